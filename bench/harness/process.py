@@ -1,0 +1,87 @@
+"""Child processes: started with a clean environment, watched, and always ended."""
+
+import os
+import socket
+import subprocess
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from harness import LOOPBACK, BenchError
+
+Command = Sequence[str | Path]
+
+START_SECONDS = 60
+STOP_SECONDS = 10
+
+
+@dataclass(frozen=True)
+class Process:
+    """A running child, and the file that takes its output."""
+
+    child: subprocess.Popen[bytes]
+    log: Path
+
+    def wait_until(self, probe: Callable[[], object]) -> None:
+        """Repeats `probe` until it stops raising `BenchError`."""
+        deadline = time.monotonic() + START_SECONDS
+        while self.child.poll() is None:
+            try:
+                probe()
+            except BenchError as error:
+                if time.monotonic() > deadline:
+                    raise BenchError(f"not ready after {START_SECONDS} s: {error}") from error
+                time.sleep(0.1)
+            else:
+                return
+        raise BenchError(f"exited with status {self.child.returncode} while starting")
+
+    def resident_bytes(self) -> int:
+        """The resident set size."""
+        pages = Path(f"/proc/{self.child.pid}/statm").read_text().split()[1]
+        return int(pages) * os.sysconf("SC_PAGE_SIZE")
+
+
+@contextmanager
+def spawn(command: Command, log: Path, env: Mapping[str, str] | None = None) -> Iterator[Process]:
+    """Runs `command` in its log's folder for the length of the block."""
+    # The caller's own settings for a server must not change what is measured.
+    inherited = {name: os.environ[name] for name in ("PATH", "HOME") if name in os.environ}
+    with log.open("wb") as output:
+        child = subprocess.Popen(
+            command,
+            cwd=log.parent,
+            env={**inherited, **(env or {})},
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=subprocess.STDOUT,
+        )
+    try:
+        yield Process(child, log)
+    except BenchError as error:
+        error.add_note(f"see {log}")
+        raise
+    finally:
+        child.terminate()
+        try:
+            child.wait(STOP_SECONDS)
+        except subprocess.TimeoutExpired:
+            child.kill()
+            child.wait()
+
+
+def first_line(*command: str | Path) -> str:
+    """The first line that a command prints, whatever its exit status (`wrk -v` gives 1)."""
+    done = subprocess.run(command, capture_output=True, text=True, timeout=30, check=False)
+    return (done.stdout or done.stderr).partition("\n")[0].strip()
+
+
+def free_ports(count: int) -> list[int]:
+    """Distinct loopback ports that nothing listens on."""
+    sockets = [socket.create_server((LOOPBACK, 0)) for _ in range(count)]
+    ports = [each.getsockname()[1] for each in sockets]
+    for each in sockets:
+        each.close()
+    return ports

@@ -1,0 +1,121 @@
+"""Starts each system, durable, on an empty data folder."""
+
+import os
+import secrets
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from enum import StrEnum
+from pathlib import Path
+
+from harness import BENCH, DATA, LOOPBACK, ROOT, BenchError
+from harness.client import Client
+from harness.process import Process, first_line, free_ports, spawn
+
+PEERS = BENCH / "peers"
+
+
+class System(StrEnum):
+    TORPOR = "torpor"
+    WORKERD = "workerd"
+    RESTATE = "restate"
+
+    @property
+    def binary(self) -> Path:
+        """The server itself, not npm's launcher, so that signals and readings reach it."""
+        if self is System.TORPOR:
+            path = Path(os.environ.get("TORPOR_BIN") or ROOT / "target/release/torpor").absolute()
+            if not path.is_file():
+                raise BenchError(f"{path} is missing: drop --no-build, or set TORPOR_BIN")
+            return path
+        pattern = {
+            System.WORKERD: "@cloudflare/workerd-linux-*/bin/workerd",
+            System.RESTATE: "@restatedev/restate-server-linux-*/bin/restate-server",
+        }[self]
+        for path in (BENCH / "node_modules").glob(pattern):
+            return path
+        raise BenchError(f"{self} is missing: run `npm ci` in {BENCH}")
+
+    @property
+    def version(self) -> str:
+        return first_line(self.binary, "--version").rpartition(" ")[2]
+
+
+@dataclass(frozen=True)
+class Server:
+    """A system that is ready for requests."""
+
+    system: System
+    client: Client
+    process: Process
+
+
+@contextmanager
+def scratch(name: str) -> Iterator[Path]:
+    """A new folder on the measured disk. A failure leaves it in place, for its logs."""
+    DATA.mkdir(parents=True, exist_ok=True)
+    folder = Path(tempfile.mkdtemp(prefix=f"{name}-", dir=DATA))
+    try:
+        yield folder
+    except KeyboardInterrupt:
+        shutil.rmtree(folder)
+        raise
+    shutil.rmtree(folder)
+    # The next server's syncs must not pay for this one's dirty pages and deletions.
+    os.sync()
+
+
+@contextmanager
+def torpor(app: str, *flags: str) -> Iterator[Server]:
+    """Serves the built example `app`, with more `flags` for `torpor serve`."""
+    [port] = free_ports(1)
+    token = secrets.token_hex(32)
+    client = Client(port, {"Authorization": f"Bearer {token}"})
+    with scratch("torpor") as folder:
+        command: list[str | Path] = [System.TORPOR.binary, "serve", "--data", folder / "data"]
+        command += ["--listen", f"{LOOPBACK}:{port}", "--app", ROOT / "examples" / app, *flags]
+        with spawn(command, folder / "torpor.log", {"TORPOR_ADMIN_TOKEN": token}) as process:
+            process.wait_until(lambda: client.get("/healthz"))
+            yield Server(System.TORPOR, client, process)
+
+
+@contextmanager
+def workerd() -> Iterator[Server]:
+    """Serves the counter from SQLite-backed Durable Objects."""
+    [port] = free_ports(1)
+    client = Client(port)
+    with scratch("workerd") as folder:
+        (folder / "data").mkdir()
+        command: list[str | Path] = [System.WORKERD.binary, "serve", PEERS / "workerd.capnp"]
+        command += [f"--socket-addr=http={LOOPBACK}:{port}", f"--directory-path=data={folder}/data"]
+        with spawn(command, folder / "workerd.log") as process:
+            process.wait_until(lambda: client.get("/healthz"))
+            yield Server(System.WORKERD, client, process)
+
+
+@contextmanager
+def restate(script: str) -> Iterator[Server]:
+    """Runs one Restate node, and registers the service that `script` in peers/ serves."""
+    node, ingress, admin, service = map(Client, free_ports(4))
+    server_env = {
+        "RESTATE_DISABLE_TELEMETRY": "true",
+        "RESTATE_INGRESS__BIND_PORT": str(ingress.port),
+        "RESTATE_ADMIN__BIND_PORT": str(admin.port),
+    }
+    # By default both halves log every invocation, which would slow them.
+    service_env = {"RESTATE_LOGGING": "WARN", "NODE_ENV": "production"}
+    service_command = ["node", str(PEERS / script), str(service.port)]
+    with scratch("restate") as folder:
+        command: list[str | Path] = [System.RESTATE.binary, "--base-dir", folder / "data"]
+        command += ["--listen-mode=tcp", f"--bind-ip={LOOPBACK}", f"--bind-port={node.port}"]
+        command += [f"--advertised-host={LOOPBACK}", "--default-num-partitions=4"]
+        command += ["--log-filter=warn", "--no-logo"]
+        with (
+            spawn(service_command, folder / "service.log", service_env),
+            spawn(command, folder / "restate.log", server_env) as process,
+        ):
+            process.wait_until(lambda: admin.post("/deployments", {"uri": service.url}))
+            process.wait_until(lambda: ingress.get("/restate/health"))
+            yield Server(System.RESTATE, ingress, process)
