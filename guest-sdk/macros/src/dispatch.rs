@@ -1,0 +1,73 @@
+//! Generates a class's entry in the component's registry.
+
+use proc_macro2::TokenStream;
+use quote::{quote, quote_spanned};
+use syn::spanned::Spanned;
+
+use crate::parse::{Class, Function, Input, Role};
+
+pub fn generate(class: &Class) -> TokenStream {
+    let Class { ty, name, .. } = class;
+    let methods = class.with_role(Role::Method).map(|function| handler(class, function));
+    let alarm = class.with_role(Role::Alarm).map(|function| handler(class, function));
+    quote! {
+        const _: () = {
+            use ::torpor_sdk::__private as __sdk;
+            static CLASS: __sdk::Class = __sdk::Class { name: #name, methods: &[#(#methods),*], alarm: &[#(#alarm),*] };
+            extern "C" fn register() {
+                __sdk::register(&CLASS);
+            }
+            // A constructor, which runs before the component's first export does.
+            #[used]
+            #[cfg_attr(target_family = "wasm", unsafe(link_section = ".init_array"))]
+            static REGISTER: extern "C" fn() = register;
+
+            #[allow(dead_code)]
+            fn check(actor: &#ty) {
+                __sdk::check_fields(actor);
+            }
+        };
+    }
+}
+
+fn handler(class: &Class, function: &Function) -> TokenStream {
+    let (ty, Function { ident, name, docs, mutates, output, .. }) = (&class.ty, function);
+    let ((names, types), value) = (function.arguments(), function.value());
+    let inputs = function.inputs.iter().map(|input| match input {
+        Input::Context => quote!(&__sdk::context()),
+        Input::Argument(name, _) => quote!(__arguments.#name),
+    });
+    let call = quote!(<#ty>::#ident(__actor, #(#inputs),*));
+    let result = if function.fallible {
+        quote_spanned!(output.span()=> __sdk::Fallible::into_result(#call))
+    } else {
+        // Otherwise its `Err` would be committed as a success.
+        let alias = format!("`{ident}` returns a `Result` under another name; write `Result<...>` in its signature");
+        quote_spanned! {output.span()=> {
+            #[allow(unused_imports)]
+            use __sdk::NotResult as _;
+            const _: () = assert!(!<__sdk::Probe<#output>>::IS_RESULT, #alias);
+            ::torpor_sdk::Result::Ok(#call)
+        }}
+    };
+    let output_schema = quote_spanned!(output.span()=> __sdk::output_schema::<#value>);
+    let checks = types.iter().map(|ty| quote_spanned!(ty.span()=> let _ = __sdk::check_argument::<#ty>;));
+    quote! {{
+        #[derive(__sdk::serde::Deserialize, __sdk::schemars::JsonSchema)]
+        #[serde(crate = "::torpor_sdk::__private::serde", deny_unknown_fields)]
+        #[schemars(crate = "::torpor_sdk::__private::schemars", rename = #name)]
+        struct __Arguments { #(#names: #types),* }
+
+        __sdk::Handler {
+            name: #name,
+            docs: #docs,
+            input: __sdk::input_schema::<__Arguments>,
+            output: #output_schema,
+            invoke: |json| {
+                #(#checks)*
+                let __arguments: __Arguments = __sdk::arguments(json)?;
+                __sdk::turn::<#ty, _>(#mutates, |__actor| #result)
+            },
+        }
+    }}
+}

@@ -1,0 +1,245 @@
+//! Reads an `impl` block, and says in plain words what is wrong with it.
+
+use heck::ToKebabCase;
+use proc_macro2::TokenStream;
+use quote::ToTokens;
+use syn::ext::IdentExt;
+use syn::parse::Parser;
+use syn::visit_mut::VisitMut;
+use syn::{Attribute, Error, FnArg, Ident, ImplItem, ImplItemFn, ItemImpl, Pat, Result, ReturnType, Type, parse_quote};
+
+/// The attributes that give a function its role.
+const MARKS: [(&str, Role); 1] = [("alarm", Role::Alarm)];
+
+pub struct Class {
+    pub ty: Type,
+    pub ident: Ident,
+    pub name: String,
+    pub functions: Vec<Function>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Role {
+    Method,
+    Alarm,
+}
+
+pub struct Function {
+    pub role: Role,
+    pub ident: Ident,
+    pub name: String,
+    pub docs: String,
+    /// Whether it takes `&mut self`.
+    pub mutates: bool,
+    pub inputs: Vec<Input>,
+    pub output: Type,
+    pub fallible: bool,
+}
+
+pub enum Input {
+    Context,
+    Argument(Ident, Box<Type>),
+}
+
+impl Class {
+    pub fn with_role(&self, role: Role) -> impl Iterator<Item = &Function> {
+        self.functions.iter().filter(move |function| function.role == role)
+    }
+}
+
+impl Function {
+    pub fn arguments(&self) -> (Vec<&Ident>, Vec<&Type>) {
+        let arguments = self.inputs.iter().filter_map(|input| match input {
+            Input::Argument(name, ty) => Some((name, &**ty)),
+            Input::Context => None,
+        });
+        arguments.unzip()
+    }
+
+    /// The type that a caller gets.
+    pub fn value(&self) -> Type {
+        let output = &self.output;
+        if self.fallible { parse_quote!(<#output as ::torpor_sdk::__private::Fallible>::Value) } else { output.clone() }
+    }
+}
+
+fn misuse<T>(at: impl ToTokens, message: &str) -> Result<T> {
+    Err(Error::new_spanned(at, message))
+}
+
+/// Also takes the role marks off `block`, even if it fails, so that they cause no second error.
+pub fn class(options: TokenStream, block: &mut ItemImpl) -> Result<Class> {
+    let mut marked = Vec::new();
+    for item in &mut block.items {
+        let ImplItem::Fn(function) = item else { continue };
+        let mark = |attribute: &Attribute| MARKS.iter().find(|(name, _)| attribute.path().is_ident(name));
+        let role = function.attrs.iter().find_map(mark).map(|(_, role)| *role);
+        function.attrs.retain(|attribute| mark(attribute).is_none());
+        let public = matches!(function.vis, syn::Visibility::Public(_));
+        marked.extend(role.or(public.then_some(Role::Method)).map(|role| (role, function.clone())));
+    }
+    if let Some((_, path, _)) = &block.trait_ {
+        return misuse(path, "#[actor] goes on the type's own `impl` block, not on that of a trait");
+    }
+    if !block.generics.params.is_empty() {
+        return misuse(&block.generics, "an actor cannot be generic; give each class a type of its own");
+    }
+    let ty = (*block.self_ty).clone();
+    let Some(ident) = last_ident(&ty).cloned() else { return misuse(ty, "an actor must be a struct or an enum") };
+    let name = class_name(options, &ident)?;
+    let mut functions = Vec::<Function>::new();
+    for (role, mut item) in marked {
+        NameSelf(&ty).visit_signature_mut(&mut item.sig);
+        let function = function(role, &item)?;
+        if functions.iter().any(|other| other.role == role && (role == Role::Alarm || other.name == function.name)) {
+            let clash = if role == Role::Alarm {
+                "an actor has one alarm, so only one function can be marked #[alarm]"
+            } else {
+                "another function has the same name in kebab-case; rename one"
+            };
+            return misuse(&item.sig.ident, clash);
+        }
+        functions.push(function);
+    }
+    if functions.is_empty() {
+        return misuse(&ident, "this actor has nothing to call; mark its methods `pub`");
+    }
+    Ok(Class { ty, ident, name, functions })
+}
+
+fn class_name(options: TokenStream, ident: &Ident) -> Result<String> {
+    let mut name = None;
+    syn::meta::parser(|option| {
+        if !option.path.is_ident("name") {
+            return Err(option.error("the only option of #[actor] is `name = \"class-name\"`"));
+        }
+        let given: syn::LitStr = option.value()?.parse()?;
+        if given.value().is_empty() || given.value() != given.value().to_kebab_case() {
+            return misuse(&given, "a class's name must be kebab-case, as in \"rate-limiter\"");
+        }
+        name = Some(given.value());
+        Ok(())
+    })
+    .parse2(options)?;
+    Ok(name.unwrap_or_else(|| ident.unraw().to_string().to_kebab_case()))
+}
+
+fn function(role: Role, item: &ImplItemFn) -> Result<Function> {
+    let signature = &item.sig;
+    if let Some(keyword) = &signature.asyncness {
+        return misuse(
+            keyword,
+            "remove `async`: calls in a guest simply block, and the host runs other work meanwhile",
+        );
+    }
+    if !signature.generics.params.is_empty() {
+        return misuse(
+            &signature.generics,
+            "this cannot be generic, since its arguments arrive as JSON; name the types",
+        );
+    }
+    let mutates = match signature.receiver() {
+        Some(receiver) if receiver.reference.is_some() => receiver.mutability.is_some(),
+        Some(receiver) => return misuse(receiver, "take `&self` or `&mut self`: the actor lives on after the call"),
+        None => {
+            return misuse(&signature.ident, "a method needs `&self` or `&mut self`; remove `pub` if this is a helper");
+        }
+    };
+    let typed =
+        signature.inputs.iter().filter_map(|input| if let FnArg::Typed(typed) = input { Some(typed) } else { None });
+    let inputs = typed.map(|typed| input(role, typed)).collect::<Result<_>>()?;
+    let output = match &signature.output {
+        ReturnType::Default => parse_quote!(()),
+        ReturnType::Type(_, ty) if matches!(**ty, Type::Reference(_) | Type::ImplTrait(_)) => {
+            return misuse(ty, "return an owned value of a named type, such as `String` or `Vec<T>`");
+        }
+        ReturnType::Type(_, ty) => (**ty).clone(),
+    };
+    let fallible = last_ident(&output).is_some_and(|ident| ident == "Result");
+    let (ident, docs) = (signature.ident.clone(), docs(&item.attrs));
+    Ok(Function {
+        role,
+        name: ident.unraw().to_string().to_kebab_case(),
+        ident,
+        docs,
+        mutates,
+        inputs,
+        output,
+        fallible,
+    })
+}
+
+fn input(role: Role, typed: &syn::PatType) -> Result<Input> {
+    let is_context = |ty: &Type| last_ident(ty).is_some_and(|ident| ident == "Context");
+    match (&*typed.ty, &*typed.pat) {
+        (Type::Reference(to), _) if is_context(&to.elem) && to.mutability.is_none() => Ok(Input::Context),
+        (Type::Reference(to), _) if is_context(&to.elem) => misuse(to, "take the context as `&Context`, without `mut`"),
+        (ty, _) if is_context(ty) => misuse(ty, "take the context by reference, as `&Context`"),
+        _ if role == Role::Alarm => {
+            misuse(typed, "an alarm handler takes no arguments; keep what it needs in the actor's fields")
+        }
+        (ty @ (Type::Reference(_) | Type::ImplTrait(_)), _) => misuse(
+            ty,
+            "arguments arrive as JSON, so take an owned type, such as `String` for `&str` or `Vec<T>` for `&[T]`",
+        ),
+        (ty, Pat::Ident(name)) => Ok(Input::Argument(name.ident.clone(), Box::new(ty.clone()))),
+        (_, pattern) => misuse(pattern, "give this argument a plain name: callers pass it by that name"),
+    }
+}
+
+fn last_ident(ty: &Type) -> Option<&Ident> {
+    match ty {
+        Type::Path(path) => path.path.segments.last().map(|segment| &segment.ident),
+        Type::Group(group) => last_ident(&group.elem),
+        _ => None,
+    }
+}
+
+fn docs(attributes: &[Attribute]) -> String {
+    let lines = attributes.iter().filter(|attribute| attribute.path().is_ident("doc")).filter_map(|attribute| {
+        let text: syn::LitStr = syn::parse2(attribute.meta.require_name_value().ok()?.value.to_token_stream()).ok()?;
+        Some(text.value().trim().to_owned())
+    });
+    lines.collect::<Vec<_>>().join("\n")
+}
+
+/// Replaces `Self`, since the types are used outside the `impl` block too.
+struct NameSelf<'a>(&'a Type);
+
+impl VisitMut for NameSelf<'_> {
+    fn visit_type_mut(&mut self, ty: &mut Type) {
+        match ty {
+            Type::Path(path) if path.path.is_ident("Self") => *ty = self.0.clone(),
+            _ => syn::visit_mut::visit_type_mut(self, ty),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_misuse_is_explained() {
+        for (source, advice) in [
+            ("impl Tr for A { }", "not on that of a trait"),
+            ("impl<T> A<T> { }", "cannot be generic"),
+            ("impl A { fn f(&self) {} }", "mark its methods `pub`"),
+            ("impl A { pub async fn f(&self) {} }", "remove `async`"),
+            ("impl A { pub fn f<T>(&self, t: T) {} }", "name the types"),
+            ("impl A { pub fn f(self) {} }", "take `&self` or `&mut self`"),
+            ("impl A { pub fn new() -> Self {} }", "remove `pub`"),
+            ("impl A { pub fn f(&self, name: &str) {} }", "`String` for `&str`"),
+            ("impl A { pub fn f(&self, (a, b): (u8, u8)) {} }", "plain name"),
+            ("impl A { pub fn f(&self, ctx: Context) {} }", "by reference"),
+            ("impl A { pub fn f(&self, ctx: &mut Context) {} }", "without `mut`"),
+            ("impl A { pub fn f(&self) -> &str {} }", "return an owned value"),
+            ("impl A { pub fn a_b(&self) {} pub fn a__b(&self) {} }", "same name"),
+            ("impl A { #[alarm] fn f(&self, n: u8) {} }", "takes no arguments"),
+            ("impl A { #[alarm] fn f(&self) {} #[alarm] fn g(&self) {} }", "only one function"),
+        ] {
+            let error = class(TokenStream::new(), &mut syn::parse_str(source).unwrap()).err().expect(source);
+            assert!(error.to_string().contains(advice), "{source}: {error}");
+        }
+    }
+}

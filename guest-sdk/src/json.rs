@@ -1,0 +1,90 @@
+//! JSON in and out, and its schemas.
+
+use std::collections::BTreeMap;
+
+use schemars::JsonSchema;
+use schemars::generate::SchemaSettings;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+use serde_json::value::RawValue;
+
+use crate::{Error, Result};
+
+pub const INVALID_ARGUMENTS: &str = "invalid_arguments";
+
+/// Parses JSON, naming the member at fault. The host has limited the depth of what comes from outside.
+pub fn parse<T: DeserializeOwned>(json: &[u8]) -> Result<T, String> {
+    let mut reader = serde_json::Deserializer::from_slice(json);
+    reader.disable_recursion_limit();
+    let value = serde_path_to_error::deserialize(&mut reader).map_err(|error| error.to_string())?;
+    reader.end().map(|()| value).map_err(|error| error.to_string())
+}
+
+pub fn decode<T: DeserializeOwned>(json: &[u8], what: impl std::fmt::Display) -> Result<T> {
+    parse(json).map_err(|fault| {
+        Error::new("invalid_json", format_args!("{what} is no `{}`: {fault}", std::any::type_name::<T>()))
+    })
+}
+
+pub fn encode(value: &(impl Serialize + ?Sized)) -> Result<String> {
+    serde_json::to_string(value)
+        .map_err(|error| Error::new("invalid_json", format_args!("a value has no JSON form: {error}")).permanent())
+}
+
+#[doc(hidden)]
+pub fn arguments<T: DeserializeOwned>(json: &str) -> Result<T> {
+    let refused = |fault| Error::new(INVALID_ARGUMENTS, fault).permanent();
+    match json {
+        "null" => parse(b"{}").map_err(refused),
+        _ if json.starts_with('{') => parse(json.as_bytes()).map_err(refused),
+        _ => Err(refused("pass the arguments as a JSON object, by name".into())),
+    }
+}
+
+#[doc(hidden)]
+pub fn raw(value: &impl Serialize) -> Result<Box<RawValue>> {
+    Ok(RawValue::from_string(encode(value)?)?)
+}
+
+#[doc(hidden)]
+pub fn object<const N: usize>(members: [(&'static str, Box<RawValue>); N]) -> impl Serialize {
+    BTreeMap::from(members)
+}
+
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be an argument, since arguments arrive as JSON",
+    note = "add #[derive(Deserialize, JsonSchema)] to it"
+)]
+pub trait Argument {}
+
+#[diagnostic::do_not_recommend]
+impl<T: DeserializeOwned + JsonSchema> Argument for T {}
+
+#[doc(hidden)]
+pub fn check_argument<T: Argument>() {}
+
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be returned, since results leave as JSON",
+    note = "add #[derive(Serialize, JsonSchema)] to it"
+)]
+pub trait Returned {
+    fn schema() -> Value;
+}
+
+#[diagnostic::do_not_recommend]
+impl<T: Serialize + JsonSchema> Returned for T {
+    fn schema() -> Value {
+        SchemaSettings::draft2020_12().for_serialize().into_generator().into_root_schema_for::<T>().to_value()
+    }
+}
+
+#[doc(hidden)]
+pub fn input_schema<T: JsonSchema>() -> Value {
+    SchemaSettings::draft2020_12().into_generator().into_root_schema_for::<T>().to_value()
+}
+
+#[doc(hidden)]
+pub fn output_schema<T: Returned>() -> Value {
+    T::schema()
+}

@@ -1,0 +1,144 @@
+//! Listing, inspecting and deleting actors. None of it runs guest code.
+
+use base64::Engine;
+use bytes::Bytes;
+use serde::Serialize;
+use serde_json::value::RawValue;
+
+use super::{Actors, AlarmInfo, alarm, inbox};
+use crate::cell::{CellId, Turn, Work};
+use crate::store::keys::{self, Index, Table};
+use crate::store::{Scan, record};
+use crate::{Error, ErrorKind, Page, Paging, Result, Timestamp};
+
+/// An actor in a list.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct ActorSummary {
+    /// Its class.
+    pub class: String,
+    /// Its name.
+    pub name: String,
+    /// When it was first used.
+    pub created_at: Timestamp,
+}
+
+/// What is durable of an actor, apart from its storage.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct ActorInfo {
+    /// Which actor it is.
+    #[serde(flatten)]
+    pub actor: ActorSummary,
+    /// Whether it has an idle instance in memory.
+    pub resident: bool,
+    /// Its fields, if it has saved any as JSON.
+    pub fields: Option<Box<RawValue>>,
+    /// Its alarm, if that is set or has failed.
+    pub alarm: Option<AlarmInfo>,
+    /// How many messages wait in its inbox.
+    pub inbox: u64,
+    /// How many dead letters it has.
+    pub dead_letters: u64,
+    /// How many of its messages have not reached their receivers, delayed ones included.
+    pub outbox: u64,
+}
+
+/// One key of an actor's storage.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct StorageEntry {
+    /// The key.
+    pub key: String,
+    /// The value. In JSON it is `value` if it is JSON itself, and otherwise `base64`.
+    pub value: Vec<u8>,
+}
+
+impl Serialize for StorageEntry {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        use serde::ser::SerializeMap;
+        let mut map = serializer.serialize_map(Some(2))?;
+        map.serialize_entry("key", &self.key)?;
+        match serde_json::from_slice::<&RawValue>(&self.value) {
+            Ok(json) => map.serialize_entry("value", json)?,
+            Err(_) => map.serialize_entry("base64", &base64::engine::general_purpose::STANDARD.encode(&self.value))?,
+        }
+        map.end()
+    }
+}
+
+fn index_key(actor: &CellId) -> Vec<u8> {
+    keys::names(&[actor.app(), actor.class(), actor.name()])
+}
+
+/// Lists the turn's actor, if it is new.
+pub async fn register(turn: &mut Turn) -> Result<()> {
+    let key = index_key(turn.id());
+    if turn.indexed::<Timestamp>(Index::Actors, &key).await?.is_none() {
+        turn.set_index(Index::Actors, &key, Some(&turn.now()));
+    }
+    Ok(())
+}
+
+fn unknown(actor: &CellId) -> Error {
+    ErrorKind::NotFound.error(format!("there is no actor {actor}; its first call or message creates it"))
+}
+
+impl Actors {
+    /// An app's actors, by class and then by name.
+    pub async fn list(&self, app: &str, class: Option<&str>, paging: &Paging) -> Result<Page<ActorSummary>> {
+        let prefix = keys::names(&[app].into_iter().chain(class).collect::<Vec<_>>());
+        let rows = self.cells.index(Index::Actors, paging.narrow(Scan::prefix(&prefix))?).await?;
+        paging.page(rows, |(key, value)| {
+            let key = String::from_utf8_lossy(&key);
+            let name = |index| key.split('\0').nth(index).unwrap_or_default().to_owned();
+            Ok(ActorSummary { class: name(1), name: name(2), created_at: record::decode(&value)? })
+        })
+    }
+
+    pub async fn inspect(&self, actor: &CellId) -> Result<ActorInfo> {
+        let view = self.cells.view(actor).await?;
+        let created_at = view.indexed(Index::Actors, &index_key(actor)).await?.ok_or_else(|| unknown(actor))?;
+        let counters = inbox::counters(&view).await?;
+        Ok(ActorInfo {
+            actor: ActorSummary { class: actor.class().into(), name: actor.name().into(), created_at },
+            resident: self.residents.holds(actor),
+            fields: view.get(Table::Fields, b"").await?.and_then(|fields: Bytes| serde_json::from_slice(&fields).ok()),
+            alarm: alarm::info(&view).await?,
+            inbox: counters.queued,
+            dead_letters: counters.dead,
+            outbox: view.unsent().await?,
+        })
+    }
+
+    pub async fn storage(&self, actor: &CellId, prefix: &str, paging: &Paging) -> Result<Page<StorageEntry>> {
+        let rows =
+            self.cells.view(actor).await?.scan(Table::Storage, paging.narrow(Scan::prefix(prefix.as_bytes()))?).await?;
+        paging.page(rows, |(key, value)| {
+            Ok(StorageEntry { key: String::from_utf8_lossy(&key).into(), value: value.into() })
+        })
+    }
+
+    /// Removes all that an actor has, between two of its turns.
+    ///
+    /// Messages that it has sent without a delay are still delivered, and the numbers by which mail
+    /// is accepted once stay.
+    pub async fn delete(&self, actor: &CellId) -> Result<()> {
+        let (mut turn, key) = (self.cells.turn(actor).await?, index_key(actor));
+        if turn.indexed::<Timestamp>(Index::Actors, &key).await?.is_none() {
+            return turn.commit().await.and(Err(unknown(actor)));
+        }
+        turn.set_index::<()>(Index::Actors, &key, None);
+        turn.delete(Table::Fields, b"");
+        turn.delete(Table::InboxState, b"");
+        for table in [Table::Storage, Table::Inbox, Table::InboxReady, Table::DeadLetters] {
+            turn.clear(table).await?;
+        }
+        alarm::set(&mut turn, None).await?;
+        turn.set_due(&Work::Inbox, None).await?;
+        turn.drop_delayed().await?;
+        turn.drop_receipts().await?;
+        self.residents.evict(actor);
+        turn.commit().await
+    }
+}

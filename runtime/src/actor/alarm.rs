@@ -1,0 +1,108 @@
+//! An actor's one alarm.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::Actors;
+use super::turn::{ActorTurn, Cause, Event};
+use crate::app::Class;
+use crate::cell::{CellId, Turn, View, Work};
+use crate::sandbox::Guest;
+use crate::sandbox::bindings::{Failure, alarm};
+use crate::store::keys::Table;
+use crate::{Error, ErrorKind, Result, Timestamp};
+
+/// The state of an actor's alarm.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct AlarmInfo {
+    /// When it fires next. `None` once its retries have run out; it then stays until it is set again.
+    pub due_at: Option<Timestamp>,
+    /// How often its handler has failed.
+    pub failures: u32,
+    /// The last of those failures.
+    pub error: Option<Error>,
+}
+
+/// Stored only while the alarm's last attempt is one that failed. Its time is that of the due work.
+#[derive(Serialize, Deserialize)]
+struct Failing {
+    failures: u32,
+    error: Error,
+}
+
+pub fn check_handler(class: &Class) -> Result<()> {
+    let missing = || format!("class `{}` has no alarm handler; add a method marked #[alarm]", class.name);
+    if class.info.alarm { Ok(()) } else { Err(ErrorKind::InvalidRequest.error(missing())) }
+}
+
+pub async fn info(view: &View) -> Result<Option<AlarmInfo>> {
+    let due_at = view.due(&Work::Alarm).await?;
+    Ok(match view.record(Table::Alarm, b"").await? {
+        Some(Failing { failures, error }) => Some(AlarmInfo { due_at, failures, error: Some(error) }),
+        None => due_at.map(|_| AlarmInfo { due_at, failures: 0, error: None }),
+    })
+}
+
+/// Sets or unsets the alarm, and forgets its failures.
+pub async fn set(turn: &mut Turn, at: Option<Timestamp>) -> Result<()> {
+    if turn.get(Table::Alarm, b"").await?.is_some() {
+        turn.delete(Table::Alarm, b"");
+    }
+    turn.set_due(&Work::Alarm, at).await
+}
+
+impl Actors {
+    pub(super) async fn ring(self: &Arc<Self>, actor: &CellId) -> Result<()> {
+        let (mut turn, chain) = self.begin(actor).await?;
+        let Some(alarm) = info(&turn).await?.filter(|alarm| alarm.due_at.is_some_and(|at| at <= turn.now())) else {
+            return turn.commit().await;
+        };
+        // First, so that the handler can set it again. A rollback brings it back.
+        set(&mut turn, None).await?;
+        let attempt = alarm.failures + 1;
+        let mut handled =
+            self.handle(turn, chain, Event::Alarm, Cause { attempt: Some(attempt), ..Cause::default() }).await;
+        if let Err(error) = handled.result.clone() {
+            if error.is_host_fault() {
+                return Err(error);
+            }
+            let next = self.retry_of(actor).after(attempt, &error).map(|delay| handled.turn.now() + delay);
+            let fate = if next.is_some() { "will be tried again" } else { "is given up" };
+            self.note(actor, format_args!("the alarm failed on attempt {attempt}, and {fate}: {error}"));
+            handled.turn.set_due(&Work::Alarm, next).await?;
+            handled.turn.put_record(Table::Alarm, b"", &Failing { failures: attempt, error });
+        }
+        self.finish(handled).await?.1.wait().await
+    }
+
+    /// Makes an alarm that has failed fire now, with fresh attempts.
+    pub async fn redrive_alarm(&self, actor: &CellId) -> Result<()> {
+        let mut turn = self.cells.turn(actor).await?;
+        let (failed, now) = (turn.get(Table::Alarm, b"").await?.is_some(), turn.now());
+        if failed {
+            set(&mut turn, Some(now)).await?;
+        }
+        turn.commit().await?;
+        if failed { Ok(()) } else { Err(ErrorKind::Conflict.error(format!("{actor} has no alarm that failed"))) }
+    }
+}
+
+impl alarm::Host for Guest {
+    async fn get(&mut self) -> Result<Option<u64>, Failure> {
+        Ok(ActorTurn::of(self)?.turn.due(&Work::Alarm).await?.map(Timestamp::unix_ms))
+    }
+
+    async fn set(&mut self, at_ms: u64) -> Result<(), Failure> {
+        let scope = ActorTurn::of(self)?;
+        check_handler(&scope.class)?;
+        // Not earlier than now, or it would go ahead of others' work, and make the pump read that again.
+        let at = Timestamp::from_unix_ms(at_ms).max(scope.turn.now());
+        Ok(set(&mut scope.turn, Some(at)).await?)
+    }
+
+    async fn delete(&mut self) -> Result<(), Failure> {
+        Ok(set(&mut ActorTurn::of(self)?.turn, None).await?)
+    }
+}

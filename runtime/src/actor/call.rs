@@ -1,0 +1,142 @@
+//! Calls that wait for their answer, from outside or from another actor.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::turn::{ActorTurn, Cause, Chain, Event};
+use super::waits::Wait;
+use super::{Actors, CALL_OVERHEAD_BYTES, MAX_CALL_DEPTH};
+use crate::app::Deployment;
+use crate::cell::{CellId, Place, Receipt, Turn};
+use crate::sandbox::bindings::Address;
+use crate::{ErrorKind, Limit, Limits, Result, text};
+
+/// A call that has been checked, and holds a place in its actor's queue.
+pub struct Call {
+    actor: CellId,
+    method: String,
+    arguments: String,
+    idempotency_key: Option<String>,
+    caller: Option<CellId>,
+    _place: (Place, OwnedSemaphorePermit),
+}
+
+/// What an idempotency key was used for, and what came of it.
+#[derive(Serialize, Deserialize)]
+struct Answered {
+    fingerprint: [u8; 32],
+    result: Result<String>,
+}
+
+/// Tells one request from another. The three ways to give no arguments count as one.
+pub fn fingerprint(name: &str, arguments: &str) -> [u8; 32] {
+    Sha256::new().chain_update(name).chain_update([0]).chain_update(text::canonical(arguments)).finalize().into()
+}
+
+pub fn key_reused() -> crate::Error {
+    ErrorKind::IdempotencyMismatch.error("this idempotency key was used for another request; use a new key")
+}
+
+impl Call {
+    pub fn with_idempotency_key(self, key: Option<String>, actors: &Actors) -> Result<Self> {
+        if let Some(key) = &key {
+            text::check_name(key, "the idempotency key", &actors.apps.policy().limits)?;
+        }
+        Ok(Self { idempotency_key: key, ..self })
+    }
+}
+
+impl Actors {
+    pub fn prepare(
+        &self,
+        deployment: &Deployment,
+        class: &str,
+        name: &str,
+        method: &str,
+        arguments: &str,
+    ) -> Result<Call> {
+        let (actor, class) = deployment.actor(class, name)?;
+        class.check_method(method)?;
+        let arguments = text::payload(arguments, "the arguments", class.limits())?;
+        let place = self.join_queue(&actor, arguments.len(), class.limits())?;
+        Ok(Call { actor, method: method.into(), arguments, idempotency_key: None, caller: None, _place: place })
+    }
+
+    pub(super) fn join_queue(
+        &self,
+        actor: &CellId,
+        bytes: usize,
+        limits: &Limits,
+    ) -> Result<(Place, OwnedSemaphorePermit)> {
+        let room = self.queue_room.clone().try_acquire_many_owned((bytes + CALL_OVERHEAD_BYTES) as u32);
+        let room = room.map_err(|_| ErrorKind::Overloaded.error("1 GiB of calls is waiting already; try again"))?;
+        self.cells.cell(actor).join_queue(limits.get(Limit::WaitingCalls)).map(|place| (place, room)).ok_or_else(|| {
+            limits.passed(ErrorKind::Overloaded, Limit::WaitingCalls, format_args!("the calls waiting on {actor}"))
+        })
+    }
+
+    /// Makes a call that no turn is waiting on, and returns its result once that is durable.
+    pub async fn call(self: &Arc<Self>, call: Call) -> Result<String> {
+        let actors = self.clone();
+        let work = async move {
+            let (turn, chain) = actors.begin(&call.actor).await?;
+            actors.answer(turn, chain, call, None).await
+        };
+        self.cells.tasks.serve(work).await
+    }
+
+    async fn answer(self: &Arc<Self>, turn: Turn, chain: Chain, call: Call, wait: Option<Wait>) -> Result<String> {
+        let Call { method, arguments, idempotency_key, caller, _place: place, .. } = call;
+        let receipt = idempotency_key.map(|key| (key, fingerprint(&method, &arguments)));
+        if let Some((key, fingerprint)) = &receipt
+            && let Some(answered) = turn.receipt::<Answered>(Receipt::Call, key).await?
+        {
+            drop((chain, wait));
+            turn.commit().await?;
+            return if answered.fingerprint == *fingerprint { answered.result } else { Err(key_reused()) };
+        }
+        let cause = Cause { caller, ..Cause::default() };
+        let mut handled = self.handle(turn, chain, Event::Method { method, arguments }, cause).await;
+        // Where the host could not run the call, a repeat should.
+        if let Some((key, fingerprint)) =
+            receipt.filter(|_| !handled.result.as_ref().is_err_and(|error| error.is_host_fault()))
+        {
+            super::admin::register(&mut handled.turn).await?;
+            let answered = Answered { fingerprint, result: handled.result.clone() };
+            handled.turn.keep_receipt(Receipt::Call, &key, &answered).await?;
+        }
+        // Before the lock goes: the callee's next turn may call the caller, which is then no cycle.
+        drop((wait, place));
+        let (result, durable) = self.finish(handled).await?;
+        durable.wait().await?;
+        result
+    }
+}
+
+impl ActorTurn {
+    /// Calls another actor while this turn stays locked.
+    pub(super) async fn call(&mut self, to: &Address, method: &str, arguments: &str) -> Result<String> {
+        let (actors, caller) = (self.actors.clone(), self.turn.id());
+        let call = actors.prepare(&*actors.apps.current(caller.app())?, &to.class_name, &to.name, method, arguments)?;
+        let call = Call { caller: Some(caller.clone()), ..call };
+        let wait = actors.waits.begin(caller, &call.actor)?;
+        let mut chain = self.chain.clone();
+        chain.depth += 1;
+        if chain.depth > MAX_CALL_DEPTH {
+            let message =
+                format!("a chain of blocking calls can be {MAX_CALL_DEPTH} actors long; continue it with a send");
+            return Err(ErrorKind::LimitExceeded.error(message));
+        }
+        self.turn.life().barrier().wait().await?;
+        // A task of its own: the callee's turn ends in the usual way if this one runs out of time.
+        let callee_wait = Some(wait.clone());
+        let work = async move {
+            let turn = actors.cells.turn(&call.actor).await?;
+            actors.answer(turn, chain, call, callee_wait).await
+        };
+        self.actors.cells.tasks.spawn(work).await?
+    }
+}

@@ -1,0 +1,138 @@
+//! The `actors` import, and messages on their way to an inbox.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use super::Actors;
+use super::inbox::Message;
+use super::turn::ActorTurn;
+use crate::app::Deployment;
+use crate::cell::{CellId, Turn};
+use crate::clock::whole_ms;
+use crate::sandbox::Guest;
+use crate::sandbox::bindings::{Address, Failure, actors};
+use crate::store::record;
+use crate::{ErrorKind, Limit, Limits, Result, text};
+
+/// How a message is sent.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct SendOptions {
+    pub(crate) id: Option<String>,
+    pub(crate) delay_ms: u64,
+    pub(crate) sender: Option<String>,
+}
+
+impl SendOptions {
+    /// Gives the message an id. The receiver drops another with that id for the next 24 hours.
+    pub fn id(self, id: impl Into<String>) -> Self {
+        Self { id: Some(id.into()), ..self }
+    }
+
+    /// Holds the message back for this long.
+    pub fn delay(self, delay: Duration) -> Self {
+        Self { delay_ms: whole_ms(delay), ..self }
+    }
+
+    /// Names the sender. Order is kept per sender, and all that name none count as one.
+    pub fn sender(self, sender: impl Into<String>) -> Self {
+        Self { sender: Some(sender.into()), ..self }
+    }
+}
+
+/// A message that has been checked.
+pub struct Letter {
+    to: CellId,
+    message: Message,
+    delay: Duration,
+}
+
+impl Letter {
+    pub fn new(
+        deployment: &Deployment,
+        to: (&str, &str),
+        method: &str,
+        arguments: &str,
+        options: SendOptions,
+    ) -> Result<Self> {
+        let (to, class) = deployment.actor(to.0, to.1)?;
+        class.check_method(method)?;
+        let SendOptions { id, delay_ms, sender } = options;
+        for (name, what) in [(&id, "the message's id"), (&sender, "the sender")] {
+            name.iter().try_for_each(|name| text::check_name(name, what, class.limits()))?;
+        }
+        let arguments = text::payload(arguments, "the message", class.limits())?;
+        let message = Message { id, from: None, sender: sender.unwrap_or_default(), method: method.into(), arguments };
+        Ok(Self { to, message, delay: Duration::from_millis(delay_ms) })
+    }
+
+    /// A message that guest code of the actor `from` sends.
+    pub fn from_guest(
+        deployment: &Deployment,
+        from: &CellId,
+        to: &Address,
+        method: &str,
+        arguments: &str,
+        options: &str,
+    ) -> Result<Self> {
+        let options: SendOptions = text::options(options)?;
+        if options.sender.is_some() {
+            return Err(ErrorKind::InvalidRequest.error("an actor sends under its own name; leave `sender` out"));
+        }
+        let mut letter = Self::new(deployment, (&to.class_name, &to.name), method, arguments, options)?;
+        (letter.message.from, letter.message.sender) = (Some(from.clone()), from.to_string());
+        Ok(letter)
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.message.arguments.len()
+    }
+
+    /// Puts it in the outbox of `turn`.
+    pub async fn post(self, turn: &mut Turn, limits: &Limits) -> Result<()> {
+        if turn.unsent().await? >= limits.get(Limit::QueuedMessages) {
+            return Err(limits.passed(
+                ErrorKind::Overloaded,
+                Limit::QueuedMessages,
+                format_args!("the outbox of {}", turn.id()),
+            ));
+        }
+        turn.send_at(turn.now() + self.delay, &self.to, record::encode(&self.message)).await
+    }
+}
+
+impl Actors {
+    /// Durably takes a message from outside. False if its id had been seen; a delayed one is checked when due.
+    pub async fn send(self: &Arc<Self>, letter: Letter) -> Result<bool> {
+        let (actors, class) = (self.clone(), self.class_of(&letter.to)?);
+        let place = self.join_queue(&letter.to, letter.bytes(), class.limits())?;
+        let work = async move {
+            let mut turn = actors.cells.turn(&letter.to).await?;
+            drop(place);
+            let fresh = if letter.delay.is_zero() {
+                actors.enqueue(&mut turn, letter.message).await?
+            } else {
+                super::admin::register(&mut turn).await?;
+                letter.post(&mut turn, class.limits()).await.map(|()| true)?
+            };
+            turn.commit().await.map(|()| fresh)
+        };
+        self.cells.tasks.serve(work).await
+    }
+}
+
+impl actors::Host for Guest {
+    async fn call(&mut self, to: Address, method: String, arguments: String) -> Result<String, Failure> {
+        Ok(ActorTurn::of(self)?.call(&to, &method, &arguments).await?)
+    }
+
+    async fn send(&mut self, to: Address, method: String, arguments: String, options: String) -> Result<(), Failure> {
+        let scope = ActorTurn::of(self)?;
+        let deployment = scope.actors.apps.current(scope.turn.id().app())?;
+        let letter = Letter::from_guest(&deployment, scope.turn.id(), &to, &method, &arguments, &options)?;
+        scope.check_room(letter.bytes())?;
+        Ok(letter.post(&mut scope.turn, scope.class.limits()).await?)
+    }
+}

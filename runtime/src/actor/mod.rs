@@ -1,0 +1,77 @@
+//! Actors: cells whose turns are driven by guest code.
+
+mod admin;
+mod alarm;
+mod call;
+mod inbox;
+mod messaging;
+mod residents;
+mod storage;
+mod turn;
+mod waits;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::future::{BoxFuture, FutureExt};
+use tokio::sync::Semaphore;
+
+pub use self::admin::{ActorInfo, ActorSummary, StorageEntry};
+pub use self::alarm::AlarmInfo;
+pub use self::inbox::DeadLetter;
+pub use self::messaging::{Letter, SendOptions};
+use self::residents::Residents;
+use self::waits::Waits;
+use crate::Result;
+use crate::app::Apps;
+use crate::cell::{Behaviour, CellId, Cells, Turn, Work};
+use crate::sandbox::Sandbox;
+use crate::store::record;
+
+/// The longest chain of blocking calls, the first turn included.
+const MAX_CALL_DEPTH: u32 = 16;
+const MAX_CHAINS: u32 = 512;
+const MAX_QUEUED_BYTES: usize = 1 << 30;
+/// What a waiting call takes beyond its arguments, roughly.
+const CALL_OVERHEAD_BYTES: usize = 4096;
+
+pub struct Actors {
+    pub cells: Arc<Cells>,
+    pub apps: Arc<Apps>,
+    pub residents: Residents,
+    /// One permit for each turn that no other turn is waiting on. It covers all the calls below it.
+    chains: Arc<Semaphore>,
+    /// A permit for each byte of the calls that wait, on any actor.
+    queue_room: Arc<Semaphore>,
+    waits: Arc<Waits>,
+}
+
+impl Actors {
+    /// How many instances the pool needs so that no callee ever waits for one.
+    pub fn instances_needed(slots: u32) -> u32 {
+        slots.max(slots.min(MAX_CHAINS) * MAX_CALL_DEPTH)
+    }
+
+    pub fn new(cells: Arc<Cells>, apps: Arc<Apps>, sandbox: Arc<Sandbox>, slots: u32) -> Self {
+        let residents = Residents::new(slots as usize, sandbox, cells.clock.clone());
+        let chains = Arc::new(Semaphore::new(slots.min(MAX_CHAINS) as usize));
+        let queue_room = Arc::new(Semaphore::new(MAX_QUEUED_BYTES));
+        Self { cells, apps, residents, chains, queue_room, waits: Arc::default() }
+    }
+}
+
+impl Behaviour for Actors {
+    fn on_due(self: Arc<Self>, actor: CellId, work: Work) -> BoxFuture<'static, Result<()>> {
+        Box::pin(async move {
+            match work {
+                Work::Alarm => self.ring(&actor).await,
+                Work::Inbox => self.drain_inbox(&actor).await,
+                other => Err(record::damaged(format_args!("an actor has the due work {other:?}"))),
+            }
+        })
+    }
+
+    fn accept<'a>(&'a self, turn: &'a mut Turn, _: &'a CellId, body: Bytes) -> BoxFuture<'a, Result<()>> {
+        async move { self.enqueue(turn, record::decode(&body)?).await.map(drop) }.boxed()
+    }
+}

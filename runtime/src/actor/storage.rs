@@ -1,0 +1,130 @@
+//! The `storage` import.
+
+use super::turn::ActorTurn;
+use crate::sandbox::Guest;
+use crate::sandbox::bindings::Failure;
+use crate::sandbox::bindings::storage::{self, Entry, KeyRange};
+use crate::store::Scan;
+use crate::store::keys::Table;
+use crate::{Limit, Result};
+
+/// What an entry costs beyond its key and value, so that a flood of empty ones is bounded too.
+const ENTRY_OVERHEAD_BYTES: usize = 32;
+const PAGE_ROWS: usize = 1000;
+
+impl ActorTurn {
+    fn check_key(&self, key: &str) -> Result<()> {
+        self.class.limits().check(Limit::KeySize, key.len(), "a storage key")
+    }
+
+    /// One read may return as much as a turn may write.
+    fn check_read(&self, bytes: usize) -> Result<()> {
+        self.class.limits().check(
+            Limit::TurnWrites,
+            bytes,
+            "the size of one read, which a `limit` or fewer keys would lower,",
+        )
+    }
+}
+
+fn scan_of(range: &KeyRange) -> Scan {
+    let mut scan = Scan::prefix(range.prefix.as_deref().unwrap_or_default().as_bytes()).reversed(range.reverse);
+    if let Some(key) = &range.start {
+        scan = scan.starting_at(key.as_bytes());
+    }
+    if let Some(key) = &range.start_after {
+        scan = scan.after(key.as_bytes());
+    }
+    if let Some(key) = &range.end {
+        scan = scan.before(key.as_bytes());
+    }
+    scan
+}
+
+impl storage::Host for Guest {
+    async fn get(&mut self, keys: Vec<String>) -> Result<Vec<Option<Vec<u8>>>, Failure> {
+        let scope = ActorTurn::of(self)?;
+        let (mut values, mut bytes) = (Vec::new(), 0);
+        for key in keys {
+            scope.check_key(&key)?;
+            let value = scope.turn.get(Table::Storage, key.as_bytes()).await?;
+            bytes += ENTRY_OVERHEAD_BYTES + value.as_ref().map_or(0, |value| value.len());
+            scope.check_read(bytes)?;
+            values.push(value.map(Vec::from));
+            tokio::task::consume_budget().await;
+        }
+        Ok(values)
+    }
+
+    async fn put(&mut self, entries: Vec<Entry>) -> Result<(), Failure> {
+        let scope = ActorTurn::of(self)?;
+        let mut bytes = 0;
+        for Entry { key, value } in &entries {
+            scope.check_key(key)?;
+            scope.class.limits().check(Limit::ValueSize, value.len(), format_args!("the value of {key:?}"))?;
+            bytes += scope.turn.growth(Table::Storage, key.as_bytes(), value.len());
+            scope.check_room(bytes)?;
+        }
+        for Entry { key, value } in entries {
+            scope.turn.put(Table::Storage, key.as_bytes(), value.into());
+            tokio::task::consume_budget().await;
+        }
+        Ok(())
+    }
+
+    async fn delete(&mut self, keys: Vec<String>) -> Result<u32, Failure> {
+        let scope = ActorTurn::of(self)?;
+        let (mut present, mut bytes) = (std::collections::BTreeSet::new(), 0);
+        for key in keys {
+            scope.check_key(&key)?;
+            if scope.turn.get(Table::Storage, key.as_bytes()).await?.is_some() {
+                bytes += scope.turn.growth(Table::Storage, key.as_bytes(), 0);
+                scope.check_room(bytes)?;
+                present.insert(key);
+            }
+            tokio::task::consume_budget().await;
+        }
+        present.iter().for_each(|key| scope.turn.delete(Table::Storage, key.as_bytes()));
+        Ok(present.len() as u32)
+    }
+
+    async fn delete_all(&mut self) -> Result<(), Failure> {
+        Ok(ActorTurn::of(self)?.turn.clear(Table::Storage).await?)
+    }
+
+    async fn entries(&mut self, range: KeyRange) -> Result<Vec<Entry>, Failure> {
+        let scope = ActorTurn::of(self)?;
+        [&range.start, &range.start_after, &range.end, &range.prefix]
+            .into_iter()
+            .flatten()
+            .try_for_each(|key| scope.check_key(key))?;
+        let limit = range.limit.map_or(usize::MAX, |limit| limit as usize);
+        let (mut rest, mut entries, mut bytes) = (scan_of(&range).max_bytes(4 << 20), Vec::new(), 0);
+        while entries.len() < limit {
+            let page = rest.clone().limit(PAGE_ROWS).limit(limit - entries.len());
+            let rows = scope.turn.scan(Table::Storage, page.clone()).await?;
+            let more = page.is_filled_by(rows.len(), rows.iter().map(|(_, value)| value.len()).sum());
+            for (key, value) in rows {
+                bytes += ENTRY_OVERHEAD_BYTES + key.len() + value.len();
+                scope.check_read(bytes)?;
+                entries.push(Entry { key: String::from_utf8_lossy(&key).into_owned(), value: value.into() });
+            }
+            let Some(last) = entries.last().filter(|_| more) else { break };
+            rest = rest.resume_after(last.key.as_bytes());
+            tokio::task::yield_now().await;
+        }
+        Ok(entries)
+    }
+
+    async fn load_fields(&mut self) -> Result<Option<Vec<u8>>, Failure> {
+        Ok(ActorTurn::of(self)?.turn.get(Table::Fields, b"").await?.map(Vec::from))
+    }
+
+    async fn save_fields(&mut self, fields: Vec<u8>) -> Result<(), Failure> {
+        let scope = ActorTurn::of(self)?;
+        scope.class.limits().check(Limit::ValueSize, fields.len(), "the actor's fields")?;
+        scope.check_room(scope.turn.growth(Table::Fields, b"", fields.len()))?;
+        scope.turn.put(Table::Fields, b"", fields.into());
+        Ok(())
+    }
+}

@@ -1,0 +1,201 @@
+//! A turn in which guest code runs.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use serde_json::{Value, json};
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::residents::Resident;
+use super::{Actors, admin};
+use crate::app::Class;
+use crate::cell::{CellId, Durable, Turn};
+use crate::retry::Retry;
+use crate::sandbox::{Guest, Scope, bindings};
+use crate::{Error, ErrorKind, Limit, Result, text};
+
+/// A turn's place in a chain of blocking calls.
+#[derive(Clone)]
+pub struct Chain {
+    _permit: Arc<OwnedSemaphorePermit>,
+    pub depth: u32,
+}
+
+/// What a turn handles.
+pub enum Event {
+    Method { method: String, arguments: String },
+    Alarm,
+}
+
+/// Why a turn is happening, for the guest to read.
+#[derive(Default)]
+pub struct Cause {
+    pub caller: Option<CellId>,
+    pub sender: Option<String>,
+    pub message_id: Option<String>,
+    pub attempt: Option<u32>,
+}
+
+/// What the imports of a guest reach during a turn.
+pub struct ActorTurn {
+    pub actors: Arc<Actors>,
+    pub turn: Turn,
+    pub class: Arc<Class>,
+    pub chain: Chain,
+    cause: Cause,
+    /// What the host had written before the guest began, which does not count against the guest.
+    host_bytes: usize,
+}
+
+/// A turn whose guest has finished. After an error the turn has been rolled back.
+pub struct Handled {
+    pub turn: Turn,
+    pub result: Result<String>,
+    /// Put back only once the turn is submitted, since its memory is ahead of the store until then.
+    resident: Option<Resident>,
+}
+
+impl Actors {
+    /// Waits for the actor's lock and for a chain permit, never for one while holding the other.
+    ///
+    /// A permit's holder may need this lock for a call, and a queue on one slow actor must not take
+    /// the permits of all the others.
+    pub(super) async fn begin(&self, actor: &CellId) -> Result<(Turn, Chain)> {
+        let chain = |permit| Chain { _permit: Arc::new(permit), depth: 1 };
+        loop {
+            let turn = self.cells.turn(actor).await?;
+            if let Ok(permit) = self.chains.clone().try_acquire_owned() {
+                return Ok((turn, chain(permit)));
+            }
+            drop(turn);
+            let permit = self.chains.clone().acquire_owned().await.map_err(|_| Error::stopping())?;
+            if let Some(turn) = self.cells.try_turn(actor).await? {
+                return Ok((turn, chain(permit)));
+            }
+        }
+    }
+
+    /// The class as it is deployed now. A turn asks once it has the lock, and so moves to new code.
+    pub(super) fn class_of(&self, actor: &CellId) -> Result<Arc<Class>> {
+        self.apps.current(actor.app())?.class(actor.class()).cloned()
+    }
+
+    /// How the actor's work is retried, even if its class is no longer deployed.
+    pub(super) fn retry_of(&self, actor: &CellId) -> Retry {
+        self.class_of(actor).map(|class| class.retry).unwrap_or_default()
+    }
+
+    /// Writes a line in the log of the actor's app.
+    pub(super) fn note(&self, actor: &CellId, line: impl std::fmt::Display) {
+        self.apps.logs(actor.app()).note(actor, line);
+    }
+
+    /// Runs the guest for one event.
+    pub(super) async fn handle(self: &Arc<Self>, mut turn: Turn, chain: Chain, event: Event, cause: Cause) -> Handled {
+        let (class, mut resident) = match self.wake(&mut turn, &event).await {
+            Ok(woken) => woken,
+            Err(error) => return Handled::failed(turn, error),
+        };
+        let host_bytes = turn.written_bytes();
+        let scope = ActorTurn { actors: self.clone(), turn, class: class.clone(), chain, cause, host_bytes };
+        let (instance, name) = (&mut resident.instance, class.name.clone());
+        let (ActorTurn { turn, .. }, result) = match event {
+            Event::Method { method, arguments } => {
+                instance.call_in(scope, &bindings::CALL, (name, method, arguments)).await
+            }
+            Event::Alarm => {
+                let (scope, result) = instance.call_in(scope, &bindings::ON_ALARM, (name,)).await;
+                (scope, result.map(|()| String::new()))
+            }
+        };
+        match result.and_then(|json| checked_result(&json, &class)) {
+            Ok(json) => Handled {
+                turn,
+                result: Ok(json),
+                resident: Some(resident).filter(|kept| !kept.instance.has_open_requests()),
+            },
+            Err(error) => {
+                if !matches!(error.kind(), ErrorKind::Guest | ErrorKind::InvalidArguments) {
+                    self.note(turn.id(), error.to_string().lines().next().unwrap_or_default());
+                }
+                Handled::failed(turn, error)
+            }
+        }
+    }
+
+    async fn wake(&self, turn: &mut Turn, event: &Event) -> Result<(Arc<Class>, Resident)> {
+        let class = self.class_of(turn.id())?;
+        match event {
+            Event::Method { method, .. } => class.check_method(method)?,
+            Event::Alarm => super::alarm::check_handler(&class)?,
+        }
+        if let Some(resident) = self.residents.take(turn, &class) {
+            return Ok((class, resident));
+        }
+        admin::register(turn).await?;
+        let resident = Box::pin(self.residents.create(turn, &class)).await?;
+        Ok((class, resident))
+    }
+
+    /// Submits a handled turn, and returns its result with what that must wait for.
+    pub(super) async fn finish(&self, handled: Handled) -> Result<(Result<String>, Durable)> {
+        let Handled { turn, result, resident } = handled;
+        let actor = turn.id().clone();
+        let durable =
+            turn.submit_then(|| resident.into_iter().for_each(|kept| self.residents.keep(&actor, kept))).await?;
+        Ok((result, durable))
+    }
+}
+
+/// A result that is not JSON is the guest's fault, not its caller's.
+pub fn checked_result(json: &str, class: &Class) -> Result<String> {
+    text::payload(json, "the result", class.limits()).map_err(|error| match error.kind() {
+        ErrorKind::InvalidRequest => ErrorKind::Trap.error(error.message()),
+        _ => error,
+    })
+}
+
+impl Handled {
+    fn failed(mut turn: Turn, error: Error) -> Self {
+        turn.roll_back();
+        Self { turn, result: Err(error), resident: None }
+    }
+}
+
+impl ActorTurn {
+    pub fn of(guest: &mut Guest) -> Result<&mut Self> {
+        guest.scope().ok_or_else(|| {
+            ErrorKind::Forbidden
+                .error("this is only possible in an actor's turn; call one of the actor's methods to do it")
+        })
+    }
+
+    /// Checks that the turn may write that much more.
+    pub fn check_room(&self, bytes: usize) -> Result<()> {
+        let total = self.turn.written_bytes().saturating_sub(self.host_bytes) + bytes;
+        self.class.limits().check(Limit::TurnWrites, total, "what the turn writes")
+    }
+}
+
+impl Scope for ActorTurn {
+    fn info(&self) -> Value {
+        let (actor, Cause { caller, sender, message_id, attempt }) = (self.turn.id(), &self.cause);
+        json!({
+            "app": actor.app(), "version": self.class.version, "class": actor.class(), "name": actor.name(),
+            "caller": caller.as_ref().map(|caller| json!({"class": caller.class(), "name": caller.name()})),
+            "sender": sender, "message_id": message_id, "attempt": attempt,
+        })
+    }
+
+    fn variable(&self, name: &str) -> Option<String> {
+        self.class.vars.get(name).cloned()
+    }
+
+    fn before_output(&mut self) -> Result<Durable> {
+        Ok(self.turn.life().barrier())
+    }
+
+    fn call_host(&self, name: &str, argument: &str) -> Result<BoxFuture<'static, Result<String>>> {
+        self.class.call_host(self.turn.id(), name, argument)
+    }
+}

@@ -1,0 +1,124 @@
+//! Reading requests, within bounds, with problem documents for what is malformed.
+
+use std::time::Duration;
+
+use axum::extract::{FromRequest, FromRequestParts, Request};
+use axum::response::{IntoResponse, Response};
+use http::request::Parts;
+use http_body_util::BodyExt;
+use hyper::body::Body as _;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::Api;
+use crate::{Actor, Error, ErrorKind, Limit, Result, text};
+
+/// A body may take this long, and a second more for each 100 kB that has arrived.
+const BODY_PATIENCE: Duration = Duration::from_secs(30);
+
+fn malformed(message: impl Into<String>) -> Error {
+    ErrorKind::InvalidRequest.error(message)
+}
+
+pub struct Path<T>(pub T);
+
+impl<T: DeserializeOwned + Send> FromRequestParts<Api> for Path<T> {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, api: &Api) -> Result<Self> {
+        let path = axum::extract::Path::from_request_parts(parts, api).await;
+        path.map(|path| Self(path.0)).map_err(|rejection| malformed(rejection.body_text()))
+    }
+}
+
+pub struct Query<T>(pub T);
+
+impl<T: DeserializeOwned> FromRequestParts<Api> for Query<T> {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, _: &Api) -> Result<Self> {
+        let query = axum::extract::Query::try_from_uri(&parts.uri);
+        query.map(|query| Self(query.0)).map_err(|rejection| malformed(rejection.body_text()))
+    }
+}
+
+/// The actor that the path names, with the request's idempotency key; and the path's `{item}`, if any.
+pub struct Target<T = String>(pub Actor, pub T);
+
+#[derive(Deserialize)]
+struct ActorPath<T> {
+    app: String,
+    class: String,
+    name: String,
+    #[serde(default)]
+    item: T,
+}
+
+impl<T: DeserializeOwned + Default + Send> FromRequestParts<Api> for Target<T> {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, api: &Api) -> Result<Self> {
+        let Path(ActorPath { app, class, name, item }) = Path::from_request_parts(parts, api).await?;
+        let actor = api.runtime.actor(app, class, name);
+        let Some(key) = parts.headers.get("idempotency-key") else { return Ok(Self(actor, item)) };
+        let key = str::from_utf8(key.as_bytes()).map_err(|_| malformed("the Idempotency-Key must be UTF-8"))?;
+        Ok(Self(actor.idempotency_key(key), item))
+    }
+}
+
+/// Reads a body of up to `limit`. The permit counts it against the memory for all bodies.
+pub async fn read_body(api: &Api, request: Request, limit: Limit) -> Result<(Vec<u8>, Option<OwnedSemaphorePermit>)> {
+    let (limits, mut body) = (&api.runtime.0.apps.policy().limits, request.into_body());
+    limits.check(limit, body.size_hint().lower() as usize, "the request's body")?;
+    let (mut bytes, mut room) = (Vec::new(), None::<OwnedSemaphorePermit>);
+    let started = tokio::time::Instant::now();
+    while !body.is_end_stream() {
+        let deadline = started + BODY_PATIENCE + Duration::from_millis(bytes.len() as u64 / 100);
+        let frame = tokio::time::timeout_at(deadline, body.frame()).await;
+        let Some(frame) = frame.map_err(|_| malformed("the request's body came too slowly"))? else { break };
+        let frame = frame.map_err(|error| malformed(format!("the request's body broke off: {error}")))?;
+        let data = frame.into_data().unwrap_or_default();
+        limits.check(limit, bytes.len() + data.len(), "the request's body")?;
+        let more = api.body_room.clone().try_acquire_many_owned(data.len() as u32);
+        let more = more.map_err(|_| ErrorKind::Overloaded.error("too many large requests are under way; try again"))?;
+        match &mut room {
+            Some(room) => room.merge(more),
+            None => room = Some(more),
+        }
+        bytes.extend_from_slice(&data);
+    }
+    Ok((bytes, room))
+}
+
+/// A body as text, whatever its `Content-Type`, so that a bare `curl -d` works.
+pub struct Text {
+    pub text: String,
+    _room: Option<OwnedSemaphorePermit>,
+}
+
+impl FromRequest<Api> for Text {
+    type Rejection = Error;
+
+    async fn from_request(request: Request, api: &Api) -> Result<Self> {
+        let (bytes, room) = read_body(api, request, Limit::MessageSize).await?;
+        Ok(Self { text: text::decode(&bytes).map_err(|error| error.context("the request's body"))?, _room: room })
+    }
+}
+
+impl Text {
+    /// Reads the body as a `T`. An empty one counts as `{}`.
+    pub fn parse<T: DeserializeOwned>(&self) -> Result<T> {
+        let json = if self.text.trim().is_empty() { "{}" } else { &self.text };
+        serde_json::from_str(json).map_err(|error| malformed(format!("the request's body does not fit: {error}")))
+    }
+}
+
+/// An answer that is JSON text already.
+pub struct RawJson(pub String);
+
+impl IntoResponse for RawJson {
+    fn into_response(self) -> Response {
+        ([(http::header::CONTENT_TYPE, http::HeaderValue::from_static("application/json"))], self.0).into_response()
+    }
+}

@@ -1,0 +1,87 @@
+//! Connections: accepting them within bounds, and draining them at the end.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::response::IntoResponse;
+use futures_util::future::{Either, ready};
+use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+
+use super::Access;
+use crate::{ErrorKind, Result, Runtime};
+
+const MAX_CONNECTIONS: usize = 50_000;
+const MAX_HEAD_BYTES: usize = 64 << 10;
+/// How long a connection may take to send a request's head, idle time included.
+const HEAD_PATIENCE: Duration = Duration::from_secs(120);
+/// The end of the grace period, kept for answering cut-off calls and closing the store.
+const CLOSING: Duration = Duration::from_secs(1);
+
+/// Serves the API until `stop` completes. Then it drains the requests and the runtime, within `grace`.
+pub async fn serve(
+    runtime: Runtime,
+    listener: TcpListener,
+    access: Access,
+    stop: impl Future<Output = ()>,
+    grace: Duration,
+) -> Result<()> {
+    let address = listener.local_addr().map_err(|error| ErrorKind::Internal.error(error.to_string()))?;
+    access.check_address(address)?;
+    let (routes, draining) =
+        (Arc::new(TowerToHyperService::new(super::router(runtime.clone()))), CancellationToken::new());
+    let (mut connections, mut stop) = (JoinSet::new(), std::pin::pin!(stop));
+    loop {
+        tokio::select! {
+            () = &mut stop => break,
+            Some(_) = connections.join_next() => {}
+            accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
+                Ok((socket, _)) => drop(connections.spawn(converse(socket, routes.clone(), access.clone(), draining.child_token()))),
+                Err(error) => {
+                    tracing::warn!("cannot accept a connection: {error}");
+                    tokio::time::sleep(Duration::from_millis(50)).await;
+                }
+            },
+        }
+    }
+    drop(listener);
+    draining.cancel();
+    let deadline = tokio::time::Instant::now() + grace.saturating_sub(CLOSING.min(grace / 2));
+    let mut all_closed = async |deadline| {
+        let closed = async { while connections.join_next().await.is_some() {} };
+        // Those that are left are cut off when the set is dropped.
+        let _ = tokio::time::timeout_at(deadline, closed).await;
+    };
+    all_closed(deadline).await;
+    let stopped = runtime.shutdown(deadline.saturating_duration_since(tokio::time::Instant::now())).await;
+    all_closed(deadline + CLOSING.min(grace) / 4).await;
+    stopped
+}
+
+async fn converse(
+    socket: TcpStream,
+    routes: Arc<TowerToHyperService<axum::Router>>,
+    access: Access,
+    draining: CancellationToken,
+) {
+    // Only latency depends on it.
+    let _ = socket.set_nodelay(true);
+    let service = service_fn(|request| match access.check(&request) {
+        Ok(()) => Either::Left(routes.call(request)),
+        Err(refusal) => Either::Right(ready(Ok::<_, Infallible>(refusal.into_response()))),
+    });
+    let mut builder = http1::Builder::new();
+    builder.timer(TokioTimer::new()).header_read_timeout(HEAD_PATIENCE).max_buf_size(MAX_HEAD_BYTES);
+    let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(socket), service).with_upgrades());
+    if draining.run_until_cancelled(connection.as_mut()).await.is_none() {
+        connection.as_mut().graceful_shutdown();
+        // A broken connection concerns only its client.
+        let _ = connection.await;
+    }
+}

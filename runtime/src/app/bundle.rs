@@ -1,0 +1,78 @@
+//! An app as its author hands it over.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use bytes::Bytes;
+
+use super::manifest::{FILE_NAME, Manifest, Vars};
+use crate::{ErrorKind, Result, text};
+
+/// A manifest and the components that it names, ready to deploy.
+#[derive(Clone, Debug)]
+pub struct Bundle {
+    pub(crate) name: String,
+    pub(crate) manifest: String,
+    pub(crate) components: BTreeMap<String, Bytes>,
+    pub(crate) vars: Vars,
+}
+
+impl Bundle {
+    /// An app with the text of its manifest. Add its components with [`Bundle::component`].
+    pub fn new(name: impl Into<String>, manifest: impl Into<String>) -> Self {
+        Self { name: name.into(), manifest: manifest.into(), components: BTreeMap::new(), vars: Vars::new() }
+    }
+
+    /// Reads a built app from the folder that holds its `torpor.toml`.
+    pub fn read(dir: impl AsRef<Path>) -> Result<Self> {
+        let dir = dir.as_ref();
+        Self::read_from(dir).map_err(|error| error.context(dir.display()))
+    }
+
+    fn read_from(dir: &Path) -> Result<Self> {
+        let (source, manifest) = read_manifest(dir)?;
+        let folder = dir.canonicalize().ok().and_then(|dir| Some(dir.file_name()?.to_string_lossy().into_owned()));
+        let name = manifest.name.as_ref().map(|name| name.get_ref().clone()).or(folder).unwrap_or_default();
+        text::check_identifier(&name, "the folder's name").map_err(|error| {
+            ErrorKind::InvalidManifest.error(format!("{}; or set `name` in {FILE_NAME}", error.message()))
+        })?;
+        let mut bundle = Self::new(name, source);
+        for path in manifest.components() {
+            let bytes = manifest.within(&path, |path| {
+                std::fs::read(dir.join(path)).map_err(|error| {
+                    let message = format!("cannot read the component {path} ({error}); run `torpor build` first");
+                    ErrorKind::InvalidComponent.error(message)
+                })
+            })?;
+            bundle = bundle.component(path.into_inner(), bytes);
+        }
+        Ok(bundle)
+    }
+
+    /// Adds the component that the manifest knows by `path`; the default one is `build/app.wasm`.
+    pub fn component(mut self, path: impl Into<String>, bytes: impl Into<Vec<u8>>) -> Self {
+        self.components.insert(path.into(), bytes.into().into());
+        self
+    }
+
+    /// Overrides one of the manifest's `[vars]` for this version.
+    pub fn var(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.vars.insert(name.into(), value.into());
+        self
+    }
+
+    /// The app's name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+}
+
+pub(crate) fn read_manifest(dir: &Path) -> Result<(String, Manifest)> {
+    let bytes = std::fs::read(dir.join(FILE_NAME)).map_err(|error| {
+        let remedy = "name the folder of an app, or make one with `torpor new`";
+        ErrorKind::InvalidManifest.error(format!("cannot read {FILE_NAME} ({error}); {remedy}"))
+    })?;
+    let source = text::decode(&bytes)
+        .map_err(|error| ErrorKind::InvalidManifest.error(format!("{FILE_NAME}: {}", error.message())))?;
+    Manifest::parse(&source).map(|manifest| (source, manifest))
+}

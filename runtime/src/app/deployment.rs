@@ -1,0 +1,201 @@
+//! One version of an app, checked and ready to run.
+
+use std::collections::{BTreeMap, HashMap};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use toml::Spanned;
+
+use super::description::{ClassInfo, Description};
+use super::manifest::{self, ClassTable, Manifest, RetryTable, Scalar, Vars};
+use crate::cell::{CellId, Kind};
+use crate::limits::parse_duration;
+use crate::retry::Retry;
+use crate::sandbox::egress::Allowlist;
+use crate::sandbox::{Code, Grants, Logs};
+use crate::{ErrorKind, Limits, Result, text};
+
+/// A function of the embedding program: it takes the calling actor and JSON, and returns JSON.
+pub type HostFunction = Arc<dyn Fn(CellId, String) -> BoxFuture<'static, Result<String>> + Send + Sync>;
+
+/// What the operator decides, whatever a manifest says.
+#[derive(Clone, Default)]
+pub struct Policy {
+    pub limits: Limits,
+    pub vars: Vars,
+    /// By app and class.
+    pub folders: HashMap<(String, String), PathBuf>,
+    pub functions: BTreeMap<String, HostFunction>,
+}
+
+/// A compiled component and its description.
+pub struct Loaded {
+    pub code: Code,
+    pub description: Description,
+}
+
+pub struct Deployment {
+    pub app: String,
+    pub version: u64,
+    pub classes: BTreeMap<String, Arc<Class>>,
+}
+
+/// A class in one version of its app.
+pub struct Class {
+    pub name: String,
+    pub version: u64,
+    pub info: ClassInfo,
+    pub component: Arc<Loaded>,
+    pub grants: Arc<Grants>,
+    pub vars: Arc<Vars>,
+    pub retry: Retry,
+    functions: BTreeMap<String, HostFunction>,
+}
+
+/// Puts a manifest and its components together.
+pub struct Assembly<'a> {
+    pub app: &'a str,
+    pub version: u64,
+    pub manifest: &'a Manifest,
+    pub vars: Arc<Vars>,
+    pub components: BTreeMap<String, Arc<Loaded>>,
+    pub policy: &'a Policy,
+    pub logs: Arc<Logs>,
+    /// Whether to refuse a manifest that asks for more than the operator gives. A version that is
+    /// stored already gets what there is, since the operator may have changed that since.
+    pub strict: bool,
+}
+
+impl Assembly<'_> {
+    pub fn finish(self) -> Result<Deployment> {
+        let main = self.manifest.main_component().into_inner();
+        let mut classes = BTreeMap::new();
+        for (name, table) in &self.manifest.actors {
+            let path = table.component.as_ref().map_or(&main, Spanned::get_ref);
+            classes.insert(name.get_ref().clone(), self.class(name, path, table)?);
+        }
+        for name in self.components.get(&main).iter().flat_map(|main| main.description.classes.keys()) {
+            if !classes.contains_key(name) {
+                classes.insert(
+                    name.clone(),
+                    self.class(&Spanned::new(0..0, name.clone()), &main, &ClassTable::default())?,
+                );
+            }
+        }
+        Ok(Deployment { app: self.app.into(), version: self.version, classes })
+    }
+
+    fn class(&self, name: &Spanned<String>, path: &str, table: &ClassTable) -> Result<Arc<Class>> {
+        let component = self.components[path].clone();
+        let info = self.manifest.within(name, |name| {
+            let held = &component.description.classes;
+            let missing = || format!("{path} has no class `{name}`; it has {}", text::choices(held.keys()));
+            held.get(name).cloned().ok_or_else(|| ErrorKind::InvalidManifest.error(missing()))
+        })?;
+        let name = name.get_ref().clone();
+        let grants = Grants {
+            table: format!("actors.{name}"),
+            limits: self.limits(&table.limits)?,
+            egress: self.egress(&table.egress)?,
+            folder: self.policy.folders.get(&(self.app.into(), name.clone())).cloned(),
+            logs: self.logs.clone(),
+        };
+        let (retry, functions) = (self.retry(&table.retry, Retry::default())?, self.functions(&table.functions)?);
+        let (version, vars) = (self.version, self.vars.clone());
+        Ok(Arc::new(Class { name, version, info, component, grants: Arc::new(grants), vars, retry, functions }))
+    }
+
+    fn limits(&self, table: &BTreeMap<String, Spanned<Scalar>>) -> Result<Limits> {
+        let (mut limits, ceilings) = (self.policy.limits.clone(), &self.policy.limits);
+        for (name, value) in table {
+            self.manifest.within(value, |Scalar(value)| {
+                let limit = limits.set(name, value)?;
+                if limits.clamp(limit, ceilings) && self.strict {
+                    let ceiling = ceilings.describe(limit);
+                    let remedy =
+                        format!("lower it, or start the server with `--limit {name}={}`", value.replace(' ', ""));
+                    return Err(ErrorKind::InvalidManifest
+                        .error(format!("this is over {ceiling} that the server allows; {remedy}")));
+                }
+                Ok(())
+            })?;
+        }
+        Ok(limits)
+    }
+
+    fn egress(&self, entries: &[Spanned<String>]) -> Result<Allowlist> {
+        let mut allowlist = Allowlist::default();
+        for entry in entries {
+            self.manifest.within(entry, |entry| match manifest::expand(entry, &self.vars)? {
+                // A variable that is left empty allows nothing.
+                expanded if expanded.is_empty() && !entry.is_empty() => Ok(()),
+                expanded => allowlist.allow(&expanded),
+            })?;
+        }
+        Ok(allowlist)
+    }
+
+    fn retry(&self, table: &RetryTable, default: Retry) -> Result<Retry> {
+        let time = |given: &Option<Spanned<Scalar>>, default| match given {
+            Some(time) => self.manifest.within(time, |Scalar(time)| parse_duration(time)),
+            None => Ok(default),
+        };
+        let delay = time(&table.delay, default.delay)?;
+        let max_delay = time(&table.max_delay, default.max_delay.max(delay))?;
+        Ok(Retry { attempts: table.attempts.map_or(default.attempts, u32::from), delay, max_delay })
+    }
+
+    fn functions(&self, names: &[Spanned<String>]) -> Result<BTreeMap<String, HostFunction>> {
+        let offered = &self.policy.functions;
+        if let Some(name) = names.iter().find(|name| self.strict && !offered.contains_key(name.get_ref())) {
+            let message = format!("the host has no function `{name}`; it offers {}", text::choices(offered.keys()));
+            return Err(self.manifest.locate(name, &ErrorKind::InvalidManifest.error(message)));
+        }
+        let granted = names.iter().filter_map(|name| offered.get_key_value(name.get_ref()));
+        Ok(granted.map(|(name, function)| (name.clone(), function.clone())).collect())
+    }
+}
+
+impl Deployment {
+    pub fn class(&self, name: &str) -> Result<&Arc<Class>> {
+        self.classes.get(name).ok_or_else(|| {
+            let (app, known) = (&self.app, text::choices(self.classes.keys()));
+            ErrorKind::NotFound.error(format!("app `{app}` has no class `{name}`; it has {known}"))
+        })
+    }
+
+    /// The cell of an actor, whose class and name are checked.
+    pub fn actor(&self, class: &str, name: &str) -> Result<(CellId, &Arc<Class>)> {
+        let found = self.class(class)?;
+        text::check_name(name, "the actor's name", found.limits())?;
+        Ok((CellId::new(Kind::Actor, &self.app, class, name), found))
+    }
+}
+
+impl Class {
+    pub fn limits(&self) -> &Limits {
+        &self.grants.limits
+    }
+
+    pub fn check_method(&self, method: &str) -> Result<()> {
+        if self.info.methods.contains_key(method) {
+            return Ok(());
+        }
+        let (name, known) = (&self.name, text::choices(self.info.methods.keys()));
+        Err(ErrorKind::NotFound.error(format!("class `{name}` has no method `{method}`; it has {known}")))
+    }
+
+    /// A call of a host function for `caller`, which does nothing until it is polled.
+    pub fn call_host(&self, caller: &CellId, name: &str, argument: &str) -> Result<BoxFuture<'static, Result<String>>> {
+        let function = self.functions.get(name).cloned().ok_or_else(|| {
+            let table = &self.grants.table;
+            ErrorKind::Forbidden.error(format!(
+                "`{table}` may not call the host function `{name}`\n  \
+                 if the host offers it, add to torpor.toml:\n    [{table}]\n    functions = [{name:?}]"
+            ))
+        })?;
+        let (caller, argument) = (caller.clone(), text::payload(argument, "the argument", self.limits())?);
+        Ok(Box::pin(async move { function(caller, argument).await }))
+    }
+}

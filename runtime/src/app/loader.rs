@@ -1,0 +1,84 @@
+//! From a stored release to a deployment: reads, compiles and questions each component.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+
+use super::deployment::{Assembly, Deployment, Loaded, Policy};
+use super::description::Description;
+use super::manifest::{FILE_NAME, Manifest};
+use super::{Release, blobs, versions};
+use crate::cell::Cells;
+use crate::sandbox::{Grants, Logs, Sandbox};
+use crate::{ErrorKind, Result, text};
+
+pub struct Loader {
+    cells: Arc<Cells>,
+    sandbox: Arc<Sandbox>,
+    pub policy: Policy,
+    /// By app and digest, for as long as some version uses them.
+    in_use: Mutex<HashMap<(String, String), Weak<Loaded>>>,
+}
+
+impl Loader {
+    pub fn new(cells: Arc<Cells>, sandbox: Arc<Sandbox>, policy: Policy) -> Self {
+        Self { cells, sandbox, policy, in_use: Mutex::default() }
+    }
+
+    pub async fn load(
+        &self,
+        app: &str,
+        version: u64,
+        release: &Release,
+        logs: Arc<Logs>,
+        strict: bool,
+    ) -> Result<Arc<Deployment>> {
+        let manifest = Manifest::parse(&release.manifest)?;
+        let vars = Arc::new(manifest.vars(&[&release.vars, &self.policy.vars]));
+        if let Some(name) = release.vars.keys().find(|name| !vars.contains_key(*name)) {
+            let known = text::choices(vars.keys());
+            let message = format!("{FILE_NAME} has no variable `{name}` to override; its [vars] has {known}");
+            return Err(ErrorKind::InvalidManifest.error(message));
+        }
+        let mut components = BTreeMap::new();
+        for path in manifest.components() {
+            let digest = release.components.get(path.get_ref()).map_or("", String::as_str);
+            let loaded = self.component(app, digest, &logs).await.map_err(|error| {
+                let refused = ErrorKind::InvalidComponent.error(format!("{path} is refused: {}", error.message()));
+                manifest.locate(&path, if error.is_host_fault() { &error } else { &refused })
+            })?;
+            components.insert(path.into_inner(), loaded);
+        }
+        Assembly { app, version, manifest: &manifest, vars, components, policy: &self.policy, logs, strict }
+            .finish()
+            .map(Arc::new)
+    }
+
+    async fn component(&self, app: &str, digest: &str, logs: &Arc<Logs>) -> Result<Arc<Loaded>> {
+        let key = (app.to_owned(), digest.to_owned());
+        if let Some(loaded) = self.in_use.lock().get(&key).and_then(Weak::upgrade) {
+            return Ok(loaded);
+        }
+        let missing = || ErrorKind::InvalidComponent.error("it was not uploaded; send it with the manifest");
+        let bytes = blobs::get(&self.cells, app, digest).await?.ok_or_else(missing)?;
+        let sandbox = self.sandbox.clone();
+        let code = tokio::task::spawn_blocking(move || sandbox.compile(&bytes)).await??;
+
+        let limits = self.policy.limits.clone();
+        let grants = Arc::new(Grants {
+            table: String::new(),
+            limits,
+            egress: Default::default(),
+            folder: None,
+            logs: logs.clone(),
+        });
+        let mut instance = self.sandbox.instantiate(&code, &grants, &versions::cell(app)).await?;
+        let loaded = Arc::new(Loaded { description: Description::of(&mut instance, &grants.limits).await?, code });
+
+        let mut in_use = self.in_use.lock();
+        in_use.retain(|_, loaded| loaded.strong_count() > 0);
+        in_use.insert(key, Arc::downgrade(&loaded));
+        Ok(loaded)
+    }
+}

@@ -1,0 +1,151 @@
+//! Apps: what is deployed, in which versions, and which one is being served.
+
+pub mod blobs;
+mod bundle;
+mod deployment;
+mod description;
+mod loader;
+pub mod manifest;
+mod versions;
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::{Mutex, RwLock};
+use serde::Serialize;
+
+pub use self::bundle::Bundle;
+pub(crate) use self::bundle::read_manifest;
+pub use self::deployment::{Class, Deployment, HostFunction, Policy};
+pub use self::description::{ClassInfo, Signature};
+use self::loader::Loader;
+pub use self::versions::{Release, Version};
+use crate::cell::Cells;
+use crate::sandbox::{Logs, Sandbox};
+use crate::store::Scan;
+use crate::store::keys::Index;
+use crate::{Error, ErrorKind, Limit, Page, Paging, Result, text};
+
+/// An app, as it is being served.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct AppInfo {
+    /// Its name.
+    pub name: String,
+    /// Its current version.
+    pub version: u64,
+    /// Its classes by name.
+    pub classes: BTreeMap<String, ClassInfo>,
+}
+
+pub struct Apps {
+    cells: Arc<Cells>,
+    loader: Loader,
+    /// An error for an app that is stored but could not be loaded.
+    current: RwLock<BTreeMap<String, Result<Arc<Deployment>>>>,
+    logs: Mutex<HashMap<String, Arc<Logs>>>,
+    /// Deployments take turns, which also bounds the work of compiling.
+    deploying: tokio::sync::Mutex<()>,
+}
+
+impl Apps {
+    /// Loads the current version of each stored app. One that fails does not stop the others.
+    pub async fn open(cells: Arc<Cells>, sandbox: Arc<Sandbox>, policy: Policy) -> Result<Self> {
+        let loader = Loader::new(cells.clone(), sandbox, policy);
+        let (current, logs, deploying) = Default::default();
+        let apps = Self { cells, loader, current, logs, deploying };
+        for (name, _) in apps.cells.index(Index::Apps, Scan::all()).await? {
+            let app = String::from_utf8_lossy(&name).into_owned();
+            let loaded = apps.load_current(&app).await.map_err(|error| {
+                tracing::error!("app `{app}` is not being served: {error}");
+                ErrorKind::Unavailable.error(format!("app `{app}` could not be loaded ({error}); deploy it again"))
+            });
+            apps.current.write().insert(app, loaded);
+        }
+        Ok(apps)
+    }
+
+    async fn load_current(&self, app: &str) -> Result<Arc<Deployment>> {
+        let view = self.cells.view(&versions::cell(app)).await?;
+        let version = versions::pointers(&view).await?.current;
+        self.loader.load(app, version, &versions::release(&view, version).await?, self.logs(app), false).await
+    }
+
+    pub fn policy(&self) -> &Policy {
+        &self.loader.policy
+    }
+
+    pub fn current(&self, app: &str) -> Result<Arc<Deployment>> {
+        self.current.read().get(app).cloned().unwrap_or_else(|| Err(no_such_app(app)))
+    }
+
+    /// Checks that the app has been deployed, whether or not it could be loaded.
+    pub fn check(&self, app: &str) -> Result<()> {
+        if self.current.read().contains_key(app) { Ok(()) } else { Err(no_such_app(app)) }
+    }
+
+    /// The apps that are being served.
+    pub fn all(&self) -> Vec<AppInfo> {
+        self.current.read().values().flatten().map(|deployment| deployment.info()).collect()
+    }
+
+    pub fn logs(&self, app: &str) -> Arc<Logs> {
+        self.logs.lock().entry(app.into()).or_insert_with(|| Arc::new(Logs::new(self.cells.clock.clone()))).clone()
+    }
+
+    /// Stores a component for a later [`Apps::deploy`], and returns its digest.
+    pub async fn upload(&self, app: &str, bytes: Bytes) -> Result<String> {
+        text::check_identifier(app, "the app's name")?;
+        self.policy().limits.check(Limit::ComponentSize, bytes.len(), "the component")?;
+        blobs::put(&self.cells, app, bytes).await
+    }
+
+    /// Checks a release whole, stores it, and only then serves it. The current one again is no new version.
+    pub async fn deploy(&self, app: &str, release: Release) -> Result<Version> {
+        text::check_identifier(app, "the app's name")?;
+        let _turn = self.deploying.lock().await;
+        let view = self.cells.view(&versions::cell(app)).await?;
+        let pointers = versions::pointers(&view).await?;
+        let unchanged = pointers.current > 0 && versions::release(&view, pointers.current).await? == release;
+        self.serve(app, if unchanged { pointers.current } else { pointers.latest + 1 }, release).await
+    }
+
+    /// Serves a stored version again; by default the one before the current.
+    pub async fn roll_back(&self, app: &str, version: Option<u64>) -> Result<Version> {
+        self.check(app)?;
+        let _turn = self.deploying.lock().await;
+        let view = self.cells.view(&versions::cell(app)).await?;
+        let version = match (version, versions::pointers(&view).await?.current) {
+            (Some(version), _) => version,
+            (None, current @ 2..) => current - 1,
+            (None, _) => return Err(ErrorKind::Conflict.error(format!("app `{app}` is at its first version"))),
+        };
+        self.serve(app, version, versions::release(&view, version).await?).await
+    }
+
+    async fn serve(&self, app: &str, version: u64, release: Release) -> Result<Version> {
+        let deployment = self.loader.load(app, version, &release, self.logs(app), true).await?;
+        let mut turn = self.cells.turn(&versions::cell(app)).await?;
+        let version = versions::make_current(&mut turn, version, release).await?;
+        turn.commit().await?;
+        self.current.write().insert(app.into(), Ok(deployment));
+        Ok(version)
+    }
+
+    pub async fn versions(&self, app: &str, paging: &Paging) -> Result<Page<Version>> {
+        self.check(app)?;
+        versions::list(&self.cells.view(&versions::cell(app)).await?, paging).await
+    }
+}
+
+impl Deployment {
+    pub fn info(&self) -> AppInfo {
+        let classes = self.classes.iter().map(|(name, class)| (name.clone(), class.info.clone())).collect();
+        AppInfo { name: self.app.clone(), version: self.version, classes }
+    }
+}
+
+fn no_such_app(app: &str) -> Error {
+    ErrorKind::NotFound.error(format!("there is no app `{app}`; deploy it with `torpor deploy`"))
+}

@@ -1,0 +1,98 @@
+//! An app's history of versions, as stored.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::manifest::Vars;
+use crate::cell::{CellId, Kind, Turn, View};
+use crate::store::keys::{self, Index, Table};
+use crate::store::{Scan, record};
+use crate::{ErrorKind, Page, Paging, Result, Timestamp};
+
+/// All that defines a version.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Release {
+    pub manifest: String,
+    /// The digest of each, by its path in the manifest.
+    pub components: BTreeMap<String, String>,
+    #[serde(default)]
+    pub vars: Vars,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    release: Release,
+    deployed_at: Timestamp,
+}
+
+/// Both are zero before the first deployment.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Pointers {
+    pub current: u64,
+    pub latest: u64,
+}
+
+/// One deployed version of an app.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Version {
+    /// Its number, from 1.
+    pub version: u64,
+    /// Whether it is the one being served.
+    pub current: bool,
+    /// When it was first deployed.
+    pub deployed_at: Timestamp,
+    /// The SHA-256 of each component, by its path in the manifest.
+    pub components: BTreeMap<String, String>,
+}
+
+pub fn cell(app: &str) -> CellId {
+    CellId::new(Kind::App, app, "", "")
+}
+
+pub async fn pointers(view: &View) -> Result<Pointers> {
+    Ok(view.record(Table::AppState, b"").await?.unwrap_or_default())
+}
+
+async fn stored(view: &View, version: u64) -> Result<Stored> {
+    view.record(Table::Versions, &keys::numbered(b"", version)).await?.ok_or_else(|| {
+        let app = view.id().app();
+        ErrorKind::NotFound.error(format!("app `{app}` has no version {version}; `torpor versions {app}` lists them"))
+    })
+}
+
+pub async fn release(view: &View, version: u64) -> Result<Release> {
+    stored(view, version).await.map(|stored| stored.release)
+}
+
+/// Makes `version` the current one, and stores it if it is new.
+pub async fn make_current(turn: &mut Turn, version: u64, release: Release) -> Result<Version> {
+    let latest = pointers(turn).await?.latest;
+    if version > latest {
+        turn.put_record(Table::Versions, &keys::numbered(b"", version), &Stored { release, deployed_at: turn.now() });
+    }
+    turn.put_record(Table::AppState, b"", &Pointers { current: version, latest: latest.max(version) });
+    let app = turn.id().app().to_owned();
+    turn.set_index(Index::Apps, app.as_bytes(), Some(&()));
+    Ok(stored(turn, version).await?.public(version, version))
+}
+
+/// The newest first.
+pub async fn list(view: &View, paging: &Paging) -> Result<Page<Version>> {
+    let current = pointers(view).await?.current;
+    let rows = view.scan(Table::Versions, paging.narrow(Scan::all().reversed(true))?).await?;
+    paging.page(rows, |(key, value)| Ok(record::decode::<Stored>(&value)?.public(keys::number_of(&key)?, current)))
+}
+
+impl Stored {
+    fn public(self, version: u64, current: u64) -> Version {
+        Version {
+            version,
+            current: version == current,
+            deployed_at: self.deployed_at,
+            components: self.release.components,
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! Group commit: one thread takes all the batches that have arrived, and syncs them together.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
+
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::Cell;
+use super::gate::Gate;
+use super::pump::Pump;
+use crate::store::{Batch, Store};
+use crate::{Error, ErrorKind, Result, Timestamp};
+
+/// Turns wait once this much is queued for the disk.
+const MAX_QUEUED_BYTES: usize = 128 << 20;
+/// What a queued batch takes beyond its keys and values, roughly.
+const BATCH_OVERHEAD_BYTES: usize = 512;
+const MAX_GROUP_BYTES: usize = 16 << 20;
+
+pub struct Commit {
+    pub batch: Batch,
+    pub number: u64,
+    pub gate: Arc<Gate>,
+    /// The earliest work that the batch makes due.
+    pub due: Option<Timestamp>,
+    pub room: OwnedSemaphorePermit,
+    /// Held so that the cell's next turn finds this gate, and with it the pending writes.
+    pub _cell: Arc<Cell>,
+}
+
+pub struct Committer {
+    /// `None` once stopped.
+    thread: Mutex<Option<(mpsc::Sender<Commit>, JoinHandle<()>)>>,
+    room: Arc<Semaphore>,
+    submitted: AtomicU64,
+}
+
+impl Committer {
+    pub fn start(store: Arc<dyn Store>, pump: Arc<Pump>) -> Result<Self> {
+        let (queue, commits) = mpsc::channel();
+        let thread = std::thread::Builder::new()
+            .name("torpor-commit".into())
+            .spawn(move || run(&*store, &pump, &commits))
+            .map_err(|error| ErrorKind::Internal.error(format!("cannot start the commit thread: {error}")))?;
+        let room = Arc::new(Semaphore::new(MAX_QUEUED_BYTES));
+        Ok(Self { thread: Mutex::new(Some((queue, thread))), room, submitted: 0.into() })
+    }
+
+    /// Waits until the queue has room for a batch of that size.
+    pub async fn reserve(&self, bytes: usize) -> Result<OwnedSemaphorePermit> {
+        let bytes = (bytes + BATCH_OVERHEAD_BYTES).min(MAX_QUEUED_BYTES) as u32;
+        self.room.clone().acquire_many_owned(bytes).await.map_err(|_| Error::stopping())
+    }
+
+    pub fn submit(&self, commit: Commit) {
+        self.submitted.fetch_add(1, Ordering::SeqCst);
+        let refused = match &*self.thread.lock() {
+            Some((queue, _)) => queue.send(commit).err().map(|refused| refused.0),
+            None => Some(commit),
+        };
+        if let Some(commit) = refused {
+            commit.gate.fail(&Error::stopping());
+        }
+    }
+
+    pub fn submitted(&self) -> u64 {
+        self.submitted.load(Ordering::SeqCst)
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.room.available_permits() == MAX_QUEUED_BYTES
+    }
+
+    /// Commits what is queued, and refuses the rest. Blocks.
+    pub fn stop(&self) {
+        let thread = self.thread.lock().take();
+        if let Some((queue, thread)) = thread {
+            drop(queue);
+            // A panic there has been reported already.
+            let _ = thread.join();
+        }
+    }
+}
+
+fn run(store: &dyn Store, pump: &Pump, commits: &mpsc::Receiver<Commit>) {
+    while let Ok(first) = commits.recv() {
+        let (mut group, mut bytes) = (Vec::new(), 0);
+        for commit in std::iter::once(first).chain(commits.try_iter()) {
+            bytes += commit.room.num_permits();
+            if !commit.gate.is_broken() {
+                group.push(commit);
+            }
+            if bytes >= MAX_GROUP_BYTES {
+                break;
+            }
+        }
+        if group.is_empty() {
+            continue;
+        }
+        let result = store.commit(&group.iter().map(|commit| &commit.batch).collect::<Vec<_>>());
+        for commit in group {
+            // Also after an error, since the batch may be there all the same.
+            if let Some(at) = commit.due {
+                pump.wake_at(commit.batch.shard, at);
+            }
+            match &result {
+                Ok(()) => commit.gate.committed(commit.number, &commit.batch.writes),
+                Err(error) => commit.gate.fail(error),
+            }
+        }
+    }
+}

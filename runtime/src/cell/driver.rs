@@ -1,0 +1,103 @@
+//! Does one cell's due work, a bounded amount at a time, until none is left.
+
+use std::collections::{HashSet, VecDeque};
+use std::sync::Arc;
+
+use tokio::sync::Notify;
+use tokio::task::JoinSet;
+
+use super::pump::FAULT_PAUSE;
+use super::{CellId, Cells, Work, outbox};
+use crate::store::keys::Table;
+use crate::store::{Scan, record};
+use crate::{Result, Timestamp};
+
+/// More than one, so that a slow receiver holds up neither the others nor the cell's alarm.
+const MAX_RUNNING: usize = 32;
+const PAGE_ROWS: usize = 128;
+
+/// A walk over the cell's due work.
+#[derive(Default)]
+struct Pass {
+    found: VecDeque<Work>,
+    rest: Option<Scan>,
+    /// Something has changed since this walk began, so another must follow.
+    again: bool,
+}
+
+impl Pass {
+    async fn next(&mut self, cells: &Cells, cell: &CellId) -> Result<Option<Work>> {
+        while self.found.is_empty() {
+            let restart = || std::mem::take(&mut self.again).then(|| Scan::all().limit(PAGE_ROWS));
+            let Some(scan) = self.rest.take().or_else(restart) else { break };
+            let rows = cells.view(cell).await?.scan(Table::Due, scan.clone()).await?;
+            self.rest = rows.get(PAGE_ROWS - 1).map(|(last, _)| scan.after(last));
+            for (work, at) in rows {
+                if record::decode::<Timestamp>(&at)? <= cells.clock.now() {
+                    self.found.push_back(record::decode(&work)?);
+                } else {
+                    // The pump has passed this entry if the clock was set back since.
+                    cells.pump.wake_at(cell.shard(), record::decode(&at)?);
+                }
+            }
+        }
+        Ok(self.found.pop_front())
+    }
+}
+
+pub async fn run(cells: Arc<Cells>, cell: CellId, wake: Arc<Notify>) {
+    let mut pass = Pass { again: true, ..Pass::default() };
+    let (mut tasks, mut running) = (JoinSet::new(), HashSet::new());
+    loop {
+        while running.len() < MAX_RUNNING && !cells.tasks.is_draining() {
+            match pass.next(&cells, &cell).await {
+                Ok(None) => break,
+                Ok(Some(work)) if running.insert(work.clone()) => {
+                    drop(tasks.spawn(attempt(cells.clone(), cell.clone(), work)))
+                }
+                Ok(Some(_)) => {}
+                Err(error) => {
+                    tracing::error!(%cell, "cannot read due work: {error}");
+                    pass.again = true;
+                    tokio::time::sleep(FAULT_PAUSE).await;
+                }
+            }
+        }
+        if running.is_empty() {
+            if cells.pump.retire(&cell) {
+                return;
+            }
+        } else {
+            tokio::select! {
+                Some(Ok(work)) = tasks.join_next() => drop(running.remove(&work)),
+                () = wake.notified() => {}
+            }
+        }
+        pass.again = true;
+    }
+}
+
+async fn attempt(cells: Arc<Cells>, cell: CellId, work: Work) -> Work {
+    let done = futures_util::FutureExt::catch_unwind(std::panic::AssertUnwindSafe(perform(&cells, &cell, &work))).await;
+    if !matches!(done, Ok(Ok(()))) && !cells.tasks.is_draining() {
+        if let Ok(Err(error)) = done {
+            tracing::warn!(app = cell.app(), %cell, "due work will be tried again: {error}");
+        }
+        tokio::time::sleep(FAULT_PAUSE).await;
+    }
+    work
+}
+
+async fn perform(cells: &Arc<Cells>, cell: &CellId, work: &Work) -> Result<()> {
+    let mut turn = match work {
+        Work::Deliver(to) => return outbox::deliver(cells, cell, to).await,
+        Work::Release | Work::Expire | Work::Purge => cells.turn(cell).await?,
+        _ => return cells.behaviour(cell.kind())?.on_due(cell.clone(), work.clone()).await,
+    };
+    match work {
+        Work::Release => turn.release_delayed().await?,
+        Work::Expire => turn.expire_receipts().await?,
+        _ => turn.purge().await?,
+    }
+    turn.commit().await
+}

@@ -1,0 +1,76 @@
+//! Due work: stored with the write that caused it, in the cell and in its shard's index by time.
+
+use serde::{Deserialize, Serialize};
+
+use super::{CellId, Turn, View};
+use crate::store::keys::{self, Table};
+use crate::store::{Scan, record};
+use crate::{Result, Timestamp};
+
+/// Something that a cell must do. Each is due at one time at most, so many wake-ups merge into one.
+///
+/// Stored by position: add variants at the end.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Work {
+    /// Hand that cell the messages in the outbox for it.
+    Deliver(CellId),
+    /// Move delayed messages to the outbox.
+    Release,
+    /// Forget receipts that have expired.
+    Expire,
+    /// Delete the rows of cleared tables.
+    Purge,
+    Alarm,
+    Inbox,
+}
+
+impl View {
+    pub async fn due(&self, work: &Work) -> Result<Option<Timestamp>> {
+        self.record(Table::Due, &record::encode(work)).await
+    }
+
+    /// The first time in a table whose keys are timed.
+    pub async fn first_time(&self, table: Table) -> Result<Option<Timestamp>> {
+        let first = self.first(table, Scan::all()).await?;
+        first.map(|(key, _)| keys::split_timed(&key).map(|(at, _)| at)).transpose()
+    }
+}
+
+impl Turn {
+    /// Sets, moves or clears the time at which `work` is due.
+    pub async fn set_due(&mut self, work: &Work, at: Option<Timestamp>) -> Result<()> {
+        let before = self.due(work).await?;
+        if before == at {
+            return Ok(());
+        }
+        let (id, work) = (self.id().clone(), record::encode(work));
+        let index_key = |at| [&keys::due(id.shard())[..], &keys::timed(at, id.as_bytes()), &work].concat().into();
+        if let Some(before) = before {
+            self.write(index_key(before), None);
+            self.delete(Table::Due, &work);
+        }
+        if let Some(at) = at {
+            self.write(index_key(at), Some(Default::default()));
+            self.put_record(Table::Due, &work, &at);
+            self.earliest_due = Some(self.earliest_due.map_or(at, |earliest| earliest.min(at)));
+        }
+        Ok(())
+    }
+
+    /// Makes `work` due at `at`, unless it is due sooner.
+    pub async fn due_by(&mut self, work: &Work, at: Timestamp) -> Result<()> {
+        let soonest = self.due(work).await?.map_or(at, |before| before.min(at));
+        self.set_due(work, Some(soonest)).await
+    }
+
+    /// Makes `work` due at the first time in a table whose keys are timed; never, if that is empty.
+    pub async fn due_with_first(&mut self, work: &Work, table: Table) -> Result<()> {
+        let at = self.first_time(table).await?;
+        self.set_due(work, at).await
+    }
+
+    /// The keys of a timed table whose time has come.
+    pub fn elapsed(&self) -> Scan {
+        Scan::all().before(&(self.now().unix_ms() + 1).to_be_bytes())
+    }
+}

@@ -1,0 +1,108 @@
+//! The output gate.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use crate::store::overlay::Layer;
+use crate::store::{Scan, Writes};
+use crate::{Error, Result};
+
+/// Holds a cell's output until every write made before it is on disk, and shows those writes to
+/// the cell's later turns meanwhile.
+///
+/// If a commit fails the gate breaks for good: held output is dropped, the cell's later batches are
+/// never committed, and its next turn loads it afresh behind a new gate.
+#[derive(Default)]
+pub struct Gate(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    /// Each pending write, with the number of the last batch that made it.
+    pending: BTreeMap<Bytes, (u64, Option<Bytes>)>,
+    submitted: u64,
+    /// Never above `submitted`: batches are committed in order.
+    durable: u64,
+    /// Output that waits for the batch with that number, which ascends.
+    held: Vec<(u64, oneshot::Sender<Result<()>>)>,
+    broken: Option<Error>,
+}
+
+impl Gate {
+    /// Records a batch as pending, and returns its number.
+    pub fn submit(&self, writes: &Writes) -> u64 {
+        let mut state = self.0.lock();
+        state.submitted += 1;
+        let number = state.submitted;
+        state.pending.extend(writes.iter().map(|(key, value)| (key.clone(), (number, value.clone()))));
+        number
+    }
+
+    /// Lets out what waited for batch `number`, whose writes the store now shows.
+    pub fn committed(&self, number: u64, writes: &Writes) {
+        let mut state = self.0.lock();
+        state.durable = number;
+        for key in writes.keys() {
+            if state.pending.get(key).is_some_and(|(last, _)| *last == number) {
+                state.pending.remove(key);
+            }
+        }
+        let released = state.held.partition_point(|(awaited, _)| *awaited <= number);
+        let released: Vec<_> = state.held.drain(..released).collect();
+        drop(state);
+        for (_, output) in released {
+            // Nobody may be waiting any more.
+            let _ = output.send(Ok(()));
+        }
+    }
+
+    pub fn fail(&self, error: &Error) {
+        let mut state = self.0.lock();
+        state.broken.get_or_insert_with(|| error.clone());
+        for (_, output) in state.held.drain(..) {
+            let _ = output.send(Err(error.clone()));
+        }
+    }
+
+    pub fn is_broken(&self) -> bool {
+        self.0.lock().broken.is_some()
+    }
+
+    pub fn pending(&self, key: &[u8]) -> Option<Option<Bytes>> {
+        self.0.lock().pending.get(key).map(|(_, value)| value.clone())
+    }
+
+    pub fn pending_in(&self, scan: &Scan) -> Layer {
+        Layer::of(&self.0.lock().pending, scan, |(_, value)| value)
+    }
+
+    /// Completes when all that has been submitted so far is durable.
+    pub fn barrier(&self) -> Durable {
+        let mut state = self.0.lock();
+        if state.broken.is_some() || state.durable == state.submitted {
+            return Durable::Known(state.broken.clone().map_or(Ok(()), Err));
+        }
+        let (output, released) = oneshot::channel();
+        let awaited = state.submitted;
+        state.held.push((awaited, output));
+        Durable::Held(released)
+    }
+}
+
+/// A point in a cell's history. Wait for it before anything that depends on it leaves the cell.
+#[must_use = "output must wait for this"]
+pub enum Durable {
+    Held(oneshot::Receiver<Result<()>>),
+    Known(Result<()>),
+}
+
+impl Durable {
+    pub async fn wait(self) -> Result<()> {
+        match self {
+            Self::Held(released) => released.await.unwrap_or_else(|_| Err(Error::stopping())),
+            Self::Known(result) => result,
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! The name of a cell.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::Result;
+use crate::store::{Shard, record};
+
+/// What a cell is. The letter is part of its keys.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[repr(u8)]
+pub enum Kind {
+    Actor = b'a',
+    Blob = b'b',
+    App = b'p',
+}
+
+impl Kind {
+    const ALL: &[Self] = &[Self::Actor, Self::Blob, Self::App];
+}
+
+/// A kind, an app, a class and a name, held as they appear in keys. Cheap to clone.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(into = "Arc<str>", try_from = "Arc<str>")]
+pub struct CellId {
+    kind: Kind,
+    shard: Shard,
+    encoded: Arc<str>,
+}
+
+impl CellId {
+    /// The names must have been checked: none may hold a zero byte.
+    pub fn new(kind: Kind, app: &str, class: &str, name: &str) -> Self {
+        let encoded: Arc<str> = format!("{}{app}\0{class}\0{name}\0", kind as u8 as char).into();
+        Self { kind, shard: Shard::of(encoded.as_bytes()), encoded }
+    }
+
+    /// Reads the id with which `bytes` starts.
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        let damaged = || record::damaged("a cell's id is malformed");
+        let (letter, names) = bytes.split_first().ok_or_else(damaged)?;
+        let kind = Kind::ALL.iter().find(|kind| **kind as u8 == *letter).ok_or_else(damaged)?;
+        let mut names = names.split(|byte| *byte == 0);
+        let mut next = || names.next().and_then(|name| str::from_utf8(name).ok()).ok_or_else(damaged);
+        Ok(Self::new(*kind, next()?, next()?, next()?))
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        self.encoded.as_bytes()
+    }
+
+    pub fn kind(&self) -> Kind {
+        self.kind
+    }
+
+    pub fn shard(&self) -> Shard {
+        self.shard
+    }
+
+    pub fn app(&self) -> &str {
+        self.part(0)
+    }
+
+    pub fn class(&self) -> &str {
+        self.part(1)
+    }
+
+    pub fn name(&self) -> &str {
+        self.part(2)
+    }
+
+    fn part(&self, index: usize) -> &str {
+        self.encoded[1..].split('\0').nth(index).unwrap_or_default()
+    }
+}
+
+impl std::fmt::Display for CellId {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}/{}", self.class(), self.name())
+    }
+}
+
+impl From<CellId> for Arc<str> {
+    fn from(id: CellId) -> Self {
+        id.encoded
+    }
+}
+
+impl TryFrom<Arc<str>> for CellId {
+    type Error = crate::Error;
+
+    fn try_from(encoded: Arc<str>) -> Result<Self> {
+        Self::decode(encoded.as_bytes())
+    }
+}

@@ -1,0 +1,118 @@
+//! Messages between cells: committed with the turn that sent them, and accepted once each, in order.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::{CellId, Cells, Turn, View, Work};
+use crate::store::keys::{self, Table};
+use crate::store::{Row, Scan, record};
+use crate::{ErrorKind, Result, Timestamp};
+
+const PAGE_ROWS: usize = 256;
+const PAGE_BYTES: usize = 4 << 20;
+/// How long a sender waits when its receiver has no room.
+const FULL_PAUSE: Duration = Duration::from_secs(1);
+
+#[derive(Default, Serialize, Deserialize)]
+struct Counters {
+    /// Only ever grows, even when the cell is deleted: receivers drop what is not above their last number.
+    last_number: u64,
+    queued: u64,
+    delayed: u64,
+}
+
+impl View {
+    async fn counters(&self) -> Result<Counters> {
+        Ok(self.record(Table::OutboxState, b"").await?.unwrap_or_default())
+    }
+
+    /// How many messages of this cell have not been accepted yet, delayed ones included.
+    pub async fn unsent(&self) -> Result<u64> {
+        self.counters().await.map(|counters| counters.queued + counters.delayed)
+    }
+}
+
+impl Turn {
+    async fn count(&mut self, change: impl FnOnce(&mut Counters)) -> Result<u64> {
+        let mut counters = self.counters().await?;
+        change(&mut counters);
+        self.put_record(Table::OutboxState, b"", &counters);
+        Ok(counters.last_number)
+    }
+
+    /// Sends `body` once this turn is durable.
+    pub async fn send(&mut self, to: &CellId, body: Bytes) -> Result<()> {
+        let number = self.count(|all| (all.last_number, all.queued) = (all.last_number + 1, all.queued + 1)).await?;
+        self.put(Table::Outbox, &keys::numbered(to.as_bytes(), number), body);
+        self.due_by(&Work::Deliver(to.clone()), self.now()).await
+    }
+
+    /// Sends `body` at `at`. It takes its place in the order only then.
+    pub async fn send_at(&mut self, at: Timestamp, to: &CellId, body: Bytes) -> Result<()> {
+        if at <= self.now() {
+            return self.send(to, body).await;
+        }
+        let number = self.count(|all| (all.last_number, all.delayed) = (all.last_number + 1, all.delayed + 1)).await?;
+        self.put_record(Table::Delayed, &keys::timed(at, &number.to_be_bytes()), &(to, body));
+        self.due_by(&Work::Release, at).await
+    }
+
+    pub async fn drop_delayed(&mut self) -> Result<()> {
+        if self.counters().await?.delayed > 0 {
+            self.count(|all| all.delayed = 0).await?;
+        }
+        self.clear(Table::Delayed).await?;
+        self.set_due(&Work::Release, None).await
+    }
+
+    pub(super) async fn release_delayed(&mut self) -> Result<()> {
+        for (key, value) in self.scan(Table::Delayed, self.elapsed().limit(PAGE_ROWS).max_bytes(PAGE_BYTES)).await? {
+            let (to, body) = record::decode(&value)?;
+            self.delete(Table::Delayed, &key);
+            self.count(|all| all.delayed = all.delayed.saturating_sub(1)).await?;
+            self.send(&to, body).await?;
+        }
+        self.due_with_first(&Work::Release, Table::Delayed).await
+    }
+}
+
+/// Moves a page of durable messages to their receiver, and only then takes them off the sender.
+///
+/// A crash in between repeats the page, which the receiver's last number absorbs.
+pub async fn deliver(cells: &Arc<Cells>, from: &CellId, to: &CellId) -> Result<()> {
+    let queue = Scan::prefix(to.as_bytes()).limit(PAGE_ROWS).max_bytes(PAGE_BYTES);
+    let page = cells.view(from).await?.scan(Table::Outbox, queue.clone()).await?;
+    let accepted = hand_over(cells, from, to, &page).await?;
+
+    let mut turn = cells.turn(from).await?;
+    page[..accepted].iter().for_each(|(key, _)| turn.delete(Table::Outbox, key));
+    turn.count(|all| all.queued = all.queued.saturating_sub(accepted as u64)).await?;
+    let pause = if accepted < page.len() { FULL_PAUSE } else { Duration::ZERO };
+    let next = turn.first(Table::Outbox, queue).await?.map(|_| turn.now() + pause);
+    turn.set_due(&Work::Deliver(to.clone()), next).await?;
+    turn.commit().await
+}
+
+/// Returns how many of the page's messages the receiver now durably has.
+async fn hand_over(cells: &Arc<Cells>, from: &CellId, to: &CellId, page: &[Row]) -> Result<usize> {
+    let receiver = cells.behaviour(to.kind())?;
+    let mut turn = cells.turn(to).await?;
+    let last: u64 = turn.record(Table::Received, from.as_bytes()).await?.unwrap_or(0);
+    let mut accepted = 0;
+    for (key, body) in page {
+        let number = keys::number_of(key)?;
+        if number > last {
+            match receiver.accept(&mut turn, from, body.clone()).await {
+                Err(error) if error.kind() == ErrorKind::Overloaded => break,
+                result => result?,
+            }
+            turn.put_record(Table::Received, from.as_bytes(), &number);
+        }
+        accepted += 1;
+    }
+    turn.commit().await?;
+    Ok(accepted)
+}

@@ -1,0 +1,208 @@
+//! The cell mechanism over a store whose commits the test completes by hand.
+
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use tokio::sync::{mpsc, oneshot};
+
+use super::*;
+use crate::ErrorKind;
+use crate::store::keys::Table;
+use crate::store::{Batch, SledStore};
+
+/// A commit that has reached the store: how many batches it has, and the means to end it.
+struct Held(usize, oneshot::Sender<bool>);
+
+impl Held {
+    fn finish(self, succeed: bool) {
+        self.1.send(succeed).unwrap();
+    }
+}
+
+struct HeldStore(SledStore, mpsc::UnboundedSender<Held>);
+
+impl Store for HeldStore {
+    fn get<'a>(&'a self, key: &'a [u8]) -> BoxFuture<'a, Result<Option<Bytes>>> {
+        self.0.get(key)
+    }
+
+    fn scan(&self, scan: Scan) -> BoxFuture<'_, Result<Vec<Row>>> {
+        self.0.scan(scan)
+    }
+
+    fn commit(&self, group: &[&Batch]) -> Result<()> {
+        let (finish, verdict) = oneshot::channel();
+        let _ = self.1.send(Held(group.len(), finish));
+        if verdict.blocking_recv().unwrap_or(true) {
+            self.0.commit(group)
+        } else {
+            Err(ErrorKind::Unavailable.error("refused"))
+        }
+    }
+
+    fn owned_shards(&self) -> Vec<Shard> {
+        self.0.owned_shards()
+    }
+
+    fn close(&self) -> Result<()> {
+        self.0.close()
+    }
+}
+
+/// Appends each message to its receiver's fields.
+struct Collector;
+
+impl Behaviour for Collector {
+    fn on_due(self: Arc<Self>, _: CellId, work: Work) -> BoxFuture<'static, Result<()>> {
+        panic!("unexpected {work:?}")
+    }
+
+    fn accept<'a>(&'a self, turn: &'a mut Turn, _: &'a CellId, body: Bytes) -> BoxFuture<'a, Result<()>> {
+        Box::pin(async move {
+            let before = turn.get(Table::Fields, b"").await?.unwrap_or_default();
+            turn.put(Table::Fields, b"", [before, body].concat().into());
+            Ok(())
+        })
+    }
+}
+
+struct Rig {
+    cells: Arc<Cells>,
+    commits: mpsc::UnboundedReceiver<Held>,
+    _kept: (Arc<dyn Behaviour>, tempfile::TempDir),
+}
+
+impl Rig {
+    fn new() -> Self {
+        let dir = tempfile::tempdir().unwrap();
+        let (held, commits) = mpsc::unbounded_channel();
+        let store = HeldStore(SledStore::open(dir.path(), 8 << 20).unwrap(), held);
+        let cells = Cells::new(Arc::new(store), Clock::manual(Timestamp::from_unix_ms(1000))).unwrap();
+        let collector: Arc<dyn Behaviour> = Arc::new(Collector);
+        cells.start([(Kind::Actor, Arc::downgrade(&collector))]);
+        Self { cells, commits, _kept: (collector, dir) }
+    }
+
+    async fn write(&self, name: &str, value: &'static str) -> Durable {
+        let mut turn = self.cells.turn(&id(name)).await.unwrap();
+        turn.put(Table::Fields, b"", value.into());
+        turn.submit().await.unwrap()
+    }
+
+    async fn durable(&self, name: &str) -> Option<Bytes> {
+        self.cells.view(&id(name)).await.unwrap().get(Table::Fields, b"").await.unwrap()
+    }
+
+    async fn next_commit(&mut self) -> Held {
+        self.commits.recv().await.unwrap()
+    }
+
+    /// Lets all commits through from now on, and waits until no work is due.
+    async fn settle(&mut self) {
+        self.commits.close();
+        while self.commits.try_recv().is_ok() {}
+        while self.cells.next_due().is_some_and(|at| at <= self.cells.clock.now()) {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+    }
+}
+
+fn id(name: &str) -> CellId {
+    CellId::new(Kind::Actor, "app", "class", name)
+}
+
+#[tokio::test]
+async fn output_waits_for_the_commit_but_the_next_turn_does_not() {
+    let mut rig = Rig::new();
+    let mut written = Box::pin(rig.write("a", "one").await.wait());
+    let commit = rig.next_commit().await;
+
+    let reader = rig.cells.turn(&id("a")).await.unwrap();
+    assert_eq!(reader.get(Table::Fields, b"").await.unwrap().unwrap(), "one");
+    let mut read = Box::pin(reader.submit().await.unwrap().wait());
+    assert!((&mut written).now_or_never().is_none() && (&mut read).now_or_never().is_none());
+    assert_eq!(rig.durable("a").await, None);
+
+    commit.finish(true);
+    assert_eq!((written.await, read.await), (Ok(()), Ok(())));
+    assert_eq!(rig.durable("a").await.unwrap(), "one");
+}
+
+#[tokio::test]
+async fn turns_of_many_cells_share_one_commit() {
+    let mut rig = Rig::new();
+    drop(rig.write("a", "first").await);
+    let first = rig.next_commit().await;
+    for name in ["a", "b", "c", "a"] {
+        drop(rig.write(name, "later").await);
+    }
+    first.finish(true);
+    assert_eq!(rig.next_commit().await.0, 4);
+}
+
+#[tokio::test]
+async fn failed_commit_drops_later_batches_and_resets_the_cell() {
+    let mut rig = Rig::new();
+    let first = rig.write("a", "one").await;
+    let commit = rig.next_commit().await;
+    let (second, other) = (rig.write("a", "two").await, rig.write("b", "unrelated").await);
+    let life = rig.cells.turn(&id("a")).await.unwrap().life().clone();
+    commit.finish(false);
+    rig.settle().await;
+
+    assert!(first.wait().await.is_err() && second.wait().await.is_err() && other.wait().await.is_ok());
+    let turn = rig.cells.turn(&id("a")).await.unwrap();
+    assert_eq!(turn.get(Table::Fields, b"").await.unwrap(), None);
+    assert!(*turn.life() != life);
+}
+
+#[tokio::test]
+async fn messages_delivered_twice_are_accepted_once_in_order() {
+    let mut rig = Rig::new();
+    let mut turn = rig.cells.turn(&id("a")).await.unwrap();
+    for body in ["1", "2", "3"] {
+        turn.send(&id("b"), body.into()).await.unwrap();
+    }
+    drop(turn.submit().await.unwrap());
+    // The send and the receiver's turn succeed; the sender's acknowledgement is lost.
+    for succeed in [true, true, false] {
+        rig.next_commit().await.finish(succeed);
+    }
+    rig.settle().await;
+    assert_eq!(rig.durable("b").await.unwrap(), "123");
+    assert_eq!(rig.cells.view(&id("a")).await.unwrap().unsent().await.unwrap(), 0);
+}
+
+#[tokio::test]
+async fn one_turn_reaches_more_receivers_than_a_driver_runs_at_once() {
+    let mut rig = Rig::new();
+    let mut turn = rig.cells.turn(&id("a")).await.unwrap();
+    for n in 0..500 {
+        turn.send(&id(&n.to_string()), "x".into()).await.unwrap();
+    }
+    drop(turn.submit().await.unwrap());
+    rig.settle().await;
+    for n in 0..500 {
+        assert_eq!(rig.durable(&n.to_string()).await.unwrap(), "x");
+    }
+}
+
+#[tokio::test]
+async fn cleared_and_expired_rows_leave_nothing_in_the_store_or_in_memory() {
+    let mut rig = Rig::new();
+    let mut turn = rig.cells.turn(&id("a")).await.unwrap();
+    (0..2500_u32).for_each(|n| turn.put(Table::Storage, &n.to_be_bytes(), "x".into()));
+    turn.keep_receipt(Receipt::Call, "key", &()).await.unwrap();
+    drop(turn.submit().await.unwrap());
+    let mut turn = rig.cells.turn(&id("a")).await.unwrap();
+    turn.clear(Table::Storage).await.unwrap();
+    assert_eq!(turn.scan(Table::Storage, Scan::all()).await.unwrap(), []);
+    drop(turn.submit().await.unwrap());
+
+    rig.cells.clock.advance_to(rig.cells.clock.now() + Duration::from_secs(25 * 3600));
+    rig.settle().await;
+    assert_eq!(rig.cells.store.scan(Scan::all()).await.unwrap(), []);
+    while rig.cells.live_cells() > 0 {
+        tokio::task::yield_now().await;
+    }
+}

@@ -1,0 +1,203 @@
+//! One transaction of one cell.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::Serialize;
+use tokio::sync::OwnedMutexGuard;
+
+use super::committer::Commit;
+use super::gate::{Durable, Gate};
+use super::view::{Generations, View};
+use super::{Cell, Cells, Work};
+use crate::store::keys::{self, Index, Table};
+use crate::store::{Batch, Scan, Writes, record};
+use crate::{Result, Timestamp};
+
+/// What a buffered write takes beyond its key and value, roughly.
+const WRITE_OVERHEAD_BYTES: usize = 16;
+
+/// What a cell keeps from one turn to the next.
+pub struct Loaded {
+    gate: Arc<Gate>,
+    generations: Generations,
+}
+
+/// Holds a cell's lock and buffers its writes. Dropped without a commit, it changes nothing.
+pub struct Turn {
+    view: View,
+    bytes: usize,
+    pub(super) earliest_due: Option<Timestamp>,
+    lock: OwnedMutexGuard<Option<Loaded>>,
+    life: Life,
+    cells: Arc<Cells>,
+}
+
+/// A cell from one load until it is reset. State cached from its turns holds for that life alone.
+#[derive(Clone)]
+pub struct Life {
+    cell: Arc<Cell>,
+    gate: Arc<Gate>,
+}
+
+impl PartialEq for Life {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.gate, &other.gate)
+    }
+}
+
+impl Life {
+    /// Completes when all of the cell's turns so far are durable.
+    pub fn barrier(&self) -> Durable {
+        self.gate.barrier()
+    }
+}
+
+impl std::ops::Deref for Turn {
+    type Target = View;
+
+    fn deref(&self) -> &View {
+        &self.view
+    }
+}
+
+impl Turn {
+    pub(super) async fn begin(
+        cells: Arc<Cells>,
+        cell: Arc<Cell>,
+        mut lock: OwnedMutexGuard<Option<Loaded>>,
+    ) -> Result<Self> {
+        let loaded = match lock.take().filter(|loaded| !loaded.gate.is_broken()) {
+            Some(loaded) => loaded,
+            None => Loaded { gate: Arc::default(), generations: cells.view(&cell.id).await?.generations },
+        };
+        let Loaded { gate, generations } = lock.insert(loaded);
+        let view = View {
+            id: cell.id.clone(),
+            store: cells.store.clone(),
+            generations: generations.clone(),
+            gate: Some(gate.clone()),
+            writes: Writes::new(),
+        };
+        let life = Life { cell, gate: gate.clone() };
+        Ok(Self { view, bytes: 0, earliest_due: None, lock, life, cells })
+    }
+
+    pub fn now(&self) -> Timestamp {
+        self.cells.clock.now()
+    }
+
+    pub fn life(&self) -> &Life {
+        &self.life
+    }
+
+    /// The size of what the turn has written, as it will be committed.
+    pub fn written_bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// How much writing a value of that length would add to [`Turn::written_bytes`].
+    pub fn growth(&self, table: Table, key: &[u8], value_bytes: usize) -> usize {
+        let key = self.key(table as u8, key);
+        match self.view.writes.get(&key) {
+            Some(written) => value_bytes.saturating_sub(written.as_ref().map_or(0, Bytes::len)),
+            None => key.len() + WRITE_OVERHEAD_BYTES + value_bytes,
+        }
+    }
+
+    pub fn put(&mut self, table: Table, key: &[u8], value: Bytes) {
+        self.write(self.key(table as u8, key), Some(value));
+    }
+
+    pub fn put_record<T: Serialize>(&mut self, table: Table, key: &[u8], record: &T) {
+        self.put(table, key, record::encode(record));
+    }
+
+    pub fn delete(&mut self, table: Table, key: &[u8]) {
+        self.write(self.key(table as u8, key), None);
+    }
+
+    /// Writes or removes an index entry. The key must be one that no other cell writes.
+    pub fn set_index<T: Serialize>(&mut self, index: Index, key: &[u8], record: Option<&T>) {
+        self.write(keys::index(self.id().shard(), index, key), record.map(record::encode));
+    }
+
+    pub(super) fn write(&mut self, key: Bytes, value: Option<Bytes>) {
+        let key_bytes = key.len() + WRITE_OVERHEAD_BYTES;
+        let size = |value: &Option<Bytes>| key_bytes + value.as_ref().map_or(0, Bytes::len);
+        self.bytes += size(&value);
+        self.bytes -= self.view.writes.insert(key, value).as_ref().map_or(0, size);
+    }
+
+    /// Empties a table at a fixed cost: it moves to a new generation, and the old rows go as due work.
+    pub async fn clear(&mut self, table: Table) -> Result<()> {
+        if self.first(table, Scan::all()).await?.is_none() {
+            return Ok(());
+        }
+        let generation = self.view.generations.entry(table as u8).or_default();
+        *generation = generation.saturating_add(1);
+        self.save_generations();
+        self.set_due(&Work::Purge, Some(self.now())).await
+    }
+
+    /// Deletes some rows of past generations.
+    pub(super) async fn purge(&mut self) -> Result<()> {
+        for (table, generation) in self.generations.clone() {
+            let prefix = keys::table(self.id().shard(), self.id().as_bytes(), table);
+            let past = Scan::all().before(&generation.to_be_bytes()).limit(1000).max_bytes(16 << 20);
+            let rows = self.scan_raw(past.under(&prefix)).await?;
+            if !rows.is_empty() {
+                rows.into_iter().for_each(|(key, _)| self.write(key, None));
+                return Ok(());
+            }
+            if self.scan_raw(Scan::prefix(&prefix).limit(1)).await?.is_empty() {
+                self.view.generations.remove(&table);
+                self.save_generations();
+            }
+        }
+        self.set_due(&Work::Purge, None).await
+    }
+
+    fn save_generations(&mut self) {
+        let head = Some(&self.generations).filter(|generations| !generations.is_empty()).map(record::encode);
+        self.write(self.key(Table::Head as u8, b""), head);
+    }
+
+    /// Forgets all that the turn has written, and keeps the lock.
+    pub fn roll_back(&mut self) {
+        self.view.writes.clear();
+        (self.bytes, self.earliest_due) = (0, None);
+        if let Some(loaded) = &*self.lock {
+            self.view.generations.clone_from(&loaded.generations);
+        }
+    }
+
+    /// Submits the writes and lets the next turn start, without waiting for the disk.
+    ///
+    /// What is returned covers the earlier turns too, so a turn that only read waits for what it saw.
+    pub async fn submit(self) -> Result<Durable> {
+        self.submit_then(|| ()).await
+    }
+
+    /// As [`Turn::submit`], and calls `submitted` after the submission but before the next turn.
+    pub async fn submit_then(mut self, submitted: impl FnOnce()) -> Result<Durable> {
+        let Life { cell, gate } = self.life;
+        if !self.view.writes.is_empty() {
+            let room = self.cells.committer.reserve(self.bytes).await?;
+            if let Some(loaded) = &mut *self.lock {
+                loaded.generations = self.view.generations;
+            }
+            let batch = Batch { shard: cell.id.shard(), writes: self.view.writes };
+            let number = gate.submit(&batch.writes);
+            let commit = Commit { batch, number, gate: gate.clone(), due: self.earliest_due, room, _cell: cell };
+            self.cells.committer.submit(commit);
+        }
+        submitted();
+        Ok(gate.barrier())
+    }
+
+    /// Submits the writes, and waits until they are durable.
+    pub async fn commit(self) -> Result<()> {
+        self.submit().await?.wait().await
+    }
+}

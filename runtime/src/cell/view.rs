@@ -1,0 +1,83 @@
+//! Reading a cell's rows.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::de::DeserializeOwned;
+
+use super::CellId;
+use super::gate::Gate;
+use crate::Result;
+use crate::store::keys::{self, Index, Table};
+use crate::store::overlay::Layer;
+use crate::store::{Row, Scan, Store, Writes, record};
+
+/// The generation of each table that has been cleared; the others are at zero.
+pub type Generations = BTreeMap<u8, u32>;
+
+/// A cell's tables. Inside a turn it shows the pending writes and the turn's own; outside, what is durable.
+pub struct View {
+    pub(super) id: CellId,
+    pub(super) store: Arc<dyn Store>,
+    pub(super) generations: Generations,
+    pub(super) gate: Option<Arc<Gate>>,
+    pub(super) writes: Writes,
+}
+
+impl View {
+    pub(super) async fn durable(store: Arc<dyn Store>, id: CellId) -> Result<Self> {
+        let mut view = Self { id, store, generations: Generations::new(), gate: None, writes: Writes::new() };
+        view.generations = view.record(Table::Head, b"").await?.unwrap_or_default();
+        Ok(view)
+    }
+
+    pub fn id(&self) -> &CellId {
+        &self.id
+    }
+
+    pub async fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>> {
+        self.get_raw(&self.key(table as u8, key)).await
+    }
+
+    pub async fn record<T: DeserializeOwned>(&self, table: Table, key: &[u8]) -> Result<Option<T>> {
+        self.get(table, key).await?.map(|bytes| record::decode(&bytes)).transpose()
+    }
+
+    /// An index entry that this cell wrote.
+    pub async fn indexed<T: DeserializeOwned>(&self, index: Index, key: &[u8]) -> Result<Option<T>> {
+        self.get_raw(&keys::index(self.id.shard(), index, key)).await?.map(|bytes| record::decode(&bytes)).transpose()
+    }
+
+    pub async fn scan(&self, table: Table, scan: Scan) -> Result<Vec<Row>> {
+        let prefix = self.key(table as u8, b"");
+        Ok(strip(self.scan_raw(scan.under(&prefix)).await?, prefix.len()).collect())
+    }
+
+    pub async fn first(&self, table: Table, scan: Scan) -> Result<Option<Row>> {
+        Ok(self.scan(table, scan.limit(1)).await?.pop())
+    }
+
+    pub(super) fn key(&self, table: u8, key: &[u8]) -> Bytes {
+        let generation = self.generations.get(&table).copied().unwrap_or(0);
+        keys::row(self.id.shard(), self.id.as_bytes(), table, generation, key)
+    }
+
+    async fn get_raw(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        match self.writes.get(key).cloned().or_else(|| self.gate.as_ref()?.pending(key)) {
+            Some(written) => Ok(written),
+            None => self.store.get(key).await,
+        }
+    }
+
+    pub(super) async fn scan_raw(&self, scan: Scan) -> Result<Vec<Row>> {
+        let Some(gate) = &self.gate else { return self.store.scan(scan).await };
+        let below = |scan: Scan| gate.pending_in(&scan).over(scan, |scan| self.store.scan(scan));
+        Layer::of(&self.writes, &scan, |value| value).over(scan, below).await
+    }
+}
+
+/// Takes a prefix of that length off each key.
+pub(super) fn strip(rows: Vec<Row>, prefix_len: usize) -> impl Iterator<Item = Row> {
+    rows.into_iter().map(move |(key, value)| (key.slice(prefix_len..), value))
+}

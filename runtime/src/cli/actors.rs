@@ -1,0 +1,153 @@
+//! Commands about actors on a server.
+
+use anyhow::Result;
+use http::Method;
+
+use super::client::{ActorPath, Client, Input, Request};
+use super::output::say;
+
+/// One actor on one server.
+#[derive(clap::Args)]
+pub struct Target {
+    #[arg(value_name = "APP/CLASS/NAME")]
+    pub actor: ActorPath,
+}
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Call an actor's method, and print its result
+    #[command(after_help = "Example:\n  torpor call counter/counter/a increment-later '{\"ms\": 500}'")]
+    Call {
+        #[command(flatten)]
+        target: Target,
+        method: String,
+        #[command(flatten)]
+        arguments: Input,
+        /// Run the call only once, however often it is repeated with this key
+        #[arg(long, value_name = "KEY")]
+        idempotency_key: Option<String>,
+        #[command(flatten)]
+        client: Client,
+    },
+    /// Put a call of a method in an actor's inbox, without waiting for it
+    Send {
+        #[command(flatten)]
+        target: Target,
+        method: String,
+        #[command(flatten)]
+        arguments: Input,
+        /// Drop the message if the actor has seen this id
+        #[arg(long)]
+        id: Option<String>,
+        /// Hold the message back, as in 30s or 2h
+        #[arg(long, value_name = "TIME")]
+        delay: Option<String>,
+        /// The sender's name; order is kept per sender
+        #[arg(long)]
+        sender: Option<String>,
+        #[command(flatten)]
+        client: Client,
+    },
+    /// List, inspect, repair and delete actors
+    #[command(mut_args = global_client_args)]
+    Actors {
+        #[command(subcommand)]
+        command: Actors,
+        #[command(flatten)]
+        client: Client,
+    },
+}
+
+/// Lets a group's subcommands take the options of its one [`Client`].
+pub fn global_client_args(arg: clap::Arg) -> clap::Arg {
+    arg.global(true)
+}
+
+#[derive(clap::Subcommand)]
+pub enum Actors {
+    /// List the actors of an app or of one class
+    List {
+        #[arg(value_name = "APP[/CLASS]")]
+        scope: String,
+    },
+    /// Show an actor's fields, alarm and queues
+    Show(Target),
+    /// List an actor's storage
+    Storage {
+        #[command(flatten)]
+        target: Target,
+        /// Only keys that start with this
+        #[arg(long)]
+        prefix: Option<String>,
+    },
+    /// List the messages that an actor has failed on for good
+    DeadLetters(Target),
+    /// Try a dead letter again
+    Redrive {
+        #[command(flatten)]
+        target: Target,
+        /// The dead letter's number
+        seq: u64,
+    },
+    /// Drop a dead letter
+    Discard {
+        #[command(flatten)]
+        target: Target,
+        /// The dead letter's number
+        seq: u64,
+    },
+    /// Fire an alarm that has failed, with fresh attempts
+    RedriveAlarm(Target),
+    /// Delete an actor and all that it has stored
+    Delete(Target),
+}
+
+impl Command {
+    pub async fn run(self) -> Result<()> {
+        match self {
+            Self::Call { target, method, arguments, idempotency_key, client } => {
+                let request = target.actor.request(Method::POST, &["call", &method]).body(arguments.read()?);
+                say(client.text(request.idempotency_key(idempotency_key)).await?)
+            }
+            Self::Send { target, method, arguments, id, delay, sender, client } => {
+                let request = target.actor.request(Method::POST, &["send", &method]).body(arguments.read()?);
+                let request = request.query("id", id).query("delay", delay).query("sender", sender);
+                client.tell(request, |sent| if sent["duplicate"] == true { "Sent before" } else { "Sent" }.into()).await
+            }
+            Self::Actors { command, client } => command.run(&client).await,
+        }
+    }
+}
+
+impl Actors {
+    async fn run(self, client: &Client) -> Result<()> {
+        let act = async |Target { actor }, method, rest: &[&str], done: &str| {
+            client.tell(actor.request(method, rest), |_| done.into()).await
+        };
+        match self {
+            Self::List { scope } => {
+                let (app, class) = scope.split_once('/').map_or((&*scope, None), |(app, class)| (app, Some(class)));
+                let request = Request::new(Method::GET, &[app, "actors"]).query("class", class);
+                client.list(request, &[("class", "/class"), ("name", "/name"), ("created", "/created_at")]).await
+            }
+            Self::Show(Target { actor }) => client.show(actor.request(Method::GET, &[])).await,
+            Self::Storage { target, prefix } => {
+                let request = target.actor.request(Method::GET, &["storage"]).query("prefix", prefix);
+                client.list(request, &[("key", "/key"), ("value", "/value"), ("base64", "/base64")]).await
+            }
+            Self::DeadLetters(Target { actor }) => {
+                let columns =
+                    [("seq", "/seq"), ("sender", "/sender"), ("method", "/method"), ("error", "/error/message")];
+                client.list(actor.request(Method::GET, &["dead-letters"]), &columns).await
+            }
+            Self::Redrive { target, seq } => {
+                act(target, Method::POST, &["dead-letters", &seq.to_string(), "redrive"], "Redriven").await
+            }
+            Self::Discard { target, seq } => {
+                act(target, Method::DELETE, &["dead-letters", &seq.to_string()], "Discarded").await
+            }
+            Self::RedriveAlarm(target) => act(target, Method::POST, &["alarm", "redrive"], "Redriven").await,
+            Self::Delete(target) => act(target, Method::DELETE, &[], "Deleted").await,
+        }
+    }
+}

@@ -1,0 +1,190 @@
+//! The client commands' way to a server.
+
+use std::io::Read;
+use std::str::FromStr;
+
+use anyhow::{Context, Result, anyhow, bail};
+use http::Method;
+use serde_json::Value;
+use serde_json::value::RawValue;
+use url::Url;
+
+use super::output::{self, plain, say};
+use crate::text;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Server")]
+pub struct Client {
+    /// The server's address
+    #[arg(long, env = "TORPOR_URL", default_value = "http://127.0.0.1:7420")]
+    url: String,
+    /// The bearer token; `torpor dev` needs none
+    #[arg(long, env = "TORPOR_TOKEN", hide_env_values = true)]
+    token: Option<String>,
+    /// Print JSON, also for an error
+    #[arg(long)]
+    pub json: bool,
+}
+
+/// A request to some path under `/v1/apps`.
+#[derive(Clone)]
+pub struct Request {
+    method: Method,
+    path: Vec<String>,
+    query: Vec<(&'static str, String)>,
+    idempotency_key: Option<String>,
+    body: bytes::Bytes,
+}
+
+impl Request {
+    pub fn new(method: Method, path: &[&str]) -> Self {
+        let path = path.iter().map(|segment| (*segment).into()).collect();
+        Self { method, path, query: Vec::new(), idempotency_key: None, body: bytes::Bytes::new() }
+    }
+
+    pub fn query(mut self, name: &'static str, value: Option<impl ToString>) -> Self {
+        self.query.extend(value.map(|value| (name, value.to_string())));
+        self
+    }
+
+    pub fn idempotency_key(self, idempotency_key: Option<String>) -> Self {
+        Self { idempotency_key, ..self }
+    }
+
+    pub fn body(self, body: impl Into<bytes::Bytes>) -> Self {
+        Self { body: body.into(), ..self }
+    }
+}
+
+impl Client {
+    /// Sends a request, and turns a problem document into an error.
+    pub async fn open(&self, request: Request) -> Result<reqwest::Response> {
+        let not_a_url =
+            || anyhow!("{:?} is not a URL such as http://127.0.0.1:7420; set TORPOR_URL or --url", self.url);
+        if let Some(segment) = request.path.iter().find(|segment| matches!(segment.as_str(), "" | "." | "..")) {
+            bail!("{segment:?} cannot be a name");
+        }
+        let mut url = Url::parse(self.url.trim()).map_err(|_| not_a_url())?;
+        url.path_segments_mut().map_err(|()| not_a_url())?.pop_if_empty().extend(["v1", "apps"]).extend(&request.path);
+        url.query_pairs_mut().extend_pairs(&request.query);
+        let mut client = crate::sandbox::egress::client_builder().connect_timeout(std::time::Duration::from_secs(10));
+        if url.scheme() == "http" {
+            // Reading the system's certificates is slow, and a proxy would see the token.
+            client = client.tls_certs_only([]).no_proxy();
+        }
+        let mut builder = client.build()?.request(request.method, url).body(request.body);
+        if let Some(token) = &self.token {
+            builder = builder.bearer_auth(token.trim());
+        }
+        if let Some(key) = request.idempotency_key {
+            builder = builder.header("idempotency-key", key);
+        }
+        let response = builder.send().await.map_err(reqwest::Error::without_url).with_context(|| {
+            format!(
+                "no answer from {}; start a server with `torpor dev` or `torpor serve`, or set TORPOR_URL",
+                self.url
+            )
+        })?;
+        let status = response.status();
+        if status.is_success() {
+            return Ok(response);
+        }
+        let problem: Value = serde_json::from_slice(&response.bytes().await?).unwrap_or_default();
+        let Some(detail) = problem["detail"].as_str() else {
+            bail!("{} answered {status}; is it a Torpor server?", self.url)
+        };
+        if self.json {
+            say(&problem)?;
+        }
+        bail!("{}: {detail}", plain(&problem["code"]))
+    }
+
+    /// The answer as JSON text, unchanged; `{}` for an empty one.
+    pub async fn text(&self, request: Request) -> Result<String> {
+        let text = self.open(request).await?.text().await?;
+        Ok(if text.is_empty() { "{}".into() } else { text })
+    }
+
+    pub async fn value(&self, request: Request) -> Result<Value> {
+        Ok(serde_json::from_str(&self.text(request).await?)?)
+    }
+
+    /// Prints the answer as JSON, or else what `describe` makes of it.
+    pub async fn tell(&self, request: Request, describe: impl FnOnce(&Value) -> String) -> Result<()> {
+        let answer = self.text(request).await?;
+        if self.json { say(answer) } else { say(describe(&serde_json::from_str(&answer)?)) }
+    }
+
+    pub async fn show(&self, request: Request) -> Result<()> {
+        self.tell(request, |answer| format!("{answer:#}")).await
+    }
+
+    /// Prints every page of a list.
+    pub async fn list(&self, request: Request, columns: &[(&str, &str)]) -> Result<()> {
+        #[derive(serde::Serialize, serde::Deserialize, Default)]
+        struct Listing {
+            items: Vec<Box<RawValue>>,
+            next: Option<String>,
+        }
+        let mut all = Listing::default();
+        loop {
+            let page = self.text(request.clone().query("limit", Some(1000)).query("cursor", all.next.take())).await?;
+            let Listing { items, next } = serde_json::from_str(&page)?;
+            all.items.extend(items);
+            all.next = next;
+            if all.next.is_none() {
+                break;
+            }
+        }
+        if self.json {
+            return say(serde_json::to_string(&all)?);
+        }
+        let rows: Vec<Value> =
+            all.items.iter().map(|item| serde_json::from_str(item.get())).collect::<Result<_, _>>()?;
+        output::table(&rows, columns)
+    }
+}
+
+/// `APP/CLASS/NAME`; the name may hold further slashes.
+#[derive(Clone)]
+pub struct ActorPath([String; 3]);
+
+impl FromStr for ActorPath {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let parts: Vec<String> = text.splitn(3, '/').map(Into::into).collect();
+        parts.try_into().map(Self).map_err(|_| "name an actor as APP/CLASS/NAME, such as counter/counter/a")
+    }
+}
+
+impl ActorPath {
+    pub fn request(&self, method: Method, rest: &[&str]) -> Request {
+        let [app, class, name] = &self.0;
+        Request::new(method, &[&[app, "actors", class, name], rest].concat())
+    }
+}
+
+/// JSON given on the command line.
+#[derive(clap::Args)]
+pub struct Input {
+    /// JSON, such as '{"ms": 500}'; or @FILE to read a file; or - to read stdin
+    #[arg(value_name = "JSON")]
+    input: Option<String>,
+}
+
+impl Input {
+    pub fn read(self) -> Result<String> {
+        let Some(input) = self.input else { return Ok(String::new()) };
+        let (source, bytes) = match input.strip_prefix('@') {
+            Some(path) => (path, std::fs::read(path).with_context(|| format!("cannot read {path}"))?),
+            None if input == "-" => {
+                let mut bytes = Vec::new();
+                std::io::stdin().read_to_end(&mut bytes)?;
+                ("stdin", bytes)
+            }
+            None => return Ok(input),
+        };
+        Ok(text::decode(&bytes).map_err(|error| error.context(source))?)
+    }
+}

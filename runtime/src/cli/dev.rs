@@ -1,0 +1,133 @@
+//! `torpor dev`: serve on this machine, and rebuild on change.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use notify::{Event, EventKind, RecommendedWatcher, RecursiveMode, Watcher};
+use tokio::sync::mpsc;
+
+use super::output::{report, say};
+use super::serve::{Host, deploy};
+use crate::api::Access;
+use crate::{Bundle, Runtime};
+
+/// An editor's save is several events.
+const QUIET: Duration = Duration::from_millis(150);
+
+#[derive(clap::Args)]
+pub struct Dev {
+    /// The folders of the apps
+    #[arg(value_name = "DIR", default_value = ".")]
+    dirs: Vec<PathBuf>,
+    #[command(flatten)]
+    host: Host,
+}
+
+impl Dev {
+    pub async fn run(self) -> Result<()> {
+        let access = Access::local();
+        let listener = self.host.bind(&access).await?;
+        let mut watched = Vec::new();
+        for dir in &self.dirs {
+            watched.push((Sources::watch(dir, &self.host.data)?, super::build(dir.clone()).await?));
+        }
+        let runtime = self.host.open().await?;
+        let bundles: Vec<Bundle> = watched.iter().map(|(_, bundle)| bundle.clone()).collect();
+        self.host.warn_of_unused_vars(&bundles);
+        for (sources, bundle) in watched {
+            deploy(&runtime, bundle).await?;
+            tokio::spawn(sources.redeploy_on_change(runtime.clone()));
+        }
+        suggest_calls(&runtime, &bundles, listener.local_addr()?)?;
+        self.host.serve(runtime, listener, access).await
+    }
+}
+
+/// Prints a call that works, taken from the first class that has a method without arguments.
+fn suggest_calls(runtime: &Runtime, bundles: &[Bundle], address: std::net::SocketAddr) -> Result<()> {
+    for app in bundles.iter().filter_map(|bundle| runtime.app(bundle.name()).info().ok()) {
+        for (class, info) in &app.classes {
+            let Some((method, _)) = info.methods.iter().rfind(|(_, method)| method.input["required"].is_null()) else {
+                continue;
+            };
+            let (app, program) = (&app.name, std::env::args().next().unwrap_or_default());
+            let url = if address.to_string() == "127.0.0.1:7420" {
+                String::new()
+            } else {
+                format!(" --url http://{address}")
+            };
+            return say(format_args!(
+                "\nTry, in another terminal:\n  \
+                 curl -X POST http://{address}/v1/apps/{app}/actors/{class}/a/call/{method}\n  \
+                 {program} call {app}/{class}/a {method}{url}\n  \
+                 {program} actors show {app}/{class}/a{url}\n"
+            ));
+        }
+    }
+    Ok(())
+}
+
+/// The files of one app, being watched.
+struct Sources {
+    dir: PathBuf,
+    data: PathBuf,
+    watcher: RecommendedWatcher,
+    changes: mpsc::Receiver<()>,
+}
+
+/// Whether a path inside an app's folder is the author's, and not a tool's.
+fn is_source(path: &Path, data: &Path) -> bool {
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    let is_output = matches!(&*name, "target" | "node_modules" | "Cargo.lock") || name.ends_with(".log");
+    !(is_output || name.starts_with('.') || name.ends_with('~') || path.starts_with(data))
+}
+
+impl Sources {
+    fn watch(dir: &Path, data: &Path) -> Result<Self> {
+        let dir =
+            dir.canonicalize().with_context(|| format!("cannot open {}; name the folder of an app", dir.display()))?;
+        let (data, (changed, changes)) = (std::path::absolute(data)?, mpsc::channel(1));
+        let ignored = data.clone();
+        let watcher = notify::recommended_watcher(move |event: notify::Result<Event>| {
+            let Ok(Event { kind: EventKind::Create(_) | EventKind::Modify(_) | EventKind::Remove(_), paths, .. }) =
+                event
+            else {
+                return;
+            };
+            if paths.iter().any(|path| is_source(path, &ignored)) {
+                // If the channel is full, a rebuild is due already.
+                let _ = changed.try_send(());
+            }
+        })?;
+        let mut sources = Self { dir, data, watcher, changes };
+        sources.cover_folders().map(|()| sources)
+    }
+
+    /// Folder by folder, to keep clear of `target`, which can use up the system's watches.
+    fn cover_folders(&mut self) -> Result<()> {
+        self.watcher.watch(&self.dir, RecursiveMode::NonRecursive)?;
+        // What cargo builds is no reason to build again; a component that the author's own tool builds is.
+        let output = Some(self.dir.join("build")).filter(|_| self.dir.join("Cargo.toml").exists());
+        for entry in self.dir.read_dir()? {
+            let path = entry?.path();
+            if path.is_dir() && is_source(&path, &self.data) && Some(&path) != output.as_ref() {
+                self.watcher.watch(&path, RecursiveMode::Recursive)?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn redeploy_on_change(mut self, runtime: Runtime) {
+        while self.changes.recv().await.is_some() {
+            while let Ok(Some(())) = tokio::time::timeout(QUIET, self.changes.recv()).await {}
+            let redeploy = async {
+                self.cover_folders()?;
+                deploy(&runtime, super::build(self.dir.clone()).await?).await
+            };
+            if let Err(error) = redeploy.await {
+                report(&error.context("the version before is still being served"));
+            }
+        }
+    }
+}

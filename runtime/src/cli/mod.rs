@@ -1,0 +1,101 @@
+//! The command line.
+
+mod actors;
+mod apps;
+mod client;
+mod dev;
+mod new;
+mod output;
+mod serve;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{CommandFactory, Parser, Subcommand};
+
+use self::output::say;
+
+const EXAMPLES: &str = "\
+To start:
+  torpor new hello && torpor dev hello
+  torpor call hello/counter/a increment";
+
+/// Durable actors on WebAssembly
+#[derive(Parser)]
+#[command(name = "torpor", version, after_help = EXAMPLES, max_term_width = 110)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Make a new app
+    New(new::New),
+    /// Build an app's component, installing the compiler for it if need be
+    Build {
+        /// The folder that holds torpor.toml
+        #[arg(default_value = ".")]
+        dir: PathBuf,
+    },
+    /// Build and serve apps on this machine without a token, and redeploy them when they change
+    Dev(dev::Dev),
+    /// Serve the apps in a data folder
+    Serve(serve::Serve),
+    #[command(flatten)]
+    Apps(apps::Command),
+    #[command(flatten)]
+    Actors(actors::Command),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+}
+
+pub fn main() -> ExitCode {
+    let command = Cli::parse().command;
+    let result = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|tokio| {
+        let result = tokio.block_on(run(command));
+        // A build or a compilation may still be going on, and must not hold up the exit.
+        tokio.shutdown_background();
+        result
+    });
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            output::report(&error);
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn run(command: Command) -> Result<()> {
+    match command {
+        Command::New(new) => new.run(),
+        Command::Build { dir } => {
+            let name = build(dir).await?.name().to_owned();
+            say(format_args!("Built {name}"))
+        }
+        Command::Dev(dev) => dev.run().await,
+        Command::Serve(serve) => serve.run().await,
+        Command::Apps(command) => command.run().await,
+        Command::Actors(command) => command.run().await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "torpor", &mut script);
+            say(String::from_utf8(script)?)
+        }
+    }
+}
+
+async fn build(dir: PathBuf) -> Result<crate::Bundle> {
+    Ok(tokio::task::spawn_blocking(|| crate::build::app(dir)).await??)
+}
+
+/// Reads `NAME=VALUE`.
+fn assignment(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=').map(|(name, value)| (name.into(), value.into())).ok_or("write it as NAME=VALUE")
+}
+
+fn duration(text: &str) -> Result<std::time::Duration, String> {
+    crate::limits::parse_duration(text).map_err(|error| error.message().into())
+}

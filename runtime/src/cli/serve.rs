@@ -1,0 +1,168 @@
+//! `torpor serve`, and what `torpor dev` shares with it.
+
+use std::io::{IsTerminal, Write};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing_subscriber::EnvFilter;
+
+use super::output::{progress, say};
+use super::{assignment, duration};
+use crate::api::{self, Access};
+use crate::app::manifest::Manifest;
+use crate::{Bundle, Runtime, text};
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Requests need a bearer token: TORPOR_ADMIN_TOKEN, or else one that is written to DATA/admin-token.\n\
+                        TORPOR_LOG filters the server's log, as in `warn` or `info,guest=off`."
+)]
+pub struct Serve {
+    /// Deploy this app, which must be built already
+    #[arg(long = "app", value_name = "DIR")]
+    apps: Vec<PathBuf>,
+    #[command(flatten)]
+    host: Host,
+}
+
+#[derive(clap::Args)]
+pub struct Host {
+    /// The folder that holds all state
+    #[arg(long, value_name = "DIR", default_value = ".torpor")]
+    pub data: PathBuf,
+    /// The address to listen on; port 0 takes a free one
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7420")]
+    listen: String,
+    /// Override a variable in every manifest that has it
+    #[arg(long = "var", value_name = "NAME=VALUE", value_parser = assignment)]
+    vars: Vec<(String, String)>,
+    /// Set a limit, as in memory=256MiB; manifests can only lower it
+    #[arg(long = "limit", value_name = "NAME=VALUE", value_parser = assignment)]
+    limits: Vec<(String, String)>,
+    /// Let a class read a folder, which it sees at /data
+    #[arg(long = "folder", value_name = "APP/CLASS=DIR", value_parser = assignment)]
+    folders: Vec<(String, String)>,
+    /// How many actors stay in memory [default: 4096]
+    #[arg(long, value_name = "N")]
+    slots: Option<u32>,
+    /// How long an idle actor stays in memory [default: 60s]
+    #[arg(long, value_name = "TIME", value_parser = duration)]
+    idle_timeout: Option<Duration>,
+    /// The size of the store's cache [default: 128]
+    #[arg(long, value_name = "MIB")]
+    cache_mb: Option<u64>,
+    /// The linear memory of all guests together [default: 16384]
+    #[arg(long, value_name = "MIB")]
+    guest_memory_mb: Option<u64>,
+    /// Where compiled code is cached [default: DATA/code-cache]
+    #[arg(long, value_name = "DIR", env = "TORPOR_CODE_CACHE")]
+    code_cache: Option<PathBuf>,
+    /// How soon the server exits after SIGTERM or Ctrl-C
+    #[arg(long, value_name = "TIME", default_value = "5s", value_parser = duration)]
+    grace: Duration,
+}
+
+impl Serve {
+    pub async fn run(self) -> Result<()> {
+        let bundles = self.apps.iter().map(Bundle::read).collect::<Result<Vec<_>, _>>()?;
+        let runtime = self.host.open().await?;
+        let access = Access::token(&admin_token(&self.host.data)?).context("the admin token cannot be used")?;
+        let listener = self.host.bind(&access).await?;
+        self.host.warn_of_unused_vars(&bundles);
+        for bundle in bundles {
+            deploy(&runtime, bundle).await?;
+        }
+        self.host.serve(runtime, listener, access).await
+    }
+}
+
+impl Host {
+    pub async fn open(&self) -> Result<Runtime> {
+        let filter =
+            EnvFilter::try_from_env("TORPOR_LOG").unwrap_or_else(|_| "warn,torpor_runtime=info,guest=info".into());
+        let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
+        log.with_ansi(std::io::stderr().is_terminal()).log_internal_errors(false).init();
+        // The usual soft limit is 1,024 files. Where it cannot be raised, fewer connections fit.
+        let maximum = getrlimit(Resource::Nofile).maximum;
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+
+        let mut builder = Runtime::builder();
+        builder = self.vars.iter().fold(builder, |builder, (name, value)| builder.var(name, value));
+        builder = self.limits.iter().fold(builder, |builder, (name, value)| builder.limit(name, value));
+        for (owner, dir) in &self.folders {
+            let Some((app, class)) = owner.split_once('/') else { bail!("write --folder as APP/CLASS=DIR") };
+            builder = builder.folder(app, class, dir);
+        }
+        builder = self.slots.into_iter().fold(builder, crate::Builder::slots);
+        builder = self.idle_timeout.into_iter().fold(builder, crate::Builder::idle_timeout);
+        builder = self.cache_mb.into_iter().fold(builder, crate::Builder::cache_mb);
+        builder = self.guest_memory_mb.into_iter().fold(builder, crate::Builder::guest_memory_mb);
+        builder = self.code_cache.iter().fold(builder, crate::Builder::code_cache);
+        let _progress = progress(format!("Opening {}", self.data.display()));
+        Ok(builder.open(&self.data).await?)
+    }
+
+    pub async fn bind(&self, access: &Access) -> Result<TcpListener> {
+        let found =
+            tokio::net::lookup_host(&self.listen).await.ok().and_then(|found| found.min_by_key(|at| at.is_ipv6()));
+        let address = found.with_context(|| format!("{:?} is not an address such as 127.0.0.1:7420", self.listen))?;
+        access.check_address(address)?;
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        let listener = socket.bind(address).and_then(|()| socket.listen(4096));
+        listener.with_context(|| format!("cannot listen on {address}; choose another address with --listen"))
+    }
+
+    /// One server has many apps, so a variable that none of these has is suspect but no error.
+    pub fn warn_of_unused_vars(&self, bundles: &[Bundle]) {
+        let manifests: Vec<_> = bundles.iter().filter_map(|bundle| Manifest::parse(&bundle.manifest).ok()).collect();
+        for (name, _) in &self.vars {
+            if !manifests.is_empty() && !manifests.iter().any(|manifest| manifest.vars(&[]).contains_key(name)) {
+                tracing::warn!("--var {name} is in the [vars] of none of the apps given");
+            }
+        }
+    }
+
+    pub async fn serve(&self, runtime: Runtime, listener: TcpListener, access: Access) -> Result<()> {
+        let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let stop = async move {
+            tokio::select! {
+                _ = terminate.recv() => {}
+                _ = interrupt.recv() => {}
+            }
+            tracing::info!("stopping");
+        };
+        say(format_args!("Listening on http://{}", listener.local_addr()?))?;
+        Ok(tokio::spawn(api::serve(runtime, listener, access, stop, self.grace)).await??)
+    }
+}
+
+pub async fn deploy(runtime: &Runtime, bundle: Bundle) -> Result<()> {
+    let name = bundle.name().to_owned();
+    let progress = progress(format!("Compiling {name}"));
+    let version = runtime.deploy(bundle).await.map_err(|error| error.context(format_args!("app `{name}`")))?;
+    drop(progress);
+    say(format_args!("Serving {name} version {}", version.version))
+}
+
+fn admin_token(data: &Path) -> Result<String> {
+    if let Some(token) = std::env::var_os("TORPOR_ADMIN_TOKEN").filter(|token| !token.is_empty()) {
+        return Ok(token.to_string_lossy().trim().into());
+    }
+    let path = data.join("admin-token");
+    if !path.exists() {
+        let mut secret = [0; 32];
+        getrandom::fill(&mut secret).map_err(|error| anyhow::anyhow!("no random numbers for a token: {error}"))?;
+        // A temporary file is for its owner alone to read.
+        let mut file = tempfile::NamedTempFile::new_in(data)?;
+        writeln!(file, "{}", hex::encode(secret)).and_then(|()| file.as_file().sync_all())?;
+        file.persist(&path)?;
+    }
+    say(format_args!("The admin token is in {}", path.display()))?;
+    let bytes = std::fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
+    Ok(text::decode(&bytes)?.trim().into())
+}

@@ -1,0 +1,197 @@
+//! The one error type, and the table of its kinds.
+
+use serde::{Deserialize, Serialize};
+
+/// The result of anything that the runtime does.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Longer messages and codes are cut: guests write them, and the store keeps them.
+const MAX_MESSAGE_BYTES: usize = 16 * 1024;
+const MAX_CODE_BYTES: usize = 64;
+
+macro_rules! kinds {
+    ($($(#[$doc:meta])* $kind:ident = $code:literal, $status:literal, $permanent:literal;)*) => {
+        /// What went wrong, for a caller that branches on it. `docs/errors.md` gives each remedy.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+        #[serde(into = "&'static str", from = "String")]
+        #[non_exhaustive]
+        pub enum ErrorKind { $($(#[$doc])* $kind,)* }
+
+        impl ErrorKind {
+            /// Every kind.
+            pub const ALL: &[Self] = &[$(Self::$kind),*];
+
+            /// The stable name of this kind.
+            pub fn code(self) -> &'static str {
+                match self { $(Self::$kind => $code,)* }
+            }
+
+            /// The HTTP status that the server answers with.
+            pub fn http_status(self) -> u16 {
+                match self { $(Self::$kind => $status,)* }
+            }
+
+            fn is_permanent(self) -> bool {
+                match self { $(Self::$kind => $permanent,)* }
+            }
+        }
+    };
+}
+
+kinds! {
+    /// A name, option or body is malformed.
+    InvalidRequest = "invalid_request", 400, true;
+    /// The arguments do not fit the method.
+    InvalidArguments = "invalid_arguments", 400, true;
+    /// The manifest was refused.
+    InvalidManifest = "invalid_manifest", 400, true;
+    /// A component was refused.
+    InvalidComponent = "invalid_component", 400, true;
+    /// The token is missing or wrong.
+    Unauthorized = "unauthorized", 401, true;
+    /// The caller lacks a grant, or the operation is not allowed where it was tried.
+    Forbidden = "forbidden", 403, true;
+    /// The class's allowlist does not cover a request.
+    EgressDenied = "egress_denied", 403, true;
+    /// No such app, class, method, actor, version or route.
+    NotFound = "not_found", 404, false;
+    /// The route does not take that HTTP method.
+    MethodNotAllowed = "method_not_allowed", 405, true;
+    /// The operation does not fit the present state.
+    Conflict = "conflict", 409, true;
+    /// A blocking call would have waited for its own caller.
+    CallCycle = "call_cycle", 409, false;
+    /// Something is larger than its limit.
+    LimitExceeded = "limit_exceeded", 413, true;
+    /// An idempotency key came again with another request.
+    IdempotencyMismatch = "idempotency_mismatch", 422, true;
+    /// Guest code returned an error; [`Error::code`] is the guest's own.
+    Guest = "guest_error", 422, false;
+    /// A queue is full; try again later.
+    Overloaded = "overloaded", 429, false;
+    /// Guest code panicked or trapped.
+    Trap = "trap", 500, false;
+    /// Guest code asked for more memory than its limit.
+    OutOfMemory = "out_of_memory", 500, false;
+    /// A fault in the runtime itself.
+    Internal = "internal", 500, false;
+    /// An app could not be built.
+    BuildFailed = "build_failed", 500, true;
+    /// Another process has the data folder open.
+    StoreLocked = "store_locked", 500, false;
+    /// The stored data is damaged.
+    StoreDamaged = "store_damaged", 500, false;
+    /// The stored data was written by a later release.
+    StoreTooNew = "store_too_new", 500, false;
+    /// An outbound HTTP request failed.
+    HttpFailed = "http_failed", 502, false;
+    /// The runtime is stopping, or its store cannot be reached.
+    Unavailable = "unavailable", 503, false;
+    /// Guest code used up its CPU time or wall time.
+    Timeout = "timeout", 504, false;
+    /// The store's disk is full.
+    StoreFull = "store_full", 507, false;
+}
+
+impl ErrorKind {
+    /// An error of this kind. The message should name the cause and the fix.
+    pub fn error(self, message: impl Into<String>) -> Error {
+        Error {
+            kind: self,
+            code: None,
+            message: cut(message.into(), MAX_MESSAGE_BYTES),
+            permanent: self.is_permanent(),
+        }
+    }
+}
+
+impl From<ErrorKind> for &'static str {
+    fn from(kind: ErrorKind) -> Self {
+        kind.code()
+    }
+}
+
+impl From<String> for ErrorKind {
+    fn from(code: String) -> Self {
+        Self::ALL.iter().copied().find(|kind| kind.code() == code).unwrap_or(Self::Internal)
+    }
+}
+
+/// A failure, with a stable code and a message that names the cause and the fix.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[error("{}: {message}", self.code())]
+pub struct Error {
+    // Stored with postcard: a change of fields is a new record version.
+    kind: ErrorKind,
+    code: Option<String>,
+    message: String,
+    permanent: bool,
+}
+
+impl Error {
+    /// An error as guest code or a host function reports it, with a code of its own.
+    pub fn custom(code: impl Into<String>, message: impl Into<String>) -> Self {
+        let code = Some(cut(code.into(), MAX_CODE_BYTES)).filter(|code| !code.is_empty());
+        Self { code, ..ErrorKind::Guest.error(message) }
+    }
+
+    /// Says whether trying again is pointless.
+    pub fn with_permanent(self, permanent: bool) -> Self {
+        Self { permanent, ..self }
+    }
+
+    /// The kind of failure.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// The guest's own code, or else that of the kind.
+    pub fn code(&self) -> &str {
+        self.code.as_deref().unwrap_or(self.kind.code())
+    }
+
+    /// The cause and the fix, in words.
+    pub fn message(&self) -> &str {
+        &self.message
+    }
+
+    /// Whether the runtime gives up on this failure without retrying.
+    pub fn is_permanent(&self) -> bool {
+        self.permanent
+    }
+
+    /// Whether the host is at fault rather than the work, so that no attempt should be spent on it.
+    pub(crate) fn is_host_fault(&self) -> bool {
+        use ErrorKind::{Overloaded, StoreDamaged, StoreFull, Unavailable};
+        matches!(self.kind, Overloaded | StoreDamaged | StoreFull | Unavailable)
+    }
+
+    pub(crate) fn context(self, context: impl std::fmt::Display) -> Self {
+        Self { message: format!("{context}: {}", self.message), ..self }
+    }
+
+    pub(crate) fn stopping() -> Self {
+        ErrorKind::Unavailable.error("the runtime is shutting down; try again once it is back")
+    }
+}
+
+impl From<tokio::task::JoinError> for Error {
+    fn from(error: tokio::task::JoinError) -> Self {
+        if error.is_cancelled() { Self::stopping() } else { ErrorKind::Internal.error(error.to_string()) }
+    }
+}
+
+fn cut(mut text: String, max_bytes: usize) -> String {
+    if text.len() > max_bytes {
+        text.truncate(text.floor_char_boundary(max_bytes));
+        text.push('…');
+        text.shrink_to_fit();
+    }
+    text
+}
+
+/// An error and its causes on one line.
+pub(crate) fn with_causes(error: &(dyn std::error::Error + 'static)) -> String {
+    let causes = std::iter::successors(Some(error), |error| error.source());
+    causes.map(ToString::to_string).collect::<Vec<_>>().join(": ")
+}

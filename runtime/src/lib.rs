@@ -1,0 +1,47 @@
+//! Durable actors on WebAssembly, inside your own tokio program.
+//!
+//! ```no_run
+//! use torpor_runtime::{Bundle, Runtime};
+//!
+//! #[tokio::main]
+//! async fn main() -> torpor_runtime::Result<()> {
+//!     let runtime = Runtime::open("data").await?;
+//!     runtime.deploy(Bundle::read("examples/counter")?).await?;
+//!     let count: u64 = runtime.actor("counter", "counter", "visits").call("increment", ()).await?;
+//!     println!("visit number {count}");
+//!     runtime.shutdown(std::time::Duration::from_secs(5)).await
+//! }
+//! ```
+//!
+//! Turn the default features off to leave out the HTTP server (`server`) and the command line (`cli`).
+
+#![warn(missing_docs)]
+
+mod actor;
+#[cfg(feature = "server")]
+pub mod api;
+mod app;
+pub mod build;
+mod cell;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod cli;
+mod clock;
+mod error;
+mod limits;
+mod page;
+mod retry;
+mod runtime;
+mod sandbox;
+mod store;
+pub mod testing;
+mod text;
+
+pub use self::actor::{ActorInfo, ActorSummary, AlarmInfo, DeadLetter, SendOptions, StorageEntry};
+pub use self::app::{AppInfo, Bundle, ClassInfo, Signature, Version};
+pub use self::clock::Timestamp;
+pub use self::error::{Error, ErrorKind, Result};
+use self::limits::{Limit, Limits};
+pub use self::page::{Page, Paging};
+pub use self::runtime::{Actor, App, Builder, Caller, Runtime};
+pub use self::sandbox::LogLine;

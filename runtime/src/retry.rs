@@ -1,0 +1,33 @@
+//! When failed work is tried again.
+
+use std::time::Duration;
+
+use crate::Error;
+
+/// Exponential back-off with jitter, up to a number of attempts.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Retry {
+    pub attempts: u32,
+    pub delay: Duration,
+    pub max_delay: Duration,
+}
+
+impl Default for Retry {
+    fn default() -> Self {
+        Self { attempts: 8, delay: Duration::from_secs(1), max_delay: Duration::from_secs(3600) }
+    }
+}
+
+impl Retry {
+    /// How long to wait after failure number `failures`, or `None` to give up.
+    ///
+    /// The wait is between three quarters and the whole of the doubled delay, so that work which
+    /// failed together does not come back together.
+    pub fn after(&self, failures: u32, error: &Error) -> Option<Duration> {
+        if error.is_permanent() || failures >= self.attempts {
+            return None;
+        }
+        let doubled = self.delay.saturating_mul(2_u32.saturating_pow(failures.saturating_sub(1)));
+        Some(doubled.min(self.max_delay).mul_f64(1.0 - fastrand::f64() / 4.0))
+    }
+}

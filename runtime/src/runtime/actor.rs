@@ -1,0 +1,103 @@
+//! The handle of an actor.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::{App, from_json, to_json};
+use crate::actor::{Actors, Letter};
+use crate::cell::{CellId, Kind};
+use crate::{ActorInfo, DeadLetter, Page, Paging, Result, SendOptions, StorageEntry, text};
+
+/// One actor of an app. Holding the handle costs nothing, and keeps no instance in memory.
+#[derive(Clone)]
+pub struct Actor {
+    pub(super) app: App,
+    pub(super) class: String,
+    pub(super) name: String,
+    pub(super) idempotency_key: Option<String>,
+}
+
+impl Actor {
+    /// A handle whose call runs once: for 24 hours a repeat with this key gets the first answer.
+    pub fn idempotency_key(&self, key: impl Into<String>) -> Self {
+        Self { idempotency_key: Some(key.into()), ..self.clone() }
+    }
+
+    /// Calls a method, and returns its result once that is durable.
+    ///
+    /// The arguments are an object by parameter name, or `()` for none. Dropping the future does not
+    /// cancel the call.
+    pub async fn call<R: DeserializeOwned>(&self, method: &str, arguments: impl Serialize) -> Result<R> {
+        let arguments = to_json(arguments)?;
+        from_json(&self.call_json(method, &arguments).await?)
+    }
+
+    /// As [`Actor::call`], with JSON text in and out.
+    pub async fn call_json(&self, method: &str, arguments: &str) -> Result<String> {
+        let actors = self.actors();
+        let call =
+            actors.prepare(&*actors.apps.current(&self.app.name)?, &self.class, &self.name, method, arguments)?;
+        actors.call(call.with_idempotency_key(self.idempotency_key.clone(), actors)?).await
+    }
+
+    /// Durably puts a call of a method in the inbox. Returns false if its id had been seen.
+    pub async fn send(&self, method: &str, arguments: impl Serialize, options: SendOptions) -> Result<bool> {
+        let arguments = to_json(arguments)?;
+        self.send_json(method, &arguments, options).await
+    }
+
+    /// As [`Actor::send`], with the arguments as JSON text.
+    pub async fn send_json(&self, method: &str, arguments: &str, mut options: SendOptions) -> Result<bool> {
+        options.id = options.id.or_else(|| self.idempotency_key.clone());
+        let deployment = self.actors().apps.current(&self.app.name)?;
+        self.actors().send(Letter::new(&deployment, (&self.class, &self.name), method, arguments, options)?).await
+    }
+
+    /// Its fields, alarm and queues. This does not wake it.
+    pub async fn inspect(&self) -> Result<ActorInfo> {
+        self.actors().inspect(&self.id()?).await
+    }
+
+    /// The entries of its storage whose keys start with `prefix`.
+    pub async fn storage(&self, prefix: &str, paging: &Paging) -> Result<Page<StorageEntry>> {
+        self.actors().storage(&self.id()?, prefix, paging).await
+    }
+
+    /// Removes its fields, storage, alarm, inbox and delayed sends. A later call creates it afresh.
+    pub async fn delete(&self) -> Result<()> {
+        self.actors().delete(&self.id()?).await
+    }
+
+    /// The messages that it failed on until the runtime gave up.
+    pub async fn dead_letters(&self, paging: &Paging) -> Result<Page<DeadLetter>> {
+        self.actors().dead_letters(&self.id()?, paging).await
+    }
+
+    /// Puts a dead letter back in the inbox, after its sender's other messages.
+    pub async fn redrive(&self, seq: u64) -> Result<()> {
+        self.actors().settle_dead_letter(&self.id()?, seq, true).await
+    }
+
+    /// Drops a dead letter.
+    pub async fn discard(&self, seq: u64) -> Result<()> {
+        self.actors().settle_dead_letter(&self.id()?, seq, false).await
+    }
+
+    /// Makes an alarm that has failed fire now, with fresh attempts.
+    pub async fn redrive_alarm(&self) -> Result<()> {
+        self.actors().redrive_alarm(&self.id()?).await
+    }
+
+    fn actors(&self) -> &std::sync::Arc<Actors> {
+        &self.app.parts().actors
+    }
+
+    /// The class need not be deployed any more, so that its actors can still be read and deleted.
+    pub(super) fn id(&self) -> Result<CellId> {
+        let apps = &self.app.parts().apps;
+        apps.check(&self.app.name)?;
+        text::check_identifier(&self.class, "the class")?;
+        text::check_name(&self.name, "the actor's name", &apps.policy().limits)?;
+        Ok(CellId::new(Kind::Actor, &self.app.name, &self.class, &self.name))
+    }
+}

@@ -1,0 +1,62 @@
+//! The handle of an app.
+
+use bytes::Bytes;
+
+use super::{Actor, Parts, Runtime};
+use crate::app::Release;
+use crate::{ActorSummary, AppInfo, LogLine, Page, Paging, Result, Version};
+
+/// One app of a [`Runtime`].
+#[derive(Clone)]
+pub struct App {
+    pub(super) runtime: Runtime,
+    pub(super) name: String,
+}
+
+impl App {
+    pub(super) fn parts(&self) -> &Parts {
+        &self.runtime.0
+    }
+
+    /// Its current version, with the schemas of all its methods.
+    pub fn info(&self) -> Result<AppInfo> {
+        Ok(self.parts().apps.current(&self.name)?.info())
+    }
+
+    /// A handle of one of its actors.
+    pub fn actor(&self, class: impl Into<String>, name: impl Into<String>) -> Actor {
+        Actor { app: self.clone(), class: class.into(), name: name.into(), idempotency_key: None }
+    }
+
+    /// Its actors, or those of one class, by class and then by name.
+    pub async fn actors(&self, class: Option<&str>, paging: &Paging) -> Result<Page<ActorSummary>> {
+        self.parts().apps.check(&self.name)?;
+        self.parts().actors.list(&self.name, class, paging).await
+    }
+
+    /// Its versions, the newest first.
+    pub async fn versions(&self, paging: &Paging) -> Result<Page<Version>> {
+        self.parts().apps.versions(&self.name, paging).await
+    }
+
+    /// Serves an earlier version again; without a number, the one before the current.
+    pub async fn roll_back(&self, version: Option<u64>) -> Result<Version> {
+        let (apps, name) = (self.parts().apps.clone(), self.name.clone());
+        self.parts().cells.tasks.serve(async move { apps.roll_back(&name, version).await }).await
+    }
+
+    /// The lines of its log with a `seq` above `after`. The last 2,000 are kept, in memory.
+    pub fn logs(&self, after: u64) -> Result<Vec<LogLine>> {
+        self.parts().apps.check(&self.name)?;
+        Ok(self.parts().apps.logs(&self.name).after(after))
+    }
+
+    pub(crate) async fn upload(&self, component: Bytes) -> Result<String> {
+        self.parts().apps.upload(&self.name, component).await
+    }
+
+    pub(crate) async fn release(&self, release: Release) -> Result<Version> {
+        let (apps, name) = (self.parts().apps.clone(), self.name.clone());
+        self.parts().cells.tasks.serve(async move { apps.deploy(&name, release).await }).await
+    }
+}

@@ -1,0 +1,193 @@
+//! The operator's settings, and start-up.
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::{Parts, Runtime, from_json, to_json};
+use crate::actor::Actors;
+use crate::app::{Apps, HostFunction, Policy};
+use crate::cell::{Behaviour, CellId, Cells, Kind};
+use crate::clock::Clock;
+use crate::sandbox::egress::Egress;
+use crate::sandbox::{self, Sandbox};
+use crate::store::SledStore;
+use crate::{ErrorKind, Result};
+
+/// Linux's default of 65,530 memory maps allows about this many instances.
+const MAX_SLOTS: u32 = 8192;
+
+/// Settings for a [`Runtime`]. Mistakes in them are reported by [`Builder::open`].
+#[derive(Clone)]
+pub struct Builder {
+    policy: Policy,
+    limits: Vec<(String, String)>,
+    slots: u32,
+    pub(crate) idle_timeout: Duration,
+    cache_mb: u64,
+    guest_memory_mb: u64,
+    code_cache: Option<PathBuf>,
+    fixed_names: HashMap<String, IpAddr>,
+    pub(crate) clock: Clock,
+}
+
+/// The actor that is calling a host function.
+#[derive(Clone, Debug)]
+pub struct Caller(CellId);
+
+impl Caller {
+    /// Its app.
+    pub fn app(&self) -> &str {
+        self.0.app()
+    }
+
+    /// Its class.
+    pub fn class(&self) -> &str {
+        self.0.class()
+    }
+
+    /// Its name.
+    pub fn name(&self) -> &str {
+        self.0.name()
+    }
+}
+
+impl Default for Builder {
+    fn default() -> Self {
+        Self {
+            policy: Policy::default(),
+            limits: Vec::new(),
+            slots: 4096,
+            idle_timeout: Duration::from_secs(60),
+            cache_mb: 128,
+            guest_memory_mb: 16 * 1024,
+            code_cache: None,
+            fixed_names: HashMap::new(),
+            clock: Clock::default(),
+        }
+    }
+}
+
+impl Builder {
+    /// How many actors stay in memory: 4,096 by default, and at most 8,192. Others are woken on demand.
+    pub fn slots(self, slots: u32) -> Self {
+        Self { slots, ..self }
+    }
+
+    /// How long an idle actor stays in memory; 60 s by default.
+    pub fn idle_timeout(self, idle_timeout: Duration) -> Self {
+        Self { idle_timeout: idle_timeout.max(Duration::from_millis(10)), ..self }
+    }
+
+    /// The size of the store's cache; 128 MiB by default.
+    pub fn cache_mb(self, cache_mb: u64) -> Self {
+        Self { cache_mb, ..self }
+    }
+
+    /// The linear memory of all guests together, touched or not; 16 GiB by default.
+    pub fn guest_memory_mb(self, guest_memory_mb: u64) -> Self {
+        Self { guest_memory_mb, ..self }
+    }
+
+    /// Where compiled code is cached, if not in the data folder. Whoever can write there can run native code.
+    pub fn code_cache(self, dir: impl Into<PathBuf>) -> Self {
+        Self { code_cache: Some(dir.into()), ..self }
+    }
+
+    /// Sets a limit, as in `.limit("memory", "256MiB")`. A manifest can lower it for a class, but not raise it.
+    pub fn limit(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.limits.push((name.into(), value.into()));
+        self
+    }
+
+    /// Overrides a variable in every manifest that has it.
+    pub fn var(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.policy.vars.insert(name.into(), value.into());
+        self
+    }
+
+    /// Lets a class read the folder `dir`, which it sees at `/data`.
+    pub fn folder(mut self, app: impl Into<String>, class: impl Into<String>, dir: impl Into<PathBuf>) -> Self {
+        self.policy.folders.insert((app.into(), class.into()), dir.into());
+        self
+    }
+
+    /// Answers guests' lookups of `name` with `address`, in place of DNS. The egress check still applies.
+    pub fn resolve(mut self, name: impl Into<String>, address: IpAddr) -> Self {
+        self.fixed_names.insert(name.into(), address);
+        self
+    }
+
+    /// Offers a function to the classes that list `name` under `functions`.
+    ///
+    /// It runs within the calling turn's wall-time limit, and a rollback does not undo it.
+    pub fn function<A, R, F>(
+        mut self,
+        name: impl Into<String>,
+        function: impl Fn(Caller, A) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        A: DeserializeOwned,
+        R: Serialize,
+        F: Future<Output = Result<R>> + Send + 'static,
+    {
+        let function: HostFunction = Arc::new(move |caller, argument| {
+            let call = from_json(&argument).map(|argument| function(Caller(caller), argument));
+            Box::pin(async { to_json(call?.await?) })
+        });
+        self.policy.functions.insert(name.into(), function);
+        self
+    }
+
+    /// Starts the runtime on the store in the folder `data`, which is made if need be.
+    ///
+    /// The apps stored there are being served when this returns.
+    pub async fn open(mut self, data: impl Into<PathBuf>) -> Result<Runtime> {
+        self.check()?;
+        let Self { policy, slots, idle_timeout, cache_mb, clock, .. } = self;
+        let data = data.into();
+        let config = sandbox::Config {
+            // Deployments take turns, and each needs one instance.
+            instances: Actors::instances_needed(slots) + 1,
+            memory_bytes: self.guest_memory_mb.saturating_mul(1 << 20),
+            code_cache: self.code_cache.unwrap_or_else(|| data.join("code-cache")),
+        };
+        let store =
+            tokio::task::spawn_blocking(move || SledStore::open(&data, cache_mb.saturating_mul(1 << 20))).await??;
+        let sandbox = Arc::new(Sandbox::new(&config, &policy.limits, Egress::new(self.fixed_names), clock.clone())?);
+        let cells = Cells::new(Arc::new(store), clock)?;
+        let apps = Arc::new(Apps::open(cells.clone(), sandbox.clone(), policy).await?);
+        let actors = Arc::new(Actors::new(cells.clone(), apps.clone(), sandbox, slots));
+
+        cells.start([(Kind::Actor, Arc::downgrade(&actors) as Weak<dyn Behaviour>)]);
+        let evictor = actors.clone();
+        cells.tasks.spawn_service(async move { evictor.residents.evict_when_idle(idle_timeout).await });
+        Ok(Runtime(Arc::new(Parts { cells, apps, actors })))
+    }
+
+    fn check(&mut self) -> Result<()> {
+        let refused = |message: String| Err(ErrorKind::InvalidRequest.error(message));
+        for (name, value) in &self.limits {
+            self.policy.limits.set(name, value)?;
+        }
+        if !(1..=MAX_SLOTS).contains(&self.slots) {
+            return refused(format!("the number of slots must be from 1 to {MAX_SLOTS}"));
+        }
+        if self.cache_mb == 0
+            || self.guest_memory_mb.saturating_mul(1 << 20) < self.policy.limits.get(crate::Limit::Memory)
+        {
+            return refused(
+                "the cache must be at least 1 MiB, and the guests' memory at least the `memory` limit".into(),
+            );
+        }
+        match self.policy.folders.values().find(|dir| !dir.is_dir()) {
+            Some(dir) => refused(format!("{} is not a folder; grant one that exists", dir.display())),
+            None => Ok(()),
+        }
+    }
+}

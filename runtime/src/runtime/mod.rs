@@ -1,0 +1,99 @@
+//! The public face of the runtime.
+
+mod actor;
+mod app;
+mod builder;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use self::actor::Actor;
+pub use self::app::App;
+pub use self::builder::{Builder, Caller};
+use crate::actor::Actors;
+use crate::app::{Apps, Release};
+use crate::cell::Cells;
+use crate::{AppInfo, Bundle, Error, ErrorKind, Result, Version};
+
+/// A running Torpor. Clones share it.
+///
+/// Call [`Runtime::shutdown`] to let turns finish. Dropping the last handle, those of apps and
+/// actors included, stops it at once; nothing acknowledged is lost either way.
+#[derive(Clone)]
+pub struct Runtime(pub(crate) Arc<Parts>);
+
+pub(crate) struct Parts {
+    pub cells: Arc<Cells>,
+    pub apps: Arc<Apps>,
+    pub actors: Arc<Actors>,
+}
+
+impl Drop for Parts {
+    fn drop(&mut self) {
+        if let Err(error) = self.cells.close() {
+            tracing::error!("the store did not close cleanly: {error}");
+        }
+    }
+}
+
+impl Runtime {
+    /// Starts a runtime with the default settings, whose state is in the folder `data`.
+    pub async fn open(data: impl Into<std::path::PathBuf>) -> Result<Self> {
+        Self::builder().open(data).await
+    }
+
+    /// Settings for a runtime.
+    pub fn builder() -> Builder {
+        Builder::default()
+    }
+
+    /// Checks and stores an app, and serves it from each actor's next turn on.
+    ///
+    /// After an error the version that was being served still is.
+    pub async fn deploy(&self, bundle: Bundle) -> Result<Version> {
+        let Bundle { name, manifest, components, vars } = bundle;
+        let app = self.app(name);
+        let mut digests = std::collections::BTreeMap::new();
+        for (path, bytes) in components {
+            let digest = app.upload(bytes).await.map_err(|error| error.context(&path))?;
+            digests.insert(path, digest);
+        }
+        app.release(Release { manifest, components: digests, vars }).await
+    }
+
+    /// The apps that are being served.
+    pub fn apps(&self) -> Vec<AppInfo> {
+        self.0.apps.all()
+    }
+
+    /// A handle of an app, which need not have been deployed yet.
+    pub fn app(&self, name: impl Into<String>) -> App {
+        App { runtime: self.clone(), name: name.into() }
+    }
+
+    /// A handle of an actor, which its first call or message creates.
+    pub fn actor(&self, app: impl Into<String>, class: impl Into<String>, name: impl Into<String>) -> Actor {
+        self.app(app).actor(class, name)
+    }
+
+    /// Refuses new work, gives the turns under way `grace` to finish, and closes the store.
+    ///
+    /// A turn that is cut off is rolled back. Alarms and messages are taken up at the next start.
+    pub async fn shutdown(&self, grace: Duration) -> Result<()> {
+        let cells = self.0.cells.clone();
+        cells.tasks.drain(grace).await;
+        while self.0.actors.residents.evict_oldest(None) {}
+        tokio::task::spawn_blocking(move || cells.close()).await?
+    }
+}
+
+fn to_json(value: impl serde::Serialize) -> Result<String> {
+    serde_json::to_string(&value)
+        .map_err(|error| ErrorKind::InvalidRequest.error(format!("the value has no JSON form: {error}")))
+}
+
+fn from_json<T: serde::de::DeserializeOwned>(json: &str) -> Result<T> {
+    serde_json::from_str(json).map_err(|error| -> Error {
+        ErrorKind::InvalidArguments.error(format!("the JSON does not fit `{}`: {error}", std::any::type_name::<T>()))
+    })
+}

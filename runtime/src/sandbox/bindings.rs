@@ -1,0 +1,55 @@
+//! The WIT as Rust: generated traits for the imports, and the exports by name.
+//!
+//! Each interface's `Host` trait is implemented for [`Guest`](super::Guest) by the module that owns
+//! the capability.
+
+use std::marker::PhantomData;
+
+use crate::Error;
+
+mod generated {
+    wasmtime::component::bindgen!({
+        world: "host",
+        imports: { default: async },
+    });
+}
+
+pub use generated::Host_ as Imports;
+pub use generated::torpor::runtime::types::{Address, Failure};
+pub use generated::torpor::runtime::*;
+
+/// A function that a guest may export, which takes `P` and returns `result<R, failure>`.
+///
+/// Exports are looked up by name, so that a component can leave any interface out.
+pub struct Export<P, R> {
+    pub interface: &'static str,
+    pub function: &'static str,
+    signature: PhantomData<fn(P) -> R>,
+}
+
+const fn export<P, R>(interface: &'static str, function: &'static str) -> Export<P, R> {
+    Export { interface, function, signature: PhantomData }
+}
+
+pub const DESCRIBE: Export<(), String> = export("torpor:runtime/app@1.0.0", "describe");
+pub const CALL: Export<(String, String, String), String> = export("torpor:runtime/actor@1.0.0", "call");
+pub const ON_ALARM: Export<(String,), ()> = export("torpor:runtime/actor@1.0.0", "on-alarm");
+
+impl types::Host for super::Guest {}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self { code: error.code().into(), message: error.message().into(), permanent: error.is_permanent() }
+    }
+}
+
+impl From<Failure> for Error {
+    fn from(failure: Failure) -> Self {
+        // A guest may blame its caller, but cannot pass its error off as the host's.
+        let arguments = crate::ErrorKind::InvalidArguments;
+        if failure.code == arguments.code() {
+            return arguments.error(failure.message);
+        }
+        Self::custom(failure.code, failure.message).with_permanent(failure.permanent)
+    }
+}

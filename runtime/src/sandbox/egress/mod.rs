@@ -1,0 +1,96 @@
+//! Outbound HTTP. Every request goes through [`Egress::check`] and [`Egress::send`].
+//!
+//! The host follows no redirect. A guest that does makes a new request, which is checked as one.
+
+mod address;
+mod allowlist;
+mod outbound;
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use url::Url;
+
+use self::address::Resolver;
+pub use self::allowlist::Allowlist;
+pub use self::outbound::Outbound;
+use super::Grants;
+use crate::error::with_causes;
+use crate::{Error, ErrorKind, Result};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub struct Egress {
+    resolver: Resolver,
+    /// Made on first use, since it reads the system's certificates.
+    client: OnceLock<Result<reqwest::Client>>,
+}
+
+/// A URL that an allowlist covers.
+pub struct Allowed(Url);
+
+impl Egress {
+    pub fn new(fixed_names: HashMap<String, IpAddr>) -> Self {
+        Self { resolver: Resolver { fixed: Arc::new(fixed_names) }, client: OnceLock::new() }
+    }
+
+    pub fn check(grants: &Grants, url: &str) -> Result<Allowed> {
+        let url = Url::parse(url)
+            .map_err(|error| ErrorKind::InvalidRequest.error(format!("the URL is malformed: {error}")))?;
+        if grants.egress.covers(&url) {
+            return Ok(Allowed(url));
+        }
+        let (table, origin) = (&grants.table, url.origin().ascii_serialization());
+        Err(ErrorKind::EgressDenied.error(format!(
+            "`{table}` may not reach {origin}\n  to allow it, add to torpor.toml:\n    [{table}]\n    egress = [\"{origin}\"]"
+        )))
+    }
+
+    pub async fn send(
+        &self,
+        Allowed(url): Allowed,
+        request: http::Request<reqwest::Body>,
+    ) -> Result<reqwest::Response> {
+        let origin = url.origin().ascii_serialization();
+        let (mut head, body) = request.into_parts();
+        // The client derives it from the URL that was checked.
+        head.headers.remove(http::header::HOST);
+        let client = self.client.get_or_init(|| self.build_client()).as_ref().map_err(Error::clone)?;
+        client
+            .request(head.method, url)
+            .headers(head.headers)
+            .body(body)
+            .send()
+            .await
+            .map_err(|error| failed(&origin, error))
+    }
+
+    fn build_client(&self) -> Result<reqwest::Client> {
+        let builder = client_builder().no_proxy().redirect(reqwest::redirect::Policy::none());
+        let builder = builder.dns_resolver(self.resolver.clone()).connect_timeout(CONNECT_TIMEOUT);
+        builder.pool_max_idle_per_host(64).build().map_err(|error| {
+            let cause = with_causes(&error);
+            ErrorKind::HttpFailed.error(format!("cannot set up TLS ({cause}); install the system's CA certificates"))
+        })
+    }
+}
+
+/// An HTTP client whose TLS has a crypto provider.
+pub fn client_builder() -> reqwest::ClientBuilder {
+    // An error means that the embedding program has chosen its own.
+    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds with a C compiler alone")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    reqwest::Client::builder()
+}
+
+/// The runtime's own error, if one caused `error`; else a report without the URL, which may hold a secret.
+fn failed(origin: &str, error: reqwest::Error) -> Error {
+    let error = error.without_url();
+    let mut causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
+    let own = causes.find_map(|cause| cause.downcast_ref::<Error>()).cloned();
+    own.unwrap_or_else(|| {
+        ErrorKind::HttpFailed.error(format!("the request to {origin} failed: {}", with_causes(&error)))
+    })
+}

@@ -1,0 +1,118 @@
+//! Every key layout. All of it is stored format: add numbers, and never change or reuse one.
+//!
+//! ```text
+//! shard:u16 0 cell table:u8 generation:u32 key    a row of a cell
+//! shard:u16 1 at:u64 cell work                    due work, by time
+//! shard:u16 2 index:u8 key                        an index entry, kept in the shard of the cell that wrote it
+//! 0xFFFF name                                     a store's own bookkeeping
+//! ```
+//!
+//! A cell is `kind:u8 app 0 class 0 name 0`. Numbers are big-endian, so keys sort by them.
+
+use bytes::Bytes;
+
+use super::{Shard, record};
+use crate::{Result, Timestamp};
+
+const ROWS: u8 = 0;
+const DUE: u8 = 1;
+const INDEX: u8 = 2;
+
+/// The last record of the commit log that sled holds.
+pub const CHECKPOINT: &[u8] = b"\xff\xffcheckpoint";
+
+/// A cell's tables. Each comment gives the key and the value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Table {
+    /// Nothing: the generation of each table that has been cleared.
+    Head = 0,
+    /// Work: when it is due.
+    Due = 1,
+    /// Receiver, number: a message's body.
+    Outbox = 2,
+    /// Nothing: the outbox's counters.
+    OutboxState = 3,
+    /// Time, number: a receiver and a body.
+    Delayed = 4,
+    /// Sender: the number of its last accepted message.
+    Received = 5,
+    /// Receipt kind, key: what is remembered.
+    Receipts = 6,
+    /// Time, receipt kind, key: nothing.
+    ReceiptExpiry = 7,
+
+    /// Nothing: an app's current and latest version numbers.
+    AppState = 16,
+    /// Number: a manifest and its components' digests.
+    Versions = 17,
+    /// Nothing: the size of a whole blob. Number: one chunk of it.
+    Blob = 18,
+
+    /// Nothing: an actor's fields, as its SDK wrote them.
+    Fields = 32,
+    /// The guest's key: the guest's value.
+    Storage = 33,
+    /// Nothing: the alarm.
+    Alarm = 34,
+    /// Sender, number: a message.
+    Inbox = 35,
+    /// Time, number: the key of a sender's first message, which is ready then.
+    InboxReady = 36,
+    /// Nothing: the inbox's counters.
+    InboxState = 37,
+    /// Number: a message that was given up.
+    DeadLetters = 38,
+}
+
+/// The lists that span cells.
+#[derive(Clone, Copy, Debug)]
+#[repr(u8)]
+pub enum Index {
+    /// App: nothing.
+    Apps = 0,
+    /// App, 0, class, 0, name: when the actor was created.
+    Actors = 1,
+}
+
+/// What all generations of a table start with.
+pub fn table(shard: Shard, cell: &[u8], table: u8) -> Vec<u8> {
+    [&shard.0.to_be_bytes()[..], &[ROWS], cell, &[table]].concat()
+}
+
+pub fn row(shard: Shard, cell: &[u8], table: u8, generation: u32, key: &[u8]) -> Bytes {
+    [&shard.0.to_be_bytes()[..], &[ROWS], cell, &[table], &generation.to_be_bytes(), key].concat().into()
+}
+
+/// What a shard's due work starts with. The rest of each key is `timed(at, cell work)`.
+pub fn due(shard: Shard) -> Vec<u8> {
+    [&shard.0.to_be_bytes()[..], &[DUE]].concat()
+}
+
+pub fn index(shard: Shard, index: Index, key: &[u8]) -> Bytes {
+    [&shard.0.to_be_bytes()[..], &[INDEX, index as u8], key].concat().into()
+}
+
+/// A key that sorts by time.
+pub fn timed(at: Timestamp, rest: &[u8]) -> Vec<u8> {
+    [&at.unix_ms().to_be_bytes(), rest].concat()
+}
+
+pub fn split_timed(key: &[u8]) -> Result<(Timestamp, &[u8])> {
+    let (at, rest) = key.split_first_chunk().ok_or_else(|| record::damaged("a key lacks its time"))?;
+    Ok((Timestamp::from_unix_ms(u64::from_be_bytes(*at)), rest))
+}
+
+/// A key that sorts by number among those with the same prefix.
+pub fn numbered(prefix: &[u8], number: u64) -> Vec<u8> {
+    [prefix, &number.to_be_bytes()].concat()
+}
+
+pub fn number_of(key: &[u8]) -> Result<u64> {
+    key.last_chunk().map(|number| u64::from_be_bytes(*number)).ok_or_else(|| record::damaged("a key lacks its number"))
+}
+
+/// Names without control characters, each followed by a zero byte.
+pub fn names(names: &[&str]) -> Vec<u8> {
+    names.iter().flat_map(|name| name.bytes().chain([0])).collect()
+}

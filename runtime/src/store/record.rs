@@ -1,0 +1,31 @@
+//! Host records: postcard behind a version byte.
+//!
+//! Postcard has no field names. To change a stored type, give it a new version byte and keep
+//! reading the old one.
+
+use bytes::Bytes;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::{ErrorKind, Result};
+
+const VERSION: u8 = 1;
+
+pub fn encode<T: Serialize>(record: &T) -> Bytes {
+    // Postcard fails only on sequences of unknown length, which no record has.
+    postcard::to_extend(record, vec![VERSION]).expect("records have known lengths").into()
+}
+
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    let name = std::any::type_name::<T>();
+    match bytes.split_first() {
+        Some((&VERSION, body)) => postcard::from_bytes(body).map_err(|error| damaged(format!("{name}: {error}"))),
+        Some((version, _)) if *version > VERSION => Err(ErrorKind::StoreTooNew
+            .error(format!("a record ({name}) has version {version}, from a later Torpor; upgrade this one"))),
+        _ => Err(damaged(format!("{name}: no version"))),
+    }
+}
+
+pub fn damaged(what: impl std::fmt::Display) -> crate::Error {
+    ErrorKind::StoreDamaged.error(format!("the store is damaged ({what}); restore the data folder from a backup"))
+}

@@ -1,0 +1,111 @@
+//! The sled database, and what it takes to make it durable.
+
+use std::collections::HashSet;
+use std::ffi::OsString;
+use std::fs::File;
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::io_error;
+use crate::store::{Row, Scan, Writes, keys, record};
+use crate::{Error, Result};
+
+pub struct Database {
+    db: sled::Db,
+    dir: PathBuf,
+    /// sled never rewrites a blob file, so each needs one sync.
+    synced_blobs: Mutex<HashSet<OsString>>,
+}
+
+impl Database {
+    pub fn open(dir: PathBuf, cache_bytes: u64) -> Result<Self> {
+        let config = sled::Config::new().path(&dir).cache_capacity(cache_bytes).flush_every_ms(None);
+        // sled asserts on some kinds of damage.
+        let opened = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| open_once_released(&config)));
+        let db = opened.map_err(|_| record::damaged("sled cannot read its files"))?.map_err(sled_error)?;
+        Ok(Self { db, dir, synced_blobs: Mutex::default() })
+    }
+
+    pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        Ok(self.db.get(key).map_err(sled_error)?.map(Bytes::from_owner))
+    }
+
+    pub fn scan(&self, scan: &Scan) -> Result<Vec<Row>> {
+        let (mut rows, mut bytes) = (Vec::new(), 0);
+        let mut found = scan.walk(self.db.range::<&[u8], _>(scan.bounds()));
+        while !scan.is_filled_by(rows.len(), bytes) {
+            let Some((key, value)) = found.next().transpose().map_err(sled_error)? else { break };
+            if key != keys::CHECKPOINT {
+                bytes += value.len();
+                rows.push((Bytes::from_owner(key), Bytes::from_owner(value)));
+            }
+        }
+        Ok(rows)
+    }
+
+    /// The number of the last log record that is durably here.
+    pub fn last_checkpoint(&self) -> Result<u64> {
+        self.get(keys::CHECKPOINT)?.map_or(Ok(0), |bytes| record::decode(&bytes))
+    }
+
+    /// Durably takes in the writes of the log up to record `seq`.
+    ///
+    /// The writes need not be atomic: until the marker is synced, recovery applies them all again.
+    pub fn checkpoint(&self, writes: &Writes, seq: u64) -> Result<()> {
+        for (key, value) in writes {
+            match value {
+                Some(value) => self.db.insert(&key[..], &value[..]),
+                None => self.db.remove(key),
+            }
+            .map_err(sled_error)?;
+        }
+        self.sync()?;
+        self.db.insert(keys::CHECKPOINT, &record::encode(&seq)[..]).map_err(sled_error)?;
+        self.sync()
+    }
+
+    /// sled's `flush` only starts the write-back of its main file, and never syncs its blob files.
+    fn sync(&self) -> Result<()> {
+        self.db.flush().map_err(sled_error)?;
+        let blobs = self.dir.join("blobs");
+        let names = std::fs::read_dir(&blobs).and_then(|files| files.map(|file| Ok(file?.file_name())).collect());
+        let names: HashSet<_> = names.map_err(io_error)?;
+        let mut synced = self.synced_blobs.lock();
+        let fresh = names.difference(&synced).map(|name| blobs.join(name));
+        for path in fresh.chain([blobs.clone(), self.dir.join("conf"), self.dir.join("db"), self.dir.clone()]) {
+            match sync_path(&path) {
+                // sled has collected that blob in the meantime.
+                Err(error) if error.kind() == std::io::ErrorKind::NotFound => {}
+                result => result.map_err(io_error)?,
+            }
+        }
+        *synced = names;
+        Ok(())
+    }
+}
+
+pub fn sync_path(path: &Path) -> std::io::Result<()> {
+    File::open(path)?.sync_all()
+}
+
+/// A closed database's background threads can hold sled's own file lock a moment longer.
+fn open_once_released(config: &sled::Config) -> sled::Result<sled::Db> {
+    for _ in 0..500 {
+        match config.open() {
+            Err(sled::Error::Io(error)) if error.to_string().contains("could not acquire lock") => {
+                std::thread::sleep(std::time::Duration::from_millis(10));
+            }
+            opened => return opened,
+        }
+    }
+    config.open()
+}
+
+fn sled_error(error: sled::Error) -> Error {
+    match error {
+        sled::Error::Io(error) => io_error(error),
+        error => record::damaged(format_args!("sled: {error}")),
+    }
+}

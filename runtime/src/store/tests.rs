@@ -1,0 +1,141 @@
+use std::collections::BTreeMap;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+
+use super::*;
+use crate::ErrorKind;
+
+fn open(dir: &Path) -> Result<SledStore> {
+    SledStore::open(dir, 8 << 20)
+}
+
+fn put(store: &dyn Store, key: &str, value: Vec<u8>) {
+    let writes = Writes::from([(Bytes::from(key.to_owned()), Some(value.into()))]);
+    store.commit(&[&Batch { shard: Shard(0), writes }]).unwrap();
+}
+
+fn get(store: &dyn Store, key: &[u8]) -> Option<Bytes> {
+    store.get(key).now_or_never().unwrap().unwrap()
+}
+
+/// Overwrites the first occurrence of `needle` in a file.
+fn garble(path: &Path, needle: &[u8]) {
+    let at = std::fs::read(path).unwrap().windows(needle.len()).position(|window| window == needle).unwrap();
+    std::fs::File::options().write(true).open(path).unwrap().write_all_at(b"????", at as u64).unwrap();
+}
+
+fn folder_bytes(dir: &Path) -> u64 {
+    let size = |path: &Path| if path.is_dir() { folder_bytes(path) } else { path.metadata().map_or(0, |m| m.len()) };
+    dir.read_dir().unwrap().map(|entry| size(&entry.unwrap().path())).sum()
+}
+
+#[test]
+fn store_agrees_with_a_map_across_checkpoints_and_reopening() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut store = open(dir.path()).unwrap();
+    let mut model = BTreeMap::<Bytes, Bytes>::new();
+    let mut rng = fastrand::Rng::with_seed(7);
+    let key = |rng: &mut fastrand::Rng| Bytes::from_iter((0..rng.usize(1..4)).map(|_| [0, 1, 97, 255][rng.usize(..4)]));
+    for round in 0..900 {
+        let mut writes = Writes::new();
+        for _ in 0..rng.usize(1..8) {
+            let size = [0, 10, 30_000][rng.usize(..3)];
+            writes.insert(key(&mut rng), (rng.u8(..3) > 0).then(|| vec![rng.u8(..); size].into()));
+        }
+        for (key, value) in writes.clone() {
+            match value {
+                Some(value) => model.insert(key, value),
+                None => model.remove(&key),
+            };
+        }
+        store.commit(&[&Batch { shard: Shard(0), writes }]).unwrap();
+        if round % 400 == 399 {
+            store.close().unwrap();
+            store = open(dir.path()).unwrap();
+        }
+
+        let probe = key(&mut rng);
+        assert_eq!(get(&store, &probe), model.get(&probe).cloned(), "round {round}");
+        let range = match rng.u8(..3) {
+            0 => Scan::all(),
+            1 => Scan::prefix(&probe[..1]),
+            _ => Scan::all().after(&probe).before(&key(&mut rng)),
+        };
+        let scan = range.reversed(rng.bool()).limit(rng.usize(..30)).max_bytes(rng.usize(1..200_000));
+        let (mut expected, mut bytes) = (Vec::new(), 0);
+        for (key, value) in scan.walk(model.range::<[u8], _>(scan.bounds())) {
+            if expected.len() < scan.limit && bytes < scan.max_bytes {
+                bytes += value.len();
+                expected.push((key.clone(), value.clone()));
+            }
+        }
+        assert!(store.scan(scan.clone()).now_or_never().unwrap().unwrap() == expected, "round {round}: {scan:?}");
+    }
+}
+
+#[test]
+fn torn_last_commit_is_absent_and_the_others_are_whole() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = open(dir.path()).unwrap();
+    put(&store, "a", b"first value".into());
+    put(&store, "b", b"second value".into());
+    store.close().unwrap();
+    garble(&dir.path().join("store/commit-0.log"), b"second value");
+    let store = open(dir.path()).unwrap();
+    assert_eq!((get(&store, b"a").unwrap(), get(&store, b"b")), ("first value".into(), None));
+}
+
+#[test]
+fn damage_is_reported_rather_than_served() {
+    let damages: [fn(&Path); 5] = [
+        |store| garble(&store.join("commit-0.log"), b"early value"),
+        |store| garble(&store.join("commit-1.log"), b"torporlg"),
+        |store| std::fs::remove_file(store.join("commit-0.log")).unwrap(),
+        |store| std::fs::remove_dir_all(store.join("sled")).unwrap(),
+        |store| std::fs::write(store.join("sled/db"), vec![7; 100_000]).unwrap(),
+    ];
+    for (index, damage) in damages.into_iter().enumerate() {
+        let dir = tempfile::tempdir().unwrap();
+        let store = open(dir.path()).unwrap();
+        put(&store, "old", b"now only in sled".into());
+        store.close().unwrap();
+        let store = open(dir.path()).unwrap();
+        put(&store, "a", b"early value".into());
+        put(&store, "b", b"late value".into());
+        store.close().unwrap();
+        damage(&dir.path().join("store"));
+        assert_eq!(open(dir.path()).err().map(|error| error.kind()), Some(ErrorKind::StoreDamaged), "damage {index}");
+    }
+}
+
+#[test]
+fn newer_format_is_refused_by_name() {
+    let dir = tempfile::tempdir().unwrap();
+    open(dir.path()).unwrap().close().unwrap();
+    let path = dir.path().join("store/commit-0.log");
+    let mut bytes = std::fs::read(&path).unwrap();
+    bytes[11] = 99;
+    let crc = crc32fast::hash(&bytes[..20]);
+    bytes[20..24].copy_from_slice(&crc.to_be_bytes());
+    std::fs::write(path, bytes).unwrap();
+    let error = open(dir.path()).err().unwrap();
+    assert!(error.kind() == ErrorKind::StoreTooNew && error.message().contains("format 99"), "{error}");
+}
+
+#[test]
+fn disk_use_levels_off_when_a_large_value_is_overwritten() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = open(dir.path()).unwrap();
+    let mut most = 0;
+    for round in 0..500_u32 {
+        put(&store, "large", vec![round as u8; 1 << 20]);
+        most = most.max(folder_bytes(dir.path()));
+    }
+    store.commit(&[&Batch { shard: Shard(0), writes: Writes::from([("large".into(), None)]) }]).unwrap();
+    store.close().unwrap();
+    assert_eq!(get(&open(dir.path()).unwrap(), b"large"), None);
+    assert!(most < 120 << 20, "500 MiB of writes took up to {most} bytes");
+}

@@ -1,0 +1,115 @@
+//! A throwaway runtime for tests, whose clock moves only when the test says so.
+//!
+//! ```no_run
+//! # async fn test() -> torpor_runtime::Result<()> {
+//! use std::time::Duration;
+//! use torpor_runtime::testing::TestRuntime;
+//!
+//! let mut runtime = TestRuntime::start().await?;
+//! runtime.deploy(torpor_runtime::build::app("examples/counter")?).await?;
+//! let later = serde_json::json!({"ms": 60_000});
+//! runtime.actor("counter", "counter", "a").call::<()>("increment-later", later).await?;
+//! runtime.restart().await?;
+//! runtime.advance(Duration::from_secs(60)).await;
+//! assert_eq!(runtime.actor("counter", "counter", "a").call::<u64>("get", ()).await?, 1);
+//! # Ok(()) }
+//! ```
+
+use std::time::{Duration, Instant};
+
+use crate::clock::Clock;
+use crate::{Builder, ErrorKind, Result, Runtime, Timestamp};
+
+/// 2030-01-01T00:00:00Z.
+const START_MS: u64 = 1_893_456_000_000;
+const SETTLE_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// A [`Runtime`] on a temporary folder, which is removed on drop. Its clock starts at 2030-01-01.
+pub struct TestRuntime {
+    runtime: Runtime,
+    builder: Builder,
+    dir: tempfile::TempDir,
+}
+
+impl std::ops::Deref for TestRuntime {
+    type Target = Runtime;
+
+    fn deref(&self) -> &Runtime {
+        &self.runtime
+    }
+}
+
+impl TestRuntime {
+    /// Starts one with [`TestRuntime::builder`]'s settings.
+    pub async fn start() -> Result<Self> {
+        Self::start_with(Self::builder()).await
+    }
+
+    /// The default settings, but with 32 slots, so that many tests can run in one process.
+    pub fn builder() -> Builder {
+        Runtime::builder().slots(32).cache_mb(16)
+    }
+
+    /// Starts one with settings of the test's own.
+    pub async fn start_with(mut builder: Builder) -> Result<Self> {
+        let dir =
+            tempfile::tempdir().map_err(|error| ErrorKind::Internal.error(format!("no temporary folder: {error}")))?;
+        builder.clock = Clock::manual(Timestamp::from_unix_ms(START_MS));
+        Ok(Self { runtime: builder.clone().open(dir.path()).await?, builder, dir })
+    }
+
+    /// The time that the runtime and its guests see.
+    pub fn now(&self) -> Timestamp {
+        self.builder.clock.now()
+    }
+
+    /// Waits until all work that is due has been done, and all that it caused.
+    ///
+    /// # Panics
+    ///
+    /// If work is still going on after two minutes of real time.
+    pub async fn settle(&self) {
+        let started = Instant::now();
+        while self.0.cells.next_due().is_some_and(|at| at <= self.now()) {
+            assert!(
+                started.elapsed() < SETTLE_TIMEOUT,
+                "work is still due; does an alarm or a message repeat without a delay?"
+            );
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+    }
+
+    /// Moves the clock forward, stopping at each moment at which work is due until that is done.
+    pub async fn advance(&self, by: Duration) {
+        let end = self.now() + by;
+        self.settle().await;
+        while self.now() < end {
+            self.builder.clock.advance_to(self.0.cells.next_due().map_or(end, |at| at.min(end)));
+            self.settle().await;
+        }
+        while self.0.actors.residents.evict_oldest(Some(self.builder.idle_timeout)) {}
+    }
+
+    /// Evicts every idle actor, so that its next turn starts from what is stored.
+    pub fn evict(&self) {
+        while self.0.actors.residents.evict_oldest(None) {}
+    }
+
+    /// How many actors have an instance in memory.
+    pub fn resident_actors(&self) -> usize {
+        self.0.actors.residents.count()
+    }
+
+    /// Cuts off all work as a crash would, and starts again on the same folder. Earlier handles are dead.
+    pub async fn restart(&mut self) -> Result<()> {
+        self.restart_after(Duration::ZERO).await
+    }
+
+    /// As [`TestRuntime::restart`], with the clock moved by `downtime` while the runtime is down.
+    pub async fn restart_after(&mut self, downtime: Duration) -> Result<()> {
+        self.runtime.shutdown(Duration::ZERO).await?;
+        self.builder.clock.advance_to(self.now() + downtime);
+        self.runtime = self.builder.clone().open(self.dir.path()).await?;
+        Ok(())
+    }
+}

@@ -1,0 +1,28 @@
+# shellcheck shell=bash
+# Sourced by the other scripts. Each function installs what is missing, and fails if it cannot.
+
+export PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin
+
+# need COMMAND PACKAGE...: installs the Debian packages unless the command is there.
+need() {
+  command -v "$1" >/dev/null || install_packages "${@:2}"
+}
+
+install_packages() {
+  local root=()
+  [[ $EUID == 0 ]] || root=(sudo)
+  echo "Installing $*" >&2
+  command -v apt-get >/dev/null && "${root[@]}" apt-get update -qq &&
+    "${root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@" >&2 && return
+  echo "Could not install $*. Install it with this system's package manager, and try again." >&2
+  return 1
+}
+
+need_rust() {
+  need cc build-essential || return
+  if ! command -v cargo >/dev/null; then
+    need curl curl ca-certificates || return
+    echo "Installing Rust with rustup" >&2
+    curl --proto '=https' -fsS https://sh.rustup.rs | sh -s -- -y --no-modify-path
+  fi
+}

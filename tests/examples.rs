@@ -1,0 +1,40 @@
+use crate::support::*;
+
+pub async fn example(builder: Builder, name: &str) -> TestRuntime {
+    start_with(builder, Bundle::read(built(&format!("examples/{name}"))).unwrap()).await
+}
+
+#[tokio::test]
+async fn counter_counts_each_postponed_increment_at_its_own_time() {
+    let runtime = example(builder(), "counter").await;
+    let counter = runtime.actor("counter", "counter", "a");
+    for ms in [2000, 1000, 2000] {
+        counter.ok("increment-later", json!({"ms": ms})).await;
+    }
+    assert_eq!(counter.ok("increment", json!({})).await, 1);
+    for expected in [2, 4, 4] {
+        runtime.advance(SECOND).await;
+        assert_eq!(counter.ok("get", json!({})).await, expected);
+    }
+}
+
+#[tokio::test]
+async fn session_expires_when_idle_and_its_user_hears_of_it() {
+    let runtime = example(builder().var("idle_seconds", "60"), "sessions").await;
+    let [used, idle] = ["used", "idle"].map(|name| runtime.actor("sessions", "session", name));
+    let user = runtime.actor("sessions", "user", "u");
+    for session in [&used, &idle] {
+        session.ok("open", json!({"user": "u"})).await;
+        session.ok("set", json!({"key": "cart", "value": ["tea"]})).await;
+    }
+    runtime.advance(40 * SECOND).await;
+    assert_eq!(used.ok("get", json!({"key": "cart"})).await, json!(["tea"]));
+    runtime.advance(40 * SECOND).await;
+    assert_eq!(user.ok("sessions", json!({})).await, json!(["used"]));
+    assert_eq!(idle.err("get", json!({"key": "cart"})).await.code(), "no_session");
+    assert!(idle.storage("", &Paging::default()).await.unwrap().items.is_empty());
+
+    user.ok("sign-out", json!({})).await;
+    runtime.settle().await;
+    assert_eq!(user.ok("sessions", json!({})).await, json!([]));
+}

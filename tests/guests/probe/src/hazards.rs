@@ -1,0 +1,75 @@
+//! What the sandbox has to contain.
+
+use std::hint::black_box;
+
+use torpor_sdk::prelude::*;
+
+#[derive(Default, Serialize, Deserialize)]
+struct Hazard;
+
+fn descend(depth: u64) -> u64 {
+    if black_box(depth) == u64::MAX { 0 } else { black_box(descend(depth + 1)) + 1 }
+}
+
+#[actor]
+impl Hazard {
+    pub fn spin(&self) {
+        println!("spinning");
+        while black_box(true) {}
+    }
+
+    pub fn sleep(&self, ms: u64) {
+        println!("sleeping");
+        std::thread::sleep(Duration::from_millis(ms));
+    }
+
+    pub fn allocate(&self, mib: usize) -> usize {
+        black_box(vec![1_u8; mib << 20]).len() >> 20
+    }
+
+    pub fn recurse(&self) -> u64 {
+        descend(0)
+    }
+
+    pub fn exit(&self) {
+        std::process::exit(0)
+    }
+
+    pub fn leak_handles(&self) {
+        loop {
+            std::mem::forget(std::fs::File::open("/data/note.txt"));
+        }
+    }
+
+    pub fn print(&self, text: String, times: u32, then_panic: Option<bool>) {
+        (0..times).for_each(|_| println!("{text}"));
+        eprint!("no newline");
+        assert!(then_panic.is_none(), "the last words");
+    }
+
+    pub fn surroundings(&self) -> Value {
+        let now = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap().as_millis() as u64;
+        let random = std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0);
+        json!({"environment": std::env::vars().count() + std::env::args().count(), "now": now, "random": random})
+    }
+
+    pub fn read(&self, path: String) -> Result<String> {
+        Ok(std::fs::read_to_string(path)?)
+    }
+
+    pub fn write(&self, path: String) -> Result<()> {
+        Ok(std::fs::write(path, "changed")?)
+    }
+
+    pub fn call_host(&self, ctx: &Context, function: String, argument: Value) -> Result<Value> {
+        ctx.call_host(&function, argument)
+    }
+
+    /// GETs `url`, or POSTs that many bytes to it. Returns the status and the body.
+    pub fn fetch(&self, url: String, post: Option<usize>, timeout_ms: Option<u64>) -> Result<(u16, String)> {
+        let request = post.map_or_else(|| http::get(&url), |size| http::post(&url).body(vec![b'x'; size]));
+        let request = timeout_ms.map(Duration::from_millis).into_iter().fold(request, http::Request::timeout);
+        let response = request.bearer("secret").send()?;
+        Ok((response.status(), response.text()))
+    }
+}

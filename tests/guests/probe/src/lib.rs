@@ -1,0 +1,26 @@
+//! Classes that do whatever a test tells them to.
+
+mod hazards;
+mod mail;
+mod shapes;
+mod store;
+
+use torpor_sdk::prelude::*;
+
+/// The counter of the manual, as it is written there.
+#[derive(Default, Serialize, Deserialize)]
+struct Counter {
+    count: u64,
+}
+
+#[actor]
+impl Counter {
+    pub fn increment(&mut self) -> u64 {
+        self.count += 1;
+        self.count
+    }
+
+    pub fn get(&self) -> u64 {
+        self.count
+    }
+}

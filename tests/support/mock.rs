@@ -1,0 +1,124 @@
+//! An outside HTTP server, on loopback.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
+
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full};
+use hyper::body::Incoming;
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::sync::watch;
+use tokio_rustls::TlsAcceptor;
+
+pub enum Reply {
+    Text(String),
+    Status(u16),
+    Redirect(String),
+    /// Answers once the mock has been released.
+    Hold,
+}
+
+type Respond = dyn Fn(&http::Request<Bytes>) -> Reply + Send + Sync;
+
+pub struct Mock {
+    pub url: String,
+    pub port: u16,
+    shared: Arc<Shared>,
+    _server: tokio_util::task::AbortOnDropHandle<()>,
+}
+
+struct Shared {
+    respond: Box<Respond>,
+    connections: AtomicUsize,
+    requests: Mutex<Vec<http::Request<Bytes>>>,
+    released: watch::Sender<bool>,
+}
+
+impl Mock {
+    pub async fn start(respond: impl Fn(&http::Request<Bytes>) -> Reply + Send + Sync + 'static) -> Self {
+        Self::listen(Box::new(respond), None).await
+    }
+
+    /// Answers each request with its path.
+    pub async fn echo() -> Self {
+        Self::start(|request| Reply::Text(request.uri().to_string())).await
+    }
+
+    /// A server for `https://localhost`, and its certificate as PEM.
+    pub async fn secure() -> (Self, String) {
+        let made = rcgen::generate_simple_self_signed(["localhost".into()]).unwrap();
+        let key = rustls::pki_types::PrivatePkcs8KeyDer::from(made.signing_key.serialize_der());
+        #[allow(deprecated, reason = "the provider that the runtime uses")]
+        let config = rustls::ServerConfig::builder().with_no_client_auth();
+        let config = config.with_single_cert(vec![made.cert.der().clone()], key.into()).unwrap();
+        let mut mock = Self::listen(Box::new(|_| Reply::Text("secure".into())), Some(Arc::new(config).into())).await;
+        mock.url = format!("https://localhost:{}", mock.port);
+        (mock, made.cert.pem())
+    }
+
+    async fn listen(respond: Box<Respond>, tls: Option<TlsAcceptor>) -> Self {
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let port = listener.local_addr().unwrap().port();
+        let (connections, requests, released) = Default::default();
+        let shared = Arc::new(Shared { respond, connections, requests, released });
+        let state = shared.clone();
+        let server = tokio::spawn(async move {
+            while let Ok((socket, _)) = listener.accept().await {
+                state.connections.fetch_add(1, Ordering::SeqCst);
+                match &tls {
+                    None => state.converse(socket),
+                    Some(tls) => tls.accept(socket).await.into_iter().for_each(|socket| state.converse(socket)),
+                }
+            }
+        });
+        Self {
+            url: format!("http://127.0.0.1:{port}"),
+            port,
+            shared,
+            _server: tokio_util::task::AbortOnDropHandle::new(server),
+        }
+    }
+
+    pub fn connections(&self) -> usize {
+        self.shared.connections.load(Ordering::SeqCst)
+    }
+
+    pub fn requests(&self) -> Vec<http::Request<Bytes>> {
+        self.shared.requests.lock().unwrap().clone()
+    }
+
+    pub async fn wait_for(&self, requests: usize) {
+        super::eventually("the mock gets its requests", async || self.requests().len() >= requests).await;
+    }
+
+    pub fn release(&self) {
+        self.shared.released.send_replace(true);
+    }
+}
+
+impl Shared {
+    fn converse(self: &Arc<Self>, socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
+        let shared = self.clone();
+        let service = hyper::service::service_fn(move |request| shared.clone().answer(request));
+        tokio::spawn(hyper::server::conn::http1::Builder::new().serve_connection(TokioIo::new(socket), service));
+    }
+
+    async fn answer(self: Arc<Self>, request: http::Request<Incoming>) -> hyper::Result<http::Response<Full<Bytes>>> {
+        let (head, body) = request.into_parts();
+        let request = http::Request::from_parts(head, body.collect().await?.to_bytes());
+        let reply = (self.respond)(&request);
+        self.requests.lock().unwrap().push(request);
+        let response = http::Response::builder();
+        let response = match reply {
+            Reply::Text(text) => response.body(text.into()),
+            Reply::Status(status) => response.status(status).body(Full::default()),
+            Reply::Redirect(to) => response.status(302).header("location", to).body(Full::default()),
+            Reply::Hold => {
+                self.released.subscribe().wait_for(|released| *released).await.unwrap();
+                response.body("{}".into())
+            }
+        };
+        Ok(response.unwrap())
+    }
+}

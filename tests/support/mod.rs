@@ -1,0 +1,131 @@
+//! What the tests share: built guests, a runtime, a server and a mock.
+
+mod mock;
+mod server;
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::sync::{LazyLock, Mutex};
+pub use std::time::Duration;
+
+pub use serde_json::{Value, json};
+pub use torpor_runtime::testing::TestRuntime;
+pub use torpor_runtime::{Actor, Builder, Bundle, Error, ErrorKind, Paging, SendOptions};
+
+pub use self::mock::{Mock, Reply};
+pub use self::server::{Client, Server, torpor};
+
+pub const SECOND: Duration = Duration::from_secs(1);
+pub const HOUR: Duration = Duration::from_secs(3600);
+
+pub fn root() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
+}
+
+/// Shared by all tests, so that each component is compiled once.
+pub fn code_cache() -> PathBuf {
+    Path::new(env!("CARGO_TARGET_TMPDIR")).join("code-cache")
+}
+
+/// Builds an app of this repository, once for each process, and returns its folder.
+pub fn built(dir: &str) -> PathBuf {
+    static BUILT: LazyLock<Mutex<HashMap<String, PathBuf>>> = LazyLock::new(Mutex::default);
+    let mut built = BUILT.lock().unwrap();
+    let build = || torpor_runtime::build::app(root().join(dir)).map(|_| root().join(dir)).unwrap();
+    built.entry(dir.into()).or_insert_with(build).clone()
+}
+
+pub fn component(dir: &str) -> Vec<u8> {
+    std::fs::read(built(dir).join("build/app.wasm")).unwrap()
+}
+
+/// The test guest, as the app `probe`.
+pub fn probe(manifest: &str) -> Bundle {
+    Bundle::new("probe", manifest).component("build/app.wasm", component("tests/guests/probe"))
+}
+
+/// The test guest as a folder, for the binary.
+pub fn probe_dir(parent: &Path, manifest: &str) -> String {
+    let dir = parent.join("probe");
+    std::fs::create_dir_all(dir.join("build")).unwrap();
+    std::fs::write(dir.join("torpor.toml"), manifest).unwrap();
+    std::fs::write(dir.join("build/app.wasm"), component("tests/guests/probe")).unwrap();
+    dir.to_str().unwrap().into()
+}
+
+pub fn builder() -> Builder {
+    TestRuntime::builder().code_cache(code_cache())
+}
+
+pub async fn start(manifest: &str) -> TestRuntime {
+    start_with(builder(), probe(manifest)).await
+}
+
+pub async fn start_with(builder: Builder, bundle: Bundle) -> TestRuntime {
+    let runtime = TestRuntime::start_with(builder).await.unwrap();
+    runtime.deploy(bundle).await.unwrap();
+    runtime
+}
+
+pub trait ProbeApp {
+    fn probe(&self, class: &str, name: &str) -> Actor;
+}
+
+impl ProbeApp for TestRuntime {
+    fn probe(&self, class: &str, name: &str) -> Actor {
+        self.actor("probe", class, name)
+    }
+}
+
+pub trait Calls {
+    async fn ok(&self, method: &str, arguments: Value) -> Value;
+    async fn err(&self, method: &str, arguments: Value) -> Error;
+    async fn fields(&self) -> Value;
+}
+
+impl Calls for Actor {
+    async fn ok(&self, method: &str, arguments: Value) -> Value {
+        self.call(method, arguments).await.unwrap_or_else(|error| panic!("{method} failed with {error}"))
+    }
+
+    async fn err(&self, method: &str, arguments: Value) -> Error {
+        self.call::<Value>(method, arguments).await.expect_err(method)
+    }
+
+    /// What is durable, read without waking the actor.
+    async fn fields(&self) -> Value {
+        let fields = self.inspect().await.unwrap().fields;
+        fields.map_or(Value::Null, |fields| serde_json::from_str(fields.get()).unwrap())
+    }
+}
+
+/// Makes a call in the background.
+pub fn spawn_call(
+    actor: Actor,
+    method: &'static str,
+    arguments: Value,
+) -> tokio::task::JoinHandle<Result<Value, Error>> {
+    tokio::spawn(async move { actor.call(method, arguments).await })
+}
+
+#[track_caller]
+pub fn assert_error(error: &Error, code: &str, parts: &[&str]) {
+    assert!(
+        error.code() == code && parts.iter().all(|part| error.message().contains(part)),
+        "not {code} with {parts:?}: {error}"
+    );
+}
+
+/// Waits for something that another process or thread is about to do.
+pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    let deadline = std::time::Instant::now() + Duration::from_secs(300);
+    while !holds().await {
+        assert!(std::time::Instant::now() < deadline, "never happened: {what}");
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+}
+
+/// How many lines of the probe app's log hold `text`.
+pub fn logged(runtime: &TestRuntime, text: &str) -> usize {
+    runtime.app("probe").logs(0).unwrap().iter().filter(|line| line.text.contains(text)).count()
+}

@@ -1,0 +1,115 @@
+//! The real `torpor` binary.
+
+use std::io::{BufRead, BufReader};
+use std::path::Path;
+use std::process::{Child, Command, ExitStatus, Stdio};
+
+use serde_json::Value;
+
+const TOKEN: &str = "test-token";
+
+pub fn torpor(arguments: &[&str]) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_torpor"));
+    command.args(arguments).env("TORPOR_ADMIN_TOKEN", TOKEN).env("TORPOR_CODE_CACHE", super::code_cache());
+    command.env("TORPOR_LOG", "error").env_remove("TORPOR_URL").env_remove("TORPOR_TOKEN");
+    command
+}
+
+/// A server on a free loopback port, killed on drop.
+pub struct Server {
+    child: Child,
+    pub client: Client,
+}
+
+#[derive(Clone)]
+pub struct Client {
+    pub url: String,
+    pub http: reqwest::Client,
+}
+
+impl std::ops::Deref for Server {
+    type Target = Client;
+
+    fn deref(&self) -> &Client {
+        &self.client
+    }
+}
+
+impl Server {
+    pub fn command(data: &Path, arguments: &[&str]) -> Command {
+        torpor(
+            &[&["serve", "--listen", "127.0.0.1:0", "--slots", "64", "--data", data.to_str().unwrap()], arguments]
+                .concat(),
+        )
+    }
+
+    pub fn start(data: &Path, arguments: &[&str]) -> Self {
+        Self::spawn(&mut Self::command(data, arguments))
+    }
+
+    pub fn spawn(command: &mut Command) -> Self {
+        let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
+        let mut lines = BufReader::new(child.stdout.take().unwrap()).lines().map_while(Result::ok);
+        let url = lines.find_map(|line| Some(line.strip_prefix("Listening on ")?.to_owned()));
+        std::thread::spawn(move || lines.count());
+        #[allow(deprecated, reason = "the provider that the runtime uses")]
+        let _ = rustls::crypto::ring::default_provider().install_default();
+        let http = reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap();
+        Self { child, client: Client { url: url.expect("the server did not start"), http } }
+    }
+
+    pub fn terminate(&self) {
+        rustix::process::kill_process(rustix::process::Pid::from_child(&self.child), rustix::process::Signal::TERM)
+            .unwrap();
+    }
+
+    pub async fn exit_status(&mut self) -> ExitStatus {
+        super::eventually("the server exits", async || self.child.try_wait().unwrap().is_some()).await;
+        self.child.wait().unwrap()
+    }
+}
+
+impl Drop for Server {
+    /// SIGKILL.
+    fn drop(&mut self) {
+        self.child.kill().unwrap();
+        self.child.wait().unwrap();
+    }
+}
+
+impl Client {
+    /// A request with the token, for a path under `/v1/apps/`.
+    pub fn request(&self, method: &str, path: &str) -> reqwest::RequestBuilder {
+        self.http.request(method.parse().unwrap(), format!("{}/v1/apps/{path}", self.url)).bearer_auth(TOKEN)
+    }
+
+    pub async fn answer(request: reqwest::RequestBuilder) -> reqwest::Result<(u16, Value)> {
+        let response = request.send().await?;
+        Ok((response.status().as_u16(), serde_json::from_slice(&response.bytes().await?).unwrap_or_default()))
+    }
+
+    pub async fn try_post(&self, path: &str, body: impl ToString) -> reqwest::Result<(u16, Value)> {
+        Self::answer(self.request("POST", path).body(body.to_string())).await
+    }
+
+    pub async fn post(&self, path: &str, body: impl ToString) -> (u16, Value) {
+        self.try_post(path, body).await.unwrap()
+    }
+
+    pub async fn get(&self, path: &str) -> (u16, Value) {
+        Self::answer(self.request("GET", path)).await.unwrap()
+    }
+
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = torpor(arguments);
+        command.env("TORPOR_URL", &self.url).env("TORPOR_TOKEN", TOKEN);
+        command
+    }
+
+    /// Runs a client command, and returns its stdout, or else its stderr.
+    pub fn cli(&self, arguments: &[&str]) -> Result<String, String> {
+        let output = self.command(arguments).output().unwrap();
+        let text = |bytes| String::from_utf8(bytes).unwrap().trim().to_owned();
+        if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
+    }
+}
