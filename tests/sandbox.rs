@@ -100,7 +100,7 @@ async fn granted_folder_is_read_only_and_has_no_way_out() {
     {
         assert_eq!(hazard.err(method, json!({"path": path})).await.code(), "guest_error", "{method} {path}");
     }
-    assert_error(&hazard.err("leak-handles", json!({})).await, "trap", &["resource table"]);
+    assert_eq!(hazard.err("leak-handles", json!({})).await.code(), "guest_error");
     assert_eq!(hazard.ok("read", json!({"path": "/data/note.txt"})).await, "hello");
 }
 

@@ -39,8 +39,8 @@ pub struct Signature {
 
 impl Description {
     /// Asks an instance, and checks that it has the exports that its answer calls for.
-    pub async fn of(instance: &mut Instance, limits: &Limits) -> Result<Self> {
-        let json = text::payload(&instance.call(&bindings::DESCRIBE, ()).await?, "its description", limits)?;
+    pub async fn of(instance: &mut Instance) -> Result<Self> {
+        let json = text::payload(&instance.call(&bindings::DESCRIBE, ()).await?, "its description", &Limits::default())?;
         let description: Self = serde_json::from_str(&json)
             .map_err(|error| ErrorKind::InvalidComponent.error(format!("its description is malformed: {error}")))?;
         if description.classes.is_empty() {

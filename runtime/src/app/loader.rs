@@ -74,7 +74,7 @@ impl Loader {
             logs: logs.clone(),
         });
         let mut instance = self.sandbox.instantiate(&code, &grants, &versions::cell(app)).await?;
-        let loaded = Arc::new(Loaded { description: Description::of(&mut instance, &grants.limits).await?, code });
+        let loaded = Arc::new(Loaded { description: Description::of(&mut instance).await?, code });
 
         let mut in_use = self.in_use.lock();
         in_use.retain(|_, loaded| loaded.strong_count() > 0);

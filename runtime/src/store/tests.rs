@@ -137,5 +137,6 @@ fn disk_use_levels_off_when_a_large_value_is_overwritten() {
     store.commit(&[&Batch { shard: Shard(0), writes: Writes::from([("large".into(), None)]) }]).unwrap();
     store.close().unwrap();
     assert_eq!(get(&open(dir.path()).unwrap(), b"large"), None);
-    assert!(most < 120 << 20, "500 MiB of writes took up to {most} bytes");
+    // Both log files can reach the size at which commits stall, and sled collects old values late.
+    assert!(most < 200 << 20, "500 MiB of writes took up to {most} bytes");
 }

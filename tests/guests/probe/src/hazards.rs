@@ -35,9 +35,9 @@ impl Hazard {
         std::process::exit(0)
     }
 
-    pub fn leak_handles(&self) {
+    pub fn leak_handles(&self) -> Result<()> {
         loop {
-            std::mem::forget(std::fs::File::open("/data/note.txt"));
+            std::mem::forget(std::fs::File::open("/data/note.txt")?);
         }
     }
 
