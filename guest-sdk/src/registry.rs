@@ -4,7 +4,7 @@ use std::cell::RefCell;
 
 use serde_json::{Map, Value, json};
 
-use crate::bindings::exports::torpor::runtime::{actor, app};
+use crate::bindings::exports::torpor::runtime::{actor, app, runner};
 use crate::bindings::{Component, Failure};
 use crate::{Error, Result};
 
@@ -14,6 +14,9 @@ pub struct Class {
     pub methods: &'static [Handler],
     /// One at most.
     pub alarm: &'static [Handler],
+    pub runs: &'static [Handler],
+    /// The name of one of the runs, or none.
+    pub inbox: &'static [&'static str],
 }
 
 #[doc(hidden)]
@@ -45,7 +48,8 @@ fn invoke(
     pick: impl Fn(&'static Class) -> Option<&'static Handler>,
     arguments: &str,
 ) -> Result<String, Failure> {
-    let handler = CLASSES.with_borrow(|classes| classes.iter().copied().find(|found| found.name == class)).and_then(pick);
+    let handler =
+        CLASSES.with_borrow(|classes| classes.iter().copied().find(|found| found.name == class)).and_then(pick);
     let missing = || Error::new("not_found", format_args!("class `{class}` has no such handler"));
     handler.ok_or_else(missing).and_then(|handler| (handler.invoke)(arguments)).map_err(Error::failure)
 }
@@ -63,7 +67,12 @@ impl app::Guest for Component {
     fn describe() -> Result<String, Failure> {
         let mut classes = Map::new();
         for class in CLASSES.with_borrow(Vec::clone) {
-            let description = json!({"alarm": !class.alarm.is_empty(), "methods": signatures(class.methods)});
+            let description = json!({
+                "alarm": !class.alarm.is_empty(),
+                "methods": signatures(class.methods),
+                "runs": signatures(class.runs),
+                "inbox": class.inbox.first(),
+            });
             if classes.insert(class.name.into(), description).is_some() {
                 let remedy = "rename one, or give it #[actor(name = \"...\")]";
                 return Err(
@@ -82,5 +91,11 @@ impl actor::Guest for Component {
 
     fn on_alarm(class: String) -> Result<(), Failure> {
         invoke(&class, |class| class.alarm.first(), "null").map(drop)
+    }
+}
+
+impl runner::Guest for Component {
+    fn run(class: String, handler: String, input: String) -> Result<String, Failure> {
+        invoke(&class, |class| named(class.runs, &handler), &input)
     }
 }

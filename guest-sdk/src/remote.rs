@@ -5,8 +5,8 @@ use std::time::Duration;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::bindings::{Address, actors};
-use crate::{Result, json};
+use crate::bindings::{Address, actors, run};
+use crate::{Launch, Result, Start, StartOptions, json};
 
 /// A class of actors. `#[actor]` implements it.
 #[diagnostic::on_unimplemented(message = "`{Self}` is not an actor", note = "mark its `impl` block with #[actor]")]
@@ -17,35 +17,47 @@ pub trait Actor {
     type Client: From<Remote>;
     /// Sends calls of its methods as messages.
     type Sender: From<Mailbox>;
+    /// Starts its runs, in the way of `L`.
+    type Runs<L: Launch>: From<L>;
 }
 
 /// An actor, called by the names of its methods.
-pub struct Remote(Address);
+pub struct Remote {
+    address: Address,
+    in_run: bool,
+}
 
 impl Remote {
-    pub(crate) fn new(class: &str, name: &str) -> Self {
-        Self(Address { class_name: class.into(), name: name.into() })
+    pub(crate) fn new(class: &str, name: &str, in_run: bool) -> Self {
+        Self { address: Address { class_name: class.into(), name: name.into() }, in_run }
     }
 
     /// Calls a method and waits. The arguments are an object by parameter name, or `()` for none.
     pub fn call<R: DeserializeOwned>(&self, method: &str, arguments: impl Serialize) -> Result<R> {
-        let result = actors::call(&self.0, method, &json::encode(&arguments)?)?;
+        let call = if self.in_run { run::call } else { actors::call };
+        let result = call(&self.address, method, &json::encode(&arguments)?)?;
         json::decode(result.as_bytes(), format_args!("the result of `{method}`"))
     }
 
     /// The actor's inbox.
     pub fn mailbox(self, options: SendOptions) -> Mailbox {
-        Mailbox(self.0, options)
+        Mailbox(self, options)
+    }
+
+    /// What starts the actor's runs.
+    pub fn starter(self, options: StartOptions) -> Start {
+        Start(self.address, options)
     }
 }
 
 /// An actor's inbox, sent to by the names of its methods.
-pub struct Mailbox(Address, SendOptions);
+pub struct Mailbox(Remote, SendOptions);
 
 impl Mailbox {
-    /// Sends a call of a method, once this turn has committed.
+    /// Sends a call of a method; from a turn, once that has committed.
     pub fn send(&self, method: &str, arguments: impl Serialize) -> Result<()> {
-        Ok(actors::send(&self.0, method, &json::encode(&arguments)?, &json::encode(&self.1)?)?)
+        let send = if self.0.in_run { run::send } else { actors::send };
+        Ok(send(&self.0.address, method, &json::encode(&arguments)?, &json::encode(&self.1)?)?)
     }
 }
 
@@ -54,12 +66,18 @@ impl Mailbox {
 pub struct SendOptions {
     id: Option<String>,
     delay_ms: u64,
+    notify: Option<bool>,
 }
 
 impl SendOptions {
     /// Gives the message an id. The receiver drops another with that id for the next 24 hours.
     pub fn id(self, id: impl Into<String>) -> Self {
         Self { id: Some(id.into()), ..self }
+    }
+
+    /// With `false`, the message neither wakes nor starts the run that drains the receiver's inbox.
+    pub fn notify(self, notify: bool) -> Self {
+        Self { notify: Some(notify), ..self }
     }
 
     /// Holds the message back for this long.

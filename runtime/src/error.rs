@@ -53,6 +53,8 @@ kinds! {
     Forbidden = "forbidden", 403, true;
     /// The class's allowlist does not cover a request.
     EgressDenied = "egress_denied", 403, true;
+    /// A tree of runs has used up its spawn budget.
+    SpawnDenied = "spawn_denied", 403, true;
     /// No such app, class, method, actor, version or route.
     NotFound = "not_found", 404, false;
     /// The route does not take that HTTP method.
@@ -61,6 +63,12 @@ kinds! {
     Conflict = "conflict", 409, true;
     /// A blocking call would have waited for its own caller.
     CallCycle = "call_cycle", 409, false;
+    /// Another entry was appended to a run's log first.
+    ConcurrentAppend = "concurrent_append", 409, false;
+    /// A run's code did not ask for the effect that its log has next.
+    ReplayMismatch = "replay_mismatch", 409, true;
+    /// The work was cancelled.
+    Cancelled = "cancelled", 409, true;
     /// Something is larger than its limit.
     LimitExceeded = "limit_exceeded", 413, true;
     /// An idempotency key came again with another request.
@@ -85,6 +93,8 @@ kinds! {
     StoreTooNew = "store_too_new", 500, false;
     /// An outbound HTTP request failed.
     HttpFailed = "http_failed", 502, false;
+    /// A step that runs at most once was cut off.
+    OutcomeUnknown = "outcome_unknown", 502, true;
     /// The runtime is stopping, or its store cannot be reached.
     Unavailable = "unavailable", 503, false;
     /// Guest code used up its CPU time or wall time.
@@ -98,7 +108,7 @@ impl ErrorKind {
     pub fn error(self, message: impl Into<String>) -> Error {
         Error {
             kind: self,
-            code: None,
+            code: self.code().into(),
             message: cut(message.into(), MAX_MESSAGE_BYTES),
             permanent: self.is_permanent(),
         }
@@ -123,7 +133,7 @@ impl From<String> for ErrorKind {
 pub struct Error {
     // Stored with postcard: a change of fields is a new record version.
     kind: ErrorKind,
-    code: Option<String>,
+    code: std::borrow::Cow<'static, str>,
     message: String,
     permanent: bool,
 }
@@ -131,8 +141,8 @@ pub struct Error {
 impl Error {
     /// An error as guest code or a host function reports it, with a code of its own.
     pub fn custom(code: impl Into<String>, message: impl Into<String>) -> Self {
-        let code = Some(cut(code.into(), MAX_CODE_BYTES)).filter(|code| !code.is_empty());
-        Self { code, ..ErrorKind::Guest.error(message) }
+        let (code, error) = (cut(code.into(), MAX_CODE_BYTES), ErrorKind::Guest.error(message));
+        if code.is_empty() { error } else { Self { code: code.into(), ..error } }
     }
 
     /// Says whether trying again is pointless.
@@ -147,7 +157,7 @@ impl Error {
 
     /// The guest's own code, or else that of the kind.
     pub fn code(&self) -> &str {
-        self.code.as_deref().unwrap_or(self.kind.code())
+        &self.code
     }
 
     /// The cause and the fix, in words.

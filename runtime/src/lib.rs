@@ -31,6 +31,7 @@ mod error;
 mod limits;
 mod page;
 mod retry;
+mod run;
 mod runtime;
 mod sandbox;
 mod store;
@@ -43,5 +44,8 @@ pub use self::clock::Timestamp;
 pub use self::error::{Error, ErrorKind, Result};
 use self::limits::{Limit, Limits};
 pub use self::page::{Page, Paging};
-pub use self::runtime::{Actor, App, Builder, Caller, Runtime};
+pub use self::run::{
+    Artifact, Code, Follower, Lease, LogEntry, Origin, QueuePlace, RunFilter, RunInfo, StartOptions, Status, TopicInfo,
+};
+pub use self::runtime::{Actor, App, Builder, Caller, Run, Runtime, Topic};
 pub use self::sandbox::LogLine;

@@ -102,6 +102,12 @@ limits! {
     WaitingCalls = "waiting_calls", Count, 10_000, u32::MAX as u64;
     QueuedMessages = "queued_messages", Count, 100_000, u32::MAX as u64;
     ComponentSize = "component_size", Size, 128 * MIB, GIB;
+    MaxDuration = "max_duration", Time, 3_600_000, YEAR_MS;
+    StopGrace = "stop_grace", Time, 10_000, YEAR_MS;
+    MaxSpawns = "max_spawns", Count, 10_000, 100_000;
+    LogEntries = "log_entries", Count, 1_000_000, u32::MAX as u64;
+    QueuedRuns = "queued_runs", Count, 100_000, u32::MAX as u64;
+    ConcurrentRuns = "concurrent_runs", Count, 8192, u32::MAX as u64;
 }
 
 impl Limit {
@@ -141,6 +147,13 @@ impl Limits {
         }
         self.0[spec.limit as usize] = value;
         Ok(spec.limit)
+    }
+
+    /// The same limits, but for one.
+    pub fn with(&self, limit: Limit, value: u64) -> Self {
+        let mut limits = self.clone();
+        limits.0[limit as usize] = value;
+        limits
     }
 
     /// Brings `limit` down to its ceiling, and says whether it had to.

@@ -45,9 +45,9 @@ impl TestRuntime {
         Self::start_with(Self::builder()).await
     }
 
-    /// The default settings, but with 32 slots, so that many tests can run in one process.
+    /// The default settings, but with 32 slots of each kind, so that many tests can run in one process.
     pub fn builder() -> Builder {
-        Runtime::builder().slots(32).cache_mb(16)
+        Runtime::builder().slots(32).run_slots(32).cache_mb(16)
     }
 
     /// Starts one with settings of the test's own.
@@ -70,7 +70,7 @@ impl TestRuntime {
     /// If work is still going on after two minutes of real time.
     pub async fn settle(&self) {
         let started = Instant::now();
-        while self.0.cells.next_due().is_some_and(|at| at <= self.now()) {
+        while !self.is_settled() {
             assert!(
                 started.elapsed() < SETTLE_TIMEOUT,
                 "work is still due; does an alarm or a message repeat without a delay?"
@@ -79,25 +79,52 @@ impl TestRuntime {
         }
     }
 
+    fn is_settled(&self) -> bool {
+        let mark = self.0.runs.idle_mark();
+        let quiet = mark.is_some() && self.0.cells.next_due().is_none_or(|at| at > self.now());
+        (quiet && self.0.runs.idle_mark() == mark) || self.has_crashed()
+    }
+
+    /// Moves the clock forward at once, and waits for nothing: not even for a guest that is at work.
+    pub fn jump(&self, by: Duration) {
+        self.builder.clock.advance_to(self.now() + by);
+    }
+
     /// Moves the clock forward, stopping at each moment at which work is due until that is done.
     pub async fn advance(&self, by: Duration) {
         let end = self.now() + by;
         self.settle().await;
-        while self.now() < end {
+        while self.now() < end && !self.has_crashed() {
             self.builder.clock.advance_to(self.0.cells.next_due().map_or(end, |at| at.min(end)));
             self.settle().await;
         }
         while self.0.actors.residents.evict_oldest(Some(self.builder.idle_timeout)) {}
     }
 
-    /// Evicts every idle actor, so that its next turn starts from what is stored.
+    /// Evicts every idle actor and waiting run, so that each goes on from what is stored.
     pub fn evict(&self) {
+        while self.0.runs.workers.evict_oldest() {}
         while self.0.actors.residents.evict_oldest(None) {}
     }
 
     /// How many actors have an instance in memory.
     pub fn resident_actors(&self) -> usize {
         self.0.actors.residents.count()
+    }
+
+    /// How many runs have an instance in memory.
+    pub fn resident_runs(&self) -> usize {
+        self.0.runs.workers.count()
+    }
+
+    /// Cuts off all work once runs have written that many more log entries. Then call [`TestRuntime::restart`].
+    pub fn crash_after(&self, entries: u64) {
+        self.0.runs.tripwire.set(entries);
+    }
+
+    /// Whether the crash that [`TestRuntime::crash_after`] set up has happened.
+    pub fn has_crashed(&self) -> bool {
+        self.0.cells.tasks.is_draining()
     }
 
     /// Cuts off all work as a crash would, and starts again on the same folder. Earlier handles are dead.

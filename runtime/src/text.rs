@@ -121,6 +121,11 @@ pub(crate) fn check_identifier(name: &str, what: &str) -> Result<()> {
     )))
 }
 
+/// 32 hex digits that nobody can guess.
+pub(crate) fn random_id() -> String {
+    hex::encode(rand::random::<[u8; 16]>())
+}
+
 /// Names in back-quotes, for a message that lists the choices.
 pub(crate) fn choices(names: impl IntoIterator<Item = impl std::fmt::Display>) -> String {
     let names: Vec<_> = names.into_iter().take(40).map(|name| format!("`{name}`")).collect();

@@ -23,14 +23,36 @@ pub fn generate(class: &Class) -> TokenStream {
         wrapper(&client, quote!(::torpor_sdk::Remote), &format!("Calls an actor of class `{name}`."), calls);
     let sender_type =
         wrapper(&sender, quote!(::torpor_sdk::Mailbox), &format!("Sends to an actor of class `{name}`."), sends);
+    let runs = format_ident!("{ident}Runs");
+    let starts =
+        class.with_role(Role::Run).filter(|function| !function.options.contains_key("inbox")).map(|function| {
+            let value = function.value();
+            let bound = quote!(for<'a> #value: ::torpor_sdk::__private::serde::de::DeserializeOwned);
+            stub(function, quote!(launch::<#value>), quote!(L::Output<#value>), bound)
+        });
+    let docs = format!("Starts the runs of an actor of class `{name}`.");
     quote! {
         #client_type
         #sender_type
+
+        #[doc = #docs]
+        #[allow(dead_code)]
+        pub struct #runs<L>(L);
+
+        impl<L: ::torpor_sdk::Launch> ::core::convert::From<L> for #runs<L> {
+            fn from(inner: L) -> Self {
+                Self(inner)
+            }
+        }
+
+        #[allow(dead_code, private_interfaces, private_bounds, clippy::all)]
+        impl<L: ::torpor_sdk::Launch> #runs<L> { #(#starts)* }
 
         impl ::torpor_sdk::Actor for #ty {
             const CLASS: &'static str = #name;
             type Client = #client;
             type Sender = #sender;
+            type Runs<L: ::torpor_sdk::Launch> = #runs<L>;
         }
     }
 }

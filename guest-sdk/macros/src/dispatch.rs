@@ -8,12 +8,16 @@ use crate::parse::{Class, Function, Input, Role};
 
 pub fn generate(class: &Class) -> TokenStream {
     let Class { ty, name, .. } = class;
-    let methods = class.with_role(Role::Method).map(|function| handler(class, function));
-    let alarm = class.with_role(Role::Alarm).map(|function| handler(class, function));
+    let [methods, alarm, runs] = [Role::Method, Role::Alarm, Role::Run].map(|role| {
+        let handlers = class.with_role(role).map(|function| handler(class, function));
+        quote!(&[#(#handlers),*])
+    });
+    let inbox = class.functions.iter().filter(|function| function.options.contains_key("inbox")).map(|run| &run.name);
     quote! {
         const _: () = {
             use ::torpor_sdk::__private as __sdk;
-            static CLASS: __sdk::Class = __sdk::Class { name: #name, methods: &[#(#methods),*], alarm: &[#(#alarm),*] };
+            static CLASS: __sdk::Class =
+                __sdk::Class { name: #name, methods: #methods, alarm: #alarm, runs: #runs, inbox: &[#(#inbox),*] };
             extern "C" fn register() {
                 __sdk::register(&CLASS);
             }
@@ -34,10 +38,12 @@ fn handler(class: &Class, function: &Function) -> TokenStream {
     let (ty, Function { ident, name, docs, mutates, output, .. }) = (&class.ty, function);
     let ((names, types), value) = (function.arguments(), function.value());
     let inputs = function.inputs.iter().map(|input| match input {
+        Input::Context if function.role == Role::Run => quote!(__run),
         Input::Context => quote!(&__sdk::context()),
         Input::Argument(name, _) => quote!(__arguments.#name),
     });
-    let call = quote!(<#ty>::#ident(__actor, #(#inputs),*));
+    let receiver = (function.role != Role::Run).then(|| quote!(__actor,));
+    let call = quote!(<#ty>::#ident(#receiver #(#inputs),*));
     let result = if function.fallible {
         quote_spanned!(output.span()=> __sdk::Fallible::into_result(#call))
     } else {
@@ -49,6 +55,10 @@ fn handler(class: &Class, function: &Function) -> TokenStream {
             const _: () = assert!(!<__sdk::Probe<#output>>::IS_RESULT, #alias);
             ::torpor_sdk::Result::Ok(#call)
         }}
+    };
+    let invoke = match function.role {
+        Role::Run => quote!(__sdk::execute(|__run| #result)),
+        _ => quote!(__sdk::turn::<#ty, _>(#mutates, |__actor| #result)),
     };
     let output_schema = quote_spanned!(output.span()=> __sdk::output_schema::<#value>);
     let checks = types.iter().map(|ty| quote_spanned!(ty.span()=> let _ = __sdk::check_argument::<#ty>;));
@@ -66,7 +76,7 @@ fn handler(class: &Class, function: &Function) -> TokenStream {
             invoke: |json| {
                 #(#checks)*
                 let __arguments: __Arguments = __sdk::arguments(json)?;
-                __sdk::turn::<#ty, _>(#mutates, |__actor| #result)
+                #invoke
             },
         }
     }}

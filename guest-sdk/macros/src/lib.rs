@@ -15,7 +15,10 @@ use quote::quote;
 /// Each `pub fn` is a method. It takes `&self` or `&mut self`, optionally a `&Context`, and owned
 /// arguments, which callers pass as a JSON object by name. It returns a value or a `Result`.
 ///
-/// The function marked `#[alarm]` handles the alarm. Functions that are not `pub` are left alone.
+/// The function marked `#[alarm]` handles the alarm. One marked `#[run]` is a durable run: it takes a
+/// `&Run` in place of `self`. With `#[run(inbox)]` that run drains the actor's inbox.
+///
+/// Other functions that are not `pub` are left alone.
 #[proc_macro_attribute]
 pub fn actor(options: TokenStream, item: TokenStream) -> TokenStream {
     let mut block = match syn::parse::<syn::ItemImpl>(item.clone()) {

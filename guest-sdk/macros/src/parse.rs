@@ -1,5 +1,7 @@
 //! Reads an `impl` block, and says in plain words what is wrong with it.
 
+use std::collections::BTreeMap;
+
 use heck::ToKebabCase;
 use proc_macro2::TokenStream;
 use quote::ToTokens;
@@ -9,7 +11,7 @@ use syn::visit_mut::VisitMut;
 use syn::{Attribute, Error, FnArg, Ident, ImplItem, ImplItemFn, ItemImpl, Pat, Result, ReturnType, Type, parse_quote};
 
 /// The attributes that give a function its role.
-const MARKS: [(&str, Role); 1] = [("alarm", Role::Alarm)];
+const MARKS: [(&str, Role); 2] = [("alarm", Role::Alarm), ("run", Role::Run)];
 
 pub struct Class {
     pub ty: Type,
@@ -22,6 +24,7 @@ pub struct Class {
 pub enum Role {
     Method,
     Alarm,
+    Run,
 }
 
 pub struct Function {
@@ -34,6 +37,8 @@ pub struct Function {
     pub inputs: Vec<Input>,
     pub output: Type,
     pub fallible: bool,
+    /// What its mark has in parentheses: each option's name, and its value or else nothing.
+    pub options: BTreeMap<String, String>,
 }
 
 pub enum Input {
@@ -73,10 +78,10 @@ pub fn class(options: TokenStream, block: &mut ItemImpl) -> Result<Class> {
     for item in &mut block.items {
         let ImplItem::Fn(function) = item else { continue };
         let mark = |attribute: &Attribute| MARKS.iter().find(|(name, _)| attribute.path().is_ident(name));
-        let role = function.attrs.iter().find_map(mark).map(|(_, role)| *role);
+        let role = function.attrs.iter().find_map(|attribute| Some((mark(attribute)?.1, Some(attribute.clone()))));
         function.attrs.retain(|attribute| mark(attribute).is_none());
         let public = matches!(function.vis, syn::Visibility::Public(_));
-        marked.extend(role.or(public.then_some(Role::Method)).map(|role| (role, function.clone())));
+        marked.extend(role.or(public.then_some((Role::Method, None))).map(|role| (role, function.clone())));
     }
     if let Some((_, path, _)) = &block.trait_ {
         return misuse(path, "#[actor] goes on the type's own `impl` block, not on that of a trait");
@@ -88,9 +93,17 @@ pub fn class(options: TokenStream, block: &mut ItemImpl) -> Result<Class> {
     let Some(ident) = last_ident(&ty).cloned() else { return misuse(ty, "an actor must be a struct or an enum") };
     let name = class_name(options, &ident)?;
     let mut functions = Vec::<Function>::new();
-    for (role, mut item) in marked {
+    for ((role, mark), mut item) in marked {
         NameSelf(&ty).visit_signature_mut(&mut item.sig);
-        let function = function(role, &item)?;
+        let function = Function { options: mark_options(role, mark.as_ref())?, ..function(role, &item)? };
+        if function.options.contains_key("inbox") {
+            if !function.arguments().0.is_empty() {
+                return misuse(&item.sig.inputs, "a message starts this run, so it takes no arguments");
+            }
+            if functions.iter().any(|other| other.options.contains_key("inbox")) {
+                return misuse(&item.sig.ident, "an actor has one inbox, so only one run can drain it");
+            }
+        }
         if functions.iter().any(|other| other.role == role && (role == Role::Alarm || other.name == function.name)) {
             let clash = if role == Role::Alarm {
                 "an actor has one alarm, so only one function can be marked #[alarm]"
@@ -105,6 +118,28 @@ pub fn class(options: TokenStream, block: &mut ItemImpl) -> Result<Class> {
         return misuse(&ident, "this actor has nothing to call; mark its methods `pub`");
     }
     Ok(Class { ty, ident, name, functions })
+}
+
+fn mark_options(role: Role, mark: Option<&Attribute>) -> Result<BTreeMap<String, String>> {
+    let known: &[&str] = match role {
+        Role::Run => &["inbox"],
+        _ => &[],
+    };
+    let mut options = BTreeMap::new();
+    let Some(mark) = mark.filter(|mark| !matches!(mark.meta, syn::Meta::Path(_))) else { return Ok(options) };
+    mark.parse_nested_meta(|option| {
+        let Some(name) = known.iter().find(|name| option.path.is_ident(name)) else {
+            return Err(option.error(format!("this mark has no such option; its options are {known:?}")));
+        };
+        let value = if option.input.peek(syn::Token![=]) {
+            option.value()?.parse::<syn::LitStr>()?.value()
+        } else {
+            String::new()
+        };
+        options.insert((*name).into(), value);
+        Ok(())
+    })?;
+    Ok(options)
 }
 
 fn class_name(options: TokenStream, ident: &Ident) -> Result<String> {
@@ -139,6 +174,13 @@ fn function(role: Role, item: &ImplItemFn) -> Result<Function> {
         );
     }
     let mutates = match signature.receiver() {
+        Some(receiver) if role == Role::Run => {
+            return misuse(
+                receiver,
+                "a run does not hold its actor, so take `&Run` in place of `self`; reach the actor with `run.own::<Self>()`",
+            );
+        }
+        None if role == Role::Run => false,
         Some(receiver) if receiver.reference.is_some() => receiver.mutability.is_some(),
         Some(receiver) => return misuse(receiver, "take `&self` or `&mut self`: the actor lives on after the call"),
         None => {
@@ -166,15 +208,22 @@ fn function(role: Role, item: &ImplItemFn) -> Result<Function> {
         inputs,
         output,
         fallible,
+        options: BTreeMap::new(),
     })
 }
 
 fn input(role: Role, typed: &syn::PatType) -> Result<Input> {
-    let is_context = |ty: &Type| last_ident(ty).is_some_and(|ident| ident == "Context");
+    let (own, other) = if role == Role::Run { ("Run", "Context") } else { ("Context", "Run") };
+    let is_context = |ty: &Type| last_ident(ty).is_some_and(|ident| ident == own);
     match (&*typed.ty, &*typed.pat) {
+        (Type::Reference(to), _) if last_ident(&to.elem).is_some_and(|ident| ident == other) => {
+            misuse(to, "a function marked #[run] takes `&Run`, and any other `&Context`")
+        }
         (Type::Reference(to), _) if is_context(&to.elem) && to.mutability.is_none() => Ok(Input::Context),
-        (Type::Reference(to), _) if is_context(&to.elem) => misuse(to, "take the context as `&Context`, without `mut`"),
-        (ty, _) if is_context(ty) => misuse(ty, "take the context by reference, as `&Context`"),
+        (Type::Reference(to), _) if is_context(&to.elem) => {
+            misuse(to, &format!("take this as `&{own}`, without `mut`"))
+        }
+        (ty, _) if is_context(ty) => misuse(ty, &format!("take this by reference, as `&{own}`")),
         _ if role == Role::Alarm => {
             misuse(typed, "an alarm handler takes no arguments; keep what it needs in the actor's fields")
         }
@@ -237,6 +286,11 @@ mod tests {
             ("impl A { pub fn a_b(&self) {} pub fn a__b(&self) {} }", "same name"),
             ("impl A { #[alarm] fn f(&self, n: u8) {} }", "takes no arguments"),
             ("impl A { #[alarm] fn f(&self) {} #[alarm] fn g(&self) {} }", "only one function"),
+            ("impl A { #[run] fn f(&self) {} }", "in place of `self`"),
+            ("impl A { pub fn f(&self, run: &Run) {} }", "marked #[run] takes `&Run`"),
+            ("impl A { #[run(outbox)] fn f(run: &Run) {} }", "no such option"),
+            ("impl A { #[run(inbox)] fn f(run: &Run, n: u8) {} }", "takes no arguments"),
+            ("impl A { #[run(inbox)] fn f() {} #[run(inbox)] fn g() {} }", "one inbox"),
         ] {
             let error = class(TokenStream::new(), &mut syn::parse_str(source).unwrap()).err().expect(source);
             assert!(error.to_string().contains(advice), "{source}: {error}");

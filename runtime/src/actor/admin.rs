@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 
 use super::{Actors, AlarmInfo, alarm, inbox};
-use crate::cell::{CellId, Turn, Work};
+use crate::cell::{CellId, Turn};
 use crate::store::keys::{self, Index, Table};
 use crate::store::{Scan, record};
 use crate::{Error, ErrorKind, Page, Paging, Result, Timestamp};
@@ -122,7 +122,7 @@ impl Actors {
     /// Removes all that an actor has, between two of its turns.
     ///
     /// Messages that it has sent without a delay are still delivered, and the numbers by which mail
-    /// is accepted once stay.
+    /// is accepted once stay. Its runs go on.
     pub async fn delete(&self, actor: &CellId) -> Result<()> {
         let (mut turn, key) = (self.cells.turn(actor).await?, index_key(actor));
         if turn.indexed::<Timestamp>(Index::Actors, &key).await?.is_none() {
@@ -130,12 +130,10 @@ impl Actors {
         }
         turn.set_index::<()>(Index::Actors, &key, None);
         turn.delete(Table::Fields, b"");
-        turn.delete(Table::InboxState, b"");
-        for table in [Table::Storage, Table::Inbox, Table::InboxReady, Table::DeadLetters] {
-            turn.clear(table).await?;
-        }
+        inbox::empty(&mut turn).await?;
+        turn.clear(Table::Storage).await?;
         alarm::set(&mut turn, None).await?;
-        turn.set_due(&Work::Inbox, None).await?;
+
         turn.drop_delayed().await?;
         turn.drop_receipts().await?;
         self.residents.evict(actor);

@@ -19,7 +19,8 @@ pub struct Call {
     actor: CellId,
     method: String,
     arguments: String,
-    idempotency_key: Option<String>,
+    /// What makes a repeat get the first answer.
+    receipt: Option<(Receipt, String)>,
     caller: Option<CellId>,
     _place: (Place, OwnedSemaphorePermit),
 }
@@ -45,7 +46,16 @@ impl Call {
         if let Some(key) = &key {
             text::check_name(key, "the idempotency key", &actors.apps.policy().limits)?;
         }
-        Ok(Self { idempotency_key: key, ..self })
+        Ok(Self { receipt: key.map(|key| (Receipt::Call, key)), ..self })
+    }
+
+    /// As the effect of a run of `caller`. Its answer is kept until [`Actors::release_effect`].
+    pub fn into_effect(self, id: &str, caller: CellId) -> Self {
+        Self { receipt: Some((Receipt::Effect, id.into())), caller: Some(caller), ..self }
+    }
+
+    pub fn actor(&self) -> &CellId {
+        &self.actor
     }
 }
 
@@ -62,7 +72,7 @@ impl Actors {
         class.check_method(method)?;
         let arguments = text::payload(arguments, "the arguments", class.limits())?;
         let place = self.join_queue(&actor, arguments.len(), class.limits())?;
-        Ok(Call { actor, method: method.into(), arguments, idempotency_key: None, caller: None, _place: place })
+        Ok(Call { actor, method: method.into(), arguments, receipt: None, caller: None, _place: place })
     }
 
     pub(super) fn join_queue(
@@ -88,11 +98,18 @@ impl Actors {
         self.cells.tasks.serve(work).await
     }
 
+    /// Lets the answer to a run's call expire, now that the run has recorded it.
+    pub async fn release_effect(&self, actor: &CellId, id: &str) -> Result<()> {
+        let mut turn = self.cells.turn(actor).await?;
+        turn.release_receipt(Receipt::Effect, id, Default::default()).await?;
+        turn.commit().await
+    }
+
     async fn answer(self: &Arc<Self>, turn: Turn, chain: Chain, call: Call, wait: Option<Wait>) -> Result<String> {
-        let Call { method, arguments, idempotency_key, caller, _place: place, .. } = call;
-        let receipt = idempotency_key.map(|key| (key, fingerprint(&method, &arguments)));
-        if let Some((key, fingerprint)) = &receipt
-            && let Some(answered) = turn.receipt::<Answered>(Receipt::Call, key).await?
+        let Call { method, arguments, receipt, caller, _place: place, .. } = call;
+        let receipt = receipt.map(|(kind, key)| (kind, key, fingerprint(&method, &arguments)));
+        if let Some((kind, key, fingerprint)) = &receipt
+            && let Some(answered) = turn.receipt::<Answered>(*kind, key).await?
         {
             drop((chain, wait));
             turn.commit().await?;
@@ -100,13 +117,19 @@ impl Actors {
         }
         let cause = Cause { caller, ..Cause::default() };
         let mut handled = self.handle(turn, chain, Event::Method { method, arguments }, cause).await;
-        // Where the host could not run the call, a repeat should.
-        if let Some((key, fingerprint)) =
-            receipt.filter(|_| !handled.result.as_ref().is_err_and(|error| error.is_host_fault()))
-        {
-            super::admin::register(&mut handled.turn).await?;
+        if let Some((kind, key, fingerprint)) = receipt {
             let answered = Answered { fingerprint, result: handled.result.clone() };
-            handled.turn.keep_receipt(Receipt::Call, &key, &answered).await?;
+            match (kind, &answered.result) {
+                (Receipt::Effect, Ok(_)) => handled.turn.hold_receipt(kind, &key, &answered),
+                // A failed turn changed nothing, and a run that retries should have it made again.
+                (Receipt::Effect, Err(_)) => {}
+                // Where the host could not run the call, a repeat should.
+                (_, Err(error)) if error.is_host_fault() => {}
+                _ => {
+                    super::admin::register(&mut handled.turn).await?;
+                    handled.turn.keep_receipt(kind, &key, &answered).await?;
+                }
+            }
         }
         // Before the lock goes: the callee's next turn may call the caller, which is then no cycle.
         drop((wait, place));

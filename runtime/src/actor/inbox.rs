@@ -24,17 +24,28 @@ const TURNS_PER_DRAIN: usize = 64;
 #[derive(Serialize, Deserialize)]
 pub struct Message {
     pub id: Option<String>,
-    /// The actor that sent it; `None` from outside.
-    pub from: Option<CellId>,
-    pub sender: String,
+    pub sender: Sender,
     pub method: String,
     pub arguments: String,
+    /// Whether it wakes or starts the run that drains the inbox.
+    pub notify: bool,
 }
 
 #[derive(Serialize, Deserialize)]
-struct Queued {
-    message: Message,
-    failures: u32,
+pub enum Sender {
+    /// By the name that it gave, which may be empty.
+    Outside(String),
+    Actor(CellId),
+    /// With the message's number.
+    Topic(String, u64),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Queued {
+    pub message: Message,
+    pub failures: u32,
+    /// When it came, or when its back-off ends.
+    pub ready_at: Timestamp,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -49,6 +60,8 @@ pub struct Counters {
     last_number: u64,
     pub queued: u64,
     pub dead: u64,
+    /// Those of the queued that do not notify.
+    pub quiet: u64,
 }
 
 /// A message that its actor failed on until the runtime gave up.
@@ -59,7 +72,7 @@ pub struct DeadLetter {
     pub seq: u64,
     /// The id that its sender gave it.
     pub id: Option<String>,
-    /// `class/name` for an actor; else the name that was given, if any.
+    /// `class/name` for an actor, or a topic's name; else the name that was given, if any.
     pub sender: String,
     /// The method that it calls.
     pub method: String,
@@ -73,17 +86,41 @@ pub struct DeadLetter {
     pub at: Timestamp,
 }
 
-/// A sender's first message, whose time has come.
-struct Ready {
-    ready_key: Bytes,
-    key: Bytes,
-    queued: Queued,
+/// A message in the inbox.
+pub struct Entry {
+    pub key: Bytes,
+    pub queued: Queued,
 }
 
-impl Message {
-    /// Nobody outside can pose as an actor, and so hold back its messages.
-    fn queue(&self) -> Vec<u8> {
-        keys::names(&[if self.from.is_some() { "actor" } else { "" }, &self.sender])
+impl Sender {
+    pub fn name(&self) -> String {
+        match self {
+            Self::Outside(name) | Self::Topic(name, _) => name.clone(),
+            Self::Actor(actor) => actor.to_string(),
+        }
+    }
+
+    /// Nobody outside can pose as an actor or a topic, and so hold back its messages.
+    pub fn queue(&self) -> Vec<u8> {
+        let kind = match self {
+            Self::Outside(_) => "",
+            Self::Actor(_) => "actor",
+            Self::Topic(..) => "topic",
+        };
+        keys::names(&[kind, &self.name()])
+    }
+}
+
+impl Queued {
+    pub fn cause(&self) -> Cause {
+        let (Message { id, sender, .. }, attempt) = (&self.message, Some(self.failures + 1));
+        Cause {
+            caller: if let Sender::Actor(actor) = sender { Some(actor.clone()) } else { None },
+            topic: if let Sender::Topic(name, seq) = sender { Some((name.clone(), *seq)) } else { None },
+            sender: Some(sender.name()).filter(|name| !name.is_empty()),
+            message_id: id.clone(),
+            attempt,
+        }
     }
 }
 
@@ -98,50 +135,92 @@ async fn count(turn: &mut Turn, change: impl FnOnce(&mut Counters)) -> Result<u6
     Ok(counters.last_number)
 }
 
-async fn push(turn: &mut Turn, message: Message) -> Result<()> {
-    let number = count(turn, |all| (all.last_number, all.queued) = (all.last_number + 1, all.queued + 1)).await?;
-    let queue = message.queue();
-    let key = keys::numbered(&queue, number);
-    if turn.first(Table::Inbox, Scan::prefix(&queue)).await?.is_none() {
-        make_ready(turn, key.clone().into(), turn.now())?;
-        turn.due_by(&Work::Inbox, turn.now()).await?;
+/// Numbers go on from where they were, since a run may still settle a message that was here.
+pub async fn empty(turn: &mut Turn) -> Result<()> {
+    if turn.get(Table::InboxState, b"").await?.is_some() {
+        count(turn, |all| *all = Counters { last_number: all.last_number, ..Counters::default() }).await?;
     }
-    turn.put_record(Table::Inbox, &key, &Queued { message, failures: 0 });
-    Ok(())
+    for table in [Table::Inbox, Table::InboxReady, Table::DeadLetters] {
+        turn.clear(table).await?;
+    }
+    turn.set_due(&Work::Inbox, None).await
 }
 
-fn make_ready(turn: &mut Turn, key: Bytes, at: Timestamp) -> Result<()> {
-    turn.put(Table::InboxReady, &keys::timed(at, &keys::number_of(&key)?.to_be_bytes()), key);
-    Ok(())
+async fn push(turn: &mut Turn, message: Message) -> Result<()> {
+    let (queue, quiet) = (message.sender.queue(), u64::from(!message.notify));
+    let number = count(turn, |all| {
+        (all.last_number, all.queued, all.quiet) = (all.last_number + 1, all.queued + 1, all.quiet + quiet);
+    });
+    let key = keys::numbered(&queue, number.await?).into();
+    let entry = Entry { key, queued: Queued { message, failures: 0, ready_at: turn.now() } };
+    if turn.first(Table::Inbox, Scan::prefix(&queue)).await?.is_none() {
+        turn.put(Table::InboxReady, &entry.ready_key()?, entry.key.clone());
+    }
+    turn.put_record(Table::Inbox, &entry.key, &entry.queued);
+    turn.due_by(&Work::Inbox, turn.now()).await
 }
 
-async fn next_ready(turn: &Turn) -> Result<Option<Ready>> {
-    let Some((ready_key, key)) = turn.first(Table::InboxReady, turn.elapsed()).await? else { return Ok(None) };
+/// The first message of some sender, whose time has come.
+pub async fn next_ready(turn: &Turn) -> Result<Option<Entry>> {
+    let Some((_, key)) = turn.first(Table::InboxReady, turn.elapsed()).await? else { return Ok(None) };
     let queued = turn.record(Table::Inbox, &key).await?.ok_or_else(|| record::damaged("a ready message is missing"))?;
-    Ok(Some(Ready { ready_key, key, queued }))
+    Ok(Some(Entry { key, queued }))
 }
 
-impl Ready {
-    /// Takes the message out of the inbox, and makes its sender's next one ready.
-    async fn acknowledge(&self, turn: &mut Turn) -> Result<()> {
-        turn.delete(Table::InboxReady, &self.ready_key);
-        turn.delete(Table::Inbox, &self.key);
-        count(turn, |all| all.queued = all.queued.saturating_sub(1)).await?;
-        match turn.first(Table::Inbox, Scan::prefix(&self.queued.message.queue()).after(&self.key)).await? {
-            Some((next, _)) => make_ready(turn, next, turn.now()),
-            None => Ok(()),
+/// Keeps the inbox due while a message is ready, and otherwise makes it due when the next one is.
+async fn reschedule(turn: &mut Turn) -> Result<bool> {
+    let first = turn.first_time(Table::InboxReady).await?;
+    if first.is_some_and(|at| at <= turn.now()) {
+        return turn.due_by(&Work::Inbox, turn.now()).await.map(|()| true);
+    }
+    turn.set_due(&Work::Inbox, first).await.map(|()| false)
+}
+
+impl Entry {
+    fn ready_key(&self) -> Result<Vec<u8>> {
+        Ok(keys::timed(self.queued.ready_at, &keys::number_of(&self.key)?.to_be_bytes()))
+    }
+
+    /// Takes it off the list of ready messages, and says whether it was there: whether it is its sender's first.
+    async fn unlist(&self, turn: &mut Turn) -> Result<bool> {
+        let listed = turn.get(Table::InboxReady, &self.ready_key()?).await?.is_some();
+        if listed {
+            turn.delete(Table::InboxReady, &self.ready_key()?);
         }
+        Ok(listed)
+    }
+
+    /// Takes the message out of the inbox, and makes its sender's next one ready.
+    pub async fn acknowledge(&self, turn: &mut Turn) -> Result<()> {
+        turn.delete(Table::Inbox, &self.key);
+        let quiet = u64::from(!self.queued.message.notify);
+        count(turn, |all| (all.queued, all.quiet) = (all.queued.saturating_sub(1), all.quiet.saturating_sub(quiet)))
+            .await?;
+        let rest = Scan::prefix(&self.queued.message.sender.queue()).after(&self.key);
+        if self.unlist(turn).await?
+            && let Some((key, value)) = turn.first(Table::Inbox, rest).await?
+        {
+            let next = Self { key, queued: record::decode(&value)? };
+            turn.put(Table::InboxReady, &next.ready_key()?, next.key);
+        }
+        Ok(())
     }
 
     /// Tries the message again later, or makes it a dead letter. Returns a line for the log.
-    async fn reject(mut self, turn: &mut Turn, error: Error, retry: &Retry) -> Result<String> {
+    pub async fn reject(mut self, turn: &mut Turn, error: Error, retry: &Retry) -> Result<String> {
         self.queued.failures += 1;
         let (method, failures) = (&self.queued.message.method, self.queued.failures);
         let failed = format!("message `{method}` failed on attempt {failures}");
         if let Some(delay) = retry.after(failures, &error) {
-            turn.delete(Table::InboxReady, &self.ready_key);
+            let listed = self.unlist(turn).await?;
+            self.queued.ready_at = turn.now() + delay;
+            if !std::mem::replace(&mut self.queued.message.notify, true) {
+                count(turn, |all| all.quiet = all.quiet.saturating_sub(1)).await?;
+            }
             turn.put_record(Table::Inbox, &self.key, &self.queued);
-            make_ready(turn, self.key, turn.now() + delay)?;
+            if listed {
+                turn.put(Table::InboxReady, &self.ready_key()?, self.key);
+            }
             return Ok(format!("{failed}, and will be tried again: {error}"));
         }
         self.acknowledge(turn).await?;
@@ -180,22 +259,22 @@ impl Actors {
         let mut durable = Durable::Known(Ok(()));
         for _ in 0..TURNS_PER_DRAIN {
             let (mut turn, chain) = self.begin(actor).await?;
+            if self.notify_run(&mut turn).await? {
+                return turn.commit().await;
+            }
             let Some(ready) = next_ready(&turn).await?.filter(|_| !self.cells.tasks.is_draining()) else {
-                turn.due_with_first(&Work::Inbox, Table::InboxReady).await?;
+                reschedule(&mut turn).await?;
                 return turn.commit().await;
             };
-            let Queued { message: Message { id, from, sender, method, arguments }, failures } = &ready.queued;
+            let Message { method, arguments, .. } = &ready.queued.message;
             let event = Event::Method { method: method.clone(), arguments: arguments.clone() };
-            let (message_id, sender) = (id.clone(), Some(sender.clone()).filter(|sender| !sender.is_empty()));
-            let cause = Cause { caller: from.clone(), sender, message_id, attempt: Some(failures + 1) };
-            let mut handled = self.handle(turn, chain, event, cause).await;
+            let mut handled = self.handle(turn, chain, event, ready.queued.cause()).await;
             match handled.result.clone() {
                 Ok(_) => ready.acknowledge(&mut handled.turn).await?,
                 Err(error) if error.is_host_fault() => return Err(error),
                 Err(error) => self.note(actor, ready.reject(&mut handled.turn, error, &self.retry_of(actor)).await?),
             }
-            handled.turn.due_with_first(&Work::Inbox, Table::InboxReady).await?;
-            let more = handled.turn.due(&Work::Inbox).await?.is_some_and(|at| at <= handled.turn.now());
+            let more = reschedule(&mut handled.turn).await?;
             (_, durable) = self.finish(handled).await?;
             if !more {
                 break;
@@ -207,10 +286,10 @@ impl Actors {
     pub async fn dead_letters(&self, actor: &CellId, paging: &Paging) -> Result<Page<DeadLetter>> {
         let rows = self.cells.view(actor).await?.scan(Table::DeadLetters, paging.narrow(Scan::all())?).await?;
         paging.page(rows, |(key, value)| {
-            let Dead { queued: Queued { message, failures }, error, at } = record::decode(&value)?;
+            let Dead { queued: Queued { message, failures, .. }, error, at } = record::decode(&value)?;
             let Message { id, sender, method, arguments, .. } = message;
             let (seq, arguments) = (keys::number_of(&key)?, text::raw_json(arguments));
-            Ok(DeadLetter { seq, id, sender, method, arguments, attempts: failures, error, at })
+            Ok(DeadLetter { seq, id, sender: sender.name(), method, arguments, attempts: failures, error, at })
         })
     }
 
@@ -226,7 +305,7 @@ impl Actors {
         turn.delete(Table::DeadLetters, &key);
         count(&mut turn, |all| all.dead = all.dead.saturating_sub(1)).await?;
         if redrive {
-            push(&mut turn, dead.queued.message).await?;
+            push(&mut turn, Message { notify: true, ..dead.queued.message }).await?;
         }
         turn.commit().await
     }

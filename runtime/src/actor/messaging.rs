@@ -5,16 +5,16 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::Actors;
-use super::inbox::Message;
+use super::inbox::{Message, Sender};
 use super::turn::ActorTurn;
+use super::{Actors, Mail};
 use crate::app::Deployment;
 use crate::cell::{CellId, Turn};
 use crate::clock::whole_ms;
 use crate::sandbox::Guest;
 use crate::sandbox::bindings::{Address, Failure, actors};
 use crate::store::record;
-use crate::{ErrorKind, Limit, Limits, Result, text};
+use crate::{ErrorKind, Limits, Result, text};
 
 /// How a message is sent.
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -23,6 +23,7 @@ pub struct SendOptions {
     pub(crate) id: Option<String>,
     pub(crate) delay_ms: u64,
     pub(crate) sender: Option<String>,
+    pub(crate) notify: Option<bool>,
 }
 
 impl SendOptions {
@@ -39,6 +40,11 @@ impl SendOptions {
     /// Names the sender. Order is kept per sender, and all that name none count as one.
     pub fn sender(self, sender: impl Into<String>) -> Self {
         Self { sender: Some(sender.into()), ..self }
+    }
+
+    /// With `false`, the message waits for the run that drains the inbox, and neither wakes nor starts it.
+    pub fn notify(self, notify: bool) -> Self {
+        Self { notify: Some(notify), ..self }
     }
 }
 
@@ -58,13 +64,14 @@ impl Letter {
         options: SendOptions,
     ) -> Result<Self> {
         let (to, class) = deployment.actor(to.0, to.1)?;
-        class.check_method(method)?;
-        let SendOptions { id, delay_ms, sender } = options;
+        class.check_message(method)?;
+        let SendOptions { id, delay_ms, sender, notify } = options;
         for (name, what) in [(&id, "the message's id"), (&sender, "the sender")] {
             name.iter().try_for_each(|name| text::check_name(name, what, class.limits()))?;
         }
         let arguments = text::payload(arguments, "the message", class.limits())?;
-        let message = Message { id, from: None, sender: sender.unwrap_or_default(), method: method.into(), arguments };
+        let (sender, notify) = (Sender::Outside(sender.unwrap_or_default()), notify.unwrap_or(true));
+        let message = Message { id, sender, method: method.into(), arguments, notify };
         Ok(Self { to, message, delay: Duration::from_millis(delay_ms) })
     }
 
@@ -82,8 +89,14 @@ impl Letter {
             return Err(ErrorKind::InvalidRequest.error("an actor sends under its own name; leave `sender` out"));
         }
         let mut letter = Self::new(deployment, (&to.class_name, &to.name), method, arguments, options)?;
-        (letter.message.from, letter.message.sender) = (Some(from.clone()), from.to_string());
+        letter.message.sender = Sender::Actor(from.clone());
         Ok(letter)
+    }
+
+    /// The mail by which a topic's message reaches a follower.
+    pub fn from_topic(topic: &str, seq: u64, method: String, payload: &str) -> bytes::Bytes {
+        let sender = Sender::Topic(topic.into(), seq);
+        record::encode(&Mail::Message(Message { id: None, sender, method, arguments: payload.into(), notify: true }))
     }
 
     pub fn bytes(&self) -> usize {
@@ -92,14 +105,8 @@ impl Letter {
 
     /// Puts it in the outbox of `turn`.
     pub async fn post(self, turn: &mut Turn, limits: &Limits) -> Result<()> {
-        if turn.unsent().await? >= limits.get(Limit::QueuedMessages) {
-            return Err(limits.passed(
-                ErrorKind::Overloaded,
-                Limit::QueuedMessages,
-                format_args!("the outbox of {}", turn.id()),
-            ));
-        }
-        turn.send_at(turn.now() + self.delay, &self.to, record::encode(&self.message)).await
+        turn.check_outbox(limits).await?;
+        turn.send_at(turn.now() + self.delay, &self.to, record::encode(&Mail::Message(self.message))).await
     }
 }
 

@@ -4,13 +4,14 @@ mod admin;
 mod alarm;
 mod call;
 mod inbox;
+mod inbox_run;
 mod messaging;
 mod residents;
 mod storage;
 mod turn;
 mod waits;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock, Weak};
 
 use bytes::Bytes;
 use futures_util::future::{BoxFuture, FutureExt};
@@ -18,9 +19,12 @@ use tokio::sync::Semaphore;
 
 pub use self::admin::{ActorInfo, ActorSummary, StorageEntry};
 pub use self::alarm::AlarmInfo;
+pub use self::call::{fingerprint, key_reused};
 pub use self::inbox::DeadLetter;
+pub use self::inbox_run::{Delivery, InboxReport, Received, Runner, peek, unsettled};
 pub use self::messaging::{Letter, SendOptions};
 use self::residents::Residents;
+pub use self::turn::{ActorTurn, checked_result};
 use self::waits::Waits;
 use crate::Result;
 use crate::app::Apps;
@@ -35,6 +39,13 @@ const MAX_QUEUED_BYTES: usize = 1 << 30;
 /// What a waiting call takes beyond its arguments, roughly.
 const CALL_OVERHEAD_BYTES: usize = 4096;
 
+/// What other cells send to an actor. Stored by position: add variants at the end.
+#[derive(serde::Serialize, serde::Deserialize)]
+enum Mail {
+    Message(inbox::Message),
+    InboxReport(InboxReport),
+}
+
 pub struct Actors {
     pub cells: Arc<Cells>,
     pub apps: Arc<Apps>,
@@ -44,6 +55,7 @@ pub struct Actors {
     /// A permit for each byte of the calls that wait, on any actor.
     queue_room: Arc<Semaphore>,
     waits: Arc<Waits>,
+    runner: OnceLock<Weak<dyn Runner>>,
 }
 
 impl Actors {
@@ -56,7 +68,7 @@ impl Actors {
         let residents = Residents::new(slots as usize, sandbox, cells.clock.clone());
         let chains = Arc::new(Semaphore::new(slots.min(MAX_CHAINS) as usize));
         let queue_room = Arc::new(Semaphore::new(MAX_QUEUED_BYTES));
-        Self { cells, apps, residents, chains, queue_room, waits: Arc::default() }
+        Self { cells, apps, residents, chains, queue_room, waits: Arc::default(), runner: OnceLock::new() }
     }
 }
 
@@ -71,7 +83,13 @@ impl Behaviour for Actors {
         })
     }
 
-    fn accept<'a>(&'a self, turn: &'a mut Turn, _: &'a CellId, body: Bytes) -> BoxFuture<'a, Result<()>> {
-        async move { self.enqueue(turn, record::decode(&body)?).await.map(drop) }.boxed()
+    fn accept<'a>(self: Arc<Self>, turn: &'a mut Turn, _: &'a CellId, body: Bytes) -> BoxFuture<'a, Result<()>> {
+        async move {
+            match record::decode(&body)? {
+                Mail::Message(message) => self.enqueue(turn, message).await.map(drop),
+                Mail::InboxReport(report) => self.take_report(turn, report).await,
+            }
+        }
+        .boxed()
     }
 }

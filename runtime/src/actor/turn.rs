@@ -34,6 +34,8 @@ pub struct Cause {
     pub sender: Option<String>,
     pub message_id: Option<String>,
     pub attempt: Option<u32>,
+    /// The topic that sent the message, and its number there.
+    pub topic: Option<(String, u64)>,
 }
 
 /// What the imports of a guest reach during a turn.
@@ -179,11 +181,12 @@ impl ActorTurn {
 
 impl Scope for ActorTurn {
     fn info(&self) -> Value {
-        let (actor, Cause { caller, sender, message_id, attempt }) = (self.turn.id(), &self.cause);
+        let (actor, Cause { caller, sender, message_id, attempt, topic }) = (self.turn.id(), &self.cause);
         json!({
             "app": actor.app(), "version": self.class.version, "class": actor.class(), "name": actor.name(),
             "caller": caller.as_ref().map(|caller| json!({"class": caller.class(), "name": caller.name()})),
             "sender": sender, "message_id": message_id, "attempt": attempt,
+            "topic": topic.as_ref().map(|(name, seq)| json!({"name": name, "seq": seq})),
         })
     }
 

@@ -41,6 +41,7 @@ struct Sending {
     id: Option<String>,
     delay: Option<String>,
     sender: Option<String>,
+    notify: Option<bool>,
 }
 
 async fn send(
@@ -48,9 +49,9 @@ async fn send(
     Query(sending): Query<Sending>,
     body: Text,
 ) -> Result<(StatusCode, Json<Value>)> {
-    let Sending { id, delay, sender } = sending;
+    let Sending { id, delay, sender, notify } = sending;
     let delay_ms = delay.as_deref().map(parse_duration).transpose()?.map_or(0, whole_ms);
-    let fresh = actor.send_json(&method, &body.text, SendOptions { id, delay_ms, sender }).await?;
+    let fresh = actor.send_json(&method, &body.text, SendOptions { id, delay_ms, sender, notify }).await?;
     Ok((StatusCode::ACCEPTED, Json(json!({"duplicate": !fresh}))))
 }
 

@@ -61,10 +61,22 @@ impl<T: DeserializeOwned + Default + Send> FromRequestParts<Api> for Target<T> {
     async fn from_request_parts(parts: &mut Parts, api: &Api) -> Result<Self> {
         let Path(ActorPath { app, class, name, item }) = Path::from_request_parts(parts, api).await?;
         let actor = api.runtime.actor(app, class, name);
-        let Some(key) = parts.headers.get("idempotency-key") else { return Ok(Self(actor, item)) };
-        let key = str::from_utf8(key.as_bytes()).map_err(|_| malformed("the Idempotency-Key must be UTF-8"))?;
-        Ok(Self(actor.idempotency_key(key), item))
+        Ok(Self(idempotency_key(parts)?.into_iter().fold(actor, |actor, key| actor.idempotency_key(key)), item))
     }
+}
+
+pub fn idempotency_key(parts: &Parts) -> Result<Option<&str>> {
+    let key = parts.headers.get("idempotency-key").map(|key| str::from_utf8(key.as_bytes()));
+    key.transpose().map_err(|_| malformed("the Idempotency-Key must be UTF-8"))
+}
+
+/// The members `app`, `id` and `item` of a path that names something of an app.
+#[derive(Deserialize)]
+pub struct AppPath {
+    pub app: String,
+    pub id: String,
+    #[serde(default)]
+    pub item: String,
 }
 
 /// Reads a body of up to `limit`. The permit counts it against the memory for all bodies.

@@ -34,8 +34,8 @@ pub async fn serve(
 ) -> Result<()> {
     let address = listener.local_addr().map_err(|error| ErrorKind::Internal.error(error.to_string()))?;
     access.check_address(address)?;
-    let (routes, draining) =
-        (Arc::new(TowerToHyperService::new(super::router(runtime.clone()))), CancellationToken::new());
+    let draining = CancellationToken::new();
+    let routes = Arc::new(TowerToHyperService::new(super::router(runtime.clone(), draining.clone())));
     let (mut connections, mut stop) = (JoinSet::new(), std::pin::pin!(stop));
     loop {
         tokio::select! {

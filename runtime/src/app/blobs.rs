@@ -16,14 +16,25 @@ pub fn digest(bytes: &[u8]) -> String {
     hex::encode(Sha256::digest(bytes))
 }
 
-fn cell(app: &str, digest: &str) -> CellId {
-    CellId::new(Kind::Blob, app, "", digest)
+/// Kept apart, so that whoever may read artifacts cannot read code.
+#[derive(Clone, Copy)]
+pub enum Shelf {
+    Code,
+    Artifacts,
+}
+
+fn cell(app: &str, shelf: Shelf, digest: &str) -> CellId {
+    let class = match shelf {
+        Shelf::Code => "code",
+        Shelf::Artifacts => "artifact",
+    };
+    CellId::new(Kind::Blob, app, class, digest)
 }
 
 /// Durably stores `bytes`, unless they are there already, and returns their digest.
-pub async fn put(cells: &Arc<Cells>, app: &str, bytes: Bytes) -> Result<String> {
+pub async fn put(cells: &Arc<Cells>, app: &str, shelf: Shelf, bytes: Bytes) -> Result<String> {
     let digest = digest(&bytes);
-    let cell = cell(app, &digest);
+    let cell = cell(app, shelf, &digest);
     let mut turn = cells.turn(&cell).await?;
     if turn.get(Table::Blob, b"").await?.is_none() {
         // A turn for each chunk keeps other commits moving. The size goes last, and marks the blob whole.
@@ -39,11 +50,11 @@ pub async fn put(cells: &Arc<Cells>, app: &str, bytes: Bytes) -> Result<String> 
     turn.commit().await.map(|()| digest)
 }
 
-pub async fn get(cells: &Cells, app: &str, wanted: &str) -> Result<Option<Bytes>> {
+pub async fn get(cells: &Cells, app: &str, shelf: Shelf, wanted: &str) -> Result<Option<Bytes>> {
     if wanted.len() != 64 || !wanted.bytes().all(|byte| byte.is_ascii_hexdigit()) {
         return Ok(None);
     }
-    let view = cells.view(&cell(app, wanted)).await?;
+    let view = cells.view(&cell(app, shelf, wanted)).await?;
     let Some(size) = view.record::<u64>(Table::Blob, b"").await? else { return Ok(None) };
     let mut bytes = Vec::new();
     for number in 0..size.div_ceil(CHUNK_BYTES as u64) {

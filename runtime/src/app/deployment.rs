@@ -16,6 +16,10 @@ use crate::sandbox::egress::Allowlist;
 use crate::sandbox::{Code, Grants, Logs};
 use crate::{ErrorKind, Limits, Result, text};
 
+const RUN_ATTEMPTS: u32 = 4;
+const PUSH_UP_TO: u64 = 32;
+const MAX_PUSH_UP_TO: u64 = 1000;
+
 /// A function of the embedding program: it takes the calling actor and JSON, and returns JSON.
 pub type HostFunction = Arc<dyn Fn(CellId, String) -> BoxFuture<'static, Result<String>> + Send + Sync>;
 
@@ -39,6 +43,8 @@ pub struct Deployment {
     pub app: String,
     pub version: u64,
     pub classes: BTreeMap<String, Arc<Class>>,
+    /// By topic.
+    push_up_to: BTreeMap<String, u64>,
 }
 
 /// A class in one version of its app.
@@ -50,6 +56,7 @@ pub struct Class {
     pub grants: Arc<Grants>,
     pub vars: Arc<Vars>,
     pub retry: Retry,
+    pub run_retry: Retry,
     functions: BTreeMap<String, HostFunction>,
 }
 
@@ -83,7 +90,16 @@ impl Assembly<'_> {
                 );
             }
         }
-        Ok(Deployment { app: self.app.into(), version: self.version, classes })
+        let mut push_up_to = BTreeMap::new();
+        for (topic, table) in &self.manifest.topics {
+            let too_many =
+                || ErrorKind::InvalidManifest.error(format!("a push can reach {MAX_PUSH_UP_TO} followers; lower this"));
+            let followers = self
+                .manifest
+                .within(&table.push_up_to, |n| Some(*n).filter(|n| *n <= MAX_PUSH_UP_TO).ok_or_else(too_many))?;
+            push_up_to.insert(topic.clone(), followers);
+        }
+        Ok(Deployment { app: self.app.into(), version: self.version, classes, push_up_to })
     }
 
     fn class(&self, name: &Spanned<String>, path: &str, table: &ClassTable) -> Result<Arc<Class>> {
@@ -102,8 +118,19 @@ impl Assembly<'_> {
             logs: self.logs.clone(),
         };
         let (retry, functions) = (self.retry(&table.retry, Retry::default())?, self.functions(&table.functions)?);
+        let run_retry = self.retry(&table.run_retry, Retry { attempts: RUN_ATTEMPTS, ..Retry::default() })?;
         let (version, vars) = (self.version, self.vars.clone());
-        Ok(Arc::new(Class { name, version, info, component, grants: Arc::new(grants), vars, retry, functions }))
+        Ok(Arc::new(Class {
+            name,
+            version,
+            info,
+            component,
+            grants: Arc::new(grants),
+            vars,
+            retry,
+            run_retry,
+            functions,
+        }))
     }
 
     fn limits(&self, table: &BTreeMap<String, Spanned<Scalar>>) -> Result<Limits> {
@@ -165,6 +192,11 @@ impl Deployment {
         })
     }
 
+    /// The most followers to whom a topic pushes a message directly.
+    pub fn push_up_to(&self, topic: &str) -> u64 {
+        self.push_up_to.get(topic).copied().unwrap_or(PUSH_UP_TO)
+    }
+
     /// The cell of an actor, whose class and name are checked.
     pub fn actor(&self, class: &str, name: &str) -> Result<(CellId, &Arc<Class>)> {
         let found = self.class(class)?;
@@ -179,11 +211,27 @@ impl Class {
     }
 
     pub fn check_method(&self, method: &str) -> Result<()> {
-        if self.info.methods.contains_key(method) {
-            return Ok(());
+        self.find(&self.info.methods, "method", method).map(drop)
+    }
+
+    pub fn check_run(&self, handler: &str) -> Result<()> {
+        self.find(&self.info.runs, "run handler", handler).map(drop)
+    }
+
+    /// A run that drains the inbox takes a message by any name.
+    pub fn check_message(&self, method: &str) -> Result<()> {
+        if self.info.inbox.is_some() {
+            text::check_identifier(method, "the message's name")
+        } else {
+            self.check_method(method)
         }
-        let (name, known) = (&self.name, text::choices(self.info.methods.keys()));
-        Err(ErrorKind::NotFound.error(format!("class `{name}` has no method `{method}`; it has {known}")))
+    }
+
+    pub fn find<'a, T>(&self, among: &'a BTreeMap<String, T>, what: &str, wanted: &str) -> Result<&'a T> {
+        among.get(wanted).ok_or_else(|| {
+            let (name, known) = (&self.name, text::choices(among.keys()));
+            ErrorKind::NotFound.error(format!("class `{name}` has no {what} `{wanted}`; it has {known}"))
+        })
     }
 
     /// A call of a host function for `caller`, which does nothing until it is polled.

@@ -22,6 +22,10 @@ pub struct ClassInfo {
     pub alarm: bool,
     /// Its methods by name.
     pub methods: BTreeMap<String, Signature>,
+    /// Its run handlers by name.
+    pub runs: BTreeMap<String, Signature>,
+    /// The run handler that drains its inbox, in place of turns.
+    pub inbox: Option<String>,
 }
 
 /// What a method takes and returns.
@@ -40,7 +44,8 @@ pub struct Signature {
 impl Description {
     /// Asks an instance, and checks that it has the exports that its answer calls for.
     pub async fn of(instance: &mut Instance) -> Result<Self> {
-        let json = text::payload(&instance.call(&bindings::DESCRIBE, ()).await?, "its description", &Limits::default())?;
+        let json =
+            text::payload(&instance.call(&bindings::DESCRIBE, ()).await?, "its description", &Limits::default())?;
         let description: Self = serde_json::from_str(&json)
             .map_err(|error| ErrorKind::InvalidComponent.error(format!("its description is malformed: {error}")))?;
         if description.classes.is_empty() {
@@ -51,6 +56,15 @@ impl Description {
             for method in class.methods.keys() {
                 text::check_identifier(method, "the method")?;
                 instance.export(&bindings::CALL)?;
+            }
+            for handler in class.runs.keys() {
+                text::check_identifier(handler, "the run handler")?;
+                instance.export(&bindings::RUN)?;
+            }
+            if class.inbox.as_ref().is_some_and(|handler| !class.runs.contains_key(handler)) {
+                return Err(
+                    ErrorKind::InvalidComponent.error(format!("the inbox handler of `{name}` is not among its runs"))
+                );
             }
             if class.alarm {
                 instance.export(&bindings::ON_ALARM)?;

@@ -61,7 +61,7 @@ impl Loader {
             return Ok(loaded);
         }
         let missing = || ErrorKind::InvalidComponent.error("it was not uploaded; send it with the manifest");
-        let bytes = blobs::get(&self.cells, app, digest).await?.ok_or_else(missing)?;
+        let bytes = blobs::get(&self.cells, app, blobs::Shelf::Code, digest).await?.ok_or_else(missing)?;
         let sandbox = self.sandbox.clone();
         let code = tokio::task::spawn_blocking(move || sandbox.compile(&bytes)).await??;
 

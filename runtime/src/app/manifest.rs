@@ -26,6 +26,14 @@ pub struct Manifest {
     vars: BTreeMap<String, Spanned<Scalar>>,
     #[serde(default)]
     pub actors: BTreeMap<Spanned<String>, ClassTable>,
+    #[serde(default)]
+    pub topics: BTreeMap<String, TopicTable>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct TopicTable {
+    pub push_up_to: Spanned<u64>,
 }
 
 #[derive(Default, Deserialize)]
@@ -36,6 +44,7 @@ pub struct ClassTable {
     pub functions: Vec<Spanned<String>>,
     pub limits: BTreeMap<String, Spanned<Scalar>>,
     pub retry: RetryTable,
+    pub run_retry: RetryTable,
 }
 
 #[derive(Default, Deserialize)]
@@ -72,7 +81,12 @@ impl Manifest {
         let manifest = match toml::from_str(&source) {
             Ok(manifest) => Self { source, ..manifest },
             Err(error) => {
-                return Err(located(&source, error.span().unwrap_or(0..0), ErrorKind::InvalidManifest, error.message()));
+                return Err(located(
+                    &source,
+                    error.span().unwrap_or(0..0),
+                    ErrorKind::InvalidManifest,
+                    error.message(),
+                ));
             }
         };
         if let Some(name) = &manifest.name {

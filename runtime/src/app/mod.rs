@@ -8,7 +8,7 @@ mod loader;
 pub mod manifest;
 mod versions;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -27,6 +27,9 @@ use crate::store::Scan;
 use crate::store::keys::Index;
 use crate::{Error, ErrorKind, Limit, Page, Paging, Result, text};
 
+/// How many versions that are not being served stay loaded for their runs.
+const MAX_EARLIER_VERSIONS: usize = 32;
+
 /// An app, as it is being served.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
@@ -44,6 +47,8 @@ pub struct Apps {
     loader: Loader,
     /// An error for an app that is stored but could not be loaded.
     current: RwLock<BTreeMap<String, Result<Arc<Deployment>>>>,
+    /// The most recently used last.
+    earlier: Mutex<VecDeque<Arc<Deployment>>>,
     logs: Mutex<HashMap<String, Arc<Logs>>>,
     /// Deployments take turns, which also bounds the work of compiling.
     deploying: tokio::sync::Mutex<()>,
@@ -53,8 +58,8 @@ impl Apps {
     /// Loads the current version of each stored app. One that fails does not stop the others.
     pub async fn open(cells: Arc<Cells>, sandbox: Arc<Sandbox>, policy: Policy) -> Result<Self> {
         let loader = Loader::new(cells.clone(), sandbox, policy);
-        let (current, logs, deploying) = Default::default();
-        let apps = Self { cells, loader, current, logs, deploying };
+        let (current, earlier, logs, deploying) = Default::default();
+        let apps = Self { cells, loader, current, earlier, logs, deploying };
         for (name, _) in apps.cells.index(Index::Apps, Scan::all()).await? {
             let app = String::from_utf8_lossy(&name).into_owned();
             let loaded = apps.load_current(&app).await.map_err(|error| {
@@ -80,6 +85,44 @@ impl Apps {
         self.current.read().get(app).cloned().unwrap_or_else(|| Err(no_such_app(app)))
     }
 
+    /// Any stored version, loaded if need be.
+    pub async fn version(&self, app: &str, version: u64) -> Result<Arc<Deployment>> {
+        if let Some(deployment) = self.loaded(app, version) {
+            return Ok(deployment);
+        }
+        let _turn = self.deploying.lock().await;
+        if let Some(deployment) = self.loaded(app, version) {
+            return Ok(deployment);
+        }
+        let release = versions::release(&self.cells.view(&versions::cell(app)).await?, version).await?;
+        let deployment = Box::pin(self.loader.load(app, version, &release, self.logs(app), false)).await?;
+        self.keep_loaded(deployment.clone());
+        Ok(deployment)
+    }
+
+    fn loaded(&self, app: &str, version: u64) -> Option<Arc<Deployment>> {
+        self.current(app).ok().filter(|current| current.version == version).or_else(|| {
+            let mut earlier = self.earlier.lock();
+            let at = earlier.iter().position(|kept| kept.app == app && kept.version == version)?;
+            earlier.remove(at).inspect(|found| earlier.push_back(found.clone()))
+        })
+    }
+
+    fn keep_loaded(&self, deployment: Arc<Deployment>) {
+        let mut earlier = self.earlier.lock();
+        if earlier.len() == MAX_EARLIER_VERSIONS {
+            earlier.pop_front();
+        }
+        earlier.push_back(deployment);
+    }
+
+    /// A class's limit as it is deployed now; the operator's, if the class is not.
+    pub fn limit(&self, app: &str, class: &str, limit: Limit) -> u64 {
+        let current = self.current.read();
+        let class = current.get(app).and_then(|deployment| deployment.as_ref().ok()?.classes.get(class));
+        class.map_or(&self.policy().limits, |class| class.limits()).get(limit)
+    }
+
     /// Checks that the app has been deployed, whether or not it could be loaded.
     pub fn check(&self, app: &str) -> Result<()> {
         if self.current.read().contains_key(app) { Ok(()) } else { Err(no_such_app(app)) }
@@ -98,7 +141,7 @@ impl Apps {
     pub async fn upload(&self, app: &str, bytes: Bytes) -> Result<String> {
         text::check_identifier(app, "the app's name")?;
         self.policy().limits.check(Limit::ComponentSize, bytes.len(), "the component")?;
-        blobs::put(&self.cells, app, bytes).await
+        blobs::put(&self.cells, app, blobs::Shelf::Code, bytes).await
     }
 
     /// Checks a release whole, stores it, and only then serves it. The current one again is no new version.
@@ -111,16 +154,13 @@ impl Apps {
         self.serve(app, if unchanged { pointers.current } else { pointers.latest + 1 }, release).await
     }
 
-    /// Serves a stored version again; by default the one before the current.
+    /// Serves a stored version again; by default the one that the current one replaced.
     pub async fn roll_back(&self, app: &str, version: Option<u64>) -> Result<Version> {
         self.check(app)?;
         let _turn = self.deploying.lock().await;
         let view = self.cells.view(&versions::cell(app)).await?;
-        let version = match (version, versions::pointers(&view).await?.current) {
-            (Some(version), _) => version,
-            (None, current @ 2..) => current - 1,
-            (None, _) => return Err(ErrorKind::Conflict.error(format!("app `{app}` is at its first version"))),
-        };
+        let first = || ErrorKind::Conflict.error(format!("app `{app}` is at its first version"));
+        let version = version.or(versions::replaced_by_current(&view).await?).ok_or_else(first)?;
         self.serve(app, version, versions::release(&view, version).await?).await
     }
 

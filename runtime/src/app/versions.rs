@@ -25,6 +25,8 @@ pub struct Release {
 struct Stored {
     release: Release,
     deployed_at: Timestamp,
+    /// The version that was being served then.
+    replaced: Option<u64>,
 }
 
 /// Both are zero before the first deployment.
@@ -67,11 +69,17 @@ pub async fn release(view: &View, version: u64) -> Result<Release> {
     stored(view, version).await.map(|stored| stored.release)
 }
 
+pub async fn replaced_by_current(view: &View) -> Result<Option<u64>> {
+    Ok(stored(view, pointers(view).await?.current).await?.replaced)
+}
+
 /// Makes `version` the current one, and stores it if it is new.
 pub async fn make_current(turn: &mut Turn, version: u64, release: Release) -> Result<Version> {
-    let latest = pointers(turn).await?.latest;
+    let Pointers { current, latest } = pointers(turn).await?;
     if version > latest {
-        turn.put_record(Table::Versions, &keys::numbered(b"", version), &Stored { release, deployed_at: turn.now() });
+        let stored =
+            Stored { release, deployed_at: turn.now(), replaced: Some(current).filter(|current| *current > 0) };
+        turn.put_record(Table::Versions, &keys::numbered(b"", version), &stored);
     }
     turn.put_record(Table::AppState, b"", &Pointers { current: version, latest: latest.max(version) });
     let app = turn.id().app().to_owned();

@@ -27,7 +27,7 @@ pub struct Commit {
     pub due: Option<Timestamp>,
     pub room: OwnedSemaphorePermit,
     /// Held so that the cell's next turn finds this gate, and with it the pending writes.
-    pub _cell: Arc<Cell>,
+    pub cell: Arc<Cell>,
 }
 
 pub struct Committer {
@@ -35,17 +35,19 @@ pub struct Committer {
     thread: Mutex<Option<(mpsc::Sender<Commit>, JoinHandle<()>)>>,
     room: Arc<Semaphore>,
     submitted: AtomicU64,
+    health: Arc<Mutex<Result<()>>>,
 }
 
 impl Committer {
     pub fn start(store: Arc<dyn Store>, pump: Arc<Pump>) -> Result<Self> {
-        let (queue, commits) = mpsc::channel();
+        let ((queue, commits), health) = (mpsc::channel(), Arc::new(Mutex::new(Ok(()))));
+        let last_result = health.clone();
         let thread = std::thread::Builder::new()
             .name("torpor-commit".into())
-            .spawn(move || run(&*store, &pump, &commits))
+            .spawn(move || run(&*store, &pump, &commits, &last_result))
             .map_err(|error| ErrorKind::Internal.error(format!("cannot start the commit thread: {error}")))?;
         let room = Arc::new(Semaphore::new(MAX_QUEUED_BYTES));
-        Ok(Self { thread: Mutex::new(Some((queue, thread))), room, submitted: 0.into() })
+        Ok(Self { thread: Mutex::new(Some((queue, thread))), room, submitted: 0.into(), health })
     }
 
     /// Waits until the queue has room for a batch of that size.
@@ -69,6 +71,10 @@ impl Committer {
         self.submitted.load(Ordering::SeqCst)
     }
 
+    pub fn health(&self) -> Result<()> {
+        self.health.lock().clone()
+    }
+
     pub fn is_idle(&self) -> bool {
         self.room.available_permits() == MAX_QUEUED_BYTES
     }
@@ -84,7 +90,7 @@ impl Committer {
     }
 }
 
-fn run(store: &dyn Store, pump: &Pump, commits: &mpsc::Receiver<Commit>) {
+fn run(store: &dyn Store, pump: &Pump, commits: &mpsc::Receiver<Commit>, health: &Mutex<Result<()>>) {
     while let Ok(first) = commits.recv() {
         let (mut group, mut bytes) = (Vec::new(), 0);
         for commit in std::iter::once(first).chain(commits.try_iter()) {
@@ -100,6 +106,7 @@ fn run(store: &dyn Store, pump: &Pump, commits: &mpsc::Receiver<Commit>) {
             continue;
         }
         let result = store.commit(&group.iter().map(|commit| &commit.batch).collect::<Vec<_>>());
+        health.lock().clone_from(&result);
         for commit in group {
             // Also after an error, since the batch may be there all the same.
             if let Some(at) = commit.due {
@@ -109,6 +116,7 @@ fn run(store: &dyn Store, pump: &Pump, commits: &mpsc::Receiver<Commit>) {
                 Ok(()) => commit.gate.committed(commit.number, &commit.batch.writes),
                 Err(error) => commit.gate.fail(error),
             }
+            commit.cell.committed.notify_waiters();
         }
     }
 }

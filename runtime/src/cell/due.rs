@@ -22,6 +22,9 @@ pub enum Work {
     Purge,
     Alarm,
     Inbox,
+    /// Whatever a run must see to next.
+    Timer,
+    FanOut,
 }
 
 impl View {

@@ -14,10 +14,12 @@ pub enum Kind {
     Actor = b'a',
     Blob = b'b',
     App = b'p',
+    Run = b'r',
+    Topic = b't',
 }
 
 impl Kind {
-    const ALL: &[Self] = &[Self::Actor, Self::Blob, Self::App];
+    const ALL: &[Self] = &[Self::Actor, Self::Blob, Self::App, Self::Run, Self::Topic];
 }
 
 /// A kind, an app, a class and a name, held as they appear in keys. Cheap to clone.

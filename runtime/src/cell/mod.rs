@@ -28,6 +28,7 @@ use self::committer::Committer;
 pub use self::due::Work;
 pub use self::gate::Durable;
 pub use self::id::{CellId, Kind};
+pub use self::pump::FAULT_PAUSE;
 use self::pump::Pump;
 pub use self::receipts::Receipt;
 pub use self::tasks::Tasks;
@@ -48,7 +49,7 @@ pub trait Behaviour: Send + Sync + 'static {
     /// Takes a message into the turn's cell, running no guest code.
     ///
     /// On an error it must have written nothing; the message stays with its sender, and comes again.
-    fn accept<'a>(&'a self, turn: &'a mut Turn, from: &'a CellId, body: Bytes) -> BoxFuture<'a, Result<()>>;
+    fn accept<'a>(self: Arc<Self>, turn: &'a mut Turn, from: &'a CellId, body: Bytes) -> BoxFuture<'a, Result<()>>;
 }
 
 /// The cells of one runtime.
@@ -70,6 +71,8 @@ pub struct Cell {
     id: CellId,
     state: Arc<tokio::sync::Mutex<Option<turn::Loaded>>>,
     waiting: AtomicU64,
+    /// Notified each time that some of its turns have become durable.
+    committed: tokio::sync::Notify,
     live: Arc<Live>,
 }
 
@@ -94,7 +97,13 @@ impl Cells {
     pub fn cell(&self, id: &CellId) -> Arc<Cell> {
         let mut live = self.live.lock();
         live.get(id).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let cell = Cell { id: id.clone(), state: Arc::default(), waiting: 0.into(), live: self.live.clone() };
+            let cell = Cell {
+                id: id.clone(),
+                state: Arc::default(),
+                waiting: 0.into(),
+                committed: Default::default(),
+                live: self.live.clone(),
+            };
             let cell = Arc::new(cell);
             live.insert(id.clone(), Arc::downgrade(&cell));
             cell
@@ -118,6 +127,29 @@ impl Cells {
     /// Reads what is durable of a cell, without waiting for its turn.
     pub async fn view(&self, id: &CellId) -> Result<View> {
         View::durable(self.store.clone(), id.clone()).await
+    }
+
+    /// Reads what is durable of a cell, and again after each commit, until `read` finds something.
+    pub async fn until<T, F>(&self, id: &CellId, read: impl Fn(View) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<Option<T>>>,
+    {
+        let cell = self.cell(id);
+        loop {
+            let committed = cell.committed.notified();
+            if let Some(found) = read(self.view(id).await?).await? {
+                return Ok(found);
+            }
+            tokio::select! {
+                () = committed => {}
+                () = self.tasks.draining() => return Err(Error::stopping()),
+            }
+        }
+    }
+
+    /// The error of the last commit, if that failed.
+    pub fn health(&self) -> Result<()> {
+        self.committer.health()
     }
 
     /// Reads an index across all shards.

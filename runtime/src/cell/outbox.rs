@@ -6,10 +6,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{CellId, Cells, Turn, View, Work};
+use super::{CellId, Cells, Kind, Receipt, Turn, View, Work};
 use crate::store::keys::{self, Table};
 use crate::store::{Row, Scan, record};
-use crate::{ErrorKind, Result, Timestamp};
+use crate::{ErrorKind, Limit, Limits, Result, Timestamp};
 
 const PAGE_ROWS: usize = 256;
 const PAGE_BYTES: usize = 4 << 20;
@@ -32,6 +32,14 @@ impl View {
     /// How many messages of this cell have not been accepted yet, delayed ones included.
     pub async fn unsent(&self) -> Result<u64> {
         self.counters().await.map(|counters| counters.queued + counters.delayed)
+    }
+
+    /// Checks that guest code may send one more message.
+    pub async fn check_outbox(&self, limits: &Limits) -> Result<()> {
+        if self.unsent().await? < limits.get(Limit::QueuedMessages) {
+            return Ok(());
+        }
+        Err(limits.passed(ErrorKind::Overloaded, Limit::QueuedMessages, format_args!("the outbox of {}", self.id())))
     }
 }
 
@@ -93,7 +101,16 @@ pub async fn deliver(cells: &Arc<Cells>, from: &CellId, to: &CellId) -> Result<(
     let pause = if accepted < page.len() { FULL_PAUSE } else { Duration::ZERO };
     let next = turn.first(Table::Outbox, queue).await?.map(|_| turn.now() + pause);
     turn.set_due(&Work::Deliver(to.clone()), next).await?;
-    turn.commit().await
+    turn.commit().await?;
+
+    // Runs are without number, so a receiver that outlives them must forget them. None of these messages can come again.
+    let Some((last, _)) = page.last().filter(|_| next.is_none() && from.kind() == Kind::Run && to.kind() != Kind::Run)
+    else {
+        return Ok(());
+    };
+    let (mut turn, sender) = (cells.turn(to).await?, String::from_utf8_lossy(from.as_bytes()));
+    turn.release_receipt(Receipt::Sender, &sender, record::encode(&keys::number_of(last)?)).await?;
+    turn.submit().await.map(drop)
 }
 
 /// Returns how many of the page's messages the receiver now durably has.
@@ -105,7 +122,7 @@ async fn hand_over(cells: &Arc<Cells>, from: &CellId, to: &CellId, page: &[Row])
     for (key, body) in page {
         let number = keys::number_of(key)?;
         if number > last {
-            match receiver.accept(&mut turn, from, body.clone()).await {
+            match receiver.clone().accept(&mut turn, from, body.clone()).await {
                 Err(error) if error.kind() == ErrorKind::Overloaded => break,
                 result => result?,
             }

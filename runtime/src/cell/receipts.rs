@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -20,6 +21,10 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
 pub enum Receipt {
     Call = 0,
     Message = 1,
+    /// The answer to a run's call.
+    Effect = 2,
+    /// A sender's last number, which is in a table of its own so that it outlives the cell's deletion.
+    Sender = 3,
 }
 
 impl Receipt {
@@ -37,9 +42,19 @@ impl View {
 impl Turn {
     /// Keeps `record` under a key that has no receipt yet.
     pub async fn keep_receipt<T: Serialize>(&mut self, kind: Receipt, key: &str, record: &T) -> Result<()> {
-        let (key, expiry) = (kind.key(key), self.now() + LIFETIME);
-        self.put_record(Table::Receipts, &key, record);
-        self.put(Table::ReceiptExpiry, &keys::timed(expiry, &key), Default::default());
+        self.hold_receipt(kind, key, record);
+        self.release_receipt(kind, key, Bytes::new()).await
+    }
+
+    /// Keeps `record` until it is released.
+    pub fn hold_receipt<T: Serialize>(&mut self, kind: Receipt, key: &str, record: &T) {
+        self.put_record(Table::Receipts, &kind.key(key), record);
+    }
+
+    /// Starts a receipt's lifetime. Unless `if_still` is empty, it expires only if it then has that value.
+    pub async fn release_receipt(&mut self, kind: Receipt, key: &str, if_still: Bytes) -> Result<()> {
+        let expiry = self.now() + LIFETIME;
+        self.put(Table::ReceiptExpiry, &keys::timed(expiry, &kind.key(key)), if_still);
         self.due_by(&Work::Expire, expiry + SWEEP_INTERVAL).await
     }
 
@@ -50,8 +65,14 @@ impl Turn {
     }
 
     pub(super) async fn expire_receipts(&mut self) -> Result<()> {
-        for (key, _) in self.scan(Table::ReceiptExpiry, self.elapsed().limit(1000)).await? {
-            self.delete(Table::Receipts, keys::split_timed(&key)?.1);
+        for (key, if_still) in self.scan(Table::ReceiptExpiry, self.elapsed().limit(1000)).await? {
+            let (table, receipt) = match keys::split_timed(&key)?.1 {
+                [kind, sender @ ..] if *kind == Receipt::Sender as u8 => (Table::Received, sender),
+                receipt => (Table::Receipts, receipt),
+            };
+            if if_still.is_empty() || self.get(table, receipt).await? == Some(if_still) {
+                self.delete(table, receipt);
+            }
             self.delete(Table::ReceiptExpiry, &key);
         }
         let next = self.first_time(Table::ReceiptExpiry).await?;

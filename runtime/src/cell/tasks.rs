@@ -40,6 +40,11 @@ impl Tasks {
         self.draining.is_cancelled()
     }
 
+    /// Completes when the drain begins.
+    pub async fn draining(&self) {
+        self.draining.cancelled().await;
+    }
+
     /// Gives the work under way `grace` to finish, and aborts what is left.
     pub async fn drain(&self, grace: Duration) {
         self.draining.cancel();

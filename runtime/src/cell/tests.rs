@@ -57,7 +57,7 @@ impl Behaviour for Collector {
         panic!("unexpected {work:?}")
     }
 
-    fn accept<'a>(&'a self, turn: &'a mut Turn, _: &'a CellId, body: Bytes) -> BoxFuture<'a, Result<()>> {
+    fn accept<'a>(self: Arc<Self>, turn: &'a mut Turn, _: &'a CellId, body: Bytes) -> BoxFuture<'a, Result<()>> {
         Box::pin(async move {
             let before = turn.get(Table::Fields, b"").await?.unwrap_or_default();
             turn.put(Table::Fields, b"", [before, body].concat().into());

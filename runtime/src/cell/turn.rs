@@ -189,7 +189,7 @@ impl Turn {
             }
             let batch = Batch { shard: cell.id.shard(), writes: self.view.writes };
             let number = gate.submit(&batch.writes);
-            let commit = Commit { batch, number, gate: gate.clone(), due: self.earliest_due, room, _cell: cell };
+            let commit = Commit { batch, number, gate: gate.clone(), due: self.earliest_due, room, cell };
             self.cells.committer.submit(commit);
         }
         submitted();

@@ -45,6 +45,9 @@ pub enum Command {
         /// The sender's name; order is kept per sender
         #[arg(long)]
         sender: Option<String>,
+        /// Neither wake nor start the run that drains the inbox
+        #[arg(long)]
+        no_notify: bool,
         #[command(flatten)]
         client: Client,
     },
@@ -98,6 +101,8 @@ pub enum Actors {
     },
     /// Fire an alarm that has failed, with fresh attempts
     RedriveAlarm(Target),
+    /// Wake the run that drains an actor's inbox, or start one
+    Wake(Target),
     /// Delete an actor and all that it has stored
     Delete(Target),
 }
@@ -109,9 +114,10 @@ impl Command {
                 let request = target.actor.request(Method::POST, &["call", &method]).body(arguments.read()?);
                 say(client.text(request.idempotency_key(idempotency_key)).await?)
             }
-            Self::Send { target, method, arguments, id, delay, sender, client } => {
+            Self::Send { target, method, arguments, id, delay, sender, no_notify, client } => {
                 let request = target.actor.request(Method::POST, &["send", &method]).body(arguments.read()?);
                 let request = request.query("id", id).query("delay", delay).query("sender", sender);
+                let request = request.query("notify", no_notify.then_some(false));
                 client.tell(request, |sent| if sent["duplicate"] == true { "Sent before" } else { "Sent" }.into()).await
             }
             Self::Actors { command, client } => command.run(&client).await,
@@ -147,6 +153,7 @@ impl Actors {
                 act(target, Method::DELETE, &["dead-letters", &seq.to_string()], "Discarded").await
             }
             Self::RedriveAlarm(target) => act(target, Method::POST, &["alarm", "redrive"], "Redriven").await,
+            Self::Wake(target) => act(target, Method::POST, &["wake"], "Woken").await,
             Self::Delete(target) => act(target, Method::DELETE, &[], "Deleted").await,
         }
     }

@@ -43,7 +43,7 @@ pub enum Command {
     /// Serve an earlier version of an app again
     Rollback {
         app: String,
-        /// By default the one before the current
+        /// By default the one that the current one replaced
         version: Option<u64>,
         #[command(flatten)]
         client: Client,

@@ -121,6 +121,10 @@ impl Client {
 
     /// Prints every page of a list.
     pub async fn list(&self, request: Request, columns: &[(&str, &str)]) -> Result<()> {
+        self.list_up_to(request, columns, usize::MAX).await
+    }
+
+    pub async fn list_up_to(&self, request: Request, columns: &[(&str, &str)], max: usize) -> Result<()> {
         #[derive(serde::Serialize, serde::Deserialize, Default)]
         struct Listing {
             items: Vec<Box<RawValue>>,
@@ -128,11 +132,12 @@ impl Client {
         }
         let mut all = Listing::default();
         loop {
-            let page = self.text(request.clone().query("limit", Some(1000)).query("cursor", all.next.take())).await?;
+            let limit = (max - all.items.len()).min(1000);
+            let page = self.text(request.clone().query("limit", Some(limit)).query("cursor", all.next.take())).await?;
             let Listing { items, next } = serde_json::from_str(&page)?;
             all.items.extend(items);
             all.next = next;
-            if all.next.is_none() {
+            if all.next.is_none() || all.items.len() >= max {
                 break;
             }
         }
@@ -142,6 +147,44 @@ impl Client {
         let rows: Vec<Value> =
             all.items.iter().map(|item| serde_json::from_str(item.get())).collect::<Result<_, _>>()?;
         output::table(&rows, columns)
+    }
+
+    /// Prints the items of a numbered list as they come, each as a line of JSON or of `columns`.
+    ///
+    /// It connects again where it was cut off, until the server says that there is no more.
+    pub async fn follow(&self, request: Request, mut from: u64, columns: &[(&str, &str)]) -> Result<()> {
+        let request = request.query("follow", Some(true));
+        let mut response = self.open(request.clone().query("from", Some(from))).await?;
+        while response.status() != http::StatusCode::NO_CONTENT {
+            let mut pending = Vec::new();
+            while let Ok(Some(chunk)) = response.chunk().await {
+                pending.extend(chunk);
+                while let Some(end) = pending.iter().position(|byte| *byte == b'\n') {
+                    let line = String::from_utf8(pending.drain(..=end).collect())?;
+                    let Some(json) = line.strip_prefix("data:").map(str::trim) else { continue };
+                    let item: Value = serde_json::from_str(json)?;
+                    let Some(seq) = item["seq"].as_u64() else { continue };
+                    from = seq + 1;
+                    let cells = columns.iter().map(|(_, pointer)| plain(item.pointer(pointer).unwrap_or(&Value::Null)));
+                    if self.json { say(json)? } else { say(cells.collect::<Vec<_>>().join("  "))? }
+                }
+            }
+            response = self.open_patiently(request.clone().query("from", Some(from))).await?;
+        }
+        Ok(())
+    }
+
+    /// As [`Client::open`], but outlasts a restart of the server. The request must be safe to repeat.
+    pub async fn open_patiently(&self, request: Request) -> Result<reqwest::Response> {
+        for _ in 0..120 {
+            match self.open(request.clone()).await {
+                Err(error) if error.is::<reqwest::Error>() => {
+                    tokio::time::sleep(std::time::Duration::from_millis(500)).await
+                }
+                opened => return opened,
+            }
+        }
+        self.open(request).await
     }
 }
 
@@ -159,6 +202,10 @@ impl FromStr for ActorPath {
 }
 
 impl ActorPath {
+    pub fn app(&self) -> &str {
+        &self.0[0]
+    }
+
     pub fn request(&self, method: Method, rest: &[&str]) -> Request {
         let [app, class, name] = &self.0;
         Request::new(method, &[&[app, "actors", class, name], rest].concat())

@@ -6,7 +6,9 @@ mod client;
 mod dev;
 mod new;
 mod output;
+mod runs;
 mod serve;
+mod topics;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -47,6 +49,10 @@ enum Command {
     Apps(apps::Command),
     #[command(flatten)]
     Actors(actors::Command),
+    #[command(flatten)]
+    Runs(runs::Command),
+    /// Follow topics and emit to them
+    Topics(topics::Topics),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
 }
@@ -79,6 +85,8 @@ async fn run(command: Command) -> Result<()> {
         Command::Serve(serve) => serve.run().await,
         Command::Apps(command) => command.run().await,
         Command::Actors(command) => command.run().await,
+        Command::Runs(command) => command.run().await,
+        Command::Topics(topics) => topics.run().await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "torpor", &mut script);

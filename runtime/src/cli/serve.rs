@@ -49,6 +49,9 @@ pub struct Host {
     /// How many actors stay in memory [default: 4096]
     #[arg(long, value_name = "N")]
     slots: Option<u32>,
+    /// How many runs can have an instance at once [default: 1280]
+    #[arg(long, value_name = "N")]
+    run_slots: Option<u32>,
     /// How long an idle actor stays in memory [default: 60s]
     #[arg(long, value_name = "TIME", value_parser = duration)]
     idle_timeout: Option<Duration>,
@@ -98,6 +101,7 @@ impl Host {
             builder = builder.folder(app, class, dir);
         }
         builder = self.slots.into_iter().fold(builder, crate::Builder::slots);
+        builder = self.run_slots.into_iter().fold(builder, crate::Builder::run_slots);
         builder = self.idle_timeout.into_iter().fold(builder, crate::Builder::idle_timeout);
         builder = self.cache_mb.into_iter().fold(builder, crate::Builder::cache_mb);
         builder = self.guest_memory_mb.into_iter().fold(builder, crate::Builder::guest_memory_mb);

@@ -3,10 +3,10 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{App, from_json, to_json};
+use super::{App, Run, from_json, to_json};
 use crate::actor::{Actors, Letter};
 use crate::cell::{CellId, Kind};
-use crate::{ActorInfo, DeadLetter, Page, Paging, Result, SendOptions, StorageEntry, text};
+use crate::{ActorInfo, DeadLetter, Page, Paging, Result, RunInfo, SendOptions, StartOptions, StorageEntry, text};
 
 /// One actor of an app. Holding the handle costs nothing, and keeps no instance in memory.
 #[derive(Clone)]
@@ -19,6 +19,7 @@ pub struct Actor {
 
 impl Actor {
     /// A handle whose call runs once: for 24 hours a repeat with this key gets the first answer.
+    /// A start with it is made once for as long as the run is kept.
     pub fn idempotency_key(&self, key: impl Into<String>) -> Self {
         Self { idempotency_key: Some(key.into()), ..self.clone() }
     }
@@ -51,6 +52,23 @@ impl Actor {
         options.id = options.id.or_else(|| self.idempotency_key.clone());
         let deployment = self.actors().apps.current(&self.app.name)?;
         self.actors().send(Letter::new(&deployment, (&self.class, &self.name), method, arguments, options)?).await
+    }
+
+    /// Starts a run, and returns once that is durable. The input is an object by parameter name, or `()`.
+    pub async fn start(&self, handler: &str, input: impl Serialize) -> Result<Run> {
+        let input = to_json(input)?;
+        Ok(self.app.run(self.start_json(handler, &input, &StartOptions::default()).await?.id))
+    }
+
+    /// As [`Actor::start`], with options and JSON text. The answer has the run's place in the queue.
+    pub async fn start_json(&self, handler: &str, input: &str, options: &StartOptions) -> Result<RunInfo> {
+        let actor = (&*self.app.name, &*self.class, &*self.name);
+        self.app.parts().runs.start_run(actor, handler, input, options, self.idempotency_key.as_deref()).await
+    }
+
+    /// Wakes the run that drains its inbox, or starts one.
+    pub async fn wake(&self) -> Result<Run> {
+        Ok(self.app.run(self.actors().wake_inbox_run(&self.id()?).await?.name()))
     }
 
     /// Its fields, alarm and queues. This does not wake it.

@@ -2,9 +2,10 @@
 
 use bytes::Bytes;
 
-use super::{Actor, Parts, Runtime};
+use super::{Actor, Parts, Run, Runtime, Topic};
 use crate::app::Release;
-use crate::{ActorSummary, AppInfo, LogLine, Page, Paging, Result, Version};
+use crate::app::blobs::{self, Shelf};
+use crate::{ActorSummary, AppInfo, ErrorKind, LogLine, Page, Paging, Result, RunFilter, RunInfo, Version};
 
 /// One app of a [`Runtime`].
 #[derive(Clone)]
@@ -16,6 +17,11 @@ pub struct App {
 impl App {
     pub(super) fn parts(&self) -> &Parts {
         &self.runtime.0
+    }
+
+    /// Its name.
+    pub fn name(&self) -> &str {
+        &self.name
     }
 
     /// Its current version, with the schemas of all its methods.
@@ -34,12 +40,37 @@ impl App {
         self.parts().actors.list(&self.name, class, paging).await
     }
 
+    /// A handle of one of its runs.
+    pub fn run(&self, id: impl Into<String>) -> Run {
+        Run { app: self.clone(), id: id.into(), idempotency_key: None }
+    }
+
+    /// Its runs, the newest first. A page may be short, or empty, and still have a next.
+    pub async fn runs(&self, filter: &RunFilter, paging: &Paging) -> Result<Page<RunInfo>> {
+        self.parts().apps.check(&self.name)?;
+        self.parts().runs.list(&self.name, filter, paging).await
+    }
+
+    /// The content of an artifact, by the digest that a run or its log gives.
+    pub async fn artifact(&self, digest: &str) -> Result<Vec<u8>> {
+        self.parts().apps.check(&self.name)?;
+        let content = blobs::get(&self.parts().cells, &self.name, Shelf::Artifacts, digest).await?;
+        content
+            .map(Vec::from)
+            .ok_or_else(|| ErrorKind::NotFound.error(format!("app `{}` has no such artifact", self.name)))
+    }
+
+    /// A handle of one of its topics, which its first follower or message creates.
+    pub fn topic(&self, name: impl Into<String>) -> Topic {
+        Topic { app: self.clone(), name: name.into(), idempotency_key: None }
+    }
+
     /// Its versions, the newest first.
     pub async fn versions(&self, paging: &Paging) -> Result<Page<Version>> {
         self.parts().apps.versions(&self.name, paging).await
     }
 
-    /// Serves an earlier version again; without a number, the one before the current.
+    /// Serves an earlier version again; without a number, the one that the current one replaced.
     pub async fn roll_back(&self, version: Option<u64>) -> Result<Version> {
         let (apps, name) = (self.parts().apps.clone(), self.name.clone());
         self.parts().cells.tasks.serve(async move { apps.roll_back(&name, version).await }).await

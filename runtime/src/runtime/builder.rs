@@ -14,6 +14,7 @@ use crate::actor::Actors;
 use crate::app::{Apps, HostFunction, Policy};
 use crate::cell::{Behaviour, CellId, Cells, Kind};
 use crate::clock::Clock;
+use crate::run::{Runs, Topics};
 use crate::sandbox::egress::Egress;
 use crate::sandbox::{self, Sandbox};
 use crate::store::SledStore;
@@ -28,6 +29,7 @@ pub struct Builder {
     policy: Policy,
     limits: Vec<(String, String)>,
     slots: u32,
+    run_slots: u32,
     pub(crate) idle_timeout: Duration,
     cache_mb: u64,
     guest_memory_mb: u64,
@@ -63,6 +65,7 @@ impl Default for Builder {
             policy: Policy::default(),
             limits: Vec::new(),
             slots: 4096,
+            run_slots: 1280,
             idle_timeout: Duration::from_secs(60),
             cache_mb: 128,
             guest_memory_mb: 16 * 1024,
@@ -77,6 +80,11 @@ impl Builder {
     /// How many actors stay in memory: 4,096 by default, and at most 8,192. Others are woken on demand.
     pub fn slots(self, slots: u32) -> Self {
         Self { slots, ..self }
+    }
+
+    /// How many runs can have an instance at once: 1,280 by default, and at most 8,192. An eighth is kept for critical ones.
+    pub fn run_slots(self, run_slots: u32) -> Self {
+        Self { run_slots, ..self }
     }
 
     /// How long an idle actor stays in memory; 60 s by default.
@@ -149,11 +157,11 @@ impl Builder {
     /// The apps stored there are being served when this returns.
     pub async fn open(mut self, data: impl Into<PathBuf>) -> Result<Runtime> {
         self.check()?;
-        let Self { policy, slots, idle_timeout, cache_mb, clock, .. } = self;
+        let Self { policy, slots, run_slots, idle_timeout, cache_mb, clock, .. } = self;
         let data = data.into();
         let config = sandbox::Config {
             // Deployments take turns, and each needs one instance.
-            instances: Actors::instances_needed(slots) + 1,
+            instances: Actors::instances_needed(slots) + run_slots + 1,
             memory_bytes: self.guest_memory_mb.saturating_mul(1 << 20),
             code_cache: self.code_cache.unwrap_or_else(|| data.join("code-cache")),
         };
@@ -162,12 +170,19 @@ impl Builder {
         let sandbox = Arc::new(Sandbox::new(&config, &policy.limits, Egress::new(self.fixed_names), clock.clone())?);
         let cells = Cells::new(Arc::new(store), clock)?;
         let apps = Arc::new(Apps::open(cells.clone(), sandbox.clone(), policy).await?);
-        let actors = Arc::new(Actors::new(cells.clone(), apps.clone(), sandbox, slots));
+        let actors = Arc::new(Actors::new(cells.clone(), apps.clone(), sandbox.clone(), slots));
+        let runs = Runs::new(actors.clone(), sandbox, run_slots);
+        let topics = Arc::new(Topics { cells: cells.clone(), apps: apps.clone() });
 
-        cells.start([(Kind::Actor, Arc::downgrade(&actors) as Weak<dyn Behaviour>)]);
+        cells.start([
+            (Kind::Actor, Arc::downgrade(&actors) as Weak<dyn Behaviour>),
+            (Kind::Run, Arc::downgrade(&runs) as _),
+            (Kind::Topic, Arc::downgrade(&topics) as _),
+        ]);
+        runs.start();
         let evictor = actors.clone();
         cells.tasks.spawn_service(async move { evictor.residents.evict_when_idle(idle_timeout).await });
-        Ok(Runtime(Arc::new(Parts { cells, apps, actors })))
+        Ok(Runtime(Arc::new(Parts { cells, apps, actors, runs, topics })))
     }
 
     fn check(&mut self) -> Result<()> {
@@ -175,7 +190,7 @@ impl Builder {
         for (name, value) in &self.limits {
             self.policy.limits.set(name, value)?;
         }
-        if !(1..=MAX_SLOTS).contains(&self.slots) {
+        if ![self.slots, self.run_slots].iter().all(|slots| (1..=MAX_SLOTS).contains(slots)) {
             return refused(format!("the number of slots must be from 1 to {MAX_SLOTS}"));
         }
         if self.cache_mb == 0

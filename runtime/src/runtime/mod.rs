@@ -3,6 +3,8 @@
 mod actor;
 mod app;
 mod builder;
+mod run;
+mod topic;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,9 +12,12 @@ use std::time::Duration;
 pub use self::actor::Actor;
 pub use self::app::App;
 pub use self::builder::{Builder, Caller};
+pub use self::run::Run;
+pub use self::topic::Topic;
 use crate::actor::Actors;
 use crate::app::{Apps, Release};
 use crate::cell::Cells;
+use crate::run::{Runs, Topics};
 use crate::{AppInfo, Bundle, Error, ErrorKind, Result, Version};
 
 /// A running Torpor. Clones share it.
@@ -26,6 +31,8 @@ pub(crate) struct Parts {
     pub cells: Arc<Cells>,
     pub apps: Arc<Apps>,
     pub actors: Arc<Actors>,
+    pub runs: Arc<Runs>,
+    pub topics: Arc<Topics>,
 }
 
 impl Drop for Parts {
@@ -78,7 +85,7 @@ impl Runtime {
 
     /// Refuses new work, gives the turns under way `grace` to finish, and closes the store.
     ///
-    /// A turn that is cut off is rolled back. Alarms and messages are taken up at the next start.
+    /// A turn that is cut off is rolled back. Alarms, messages and runs are taken up at the next start.
     pub async fn shutdown(&self, grace: Duration) -> Result<()> {
         let cells = self.0.cells.clone();
         cells.tasks.drain(grace).await;

@@ -35,6 +35,8 @@ pub const DESCRIBE: Export<(), String> = export("torpor:runtime/app@1.0.0", "des
 pub const CALL: Export<(String, String, String), String> = export("torpor:runtime/actor@1.0.0", "call");
 pub const ON_ALARM: Export<(String,), ()> = export("torpor:runtime/actor@1.0.0", "on-alarm");
 
+pub const RUN: Export<(String, String, String), String> = export("torpor:runtime/runner@1.0.0", "run");
+
 impl types::Host for super::Guest {}
 
 impl From<Error> for Failure {

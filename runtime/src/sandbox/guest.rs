@@ -13,7 +13,7 @@ use super::bindings::{Failure, context};
 use super::egress::Outbound;
 use super::logs::Console;
 use super::memory::Limiter;
-use super::{Grants, Sandbox};
+use super::{Grants, Replay, Sandbox};
 use crate::cell::{CellId, Durable};
 use crate::clock::Clock;
 use crate::{ErrorKind, Result};
@@ -47,12 +47,18 @@ pub struct Guest {
 }
 
 impl Guest {
-    pub(super) fn new(sandbox: &Sandbox, grants: &Arc<Grants>, source: &CellId) -> Result<Self> {
+    pub(super) fn new(
+        sandbox: &Sandbox,
+        grants: &Arc<Grants>,
+        source: &CellId,
+        replay: Option<&Replay>,
+    ) -> Result<Self> {
         let console = Console::new(grants.logs.clone(), source.clone());
         let [stdout, stderr] = console.streams();
         let mut wasi = WasiCtxBuilder::new();
         wasi.stdout(stdout).stderr(stderr).wall_clock(sandbox.clock.clone()).max_random_size(MAX_RANDOM_BYTES);
         wasi.allow_tcp(false).allow_udp(false).allow_ip_name_lookup(false);
+        replay.inspect(|replay| replay.install(&mut wasi));
         if let Some(folder) = &grants.folder {
             wasi.preopened_dir(folder, "/data", FsPerms::ReadOnly).map_err(|error| {
                 ErrorKind::Unavailable.error(format!("the folder granted to the class cannot be opened: {error:#}"))

@@ -10,7 +10,7 @@ use wasmtime::{Store, UpdateDeadline, WasmBacktrace};
 
 use super::bindings::{Export, Failure};
 use super::ticker::Ticker;
-use super::{Code, Grants, Guest, Sandbox, Scope};
+use super::{Code, Grants, Guest, Replay, Sandbox, Scope};
 use crate::cell::CellId;
 use crate::{Error, ErrorKind, Limit, Result};
 
@@ -22,12 +22,25 @@ pub struct Instance {
     instance: wasmtime::component::Instance,
     grants: Arc<Grants>,
     ticker: Arc<Ticker>,
+    replay: Option<Replay>,
 }
 
 impl Sandbox {
     /// Makes an instance whose output is tagged with `source`.
     pub async fn instantiate(&self, code: &Code, grants: &Arc<Grants>, source: &CellId) -> Result<Instance> {
-        let mut store = Store::new(&self.engine, Guest::new(self, grants, source)?);
+        self.instantiate_with(code, grants, source, None).await
+    }
+
+    /// With `replay`, the instance has its clocks and random numbers. A call then has no wall-time
+    /// limit, and its CPU time is counted afresh from each effect.
+    pub async fn instantiate_with(
+        &self,
+        code: &Code,
+        grants: &Arc<Grants>,
+        source: &CellId,
+        replay: Option<&Replay>,
+    ) -> Result<Instance> {
+        let mut store = Store::new(&self.engine, Guest::new(self, grants, source, replay)?);
         store.limiter(|guest| &mut guest.limiter);
         store.set_max_component_handles(MAX_COMPONENT_HANDLES);
         // What one call can make the host copy. A list's elements may alias, so memory alone is no bound.
@@ -35,10 +48,10 @@ impl Sandbox {
         store.set_epoch_deadline(1);
         // tokio's yield, unlike wasmtime's, lets the thread poll its sockets and timers first.
         store.epoch_deadline_callback(|_| Ok(UpdateDeadline::YieldCustom(1, Box::pin(tokio::task::yield_now()))));
-        let started = metered(&self.ticker, grants, code.0.instantiate_async(&mut store)).await;
+        let started = metered(&self.ticker, grants, None, code.0.instantiate_async(&mut store)).await;
         let stderr = store.data().console.end_turn();
         let instance = started.map_err(|error| explain(error, &stderr))?;
-        Ok(Instance { store, instance, grants: grants.clone(), ticker: self.ticker.clone() })
+        Ok(Instance { store, instance, grants: grants.clone(), ticker: self.ticker.clone(), replay: replay.cloned() })
     }
 }
 
@@ -72,7 +85,8 @@ impl Instance {
     pub async fn call<P: Params, R: Output>(&mut self, export: &Export<P, R>, params: P) -> Result<R> {
         let function = self.export(export)?;
         self.store.set_epoch_deadline(1);
-        let returned = metered(&self.ticker, &self.grants, function.call_async(&mut self.store, params)).await;
+        let call = function.call_async(&mut self.store, params);
+        let returned = metered(&self.ticker, &self.grants, self.replay.as_ref(), call).await;
         let stderr = self.store.data().console.end_turn();
         Ok(returned.map_err(|error| explain(error, &stderr))?.0?)
     }
@@ -84,8 +98,23 @@ impl Instance {
         export: &Export<P, R>,
         params: P,
     ) -> (S, Result<R>) {
+        self.call_until(scope, export, params, std::future::pending()).await
+    }
+
+    /// As [`Instance::call_in`], but cuts the guest off once `stop` completes.
+    pub async fn call_until<S: Scope, P: Params, R: Output>(
+        &mut self,
+        scope: S,
+        export: &Export<P, R>,
+        params: P,
+        stop: impl Future<Output = ()>,
+    ) -> (S, Result<R>) {
         self.store.data_mut().outbound.scope = Some(Box::new(scope));
-        let result = self.call(export, params).await;
+        let result = tokio::select! {
+            biased;
+            () = stop => Err(ErrorKind::Cancelled.error("the guest was stopped")),
+            result = self.call(export, params) => result,
+        };
         let scope =
             self.store.data_mut().outbound.scope.take().and_then(|scope| (scope as Box<dyn Any>).downcast().ok());
         (*scope.expect("only this function sets or takes the scope"), result)
@@ -104,6 +133,7 @@ impl Instance {
 async fn metered<T>(
     ticker: &Ticker,
     grants: &Grants,
+    replay: Option<&Replay>,
     guest: impl Future<Output = wasmtime::Result<T>>,
 ) -> wasmtime::Result<T> {
     let passed = |limit| Err(grants.limits.passed(ErrorKind::Timeout, limit, "the guest").into());
@@ -112,7 +142,8 @@ async fn metered<T>(
         ticker.keep_ticking();
         let before = thread_cpu_time();
         let Poll::Ready(result) = guest.as_mut().poll(context) else {
-            cpu += thread_cpu_time().saturating_sub(before);
+            let progressed = replay.is_some_and(Replay::take_progress);
+            cpu = if progressed { Duration::ZERO } else { cpu + thread_cpu_time().saturating_sub(before) };
             return if cpu > grants.limits.duration(Limit::Cpu) {
                 Poll::Ready(passed(Limit::Cpu))
             } else {
@@ -121,6 +152,9 @@ async fn metered<T>(
         };
         Poll::Ready(result)
     });
+    if replay.is_some() {
+        return within_cpu.await;
+    }
     tokio::time::timeout(grants.limits.duration(Limit::Wall), within_cpu).await.unwrap_or_else(|_| passed(Limit::Wall))
 }
 

@@ -6,6 +6,7 @@ mod guest;
 mod instance;
 mod logs;
 mod memory;
+mod replay;
 mod ticker;
 
 use std::path::PathBuf;
@@ -19,6 +20,7 @@ pub use self::guest::{Guest, Scope};
 pub use self::instance::Instance;
 pub use self::logs::{LogLine, Logs};
 use self::memory::Budget;
+pub use self::replay::Replay;
 use self::ticker::Ticker;
 use crate::clock::Clock;
 use crate::{Error, ErrorKind, Limit, Limits, Result};

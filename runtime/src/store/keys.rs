@@ -39,7 +39,7 @@ pub enum Table {
     Received = 5,
     /// Receipt kind, key: what is remembered.
     Receipts = 6,
-    /// Time, receipt kind, key: nothing.
+    /// Time, receipt kind, key: nothing, or the value that the receipt must still have to expire.
     ReceiptExpiry = 7,
 
     /// Nothing: an app's current and latest version numbers.
@@ -63,6 +63,30 @@ pub enum Table {
     InboxState = 37,
     /// Number: a message that was given up.
     DeadLetters = 38,
+    /// Nothing: the run that drains the inbox.
+    InboxRun = 39,
+
+    /// Nothing: the fold of a run's log.
+    RunHead = 64,
+    /// Number: an entry.
+    RunLog = 65,
+    /// Name, 0, the number of its entry: when a signal came that no wait has taken.
+    Signals = 66,
+    /// A run's id: whether it is this one's child, and whether it has ended.
+    Children = 67,
+    /// Two runs' ids: who is to be told of this one's end.
+    Watchers = 68,
+    /// Nothing: how many descendants a root has. A descendant's id: nothing.
+    Spawned = 69,
+
+    /// Nothing: a topic's counters.
+    TopicState = 80,
+    /// Class, 0, name, 0: a follower.
+    Followers = 81,
+    /// Number: a message that some followers have yet to get.
+    TopicBacklog = 82,
+    /// Nothing: the last follower to get the first of those.
+    TopicCursor = 83,
 }
 
 /// The lists that span cells.
@@ -73,6 +97,10 @@ pub enum Index {
     Apps = 0,
     /// App, 0, class, 0, name: when the actor was created.
     Actors = 1,
+    /// App, 0, the names of a list each followed by 0, the time of a run's start, its id: nothing.
+    Runs = 2,
+    /// The time of its start, a run's cell: what the queue needs of a run that is ready or leased.
+    Unfinished = 3,
 }
 
 /// What all generations of a table start with.

@@ -1,6 +1,7 @@
 //! Classes that do whatever a test tells them to.
 
 mod hazards;
+mod jobs;
 mod mail;
 mod shapes;
 mod store;

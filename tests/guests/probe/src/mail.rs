@@ -3,7 +3,7 @@
 use torpor_sdk::prelude::*;
 
 #[derive(Default, Serialize, Deserialize)]
-struct Peer {
+pub struct Peer {
     heard: Vec<String>,
     healed: bool,
 }
@@ -53,6 +53,14 @@ impl Peer {
             _ => self.heard.push(text),
         }
         Ok(())
+    }
+
+    pub fn follow(&self, ctx: &Context, topic: String, on: bool) -> Result<()> {
+        if on { ctx.topic(&topic).follow("hear-numbered") } else { ctx.topic(&topic).unfollow() }
+    }
+
+    pub fn hear_numbered(&mut self, ctx: &Context, text: String) {
+        self.heard.extend(ctx.topic_message().map(|message| format!("{}:{text}", message.seq)));
     }
 
     pub fn heal(&mut self) {

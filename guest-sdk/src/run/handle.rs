@@ -1,0 +1,132 @@
+//! Starting other runs, and waiting for them.
+
+use std::marker::PhantomData;
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::wait::{Ending, wait, wait_for};
+use super::{Condition, Run};
+use crate::alarm::whole_ms;
+use crate::bindings::{Address, runs};
+use crate::{Actor, Error, Result, json};
+
+/// A run whose result is a `T`.
+#[derive(Debug)]
+pub struct RunHandle<T = serde_json::Value> {
+    id: String,
+    output: PhantomData<fn() -> T>,
+}
+
+impl<T> RunHandle<T> {
+    pub(crate) fn new(id: String) -> Self {
+        Self { id, output: PhantomData }
+    }
+
+    /// Its id.
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+
+    /// Sends it a signal.
+    pub fn signal(&self, name: &str, payload: impl Serialize) -> Result<()> {
+        Ok(runs::signal(&self.id, name, &json::encode(&payload)?)?)
+    }
+
+    /// Cancels it and its descendants.
+    pub fn cancel(&self) -> Result<()> {
+        Ok(runs::cancel(&self.id)?)
+    }
+}
+
+impl<T: DeserializeOwned> RunHandle<T> {
+    /// Waits for its result, or its error. Only a run can wait.
+    pub fn join(&self) -> Result<T> {
+        wait_for(Condition::ended(self))?.output()
+    }
+
+    /// Waits up to `timeout`, and tells the four ways apart in which that can go.
+    pub fn join_within(self, timeout: Duration) -> Result<Asked<T>> {
+        let Some(met) = wait(&[Condition::ended(&self)], false, Some(timeout))?.pop() else {
+            return Ok(Asked::TimedOut(self));
+        };
+        let ending: Ending = met.payload()?;
+        Ok(match &*ending.status {
+            "completed" => Asked::Replied(ending.result()?),
+            "cancelled" => Asked::Cancelled,
+            _ => ending.result().map_or_else(Asked::Failed, Asked::Replied),
+        })
+    }
+}
+
+/// What came of asking another agent.
+#[derive(Debug)]
+pub enum Asked<T> {
+    /// It answered.
+    Replied(T),
+    /// It has not answered yet, and is still at it. Wait longer, or cancel it.
+    TimedOut(RunHandle<T>),
+    /// It has ended with this error, so asking again does not race with it.
+    Failed(Error),
+    /// Someone cancelled it. Do not ask again.
+    Cancelled,
+}
+
+/// How a run is started.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct StartOptions {
+    priority: Option<u8>,
+    max_duration_ms: Option<u64>,
+}
+
+impl StartOptions {
+    /// From 0, critical, to 4, backlog. The default is 2, or a child's parent's.
+    pub fn priority(self, priority: u8) -> Self {
+        Self { priority: Some(priority), ..self }
+    }
+
+    /// Lowers the class's limit on working time.
+    pub fn max_duration(self, max_duration: Duration) -> Self {
+        Self { max_duration_ms: Some(whole_ms(max_duration)), ..self }
+    }
+}
+
+/// A way to start the runs of one actor by the names of their handlers.
+pub trait Launch {
+    /// What starting a run whose result is a `T` gives.
+    type Output<T>;
+
+    /// Starts a run. The input is an object by parameter name, or `()` for none.
+    fn launch<T: DeserializeOwned>(&self, handler: &str, input: impl Serialize) -> Result<Self::Output<T>>;
+}
+
+/// Starts a run, and gives its handle.
+pub struct Start(pub(crate) Address, pub(crate) StartOptions);
+
+impl Launch for Start {
+    type Output<T> = RunHandle<T>;
+
+    fn launch<T: DeserializeOwned>(&self, handler: &str, input: impl Serialize) -> Result<RunHandle<T>> {
+        Ok(RunHandle::new(runs::start(&self.0, handler, &json::encode(&input)?, &json::encode(&self.1)?)?))
+    }
+}
+
+/// Starts a run, and waits a while for its answer.
+pub struct Ask(Start, Duration);
+
+impl Launch for Ask {
+    type Output<T> = Asked<T>;
+
+    fn launch<T: DeserializeOwned>(&self, handler: &str, input: impl Serialize) -> Result<Asked<T>> {
+        self.0.launch(handler, input)?.join_within(self.1)
+    }
+}
+
+impl Run {
+    /// A client whose methods start a child on another agent and wait up to `timeout` for it:
+    /// `run.ask::<Analyst>("a", timeout).review(draft)?`.
+    pub fn ask<A: Actor>(&self, name: &str, timeout: Duration) -> A::Runs<Ask> {
+        Ask(self.remote(A::CLASS, name).starter(StartOptions::default()), timeout).into()
+    }
+}

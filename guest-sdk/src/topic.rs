@@ -1,0 +1,36 @@
+//! Topics.
+
+use serde::{Deserialize, Serialize};
+
+use crate::bindings::topics;
+use crate::{Result, json};
+
+/// A topic of this app. What a turn does with it takes effect when the turn commits.
+pub struct Topic(pub(crate) String);
+
+/// Where a message stands in its topic.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct TopicMessage {
+    /// The topic's name.
+    pub name: String,
+    /// The message's number, from 1.
+    pub seq: u64,
+}
+
+impl Topic {
+    /// Has each later message put in this actor's inbox, as a call of `method`.
+    pub fn follow(&self, method: &str) -> Result<()> {
+        Ok(topics::follow(&self.0, method)?)
+    }
+
+    /// Stops following.
+    pub fn unfollow(&self) -> Result<()> {
+        Ok(topics::unfollow(&self.0)?)
+    }
+
+    /// Sends `payload` to each follower, once and in order. It is the arguments of the follower's method.
+    pub fn emit(&self, payload: impl Serialize) -> Result<()> {
+        Ok(topics::emit(&self.0, &json::encode(&payload)?)?)
+    }
+}

@@ -1,0 +1,270 @@
+//! Commands about runs on a server.
+
+use std::str::FromStr;
+
+use anyhow::{Result, bail};
+use http::Method;
+use serde::Deserialize;
+use serde_json::value::RawValue;
+use serde_json::{Value, json};
+
+use super::actors::{Target, global_client_args};
+use super::client::{Client, Input, Request};
+use super::output::{plain, progress, say};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Start a run of an actor, wait for it, and print its result
+    #[command(after_help = "Example:\n  torpor run pipeline/worker/a steps '{\"steps\": 3}'")]
+    Run {
+        #[command(flatten)]
+        target: Target,
+        handler: String,
+        #[command(flatten)]
+        input: Input,
+        /// Print APP/ID and return at once
+        #[arg(short, long)]
+        detach: bool,
+        /// From 0, critical, to 4, backlog [default: 2]
+        #[arg(long)]
+        priority: Option<u8>,
+        /// Lower the limit on its working time, as in 30s
+        #[arg(long, value_name = "TIME")]
+        max_duration: Option<String>,
+        /// Start only one run, however often this is repeated with this key
+        #[arg(long, value_name = "KEY")]
+        idempotency_key: Option<String>,
+        #[command(flatten)]
+        client: Client,
+    },
+    /// List, inspect, steer and fork runs
+    #[command(mut_args = global_client_args)]
+    Runs {
+        #[command(subcommand)]
+        command: Runs,
+        #[command(flatten)]
+        client: Client,
+    },
+}
+
+/// `APP/NAME`, where the name is that of a run or a topic.
+#[derive(Clone)]
+pub struct InApp(pub String, pub String);
+
+impl FromStr for InApp {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        text.split_once('/')
+            .map(|(app, name)| Self(app.into(), name.into()))
+            .ok_or("put the app's name and a `/` first")
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Named {
+    #[arg(value_name = "APP/ID")]
+    run: InApp,
+}
+
+#[derive(clap::Args)]
+pub struct Rerun {
+    #[command(flatten)]
+    run: Named,
+    /// Run on the same version of the app, or on the current one
+    #[arg(long, value_parser = ["same", "current"])]
+    code: Option<String>,
+}
+
+#[derive(clap::Subcommand)]
+pub enum Runs {
+    /// List the runs of an app, a class or an actor, the newest first
+    List {
+        #[arg(value_name = "APP[/CLASS[/NAME]]")]
+        scope: String,
+        #[arg(long, value_parser = ["pending", "running", "suspended", "retrying", "completed", "failed", "timed_out", "cancelled"])]
+        status: Option<String>,
+        #[arg(long)]
+        handler: Option<String>,
+        /// Only the children of this run
+        #[arg(long, value_name = "ID")]
+        parent: Option<String>,
+        /// Only those that have not ended
+        #[arg(long)]
+        active: bool,
+        /// Only those that failed or timed out, and have not been redriven
+        #[arg(long)]
+        dead: bool,
+        /// How many to list
+        #[arg(long, default_value = "50", value_name = "N")]
+        limit: std::num::NonZeroUsize,
+    },
+    /// Show a run
+    Show(Named),
+    /// Wait for a run, and print its result
+    Wait(Named),
+    /// Print a run's log
+    Log {
+        #[command(flatten)]
+        run: Named,
+        /// Begin at this entry
+        #[arg(long, default_value = "0", value_name = "SEQ")]
+        from: u64,
+        /// Keep printing entries until the run ends
+        #[arg(short, long)]
+        follow: bool,
+    },
+    /// Send a run a signal
+    Signal {
+        #[command(flatten)]
+        run: Named,
+        name: String,
+        #[command(flatten)]
+        payload: Input,
+    },
+    /// Cancel a run and its descendants
+    Cancel(Named),
+    /// Hold a run at its next effect
+    Pause(Named),
+    /// Let a paused run go on
+    Resume(Named),
+    /// End a run's sleep or back-off now
+    Wake(Named),
+    /// Move a waiting run to another version, if its log replays there
+    Migrate {
+        #[command(flatten)]
+        run: Named,
+        /// By default the current one
+        version: Option<u64>,
+    },
+    /// Start a new run from an entry of another's log, on the same code
+    Fork {
+        #[command(flatten)]
+        rerun: Rerun,
+        /// The last entry to inherit [default: the last there is]
+        #[arg(long, value_name = "SEQ")]
+        at: Option<u64>,
+    },
+    /// Start a run again from its input, on the current code, and cancel it if it is active
+    Restart(Rerun),
+    /// Take up a dead run after its last good effect, once, on the same code
+    Redrive(Rerun),
+    /// Take up a failed run after its last good effect, on the current code
+    Replay(Rerun),
+}
+
+impl Named {
+    fn request(&self, method: Method, rest: &[&str]) -> Request {
+        Request::new(method, &[&[&self.run.0, "runs", &self.run.1], rest].concat())
+    }
+
+    async fn post(&self, client: &Client, rest: &[&str], body: String) -> Result<()> {
+        let describe = |run: &Value| {
+            let state = ["paused", "stopping"].into_iter().find(|flag| run[flag] == true);
+            format!(
+                "{}/{} is {}",
+                self.run.0,
+                plain(&run["id"]),
+                state.map_or_else(|| plain(&run["status"]), Into::into)
+            )
+        };
+        client.tell(self.request(Method::POST, rest).body(body), describe).await
+    }
+
+    /// Prints the result, and fails unless the run completes.
+    async fn wait(mut self, client: &Client) -> Result<()> {
+        #[derive(Deserialize)]
+        struct Run {
+            status: crate::Status,
+            output: Box<RawValue>,
+            error: Option<crate::Error>,
+            continued_as: Option<String>,
+        }
+        loop {
+            let progress = progress(format!("Waiting for {}/{}; it goes on after Ctrl-C", self.run.0, self.run.1));
+            let text =
+                client.open_patiently(self.request(Method::GET, &[]).query("wait", Some("30s"))).await?.text().await?;
+            drop(progress);
+            let run: Run = serde_json::from_str(&text)?;
+            if let Some(next) = run.continued_as {
+                self.run.1 = next;
+            } else if run.status.has_ended() {
+                if client.json || run.error.is_none() {
+                    say(if client.json { &text } else { run.output.get() })?;
+                }
+                let Some(error) = run.error else { return Ok(()) };
+                bail!("{}/{} ended as {}: {error}", self.run.0, self.run.1, run.status.name());
+            }
+        }
+    }
+}
+
+impl Command {
+    pub async fn run(self) -> Result<()> {
+        match self {
+            Self::Run { target, handler, input, detach, priority, max_duration, idempotency_key, client } => {
+                let request = target.actor.request(Method::POST, &["runs", &handler]).body(input.read()?);
+                let request = request.query("priority", priority).query("max_duration", max_duration);
+                let (request, app) = (request.idempotency_key(idempotency_key), target.actor.app());
+                if detach {
+                    return client.tell(request, |run| format!("{app}/{}", plain(&run["id"]))).await;
+                }
+                Named { run: InApp(app.into(), plain(&client.value(request).await?["id"])) }.wait(&client).await
+            }
+            Self::Runs { command, client } => command.run(&client).await,
+        }
+    }
+}
+
+impl Runs {
+    async fn run(self, client: &Client) -> Result<()> {
+        let rerun = async |Rerun { run, code }, how: &str, seq: Option<u64>| {
+            run.post(client, &[how], json!({"code": code, "seq": seq}).to_string()).await
+        };
+        match self {
+            Self::List { scope, status, handler, parent, active, dead, limit } => {
+                let mut parts = scope.splitn(3, '/');
+                let request = Request::new(Method::GET, &[parts.next().unwrap_or_default(), "runs"]);
+                let request =
+                    request.query("class", parts.next()).query("name", parts.next()).query("handler", handler);
+                let request = request.query("status", status).query("parent", parent);
+                let request = request.query("active", Some(active)).query("dead", Some(dead));
+                let columns = [
+                    ("id", "/id"),
+                    ("status", "/status"),
+                    ("class", "/class"),
+                    ("name", "/name"),
+                    ("handler", "/handler"),
+                    ("started", "/created_at"),
+                    ("error", "/error/code"),
+                ];
+                client.list_up_to(request, &columns, limit.get()).await
+            }
+            Self::Show(run) => client.show(run.request(Method::GET, &[])).await,
+            Self::Wait(run) => run.wait(client).await,
+            Self::Log { run, from, follow } => {
+                let (request, columns) = (
+                    run.request(Method::GET, &["log"]),
+                    [("seq", "/seq"), ("at", "/at"), ("kind", "/kind"), ("payload", "/payload")],
+                );
+                if follow {
+                    client.follow(request, from, &columns).await
+                } else {
+                    client.list(request.query("from", Some(from)), &columns).await
+                }
+            }
+            Self::Signal { run, name, payload } => run.post(client, &["signals", &name], payload.read()?).await,
+            Self::Cancel(run) => run.post(client, &["cancel"], String::new()).await,
+            Self::Pause(run) => run.post(client, &["pause"], String::new()).await,
+            Self::Resume(run) => run.post(client, &["resume"], String::new()).await,
+            Self::Wake(run) => run.post(client, &["wake"], String::new()).await,
+            Self::Migrate { run, version } => {
+                run.post(client, &["migrate"], json!({"version": version}).to_string()).await
+            }
+            Self::Fork { rerun: source, at } => rerun(source, "fork", at).await,
+            Self::Restart(source) => rerun(source, "restart", None).await,
+            Self::Redrive(source) => rerun(source, "redrive", None).await,
+            Self::Replay(source) => rerun(source, "replay", None).await,
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! Commands about topics on a server.
+
+use anyhow::{Context, Result};
+use http::Method;
+use serde_json::json;
+
+use super::actors::global_client_args;
+use super::client::{Client, Input, Request};
+use super::runs::InApp;
+
+#[derive(clap::Args)]
+#[command(mut_args = global_client_args)]
+pub struct Topics {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    client: Client,
+}
+
+#[derive(clap::Args)]
+struct Named {
+    #[arg(value_name = "APP/TOPIC")]
+    topic: InApp,
+}
+
+#[derive(clap::Args)]
+struct Follower {
+    #[command(flatten)]
+    topic: Named,
+    #[arg(value_name = "CLASS/NAME")]
+    actor: String,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Show a topic's counters
+    Show(Named),
+    /// List a topic's followers
+    Followers(Named),
+    /// Have an actor get each message as a call of a method
+    Follow {
+        #[command(flatten)]
+        follower: Follower,
+        method: String,
+    },
+    /// Remove a follower
+    Unfollow(Follower),
+    /// Send a message to every follower
+    Emit {
+        #[command(flatten)]
+        topic: Named,
+        #[command(flatten)]
+        payload: Input,
+    },
+}
+
+impl Named {
+    fn request(&self, method: Method, rest: &[&str]) -> Request {
+        Request::new(method, &[&[&self.topic.0, "topics", &self.topic.1], rest].concat())
+    }
+}
+
+impl Follower {
+    fn actor(&self) -> Result<(&str, &str)> {
+        self.actor.split_once('/').context("name the follower as CLASS/NAME")
+    }
+}
+
+impl Topics {
+    pub async fn run(self) -> Result<()> {
+        let client = self.client;
+        match self.command {
+            Command::Show(topic) => client.show(topic.request(Method::GET, &[])).await,
+            Command::Followers(topic) => {
+                let columns = [("class", "/class"), ("name", "/name"), ("method", "/method")];
+                client.list(topic.request(Method::GET, &["followers"]), &columns).await
+            }
+            Command::Follow { follower, method } => {
+                let (class, name) = follower.actor()?;
+                let body = json!({"followers": [{"class": class, "name": name, "method": method}]}).to_string();
+                client
+                    .tell(follower.topic.request(Method::POST, &["followers"]).body(body), |_| "Following".into())
+                    .await
+            }
+            Command::Unfollow(follower) => {
+                let (class, name) = follower.actor()?;
+                client
+                    .tell(follower.topic.request(Method::DELETE, &["followers", class, name]), |_| "Removed".into())
+                    .await
+            }
+            Command::Emit { topic, payload } => {
+                let request = topic.request(Method::POST, &["emit"]).body(payload.read()?);
+                client.tell(request, |emitted| format!("Emitted as number {}", emitted["seq"])).await
+            }
+        }
+    }
+}

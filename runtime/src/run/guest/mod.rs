@@ -1,0 +1,247 @@
+//! What a run's guest can ask of the host. Each request is an effect: replayed from the log if it is
+//! there, and otherwise performed and recorded.
+
+mod actors;
+mod children;
+mod conditions;
+mod imports;
+mod replay;
+mod steps;
+mod waits;
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use serde_json::{Value, json};
+
+use self::replay::History;
+use self::steps::OpenStep;
+use super::Runs;
+use super::event::{Effect, Event, Marks, Spec};
+use super::journal::Journal;
+use super::payload::Payload;
+use super::scheduler::Slot;
+use super::state::State;
+use super::workers::{Halt, Worker};
+use crate::app::{Class, Deployment};
+use crate::cell::{CellId, Durable, Life};
+use crate::sandbox::{Replay, Scope};
+use crate::{Error, ErrorKind, Limit, Result, text};
+
+/// What the imports of a guest reach while it executes a run.
+pub struct RunScope {
+    pub runs: Arc<Runs>,
+    pub run: CellId,
+    pub spec: Spec,
+    pub class: Arc<Class>,
+    pub worker: Arc<Worker>,
+    pub replay: Replay,
+    /// `None` in a trial replay, which has no lease.
+    pub life: Option<Life>,
+    /// `None` while the run is parked.
+    pub slot: Option<Slot>,
+    deployment: Arc<Deployment>,
+    lease: u64,
+    history: History,
+    step: Option<OpenStep>,
+    /// How often the guest has asked whether to stop, since its last effect.
+    checks: u64,
+}
+
+/// What the guest gets for an effect.
+type Answer = Result<String>;
+
+/// A way out of an effect other than performing it.
+pub enum Exit {
+    Answer(Answer),
+    Halt(Halt),
+}
+
+type Flow<T> = std::result::Result<T, Exit>;
+
+/// An error that is not recorded must never reach the guest, since a replay might not meet it.
+impl From<Error> for Exit {
+    fn from(error: Error) -> Self {
+        Self::Halt(Halt::Fail(error))
+    }
+}
+
+/// Refuses a request for a reason that every replay would find too.
+fn refuse(error: Error) -> Exit {
+    Exit::Answer(Err(error))
+}
+
+impl RunScope {
+    pub fn new(
+        runs: &Arc<Runs>,
+        run: &CellId,
+        deployment: Arc<Deployment>,
+        state: State,
+        worker: Arc<Worker>,
+    ) -> Result<Self> {
+        let replay = Replay::new(&state.spec.seed, state.progress.began_at, runs.cells.clock.clone());
+        Ok(Self {
+            runs: runs.clone(),
+            run: run.clone(),
+            class: deployment.class(&state.spec.class)?.clone(),
+            spec: state.spec,
+            worker,
+            replay,
+            life: None,
+            slot: None,
+            deployment,
+            lease: state.lease,
+            history: History::new(state.progress),
+            step: None,
+            checks: 0,
+        })
+    }
+
+    fn actor(&self) -> CellId {
+        self.spec.actor(self.run.app())
+    }
+
+    pub fn note(&self, line: impl std::fmt::Display) {
+        self.class.grants.logs.note(&self.actor(), format_args!("{} {}: {line}", self.spec.handler, self.spec.id));
+    }
+
+    /// The run's turn, if no other worker has had a lease since this one's.
+    async fn own_turn(&self) -> Result<Option<Journal>> {
+        let journal = self.runs.journal(&self.run).await?;
+        let own = self.life.as_ref() == Some(journal.turn.life()) && journal.state().lease == self.lease;
+        Ok(own.then_some(journal))
+    }
+
+    /// The run's turn, if this worker still holds its lease.
+    pub async fn leased(&self) -> Result<Option<Journal>> {
+        Ok(self.own_turn().await?.filter(|journal| journal.state().status == super::Status::Running))
+    }
+
+    async fn journal(&self) -> Flow<Journal> {
+        self.leased().await?.ok_or(Exit::Halt(Halt::Done))
+    }
+
+    /// Waits until all that the run has recorded is durable. Nothing may reach another cell before that.
+    async fn barrier(&self) -> Result<()> {
+        self.life.as_ref().ok_or_else(Error::stopping)?.barrier().wait().await
+    }
+
+    /// The guest's next effect. If that is to be performed now, also the turn in which to begin.
+    ///
+    /// An effect is known by its kind and by `{"arguments": arguments, "name": name}`.
+    async fn begin(&mut self, kind: &str, name: &str, arguments: &str) -> Flow<(Effect, Journal)> {
+        if self.is_in_step() {
+            let message =
+                format!("a step cannot hold a {kind}, since a replay skips its body; move that out of the step");
+            return Err(refuse(ErrorKind::Forbidden.error(message).with_permanent(true)));
+        }
+        let arguments = text::payload(arguments, "the arguments", self.class.limits()).map_err(refuse)?;
+        let effect = self.history.effect(kind, name, &arguments);
+        self.replay_effect(&effect).await?;
+        let journal = self.journal().await?;
+        let what = "the run's log, which continuing as a new run would start afresh,";
+        self.class.limits().check(Limit::LogEntries, journal.state().last_seq as usize, what)?;
+        Ok((effect.clone(), self.heed(journal, &effect).await?))
+    }
+
+    /// Lets go of a run that is paused, and tells one that is stopping, in place of performing `effect`.
+    async fn heed(&mut self, mut journal: Journal, effect: &Effect) -> Flow<Journal> {
+        journal.check_time().await?;
+        if journal.state().paused || self.runs.cells.tasks.is_draining() {
+            journal.append(Event::Released {}).await?;
+            drop(journal.submit().await?);
+            return Err(Exit::Halt(Halt::Done));
+        }
+        let Some(error) = reason_to_stop(&journal) else { return Ok(journal) };
+        let marks = Marks { told_to_stop: true, ..Marks::default() };
+        Err(Exit::Answer(self.record_with(journal, effect.clone(), Err(error), marks).await?))
+    }
+
+    async fn record(&mut self, journal: Journal, effect: Effect, answer: Answer) -> Flow<Answer> {
+        self.record_with(journal, effect, answer, Marks::default()).await
+    }
+
+    /// Writes an effect's result. The guest goes on at once: only what leaves the run waits for the disk.
+    async fn record_with(
+        &mut self,
+        mut journal: Journal,
+        effect: Effect,
+        answer: Answer,
+        marks: Marks,
+    ) -> Flow<Answer> {
+        if let Some(fault) = answer.as_ref().err().filter(|error| error.is_host_fault()) {
+            return Err(fault.clone().into());
+        }
+        self.append_result(&mut journal, effect, answer.clone(), marks).await?;
+        drop(journal.submit().await?);
+        Ok(answer)
+    }
+
+    async fn append_result(
+        &mut self,
+        journal: &mut Journal,
+        effect: Effect,
+        answer: Answer,
+        marks: Marks,
+    ) -> Result<()> {
+        let event = match answer {
+            Ok(json) => Event::EffectCompleted {
+                effect,
+                output: Payload::store(&self.runs.cells, self.run.app(), json).await?,
+                marks,
+            },
+            Err(error) => Event::EffectFailed { effect, error, marks },
+        };
+        journal.append(event).await?;
+        self.advance(journal.state().last_at);
+        Ok(())
+    }
+
+    /// Goes past an effect whose result is in an entry written at `at`.
+    fn advance(&mut self, at: crate::Timestamp) {
+        (self.history.next, self.checks) = (self.history.next + 1, 0);
+        self.replay.settle(self.history.next, at);
+    }
+
+    /// Gives the guest its answer, or never returns: the worker then drops the instance.
+    async fn conclude<T>(&mut self, flow: Flow<T>, answered: impl FnOnce(Answer) -> T) -> T {
+        match flow {
+            Ok(done) => done,
+            Err(Exit::Answer(answer)) => answered(answer),
+            Err(Exit::Halt(reason)) => {
+                self.worker.halt(reason);
+                std::future::pending().await
+            }
+        }
+    }
+}
+
+/// What to tell a guest that is to stop and has not been told.
+fn reason_to_stop(journal: &Journal) -> Option<Error> {
+    journal.state().stop.as_ref().filter(|stop| !stop.told)?.outcome.error.clone()
+}
+
+impl Scope for RunScope {
+    fn info(&self) -> Value {
+        let Spec { class, name, handler, version, .. } = &self.spec;
+        let (app, run) = (self.run.app(), self.history.run_id());
+        json!({"app": app, "version": version, "class": class, "name": name, "handler": handler, "run": run})
+    }
+
+    fn variable(&self, name: &str) -> Option<String> {
+        self.class.vars.get(name).cloned()
+    }
+
+    fn before_output(&mut self) -> Result<Durable> {
+        self.life.as_ref().filter(|_| self.is_in_step()).map(Life::barrier).ok_or_else(|| {
+            ErrorKind::Forbidden.error(
+                "a run can reach outside only within a step, since a replay would do it again; \
+                 wrap it in `run.step(\"name\", |_| ...)`",
+            )
+        })
+    }
+
+    fn call_host(&self, name: &str, argument: &str) -> Result<BoxFuture<'static, Result<String>>> {
+        self.class.call_host(&self.actor(), name, argument)
+    }
+}

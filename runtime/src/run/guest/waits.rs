@@ -1,0 +1,77 @@
+//! Waiting: the run gives up its slot at once, and its instance after a grace.
+
+use std::time::Duration;
+
+use super::conditions::{Finding, Wait};
+use super::{Answer, Exit, Flow, RunScope, refuse};
+use crate::Timestamp;
+use crate::run::event::{Effect, Event};
+use crate::run::journal::Journal;
+use crate::run::workers::Halt;
+
+/// How long a waiting run keeps its instance. The longer its replay would be, the longer it may.
+const GRACE: Duration = Duration::from_secs(1);
+const GRACE_PER_EFFECT: Duration = Duration::from_millis(10);
+const MAX_GRACE: Duration = Duration::from_secs(300);
+
+impl RunScope {
+    pub(super) async fn wait(&mut self, request: &str) -> Flow<Answer> {
+        let wait = Wait::parse(request, self.class.limits()).map_err(refuse)?;
+        let (effect, mut journal) = self.begin("wait", &wait.name(), request).await?;
+        if let Err(error) = wait.prepare(&mut journal).await {
+            return self.record(journal, effect, Err(error)).await;
+        }
+        if wait.takes_messages() {
+            journal = self.reject_unsettled(journal).await?;
+        }
+        loop {
+            match wait.evaluate(&journal, self.class.limits()).await? {
+                Finding::Over(answer, marks) => return self.record_with(journal, effect, answer, marks).await,
+                Finding::Blocked { on, until } => {
+                    if journal.state().progress.open.is_none() {
+                        journal.append(Event::EffectStarted { effect: effect.clone() }).await?;
+                    }
+                    journal = self.suspend(journal, &effect, on, until).await?;
+                }
+            }
+        }
+    }
+
+    /// Suspends the run within `effect`. Returns a turn under a new lease if it wakes on this instance.
+    pub(super) async fn suspend(
+        &mut self,
+        mut journal: Journal,
+        effect: &Effect,
+        on: Vec<String>,
+        until: Option<Timestamp>,
+    ) -> Flow<Journal> {
+        let (runs, gone) = (self.runs.clone(), Exit::Halt(Halt::Done));
+        let effects = u32::try_from(self.history.next).unwrap_or(u32::MAX);
+        let leave_at = journal.now() + (GRACE + GRACE_PER_EFFECT * effects).min(MAX_GRACE);
+        let wakes_too_late = on.is_empty() && until.is_some_and(|until| until > leave_at);
+        journal.append(Event::Suspended { on, until }).await?;
+        let next_slot = runs.workers.park(&self.run);
+        drop(journal.submit().await?);
+        self.slot = None;
+        if wakes_too_late || runs.sandbox.is_short_of_memory() {
+            return Err(gone);
+        }
+        let slot = tokio::select! {
+            biased;
+            slot = next_slot => slot.ok(),
+            () = runs.cells.clock.sleep_until(leave_at) => None,
+            () = runs.cells.tasks.draining() => None,
+        };
+        let (Some(mut slot), Some(mut journal)) = (slot, self.own_turn().await?) else { return Err(gone) };
+        // An operator may have moved the run to other code.
+        if journal.state().spec.version != self.spec.version {
+            return Err(gone);
+        }
+        slot.spend();
+        if !journal.lease().await? {
+            return Err(gone);
+        }
+        (self.slot, self.lease) = (Some(slot), journal.state().lease);
+        self.heed(journal, effect).await
+    }
+}

@@ -1,0 +1,228 @@
+//! A turn of a run's cell. Every change is an entry of the log; tables, indexes, the timer and the
+//! queue follow from it here.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::event::{Event, Spec, Status, Stored, Waker};
+use super::payload::Payload;
+use super::scheduler::Ticket;
+use super::state::State;
+use super::{Runs, list, no_such_run};
+use crate::cell::{CellId, Durable, Turn, View, Work};
+use crate::store::keys::{self, Index, Table};
+use crate::store::record;
+use crate::{ErrorKind, Result, Timestamp};
+
+/// How long a lease lasts, and how often a worker that is alive renews it.
+pub const LEASE: Duration = Duration::from_secs(30);
+pub const HEARTBEAT: Duration = Duration::from_secs(10);
+
+/// What is stored beside the log.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Head {
+    pub state: State,
+    /// When the lease was granted or last renewed. Heartbeats are not entries.
+    pub heartbeat_at: Timestamp,
+    /// The run that has taken up this one after it failed, which is then no longer a dead run.
+    pub redriven_as: Option<String>,
+}
+
+/// A run that this one started or waits for.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Child {
+    /// Whether a cancellation goes on to it.
+    pub owned: bool,
+    /// The number and time of the entry that tells of its end.
+    pub ended: Option<(u64, Timestamp)>,
+}
+
+/// An entry of the index from which the queue is filled again after a restart.
+#[derive(Serialize, Deserialize)]
+pub struct Unfinished {
+    pub class: String,
+    pub priority: u8,
+}
+
+/// What a turn compares its result with, to write only what has changed.
+#[derive(Clone, Copy, Default)]
+struct Before {
+    listing: Option<list::Listing>,
+    due: Option<Timestamp>,
+    ready: bool,
+    unfinished: bool,
+    next_seq: u64,
+}
+
+impl Head {
+    pub async fn read(view: &View) -> Result<Option<Self>> {
+        view.record(Table::RunHead, b"").await
+    }
+
+    fn summary(&self) -> Before {
+        let running = self.state.status == Status::Running;
+        let renewal = running.then(|| self.heartbeat_at + HEARTBEAT);
+        Before {
+            listing: Some(list::Listing::of(self)),
+            due: self.state.next_due().into_iter().chain(renewal).min(),
+            ready: self.state.is_ready(),
+            unfinished: running || self.state.is_ready(),
+            next_seq: self.state.last_seq + 1,
+        }
+    }
+}
+
+/// `T` is a turn of its own, or one that the outbox lends.
+pub struct Journal<T = Turn> {
+    pub runs: Arc<Runs>,
+    pub turn: T,
+    pub head: Head,
+    before: Before,
+}
+
+pub trait AsTurn: std::borrow::BorrowMut<Turn> + Send + Sync {}
+
+impl<T: std::borrow::BorrowMut<Turn> + Send + Sync> AsTurn for T {}
+
+impl Runs {
+    /// The next turn of a run that exists.
+    pub(super) async fn journal(self: &Arc<Self>, run: &CellId) -> Result<Journal> {
+        let turn = self.cells.turn(run).await?;
+        let head = Head::read(&turn).await?.ok_or_else(|| no_such_run(run))?;
+        Ok(Journal::resume(self, turn, head))
+    }
+}
+
+impl<T: AsTurn> Journal<T> {
+    /// Goes on from the head that the turn has stored.
+    pub fn resume(runs: &Arc<Runs>, turn: T, head: Head) -> Self {
+        Self { runs: runs.clone(), before: head.summary(), turn, head }
+    }
+
+    /// Writes entry 0.
+    pub fn create(runs: &Arc<Runs>, mut turn: T, spec: Spec, input: Payload, at: Timestamp) -> Result<Self> {
+        let entry = Stored::new(at, &Event::Started { run: spec.clone(), input })?;
+        turn.borrow_mut().put_record(Table::RunLog, &keys::numbered(b"", 0), &entry);
+        Ok(Self::unsaved(runs, turn, Head { state: State::new(spec, at), heartbeat_at: at, redriven_as: None }))
+    }
+
+    /// Goes on with a run of which nothing but entries has been written yet.
+    pub fn unsaved(runs: &Arc<Runs>, turn: T, head: Head) -> Self {
+        Self { runs: runs.clone(), turn, head, before: Before::default() }
+    }
+
+    pub fn state(&self) -> &State {
+        &self.head.state
+    }
+
+    pub fn view(&self) -> &Turn {
+        self.turn.borrow()
+    }
+
+    pub fn turn(&mut self) -> &mut Turn {
+        self.turn.borrow_mut()
+    }
+
+    /// Never before the last entry, even if the clock was set back.
+    pub fn now(&self) -> Timestamp {
+        self.view().now().max(self.state().last_at)
+    }
+
+    pub fn check_active(&self) -> Result<()> {
+        let State { spec, outcome: Some(outcome), .. } = self.state() else { return Ok(()) };
+        let sequel = outcome.continued_as.as_ref().map(|next| format!("; it goes on as run {next}"));
+        let (id, status) = (&spec.id, outcome.status.name());
+        Err(ErrorKind::Conflict.error(format!("run {id} has ended as {status}{}", sequel.unwrap_or_default())))
+    }
+
+    /// Checks that the next entry would be number `seq`.
+    pub fn expect(&self, seq: u64) -> Result<()> {
+        match self.state().last_seq + 1 {
+            next if next == seq => Ok(()),
+            next => Err(ErrorKind::ConcurrentAppend.error(format!(
+                "the run's next entry is number {next}, not {seq}; read what was appended, and try again"
+            ))),
+        }
+    }
+
+    pub async fn append(&mut self, event: Event) -> Result<()> {
+        self.check_active()?;
+        self.append_at(&event, self.now()).await
+    }
+
+    pub async fn append_at(&mut self, event: &Event, at: Timestamp) -> Result<()> {
+        self.head.state.apply(event, at);
+        let (seq, turn) = (self.head.state.last_seq, self.turn.borrow_mut());
+        turn.put_record(Table::RunLog, &keys::numbered(b"", seq), &Stored::new(at, event)?);
+        match event {
+            Event::Leased { .. } => self.head.heartbeat_at = at,
+            Event::Signal { name, .. } => turn.put_record(Table::Signals, &signal_key(name, seq), &at),
+            Event::ChildEnded { run, .. } => {
+                let child: Child = turn.record(Table::Children, run.as_bytes()).await?.unwrap_or_default();
+                turn.put_record(Table::Children, run.as_bytes(), &Child { ended: Some((seq, at)), ..child });
+            }
+            Event::EffectCompleted { marks, .. } => {
+                marks.signals.iter().for_each(|(name, seq)| turn.delete(Table::Signals, &signal_key(name, *seq)));
+                if let Some(child) = &marks.child {
+                    turn.put_record(Table::Children, child.as_bytes(), &Child { owned: true, ended: None });
+                }
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Makes the run ready if it is waiting on that. Further wake-ups find it ready, and add nothing.
+    pub async fn wake_for(&mut self, what: &str, by: Waker) -> Result<()> {
+        if self.state().waiting_on.iter().any(|awaited| awaited == what || awaited == "*") {
+            self.append(Event::Woken { by }).await?;
+        }
+        Ok(())
+    }
+
+    /// Writes what follows from the entries. Returns the run's place in the queue, if it has just joined it.
+    ///
+    /// The queue is told before the turn commits. That is harmless, since a worker checks under the lock.
+    pub async fn save(&mut self) -> Result<Option<super::QueuePlace>> {
+        let (before, after) = (self.before, self.head.summary());
+        let (runs, head, turn) = (&self.runs, &self.head, self.turn.borrow_mut());
+        let (id, spec) = (turn.id().clone(), &head.state.spec);
+        self.before = after;
+        if (before.next_seq, before.due, before.listing) == (after.next_seq, after.due, after.listing) {
+            return Ok(None);
+        }
+        turn.put(Table::RunHead, b"", record::encode(head));
+        list::update(turn, &head.state, before.listing, after.listing);
+        if before.due != after.due {
+            turn.set_due(&Work::Timer, after.due).await?;
+        }
+        if before.unfinished != after.unfinished {
+            let entry = after.unfinished.then(|| Unfinished { class: spec.class.clone(), priority: spec.priority });
+            turn.set_index(Index::Unfinished, &keys::timed(head.state.created_at, id.as_bytes()), entry.as_ref());
+        }
+        runs.tripwire.count(after.next_seq - before.next_seq);
+        if before.ready && !after.ready {
+            runs.scheduler.withdraw(&id);
+        }
+        Ok((after.ready && !before.ready).then(|| runs.enqueue(Ticket::of(&id, spec))))
+    }
+}
+
+impl Journal {
+    pub async fn submit(mut self) -> Result<Durable> {
+        self.save().await?;
+        let durable = self.turn.submit().await;
+        self.runs.tripwire.check(&self.runs.cells).await;
+        durable
+    }
+
+    pub async fn commit(self) -> Result<()> {
+        self.submit().await?.wait().await
+    }
+}
+
+pub fn signal_key(name: &str, seq: u64) -> Vec<u8> {
+    keys::numbered(&keys::names(&[name]), seq)
+}

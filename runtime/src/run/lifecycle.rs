@@ -1,0 +1,163 @@
+//! How a run is signalled, stopped and ended, whoever asks for it.
+
+use super::event::{Event, Outcome, Status, Waker};
+use super::journal::{AsTurn, Child, HEARTBEAT, Journal};
+use super::log;
+use super::mail::{Mail, Watcher};
+use super::payload::Payload;
+use super::start::Start;
+use crate::actor::InboxReport;
+use crate::store::keys::{self, Table};
+use crate::store::{Scan, record};
+use crate::{Error, ErrorKind, Limit, Result};
+
+/// A run that has lost this many leases without getting anywhere may be what brings the host down.
+const MAX_CRASHES: u32 = 100;
+const MAX_SIGNALS: u64 = 10_000;
+
+impl<T: AsTurn> Journal<T> {
+    /// After `Overloaded` nothing has been written.
+    pub async fn signal(&mut self, name: String, payload: String) -> Result<()> {
+        self.check_active()?;
+        if self.state().signals >= MAX_SIGNALS {
+            let message =
+                format!("the run has {MAX_SIGNALS} signals that it has not waited for; try again once it has");
+            return Err(ErrorKind::Overloaded.error(message));
+        }
+        let payload = Payload::store(&self.runs.cells, self.view().id().app(), payload).await?;
+        self.buffer_signal(name, payload).await
+    }
+
+    pub async fn buffer_signal(&mut self, name: String, payload: Payload) -> Result<()> {
+        let awaited = format!("signal:{name}");
+        self.append(Event::Signal { name, payload }).await?;
+        self.wake_for(&awaited, Waker::Signal).await
+    }
+
+    pub async fn cancel(&mut self) -> Result<()> {
+        self.stop(Outcome::of(Status::Cancelled, Some(ErrorKind::Cancelled.error("the run was cancelled")))).await
+    }
+
+    /// Settles that the run ends with `outcome`, and gives the guest its grace to clean up.
+    pub async fn stop(&mut self, outcome: Outcome) -> Result<()> {
+        self.check_active()?;
+        let state = self.state();
+        if state.stop.is_some() {
+            return Ok(());
+        }
+        if state.lease == 0 && state.progress.effects == 0 {
+            self.cancel_children().await?;
+            return self.end(outcome).await;
+        }
+        self.append(Event::Stopping { outcome, deadline: self.now() + state.spec.stop_grace() }).await?;
+        self.cancel_children().await
+    }
+
+    /// Stops the run if its working time is used up.
+    pub async fn check_time(&mut self) -> Result<()> {
+        if self.state().out_of_time_at().is_none_or(|at| at > self.now()) {
+            return Ok(());
+        }
+        let limits = self.runs.apps.policy().limits.with(Limit::MaxDuration, self.state().spec.max_duration_ms);
+        let error = limits.passed(ErrorKind::Timeout, Limit::MaxDuration, "the run's working time");
+        let outcome = Outcome::of(Status::TimedOut, Some(error.with_permanent(true)));
+        self.stop(Outcome { limit_hit: Some("max_duration".into()), ..outcome }).await
+    }
+
+    /// Each child is told once, since it is then no longer this run's to cancel.
+    pub async fn cancel_children(&mut self) -> Result<()> {
+        for (id, value) in self.view().scan(Table::Children, Scan::all()).await? {
+            let child: Child = record::decode(&value)?;
+            if child.owned {
+                self.turn().put_record(Table::Children, &id, &Child { owned: false, ..child });
+                Mail::Cancel.post(self.turn(), &String::from_utf8_lossy(&id)).await?;
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn fail(&mut self, error: Error) -> Result<()> {
+        self.end(Outcome::of(Status::Failed, Some(error))).await
+    }
+
+    pub async fn end(&mut self, outcome: Outcome) -> Result<()> {
+        self.end_with(outcome, None).await
+    }
+
+    async fn end_with(&mut self, outcome: Outcome, successor: Option<Start>) -> Result<()> {
+        self.append(Event::Ended(outcome.clone())).await?;
+        self.runs.workers.dismiss(self.view().id());
+        if self.state().stop.is_some() {
+            self.cancel_children().await?;
+        }
+        if outcome.continued_as.is_none() {
+            for watcher in self.watchers().await? {
+                watcher.tell(self.turn(), &outcome).await?;
+            }
+        }
+        let app = self.view().id().app();
+        let (actor, successor) = (self.state().spec.actor(app), successor.map(|next| next.into_mail(app)).transpose()?);
+        if self.state().spec.inbox {
+            let report = InboxReport { unsettled: self.state().messages.clone(), error: outcome.error, successor };
+            return report.post(self.turn(), &actor).await;
+        }
+        match successor {
+            Some((next, mail)) => self.turn().send(&next, mail).await,
+            None => Ok(()),
+        }
+    }
+
+    /// Ends the run, and hands its watchers and the signals that it has not taken to `next`.
+    pub async fn continue_as(&mut self, mut next: Start) -> Result<()> {
+        next.watchers = self.watchers().await?;
+        let id = next.spec.id.clone();
+        self.end_with(Outcome { continued_as: Some(id.clone()), ..Outcome::of(Status::Completed, None) }, Some(next))
+            .await?;
+        let mut entries = Vec::new();
+        for (key, _) in self.view().scan(Table::Signals, Scan::all()).await? {
+            entries.push(keys::number_of(&key)?);
+        }
+        entries.sort_unstable();
+        for seq in entries {
+            if let (_, Event::Signal { name, payload }) = log::event(self.view(), seq).await? {
+                let payload = serde_json::to_string(&payload).unwrap_or_default();
+                Mail::PassedSignal { name, payload }.post(self.turn(), &id).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn watchers(&self) -> Result<Vec<Watcher>> {
+        self.view().scan(Table::Watchers, Scan::all()).await?.iter().map(|(_, value)| record::decode(value)).collect()
+    }
+
+    /// Makes a run ready again if it is leased to a worker that is no more.
+    pub async fn check_lease(&mut self) -> Result<()> {
+        if self.state().status != Status::Running || self.runs.workers.is_working(self.view().id()) {
+            return Ok(());
+        }
+        self.append(Event::LeaseLost {}).await?;
+        if self.state().crashes < MAX_CRASHES {
+            return Ok(());
+        }
+        let message =
+            format!("the run lost its worker {MAX_CRASHES} times in a row; see the server's log, and redrive it");
+        self.fail(ErrorKind::Internal.error(message)).await
+    }
+
+    /// Does whatever has fallen due.
+    pub async fn on_timer(&mut self) -> Result<()> {
+        self.check_lease().await?;
+        let (state, now) = (self.state(), self.now());
+        if let Some(stop) = state.stop.as_ref().filter(|stop| stop.deadline <= now && state.outcome.is_none()) {
+            return self.end(stop.outcome.clone()).await;
+        }
+        if state.wake_at.is_some_and(|at| at <= now) {
+            self.append(Event::Woken { by: Waker::Timer }).await?;
+        }
+        if self.head.heartbeat_at + HEARTBEAT <= now {
+            self.head.heartbeat_at = now;
+        }
+        self.check_time().await
+    }
+}

@@ -1,0 +1,142 @@
+//! What other cells send to a run, through their outboxes.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::event::{Event, Outcome, Status, Waker};
+use super::journal::{AsTurn, Child, Head, Journal};
+use super::start::Start;
+use super::{Runs, cell, no_such_run};
+use crate::cell::Turn;
+use crate::store::keys::{self, Table};
+use crate::store::record;
+use crate::{ErrorKind, Result, Timestamp};
+
+/// Mail can overtake the start of its run, which comes from another cell. It waits this long for that.
+const PATIENCE: Duration = Duration::from_secs(3600);
+
+/// Stored by position, after the time at which it was sent: add variants at the end.
+#[derive(Serialize, Deserialize)]
+pub enum Mail {
+    Start(Box<Start>),
+    Signal {
+        name: String,
+        payload: String,
+    },
+    Cancel,
+    /// Asks to be told of the run's end.
+    Watch(Watcher),
+    Ended {
+        run: String,
+        outcome: Outcome,
+    },
+    /// The actor's inbox has messages.
+    Messages,
+    /// A signal that the run before this one did not take. The payload is a `Payload` as JSON.
+    PassedSignal {
+        name: String,
+        payload: String,
+    },
+}
+
+/// A run that is to be told of another's end.
+#[derive(Serialize, Deserialize)]
+pub struct Watcher {
+    pub run: String,
+    /// The id by which it knows the other, which may have continued as a new run since.
+    pub known_as: String,
+}
+
+impl Watcher {
+    pub fn key(&self) -> Vec<u8> {
+        keys::names(&[&self.run, &self.known_as])
+    }
+
+    pub async fn tell(self, turn: &mut Turn, outcome: &Outcome) -> Result<()> {
+        Mail::Ended { run: self.known_as, outcome: outcome.clone() }.post(turn, &self.run).await
+    }
+}
+
+impl Mail {
+    pub fn encode(self, sent_at: Timestamp) -> bytes::Bytes {
+        record::encode(&(sent_at, self))
+    }
+
+    /// Sends it to a run of the turn's app.
+    pub async fn post(self, turn: &mut Turn, run: &str) -> Result<()> {
+        let (to, body) = (cell(turn.id().app(), run)?, self.encode(turn.now()));
+        turn.send(&to, body).await
+    }
+}
+
+impl Runs {
+    pub(super) async fn receive(self: &Arc<Self>, turn: &mut Turn, (sent_at, mail): (Timestamp, Mail)) -> Result<()> {
+        let mut journal = match (Head::read(turn).await?, mail) {
+            (None, Mail::Start(start)) => self.create(turn, *start).await?,
+            (None, _) if turn.now() < sent_at + PATIENCE => {
+                return Err(ErrorKind::Overloaded.error("the run does not exist yet"));
+            }
+            (None, Mail::Watch(watcher)) => {
+                let outcome = Outcome::of(Status::Failed, Some(no_such_run(turn.id())));
+                return watcher.tell(turn, &outcome).await;
+            }
+            // A run reads its inbox when it starts, so it needs no word of messages before that.
+            (None, Mail::Messages) => return Ok(()),
+            (None, _) => {
+                self.apps.logs(turn.id().app()).note(turn.id(), "there is no such run, so mail for it was dropped");
+                return Ok(());
+            }
+            (Some(head), mail) => {
+                let mut journal = Journal::resume(self, turn, head);
+                journal.receive(mail).await?;
+                journal
+            }
+        };
+        journal.save().await.map(drop)
+    }
+}
+
+impl<T: AsTurn> Journal<T> {
+    async fn receive(&mut self, mail: Mail) -> Result<()> {
+        let Some(outcome) = self.state().outcome.clone() else {
+            return match mail {
+                Mail::Start(_) => Ok(()),
+                Mail::Signal { name, payload } => self.signal(name, payload).await,
+                Mail::PassedSignal { name, payload } => {
+                    let payload = serde_json::from_str(&payload).map_err(record::damaged)?;
+                    self.buffer_signal(name, payload).await
+                }
+                Mail::Cancel => self.cancel().await,
+                Mail::Watch(watcher) => {
+                    self.turn().put_record(Table::Watchers, &watcher.key(), &watcher);
+                    Ok(())
+                }
+                Mail::Ended { run, outcome } => self.child_ended(run, outcome).await,
+                Mail::Messages => self.wake_for("messages", Waker::Message).await,
+            };
+        };
+        if matches!(mail, Mail::Cancel) {
+            // Its descendants may outlive it.
+            self.cancel_children().await?;
+        }
+        match (mail, &outcome.continued_as) {
+            (mail @ (Mail::Signal { .. } | Mail::PassedSignal { .. } | Mail::Cancel | Mail::Watch(_)), Some(next)) => {
+                mail.post(self.turn(), next).await
+            }
+            (Mail::Watch(watcher), None) => watcher.tell(self.turn(), &outcome).await,
+            _ => Ok(()),
+        }
+    }
+
+    async fn child_ended(&mut self, run: String, outcome: Outcome) -> Result<()> {
+        let child: Option<Child> = self.view().record(Table::Children, run.as_bytes()).await?;
+        if child.is_some_and(|child| child.ended.is_some()) {
+            return Ok(());
+        }
+        let awaited = format!("run:{run}");
+        self.append(Event::ChildEnded { run, outcome }).await?;
+        self.wake_for(&awaited, Waker::Child).await
+    }
+}

@@ -1,0 +1,163 @@
+//! Runs: durable functions of actors. Each is a cell whose log is its only state, and resumes by replay.
+
+mod control;
+mod event;
+mod execute;
+mod fork;
+mod guest;
+mod info;
+mod journal;
+mod lifecycle;
+mod list;
+mod log;
+mod mail;
+mod payload;
+mod scheduler;
+mod start;
+mod state;
+mod topics;
+mod tripwire;
+mod workers;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use bytes::Bytes;
+use futures_util::future::{BoxFuture, FutureExt};
+use serde::Serialize;
+
+pub use self::event::{Origin, Status};
+pub use self::fork::{Code, Rerun};
+pub use self::info::{Lease, RunInfo};
+use self::journal::Unfinished;
+pub use self::list::RunFilter;
+pub use self::log::LogEntry;
+pub use self::payload::Artifact;
+use self::scheduler::{Scheduler, Ticket};
+pub use self::start::StartOptions;
+pub use self::topics::{Follower, TopicInfo, Topics};
+use self::tripwire::Tripwire;
+use self::workers::Workers;
+use crate::actor::Actors;
+use crate::app::Apps;
+use crate::cell::{Behaviour, CellId, Cells, FAULT_PAUSE, Kind, Turn, Work};
+use crate::sandbox::Sandbox;
+use crate::store::keys::{self, Index};
+use crate::store::{Scan, record};
+use crate::{Error, ErrorKind, Limit, Result, Timestamp, text};
+
+pub struct Runs {
+    cells: Arc<Cells>,
+    apps: Arc<Apps>,
+    actors: Arc<Actors>,
+    sandbox: Arc<Sandbox>,
+    scheduler: Arc<Scheduler>,
+    pub workers: Workers,
+    pub tripwire: Tripwire,
+    /// This process, as leases name it.
+    worker_name: String,
+    reclaimed: AtomicBool,
+}
+
+/// Where a run joined the queue.
+#[derive(Clone, Copy, Debug, Serialize)]
+#[non_exhaustive]
+pub struct QueuePlace {
+    /// 0 if a slot was free for it; 1 if it was the next to get one.
+    pub queue_position: u64,
+    /// When it should start, going by how long runs of its class have kept their slots.
+    pub estimated_start: Timestamp,
+}
+
+/// The cell of the run with an id that a caller gave.
+pub fn cell(app: &str, id: &str) -> Result<CellId> {
+    if id.len() == 32 && id.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f')) {
+        return Ok(CellId::new(Kind::Run, app, "", id));
+    }
+    let message = format!("there is no run {id:.64?}; an id is 32 hex digits, and `torpor runs list {app}` shows them");
+    Err(ErrorKind::NotFound.error(message).with_permanent(true))
+}
+
+fn no_such_run(run: &CellId) -> Error {
+    let (app, id) = (run.app(), run.name());
+    ErrorKind::NotFound.error(format!("app `{app}` has no run {id}; `torpor runs list {app}` shows those that it has"))
+}
+
+impl Runs {
+    pub fn new(actors: Arc<Actors>, sandbox: Arc<Sandbox>, slots: u32) -> Arc<Self> {
+        let (cells, apps, deployed) = (actors.cells.clone(), actors.apps.clone(), actors.apps.clone());
+        let concurrency = move |app: &str, class: &str| deployed.limit(app, class, Limit::ConcurrentRuns) as usize;
+        let runs = Arc::new(Self {
+            cells,
+            apps,
+            actors,
+            sandbox,
+            scheduler: Arc::new(Scheduler::new(slots as usize, Box::new(concurrency))),
+            workers: Workers::new(slots as usize),
+            tripwire: Tripwire::default(),
+            worker_name: text::random_id()[..8].into(),
+            reclaimed: false.into(),
+        });
+        runs.actors.hand_runs_to(Arc::downgrade(&runs) as _);
+        runs
+    }
+
+    /// Starts giving ready runs to workers, and takes up those that the last owner of the store left.
+    pub fn start(self: &Arc<Self>) {
+        let runs = self.clone();
+        self.cells.tasks.spawn_service(async move {
+            loop {
+                if let Some(slot) = runs.workers.resume(runs.scheduler.next().await) {
+                    runs.cells.tasks.spawn(runs.clone().execute(slot));
+                }
+                tokio::task::consume_budget().await;
+            }
+        });
+        let runs = self.clone();
+        self.cells.tasks.spawn_service(async move {
+            while let Err(error) = runs.reclaim().await {
+                tracing::error!("cannot read the unfinished runs: {error}");
+                tokio::time::sleep(FAULT_PAUSE).await;
+            }
+            runs.reclaimed.store(true, Ordering::SeqCst);
+        });
+    }
+
+    async fn reclaim(&self) -> Result<()> {
+        let mut scan = Scan::all().limit(10_000);
+        loop {
+            let rows = self.cells.index(Index::Unfinished, scan.clone()).await?;
+            let Some((last, _)) = rows.last() else { return Ok(()) };
+            scan = scan.after(last);
+            for (key, value) in rows {
+                let Unfinished { class, priority } = record::decode(&value)?;
+                self.enqueue(Ticket { run: CellId::decode(keys::split_timed(&key)?.1)?, class, priority });
+            }
+            tokio::task::yield_now().await;
+        }
+    }
+
+    fn enqueue(&self, ticket: Ticket) -> QueuePlace {
+        let (position, wait) = self.scheduler.enqueue(&ticket);
+        QueuePlace { queue_position: position as u64, estimated_start: self.cells.clock.now() + wait }
+    }
+
+    /// `None` while any run is queued or working. Two equal marks mean that none was in between.
+    pub fn idle_mark(&self) -> Option<u64> {
+        self.reclaimed.load(Ordering::SeqCst).then(|| self.scheduler.idle_mark())?
+    }
+}
+
+impl Behaviour for Runs {
+    fn on_due(self: Arc<Self>, run: CellId, _: Work) -> BoxFuture<'static, Result<()>> {
+        Box::pin(async move {
+            let mut journal = self.journal(&run).await?;
+            journal.on_timer().await?;
+            journal.commit().await
+        })
+    }
+
+    fn accept<'a>(self: Arc<Self>, turn: &'a mut Turn, _: &'a CellId, body: Bytes) -> BoxFuture<'a, Result<()>> {
+        async move { self.receive(turn, record::decode(&body)?).await }.boxed()
+    }
+}

@@ -1,0 +1,247 @@
+//! A run's state: the fold of its log. The stored copy only saves reading the log again.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::event::{Effect, Event, Marks, Outcome, Spec, Status, Waker};
+use crate::actor::Delivery;
+use crate::clock::whole_ms;
+use crate::{Error, Timestamp};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct State {
+    pub spec: Spec,
+    pub status: Status,
+    pub paused: bool,
+    pub last_seq: u64,
+    pub last_at: Timestamp,
+    pub created_at: Timestamp,
+    /// Which attempt this is, from 1. A lost lease spends none.
+    pub attempt: u32,
+    /// The last failure that was retried.
+    pub error: Option<Error>,
+    /// Names the present or last lease: the number of the entry that granted it.
+    pub lease: u64,
+    pub worker: String,
+    /// Leases lost since the run last got anywhere.
+    pub crashes: u32,
+    pub working_ms: u64,
+    pub waiting_on: Vec<String>,
+    pub wake_at: Option<Timestamp>,
+    pub stop: Option<Stop>,
+    pub outcome: Option<Outcome>,
+    pub progress: Progress,
+    /// Signals that no wait has taken.
+    pub signals: u64,
+    /// The messages that it has received and not settled; `None` until it first asks for some.
+    pub messages: Option<Vec<Delivery>>,
+}
+
+/// How far the guest has come: what a replay needs.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Progress {
+    /// The time of entry 0, which the guest's clock shows until its first effect.
+    pub began_at: Timestamp,
+    /// How many effects have a result that counts.
+    pub effects: u64,
+    /// The effect after those, if the log shows it begun.
+    pub open: Option<Open>,
+    /// Where a retry resumes: after the last effect that succeeded or failed for good.
+    retry_from: Point,
+    /// Where a redrive resumes: after the last effect that succeeded.
+    redrive_from: Point,
+    /// Entries whose effects a retry or a redrive does again. They ascend.
+    pub void: Vec<Range<u64>>,
+    /// The first effect that each run of a line of forks recorded, and that run's id.
+    pub lineage: Vec<(u64, String)>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+struct Point {
+    effects: u64,
+    next_seq: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Open {
+    pub effect: Effect,
+    pub since: Timestamp,
+    pub failures: u32,
+    pub retry_at: Option<Timestamp>,
+    /// An operator has cut its back-off or its sleep short.
+    pub hurried: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Stop {
+    pub outcome: Outcome,
+    pub deadline: Timestamp,
+    pub told: bool,
+}
+
+impl Progress {
+    /// The id under which effect `number` is recorded, so that inherited effects keep theirs.
+    pub fn run_at(&self, number: u64) -> &str {
+        self.lineage.iter().rfind(|(first, _)| *first <= number).map_or("", |(_, id)| id)
+    }
+
+    fn rewind(&mut self, to: Point, seq: u64) {
+        if self.effects > to.effects || self.open.is_some() {
+            self.void.retain(|range| range.start < to.next_seq);
+            self.void.push(to.next_seq..seq);
+        }
+        (self.effects, self.open, self.retry_from) = (to.effects, None, to);
+    }
+}
+
+impl State {
+    /// The state after entry 0.
+    pub fn new(spec: Spec, at: Timestamp) -> Self {
+        let (retry_from, redrive_from, void) = Default::default();
+        let lineage = vec![(0, spec.id.clone())];
+        Self {
+            spec,
+            status: Status::Pending,
+            paused: false,
+            last_seq: 0,
+            last_at: at,
+            created_at: at,
+            attempt: 1,
+            error: None,
+            lease: 0,
+            worker: String::new(),
+            crashes: 0,
+            working_ms: 0,
+            waiting_on: Vec::new(),
+            wake_at: None,
+            stop: None,
+            outcome: None,
+            progress: Progress { began_at: at, effects: 0, open: None, retry_from, redrive_from, void, lineage },
+            signals: 0,
+            messages: None,
+        }
+    }
+
+    /// Folds in the next entry.
+    pub fn apply(&mut self, event: &Event, at: Timestamp) {
+        // A lost lease's worker was last known to be at work at the entry before.
+        if self.status == Status::Running && !matches!(event, Event::LeaseLost {}) {
+            self.working_ms += whole_ms(at.since(self.last_at));
+        }
+        (self.last_seq, self.last_at) = (self.last_seq + 1, at);
+        match event {
+            Event::Started { .. } | Event::ChildEnded { .. } | Event::Note { .. } => {}
+            Event::Forked { run, retry } => self.fork(run, *retry),
+            Event::Leased { worker, .. } => {
+                (self.status, self.lease, self.worker) = (Status::Running, self.last_seq, worker.clone());
+            }
+            Event::Released {} => self.make_ready(),
+            Event::LeaseLost {} => (self.status, self.crashes) = (Status::Pending, self.crashes + 1),
+            Event::Suspended { on, until } => {
+                let backs_off = self.progress.open.as_ref().is_some_and(|open| open.retry_at.is_some());
+                self.status = if backs_off { Status::Retrying } else { Status::Suspended };
+                (self.waiting_on, self.wake_at, self.crashes) = (on.clone(), *until, 0);
+            }
+            Event::Woken { by } => {
+                self.progress.open.iter_mut().for_each(|open| open.hurried |= *by == Waker::Operator);
+                self.make_ready();
+            }
+            Event::Retrying { error, retry_at } => {
+                (self.status, self.wake_at, self.error) = (Status::Retrying, Some(*retry_at), Some(error.clone()));
+                self.attempt += 1;
+                self.progress.rewind(self.progress.retry_from, self.last_seq);
+            }
+            Event::Paused {} => self.paused = true,
+            Event::Resumed {} => self.paused = false,
+            Event::Moved { version } => self.spec.version = *version,
+            Event::Stopping { outcome, deadline } => {
+                (self.stop, self.paused) =
+                    (Some(Stop { outcome: outcome.clone(), deadline: *deadline, told: false }), false);
+                if self.status != Status::Running {
+                    self.make_ready();
+                }
+            }
+            Event::Ended(outcome) => {
+                self.make_ready();
+                (self.status, self.outcome, self.paused) = (outcome.status, Some(outcome.clone()), false);
+            }
+            Event::EffectStarted { effect } => self.open(effect, 0, None),
+            Event::EffectRetrying { effect, retry_at, .. } => {
+                self.open(effect, self.step_failures() + 1, Some(*retry_at))
+            }
+            Event::EffectCompleted { marks, .. } => self.close(None, marks),
+            Event::EffectFailed { error, marks, .. } => self.close(Some(error), marks),
+            Event::Signal { .. } => self.signals += 1,
+        }
+    }
+
+    fn make_ready(&mut self) {
+        (self.status, self.waiting_on, self.wake_at) = (Status::Pending, Vec::new(), None);
+    }
+
+    fn open(&mut self, effect: &Effect, failures: u32, retry_at: Option<Timestamp>) {
+        self.progress.open =
+            Some(Open { effect: effect.clone(), since: self.last_at, failures, retry_at, hurried: false });
+    }
+
+    fn close(&mut self, error: Option<&Error>, marks: &Marks) {
+        let progress = &mut self.progress;
+        (progress.effects, progress.open, self.crashes) = (progress.effects + 1, None, 0);
+        let here = Point { effects: progress.effects, next_seq: self.last_seq + 1 };
+        if error.is_none() {
+            progress.redrive_from = here;
+        }
+        if error.is_none_or(Error::is_permanent) {
+            progress.retry_from = here;
+        }
+        self.stop.iter_mut().for_each(|stop| stop.told |= marks.told_to_stop);
+        self.signals = self.signals.saturating_sub(marks.signals.len() as u64);
+        if marks.messages.is_some() {
+            self.messages.clone_from(&marks.messages);
+        }
+    }
+
+    /// Keeps what the guest has done and been sent, and nothing of how the other run fared.
+    fn fork(&mut self, spec: &Spec, retry: bool) {
+        let mut progress = self.progress.clone();
+        if retry {
+            progress.rewind(progress.redrive_from, self.last_seq);
+        }
+        let first_own = progress.effects + u64::from(progress.open.is_some());
+        progress.lineage.retain(|(first, _)| *first < first_own);
+        progress.lineage.push((first_own, spec.id.clone()));
+        *self =
+            Self { last_seq: self.last_seq, signals: self.signals, progress, ..Self::new(spec.clone(), self.last_at) };
+    }
+
+    pub fn step_failures(&self) -> u32 {
+        self.progress.open.as_ref().map_or(0, |open| open.failures)
+    }
+
+    /// The status that callers see.
+    pub fn shown_status(&self) -> Status {
+        if self.paused && self.status != Status::Running { Status::Suspended } else { self.status }
+    }
+
+    pub fn is_ready(&self) -> bool {
+        self.status == Status::Pending && !self.paused
+    }
+
+    pub fn is_waiting(&self) -> bool {
+        matches!(self.status, Status::Suspended | Status::Retrying)
+    }
+
+    /// When its working time runs out, if it is working and not stopping already.
+    pub fn out_of_time_at(&self) -> Option<Timestamp> {
+        let left = Duration::from_millis(self.spec.max_duration_ms.saturating_sub(self.working_ms));
+        Some(self.last_at + left).filter(|_| self.status == Status::Running && self.stop.is_none())
+    }
+
+    /// The next time at which the log alone calls for something.
+    pub fn next_due(&self) -> Option<Timestamp> {
+        let deadline = self.stop.as_ref().map(|stop| stop.deadline).filter(|_| self.outcome.is_none());
+        [self.wake_at, deadline, self.out_of_time_at()].into_iter().flatten().min()
+    }
+}

@@ -1,0 +1,254 @@
+//! Topics: a cell for each, which holds its followers and numbers its messages.
+//!
+//! A publisher only ever sends one message, to the topic. The topic pushes it to its followers in that
+//! turn if they are few. Otherwise it stores the message once, and serves them a page at a time.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::{BoxFuture, FutureExt};
+use serde::{Deserialize, Serialize};
+
+use crate::actor::{Letter, fingerprint, key_reused};
+use crate::app::{Apps, Deployment};
+use crate::cell::{Behaviour, CellId, Cells, Kind, Receipt, Turn, View, Work};
+use crate::store::keys::{self, Table};
+use crate::store::{Row, Scan, record};
+use crate::{ErrorKind, Limit, Limits, Page, Paging, Result, text};
+
+const PAGE_FOLLOWERS: usize = 256;
+/// What one turn may copy into the outbox.
+const PAGE_BYTES: usize = 4 << 20;
+const MAX_FOLLOWERS_AT_ONCE: usize = 10_000;
+/// How long the pages rest while the outbox is full.
+const FULL_PAUSE: Duration = Duration::from_secs(1);
+
+/// An actor that gets a topic's messages.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Follower {
+    /// Its class.
+    pub class: String,
+    /// Its name.
+    pub name: String,
+    /// The method that each message calls, with the payload as its arguments.
+    pub method: String,
+}
+
+/// The state of a topic.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct TopicInfo {
+    /// How many followers it has.
+    pub followers: u64,
+    /// The number of its last message; 0 before the first.
+    pub last_seq: u64,
+    /// How many messages are stored for followers that are still to be served.
+    pub backlog: u64,
+}
+
+/// Stored by position: add variants at the end.
+#[derive(Serialize, Deserialize)]
+pub enum TopicMail {
+    Follow(Follower),
+    Unfollow(Follower),
+    Emit(String),
+}
+
+#[derive(Serialize, Deserialize)]
+struct Following {
+    follower: Follower,
+    /// It gets the messages after this one.
+    since: u64,
+}
+
+/// How one message reaches the followers.
+enum Strategy {
+    Push,
+    Paged,
+}
+
+pub struct Topics {
+    pub cells: Arc<Cells>,
+    pub apps: Arc<Apps>,
+}
+
+pub fn cell(app: &str, topic: &str, limits: &Limits) -> Result<CellId> {
+    text::check_name(topic, "the topic's name", limits).map(|()| CellId::new(Kind::Topic, app, "", topic))
+}
+
+async fn info(view: &View) -> Result<TopicInfo> {
+    Ok(view.record(Table::TopicState, b"").await?.unwrap_or_default())
+}
+
+impl Follower {
+    /// The actor `class/name`, which is to get each message as a call of `method`.
+    pub fn new(class: impl Into<String>, name: impl Into<String>, method: impl Into<String>) -> Self {
+        Self { class: class.into(), name: name.into(), method: method.into() }
+    }
+
+    pub(crate) fn check(&self, deployment: &Deployment) -> Result<()> {
+        deployment.actor(&self.class, &self.name)?.1.check_message(&self.method)
+    }
+
+    fn key(&self) -> Vec<u8> {
+        keys::names(&[&self.class, &self.name])
+    }
+}
+
+impl Topics {
+    fn cell(&self, app: &str, topic: &str) -> Result<CellId> {
+        self.apps.check(app).and_then(|()| cell(app, topic, &self.apps.policy().limits))
+    }
+
+    /// Returns the topic's last number. After an error nothing has been written.
+    async fn take(&self, turn: &mut Turn, mail: TopicMail) -> Result<u64> {
+        let mut state = info(turn).await?;
+        match mail {
+            TopicMail::Follow(follower) => {
+                let earlier: Option<Following> = turn.record(Table::Followers, &follower.key()).await?;
+                state.followers += u64::from(earlier.is_none());
+                let since = earlier.map_or(state.last_seq, |earlier| earlier.since);
+                turn.put_record(Table::Followers, &follower.key(), &Following { follower, since });
+            }
+            TopicMail::Unfollow(follower) => {
+                state.followers -= u64::from(turn.get(Table::Followers, &follower.key()).await?.is_some());
+                turn.delete(Table::Followers, &follower.key());
+            }
+            TopicMail::Emit(payload) => {
+                let limits = &self.apps.policy().limits;
+                if state.backlog >= limits.get(Limit::QueuedMessages) {
+                    return Err(limits.passed(ErrorKind::Overloaded, Limit::QueuedMessages, "the topic's backlog"));
+                }
+                state.last_seq += 1;
+                match self.strategy(turn, &state, payload.len()).await? {
+                    Strategy::Push => {
+                        let followers = turn.scan(Table::Followers, Scan::all()).await?;
+                        serve(turn, &followers, state.last_seq, &payload).await?;
+                    }
+                    Strategy::Paged => {
+                        turn.put_record(Table::TopicBacklog, &keys::numbered(b"", state.last_seq), &payload);
+                        turn.due_by(&Work::FanOut, turn.now()).await?;
+                        state.backlog += 1;
+                    }
+                }
+            }
+        }
+        turn.put_record(Table::TopicState, b"", &state);
+        Ok(state.last_seq)
+    }
+
+    /// A push would overtake a backlog, so there is none until that is served.
+    async fn strategy(&self, turn: &Turn, state: &TopicInfo, bytes: usize) -> Result<Strategy> {
+        let few = state.followers <= self.apps.current(turn.id().app())?.push_up_to(turn.id().name());
+        let fits = state.followers as usize * bytes <= PAGE_BYTES && self.has_room(turn).await?;
+        Ok(if few && fits && state.backlog == 0 { Strategy::Push } else { Strategy::Paged })
+    }
+
+    async fn has_room(&self, turn: &Turn) -> Result<bool> {
+        Ok(turn.unsent().await? < self.apps.policy().limits.get(Limit::QueuedMessages))
+    }
+
+    /// Serves the oldest stored message to the next page of followers. The cursor moves in the same commit.
+    async fn fan_out(&self, topic: &CellId) -> Result<()> {
+        let mut turn = self.cells.turn(topic).await?;
+        let mut next = None;
+        if let Some((key, value)) = turn.first(Table::TopicBacklog, Scan::all()).await? {
+            next = Some(turn.now() + FULL_PAUSE);
+            if self.has_room(&turn).await? {
+                let (payload, served): (String, _) =
+                    (record::decode(&value)?, turn.get(Table::TopicCursor, b"").await?);
+                let size = (PAGE_BYTES / payload.len()).clamp(1, PAGE_FOLLOWERS);
+                let page =
+                    turn.scan(Table::Followers, Scan::all().after(&served.unwrap_or_default()).limit(size)).await?;
+                serve(&mut turn, &page, keys::number_of(&key)?, &payload).await?;
+                if let Some((last, _)) = page.get(size - 1) {
+                    turn.put(Table::TopicCursor, b"", last.clone());
+                } else {
+                    let state = info(&turn).await?;
+                    turn.put_record(Table::TopicState, b"", &TopicInfo { backlog: state.backlog - 1, ..state });
+                    turn.delete(Table::TopicCursor, b"");
+                    turn.delete(Table::TopicBacklog, &key);
+                }
+                next = Some(turn.now());
+            }
+        }
+        turn.set_due(&Work::FanOut, next).await?;
+        turn.commit().await
+    }
+
+    pub async fn info(&self, app: &str, topic: &str) -> Result<TopicInfo> {
+        info(&self.cells.view(&self.cell(app, topic)?).await?).await
+    }
+
+    pub async fn followers(&self, app: &str, topic: &str, paging: &Paging) -> Result<Page<Follower>> {
+        let rows =
+            self.cells.view(&self.cell(app, topic)?).await?.scan(Table::Followers, paging.narrow(Scan::all())?).await?;
+        paging.page(rows, |(_, value)| Ok(record::decode::<Following>(&value)?.follower))
+    }
+
+    pub async fn follow(&self, app: &str, topic: &str, followers: Vec<Follower>) -> Result<()> {
+        if followers.len() > MAX_FOLLOWERS_AT_ONCE {
+            return Err(
+                ErrorKind::LimitExceeded.error(format!("add at most {MAX_FOLLOWERS_AT_ONCE} followers at once"))
+            );
+        }
+        let deployment = self.apps.current(app)?;
+        followers.iter().try_for_each(|follower| follower.check(&deployment))?;
+        let mut turn = self.cells.turn(&self.cell(app, topic)?).await?;
+        for follower in followers {
+            self.take(&mut turn, TopicMail::Follow(follower)).await?;
+        }
+        turn.commit().await
+    }
+
+    pub async fn unfollow(&self, app: &str, topic: &str, class: &str, name: &str) -> Result<()> {
+        let mut turn = self.cells.turn(&self.cell(app, topic)?).await?;
+        self.take(&mut turn, TopicMail::Unfollow(Follower::new(class, name, ""))).await?;
+        turn.commit().await
+    }
+
+    /// Returns the message's number.
+    pub async fn emit(&self, app: &str, topic: &str, payload: &str, key: Option<&str>) -> Result<u64> {
+        let limits = &self.apps.policy().limits;
+        let payload = text::payload(payload, "the message", limits)?;
+        let mut turn = self.cells.turn(&self.cell(app, topic)?).await?;
+        let Some(key) = key else {
+            let seq = self.take(&mut turn, TopicMail::Emit(payload)).await?;
+            return turn.commit().await.map(|()| seq);
+        };
+        text::check_name(key, "the idempotency key", limits)?;
+        let fingerprint = fingerprint(topic, &payload);
+        let seq = match turn.receipt::<([u8; 32], u64)>(Receipt::Call, key).await? {
+            Some((earlier, seq)) => Some(seq).filter(|_| earlier == fingerprint),
+            None => {
+                let seq = self.take(&mut turn, TopicMail::Emit(payload)).await?;
+                turn.keep_receipt(Receipt::Call, key, &(fingerprint, seq)).await.map(|()| Some(seq))?
+            }
+        };
+        turn.commit().await.and(seq.ok_or_else(key_reused))
+    }
+}
+
+async fn serve(turn: &mut Turn, followers: &[Row], seq: u64, payload: &str) -> Result<()> {
+    for (_, value) in followers {
+        let Following { follower: Follower { class, name, method }, since } = record::decode(value)?;
+        if since < seq {
+            let to = CellId::new(Kind::Actor, turn.id().app(), &class, &name);
+            turn.send(&to, Letter::from_topic(turn.id().name(), seq, method, payload)).await?;
+        }
+    }
+    Ok(())
+}
+
+impl Behaviour for Topics {
+    fn on_due(self: Arc<Self>, topic: CellId, _: Work) -> BoxFuture<'static, Result<()>> {
+        async move { self.fan_out(&topic).await }.boxed()
+    }
+
+    fn accept<'a>(self: Arc<Self>, turn: &'a mut Turn, _: &'a CellId, body: Bytes) -> BoxFuture<'a, Result<()>> {
+        async move { self.take(turn, record::decode(&body)?).await.map(drop) }.boxed()
+    }
+}

@@ -1,0 +1,145 @@
+//! The handle of a run.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::{Stream, TryStreamExt, stream};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::{App, from_json, to_json};
+use crate::cell::CellId;
+use crate::run::{self, Rerun, Runs};
+use crate::{Code, LogEntry, Page, Paging, Result, RunInfo};
+
+/// One run of an app. Each change returns the run as it then is, once that is durable.
+#[derive(Clone)]
+pub struct Run {
+    pub(super) app: App,
+    pub(super) id: String,
+    pub(super) idempotency_key: Option<String>,
+}
+
+impl Run {
+    /// Its id.
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+
+    /// A handle whose signal, fork, restart or replay is made once, however often it is repeated.
+    pub fn idempotency_key(&self, key: impl Into<String>) -> Self {
+        Self { idempotency_key: Some(key.into()), ..self.clone() }
+    }
+
+    /// The run as it is now.
+    pub async fn info(&self) -> Result<RunInfo> {
+        self.wait(Duration::ZERO).await
+    }
+
+    /// The run once it has ended, or as it is after `timeout`.
+    pub async fn wait(&self, timeout: Duration) -> Result<RunInfo> {
+        self.runs().info(&self.cell()?, timeout).await
+    }
+
+    /// Waits for its result, also if it continues as a new run. One that does not complete gives its error.
+    pub async fn output<R: DeserializeOwned>(&self) -> Result<R> {
+        let mut run = self.clone();
+        loop {
+            match run.wait(Duration::from_secs(3600)).await? {
+                info if !info.status.has_ended() => {}
+                RunInfo { continued_as: Some(next), .. } => run.id = next,
+                RunInfo { error: Some(error), .. } => return Err(error),
+                RunInfo { output, .. } => return from_json(output.unwrap_or_default().get()),
+            }
+        }
+    }
+
+    /// The entries of its log from number `seq` on.
+    pub async fn log(&self, seq: u64, paging: &Paging) -> Result<Page<LogEntry>> {
+        self.runs().log(&self.cell()?, seq, paging).await
+    }
+
+    /// The entries from number `seq` on, each as soon as it is durable. The stream ends when the run has.
+    pub fn tail(&self, seq: u64) -> impl Stream<Item = Result<LogEntry>> + Send + use<> {
+        let pages = stream::try_unfold((self.clone(), seq), |(run, seq)| async move {
+            let entries = run.runs().tail(&run.cell()?, seq).await?;
+            let next = entries.last().map(|last| last.seq + 1);
+            Ok::<_, crate::Error>(next.map(|next| (stream::iter(entries.into_iter().map(Ok)), (run, next))))
+        });
+        pages.try_flatten()
+    }
+
+    /// Appends a note to its log as entry `seq`. If that is not the next, it fails with `concurrent_append`.
+    pub async fn append(&self, seq: u64, kind: &str, payload: impl Serialize) -> Result<RunInfo> {
+        let payload = to_json(payload)?;
+        self.runs().append_note(&self.cell()?, seq, kind, &payload).await
+    }
+
+    /// Sends a signal, which the run keeps until it waits for one of that name.
+    pub async fn signal(&self, name: &str, payload: impl Serialize) -> Result<RunInfo> {
+        let payload = to_json(payload)?;
+        self.signal_json(name, &payload).await
+    }
+
+    /// As [`Run::signal`], with the payload as JSON text.
+    pub async fn signal_json(&self, name: &str, payload: &str) -> Result<RunInfo> {
+        self.runs().signal(&self.cell()?, name, payload, self.idempotency_key.as_deref()).await
+    }
+
+    /// Cancels it and its descendants. Each has a grace in which to clean up.
+    pub async fn cancel(&self) -> Result<RunInfo> {
+        self.runs().cancel(&self.cell()?).await
+    }
+
+    /// Holds it at its next effect. Signals and timers are kept meanwhile.
+    pub async fn pause(&self) -> Result<RunInfo> {
+        self.runs().set_paused(&self.cell()?, true).await
+    }
+
+    /// Lets a paused run go on.
+    pub async fn resume(&self) -> Result<RunInfo> {
+        self.runs().set_paused(&self.cell()?, false).await
+    }
+
+    /// Ends its sleep or back-off now. Any other wait is only checked again.
+    pub async fn wake(&self) -> Result<RunInfo> {
+        self.runs().wake(&self.cell()?).await
+    }
+
+    /// Moves a waiting run to `version`, by default the current one, if its log replays there.
+    pub async fn migrate(&self, version: Option<u64>) -> Result<RunInfo> {
+        self.runs().migrate(&self.cell()?, version).await
+    }
+
+    /// Starts a new run that inherits the entries up to and including `seq`.
+    pub async fn fork(&self, seq: u64, code: Code) -> Result<RunInfo> {
+        self.rerun(Rerun::Fork(seq), code).await
+    }
+
+    /// Starts a new run with the same input, and cancels this one if it is active.
+    pub async fn restart(&self, code: Code) -> Result<RunInfo> {
+        self.rerun(Rerun::Restart, code).await
+    }
+
+    /// Takes up a dead run in a new one, after its last good effect. A second redrive returns the first.
+    pub async fn redrive(&self, code: Code) -> Result<RunInfo> {
+        self.rerun(Rerun::Redrive, code).await
+    }
+
+    /// As [`Run::redrive`], but makes a new run each time.
+    pub async fn replay(&self, code: Code) -> Result<RunInfo> {
+        self.rerun(Rerun::Replay, code).await
+    }
+
+    async fn rerun(&self, how: Rerun, code: Code) -> Result<RunInfo> {
+        self.runs().rerun(&self.cell()?, how, code, self.idempotency_key.as_deref()).await
+    }
+
+    fn runs(&self) -> &Arc<Runs> {
+        &self.app.parts().runs
+    }
+
+    fn cell(&self) -> Result<CellId> {
+        self.app.parts().apps.check(&self.app.name).and_then(|()| run::cell(&self.app.name, &self.id))
+    }
+}

@@ -1,0 +1,57 @@
+//! The handle of a topic.
+
+use serde::Serialize;
+
+use super::{App, to_json};
+use crate::run::Topics;
+use crate::{Follower, Page, Paging, Result, TopicInfo};
+
+/// One topic of an app.
+#[derive(Clone)]
+pub struct Topic {
+    pub(super) app: App,
+    pub(super) name: String,
+    pub(super) idempotency_key: Option<String>,
+}
+
+impl Topic {
+    /// A handle whose emit is made once: for 24 hours a repeat with this key gets the first number.
+    pub fn idempotency_key(&self, key: impl Into<String>) -> Self {
+        Self { idempotency_key: Some(key.into()), ..self.clone() }
+    }
+
+    /// Its counters.
+    pub async fn info(&self) -> Result<TopicInfo> {
+        self.topics().info(&self.app.name, &self.name).await
+    }
+
+    /// Durably takes a message for all its followers, and returns the message's number.
+    pub async fn emit(&self, payload: impl Serialize) -> Result<u64> {
+        let payload = to_json(payload)?;
+        self.emit_json(&payload).await
+    }
+
+    /// As [`Topic::emit`], with the payload as JSON text.
+    pub async fn emit_json(&self, payload: &str) -> Result<u64> {
+        self.topics().emit(&self.app.name, &self.name, payload, self.idempotency_key.as_deref()).await
+    }
+
+    /// Adds up to 10,000 followers, who get the messages from the next one on.
+    pub async fn follow(&self, followers: Vec<Follower>) -> Result<()> {
+        self.topics().follow(&self.app.name, &self.name, followers).await
+    }
+
+    /// Removes a follower.
+    pub async fn unfollow(&self, class: &str, name: &str) -> Result<()> {
+        self.topics().unfollow(&self.app.name, &self.name, class, name).await
+    }
+
+    /// Its followers, by class and then by name.
+    pub async fn followers(&self, paging: &Paging) -> Result<Page<Follower>> {
+        self.topics().followers(&self.app.name, &self.name, paging).await
+    }
+
+    fn topics(&self) -> &Topics {
+        &self.app.parts().topics
+    }
+}

@@ -1,0 +1,124 @@
+//! Clocks and random numbers that a replay finds the same.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use rand::Rng;
+use rand::rand_core::{TryRng, utils};
+use sha2::{Digest, Sha256};
+use wasmtime_wasi::{HostMonotonicClock, HostWallClock, WasiCtxBuilder};
+
+use crate::Timestamp;
+use crate::clock::Clock;
+
+/// While settled, time stands at the last effect, and random bytes follow from the seed and that
+/// effect's number. So neither depends on what the live stretches in between drew.
+///
+/// The bytes are stored format, since waiting runs replay on later releases: each block of 32 is the
+/// SHA-256 of the seed, the effect's number and the block's.
+#[derive(Clone)]
+pub struct Replay(Arc<Shared>);
+
+struct Shared {
+    seed: String,
+    began_at: Timestamp,
+    clock: Clock,
+    state: Mutex<State>,
+    progressed: AtomicBool,
+}
+
+struct State {
+    live: bool,
+    at: Timestamp,
+    effects: u64,
+    drawn: u64,
+    block: [u8; 32],
+}
+
+impl Replay {
+    pub fn new(seed: &str, began_at: Timestamp, clock: Clock) -> Self {
+        let state = Mutex::new(State { live: false, at: began_at, effects: 0, drawn: 0, block: [0; 32] });
+        Self(Arc::new(Shared { seed: seed.into(), began_at, clock, state, progressed: false.into() }))
+    }
+
+    /// Gives real time and real random numbers, until the next [`Replay::settle`].
+    pub fn go_live(&self) {
+        self.0.state.lock().live = true;
+        self.0.progressed.store(true, Ordering::Relaxed);
+    }
+
+    /// Notes that `effects` effects are over, the last of them at `at`.
+    pub fn settle(&self, effects: u64, at: Timestamp) {
+        *self.0.state.lock() = State { live: false, at, effects, drawn: 0, block: [0; 32] };
+        self.0.progressed.store(true, Ordering::Relaxed);
+    }
+
+    /// Whether a step has begun or an effect has ended since this was last asked.
+    pub(super) fn take_progress(&self) -> bool {
+        self.0.progressed.swap(false, Ordering::Relaxed)
+    }
+
+    pub(super) fn install(&self, wasi: &mut WasiCtxBuilder) {
+        let hash_seed =
+            Sha256::digest(&self.0.seed).iter().take(16).fold(0, |seed, byte| seed << 8 | u128::from(*byte));
+        wasi.wall_clock(self.clone()).monotonic_clock(self.clone());
+        wasi.secure_random(self.clone()).insecure_random(self.clone()).insecure_random_seed(hash_seed);
+    }
+
+    fn time(&self) -> Timestamp {
+        let state = self.0.state.lock();
+        if state.live { self.0.clock.now().max(state.at) } else { state.at }
+    }
+}
+
+impl HostWallClock for Replay {
+    fn resolution(&self) -> Duration {
+        Duration::from_millis(1)
+    }
+
+    fn now(&self) -> Duration {
+        Duration::from_millis(self.time().unix_ms())
+    }
+}
+
+impl HostMonotonicClock for Replay {
+    fn resolution(&self) -> u64 {
+        1_000_000
+    }
+
+    fn now(&self) -> u64 {
+        u64::try_from(self.time().since(self.0.began_at).as_nanos()).unwrap_or(u64::MAX)
+    }
+}
+
+impl TryRng for Replay {
+    type Error = Infallible;
+
+    fn try_next_u32(&mut self) -> Result<u32, Infallible> {
+        utils::next_word_via_fill(self)
+    }
+
+    fn try_next_u64(&mut self) -> Result<u64, Infallible> {
+        utils::next_word_via_fill(self)
+    }
+
+    fn try_fill_bytes(&mut self, bytes: &mut [u8]) -> Result<(), Infallible> {
+        let mut state = self.0.state.lock();
+        if state.live {
+            rand::rng().fill_bytes(bytes);
+            return Ok(());
+        }
+        for byte in bytes {
+            if state.drawn.is_multiple_of(32) {
+                let block = Sha256::new().chain_update(&self.0.seed).chain_update(state.effects.to_be_bytes());
+                state.block = block.chain_update((state.drawn / 32).to_be_bytes()).finalize().into();
+            }
+            *byte = state.block[state.drawn as usize % 32];
+            state.drawn += 1;
+        }
+        Ok(())
+    }
+}

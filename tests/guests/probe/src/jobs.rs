@@ -1,0 +1,209 @@
+//! Runs that follow a script, and an agent whose inbox a run drains.
+
+use std::time::{Instant, UNIX_EPOCH};
+
+use torpor_sdk::prelude::*;
+
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Op {
+    /// A step that returns its id. Its name is `{var}` if it names a variable.
+    Step(String),
+    /// A step that GETs a URL with its id as the key.
+    Get(String),
+    GetWith {
+        url: String,
+        attempts: Option<u32>,
+        timeout_ms: Option<u64>,
+        once: Option<bool>,
+    },
+    BareGet(String),
+    Large(usize),
+    PanicInStep,
+    Nested,
+    Sleep(u64),
+    Signal(String),
+    Wait {
+        signals: Vec<String>,
+        all: bool,
+        timeout_ms: Option<u64>,
+    },
+    Spawn(Vec<Op>),
+    JoinAll,
+    JoinAny,
+    Join(String),
+    Ask(Vec<Op>, u64),
+    Bump(String),
+    Tell(String),
+    Emit(String, String),
+    Entropy,
+    Fail {
+        permanent: bool,
+    },
+    Spin {
+        checks: bool,
+    },
+    Repeat(u32, Vec<Op>),
+    /// Does the second list if the first fails, and gives the error's code.
+    Try(Vec<Op>, Vec<Op>),
+    Continue(Vec<Op>),
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Job {}
+
+#[actor]
+impl Job {
+    #[run]
+    fn script(run: &Run, ops: Vec<Op>) -> Result<Vec<Value>> {
+        Script { run, children: Vec::new() }.all(&ops)
+    }
+
+    pub fn start(&self, ctx: &Context, ops: Vec<Op>, then_fail: Option<bool>) -> Result<String> {
+        let run = ctx.spawn::<Job>(ctx.name()).script(ops)?;
+        run.signal("hello", "from the turn")?;
+        if then_fail == Some(true) { Err(Error::msg(run.id())) } else { Ok(run.id().into()) }
+    }
+
+    pub fn emit(&self, ctx: &Context, topic: String, texts: Vec<String>) -> Result<()> {
+        texts.iter().try_for_each(|text| ctx.topic(&topic).emit(json!({"text": text})))
+    }
+}
+
+struct Script<'a> {
+    run: &'a Run,
+    children: Vec<RunHandle<Vec<Value>>>,
+}
+
+fn entropy() -> Value {
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
+    json!([
+        now,
+        uuid::Uuid::new_v4().to_string(),
+        fastrand::u32(..),
+        rand::random::<u32>(),
+        format!("{:?}", Instant::now())
+    ])
+}
+
+impl Script<'_> {
+    fn all(&mut self, ops: &[Op]) -> Result<Vec<Value>> {
+        ops.iter().map(|op| self.one(op.clone())).collect()
+    }
+
+    fn get(&self, url: &str, options: StepOptions) -> Result<String> {
+        self.run.step_with("get", options, |step| {
+            entropy();
+            Ok(http::get(url).header("Idempotency-Key", step.id()).send()?.error_for_status()?.text())
+        })
+    }
+
+    fn one(&mut self, op: Op) -> Result<Value> {
+        let (run, ms) = (self.run, Duration::from_millis);
+        Ok(match op {
+            Op::Step(name) => json!(run.step(&run.var(&name).unwrap_or(name), |step| Ok(step.id().to_owned()))?),
+            Op::Get(url) => json!(self.get(&url, StepOptions::default())?),
+            Op::GetWith { url, attempts, timeout_ms, once } => {
+                let options = attempts.into_iter().fold(StepOptions::default(), StepOptions::attempts);
+                let options = timeout_ms.map(ms).into_iter().fold(options, StepOptions::timeout);
+                json!(self.get(&url, if once == Some(true) { options.at_most_once() } else { options })?)
+            }
+            Op::BareGet(url) => json!(http::get(url).send()?.text()),
+            Op::Large(bytes) => {
+                let text = run.step("large", |_| {
+                    println!("making a large result");
+                    Ok("x".repeat(bytes - 2))
+                });
+                json!(text?.len())
+            }
+            Op::PanicInStep => run.step("panic", |_| panic!("in a step"))?,
+            Op::Nested => json!(run.step("outer", |_| run.sleep(ms(1)))?),
+            Op::Sleep(duration) => json!(run.sleep(ms(duration))?),
+            Op::Signal(name) => run.signal(&name)?,
+            Op::Wait { signals, all, timeout_ms } => {
+                let (conditions, timeout) =
+                    (signals.iter().map(|name| Condition::signal(name)).collect::<Vec<_>>(), timeout_ms.map(ms));
+                let met = if all {
+                    run.all(&conditions, timeout)?
+                } else {
+                    run.any(&conditions, timeout)?.map(|met| vec![met])
+                };
+                json!(met.map(|met| met.iter().map(|met| met.payload()).collect::<Result<Vec<Value>>>()).transpose()?)
+            }
+            Op::Spawn(ops) => {
+                self.children.push(run.spawn::<Job>("child").script(ops)?);
+                Value::Null
+            }
+            Op::JoinAll => json!(run.join_all(&self.children)?),
+            Op::JoinAny => json!(
+                run.any(&self.children.iter().map(Condition::ended).collect::<Vec<_>>(), None)?.map(|met| met.index())
+            ),
+            Op::Join(id) => run.run(&id).join()?,
+            Op::Ask(ops, timeout) => match run.ask::<Job>("asked", ms(timeout)).script(ops)? {
+                Asked::Replied(values) => json!(["replied", values]),
+                Asked::TimedOut(target) => json!(["timed out", target.id()]),
+                Asked::Failed(error) => json!(["failed", error.code()]),
+                Asked::Cancelled => json!(["cancelled"]),
+            },
+            Op::Bump(counter) => json!(run.actor::<crate::Counter>(&counter).increment()?),
+            Op::Tell(text) => json!(run.send::<crate::mail::Peer>("ear").hear(text)?),
+            Op::Emit(topic, text) => json!(run.topic(&topic).emit(json!({"text": text}))?),
+            Op::Entropy => {
+                let drawn = entropy();
+                println!("drew {drawn}");
+                drawn
+            }
+            Op::Fail { permanent: true } => return Err(Error::new("scripted", "for good").permanent()),
+            Op::Fail { .. } => return Err(Error::new("scripted", "for now")),
+            Op::Spin { checks } => {
+                println!("spinning");
+                loop {
+                    if checks {
+                        run.check()?;
+                    }
+                }
+            }
+            Op::Repeat(times, ops) => (0..times).try_for_each(|_| self.all(&ops).map(drop)).map(|()| json!(times))?,
+            Op::Try(ops, cleanup) => match self.all(&ops) {
+                Ok(values) => json!(values),
+                Err(error) => self.all(&cleanup).map(|_| json!(error.code()))?,
+            },
+            Op::Continue(ops) => run.continue_as_new(json!({"ops": ops}))?,
+        })
+    }
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Clerk {
+    batches: Vec<Vec<String>>,
+}
+
+#[actor]
+impl Clerk {
+    /// Each message's name says what is done with it. The run ends after a minute without any.
+    #[run(inbox)]
+    fn drain(run: &Run) -> Result<()> {
+        if run.name() == "broken" {
+            return Err(Error::new("broken", "it never gets as far as its inbox").permanent());
+        }
+        loop {
+            let batch = run.receive(10, Some(Duration::from_secs(60)))?;
+            if batch.is_empty() {
+                return Ok(());
+            }
+            run.own::<Self>().file(batch.iter().map(|message| message.name.clone()).collect())?;
+            for message in batch {
+                match &*message.name {
+                    "flaky" if message.attempt < 2 => message.reject(Error::msg("not yet"))?,
+                    "ignored" => {}
+                    "renew" => return message.acknowledge().and_then(|()| run.continue_as_new(())),
+                    _ => message.acknowledge()?,
+                }
+            }
+        }
+    }
+
+    pub fn file(&mut self, names: Vec<String>) {
+        self.batches.push(names);
+    }
+}

@@ -1,0 +1,69 @@
+use super::*;
+
+fn texts(entries: &[LogEntry]) -> Vec<String> {
+    entries.iter().map(|entry| format!("{} {} {}", entry.kind, entry.at, entry.payload)).collect()
+}
+
+#[tokio::test]
+async fn fork_from_every_entry_keeps_the_inherited_ids_and_seed_and_leaves_the_source_alone() {
+    let runtime = start("").await;
+    let id = script(&runtime, json!([{"step": "a"}, "entropy", {"spawn": [{"sleep": 10}]}, "join_all", {"step": "b"}]))
+        .await;
+    runtime.advance(SECOND).await;
+    let (original, entries) = (output(&runtime, &id).await, log(&runtime, &id).await);
+    let recorded_at = |step: &str| {
+        entries.iter().find(|entry| entry.payload.get().contains(&format!(r#""name":"{step}"}}"#))).unwrap().seq
+    };
+    for seq in 0..entries.len() as u64 {
+        let fork = run(&runtime, &id).fork(seq, Code::Same).await.unwrap();
+        runtime.advance(SECOND).await;
+        let forked = output(&runtime, &fork.id).await;
+        assert_eq!(forked[0] == original[0], seq >= recorded_at("a"), "from {seq}");
+        assert_eq!(forked[4] == original[4], seq >= recorded_at("b"), "from {seq}");
+        assert_eq!((&forked[1][1], &forked[3]), (&original[1][1], &original[3]), "from {seq}");
+        assert_eq!(texts(&log(&runtime, &fork.id).await[..=seq as usize]), texts(&entries[..=seq as usize]));
+    }
+    assert_eq!(texts(&log(&runtime, &id).await), texts(&entries));
+    assert_error(&run(&runtime, &id).fork(999, Code::Same).await.unwrap_err(), "conflict", &["no entry 999"]);
+}
+
+#[tokio::test]
+async fn fork_of_a_long_log_has_the_state_that_folding_it_gives() {
+    let runtime = start("").await;
+    let id = script(&runtime, json!([{"repeat": [1500, [{"step": "s"}]]}, {"signal": "a"}, {"signal": "b"}])).await;
+    signal(&runtime, &id, "b", json!("kept")).await;
+    let source = info(&runtime, &id).await;
+    let fork = run(&runtime, &id).fork(source.last_seq, Code::Same).await.unwrap();
+    assert_eq!((fork.effects, fork.last_seq), (source.effects, source.last_seq + 1));
+    signal(&runtime, &fork.id, "a", json!("own")).await;
+    assert_eq!(output(&runtime, &fork.id).await, json!([1500, "own", "kept"]));
+    assert_eq!(info(&runtime, &id).await.status, Status::Suspended);
+}
+
+#[tokio::test]
+async fn dead_run_is_redriven_once_from_its_last_good_step() {
+    let mock = flaky(1).await;
+    let runtime = start_for(&mock, "run_retry = { attempts = 1 }").await;
+    let id = script(&runtime, json!([get(&mock, "good"), get(&mock, "flaky")])).await;
+    assert_eq!(list(&runtime, RunFilter::default().dead()).await[0].id, id);
+    let redriven = run(&runtime, &id).redrive(Code::Same).await.unwrap();
+    assert_eq!(run(&runtime, &id).redrive(Code::Same).await.unwrap().id, redriven.id);
+    assert_eq!(output(&runtime, &redriven.id).await, json!(["/good", "/flaky"]));
+    assert_eq!((redriven.origin.unwrap().run, info(&runtime, &id).await.status), (id.clone(), Status::Failed));
+    assert!(list(&runtime, RunFilter::default().dead()).await.is_empty());
+
+    let replayed = run(&runtime, &id).replay(Code::Current).await.unwrap();
+    output(&runtime, &replayed.id).await;
+    assert_eq!(paths(&mock), ["/good", "/flaky", "/flaky", "/flaky"]);
+    assert_eq!(run(&runtime, &replayed.id).redrive(Code::Same).await.unwrap_err().kind(), ErrorKind::Conflict);
+}
+
+#[tokio::test]
+async fn restart_begins_again_and_cancels_the_run_that_is_active() {
+    let runtime = start("").await;
+    let id = script(&runtime, json!([{"bump": "c"}, {"signal": "go"}])).await;
+    let again = run(&runtime, &id).restart(Code::Current).await.unwrap();
+    signal(&runtime, &again.id, "go", json!(0)).await;
+    assert_eq!(output(&runtime, &again.id).await, json!([2, 0]));
+    failure(&runtime, &id, Status::Cancelled).await;
+}
