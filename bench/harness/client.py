@@ -1,22 +1,33 @@
 """A JSON client for loopback, for setting up and checking. `load` makes the heavy traffic."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from http.client import HTTPConnection, HTTPException
-from typing import Any
+from typing import Any, TypeVar
 
 from harness import LOOPBACK, BenchError
 
 TIMEOUT_SECONDS = 70
 PARALLEL = 16
 
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+
+
+class Refused(BenchError):
+    """An answer that is not 2xx."""
+
+    def __init__(self, message: str, status: int) -> None:
+        super().__init__(message)
+        self.status = status
+
 
 @dataclass(frozen=True)
 class Connection:
-    """A kept-alive connection. Any answer but a 2xx raises `BenchError`."""
+    """A kept-alive connection. Any answer but a 2xx raises `Refused`."""
 
     http: HTTPConnection
     headers: Mapping[str, str]
@@ -25,13 +36,19 @@ class Connection:
         """Returns the answer's body as it came."""
         return self._send("GET", path, None)
 
+    def get_json(self, path: str) -> Any:
+        return self._parsed("GET", path, None)
+
     def post(self, path: str, body: object = None) -> Any:
         """Sends `body`, or else `{}`, as JSON, and returns the parsed answer."""
-        answer = self._send("POST", path, json.dumps({} if body is None else body).encode())
+        return self._parsed("POST", path, json.dumps({} if body is None else body).encode())
+
+    def _parsed(self, method: str, path: str, body: bytes | None) -> Any:
+        answer = self._send(method, path, body)
         try:
             return json.loads(answer or b"null")
         except ValueError as error:
-            raise BenchError(f"POST {path}: not JSON: {answer[:300]!r}") from error
+            raise BenchError(f"{method} {path}: not JSON: {answer[:300]!r}") from error
 
     def _send(self, method: str, path: str, body: bytes | None) -> bytes:
         try:
@@ -42,7 +59,7 @@ class Connection:
             raise BenchError(f"{method} {path}: {error!r}") from error
         if not 200 <= response.status < 300:
             text = answer[:300].decode(errors="replace")
-            raise BenchError(f"{method} {path}: {response.status} {text}")
+            raise Refused(f"{method} {path}: {response.status} {text}", response.status)
         return answer
 
 
@@ -70,16 +87,26 @@ class Client:
         with self.connect() as connection:
             return connection.get(path)
 
+    def get_json(self, path: str) -> Any:
+        with self.connect() as connection:
+            return connection.get_json(path)
+
     def post(self, path: str, body: object = None) -> Any:
         with self.connect() as connection:
             return connection.post(path, body)
 
     def post_each(self, paths: Sequence[str], body: object = None) -> list[Any]:
         """Posts to every path over several connections. The answers are in no set order."""
+        return self.each(paths, lambda connection, path: connection.post(path, body))
 
-        def post_share(first: int) -> list[Any]:
+    def each(
+        self, items: Sequence[Item], ask: Callable[[Connection, Item], Answer]
+    ) -> list[Answer]:
+        """Calls `ask` for every item over several connections. The answers are in no set order."""
+
+        def ask_share(first: int) -> list[Answer]:
             with self.connect() as connection:
-                return [connection.post(path, body) for path in paths[first::PARALLEL]]
+                return [ask(connection, item) for item in items[first::PARALLEL]]
 
         with ThreadPoolExecutor(PARALLEL) as pool:
-            return [answer for share in pool.map(post_share, range(PARALLEL)) for answer in share]
+            return [answer for share in pool.map(ask_share, range(PARALLEL)) for answer in share]

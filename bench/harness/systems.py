@@ -4,7 +4,7 @@ import os
 import secrets
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import StrEnum
@@ -96,8 +96,8 @@ def workerd() -> Iterator[Server]:
 
 
 @contextmanager
-def restate(script: str) -> Iterator[Server]:
-    """Runs one Restate node, and registers the service that `script` in peers/ serves."""
+def restate(script: str, env: Mapping[str, str] | None = None) -> Iterator[Server]:
+    """Runs one Restate node, and registers the service of `script` in peers/, which gets `env`."""
     node, ingress, admin, service = map(Client, free_ports(4))
     server_env = {
         "RESTATE_DISABLE_TELEMETRY": "true",
@@ -105,7 +105,7 @@ def restate(script: str) -> Iterator[Server]:
         "RESTATE_ADMIN__BIND_PORT": str(admin.port),
     }
     # By default both halves log every invocation, which would slow them.
-    service_env = {"RESTATE_LOGGING": "WARN", "NODE_ENV": "production"}
+    service_env = {"RESTATE_LOGGING": "WARN", "NODE_ENV": "production", **(env or {})}
     service_command = ["node", str(PEERS / script), str(service.port)]
     with scratch("restate") as folder:
         command: list[str | Path] = [System.RESTATE.binary, "--base-dir", folder / "data"]
@@ -119,3 +119,13 @@ def restate(script: str) -> Iterator[Server]:
             process.wait_until(lambda: admin.post("/deployments", {"uri": service.url}))
             process.wait_until(lambda: ingress.get("/restate/health"))
             yield Server(System.RESTATE, ingress, process)
+
+
+@contextmanager
+def target() -> Iterator[Client]:
+    """A server for steps to request, which counts the requests and their idempotency keys."""
+    [client] = map(Client, free_ports(1))
+    command = ["node", str(PEERS / "target.js"), str(client.port)]
+    with scratch("target") as folder, spawn(command, folder / "target.log") as process:
+        process.wait_until(lambda: client.get("/count"))
+        yield client

@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 from harness.plan import Plan
 from harness.report import Row
-from harness.suites import actors
+from harness.suites import actors, runs
 
 SUITES: dict[str, Callable[[Plan], list[Row]]] = {
     "actors": actors.run,
+    "runs": runs.run,
 }
