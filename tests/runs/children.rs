@@ -36,6 +36,16 @@ async fn cancel_reaches_every_descendant_even_below_a_child_that_has_ended() {
 }
 
 #[tokio::test]
+async fn cancel_reaches_the_children_of_the_run_that_was_continued() {
+    let runtime = start("").await;
+    let waits = json!([{"signal": "never"}]);
+    let id = script(&runtime, json!([{"spawn": waits}, {"continue": waits}])).await;
+    run(&runtime, &info(&runtime, &id).await.continued_as.unwrap()).cancel().await.unwrap();
+    runtime.settle().await;
+    assert_eq!(list(&runtime, RunFilter::default().status(Status::Cancelled)).await.len(), 2);
+}
+
+#[tokio::test]
 async fn ask_has_four_outcomes() {
     let runtime = start("").await;
     let ask = |ops: Value| json!({"ask": [ops, 1000]});
@@ -58,9 +68,10 @@ async fn ask_has_four_outcomes() {
 async fn any_run_can_be_joined_and_one_that_does_not_exist_is_an_error() {
     let runtime = start("").await;
     let other = script(&runtime, json!([{"signal": "go"}])).await;
-    let joiner = script(&runtime, json!([{"join": other}, {"try": [[{"join": "nonsense"}], []]}])).await;
+    let joiner = script(&runtime, json!([{"join": other}, {"try": [[{"join": "nonsense"}], []]}, {"try": [[{"join": "0".repeat(32)}], []]}])).await;
     signal(&runtime, &other, "go", json!(7)).await;
-    assert_eq!(output(&runtime, &joiner).await, json!([[7], "not_found"]));
+    runtime.advance(61 * SECOND).await;
+assert_eq!(output(&runtime, &joiner).await, json!([[7], "not_found", "not_found"]));
 }
 
 #[tokio::test(flavor = "multi_thread")]

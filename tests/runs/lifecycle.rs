@@ -167,3 +167,17 @@ async fn append_with_a_stale_number_is_a_concurrent_append() {
     signal(&runtime, &id, "go", json!(1)).await;
     assert_eq!((output(&runtime, &id).await, count_of(&runtime, &id, "note").await), (json!([1]), 1));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn grace_of_a_cancelled_run_begins_when_it_gets_a_slot() {
+    let mock = flaky(0).await;
+    let runtime = start_for(&mock, "limits = { concurrent_runs = 1 }").await;
+    let id = script(&runtime, json!([{"try": [[{"signal": "never"}], [{"bump": "tidied"}]]}])).await;
+    launch(&runtime, json!([get(&mock, "hold")])).await;
+    mock.wait_for(1).await;
+    run(&runtime, &id).cancel().await.unwrap();
+    runtime.jump(20 * SECOND);
+    mock.release();
+    failure(&runtime, &id, Status::Cancelled).await;
+    assert_eq!(runtime.probe("counter", "tidied").fields().await["count"], 1);
+}

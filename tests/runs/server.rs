@@ -21,7 +21,8 @@ async fn kill_9_at_each_entry_gives_the_same_result_and_repeats_no_recorded_step
     let mock = Mock::echo().await;
     let (mut server, dir) = serve(&mock);
     let (ops, expected) = varied(&mock);
-    for seq in 0.. {
+    let mut cut_off = 0;
+for seq in 0.. {
         let (asked_before, path) = (mock.requests().len(), started(&server, ops.clone()).await);
         let signal = async |server: &Client| {
             let request = server.request("POST", &format!("{path}/signals/go")).header("idempotency-key", "k");
@@ -35,7 +36,8 @@ async fn kill_9_at_each_entry_gives_the_same_result_and_repeats_no_recorded_step
         {
             seen.push_str(&String::from_utf8_lossy(&chunk));
         }
-        drop(server);
+        cut_off += usize::from(!seen.contains("run.ended"));
+drop(server);
 
         server = Server::start(&dir.path().join("data"), &[]);
         signal(&server).await;
@@ -52,7 +54,7 @@ async fn kill_9_at_each_entry_gives_the_same_result_and_repeats_no_recorded_step
             );
         }
         if !seen.contains(&format!("id: {seq}\n")) {
-            assert!(seq > 15, "the script wrote only {seq} entries");
+            assert!(seq > 15 && cut_off > 0, "{seq} entries, and {cut_off} kills before the run's end");
             break;
         }
     }

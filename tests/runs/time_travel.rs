@@ -55,6 +55,9 @@ async fn dead_run_is_redriven_once_from_its_last_good_step() {
     let replayed = run(&runtime, &id).replay(Code::Current).await.unwrap();
     output(&runtime, &replayed.id).await;
     assert_eq!(paths(&mock), ["/good", "/flaky", "/flaky", "/flaky"]);
+    let keys: Vec<_> = mock.requests().iter().map(|request| request.headers()["idempotency-key"].clone()).collect();
+    assert!(keys[1] == keys[2] && keys[1] == keys[3], "{keys:?}");
+    assert_eq!(run(&runtime, &id).idempotency_key("k").redrive(Code::Same).await.unwrap().id, redriven.id);
     assert_eq!(run(&runtime, &replayed.id).redrive(Code::Same).await.unwrap_err().kind(), ErrorKind::Conflict);
 }
 
@@ -66,4 +69,17 @@ async fn restart_begins_again_and_cancels_the_run_that_is_active() {
     signal(&runtime, &again.id, "go", json!(0)).await;
     assert_eq!(output(&runtime, &again.id).await, json!([2, 0]));
     failure(&runtime, &id, Status::Cancelled).await;
+}
+
+#[tokio::test]
+async fn redrive_never_repeats_an_at_most_once_step_but_a_fork_from_before_it_does() {
+    let mock = flaky(1).await;
+    let runtime = start_for(&mock, "").await;
+    let id = script(&runtime, json!([{"get_with": {"url": format!("{}/flaky", mock.url), "once": true}}])).await;
+    let redriven = run(&runtime, &id).redrive(Code::Same).await.unwrap();
+    assert_eq!((failure(&runtime, &redriven.id, Status::Failed).await.code(), paths(&mock).len()), ("http_status", 1));
+
+    let keyed = run(&runtime, &id).idempotency_key("k");
+    assert_eq!(output(&runtime, &keyed.fork(0, Code::Same).await.unwrap().id).await, json!(["/flaky"]));
+    assert_eq!(keyed.fork(1, Code::Same).await.unwrap_err().kind(), ErrorKind::IdempotencyMismatch);
 }

@@ -68,6 +68,18 @@ impl Turn {
         self.due_by(&Work::Release, at).await
     }
 
+    /// Drops the messages that wait for one receiver. A page that is on its way may still arrive.
+    pub async fn drop_unsent(&mut self, to: &CellId) -> Result<()> {
+        loop {
+            let page = self.scan(Table::Outbox, Scan::prefix(to.as_bytes()).limit(10_000).max_bytes(PAGE_BYTES)).await?;
+            if page.is_empty() {
+                return Ok(());
+            }
+            page.iter().for_each(|(key, _)| self.delete(Table::Outbox, key));
+            self.count(|all| all.queued = all.queued.saturating_sub(page.len() as u64)).await?;
+        }
+    }
+
     pub async fn drop_delayed(&mut self) -> Result<()> {
         if self.counters().await?.delayed > 0 {
             self.count(|all| all.delayed = 0).await?;

@@ -8,7 +8,7 @@ use super::payload::Payload;
 use super::{RunInfo, Runs};
 use crate::actor::{fingerprint, key_reused};
 use crate::cell::{CellId, Receipt};
-use crate::{ErrorKind, Limits, Result, text};
+use crate::{ErrorKind, Limit, Limits, Result, text};
 
 impl Journal {
     /// Commits, also after a refusal: that rests on what the turn saw, which must be durable first.
@@ -61,7 +61,9 @@ impl Runs {
     /// The turn of a run that a caller named.
     pub(super) async fn attend(self: &Arc<Self>, run: &CellId) -> Result<Journal> {
         self.head(run).await?;
-        self.journal(run).await
+        let mut journal = self.journal(run).await?;
+        // First, or the next entry would count the time that the server was down as work.
+        journal.check_lease().await.map(|()| journal)
     }
 
     fn limits(&self) -> &Limits {
@@ -108,6 +110,7 @@ impl Runs {
         let mut journal = self.attend(run).await?;
         let result = async {
             journal.check_active().and(journal.expect(seq))?;
+self.limits().check(Limit::LogEntries, seq as usize, "the run's log")?;
             let payload = Payload::store(&self.cells, run.app(), payload).await?;
             journal.append(Event::Note { kind: kind.into(), payload }).await
         };

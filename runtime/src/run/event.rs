@@ -185,7 +185,7 @@ pub enum Event {
     #[serde(rename = "run.moved")]
     Moved { version: u64 },
     #[serde(rename = "run.stopping")]
-    Stopping { outcome: Outcome, deadline: Timestamp },
+    Stopping { outcome: Outcome },
     #[serde(rename = "run.ended")]
     Ended(Outcome),
     /// A wait has begun, or a step that may run at most once.

@@ -6,7 +6,7 @@ use super::event::{Event, Origin, Outcome, Status};
 use super::guest::RunScope;
 use super::journal::{Journal, LEASE};
 use super::payload::Artifact;
-use super::scheduler::Slot;
+use super::scheduler::{Slot, Ticket};
 use super::start::{Start, StartOptions};
 use super::state::State;
 use super::workers::Halt;
@@ -15,7 +15,7 @@ use crate::actor::checked_result;
 use crate::cell::{CellId, FAULT_PAUSE};
 use crate::sandbox::bindings;
 use crate::store::record;
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Limit, Result};
 
 impl Journal {
     /// Leases a ready run to this process. False if it needs no worker.
@@ -95,8 +95,10 @@ impl Runs {
         deployment.class(&state.spec.class)?.check_run(&state.spec.handler)?;
         let _instance = self.workers.instance().await?;
         let first = log::event(&self.cells.view(run).await?, 0).await?.1;
-        let (mut scope, result) =
-            self.call_guest(RunScope::new(self, run, deployment, state, Arc::default())?, first).await?;
+        let scope = RunScope::new(self, run, deployment, state, Arc::default())?;
+        let limits = scope.class.limits().clone();
+        let replayed = tokio::time::timeout(limits.duration(Limit::Wall), self.call_guest(scope, first)).await;
+        let (mut scope, result) = replayed.map_err(|_| limits.passed(ErrorKind::Timeout, Limit::Wall, "the replay"))??;
         match scope.worker.reason() {
             Some(Halt::Replayed) => Ok(()),
             Some(Halt::Fail(error)) => Err(error),
@@ -124,7 +126,13 @@ impl RunScope {
             Ok(json) if !continues => Some(Artifact::store(&self.runs.cells, self.run.app(), json.clone()).await?),
             _ => None,
         };
-        let Some(mut journal) = self.leased().await? else { return Ok(()) };
+        let Some(mut journal) = self.leased().await? else {
+            // A lease that was never committed has spent the run's slot all the same.
+            if self.runs.journal(&self.run).await?.state().is_ready() {
+                self.runs.enqueue(Ticket::of(&self.run, &self.spec));
+            }
+            return Ok(());
+        };
         let stop = journal.state().stop.as_ref().map(|stop| stop.outcome.clone());
         match (result, stop) {
             (Err(error), _) if error.is_host_fault() => {

@@ -14,7 +14,8 @@ use super::{RunInfo, Runs, cell};
 use crate::cell::CellId;
 use crate::store::keys::Table;
 use crate::store::{Scan, record};
-use crate::{ErrorKind, Result};
+use crate::actor::key_reused;
+use crate::{ErrorKind, Result, text};
 
 /// Which version of the app a new run is on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -87,16 +88,20 @@ impl Runs {
         let options = StartOptions::default().priority(spec.priority);
         let mut start = Start::new(&spec.actor(app), deployment.class(&spec.class)?, &spec.handler, &input, &options)?;
         start.spec.origin = Some(Origin { run: spec.id.clone(), by: how.name().into() });
-        if let Some(key) = key.or((how == Rerun::Redrive).then_some("")) {
+        if how == Rerun::Redrive {
+            start.identify(&[how.name(), &spec.id]);
+        } else if let Some(key) = key {
+            text::check_name(key, "the idempotency key", &self.apps.policy().limits)?;
             start.identify(&[how.name(), &spec.id, key]);
+            start.spec.fingerprint = Some(format!("{how:?} {code:?}"));
         }
 
         let (runs, source) = (self.clone(), source.clone());
         let work = async move {
             if how == Rerun::Restart {
                 let info = runs.admit(source.app(), start).await?;
-                let mut journal = runs.journal(&source).await?;
-                if journal.check_active().is_ok() {
+                let mut journal = runs.attend(&source).await?;
+if journal.check_active().is_ok() {
                     journal.cancel().await?;
                 }
                 return journal.commit().await.map(|()| info);
@@ -121,7 +126,8 @@ impl Runs {
             let turn = self.cells.turn(&run).await?;
             if let Some(made) = Head::read(&turn).await? {
                 turn.commit().await?;
-                return self.with_output(&run, made).await;
+                let same = made.state.spec.fingerprint == spec.fingerprint;
+                return if same { self.with_output(&run, made).await } else { Err(key_reused()) };
             }
             cursor.read_page(&view).await?;
             let mut journal = match head.take() {

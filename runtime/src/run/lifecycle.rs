@@ -19,13 +19,17 @@ impl<T: AsTurn> Journal<T> {
     /// After `Overloaded` nothing has been written.
     pub async fn signal(&mut self, name: String, payload: String) -> Result<()> {
         self.check_active()?;
-        if self.state().signals >= MAX_SIGNALS {
-            let message =
-                format!("the run has {MAX_SIGNALS} signals that it has not waited for; try again once it has");
-            return Err(ErrorKind::Overloaded.error(message));
-        }
+        self.check_signal_room()?;
         let payload = Payload::store(&self.runs.cells, self.view().id().app(), payload).await?;
         self.buffer_signal(name, payload).await
+    }
+
+    pub fn check_signal_room(&self) -> Result<()> {
+        if self.state().signals < MAX_SIGNALS || self.state().outcome.is_some() {
+            return Ok(());
+        }
+        let message = format!("the run has {MAX_SIGNALS} signals that it has not waited for; try again once it has");
+        Err(ErrorKind::Overloaded.error(message))
     }
 
     pub async fn buffer_signal(&mut self, name: String, payload: Payload) -> Result<()> {
@@ -49,7 +53,7 @@ impl<T: AsTurn> Journal<T> {
             self.cancel_children().await?;
             return self.end(outcome).await;
         }
-        self.append(Event::Stopping { outcome, deadline: self.now() + state.spec.stop_grace() }).await?;
+        self.append(Event::Stopping { outcome }).await?;
         self.cancel_children().await
     }
 
@@ -107,9 +111,13 @@ impl<T: AsTurn> Journal<T> {
         }
     }
 
-    /// Ends the run, and hands its watchers and the signals that it has not taken to `next`.
+    /// Ends the run, and hands `next` its watchers, its active children and the signals that it has not taken.
     pub async fn continue_as(&mut self, mut next: Start) -> Result<()> {
         next.watchers = self.watchers().await?;
+        for (id, value) in self.view().scan(Table::Children, Scan::all()).await? {
+            let Child { owned, ended } = record::decode(&value)?;
+            next.children.extend((owned && ended.is_none()).then(|| String::from_utf8_lossy(&id).into()));
+        }
         let id = next.spec.id.clone();
         self.end_with(Outcome { continued_as: Some(id.clone()), ..Outcome::of(Status::Completed, None) }, Some(next))
             .await?;
@@ -149,7 +157,7 @@ impl<T: AsTurn> Journal<T> {
     pub async fn on_timer(&mut self) -> Result<()> {
         self.check_lease().await?;
         let (state, now) = (self.state(), self.now());
-        if let Some(stop) = state.stop.as_ref().filter(|stop| stop.deadline <= now && state.outcome.is_none()) {
+        if let Some(stop) = state.stop.as_ref().filter(|stop| stop.deadline.is_some_and(|at| at <= now) && state.outcome.is_none()) {
             return self.end(stop.outcome.clone()).await;
         }
         if state.wake_at.is_some_and(|at| at <= now) {

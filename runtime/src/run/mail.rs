@@ -14,8 +14,9 @@ use crate::store::keys::{self, Table};
 use crate::store::record;
 use crate::{ErrorKind, Result, Timestamp};
 
-/// Mail can overtake the start of its run, which comes from another cell. It waits this long for that.
-const PATIENCE: Duration = Duration::from_secs(3600);
+/// Mail can overtake the start of its run, which comes from another cell. It waits this long for that,
+/// downtime apart.
+const PATIENCE: Duration = Duration::from_secs(60);
 
 /// Stored by position, after the time at which it was sent: add variants at the end.
 #[derive(Serialize, Deserialize)]
@@ -75,21 +76,25 @@ impl Runs {
     pub(super) async fn receive(self: &Arc<Self>, turn: &mut Turn, (sent_at, mail): (Timestamp, Mail)) -> Result<()> {
         let mut journal = match (Head::read(turn).await?, mail) {
             (None, Mail::Start(start)) => self.create(turn, *start).await?,
-            (None, _) if turn.now() < sent_at + PATIENCE => {
+            // A run reads its inbox when it starts, so it needs no word of messages before that.
+            (None, Mail::Messages) => return Ok(()),
+            (None, _) if turn.now() < sent_at.max(self.started_at) + PATIENCE => {
                 return Err(ErrorKind::Overloaded.error("the run does not exist yet"));
             }
             (None, Mail::Watch(watcher)) => {
                 let outcome = Outcome::of(Status::Failed, Some(no_such_run(turn.id())));
                 return watcher.tell(turn, &outcome).await;
             }
-            // A run reads its inbox when it starts, so it needs no word of messages before that.
-            (None, Mail::Messages) => return Ok(()),
-            (None, _) => {
+(None, _) => {
                 self.apps.logs(turn.id().app()).note(turn.id(), "there is no such run, so mail for it was dropped");
                 return Ok(());
             }
             (Some(head), mail) => {
                 let mut journal = Journal::resume(self, turn, head);
+                if matches!(mail, Mail::Signal { .. }) {
+                    journal.check_signal_room()?;
+                }
+                journal.check_lease().await?;
                 journal.receive(mail).await?;
                 journal
             }

@@ -56,7 +56,8 @@ pub struct Runs {
     pub tripwire: Tripwire,
     /// This process, as leases name it.
     worker_name: String,
-    reclaimed: AtomicBool,
+    started_at: Timestamp,
+reclaimed: AtomicBool,
 }
 
 /// Where a run joined the queue.
@@ -88,7 +89,8 @@ impl Runs {
         let (cells, apps, deployed) = (actors.cells.clone(), actors.apps.clone(), actors.apps.clone());
         let concurrency = move |app: &str, class: &str| deployed.limit(app, class, Limit::ConcurrentRuns) as usize;
         let runs = Arc::new(Self {
-            cells,
+started_at: cells.clock.now(),
+cells,
             apps,
             actors,
             sandbox,

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::event::Spec;
-use super::journal::{AsTurn, Head, Journal};
+use super::journal::{AsTurn, Child, Head, Journal};
 use super::mail::{Mail, Watcher};
 use super::payload::Payload;
 use super::scheduler::{BACKLOG, CRITICAL};
@@ -48,6 +48,8 @@ pub struct Start {
     pub spec: Spec,
     pub input: String,
     pub watchers: Vec<Watcher>,
+/// Those of the run that it continues.
+pub children: Vec<String>,
 }
 
 impl Start {
@@ -89,7 +91,7 @@ impl Start {
             max_spawns: limits.get(Limit::MaxSpawns),
             fingerprint: None,
         };
-        Ok(Self { spec, input: text::payload(input, "the input", limits)?, watchers: Vec::new() })
+        Ok(Self { spec, input: text::payload(input, "the input", limits)?, watchers: Vec::new(), children: Vec::new() })
     }
 
     /// Derives the id from `parts`, so that the same start made twice is one run.
@@ -117,9 +119,13 @@ impl Runs {
     }
 
     pub(super) async fn create<T: AsTurn>(self: &Arc<Self>, mut turn: T, start: Start) -> Result<Journal<T>> {
-        let Start { spec, input, watchers } = start;
+        let Start { spec, input, watchers, children } = start;
         let input = Payload::store(&self.cells, turn.borrow().id().app(), input).await?;
         watchers.iter().for_each(|watcher| turn.borrow_mut().put_record(Table::Watchers, &watcher.key(), watcher));
+        for child in children {
+            turn.borrow_mut().put_record(Table::Children, child.as_bytes(), &Child { owned: true, ended: None });
+            Mail::Watch(Watcher { run: spec.id.clone(), known_as: child.clone() }).post(turn.borrow_mut(), &child).await?;
+        }
         let now = turn.borrow().now();
         Journal::create(self, turn, spec, input, now)
     }

@@ -50,7 +50,7 @@ pub struct Progress {
     pub open: Option<Open>,
     /// Where a retry resumes: after the last effect that succeeded or failed for good.
     retry_from: Point,
-    /// Where a redrive resumes: after the last effect that succeeded.
+    /// Where a redrive resumes: after the last effect that succeeded before any clean-up, or ran at most once.
     redrive_from: Point,
     /// Entries whose effects a retry or a redrive does again. They ascend.
     pub void: Vec<Range<u64>>,
@@ -77,8 +77,16 @@ pub struct Open {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Stop {
     pub outcome: Outcome,
-    pub deadline: Timestamp,
+    /// `None` until a worker has the run, so that a queue does not use up its grace.
+    pub deadline: Option<Timestamp>,
     pub told: bool,
+}
+
+impl Open {
+    /// Whether it is a step that runs at most once, and so must never be begun again.
+    fn is_intent(&self) -> bool {
+        self.effect.kind == "step" && self.retry_at.is_none()
+    }
 }
 
 impl Progress {
@@ -88,6 +96,9 @@ impl Progress {
     }
 
     fn rewind(&mut self, to: Point, seq: u64) {
+        if self.open.as_ref().is_some_and(Open::is_intent) {
+            return;
+        }
         if self.effects > to.effects || self.open.is_some() {
             self.void.retain(|range| range.start < to.next_seq);
             self.void.push(to.next_seq..seq);
@@ -136,6 +147,7 @@ impl State {
             Event::Forked { run, retry } => self.fork(run, *retry),
             Event::Leased { worker, .. } => {
                 (self.status, self.lease, self.worker) = (Status::Running, self.last_seq, worker.clone());
+ self.begin_grace();
             }
             Event::Released {} => self.make_ready(),
             Event::LeaseLost {} => (self.status, self.crashes) = (Status::Pending, self.crashes + 1),
@@ -156,12 +168,9 @@ impl State {
             Event::Paused {} => self.paused = true,
             Event::Resumed {} => self.paused = false,
             Event::Moved { version } => self.spec.version = *version,
-            Event::Stopping { outcome, deadline } => {
-                (self.stop, self.paused) =
-                    (Some(Stop { outcome: outcome.clone(), deadline: *deadline, told: false }), false);
-                if self.status != Status::Running {
-                    self.make_ready();
-                }
+            Event::Stopping { outcome } => {
+(self.stop, self.paused) = (Some(Stop { outcome: outcome.clone(), deadline: None, told: false }), false);
+if self.status == Status::Running { self.begin_grace() } else { self.make_ready() }
             }
             Event::Ended(outcome) => {
                 self.make_ready();
@@ -177,6 +186,12 @@ impl State {
         }
     }
 
+    fn begin_grace(&mut self) {
+        if let Some(stop) = &mut self.stop {
+            stop.deadline.get_or_insert(self.last_at + self.spec.stop_grace());
+        }
+    }
+
     fn make_ready(&mut self) {
         (self.status, self.waiting_on, self.wake_at) = (Status::Pending, Vec::new(), None);
     }
@@ -187,16 +202,17 @@ impl State {
     }
 
     fn close(&mut self, error: Option<&Error>, marks: &Marks) {
-        let progress = &mut self.progress;
+        self.stop.iter_mut().for_each(|stop| stop.told |= marks.told_to_stop);
+        let (progress, cleaning_up) = (&mut self.progress, self.stop.as_ref().is_some_and(|stop| stop.told));
+        let at_most_once = progress.open.as_ref().is_some_and(Open::is_intent);
         (progress.effects, progress.open, self.crashes) = (progress.effects + 1, None, 0);
         let here = Point { effects: progress.effects, next_seq: self.last_seq + 1 };
-        if error.is_none() {
-            progress.redrive_from = here;
+        if at_most_once || (error.is_none() && !cleaning_up) {
+progress.redrive_from = here;
         }
         if error.is_none_or(Error::is_permanent) {
             progress.retry_from = here;
         }
-        self.stop.iter_mut().for_each(|stop| stop.told |= marks.told_to_stop);
         self.signals = self.signals.saturating_sub(marks.signals.len() as u64);
         if marks.messages.is_some() {
             self.messages.clone_from(&marks.messages);
@@ -209,7 +225,8 @@ impl State {
         if retry {
             progress.rewind(progress.redrive_from, self.last_seq);
         }
-        let first_own = progress.effects + u64::from(progress.open.is_some());
+        // The effect that is tried again keeps its id, since the other side may have seen it.
+        let first_own = progress.effects + u64::from(retry || progress.open.is_some());
         progress.lineage.retain(|(first, _)| *first < first_own);
         progress.lineage.push((first_own, spec.id.clone()));
         *self =
@@ -241,7 +258,7 @@ impl State {
 
     /// The next time at which the log alone calls for something.
     pub fn next_due(&self) -> Option<Timestamp> {
-        let deadline = self.stop.as_ref().map(|stop| stop.deadline).filter(|_| self.outcome.is_none());
+        let deadline = self.stop.as_ref().and_then(|stop| stop.deadline).filter(|_| self.outcome.is_none());
         [self.wake_at, deadline, self.out_of_time_at()].into_iter().flatten().min()
     }
 }

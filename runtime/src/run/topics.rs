@@ -116,6 +116,10 @@ impl Topics {
             TopicMail::Unfollow(follower) => {
                 state.followers -= u64::from(turn.get(Table::Followers, &follower.key()).await?.is_some());
                 turn.delete(Table::Followers, &follower.key());
+                // It may be the one whose full inbox holds up all the others.
+                if !self.has_room(turn).await? {
+                    turn.drop_unsent(&CellId::new(Kind::Actor, turn.id().app(), &follower.class, &follower.name)).await?;
+                }
             }
             TopicMail::Emit(payload) => {
                 let limits = &self.apps.policy().limits;
@@ -205,7 +209,8 @@ impl Topics {
     }
 
     pub async fn unfollow(&self, app: &str, topic: &str, class: &str, name: &str) -> Result<()> {
-        let mut turn = self.cells.turn(&self.cell(app, topic)?).await?;
+        text::check_identifier(class, "the class").and(text::check_name(name, "the actor's name", &self.apps.policy().limits))?;
+let mut turn = self.cells.turn(&self.cell(app, topic)?).await?;
         self.take(&mut turn, TopicMail::Unfollow(Follower::new(class, name, ""))).await?;
         turn.commit().await
     }

@@ -147,7 +147,11 @@ impl Workers {
         state.parked.pop_first().and_then(|(_, run)| state.remove(&run)).is_some()
     }
 
-    pub fn count(&self) -> usize {
+    pub fn parked(&self) -> usize {
+self.state.lock().parked.len()
+}
+
+pub fn count(&self) -> usize {
         self.state.lock().by_run.len()
     }
 }

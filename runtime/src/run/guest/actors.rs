@@ -2,7 +2,7 @@
 
 use super::{Answer, Flow, RunScope, refuse};
 use crate::actor::Letter;
-use crate::run::event::Marks;
+use crate::run::event::{Effect, Marks};
 use crate::run::journal::Journal;
 use crate::sandbox::bindings::Address;
 use crate::{Error, ErrorKind};
@@ -62,10 +62,11 @@ impl RunScope {
     }
 
     /// Rejects what the run still holds of its last batch, before it gets another.
-    pub(super) async fn reject_unsettled(&mut self, journal: Journal) -> Flow<Journal> {
+    pub(super) async fn reject_unsettled(&mut self, journal: Journal, effect: &Effect) -> Flow<Journal> {
         let Some(held) = journal.state().messages.clone().filter(|held| !held.is_empty()) else { return Ok(journal) };
         journal.commit().await?;
         self.runs.actors.settle_messages(&self.actor(), &held, Some(crate::actor::unsettled())).await?;
-        self.journal().await
-    }
+        let journal = self.journal().await?;
+self.heed(journal, effect).await
+}
 }

@@ -52,7 +52,7 @@ impl RunScope {
         let mut options: StartOptions = text::options(options)?;
         options.priority.get_or_insert(self.spec.priority);
         let mut start = Start::new(&actor, class, handler, input, &options)?;
-        start.identify(&["child", effect_id]);
+        start.identify(&["child", &self.spec.id, effect_id]);
         (start.spec.parent, start.spec.root) = (Some(self.spec.id.clone()), self.spec.root.clone());
         start.watchers = vec![Watcher { run: self.spec.id.clone(), known_as: start.spec.id.clone() }];
         Ok(start)

@@ -139,13 +139,14 @@ impl RunScope {
         let effect = self.history.effect(kind, name, &arguments);
         self.replay_effect(&effect).await?;
         let journal = self.journal().await?;
-        let what = "the run's log, which continuing as a new run would start afresh,";
-        self.class.limits().check(Limit::LogEntries, journal.state().last_seq as usize, what)?;
+        
         Ok((effect.clone(), self.heed(journal, &effect).await?))
     }
 
     /// Lets go of a run that is paused, and tells one that is stopping, in place of performing `effect`.
     async fn heed(&mut self, mut journal: Journal, effect: &Effect) -> Flow<Journal> {
+        let what = "the run's log, which continuing as a new run would start afresh,";
+        self.class.limits().check(Limit::LogEntries, journal.state().last_seq as usize, what)?;
         journal.check_time().await?;
         if journal.state().paused || self.runs.cells.tasks.is_draining() {
             journal.append(Event::Released {}).await?;

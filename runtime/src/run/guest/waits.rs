@@ -13,6 +13,9 @@ use crate::run::workers::Halt;
 const GRACE: Duration = Duration::from_secs(1);
 const GRACE_PER_EFFECT: Duration = Duration::from_millis(10);
 const MAX_GRACE: Duration = Duration::from_secs(300);
+/// A replay of fewer effects costs less than the memory of a crowd of parked instances.
+const CHEAP_REPLAY_EFFECTS: u32 = 16;
+const CROWD: usize = 32;
 
 impl RunScope {
     pub(super) async fn wait(&mut self, request: &str) -> Flow<Answer> {
@@ -22,7 +25,7 @@ impl RunScope {
             return self.record(journal, effect, Err(error)).await;
         }
         if wait.takes_messages() {
-            journal = self.reject_unsettled(journal).await?;
+            journal = self.reject_unsettled(journal, &effect).await?;
         }
         loop {
             match wait.evaluate(&journal, self.class.limits()).await? {
@@ -53,7 +56,7 @@ impl RunScope {
         let next_slot = runs.workers.park(&self.run);
         drop(journal.submit().await?);
         self.slot = None;
-        if wakes_too_late || runs.sandbox.is_short_of_memory() {
+        if wakes_too_late || (effects < CHEAP_REPLAY_EFFECTS && runs.workers.parked() > CROWD) || runs.sandbox.is_short_of_memory() {
             return Err(gone);
         }
         let slot = tokio::select! {
