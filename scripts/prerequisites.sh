@@ -26,3 +26,11 @@ need_rust() {
     curl --proto '=https' -fsS https://sh.rustup.rs | sh -s -- -y --no-modify-path
   fi
 }
+
+# need_venv DIR REQUIREMENTS: makes a Python environment with those packages.
+need_venv() {
+  cmp -s "$2" "$1/installed.txt" && return
+  need python3 python3 || return
+  [[ -x $1/bin/pip ]] || python3 -m venv "$1" || { install_packages python3-venv && python3 -m venv "$1"; } || return
+  "$1/bin/pip" install -q --disable-pip-version-check -r "$2" && cp "$2" "$1/installed.txt"
+}

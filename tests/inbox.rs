@@ -101,3 +101,12 @@ async fn sender_that_was_deleted_and_made_again_is_still_heard() {
     tell(&runtime, "a", json!(["3"])).await;
     assert_eq!(heard(&runtime).await, json!(["1", "2", "3"]));
 }
+
+#[tokio::test]
+async fn send_with_a_key_is_made_once_and_another_body_is_refused() {
+    let runtime = start("").await;
+    let peer = runtime.probe("peer", "a").idempotency_key("k");
+    let send = async |text: &str| peer.send("hear", json!({"text": text}), SendOptions::default()).await;
+    assert_eq!((send("one").await, send("one").await), (Ok(true), Ok(false)));
+    assert_eq!(send("two").await.unwrap_err().kind(), ErrorKind::IdempotencyMismatch);
+}

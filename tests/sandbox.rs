@@ -121,3 +121,31 @@ async fn host_function_needs_a_grant_and_learns_its_caller() {
         &["functions = [\"ungranted\"]"],
     );
 }
+
+#[tokio::test]
+async fn moving_the_alarm_without_end_counts_as_writing() {
+    let runtime = start("[actors.hazard]\nlimits = { turn_writes = '64KiB' }").await;
+    assert_error(
+        &runtime.probe("hazard", "a").err("move-alarm-for-ever", json!({})).await,
+        "limit_exceeded",
+        &["turn_writes"],
+    );
+}
+
+#[tokio::test]
+async fn nan_is_canonical() {
+    assert_eq!(start("").await.probe("hazard", "a").ok("divide", json!({"a": 0, "b": 0})).await, "7ff8000000000000");
+}
+
+#[tokio::test]
+async fn app_whose_turns_all_hang_leaves_room_for_another() {
+    let mock = Mock::start(|_| Reply::Hold).await;
+    let runtime = start_with(builder().slots(4), probe(&format!("[actors.hazard]\negress = ['{}']", mock.url))).await;
+    runtime.deploy(Bundle::read(built("examples/counter")).unwrap()).await.unwrap();
+    for name in 0..8 {
+        spawn_call(runtime.probe("hazard", &name.to_string()), "fetch", json!({"url": mock.url}));
+    }
+    mock.wait_for(3).await;
+    assert_eq!(runtime.actor("counter", "counter", "a").ok("increment", json!({})).await, 1);
+    assert_eq!(mock.requests().len(), 3);
+}

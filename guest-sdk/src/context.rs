@@ -1,19 +1,19 @@
 //! What a method can reach.
 
-use crate::{Address, Alarm, Scope, Storage, TopicMessage};
+use crate::{Address, Alarm, Storage, TopicMessage, Turn};
 
 /// The current turn. A method gets it by taking a `&Context`.
-pub struct Context(Scope);
+pub struct Context(Turn);
 
 #[doc(hidden)]
 pub fn context() -> Context {
-    Context(Scope::new(false))
+    Context(Turn::new())
 }
 
 impl std::ops::Deref for Context {
-    type Target = Scope;
+    type Target = Turn;
 
-    fn deref(&self) -> &Scope {
+    fn deref(&self) -> &Turn {
         &self.0
     }
 }

@@ -58,6 +58,19 @@ impl Error {
     }
 }
 
+/// An error as the host's JSON has it.
+#[derive(serde::Deserialize)]
+pub struct Fault {
+    code: String,
+    message: String,
+}
+
+impl Fault {
+    pub fn into_error(self) -> Error {
+        Error::new(self.code, self.message)
+    }
+}
+
 impl Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}: {}", self.code, self.message)

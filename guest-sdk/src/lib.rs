@@ -45,25 +45,35 @@ mod error;
 mod fields;
 pub mod http;
 mod json;
+mod ledger;
 mod registry;
 mod remote;
 mod run;
 mod scope;
+mod socket;
 mod storage;
+mod stream;
 mod topic;
+mod trigger;
+mod turn;
 
-pub use torpor_macros::actor;
+pub use torpor_macros::{actor, fact, stream, trigger};
 
 pub use self::alarm::Alarm;
 pub use self::context::Context;
 pub use self::error::{Error, Result};
+pub use self::ledger::{Fact, FactKind, Facts, Ledger, Projection};
 pub use self::remote::{Actor, Mailbox, Remote, SendOptions};
 pub use self::run::{
     Ask, Asked, Condition, Launch, Message, Met, Run, RunHandle, Start, StartOptions, Step, StepOptions,
 };
 pub use self::scope::{Address, Scope};
+pub use self::socket::{Closed, Frame, Socket, Sockets};
 pub use self::storage::{Range, Storage};
+pub use self::stream::{Attached, Ending, OnDetach, StreamHandler};
 pub use self::topic::{Topic, TopicMessage};
+pub use self::trigger::{Acquire, Cancellation, Commit, Intent, IntentId, Mode, Trigger};
+pub use self::turn::Turn;
 
 /// All that a usual actor needs.
 pub mod prelude {
@@ -73,10 +83,12 @@ pub mod prelude {
     pub use schemars::{self, JsonSchema};
     pub use serde::{Deserialize, Serialize};
     pub use serde_json::{Value, json};
+    pub use torpor_macros::{stream, trigger};
 
     pub use crate::{
-        Asked, Condition, Context, Error, Range, Result, Run, RunHandle, SendOptions, StartOptions, StepOptions, actor,
-        http,
+        Acquire, Asked, Attached, Cancellation, Closed, Commit, Condition, Context, Ending, Error, Fact, FactKind,
+        Facts, Frame, Mode, OnDetach, Projection, Range, Result, Run, RunHandle, SendOptions, Socket, StartOptions,
+        StepOptions, StreamHandler, Trigger, actor, fact, http,
     };
 }
 
@@ -89,6 +101,9 @@ pub mod __private {
     pub use crate::error::{Fallible, NotResult, Probe};
     pub use crate::fields::{check_fields, turn};
     pub use crate::json::{arguments, check_argument, input_schema, object, output_schema, raw};
+    pub use crate::ledger::Reducer;
     pub use crate::registry::{Class, Handler, register};
     pub use crate::run::execute;
+    pub use crate::socket::given;
+    pub use crate::trigger::Entry;
 }

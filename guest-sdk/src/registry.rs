@@ -1,12 +1,19 @@
 //! The component's classes, and the exports that lead to them.
 
+use std::any::Any;
 use std::cell::RefCell;
 
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
-use crate::bindings::exports::torpor::runtime::{actor, app, runner};
-use crate::bindings::{Component, Failure};
-use crate::{Error, Result};
+use crate::bindings::exports::torpor::runtime::{
+    actor, app, projection, runner, socket_handler, stream_handler, trigger,
+};
+use crate::bindings::{Component, Failure, ledger, sockets};
+use crate::ledger::Reducer;
+use crate::trigger::Entry;
+use crate::{Closed, Error, Fact, Frame, Result, socket};
+
+type Schema = fn() -> Value;
 
 #[doc(hidden)]
 pub struct Class {
@@ -17,6 +24,11 @@ pub struct Class {
     pub runs: &'static [Handler],
     /// The name of one of the runs, or none.
     pub inbox: &'static [&'static str],
+    /// Named `open`, `message` and `close`.
+    pub socket: &'static [Handler],
+    /// Each kind, with its schema.
+    pub facts: &'static [(&'static str, Schema)],
+    pub projections: &'static [Reducer],
 }
 
 #[doc(hidden)]
@@ -29,17 +41,40 @@ pub struct Handler {
 }
 
 thread_local! {
-    static CLASSES: RefCell<Vec<&'static Class>> = const { RefCell::new(Vec::new()) };
+    static REGISTERED: RefCell<Vec<&'static dyn Any>> = const { RefCell::new(Vec::new()) };
 }
 
+/// Adds a class, a trigger or a stream handler.
 #[doc(hidden)]
-pub fn register(class: &'static Class) {
-    CLASSES.with_borrow_mut(|classes| {
+pub fn register(item: &'static dyn Any) {
+    REGISTERED.with_borrow_mut(|all| {
         // Some linkers run the constructors again for each export.
-        if !classes.iter().any(|known| std::ptr::eq(*known, class)) {
-            classes.push(class);
+        if !all.iter().any(|known| std::ptr::addr_eq(*known, item)) {
+            all.push(item);
         }
     });
+}
+
+fn registered<T: Any>() -> Vec<&'static T> {
+    REGISTERED.with_borrow(|all| all.iter().filter_map(|item| item.downcast_ref()).collect())
+}
+
+fn missing(name: &str) -> Error {
+    Error::new("not_found", format_args!("`{name}` has no such handler"))
+}
+
+fn find_class(name: &str) -> Option<&'static Class> {
+    registered::<Class>().into_iter().find(|class| class.name == name)
+}
+
+fn with_entry<T>(section: &str, name: &str, call: impl FnOnce(&Entry) -> Result<T>) -> Result<T, Failure> {
+    let entry = registered::<Entry>().into_iter().find(|entry| (entry.section, entry.name) == (section, name));
+    entry.ok_or_else(|| missing(name)).and_then(call).map_err(Error::failure)
+}
+
+fn with_reducer<T>(class: &str, kind: &str, call: impl FnOnce(&Reducer) -> Result<T>) -> Result<T, Failure> {
+    let reducer = find_class(class).and_then(|class| class.projections.iter().find(|reducer| reducer.kind == kind));
+    reducer.ok_or_else(|| missing(class)).and_then(call).map_err(Error::failure)
 }
 
 /// Invokes the handler that `pick` chooses from a class.
@@ -48,10 +83,11 @@ fn invoke(
     pick: impl Fn(&'static Class) -> Option<&'static Handler>,
     arguments: &str,
 ) -> Result<String, Failure> {
-    let handler =
-        CLASSES.with_borrow(|classes| classes.iter().copied().find(|found| found.name == class)).and_then(pick);
-    let missing = || Error::new("not_found", format_args!("class `{class}` has no such handler"));
-    handler.ok_or_else(missing).and_then(|handler| (handler.invoke)(arguments)).map_err(Error::failure)
+    find_class(class)
+        .and_then(pick)
+        .ok_or_else(|| missing(class))
+        .and_then(|handler| (handler.invoke)(arguments))
+        .map_err(Error::failure)
 }
 
 fn named(handlers: &'static [Handler], name: &str) -> Option<&'static Handler> {
@@ -65,22 +101,36 @@ fn signatures(handlers: &[Handler]) -> Value {
 
 impl app::Guest for Component {
     fn describe() -> Result<String, Failure> {
-        let mut classes = Map::new();
-        for class in CLASSES.with_borrow(Vec::clone) {
-            let description = json!({
-                "alarm": !class.alarm.is_empty(),
-                "methods": signatures(class.methods),
-                "runs": signatures(class.runs),
-                "inbox": class.inbox.first(),
-            });
-            if classes.insert(class.name.into(), description).is_some() {
-                let remedy = "rename one, or give it #[actor(name = \"...\")]";
-                return Err(
-                    Error::msg(format_args!("two types have the class name `{}`; {remedy}", class.name)).failure()
-                );
+        let mut all = json!({"classes": {}, "triggers": {}, "streams": {}});
+        let classes = registered::<Class>().into_iter().map(|class| ("classes", class.name, class.describe()));
+        let entries = registered::<Entry>().into_iter().map(|entry| {
+            let mut description = (entry.describe)();
+            description["description"] = description["input"].get("description").cloned().unwrap_or(json!(""));
+            (entry.section, entry.name, description)
+        });
+        for (section, name, description) in classes.chain(entries) {
+            if !std::mem::replace(&mut all[section][name], description).is_null() {
+                let remedy = "rename one, or give its macro `name = \"...\"`";
+                return Err(Error::msg(format_args!("two {section} have the name `{name}`; {remedy}")).failure());
             }
         }
-        Ok(json!({"classes": classes}).to_string())
+        Ok(all.to_string())
+    }
+}
+
+impl Class {
+    fn describe(&self) -> Value {
+        let projection =
+            |reducer: &Reducer| (reducer.kind, json!({"version": reducer.version, "reads": reducer.reads}));
+        json!({
+            "alarm": !self.alarm.is_empty(),
+            "methods": signatures(self.methods),
+            "runs": signatures(self.runs),
+            "inbox": self.inbox.first(),
+            "facts": self.facts.iter().map(|(kind, schema)| (*kind, schema())).collect::<Value>(),
+            "projections": self.projections.iter().map(projection).collect::<Value>(),
+            "socket": self.socket.iter().map(|handler| handler.name).collect::<Value>(),
+        })
     }
 }
 
@@ -97,5 +147,60 @@ impl actor::Guest for Component {
 impl runner::Guest for Component {
     fn run(class: String, handler: String, input: String) -> Result<String, Failure> {
         invoke(&class, |class| named(class.runs, &handler), &input)
+    }
+}
+
+impl projection::Guest for Component {
+    fn identify(class: String, kind: String, fact: ledger::Fact) -> Result<Option<String>, Failure> {
+        with_reducer(&class, &kind, |reducer| (reducer.identify)(&Fact(fact)))
+    }
+
+    fn reduce(class: String, kind: String, state: Option<String>, fact: ledger::Fact) -> Result<String, Failure> {
+        with_reducer(&class, &kind, |reducer| (reducer.reduce)(state.as_deref(), &Fact(fact)))
+    }
+}
+
+impl trigger::Guest for Component {
+    fn acquire(name: String, input: String) -> Result<String, Failure> {
+        with_entry("triggers", &name, |entry| (entry.work)(&input))
+    }
+
+    fn commit(name: String, input: String, output: String) -> Result<(), Failure> {
+        with_entry("triggers", &name, |entry| (entry.commit)(&input, Some(&output)).map(drop))
+    }
+
+    fn commit_cancelled(name: String, input: String) -> Result<(), Failure> {
+        with_entry("triggers", &name, |entry| (entry.commit)(&input, None).map(drop))
+    }
+}
+
+impl stream_handler::Guest for Component {
+    fn serve(name: String, input: String) -> Result<String, Failure> {
+        with_entry("streams", &name, |entry| (entry.work)(&input))
+    }
+
+    fn commit(name: String, input: String, ending: String) -> Result<String, Failure> {
+        with_entry("streams", &name, |entry| (entry.commit)(&input, Some(&ending)))
+    }
+}
+
+impl socket_handler::Guest for Component {
+    fn on_open(class: String, id: String, parameters: String) -> Result<(), Failure> {
+        socket::give(id, ());
+        invoke(&class, |class| named(class.socket, "open"), &parameters).map(drop)
+    }
+
+    fn on_message(class: String, id: String, frame: sockets::Frame) -> Result<(), Failure> {
+        let frame = match frame {
+            sockets::Frame::Text(text) => Frame::Text(text),
+            sockets::Frame::Binary(bytes) => Frame::Binary(bytes),
+        };
+        socket::give(id, frame);
+        invoke(&class, |class| named(class.socket, "message"), "null").map(drop)
+    }
+
+    fn on_close(class: String, id: String, code: u16, reason: String) -> Result<(), Failure> {
+        socket::give(id, Closed { code, reason });
+        invoke(&class, |class| named(class.socket, "close"), "null").map(drop)
     }
 }

@@ -5,8 +5,11 @@ use std::cell::OnceCell;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::bindings::artifacts;
 use crate::bindings::context as host;
-use crate::{Actor, Error, Remote, Result, RunHandle, SendOptions, Start, StartOptions, Topic, TopicMessage, json};
+use crate::{
+    Actor, Error, IntentId, Remote, Result, RunHandle, SendOptions, Start, StartOptions, Topic, TopicMessage, json,
+};
 
 /// What a [`Context`](crate::Context) and a [`Run`](crate::Run) have in common.
 pub struct Scope {
@@ -36,6 +39,13 @@ pub struct Info {
     pub attempt: Option<u32>,
     pub topic: Option<TopicMessage>,
     pub run: String,
+    #[serde(deserialize_with = "or_default")]
+    pub intent: IntentId,
+    pub claims: serde_json::Value,
+}
+
+fn or_default<'de, D: serde::Deserializer<'de>, T: Deserialize<'de> + Default>(json: D) -> Result<T, D::Error> {
+    Option::deserialize(json).map(Option::unwrap_or_default)
 }
 
 impl Info {
@@ -122,6 +132,18 @@ impl Scope {
     /// A topic of this app.
     pub fn topic(&self, name: &str) -> Topic {
         Topic(name.into())
+    }
+
+    /// Durably stores bulk bytes in the app's artifact store, and returns their digest, to keep in a fact.
+    ///
+    /// A rollback does not undo it. A run does it within a step, and a commit cannot.
+    pub fn put_artifact(&self, content: &[u8]) -> Result<String> {
+        Ok(artifacts::put(content)?)
+    }
+
+    /// The artifact with that digest.
+    pub fn artifact(&self, digest: &str) -> Result<Option<Vec<u8>>> {
+        Ok(artifacts::get(digest)?)
     }
 
     /// Calls a function of the embedding program, which the class must list under `functions`.

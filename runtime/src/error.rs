@@ -67,8 +67,12 @@ kinds! {
     ConcurrentAppend = "concurrent_append", 409, false;
     /// A run's code did not ask for the effect that its log has next.
     ReplayMismatch = "replay_mismatch", 409, true;
+    /// A projection does not match its ledger until it is rebuilt.
+    NeedsRebuild = "needs_rebuild", 409, false;
     /// The work was cancelled.
     Cancelled = "cancelled", 409, true;
+    /// The frames that were asked for have left their buffer.
+    Gone = "gone", 410, true;
     /// Something is larger than its limit.
     LimitExceeded = "limit_exceeded", 413, true;
     /// An idempotency key came again with another request.

@@ -28,7 +28,9 @@ mod cell;
 pub mod cli;
 mod clock;
 mod error;
+mod feed;
 mod limits;
+mod master_key;
 mod page;
 mod retry;
 mod run;
@@ -38,14 +40,21 @@ mod store;
 pub mod testing;
 mod text;
 
-pub use self::actor::{ActorInfo, ActorSummary, AlarmInfo, DeadLetter, SendOptions, StorageEntry};
-pub use self::app::{AppInfo, Bundle, ClassInfo, Signature, Version};
+pub use self::actor::{
+    Acquire, ActorInfo, ActorSummary, AlarmInfo, Commit, Connection, DeadLetter, Fact, FactFilter, Frame, IntentInfo,
+    IntentStatus, LiveStream, Mode, ProjectionRow, ProjectionState, ProjectionStatus, SendOptions, SocketInfo,
+    StorageEntry, Trigger,
+};
+pub use self::app::{
+    AppInfo, Bundle, Cancellation, ClassInfo, OnDetach, ProjectionInfo, Signature, StreamInfo, TriggerInfo, Version,
+};
 pub use self::clock::Timestamp;
 pub use self::error::{Error, ErrorKind, Result};
+pub use self::feed::LiveFrame;
 use self::limits::{Limit, Limits};
 pub use self::page::{Page, Paging};
 pub use self::run::{
     Artifact, Code, Follower, Lease, LogEntry, Origin, QueuePlace, RunFilter, RunInfo, StartOptions, Status, TopicInfo,
 };
-pub use self::runtime::{Actor, App, Builder, Caller, Run, Runtime, Topic};
+pub use self::runtime::{Actor, App, Builder, Caller, Run, Runtime, Ticket, Topic};
 pub use self::sandbox::LogLine;

@@ -108,6 +108,9 @@ limits! {
     LogEntries = "log_entries", Count, 1_000_000, u32::MAX as u64;
     QueuedRuns = "queued_runs", Count, 100_000, u32::MAX as u64;
     ConcurrentRuns = "concurrent_runs", Count, 8192, u32::MAX as u64;
+    FactSize = "fact_size", Size, 64 * KIB, MIB;
+    Sockets = "sockets", Count, 10_000, u32::MAX as u64;
+    FrameBuffer = "frame_buffer", Size, MIB, 128 * MIB;
 }
 
 impl Limit {

@@ -31,6 +31,14 @@ pub struct TestRuntime {
     dir: tempfile::TempDir,
 }
 
+impl Drop for TestRuntime {
+    /// Other handles may outlive it, and the store must close before its folder goes.
+    fn drop(&mut self) {
+        // Its data is about to be removed, so an error means nothing.
+        let _ = self.runtime.0.cells.close();
+    }
+}
+
 impl std::ops::Deref for TestRuntime {
     type Target = Runtime;
 
@@ -47,7 +55,7 @@ impl TestRuntime {
 
     /// The default settings, but with 32 slots of each kind, so that many tests can run in one process.
     pub fn builder() -> Builder {
-        Runtime::builder().slots(32).run_slots(32).cache_mb(16)
+        Runtime::builder().slots(32).run_slots(32).trigger_slots(32).cache_mb(16)
     }
 
     /// Starts one with settings of the test's own.
@@ -80,9 +88,10 @@ impl TestRuntime {
     }
 
     fn is_settled(&self) -> bool {
-        let mark = self.0.runs.idle_mark();
+        let idle_mark = || self.0.runs.idle_mark().zip(self.0.actors.triggers.idle_mark());
+        let mark = idle_mark();
         let quiet = mark.is_some() && self.0.cells.next_due().is_none_or(|at| at > self.now());
-        (quiet && self.0.runs.idle_mark() == mark) || self.has_crashed()
+        (quiet && idle_mark() == mark) || self.has_crashed()
     }
 
     /// Moves the clock forward at once, and waits for nothing: not even for a guest that is at work.

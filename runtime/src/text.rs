@@ -91,6 +91,17 @@ pub(crate) fn canonical(json: &str) -> String {
     if out == "{}" { "null".into() } else { out }
 }
 
+pub(crate) fn to_json(value: impl serde::Serialize) -> Result<String> {
+    serde_json::to_string(&value)
+        .map_err(|error| ErrorKind::InvalidRequest.error(format!("the value has no JSON form: {error}")))
+}
+
+pub(crate) fn from_json<T: serde::de::DeserializeOwned>(json: &str) -> Result<T> {
+    serde_json::from_str(json).map_err(|error| {
+        ErrorKind::InvalidArguments.error(format!("the JSON does not fit `{}`: {error}", std::any::type_name::<T>()))
+    })
+}
+
 /// Stored JSON text, to be embedded in an answer as it is.
 pub(crate) fn raw_json(json: String) -> Box<RawValue> {
     RawValue::from_string(json).unwrap_or_default()
@@ -119,6 +130,20 @@ pub(crate) fn check_identifier(name: &str, what: &str) -> Result<()> {
     Err(ErrorKind::InvalidRequest.error(format!(
         "{what} {name:?} is not kebab-case; use up to 64 lower-case letters, digits and single hyphens, as in `my-name`"
     )))
+}
+
+/// Checks a kind of fact that a guest names. Those that start with `torpor.` are the runtime's own.
+pub(crate) fn check_fact_kind(kind: &str) -> Result<()> {
+    let is_word =
+        |word: &str| !word.is_empty() && word.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_".contains(&b));
+    let fault = match kind.split('.').next() {
+        _ if kind.len() > 128 || !kind.split('.').all(is_word) => {
+            "is malformed; use up to 128 ASCII letters, digits, `-` and `_`, in words between dots, as in `order.placed`"
+        }
+        Some(first) if first.eq_ignore_ascii_case("torpor") => "is reserved for the runtime; choose another",
+        _ => return Ok(()),
+    };
+    Err(ErrorKind::InvalidRequest.error(format!("the kind {kind:.140?} {fault}")))
 }
 
 /// 32 hex digits that nobody can guess.

@@ -68,10 +68,14 @@ async fn ask_has_four_outcomes() {
 async fn any_run_can_be_joined_and_one_that_does_not_exist_is_an_error() {
     let runtime = start("").await;
     let other = script(&runtime, json!([{"signal": "go"}])).await;
-    let joiner = script(&runtime, json!([{"join": other}, {"try": [[{"join": "nonsense"}], []]}, {"try": [[{"join": "0".repeat(32)}], []]}])).await;
+    let joiner = script(
+        &runtime,
+        json!([{"join": other}, {"try": [[{"join": "nonsense"}], []]}, {"try": [[{"join": "0".repeat(32)}], []]}]),
+    )
+    .await;
     signal(&runtime, &other, "go", json!(7)).await;
     runtime.advance(61 * SECOND).await;
-assert_eq!(output(&runtime, &joiner).await, json!([[7], "not_found", "not_found"]));
+    assert_eq!(output(&runtime, &joiner).await, json!([[7], "not_found", "not_found"]));
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -22,7 +22,7 @@ async fn kill_9_at_each_entry_gives_the_same_result_and_repeats_no_recorded_step
     let (mut server, dir) = serve(&mock);
     let (ops, expected) = varied(&mock);
     let mut cut_off = 0;
-for seq in 0.. {
+    for seq in 0.. {
         let (asked_before, path) = (mock.requests().len(), started(&server, ops.clone()).await);
         let signal = async |server: &Client| {
             let request = server.request("POST", &format!("{path}/signals/go")).header("idempotency-key", "k");
@@ -37,7 +37,7 @@ for seq in 0.. {
             seen.push_str(&String::from_utf8_lossy(&chunk));
         }
         cut_off += usize::from(!seen.contains("run.ended"));
-drop(server);
+        drop(server);
 
         server = Server::start(&dir.path().join("data"), &[]);
         signal(&server).await;

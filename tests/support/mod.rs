@@ -10,7 +10,7 @@ pub use std::time::Duration;
 
 pub use serde_json::{Value, json};
 pub use torpor_runtime::testing::TestRuntime;
-pub use torpor_runtime::{Actor, Builder, Bundle, Error, ErrorKind, Paging, SendOptions};
+pub use torpor_runtime::{Actor, Builder, Bundle, Error, ErrorKind, FactFilter, Paging, SendOptions};
 
 pub use self::mock::{Mock, Reply};
 pub use self::server::{Client, Server, torpor};
@@ -42,6 +42,25 @@ pub fn component(dir: &str) -> Vec<u8> {
 /// The test guest, as the app `probe`.
 pub fn probe(manifest: &str) -> Bundle {
     Bundle::new("probe", manifest).component("build/app.wasm", component("tests/guests/probe"))
+}
+
+/// The test guest with some of its bytes changed, which is how a test gets another build of it.
+pub fn patched_probe(manifest: &str, old: &[u8], new: &[u8]) -> Bundle {
+    let mut bytes = component("tests/guests/probe");
+    let places: Vec<_> = (0..bytes.len()).filter(|at| bytes[*at..].starts_with(old)).collect();
+    assert!(!places.is_empty(), "the component lacks {:?}", String::from_utf8_lossy(old));
+    places.into_iter().for_each(|at| bytes[at..at + old.len()].copy_from_slice(new));
+    Bundle::new("probe", manifest).component("build/app.wasm", bytes)
+}
+
+/// Runs a script of `tests/peers`, with the clients from outside this project that it uses.
+pub fn peer(script: &str) -> std::process::Command {
+    static INSTALLED: LazyLock<bool> =
+        LazyLock::new(|| std::process::Command::new(root().join("scripts/peers")).status().unwrap().success());
+    assert!(*INSTALLED, "scripts/peers failed");
+    let mut command = std::process::Command::new(root().join("target/peers/bin/python"));
+    command.arg("-B").arg(root().join("tests/peers").join(script));
+    command
 }
 
 /// The test guest as a folder, for the binary.
@@ -81,6 +100,8 @@ pub trait Calls {
     async fn ok(&self, method: &str, arguments: Value) -> Value;
     async fn err(&self, method: &str, arguments: Value) -> Error;
     async fn fields(&self) -> Value;
+    /// The kinds of the facts that guest code has appended.
+    async fn kinds(&self) -> Vec<String>;
 }
 
 impl Calls for Actor {
@@ -90,6 +111,11 @@ impl Calls for Actor {
 
     async fn err(&self, method: &str, arguments: Value) -> Error {
         self.call::<Value>(method, arguments).await.expect_err(method)
+    }
+
+    async fn kinds(&self) -> Vec<String> {
+        let facts = self.facts(&FactFilter::default(), &Paging::default().limit(1000)).await.unwrap().items;
+        facts.into_iter().map(|fact| fact.kind).filter(|kind| !kind.starts_with("torpor.")).collect()
     }
 
     /// What is durable, read without waking the actor.

@@ -13,23 +13,44 @@ pub fn generate(class: &Class) -> TokenStream {
         quote!(&[#(#handlers),*])
     });
     let inbox = class.functions.iter().filter(|function| function.options.contains_key("inbox")).map(|run| &run.name);
+    let socket = class.functions.iter().filter(|function| matches!(function.role, Role::Socket(_)));
+    let socket = socket.map(|function| handler(class, function));
+    let (facts, projections) = (&class.options.facts, &class.options.projections);
+    let registration = register(
+        quote!(__sdk::Class),
+        quote!(__sdk::Class {
+            name: #name,
+            methods: #methods,
+            alarm: #alarm,
+            runs: #runs,
+            inbox: &[#(#inbox),*],
+            socket: &[#(#socket),*],
+            facts: &[#((<#facts as ::torpor_sdk::FactKind>::KIND, __sdk::output_schema::<#facts>)),*],
+            projections: &[#(__sdk::Reducer::of::<#projections>()),*],
+        }),
+    );
+    quote! {
+        #registration
+        const _: fn(&#ty) = |actor| ::torpor_sdk::__private::check_fields(actor);
+    }
+}
+
+/// Puts a value in the component's registry. Its type and its expression can name `__sdk`.
+pub fn register(ty: TokenStream, value: TokenStream) -> TokenStream {
     quote! {
         const _: () = {
             use ::torpor_sdk::__private as __sdk;
-            static CLASS: __sdk::Class =
-                __sdk::Class { name: #name, methods: #methods, alarm: #alarm, runs: #runs, inbox: &[#(#inbox),*] };
+
+            static ITEM: #ty = #value;
+
             extern "C" fn register() {
-                __sdk::register(&CLASS);
+                __sdk::register(&ITEM);
             }
+
             // A constructor, which runs before the component's first export does.
             #[used]
             #[cfg_attr(target_family = "wasm", unsafe(link_section = ".init_array"))]
             static REGISTER: extern "C" fn() = register;
-
-            #[allow(dead_code)]
-            fn check(actor: &#ty) {
-                __sdk::check_fields(actor);
-            }
         };
     }
 }
@@ -40,6 +61,7 @@ fn handler(class: &Class, function: &Function) -> TokenStream {
     let inputs = function.inputs.iter().map(|input| match input {
         Input::Context if function.role == Role::Run => quote!(__run),
         Input::Context => quote!(&__sdk::context()),
+        Input::Given => quote!(__sdk::given()?),
         Input::Argument(name, _) => quote!(__arguments.#name),
     });
     let receiver = (function.role != Role::Run).then(|| quote!(__actor,));
@@ -61,10 +83,12 @@ fn handler(class: &Class, function: &Function) -> TokenStream {
         _ => quote!(__sdk::turn::<#ty, _>(#mutates, |__actor| #result)),
     };
     let output_schema = quote_spanned!(output.span()=> __sdk::output_schema::<#value>);
+    // A URL often has parameters that are not the handler's.
+    let strict = (!matches!(function.role, Role::Socket(_))).then(|| quote!(deny_unknown_fields));
     let checks = types.iter().map(|ty| quote_spanned!(ty.span()=> let _ = __sdk::check_argument::<#ty>;));
     quote! {{
         #[derive(__sdk::serde::Deserialize, __sdk::schemars::JsonSchema)]
-        #[serde(crate = "::torpor_sdk::__private::serde", deny_unknown_fields)]
+        #[serde(crate = "::torpor_sdk::__private::serde", #strict)]
         #[schemars(crate = "::torpor_sdk::__private::schemars", rename = #name)]
         struct __Arguments { #(#names: #types),* }
 

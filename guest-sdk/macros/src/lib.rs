@@ -1,7 +1,8 @@
-//! The `#[actor]` macro. Use it through `torpor-sdk`.
+//! `#[actor]` and the other marks. Use them through `torpor-sdk`.
 
 mod clients;
 mod dispatch;
+mod handlers;
 mod parse;
 
 use proc_macro::TokenStream;
@@ -17,6 +18,9 @@ use quote::quote;
 ///
 /// The function marked `#[alarm]` handles the alarm. One marked `#[run]` is a durable run: it takes a
 /// `&Run` in place of `self`. With `#[run(inbox)]` that run drains the actor's inbox.
+///
+/// `#[on_open]`, `#[on_message]` and `#[on_close]` mark the handlers of its sockets. `facts(Type, ..)` in the
+/// macro's parentheses declares the schemas of facts, and `projections(Type, ..)` its projections.
 ///
 /// Other functions that are not `pub` are left alone.
 #[proc_macro_attribute]
@@ -35,4 +39,26 @@ pub fn actor(options: TokenStream, item: TokenStream) -> TokenStream {
         Err(error) => error.into_compile_error(),
     };
     quote!(#block #generated).into()
+}
+
+/// Makes a type the payload of a kind of fact: `#[fact("order.placed")]`.
+#[proc_macro_attribute]
+pub fn fact(kind: TokenStream, item: TokenStream) -> TokenStream {
+    beside(item.clone(), handlers::fact(kind.into(), item.into()))
+}
+
+/// Goes on an `impl Trigger`. The trigger is named after the type in kebab-case, unless `name = "..."` says otherwise.
+#[proc_macro_attribute]
+pub fn trigger(options: TokenStream, item: TokenStream) -> TokenStream {
+    beside(item.clone(), handlers::trigger(options.into(), item.into()))
+}
+
+/// Goes on an `impl StreamHandler`, and names it as `#[trigger]` does.
+#[proc_macro_attribute]
+pub fn stream(options: TokenStream, item: TokenStream) -> TokenStream {
+    beside(item.clone(), handlers::stream(options.into(), item.into()))
+}
+
+fn beside(item: TokenStream, generated: syn::Result<proc_macro2::TokenStream>) -> TokenStream {
+    TokenStream::from_iter([item, generated.unwrap_or_else(syn::Error::into_compile_error).into()])
 }

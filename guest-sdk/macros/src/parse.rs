@@ -11,13 +11,20 @@ use syn::visit_mut::VisitMut;
 use syn::{Attribute, Error, FnArg, Ident, ImplItem, ImplItemFn, ItemImpl, Pat, Result, ReturnType, Type, parse_quote};
 
 /// The attributes that give a function its role.
-const MARKS: [(&str, Role); 2] = [("alarm", Role::Alarm), ("run", Role::Run)];
+const MARKS: &[(&str, Role)] = &[
+    ("alarm", Role::Alarm),
+    ("run", Role::Run),
+    ("on_open", Role::Socket("open")),
+    ("on_message", Role::Socket("message")),
+    ("on_close", Role::Socket("close")),
+];
 
 pub struct Class {
     pub ty: Type,
     pub ident: Ident,
     pub name: String,
     pub functions: Vec<Function>,
+    pub options: ClassOptions,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -25,6 +32,15 @@ pub enum Role {
     Method,
     Alarm,
     Run,
+    /// The handler of that event of a socket.
+    Socket(&'static str),
+}
+
+#[derive(Default)]
+pub struct ClassOptions {
+    name: Option<String>,
+    pub facts: Vec<Type>,
+    pub projections: Vec<Type>,
 }
 
 pub struct Function {
@@ -43,6 +59,8 @@ pub struct Function {
 
 pub enum Input {
     Context,
+    /// Something that the event brings, such as its socket.
+    Given,
     Argument(Ident, Box<Type>),
 }
 
@@ -56,7 +74,7 @@ impl Function {
     pub fn arguments(&self) -> (Vec<&Ident>, Vec<&Type>) {
         let arguments = self.inputs.iter().filter_map(|input| match input {
             Input::Argument(name, ty) => Some((name, &**ty)),
-            Input::Context => None,
+            Input::Context | Input::Given => None,
         });
         arguments.unzip()
     }
@@ -68,7 +86,7 @@ impl Function {
     }
 }
 
-fn misuse<T>(at: impl ToTokens, message: &str) -> Result<T> {
+pub fn misuse<T>(at: impl ToTokens, message: &str) -> Result<T> {
     Err(Error::new_spanned(at, message))
 }
 
@@ -91,7 +109,8 @@ pub fn class(options: TokenStream, block: &mut ItemImpl) -> Result<Class> {
     }
     let ty = (*block.self_ty).clone();
     let Some(ident) = last_ident(&ty).cloned() else { return misuse(ty, "an actor must be a struct or an enum") };
-    let name = class_name(options, &ident)?;
+    let options = class_options(options, &["facts", "projections"])?;
+    let name = options.name_or(&ident);
     let mut functions = Vec::<Function>::new();
     for ((role, mark), mut item) in marked {
         NameSelf(&ty).visit_signature_mut(&mut item.sig);
@@ -105,10 +124,10 @@ pub fn class(options: TokenStream, block: &mut ItemImpl) -> Result<Class> {
             }
         }
         if functions.iter().any(|other| other.role == role && (role == Role::Alarm || other.name == function.name)) {
-            let clash = if role == Role::Alarm {
-                "an actor has one alarm, so only one function can be marked #[alarm]"
-            } else {
-                "another function has the same name in kebab-case; rename one"
+            let clash = match role {
+                Role::Alarm => "an actor has one alarm, so only one function can be marked #[alarm]",
+                Role::Socket(_) => "another function handles the same event; keep one",
+                _ => "another function has the same name in kebab-case; rename one",
             };
             return misuse(&item.sig.ident, clash);
         }
@@ -117,7 +136,7 @@ pub fn class(options: TokenStream, block: &mut ItemImpl) -> Result<Class> {
     if functions.is_empty() {
         return misuse(&ident, "this actor has nothing to call; mark its methods `pub`");
     }
-    Ok(Class { ty, ident, name, functions })
+    Ok(Class { ty, ident, name, functions, options })
 }
 
 fn mark_options(role: Role, mark: Option<&Attribute>) -> Result<BTreeMap<String, String>> {
@@ -142,21 +161,36 @@ fn mark_options(role: Role, mark: Option<&Attribute>) -> Result<BTreeMap<String,
     Ok(options)
 }
 
-fn class_name(options: TokenStream, ident: &Ident) -> Result<String> {
-    let mut name = None;
+impl ClassOptions {
+    pub fn name_or(&self, ident: &Ident) -> String {
+        self.name.clone().unwrap_or_else(|| ident.unraw().to_string().to_kebab_case())
+    }
+}
+
+/// Reads `name = "..."`, and those of the lists of types that the macro takes.
+pub fn class_options(tokens: TokenStream, lists: &[&str]) -> Result<ClassOptions> {
+    let mut options = ClassOptions::default();
     syn::meta::parser(|option| {
+        if let Some(list) = lists.iter().find(|list| option.path.is_ident(list)) {
+            let types;
+            syn::parenthesized!(types in option.input);
+            let list = if *list == "facts" { &mut options.facts } else { &mut options.projections };
+            list.extend(types.parse_terminated(<Type as syn::parse::Parse>::parse, syn::Token![,])?);
+            return Ok(());
+        }
         if !option.path.is_ident("name") {
-            return Err(option.error("the only option of #[actor] is `name = \"class-name\"`"));
+            let others: String = lists.iter().map(|list| format!(", `{list}(Type, ..)`")).collect();
+            return Err(option.error(format!("the options here are `name = \"its-name\"`{others}")));
         }
         let given: syn::LitStr = option.value()?.parse()?;
         if given.value().is_empty() || given.value() != given.value().to_kebab_case() {
-            return misuse(&given, "a class's name must be kebab-case, as in \"rate-limiter\"");
+            return misuse(&given, "a name must be kebab-case, as in \"rate-limiter\"");
         }
-        name = Some(given.value());
+        options.name = Some(given.value());
         Ok(())
     })
-    .parse2(options)?;
-    Ok(name.unwrap_or_else(|| ident.unraw().to_string().to_kebab_case()))
+    .parse2(tokens)?;
+    Ok(options)
 }
 
 fn function(role: Role, item: &ImplItemFn) -> Result<Function> {
@@ -201,7 +235,7 @@ fn function(role: Role, item: &ImplItemFn) -> Result<Function> {
     let (ident, docs) = (signature.ident.clone(), docs(&item.attrs));
     Ok(Function {
         role,
-        name: ident.unraw().to_string().to_kebab_case(),
+        name: if let Role::Socket(event) = role { event.into() } else { ident.unraw().to_string().to_kebab_case() },
         ident,
         docs,
         mutates,
@@ -224,6 +258,18 @@ fn input(role: Role, typed: &syn::PatType) -> Result<Input> {
             misuse(to, &format!("take this as `&{own}`, without `mut`"))
         }
         (ty, _) if is_context(ty) => misuse(ty, &format!("take this by reference, as `&{own}`")),
+        (ty, _)
+            if matches!(
+                (role, type_name(ty).as_deref()),
+                (Role::Socket(_), Some("Socket"))
+                    | (Role::Socket("message"), Some("Frame"))
+                    | (Role::Socket("close"), Some("Closed"))
+            ) =>
+        {
+            Ok(Input::Given)
+        }
+        _ if role == Role::Socket("message") => misuse(typed, "this handler can take `&Context`, `Socket` and `Frame`"),
+        _ if role == Role::Socket("close") => misuse(typed, "this handler can take `&Context`, `Socket` and `Closed`"),
         _ if role == Role::Alarm => {
             misuse(typed, "an alarm handler takes no arguments; keep what it needs in the actor's fields")
         }
@@ -236,7 +282,11 @@ fn input(role: Role, typed: &syn::PatType) -> Result<Input> {
     }
 }
 
-fn last_ident(ty: &Type) -> Option<&Ident> {
+fn type_name(ty: &Type) -> Option<String> {
+    last_ident(ty).map(Ident::to_string)
+}
+
+pub fn last_ident(ty: &Type) -> Option<&Ident> {
     match ty {
         Type::Path(path) => path.path.segments.last().map(|segment| &segment.ident),
         Type::Group(group) => last_ident(&group.elem),

@@ -9,6 +9,7 @@ use serde_json::value::RawValue;
 use super::{Message, Run, RunHandle};
 use crate::alarm::{unix_ms, whole_ms};
 use crate::bindings::run as host;
+use crate::error::Fault;
 use crate::{Error, Result, json};
 
 /// Something that a run can wait for.
@@ -67,17 +68,11 @@ pub(super) struct Ending {
     error: Option<Fault>,
 }
 
-#[derive(Deserialize)]
-struct Fault {
-    code: String,
-    message: String,
-}
-
 impl Ending {
     /// A failure is permanent, since retrying the run that waited would find the same.
     pub fn result<T: DeserializeOwned>(self) -> Result<T> {
         match self.error {
-            Some(Fault { code, message }) => Err(Error::new(code, message)),
+            Some(fault) => Err(fault.into_error()),
             None => json::decode(self.output.get().as_bytes(), "the run's result"),
         }
         .map_err(Error::permanent)

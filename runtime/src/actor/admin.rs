@@ -5,7 +5,7 @@ use bytes::Bytes;
 use serde::Serialize;
 use serde_json::value::RawValue;
 
-use super::{Actors, AlarmInfo, alarm, inbox};
+use super::{Actors, AlarmInfo, alarm, inbox, ledger, trigger};
 use crate::cell::{CellId, Turn};
 use crate::store::keys::{self, Index, Table};
 use crate::store::{Scan, record};
@@ -42,6 +42,12 @@ pub struct ActorInfo {
     pub dead_letters: u64,
     /// How many of its messages have not reached their receivers, delayed ones included.
     pub outbox: u64,
+    /// How many facts its ledger has.
+    pub facts: u64,
+    /// How many of its intents are unsettled.
+    pub intents: u64,
+    /// How many sockets it has.
+    pub sockets: usize,
 }
 
 /// One key of an actor's storage.
@@ -108,6 +114,9 @@ impl Actors {
             inbox: counters.queued,
             dead_letters: counters.dead,
             outbox: view.unsent().await?,
+            facts: ledger::last_seq(&view, "").await?,
+            intents: trigger::count(&view).await?,
+            sockets: self.sockets.count(actor),
         })
     }
 
@@ -134,6 +143,9 @@ impl Actors {
         turn.clear(Table::Storage).await?;
         alarm::set(&mut turn, None).await?;
 
+        ledger::erase(&mut turn).await?;
+        trigger::erase(&mut turn).await?;
+        self.sockets.drop_all(actor, "the actor was deleted");
         turn.drop_delayed().await?;
         turn.drop_receipts().await?;
         self.residents.evict(actor);

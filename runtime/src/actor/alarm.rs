@@ -97,6 +97,7 @@ impl alarm::Host for Guest {
     async fn set(&mut self, at_ms: u64) -> Result<(), Failure> {
         let scope = ActorTurn::of(self)?;
         check_handler(&scope.class)?;
+        scope.check_room(0)?;
         // Not earlier than now, or it would go ahead of others' work, and make the pump read that again.
         let at = Timestamp::from_unix_ms(at_ms).max(scope.turn.now());
         Ok(set(&mut scope.turn, Some(at)).await?)

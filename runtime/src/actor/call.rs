@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::turn::{ActorTurn, Cause, Chain, Event};
+use super::chains::Chain;
+use super::turn::{ActorTurn, Cause, Event};
 use super::waits::Wait;
 use super::{Actors, CALL_OVERHEAD_BYTES, MAX_CALL_DEPTH};
 use crate::app::Deployment;

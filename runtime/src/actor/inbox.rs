@@ -120,6 +120,7 @@ impl Queued {
             sender: Some(sender.name()).filter(|name| !name.is_empty()),
             message_id: id.clone(),
             attempt,
+            intent: None,
         }
     }
 }

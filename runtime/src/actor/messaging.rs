@@ -9,7 +9,7 @@ use super::inbox::{Message, Sender};
 use super::turn::ActorTurn;
 use super::{Actors, Mail};
 use crate::app::Deployment;
-use crate::cell::{CellId, Turn};
+use crate::cell::{CellId, Receipt, Turn};
 use crate::clock::whole_ms;
 use crate::sandbox::Guest;
 use crate::sandbox::bindings::{Address, Failure, actors};
@@ -112,12 +112,21 @@ impl Letter {
 
 impl Actors {
     /// Durably takes a message from outside. False if its id had been seen; a delayed one is checked when due.
-    pub async fn send(self: &Arc<Self>, letter: Letter) -> Result<bool> {
+    pub async fn send(self: &Arc<Self>, letter: Letter, key: Option<String>) -> Result<bool> {
         let (actors, class) = (self.clone(), self.class_of(&letter.to)?);
+        key.iter().try_for_each(|key| text::check_name(key, "the idempotency key", class.limits()))?;
         let place = self.join_queue(&letter.to, letter.bytes(), class.limits())?;
         let work = async move {
             let mut turn = actors.cells.turn(&letter.to).await?;
             drop(place);
+            if let Some(key) = key {
+                let fingerprint = super::fingerprint(&letter.message.method, &letter.message.arguments);
+                if let Some(earlier) = turn.receipt::<[u8; 32]>(Receipt::Send, &key).await? {
+                    turn.commit().await?;
+                    return if earlier == fingerprint { Ok(false) } else { Err(super::key_reused()) };
+                }
+                turn.keep_receipt(Receipt::Send, &key, &fingerprint).await?;
+            }
             let fresh = if letter.delay.is_zero() {
                 actors.enqueue(&mut turn, letter.message).await?
             } else {
@@ -136,7 +145,7 @@ impl actors::Host for Guest {
     }
 
     async fn send(&mut self, to: Address, method: String, arguments: String, options: String) -> Result<(), Failure> {
-        let scope = ActorTurn::of(self)?;
+        let scope = ActorTurn::or_commit(self)?;
         let deployment = scope.actors.apps.current(scope.turn.id().app())?;
         let letter = Letter::from_guest(&deployment, scope.turn.id(), &to, &method, &arguments, &options)?;
         scope.check_room(letter.bytes())?;

@@ -3,11 +3,15 @@
 mod admin;
 mod alarm;
 mod call;
+mod chains;
 mod inbox;
 mod inbox_run;
+mod ledger;
 mod messaging;
 mod residents;
+mod socket;
 mod storage;
+mod trigger;
 mod turn;
 mod waits;
 
@@ -22,8 +26,14 @@ pub use self::alarm::AlarmInfo;
 pub use self::call::{fingerprint, key_reused};
 pub use self::inbox::DeadLetter;
 pub use self::inbox_run::{Delivery, InboxReport, Received, Runner, peek, unsettled};
+pub use self::ledger::{Fact, FactFilter, ProjectionRow, ProjectionState, ProjectionStatus};
 pub use self::messaging::{Letter, SendOptions};
 use self::residents::Residents;
+use self::socket::Hub;
+pub use self::socket::{Connection, Frame, SocketInfo};
+pub use self::trigger::{
+    Acquire, Commit, IntentInfo, IntentStatus, LiveStream, Mode, Native, ScheduledEvent, Trigger, Triggers,
+};
 pub use self::turn::{ActorTurn, checked_result};
 use self::waits::Waits;
 use crate::Result;
@@ -50,8 +60,10 @@ pub struct Actors {
     pub cells: Arc<Cells>,
     pub apps: Arc<Apps>,
     pub residents: Residents,
-    /// One permit for each turn that no other turn is waiting on. It covers all the calls below it.
-    chains: Arc<Semaphore>,
+    pub triggers: Triggers,
+    pub sockets: Hub,
+    sandbox: Arc<Sandbox>,
+    chains: chains::Chains,
     /// A permit for each byte of the calls that wait, on any actor.
     queue_room: Arc<Semaphore>,
     waits: Arc<Waits>,
@@ -61,14 +73,16 @@ pub struct Actors {
 impl Actors {
     /// How many instances the pool needs so that no callee ever waits for one.
     pub fn instances_needed(slots: u32) -> u32 {
-        slots.max(slots.min(MAX_CHAINS) * MAX_CALL_DEPTH)
+        // Each chain may also have an instance for reducers, and one for a commit.
+        slots.max(slots.min(MAX_CHAINS) * MAX_CALL_DEPTH) + slots.min(MAX_CHAINS) * 2
     }
 
-    pub fn new(cells: Arc<Cells>, apps: Arc<Apps>, sandbox: Arc<Sandbox>, slots: u32) -> Self {
-        let residents = Residents::new(slots as usize, sandbox, cells.clock.clone());
-        let chains = Arc::new(Semaphore::new(slots.min(MAX_CHAINS) as usize));
+    pub fn new(cells: Arc<Cells>, apps: Arc<Apps>, sandbox: Arc<Sandbox>, slots: u32, triggers: Triggers) -> Self {
+        let residents = Residents::new(slots as usize, sandbox.clone(), cells.clock.clone());
+        let chains = chains::Chains::new(slots.min(MAX_CHAINS) as usize);
         let queue_room = Arc::new(Semaphore::new(MAX_QUEUED_BYTES));
-        Self { cells, apps, residents, chains, queue_room, waits: Arc::default(), runner: OnceLock::new() }
+        let (sockets, waits, runner) = Default::default();
+        Self { cells, apps, residents, triggers, sockets, sandbox, chains, queue_room, waits, runner }
     }
 }
 
@@ -78,6 +92,8 @@ impl Behaviour for Actors {
             match work {
                 Work::Alarm => self.ring(&actor).await,
                 Work::Inbox => self.drain_inbox(&actor).await,
+                Work::Intents => self.pump_intents(&actor).await,
+                Work::Rebuild(kind) => self.go_on_rebuilding(&actor, &kind).await,
                 other => Err(record::damaged(format_args!("an actor has the due work {other:?}"))),
             }
         })

@@ -18,7 +18,7 @@ impl ActorTurn {
     }
 
     /// One read may return as much as a turn may write.
-    fn check_read(&self, bytes: usize) -> Result<()> {
+    pub(super) fn check_read(&self, bytes: usize) -> Result<()> {
         self.class.limits().check(
             Limit::TurnWrites,
             bytes,

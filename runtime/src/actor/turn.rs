@@ -4,27 +4,27 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 use serde_json::{Value, json};
-use tokio::sync::OwnedSemaphorePermit;
 
+use super::chains::Chain;
+use super::ledger::Reducer;
 use super::residents::Resident;
+use super::socket::{Changes, SocketEvent};
 use super::{Actors, admin};
 use crate::app::Class;
-use crate::cell::{CellId, Durable, Turn};
+use crate::cell::{CellId, Cells, Durable, Turn};
 use crate::retry::Retry;
 use crate::sandbox::{Guest, Scope, bindings};
 use crate::{Error, ErrorKind, Limit, Result, text};
 
-/// A turn's place in a chain of blocking calls.
-#[derive(Clone)]
-pub struct Chain {
-    _permit: Arc<OwnedSemaphorePermit>,
-    pub depth: u32,
-}
-
 /// What a turn handles.
 pub enum Event {
-    Method { method: String, arguments: String },
+    Method {
+        method: String,
+        arguments: String,
+    },
     Alarm,
+    /// With the socket's id.
+    Socket(String, SocketEvent),
 }
 
 /// Why a turn is happening, for the guest to read.
@@ -36,6 +36,8 @@ pub struct Cause {
     pub attempt: Option<u32>,
     /// The topic that sent the message, and its number there.
     pub topic: Option<(String, u64)>,
+    /// The intent that the turn settles. Such a turn can do no I/O.
+    pub intent: Option<Value>,
 }
 
 /// What the imports of a guest reach during a turn.
@@ -44,6 +46,10 @@ pub struct ActorTurn {
     pub turn: Turn,
     pub class: Arc<Class>,
     pub chain: Chain,
+    pub(super) reducer: Reducer,
+    /// The last fact that the turn appended.
+    pub(super) last_fact: Option<u64>,
+    pub(super) sockets: Changes,
     cause: Cause,
     /// What the host had written before the guest began, which does not count against the guest.
     host_bytes: usize,
@@ -55,6 +61,7 @@ pub struct Handled {
     pub result: Result<String>,
     /// Put back only once the turn is submitted, since its memory is ahead of the store until then.
     resident: Option<Resident>,
+    sockets: Changes,
 }
 
 impl Actors {
@@ -63,16 +70,15 @@ impl Actors {
     /// A permit's holder may need this lock for a call, and a queue on one slow actor must not take
     /// the permits of all the others.
     pub(super) async fn begin(&self, actor: &CellId) -> Result<(Turn, Chain)> {
-        let chain = |permit| Chain { _permit: Arc::new(permit), depth: 1 };
         loop {
             let turn = self.cells.turn(actor).await?;
-            if let Ok(permit) = self.chains.clone().try_acquire_owned() {
-                return Ok((turn, chain(permit)));
+            if let Some(chain) = self.chains.try_begin(actor.app()) {
+                return Ok((turn, chain));
             }
             drop(turn);
-            let permit = self.chains.clone().acquire_owned().await.map_err(|_| Error::stopping())?;
+            let chain = self.chains.begin(actor.app()).await?;
             if let Some(turn) = self.cells.try_turn(actor).await? {
-                return Ok((turn, chain(permit)));
+                return Ok((turn, chain));
             }
         }
     }
@@ -98,29 +104,32 @@ impl Actors {
             Ok(woken) => woken,
             Err(error) => return Handled::failed(turn, error),
         };
-        let host_bytes = turn.written_bytes();
-        let scope = ActorTurn { actors: self.clone(), turn, class: class.clone(), chain, cause, host_bytes };
+        let scope = ActorTurn::new(self, turn, class.clone(), chain, cause);
         let (instance, name) = (&mut resident.instance, class.name.clone());
-        let (ActorTurn { turn, .. }, result) = match event {
+        let silent = |(scope, result): (ActorTurn, Result<()>)| (scope, result.map(|()| String::new()));
+        let (scope, result) = match event {
             Event::Method { method, arguments } => {
                 instance.call_in(scope, &bindings::CALL, (name, method, arguments)).await
             }
-            Event::Alarm => {
-                let (scope, result) = instance.call_in(scope, &bindings::ON_ALARM, (name,)).await;
-                (scope, result.map(|()| String::new()))
+            Event::Alarm => silent(instance.call_in(scope, &bindings::ON_ALARM, (name,)).await),
+            Event::Socket(id, SocketEvent::Open(given)) => {
+                silent(instance.call_in(scope, &bindings::ON_OPEN, (name, id, given)).await)
+            }
+            Event::Socket(id, SocketEvent::Message(frame)) => {
+                silent(instance.call_in(scope, &bindings::ON_MESSAGE, (name, id, frame)).await)
+            }
+            Event::Socket(id, SocketEvent::Close(code, reason)) => {
+                silent(instance.call_in(scope, &bindings::ON_CLOSE, (name, id, code, reason)).await)
             }
         };
-        match result.and_then(|json| checked_result(&json, &class)) {
-            Ok(json) => Handled {
-                turn,
-                result: Ok(json),
-                resident: Some(resident).filter(|kept| !kept.instance.has_open_requests()),
-            },
+        let handled = scope.end(result.and_then(|json| checked_result(&json, &class)));
+        match &handled.result {
+            Ok(_) => Handled { resident: Some(resident).filter(|kept| !kept.instance.has_open_requests()), ..handled },
             Err(error) => {
                 if !matches!(error.kind(), ErrorKind::Guest | ErrorKind::InvalidArguments) {
-                    self.note(turn.id(), error.to_string().lines().next().unwrap_or_default());
+                    self.note(handled.turn.id(), error.to_string().lines().next().unwrap_or_default());
                 }
-                Handled::failed(turn, error)
+                handled
             }
         }
     }
@@ -130,6 +139,7 @@ impl Actors {
         match event {
             Event::Method { method, .. } => class.check_method(method)?,
             Event::Alarm => super::alarm::check_handler(&class)?,
+            Event::Socket(..) => {}
         }
         if let Some(resident) = self.residents.take(turn, &class) {
             return Ok((class, resident));
@@ -141,10 +151,13 @@ impl Actors {
 
     /// Submits a handled turn, and returns its result with what that must wait for.
     pub(super) async fn finish(&self, handled: Handled) -> Result<(Result<String>, Durable)> {
-        let Handled { turn, result, resident } = handled;
-        let actor = turn.id().clone();
-        let durable =
-            turn.submit_then(|| resident.into_iter().for_each(|kept| self.residents.keep(&actor, kept))).await?;
+        let Handled { turn, result, resident, sockets } = handled;
+        let (actor, life) = (turn.id().clone(), turn.life().clone());
+        let submitted = || {
+            resident.into_iter().for_each(|kept| self.residents.keep(&actor, kept));
+            sockets.apply(&life);
+        };
+        let durable = turn.submit_then(submitted).await?;
         Ok((result, durable))
     }
 }
@@ -158,14 +171,40 @@ pub fn checked_result(json: &str, class: &Class) -> Result<String> {
 }
 
 impl Handled {
-    fn failed(mut turn: Turn, error: Error) -> Self {
+    pub fn failed(mut turn: Turn, error: Error) -> Self {
         turn.roll_back();
-        Self { turn, result: Err(error), resident: None }
+        Self { turn, result: Err(error), resident: None, sockets: Changes::default() }
     }
 }
 
 impl ActorTurn {
+    pub(super) fn new(actors: &Arc<Actors>, turn: Turn, class: Arc<Class>, chain: Chain, cause: Cause) -> Self {
+        let (host_bytes, reducer) = (turn.written_bytes(), Reducer::new(actors.sandbox.clone(), class.clone()));
+        let sockets = Changes::default();
+        Self { actors: actors.clone(), turn, class, chain, reducer, last_fact: None, sockets, cause, host_bytes }
+    }
+
+    /// After an error it rolls the turn back.
+    pub(super) fn end(self, result: Result<String>) -> Handled {
+        match result {
+            Ok(_) => Handled { turn: self.turn, result, resident: None, sockets: self.sockets },
+            Err(error) => Handled::failed(self.turn, error),
+        }
+    }
+
+    fn check_open(&self) -> Result<()> {
+        let sealed = "a commit can only use the ledger, intents, sockets and sends; do outside work in `acquire`, \
+                  and send the actor a message to change its state";
+        if self.cause.intent.is_some() { Err(ErrorKind::Forbidden.error(sealed)) } else { Ok(()) }
+    }
+
+    /// The turn of one of the actor's own handlers.
     pub fn of(guest: &mut Guest) -> Result<&mut Self> {
+        Self::or_commit(guest).and_then(|scope| scope.check_open().map(|()| scope))
+    }
+
+    /// As [`ActorTurn::of`], or the turn that settles an intent.
+    pub fn or_commit(guest: &mut Guest) -> Result<&mut Self> {
         guest.scope().ok_or_else(|| {
             ErrorKind::Forbidden
                 .error("this is only possible in an actor's turn; call one of the actor's methods to do it")
@@ -174,18 +213,18 @@ impl ActorTurn {
 
     /// Checks that the turn may write that much more.
     pub fn check_room(&self, bytes: usize) -> Result<()> {
-        let total = self.turn.written_bytes().saturating_sub(self.host_bytes) + bytes;
+        let total = self.turn.written_bytes().saturating_sub(self.host_bytes) + self.sockets.bytes + bytes;
         self.class.limits().check(Limit::TurnWrites, total, "what the turn writes")
     }
 }
 
 impl Scope for ActorTurn {
     fn info(&self) -> Value {
-        let (actor, Cause { caller, sender, message_id, attempt, topic }) = (self.turn.id(), &self.cause);
+        let (actor, Cause { caller, sender, message_id, attempt, topic, intent }) = (self.turn.id(), &self.cause);
         json!({
             "app": actor.app(), "version": self.class.version, "class": actor.class(), "name": actor.name(),
             "caller": caller.as_ref().map(|caller| json!({"class": caller.class(), "name": caller.name()})),
-            "sender": sender, "message_id": message_id, "attempt": attempt,
+            "sender": sender, "message_id": message_id, "attempt": attempt, "intent": intent,
             "topic": topic.as_ref().map(|(name, seq)| json!({"name": name, "seq": seq})),
         })
     }
@@ -194,8 +233,12 @@ impl Scope for ActorTurn {
         self.class.vars.get(name).cloned()
     }
 
+    fn home(&self) -> (&Arc<Cells>, &CellId) {
+        (&self.actors.cells, self.turn.id())
+    }
+
     fn before_output(&mut self) -> Result<Durable> {
-        Ok(self.turn.life().barrier())
+        self.check_open().map(|()| self.turn.life().barrier())
     }
 
     fn call_host(&self, name: &str, argument: &str) -> Result<BoxFuture<'static, Result<String>>> {

@@ -39,6 +39,7 @@ impl Access {
 
     pub(super) fn check<B>(&self, request: &Request<B>) -> Result<()> {
         match &self.token_digest {
+            _ if super::live::ticket_of(request.uri()).is_some() => Ok(()),
             None => check_local(request.headers()),
             Some(_) if request.uri().path() == "/healthz" => Ok(()),
             Some(expected) => check_token(request.headers(), expected),

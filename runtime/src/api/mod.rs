@@ -4,11 +4,14 @@ mod access;
 mod actors;
 mod apps;
 mod extract;
+mod history;
+mod live;
 mod problem;
 mod runs;
 mod server;
 mod sse;
 mod topics;
+mod websocket;
 
 use std::sync::Arc;
 
@@ -17,6 +20,7 @@ use axum::extract::State;
 use axum::routing::get;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 
 pub use self::access::Access;
 pub use self::server::serve;
@@ -31,18 +35,22 @@ struct Api {
     body_room: Arc<Semaphore>,
     /// Cancelled when the server begins to stop, which ends long waits and streams.
     draining: CancellationToken,
+    /// The WebSockets, which outlive their HTTP connections.
+    sockets: TaskTracker,
 }
 
-fn router(runtime: Runtime, draining: CancellationToken) -> Router {
+fn router(runtime: Runtime, draining: CancellationToken, sockets: TaskTracker) -> Router {
     Router::new()
         .route("/healthz", get(async |State(api): State<Api>| api.runtime.0.cells.health().map(|()| "ok\n")))
         .merge(apps::routes())
         .merge(actors::routes())
+        .merge(history::routes())
+        .merge(live::routes())
         .merge(runs::routes())
         .merge(topics::routes())
         .fallback(async || ErrorKind::NotFound.error("there is no such route; a `/` in a name must be written `%2F`"))
         .method_not_allowed_fallback(async || {
             ErrorKind::MethodNotAllowed.error("this route takes another HTTP method; see the Allow header")
         })
-        .with_state(Api { runtime, draining, body_room: Arc::new(Semaphore::new(MAX_BODY_BYTES)) })
+        .with_state(Api { runtime, draining, sockets, body_room: Arc::new(Semaphore::new(MAX_BODY_BYTES)) })
 }

@@ -34,8 +34,8 @@ pub async fn serve(
 ) -> Result<()> {
     let address = listener.local_addr().map_err(|error| ErrorKind::Internal.error(error.to_string()))?;
     access.check_address(address)?;
-    let draining = CancellationToken::new();
-    let routes = Arc::new(TowerToHyperService::new(super::router(runtime.clone(), draining.clone())));
+    let (draining, sockets) = (CancellationToken::new(), tokio_util::task::TaskTracker::new());
+    let routes = Arc::new(TowerToHyperService::new(super::router(runtime.clone(), draining.clone(), sockets.clone())));
     let (mut connections, mut stop) = (JoinSet::new(), std::pin::pin!(stop));
     loop {
         tokio::select! {
@@ -58,6 +58,9 @@ pub async fn serve(
         // Those that are left are cut off when the set is dropped.
         let _ = tokio::time::timeout_at(deadline, closed).await;
     };
+    sockets.close();
+    // Briefly: a client that does not answer its close must not use up the time of the turns under way.
+    let _ = tokio::time::timeout(grace / 5, sockets.wait()).await;
     all_closed(deadline).await;
     let stopped = runtime.shutdown(deadline.saturating_duration_since(tokio::time::Instant::now())).await;
     all_closed(deadline + CLOSING.min(grace) / 4).await;

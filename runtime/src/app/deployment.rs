@@ -9,6 +9,8 @@ use toml::Spanned;
 
 use super::description::{ClassInfo, Description};
 use super::manifest::{self, ClassTable, Manifest, RetryTable, Scalar, Vars};
+use super::schema::Schema;
+use super::triggers::{Cancellation, StreamCode, TriggerCode};
 use crate::cell::{CellId, Kind};
 use crate::limits::parse_duration;
 use crate::retry::Retry;
@@ -31,6 +33,8 @@ pub struct Policy {
     /// By app and class.
     pub folders: HashMap<(String, String), PathBuf>,
     pub functions: BTreeMap<String, HostFunction>,
+    /// The native triggers.
+    pub triggers: BTreeMap<String, Cancellation>,
 }
 
 /// A compiled component and its description.
@@ -43,6 +47,8 @@ pub struct Deployment {
     pub app: String,
     pub version: u64,
     pub classes: BTreeMap<String, Arc<Class>>,
+    pub triggers: BTreeMap<String, Arc<TriggerCode>>,
+    pub streams: BTreeMap<String, Arc<StreamCode>>,
     /// By topic.
     push_up_to: BTreeMap<String, u64>,
 }
@@ -57,6 +63,7 @@ pub struct Class {
     pub vars: Arc<Vars>,
     pub retry: Retry,
     pub run_retry: Retry,
+    pub fact_schemas: BTreeMap<String, Schema>,
     functions: BTreeMap<String, HostFunction>,
 }
 
@@ -76,18 +83,16 @@ pub struct Assembly<'a> {
 
 impl Assembly<'_> {
     pub fn finish(self) -> Result<Deployment> {
-        let main = self.manifest.main_component().into_inner();
+        let main = &self.components[self.manifest.main_component().get_ref()];
         let mut classes = BTreeMap::new();
         for (name, table) in &self.manifest.actors {
-            let path = table.component.as_ref().map_or(&main, Spanned::get_ref);
-            classes.insert(name.get_ref().clone(), self.class(name, path, table)?);
+            let info = self.declared("class", name, &self.component(table).description.classes)?;
+            classes.insert(name.get_ref().clone(), Arc::new(self.code("actors", name.get_ref(), table, info)?));
         }
-        for name in self.components.get(&main).iter().flat_map(|main| main.description.classes.keys()) {
+        for (name, info) in &main.description.classes {
             if !classes.contains_key(name) {
-                classes.insert(
-                    name.clone(),
-                    self.class(&Spanned::new(0..0, name.clone()), &main, &ClassTable::default())?,
-                );
+                classes
+                    .insert(name.clone(), Arc::new(self.code("actors", name, &ClassTable::default(), info.clone())?));
             }
         }
         let mut push_up_to = BTreeMap::new();
@@ -99,38 +104,52 @@ impl Assembly<'_> {
                 .within(&table.push_up_to, |n| Some(*n).filter(|n| *n <= MAX_PUSH_UP_TO).ok_or_else(too_many))?;
             push_up_to.insert(topic.clone(), followers);
         }
-        Ok(Deployment { app: self.app.into(), version: self.version, classes, push_up_to })
+        let (triggers, streams) = (self.triggers()?, self.streams()?);
+        Ok(Deployment { app: self.app.into(), version: self.version, classes, triggers, streams, push_up_to })
     }
 
-    fn class(&self, name: &Spanned<String>, path: &str, table: &ClassTable) -> Result<Arc<Class>> {
-        let component = self.components[path].clone();
-        let info = self.manifest.within(name, |name| {
-            let held = &component.description.classes;
-            let missing = || format!("{path} has no class `{name}`; it has {}", text::choices(held.keys()));
-            held.get(name).cloned().ok_or_else(|| ErrorKind::InvalidManifest.error(missing()))
-        })?;
-        let name = name.get_ref().clone();
+    fn component(&self, table: &ClassTable) -> &Arc<Loaded> {
+        &self.components[table.component.clone().unwrap_or_else(|| self.manifest.main_component()).get_ref()]
+    }
+
+    /// What a component or the host declares under a name that the manifest has.
+    pub(super) fn declared<T: Clone>(
+        &self,
+        what: &str,
+        name: &Spanned<String>,
+        among: &BTreeMap<String, T>,
+    ) -> Result<T> {
+        self.manifest.within(name, |name| {
+            let missing = || format!("there is no {what} `{name}`; the choices are {}", text::choices(among.keys()));
+            among.get(name).cloned().ok_or_else(|| ErrorKind::InvalidManifest.error(missing()))
+        })
+    }
+
+    /// Guest code with the grants of the table `[section.name]`.
+    pub(super) fn code(&self, section: &str, name: &str, table: &ClassTable, info: ClassInfo) -> Result<Class> {
         let grants = Grants {
-            table: format!("actors.{name}"),
+            table: format!("{section}.{name}"),
             limits: self.limits(&table.limits)?,
             egress: self.egress(&table.egress)?,
-            folder: self.policy.folders.get(&(self.app.into(), name.clone())).cloned(),
+            folder: self.policy.folders.get(&(self.app.into(), name.into())).filter(|_| section == "actors").cloned(),
             logs: self.logs.clone(),
         };
-        let (retry, functions) = (self.retry(&table.retry, Retry::default())?, self.functions(&table.functions)?);
-        let run_retry = self.retry(&table.run_retry, Retry { attempts: RUN_ATTEMPTS, ..Retry::default() })?;
-        let (version, vars) = (self.version, self.vars.clone());
-        Ok(Arc::new(Class {
-            name,
-            version,
-            info,
-            component,
+        let schema = |(kind, schema): (&String, _)| match Schema::new(schema) {
+            Ok(schema) => Ok((kind.clone(), schema)),
+            Err(error) => Err(ErrorKind::InvalidComponent.error(format!("the fact `{kind}`: {}", error.message()))),
+        };
+        Ok(Class {
+            name: name.into(),
+            version: self.version,
+            component: self.component(table).clone(),
             grants: Arc::new(grants),
-            vars,
-            retry,
-            run_retry,
-            functions,
-        }))
+            vars: self.vars.clone(),
+            retry: self.retry(&table.retry, Retry::default())?,
+            run_retry: self.retry(&table.run_retry, Retry { attempts: RUN_ATTEMPTS, ..Retry::default() })?,
+            functions: self.functions(&table.functions)?,
+            fact_schemas: info.facts.iter().map(schema).collect::<Result<_>>()?,
+            info,
+        })
     }
 
     fn limits(&self, table: &BTreeMap<String, Spanned<Scalar>>) -> Result<Limits> {
@@ -186,9 +205,13 @@ impl Assembly<'_> {
 
 impl Deployment {
     pub fn class(&self, name: &str) -> Result<&Arc<Class>> {
-        self.classes.get(name).ok_or_else(|| {
-            let (app, known) = (&self.app, text::choices(self.classes.keys()));
-            ErrorKind::NotFound.error(format!("app `{app}` has no class `{name}`; it has {known}"))
+        self.find(&self.classes, "class", name)
+    }
+
+    pub fn find<'a, T>(&self, among: &'a BTreeMap<String, T>, what: &str, name: &str) -> Result<&'a T> {
+        among.get(name).ok_or_else(|| {
+            let (app, known) = (&self.app, text::choices(among.keys()));
+            ErrorKind::NotFound.error(format!("app `{app}` has no {what} `{name}`; it has {known}"))
         })
     }
 

@@ -1,16 +1,22 @@
 //! What a component says that it holds.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::triggers::{StreamInfo, TriggerInfo};
 use crate::sandbox::{Instance, bindings};
 use crate::{ErrorKind, Limits, Result, text};
 
 #[derive(Deserialize)]
 pub struct Description {
+    #[serde(default)]
     pub classes: BTreeMap<String, ClassInfo>,
+    #[serde(default)]
+    pub triggers: BTreeMap<String, TriggerInfo>,
+    #[serde(default)]
+    pub streams: BTreeMap<String, StreamInfo>,
 }
 
 /// A class of actors, as its component describes it.
@@ -26,6 +32,22 @@ pub struct ClassInfo {
     pub runs: BTreeMap<String, Signature>,
     /// The run handler that drains its inbox, in place of turns.
     pub inbox: Option<String>,
+    /// The JSON Schema of each kind of fact that it declares one for.
+    pub facts: BTreeMap<String, Value>,
+    /// Its projections by kind.
+    pub projections: BTreeMap<String, ProjectionInfo>,
+    /// Which of a socket's `open`, `message` and `close` it handles.
+    pub socket: Vec<String>,
+}
+
+/// A projection, as it is declared.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ProjectionInfo {
+    /// A change of it calls for a rebuild.
+    pub version: u32,
+    /// The kinds of facts that it reads.
+    pub reads: BTreeSet<String>,
 }
 
 /// What a method takes and returns.
@@ -48,7 +70,9 @@ impl Description {
             text::payload(&instance.call(&bindings::DESCRIBE, ()).await?, "its description", &Limits::default())?;
         let description: Self = serde_json::from_str(&json)
             .map_err(|error| ErrorKind::InvalidComponent.error(format!("its description is malformed: {error}")))?;
-        if description.classes.is_empty() {
+        description.triggers.iter().try_for_each(|(name, trigger)| trigger.check(name, instance))?;
+        description.streams.iter().try_for_each(|(name, stream)| stream.check(name, instance))?;
+        if description.classes.is_empty() && description.triggers.is_empty() && description.streams.is_empty() {
             return Err(ErrorKind::InvalidComponent.error("it has no class; mark an `impl` block with #[actor]"));
         }
         for (name, class) in &description.classes {
@@ -68,6 +92,16 @@ impl Description {
             }
             if class.alarm {
                 instance.export(&bindings::ON_ALARM)?;
+            }
+            for (kind, projection) in &class.projections {
+                text::check_identifier(kind, "the projection")?;
+                projection.reads.iter().try_for_each(|kind| text::check_fact_kind(kind))?;
+                instance.export(&bindings::IDENTIFY).and(instance.export(&bindings::REDUCE))?;
+            }
+            class.facts.keys().try_for_each(|kind| text::check_fact_kind(kind))?;
+            if !class.socket.is_empty() {
+                instance.export(&bindings::ON_OPEN).and(instance.export(&bindings::ON_MESSAGE))?;
+                instance.export(&bindings::ON_CLOSE)?;
             }
         }
         Ok(description)

@@ -28,6 +28,29 @@ pub struct Manifest {
     pub actors: BTreeMap<Spanned<String>, ClassTable>,
     #[serde(default)]
     pub topics: BTreeMap<String, TopicTable>,
+    #[serde(default)]
+    pub triggers: BTreeMap<Spanned<String>, TriggerTable>,
+    #[serde(default)]
+    pub streams: BTreeMap<Spanned<String>, TriggerTable>,
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct TriggerTable {
+    component: Option<Spanned<String>>,
+    pub native: bool,
+    egress: Vec<Spanned<String>>,
+    functions: Vec<Spanned<String>>,
+    pub limits: BTreeMap<String, Spanned<Scalar>>,
+    retry: RetryTable,
+}
+
+impl TriggerTable {
+    /// What it has in common with a class's.
+    pub fn grants(&self) -> ClassTable {
+        let Self { component, egress, functions, limits, retry, .. } = self.clone();
+        ClassTable { component, egress, functions, limits, retry, ..ClassTable::default() }
+    }
 }
 
 #[derive(Deserialize)]
@@ -47,7 +70,7 @@ pub struct ClassTable {
     pub run_retry: RetryTable,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct RetryTable {
     pub attempts: Option<std::num::NonZeroU32>,
@@ -56,7 +79,7 @@ pub struct RetryTable {
 }
 
 /// Text, or a number or boolean taken as its text.
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(try_from = "toml::Value")]
 pub struct Scalar(pub String);
 
@@ -103,7 +126,8 @@ impl Manifest {
     /// Every component that the app has, the main one first.
     pub fn components(&self) -> Vec<Spanned<String>> {
         let mut paths = vec![self.main_component()];
-        for path in self.actors.values().filter_map(|class| class.component.as_ref()) {
+        let others = self.triggers.values().chain(self.streams.values()).map(|table| &table.component);
+        for path in self.actors.values().map(|class| &class.component).chain(others).flatten() {
             if !paths.contains(path) {
                 paths.push(path.clone());
             }

@@ -6,6 +6,8 @@ mod deployment;
 mod description;
 mod loader;
 pub mod manifest;
+mod schema;
+mod triggers;
 mod versions;
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
@@ -18,8 +20,9 @@ use serde::Serialize;
 pub use self::bundle::Bundle;
 pub(crate) use self::bundle::read_manifest;
 pub use self::deployment::{Class, Deployment, HostFunction, Policy};
-pub use self::description::{ClassInfo, Signature};
+pub use self::description::{ClassInfo, ProjectionInfo, Signature};
 use self::loader::Loader;
+pub use self::triggers::{Cancellation, OnDetach, SCHEDULED_EVENT, StreamCode, StreamInfo, TriggerInfo};
 pub use self::versions::{Release, Version};
 use crate::cell::Cells;
 use crate::sandbox::{Logs, Sandbox};
@@ -40,6 +43,10 @@ pub struct AppInfo {
     pub version: u64,
     /// Its classes by name.
     pub classes: BTreeMap<String, ClassInfo>,
+    /// Its triggers by name.
+    pub triggers: BTreeMap<String, TriggerInfo>,
+    /// Its stream handlers by name.
+    pub streams: BTreeMap<String, StreamInfo>,
 }
 
 pub struct Apps {
@@ -182,7 +189,9 @@ impl Apps {
 impl Deployment {
     pub fn info(&self) -> AppInfo {
         let classes = self.classes.iter().map(|(name, class)| (name.clone(), class.info.clone())).collect();
-        AppInfo { name: self.app.clone(), version: self.version, classes }
+        let triggers = self.triggers.iter().map(|(name, trigger)| (name.clone(), trigger.info.clone())).collect();
+        let streams = self.streams.iter().map(|(name, stream)| (name.clone(), stream.info.clone())).collect();
+        AppInfo { name: self.app.clone(), version: self.version, classes, triggers, streams }
     }
 }
 

@@ -3,7 +3,7 @@
 use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
 
-use tokio::sync::Notify;
+use tokio::sync::{Notify, OwnedSemaphorePermit};
 use tokio::task::JoinSet;
 
 use super::pump::FAULT_PAUSE;
@@ -45,7 +45,7 @@ impl Pass {
     }
 }
 
-pub async fn run(cells: Arc<Cells>, cell: CellId, wake: Arc<Notify>) {
+pub async fn run(cells: Arc<Cells>, cell: CellId, wake: Arc<Notify>, mut room: OwnedSemaphorePermit) {
     let mut pass = Pass { again: true, ..Pass::default() };
     let (mut tasks, mut running) = (JoinSet::new(), HashSet::new());
     loop {
@@ -74,6 +74,13 @@ pub async fn run(cells: Arc<Cells>, cell: CellId, wake: Arc<Notify>) {
             }
         }
         pass.again = true;
+        // While other cells wait for a driver, this one goes to the back of their queue.
+        let drivers = room.semaphore().clone();
+        if drivers.available_permits() == 0 {
+            drop(room);
+            let Ok(next) = drivers.acquire_owned().await else { return };
+            room = next;
+        }
     }
 }
 
@@ -89,6 +96,10 @@ async fn attempt(cells: Arc<Cells>, cell: CellId, work: Work) -> Work {
 }
 
 async fn perform(cells: &Arc<Cells>, cell: &CellId, work: &Work) -> Result<()> {
+    // Or else a handler would repeat its outside work each time, with no hope of a commit.
+    if cells.health().is_err() {
+        cells.turn(cell).await?.probe().await?;
+    }
     let mut turn = match work {
         Work::Deliver(to) => return outbox::deliver(cells, cell, to).await,
         Work::Release | Work::Expire | Work::Purge => cells.turn(cell).await?,

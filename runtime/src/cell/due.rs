@@ -25,6 +25,9 @@ pub enum Work {
     /// Whatever a run must see to next.
     Timer,
     FanOut,
+    Intents,
+    /// Go on rebuilding that projection.
+    Rebuild(String),
 }
 
 impl View {

@@ -71,7 +71,8 @@ impl Turn {
     /// Drops the messages that wait for one receiver. A page that is on its way may still arrive.
     pub async fn drop_unsent(&mut self, to: &CellId) -> Result<()> {
         loop {
-            let page = self.scan(Table::Outbox, Scan::prefix(to.as_bytes()).limit(10_000).max_bytes(PAGE_BYTES)).await?;
+            let page =
+                self.scan(Table::Outbox, Scan::prefix(to.as_bytes()).limit(10_000).max_bytes(PAGE_BYTES)).await?;
             if page.is_empty() {
                 return Ok(());
             }

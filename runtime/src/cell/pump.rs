@@ -141,8 +141,7 @@ async fn drive(cells: &Arc<Cells>, cell: CellId) -> Result<()> {
     pump.state.lock().drivers.insert(cell.clone(), Driver { wake: wake.clone(), woken: false });
     let owner = cells.clone();
     cells.tasks.spawn(async move {
-        driver::run(owner, cell, wake).await;
-        drop(room);
+        driver::run(owner, cell, wake, room).await;
         Ok(())
     });
     Ok(())

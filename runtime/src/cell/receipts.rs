@@ -25,6 +25,8 @@ pub enum Receipt {
     Effect = 2,
     /// A sender's last number, which is in a table of its own so that it outlives the cell's deletion.
     Sender = 3,
+    /// The idempotency key of a send.
+    Send = 4,
 }
 
 impl Receipt {

@@ -158,6 +158,12 @@ impl Turn {
         self.set_due(&Work::Purge, None).await
     }
 
+    /// Commits a write that changes nothing, to learn whether the store takes any.
+    pub(super) async fn probe(mut self) -> Result<()> {
+        self.save_generations();
+        self.commit().await
+    }
+
     fn save_generations(&mut self) {
         let head = Some(&self.generations).filter(|generations| !generations.is_empty()).map(record::encode);
         self.write(self.key(Table::Head as u8, b""), head);

@@ -103,6 +103,19 @@ pub enum Actors {
     RedriveAlarm(Target),
     /// Wake the run that drains an actor's inbox, or start one
     Wake(Target),
+    /// List an actor's open sockets
+    Sockets(Target),
+    /// Print a URL by which a browser can open a socket to an actor, for a short time
+    Ticket {
+        #[command(flatten)]
+        target: Target,
+        /// What the actor is told about whoever holds it
+        #[command(flatten)]
+        claims: Input,
+        /// How long it lasts, up to 1h
+        #[arg(long, value_name = "TIME", default_value = "60s")]
+        lifetime: String,
+    },
     /// Delete an actor and all that it has stored
     Delete(Target),
 }
@@ -154,6 +167,20 @@ impl Actors {
             }
             Self::RedriveAlarm(target) => act(target, Method::POST, &["alarm", "redrive"], "Redriven").await,
             Self::Wake(target) => act(target, Method::POST, &["wake"], "Woken").await,
+            Self::Sockets(Target { actor }) => {
+                let columns =
+                    [("id", "/id"), ("opened", "/opened_at"), ("tags", "/tags"), ("attachment", "/attachment")];
+                client.list(actor.request(Method::GET, &["sockets"]), &columns).await
+            }
+            Self::Ticket { target: Target { actor }, claims, lifetime } => {
+                let claims = crate::text::payload(&claims.read()?, "the claims", &Default::default())?;
+                let body = format!(r#"{{"claims": {claims}, "lifetime": {}}}"#, serde_json::Value::from(lifetime));
+                let socket =
+                    client.url_of(&actor.request(Method::GET, &["socket"]))?.as_str().replacen("http", "ws", 1);
+                let url =
+                    |made: &serde_json::Value| format!("{socket}ticket={}", super::output::plain(&made["ticket"]));
+                client.tell(actor.request(Method::POST, &["tickets"]).body(body), url).await
+            }
             Self::Delete(target) => act(target, Method::DELETE, &[], "Deleted").await,
         }
     }

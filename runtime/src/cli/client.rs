@@ -12,6 +12,10 @@ use url::Url;
 use super::output::{self, plain, say};
 use crate::text;
 
+/// Of a ledger, or of a run's log.
+pub const ENTRY_COLUMNS: &[(&str, &str)] =
+    &[("seq", "/seq"), ("at", "/at"), ("kind", "/kind"), ("payload", "/payload")];
+
 #[derive(clap::Args)]
 #[command(next_help_heading = "Server")]
 pub struct Client {
@@ -57,8 +61,8 @@ impl Request {
 }
 
 impl Client {
-    /// Sends a request, and turns a problem document into an error.
-    pub async fn open(&self, request: Request) -> Result<reqwest::Response> {
+    /// It ends in `?` if the request has no query.
+    pub fn url_of(&self, request: &Request) -> Result<Url> {
         let not_a_url =
             || anyhow!("{:?} is not a URL such as http://127.0.0.1:7420; set TORPOR_URL or --url", self.url);
         if let Some(segment) = request.path.iter().find(|segment| matches!(segment.as_str(), "" | "." | "..")) {
@@ -67,6 +71,12 @@ impl Client {
         let mut url = Url::parse(self.url.trim()).map_err(|_| not_a_url())?;
         url.path_segments_mut().map_err(|()| not_a_url())?.pop_if_empty().extend(["v1", "apps"]).extend(&request.path);
         url.query_pairs_mut().extend_pairs(&request.query);
+        Ok(url)
+    }
+
+    /// Sends a request, and turns a problem document into an error.
+    pub async fn open(&self, request: Request) -> Result<reqwest::Response> {
+        let url = self.url_of(&request)?;
         let mut client = crate::sandbox::egress::client_builder().connect_timeout(std::time::Duration::from_secs(10));
         if url.scheme() == "http" {
             // Reading the system's certificates is slow, and a proxy would see the token.
@@ -147,6 +157,20 @@ impl Client {
         let rows: Vec<Value> =
             all.items.iter().map(|item| serde_json::from_str(item.get())).collect::<Result<_, _>>()?;
         output::table(&rows, columns)
+    }
+
+    pub async fn list_or_follow(
+        &self,
+        request: Request,
+        from: u64,
+        follow: bool,
+        columns: &[(&str, &str)],
+    ) -> Result<()> {
+        if follow {
+            self.follow(request, from, columns).await
+        } else {
+            self.list(request.query("from", Some(from)), columns).await
+        }
     }
 
     /// Prints the items of a numbered list as they come, each as a line of JSON or of `columns`.

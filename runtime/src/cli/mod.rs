@@ -4,6 +4,7 @@ mod actors;
 mod apps;
 mod client;
 mod dev;
+mod history;
 mod new;
 mod output;
 mod runs;
@@ -50,6 +51,8 @@ enum Command {
     #[command(flatten)]
     Actors(actors::Command),
     #[command(flatten)]
+    History(history::Command),
+    #[command(flatten)]
     Runs(runs::Command),
     /// Follow topics and emit to them
     Topics(topics::Topics),
@@ -85,6 +88,7 @@ async fn run(command: Command) -> Result<()> {
         Command::Serve(serve) => serve.run().await,
         Command::Apps(command) => command.run().await,
         Command::Actors(command) => command.run().await,
+        Command::History(command) => command.run().await,
         Command::Runs(command) => command.run().await,
         Command::Topics(topics) => topics.run().await,
         Command::Completions { shell } => {

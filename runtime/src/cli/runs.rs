@@ -243,15 +243,9 @@ impl Runs {
             Self::Show(run) => client.show(run.request(Method::GET, &[])).await,
             Self::Wait(run) => run.wait(client).await,
             Self::Log { run, from, follow } => {
-                let (request, columns) = (
-                    run.request(Method::GET, &["log"]),
-                    [("seq", "/seq"), ("at", "/at"), ("kind", "/kind"), ("payload", "/payload")],
-                );
-                if follow {
-                    client.follow(request, from, &columns).await
-                } else {
-                    client.list(request.query("from", Some(from)), &columns).await
-                }
+                client
+                    .list_or_follow(run.request(Method::GET, &["log"]), from, follow, super::client::ENTRY_COLUMNS)
+                    .await
             }
             Self::Signal { run, name, payload } => run.post(client, &["signals", &name], payload.read()?).await,
             Self::Cancel(run) => run.post(client, &["cancel"], String::new()).await,

@@ -1,6 +1,6 @@
 //! `torpor serve`, and what `torpor dev` shares with it.
 
-use std::io::{IsTerminal, Write};
+use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -14,7 +14,7 @@ use super::output::{progress, say};
 use super::{assignment, duration};
 use crate::api::{self, Access};
 use crate::app::manifest::Manifest;
-use crate::{Bundle, Runtime, text};
+use crate::{Bundle, Runtime};
 
 #[derive(clap::Args)]
 #[command(
@@ -52,6 +52,9 @@ pub struct Host {
     /// How many runs can have an instance at once [default: 1280]
     #[arg(long, value_name = "N")]
     run_slots: Option<u32>,
+    /// How many triggers can be at work at once, and as many streams [default: 512]
+    #[arg(long, value_name = "N")]
+    trigger_slots: Option<u32>,
     /// How long an idle actor stays in memory [default: 60s]
     #[arg(long, value_name = "TIME", value_parser = duration)]
     idle_timeout: Option<Duration>,
@@ -102,6 +105,8 @@ impl Host {
         }
         builder = self.slots.into_iter().fold(builder, crate::Builder::slots);
         builder = self.run_slots.into_iter().fold(builder, crate::Builder::run_slots);
+        builder = self.trigger_slots.into_iter().fold(builder, crate::Builder::trigger_slots);
+        builder = setting("TORPOR_MASTER_KEY").into_iter().fold(builder, crate::Builder::master_key);
         builder = self.idle_timeout.into_iter().fold(builder, crate::Builder::idle_timeout);
         builder = self.cache_mb.into_iter().fold(builder, crate::Builder::cache_mb);
         builder = self.guest_memory_mb.into_iter().fold(builder, crate::Builder::guest_memory_mb);
@@ -153,20 +158,16 @@ pub async fn deploy(runtime: &Runtime, bundle: Bundle) -> Result<()> {
     say(format_args!("Serving {name} version {}", version.version))
 }
 
+/// A variable of the environment, unless it is empty.
+fn setting(name: &str) -> Option<String> {
+    Some(std::env::var_os(name)?.to_string_lossy().trim().to_owned()).filter(|value| !value.is_empty())
+}
+
 fn admin_token(data: &Path) -> Result<String> {
-    if let Some(token) = std::env::var_os("TORPOR_ADMIN_TOKEN").filter(|token| !token.is_empty()) {
-        return Ok(token.to_string_lossy().trim().into());
+    if let Some(token) = setting("TORPOR_ADMIN_TOKEN") {
+        return Ok(token);
     }
     let path = data.join("admin-token");
-    if !path.exists() {
-        let mut secret = [0; 32];
-        getrandom::fill(&mut secret).map_err(|error| anyhow::anyhow!("no random numbers for a token: {error}"))?;
-        // A temporary file is for its owner alone to read.
-        let mut file = tempfile::NamedTempFile::new_in(data)?;
-        writeln!(file, "{}", hex::encode(secret)).and_then(|()| file.as_file().sync_all())?;
-        file.persist(&path)?;
-    }
-    say(format_args!("The admin token is in {}", path.display()))?;
-    let bytes = std::fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
-    Ok(text::decode(&bytes)?.trim().into())
+    let token = crate::master_key::read_or_make(&path)?;
+    say(format_args!("The admin token is in {}", path.display())).map(|()| token)
 }

@@ -110,7 +110,7 @@ impl Runs {
         let mut journal = self.attend(run).await?;
         let result = async {
             journal.check_active().and(journal.expect(seq))?;
-self.limits().check(Limit::LogEntries, seq as usize, "the run's log")?;
+            self.limits().check(Limit::LogEntries, seq as usize, "the run's log")?;
             let payload = Payload::store(&self.cells, run.app(), payload).await?;
             journal.append(Event::Note { kind: kind.into(), payload }).await
         };

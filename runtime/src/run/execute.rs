@@ -98,7 +98,8 @@ impl Runs {
         let scope = RunScope::new(self, run, deployment, state, Arc::default())?;
         let limits = scope.class.limits().clone();
         let replayed = tokio::time::timeout(limits.duration(Limit::Wall), self.call_guest(scope, first)).await;
-        let (mut scope, result) = replayed.map_err(|_| limits.passed(ErrorKind::Timeout, Limit::Wall, "the replay"))??;
+        let (mut scope, result) =
+            replayed.map_err(|_| limits.passed(ErrorKind::Timeout, Limit::Wall, "the replay"))??;
         match scope.worker.reason() {
             Some(Halt::Replayed) => Ok(()),
             Some(Halt::Fail(error)) => Err(error),

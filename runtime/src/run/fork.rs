@@ -11,10 +11,10 @@ use super::mail::{Mail, Watcher};
 use super::start::{Start, StartOptions};
 use super::state::State;
 use super::{RunInfo, Runs, cell};
+use crate::actor::key_reused;
 use crate::cell::CellId;
 use crate::store::keys::Table;
 use crate::store::{Scan, record};
-use crate::actor::key_reused;
 use crate::{ErrorKind, Result, text};
 
 /// Which version of the app a new run is on.
@@ -101,7 +101,7 @@ impl Runs {
             if how == Rerun::Restart {
                 let info = runs.admit(source.app(), start).await?;
                 let mut journal = runs.attend(&source).await?;
-if journal.check_active().is_ok() {
+                if journal.check_active().is_ok() {
                     journal.cancel().await?;
                 }
                 return journal.commit().await.map(|()| info);

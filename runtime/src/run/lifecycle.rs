@@ -157,7 +157,9 @@ impl<T: AsTurn> Journal<T> {
     pub async fn on_timer(&mut self) -> Result<()> {
         self.check_lease().await?;
         let (state, now) = (self.state(), self.now());
-        if let Some(stop) = state.stop.as_ref().filter(|stop| stop.deadline.is_some_and(|at| at <= now) && state.outcome.is_none()) {
+        if let Some(stop) =
+            state.stop.as_ref().filter(|stop| stop.deadline.is_some_and(|at| at <= now) && state.outcome.is_none())
+        {
             return self.end(stop.outcome.clone()).await;
         }
         if state.wake_at.is_some_and(|at| at <= now) {

@@ -85,7 +85,7 @@ impl Runs {
                 let outcome = Outcome::of(Status::Failed, Some(no_such_run(turn.id())));
                 return watcher.tell(turn, &outcome).await;
             }
-(None, _) => {
+            (None, _) => {
                 self.apps.logs(turn.id().app()).note(turn.id(), "there is no such run, so mail for it was dropped");
                 return Ok(());
             }

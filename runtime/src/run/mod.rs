@@ -57,7 +57,7 @@ pub struct Runs {
     /// This process, as leases name it.
     worker_name: String,
     started_at: Timestamp,
-reclaimed: AtomicBool,
+    reclaimed: AtomicBool,
 }
 
 /// Where a run joined the queue.
@@ -89,8 +89,8 @@ impl Runs {
         let (cells, apps, deployed) = (actors.cells.clone(), actors.apps.clone(), actors.apps.clone());
         let concurrency = move |app: &str, class: &str| deployed.limit(app, class, Limit::ConcurrentRuns) as usize;
         let runs = Arc::new(Self {
-started_at: cells.clock.now(),
-cells,
+            started_at: cells.clock.now(),
+            cells,
             apps,
             actors,
             sandbox,

@@ -48,8 +48,8 @@ pub struct Start {
     pub spec: Spec,
     pub input: String,
     pub watchers: Vec<Watcher>,
-/// Those of the run that it continues.
-pub children: Vec<String>,
+    /// Those of the run that it continues.
+    pub children: Vec<String>,
 }
 
 impl Start {
@@ -124,7 +124,9 @@ impl Runs {
         watchers.iter().for_each(|watcher| turn.borrow_mut().put_record(Table::Watchers, &watcher.key(), watcher));
         for child in children {
             turn.borrow_mut().put_record(Table::Children, child.as_bytes(), &Child { owned: true, ended: None });
-            Mail::Watch(Watcher { run: spec.id.clone(), known_as: child.clone() }).post(turn.borrow_mut(), &child).await?;
+            Mail::Watch(Watcher { run: spec.id.clone(), known_as: child.clone() })
+                .post(turn.borrow_mut(), &child)
+                .await?;
         }
         let now = turn.borrow().now();
         Journal::create(self, turn, spec, input, now)

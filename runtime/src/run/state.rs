@@ -147,7 +147,7 @@ impl State {
             Event::Forked { run, retry } => self.fork(run, *retry),
             Event::Leased { worker, .. } => {
                 (self.status, self.lease, self.worker) = (Status::Running, self.last_seq, worker.clone());
- self.begin_grace();
+                self.begin_grace();
             }
             Event::Released {} => self.make_ready(),
             Event::LeaseLost {} => (self.status, self.crashes) = (Status::Pending, self.crashes + 1),
@@ -169,8 +169,9 @@ impl State {
             Event::Resumed {} => self.paused = false,
             Event::Moved { version } => self.spec.version = *version,
             Event::Stopping { outcome } => {
-(self.stop, self.paused) = (Some(Stop { outcome: outcome.clone(), deadline: None, told: false }), false);
-if self.status == Status::Running { self.begin_grace() } else { self.make_ready() }
+                (self.stop, self.paused) =
+                    (Some(Stop { outcome: outcome.clone(), deadline: None, told: false }), false);
+                if self.status == Status::Running { self.begin_grace() } else { self.make_ready() }
             }
             Event::Ended(outcome) => {
                 self.make_ready();
@@ -208,7 +209,7 @@ if self.status == Status::Running { self.begin_grace() } else { self.make_ready(
         (progress.effects, progress.open, self.crashes) = (progress.effects + 1, None, 0);
         let here = Point { effects: progress.effects, next_seq: self.last_seq + 1 };
         if at_most_once || (error.is_none() && !cleaning_up) {
-progress.redrive_from = here;
+            progress.redrive_from = here;
         }
         if error.is_none_or(Error::is_permanent) {
             progress.retry_from = here;

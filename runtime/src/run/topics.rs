@@ -118,7 +118,8 @@ impl Topics {
                 turn.delete(Table::Followers, &follower.key());
                 // It may be the one whose full inbox holds up all the others.
                 if !self.has_room(turn).await? {
-                    turn.drop_unsent(&CellId::new(Kind::Actor, turn.id().app(), &follower.class, &follower.name)).await?;
+                    turn.drop_unsent(&CellId::new(Kind::Actor, turn.id().app(), &follower.class, &follower.name))
+                        .await?;
                 }
             }
             TopicMail::Emit(payload) => {
@@ -209,8 +210,12 @@ impl Topics {
     }
 
     pub async fn unfollow(&self, app: &str, topic: &str, class: &str, name: &str) -> Result<()> {
-        text::check_identifier(class, "the class").and(text::check_name(name, "the actor's name", &self.apps.policy().limits))?;
-let mut turn = self.cells.turn(&self.cell(app, topic)?).await?;
+        text::check_identifier(class, "the class").and(text::check_name(
+            name,
+            "the actor's name",
+            &self.apps.policy().limits,
+        ))?;
+        let mut turn = self.cells.turn(&self.cell(app, topic)?).await?;
         self.take(&mut turn, TopicMail::Unfollow(Follower::new(class, name, ""))).await?;
         turn.commit().await
     }

@@ -148,10 +148,10 @@ impl Workers {
     }
 
     pub fn parked(&self) -> usize {
-self.state.lock().parked.len()
-}
+        self.state.lock().parked.len()
+    }
 
-pub fn count(&self) -> usize {
+    pub fn count(&self) -> usize {
         self.state.lock().by_run.len()
     }
 }

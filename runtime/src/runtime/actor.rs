@@ -15,6 +15,7 @@ pub struct Actor {
     pub(super) class: String,
     pub(super) name: String,
     pub(super) idempotency_key: Option<String>,
+    pub(super) claims: serde_json::Value,
 }
 
 impl Actor {
@@ -51,7 +52,12 @@ impl Actor {
     pub async fn send_json(&self, method: &str, arguments: &str, mut options: SendOptions) -> Result<bool> {
         options.id = options.id.or_else(|| self.idempotency_key.clone());
         let deployment = self.actors().apps.current(&self.app.name)?;
-        self.actors().send(Letter::new(&deployment, (&self.class, &self.name), method, arguments, options)?).await
+        self.actors()
+            .send(
+                Letter::new(&deployment, (&self.class, &self.name), method, arguments, options)?,
+                self.idempotency_key.clone(),
+            )
+            .await
     }
 
     /// Starts a run, and returns once that is durable. The input is an object by parameter name, or `()`.
@@ -81,7 +87,7 @@ impl Actor {
         self.actors().storage(&self.id()?, prefix, paging).await
     }
 
-    /// Removes its fields, storage, alarm, inbox and delayed sends. A later call creates it afresh.
+    /// Removes all that it has stored, and closes its sockets. A later call creates it afresh.
     pub async fn delete(&self) -> Result<()> {
         self.actors().delete(&self.id()?).await
     }
@@ -106,7 +112,7 @@ impl Actor {
         self.actors().redrive_alarm(&self.id()?).await
     }
 
-    fn actors(&self) -> &std::sync::Arc<Actors> {
+    pub(super) fn actors(&self) -> &std::sync::Arc<Actors> {
         &self.app.parts().actors
     }
 

@@ -31,7 +31,13 @@ impl App {
 
     /// A handle of one of its actors.
     pub fn actor(&self, class: impl Into<String>, name: impl Into<String>) -> Actor {
-        Actor { app: self.clone(), class: class.into(), name: name.into(), idempotency_key: None }
+        Actor {
+            app: self.clone(),
+            class: class.into(),
+            name: name.into(),
+            idempotency_key: None,
+            claims: Default::default(),
+        }
     }
 
     /// Its actors, or those of one class, by class and then by name.
@@ -58,6 +64,23 @@ impl App {
         content
             .map(Vec::from)
             .ok_or_else(|| ErrorKind::NotFound.error(format!("app `{}` has no such artifact", self.name)))
+    }
+
+    /// Durably stores content as an artifact, and returns its digest.
+    pub async fn put_artifact(&self, content: impl Into<Bytes>) -> Result<String> {
+        let (content, Parts { apps, cells, .. }) = (content.into(), self.parts());
+        apps.check(&self.name).and(apps.policy().limits.check(
+            crate::Limit::ValueSize,
+            content.len(),
+            "the artifact",
+        ))?;
+        blobs::put(cells, &self.name, Shelf::Artifacts, content).await
+    }
+
+    /// The dead intents of all its actors, without their inputs.
+    pub async fn dead_intents(&self, paging: &Paging) -> Result<Page<crate::IntentInfo>> {
+        self.parts().apps.check(&self.name)?;
+        self.parts().actors.dead_intents(&self.name, paging).await
     }
 
     /// A handle of one of its topics, which its first follower or message creates.

@@ -1,6 +1,6 @@
 //! The operator's settings, and start-up.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::{Arc, Weak};
@@ -10,10 +10,11 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{Parts, Runtime, from_json, to_json};
-use crate::actor::Actors;
-use crate::app::{Apps, HostFunction, Policy};
+use crate::actor::{Actors, Native, ScheduledEvent, Trigger, Triggers};
+use crate::app::{Apps, HostFunction, Policy, SCHEDULED_EVENT};
 use crate::cell::{Behaviour, CellId, Cells, Kind};
 use crate::clock::Clock;
+use crate::master_key::{self, MasterKey};
 use crate::run::{Runs, Topics};
 use crate::sandbox::egress::Egress;
 use crate::sandbox::{self, Sandbox};
@@ -30,6 +31,9 @@ pub struct Builder {
     limits: Vec<(String, String)>,
     slots: u32,
     run_slots: u32,
+    trigger_slots: u32,
+    triggers: BTreeMap<String, Arc<dyn Native>>,
+    master_key: Option<String>,
     pub(crate) idle_timeout: Duration,
     cache_mb: u64,
     guest_memory_mb: u64,
@@ -61,18 +65,22 @@ impl Caller {
 
 impl Default for Builder {
     fn default() -> Self {
-        Self {
+        let builder = Self {
             policy: Policy::default(),
             limits: Vec::new(),
             slots: 4096,
             run_slots: 1280,
+            trigger_slots: 512,
+            triggers: BTreeMap::new(),
+            master_key: None,
             idle_timeout: Duration::from_secs(60),
             cache_mb: 128,
             guest_memory_mb: 16 * 1024,
             code_cache: None,
             fixed_names: HashMap::new(),
             clock: Clock::default(),
-        }
+        };
+        builder.trigger(SCHEDULED_EVENT, ScheduledEvent)
     }
 }
 
@@ -85,6 +93,24 @@ impl Builder {
     /// How many runs can have an instance at once: 1,280 by default, and at most 8,192. An eighth is kept for critical ones.
     pub fn run_slots(self, run_slots: u32) -> Self {
         Self { run_slots, ..self }
+    }
+
+    /// How many triggers can be in `acquire` at once, and as many streams: 512 by default, and at most 8,192.
+    pub fn trigger_slots(self, trigger_slots: u32) -> Self {
+        Self { trigger_slots, ..self }
+    }
+
+    /// The 64 hex digits from which the runtime's keys derive. By default it writes its own to `master-key` in the data folder.
+    pub fn master_key(self, digits: impl Into<String>) -> Self {
+        Self { master_key: Some(digits.into()), ..self }
+    }
+
+    /// Offers a native trigger to the apps whose manifest has `[triggers.NAME]` with `native = true`.
+    pub fn trigger<T: Trigger>(mut self, name: impl Into<String>, trigger: T) -> Self {
+        let name = name.into();
+        self.policy.triggers.insert(name.clone(), T::CANCELLATION);
+        self.triggers.insert(name, Arc::new(trigger));
+        self
     }
 
     /// How long an idle actor stays in memory; 60 s by default.
@@ -161,16 +187,27 @@ impl Builder {
         let data = data.into();
         let config = sandbox::Config {
             // Deployments take turns, and each needs one instance.
-            instances: Actors::instances_needed(slots) + run_slots + 1,
+            instances: Actors::instances_needed(slots) + run_slots + 2 * self.trigger_slots + 1,
             memory_bytes: self.guest_memory_mb.saturating_mul(1 << 20),
             code_cache: self.code_cache.unwrap_or_else(|| data.join("code-cache")),
         };
-        let store =
-            tokio::task::spawn_blocking(move || SledStore::open(&data, cache_mb.saturating_mul(1 << 20))).await??;
+        let (store, master_key) = tokio::task::spawn_blocking(move || -> Result<_> {
+            // The store first: it makes the folder, and keeps a second process from making another key.
+            let store = SledStore::open(&data, cache_mb.saturating_mul(1 << 20))?;
+            let digits = self.master_key.map_or_else(|| master_key::read_or_make(&data.join("master-key")), Ok)?;
+            Ok((store, MasterKey::parse(&digits)?))
+        })
+        .await??;
         let sandbox = Arc::new(Sandbox::new(&config, &policy.limits, Egress::new(self.fixed_names), clock.clone())?);
         let cells = Cells::new(Arc::new(store), clock)?;
         let apps = Arc::new(Apps::open(cells.clone(), sandbox.clone(), policy).await?);
-        let actors = Arc::new(Actors::new(cells.clone(), apps.clone(), sandbox.clone(), slots));
+        let actors = Arc::new(Actors::new(
+            cells.clone(),
+            apps.clone(),
+            sandbox.clone(),
+            slots,
+            Triggers::new(self.triggers, self.trigger_slots),
+        ));
         let runs = Runs::new(actors.clone(), sandbox, run_slots);
         let topics = Arc::new(Topics { cells: cells.clone(), apps: apps.clone() });
 
@@ -182,7 +219,9 @@ impl Builder {
         runs.start();
         let evictor = actors.clone();
         cells.tasks.spawn_service(async move { evictor.residents.evict_when_idle(idle_timeout).await });
-        Ok(Runtime(Arc::new(Parts { cells, apps, actors, runs, topics })))
+        let reclaimer = actors.clone();
+        cells.tasks.spawn_service(async move { reclaimer.reclaim_intents().await });
+        Ok(Runtime(Arc::new(Parts { cells, apps, actors, runs, topics, master_key })))
     }
 
     fn check(&mut self) -> Result<()> {
@@ -190,7 +229,7 @@ impl Builder {
         for (name, value) in &self.limits {
             self.policy.limits.set(name, value)?;
         }
-        if ![self.slots, self.run_slots].iter().all(|slots| (1..=MAX_SLOTS).contains(slots)) {
+        if ![self.slots, self.run_slots, self.trigger_slots].iter().all(|slots| (1..=MAX_SLOTS).contains(slots)) {
             return refused(format!("the number of slots must be from 1 to {MAX_SLOTS}"));
         }
         if self.cache_mb == 0

@@ -3,6 +3,8 @@
 mod actor;
 mod app;
 mod builder;
+mod history;
+mod live;
 mod run;
 mod topic;
 
@@ -12,13 +14,16 @@ use std::time::Duration;
 pub use self::actor::Actor;
 pub use self::app::App;
 pub use self::builder::{Builder, Caller};
+pub use self::live::Ticket;
 pub use self::run::Run;
 pub use self::topic::Topic;
 use crate::actor::Actors;
 use crate::app::{Apps, Release};
 use crate::cell::Cells;
+use crate::master_key::MasterKey;
 use crate::run::{Runs, Topics};
-use crate::{AppInfo, Bundle, Error, ErrorKind, Result, Version};
+use crate::text::{from_json, to_json};
+use crate::{AppInfo, Bundle, Result, Version};
 
 /// A running Torpor. Clones share it.
 ///
@@ -33,6 +38,7 @@ pub(crate) struct Parts {
     pub actors: Arc<Actors>,
     pub runs: Arc<Runs>,
     pub topics: Arc<Topics>,
+    pub master_key: MasterKey,
 }
 
 impl Drop for Parts {
@@ -92,15 +98,4 @@ impl Runtime {
         while self.0.actors.residents.evict_oldest(None) {}
         tokio::task::spawn_blocking(move || cells.close()).await?
     }
-}
-
-fn to_json(value: impl serde::Serialize) -> Result<String> {
-    serde_json::to_string(&value)
-        .map_err(|error| ErrorKind::InvalidRequest.error(format!("the value has no JSON form: {error}")))
-}
-
-fn from_json<T: serde::de::DeserializeOwned>(json: &str) -> Result<T> {
-    serde_json::from_str(json).map_err(|error| -> Error {
-        ErrorKind::InvalidArguments.error(format!("the JSON does not fit `{}`: {error}", std::any::type_name::<T>()))
-    })
 }

@@ -37,6 +37,22 @@ pub const ON_ALARM: Export<(String,), ()> = export("torpor:runtime/actor@1.0.0",
 
 pub const RUN: Export<(String, String, String), String> = export("torpor:runtime/runner@1.0.0", "run");
 
+pub const IDENTIFY: Export<(String, String, ledger::Fact), Option<String>> = export(PROJECTION, "identify");
+pub const REDUCE: Export<(String, String, Option<String>, ledger::Fact), String> = export(PROJECTION, "reduce");
+pub const ACQUIRE: Export<(String, String), String> = export(TRIGGER, "acquire");
+pub const COMMIT: Export<(String, String, String), ()> = export(TRIGGER, "commit");
+pub const COMMIT_CANCELLED: Export<(String, String), ()> = export(TRIGGER, "commit-cancelled");
+pub const SERVE_STREAM: Export<(String, String), String> = export(STREAM, "serve");
+pub const COMMIT_STREAM: Export<(String, String, String), String> = export(STREAM, "commit");
+pub const ON_OPEN: Export<(String, String, String), ()> = export(SOCKET, "on-open");
+pub const ON_MESSAGE: Export<(String, String, sockets::Frame), ()> = export(SOCKET, "on-message");
+pub const ON_CLOSE: Export<(String, String, u16, String), ()> = export(SOCKET, "on-close");
+
+const PROJECTION: &str = "torpor:runtime/projection@1.0.0";
+const TRIGGER: &str = "torpor:runtime/trigger@1.0.0";
+const STREAM: &str = "torpor:runtime/stream-handler@1.0.0";
+const SOCKET: &str = "torpor:runtime/socket-handler@1.0.0";
+
 impl types::Host for super::Guest {}
 
 impl From<Error> for Failure {

@@ -14,7 +14,7 @@ use super::egress::Outbound;
 use super::logs::Console;
 use super::memory::Limiter;
 use super::{Grants, Replay, Sandbox};
-use crate::cell::{CellId, Durable};
+use crate::cell::{CellId, Cells, Durable};
 use crate::clock::Clock;
 use crate::{ErrorKind, Result};
 
@@ -29,6 +29,9 @@ pub trait Scope: Any + Send {
 
     fn variable(&self, name: &str) -> Option<String>;
 
+    /// The cell for which the guest works, and the runtime's cells.
+    fn home(&self) -> (&Arc<Cells>, &CellId);
+
     /// What must be durable before a request leaves; an error where the guest may make none.
     fn before_output(&mut self) -> Result<Durable>;
 
@@ -37,6 +40,7 @@ pub trait Scope: Any + Send {
 }
 
 pub struct Guest {
+    pub grants: Arc<Grants>,
     pub(super) limiter: Limiter,
     pub(super) console: Arc<Console>,
     /// Holds the scope, since `wasi:http` lends its hooks nothing else.
@@ -67,6 +71,7 @@ impl Guest {
         let mut table = ResourceTable::new();
         table.set_max_capacity(MAX_HANDLES);
         Ok(Self {
+            grants: grants.clone(),
             limiter: Limiter::new(sandbox.memory.clone(), grants.clone()),
             outbound: Outbound::new(sandbox.egress.clone(), grants.clone(), console.clone()),
             console,
@@ -74,6 +79,13 @@ impl Guest {
             http: WasiHttpCtx::new(),
             table,
         })
+    }
+
+    /// Waits until the guest may reach beyond its cell, and returns where it is at home.
+    pub async fn reach_outside(&mut self) -> Result<(Arc<Cells>, CellId)> {
+        let scope = self.outbound.scope()?;
+        scope.before_output()?.wait().await?;
+        Ok((scope.home().0.clone(), scope.home().1.clone()))
     }
 
     /// The scope, if it is an `S`.

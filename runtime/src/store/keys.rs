@@ -65,6 +65,22 @@ pub enum Table {
     DeadLetters = 38,
     /// Nothing: the run that drains the inbox.
     InboxRun = 39,
+    /// Number: a fact.
+    Facts = 40,
+    /// Kind, 0, number: nothing.
+    FactsByKind = 41,
+    /// Nothing: the number of the last fact. A kind: that of its last fact.
+    LastFacts = 42,
+    /// A projection's kind: what has been folded into it.
+    Projections = 43,
+    /// A projection's kind, 0, an identity: a row's state.
+    ProjectionRows = 44,
+    /// Number: an intent that has not been settled.
+    Intents = 45,
+    /// Time, number: nothing. The intent is due then, or its claim expires.
+    IntentsDue = 46,
+    /// Nothing: the intents' counters.
+    IntentState = 47,
 
     /// Nothing: the fold of a run's log.
     RunHead = 64,
@@ -101,6 +117,10 @@ pub enum Index {
     Runs = 2,
     /// The time of its start, a run's cell: what the queue needs of a run that is ready or leased.
     Unfinished = 3,
+    /// An actor's cell, an intent's number: nothing. The intent is claimed.
+    Claims = 4,
+    /// An actor's cell, an intent's number: nothing. The intent is dead.
+    DeadIntents = 5,
 }
 
 /// What all generations of a table start with.

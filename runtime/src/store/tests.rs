@@ -82,10 +82,20 @@ fn torn_last_commit_is_absent_and_the_others_are_whole() {
     let store = open(dir.path()).unwrap();
     put(&store, "a", b"first value".into());
     put(&store, "b", b"second value".into());
-    store.close().unwrap();
+    drop(store);
     garble(&dir.path().join("store/commit-0.log"), b"second value");
     let store = open(dir.path()).unwrap();
     assert_eq!((get(&store, b"a").unwrap(), get(&store, b"b")), ("first value".into(), None));
+}
+
+#[test]
+fn after_a_clean_stop_damage_to_the_end_of_the_log_loses_nothing() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = open(dir.path()).unwrap();
+    put(&store, "a", b"last value".into());
+    store.close().unwrap();
+    garble(&dir.path().join("store/commit-0.log"), b"last value");
+    assert_eq!(get(&open(dir.path()).unwrap(), b"a").unwrap(), "last value");
 }
 
 #[test]
@@ -105,7 +115,7 @@ fn damage_is_reported_rather_than_served() {
         let store = open(dir.path()).unwrap();
         put(&store, "a", b"early value".into());
         put(&store, "b", b"late value".into());
-        store.close().unwrap();
+        drop(store);
         damage(&dir.path().join("store"));
         assert_eq!(open(dir.path()).err().map(|error| error.kind()), Some(ErrorKind::StoreDamaged), "damage {index}");
     }

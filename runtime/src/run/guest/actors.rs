@@ -67,6 +67,6 @@ impl RunScope {
         journal.commit().await?;
         self.runs.actors.settle_messages(&self.actor(), &held, Some(crate::actor::unsettled())).await?;
         let journal = self.journal().await?;
-self.heed(journal, effect).await
-}
+        self.heed(journal, effect).await
+    }
 }

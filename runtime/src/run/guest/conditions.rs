@@ -111,7 +111,7 @@ impl Wait {
             return Err(ErrorKind::Forbidden.error(message));
         }
         journal.turn.check_outbox(&journal.runs.apps.policy().limits).await?;
-let (own_id, turn) = (journal.state().spec.id.clone(), &mut journal.turn);
+        let (own_id, turn) = (journal.state().spec.id.clone(), &mut journal.turn);
         for condition in &self.conditions {
             let Condition::Run(id) = condition else { continue };
             cell(turn.id().app(), id)?;

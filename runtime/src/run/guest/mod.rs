@@ -24,7 +24,7 @@ use super::scheduler::Slot;
 use super::state::State;
 use super::workers::{Halt, Worker};
 use crate::app::{Class, Deployment};
-use crate::cell::{CellId, Durable, Life};
+use crate::cell::{CellId, Cells, Durable, Life};
 use crate::sandbox::{Replay, Scope};
 use crate::{Error, ErrorKind, Limit, Result, text};
 
@@ -139,7 +139,7 @@ impl RunScope {
         let effect = self.history.effect(kind, name, &arguments);
         self.replay_effect(&effect).await?;
         let journal = self.journal().await?;
-        
+
         Ok((effect.clone(), self.heed(journal, &effect).await?))
     }
 
@@ -231,6 +231,10 @@ impl Scope for RunScope {
 
     fn variable(&self, name: &str) -> Option<String> {
         self.class.vars.get(name).cloned()
+    }
+
+    fn home(&self) -> (&Arc<Cells>, &CellId) {
+        (&self.runs.cells, &self.run)
     }
 
     fn before_output(&mut self) -> Result<Durable> {

@@ -56,7 +56,10 @@ impl RunScope {
         let next_slot = runs.workers.park(&self.run);
         drop(journal.submit().await?);
         self.slot = None;
-        if wakes_too_late || (effects < CHEAP_REPLAY_EFFECTS && runs.workers.parked() > CROWD) || runs.sandbox.is_short_of_memory() {
+        if wakes_too_late
+            || (effects < CHEAP_REPLAY_EFFECTS && runs.workers.parked() > CROWD)
+            || runs.sandbox.is_short_of_memory()
+        {
             return Err(gone);
         }
         let slot = tokio::select! {

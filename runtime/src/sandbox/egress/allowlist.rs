@@ -86,7 +86,7 @@ impl Hosts {
 
 fn host_of(url: &Url) -> Option<Host> {
     Some(match url.host()? {
-        Host::Domain(name) => Host::Domain(name.strip_suffix('.').unwrap_or(name).into()),
+        Host::Domain(name) => Host::Domain(name.trim_end_matches('.').into()),
         address => address.to_owned(),
     })
 }
@@ -117,6 +117,7 @@ mod tests {
             ("http://[::1]:9000", "http://[0::1]:9000/", true),
             ("http://*", "http://example.test/", true),
             ("http://*", "http://localhost./", false),
+            ("http://*", "http://localhost../", false),
             ("http://*", "http://0x7f.1/", false),
             ("http://*", "http://[::ffff:10.0.0.1]/", false),
         ] {

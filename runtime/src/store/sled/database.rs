@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::ffi::OsString;
 use std::fs::File;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -17,6 +18,16 @@ pub struct Database {
     dir: PathBuf,
     /// sled never rewrites a blob file, so each needs one sync.
     synced_blobs: Mutex<HashSet<OsString>>,
+    failed: AtomicBool,
+}
+
+impl Drop for Database {
+    fn drop(&mut self) {
+        // After a failed write, sled's own drop can wait for ever for a flush.
+        if self.failed.load(Ordering::SeqCst) {
+            std::mem::forget(self.db.clone());
+        }
+    }
 }
 
 impl Database {
@@ -25,7 +36,7 @@ impl Database {
         // sled asserts on some kinds of damage.
         let opened = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| open_once_released(&config)));
         let db = opened.map_err(|_| record::damaged("sled cannot read its files"))?.map_err(sled_error)?;
-        Ok(Self { db, dir, synced_blobs: Mutex::default() })
+        Ok(Self { db, dir, synced_blobs: Mutex::default(), failed: false.into() })
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
@@ -54,6 +65,10 @@ impl Database {
     ///
     /// The writes need not be atomic: until the marker is synced, recovery applies them all again.
     pub fn checkpoint(&self, writes: &Writes, seq: u64) -> Result<()> {
+        self.write(writes, seq).inspect_err(|_| self.failed.store(true, Ordering::SeqCst))
+    }
+
+    fn write(&self, writes: &Writes, seq: u64) -> Result<()> {
         for (key, value) in writes {
             match value {
                 Some(value) => self.db.insert(&key[..], &value[..]),

@@ -45,8 +45,7 @@ fn paths(dir: &Path) -> [PathBuf; 2] {
 /// Makes the files of a new store.
 pub fn create(dir: &Path) -> Result<()> {
     for path in paths(dir) {
-        let mut salt = [0; 8];
-        getrandom::fill(&mut salt).map_err(|error| ErrorKind::Internal.error(error.to_string()))?;
+        let salt: [u8; 8] = rand::random();
         let mut bytes = [&MAGIC[..], &FORMAT.to_be_bytes(), &salt].concat();
         bytes.extend(crc32fast::hash(&bytes).to_be_bytes());
         bytes.resize(FILE_BYTES as usize, 0);

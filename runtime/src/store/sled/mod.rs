@@ -168,9 +168,11 @@ impl Store for SledStore {
 
     fn close(&self) -> Result<()> {
         let writer = std::mem::replace(&mut *self.writer.lock(), Err(Error::stopping()));
-        let finished = writer.ok().and_then(|writer| writer.checkpoint).map_or(Ok(()), join);
+        let writer = writer.ok().map(|writer| writer.checkpoint.map_or(Ok(()), join).map(|()| writer.log.last_seq()));
         let layers = self.layers.write().take();
-        drop(layers);
+        // After a crash, damage to the log's end looks like a torn commit. After a clean stop nothing rests on it.
+        let finished =
+            writer.zip(layers).map_or(Ok(()), |(seq, layers)| layers.database.checkpoint(&layers.active, seq?));
         self.folder_lock.unlock().map_err(io_error).and(finished)
     }
 }

@@ -27,6 +27,17 @@ impl Hazard {
         black_box(vec![1_u8; mib << 20]).len() >> 20
     }
 
+    pub fn move_alarm_for_ever(&self, ctx: &Context) -> Result<()> {
+        (1..).try_for_each(|seconds| ctx.alarm().set_after(Duration::from_secs(seconds)))
+    }
+
+    #[alarm]
+    fn ring(&self) {}
+
+    pub fn divide(&self, a: f64, b: f64) -> String {
+        format!("{:x}", (black_box(-a) / black_box(b)).to_bits())
+    }
+
     pub fn recurse(&self) -> u64 {
         descend(0)
     }

@@ -1,7 +1,9 @@
 //! Classes that do whatever a test tells them to.
 
 mod hazards;
+mod history;
 mod jobs;
+mod live;
 mod mail;
 mod shapes;
 mod store;

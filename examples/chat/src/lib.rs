@@ -1,0 +1,78 @@
+//! A chat room. Its sockets stay open while it sleeps, and what is said is in its ledger.
+
+use torpor_sdk::prelude::*;
+
+const MAX_TEXT_BYTES: usize = 4000;
+
+#[fact("chat.said")]
+#[derive(Serialize, Deserialize, JsonSchema)]
+struct Said {
+    name: String,
+    text: String,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Room {}
+
+#[actor(facts(Said))]
+impl Room {
+    /// Takes the name from the URL, and sends the last 20 lines.
+    #[on_open]
+    fn join(&self, ctx: &Context, socket: Socket, name: Option<String>) -> Result<()> {
+        socket.set_attachment(name.as_deref().unwrap_or("guest").chars().take(40).collect::<String>())?;
+        let recent = ctx.ledger().read(Facts::of::<Said>().reverse().limit(20))?;
+        recent.iter().rev().try_for_each(|fact| socket.send_json(fact.payload::<Said>()?))
+    }
+
+    #[on_message]
+    fn hear(&self, ctx: &Context, socket: Socket, frame: Frame) -> Result<()> {
+        match frame {
+            Frame::Text(text) if text.len() <= MAX_TEXT_BYTES => self.say(ctx, socket.attachment()?, text).map(drop),
+            _ => socket.send_json(json!({"error": format!("send text of up to {MAX_TEXT_BYTES} bytes")})),
+        }
+    }
+
+    /// Says something to all who are here, and returns the number of its fact.
+    pub fn say(&self, ctx: &Context, name: String, text: String) -> Result<u64> {
+        let said = Said { name, text };
+        ctx.sockets().send_json(&said)?;
+        ctx.ledger().append(&said)
+    }
+
+    /// The names of those who are here.
+    pub fn present(&self, ctx: &Context) -> Result<Vec<String>> {
+        ctx.sockets().list()?.iter().map(Socket::attachment).collect()
+    }
+}
+
+/// Dictates a line a word at a time. Only the whole line becomes a fact.
+#[derive(Deserialize, JsonSchema)]
+struct Dictate {
+    name: String,
+}
+
+#[stream]
+impl StreamHandler for Dictate {
+    type Output = String;
+    const ON_DETACH: OnDetach = OnDetach::Continue;
+
+    /// Answers each word with the line so far. A full stop, or a minute of silence, ends it.
+    fn serve(&self, client: &Attached) -> Result<String> {
+        let mut line = String::new();
+        while let Some(word) = client.receive::<String>(Some(Duration::from_secs(60)))? {
+            line = format!("{line} {word}").trim().into();
+            client.send(&line)?;
+            if word.ends_with('.') || line.len() > MAX_TEXT_BYTES {
+                break;
+            }
+        }
+        Ok(line)
+    }
+
+    fn commit(self, ending: Ending<String>, turn: &Commit) -> Result<Value> {
+        let Ending::Completed(text) = ending else { return Ok(Value::Null) };
+        let said = Said { name: self.name, text };
+        turn.sockets().send_json(&said)?;
+        Ok(json!({"seq": turn.ledger().append(&said)?}))
+    }
+}

@@ -1,0 +1,46 @@
+//! Leave to run a turn that no other turn is waiting on. It covers all the calls below that turn.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::{Error, Result};
+
+/// One app can hold three quarters of the permits, so its slow turns leave room for the others'.
+pub struct Chains {
+    all: Arc<Semaphore>,
+    by_app: Mutex<HashMap<String, Arc<Semaphore>>>,
+    share: usize,
+}
+
+/// A turn's place in a chain of blocking calls.
+#[derive(Clone)]
+pub struct Chain {
+    _permits: Arc<[OwnedSemaphorePermit; 2]>,
+    pub depth: u32,
+}
+
+impl Chains {
+    pub fn new(count: usize) -> Self {
+        Self { all: Arc::new(Semaphore::new(count)), by_app: Mutex::default(), share: (count * 3).div_ceil(4) }
+    }
+
+    fn of_app(&self, app: &str) -> Arc<Semaphore> {
+        let mut by_app = self.by_app.lock();
+        let known = by_app.get(app).cloned();
+        known.unwrap_or_else(|| by_app.entry(app.into()).or_insert(Arc::new(Semaphore::new(self.share))).clone())
+    }
+
+    pub fn try_begin(&self, app: &str) -> Option<Chain> {
+        let permits = [self.of_app(app).try_acquire_owned().ok()?, self.all.clone().try_acquire_owned().ok()?];
+        Some(Chain { _permits: Arc::new(permits), depth: 1 })
+    }
+
+    pub async fn begin(&self, app: &str) -> Result<Chain> {
+        let own = self.of_app(app).acquire_owned().await.map_err(|_| Error::stopping())?;
+        let any = self.all.clone().acquire_owned().await.map_err(|_| Error::stopping())?;
+        Ok(Chain { _permits: Arc::new([own, any]), depth: 1 })
+    }
+}

@@ -1,0 +1,81 @@
+//! The `ledger` and `artifacts` imports.
+
+use serde::Deserialize;
+
+use super::{FactFilter, ProjectionRow, projection};
+use crate::actor::ActorTurn;
+use crate::app::blobs::{self, Shelf};
+use crate::sandbox::Guest;
+use crate::sandbox::bindings::{Failure, artifacts, ledger};
+use crate::store::Scan;
+use crate::{Limit, text};
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Query {
+    kind: Option<String>,
+    from: Option<u64>,
+    before: Option<u64>,
+    reverse: bool,
+    limit: Option<usize>,
+}
+
+impl ledger::Host for Guest {
+    async fn append(&mut self, kind: String, payload: String) -> Result<u64, Failure> {
+        Ok(ActorTurn::or_commit(self)?.append(&kind, &payload).await?)
+    }
+
+    async fn read(&mut self, query: String) -> Result<Vec<ledger::Fact>, Failure> {
+        let Query { kind, from, before, reverse, limit } = text::options(&query)?;
+        let filter = FactFilter { kind, from: from.unwrap_or(0), before, reverse };
+        Ok(ActorTurn::or_commit(self)?
+            .facts(filter, limit.unwrap_or(usize::MAX))
+            .await?
+            .iter()
+            .map(Into::into)
+            .collect())
+    }
+
+    async fn get_row(&mut self, kind: String, identity: String) -> Result<Option<String>, Failure> {
+        let scope = ActorTurn::or_commit(self)?;
+        Ok(projection::row(&scope.turn, &scope.class, &kind, &identity).await?.map(|row| row.state.get().into()))
+    }
+
+    async fn list_rows(
+        &mut self,
+        kind: String,
+        after: Option<String>,
+        limit: u32,
+    ) -> Result<Vec<ledger::Row>, Failure> {
+        let (scope, mut rows, mut bytes) = (ActorTurn::or_commit(self)?, Vec::<ledger::Row>::new(), 0);
+        while rows.len() < limit as usize {
+            let last = rows.last().map(|row| &row.identity).or(after.as_ref()).map_or("", String::as_str);
+            let scan = Scan::all().after(last.as_bytes()).limit(limit as usize - rows.len());
+            let scan = scan.limit(super::PAGE_ROWS).max_bytes(super::PAGE_BYTES);
+            let page = projection::rows(&scope.turn, &scope.class, &kind, scan).await?;
+            if page.is_empty() {
+                break;
+            }
+            for ProjectionRow { identity, state } in page.into_iter().map(ProjectionRow::of) {
+                bytes += size_of::<ledger::Row>() + identity.len() + state.get().len();
+                rows.push(ledger::Row { identity, state: state.get().into() });
+            }
+            scope.check_read(bytes)?;
+            tokio::task::yield_now().await;
+        }
+        Ok(rows)
+    }
+}
+
+impl artifacts::Host for Guest {
+    async fn put(&mut self, content: Vec<u8>) -> Result<String, Failure> {
+        self.grants.limits.check(Limit::ValueSize, content.len(), "the artifact")?;
+        let (cells, actor) = self.reach_outside().await?;
+        Ok(blobs::put(&cells, actor.app(), Shelf::Artifacts, content.into()).await?)
+    }
+
+    async fn get(&mut self, digest: String) -> Result<Option<Vec<u8>>, Failure> {
+        let (cells, actor) = self.reach_outside().await?;
+        Ok(blobs::get(&cells, actor.app(), Shelf::Artifacts, &digest).await?.map(Vec::from))
+    }
+}

@@ -1,0 +1,156 @@
+//! Listing, cancelling and redriving intents.
+
+use serde::Serialize;
+use serde_json::value::RawValue;
+
+use super::intent::{Intent, Outcome};
+use crate::actor::Actors;
+use crate::cell::{CellId, Kind, Turn};
+use crate::store::Scan;
+use crate::store::keys::{self, Index, Table};
+use crate::{Cancellation, Error, ErrorKind, Page, Paging, Result, Timestamp, text};
+
+/// Where an unsettled intent stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum IntentStatus {
+    /// It waits for its time.
+    Pending,
+    /// Its `acquire`, or its stream, is under way.
+    Claimed,
+    /// It waits to be tried again.
+    Retrying,
+    /// Its attempts are used up. It stays until it is redriven or cancelled.
+    Dead,
+}
+
+/// An intent or a stream that has not been settled.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct IntentInfo {
+    /// Its id within its actor.
+    pub id: u64,
+    /// Its actor's class.
+    pub class: String,
+    /// Its actor's name.
+    pub name: String,
+    /// Its trigger, or its stream handler.
+    pub trigger: String,
+    /// Whether it is a stream.
+    pub stream: bool,
+    /// Where it stands.
+    pub status: IntentStatus,
+    /// What it was enqueued with, as JSON.
+    pub input: Box<RawValue>,
+    /// The number of the fact that it came with.
+    pub event: u64,
+    /// The idempotency key that `acquire` gets.
+    pub key: String,
+    /// When it was enqueued.
+    pub created_at: Timestamp,
+    /// When it is due, or when its claim expires.
+    pub due_at: Option<Timestamp>,
+    /// Whether it has been asked to stop.
+    pub cancelled: bool,
+    /// How often it has failed.
+    pub failures: u32,
+    /// The last of those failures.
+    pub error: Option<Error>,
+}
+
+impl IntentInfo {
+    fn of(actor: &CellId, intent: Intent) -> Self {
+        let status = match &intent {
+            Intent { due_at: None, .. } => IntentStatus::Dead,
+            Intent { claimed_by: Some(_), .. } => IntentStatus::Claimed,
+            Intent { failures: 1.., .. } => IntentStatus::Retrying,
+            _ => IntentStatus::Pending,
+        };
+        let (class, name, key) = (actor.class().into(), actor.name().into(), intent.key(actor));
+        let Intent { id, handler, stream, input, event, created_at, due_at, cancelled, failures, error, .. } = intent;
+        let (trigger, input) = (handler, text::raw_json(input));
+        Self {
+            id,
+            class,
+            name,
+            trigger,
+            stream,
+            status,
+            input,
+            event,
+            key,
+            created_at,
+            due_at,
+            cancelled,
+            failures,
+            error,
+        }
+    }
+}
+
+impl Actors {
+    pub async fn intents(&self, actor: &CellId, paging: &Paging) -> Result<Page<IntentInfo>> {
+        let rows = self.cells.view(actor).await?.scan(Table::Intents, paging.narrow(Scan::all())?).await?;
+        paging.page(rows, |row| Ok(IntentInfo::of(actor, Intent::decode(row)?)))
+    }
+
+    /// Those of all an app's actors, without their inputs.
+    pub async fn dead_intents(&self, app: &str, paging: &Paging) -> Result<Page<IntentInfo>> {
+        let of_app = Scan::prefix(&[&[Kind::Actor as u8], &keys::names(&[app])[..]].concat());
+        let rows = self.cells.index(Index::DeadIntents, paging.narrow(of_app)?).await?;
+        let ids = paging.page(rows, |(key, _)| Ok((CellId::decode(&key)?, keys::number_of(&key)?)))?;
+        let mut items = Vec::new();
+        for (actor, id) in ids.items {
+            let intent = Intent::read(&self.cells.view(&actor).await?, id).await?;
+            items.extend(intent.map(|intent| IntentInfo { input: Box::default(), ..IntentInfo::of(&actor, intent) }));
+        }
+        Ok(Page { items, next: ids.next })
+    }
+
+    pub async fn cancel_intent(&self, actor: &CellId, id: u64) -> Result<IntentInfo> {
+        let mut turn = self.cells.turn(actor).await?;
+        let cancelled = self.cancel_in(&mut turn, id).await;
+        turn.commit().await.and(cancelled).map(|intent| IntentInfo::of(actor, intent))
+    }
+
+    /// A refusal writes nothing.
+    pub(super) async fn cancel_in(&self, turn: &mut Turn, id: u64) -> Result<Intent> {
+        let (mut intent, app) = (Intent::named(turn, id).await?, self.apps.current(turn.id().app())?);
+        let name = &intent.handler;
+        if intent.stream {
+            return Err(ErrorKind::Conflict.error(format!("intent {id} is a stream; cancel it as one")));
+        }
+        let unreadable = intent.due_at.is_none()
+            && intent.error.as_ref().is_some_and(|error| error.kind() == ErrorKind::InvalidArguments);
+        let Some(trigger) = app.trigger(name).ok().filter(|_| !unreadable) else {
+            // No code can settle it, so this is the one way to be rid of it.
+            return intent.remove(turn).await.map(|()| intent);
+        };
+        if trigger.info.cancellation != Some(Cancellation::Cooperative) {
+            let message = format!("the trigger `{name}` ignores cancellation, so intent {id} stays as it is");
+            return Err(ErrorKind::Conflict.error(message));
+        }
+        if intent.claimed_by.is_none() {
+            // An attempt that failed may have reached the provider, so `acquire` is asked again, with the signal set.
+            if intent.claims == 0 || intent.due_at.is_none() {
+                (intent.outcome, intent.failures) = (Some(Outcome::Cancelled), 0);
+            }
+            intent.due_at = Some(turn.now());
+        }
+        intent.cancelled = true;
+        intent.save(turn).await.map(|()| intent)
+    }
+
+    /// Makes a dead intent due now, with fresh attempts.
+    pub async fn redrive_intent(&self, actor: &CellId, id: u64) -> Result<IntentInfo> {
+        let mut turn = self.cells.turn(actor).await?;
+        let mut intent = Intent::named(&turn, id).await?;
+        if intent.due_at.is_some() {
+            return Err(ErrorKind::Conflict.error(format!("intent {id} is not dead, and will be tried by itself")));
+        }
+        (intent.due_at, intent.failures) = (Some(turn.now()), 0);
+        intent.save(&mut turn).await?;
+        turn.commit().await.map(|()| IntentInfo::of(actor, intent))
+    }
+}

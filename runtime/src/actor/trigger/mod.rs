@@ -1,0 +1,50 @@
+//! Durable triggers: an intent is claimed, its `acquire` does the outside work, and one turn settles it.
+
+mod acquire;
+mod admin;
+mod commit;
+mod import;
+mod intent;
+mod native;
+mod pump;
+mod stream;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use tokio::sync::Semaphore;
+
+pub use self::admin::{IntentInfo, IntentStatus};
+pub use self::intent::{count, erase};
+pub use self::native::{Acquire, Commit, Mode, Native, ScheduledEvent, Trigger};
+pub use self::stream::LiveStream;
+use self::stream::Streams;
+use crate::text;
+
+pub struct Triggers {
+    natives: BTreeMap<String, Arc<dyn Native>>,
+    /// One permit for each `acquire` under way.
+    slots: Arc<Semaphore>,
+    slot_count: usize,
+    /// This process, as claims name it.
+    worker: String,
+    /// Counts claims. It is 0 until those of the store's last owner have been taken up.
+    claims: AtomicU64,
+    streams: Streams,
+}
+
+impl Triggers {
+    /// There are as many slots again for streams.
+    pub fn new(natives: BTreeMap<String, Arc<dyn Native>>, slots: u32) -> Self {
+        let (slot_count, worker) = (slots as usize, text::random_id());
+        let (slots, streams) = (Arc::new(Semaphore::new(slot_count)), Streams::new(slot_count));
+        Self { natives, slots, slot_count, worker, claims: 0.into(), streams }
+    }
+
+    /// `None` while any intent is being acquired. Two equal marks mean that none was in between.
+    pub fn idle_mark(&self) -> Option<u64> {
+        let claims = self.claims.load(Ordering::SeqCst);
+        (claims > 0 && self.slots.available_permits() == self.slot_count).then_some(claims)
+    }
+}

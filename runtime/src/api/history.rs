@@ -1,0 +1,99 @@
+//! Routes for an actor's ledger, projections and intents.
+
+use axum::extract::{Request, State};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use futures_util::TryStreamExt;
+use http::StatusCode;
+use serde_json::value::RawValue;
+use serde_json::{Value, json};
+
+use super::Api;
+use super::actors::at;
+use super::extract::{Path, Query, Target, read_body};
+use super::sse::{self, Position};
+use crate::{ErrorKind, FactFilter, IntentInfo, Limit, Page, Paging, ProjectionRow, ProjectionState, Result};
+
+pub fn routes() -> Router<Api> {
+    Router::new()
+        .route(&at("/events"), get(events))
+        .route(&at("/projections"), get(projections))
+        .route(&at("/projections/{item}"), get(projection))
+        .route(&at("/projections/{item}/rebuild"), post(rebuild))
+        .route(&at("/projections/{item}/rows"), get(rows))
+        .route(&at("/projections/{item}/rows/{identity}"), get(row))
+        .route(&at("/triggers"), get(intents))
+        .route(&at("/triggers/{item}/cancel"), post(cancel))
+        .route(&at("/triggers/{item}/redrive"), post(redrive))
+        .route("/v1/apps/{app}/dead-triggers", get(dead_intents))
+        .route("/v1/apps/{app}/artifacts", post(put_artifact))
+}
+
+async fn events(
+    State(api): State<Api>,
+    Target(actor, _): Target,
+    position: Position,
+    Query(filter): Query<FactFilter>,
+    Query(paging): Query<Paging>,
+) -> Result<Response> {
+    let filter = filter.from(position.from);
+    // Also when following, so that a wrong name is a plain error.
+    let page = actor.facts(&filter, &paging).await?;
+    if !position.follow {
+        return Ok(Json(page).into_response());
+    }
+    Ok(sse::respond(&api, actor.tail_facts(filter).map_ok(|fact| (fact.seq, fact))))
+}
+
+async fn projections(Target(actor, _): Target) -> Result<Json<Page<ProjectionState>>> {
+    Ok(Json(Page { items: actor.projections().await?, next: None }))
+}
+
+async fn projection(Target(actor, kind): Target) -> Result<Json<ProjectionState>> {
+    actor.projection(&kind).await.map(Json)
+}
+
+async fn rebuild(Target(actor, kind): Target) -> Result<(StatusCode, Json<ProjectionState>)> {
+    Ok((StatusCode::ACCEPTED, Json(actor.rebuild(&kind).await?)))
+}
+
+async fn rows(Target(actor, kind): Target, Query(paging): Query<Paging>) -> Result<Json<Page<ProjectionRow>>> {
+    actor.rows(&kind, &paging).await.map(Json)
+}
+
+#[derive(serde::Deserialize)]
+struct RowPath {
+    identity: String,
+}
+
+async fn row(Target(actor, kind): Target, Path(RowPath { identity }): Path<RowPath>) -> Result<Json<ProjectionRow>> {
+    let state = actor.row::<Box<RawValue>>(&kind, &identity).await?;
+    let state = state.ok_or_else(|| ErrorKind::NotFound.error(format!("the projection `{kind}` has no such row")))?;
+    Ok(Json(ProjectionRow { identity, state }))
+}
+
+async fn intents(Target(actor, _): Target, Query(paging): Query<Paging>) -> Result<Json<Page<IntentInfo>>> {
+    actor.intents(&paging).await.map(Json)
+}
+
+async fn cancel(Target(actor, id): Target<u64>) -> Result<Json<IntentInfo>> {
+    actor.cancel_intent(id).await.map(Json)
+}
+
+async fn redrive(Target(actor, id): Target<u64>) -> Result<Json<IntentInfo>> {
+    actor.redrive_intent(id).await.map(Json)
+}
+
+async fn dead_intents(
+    State(api): State<Api>,
+    Path(app): Path<String>,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Page<IntentInfo>>> {
+    api.runtime.app(app).dead_intents(&paging).await.map(Json)
+}
+
+async fn put_artifact(State(api): State<Api>, Path(app): Path<String>, request: Request) -> Result<Json<Value>> {
+    let (bytes, _room) = read_body(&api, request, Limit::ValueSize).await?;
+    Ok(Json(json!({"digest": api.runtime.app(app).put_artifact(bytes).await?})))
+}

@@ -1,0 +1,213 @@
+//! Routes for sockets and streams, and the tickets by which a browser reaches them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use axum::extract::{FromRequestParts, State};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
+use http::header::{ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_ORIGIN};
+use http::request::Parts;
+use http::{HeaderValue, StatusCode, Uri};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::Api;
+use super::actors::at;
+use super::extract::{Query, Target, Text};
+use super::sse::{self, Position};
+use super::websocket::{Peer, Upgrade};
+use crate::limits::parse_duration;
+use crate::{
+    Actor, Connection, Error, ErrorKind, Frame, Limit, LiveFrame, LiveStream, Page, Result, SocketInfo, Ticket,
+};
+
+/// The close code by which a client cancels a stream, where any other detaches it.
+const CANCEL: u16 = 4000;
+
+pub fn routes() -> Router<Api> {
+    let preflight = async || (StatusCode::NO_CONTENT, [(ACCESS_CONTROL_ALLOW_HEADERS, "*")]);
+    Router::new()
+        .route(&at("/socket"), get(socket))
+        .route(&at("/streams/{item}"), post(open).get(attach).options(preflight))
+        .route(&at("/streams/{item}/frames"), post(send).options(preflight))
+        .route(&at("/streams/{item}/cancel"), post(cancel).options(preflight))
+        .layer(axum::middleware::map_response(allow_any_origin))
+        .route(&at("/sockets"), get(sockets))
+        .route(&at("/tickets"), post(ticket))
+}
+
+/// A ticket is all that lets a request in, so the page that holds it may read the answer.
+async fn allow_any_origin(uri: Uri, mut response: Response) -> Response {
+    if ticket_of(&uri).is_some() {
+        response.headers_mut().insert(ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
+    }
+    response
+}
+
+/// The ticket of a request, if it is to a route that checks tickets.
+pub fn ticket_of(uri: &Uri) -> Option<String> {
+    let (_, ticket) = url::form_urlencoded::parse(uri.query()?.as_bytes()).find(|(name, _)| name == "ticket")?;
+    match uri.path().split('/').collect::<Vec<_>>()[..] {
+        ["", "v1", "apps", _, "actors", _, _, "socket" | "streams", ..] => Some(ticket.into()),
+        _ => None,
+    }
+}
+
+/// A [`Target`] whose ticket, if it has one, is good. Every route that [`ticket_of`] lets in must use it.
+struct Admitted<T = String>(Actor, T);
+
+impl<T: serde::de::DeserializeOwned + Default + Send> FromRequestParts<Api> for Admitted<T> {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, api: &Api) -> Result<Self> {
+        let Target(actor, item) = Target::from_request_parts(parts, api).await?;
+        Ok(Self(ticket_of(&parts.uri).map_or(Ok(actor.clone()), |ticket| actor.with_ticket(&ticket))?, item))
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Wanted {
+    lifetime: Option<String>,
+    #[serde(default)]
+    claims: Value,
+}
+
+async fn ticket(Target(actor, _): Target, body: Text) -> Result<Json<Ticket>> {
+    let Wanted { lifetime, claims } = body.parse()?;
+    actor.ticket(parse_duration(lifetime.as_deref().unwrap_or("60s"))?, claims).map(Json)
+}
+
+async fn sockets(Target(actor, _): Target) -> Result<Json<Page<SocketInfo>>> {
+    Ok(Json(Page { items: actor.sockets()?, next: None }))
+}
+
+async fn socket(
+    Admitted(actor, _): Admitted,
+    Query(mut parameters): Query<BTreeMap<String, String>>,
+    upgrade: Upgrade,
+) -> Result<Response> {
+    parameters.remove("ticket");
+    let connection = Arc::new(actor.connect(parameters).await?);
+    let frames = stream::unfold(connection.clone(), async |connection| Some((connection.receive().await, connection)));
+    Ok(upgrade.converse(connection, frames))
+}
+
+impl Peer for Arc<Connection> {
+    fn max_bytes(&self) -> usize {
+        self.max_frame_bytes()
+    }
+
+    async fn take(&self, frame: Frame) {
+        // The client learns of a failure from the close that follows it.
+        let _ = self.send(frame).await;
+    }
+
+    async fn closing(&self) {
+        Connection::closing(self).await;
+    }
+}
+
+/// The frames of a stream, after one without a number that gives its id.
+fn frames(live: &LiveStream, from: u64) -> Result<impl Stream<Item = Result<LiveFrame>> + Send + use<>> {
+    let opened = LiveFrame { seq: 0, kind: "open", data: crate::text::raw_json(json!({"id": live.id()}).to_string()) };
+    Ok(stream::iter((from == 0).then_some(Ok(opened))).chain(live.attach(from)?))
+}
+
+fn as_events(api: &Api, live: &LiveStream, from: u64) -> Result<Response> {
+    if live.is_over_at(from) {
+        return Ok(StatusCode::NO_CONTENT.into_response());
+    }
+    Ok(sse::respond(api, frames(live, from)?.map_ok(|frame| (frame.seq, frame))))
+}
+
+async fn open(
+    State(api): State<Api>,
+    Admitted(actor, handler): Admitted,
+    position: Position,
+    body: Text,
+) -> Result<Response> {
+    let live = actor.open_stream(&handler, &body.text).await?;
+    if position.follow {
+        as_events(&api, &live, 0)
+    } else {
+        Ok((StatusCode::ACCEPTED, Json(json!({"id": live.id()}))).into_response())
+    }
+}
+
+#[derive(Deserialize)]
+struct Opening {
+    #[serde(default)]
+    input: String,
+}
+
+/// A WebSocket can also open a stream, by naming its handler in place of an id.
+async fn attach(
+    State(api): State<Api>,
+    Admitted(actor, item): Admitted,
+    Position { from, .. }: Position,
+    Query(Opening { input }): Query<Opening>,
+    upgrade: Result<Upgrade>,
+) -> Result<Response> {
+    let (live, upgrade) = match (item.parse(), upgrade) {
+        (Ok(id), Err(_)) => return as_events(&api, &actor.stream(id)?, from),
+        (Ok(id), Ok(upgrade)) => (actor.stream(id)?, upgrade),
+        (Err(_), Ok(upgrade)) => (actor.open_stream(&item, &input).await?, upgrade),
+        (Err(_), Err(_)) => {
+            return Err(
+                ErrorKind::InvalidRequest.error("open a stream with POST or a WebSocket, and attach to it by its id")
+            );
+        }
+    };
+    let (refused, mut refusal) = tokio::sync::mpsc::channel(1);
+    let texts = frames(&live, from)?.map(|frame| match frame {
+        Ok(frame) => Frame::Text(serde_json::to_string(&frame).unwrap_or_default().into()),
+        Err(error) => Frame::close(1013, &error.to_string()),
+    });
+    let texts = stream::select(
+        texts.chain(stream::iter([Frame::close(1000, "")])),
+        stream::poll_fn(move |context| refusal.poll_recv(context)),
+    );
+    let max_bytes = api.runtime.0.apps.policy().limits.get(Limit::FrameBuffer) as usize;
+    Ok(upgrade.converse(Attached { live, max_bytes, refused }, texts))
+}
+
+struct Attached {
+    live: LiveStream,
+    max_bytes: usize,
+    refused: tokio::sync::mpsc::Sender<Frame>,
+}
+
+impl Peer for Attached {
+    fn max_bytes(&self) -> usize {
+        self.max_bytes
+    }
+
+    async fn take(&self, frame: Frame) {
+        let sent = match frame {
+            Frame::Text(json) => self.live.send_json(&json).await,
+            Frame::Binary(_) => Err(ErrorKind::InvalidRequest.error("a stream's frames are JSON text")),
+            Frame::Close(CANCEL, _) => return self.live.cancel(),
+            Frame::Close(..) => return,
+        };
+        // A frame that comes after the handler's end is no fault of the client's.
+        if let Some(error) = sent.err().filter(|error| error.kind() != ErrorKind::Conflict) {
+            drop(self.refused.try_send(Frame::close(1007, &error.to_string())));
+        }
+    }
+
+    async fn closing(&self) {
+        self.live.ended().await;
+    }
+}
+
+async fn send(Admitted(actor, id): Admitted<u64>, body: Text) -> Result<StatusCode> {
+    actor.stream(id)?.send_json(&body.text).await.map(|()| StatusCode::ACCEPTED)
+}
+
+async fn cancel(Admitted(actor, id): Admitted<u64>) -> Result<StatusCode> {
+    actor.stream(id).map(|live| live.cancel()).map(|()| StatusCode::ACCEPTED)
+}

@@ -1,0 +1,80 @@
+//! An actor's sockets, streams and tickets, through its handle.
+
+use std::time::Duration;
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use ring::hmac;
+use serde::Serialize;
+use serde_json::Value;
+
+use super::{Actor, to_json};
+use crate::{Connection, ErrorKind, LiveStream, Result, SocketInfo, Timestamp};
+
+const MAX_LIFETIME: Duration = Duration::from_secs(3600);
+const MAX_CLAIMS_BYTES: usize = 2048;
+
+/// Leave to use one actor's sockets and streams for a short time, without a token.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Ticket {
+    /// What a client passes as the query parameter `ticket`.
+    pub ticket: String,
+    /// When it stops opening anything. What is open stays so.
+    pub expires_at: Timestamp,
+}
+
+impl Actor {
+    /// Opens a socket as a WebSocket client would. The parameters are an object, or `()` for none.
+    pub async fn connect(&self, parameters: impl Serialize) -> Result<Connection> {
+        let parameters = to_json(parameters)?;
+        self.actors().connect(self.id()?, &parameters, &self.claims).await
+    }
+
+    /// Its open sockets.
+    pub fn sockets(&self) -> Result<Vec<SocketInfo>> {
+        Ok(self.actors().sockets.list(&self.id()?))
+    }
+
+    /// Starts a stream handler with JSON input.
+    pub async fn open_stream(&self, handler: &str, input: &str) -> Result<LiveStream> {
+        self.actors().open_stream(self.id()?, handler, input, self.claims.clone()).await
+    }
+
+    /// A stream that is being served, or has just ended.
+    pub fn stream(&self, id: u64) -> Result<LiveStream> {
+        self.actors().stream(&self.id()?, id)
+    }
+
+    /// Makes a ticket that lasts up to an hour. The actor can read `claims`, and so can whoever holds the ticket.
+    pub fn ticket(&self, lifetime: Duration, claims: impl Serialize) -> Result<Ticket> {
+        let (parts, claims) = (self.app.parts(), to_json(claims)?);
+        parts.apps.current(self.app.name())?.class(&self.class)?;
+        if lifetime > MAX_LIFETIME || claims.len() > MAX_CLAIMS_BYTES {
+            return Err(ErrorKind::InvalidRequest.error("a ticket can last an hour, and have 2 KiB of claims"));
+        }
+        let expires_at = parts.cells.clock.now() + lifetime;
+        let body = [&expires_at.unix_ms().to_be_bytes(), claims.as_bytes()].concat();
+        let tag = hmac::sign(&self.ticket_key(), &[self.id()?.as_bytes(), &body].concat());
+        Ok(Ticket { ticket: URL_SAFE_NO_PAD.encode([tag.as_ref(), &body].concat()), expires_at })
+    }
+
+    /// Checks a ticket, and returns a handle whose sockets and streams carry its claims.
+    pub fn with_ticket(&self, ticket: &str) -> Result<Self> {
+        let check = || {
+            let bytes = URL_SAFE_NO_PAD.decode(ticket).ok()?;
+            let (tag, body) = bytes.split_first_chunk::<32>()?;
+            hmac::verify(&self.ticket_key(), &[self.id().ok()?.as_bytes(), body].concat(), tag).ok()?;
+            let (expiry, claims) = body.split_first_chunk()?;
+            let is_fresh = self.app.parts().cells.clock.now().unix_ms() < u64::from_be_bytes(*expiry);
+            serde_json::from_slice::<Value>(claims).ok().filter(|_| is_fresh)
+        };
+        let refused =
+            || ErrorKind::Unauthorized.error("the ticket has expired, or is for another actor; get a new one");
+        check().map(|claims| Self { claims, ..self.clone() }).ok_or_else(refused)
+    }
+
+    fn ticket_key(&self) -> hmac::Key {
+        hmac::Key::new(hmac::HMAC_SHA256, &self.app.parts().master_key.derive("tickets"))
+    }
+}

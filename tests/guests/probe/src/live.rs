@@ -1,0 +1,114 @@
+//! Sockets and streams.
+
+use torpor_sdk::prelude::*;
+
+#[derive(Default, Serialize, Deserialize)]
+struct Hall {
+    closed: Vec<(String, u16)>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Order {
+    All(String),
+    Tag(String, String),
+    /// Sends to all and renames the socket, and then fails.
+    Regret(String),
+    Whoami,
+    Leave,
+}
+
+#[actor]
+impl Hall {
+    #[on_open]
+    fn open(&self, socket: Socket, name: String, tag: Option<String>) -> Result<()> {
+        socket.set_tags(tag)?;
+        socket.set_attachment(&name)?;
+        if name == "intruder" { Err(Error::new("unwelcome", "go away")) } else { Ok(()) }
+    }
+
+    #[on_message]
+    fn message(&self, ctx: &Context, socket: Socket, frame: Frame) -> Result<()> {
+        if let Frame::Binary(bytes) = frame {
+            return socket.send(bytes);
+        }
+        match frame.json()? {
+            Order::All(text) => ctx.sockets().send(text),
+            Order::Tag(tag, text) => ctx.sockets().tagged(&tag).send(text),
+            Order::Regret(text) => {
+                socket.set_attachment(&text)?;
+                ctx.sockets().send(text).and(Err(Error::new("regret", "never mind")))
+            }
+            Order::Whoami => socket.send_json((socket.attachment::<String>()?, socket.claims::<Value>()?)),
+            Order::Leave => socket.send("bye").and_then(|()| socket.close(4001, "as you wish")),
+        }
+    }
+
+    #[on_close]
+    fn close(&mut self, socket: Socket, closed: Closed) -> Result<()> {
+        self.closed.push((socket.attachment()?, closed.code));
+        Ok(())
+    }
+
+    pub fn shout(&self, ctx: &Context, bytes: usize) -> Result<()> {
+        ctx.sockets().send("x".repeat(bytes))
+    }
+}
+
+/// Sends `count` frames, and then echoes the client's until it sends `null`.
+#[derive(Deserialize, JsonSchema)]
+struct Echo {
+    #[serde(default)]
+    count: u32,
+}
+
+#[derive(Deserialize, JsonSchema)]
+struct Fleeting(Echo);
+
+impl Echo {
+    fn talk(&self, client: &Attached) -> Result<u32> {
+        (1..=self.count).try_for_each(|number| client.send(number))?;
+        for echoed in 0.. {
+            match client.receive::<Value>(None)?.unwrap_or_default() {
+                Value::Null => return Ok(echoed),
+                word if word == "panic" => panic!("as told"),
+                word if word == "deaf" => client.send("spinning").map(|()| while std::hint::black_box(true) {})?,
+                other => client.send(other)?,
+            }
+        }
+        Ok(u32::MAX)
+    }
+}
+
+fn settle(ending: Ending<u32>, turn: &Commit) -> Result<Value> {
+    turn.ledger().append_kind(&format!("stream.{}", ending.status()), ())?;
+    Ok(if let Ending::Completed(echoed) = ending { json!(echoed) } else { Value::Null })
+}
+
+#[stream]
+impl StreamHandler for Echo {
+    type Output = u32;
+    const ON_DETACH: OnDetach = OnDetach::Continue;
+
+    fn serve(&self, client: &Attached) -> Result<u32> {
+        self.talk(client)
+    }
+
+    fn commit(self, ending: Ending<u32>, turn: &Commit) -> Result<Value> {
+        settle(ending, turn)
+    }
+}
+
+#[stream]
+impl StreamHandler for Fleeting {
+    type Output = u32;
+    const ON_DETACH: OnDetach = OnDetach::Abort;
+
+    fn serve(&self, client: &Attached) -> Result<u32> {
+        self.0.talk(client)
+    }
+
+    fn commit(self, ending: Ending<u32>, turn: &Commit) -> Result<Value> {
+        settle(ending, turn)
+    }
+}
