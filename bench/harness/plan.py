@@ -36,3 +36,9 @@ class Plan:
                 raise
             print(f"{work}: {system} {number(figures[system])} {unit}", file=sys.stderr)
         return Row(work, unit, figures, target)
+
+    def alone(
+        self, work: str, unit: str, target: Target | None, measure: Callable[[], float]
+    ) -> Row:
+        """Measures work that only Torpor does."""
+        return self.row(work, unit, target, lambda _: measure(), among=(System.TORPOR,))

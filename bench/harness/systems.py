@@ -68,14 +68,15 @@ def scratch(name: str) -> Iterator[Path]:
 
 
 @contextmanager
-def torpor(app: str, *flags: str) -> Iterator[Server]:
-    """Serves the built example `app`, with more `flags` for `torpor serve`."""
+def torpor(app: str | Path, *flags: str) -> Iterator[Server]:
+    """Serves a built `app`, an example's name or a folder, with more `flags` for `serve`."""
+    source = app if isinstance(app, Path) else ROOT / "examples" / app
     [port] = free_ports(1)
     token = secrets.token_hex(32)
     client = Client(port, {"Authorization": f"Bearer {token}"})
     with scratch("torpor") as folder:
         command: list[str | Path] = [System.TORPOR.binary, "serve", "--data", folder / "data"]
-        command += ["--listen", f"{LOOPBACK}:{port}", "--app", ROOT / "examples" / app, *flags]
+        command += ["--listen", f"{LOOPBACK}:{port}", "--app", source, *flags]
         with spawn(command, folder / "torpor.log", {"TORPOR_ADMIN_TOKEN": token}) as process:
             process.wait_until(lambda: client.get("/healthz"))
             yield Server(System.TORPOR, client, process)
@@ -123,7 +124,7 @@ def restate(script: str, env: Mapping[str, str] | None = None) -> Iterator[Serve
 
 @contextmanager
 def target() -> Iterator[Client]:
-    """A server for steps to request, which counts the requests and their idempotency keys."""
+    """A server for steps and triggers, which counts their requests and idempotency keys."""
     [client] = map(Client, free_ports(1))
     command = ["node", str(PEERS / "target.js"), str(client.port)]
     with scratch("target") as folder, spawn(command, folder / "target.log") as process:

@@ -1,4 +1,4 @@
-// What steps request, on the loopback port named by the first argument. `/count` says what came.
+// What steps and triggers request, on the loopback port named by the first argument. `/count` says what came.
 import http from "node:http";
 
 let requests = 0;

@@ -7,7 +7,8 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-from harness import BenchError, systems
+from harness import systems
+from harness.checks import expect, until
 from harness.client import Client, Connection, Refused
 from harness.plan import Plan
 from harness.report import Row, Target
@@ -34,21 +35,6 @@ EMITS = 200
 WARM_UP_EMITS = 500
 
 SAMPLE = 100
-PATIENCE_SECONDS = 600
-POLL_SECONDS = 0.05
-
-
-def until(what: str, holds: Callable[[], object]) -> None:
-    deadline = time.monotonic() + PATIENCE_SECONDS
-    while not holds():
-        if time.monotonic() > deadline:
-            raise BenchError(f"waited {PATIENCE_SECONDS} s in vain until {what}")
-        time.sleep(POLL_SECONDS)
-
-
-def expect(what: str, actual: object, expected: object) -> None:
-    if actual != expected:
-        raise BenchError(f"{what}: expected {expected!r}, got {actual!r}")
 
 
 def sample(count: int) -> range:
@@ -228,28 +214,25 @@ def run(plan: Plan) -> list[Row]:
         )
         return plan.row(work, "steps/s", target, lambda each: measure(each, plan.seconds), among)
 
-    def alone(work: str, unit: str, target: Target | None, measure: Callable[[], float]) -> Row:
-        return plan.row(work, unit, target, lambda _: measure(), among=(System.TORPOR,))
-
     few, many = FEW_FOLLOWERS, MANY_FOLLOWERS
     return [
         beside_restate("steps without I/O", 10, plain_steps),
         beside_restate("steps with a loopback request", 1.5, requesting_steps),
-        alone(f"memory of {SUSPENDED_RUNS:,} suspended runs", "MB", None, suspended_growth_mb),
-        alone(
+        plan.alone(f"memory of {SUSPENDED_RUNS:,} suspended runs", "MB", None, suspended_growth_mb),
+        plan.alone(
             f"the same, less the {CACHE_MIB} MiB cache",
             "MB",
             Target("at most", 50),
             lambda: suspended_growth_mb() - CACHE_MIB * 2**20 / 1e6,
         ),
-        alone(f"emit to {few:,} followers, median", "ms", None, lambda: emit_ms(few)),
-        alone(f"emit to {many:,} followers, median", "ms", None, lambda: emit_ms(many)),
+        plan.alone(f"emit to {few:,} followers, median", "ms", None, lambda: emit_ms(few)),
+        plan.alone(f"emit to {many:,} followers, median", "ms", None, lambda: emit_ms(many)),
         # The aim is 1. The rest allows for the noise between two medians.
-        alone(
+        plan.alone(
             f"emit to {many:,} over emit to {few:,}",
             "times",
             Target("at most", 1.25),
             lambda: emit_ms(many) / emit_ms(few),
         ),
-        alone(f"one emit to {many:,} followers", "deliveries/s", None, deliveries_per_second),
+        plan.alone(f"one emit to {many:,} followers", "deliveries/s", None, deliveries_per_second),
     ]
