@@ -119,6 +119,7 @@ async fn rebuild_lets_turns_through_shows_progress_and_goes_on_after_a_restart()
 #[tokio::test]
 async fn rebuilt_projection_equals_the_live_one() {
     let runtime = start("").await;
+    let mut lives = Vec::new();
     for seed in 0..24 {
         let (mut random, book) = (fastrand::Rng::with_seed(seed), runtime.probe("book", &seed.to_string()));
         for _ in 0..random.usize(1..8) {
@@ -130,7 +131,10 @@ async fn rebuilt_projection_equals_the_live_one() {
             drop(book.call::<Value>("append", json!({"facts": facts, "then_fail": random.u8(..4) == 0})).await);
             runtime.advance(Duration::from_millis(random.u64(..100_000))).await;
         }
-        let live = rows(&book).await.unwrap();
+        lives.push((book.clone(), rows(&book).await.unwrap()));
+    }
+    runtime.deploy(next_version()).await.unwrap();
+    for (seed, (book, live)) in lives.into_iter().enumerate() {
         book.rebuild("accounts").await.unwrap();
         runtime.settle().await;
         assert_eq!(rows(&book).await.unwrap(), live, "seed {seed}");
@@ -158,6 +162,9 @@ async fn routes_and_commands_page_tail_and_rebuild() {
     assert_eq!(cli(&["events", "probe/book/b", "--kind", "noted"]).lines().count(), 2);
     assert_eq!(cli(&["projections", "rebuild", "probe/book/b", "accounts"]), "Rebuilt probe/book/b from 2 facts");
     assert_eq!(cli(&["projections", "rebuild", "probe/book", "accounts"]), "");
+    std::fs::write(dir.path().join("probe/build/app.wasm"), patched(&0x7A5E_ED01_u32.to_le_bytes(), &[9; 4])).unwrap();
+    cli(&["deploy", "--no-build", dir.path().join("probe").to_str().unwrap()]);
+    assert_eq!(cli(&["projections", "rebuild", "probe/book", "accounts"]), "Rebuilt probe/book/b from 2 facts");
     assert!(cli(&["projections", "status", "probe/book/b"]).contains("ready"));
     assert!(cli(&["projections", "rows", "probe/book/b", "accounts"]).contains("a/b"));
 

@@ -1,5 +1,6 @@
 //! All integration tests, as one binary. They use real components and the real `torpor`.
 
+mod agents;
 mod alarms;
 mod calls;
 mod cli;
@@ -10,6 +11,7 @@ mod examples;
 mod http_api;
 mod inbox;
 mod ledger;
+mod output_gate;
 mod runs;
 mod sandbox;
 mod sdk;

@@ -70,6 +70,20 @@ async fn each_way_to_end_has_its_one_commit() {
 }
 
 #[tokio::test]
+async fn ticket_finds_only_streams_with_its_own_claims_and_deleting_the_actor_stops_them() {
+    let runtime = start("").await;
+    let book = runtime.probe("book", "b");
+    let holder = |user: &str| book.with_ticket(&book.ticket(HOUR, user).unwrap().ticket).unwrap();
+    let live = holder("ann").open_stream("echo", "").await.unwrap();
+    assert_eq!(
+        [holder("ann"), holder("bob"), book.clone()].map(|actor| actor.stream(live.id()).is_ok()),
+        [true, false, true]
+    );
+    book.delete().await.unwrap();
+    assert_eq!(next(&mut attach(&live, 0)).await["status"], "unsettled");
+}
+
+#[tokio::test]
 async fn attached_client_misses_nothing_and_one_that_was_away_is_told_what_it_missed() {
     let runtime = start("[streams.echo]\nlimits = { frame_buffer = 1000 }").await;
     let live = runtime.probe("book", "b").open_stream("echo", "{}").await.unwrap();

@@ -172,7 +172,7 @@ async fn failures_back_off_and_end_dead_and_an_intent_that_does_not_parse_holds_
     let codes: Vec<_> = dead.iter().map(|intent| (intent.error.as_ref().unwrap().code(), intent.failures)).collect();
     assert_eq!(codes, [("invalid_arguments", 1), ("http_status", 3)]);
     book.redrive_intent(2).await.unwrap();
-    book.cancel_intent(1).await.unwrap();
+    book.discard_intent(1).await.unwrap();
     runtime.settle().await;
     assert_eq!(headers(&mock, "idempotency-key"), vec![dead[1].key.clone(); 4]);
     assert_eq!((book.kinds().await.len(), intents(&book).await.len()), (3, 0));
@@ -185,9 +185,44 @@ async fn commit_that_fails_is_tried_again_without_the_outside_work() {
     let book = runtime.probe("book", "b");
     enqueue(&book, json!({"url": mock.url, "needs": "go"})).await;
     runtime.advance(2 * SECOND).await;
+    assert_error(&book.cancel_intent(1).await.unwrap_err(), "conflict", &["only its commit is left"]);
     book.ok("append", json!({"facts": [["go", null]]})).await;
     runtime.advance(HOUR).await;
     assert_eq!((book.kinds().await, mock.requests().len()), (vec!["go".into(), "errand.done".into()], 1));
+}
+
+#[tokio::test]
+async fn cancel_in_a_back_off_asks_acquire_again_and_cancel_of_a_dead_intent_does_not() {
+    for (failures, wait, requests) in [(1, Duration::ZERO, 2), (9, HOUR, 2)] {
+        let mock = provider(failures, || Reply::Status(503)).await;
+        let runtime = start_for(&mock, "retry = { attempts = 2 }").await;
+        let book = runtime.probe("book", "b");
+        enqueue(&book, json!({"url": mock.url, "heeds": true})).await;
+        runtime.advance(wait).await;
+        book.cancel_intent(1).await.unwrap();
+        runtime.settle().await;
+        assert_eq!((book.kinds().await, mock.requests().len()), (vec!["errand.cancelled".into()], requests));
+    }
+}
+
+#[tokio::test]
+async fn slow_provider_holds_up_neither_timers_nor_another_app() {
+    let (slow, quick) = (provider(3, || Reply::Hold).await, Mock::echo().await);
+    let builder = builder().trigger_slots(4).var("provider_url", &quick.url);
+    let runtime = start_with(builder, probe(&format!("[triggers.errand]\negress = ['{}']", slow.url))).await;
+    runtime.deploy(Bundle::read(built("examples/orders")).unwrap()).await.unwrap();
+    let books: Vec<_> = (0..10).map(|name| runtime.probe("book", &name.to_string())).collect();
+    for book in &books {
+        enqueue(book, json!({"url": slow.url})).await;
+    }
+    books[9].ok("post-later", json!({"delays_ms": [0]})).await;
+    let order = runtime.actor("orders", "order", "o");
+    order.ok("place", json!({})).await;
+    eventually("both commit", async || order.kinds().await.len() == 2 && books[9].kinds().await == ["posted"]).await;
+    assert_eq!(slow.requests().len(), 3);
+    slow.release();
+    runtime.settle().await;
+    assert_eq!(slow.requests().len(), 10);
 }
 
 #[tokio::test]

@@ -38,6 +38,7 @@
 
 #![warn(missing_docs)]
 
+mod agent;
 mod alarm;
 mod bindings;
 mod context;
@@ -59,6 +60,7 @@ mod turn;
 
 pub use torpor_macros::{actor, fact, stream, trigger};
 
+pub use self::agent::{Answer, ChatMessage, Decision, Prompt, Reply, Role, ToolCall, ToolContext, Usage};
 pub use self::alarm::Alarm;
 pub use self::context::Context;
 pub use self::error::{Error, Result};
@@ -86,9 +88,9 @@ pub mod prelude {
     pub use torpor_macros::{stream, trigger};
 
     pub use crate::{
-        Acquire, Asked, Attached, Cancellation, Closed, Commit, Condition, Context, Ending, Error, Fact, FactKind,
-        Facts, Frame, Mode, OnDetach, Projection, Range, Result, Run, RunHandle, SendOptions, Socket, StartOptions,
-        StepOptions, StreamHandler, Trigger, actor, fact, http,
+        Acquire, Asked, Attached, Cancellation, ChatMessage, Closed, Commit, Condition, Context, Ending, Error, Fact,
+        FactKind, Facts, Frame, Mode, OnDetach, Projection, Prompt, Range, Result, Run, RunHandle, SendOptions, Socket,
+        StartOptions, StepOptions, StreamHandler, ToolContext, Trigger, actor, fact, http,
     };
 }
 
@@ -97,6 +99,7 @@ pub mod prelude {
 pub mod __private {
     pub use {schemars, serde};
 
+    pub use crate::agent::{tool_context, tool_result};
     pub use crate::context::context;
     pub use crate::error::{Fallible, NotResult, Probe};
     pub use crate::fields::{check_fields, turn};

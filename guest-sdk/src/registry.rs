@@ -6,7 +6,7 @@ use std::cell::RefCell;
 use serde_json::{Value, json};
 
 use crate::bindings::exports::torpor::runtime::{
-    actor, app, projection, runner, socket_handler, stream_handler, trigger,
+    actor, app, projection, runner, socket_handler, stream_handler, tool, trigger,
 };
 use crate::bindings::{Component, Failure, ledger, sockets};
 use crate::ledger::Reducer;
@@ -29,6 +29,8 @@ pub struct Class {
     /// Each kind, with its schema.
     pub facts: &'static [(&'static str, Schema)],
     pub projections: &'static [Reducer],
+    /// Each with the options of its mark. A method that is a tool is here too.
+    pub tools: &'static [(Handler, &'static [&'static str])],
 }
 
 #[doc(hidden)]
@@ -129,7 +131,8 @@ impl Class {
             "inbox": self.inbox.first(),
             "facts": self.facts.iter().map(|(kind, schema)| (*kind, schema())).collect::<Value>(),
             "projections": self.projections.iter().map(projection).collect::<Value>(),
-            "socket": self.socket.iter().map(|handler| handler.name).collect::<Value>(),
+            "tools": self.tools.iter().map(|(tool, marks)| (tool.name, crate::agent::describe_tool(tool, marks))).collect::<Value>(),
+        "socket": self.socket.iter().map(|handler| handler.name).collect::<Value>(),
         })
     }
 }
@@ -202,5 +205,11 @@ impl socket_handler::Guest for Component {
     fn on_close(class: String, id: String, code: u16, reason: String) -> Result<(), Failure> {
         socket::give(id, Closed { code, reason });
         invoke(&class, |class| named(class.socket, "close"), "null").map(drop)
+    }
+}
+
+impl tool::Guest for Component {
+    fn call(class: String, name: String, arguments: String) -> Result<String, Failure> {
+        invoke(&class, |class| class.tools.iter().map(|(tool, _)| tool).find(|tool| tool.name == name), &arguments)
     }
 }

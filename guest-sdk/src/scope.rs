@@ -39,6 +39,7 @@ pub struct Info {
     pub attempt: Option<u32>,
     pub topic: Option<TopicMessage>,
     pub run: String,
+    pub key: String,
     #[serde(deserialize_with = "or_default")]
     pub intent: IntentId,
     pub claims: serde_json::Value,
@@ -87,6 +88,13 @@ impl Scope {
     pub fn var(&self, name: &str) -> Result<String> {
         let missing = || format!("there is no variable `{name}`; add it under [vars] in torpor.toml");
         host::variable(name).ok_or_else(|| Error::new("not_found", missing()))
+    }
+
+    /// What stands for one of the app's secrets in a request's headers or URL. The host fills it in on the way out.
+    ///
+    /// The class must list it under `secrets`, and it must be bound to the request's host.
+    pub fn secret(&self, name: &str) -> String {
+        format!("__torpor_secret_{name}__")
     }
 
     /// A client whose methods call another actor and wait: `ctx.actor::<Counter>("a").increment()?`.

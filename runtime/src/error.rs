@@ -81,6 +81,8 @@ kinds! {
     Guest = "guest_error", 422, false;
     /// A queue is full; try again later.
     Overloaded = "overloaded", 429, false;
+    /// A quota is used up for its period.
+    QuotaExceeded = "quota_exceeded", 429, true;
     /// Guest code panicked or trapped.
     Trap = "trap", 500, false;
     /// Guest code asked for more memory than its limit.
@@ -99,6 +101,10 @@ kinds! {
     HttpFailed = "http_failed", 502, false;
     /// A step that runs at most once was cut off.
     OutcomeUnknown = "outcome_unknown", 502, true;
+    /// A model's provider gave no usable answer. The message begins with the cause.
+    UpstreamFailure = "agent.aborted.upstream_failure", 502, true;
+    /// An agent used up its time budget.
+    BudgetTime = "agent.aborted.budget_time", 504, true;
     /// The runtime is stopping, or its store cannot be reached.
     Unavailable = "unavailable", 503, false;
     /// Guest code used up its CPU time or wall time.

@@ -18,6 +18,7 @@
 #![warn(missing_docs)]
 
 mod actor;
+mod agent;
 #[cfg(feature = "server")]
 pub mod api;
 mod app;
@@ -31,6 +32,7 @@ mod error;
 mod feed;
 mod limits;
 mod master_key;
+mod money;
 mod page;
 mod retry;
 mod run;
@@ -45,16 +47,20 @@ pub use self::actor::{
     IntentStatus, LiveStream, Mode, ProjectionRow, ProjectionState, ProjectionStatus, SendOptions, SocketInfo,
     StorageEntry, Trigger,
 };
+pub use self::agent::{PoolHealth, PoolInfo, PoolSlot, QuotaInfo};
 pub use self::app::{
-    AppInfo, Bundle, Cancellation, ClassInfo, OnDetach, ProjectionInfo, Signature, StreamInfo, TriggerInfo, Version,
+    AppInfo, Bundle, Cancellation, ClassInfo, OnDetach, ProjectionInfo, SecretInfo, Signature, StreamInfo, ToolInfo,
+    TriggerInfo, Verdict, Version,
 };
 pub use self::clock::Timestamp;
 pub use self::error::{Error, ErrorKind, Result};
 pub use self::feed::LiveFrame;
 use self::limits::{Limit, Limits};
+pub use self::money::Usd;
 pub use self::page::{Page, Paging};
 pub use self::run::{
-    Artifact, Code, Follower, Lease, LogEntry, Origin, QueuePlace, RunFilter, RunInfo, StartOptions, Status, TopicInfo,
+    Approval, Artifact, Code, Decision, Follower, Lease, LogEntry, Origin, QueuePlace, RunFilter, RunInfo,
+    StartOptions, Status, TopicInfo, Usage,
 };
 pub use self::runtime::{Actor, App, Builder, Caller, Run, Runtime, Ticket, Topic};
 pub use self::sandbox::LogLine;

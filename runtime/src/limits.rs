@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::time::Duration;
 
-use crate::{Error, ErrorKind, Result, text};
+use crate::{Error, ErrorKind, Result, Usd, text};
 
 const KIB: u64 = 1024;
 const MIB: u64 = 1024 * KIB;
@@ -15,6 +15,7 @@ pub(crate) enum Unit {
     Time,
     Size,
     Count,
+    Money,
 }
 
 impl Unit {
@@ -35,7 +36,7 @@ impl Unit {
                 ("MB", 1_000_000),
                 ("GB", 1_000_000_000),
             ],
-            Self::Count => &[("", 1)],
+            Self::Count | Self::Money => &[("", 1)],
         }
     }
 
@@ -48,6 +49,7 @@ impl Unit {
             Self::Time => "a time such as \"500ms\", \"30s\", \"5m\" or \"2h\"",
             Self::Size => "a size such as \"64KiB\" or \"128MiB\"",
             Self::Count => "a whole number",
+            Self::Money => return text.parse().map(Usd::nanos),
         };
         match (number.parse::<f64>(), worth) {
             (Ok(number), Some((_, worth))) => Ok((number * *worth as f64).round() as u64),
@@ -56,6 +58,9 @@ impl Unit {
     }
 
     pub fn show(self, value: u64) -> String {
+        if let Self::Money = self {
+            return format!("${}", Usd::from_nanos(value));
+        }
         let fits = |(_, worth): &&(&str, u64)| *worth == 1 || (value > 0 && value.is_multiple_of(*worth));
         let (suffix, worth) = self.suffixes().iter().find(fits).unwrap_or(&("", 1));
         format!("{} {suffix}", value / worth).trim_end().into()
@@ -108,6 +113,11 @@ limits! {
     LogEntries = "log_entries", Count, 1_000_000, u32::MAX as u64;
     QueuedRuns = "queued_runs", Count, 100_000, u32::MAX as u64;
     ConcurrentRuns = "concurrent_runs", Count, 8192, u32::MAX as u64;
+    MaxToolCalls = "max_tool_calls", Count, 50, u32::MAX as u64;
+    MaxRecursionDepth = "max_recursion_depth", Count, 5, 1000;
+    MaxTokensIn = "max_tokens_in", Count, 100_000, 1 << 50;
+    MaxTokensOut = "max_tokens_out", Count, 10_000, 1 << 50;
+    MaxCost = "max_cost_usd", Money, u64::MAX, u64::MAX;
     FactSize = "fact_size", Size, 64 * KIB, MIB;
     Sockets = "sockets", Count, 10_000, u32::MAX as u64;
     FrameBuffer = "frame_buffer", Size, MIB, 128 * MIB;
@@ -117,21 +127,31 @@ impl Limit {
     fn spec(self) -> &'static Spec {
         &SPECS[self as usize]
     }
+
+    pub fn name(self) -> &'static str {
+        self.spec().name
+    }
+
+    /// A budget is the author's to set, unless the operator has set it. The others guard the host.
+    fn is_budget(self) -> bool {
+        use Limit::{MaxCost, MaxDuration, MaxRecursionDepth, MaxTokensIn, MaxTokensOut, MaxToolCalls};
+        matches!(self, MaxCost | MaxDuration | MaxRecursionDepth | MaxTokensIn | MaxTokensOut | MaxToolCalls)
+    }
 }
 
 /// A value for each limit. The operator's are the ceilings; a manifest can lower them for a class.
 #[derive(Clone, Debug)]
-pub(crate) struct Limits([u64; SPECS.len()]);
+pub(crate) struct Limits([Option<u64>; SPECS.len()]);
 
 impl Default for Limits {
     fn default() -> Self {
-        Self(std::array::from_fn(|index| SPECS[index].default))
+        Self([None; SPECS.len()])
     }
 }
 
 impl Limits {
     pub fn get(&self, limit: Limit) -> u64 {
-        self.0[limit as usize]
+        self.0[limit as usize].unwrap_or(limit.spec().default)
     }
 
     pub fn duration(&self, limit: Limit) -> Duration {
@@ -148,21 +168,24 @@ impl Limits {
             let message = format!("limit `{name}` must be over zero and at most {}", spec.unit.show(spec.max));
             return Err(ErrorKind::InvalidRequest.error(message));
         }
-        self.0[spec.limit as usize] = value;
+        self.0[spec.limit as usize] = Some(value);
         Ok(spec.limit)
     }
 
     /// The same limits, but for one.
     pub fn with(&self, limit: Limit, value: u64) -> Self {
         let mut limits = self.clone();
-        limits.0[limit as usize] = value;
+        limits.0[limit as usize] = Some(value);
         limits
     }
 
     /// Brings `limit` down to its ceiling, and says whether it had to.
     pub fn clamp(&mut self, limit: Limit, ceilings: &Self) -> bool {
-        let over = self.get(limit) > ceilings.get(limit);
-        self.0[limit as usize] = self.get(limit).min(ceilings.get(limit));
+        let is_free = limit.is_budget() && ceilings.0[limit as usize].is_none();
+        let over = !is_free && self.get(limit) > ceilings.get(limit);
+        if over {
+            self.0[limit as usize] = Some(ceilings.get(limit));
+        }
         over
     }
 
@@ -185,6 +208,10 @@ impl Limits {
     /// An error of `kind` that names the limit and how to raise it.
     pub fn passed(&self, kind: ErrorKind, limit: Limit, what: impl Display) -> Error {
         let (described, name) = (self.describe(limit), limit.spec().name);
+        if limit.is_budget() {
+            return kind
+                .error(format!("{what} would go over {described}; use less, or raise it in the class's `limits`"));
+        }
         kind.error(format!(
             "{what} went over {described}; use less, or raise it with `--limit {name}=...` and in the class's `limits`"
         ))

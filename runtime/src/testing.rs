@@ -126,6 +126,11 @@ impl TestRuntime {
         self.0.runs.workers.count()
     }
 
+    /// Stalls the disk until what is returned is dropped, which must be before a restart. Turns go on, and their output waits.
+    pub async fn hold_commits(&self) -> impl Drop + Send + use<> {
+        self.0.cells.hold_commits().await
+    }
+
     /// Cuts off all work once runs have written that many more log entries. Then call [`TestRuntime::restart`].
     pub fn crash_after(&self, entries: u64) {
         self.0.runs.tripwire.set(entries);

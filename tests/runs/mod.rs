@@ -34,21 +34,21 @@ async fn script(runtime: &TestRuntime, ops: Value) -> String {
     id
 }
 
-fn run(runtime: &TestRuntime, id: &str) -> Run {
+pub fn run(runtime: &TestRuntime, id: &str) -> Run {
     runtime.app("probe").run(id)
 }
 
-async fn info(runtime: &TestRuntime, id: &str) -> RunInfo {
+pub async fn info(runtime: &TestRuntime, id: &str) -> RunInfo {
     run(runtime, id).info().await.unwrap()
 }
 
-async fn signal(runtime: &TestRuntime, id: &str, name: &str, payload: Value) {
+pub async fn signal(runtime: &TestRuntime, id: &str, name: &str, payload: Value) {
     run(runtime, id).signal(name, payload).await.unwrap();
     runtime.settle().await;
 }
 
 /// The result of a run that must have completed.
-async fn output(runtime: &TestRuntime, id: &str) -> Value {
+pub async fn output(runtime: &TestRuntime, id: &str) -> Value {
     runtime.settle().await;
     let info = info(runtime, id).await;
     assert_eq!(info.status, Status::Completed, "{info:#?}");
@@ -56,26 +56,26 @@ async fn output(runtime: &TestRuntime, id: &str) -> Value {
 }
 
 /// The error of a run that must have ended as `status`.
-async fn failure(runtime: &TestRuntime, id: &str, status: Status) -> Error {
+pub async fn failure(runtime: &TestRuntime, id: &str, status: Status) -> Error {
     runtime.settle().await;
     let info = info(runtime, id).await;
     assert_eq!(info.status, status, "{info:#?}");
     info.error.unwrap()
 }
 
-async fn log(runtime: &TestRuntime, id: &str) -> Vec<LogEntry> {
+pub async fn log(runtime: &TestRuntime, id: &str) -> Vec<LogEntry> {
     run(runtime, id).log(0, &Paging::default().limit(1000)).await.unwrap().items
 }
 
-async fn count_of(runtime: &TestRuntime, id: &str, kind: &str) -> usize {
+pub async fn count_of(runtime: &TestRuntime, id: &str, kind: &str) -> usize {
     log(runtime, id).await.iter().filter(|entry| entry.kind == kind).count()
 }
 
-async fn list(runtime: &TestRuntime, filter: RunFilter) -> Vec<RunInfo> {
+pub async fn list(runtime: &TestRuntime, filter: RunFilter) -> Vec<RunInfo> {
     runtime.app("probe").runs(&filter, &Paging::default().limit(1000)).await.unwrap().items
 }
 
-fn paths(mock: &Mock) -> Vec<String> {
+pub fn paths(mock: &Mock) -> Vec<String> {
     mock.requests().iter().map(|request| request.uri().to_string()).collect()
 }
 

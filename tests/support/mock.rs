@@ -4,8 +4,9 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
-use http_body_util::{BodyExt, Full};
-use hyper::body::Incoming;
+use futures_util::{FutureExt, StreamExt, stream};
+use http_body_util::{BodyExt, Full, StreamBody};
+use hyper::body::{Frame, Incoming};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::watch;
@@ -17,8 +18,12 @@ pub enum Reply {
     Redirect(String),
     /// Answers once the mock has been released.
     Hold,
+    Full(http::Response<String>),
+    /// Sends a response, and the rest of its body once the mock has been released.
+    Stall(http::Response<String>, String),
 }
 
+type Body = http_body_util::combinators::UnsyncBoxBody<Bytes, std::convert::Infallible>;
 type Respond = dyn Fn(&http::Request<Bytes>) -> Reply + Send + Sync;
 
 pub struct Mock {
@@ -104,21 +109,29 @@ impl Shared {
         tokio::spawn(hyper::server::conn::http1::Builder::new().serve_connection(TokioIo::new(socket), service));
     }
 
-    async fn answer(self: Arc<Self>, request: http::Request<Incoming>) -> hyper::Result<http::Response<Full<Bytes>>> {
+    async fn answer(self: Arc<Self>, request: http::Request<Incoming>) -> hyper::Result<http::Response<Body>> {
         let (head, body) = request.into_parts();
         let request = http::Request::from_parts(head, body.collect().await?.to_bytes());
         let reply = (self.respond)(&request);
         self.requests.lock().unwrap().push(request);
-        let response = http::Response::builder();
+        let (response, mut released) = (http::Response::builder(), self.released.subscribe());
+        let released = async move { drop(released.wait_for(|released| *released).await) };
         let response = match reply {
-            Reply::Text(text) => response.body(text.into()),
-            Reply::Status(status) => response.status(status).body(Full::default()),
-            Reply::Redirect(to) => response.status(302).header("location", to).body(Full::default()),
+            Reply::Text(text) => response.body(text),
+            Reply::Status(status) => response.status(status).body(String::new()),
+            Reply::Redirect(to) => response.status(302).header("location", to).body(String::new()),
+            Reply::Full(response) => Ok(response),
             Reply::Hold => {
-                self.released.subscribe().wait_for(|released| *released).await.unwrap();
+                released.await;
                 response.body("{}".into())
             }
+            Reply::Stall(response, rest) => {
+                let pieces = |first| stream::iter([first]).chain(stream::once(released.map(|()| rest)));
+                return Ok(response.map(|first| {
+                    StreamBody::new(pieces(first).map(|piece| Ok(Frame::data(piece.into())))).boxed_unsync()
+                }));
+            }
         };
-        Ok(response.unwrap())
+        Ok(response.unwrap().map(|body| Full::from(body).boxed_unsync()))
     }
 }

@@ -1,6 +1,7 @@
 //! What the tests share: built guests, a runtime, a server and a mock.
 
 mod mock;
+pub mod model;
 mod server;
 
 use std::collections::HashMap;
@@ -13,7 +14,7 @@ pub use torpor_runtime::testing::TestRuntime;
 pub use torpor_runtime::{Actor, Builder, Bundle, Error, ErrorKind, FactFilter, Paging, SendOptions};
 
 pub use self::mock::{Mock, Reply};
-pub use self::server::{Client, Server, torpor};
+pub use self::server::{Client, Server, TOKEN, torpor};
 
 pub const SECOND: Duration = Duration::from_secs(1);
 pub const HOUR: Duration = Duration::from_secs(3600);
@@ -46,21 +47,39 @@ pub fn probe(manifest: &str) -> Bundle {
 
 /// The test guest with some of its bytes changed, which is how a test gets another build of it.
 pub fn patched_probe(manifest: &str, old: &[u8], new: &[u8]) -> Bundle {
+    Bundle::new("probe", manifest).component("build/app.wasm", patched(old, new))
+}
+
+pub fn patched(old: &[u8], new: &[u8]) -> Vec<u8> {
     let mut bytes = component("tests/guests/probe");
     let places: Vec<_> = (0..bytes.len()).filter(|at| bytes[*at..].starts_with(old)).collect();
     assert!(!places.is_empty(), "the component lacks {:?}", String::from_utf8_lossy(old));
     places.into_iter().for_each(|at| bytes[at..at + old.len()].copy_from_slice(new));
-    Bundle::new("probe", manifest).component("build/app.wasm", bytes)
+    bytes
 }
 
 /// Runs a script of `tests/peers`, with the clients from outside this project that it uses.
 pub fn peer(script: &str) -> std::process::Command {
+    let mut command = std::process::Command::new(peers().join("bin/python"));
+    command.arg("-B").arg(root().join("tests/peers").join(script));
+    command
+}
+
+/// Runs such a script to its end, and reads what it prints as JSON.
+pub async fn peer_output(script: &str, arguments: &[&str]) -> Value {
+    let mut command = peer(script);
+    command.args(arguments).stderr(std::process::Stdio::inherit());
+    let output = tokio::task::spawn_blocking(move || command.output()).await.unwrap().unwrap();
+    assert!(output.status.success(), "{script} failed");
+    serde_json::from_slice(&output.stdout).unwrap()
+}
+
+/// Where those clients are installed.
+pub fn peers() -> PathBuf {
     static INSTALLED: LazyLock<bool> =
         LazyLock::new(|| std::process::Command::new(root().join("scripts/peers")).status().unwrap().success());
     assert!(*INSTALLED, "scripts/peers failed");
-    let mut command = std::process::Command::new(root().join("target/peers/bin/python"));
-    command.arg("-B").arg(root().join("tests/peers").join(script));
-    command
+    root().join("target/peers")
 }
 
 /// The test guest as a folder, for the binary.

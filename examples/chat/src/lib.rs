@@ -11,6 +11,18 @@ struct Said {
     text: String,
 }
 
+impl Said {
+    /// It bounds what the line takes as JSON, so that the last 20 always fit a newcomer's buffer.
+    fn publish(&self, turn: &torpor_sdk::Turn) -> Result<u64> {
+        let line = json!(self).to_string();
+        if line.len() > 2 * MAX_TEXT_BYTES {
+            return Err(Error::new("too_long", "say it in fewer words").permanent());
+        }
+        turn.sockets().send(line)?;
+        turn.ledger().append(self)
+    }
+}
+
 #[derive(Default, Serialize, Deserialize)]
 struct Room {}
 
@@ -34,9 +46,7 @@ impl Room {
 
     /// Says something to all who are here, and returns the number of its fact.
     pub fn say(&self, ctx: &Context, name: String, text: String) -> Result<u64> {
-        let said = Said { name, text };
-        ctx.sockets().send_json(&said)?;
-        ctx.ledger().append(&said)
+        Said { name, text }.publish(ctx)
     }
 
     /// The names of those who are here.
@@ -71,8 +81,9 @@ impl StreamHandler for Dictate {
 
     fn commit(self, ending: Ending<String>, turn: &Commit) -> Result<Value> {
         let Ending::Completed(text) = ending else { return Ok(Value::Null) };
-        let said = Said { name: self.name, text };
-        turn.sockets().send_json(&said)?;
-        Ok(json!({"seq": turn.ledger().append(&said)?}))
+        match (Said { name: self.name, text }).publish(turn) {
+            Err(error) if error.code() == "too_long" => Ok(json!({"error": error.message()})),
+            seq => Ok(json!({"seq": seq?})),
+        }
     }
 }

@@ -15,6 +15,10 @@ pub fn generate(class: &Class) -> TokenStream {
     let inbox = class.functions.iter().filter(|function| function.options.contains_key("inbox")).map(|run| &run.name);
     let socket = class.functions.iter().filter(|function| matches!(function.role, Role::Socket(_)));
     let socket = socket.map(|function| handler(class, function));
+    let tools = class.functions.iter().filter(|function| function.options.contains_key("tool")).map(|function| {
+        let (handler, marks) = (handler(class, function), function.options.keys());
+        quote!((#handler, &[#(#marks),*]))
+    });
     let (facts, projections) = (&class.options.facts, &class.options.projections);
     let registration = register(
         quote!(__sdk::Class),
@@ -25,6 +29,7 @@ pub fn generate(class: &Class) -> TokenStream {
             runs: #runs,
             inbox: &[#(#inbox),*],
             socket: &[#(#socket),*],
+            tools: &[#(#tools),*],
             facts: &[#((<#facts as ::torpor_sdk::FactKind>::KIND, __sdk::output_schema::<#facts>)),*],
             projections: &[#(__sdk::Reducer::of::<#projections>()),*],
         }),
@@ -60,11 +65,12 @@ fn handler(class: &Class, function: &Function) -> TokenStream {
     let ((names, types), value) = (function.arguments(), function.value());
     let inputs = function.inputs.iter().map(|input| match input {
         Input::Context if function.role == Role::Run => quote!(__run),
+        Input::Context if function.role == Role::Tool => quote!(&__sdk::tool_context()),
         Input::Context => quote!(&__sdk::context()),
         Input::Given => quote!(__sdk::given()?),
         Input::Argument(name, _) => quote!(__arguments.#name),
     });
-    let receiver = (function.role != Role::Run).then(|| quote!(__actor,));
+    let receiver = (!matches!(function.role, Role::Run | Role::Tool)).then(|| quote!(__actor,));
     let call = quote!(<#ty>::#ident(#receiver #(#inputs),*));
     let result = if function.fallible {
         quote_spanned!(output.span()=> __sdk::Fallible::into_result(#call))
@@ -80,6 +86,7 @@ fn handler(class: &Class, function: &Function) -> TokenStream {
     };
     let invoke = match function.role {
         Role::Run => quote!(__sdk::execute(|__run| #result)),
+        Role::Tool => quote!(__sdk::tool_result(#result)),
         _ => quote!(__sdk::turn::<#ty, _>(#mutates, |__actor| #result)),
     };
     let output_schema = quote_spanned!(output.span()=> __sdk::output_schema::<#value>);

@@ -19,6 +19,9 @@ use quote::quote;
 /// The function marked `#[alarm]` handles the alarm. One marked `#[run]` is a durable run: it takes a
 /// `&Run` in place of `self`. With `#[run(inbox)]` that run drains the actor's inbox.
 ///
+/// One marked `#[tool]` can be called by the class's models; `#[tool(repeatable)]` says that a call may be made
+/// again after a crash, and `#[tool(read_only)]` that it changes nothing. With `self` it is a method as well.
+///
 /// `#[on_open]`, `#[on_message]` and `#[on_close]` mark the handlers of its sockets. `facts(Type, ..)` in the
 /// macro's parentheses declares the schemas of facts, and `projections(Type, ..)` its projections.
 ///

@@ -14,6 +14,7 @@ use syn::{Attribute, Error, FnArg, Ident, ImplItem, ImplItemFn, ItemImpl, Pat, R
 const MARKS: &[(&str, Role)] = &[
     ("alarm", Role::Alarm),
     ("run", Role::Run),
+    ("tool", Role::Tool),
     ("on_open", Role::Socket("open")),
     ("on_message", Role::Socket("message")),
     ("on_close", Role::Socket("close")),
@@ -32,6 +33,8 @@ pub enum Role {
     Method,
     Alarm,
     Run,
+    /// A tool without `self`. One with it is a method that has the option `tool`.
+    Tool,
     /// The handler of that event of a socket.
     Socket(&'static str),
 }
@@ -114,7 +117,10 @@ pub fn class(options: TokenStream, block: &mut ItemImpl) -> Result<Class> {
     let mut functions = Vec::<Function>::new();
     for ((role, mark), mut item) in marked {
         NameSelf(&ty).visit_signature_mut(&mut item.sig);
-        let function = Function { options: mark_options(role, mark.as_ref())?, ..function(role, &item)? };
+        let mut options = mark_options(role, mark.as_ref())?;
+        options.extend((role == Role::Tool).then(|| ("tool".into(), String::new())));
+        let role = if role == Role::Tool && item.sig.receiver().is_some() { Role::Method } else { role };
+        let function = Function { options, ..function(role, &item)? };
         if function.options.contains_key("inbox") {
             if !function.arguments().0.is_empty() {
                 return misuse(&item.sig.inputs, "a message starts this run, so it takes no arguments");
@@ -142,6 +148,7 @@ pub fn class(options: TokenStream, block: &mut ItemImpl) -> Result<Class> {
 fn mark_options(role: Role, mark: Option<&Attribute>) -> Result<BTreeMap<String, String>> {
     let known: &[&str] = match role {
         Role::Run => &["inbox"],
+        Role::Tool => &["repeatable", "read_only"],
         _ => &[],
     };
     let mut options = BTreeMap::new();
@@ -214,7 +221,7 @@ fn function(role: Role, item: &ImplItemFn) -> Result<Function> {
                 "a run does not hold its actor, so take `&Run` in place of `self`; reach the actor with `run.own::<Self>()`",
             );
         }
-        None if role == Role::Run => false,
+        None if matches!(role, Role::Run | Role::Tool) => false,
         Some(receiver) if receiver.reference.is_some() => receiver.mutability.is_some(),
         Some(receiver) => return misuse(receiver, "take `&self` or `&mut self`: the actor lives on after the call"),
         None => {
@@ -247,12 +254,18 @@ fn function(role: Role, item: &ImplItemFn) -> Result<Function> {
 }
 
 fn input(role: Role, typed: &syn::PatType) -> Result<Input> {
-    let (own, other) = if role == Role::Run { ("Run", "Context") } else { ("Context", "Run") };
+    let own = match role {
+        Role::Run => "Run",
+        Role::Tool => "ToolContext",
+        _ => "Context",
+    };
+    let is_other = |name: String| name != own && ["Run", "ToolContext", "Context"].contains(&&*name);
     let is_context = |ty: &Type| last_ident(ty).is_some_and(|ident| ident == own);
     match (&*typed.ty, &*typed.pat) {
-        (Type::Reference(to), _) if last_ident(&to.elem).is_some_and(|ident| ident == other) => {
-            misuse(to, "a function marked #[run] takes `&Run`, and any other `&Context`")
-        }
+        (Type::Reference(to), _) if type_name(&to.elem).is_some_and(is_other) => misuse(
+            to,
+            "a function marked #[run] takes `&Run`, a #[tool] without `self` `&ToolContext`, and any other `&Context`",
+        ),
         (Type::Reference(to), _) if is_context(&to.elem) && to.mutability.is_none() => Ok(Input::Context),
         (Type::Reference(to), _) if is_context(&to.elem) => {
             misuse(to, &format!("take this as `&{own}`, without `mut`"))

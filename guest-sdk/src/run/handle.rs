@@ -78,6 +78,11 @@ pub enum Asked<T> {
 pub struct StartOptions {
     priority: Option<u8>,
     max_duration_ms: Option<u64>,
+    max_tool_calls: Option<u64>,
+    max_recursion_depth: Option<u64>,
+    max_tokens_in: Option<u64>,
+    max_tokens_out: Option<u64>,
+    max_cost_usd: Option<String>,
 }
 
 impl StartOptions {
@@ -89,6 +94,31 @@ impl StartOptions {
     /// Lowers the class's limit on working time.
     pub fn max_duration(self, max_duration: Duration) -> Self {
         Self { max_duration_ms: Some(whole_ms(max_duration)), ..self }
+    }
+
+    /// Lowers the class's limit on tool calls.
+    pub fn max_tool_calls(self, max: u64) -> Self {
+        Self { max_tool_calls: Some(max), ..self }
+    }
+
+    /// Lowers the class's limit on agents nested as tools.
+    pub fn max_recursion_depth(self, max: u64) -> Self {
+        Self { max_recursion_depth: Some(max), ..self }
+    }
+
+    /// Lowers the class's limit on tokens sent.
+    pub fn max_tokens_in(self, max: u64) -> Self {
+        Self { max_tokens_in: Some(max), ..self }
+    }
+
+    /// Lowers the class's limit on tokens received.
+    pub fn max_tokens_out(self, max: u64) -> Self {
+        Self { max_tokens_out: Some(max), ..self }
+    }
+
+    /// Lowers the class's limit on cost, given in dollars, as in `"0.25"`.
+    pub fn max_cost_usd(self, max: &str) -> Self {
+        Self { max_cost_usd: Some(max.into()), ..self }
     }
 }
 

@@ -145,6 +145,7 @@ impl Actors {
 
         ledger::erase(&mut turn).await?;
         trigger::erase(&mut turn).await?;
+        self.stop_streams(actor);
         self.sockets.drop_all(actor, "the actor was deleted");
         turn.drop_delayed().await?;
         turn.drop_receipts().await?;

@@ -1,4 +1,6 @@
-//! Leave to run a turn that no other turn is waiting on. It covers all the calls below that turn.
+//! Permits that all apps share: for triggers, for streams, and for turns that no other turn is waiting on.
+//!
+//! A turn's permit covers all the calls below it.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -31,6 +33,11 @@ impl Chains {
         let mut by_app = self.by_app.lock();
         let known = by_app.get(app).cloned();
         known.unwrap_or_else(|| by_app.entry(app.into()).or_insert(Arc::new(Semaphore::new(self.share))).clone())
+    }
+
+    /// How many permits the app could still take, were the others to hold none.
+    pub fn room(&self, app: &str) -> usize {
+        self.of_app(app).available_permits()
     }
 
     pub fn try_begin(&self, app: &str) -> Option<Chain> {

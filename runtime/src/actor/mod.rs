@@ -92,7 +92,7 @@ impl Behaviour for Actors {
             match work {
                 Work::Alarm => self.ring(&actor).await,
                 Work::Inbox => self.drain_inbox(&actor).await,
-                Work::Intents => self.pump_intents(&actor).await,
+                Work::Intents => self.pump_intents(&actor, None).await,
                 Work::Rebuild(kind) => self.go_on_rebuilding(&actor, &kind).await,
                 other => Err(record::damaged(format_args!("an actor has the due work {other:?}"))),
             }

@@ -74,6 +74,7 @@ pub fn idempotency_key(parts: &Parts) -> Result<Option<&str>> {
 #[derive(Deserialize)]
 pub struct AppPath {
     pub app: String,
+    #[serde(default)]
     pub id: String,
     #[serde(default)]
     pub item: String,

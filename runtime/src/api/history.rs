@@ -24,6 +24,7 @@ pub fn routes() -> Router<Api> {
         .route(&at("/projections/{item}/rows"), get(rows))
         .route(&at("/projections/{item}/rows/{identity}"), get(row))
         .route(&at("/triggers"), get(intents))
+        .route(&at("/triggers/{item}"), axum::routing::delete(discard))
         .route(&at("/triggers/{item}/cancel"), post(cancel))
         .route(&at("/triggers/{item}/redrive"), post(redrive))
         .route("/v1/apps/{app}/dead-triggers", get(dead_intents))
@@ -43,7 +44,7 @@ async fn events(
     if !position.follow {
         return Ok(Json(page).into_response());
     }
-    Ok(sse::respond(&api, actor.tail_facts(filter).map_ok(|fact| (fact.seq, fact))))
+    Ok(sse::respond(&api, actor.tail_facts(filter).map_ok(|fact| (Some(fact.seq), fact))))
 }
 
 async fn projections(Target(actor, _): Target) -> Result<Json<Page<ProjectionState>>> {
@@ -79,6 +80,10 @@ async fn intents(Target(actor, _): Target, Query(paging): Query<Paging>) -> Resu
 
 async fn cancel(Target(actor, id): Target<u64>) -> Result<Json<IntentInfo>> {
     actor.cancel_intent(id).await.map(Json)
+}
+
+async fn discard(Target(actor, id): Target<u64>) -> Result<Json<IntentInfo>> {
+    actor.discard_intent(id).await.map(Json)
 }
 
 async fn redrive(Target(actor, id): Target<u64>) -> Result<Json<IntentInfo>> {

@@ -121,7 +121,7 @@ fn as_events(api: &Api, live: &LiveStream, from: u64) -> Result<Response> {
     if live.is_over_at(from) {
         return Ok(StatusCode::NO_CONTENT.into_response());
     }
-    Ok(sse::respond(api, frames(live, from)?.map_ok(|frame| (frame.seq, frame))))
+    Ok(sse::respond(api, frames(live, from)?.map_ok(|frame| (Some(frame.seq), frame))))
 }
 
 async fn open(

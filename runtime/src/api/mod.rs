@@ -2,10 +2,12 @@
 
 mod access;
 mod actors;
+mod agents;
 mod apps;
 mod extract;
 mod history;
 mod live;
+mod mcp;
 mod problem;
 mod runs;
 mod server;
@@ -47,6 +49,8 @@ fn router(runtime: Runtime, draining: CancellationToken, sockets: TaskTracker) -
         .merge(history::routes())
         .merge(live::routes())
         .merge(runs::routes())
+        .merge(agents::routes())
+        .merge(mcp::routes())
         .merge(topics::routes())
         .fallback(async || ErrorKind::NotFound.error("there is no such route; a `/` in a name must be written `%2F`"))
         .method_not_allowed_fallback(async || {

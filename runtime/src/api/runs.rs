@@ -33,6 +33,7 @@ pub fn routes() -> Router<Api> {
         .route("/v1/apps/{app}/artifacts/{id}", get(artifact))
         .route(&at(""), get(show))
         .route(&at("/log"), get(log).post(append))
+        .route(&at("/tokens"), get(tokens))
         .route(&at("/signals/{item}"), post(signal))
         .route(&at("/cancel"), post(async |Named(run, _)| run.cancel().await.map(Json)))
         .route(&at("/pause"), post(async |Named(run, _)| run.pause().await.map(Json)))
@@ -109,6 +110,11 @@ impl Patience {
 struct Starting {
     priority: Option<u8>,
     max_duration: Option<String>,
+    max_tool_calls: Option<u64>,
+    max_recursion_depth: Option<u64>,
+    max_tokens_in: Option<u64>,
+    max_tokens_out: Option<u64>,
+    max_cost_usd: Option<String>,
     #[serde(rename = "wait")]
     _wait: Option<String>,
 }
@@ -119,9 +125,19 @@ async fn start(
     Query(given): Query<Starting>,
     body: Text,
 ) -> Result<Response> {
-    let max_duration = given.max_duration.as_deref().map(parse_duration).transpose()?;
-    let options = max_duration.into_iter().fold(StartOptions::default(), StartOptions::max_duration);
-    let info = actor.start_json(&handler, &body.text, &StartOptions { priority: given.priority, ..options }).await?;
+    let Starting { priority, max_tool_calls, max_recursion_depth, max_tokens_in, max_tokens_out, .. } = given;
+    let max_duration_ms = given.max_duration.as_deref().map(parse_duration).transpose()?.map(crate::clock::whole_ms);
+    let max_cost_usd = given.max_cost_usd.as_deref().map(str::parse).transpose()?;
+    let options = StartOptions {
+        priority,
+        max_duration_ms,
+        max_tool_calls,
+        max_recursion_depth,
+        max_tokens_in,
+        max_tokens_out,
+        max_cost_usd,
+    };
+    let info = actor.start_json(&handler, &body.text, &options).await?;
     drop(body);
     patience.started(info).await
 }
@@ -170,7 +186,11 @@ async fn log(
         // This is how an EventSource is told not to connect again.
         return Ok(StatusCode::NO_CONTENT.into_response());
     }
-    Ok(sse::respond(&api, run.tail(position.from).map_ok(|entry| (entry.seq, entry))))
+    Ok(sse::respond(&api, run.tail(position.from).map_ok(|entry| (Some(entry.seq), entry))))
+}
+
+async fn tokens(State(api): State<Api>, Named(run, _): Named, Position { from, .. }: Position) -> Result<Response> {
+    Ok(sse::respond(&api, run.tokens(from).await?.map_ok(|frame| (Some(frame.seq).filter(|seq| *seq > 0), frame))))
 }
 
 #[derive(Deserialize)]

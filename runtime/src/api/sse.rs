@@ -38,10 +38,15 @@ impl FromRequestParts<Api> for Position {
 }
 
 /// Each item is an event whose id is its number. A failure is an event named `error`, and the last.
-pub fn respond<T: Serialize>(api: &Api, items: impl Stream<Item = Result<(u64, T)>> + Send + 'static) -> Response {
+pub fn respond<T: Serialize>(
+    api: &Api,
+    items: impl Stream<Item = Result<(Option<u64>, T)>> + Send + 'static,
+) -> Response {
     let events = items.map(|item| {
         let event = match item {
-            Ok((seq, item)) => Event::default().id(seq.to_string()).data(one_line(&item)),
+            // A live frame without a number leaves the client's place as it is.
+            Ok((None, item)) => Event::default().data(one_line(&item)),
+            Ok((Some(seq), item)) => Event::default().id(seq.to_string()).data(one_line(&item)),
             Err(error) => Event::default().event("error").data(one_line(&error)),
         };
         Ok::<_, Infallible>(event)

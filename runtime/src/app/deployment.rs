@@ -7,14 +7,16 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use toml::Spanned;
 
+use super::abilities::{Abilities, Registry};
 use super::description::{ClassInfo, Description};
-use super::manifest::{self, ClassTable, Manifest, RetryTable, Scalar, Vars};
+use super::manifest::{ClassTable, Manifest, RetryTable, Scalar, Vars};
 use super::schema::Schema;
+use super::tools::ToolInfo;
 use super::triggers::{Cancellation, StreamCode, TriggerCode};
 use crate::cell::{CellId, Kind};
-use crate::limits::parse_duration;
+
 use crate::retry::Retry;
-use crate::sandbox::egress::Allowlist;
+use crate::sandbox::egress::Secrets;
 use crate::sandbox::{Code, Grants, Logs};
 use crate::{ErrorKind, Limits, Result, text};
 
@@ -35,6 +37,8 @@ pub struct Policy {
     pub functions: BTreeMap<String, HostFunction>,
     /// The native triggers.
     pub triggers: BTreeMap<String, Cancellation>,
+    /// The native tools.
+    pub tools: BTreeMap<String, (ToolInfo, HostFunction)>,
 }
 
 /// A compiled component and its description.
@@ -49,6 +53,7 @@ pub struct Deployment {
     pub classes: BTreeMap<String, Arc<Class>>,
     pub triggers: BTreeMap<String, Arc<TriggerCode>>,
     pub streams: BTreeMap<String, Arc<StreamCode>>,
+    pub registry: Registry,
     /// By topic.
     push_up_to: BTreeMap<String, u64>,
 }
@@ -64,6 +69,7 @@ pub struct Class {
     pub retry: Retry,
     pub run_retry: Retry,
     pub fact_schemas: BTreeMap<String, Schema>,
+    pub agent: Abilities,
     functions: BTreeMap<String, HostFunction>,
 }
 
@@ -76,6 +82,8 @@ pub struct Assembly<'a> {
     pub components: BTreeMap<String, Arc<Loaded>>,
     pub policy: &'a Policy,
     pub logs: Arc<Logs>,
+    /// With none granted.
+    pub secrets: Secrets,
     /// Whether to refuse a manifest that asks for more than the operator gives. A version that is
     /// stored already gets what there is, since the operator may have changed that since.
     pub strict: bool,
@@ -87,12 +95,11 @@ impl Assembly<'_> {
         let mut classes = BTreeMap::new();
         for (name, table) in &self.manifest.actors {
             let info = self.declared("class", name, &self.component(table).description.classes)?;
-            classes.insert(name.get_ref().clone(), Arc::new(self.code("actors", name.get_ref(), table, info)?));
+            classes.insert(name.get_ref().clone(), self.code("actors", name.get_ref(), table, info)?);
         }
         for (name, info) in &main.description.classes {
             if !classes.contains_key(name) {
-                classes
-                    .insert(name.clone(), Arc::new(self.code("actors", name, &ClassTable::default(), info.clone())?));
+                classes.insert(name.clone(), self.code("actors", name, &ClassTable::default(), info.clone())?);
             }
         }
         let mut push_up_to = BTreeMap::new();
@@ -104,8 +111,10 @@ impl Assembly<'_> {
                 .within(&table.push_up_to, |n| Some(*n).filter(|n| *n <= MAX_PUSH_UP_TO).ok_or_else(too_many))?;
             push_up_to.insert(topic.clone(), followers);
         }
+        let registry = self.equip(&mut classes)?;
+        let classes = classes.into_iter().map(|(name, class)| (name, Arc::new(class))).collect();
         let (triggers, streams) = (self.triggers()?, self.streams()?);
-        Ok(Deployment { app: self.app.into(), version: self.version, classes, triggers, streams, push_up_to })
+        Ok(Deployment { app: self.app.into(), version: self.version, classes, triggers, streams, registry, push_up_to })
     }
 
     fn component(&self, table: &ClassTable) -> &Arc<Loaded> {
@@ -127,10 +136,17 @@ impl Assembly<'_> {
 
     /// Guest code with the grants of the table `[section.name]`.
     pub(super) fn code(&self, section: &str, name: &str, table: &ClassTable, info: ClassInfo) -> Result<Class> {
+        let granted = |name: &Spanned<String>| {
+            self.declared("secret", name, &self.secrets.bound_to).map(|_| name.get_ref().clone())
+        };
         let grants = Grants {
             table: format!("{section}.{name}"),
             limits: self.limits(&table.limits)?,
-            egress: self.egress(&table.egress)?,
+            egress: self.manifest.allowlist(&table.egress, &self.vars)?,
+            secrets: Secrets {
+                granted: table.secrets.iter().map(granted).collect::<Result<_>>()?,
+                ..self.secrets.clone()
+            },
             folder: self.policy.folders.get(&(self.app.into(), name.into())).filter(|_| section == "actors").cloned(),
             logs: self.logs.clone(),
         };
@@ -147,6 +163,7 @@ impl Assembly<'_> {
             retry: self.retry(&table.retry, Retry::default())?,
             run_retry: self.retry(&table.run_retry, Retry { attempts: RUN_ATTEMPTS, ..Retry::default() })?,
             functions: self.functions(&table.functions)?,
+            agent: Abilities::default(),
             fact_schemas: info.facts.iter().map(schema).collect::<Result<_>>()?,
             info,
         })
@@ -170,25 +187,9 @@ impl Assembly<'_> {
         Ok(limits)
     }
 
-    fn egress(&self, entries: &[Spanned<String>]) -> Result<Allowlist> {
-        let mut allowlist = Allowlist::default();
-        for entry in entries {
-            self.manifest.within(entry, |entry| match manifest::expand(entry, &self.vars)? {
-                // A variable that is left empty allows nothing.
-                expanded if expanded.is_empty() && !entry.is_empty() => Ok(()),
-                expanded => allowlist.allow(&expanded),
-            })?;
-        }
-        Ok(allowlist)
-    }
-
-    fn retry(&self, table: &RetryTable, default: Retry) -> Result<Retry> {
-        let time = |given: &Option<Spanned<Scalar>>, default| match given {
-            Some(time) => self.manifest.within(time, |Scalar(time)| parse_duration(time)),
-            None => Ok(default),
-        };
-        let delay = time(&table.delay, default.delay)?;
-        let max_delay = time(&table.max_delay, default.max_delay.max(delay))?;
+    pub(super) fn retry(&self, table: &RetryTable, default: Retry) -> Result<Retry> {
+        let delay = self.manifest.duration(&table.delay, default.delay)?;
+        let max_delay = self.manifest.duration(&table.max_delay, default.max_delay.max(delay))?;
         Ok(Retry { attempts: table.attempts.map_or(default.attempts, u32::from), delay, max_delay })
     }
 

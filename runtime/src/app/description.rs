@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::tools::ToolInfo;
 use super::triggers::{StreamInfo, TriggerInfo};
 use crate::sandbox::{Instance, bindings};
 use crate::{ErrorKind, Limits, Result, text};
@@ -38,6 +39,8 @@ pub struct ClassInfo {
     pub projections: BTreeMap<String, ProjectionInfo>,
     /// Which of a socket's `open`, `message` and `close` it handles.
     pub socket: Vec<String>,
+    /// Its tools by name. One that has a method's name is that method.
+    pub tools: BTreeMap<String, ToolInfo>,
 }
 
 /// A projection, as it is declared.
@@ -99,6 +102,9 @@ impl Description {
                 instance.export(&bindings::IDENTIFY).and(instance.export(&bindings::REDUCE))?;
             }
             class.facts.keys().try_for_each(|kind| text::check_fact_kind(kind))?;
+            if class.tools.keys().any(|tool| !class.methods.contains_key(tool)) {
+                instance.export(&bindings::CALL_TOOL)?;
+            }
             if !class.socket.is_empty() {
                 instance.export(&bindings::ON_OPEN).and(instance.export(&bindings::ON_MESSAGE))?;
                 instance.export(&bindings::ON_CLOSE)?;

@@ -8,8 +8,9 @@ use parking_lot::Mutex;
 use super::deployment::{Assembly, Deployment, Loaded, Policy};
 use super::description::Description;
 use super::manifest::{FILE_NAME, Manifest};
-use super::{Release, blobs, versions};
+use super::{Keeper, Release, blobs, endpoint, versions};
 use crate::cell::Cells;
+use crate::sandbox::egress::Secrets;
 use crate::sandbox::{Grants, Logs, Sandbox};
 use crate::{ErrorKind, Result, text};
 
@@ -17,13 +18,14 @@ pub struct Loader {
     cells: Arc<Cells>,
     sandbox: Arc<Sandbox>,
     pub policy: Policy,
+    pub secrets: Keeper,
     /// By app and digest, for as long as some version uses them.
     in_use: Mutex<HashMap<(String, String), Weak<Loaded>>>,
 }
 
 impl Loader {
-    pub fn new(cells: Arc<Cells>, sandbox: Arc<Sandbox>, policy: Policy) -> Self {
-        Self { cells, sandbox, policy, in_use: Mutex::default() }
+    pub fn new(cells: Arc<Cells>, sandbox: Arc<Sandbox>, policy: Policy, secrets: Keeper) -> Self {
+        Self { cells, sandbox, policy, secrets, in_use: Mutex::default() }
     }
 
     pub async fn load(
@@ -50,7 +52,9 @@ impl Loader {
             })?;
             components.insert(path.into_inner(), loaded);
         }
-        Assembly { app, version, manifest: &manifest, vars, components, policy: &self.policy, logs, strict }
+        let (vault, bound_to) = (self.secrets.load(app).await?, Arc::new(endpoint::bindings(&manifest, &vars)?));
+        let secrets = Secrets { vault, bound_to, granted: Default::default() };
+        Assembly { app, version, manifest: &manifest, vars, components, policy: &self.policy, logs, secrets, strict }
             .finish()
             .map(Arc::new)
     }
@@ -70,6 +74,7 @@ impl Loader {
             table: String::new(),
             limits,
             egress: Default::default(),
+            secrets: Secrets::default(),
             folder: None,
             logs: logs.clone(),
         });

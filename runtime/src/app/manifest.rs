@@ -3,10 +3,18 @@
 use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::ops::Range;
+use std::time::Duration;
 
 use serde::Deserialize;
 use toml::Spanned;
 
+use super::abilities::{McpTable, PoolTable, QuotaTable};
+use super::endpoint::SecretTable;
+use super::models::ModelTable;
+use super::rules::RuleTable;
+use super::tools::ToolTable;
+use crate::limits::parse_duration;
+use crate::sandbox::egress::Allowlist;
 use crate::{Error, ErrorKind, Result, text};
 
 pub const FILE_NAME: &str = "torpor.toml";
@@ -32,6 +40,18 @@ pub struct Manifest {
     pub triggers: BTreeMap<Spanned<String>, TriggerTable>,
     #[serde(default)]
     pub streams: BTreeMap<Spanned<String>, TriggerTable>,
+    #[serde(default)]
+    pub secrets: BTreeMap<Spanned<String>, SecretTable>,
+    #[serde(default)]
+    pub models: BTreeMap<Spanned<String>, ModelTable>,
+    #[serde(default)]
+    pub tools: BTreeMap<Spanned<String>, ToolTable>,
+    #[serde(default)]
+    pub quotas: BTreeMap<Spanned<String>, QuotaTable>,
+    #[serde(default)]
+    pub pools: BTreeMap<Spanned<String>, PoolTable>,
+    #[serde(default)]
+    pub mcp: McpTable,
 }
 
 #[derive(Clone, Default, Deserialize)]
@@ -39,6 +59,7 @@ pub struct Manifest {
 pub struct TriggerTable {
     component: Option<Spanned<String>>,
     pub native: bool,
+    secrets: Vec<Spanned<String>>,
     egress: Vec<Spanned<String>>,
     functions: Vec<Spanned<String>>,
     pub limits: BTreeMap<String, Spanned<Scalar>>,
@@ -48,8 +69,8 @@ pub struct TriggerTable {
 impl TriggerTable {
     /// What it has in common with a class's.
     pub fn grants(&self) -> ClassTable {
-        let Self { component, egress, functions, limits, retry, .. } = self.clone();
-        ClassTable { component, egress, functions, limits, retry, ..ClassTable::default() }
+        let Self { component, egress, functions, limits, retry, secrets, .. } = self.clone();
+        ClassTable { component, egress, functions, limits, retry, secrets, ..ClassTable::default() }
     }
 }
 
@@ -68,6 +89,11 @@ pub struct ClassTable {
     pub limits: BTreeMap<String, Spanned<Scalar>>,
     pub retry: RetryTable,
     pub run_retry: RetryTable,
+    pub secrets: Vec<Spanned<String>>,
+    pub models: Vec<Spanned<String>>,
+    pub tools: Vec<Spanned<String>>,
+    pub quotas: Vec<Spanned<String>>,
+    pub rules: Vec<RuleTable>,
 }
 
 #[derive(Clone, Default, Deserialize)]
@@ -89,6 +115,7 @@ impl TryFrom<toml::Value> for Scalar {
     fn try_from(value: toml::Value) -> Result<Self, Self::Error> {
         match value {
             toml::Value::String(text) => Ok(Self(text)),
+            toml::Value::Float(number) => Ok(Self(number.to_string())),
             toml::Value::Array(_) | toml::Value::Table(_) => Err("expected text, a number or a boolean"),
             other => Ok(Self(other.to_string())),
         }
@@ -139,6 +166,22 @@ impl Manifest {
     pub fn vars(&self, overrides: &[&Vars]) -> Vars {
         let value = |name: &String| overrides.iter().rev().find_map(|vars| vars.get(name));
         self.vars.iter().map(|(name, own)| (name.clone(), value(name).unwrap_or(&own.get_ref().0).clone())).collect()
+    }
+
+    pub fn allowlist(&self, entries: &[Spanned<String>], vars: &Vars) -> Result<Allowlist> {
+        let mut allowlist = Allowlist::default();
+        for entry in entries {
+            self.within(entry, |entry| match expand(entry, vars)? {
+                // A variable that is left empty allows nothing.
+                expanded if expanded.is_empty() && !entry.is_empty() => Ok(()),
+                expanded => allowlist.allow(&expanded),
+            })?;
+        }
+        Ok(allowlist)
+    }
+
+    pub fn duration(&self, given: &Option<Spanned<Scalar>>, default: Duration) -> Result<Duration> {
+        given.as_ref().map_or(Ok(default), |time| self.within(time, |Scalar(time)| parse_duration(time)))
     }
 
     /// Runs a check of one item, and makes its error point at that item's line.

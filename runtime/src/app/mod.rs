@@ -1,12 +1,18 @@
 //! Apps: what is deployed, in which versions, and which one is being served.
 
+mod abilities;
 pub mod blobs;
 mod bundle;
 mod deployment;
 mod description;
+mod endpoint;
 mod loader;
 pub mod manifest;
+mod models;
+mod rules;
 mod schema;
+mod secrets;
+mod tools;
 mod triggers;
 mod versions;
 
@@ -17,11 +23,18 @@ use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 use serde::Serialize;
 
+pub use self::abilities::{Per, Quota};
 pub use self::bundle::Bundle;
 pub(crate) use self::bundle::read_manifest;
 pub use self::deployment::{Class, Deployment, HostFunction, Policy};
 pub use self::description::{ClassInfo, ProjectionInfo, Signature};
+pub use self::endpoint::Endpoint;
 use self::loader::Loader;
+pub use self::models::{Model, Prices, Provider};
+pub use self::rules::{Verdict, judge};
+pub use self::schema::Schema;
+pub use self::secrets::{Keeper, SecretInfo};
+pub use self::tools::{Tool, ToolInfo, ToolKind};
 pub use self::triggers::{Cancellation, OnDetach, SCHEDULED_EVENT, StreamCode, StreamInfo, TriggerInfo};
 pub use self::versions::{Release, Version};
 use crate::cell::Cells;
@@ -47,6 +60,8 @@ pub struct AppInfo {
     pub triggers: BTreeMap<String, TriggerInfo>,
     /// Its stream handlers by name.
     pub streams: BTreeMap<String, StreamInfo>,
+    /// Its tools by name. An MCP server is one entry.
+    pub tools: BTreeMap<String, ToolInfo>,
 }
 
 pub struct Apps {
@@ -63,8 +78,8 @@ pub struct Apps {
 
 impl Apps {
     /// Loads the current version of each stored app. One that fails does not stop the others.
-    pub async fn open(cells: Arc<Cells>, sandbox: Arc<Sandbox>, policy: Policy) -> Result<Self> {
-        let loader = Loader::new(cells.clone(), sandbox, policy);
+    pub async fn open(cells: Arc<Cells>, sandbox: Arc<Sandbox>, policy: Policy, secrets: Keeper) -> Result<Self> {
+        let loader = Loader::new(cells.clone(), sandbox, policy, secrets);
         let (current, earlier, logs, deploying) = Default::default();
         let apps = Self { cells, loader, current, earlier, logs, deploying };
         for (name, _) in apps.cells.index(Index::Apps, Scan::all()).await? {
@@ -86,6 +101,10 @@ impl Apps {
 
     pub fn policy(&self) -> &Policy {
         &self.loader.policy
+    }
+
+    pub fn secrets(&self) -> &Keeper {
+        &self.loader.secrets
     }
 
     pub fn current(&self, app: &str) -> Result<Arc<Deployment>> {
@@ -191,7 +210,8 @@ impl Deployment {
         let classes = self.classes.iter().map(|(name, class)| (name.clone(), class.info.clone())).collect();
         let triggers = self.triggers.iter().map(|(name, trigger)| (name.clone(), trigger.info.clone())).collect();
         let streams = self.streams.iter().map(|(name, stream)| (name.clone(), stream.info.clone())).collect();
-        AppInfo { name: self.app.clone(), version: self.version, classes, triggers, streams }
+        let tools = self.registry.tools.iter().map(|(name, tool)| (name.clone(), tool.info.clone())).collect();
+        AppInfo { name: self.app.clone(), version: self.version, classes, triggers, streams, tools }
     }
 }
 

@@ -62,6 +62,14 @@ fn gate_references(schema: &mut Value) -> usize {
     objects
 }
 
+/// Runs a compiler whose recursion its input decides, and survives its panic.
+pub fn on_large_stack<T: Send>(compile: impl FnOnce() -> Result<T, String> + Send) -> Result<T, String> {
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().stack_size(COMPILE_STACK_BYTES).spawn_scoped(scope, compile);
+        thread.map_err(|error| error.to_string())?.join().unwrap_or_else(|_| Err("it cannot be compiled".into()))
+    })
+}
+
 impl Schema {
     /// `null` allows anything. A reference to another document is refused.
     pub fn new(schema: &Value) -> Result<Self> {
@@ -74,11 +82,12 @@ impl Schema {
             let options = jsonschema::options().offline().with_pattern_options(PatternOptions::regex());
             options.with_keyword(GATE, |_, _, _| Ok(Box::new(Gate))).build(&schema).map_err(|error| error.to_string())
         };
-        let compiled = std::thread::scope(|scope| {
-            let thread = std::thread::Builder::new().stack_size(COMPILE_STACK_BYTES).spawn_scoped(scope, compile);
-            thread.map_err(|error| error.to_string())?.join().unwrap_or_else(|_| Err("it cannot be compiled".into()))
-        });
-        compiled.map(Self).map_err(refused)
+        on_large_stack(compile).map(Self).map_err(refused)
+    }
+
+    /// As [`Schema::new`], for one that comes while others are being served.
+    pub async fn compile(schema: Value) -> Result<Self> {
+        tokio::task::spawn_blocking(move || Self::new(&schema)).await?
     }
 
     /// Checks JSON text. The error points at the first member that does not fit.

@@ -36,18 +36,21 @@ pub struct Committer {
     room: Arc<Semaphore>,
     submitted: AtomicU64,
     health: Arc<Mutex<Result<()>>>,
+    /// Nothing is committed while someone holds it.
+    pub valve: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Committer {
     pub fn start(store: Arc<dyn Store>, pump: Arc<Pump>) -> Result<Self> {
         let ((queue, commits), health) = (mpsc::channel(), Arc::new(Mutex::new(Ok(()))));
-        let last_result = health.clone();
+        let (last_result, valve) = (health.clone(), Arc::<tokio::sync::Mutex<()>>::default());
+        let shut = valve.clone();
         let thread = std::thread::Builder::new()
             .name("torpor-commit".into())
-            .spawn(move || run(&*store, &pump, &commits, &last_result))
+            .spawn(move || run(&*store, &pump, &commits, &last_result, &shut))
             .map_err(|error| ErrorKind::Internal.error(format!("cannot start the commit thread: {error}")))?;
         let room = Arc::new(Semaphore::new(MAX_QUEUED_BYTES));
-        Ok(Self { thread: Mutex::new(Some((queue, thread))), room, submitted: 0.into(), health })
+        Ok(Self { thread: Mutex::new(Some((queue, thread))), room, submitted: 0.into(), health, valve })
     }
 
     /// Waits until the queue has room for a batch of that size.
@@ -90,8 +93,15 @@ impl Committer {
     }
 }
 
-fn run(store: &dyn Store, pump: &Pump, commits: &mpsc::Receiver<Commit>, health: &Mutex<Result<()>>) {
+fn run(
+    store: &dyn Store,
+    pump: &Pump,
+    commits: &mpsc::Receiver<Commit>,
+    health: &Mutex<Result<()>>,
+    valve: &tokio::sync::Mutex<()>,
+) {
     while let Ok(first) = commits.recv() {
+        drop(valve.blocking_lock());
         let (mut group, mut bytes) = (Vec::new(), 0);
         for commit in std::iter::once(first).chain(commits.try_iter()) {
             bytes += commit.room.num_permits();

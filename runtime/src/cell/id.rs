@@ -16,10 +16,12 @@ pub enum Kind {
     App = b'p',
     Run = b'r',
     Topic = b't',
+    Pool = b'o',
+    Quota = b'q',
 }
 
 impl Kind {
-    const ALL: &[Self] = &[Self::Actor, Self::Blob, Self::App, Self::Run, Self::Topic];
+    const ALL: &[Self] = &[Self::Actor, Self::Blob, Self::App, Self::Run, Self::Topic, Self::Pool, Self::Quota];
 }
 
 /// A kind, an app, a class and a name, held as they appear in keys. Cheap to clone.

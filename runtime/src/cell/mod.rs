@@ -147,6 +147,11 @@ impl Cells {
         }
     }
 
+    /// Keeps commits from the disk until what is returned is dropped.
+    pub async fn hold_commits(&self) -> impl Drop + Send + use<> {
+        self.committer.valve.clone().lock_owned().await
+    }
+
     /// The error of the last commit, if that failed.
     pub fn health(&self) -> Result<()> {
         self.committer.health()

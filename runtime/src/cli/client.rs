@@ -35,7 +35,7 @@ pub struct Client {
 pub struct Request {
     method: Method,
     path: Vec<String>,
-    query: Vec<(&'static str, String)>,
+    query: Vec<(String, String)>,
     idempotency_key: Option<String>,
     body: bytes::Bytes,
 }
@@ -46,8 +46,8 @@ impl Request {
         Self { method, path, query: Vec::new(), idempotency_key: None, body: bytes::Bytes::new() }
     }
 
-    pub fn query(mut self, name: &'static str, value: Option<impl ToString>) -> Self {
-        self.query.extend(value.map(|value| (name, value.to_string())));
+    pub fn query(mut self, name: &str, value: Option<impl ToString>) -> Self {
+        self.query.extend(value.map(|value| (name.into(), value.to_string())));
         self
     }
 
@@ -167,7 +167,7 @@ impl Client {
         columns: &[(&str, &str)],
     ) -> Result<()> {
         if follow {
-            self.follow(request, from, columns).await
+            self.follow(request, from, columns).await.map(drop)
         } else {
             self.list(request.query("from", Some(from)), columns).await
         }
@@ -176,7 +176,24 @@ impl Client {
     /// Prints the items of a numbered list as they come, each as a line of JSON or of `columns`.
     ///
     /// It connects again where it was cut off, until the server says that there is no more.
-    pub async fn follow(&self, request: Request, mut from: u64, columns: &[(&str, &str)]) -> Result<()> {
+    pub async fn follow(&self, request: Request, from: u64, columns: &[(&str, &str)]) -> Result<Value> {
+        let print = |item: &Value| {
+            say(columns
+                .iter()
+                .map(|(_, pointer)| plain(item.pointer(pointer).unwrap_or(&Value::Null)))
+                .collect::<Vec<_>>()
+                .join("  "))
+        };
+        self.follow_with(request, from, print).await
+    }
+
+    /// Returns the live frame that ends it, if there is one.
+    pub async fn follow_with(
+        &self,
+        request: Request,
+        mut from: u64,
+        print: impl Fn(&Value) -> Result<()>,
+    ) -> Result<Value> {
         let request = request.query("follow", Some(true));
         let mut response = self.open(request.clone().query("from", Some(from))).await?;
         while response.status() != http::StatusCode::NO_CONTENT {
@@ -188,14 +205,20 @@ impl Client {
                     let Some(json) = line.strip_prefix("data:").map(str::trim) else { continue };
                     let item: Value = serde_json::from_str(json)?;
                     let Some(seq) = item["seq"].as_u64() else { continue };
-                    from = seq + 1;
-                    let cells = columns.iter().map(|(_, pointer)| plain(item.pointer(pointer).unwrap_or(&Value::Null)));
-                    if self.json { say(json)? } else { say(cells.collect::<Vec<_>>().join("  "))? }
+                    from = from.max(seq + 1);
+                    if self.json {
+                        say(json)?
+                    } else {
+                        print(&item)?
+                    }
+                    if item["type"] == "end" {
+                        return Ok(item);
+                    }
                 }
             }
             response = self.open_patiently(request.clone().query("from", Some(from))).await?;
         }
-        Ok(())
+        Ok(Value::Null)
     }
 
     /// As [`Client::open`], but outlasts a restart of the server. The request must be safe to repeat.

@@ -86,6 +86,8 @@ pub enum Triggers {
     Cancel(Intent),
     /// Try a dead intent again, with fresh attempts
     Redrive(Intent),
+    /// Remove a dead intent or stream, without any commit
+    Discard(Intent),
 }
 
 #[derive(clap::Args)]
@@ -109,7 +111,11 @@ impl Command {
                 let opened =
                     client.value(actor.request(Method::POST, &["streams", &handler]).body(input.read()?)).await?;
                 let request = actor.request(Method::GET, &["streams", &plain(&opened["id"])]);
-                client.follow(request, 1, &[("type", "/type"), ("data", "/data")]).await
+                let end = client.follow(request, 1, &[("type", "/type"), ("data", "/data")]).await?;
+                if end["data"]["status"] != "completed" {
+                    bail!("the stream ended as {}", plain(&end["data"]["status"]));
+                }
+                Ok(())
             }
         }
     }
@@ -188,6 +194,11 @@ impl Triggers {
         let (Intent { target, id }, action, done) = match self {
             Self::Cancel(intent) => (intent, "cancel", "Asked to stop"),
             Self::Redrive(intent) => (intent, "redrive", "Redriven"),
+            Self::Discard(Intent { target, id }) => {
+                return client
+                    .tell(target.actor.request(Method::DELETE, &["triggers", &id.to_string()]), |_| "Discarded".into())
+                    .await;
+            }
             Self::List { scope } => {
                 let request = if scope.contains('/') {
                     actor_path(&scope)?.request(Method::GET, &["triggers"])

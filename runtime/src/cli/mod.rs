@@ -1,6 +1,7 @@
 //! The command line.
 
 mod actors;
+mod agents;
 mod apps;
 mod client;
 mod dev;
@@ -54,6 +55,8 @@ enum Command {
     History(history::Command),
     #[command(flatten)]
     Runs(runs::Command),
+    #[command(flatten)]
+    Agents(agents::Command),
     /// Follow topics and emit to them
     Topics(topics::Topics),
     /// Print a shell's completion script
@@ -90,6 +93,7 @@ async fn run(command: Command) -> Result<()> {
         Command::Actors(command) => command.run().await,
         Command::History(command) => command.run().await,
         Command::Runs(command) => command.run().await,
+        Command::Agents(command) => command.run().await,
         Command::Topics(topics) => topics.run().await,
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -16,6 +16,13 @@ pub fn say(line: impl Display) -> Result<()> {
     }
 }
 
+/// Prints a piece of a guest's or a model's text at once.
+pub fn write(text: &str) -> Result<()> {
+    let mut out = std::io::stdout();
+    write!(out, "{}", text.split('\n').map(printable).collect::<Vec<_>>().join("\n"))?;
+    Ok(out.flush()?)
+}
+
 pub fn report(error: &anyhow::Error) {
     let lines: Vec<_> = format!("error: {error:#}").lines().map(printable).collect();
     eprintln!("{}", lines.join("\n"));

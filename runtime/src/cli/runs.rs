@@ -28,9 +28,9 @@ pub enum Command {
         /// From 0, critical, to 4, backlog [default: 2]
         #[arg(long)]
         priority: Option<u8>,
-        /// Lower the limit on its working time, as in 30s
-        #[arg(long, value_name = "TIME")]
-        max_duration: Option<String>,
+        /// Lower one of its limits, as in max_duration=30s or max_cost_usd=0.25
+        #[arg(long = "limit", value_name = "NAME=VALUE", value_parser = super::assignment)]
+        limits: Vec<(String, String)>,
         /// Start only one run, however often this is repeated with this key
         #[arg(long, value_name = "KEY")]
         idempotency_key: Option<String>,
@@ -114,6 +114,8 @@ pub enum Runs {
         #[arg(short, long)]
         follow: bool,
     },
+    /// Print what a run's models write, as they write it
+    Tokens(Named),
     /// Send a run a signal
     Signal {
         #[command(flatten)]
@@ -202,9 +204,11 @@ impl Named {
 impl Command {
     pub async fn run(self) -> Result<()> {
         match self {
-            Self::Run { target, handler, input, detach, priority, max_duration, idempotency_key, client } => {
+            Self::Run { target, handler, input, detach, priority, limits, idempotency_key, client } => {
                 let request = target.actor.request(Method::POST, &["runs", &handler]).body(input.read()?);
-                let request = request.query("priority", priority).query("max_duration", max_duration);
+                let request = limits.into_iter().fold(request.query("priority", priority), |request, (name, value)| {
+                    request.query(&name, Some(value))
+                });
                 let (request, app) = (request.idempotency_key(idempotency_key), target.actor.app());
                 if detach {
                     return client.tell(request, |run| format!("{app}/{}", plain(&run["id"]))).await;
@@ -246,6 +250,13 @@ impl Runs {
                 client
                     .list_or_follow(run.request(Method::GET, &["log"]), from, follow, super::client::ENTRY_COLUMNS)
                     .await
+            }
+            Self::Tokens(run) => {
+                let print = |frame: &Value| match frame["data"].as_str().filter(|_| frame["type"] == "text") {
+                    Some(text) => super::output::write(text),
+                    None => say(""),
+                };
+                client.follow_with(run.request(Method::GET, &["tokens"]), 0, print).await.map(drop)
             }
             Self::Signal { run, name, payload } => run.post(client, &["signals", &name], payload.read()?).await,
             Self::Cancel(run) => run.post(client, &["cancel"], String::new()).await,

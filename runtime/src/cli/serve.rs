@@ -107,6 +107,14 @@ impl Host {
         builder = self.run_slots.into_iter().fold(builder, crate::Builder::run_slots);
         builder = self.trigger_slots.into_iter().fold(builder, crate::Builder::trigger_slots);
         builder = setting("TORPOR_MASTER_KEY").into_iter().fold(builder, crate::Builder::master_key);
+        for variable in std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()) {
+            let Some(names) = variable.strip_prefix("TORPOR_SECRET_") else { continue };
+            let names = names.to_lowercase().replace('_', "-");
+            let Some((app, name)) = names.split_once("--") else {
+                bail!("write {variable} as TORPOR_SECRET_APP__NAME")
+            };
+            builder = setting(&variable).into_iter().fold(builder, |builder, value| builder.secret(app, name, value));
+        }
         builder = self.idle_timeout.into_iter().fold(builder, crate::Builder::idle_timeout);
         builder = self.cache_mb.into_iter().fold(builder, crate::Builder::cache_mb);
         builder = self.guest_memory_mb.into_iter().fold(builder, crate::Builder::guest_memory_mb);

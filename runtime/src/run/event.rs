@@ -5,7 +5,10 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
+use super::approval::Decision;
 use super::payload::{Artifact, Payload};
+use super::start::StartOptions;
+use super::usage::{Budget, Usage};
 use crate::actor::Delivery;
 use crate::cell::{CellId, Kind};
 use crate::store::record;
@@ -83,6 +86,11 @@ pub struct Spec {
     pub max_duration_ms: u64,
     pub stop_grace_ms: u64,
     pub max_spawns: u64,
+    pub budget: Budget,
+    /// How many agents it is nested in, as a tool.
+    pub depth: u64,
+    /// What its start asked for, which the runs that are made from it ask for too.
+    pub options: StartOptions,
     /// Of the request that started it, where an idempotency key could bring that again.
     pub fingerprint: Option<String>,
 }
@@ -90,6 +98,12 @@ pub struct Spec {
 impl Spec {
     pub fn actor(&self, app: &str) -> CellId {
         CellId::new(Kind::Actor, app, &self.class, &self.name)
+    }
+
+    /// Puts it in the tree of `other`, at the same depth.
+    pub fn descend_from(&mut self, other: &Self) {
+        (self.root, self.depth) = (other.root.clone(), other.depth);
+        self.budget.max_recursion_depth = self.budget.max_recursion_depth.min(other.budget.max_recursion_depth);
     }
 
     pub fn stop_grace(&self) -> Duration {
@@ -156,6 +170,8 @@ pub enum Waker {
     Child,
     Message,
     Operator,
+    Approval,
+    Slot,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -201,6 +217,15 @@ pub enum Event {
     Signal { name: String, payload: Payload },
     #[serde(rename = "child.ended")]
     ChildEnded { run: String, outcome: Outcome },
+    /// `source` is `model:NAME` or `tool:NAME`.
+    #[serde(rename = "usage")]
+    Charged { effect: u64, source: String, usage: Usage },
+    #[serde(rename = "approval.requested")]
+    ApprovalRequested { kind: String, reason: String, subject: Payload, deadline: Option<Timestamp> },
+    #[serde(rename = "approval.decided")]
+    Decided(Decision),
+    #[serde(rename = "slot.granted")]
+    Granted { pool: String },
     #[serde(rename = "note")]
     Note { kind: String, payload: Payload },
 }

@@ -7,7 +7,7 @@ use super::guest::RunScope;
 use super::journal::{Journal, LEASE};
 use super::payload::Artifact;
 use super::scheduler::{Slot, Ticket};
-use super::start::{Start, StartOptions};
+use super::start::Start;
 use super::state::State;
 use super::workers::Halt;
 use super::{Runs, log};
@@ -170,13 +170,13 @@ impl RunScope {
     /// The same handler on the current code. A child stays its root's; a root starts a new budget.
     fn successor(&self, input: &str) -> Result<Start> {
         let (spec, deployment) = (&self.spec, self.runs.apps.current(self.run.app())?);
-        let (class, options) = (deployment.class(&spec.class)?, StartOptions::default().priority(spec.priority));
+        let class = deployment.class(&spec.class)?;
         class.check_run(&spec.handler)?;
-        let mut next = Start::unrestricted(&spec.actor(self.run.app()), class, &spec.handler, input, &options)?;
+        let mut next = Start::unrestricted(&spec.actor(self.run.app()), class, &spec.handler, input, &spec.options)?;
         next.spec.origin = Some(Origin { run: spec.id.clone(), by: "continue".into() });
         (next.spec.inbox, next.spec.parent) = (spec.inbox, spec.parent.clone());
         if spec.parent.is_some() {
-            next.spec.root.clone_from(&spec.root);
+            next.spec.descend_from(spec);
         }
         Ok(next)
     }

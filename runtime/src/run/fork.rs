@@ -8,7 +8,7 @@ use super::event::{Event, Origin, Spec, Status};
 use super::journal::{Child, Head, Journal};
 use super::log::{self, Cursor};
 use super::mail::{Mail, Watcher};
-use super::start::{Start, StartOptions};
+use super::start::Start;
 use super::state::State;
 use super::{RunInfo, Runs, cell};
 use crate::actor::key_reused;
@@ -85,8 +85,9 @@ impl Runs {
             return Err(record::damaged("a run's log does not begin with its start"));
         };
         let (spec, input) = (&state.spec, input.text(&self.cells, app).await?);
-        let options = StartOptions::default().priority(spec.priority);
-        let mut start = Start::new(&spec.actor(app), deployment.class(&spec.class)?, &spec.handler, &input, &options)?;
+
+        let mut start =
+            Start::new(&spec.actor(app), deployment.class(&spec.class)?, &spec.handler, &input, &spec.options)?;
         start.spec.origin = Some(Origin { run: spec.id.clone(), by: how.name().into() });
         if how == Rerun::Redrive {
             start.identify(&[how.name(), &spec.id]);

@@ -8,6 +8,7 @@ use serde_json::value::RawValue;
 use super::event::{Origin, Status};
 use super::journal::{Head, LEASE};
 use super::payload::Artifact;
+use super::usage::{self, Usage};
 use super::{QueuePlace, Runs, no_such_run};
 use crate::cell::{CellId, View};
 use crate::{Error, Result, Timestamp, text};
@@ -46,7 +47,7 @@ pub struct RunInfo {
     pub paused: bool,
     /// Whether it has been told to stop, and is in its grace.
     pub stopping: bool,
-    /// What it waits for: `signal:NAME`, `run:ID`, `messages`, or `*` for any of many.
+    /// What it waits for: `signal:NAME`, `run:ID`, `messages`, `approval`, `slot:POOL`, or `*` for any of many.
     pub waiting_on: Vec<String>,
     /// When its sleep, time-out or back-off ends.
     pub wake_at: Option<Timestamp>,
@@ -61,6 +62,13 @@ pub struct RunInfo {
     pub ended_at: Option<Timestamp>,
     /// Its working time up to its last entry, in milliseconds.
     pub working_ms: u64,
+    /// What it has used of models and tools so far.
+    pub usage: Usage,
+    /// For a root, that with all that its descendants have used. Lists leave it out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tree_usage: Option<Usage>,
+    /// The id of the approval that it waits for.
+    pub approval: Option<String>,
     /// How many effects it has recorded.
     pub effects: u64,
     /// The number of its log's last entry.
@@ -91,6 +99,7 @@ pub struct Lease {
 
 impl RunInfo {
     pub(super) fn of(Head { state, heartbeat_at, redriven_as }: Head) -> Self {
+        let approval = state.pending_approval().map(|awaited| format!("{}-{}", state.spec.id, awaited.seq));
         let (status, spec, ended) = (state.shown_status(), state.spec, state.outcome.is_some());
         let (artifact, error, limit_hit, continued_as) = match state.outcome {
             Some(outcome) => (outcome.output, outcome.error, outcome.limit_hit, outcome.continued_as),
@@ -118,6 +127,9 @@ impl RunInfo {
             created_at: state.created_at,
             ended_at: ended.then_some(state.last_at),
             working_ms: state.working_ms,
+            usage: state.usage,
+            tree_usage: None,
+            approval,
             effects: state.progress.effects,
             last_seq: state.last_seq,
             artifact,
@@ -157,6 +169,10 @@ impl Runs {
             Some(artifact) => text::raw_json(artifact.text(&self.cells, run.app()).await?),
             None => Box::default(),
         };
-        Ok(RunInfo { output: Some(output), ..info })
+        let mut tree_usage = None;
+        if info.root == info.id {
+            tree_usage = Some(usage::share(&self.cells.view(run).await?, "").await?.spent);
+        }
+        Ok(RunInfo { output: Some(output), tree_usage, ..info })
     }
 }

@@ -91,6 +91,7 @@ impl<T: AsTurn> Journal<T> {
     async fn end_with(&mut self, outcome: Outcome, successor: Option<Start>) -> Result<()> {
         self.append(Event::Ended(outcome.clone())).await?;
         self.runs.workers.dismiss(self.view().id());
+        self.release_all().await?;
         if self.state().stop.is_some() {
             self.cancel_children().await?;
         }

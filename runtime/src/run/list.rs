@@ -22,6 +22,7 @@ pub struct RunFilter {
     parent: Option<String>,
     active: bool,
     dead: bool,
+    awaiting_approval: bool,
 }
 
 impl RunFilter {
@@ -60,12 +61,18 @@ impl RunFilter {
         Self { dead: true, ..self }
     }
 
+    /// Only runs that wait for someone's decision.
+    pub fn awaiting_approval(self) -> Self {
+        Self { awaiting_approval: true, ..self }
+    }
+
     /// The narrowest list that holds all the runs asked for.
     fn facet(&self) -> Result<Vec<&str>> {
         Ok(match self {
             Self { name: Some(_), class: None, .. } => {
                 return Err(ErrorKind::InvalidRequest.error("an actor's name needs its class; give `class` too"));
             }
+            Self { awaiting_approval: true, .. } => vec!["approval"],
             Self { parent: Some(parent), .. } => vec!["parent", parent],
             Self { name: Some(name), class: Some(class), active: true, .. } => vec!["busy", class, name],
             Self { name: Some(name), class: Some(class), .. } => vec!["actor", class, name],
@@ -86,6 +93,7 @@ impl RunFilter {
             && self.status.is_none_or(|status| status == listing.status)
             && !(self.active && listing.status.has_ended())
             && (listing.dead || !self.dead)
+            && (listing.awaits_approval || !self.awaiting_approval)
     }
 }
 
@@ -94,12 +102,17 @@ impl RunFilter {
 pub struct Listing {
     status: Status,
     dead: bool,
+    awaits_approval: bool,
 }
 
 impl Listing {
     pub fn of(head: &Head) -> Self {
         let status = head.state.shown_status();
-        Self { status, dead: matches!(status, Status::Failed | Status::TimedOut) && head.redriven_as.is_none() }
+        Self {
+            status,
+            awaits_approval: head.state.pending_approval().is_some(),
+            dead: matches!(status, Status::Failed | Status::TimedOut) && head.redriven_as.is_none(),
+        }
     }
 
     fn facets(self, state: &State) -> Vec<Vec<&str>> {
@@ -107,6 +120,7 @@ impl Listing {
         let mut facets =
             vec![vec!["all"], vec!["status", self.status.name()], vec!["class", class], vec!["actor", class, name]];
         facets.extend(state.spec.parent.as_deref().map(|parent| vec!["parent", parent]));
+        facets.extend(self.awaits_approval.then(|| vec!["approval"]));
         facets.extend(self.dead.then(|| vec!["dead"]));
         if !self.status.has_ended() {
             facets.extend([vec!["active"], vec!["busy", class, name]]);

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::event::{Event, Outcome, Status, Waker};
 use super::journal::{AsTurn, Child, Head, Journal};
 use super::start::Start;
+use super::usage::{self, Share};
 use super::{Runs, cell, no_such_run};
 use crate::cell::Turn;
 use crate::store::keys::{self, Table};
@@ -39,6 +40,16 @@ pub enum Mail {
     PassedSignal {
         name: String,
         payload: String,
+    },
+    /// What a descendant has spent.
+    Share {
+        run: String,
+        share: Share,
+    },
+    /// The run has a slot that it asked for.
+    Granted {
+        pool: String,
+        claim: String,
     },
 }
 
@@ -89,6 +100,8 @@ impl Runs {
                 self.apps.logs(turn.id().app()).note(turn.id(), "there is no such run, so mail for it was dropped");
                 return Ok(());
             }
+            // A root keeps its tree's accounts after its own end.
+            (Some(_), Mail::Share { run, share }) => return usage::set_share(turn, &run, share).await.map(drop),
             (Some(head), mail) => {
                 let mut journal = Journal::resume(self, turn, head);
                 if matches!(mail, Mail::Signal { .. }) {
@@ -107,7 +120,8 @@ impl<T: AsTurn> Journal<T> {
     async fn receive(&mut self, mail: Mail) -> Result<()> {
         let Some(outcome) = self.state().outcome.clone() else {
             return match mail {
-                Mail::Start(_) => Ok(()),
+                Mail::Start(_) | Mail::Share { .. } => Ok(()),
+                Mail::Granted { pool, claim } => self.take_slot(&pool, &claim).await,
                 Mail::Signal { name, payload } => self.signal(name, payload).await,
                 Mail::PassedSignal { name, payload } => {
                     let payload = serde_json::from_str(&payload).map_err(record::damaged)?;

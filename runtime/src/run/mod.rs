@@ -1,10 +1,12 @@
 //! Runs: durable functions of actors. Each is a cell whose log is its only state, and resumes by replay.
 
+mod approval;
 mod control;
 mod event;
 mod execute;
 mod fork;
 mod guest;
+mod holds;
 mod info;
 mod journal;
 mod lifecycle;
@@ -15,8 +17,10 @@ mod payload;
 mod scheduler;
 mod start;
 mod state;
+mod tokens;
 mod topics;
 mod tripwire;
+mod usage;
 mod workers;
 
 use std::sync::Arc;
@@ -26,10 +30,15 @@ use bytes::Bytes;
 use futures_util::future::{BoxFuture, FutureExt};
 use serde::Serialize;
 
-pub use self::event::{Origin, Status};
+pub use self::approval::{Approval, Decision};
+pub use self::event::{Effect, Event, Marks, Origin, Status};
 pub use self::fork::{Code, Rerun};
+pub use self::guest::{Answer, Exit, Finding, Flow, RunScope, Wait, refuse, result_of};
+pub(crate) use self::guest::{effect, scope};
+pub use self::holds::{PoolMail, grant, pool_cell};
 pub use self::info::{Lease, RunInfo};
 use self::journal::Unfinished;
+pub use self::journal::{Head, Journal};
 pub use self::list::RunFilter;
 pub use self::log::LogEntry;
 pub use self::payload::Artifact;
@@ -37,6 +46,7 @@ use self::scheduler::{Scheduler, Ticket};
 pub use self::start::StartOptions;
 pub use self::topics::{Follower, TopicInfo, Topics};
 use self::tripwire::Tripwire;
+pub use self::usage::{Need, Usage, cost};
 use self::workers::Workers;
 use crate::actor::Actors;
 use crate::app::Apps;
@@ -47,10 +57,13 @@ use crate::store::{Scan, record};
 use crate::{Error, ErrorKind, Limit, Result, Timestamp, text};
 
 pub struct Runs {
-    cells: Arc<Cells>,
-    apps: Arc<Apps>,
-    actors: Arc<Actors>,
-    sandbox: Arc<Sandbox>,
+    pub cells: Arc<Cells>,
+    pub apps: Arc<Apps>,
+    pub actors: Arc<Actors>,
+    pub sandbox: Arc<Sandbox>,
+    pub tokens: tokens::Tokens,
+    /// A permit for each instance in which a guest's tool runs.
+    pub tool_instances: tokio::sync::Semaphore,
     scheduler: Arc<Scheduler>,
     pub workers: Workers,
     pub tripwire: Tripwire,
@@ -97,6 +110,8 @@ impl Runs {
             scheduler: Arc::new(Scheduler::new(slots as usize, Box::new(concurrency))),
             workers: Workers::new(slots as usize),
             tripwire: Tripwire::default(),
+            tokens: Default::default(),
+            tool_instances: tokio::sync::Semaphore::new(slots as usize),
             worker_name: text::random_id()[..8].into(),
             reclaimed: false.into(),
         });

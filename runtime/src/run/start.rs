@@ -12,22 +12,28 @@ use super::journal::{AsTurn, Child, Head, Journal};
 use super::mail::{Mail, Watcher};
 use super::payload::Payload;
 use super::scheduler::{BACKLOG, CRITICAL};
+use super::usage::Budget;
 use super::{RunInfo, Runs, cell};
 use crate::actor::{Runner, fingerprint, key_reused};
 use crate::app::Class;
 use crate::cell::CellId;
 use crate::clock::whole_ms;
 use crate::store::keys::{self, Table};
-use crate::{ErrorKind, Limit, Result, text};
+use crate::{ErrorKind, Limit, Result, Usd, text};
 
 const DEFAULT_PRIORITY: u8 = 2;
 
 /// How a run is started.
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct StartOptions {
     pub(crate) priority: Option<u8>,
     pub(crate) max_duration_ms: Option<u64>,
+    pub(crate) max_tool_calls: Option<u64>,
+    pub(crate) max_recursion_depth: Option<u64>,
+    pub(crate) max_tokens_in: Option<u64>,
+    pub(crate) max_tokens_out: Option<u64>,
+    pub(crate) max_cost_usd: Option<Usd>,
 }
 
 impl StartOptions {
@@ -39,6 +45,31 @@ impl StartOptions {
     /// Lowers the class's limit on working time.
     pub fn max_duration(self, max_duration: Duration) -> Self {
         Self { max_duration_ms: Some(whole_ms(max_duration)), ..self }
+    }
+
+    /// Lowers the class's limit on tool calls.
+    pub fn max_tool_calls(self, max: u64) -> Self {
+        Self { max_tool_calls: Some(max), ..self }
+    }
+
+    /// Lowers the class's limit on agents nested as tools.
+    pub fn max_recursion_depth(self, max: u64) -> Self {
+        Self { max_recursion_depth: Some(max), ..self }
+    }
+
+    /// Lowers the class's limit on tokens sent.
+    pub fn max_tokens_in(self, max: u64) -> Self {
+        Self { max_tokens_in: Some(max), ..self }
+    }
+
+    /// Lowers the class's limit on tokens received.
+    pub fn max_tokens_out(self, max: u64) -> Self {
+        Self { max_tokens_out: Some(max), ..self }
+    }
+
+    /// Lowers the class's limit on cost.
+    pub fn max_cost_usd(self, max: Usd) -> Self {
+        Self { max_cost_usd: Some(max), ..self }
     }
 }
 
@@ -74,6 +105,7 @@ impl Start {
         if priority > BACKLOG {
             return Err(ErrorKind::InvalidRequest.error("a priority is from 0, critical, to 4, backlog"));
         }
+        let lowered = |limit, given: Option<u64>| limits.get(limit).min(given.unwrap_or(u64::MAX));
         let spec = Spec {
             root: id.clone(),
             id,
@@ -86,7 +118,16 @@ impl Start {
             parent: None,
             origin: None,
             inbox: false,
-            max_duration_ms: limits.get(Limit::MaxDuration).min(options.max_duration_ms.unwrap_or(u64::MAX)),
+            max_duration_ms: lowered(Limit::MaxDuration, options.max_duration_ms),
+            budget: Budget {
+                max_tool_calls: lowered(Limit::MaxToolCalls, options.max_tool_calls),
+                max_recursion_depth: lowered(Limit::MaxRecursionDepth, options.max_recursion_depth),
+                max_tokens_in: lowered(Limit::MaxTokensIn, options.max_tokens_in),
+                max_tokens_out: lowered(Limit::MaxTokensOut, options.max_tokens_out),
+                max_cost_nanousd: lowered(Limit::MaxCost, options.max_cost_usd.map(Usd::nanos)),
+            },
+            depth: 0,
+            options: StartOptions { priority: Some(priority), ..options.clone() },
             stop_grace_ms: limits.get(Limit::StopGrace),
             max_spawns: limits.get(Limit::MaxSpawns),
             fingerprint: None,

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::approval::Awaited;
 use super::event::{Effect, Event, Marks, Outcome, Spec, Status, Waker};
+use super::usage::Usage;
 use crate::actor::Delivery;
 use crate::clock::whole_ms;
 use crate::{Error, Timestamp};
@@ -37,6 +39,8 @@ pub struct State {
     pub signals: u64,
     /// The messages that it has received and not settled; `None` until it first asks for some.
     pub messages: Option<Vec<Delivery>>,
+    pub usage: Usage,
+    pub approval: Option<Awaited>,
 }
 
 /// How far the guest has come: what a replay needs.
@@ -132,6 +136,8 @@ impl State {
             progress: Progress { began_at: at, effects: 0, open: None, retry_from, redrive_from, void, lineage },
             signals: 0,
             messages: None,
+            usage: Usage::default(),
+            approval: None,
         }
     }
 
@@ -143,7 +149,7 @@ impl State {
         }
         (self.last_seq, self.last_at) = (self.last_seq + 1, at);
         match event {
-            Event::Started { .. } | Event::ChildEnded { .. } | Event::Note { .. } => {}
+            Event::Started { .. } | Event::ChildEnded { .. } | Event::Note { .. } | Event::Granted { .. } => {}
             Event::Forked { run, retry } => self.fork(run, *retry),
             Event::Leased { worker, .. } => {
                 (self.status, self.lease, self.worker) = (Status::Running, self.last_seq, worker.clone());
@@ -162,7 +168,7 @@ impl State {
             }
             Event::Retrying { error, retry_at } => {
                 (self.status, self.wake_at, self.error) = (Status::Retrying, Some(*retry_at), Some(error.clone()));
-                self.attempt += 1;
+                (self.attempt, self.approval) = (self.attempt + 1, None);
                 self.progress.rewind(self.progress.retry_from, self.last_seq);
             }
             Event::Paused {} => self.paused = true,
@@ -184,6 +190,13 @@ impl State {
             Event::EffectCompleted { marks, .. } => self.close(None, marks),
             Event::EffectFailed { error, marks, .. } => self.close(Some(error), marks),
             Event::Signal { .. } => self.signals += 1,
+            Event::Charged { usage, .. } => self.usage = self.usage.plus(*usage),
+            Event::ApprovalRequested { deadline, .. } => {
+                self.approval = Some(Awaited { seq: self.last_seq, deadline: *deadline, decision: None })
+            }
+            Event::Decided(decision) => {
+                self.approval.iter_mut().for_each(|awaited| awaited.decision = Some(decision.clone()))
+            }
         }
     }
 
@@ -214,6 +227,7 @@ impl State {
         if error.is_none_or(Error::is_permanent) {
             progress.retry_from = here;
         }
+        self.approval = None;
         self.signals = self.signals.saturating_sub(marks.signals.len() as u64);
         if marks.messages.is_some() {
             self.messages.clone_from(&marks.messages);
@@ -232,6 +246,15 @@ impl State {
         progress.lineage.push((first_own, spec.id.clone()));
         *self =
             Self { last_seq: self.last_seq, signals: self.signals, progress, ..Self::new(spec.clone(), self.last_at) };
+    }
+
+    pub fn pending_approval(&self) -> Option<&Awaited> {
+        self.approval.as_ref().filter(|awaited| awaited.decision.is_none() && self.outcome.is_none())
+    }
+
+    /// Its working time until `now`, for a run that is at work.
+    pub fn working_ms_at(&self, now: Timestamp) -> u64 {
+        self.working_ms + whole_ms(now.since(self.last_at))
     }
 
     pub fn step_failures(&self) -> u32 {

@@ -15,7 +15,7 @@ pub struct Actor {
     pub(super) class: String,
     pub(super) name: String,
     pub(super) idempotency_key: Option<String>,
-    pub(super) claims: serde_json::Value,
+    pub(super) claims: Option<serde_json::Value>,
 }
 
 impl Actor {

@@ -96,7 +96,16 @@ impl App {
     /// Serves an earlier version again; without a number, the one that the current one replaced.
     pub async fn roll_back(&self, version: Option<u64>) -> Result<Version> {
         let (apps, name) = (self.parts().apps.clone(), self.name.clone());
-        self.parts().cells.tasks.serve(async move { apps.roll_back(&name, version).await }).await
+        self.change_version(async move { apps.roll_back(&name, version).await }).await
+    }
+
+    async fn change_version(&self, change: impl Future<Output = Result<Version>> + Send + 'static) -> Result<Version> {
+        let (pools, name) = (self.parts().pools.clone(), self.name.clone());
+        let work = async move {
+            let version = change.await?;
+            pools.resize(&name).await.map(|()| version)
+        };
+        self.parts().cells.tasks.serve(work).await
     }
 
     /// The lines of its log with a `seq` above `after`. The last 2,000 are kept, in memory.
@@ -111,6 +120,6 @@ impl App {
 
     pub(crate) async fn release(&self, release: Release) -> Result<Version> {
         let (apps, name) = (self.parts().apps.clone(), self.name.clone());
-        self.parts().cells.tasks.serve(async move { apps.deploy(&name, release).await }).await
+        self.change_version(async move { apps.deploy(&name, release).await }).await
     }
 }

@@ -11,7 +11,8 @@ use serde::de::DeserializeOwned;
 
 use super::{Parts, Runtime, from_json, to_json};
 use crate::actor::{Actors, Native, ScheduledEvent, Trigger, Triggers};
-use crate::app::{Apps, HostFunction, Policy, SCHEDULED_EVENT};
+use crate::agent::{Pools, Quotas};
+use crate::app::{Apps, HostFunction, Keeper, Policy, SCHEDULED_EVENT, ToolInfo};
 use crate::cell::{Behaviour, CellId, Cells, Kind};
 use crate::clock::Clock;
 use crate::master_key::{self, MasterKey};
@@ -34,6 +35,7 @@ pub struct Builder {
     trigger_slots: u32,
     triggers: BTreeMap<String, Arc<dyn Native>>,
     master_key: Option<String>,
+    secrets: BTreeMap<(String, String), String>,
     pub(crate) idle_timeout: Duration,
     cache_mb: u64,
     guest_memory_mb: u64,
@@ -63,6 +65,15 @@ impl Caller {
     }
 }
 
+fn erased<A: DeserializeOwned, R: Serialize, F: Future<Output = Result<R>> + Send + 'static>(
+    function: impl Fn(Caller, A) -> F + Send + Sync + 'static,
+) -> HostFunction {
+    Arc::new(move |caller, argument| {
+        let call = from_json(&argument).map(|argument| function(Caller(caller), argument));
+        Box::pin(async { to_json(call?.await?) })
+    })
+}
+
 impl Default for Builder {
     fn default() -> Self {
         let builder = Self {
@@ -73,6 +84,7 @@ impl Default for Builder {
             trigger_slots: 512,
             triggers: BTreeMap::new(),
             master_key: None,
+            secrets: BTreeMap::new(),
             idle_timeout: Duration::from_secs(60),
             cache_mb: 128,
             guest_memory_mb: 16 * 1024,
@@ -170,11 +182,29 @@ impl Builder {
         R: Serialize,
         F: Future<Output = Result<R>> + Send + 'static,
     {
-        let function: HostFunction = Arc::new(move |caller, argument| {
-            let call = from_json(&argument).map(|argument| function(Caller(caller), argument));
-            Box::pin(async { to_json(call?.await?) })
-        });
-        self.policy.functions.insert(name.into(), function);
+        self.policy.functions.insert(name.into(), erased(function));
+        self
+    }
+
+    /// Offers a native tool to the apps whose manifest has `[tools.NAME]` with `native = true`.
+    pub fn tool<A, R, F>(
+        mut self,
+        name: impl Into<String>,
+        info: ToolInfo,
+        function: impl Fn(Caller, A) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        A: DeserializeOwned,
+        R: Serialize,
+        F: Future<Output = Result<R>> + Send + 'static,
+    {
+        self.policy.tools.insert(name.into(), (info, erased(function)));
+        self
+    }
+
+    /// Gives an app a secret that is never stored. It goes before a stored one of that name.
+    pub fn secret(mut self, app: impl Into<String>, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.secrets.insert((app.into(), name.into()), value.into());
         self
     }
 
@@ -187,7 +217,7 @@ impl Builder {
         let data = data.into();
         let config = sandbox::Config {
             // Deployments take turns, and each needs one instance.
-            instances: Actors::instances_needed(slots) + run_slots + 2 * self.trigger_slots + 1,
+            instances: Actors::instances_needed(slots) + 2 * (run_slots + self.trigger_slots) + 1,
             memory_bytes: self.guest_memory_mb.saturating_mul(1 << 20),
             code_cache: self.code_cache.unwrap_or_else(|| data.join("code-cache")),
         };
@@ -200,7 +230,8 @@ impl Builder {
         .await??;
         let sandbox = Arc::new(Sandbox::new(&config, &policy.limits, Egress::new(self.fixed_names), clock.clone())?);
         let cells = Cells::new(Arc::new(store), clock)?;
-        let apps = Arc::new(Apps::open(cells.clone(), sandbox.clone(), policy).await?);
+        let secrets = Keeper::new(cells.clone(), &master_key, self.secrets)?;
+        let apps = Arc::new(Apps::open(cells.clone(), sandbox.clone(), policy, secrets).await?);
         let actors = Arc::new(Actors::new(
             cells.clone(),
             apps.clone(),
@@ -211,17 +242,21 @@ impl Builder {
         let runs = Runs::new(actors.clone(), sandbox, run_slots);
         let topics = Arc::new(Topics { cells: cells.clone(), apps: apps.clone() });
 
+        let pools = Arc::new(Pools { cells: cells.clone(), apps: apps.clone() });
+        let quotas = Arc::new(Quotas { cells: cells.clone(), apps: apps.clone() });
         cells.start([
             (Kind::Actor, Arc::downgrade(&actors) as Weak<dyn Behaviour>),
             (Kind::Run, Arc::downgrade(&runs) as _),
             (Kind::Topic, Arc::downgrade(&topics) as _),
+            (Kind::Pool, Arc::downgrade(&pools) as _),
+            (Kind::Quota, Arc::downgrade(&quotas) as _),
         ]);
         runs.start();
         let evictor = actors.clone();
         cells.tasks.spawn_service(async move { evictor.residents.evict_when_idle(idle_timeout).await });
         let reclaimer = actors.clone();
         cells.tasks.spawn_service(async move { reclaimer.reclaim_intents().await });
-        Ok(Runtime(Arc::new(Parts { cells, apps, actors, runs, topics, master_key })))
+        Ok(Runtime(Arc::new(Parts { cells, apps, actors, runs, topics, pools, quotas, master_key })))
     }
 
     fn check(&mut self) -> Result<()> {

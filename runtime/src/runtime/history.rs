@@ -59,6 +59,11 @@ impl Actor {
 
     /// Makes a dead intent due now, with fresh attempts.
     pub async fn redrive_intent(&self, id: u64) -> Result<IntentInfo> {
-        self.actors().redrive_intent(&self.id()?, id).await
+        self.actors().revive_or_discard(&self.id()?, id, true).await
+    }
+
+    /// Removes a dead intent or stream, without any commit.
+    pub async fn discard_intent(&self, id: u64) -> Result<IntentInfo> {
+        self.actors().revive_or_discard(&self.id()?, id, false).await
     }
 }

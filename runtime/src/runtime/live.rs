@@ -28,7 +28,7 @@ impl Actor {
     /// Opens a socket as a WebSocket client would. The parameters are an object, or `()` for none.
     pub async fn connect(&self, parameters: impl Serialize) -> Result<Connection> {
         let parameters = to_json(parameters)?;
-        self.actors().connect(self.id()?, &parameters, &self.claims).await
+        self.actors().connect(self.id()?, &parameters, self.claims.as_ref().unwrap_or(&Value::Null)).await
     }
 
     /// Its open sockets.
@@ -43,7 +43,7 @@ impl Actor {
 
     /// A stream that is being served, or has just ended.
     pub fn stream(&self, id: u64) -> Result<LiveStream> {
-        self.actors().stream(&self.id()?, id)
+        self.actors().stream(&self.id()?, id, self.claims.as_ref())
     }
 
     /// Makes a ticket that lasts up to an hour. The actor can read `claims`, and so can whoever holds the ticket.
@@ -71,7 +71,7 @@ impl Actor {
         };
         let refused =
             || ErrorKind::Unauthorized.error("the ticket has expired, or is for another actor; get a new one");
-        check().map(|claims| Self { claims, ..self.clone() }).ok_or_else(refused)
+        check().map(|claims| Self { claims: Some(claims), ..self.clone() }).ok_or_else(refused)
     }
 
     fn ticket_key(&self) -> hmac::Key {

@@ -1,6 +1,7 @@
 //! The public face of the runtime.
 
 mod actor;
+mod agent;
 mod app;
 mod builder;
 mod history;
@@ -18,6 +19,7 @@ pub use self::live::Ticket;
 pub use self::run::Run;
 pub use self::topic::Topic;
 use crate::actor::Actors;
+use crate::agent::{Pools, Quotas};
 use crate::app::{Apps, Release};
 use crate::cell::Cells;
 use crate::master_key::MasterKey;
@@ -38,6 +40,8 @@ pub(crate) struct Parts {
     pub actors: Arc<Actors>,
     pub runs: Arc<Runs>,
     pub topics: Arc<Topics>,
+    pub pools: Arc<Pools>,
+    pub quotas: Arc<Quotas>,
     pub master_key: MasterKey,
 }
 

@@ -139,7 +139,7 @@ impl Run {
         &self.app.parts().runs
     }
 
-    fn cell(&self) -> Result<CellId> {
+    pub(super) fn cell(&self) -> Result<CellId> {
         self.app.parts().apps.check(&self.app.name).and_then(|()| run::cell(&self.app.name, &self.id))
     }
 }

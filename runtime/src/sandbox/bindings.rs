@@ -37,6 +37,7 @@ pub const ON_ALARM: Export<(String,), ()> = export("torpor:runtime/actor@1.0.0",
 
 pub const RUN: Export<(String, String, String), String> = export("torpor:runtime/runner@1.0.0", "run");
 
+pub const CALL_TOOL: Export<(String, String, String), String> = export("torpor:runtime/tool@1.0.0", "call");
 pub const IDENTIFY: Export<(String, String, ledger::Fact), Option<String>> = export(PROJECTION, "identify");
 pub const REDUCE: Export<(String, String, Option<String>, ledger::Fact), String> = export(PROJECTION, "reduce");
 pub const ACQUIRE: Export<(String, String), String> = export(TRIGGER, "acquire");

@@ -15,7 +15,7 @@ use std::sync::Arc;
 use wasmtime::component::{Component, HasSelf, InstancePre, Linker};
 use wasmtime::{Cache, CacheConfig, Engine, PoolingAllocationConfig};
 
-use self::egress::{Allowlist, Egress};
+use self::egress::{Allowlist, Egress, Secrets};
 pub use self::guest::{Guest, Scope};
 pub use self::instance::Instance;
 pub use self::logs::{LogLine, Logs};
@@ -44,6 +44,7 @@ pub struct Grants {
     pub table: String,
     pub limits: Limits,
     pub egress: Allowlist,
+    pub secrets: Secrets,
     /// Shown read-only at `/data`.
     pub folder: Option<PathBuf>,
     pub logs: Arc<Logs>,
@@ -54,7 +55,7 @@ pub struct Sandbox {
     linker: Linker<Guest>,
     ticker: Arc<Ticker>,
     memory: Arc<Budget>,
-    egress: Arc<Egress>,
+    pub egress: Arc<Egress>,
     clock: Clock,
 }
 

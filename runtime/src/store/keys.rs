@@ -48,6 +48,8 @@ pub enum Table {
     Versions = 17,
     /// Nothing: the size of a whole blob. Number: one chunk of it.
     Blob = 18,
+    /// Name: a secret, sealed.
+    Secrets = 19,
 
     /// Nothing: an actor's fields, as its SDK wrote them.
     Fields = 32,
@@ -94,6 +96,10 @@ pub enum Table {
     Watchers = 68,
     /// Nothing: how many descendants a root has. A descendant's id: nothing.
     Spawned = 69,
+    /// Nothing: what a root's tree has spent and reserved. A run's id: its share of that.
+    Shares = 70,
+    /// Nothing: the run has drawn on its root's budget. Pool, 0, claim: whether the run has that slot yet.
+    Holds = 71,
 
     /// Nothing: a topic's counters.
     TopicState = 80,
@@ -103,6 +109,17 @@ pub enum Table {
     TopicBacklog = 82,
     /// Nothing: the last follower to get the first of those.
     TopicCursor = 83,
+
+    /// Nothing: a pool's counters and health.
+    PoolState = 96,
+    /// Claim: who has that slot, or waits for it.
+    PoolClaims = 97,
+    /// Number: the claim that waits in that place.
+    PoolQueue = 98,
+    /// Time, claim: nothing. An outside caller's slot lapses then.
+    PoolExpiry = 99,
+    /// Nothing: what has been used of a quota in its period.
+    QuotaState = 100,
 }
 
 /// The lists that span cells.

@@ -82,7 +82,7 @@ impl Scope for LiveScope {
         let Acquire { actor, intent, .. } = &self.work;
         json!({
             "app": actor.app(), "version": self.code.version, "class": actor.class(), "name": actor.name(),
-            "intent": intent.identity(actor), "claims": self.stream.as_ref().map(|stream| &stream.claims),
+            "intent": intent.identity(actor), "claims": self.stream.as_ref().and_then(Serving::claims),
         })
     }
 

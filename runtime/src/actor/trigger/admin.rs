@@ -21,7 +21,7 @@ pub enum IntentStatus {
     Claimed,
     /// It waits to be tried again.
     Retrying,
-    /// Its attempts are used up. It stays until it is redriven or cancelled.
+    /// Its attempts are used up. It stays until it is redriven, cancelled or discarded.
     Dead,
 }
 
@@ -121,14 +121,14 @@ impl Actors {
         if intent.stream {
             return Err(ErrorKind::Conflict.error(format!("intent {id} is a stream; cancel it as one")));
         }
-        let unreadable = intent.due_at.is_none()
-            && intent.error.as_ref().is_some_and(|error| error.kind() == ErrorKind::InvalidArguments);
-        let Some(trigger) = app.trigger(name).ok().filter(|_| !unreadable) else {
-            // No code can settle it, so this is the one way to be rid of it.
-            return intent.remove(turn).await.map(|()| intent);
-        };
+        let trigger = app.trigger(name)?;
         if trigger.info.cancellation != Some(Cancellation::Cooperative) {
             let message = format!("the trigger `{name}` ignores cancellation, so intent {id} stays as it is");
+            return Err(ErrorKind::Conflict.error(message));
+        }
+        if intent.claims > 0 && matches!(intent.outcome, Some(Outcome::Output(_))) {
+            let message =
+                format!("the work of intent {id} is done, and only its commit is left; redrive or discard it");
             return Err(ErrorKind::Conflict.error(message));
         }
         if intent.claimed_by.is_none() {
@@ -142,15 +142,19 @@ impl Actors {
         intent.save(turn).await.map(|()| intent)
     }
 
-    /// Makes a dead intent due now, with fresh attempts.
-    pub async fn redrive_intent(&self, actor: &CellId, id: u64) -> Result<IntentInfo> {
+    /// With `redrive` a dead intent is due now, with fresh attempts. Without, it is removed, and never has a commit.
+    pub async fn revive_or_discard(&self, actor: &CellId, id: u64, redrive: bool) -> Result<IntentInfo> {
         let mut turn = self.cells.turn(actor).await?;
         let mut intent = Intent::named(&turn, id).await?;
         if intent.due_at.is_some() {
             return Err(ErrorKind::Conflict.error(format!("intent {id} is not dead, and will be tried by itself")));
         }
-        (intent.due_at, intent.failures) = (Some(turn.now()), 0);
-        intent.save(&mut turn).await?;
+        if redrive {
+            (intent.due_at, intent.failures) = (Some(turn.now()), 0);
+            intent.save(&mut turn).await?;
+        } else {
+            intent.remove(&mut turn).await?;
+        }
         turn.commit().await.map(|()| IntentInfo::of(actor, intent))
     }
 }

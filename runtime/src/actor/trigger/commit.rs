@@ -62,7 +62,10 @@ impl Actors {
         };
         let (scope, result) = match outcome {
             Outcome::Output(ending) if intent.stream => {
-                let (scope, result) = instance.call_in(scope, &bindings::COMMIT_STREAM, (name, input, ending)).await;
+                // The stream's own limit is far too long for a turn.
+                let wall = tokio::time::sleep(scope.class.limits().duration(crate::Limit::Wall));
+                let (scope, result) =
+                    instance.call_until(scope, &bindings::COMMIT_STREAM, (name, input, ending), wall).await;
                 return (scope, result.and_then(|json| checked_result(&json, &code)));
             }
             Outcome::Output(output) => instance.call_in(scope, &bindings::COMMIT, (name, input, output)).await,

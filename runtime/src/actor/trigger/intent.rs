@@ -14,6 +14,7 @@ use crate::{Error, ErrorKind, Limit, Limits, Result, Timestamp};
 
 /// A claim outlasts its work's time limit by this much.
 const CLAIM_MARGIN: Duration = Duration::from_secs(30);
+const LOOK_AHEAD: usize = 32;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Intent {
@@ -134,9 +135,20 @@ impl Intent {
         })
     }
 
-    pub async fn next_due(turn: &Turn) -> Result<Option<Self>> {
-        let Some((key, _)) = turn.first(Table::IntentsDue, turn.elapsed()).await? else { return Ok(None) };
-        Self::read(turn, keys::number_of(&key)?).await?.ok_or_else(|| record::damaged("an intent is missing")).map(Some)
+    /// The first that fits, among the first few that are due.
+    pub async fn next_due(turn: &Turn, fits: impl Fn(&Self) -> bool) -> Result<Option<Self>> {
+        let mut rest = turn.elapsed();
+        for _ in 0..LOOK_AHEAD {
+            let Some((key, _)) = turn.first(Table::IntentsDue, rest.clone()).await? else { break };
+            match Self::read(turn, keys::number_of(&key)?)
+                .await?
+                .ok_or_else(|| record::damaged("an intent is missing"))?
+            {
+                intent if fits(&intent) => return Ok(Some(intent)),
+                _ => rest = rest.after(&key),
+            }
+        }
+        Ok(None)
     }
 
     /// The intent as it is now, if the claim of this copy still holds.

@@ -7,26 +7,28 @@ mod import;
 mod intent;
 mod native;
 mod pump;
+mod slots;
 mod stream;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use tokio::sync::Semaphore;
+use tokio_util::task::TaskTracker;
 
 pub use self::admin::{IntentInfo, IntentStatus};
 pub use self::intent::{count, erase};
 pub use self::native::{Acquire, Commit, Mode, Native, ScheduledEvent, Trigger};
+use self::slots::Slots;
 pub use self::stream::LiveStream;
 use self::stream::Streams;
 use crate::text;
 
 pub struct Triggers {
     natives: BTreeMap<String, Arc<dyn Native>>,
-    /// One permit for each `acquire` under way.
-    slots: Arc<Semaphore>,
-    slot_count: usize,
+    slots: Slots,
+    /// A token for each task that has a slot, or is about to pass one on.
+    busy: TaskTracker,
     /// This process, as claims name it.
     worker: String,
     /// Counts claims. It is 0 until those of the store's last owner have been taken up.
@@ -37,14 +39,13 @@ pub struct Triggers {
 impl Triggers {
     /// There are as many slots again for streams.
     pub fn new(natives: BTreeMap<String, Arc<dyn Native>>, slots: u32) -> Self {
-        let (slot_count, worker) = (slots as usize, text::random_id());
-        let (slots, streams) = (Arc::new(Semaphore::new(slot_count)), Streams::new(slot_count));
-        Self { natives, slots, slot_count, worker, claims: 0.into(), streams }
+        let (slots, streams) = (Slots::new(slots as usize), Streams::new(slots as usize));
+        Self { natives, slots, busy: TaskTracker::new(), worker: text::random_id(), claims: 0.into(), streams }
     }
 
     /// `None` while any intent is being acquired. Two equal marks mean that none was in between.
     pub fn idle_mark(&self) -> Option<u64> {
         let claims = self.claims.load(Ordering::SeqCst);
-        (claims > 0 && self.slots.available_permits() == self.slot_count).then_some(claims)
+        (claims > 0 && self.busy.is_empty()).then_some(claims)
     }
 }

@@ -3,9 +3,14 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use super::intent::Intent;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+
+use super::intent::{Intent, Outcome};
 use super::stream;
 use crate::actor::Actors;
+use crate::actor::chains::Chain;
 use crate::cell::{CellId, Durable, FAULT_PAUSE, Turn, Work};
 use crate::store::Scan;
 use crate::store::keys::{self, Index, Table};
@@ -16,35 +21,82 @@ const TURNS_PER_PASS: usize = 64;
 /// An intent that has lost this many claims in a row may be what brings the host down.
 const MAX_CRASHES: u32 = 100;
 
+/// An actor that waits for a slot is woken when one is free. This is for one that a restart has forgotten.
+const SLOT_BACKSTOP: Duration = Duration::from_secs(10);
+
+/// What to commit, if nothing is left to acquire.
+fn outcome_of(intent: &Intent) -> Option<Outcome> {
+    intent.outcome.clone().or_else(|| intent.stream.then(stream::interrupted))
+}
+
+async fn wait_for_slot(mut turn: Turn) -> Result<()> {
+    let later =
+        turn.first(Table::IntentsDue, Scan::all().starting_at(&(turn.now().unix_ms() + 1).to_be_bytes())).await?;
+    let later = later.map(|(key, _)| keys::split_timed(&key).map(|(at, _)| at)).transpose()?;
+    turn.set_due(&Work::Intents, later.into_iter().chain([turn.now() + SLOT_BACKSTOP]).min()).await?;
+    turn.commit().await
+}
+
 impl Actors {
-    pub(in crate::actor) async fn pump_intents(self: &Arc<Self>, actor: &CellId) -> Result<()> {
-        let (slots, mut spare, mut durable) = (&self.triggers.slots, None, Durable::Known(Ok(())));
+    pub(in crate::actor) async fn pump_intents(
+        self: &Arc<Self>,
+        actor: &CellId,
+        mut spare: Option<Chain>,
+    ) -> Result<()> {
+        let mut durable = Durable::Known(Ok(()));
         for _ in 0..TURNS_PER_PASS {
             let (mut turn, chain) = self.begin(actor).await?;
-            let Some(intent) = Intent::next_due(&turn).await?.filter(|_| !self.cells.tasks.is_draining()) else {
+            let Some(mut intent) = Intent::next_due(&turn, |_| true).await?.filter(|_| !self.cells.tasks.is_draining())
+            else {
                 turn.due_with_first(&Work::Intents, Table::IntentsDue).await?;
                 return turn.commit().await;
             };
-            if let Some(outcome) = intent.outcome.clone().or_else(|| intent.stream.then(stream::interrupted)) {
-                (_, durable) = Box::pin(self.settle(turn, chain, intent, outcome)).await?;
-            } else if let Some(slot) = spare.take().or_else(|| slots.clone().try_acquire_owned().ok()) {
-                let claimed = self.claim(&mut turn, intent).await?;
-                let life = turn.life().clone();
-                durable = turn.submit().await?;
-                if let Some(intent) = claimed {
-                    let (actors, actor, claim_stored) = (self.clone(), actor.clone(), life.barrier());
-                    self.cells.tasks.spawn(async move {
-                        let _slot = slot;
-                        claim_stored.wait().await?;
-                        actors.attempt(&actor, intent).await
-                    });
+            if outcome_of(&intent).is_none() {
+                if let Some(slot) = spare.take().or_else(|| self.triggers.slots.take(actor)) {
+                    durable = self.begin_attempt(turn, intent, slot).await?;
+                    continue;
                 }
-            } else {
-                drop((turn, chain));
-                spare = Some(slots.clone().acquire_owned().await.map_err(|_| Error::stopping())?);
+                // Those that need only their commit do not wait behind it.
+                match Intent::next_due(&turn, |later| outcome_of(later).is_some()).await? {
+                    Some(later) => intent = later,
+                    None => return wait_for_slot(turn).await,
+                }
+            }
+            if let Some(outcome) = outcome_of(&intent) {
+                (_, durable) = Box::pin(self.settle(turn, chain, intent, outcome)).await?;
             }
         }
         durable.wait().await
+    }
+
+    async fn begin_attempt(self: &Arc<Self>, mut turn: Turn, intent: Intent, slot: Chain) -> Result<Durable> {
+        let (claimed, life, actor) = (self.claim(&mut turn, intent).await?, turn.life().clone(), turn.id().clone());
+        let (durable, actors, claim_stored) = (turn.submit().await?, self.clone(), life.barrier());
+        self.with_slot(Box::pin(async move {
+            let _slot = slot;
+            let Some(intent) = claimed else { return Ok(()) };
+            claim_stored.wait().await?;
+            actors.attempt(&actor, intent).await
+        }));
+        Ok(durable)
+    }
+
+    /// Starts work that holds a slot, and afterwards passes that on.
+    fn with_slot(self: &Arc<Self>, work: BoxFuture<'static, Result<()>>) {
+        let (actors, busy) = (self.clone(), self.triggers.busy.token());
+        self.cells.tasks.spawn(async move {
+            let result = work.await;
+            actors.pass_slot_on();
+            drop(busy);
+            result
+        });
+    }
+
+    fn pass_slot_on(self: &Arc<Self>) {
+        if let Some((actor, slot)) = self.triggers.slots.grant().filter(|_| !self.cells.tasks.is_draining()) {
+            let actors = self.clone();
+            self.with_slot(Box::pin(async move { actors.pump_intents(&actor, Some(slot)).await }));
+        }
     }
 
     /// `None` if the intent has failed instead.

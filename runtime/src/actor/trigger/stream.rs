@@ -15,6 +15,7 @@ use tokio_util::sync::CancellationToken;
 use super::acquire::LiveScope;
 use super::intent::{Intent, Outcome};
 use super::native::Acquire;
+use crate::actor::chains::{Chain, Chains};
 use crate::actor::{Actors, admin, checked_result, ledger};
 use crate::app::{Class, StreamCode};
 use crate::cell::CellId;
@@ -29,7 +30,7 @@ const MAX_ENDED: usize = 256;
 const MIN_FRAME_BYTES: usize = 64;
 
 pub struct Streams {
-    slots: Arc<Semaphore>,
+    slots: Chains,
     by_id: Mutex<HashMap<(CellId, u64), LiveStream>>,
     ended: Mutex<VecDeque<(CellId, u64)>>,
 }
@@ -41,6 +42,8 @@ pub struct LiveStream(Arc<Live>);
 struct Live {
     id: u64,
     code: Arc<Class>,
+    /// Those of the ticket with which it was opened.
+    claims: Option<Value>,
     feed: Feed,
     incoming: mpsc::UnboundedSender<(String, OwnedSemaphorePermit)>,
     /// A permit for each byte of the frames that the handler has yet to receive.
@@ -54,7 +57,6 @@ struct Live {
 pub struct Serving {
     live: Arc<Live>,
     incoming: mpsc::UnboundedReceiver<(String, OwnedSemaphorePermit)>,
-    pub claims: Value,
 }
 
 /// How a stream ended: for its commit, and then with that one's result for its client.
@@ -79,7 +81,7 @@ pub fn interrupted() -> Outcome {
 
 impl Streams {
     pub fn new(slots: usize) -> Self {
-        Self { slots: Arc::new(Semaphore::new(slots)), by_id: Mutex::default(), ended: Mutex::default() }
+        Self { slots: Chains::new(slots), by_id: Mutex::default(), ended: Mutex::default() }
     }
 
     fn retire(&self, key: (CellId, u64)) {
@@ -146,6 +148,10 @@ impl LiveStream {
 }
 
 impl Serving {
+    pub fn claims(&self) -> Option<&Value> {
+        self.live.claims.as_ref()
+    }
+
     pub async fn is_stopped_within(&self, wait: Duration) -> bool {
         let stopped = &self.live.stopped;
         stopped.is_cancelled() || (!wait.is_zero() && tokio::time::timeout(wait, stopped.cancelled()).await.is_ok())
@@ -165,8 +171,20 @@ impl Serving {
 }
 
 impl Actors {
-    pub fn stream(&self, actor: &CellId, id: u64) -> Result<LiveStream> {
-        self.triggers.streams.by_id.lock().get(&(actor.clone(), id)).cloned().ok_or_else(|| {
+    pub(in crate::actor) fn stop_streams(&self, actor: &CellId) {
+        self.triggers
+            .streams
+            .by_id
+            .lock()
+            .iter()
+            .filter(|((owner, _), _)| owner == actor)
+            .for_each(|(_, live)| live.cancel());
+    }
+
+    /// A ticket finds only the streams that were opened with the same claims.
+    pub fn stream(&self, actor: &CellId, id: u64, claims: Option<&Value>) -> Result<LiveStream> {
+        let found = self.triggers.streams.by_id.lock().get(&(actor.clone(), id)).cloned();
+        found.filter(|live| claims.is_none() || claims == live.0.claims.as_ref()).ok_or_else(|| {
             ErrorKind::NotFound.error(format!("{actor} has no stream {id}; if it has ended, see what it committed"))
         })
     }
@@ -177,7 +195,7 @@ impl Actors {
         actor: CellId,
         handler: &str,
         input: &str,
-        claims: Value,
+        claims: Option<Value>,
     ) -> Result<LiveStream> {
         let (class, stream) = (self.class_of(&actor)?, self.apps.current(actor.app())?.stream(handler)?.clone());
         let input = text::payload(input, "the input", stream.code.limits())?;
@@ -186,8 +204,8 @@ impl Actors {
             .input
             .check(&input, "the input")
             .or_else(|error| if input == "null" { stream.input.check("{}", "the input") } else { Err(error) })?;
-        let slot = self.triggers.streams.slots.clone().try_acquire_owned();
-        let slot = slot.map_err(|_| {
+        let slot = self.triggers.streams.slots.try_begin(actor.app());
+        let slot = slot.ok_or_else(|| {
             ErrorKind::Overloaded.error("all streams are in use; try again, or raise `--trigger-slots`")
         })?;
         let actors = self.clone();
@@ -204,6 +222,7 @@ impl Actors {
             let live = Arc::new(Live {
                 id: intent.id,
                 code: stream.code.clone(),
+                claims,
                 feed: Feed::new(1, buffer),
                 incoming: sender,
                 room: Arc::new(Semaphore::new(buffer)),
@@ -212,7 +231,7 @@ impl Actors {
             });
             actors.triggers.streams.by_id.lock().insert((actor.clone(), live.id), LiveStream(live.clone()));
             let work = Acquire { cells: actors.cells.clone(), actor, intent: Arc::new(intent) };
-            let serving = Serving { live: live.clone(), incoming, claims };
+            let serving = Serving { live: live.clone(), incoming };
             actors.cells.tasks.spawn(actors.clone().serve_stream(work, stream, serving, slot));
             Ok(LiveStream(live))
         };
@@ -224,7 +243,7 @@ impl Actors {
         work: Acquire,
         stream: Arc<StreamCode>,
         serving: Serving,
-        _slot: OwnedSemaphorePermit,
+        _slot: Chain,
     ) -> Result<()> {
         let (actor, claimed, live, code) =
             (work.actor.clone(), work.intent.clone(), serving.live.clone(), &stream.code);
@@ -248,9 +267,17 @@ impl Actors {
                 self.settle(turn, chain, intent, Outcome::Output(Ending::json(status, result.clone()))).await?;
             durable.wait().await.and(committed)
         });
+        // Only a guest's own words are meant for its clients.
+        let told = |error: &Error| match error.kind() {
+            ErrorKind::Guest => error.clone(),
+            kind => {
+                self.note(&actor, format_args!("stream {} failed: {error}", live.id));
+                kind.error("the stream failed; the app's log says why")
+            }
+        };
         let end = match (committed.await, result.as_ref().err()) {
-            (Err(error), _) => Ending::json("unsettled", Err(error)),
-            (Ok(_), Some(error)) if status == "failed" => Ending::json(status, Err(error.clone())),
+            (Err(error), _) => Ending::json("unsettled", Err(told(&error))),
+            (Ok(_), Some(error)) if status == "failed" => Ending::json(status, Err(told(error))),
             (output, _) => Ending::json(status, output),
         };
         live.feed.push("end", end);

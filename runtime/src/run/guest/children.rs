@@ -17,12 +17,25 @@ use crate::{ErrorKind, Limit, Result, text};
 impl RunScope {
     /// The child's id comes from the effect's, so no replay or crash can make a second child.
     pub(super) async fn spawn(&mut self, to: &Address, handler: &str, input: &str, options: &str) -> Flow<Answer> {
+        self.spawn_nested(to, handler, input, options, 0).await
+    }
+
+    /// With `nesting` of 1, the child is an agent that is called as a tool.
+    pub async fn spawn_nested(
+        &mut self,
+        to: &Address,
+        handler: &str,
+        input: &str,
+        options: &str,
+        nesting: u64,
+    ) -> Flow<Answer> {
         let name = format!("{}/{} {handler}", to.class_name, to.name);
         let (effect, mut journal) = self.begin("spawn", &name, input).await?;
-        let start = match self.child(&effect.id, to, handler, input, options) {
+        let mut start = match self.child(&effect.id, to, handler, input, options) {
             Ok(start) => start,
             Err(error) => return self.record(journal, effect, Err(error.with_permanent(true))).await,
         };
+        start.spec.depth += nesting;
         let counted = if self.spec.root == self.spec.id {
             self.count_spawn(&mut journal.turn, &start.spec.id).await?
         } else {
@@ -53,7 +66,8 @@ impl RunScope {
         options.priority.get_or_insert(self.spec.priority);
         let mut start = Start::new(&actor, class, handler, input, &options)?;
         start.identify(&["child", &self.spec.id, effect_id]);
-        (start.spec.parent, start.spec.root) = (Some(self.spec.id.clone()), self.spec.root.clone());
+        start.spec.parent = Some(self.spec.id.clone());
+        start.spec.descend_from(&self.spec);
         start.watchers = vec![Watcher { run: self.spec.id.clone(), known_as: start.spec.id.clone() }];
         Ok(start)
     }

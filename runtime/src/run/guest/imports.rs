@@ -1,11 +1,9 @@
 //! The `run`, `runs` and `topics` imports. The last two serve an actor's turns as well.
 
-use std::convert::identity;
-
 use bytes::Bytes;
 
 use super::steps::state_of;
-use super::{Answer, Exit, RunScope};
+use super::{Exit, RunScope};
 use crate::actor::ActorTurn;
 use crate::app::Deployment;
 use crate::cell::CellId;
@@ -20,7 +18,7 @@ use crate::sandbox::bindings::{Address, Failure, run, runs, topics};
 use crate::store::record;
 use crate::{ErrorKind, Limits, Result, Timestamp, text};
 
-fn scope(guest: &mut Guest) -> Result<&mut RunScope> {
+pub fn scope(guest: &mut Guest) -> Result<&mut RunScope> {
     guest.scope().ok_or_else(|| ErrorKind::Forbidden.error("this is only possible in a run; do it in a #[run] handler"))
 }
 
@@ -29,9 +27,10 @@ macro_rules! effect {
     ($scope:expr, $effect:ident($($argument:expr),*)) => {{
         let scope = $scope;
         let flow = Box::pin(scope.$effect($($argument),*)).await;
-        scope.conclude(flow, identity::<Answer>).await.map_err(Failure::from)
-    }};
+        scope.conclude(flow, std::convert::identity).await.map_err(Failure::from)
+}};
 }
+pub(crate) use effect;
 
 impl run::Host for Guest {
     async fn begin_step(&mut self, name: String, arguments: String, options: String) -> StepState {
@@ -70,6 +69,18 @@ impl run::Host for Guest {
 
     async fn settle_message(&mut self, seq: u64, error: Option<Failure>) -> Result<(), Failure> {
         effect!(scope(self)?, settle_message(seq, error.map(Into::into))).map(drop)
+    }
+
+    async fn approval(&mut self, reason: String, subject: String, timeout_ms: Option<u64>) -> Result<String, Failure> {
+        effect!(scope(self)?, approval("run", &reason, &subject, timeout_ms))
+    }
+
+    async fn acquire_slot(&mut self, pool: String) -> Result<u64, Failure> {
+        effect!(scope(self)?, acquire_slot(&pool)).map(|claim| claim.parse().unwrap_or_default())
+    }
+
+    async fn release_slot(&mut self, claim: u64) -> Result<(), Failure> {
+        effect!(scope(self)?, release_slot(claim)).map(drop)
     }
 
     async fn continue_as_new(&mut self, input: String) -> Result<(), Failure> {

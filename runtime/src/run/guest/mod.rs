@@ -2,9 +2,11 @@
 //! there, and otherwise performed and recorded.
 
 mod actors;
+mod budget;
 mod children;
 mod conditions;
 mod imports;
+mod permission;
 mod replay;
 mod steps;
 mod waits;
@@ -14,6 +16,8 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use serde_json::{Value, json};
 
+pub use self::conditions::{Finding, Wait};
+pub(crate) use self::imports::{effect, scope};
 use self::replay::History;
 use self::steps::OpenStep;
 use super::Runs;
@@ -40,7 +44,15 @@ pub struct RunScope {
     pub life: Option<Life>,
     /// `None` while the run is parked.
     pub slot: Option<Slot>,
-    deployment: Arc<Deployment>,
+    pub deployment: Arc<Deployment>,
+    /// The time of its last effect, which a replay finds the same.
+    pub at: crate::Timestamp,
+    /// Work is under way beside the guest, which a pause or a drain lets finish.
+    pub in_flight: bool,
+    /// What later modules keep for as long as the instance lasts.
+    pub extensions: http::Extensions,
+    /// The slots that the guest has taken: each one's pool and claim.
+    slots: Vec<(String, u64)>,
     lease: u64,
     history: History,
     step: Option<OpenStep>,
@@ -49,7 +61,7 @@ pub struct RunScope {
 }
 
 /// What the guest gets for an effect.
-type Answer = Result<String>;
+pub type Answer = Result<String>;
 
 /// A way out of an effect other than performing it.
 pub enum Exit {
@@ -57,7 +69,7 @@ pub enum Exit {
     Halt(Halt),
 }
 
-type Flow<T> = std::result::Result<T, Exit>;
+pub type Flow<T> = std::result::Result<T, Exit>;
 
 /// An error that is not recorded must never reach the guest, since a replay might not meet it.
 impl From<Error> for Exit {
@@ -67,8 +79,17 @@ impl From<Error> for Exit {
 }
 
 /// Refuses a request for a reason that every replay would find too.
-fn refuse(error: Error) -> Exit {
+pub fn refuse(error: Error) -> Exit {
     Exit::Answer(Err(error))
+}
+
+/// The result of an effect, whether it was performed or replayed, for host code that goes on from it.
+pub fn result_of<T: serde::de::DeserializeOwned>(flow: Flow<Answer>) -> Flow<T> {
+    match flow {
+        Ok(Ok(json)) | Err(Exit::Answer(Ok(json))) => Ok(text::from_json(&json)?),
+        Ok(Err(error)) => Err(refuse(error)),
+        Err(exit) => Err(exit),
+    }
 }
 
 impl RunScope {
@@ -90,6 +111,10 @@ impl RunScope {
             life: None,
             slot: None,
             deployment,
+            at: state.progress.began_at,
+            in_flight: false,
+            extensions: http::Extensions::new(),
+            slots: Vec::new(),
             lease: state.lease,
             history: History::new(state.progress),
             step: None,
@@ -97,8 +122,16 @@ impl RunScope {
         })
     }
 
-    fn actor(&self) -> CellId {
+    pub fn actor(&self) -> CellId {
         self.spec.actor(self.run.app())
+    }
+
+    /// The run's input, as JSON.
+    pub async fn input(journal: &Journal) -> Result<String> {
+        let (_, Event::Started { input, .. }) = super::log::event(&journal.turn, 0).await? else {
+            return Ok("null".into());
+        };
+        input.text(&journal.runs.cells, journal.turn.id().app()).await
     }
 
     pub fn note(&self, line: impl std::fmt::Display) {
@@ -117,7 +150,7 @@ impl RunScope {
         Ok(self.own_turn().await?.filter(|journal| journal.state().status == super::Status::Running))
     }
 
-    async fn journal(&self) -> Flow<Journal> {
+    pub async fn journal(&self) -> Flow<Journal> {
         self.leased().await?.ok_or(Exit::Halt(Halt::Done))
     }
 
@@ -129,7 +162,7 @@ impl RunScope {
     /// The guest's next effect. If that is to be performed now, also the turn in which to begin.
     ///
     /// An effect is known by its kind and by `{"arguments": arguments, "name": name}`.
-    async fn begin(&mut self, kind: &str, name: &str, arguments: &str) -> Flow<(Effect, Journal)> {
+    pub async fn begin(&mut self, kind: &str, name: &str, arguments: &str) -> Flow<(Effect, Journal)> {
         if self.is_in_step() {
             let message =
                 format!("a step cannot hold a {kind}, since a replay skips its body; move that out of the step");
@@ -140,15 +173,16 @@ impl RunScope {
         self.replay_effect(&effect).await?;
         let journal = self.journal().await?;
 
-        Ok((effect.clone(), self.heed(journal, &effect).await?))
+        let journal = self.heed(journal, &effect).await?;
+        Ok((effect.clone(), self.await_slots(journal, &effect).await?))
     }
 
     /// Lets go of a run that is paused, and tells one that is stopping, in place of performing `effect`.
-    async fn heed(&mut self, mut journal: Journal, effect: &Effect) -> Flow<Journal> {
+    pub async fn heed(&mut self, mut journal: Journal, effect: &Effect) -> Flow<Journal> {
         let what = "the run's log, which continuing as a new run would start afresh,";
         self.class.limits().check(Limit::LogEntries, journal.state().last_seq as usize, what)?;
         journal.check_time().await?;
-        if journal.state().paused || self.runs.cells.tasks.is_draining() {
+        if !self.in_flight && (journal.state().paused || self.runs.cells.tasks.is_draining()) {
             journal.append(Event::Released {}).await?;
             drop(journal.submit().await?);
             return Err(Exit::Halt(Halt::Done));
@@ -158,12 +192,12 @@ impl RunScope {
         Err(Exit::Answer(self.record_with(journal, effect.clone(), Err(error), marks).await?))
     }
 
-    async fn record(&mut self, journal: Journal, effect: Effect, answer: Answer) -> Flow<Answer> {
+    pub async fn record(&mut self, journal: Journal, effect: Effect, answer: Answer) -> Flow<Answer> {
         self.record_with(journal, effect, answer, Marks::default()).await
     }
 
     /// Writes an effect's result. The guest goes on at once: only what leaves the run waits for the disk.
-    async fn record_with(
+    pub async fn record_with(
         &mut self,
         mut journal: Journal,
         effect: Effect,
@@ -200,12 +234,12 @@ impl RunScope {
 
     /// Goes past an effect whose result is in an entry written at `at`.
     fn advance(&mut self, at: crate::Timestamp) {
-        (self.history.next, self.checks) = (self.history.next + 1, 0);
+        (self.history.next, self.checks, self.at) = (self.history.next + 1, 0, at);
         self.replay.settle(self.history.next, at);
     }
 
     /// Gives the guest its answer, or never returns: the worker then drops the instance.
-    async fn conclude<T>(&mut self, flow: Flow<T>, answered: impl FnOnce(Answer) -> T) -> T {
+    pub async fn conclude<T>(&mut self, flow: Flow<T>, answered: impl FnOnce(Answer) -> T) -> T {
         match flow {
             Ok(done) => done,
             Err(Exit::Answer(answer)) => answered(answer),

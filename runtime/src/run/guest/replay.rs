@@ -33,6 +33,10 @@ impl History {
         Self { next: 0, recorded, cursor: Cursor::default(), peeked: None }
     }
 
+    pub fn is_replaying(&self) -> bool {
+        self.next < self.recorded.effects
+    }
+
     pub fn run_id(&self) -> &str {
         self.recorded.run_at(self.next)
     }

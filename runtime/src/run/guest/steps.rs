@@ -59,18 +59,13 @@ impl RunScope {
 
     /// Waits out any back-off, and lets the guest execute the body.
     async fn attempt(&mut self, mut journal: Journal, effect: Effect, options: Options) -> Flow<StepState> {
-        while let Some(open) = journal.state().progress.open.as_ref() {
-            let Some(retry_at) = open.retry_at else {
-                let unknown = ErrorKind::OutcomeUnknown.error(format!(
-                    "{effect} runs at most once, and was cut off; find out from the other side whether it took effect"
-                ));
-                return Err(Exit::Answer(self.record(journal, effect, Err(unknown)).await?));
-            };
-            if open.hurried || retry_at <= journal.now() {
-                break;
-            }
-            journal = self.suspend(journal, &effect, Vec::new(), Some(retry_at)).await?;
+        if journal.state().progress.open.as_ref().is_some_and(|open| open.retry_at.is_none()) {
+            let unknown = ErrorKind::OutcomeUnknown.error(format!(
+                "{effect} runs at most once, and was cut off; find out from the other side whether it took effect"
+            ));
+            return Err(Exit::Answer(self.record(journal, effect, Err(unknown)).await?));
         }
+        journal = self.back_off(journal, &effect).await?;
         if options.at_most_once {
             // The output gate holds whatever the body sends until this is durable.
             journal.append(Event::EffectStarted { effect: effect.clone() }).await?;

@@ -40,8 +40,19 @@ impl RunScope {
         }
     }
 
+    /// Waits until the next attempt at `effect` is due.
+    pub async fn back_off(&mut self, mut journal: Journal, effect: &Effect) -> Flow<Journal> {
+        while let Some(retry_at) =
+            journal.state().progress.open.as_ref().filter(|open| !open.hurried).and_then(|open| open.retry_at)
+            && retry_at > journal.now()
+        {
+            journal = self.suspend(journal, effect, Vec::new(), Some(retry_at)).await?;
+        }
+        Ok(journal)
+    }
+
     /// Suspends the run within `effect`. Returns a turn under a new lease if it wakes on this instance.
-    pub(super) async fn suspend(
+    pub async fn suspend(
         &mut self,
         mut journal: Journal,
         effect: &Effect,

@@ -4,21 +4,26 @@
 
 mod address;
 mod allowlist;
+mod body;
 mod outbound;
+mod secrets;
 
 use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use http_body_util::BodyExt;
 use url::Url;
 
 use self::address::Resolver;
 pub use self::allowlist::Allowlist;
+pub use self::body::Incoming;
 pub use self::outbound::Outbound;
+pub use self::secrets::{Scrubber, Secret, Secrets, Vault, placeholder};
 use super::Grants;
 use crate::error::with_causes;
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Limit, Result};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -48,23 +53,39 @@ impl Egress {
         )))
     }
 
-    pub async fn send(
+    async fn send(
         &self,
-        Allowed(url): Allowed,
+        grants: &Grants,
+        Allowed(mut url): Allowed,
         request: http::Request<reqwest::Body>,
-    ) -> Result<reqwest::Response> {
-        let origin = url.origin().ascii_serialization();
+    ) -> Result<http::Response<Incoming>> {
+        let (origin, scrubber) = (url.origin().ascii_serialization(), grants.secrets.scrubber(&url));
         let (mut head, body) = request.into_parts();
         // The client derives it from the URL that was checked.
         head.headers.remove(http::header::HOST);
+        if !scrubber.is_idle() {
+            // A secret could not be found in an answer that is compressed, or comes in parts.
+            head.headers.remove(http::header::RANGE);
+            head.headers.insert(http::header::ACCEPT_ENCODING, http::HeaderValue::from_static("identity"));
+        }
+        grants.secrets.fill_request(&mut url, &mut head.headers, &grants.table)?;
         let client = self.client.get_or_init(|| self.build_client()).as_ref().map_err(Error::clone)?;
-        client
-            .request(head.method, url)
-            .headers(head.headers)
-            .body(body)
-            .send()
-            .await
-            .map_err(|error| failed(&origin, error))
+        let response = client.request(head.method, url).headers(head.headers).body(body).send().await;
+        let response = http::Response::from(response.map_err(|error| failed(&origin, error))?);
+        let response = response.map(|body| body.map_err(move |error| failed(&origin, error)).boxed_unsync());
+        if scrubber.is_idle() { Ok(response) } else { body::scrub(response, scrubber) }
+    }
+
+    /// A request that the host makes for an app, under the same checks as a guest's.
+    pub async fn fetch(
+        &self,
+        grants: &Arc<Grants>,
+        request: http::Request<String>,
+    ) -> Result<http::Response<Incoming>> {
+        let url = Self::check(grants, &request.uri().to_string())?;
+        grants.limits.check(Limit::HttpBodySize, request.body().len(), "an HTTP body")?;
+        let response = self.send(grants, url, request.map(Into::into)).await?;
+        Ok(response.map(|body| body::Bounded::new(body, grants, None).boxed_unsync()))
     }
 
     fn build_client(&self) -> Result<reqwest::Client> {

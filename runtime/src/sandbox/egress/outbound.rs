@@ -1,20 +1,18 @@
 //! `wasi:http` for one instance.
 
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
 
-use bytes::Bytes;
 use http_body_util::BodyExt;
-use hyper::body::{Body, Frame, SizeHint};
+
 use parking_lot::Mutex;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::Semaphore;
 use wasmtime_wasi_http::{Error as WasiError, RequestOptions, WasiBody, WasiHttpHooks};
 
-use super::{Egress, failed};
+use super::Egress;
+use super::body::Bounded;
 use crate::sandbox::logs::Console;
 use crate::sandbox::{Grants, Scope};
-use crate::{Error, ErrorKind, Limit, Result};
+use crate::{Error, ErrorKind, Result};
 
 const MAX_OPEN_REQUESTS: usize = 16;
 
@@ -73,14 +71,16 @@ impl Outbound {
             let request = request.map(|body| {
                 let body =
                     body.map_err(|error| ErrorKind::HttpFailed.error(format!("the request's body broke off: {error}")));
-                reqwest::Body::wrap(Bounded::new(body, &shared, None))
+                reqwest::Body::wrap(Bounded::new(body, &shared.grants, None))
             });
-            let response = tokio::time::timeout(patience, shared.egress.send(url, request)).await.map_err(|_| {
-                ErrorKind::Timeout
-                    .error(format!("{origin} did not answer within the request's time-out of {patience:?}"))
-            })??;
-            Ok(http::Response::from(response).map(|body| {
-                let body = Bounded::new(body.map_err(move |error| failed(&origin, error)), &shared, Some(open));
+            let response = tokio::time::timeout(patience, shared.egress.send(&shared.grants, url, request))
+                .await
+                .map_err(|_| {
+                    ErrorKind::Timeout
+                        .error(format!("{origin} did not answer within the request's time-out of {patience:?}"))
+                })??;
+            Ok(response.map(|body| {
+                let body = Bounded::new(body, &shared.grants, Some(open));
                 body.map_err(move |error| shared.report(error)).boxed_unsync()
             }))
         })
@@ -115,43 +115,5 @@ impl WasiHttpHooks for Outbound {
             let response = async { started?.await }.await.map_err(|error| shared.report(error))?;
             Ok((response, Box::new(std::future::ready(Ok(()))) as Background))
         })
-    }
-}
-
-/// A body that fails once it has passed the size limit.
-struct Bounded<B> {
-    /// Behind a mutex only because the client wants a body that is `Sync`.
-    body: Mutex<B>,
-    bytes: usize,
-    grants: Arc<Grants>,
-    /// Counts the request as open until its response is dropped.
-    _open: Option<OwnedSemaphorePermit>,
-}
-
-impl<B> Bounded<B> {
-    fn new(body: B, shared: &Shared, open: Option<OwnedSemaphorePermit>) -> Self {
-        Self { body: Mutex::new(body), bytes: 0, grants: shared.grants.clone(), _open: open }
-    }
-}
-
-impl<B: Body<Data = Bytes, Error = Error> + Unpin> Body for Bounded<B> {
-    type Data = Bytes;
-    type Error = Error;
-
-    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>>>> {
-        let frame = std::task::ready!(Pin::new(self.body.get_mut()).poll_frame(context));
-        Poll::Ready(frame.map(|frame| {
-            let frame = frame?;
-            self.bytes += frame.data_ref().map_or(0, Bytes::len);
-            self.grants.limits.check(Limit::HttpBodySize, self.bytes, "an HTTP body").map(|()| frame)
-        }))
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.body.lock().is_end_stream()
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.body.lock().size_hint()
     }
 }

@@ -1,5 +1,6 @@
 //! Classes that do whatever a test tells them to.
 
+mod agents;
 mod hazards;
 mod history;
 mod jobs;

@@ -1,0 +1,120 @@
+//! What every tool call that a model chose goes through: its limits, its schema, the rules, approval and quotas.
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::catalog::Offered;
+use super::message::ToolCall;
+use crate::app::{Schema, ToolKind, Verdict, judge};
+use crate::run::{Answer, Decision, Flow, Journal, Need, RunScope, Usage, result_of};
+use crate::{Limit, Result, text};
+
+/// A call that may be made.
+pub struct Claim {
+    /// The operation's reference: the same whenever this call is tried, and another for any other.
+    pub key: String,
+    /// As the rules saw them.
+    pub arguments: String,
+    pub tool: Offered,
+}
+
+/// What the log holds of a claim.
+#[derive(Serialize, Deserialize)]
+struct Ruling {
+    key: String,
+    verdict: Verdict,
+    reason: String,
+}
+
+impl RunScope {
+    /// The claim, or what to tell the model.
+    pub(super) async fn admit(&mut self, call: &ToolCall, offered: &[Offered]) -> Flow<Result<Claim, String>> {
+        let tool = offered.iter().find(|tool| tool.name == call.name);
+        let Ruling { key, verdict, reason } = result_of(self.claim(call, tool, offered).await)?;
+        let Some(tool) = tool.filter(|_| verdict != Verdict::Deny) else { return Ok(Err(reason)) };
+        // Written afresh, so that a member given twice cannot show the rules one value and the tool another.
+        let arguments = call.parsed_or_empty();
+        if verdict == Verdict::RequireApproval {
+            let subject = json!({"tool": tool.name, "arguments": arguments}).to_string();
+            let decision: Decision = result_of(self.approval("tool", &reason, &subject, None).await)?;
+            if !decision.approved {
+                return Ok(Err(format!("a reviewer rejected this call. {}", decision.comment).trim_end().into()));
+            }
+        }
+        let claim = Claim { key, arguments: arguments.to_string(), tool: tool.clone() };
+        if self.class.agent.quotas.is_empty() && tool.tool.cost.nanos() == 0 {
+            return Ok(Ok(claim));
+        }
+        let refusal: Option<String> = result_of(self.pay_for(&claim).await)?;
+        Ok(refusal.map_or(Ok(claim), Err))
+    }
+
+    async fn claim(&mut self, call: &ToolCall, tool: Option<&Offered>, offered: &[Offered]) -> Flow<Answer> {
+        let (effect, mut journal) =
+            self.begin("tool-claim", &call.name, &Value::from(&*call.arguments).to_string()).await?;
+        let (budget, is_agent) =
+            (self.spec.budget, tool.is_some_and(|tool| matches!(tool.tool.kind, ToolKind::Agent(..))));
+        if journal.state().usage.tool_calls >= budget.max_tool_calls {
+            return Err(self.hit_limit(journal, &effect, (Limit::MaxToolCalls, budget.max_tool_calls)).await);
+        }
+        if is_agent && self.spec.depth >= budget.max_recursion_depth {
+            return Err(self.hit_limit(journal, &effect, (Limit::MaxRecursionDepth, budget.max_recursion_depth)).await);
+        }
+        let (verdict, reason) = match tool {
+            Some(tool) => self.rule_on(&journal, call, tool).await?,
+            None => {
+                let known = text::choices(offered.iter().map(|tool| &tool.name));
+                (Verdict::Deny, format!("there is no tool `{:.80}`; the tools are {known}", call.name))
+            }
+        };
+        let source = format!("tool:{}", tool.map_or("", |tool| &tool.name));
+        journal.charge(effect.number, source, Usage { tool_calls: 1, ..Usage::default() }).await?;
+        let ruling = Ruling { key: effect.id.clone(), verdict, reason };
+        self.record(journal, effect, text::to_json(ruling)).await
+    }
+
+    async fn rule_on(&mut self, journal: &Journal, call: &ToolCall, tool: &Offered) -> Result<(Verdict, String)> {
+        let arguments = match call.parsed() {
+            Ok(arguments) => arguments,
+            Err(fault) => return Ok((Verdict::Deny, fault)),
+        };
+        let fits = match &tool.remote {
+            Some(_) => Schema::compile(tool.info.input.clone())
+                .await
+                .and_then(|schema| schema.check(&arguments.to_string(), "the call")),
+            None => tool.tool.schema.check(&arguments.to_string(), "the call"),
+        };
+        let rules = self.class.agent.rules.clone();
+        if fits.is_err() || rules.is_empty() {
+            return Ok(fits
+                .map_or_else(|misfit| (Verdict::Deny, misfit.message().into()), |()| (Verdict::Allow, String::new())));
+        }
+        let (spec, input) = (&self.spec, serde_json::from_str(&Self::input(journal).await?).unwrap_or(Value::Null));
+        let variables = json!({
+            "args": arguments,
+            "tool": {"name": tool.name, "kind": tool.tool.kind.name(), "repeatable": tool.info.repeatable, "read_only": tool.info.read_only},
+            "run": {
+                "id": spec.id, "class": spec.class, "name": spec.name, "handler": spec.handler, "depth": spec.depth,
+                "input": if input.is_null() { json!({}) } else { input }, "usage": journal.state().usage,
+            },
+        });
+        let failed = |_| (Verdict::Deny, "the rules could not be evaluated".into());
+        Ok(match tokio::task::spawn_blocking(move || judge(&rules, &variables)).await.unwrap_or_else(failed) {
+            (Verdict::Deny, reason) => (Verdict::Deny, format!("this call is not allowed: {reason}")),
+            other => other,
+        })
+    }
+
+    /// Charges the tool's price and the quotas. Its result is `null`, or why a quota refuses.
+    async fn pay_for(&mut self, claim: &Claim) -> Flow<Answer> {
+        let (effect, journal) = self.begin("tool-grant", &claim.tool.name, "null").await?;
+        let price = self
+            .reserve(journal, &effect, Need { fixed_cost: claim.tool.tool.cost.nanos(), ..Need::default() })
+            .await?;
+        let refusal = self.draw_quotas(&claim.key, Usage { tool_calls: 1, ..Usage::default() }, false).await?.err();
+        let mut journal = self.journal().await?;
+        let paid = if refusal.is_none() { price } else { Usage::default() };
+        journal.charge(effect.number, format!("tool:{}", claim.tool.name), paid).await?;
+        self.record(journal, effect, text::to_json(refusal.map(|refusal| refusal.to_string()))).await
+    }
+}

@@ -1,0 +1,44 @@
+//! The `agent` import.
+
+use super::message::ToolCall;
+use crate::run::{Answer, Flow, RunScope, effect, refuse, scope};
+use crate::sandbox::Guest;
+use crate::sandbox::bindings::{Failure, agent};
+use crate::text;
+
+impl RunScope {
+    async fn call_chosen_tools(&mut self, calls: &str) -> Flow<Answer> {
+        let calls = text::payload(calls, "the tool calls", self.class.limits()).map_err(refuse)?;
+        let calls: Vec<ToolCall> = text::options(&calls).map_err(refuse)?;
+        // Only the servers that are called need be listed.
+        let tools = self.class.agent.tools.keys();
+        let called: Vec<_> =
+            tools.filter(|tool| calls.iter().any(|call| call.name.split('_').next() == Some(tool))).cloned().collect();
+        let offered = self.offered(Some(&called)).await?;
+        Ok(text::to_json(self.call_tools(&calls, &offered).await?))
+    }
+
+    async fn read_usage(&mut self) -> Flow<Answer> {
+        let (effect, journal) = self.begin("usage", "so far", "null").await?;
+        let usage = text::to_json(journal.state().usage);
+        self.record(journal, effect, usage).await
+    }
+}
+
+impl agent::Host for Guest {
+    async fn submit(&mut self, request: String) -> Result<String, Failure> {
+        effect!(scope(self)?, submit(&request))
+    }
+
+    async fn complete(&mut self, request: String) -> Result<String, Failure> {
+        effect!(scope(self)?, complete(&request))
+    }
+
+    async fn call_tools(&mut self, calls: String) -> Result<String, Failure> {
+        effect!(scope(self)?, call_chosen_tools(&calls))
+    }
+
+    async fn usage(&mut self) -> Result<String, Failure> {
+        effect!(scope(self)?, read_usage())
+    }
+}

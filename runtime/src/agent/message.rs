@@ -1,0 +1,102 @@
+//! A conversation, in a form that no provider owns.
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::Usage;
+
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    User,
+    #[default]
+    Assistant,
+    Tool,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Message {
+    pub role: Role,
+    #[serde(default)]
+    pub text: String,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub tool_calls: Vec<ToolCall>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tool_call_id: Option<String>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_error: bool,
+    /// Blocks of reasoning, which their provider wants back unchanged.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub thinking: Vec<Value>,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct ToolCall {
+    pub id: String,
+    pub name: String,
+    /// As the model wrote them, so perhaps not JSON.
+    pub arguments: String,
+    /// What its provider wants back with it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub extra: Option<Value>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Request {
+    pub model: Option<String>,
+    pub system: Option<String>,
+    pub messages: Vec<Message>,
+    pub tools: Option<Vec<String>>,
+    pub output: Option<Value>,
+    pub max_tokens: Option<std::num::NonZeroU32>,
+    pub temperature: Option<f64>,
+    pub budget_ms: Option<u64>,
+}
+
+/// Why a model stopped writing. Whether it wants tools shows in its message, since servers disagree on saying so.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Stop {
+    End,
+    Length,
+    Refusal,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Reply {
+    pub message: Message,
+    pub stop: Stop,
+    pub usage: Usage,
+}
+
+impl Message {
+    pub fn user(text: String) -> Self {
+        Self { role: Role::User, text, ..Self::default() }
+    }
+
+    pub fn result(call: &ToolCall, text: String, is_error: bool) -> Self {
+        Self { role: Role::Tool, text, tool_call_id: Some(call.id.clone()), is_error, ..Self::default() }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.text.len() + self.tool_calls.iter().map(|call| call.name.len() + call.arguments.len()).sum::<usize>()
+    }
+}
+
+impl ToolCall {
+    /// Some models write nothing for no arguments.
+    pub fn parsed(&self) -> Result<Value, String> {
+        match serde_json::from_str(if self.arguments.trim().is_empty() { "null" } else { &self.arguments }) {
+            Ok(Value::Null) => Ok(Value::Object(Default::default())),
+            Ok(object @ Value::Object(_)) => Ok(object),
+            Ok(_) => Err("the arguments must be a JSON object".into()),
+            Err(error) => Err(format!("the arguments are not valid JSON: {error}")),
+        }
+    }
+
+    /// For sending a conversation back, which providers refuse with malformed arguments in it.
+    pub fn parsed_or_empty(&self) -> Value {
+        self.parsed().unwrap_or(Value::Object(Default::default()))
+    }
+}

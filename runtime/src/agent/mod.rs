@@ -1,0 +1,20 @@
+//! Agents: the host makes a run's model and tool calls, so it counts them, holds the keys and enforces the limits.
+//!
+//! Each call is an effect of the run. The loop that joins them is host code, and is replayed like a guest's.
+
+mod admission;
+mod batch;
+mod catalog;
+mod execute;
+mod import;
+mod mcp;
+mod message;
+mod model_call;
+mod pool;
+mod provider;
+mod quota;
+mod submit;
+
+pub use self::execute::run_unchecked;
+pub use self::pool::{PoolHealth, PoolInfo, PoolSlot, Pools};
+pub use self::quota::{QuotaInfo, Quotas};

@@ -1,0 +1,195 @@
+//! Quotas: a cell for each app's or actor's allowance. A grant is kept under its claim, so a repeat replaces it.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::future::{BoxFuture, FutureExt};
+use serde::{Deserialize, Serialize};
+
+use crate::app::{Apps, Per, Quota};
+use crate::cell::{Behaviour, CellId, Cells, Kind, Receipt, Turn, View, Work};
+use crate::clock::whole_ms;
+use crate::run::{Journal, RunScope, Usage};
+use crate::store::keys::Table;
+use crate::store::record;
+use crate::{ErrorKind, Result, Timestamp};
+
+const NAMES: [&str; 3] = ["tool_calls", "tokens_in", "tokens_out"];
+
+/// In the order of [`NAMES`].
+type Amounts = [u64; 3];
+
+/// What has been used in a period, or granted to one claim in it.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+struct Drawn {
+    period_end: Timestamp,
+    amounts: Amounts,
+}
+
+/// One allowance of a quota in the present period.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct QuotaInfo {
+    /// The quota's name.
+    pub quota: String,
+    /// `tool_calls`, `tokens_in` or `tokens_out`.
+    pub unit: &'static str,
+    /// How much has been used, or is reserved.
+    pub used: u64,
+    /// How much is allowed.
+    pub allowed: u64,
+    /// When the period ends.
+    pub resets_at: Timestamp,
+}
+
+pub struct Quotas {
+    pub cells: Arc<Cells>,
+    pub apps: Arc<Apps>,
+}
+
+fn amounts(usage: Usage) -> Amounts {
+    [usage.tool_calls, usage.tokens_in, usage.tokens_out]
+}
+
+fn cell(quota: &Quota, actor: &CellId) -> CellId {
+    CellId::new(
+        Kind::Quota,
+        actor.app(),
+        &quota.name,
+        &if quota.per == Per::Actor { actor.to_string() } else { String::new() },
+    )
+}
+
+/// Periods are counted from the Unix epoch, so a day begins at midnight UTC.
+async fn used(view: &View, quota: &Quota, now: Timestamp) -> Result<Drawn> {
+    let period = whole_ms(quota.period);
+    let period_end = Timestamp::from_unix_ms((now.unix_ms() / period + 1).saturating_mul(period));
+    let stored: Option<Drawn> = view.record(Table::QuotaState, b"").await?;
+    Ok(stored.filter(|used| used.period_end == period_end).unwrap_or(Drawn { period_end, ..Drawn::default() }))
+}
+
+/// What has been used apart from one claim's grant, and whether it has one.
+async fn used_by_others(turn: &Turn, mut used: Drawn, claim: &str) -> Result<(Drawn, Option<Drawn>)> {
+    let own: Option<Drawn> = turn.receipt(Receipt::Call, claim).await?;
+    if let Some(own) = own.filter(|own| own.period_end == used.period_end) {
+        used.amounts = std::array::from_fn(|unit| used.amounts[unit].saturating_sub(own.amounts[unit]));
+    }
+    Ok((used, own))
+}
+
+fn write(turn: &mut Turn, others: Drawn, claim: &str, amounts: Amounts) {
+    let total = std::array::from_fn(|unit| others.amounts[unit].saturating_add(amounts[unit]));
+    turn.put_record(Table::QuotaState, b"", &Drawn { amounts: total, ..others });
+    turn.hold_receipt(Receipt::Call, claim, &Drawn { amounts, ..others });
+}
+
+/// Replaces a claim's grant with what it used.
+async fn settle(turn: &mut Turn, claim: &str, amounts: Amounts) -> Result<()> {
+    let used = turn.record(Table::QuotaState, b"").await?.unwrap_or_default();
+    if let (others, Some(own)) = used_by_others(turn, used, claim).await?
+        && own.period_end == others.period_end
+    {
+        write(turn, others, claim, amounts);
+    }
+    Ok(())
+}
+
+/// With `flexible`, it may grant fewer tokens out.
+async fn draw(turn: &mut Turn, quota: &Quota, claim: &str, mut wanted: Amounts, flexible: bool) -> Result<Amounts> {
+    let (others, own) = used_by_others(turn, used(turn, quota, turn.now()).await?, claim).await?;
+    if let Some(own) = own.filter(|own| own.amounts != Amounts::default()) {
+        return Ok(own.amounts);
+    }
+    for (unit, allowed) in quota.allowed.iter().enumerate() {
+        let left = allowed.map_or(u64::MAX, |allowed| allowed.saturating_sub(others.amounts[unit]));
+        if flexible && unit == 2 {
+            wanted[unit] = wanted[unit].min(left.max(1));
+        }
+        if wanted[unit] > left {
+            let (name, unit, end) = (&quota.name, NAMES[unit], others.period_end);
+            return Err(ErrorKind::QuotaExceeded
+                .error(format!("the quota `{name}` has too few `{unit}` left; it resets at {end}")));
+        }
+    }
+    if own.is_none() {
+        turn.release_receipt(Receipt::Call, claim, Bytes::new()).await?;
+    }
+    write(turn, others, claim, wanted);
+    Ok(wanted)
+}
+
+impl RunScope {
+    /// Takes from each of the class's quotas, or from none. The inner error is a refusal.
+    pub(super) async fn draw_quotas(
+        &mut self,
+        claim: &str,
+        mut wanted: Usage,
+        flexible: bool,
+    ) -> Result<Result<Usage>> {
+        let (cells, quotas, actor) = (&self.runs.cells, &self.class.agent.quotas, self.actor());
+        for (place, quota) in quotas.iter().enumerate() {
+            let mut turn = cells.turn(&cell(quota, &actor)).await?;
+            let drawn = draw(&mut turn, quota, claim, amounts(wanted), flexible).await;
+            match turn.commit().await.and(drawn) {
+                Ok([_, _, tokens_out]) => wanted.tokens_out = tokens_out,
+                Err(refusal) if refusal.kind() == ErrorKind::QuotaExceeded => {
+                    for granted in &quotas[..place] {
+                        let mut turn = cells.turn(&cell(granted, &actor)).await?;
+                        settle(&mut turn, claim, Amounts::default()).await?;
+                        turn.commit().await?;
+                    }
+                    return Ok(Err(refusal));
+                }
+                Err(fault) => return Err(fault),
+            }
+        }
+        Ok(Ok(wanted))
+    }
+
+    /// It goes by mail, with the entry that records the use.
+    pub(super) async fn settle_quotas(&mut self, journal: &mut Journal, claim: &str, usage: Usage) -> Result<()> {
+        for quota in &self.class.agent.quotas {
+            journal.turn.send(&cell(quota, &self.actor()), record::encode(&(claim, amounts(usage)))).await?;
+        }
+        Ok(())
+    }
+}
+
+impl Quotas {
+    /// With an actor, those that its class draws on; else those that are counted for the whole app.
+    pub async fn list(&self, app: &str, actor: Option<&CellId>) -> Result<Vec<QuotaInfo>> {
+        let (deployment, anyone, mut all) =
+            (self.apps.current(app)?, CellId::new(Kind::Actor, app, "", ""), Vec::new());
+        let quotas = match actor {
+            Some(actor) => deployment.class(actor.class())?.agent.quotas.clone(),
+            None => deployment.registry.quotas.values().filter(|quota| quota.per == Per::App).cloned().collect(),
+        };
+        for quota in quotas {
+            let view = self.cells.view(&cell(&quota, actor.unwrap_or(&anyone))).await?;
+            let Drawn { period_end: resets_at, amounts } = used(&view, &quota, self.cells.clock.now()).await?;
+            for ((unit, used), allowed) in NAMES.into_iter().zip(amounts).zip(quota.allowed) {
+                all.extend(allowed.map(|allowed| QuotaInfo {
+                    quota: quota.name.clone(),
+                    unit,
+                    used,
+                    allowed,
+                    resets_at,
+                }));
+            }
+        }
+        Ok(all)
+    }
+}
+
+impl Behaviour for Quotas {
+    fn on_due(self: Arc<Self>, _: CellId, work: Work) -> BoxFuture<'static, Result<()>> {
+        std::future::ready(Err(record::damaged(format_args!("a quota has the due work {work:?}")))).boxed()
+    }
+
+    fn accept<'a>(self: Arc<Self>, turn: &'a mut Turn, _: &'a CellId, body: Bytes) -> BoxFuture<'a, Result<()>> {
+        Box::pin(async move {
+            let (claim, amounts): (String, _) = record::decode(&body)?;
+            settle(turn, &claim, amounts).await
+        })
+    }
+}

@@ -1,0 +1,157 @@
+//! The agent loop, and the single call for authors who write their own.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::catalog::Offered;
+use super::message::{Message, Reply, Request, Stop};
+use super::model_call::ModelCall;
+use super::provider::{Draft, Fault};
+use crate::app::{Model, Schema};
+use crate::run::{Answer, Flow, RunScope, Usage, refuse, result_of};
+use crate::{ErrorKind, Limit, Result, text};
+
+/// How often a model may mend an answer that does not fit its schema.
+const MAX_CORRECTIONS: u32 = 2;
+
+/// The entry with which a conversation begins.
+#[derive(Serialize, Deserialize)]
+struct Opening {
+    working_ms: u64,
+    /// The last message, for those who read the log. Earlier ones are in it already, or are the actor's.
+    prompt: Option<Message>,
+}
+
+struct Conversation {
+    model: Arc<Model>,
+    request: Request,
+    tools: Vec<Offered>,
+    until_ms: Option<u64>,
+}
+
+/// The schema of a typed result. Providers want an object, so any other goes inside one.
+struct Output {
+    schema: Schema,
+    is_wrapped: bool,
+}
+
+impl Output {
+    async fn new(wanted: &mut Value) -> Result<Self> {
+        let is_wrapped = wanted["type"] != "object";
+        if is_wrapped {
+            let definitions = wanted.as_object_mut().and_then(|members| {
+                members.remove("$schema");
+                members.remove("$defs")
+            });
+            *wanted = json!({"type": "object", "properties": {"value": wanted.take()}, "required": ["value"]});
+            definitions.into_iter().for_each(|definitions| wanted["$defs"] = definitions);
+        }
+        Ok(Self { schema: Schema::compile(wanted.clone()).await?, is_wrapped })
+    }
+
+    /// Models that have no structured mode put a code fence around it.
+    fn read(&self, text: &str) -> Result<Value> {
+        let json = text.trim().trim_start_matches("```json").trim_matches('`');
+        self.schema.check(json, "the answer")?;
+        let mut value: Value = text::from_json(json)?;
+        Ok(if self.is_wrapped { value["value"].take() } else { value })
+    }
+}
+
+impl Conversation {
+    fn call(&self, least_tokens_in: u64) -> ModelCall<'_> {
+        ModelCall {
+            model: &self.model,
+            request: &self.request,
+            tools: &self.tools,
+            until_ms: self.until_ms,
+            least_tokens_in,
+        }
+    }
+}
+
+impl RunScope {
+    fn model(&self, name: Option<&str>) -> Result<Arc<Model>> {
+        let models = &self.class.agent.models;
+        models.iter().find(|model| name.is_none_or(|name| model.name == name)).cloned().ok_or_else(|| {
+            let (table, name) = (&self.class.grants.table, name.unwrap_or("NAME"));
+            ErrorKind::Forbidden.error(format!(
+                "`{table}` has no such model\n  declare it under [models.{name}] in torpor.toml, and add:\n    [{table}]\n    models = [{name:?}]"
+            ))
+        })
+    }
+
+    async fn converse(&mut self, json: &str) -> Flow<Conversation> {
+        let json = text::payload(json, "the request", self.class.limits()).map_err(refuse)?;
+        let request: Request = text::options(&json).map_err(refuse)?;
+        if request.messages.is_empty() {
+            return Err(refuse(ErrorKind::InvalidRequest.error("a request to a model needs a message")));
+        }
+        let model = self.model(request.model.as_deref()).map_err(refuse)?;
+        let opening = async {
+            let (effect, journal) = self.begin("prompt", &model.name, &json).await?;
+            let working_ms = journal.state().working_ms_at(journal.now());
+            self.record(
+                journal,
+                effect,
+                text::to_json(Opening { working_ms, prompt: request.messages.last().cloned() }),
+            )
+            .await
+        };
+        let opening: Opening = result_of(opening.await)?;
+        let until_ms = request.budget_ms.map(|budget| opening.working_ms.saturating_add(budget));
+        Ok(Conversation { tools: self.offered(request.tools.as_deref()).await?, model, request, until_ms })
+    }
+
+    pub(super) async fn complete(&mut self, request: &str) -> Flow<Answer> {
+        let conversation = self.converse(request).await?;
+        self.call_model(&conversation.call(0), "null").await
+    }
+
+    pub(super) async fn submit(&mut self, request: &str) -> Flow<Answer> {
+        let mut talk = self.converse(request).await?;
+        let output = match &mut talk.request.output {
+            Some(schema) => Some(Output::new(schema).await.map_err(refuse)?),
+            None => None,
+        };
+        let (given, mut usage, mut known_tokens, mut corrections) =
+            (talk.request.messages.len(), Usage::default(), 0, 0);
+        loop {
+            let reply: Reply = result_of(Box::pin(self.call_model(&talk.call(known_tokens), "null")).await)?;
+            let (failed, text) = (
+                |cause, detail: &str| refuse(Fault::permanent(cause, detail).into_error(&talk.model)),
+                &reply.message.text,
+            );
+            usage = usage.plus(Usage { tool_calls: reply.message.tool_calls.len() as u64, ..reply.usage });
+            let next = match (reply.stop, output.as_ref().map(|output| output.read(text)).transpose()) {
+                (Stop::Length, _) => return Err(failed("truncated", "its answer was cut off; raise `max_tokens`")),
+                (Stop::Refusal, _) => return Err(failed("refusal", &format!("it declined to answer: {text}"))),
+                _ if !reply.message.tool_calls.is_empty() => {
+                    Box::pin(self.call_tools(&reply.message.tool_calls, &talk.tools)).await?
+                }
+                (_, Err(misfit)) if corrections == MAX_CORRECTIONS => {
+                    return Err(failed("invalid_output", misfit.message()));
+                }
+                (_, Err(misfit)) => {
+                    corrections += 1;
+                    vec![Message::user(format!("{}. Answer again, with only JSON that fits.", misfit.message()))]
+                }
+                (_, Ok(output)) => {
+                    talk.request.messages.push(reply.message.clone());
+                    let messages = &talk.request.messages[given..];
+                    return Ok(text::to_json(
+                        json!({"text": text, "output": output, "usage": usage, "messages": messages}),
+                    ));
+                }
+            };
+            known_tokens = reply.usage.tokens_in.saturating_add(Draft::estimate(
+                reply.message.bytes() + next.iter().map(Message::bytes).sum::<usize>(),
+            ));
+            talk.request.messages.extend([reply.message].into_iter().chain(next));
+            let bytes = talk.request.messages.iter().map(Message::bytes).sum();
+            self.class.limits().check(Limit::HttpBodySize, bytes, "the conversation").map_err(refuse)?;
+        }
+    }
+}

@@ -1,0 +1,126 @@
+//! An app as an MCP server: the methods and runs that its manifest chooses are its tools.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::extract::{FromRequest, Request, State};
+use axum::response::{IntoResponse, Response};
+use axum::routing::post;
+use rmcp::model::{
+    CallToolRequestParams, CallToolResponse, CallToolResult, ContentBlock, Implementation, ListToolsResult,
+    PaginatedRequestParams, ServerCapabilities, ServerConfig, Tool,
+};
+use rmcp::service::RequestContext;
+use rmcp::transport::streamable_http_server::session::never::NeverSessionManager;
+use rmcp::transport::streamable_http_server::{StreamableHttpServerConfig, StreamableHttpService};
+use rmcp::{ErrorData, RoleServer, ServerHandler};
+use serde_json::{Map, Value, json};
+
+use super::Api;
+use super::agents::Of;
+use super::extract::Text;
+use crate::{App, ErrorKind, Result, StartOptions};
+
+/// How long a call waits for its run. Clients commonly give up after a minute.
+const RUN_PATIENCE: Duration = Duration::from_secs(50);
+const DEFAULT_ACTOR: &str = "default";
+
+#[derive(Clone)]
+struct Server(App, Api);
+
+pub fn routes() -> Router<Api> {
+    Router::new().route("/v1/apps/{app}/mcp", post(serve))
+}
+
+/// It keeps no sessions, so any request can come at any time.
+async fn serve(State(api): State<Api>, Of(app, ..): Of, request: Request) -> Result<Response> {
+    app.info()?;
+    let (head, body) = request.into_parts();
+    let body = Text::from_request(Request::new(body), &api).await?;
+    // Host and Origin have been checked already, and the body has its limit.
+    let config = StreamableHttpServerConfig::default().disable_allowed_hosts().disable_allowed_origins();
+    let config =
+        config.with_legacy_session_mode(false).with_json_response(true).with_max_request_body_bytes(usize::MAX);
+    let server = Server(app, api);
+    let service =
+        StreamableHttpService::new(move || Ok(server.clone()), Arc::new(NeverSessionManager::default()), config);
+    Ok(service.handle(Request::from_parts(head, body.text.clone())).await.into_response())
+}
+
+impl Server {
+    fn tools(&self) -> Result<Vec<Tool>> {
+        let (deployment, mut tools) = (self.1.runtime.0.apps.current(self.0.name())?, Vec::new());
+        for (name, (class, member)) in &deployment.registry.served {
+            let info = &deployment.class(class)?.info;
+            let Some(signature) = info.runs.get(member).or(info.methods.get(member)) else { continue };
+            let mut schema = signature.input.as_object().cloned().unwrap_or_default();
+            schema.insert("type".into(), json!("object"));
+            if let Value::Object(properties) = schema.entry("properties").or_insert(json!({})) {
+                let about = format!("The name of the `{class}` to use");
+                properties
+                    .insert("actor".into(), json!({"type": "string", "description": about, "default": DEFAULT_ACTOR}));
+            }
+            tools.push(Tool::new(name.clone(), signature.description.clone(), schema));
+        }
+        Ok(tools)
+    }
+
+    async fn call(
+        &self,
+        (class, member): &(String, String),
+        is_run: bool,
+        mut arguments: Map<String, Value>,
+    ) -> Result<String> {
+        let actor = match arguments.remove("actor").unwrap_or(DEFAULT_ACTOR.into()) {
+            Value::String(name) => self.0.actor(class, name),
+            _ => return Err(ErrorKind::InvalidArguments.error("`actor` must be text")),
+        };
+        let arguments = Value::from(arguments).to_string();
+        if !is_run {
+            return actor.call_json(member, &arguments).await;
+        }
+        let run = self.0.run(actor.start_json(member, &arguments, &StartOptions::default()).await?.id);
+        let output = tokio::time::timeout(RUN_PATIENCE, run.output::<Box<serde_json::value::RawValue>>());
+        match self.1.draining.run_until_cancelled(output).await {
+            Some(Ok(output)) => output.map(|json| json.get().into()),
+            _ => Ok(json!({"run": run.id(), "note": "it goes on, and has no result yet; do not start it again"})
+                .to_string()),
+        }
+    }
+}
+
+impl ServerHandler for Server {
+    fn get_info(&self) -> ServerConfig {
+        let about = Implementation::new(self.0.name(), env!("CARGO_PKG_VERSION"));
+        ServerConfig::new(ServerCapabilities::builder().enable_tools().build()).with_server_info(about)
+    }
+
+    async fn list_tools(
+        &self,
+        _: Option<PaginatedRequestParams>,
+        _: RequestContext<RoleServer>,
+    ) -> Result<ListToolsResult, ErrorData> {
+        self.tools()
+            .map(ListToolsResult::with_all_items)
+            .map_err(|error| ErrorData::internal_error(error.to_string(), None))
+    }
+
+    async fn call_tool(
+        &self,
+        call: CallToolRequestParams,
+        _: RequestContext<RoleServer>,
+    ) -> Result<CallToolResponse, ErrorData> {
+        let unknown = |error: crate::Error| ErrorData::invalid_params(error.to_string(), None);
+        let deployment = self.1.runtime.0.apps.current(self.0.name()).map_err(unknown)?;
+        let served = deployment.find(&deployment.registry.served, "MCP tool", &call.name).map_err(unknown)?;
+        let is_run = deployment.class(&served.0).is_ok_and(|class| class.info.runs.contains_key(&served.1));
+        let result = match self.call(served, is_run, call.arguments.unwrap_or_default()).await {
+            Ok(json) => {
+                CallToolResult::success(vec![ContentBlock::text(serde_json::from_str::<String>(&json).unwrap_or(json))])
+            }
+            Err(error) => CallToolResult::error(vec![ContentBlock::text(error.to_string())]),
+        };
+        Ok(result.into())
+    }
+}

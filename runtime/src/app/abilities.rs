@@ -1,0 +1,153 @@
+//! What a class may use as an agent, and the allowances that bound it.
+
+use std::collections::BTreeMap;
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::deployment::{Assembly, Class};
+use super::manifest::Scalar;
+use super::models::Model;
+use super::rules::Rule;
+use super::tools::{Tool, ToolKind};
+use crate::{ErrorKind, Result, text};
+
+const POOL_SLOTS: u32 = 4;
+
+#[derive(Default)]
+pub struct Abilities {
+    /// The first is the default.
+    pub models: Vec<Arc<Model>>,
+    pub tools: BTreeMap<String, Arc<Tool>>,
+    pub rules: Arc<[Rule]>,
+    pub quotas: Vec<Arc<Quota>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PoolTable {
+    slots: Option<NonZeroU32>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Per {
+    #[default]
+    App,
+    Actor,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct QuotaTable {
+    #[serde(default)]
+    per: Per,
+    period: Spanned<Scalar>,
+    tool_calls: Option<u64>,
+    tokens_in: Option<u64>,
+    tokens_out: Option<u64>,
+}
+
+pub struct Quota {
+    pub name: String,
+    pub per: Per,
+    pub period: Duration,
+    /// Tool calls, tokens in and tokens out.
+    pub allowed: [Option<u64>; 3],
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct McpTable {
+    tools: Vec<Spanned<String>>,
+}
+
+/// What an app's classes can be granted.
+pub struct Registry {
+    models: BTreeMap<String, Arc<Model>>,
+    pub tools: BTreeMap<String, Arc<Tool>>,
+    pub quotas: BTreeMap<String, Arc<Quota>>,
+    /// The slots of each.
+    pub pools: BTreeMap<String, u32>,
+    /// What the app offers as an MCP server: by tool name, a class and its method or run handler.
+    pub served: BTreeMap<String, (String, String)>,
+}
+
+impl Assembly<'_> {
+    pub(super) fn pools(&self) -> Result<BTreeMap<String, u32>> {
+        let pool = |(name, table): (&Spanned<String>, &PoolTable)| {
+            self.manifest.within(name, |name| text::check_identifier(name, "the pool's name"))?;
+            Ok((name.get_ref().clone(), table.slots.map_or(POOL_SLOTS, u32::from)))
+        };
+        self.manifest.pools.iter().map(pool).collect()
+    }
+
+    fn quota(&self, name: &Spanned<String>, table: &QuotaTable) -> Result<(String, Arc<Quota>)> {
+        let period = self.manifest.duration(&Some(table.period.clone()), Duration::ZERO)?;
+        let allowed = [table.tool_calls, table.tokens_in, table.tokens_out];
+        self.manifest.within(name, |name| {
+            text::check_identifier(name, "the quota's name")?;
+            if period.is_zero() || allowed == [None; 3] {
+                let message = "a quota needs a period over zero, and `tool_calls`, `tokens_in` or `tokens_out`";
+                return Err(ErrorKind::InvalidManifest.error(message));
+            }
+            Ok((name.clone(), Arc::new(Quota { name: name.clone(), per: table.per, period, allowed })))
+        })
+    }
+
+    fn served(&self, path: &Spanned<String>, classes: &BTreeMap<String, Class>) -> Result<(String, (String, String))> {
+        let (class, member) = self.class_and_member(path, classes)?;
+        self.manifest.within(path, |_| {
+            let signature = class
+                .info
+                .runs
+                .get(member)
+                .map_or_else(|| class.find(&class.info.methods, "method or run", member), Ok)?;
+            if signature.input["properties"].get("actor").is_some() {
+                return Err(ErrorKind::InvalidManifest
+                    .error("its parameter `actor` clashes with the one that names the actor; rename it"));
+            }
+            Ok((format!("{}_{member}", class.name), (class.name.clone(), member.into())))
+        })
+    }
+
+    /// Makes the registry, and grants each class its part of it.
+    pub(super) fn equip(&self, classes: &mut BTreeMap<String, Class>) -> Result<Registry> {
+        let registry = Registry {
+            models: self.models()?,
+            tools: self.tools(classes)?,
+            quotas: self.manifest.quotas.iter().map(|(name, table)| self.quota(name, table)).collect::<Result<_>>()?,
+            pools: self.pools()?,
+            served: self.manifest.mcp.tools.iter().map(|path| self.served(path, classes)).collect::<Result<_>>()?,
+        };
+        for (name, class) in classes {
+            class.agent.tools = class.info.tools.keys().map(|own| (own.clone(), registry.tools[own].clone())).collect();
+            let Some(table) = self.manifest.actors.get(name.as_str()) else { continue };
+            for listed in
+                table.tools.iter().filter(|listed| self.strict || registry.tools.contains_key(listed.get_ref()))
+            {
+                let tool = self.declared("tool", listed, &registry.tools)?;
+                if matches!(&tool.kind, ToolKind::Method(owner) if owner != name) {
+                    let message = "this tool is a method, so only its own class can have it";
+                    return Err(self.manifest.locate(listed, &ErrorKind::InvalidManifest.error(message)));
+                }
+                class.agent.tools.insert(tool.name.clone(), tool);
+            }
+            class.agent.models = table
+                .models
+                .iter()
+                .map(|model| self.declared("model", model, &registry.models))
+                .collect::<Result<_>>()?;
+            class.agent.quotas = table
+                .quotas
+                .iter()
+                .map(|quota| self.declared("quota", quota, &registry.quotas))
+                .collect::<Result<_>>()?;
+            class.agent.rules = table.rules.iter().map(|rule| Rule::new(rule, self.manifest)).collect::<Result<_>>()?;
+        }
+        Ok(registry)
+    }
+}

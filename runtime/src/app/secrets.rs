@@ -1,0 +1,146 @@
+//! An app's secrets at rest: sealed with a key that is not in the store.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
+use serde::{Deserialize, Serialize};
+
+use super::versions;
+use crate::cell::Cells;
+use crate::master_key::MasterKey;
+use crate::sandbox::egress::{Allowlist, Secret, Vault};
+use crate::store::keys::{self, Table};
+use crate::store::{Scan, record};
+use crate::{ErrorKind, Result, Timestamp, text};
+
+const VALUE_BYTES: std::ops::RangeInclusive<usize> = 8..=16 << 10;
+const MAX_SECRETS: usize = 256;
+
+/// A secret, without its value.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct SecretInfo {
+    /// Its name.
+    pub name: String,
+    /// The hosts that it was set with. With none, the manifest alone says where it goes.
+    pub hosts: Vec<String>,
+    /// When it was stored; `None` for one that the environment or the embedding program gives.
+    pub set_at: Option<Timestamp>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Sealed {
+    nonce: [u8; 12],
+    bytes: Vec<u8>,
+    hosts: Vec<String>,
+    set_at: Timestamp,
+}
+
+pub struct Keeper {
+    cells: Arc<Cells>,
+    key: LessSafeKey,
+    /// By app and name. They are never stored, and go before stored ones.
+    given: BTreeMap<(String, String), String>,
+    vaults: Mutex<HashMap<String, Arc<Vault>>>,
+    /// So that the vaults change in the order of the commits.
+    changing: tokio::sync::Mutex<()>,
+}
+
+fn checked(name: &str, value: &str, hosts: &[String]) -> Result<Secret> {
+    text::check_identifier(name, "the secret's name")?;
+    if !VALUE_BYTES.contains(&value.trim().len()) {
+        return Err(ErrorKind::InvalidRequest.error(format!("the secret `{name}` must be from 8 bytes to 16 KiB long")));
+    }
+    let mut pinned_to = Allowlist::default();
+    hosts.iter().try_for_each(|host| pinned_to.allow(host))?;
+    Ok(Secret { value: value.trim().into(), pinned_to: (!hosts.is_empty()).then_some(pinned_to) })
+}
+
+/// Ties a sealed value to its place and its hosts.
+fn context(app: &str, name: &str, hosts: &[String]) -> Aad<Vec<u8>> {
+    Aad::from(keys::names(&[app, name, &hosts.join(" ")]))
+}
+
+impl Keeper {
+    pub fn new(cells: Arc<Cells>, master_key: &MasterKey, given: BTreeMap<(String, String), String>) -> Result<Self> {
+        given.iter().try_for_each(|((_, name), value)| checked(name, value, &[]).map(drop))?;
+        let key = UnboundKey::new(&CHACHA20_POLY1305, &master_key.derive("secrets")).expect("the key has its length");
+        Ok(Self { cells, key: LessSafeKey::new(key), given, vaults: Mutex::default(), changing: Default::default() })
+    }
+
+    async fn stored(&self, app: &str) -> Result<Vec<(String, Sealed)>> {
+        let rows = self.cells.view(&versions::cell(app)).await?.scan(Table::Secrets, Scan::all()).await?;
+        rows.into_iter()
+            .map(|(name, value)| Ok((String::from_utf8_lossy(&name).into(), record::decode(&value)?)))
+            .collect()
+    }
+
+    fn given(&self, app: &str) -> impl Iterator<Item = (&String, &String)> {
+        self.given.iter().filter(move |((owner, _), _)| owner == app).map(|((_, name), value)| (name, value))
+    }
+
+    /// Reads the app's secrets into the vault that all its versions share.
+    pub async fn load(&self, app: &str) -> Result<Arc<Vault>> {
+        let (_turn, mut secrets) = (self.changing.lock().await, BTreeMap::new());
+        for (name, Sealed { nonce, mut bytes, hosts, .. }) in self.stored(app).await? {
+            let value =
+                self.key.open_in_place(Nonce::assume_unique_for_key(nonce), context(app, &name, &hosts), &mut bytes);
+            match value {
+                Ok(value) => {
+                    drop(secrets.insert(name.clone(), checked(&name, &String::from_utf8_lossy(value), &hosts)?))
+                }
+                Err(_) => tracing::error!(
+                    "the secret `{name}` of app `{app}` was sealed with another master key; set it again"
+                ),
+            }
+        }
+        for (name, value) in self.given(app) {
+            secrets.insert(name.clone(), checked(name, value, &[])?);
+        }
+        let vault = self.vaults.lock().entry(app.into()).or_default().clone();
+        *vault.write() = secrets;
+        Ok(vault)
+    }
+
+    pub async fn list(&self, app: &str) -> Result<Vec<SecretInfo>> {
+        let stored = self.stored(app).await?.into_iter();
+        let stored = stored.map(|(name, sealed)| SecretInfo { name, hosts: sealed.hosts, set_at: Some(sealed.set_at) });
+        let given = self.given(app).map(|(name, _)| SecretInfo { name: name.clone(), hosts: Vec::new(), set_at: None });
+        Ok(stored
+            .chain(given)
+            .map(|info| (info.name.clone(), info))
+            .collect::<BTreeMap<_, _>>()
+            .into_values()
+            .collect())
+    }
+
+    /// The app need not have been deployed yet.
+    pub async fn set(&self, app: &str, name: &str, value: &str, hosts: Vec<String>) -> Result<()> {
+        text::check_identifier(app, "the app's name")?;
+        let (mut bytes, nonce) = (checked(name, value, &hosts)?.value.into_bytes(), rand::random());
+        let sealed = self.key.seal_in_place_append_tag(
+            Nonce::assume_unique_for_key(nonce),
+            context(app, name, &hosts),
+            &mut bytes,
+        );
+        sealed.map_err(|_| ErrorKind::Internal.error("the secret could not be sealed"))?;
+        let mut turn = self.cells.turn(&versions::cell(app)).await?;
+        turn.put_record(Table::Secrets, name.as_bytes(), &Sealed { nonce, bytes, hosts, set_at: turn.now() });
+        if turn.scan(Table::Secrets, Scan::all()).await?.len() > MAX_SECRETS {
+            return Err(ErrorKind::LimitExceeded.error(format!("an app can have {MAX_SECRETS} secrets; delete one")));
+        }
+        turn.commit().await.and(self.load(app).await.map(drop))
+    }
+
+    pub async fn delete(&self, app: &str, name: &str) -> Result<()> {
+        text::check_identifier(app, "the app's name")?;
+        let mut turn = self.cells.turn(&versions::cell(app)).await?;
+        if turn.get(Table::Secrets, name.as_bytes()).await?.is_none() {
+            return Err(ErrorKind::NotFound.error(format!("app `{app}` has no stored secret `{name:.64}`")));
+        }
+        turn.delete(Table::Secrets, name.as_bytes());
+        turn.commit().await.and(self.load(app).await.map(drop))
+    }
+}

@@ -1,0 +1,77 @@
+//! Waiting for leave to go on: from a person, or from a resource pool.
+
+use std::time::Duration;
+
+use super::{Answer, Flow, RunScope, refuse};
+use crate::run::approval::Decision;
+use crate::run::event::{Effect, Event};
+use crate::run::journal::Journal;
+use crate::run::payload::Payload;
+use crate::{ErrorKind, text};
+
+const MAX_REASON_BYTES: usize = 1024;
+const MAX_SLOTS: usize = 64;
+
+impl RunScope {
+    /// Its result is a [`Decision`].
+    pub async fn approval(&mut self, kind: &str, reason: &str, subject: &str, timeout_ms: Option<u64>) -> Flow<Answer> {
+        let reason = &reason[..reason.floor_char_boundary(MAX_REASON_BYTES)];
+        let (effect, mut journal) = self.begin("approval", reason, subject).await?;
+        if journal.state().approval.is_none() {
+            let subject = text::payload(subject, "the subject", self.class.limits())?;
+            let subject = Payload::store(&self.runs.cells, self.run.app(), subject).await?;
+            let deadline = timeout_ms.map(|ms| journal.now() + Duration::from_millis(ms));
+            journal
+                .append(Event::ApprovalRequested { kind: kind.into(), reason: reason.into(), subject, deadline })
+                .await?;
+        }
+        loop {
+            let (decision, deadline) =
+                journal.state().approval.clone().map_or((None, None), |awaited| (awaited.decision, awaited.deadline));
+            let lapsed =
+                || Decision { approved: false, by: None, comment: "nobody decided before the deadline".into() };
+            if let Some(decision) = decision.or_else(|| deadline.filter(|at| *at <= journal.now()).map(|_| lapsed())) {
+                return self.record(journal, effect, text::to_json(decision)).await;
+            }
+            journal = self.suspend(journal, &effect, vec!["approval".into()], deadline).await?;
+        }
+    }
+
+    /// From here on no effect is performed without this slot, not even in a retry or a fork. Its result is the claim.
+    pub(super) async fn acquire_slot(&mut self, pool: &str) -> Flow<Answer> {
+        self.deployment
+            .find(&self.deployment.registry.pools, "pool", pool)
+            .map_err(|error| refuse(error.with_permanent(true)))?;
+        if self.slots.len() >= MAX_SLOTS || self.is_in_step() {
+            return Err(refuse(
+                ErrorKind::Forbidden
+                    .error(format!("a run can hold {MAX_SLOTS} slots, and takes them outside its steps")),
+            ));
+        }
+        let claim = self.history.next;
+        self.slots.push((pool.into(), claim));
+        let (effect, journal) = self.begin("slot", pool, "null").await?;
+        self.record(journal, effect, Ok(claim.to_string())).await
+    }
+
+    /// It is no effect: were it one, a failure before it would count as handled, and never be retried.
+    pub async fn release_slot(&mut self, claim: u64) -> Flow<Answer> {
+        let pool = self.slots.extract_if(.., |(_, held)| *held == claim).next();
+        if let Some((pool, _)) = pool.filter(|_| self.life.is_some() && !self.history.is_replaying()) {
+            let mut journal = self.journal().await?;
+            journal.release_slot(&pool, &claim.to_string()).await?;
+            drop(journal.submit().await?);
+        }
+        Ok(Ok(String::new()))
+    }
+
+    /// Waits until the run has the slots that its guest has taken. One that is stopping cleans up without.
+    pub(super) async fn await_slots(&mut self, mut journal: Journal, effect: &Effect) -> Flow<Journal> {
+        for (pool, claim) in self.slots.clone() {
+            while journal.state().stop.is_none() && !journal.has_slot(&pool, &claim.to_string()).await? {
+                journal = self.suspend(journal, effect, vec![format!("slot:{pool}")], None).await?;
+            }
+        }
+        Ok(journal)
+    }
+}

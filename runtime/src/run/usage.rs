@@ -1,0 +1,170 @@
+//! What a run has used, and the budget that it shares with its root's whole tree.
+//!
+//! The root's cell keeps a share for each run: all that it has spent, and the one call that it has
+//! reserved for. A share is replaced whole, so a repeat or a late message changes nothing.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::event::Event;
+use super::journal::{AsTurn, Journal};
+use super::mail::Mail;
+use crate::cell::{Turn, View};
+use crate::store::keys::Table;
+use crate::{Limit, Result};
+
+/// What was used. Money is a whole number of billionths of a US dollar.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Usage {
+    /// Calls of models that were charged.
+    pub model_calls: u64,
+    /// Calls of tools that a model chose, refused ones included.
+    pub tool_calls: u64,
+    /// Tokens sent, cached ones included.
+    pub tokens_in: u64,
+    /// Those of them that the provider had cached.
+    pub tokens_cached: u64,
+    /// Tokens received.
+    pub tokens_out: u64,
+    /// The cost.
+    pub cost_nanousd: u64,
+    /// Whether some of it is an estimate, for want of the provider's figures.
+    pub estimated: bool,
+}
+
+/// A run's limits. Tokens and money count for a root's whole tree too.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Budget {
+    pub max_tool_calls: u64,
+    pub max_recursion_depth: u64,
+    pub max_tokens_in: u64,
+    pub max_tokens_out: u64,
+    pub max_cost_nanousd: u64,
+}
+
+/// The most that a call can use.
+#[derive(Clone, Copy, Default)]
+pub struct Need {
+    pub tokens_in: u64,
+    pub tokens_out: u64,
+    /// Whether it can do with fewer tokens out.
+    pub flexible: bool,
+    pub fixed_cost: u64,
+    /// Of a million tokens out.
+    pub price_out: u64,
+}
+
+/// A limit that is in the way, and its value.
+pub type Shortfall = (Limit, u64);
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Share {
+    pub spent: Usage,
+    pub reserved: Usage,
+    /// The run's last entry at the time.
+    pub seq: u64,
+}
+
+/// What that many tokens cost at a price for a million, rounded up.
+pub fn cost(tokens: u64, price: u64) -> u64 {
+    u64::try_from((u128::from(tokens) * u128::from(price)).div_ceil(1_000_000)).unwrap_or(u64::MAX)
+}
+
+impl Usage {
+    fn combine(self, other: Self, combine: fn(u64, u64) -> u64) -> Self {
+        Self {
+            model_calls: combine(self.model_calls, other.model_calls),
+            tool_calls: combine(self.tool_calls, other.tool_calls),
+            tokens_in: combine(self.tokens_in, other.tokens_in),
+            tokens_cached: combine(self.tokens_cached, other.tokens_cached),
+            tokens_out: combine(self.tokens_out, other.tokens_out),
+            cost_nanousd: combine(self.cost_nanousd, other.cost_nanousd),
+            estimated: self.estimated || other.estimated,
+        }
+    }
+
+    pub(crate) fn plus(self, other: Self) -> Self {
+        self.combine(other, u64::saturating_add)
+    }
+
+    pub(crate) fn minus(self, other: Self) -> Self {
+        self.combine(other, u64::saturating_sub)
+    }
+}
+
+impl Budget {
+    /// What can be granted of `need` after `used`.
+    pub fn fit(&self, used: Usage, need: Need) -> Result<Usage, Shortfall> {
+        let short_of_money = (Limit::MaxCost, self.max_cost_nanousd);
+        if need.tokens_in > self.max_tokens_in.saturating_sub(used.tokens_in) {
+            return Err((Limit::MaxTokensIn, self.max_tokens_in));
+        }
+        let money = self
+            .max_cost_nanousd
+            .saturating_sub(used.cost_nanousd)
+            .checked_sub(need.fixed_cost)
+            .ok_or(short_of_money)?;
+        let affordable = (u128::from(money) * 1_000_000).checked_div(need.price_out.into());
+        let affordable = affordable.and_then(|tokens| u64::try_from(tokens).ok()).unwrap_or(u64::MAX);
+        let (left, least) =
+            (self.max_tokens_out.saturating_sub(used.tokens_out), if need.flexible { 1 } else { need.tokens_out });
+        if left < least {
+            return Err((Limit::MaxTokensOut, self.max_tokens_out));
+        }
+        if affordable < least {
+            return Err(short_of_money);
+        }
+        let tokens_out = need.tokens_out.min(left).min(affordable);
+        let cost_nanousd = need.fixed_cost.saturating_add(cost(tokens_out, need.price_out));
+        Ok(Usage { tokens_in: need.tokens_in, tokens_out, cost_nanousd, ..Usage::default() })
+    }
+}
+
+/// A run's share; with the empty id, the sum of all.
+pub async fn share(root: &View, run: &str) -> Result<Share> {
+    Ok(root.record(Table::Shares, run.as_bytes()).await?.unwrap_or_default())
+}
+
+/// Replaces a run's share, unless it has a later one. Returns the sum of all.
+pub async fn set_share(root: &mut Turn, run: &str, new: Share) -> Result<Share> {
+    let (mut total, old) = (share(root, "").await?, share(root, run).await?);
+    if new.seq >= old.seq {
+        total.spent = total.spent.minus(old.spent).plus(new.spent);
+        total.reserved = total.reserved.minus(old.reserved).plus(new.reserved);
+        root.put_record(Table::Shares, b"", &total);
+        root.put_record(Table::Shares, run.as_bytes(), &new);
+    }
+    Ok(total)
+}
+
+impl<T: AsTurn> Journal<T> {
+    /// The run's share, with nothing reserved.
+    pub fn share(&self) -> Share {
+        Share { spent: self.state().usage, reserved: Usage::default(), seq: self.state().last_seq }
+    }
+
+    /// Notes that the run may have a reservation, which its end must then give back.
+    pub fn mark_drawing(&mut self) {
+        self.turn().put(Table::Holds, b"", Bytes::new());
+    }
+
+    /// Records what effect number `effect` used of a model or a tool, and gives the reservation back.
+    pub async fn charge(&mut self, effect: u64, source: String, usage: Usage) -> Result<()> {
+        if usage != Usage::default() {
+            self.append(Event::Charged { effect, source, usage }).await?;
+        }
+        self.settle_share().await
+    }
+
+    pub async fn settle_share(&mut self) -> Result<()> {
+        let (share, spec) = (self.share(), &self.state().spec);
+        let (run, root) = (spec.id.clone(), spec.root.clone());
+        if run == root {
+            set_share(self.turn(), &run, share).await.map(drop)
+        } else {
+            Mail::Share { run, share }.post(self.turn(), &root).await
+        }
+    }
+}

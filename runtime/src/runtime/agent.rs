@@ -1,0 +1,122 @@
+//! Secrets, approvals, pools, quotas, tools and live tokens, through their handles.
+
+use std::time::Duration;
+
+use futures_util::{Stream, StreamExt, stream};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::{Actor, App, Run, from_json, to_json};
+use crate::{
+    Approval, Decision, LiveFrame, Page, Paging, PoolHealth, PoolInfo, PoolSlot, QuotaInfo, Result, RunInfo,
+    SecretInfo, text,
+};
+
+impl App {
+    /// Stores a secret, sealed. With `hosts`, egress entries, it goes nowhere else, whatever a manifest says.
+    pub async fn set_secret(&self, name: &str, value: &str, hosts: &[&str]) -> Result<()> {
+        self.parts()
+            .apps
+            .secrets()
+            .set(&self.name, name, value, hosts.iter().map(|host| (*host).into()).collect())
+            .await
+    }
+
+    /// Removes a stored secret.
+    pub async fn delete_secret(&self, name: &str) -> Result<()> {
+        self.parts().apps.secrets().delete(&self.name, name).await
+    }
+
+    /// Its secrets. Nothing gives their values.
+    pub async fn secrets(&self) -> Result<Vec<SecretInfo>> {
+        text::check_identifier(&self.name, "the app's name")?;
+        self.parts().apps.secrets().list(&self.name).await
+    }
+
+    /// The requests that wait for a decision.
+    pub async fn approvals(&self, paging: &Paging) -> Result<Page<Approval>> {
+        self.parts().apps.check(&self.name)?;
+        self.parts().runs.approvals(&self.name, paging).await
+    }
+
+    /// Approves or rejects a request, once. It returns the run that waited.
+    pub async fn decide(&self, approval: &str, approved: bool, comment: &str) -> Result<RunInfo> {
+        self.parts().apps.check(&self.name)?;
+        let decision = Decision { approved, by: Some("admin".into()), comment: comment.into() };
+        self.parts().runs.decide(&self.name, approval, decision).await
+    }
+
+    /// Its resource pools.
+    pub async fn pools(&self) -> Result<Vec<PoolInfo>> {
+        self.parts().pools.list(&self.name).await
+    }
+
+    /// Takes an outside system's word on a pool.
+    pub async fn report_pool(&self, pool: &str, health: PoolHealth) -> Result<PoolInfo> {
+        self.parts().pools.report(&self.name, pool, health).await
+    }
+
+    /// Takes a slot of a pool for up to `lifetime`, or fails at once with `overloaded`.
+    pub async fn try_acquire_slot(&self, pool: &str, lifetime: Duration) -> Result<PoolSlot> {
+        self.parts().pools.try_acquire(&self.name, pool, lifetime).await
+    }
+
+    /// Gives such a slot back.
+    pub async fn release_slot(&self, pool: &str, id: &str) -> Result<()> {
+        self.parts().pools.release(&self.name, pool, id).await
+    }
+
+    /// The quotas that are counted for the whole app.
+    pub async fn quotas(&self) -> Result<Vec<QuotaInfo>> {
+        self.parts().quotas.list(&self.name, None).await
+    }
+}
+
+impl Actor {
+    /// The quotas that its runs draw on.
+    pub async fn quotas(&self) -> Result<Vec<QuotaInfo>> {
+        self.app.parts().quotas.list(self.app.name(), Some(&self.id()?)).await
+    }
+
+    /// Calls a tool of the app on this actor's behalf, past admission, guardrails, quotas, pools and the journal.
+    ///
+    /// It is for deterministic code of the embedding program. Never pass it a name or arguments that a model chose.
+    pub async fn unsafe_run_tool_by_name<R: DeserializeOwned>(
+        &self,
+        tool: &str,
+        arguments: impl Serialize,
+    ) -> Result<R> {
+        let arguments = to_json(arguments)?;
+        from_json(&crate::agent::run_unchecked(&self.app.parts().runs, self.id()?, tool, arguments).await?)
+    }
+}
+
+impl Run {
+    /// What its models write, live, from frame `seq`; with 0, from the oldest that is kept.
+    ///
+    /// A `start` frame begins each attempt at a call, and voids the `text` of one that did not finish. A `gap`
+    /// says that frames were missed. The last is `end`, with the run's status.
+    pub async fn tokens(&self, seq: u64) -> Result<impl Stream<Item = Result<LiveFrame>> + Send + use<>> {
+        let (run, parts) = (self.clone(), self.app.parts());
+        self.info().await?;
+        let (feed, unnumbered) = (parts.runs.tokens.feed(&self.cell()?, parts.cells.clock.now()), |kind, json| {
+            LiveFrame { seq: 0, kind, data: text::raw_json(json) }
+        });
+        let (gap, frames) = match feed.attach(seq) {
+            Ok(frames) => (None, frames),
+            Err(_) => (Some(Ok(unnumbered("gap", "null".into()))), feed.attach(0)?),
+        };
+        let (ended, end) = tokio::sync::oneshot::channel();
+        let close = stream::once(async move {
+            let mut info = run.info().await;
+            while info.as_ref().is_ok_and(|info| !info.status.has_ended()) {
+                info = run.wait(Duration::from_secs(3600)).await;
+            }
+            feed.close();
+            drop(ended.send(info));
+        });
+        let end =
+            stream::once(end).flat_map(stream::iter).map(move |info| Ok(unnumbered("end", to_json(info?.status)?)));
+        Ok(stream::iter(gap).chain(stream::select(frames, close.filter_map(async |()| None))).chain(end))
+    }
+}

@@ -1,0 +1,81 @@
+//! Bodies on their way through the host.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use futures_util::{TryStreamExt, stream};
+use http_body_util::combinators::UnsyncBoxBody;
+use http_body_util::{BodyExt, StreamBody};
+use hyper::body::{Body, Frame, SizeHint};
+use parking_lot::Mutex;
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::Scrubber;
+use crate::sandbox::Grants;
+use crate::{Error, ErrorKind, Limit, Result};
+
+pub type Incoming = UnsyncBoxBody<Bytes, Error>;
+
+/// Takes secrets out of a response's headers and body, and drops its trailers.
+pub fn scrub(mut response: http::Response<Incoming>, scrubber: Scrubber) -> Result<http::Response<Incoming>> {
+    let headers = response.headers_mut();
+    if headers.get(http::header::CONTENT_ENCODING).is_some_and(|encoding| encoding != "identity") {
+        return Err(ErrorKind::HttpFailed
+            .error("the server compressed its answer unasked, so it cannot be searched for secrets"));
+    }
+    headers.remove(http::header::CONTENT_LENGTH);
+    for value in headers.values_mut() {
+        let clean = scrubber.clone().push(value.as_bytes(), true);
+        *value = http::HeaderValue::from_bytes(&clean).unwrap_or(http::HeaderValue::from_static(""));
+    }
+    Ok(response.map(|body| {
+        let pieces = stream::try_unfold(Some((body.into_data_stream(), scrubber)), async |state| {
+            let Some((mut body, mut scrubber)) = state else { return Ok(None) };
+            let piece = body.try_next().await?;
+            let clean = scrubber.push(piece.as_deref().unwrap_or_default(), piece.is_none());
+            Ok(Some((Bytes::from(clean), piece.map(|_| (body, scrubber)))))
+        });
+        StreamBody::new(pieces.try_filter(|piece| std::future::ready(!piece.is_empty())).map_ok(Frame::data))
+            .boxed_unsync()
+    }))
+}
+
+/// A body that fails once it has passed the size limit.
+pub struct Bounded<B> {
+    /// Behind a mutex only because the client wants a body that is `Sync`.
+    body: Mutex<B>,
+    bytes: usize,
+    grants: Arc<Grants>,
+    /// Counts the request as open until its response is dropped.
+    _open: Option<OwnedSemaphorePermit>,
+}
+
+impl<B> Bounded<B> {
+    pub fn new(body: B, grants: &Arc<Grants>, open: Option<OwnedSemaphorePermit>) -> Self {
+        Self { body: Mutex::new(body), bytes: 0, grants: grants.clone(), _open: open }
+    }
+}
+
+impl<B: Body<Data = Bytes, Error = Error> + Unpin> Body for Bounded<B> {
+    type Data = Bytes;
+    type Error = Error;
+
+    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>>>> {
+        let frame = std::task::ready!(Pin::new(self.body.get_mut()).poll_frame(context));
+        Poll::Ready(frame.map(|frame| {
+            let frame = frame?;
+            self.bytes += frame.data_ref().map_or(0, Bytes::len);
+            self.grants.limits.check(Limit::HttpBodySize, self.bytes, "an HTTP body").map(|()| frame)
+        }))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.lock().is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.lock().size_hint()
+    }
+}

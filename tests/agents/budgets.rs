@@ -1,0 +1,122 @@
+use super::*;
+
+/// Calls a tool in every turn, and writes as much as it may, up to 40 tokens.
+fn for_ever(asked: &Asked) -> Reply {
+    let (tool, allowed) = (
+        if asked.prompt == "nest" { ("helper", json!({"prompt": "nest"})) } else { ("add", json!({"a": 1, "b": 1})) },
+        asked.body["max_tokens"].as_u64().unwrap(),
+    );
+    asked.answer(&Said { tokens_out: allowed.min(40), is_cut_off: allowed < 40, ..calls(&[tool]) })
+}
+
+#[tokio::test]
+async fn model_that_loops_for_ever_stops_at_each_limit_with_a_summary() {
+    let provider = model::start(for_ever).await;
+    let runtime = start_for(&provider, "", "limits = { max_tokens_in = 1000000 }").await;
+    let lowered = StartOptions::default;
+    for (options, limit) in [
+        (lowered(), "max_tool_calls"),
+        (lowered().max_tool_calls(3), "max_tool_calls"),
+        (lowered().max_tokens_in(1000), "max_tokens_in"),
+        (lowered().max_tokens_out(100), "max_tokens_out"),
+        (lowered().max_tokens_out(80), "max_tokens_out"),
+        (lowered().max_cost_usd("0.002".parse().unwrap()), "max_cost_usd"),
+    ] {
+        let (input, asked_before) =
+            (json!({"prompt": "loop", "with": {"tools": ["add"]}}).to_string(), provider.requests().len());
+        let id = runtime.probe("agent", "a").start_json("chat", &input, &options).await.unwrap().id;
+        assert_error(&failure(&runtime, &id, Status::Failed).await, "limit_exceeded", &[limit]);
+        let (ended, summary) =
+            (info(&runtime, &id).await, format!("\"summary of {} calls\"", provider.requests().len() - asked_before));
+        assert_eq!((ended.limit_hit.as_deref(), ended.output.unwrap().get()), (Some(limit), &*summary));
+        let (usage, options) = (ended.usage, json!(options));
+        assert!(usage.tool_calls <= options["max_tool_calls"].as_u64().unwrap_or(50), "{usage:?}");
+        assert!(usage.tokens_in <= options["max_tokens_in"].as_u64().unwrap_or(u64::MAX), "{usage:?}");
+        assert!(usage.tokens_out <= options["max_tokens_out"].as_u64().unwrap_or(10_000), "{usage:?}");
+        assert!(limit != "max_cost_usd" || usage.cost_nanousd <= 2_000_000, "{usage:?}");
+    }
+}
+
+#[tokio::test]
+async fn agents_nested_as_tools_stop_at_the_depth_of_their_root() {
+    let provider = model::start(|asked| if asked.turns == 0 { for_ever(asked) } else { obey(asked) }).await;
+    let runtime = start_for(&provider, "", "tools = ['helper']\n[tools.helper]\nagent = 'agent/chat'").await;
+    let id = chat(&runtime, "nest", json!({})).await;
+    assert_parts(&results(&runtime, &id).await, &["max_recursion_depth"]);
+    let runs = list(&runtime, RunFilter::default()).await;
+    let hits: Vec<_> = runs.iter().filter_map(|run| run.limit_hit.as_deref()).collect();
+    assert_eq!((runs.len(), hits), (6, vec!["max_recursion_depth"]));
+}
+
+#[tokio::test]
+async fn working_time_ends_a_call_and_leaves_time_for_a_summary() {
+    let provider = model::start(|asked| if asked.turns == 0 { for_ever(asked) } else { Reply::Hold }).await;
+    let runtime = start_for(&provider, "", "limits = { max_duration = '60s' }").await;
+    let id = chat(&runtime, "loop", json!({})).await;
+    provider.wait_for(2).await;
+    assert_eq!(info(&runtime, &id).await.usage.cost_nanousd, 500_000);
+    runtime.jump(60 * SECOND);
+    failure(&runtime, &id, Status::TimedOut).await;
+    let ended = info(&runtime, &id).await;
+    assert_eq!(
+        (ended.limit_hit.as_deref(), ended.output.unwrap().get()),
+        (Some("max_duration"), "\"summary of 1 calls\"")
+    );
+}
+
+#[tokio::test]
+async fn children_cannot_overspend_their_roots_budget_and_a_failed_call_gives_its_share_back() {
+    let provider = model::start(|asked| match &*asked.prompt {
+        "fail" => Reply::Status(400),
+        _ => asked.stall(&Said { tokens_out: 400, ..says("done") }),
+    })
+    .await;
+    let runtime = start_for(&provider, "", "limits = { max_tokens_out = 1000 }").await;
+    let id = launch(
+        &runtime,
+        "delegate",
+        json!({"rounds": [["fail", "fail"], vec!["ask"; 10]], "with": {"max_tokens": 400}}),
+    )
+    .await;
+    eventually("eight are refused", async || {
+        list(&runtime, RunFilter::default().status(Status::Failed)).await.len() == 10
+    })
+    .await;
+    provider.release();
+    let answered = output(&runtime, &id).await.to_string().matches("true").count();
+    assert_eq!(
+        (answered, provider.requests().len(), info(&runtime, &id).await.tree_usage.unwrap().tokens_out),
+        (2, 4, 800)
+    );
+}
+
+#[tokio::test]
+async fn children_that_name_no_size_wait_for_each_other_rather_than_fail() {
+    let provider = model::start(obey).await;
+    let runtime = start_for(&provider, "", "").await;
+    let id = launch(&runtime, "delegate", json!({"rounds": [vec!["ask"; 10]], "with": {}})).await;
+    assert_eq!(output(&runtime, &id).await, json!(vec![true; 10]));
+}
+
+#[tokio::test]
+async fn quotas_count_each_call_per_actor_or_app_and_begin_again_each_period() {
+    let provider = model::start(obey).await;
+    let more = "quotas = ['each', 'all']\n[quotas.each]\nper = 'actor'\nperiod = '1h'\ntool_calls = 2\n[quotas.all]\nperiod = '1h'\ntokens_out = 160";
+    let runtime = start_for(&provider, "", more).await;
+    let sums = json!(vec![json!(["add", {"a": 1, "b": 1}]); 3]);
+    assert_parts(&call(&runtime, sums.clone()).await, &["2", "2", "quota_exceeded: the quota `each`"]);
+    let other = runtime.probe("agent", "other").start("chat", json!({"prompt": sums.to_string()})).await.unwrap();
+    assert_parts(&results(&runtime, other.id()).await, &["2", "2", "quota_exceeded"]);
+    let used: Vec<_> = runtime.probe("agent", "a").quotas().await.unwrap().iter().map(|quota| quota.used).collect();
+    assert_eq!(used, [2, 160]);
+
+    let refused = chat(&runtime, "hi", json!({})).await;
+    assert_error(
+        &failure(&runtime, &refused, Status::Failed).await,
+        "quota_exceeded",
+        &["`all`", "tokens_out", "2030-01-01T01:00"],
+    );
+    assert_eq!(provider.requests().len(), 4);
+    runtime.advance(HOUR).await;
+    assert_parts(&call(&runtime, sums).await, &["2", "2", "quota_exceeded"]);
+}

@@ -1,0 +1,59 @@
+//! Agents, through the probe's class `agent` and a mock provider.
+
+mod budgets;
+mod guardrails;
+mod mcp;
+mod pools;
+mod providers;
+mod secrets;
+mod server;
+mod tools;
+
+use torpor_runtime::{RunFilter, StartOptions, Status};
+
+use crate::runs::{count_of, failure, info, list, log, output, paths, run, signal};
+use crate::support::model::{self, Asked, Said, calls, obey, response, says};
+use crate::support::*;
+
+/// `model` goes in the model's table, and `more` in the class's and after it.
+fn manifest(provider: &Mock, model: &str, more: &str) -> String {
+    let kind = if model.contains("provider") { "" } else { "provider = 'openai'" };
+    let prices = "prices = { input = 1, cached_input = 0.1, output = 10 }";
+    format!(
+        "[models.main]\n{kind}\nurl = '{}/v1'\nmodel = 'm'\n{prices}\n{model}\n[actors.agent]\nmodels = ['main']\n{more}",
+        provider.url
+    )
+}
+
+async fn start_for(provider: &Mock, model: &str, more: &str) -> TestRuntime {
+    start(&manifest(provider, model, more)).await
+}
+
+async fn launch(runtime: &TestRuntime, handler: &str, input: Value) -> String {
+    runtime.probe("agent", "a").start(handler, input).await.unwrap().id().into()
+}
+
+async fn chat(runtime: &TestRuntime, prompt: impl ToString, with: Value) -> String {
+    launch(runtime, "chat", json!({"prompt": prompt.to_string(), "with": with})).await
+}
+
+/// What an obedient model was told by the tools that it called.
+async fn results(runtime: &TestRuntime, id: &str) -> Vec<String> {
+    serde_json::from_str(output(runtime, id).await.as_str().unwrap()).unwrap()
+}
+
+async fn call(runtime: &TestRuntime, calls: Value) -> Vec<String> {
+    results(runtime, &chat(runtime, calls, json!({})).await).await
+}
+
+fn body(mock: &Mock, request: usize) -> Value {
+    Asked::of(&mock.requests()[request]).body
+}
+
+#[track_caller]
+fn assert_parts(results: &[String], parts: &[&str]) {
+    assert!(
+        results.len() == parts.len() && results.iter().zip(parts).all(|(result, part)| result.contains(part)),
+        "{results:#?}"
+    );
+}

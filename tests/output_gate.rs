@@ -1,0 +1,43 @@
+//! Nothing leaves an actor before what it wrote is on disk.
+
+use futures_util::{FutureExt, StreamExt};
+use torpor_runtime::Frame;
+
+use crate::support::*;
+
+/// Long enough for output that is not held to show. Nothing that should happen depends on it.
+async fn a_moment() {
+    tokio::time::sleep(Duration::from_millis(300)).await;
+}
+
+#[tokio::test]
+async fn request_and_blocking_call_wait_for_the_actors_earlier_turns() {
+    let mock = Mock::echo().await;
+    let runtime = start(&format!("[actors.peer]\negress = ['{}']", mock.url)).await;
+    for (name, relay) in [("a", json!({"path": [], "pause": mock.url})), ("b", json!({"path": ["callee"]}))] {
+        let (peer, before) = (runtime.probe("peer", name), (mock.connections(), runtime.resident_actors() + 1));
+        let held = runtime.hold_commits().await;
+        let (write, reach) = (spawn_call(peer.clone(), "heal", json!({})), spawn_call(peer, "relay", relay));
+        a_moment().await;
+        assert_eq!(((mock.connections(), runtime.resident_actors()), write.is_finished()), (before, false), "{name}");
+        drop(held);
+        assert!(write.await.unwrap().is_ok() && reach.await.unwrap().is_ok());
+    }
+    assert_eq!((mock.connections(), runtime.resident_actors()), (1, 3));
+}
+
+#[tokio::test]
+async fn frame_on_a_socket_and_the_end_of_a_stream_wait_for_their_commit() {
+    let runtime = crate::examples::example(builder(), "chat").await;
+    let room = runtime.actor("chat", "room", "r");
+    let (socket, live) =
+        (room.connect(()).await.unwrap(), room.open_stream("dictate", r#"{"name": "a"}"#).await.unwrap());
+    let (mut frames, held) = (Box::pin(live.attach(0).unwrap()), runtime.hold_commits().await);
+    live.send_json("\"done.\"").await.unwrap();
+    assert_eq!(frames.next().await.unwrap().unwrap().kind, "frame");
+    a_moment().await;
+    assert!(socket.receive().now_or_never().is_none() && frames.next().now_or_never().is_none());
+    drop(held);
+    assert!(matches!(socket.receive().await, Frame::Text(_)));
+    assert_eq!(frames.next().await.unwrap().unwrap().kind, "end");
+}
