@@ -43,6 +43,14 @@ class Process:
         pages = Path(f"/proc/{self.child.pid}/statm").read_text().split()[1]
         return int(pages) * os.sysconf("SC_PAGE_SIZE")
 
+    def peak_resident_bytes(self) -> int:
+        """The largest resident set since the start, or since `reset_peak`."""
+        status = Path(f"/proc/{self.child.pid}/status").read_text()
+        return int(status.partition("VmHWM:")[2].split()[0]) * 1024
+
+    def reset_peak(self) -> None:
+        Path(f"/proc/{self.child.pid}/clear_refs").write_text("5")
+
 
 @contextmanager
 def spawn(command: Command, log: Path, env: Mapping[str, str] | None = None) -> Iterator[Process]:

@@ -130,3 +130,13 @@ def target() -> Iterator[Client]:
     with scratch("target") as folder, spawn(command, folder / "target.log") as process:
         process.wait_until(lambda: client.get("/count"))
         yield client
+
+
+@contextmanager
+def model(answer_seconds: int) -> Iterator[Client]:
+    """A model for agents, which takes that long over each answer and times their requests."""
+    [client] = map(Client, free_ports(1))
+    command = ["node", str(PEERS / "model.js"), str(client.port), str(answer_seconds * 1000)]
+    with scratch("model") as folder, spawn(command, folder / "model.log") as process:
+        process.wait_until(lambda: client.get("/take"))
+        yield client

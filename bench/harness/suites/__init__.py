@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 from harness.plan import Plan
 from harness.report import Row
-from harness.suites import actors, history, runs
+from harness.suites import actors, agents, history, runs
 
 SUITES: dict[str, Callable[[Plan], list[Row]]] = {
     "actors": actors.run,
     "runs": runs.run,
     "history": history.run,
+    "agents": agents.run,
 }
