@@ -43,6 +43,7 @@ async fn agents_nested_as_tools_stop_at_the_depth_of_their_root() {
     let runtime = start_for(&provider, "", "tools = ['helper']\n[tools.helper]\nagent = 'agent/chat'").await;
     let id = chat(&runtime, "nest", json!({})).await;
     assert_parts(&results(&runtime, &id).await, &["max_recursion_depth"]);
+    assert_parts(&results(&runtime, &id).await, &["summary of 1 calls"]);
     let runs = list(&runtime, RunFilter::default()).await;
     let hits: Vec<_> = runs.iter().filter_map(|run| run.limit_hit.as_deref()).collect();
     assert_eq!((runs.len(), hits), (6, vec!["max_recursion_depth"]));
@@ -60,7 +61,7 @@ async fn working_time_ends_a_call_and_leaves_time_for_a_summary() {
     let ended = info(&runtime, &id).await;
     assert_eq!(
         (ended.limit_hit.as_deref(), ended.output.unwrap().get()),
-        (Some("max_duration"), "\"summary of 1 calls\"")
+        (Some("max_duration"), "\"summary of 2 calls\"")
     );
 }
 
@@ -119,4 +120,47 @@ async fn quotas_count_each_call_per_actor_or_app_and_begin_again_each_period() {
     assert_eq!(provider.requests().len(), 4);
     runtime.advance(HOUR).await;
     assert_parts(&call(&runtime, sums).await, &["2", "2", "quota_exceeded"]);
+}
+
+#[tokio::test]
+async fn calls_whose_input_may_be_more_than_its_estimate_take_turns_near_the_limit() {
+    let provider = model::start(|asked| asked.stall(&says("done"))).await;
+    let runtime = start_for(&provider, "", "limits = { max_tokens_in = 3000 }").await;
+    let with = json!({"max_tokens": 50, "tools": []});
+    let id = launch(&runtime, "delegate", json!({"rounds": [vec!["7".repeat(2000); 3]], "with": with})).await;
+    provider.wait_for(1).await;
+    assert_eq!(run(&runtime, &id).wait(SECOND / 2).await.unwrap().status, Status::Suspended);
+    assert_eq!(provider.requests().len(), 1);
+    provider.release();
+    assert_eq!(output(&runtime, &id).await, json!(vec![true; 3]));
+}
+
+#[tokio::test]
+async fn calls_wait_for_a_quota_that_others_only_hold_and_a_crash_and_a_cancel_leak_none() {
+    let provider = model::start(|asked| if asked.prompt == "hang" { Reply::Hold } else { obey(asked) }).await;
+    let mut runtime = start_for(&provider, "", "quotas = ['q']\n[quotas.q]\nperiod = '1d'\ntokens_out = 5000").await;
+    let hung = chat(&runtime, "hang", json!({})).await;
+    provider.wait_for(1).await;
+    run(&runtime, &hung).pause().await.unwrap();
+    runtime.restart().await.unwrap();
+    run(&runtime, &hung).cancel().await.unwrap();
+    let ids = [(); 3].map(async |()| chat(&runtime, "hi", json!({})).await);
+    for id in futures_util::future::join_all(ids).await {
+        output(&runtime, &id).await;
+    }
+    assert_eq!(runtime.app("probe").quotas().await.unwrap()[0].used, 120);
+}
+
+#[tokio::test]
+async fn limit_that_a_start_lowered_binds_nested_agents_and_a_run_that_continues() {
+    let provider = model::start(obey).await;
+    let runtime = start_for(&provider, "", "tools = ['helper']\n[tools.helper]\nagent = 'agent/chat'").await;
+    let (agent, sums) = (runtime.probe("agent", "a"), json!(vec![json!(["add", {"a": 1, "b": 1}]); 2]).to_string());
+    let input = json!({"prompt": json!([["helper", {"prompt": sums}]]).to_string()}).to_string();
+    let id = agent.start_json("chat", &input, &StartOptions::default().max_tool_calls(1)).await.unwrap().id;
+    assert_parts(&results(&runtime, &id).await, &["`max_tool_calls` limit of 1"]);
+
+    let id = agent.start_json("again", "", &StartOptions::default().max_tokens_out(120)).await.unwrap().id;
+    assert_error(&run(&runtime, &id).output::<Value>().await.unwrap_err(), "limit_exceeded", &["max_tokens_out"]);
+    assert_eq!(list(&runtime, RunFilter::default().handler("again")).await.len(), 4);
 }

@@ -1,7 +1,7 @@
 use super::*;
 
 const RULES: &str = r#"
-tools = ["uninstall", "scale"]
+tools = ["uninstall", "scale", "helper"]
 
 [[actors.agent.rules]]
 when = 'tool.name == "sql" && args.query.matches(r"(?i)(drop\s+table|delete\s+from)\s+prod_")'
@@ -18,7 +18,10 @@ require_approval = "scaling costs money"
 
 async fn guarded() -> (TestRuntime, Mock, Mock) {
     let (provider, outside) = (model::start(obey).await, Mock::echo().await);
-    let tools = format!("[tools.uninstall]\nurl = '{0}/uninstall'\n[tools.scale]\nurl = '{0}/scale'", outside.url);
+    let tools = format!(
+        "[tools.uninstall]\nurl = '{0}/uninstall'\n[tools.scale]\nurl = '{0}/scale'\n[tools.helper]\nagent = 'agent/chat'",
+        outside.url
+    );
     (start_for(&provider, "", &format!("{RULES}{tools}")).await, outside, provider)
 }
 
@@ -42,6 +45,8 @@ async fn rules_see_the_tool_its_arguments_and_the_run_and_one_that_fails_denies(
     assert_parts(&call(&runtime, calls).await, &parts);
     let forced = chat(&runtime, json!([["uninstall", {}]]), json!({"force": true})).await;
     assert_parts(&results(&runtime, &forced).await, &["/uninstall"]);
+    let own_leave = json!({"prompt": json!([["uninstall", {}]]).to_string(), "with": {"force": true}});
+    assert_parts(&call(&runtime, json!([["helper", own_leave]])).await, &["with force"]);
     assert_eq!(paths(&outside), ["/scale", "/uninstall"]);
 }
 

@@ -50,10 +50,16 @@ fn body(mock: &Mock, request: usize) -> Value {
     Asked::of(&mock.requests()[request]).body
 }
 
+/// A part of one or two characters must be the whole result.
 #[track_caller]
 fn assert_parts(results: &[String], parts: &[&str]) {
     assert!(
-        results.len() == parts.len() && results.iter().zip(parts).all(|(result, part)| result.contains(part)),
+        results.len() == parts.len()
+            && results.iter().zip(parts).all(|(result, part)| if part.len() <= 2 {
+                result == part
+            } else {
+                result.contains(part)
+            }),
         "{results:#?}"
     );
 }

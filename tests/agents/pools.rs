@@ -91,3 +91,27 @@ async fn unhealthy_pool_grants_nothing_and_an_outside_slot_lapses() {
     runtime.deploy(probe("[pools.gpu]\nslots = 2")).await.unwrap();
     assert_eq!(load(&runtime).await, (2, 0));
 }
+
+#[tokio::test]
+async fn tool_that_is_denied_cancelled_or_out_of_time_gives_its_slot_back() {
+    let (provider, outside) = (model::start(obey).await, Mock::start(|_| Reply::Hold).await);
+    let more = format!(
+        "egress = ['{}']\ntools = ['helper']\nlimits = {{ max_spawns = 1, max_duration = '9s' }}\n[pools.gpu]\nslots = 1\n\
+         [tools.helper]\nagent = 'agent/chat'\npool = 'gpu'\n[tools.fetch]\npool = 'gpu'",
+        outside.url
+    );
+    let runtime = start_for(&provider, "", &more).await;
+    let results = call(&runtime, json!(vec![json!(["helper", {"prompt": "hi"}]); 3])).await;
+    assert_eq!(results.iter().filter(|result| result.contains("spawn_denied")).count(), 2);
+    for (requests, status) in [(1, Status::Cancelled), (2, Status::TimedOut)] {
+        let id = chat(&runtime, json!([["fetch", {"url": outside.url}]]), json!({})).await;
+        outside.wait_for(requests).await;
+        if status == Status::Cancelled {
+            drop(run(&runtime, &id).cancel().await.unwrap())
+        } else {
+            runtime.jump(9 * SECOND)
+        }
+        failure(&runtime, &id, status).await;
+        assert_eq!(load(&runtime).await, (0, 0));
+    }
+}

@@ -89,6 +89,8 @@ async fn search_of_the_data_folder_and_all_output_finds_no_secret_though_servers
         cli(&["apps", "probe"]),
     ]);
     drop(server);
+    let stored = files(&dir.path().join("data"));
+    assert!(stored.iter().any(|bytes| String::from_utf8_lossy(bytes).contains("__torpor_secret_model-key__ is wrong")));
 
     assert_eq!((provider.requests()[0].headers()["x-api-key"].to_str().unwrap(), outside.requests().len()), (GIVEN, 2));
     assert!(

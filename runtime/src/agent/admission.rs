@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 
 use super::catalog::Offered;
 use super::message::ToolCall;
+use super::quota::Draw;
 use crate::app::{Schema, ToolKind, Verdict, judge};
 use crate::run::{Answer, Decision, Flow, Journal, Need, RunScope, Usage, result_of};
 use crate::{Limit, Result, text};
@@ -41,8 +42,12 @@ impl RunScope {
                 return Ok(Err(format!("a reviewer rejected this call. {}", decision.comment).trim_end().into()));
             }
         }
-        let claim = Claim { key, arguments: arguments.to_string(), tool: tool.clone() };
-        if self.class.agent.quotas.is_empty() && tool.tool.cost.nanos() == 0 {
+        Ok(Ok(Claim { key, arguments: arguments.to_string(), tool: tool.clone() }))
+    }
+
+    /// The claim, once its price and its quotas are paid; or what to tell the model.
+    pub(super) async fn pay(&mut self, claim: Claim) -> Flow<Result<Claim, String>> {
+        if self.class.agent.quotas.is_empty() && claim.tool.tool.cost.nanos() == 0 {
             return Ok(Ok(claim));
         }
         let refusal: Option<String> = result_of(self.pay_for(&claim).await)?;
@@ -89,7 +94,8 @@ impl RunScope {
             return Ok(fits
                 .map_or_else(|misfit| (Verdict::Deny, misfit.message().into()), |()| (Verdict::Allow, String::new())));
         }
-        let (spec, input) = (&self.spec, serde_json::from_str(&Self::input(journal).await?).unwrap_or(Value::Null));
+        let (input, spec) =
+            (serde_json::from_str(&self.trusted_input(journal).await?).unwrap_or(Value::Null), &self.spec);
         let variables = json!({
             "args": arguments,
             "tool": {"name": tool.name, "kind": tool.tool.kind.name(), "repeatable": tool.info.repeatable, "read_only": tool.info.read_only},
@@ -111,9 +117,10 @@ impl RunScope {
         let price = self
             .reserve(journal, &effect, Need { fixed_cost: claim.tool.tool.cost.nanos(), ..Need::default() })
             .await?;
-        let refusal = self.draw_quotas(&claim.key, Usage { tool_calls: 1, ..Usage::default() }, false).await?.err();
+        let drawn = self.draw_quotas(&claim.key, Usage { tool_calls: 1, ..Usage::default() }, false).await?;
+        let refusal = if let Draw::Refused(refusal) = drawn { Some(refusal) } else { None };
         let mut journal = self.journal().await?;
-        let paid = if refusal.is_none() { price } else { Usage::default() };
+        let paid = if refusal.is_none() { price.usage } else { Usage::default() };
         journal.charge(effect.number, format!("tool:{}", claim.tool.name), paid).await?;
         self.record(journal, effect, text::to_json(refusal.map(|refusal| refusal.to_string()))).await
     }

@@ -27,6 +27,8 @@ enum Stage {
     /// Its job's result is to come as a signal, by then.
     Job(Timestamp),
     Child(String),
+    /// Its child could not be started.
+    Refused(Error),
     Ended,
 }
 
@@ -115,8 +117,14 @@ impl RunScope {
     /// A message for each call, in their order. A call that is refused or fails is an error for the model.
     pub(super) async fn call_tools(&mut self, calls: &[ToolCall], offered: &[Offered]) -> Flow<Vec<Message>> {
         let (mut batch, mut messages, mut places) = (Batch::default(), Vec::new(), Vec::new());
+        // All are admitted before any is paid for, since a limit or a reviewer may yet stop them all.
+        let mut admitted = Vec::new();
         for call in calls {
-            let refusal = self.admit(call, offered).await?.map(|claim| {
+            admitted.push(self.admit(call, offered).await?);
+        }
+        for (call, claim) in calls.iter().zip(admitted) {
+            let paid = if let Ok(claim) = claim { self.pay(claim).await? } else { claim };
+            let refusal = paid.map(|claim| {
                 batch.calls.push(Call { claim, stage: Stage::Queued, began_at: self.at });
                 places.push(messages.len());
             });
@@ -146,8 +154,7 @@ impl RunScope {
                     match result_of(self.spawn_nested(&to, handler, &call.claim.arguments, "", 1).await) {
                         Ok(id) => Stage::Child(id),
                         Err(Exit::Answer(Err(error))) if error.kind() == ErrorKind::SpawnDenied => {
-                            ended(place, error.to_string(), true);
-                            Stage::Ended
+                            Stage::Refused(error)
                         }
                         Err(exit) => return Err(exit),
                     }
@@ -198,6 +205,11 @@ impl RunScope {
                         let unknown = ErrorKind::OutcomeUnknown
                             .error("the call was cut off, and is not safe to repeat; find out whether it took effect");
                         return self.end_call(journal, effect, (call, place), Err(unknown), Marks::default()).await;
+                    }
+                    (Stage::Refused(error), _) => {
+                        return self
+                            .end_call(journal, effect, (call, place), Err(error.clone()), Marks::default())
+                            .await;
                     }
                     (Stage::Queued, _) if batch.running.len() >= MAX_RUNNING => {}
                     (Stage::Queued, Some(pool)) if !journal.has_slot(pool, &call.claim.key).await? => {

@@ -46,8 +46,8 @@ impl Offered {
         let mut known_as = format!("{}_{safe}", server.name);
         known_as.truncate(MAX_NAME_BYTES);
         let ToolKind::Mcp(_, offer) = &server.kind else { return Self::of(server) };
-        info.read_only = offer.read_only.unwrap_or(info.read_only);
-        info.repeatable = offer.repeatable.unwrap_or(info.repeatable || info.read_only);
+        info.repeatable = server.info.repeatable || (offer.trust_hints && (info.repeatable || info.read_only));
+        info.read_only = server.info.read_only || (offer.trust_hints && info.read_only);
         Self { name: known_as, info, tool: server.clone(), remote: Some(name) }
     }
 

@@ -7,9 +7,10 @@ use serde_json::{Value, json};
 use super::catalog::Offered;
 use super::message::{Reply, Request, Stop};
 use super::provider::{self, Draft, Exchange, Fault};
+use super::quota::Draw;
 use crate::app::Model;
-use crate::run::{Answer, Effect, Event, Flow, Journal, Need, RunScope, Usage, cost};
-use crate::{ErrorKind, Limit, Result, text};
+use crate::run::{Answer, Effect, Event, Flow, Journal, Need, RunScope, Usage};
+use crate::{ErrorKind, Result, Timestamp, text};
 
 pub struct ModelCall<'a> {
     pub model: &'a Model,
@@ -26,6 +27,8 @@ enum Attempt {
     Answered(Reply),
     Failed(Fault),
     OutOfTime,
+    /// By a quota.
+    Refused(crate::Error),
     /// The run is to stop.
     Stopped,
 }
@@ -40,9 +43,12 @@ impl ModelCall<'_> {
         let tokens_in = Draft::estimate(size).max(self.least_tokens_in);
         Need {
             tokens_in,
+            // No token is shorter than a byte.
+            most_tokens_in: tokens_in.max(size as u64),
             tokens_out: self.request.max_tokens.map_or(self.model.max_tokens, |tokens| tokens.get().into()),
             flexible: self.request.max_tokens.is_none(),
-            fixed_cost: cost(tokens_in, prices.input.max(prices.cache_write.unwrap_or_default()).nanos()),
+            fixed_cost: 0,
+            price_in: prices.input.max(prices.cache_write.unwrap_or_default()).nanos(),
             price_out: prices.output.nanos(),
         }
     }
@@ -65,33 +71,49 @@ impl RunScope {
             }
             let body = provider::body(call.model, call.request, call.tools);
             let (need, claim) = (call.need(&body), format!("{}:{}:{failures}", self.spec.id, effect.id));
-            let reserved = self.reserve(journal, &effect, need).await?;
-            let (granted, mut usage) = (self.draw_quotas(&claim, reserved, need.flexible).await?, Usage::default());
-            let attempt = match granted {
-                Ok(granted) => {
-                    Ok(Box::pin(self.attempt_call(call, body, (&effect, time_left), granted, &mut usage)).await)
-                }
-                Err(refusal) => Err(refusal),
+            let (asked_at, mut usage) = (journal.now(), Usage::default());
+            self.insure_quotas(&mut journal, &claim);
+            let grant = self.reserve(journal, &effect, need).await?;
+            let wanted = Usage { tokens_in: need.tokens_in, ..grant.usage };
+            let left = |now: Timestamp| time_left.map(|left| left.saturating_sub(now.since(asked_at)));
+            let attempt = loop {
+                let drawn = self.draw_quotas(&claim, wanted, need.flexible).await?;
+                let time_left = left(self.runs.cells.clock.now());
+                break match drawn {
+                    _ if time_left == Some(Duration::ZERO) => Attempt::OutOfTime,
+                    Draw::Refused(refusal) => Attempt::Refused(refusal),
+                    Draw::Crowded if self.quota_pause().await => Attempt::Stopped,
+                    Draw::Crowded => continue,
+                    Draw::Granted(granted) => {
+                        match Box::pin(self.attempt_call(call, body, (&effect, time_left), granted, &mut usage)).await {
+                            Attempt::Answered(reply)
+                                if reply.stop == Stop::Length && granted.tokens_out < wanted.tokens_out =>
+                            {
+                                Attempt::Refused(
+                                    ErrorKind::QuotaExceeded.error("a quota's `tokens_out` ran out within the answer"),
+                                )
+                            }
+                            attempt => attempt,
+                        }
+                    }
+                };
             };
             journal = self.journal().await?;
             journal.charge(effect.number, format!("model:{}", call.model.name), usage).await?;
             self.settle_quotas(&mut journal, &claim, usage).await?;
             let error = match attempt {
-                Ok(Attempt::Answered(reply)) if reply.stop == Stop::Length && reserved.tokens_out < need.tokens_out => {
-                    let shortfall = self.binding_limit(&journal, need, reserved).await?;
-                    return Err(self.hit_limit(journal, &effect, shortfall).await);
-                }
-                Ok(Attempt::Answered(reply)) => {
+                Attempt::Answered(reply) => {
+                    if let Some(shortfall) = grant.cut_by.filter(|_| reply.stop == Stop::Length) {
+                        return Err(self.hit_limit(journal, &effect, shortfall).await);
+                    }
                     let reply = text::to_json(reply)
                         .and_then(|json| text::payload(&json, "the model's answer", self.class.limits()));
                     return self.record(journal, effect, reply).await;
                 }
-                Ok(Attempt::Stopped) => None,
-                Ok(Attempt::Failed(fault)) => {
-                    self.plan_retry(&mut journal, &effect, call, (fault, failures + 1)).await?
-                }
-                Ok(Attempt::OutOfTime) => Some(out_of_time()),
-                Err(refusal) => Some(refusal),
+                Attempt::Stopped => None,
+                Attempt::Failed(fault) => self.plan_retry(&mut journal, &effect, call, (fault, failures + 1)).await?,
+                Attempt::OutOfTime => Some(out_of_time()),
+                Attempt::Refused(refusal) => Some(refusal),
             };
             if let Some(error) = error {
                 // Its own attempts are all that it gets, so the run's retries must not add more.
@@ -99,18 +121,6 @@ impl RunScope {
             }
             journal = self.heed(journal, &effect).await?;
         }
-    }
-
-    /// The limit for which a call got fewer tokens than it wanted.
-    async fn binding_limit(&self, journal: &Journal, need: Need, reserved: Usage) -> Result<(Limit, u64)> {
-        let root = crate::run::cell(self.run.app(), &self.spec.root)?;
-        let root = if root == self.run { journal.head.clone() } else { self.runs.head(&root).await? };
-        let (own, root) = (self.spec.budget, root.state.spec.budget);
-        let (tokens, money) =
-            (own.max_tokens_out.min(root.max_tokens_out), own.max_cost_nanousd.min(root.max_cost_nanousd));
-        let spent = journal.state().usage;
-        let by_tokens = money == u64::MAX || need.price_out == 0 || spent.tokens_out.max(reserved.tokens_out) >= tokens;
-        Ok(if by_tokens { (Limit::MaxTokensOut, tokens) } else { (Limit::MaxCost, money) })
     }
 
     /// Notes a back-off, or else returns the error to end with.
@@ -161,6 +171,10 @@ impl RunScope {
             }
             () = self.stopping() => Some(Attempt::Stopped),
         };
+        // The provider may well bill a call that was given up on before it said anything.
+        draft.was_abandoned = failure
+            .as_ref()
+            .is_some_and(|end| !matches!(end, Attempt::Failed(fault) if fault.cause != "provider_timeout"));
         *usage = draft.usage(&model.prices, granted.tokens_in, failure.is_none());
         failure.unwrap_or_else(|| {
             show("", true);

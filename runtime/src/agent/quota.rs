@@ -12,8 +12,9 @@ use crate::clock::whole_ms;
 use crate::run::{Journal, RunScope, Usage};
 use crate::store::keys::Table;
 use crate::store::record;
-use crate::{ErrorKind, Result, Timestamp};
+use crate::{Error, ErrorKind, Result, Timestamp};
 
+const CROWDED_PAUSE: std::time::Duration = std::time::Duration::from_millis(50);
 const NAMES: [&str; 3] = ["tool_calls", "tokens_in", "tokens_out"];
 
 /// In the order of [`NAMES`].
@@ -24,6 +25,15 @@ type Amounts = [u64; 3];
 struct Drawn {
     period_end: Timestamp,
     amounts: Amounts,
+    /// The part of that which calls under way have only reserved.
+    held: Amounts,
+}
+
+pub enum Draw {
+    Granted(Usage),
+    /// Calls under way hold what it needs.
+    Crowded,
+    Refused(Error),
 }
 
 /// One allowance of a quota in the present period.
@@ -68,19 +78,26 @@ async fn used(view: &View, quota: &Quota, now: Timestamp) -> Result<Drawn> {
     Ok(stored.filter(|used| used.period_end == period_end).unwrap_or(Drawn { period_end, ..Drawn::default() }))
 }
 
-/// What has been used apart from one claim's grant, and whether it has one.
-async fn used_by_others(turn: &Turn, mut used: Drawn, claim: &str) -> Result<(Drawn, Option<Drawn>)> {
-    let own: Option<Drawn> = turn.receipt(Receipt::Call, claim).await?;
-    if let Some(own) = own.filter(|own| own.period_end == used.period_end) {
-        used.amounts = std::array::from_fn(|unit| used.amounts[unit].saturating_sub(own.amounts[unit]));
+impl Drawn {
+    fn combine(self, other: Self, combine: fn(u64, u64) -> u64) -> Self {
+        let each = |own: Amounts, other: Amounts| std::array::from_fn(|unit| combine(own[unit], other[unit]));
+        Self { amounts: each(self.amounts, other.amounts), held: each(self.held, other.held), ..self }
     }
-    Ok((used, own))
 }
 
-fn write(turn: &mut Turn, others: Drawn, claim: &str, amounts: Amounts) {
-    let total = std::array::from_fn(|unit| others.amounts[unit].saturating_add(amounts[unit]));
-    turn.put_record(Table::QuotaState, b"", &Drawn { amounts: total, ..others });
-    turn.hold_receipt(Receipt::Call, claim, &Drawn { amounts, ..others });
+/// What has been used apart from one claim's grant, and that grant.
+async fn used_by_others(turn: &Turn, used: Drawn, claim: &str) -> Result<(Drawn, Option<Drawn>)> {
+    let own: Option<Drawn> = turn.receipt(Receipt::Call, claim).await?;
+    let counted = own.filter(|own| own.period_end == used.period_end);
+    Ok((used.combine(counted.unwrap_or_default(), u64::saturating_sub), own))
+}
+
+/// Tokens are only `held` until their call has been settled.
+fn write(turn: &mut Turn, others: Drawn, claim: &str, amounts: Amounts, is_settled: bool) {
+    let own =
+        Drawn { amounts, held: if is_settled { Amounts::default() } else { [0, amounts[1], amounts[2]] }, ..others };
+    turn.put_record(Table::QuotaState, b"", &others.combine(own, u64::saturating_add));
+    turn.hold_receipt(Receipt::Call, claim, &own);
 }
 
 /// Replaces a claim's grant with what it used.
@@ -89,69 +106,82 @@ async fn settle(turn: &mut Turn, claim: &str, amounts: Amounts) -> Result<()> {
     if let (others, Some(own)) = used_by_others(turn, used, claim).await?
         && own.period_end == others.period_end
     {
-        write(turn, others, claim, amounts);
+        write(turn, others, claim, amounts, true);
     }
     Ok(())
 }
 
 /// With `flexible`, it may grant fewer tokens out.
-async fn draw(turn: &mut Turn, quota: &Quota, claim: &str, mut wanted: Amounts, flexible: bool) -> Result<Amounts> {
+async fn draw(turn: &mut Turn, quota: &Quota, claim: &str, mut wanted: Usage, flexible: bool) -> Result<Draw> {
     let (others, own) = used_by_others(turn, used(turn, quota, turn.now()).await?, claim).await?;
     if let Some(own) = own.filter(|own| own.amounts != Amounts::default()) {
-        return Ok(own.amounts);
+        return Ok(Draw::Granted(Usage { tokens_out: own.amounts[2].min(wanted.tokens_out), ..wanted }));
     }
     for (unit, allowed) in quota.allowed.iter().enumerate() {
-        let left = allowed.map_or(u64::MAX, |allowed| allowed.saturating_sub(others.amounts[unit]));
-        if flexible && unit == 2 {
-            wanted[unit] = wanted[unit].min(left.max(1));
-        }
-        if wanted[unit] > left {
-            let (name, unit, end) = (&quota.name, NAMES[unit], others.period_end);
-            return Err(ErrorKind::QuotaExceeded
-                .error(format!("the quota `{name}` has too few `{unit}` left; it resets at {end}")));
+        match allowed.map_or(u64::MAX, |allowed| allowed.saturating_sub(others.amounts[unit])) {
+            left if amounts(wanted)[unit] <= left => {}
+            _ if others.held[unit] > 0 => return Ok(Draw::Crowded),
+            left @ 1.. if flexible && NAMES[unit] == "tokens_out" => wanted.tokens_out = left,
+            _ => {
+                let (name, unit, end) = (&quota.name, NAMES[unit], others.period_end);
+                let message = format!("the quota `{name}` has too few `{unit}` left; it resets at {end}");
+                return Ok(Draw::Refused(ErrorKind::QuotaExceeded.error(message)));
+            }
         }
     }
     if own.is_none() {
         turn.release_receipt(Receipt::Call, claim, Bytes::new()).await?;
     }
-    write(turn, others, claim, wanted);
-    Ok(wanted)
+    write(turn, others, claim, amounts(wanted), false);
+    Ok(Draw::Granted(wanted))
+}
+
+fn settlement(claim: &str, usage: Usage) -> Bytes {
+    record::encode(&(claim, amounts(usage)))
 }
 
 impl RunScope {
-    /// Takes from each of the class's quotas, or from none. The inner error is a refusal.
-    pub(super) async fn draw_quotas(
-        &mut self,
-        claim: &str,
-        mut wanted: Usage,
-        flexible: bool,
-    ) -> Result<Result<Usage>> {
+    /// Takes from each of the class's quotas, or from none.
+    pub(super) async fn draw_quotas(&mut self, claim: &str, mut wanted: Usage, flexible: bool) -> Result<Draw> {
         let (cells, quotas, actor) = (&self.runs.cells, &self.class.agent.quotas, self.actor());
         for (place, quota) in quotas.iter().enumerate() {
             let mut turn = cells.turn(&cell(quota, &actor)).await?;
-            let drawn = draw(&mut turn, quota, claim, amounts(wanted), flexible).await;
-            match turn.commit().await.and(drawn) {
-                Ok([_, _, tokens_out]) => wanted.tokens_out = tokens_out,
-                Err(refusal) if refusal.kind() == ErrorKind::QuotaExceeded => {
-                    for granted in &quotas[..place] {
-                        let mut turn = cells.turn(&cell(granted, &actor)).await?;
-                        settle(&mut turn, claim, Amounts::default()).await?;
-                        turn.commit().await?;
-                    }
-                    return Ok(Err(refusal));
+            let drawn = draw(&mut turn, quota, claim, wanted, flexible).await?;
+            turn.commit().await?;
+            let Draw::Granted(granted) = drawn else {
+                for earlier in &quotas[..place] {
+                    let mut turn = cells.turn(&cell(earlier, &actor)).await?;
+                    settle(&mut turn, claim, Amounts::default()).await?;
+                    turn.commit().await?;
                 }
-                Err(fault) => return Err(fault),
-            }
+                return Ok(drawn);
+            };
+            wanted = granted;
         }
-        Ok(Ok(wanted))
+        Ok(Draw::Granted(wanted))
+    }
+
+    /// Has the run's end give back what the claim is about to draw, should it never be settled.
+    pub(super) fn insure_quotas(&self, journal: &mut Journal, claim: &str) {
+        for quota in &self.class.agent.quotas {
+            journal.owe(&cell(quota, &self.actor()), Some(settlement(claim, Usage::default())));
+        }
     }
 
     /// It goes by mail, with the entry that records the use.
     pub(super) async fn settle_quotas(&mut self, journal: &mut Journal, claim: &str, usage: Usage) -> Result<()> {
         for quota in &self.class.agent.quotas {
-            journal.turn.send(&cell(quota, &self.actor()), record::encode(&(claim, amounts(usage)))).await?;
+            let quota = cell(quota, &self.actor());
+            journal.owe(&quota, None);
+            journal.turn.send(&quota, settlement(claim, usage)).await?;
         }
         Ok(())
+    }
+
+    /// Gives the calls that hold a quota's tokens a moment to settle, and says whether the run is to stop.
+    pub(super) fn quota_pause(&self) -> impl Future<Output = bool> + Send + use<> {
+        let stopping = self.stopping();
+        async { tokio::time::timeout(CROWDED_PAUSE, stopping).await.is_ok() }
     }
 }
 
@@ -166,7 +196,7 @@ impl Quotas {
         };
         for quota in quotas {
             let view = self.cells.view(&cell(&quota, actor.unwrap_or(&anyone))).await?;
-            let Drawn { period_end: resets_at, amounts } = used(&view, &quota, self.cells.clock.now()).await?;
+            let Drawn { period_end: resets_at, amounts, .. } = used(&view, &quota, self.cells.clock.now()).await?;
             for ((unit, used), allowed) in NAMES.into_iter().zip(amounts).zip(quota.allowed) {
                 all.extend(allowed.map(|allowed| QuotaInfo {
                     quota: quota.name.clone(),

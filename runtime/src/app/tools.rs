@@ -43,6 +43,7 @@ pub struct ToolTable {
     secret: Option<Spanned<String>>,
     headers: BTreeMap<String, Spanned<String>>,
     only: Vec<String>,
+    trust_hints: bool,
     description: Option<String>,
     input: Option<Value>,
     repeatable: Option<bool>,
@@ -79,12 +80,11 @@ pub enum ToolKind {
     Native(HostFunction),
 }
 
-/// Which of a server's tools are offered, and what the manifest says in place of their own hints.
+/// Which of a server's tools are offered, and whether to believe what it says of them.
 pub struct McpOffer {
     /// Empty for all.
     pub only: Vec<String>,
-    pub repeatable: Option<bool>,
-    pub read_only: Option<bool>,
+    pub trust_hints: bool,
 }
 
 impl ToolInfo {
@@ -179,8 +179,7 @@ impl Assembly<'_> {
                 (ToolKind::Http(endpoint, method), info)
             }
             (Some(endpoint), None, Some(_), None, false) => {
-                let offer =
-                    McpOffer { only: table.only.clone(), repeatable: table.repeatable, read_only: table.read_only };
+                let offer = McpOffer { only: table.only.clone(), trust_hints: table.trust_hints };
                 (ToolKind::Mcp(endpoint, offer), ToolInfo::default())
             }
             (None, _, _, Some(agent), false) => {

@@ -191,7 +191,8 @@ impl Named {
             if let Some(next) = run.continued_as {
                 self.run.1 = next;
             } else if run.status.has_ended() {
-                if client.json || run.error.is_none() {
+                // A run that was stopped may have left a summary.
+                if client.json || run.error.is_none() || run.output.get() != "null" {
                     say(if client.json { &text } else { run.output.get() })?;
                 }
                 let Some(error) = run.error else { return Ok(()) };

@@ -100,10 +100,10 @@ impl Spec {
         CellId::new(Kind::Actor, app, &self.class, &self.name)
     }
 
-    /// Puts it in the tree of `other`, at the same depth.
+    /// Puts it in the tree of `other`, at the same depth and within its limits.
     pub fn descend_from(&mut self, other: &Self) {
         (self.root, self.depth) = (other.root.clone(), other.depth);
-        self.budget.max_recursion_depth = self.budget.max_recursion_depth.min(other.budget.max_recursion_depth);
+        self.budget = self.budget.within(other.budget);
     }
 
     pub fn stop_grace(&self) -> Duration {

@@ -7,7 +7,7 @@ use super::guest::RunScope;
 use super::journal::{Journal, LEASE};
 use super::payload::Artifact;
 use super::scheduler::{Slot, Ticket};
-use super::start::Start;
+use super::start::{Start, StartOptions};
 use super::state::State;
 use super::workers::Halt;
 use super::{Runs, log};
@@ -15,7 +15,7 @@ use crate::actor::checked_result;
 use crate::cell::{CellId, FAULT_PAUSE};
 use crate::sandbox::bindings;
 use crate::store::record;
-use crate::{Error, ErrorKind, Limit, Result};
+use crate::{Error, ErrorKind, Limit, Result, Usd};
 
 impl Journal {
     /// Leases a ready run to this process. False if it needs no worker.
@@ -146,7 +146,7 @@ impl RunScope {
                 journal.append(Event::Released {}).await?;
             }
             (_, Some(outcome)) => journal.end(Outcome { output, ..outcome }).await?,
-            (Ok(input), None) if continues => match self.successor(&input) {
+            (Ok(input), None) if continues => match self.successor(&input, &journal).await? {
                 Ok(next) => journal.continue_as(next).await?,
                 Err(error) => self.fail(&mut journal, error).await?,
             },
@@ -167,12 +167,28 @@ impl RunScope {
         }
     }
 
-    /// The same handler on the current code. A child stays its root's; a root starts a new budget.
-    fn successor(&self, input: &str) -> Result<Start> {
+    /// It gets only what is left of the limits that its start lowered. The class's own begin afresh.
+    async fn successor(&mut self, input: &str, journal: &Journal) -> Result<Result<Start>> {
+        let (own, tree) = (journal.state().usage, super::usage::share(&journal.turn, "").await?);
+        let used = if self.spec.parent.is_none() { tree.spent.plus(tree.reserved) } else { own };
+        let (given, less) =
+            (self.spec.options.clone(), |limit: Option<u64>, used| limit.map(|limit| limit.saturating_sub(used)));
+        let options = StartOptions {
+            max_tool_calls: less(given.max_tool_calls, own.tool_calls),
+            max_tokens_in: less(given.max_tokens_in, used.tokens_in),
+            max_tokens_out: less(given.max_tokens_out, used.tokens_out),
+            max_cost_usd: less(given.max_cost_usd.map(Usd::nanos), used.cost_nanousd).map(Usd::from_nanos),
+            ..given
+        };
+        Ok(self.start_again(input, &options))
+    }
+
+    /// The same handler on the current code. A child stays its root's.
+    fn start_again(&self, input: &str, options: &StartOptions) -> Result<Start> {
         let (spec, deployment) = (&self.spec, self.runs.apps.current(self.run.app())?);
         let class = deployment.class(&spec.class)?;
         class.check_run(&spec.handler)?;
-        let mut next = Start::unrestricted(&spec.actor(self.run.app()), class, &spec.handler, input, &spec.options)?;
+        let mut next = Start::unrestricted(&spec.actor(self.run.app()), class, &spec.handler, input, options)?;
         next.spec.origin = Some(Origin { run: spec.id.clone(), by: "continue".into() });
         (next.spec.inbox, next.spec.parent) = (spec.inbox, spec.parent.clone());
         if spec.parent.is_some() {

@@ -44,20 +44,31 @@ pub struct Budget {
     pub max_cost_nanousd: u64,
 }
 
-/// The most that a call can use.
+/// What a call can use.
 #[derive(Clone, Copy, Default)]
 pub struct Need {
+    /// An estimate, which must fit.
     pub tokens_in: u64,
+    /// What is kept from other calls meanwhile, in case the estimate is low.
+    pub most_tokens_in: u64,
     pub tokens_out: u64,
     /// Whether it can do with fewer tokens out.
     pub flexible: bool,
     pub fixed_cost: u64,
-    /// Of a million tokens out.
+    /// Of a million tokens.
+    pub price_in: u64,
     pub price_out: u64,
 }
 
 /// A limit that is in the way, and its value.
 pub type Shortfall = (Limit, u64);
+
+/// What a call may use, and the limit for which that is fewer tokens out than it wanted.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Grant {
+    pub usage: Usage,
+    pub cut_by: Option<Shortfall>,
+}
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Share {
@@ -96,29 +107,38 @@ impl Usage {
 
 impl Budget {
     /// What can be granted of `need` after `used`.
-    pub fn fit(&self, used: Usage, need: Need) -> Result<Usage, Shortfall> {
-        let short_of_money = (Limit::MaxCost, self.max_cost_nanousd);
-        if need.tokens_in > self.max_tokens_in.saturating_sub(used.tokens_in) {
+    pub fn fit(&self, used: Usage, need: Need) -> Result<Grant, Shortfall> {
+        let (left_in, left_out) =
+            (self.max_tokens_in.saturating_sub(used.tokens_in), self.max_tokens_out.saturating_sub(used.tokens_out));
+        if need.tokens_in > left_in {
             return Err((Limit::MaxTokensIn, self.max_tokens_in));
         }
-        let money = self
-            .max_cost_nanousd
-            .saturating_sub(used.cost_nanousd)
-            .checked_sub(need.fixed_cost)
-            .ok_or(short_of_money)?;
-        let affordable = (u128::from(money) * 1_000_000).checked_div(need.price_out.into());
+        let (money, short_of_money) =
+            (self.max_cost_nanousd.saturating_sub(used.cost_nanousd), (Limit::MaxCost, self.max_cost_nanousd));
+        let price = |tokens_in| need.fixed_cost.saturating_add(cost(tokens_in, need.price_in));
+        let spare = money.checked_sub(price(need.tokens_in)).ok_or(short_of_money)?;
+        let affordable = (u128::from(spare) * 1_000_000).checked_div(need.price_out.into());
         let affordable = affordable.and_then(|tokens| u64::try_from(tokens).ok()).unwrap_or(u64::MAX);
-        let (left, least) =
-            (self.max_tokens_out.saturating_sub(used.tokens_out), if need.flexible { 1 } else { need.tokens_out });
-        if left < least {
-            return Err((Limit::MaxTokensOut, self.max_tokens_out));
+        let tokens_out = need.tokens_out.min(left_out).min(affordable);
+        let binding = if left_out <= affordable { (Limit::MaxTokensOut, self.max_tokens_out) } else { short_of_money };
+        let cut_by = (tokens_out < need.tokens_out).then_some(binding);
+        if cut_by.is_some() && (tokens_out == 0 || !need.flexible) {
+            return Err(binding);
         }
-        if affordable < least {
-            return Err(short_of_money);
+        let tokens_in = need.most_tokens_in.min(left_in);
+        let cost_nanousd = price(tokens_in).saturating_add(cost(tokens_out, need.price_out)).min(money);
+        Ok(Grant { usage: Usage { tokens_in, tokens_out, cost_nanousd, ..Usage::default() }, cut_by })
+    }
+
+    /// The lower of each limit.
+    pub fn within(self, other: Self) -> Self {
+        Self {
+            max_tool_calls: self.max_tool_calls.min(other.max_tool_calls),
+            max_recursion_depth: self.max_recursion_depth.min(other.max_recursion_depth),
+            max_tokens_in: self.max_tokens_in.min(other.max_tokens_in),
+            max_tokens_out: self.max_tokens_out.min(other.max_tokens_out),
+            max_cost_nanousd: self.max_cost_nanousd.min(other.max_cost_nanousd),
         }
-        let tokens_out = need.tokens_out.min(left).min(affordable);
-        let cost_nanousd = need.fixed_cost.saturating_add(cost(tokens_out, need.price_out));
-        Ok(Usage { tokens_in: need.tokens_in, tokens_out, cost_nanousd, ..Usage::default() })
     }
 }
 

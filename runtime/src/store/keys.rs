@@ -100,6 +100,8 @@ pub enum Table {
     Shares = 70,
     /// Nothing: the run has drawn on its root's budget. Pool, 0, claim: whether the run has that slot yet.
     Holds = 71,
+    /// A cell: the mail that it gets if the run ends first.
+    Owed = 72,
 
     /// Nothing: a topic's counters.
     TopicState = 80,

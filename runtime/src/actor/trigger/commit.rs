@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use super::intent::{Intent, Outcome};
 use super::native::{Commit, within_wall};
-use crate::Result;
 use crate::actor::chains::Chain;
 use crate::actor::turn::{ActorTurn, Cause, Handled};
 use crate::actor::{Actors, checked_result};
 use crate::app::Class;
 use crate::cell::{CellId, Durable, Turn};
 use crate::sandbox::bindings;
+use crate::{Error, ErrorKind, Limit, Result};
 
 impl Actors {
     pub(super) fn code_of(&self, actor: &CellId, intent: &Intent) -> Result<Arc<Class>> {
@@ -63,10 +63,17 @@ impl Actors {
         let (scope, result) = match outcome {
             Outcome::Output(ending) if intent.stream => {
                 // The stream's own limit is far too long for a turn.
-                let wall = tokio::time::sleep(scope.class.limits().duration(crate::Limit::Wall));
+                let wall = tokio::time::sleep(scope.class.limits().duration(Limit::Wall));
                 let (scope, result) =
                     instance.call_until(scope, &bindings::COMMIT_STREAM, (name, input, ending), wall).await;
-                return (scope, result.and_then(|json| checked_result(&json, &code)));
+                let late = |error: Error| match error.kind() {
+                    ErrorKind::Cancelled => {
+                        scope.class.limits().passed(ErrorKind::Timeout, Limit::Wall, "the stream's commit")
+                    }
+                    _ => error,
+                };
+                let result = result.map_err(late).and_then(|json| checked_result(&json, &code));
+                return (scope, result);
             }
             Outcome::Output(output) => instance.call_in(scope, &bindings::COMMIT, (name, input, output)).await,
             Outcome::Cancelled => instance.call_in(scope, &bindings::COMMIT_CANCELLED, (name, input)).await,

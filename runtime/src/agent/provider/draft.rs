@@ -22,6 +22,7 @@ pub struct Draft {
     /// Of reasoning, which counts as output.
     pub(super) unseen_bytes: usize,
     pub(super) stop: Option<Stop>,
+    pub was_abandoned: bool,
     /// Figures are totals, so a later one replaces an earlier. This one includes the next two.
     pub(super) tokens_in: Option<u64>,
     pub(super) tokens_cached: u64,
@@ -50,9 +51,9 @@ impl Draft {
         if self.calls.len() + self.thinking.len() <= MAX_PARTS { Ok(()) } else { Err(too_many()) }
     }
 
-    /// What to charge. An answer that never began is free; one that broke off costs what was seen of it.
+    /// What to charge. A call that was refused is free; one that broke off costs its input and what was seen.
     pub fn usage(&self, prices: &Prices, estimate_in: u64, is_whole: bool) -> Usage {
-        if !self.has_begun() {
+        if !self.has_begun() && !self.was_abandoned {
             return Usage::default();
         }
         let (reported_in, seen) = (self.tokens_in.filter(|tokens| *tokens > 0), Self::estimate(self.bytes()));
@@ -82,7 +83,13 @@ impl Draft {
             ToolCall { arguments: scrubber.clean(&call.arguments), ..call }
         };
         let (text, tool_calls) = (scrubber.clean(&self.text), self.calls.into_iter().enumerate().map(call).collect());
-        let message = Message { text, tool_calls, thinking: self.thinking, ..Message::default() };
+        let clean = |block: Value| serde_json::from_str(&scrubber.clean(&block.to_string())).ok();
+        let message = Message {
+            text,
+            tool_calls,
+            thinking: self.thinking.into_iter().filter_map(clean).collect(),
+            ..Message::default()
+        };
         Reply { message, stop: self.stop.unwrap_or(Stop::End), usage }
     }
 }

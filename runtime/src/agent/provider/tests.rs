@@ -94,3 +94,22 @@ fn retry_after_is_read_in_each_form() {
         assert_eq!(retry_after(&headers, Timestamp::from_unix_ms(1000)), ms.map(Duration::from_millis), "{value}");
     }
 }
+
+#[test]
+fn thinking_is_kept_whole_and_goes_back_ahead_of_the_text() {
+    let delta = |delta: Value| json!({"type": "content_block_delta", "index": 0, "delta": delta});
+    let events = [
+        json!({"type": "content_block_start", "index": 0, "content_block": {"type": "thinking", "thinking": ""}}),
+        delta(json!({"type": "thinking_delta", "thinking": "let me "})),
+        delta(json!({"type": "thinking_delta", "thinking": "see"})),
+        delta(json!({"type": "signature_delta", "signature": "s"})),
+        json!({"type": "content_block_start", "index": 1, "content_block": {"type": "text", "text": "hi"}}),
+        json!({"type": "message_delta", "delta": {"stop_reason": "end_turn"}}),
+        json!({"type": "message_stop"}),
+    ];
+    let reply = read(Provider::Anthropic, &events.map(|event| format!("data: {event}\n\n")).concat(), 64).unwrap();
+    let request = serde_json::from_value(json!({"messages": [reply["message"]]})).unwrap();
+    let blocks =
+        json!([{"type": "thinking", "thinking": "let me see", "signature": "s"}, {"type": "text", "text": "hi"}]);
+    assert_eq!(anthropic::body(&request, &[])["messages"][0]["content"], blocks);
+}

@@ -6,12 +6,12 @@ use super::{Exit, Flow, RunScope};
 use crate::cell::{Turn, View};
 use crate::run::event::{Effect, Marks, Outcome, Status};
 use crate::run::journal::{Head, Journal};
-use crate::run::usage::{self, Need, Share, Shortfall, Usage};
+use crate::run::usage::{self, Grant, Need, Share, Shortfall, Usage};
 use crate::run::{cell, no_such_run};
-use crate::{ErrorKind, Result};
+use crate::{ErrorKind, Limit, Result};
 
 enum Reservation {
-    Made(Usage),
+    Made(Grant),
     Refused(Shortfall),
     /// Calls under way hold what it needs, and this is what they hold.
     Crowded(Usage),
@@ -21,20 +21,22 @@ async fn reserve_in(root: &mut Turn, run: &str, share: Share, need: Need) -> Res
     let budget = Head::read(root).await?.ok_or_else(|| no_such_run(root.id()))?.state.spec.budget;
     let total = usage::set_share(root, run, share).await?;
     Ok(match (budget.fit(total.spent, need), budget.fit(total.spent.plus(total.reserved), need)) {
-        (Ok(alone), now) if need.flexible && now != Ok(alone) => Reservation::Crowded(total.reserved),
+        // A call that names its size gets it now or not at all.
+        (_, Err(shortfall @ (Limit::MaxTokensOut, _))) if !need.flexible => Reservation::Refused(shortfall),
+        (Ok(alone), now) if now != Ok(alone) => Reservation::Crowded(total.reserved),
         (_, Err(shortfall)) => Reservation::Refused(shortfall),
-        (_, Ok(reserved)) => {
-            usage::set_share(root, run, Share { reserved, ..share }).await.map(|_| Reservation::Made(reserved))?
-        }
+        (_, Ok(grant)) => usage::set_share(root, run, Share { reserved: grant.usage, ..share })
+            .await
+            .map(|_| Reservation::Made(grant))?,
     })
 }
 
 impl RunScope {
     /// Durably reserves what a call needs, from the run's budget and its root's. All earlier entries are then durable too.
-    pub async fn reserve(&mut self, mut journal: Journal, effect: &Effect, need: Need) -> Flow<Usage> {
+    pub async fn reserve(&mut self, mut journal: Journal, effect: &Effect, need: Need) -> Flow<Grant> {
         let (cells, root) = (self.runs.cells.clone(), cell(self.run.app(), &self.spec.root)?);
-        let need = match self.spec.budget.fit(journal.state().usage, need) {
-            Ok(own) => Need { tokens_out: own.tokens_out, ..need },
+        let (need, cut_by) = match self.spec.budget.fit(journal.state().usage, need) {
+            Ok(own) => (Need { tokens_out: own.usage.tokens_out, ..need }, own.cut_by),
             Err(shortfall) => return Err(self.hit_limit(journal, effect, shortfall).await),
         };
         loop {
@@ -51,7 +53,7 @@ impl RunScope {
                 turn.commit().await.map(|()| reservation)?
             };
             match reservation {
-                Reservation::Made(reserved) => return Ok(reserved),
+                Reservation::Made(grant) => return Ok(Grant { cut_by: grant.cut_by.or(cut_by), ..grant }),
                 Reservation::Refused(shortfall) => {
                     let journal = self.journal().await?;
                     return Err(self.hit_limit(journal, effect, shortfall).await);

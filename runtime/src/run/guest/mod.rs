@@ -126,12 +126,14 @@ impl RunScope {
         self.spec.actor(self.run.app())
     }
 
-    /// The run's input, as JSON.
-    pub async fn input(journal: &Journal) -> Result<String> {
-        let (_, Event::Started { input, .. }) = super::log::event(&journal.turn, 0).await? else {
-            return Ok("null".into());
+    /// The run's input, as JSON. Within an agent that is called as a tool it is the root's, which no model wrote.
+    pub async fn trusted_input(&mut self, journal: &Journal) -> Result<String> {
+        let (cells, app) = (&journal.runs.cells, journal.turn.id().app());
+        let first = match self.spec.depth {
+            0 => super::log::event(&journal.turn, 0).await?,
+            _ => super::log::event(&cells.view(&super::cell(app, &self.spec.root)?).await?, 0).await?,
         };
-        input.text(&journal.runs.cells, journal.turn.id().app()).await
+        if let (_, Event::Started { input, .. }) = first { input.text(cells, app).await } else { Ok("null".into()) }
     }
 
     pub fn note(&self, line: impl std::fmt::Display) {

@@ -105,15 +105,50 @@ impl Secrets {
         for (name, Secret { value, .. }) in
             self.vault.read().iter().filter(|(name, secret)| self.reaches(name, secret, url))
         {
-            let quoted = serde_json::Value::from(value.as_str()).to_string();
-            let (escaped, base64) = (&quoted[1..quoted.len() - 1], base64::engine::general_purpose::STANDARD_NO_PAD);
-            let encoded = utf8_percent_encode(value, RESERVED).to_string();
-            let all = [value.clone(), escaped.into(), escaped.replace('/', "\\/"), encoded, base64.encode(value)];
-            forms.extend(BTreeSet::from(all).into_iter().map(|form| (form, placeholder(name))));
+            let base64 = base64::engine::general_purpose::STANDARD_NO_PAD.encode(value);
+            forms.extend([value.clone(), base64].map(|form| (form, placeholder(name))));
         }
         forms.sort_by_key(|(form, _)| std::cmp::Reverse(form.len()));
         Scrubber { forms, held: Vec::new() }
     }
+}
+
+enum Found {
+    /// It takes that many bytes.
+    Whole(usize),
+    /// The bytes end within it.
+    Beginning,
+    Not,
+}
+
+/// The ways in which JSON and URLs escape a character, in lower case.
+fn escapes(c: char) -> [String; 3] {
+    let quoted = serde_json::Value::from(c.to_string()).to_string();
+    let short = if c == '/' { "\\/" } else { &quoted[1..quoted.len() - 1] };
+    let units = c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")).collect();
+    [units, c.to_string().bytes().map(|byte| format!("%{byte:02x}")).collect(), short.into()]
+}
+
+/// Whether `bytes` start with `form`: as it is, or with any of its characters escaped.
+fn find(form: &str, bytes: &[u8]) -> Found {
+    if bytes.starts_with(form.as_bytes()) {
+        return Found::Whole(form.len());
+    }
+    let mut at = 0;
+    for c in form.chars() {
+        let rest = &bytes[at..];
+        let agrees = |escape: &String| escape.bytes().zip(rest).all(|(own, given)| own == given.to_ascii_lowercase());
+        let escape = matches!(rest.first(), Some(b'\\' | b'%')).then(|| escapes(c).into_iter().find(agrees)).flatten();
+        at += match escape {
+            Some(escape) => escape.len(),
+            None if c.encode_utf8(&mut [0; 4]).bytes().zip(rest).all(|(own, given)| own == *given) => c.len_utf8(),
+            None => return if form.as_bytes().starts_with(bytes) { Found::Beginning } else { Found::Not },
+        };
+        if at > bytes.len() {
+            return Found::Beginning;
+        }
+    }
+    Found::Whole(at)
 }
 
 impl Scrubber {
@@ -125,13 +160,17 @@ impl Scrubber {
     pub fn push(&mut self, piece: &[u8], is_last: bool) -> Vec<u8> {
         let (bytes, mut out) = ([&std::mem::take(&mut self.held), piece].concat(), Vec::with_capacity(piece.len()));
         let mut rest = &bytes[..];
-        while let Some(first) = rest.first() {
-            let begins =
-                |form: &[u8]| form[0] == *first && (rest.starts_with(form) || (!is_last && form.starts_with(rest)));
-            let (kept, taken) = match self.forms.iter().find(|(form, _)| begins(form.as_bytes())) {
+        while !rest.is_empty() {
+            let found = |(form, placeholder): &'_ (String, String)| match find(form, rest) {
+                Found::Whole(length) => Some(Some((placeholder.clone(), length))),
+                Found::Beginning if !is_last => Some(None),
+                _ => None,
+            };
+            let found = self.forms.iter().find_map(found);
+            let (kept, taken) = match &found {
                 None => (&rest[..1], 1),
-                Some((form, _)) if form.len() > rest.len() => break,
-                Some((form, placeholder)) => (placeholder.as_bytes(), form.len()),
+                Some(None) => break,
+                Some(Some((placeholder, length))) => (placeholder.as_bytes(), *length),
             };
             out.extend(kept);
             rest = &rest[taken..];
@@ -157,12 +196,12 @@ mod tests {
         let vault = RwLock::new([("key".into(), Secret { value: "aab/\"é-1234".into(), pinned_to: None })].into());
         let secrets =
             Secrets { vault: vault.into(), bound_to: Arc::new([("key".into(), hosts)].into()), granted: [].into() };
-        let text = r#"aaab/"é-1234 aab/\"é-1234 aab%2F%22%C3%A9-1234 YWFiLyLDqS0xMjM0 aab"#;
+        let text = r#"aaab/"é-1234 aab/\"é-1234 aab%2F%22%C3%A9-1234 aab\/\u0022\u00E9-1234 YWFiLyLDqS0xMjM0 aab"#;
         for size in 1..text.len() {
             let mut scrubber = secrets.scrubber(&"https://api.example.test/x".parse().unwrap());
             let mut out: Vec<u8> = text.as_bytes().chunks(size).flat_map(|piece| scrubber.push(piece, false)).collect();
             out.extend(scrubber.push(b"", true));
-            assert_eq!(String::from_utf8(out).unwrap(), "a@ @ @ @ aab".replace('@', &placeholder("key")));
+            assert_eq!(String::from_utf8(out).unwrap(), "a@ @ @ @ @ aab".replace('@', &placeholder("key")));
         }
         assert!(secrets.scrubber(&"https://other.test/".parse().unwrap()).is_idle());
     }

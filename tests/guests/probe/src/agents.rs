@@ -53,6 +53,12 @@ impl Agent {
     }
 
     #[run]
+    fn again(run: &Run) -> Result<()> {
+        run.submit("hi")?;
+        run.continue_as_new(())
+    }
+
+    #[run]
     fn score(run: &Run, prompt: String) -> Result<Vec<Score>> {
         Ok(run.submit_for(prompt)?.output)
     }
