@@ -9,11 +9,11 @@ need() {
 }
 
 install_packages() {
-  local root=()
-  [[ $EUID == 0 ]] || root=(sudo)
+  local as_root=()
+  [[ $EUID == 0 ]] || as_root=(sudo)
   echo "Installing $*" >&2
-  command -v apt-get >/dev/null && "${root[@]}" apt-get update -qq &&
-    "${root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@" >&2 && return
+  command -v apt-get >/dev/null && "${as_root[@]}" apt-get update -qq &&
+    "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@" >&2 && return
   echo "Could not install $*. Install it with this system's package manager, and try again." >&2
   return 1
 }

@@ -24,7 +24,9 @@ def exhaust(value):
 
 
 url, *requests = sys.argv[1:]
-for shape, request in zip([CompletionCreateParamsStreaming, MessageCreateParamsStreaming], requests, strict=True):
+for shape, request in zip(
+    [CompletionCreateParamsStreaming, MessageCreateParamsStreaming], requests, strict=True
+):
     adapter, request = pydantic.TypeAdapter(shape), json.loads(request)
     checked = adapter.validate_python(request)
     assert checked.keys() == request.keys(), request
@@ -34,19 +36,36 @@ settings = {"base_url": url, "api_key": "none", "_strict_response_validation": T
 ask = {"model": "m", "max_tokens": 9, "messages": [{"role": "user", "content": "hi"}]}
 found = []
 
-client = openai.OpenAI(**settings, http_client=openai.DefaultHttpxClient(trust_env=False)).chat.completions
+client = openai.OpenAI(
+    **settings, http_client=openai.DefaultHttpxClient(trust_env=False)
+).chat.completions
 with client.stream(**ask, stream_options={"include_usage": True}) as stream:
     for answer in [stream.get_final_completion(), client.create(**ask)]:
         message, usage = answer.choices[0].message, answer.usage
         call = message.tool_calls[0].function
-        tokens = [usage.prompt_tokens, usage.prompt_tokens_details.cached_tokens, usage.completion_tokens]
+        tokens = [
+            usage.prompt_tokens,
+            usage.prompt_tokens_details.cached_tokens,
+            usage.completion_tokens,
+        ]
         found.append([message.content, call.name, json.loads(call.arguments), *tokens])
 
-client = anthropic.Anthropic(**settings, http_client=anthropic.DefaultHttpxClient(trust_env=False)).messages
+client = anthropic.Anthropic(
+    **settings, http_client=anthropic.DefaultHttpxClient(trust_env=False)
+).messages
 with client.stream(**ask) as stream:
     for answer in [stream.get_final_message(), client.create(**ask)]:
         (text, call), usage = answer.content, answer.usage
         cached = usage.cache_read_input_tokens
-        found.append([text.text, call.name, call.input, usage.input_tokens + cached, cached, usage.output_tokens])
+        found.append(
+            [
+                text.text,
+                call.name,
+                call.input,
+                usage.input_tokens + cached,
+                cached,
+                usage.output_tokens,
+            ]
+        )
 
 print(json.dumps(found))

@@ -1,4 +1,4 @@
-"""A WebSocket client: sends each line of stdin, prints the answer, and at the end prints its close code."""
+"""Sends each line of stdin on a WebSocket, and prints each answer and then the close code."""
 
 import sys
 
