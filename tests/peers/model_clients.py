@@ -1,4 +1,4 @@
-"""Reads a mock provider with the official clients, strictly, and checks requests against their types.
+"""Reads a mock provider with the official clients, and checks requests against their types.
 
 Prints the text, the tool call and the usage that each found, whole and streamed.
 """
