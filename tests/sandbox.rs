@@ -100,7 +100,9 @@ async fn granted_folder_is_read_only_and_has_no_way_out() {
     {
         assert_eq!(hazard.err(method, json!({"path": path})).await.code(), "guest_error", "{method} {path}");
     }
-    assert_eq!(hazard.err("leak-handles", json!({})).await.code(), "guest_error");
+    // Which table fills first, the host's or that of the guest's C library, depends on the guest's build.
+    let leaked = hazard.err("leak-handles", json!({})).await;
+    assert!(["resource table", "Out of memory"].iter().any(|table| leaked.message().contains(table)), "{leaked}");
     assert_eq!(hazard.ok("read", json!({"path": "/data/note.txt"})).await, "hello");
 }
 
