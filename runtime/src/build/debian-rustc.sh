@@ -15,8 +15,8 @@ flock 9
 [[ -e $home/ready ]] && exit
 echo "Building a $target compiler from Debian's packages. This happens once, and takes about 90 s."
 rm -rf "$home"
-mkdir -p "$home/work/lists/partial"
-cd "$home/work"
+mkdir -p "$home/scratch/lists/partial"
+cd "$home/scratch"
 
 # Package lists of its own, since the system's may be absent or stale.
 apt=(-qq -o "Dir::State::lists=$PWD/lists" -o "Dir::Cache=$PWD" -o "APT::Sandbox::User=$(id -un)" -o Debug::NoLocking=1)
@@ -36,7 +36,7 @@ chmod +x "$home/rustc"
   unset CARGO_ENCODED_RUSTFLAGS RUSTC_WRAPPER RUSTC_WORKSPACE_WRAPPER
   export RUSTC=$home/rustc RUSTC_BOOTSTRAP=1 __CARGO_DEFAULT_LIB_METADATA=guest
   export RUSTFLAGS='-Zforce-unstable-if-unmarked -Cembed-bitcode=yes'
-  cargo build --quiet --release --target $target -p sysroot --features backtrace --target-dir "$home/work/build"
+  cargo build --quiet --release --target $target -p sysroot --features backtrace --target-dir "$home/scratch/build"
 )
 mkdir -p "$rustlib/$target/lib/self-contained"
 cp build/$target/release/deps/*.{rlib,rmeta} "$rustlib/$target/lib"
