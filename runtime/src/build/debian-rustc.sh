@@ -47,5 +47,5 @@ host=$(rustc --print host-tuple)
 ln -sfn "$(rustc --print sysroot)/lib/rustlib/$host/bin" "$rustlib/$host/bin"
 
 cd "$home"
-rm -rf work
+rm -rf scratch
 touch ready
