@@ -129,9 +129,7 @@ impl Actors {
         if counters.queued > counters.quiet && turn.first(Table::InboxReady, turn.elapsed()).await?.is_some() {
             self.rouse(turn).await?;
         }
-        let later = Scan::all().starting_at(&(turn.now().unix_ms() + 1).to_be_bytes());
-        let next = turn.first(Table::InboxReady, later).await?;
-        let next = next.map(|(key, _)| keys::split_timed(&key).map(|(at, _)| at)).transpose()?;
+        let next = turn.next_time(Table::InboxReady).await?;
         turn.set_due(&Work::Inbox, next).await.map(|()| true)
     }
 
@@ -181,9 +179,8 @@ impl Actors {
             }
         }
         // The run asks for what is ready by itself; a back-off's end it must be told of.
-        let later = Scan::all().starting_at(&(turn.now().unix_ms() + 1).to_be_bytes());
-        if let Some((key, _)) = turn.first(Table::InboxReady, later).await? {
-            turn.due_by(&Work::Inbox, keys::split_timed(&key)?.0).await?;
+        if let Some(at) = turn.next_time(Table::InboxReady).await? {
+            turn.due_by(&Work::Inbox, at).await?;
         }
         Ok(())
     }

@@ -287,11 +287,7 @@ impl RunScope {
         let (seen, cells) = (journal.state().last_seq, self.runs.cells.clone());
         drop(journal.submit().await?);
         let mail = |view: View| async move { Ok(Head::read(&view).await?.filter(|head| head.state.last_seq > seen)) };
-        let mail = async {
-            if cells.until(&self.run, mail).await.is_err() {
-                std::future::pending::<()>().await;
-            }
-        };
+        let mail = cells.watch(&self.run, mail);
         tokio::select! {
             biased;
             Some(returned) = batch.running.join_next() => Ok(Some(returned?)),

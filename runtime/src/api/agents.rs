@@ -8,7 +8,7 @@ use http::request::Parts;
 use serde::Deserialize;
 
 use super::extract::{Path, Query, Target, Text};
-use super::{Api, actors};
+use super::{Api, actors, whole};
 use crate::limits::parse_duration;
 use crate::{App, Approval, Error, ErrorKind, Page, Paging, PoolInfo, PoolSlot, Result, RunInfo};
 
@@ -26,11 +26,6 @@ pub fn routes() -> Router<Api> {
         .route(&at("/pools/{id}/slots/{item}"), delete(release))
         .route(&at("/quotas"), get(async |Of(app, ..)| app.quotas().await.map(whole)))
         .route(&actors::at("/quotas"), get(async |Target(actor, _): Target| actor.quotas().await.map(whole)))
-}
-
-/// A list that is short enough to have one page.
-pub fn whole<T>(items: Vec<T>) -> Json<Page<T>> {
-    Json(Page { items, next: None })
 }
 
 /// The app that the path names, and its `{id}` and `{item}`, if any.

@@ -6,8 +6,8 @@ use axum::{Json, Router};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::Api;
 use super::extract::{Path, Query, Text, read_body};
+use super::{Api, whole};
 use crate::{AppInfo, Limit, LogLine, Page, Paging, Result, Version};
 
 pub fn routes() -> Router<Api> {
@@ -21,7 +21,7 @@ pub fn routes() -> Router<Api> {
 }
 
 async fn list(State(api): State<Api>) -> Json<Page<AppInfo>> {
-    Json(Page { items: api.runtime.apps(), next: None })
+    whole(api.runtime.apps())
 }
 
 async fn show(State(api): State<Api>, Path(app): Path<String>) -> Result<Json<AppInfo>> {
@@ -71,5 +71,5 @@ async fn logs(
     let mut items = api.runtime.app(app).logs(filter.after)?;
     let fits = |wanted: &Option<String>, actual: &str| wanted.as_ref().is_none_or(|wanted| wanted == actual);
     items.retain(|line| fits(&filter.class, &line.class) && fits(&filter.name, &line.name));
-    Ok(Json(Page { items, next: None }))
+    Ok(whole(items))
 }

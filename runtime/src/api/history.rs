@@ -9,10 +9,10 @@ use http::StatusCode;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::Api;
 use super::actors::at;
 use super::extract::{Path, Query, Target, read_body};
 use super::sse::{self, Position};
+use super::{Api, whole};
 use crate::{ErrorKind, FactFilter, IntentInfo, Limit, Page, Paging, ProjectionRow, ProjectionState, Result};
 
 pub fn routes() -> Router<Api> {
@@ -48,7 +48,7 @@ async fn events(
 }
 
 async fn projections(Target(actor, _): Target) -> Result<Json<Page<ProjectionState>>> {
-    Ok(Json(Page { items: actor.projections().await?, next: None }))
+    actor.projections().await.map(whole)
 }
 
 async fn projection(Target(actor, kind): Target) -> Result<Json<ProjectionState>> {

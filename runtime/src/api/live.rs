@@ -14,11 +14,11 @@ use http::{HeaderValue, StatusCode, Uri};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::Api;
 use super::actors::at;
 use super::extract::{Query, Target, Text};
 use super::sse::{self, Position};
 use super::websocket::{Peer, Upgrade};
+use super::{Api, whole};
 use crate::limits::parse_duration;
 use crate::{
     Actor, Connection, Error, ErrorKind, Frame, Limit, LiveFrame, LiveStream, Page, Result, SocketInfo, Ticket,
@@ -82,7 +82,7 @@ async fn ticket(Target(actor, _): Target, body: Text) -> Result<Json<Ticket>> {
 }
 
 async fn sockets(Target(actor, _): Target) -> Result<Json<Page<SocketInfo>>> {
-    Ok(Json(Page { items: actor.sockets()?, next: None }))
+    actor.sockets().map(whole)
 }
 
 async fn socket(

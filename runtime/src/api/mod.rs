@@ -17,16 +17,16 @@ mod websocket;
 
 use std::sync::Arc;
 
-use axum::Router;
 use axum::extract::State;
 use axum::routing::get;
+use axum::{Json, Router};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 pub use self::access::Access;
 pub use self::server::serve;
-use crate::{ErrorKind, Runtime};
+use crate::{ErrorKind, Page, Runtime};
 
 /// The request bodies that are in memory at once.
 const MAX_BODY_BYTES: usize = 1 << 30;
@@ -57,4 +57,9 @@ fn router(runtime: Runtime, draining: CancellationToken, sockets: TaskTracker) -
             ErrorKind::MethodNotAllowed.error("this route takes another HTTP method; see the Allow header")
         })
         .with_state(Api { runtime, draining, sockets, body_room: Arc::new(Semaphore::new(MAX_BODY_BYTES)) })
+}
+
+/// A list that is short enough to have one page.
+fn whole<T>(items: Vec<T>) -> Json<Page<T>> {
+    Json(Page { items, next: None })
 }

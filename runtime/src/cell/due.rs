@@ -37,7 +37,11 @@ impl View {
 
     /// The first time in a table whose keys are timed.
     pub async fn first_time(&self, table: Table) -> Result<Option<Timestamp>> {
-        let first = self.first(table, Scan::all()).await?;
+        self.first_time_in(table, Scan::all()).await
+    }
+
+    async fn first_time_in(&self, table: Table, scan: Scan) -> Result<Option<Timestamp>> {
+        let first = self.first(table, scan).await?;
         first.map(|(key, _)| keys::split_timed(&key).map(|(at, _)| at)).transpose()
     }
 }
@@ -73,6 +77,11 @@ impl Turn {
     pub async fn due_with_first(&mut self, work: &Work, table: Table) -> Result<()> {
         let at = self.first_time(table).await?;
         self.set_due(work, at).await
+    }
+
+    /// The first time in a timed table that is still to come.
+    pub async fn next_time(&self, table: Table) -> Result<Option<Timestamp>> {
+        self.first_time_in(table, Scan::all().starting_at(&(self.now().unix_ms() + 1).to_be_bytes())).await
     }
 
     /// The keys of a timed table whose time has come.

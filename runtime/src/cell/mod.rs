@@ -147,6 +147,16 @@ impl Cells {
         }
     }
 
+    /// As [`Cells::until`], to race with other work: a drain or a failed read never ends it, so that work can finish.
+    pub async fn watch<T, F>(&self, id: &CellId, read: impl Fn(View) -> F)
+    where
+        F: Future<Output = Result<Option<T>>>,
+    {
+        if self.until(id, read).await.is_err() {
+            std::future::pending::<()>().await;
+        }
+    }
+
     /// Keeps commits from the disk until what is returned is dropped.
     pub async fn hold_commits(&self) -> impl Drop + Send + use<> {
         self.committer.valve.clone().lock_owned().await

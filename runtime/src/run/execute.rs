@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::event::{Event, Origin, Outcome, Status};
 use super::guest::RunScope;
 use super::journal::{Journal, LEASE};
-use super::payload::Artifact;
+use super::payload::{Artifact, Payload};
 use super::scheduler::{Slot, Ticket};
 use super::start::{Start, StartOptions};
 use super::state::State;
@@ -14,7 +14,7 @@ use super::{Runs, log};
 use crate::actor::checked_result;
 use crate::cell::{CellId, FAULT_PAUSE};
 use crate::sandbox::bindings;
-use crate::store::record;
+
 use crate::{Error, ErrorKind, Limit, Result, Usd};
 
 impl Journal {
@@ -62,7 +62,7 @@ impl Runs {
         };
         journal.lease().await?;
         let (enrolment, life, state) = (self.workers.enrol(run), journal.turn.life().clone(), journal.state().clone());
-        let input = log::event(&journal.turn, 0).await?.1;
+        let input = log::input(&journal.turn).await?;
         drop(journal.submit().await?);
 
         let mut scope = RunScope::new(self, run, deployment, state, enrolment.2.clone())?;
@@ -74,8 +74,7 @@ impl Runs {
         life.barrier().wait().await
     }
 
-    async fn call_guest(&self, scope: RunScope, first: Event) -> Result<(RunScope, Result<String>)> {
-        let Event::Started { input, .. } = first else { return Err(record::damaged("a run's log has no start")) };
+    async fn call_guest(&self, scope: RunScope, input: Payload) -> Result<(RunScope, Result<String>)> {
         let (class, worker, app) = (scope.class.clone(), scope.worker.clone(), scope.run.app());
         let (input, actor) = (input.text(&self.cells, app).await?, scope.spec.actor(app));
         let made =
@@ -94,10 +93,10 @@ impl Runs {
         let deployment = self.apps.version(run.app(), version).await?;
         deployment.class(&state.spec.class)?.check_run(&state.spec.handler)?;
         let _instance = self.workers.instance().await?;
-        let first = log::event(&self.cells.view(run).await?, 0).await?.1;
+        let input = log::input(&self.cells.view(run).await?).await?;
         let scope = RunScope::new(self, run, deployment, state, Arc::default())?;
         let limits = scope.class.limits().clone();
-        let replayed = tokio::time::timeout(limits.duration(Limit::Wall), self.call_guest(scope, first)).await;
+        let replayed = tokio::time::timeout(limits.duration(Limit::Wall), self.call_guest(scope, input)).await;
         let (mut scope, result) =
             replayed.map_err(|_| limits.passed(ErrorKind::Timeout, Limit::Wall, "the replay"))??;
         match scope.worker.reason() {

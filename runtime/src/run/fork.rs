@@ -81,9 +81,7 @@ impl Runs {
             Code::Same => self.apps.version(app, state.spec.version).await?,
             Code::Current => self.apps.current(app)?,
         };
-        let (_, Event::Started { input, .. }) = log::event(&self.cells.view(source).await?, 0).await? else {
-            return Err(record::damaged("a run's log does not begin with its start"));
-        };
+        let input = log::input(&self.cells.view(source).await?).await?;
         let (spec, input) = (&state.spec, input.text(&self.cells, app).await?);
 
         let mut start =

@@ -7,6 +7,7 @@ use serde_json::value::RawValue;
 
 use super::event::{Event, Stored};
 use super::journal::Head;
+use super::payload::Payload;
 use super::{Runs, no_such_run};
 use crate::cell::{CellId, View};
 use crate::store::keys::{self, Table};
@@ -46,6 +47,14 @@ pub async fn event(view: &View, seq: u64) -> Result<(Timestamp, Event)> {
     let stored: Option<Stored> = view.record(Table::RunLog, &keys::numbered(b"", seq)).await?;
     let stored = stored.ok_or_else(|| record::damaged(format_args!("entry {seq} of a run's log is missing")))?;
     Ok((stored.at, stored.event()?))
+}
+
+/// What the run was started with.
+pub async fn input(view: &View) -> Result<Payload> {
+    let (_, Event::Started { input, .. }) = event(view, 0).await? else {
+        return Err(record::damaged("a run's log does not begin with its start"));
+    };
+    Ok(input)
 }
 
 /// Walks a log, holding one page of it at a time.

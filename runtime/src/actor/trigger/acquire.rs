@@ -28,11 +28,7 @@ impl Acquire {
         let told = |view: View| async move {
             Ok(self.intent.if_still_claimed(&view).await?.is_none_or(|now| now.cancelled).then_some(()))
         };
-        let in_time = async {
-            if self.cells.until(&self.actor, told).await.is_err() {
-                std::future::pending::<()>().await;
-            }
-        };
+        let in_time = self.cells.watch(&self.actor, told);
         let already = async { told(self.cells.view(&self.actor).await?).await };
         matches!(already.await, Ok(Some(()))) || (!wait.is_zero() && tokio::time::timeout(wait, in_time).await.is_ok())
     }

@@ -30,9 +30,7 @@ fn outcome_of(intent: &Intent) -> Option<Outcome> {
 }
 
 async fn wait_for_slot(mut turn: Turn) -> Result<()> {
-    let later =
-        turn.first(Table::IntentsDue, Scan::all().starting_at(&(turn.now().unix_ms() + 1).to_be_bytes())).await?;
-    let later = later.map(|(key, _)| keys::split_timed(&key).map(|(at, _)| at)).transpose()?;
+    let later = turn.next_time(Table::IntentsDue).await?;
     turn.set_due(&Work::Intents, later.into_iter().chain([turn.now() + SLOT_BACKSTOP]).min()).await?;
     turn.commit().await
 }

@@ -90,10 +90,6 @@ impl RunScope {
         let (cells, run) = (self.runs.cells.clone(), self.run.clone());
         let untold =
             async |view: View| Ok(Head::read(&view).await?.and_then(|head| head.state.stop).filter(|stop| !stop.told));
-        async move {
-            if cells.until(&run, untold).await.is_err() {
-                std::future::pending::<()>().await;
-            }
-        }
+        async move { cells.watch(&run, untold).await }
     }
 }

@@ -129,11 +129,11 @@ impl RunScope {
     /// The run's input, as JSON. Within an agent that is called as a tool it is the root's, which no model wrote.
     pub async fn trusted_input(&mut self, journal: &Journal) -> Result<String> {
         let (cells, app) = (&journal.runs.cells, journal.turn.id().app());
-        let first = match self.spec.depth {
-            0 => super::log::event(&journal.turn, 0).await?,
-            _ => super::log::event(&cells.view(&super::cell(app, &self.spec.root)?).await?, 0).await?,
+        let input = match self.spec.depth {
+            0 => super::log::input(&journal.turn).await?,
+            _ => super::log::input(&cells.view(&super::cell(app, &self.spec.root)?).await?).await?,
         };
-        if let (_, Event::Started { input, .. }) = first { input.text(cells, app).await } else { Ok("null".into()) }
+        input.text(cells, app).await
     }
 
     pub fn note(&self, line: impl std::fmt::Display) {
