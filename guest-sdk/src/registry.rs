@@ -31,6 +31,8 @@ pub struct Class {
     pub projections: &'static [Reducer],
     /// Each with the options of its mark. A method that is a tool is here too.
     pub tools: &'static [(Handler, &'static [&'static str])],
+    /// Each with whether it may be executed again.
+    pub steps: &'static [(Handler, bool)],
 }
 
 #[doc(hidden)]
@@ -132,7 +134,10 @@ impl Class {
             "facts": self.facts.iter().map(|(kind, schema)| (*kind, schema())).collect::<Value>(),
             "projections": self.projections.iter().map(projection).collect::<Value>(),
             "tools": self.tools.iter().map(|(tool, marks)| (tool.name, crate::agent::describe_tool(tool, marks))).collect::<Value>(),
-        "socket": self.socket.iter().map(|handler| handler.name).collect::<Value>(),
+        "steps": self.steps.iter().map(|(step, repeatable)| {
+                (step.name, crate::agent::describe_tool(step, if *repeatable { &["repeatable"] } else { &[] }))
+            }).collect::<Value>(),
+            "socket": self.socket.iter().map(|handler| handler.name).collect::<Value>(),
         })
     }
 }
@@ -210,6 +215,10 @@ impl socket_handler::Guest for Component {
 
 impl tool::Guest for Component {
     fn call(class: String, name: String, arguments: String) -> Result<String, Failure> {
-        invoke(&class, |class| class.tools.iter().map(|(tool, _)| tool).find(|tool| tool.name == name), &arguments)
+        let find = |class: &'static Class| {
+            let (tools, steps) = (class.tools.iter().map(|(tool, _)| tool), class.steps.iter().map(|(step, _)| step));
+            tools.chain(steps).find(|function| function.name == name)
+        };
+        invoke(&class, find, &arguments)
     }
 }

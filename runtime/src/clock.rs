@@ -7,7 +7,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use tokio::sync::watch;
 
 /// A moment, to the millisecond, between 1970 and the year 9999. It is RFC 3339 text in JSON.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, schemars::JsonSchema)]
+#[schemars(with = "String", extend("format" = "date-time"))]
 pub struct Timestamp(u64);
 
 impl Timestamp {
@@ -21,6 +22,19 @@ impl Timestamp {
     /// Milliseconds since the Unix epoch.
     pub fn unix_ms(self) -> u64 {
         self.0
+    }
+
+    pub(crate) fn to_jiff(self) -> jiff::Timestamp {
+        jiff::Timestamp::from_millisecond(self.0 as i64).unwrap_or(jiff::Timestamp::MAX)
+    }
+
+    pub(crate) fn from_jiff(moment: jiff::Timestamp) -> Self {
+        Self::from_unix_ms(moment.as_millisecond().max(0) as u64)
+    }
+
+    /// The moment `duration` before this one, or the epoch.
+    pub(crate) fn minus(self, duration: Duration) -> Self {
+        Self(self.0.saturating_sub(whole_ms(duration)))
     }
 
     /// The time from `earlier` to this moment; zero if `earlier` is later.
@@ -39,8 +53,7 @@ impl std::ops::Add<Duration> for Timestamp {
 
 impl std::fmt::Display for Timestamp {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let moment = jiff::Timestamp::from_millisecond(self.0 as i64).unwrap_or(jiff::Timestamp::MAX);
-        write!(f, "{moment:.3}")
+        write!(f, "{:.3}", self.to_jiff())
     }
 }
 

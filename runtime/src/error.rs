@@ -55,6 +55,16 @@ kinds! {
     EgressDenied = "egress_denied", 403, true;
     /// A tree of runs has used up its spawn budget.
     SpawnDenied = "spawn_denied", 403, true;
+    /// The kill switch of the class or the actor is on.
+    KillSwitchActive = "kill_switch_active", 403, true;
+    /// The app has spent more than its ceiling in this billing period.
+    BudgetCeilingExceeded = "budget_ceiling_exceeded", 403, true;
+    /// The handler is in a dark launch that does not include it yet.
+    DarkLaunchExcluded = "dark_launch_excluded", 403, true;
+    /// An operator has isolated the actor.
+    AgentIsolated = "agent_isolated", 403, true;
+    /// A reviewer rejected the run, or nobody decided in time.
+    ApprovalRejected = "approval_rejected", 403, true;
     /// No such app, class, method, actor, version or route.
     NotFound = "not_found", 404, false;
     /// The route does not take that HTTP method.
@@ -81,6 +91,8 @@ kinds! {
     Guest = "guest_error", 422, false;
     /// A queue is full; try again later.
     Overloaded = "overloaded", 429, false;
+    /// The app has as many active top-level runs as it may.
+    MaxParallelRunsExceeded = "max_parallel_runs_exceeded", 429, true;
     /// A quota is used up for its period.
     QuotaExceeded = "quota_exceeded", 429, true;
     /// Guest code panicked or trapped.
@@ -121,6 +133,7 @@ impl ErrorKind {
             code: self.code().into(),
             message: cut(message.into(), MAX_MESSAGE_BYTES),
             permanent: self.is_permanent(),
+            hint: None,
         }
     }
 }
@@ -138,14 +151,24 @@ impl From<String> for ErrorKind {
 }
 
 /// A failure, with a stable code and a message that names the cause and the fix.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema, thiserror::Error)]
 #[error("{}: {message}", self.code())]
 pub struct Error {
     // Stored with postcard: a change of fields is a new record version.
+    #[schemars(with = "String")]
     kind: ErrorKind,
     code: std::borrow::Cow<'static, str>,
     message: String,
     permanent: bool,
+    #[serde(skip)]
+    hint: Option<Box<Hint>>,
+}
+
+/// What an error tells its caller at the time. It is not stored.
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Hint {
+    Field(String),
+    RetryAfter(std::time::Duration),
 }
 
 impl Error {
@@ -175,6 +198,24 @@ impl Error {
         &self.message
     }
 
+    /// The JSON pointer of the member that does not fit a schema.
+    pub fn field(&self) -> Option<&str> {
+        if let Hint::Field(pointer) = self.hint.as_deref()? { Some(pointer) } else { None }
+    }
+
+    /// When trying again should work, where that has been measured.
+    pub fn retry_after(&self) -> Option<std::time::Duration> {
+        if let Hint::RetryAfter(delay) = self.hint.as_deref()? { Some(*delay) } else { None }
+    }
+
+    pub(crate) fn at_field(self, pointer: String) -> Self {
+        Self { hint: Some(Box::new(Hint::Field(cut(pointer, MAX_MESSAGE_BYTES)))), ..self }
+    }
+
+    pub(crate) fn with_retry_after(self, delay: std::time::Duration) -> Self {
+        Self { hint: Some(Box::new(Hint::RetryAfter(delay))), ..self }
+    }
+
     /// Whether the runtime gives up on this failure without retrying.
     pub fn is_permanent(&self) -> bool {
         self.permanent
@@ -201,13 +242,8 @@ impl From<tokio::task::JoinError> for Error {
     }
 }
 
-fn cut(mut text: String, max_bytes: usize) -> String {
-    if text.len() > max_bytes {
-        text.truncate(text.floor_char_boundary(max_bytes));
-        text.push('…');
-        text.shrink_to_fit();
-    }
-    text
+fn cut(text: String, max_bytes: usize) -> String {
+    if text.len() > max_bytes { crate::text::excerpt(&text, max_bytes) } else { text }
 }
 
 /// An error and its causes on one line.

@@ -14,7 +14,7 @@ use crate::{ErrorKind, Result, text};
 const FRAME_OVERHEAD_BYTES: usize = 96;
 
 /// One item of a live stream. It is not stored.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct LiveFrame {
     /// Its number, from which a reader can resume.

@@ -30,9 +30,12 @@ pub mod cli;
 mod clock;
 mod error;
 mod feed;
+mod flow;
+mod govern;
 mod limits;
 mod master_key;
 mod money;
+mod observe;
 mod page;
 mod retry;
 mod run;
@@ -41,6 +44,7 @@ mod sandbox;
 mod store;
 pub mod testing;
 mod text;
+mod trail;
 
 pub use self::actor::{
     Acquire, ActorInfo, ActorSummary, AlarmInfo, Commit, Connection, DeadLetter, Fact, FactFilter, Frame, IntentInfo,
@@ -49,18 +53,27 @@ pub use self::actor::{
 };
 pub use self::agent::{PoolHealth, PoolInfo, PoolSlot, QuotaInfo};
 pub use self::app::{
-    AppInfo, Bundle, Cancellation, ClassInfo, OnDetach, ProjectionInfo, SecretInfo, Signature, StreamInfo, ToolInfo,
-    TriggerInfo, Verdict, Version,
+    AppInfo, Bundle, Cancellation, ClassInfo, OnDetach, ProjectionInfo, SecretInfo, Signature, SourceInfo, StreamInfo,
+    ToolInfo, TriggerInfo, Verdict, Version,
 };
 pub use self::clock::Timestamp;
 pub use self::error::{Error, ErrorKind, Result};
 pub use self::feed::LiveFrame;
+pub use self::flow::{NodeInfo, NodeState};
+pub use self::govern::audit::{AuditCheck, AuditHead, AuditVerifier};
+pub use self::govern::{
+    BillingPeriod, Capability, Cost, Delivery, Dimension, Grant, NewToken, Removed, Role, Settings, Spending, Stat,
+    TokenInfo, dark_launch_position,
+};
 use self::limits::{Limit, Limits};
 pub use self::money::Usd;
+pub use self::observe::{Edge, Link, World, WorldRun};
 pub use self::page::{Page, Paging};
 pub use self::run::{
-    Approval, Artifact, Code, Decision, Follower, Lease, LogEntry, Origin, QueuePlace, RunFilter, RunInfo,
-    StartOptions, Status, TopicInfo, Usage,
+    Approval, Artifact, Checkpoint, Code, Decision, Ending, Evaluation, EvaluationPoint, Follower, Job, Lease,
+    LogEntry, Origin, Output, QueuePlace, Report, RunEvent, RunFilter, RunInfo, Score, StartOptions, Status, ToolUse,
+    TopicInfo, Usage,
 };
 pub use self::runtime::{Actor, App, Builder, Caller, Run, Runtime, Ticket, Topic};
 pub use self::sandbox::LogLine;
+pub use self::trail::{Incident, IncidentKind, Severity};

@@ -118,9 +118,11 @@ limits! {
     MaxTokensIn = "max_tokens_in", Count, 100_000, 1 << 50;
     MaxTokensOut = "max_tokens_out", Count, 10_000, 1 << 50;
     MaxCost = "max_cost_usd", Money, u64::MAX, u64::MAX;
+    ExportSize = "export_size", Size, 128 * MIB, 256 * MIB;
     FactSize = "fact_size", Size, 64 * KIB, MIB;
     Sockets = "sockets", Count, 10_000, u32::MAX as u64;
     FrameBuffer = "frame_buffer", Size, MIB, 128 * MIB;
+    WakesPerMinute = "wakes_per_minute", Count, 60, u32::MAX as u64;
 }
 
 impl Limit {
@@ -134,8 +136,11 @@ impl Limit {
 
     /// A budget is the author's to set, unless the operator has set it. The others guard the host.
     fn is_budget(self) -> bool {
-        use Limit::{MaxCost, MaxDuration, MaxRecursionDepth, MaxTokensIn, MaxTokensOut, MaxToolCalls};
-        matches!(self, MaxCost | MaxDuration | MaxRecursionDepth | MaxTokensIn | MaxTokensOut | MaxToolCalls)
+        use Limit::{MaxCost, MaxDuration, MaxRecursionDepth, MaxTokensIn, MaxTokensOut, MaxToolCalls, WakesPerMinute};
+        matches!(
+            self,
+            MaxCost | MaxDuration | MaxRecursionDepth | MaxTokensIn | MaxTokensOut | MaxToolCalls | WakesPerMinute
+        )
     }
 }
 

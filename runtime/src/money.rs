@@ -7,7 +7,8 @@ use crate::{Error, ErrorKind};
 const DIGITS: usize = 9;
 
 /// An amount of US dollars, read exactly from text such as `2.50`. In JSON it is a number or such text.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, schemars::JsonSchema)]
+#[schemars(with = "f64")]
 pub struct Usd(u64);
 
 impl Usd {

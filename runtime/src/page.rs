@@ -13,8 +13,9 @@ const MAX_ITEMS: usize = 1000;
 const MAX_BYTES: usize = 4 << 20;
 
 /// Part of a list.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
 #[non_exhaustive]
+#[schemars(rename = "{T}Page")]
 pub struct Page<T> {
     /// The items, in the list's order.
     pub items: Vec<T>,
@@ -23,7 +24,7 @@ pub struct Page<T> {
 }
 
 /// Which part of a list is wanted. The default is its first 100 items.
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize, schemars::JsonSchema)]
 pub struct Paging {
     cursor: Option<String>,
     limit: Option<usize>,

@@ -151,6 +151,16 @@ pub(crate) fn random_id() -> String {
     hex::encode(rand::random::<[u8; 16]>())
 }
 
+/// The name that JSON has for a variant without members.
+pub(crate) fn variant(value: impl serde::Serialize) -> String {
+    serde_json::to_string(&value).unwrap_or_default().trim_matches('"').into()
+}
+
+/// At most `max_bytes` of a text, with a mark where it was cut.
+pub(crate) fn excerpt(text: &str, max_bytes: usize) -> String {
+    if text.len() <= max_bytes { text.into() } else { format!("{}…", &text[..text.floor_char_boundary(max_bytes)]) }
+}
+
 /// Names in back-quotes, for a message that lists the choices.
 pub(crate) fn choices(names: impl IntoIterator<Item = impl std::fmt::Display>) -> String {
     let names: Vec<_> = names.into_iter().take(40).map(|name| format!("`{name}`")).collect();

@@ -16,7 +16,7 @@ use crate::support::model::{self, Asked, Said, calls, obey, response, says};
 use crate::support::*;
 
 /// `model` goes in the model's table, and `more` in the class's and after it.
-fn manifest(provider: &Mock, model: &str, more: &str) -> String {
+pub fn manifest(provider: &Mock, model: &str, more: &str) -> String {
     let kind = if model.contains("provider") { "" } else { "provider = 'openai'" };
     let prices = "prices = { input = 1, cached_input = 0.1, output = 10 }";
     format!(
@@ -25,7 +25,7 @@ fn manifest(provider: &Mock, model: &str, more: &str) -> String {
     )
 }
 
-async fn start_for(provider: &Mock, model: &str, more: &str) -> TestRuntime {
+pub async fn start_for(provider: &Mock, model: &str, more: &str) -> TestRuntime {
     start(&manifest(provider, model, more)).await
 }
 
@@ -33,7 +33,7 @@ async fn launch(runtime: &TestRuntime, handler: &str, input: Value) -> String {
     runtime.probe("agent", "a").start(handler, input).await.unwrap().id().into()
 }
 
-async fn chat(runtime: &TestRuntime, prompt: impl ToString, with: Value) -> String {
+pub async fn chat(runtime: &TestRuntime, prompt: impl ToString, with: Value) -> String {
     launch(runtime, "chat", json!({"prompt": prompt.to_string(), "with": with})).await
 }
 
@@ -42,7 +42,7 @@ async fn results(runtime: &TestRuntime, id: &str) -> Vec<String> {
     serde_json::from_str(output(runtime, id).await.as_str().unwrap()).unwrap()
 }
 
-async fn call(runtime: &TestRuntime, calls: Value) -> Vec<String> {
+pub async fn call(runtime: &TestRuntime, calls: Value) -> Vec<String> {
     results(runtime, &chat(runtime, calls, json!({})).await).await
 }
 

@@ -14,21 +14,21 @@ use torpor_runtime::{Code, LogEntry, Run, RunFilter, RunInfo, StartOptions, Stat
 use crate::support::*;
 
 /// A runtime whose jobs may reach `mock`, with more lines for their table.
-async fn start_for(mock: &Mock, more: &str) -> TestRuntime {
+pub async fn start_for(mock: &Mock, more: &str) -> TestRuntime {
     start(&manifest_for(mock, more)).await
 }
 
-fn manifest_for(mock: &Mock, more: &str) -> String {
+pub fn manifest_for(mock: &Mock, more: &str) -> String {
     format!("[actors.job]\negress = ['{}']\n{more}", mock.url)
 }
 
 /// Starts a script, and returns its id.
-async fn launch(runtime: &TestRuntime, ops: Value) -> String {
+pub async fn launch(runtime: &TestRuntime, ops: Value) -> String {
     runtime.probe("job", "a").start("script", json!({"ops": ops})).await.unwrap().id().into()
 }
 
 /// Starts a script, and lets it get as far as it can.
-async fn script(runtime: &TestRuntime, ops: Value) -> String {
+pub async fn script(runtime: &TestRuntime, ops: Value) -> String {
     let id = launch(runtime, ops).await;
     runtime.settle().await;
     id
@@ -80,7 +80,7 @@ pub fn paths(mock: &Mock) -> Vec<String> {
 }
 
 /// Answers 503 to the first `failures` requests for `/flaky`, and each other with its path.
-async fn flaky(failures: usize) -> Mock {
+pub async fn flaky(failures: usize) -> Mock {
     let seen = std::sync::atomic::AtomicUsize::new(0);
     Mock::start(move |request| match request.uri().path() {
         "/flaky" if seen.fetch_add(1, std::sync::atomic::Ordering::SeqCst) < failures => Reply::Status(503),
@@ -90,7 +90,7 @@ async fn flaky(failures: usize) -> Mock {
     .await
 }
 
-fn get(mock: &Mock, path: &str) -> Value {
+pub fn get(mock: &Mock, path: &str) -> Value {
     json!({"get": format!("{}/{path}", mock.url)})
 }
 

@@ -19,6 +19,10 @@ pub fn generate(class: &Class) -> TokenStream {
         let (handler, marks) = (handler(class, function), function.options.keys());
         quote!((#handler, &[#(#marks),*]))
     });
+    let steps = class.functions.iter().filter(|function| function.role == Role::Step).map(|function| {
+        let (handler, repeatable) = (handler(class, function), !function.options.contains_key("at_most_once"));
+        quote!((#handler, #repeatable))
+    });
     let (facts, projections) = (&class.options.facts, &class.options.projections);
     let registration = register(
         quote!(__sdk::Class),
@@ -30,6 +34,7 @@ pub fn generate(class: &Class) -> TokenStream {
             inbox: &[#(#inbox),*],
             socket: &[#(#socket),*],
             tools: &[#(#tools),*],
+                steps: &[#(#steps),*],
             facts: &[#((<#facts as ::torpor_sdk::FactKind>::KIND, __sdk::output_schema::<#facts>)),*],
             projections: &[#(__sdk::Reducer::of::<#projections>()),*],
         }),
@@ -65,12 +70,12 @@ fn handler(class: &Class, function: &Function) -> TokenStream {
     let ((names, types), value) = (function.arguments(), function.value());
     let inputs = function.inputs.iter().map(|input| match input {
         Input::Context if function.role == Role::Run => quote!(__run),
-        Input::Context if function.role == Role::Tool => quote!(&__sdk::tool_context()),
+        Input::Context if matches!(function.role, Role::Tool | Role::Step) => quote!(&__sdk::tool_context()),
         Input::Context => quote!(&__sdk::context()),
         Input::Given => quote!(__sdk::given()?),
         Input::Argument(name, _) => quote!(__arguments.#name),
     });
-    let receiver = (!matches!(function.role, Role::Run | Role::Tool)).then(|| quote!(__actor,));
+    let receiver = (!matches!(function.role, Role::Run | Role::Tool | Role::Step)).then(|| quote!(__actor,));
     let call = quote!(<#ty>::#ident(#receiver #(#inputs),*));
     let result = if function.fallible {
         quote_spanned!(output.span()=> __sdk::Fallible::into_result(#call))
@@ -86,7 +91,7 @@ fn handler(class: &Class, function: &Function) -> TokenStream {
     };
     let invoke = match function.role {
         Role::Run => quote!(__sdk::execute(|__run| #result)),
-        Role::Tool => quote!(__sdk::tool_result(#result)),
+        Role::Tool | Role::Step => quote!(__sdk::tool_result(#result)),
         _ => quote!(__sdk::turn::<#ty, _>(#mutates, |__actor| #result)),
     };
     let output_schema = quote_spanned!(output.span()=> __sdk::output_schema::<#value>);

@@ -22,6 +22,9 @@ use quote::quote;
 /// One marked `#[tool]` can be called by the class's models; `#[tool(repeatable)]` says that a call may be made
 /// again after a crash, and `#[tool(read_only)]` that it changes nothing. With `self` it is a method as well.
 ///
+/// One marked `#[step]` has no `self`, and can be a node of the class's flows. It is executed again if a crash cuts it
+/// off, unless it is marked `#[step(at_most_once)]`.
+///
 /// `#[on_open]`, `#[on_message]` and `#[on_close]` mark the handlers of its sockets. `facts(Type, ..)` in the
 /// macro's parentheses declares the schemas of facts, and `projections(Type, ..)` its projections.
 ///

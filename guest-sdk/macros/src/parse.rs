@@ -15,6 +15,7 @@ const MARKS: &[(&str, Role)] = &[
     ("alarm", Role::Alarm),
     ("run", Role::Run),
     ("tool", Role::Tool),
+    ("step", Role::Step),
     ("on_open", Role::Socket("open")),
     ("on_message", Role::Socket("message")),
     ("on_close", Role::Socket("close")),
@@ -35,6 +36,8 @@ pub enum Role {
     Run,
     /// A tool without `self`. One with it is a method that has the option `tool`.
     Tool,
+    /// What a flow's node can run.
+    Step,
     /// The handler of that event of a socket.
     Socket(&'static str),
 }
@@ -149,6 +152,7 @@ fn mark_options(role: Role, mark: Option<&Attribute>) -> Result<BTreeMap<String,
     let known: &[&str] = match role {
         Role::Run => &["inbox"],
         Role::Tool => &["repeatable", "read_only"],
+        Role::Step => &["at_most_once"],
         _ => &[],
     };
     let mut options = BTreeMap::new();
@@ -221,7 +225,10 @@ fn function(role: Role, item: &ImplItemFn) -> Result<Function> {
                 "a run does not hold its actor, so take `&Run` in place of `self`; reach the actor with `run.own::<Self>()`",
             );
         }
-        None if matches!(role, Role::Run | Role::Tool) => false,
+        None if matches!(role, Role::Run | Role::Tool | Role::Step) => false,
+        Some(receiver) if role == Role::Step => {
+            return misuse(receiver, "a step has no `self`; reach the actor with a `call` node");
+        }
         Some(receiver) if receiver.reference.is_some() => receiver.mutability.is_some(),
         Some(receiver) => return misuse(receiver, "take `&self` or `&mut self`: the actor lives on after the call"),
         None => {
@@ -256,7 +263,7 @@ fn function(role: Role, item: &ImplItemFn) -> Result<Function> {
 fn input(role: Role, typed: &syn::PatType) -> Result<Input> {
     let own = match role {
         Role::Run => "Run",
-        Role::Tool => "ToolContext",
+        Role::Tool | Role::Step => "ToolContext",
         _ => "Context",
     };
     let is_other = |name: String| name != own && ["Run", "ToolContext", "Context"].contains(&&*name);
@@ -264,7 +271,7 @@ fn input(role: Role, typed: &syn::PatType) -> Result<Input> {
     match (&*typed.ty, &*typed.pat) {
         (Type::Reference(to), _) if type_name(&to.elem).is_some_and(is_other) => misuse(
             to,
-            "a function marked #[run] takes `&Run`, a #[tool] without `self` `&ToolContext`, and any other `&Context`",
+            "a function marked #[run] takes `&Run`, a #[step] or a #[tool] without `self` `&ToolContext`, and any other `&Context`",
         ),
         (Type::Reference(to), _) if is_context(&to.elem) && to.mutability.is_none() => Ok(Input::Context),
         (Type::Reference(to), _) if is_context(&to.elem) => {

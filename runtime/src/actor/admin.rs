@@ -12,7 +12,7 @@ use crate::store::{Scan, record};
 use crate::{Error, ErrorKind, Page, Paging, Result, Timestamp};
 
 /// An actor in a list.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct ActorSummary {
     /// Its class.
@@ -24,7 +24,7 @@ pub struct ActorSummary {
 }
 
 /// What is durable of an actor, apart from its storage.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct ActorInfo {
     /// Which actor it is.
@@ -51,12 +51,13 @@ pub struct ActorInfo {
 }
 
 /// One key of an actor's storage.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct StorageEntry {
     /// The key.
     pub key: String,
     /// The value. In JSON it is `value` if it is JSON itself, and otherwise `base64`.
+    #[schemars(with = "Option<serde_json::Value>")]
     pub value: Vec<u8>,
 }
 
@@ -73,17 +74,18 @@ impl Serialize for StorageEntry {
     }
 }
 
-fn index_key(actor: &CellId) -> Vec<u8> {
+pub fn index_key(actor: &CellId) -> Vec<u8> {
     keys::names(&[actor.app(), actor.class(), actor.name()])
 }
 
-/// Lists the turn's actor, if it is new.
-pub async fn register(turn: &mut Turn) -> Result<()> {
+/// Lists the turn's actor if it is new, and says whether it is.
+pub async fn register(turn: &mut Turn) -> Result<bool> {
     let key = index_key(turn.id());
-    if turn.indexed::<Timestamp>(Index::Actors, &key).await?.is_none() {
+    let is_new = turn.indexed::<Timestamp>(Index::Actors, &key).await?.is_none();
+    if is_new {
         turn.set_index(Index::Actors, &key, Some(&turn.now()));
     }
-    Ok(())
+    Ok(is_new)
 }
 
 fn unknown(actor: &CellId) -> Error {
@@ -91,10 +93,16 @@ fn unknown(actor: &CellId) -> Error {
 }
 
 impl Actors {
-    /// An app's actors, by class and then by name.
-    pub async fn list(&self, app: &str, class: Option<&str>, paging: &Paging) -> Result<Page<ActorSummary>> {
+    /// An app's actors that are in `index`, by class and then by name.
+    pub async fn list(
+        &self,
+        index: Index,
+        app: &str,
+        class: Option<&str>,
+        paging: &Paging,
+    ) -> Result<Page<ActorSummary>> {
         let prefix = keys::names(&[app].into_iter().chain(class).collect::<Vec<_>>());
-        let rows = self.cells.index(Index::Actors, paging.narrow(Scan::prefix(&prefix))?).await?;
+        let rows = self.cells.index(index, paging.narrow(Scan::prefix(&prefix))?).await?;
         paging.page(rows, |(key, value)| {
             let key = String::from_utf8_lossy(&key);
             let name = |index| key.split('\0').nth(index).unwrap_or_default().to_owned();

@@ -14,7 +14,7 @@ use crate::store::keys::Table;
 use crate::{Error, ErrorKind, Result, Timestamp};
 
 /// The state of an actor's alarm.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct AlarmInfo {
     /// When it fires next. `None` once its retries have run out; it then stays until it is set again.

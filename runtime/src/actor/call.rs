@@ -13,6 +13,7 @@ use super::{Actors, CALL_OVERHEAD_BYTES, MAX_CALL_DEPTH};
 use crate::app::Deployment;
 use crate::cell::{CellId, Place, Receipt, Turn};
 use crate::sandbox::bindings::Address;
+use crate::trail::Provenance;
 use crate::{ErrorKind, Limit, Limits, Result, text};
 
 /// A call that has been checked, and holds a place in its actor's queue.
@@ -23,6 +24,7 @@ pub struct Call {
     /// What makes a repeat get the first answer.
     receipt: Option<(Receipt, String)>,
     caller: Option<CellId>,
+    provenance: Option<Provenance>,
     _place: (Place, OwnedSemaphorePermit),
 }
 
@@ -55,6 +57,10 @@ impl Call {
         Self { receipt: Some((Receipt::Effect, id.into())), caller: Some(caller), ..self }
     }
 
+    pub fn caused_by(self, provenance: Provenance) -> Self {
+        Self { provenance: Some(provenance), ..self }
+    }
+
     pub fn actor(&self) -> &CellId {
         &self.actor
     }
@@ -73,7 +79,15 @@ impl Actors {
         class.check_method(method)?;
         let arguments = text::payload(arguments, "the arguments", class.limits())?;
         let place = self.join_queue(&actor, arguments.len(), class.limits())?;
-        Ok(Call { actor, method: method.into(), arguments, receipt: None, caller: None, _place: place })
+        Ok(Call {
+            actor,
+            method: method.into(),
+            arguments,
+            receipt: None,
+            caller: None,
+            provenance: None,
+            _place: place,
+        })
     }
 
     pub(super) fn join_queue(
@@ -107,7 +121,7 @@ impl Actors {
     }
 
     async fn answer(self: &Arc<Self>, turn: Turn, chain: Chain, call: Call, wait: Option<Wait>) -> Result<String> {
-        let Call { method, arguments, receipt, caller, _place: place, .. } = call;
+        let Call { method, arguments, receipt, caller, provenance, _place: place, .. } = call;
         let receipt = receipt.map(|(kind, key)| (kind, key, fingerprint(&method, &arguments)));
         if let Some((kind, key, fingerprint)) = &receipt
             && let Some(answered) = turn.receipt::<Answered>(*kind, key).await?
@@ -116,7 +130,10 @@ impl Actors {
             turn.commit().await?;
             return if answered.fingerprint == *fingerprint { answered.result } else { Err(key_reused()) };
         }
-        let cause = Cause { caller, ..Cause::default() };
+        if caller.as_ref() != Some(turn.id()) {
+            self.isolation().check(turn.id())?;
+        }
+        let cause = Cause { caller, provenance, ..Cause::default() };
         let mut handled = self.handle(turn, chain, Event::Method { method, arguments }, cause).await;
         if let Some((kind, key, fingerprint)) = receipt {
             let answered = Answered { fingerprint, result: handled.result.clone() };
@@ -145,7 +162,7 @@ impl ActorTurn {
     pub(super) async fn call(&mut self, to: &Address, method: &str, arguments: &str) -> Result<String> {
         let (actors, caller) = (self.actors.clone(), self.turn.id());
         let call = actors.prepare(&*actors.apps.current(caller.app())?, &to.class_name, &to.name, method, arguments)?;
-        let call = Call { caller: Some(caller.clone()), ..call };
+        let call = Call { caller: Some(caller.clone()), ..call.caused_by(self.provenance()) };
         let wait = actors.waits.begin(caller, &call.actor)?;
         let mut chain = self.chain.clone();
         chain.depth += 1;

@@ -29,6 +29,7 @@ pub struct Message {
     pub arguments: String,
     /// Whether it wakes or starts the run that drains the inbox.
     pub notify: bool,
+    pub provenance: Option<crate::trail::Provenance>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -65,7 +66,7 @@ pub struct Counters {
 }
 
 /// A message that its actor failed on until the runtime gave up.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct DeadLetter {
     /// Its number, by which it is redriven or discarded.
@@ -121,6 +122,7 @@ impl Queued {
             message_id: id.clone(),
             attempt,
             intent: None,
+            provenance: self.message.provenance.clone(),
         }
     }
 }
@@ -131,8 +133,13 @@ pub async fn counters(view: &View) -> Result<Counters> {
 
 async fn count(turn: &mut Turn, change: impl FnOnce(&mut Counters)) -> Result<u64> {
     let mut counters = counters(turn).await?;
+    let had_dead = counters.dead > 0;
     change(&mut counters);
     turn.put_record(Table::InboxState, b"", &counters);
+    if had_dead != (counters.dead > 0) {
+        let (key, now) = (admin::index_key(turn.id()), turn.now());
+        turn.set_index(keys::Index::DeadLetters, &key, (!had_dead).then_some(&now));
+    }
     Ok(counters.last_number)
 }
 

@@ -14,6 +14,7 @@ use crate::clock::whole_ms;
 use crate::sandbox::Guest;
 use crate::sandbox::bindings::{Address, Failure, actors};
 use crate::store::record;
+use crate::trail::Provenance;
 use crate::{ErrorKind, Limits, Result, text};
 
 /// How a message is sent.
@@ -71,7 +72,7 @@ impl Letter {
         }
         let arguments = text::payload(arguments, "the message", class.limits())?;
         let (sender, notify) = (Sender::Outside(sender.unwrap_or_default()), notify.unwrap_or(true));
-        let message = Message { id, sender, method: method.into(), arguments, notify };
+        let message = Message { id, sender, method: method.into(), arguments, notify, provenance: None };
         Ok(Self { to, message, delay: Duration::from_millis(delay_ms) })
     }
 
@@ -94,9 +95,22 @@ impl Letter {
     }
 
     /// The mail by which a topic's message reaches a follower.
-    pub fn from_topic(topic: &str, seq: u64, method: String, payload: &str) -> bytes::Bytes {
+    pub fn from_topic(topic: &str, seq: u64, method: String, payload: &str, provenance: &Provenance) -> bytes::Bytes {
         let sender = Sender::Topic(topic.into(), seq);
-        record::encode(&Mail::Message(Message { id: None, sender, method, arguments: payload.into(), notify: true }))
+        let provenance = Some(provenance.clone());
+        record::encode(&Mail::Message(Message {
+            id: None,
+            sender,
+            method,
+            arguments: payload.into(),
+            notify: true,
+            provenance,
+        }))
+    }
+
+    pub fn caused_by(mut self, provenance: Provenance) -> Self {
+        self.message.provenance = Some(provenance);
+        self
     }
 
     pub fn bytes(&self) -> usize {
@@ -115,6 +129,7 @@ impl Actors {
     pub async fn send(self: &Arc<Self>, letter: Letter, key: Option<String>) -> Result<bool> {
         let (actors, class) = (self.clone(), self.class_of(&letter.to)?);
         key.iter().try_for_each(|key| text::check_name(key, "the idempotency key", class.limits()))?;
+        self.isolation().check(&letter.to)?;
         let place = self.join_queue(&letter.to, letter.bytes(), class.limits())?;
         let work = async move {
             let mut turn = actors.cells.turn(&letter.to).await?;
@@ -149,6 +164,6 @@ impl actors::Host for Guest {
         let deployment = scope.actors.apps.current(scope.turn.id().app())?;
         let letter = Letter::from_guest(&deployment, scope.turn.id(), &to, &method, &arguments, &options)?;
         scope.check_room(letter.bytes())?;
-        Ok(letter.post(&mut scope.turn, scope.class.limits()).await?)
+        Ok(letter.caused_by(scope.provenance()).post(&mut scope.turn, scope.class.limits()).await?)
     }
 }

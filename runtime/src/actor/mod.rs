@@ -11,9 +11,11 @@ mod messaging;
 mod residents;
 mod socket;
 mod storage;
+mod transfer;
 mod trigger;
 mod turn;
 mod waits;
+mod wakes;
 
 use std::sync::{Arc, OnceLock, Weak};
 
@@ -67,6 +69,7 @@ pub struct Actors {
     /// A permit for each byte of the calls that wait, on any actor.
     queue_room: Arc<Semaphore>,
     waits: Arc<Waits>,
+    wakes: wakes::Wakes,
     runner: OnceLock<Weak<dyn Runner>>,
 }
 
@@ -81,8 +84,12 @@ impl Actors {
         let residents = Residents::new(slots as usize, sandbox.clone(), cells.clock.clone());
         let chains = chains::Chains::new(slots.min(MAX_CHAINS) as usize);
         let queue_room = Arc::new(Semaphore::new(MAX_QUEUED_BYTES));
-        let (sockets, waits, runner) = Default::default();
-        Self { cells, apps, residents, triggers, sockets, sandbox, chains, queue_room, waits, runner }
+        let (sockets, waits, wakes, runner) = Default::default();
+        Self { cells, apps, residents, triggers, sockets, sandbox, chains, queue_room, waits, wakes, runner }
+    }
+
+    pub fn isolation(&self) -> &crate::sandbox::Isolation {
+        &self.sandbox.egress.isolation
     }
 }
 
@@ -102,7 +109,10 @@ impl Behaviour for Actors {
     fn accept<'a>(self: Arc<Self>, turn: &'a mut Turn, _: &'a CellId, body: Bytes) -> BoxFuture<'a, Result<()>> {
         async move {
             match record::decode(&body)? {
-                Mail::Message(message) => self.enqueue(turn, message).await.map(drop),
+                Mail::Message(message) => {
+                    self.isolation().defer(turn.id())?;
+                    self.enqueue(turn, message).await.map(drop)
+                }
                 Mail::InboxReport(report) => self.take_report(turn, report).await,
             }
         }

@@ -14,6 +14,7 @@ use crate::app::Class;
 use crate::cell::{CellId, Cells, Durable, Turn};
 use crate::retry::Retry;
 use crate::sandbox::{Guest, Scope, bindings};
+use crate::trail::{Provenance, Span, SpanKind, Trace, Word};
 use crate::{Error, ErrorKind, Limit, Result, text};
 
 /// What a turn handles.
@@ -38,6 +39,7 @@ pub struct Cause {
     pub topic: Option<(String, u64)>,
     /// The intent that the turn settles. Such a turn can do no I/O.
     pub intent: Option<Value>,
+    pub provenance: Option<Provenance>,
 }
 
 /// What the imports of a guest reach during a turn.
@@ -51,6 +53,7 @@ pub struct ActorTurn {
     pub(super) last_fact: Option<u64>,
     pub(super) sockets: Changes,
     cause: Cause,
+    trace: Option<Trace>,
     /// What the host had written before the guest began, which does not count against the guest.
     host_bytes: usize,
 }
@@ -104,7 +107,11 @@ impl Actors {
             Ok(woken) => woken,
             Err(error) => return Handled::failed(turn, error),
         };
+        let is_own_doing =
+            matches!(event, Event::Alarm) || (cause.attempt.is_some() && cause.caller.as_ref() == Some(turn.id()));
         let scope = ActorTurn::new(self, turn, class.clone(), chain, cause);
+        let (began, span) =
+            (std::time::Instant::now(), self.apps.policy().tracer.is_on().then(|| scope.span(&event)).flatten());
         let (instance, name) = (&mut resident.instance, class.name.clone());
         let silent = |(scope, result): (ActorTurn, Result<()>)| (scope, result.map(|()| String::new()));
         let (scope, result) = match event {
@@ -122,7 +129,20 @@ impl Actors {
                 silent(instance.call_in(scope, &bindings::ON_CLOSE, (name, id, code, reason)).await)
             }
         };
-        let handled = scope.end(result.and_then(|json| checked_result(&json, &class)));
+        let mut handled = scope.end(result.and_then(|json| checked_result(&json, &class)));
+        class.meters.count(handled.result.is_ok(), began.elapsed());
+        if let Some(span) = span {
+            self.apps.policy().tracer.emit(|| Span {
+                duration: began.elapsed(),
+                error: handled.result.clone().err(),
+                ..span
+            });
+        }
+        if let Some(incident) = is_own_doing.then(|| self.wakes.count(&handled.turn, class.limits())).flatten()
+            && let Err(error) = Word::Incident(incident).post(&mut handled.turn).await
+        {
+            return Handled::failed(handled.turn, error);
+        }
         match &handled.result {
             Ok(_) => Handled { resident: Some(resident).filter(|kept| !kept.instance.has_open_requests()), ..handled },
             Err(error) => {
@@ -139,7 +159,8 @@ impl Actors {
         match event {
             Event::Method { method, .. } => class.check_method(method)?,
             Event::Alarm => super::alarm::check_handler(&class)?,
-            Event::Socket(..) => {}
+            Event::Socket(_, SocketEvent::Close(..)) => {}
+            Event::Socket(..) => self.isolation().check(turn.id())?,
         }
         if let Some(resident) = self.residents.take(turn, &class) {
             return Ok((class, resident));
@@ -181,7 +202,39 @@ impl ActorTurn {
     pub(super) fn new(actors: &Arc<Actors>, turn: Turn, class: Arc<Class>, chain: Chain, cause: Cause) -> Self {
         let (host_bytes, reducer) = (turn.written_bytes(), Reducer::new(actors.sandbox.clone(), class.clone()));
         let sockets = Changes::default();
-        Self { actors: actors.clone(), turn, class, chain, reducer, last_fact: None, sockets, cause, host_bytes }
+        let parent = cause.provenance.as_ref().and_then(|cause| cause.trace.as_ref());
+        let trace = actors.apps.policy().tracer.begin(parent, text::random_id);
+        Self { actors: actors.clone(), turn, class, chain, reducer, last_fact: None, sockets, cause, trace, host_bytes }
+    }
+
+    /// Of what the turn calls, sends and starts.
+    pub fn provenance(&self) -> Provenance {
+        Provenance::through(self.cause.provenance.as_ref(), self.turn.id(), self.trace.clone())
+    }
+
+    /// The turn's span, as it stands when the guest begins.
+    fn span(&self, event: &Event) -> Option<Span> {
+        let (actor, handler) = (
+            self.turn.id(),
+            match event {
+                Event::Method { method, .. } => method,
+                Event::Alarm => "(alarm)",
+                Event::Socket(..) => "(socket)",
+            },
+        );
+        Some(Span {
+            name: format!("turn {}/{handler}", actor.class()),
+            kind: SpanKind::Turn,
+            own: self.trace.clone()?,
+            parent: self.cause.provenance.as_ref().and_then(|cause| Some(cause.trace.as_ref()?.span_id)),
+            started_at: self.turn.now(),
+            duration: Default::default(),
+            attributes: json!({
+                "torpor.app": actor.app(), "torpor.class": actor.class(), "torpor.actor": actor.name(),
+                "torpor.handler": handler, "torpor.principal": self.provenance().principal,
+            }),
+            error: None,
+        })
     }
 
     /// After an error it rolls the turn back.
@@ -220,7 +273,7 @@ impl ActorTurn {
 
 impl Scope for ActorTurn {
     fn info(&self) -> Value {
-        let (actor, Cause { caller, sender, message_id, attempt, topic, intent }) = (self.turn.id(), &self.cause);
+        let (actor, Cause { caller, sender, message_id, attempt, topic, intent, .. }) = (self.turn.id(), &self.cause);
         json!({
             "app": actor.app(), "version": self.class.version, "class": actor.class(), "name": actor.name(),
             "caller": caller.as_ref().map(|caller| json!({"class": caller.class(), "name": caller.name()})),
@@ -235,6 +288,10 @@ impl Scope for ActorTurn {
 
     fn home(&self) -> (&Arc<Cells>, &CellId) {
         (&self.actors.cells, self.turn.id())
+    }
+
+    fn trace(&self) -> Option<Trace> {
+        self.trace.clone()
     }
 
     fn before_output(&mut self) -> Result<Durable> {

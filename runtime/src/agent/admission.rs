@@ -7,7 +7,10 @@ use super::catalog::Offered;
 use super::message::ToolCall;
 use super::quota::Draw;
 use crate::app::{Schema, ToolKind, Verdict, judge};
-use crate::run::{Answer, Decision, Flow, Journal, Need, RunScope, Usage, result_of};
+use crate::run::{
+    Answer, Decision, Evaluation, EvaluationPoint, Flow, Journal, Need, Notice, Question, RunScope, Usage, result_of,
+};
+use crate::trail::{Incident, IncidentKind, Severity};
 use crate::{Limit, Result, text};
 
 /// A call that may be made.
@@ -28,25 +31,37 @@ struct Ruling {
 }
 
 impl RunScope {
-    /// The claim, or what to tell the model.
-    pub(super) async fn admit(&mut self, call: &ToolCall, offered: &[Offered]) -> Flow<Result<Claim, String>> {
+    /// The claim, with what a reviewer must be asked first; or what to tell the model.
+    pub async fn rule(
+        &mut self,
+        call: &ToolCall,
+        offered: &[Offered],
+    ) -> Flow<Result<(Claim, Option<Question>), String>> {
         let tool = offered.iter().find(|tool| tool.name == call.name);
         let Ruling { key, verdict, reason } = result_of(self.claim(call, tool, offered).await)?;
         let Some(tool) = tool.filter(|_| verdict != Verdict::Deny) else { return Ok(Err(reason)) };
         // Written afresh, so that a member given twice cannot show the rules one value and the tool another.
         let arguments = call.parsed_or_empty();
-        if verdict == Verdict::RequireApproval {
+        let question = (verdict == Verdict::RequireApproval).then(|| {
             let subject = json!({"tool": tool.name, "arguments": arguments}).to_string();
-            let decision: Decision = result_of(self.approval("tool", &reason, &subject, None).await)?;
-            if !decision.approved {
-                return Ok(Err(format!("a reviewer rejected this call. {}", decision.comment).trim_end().into()));
-            }
-        }
-        Ok(Ok(Claim { key, arguments: arguments.to_string(), tool: tool.clone() }))
+            Question { kind: "tool".into(), reason, subject, timeout: None }
+        });
+        Ok(Ok((Claim { key, arguments: arguments.to_string(), tool: tool.clone() }, question)))
+    }
+
+    /// The claim, once any reviewer has approved it; or what to tell the model.
+    pub(super) async fn admit(&mut self, call: &ToolCall, offered: &[Offered]) -> Flow<Result<Claim, String>> {
+        let (claim, Question { kind, reason, subject, .. }) = match self.rule(call, offered).await? {
+            Ok((claim, Some(question))) => (claim, question),
+            other => return Ok(other.map(|(claim, _)| claim)),
+        };
+        let decision: Decision = result_of(self.approval(&kind, &reason, &subject, None).await)?;
+        let rejected = || format!("a reviewer rejected this call. {}", decision.comment).trim_end().into();
+        Ok(if decision.approved { Ok(claim) } else { Err(rejected()) })
     }
 
     /// The claim, once its price and its quotas are paid; or what to tell the model.
-    pub(super) async fn pay(&mut self, claim: Claim) -> Flow<Result<Claim, String>> {
+    pub async fn pay(&mut self, claim: Claim) -> Flow<Result<Claim, String>> {
         if self.class.agent.quotas.is_empty() && claim.tool.tool.cost.nanos() == 0 {
             return Ok(Ok(claim));
         }
@@ -75,7 +90,38 @@ impl RunScope {
         let source = format!("tool:{}", tool.map_or("", |tool| &tool.name));
         journal.charge(effect.number, source, Usage { tool_calls: 1, ..Usage::default() }).await?;
         let ruling = Ruling { key: effect.id.clone(), verdict, reason };
+        self.account_for(&mut journal, call, &ruling).await?;
         self.record(journal, effect, text::to_json(ruling)).await
+    }
+
+    /// Has the evaluation recorded, and raises an incident for a denial.
+    async fn account_for(
+        &mut self,
+        journal: &mut Journal,
+        call: &ToolCall,
+        Ruling { key, verdict, reason }: &Ruling,
+    ) -> Result<()> {
+        let context = json!({"tool": text::excerpt(&call.name, 80), "arguments": text::excerpt(&call.arguments, 1024)});
+        if *verdict == Verdict::Deny {
+            journal
+                .raise(key, Incident::new(IncidentKind::PolicyViolation, Severity::Warning, reason, context.clone()))
+                .await?;
+        }
+        let evaluation = Evaluation {
+            seq: 0,
+            agent: self.spec.agent(),
+            handler: self.spec.handler.clone(),
+            run: self.spec.id.clone(),
+            principal: self.spec.provenance.principal.clone(),
+            tool_call: Some(key.clone()),
+            point: EvaluationPoint::ToolCall,
+            policy: "guardrail".into(),
+            verdict: *verdict,
+            reason: Some(text::excerpt(reason, 1024)).filter(|reason| !reason.is_empty()),
+            context,
+            at: journal.now(),
+        };
+        journal.notify(&Notice::Evaluated(evaluation.into(), journal.state().usage.tool_calls)).await
     }
 
     async fn rule_on(&mut self, journal: &Journal, call: &ToolCall, tool: &Offered) -> Result<(Verdict, String)> {
@@ -102,6 +148,7 @@ impl RunScope {
             "run": {
                 "id": spec.id, "class": spec.class, "name": spec.name, "handler": spec.handler, "depth": spec.depth,
                 "input": if input.is_null() { json!({}) } else { input }, "usage": journal.state().usage,
+                "principal": spec.provenance.principal,
             },
         });
         let failed = |_| (Verdict::Deny, "the rules could not be evaluated".into());

@@ -1,4 +1,4 @@
-//! The tool calls of one turn of a model, made at once.
+//! Calls that are made at once: the tool calls of one turn of a model, or the nodes of a flow.
 //!
 //! The log is a line, so each effect here is "the next thing that happens to any of the calls". A replay
 //! reads those back in the same order, and knows which calls had begun and which had ended.
@@ -13,11 +13,18 @@ use super::execute::Invocation;
 use super::message::{Message, ToolCall};
 use crate::app::ToolKind;
 use crate::cell::{Life, View};
-use crate::run::{Answer, Effect, Exit, Finding, Flow, Head, Journal, Marks, RunScope, Wait, result_of};
+use crate::clock::whole_ms;
+use crate::run::{
+    Answer, Asker, Decision, Effect, Exit, Finding, Flow, Head, Journal, Marks, Question, RunScope, Wait, result_of,
+};
 use crate::sandbox::bindings::Address;
+use crate::trail::{Provenance, SpanKind, Trace};
 use crate::{Error, ErrorKind, Result, Timestamp, text};
+use serde_json::value::RawValue;
 
 const MAX_RUNNING: usize = 16;
+/// Why a child may not start, other than that its parent is to stop.
+const START_REFUSALS: &[ErrorKind] = &[ErrorKind::SpawnDenied, ErrorKind::InvalidArguments, ErrorKind::InvalidRequest];
 
 enum Stage {
     /// It has not begun, perhaps for want of a slot.
@@ -36,11 +43,29 @@ struct Call {
     claim: Claim,
     stage: Stage,
     began_at: Timestamp,
+    node: Option<OfNode>,
+}
+
+/// What a call has because it is a flow's node.
+pub struct OfNode {
+    pub name: String,
+    /// The actor that it goes to, if not one with the run's own name.
+    pub actor: Option<String>,
+    pub is_tool: bool,
+    pub span: Option<Trace>,
+}
+
+/// What a step means for whoever drives the batch. A number is a call's place.
+pub enum News {
+    None,
+    Spawned(usize, String),
+    Ended(usize, Result<String>),
+    Decided(String, Decision),
 }
 
 /// What happens next. `call` is a place among the calls that were admitted.
 #[derive(Serialize, Deserialize)]
-#[serde(tag = "event", rename_all = "snake_case")]
+#[serde(rename_all = "snake_case")]
 enum Step {
     Started {
         call: usize,
@@ -55,15 +80,21 @@ enum Step {
         call: usize,
         tool: String,
         key: String,
-        text: String,
-        is_error: bool,
+        output: Option<Box<RawValue>>,
+        error: Option<Error>,
         duration_ms: u64,
+    },
+    Decided {
+        node: String,
+        decision: Decision,
     },
 }
 
 #[derive(Default)]
-struct Batch {
+pub struct Batch {
     calls: Vec<Call>,
+    /// Each with the node that asks.
+    gates: Vec<(String, Question)>,
     running: JoinSet<(usize, Result<String>)>,
 }
 
@@ -74,8 +105,8 @@ struct Met {
 }
 
 /// A model reads a string as it is, and anything else as JSON.
-fn as_text(json: String) -> String {
-    serde_json::from_str(&json).unwrap_or(json)
+fn as_text(result: Result<String>) -> String {
+    result.map_or_else(|error| error.to_string(), |json| serde_json::from_str(&json).unwrap_or(json))
 }
 
 impl Call {
@@ -83,14 +114,12 @@ impl Call {
         self.claim.tool.tool.pool.as_deref()
     }
 
-    fn ended(&self, call: usize, result: Result<String>, now: Timestamp) -> Step {
-        let (is_error, text) = (result.is_err(), result.map_or_else(|error| error.to_string(), as_text));
-        let (tool, key, duration_ms) = (
-            self.claim.tool.name.clone(),
-            self.claim.key.clone(),
-            now.unix_ms().saturating_sub(self.began_at.unix_ms()),
-        );
-        Step::Ended { call, tool, key, text, is_error, duration_ms }
+    fn is_tool(&self) -> bool {
+        self.node.as_ref().is_none_or(|node| node.is_tool)
+    }
+
+    fn actor(&self) -> Option<&str> {
+        self.node.as_ref()?.actor.as_deref()
     }
 
     fn conditions(&self) -> Vec<Value> {
@@ -113,6 +142,37 @@ impl Call {
     }
 }
 
+impl Batch {
+    pub fn push(&mut self, claim: Claim, node: Option<OfNode>) {
+        self.calls.push(Call { claim, stage: Stage::Queued, began_at: Timestamp::default(), node });
+    }
+
+    pub fn ask(&mut self, node: &str, question: Question) {
+        self.gates.push((node.into(), question));
+    }
+
+    /// Gives up on a node's call or question. Nothing of it may be running on this instance.
+    pub fn forget(&mut self, node: &str) {
+        self.gates.retain(|(asker, _)| asker != node);
+        let own = self.calls.iter_mut().filter(|call| call.node.as_ref().is_some_and(|own| own.name == node));
+        own.for_each(|call| call.stage = Stage::Ended);
+    }
+
+    pub fn is_calling(&self, node: &str) -> bool {
+        self.calls
+            .iter()
+            .any(|call| !matches!(call.stage, Stage::Ended) && call.node.as_ref().is_some_and(|own| own.name == node))
+    }
+
+    fn has_calls(&self) -> bool {
+        self.calls.iter().any(|call| !matches!(call.stage, Stage::Ended))
+    }
+
+    pub fn is_in_flight(&self) -> bool {
+        !self.running.is_empty()
+    }
+}
+
 impl RunScope {
     /// A message for each call, in their order. A call that is refused or fails is an error for the model.
     pub(super) async fn call_tools(&mut self, calls: &[ToolCall], offered: &[Offered]) -> Flow<Vec<Message>> {
@@ -125,52 +185,70 @@ impl RunScope {
         for (call, claim) in calls.iter().zip(admitted) {
             let paid = if let Ok(claim) = claim { self.pay(claim).await? } else { claim };
             let refusal = paid.map(|claim| {
-                batch.calls.push(Call { claim, stage: Stage::Queued, began_at: self.at });
+                batch.push(claim, None);
                 places.push(messages.len());
             });
             messages.push(Message::result(call, refusal.err().unwrap_or_default(), true));
         }
-        let driven = self.drive(&mut batch, |call, text, is_error| {
-            messages[places[call]] = Message::result(&calls[places[call]], text, is_error);
-        });
-        let driven = driven.await;
+        while batch.has_calls() {
+            let news = self.advance_batch(&mut batch).await.inspect_err(|_| self.in_flight = false)?;
+            if let News::Ended(call, result) = news {
+                let (is_error, text) = (result.is_err(), as_text(result));
+                messages[places[call]] = Message::result(&calls[places[call]], text, is_error);
+            }
+        }
         self.in_flight = false;
-        driven.map(|()| messages)
+        Ok(messages)
     }
 
-    async fn drive(&mut self, batch: &mut Batch, mut ended: impl FnMut(usize, String, bool)) -> Flow<()> {
+    /// Waits for the next thing to happen, as one effect or two.
+    pub async fn advance_batch(&mut self, batch: &mut Batch) -> Flow<News> {
         let changed = || ErrorKind::ReplayMismatch.error("the log has other tool calls than the code admits");
-        while batch.calls.iter().any(|call| !matches!(call.stage, Stage::Ended)) {
-            self.in_flight = !batch.running.is_empty();
-            let step: Step = result_of(Box::pin(self.next_step(batch)).await)?;
-            let (Step::Started { call: place, .. } | Step::Accepted { call: place } | Step::Ended { call: place, .. }) =
-                step;
-            let call = batch.calls.get_mut(place).ok_or_else(changed)?;
-            let (tool, at) = (call.claim.tool.tool.clone(), self.at);
-            call.stage = match (step, &tool.kind) {
-                (Step::Started { .. }, ToolKind::Agent(class, handler)) => {
-                    let to = Address { class_name: class.clone(), name: self.spec.name.clone() };
-                    call.began_at = at;
-                    match result_of(self.spawn_nested(&to, handler, &call.claim.arguments, "", 1).await) {
-                        Ok(id) => Stage::Child(id),
-                        Err(Exit::Answer(Err(error))) if error.kind() == ErrorKind::SpawnDenied => {
-                            Stage::Refused(error)
-                        }
-                        Err(exit) => return Err(exit),
+        self.in_flight = batch.is_in_flight();
+        let step: Step = result_of(Box::pin(self.next_step(batch)).await)?;
+        let place = match step {
+            Step::Decided { node, decision } => {
+                batch.gates.retain(|(asker, _)| *asker != node);
+                return Ok(News::Decided(node, decision));
+            }
+            Step::Started { call, .. } | Step::Accepted { call } | Step::Ended { call, .. } => call,
+        };
+        let call = batch.calls.get_mut(place).ok_or_else(changed)?;
+        let (tool, at, mut news) = (call.claim.tool.tool.clone(), self.at, News::None);
+        call.stage = match (step, &tool.kind) {
+            (Step::Started { .. }, ToolKind::Agent(class, handler)) => {
+                let to = Address { class_name: class.clone(), name: call.actor().unwrap_or(&self.spec.name).into() };
+                (call.began_at, self.within) = (at, self.span_of(call));
+                let spawned = self.spawn_nested(&to, handler, &call.claim.arguments, "", call.is_tool().into()).await;
+                self.within = None;
+                match result_of::<String>(spawned) {
+                    Ok(id) => {
+                        news = News::Spawned(place, id.clone());
+                        Stage::Child(id)
                     }
+                    Err(Exit::Answer(Err(error))) if START_REFUSALS.contains(&error.kind()) => Stage::Refused(error),
+                    Err(exit) => return Err(exit),
                 }
-                (Step::Started { .. }, _) => {
-                    call.began_at = at;
-                    Stage::Running(matches!(call.stage, Stage::Running(true)))
-                }
-                (Step::Accepted { .. }, _) => Stage::Job(at + tool.timeout),
-                (Step::Ended { text, is_error, .. }, _) => {
-                    ended(place, text, is_error);
-                    Stage::Ended
-                }
-            };
-        }
-        Ok(())
+            }
+            (Step::Started { .. }, _) => {
+                call.began_at = at;
+                Stage::Running(matches!(call.stage, Stage::Running(true)))
+            }
+            (Step::Ended { output, error, .. }, _) => {
+                news = News::Ended(place, error.map_or_else(|| Ok(output.unwrap_or_default().get().into()), Err));
+                Stage::Ended
+            }
+            _ => Stage::Job(at + tool.timeout),
+        };
+        Ok(news)
+    }
+
+    /// A real tool has a span of its own, within its node's if it has one.
+    fn span_of(&mut self, call: &Call) -> Option<Trace> {
+        self.within = call.node.as_ref().and_then(|node| node.span.clone());
+        let span = if call.is_tool() { self.span(&call.claim.key) } else { self.within.clone() };
+        self.within = None;
+        span
     }
 
     /// It waits for the disk, so that a call is never made before its start is recorded.
@@ -183,6 +261,8 @@ impl RunScope {
             actor: self.actor(),
             run: Some(self.spec.id.clone()),
             key: call.claim.key.clone(),
+            callee: call.actor().unwrap_or(&self.spec.name).into(),
+            provenance: Provenance { trace: self.span_of(call), ..self.provenance() },
             sessions: self.sessions(),
         };
         let (tool, arguments) = (call.claim.tool.clone(), call.claim.arguments.clone());
@@ -197,6 +277,21 @@ impl RunScope {
         let (effect, mut journal) = self.begin("tool", "next", &keys.to_string()).await?;
         loop {
             let (life, mut on) = (journal.turn.life().clone(), Vec::new());
+            for (node, question) in &batch.gates {
+                let awaited = journal.await_approval(&Asker::Node(node.clone()), question).await?;
+                if let Some(decision) = awaited.decision {
+                    let marks = Marks { approval: Some(awaited.seq), ..Marks::default() };
+                    return self
+                        .record_with(
+                            journal,
+                            effect,
+                            text::to_json(Step::Decided { node: node.clone(), decision }),
+                            marks,
+                        )
+                        .await;
+                }
+                on.push("approval".into());
+            }
             for place in 0..batch.calls.len() {
                 let call = &batch.calls[place];
                 match (&call.stage, call.pool()) {
@@ -222,6 +317,12 @@ impl RunScope {
                             tool: call.claim.tool.name.clone(),
                             key: call.claim.key.clone(),
                         };
+                        if call.is_tool() {
+                            journal.head.current_tool = Some(call.claim.tool.name.clone());
+                        }
+                        if !is_child {
+                            journal.note_caused("effect", &call.claim.key, &call.claim.tool.name);
+                        }
                         let answer = self.record(journal, effect, text::to_json(started)).await?;
                         if !is_child {
                             self.launch(batch, place, &life);
@@ -269,7 +370,11 @@ impl RunScope {
             journal = self.journal().await?;
             match returned {
                 Some((_, Err(error))) if error.kind() == ErrorKind::Unavailable => return Err(error.into()),
-                Some((call, Ok(_))) if batch.calls[call].claim.tool.tool.ends_by_signal => {
+                Some((call, Ok(answer))) if batch.calls[call].claim.tool.tool.ends_by_signal => {
+                    let answer: Value = text::from_json(&answer).unwrap_or_default();
+                    if let Some(id) = ["job_id", "id"].into_iter().find_map(|name| answer.get(name)) {
+                        journal.note_caused("job", &as_text(Ok(id.to_string())), &batch.calls[call].claim.tool.name);
+                    }
                     return self.record(journal, effect, text::to_json(Step::Accepted { call })).await;
                 }
                 Some((place, result)) => {
@@ -306,7 +411,25 @@ impl RunScope {
         if let Some(pool) = call.pool() {
             journal.release_slot(pool, &call.claim.key).await?;
         }
-        let step = call.ended(place, result, journal.now());
+        let (Claim { key, tool, arguments }, duration_ms) = (&call.claim, whole_ms(journal.now().since(call.began_at)));
+        if call.is_tool() {
+            let text = as_text(result.clone());
+            journal.note_tool_use(
+                &tool.name,
+                arguments,
+                if result.is_ok() { Ok(&text) } else { Err(&text) },
+                duration_ms,
+            );
+            journal.head.current_tool.take_if(|current| *current == tool.name);
+            self.within = call.node.as_ref().and_then(|node| node.span.clone());
+            self.end_span(key, SpanKind::Inner, call.began_at, result.as_ref().err(), || {
+                let attributes = json!({"gen_ai.operation.name": "execute_tool", "gen_ai.tool.name": tool.name, "gen_ai.tool.call.id": key});
+                (format!("execute_tool {}", tool.name), attributes)
+            });
+            self.within = None;
+        }
+        let (output, error) = (result.clone().ok().map(text::raw_json), result.err());
+        let step = Step::Ended { call: place, tool: tool.name.clone(), key: key.clone(), output, error, duration_ms };
         self.record_with(journal, effect, text::to_json(step), marks).await
     }
 }

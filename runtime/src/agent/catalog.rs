@@ -109,6 +109,9 @@ impl RunScope {
 
     async fn list_remote(&mut self, server: &Arc<Tool>) -> Flow<Answer> {
         let (effect, journal) = self.begin("tool-list", &server.name, "null").await?;
+        if let Err(refusal) = self.runs.actors.isolation().check(&self.actor()) {
+            return self.record(journal, effect, Err(refusal)).await;
+        }
         journal.commit().await?;
         let (sessions, runs) = (self.sessions(), self.runs.clone());
         let listed = super::execute::in_time(&runs, server, sessions.list(&runs.sandbox.egress, server)).await;

@@ -14,6 +14,7 @@ use crate::app::{Class, Deployment, Endpoint, Tool, ToolKind};
 use crate::cell::{CellId, Cells, Durable};
 use crate::run::Runs;
 use crate::sandbox::{Scope, bindings};
+use crate::trail::{Provenance, Trace};
 use crate::{Error, ErrorKind, Result, text};
 
 pub struct Invocation {
@@ -22,6 +23,9 @@ pub struct Invocation {
     pub actor: CellId,
     pub run: Option<String>,
     pub key: String,
+    pub provenance: Provenance,
+    /// The name of the actor whose method it calls.
+    pub callee: String,
     pub sessions: Sessions,
 }
 
@@ -31,6 +35,7 @@ struct ToolScope {
     actor: CellId,
     class: Arc<Class>,
     info: Value,
+    trace: Option<Trace>,
 }
 
 pub async fn in_time<T>(runs: &Runs, tool: &Tool, work: impl Future<Output = Result<T>>) -> Result<T> {
@@ -57,6 +62,8 @@ pub async fn run_unchecked(runs: &Arc<Runs>, actor: CellId, name: &str, argument
     let invocation = Invocation {
         runs: runs.clone(),
         deployment: deployment.clone(),
+        callee: actor.name().into(),
+        provenance: Provenance::through(None, &actor, None),
         actor,
         run: None,
         key: text::random_id(),
@@ -69,6 +76,9 @@ impl Invocation {
     pub async fn run(&self, offered: &Offered, arguments: String) -> Result<String> {
         let (tool, actors) = (&offered.tool, &self.runs.actors);
         let call = async {
+            if matches!(tool.kind, ToolKind::Http(..) | ToolKind::Mcp(..) | ToolKind::Native(_)) {
+                actors.isolation().check(&self.actor)?;
+            }
             match &tool.kind {
                 ToolKind::Function(class) => {
                     self.call_function(self.deployment.class(class)?, &tool.name, arguments).await
@@ -77,12 +87,14 @@ impl Invocation {
                     let call = actors.prepare(
                         &*actors.apps.current(self.actor.app())?,
                         class,
-                        self.actor.name(),
+                        &self.callee,
                         &tool.name,
                         &arguments,
                     )?;
                     let callee = call.actor().clone();
-                    let result = actors.call(call.into_effect(&self.key, self.actor.clone())).await?;
+                    let result = actors
+                        .call(call.into_effect(&self.key, self.actor.clone()).caused_by(self.provenance.clone()))
+                        .await?;
                     actors.release_effect(&callee, &self.key).await.map(|()| result)
                 }
                 ToolKind::Http(endpoint, method) => self.call_endpoint(endpoint, method, &arguments).await,
@@ -108,7 +120,13 @@ impl Invocation {
             "app": actor.app(), "version": class.version, "class": actor.class(), "name": actor.name(),
             "run": self.run.as_deref().unwrap_or_default(), "key": self.key,
         });
-        let scope = ToolScope { cells: self.runs.cells.clone(), actor: actor.clone(), class: class.clone(), info };
+        let scope = ToolScope {
+            cells: self.runs.cells.clone(),
+            actor: actor.clone(),
+            class: class.clone(),
+            info,
+            trace: self.provenance.trace.clone(),
+        };
         let mut instance = self.runs.sandbox.instantiate(&class.component.code, &class.grants, actor).await?;
         instance.call_in(scope, &bindings::CALL_TOOL, (class.name.clone(), name.into(), arguments)).await.1
     }
@@ -143,7 +161,8 @@ impl Invocation {
             true => request.header("content-type", "application/json").body(Value::from(arguments).to_string()),
             false => request.body(String::new()),
         };
-        let request = request.map_err(|error| ErrorKind::InvalidArguments.error(error.to_string()))?;
+        let mut request = request.map_err(|error| ErrorKind::InvalidArguments.error(error.to_string()))?;
+        self.provenance.trace.iter().for_each(|trace| trace.pass_on(request.headers_mut()));
         let (head, body) = self.runs.sandbox.egress.fetch(&endpoint.grants, request).await?.into_parts();
         let body = String::from_utf8_lossy(&body.collect().await?.to_bytes()).into_owned();
         if !head.status.is_success() {
@@ -171,6 +190,10 @@ impl Scope for ToolScope {
 
     fn home(&self) -> (&Arc<Cells>, &CellId) {
         (&self.cells, &self.actor)
+    }
+
+    fn trace(&self) -> Option<Trace> {
+        self.trace.clone()
     }
 
     /// It began only once its start was durable.

@@ -15,6 +15,10 @@ mod provider;
 mod quota;
 mod submit;
 
+pub use self::admission::Claim;
+pub use self::batch::{Batch, News, OfNode};
+pub use self::catalog::Offered;
 pub use self::execute::run_unchecked;
+pub use self::message::ToolCall;
 pub use self::pool::{PoolHealth, PoolInfo, PoolSlot, Pools};
 pub use self::quota::{QuotaInfo, Quotas};

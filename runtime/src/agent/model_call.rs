@@ -8,8 +8,9 @@ use super::catalog::Offered;
 use super::message::{Reply, Request, Stop};
 use super::provider::{self, Draft, Exchange, Fault};
 use super::quota::Draw;
-use crate::app::Model;
+use crate::app::{Model, Provider};
 use crate::run::{Answer, Effect, Event, Flow, Journal, Need, RunScope, Usage};
+use crate::trail::SpanKind;
 use crate::{ErrorKind, Result, Timestamp, text};
 
 pub struct ModelCall<'a> {
@@ -68,6 +69,9 @@ impl RunScope {
             let (time_left, failures) = (call.time_left(&journal), journal.state().step_failures());
             if time_left == Some(Duration::ZERO) {
                 return self.record(journal, effect, Err(out_of_time())).await;
+            }
+            if let Err(refusal) = self.runs.actors.isolation().check(&self.actor()) {
+                return self.record(journal, effect, Err(refusal)).await;
             }
             let body = provider::body(call.model, call.request, call.tools);
             let (need, claim) = (call.need(&body), format!("{}:{}:{failures}", self.spec.id, effect.id));
@@ -162,7 +166,9 @@ impl RunScope {
             }
         };
         let (egress, on_text) = (&*self.runs.sandbox.egress, &mut |text: &str| show(text, false));
-        let exchange = Exchange { model, egress, clock, max_tokens: granted.tokens_out, on_text };
+        let (span, began_at) = (text::random_id(), clock.now());
+        let exchange =
+            Exchange { model, egress, clock, trace: self.span(&span), max_tokens: granted.tokens_out, on_text };
         let limit = time_left.or((!model.stream).then_some(model.timeout)).unwrap_or(Duration::MAX);
         let failure = tokio::select! {
             result = exchange.run(body, &mut draft) => result.err().map(Attempt::Failed),
@@ -176,6 +182,22 @@ impl RunScope {
             .as_ref()
             .is_some_and(|end| !matches!(end, Attempt::Failed(fault) if fault.cause != "provider_timeout"));
         *usage = draft.usage(&model.prices, granted.tokens_in, failure.is_none());
+        let error = match &failure {
+            Some(Attempt::Failed(fault)) => Some(crate::Error::custom(fault.cause, "the call failed")),
+            Some(_) => Some(ErrorKind::Cancelled.error("the call was given up")),
+            None => None,
+        };
+        self.end_span(&span, SpanKind::Client, began_at, error.as_ref(), || {
+            let attributes = json!({
+                "gen_ai.operation.name": "chat",
+                "gen_ai.provider.name": if matches!(model.provider, Provider::OpenAi) { "openai" } else { "anthropic" },
+                "gen_ai.request.model": model.id, "gen_ai.request.max_tokens": granted.tokens_out,
+                "gen_ai.request.temperature": call.request.temperature,
+                "gen_ai.usage.input_tokens": usage.tokens_in, "gen_ai.usage.output_tokens": usage.tokens_out,
+                "torpor.cost_usd": usage.cost_nanousd as f64 / 1e9, "torpor.effect": effect.id,
+            });
+            (format!("chat {}", model.id), attributes)
+        });
         failure.unwrap_or_else(|| {
             show("", true);
             Attempt::Answered(draft.into_reply(*usage, &scrubber, effect.number))

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::app::Apps;
 use crate::cell::{Behaviour, CellId, Cells, Turn, View, Work};
-use crate::run::{PoolMail, grant, pool_cell};
+use crate::run::{PoolClaim as Claim, PoolMail, grant, pool_cell};
 use crate::store::keys::{self, Table};
 use crate::store::{Scan, record};
 use crate::{ErrorKind, Result, Timestamp, text};
@@ -18,7 +18,7 @@ const GRANTS_PER_TURN: usize = 256;
 const MAX_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
 
 /// What an outside system says of a pool.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct PoolHealth {
@@ -29,7 +29,7 @@ pub struct PoolHealth {
 }
 
 /// The state of a pool.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct PoolInfo {
     /// Its name.
@@ -48,7 +48,7 @@ pub struct PoolInfo {
 }
 
 /// A slot that a caller from outside holds.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct PoolSlot {
     /// The id by which it is given back.
@@ -63,14 +63,6 @@ struct State {
     waiting: u64,
     last_place: u64,
     report: Option<(PoolHealth, Timestamp)>,
-}
-
-/// Its key is the run's id and the run's own name for it; for an outside caller, nothing and the slot's id.
-#[derive(Serialize, Deserialize)]
-enum Claim {
-    Waiting(u64),
-    /// An outside caller's has its expiry.
-    Held(Option<Timestamp>),
 }
 
 pub struct Pools {

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures_util::future::{BoxFuture, FutureExt};
+use futures_util::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 
 use crate::app::{Apps, Per, Quota};
-use crate::cell::{Behaviour, CellId, Cells, Kind, Receipt, Turn, View, Work};
+use crate::cell::{Behaviour, CellId, Cells, Kind, Receipt, Turn, View};
 use crate::clock::whole_ms;
 use crate::run::{Journal, RunScope, Usage};
 use crate::store::keys::Table;
@@ -37,7 +37,7 @@ pub enum Draw {
 }
 
 /// One allowance of a quota in the present period.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct QuotaInfo {
     /// The quota's name.
@@ -212,10 +212,6 @@ impl Quotas {
 }
 
 impl Behaviour for Quotas {
-    fn on_due(self: Arc<Self>, _: CellId, work: Work) -> BoxFuture<'static, Result<()>> {
-        std::future::ready(Err(record::damaged(format_args!("a quota has the due work {work:?}")))).boxed()
-    }
-
     fn accept<'a>(self: Arc<Self>, turn: &'a mut Turn, _: &'a CellId, body: Bytes) -> BoxFuture<'a, Result<()>> {
         Box::pin(async move {
             let (claim, amounts): (String, _) = record::decode(&body)?;

@@ -1,12 +1,34 @@
 //! Who may use the API.
 
+use std::sync::{Arc, LazyLock};
+
+use axum::extract::FromRequestParts;
+use http::HeaderMap;
 use http::header::{AUTHORIZATION, HOST, ORIGIN};
+use http::request::Parts;
 use http::uri::Authority;
-use http::{HeaderMap, Request};
+use serde_json::json;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
-use crate::{ErrorKind, Result};
+use super::Api;
+use super::extract::Path;
+use super::routes::Guard;
+use crate::govern::Principal;
+use crate::trail::Deed;
+use crate::{ErrorKind, Result, text};
+
+/// What a path names that a grant can be limited to.
+#[derive(serde::Deserialize)]
+struct Named {
+    app: Option<String>,
+    class: Option<String>,
+    #[serde(alias = "method")]
+    handler: Option<String>,
+    /// An approval's id begins with its run's.
+    #[serde(alias = "approval")]
+    run: Option<String>,
+}
 
 /// How the server decides whether to take a request.
 #[derive(Clone)]
@@ -16,7 +38,7 @@ pub struct Access {
 }
 
 impl Access {
-    /// Every request but `GET /healthz` must carry this bearer token.
+    /// Requests must carry a bearer token: this one, which may do anything, or one of an app's.
     pub fn token(token: &str) -> Result<Self> {
         if token.is_empty() || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
             return Err(ErrorKind::InvalidRequest.error("a token must be visible ASCII characters, without spaces"));
@@ -36,28 +58,65 @@ impl Access {
         let remedy = "listen on 127.0.0.1, or use `torpor serve`";
         Err(ErrorKind::InvalidRequest.error(format!("a server without a token cannot listen on {address}; {remedy}")))
     }
-
-    pub(super) fn check<B>(&self, request: &Request<B>) -> Result<()> {
-        match &self.token_digest {
-            _ if super::live::ticket_of(request.uri()).is_some() => Ok(()),
-            None => check_local(request.headers()),
-            Some(_) if request.uri().path() == "/healthz" => Ok(()),
-            Some(expected) => check_token(request.headers(), expected),
-        }
-    }
 }
 
-fn check_token(headers: &HeaderMap, expected: &[u8; 32]) -> Result<()> {
-    let given = headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-    let fault = match given.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")) {
-        Some((_, token)) if Sha256::digest(token.trim()).ct_eq(expected).into() => return Ok(()),
-        Some(_) => "the token is wrong",
-        None => "the request has no token",
-    };
-    Err(ErrorKind::Unauthorized.error(format!(
-        "{fault}; send `Authorization: Bearer TOKEN` (the CLI reads TORPOR_TOKEN) with the server's \
-         TORPOR_ADMIN_TOKEN, or else the `admin-token` file of its data folder"
-    )))
+impl Api {
+    async fn authenticate(&self, headers: &HeaderMap) -> Result<Arc<Principal>> {
+        static ADMIN: LazyLock<Arc<Principal>> = LazyLock::new(|| Principal::unbounded("admin"));
+        let given = headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
+        let token = given.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).map(|(_, token)| token.trim());
+        let fault = match (token, &self.access.token_digest) {
+            (Some(token), Some(admin)) if Sha256::digest(token).ct_eq(admin).into() => return Ok(ADMIN.clone()),
+            (Some(token), admin) => match self.runtime.0.governors.authenticate(token).await? {
+                Some(principal) => return Ok(principal),
+                None if admin.is_none() => return check_local(headers).map(|()| ADMIN.clone()),
+                None => "the token is wrong, has expired or was revoked",
+            },
+            (None, None) => return check_local(headers).map(|()| ADMIN.clone()),
+            (None, Some(_)) => "the request has no token",
+        };
+        Err(ErrorKind::Unauthorized.error(format!(
+            "{fault}; send `Authorization: Bearer TOKEN` (the CLI reads TORPOR_TOKEN) with one from `torpor tokens create`, or the \
+             server's TORPOR_ADMIN_TOKEN, or else the `admin-token` file of its data folder"
+        )))
+    }
+
+    /// Checks a request against its route's guard, and leaves its principal in it.
+    pub(super) async fn admit(&self, guard: Guard, request: &mut Parts) -> Result<()> {
+        let capability = match guard {
+            Guard::Public if self.access.token_digest.is_none() => return check_local(&request.headers),
+            Guard::Public | Guard::Signature => return Ok(()),
+            Guard::NeedsOrTicket(_) if super::live::ticket_of(&request.uri).is_some() => return Ok(()),
+            Guard::Needs(capability) | Guard::NeedsOrTicket(capability) | Guard::Somewhere(capability) => {
+                Some(capability)
+            }
+            Guard::AnyToken | Guard::ServerAdmin => None,
+        };
+        let principal = self.authenticate(&request.headers).await?;
+        request.extensions.insert(principal.clone());
+        let Some(own) = principal.app.clone() else { return Ok(()) };
+        let (app, Path(named)) = (
+            self.runtime.app_for(own, principal.clone(), None),
+            Path::<Named>::from_request_parts(request, self).await?,
+        );
+        if guard == Guard::ServerAdmin || named.app.is_some_and(|other| other != app.name()) {
+            let deed =
+                Deed::new(&principal.name, "access", "denied", json!({"path": text::excerpt(request.uri.path(), 200)}));
+            self.runtime.0.governors.record(app.name(), deed).await?;
+            return Err(ErrorKind::Forbidden.error(format!(
+                "this token is for app `{}` alone; use that app's routes, or another token",
+                app.name()
+            )));
+        }
+        let Some(capability) = capability else { return Ok(()) };
+        match named.run.as_deref().and_then(|id| id.split('-').next()) {
+            _ if matches!(guard, Guard::Somewhere(_)) && principal.may_somewhere(capability) => Ok(()),
+            Some(id) if principal.may_somewhere(capability) => {
+                app.require_for_run(capability, &app.run(id).cell()?).await
+            }
+            _ => app.require(capability, named.class.as_deref(), named.handler.as_deref()).await,
+        }
+    }
 }
 
 /// Another site's page can reach loopback: under its own name by DNS rebinding, or else with its own origin.

@@ -1,41 +1,41 @@
 //! Routes for actors.
 
-use axum::extract::State;
-use axum::routing::{delete, get, post};
-use axum::{Json, Router};
+use axum::Json;
+use axum::extract::{Request, State};
+use axum::response::{IntoResponse, Response};
 use http::StatusCode;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::Api;
-use super::extract::{Path, Query, RawJson, Target, Text};
+use super::extract::{Of, Query, RawJson, Target, Text, read_body};
+use super::routes::{Guard, Routes};
+use crate::Capability::*;
 use crate::clock::whole_ms;
 use crate::limits::parse_duration;
 use crate::{ActorInfo, ActorSummary, DeadLetter, Page, Paging, Result, SendOptions, StorageEntry};
 
-/// The route of an actor, followed by `rest`.
-pub fn at(rest: &str) -> String {
-    format!("/v1/apps/{{app}}/actors/{{class}}/{{name}}{rest}")
-}
-
-pub fn routes() -> Router<Api> {
-    Router::new()
-        .route("/v1/apps/{app}/actors", get(list))
-        .route(&at(""), get(inspect).delete(remove))
-        .route(&at("/call/{item}"), post(call))
-        .route(&at("/send/{item}"), post(send))
-        .route(&at("/storage"), get(storage))
-        .route(&at("/alarm/redrive"), post(redrive_alarm))
-        .route(&at("/dead-letters"), get(dead_letters))
-        .route(&at("/dead-letters/{item}"), delete(discard))
-        .route(&at("/dead-letters/{item}/redrive"), post(redrive))
+pub fn add(routes: &mut Routes) {
+    routes.get("A/actors", Guard::Somewhere(ActorsRead), "List actors", list);
+    routes.get("X", ActorsRead, "Inspect an actor", inspect);
+    routes.delete("X", ActorsManage, "Delete an actor", remove);
+    routes.post("X/call/{method}", ActorsCall, "Call a method", call);
+    routes.post("X/send/{method}", ActorsCall, "Send a message", send);
+    routes.get("X/storage", ActorsRead, "List an actor's storage", storage);
+    routes.get("X/export", ActorsManage, "Export an actor", export);
+    routes.post("X/import", ActorsManage, "Import an actor", import);
+    routes.post("X/alarm/redrive", ActorsManage, "Redrive a failed alarm", redrive_alarm);
+    routes.get("X/dead-letters", ActorsRead, "List an actor's dead letters", dead_letters);
+    routes.delete("X/dead-letters/{item}", ActorsManage, "Discard a dead letter", discard);
+    routes.post("X/dead-letters/{item}/redrive", ActorsManage, "Redrive a dead letter", redrive);
+    routes.get("A/dead-letters", ActorsRead, "List the actors that have dead letters", with_dead_letters);
 }
 
 async fn call(Target(actor, method): Target, body: Text) -> Result<RawJson> {
     actor.call_json(&method, &body.text).await.map(RawJson)
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Sending {
     id: Option<String>,
@@ -55,18 +55,31 @@ async fn send(
     Ok((StatusCode::ACCEPTED, Json(json!({"duplicate": !fresh}))))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, schemars::JsonSchema)]
 struct OfClass {
     class: Option<String>,
 }
 
 async fn list(
-    State(api): State<Api>,
-    Path(app): Path<String>,
+    Of(app, ..): Of,
     Query(filter): Query<OfClass>,
     Query(paging): Query<Paging>,
 ) -> Result<Json<Page<ActorSummary>>> {
-    api.runtime.app(app).actors(filter.class.as_deref(), &paging).await.map(Json)
+    app.require(ActorsRead, filter.class.as_deref(), None).await?;
+    app.actors(filter.class.as_deref(), &paging).await.map(Json)
+}
+
+async fn with_dead_letters(Of(app, ..): Of, Query(paging): Query<Paging>) -> Result<Json<Page<ActorSummary>>> {
+    app.actors_with_dead_letters(&paging).await.map(Json)
+}
+
+async fn export(Target(actor, _): Target) -> Result<Response> {
+    Ok(actor.export().await?.into_response())
+}
+
+async fn import(State(api): State<Api>, Target(actor, _): Target, request: Request) -> Result<StatusCode> {
+    let (file, _room) = read_body(&api, request, crate::Limit::ExportSize).await?;
+    actor.import(&file).await.map(|()| StatusCode::CREATED)
 }
 
 async fn inspect(Target(actor, _): Target) -> Result<Json<ActorInfo>> {
@@ -77,7 +90,7 @@ async fn remove(Target(actor, _): Target) -> Result<StatusCode> {
     actor.delete().await.map(|()| StatusCode::NO_CONTENT)
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, schemars::JsonSchema)]
 struct WithPrefix {
     #[serde(default)]
     prefix: String,

@@ -1,46 +1,39 @@
 //! Routes for secrets, approvals, pools and quotas.
 
-use axum::extract::FromRequestParts;
-use axum::routing::{delete, get, post, put};
-use axum::{Json, Router};
+use axum::Json;
 use http::StatusCode;
-use http::request::Parts;
+
 use serde::Deserialize;
 
-use super::extract::{Path, Query, Target, Text};
-use super::{Api, actors, whole};
+use super::extract::{Body, Of, Query, Target};
+use super::routes::{Guard, Routes};
+use super::whole;
+use crate::Capability::*;
 use crate::limits::parse_duration;
-use crate::{App, Approval, Error, ErrorKind, Page, Paging, PoolInfo, PoolSlot, Result, RunInfo};
+use crate::{Approval, ErrorKind, Page, Paging, PoolHealth, PoolInfo, PoolSlot, Result, RunInfo};
 
-pub fn routes() -> Router<Api> {
-    let at = |rest: &str| format!("/v1/apps/{{app}}{rest}");
-    Router::new()
-        .route(&at("/secrets"), get(async |Of(app, ..)| app.secrets().await.map(whole)))
-        .route(&at("/secrets/{id}"), put(set_secret).delete(delete_secret))
-        .route(&at("/approvals"), get(approvals))
-        .route(&at("/approvals/{id}/approve"), post(async |of, body| decide(of, true, body).await))
-        .route(&at("/approvals/{id}/reject"), post(async |of, body| decide(of, false, body).await))
-        .route(&at("/pools"), get(async |Of(app, ..)| app.pools().await.map(whole)))
-        .route(&at("/pools/{id}/health"), put(report))
-        .route(&at("/pools/{id}/slots"), post(acquire))
-        .route(&at("/pools/{id}/slots/{item}"), delete(release))
-        .route(&at("/quotas"), get(async |Of(app, ..)| app.quotas().await.map(whole)))
-        .route(&actors::at("/quotas"), get(async |Target(actor, _): Target| actor.quotas().await.map(whole)))
+pub fn add(routes: &mut Routes) {
+    routes.get("A/secrets", SecretsManage, "List secrets", async |Of(app, ..)| app.secrets().await.map(whole));
+    routes.put("A/secrets/{id}", SecretsManage, "Set a secret", set_secret);
+    routes.delete("A/secrets/{id}", SecretsManage, "Delete a secret", delete_secret);
+    routes.get("A/approvals", Guard::Somewhere(RunsRead), "List open approvals", approvals);
+    routes.post("A/approvals/{approval}/approve", ApprovalsDecide, "Approve", async |of, body| {
+        decide(of, true, body).await
+    });
+    routes.post("A/approvals/{approval}/reject", ApprovalsDecide, "Reject", async |of, body| {
+        decide(of, false, body).await
+    });
+    routes.get("A/pools", AppRead, "List pools", async |Of(app, ..)| app.pools().await.map(whole));
+    routes.put("A/pools/{pool}/health", PoolsUse, "Report a pool's health", report);
+    routes.post("A/pools/{pool}/slots", PoolsUse, "Take a slot", acquire);
+    routes.delete("A/pools/{pool}/slots/{item}", PoolsUse, "Give a slot back", release);
+    routes.get("A/quotas", AppRead, "Show the app's quotas", async |Of(app, ..)| app.quotas().await.map(whole));
+    routes.get("X/quotas", ActorsRead, "Show an actor's quotas", async |Target(actor, _): Target| {
+        actor.quotas().await.map(whole)
+    });
 }
 
-/// The app that the path names, and its `{id}` and `{item}`, if any.
-pub struct Of(pub App, pub String, pub String);
-
-impl FromRequestParts<Api> for Of {
-    type Rejection = Error;
-
-    async fn from_request_parts(parts: &mut Parts, api: &Api) -> Result<Self> {
-        let Path(super::extract::AppPath { app, id, item }) = Path::from_request_parts(parts, api).await?;
-        Ok(Self(api.runtime.app(app), id, item))
-    }
-}
-
-#[derive(Deserialize)]
+#[derive(Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct NewSecret {
     value: String,
@@ -48,10 +41,10 @@ struct NewSecret {
     hosts: Vec<String>,
 }
 
-async fn set_secret(Of(app, name, _): Of, body: Text) -> Result<StatusCode> {
+async fn set_secret(Of(app, name, _): Of, body: Result<Body<NewSecret>>) -> Result<StatusCode> {
     // The parser's own message could quote the value.
     let malformed = |_| ErrorKind::InvalidRequest.error(r#"the body must be {"value": TEXT, "hosts": [TEXT]}"#);
-    let NewSecret { value, hosts } = body.parse().map_err(malformed)?;
+    let Body(NewSecret { value, hosts }) = body.map_err(malformed)?;
     app.set_secret(&name, &value, &hosts.iter().map(String::as_str).collect::<Vec<_>>())
         .await
         .map(|()| StatusCode::NO_CONTENT)
@@ -62,31 +55,36 @@ async fn delete_secret(Of(app, name, _): Of) -> Result<StatusCode> {
 }
 
 async fn approvals(Of(app, ..): Of, Query(paging): Query<Paging>) -> Result<Json<Page<Approval>>> {
-    app.approvals(&paging).await.map(Json)
+    let mut page = app.approvals(&paging).await?;
+    page.items.retain(|approval| app.principal.may(RunsRead, Some(&approval.class), Some(&approval.handler)));
+    Ok(Json(page))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Comment {
     comment: Option<String>,
 }
 
-async fn decide(Of(app, id, _): Of, approved: bool, body: Text) -> Result<Json<RunInfo>> {
-    app.decide(&id, approved, &body.parse::<Comment>()?.comment.unwrap_or_default()).await.map(Json)
+async fn decide(Of(app, id, _): Of, approved: bool, Body(Comment { comment }): Body<Comment>) -> Result<Json<RunInfo>> {
+    app.decide(&id, approved, &comment.unwrap_or_default()).await.map(Json)
 }
 
-async fn report(Of(app, pool, _): Of, body: Text) -> Result<Json<PoolInfo>> {
-    app.report_pool(&pool, body.parse()?).await.map(Json)
+async fn report(Of(app, pool, _): Of, Body(health): Body<PoolHealth>) -> Result<Json<PoolInfo>> {
+    app.report_pool(&pool, health).await.map(Json)
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Lifetime {
     lifetime: Option<String>,
 }
 
-async fn acquire(Of(app, pool, _): Of, body: Text) -> Result<(StatusCode, Json<PoolSlot>)> {
-    let lifetime = parse_duration(body.parse::<Lifetime>()?.lifetime.as_deref().unwrap_or("5m"))?;
+async fn acquire(
+    Of(app, pool, _): Of,
+    Body(Lifetime { lifetime }): Body<Lifetime>,
+) -> Result<(StatusCode, Json<PoolSlot>)> {
+    let lifetime = parse_duration(lifetime.as_deref().unwrap_or("5m"))?;
     Ok((StatusCode::CREATED, Json(app.try_acquire_slot(&pool, lifetime).await?)))
 }
 

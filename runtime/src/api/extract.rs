@@ -1,5 +1,6 @@
 //! Reading requests, within bounds, with problem documents for what is malformed.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::extract::{FromRequest, FromRequestParts, Request};
@@ -12,7 +13,9 @@ use serde::de::DeserializeOwned;
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::Api;
-use crate::{Actor, Error, ErrorKind, Limit, Result, text};
+use crate::govern::Principal;
+use crate::trail::Trace;
+use crate::{Actor, App, Error, ErrorKind, Limit, Result, text};
 
 /// A body may take this long, and a second more for each 100 kB that has arrived.
 const BODY_PATIENCE: Duration = Duration::from_secs(30);
@@ -51,7 +54,7 @@ struct ActorPath<T> {
     app: String,
     class: String,
     name: String,
-    #[serde(default)]
+    #[serde(default, alias = "method", alias = "handler")]
     item: T,
 }
 
@@ -60,7 +63,7 @@ impl<T: DeserializeOwned + Default + Send> FromRequestParts<Api> for Target<T> {
 
     async fn from_request_parts(parts: &mut Parts, api: &Api) -> Result<Self> {
         let Path(ActorPath { app, class, name, item }) = Path::from_request_parts(parts, api).await?;
-        let actor = api.runtime.actor(app, class, name);
+        let actor = app_of(parts, api, app).actor(class, name);
         Ok(Self(idempotency_key(parts)?.into_iter().fold(actor, |actor, key| actor.idempotency_key(key)), item))
     }
 }
@@ -70,14 +73,61 @@ pub fn idempotency_key(parts: &Parts) -> Result<Option<&str>> {
     key.transpose().map_err(|_| malformed("the Idempotency-Key must be UTF-8"))
 }
 
-/// The members `app`, `id` and `item` of a path that names something of an app.
-#[derive(Deserialize)]
-pub struct AppPath {
-    pub app: String,
-    #[serde(default)]
-    pub id: String,
-    #[serde(default)]
-    pub item: String,
+/// The request's principal. One that was let in by a ticket or a signature has no token, and may do nothing more.
+fn principal(parts: &Parts) -> Arc<Principal> {
+    let guest = || Arc::new(Principal { name: "ticket".into(), app: Some(String::new()), permits: Vec::new() });
+    parts.extensions.get().cloned().unwrap_or_else(guest)
+}
+
+fn app_of(parts: &Parts, api: &Api, app: String) -> App {
+    let header = |name| parts.headers.get(name).and_then(|value| value.to_str().ok());
+    let trace = header("traceparent").and_then(|parent| Trace::parse(parent, header("tracestate").unwrap_or_default()));
+    api.runtime.app_for(app, principal(parts), trace)
+}
+
+/// The app that the path names, acting for the request's principal; what it names in that app; and its `{item}`.
+pub struct Of(pub App, pub String, pub String);
+
+impl FromRequestParts<Api> for Of {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, api: &Api) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct AppPath {
+            app: String,
+            #[serde(default, alias = "run", alias = "approval", alias = "topic", alias = "pool", alias = "setting")]
+            id: String,
+            #[serde(default)]
+            item: String,
+        }
+        let Path(AppPath { app, id, item }) = Path::from_request_parts(parts, api).await?;
+        Ok(Self(app_of(parts, api, app), id, item))
+    }
+}
+
+pub struct Who(pub Arc<Principal>);
+
+impl super::openapi::Described for Who {}
+
+impl FromRequestParts<Api> for Who {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, _: &Api) -> Result<Self> {
+        Ok(Self(principal(parts)))
+    }
+}
+
+/// The request's `Idempotency-Key`.
+pub struct Key(pub Option<String>);
+
+impl super::openapi::Described for Key {}
+
+impl FromRequestParts<Api> for Key {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, _: &Api) -> Result<Self> {
+        Ok(Self(idempotency_key(parts)?.map(Into::into)))
+    }
 }
 
 /// Reads a body of up to `limit`. The permit counts it against the memory for all bodies.
@@ -124,6 +174,17 @@ impl Text {
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T> {
         let json = if self.text.trim().is_empty() { "{}" } else { &self.text };
         serde_json::from_str(json).map_err(|error| malformed(format!("the request's body does not fit: {error}")))
+    }
+}
+
+/// A body that is a `T`. An empty one counts as `{}`.
+pub struct Body<T>(pub T);
+
+impl<T: DeserializeOwned> FromRequest<Api> for Body<T> {
+    type Rejection = Error;
+
+    async fn from_request(request: Request, api: &Api) -> Result<Self> {
+        Text::from_request(request, api).await?.parse().map(Self)
     }
 }
 

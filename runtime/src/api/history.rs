@@ -1,34 +1,34 @@
 //! Routes for an actor's ledger, projections and intents.
 
 use axum::extract::{Request, State};
-use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post};
-use axum::{Json, Router};
+
+use axum::Json;
 use futures_util::TryStreamExt;
 use http::StatusCode;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::actors::at;
 use super::extract::{Path, Query, Target, read_body};
+use super::openapi::Shaped;
+use super::routes::Routes;
 use super::sse::{self, Position};
 use super::{Api, whole};
+use crate::Capability::*;
 use crate::{ErrorKind, FactFilter, IntentInfo, Limit, Page, Paging, ProjectionRow, ProjectionState, Result};
 
-pub fn routes() -> Router<Api> {
-    Router::new()
-        .route(&at("/events"), get(events))
-        .route(&at("/projections"), get(projections))
-        .route(&at("/projections/{item}"), get(projection))
-        .route(&at("/projections/{item}/rebuild"), post(rebuild))
-        .route(&at("/projections/{item}/rows"), get(rows))
-        .route(&at("/projections/{item}/rows/{identity}"), get(row))
-        .route(&at("/triggers"), get(intents))
-        .route(&at("/triggers/{item}"), axum::routing::delete(discard))
-        .route(&at("/triggers/{item}/cancel"), post(cancel))
-        .route(&at("/triggers/{item}/redrive"), post(redrive))
-        .route("/v1/apps/{app}/dead-triggers", get(dead_intents))
-        .route("/v1/apps/{app}/artifacts", post(put_artifact))
+pub fn add(routes: &mut Routes) {
+    routes.get("X/events", ActorsRead, "Read or follow a ledger", events);
+    routes.get("X/projections", ActorsRead, "List projections", projections);
+    routes.get("X/projections/{item}", ActorsRead, "Show a projection", projection);
+    routes.post("X/projections/{item}/rebuild", ActorsManage, "Rebuild a projection", rebuild);
+    routes.get("X/projections/{item}/rows", ActorsRead, "List a projection's rows", rows);
+    routes.get("X/projections/{item}/rows/{identity}", ActorsRead, "Show a projection's row", row);
+    routes.get("X/triggers", ActorsRead, "List unsettled intents", intents);
+    routes.delete("X/triggers/{item}", ActorsManage, "Discard a dead intent", discard);
+    routes.post("X/triggers/{item}/cancel", ActorsManage, "Cancel an intent", cancel);
+    routes.post("X/triggers/{item}/redrive", ActorsManage, "Redrive a dead intent", redrive);
+    routes.get("A/dead-triggers", ActorsRead, "List dead intents", dead_intents);
+    routes.post("A/artifacts", TopicsEmit, "Store an artifact", put_artifact);
 }
 
 async fn events(
@@ -37,14 +37,14 @@ async fn events(
     position: Position,
     Query(filter): Query<FactFilter>,
     Query(paging): Query<Paging>,
-) -> Result<Response> {
+) -> Result<Shaped<Page<crate::Fact>>> {
     let filter = filter.from(position.from);
     // Also when following, so that a wrong name is a plain error.
     let page = actor.facts(&filter, &paging).await?;
     if !position.follow {
-        return Ok(Json(page).into_response());
+        return Ok(Shaped::new(Json(page)));
     }
-    Ok(sse::respond(&api, actor.tail_facts(filter).map_ok(|fact| (Some(fact.seq), fact))))
+    Ok(Shaped::new(sse::respond(&api, actor.tail_facts(filter).map_ok(|fact| (Some(fact.seq), fact)))))
 }
 
 async fn projections(Target(actor, _): Target) -> Result<Json<Page<ProjectionState>>> {

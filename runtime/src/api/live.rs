@@ -3,19 +3,20 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use axum::Json;
 use axum::extract::{FromRequestParts, State};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post};
-use axum::{Json, Router};
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
-use http::header::{ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_ORIGIN};
+use http::header::ACCESS_CONTROL_ALLOW_HEADERS;
 use http::request::Parts;
-use http::{HeaderValue, StatusCode, Uri};
+use http::{StatusCode, Uri};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::actors::at;
-use super::extract::{Query, Target, Text};
+use super::routes::{Guard, Routes};
+use crate::Capability::*;
+
+use super::extract::{Body, Query, Target, Text};
 use super::sse::{self, Position};
 use super::websocket::{Peer, Upgrade};
 use super::{Api, whole};
@@ -27,37 +28,43 @@ use crate::{
 /// The close code by which a client cancels a stream, where any other detaches it.
 const CANCEL: u16 = 4000;
 
-pub fn routes() -> Router<Api> {
-    let preflight = async || (StatusCode::NO_CONTENT, [(ACCESS_CONTROL_ALLOW_HEADERS, "*")]);
-    Router::new()
-        .route(&at("/socket"), get(socket))
-        .route(&at("/streams/{item}"), post(open).get(attach).options(preflight))
-        .route(&at("/streams/{item}/frames"), post(send).options(preflight))
-        .route(&at("/streams/{item}/cancel"), post(cancel).options(preflight))
-        .layer(axum::middleware::map_response(allow_any_origin))
-        .route(&at("/sockets"), get(sockets))
-        .route(&at("/tickets"), post(ticket))
+pub fn add(routes: &mut Routes) {
+    routes.get("X/socket", Guard::NeedsOrTicket(ActorsCall), "Open a WebSocket", socket);
+    routes.post("X/streams/{item}", Guard::NeedsOrTicket(ActorsCall), "Open a stream", open);
+    routes.get("X/streams/{item}", Guard::NeedsOrTicket(ActorsCall), "Attach to a stream", attach);
+    routes.post("X/streams/{item}/frames", Guard::NeedsOrTicket(ActorsCall), "Send a stream a frame", send);
+    routes.post("X/streams/{item}/cancel", Guard::NeedsOrTicket(ActorsCall), "Cancel a stream", cancel);
+    routes.options("X/streams/{item}", Guard::NeedsOrTicket(ActorsCall), "Preflight a stream", preflight);
+    routes.options(
+        "X/streams/{item}/frames",
+        Guard::NeedsOrTicket(ActorsCall),
+        "Preflight a stream's frame",
+        preflight,
+    );
+    routes.options(
+        "X/streams/{item}/cancel",
+        Guard::NeedsOrTicket(ActorsCall),
+        "Preflight a stream's cancellation",
+        preflight,
+    );
+    routes.get("X/sockets", ActorsRead, "List open sockets", sockets);
+    routes.post("X/tickets", ActorsCall, "Make a ticket", ticket);
 }
 
-/// A ticket is all that lets a request in, so the page that holds it may read the answer.
-async fn allow_any_origin(uri: Uri, mut response: Response) -> Response {
-    if ticket_of(&uri).is_some() {
-        response.headers_mut().insert(ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
-    }
-    response
+async fn preflight() -> Response {
+    (StatusCode::NO_CONTENT, [(ACCESS_CONTROL_ALLOW_HEADERS, "*")]).into_response()
 }
 
-/// The ticket of a request, if it is to a route that checks tickets.
 pub fn ticket_of(uri: &Uri) -> Option<String> {
-    let (_, ticket) = url::form_urlencoded::parse(uri.query()?.as_bytes()).find(|(name, _)| name == "ticket")?;
-    match uri.path().split('/').collect::<Vec<_>>()[..] {
-        ["", "v1", "apps", _, "actors", _, _, "socket" | "streams", ..] => Some(ticket.into()),
-        _ => None,
-    }
+    url::form_urlencoded::parse(uri.query()?.as_bytes())
+        .find(|(name, _)| name == "ticket")
+        .map(|(_, ticket)| ticket.into())
 }
 
-/// A [`Target`] whose ticket, if it has one, is good. Every route that [`ticket_of`] lets in must use it.
+/// A [`Target`] whose ticket, if it has one, is good. Every route that takes a ticket must use it.
 struct Admitted<T = String>(Actor, T);
+
+impl<T> super::openapi::Described for Admitted<T> {}
 
 impl<T: serde::de::DeserializeOwned + Default + Send> FromRequestParts<Api> for Admitted<T> {
     type Rejection = Error;
@@ -68,7 +75,7 @@ impl<T: serde::de::DeserializeOwned + Default + Send> FromRequestParts<Api> for 
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Wanted {
     lifetime: Option<String>,
@@ -76,8 +83,7 @@ struct Wanted {
     claims: Value,
 }
 
-async fn ticket(Target(actor, _): Target, body: Text) -> Result<Json<Ticket>> {
-    let Wanted { lifetime, claims } = body.parse()?;
+async fn ticket(Target(actor, _): Target, Body(Wanted { lifetime, claims }): Body<Wanted>) -> Result<Json<Ticket>> {
     actor.ticket(parse_duration(lifetime.as_deref().unwrap_or("60s"))?, claims).map(Json)
 }
 
@@ -138,7 +144,7 @@ async fn open(
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, schemars::JsonSchema)]
 struct Opening {
     #[serde(default)]
     input: String,

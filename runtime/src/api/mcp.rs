@@ -3,10 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Router;
 use axum::extract::{FromRequest, Request, State};
 use axum::response::{IntoResponse, Response};
-use axum::routing::post;
 use rmcp::model::{
     CallToolRequestParams, CallToolResponse, CallToolResult, ContentBlock, Implementation, ListToolsResult,
     PaginatedRequestParams, ServerCapabilities, ServerConfig, Tool,
@@ -18,8 +16,9 @@ use rmcp::{ErrorData, RoleServer, ServerHandler};
 use serde_json::{Map, Value, json};
 
 use super::Api;
-use super::agents::Of;
-use super::extract::Text;
+use super::extract::{Of, Text};
+use super::routes::{Guard, Routes};
+use crate::Capability::*;
 use crate::{App, ErrorKind, Result, StartOptions};
 
 /// How long a call waits for its run. Clients commonly give up after a minute.
@@ -29,8 +28,8 @@ const DEFAULT_ACTOR: &str = "default";
 #[derive(Clone)]
 struct Server(App, Api);
 
-pub fn routes() -> Router<Api> {
-    Router::new().route("/v1/apps/{app}/mcp", post(serve))
+pub fn add(routes: &mut Routes) {
+    routes.post("A/mcp", Guard::Somewhere(AppRead), "Speak MCP", serve);
 }
 
 /// It keeps no sessions, so any request can come at any time.
@@ -53,7 +52,11 @@ impl Server {
         let (deployment, mut tools) = (self.1.runtime.0.apps.current(self.0.name())?, Vec::new());
         for (name, (class, member)) in &deployment.registry.served {
             let info = &deployment.class(class)?.info;
-            let Some(signature) = info.runs.get(member).or(info.methods.get(member)) else { continue };
+            let needed = if info.runs.contains_key(member) { RunsStart } else { ActorsCall };
+            let signature = info.runs.get(member).or(info.methods.get(member));
+            let Some(signature) = signature.filter(|_| self.0.principal.may(needed, Some(class), Some(member))) else {
+                continue;
+            };
             let mut schema = signature.input.as_object().cloned().unwrap_or_default();
             schema.insert("type".into(), json!("object"));
             if let Value::Object(properties) = schema.entry("properties").or_insert(json!({})) {
@@ -78,6 +81,7 @@ impl Server {
         };
         let arguments = Value::from(arguments).to_string();
         if !is_run {
+            self.0.require(ActorsCall, Some(class), Some(member)).await?;
             return actor.call_json(member, &arguments).await;
         }
         let run = self.0.run(actor.start_json(member, &arguments, &StartOptions::default()).await?.id);

@@ -1,39 +1,50 @@
-//! The HTTP API. `docs/http.md` lists the routes.
+//! The HTTP API and the dashboard. `/openapi.json` lists the routes.
 
 mod access;
 mod actors;
 mod agents;
 mod apps;
+mod dashboard;
 mod extract;
+mod govern;
 mod history;
 mod live;
 mod mcp;
+mod observe;
+mod openapi;
 mod problem;
+mod reruns;
+mod routes;
 mod runs;
 mod server;
 mod sse;
+mod system;
 mod topics;
 mod websocket;
 
 use std::sync::Arc;
 
-use axum::extract::State;
-use axum::routing::get;
+use axum::extract::{Request, State};
 use axum::{Json, Router};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 pub use self::access::Access;
+use self::routes::{Guard, Routes};
 pub use self::server::serve;
-use crate::{ErrorKind, Page, Runtime};
+use crate::{Error, ErrorKind, Page, Runtime};
 
 /// The request bodies that are in memory at once.
 const MAX_BODY_BYTES: usize = 1 << 30;
 
 #[derive(Clone)]
-struct Api {
+struct Api(Arc<Shared>);
+
+struct Shared {
     runtime: Runtime,
+    access: Access,
+    description: String,
     body_room: Arc<Semaphore>,
     /// Cancelled when the server begins to stop, which ends long waits and streams.
     draining: CancellationToken,
@@ -41,22 +52,50 @@ struct Api {
     sockets: TaskTracker,
 }
 
-fn router(runtime: Runtime, draining: CancellationToken, sockets: TaskTracker) -> Router {
-    Router::new()
-        .route("/healthz", get(async |State(api): State<Api>| api.runtime.0.cells.health().map(|()| "ok\n")))
-        .merge(apps::routes())
-        .merge(actors::routes())
-        .merge(history::routes())
-        .merge(live::routes())
-        .merge(runs::routes())
-        .merge(agents::routes())
-        .merge(mcp::routes())
-        .merge(topics::routes())
-        .fallback(async || ErrorKind::NotFound.error("there is no such route; a `/` in a name must be written `%2F`"))
+impl std::ops::Deref for Api {
+    type Target = Shared;
+
+    fn deref(&self) -> &Shared {
+        &self.0
+    }
+}
+
+fn router(runtime: Runtime, access: Access, draining: CancellationToken, sockets: TaskTracker) -> Router {
+    let mut routes = Routes::default();
+    for add in [
+        system::add,
+        dashboard::add,
+        apps::add,
+        actors::add,
+        history::add,
+        live::add,
+        runs::add,
+        reruns::add,
+        agents::add,
+        mcp::add,
+        topics::add,
+        govern::add,
+        observe::add,
+    ] {
+        add(&mut routes);
+    }
+    let ((router, description), body_room) = (routes.finish(), Arc::new(Semaphore::new(MAX_BODY_BYTES)));
+    let unknown = async |State(api): State<Api>, request: Request| -> Error {
+        let refusal = api
+            .admit(Guard::AnyToken, &mut request.into_parts().0)
+            .await
+            .err()
+            .filter(|error| error.kind() != ErrorKind::InvalidRequest);
+        refusal.unwrap_or_else(|| {
+            ErrorKind::NotFound.error("there is no such route; a `/` in a name must be written `%2F`")
+        })
+    };
+    router
+        .fallback(unknown)
         .method_not_allowed_fallback(async || {
             ErrorKind::MethodNotAllowed.error("this route takes another HTTP method; see the Allow header")
         })
-        .with_state(Api { runtime, draining, sockets, body_room: Arc::new(Semaphore::new(MAX_BODY_BYTES)) })
+        .with_state(Api(Arc::new(Shared { runtime, access, description, draining, sockets, body_room })))
 }
 
 /// A list that is short enough to have one page.

@@ -2,10 +2,9 @@
 
 use std::time::Duration;
 
+use axum::Json;
 use axum::extract::{FromRequestParts, State};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post};
-use axum::{Json, Router};
 use futures_util::TryStreamExt;
 use http::StatusCode;
 use http::header::{CONTENT_TYPE, LOCATION};
@@ -13,75 +12,79 @@ use http::request::Parts;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::extract::{AppPath, Path, Query, Target, Text, idempotency_key};
+use super::Api;
+use super::extract::{Body, Of, Path, Query, Target, Text, idempotency_key};
+use super::openapi::{Described, Operation, Shaped};
+use super::routes::{Guard, Routes};
 use super::sse::{self, Position};
-use super::{Api, actors};
+use crate::Capability::*;
 use crate::limits::parse_duration;
-use crate::{App, Code, Error, ErrorKind, Page, Paging, Result, Run, RunFilter, RunInfo, StartOptions};
+use crate::{App, Error, LogEntry, Page, Paging, Result, Run, RunFilter, RunInfo, StartOptions};
 
 const MAX_WAIT: Duration = Duration::from_secs(3600);
 
 type Answer = Result<Json<RunInfo>>;
 
-pub fn routes() -> Router<Api> {
-    let at = |rest: &str| format!("/v1/apps/{{app}}/runs/{{id}}{rest}");
-    Router::new()
-        .route(&actors::at("/runs/{item}"), post(start))
-        .route(&actors::at("/runs"), get(list_of_actor))
-        .route(&actors::at("/wake"), post(wake_actor))
-        .route("/v1/apps/{app}/runs", get(list))
-        .route("/v1/apps/{app}/artifacts/{id}", get(artifact))
-        .route(&at(""), get(show))
-        .route(&at("/log"), get(log).post(append))
-        .route(&at("/tokens"), get(tokens))
-        .route(&at("/signals/{item}"), post(signal))
-        .route(&at("/cancel"), post(async |Named(run, _)| run.cancel().await.map(Json)))
-        .route(&at("/pause"), post(async |Named(run, _)| run.pause().await.map(Json)))
-        .route(&at("/resume"), post(async |Named(run, _)| run.resume().await.map(Json)))
-        .route(&at("/wake"), post(async |Named(run, _)| run.wake().await.map(Json)))
-        .route(&at("/migrate"), post(migrate))
-        .route(&at("/fork"), post(fork))
-        .route(&at("/restart"), post(restart))
-        .route(&at("/redrive"), post(redrive))
-        .route(&at("/replay"), post(replay))
+pub fn add(routes: &mut Routes) {
+    routes.post("X/runs/{handler}", RunsStart, "Start a run", start);
+    routes.get("X/runs", Guard::Somewhere(RunsRead), "List an actor's runs", list_of_actor);
+    routes.post("X/wake", RunsStart, "Wake the run that drains an inbox", wake_actor);
+    routes.get("A/runs", Guard::Somewhere(RunsRead), "List runs", list);
+    routes.get("A/artifacts/{id}", RunsRead, "Read an artifact", artifact);
+    routes.get("R", RunsRead, "Show or wait for a run", show);
+    routes.get("R/log", RunsRead, "Read or follow a run's log", log);
+    routes.post("R/log", RunsManage, "Append a note", append);
+    routes.get("R/tokens", RunsRead, "Follow what a run's models write", tokens);
+    routes.post("R/signals/{item}", RunsSignal, "Signal a run", signal);
+    routes.post("R/cancel", RunsManage, "Cancel a run", async |Named(run, _)| run.cancel().await.map(Json));
+    routes.post("R/pause", RunsManage, "Pause a run", async |Named(run, _)| run.pause().await.map(Json));
+    routes.post("R/resume", RunsManage, "Resume a run", async |Named(run, _)| run.resume().await.map(Json));
+    routes.post("R/wake", RunsManage, "End a run's sleep", async |Named(run, _)| run.wake().await.map(Json));
+    routes.post("R/migrate", RunsManage, "Move a run to another version", migrate);
 }
 
 /// The run that the path names, with the request's idempotency key; and the path's `{item}`, if any.
-struct Named(Run, String);
+pub struct Named(pub Run, pub String);
+
+impl Described for Named {}
 
 impl FromRequestParts<Api> for Named {
     type Rejection = Error;
 
     async fn from_request_parts(parts: &mut Parts, api: &Api) -> Result<Self> {
-        let Path(AppPath { app, id, item }) = Path::from_request_parts(parts, api).await?;
-        let run = api.runtime.app(app).run(id);
+        let Of(app, id, item) = Of::from_request_parts(parts, api).await?;
+        let run = app.run(id);
         Ok(Self(idempotency_key(parts)?.into_iter().fold(run, |run, key| run.idempotency_key(key)), item))
     }
 }
 
 /// The `wait` of a request about an app's run.
-struct Patience {
+pub struct Patience {
     wait: Duration,
     app: App,
     api: Api,
+}
+
+#[derive(Deserialize, schemars::JsonSchema)]
+struct Waiting {
+    /// How long to wait for the run's end, as in `30s`.
+    wait: Option<String>,
+}
+
+impl Described for Patience {
+    fn describe(operation: &mut Operation) {
+        operation.query::<Waiting>();
+    }
 }
 
 impl FromRequestParts<Api> for Patience {
     type Rejection = Error;
 
     async fn from_request_parts(parts: &mut Parts, api: &Api) -> Result<Self> {
-        #[derive(Deserialize)]
-        struct InApp {
-            app: String,
-        }
-        #[derive(Deserialize)]
-        struct Waiting {
-            wait: Option<String>,
-        }
-        let Path(InApp { app }) = Path::from_request_parts(parts, api).await?;
+        let Of(app, ..) = Of::from_request_parts(parts, api).await?;
         let Query(Waiting { wait }) = Query::from_request_parts(parts, api).await?;
         let wait = wait.as_deref().map(parse_duration).transpose().map_err(|error| error.context("`wait`"))?;
-        Ok(Self { wait: wait.unwrap_or_default().min(MAX_WAIT), app: api.runtime.app(app), api: api.clone() })
+        Ok(Self { wait: wait.unwrap_or_default().min(MAX_WAIT), app, api: api.clone() })
     }
 }
 
@@ -95,17 +98,17 @@ impl Patience {
     }
 
     /// The answer to a request that made a run.
-    async fn started(&self, mut info: RunInfo) -> Result<Response> {
+    pub async fn started(&self, mut info: RunInfo) -> Result<Shaped<RunInfo>> {
         if !self.wait.is_zero() && !info.status.has_ended() {
             info = RunInfo { queued: info.queued, ..self.wait_for(&self.app.run(&info.id)).await? };
         }
         let status = if info.status.has_ended() { StatusCode::OK } else { StatusCode::ACCEPTED };
         let location = format!("/v1/apps/{}/runs/{}", self.app.name(), info.id);
-        Ok((status, [(LOCATION, location)], Json(info)).into_response())
+        Ok(Shaped::new((status, [(LOCATION, location)], Json(info))))
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Starting {
     priority: Option<u8>,
@@ -115,6 +118,9 @@ struct Starting {
     max_tokens_in: Option<u64>,
     max_tokens_out: Option<u64>,
     max_cost_usd: Option<String>,
+    job_id: Option<String>,
+    on_behalf_of: Option<String>,
+    summary: Option<String>,
     #[serde(rename = "wait")]
     _wait: Option<String>,
 }
@@ -124,7 +130,7 @@ async fn start(
     patience: Patience,
     Query(given): Query<Starting>,
     body: Text,
-) -> Result<Response> {
+) -> Result<Shaped<RunInfo>> {
     let Starting { priority, max_tool_calls, max_recursion_depth, max_tokens_in, max_tokens_out, .. } = given;
     let max_duration_ms = given.max_duration.as_deref().map(parse_duration).transpose()?.map(crate::clock::whole_ms);
     let max_cost_usd = given.max_cost_usd.as_deref().map(str::parse).transpose()?;
@@ -136,32 +142,36 @@ async fn start(
         max_tokens_in,
         max_tokens_out,
         max_cost_usd,
+        job_id: given.job_id,
+        on_behalf_of: given.on_behalf_of,
+        summary: given.summary,
     };
     let info = actor.start_json(&handler, &body.text, &options).await?;
     drop(body);
     patience.started(info).await
 }
 
-async fn wake_actor(Target(actor, _): Target, patience: Patience) -> Result<Response> {
+async fn wake_actor(Target(actor, _): Target, patience: Patience) -> Result<Shaped<RunInfo>> {
     patience.started(actor.wake().await?.info().await?).await
 }
 
 async fn list(
-    State(api): State<Api>,
-    Path(app): Path<String>,
+    Of(app, ..): Of,
     Query(filter): Query<RunFilter>,
     Query(paging): Query<Paging>,
 ) -> Result<Json<Page<RunInfo>>> {
-    api.runtime.app(app).runs(&filter, &paging).await.map(Json)
+    let mut page = app.runs(&filter, &paging).await?;
+    page.items.retain(|run| app.principal.may(RunsRead, Some(&run.class), Some(&run.handler)));
+    Ok(Json(page))
 }
 
 async fn list_of_actor(
-    State(api): State<Api>,
-    Path((app, class, name)): Path<(String, String, String)>,
+    of: Of,
+    Path((_, class, name)): Path<(String, String, String)>,
     Query(filter): Query<RunFilter>,
-    Query(paging): Query<Paging>,
+    paging: Query<Paging>,
 ) -> Result<Json<Page<RunInfo>>> {
-    api.runtime.app(app).runs(&filter.actor(class, name), &paging).await.map(Json)
+    list(of, Query(filter.actor(class, name)), paging).await
 }
 
 async fn artifact(State(api): State<Api>, Path((app, digest)): Path<(String, String)>) -> Result<Response> {
@@ -177,23 +187,23 @@ async fn log(
     Named(run, _): Named,
     position: Position,
     Query(paging): Query<Paging>,
-) -> Result<Response> {
+) -> Result<Shaped<Page<LogEntry>>> {
     if !position.follow {
-        return Ok(Json(run.log(position.from, &paging).await?).into_response());
+        return Ok(Shaped::new(Json(run.log(position.from, &paging).await?)));
     }
     let info = run.info().await?;
     if info.status.has_ended() && position.from > info.last_seq {
         // This is how an EventSource is told not to connect again.
-        return Ok(StatusCode::NO_CONTENT.into_response());
+        return Ok(Shaped::new(StatusCode::NO_CONTENT));
     }
-    Ok(sse::respond(&api, run.tail(position.from).map_ok(|entry| (Some(entry.seq), entry))))
+    Ok(Shaped::new(sse::respond(&api, run.tail(position.from).map_ok(|entry| (Some(entry.seq), entry)))))
 }
 
 async fn tokens(State(api): State<Api>, Named(run, _): Named, Position { from, .. }: Position) -> Result<Response> {
     Ok(sse::respond(&api, run.tokens(from).await?.map_ok(|frame| (Some(frame.seq).filter(|seq| *seq > 0), frame))))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Note {
     seq: u64,
@@ -202,8 +212,7 @@ struct Note {
     payload: Box<RawValue>,
 }
 
-async fn append(Named(run, _): Named, body: Text) -> Answer {
-    let Note { seq, kind, payload } = body.parse()?;
+async fn append(Named(run, _): Named, Body(Note { seq, kind, payload }): Body<Note>) -> Answer {
     run.append(seq, &kind, payload).await.map(Json)
 }
 
@@ -211,44 +220,12 @@ async fn signal(Named(run, name): Named, body: Text) -> Answer {
     run.signal_json(&name, &body.text).await.map(Json)
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Migration {
     version: Option<u64>,
 }
 
-async fn migrate(Named(run, _): Named, body: Text) -> Answer {
-    run.migrate(body.parse::<Migration>()?.version).await.map(Json)
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Rerun {
-    seq: Option<u64>,
-    code: Option<Code>,
-}
-
-fn code_of(body: &Text, default: Code) -> Result<Code> {
-    match body.parse()? {
-        Rerun { seq: None, code } => Ok(code.unwrap_or(default)),
-        _ => Err(ErrorKind::InvalidRequest.error("only a fork takes `seq`")),
-    }
-}
-
-async fn fork(Named(run, _): Named, patience: Patience, body: Text) -> Result<Response> {
-    let Rerun { seq, code } = body.parse()?;
-    let seq = if let Some(seq) = seq { seq } else { run.info().await?.last_seq };
-    patience.started(run.fork(seq, code.unwrap_or(Code::Same)).await?).await
-}
-
-async fn restart(Named(run, _): Named, patience: Patience, body: Text) -> Result<Response> {
-    patience.started(run.restart(code_of(&body, Code::Current)?).await?).await
-}
-
-async fn redrive(Named(run, _): Named, patience: Patience, body: Text) -> Result<Response> {
-    patience.started(run.redrive(code_of(&body, Code::Same)?).await?).await
-}
-
-async fn replay(Named(run, _): Named, patience: Patience, body: Text) -> Result<Response> {
-    patience.started(run.replay(code_of(&body, Code::Current)?).await?).await
+async fn migrate(Named(run, _): Named, Body(Migration { version }): Body<Migration>) -> Answer {
+    run.migrate(version).await.map(Json)
 }

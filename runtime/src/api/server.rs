@@ -1,13 +1,10 @@
 //! Connections: accepting them within bounds, and draining them at the end.
 
-use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::response::IntoResponse;
-use futures_util::future::{Either, ready};
 use hyper::server::conn::http1;
-use hyper::service::{Service, service_fn};
+
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::net::{TcpListener, TcpStream};
@@ -35,14 +32,15 @@ pub async fn serve(
     let address = listener.local_addr().map_err(|error| ErrorKind::Internal.error(error.to_string()))?;
     access.check_address(address)?;
     let (draining, sockets) = (CancellationToken::new(), tokio_util::task::TaskTracker::new());
-    let routes = Arc::new(TowerToHyperService::new(super::router(runtime.clone(), draining.clone(), sockets.clone())));
+    let routes =
+        Arc::new(TowerToHyperService::new(super::router(runtime.clone(), access, draining.clone(), sockets.clone())));
     let (mut connections, mut stop) = (JoinSet::new(), std::pin::pin!(stop));
     loop {
         tokio::select! {
             () = &mut stop => break,
             Some(_) = connections.join_next() => {}
             accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
-                Ok((socket, _)) => drop(connections.spawn(converse(socket, routes.clone(), access.clone(), draining.child_token()))),
+                Ok((socket, _)) => drop(connections.spawn(converse(socket, routes.clone(), draining.child_token()))),
                 Err(error) => {
                     tracing::warn!("cannot accept a connection: {error}");
                     tokio::time::sleep(Duration::from_millis(50)).await;
@@ -67,21 +65,13 @@ pub async fn serve(
     stopped
 }
 
-async fn converse(
-    socket: TcpStream,
-    routes: Arc<TowerToHyperService<axum::Router>>,
-    access: Access,
-    draining: CancellationToken,
-) {
+async fn converse(socket: TcpStream, routes: Arc<TowerToHyperService<axum::Router>>, draining: CancellationToken) {
     // Only latency depends on it.
     let _ = socket.set_nodelay(true);
-    let service = service_fn(|request| match access.check(&request) {
-        Ok(()) => Either::Left(routes.call(request)),
-        Err(refusal) => Either::Right(ready(Ok::<_, Infallible>(refusal.into_response()))),
-    });
+
     let mut builder = http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(HEAD_PATIENCE).max_buf_size(MAX_HEAD_BYTES);
-    let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(socket), service).with_upgrades());
+    let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(socket), routes).with_upgrades());
     if draining.run_until_cancelled(connection.as_mut()).await.is_none() {
         connection.as_mut().graceful_shutdown();
         // A broken connection concerns only its client.

@@ -14,10 +14,12 @@ use super::extract::Query;
 use crate::{Error, ErrorKind, Result};
 
 /// Where a request wants a numbered list to begin, and whether it wants to follow it.
-#[derive(Deserialize)]
+#[derive(Deserialize, schemars::JsonSchema)]
 pub struct Position {
+    /// The first number that is wanted.
     #[serde(default)]
     pub from: u64,
+    /// Whether to answer with server-sent events.
     #[serde(default)]
     pub follow: bool,
 }

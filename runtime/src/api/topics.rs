@@ -1,35 +1,37 @@
 //! Routes for topics.
 
+use axum::Json;
 use axum::extract::{FromRequestParts, State};
-use axum::routing::{delete, get, post};
-use axum::{Json, Router};
 use http::StatusCode;
 use http::request::Parts;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::Api;
-use super::extract::{AppPath, Path, Query, Text, idempotency_key};
+use super::extract::{Body, Of, Path, Query, Text, idempotency_key};
+use super::routes::Routes;
+use crate::Capability::*;
 use crate::{Error, Follower, Page, Paging, Result, Topic};
 
-pub fn routes() -> Router<Api> {
-    let at = |rest: &str| format!("/v1/apps/{{app}}/topics/{{id}}{rest}");
-    Router::new()
-        .route(&at(""), get(async |Named(topic)| topic.info().await.map(Json)))
-        .route(&at("/emit"), post(emit))
-        .route(&at("/followers"), get(followers).post(follow))
-        .route(&at("/followers/{class}/{name}"), delete(unfollow))
+pub fn add(routes: &mut Routes) {
+    routes.get("A/topics/{topic}", ActorsRead, "Show a topic", async |Named(topic)| topic.info().await.map(Json));
+    routes.post("A/topics/{topic}/emit", TopicsEmit, "Emit to a topic", emit);
+    routes.get("A/topics/{topic}/followers", ActorsRead, "List followers", followers);
+    routes.post("A/topics/{topic}/followers", ActorsManage, "Add followers", follow);
+    routes.delete("A/topics/{topic}/followers/{class}/{name}", ActorsManage, "Remove a follower", unfollow);
 }
 
 /// The topic that the path names, with the request's idempotency key.
 struct Named(Topic);
 
+impl super::openapi::Described for Named {}
+
 impl FromRequestParts<Api> for Named {
     type Rejection = Error;
 
     async fn from_request_parts(parts: &mut Parts, api: &Api) -> Result<Self> {
-        let Path(AppPath { app, id, .. }) = Path::from_request_parts(parts, api).await?;
-        let topic = api.runtime.app(app).topic(id);
+        let Of(app, name, _) = Of::from_request_parts(parts, api).await?;
+        let topic = app.topic(name);
         Ok(Self(idempotency_key(parts)?.into_iter().fold(topic, |topic, key| topic.idempotency_key(key))))
     }
 }
@@ -42,14 +44,14 @@ async fn followers(Named(topic): Named, Query(paging): Query<Paging>) -> Result<
     topic.followers(&paging).await.map(Json)
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Following {
     followers: Vec<Follower>,
 }
 
-async fn follow(Named(topic): Named, body: Text) -> Result<StatusCode> {
-    topic.follow(body.parse::<Following>()?.followers).await.map(|()| StatusCode::NO_CONTENT)
+async fn follow(Named(topic): Named, Body(Following { followers }): Body<Following>) -> Result<StatusCode> {
+    topic.follow(followers).await.map(|()| StatusCode::NO_CONTENT)
 }
 
 async fn unfollow(

@@ -41,6 +41,8 @@ impl FromRequestParts<Api> for Upgrade {
     }
 }
 
+impl super::openapi::Described for Upgrade {}
+
 impl Upgrade {
     /// Sends the client `frames`, of which the last must be a close.
     pub fn converse(self, peer: impl Peer, frames: impl Stream<Item = Frame> + Send + 'static) -> Response {

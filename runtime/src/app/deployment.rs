@@ -9,11 +9,15 @@ use toml::Spanned;
 
 use super::abilities::{Abilities, Registry};
 use super::description::{ClassInfo, Description};
+use super::flows::Flow;
 use super::manifest::{ClassTable, Manifest, RetryTable, Scalar, Vars};
+use super::oversight::{Evaluator, Notification};
 use super::schema::Schema;
+use super::sources::Source;
 use super::tools::ToolInfo;
 use super::triggers::{Cancellation, StreamCode, TriggerCode};
 use crate::cell::{CellId, Kind};
+use crate::trail::{Metrics, Tracer, TurnMeters};
 
 use crate::retry::Retry;
 use crate::sandbox::egress::Secrets;
@@ -39,6 +43,8 @@ pub struct Policy {
     pub triggers: BTreeMap<String, Cancellation>,
     /// The native tools.
     pub tools: BTreeMap<String, (ToolInfo, HostFunction)>,
+    pub tracer: Tracer,
+    pub metrics: Arc<Metrics>,
 }
 
 /// A compiled component and its description.
@@ -54,6 +60,11 @@ pub struct Deployment {
     pub triggers: BTreeMap<String, Arc<TriggerCode>>,
     pub streams: BTreeMap<String, Arc<StreamCode>>,
     pub registry: Registry,
+    pub flows: BTreeMap<String, Arc<Flow>>,
+    pub sources: BTreeMap<String, Arc<Source>>,
+    pub evaluators: BTreeMap<String, Evaluator>,
+    pub notifications: BTreeMap<String, Arc<Notification>>,
+    pub secrets: Secrets,
     /// By topic.
     push_up_to: BTreeMap<String, u64>,
 }
@@ -69,6 +80,10 @@ pub struct Class {
     pub retry: Retry,
     pub run_retry: Retry,
     pub fact_schemas: BTreeMap<String, Schema>,
+    pub run_schemas: BTreeMap<String, Schema>,
+    /// The run handlers whose starts someone must approve.
+    pub require_approval: Vec<String>,
+    pub meters: TurnMeters,
     pub agent: Abilities,
     functions: BTreeMap<String, HostFunction>,
 }
@@ -111,10 +126,45 @@ impl Assembly<'_> {
                 .within(&table.push_up_to, |n| Some(*n).filter(|n| *n <= MAX_PUSH_UP_TO).ok_or_else(too_many))?;
             push_up_to.insert(topic.clone(), followers);
         }
+        self.declare_flows(&mut classes)?;
+        classes.values_mut().try_for_each(|class| self.guard_runs(class))?;
         let registry = self.equip(&mut classes)?;
+        let (flows, sources) = (self.flows(&classes, &registry)?, self.sources(&classes)?);
+        let (evaluators, notifications) = (self.evaluators(&classes)?, self.notifications()?);
         let classes = classes.into_iter().map(|(name, class)| (name, Arc::new(class))).collect();
         let (triggers, streams) = (self.triggers()?, self.streams()?);
-        Ok(Deployment { app: self.app.into(), version: self.version, classes, triggers, streams, registry, push_up_to })
+        Ok(Deployment {
+            app: self.app.into(),
+            version: self.version,
+            classes,
+            triggers,
+            streams,
+            registry,
+            push_up_to,
+            flows,
+            sources,
+            evaluators,
+            notifications,
+            secrets: self.secrets,
+        })
+    }
+
+    fn guard_runs(&self, class: &mut Class) -> Result<()> {
+        for (handler, signature) in &class.info.runs {
+            let schema = Schema::new(&signature.input).map_err(|error| {
+                ErrorKind::InvalidManifest.error(format!(
+                    "the input of `{}/{handler}`: {}",
+                    class.name,
+                    error.message()
+                ))
+            })?;
+            class.run_schemas.insert(handler.clone(), schema);
+        }
+        for handler in self.manifest.actors.get(class.name.as_str()).iter().flat_map(|table| &table.require_approval) {
+            self.declared("run handler", handler, &class.info.runs)?;
+            class.require_approval.push(handler.get_ref().clone());
+        }
+        Ok(())
     }
 
     fn component(&self, table: &ClassTable) -> &Arc<Loaded> {
@@ -164,6 +214,9 @@ impl Assembly<'_> {
             run_retry: self.retry(&table.run_retry, Retry { attempts: RUN_ATTEMPTS, ..Retry::default() })?,
             functions: self.functions(&table.functions)?,
             agent: Abilities::default(),
+            run_schemas: BTreeMap::new(),
+            require_approval: Vec::new(),
+            meters: self.policy.metrics.turn_meters(self.app, name),
             fact_schemas: info.facts.iter().map(schema).collect::<Result<_>>()?,
             info,
         })
@@ -216,6 +269,23 @@ impl Deployment {
         })
     }
 
+    /// The flow that a run handler is, if it is one.
+    pub fn flow(&self, class: &Class, handler: &str) -> Option<&Arc<Flow>> {
+        let is_guests =
+            class.component.description.classes.get(&class.name).is_some_and(|own| own.runs.contains_key(handler));
+        self.flows.get(handler).filter(|_| !is_guests)
+    }
+
+    /// The value of a secret that the host signs or verifies with.
+    pub fn signing_secret(&self, name: &str) -> Result<String> {
+        self.secrets.vault.read().get(name).map(|secret| secret.value.clone()).ok_or_else(|| {
+            let remedy = format!("set it with `torpor secrets set {}/{name}`", self.app);
+            ErrorKind::Conflict
+                .error(format!("the signing secret `{name}` has no value; {remedy}"))
+                .with_permanent(false)
+        })
+    }
+
     /// The most followers to whom a topic pushes a message directly.
     pub fn push_up_to(&self, topic: &str) -> u64 {
         self.push_up_to.get(topic).copied().unwrap_or(PUSH_UP_TO)
@@ -240,6 +310,15 @@ impl Class {
 
     pub fn check_run(&self, handler: &str) -> Result<()> {
         self.find(&self.info.runs, "run handler", handler).map(drop)
+    }
+
+    /// As [`Class::check_run`], for one that a caller can start.
+    pub fn check_startable(&self, handler: &str) -> Result<()> {
+        if self.info.inbox.as_deref() == Some(handler) {
+            let message = format!("`{handler}` drains the actor's inbox, so only a message starts it; send one");
+            return Err(ErrorKind::InvalidRequest.error(message));
+        }
+        self.check_run(handler)
     }
 
     /// A run that drains the inbox takes a message by any name.

@@ -21,7 +21,7 @@ pub struct Description {
 }
 
 /// A class of actors, as its component describes it.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(default)]
 #[non_exhaustive]
 pub struct ClassInfo {
@@ -41,10 +41,12 @@ pub struct ClassInfo {
     pub socket: Vec<String>,
     /// Its tools by name. One that has a method's name is that method.
     pub tools: BTreeMap<String, ToolInfo>,
+    /// The functions that its flows can have as steps, by name.
+    pub steps: BTreeMap<String, ToolInfo>,
 }
 
 /// A projection, as it is declared.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct ProjectionInfo {
     /// A change of it calls for a rebuild.
@@ -54,7 +56,7 @@ pub struct ProjectionInfo {
 }
 
 /// What a method takes and returns.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(default)]
 #[non_exhaustive]
 pub struct Signature {
@@ -102,7 +104,7 @@ impl Description {
                 instance.export(&bindings::IDENTIFY).and(instance.export(&bindings::REDUCE))?;
             }
             class.facts.keys().try_for_each(|kind| text::check_fact_kind(kind))?;
-            if class.tools.keys().any(|tool| !class.methods.contains_key(tool)) {
+            if !class.steps.is_empty() || class.tools.keys().any(|tool| !class.methods.contains_key(tool)) {
                 instance.export(&bindings::CALL_TOOL)?;
             }
             if !class.socket.is_empty() {

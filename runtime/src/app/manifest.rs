@@ -10,8 +10,11 @@ use toml::Spanned;
 
 use super::abilities::{McpTable, PoolTable, QuotaTable};
 use super::endpoint::SecretTable;
+use super::flows::FlowTable;
 use super::models::ModelTable;
+use super::oversight::{EvaluatorTable, NotificationTable};
 use super::rules::RuleTable;
+use super::sources::{ScheduleTable, SubscriptionTable, WebhookTable};
 use super::tools::ToolTable;
 use crate::limits::parse_duration;
 use crate::sandbox::egress::Allowlist;
@@ -52,6 +55,18 @@ pub struct Manifest {
     pub pools: BTreeMap<Spanned<String>, PoolTable>,
     #[serde(default)]
     pub mcp: McpTable,
+    #[serde(default)]
+    pub flows: BTreeMap<Spanned<String>, FlowTable>,
+    #[serde(default)]
+    pub schedules: BTreeMap<Spanned<String>, ScheduleTable>,
+    #[serde(default)]
+    pub webhooks: BTreeMap<Spanned<String>, WebhookTable>,
+    #[serde(default)]
+    pub subscriptions: BTreeMap<Spanned<String>, SubscriptionTable>,
+    #[serde(default)]
+    pub evaluators: BTreeMap<Spanned<String>, EvaluatorTable>,
+    #[serde(default)]
+    pub notifications: BTreeMap<Spanned<String>, NotificationTable>,
 }
 
 #[derive(Clone, Default, Deserialize)]
@@ -94,6 +109,7 @@ pub struct ClassTable {
     pub tools: Vec<Spanned<String>>,
     pub quotas: Vec<Spanned<String>>,
     pub rules: Vec<RuleTable>,
+    pub require_approval: Vec<Spanned<String>>,
 }
 
 #[derive(Clone, Default, Deserialize)]

@@ -3,15 +3,21 @@
 mod abilities;
 pub mod blobs;
 mod bundle;
+mod calendar;
 mod deployment;
 mod description;
 mod endpoint;
+mod expression;
+mod flows;
 mod loader;
 pub mod manifest;
 mod models;
+mod oversight;
 mod rules;
 mod schema;
 mod secrets;
+mod sources;
+mod target;
 mod tools;
 mod triggers;
 mod versions;
@@ -29,25 +35,32 @@ pub(crate) use self::bundle::read_manifest;
 pub use self::deployment::{Class, Deployment, HostFunction, Policy};
 pub use self::description::{ClassInfo, ProjectionInfo, Signature};
 pub use self::endpoint::Endpoint;
+pub use self::expression::Evaluator;
+pub use self::flows::{Action, Flow as Graph, Need as Dependency, Node};
 use self::loader::Loader;
 pub use self::models::{Model, Prices, Provider};
+pub use self::oversight::{Format, Notification, covers};
 pub use self::rules::{Verdict, judge};
 pub use self::schema::Schema;
 pub use self::secrets::{Keeper, SecretInfo};
+pub use self::sources::{Cue, Missed, Overlap, Schedule, Scheme, Source, SourceInfo, Webhook};
 pub use self::tools::{Tool, ToolInfo, ToolKind};
 pub use self::triggers::{Cancellation, OnDetach, SCHEDULED_EVENT, StreamCode, StreamInfo, TriggerInfo};
 pub use self::versions::{Release, Version};
 use crate::cell::Cells;
+use crate::cell::{CellId, Kind};
 use crate::sandbox::{Logs, Sandbox};
 use crate::store::Scan;
 use crate::store::keys::Index;
+use crate::store::record;
+use crate::trail::Deed;
 use crate::{Error, ErrorKind, Limit, Page, Paging, Result, text};
 
 /// How many versions that are not being served stay loaded for their runs.
 const MAX_EARLIER_VERSIONS: usize = 32;
 
 /// An app, as it is being served.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct AppInfo {
     /// Its name.
@@ -171,32 +184,60 @@ impl Apps {
     }
 
     /// Checks a release whole, stores it, and only then serves it. The current one again is no new version.
-    pub async fn deploy(&self, app: &str, release: Release) -> Result<Version> {
+    pub async fn deploy(&self, app: &str, release: Release, by: &str) -> Result<Version> {
         text::check_identifier(app, "the app's name")?;
         let _turn = self.deploying.lock().await;
         let view = self.cells.view(&versions::cell(app)).await?;
         let pointers = versions::pointers(&view).await?;
         let unchanged = pointers.current > 0 && versions::release(&view, pointers.current).await? == release;
-        self.serve(app, if unchanged { pointers.current } else { pointers.latest + 1 }, release).await
+        self.serve(app, if unchanged { pointers.current } else { pointers.latest + 1 }, release, by).await
     }
 
     /// Serves a stored version again; by default the one that the current one replaced.
-    pub async fn roll_back(&self, app: &str, version: Option<u64>) -> Result<Version> {
+    pub async fn roll_back(&self, app: &str, version: Option<u64>, by: &str) -> Result<Version> {
         self.check(app)?;
         let _turn = self.deploying.lock().await;
         let view = self.cells.view(&versions::cell(app)).await?;
         let first = || ErrorKind::Conflict.error(format!("app `{app}` is at its first version"));
         let version = version.or(versions::replaced_by_current(&view).await?).ok_or_else(first)?;
-        self.serve(app, version, versions::release(&view, version).await?).await
+        self.serve(app, version, versions::release(&view, version).await?, by).await
     }
 
-    async fn serve(&self, app: &str, version: u64, release: Release) -> Result<Version> {
+    async fn serve(&self, app: &str, version: u64, release: Release, by: &str) -> Result<Version> {
         let deployment = self.loader.load(app, version, &release, self.logs(app), true).await?;
         let mut turn = self.cells.turn(&versions::cell(app)).await?;
+        let (before, manifest) = (versions::pointers(&turn).await?, blobs::digest(release.manifest.as_bytes()));
         let version = versions::make_current(&mut turn, version, release).await?;
+        if version.version != before.current {
+            let details =
+                serde_json::json!({"version": version.version, "manifest": manifest, "components": version.components});
+            let action = if version.version > before.latest { "app.deploy" } else { "app.rollback" };
+            Deed::new(by, action, "done", details).post(&mut turn).await?;
+            turn.send(&schedules_cell(app), record::encode(&version.version)).await?;
+        }
         turn.commit().await?;
         self.current.write().insert(app.into(), Ok(deployment));
+        for cell in [crate::trail::governor(app), schedules_cell(app)] {
+            self.cells.delivered(&versions::cell(app), &cell).await;
+        }
         Ok(version)
+    }
+
+    /// Removes a stored version, unless it is being served or a plain rollback would serve it. Says whether it did.
+    pub async fn remove_version(&self, app: &str, version: u64) -> Result<bool> {
+        let _turn = self.deploying.lock().await;
+        let mut turn = self.cells.turn(&versions::cell(app)).await?;
+        let is_needed = versions::pointers(&turn).await?.current == version
+            || versions::replaced_by_current(&turn).await? == Some(version);
+        if !is_needed {
+            turn.delete(crate::store::keys::Table::Versions, &crate::store::keys::numbered(b"", version));
+        }
+        turn.commit().await.map(|()| !is_needed)
+    }
+
+    /// The names of the stored apps, whether or not they could be loaded.
+    pub fn names(&self) -> Vec<String> {
+        self.current.read().keys().cloned().collect()
     }
 
     pub async fn versions(&self, app: &str, paging: &Paging) -> Result<Page<Version>> {
@@ -213,6 +254,11 @@ impl Deployment {
         let tools = self.registry.tools.iter().map(|(name, tool)| (name.clone(), tool.info.clone())).collect();
         AppInfo { name: self.app.clone(), version: self.version, classes, triggers, streams, tools }
     }
+}
+
+/// The cell that keeps an app's schedules. Each deployment sends it the version's number.
+pub fn schedules_cell(app: &str) -> CellId {
+    CellId::new(Kind::Schedules, app, "", "")
 }
 
 fn no_such_app(app: &str) -> Error {

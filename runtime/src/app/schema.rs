@@ -3,6 +3,7 @@
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
+use jsonschema::error::ValidationErrorKind;
 use jsonschema::{Keyword, PatternOptions, ValidationError, Validator};
 use serde_json::{Value, json};
 
@@ -100,10 +101,22 @@ impl Schema {
             return Err(refused("is too costly to check against its schema; make one of the two simpler".into()));
         }
         result.map_err(|error| {
-            let at = Some(error.instance_path().to_string()).filter(|path| !path.is_empty());
-            let at = at.map(|path| format!(" at `{path}`")).unwrap_or_default();
+            let path = error.instance_path().to_string();
+            let at = if path.is_empty() { String::new() } else { format!(" at `{path}`") };
+            let member = match error.kind() {
+                ValidationErrorKind::Required { property } => property.as_str(),
+                ValidationErrorKind::AdditionalProperties { unexpected } => unexpected.first().map(String::as_str),
+                _ => None,
+            };
+            let member = member.map(|name| format!("/{}", name.replace('~', "~0").replace('/', "~1")));
             refused(format!("does not fit its schema{at}: {}", error.masked()))
+                .at_field(path + &member.unwrap_or_default())
         })
+    }
+
+    /// As [`Schema::check`], where `null` also counts as an object without members.
+    pub fn check_arguments(&self, json: &str, what: &str) -> Result<()> {
+        self.check(json, what).or_else(|error| if json == "null" { self.check("{}", what) } else { Err(error) })
     }
 }
 

@@ -13,13 +13,15 @@ use crate::master_key::MasterKey;
 use crate::sandbox::egress::{Allowlist, Secret, Vault};
 use crate::store::keys::{self, Table};
 use crate::store::{Scan, record};
+use crate::trail::Deed;
 use crate::{ErrorKind, Result, Timestamp, text};
+use serde_json::json;
 
 const VALUE_BYTES: std::ops::RangeInclusive<usize> = 8..=16 << 10;
 const MAX_SECRETS: usize = 256;
 
 /// A secret, without its value.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct SecretInfo {
     /// Its name.
@@ -117,7 +119,7 @@ impl Keeper {
     }
 
     /// The app need not have been deployed yet.
-    pub async fn set(&self, app: &str, name: &str, value: &str, hosts: Vec<String>) -> Result<()> {
+    pub async fn set(&self, app: &str, name: &str, value: &str, hosts: Vec<String>, by: &str) -> Result<()> {
         text::check_identifier(app, "the app's name")?;
         let (mut bytes, nonce) = (checked(name, value, &hosts)?.value.into_bytes(), rand::random());
         let sealed = self.key.seal_in_place_append_tag(
@@ -127,20 +129,22 @@ impl Keeper {
         );
         sealed.map_err(|_| ErrorKind::Internal.error("the secret could not be sealed"))?;
         let mut turn = self.cells.turn(&versions::cell(app)).await?;
+        let deed = Deed::new(by, "secret.set", "done", json!({"name": name, "hosts": hosts}));
         turn.put_record(Table::Secrets, name.as_bytes(), &Sealed { nonce, bytes, hosts, set_at: turn.now() });
         if turn.scan(Table::Secrets, Scan::all()).await?.len() > MAX_SECRETS {
             return Err(ErrorKind::LimitExceeded.error(format!("an app can have {MAX_SECRETS} secrets; delete one")));
         }
-        turn.commit().await.and(self.load(app).await.map(drop))
+        deed.commit(&self.cells, turn).await.and(self.load(app).await.map(drop))
     }
 
-    pub async fn delete(&self, app: &str, name: &str) -> Result<()> {
+    pub async fn delete(&self, app: &str, name: &str, by: &str) -> Result<()> {
         text::check_identifier(app, "the app's name")?;
         let mut turn = self.cells.turn(&versions::cell(app)).await?;
         if turn.get(Table::Secrets, name.as_bytes()).await?.is_none() {
             return Err(ErrorKind::NotFound.error(format!("app `{app}` has no stored secret `{name:.64}`")));
         }
         turn.delete(Table::Secrets, name.as_bytes());
-        turn.commit().await.and(self.load(app).await.map(drop))
+        let deed = Deed::new(by, "secret.delete", "done", json!({"name": name}));
+        deed.commit(&self.cells, turn).await.and(self.load(app).await.map(drop))
     }
 }

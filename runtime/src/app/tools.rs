@@ -18,7 +18,7 @@ const TIMEOUT: Duration = Duration::from_secs(60);
 const JOB_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
 
 /// A tool, as a model is told of it.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(default)]
 #[non_exhaustive]
 pub struct ToolInfo {
@@ -101,6 +101,24 @@ impl ToolInfo {
     /// Says that it changes nothing, and so is repeatable.
     pub fn read_only(self) -> Self {
         Self { read_only: true, ..self.repeatable() }
+    }
+}
+
+impl Tool {
+    /// The work of a flow's node, which no model is offered. Its callee checks its arguments.
+    pub fn of_node(name: &str, kind: ToolKind, repeatable: bool, timeout: Option<Duration>) -> Result<Arc<Self>> {
+        let (info, schema) = (ToolInfo { repeatable, ..ToolInfo::default() }, Schema::new(&Value::Null)?);
+        let (name, timeout) = (name.into(), timeout.unwrap_or(TIMEOUT));
+        Ok(Arc::new(Self {
+            name,
+            info,
+            schema,
+            kind,
+            pool: None,
+            ends_by_signal: false,
+            timeout,
+            cost: Usd::default(),
+        }))
     }
 }
 

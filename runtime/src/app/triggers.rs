@@ -18,7 +18,7 @@ use crate::{Error, ErrorKind, Limit, Result, text};
 pub const SCHEDULED_EVENT: &str = "scheduled-event";
 
 /// What a request to cancel one of a trigger's intents does.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Cancellation {
@@ -29,7 +29,7 @@ pub enum Cancellation {
 }
 
 /// What becomes of a stream whose client leaves.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum OnDetach {
@@ -40,7 +40,7 @@ pub enum OnDetach {
 }
 
 /// A trigger, as it is declared.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(default)]
 #[non_exhaustive]
 pub struct TriggerInfo {
@@ -55,7 +55,7 @@ pub struct TriggerInfo {
 }
 
 /// A stream handler, as it is declared.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(default)]
 #[non_exhaustive]
 pub struct StreamInfo {

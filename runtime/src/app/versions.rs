@@ -11,7 +11,7 @@ use crate::store::{Scan, record};
 use crate::{ErrorKind, Page, Paging, Result, Timestamp};
 
 /// All that defines a version.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Release {
     pub manifest: String,
@@ -37,7 +37,7 @@ pub struct Pointers {
 }
 
 /// One deployed version of an app.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct Version {
     /// Its number, from 1.

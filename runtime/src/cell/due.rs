@@ -28,6 +28,10 @@ pub enum Work {
     Intents,
     /// Go on rebuilding that projection.
     Rebuild(String),
+    /// Remove what an app need no longer keep.
+    Retention,
+    /// Go on with a governor's walks over runs.
+    Sweep,
 }
 
 impl View {

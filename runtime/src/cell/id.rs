@@ -18,10 +18,29 @@ pub enum Kind {
     Topic = b't',
     Pool = b'o',
     Quota = b'q',
+    Governor = b'g',
+    Schedules = b's',
+    Courier = b'c',
 }
 
 impl Kind {
-    const ALL: &[Self] = &[Self::Actor, Self::Blob, Self::App, Self::Run, Self::Topic, Self::Pool, Self::Quota];
+    const ALL: &[Self] = &[
+        Self::Actor,
+        Self::Blob,
+        Self::App,
+        Self::Run,
+        Self::Topic,
+        Self::Pool,
+        Self::Quota,
+        Self::Governor,
+        Self::Schedules,
+        Self::Courier,
+    ];
+
+    /// An app has few cells of these kinds. They share one shard, so that one node has them all.
+    fn is_the_apps_own(self) -> bool {
+        matches!(self, Self::App | Self::Pool | Self::Governor | Self::Schedules | Self::Courier)
+    }
 }
 
 /// A kind, an app, a class and a name, held as they appear in keys. Cheap to clone.
@@ -37,7 +56,7 @@ impl CellId {
     /// The names must have been checked: none may hold a zero byte.
     pub fn new(kind: Kind, app: &str, class: &str, name: &str) -> Self {
         let encoded: Arc<str> = format!("{}{app}\0{class}\0{name}\0", kind as u8 as char).into();
-        Self { kind, shard: Shard::of(encoded.as_bytes()), encoded }
+        Self { kind, shard: Shard::of(if kind.is_the_apps_own() { app } else { &encoded }.as_bytes()), encoded }
     }
 
     /// Reads the id with which `bytes` starts.

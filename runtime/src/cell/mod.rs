@@ -36,7 +36,7 @@ pub use self::turn::{Life, Turn};
 pub use self::view::View;
 use crate::clock::Clock;
 use crate::store::keys::{self, Index};
-use crate::store::{Row, Scan, Shard, Store};
+use crate::store::{Row, Scan, Shard, Store, record};
 use crate::{Error, Result, Timestamp};
 
 /// What one kind of cell does with its due work and its mail.
@@ -44,12 +44,25 @@ pub trait Behaviour: Send + Sync + 'static {
     /// Does `work`, and returns once a turn that moves or clears it is durable.
     ///
     /// The call may be stale, so check under the cell's lock. After an error it is made again.
-    fn on_due(self: Arc<Self>, cell: CellId, work: Work) -> BoxFuture<'static, Result<()>>;
+    fn on_due(self: Arc<Self>, cell: CellId, work: Work) -> BoxFuture<'static, Result<()>> {
+        unexpected(&cell, format_args!("the due work {work:?}"))
+    }
 
     /// Takes a message into the turn's cell, running no guest code.
     ///
     /// On an error it must have written nothing; the message stays with its sender, and comes again.
-    fn accept<'a>(self: Arc<Self>, turn: &'a mut Turn, from: &'a CellId, body: Bytes) -> BoxFuture<'a, Result<()>>;
+    fn accept<'a>(self: Arc<Self>, turn: &'a mut Turn, _from: &'a CellId, _body: Bytes) -> BoxFuture<'a, Result<()>> {
+        unexpected(turn.id(), "mail")
+    }
+
+    /// Answers what another cell asks of this one and waits for, in turns that it takes itself.
+    fn answer(self: Arc<Self>, cell: CellId, _request: Bytes) -> BoxFuture<'static, Result<Bytes>> {
+        unexpected(&cell, "a request")
+    }
+}
+
+fn unexpected<T: Send + 'static>(cell: &CellId, what: impl std::fmt::Display) -> BoxFuture<'static, Result<T>> {
+    Box::pin(std::future::ready(Err(record::damaged(format_args!("a cell of the kind {:?} has {what}", cell.kind())))))
 }
 
 /// The cells of one runtime.
@@ -84,7 +97,7 @@ impl Cells {
         Ok(Arc::new(Self { store, clock, tasks, committer, pump, live, behaviours }))
     }
 
-    /// Starts doing due work and delivering mail.
+    /// Starts doing due work, delivering mail and answering requests.
     pub fn start(self: &Arc<Self>, behaviours: impl IntoIterator<Item = (Kind, Weak<dyn Behaviour>)>) {
         self.behaviours.get_or_init(|| behaviours.into_iter().collect());
         self.tasks.spawn_service(pump::run(self.clone()));
@@ -122,6 +135,11 @@ impl Cells {
         let cell = self.cell(id);
         let Ok(lock) = cell.state.clone().try_lock_owned() else { return Ok(None) };
         Turn::begin(self.clone(), cell, lock).await.map(Some)
+    }
+
+    /// Has a cell's [`Behaviour::answer`] do something, and waits for that.
+    pub async fn ask(&self, id: &CellId, request: Bytes) -> Result<Bytes> {
+        self.behaviour(id.kind())?.answer(id.clone(), request).await
     }
 
     /// Reads what is durable of a cell, without waiting for its turn.
@@ -181,6 +199,11 @@ impl Cells {
         }
         rows.sort_unstable();
         Ok(scan.walk(rows.into_iter()).collect())
+    }
+
+    /// See [`Store::copy`].
+    pub fn copy(&self) -> futures_util::stream::BoxStream<'static, Result<crate::store::Writes>> {
+        self.store.clone().copy()
     }
 
     /// When the next work is due; the present while any is being done or committed.

@@ -15,6 +15,7 @@ const PAGE_ROWS: usize = 256;
 const PAGE_BYTES: usize = 4 << 20;
 /// How long a sender waits when its receiver has no room.
 const FULL_PAUSE: Duration = Duration::from_secs(1);
+const DELIVERY_PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Default, Serialize, Deserialize)]
 struct Counters {
@@ -46,6 +47,10 @@ impl View {
 impl Turn {
     async fn count(&mut self, change: impl FnOnce(&mut Counters)) -> Result<u64> {
         let mut counters = self.counters().await?;
+        // From the time, so that a cell that was erased and made again is not taken to repeat itself.
+        if counters.last_number == 0 {
+            counters.last_number = self.now().unix_ms() * 1000;
+        }
         change(&mut counters);
         self.put_record(Table::OutboxState, b"", &counters);
         Ok(counters.last_number)
@@ -97,6 +102,16 @@ impl Turn {
             self.send(&to, body).await?;
         }
         self.due_with_first(&Work::Release, Table::Delayed).await
+    }
+}
+
+impl Cells {
+    /// Waits a moment for `to` to have all that `from` has durably sent it, so that a caller reads its own writes.
+    pub async fn delivered(&self, from: &CellId, to: &CellId) {
+        let is_empty =
+            |view: View| async move { Ok(view.due(&Work::Deliver(to.clone())).await?.is_none().then_some(())) };
+        // The mail arrives all the same.
+        let _ = tokio::time::timeout(DELIVERY_PATIENCE, self.until(from, is_empty)).await;
     }
 }
 

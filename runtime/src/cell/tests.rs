@@ -40,6 +40,10 @@ impl Store for HeldStore {
         }
     }
 
+    fn copy(self: Arc<Self>) -> futures_util::stream::BoxStream<'static, Result<crate::store::Writes>> {
+        panic!("these tests take no backups")
+    }
+
     fn owned_shards(&self) -> Vec<Shard> {
         self.0.owned_shards()
     }

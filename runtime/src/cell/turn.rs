@@ -16,6 +16,8 @@ use crate::{Result, Timestamp};
 
 /// What a buffered write takes beyond its key and value, roughly.
 const WRITE_OVERHEAD_BYTES: usize = 16;
+/// Of a table with more rows, the rest go as due work.
+const ERASED_AT_ONCE: usize = 1000;
 
 /// What a cell keeps from one turn to the next.
 pub struct Loaded {
@@ -113,6 +115,10 @@ impl Turn {
         self.put(table, key, record::encode(record));
     }
 
+    pub fn put_json<T: Serialize>(&mut self, table: Table, key: &[u8], record: &T) {
+        self.put(table, key, record::encode_json(record));
+    }
+
     pub fn delete(&mut self, table: Table, key: &[u8]) {
         self.write(self.key(table as u8, key), None);
     }
@@ -138,6 +144,28 @@ impl Turn {
         *generation = generation.saturating_add(1);
         self.save_generations();
         self.set_due(&Work::Purge, Some(self.now())).await
+    }
+
+    /// Removes every row and all due work. Index entries are the caller's to remove, and the outbox must be empty.
+    pub async fn erase(&mut self) -> Result<()> {
+        for (work, _) in self.scan(Table::Due, Scan::all()).await? {
+            self.set_due(&record::decode(&work)?, None).await?;
+        }
+        let cell = keys::cell(self.id().shard(), self.id().as_bytes());
+        let mut rest =
+            Scan::prefix(&cell).after(&self.key(Table::Head as u8, b"")).limit(ERASED_AT_ONCE).max_bytes(4 << 20);
+        loop {
+            let rows = self.scan_raw(rest.clone()).await?;
+            let bytes = rows.iter().map(|(_, value)| value.len()).sum();
+            let unfinished =
+                rows.last().filter(|_| rest.is_filled_by(rows.len(), bytes)).map(|(key, _)| key[cell.len()]);
+            rows.into_iter().for_each(|(key, _)| self.write(key, None));
+            let Some(table) = unfinished else { break };
+            *self.view.generations.entry(table).or_default() += 1;
+            self.save_generations();
+            rest = rest.starting_at(&keys::table(self.id().shard(), self.id().as_bytes(), table + 1));
+        }
+        self.set_due(&Work::Purge, (!self.generations.is_empty()).then(|| self.now())).await
     }
 
     /// Deletes some rows of past generations.

@@ -44,6 +44,10 @@ impl View {
         self.get(table, key).await?.map(|bytes| record::decode(&bytes)).transpose()
     }
 
+    pub async fn json<T: DeserializeOwned>(&self, table: Table, key: &[u8]) -> Result<Option<T>> {
+        self.get(table, key).await?.map(|bytes| record::decode_json(&bytes)).transpose()
+    }
+
     /// An index entry that this cell wrote.
     pub async fn indexed<T: DeserializeOwned>(&self, index: Index, key: &[u8]) -> Result<Option<T>> {
         self.get_raw(&keys::index(self.id.shard(), index, key)).await?.map(|bytes| record::decode(&bytes)).transpose()
@@ -51,6 +55,12 @@ impl View {
 
     pub async fn scan(&self, table: Table, scan: Scan) -> Result<Vec<Row>> {
         let prefix = self.key(table as u8, b"");
+        Ok(strip(self.scan_raw(scan.under(&prefix)).await?, prefix.len()).collect())
+    }
+
+    /// The entries of an index that are in this cell's shard.
+    pub async fn scan_index(&self, index: Index, scan: Scan) -> Result<Vec<Row>> {
+        let prefix = keys::index(self.id.shard(), index, b"");
         Ok(strip(self.scan_raw(scan.under(&prefix)).await?, prefix.len()).collect())
     }
 

@@ -116,6 +116,18 @@ pub enum Actors {
         #[arg(long, value_name = "TIME", default_value = "60s")]
         lifetime: String,
     },
+    /// Write an actor's fields, storage, ledger and alarm to a file
+    Export {
+        #[command(flatten)]
+        target: Target,
+        file: std::path::PathBuf,
+    },
+    /// Make a new actor from such a file
+    Import {
+        #[command(flatten)]
+        target: Target,
+        file: std::path::PathBuf,
+    },
     /// Delete an actor and all that it has stored
     Delete(Target),
 }
@@ -180,6 +192,16 @@ impl Actors {
                 let url =
                     |made: &serde_json::Value| format!("{socket}ticket={}", super::output::plain(&made["ticket"]));
                 client.tell(actor.request(Method::POST, &["tickets"]).body(body), url).await
+            }
+            Self::Export { target, file } => {
+                super::data::download(client, target.actor.request(Method::GET, &["export"]), &file, |_| Ok(())).await
+            }
+            Self::Import { target, file } => {
+                client
+                    .tell(target.actor.request(Method::POST, &["import"]).body(super::client::read_file(file)?), |_| {
+                        "Imported".into()
+                    })
+                    .await
             }
             Self::Delete(target) => act(target, Method::DELETE, &[], "Deleted").await,
         }

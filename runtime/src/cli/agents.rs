@@ -3,7 +3,7 @@
 use std::io::{IsTerminal, Read};
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use http::Method;
 use serde_json::json;
 
@@ -108,7 +108,7 @@ pub enum Pools {
 fn read_value(file: Option<PathBuf>) -> Result<String> {
     let mut bytes = Vec::new();
     match file {
-        Some(path) => bytes = std::fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?,
+        Some(path) => bytes = super::client::read_file(path)?,
         None => {
             if std::io::stdin().is_terminal() {
                 eprintln!("Paste the value, and then press Enter and Ctrl-D.");
@@ -136,6 +136,7 @@ impl Command {
             Self::Approvals { command: Approvals::List { app }, client } => {
                 let columns = [
                     ("id", "/id"),
+                    ("kind", "/kind"),
                     ("class", "/class"),
                     ("name", "/name"),
                     ("reason", "/reason"),

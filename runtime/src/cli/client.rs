@@ -30,7 +30,7 @@ pub struct Client {
     pub json: bool,
 }
 
-/// A request to some path under `/v1/apps`.
+/// A request to some path under `/v1`.
 #[derive(Clone)]
 pub struct Request {
     method: Method,
@@ -41,7 +41,16 @@ pub struct Request {
 }
 
 impl Request {
+    /// To a path under `/v1/apps`.
     pub fn new(method: Method, path: &[&str]) -> Self {
+        Self::of_server(method, &[&["apps"], path].concat())
+    }
+
+    pub fn get(path: &[&str]) -> Self {
+        Self::new(Method::GET, path)
+    }
+
+    pub fn of_server(method: Method, path: &[&str]) -> Self {
         let path = path.iter().map(|segment| (*segment).into()).collect();
         Self { method, path, query: Vec::new(), idempotency_key: None, body: bytes::Bytes::new() }
     }
@@ -69,7 +78,7 @@ impl Client {
             bail!("{segment:?} cannot be a name");
         }
         let mut url = Url::parse(self.url.trim()).map_err(|_| not_a_url())?;
-        url.path_segments_mut().map_err(|()| not_a_url())?.pop_if_empty().extend(["v1", "apps"]).extend(&request.path);
+        url.path_segments_mut().map_err(|()| not_a_url())?.pop_if_empty().push("v1").extend(&request.path);
         url.query_pairs_mut().extend_pairs(&request.query);
         Ok(url)
     }
@@ -271,7 +280,7 @@ impl Input {
     pub fn read(self) -> Result<String> {
         let Some(input) = self.input else { return Ok(String::new()) };
         let (source, bytes) = match input.strip_prefix('@') {
-            Some(path) => (path, std::fs::read(path).with_context(|| format!("cannot read {path}"))?),
+            Some(path) => (path, read_file(path)?),
             None if input == "-" => {
                 let mut bytes = Vec::new();
                 std::io::stdin().read_to_end(&mut bytes)?;
@@ -281,4 +290,8 @@ impl Input {
         };
         Ok(text::decode(&bytes).map_err(|error| error.context(source))?)
     }
+}
+
+pub fn read_file(path: impl AsRef<std::path::Path>) -> Result<Vec<u8>> {
+    std::fs::read(&path).with_context(|| format!("cannot read {}", path.as_ref().display()))
 }

@@ -30,7 +30,7 @@ impl Dev {
         let listener = self.host.bind(&access).await?;
         let mut watched = Vec::new();
         for dir in &self.dirs {
-            watched.push((Sources::watch(dir, &self.host.data)?, super::build(dir.clone()).await?));
+            watched.push((Sources::watch(dir, &self.host.place.data)?, super::build(dir.clone()).await?));
         }
         let runtime = self.host.open().await?;
         let bundles: Vec<Bundle> = watched.iter().map(|(_, bundle)| bundle.clone()).collect();

@@ -1,12 +1,17 @@
 //! The command line.
 
+mod access;
 mod actors;
 mod agents;
 mod apps;
+mod audit;
 mod client;
+mod data;
 mod dev;
+mod govern;
 mod history;
 mod new;
+mod observe;
 mod output;
 mod runs;
 mod serve;
@@ -57,10 +62,21 @@ enum Command {
     Runs(runs::Command),
     #[command(flatten)]
     Agents(agents::Command),
+    #[command(flatten)]
+    Govern(govern::Command),
+    #[command(flatten)]
+    Access(access::Command),
+    Audit(audit::Audit),
+    #[command(flatten)]
+    Observe(observe::Command),
+    #[command(flatten)]
+    Data(data::Command),
     /// Follow topics and emit to them
     Topics(topics::Topics),
     /// Print a shell's completion script
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        shell: clap_complete::Shell,
+    },
 }
 
 pub fn main() -> ExitCode {
@@ -94,6 +110,11 @@ async fn run(command: Command) -> Result<()> {
         Command::History(command) => command.run().await,
         Command::Runs(command) => command.run().await,
         Command::Agents(command) => command.run().await,
+        Command::Govern(command) => command.run().await,
+        Command::Access(command) => command.run().await,
+        Command::Audit(command) => command.run().await,
+        Command::Observe(command) => command.run().await,
+        Command::Data(command) => command.run().await,
         Command::Topics(topics) => topics.run().await,
         Command::Completions { shell } => {
             let mut script = Vec::new();

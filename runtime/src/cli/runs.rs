@@ -12,6 +12,15 @@ use super::actors::{Target, global_client_args};
 use super::client::{Client, Input, Request};
 use super::output::{plain, progress, say};
 
+const NODE_COLUMNS: &[(&str, &str)] = &[
+    ("node", "/name"),
+    ("kind", "/kind"),
+    ("state", "/state"),
+    ("usd", "/cost_usd"),
+    ("child", "/run"),
+    ("error", "/error/message"),
+];
+
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Start a run of an actor, wait for it, and print its result
@@ -31,6 +40,15 @@ pub enum Command {
         /// Lower one of its limits, as in max_duration=30s or max_cost_usd=0.25
         #[arg(long = "limit", value_name = "NAME=VALUE", value_parser = super::assignment)]
         limits: Vec<(String, String)>,
+        /// The caller's own id for the job
+        #[arg(long, value_name = "ID")]
+        job_id: Option<String>,
+        /// The end user for whom it is started
+        #[arg(long, value_name = "USER")]
+        on_behalf_of: Option<String>,
+        /// What was asked for, in words that the end user may be shown
+        #[arg(long, value_name = "TEXT")]
+        summary: Option<String>,
         /// Start only one run, however often this is repeated with this key
         #[arg(long, value_name = "KEY")]
         idempotency_key: Option<String>,
@@ -95,12 +113,36 @@ pub enum Runs {
         /// Only those that failed or timed out, and have not been redriven
         #[arg(long)]
         dead: bool,
+        #[arg(long, value_parser = ["completed", "failed", "limit_hit", "cancelled", "denied", "rejected"])]
+        outcome: Option<String>,
+        #[arg(long, value_parser = ["allow", "deny", "pause", "require_approval"])]
+        verdict: Option<String>,
+        #[arg(long)]
+        principal: Option<String>,
+        /// Only those that have an incident
+        #[arg(long)]
+        with_incidents: bool,
+        /// Only those that were started then or later, as in 2030-01-01T00:00:00Z
+        #[arg(long, value_name = "TIME")]
+        since: Option<String>,
         /// How many to list
         #[arg(long, default_value = "50", value_name = "N")]
         limit: std::num::NonZeroUsize,
     },
     /// Show a run
     Show(Named),
+    /// Show the report of a run that has ended
+    Report(Named),
+    /// Show a run's result with its type
+    Artifact(Named),
+    /// List the nodes of a flow
+    Nodes(Named),
+    /// List a run's incidents
+    Incidents(Named),
+    /// List the evaluations of policy that were about a run
+    Evaluations(Named),
+    /// List what evaluators have made of a run
+    Scores(Named),
     /// Wait for a run, and print its result
     Wait(Named),
     /// Print a run's log
@@ -152,7 +194,13 @@ pub enum Runs {
     /// Take up a dead run after its last good effect, once, on the same code
     Redrive(Rerun),
     /// Take up a failed run after its last good effect, on the current code
-    Replay(Rerun),
+    Replay {
+        #[command(flatten)]
+        rerun: Rerun,
+        /// Go back to the checkpoint before this node of a flow
+        #[arg(long, value_name = "NODE")]
+        from: Option<String>,
+    },
 }
 
 impl Named {
@@ -205,11 +253,25 @@ impl Named {
 impl Command {
     pub async fn run(self) -> Result<()> {
         match self {
-            Self::Run { target, handler, input, detach, priority, limits, idempotency_key, client } => {
+            Self::Run {
+                target,
+                handler,
+                input,
+                detach,
+                priority,
+                limits,
+                job_id,
+                on_behalf_of,
+                summary,
+                idempotency_key,
+                client,
+            } => {
                 let request = target.actor.request(Method::POST, &["runs", &handler]).body(input.read()?);
                 let request = limits.into_iter().fold(request.query("priority", priority), |request, (name, value)| {
                     request.query(&name, Some(value))
                 });
+                let request =
+                    request.query("job_id", job_id).query("on_behalf_of", on_behalf_of).query("summary", summary);
                 let (request, app) = (request.idempotency_key(idempotency_key), target.actor.app());
                 if detach {
                     return client.tell(request, |run| format!("{app}/{}", plain(&run["id"]))).await;
@@ -223,29 +285,57 @@ impl Command {
 
 impl Runs {
     async fn run(self, client: &Client) -> Result<()> {
-        let rerun = async |Rerun { run, code }, how: &str, seq: Option<u64>| {
-            run.post(client, &[how], json!({"code": code, "seq": seq}).to_string()).await
+        let rerun = async |Rerun { run, code }, how: &str, mut body: Value| {
+            body["code"] = json!(code);
+            run.post(client, &[how], body.to_string()).await
         };
+        let list = async |run: Named, what, columns| client.list(run.request(Method::GET, &[what]), columns).await;
         match self {
-            Self::List { scope, status, handler, parent, active, dead, limit } => {
+            Self::List {
+                scope,
+                status,
+                handler,
+                parent,
+                active,
+                dead,
+                outcome,
+                verdict,
+                principal,
+                with_incidents,
+                since,
+                limit,
+            } => {
                 let mut parts = scope.splitn(3, '/');
                 let request = Request::new(Method::GET, &[parts.next().unwrap_or_default(), "runs"]);
                 let request =
                     request.query("class", parts.next()).query("name", parts.next()).query("handler", handler);
                 let request = request.query("status", status).query("parent", parent);
                 let request = request.query("active", Some(active)).query("dead", Some(dead));
+                let request = request.query("outcome", outcome).query("verdict", verdict).query("principal", principal);
+                let request = request.query("with_incidents", Some(with_incidents)).query("since", since);
                 let columns = [
                     ("id", "/id"),
                     ("status", "/status"),
                     ("class", "/class"),
                     ("name", "/name"),
                     ("handler", "/handler"),
+                    ("verdict", "/verdict"),
+                    ("incidents", "/incidents"),
+                    ("usd", "/cost_usd"),
                     ("started", "/created_at"),
                     ("error", "/error/code"),
                 ];
                 client.list_up_to(request, &columns, limit.get()).await
             }
             Self::Show(run) => client.show(run.request(Method::GET, &[])).await,
+            Self::Report(run) => client.show(run.request(Method::GET, &["report"])).await,
+            Self::Artifact(run) => client.show(run.request(Method::GET, &["artifact"])).await,
+            Self::Nodes(run) => list(run, "nodes", NODE_COLUMNS).await,
+            Self::Incidents(run) => list(run, "incidents", super::observe::INCIDENT_COLUMNS).await,
+            Self::Evaluations(run) => list(run, "evaluations", super::observe::EVALUATION_COLUMNS).await,
+            Self::Scores(run) => {
+                list(run, "scores", &[("evaluator", "/evaluator"), ("score", "/score"), ("comment", "/comment")]).await
+            }
             Self::Wait(run) => run.wait(client).await,
             Self::Log { run, from, follow } => {
                 client
@@ -267,10 +357,10 @@ impl Runs {
             Self::Migrate { run, version } => {
                 run.post(client, &["migrate"], json!({"version": version}).to_string()).await
             }
-            Self::Fork { rerun: source, at } => rerun(source, "fork", at).await,
-            Self::Restart(source) => rerun(source, "restart", None).await,
-            Self::Redrive(source) => rerun(source, "redrive", None).await,
-            Self::Replay(source) => rerun(source, "replay", None).await,
+            Self::Fork { rerun: source, at } => rerun(source, "fork", json!({"seq": at})).await,
+            Self::Restart(source) => rerun(source, "restart", json!({})).await,
+            Self::Redrive(source) => rerun(source, "redrive", json!({})).await,
+            Self::Replay { rerun: source, from } => rerun(source, "replay", json!({"from": from})).await,
         }
     }
 }

@@ -29,11 +29,24 @@ pub struct Serve {
     host: Host,
 }
 
+/// Where state is kept.
 #[derive(clap::Args)]
-pub struct Host {
+pub struct Place {
     /// The folder that holds all state
     #[arg(long, value_name = "DIR", default_value = ".torpor")]
     pub data: PathBuf,
+}
+
+impl Place {
+    pub fn builder(&self) -> crate::Builder {
+        Runtime::builder()
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Host {
+    #[command(flatten)]
+    pub place: Place,
     /// The address to listen on; port 0 takes a free one
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7420")]
     listen: String,
@@ -67,6 +80,12 @@ pub struct Host {
     /// Where compiled code is cached [default: DATA/code-cache]
     #[arg(long, value_name = "DIR", env = "TORPOR_CODE_CACHE")]
     code_cache: Option<PathBuf>,
+    /// How the log is written to stderr
+    #[arg(long, env = "TORPOR_LOG_FORMAT", default_value = "text", value_parser = ["text", "json"])]
+    log_format: String,
+    /// Start even if the store was made with another master key; its secrets are then lost
+    #[arg(long)]
+    replace_master_key: bool,
     /// How soon the server exits after SIGTERM or Ctrl-C
     #[arg(long, value_name = "TIME", default_value = "5s", value_parser = duration)]
     grace: Duration,
@@ -76,7 +95,7 @@ impl Serve {
     pub async fn run(self) -> Result<()> {
         let bundles = self.apps.iter().map(Bundle::read).collect::<Result<Vec<_>, _>>()?;
         let runtime = self.host.open().await?;
-        let access = Access::token(&admin_token(&self.host.data)?).context("the admin token cannot be used")?;
+        let access = Access::token(&admin_token(&self.host.place.data)?).context("the admin token cannot be used")?;
         let listener = self.host.bind(&access).await?;
         self.host.warn_of_unused_vars(&bundles);
         for bundle in bundles {
@@ -91,12 +110,21 @@ impl Host {
         let filter =
             EnvFilter::try_from_env("TORPOR_LOG").unwrap_or_else(|_| "warn,torpor_runtime=info,guest=info".into());
         let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
-        log.with_ansi(std::io::stderr().is_terminal()).log_internal_errors(false).init();
+        let log = log.log_internal_errors(false);
+        if self.log_format == "json" {
+            log.json().flatten_event(true).init()
+        } else {
+            log.with_ansi(std::io::stderr().is_terminal()).init()
+        }
         // The usual soft limit is 1,024 files. Where it cannot be raised, fewer connections fit.
         let maximum = getrlimit(Resource::Nofile).maximum;
         let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
 
-        let mut builder = Runtime::builder();
+        let mut builder = self.place.builder().otlp_from_environment();
+        builder = setting("SENTRY_DSN").into_iter().fold(builder, crate::Builder::sentry);
+        if self.replace_master_key {
+            builder = builder.replace_master_key();
+        }
         builder = self.vars.iter().fold(builder, |builder, (name, value)| builder.var(name, value));
         builder = self.limits.iter().fold(builder, |builder, (name, value)| builder.limit(name, value));
         for (owner, dir) in &self.folders {
@@ -119,8 +147,8 @@ impl Host {
         builder = self.cache_mb.into_iter().fold(builder, crate::Builder::cache_mb);
         builder = self.guest_memory_mb.into_iter().fold(builder, crate::Builder::guest_memory_mb);
         builder = self.code_cache.iter().fold(builder, crate::Builder::code_cache);
-        let _progress = progress(format!("Opening {}", self.data.display()));
-        Ok(builder.open(&self.data).await?)
+        let _progress = progress(format!("Opening {}", self.place.data.display()));
+        Ok(builder.open(&self.place.data).await?)
     }
 
     pub async fn bind(&self, access: &Access) -> Result<TcpListener> {

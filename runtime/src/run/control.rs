@@ -81,6 +81,7 @@ impl Runs {
         key.iter().try_for_each(|key| text::check_name(key, "the idempotency key", self.limits()))?;
         let payload = text::payload(payload, "the signal's payload", self.limits())?;
         let mut journal = self.attend(run).await?;
+        self.actors.isolation().check(&journal.state().spec.actor(run.app()))?;
         let result = journal.signal_once(name, payload, key).await;
         journal.conclude(result).await
     }

@@ -5,17 +5,20 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use super::approval::Decision;
+use super::approval::{Asker, Decision};
 use super::payload::{Artifact, Payload};
 use super::start::StartOptions;
 use super::usage::{Budget, Usage};
 use crate::actor::Delivery;
+use crate::app::Verdict;
 use crate::cell::{CellId, Kind};
 use crate::store::record;
+use crate::trail::{Provenance, Trace, Tracer};
 use crate::{Error, ErrorKind, Result, Timestamp};
+use serde_json::Value;
 
 /// Where a run is in its life.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Status {
@@ -59,7 +62,7 @@ impl Status {
 }
 
 /// The run from which another was made.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct Origin {
     /// Its id.
@@ -93,6 +96,9 @@ pub struct Spec {
     pub options: StartOptions,
     /// Of the request that started it, where an idempotency key could bring that again.
     pub fingerprint: Option<String>,
+    pub provenance: Provenance,
+    /// The node whose checkpoint a flow that is replayed goes back to.
+    pub replay_from: Option<String>,
 }
 
 impl Spec {
@@ -100,10 +106,37 @@ impl Spec {
         CellId::new(Kind::Actor, app, &self.class, &self.name)
     }
 
+    /// Its actor, as `class/name`.
+    pub fn agent(&self) -> String {
+        format!("{}/{}", self.class, self.name)
+    }
+
+    /// The span that its effects and children belong to.
+    pub fn trace(&self, tracer: &Tracer) -> Option<Trace> {
+        tracer.begin(self.provenance.trace.as_ref(), || self.id.clone())
+    }
+
+    /// Adds what each of its spans has to the object `attributes`.
+    pub fn attributes(&self, app: &str, mut attributes: Value) -> Value {
+        let Self { id, class, name, handler, provenance, .. } = self;
+        for (key, value) in [
+            ("app", app),
+            ("run", id),
+            ("class", class),
+            ("actor", name),
+            ("handler", handler),
+            ("principal", &provenance.principal),
+        ] {
+            attributes[format!("torpor.{key}")] = value.into();
+        }
+        attributes
+    }
+
     /// Puts it in the tree of `other`, at the same depth and within its limits.
     pub fn descend_from(&mut self, other: &Self) {
         (self.root, self.depth) = (other.root.clone(), other.depth);
         self.budget = self.budget.within(other.budget);
+        self.options.on_behalf_of.clone_from(&other.options.on_behalf_of);
     }
 
     pub fn stop_grace(&self) -> Duration {
@@ -159,6 +192,9 @@ pub struct Marks {
     /// The messages that the run now holds, in place of those that it held.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub messages: Option<Vec<Delivery>>,
+    /// The entry of the request for approval whose decision it took.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub approval: Option<u64>,
 }
 
 /// What made a waiting run ready.
@@ -221,9 +257,15 @@ pub enum Event {
     #[serde(rename = "usage")]
     Charged { effect: u64, source: String, usage: Usage },
     #[serde(rename = "approval.requested")]
-    ApprovalRequested { kind: String, reason: String, subject: Payload, deadline: Option<Timestamp> },
+    ApprovalRequested { kind: String, asker: Asker, reason: String, subject: Payload, deadline: Option<Timestamp> },
     #[serde(rename = "approval.decided")]
-    Decided(Decision),
+    Decided {
+        approval: u64,
+        #[serde(flatten)]
+        decision: Decision,
+    },
+    #[serde(rename = "policy.ruled")]
+    Ruled { verdict: Verdict, reason: Option<String> },
     #[serde(rename = "slot.granted")]
     Granted { pool: String },
     #[serde(rename = "note")]

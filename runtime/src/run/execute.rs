@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::event::{Event, Origin, Outcome, Status};
-use super::guest::RunScope;
+use super::guest::{Exit, RunScope};
 use super::journal::{Journal, LEASE};
 use super::payload::{Artifact, Payload};
 use super::scheduler::{Slot, Ticket};
@@ -74,9 +74,23 @@ impl Runs {
         life.barrier().wait().await
     }
 
-    async fn call_guest(&self, scope: RunScope, input: Payload) -> Result<(RunScope, Result<String>)> {
+    async fn call_guest(&self, mut scope: RunScope, input: Payload) -> Result<(RunScope, Result<String>)> {
         let (class, worker, app) = (scope.class.clone(), scope.worker.clone(), scope.run.app());
         let (input, actor) = (input.text(&self.cells, app).await?, scope.spec.actor(app));
+        if let Some(graph) = scope.deployment.flow(&class, &scope.spec.handler).cloned() {
+            let flow = tokio::select! {
+                flow = (self.flows)(&mut scope, graph, input) => flow,
+                () = worker.halted() => Err(Exit::Halt(Halt::Done)),
+            };
+            let result = flow.unwrap_or_else(|exit| match exit {
+                Exit::Answer(answer) => answer,
+                Exit::Halt(reason) => {
+                    worker.halt(reason);
+                    Err(Error::stopping())
+                }
+            });
+            return Ok((scope, result.and_then(|json| checked_result(&json, &class))));
+        }
         let made =
             self.sandbox.instantiate_with(&class.component.code, &class.grants, &actor, Some(&scope.replay)).await;
         let mut instance = match made {
@@ -186,8 +200,14 @@ impl RunScope {
     fn start_again(&self, input: &str, options: &StartOptions) -> Result<Start> {
         let (spec, deployment) = (&self.spec, self.runs.apps.current(self.run.app())?);
         let class = deployment.class(&spec.class)?;
-        class.check_run(&spec.handler)?;
-        let mut next = Start::unrestricted(&spec.actor(self.run.app()), class, &spec.handler, input, options)?;
+        let mut next = Start::unrestricted(
+            &spec.actor(self.run.app()),
+            class,
+            &spec.handler,
+            input,
+            options,
+            spec.provenance.clone(),
+        )?;
         next.spec.origin = Some(Origin { run: spec.id.clone(), by: "continue".into() });
         (next.spec.inbox, next.spec.parent) = (spec.inbox, spec.parent.clone());
         if spec.parent.is_some() {

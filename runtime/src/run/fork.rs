@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 
+use super::admission::Application;
 use super::event::{Event, Origin, Spec, Status};
 use super::journal::{Child, Head, Journal};
 use super::log::{self, Cursor};
@@ -12,13 +13,14 @@ use super::start::Start;
 use super::state::State;
 use super::{RunInfo, Runs, cell};
 use crate::actor::key_reused;
-use crate::cell::CellId;
+use crate::cell::{CellId, Turn};
 use crate::store::keys::Table;
 use crate::store::{Scan, record};
+use crate::trail::Provenance;
 use crate::{ErrorKind, Result, text};
 
 /// Which version of the app a new run is on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Code {
@@ -29,7 +31,7 @@ pub enum Code {
 }
 
 /// How a new run is made from another.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Rerun {
     /// With the entries up to and including this one.
     Fork(u64),
@@ -39,22 +41,25 @@ pub enum Rerun {
     Redrive,
     /// As a redrive, but a new run each time.
     Replay,
+    /// As a replay, of a flow that has ended in any way, from the checkpoint before that node.
+    ReplayFrom(String),
 }
 
 impl Rerun {
-    fn name(self) -> &'static str {
+    fn name(&self) -> &'static str {
         match self {
             Self::Fork(_) => "fork",
             Self::Restart => "restart",
             Self::Redrive => "redrive",
-            Self::Replay => "replay",
+            Self::Replay | Self::ReplayFrom(_) => "replay",
         }
     }
 
-    fn check(self, State { spec, status, last_seq, .. }: &State) -> Result<()> {
+    fn check(&self, State { spec, status, last_seq, .. }: &State) -> Result<()> {
         let fault = match self {
             _ if spec.inbox => "drains its actor's inbox, which only one run can; redrive its dead letters".into(),
-            Self::Fork(seq) if seq > *last_seq => format!("has entries 0 to {last_seq}, and no entry {seq}"),
+            Self::ReplayFrom(_) if !status.has_ended() => "has not ended; cancel it first".into(),
+            Self::Fork(seq) if seq > last_seq => format!("has entries 0 to {last_seq}, and no entry {seq}"),
             Self::Redrive | Self::Replay if !matches!(status, Status::Failed | Status::TimedOut) => {
                 format!(
                     "is {}, and only one that failed or timed out can be taken up; fork or restart it",
@@ -74,6 +79,7 @@ impl Runs {
         how: Rerun,
         code: Code,
         key: Option<&str>,
+        provenance: Provenance,
     ) -> Result<RunInfo> {
         let (app, state) = (source.app(), self.head(source).await?.state);
         how.check(&state)?;
@@ -84,8 +90,20 @@ impl Runs {
         let input = log::input(&self.cells.view(source).await?).await?;
         let (spec, input) = (&state.spec, input.text(&self.cells, app).await?);
 
-        let mut start =
-            Start::new(&spec.actor(app), deployment.class(&spec.class)?, &spec.handler, &input, &spec.options)?;
+        let mut start = Start::new(
+            &spec.actor(app),
+            deployment.class(&spec.class)?,
+            &spec.handler,
+            &input,
+            &spec.options,
+            provenance,
+        )?;
+        if let Rerun::ReplayFrom(node) = &how {
+            let graph = deployment.flow(deployment.class(&spec.class)?, &spec.handler);
+            let nodes = graph.iter().flat_map(|graph| &graph.nodes).map(|node| (node.name.clone(), ())).collect();
+            deployment.find(&nodes, "node in this run's flow named", node)?;
+            start.spec.replay_from = Some(node.clone());
+        }
         start.spec.origin = Some(Origin { run: spec.id.clone(), by: how.name().into() });
         if how == Rerun::Redrive {
             start.identify(&[how.name(), &spec.id]);
@@ -105,8 +123,8 @@ impl Runs {
                 }
                 return journal.commit().await.map(|()| info);
             }
-            let info = runs.inherit(&source, &state, how, start.spec).await?;
-            if matches!(how, Rerun::Redrive | Rerun::Replay) {
+            let info = runs.inherit(&source, &state, &how, start.spec).await?;
+            if !matches!(how, Rerun::Fork(_)) {
                 let mut journal = runs.journal(&source).await?;
                 journal.head.redriven_as.get_or_insert(info.id.clone());
                 journal.commit().await?;
@@ -117,9 +135,9 @@ impl Runs {
     }
 
     /// Copies the log a page to a turn. The run exists only once the last of them has written its head.
-    async fn inherit(self: &Arc<Self>, source: &CellId, from: &State, how: Rerun, spec: Spec) -> Result<RunInfo> {
+    async fn inherit(self: &Arc<Self>, source: &CellId, from: &State, how: &Rerun, spec: Spec) -> Result<RunInfo> {
         let (run, view) = (cell(source.app(), &spec.id)?, self.cells.view(source).await?);
-        let last_seq = if let Rerun::Fork(seq) = how { seq } else { from.last_seq };
+        let last_seq = if let Rerun::Fork(seq) = how { *seq } else { from.last_seq };
         let (mut cursor, mut head) = (Cursor::default(), None);
         loop {
             let turn = self.cells.turn(&run).await?;
@@ -144,9 +162,14 @@ impl Runs {
             }
             if cursor.seq > last_seq {
                 let spec = Spec { seed: from.spec.seed.clone(), ..spec };
+                let ruling = match self.apply(run.app(), Application::of(&spec, true)).await {
+                    Ok(ruling) => ruling,
+                    Err(denial) => return discard(journal.turn).await.and(Err(denial)),
+                };
                 let retry = !matches!(how, Rerun::Fork(_));
                 journal.append_at(&Event::Forked { run: spec, retry }, journal.now()).await?;
                 journal.adopt_children(from.outcome.is_some()).await?;
+                journal.obey(ruling).await?;
                 return journal.announce().await;
             }
             head = Some(journal.head);
@@ -177,6 +200,14 @@ impl Runs {
         }
         journal.conclude(result).await
     }
+}
+
+/// Removes what earlier turns copied for a run that is not to be.
+async fn discard(mut turn: Turn) -> Result<()> {
+    turn.roll_back();
+    super::payload::forget_references(&mut turn).await?;
+    turn.erase().await?;
+    turn.commit().await
 }
 
 impl Journal {

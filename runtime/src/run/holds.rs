@@ -5,16 +5,38 @@ use serde::{Deserialize, Serialize};
 use super::event::{Event, Waker};
 use super::journal::{AsTurn, Journal};
 use super::mail::Mail;
-use crate::Result;
-use crate::cell::{CellId, Kind, Turn};
+use crate::cell::{CellId, Cells, Kind, Turn};
 use crate::store::keys::{self, Table};
 use crate::store::{Scan, record};
+use crate::{Result, Timestamp};
 
 /// What a run sends to a pool, with its claim. Stored by position: add variants at the end.
 #[derive(Serialize, Deserialize)]
 pub enum PoolMail {
     Acquire(String),
     Release(String),
+}
+
+/// Its key is the run's id and the run's own name for it; for an outside caller, nothing and the slot's id.
+#[derive(Serialize, Deserialize)]
+pub enum PoolClaim {
+    Waiting(u64),
+    /// An outside caller's has its expiry.
+    Held(Option<Timestamp>),
+}
+
+/// The run that has each slot of a pool; `None` for an outside caller. A long queue hides some.
+pub async fn holders(cells: &Cells, app: &str, pool: &str) -> Result<Vec<Option<String>>> {
+    let mut holders = Vec::new();
+    for (key, claim) in
+        cells.view(&pool_cell(app, pool)).await?.scan(Table::PoolClaims, Scan::all().limit(10_000)).await?
+    {
+        if let PoolClaim::Held(_) = record::decode(&claim)? {
+            holders
+                .push(String::from_utf8_lossy(&key).split('\0').next().filter(|run| !run.is_empty()).map(Into::into));
+        }
+    }
+    Ok(holders)
 }
 
 pub fn pool_cell(app: &str, pool: &str) -> CellId {

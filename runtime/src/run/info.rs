@@ -8,16 +8,18 @@ use serde_json::value::RawValue;
 use super::event::{Origin, Status};
 use super::journal::{Head, LEASE};
 use super::payload::Artifact;
+use super::report::Ending;
+use super::tool_calls::Checkpoint;
 use super::usage::{self, Usage};
 use super::{QueuePlace, Runs, no_such_run};
 use crate::cell::{CellId, View};
-use crate::{Error, Result, Timestamp, text};
+use crate::{Error, Result, Timestamp, Usd, Verdict, text};
 
 /// A run that a turn has started appears a moment after that turn's caller has its id.
 const ARRIVAL_PATIENCE: Duration = Duration::from_millis(500);
 
 /// What is durable of a run.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct RunInfo {
     /// Its id.
@@ -41,13 +43,33 @@ pub struct RunInfo {
     pub version: u64,
     /// From 0, critical, to 4, backlog.
     pub priority: u8,
+    /// On whose authority it acts.
+    pub principal: String,
+    /// The id that its caller gave the job.
+    pub job_id: Option<String>,
+    /// How it ended.
+    pub outcome: Option<Ending>,
+    /// Policy's last word on it.
+    pub verdict: Verdict,
+    /// The reason for a verdict to deny or to pause.
+    pub reason: Option<String>,
+    /// How many incidents it has.
+    pub incidents: u32,
+    /// What it has cost so far, without its children.
+    pub cost_usd: Usd,
+    /// The node at which a flow has failed.
+    pub node: Option<String>,
+    /// Where it stood after its last tool call.
+    pub checkpoint: Option<Checkpoint>,
+    /// The tool that it is calling.
+    pub current_tool: Option<String>,
     /// Which attempt this is, from 1.
     pub attempt: u32,
     /// Whether an operator has paused it.
     pub paused: bool,
     /// Whether it has been told to stop, and is in its grace.
     pub stopping: bool,
-    /// What it waits for: `signal:NAME`, `run:ID`, `messages`, `approval`, `slot:POOL`, or `*` for any of many.
+    /// What it waits for: `signal:NAME`, `run:ID`, `messages`, `approval`, `slot:POOL`, `resume`, or `*` for many.
     pub waiting_on: Vec<String>,
     /// When its sleep, time-out or back-off ends.
     pub wake_at: Option<Timestamp>,
@@ -87,8 +109,21 @@ pub struct RunInfo {
     pub redriven_as: Option<String>,
 }
 
+/// The result of a run, with its type.
+#[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
+#[non_exhaustive]
+pub struct Output {
+    /// Where it is stored.
+    #[serde(flatten)]
+    pub artifact: Artifact,
+    /// The JSON Schema that its handler declares for it.
+    pub schema: serde_json::Value,
+    /// The result, as JSON.
+    pub value: Box<RawValue>,
+}
+
 /// A worker's hold on a run.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct Lease {
     /// The process that has it.
@@ -98,8 +133,14 @@ pub struct Lease {
 }
 
 impl RunInfo {
-    pub(super) fn of(Head { state, heartbeat_at, redriven_as }: Head) -> Self {
-        let approval = state.pending_approval().map(|awaited| format!("{}-{}", state.spec.id, awaited.seq));
+    pub(crate) fn of(
+        Head { mut state, heartbeat_at, redriven_as, incidents, checkpoint, current_tool, node, .. }: Head,
+    ) -> Self {
+        if state.is_held() {
+            state.waiting_on = vec![if state.verdict == Verdict::Pause { "resume" } else { "approval" }.into()];
+        }
+        let outcome = state.ending();
+        let approval = state.pending_approvals().next().map(|awaited| format!("{}-{}", state.spec.id, awaited.seq));
         let (status, spec, ended) = (state.shown_status(), state.spec, state.outcome.is_some());
         let (artifact, error, limit_hit, continued_as) = match state.outcome {
             Some(outcome) => (outcome.output, outcome.error, outcome.limit_hit, outcome.continued_as),
@@ -116,6 +157,16 @@ impl RunInfo {
             handler: spec.handler,
             version: spec.version,
             priority: spec.priority,
+            principal: spec.provenance.principal,
+            job_id: spec.options.job_id,
+            outcome,
+            verdict: state.verdict,
+            reason: state.reason,
+            incidents,
+            cost_usd: Usd::from_nanos(state.usage.cost_nanousd),
+            node,
+            checkpoint,
+            current_tool: current_tool.filter(|_| !ended),
             attempt: state.attempt,
             paused: state.paused,
             stopping: state.stop.is_some() && !ended,
@@ -149,6 +200,16 @@ impl Runs {
         tokio::time::timeout(ARRIVAL_PATIENCE, found).await.unwrap_or_else(|_| Err(no_such_run(run)))
     }
 
+    pub async fn output(&self, run: &CellId) -> Result<Output> {
+        let state = self.head(run).await?.state;
+        let none = || crate::ErrorKind::NotFound.error(format!("run {} has left no result", run.name()));
+        let artifact = state.outcome.and_then(|outcome| outcome.output).ok_or_else(none)?;
+        let (deployment, spec) = (self.apps.version(run.app(), state.spec.version).await?, state.spec);
+        let class = deployment.class(&spec.class)?;
+        let schema = class.find(&class.info.runs, "run handler", &spec.handler)?.output.clone();
+        Ok(Output { value: text::raw_json(artifact.text(&self.cells, run.app()).await?), artifact, schema })
+    }
+
     /// The run once it has ended, or as it is after `wait` of real time.
     pub async fn info(&self, run: &CellId, wait: Duration) -> Result<RunInfo> {
         let mut head = self.head(run).await?;
@@ -165,6 +226,10 @@ impl Runs {
 
     pub(super) async fn with_output(&self, run: &CellId, head: Head) -> Result<RunInfo> {
         let info = RunInfo::of(head);
+        if info.status.has_ended() {
+            // Whoever sees the end finds the run's place free, its cost counted and its audit entry there.
+            self.cells.delivered(run, &crate::trail::governor(run.app())).await;
+        }
         let output = match &info.artifact {
             Some(artifact) => text::raw_json(artifact.text(&self.cells, run.app()).await?),
             None => Box::default(),

@@ -10,7 +10,8 @@ use super::event::{Event, Spec, Status, Stored, Waker};
 use super::payload::Payload;
 use super::scheduler::Ticket;
 use super::state::State;
-use super::{Runs, list, no_such_run};
+use super::tool_calls::Checkpoint;
+use super::{Runs, deadlock, list, no_such_run, payload};
 use crate::cell::{CellId, Durable, Turn, View, Work};
 use crate::store::keys::{self, Index, Table};
 use crate::store::record;
@@ -28,6 +29,15 @@ pub struct Head {
     pub heartbeat_at: Timestamp,
     /// The run that has taken up this one after it failed, which is then no longer a dead run.
     pub redriven_as: Option<String>,
+    /// When to look whether it waits in a cycle.
+    pub look_at: Option<Timestamp>,
+    pub incidents: u32,
+    pub checkpoint: Option<Checkpoint>,
+    /// The tool call that began last, while any is under way.
+    pub current_tool: Option<String>,
+    /// The node at which a flow has failed.
+    pub node: Option<String>,
+    pub nodes_completed: u64,
 }
 
 /// A run that this one started or waits for.
@@ -66,7 +76,7 @@ impl Head {
         let renewal = running.then(|| self.heartbeat_at + HEARTBEAT);
         Before {
             listing: Some(list::Listing::of(self)),
-            due: self.state.next_due().into_iter().chain(renewal).min(),
+            due: self.state.next_due().into_iter().chain(renewal).chain(self.look_at).min(),
             ready: self.state.is_ready(),
             unfinished: running || self.state.is_ready(),
             next_seq: self.state.last_seq + 1,
@@ -103,9 +113,24 @@ impl<T: AsTurn> Journal<T> {
 
     /// Writes entry 0.
     pub fn create(runs: &Arc<Runs>, mut turn: T, spec: Spec, input: Payload, at: Timestamp) -> Result<Self> {
-        let entry = Stored::new(at, &Event::Started { run: spec.clone(), input })?;
+        let started = Event::Started { run: spec.clone(), input };
+        payload::refer(turn.borrow_mut(), &started, Some(&()));
+        let entry = Stored::new(at, &started)?;
         turn.borrow_mut().put_record(Table::RunLog, &keys::numbered(b"", 0), &entry);
-        Ok(Self::unsaved(runs, turn, Head { state: State::new(spec, at), heartbeat_at: at, redriven_as: None }))
+        let (redriven_as, look_at, incidents, checkpoint, current_tool, node, nodes_completed) = Default::default();
+        let state = State::new(spec, at);
+        let head = Head {
+            state,
+            heartbeat_at: at,
+            redriven_as,
+            look_at,
+            incidents,
+            checkpoint,
+            current_tool,
+            node,
+            nodes_completed,
+        };
+        Ok(Self::unsaved(runs, turn, head))
     }
 
     /// Goes on with a run of which nothing but entries has been written yet.
@@ -156,7 +181,12 @@ impl<T: AsTurn> Journal<T> {
         self.head.state.apply(event, at);
         let (seq, turn) = (self.head.state.last_seq, self.turn.borrow_mut());
         turn.put_record(Table::RunLog, &keys::numbered(b"", seq), &Stored::new(at, event)?);
+        payload::refer(turn, event, Some(&()));
+        self.head.look_at.take_if(|_| self.head.state.waiting_on.is_empty());
         match event {
+            Event::Suspended { on, .. } => {
+                self.head.look_at = deadlock::is_up_to_runs(on).then(|| at + deadlock::PATIENCE)
+            }
             Event::Leased { .. } => self.head.heartbeat_at = at,
             Event::Signal { name, .. } => turn.put_record(Table::Signals, &signal_key(name, seq), &at),
             Event::ChildEnded { run, .. } => {

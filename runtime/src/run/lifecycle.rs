@@ -24,7 +24,16 @@ impl<T: AsTurn> Journal<T> {
         self.buffer_signal(name, payload).await
     }
 
-    pub fn check_signal_room(&self) -> Result<()> {
+    /// For mail, which waits while the run's actor is isolated.
+    pub fn check_signal_mail(&self) -> Result<()> {
+        self.runs
+            .actors
+            .isolation()
+            .defer(&self.state().spec.actor(self.view().id().app()))
+            .and(self.check_signal_room())
+    }
+
+    fn check_signal_room(&self) -> Result<()> {
         if self.state().signals < MAX_SIGNALS || self.state().outcome.is_some() {
             return Ok(());
         }
@@ -49,7 +58,7 @@ impl<T: AsTurn> Journal<T> {
         if state.stop.is_some() {
             return Ok(());
         }
-        if state.lease == 0 && state.progress.effects == 0 {
+        if state.is_held() || (state.lease == 0 && state.progress.effects == 0) {
             self.cancel_children().await?;
             return self.end(outcome).await;
         }
@@ -92,6 +101,7 @@ impl<T: AsTurn> Journal<T> {
         self.append(Event::Ended(outcome.clone())).await?;
         self.runs.workers.dismiss(self.view().id());
         self.release_all().await?;
+        Box::pin(self.report(&outcome)).await?;
         if self.state().stop.is_some() {
             self.cancel_children().await?;
         }
@@ -157,6 +167,8 @@ impl<T: AsTurn> Journal<T> {
     /// Does whatever has fallen due.
     pub async fn on_timer(&mut self) -> Result<()> {
         self.check_lease().await?;
+        self.lapse_approvals().await?;
+        self.check_deadlock().await?;
         let (state, now) = (self.state(), self.now());
         if let Some(stop) =
             state.stop.as_ref().filter(|stop| stop.deadline.is_some_and(|at| at <= now) && state.outcome.is_none())

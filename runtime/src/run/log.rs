@@ -18,7 +18,7 @@ const PAGE_ROWS: usize = 512;
 const PAGE_BYTES: usize = 1 << 20;
 
 /// One entry of a run's log.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct LogEntry {
     /// The run's id.

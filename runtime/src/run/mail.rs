@@ -7,9 +7,12 @@ use serde::{Deserialize, Serialize};
 
 use super::event::{Event, Outcome, Status, Waker};
 use super::journal::{AsTurn, Child, Head, Journal};
+
+use super::scores::Score;
 use super::start::Start;
 use super::usage::{self, Share};
 use super::{Runs, cell, no_such_run};
+use crate::app::Verdict;
 use crate::cell::Turn;
 use crate::store::keys::{self, Table};
 use crate::store::record;
@@ -51,6 +54,11 @@ pub enum Mail {
         pool: String,
         claim: String,
     },
+    /// The pause that held the run may be over.
+    Release,
+    Scored(Score),
+    /// An incident as JSON, and what it is about.
+    Raise(String, String),
 }
 
 /// A run that is to be told of another's end.
@@ -86,9 +94,9 @@ impl Mail {
 impl Runs {
     pub(super) async fn receive(self: &Arc<Self>, turn: &mut Turn, (sent_at, mail): (Timestamp, Mail)) -> Result<()> {
         let mut journal = match (Head::read(turn).await?, mail) {
-            (None, Mail::Start(start)) => self.create(turn, *start).await?,
+            (None, Mail::Start(start)) => self.create(turn, *start, false).await?,
             // A run reads its inbox when it starts, so it needs no word of messages before that.
-            (None, Mail::Messages) => return Ok(()),
+            (None, Mail::Messages | Mail::Release | Mail::Scored(_) | Mail::Raise(..)) => return Ok(()),
             (None, _) if turn.now() < sent_at.max(self.started_at) + PATIENCE => {
                 return Err(ErrorKind::Overloaded.error("the run does not exist yet"));
             }
@@ -105,7 +113,7 @@ impl Runs {
             (Some(head), mail) => {
                 let mut journal = Journal::resume(self, turn, head);
                 if matches!(mail, Mail::Signal { .. }) {
-                    journal.check_signal_room()?;
+                    journal.check_signal_mail()?;
                 }
                 journal.check_lease().await?;
                 journal.receive(mail).await?;
@@ -118,9 +126,15 @@ impl Runs {
 
 impl<T: AsTurn> Journal<T> {
     async fn receive(&mut self, mail: Mail) -> Result<()> {
+        match &mail {
+            Mail::Scored(score) => self.turn().put_json(Table::Scores, score.evaluator.as_bytes(), score),
+            Mail::Raise(about, incident) => self.raise(about, crate::text::from_json(incident)?).await?,
+            _ => {}
+        }
         let Some(outcome) = self.state().outcome.clone() else {
             return match mail {
-                Mail::Start(_) | Mail::Share { .. } => Ok(()),
+                Mail::Release if self.state().verdict == Verdict::Pause => self.apply_again().await,
+                Mail::Start(_) | Mail::Share { .. } | Mail::Release | Mail::Scored(_) | Mail::Raise(..) => Ok(()),
                 Mail::Granted { pool, claim } => self.take_slot(&pool, &claim).await,
                 Mail::Signal { name, payload } => self.signal(name, payload).await,
                 Mail::PassedSignal { name, payload } => {

@@ -1,23 +1,34 @@
 //! Runs: durable functions of actors. Each is a cell whose log is its only state, and resumes by replay.
 
+mod admission;
 mod approval;
+pub mod causes;
 mod control;
+mod deadlock;
 mod event;
 mod execute;
 mod fork;
 mod guest;
 mod holds;
+mod incidents;
 mod info;
+mod job;
 mod journal;
 mod lifecycle;
 mod list;
 mod log;
 mod mail;
+mod notice;
 mod payload;
+mod report;
+pub mod requests;
 mod scheduler;
+mod scores;
 mod start;
 mod state;
+mod throttle;
 mod tokens;
+mod tool_calls;
 mod topics;
 mod tripwire;
 mod usage;
@@ -30,20 +41,29 @@ use bytes::Bytes;
 use futures_util::future::{BoxFuture, FutureExt};
 use serde::Serialize;
 
-pub use self::approval::{Approval, Decision};
+pub use self::admission::{Application, Petition, RUNNER_PAUSED, Ruling, Standing};
+pub use self::approval::{Approval, Asker, Decision, Question, locate as locate_approval};
 pub use self::event::{Effect, Event, Marks, Origin, Status};
 pub use self::fork::{Code, Rerun};
 pub use self::guest::{Answer, Exit, Finding, Flow, RunScope, Wait, refuse, result_of};
 pub(crate) use self::guest::{effect, scope};
-pub use self::holds::{PoolMail, grant, pool_cell};
-pub use self::info::{Lease, RunInfo};
+pub use self::holds::{PoolClaim, PoolMail, grant, holders, pool_cell};
+pub use self::info::{Lease, Output, RunInfo};
+pub use self::job::Job;
 use self::journal::Unfinished;
-pub use self::journal::{Head, Journal};
+pub use self::journal::{Child, Head, Journal};
 pub use self::list::RunFilter;
 pub use self::log::LogEntry;
+pub use self::mail::Mail;
+pub use self::notice::{Charge, Evaluation, EvaluationPoint, Notice};
 pub use self::payload::Artifact;
+pub use self::report::{Ending, Report, RunEvent};
 use self::scheduler::{Scheduler, Ticket};
-pub use self::start::StartOptions;
+pub use self::scores::Score;
+pub use self::start::{Start, StartOptions, rejection};
+pub use self::state::State;
+pub use self::throttle::Pressure;
+pub use self::tool_calls::{Checkpoint, ToolUse};
 pub use self::topics::{Follower, TopicInfo, Topics};
 use self::tripwire::Tripwire;
 pub use self::usage::{Need, Usage, cost};
@@ -56,7 +76,11 @@ use crate::store::keys::{self, Index};
 use crate::store::{Scan, record};
 use crate::{Error, ErrorKind, Limit, Result, Timestamp, text};
 
+/// Executes a flow with its input, in place of a guest.
+pub type FlowEngine = for<'a> fn(&'a mut RunScope, Arc<crate::app::Graph>, String) -> BoxFuture<'a, Flow<Answer>>;
+
 pub struct Runs {
+    flows: FlowEngine,
     pub cells: Arc<Cells>,
     pub apps: Arc<Apps>,
     pub actors: Arc<Actors>,
@@ -74,7 +98,7 @@ pub struct Runs {
 }
 
 /// Where a run joined the queue.
-#[derive(Clone, Copy, Debug, Serialize)]
+#[derive(Clone, Copy, Debug, Serialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct QueuePlace {
     /// 0 if a slot was free for it; 1 if it was the next to get one.
@@ -98,16 +122,18 @@ fn no_such_run(run: &CellId) -> Error {
 }
 
 impl Runs {
-    pub fn new(actors: Arc<Actors>, sandbox: Arc<Sandbox>, slots: u32) -> Arc<Self> {
+    pub fn new(actors: Arc<Actors>, sandbox: Arc<Sandbox>, slots: u32, flows: FlowEngine) -> Arc<Self> {
         let (cells, apps, deployed) = (actors.cells.clone(), actors.apps.clone(), actors.apps.clone());
         let concurrency = move |app: &str, class: &str| deployed.limit(app, class, Limit::ConcurrentRuns) as usize;
         let runs = Arc::new(Self {
+            flows,
+            scheduler: Arc::new(Scheduler::new(slots as usize, Box::new(concurrency), cells.clock.clone())),
             started_at: cells.clock.now(),
             cells,
             apps,
             actors,
             sandbox,
-            scheduler: Arc::new(Scheduler::new(slots as usize, Box::new(concurrency))),
+
             workers: Workers::new(slots as usize),
             tripwire: Tripwire::default(),
             tokens: Default::default(),
@@ -159,6 +185,10 @@ impl Runs {
         QueuePlace { queue_position: position as u64, estimated_start: self.cells.clock.now() + wait }
     }
 
+    pub fn pressure(&self, app: &str) -> Pressure {
+        self.scheduler.pressure(app)
+    }
+
     /// `None` while any run is queued or working. Two equal marks mean that none was in between.
     pub fn idle_mark(&self) -> Option<u64> {
         self.reclaimed.load(Ordering::SeqCst).then(|| self.scheduler.idle_mark())?
@@ -176,5 +206,9 @@ impl Behaviour for Runs {
 
     fn accept<'a>(self: Arc<Self>, turn: &'a mut Turn, _: &'a CellId, body: Bytes) -> BoxFuture<'a, Result<()>> {
         async move { self.receive(turn, record::decode(&body)?).await }.boxed()
+    }
+
+    fn answer(self: Arc<Self>, run: CellId, request: Bytes) -> BoxFuture<'static, Result<Bytes>> {
+        async move { self.answer_request(&run, &request).await }.boxed()
     }
 }

@@ -5,15 +5,17 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
+use super::event::Event;
 use crate::app::blobs::{self, Shelf};
-use crate::cell::Cells;
+use crate::cell::{Cells, Turn};
+use crate::store::keys::{self, Index};
 use crate::store::record;
 use crate::{Result, text};
 
 const MAX_INLINE_BYTES: usize = 16 << 10;
 
 /// A reference to content in an app's artifact store.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct Artifact {
     /// The content's SHA-256, in hex.
@@ -57,6 +59,36 @@ impl Payload {
         match self {
             Self::Value(json) => Ok(json.get().into()),
             Self::Artifact(artifact) => artifact.text(cells, app).await,
+        }
+    }
+}
+
+/// Notes that the turn's run refers to the artifact of an entry, if that has one; with `None`, that it no longer does.
+pub fn refer(turn: &mut Turn, event: &Event, entry: Option<&()>) {
+    let artifact = match event {
+        Event::Started { input: Payload::Artifact(artifact), .. }
+        | Event::EffectCompleted { output: Payload::Artifact(artifact), .. }
+        | Event::Signal { payload: Payload::Artifact(artifact), .. }
+        | Event::Note { payload: Payload::Artifact(artifact), .. }
+        | Event::ApprovalRequested { subject: Payload::Artifact(artifact), .. } => Some(artifact),
+        Event::Ended(outcome) | Event::ChildEnded { outcome, .. } => outcome.output.as_ref(),
+        _ => None,
+    };
+    if let Some(Artifact { digest, .. }) = artifact {
+        turn.set_index(Index::References, &keys::names(&[turn.id().app(), digest, turn.id().name()]), entry);
+    }
+}
+
+/// Takes back all references of the turn's run.
+pub async fn forget_references(turn: &mut Turn) -> Result<()> {
+    let mut cursor = super::log::Cursor::default();
+    loop {
+        cursor.read_page(turn).await?;
+        if cursor.needs_page() {
+            return Ok(());
+        }
+        while !cursor.needs_page() {
+            refer(turn, &cursor.take()?.event()?, None);
         }
     }
 }

@@ -8,7 +8,9 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::event::Spec;
+use super::throttle::{Pressure, Rate};
 use crate::cell::CellId;
+use crate::clock::Clock;
 
 pub const CRITICAL: u8 = 0;
 pub const BACKLOG: u8 = 4;
@@ -42,6 +44,7 @@ pub struct Scheduler {
     changed: Notify,
     slots: usize,
     concurrency: Box<Concurrency>,
+    clock: Clock,
 }
 
 #[derive(Default)]
@@ -61,6 +64,8 @@ struct Share {
     working: usize,
     queued: usize,
     last_served: u64,
+    arrivals: Rate,
+    departures: Rate,
     classes: HashMap<String, Use>,
 }
 
@@ -80,8 +85,8 @@ pub struct Slot {
 }
 
 impl Scheduler {
-    pub fn new(slots: usize, concurrency: Box<Concurrency>) -> Self {
-        Self { state: Mutex::default(), changed: Notify::new(), slots, concurrency }
+    pub fn new(slots: usize, concurrency: Box<Concurrency>, clock: Clock) -> Self {
+        Self { state: Mutex::default(), changed: Notify::new(), slots, concurrency, clock }
     }
 
     /// The slots that runs of a priority may fill. An eighth is kept for critical ones.
@@ -97,6 +102,7 @@ impl Scheduler {
         let share = state.apps.entry(lane.1.clone()).or_default();
         if !state.queued.contains_key(&ticket.run) {
             (state.events, share.queued) = (state.events + 1, share.queued + 1);
+            share.arrivals.count(self.clock.now());
             state.lanes.entry(lane.clone()).or_default().insert(state.events, ticket.run.clone());
             state.queued.insert(ticket.run.clone(), (lane.clone(), state.events));
             self.changed.notify_one();
@@ -118,8 +124,13 @@ impl Scheduler {
         self.state.lock().remove(run);
     }
 
-    pub fn queued(&self, app: &str) -> usize {
-        self.state.lock().apps.get(app).map_or(0, |share| share.queued)
+    pub fn pressure(&self, app: &str) -> Pressure {
+        let now = self.clock.now();
+        self.state.lock().apps.get(app).map_or_else(Pressure::default, |share| Pressure {
+            queued: share.queued as u64,
+            arrivals: share.arrivals.per_second(now),
+            departures: share.departures.per_second(now),
+        })
     }
 
     /// A number that changes with every arrival and grant; `None` while any run is queued or working.
@@ -157,6 +168,7 @@ impl Scheduler {
         (state.working, state.events) = (state.working + 1, state.events + 1);
         (share.working, share.last_served) = (share.working + 1, state.events);
         share.classes.entry(class.clone()).or_default().working += 1;
+        share.departures.count(self.clock.now());
         Some(Slot {
             scheduler: self.clone(),
             ticket: Ticket { run, class, priority },
@@ -206,7 +218,11 @@ mod tests {
     use crate::cell::Kind;
 
     fn scheduler(slots: usize) -> Arc<Scheduler> {
-        Arc::new(Scheduler::new(slots, Box::new(|_, class| if class == "narrow" { 1 } else { usize::MAX })))
+        Arc::new(Scheduler::new(
+            slots,
+            Box::new(|_, class| if class == "narrow" { 1 } else { usize::MAX }),
+            Clock::default(),
+        ))
     }
 
     fn enqueue(scheduler: &Scheduler, app: &str, class: &str, name: &str, priority: u8) -> usize {

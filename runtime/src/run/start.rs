@@ -1,4 +1,4 @@
-//! Starting a run. Whoever asks, a [`Start`] is checked first, and [`Runs::create`] writes entry 0.
+//! Starting a run. Whoever asks, [`Start::new`] checks the input, and [`Runs::create`] applies policy and writes entry 0.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,6 +7,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
+use super::admission::Application;
 use super::event::Spec;
 use super::journal::{AsTurn, Child, Head, Journal};
 use super::mail::{Mail, Watcher};
@@ -15,11 +16,14 @@ use super::scheduler::{BACKLOG, CRITICAL};
 use super::usage::Budget;
 use super::{RunInfo, Runs, cell};
 use crate::actor::{Runner, fingerprint, key_reused};
-use crate::app::Class;
+use crate::app::{Class, Deployment, Source};
 use crate::cell::CellId;
 use crate::clock::whole_ms;
 use crate::store::keys::{self, Table};
+use crate::trail::Deed;
+use crate::trail::Provenance;
 use crate::{ErrorKind, Limit, Result, Usd, text};
+use serde_json::Value;
 
 const DEFAULT_PRIORITY: u8 = 2;
 
@@ -34,6 +38,9 @@ pub struct StartOptions {
     pub(crate) max_tokens_in: Option<u64>,
     pub(crate) max_tokens_out: Option<u64>,
     pub(crate) max_cost_usd: Option<Usd>,
+    pub(crate) job_id: Option<String>,
+    pub(crate) on_behalf_of: Option<String>,
+    pub(crate) summary: Option<String>,
 }
 
 impl StartOptions {
@@ -71,6 +78,21 @@ impl StartOptions {
     pub fn max_cost_usd(self, max: Usd) -> Self {
         Self { max_cost_usd: Some(max), ..self }
     }
+
+    /// The caller's own id for the job. It is in the run's event, and finds its sanitised view.
+    pub fn job_id(self, id: impl Into<String>) -> Self {
+        Self { job_id: Some(id.into()), ..self }
+    }
+
+    /// The end user for whom it is started. Its report and its audit entry name them.
+    pub fn on_behalf_of(self, user: impl Into<String>) -> Self {
+        Self { on_behalf_of: Some(user.into()), ..self }
+    }
+
+    /// What was asked for, in words that the end user may be shown.
+    pub fn summary(self, summary: impl Into<String>) -> Self {
+        Self { summary: Some(summary.into()), ..self }
+    }
 }
 
 /// A run that has been checked, and does not exist yet.
@@ -85,22 +107,34 @@ pub struct Start {
 
 impl Start {
     /// A run of `actor`, whose class that is, with an id of its own and no parent.
-    pub fn new(actor: &CellId, class: &Class, handler: &str, input: &str, options: &StartOptions) -> Result<Self> {
-        class.check_run(handler)?;
-        if class.info.inbox.as_deref() == Some(handler) {
-            let message = format!("`{handler}` drains the actor's inbox, so only a message starts it; send one");
-            return Err(ErrorKind::InvalidRequest.error(message));
-        }
-        Self::unrestricted(actor, class, handler, input, options)
+    pub fn new(
+        actor: &CellId,
+        class: &Class,
+        handler: &str,
+        input: &str,
+        options: &StartOptions,
+        provenance: Provenance,
+    ) -> Result<Self> {
+        class.check_startable(handler)?;
+        Self::unrestricted(actor, class, handler, input, options, provenance)
     }
 
+    /// As [`Start::new`], also of the handler that drains the inbox.
     pub fn unrestricted(
         actor: &CellId,
         class: &Class,
         handler: &str,
         input: &str,
         options: &StartOptions,
+        provenance: Provenance,
     ) -> Result<Self> {
+        let input = text::payload(input, "the input", class.limits())?;
+        class.find(&class.run_schemas, "run handler", handler)?.check_arguments(&input, "the input")?;
+        for (name, what) in
+            [(&options.job_id, "`job_id`"), (&options.on_behalf_of, "`on_behalf_of`"), (&options.summary, "`summary`")]
+        {
+            name.iter().try_for_each(|name| text::check_name(name, what, class.limits()))?;
+        }
         let (limits, id, priority) = (class.limits(), text::random_id(), options.priority.unwrap_or(DEFAULT_PRIORITY));
         if priority > BACKLOG {
             return Err(ErrorKind::InvalidRequest.error("a priority is from 0, critical, to 4, backlog"));
@@ -131,8 +165,10 @@ impl Start {
             stop_grace_ms: limits.get(Limit::StopGrace),
             max_spawns: limits.get(Limit::MaxSpawns),
             fingerprint: None,
+            provenance,
+            replay_from: None,
         };
-        Ok(Self { spec, input: text::payload(input, "the input", limits)?, watchers: Vec::new(), children: Vec::new() })
+        Ok(Self { spec, input, watchers: Vec::new(), children: Vec::new() })
     }
 
     /// Derives the id from `parts`, so that the same start made twice is one run.
@@ -147,20 +183,64 @@ impl Start {
     }
 }
 
+impl Start {
+    /// Checks a source's payload, and makes its run. The same `occasion` gives the same run.
+    pub async fn from_source(
+        deployment: &Deployment,
+        source: &Arc<Source>,
+        payload: &str,
+        event: Value,
+        cause: Provenance,
+    ) -> Result<Self> {
+        let payload = text::payload(payload, "the payload", deployment.class(&source.class)?.limits())?;
+        let (occasion, principal) = (event["id"].as_str().unwrap_or_default().to_owned(), source.principal());
+        let (name, input) = source.address(payload, event).await?;
+        let (actor, class) = deployment.actor(&source.class, &name)?;
+        let provenance = Provenance { source: principal.clone(), occasion: Some(occasion.clone()), ..cause };
+        let mut start = Self::new(&actor, class, &source.handler, &input, &StartOptions::default(), provenance)?;
+        start.identify(&[&principal, &occasion]);
+        Ok(start)
+    }
+}
+
+/// The deed of a source whose payload started nothing.
+pub fn rejection(source: &Source, occasion: &str, error: &crate::Error) -> Deed {
+    let details =
+        serde_json::json!({"occasion": occasion, "code": error.code(), "reason": text::excerpt(error.message(), 500)});
+    Deed::new(&source.principal(), "run.start", "rejected", details)
+}
+
 impl Runs {
     /// Refuses a new run while the app's queue is full. Critical runs have a tenth more room.
-    pub(super) fn check_room(&self, app: &str, spec: &Spec) -> Result<()> {
-        let (limits, queued) = (&self.apps.policy().limits, self.scheduler.queued(app) as u64);
-        let max = self.apps.limit(app, &spec.class, Limit::QueuedRuns);
-        if queued < max + if spec.priority == CRITICAL { max.div_ceil(10) } else { 0 } {
-            return Ok(());
+    pub fn check_room(&self, app: &str, spec: &Spec) -> Result<()> {
+        let (pressure, max) = (self.scheduler.pressure(app), self.apps.limit(app, &spec.class, Limit::QueuedRuns));
+        let (queued, room) = (pressure.queued, max + if spec.priority == CRITICAL { max.div_ceil(10) } else { 0 });
+        if queued >= room {
+            let what = format_args!("the queue of app `{app}`, with {queued} runs,");
+            let full = self.apps.policy().limits.with(Limit::QueuedRuns, max).passed(
+                ErrorKind::Overloaded,
+                Limit::QueuedRuns,
+                what,
+            );
+            return Err(
+                full.with_retry_after(pressure.throttle(spec.priority, max).unwrap_or(pressure.time_to(room - 1)))
+            );
         }
-        let what = format_args!("the queue of app `{app}`, with {queued} runs,");
-        Err(limits.with(Limit::QueuedRuns, max).passed(ErrorKind::Overloaded, Limit::QueuedRuns, what))
+        pressure.throttle(spec.priority, max).map_or(Ok(()), |wait| {
+            let message = format!("the queue of app `{app}` is filling, with {queued} runs; try again in {wait:?}, or with a higher priority");
+            Err(ErrorKind::Overloaded.error(message).with_retry_after(wait))
+        })
     }
 
-    pub(super) async fn create<T: AsTurn>(self: &Arc<Self>, mut turn: T, start: Start) -> Result<Journal<T>> {
+    /// After `Overloaded` or a caller's denial, nothing has been written.
+    pub(super) async fn create<T: AsTurn>(
+        self: &Arc<Self>,
+        mut turn: T,
+        start: Start,
+        has_caller: bool,
+    ) -> Result<Journal<T>> {
         let Start { spec, input, watchers, children } = start;
+        let ruling = self.apply(turn.borrow().id().app(), Application::of(&spec, has_caller)).await?;
         let input = Payload::store(&self.cells, turn.borrow().id().app(), input).await?;
         watchers.iter().for_each(|watcher| turn.borrow_mut().put_record(Table::Watchers, &watcher.key(), watcher));
         for child in children {
@@ -170,7 +250,8 @@ impl Runs {
                 .await?;
         }
         let now = turn.borrow().now();
-        Journal::create(self, turn, spec, input, now)
+        let mut journal = Journal::create(self, turn, spec, input, now)?;
+        journal.obey(ruling).await.map(|()| journal)
     }
 
     /// Starts a run for a caller from outside, and returns once that is durable.
@@ -181,10 +262,11 @@ impl Runs {
         input: &str,
         options: &StartOptions,
         idempotency_key: Option<&str>,
+        provenance: Provenance,
     ) -> Result<RunInfo> {
         let deployment = self.apps.current(app)?;
         let (actor, found) = deployment.actor(class, name)?;
-        let mut start = Start::new(&actor, found, handler, input, options)?;
+        let mut start = Start::new(&actor, found, handler, input, options, provenance)?;
         if let Some(key) = idempotency_key {
             text::check_name(key, "the idempotency key", found.limits())?;
             start.identify(&["key", class, name, key]);
@@ -194,7 +276,7 @@ impl Runs {
     }
 
     /// Creates the run, unless it exists: then the same request gets it as it is now.
-    pub(super) async fn admit(self: &Arc<Self>, app: &str, start: Start) -> Result<RunInfo> {
+    pub async fn admit(self: &Arc<Self>, app: &str, start: Start) -> Result<RunInfo> {
         let (runs, run) = (self.clone(), cell(app, &start.spec.id)?);
         let work = async move {
             let turn = runs.cells.turn(&run).await?;
@@ -204,7 +286,7 @@ impl Runs {
                 return if same { runs.with_output(&run, head).await } else { Err(key_reused()) };
             }
             runs.check_room(run.app(), &start.spec)?;
-            runs.create(turn, start).await?.announce().await
+            runs.create(turn, start, true).await?.announce().await
         };
         self.cells.tasks.serve(work).await
     }
@@ -221,7 +303,14 @@ impl Journal {
 
 impl Runner for Runs {
     fn start_mail(&self, actor: &CellId, class: &Class, handler: &str) -> Result<(CellId, Bytes)> {
-        let mut start = Start::unrestricted(actor, class, handler, "null", &StartOptions::default())?;
+        let mut start = Start::unrestricted(
+            actor,
+            class,
+            handler,
+            "null",
+            &StartOptions::default(),
+            Provenance::through(None, actor, None),
+        )?;
         start.spec.inbox = true;
         start.into_mail(actor.app())
     }

@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::approval::Awaited;
+use super::approval::{Asker, Awaited};
 use super::event::{Effect, Event, Marks, Outcome, Spec, Status, Waker};
 use super::usage::Usage;
 use crate::actor::Delivery;
+use crate::app::Verdict;
 use crate::clock::whole_ms;
 use crate::{Error, Timestamp};
 
@@ -40,7 +41,14 @@ pub struct State {
     /// The messages that it has received and not settled; `None` until it first asks for some.
     pub messages: Option<Vec<Delivery>>,
     pub usage: Usage,
-    pub approval: Option<Awaited>,
+    pub approvals: Vec<Awaited>,
+    /// Policy's last word on it. It does no work while that is not to allow it.
+    pub verdict: Verdict,
+    pub reason: Option<String>,
+    /// Those that completed.
+    pub steps: u64,
+    /// Of the run and of its effects.
+    pub retries: u64,
 }
 
 /// How far the guest has come: what a replay needs.
@@ -137,7 +145,11 @@ impl State {
             signals: 0,
             messages: None,
             usage: Usage::default(),
-            approval: None,
+            approvals: Vec::new(),
+            verdict: Verdict::Allow,
+            reason: None,
+            steps: 0,
+            retries: 0,
         }
     }
 
@@ -168,13 +180,15 @@ impl State {
             }
             Event::Retrying { error, retry_at } => {
                 (self.status, self.wake_at, self.error) = (Status::Retrying, Some(*retry_at), Some(error.clone()));
-                (self.attempt, self.approval) = (self.attempt + 1, None);
+                (self.attempt, self.retries) = (self.attempt + 1, self.retries + 1);
+                self.approvals.retain(|awaited| awaited.asker != Asker::Effect);
                 self.progress.rewind(self.progress.retry_from, self.last_seq);
             }
             Event::Paused {} => self.paused = true,
             Event::Resumed {} => self.paused = false,
             Event::Moved { version } => self.spec.version = *version,
             Event::Stopping { outcome } => {
+                self.approvals.clear();
                 (self.stop, self.paused) =
                     (Some(Stop { outcome: outcome.clone(), deadline: None, told: false }), false);
                 if self.status == Status::Running { self.begin_grace() } else { self.make_ready() }
@@ -185,18 +199,27 @@ impl State {
             }
             Event::EffectStarted { effect } => self.open(effect, 0, None),
             Event::EffectRetrying { effect, retry_at, .. } => {
+                self.retries += 1;
                 self.open(effect, self.step_failures() + 1, Some(*retry_at))
             }
-            Event::EffectCompleted { marks, .. } => self.close(None, marks),
+            Event::EffectCompleted { effect, marks, .. } => {
+                self.steps += u64::from(effect.kind == "step");
+                self.close(None, marks);
+            }
             Event::EffectFailed { error, marks, .. } => self.close(Some(error), marks),
             Event::Signal { .. } => self.signals += 1,
             Event::Charged { usage, .. } => self.usage = self.usage.plus(*usage),
-            Event::ApprovalRequested { deadline, .. } => {
-                self.approval = Some(Awaited { seq: self.last_seq, deadline: *deadline, decision: None })
+            Event::ApprovalRequested { asker, deadline, .. } => self.approvals.push(Awaited {
+                seq: self.last_seq,
+                asker: asker.clone(),
+                deadline: *deadline,
+                decision: None,
+            }),
+            Event::Decided { approval, decision } => {
+                let decided = self.approvals.iter_mut().filter(|awaited| awaited.seq == *approval);
+                decided.for_each(|awaited| awaited.decision = Some(decision.clone()));
             }
-            Event::Decided(decision) => {
-                self.approval.iter_mut().for_each(|awaited| awaited.decision = Some(decision.clone()))
-            }
+            Event::Ruled { verdict, reason } => (self.verdict, self.reason) = (*verdict, reason.clone()),
         }
     }
 
@@ -227,7 +250,7 @@ impl State {
         if error.is_none_or(Error::is_permanent) {
             progress.retry_from = here;
         }
-        self.approval = None;
+        self.approvals.retain(|awaited| Some(awaited.seq) != marks.approval);
         self.signals = self.signals.saturating_sub(marks.signals.len() as u64);
         if marks.messages.is_some() {
             self.messages.clone_from(&marks.messages);
@@ -244,12 +267,26 @@ impl State {
         let first_own = progress.effects + u64::from(retry || progress.open.is_some());
         progress.lineage.retain(|(first, _)| *first < first_own);
         progress.lineage.push((first_own, spec.id.clone()));
-        *self =
-            Self { last_seq: self.last_seq, signals: self.signals, progress, ..Self::new(spec.clone(), self.last_at) };
+        *self = Self {
+            last_seq: self.last_seq,
+            signals: self.signals,
+            steps: self.steps,
+            progress,
+            ..Self::new(spec.clone(), self.last_at)
+        };
     }
 
-    pub fn pending_approval(&self) -> Option<&Awaited> {
-        self.approval.as_ref().filter(|awaited| awaited.decision.is_none() && self.outcome.is_none())
+    pub fn pending_approvals(&self) -> impl Iterator<Item = &Awaited> {
+        self.approvals.iter().filter(|awaited| awaited.decision.is_none() && self.outcome.is_none())
+    }
+
+    pub fn awaited(&self, asker: &Asker) -> Option<&Awaited> {
+        self.approvals.iter().find(|awaited| awaited.asker == *asker)
+    }
+
+    /// Whether policy keeps it from beginning.
+    pub fn is_held(&self) -> bool {
+        self.verdict != Verdict::Allow && self.outcome.is_none()
     }
 
     /// Its working time until `now`, for a run that is at work.
@@ -263,11 +300,11 @@ impl State {
 
     /// The status that callers see.
     pub fn shown_status(&self) -> Status {
-        if self.paused && self.status != Status::Running { Status::Suspended } else { self.status }
+        if (self.paused && self.status != Status::Running) || self.is_held() { Status::Suspended } else { self.status }
     }
 
     pub fn is_ready(&self) -> bool {
-        self.status == Status::Pending && !self.paused
+        self.status == Status::Pending && !self.paused && !self.is_held()
     }
 
     pub fn is_waiting(&self) -> bool {
@@ -283,6 +320,7 @@ impl State {
     /// The next time at which the log alone calls for something.
     pub fn next_due(&self) -> Option<Timestamp> {
         let deadline = self.stop.as_ref().and_then(|stop| stop.deadline).filter(|_| self.outcome.is_none());
-        [self.wake_at, deadline, self.out_of_time_at()].into_iter().flatten().min()
+        let lapses = self.pending_approvals().map(|awaited| awaited.deadline);
+        [self.wake_at, deadline, self.out_of_time_at()].into_iter().chain(lapses).flatten().min()
     }
 }

@@ -10,11 +10,13 @@ use bytes::Bytes;
 use futures_util::future::{BoxFuture, FutureExt};
 use serde::{Deserialize, Serialize};
 
+use super::start::{Start, rejection};
 use crate::actor::{Letter, fingerprint, key_reused};
-use crate::app::{Apps, Deployment};
+use crate::app::{Apps, Cue, Deployment};
 use crate::cell::{Behaviour, CellId, Cells, Kind, Receipt, Turn, View, Work};
 use crate::store::keys::{self, Table};
 use crate::store::{Row, Scan, record};
+use crate::trail::{Provenance, Word, governor};
 use crate::{ErrorKind, Limit, Limits, Page, Paging, Result, text};
 
 const PAGE_FOLLOWERS: usize = 256;
@@ -25,7 +27,7 @@ const MAX_FOLLOWERS_AT_ONCE: usize = 10_000;
 const FULL_PAUSE: Duration = Duration::from_secs(1);
 
 /// An actor that gets a topic's messages.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Follower {
@@ -38,7 +40,7 @@ pub struct Follower {
 }
 
 /// The state of a topic.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct TopicInfo {
     /// How many followers it has.
@@ -54,7 +56,7 @@ pub struct TopicInfo {
 pub enum TopicMail {
     Follow(Follower),
     Unfollow(Follower),
-    Emit(String),
+    Emit(String, Provenance),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -73,6 +75,7 @@ enum Strategy {
 pub struct Topics {
     pub cells: Arc<Cells>,
     pub apps: Arc<Apps>,
+    pub runs: Arc<super::Runs>,
 }
 
 pub fn cell(app: &str, topic: &str, limits: &Limits) -> Result<CellId> {
@@ -122,19 +125,22 @@ impl Topics {
                         .await?;
                 }
             }
-            TopicMail::Emit(payload) => {
+            TopicMail::Emit(payload, cause) => {
                 let limits = &self.apps.policy().limits;
                 if state.backlog >= limits.get(Limit::QueuedMessages) {
                     return Err(limits.passed(ErrorKind::Overloaded, Limit::QueuedMessages, "the topic's backlog"));
                 }
                 state.last_seq += 1;
+                for (to, mail) in self.subscribers_mail(turn, state.last_seq, &payload, &cause).await? {
+                    turn.send(&to, mail).await?;
+                }
                 match self.strategy(turn, &state, payload.len()).await? {
                     Strategy::Push => {
                         let followers = turn.scan(Table::Followers, Scan::all()).await?;
-                        serve(turn, &followers, state.last_seq, &payload).await?;
+                        serve(turn, &followers, state.last_seq, &(payload, cause)).await?;
                     }
                     Strategy::Paged => {
-                        turn.put_record(Table::TopicBacklog, &keys::numbered(b"", state.last_seq), &payload);
+                        turn.put_record(Table::TopicBacklog, &keys::numbered(b"", state.last_seq), &(payload, cause));
                         turn.due_by(&Work::FanOut, turn.now()).await?;
                         state.backlog += 1;
                     }
@@ -143,6 +149,32 @@ impl Topics {
         }
         turn.put_record(Table::TopicState, b"", &state);
         Ok(state.last_seq)
+    }
+
+    /// For each subscription the start of its run, or else the deed that says why there is none.
+    async fn subscribers_mail(
+        &self,
+        turn: &Turn,
+        seq: u64,
+        payload: &str,
+        cause: &Provenance,
+    ) -> Result<Vec<(CellId, Bytes)>> {
+        let (app, topic, mut mail) = (turn.id().app(), turn.id().name(), Vec::new());
+        let deployment = self.apps.current(app)?;
+        for source in
+            deployment.sources.values().filter(|source| matches!(&source.cue, Cue::Subscription(own) if own == topic))
+        {
+            turn.check_outbox(&self.apps.policy().limits).await?;
+            let occasion = format!("{topic}#{seq}");
+            let event = serde_json::json!({"id": occasion, "type": topic, "at": turn.now()});
+            let cause = Provenance { principal: source.principal(), ..cause.clone() };
+            mail.push(match Start::from_source(&deployment, source, payload, event, cause).await {
+                Ok(start) => self.runs.check_room(app, &start.spec).and(start.into_mail(app))?,
+                Err(error) if error.is_host_fault() => return Err(error),
+                Err(error) => (governor(app), record::encode_json(&Word::Deed(rejection(source, &occasion, &error)))),
+            });
+        }
+        Ok(mail)
     }
 
     /// A push would overtake a backlog, so there is none until that is served.
@@ -163,12 +195,12 @@ impl Topics {
         if let Some((key, value)) = turn.first(Table::TopicBacklog, Scan::all()).await? {
             next = Some(turn.now() + FULL_PAUSE);
             if self.has_room(&turn).await? {
-                let (payload, served): (String, _) =
+                let (message, served): ((String, Provenance), _) =
                     (record::decode(&value)?, turn.get(Table::TopicCursor, b"").await?);
-                let size = (PAGE_BYTES / payload.len()).clamp(1, PAGE_FOLLOWERS);
+                let size = (PAGE_BYTES / message.0.len()).clamp(1, PAGE_FOLLOWERS);
                 let page =
                     turn.scan(Table::Followers, Scan::all().after(&served.unwrap_or_default()).limit(size)).await?;
-                serve(&mut turn, &page, keys::number_of(&key)?, &payload).await?;
+                serve(&mut turn, &page, keys::number_of(&key)?, &message).await?;
                 if let Some((last, _)) = page.get(size - 1) {
                     turn.put(Table::TopicCursor, b"", last.clone());
                 } else {
@@ -221,12 +253,19 @@ impl Topics {
     }
 
     /// Returns the message's number.
-    pub async fn emit(&self, app: &str, topic: &str, payload: &str, key: Option<&str>) -> Result<u64> {
+    pub async fn emit(
+        &self,
+        app: &str,
+        topic: &str,
+        payload: &str,
+        key: Option<&str>,
+        cause: Provenance,
+    ) -> Result<u64> {
         let limits = &self.apps.policy().limits;
         let payload = text::payload(payload, "the message", limits)?;
         let mut turn = self.cells.turn(&self.cell(app, topic)?).await?;
         let Some(key) = key else {
-            let seq = self.take(&mut turn, TopicMail::Emit(payload)).await?;
+            let seq = self.take(&mut turn, TopicMail::Emit(payload, cause)).await?;
             return turn.commit().await.map(|()| seq);
         };
         text::check_name(key, "the idempotency key", limits)?;
@@ -234,7 +273,7 @@ impl Topics {
         let seq = match turn.receipt::<([u8; 32], u64)>(Receipt::Call, key).await? {
             Some((earlier, seq)) => Some(seq).filter(|_| earlier == fingerprint),
             None => {
-                let seq = self.take(&mut turn, TopicMail::Emit(payload)).await?;
+                let seq = self.take(&mut turn, TopicMail::Emit(payload, cause)).await?;
                 turn.keep_receipt(Receipt::Call, key, &(fingerprint, seq)).await.map(|()| Some(seq))?
             }
         };
@@ -242,12 +281,12 @@ impl Topics {
     }
 }
 
-async fn serve(turn: &mut Turn, followers: &[Row], seq: u64, payload: &str) -> Result<()> {
+async fn serve(turn: &mut Turn, followers: &[Row], seq: u64, (payload, cause): &(String, Provenance)) -> Result<()> {
     for (_, value) in followers {
         let Following { follower: Follower { class, name, method }, since } = record::decode(value)?;
         if since < seq {
             let to = CellId::new(Kind::Actor, turn.id().app(), &class, &name);
-            turn.send(&to, Letter::from_topic(turn.id().name(), seq, method, payload)).await?;
+            turn.send(&to, Letter::from_topic(turn.id().name(), seq, method, payload, cause)).await?;
         }
     }
     Ok(())

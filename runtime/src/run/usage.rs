@@ -6,15 +6,16 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::event::Event;
+use super::event::{Event, Spec};
 use super::journal::{AsTurn, Journal};
 use super::mail::Mail;
+use super::notice::{Charge, Notice};
 use crate::cell::{Turn, View};
 use crate::store::keys::Table;
 use crate::{Limit, Result};
 
 /// What was used. Money is a whole number of billionths of a US dollar.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(default)]
 #[non_exhaustive]
 pub struct Usage {
@@ -173,7 +174,10 @@ impl<T: AsTurn> Journal<T> {
     /// Records what effect number `effect` used of a model or a tool, and gives the reservation back.
     pub async fn charge(&mut self, effect: u64, source: String, usage: Usage) -> Result<()> {
         if usage != Usage::default() {
-            self.append(Event::Charged { effect, source, usage }).await?;
+            self.append(Event::Charged { effect, source: source.clone(), usage }).await?;
+            let Spec { class, handler, provenance, .. } = self.state().spec.clone();
+            self.notify(&Notice::Charged(Charge { class, handler, principal: provenance.principal, source, usage }))
+                .await?;
         }
         self.settle_share().await
     }

@@ -6,7 +6,9 @@ use serde::de::DeserializeOwned;
 use super::{App, Run, from_json, to_json};
 use crate::actor::{Actors, Letter};
 use crate::cell::{CellId, Kind};
-use crate::{ActorInfo, DeadLetter, Page, Paging, Result, RunInfo, SendOptions, StartOptions, StorageEntry, text};
+use crate::{
+    ActorInfo, Capability, DeadLetter, Page, Paging, Result, RunInfo, SendOptions, StartOptions, StorageEntry, text,
+};
 
 /// One actor of an app. Holding the handle costs nothing, and keeps no instance in memory.
 #[derive(Clone)]
@@ -39,7 +41,9 @@ impl Actor {
         let actors = self.actors();
         let call =
             actors.prepare(&*actors.apps.current(&self.app.name)?, &self.class, &self.name, method, arguments)?;
-        actors.call(call.with_idempotency_key(self.idempotency_key.clone(), actors)?).await
+        actors
+            .call(call.caused_by(self.app.provenance()).with_idempotency_key(self.idempotency_key.clone(), actors)?)
+            .await
     }
 
     /// Durably puts a call of a method in the inbox. Returns false if its id had been seen.
@@ -54,7 +58,8 @@ impl Actor {
         let deployment = self.actors().apps.current(&self.app.name)?;
         self.actors()
             .send(
-                Letter::new(&deployment, (&self.class, &self.name), method, arguments, options)?,
+                Letter::new(&deployment, (&self.class, &self.name), method, arguments, options)?
+                    .caused_by(self.app.provenance()),
                 self.idempotency_key.clone(),
             )
             .await
@@ -69,7 +74,12 @@ impl Actor {
     /// As [`Actor::start`], with options and JSON text. The answer has the run's place in the queue.
     pub async fn start_json(&self, handler: &str, input: &str, options: &StartOptions) -> Result<RunInfo> {
         let actor = (&*self.app.name, &*self.class, &*self.name);
-        self.app.parts().runs.start_run(actor, handler, input, options, self.idempotency_key.as_deref()).await
+        self.app.require(Capability::RunsStart, Some(&self.class), Some(handler)).await?;
+        self.app
+            .parts()
+            .runs
+            .start_run(actor, handler, input, options, self.idempotency_key.as_deref(), self.app.provenance())
+            .await
     }
 
     /// Wakes the run that drains its inbox, or starts one.
@@ -90,6 +100,16 @@ impl Actor {
     /// Removes all that it has stored, and closes its sockets. A later call creates it afresh.
     pub async fn delete(&self) -> Result<()> {
         self.actors().delete(&self.id()?).await
+    }
+
+    /// Its fields, storage, ledger, projections and alarm, as a file. Messages and intents are left out.
+    pub async fn export(&self) -> Result<Vec<u8>> {
+        self.actors().export(&self.id()?).await
+    }
+
+    /// Makes it from what [`Actor::export`] gave for any actor. It must not exist yet.
+    pub async fn import(&self, file: &[u8]) -> Result<()> {
+        self.actors().import(&self.id()?, file).await
     }
 
     /// The messages that it failed on until the runtime gave up.

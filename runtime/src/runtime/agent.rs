@@ -18,13 +18,13 @@ impl App {
         self.parts()
             .apps
             .secrets()
-            .set(&self.name, name, value, hosts.iter().map(|host| (*host).into()).collect())
+            .set(&self.name, name, value, hosts.iter().map(|host| (*host).into()).collect(), self.by())
             .await
     }
 
     /// Removes a stored secret.
     pub async fn delete_secret(&self, name: &str) -> Result<()> {
-        self.parts().apps.secrets().delete(&self.name, name).await
+        self.parts().apps.secrets().delete(&self.name, name, self.by()).await
     }
 
     /// Its secrets. Nothing gives their values.
@@ -42,7 +42,7 @@ impl App {
     /// Approves or rejects a request, once. It returns the run that waited.
     pub async fn decide(&self, approval: &str, approved: bool, comment: &str) -> Result<RunInfo> {
         self.parts().apps.check(&self.name)?;
-        let decision = Decision { approved, by: Some("admin".into()), comment: comment.into() };
+        let decision = Decision { approved, by: Some(self.by().into()), comment: comment.into() };
         self.parts().runs.decide(&self.name, approval, decision).await
     }
 

@@ -5,6 +5,7 @@ use bytes::Bytes;
 use super::{Actor, Parts, Run, Runtime, Topic};
 use crate::app::Release;
 use crate::app::blobs::{self, Shelf};
+use crate::store::keys::Index;
 use crate::{ActorSummary, AppInfo, ErrorKind, LogLine, Page, Paging, Result, RunFilter, RunInfo, Version};
 
 /// One app of a [`Runtime`].
@@ -12,16 +13,37 @@ use crate::{ActorSummary, AppInfo, ErrorKind, LogLine, Page, Paging, Result, Run
 pub struct App {
     pub(super) runtime: Runtime,
     pub(super) name: String,
+    pub(crate) principal: std::sync::Arc<crate::govern::Principal>,
+    pub(super) trace: Option<crate::trail::Trace>,
 }
 
 impl App {
-    pub(super) fn parts(&self) -> &Parts {
+    pub(crate) fn parts(&self) -> &Parts {
         &self.runtime.0
     }
 
     /// Its name.
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    /// A handle whose deeds and runs are recorded as that principal's, in place of `host`'s. It restricts nothing.
+    pub fn acting_as(&self, principal: &str) -> Result<Self> {
+        crate::text::check_name(principal, "the principal", &self.parts().apps.policy().limits)?;
+        Ok(Self { principal: crate::govern::Principal::unbounded(principal), ..self.clone() })
+    }
+
+    /// A handle whose calls, messages and runs go on from the W3C trace context in these headers' values.
+    pub fn in_trace(&self, traceparent: &str, tracestate: &str) -> Self {
+        Self { trace: crate::trail::Trace::parse(traceparent, tracestate), ..self.clone() }
+    }
+
+    pub(super) fn by(&self) -> &str {
+        &self.principal.name
+    }
+
+    pub(super) fn provenance(&self) -> crate::trail::Provenance {
+        crate::trail::Provenance::caller(self.by(), self.trace.clone())
     }
 
     /// Its current version, with the schemas of all its methods.
@@ -43,7 +65,13 @@ impl App {
     /// Its actors, or those of one class, by class and then by name.
     pub async fn actors(&self, class: Option<&str>, paging: &Paging) -> Result<Page<ActorSummary>> {
         self.parts().apps.check(&self.name)?;
-        self.parts().actors.list(&self.name, class, paging).await
+        self.parts().actors.list(Index::Actors, &self.name, class, paging).await
+    }
+
+    /// Its actors that have dead letters. The time of each is that of its first.
+    pub async fn actors_with_dead_letters(&self, paging: &Paging) -> Result<Page<ActorSummary>> {
+        self.parts().apps.check(&self.name)?;
+        self.parts().actors.list(Index::DeadLetters, &self.name, None, paging).await
     }
 
     /// A handle of one of its runs.
@@ -74,7 +102,7 @@ impl App {
             content.len(),
             "the artifact",
         ))?;
-        blobs::put(cells, &self.name, Shelf::Artifacts, content).await
+        blobs::put(cells, &self.name, Shelf::Pinned, content).await
     }
 
     /// The dead intents of all its actors, without their inputs.
@@ -95,8 +123,8 @@ impl App {
 
     /// Serves an earlier version again; without a number, the one that the current one replaced.
     pub async fn roll_back(&self, version: Option<u64>) -> Result<Version> {
-        let (apps, name) = (self.parts().apps.clone(), self.name.clone());
-        self.change_version(async move { apps.roll_back(&name, version).await }).await
+        let app = self.clone();
+        self.change_version(async move { app.parts().apps.roll_back(&app.name, version, app.by()).await }).await
     }
 
     async fn change_version(&self, change: impl Future<Output = Result<Version>> + Send + 'static) -> Result<Version> {
@@ -119,7 +147,7 @@ impl App {
     }
 
     pub(crate) async fn release(&self, release: Release) -> Result<Version> {
-        let (apps, name) = (self.parts().apps.clone(), self.name.clone());
-        self.change_version(async move { apps.deploy(&name, release).await }).await
+        let app = self.clone();
+        self.change_version(async move { app.parts().apps.deploy(&app.name, release, app.by()).await }).await
     }
 }

@@ -1,47 +1,45 @@
-//! The operator's settings, and start-up.
+//! The operator's settings.
 
 use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
 use std::path::PathBuf;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Parts, Runtime, from_json, to_json};
-use crate::actor::{Actors, Native, ScheduledEvent, Trigger, Triggers};
-use crate::agent::{Pools, Quotas};
-use crate::app::{Apps, HostFunction, Keeper, Policy, SCHEDULED_EVENT, ToolInfo};
-use crate::cell::{Behaviour, CellId, Cells, Kind};
+use super::{from_json, to_json};
+use crate::actor::{Native, ScheduledEvent, Trigger};
+use crate::app::{HostFunction, Policy, SCHEDULED_EVENT, ToolInfo};
+use crate::cell::CellId;
 use crate::clock::Clock;
-use crate::master_key::{self, MasterKey};
-use crate::run::{Runs, Topics};
-use crate::sandbox::egress::Egress;
-use crate::sandbox::{self, Sandbox};
-use crate::store::SledStore;
 use crate::{ErrorKind, Result};
 
 /// Linux's default of 65,530 memory maps allows about this many instances.
 const MAX_SLOTS: u32 = 8192;
 
-/// Settings for a [`Runtime`]. Mistakes in them are reported by [`Builder::open`].
+/// Settings for a [`Runtime`](super::Runtime). Mistakes in them are reported by [`Builder::open`].
 #[derive(Clone)]
 pub struct Builder {
-    policy: Policy,
-    limits: Vec<(String, String)>,
-    slots: u32,
-    run_slots: u32,
-    trigger_slots: u32,
-    triggers: BTreeMap<String, Arc<dyn Native>>,
-    master_key: Option<String>,
-    secrets: BTreeMap<(String, String), String>,
+    pub(super) policy: Policy,
+    pub(super) limits: Vec<(String, String)>,
+    pub(super) slots: u32,
+    pub(super) run_slots: u32,
+    pub(super) trigger_slots: u32,
+    pub(super) triggers: BTreeMap<String, Arc<dyn Native>>,
+    pub(super) master_key: Option<String>,
+    pub(super) secrets: BTreeMap<(String, String), String>,
     pub(crate) idle_timeout: Duration,
-    cache_mb: u64,
-    guest_memory_mb: u64,
-    code_cache: Option<PathBuf>,
-    fixed_names: HashMap<String, IpAddr>,
+    pub(super) cache_mb: u64,
+    pub(super) guest_memory_mb: u64,
+    pub(super) code_cache: Option<PathBuf>,
+    pub(super) fixed_names: HashMap<String, IpAddr>,
     pub(crate) clock: Clock,
+    pub(super) replace_master_key: bool,
+    pub(super) sentry: Option<String>,
+    #[cfg(feature = "otlp")]
+    pub(super) otlp: bool,
 }
 
 /// The actor that is calling a host function.
@@ -91,6 +89,10 @@ impl Default for Builder {
             code_cache: None,
             fixed_names: HashMap::new(),
             clock: Clock::default(),
+            replace_master_key: false,
+            sentry: None,
+            #[cfg(feature = "otlp")]
+            otlp: false,
         };
         builder.trigger(SCHEDULED_EVENT, ScheduledEvent)
     }
@@ -208,58 +210,23 @@ impl Builder {
         self
     }
 
-    /// Starts the runtime on the store in the folder `data`, which is made if need be.
-    ///
-    /// The apps stored there are being served when this returns.
-    pub async fn open(mut self, data: impl Into<PathBuf>) -> Result<Runtime> {
-        self.check()?;
-        let Self { policy, slots, run_slots, idle_timeout, cache_mb, clock, .. } = self;
-        let data = data.into();
-        let config = sandbox::Config {
-            // Deployments take turns, and each needs one instance.
-            instances: Actors::instances_needed(slots) + 2 * (run_slots + self.trigger_slots) + 1,
-            memory_bytes: self.guest_memory_mb.saturating_mul(1 << 20),
-            code_cache: self.code_cache.unwrap_or_else(|| data.join("code-cache")),
-        };
-        let (store, master_key) = tokio::task::spawn_blocking(move || -> Result<_> {
-            // The store first: it makes the folder, and keeps a second process from making another key.
-            let store = SledStore::open(&data, cache_mb.saturating_mul(1 << 20))?;
-            let digits = self.master_key.map_or_else(|| master_key::read_or_make(&data.join("master-key")), Ok)?;
-            Ok((store, MasterKey::parse(&digits)?))
-        })
-        .await??;
-        let sandbox = Arc::new(Sandbox::new(&config, &policy.limits, Egress::new(self.fixed_names), clock.clone())?);
-        let cells = Cells::new(Arc::new(store), clock)?;
-        let secrets = Keeper::new(cells.clone(), &master_key, self.secrets)?;
-        let apps = Arc::new(Apps::open(cells.clone(), sandbox.clone(), policy, secrets).await?);
-        let actors = Arc::new(Actors::new(
-            cells.clone(),
-            apps.clone(),
-            sandbox.clone(),
-            slots,
-            Triggers::new(self.triggers, self.trigger_slots),
-        ));
-        let runs = Runs::new(actors.clone(), sandbox, run_slots);
-        let topics = Arc::new(Topics { cells: cells.clone(), apps: apps.clone() });
-
-        let pools = Arc::new(Pools { cells: cells.clone(), apps: apps.clone() });
-        let quotas = Arc::new(Quotas { cells: cells.clone(), apps: apps.clone() });
-        cells.start([
-            (Kind::Actor, Arc::downgrade(&actors) as Weak<dyn Behaviour>),
-            (Kind::Run, Arc::downgrade(&runs) as _),
-            (Kind::Topic, Arc::downgrade(&topics) as _),
-            (Kind::Pool, Arc::downgrade(&pools) as _),
-            (Kind::Quota, Arc::downgrade(&quotas) as _),
-        ]);
-        runs.start();
-        let evictor = actors.clone();
-        cells.tasks.spawn_service(async move { evictor.residents.evict_when_idle(idle_timeout).await });
-        let reclaimer = actors.clone();
-        cells.tasks.spawn_service(async move { reclaimer.reclaim_intents().await });
-        Ok(Runtime(Arc::new(Parts { cells, apps, actors, runs, topics, pools, quotas, master_key })))
+    /// Exports spans over OTLP if the standard `OTEL_*` variables name a collector.
+    #[cfg(feature = "otlp")]
+    pub fn otlp_from_environment(self) -> Self {
+        Self { otlp: true, ..self }
     }
 
-    fn check(&mut self) -> Result<()> {
+    /// Reports failed runs to the Sentry project with this DSN.
+    pub fn sentry(self, dsn: impl Into<String>) -> Self {
+        Self { sentry: Some(dsn.into()), ..self }
+    }
+
+    /// Takes the master key even if the store was made with another. Stored secrets are then lost, and audit chains break there.
+    pub fn replace_master_key(self) -> Self {
+        Self { replace_master_key: true, ..self }
+    }
+
+    pub(super) fn check(&mut self) -> Result<()> {
         let refused = |message: String| Err(ErrorKind::InvalidRequest.error(message));
         for (name, value) in &self.limits {
             self.policy.limits.set(name, value)?;

@@ -15,7 +15,7 @@ const MAX_LIFETIME: Duration = Duration::from_secs(3600);
 const MAX_CLAIMS_BYTES: usize = 2048;
 
 /// Leave to use one actor's sockets and streams for a short time, without a token.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct Ticket {
     /// What a client passes as the query parameter `ticket`.

@@ -3,17 +3,23 @@
 mod actor;
 mod agent;
 mod app;
+mod backup;
 mod builder;
+mod govern;
 mod history;
 mod live;
+mod observe;
+mod open;
 mod run;
 mod topic;
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 pub use self::actor::Actor;
 pub use self::app::App;
+#[cfg(feature = "cli")]
+pub(crate) use self::backup::verify as verify_backup;
 pub use self::builder::{Builder, Caller};
 pub use self::live::Ticket;
 pub use self::run::Run;
@@ -22,6 +28,7 @@ use crate::actor::Actors;
 use crate::agent::{Pools, Quotas};
 use crate::app::{Apps, Release};
 use crate::cell::Cells;
+use crate::govern::{Governors, Principal, Schedules};
 use crate::master_key::MasterKey;
 use crate::run::{Runs, Topics};
 use crate::text::{from_json, to_json};
@@ -43,6 +50,12 @@ pub(crate) struct Parts {
     pub pools: Arc<Pools>,
     pub quotas: Arc<Quotas>,
     pub master_key: MasterKey,
+    pub governors: Arc<Governors>,
+    pub schedules: Arc<Schedules>,
+    /// The cells do not keep them alive.
+    _behaviours: Vec<Arc<dyn crate::cell::Behaviour>>,
+    #[cfg(feature = "otlp")]
+    otlp: Option<Arc<crate::observe::otlp::Exporter>>,
 }
 
 impl Drop for Parts {
@@ -85,7 +98,12 @@ impl Runtime {
 
     /// A handle of an app, which need not have been deployed yet.
     pub fn app(&self, name: impl Into<String>) -> App {
-        App { runtime: self.clone(), name: name.into() }
+        static HOST: LazyLock<Arc<Principal>> = LazyLock::new(|| Principal::unbounded("host"));
+        self.app_for(name.into(), HOST.clone(), None)
+    }
+
+    pub(crate) fn app_for(&self, name: String, principal: Arc<Principal>, trace: Option<crate::trail::Trace>) -> App {
+        App { runtime: self.clone(), name, principal, trace }
     }
 
     /// A handle of an actor, which its first call or message creates.
@@ -100,6 +118,10 @@ impl Runtime {
         let cells = self.0.cells.clone();
         cells.tasks.drain(grace).await;
         while self.0.actors.residents.evict_oldest(None) {}
+        #[cfg(feature = "otlp")]
+        if let Some(otlp) = self.0.otlp.clone() {
+            tokio::task::spawn_blocking(move || otlp.stop()).await?;
+        }
         tokio::task::spawn_blocking(move || cells.close()).await?
     }
 }

@@ -131,15 +131,24 @@ impl Run {
         self.rerun(Rerun::Replay, code).await
     }
 
-    async fn rerun(&self, how: Rerun, code: Code) -> Result<RunInfo> {
-        self.runs().rerun(&self.cell()?, how, code, self.idempotency_key.as_deref()).await
+    /// Takes up a flow that has ended in a new run, from the checkpoint before `node`.
+    ///
+    /// That node, those that depend on it and those that failed are executed again. The others keep their results.
+    pub async fn replay_from(&self, node: &str, code: Code) -> Result<RunInfo> {
+        self.rerun(Rerun::ReplayFrom(node.into()), code).await
     }
 
-    fn runs(&self) -> &Arc<Runs> {
+    async fn rerun(&self, how: Rerun, code: Code) -> Result<RunInfo> {
+        let (run, key) = (self.cell()?, self.idempotency_key.as_deref());
+        self.app.require_for_run(crate::Capability::RunsStart, &run).await?;
+        self.runs().rerun(&run, how, code, key, self.app.provenance()).await
+    }
+
+    pub(super) fn runs(&self) -> &Arc<Runs> {
         &self.app.parts().runs
     }
 
-    pub(super) fn cell(&self) -> Result<CellId> {
+    pub(crate) fn cell(&self) -> Result<CellId> {
         self.app.parts().apps.check(&self.app.name).and_then(|()| run::cell(&self.app.name, &self.id))
     }
 }

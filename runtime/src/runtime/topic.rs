@@ -33,7 +33,9 @@ impl Topic {
 
     /// As [`Topic::emit`], with the payload as JSON text.
     pub async fn emit_json(&self, payload: &str) -> Result<u64> {
-        self.topics().emit(&self.app.name, &self.name, payload, self.idempotency_key.as_deref()).await
+        self.topics()
+            .emit(&self.app.name, &self.name, payload, self.idempotency_key.as_deref(), self.app.provenance())
+            .await
     }
 
     /// Adds up to 10,000 followers, who get the messages from the next one on.

@@ -32,6 +32,11 @@ pub trait Scope: Any + Send {
     /// The cell for which the guest works, and the runtime's cells.
     fn home(&self) -> (&Arc<Cells>, &CellId);
 
+    /// The span that the guest's requests belong to.
+    fn trace(&self) -> Option<crate::trail::Trace> {
+        None
+    }
+
     /// What must be durable before a request leaves; an error where the guest may make none.
     fn before_output(&mut self) -> Result<Durable>;
 
@@ -104,6 +109,7 @@ impl context::Host for Guest {
     }
 
     async fn call_host(&mut self, name: String, argument: String) -> Result<String, Failure> {
+        self.outbound.check_isolation()?;
         let scope = self.outbound.scope()?;
         let call = scope.call_host(&name, &argument)?;
         scope.before_output()?.wait().await?;

@@ -21,7 +21,7 @@ const MAX_TURN_LINES: usize = 500;
 const STDERR_TAIL_BYTES: usize = 4096;
 
 /// One line that an actor printed, or that the runtime wrote about it.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct LogLine {
     /// Its number in the app's log. Numbers grow, also across restarts.
@@ -74,7 +74,7 @@ impl Logs {
 /// One instance's stdout and stderr.
 pub struct Console {
     logs: Arc<Logs>,
-    source: CellId,
+    pub source: CellId,
     state: Mutex<Unflushed>,
 }
 

@@ -4,6 +4,7 @@
 //! shard:u16 0 cell table:u8 generation:u32 key    a row of a cell
 //! shard:u16 1 at:u64 cell work                    due work, by time
 //! shard:u16 2 index:u8 key                        an index entry, kept in the shard of the cell that wrote it
+//! 0x0000    3 name                                a mark of the whole installation
 //! 0xFFFF name                                     a store's own bookkeeping
 //! ```
 //!
@@ -17,6 +18,14 @@ use crate::{Result, Timestamp};
 const ROWS: u8 = 0;
 const DUE: u8 = 1;
 const INDEX: u8 = 2;
+
+/// What the master key derives for the purpose of being recognised.
+pub const MASTER_KEY_MARK: &[u8] = b"\0\0\x03master-key";
+/// It is there while a backup is being loaded.
+pub const RESTORING_MARK: &[u8] = b"\0\0\x03restoring";
+
+/// What follows all shards.
+pub const BOOKKEEPING: &[u8] = b"\xff\xff";
 
 /// The last record of the commit log that sled holds.
 pub const CHECKPOINT: &[u8] = b"\xff\xffcheckpoint";
@@ -46,7 +55,7 @@ pub enum Table {
     AppState = 16,
     /// Number: a manifest and its components' digests.
     Versions = 17,
-    /// Nothing: the size of a whole blob. Number: one chunk of it.
+    /// Nothing: the size and the age of a whole blob. Number: one chunk of it.
     Blob = 18,
     /// Name: a secret, sealed.
     Secrets = 19,
@@ -102,6 +111,18 @@ pub enum Table {
     Holds = 71,
     /// A cell: the mail that it gets if the run ends first.
     Owed = 72,
+    /// Nothing: the report of a run that has ended.
+    Report = 73,
+    /// What it is about: an incident, and its key in the app's list.
+    Incidents = 74,
+    /// An evaluator: its score.
+    Scores = 75,
+    /// A flow's node: its state.
+    Nodes = 76,
+    /// The number of an entry: the tool call that ended there.
+    ToolCalls = 77,
+    /// The number of an entry, an id: an effect that reached outside, or a job that one began.
+    Caused = 78,
 
     /// Nothing: a topic's counters.
     TopicState = 80,
@@ -122,6 +143,44 @@ pub enum Table {
     PoolExpiry = 99,
     /// Nothing: what has been used of a quota in its period.
     QuotaState = 100,
+
+    /// Nothing: a governor's counters and recent spending.
+    Books = 112,
+    /// Nothing: an app's settings.
+    Settings = 113,
+    /// A run's id: whether that top-level run is active, held or awaiting approval.
+    Places = 114,
+    /// Time, a run's id: nothing. Its place is then compared with the run.
+    PlaceChecks = 115,
+    /// The number of an evaluation, a run's id: nothing. A pause holds it.
+    Held = 116,
+    /// Class, 0, handler, 0, a run's id: nothing. Its start awaits approval.
+    Awaiting = 117,
+    /// Number: an evaluation of policy.
+    Evaluations = 118,
+    /// A run's id, the number of an evaluation: nothing.
+    EvaluationsByRun = 119,
+    /// Nothing: the head of the audit chain. Number: an entry.
+    Audit = 120,
+    /// Dimension, day, name: what was used.
+    Costs = 121,
+    /// Id: a token's digest and grants.
+    Tokens = 122,
+    /// Name: the capabilities of an app's own role.
+    Roles = 123,
+    /// Its kind: how far that walk over runs has come.
+    Sweeps = 124,
+    /// Number: the event of a run's end.
+    Events = 125,
+    /// Width, time: the runs that ended in that span, and its cost.
+    Stats = 126,
+    /// Class, 0, handler, 0: its usual number of tool calls.
+    Habits = 127,
+
+    /// Nothing: the version whose schedules are kept. Name: a schedule's next and last firing.
+    Schedules = 144,
+    /// Time, id: a notification that is to be sent then.
+    Notifications = 145,
 }
 
 /// The lists that span cells.
@@ -140,6 +199,21 @@ pub enum Index {
     Claims = 4,
     /// An actor's cell, an intent's number: nothing. The intent is dead.
     DeadIntents = 5,
+    /// App, 0, time, a random id: an incident.
+    Incidents = 6,
+    /// App, 0, the id of an effect or an outside job, 0, a run's id: what it was.
+    Causes = 7,
+    /// App, 0, when it was last stored or found in use, a blob's cell: nothing. Pinned blobs are left out.
+    Blobs = 8,
+    /// App, 0, an artifact's digest, 0, a run's id: nothing. The run's log refers to it.
+    References = 9,
+    /// As `Actors`, of those that have dead letters: when the first came.
+    DeadLetters = 10,
+}
+
+/// What all rows of a cell start with.
+pub fn cell(shard: Shard, cell: &[u8]) -> Vec<u8> {
+    [&shard.0.to_be_bytes()[..], &[ROWS], cell].concat()
 }
 
 /// What all generations of a table start with.

@@ -1,5 +1,6 @@
 //! Ordered bytes that survive a crash. Nothing here knows of cells or actors but the key layouts.
 
+pub mod archive;
 pub mod keys;
 pub mod overlay;
 pub mod record;
@@ -12,6 +13,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
+use futures_util::stream::BoxStream;
 
 pub use self::scan::Scan;
 pub use self::sled::SledStore;
@@ -33,6 +35,11 @@ impl Shard {
 
     pub fn of(cell: &[u8]) -> Self {
         Self((crc32fast::hash(cell) as usize % Self::COUNT) as u16)
+    }
+
+    /// The shard that a key is in. A store's own bookkeeping is in none.
+    pub fn of_key(key: &[u8]) -> Option<Self> {
+        key.first_chunk().map(|number| Self(u16::from_be_bytes(*number))).filter(|shard| shard.index() < Self::COUNT)
     }
 
     pub fn all() -> impl Iterator<Item = Self> {
@@ -62,6 +69,25 @@ pub trait Store: Send + Sync + 'static {
     ///
     /// After an error each batch is whole or absent. One thread calls this, one group at a time.
     fn commit(&self, group: &[&Batch]) -> Result<()>;
+
+    /// Sets a mark of the installation unless it is set, or with `replace` even so. Returns its value.
+    fn mark(
+        self: std::sync::Arc<Self>,
+        key: &'static [u8],
+        value: Bytes,
+        replace: bool,
+    ) -> BoxFuture<'static, Result<Bytes>> {
+        Box::pin(async move {
+            if let Some(present) = self.get(key).await?.filter(|_| !replace) {
+                return Ok(present);
+            }
+            let batch = Batch { shard: Shard(0), writes: [(key.into(), Some(value.clone()))].into() };
+            tokio::task::spawn_blocking(move || self.commit(&[&batch])).await?.map(|()| value)
+        })
+    }
+
+    /// Writes which, applied in order, give all shards as they were at one moment after this call. Commits go on meanwhile.
+    fn copy(self: std::sync::Arc<Self>) -> BoxStream<'static, Result<Writes>>;
 
     /// The shards that this process writes to, and whose due work it does.
     fn owned_shards(&self) -> Vec<Shard>;

@@ -26,6 +26,20 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     }
 }
 
+/// JSON text, for a record that people read and that will gain members.
+pub fn json<T: Serialize>(record: &T) -> String {
+    serde_json::to_string(record).expect("records have text for keys")
+}
+
+pub fn encode_json<T: Serialize>(record: &T) -> Bytes {
+    encode(&json(record))
+}
+
+pub fn decode_json<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    let malformed = |error| damaged(format!("{}: {error}", std::any::type_name::<T>()));
+    serde_json::from_str(&decode::<String>(bytes)?).map_err(malformed)
+}
+
 pub fn damaged(what: impl std::fmt::Display) -> crate::Error {
     ErrorKind::StoreDamaged.error(format!("the store is damaged ({what}); restore the data folder from a backup"))
 }

@@ -71,7 +71,7 @@ impl artifacts::Host for Guest {
     async fn put(&mut self, content: Vec<u8>) -> Result<String, Failure> {
         self.grants.limits.check(Limit::ValueSize, content.len(), "the artifact")?;
         let (cells, actor) = self.reach_outside().await?;
-        Ok(blobs::put(&cells, actor.app(), Shelf::Artifacts, content.into()).await?)
+        Ok(blobs::put(&cells, actor.app(), Shelf::Pinned, content.into()).await?)
     }
 
     async fn get(&mut self, digest: String) -> Result<Option<Vec<u8>>, Failure> {

@@ -23,7 +23,7 @@ const PAGE_ROWS: usize = 256;
 const PAGE_BYTES: usize = 1 << 20;
 
 /// Something that happened to an actor.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct Fact {
     /// Its place in the ledger, from 1.
@@ -37,7 +37,7 @@ pub struct Fact {
 }
 
 /// Which facts to read. Each part that is given narrows them.
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize, schemars::JsonSchema)]
 #[serde(default)]
 pub struct FactFilter {
     kind: Option<String>,

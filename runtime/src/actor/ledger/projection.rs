@@ -12,7 +12,7 @@ use crate::store::{Row, Scan};
 use crate::{Error, ErrorKind, Page, Paging, Result, text};
 
 /// Whether a projection can be read.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum ProjectionStatus {
@@ -27,7 +27,7 @@ pub enum ProjectionStatus {
 }
 
 /// One projection of one actor.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct ProjectionState {
     /// Its kind.
@@ -47,7 +47,7 @@ pub struct ProjectionState {
 }
 
 /// One row of a projection.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct ProjectionRow {
     /// What the row is about.

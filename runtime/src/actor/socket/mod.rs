@@ -40,7 +40,7 @@ pub enum Frame {
 }
 
 /// An open socket.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct SocketInfo {
     /// Its id.

@@ -11,7 +11,7 @@ use crate::store::keys::{self, Index, Table};
 use crate::{Cancellation, Error, ErrorKind, Page, Paging, Result, Timestamp, text};
 
 /// Where an unsettled intent stands.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, schemars::JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum IntentStatus {
@@ -26,7 +26,7 @@ pub enum IntentStatus {
 }
 
 /// An intent or a stream that has not been settled.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct IntentInfo {
     /// Its id within its actor.

@@ -199,11 +199,8 @@ impl Actors {
     ) -> Result<LiveStream> {
         let (class, stream) = (self.class_of(&actor)?, self.apps.current(actor.app())?.stream(handler)?.clone());
         let input = text::payload(input, "the input", stream.code.limits())?;
-        // No input counts as an empty object, as it does for a method.
-        stream
-            .input
-            .check(&input, "the input")
-            .or_else(|error| if input == "null" { stream.input.check("{}", "the input") } else { Err(error) })?;
+        stream.input.check_arguments(&input, "the input")?;
+        self.isolation().check(&actor)?;
         let slot = self.triggers.streams.slots.try_begin(actor.app());
         let slot = slot.ok_or_else(|| {
             ErrorKind::Overloaded.error("all streams are in use; try again, or raise `--trigger-slots`")

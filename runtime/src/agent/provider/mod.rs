@@ -6,7 +6,7 @@ mod openai;
 #[cfg(test)]
 mod tests;
 
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -111,8 +111,7 @@ fn retry_after(headers: &http::HeaderMap, now: Timestamp) -> Option<Duration> {
     let header = |name| headers.get(name).and_then(|value| value.to_str().ok()).map(str::trim);
     let number = |name, unit: f64| Duration::try_from_secs_f64(header(name)?.parse::<f64>().ok()? * unit).ok();
     number("retry-after-ms", 0.001).or_else(|| number("retry-after", 1.0)).or_else(|| {
-        let date = std::time::SystemTime::from(jiff::fmt::rfc2822::parse(header("retry-after")?).ok()?.timestamp());
-        Some(date.duration_since(UNIX_EPOCH + Duration::from_millis(now.unix_ms())).unwrap_or_default())
+        Some(Timestamp::from_jiff(jiff::fmt::rfc2822::parse(header("retry-after")?).ok()?.timestamp()).since(now))
     })
 }
 
@@ -121,6 +120,7 @@ pub struct Exchange<'a> {
     pub egress: &'a Egress,
     pub clock: &'a Clock,
     pub max_tokens: u64,
+    pub trace: Option<crate::trail::Trace>,
     /// Gets each piece of text as it comes.
     pub on_text: &'a mut (dyn FnMut(&str) + Send),
 }
@@ -139,7 +139,9 @@ impl Exchange<'_> {
             }
         };
         body[limit] = self.max_tokens.into();
-        let request = request.header("content-type", "application/json").body(body.to_string());
+        let mut request = request.header("content-type", "application/json");
+        self.trace.iter().zip(request.headers_mut()).for_each(|(trace, headers)| trace.pass_on(headers));
+        let request = request.body(body.to_string());
         request.map_err(|error| ErrorKind::InvalidRequest.error(error.to_string()))
     }
 

@@ -17,7 +17,7 @@ impl RunScope {
         let (effect, journal) = self.begin("call", &name(to, method), arguments).await?;
         let (actors, app) = (self.runs.actors.clone(), self.run.app());
         let call = match actors.prepare(&*actors.apps.current(app)?, &to.class_name, &to.name, method, arguments) {
-            Ok(call) => call.into_effect(&effect.id, self.actor()),
+            Ok(call) => call.into_effect(&effect.id, self.actor()).caused_by(self.provenance()),
             Err(error) => return self.record(journal, effect, Err(error)).await,
         };
         journal.commit().await?;
@@ -40,7 +40,11 @@ impl RunScope {
         let (effect, mut journal) = self.begin("send", &name(to, method), arguments).await?;
         let deployment = self.runs.apps.current(self.run.app())?;
         let answer = match Letter::from_guest(&deployment, &self.actor(), to, method, arguments, options) {
-            Ok(letter) => Ok(letter.post(&mut journal.turn, self.class.limits()).await.map(|()| "null".into())?),
+            Ok(letter) => Ok(letter
+                .caused_by(self.provenance())
+                .post(&mut journal.turn, self.class.limits())
+                .await
+                .map(|()| "null".into())?),
             Err(error) => Err(error),
         };
         self.record(journal, effect, answer).await

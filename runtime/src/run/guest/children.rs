@@ -64,7 +64,7 @@ impl RunScope {
         let (actor, class) = self.deployment.actor(&to.class_name, &to.name)?;
         let mut options: StartOptions = text::options(options)?;
         options.priority.get_or_insert(self.spec.priority);
-        let mut start = Start::new(&actor, class, handler, input, &options)?;
+        let mut start = Start::new(&actor, class, handler, input, &options, self.provenance())?;
         start.identify(&["child", &self.spec.id, effect_id]);
         start.spec.parent = Some(self.spec.id.clone());
         start.spec.descend_from(&self.spec);

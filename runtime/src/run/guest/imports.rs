@@ -16,6 +16,7 @@ use crate::sandbox::Guest;
 use crate::sandbox::bindings::run::StepState;
 use crate::sandbox::bindings::{Address, Failure, run, runs, topics};
 use crate::store::record;
+use crate::trail::Provenance;
 use crate::{ErrorKind, Limits, Result, Timestamp, text};
 
 pub fn scope(guest: &mut Guest) -> Result<&mut RunScope> {
@@ -100,6 +101,7 @@ struct Sender<'a> {
     deployment: &'a Deployment,
     limits: &'a Limits,
     now: Timestamp,
+    provenance: Provenance,
 }
 
 impl Sender<'_> {
@@ -128,13 +130,18 @@ async fn post(
 ) -> Result<(), Failure> {
     if let Some(scope) = guest.scope::<RunScope>() {
         let (actor, limits, now) = (scope.actor(), scope.class.limits(), scope.runs.cells.clock.now());
-        let mail = mail(&Sender { actor, deployment: &scope.deployment, limits, now });
+        let mail = mail(&Sender { actor, deployment: &scope.deployment, limits, now, provenance: scope.provenance() });
         return effect!(scope, post(kind, name, arguments, mail)).map(drop);
     }
     let scope = ActorTurn::of(guest)?;
     let (actor, deployment) = (scope.turn.id().clone(), scope.actors.apps.current(scope.turn.id().app())?);
-    let (to, body) =
-        mail(&Sender { actor, deployment: &deployment, limits: scope.class.limits(), now: scope.turn.now() })?;
+    let (to, body) = mail(&Sender {
+        actor,
+        deployment: &deployment,
+        limits: scope.class.limits(),
+        now: scope.turn.now(),
+        provenance: scope.provenance(),
+    })?;
     scope.check_room(body.len())?;
     scope.turn.check_outbox(scope.class.limits()).await?;
     Ok(scope.turn.send(&to, body).await?)
@@ -148,7 +155,8 @@ impl runs::Host for Guest {
         let (runs, mut id) = (ActorTurn::of(self)?.actors.runner::<Runs>()?, String::new());
         let mail = |sender: &Sender| {
             let (actor, class) = sender.deployment.actor(&to.class_name, &to.name)?;
-            let start = Start::new(&actor, class, &handler, &input, &text::options(&options)?)?;
+            let start =
+                Start::new(&actor, class, &handler, &input, &text::options(&options)?, sender.provenance.clone())?;
             runs.check_room(actor.app(), &start.spec)?;
             id.clone_from(&start.spec.id);
             start.into_mail(actor.app())
@@ -187,7 +195,10 @@ impl topics::Host for Guest {
 
     async fn emit(&mut self, topic: String, payload: String) -> Result<(), Failure> {
         let mail = |sender: &Sender| {
-            sender.to_topic(&topic, TopicMail::Emit(text::payload(&payload, "the message", sender.limits)?))
+            sender.to_topic(
+                &topic,
+                TopicMail::Emit(text::payload(&payload, "the message", sender.limits)?, sender.provenance.clone()),
+            )
         };
         post(self, ("emit", &topic, &payload), mail).await
     }

@@ -8,6 +8,7 @@ mod conditions;
 mod imports;
 mod permission;
 mod replay;
+mod spans;
 mod steps;
 mod waits;
 
@@ -30,6 +31,7 @@ use super::workers::{Halt, Worker};
 use crate::app::{Class, Deployment};
 use crate::cell::{CellId, Cells, Durable, Life};
 use crate::sandbox::{Replay, Scope};
+use crate::trail::{SpanKind, Trace};
 use crate::{Error, ErrorKind, Limit, Result, text};
 
 /// What the imports of a guest reach while it executes a run.
@@ -47,6 +49,13 @@ pub struct RunScope {
     pub deployment: Arc<Deployment>,
     /// The time of its last effect, which a replay finds the same.
     pub at: crate::Timestamp,
+    pub attempt: u32,
+    /// Whether this instance has recorded an effect, and so is past its replay.
+    pub is_live: bool,
+    /// The span that what it does next belongs to, where that is not the run's own.
+    pub within: Option<Trace>,
+    /// When the effect in hand began on this instance.
+    began_at: crate::Timestamp,
     /// Work is under way beside the guest, which a pause or a drain lets finish.
     pub in_flight: bool,
     /// What later modules keep for as long as the instance lasts.
@@ -112,6 +121,10 @@ impl RunScope {
             slot: None,
             deployment,
             at: state.progress.began_at,
+            attempt: state.attempt,
+            is_live: false,
+            within: None,
+            began_at: state.last_at,
             in_flight: false,
             extensions: http::Extensions::new(),
             slots: Vec::new(),
@@ -173,6 +186,7 @@ impl RunScope {
         let arguments = text::payload(arguments, "the arguments", self.class.limits()).map_err(refuse)?;
         let effect = self.history.effect(kind, name, &arguments);
         self.replay_effect(&effect).await?;
+        self.began_at = self.runs.cells.clock.now();
         let journal = self.journal().await?;
 
         let journal = self.heed(journal, &effect).await?;
@@ -221,6 +235,10 @@ impl RunScope {
         answer: Answer,
         marks: Marks,
     ) -> Result<()> {
+        if effect.kind == "step" {
+            let (name, attributes) = (format!("step {}", effect.name), json!({"torpor.effect": effect.id}));
+            self.end_span(&effect.id, SpanKind::Inner, self.began_at, answer.as_ref().err(), || (name, attributes));
+        }
         let event = match answer {
             Ok(json) => Event::EffectCompleted {
                 effect,
@@ -231,6 +249,7 @@ impl RunScope {
         };
         journal.append(event).await?;
         self.advance(journal.state().last_at);
+        self.is_live = true;
         Ok(())
     }
 
@@ -273,7 +292,12 @@ impl Scope for RunScope {
         (&self.runs.cells, &self.run)
     }
 
+    fn trace(&self) -> Option<Trace> {
+        self.span(&self.step.as_ref()?.effect.id)
+    }
+
     fn before_output(&mut self) -> Result<Durable> {
+        self.step.iter_mut().for_each(|step| step.reached_outside = true);
         self.life.as_ref().filter(|_| self.is_in_step()).map(Life::barrier).ok_or_else(|| {
             ErrorKind::Forbidden.error(
                 "a run can reach outside only within a step, since a replay would do it again; \

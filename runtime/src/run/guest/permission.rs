@@ -3,37 +3,34 @@
 use std::time::Duration;
 
 use super::{Answer, Flow, RunScope, refuse};
-use crate::run::approval::Decision;
-use crate::run::event::{Effect, Event};
+use crate::run::approval::{Asker, Question};
+use crate::run::event::{Effect, Marks};
 use crate::run::journal::Journal;
-use crate::run::payload::Payload;
+
 use crate::{ErrorKind, text};
 
 const MAX_REASON_BYTES: usize = 1024;
 const MAX_SLOTS: usize = 64;
 
 impl RunScope {
-    /// Its result is a [`Decision`].
+    /// Its result is a [`Decision`](crate::Decision).
     pub async fn approval(&mut self, kind: &str, reason: &str, subject: &str, timeout_ms: Option<u64>) -> Flow<Answer> {
         let reason = &reason[..reason.floor_char_boundary(MAX_REASON_BYTES)];
         let (effect, mut journal) = self.begin("approval", reason, subject).await?;
-        if journal.state().approval.is_none() {
-            let subject = text::payload(subject, "the subject", self.class.limits())?;
-            let subject = Payload::store(&self.runs.cells, self.run.app(), subject).await?;
-            let deadline = timeout_ms.map(|ms| journal.now() + Duration::from_millis(ms));
-            journal
-                .append(Event::ApprovalRequested { kind: kind.into(), reason: reason.into(), subject, deadline })
-                .await?;
-        }
+        let subject = text::payload(subject, "the subject", self.class.limits())?;
+        let question = Question {
+            kind: kind.into(),
+            reason: reason.into(),
+            subject,
+            timeout: timeout_ms.map(Duration::from_millis),
+        };
         loop {
-            let (decision, deadline) =
-                journal.state().approval.clone().map_or((None, None), |awaited| (awaited.decision, awaited.deadline));
-            let lapsed =
-                || Decision { approved: false, by: None, comment: "nobody decided before the deadline".into() };
-            if let Some(decision) = decision.or_else(|| deadline.filter(|at| *at <= journal.now()).map(|_| lapsed())) {
-                return self.record(journal, effect, text::to_json(decision)).await;
+            let awaited = journal.await_approval(&Asker::Effect, &question).await?;
+            if let Some(decision) = awaited.decision {
+                let marks = Marks { approval: Some(awaited.seq), ..Marks::default() };
+                return self.record_with(journal, effect, text::to_json(decision), marks).await;
             }
-            journal = self.suspend(journal, &effect, vec!["approval".into()], deadline).await?;
+            journal = self.suspend(journal, &effect, vec!["approval".into()], awaited.deadline).await?;
         }
     }
 

@@ -60,6 +60,15 @@ fn mismatch(recorded: &Effect, now: impl std::fmt::Display) -> Error {
 }
 
 impl RunScope {
+    pub fn is_replaying(&self) -> bool {
+        self.history.is_replaying()
+    }
+
+    /// The kind of the effect that the log has next.
+    pub async fn next_recorded_kind(&mut self) -> Result<Option<String>> {
+        Ok(self.expected().await?.map(|effect| effect.kind.clone()))
+    }
+
     /// The effect that the log has next, ended or begun.
     pub(super) async fn expected(&mut self) -> Result<Option<&Effect>> {
         let history = &mut self.history;

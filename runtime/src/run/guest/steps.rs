@@ -36,7 +36,8 @@ impl Options {
 
 /// A step whose body the guest is executing.
 pub struct OpenStep {
-    effect: Effect,
+    pub(super) effect: Effect,
+    pub(super) reached_outside: bool,
     options: Options,
     told_to_stop: bool,
     _timer: Option<AbortOnDropHandle<()>>,
@@ -80,7 +81,7 @@ impl RunScope {
                 worker.halt(Halt::Fail(error));
             }))
         });
-        self.step = Some(OpenStep { effect, options, told_to_stop: false, _timer: timer });
+        self.step = Some(OpenStep { effect, options, told_to_stop: false, reached_outside: false, _timer: timer });
         self.replay.go_live();
         Ok(StepState::Execute(attempt))
     }
@@ -104,7 +105,12 @@ impl RunScope {
 
     /// Closes the open step's attempt. Returns the step's result, or `None` if it is to be tried again.
     pub async fn settle_step(&mut self, journal: &mut Journal, outcome: Answer) -> Result<Option<Answer>> {
-        let Some(OpenStep { effect, options, told_to_stop, .. }) = self.step.take() else { return Ok(None) };
+        let Some(OpenStep { effect, options, told_to_stop, reached_outside, .. }) = self.step.take() else {
+            return Ok(None);
+        };
+        if reached_outside {
+            journal.note_caused("effect", &effect.id, &effect.name);
+        }
         let outcome = match (outcome, options.retry()) {
             (Err(error), Some(retry)) => match retry.after(journal.state().step_failures() + 1, &error) {
                 Some(delay) if !told_to_stop => {

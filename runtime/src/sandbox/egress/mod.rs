@@ -21,13 +21,14 @@ pub use self::allowlist::Allowlist;
 pub use self::body::Incoming;
 pub use self::outbound::Outbound;
 pub use self::secrets::{Scrubber, Secret, Secrets, Vault, placeholder};
-use super::Grants;
+use super::{Grants, Isolation};
 use crate::error::with_causes;
 use crate::{Error, ErrorKind, Limit, Result};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Egress {
+    pub isolation: Isolation,
     resolver: Resolver,
     /// Made on first use, since it reads the system's certificates.
     client: OnceLock<Result<reqwest::Client>>,
@@ -38,7 +39,11 @@ pub struct Allowed(Url);
 
 impl Egress {
     pub fn new(fixed_names: HashMap<String, IpAddr>) -> Self {
-        Self { resolver: Resolver { fixed: Arc::new(fixed_names) }, client: OnceLock::new() }
+        Self {
+            resolver: Resolver { fixed: Arc::new(fixed_names) },
+            client: OnceLock::new(),
+            isolation: Isolation::default(),
+        }
     }
 
     pub fn check(grants: &Grants, url: &str) -> Result<Allowed> {

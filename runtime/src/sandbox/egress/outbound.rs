@@ -44,6 +44,10 @@ impl Outbound {
         self.scope.as_deref_mut().ok_or_else(refused)
     }
 
+    pub fn check_isolation(&self) -> Result<()> {
+        self.shared.egress.isolation.check(&self.shared.console.source)
+    }
+
     pub fn take_failure(&self) -> Option<Error> {
         self.shared.failure.lock().take()
     }
@@ -54,11 +58,13 @@ impl Outbound {
 
     fn start(
         &mut self,
-        request: http::Request<WasiBody>,
+        mut request: http::Request<WasiBody>,
         options: Option<RequestOptions>,
     ) -> Result<impl Future<Output = Result<http::Response<WasiBody>>> + use<>> {
         let shared = self.shared.clone();
         let durable = self.scope()?.before_output()?;
+        self.check_isolation()?;
+        self.scope()?.trace().inspect(|trace| trace.pass_on(request.headers_mut()));
         let url = Egress::check(&shared.grants, &request.uri().to_string())?;
         let origin = url.0.origin().ascii_serialization();
         let open = shared.open.clone().try_acquire_owned().map_err(|_| {
@@ -91,7 +97,7 @@ impl Shared {
     /// Keeps an error for the guest to ask for, and gives the nearest `wasi:http` code.
     fn report(&self, error: Error) -> WasiError {
         let code = match error.kind() {
-            ErrorKind::EgressDenied | ErrorKind::Forbidden => {
+            ErrorKind::EgressDenied | ErrorKind::Forbidden | ErrorKind::AgentIsolated => {
                 self.console.note(&error);
                 WasiError::HttpRequestDenied
             }

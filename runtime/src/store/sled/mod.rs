@@ -4,6 +4,7 @@
 //! is full, its memtable is frozen and a background thread checkpoints it into sled. So sled and
 //! the memtable hold only what is durable already, and no reader can see anything else.
 
+mod copy;
 mod database;
 mod log;
 
@@ -38,6 +39,7 @@ pub struct SledStore {
 struct Layers {
     active: Writes,
     frozen: Arc<Writes>,
+    taps: Vec<std::sync::Weak<Mutex<copy::Tap>>>,
     database: Arc<Database>,
 }
 
@@ -50,6 +52,17 @@ impl SledStore {
     /// Opens the store in the folder `data`, or makes one there. Blocks.
     pub fn open(data: &Path, cache_bytes: u64) -> Result<Self> {
         Self::recover(data, cache_bytes).map_err(|error| error.context(format_args!("data folder {}", data.display())))
+    }
+
+    pub fn is_in(data: &Path) -> bool {
+        data.join("store").is_dir()
+    }
+
+    /// Swaps the stores of two folders in one step, which survives a power cut.
+    pub fn exchange(data: &Path, other: &Path) -> Result<()> {
+        use rustix::fs::{CWD, RenameFlags, renameat_with};
+        let swapped = renameat_with(CWD, data.join("store"), CWD, other.join("store"), RenameFlags::EXCHANGE);
+        swapped.map_err(Into::into).and_then(|()| sync_path(data)).map_err(io_error)
     }
 
     fn recover(data: &Path, cache_bytes: u64) -> Result<Self> {
@@ -69,7 +82,12 @@ impl SledStore {
         database.checkpoint(&writes, log.last_seq())?;
         sync_path(&dir).map_err(io_error)?;
         Ok(Self {
-            layers: Arc::new(RwLock::new(Some(Layers { active: Writes::new(), frozen: Arc::default(), database }))),
+            layers: Arc::new(RwLock::new(Some(Layers {
+                active: Writes::new(),
+                frozen: Arc::default(),
+                taps: Vec::new(),
+                database,
+            }))),
             writer: Mutex::new(Ok(Writer { log, checkpoint: None })),
             folder_lock,
         })
@@ -86,7 +104,11 @@ impl SledStore {
         }
         writer.log.append(group)?;
         let mut layers = self.layers.write();
-        let Layers { active, frozen, database } = layers.as_mut().ok_or_else(Error::stopping)?;
+        let Layers { active, frozen, database, taps } = layers.as_mut().ok_or_else(Error::stopping)?;
+        taps.retain(|tap| {
+            let writes = group.iter().flat_map(|batch| &batch.writes);
+            tap.upgrade().map(|tap| writes.for_each(|(key, value)| tap.lock().note(key, value))).is_some()
+        });
         for (key, value) in group.iter().flat_map(|batch| &batch.writes) {
             // Queues write and soon delete their rows. Tombstones for those would slow each read of a queue's head.
             let short_lived = value.is_none() && active.remove(key).is_some();
@@ -160,6 +182,10 @@ impl Store for SledStore {
             }
         }
         result
+    }
+
+    fn copy(self: Arc<Self>) -> futures_util::stream::BoxStream<'static, Result<Writes>> {
+        copy::copy(self)
     }
 
     fn owned_shards(&self) -> Vec<Shard> {

@@ -93,6 +93,12 @@ impl Agent {
         run.approval("May I?", json!({"cents": 5}), timeout_ms.map(Duration::from_millis))
     }
 
+    /// Holds a slot while it waits for a child that needs one.
+    #[run]
+    fn hoard(run: &Run) -> Result<()> {
+        run.with_slot("gpu", || run.spawn::<Self>("child").occupy(None)?.join())
+    }
+
     /// Holds a slot through a GET, and until the signal `go`.
     #[run]
     fn occupy(run: &Run, url: Option<String>) -> Result<()> {
@@ -100,6 +106,27 @@ impl Agent {
             url.iter().try_for_each(|url| run.step("get", |_| http::get(url).send()?.error_for_status().map(drop)))?;
             run.signal("go")
         })
+    }
+
+    /// Scores a run by the length of its output.
+    #[run]
+    fn grade(_: &Run, report: Value, output: Value) -> Value {
+        json!({"score": output.as_array().map_or(0, Vec::len), "comment": report["summary"]})
+    }
+
+    #[step]
+    fn double(n: i64) -> i64 {
+        2 * n
+    }
+
+    #[step]
+    fn get(step: &ToolContext, url: String) -> Result<String> {
+        Ok(http::get(url).header("Idempotency-Key", step.key()).send()?.error_for_status()?.text())
+    }
+
+    #[step]
+    fn refuse() -> Result<()> {
+        Err(Error::new("refused", "run 0123 keeps a secret").permanent())
     }
 
     /// Adds two numbers.

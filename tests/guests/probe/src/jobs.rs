@@ -32,6 +32,8 @@ pub enum Op {
     JoinAll,
     JoinAny,
     Join(String),
+    /// Joins the run whose id is the payload of the signal `id`.
+    JoinNamed,
     Ask(Vec<Op>, u64),
     Bump(String),
     Tell(String),
@@ -139,6 +141,7 @@ impl Script<'_> {
                 run.any(&self.children.iter().map(Condition::ended).collect::<Vec<_>>(), None)?.map(|met| met.index())
             ),
             Op::Join(id) => run.run(&id).join()?,
+            Op::JoinNamed => run.run(&run.signal::<String>("id")?).join()?,
             Op::Ask(ops, timeout) => match run.ask::<Job>("asked", ms(timeout)).script(ops)? {
                 Asked::Replied(values) => json!(["replied", values]),
                 Asked::TimedOut(target) => json!(["timed out", target.id()]),

@@ -1,0 +1,27 @@
+//! Lists the files that go into the binary.
+
+use std::path::{Path, PathBuf};
+use std::{env, fs, io};
+
+fn files(dir: &Path, found: &mut Vec<PathBuf>) -> io::Result<()> {
+    for entry in fs::read_dir(dir)? {
+        let path = entry?.path();
+        if path.is_dir() { files(&path, found)? } else { found.push(path) }
+    }
+    Ok(())
+}
+
+/// Writes `NAME.rs`: a slice with the path within the folder `NAME`, and the bytes, of each of its files.
+fn embed(name: &str) -> io::Result<()> {
+    let (dir, mut found) = (Path::new(env!("CARGO_MANIFEST_DIR")).join(name), Vec::new());
+    println!("cargo::rerun-if-changed={}", dir.display());
+    files(&dir, &mut found)?;
+    found.sort();
+    let entry = |path: &PathBuf| format!("({:?}, include_bytes!({path:?})),", path.strip_prefix(&dir).unwrap_or(path));
+    let out = PathBuf::from(env::var_os("OUT_DIR").unwrap_or_default()).join(name).with_extension("rs");
+    fs::write(out, format!("&[{}]", found.iter().map(entry).collect::<String>()))
+}
+
+fn main() -> io::Result<()> {
+    embed("dashboard")
+}

@@ -1,0 +1,79 @@
+//! Exporting one actor's state, and importing it under any name. Work that is under way stays behind.
+
+use bytes::Bytes;
+
+use super::{Actors, admin};
+use crate::cell::{CellId, Work};
+use crate::store::archive::{Reader, Writer};
+use crate::store::keys::Table;
+use crate::store::{Scan, Writes, record};
+use crate::{ErrorKind, Limit, Result};
+
+const HOLDS: &str = "actor";
+const TABLES: [Table; 8] = [
+    Table::Fields,
+    Table::Storage,
+    Table::Facts,
+    Table::FactsByKind,
+    Table::LastFacts,
+    Table::Projections,
+    Table::ProjectionRows,
+    Table::Due,
+];
+
+fn is_state(table: Table, key: &[u8]) -> bool {
+    table != Table::Due || matches!(record::decode(key), Ok(Work::Alarm | Work::Rebuild(_)))
+}
+
+impl Actors {
+    /// Each key is a table's number and the key in it. It is taken between two turns.
+    pub async fn export(&self, actor: &CellId) -> Result<Vec<u8>> {
+        self.inspect(actor).await?;
+        let (turn, limits) = (self.cells.turn(actor).await?, &self.apps.policy().limits);
+        let (mut writer, header) = Writer::begin(HOLDS, turn.now());
+        let mut bytes = header.to_vec();
+        for table in TABLES {
+            let mut scan = Scan::all().limit(4096).max_bytes(4 << 20);
+            while let rows @ [.., (last, _)] = &turn.scan(table, scan.clone()).await?[..] {
+                let state = rows.iter().filter(|(key, _)| is_state(table, key));
+                let writes: Writes = state
+                    .map(|(key, value)| ([&[table as u8], &key[..]].concat().into(), Some(value.clone())))
+                    .collect();
+                bytes.extend(writer.push(&writes));
+                limits.check(Limit::ExportSize, bytes.len(), "the actor")?;
+                scan = scan.after(last);
+            }
+        }
+        bytes.extend(writer.end());
+        turn.commit().await.map(|()| bytes)
+    }
+
+    /// In one turn, so that the actor is there whole or not at all.
+    pub async fn import(&self, actor: &CellId, archive: &[u8]) -> Result<()> {
+        self.class_of(actor)?;
+        self.apps.policy().limits.check(Limit::ExportSize, archive.len(), "the actor")?;
+        let (mut reader, mut turn) = (Reader::new(archive, HOLDS)?, self.cells.turn(actor).await?);
+        if !admin::register(&mut turn).await? {
+            return Err(
+                ErrorKind::Conflict.error(format!("{actor} exists already; delete it, or import under another name"))
+            );
+        }
+        let foreign = || ErrorKind::InvalidRequest.error("the file has rows that are no part of an actor's state");
+        while let Some(writes) = reader.page()? {
+            for (key, value) in writes {
+                let table = TABLES
+                    .into_iter()
+                    .find(|table| *table as u8 == key[0] && is_state(*table, &key[1..]))
+                    .ok_or_else(foreign)?;
+                let (key, value): (&[u8], Bytes) = (&key[1..], value.ok_or_else(foreign)?);
+                if table == Table::Due {
+                    let at = record::decode::<crate::Timestamp>(&value).map_err(|_| foreign())?;
+                    turn.set_due(&record::decode(key)?, Some(at.max(turn.now()))).await?;
+                } else {
+                    turn.put(table, key, value);
+                }
+            }
+        }
+        turn.commit().await
+    }
+}

@@ -1,0 +1,110 @@
+//! Commands about tokens and roles.
+
+use anyhow::Result;
+use http::Method;
+use serde_json::json;
+
+use super::actors::global_client_args;
+use super::client::{Client, Request};
+use super::output::plain;
+use super::runs::InApp;
+use crate::Grant;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Make, list and revoke an app's tokens
+    #[command(mut_args = global_client_args)]
+    Tokens {
+        #[command(subcommand)]
+        command: Tokens,
+        #[command(flatten)]
+        client: Client,
+    },
+    /// List roles, and define an app's own
+    #[command(mut_args = global_client_args)]
+    Roles {
+        #[command(subcommand)]
+        command: Roles,
+        #[command(flatten)]
+        client: Client,
+    },
+    /// Show whose token this is, and what it may do
+    Whoami(Client),
+}
+
+#[derive(clap::Subcommand)]
+pub enum Tokens {
+    /// Make a token, and print it once
+    #[command(
+        after_help = "Example:\n  torpor tokens create refunds/support-desk --role reviewer --role caller:desk/refund"
+    )]
+    Create {
+        #[arg(value_name = "APP/PRINCIPAL")]
+        holder: InApp,
+        /// A role, for the whole app or a part of it
+        #[arg(long = "role", value_name = "ROLE[:CLASS[/HANDLER]]", required = true)]
+        grants: Vec<Grant>,
+        /// How long it works [default: 90d]
+        #[arg(long, value_name = "TIME")]
+        lifetime: Option<String>,
+    },
+    /// List an app's tokens, without their text
+    List { app: String },
+    /// Make a token stop working
+    Revoke {
+        #[arg(value_name = "APP/ID")]
+        id: InApp,
+    },
+}
+
+#[derive(clap::Subcommand)]
+pub enum Roles {
+    /// List an app's roles
+    List { app: String },
+    /// Define a role, or change one
+    Set {
+        #[arg(value_name = "APP/ROLE")]
+        role: InApp,
+        /// As in runs.read
+        capabilities: Vec<String>,
+    },
+    /// Remove a role
+    Delete {
+        #[arg(value_name = "APP/ROLE")]
+        role: InApp,
+    },
+}
+
+impl Command {
+    pub async fn run(self) -> Result<()> {
+        match self {
+            Self::Tokens { command: Tokens::Create { holder: InApp(app, principal), grants, lifetime }, client } => {
+                let body = json!({"principal": principal, "grants": grants, "lifetime": lifetime}).to_string();
+                client
+                    .tell(Request::new(Method::POST, &[&app, "tokens"]).body(body), |made| plain(&made["token"]))
+                    .await
+            }
+            Self::Tokens { command: Tokens::List { app }, client } => {
+                let columns =
+                    [("id", "/id"), ("principal", "/principal"), ("expires", "/expires_at"), ("grants", "/grants")];
+                client.list(Request::get(&[&app, "tokens"]), &columns).await
+            }
+            Self::Tokens { command: Tokens::Revoke { id: InApp(app, id) }, client } => {
+                client.tell(Request::new(Method::DELETE, &[&app, "tokens", &id]), |_| "Revoked".into()).await
+            }
+            Self::Roles { command: Roles::List { app }, client } => {
+                client
+                    .list(Request::get(&[&app, "roles"]), &[("role", "/name"), ("capabilities", "/capabilities")])
+                    .await
+            }
+            Self::Roles { command: Roles::Set { role: InApp(app, name), capabilities }, client } => {
+                let body = json!({"capabilities": capabilities}).to_string();
+                client.tell(Request::new(Method::PUT, &[&app, "roles", &name]).body(body), |_| "Set".into()).await
+            }
+            Self::Roles { command: Roles::Delete { role: InApp(app, name) }, client } => {
+                client.tell(Request::new(Method::DELETE, &[&app, "roles", &name]), |_| "Deleted".into()).await
+            }
+            Self::Whoami(client) => client.show(Request::of_server(Method::GET, &["me"])).await,
+        }
+    }
+}

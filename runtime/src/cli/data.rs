@@ -1,0 +1,100 @@
+//! Commands about a store as a whole: backups, retention and disk space.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use http::Method;
+use indicatif::HumanBytes;
+use serde_json::json;
+
+use super::client::{Client, Request};
+use super::output::{progress, say};
+use super::serve::Place;
+use crate::Runtime;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Write a consistent copy of a live server to a file
+    #[command(
+        after_help = "The file holds no keys. Keep the master key too: TORPOR_MASTER_KEY, or `master-key` in the data folder."
+    )]
+    Backup {
+        file: PathBuf,
+        #[command(flatten)]
+        client: Client,
+    },
+    /// Load a backup into an empty store, which no server has open
+    Restore {
+        file: PathBuf,
+        #[command(flatten)]
+        place: Place,
+    },
+    /// Remove now what an app's `retention` setting no longer keeps
+    Prune {
+        app: String,
+        #[command(flatten)]
+        client: Client,
+    },
+    /// Rewrite a data folder's store, which no server has open, to give disk space back
+    Compact {
+        /// The folder that holds all state
+        #[arg(long, value_name = "DIR", default_value = ".torpor")]
+        data: PathBuf,
+    },
+}
+
+/// The file appears only once it is whole, has passed `check`, and is on disk. Only its owner can read it.
+pub async fn download(
+    client: &Client,
+    request: Request,
+    path: &Path,
+    check: fn(&Path) -> crate::Result<()>,
+) -> Result<()> {
+    let (dir, cannot) = (path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new(".")), || {
+        format!("cannot write {}", path.display())
+    });
+    let (mut file, mut bytes) = (tempfile::NamedTempFile::new_in(dir).with_context(cannot)?, 0);
+    let (mut response, progress) = (client.open(request).await?, progress(String::new()));
+    while let Some(chunk) = response.chunk().await.context("the server broke off; see its log, and try again")? {
+        file.write_all(&chunk).with_context(cannot)?;
+        bytes += chunk.len() as u64;
+        progress.set_message(format!("Writing {} ({})", path.display(), HumanBytes(bytes)));
+    }
+    check(file.path())?;
+    file.as_file()
+        .sync_all()
+        .and_then(|()| Ok(file.persist(path)?))
+        .and_then(|_| std::fs::File::open(dir)?.sync_all())
+        .with_context(cannot)?;
+    drop(progress);
+    if client.json {
+        say(json!({"file": path, "bytes": bytes}))
+    } else {
+        say(format_args!("Wrote {} ({})", path.display(), HumanBytes(bytes)))
+    }
+}
+
+impl Command {
+    pub async fn run(self) -> Result<()> {
+        match self {
+            Self::Backup { file, client } => {
+                download(&client, Request::of_server(Method::GET, &["backup"]), &file, crate::runtime::verify_backup)
+                    .await
+            }
+            Self::Restore { file, place } => {
+                let progress = progress(format!("Loading {}", file.display()));
+                place.builder().restore(&place.data, file).await?;
+                drop(progress);
+                say("Restored. Start the server with the master key that it had")
+            }
+            Self::Prune { app, client } => client.show(Request::new(Method::POST, &[&app, "retention"])).await,
+            Self::Compact { data } => {
+                let progress = progress(format!("Rewriting {}", data.display()));
+                Runtime::builder().compact(data).await?;
+                drop(progress);
+                say("Compacted")
+            }
+        }
+    }
+}

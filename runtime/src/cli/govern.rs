@@ -1,0 +1,183 @@
+//! Commands about settings and sources.
+
+use anyhow::Result;
+use http::Method;
+use serde_json::{Map, Value, json};
+
+use super::actors::global_client_args;
+use super::client::{Client, Input, Request};
+use super::output::{self, plain, say};
+use super::runs::InApp;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Show an app's settings, or change some
+    #[command(
+        after_help = "Example:\n  torpor settings refunds budget_ceiling_usd=50 max_parallel_runs=20 retention=30d"
+    )]
+    Settings {
+        app: String,
+        /// The value is JSON, or else text; with none, the setting gets its default
+        #[arg(value_name = "NAME=VALUE", value_parser = super::assignment)]
+        changes: Vec<(String, String)>,
+        #[command(flatten)]
+        client: Client,
+    },
+    /// Kill, pause or isolate a class or an actor, and roll handlers out
+    #[command(mut_args = global_client_args)]
+    Control {
+        #[command(subcommand)]
+        command: Control,
+        #[command(flatten)]
+        client: Client,
+    },
+    /// List schedules, webhooks and subscriptions, and fire one by hand
+    #[command(mut_args = global_client_args)]
+    Sources {
+        #[command(subcommand)]
+        command: Sources,
+        #[command(flatten)]
+        client: Client,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Part {
+    #[arg(value_name = "APP/CLASS[/NAME]")]
+    part: InApp,
+}
+
+#[derive(clap::Subcommand)]
+pub enum Control {
+    /// Deny all new runs
+    Kill {
+        #[command(flatten)]
+        part: Part,
+        /// Also cancel the active runs that the app's kill switches cover
+        #[arg(long)]
+        cancel: bool,
+    },
+    /// Turn the kill switch off
+    Revive(Part),
+    /// Hold new runs, and let active ones finish
+    Pause(Part),
+    /// Have the held runs evaluated again
+    Resume(Part),
+    /// Let nothing in to an actor, and let it reach nothing outside
+    Isolate(Part),
+    /// End an actor's isolation
+    Rejoin(Part),
+    /// Have starts wait for approval
+    RequireApproval {
+        #[arg(value_name = "APP/CLASS[/HANDLER]")]
+        handler: InApp,
+        /// No longer
+        #[arg(long)]
+        off: bool,
+    },
+    /// Show which handlers a percentage includes; or, with a handler, set its dark launch
+    DarkLaunch {
+        #[arg(value_name = "APP[/HANDLER]")]
+        scope: String,
+        /// With a handler and no percentage, its dark launch ends
+        #[arg(value_parser = clap::value_parser!(u8).range(0..=100))]
+        percent: Option<u8>,
+    },
+}
+
+#[derive(clap::Subcommand)]
+pub enum Sources {
+    /// List an app's sources
+    List { app: String },
+    /// Start a source's run now, with a payload or else a schedule's own
+    Fire {
+        #[arg(value_name = "APP/SOURCE")]
+        source: InApp,
+        #[command(flatten)]
+        payload: Input,
+    },
+}
+
+fn entry(InApp(app, entry): &InApp, setting: &str, is_in: bool) -> Request {
+    Request::new(if is_in { Method::PUT } else { Method::DELETE }, &[app, "settings", setting, entry])
+}
+
+/// Without a percentage, each handler is shown under the one that is set for it.
+async fn show_dark_launch(client: &Client, app: &str, percent: Option<u8>) -> Result<()> {
+    let (info, settings) =
+        (client.value(Request::get(&[app])).await?, client.value(Request::get(&[app, "settings"])).await?);
+    let mut rows = Vec::new();
+    for (class, described) in info["classes"].as_object().into_iter().flatten() {
+        for handler in described["runs"].as_object().into_iter().flat_map(Map::keys) {
+            let (position, percent) = (
+                crate::dark_launch_position(handler),
+                percent.map(u64::from).or(settings["dark_launch"][handler].as_u64()),
+            );
+            let included = percent.is_none_or(|percent| u64::from(position) < percent);
+            rows.push(json!({"class": class, "handler": handler, "position": position, "percent": percent, "included": included}));
+        }
+    }
+    if client.json {
+        return say(json!({"items": rows, "next": null}));
+    }
+    output::table(
+        &rows,
+        &[
+            ("class", "/class"),
+            ("handler", "/handler"),
+            ("position", "/position"),
+            ("percent", "/percent"),
+            ("included", "/included"),
+        ],
+    )
+}
+
+impl Control {
+    async fn run(self, client: &Client) -> Result<()> {
+        let (request, done) = match self {
+            Self::Kill { part: Part { part }, cancel } => {
+                (entry(&part, "kill_switch", true).query("cancel", Some(cancel)), "Its runs are denied")
+            }
+            Self::Revive(Part { part }) => (entry(&part, "kill_switch", false), "Its own kill switch is off"),
+            Self::Pause(Part { part }) => (entry(&part, "paused", true), "Its new runs are held"),
+            Self::Resume(Part { part }) => (entry(&part, "paused", false), "Its own pause is over"),
+            Self::Isolate(Part { part }) => (entry(&part, "isolated", true), "It is isolated"),
+            Self::Rejoin(Part { part }) => (entry(&part, "isolated", false), "It is not isolated"),
+            Self::RequireApproval { handler, off } => (entry(&handler, "require_approval", !off), "Set"),
+            Self::DarkLaunch { scope, percent } => match scope.parse() {
+                Ok(handler) => {
+                    (entry(&handler, "dark_launch", percent.is_some()).body(json!(percent).to_string()), "Set")
+                }
+                Err(_) => return show_dark_launch(client, &scope, percent).await,
+            },
+        };
+        client.tell(request, |_| done.into()).await
+    }
+}
+
+impl Command {
+    pub async fn run(self) -> Result<()> {
+        match self {
+            Self::Settings { app, changes, client } if changes.is_empty() => {
+                client.show(Request::get(&[&app, "settings"])).await
+            }
+            Self::Settings { app, changes, client } => {
+                let value = |text: String| {
+                    serde_json::from_str(&text).unwrap_or(if text.is_empty() { Value::Null } else { text.into() })
+                };
+                let patch: Value = changes.into_iter().map(|(name, text)| (name, value(text))).collect();
+                client.show(Request::new(Method::PATCH, &[&app, "settings"]).body(patch.to_string())).await
+            }
+            Self::Control { command, client } => command.run(&client).await,
+            Self::Sources { command: Sources::List { app }, client } => {
+                let columns =
+                    [("name", "/name"), ("kind", "/kind"), ("on", "/on"), ("starts", "/start"), ("next", "/next_at")];
+                client.list(Request::get(&[&app, "sources"]), &columns).await
+            }
+            Self::Sources { command: Sources::Fire { source: InApp(app, name), payload }, client } => {
+                let request = Request::new(Method::POST, &[&app, "sources", &name, "fire"]).body(payload.read()?);
+                client.tell(request, |run| format!("{app}/{}", plain(&run["id"]))).await
+            }
+        }
+    }
+}

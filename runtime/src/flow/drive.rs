@@ -1,0 +1,295 @@
+//! Executing a flow: a checkpoint, the work that it begins, and again whenever a node has ended.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::plan::{self, Move, Standing, Standings};
+use super::view::Trail;
+use crate::agent::{Batch, Claim, News, OfNode, Offered, ToolCall};
+use crate::app::{Action, Graph, Node, blobs};
+use crate::run::{Answer, Decision, Flow, Question, RunScope, result_of};
+use crate::store::keys::Table;
+use crate::trail::SpanKind;
+use crate::{Error, ErrorKind, Result, text};
+
+/// What a `checkpoint` effect records.
+#[derive(Serialize, Deserialize)]
+struct Checkpoint {
+    /// The run and its attempt that made it. Any other goes on past an end, with the failed nodes reset.
+    by: (String, u32),
+    number: u64,
+    /// The idempotency keys of the nodes that it begins derive from this.
+    id: String,
+    moves: Vec<Move>,
+}
+
+struct Driver<'a> {
+    scope: &'a mut RunScope,
+    graph: Arc<Graph>,
+    input: Arc<Value>,
+    standings: Standings,
+    trails: BTreeMap<String, Trail>,
+    batch: Batch,
+    /// The node of each call of the batch.
+    places: Vec<String>,
+    /// The tool calls that wait for a reviewer, by node.
+    claims: BTreeMap<String, Claim>,
+    /// Who made the last checkpoint, and whether that ended an attempt.
+    last: Option<((String, u32), bool)>,
+}
+
+pub fn execute(scope: &mut RunScope, graph: Arc<Graph>, input: String) -> BoxFuture<'_, Flow<Answer>> {
+    Box::pin(async move {
+        let input = Arc::new(text::from_json::<Option<Value>>(&input)?.unwrap_or(json!({})));
+        let (standings, trails, batch, places, claims, last) = Default::default();
+        Driver { scope, graph, input, standings, trails, batch, places, claims, last }.run().await
+    })
+}
+
+impl Driver<'_> {
+    async fn run(mut self) -> Flow<Answer> {
+        loop {
+            let Checkpoint { by, number, id, moves } = result_of(self.checkpoint().await)?;
+            let (is_own, mut is_settled) = (by == self.own(), false);
+            self.last = Some((by, false));
+            for made in moves {
+                match made {
+                    Move::End { failed }
+                        if is_own
+                            || (failed.is_none()
+                                && self.scope.spec.replay_from.is_none()
+                                && !self.scope.is_replaying()) =>
+                    {
+                        return Ok(self.result(failed));
+                    }
+                    Move::End { .. } => {
+                        self.last.iter_mut().for_each(|(_, has_ended)| *has_ended = true);
+                        is_settled = true;
+                    }
+                    made => is_settled |= self.make(made, (number, &id)).await?,
+                }
+            }
+            // A run that is replayed from a node goes back to it before it does anything new.
+            while !is_settled && !self.must_go_back().await? {
+                is_settled = match self.scope.advance_batch(&mut self.batch).await? {
+                    News::None => false,
+                    News::Spawned(place, run) => {
+                        self.trail(&self.places[place].clone()).child = Some(run);
+                        true
+                    }
+                    News::Ended(place, result) => {
+                        let standing = result
+                            .and_then(|json| text::from_json(&json))
+                            .map_or_else(Standing::Failed, Standing::Completed);
+                        self.settle(&self.places[place].clone(), standing);
+                        true
+                    }
+                    News::Decided(node, decision) => self.decided(&node, decision).await.map(|()| true)?,
+                };
+            }
+        }
+    }
+
+    fn own(&self) -> (String, u32) {
+        (self.scope.spec.id.clone(), self.scope.attempt)
+    }
+
+    fn is_inherited(&self) -> bool {
+        self.last.as_ref().is_some_and(|((run, _), _)| *run != self.scope.spec.id)
+    }
+
+    async fn must_go_back(&mut self) -> Result<bool> {
+        Ok(match self.scope.next_recorded_kind().await? {
+            Some(kind) => kind == "checkpoint",
+            None => self.is_inherited() && self.scope.spec.replay_from.is_some(),
+        })
+    }
+
+    fn node(&self, name: &str) -> Result<&Node> {
+        let gone = || {
+            ErrorKind::ReplayMismatch
+                .error(format!("the flow no longer has the node `{name}`, which this run had begun; restart it"))
+        };
+        self.graph.nodes.iter().find(|node| node.name == name).ok_or_else(gone)
+    }
+
+    fn trail(&mut self, node: &str) -> &mut Trail {
+        let trail = self.trails.entry(node.into()).or_default();
+        trail.is_saved = false;
+        trail
+    }
+
+    async fn checkpoint(&mut self) -> Flow<Answer> {
+        self.scope.in_flight = self.batch.is_in_flight();
+        let (effect, mut journal) = self.scope.begin("checkpoint", "nodes", "null").await?;
+        let from = self.scope.spec.replay_from.as_deref().filter(|_| self.is_inherited());
+        let has_ended = self.last.as_ref().is_some_and(|(_, has_ended)| *has_ended);
+        let resets =
+            if has_ended || from.is_some() { plan::resets(&self.graph, &self.standings, from) } else { Vec::new() };
+        let is_busy =
+            |node: &&String| matches!(self.standings.get(*node), Some(Standing::Begun)) && self.batch.is_calling(node);
+        let busy: BTreeSet<_> = self.places.iter().filter(is_busy).cloned().collect();
+        let (graph, standings, input) = (self.graph.clone(), self.standings.clone(), self.input.clone());
+        let moves = tokio::task::spawn_blocking(move || plan::plan(&graph, standings, &input, resets, busy))
+            .await
+            .map_err(Error::from)?;
+
+        // What people read of the nodes is written ahead, as it will be once the moves are made.
+        let (mut standings, now) = (self.standings.clone(), journal.now());
+        let mut trails = self.trails.clone();
+        for made in &moves {
+            made.apply(&mut standings);
+            Trail::follow(&mut trails, made, now, effect.number);
+            journal.head.node = if let Move::End { failed } = made { failed.clone() } else { None };
+        }
+        for (node, trail) in trails.iter().filter(|(_, trail)| !trail.is_saved) {
+            journal.turn.put_json(Table::Nodes, node.as_bytes(), &trail.row(standings.get(node)));
+        }
+        self.trails.values_mut().for_each(|trail| trail.is_saved = true);
+        journal.head.nodes_completed =
+            standings.values().filter(|standing| matches!(standing, Standing::Completed(_))).count() as u64;
+
+        let checkpoint =
+            text::to_json(Checkpoint { by: self.own(), number: effect.number, id: effect.id.clone(), moves })?;
+        self.scope.record(journal, effect, Ok(checkpoint)).await
+    }
+
+    /// Says whether a node has failed by it, so that another checkpoint must follow.
+    async fn make(&mut self, made: Move, (number, id): (u64, &str)) -> Flow<bool> {
+        let key = match &made {
+            Move::Reset(node) if matches!(self.standings.get(node), Some(Standing::Failed(_))) => {
+                self.trail(node).key.clone()
+            }
+            Move::Begin { node, .. } => {
+                self.trail(node).key.clone().or_else(|| Some(blobs::digest(format!("{id}{node}").as_bytes())))
+            }
+            _ => None,
+        };
+        Trail::follow(&mut self.trails, &made, self.scope.at, number);
+        made.apply(&mut self.standings);
+        match made {
+            Move::Reset(node) => {
+                self.batch.forget(&node);
+                self.claims.remove(&node);
+                self.trail(&node).key = key;
+            }
+            Move::Begin { node, input, actor } => {
+                self.trail(&node).key.clone_from(&key);
+                self.begin(&node, key.unwrap_or_default(), input.to_string(), actor).await?;
+                return Ok(matches!(self.standings.get(&node), Some(Standing::Failed(_))));
+            }
+            Move::Complete { node, .. } | Move::Fail { node, .. } => self.end_span(&node),
+            Move::Skip(_) | Move::End { .. } => {}
+        }
+        Ok(false)
+    }
+
+    async fn begin(&mut self, name: &str, key: String, arguments: String, actor: Option<String>) -> Flow<()> {
+        let node = self.node(name)?;
+        match (&node.action, text::payload(&arguments, "the node's input", self.scope.class.limits())) {
+            (_, Err(error)) => self.settle(name, Standing::Failed(error)),
+            (Action::Gate { reason, timeout, .. }, Ok(subject)) => {
+                let question = Question { kind: "gate".into(), reason: reason.clone(), subject, timeout: *timeout };
+                self.batch.ask(name, question);
+            }
+            (Action::Call(tool), _) if node.kind == "tool" => {
+                self.admit(name, key, arguments, Offered::of(tool)).await?
+            }
+            (Action::Call(tool), _) => self.call(name, Claim { key, arguments, tool: Offered::of(tool) }, actor, false),
+            _ => {
+                return Err(ErrorKind::ReplayMismatch
+                    .error(format!("the node `{name}` is now of another kind; restart the run"))
+                    .into());
+            }
+        }
+        Ok(())
+    }
+
+    /// Puts a tool node through the guardrails, as if a model had chosen the call.
+    async fn admit(&mut self, name: &str, key: String, arguments: String, tool: Offered) -> Flow<()> {
+        let call = ToolCall { name: tool.name.clone(), arguments, ..ToolCall::default() };
+        match self.scope.rule(&call, &[tool]).await? {
+            Ok((claim, None)) => self.pay(name, Claim { key, ..claim }).await?,
+            Ok((claim, Some(question))) => {
+                self.claims.insert(name.into(), Claim { key, ..claim });
+                self.batch.ask(name, question);
+            }
+            Err(reason) => self.settle(name, Standing::Failed(ErrorKind::Forbidden.error(reason))),
+        }
+        Ok(())
+    }
+
+    async fn pay(&mut self, node: &str, claim: Claim) -> Flow<()> {
+        let price = claim.tool.tool.cost;
+        match self.scope.pay(claim).await? {
+            Ok(claim) => {
+                self.trail(node).price = price;
+                self.call(node, claim, None, true);
+            }
+            Err(reason) => self.settle(node, Standing::Failed(ErrorKind::QuotaExceeded.error(reason))),
+        }
+        Ok(())
+    }
+
+    fn call(&mut self, node: &str, claim: Claim, actor: Option<String>, is_tool: bool) {
+        let span = self.scope.span(&format!("node {node}"));
+        self.batch.push(claim, Some(OfNode { name: node.into(), actor, is_tool, span }));
+        self.places.push(node.into());
+    }
+
+    async fn decided(&mut self, node: &str, decision: Decision) -> Flow<()> {
+        let has_fallback = matches!(self.node(node)?.action, Action::Gate { has_fallback: true, .. });
+        let standing = match (self.claims.remove(node), decision.approved) {
+            (Some(claim), true) => return self.pay(node, claim).await,
+            (None, true) => Standing::Completed(json!(decision)),
+            (_, false) if has_fallback => Standing::Rejected(json!(decision)),
+            (_, false) => Standing::Failed(decision.refusal()),
+        };
+        self.settle(node, standing);
+        Ok(())
+    }
+
+    fn settle(&mut self, node: &str, standing: Standing) {
+        self.standings.insert(node.into(), standing);
+        self.trail(node).ended_at = Some(self.scope.at);
+        self.end_span(node);
+    }
+
+    fn end_span(&self, node: &str) {
+        if self.scope.is_live {
+            let error = if let Some(Standing::Failed(error)) = self.standings.get(node) { Some(error) } else { None };
+            let started_at = self.trails.get(node).and_then(|trail| trail.started_at).unwrap_or(self.scope.at);
+            let describe = || {
+                (
+                    format!("node {node}"),
+                    json!({"torpor.node": node, "torpor.node.kind": self.node(node).ok().map(|node| node.kind)}),
+                )
+            };
+            self.scope.end_span(&format!("node {node}"), SpanKind::Inner, started_at, error, describe);
+        }
+    }
+
+    fn result(&self, failed: Option<String>) -> Answer {
+        let output =
+            self.graph.nodes.iter().find(|node| matches!(node.action, Action::Output)).map(|node| node.name.clone());
+        let name = failed.or(output).unwrap_or_default();
+        match self.standings.get(&name) {
+            Some(Standing::Completed(value)) => Ok(value.to_string()),
+            Some(Standing::Failed(error)) => {
+                // A child has had its own retries, and a tool that is not repeatable must not be called again.
+                let node = self.node(&name)?;
+                let is_repeatable = !["agent", "flow"].contains(&node.kind)
+                    && matches!(&node.action, Action::Call(tool) if tool.info.repeatable);
+                Err(error
+                    .clone()
+                    .context(format_args!("node `{name}`"))
+                    .with_permanent(error.is_permanent() || !is_repeatable))
+            }
+            _ => Err(ErrorKind::ReplayMismatch.error("the flow now has another output node; restart the run")),
+        }
+    }
+}

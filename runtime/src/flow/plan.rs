@@ -1,0 +1,161 @@
+//! Deciding what a flow does next, from its graph and how its nodes stand. Nothing here has an effect.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::Error;
+use crate::app::{Action, Dependency, Evaluator, Graph, Node};
+
+/// How a node stands. One that has not begun has none.
+#[derive(Clone)]
+pub enum Standing {
+    Begun,
+    Completed(Value),
+    /// A gate, with its decision, whose fallback is taken.
+    Rejected(Value),
+    Skipped,
+    Failed(Error),
+}
+
+pub type Standings = BTreeMap<String, Standing>;
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Move {
+    /// Makes a node as if it had not begun. One that had failed keeps its idempotency key.
+    Reset(String),
+    Skip(String),
+    Begin {
+        node: String,
+        input: Value,
+        actor: Option<String>,
+    },
+    /// Of a condition or the output.
+    Complete {
+        node: String,
+        value: Value,
+    },
+    Fail {
+        node: String,
+        error: Error,
+    },
+    /// The attempt is over: with the output, or with the failure of that node.
+    End {
+        failed: Option<String>,
+    },
+}
+
+impl Move {
+    pub fn apply(&self, standings: &mut Standings) {
+        match self {
+            Self::Reset(node) => standings.remove(node),
+            Self::Skip(node) => standings.insert(node.clone(), Standing::Skipped),
+            Self::Begin { node, .. } => standings.insert(node.clone(), Standing::Begun),
+            Self::Complete { node, value } => standings.insert(node.clone(), Standing::Completed(value.clone())),
+            Self::Fail { node, error } => standings.insert(node.clone(), Standing::Failed(error.clone())),
+            Self::End { .. } => None,
+        };
+    }
+}
+
+/// The nodes that have failed; and `from`, with all that depend on it.
+pub fn resets(graph: &Graph, standings: &Standings, from: Option<&str>) -> Vec<Move> {
+    let mut undone = BTreeSet::from_iter(from);
+    for node in &graph.nodes {
+        if node.needs.keys().any(|need| undone.contains(need.as_str())) {
+            undone.insert(&node.name);
+        }
+    }
+    let is_reset = |(name, standing): &(&String, &Standing)| {
+        undone.contains(name.as_str()) || matches!(standing, Standing::Failed(_))
+    };
+    standings.iter().filter(is_reset).map(|(name, _)| Move::Reset(name.clone())).collect()
+}
+
+/// Whether the node is to be taken; `None` while some that it needs have not settled.
+fn is_taken(node: &Node, standings: &Standings) -> Option<bool> {
+    let (mut all, mut any) = (true, None);
+    for (name, need) in &node.needs {
+        let standing =
+            standings.get(name).filter(|standing| !matches!(standing, Standing::Begun | Standing::Failed(_)))?;
+        match (need, standing) {
+            (Dependency::AnyCompleted, _) => *any.get_or_insert(false) |= matches!(standing, Standing::Completed(_)),
+            (Dependency::AnyTrue, _) => {
+                *any.get_or_insert(false) |= matches!(standing, Standing::Completed(Value::Bool(true)))
+            }
+            (Dependency::Is(wanted), Standing::Completed(value)) => all &= value == wanted,
+            (Dependency::Settled, _)
+            | (Dependency::Completed, Standing::Completed(_))
+            | (Dependency::Rejected, Standing::Rejected(_)) => {}
+            _ => all = false,
+        }
+    }
+    Some(all && any != Some(false))
+}
+
+fn take(node: &Node, standings: &Standings, input: &Value) -> crate::Result<Move> {
+    let result = |name: &String| match standings.get(name) {
+        Some(Standing::Completed(value) | Standing::Rejected(value)) => value.clone(),
+        _ => Value::Null,
+    };
+    let nodes: Value = node.needs.keys().map(|name| (name, result(name))).collect();
+    let (evaluator, name) = (Evaluator::new(&json!({"input": input, "nodes": nodes})), node.name.clone());
+    let key = if matches!(node.action, Action::Condition | Action::Output) { node.kind } else { "with" };
+    let value = node.with.as_ref().map_or_else(|| Ok(input.clone()), |with| with.apply(&evaluator, key))?;
+    match node.action {
+        Action::Condition if !value.is_boolean() => {
+            Err(crate::ErrorKind::InvalidArguments.error("`condition` is neither true nor false"))
+        }
+        Action::Condition | Action::Output => Ok(Move::Complete { node: name, value }),
+        _ => Ok(Move::Begin {
+            node: name,
+            input: value,
+            actor: node.actor.as_ref().map(|actor| actor.name(&evaluator)).transpose()?,
+        }),
+    }
+}
+
+/// All that can be decided now, after `moves`. `busy` are the nodes whose calls are under way. Blocks.
+///
+/// After a failure nothing begins, and the calls under way may finish. Open gates are not waited for.
+pub fn plan(
+    graph: &Graph,
+    mut standings: Standings,
+    input: &Value,
+    mut moves: Vec<Move>,
+    mut busy: BTreeSet<String>,
+) -> Vec<Move> {
+    moves.iter().for_each(|made| made.apply(&mut standings));
+    busy.retain(|node| standings.contains_key(node));
+    let failure = |standings: &Standings| {
+        let failures = standings.iter().filter_map(|(name, standing)| {
+            if let Standing::Failed(error) = standing { Some((name, error)) } else { None }
+        });
+        failures.max_by_key(|(_, error)| error.is_permanent()).map(|(name, _)| name.clone())
+    };
+    for node in &graph.nodes {
+        if failure(&standings).is_some() {
+            break;
+        }
+        let made = match is_taken(node, &standings).filter(|_| !standings.contains_key(&node.name)) {
+            None => continue,
+            Some(false) if !matches!(node.action, Action::Output) => Move::Skip(node.name.clone()),
+            Some(_) => {
+                take(node, &standings, input).unwrap_or_else(|error| Move::Fail { node: node.name.clone(), error })
+            }
+        };
+        busy.extend(matches!(made, Move::Begin { .. }).then(|| node.name.clone()));
+        made.apply(&mut standings);
+        moves.push(made);
+    }
+    let failed = failure(&standings);
+    let is_over = if failed.is_some() {
+        busy.is_empty()
+    } else {
+        !standings.values().any(|standing| matches!(standing, Standing::Begun))
+    };
+    moves.extend(is_over.then_some(Move::End { failed }));
+    moves
+}

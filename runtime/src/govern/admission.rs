@@ -1,0 +1,142 @@
+//! The governor's side of a start: it rules, records that, and keeps the run's place.
+//!
+//! The place is committed before the run. A crash in between would leave it taken for good, so each place that
+//! lasts is compared once with its run.
+
+use std::time::Duration;
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use serde_json::json;
+
+use super::books::{Books, Place};
+use super::policy::{self, Facts};
+use super::settings::Settings;
+use super::{Governors, sweeps};
+use crate::cell::{CellId, Turn, Work};
+use crate::run::{self, Application, Evaluation, EvaluationPoint, Head, RUNNER_PAUSED, Ruling, Standing};
+use crate::store::Scan;
+use crate::store::keys::{self, Table};
+use crate::trail::{Incident, IncidentKind, Severity};
+use crate::{ErrorKind, Limit, Result, Verdict};
+
+const CHECK_AFTER: Duration = Duration::from_secs(2);
+const CHECKS_PER_TURN: usize = 256;
+
+impl Governors {
+    pub(super) async fn admit(&self, turn: &mut Turn, run: Application) -> Result<Ruling> {
+        let (app, now) = (turn.id().app().to_owned(), turn.now());
+        let (settings, mut books) = (Settings::read(turn).await?, Books::read(turn).await?);
+        // It has a place if it is applying again, or if an earlier try was cut off.
+        for id in [&run.run].into_iter().chain(&run.replaces) {
+            books.unseat(turn, id).await?;
+        }
+        let is_declared = self
+            .apps
+            .current(&app)?
+            .classes
+            .get(&run.class)
+            .is_some_and(|class| class.require_approval.contains(&run.handler));
+        let earlier = Scan::prefix(&keys::names(&[&run.class, &run.handler]));
+        let facts = Facts {
+            spent: books.spent_since(settings.billing_period.start(now)),
+            active_runs: books.active,
+            needs_approval: is_declared
+                || (books.awaiting > 0 && turn.first(Table::Awaiting, earlier).await?.is_some()),
+        };
+        let (policy, ruling) = policy::evaluate(&settings, &facts, &run);
+        let (verdict, standing, reason) = match &ruling {
+            Ruling::Allow => (Verdict::Allow, Some(Standing::Active), None),
+            Ruling::Pause => (Verdict::Pause, Some(Standing::Held), Some(RUNNER_PAUSED)),
+            Ruling::RequireApproval { .. } => (Verdict::RequireApproval, Some(Standing::Awaiting), None),
+            Ruling::Deny(denial) => (Verdict::Deny, None, Some(denial.code())),
+        };
+        let is_newly_held =
+            run.point == EvaluationPoint::Start && standing.is_some_and(|standing| standing != Standing::Active);
+        if is_newly_held && books.held + books.awaiting >= self.apps.policy().limits.get(Limit::QueuedRuns) {
+            return Err(self.apps.policy().limits.passed(
+                ErrorKind::Overloaded,
+                Limit::QueuedRuns,
+                "the runs that policy holds",
+            ));
+        }
+        let context = json!({
+            "spent_usd": facts.spent, "budget_ceiling_usd": settings.budget_ceiling_usd,
+            "active_runs": facts.active_runs, "max_parallel_runs": settings.max_parallel_runs,
+            "dark_launch": settings.dark_launch.get(&run.handler), "approved": run.approved,
+        });
+        let Application { run: id, class, name, handler, principal, point, replaces, has_caller, .. } = run;
+        let (agent, reason) = (format!("{class}/{name}"), reason.map(Into::into));
+        if let (Ruling::Deny(denial), true) = (&ruling, has_caller) {
+            let kind = if policy == "budget" { IncidentKind::BudgetOverrun } else { IncidentKind::PolicyViolation };
+            let context = json!({"code": denial.code(), "handler": handler, "principal": principal});
+            Incident { agent: agent.clone(), ..Incident::new(kind, Severity::Warning, denial.message(), context) }
+                .list(turn);
+        }
+        let evaluation = Evaluation {
+            seq: 0,
+            agent,
+            handler: handler.clone(),
+            run: id.clone(),
+            principal,
+            tool_call: None,
+            point,
+            policy: policy.into(),
+            verdict,
+            reason,
+            context,
+            at: now,
+        };
+        self.keep_evaluation(turn, &mut books, evaluation).await?;
+        if let Some(standing) = standing.filter(|_| point != EvaluationPoint::Child || replaces.is_some()) {
+            let place = Place { standing, class, name, handler, at: now, evaluation: books.evaluations };
+            books.seat(turn, &id, &place);
+            turn.put(Table::PlaceChecks, &place.check_key(&id), Default::default());
+            turn.due_by(&Work::Timer, now + CHECK_AFTER).await?;
+        }
+        books.save(turn);
+        Ok(ruling)
+    }
+
+    /// The evaluation that gave the run its place, and how the run really stands. It takes no turn of the governor.
+    async fn compare(&self, governor: &CellId, id: &str) -> Result<Option<(u64, Option<Standing>)>> {
+        let Some(place) = self.cells.view(governor).await?.record::<Place>(Table::Places, id.as_bytes()).await? else {
+            return Ok(None);
+        };
+        let run = run::cell(governor.app(), id)?;
+        let mut standing = Head::read(&self.cells.view(&run).await?).await?.and_then(|head| head.standing());
+        if standing != Some(place.standing) {
+            standing = run::requests::standing(&self.cells, &run).await?;
+        }
+        Ok(Some((place.evaluation, standing)).filter(|_| standing != Some(place.standing)))
+    }
+
+    pub(super) async fn check_places(&self, governor: &CellId) -> Result<()> {
+        let old_enough =
+            Scan::all().before(&keys::timed(self.cells.clock.now().minus(CHECK_AFTER), b"\xff")).limit(CHECKS_PER_TURN);
+        let due = self.cells.view(governor).await?.scan(Table::PlaceChecks, old_enough).await?;
+        let compare = |(key, _): crate::store::Row| async move {
+            let id = String::from_utf8_lossy(keys::split_timed(&key)?.1).into_owned();
+            self.compare(governor, &id).await.map(|misfit| (key, id, misfit))
+        };
+        let found: Vec<_> = stream::iter(due).map(compare).buffered(16).try_collect().await?;
+
+        let mut turn = self.cells.turn(governor).await?;
+        let mut books = Books::read(&turn).await?;
+        for (key, id, misfit) in found {
+            let present = turn.record::<Place>(Table::Places, id.as_bytes()).await?.map(|place| place.evaluation);
+            turn.delete(Table::PlaceChecks, &key);
+            if let Some((_, standing)) = misfit.filter(|(evaluation, _)| present == Some(*evaluation))
+                && let Some((place, standing)) = books.unseat(&mut turn, &id).await?.zip(standing)
+            {
+                books.seat(&mut turn, &id, &Place { standing, ..place });
+                sweeps::begin(&mut turn, sweeps::Kind::Release).await?;
+            }
+        }
+        books.save(&mut turn);
+        let next = turn.first_time(Table::PlaceChecks).await?.map(|at| at + CHECK_AFTER);
+        // Rounded up, so that a steady stream of places is checked in batches.
+        let next = next.map(|at| if at <= turn.now() { at } else { at.max(turn.now() + CHECK_AFTER / 4) });
+        turn.set_due(&Work::Timer, next).await?;
+        turn.commit().await
+    }
+}

@@ -1,0 +1,117 @@
+//! Governance: who may do what, which runs may begin, what they cost, and the signed record of it all.
+//!
+//! Each app has one governor, a cell. Its turns put the app's admissions, settings and audit entries in one order.
+
+mod access;
+mod admission;
+pub mod audit;
+mod books;
+mod costs;
+mod courier;
+mod policy;
+mod records;
+mod retention;
+mod schedules;
+mod settings;
+mod signature;
+mod sweeps;
+mod tokens;
+mod webhooks;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::future::{BoxFuture, FutureExt};
+
+pub use self::access::{Capability, Grant, Principal, Role};
+pub use self::costs::{Cost, Dimension, Spending, Stat};
+pub use self::courier::Couriers;
+pub use self::policy::dark_launch_position;
+pub use self::retention::Removed;
+pub use self::schedules::Schedules;
+pub use self::settings::{BillingPeriod, Settings};
+pub use self::tokens::{NewToken, TokenInfo};
+pub use self::webhooks::{Delivery, receive as receive_webhook};
+use crate::Result;
+use crate::app::Apps;
+use crate::cell::{Behaviour, CellId, Cells, Kind, Turn, View, Work};
+use crate::master_key::MasterKey;
+use crate::run::{Petition, Runs};
+use crate::store::record;
+use crate::trail::{Deed, Word, governor};
+
+pub struct Governors {
+    cells: Arc<Cells>,
+    apps: Arc<Apps>,
+    runs: Arc<Runs>,
+    keys: audit::Keys,
+    /// So that a later state of the settings is never overwritten by an earlier one.
+    loading: tokio::sync::Mutex<()>,
+}
+
+impl Governors {
+    pub fn new(runs: &Arc<Runs>, master_key: MasterKey) -> Self {
+        Self {
+            cells: runs.cells.clone(),
+            apps: runs.apps.clone(),
+            runs: runs.clone(),
+            keys: audit::Keys::new(master_key),
+            loading: Default::default(),
+        }
+    }
+
+    async fn turn(&self, app: &str) -> Result<Turn> {
+        self.apps.check(app)?;
+        self.cells.turn(&governor(app)).await
+    }
+
+    async fn view(&self, app: &str) -> Result<View> {
+        self.apps.check(app)?;
+        self.cells.view(&governor(app)).await
+    }
+
+    /// Puts a deed that changed nothing, such as a refusal, in the audit chain.
+    pub async fn record(&self, app: &str, deed: Deed) -> Result<()> {
+        self.apps.check(app)?;
+        self.cells.ask(&governor(app), record::encode_json(&Petition::Record(deed))).await.map(drop)
+    }
+}
+
+impl Behaviour for Governors {
+    fn on_due(self: Arc<Self>, governor: CellId, work: Work) -> BoxFuture<'static, Result<()>> {
+        Box::pin(async move {
+            match work {
+                Work::Sweep => self.sweep(&governor).await,
+                Work::Retention => self.apply_retention(governor.app()).await.map(drop),
+                _ => self.check_places(&governor).await,
+            }
+        })
+    }
+
+    fn accept<'a>(self: Arc<Self>, turn: &'a mut Turn, from: &'a CellId, body: Bytes) -> BoxFuture<'a, Result<()>> {
+        Box::pin(async move {
+            if from.kind() == Kind::Run {
+                return self.take_notice(turn, record::decode_json(&body)?).await;
+            }
+            match record::decode_json(&body)? {
+                Word::Deed(deed) => self.keys.append(turn, &deed).await,
+                Word::Incident(mut incident) => {
+                    incident.list(turn);
+                    Ok(())
+                }
+            }
+        })
+    }
+
+    fn answer(self: Arc<Self>, governor: CellId, request: Bytes) -> BoxFuture<'static, Result<Bytes>> {
+        async move {
+            let (petition, mut turn) = (record::decode_json(&request)?, self.cells.turn(&governor).await?);
+            let answer = match petition {
+                Petition::Admit(application) => record::encode(&self.admit(&mut turn, application).await?),
+                Petition::Record(deed) => self.keys.append(&mut turn, &deed).await.map(|()| Bytes::new())?,
+            };
+            turn.commit().await.map(|()| answer)
+        }
+        .boxed()
+    }
+}

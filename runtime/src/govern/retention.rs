@@ -1,0 +1,167 @@
+//! Removing what an app need no longer keep. Audit entries, costs and active runs are never touched.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use schemars::JsonSchema;
+use serde::Serialize;
+
+use super::Governors;
+use super::settings::Settings;
+use crate::app::blobs;
+use crate::cell::{CellId, Work};
+use crate::run::{self, Evaluation, Head, RunEvent};
+use crate::store::keys::{self, Index, Table};
+use crate::store::{Scan, record};
+use crate::trail::{Incident, governor, incident};
+use crate::{Error, Paging, Result, RunFilter, Timestamp};
+
+const PAGE: usize = 500;
+const BETWEEN_PASSES: std::ops::RangeInclusive<Duration> = Duration::from_secs(10)..=Duration::from_secs(3600);
+/// A blob is stored a moment before what refers to it, and code some time before its deployment.
+const YOUNGEST_BLOB: Duration = blobs::FRESH.saturating_mul(10);
+
+/// What a pass of retention removed.
+#[derive(Clone, Debug, Default, Serialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Removed {
+    /// Runs, each with its log, report and incidents.
+    pub runs: u64,
+    /// Versions that no run is on.
+    pub versions: u64,
+    /// Artifacts and components that nothing refers to.
+    pub blobs: u64,
+    /// Evaluations, events, and incidents that have no run.
+    pub records: u64,
+}
+
+impl Governors {
+    fn check_running(&self) -> Result<()> {
+        if self.cells.tasks.is_draining() { Err(Error::stopping()) } else { Ok(()) }
+    }
+
+    /// One pass. Without the setting it removes nothing.
+    pub async fn apply_retention(&self, app: &str) -> Result<Removed> {
+        let mut removed = Removed::default();
+        if let Some(retention) = Settings::time(&self.settings(app).await?.retention) {
+            let cutoff = self.cells.clock.now().minus(retention);
+            removed.runs = self.remove_runs(app, cutoff).await?;
+            let code = self.remove_versions(app, cutoff, &mut removed).await?;
+            removed.blobs =
+                self.remove_blobs(app, cutoff.min(self.cells.clock.now().minus(YOUNGEST_BLOB)), &code).await?;
+            while let count @ 1.. = self.remove_records(app, cutoff).await? {
+                removed.records += count;
+            }
+        }
+        let mut turn = self.turn(app).await?;
+        let pause = Settings::time(&Settings::read(&turn).await?.retention)
+            .map(|all| (all / 4).clamp(*BETWEEN_PASSES.start(), *BETWEEN_PASSES.end()));
+        turn.set_due(&Work::Retention, pause.map(|pause| turn.now() + pause)).await?;
+        turn.commit().await.map(|()| removed)
+    }
+
+    /// A page of a list of runs, and the way to the next.
+    async fn page(&self, app: &str, filter: &RunFilter, paging: &mut Option<Paging>) -> Result<Option<Vec<Head>>> {
+        let Some(this) = paging.take() else { return Ok(None) };
+        self.check_running()?;
+        let page = self.runs.heads(app, filter, &this.limit(PAGE)).await?;
+        *paging = page.next.map(|next| Paging::default().cursor(next));
+        Ok(Some(page.items))
+    }
+
+    async fn remove_runs(&self, app: &str, cutoff: Timestamp) -> Result<u64> {
+        // A root keeps the accounts of its tree, so it stays while any of that is active.
+        let (mut roots, mut paging) = (HashSet::new(), Some(Paging::default()));
+        while let Some(active) = self.page(app, &RunFilter::default().active(), &mut paging).await? {
+            roots.extend(
+                active.into_iter().filter(|head| head.state.spec.parent.is_some()).map(|head| head.state.spec.root),
+            );
+        }
+        let (mut removed, mut paging) = (0, Some(Paging::default()));
+        while let Some(page) = self.page(app, &RunFilter::default().before(cutoff), &mut paging).await? {
+            let is_old = |head: &Head| {
+                head.state.outcome.is_some() && head.state.last_at < cutoff && !roots.contains(&head.state.spec.id)
+            };
+            let old: Vec<_> = page.into_iter().filter(is_old).map(|head| head.state.spec.id).collect();
+            let remove = |id: String| async move { run::requests::remove(&self.cells, &run::cell(app, &id)?).await };
+            let done: Vec<bool> = stream::iter(old).map(remove).buffer_unordered(64).try_collect().await?;
+            removed += done.into_iter().map(u64::from).sum::<u64>();
+        }
+        Ok(removed)
+    }
+
+    /// Returns the digests of the components that are still needed.
+    async fn remove_versions(&self, app: &str, cutoff: Timestamp, removed: &mut Removed) -> Result<HashSet<String>> {
+        let (mut code, mut paging, mut replaced_at) = (HashSet::new(), Some(Paging::default()), None);
+        while let Some(this) = paging {
+            let page = self.apps.versions(app, &this).await?;
+            for version in page.items {
+                let is_old = replaced_at.replace(version.deployed_at).is_some_and(|at| at < cutoff);
+                let its_runs = RunFilter::default().version(version.version);
+                if is_old
+                    && self.runs.heads(app, &its_runs, &Paging::default().limit(1)).await?.items.is_empty()
+                    && self.apps.remove_version(app, version.version).await?
+                {
+                    removed.versions += 1;
+                } else {
+                    code.extend(version.components.into_values());
+                }
+            }
+            paging = page.next.map(|next| Paging::default().cursor(next));
+        }
+        Ok(code)
+    }
+
+    async fn remove_blobs(&self, app: &str, cutoff: Timestamp, code: &HashSet<String>) -> Result<u64> {
+        let (prefix, mut removed) = (keys::names(&[app]), 0);
+        // Each that is reviewed leaves this range, one way or the other.
+        let old = Scan::all().before(&keys::timed(cutoff, b"")).under(&prefix).limit(PAGE);
+        while let rows @ [_, ..] = &self.cells.index(Index::Blobs, old.clone()).await?[..] {
+            self.check_running()?;
+            let review = |key: bytes::Bytes| async move {
+                let (used_at, blob) = keys::split_timed(&key[app.len() + 1..])?;
+                let blob = CellId::decode(blob)?;
+                let references = Scan::prefix(&keys::names(&[app, blob.name()])).limit(1);
+                let in_use = match blobs::is_code(&blob) {
+                    true => code.contains(blob.name()),
+                    false => !self.cells.index(Index::References, references).await?.is_empty(),
+                };
+                blobs::review(&self.cells, &blob, used_at, in_use).await.map(|()| u64::from(!in_use))
+            };
+            let keys: Vec<_> = rows.iter().map(|(key, _)| key.clone()).collect();
+            removed +=
+                stream::iter(keys).map(review).buffer_unordered(16).try_collect::<Vec<_>>().await?.iter().sum::<u64>();
+        }
+        Ok(removed)
+    }
+
+    /// Some of each kind. Returns how many.
+    async fn remove_records(&self, app: &str, cutoff: Timestamp) -> Result<u64> {
+        self.check_running()?;
+        let (mut turn, mut removed) = (self.cells.turn(&governor(app)).await?, 0);
+        let oldest = Scan::all().limit(PAGE).max_bytes(4 << 20);
+        for (key, value) in turn.scan(Table::Evaluations, oldest.clone()).await? {
+            let Evaluation { seq, run, at, .. } = record::decode_json(&value)?;
+            if at < cutoff {
+                turn.delete(Table::Evaluations, &key);
+                turn.delete(Table::EvaluationsByRun, &keys::numbered(run.as_bytes(), seq));
+                removed += 1;
+            }
+        }
+        for (key, value) in turn.scan(Table::Events, oldest).await? {
+            if record::decode_json::<RunEvent>(&value)?.at < cutoff {
+                turn.delete(Table::Events, &key);
+                removed += 1;
+            }
+        }
+        let old = Scan::all().before(&keys::timed(cutoff, b"")).under(&incident::prefix(app)).limit(PAGE);
+        for (key, value) in turn.scan_index(Index::Incidents, old).await? {
+            if record::decode_json::<Incident>(&value)?.run.is_none() {
+                turn.set_index::<()>(Index::Incidents, &key, None);
+                removed += 1;
+            }
+        }
+        turn.commit().await.map(|()| removed)
+    }
+}

@@ -1,0 +1,98 @@
+//! A governor's walks over runs after its settings have changed. Each goes on from where a restart found it.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::Governors;
+use super::books::Place;
+use super::settings::Settings;
+use crate::app::covers;
+use crate::cell::{CellId, Turn, Work};
+use crate::run::{Head, Mail};
+use crate::store::Scan;
+use crate::store::keys::Table;
+use crate::{Paging, Result, RunFilter, Timestamp};
+
+const PAGE_RUNS: usize = 256;
+/// A run that was admitted just before the switch is listed only a moment after it.
+const SECOND_LOOK: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy)]
+pub enum Kind {
+    /// Has each held run that is no longer paused evaluated again.
+    Release,
+    /// Cancels each active run that the kill switch covers.
+    Cancel,
+}
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+struct Sweep {
+    began_at: Timestamp,
+    due_at: Timestamp,
+    cursor: Vec<u8>,
+    is_last_look: bool,
+}
+
+pub async fn begin(turn: &mut Turn, kind: Kind) -> Result<()> {
+    let now = turn.now();
+    turn.put_record(Table::Sweeps, &[kind as u8], &Sweep { began_at: now, due_at: now, ..Sweep::default() });
+    turn.due_by(&Work::Sweep, now).await
+}
+
+async fn release(turn: &mut Turn, settings: &Settings, sweep: Sweep) -> Result<Option<Sweep>> {
+    let rows = turn.scan(Table::Held, Scan::all().after(&sweep.cursor).limit(PAGE_RUNS)).await?;
+    for (key, _) in &rows {
+        let id = String::from_utf8_lossy(&key[8..]);
+        let is_paused = |Place { class, name, .. }| {
+            covers(&settings.paused, &class, &name) && !covers(&settings.kill_switch, &class, &name)
+        };
+        if !turn.record(Table::Places, id.as_bytes()).await?.is_some_and(is_paused) {
+            turn.delete(Table::Held, key);
+            Mail::Release.post(turn, &id).await?;
+        }
+    }
+    Ok(rows.get(PAGE_RUNS - 1).map(|(last, _)| Sweep { cursor: last.to_vec(), ..sweep }))
+}
+
+impl Governors {
+    async fn cancel(&self, turn: &mut Turn, settings: &Settings, sweep: Sweep) -> Result<Option<Sweep>> {
+        let mut paging = Paging::default().limit(PAGE_RUNS);
+        if !sweep.cursor.is_empty() {
+            paging = paging.cursor(String::from_utf8_lossy(&sweep.cursor));
+        }
+        let page = self.runs.heads(turn.id().app(), &RunFilter::default().active(), &paging).await?;
+        for Head { state, .. } in page.items {
+            if state.stop.is_none() && covers(&settings.kill_switch, &state.spec.class, &state.spec.name) {
+                Mail::Cancel.post(turn, &state.spec.id).await?;
+            }
+        }
+        Ok(match page.next {
+            Some(next) => Some(Sweep { cursor: next.into(), ..sweep }),
+            None if sweep.is_last_look => None,
+            None => {
+                Some(Sweep { due_at: sweep.began_at + SECOND_LOOK, cursor: Vec::new(), is_last_look: true, ..sweep })
+            }
+        })
+    }
+
+    pub(super) async fn sweep(&self, governor: &CellId) -> Result<()> {
+        let mut turn = self.cells.turn(governor).await?;
+        let (settings, mut due) = (Settings::read(&turn).await?, Vec::new());
+        for kind in [Kind::Release, Kind::Cancel] {
+            let Some(sweep) = turn.record::<Sweep>(Table::Sweeps, &[kind as u8]).await? else { continue };
+            let rest = match kind {
+                _ if sweep.due_at > turn.now() => Some(sweep),
+                Kind::Release => release(&mut turn, &settings, sweep).await?,
+                Kind::Cancel => self.cancel(&mut turn, &settings, sweep).await?,
+            };
+            match &rest {
+                Some(rest) => turn.put_record(Table::Sweeps, &[kind as u8], rest),
+                None => turn.delete(Table::Sweeps, &[kind as u8]),
+            }
+            due.extend(rest.map(|rest| rest.due_at));
+        }
+        turn.set_due(&Work::Sweep, due.into_iter().min()).await?;
+        turn.commit().await
+    }
+}

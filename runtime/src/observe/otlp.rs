@@ -1,0 +1,134 @@
+//! Spans over OTLP/HTTP, set up by the standard `OTEL_*` variables.
+
+use std::sync::Arc;
+use std::time::{Duration, UNIX_EPOCH};
+
+use opentelemetry::trace::{self, SpanContext, SpanId, Status, TraceFlags, TraceId, TraceState};
+use opentelemetry::{Context, InstrumentationScope, KeyValue};
+use opentelemetry_sdk::Resource;
+use opentelemetry_sdk::trace::{BatchSpanProcessor, SamplingDecision, ShouldSample, SpanData, SpanProcessor};
+use serde_json::Value;
+
+use crate::trail::{Span, SpanKind, SpanSink};
+use crate::{ErrorKind, Result};
+
+const FLUSH_PATIENCE: Duration = Duration::from_secs(1);
+
+pub struct Exporter {
+    processor: BatchSpanProcessor,
+    sampler: Box<dyn ShouldSample>,
+}
+
+fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().map(|value| value.trim().to_owned()).filter(|value| !value.is_empty())
+}
+
+impl Exporter {
+    /// `None` unless the variables name an endpoint, or ask for OTLP. Blocks.
+    pub fn from_environment() -> Result<Option<Arc<Self>>> {
+        let either = |name| {
+            variable(&format!("OTEL_EXPORTER_OTLP_TRACES_{name}"))
+                .or_else(|| variable(&format!("OTEL_EXPORTER_OTLP_{name}")))
+        };
+        let is_wanted =
+            variable("OTEL_TRACES_EXPORTER").map_or(either("ENDPOINT").is_some(), |names| names.contains("otlp"));
+        if !is_wanted || variable("OTEL_SDK_DISABLED").is_some_and(|value| value.eq_ignore_ascii_case("true")) {
+            return Ok(None);
+        }
+        let refused =
+            |fault: String| ErrorKind::InvalidRequest.error(format!("the OTEL_* variables cannot be used: {fault}"));
+        if let Some(protocol) = either("PROTOCOL").filter(|protocol| protocol != "http/protobuf") {
+            return Err(refused(format!("the protocol is {protocol:?}; use `http/protobuf`, usually on port 4318")));
+        }
+        // For its TLS provider.
+        drop(crate::sandbox::egress::client_builder());
+        let exporter = opentelemetry_otlp::SpanExporter::builder()
+            .with_http()
+            .build()
+            .map_err(|error| refused(error.to_string()))?;
+        let is_named = variable("OTEL_SERVICE_NAME").is_some()
+            || variable("OTEL_RESOURCE_ATTRIBUTES").is_some_and(|all| all.contains("service.name="));
+        let resource = if is_named { Resource::builder() } else { Resource::builder().with_service_name("torpor") };
+        let mut processor = BatchSpanProcessor::builder(exporter).build();
+        processor.set_resource(&resource.build());
+        Ok(Some(Arc::new(Self { processor, sampler: opentelemetry_sdk::trace::Config::default().sampler })))
+    }
+
+    pub fn sink(self: &Arc<Self>) -> SpanSink {
+        let exporter = self.clone();
+        Arc::new(move |span| exporter.export(span))
+    }
+
+    fn export(&self, span: &Span) {
+        let trace_id = TraceId::from_bytes(span.own.trace_id);
+        // As a root each time: the sampler goes by the trace's id, so all spans of a trace fare alike.
+        let sampling = self.sampler.should_sample(
+            Some(&Context::new()),
+            trace_id,
+            &span.name,
+            &trace::SpanKind::Internal,
+            &[],
+            &[],
+        );
+        if !span.own.sampled || sampling.decision != SamplingDecision::RecordAndSample {
+            return;
+        }
+        let attribute = |(name, value): (&String, &Value)| {
+            let value: opentelemetry::Value = match value {
+                Value::String(text) => text.clone().into(),
+                Value::Bool(value) => (*value).into(),
+                number => number.as_i64().map(Into::into).or(number.as_f64().map(Into::into))?,
+            };
+            Some(KeyValue::new(name.clone(), value))
+        };
+        let error_type = span.error.iter().map(|error| KeyValue::new("error.type", error.code().to_owned()));
+        let (state, start_time) = (
+            span.own.state.parse().unwrap_or(TraceState::NONE),
+            UNIX_EPOCH + Duration::from_millis(span.started_at.unix_ms()),
+        );
+        self.processor.on_end(SpanData {
+            span_context: SpanContext::new(
+                trace_id,
+                SpanId::from_bytes(span.own.span_id),
+                TraceFlags::SAMPLED,
+                false,
+                state,
+            ),
+            parent_span_id: span.parent.map_or(SpanId::INVALID, SpanId::from_bytes),
+            parent_span_is_remote: false,
+            span_kind: match span.kind {
+                SpanKind::Turn => trace::SpanKind::Server,
+                SpanKind::Client => trace::SpanKind::Client,
+                SpanKind::Run | SpanKind::Inner => trace::SpanKind::Internal,
+            },
+            name: span.name.clone().into(),
+            start_time,
+            end_time: start_time + span.duration,
+            attributes: span
+                .attributes
+                .as_object()
+                .into_iter()
+                .flatten()
+                .filter_map(attribute)
+                .chain(error_type)
+                .collect(),
+            dropped_attributes_count: 0,
+            events: Default::default(),
+            links: Default::default(),
+            status: span
+                .error
+                .as_ref()
+                .map_or(Status::Unset, |error| Status::error(crate::text::excerpt(error.message(), 500))),
+            instrumentation_scope: InstrumentationScope::builder("torpor")
+                .with_version(env!("CARGO_PKG_VERSION"))
+                .build(),
+        });
+    }
+
+    /// Sends what is queued, if that is quick. Blocks.
+    pub fn stop(&self) {
+        if let Err(error) = self.processor.shutdown_with_timeout(FLUSH_PATIENCE) {
+            tracing::warn!("the last spans were not exported: {error}");
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! Backups: taking one of a live runtime, loading one into an empty store, and rewriting a store to its least size.
+
+use std::fs::File;
+use std::io::BufReader;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
+
+use super::{Builder, Runtime};
+use crate::store::archive::{Reader, Writer};
+use crate::store::{Batch, Scan, Shard, SledStore, Store, Writes, keys};
+use crate::{Error, ErrorKind, Result};
+
+const HOLDS: &str = "store";
+
+fn failed(path: &Path) -> impl Fn(std::io::Error) -> Error {
+    move |error| ErrorKind::InvalidRequest.error(format!("{}: {error}", path.display()))
+}
+
+fn read(file: &Path) -> Result<Reader<BufReader<File>>> {
+    Reader::new(BufReader::new(File::open(file).map_err(failed(file))?), HOLDS)
+}
+
+/// Reads a backup through, for its checksum. Blocks.
+pub(crate) fn verify(file: &Path) -> Result<()> {
+    let mut reader = read(file)?;
+    while reader.page()?.is_some() {}
+    Ok(())
+}
+
+pub(super) async fn check_whole(store: &dyn Store) -> Result<()> {
+    let cut_off = || ErrorKind::StoreDamaged.error("a restore into this store was cut off; run `torpor restore` again");
+    store.get(keys::RESTORING_MARK).await?.map_or(Ok(()), |_| Err(cut_off()))
+}
+
+async fn load(store: &Arc<dyn Store>, writes: Writes) -> Result<()> {
+    let mut batches = Vec::<Batch>::new();
+    for (key, value) in writes {
+        let shard = Shard::of_key(&key)
+            .ok_or_else(|| ErrorKind::InvalidRequest.error("the backup has a key that is in no shard"))?;
+        match batches.last_mut().filter(|batch| batch.shard == shard) {
+            Some(batch) => drop(batch.writes.insert(key, value)),
+            None => batches.push(Batch { shard, writes: [(key, value)].into() }),
+        }
+    }
+    let store = store.clone();
+    tokio::task::spawn_blocking(move || store.commit(&batches.iter().collect::<Vec<_>>())).await?
+}
+
+async fn close(store: Arc<dyn Store>) -> Result<()> {
+    tokio::task::spawn_blocking(move || store.close()).await?
+}
+
+impl Runtime {
+    /// The bytes of a backup of all apps, as they were at one moment while it was read. Work goes on meanwhile.
+    ///
+    /// It holds secrets only as they are sealed, so keep the master key too.
+    pub fn backup(&self) -> impl Stream<Item = Result<Bytes>> + Send + use<> {
+        let (writer, header) = Writer::begin(HOLDS, self.0.cells.clock.now());
+        let rest = stream::try_unfold((self.0.cells.copy(), Some(writer)), |(mut copy, writer)| async move {
+            let Some(mut writer) = writer else { return Ok(None) };
+            Ok(Some(match copy.try_next().await? {
+                Some(writes) => (writer.push(&writes), (copy, Some(writer))),
+                None => (writer.end(), (copy, None)),
+            }))
+        });
+        stream::iter([Ok(header)]).chain(rest)
+    }
+}
+
+impl Builder {
+    /// Loads a backup into this store, which must be empty. Nothing is written unless the file is whole.
+    pub async fn restore(self, data: impl AsRef<Path>, file: impl Into<PathBuf>) -> Result<()> {
+        let file = file.into();
+        let mut reader = tokio::task::spawn_blocking(move || verify(&file).and_then(|()| read(&file))).await??;
+        let store = self.open_store(data.as_ref()).await?;
+        let (all, is_cut_off) =
+            (Scan::all().before(keys::BOOKKEEPING).limit(4096).max_bytes(4 << 20), check_whole(&*store).await.is_err());
+        let (mark, loaded) = (Bytes::from_static(keys::RESTORING_MARK), async {
+            loop {
+                let rows: Writes = store
+                    .scan(all.clone())
+                    .await?
+                    .into_iter()
+                    .map(|(key, _)| (key, None))
+                    .filter(|(key, _)| key != keys::RESTORING_MARK)
+                    .collect();
+                match (rows.is_empty(), is_cut_off) {
+                    (true, _) => return Ok(()),
+                    (false, true) => load(&store, rows).await?,
+                    (false, false) => {
+                        return Err(ErrorKind::Conflict
+                            .error("the store has been used already; restore into a new folder or database"));
+                    }
+                }
+            }
+        });
+        let result = async {
+            loaded.await?;
+            load(&store, [(mark.clone(), Some(Bytes::new()))].into()).await?;
+            while let Some(writes) = reader.page()? {
+                load(&store, writes).await?;
+            }
+            load(&store, [(mark, None)].into()).await
+        };
+        result.await.and(close(store.clone()).await)
+    }
+
+    /// Rewrites the embedded store in `data`, which no runtime may have open, to give its unused disk space back.
+    pub async fn compact(self, data: impl AsRef<Path>) -> Result<()> {
+        let data = data.as_ref();
+        if !SledStore::is_in(data) {
+            return Err(ErrorKind::NotFound.error(format!("{} holds no store; name a data folder", data.display())));
+        }
+        let (old, scratch) = (self.open_store(data).await?, data.join("compacting"));
+        if scratch.exists() {
+            std::fs::remove_dir_all(&scratch).map_err(failed(&scratch))?;
+        }
+        let new = self.open_store(&scratch).await?;
+        old.clone().copy().try_for_each(|writes| load(&new, writes)).await?;
+        close(new).await?;
+        // The lock on the folder is kept until the new store is in place.
+        SledStore::exchange(data, &scratch)?;
+        drop(old);
+        std::fs::remove_dir_all(&scratch).map_err(failed(&scratch))
+    }
+}

@@ -1,0 +1,209 @@
+//! Settings, access, sources, costs and the audit chain, through an app's handle.
+
+use std::time::Duration;
+
+use serde::Serialize;
+use serde_json::value::RawValue;
+use serde_json::{Map, Value, json};
+
+use super::{App, from_json, to_json};
+use crate::app::Cue;
+use crate::cell::CellId;
+use crate::govern::{self, Governors};
+use crate::run::Start;
+use crate::trail::Deed;
+use crate::{
+    AuditCheck, AuditHead, Capability, Cost, Delivery, Dimension, ErrorKind, Evaluation, Grant, NewToken, Page, Paging,
+    Removed, Result, Role, RunInfo, Settings, SourceInfo, Spending, Timestamp, TokenInfo, text,
+};
+
+impl App {
+    fn governors(&self) -> &std::sync::Arc<Governors> {
+        &self.parts().governors
+    }
+
+    /// Checks that the handle's principal has a capability. A refusal goes in the audit chain.
+    pub(crate) async fn require(
+        &self,
+        capability: Capability,
+        class: Option<&str>,
+        handler: Option<&str>,
+    ) -> Result<()> {
+        if self.principal.may(capability, class, handler) {
+            return Ok(());
+        }
+        let scope = text::excerpt(
+            &[Some(self.name()), class, handler].into_iter().flatten().collect::<Vec<_>>().join("/"),
+            200,
+        );
+        let deed = Deed::new(self.by(), "access", "denied", json!({"capability": capability, "scope": scope}));
+        self.governors().record(&self.name, deed).await?;
+        let (who, what) = (self.by(), text::variant(capability));
+        Err(ErrorKind::Forbidden
+            .error(format!("`{who}` lacks the capability `{what}` for {scope}; use a token whose role has it there")))
+    }
+
+    /// As [`App::require`], for the class and handler of a run.
+    pub(crate) async fn require_for_run(&self, capability: Capability, run: &CellId) -> Result<()> {
+        if self.principal.may(capability, None, None) || !self.principal.may_somewhere(capability) {
+            return self.require(capability, None, None).await;
+        }
+        let spec = self.parts().runs.head(run).await?.state.spec;
+        self.require(capability, Some(&spec.class), Some(&spec.handler)).await
+    }
+
+    /// Its settings.
+    pub async fn settings(&self) -> Result<Settings> {
+        self.governors().settings(&self.name).await
+    }
+
+    /// Replaces the settings that `patch`, an object, has; `null` gives one its default. They hold when this returns.
+    pub async fn change_settings(&self, patch: impl Serialize) -> Result<Settings> {
+        let patch = from_json(&to_json(patch)?)?;
+        self.patch_settings(patch, false).await
+    }
+
+    /// Turns on the kill switch of a class, or of an actor as `class/name`. With `cancel`, its active runs are cancelled.
+    pub async fn kill(&self, target: &str, cancel: bool) -> Result<Settings> {
+        self.set_entry("kill_switch", target, Some(Value::Null), cancel).await
+    }
+
+    pub(crate) async fn patch_settings(&self, patch: Map<String, Value>, cancel: bool) -> Result<Settings> {
+        self.edit_settings(cancel, |members| {
+            members.extend(patch);
+            Ok(())
+        })
+        .await
+    }
+
+    /// Puts one entry in a list or a table of the settings or, with `None`, takes it out.
+    pub(crate) async fn set_entry(
+        &self,
+        setting: &str,
+        entry: &str,
+        value: Option<Value>,
+        cancel: bool,
+    ) -> Result<Settings> {
+        let (setting, entry) = (setting.to_owned(), entry.to_owned());
+        self.edit_settings(cancel, move |members| {
+            match (members.get_mut(&setting), value) {
+                (Some(Value::Array(list)), Some(_)) => list.push(entry.into()),
+                (Some(Value::Array(list)), None) => list.retain(|listed| *listed != entry),
+                (Some(Value::Object(table)), value) => drop(table.insert(entry, value.unwrap_or_default())),
+                _ => return Err(ErrorKind::NotFound.error("no such setting has entries; change the settings with PATCH")),
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    async fn edit_settings(
+        &self,
+        cancel: bool,
+        edit: impl FnOnce(&mut Map<String, Value>) -> Result<()> + Send + 'static,
+    ) -> Result<Settings> {
+        let app = self.clone();
+        self.parts()
+            .cells
+            .tasks
+            .serve(async move { app.governors().change_settings(&app.name, edit, cancel, app.by()).await })
+            .await
+    }
+
+    /// Makes a token for the HTTP API.
+    pub async fn create_token(&self, principal: &str, grants: Vec<Grant>, lifetime: Duration) -> Result<NewToken> {
+        self.governors().create_token(&self.name, principal, grants, lifetime, self.by()).await
+    }
+
+    /// Makes a token stop working. Streams and sockets that it opened stay open.
+    pub async fn revoke_token(&self, id: &str) -> Result<()> {
+        self.governors().revoke_token(&self.name, id, self.by()).await
+    }
+
+    /// Its tokens, expired ones included.
+    pub async fn tokens(&self, paging: &Paging) -> Result<Page<TokenInfo>> {
+        self.governors().tokens(&self.name, paging).await
+    }
+
+    /// The built-in roles, and its own.
+    pub async fn roles(&self) -> Result<Vec<Role>> {
+        self.governors().roles(&self.name).await
+    }
+
+    /// Defines a role of its own, or changes one.
+    pub async fn set_role(&self, name: &str, capabilities: &[Capability]) -> Result<()> {
+        self.governors().set_role(&self.name, name, Some(capabilities.iter().copied().collect()), self.by()).await
+    }
+
+    /// Removes a role of its own.
+    pub async fn delete_role(&self, name: &str) -> Result<()> {
+        self.governors().set_role(&self.name, name, None, self.by()).await
+    }
+
+    /// Its schedules, webhooks and subscriptions.
+    pub async fn sources(&self) -> Result<Vec<SourceInfo>> {
+        self.parts().schedules.sources(&self.name).await
+    }
+
+    /// Starts a source's run by hand, with a payload as JSON text; with none, a schedule's own. One key makes one run.
+    pub async fn fire(&self, source: &str, payload: &str, idempotency_key: Option<&str>) -> Result<RunInfo> {
+        let (deployment, limits) = (self.parts().apps.current(&self.name)?, &self.parts().apps.policy().limits);
+        let source = deployment.find(&deployment.sources, "schedule, webhook or subscription", source)?;
+        let payload = match &source.cue {
+            Cue::Schedule(schedule) if payload.trim().is_empty() => &schedule.payload,
+            _ => payload,
+        };
+        idempotency_key.iter().try_for_each(|key| text::check_name(key, "the idempotency key", limits))?;
+        self.require(Capability::RunsStart, Some(&source.class), Some(&source.handler)).await?;
+        let id = format!("by hand {}", idempotency_key.map_or_else(text::random_id, Into::into));
+        let event = json!({"id": id, "type": "manual", "at": self.parts().cells.clock.now()});
+        let mut start = Start::from_source(&deployment, source, payload, event, self.provenance()).await?;
+        start.spec.fingerprint = Some(hex::encode(crate::actor::fingerprint(&source.name, &start.input)));
+        self.parts().runs.admit(&self.name, start).await
+    }
+
+    /// Takes a webhook's delivery as it came, for a program that has a server of its own.
+    pub async fn receive_webhook(&self, webhook: &str, headers: &http::HeaderMap, body: &[u8]) -> Result<Delivery> {
+        govern::receive_webhook(self.governors(), &self.name, webhook, headers, body, self.trace.clone()).await
+    }
+
+    /// Its evaluations of policy, the newest first.
+    pub async fn evaluations(&self, paging: &Paging) -> Result<Page<Evaluation>> {
+        self.governors().evaluations(&self.name, None, paging).await
+    }
+
+    /// Its cost in this billing period, and its counts of runs.
+    pub async fn spending(&self) -> Result<Spending> {
+        self.governors().spending(&self.name).await
+    }
+
+    /// Its cost along one dimension, the highest first: from the day of `since`, or else in this billing period.
+    pub async fn costs(&self, by: Dimension, since: Option<Timestamp>) -> Result<Vec<Cost>> {
+        self.governors().costs(&self.name, by, since).await
+    }
+
+    /// The entries of its audit chain from number `seq` on. Each is one line of an export.
+    pub async fn audit(&self, seq: u64, paging: &Paging) -> Result<Page<Box<RawValue>>> {
+        self.governors().audit(&self.name, seq, false, paging).await
+    }
+
+    /// The end of its audit chain, and the present public key.
+    pub async fn audit_head(&self) -> Result<AuditHead> {
+        self.governors().audit_head(&self.name).await
+    }
+
+    /// Verifies the last 20,000 entries of its audit chain.
+    pub async fn check_audit(&self) -> Result<AuditCheck> {
+        self.governors().check_audit(&self.name).await
+    }
+
+    /// Signs its audit chain with a new key from here on.
+    pub async fn rotate_audit_key(&self) -> Result<AuditHead> {
+        self.governors().rotate_audit_key(&self.name, self.by()).await
+    }
+
+    /// Removes now what the `retention` setting no longer keeps. That also happens by itself.
+    pub async fn apply_retention(&self) -> Result<Removed> {
+        self.governors().apply_retention(&self.name).await
+    }
+}

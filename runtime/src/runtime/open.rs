@@ -1,0 +1,117 @@
+//! Start-up: from the operator's settings to a runtime that is serving.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::{Builder, Parts, Runtime};
+use crate::actor::{Actors, Triggers};
+use crate::agent::{Pools, Quotas};
+use crate::app::blobs::Blobs;
+use crate::app::{Apps, Keeper};
+use crate::cell::{Behaviour, Cells, Kind};
+use crate::govern::{Couriers, Governors, Schedules};
+use crate::master_key::{self, MasterKey};
+use crate::run::{Runs, Topics};
+use crate::sandbox::egress::Egress;
+use crate::sandbox::{self, Sandbox};
+use crate::store::{SledStore, Store, keys};
+use crate::{ErrorKind, Result, flow, observe};
+
+impl Builder {
+    pub(super) async fn open_store(&self, data: &Path) -> Result<Arc<dyn Store>> {
+        let (data, cache_bytes) = (data.to_owned(), self.cache_mb.saturating_mul(1 << 20));
+        Ok(Arc::new(tokio::task::spawn_blocking(move || SledStore::open(&data, cache_bytes)).await??))
+    }
+
+    /// Call it with the store open: that makes the folder, and keeps a second process from making another key.
+    async fn master_key_for(&self, store: &Arc<dyn Store>, data: &Path) -> Result<MasterKey> {
+        let digits = self.master_key.clone().map_or_else(|| master_key::read_or_make(&data.join("master-key")), Ok)?;
+        let key = MasterKey::parse(&digits)?;
+        let (store, mark, replace) = (store.clone(), key.derive("check"), self.replace_master_key);
+        if store.mark(keys::MASTER_KEY_MARK, mark.to_vec().into(), replace).await? == mark[..] {
+            return Ok(key);
+        }
+        Err(ErrorKind::InvalidRequest.error(
+            "the store was made with another master key; set TORPOR_MASTER_KEY to that one, which is otherwise in the file \
+             `master-key` of the first data folder. If it is lost, start once with `--replace-master-key`, and set the secrets again",
+        ))
+    }
+
+    /// Starts the runtime on the store in the folder `data`, which is made if need be.
+    ///
+    /// The apps stored there are being served when this returns.
+    pub async fn open(mut self, data: impl Into<PathBuf>) -> Result<Runtime> {
+        self.check()?;
+        let data = data.into();
+        let store = self.open_store(&data).await?;
+        super::backup::check_whole(&*store).await?;
+        let master_key = self.master_key_for(&store, &data).await?;
+        let Self { mut policy, slots, run_slots, trigger_slots, idle_timeout, clock, .. } = self;
+        let config = sandbox::Config {
+            // Deployments take turns, and each needs one instance.
+            instances: Actors::instances_needed(slots) + 2 * (run_slots + trigger_slots) + 1,
+            memory_bytes: self.guest_memory_mb.saturating_mul(1 << 20),
+            code_cache: self.code_cache.unwrap_or_else(|| data.join("code-cache")),
+        };
+        let sandbox = Arc::new(Sandbox::new(&config, &policy.limits, Egress::new(self.fixed_names), clock.clone())?);
+        let cells = Cells::new(store, clock)?;
+        if let Some((sink, send)) = self.sentry.as_deref().map(observe::sentry::connect).transpose()? {
+            policy.tracer.0.push(sink);
+            cells.tasks.spawn_service(send);
+        }
+        #[cfg(feature = "otlp")]
+        let otlp = if self.otlp {
+            tokio::task::spawn_blocking(observe::otlp::Exporter::from_environment).await??
+        } else {
+            None
+        };
+        #[cfg(feature = "otlp")]
+        policy.tracer.0.extend(otlp.as_ref().map(observe::otlp::Exporter::sink));
+
+        let secrets = Keeper::new(cells.clone(), &master_key, self.secrets)?;
+        let apps = Arc::new(Apps::open(cells.clone(), sandbox.clone(), policy, secrets).await?);
+        let triggers = Triggers::new(self.triggers, trigger_slots);
+        let actors = Arc::new(Actors::new(cells.clone(), apps.clone(), sandbox.clone(), slots, triggers));
+        let runs = Runs::new(actors.clone(), sandbox, run_slots, flow::execute);
+        let governors = Arc::new(Governors::new(&runs, master_key.clone()));
+        for app in apps.names() {
+            governors.load_isolation(&app).await?;
+        }
+        let topics = Arc::new(Topics { cells: cells.clone(), apps: apps.clone(), runs: runs.clone() });
+        let pools = Arc::new(Pools { cells: cells.clone(), apps: apps.clone() });
+        let quotas = Arc::new(Quotas { cells: cells.clone(), apps: apps.clone() });
+        let schedules = Arc::new(Schedules(runs.clone()));
+        let behaviours: [(Kind, Arc<dyn Behaviour>); 9] = [
+            (Kind::Actor, actors.clone()),
+            (Kind::Run, runs.clone()),
+            (Kind::Topic, topics.clone()),
+            (Kind::Pool, pools.clone()),
+            (Kind::Quota, quotas.clone()),
+            (Kind::Governor, governors.clone()),
+            (Kind::Schedules, schedules.clone()),
+            (Kind::Courier, Arc::new(Couriers(runs.clone()))),
+            (Kind::Blob, Arc::new(Blobs(cells.clone()))),
+        ];
+        cells.start(behaviours.iter().map(|(kind, behaviour)| (*kind, Arc::downgrade(behaviour))));
+        runs.start();
+        let evictor = actors.clone();
+        cells.tasks.spawn_service(async move { evictor.residents.evict_when_idle(idle_timeout).await });
+        let reclaimer = actors.clone();
+        cells.tasks.spawn_service(async move { reclaimer.reclaim_intents().await });
+        Ok(Runtime(Arc::new(Parts {
+            cells,
+            apps,
+            actors,
+            runs,
+            topics,
+            pools,
+            quotas,
+            master_key,
+            governors,
+            schedules,
+            _behaviours: behaviours.map(|(_, behaviour)| behaviour).into(),
+            #[cfg(feature = "otlp")]
+            otlp,
+        })))
+    }
+}

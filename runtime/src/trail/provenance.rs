@@ -1,0 +1,118 @@
+//! Where work comes from. It travels with each call, message and start.
+
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use crate::cell::CellId;
+
+/// The principal of what the runtime does by itself.
+pub const RUNTIME: &str = "torpor";
+const MAX_STATE_BYTES: usize = 512;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Provenance {
+    /// On whose authority.
+    pub principal: String,
+    /// What asked for it: `caller`, `run`, `actor:CLASS/NAME`, or a source such as `schedule:NAME`.
+    pub source: String,
+    /// The firing, delivery or message of a source.
+    pub occasion: Option<String>,
+    /// The nearest run among its causes.
+    pub run: Option<String>,
+    /// The span that caused it.
+    pub trace: Option<Trace>,
+}
+
+impl Provenance {
+    pub fn caller(principal: &str, trace: Option<Trace>) -> Self {
+        Self { principal: principal.into(), source: "caller".into(), trace, ..Self::default() }
+    }
+
+    /// Of work that a source, or an actor that nobody called, starts on its own authority.
+    pub fn own(source: String) -> Self {
+        Self { principal: source.clone(), source, ..Self::default() }
+    }
+
+    /// Of what `actor` does in a turn that had this cause.
+    pub fn through(cause: Option<&Self>, actor: &CellId, trace: Option<Trace>) -> Self {
+        let source = format!("actor:{actor}");
+        match cause {
+            Some(cause) => Self { source, trace, ..cause.clone() },
+            None => Self { trace, ..Self::own(source) },
+        }
+    }
+}
+
+/// A W3C trace context: one span of a trace.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
+pub struct Trace {
+    pub trace_id: [u8; 16],
+    pub span_id: [u8; 8],
+    pub sampled: bool,
+    pub state: String,
+}
+
+impl Trace {
+    /// Reads the headers `traceparent` and `tracestate`. A malformed one is ignored, as the standard says.
+    pub fn parse(parent: &str, state: &str) -> Option<Self> {
+        fn digits<const N: usize>(text: Option<&str>) -> Option<[u8; N]> {
+            hex::decode(text.filter(|text| !text.contains(char::is_uppercase))?).ok()?.try_into().ok()
+        }
+        let mut parts = parent.trim().split('-');
+        let ([version], trace_id, span_id, [flags]) =
+            (digits(parts.next())?, digits(parts.next())?, digits(parts.next())?, digits(parts.next())?);
+        let state = if state.len() <= MAX_STATE_BYTES { state.into() } else { String::new() };
+        let is_valid = version != 0xff && (version > 0 || parts.next().is_none());
+        (is_valid && trace_id != [0; 16] && span_id != [0; 8]).then_some(Self {
+            trace_id,
+            span_id,
+            sampled: flags & 1 == 1,
+            state,
+        })
+    }
+
+    fn header(&self) -> String {
+        format!("00-{}-{}-{:02x}", hex::encode(self.trace_id), hex::encode(self.span_id), u8::from(self.sampled))
+    }
+
+    /// Adds it to a request that has no context of its own.
+    pub fn pass_on(&self, headers: &mut http::HeaderMap) {
+        if !headers.contains_key("traceparent") {
+            for (name, value) in [("traceparent", &self.header()), ("tracestate", &self.state)] {
+                let value = http::HeaderValue::try_from(value).ok().filter(|value| !value.is_empty());
+                headers.extend(value.map(|value| (http::HeaderName::from_static(name), value)));
+            }
+        }
+    }
+
+    /// A span whose ids follow from `name`, so that it is the same after a replay. Without a parent it begins a trace.
+    pub fn named(parent: Option<&Self>, name: &str) -> Self {
+        let digest: [u8; 32] = Sha256::digest(name).into();
+        let span_id = std::array::from_fn(|at| digest[at]);
+        match parent {
+            Some(parent) => Self { span_id, ..parent.clone() },
+            None => Self {
+                trace_id: std::array::from_fn(|at| digest[16 + at]),
+                span_id,
+                sampled: true,
+                state: String::new(),
+            },
+        }
+    }
+}
+
+impl From<Trace> for String {
+    fn from(trace: Trace) -> Self {
+        format!("{} {}", trace.header(), trace.state).trim_end().into()
+    }
+}
+
+impl TryFrom<String> for Trace {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let (parent, state) = text.split_once(' ').unwrap_or((&text, ""));
+        Self::parse(parent, state).ok_or("a trace context is malformed")
+    }
+}

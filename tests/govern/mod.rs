@@ -1,0 +1,60 @@
+//! Governance: policy, access, sources, flows, reports and the audit chain.
+
+mod access;
+mod audit;
+mod flows;
+mod policy;
+mod reports;
+mod server;
+mod sources;
+
+use torpor_runtime::{App, Ending, RunFilter, RunInfo, StartOptions, Status, Verdict};
+
+use crate::agents;
+use crate::runs::{failure, get, info, list, output, paths, run, script, signal};
+use crate::support::*;
+
+fn app(runtime: &TestRuntime) -> App {
+    runtime.app("probe")
+}
+
+pub async fn set(runtime: &TestRuntime, patch: Value) {
+    app(runtime).change_settings(patch).await.unwrap();
+    runtime.settle().await;
+}
+
+async fn try_script(runtime: &TestRuntime, ops: Value) -> Result<RunInfo, Error> {
+    runtime.probe("job", "a").start_json("script", &json!({"ops": ops}).to_string(), &StartOptions::default()).await
+}
+
+fn waits() -> Value {
+    json!([{"signal": "go"}])
+}
+
+async fn audit_lines(app: &App) -> Vec<String> {
+    let (mut lines, mut from) = (Vec::new(), 0);
+    loop {
+        let page = app.audit(from, &Paging::default().limit(1000)).await.unwrap();
+        lines.extend(page.items.iter().map(|line| line.get().to_owned()));
+        from = lines.len() as u64 + 1;
+        if page.next.is_none() {
+            return lines;
+        }
+    }
+}
+
+/// The entries with that action.
+async fn audited(runtime: &TestRuntime, action: &str) -> Vec<Value> {
+    runtime.settle().await;
+    let all = audit_lines(&app(runtime)).await.into_iter().map(|line| serde_json::from_str::<Value>(&line).unwrap());
+    all.filter(|entry| entry["action"] == action).collect()
+}
+
+/// Decides the one open approval.
+async fn decide(runtime: &TestRuntime, approved: bool, comment: &str) {
+    runtime.settle().await;
+    let open = app(runtime).approvals(&Paging::default()).await.unwrap().items;
+    assert_eq!(open.len(), 1, "{open:#?}");
+    app(runtime).acting_as("reviewer-1").unwrap().decide(&open[0].id, approved, comment).await.unwrap();
+    runtime.settle().await;
+}

@@ -1,0 +1,108 @@
+use torpor_runtime::{Dimension, EvaluationPoint, IncidentKind};
+
+use super::*;
+
+#[tokio::test]
+async fn an_ended_run_has_one_report_a_typed_artifact_and_its_scores() {
+    let mut runtime = start("[evaluators.length]\nstart = 'agent/grade'\nof = ['job', 'agent']").await;
+    let id = script(&runtime, json!([{"step": "a"}, {"signal": "go"}, {"step": "b"}])).await;
+    assert_error(&run(&runtime, &id).report().await.unwrap_err(), "not_found", &["has not ended"]);
+    runtime.advance(5 * SECOND).await;
+    signal(&runtime, &id, "go", json!(1)).await;
+    let report = run(&runtime, &id).report().await.unwrap();
+    assert_eq!(
+        (&*report.agent, report.outcome, report.steps, report.ended_at.since(report.started_at)),
+        ("job/a", Ending::Completed, 2, 5 * SECOND)
+    );
+    let artifact = run(&runtime, &id).artifact().await.unwrap();
+    assert_eq!((&artifact.schema["type"], Some(artifact.artifact)), (&json!("array"), report.artifact.clone()));
+
+    runtime.restart().await.unwrap();
+    let scores = run(&runtime, &id).scores().await.unwrap();
+    assert_eq!(
+        (scores.len(), scores[0].score, scores[0].comment.as_deref()),
+        (1, 3.0, Some("Completed after 2 steps and 0 tool calls."))
+    );
+    assert_eq!(json!(run(&runtime, &id).report().await.unwrap()), json!(report));
+    assert_eq!(list(&runtime, RunFilter::default()).await.len(), 2, "an evaluator's run is not scored");
+}
+
+#[tokio::test]
+async fn failures_overruns_and_violations_attach_incidents_and_cost_is_attributed() {
+    let provider = model::start(model::obey).await;
+    let more = "limits.max_tool_calls = 2\n[[actors.agent.rules]]\nwhen = \"tool.name == 'sql'\"\ndeny = 'no SQL'\n[tools.add]\ncost_usd = 1";
+    let runtime = agents::start_for(&provider, "", more).await;
+    let add = json!(["add", {"a": 1, "b": 2}]);
+    let violator = agents::chat(&runtime, json!([add, ["sql", {"query": "x"}]]), json!({})).await;
+    let actor = app(&runtime).acting_as("billing").unwrap().actor("agent", "b");
+    let greedy =
+        actor.start("chat", json!({"prompt": json!([add, add, add]).to_string()})).await.unwrap().id().to_owned();
+    let (failed, fine) =
+        (script(&runtime, json!([{"fail": {"permanent": true}}])).await, script(&runtime, json!([])).await);
+    for (id, expected) in [
+        (&violator, &[IncidentKind::PolicyViolation][..]),
+        (&greedy, &[IncidentKind::BudgetOverrun]),
+        (&failed, &[IncidentKind::Failure]),
+        (&fine, &[]),
+    ] {
+        let kinds: Vec<_> = run(&runtime, id).incidents().await.unwrap().iter().map(|incident| incident.kind).collect();
+        assert_eq!((&kinds[..], info(&runtime, id).await.incidents as usize), (expected, expected.len()));
+    }
+    assert_eq!(app(&runtime).incidents(&Paging::default()).await.unwrap().items.len(), 3);
+    for (filter, count) in [
+        (RunFilter::default().with_incidents(), 3),
+        (RunFilter::default().outcome(Ending::LimitHit), 1),
+        (RunFilter::default().principal("billing"), 1),
+        (RunFilter::default().handler("script").outcome(Ending::Completed), 1),
+        (RunFilter::default().since(runtime.now() + SECOND), 0),
+        (RunFilter::default().verdict(Verdict::Allow).before(runtime.now() + SECOND), 4),
+    ] {
+        assert_eq!(list(&runtime, filter.clone()).await.len(), count, "{filter:?}");
+    }
+    let evaluations = run(&runtime, &violator).evaluations(&Paging::default()).await.unwrap().items;
+    let seen: Vec<_> = evaluations.iter().map(|one| (one.point, one.verdict, one.tool_call.is_some())).collect();
+    use EvaluationPoint::{Start, ToolCall};
+    assert_eq!(
+        seen,
+        [(Start, Verdict::Allow, false), (ToolCall, Verdict::Allow, true), (ToolCall, Verdict::Deny, true)]
+    );
+    assert_eq!(audited(&runtime, "tool.call").await[0]["outcome"], "denied");
+
+    let costs = async |by| {
+        app(&runtime)
+            .costs(by, None)
+            .await
+            .unwrap()
+            .into_iter()
+            .map(|cost| (cost.name, cost.cost_usd.nanos()))
+            .collect::<Vec<_>>()
+    };
+    let (first, second) =
+        (info(&runtime, &violator).await.cost_usd.nanos(), info(&runtime, &greedy).await.cost_usd.nanos());
+    assert_eq!(costs(Dimension::Principal).await, [("host".into(), first), ("billing".into(), second)]);
+    assert_eq!(costs(Dimension::Class).await, [("agent".into(), first + second)]);
+    assert_eq!(costs(Dimension::Handler).await, [("agent/chat".into(), first + second)]);
+    assert_eq!(costs(Dimension::Tool).await, [("add".into(), 1_000_000_000), ("sql".into(), 0)]);
+    assert_eq!(costs(Dimension::Model).await, [("main".into(), first + second - 1_000_000_000)]);
+    let stats = app(&runtime).stats(HOUR).await.unwrap();
+    assert_eq!((stats[0].runs, stats[0].failures, stats[0].cost_usd.nanos()), (4, 2, first + second));
+}
+
+#[tokio::test]
+async fn a_job_shows_its_end_user_no_id_and_none_of_the_error() {
+    let runtime = start(
+        "[flows.f]\nclass = 'agent'\ndescription = 'Look it up'\nnodes = { look.step = 'refuse', out.output = '1' }",
+    )
+    .await;
+    let options = StartOptions::default().job_id("job-7").on_behalf_of("user-9");
+    let id = runtime.probe("agent", "a").start_json("f", "", &options).await.unwrap().id;
+    let entry = audited(&runtime, "run.end").await.remove(0);
+    assert_eq!(
+        (&entry["details"]["on_behalf_of"], &entry["details"]["node"], &entry["outcome"]),
+        (&json!("user-9"), &json!("look"), &json!("failed"))
+    );
+    let job = app(&runtime).run_of_job("job-7").await.unwrap().job().await.unwrap();
+    assert_eq!((&*job.request, job.status, job.explanation.is_some()), ("Look it up", "failed", true));
+    let text = json!(job).to_string();
+    assert!([&*id, "0123", "secret", "job-7", "look\""].iter().all(|private| !text.contains(private)), "{text}");
+}

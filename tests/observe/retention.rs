@@ -1,0 +1,77 @@
+use super::*;
+
+const DAY: Duration = Duration::from_secs(86_400);
+
+#[tokio::test]
+async fn retention_removes_what_is_old_and_unreferenced_and_nothing_that_is_live_or_audited() {
+    let mut runtime = start("").await;
+    let app = runtime.app("probe");
+    let old = script(
+        &runtime,
+        json!([{"large": 50_000}, {"repeat": [1100, [{"step": "s"}]]}, {"fail": {"permanent": true}}]),
+    )
+    .await;
+    let done = script(&runtime, json!([{"step": "own"}])).await;
+    let (artifact, pinned) =
+        (info(&runtime, &done).await.artifact.unwrap().digest, app.put_artifact("kept").await.unwrap());
+    runtime.deploy(patched_probe("", b"for now", b"FOR NOW")).await.unwrap();
+    let waiting = script(&runtime, json!([{"large": 50_000}, {"signal": "go"}, {"step": "s"}])).await;
+    let root = script(&runtime, json!([{"spawn": [{"signal": "go"}]}])).await;
+    for mark in [b"for noW", b"for nOw", b"for Now"] {
+        runtime.deploy(patched_probe("", b"for now", mark)).await.unwrap();
+    }
+    runtime.advance(8 * DAY).await;
+    let young = script(&runtime, json!([])).await;
+    let head = app.audit_head().await.unwrap().seq;
+    assert_eq!(app.apply_retention().await.unwrap().runs, 0, "nothing goes without the setting");
+
+    set(&runtime, json!({"retention": "7d"})).await;
+    runtime.restart().await.unwrap();
+    runtime.advance(2 * HOUR).await;
+    let app = runtime.app("probe");
+    let left: Vec<_> = list(&runtime, RunFilter::default()).await.into_iter().map(|run| run.id).collect();
+    assert!(left.len() == 4 && [&waiting, &root, &young].iter().all(|id| left.contains(id)), "{left:?}");
+    assert_eq!(run(&runtime, &old).log(0, &Paging::default()).await.unwrap_err().kind(), ErrorKind::NotFound);
+    assert_eq!((app.artifact(&artifact).await.is_ok(), app.artifact(&pinned).await.is_ok()), (false, true));
+    let versions: Vec<_> =
+        app.versions(&Paging::default()).await.unwrap().items.iter().map(|version| version.version).collect();
+    assert_eq!((versions, app.incidents(&Paging::default()).await.unwrap().items.len()), (vec![5, 4, 2], 0));
+    assert_eq!(app.events(0, &Paging::default()).await.unwrap().items.len(), 1);
+    let check = app.check_audit().await.unwrap();
+    assert_eq!((check.from, check.to, check.fault), (1, head + 1, None));
+    signal(&runtime, &waiting, "go", json!(1)).await;
+    output(&runtime, &waiting).await;
+
+    let stored = futures_util::TryStreamExt::try_collect::<Vec<_>>(runtime.backup()).await.unwrap().concat();
+    let count = |part: &[u8]| stored.windows(part.len()).filter(|window| *window == part).count();
+    assert_eq!(
+        (count(old.as_bytes()), count(b"for noW"), count(b"for nOw") > 0),
+        (1, 0, true),
+        "only its audit entry is left"
+    );
+}
+
+#[tokio::test]
+async fn a_key_whose_run_was_removed_starts_a_new_one_that_is_accounted_for() {
+    let runtime = start("").await;
+    set(&runtime, json!({"retention": "1m"})).await;
+    for round in 1..=2 {
+        let id = runtime
+            .probe("job", "a")
+            .idempotency_key("k")
+            .start("script", json!({"ops": [{"bump": "n"}]}))
+            .await
+            .unwrap()
+            .id()
+            .to_owned();
+        runtime.settle().await;
+        assert_eq!(
+            (
+                info(&runtime, &id).await.status,
+                runtime.app("probe").events(0, &Paging::default()).await.unwrap().items[0].seq
+            ),
+            (Status::Completed, round)
+        );
+        runtime.advance(120 * SECOND).await;
+    }
+}
