@@ -1,0 +1,1 @@
+"""What the conformance tests stand on: built guests, one server, and mocks on loopback."""

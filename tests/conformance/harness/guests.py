@@ -1,0 +1,73 @@
+"""Builds the guests and examples, and lays them out as apps."""
+
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[3]
+ALL_LANGUAGES = ("rust", "python", "typescript")
+LANGUAGES = os.environ.get("TORPOR_LANGUAGES", "").replace(",", " ").split() or [*ALL_LANGUAGES]
+BINARY = os.environ.get("TORPOR_BIN") or str(ROOT / "target/release/torpor")
+COMPONENT = "build/app.wasm"
+
+if unknown := set(LANGUAGES) - set(ALL_LANGUAGES):
+    raise SystemExit(f"TORPOR_LANGUAGES has {sorted(unknown)}; choose among {ALL_LANGUAGES}")
+if not (_found := shutil.which(BINARY)):
+    raise SystemExit(f"there is no program {BINARY}; build torpor, or name it in TORPOR_BIN")
+BINARY = str(Path(_found).resolve())
+
+
+def build(app: Path, language: str) -> Path:
+    """Builds an app in place, and returns its folder."""
+    command = {
+        "rust": [BINARY, "build"],
+        "python": ["python3", str(ROOT / "guest-sdk/python/build.py"), COMPONENT],
+        "typescript": ["node", str(ROOT / "guest-sdk/typescript/build.mjs"), COMPONENT],
+    }[language]
+    environment = {"TORPOR_TOOLS": str(ROOT / "target/guest-tools"), **os.environ}
+    done = subprocess.run(command, cwd=app, env=environment, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(f"{app} does not build:\n{done.stdout}{done.stderr}")
+    return app
+
+
+def guest(language: str) -> Path:
+    """The folder of a language's guest."""
+    return ROOT / f"tests/guests/conformance-{language}"
+
+
+def example(name: str, language: str) -> str:
+    """The name of an example in a language."""
+    return name if language == "rust" else f"{name}-{language}"
+
+
+def neighbours(language: str) -> dict[str, str]:
+    """The languages of the classes that the app `mixed-LANGUAGE` takes from other components."""
+    at = LANGUAGES.index(language)
+    return {"shelf": LANGUAGES[(at + 1) % len(LANGUAGES)], "worker": LANGUAGES[at - 1]}
+
+
+def lay_out(folder: Path) -> list[Path]:
+    """Builds the guests, and returns the folders of the apps to serve."""
+    manifest = (ROOT / "tests/conformance/torpor.toml").read_text()
+    built = {language: build(guest(language), language) / COMPONENT for language in LANGUAGES}
+    apps = []
+
+    def add(name: str, text: str, components: dict[str, Path]) -> None:
+        (folder / name / "build").mkdir(parents=True)
+        (folder / name / "torpor.toml").write_text(text)
+        for path, source in components.items():
+            shutil.copy(source, folder / name / path)
+        apps.append(folder / name)
+
+    for language in LANGUAGES:
+        add(language, manifest, {COMPONENT: built[language]})
+        if len(LANGUAGES) > 1:
+            text, components = manifest, {COMPONENT: built[language]}
+            for class_name, other in neighbours(language).items():
+                table, path = f"[actors.{class_name}]\n", f"build/{other}.wasm"
+                text = text.replace(table, f'{table}component = "{path}"\n')
+                components[path] = built[other]
+            add(f"mixed-{language}", text, components)
+    return apps

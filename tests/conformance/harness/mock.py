@@ -1,0 +1,127 @@
+"""An HTTP target and an OpenAI-compatible model, on loopback."""
+
+import contextlib
+import json
+import threading
+from dataclasses import dataclass
+from email.message import Message
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import Any
+
+
+@dataclass
+class Seen:
+    """A request that came."""
+
+    method: str
+    path: str
+    headers: Message
+    body: bytes
+
+    def json(self) -> Any:
+        return json.loads(self.body)
+
+
+class Mock(ThreadingHTTPServer):
+    """Answers by the first segment of the path.
+
+    | `/text/...`       | the last segment |
+    | `/echo/...`       | 201 and the request's body |
+    | `/status/N`       | that status |
+    | `/redirect/PATH`  | 302 to `/PATH` |
+    | `/flaky/...`      | 500 the first time, and then as `/text` |
+    | `/hang/...`       | nothing the first time, and then as `/text` |
+    | `/model/...`      | see `script` |
+    """
+
+    def __init__(self) -> None:
+        super().__init__(("127.0.0.1", 0), _Handler)
+        self.url = f"http://127.0.0.1:{self.server_port}"
+        self.requests: list[Seen] = []
+        self.closing = threading.Event()
+        threading.Thread(target=self.serve_forever, daemon=True).start()
+
+    def seen(self, part: str) -> list[Seen]:
+        """The requests that have `part` in their path or body."""
+        return [each for each in self.requests if part in each.path or part.encode() in each.body]
+
+    def close(self) -> None:
+        self.closing.set()
+        self.shutdown()
+        self.server_close()
+
+
+def script(tag: str, *turns: str | dict[str, Any]) -> str:
+    """A prompt that tells the model what to say in each of its turns.
+
+    A turn is text, in which `$results` stands for those of the tools so far; or the arguments of
+    tool calls, by tool. `tag` serves to find the requests.
+    """
+    return json.dumps({"tag": tag, "turns": turns})
+
+
+def _model_delta(messages: list[dict[str, Any]]) -> dict[str, Any]:
+    prompt = next(message for message in messages if message["role"] == "user")
+    number = sum(message["role"] == "assistant" for message in messages)
+    turn = json.loads(prompt["content"])["turns"][number]
+    if isinstance(turn, str):
+        results = [message["content"] for message in messages if message["role"] == "tool"]
+        return {"content": turn.replace("$results", "|".join(results))}
+    calls = [{"name": name, "arguments": json.dumps(value)} for name, value in turn.items()]
+    return {
+        "tool_calls": [
+            {"index": index, "id": f"call-{number}-{index}", "type": "function", "function": call}
+            for index, call in enumerate(calls)
+        ]
+    }
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: Mock
+
+    def do_GET(self) -> None:
+        body = self.rfile.read(int(self.headers.get("content-length", 0)))
+        is_first = all(each.path != self.path for each in self.server.requests)
+        self.server.requests.append(Seen(self.command, self.path, self.headers, body))
+        _, kind, *rest = self.path.split("?")[0].split("/")
+        if kind == "echo":
+            self._answer(201, body)
+        elif kind == "status":
+            self._answer(int(rest[0]), b"as asked")
+        elif kind == "redirect":
+            self._answer(302, b"", {"Location": "/" + "/".join(rest)})
+        elif kind == "flaky" and is_first:
+            self._answer(500, b"not now")
+        elif kind == "hang" and is_first:
+            self.server.closing.wait()
+        elif kind == "model":
+            self._stream(_model_delta(json.loads(body)["messages"]))
+        else:
+            self._answer(200, rest[-1].encode())
+
+    do_POST = do_GET
+
+    def _stream(self, delta: dict[str, Any]) -> None:
+        reason = "tool_calls" if "tool_calls" in delta else "stop"
+        event = {
+            "choices": [{"index": 0, "delta": delta, "finish_reason": reason}],
+            "usage": {"prompt_tokens": 10, "completion_tokens": 5},
+        }
+        events = f"data: {json.dumps(event)}\n\ndata: [DONE]\n\n"
+        self._answer(200, events.encode(), {"Content-Type": "text/event-stream"})
+
+    def _answer(self, status: int, body: bytes, headers: dict[str, str] | None = None) -> None:
+        self.send_response(status)
+        for name, value in {
+            "X-Mock": "yes",
+            "Content-Length": len(body),
+            **(headers or {}),
+        }.items():
+            self.send_header(name, str(value))
+        # The server under test is killed on purpose.
+        with contextlib.suppress(ConnectionError):
+            self.end_headers()
+            self.wfile.write(body)
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """Keeps the tests' output clean."""

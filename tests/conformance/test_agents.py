@@ -1,0 +1,46 @@
+"""Models and tools."""
+
+import json
+
+from harness.case import Case, each_language
+from harness.mock import script
+
+
+@each_language
+class Agents(Case):
+    def test_model_calls_a_function_and_a_method(self) -> None:
+        agent = self.actor("agent")
+        turns = {"remember": {"note": "milk"}}, {"add": {"a": 2, "b": 3}}, "got $results"
+        output = agent.start("chat", prompt=script(self.name, *turns)).output()
+        self.assertRegex(output["text"], r"^got .*\|5$")
+        self.assertEqual(output["roles"], ["assistant", "tool", "assistant", "tool", "assistant"])
+        self.assertEqual(output["model_calls"], 3)
+        self.assertEqual(agent.call("remembered"), ["milk"])
+        request = self.mock.seen(self.name)[0].json()
+        self.assertEqual(request["messages"][0], {"role": "system", "content": "Be brief."})
+        tools = {tool["function"]["name"]: tool["function"] for tool in request["tools"]}
+        self.assertEqual(tools["add"]["description"], "Adds two numbers.")
+        self.assertEqual(tools["add"]["parameters"]["required"], ["a", "b"])
+
+    def test_tool_knows_its_call(self) -> None:
+        prompt = script(self.name, {"which-call": {}}, "$results")
+        run = self.actor("agent").start("chat", prompt=prompt)
+        call = json.loads(run.output()["text"])
+        self.assertEqual(call["run"], run.id)
+        self.assertTrue(call["key"])
+
+    def test_bug_in_a_tool_goes_to_the_model_and_the_log(self) -> None:
+        agent = self.actor("agent")
+        run = agent.start("chat", prompt=script(self.name, {"misfire": {}}, "$results"))
+        self.assertIn("the fuse was lit", run.output()["text"])
+        self.assert_points_at_fuse(agent.log())
+
+    def test_typed_answer_is_asked_for_again_until_it_fits(self) -> None:
+        prompt = script(self.name, '{"stars": "many"}', '{"stars": 4}')
+        self.assertEqual(self.actor("agent").start("rate", prompt=prompt).output(), {"stars": 4})
+
+    def test_own_loop_completes_and_calls_tools(self) -> None:
+        prompt = script(self.name, {"add": {"a": 20, "b": 22}}, "it is $results")
+        self.assertEqual(self.actor("agent").start("by-hand", prompt=prompt).output(), "it is 42")
+        offered = self.mock.seen(self.name)[0].json()["tools"]
+        self.assertEqual([tool["function"]["name"] for tool in offered], ["add"])

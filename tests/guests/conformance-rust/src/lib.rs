@@ -1,0 +1,40 @@
+//! The conformance suite's guest. Those in the other languages have the same classes and methods.
+
+mod agent;
+mod history;
+mod live;
+mod mail;
+mod shelf;
+mod worker;
+
+use torpor_sdk::prelude::*;
+
+/// What the language's usual sources of chance and time give.
+#[derive(Serialize, Deserialize, JsonSchema)]
+struct Draw {
+    /// From 0 to 1, in decimal. As text it passes through JSON unchanged.
+    random: String,
+    uuid: String,
+    now_ms: u64,
+}
+
+fn draw() -> Draw {
+    Draw {
+        random: fastrand::f64().to_string(),
+        uuid: uuid::Uuid::new_v4().to_string(),
+        now_ms: unix_ms(SystemTime::now()),
+    }
+}
+
+fn unix_ms(at: SystemTime) -> u64 {
+    at.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis() as u64
+}
+
+fn millis(ms: u64) -> Duration {
+    Duration::from_millis(ms)
+}
+
+/// Fails in the way of a bug: a panic, or an uncaught exception.
+fn explode() {
+    panic!("the fuse was lit");
+}
