@@ -1,0 +1,83 @@
+// Writes what the types say into the app's code. Each line stays where it was, for tracebacks.
+
+/** @import TS from "typescript" */
+
+import { readClass } from "./classes.mjs";
+import { markOf } from "./marks.mjs";
+import { docsOf, misuse, ofSdk } from "./program.mjs";
+import { schemaOf } from "./schemas.mjs";
+import { ts } from "./tools.mjs";
+
+/** The name by which rewritten code imports `dispatch/define.ts`. */
+export const DEFINE = "torpor-sdk/define";
+
+/** @typedef {[start: number, end: number, text: string]} Edit */
+
+/**
+ * An expression with this value, on one line.
+ * @param {unknown} value
+ */
+function literal(value) {
+  return `JSON.parse(${JSON.stringify(JSON.stringify(value))})`;
+}
+
+/**
+ * @param {TS.TypeChecker} checker
+ * @param {TS.Node} node
+ * @returns {Edit[]}
+ */
+function replaceMark(checker, node) {
+  const mark = markOf(checker, node);
+  if (!mark) return [];
+  const [start, end] = [mark.node.getStart(), mark.node.end];
+  if (ts.isClassLike(node)) {
+    const call = `@__torporDefine(${literal(readClass(checker, node))}`;
+    return [mark.options ? [start, mark.options.getStart(), `${call}, `] : [start, end, `${call})`]];
+  }
+  const owner = node.parent;
+  const isAbstract = ts.isClassLike(owner) && ts.getCombinedModifierFlags(owner) & ts.ModifierFlags.Abstract;
+  if (!isAbstract && !markOf(checker, owner)) {
+    throw misuse(mark.node, "this class is no actor; mark it with @actor, or make it `abstract` if it is a base");
+  }
+  // The semicolon ends any field before it.
+  const isFirst = start === node.getStart();
+  return [[start, end, isFirst ? ";" : ""]];
+}
+
+/**
+ * Gives a function of the SDK that is tagged `@derived` the schema of its result's type argument.
+ * @param {TS.TypeChecker} checker
+ * @param {TS.CallExpression} call
+ * @returns {Edit[]}
+ */
+function passSchema(checker, call) {
+  const callee = ofSdk(checker, checker.getSymbolAtLocation(call.expression));
+  if (!callee?.getJsDocTags(checker).some((tag) => tag.name === "derived")) return [];
+  const result = checker.getTypeAtLocation(call);
+  const [type] = result.aliasTypeArguments ?? checker.getTypeArguments(/** @type {TS.TypeReference} */ (result));
+  const schema = schemaOf(checker, type ?? checker.getAnyType(), call, `${callee.name}<T>`);
+  const variable = ts.isVariableDeclaration(call.parent) ? call.parent.name : undefined;
+  const description = docsOf(checker, variable && checker.getSymbolAtLocation(variable));
+  const comma = call.arguments.length > 0 && !call.arguments.hasTrailingComma ? ", " : "";
+  return [[call.end - 1, call.end - 1, comma + literal({ schema, description })]];
+}
+
+/**
+ * @param {TS.TypeChecker} checker
+ * @param {TS.SourceFile} file
+ */
+export function rewrite(checker, file) {
+  /** @type {Edit[]} */
+  const edits = [];
+  /** @param {TS.Node} node */
+  const visit = (node) => {
+    edits.push(...(ts.isCallExpression(node) ? passSchema(checker, node) : replaceMark(checker, node)));
+    ts.forEachChild(node, visit);
+  };
+  visit(file);
+  let text = file.text;
+  for (const [start, end, replacement] of edits.sort(([a], [b]) => b - a)) {
+    text = text.slice(0, start) + replacement + text.slice(start, end).replace(/[^\n]/g, "") + text.slice(end);
+  }
+  return edits.length > 0 ? `${text}\nimport { define as __torporDefine } from "${DEFINE}";\n` : text;
+}

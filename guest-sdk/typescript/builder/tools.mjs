@@ -1,0 +1,27 @@
+// The pinned tools. They are in a folder of their own, where no `import` would look.
+
+import { createRequire } from "node:module";
+import { join } from "node:path";
+import { BuildError } from "./files.mjs";
+import { installTools } from "./install.mjs";
+
+const folder = installTools();
+
+/** @param {string} name */
+function load(name) {
+  try {
+    return createRequire(join(folder, "package.json"))(name);
+  } catch (error) {
+    const systems = "it runs on Linux, macOS and Windows, on x64 and arm64";
+    throw new BuildError(`cannot load ${name}; ${systems}. Remove ${folder} to install it again.\n${error}`);
+  }
+}
+
+/** @type {typeof import("typescript")} */
+export const ts = load("typescript");
+/** @type {typeof import("esbuild")} */
+export const esbuild = load("esbuild");
+/** @type {typeof import("componentize-qjs")} */
+export const qjs = load("componentize-qjs");
+/** @type {typeof import("@jridgewell/sourcemap-codec")} */
+export const mappings = load("@jridgewell/sourcemap-codec");

@@ -1,0 +1,14 @@
+// What the build puts in the place of `@actor`.
+
+import type { ActorOptions } from "../marks.js";
+import { type ActorClass, classes, type Shape } from "../registry.js";
+
+export function define(shape: Shape, options: ActorOptions = {}) {
+  return (type: ActorClass): void => {
+    const { name = shape.name, facts = [], projections = [] } = options;
+    if ([...facts, ...projections].some((item) => !item)) {
+      throw new Error(`declare the facts and projections of \`${name}\` above the class`);
+    }
+    classes.add(name, { ...shape, name, type, facts, projections });
+  };
+}

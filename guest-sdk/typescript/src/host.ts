@@ -1,0 +1,150 @@
+/// <reference path="./imports.d.ts" />
+// The imports of `torpor.wit`. Each throws its failure as a `TorporError`.
+
+import rawActors from "torpor:runtime/actors@1.0.0";
+import rawAgent from "torpor:runtime/agent@1.0.0";
+import rawAlarm from "torpor:runtime/alarm@1.0.0";
+import rawArtifacts from "torpor:runtime/artifacts@1.0.0";
+import rawContext from "torpor:runtime/context@1.0.0";
+import rawIntents from "torpor:runtime/intents@1.0.0";
+import rawLedger from "torpor:runtime/ledger@1.0.0";
+import rawLive from "torpor:runtime/live@1.0.0";
+import rawRun from "torpor:runtime/run@1.0.0";
+import rawRuns from "torpor:runtime/runs@1.0.0";
+import rawSockets from "torpor:runtime/sockets@1.0.0";
+import rawStorage from "torpor:runtime/storage@1.0.0";
+import rawTopics from "torpor:runtime/topics@1.0.0";
+import { type Failure, fromFailure } from "./error.js";
+
+export type Address = { className: string; name: string };
+export type Outcome<T, E> = { tag: "ok"; val: T } | { tag: "err"; val: E };
+export type Entry = { key: string; value: Uint8Array };
+export type Fact = { seq: bigint; kind: string; payload: string; atMs: bigint };
+export type Frame = { tag: "text"; val: string } | { tag: "binary"; val: Uint8Array };
+export type Audience = { tag: "one" | "tagged"; val: string } | { tag: "all" };
+export type Socket = { id: string; tags: string[]; attachment: string; claims: string };
+
+type KeyRange = Record<"start" | "startAfter" | "end" | "prefix", string | null> & {
+  reverse: boolean;
+  limit: number | null;
+};
+
+type StepState =
+  | { tag: "execute"; val: { id: string; number: number } }
+  | { tag: "done"; val: string }
+  | { tag: "failed"; val: Failure };
+
+type Calls = {
+  call(to: Address, method: string, args: string): string;
+  send(to: Address, method: string, args: string, options: string): void;
+};
+
+/** The `E` of a WIT `result<T, E>`, from what its function threw. */
+export function payloadOf(thrown: unknown): unknown {
+  return (thrown as { payload?: unknown }).payload;
+}
+
+function guarded<T>(functions: unknown): T {
+  const entries = Object.entries(functions as Record<string, (...args: unknown[]) => unknown>);
+  const guards = entries.map(([name, call]) => [
+    name,
+    (...args: unknown[]) => {
+      try {
+        return call(...args);
+      } catch (thrown) {
+        const failure = payloadOf(thrown);
+        throw failure ? fromFailure(failure as Failure) : thrown;
+      }
+    },
+  ]);
+  return Object.fromEntries(guards);
+}
+
+export const context = guarded<{
+  info(): string;
+  variable(name: string): string | null;
+  callHost(name: string, argument: string): string;
+  takeHttpFailure(): Failure | null;
+}>(rawContext);
+
+export const storage = guarded<{
+  get(keys: string[]): (Uint8Array | null)[];
+  put(entries: Entry[]): void;
+  delete(keys: string[]): number;
+  deleteAll(): void;
+  entries(range: KeyRange): Entry[];
+  loadFields(): Uint8Array | null;
+  saveFields(fields: Uint8Array): void;
+}>(rawStorage);
+
+export const alarm = guarded<{
+  get(): bigint | null;
+  set(atMs: bigint): void;
+  delete(): void;
+}>(rawAlarm);
+
+export const actors = guarded<Calls>(rawActors);
+
+export const runs = guarded<{
+  start(to: Address, handler: string, input: string, options: string): string;
+  signal(run: string, name: string, payload: string): void;
+  cancel(run: string): void;
+}>(rawRuns);
+
+export const topics = guarded<{
+  follow(topic: string, method: string): void;
+  unfollow(topic: string): void;
+  emit(topic: string, payload: string): void;
+}>(rawTopics);
+
+export const run = guarded<
+  Calls & {
+    beginStep(name: string, args: string, options: string): StepState;
+    endStep(outcome: Outcome<string, Failure>): StepState;
+    wait(request: string): string;
+    check(): void;
+    settleMessage(seq: bigint, error: Failure | null): void;
+    approval(reason: string, subject: string, timeoutMs: bigint | null): string;
+    acquireSlot(pool: string): bigint;
+    releaseSlot(claim: bigint): void;
+    continueAsNew(input: string): void;
+  }
+>(rawRun);
+
+export const agent = guarded<{
+  submit(request: string): string;
+  complete(request: string): string;
+  callTools(calls: string): string;
+  usage(): string;
+}>(rawAgent);
+
+export const ledger = guarded<{
+  append(kind: string, payload: string): bigint;
+  read(query: string): Fact[];
+  getRow(projection: string, identity: string): string | null;
+  listRows(projection: string, after: string | null, limit: number): { identity: string; state: string }[];
+}>(rawLedger);
+
+export const artifacts = guarded<{
+  put(content: Uint8Array): string;
+  get(digest: string): Uint8Array | null;
+}>(rawArtifacts);
+
+export const intents = guarded<{
+  enqueue(trigger: string, input: string, atMs: bigint | null): bigint;
+  cancel(id: bigint): void;
+}>(rawIntents);
+
+export const live = guarded<{
+  cancelled(waitMs: bigint): boolean;
+  sendFrame(frame: string): void;
+  receiveFrame(timeoutMs: bigint | null): string | null;
+}>(rawLive);
+
+export const sockets = guarded<{
+  find(among: Audience): Socket[];
+  setTags(id: string, tags: string[]): void;
+  setAttachment(id: string, attachment: string): void;
+  send(to: Audience, frame: Frame): void;
+  close(id: string, code: number, reason: string): void;
+}>(rawSockets);

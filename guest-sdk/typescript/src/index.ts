@@ -1,0 +1,42 @@
+/**
+ * Write Torpor's durable actors in TypeScript.
+ *
+ * Each call of a method is one turn: its changes to the fields, to storage and to the alarm, and its
+ * sends, are committed together. If it throws, none of them are. Calls to the host block.
+ *
+ * @module
+ */
+
+export type { Alarm } from "./alarm.js";
+export type { Commit, Context, ToolContext, Turn } from "./context.js";
+export { TorporError } from "./error.js";
+export * as http from "./http/index.js";
+export type { Fact, FactKind, FactQuery, Ledger, Projection, Reducer } from "./ledger.js";
+export { fact, projection } from "./ledger.js";
+export type { Time } from "./lower.js";
+export type { ActorOptions } from "./marks.js";
+export { actor, alarm, onClose, onMessage, onOpen, runner, step, tool } from "./marks.js";
+export type { ActorClass } from "./registry.js";
+export type { Asker, Client, Remote, Sender, SendOptions, Starter, StartOptions } from "./remote.js";
+export type {
+  Answer,
+  ChatMessage,
+  Decision,
+  ModelOptions,
+  Prompt,
+  Reply,
+  ToolCall,
+  Usage,
+} from "./run/agent.js";
+export type { Asked, RunHandle } from "./run/handle.js";
+export type { Message } from "./run/inbox.js";
+export type { Run } from "./run/run.js";
+export type { Step, StepOptions } from "./run/step.js";
+export { Condition, type Met, type Patience } from "./run/wait.js";
+export { type Integer, type JsonSchema, type Schema, schemaOf } from "./schema.js";
+export type { Address, Scope } from "./scope.js";
+export type { Closed, Frame, Socket, Sockets } from "./socket.js";
+export type { Range, Storage } from "./storage.js";
+export { type Attached, type Ending, type Stream, type StreamHandler, stream } from "./stream.js";
+export type { Topic, TopicMessage } from "./topic.js";
+export { type Acquire, type Intent, type Trigger, type TriggerHandler, trigger } from "./trigger.js";

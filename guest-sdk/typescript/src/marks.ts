@@ -1,0 +1,50 @@
+// The decorators that give a class and its functions their roles. The build reads and replaces them.
+
+import type { FactKind, Projection } from "./ledger.js";
+import type { ActorClass } from "./registry.js";
+
+/** What `@actor(...)` can say. */
+export interface ActorOptions {
+  /** The class's name on the wire; by default its own, in kebab-case. */
+  name?: string;
+  /** The kinds of facts whose payloads the host is to check. */
+  facts?: readonly FactKind<unknown>[];
+  /** The projections of its ledger. */
+  projections?: readonly Projection<unknown>[];
+}
+
+type ClassMark = (target: ActorClass, context: ClassDecoratorContext) => void;
+type Mark = (target: unknown, context: ClassMethodDecoratorContext) => void;
+type WithOptions<M, Options> = M & ((options?: Options) => M);
+
+function unbuilt(): never {
+  throw new Error("the build did not see this decorator; use it directly, in the app's own TypeScript");
+}
+
+/** Makes a class an actor. Its fields are durable, and its public methods can be called. */
+export const actor: WithOptions<ClassMark, ActorOptions> = unbuilt;
+
+/** Marks the method that handles the actor's alarm. Callers cannot reach it. */
+export const alarm: Mark = unbuilt;
+
+/** Marks a static method as the body of a run. With `inbox`, a message starts it and it drains the inbox. */
+export const runner: WithOptions<Mark, { inbox?: boolean }> = unbuilt;
+
+/**
+ * Offers a method to the class's models. A static one has an instance of its own, and can take a `ToolContext`.
+ *
+ * One that is `repeatable` is called again if a crash cuts it off; `readOnly` says that it changes nothing.
+ */
+export const tool: WithOptions<Mark, { repeatable?: boolean; readOnly?: boolean }> = unbuilt;
+
+/** Marks a static method as a step of flows. It is called as a static tool is. */
+export const step: WithOptions<Mark, { repeatable?: boolean }> = unbuilt;
+
+/** Marks the method that admits a `Socket`, or throws to refuse it. Its other parameters come from the URL's query. */
+export const onOpen: Mark = unbuilt;
+
+/** Marks the method that gets a `Socket` and each `Frame` from it. */
+export const onMessage: Mark = unbuilt;
+
+/** Marks the method that gets a `Socket` and how it `Closed`. */
+export const onClose: Mark = unbuilt;

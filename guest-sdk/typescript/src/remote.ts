@@ -1,0 +1,115 @@
+// Other actors.
+
+import type * as host from "./host.js";
+import { runs } from "./host.js";
+import { encode } from "./json.js";
+import { ms, optional, text } from "./lower.js";
+import type { Handler } from "./registry.js";
+import { type Asked, RunHandle } from "./run/handle.js";
+import type { JsonSchema } from "./schema.js";
+import type { Scope } from "./scope.js";
+
+type Callable = (...args: never[]) => unknown;
+type Functions<T> = { [K in keyof T]-?: T[K] extends Callable ? K : never }[keyof T];
+type Result<F> = F extends (...args: never[]) => infer R ? Awaited<R> : never;
+
+/** The parameters of a handler, without its context. */
+type Arguments<F> = F extends (...args: infer P) => unknown
+  ? P extends [infer First, ...infer Rest]
+    ? unknown extends First
+      ? P
+      : [First] extends [Scope]
+        ? Rest
+        : P
+    : P
+  : never;
+
+/** Calls the methods of an `A`. */
+export type Client<A> = { [K in Functions<A>]: (...args: Arguments<A[K]>) => Result<A[K]> };
+/** Sends calls of the methods of an `A` as messages. */
+export type Sender<A> = { [K in Functions<A>]: (...args: Arguments<A[K]>) => void };
+/** Starts the runs of the class `C`. */
+export type Starter<C> = {
+  [K in Functions<C>]: (...args: Arguments<C[K]>) => RunHandle<Result<C[K]>>;
+};
+/** Starts the runs of the class `C`, and waits a while for each. */
+export type Asker<C> = { [K in Functions<C>]: (...args: Arguments<C[K]>) => Asked<Result<C[K]>> };
+
+/** How a message is sent. */
+export interface SendOptions {
+  /** The receiver drops another message with this id for the next 24 hours. */
+  id?: string;
+  /** Holds the message back for this long. */
+  delayMs?: number;
+  /** With `false`, the message neither wakes nor starts the run that drains the receiver's inbox. */
+  notify?: boolean;
+}
+
+/** How a run is started. Each `max` lowers the class's limit. */
+export interface StartOptions {
+  /** From 0, critical, to 4, backlog. The default is 2, or a child's parent's. */
+  priority?: 0 | 1 | 2 | 3 | 4;
+  /** Its working time. */
+  maxDurationMs?: number;
+  /** Its tool calls. */
+  maxToolCalls?: number;
+  /** Agents nested as tools. */
+  maxRecursionDepth?: number;
+  /** Tokens sent. */
+  maxTokensIn?: number;
+  /** Tokens received. */
+  maxTokensOut?: number;
+  /** Its cost in dollars, as in `"0.25"`. */
+  maxCostUsd?: string;
+}
+
+/** An actor, reached by the kebab-case names of its methods. Arguments are an object by parameter name. */
+export class Remote {
+  readonly #address: host.Address;
+  readonly #calls: typeof host.actors;
+
+  constructor(address: host.Address, calls: typeof host.actors) {
+    this.#address = address;
+    this.#calls = calls;
+  }
+
+  /** Calls a method and waits. The result is not checked against `R`. */
+  call<R = unknown>(method: string, args?: unknown): R {
+    return JSON.parse(this.#calls.call(this.#address, text(method), encode(args)));
+  }
+
+  /** Sends a call of a method; from a turn, once that has committed. */
+  send(method: string, args?: unknown, { id, delayMs = 0, notify }: SendOptions = {}): void {
+    const options = encode({ id, delay_ms: ms(delayMs), notify });
+    this.#calls.send(this.#address, text(method), encode(args), options);
+  }
+
+  /** Starts a run. */
+  start<R = unknown>(handler: string, input?: unknown, options: StartOptions = {}): RunHandle<R> {
+    const wire = encode({
+      priority: options.priority,
+      max_duration_ms: optional(options.maxDurationMs, ms),
+      max_tool_calls: options.maxToolCalls,
+      max_recursion_depth: options.maxRecursionDepth,
+      max_tokens_in: options.maxTokensIn,
+      max_tokens_out: options.maxTokensOut,
+      max_cost_usd: options.maxCostUsd,
+    });
+    return new RunHandle(runs.start(this.#address, text(handler), encode(input), wire));
+  }
+}
+
+/** An object with a function for each handler, which names its arguments and passes them to `invoke`. */
+export function clientOf<T>(
+  handlers: Record<string, Handler>,
+  invoke: (name: string, args: object, output: JsonSchema) => unknown,
+): T {
+  const functions = Object.entries(handlers).map(([name, { key, parameters, output }]) => [
+    key,
+    (...values: unknown[]) => {
+      const names = parameters.flatMap((one) => ("argument" in one ? [one.argument] : []));
+      return invoke(name, Object.fromEntries(names.map((one, at) => [one, values[at]])), output);
+    },
+  ]);
+  return Object.fromEntries(functions);
+}

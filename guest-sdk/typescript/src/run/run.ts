@@ -1,0 +1,163 @@
+// Runs: straight-line code that survives crashes.
+
+import * as host from "../host.js";
+import { encode } from "../json.js";
+import { bigMs, optional, type Time, text } from "../lower.js";
+import { settle } from "../platform/promise.js";
+import { type ActorClass, classOf } from "../registry.js";
+import { type Asker, type Client, clientOf } from "../remote.js";
+import { Scope } from "../scope.js";
+import {
+  type Answer,
+  type ChatMessage,
+  type Decision,
+  type ModelOptions,
+  modelRequest,
+  type Prompt,
+  type Reply,
+  type ToolCall,
+  type Usage,
+} from "./agent.js";
+import { RunHandle } from "./handle.js";
+import type { Message } from "./inbox.js";
+import { type Step, type StepOptions, step } from "./step.js";
+import { Condition, type Met, type Patience, type Values, wait, waitFor } from "./wait.js";
+
+type Conditions = readonly Condition<unknown>[];
+
+/**
+ * The current run. A static `@runner` method gets it by taking a `Run` as its first parameter.
+ *
+ * After a crash or a long wait the method starts again from its first line, and each effect that
+ * was recorded returns its result at once. So outside its steps it must do the same every time.
+ * `Date`, `Math.random` and `crypto` do.
+ */
+export class Run extends Scope {
+  protected override get calls(): typeof host.actors {
+    return host.run;
+  }
+
+  /** The run's id. While a fork replays what it inherited, it is that of the run it came from. */
+  get id(): string {
+    return JSON.parse(host.context.info()).run;
+  }
+
+  /** A client for the run's own actor, which is how a run reaches its state. */
+  own<A extends object>(type: ActorClass<A>): Client<A> {
+    return this.actor(type, this.name);
+  }
+
+  /**
+   * Runs `body` and records its result as JSON; a replay returns that instead. All outside I/O goes in a step.
+   *
+   * If a crash falls between the body and the record, the body runs again. Pass on what it makes
+   * through its result alone: in a replay it changes no variable. What it throws comes out as a `TorporError`.
+   */
+  step<T>(name: string, body: (step: Step) => T, options: StepOptions = {}): Awaited<T> {
+    return step(name, body, options);
+  }
+
+  /** Sleeps, across restarts. */
+  sleep(ms: number): void {
+    waitFor(Condition.sleep(ms));
+  }
+
+  /** Sleeps until `at`. */
+  sleepUntil(at: Time): void {
+    waitFor(Condition.until(at));
+  }
+
+  /** Waits for a signal, and returns its payload. One that came earlier has been kept. */
+  signal<T = unknown>(name: string): T;
+  /** Waits for a signal, and returns its payload; `undefined` after the time-out. */
+  signal<T = unknown>(name: string, patience: Patience): T | undefined;
+  signal<T>(name: string, patience?: Patience): T | undefined {
+    return wait([Condition.signal<T>(name)], false, patience)[0]?.value;
+  }
+
+  /** Waits for the first of `conditions`. A replay picks the same one. */
+  any<const C extends Conditions>(conditions: C): Met<C>;
+  /** Waits for the first of `conditions`; `undefined` after the time-out. */
+  any<const C extends Conditions>(conditions: C, patience: Patience): Met<C> | undefined;
+  any(conditions: Conditions, patience?: Patience): unknown {
+    return wait(conditions, false, patience)[0];
+  }
+
+  /** Waits for all of `conditions`, and returns what they gave, in order. */
+  all<const C extends Conditions>(conditions: C): Values<C>;
+  /** Waits for all of `conditions`. After the time-out it returns `undefined`, and takes nothing. */
+  all<const C extends Conditions>(conditions: C, patience: Patience): Values<C> | undefined;
+  all(conditions: Conditions, patience?: Patience): unknown {
+    const met = wait(conditions, true, patience);
+    return met.length === conditions.length ? met.map(({ value }) => value) : undefined;
+  }
+
+  /** Waits for all of `runs`, and returns their results in order, or throws the first error among them. */
+  joinAll<T>(runs: readonly RunHandle<T>[]): T[] {
+    return wait(runs.map(Condition.ended), true).map(({ value }) => value);
+  }
+
+  /** A client whose methods start a child on another agent and wait a while: `run.ask(Analyst, "a", 5000).review(draft)`. */
+  ask<C extends ActorClass>(type: C, name: string, timeoutMs: number): Asker<C> {
+    const known = classOf(type);
+    const remote = this.remote(known.name, name);
+    return clientOf(known.runs, (handler, input, output) =>
+      new RunHandle(remote.start(handler, input).id, output).joinWithin(timeoutMs),
+    );
+  }
+
+  /** Waits for up to `max` messages; none after the time-out. The handler must be `@runner({ inbox: true })`. */
+  receive(max: number, patience?: Patience): Message[] {
+    return wait([Condition.messages(max)], false, patience)[0]?.value ?? [];
+  }
+
+  /**
+   * Throws if the run has been cancelled or is out of time. Call it now and then in long work.
+   *
+   * Any effect throws in the same way. The run is told once, and can then clean up within its grace.
+   */
+  check(): void {
+    host.run.check();
+  }
+
+  /** Ends this run and starts its handler again with a fresh log, on the current code. The input is by parameter name. */
+  continueAsNew(input: object = {}): never {
+    host.run.continueAsNew(encode(input));
+    throw new Error("the host did not end the run");
+  }
+
+  /** Calls the model, and the tools that it chooses, until it answers. A crash resumes after the last call that ended. */
+  submit<T = undefined>(prompt: Prompt, options: ModelOptions<T> = {}): Answer<T> {
+    return JSON.parse(host.agent.submit(modelRequest(prompt, options)));
+  }
+
+  /** Calls the model once, for a loop of your own. */
+  complete(prompt: Prompt, options: ModelOptions<unknown> = {}): Reply {
+    return JSON.parse(host.agent.complete(modelRequest(prompt, options)));
+  }
+
+  /** Makes the calls of a reply at once, through the same checks as `submit`, and returns a message for each. */
+  callTools(calls: readonly ToolCall[]): ChatMessage[] {
+    return JSON.parse(host.agent.callTools(encode(calls)));
+  }
+
+  /** What this run has used so far. */
+  usage(): Usage {
+    return JSON.parse(host.agent.usage());
+  }
+
+  /** Waits until someone approves or rejects `subject`. If the time-out comes first, that is a rejection. */
+  approval(reason: string, subject: unknown, { timeoutMs }: Patience = {}): Decision {
+    return JSON.parse(host.run.approval(text(reason), encode(subject), optional(timeoutMs, bigMs)));
+  }
+
+  /** Waits for a slot of a resource pool, and holds it through `work`, whose waits included. */
+  withSlot<T>(pool: string, work: () => T): Awaited<T> {
+    const claim = host.run.acquireSlot(text(pool));
+    try {
+      return settle(work);
+    } finally {
+      host.run.releaseSlot(claim);
+    }
+  }
+}
