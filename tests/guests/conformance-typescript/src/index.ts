@@ -1,0 +1,8 @@
+// The conformance suite's guest. Those in the other languages have the same classes and methods.
+
+import "./agent.js";
+import "./history.js";
+import "./live.js";
+import "./mail.js";
+import "./shelf.js";
+import "./worker.js";
