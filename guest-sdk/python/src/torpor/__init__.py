@@ -1,0 +1,81 @@
+"""Write Torpor's durable actors in Python.
+
+from torpor import Actor
+
+class Counter(Actor):
+    count: int = 0
+
+    def increment(self) -> int:
+        self.count += 1
+        return self.count
+"""
+
+from . import http
+from ._actor import Actor
+from ._context import Address, Context, Turn
+from ._errors import DefinitionError, Error
+from ._ledger import Fact, Ledger, Projection, fact
+from ._marks import on_alarm, on_close, on_message, on_open, run, step, tool
+from ._models import Answer, ChatMessage, Decision, ModelOptions, Reply, ToolCall, Usage
+from ._remote import Remote, SendOptions, StartOptions, Topic
+from ._run import Run, Step
+from ._scope import Scope, ToolContext
+from ._sockets import Socket, Sockets
+from ._storage import Alarm, Range, Storage
+from ._time import Duration
+from ._waits import Condition, Ending, Message, Met, RunHandle, TopicMessage
+from ._work import Acquire, Attached, Commit, Intent, Stream, Trigger
+
+__all__ = [
+    "Acquire",
+    "Actor",
+    "Address",
+    "Alarm",
+    "Answer",
+    "Attached",
+    "ChatMessage",
+    "Commit",
+    "Condition",
+    "Context",
+    "Decision",
+    "DefinitionError",
+    "Duration",
+    "Ending",
+    "Error",
+    "Fact",
+    "Intent",
+    "Ledger",
+    "Message",
+    "Met",
+    "ModelOptions",
+    "Projection",
+    "Range",
+    "Remote",
+    "Reply",
+    "Run",
+    "RunHandle",
+    "Scope",
+    "SendOptions",
+    "Socket",
+    "Sockets",
+    "StartOptions",
+    "Step",
+    "Storage",
+    "Stream",
+    "ToolCall",
+    "ToolContext",
+    "Topic",
+    "TopicMessage",
+    "Trigger",
+    "Turn",
+    "Usage",
+    "fact",
+    "http",
+    "on_alarm",
+    "on_close",
+    "on_message",
+    "on_open",
+    "run",
+    "step",
+    "tool",
+]

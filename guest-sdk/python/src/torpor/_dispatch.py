@@ -1,0 +1,128 @@
+"""What each export of the component does."""
+
+import json
+from typing import Any
+
+from . import _fields, _json
+from ._errors import DefinitionError
+from ._handler import Handler, read_input
+from ._ledger import Fact, read_row
+from ._registry import Section, classes, missing, schema_of, streams, triggers
+from ._run import Run
+from ._scope import ToolContext
+from ._shapes import documentation, hints_of, shape_of
+from ._sockets import Socket
+from ._waits import read_ending
+from ._work import Acquire, Attached, Commit
+
+
+def describe() -> str:
+    """Raises `DefinitionError` unless everything can be served."""
+    if not (classes or triggers or streams):
+        raise DefinitionError(
+            "app.py defines no class; subclass torpor.Actor, or import one that does"
+        )
+    described = {name: each.describe() for name, each in classes.items()}
+    return _json.options(classes=described, triggers=_work(triggers), streams=_work(streams))
+
+
+def _work(section: Section) -> dict[str, Any]:
+    return {
+        name: {"description": documentation(cls), "input": schema_of(cls), **cls._torpor_terms}
+        for name, cls in section.items()
+    }
+
+
+def _find(items: dict[str, Any], name: str) -> Any:
+    if name not in items:
+        raise missing(name)
+    return items[name]
+
+
+def call(class_name: str, name: str, arguments: str) -> str:
+    cls = classes[class_name]
+    method: Handler = _find(cls.methods, name)
+    return _fields.turn(cls.type, method, (), read_input(method.input, arguments))
+
+
+def _event(class_name: str, event: str, *given: object, arguments: str = "null") -> None:
+    cls = classes[class_name]
+    for handler in cls.marked(event).values():
+        _fields.turn(cls.type, handler, given, read_input(handler.input, arguments))
+
+
+def on_alarm(class_name: str) -> None:
+    if not classes[class_name].marked("on_alarm"):
+        raise missing("@on_alarm")
+    _event(class_name, "on_alarm")
+
+
+def on_open(class_name: str, socket: str, parameters: str) -> None:
+    _event(class_name, "on_open", Socket(socket), arguments=parameters)
+
+
+def on_message(class_name: str, socket: str, frame: Any) -> None:
+    _event(class_name, "on_message", Socket(socket), frame.value)
+
+
+def on_close(class_name: str, socket: str, code: int, reason: str) -> None:
+    _event(class_name, "on_close", Socket(socket), code, reason)
+
+
+def run(class_name: str, name: str, arguments: str) -> str:
+    handler: Handler = _find(classes[class_name].marked("run"), name)
+    return handler.invoke((Run(),), read_input(handler.input, arguments))
+
+
+def call_tool(class_name: str, name: str, arguments: str) -> str:
+    cls = classes[class_name]
+    handler: Handler = _find(cls.marked("tool") | cls.marked("step"), name)
+    return handler.invoke((ToolContext(),) * handler.given, read_input(handler.input, arguments))
+
+
+def identify(class_name: str, name: str, fact: Any) -> str | None:
+    projection = _find(classes[class_name].projections, name)
+    identity = projection.identity(Fact(fact))
+    if not isinstance(identity, str | None):
+        raise TypeError(
+            f"{projection.__qualname__}.identity gave {identity!r}; return a str or None"
+        )
+    return identity
+
+
+def reduce(class_name: str, name: str, state: str | None, fact: Any) -> str:
+    projection = _find(classes[class_name].projections, name)
+    row = projection() if state is None else read_row(projection, state)
+    row.reduce(Fact(fact))
+    return _json.encode(row)
+
+
+def _opened(section: Section, name: str, text: str) -> Any:
+    return read_input(shape_of(section[name]), text)
+
+
+def _returns(function: Any) -> Any:
+    return hints_of(function).get("return", Any)
+
+
+def acquire(name: str, intent: str) -> str:
+    return _json.encode(_opened(triggers, name, intent).acquire(Acquire()))
+
+
+def commit(name: str, intent: str, output: str) -> None:
+    trigger = _opened(triggers, name, intent)
+    trigger.commit(_json.decode(output, _returns(trigger.acquire), "the output"), Commit())
+
+
+def commit_cancelled(name: str, intent: str) -> None:
+    _opened(triggers, name, intent).commit_cancelled(Commit())
+
+
+def serve(name: str, opening: str) -> str:
+    return _json.encode(_opened(streams, name, opening).serve(Attached()))
+
+
+def commit_stream(name: str, opening: str, ending: str) -> str:
+    stream = _opened(streams, name, opening)
+    ended = read_ending(json.loads(ending), _returns(stream.serve))
+    return _json.encode(stream.commit(ended, Commit()))

@@ -1,0 +1,61 @@
+"""Turns what an author's code raises into an error for the host."""
+
+import linecache
+import re
+import sys
+import traceback
+
+from ._errors import Error, HostError
+
+_SDK_FOLDER = __file__.rpartition("/")[0] + "/"
+_MAX_FRAMES = 20
+_MAX_CHARACTERS = 8000
+_LATE_IMPORT = (
+    "A guest has only the modules that were imported while it was built. "
+    "Import this one at the top of a file."
+)
+
+
+def keep_sources() -> None:
+    """Reads the app's own files while they are there, for the lines in tracebacks."""
+    for module in list(sys.modules.values()):
+        path = getattr(module, "__file__", None) or ""
+        if path.startswith("/0/") and (lines := linecache.getlines(path)):
+            # Without a time of change, the entry is never checked against the file.
+            linecache.cache[path] = (0, None, lines, path)
+
+
+def trace(error: BaseException) -> str:
+    """A traceback without the SDK's frames, and with paths as the author knows them."""
+    whole = traceback.TracebackException.from_exception(error)
+    parts = [whole]
+    while parts:
+        part = parts.pop()
+        own = [f for f in part.stack if not f.filename.startswith((_SDK_FOLDER, "<frozen import"))]
+        part.stack[:] = own[-_MAX_FRAMES:]
+        parts += filter(None, [part.__cause__, part.__context__, *(part.exceptions or ())])
+    # componentize-py mounts each folder of the module path under its number.
+    text = re.sub(r'File "/\d+/', 'File "', "".join(whole.format())).rstrip()
+    half = _MAX_CHARACTERS // 2
+    return text if len(text) <= _MAX_CHARACTERS else f"{text[:half]}\n...\n{text[-half:]}"
+
+
+def explain(error: BaseException, *, to_client: bool = False) -> Error:
+    """Logs the traceback of all but an `Error` that was meant.
+
+    With `to_client` the error goes to the client of a socket or a stream, who gets no traceback.
+    """
+    if isinstance(error, Error):
+        if error.code == "invalid_json" or (
+            isinstance(error, HostError) and error.code != "cancelled"
+        ):
+            print(trace(error), file=sys.stderr)
+        if isinstance(error, HostError) and error.code == "invalid_arguments":
+            # It comes from a call that this handler made, so its own caller has not erred.
+            return Error("call_failed", error.message, permanent=error.permanent)
+        return error
+    if isinstance(error, ModuleNotFoundError) or str(error).startswith("unknown encoding"):
+        error.add_note(_LATE_IMPORT)
+    text = trace(error)
+    print(text, file=sys.stderr)
+    return Error("guest_error", "the handler failed; the app's log says why" if to_client else text)

@@ -1,0 +1,223 @@
+"""Runs: straight-line code that survives crashes."""
+
+import contextlib
+import inspect
+import json
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, NoReturn, Unpack
+
+from . import _chance, _faults, _host, _json, _models
+from ._errors import Error
+from ._json import ANY, T
+from ._models import Answer, ChatMessage, Decision, ModelOptions, Reply, ToolCall, Usage
+from ._scope import A, R, Scope
+from ._shapes import hints_of
+from ._time import Duration, optional_ms
+from ._waits import Condition, Message, Met, RunHandle, wait
+
+
+@dataclass(frozen=True)
+class Step:
+    """One attempt at a step's body."""
+
+    id: str
+    """The same in every attempt. Give it to other systems as an idempotency key."""
+    attempt: int
+    """Which of the step's `attempts` this is, from 1."""
+
+
+def _attempt(name: str, body: Callable[[Step], Any], attempt: Any, returns: Any) -> Any:
+    """Executes a step's body, and gives its outcome as the host takes it."""
+    try:
+        with _chance.within_step():
+            value = body(Step(attempt.id, attempt.number))
+        text = _json.encode(value)
+        if returns is Any and json.loads(text) != value:
+            message = (
+                f"step `{name}` gave a {type(value).__qualname__} that would come back from its "
+                "JSON as something else; pass `returns=TYPE`, or give the body a return hint"
+            )
+            raise Error("invalid_json", message, permanent=True)
+    except BaseException as error:
+        return _host.results.Err(_host.to_failure(_faults.explain(error)))
+    return _host.results.Ok(text)
+
+
+def _answer(text: str, kind: Any) -> Any:
+    return _json.decode(text, kind, "the host's answer", permanent=True)
+
+
+class Run(Scope):
+    """The current run.
+
+    After a crash or a long wait the handler starts again from its first line, and each effect that
+    was recorded returns its result at once. So outside its steps it must do the same every time.
+    `random`, `uuid`, `secrets`, `time` and `datetime` do.
+    """
+
+    is_run = True
+
+    @property
+    def id(self) -> str:
+        """The run's id. While a fork replays what it inherited, that of the run it came from."""
+        return str(json.loads(_host.context.info())["run"])
+
+    def own(self, cls: type[A]) -> A:
+        """A stand-in for the run's own actor, which is how a run reaches its state."""
+        return self.actor(cls, self.name)
+
+    def step(
+        self,
+        name: str,
+        body: Callable[[Step], R],
+        *,
+        returns: type[R] = ANY,
+        attempts: int | None = None,
+        delay: Duration | None = None,
+        max_delay: Duration | None = None,
+        timeout: Duration | None = None,
+        at_most_once: bool = False,
+        arguments: object = None,
+    ) -> R:
+        """Runs `body` and records its result, which a replay returns. Outside I/O goes in a step.
+
+        If a crash falls between the body and the record, the body runs again, unless it is to run
+        `at_most_once`. Pass on what it makes through its result alone: a replay skips it.
+
+        The result is read from its JSON as `returns`, by default the body's return hint. The body
+        has `attempts` in all, each cut off after `timeout`; the wait between them doubles from
+        `delay` to `max_delay`. `arguments` become part of the step's id.
+        """
+        if not callable(body):
+            raise TypeError(
+                f"the body of step `{name}` must be a function, as in `lambda step: ...`"
+            )
+        if returns is ANY and (inspect.isfunction(body) or inspect.ismethod(body)):
+            returns = hints_of(body).get("return", Any)
+        options = _json.options(
+            attempts=attempts,
+            delay_ms=optional_ms(delay),
+            max_delay_ms=optional_ms(max_delay),
+            timeout_ms=optional_ms(timeout),
+            at_most_once=at_most_once,
+        )
+        state = _host.run.begin_step(name, _json.encode(arguments), options)
+        while isinstance(state, _host.run.StepState_Execute):
+            state = _host.run.end_step(_attempt(name, body, state.value, returns))
+        _chance.reseed()
+        if isinstance(state, _host.run.StepState_Failed):
+            raise _host.from_failure(state.value)
+        # From the JSON even the first time, so that a replay gives the very same value.
+        result: R = _json.decode(
+            state.value, returns, f"the result of step `{name}`", permanent=True
+        )
+        return result
+
+    def check(self) -> None:
+        """Raises if the run has been cancelled or is out of time. Call it in long work.
+
+        Any effect raises in the same way. The run is told once, and can then clean up.
+        """
+        _host.run.check()
+
+    def continue_as_new(self, **arguments: object) -> NoReturn:
+        """Ends this run, and starts its handler again with a fresh log, on the current code.
+
+        The instance ends here, so no `finally` block runs.
+        """
+        _host.run.continue_as_new(_json.encode(arguments))
+        raise Error("guest_error", "the host did not end the run")
+
+    def sleep(self, duration: Duration) -> None:
+        """Sleeps, across restarts."""
+        wait([Condition.sleep(duration)])
+
+    def sleep_until(self, at: datetime) -> None:
+        """Sleeps until `at`."""
+        wait([Condition.until(at)])
+
+    def signal(self, name: str, kind: type[T] = ANY) -> T:
+        """Waits for a signal, and returns its payload. One that came earlier has been kept."""
+        return wait([Condition.signal(name)])[0].payload(kind)
+
+    def signal_within(self, name: str, timeout: Duration, kind: type[T] = ANY) -> T | None:
+        """As `signal`, with `None` after `timeout`."""
+        met = self.any([Condition.signal(name)], timeout=timeout)
+        return met.payload(kind) if met else None
+
+    def any(
+        self, conditions: Iterable[Condition], *, timeout: Duration | None = None
+    ) -> Met | None:
+        """Waits for the first of `conditions`; `None` after `timeout`. A replay picks the same."""
+        return next(iter(wait(conditions, timeout)), None)
+
+    def all(
+        self, conditions: Iterable[Condition], *, timeout: Duration | None = None
+    ) -> list[Met] | None:
+        """Waits for all of `conditions`. After `timeout` it gives `None`, and takes no signal."""
+        conditions = list(conditions)
+        met = wait(conditions, timeout, every=True)
+        return met if len(met) == len(conditions) else None
+
+    def join_all(self, runs: Iterable[RunHandle[R]]) -> list[R]:
+        """Waits for all of `runs`, and gives their results in order, or raises the first error."""
+        runs = list(runs)
+        endings = wait(map(Condition.ended, runs), every=True)
+        return [met.output(run._returns) for met, run in zip(endings, runs, strict=True)]
+
+    def receive(self, limit: int = 100, *, timeout: Duration | None = None) -> list[Message]:
+        """Waits for up to `limit` messages; none after `timeout`. It is for `@run(inbox=True)`."""
+        met = self.any([Condition.messages(limit)], timeout=timeout)
+        return met.messages() if met else []
+
+    def approval(
+        self, reason: str, subject: object = None, *, timeout: Duration | None = None
+    ) -> Decision:
+        """Waits until someone approves or rejects `subject`. A time-out is a rejection."""
+        text = _host.run.approval(reason, _json.encode(subject), optional_ms(timeout))
+        decision: Decision = _answer(text, Decision)
+        return decision
+
+    @contextlib.contextmanager
+    def slot(self, pool: str) -> Iterator[None]:
+        """Waits for a slot of a resource pool, and holds it through a `with` block."""
+        claim = _host.run.acquire_slot(pool)
+        try:
+            yield
+        finally:
+            _host.run.release_slot(claim)
+
+    def submit(
+        self,
+        prompt: str | Iterable[ChatMessage],
+        output: type[T] = ANY,
+        **options: Unpack[ModelOptions],
+    ) -> Answer[T]:
+        """Calls the model, and the tools that it chooses, until it answers.
+
+        With `output`, the answer must fit that type. A crash repeats no call that has ended.
+        """
+        answer = json.loads(_host.agent.submit(_models.request(prompt, output, options)))
+        parts = [answer["text"], answer.get("output"), answer["messages"], answer["usage"]]
+        kinds = tuple[str, output, list[ChatMessage], Usage]  # type: ignore[valid-type]
+        return Answer(*_json.convert(parts, kinds, "the answer", permanent=True))
+
+    def complete(
+        self, prompt: str | Iterable[ChatMessage], **options: Unpack[ModelOptions]
+    ) -> Reply:
+        """Calls the model once, for a loop of your own."""
+        reply: Reply = _answer(_host.agent.complete(_models.request(prompt, Any, options)), Reply)
+        return reply
+
+    def call_tools(self, calls: Iterable[ToolCall]) -> list[ChatMessage]:
+        """Makes calls at once, through the same checks as `submit`. Gives a message for each."""
+        text = _host.agent.call_tools(_json.encode(list(calls)))
+        messages: list[ChatMessage] = _answer(text, list[ChatMessage])
+        return messages
+
+    def usage(self) -> Usage:
+        """What this run has used so far."""
+        usage: Usage = _answer(_host.agent.usage(), Usage)
+        return usage
