@@ -1,0 +1,10 @@
+"""The conformance suite's guest. Those in the other languages have the same classes and methods."""
+
+import agent
+import history
+import live
+import mail
+import shelf
+import worker
+
+__all__ = ["agent", "history", "live", "mail", "shelf", "worker"]
