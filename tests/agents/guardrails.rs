@@ -124,5 +124,5 @@ async fn runs_own_approval_lapses_at_its_deadline_and_a_fork_asks_afresh() {
         (&output(&runtime, &id).await["approved"], &output(&runtime, &fork).await["comment"]),
         (&json!(false), &json!("fine"))
     );
-    assert_eq!(count_of(&runtime, &id, "approval.decided").await, 0);
+    assert_eq!(count_of(&runtime, &id, "approval.decided").await, 1);
 }

@@ -192,7 +192,7 @@ async fn an_isolated_actor_takes_nothing_in_and_reaches_nothing() {
     topic.follow(vec![torpor_runtime::Follower::new("peer", "p", "hear")]).await.unwrap();
     topic.emit(json!({"text": "kept"})).await.unwrap();
     runtime.advance(5 * SECOND).await;
-    assert_eq!((output(&runtime, &id).await[1][0].as_str(), mock.connections()), (Some("agent_isolated"), 0));
+    assert_eq!((output(&runtime, &id).await[1].as_str(), mock.connections()), (Some("agent_isolated"), 0));
     assert_eq!(peer.inspect().await.unwrap_err().kind(), ErrorKind::NotFound);
     set(&runtime, json!({"isolated": null})).await;
     runtime.advance(2 * SECOND).await;

@@ -131,7 +131,7 @@ impl Actors {
             return if answered.fingerprint == *fingerprint { answered.result } else { Err(key_reused()) };
         }
         if caller.as_ref() != Some(turn.id()) {
-            self.isolation().check(turn.id())?;
+            caller.iter().chain([turn.id()]).try_for_each(|actor| self.isolation().check(actor))?;
         }
         let cause = Cause { caller, provenance, ..Cause::default() };
         let mut handled = self.handle(turn, chain, Event::Method { method, arguments }, cause).await;

@@ -109,7 +109,7 @@ impl RunScope {
 
     async fn list_remote(&mut self, server: &Arc<Tool>) -> Flow<Answer> {
         let (effect, journal) = self.begin("tool-list", &server.name, "null").await?;
-        if let Err(refusal) = self.runs.actors.isolation().check(&self.actor()) {
+        if let Err(refusal) = self.check_isolation() {
             return self.record(journal, effect, Err(refusal)).await;
         }
         journal.commit().await?;

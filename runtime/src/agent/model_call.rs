@@ -70,7 +70,7 @@ impl RunScope {
             if time_left == Some(Duration::ZERO) {
                 return self.record(journal, effect, Err(out_of_time())).await;
             }
-            if let Err(refusal) = self.runs.actors.isolation().check(&self.actor()) {
+            if let Err(refusal) = self.check_isolation() {
                 return self.record(journal, effect, Err(refusal)).await;
             }
             let body = provider::body(call.model, call.request, call.tools);

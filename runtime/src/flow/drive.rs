@@ -50,6 +50,11 @@ pub fn execute(scope: &mut RunScope, graph: Arc<Graph>, input: String) -> BoxFut
     })
 }
 
+/// A child has had its own retries, and a tool that is not repeatable must not be called again.
+fn is_repeatable(node: &Node) -> bool {
+    !["agent", "flow"].contains(&node.kind) && matches!(&node.action, Action::Call(tool) if tool.info.repeatable)
+}
+
 impl Driver<'_> {
     async fn run(mut self) -> Flow<Answer> {
         loop {
@@ -179,7 +184,8 @@ impl Driver<'_> {
             }
             Move::Begin { node, input, actor } => {
                 self.trail(&node).key.clone_from(&key);
-                self.begin(&node, key.unwrap_or_default(), input.to_string(), actor).await?;
+                let input = input.map_or_else(|| self.input.to_string(), |given| given.get().into());
+self.begin(&node, key.unwrap_or_default(), input, actor).await?;
                 return Ok(matches!(self.standings.get(&node), Some(Standing::Failed(_))));
             }
             Move::Complete { node, .. } | Move::Fail { node, .. } => self.end_span(&node),
@@ -280,14 +286,12 @@ impl Driver<'_> {
         match self.standings.get(&name) {
             Some(Standing::Completed(value)) => Ok(value.to_string()),
             Some(Standing::Failed(error)) => {
-                // A child has had its own retries, and a tool that is not repeatable must not be called again.
-                let node = self.node(&name)?;
-                let is_repeatable = !["agent", "flow"].contains(&node.kind)
-                    && matches!(&node.action, Action::Call(tool) if tool.info.repeatable);
-                Err(error
-                    .clone()
-                    .context(format_args!("node `{name}`"))
-                    .with_permanent(error.is_permanent() || !is_repeatable))
+                // A retry begins every failed node again.
+                let is_final = self.graph.nodes.iter().any(|node| match self.standings.get(&node.name) {
+                    Some(Standing::Failed(error)) => error.is_permanent() || !is_repeatable(node),
+                    _ => false,
+                });
+                Err(error.clone().context(format_args!("node `{name}`")).with_permanent(is_final))
             }
             _ => Err(ErrorKind::ReplayMismatch.error("the flow now has another output node; restart the run")),
         }

@@ -3,10 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use crate::Error;
 use crate::app::{Action, Dependency, Evaluator, Graph, Node};
+use crate::{Error, text};
+
+/// Once a checkpoint holds this much input, further nodes wait for a later one.
+const MAX_INPUT_BYTES: usize = 32 << 20;
 
 /// How a node stands. One that has not begun has none.
 #[derive(Clone)]
@@ -29,13 +33,14 @@ pub enum Move {
     Skip(String),
     Begin {
         node: String,
-        input: Value,
+        /// `None` for the flow's own input.
+input: Option<Box<RawValue>>,
         actor: Option<String>,
     },
     /// Of a condition or the output.
     Complete {
         node: String,
-        value: Value,
+        value: Box<RawValue>,
     },
     Fail {
         node: String,
@@ -53,7 +58,9 @@ impl Move {
             Self::Reset(node) => standings.remove(node),
             Self::Skip(node) => standings.insert(node.clone(), Standing::Skipped),
             Self::Begin { node, .. } => standings.insert(node.clone(), Standing::Begun),
-            Self::Complete { node, value } => standings.insert(node.clone(), Standing::Completed(value.clone())),
+            Self::Complete { node, value } => {
+standings.insert(node.clone(), text::from_json(value.get()).map_or_else(Standing::Failed, Standing::Completed))
+}
             Self::Fail { node, error } => standings.insert(node.clone(), Standing::Failed(error.clone())),
             Self::End { .. } => None,
         };
@@ -103,15 +110,16 @@ fn take(node: &Node, standings: &Standings, input: &Value) -> crate::Result<Move
     let nodes: Value = node.needs.keys().map(|name| (name, result(name))).collect();
     let (evaluator, name) = (Evaluator::new(&json!({"input": input, "nodes": nodes})), node.name.clone());
     let key = if matches!(node.action, Action::Condition | Action::Output) { node.kind } else { "with" };
-    let value = node.with.as_ref().map_or_else(|| Ok(input.clone()), |with| with.apply(&evaluator, key))?;
+    let given = node.with.as_ref().map(|with| with.apply(&evaluator, key)).transpose()?;
+    let (value, raw) = (given.as_ref().unwrap_or(input), |value: &Value| text::raw_json(value.to_string()));
     match node.action {
         Action::Condition if !value.is_boolean() => {
             Err(crate::ErrorKind::InvalidArguments.error("`condition` is neither true nor false"))
         }
-        Action::Condition | Action::Output => Ok(Move::Complete { node: name, value }),
+        Action::Condition | Action::Output => Ok(Move::Complete { node: name, value: raw(value) }),
         _ => Ok(Move::Begin {
             node: name,
-            input: value,
+            input: given.as_ref().map(raw),
             actor: node.actor.as_ref().map(|actor| actor.name(&evaluator)).transpose()?,
         }),
     }
@@ -135,8 +143,9 @@ pub fn plan(
         });
         failures.max_by_key(|(_, error)| error.is_permanent()).map(|(name, _)| name.clone())
     };
-    for node in &graph.nodes {
-        if failure(&standings).is_some() {
+    let mut bytes = 0;
+for node in &graph.nodes {
+        if failure(&standings).is_some() || bytes >= MAX_INPUT_BYTES {
             break;
         }
         let made = match is_taken(node, &standings).filter(|_| !standings.contains_key(&node.name)) {
@@ -146,7 +155,10 @@ pub fn plan(
                 take(node, &standings, input).unwrap_or_else(|error| Move::Fail { node: node.name.clone(), error })
             }
         };
-        busy.extend(matches!(made, Move::Begin { .. }).then(|| node.name.clone()));
+        if let Move::Begin { input, .. } = &made {
+bytes += input.as_ref().map_or(0, |given| given.get().len());
+busy.insert(node.name.clone());
+}
         made.apply(&mut standings);
         moves.push(made);
     }

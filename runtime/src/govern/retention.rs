@@ -22,6 +22,9 @@ const BETWEEN_PASSES: std::ops::RangeInclusive<Duration> = Duration::from_secs(1
 /// A blob is stored a moment before what refers to it, and code some time before its deployment.
 const YOUNGEST_BLOB: Duration = blobs::FRESH.saturating_mul(10);
 
+/// A run is its own record that a key or a delivery has come before, and is kept for that at least this long.
+const DEDUPE: Duration = Duration::from_secs(24 * 3600);
+
 /// What a pass of retention removed.
 #[derive(Clone, Debug, Default, Serialize, JsonSchema)]
 #[non_exhaustive]
@@ -46,11 +49,13 @@ impl Governors {
         let mut removed = Removed::default();
         if let Some(retention) = Settings::time(&self.settings(app).await?.retention) {
             let cutoff = self.cells.clock.now().minus(retention);
-            removed.runs = self.remove_runs(app, cutoff).await?;
+            let needed = self.needed_runs(app).await?;
+removed.runs = self.remove_runs(app, cutoff, &needed).await?;
             let code = self.remove_versions(app, cutoff, &mut removed).await?;
             removed.blobs =
                 self.remove_blobs(app, cutoff.min(self.cells.clock.now().minus(YOUNGEST_BLOB)), &code).await?;
-            while let count @ 1.. = self.remove_records(app, cutoff).await? {
+            removed.records = self.remove_evaluations(app, cutoff, &needed).await?;
+while let count @ 1.. = self.remove_records(app, cutoff).await? {
                 removed.records += count;
             }
         }
@@ -70,18 +75,36 @@ impl Governors {
         Ok(Some(page.items))
     }
 
-    async fn remove_runs(&self, app: &str, cutoff: Timestamp) -> Result<u64> {
-        // A root keeps the accounts of its tree, so it stays while any of that is active.
-        let (mut roots, mut paging) = (HashSet::new(), Some(Paging::default()));
-        while let Some(active) = self.page(app, &RunFilter::default().active(), &mut paging).await? {
-            roots.extend(
-                active.into_iter().filter(|head| head.state.spec.parent.is_some()).map(|head| head.state.spec.root),
-            );
+    /// The active runs, and the ended ones that lead to them.
+    ///
+    /// A root keeps the accounts of its tree, and a cancellation or a schedule goes by the id that it first knew.
+    async fn needed_runs(&self, app: &str) -> Result<HashSet<String>> {
+        let (mut needed, mut paging) = (HashSet::new(), Some(Paging::default()));
+        while let Some(mut heads) = self.page(app, &RunFilter::default().active(), &mut paging).await? {
+            while let Some(Head { state: run::State { spec, .. }, .. }) = heads.pop() {
+                let is_known = spec.parent.is_some() || spec.provenance.source.starts_with("schedule:");
+                let earlier = spec.origin.filter(|origin| is_known && origin.by == "continue").map(|origin| origin.run);
+                needed.extend([spec.id]);
+                for id in spec.parent.into_iter().chain(earlier).chain([spec.root]) {
+                    if needed.insert(id.clone()) {
+                        heads.extend(Head::read(&self.cells.view(&run::cell(app, &id)?).await?).await?);
+                    }
+                }
+            }
         }
+        Ok(needed)
+    }
+
+    async fn remove_runs(&self, app: &str, cutoff: Timestamp, needed: &HashSet<String>) -> Result<u64> {
         let (mut removed, mut paging) = (0, Some(Paging::default()));
+        let forgettable = self.cells.clock.now().minus(DEDUPE);
         while let Some(page) = self.page(app, &RunFilter::default().before(cutoff), &mut paging).await? {
-            let is_old = |head: &Head| {
-                head.state.outcome.is_some() && head.state.last_at < cutoff && !roots.contains(&head.state.spec.id)
+            let is_old = |Head { state, .. }: &Head| {
+                let is_keyed = state.spec.fingerprint.is_some() || state.spec.provenance.source.starts_with("webhook:");
+                state.outcome.is_some()
+                    && state.last_at < cutoff
+                    && !needed.contains(&state.spec.id)
+                    && (!is_keyed || state.created_at < forgettable)
             };
             let old: Vec<_> = page.into_iter().filter(is_old).map(|head| head.state.spec.id).collect();
             let remove = |id: String| async move { run::requests::remove(&self.cells, &run::cell(app, &id)?).await };
@@ -136,19 +159,30 @@ impl Governors {
         Ok(removed)
     }
 
-    /// Some of each kind. Returns how many.
+    async fn remove_evaluations(&self, app: &str, cutoff: Timestamp, needed: &HashSet<String>) -> Result<u64> {
+        let (mut rest, mut removed) = (Some(Scan::all().limit(PAGE).max_bytes(4 << 20)), 0);
+        while let Some(scan) = rest.take() {
+            self.check_running()?;
+            let mut turn = self.turn(app).await?;
+            for (key, value) in turn.scan(Table::Evaluations, scan.clone()).await? {
+                let Evaluation { seq, run, at, .. } = record::decode_json(&value)?;
+                rest = (at < cutoff).then(|| scan.clone().after(&key));
+                if at < cutoff && !needed.contains(&run) {
+                    turn.delete(Table::Evaluations, &key);
+                    turn.delete(Table::EvaluationsByRun, &keys::numbered(run.as_bytes(), seq));
+                    removed += 1;
+                }
+            }
+            turn.commit().await?;
+        }
+        Ok(removed)
+    }
+
+    /// Some events, and some incidents that have no run. Returns how many.
     async fn remove_records(&self, app: &str, cutoff: Timestamp) -> Result<u64> {
         self.check_running()?;
         let (mut turn, mut removed) = (self.cells.turn(&governor(app)).await?, 0);
         let oldest = Scan::all().limit(PAGE).max_bytes(4 << 20);
-        for (key, value) in turn.scan(Table::Evaluations, oldest.clone()).await? {
-            let Evaluation { seq, run, at, .. } = record::decode_json(&value)?;
-            if at < cutoff {
-                turn.delete(Table::Evaluations, &key);
-                turn.delete(Table::EvaluationsByRun, &keys::numbered(run.as_bytes(), seq));
-                removed += 1;
-            }
-        }
         for (key, value) in turn.scan(Table::Events, oldest).await? {
             if record::decode_json::<RunEvent>(&value)?.at < cutoff {
                 turn.delete(Table::Events, &key);

@@ -71,7 +71,9 @@ impl Head {
 impl Application {
     pub fn of(spec: &Spec, has_caller: bool) -> Self {
         let continued = spec.origin.as_ref().filter(|origin| origin.by == "continue" && spec.parent.is_none());
-        let is_heir = continued.is_some() || spec.parent.is_some();
+        // An evaluator begins while the run that it scores still has its place.
+let is_evaluator = spec.provenance.source.starts_with(super::scores::EVALUATOR);
+let is_heir = continued.is_some() || spec.parent.is_some() || is_evaluator;
         Self {
             run: spec.id.clone(),
             class: spec.class.clone(),

@@ -21,6 +21,8 @@ use crate::trail::{Deed, RUNTIME};
 use crate::{Error, ErrorKind, Page, Paging, Result, Timestamp, text};
 
 const MAX_COMMENT_BYTES: usize = 4096;
+/// Beyond this, a list leaves large subjects out. They are in their runs' logs.
+const MAX_LISTED_BYTES: usize = 16 << 20;
 
 /// Each can wait for one approval at a time.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -198,21 +200,20 @@ impl Runs {
     /// Those that wait for a decision, by the start of their runs, the newest first.
     pub async fn approvals(&self, app: &str, paging: &Paging) -> Result<Page<Approval>> {
         let (runs, mut items) = (self.list(app, &RunFilter::default().awaiting_approval(), paging).await?, Vec::new());
-        for run in runs.items {
+        let mut bytes = 0;
+for run in runs.items {
             let view = self.cells.view(&cell(app, &run.id)?).await?;
             let Some(Head { state, .. }) = Head::read(&view).await? else { continue };
             for awaited in state.pending_approvals() {
                 if let (at, Event::ApprovalRequested { kind, reason, subject, .. }) =
                     log::event(&view, awaited.seq).await?
                 {
-                    items.push(Approval::new(
-                        &state.spec,
-                        awaited,
-                        at,
-                        kind,
-                        reason,
-                        subject.text(&self.cells, app).await?,
-                    ));
+let subject = match subject {
+    Payload::Artifact(_) if bytes > MAX_LISTED_BYTES => "null".into(),
+    subject => subject.text(&self.cells, app).await?,
+};
+bytes += subject.len();
+items.push(Approval::new(&state.spec, awaited, at, kind, reason, subject));
                 }
             }
         }

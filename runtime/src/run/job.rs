@@ -55,7 +55,12 @@ impl Runs {
     }
 
     pub async fn job(&self, run: &CellId) -> Result<Job> {
-        let Head { state, .. } = self.head(run).await?;
+        let Head { mut state, .. } = self.head(run).await?;
+let requested_at = state.created_at;
+while let Some(next) = state.outcome.as_ref().and_then(|outcome| outcome.continued_as.as_ref()) {
+    let Some(head) = Head::read(&self.cells.view(&cell(run.app(), next)?).await?).await? else { break };
+    state = head.state;
+}
         let (spec, deployment) = (&state.spec, self.apps.current(run.app())?);
         let described = deployment
             .classes
@@ -80,7 +85,7 @@ impl Runs {
                 None => "in_progress",
             },
             explanation: ending.and_then(|ending| explain(ending, code)),
-            requested_at: state.created_at,
+            requested_at,
             ended_at: ending.map(|_| state.last_at),
         })
     }

@@ -38,7 +38,7 @@ pub struct Charge {
 pub enum EvaluationPoint {
     /// Before a top-level run.
     Start,
-    /// Before a child or a continuation, which inherits its admission.
+    /// Before a child, a continuation or an evaluator, which inherits its admission.
     Child,
     /// When a run that was held or had to be approved was let go.
     Release,

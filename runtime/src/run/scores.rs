@@ -15,7 +15,7 @@ use crate::store::{Scan, record};
 use crate::trail::Provenance;
 use crate::{Result, Timestamp, text};
 
-const EVALUATOR: &str = "evaluator:";
+pub const EVALUATOR: &str = "evaluator:";
 const MAX_COMMENT_BYTES: usize = 4096;
 
 /// What an evaluator made of a run.

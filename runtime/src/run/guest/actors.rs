@@ -39,7 +39,8 @@ impl RunScope {
     pub(super) async fn send(&mut self, to: &Address, method: &str, arguments: &str, options: &str) -> Flow<Answer> {
         let (effect, mut journal) = self.begin("send", &name(to, method), arguments).await?;
         let deployment = self.runs.apps.current(self.run.app())?;
-        let answer = match Letter::from_guest(&deployment, &self.actor(), to, method, arguments, options) {
+        let letter = Letter::from_guest(&deployment, &self.actor(), to, method, arguments, options);
+let answer = match self.check_isolation().and(letter) {
             Ok(letter) => Ok(letter
                 .caused_by(self.provenance())
                 .post(&mut journal.turn, self.class.limits())

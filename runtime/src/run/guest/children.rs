@@ -61,7 +61,8 @@ impl RunScope {
 
     /// On the parent's version, whose types the parent was compiled against.
     fn child(&self, effect_id: &str, to: &Address, handler: &str, input: &str, options: &str) -> Result<Start> {
-        let (actor, class) = self.deployment.actor(&to.class_name, &to.name)?;
+        self.check_isolation()?;
+let (actor, class) = self.deployment.actor(&to.class_name, &to.name)?;
         let mut options: StartOptions = text::options(options)?;
         options.priority.get_or_insert(self.spec.priority);
         let mut start = Start::new(&actor, class, handler, input, &options, self.provenance())?;
@@ -98,7 +99,7 @@ impl RunScope {
         mail: Result<(CellId, Bytes)>,
     ) -> Flow<Answer> {
         let (effect, mut journal) = self.begin(kind, name, arguments).await?;
-        let answer = match mail {
+        let answer = match self.check_isolation().and(mail) {
             Ok((to, body)) => {
                 journal.turn.check_outbox(self.class.limits()).await?;
                 journal.turn.send(&to, body).await?;

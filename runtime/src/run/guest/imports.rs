@@ -134,7 +134,8 @@ async fn post(
         return effect!(scope, post(kind, name, arguments, mail)).map(drop);
     }
     let scope = ActorTurn::of(guest)?;
-    let (actor, deployment) = (scope.turn.id().clone(), scope.actors.apps.current(scope.turn.id().app())?);
+    scope.actors.isolation().check(scope.turn.id())?;
+let (actor, deployment) = (scope.turn.id().clone(), scope.actors.apps.current(scope.turn.id().app())?);
     let (to, body) = mail(&Sender {
         actor,
         deployment: &deployment,

@@ -139,6 +139,11 @@ impl RunScope {
         self.spec.actor(self.run.app())
     }
 
+    /// An isolated actor must not have others act for it.
+    pub fn check_isolation(&self) -> Result<()> {
+        self.runs.actors.isolation().check(&self.actor())
+    }
+
     /// The run's input, as JSON. Within an agent that is called as a tool it is the root's, which no model wrote.
     pub async fn trusted_input(&mut self, journal: &Journal) -> Result<String> {
         let (cells, app) = (&journal.runs.cells, journal.turn.id().app());
