@@ -83,8 +83,8 @@ async fn full_disk_is_reported_and_no_acknowledgement_is_false() {
     assert_eq!((status, &problem["code"]), (507, &json!("store_full")), "{problem}");
     assert_eq!(step(&server, 0).await.0, 507);
     // What sled itself has failed to write it may no longer read.
-let read = server.post("probe/actors/store/0/call/steps", "").await;
-assert!(read == (200, json!([1, 1, 1])) || read.0 == 507, "{read:?}");
+    let read = server.post("probe/actors/store/0/call/steps", "").await;
+    assert!(read == (200, json!([1, 1, 1])) || read.0 == 507, "{read:?}");
     drop(server);
 
     let server = Server::start(&data, &[]);

@@ -169,6 +169,8 @@ pub struct Error {
 enum Hint {
     Field(String),
     RetryAfter(std::time::Duration),
+    /// The cell is not this node's, and nothing was done.
+    Moved,
 }
 
 impl Error {
@@ -229,6 +231,20 @@ impl Error {
 
     pub(crate) fn context(self, context: impl std::fmt::Display) -> Self {
         Self { message: format!("{context}: {}", self.message), ..self }
+    }
+
+    /// A turn could not begin here. What asked for it can be tried at the cell's owner.
+    pub(crate) fn moved() -> Self {
+        let message = "another node has this, or is about to; try again, through the HTTP API of any node";
+        Self { hint: Some(Box::new(Hint::Moved)), ..ErrorKind::Unavailable.error(message) }
+    }
+
+    pub(crate) fn is_moved(&self) -> bool {
+        self.hint.as_deref() == Some(&Hint::Moved)
+    }
+
+    pub(crate) fn lease_lost() -> Self {
+        ErrorKind::Unavailable.error("this node lost its lease meanwhile; try again")
     }
 
     pub(crate) fn stopping() -> Self {

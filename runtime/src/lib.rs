@@ -28,6 +28,7 @@ mod cell;
 #[doc(hidden)]
 pub mod cli;
 mod clock;
+mod cluster;
 mod error;
 mod feed;
 mod flow;
@@ -57,6 +58,7 @@ pub use self::app::{
     ToolInfo, TriggerInfo, Verdict, Version,
 };
 pub use self::clock::Timestamp;
+pub use self::cluster::{ClusterInfo, NodeStatus};
 pub use self::error::{Error, ErrorKind, Result};
 pub use self::feed::LiveFrame;
 pub use self::flow::{NodeInfo, NodeState};

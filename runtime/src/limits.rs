@@ -74,7 +74,8 @@ pub(crate) fn parse_duration(text: &str) -> Result<Duration> {
 
 macro_rules! limits {
     ($($limit:ident = $name:literal, $unit:ident, $default:expr, $max:expr;)*) => {
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        /// Nodes of different releases exchange it by position: add variants at the end.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
         pub(crate) enum Limit { $($limit),* }
 
         const SPECS: &[Spec] =

@@ -73,8 +73,8 @@ async fn a_key_whose_run_was_removed_starts_a_new_one_that_is_accounted_for() {
             (Status::Completed, round)
         );
         runtime.advance(120 * SECOND).await;
-assert_eq!(info(&runtime, &id).await.status, Status::Completed, "its key holds for a day");
-runtime.jump(24 * HOUR);
-runtime.advance(120 * SECOND).await;
+        assert_eq!(info(&runtime, &id).await.status, Status::Completed, "its key holds for a day");
+        runtime.jump(24 * HOUR);
+        runtime.advance(120 * SECOND).await;
     }
 }

@@ -153,8 +153,8 @@ impl Actors {
 
         ledger::erase(&mut turn).await?;
         trigger::erase(&mut turn).await?;
-        self.stop_streams(actor);
-        self.sockets.drop_all(actor, "the actor was deleted");
+        self.stop_streams(|owner| owner == actor);
+        self.sockets.drop_all(actor, 1001, "the actor was deleted");
         turn.drop_delayed().await?;
         turn.drop_receipts().await?;
         self.residents.evict(actor);

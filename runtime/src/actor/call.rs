@@ -7,25 +7,36 @@ use sha2::{Digest, Sha256};
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::chains::Chain;
+use super::requests::Request;
 use super::turn::{ActorTurn, Cause, Event};
-use super::waits::Wait;
+use super::waits::{self, Wait};
 use super::{Actors, CALL_OVERHEAD_BYTES, MAX_CALL_DEPTH};
 use crate::app::Deployment;
 use crate::cell::{CellId, Place, Receipt, Turn};
 use crate::sandbox::bindings::Address;
+use crate::store::record;
 use crate::trail::Provenance;
 use crate::{ErrorKind, Limit, Limits, Result, text};
+
+/// In a cluster, how often and how far apart a cycle must be seen before it is taken for one.
+const CYCLE_LOOKS: u32 = 50;
+const CYCLE_PAUSE: std::time::Duration = std::time::Duration::from_millis(5);
 
 /// A call that has been checked, and holds a place in its actor's queue.
 pub struct Call {
     actor: CellId,
+    message: Message,
+    _place: (Place, OwnedSemaphorePermit),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Message {
     method: String,
     arguments: String,
     /// What makes a repeat get the first answer.
     receipt: Option<(Receipt, String)>,
     caller: Option<CellId>,
     provenance: Option<Provenance>,
-    _place: (Place, OwnedSemaphorePermit),
 }
 
 /// What an idempotency key was used for, and what came of it.
@@ -45,20 +56,23 @@ pub fn key_reused() -> crate::Error {
 }
 
 impl Call {
-    pub fn with_idempotency_key(self, key: Option<String>, actors: &Actors) -> Result<Self> {
+    pub fn with_idempotency_key(mut self, key: Option<String>, actors: &Actors) -> Result<Self> {
         if let Some(key) = &key {
             text::check_name(key, "the idempotency key", &actors.apps.policy().limits)?;
         }
-        Ok(Self { receipt: key.map(|key| (Receipt::Call, key)), ..self })
+        self.message.receipt = key.map(|key| (Receipt::Call, key));
+        Ok(self)
     }
 
     /// As the effect of a run of `caller`. Its answer is kept until [`Actors::release_effect`].
-    pub fn into_effect(self, id: &str, caller: CellId) -> Self {
-        Self { receipt: Some((Receipt::Effect, id.into())), caller: Some(caller), ..self }
+    pub fn into_effect(mut self, id: &str, caller: CellId) -> Self {
+        (self.message.receipt, self.message.caller) = (Some((Receipt::Effect, id.into())), Some(caller));
+        self
     }
 
-    pub fn caused_by(self, provenance: Provenance) -> Self {
-        Self { provenance: Some(provenance), ..self }
+    pub fn caused_by(mut self, provenance: Provenance) -> Self {
+        self.message.provenance = Some(provenance);
+        self
     }
 
     pub fn actor(&self) -> &CellId {
@@ -79,15 +93,8 @@ impl Actors {
         class.check_method(method)?;
         let arguments = text::payload(arguments, "the arguments", class.limits())?;
         let place = self.join_queue(&actor, arguments.len(), class.limits())?;
-        Ok(Call {
-            actor,
-            method: method.into(),
-            arguments,
-            receipt: None,
-            caller: None,
-            provenance: None,
-            _place: place,
-        })
+        let message = Message { method: method.into(), arguments, receipt: None, caller: None, provenance: None };
+        Ok(Call { actor, message, _place: place })
     }
 
     pub(super) fn join_queue(
@@ -107,21 +114,50 @@ impl Actors {
     pub async fn call(self: &Arc<Self>, call: Call) -> Result<String> {
         let actors = self.clone();
         let work = async move {
-            let (turn, chain) = actors.begin(&call.actor).await?;
-            actors.answer(turn, chain, call, None).await
+            match actors.begin(&call.actor).await {
+                Err(error) if error.is_moved() => actors.call_elsewhere(call, Vec::new()).await,
+                Err(error) => Err(error),
+                Ok((turn, chain)) => actors.respond(turn, chain, call, None).await,
+            }
         };
         self.cells.tasks.serve(work).await
     }
 
-    /// Lets the answer to a run's call expire, now that the run has recorded it.
-    pub async fn release_effect(&self, actor: &CellId, id: &str) -> Result<()> {
-        let mut turn = self.cells.turn(actor).await?;
-        turn.release_receipt(Receipt::Effect, id, Default::default()).await?;
-        turn.commit().await
+    async fn call_elsewhere(&self, Call { actor, message, _place }: Call, callers: Vec<CellId>) -> Result<String> {
+        Box::pin(self.cells.ask(&actor, record::encode(&Request::Call(message.into(), callers)))).await
     }
 
-    async fn answer(self: &Arc<Self>, turn: Turn, chain: Chain, call: Call, wait: Option<Wait>) -> Result<String> {
-        let Call { method, arguments, receipt, caller, provenance, _place: place, .. } = call;
+    /// The other end of [`Actors::call_elsewhere`].
+    pub(super) async fn take_call(
+        self: &Arc<Self>,
+        actor: CellId,
+        message: Message,
+        callers: Vec<CellId>,
+    ) -> Result<String> {
+        let place = self.join_queue(&actor, message.arguments.len(), self.class_of(&actor)?.limits())?;
+        let (wait, (turn, chain)) = match callers.last() {
+            Some(caller) => (
+                Some(self.wait_for(caller, &actor).await?),
+                (self.cells.turn(&actor).await?, Chain::from_afar(callers)),
+            ),
+            None => (None, self.begin(&actor).await?),
+        };
+        self.respond(turn, chain, Call { actor, message, _place: place }, wait).await
+    }
+
+    async fn wait_for(&self, caller: &CellId, callee: &CellId) -> Result<Wait> {
+        // The wait for a call on another node is known here until its answer has come, a moment after its end.
+        for _ in 0..if self.cells.peers.get().is_some() { CYCLE_LOOKS } else { 0 } {
+            match self.waits.begin(caller, callee) {
+                Ok(wait) => return Ok(wait),
+                Err(_) => Box::pin(tokio::time::sleep(CYCLE_PAUSE)).await,
+            }
+        }
+        self.waits.begin(caller, callee)
+    }
+
+    async fn respond(self: &Arc<Self>, turn: Turn, chain: Chain, call: Call, wait: Option<Wait>) -> Result<String> {
+        let Call { message: Message { method, arguments, receipt, caller, provenance }, _place: place, .. } = call;
         let receipt = receipt.map(|(kind, key)| (kind, key, fingerprint(&method, &arguments)));
         if let Some((kind, key, fingerprint)) = &receipt
             && let Some(answered) = turn.receipt::<Answered>(*kind, key).await?
@@ -162,11 +198,14 @@ impl ActorTurn {
     pub(super) async fn call(&mut self, to: &Address, method: &str, arguments: &str) -> Result<String> {
         let (actors, caller) = (self.actors.clone(), self.turn.id());
         let call = actors.prepare(&*actors.apps.current(caller.app())?, &to.class_name, &to.name, method, arguments)?;
-        let call = Call { caller: Some(caller.clone()), ..call.caused_by(self.provenance()) };
-        let wait = actors.waits.begin(caller, &call.actor)?;
-        let mut chain = self.chain.clone();
-        chain.depth += 1;
-        if chain.depth > MAX_CALL_DEPTH {
+        let (mut call, mut chain) = (call.caused_by(self.provenance()), self.chain.clone());
+        call.message.caller = Some(caller.clone());
+        chain.callers.push(caller.clone());
+        if let Some(at) = chain.callers.iter().position(|waiting| *waiting == call.actor) {
+            return Err(waits::cycle(caller, &chain.callers[at..]));
+        }
+        let wait = actors.wait_for(caller, &call.actor).await?;
+        if chain.callers.len() >= MAX_CALL_DEPTH as usize {
             let message =
                 format!("a chain of blocking calls can be {MAX_CALL_DEPTH} actors long; continue it with a send");
             return Err(ErrorKind::LimitExceeded.error(message));
@@ -175,9 +214,13 @@ impl ActorTurn {
         // A task of its own: the callee's turn ends in the usual way if this one runs out of time.
         let callee_wait = Some(wait.clone());
         let work = async move {
-            let turn = actors.cells.turn(&call.actor).await?;
-            actors.answer(turn, chain, call, callee_wait).await
+            match actors.cells.turn(&call.actor).await {
+                Err(error) if error.is_moved() => actors.call_elsewhere(call, chain.callers).await,
+                turn => actors.respond(turn?, chain, call, callee_wait).await,
+            }
         };
-        self.actors.cells.tasks.spawn(work).await?
+        let result = self.actors.cells.tasks.spawn(work).await?;
+        self.fault = result.as_ref().err().filter(|error| error.is_host_fault()).cloned();
+        result
     }
 }

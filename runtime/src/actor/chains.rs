@@ -8,6 +8,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use crate::cell::CellId;
 use crate::{Error, Result};
 
 /// One app can hold three quarters of the permits, so its slow turns leave room for the others'.
@@ -20,8 +21,16 @@ pub struct Chains {
 /// A turn's place in a chain of blocking calls.
 #[derive(Clone)]
 pub struct Chain {
-    _permits: Arc<[OwnedSemaphorePermit; 2]>,
-    pub depth: u32,
+    _permits: Option<Arc<[OwnedSemaphorePermit; 2]>>,
+    /// The actors whose turns wait for this one, the first of them first.
+    pub callers: Vec<CellId>,
+}
+
+impl Chain {
+    /// Its permit is held on the node where it began. Waiting for another here could block two nodes on each other.
+    pub fn from_afar(callers: Vec<CellId>) -> Self {
+        Self { _permits: None, callers }
+    }
 }
 
 impl Chains {
@@ -42,12 +51,12 @@ impl Chains {
 
     pub fn try_begin(&self, app: &str) -> Option<Chain> {
         let permits = [self.of_app(app).try_acquire_owned().ok()?, self.all.clone().try_acquire_owned().ok()?];
-        Some(Chain { _permits: Arc::new(permits), depth: 1 })
+        Some(Chain { _permits: Some(Arc::new(permits)), callers: Vec::new() })
     }
 
     pub async fn begin(&self, app: &str) -> Result<Chain> {
         let own = self.of_app(app).acquire_owned().await.map_err(|_| Error::stopping())?;
         let any = self.all.clone().acquire_owned().await.map_err(|_| Error::stopping())?;
-        Ok(Chain { _permits: Arc::new([own, any]), depth: 1 })
+        Ok(Chain { _permits: Some(Arc::new([own, any])), callers: Vec::new() })
     }
 }

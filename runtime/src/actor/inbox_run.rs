@@ -158,14 +158,7 @@ impl Actors {
         turn.commit().await.map(|()| run)
     }
 
-    /// Acknowledges messages, or rejects them with `error`.
-    pub async fn settle_messages(&self, actor: &CellId, deliveries: &[Delivery], error: Option<Error>) -> Result<()> {
-        let mut turn = self.cells.turn(actor).await?;
-        self.settle_in(&mut turn, deliveries, error).await?;
-        turn.commit().await
-    }
-
-    async fn settle_in(&self, turn: &mut Turn, deliveries: &[Delivery], error: Option<Error>) -> Result<()> {
+    pub(super) async fn settle_in(&self, turn: &mut Turn, deliveries: &[Delivery], error: Option<Error>) -> Result<()> {
         let actor = turn.id().clone();
         for Delivery { seq, queue, failures } in deliveries {
             let key = Bytes::from(keys::numbered(queue.as_bytes(), *seq));

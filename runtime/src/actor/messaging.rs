@@ -161,7 +161,7 @@ impl actors::Host for Guest {
 
     async fn send(&mut self, to: Address, method: String, arguments: String, options: String) -> Result<(), Failure> {
         let scope = ActorTurn::or_commit(self)?;
-scope.actors.isolation().check(scope.turn.id())?;
+        scope.actors.isolation().check(scope.turn.id())?;
         let deployment = scope.actors.apps.current(scope.turn.id().app())?;
         let letter = Letter::from_guest(&deployment, scope.turn.id(), &to, &method, &arguments, &options)?;
         scope.check_room(letter.bytes())?;

@@ -8,6 +8,7 @@ mod inbox;
 mod inbox_run;
 mod ledger;
 mod messaging;
+mod requests;
 mod residents;
 mod socket;
 mod storage;
@@ -42,7 +43,7 @@ use crate::Result;
 use crate::app::Apps;
 use crate::cell::{Behaviour, CellId, Cells, Turn, Work};
 use crate::sandbox::Sandbox;
-use crate::store::record;
+use crate::store::{Shard, record};
 
 /// The longest chain of blocking calls, the first turn included.
 const MAX_CALL_DEPTH: u32 = 16;
@@ -94,6 +95,20 @@ impl Actors {
 }
 
 impl Behaviour for Actors {
+    fn answer(self: Arc<Self>, actor: CellId, request: Bytes) -> BoxFuture<'static, Result<Bytes>> {
+        async move { self.answer_request(actor, &request).await }.boxed()
+    }
+
+    fn take_over(self: Arc<Self>, shards: Vec<Shard>) -> BoxFuture<'static, Result<()>> {
+        async move { self.reclaim_intents(&shards).await }.boxed()
+    }
+
+    /// Instances need no such care: none outlives its cell's life.
+    fn give_up(&self, shards: &std::collections::BTreeSet<Shard>) {
+        self.sockets.drop_moved(|actor| shards.contains(&actor.shard()));
+        self.stop_streams(|actor| shards.contains(&actor.shard()));
+    }
+
     fn on_due(self: Arc<Self>, actor: CellId, work: Work) -> BoxFuture<'static, Result<()>> {
         Box::pin(async move {
             match work {

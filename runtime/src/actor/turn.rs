@@ -52,6 +52,8 @@ pub struct ActorTurn {
     /// The last fact that the turn appended.
     pub(super) last_fact: Option<u64>,
     pub(super) sockets: Changes,
+    /// The host's own failure at the last call. If the guest passes that on, it is still the host's.
+    pub(super) fault: Option<Error>,
     cause: Cause,
     trace: Option<Trace>,
     /// What the host had written before the guest began, which does not count against the guest.
@@ -204,7 +206,19 @@ impl ActorTurn {
         let sockets = Changes::default();
         let parent = cause.provenance.as_ref().and_then(|cause| cause.trace.as_ref());
         let trace = actors.apps.policy().tracer.begin(parent, text::random_id);
-        Self { actors: actors.clone(), turn, class, chain, reducer, last_fact: None, sockets, cause, trace, host_bytes }
+        Self {
+            actors: actors.clone(),
+            turn,
+            class,
+            chain,
+            reducer,
+            last_fact: None,
+            fault: None,
+            sockets,
+            cause,
+            trace,
+            host_bytes,
+        }
     }
 
     /// Of what the turn calls, sends and starts.
@@ -241,7 +255,9 @@ impl ActorTurn {
     pub(super) fn end(self, result: Result<String>) -> Handled {
         match result {
             Ok(_) => Handled { turn: self.turn, result, resident: None, sockets: self.sockets },
-            Err(error) => Handled::failed(self.turn, error),
+            Err(error) => {
+                Handled::failed(self.turn, self.fault.filter(|fault| fault.code() == error.code()).unwrap_or(error))
+            }
         }
     }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use crate::cell::CellId;
-use crate::{ErrorKind, Result};
+use crate::{Error, ErrorKind, Result};
 
 /// A turn blocks on one call at a time, and the edge that would close a cycle is never added. So
 /// following the edges from any actor is a walk that ends.
@@ -27,16 +27,18 @@ pub struct Wait {
     number: u64,
 }
 
+pub fn cycle<'a>(caller: &'a CellId, back_to_it: impl IntoIterator<Item = &'a CellId>) -> Error {
+    let cycle: Vec<_> = std::iter::once(caller).chain(back_to_it).map(CellId::to_string).collect();
+    ErrorKind::CallCycle
+        .error(format!("these calls would wait for each other: {}; make one of them a send", cycle.join(" -> ")))
+}
+
 impl Waits {
     pub fn begin(self: &Arc<Self>, caller: &CellId, callee: &CellId) -> Result<Wait> {
         let mut graph = self.0.lock();
         let path = || std::iter::successors(Some(callee), |actor| graph.edges.get(*actor).map(|(next, _)| next));
         if path().any(|actor| actor == caller) {
-            let cycle: Vec<_> = std::iter::once(caller).chain(path()).map(CellId::to_string).collect();
-            return Err(ErrorKind::CallCycle.error(format!(
-                "these calls would wait for each other: {}; make one of them a send",
-                cycle.join(" -> ")
-            )));
+            return Err(cycle(caller, path()));
         }
         graph.added += 1;
         let number = graph.added;

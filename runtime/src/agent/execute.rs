@@ -33,6 +33,7 @@ pub struct Invocation {
 struct ToolScope {
     cells: Arc<Cells>,
     actor: CellId,
+    run: Option<CellId>,
     class: Arc<Class>,
     info: Value,
     trace: Option<Trace>,
@@ -73,9 +74,14 @@ pub async fn run_unchecked(runs: &Arc<Runs>, actor: CellId, name: &str, argument
 }
 
 impl Invocation {
+    fn run_cell(&self) -> Option<CellId> {
+        crate::run::cell(self.actor.app(), self.run.as_ref()?).ok()
+    }
+
     pub async fn run(&self, offered: &Offered, arguments: String) -> Result<String> {
         let (tool, actors) = (&offered.tool, &self.runs.actors);
         let call = async {
+            self.run_cell().iter().try_for_each(|run| actors.cells.check_held(run))?;
             if matches!(tool.kind, ToolKind::Http(..) | ToolKind::Mcp(..) | ToolKind::Native(_)) {
                 actors.isolation().check(&self.actor)?;
             }
@@ -123,6 +129,7 @@ impl Invocation {
         let scope = ToolScope {
             cells: self.runs.cells.clone(),
             actor: actor.clone(),
+            run: self.run_cell(),
             class: class.clone(),
             info,
             trace: self.provenance.trace.clone(),
@@ -198,7 +205,7 @@ impl Scope for ToolScope {
 
     /// It began only once its start was durable.
     fn before_output(&mut self) -> Result<Durable> {
-        Ok(Durable::Known(Ok(())))
+        Ok(Durable::Known(self.run.iter().try_for_each(|run| self.cells.check_held(run))))
     }
 
     fn call_host(&self, name: &str, argument: &str) -> Result<BoxFuture<'static, Result<String>>> {

@@ -148,7 +148,7 @@ impl Pools {
     /// Has each pool of an app use the slots that a new version gives it.
     pub async fn resize(&self, app: &str) -> Result<()> {
         for pool in self.list(app).await?.iter().filter(|pool| pool.waiting > 0) {
-            self.sweep(&pool_cell(app, &pool.name)).await?;
+            self.cells.ask::<()>(&pool_cell(app, &pool.name), Bytes::new()).await?;
         }
         Ok(())
     }
@@ -212,6 +212,10 @@ impl Pools {
 }
 
 impl Behaviour for Pools {
+    fn answer(self: Arc<Self>, pool: CellId, _: Bytes) -> BoxFuture<'static, Result<Bytes>> {
+        async move { self.sweep(&pool).await.map(|()| record::encode(&())) }.boxed()
+    }
+
     fn on_due(self: Arc<Self>, pool: CellId, _: Work) -> BoxFuture<'static, Result<()>> {
         async move { self.sweep(&pool).await }.boxed()
     }

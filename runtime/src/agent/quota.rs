@@ -29,11 +29,26 @@ struct Drawn {
     held: Amounts,
 }
 
+#[derive(Serialize, Deserialize)]
 pub enum Draw {
     Granted(Usage),
     /// Calls under way hold what it needs.
     Crowded,
     Refused(Error),
+}
+
+/// What a run asks of a quota's cell, for a claim.
+#[derive(Serialize, Deserialize)]
+enum Request {
+    Draw { terms: Terms, wanted: Usage, flexible: bool },
+    GiveBack,
+}
+
+/// A quota as the run's version has it.
+#[derive(Serialize, Deserialize)]
+struct Terms {
+    period: std::time::Duration,
+    allowed: [Option<u64>; 3],
 }
 
 /// One allowance of a quota in the present period.
@@ -71,8 +86,8 @@ fn cell(quota: &Quota, actor: &CellId) -> CellId {
 }
 
 /// Periods are counted from the Unix epoch, so a day begins at midnight UTC.
-async fn used(view: &View, quota: &Quota, now: Timestamp) -> Result<Drawn> {
-    let period = whole_ms(quota.period);
+async fn used(view: &View, period: std::time::Duration, now: Timestamp) -> Result<Drawn> {
+    let period = whole_ms(period);
     let period_end = Timestamp::from_unix_ms((now.unix_ms() / period + 1).saturating_mul(period));
     let stored: Option<Drawn> = view.record(Table::QuotaState, b"").await?;
     Ok(stored.filter(|used| used.period_end == period_end).unwrap_or(Drawn { period_end, ..Drawn::default() }))
@@ -112,8 +127,8 @@ async fn settle(turn: &mut Turn, claim: &str, amounts: Amounts) -> Result<()> {
 }
 
 /// With `flexible`, it may grant fewer tokens out.
-async fn draw(turn: &mut Turn, quota: &Quota, claim: &str, mut wanted: Usage, flexible: bool) -> Result<Draw> {
-    let (others, own) = used_by_others(turn, used(turn, quota, turn.now()).await?, claim).await?;
+async fn draw(turn: &mut Turn, quota: &Terms, claim: &str, mut wanted: Usage, flexible: bool) -> Result<Draw> {
+    let (others, own) = used_by_others(turn, used(turn, quota.period, turn.now()).await?, claim).await?;
     if let Some(own) = own.filter(|own| own.amounts != Amounts::default()) {
         return Ok(Draw::Granted(Usage { tokens_out: own.amounts[2].min(wanted.tokens_out), ..wanted }));
     }
@@ -123,7 +138,7 @@ async fn draw(turn: &mut Turn, quota: &Quota, claim: &str, mut wanted: Usage, fl
             _ if others.held[unit] > 0 => return Ok(Draw::Crowded),
             left @ 1.. if flexible && NAMES[unit] == "tokens_out" => wanted.tokens_out = left,
             _ => {
-                let (name, unit, end) = (&quota.name, NAMES[unit], others.period_end);
+                let (name, unit, end) = (turn.id().class(), NAMES[unit], others.period_end);
                 let message = format!("the quota `{name}` has too few `{unit}` left; it resets at {end}");
                 return Ok(Draw::Refused(ErrorKind::QuotaExceeded.error(message)));
             }
@@ -145,14 +160,13 @@ impl RunScope {
     pub(super) async fn draw_quotas(&mut self, claim: &str, mut wanted: Usage, flexible: bool) -> Result<Draw> {
         let (cells, quotas, actor) = (&self.runs.cells, &self.class.agent.quotas, self.actor());
         for (place, quota) in quotas.iter().enumerate() {
-            let mut turn = cells.turn(&cell(quota, &actor)).await?;
-            let drawn = draw(&mut turn, quota, claim, wanted, flexible).await?;
-            turn.commit().await?;
+            let terms = Terms { period: quota.period, allowed: quota.allowed };
+            let drawn = cells
+                .ask(&cell(quota, &actor), record::encode(&(claim, Request::Draw { terms, wanted, flexible })))
+                .await?;
             let Draw::Granted(granted) = drawn else {
                 for earlier in &quotas[..place] {
-                    let mut turn = cells.turn(&cell(earlier, &actor)).await?;
-                    settle(&mut turn, claim, Amounts::default()).await?;
-                    turn.commit().await?;
+                    cells.ask::<()>(&cell(earlier, &actor), record::encode(&(claim, Request::GiveBack))).await?;
                 }
                 return Ok(drawn);
             };
@@ -196,7 +210,8 @@ impl Quotas {
         };
         for quota in quotas {
             let view = self.cells.view(&cell(&quota, actor.unwrap_or(&anyone))).await?;
-            let Drawn { period_end: resets_at, amounts, .. } = used(&view, &quota, self.cells.clock.now()).await?;
+            let Drawn { period_end: resets_at, amounts, .. } =
+                used(&view, quota.period, self.cells.clock.now()).await?;
             for ((unit, used), allowed) in NAMES.into_iter().zip(amounts).zip(quota.allowed) {
                 all.extend(allowed.map(|allowed| QuotaInfo {
                     quota: quota.name.clone(),
@@ -212,6 +227,20 @@ impl Quotas {
 }
 
 impl Behaviour for Quotas {
+    fn answer(self: Arc<Self>, quota: CellId, request: Bytes) -> BoxFuture<'static, Result<Bytes>> {
+        Box::pin(async move {
+            let ((claim, request), mut turn): ((String, _), _) =
+                (record::decode(&request)?, self.cells.turn(&quota).await?);
+            let answer = match request {
+                Request::Draw { terms, wanted, flexible } => {
+                    record::encode(&draw(&mut turn, &terms, &claim, wanted, flexible).await?)
+                }
+                Request::GiveBack => record::encode(&settle(&mut turn, &claim, Amounts::default()).await?),
+            };
+            turn.commit().await.map(|()| answer)
+        })
+    }
+
     fn accept<'a>(self: Arc<Self>, turn: &'a mut Turn, _: &'a CellId, body: Bytes) -> BoxFuture<'a, Result<()>> {
         Box::pin(async move {
             let (claim, amounts): (String, _) = record::decode(&body)?;

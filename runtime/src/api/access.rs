@@ -92,7 +92,11 @@ impl Api {
             }
             Guard::AnyToken | Guard::ServerAdmin => None,
         };
-        let principal = self.authenticate(&request.headers).await?;
+        // The node that sent it on may have left one.
+        let principal = match request.extensions.remove() {
+            Some(principal) => principal,
+            None => self.authenticate(&request.headers).await?,
+        };
         request.extensions.insert(principal.clone());
         let Some(own) = principal.app.clone() else { return Ok(()) };
         let (app, Path(named)) = (

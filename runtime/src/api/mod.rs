@@ -6,6 +6,7 @@ mod agents;
 mod apps;
 mod dashboard;
 mod extract;
+mod forward;
 mod govern;
 mod history;
 mod live;
@@ -65,6 +66,7 @@ fn router(runtime: Runtime, access: Access, draining: CancellationToken, sockets
     for add in [
         system::add,
         dashboard::add,
+        forward::add,
         apps::add,
         actors::add,
         history::add,

@@ -30,6 +30,9 @@ impl IntoResponse for Error {
         let problem =
             record::json(&Problem { r#type: "about:blank", title, status: status.as_u16(), code, detail, field });
         let mut response = (status, [(CONTENT_TYPE, "application/problem+json")], problem).into_response();
+        if self.is_moved() {
+            response.extensions_mut().insert(super::forward::Moved);
+        }
         let headers = response.headers_mut();
         match self.kind() {
             ErrorKind::Overloaded | ErrorKind::Unavailable | ErrorKind::MaxParallelRunsExceeded => {

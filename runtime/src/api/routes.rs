@@ -7,6 +7,7 @@ use axum::routing::{MethodFilter, on};
 use http::Method;
 
 use super::Api;
+use super::forward::Home;
 use super::openapi::{Description, Signature};
 use crate::Capability;
 
@@ -78,15 +79,22 @@ impl Routes {
         H: Handler<T, Api> + Signature<Arguments>,
         T: 'static,
     {
-        let path = expand(path);
+        let (home, path) = (Home::of(&method, path), expand(path));
         self.description.add(&method, &path, guard, summary, H::describe);
         let guarded = move |State(api): State<Api>, request: Request| async move {
             let (mut head, body) = request.into_parts();
             let is_shared = matches!(guard, Guard::NeedsOrTicket(_)) && super::live::ticket_of(&head.uri).is_some();
-            let mut response = match api.admit(guard, &mut head).await {
-                Ok(()) => handler.call(Request::from_parts(head, body), api).await,
-                Err(refusal) => refusal.into_response(),
+            let here = |request| handler.clone().call(request, api.clone());
+            let answer = async {
+                let node = api.runtime.0.node.as_ref().filter(|_| guard != Guard::Public);
+                node.iter().try_for_each(|node| api.recognise(node, &mut head).and(node.check_ready()))?;
+                api.admit(guard, &mut head).await?;
+                match node.zip(home) {
+                    Some((node, home)) => Box::pin(api.route(node, home, head, body, here)).await,
+                    None => Ok(here(Request::from_parts(head, body)).await),
+                }
             };
+            let mut response = answer.await.unwrap_or_else(IntoResponse::into_response);
             // A ticket is all that lets such a request in, so the page that holds it may read the answer.
             if is_shared {
                 response
@@ -96,6 +104,11 @@ impl Routes {
             response
         };
         self.router = std::mem::take(&mut self.router).route(&path, on(filter, guarded));
+    }
+
+    /// A route that is no part of the API. Its handler checks that another node has signed the request.
+    pub fn between_nodes<T: 'static>(&mut self, path: &str, handler: impl Handler<T, Api>) {
+        self.router = std::mem::take(&mut self.router).route(path, axum::routing::post(handler));
     }
 
     /// The router, and its OpenAPI description.

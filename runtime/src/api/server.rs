@@ -34,10 +34,19 @@ pub async fn serve(
     let (draining, sockets) = (CancellationToken::new(), tokio_util::task::TaskTracker::new());
     let routes =
         Arc::new(TowerToHyperService::new(super::router(runtime.clone(), access, draining.clone(), sockets.clone())));
+    // A node goes on serving while it hands its shards over.
+    let stop = async {
+        stop.await;
+        let asked_at = tokio::time::Instant::now();
+        if let Some(node) = &runtime.0.node {
+            node.leave(grace / 2).await;
+        }
+        asked_at
+    };
     let (mut connections, mut stop) = (JoinSet::new(), std::pin::pin!(stop));
-    loop {
+    let asked_at = loop {
         tokio::select! {
-            () = &mut stop => break,
+            asked_at = &mut stop => break asked_at,
             Some(_) = connections.join_next() => {}
             accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
                 Ok((socket, _)) => drop(connections.spawn(converse(socket, routes.clone(), draining.child_token()))),
@@ -47,10 +56,10 @@ pub async fn serve(
                 }
             },
         }
-    }
+    };
     drop(listener);
     draining.cancel();
-    let deadline = tokio::time::Instant::now() + grace.saturating_sub(CLOSING.min(grace / 2));
+    let deadline = asked_at + grace.saturating_sub(CLOSING.min(grace / 2));
     let mut all_closed = async |deadline| {
         let closed = async { while connections.join_next().await.is_some() {} };
         // Those that are left are cut off when the set is dropped.

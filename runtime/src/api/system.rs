@@ -33,7 +33,11 @@ async fn ready(State(api): State<Api>) -> Result<Response> {
     if api.draining.is_cancelled() {
         return Err(Error::stopping());
     }
-    api.runtime.0.cells.health().map(|()| "ok\n".into_response())
+    let parts = &api.runtime.0;
+    if parts.is_starting.load(std::sync::atomic::Ordering::SeqCst) {
+        return Err(crate::ErrorKind::Unavailable.error("the apps are being deployed; try again"));
+    }
+    parts.node.as_ref().map_or_else(|| parts.cells.health(), |node| node.health()).map(|()| "ok\n".into_response())
 }
 
 /// An app's token sees that app's series alone.

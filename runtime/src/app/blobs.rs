@@ -62,14 +62,14 @@ pub fn is_code(blob: &CellId) -> bool {
 }
 
 /// Durably stores `bytes`, unless they are there already, and returns their digest.
-pub async fn put(cells: &Cells, app: &str, shelf: Shelf, bytes: Bytes) -> Result<String> {
+pub async fn put(cells: &Arc<Cells>, app: &str, shelf: Shelf, bytes: Bytes) -> Result<String> {
     let digest = digest(&bytes);
     let request = Request::Put { bytes, pinned: shelf == Shelf::Pinned };
-    cells.ask(&cell(app, shelf, &digest), record::encode(&request)).await.map(|_| digest)
+    cells.ask(&cell(app, shelf, &digest), record::encode(&request)).await.map(|()| digest)
 }
 
-pub async fn review(cells: &Cells, blob: &CellId, used_at: Timestamp, in_use: bool) -> Result<()> {
-    cells.ask(blob, record::encode(&Request::Review { used_at, in_use })).await.map(drop)
+pub async fn review(cells: &Arc<Cells>, blob: &CellId, used_at: Timestamp, in_use: bool) -> Result<()> {
+    cells.ask(blob, record::encode(&Request::Review { used_at, in_use })).await
 }
 
 pub async fn get(cells: &Cells, app: &str, shelf: Shelf, wanted: &str) -> Result<Option<Bytes>> {
@@ -149,7 +149,7 @@ impl Behaviour for Blobs {
                 Request::Put { bytes, pinned } => self.put(&blob, bytes, pinned).await?,
                 Request::Review { used_at, in_use } => self.review(&blob, used_at, in_use).await?,
             }
-            Ok(Bytes::new())
+            Ok(record::encode(&()))
         })
     }
 }

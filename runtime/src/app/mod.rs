@@ -4,6 +4,7 @@ mod abilities;
 pub mod blobs;
 mod bundle;
 mod calendar;
+mod changes;
 mod deployment;
 mod description;
 mod endpoint;
@@ -25,13 +26,13 @@ mod versions;
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;
 
-use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 use serde::Serialize;
 
 pub use self::abilities::{Per, Quota};
 pub use self::bundle::Bundle;
 pub(crate) use self::bundle::read_manifest;
+pub use self::changes::Change;
 pub use self::deployment::{Class, Deployment, HostFunction, Policy};
 pub use self::description::{ClassInfo, ProjectionInfo, Signature};
 pub use self::endpoint::Endpoint;
@@ -50,11 +51,7 @@ pub use self::versions::{Release, Version};
 use crate::cell::Cells;
 use crate::cell::{CellId, Kind};
 use crate::sandbox::{Logs, Sandbox};
-use crate::store::Scan;
-use crate::store::keys::Index;
-use crate::store::record;
-use crate::trail::Deed;
-use crate::{Error, ErrorKind, Limit, Page, Paging, Result, text};
+use crate::{Error, ErrorKind, Limit, Page, Paging, Result};
 
 /// How many versions that are not being served stay loaded for their runs.
 const MAX_EARLIER_VERSIONS: usize = 32;
@@ -95,21 +92,7 @@ impl Apps {
         let loader = Loader::new(cells.clone(), sandbox, policy, secrets);
         let (current, earlier, logs, deploying) = Default::default();
         let apps = Self { cells, loader, current, earlier, logs, deploying };
-        for (name, _) in apps.cells.index(Index::Apps, Scan::all()).await? {
-            let app = String::from_utf8_lossy(&name).into_owned();
-            let loaded = apps.load_current(&app).await.map_err(|error| {
-                tracing::error!("app `{app}` is not being served: {error}");
-                ErrorKind::Unavailable.error(format!("app `{app}` could not be loaded ({error}); deploy it again"))
-            });
-            apps.current.write().insert(app, loaded);
-        }
-        Ok(apps)
-    }
-
-    async fn load_current(&self, app: &str) -> Result<Arc<Deployment>> {
-        let view = self.cells.view(&versions::cell(app)).await?;
-        let version = versions::pointers(&view).await?.current;
-        self.loader.load(app, version, &versions::release(&view, version).await?, self.logs(app), false).await
+        apps.catch_up(None).await.map(|()| apps)
     }
 
     pub fn policy(&self) -> &Policy {
@@ -174,65 +157,6 @@ impl Apps {
 
     pub fn logs(&self, app: &str) -> Arc<Logs> {
         self.logs.lock().entry(app.into()).or_insert_with(|| Arc::new(Logs::new(self.cells.clock.clone()))).clone()
-    }
-
-    /// Stores a component for a later [`Apps::deploy`], and returns its digest.
-    pub async fn upload(&self, app: &str, bytes: Bytes) -> Result<String> {
-        text::check_identifier(app, "the app's name")?;
-        self.policy().limits.check(Limit::ComponentSize, bytes.len(), "the component")?;
-        blobs::put(&self.cells, app, blobs::Shelf::Code, bytes).await
-    }
-
-    /// Checks a release whole, stores it, and only then serves it. The current one again is no new version.
-    pub async fn deploy(&self, app: &str, release: Release, by: &str) -> Result<Version> {
-        text::check_identifier(app, "the app's name")?;
-        let _turn = self.deploying.lock().await;
-        let view = self.cells.view(&versions::cell(app)).await?;
-        let pointers = versions::pointers(&view).await?;
-        let unchanged = pointers.current > 0 && versions::release(&view, pointers.current).await? == release;
-        self.serve(app, if unchanged { pointers.current } else { pointers.latest + 1 }, release, by).await
-    }
-
-    /// Serves a stored version again; by default the one that the current one replaced.
-    pub async fn roll_back(&self, app: &str, version: Option<u64>, by: &str) -> Result<Version> {
-        self.check(app)?;
-        let _turn = self.deploying.lock().await;
-        let view = self.cells.view(&versions::cell(app)).await?;
-        let first = || ErrorKind::Conflict.error(format!("app `{app}` is at its first version"));
-        let version = version.or(versions::replaced_by_current(&view).await?).ok_or_else(first)?;
-        self.serve(app, version, versions::release(&view, version).await?, by).await
-    }
-
-    async fn serve(&self, app: &str, version: u64, release: Release, by: &str) -> Result<Version> {
-        let deployment = self.loader.load(app, version, &release, self.logs(app), true).await?;
-        let mut turn = self.cells.turn(&versions::cell(app)).await?;
-        let (before, manifest) = (versions::pointers(&turn).await?, blobs::digest(release.manifest.as_bytes()));
-        let version = versions::make_current(&mut turn, version, release).await?;
-        if version.version != before.current {
-            let details =
-                serde_json::json!({"version": version.version, "manifest": manifest, "components": version.components});
-            let action = if version.version > before.latest { "app.deploy" } else { "app.rollback" };
-            Deed::new(by, action, "done", details).post(&mut turn).await?;
-            turn.send(&schedules_cell(app), record::encode(&version.version)).await?;
-        }
-        turn.commit().await?;
-        self.current.write().insert(app.into(), Ok(deployment));
-        for cell in [crate::trail::governor(app), schedules_cell(app)] {
-            self.cells.delivered(&versions::cell(app), &cell).await;
-        }
-        Ok(version)
-    }
-
-    /// Removes a stored version, unless it is being served or a plain rollback would serve it. Says whether it did.
-    pub async fn remove_version(&self, app: &str, version: u64) -> Result<bool> {
-        let _turn = self.deploying.lock().await;
-        let mut turn = self.cells.turn(&versions::cell(app)).await?;
-        let is_needed = versions::pointers(&turn).await?.current == version
-            || versions::replaced_by_current(&turn).await? == Some(version);
-        if !is_needed {
-            turn.delete(crate::store::keys::Table::Versions, &crate::store::keys::numbered(b"", version));
-        }
-        turn.commit().await.map(|()| !is_needed)
     }
 
     /// The names of the stored apps, whether or not they could be loaded.

@@ -134,7 +134,8 @@ impl Keeper {
         if turn.scan(Table::Secrets, Scan::all()).await?.len() > MAX_SECRETS {
             return Err(ErrorKind::LimitExceeded.error(format!("an app can have {MAX_SECRETS} secrets; delete one")));
         }
-        deed.commit(&self.cells, turn).await.and(self.load(app).await.map(drop))
+        deed.commit(&self.cells, turn).await?;
+        self.cells.announce(&versions::cell(app)).await
     }
 
     pub async fn delete(&self, app: &str, name: &str, by: &str) -> Result<()> {
@@ -145,6 +146,7 @@ impl Keeper {
         }
         turn.delete(Table::Secrets, name.as_bytes());
         let deed = Deed::new(by, "secret.delete", "done", json!({"name": name}));
-        deed.commit(&self.cells, turn).await.and(self.load(app).await.map(drop))
+        deed.commit(&self.cells, turn).await?;
+        self.cells.announce(&versions::cell(app)).await
     }
 }

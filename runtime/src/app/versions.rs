@@ -30,14 +30,14 @@ struct Stored {
 }
 
 /// Both are zero before the first deployment.
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct Pointers {
     pub current: u64,
     pub latest: u64,
 }
 
 /// One deployed version of an app.
-#[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
+#[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct Version {
     /// Its number, from 1.

@@ -10,7 +10,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use super::Cell;
 use super::gate::Gate;
 use super::pump::Pump;
-use crate::store::{Batch, Store};
+use crate::store::{Batch, Pass, Store};
 use crate::{Error, ErrorKind, Result, Timestamp};
 
 /// Turns wait once this much is queued for the disk.
@@ -28,6 +28,7 @@ pub struct Commit {
     pub room: OwnedSemaphorePermit,
     /// Held so that the cell's next turn finds this gate, and with it the pending writes.
     pub cell: Arc<Cell>,
+    pub _pass: Pass,
 }
 
 pub struct Committer {
@@ -105,25 +106,28 @@ fn run(
         let (mut group, mut bytes) = (Vec::new(), 0);
         for commit in std::iter::once(first).chain(commits.try_iter()) {
             bytes += commit.room.num_permits();
-            if !commit.gate.is_broken() {
-                group.push(commit);
-            }
+            group.push(commit);
             if bytes >= MAX_GROUP_BYTES {
                 break;
             }
+        }
+        // Once the group is whole, so that no shard has two epochs in it.
+        for commit in group.extract_if(.., |commit| commit.gate.is_broken()) {
+            commit.gate.fail(&Error::lease_lost());
         }
         if group.is_empty() {
             continue;
         }
         let result = store.commit(&group.iter().map(|commit| &commit.batch).collect::<Vec<_>>());
-        health.lock().clone_from(&result);
+        *health.lock() = result.as_ref().map(drop).map_err(Error::clone);
         for commit in group {
             // Also after an error, since the batch may be there all the same.
             if let Some(at) = commit.due {
                 pump.wake_at(commit.batch.shard, at);
             }
             match &result {
-                Ok(()) => commit.gate.committed(commit.number, &commit.batch.writes),
+                Ok(refused) if refused.contains(&commit.batch.shard) => commit.gate.fail(&Error::lease_lost()),
+                Ok(_) => commit.gate.committed(commit.number, &commit.batch.writes),
                 Err(error) => commit.gate.fail(error),
             }
             commit.cell.committed.notify_waiters();

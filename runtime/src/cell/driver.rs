@@ -49,7 +49,7 @@ pub async fn run(cells: Arc<Cells>, cell: CellId, wake: Arc<Notify>, mut room: O
     let mut pass = Pass { again: true, ..Pass::default() };
     let (mut tasks, mut running) = (JoinSet::new(), HashSet::new());
     loop {
-        while running.len() < MAX_RUNNING && !cells.tasks.is_draining() {
+        while running.len() < MAX_RUNNING && !cells.tasks.is_draining() && cells.holds(&cell) {
             match pass.next(&cells, &cell).await {
                 Ok(None) => break,
                 Ok(Some(work)) if running.insert(work.clone()) => {
@@ -86,8 +86,10 @@ pub async fn run(cells: Arc<Cells>, cell: CellId, wake: Arc<Notify>, mut room: O
 
 async fn attempt(cells: Arc<Cells>, cell: CellId, work: Work) -> Work {
     let done = futures_util::FutureExt::catch_unwind(std::panic::AssertUnwindSafe(perform(&cells, &cell, &work))).await;
-    if !matches!(done, Ok(Ok(()))) && !cells.tasks.is_draining() {
-        if let Ok(Err(error)) = done {
+    if !matches!(done, Ok(Ok(()))) && !cells.tasks.is_draining() && cells.holds(&cell) {
+        if let Ok(Err(error)) = done
+            && !error.is_moved()
+        {
             tracing::warn!(app = cell.app(), %cell, "due work will be tried again: {error}");
         }
         tokio::time::sleep(FAULT_PAUSE).await;

@@ -7,16 +7,15 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use crate::store::overlay::Layer;
-use crate::store::{Scan, Writes};
+use crate::store::{Scan, Tenure, Writes};
 use crate::{Error, Result};
 
 /// Holds a cell's output until every write made before it is on disk, and shows those writes to
 /// the cell's later turns meanwhile.
 ///
 /// If a commit fails the gate breaks for good: held output is dropped, the cell's later batches are
-/// never committed, and its next turn loads it afresh behind a new gate.
-#[derive(Default)]
-pub struct Gate(Mutex<State>);
+/// never committed, and its next turn loads it afresh behind a new gate. So it is too when its tenure ends.
+pub struct Gate(Mutex<State>, Tenure);
 
 #[derive(Default)]
 struct State {
@@ -31,6 +30,10 @@ struct State {
 }
 
 impl Gate {
+    pub fn new(tenure: Tenure) -> Self {
+        Self(Mutex::default(), tenure)
+    }
+
     /// Records a batch as pending, and returns its number.
     pub fn submit(&self, writes: &Writes) -> u64 {
         let mut state = self.0.lock();
@@ -67,7 +70,7 @@ impl Gate {
     }
 
     pub fn is_broken(&self) -> bool {
-        self.0.lock().broken.is_some()
+        self.0.lock().broken.is_some() || !self.1.is_valid()
     }
 
     pub fn pending(&self, key: &[u8]) -> Option<Option<Bytes>> {
@@ -79,7 +82,12 @@ impl Gate {
     }
 
     /// Completes when all that has been submitted so far is durable.
+    ///
+    /// The tenure is checked after what the turn has read, so that was not stale.
     pub fn barrier(&self) -> Durable {
+        if !self.1.is_valid() {
+            return Durable::Known(Err(Error::lease_lost()));
+        }
         let mut state = self.0.lock();
         if state.broken.is_some() || state.durable == state.submitted {
             return Durable::Known(state.broken.clone().map_or(Ok(()), Err));

@@ -5,9 +5,11 @@
 mod committer;
 mod driver;
 mod due;
+mod errands;
 mod gate;
 mod id;
 mod outbox;
+mod ownership;
 mod pump;
 mod receipts;
 mod tasks;
@@ -16,9 +18,10 @@ mod tests;
 mod turn;
 mod view;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
@@ -26,6 +29,7 @@ use parking_lot::Mutex;
 
 use self::committer::Committer;
 pub use self::due::Work;
+pub use self::errands::Peers;
 pub use self::gate::Durable;
 pub use self::id::{CellId, Kind};
 pub use self::pump::FAULT_PAUSE;
@@ -35,9 +39,12 @@ pub use self::tasks::Tasks;
 pub use self::turn::{Life, Turn};
 pub use self::view::View;
 use crate::clock::Clock;
-use crate::store::keys::{self, Index};
+use crate::store::keys::Index;
 use crate::store::{Row, Scan, Shard, Store, record};
 use crate::{Error, Result, Timestamp};
+
+/// How often a cell of another node is read while something is awaited of it: at first, and at the least.
+const POLL: std::ops::RangeInclusive<Duration> = Duration::from_millis(1)..=Duration::from_millis(100);
 
 /// What one kind of cell does with its due work and its mail.
 pub trait Behaviour: Send + Sync + 'static {
@@ -56,8 +63,23 @@ pub trait Behaviour: Send + Sync + 'static {
     }
 
     /// Answers what another cell asks of this one and waits for, in turns that it takes itself.
+    ///
+    /// If one of those fails as moved, the whole request is made again where the cell now is.
     fn answer(self: Arc<Self>, cell: CellId, _request: Bytes) -> BoxFuture<'static, Result<Bytes>> {
         unexpected(&cell, "a request")
+    }
+
+    /// Takes up what the last owner of these shards left unfinished. After an error it is called again.
+    fn take_over(self: Arc<Self>, _shards: Vec<Shard>) -> BoxFuture<'static, Result<()>> {
+        Box::pin(std::future::ready(Ok(())))
+    }
+
+    /// Drops what it has in memory for the cells of these shards.
+    fn give_up(&self, _shards: &BTreeSet<Shard>) {}
+
+    /// Reads again what it keeps in memory of one app, or of each.
+    fn refresh(self: Arc<Self>, _app: Option<String>) -> BoxFuture<'static, Result<()>> {
+        Box::pin(std::future::ready(Ok(())))
     }
 }
 
@@ -74,7 +96,9 @@ pub struct Cells {
     pump: Arc<Pump>,
     /// Only cells that someone holds: a cell removes its entry when it is dropped.
     live: Arc<Live>,
-    behaviours: OnceLock<HashMap<Kind, Weak<dyn Behaviour>>>,
+    behaviours: OnceLock<Vec<(Kind, Weak<dyn Behaviour>)>>,
+    /// Not set where this process has the store to itself.
+    pub peers: OnceLock<Arc<dyn Peers>>,
 }
 
 type Live = Mutex<HashMap<CellId, Weak<Cell>>>;
@@ -91,20 +115,27 @@ pub struct Cell {
 
 impl Cells {
     pub fn new(store: Arc<dyn Store>, clock: Clock) -> Result<Arc<Self>> {
-        let pump = Arc::new(Pump::new(&store.owned_shards()));
+        let pump = Arc::new(Pump::default());
         let committer = Committer::start(store.clone(), pump.clone())?;
-        let (tasks, live, behaviours) = Default::default();
-        Ok(Arc::new(Self { store, clock, tasks, committer, pump, live, behaviours }))
+        let (tasks, live, behaviours, peers) = Default::default();
+        Ok(Arc::new(Self { store, clock, tasks, committer, pump, live, behaviours, peers }))
     }
 
-    /// Starts doing due work, delivering mail and answering requests.
+    /// Starts doing due work, delivering mail and answering requests. The behaviours are refreshed in this order.
     pub fn start(self: &Arc<Self>, behaviours: impl IntoIterator<Item = (Kind, Weak<dyn Behaviour>)>) {
         self.behaviours.get_or_init(|| behaviours.into_iter().collect());
         self.tasks.spawn_service(pump::run(self.clone()));
+        self.tasks.spawn_service(self.clone().follow_leases());
     }
 
     fn behaviour(&self, kind: Kind) -> Result<Arc<dyn Behaviour>> {
-        self.behaviours.get().and_then(|all| all.get(&kind)?.upgrade()).ok_or_else(Error::stopping)
+        let found = self.behaviours.get().and_then(|all| all.iter().find(|(own, _)| *own == kind));
+        found.and_then(|(_, behaviour)| behaviour.upgrade()).ok_or_else(Error::stopping)
+    }
+
+    fn all_behaviours(&self) -> std::vec::IntoIter<Arc<dyn Behaviour>> {
+        let all = self.behaviours.get().into_iter().flatten();
+        all.filter_map(|(_, behaviour)| behaviour.upgrade()).collect::<Vec<_>>().into_iter()
     }
 
     pub fn cell(&self, id: &CellId) -> Arc<Cell> {
@@ -123,7 +154,7 @@ impl Cells {
         })
     }
 
-    /// Waits, first come first served, for the next turn of a cell.
+    /// Waits, first come first served, for the next turn of a cell. It fails as moved unless that is this node's.
     pub async fn turn(self: &Arc<Self>, id: &CellId) -> Result<Turn> {
         let cell = self.cell(id);
         let lock = cell.state.clone().lock_owned().await;
@@ -137,11 +168,6 @@ impl Cells {
         Turn::begin(self.clone(), cell, lock).await.map(Some)
     }
 
-    /// Has a cell's [`Behaviour::answer`] do something, and waits for that.
-    pub async fn ask(&self, id: &CellId, request: Bytes) -> Result<Bytes> {
-        self.behaviour(id.kind())?.answer(id.clone(), request).await
-    }
-
     /// Reads what is durable of a cell, without waiting for its turn.
     pub async fn view(&self, id: &CellId) -> Result<View> {
         View::durable(self.store.clone(), id.clone()).await
@@ -152,14 +178,17 @@ impl Cells {
     where
         F: Future<Output = Result<Option<T>>>,
     {
-        let cell = self.cell(id);
+        let (cell, mut pause) = (self.cell(id), *POLL.start());
         loop {
-            let committed = cell.committed.notified();
+            let (committed, changed) = (cell.committed.notified(), self.leases().changed.notified());
+            let is_own = self.holds(id);
             if let Some(found) = read(self.view(id).await?).await? {
                 return Ok(found);
             }
             tokio::select! {
                 () = committed => {}
+                () = changed, if self.peers.get().is_some() => {}
+                () = async { Box::pin(tokio::time::sleep(pause)).await }, if !is_own => pause = (pause * 3 / 2).min(*POLL.end()),
                 () = self.tasks.draining() => return Err(Error::stopping()),
             }
         }
@@ -186,19 +215,12 @@ impl Cells {
     }
 
     /// Reads an index across all shards.
-    pub async fn index(&self, index: Index, mut scan: Scan) -> Result<Vec<Row>> {
-        let mut rows = Vec::new();
-        for shard in Shard::all() {
-            let prefix = keys::index(shard, index, b"");
-            rows.extend(view::strip(self.store.scan(scan.clone().under(&prefix)).await?, prefix.len()));
-            if rows.len() > scan.limit {
-                rows.sort_unstable_by(|a: &Row, b| if scan.reverse { b.0.cmp(&a.0) } else { a.0.cmp(&b.0) });
-                let (first_cut, _) = rows.split_off(scan.limit).swap_remove(0);
-                scan = scan.stop_at(&first_cut);
-            }
-        }
-        rows.sort_unstable();
-        Ok(scan.walk(rows.into_iter()).collect())
+    pub async fn index(&self, index: Index, scan: Scan) -> Result<Vec<Row>> {
+        self.index_in(&Shard::all().collect::<Vec<_>>(), index, scan).await
+    }
+
+    pub async fn index_in(&self, shards: &[Shard], index: Index, scan: Scan) -> Result<Vec<Row>> {
+        self.store.scan_index(shards, index, scan).await
     }
 
     /// See [`Store::copy`].
@@ -210,7 +232,8 @@ impl Cells {
     pub fn next_due(&self) -> Option<Timestamp> {
         let now = self.clock.now();
         let commits = self.committer.submitted();
-        let next = if self.committer.is_idle() { self.pump.next_due(now) } else { Some(now) };
+        let next =
+            if self.leases().is_settled() && self.committer.is_idle() { self.pump.next_due(now) } else { Some(now) };
         if self.committer.submitted() == commits { next } else { Some(now) }
     }
 

@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::errands::Errand;
 use super::{CellId, Cells, Kind, Receipt, Turn, View, Work};
 use crate::store::keys::{self, Table};
 use crate::store::{Row, Scan, record};
@@ -121,7 +122,7 @@ impl Cells {
 pub async fn deliver(cells: &Arc<Cells>, from: &CellId, to: &CellId) -> Result<()> {
     let queue = Scan::prefix(to.as_bytes()).limit(PAGE_ROWS).max_bytes(PAGE_BYTES);
     let page = cells.view(from).await?.scan(Table::Outbox, queue.clone()).await?;
-    let accepted = hand_over(cells, from, to, &page).await?;
+    let accepted: usize = record::decode(&cells.reach(to, Errand::Mail(from.clone(), page.clone())).await?)?;
 
     let mut turn = cells.turn(from).await?;
     page[..accepted].iter().for_each(|(key, _)| turn.delete(Table::Outbox, key));
@@ -136,13 +137,17 @@ pub async fn deliver(cells: &Arc<Cells>, from: &CellId, to: &CellId) -> Result<(
     else {
         return Ok(());
     };
+    cells.reach(to, Errand::Forget(from.clone(), keys::number_of(last)?)).await.map(drop)
+}
+
+pub async fn forget(cells: &Arc<Cells>, from: &CellId, to: &CellId, last: u64) -> Result<()> {
     let (mut turn, sender) = (cells.turn(to).await?, String::from_utf8_lossy(from.as_bytes()));
-    turn.release_receipt(Receipt::Sender, &sender, record::encode(&keys::number_of(last)?)).await?;
+    turn.release_receipt(Receipt::Sender, &sender, record::encode(&last)).await?;
     turn.submit().await.map(drop)
 }
 
 /// Returns how many of the page's messages the receiver now durably has.
-async fn hand_over(cells: &Arc<Cells>, from: &CellId, to: &CellId, page: &[Row]) -> Result<usize> {
+pub async fn take_in(cells: &Arc<Cells>, from: &CellId, to: &CellId, page: &[Row]) -> Result<usize> {
     let receiver = cells.behaviour(to.kind())?;
     let mut turn = cells.turn(to).await?;
     let last: u64 = turn.record(Table::Received, from.as_bytes()).await?.unwrap_or(0);

@@ -35,16 +35,15 @@ struct Driver {
     woken: bool,
 }
 
-impl Pump {
-    pub fn new(shards: &[Shard]) -> Self {
-        let mut unseen_from = vec![None; Shard::COUNT];
-        for shard in shards {
-            unseen_from[shard.index()] = Some(Timestamp::default());
-        }
-        let state = Mutex::new(State { unseen_from, reading: false, drivers: HashMap::new() });
+impl Default for Pump {
+    fn default() -> Self {
+        let state =
+            Mutex::new(State { unseen_from: vec![None; Shard::COUNT], reading: false, drivers: HashMap::new() });
         Self { state, changed: Notify::new(), room: Arc::new(Semaphore::new(MAX_DRIVERS)) }
     }
+}
 
+impl Pump {
     /// Notes that the shard's index has an entry at `at`.
     pub fn wake_at(&self, shard: Shard, at: Timestamp) {
         let mut state = self.state.lock();
@@ -96,7 +95,8 @@ pub async fn run(cells: Arc<Cells>) {
                 () = cells.clock.sleep_until(next.unwrap_or(now)), if next.is_some() => {}
             }
         }
-        for (shard, from) in due {
+        // A shard that is taken again is read from its start.
+        for (shard, from) in due.into_iter().filter(|(shard, _)| cells.leases().epoch(*shard).is_some()) {
             if let Err(error) = read_shard(&cells, shard, from, now).await {
                 tracing::error!("cannot read due work: {error}");
                 pump.wake_at(shard, from);

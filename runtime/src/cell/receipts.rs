@@ -16,7 +16,7 @@ const LIFETIME: Duration = Duration::from_secs(24 * 3600);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
 
 /// What a receipt is for. The number is part of its key.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, serde::Deserialize)]
 #[repr(u8)]
 pub enum Receipt {
     Call = 0,

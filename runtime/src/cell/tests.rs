@@ -30,7 +30,7 @@ impl Store for HeldStore {
         self.0.scan(scan)
     }
 
-    fn commit(&self, group: &[&Batch]) -> Result<()> {
+    fn commit(&self, group: &[&Batch]) -> Result<Vec<Shard>> {
         let (finish, verdict) = oneshot::channel();
         let _ = self.1.send(Held(group.len(), finish));
         if verdict.blocking_recv().unwrap_or(true) {
@@ -44,8 +44,8 @@ impl Store for HeldStore {
         panic!("these tests take no backups")
     }
 
-    fn owned_shards(&self) -> Vec<Shard> {
-        self.0.owned_shards()
+    fn leases(&self) -> &crate::store::Leases {
+        self.0.leases()
     }
 
     fn close(&self) -> Result<()> {

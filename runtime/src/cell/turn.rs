@@ -11,8 +11,8 @@ use super::gate::{Durable, Gate};
 use super::view::{Generations, View};
 use super::{Cell, Cells, Work};
 use crate::store::keys::{self, Index, Table};
-use crate::store::{Batch, Scan, Writes, record};
-use crate::{Result, Timestamp};
+use crate::store::{Activity, Batch, Epoch, Pass, Scan, Writes, record};
+use crate::{Error, Result, Timestamp};
 
 /// What a buffered write takes beyond its key and value, roughly.
 const WRITE_OVERHEAD_BYTES: usize = 16;
@@ -32,6 +32,7 @@ pub struct Turn {
     pub(super) earliest_due: Option<Timestamp>,
     lock: OwnedMutexGuard<Option<Loaded>>,
     life: Life,
+    pass: Pass,
     cells: Arc<Cells>,
 }
 
@@ -69,9 +70,13 @@ impl Turn {
         cell: Arc<Cell>,
         mut lock: OwnedMutexGuard<Option<Loaded>>,
     ) -> Result<Self> {
+        let pass = cells.leases().enter(cell.id.shard(), Activity::Turn).ok_or_else(Error::moved)?;
         let loaded = match lock.take().filter(|loaded| !loaded.gate.is_broken()) {
             Some(loaded) => loaded,
-            None => Loaded { gate: Arc::default(), generations: cells.view(&cell.id).await?.generations },
+            None => Loaded {
+                gate: Arc::new(Gate::new(pass.tenure.clone())),
+                generations: cells.view(&cell.id).await?.generations,
+            },
         };
         let Loaded { gate, generations } = lock.insert(loaded);
         let view = View {
@@ -82,11 +87,15 @@ impl Turn {
             writes: Writes::new(),
         };
         let life = Life { cell, gate: gate.clone() };
-        Ok(Self { view, bytes: 0, earliest_due: None, lock, life, cells })
+        Ok(Self { view, bytes: 0, earliest_due: None, lock, life, pass, cells })
     }
 
     pub fn now(&self) -> Timestamp {
         self.cells.clock.now()
+    }
+
+    pub fn epoch(&self) -> Epoch {
+        self.pass.tenure.epoch
     }
 
     pub fn life(&self) -> &Life {
@@ -221,9 +230,17 @@ impl Turn {
             if let Some(loaded) = &mut *self.lock {
                 loaded.generations = self.view.generations;
             }
-            let batch = Batch { shard: cell.id.shard(), writes: self.view.writes };
+            let batch = Batch { shard: cell.id.shard(), epoch: self.pass.tenure.epoch, writes: self.view.writes };
             let number = gate.submit(&batch.writes);
-            let commit = Commit { batch, number, gate: gate.clone(), due: self.earliest_due, room, cell };
+            let commit = Commit {
+                batch,
+                number,
+                gate: gate.clone(),
+                due: self.earliest_due,
+                room,
+                cell,
+                _pass: self.pass.clone(),
+            };
             self.cells.committer.submit(commit);
         }
         submitted();

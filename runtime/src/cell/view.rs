@@ -11,7 +11,7 @@ use super::gate::Gate;
 use crate::Result;
 use crate::store::keys::{self, Index, Table};
 use crate::store::overlay::Layer;
-use crate::store::{Row, Scan, Store, Writes, record};
+use crate::store::{Row, Scan, Store, Writes, record, strip};
 
 /// The generation of each table that has been cleared; the others are at zero.
 pub type Generations = BTreeMap<u8, u32>;
@@ -85,9 +85,4 @@ impl View {
         let below = |scan: Scan| gate.pending_in(&scan).over(scan, |scan| self.store.scan(scan));
         Layer::of(&self.writes, &scan, |value| value).over(scan, below).await
     }
-}
-
-/// Takes a prefix of that length off each key.
-pub(super) fn strip(rows: Vec<Row>, prefix_len: usize) -> impl Iterator<Item = Row> {
-    rows.into_iter().map(move |(key, value)| (key.slice(prefix_len..), value))
 }

@@ -1,4 +1,4 @@
-//! Commands about a store as a whole: backups, retention and disk space.
+//! Commands about a store as a whole: its nodes, backups, retention and disk space.
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -9,12 +9,17 @@ use indicatif::HumanBytes;
 use serde_json::json;
 
 use super::client::{Client, Request};
-use super::output::{progress, say};
+use super::output::{progress, say, table};
 use super::serve::Place;
 use crate::Runtime;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
+    /// Show the nodes of a cluster, and how many shards each has
+    Cluster {
+        #[command(flatten)]
+        client: Client,
+    },
     /// Write a consistent copy of a live server to a file
     #[command(
         after_help = "The file holds no keys. Keep the master key too: TORPOR_MASTER_KEY, or `master-key` in the data folder."
@@ -78,6 +83,25 @@ pub async fn download(
 impl Command {
     pub async fn run(self) -> Result<()> {
         match self {
+            Self::Cluster { client } => {
+                let cluster = client.value(Request::of_server(Method::GET, &["cluster"])).await?;
+                if client.json {
+                    return say(cluster);
+                }
+                let columns = [
+                    ("node", "/id"),
+                    ("url", "/url"),
+                    ("shards", "/shards"),
+                    ("leaving", "/leaving"),
+                    ("since", "/started_at"),
+                    ("lease until", "/expires_at"),
+                ];
+                table(cluster["nodes"].as_array().map_or(&[], Vec::as_slice), &columns)?;
+                match cluster["shards"].as_array().into_iter().flatten().filter(|owner| owner.is_null()).count() {
+                    0 => Ok(()),
+                    count => say(format_args!("{count} shards have no owner just now")),
+                }
+            }
             Self::Backup { file, client } => {
                 download(&client, Request::of_server(Method::GET, &["backup"]), &file, crate::runtime::verify_backup)
                     .await

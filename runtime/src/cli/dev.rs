@@ -27,20 +27,23 @@ pub struct Dev {
 impl Dev {
     pub async fn run(self) -> Result<()> {
         let access = Access::local();
-        let listener = self.host.bind(&access).await?;
+        let listener = self.host.bind(Some(&access)).await?;
         let mut watched = Vec::new();
         for dir in &self.dirs {
             watched.push((Sources::watch(dir, &self.host.place.data)?, super::build(dir.clone()).await?));
         }
-        let runtime = self.host.open().await?;
+        let runtime = self.host.open(&listener).await?;
         let bundles: Vec<Bundle> = watched.iter().map(|(_, bundle)| bundle.clone()).collect();
         self.host.warn_of_unused_vars(&bundles);
-        for (sources, bundle) in watched {
-            deploy(&runtime, bundle).await?;
-            tokio::spawn(sources.redeploy_on_change(runtime.clone()));
-        }
-        suggest_calls(&runtime, &bundles, listener.local_addr()?)?;
-        self.host.serve(runtime, listener, access).await
+        let address = listener.local_addr()?;
+        let deploy_all = async {
+            for (sources, bundle) in watched {
+                deploy(&runtime, bundle).await?;
+                tokio::spawn(sources.redeploy_on_change(runtime.clone()));
+            }
+            suggest_calls(&runtime, &bundles, address)
+        };
+        self.host.serve(&runtime, listener, access, deploy_all).await
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
@@ -32,14 +33,17 @@ pub struct Serve {
 /// Where state is kept.
 #[derive(clap::Args)]
 pub struct Place {
-    /// The folder that holds all state
+    /// The folder that holds all state; with --store, only this node's own files
     #[arg(long, value_name = "DIR", default_value = ".torpor")]
     pub data: PathBuf,
+    /// Keep the state in PostgreSQL, which several nodes can share
+    #[arg(long, value_name = "URL", env = "TORPOR_STORE", hide_env_values = true)]
+    store: Option<String>,
 }
 
 impl Place {
     pub fn builder(&self) -> crate::Builder {
-        Runtime::builder()
+        self.store.iter().filter(|url| !url.is_empty()).fold(Runtime::builder(), crate::Builder::postgres)
     }
 }
 
@@ -50,6 +54,12 @@ pub struct Host {
     /// The address to listen on; port 0 takes a free one
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7420")]
     listen: String,
+    /// With --store, where the other nodes reach this one [default: http://ADDR]
+    #[arg(long, value_name = "URL", env = "TORPOR_ADVERTISE")]
+    advertise: Option<String>,
+    /// With --store, how long after its last heartbeat a node's shards go to the others [default: 6s]
+    #[arg(long, value_name = "TIME", value_parser = duration)]
+    lease: Option<Duration>,
     /// Override a variable in every manifest that has it
     #[arg(long = "var", value_name = "NAME=VALUE", value_parser = assignment)]
     vars: Vec<(String, String)>,
@@ -94,19 +104,22 @@ pub struct Host {
 impl Serve {
     pub async fn run(self) -> Result<()> {
         let bundles = self.apps.iter().map(Bundle::read).collect::<Result<Vec<_>, _>>()?;
-        let runtime = self.host.open().await?;
+        let listener = self.host.bind(None).await?;
+        let runtime = self.host.open(&listener).await?;
         let access = Access::token(&admin_token(&self.host.place.data)?).context("the admin token cannot be used")?;
-        let listener = self.host.bind(&access).await?;
         self.host.warn_of_unused_vars(&bundles);
-        for bundle in bundles {
-            deploy(&runtime, bundle).await?;
-        }
-        self.host.serve(runtime, listener, access).await
+        let deploy_all = async {
+            for bundle in bundles {
+                deploy(&runtime, bundle).await?;
+            }
+            Ok(())
+        };
+        self.host.serve(&runtime, listener, access, deploy_all).await
     }
 }
 
 impl Host {
-    pub async fn open(&self) -> Result<Runtime> {
+    pub async fn open(&self, listener: &TcpListener) -> Result<Runtime> {
         let filter =
             EnvFilter::try_from_env("TORPOR_LOG").unwrap_or_else(|_| "warn,torpor_runtime=info,guest=info".into());
         let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
@@ -143,6 +156,7 @@ impl Host {
             };
             builder = setting(&variable).into_iter().fold(builder, |builder, value| builder.secret(app, name, value));
         }
+        builder = self.lease.into_iter().fold(builder, crate::Builder::lease).advertise(self.url(listener)?);
         builder = self.idle_timeout.into_iter().fold(builder, crate::Builder::idle_timeout);
         builder = self.cache_mb.into_iter().fold(builder, crate::Builder::cache_mb);
         builder = self.guest_memory_mb.into_iter().fold(builder, crate::Builder::guest_memory_mb);
@@ -151,11 +165,25 @@ impl Host {
         Ok(builder.open(&self.place.data).await?)
     }
 
-    pub async fn bind(&self, access: &Access) -> Result<TcpListener> {
+    fn url(&self, listener: &TcpListener) -> Result<String> {
+        let mut address = listener.local_addr()?;
+        if address.ip().is_unspecified() {
+            address.set_ip(std::net::Ipv4Addr::LOCALHOST.into());
+            if self.place.store.is_some() && self.advertise.is_none() {
+                tracing::warn!(
+                    "nodes on other machines cannot reach this one; give it `--advertise http://HOST:{}`",
+                    address.port()
+                );
+            }
+        }
+        Ok(self.advertise.clone().unwrap_or_else(|| format!("http://{address}")))
+    }
+
+    pub async fn bind(&self, access: Option<&Access>) -> Result<TcpListener> {
         let found =
             tokio::net::lookup_host(&self.listen).await.ok().and_then(|found| found.min_by_key(|at| at.is_ipv6()));
         let address = found.with_context(|| format!("{:?} is not an address such as 127.0.0.1:7420", self.listen))?;
-        access.check_address(address)?;
+        access.iter().try_for_each(|access| access.check_address(address))?;
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(true)?;
         let listener = socket.bind(address).and_then(|()| socket.listen(4096));
@@ -172,18 +200,51 @@ impl Host {
         }
     }
 
-    pub async fn serve(&self, runtime: Runtime, listener: TcpListener, access: Access) -> Result<()> {
-        let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-        let stop = async move {
-            tokio::select! {
-                _ = terminate.recv() => {}
-                _ = interrupt.recv() => {}
-            }
-            tracing::info!("stopping");
+    /// It is ready once `prepare` is done. A node takes requests before that, since the others need its shards.
+    pub async fn serve(
+        &self,
+        runtime: &Runtime,
+        listener: TcpListener,
+        access: Access,
+        prepare: impl Future<Output = Result<()>>,
+    ) -> Result<()> {
+        let (address, failed) = (listener.local_addr()?, tokio_util::sync::CancellationToken::new());
+        let start = || {
+            Ok::<_, anyhow::Error>(tokio::spawn(api::serve(
+                runtime.clone(),
+                listener,
+                access,
+                stop(failed.clone())?,
+                self.grace,
+            )))
         };
-        say(format_args!("Listening on http://{}", listener.local_addr()?))?;
-        Ok(tokio::spawn(api::serve(runtime, listener, access, stop, self.grace)).await??)
+        runtime.0.is_starting.store(true, Ordering::SeqCst);
+        let (serving, prepared) = match runtime.0.node {
+            Some(_) => (start()?, prepare.await),
+            None => (prepare.await.and_then(|()| start())?, Ok(())),
+        };
+        match prepared {
+            Ok(()) => {
+                runtime.0.is_starting.store(false, Ordering::SeqCst);
+                say(format_args!("Listening on http://{address}"))?;
+            }
+            Err(_) => failed.cancel(),
+        }
+        prepared.and(Ok(serving.await??))
     }
+}
+
+/// Completes at a signal to stop, or once the start has failed.
+fn stop(failed: tokio_util::sync::CancellationToken) -> Result<impl Future<Output = ()>> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+            () = failed.cancelled() => {}
+        }
+        tracing::info!("stopping");
+    })
 }
 
 pub async fn deploy(runtime: &Runtime, bundle: Bundle) -> Result<()> {

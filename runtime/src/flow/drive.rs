@@ -185,7 +185,7 @@ impl Driver<'_> {
             Move::Begin { node, input, actor } => {
                 self.trail(&node).key.clone_from(&key);
                 let input = input.map_or_else(|| self.input.to_string(), |given| given.get().into());
-self.begin(&node, key.unwrap_or_default(), input, actor).await?;
+                self.begin(&node, key.unwrap_or_default(), input, actor).await?;
                 return Ok(matches!(self.standings.get(&node), Some(Standing::Failed(_))));
             }
             Move::Complete { node, .. } | Move::Fail { node, .. } => self.end_span(&node),

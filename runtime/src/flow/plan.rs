@@ -34,7 +34,7 @@ pub enum Move {
     Begin {
         node: String,
         /// `None` for the flow's own input.
-input: Option<Box<RawValue>>,
+        input: Option<Box<RawValue>>,
         actor: Option<String>,
     },
     /// Of a condition or the output.
@@ -58,9 +58,8 @@ impl Move {
             Self::Reset(node) => standings.remove(node),
             Self::Skip(node) => standings.insert(node.clone(), Standing::Skipped),
             Self::Begin { node, .. } => standings.insert(node.clone(), Standing::Begun),
-            Self::Complete { node, value } => {
-standings.insert(node.clone(), text::from_json(value.get()).map_or_else(Standing::Failed, Standing::Completed))
-}
+            Self::Complete { node, value } => standings
+                .insert(node.clone(), text::from_json(value.get()).map_or_else(Standing::Failed, Standing::Completed)),
             Self::Fail { node, error } => standings.insert(node.clone(), Standing::Failed(error.clone())),
             Self::End { .. } => None,
         };
@@ -144,7 +143,7 @@ pub fn plan(
         failures.max_by_key(|(_, error)| error.is_permanent()).map(|(name, _)| name.clone())
     };
     let mut bytes = 0;
-for node in &graph.nodes {
+    for node in &graph.nodes {
         if failure(&standings).is_some() || bytes >= MAX_INPUT_BYTES {
             break;
         }
@@ -156,9 +155,9 @@ for node in &graph.nodes {
             }
         };
         if let Move::Begin { input, .. } = &made {
-bytes += input.as_ref().map_or(0, |given| given.get().len());
-busy.insert(node.name.clone());
-}
+            bytes += input.as_ref().map_or(0, |given| given.get().len());
+            busy.insert(node.name.clone());
+        }
         made.apply(&mut standings);
         moves.push(made);
     }

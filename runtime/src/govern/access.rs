@@ -130,7 +130,7 @@ impl Grant {
 }
 
 /// Whoever is acting.
-#[derive(Clone, Serialize, JsonSchema)]
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Principal {
     #[serde(rename = "principal")]
     pub name: String,
@@ -139,7 +139,7 @@ pub struct Principal {
     pub permits: Vec<Permit>,
 }
 
-#[derive(Clone, Serialize, JsonSchema)]
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Permit {
     #[serde(flatten)]
     pub grant: Grant,

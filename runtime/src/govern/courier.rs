@@ -62,6 +62,7 @@ impl Couriers {
         let headers = signature::sign(&secret, &format!("msg_{}", approval.id), self.0.cells.clock.now(), &body);
         let request = headers.into_iter().fold(request, |request, (name, value)| request.header(name, value));
         let request = request.body(body).map_err(|error| ErrorKind::InvalidRequest.error(error.to_string()))?;
+        self.0.cells.check_held(&crate::trail::governor(app))?;
         let answer = tokio::time::timeout(TIMEOUT, self.0.sandbox.egress.fetch(&to.endpoint.grants, request)).await;
         match answer.map_err(|_| ErrorKind::Timeout.error("the receiver did not answer in time"))??.status() {
             status if status.is_success() => Ok(()),

@@ -73,11 +73,20 @@ impl Governors {
     /// Puts a deed that changed nothing, such as a refusal, in the audit chain.
     pub async fn record(&self, app: &str, deed: Deed) -> Result<()> {
         self.apps.check(app)?;
-        self.cells.ask(&governor(app), record::encode_json(&Petition::Record(deed))).await.map(drop)
+        self.cells.ask(&governor(app), record::encode_json(&Petition::Record(deed))).await
     }
 }
 
 impl Behaviour for Governors {
+    fn refresh(self: Arc<Self>, app: Option<String>) -> BoxFuture<'static, Result<()>> {
+        Box::pin(async move {
+            for app in self.apps.names().iter().filter(|name| app.as_ref().is_none_or(|app| app == *name)) {
+                self.load_isolation(app).await?;
+            }
+            Ok(())
+        })
+    }
+
     fn on_due(self: Arc<Self>, governor: CellId, work: Work) -> BoxFuture<'static, Result<()>> {
         Box::pin(async move {
             match work {
@@ -108,7 +117,7 @@ impl Behaviour for Governors {
             let (petition, mut turn) = (record::decode_json(&request)?, self.cells.turn(&governor).await?);
             let answer = match petition {
                 Petition::Admit(application) => record::encode(&self.admit(&mut turn, application).await?),
-                Petition::Record(deed) => self.keys.append(&mut turn, &deed).await.map(|()| Bytes::new())?,
+                Petition::Record(deed) => self.keys.append(&mut turn, &deed).await.map(|()| record::encode(&()))?,
             };
             turn.commit().await.map(|()| answer)
         }

@@ -50,12 +50,12 @@ impl Governors {
         if let Some(retention) = Settings::time(&self.settings(app).await?.retention) {
             let cutoff = self.cells.clock.now().minus(retention);
             let needed = self.needed_runs(app).await?;
-removed.runs = self.remove_runs(app, cutoff, &needed).await?;
+            removed.runs = self.remove_runs(app, cutoff, &needed).await?;
             let code = self.remove_versions(app, cutoff, &mut removed).await?;
             removed.blobs =
                 self.remove_blobs(app, cutoff.min(self.cells.clock.now().minus(YOUNGEST_BLOB)), &code).await?;
             removed.records = self.remove_evaluations(app, cutoff, &needed).await?;
-while let count @ 1.. = self.remove_records(app, cutoff).await? {
+            while let count @ 1.. = self.remove_records(app, cutoff).await? {
                 removed.records += count;
             }
         }

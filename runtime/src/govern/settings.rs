@@ -120,7 +120,7 @@ impl Governors {
     }
 
     /// Brings this process's copy of who is isolated up to date.
-    pub async fn load_isolation(&self, app: &str) -> Result<()> {
+    pub(super) async fn load_isolation(&self, app: &str) -> Result<()> {
         let _turn = self.loading.lock().await;
         let Settings { isolated, .. } = self.settings(app).await?;
         let actors = isolated
@@ -182,6 +182,10 @@ impl Governors {
             turn.set_due(&Work::Retention, settings.retention.as_ref().map(|_| turn.now())).await?;
         }
         turn.commit().await?;
-        self.load_isolation(app).await.map(|()| settings)
+        // The others are read in the governor's turns, and so hold everywhere already.
+        if !settings.isolated.is_empty() || !before.isolated.is_empty() {
+            self.cells.announce(&crate::trail::governor(app)).await?;
+        }
+        Ok(settings)
     }
 }

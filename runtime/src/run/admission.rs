@@ -72,8 +72,8 @@ impl Application {
     pub fn of(spec: &Spec, has_caller: bool) -> Self {
         let continued = spec.origin.as_ref().filter(|origin| origin.by == "continue" && spec.parent.is_none());
         // An evaluator begins while the run that it scores still has its place.
-let is_evaluator = spec.provenance.source.starts_with(super::scores::EVALUATOR);
-let is_heir = continued.is_some() || spec.parent.is_some() || is_evaluator;
+        let is_evaluator = spec.provenance.source.starts_with(super::scores::EVALUATOR);
+        let is_heir = continued.is_some() || spec.parent.is_some() || is_evaluator;
         Self {
             run: spec.id.clone(),
             class: spec.class.clone(),
@@ -92,9 +92,7 @@ impl Runs {
     /// Call it within the run's turn, before that has written. The governor relies on that to check its places.
     pub(super) async fn apply(&self, app: &str, application: Application) -> Result<Ruling> {
         let has_caller = application.has_caller;
-        match record::decode(
-            &self.cells.ask(&governor(app), record::encode_json(&Petition::Admit(application))).await?,
-        )? {
+        match self.cells.ask(&governor(app), record::encode_json(&Petition::Admit(application))).await? {
             Ruling::Deny(denial) if has_caller => Err(denial),
             ruling => Ok(ruling),
         }

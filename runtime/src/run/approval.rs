@@ -201,19 +201,19 @@ impl Runs {
     pub async fn approvals(&self, app: &str, paging: &Paging) -> Result<Page<Approval>> {
         let (runs, mut items) = (self.list(app, &RunFilter::default().awaiting_approval(), paging).await?, Vec::new());
         let mut bytes = 0;
-for run in runs.items {
+        for run in runs.items {
             let view = self.cells.view(&cell(app, &run.id)?).await?;
             let Some(Head { state, .. }) = Head::read(&view).await? else { continue };
             for awaited in state.pending_approvals() {
                 if let (at, Event::ApprovalRequested { kind, reason, subject, .. }) =
                     log::event(&view, awaited.seq).await?
                 {
-let subject = match subject {
-    Payload::Artifact(_) if bytes > MAX_LISTED_BYTES => "null".into(),
-    subject => subject.text(&self.cells, app).await?,
-};
-bytes += subject.len();
-items.push(Approval::new(&state.spec, awaited, at, kind, reason, subject));
+                    let subject = match subject {
+                        Payload::Artifact(_) if bytes > MAX_LISTED_BYTES => "null".into(),
+                        subject => subject.text(&self.cells, app).await?,
+                    };
+                    bytes += subject.len();
+                    items.push(Approval::new(&state.spec, awaited, at, kind, reason, subject));
                 }
             }
         }

@@ -34,12 +34,13 @@ impl Runs {
         let ticket = slot.ticket.clone();
         let mut slot = Some(slot);
         if let Err(error) = Box::pin(self.work(&ticket.run, &mut slot)).await {
-            if self.cells.tasks.is_draining() {
+            // Spent and dropped first, so that the pause holds up no other run.
+            slot.take().iter_mut().for_each(Slot::spend);
+            // A run whose start was never committed is not found.
+            if self.cells.tasks.is_draining() || !self.cells.holds(&ticket.run) || error.kind() == ErrorKind::NotFound {
                 return Ok(());
             }
             tracing::warn!(app = ticket.run.app(), run = ticket.run.name(), "the run will be taken up again: {error}");
-            // Spent and dropped first, so that the pause holds up no other run.
-            slot.take().iter_mut().for_each(Slot::spend);
             tokio::time::sleep(FAULT_PAUSE).await;
             self.enqueue(ticket);
         }

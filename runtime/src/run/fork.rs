@@ -9,10 +9,10 @@ use super::event::{Event, Origin, Spec, Status};
 use super::journal::{Child, Head, Journal};
 use super::log::{self, Cursor};
 use super::mail::{Mail, Watcher};
+use super::requests::{self, Made, Request};
 use super::start::Start;
 use super::state::State;
 use super::{RunInfo, Runs, cell};
-use crate::actor::key_reused;
 use crate::cell::{CellId, Turn};
 use crate::store::keys::Table;
 use crate::store::{Scan, record};
@@ -31,7 +31,7 @@ pub enum Code {
 }
 
 /// How a new run is made from another.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, serde::Serialize, Deserialize)]
 pub enum Rerun {
     /// With the entries up to and including this one.
     Fork(u64),
@@ -115,19 +115,16 @@ impl Runs {
 
         let (runs, source) = (self.clone(), source.clone());
         let work = async move {
-            if how == Rerun::Restart {
-                let info = runs.admit(source.app(), start).await?;
-                let mut journal = runs.attend(&source).await?;
-                if journal.check_active().is_ok() {
-                    journal.cancel().await?;
-                }
-                return journal.commit().await.map(|()| info);
-            }
-            let info = runs.inherit(&source, &state, &how, start.spec).await?;
-            if !matches!(how, Rerun::Fork(_)) {
-                let mut journal = runs.journal(&source).await?;
-                journal.head.redriven_as.get_or_insert(info.id.clone());
-                journal.commit().await?;
+            let (cancel, supersedes) = (how == Rerun::Restart, !matches!(how, Rerun::Fork(_)));
+            let run = cell(source.app(), &start.spec.id)?;
+            let request = if cancel {
+                Request::Admit(start.into())
+            } else {
+                Request::Inherit(state.into(), how, start.spec.into())
+            };
+            let info = runs.make(run, request).await?;
+            if supersedes {
+                requests::ask::<()>(&runs.cells, &source, &Request::Superseded { by: info.id.clone(), cancel }).await?;
             }
             Ok(info)
         };
@@ -135,18 +132,20 @@ impl Runs {
     }
 
     /// Copies the log a page to a turn. The run exists only once the last of them has written its head.
-    async fn inherit(self: &Arc<Self>, source: &CellId, from: &State, how: &Rerun, spec: Spec) -> Result<RunInfo> {
-        let (run, view) = (cell(source.app(), &spec.id)?, self.cells.view(source).await?);
+    pub(super) async fn inherit(self: &Arc<Self>, run: &CellId, from: &State, how: &Rerun, spec: Spec) -> Result<Made> {
+        let view = self.cells.view(&cell(run.app(), &from.spec.id)?).await?;
         let last_seq = if let Rerun::Fork(seq) = how { *seq } else { from.last_seq };
         let (mut cursor, mut head) = (Cursor::default(), None);
         loop {
-            let turn = self.cells.turn(&run).await?;
+            let turn = self.cells.turn(run).await?;
             if let Some(made) = Head::read(&turn).await? {
-                turn.commit().await?;
-                let same = made.state.spec.fingerprint == spec.fingerprint;
-                return if same { self.with_output(&run, made).await } else { Err(key_reused()) };
+                return turn.commit().await.and(Made::earlier(made, &spec));
             }
             cursor.read_page(&view).await?;
+            if cursor.needs_page() {
+                // Retention has removed it meanwhile.
+                return discard(turn).await.and(Err(super::no_such_run(view.id())));
+            }
             let mut journal = match head.take() {
                 Some(head) => Journal::unsaved(self, turn, head),
                 None => {

@@ -56,11 +56,11 @@ impl Runs {
 
     pub async fn job(&self, run: &CellId) -> Result<Job> {
         let Head { mut state, .. } = self.head(run).await?;
-let requested_at = state.created_at;
-while let Some(next) = state.outcome.as_ref().and_then(|outcome| outcome.continued_as.as_ref()) {
-    let Some(head) = Head::read(&self.cells.view(&cell(run.app(), next)?).await?).await? else { break };
-    state = head.state;
-}
+        let requested_at = state.created_at;
+        while let Some(next) = state.outcome.as_ref().and_then(|outcome| outcome.continued_as.as_ref()) {
+            let Some(head) = Head::read(&self.cells.view(&cell(run.app(), next)?).await?).await? else { break };
+            state = head.state;
+        }
         let (spec, deployment) = (&state.spec, self.apps.current(run.app())?);
         let described = deployment
             .classes

@@ -35,7 +35,6 @@ mod usage;
 mod workers;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
 use futures_util::future::{BoxFuture, FutureExt};
@@ -58,7 +57,7 @@ pub use self::mail::Mail;
 pub use self::notice::{Charge, Evaluation, EvaluationPoint, Notice};
 pub use self::payload::Artifact;
 pub use self::report::{Ending, Report, RunEvent};
-use self::scheduler::{Scheduler, Ticket};
+use self::scheduler::{Scheduler, Slot, Ticket};
 pub use self::scores::Score;
 pub use self::start::{Start, StartOptions, rejection};
 pub use self::state::State;
@@ -70,10 +69,10 @@ pub use self::usage::{Need, Usage, cost};
 use self::workers::Workers;
 use crate::actor::Actors;
 use crate::app::Apps;
-use crate::cell::{Behaviour, CellId, Cells, FAULT_PAUSE, Kind, Turn, Work};
+use crate::cell::{Behaviour, CellId, Cells, Kind, Turn, Work};
 use crate::sandbox::Sandbox;
 use crate::store::keys::{self, Index};
-use crate::store::{Scan, record};
+use crate::store::{Scan, Shard, record};
 use crate::{Error, ErrorKind, Limit, Result, Timestamp, text};
 
 /// Executes a flow with its input, in place of a guest.
@@ -94,11 +93,12 @@ pub struct Runs {
     /// This process, as leases name it.
     worker_name: String,
     started_at: Timestamp,
-    reclaimed: AtomicBool,
+    /// Ready runs whose shards are winding down. They join the queue again if those stay here.
+    deferred: parking_lot::Mutex<Vec<Ticket>>,
 }
 
 /// Where a run joined the queue.
-#[derive(Clone, Copy, Debug, Serialize, schemars::JsonSchema)]
+#[derive(Clone, Copy, Debug, Serialize, serde::Deserialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct QueuePlace {
     /// 0 if a slot was free for it; 1 if it was the next to get one.
@@ -139,37 +139,47 @@ impl Runs {
             tokens: Default::default(),
             tool_instances: tokio::sync::Semaphore::new(slots as usize),
             worker_name: text::random_id()[..8].into(),
-            reclaimed: false.into(),
+            deferred: Default::default(),
         });
         runs.actors.hand_runs_to(Arc::downgrade(&runs) as _);
         runs
     }
 
-    /// Starts giving ready runs to workers, and takes up those that the last owner of the store left.
+    /// Starts giving ready runs to workers.
     pub fn start(self: &Arc<Self>) {
         let runs = self.clone();
         self.cells.tasks.spawn_service(async move {
             loop {
-                if let Some(slot) = runs.workers.resume(runs.scheduler.next().await) {
+                if let Some(slot) =
+                    runs.with_pass(runs.scheduler.next().await).and_then(|slot| runs.workers.resume(slot))
+                {
                     runs.cells.tasks.spawn(runs.clone().execute(slot));
                 }
                 tokio::task::consume_budget().await;
             }
         });
-        let runs = self.clone();
-        self.cells.tasks.spawn_service(async move {
-            while let Err(error) = runs.reclaim().await {
-                tracing::error!("cannot read the unfinished runs: {error}");
-                tokio::time::sleep(FAULT_PAUSE).await;
-            }
-            runs.reclaimed.store(true, Ordering::SeqCst);
-        });
     }
 
-    async fn reclaim(&self) -> Result<()> {
+    fn with_pass(&self, mut slot: Slot) -> Option<Slot> {
+        let mut deferred = self.deferred.lock();
+        slot.pass = self.cells.begin_work(&slot.ticket.run);
+        if slot.pass.is_none() {
+            deferred.extend(self.cells.holds(&slot.ticket.run).then(|| slot.ticket.clone()));
+            slot.spend();
+        }
+        Some(slot).filter(|slot| slot.pass.is_some())
+    }
+
+    /// Queues the runs that are ready, and those that the shards' last owner had leased.
+    async fn reclaim(&self, shards: &[Shard]) -> Result<()> {
+        let deferred: Vec<_> =
+            self.deferred.lock().extract_if(.., |ticket| shards.contains(&ticket.run.shard())).collect();
+        for ticket in deferred {
+self.enqueue(ticket);
+}
         let mut scan = Scan::all().limit(10_000);
         loop {
-            let rows = self.cells.index(Index::Unfinished, scan.clone()).await?;
+            let rows = self.cells.index_in(shards, Index::Unfinished, scan.clone()).await?;
             let Some((last, _)) = rows.last() else { return Ok(()) };
             scan = scan.after(last);
             for (key, value) in rows {
@@ -191,11 +201,20 @@ impl Runs {
 
     /// `None` while any run is queued or working. Two equal marks mean that none was in between.
     pub fn idle_mark(&self) -> Option<u64> {
-        self.reclaimed.load(Ordering::SeqCst).then(|| self.scheduler.idle_mark())?
+        self.scheduler.idle_mark()
     }
 }
 
 impl Behaviour for Runs {
+    fn take_over(self: Arc<Self>, shards: Vec<Shard>) -> BoxFuture<'static, Result<()>> {
+        async move { self.reclaim(&shards).await }.boxed()
+    }
+
+    fn give_up(&self, shards: &std::collections::BTreeSet<Shard>) {
+        self.deferred.lock().retain(|ticket| !shards.contains(&ticket.run.shard()));
+        self.workers.dismiss_all(|run| shards.contains(&run.shard()));
+    }
+
     fn on_due(self: Arc<Self>, run: CellId, _: Work) -> BoxFuture<'static, Result<()>> {
         Box::pin(async move {
             let mut journal = self.journal(&run).await?;

@@ -7,30 +7,53 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::admission::Standing;
+use super::event::Spec;
+use super::fork::Rerun;
 use super::journal::Head;
-
-use super::{Runs, causes, incidents, list, payload};
+use super::start::Start;
+use super::state::State;
+use super::usage::{self, Need, Share};
+use super::{QueuePlace, Runs, causes, guest, incidents, list, payload};
 use crate::Result;
 use crate::cell::{CellId, Cells};
 use crate::store::record;
 
+/// Nodes of different releases exchange it by position: add variants at the end.
 #[derive(Serialize, Deserialize)]
-enum Request {
+pub(super) enum Request {
     Standing,
     Remove,
+    Admit(Box<Start>),
+    /// Makes the run from the log of another, which is in that state.
+    Inherit(Box<State>, Rerun, Box<Spec>),
+    /// The run with that id has taken this one's place: this one is cancelled if it is active, or else is dead no more.
+    Superseded {
+        by: String,
+        cancel: bool,
+    },
+    /// Of a root, by a run of its tree.
+    CountSpawn(String),
+    Reserve(String, Share, Need),
 }
 
-async fn ask<T: DeserializeOwned>(cells: &Cells, run: &CellId, request: &Request) -> Result<T> {
-    record::decode(&cells.ask(run, record::encode(request)).await?)
+/// The answer to a request that makes a run: that run, and its place in the queue.
+#[derive(Serialize, Deserialize)]
+pub(super) enum Made {
+    Now(Head, Option<QueuePlace>),
+    Earlier(Head),
+}
+
+pub(super) async fn ask<T: DeserializeOwned>(cells: &Arc<Cells>, run: &CellId, request: &Request) -> Result<T> {
+    cells.ask(run, record::encode(request)).await
 }
 
 /// How the run stands once any turn that is applying for it has ended, one way or the other.
-pub async fn standing(cells: &Cells, run: &CellId) -> Result<Option<Standing>> {
+pub async fn standing(cells: &Arc<Cells>, run: &CellId) -> Result<Option<Standing>> {
     ask(cells, run, &Request::Standing).await
 }
 
 /// Removes all of a run that has ended and has no mail left to send. Says whether it did.
-pub async fn remove(cells: &Cells, run: &CellId) -> Result<bool> {
+pub async fn remove(cells: &Arc<Cells>, run: &CellId) -> Result<bool> {
     ask(cells, run, &Request::Remove).await
 }
 
@@ -43,6 +66,29 @@ impl Runs {
                 turn.commit().await.map(|()| record::encode(&standing))
             }
             Request::Remove => self.remove(run).await.map(|removed| record::encode(&removed)),
+            Request::Admit(start) => self.admit_here(run, *start).await.map(|made| record::encode(&made)),
+            Request::Inherit(from, how, spec) => {
+                self.inherit(run, &from, &how, *spec).await.map(|made| record::encode(&made))
+            }
+            Request::Superseded { by, cancel } => {
+                let mut journal = self.attend(run).await?;
+                if !cancel {
+                    journal.head.redriven_as.get_or_insert(by);
+                } else if journal.check_active().is_ok() {
+                    journal.cancel().await?;
+                }
+                journal.commit().await.map(|()| record::encode(&()))
+            }
+            Request::CountSpawn(child) => {
+                let mut turn = self.cells.turn(run).await?;
+                let counted = guest::count_spawn(&mut turn, &child).await?;
+                turn.commit().await.map(|()| record::encode(&counted))
+            }
+            Request::Reserve(member, share, need) => {
+                let mut turn = self.cells.turn(run).await?;
+                let reservation = usage::reserve(&mut turn, &member, share, need).await?;
+                turn.commit().await.map(|()| record::encode(&reservation))
+            }
         }
     }
 

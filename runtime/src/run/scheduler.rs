@@ -80,6 +80,8 @@ struct Use {
 pub struct Slot {
     scheduler: Arc<Scheduler>,
     pub ticket: Ticket,
+    /// Keeps the run's shard on this node meanwhile.
+    pub pass: Option<crate::store::Pass>,
     since: Instant,
     spent: bool,
 }
@@ -172,6 +174,7 @@ impl Scheduler {
         Some(Slot {
             scheduler: self.clone(),
             ticket: Ticket { run, class, priority },
+            pass: None,
             since: Instant::now(),
             spent: false,
         })

@@ -12,6 +12,7 @@ use super::event::Spec;
 use super::journal::{AsTurn, Child, Head, Journal};
 use super::mail::{Mail, Watcher};
 use super::payload::Payload;
+use super::requests::{self, Made, Request};
 use super::scheduler::{BACKLOG, CRITICAL};
 use super::usage::Budget;
 use super::{RunInfo, Runs, cell};
@@ -277,27 +278,43 @@ impl Runs {
 
     /// Creates the run, unless it exists: then the same request gets it as it is now.
     pub async fn admit(self: &Arc<Self>, app: &str, start: Start) -> Result<RunInfo> {
-        let (runs, run) = (self.clone(), cell(app, &start.spec.id)?);
+        self.make(cell(app, &start.spec.id)?, Request::Admit(start.into())).await
+    }
+
+    /// Has a run made on the node that is to own it.
+    pub(super) async fn make(self: &Arc<Self>, run: CellId, request: Request) -> Result<RunInfo> {
+        let runs = self.clone();
         let work = async move {
-            let turn = runs.cells.turn(&run).await?;
-            if let Some(head) = Head::read(&turn).await? {
-                turn.commit().await?;
-                let same = head.state.spec.fingerprint == start.spec.fingerprint;
-                return if same { runs.with_output(&run, head).await } else { Err(key_reused()) };
+            match requests::ask(&runs.cells, &run, &request).await? {
+                Made::Now(head, queued) => Ok(RunInfo { queued, output: Some(Box::default()), ..RunInfo::of(head) }),
+                Made::Earlier(head) => runs.with_output(&run, head).await,
             }
-            runs.check_room(run.app(), &start.spec)?;
-            runs.create(turn, start, true).await?.announce().await
         };
         self.cells.tasks.serve(work).await
+    }
+
+    pub(super) async fn admit_here(self: &Arc<Self>, run: &CellId, start: Start) -> Result<Made> {
+        let turn = self.cells.turn(run).await?;
+        if let Some(head) = Head::read(&turn).await? {
+            return turn.commit().await.and(Made::earlier(head, &start.spec));
+        }
+        self.check_room(run.app(), &start.spec)?;
+        self.create(turn, start, true).await?.announce().await
+    }
+}
+
+impl Made {
+    pub(super) fn earlier(head: Head, wanted: &Spec) -> Result<Self> {
+        if head.state.spec.fingerprint == wanted.fingerprint { Ok(Self::Earlier(head)) } else { Err(key_reused()) }
     }
 }
 
 impl Journal {
-    /// Commits a new run, and describes it with its place in the queue.
-    pub async fn announce(mut self) -> Result<RunInfo> {
+    /// Commits a new run.
+    pub(super) async fn announce(mut self) -> Result<Made> {
         let queued = self.save().await?;
-        let info = RunInfo { queued, output: Some(Box::default()), ..RunInfo::of(self.head.clone()) };
-        self.commit().await.map(|()| info)
+        let made = Made::Now(self.head.clone(), queued);
+        self.commit().await.map(|()| made)
     }
 }
 

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::event::{Event, Spec};
-use super::journal::{AsTurn, Journal};
+use super::journal::{AsTurn, Head, Journal};
 use super::mail::Mail;
 use super::notice::{Charge, Notice};
 use crate::cell::{Turn, View};
@@ -46,7 +46,7 @@ pub struct Budget {
 }
 
 /// What a call can use.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Need {
     /// An estimate, which must fit.
     pub tokens_in: u64,
@@ -65,7 +65,7 @@ pub struct Need {
 pub type Shortfall = (Limit, u64);
 
 /// What a call may use, and the limit for which that is fewer tokens out than it wanted.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Grant {
     pub usage: Usage,
     pub cut_by: Option<Shortfall>,
@@ -158,6 +158,29 @@ pub async fn set_share(root: &mut Turn, run: &str, new: Share) -> Result<Share> 
         root.put_record(Table::Shares, run.as_bytes(), &new);
     }
     Ok(total)
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Reservation {
+    Made(Grant),
+    Refused(Shortfall),
+    /// Calls under way hold what it needs, and this is what they hold.
+    Crowded(Usage),
+}
+
+/// Replaces a run's share, and reserves for it what it needs of the budget of the root.
+pub async fn reserve(root: &mut Turn, run: &str, share: Share, need: Need) -> Result<Reservation> {
+    let budget = Head::read(root).await?.ok_or_else(|| super::no_such_run(root.id()))?.state.spec.budget;
+    let total = set_share(root, run, share).await?;
+    Ok(match (budget.fit(total.spent, need), budget.fit(total.spent.plus(total.reserved), need)) {
+        // A call that names its size gets it now or not at all.
+        (_, Err(shortfall @ (Limit::MaxTokensOut, _))) if !need.flexible => Reservation::Refused(shortfall),
+        (Ok(alone), now) if now != Ok(alone) => Reservation::Crowded(total.reserved),
+        (_, Err(shortfall)) => Reservation::Refused(shortfall),
+        (_, Ok(grant)) => {
+            set_share(root, run, Share { reserved: grant.usage, ..share }).await.map(|_| Reservation::Made(grant))?
+        }
+    })
 }
 
 impl<T: AsTurn> Journal<T> {

@@ -122,6 +122,12 @@ impl Workers {
         self.state.lock().remove(run);
     }
 
+    pub fn dismiss_all(&self, is_lost: impl Fn(&CellId) -> bool) {
+        let mut state = self.state.lock();
+        let lost: Vec<_> = state.by_run.keys().filter(|run| is_lost(run)).cloned().collect();
+        lost.iter().for_each(|run| drop(state.remove(run)));
+    }
+
     /// Offers the run's next slot to the worker that it has. Call it within the turn that suspends the run.
     pub fn park(&self, run: &CellId) -> oneshot::Receiver<Slot> {
         let ((offer, slot), state) = (oneshot::channel(), &mut *self.state.lock());

@@ -3,8 +3,8 @@
 use bytes::Bytes;
 
 use super::{Actor, Parts, Run, Runtime, Topic};
-use crate::app::Release;
 use crate::app::blobs::{self, Shelf};
+use crate::app::{Change, Release};
 use crate::store::keys::Index;
 use crate::{ActorSummary, AppInfo, ErrorKind, LogLine, Page, Paging, Result, RunFilter, RunInfo, Version};
 
@@ -123,15 +123,14 @@ impl App {
 
     /// Serves an earlier version again; without a number, the one that the current one replaced.
     pub async fn roll_back(&self, version: Option<u64>) -> Result<Version> {
-        let app = self.clone();
-        self.change_version(async move { app.parts().apps.roll_back(&app.name, version, app.by()).await }).await
+        self.change_version(Change::RollBack(version)).await
     }
 
-    async fn change_version(&self, change: impl Future<Output = Result<Version>> + Send + 'static) -> Result<Version> {
-        let (pools, name) = (self.parts().pools.clone(), self.name.clone());
+    async fn change_version(&self, change: Change) -> Result<Version> {
+        let app = self.clone();
         let work = async move {
-            let version = change.await?;
-            pools.resize(&name).await.map(|()| version)
+            let version = app.parts().apps.change(&app.name, change, app.by()).await?;
+            app.parts().pools.resize(&app.name).await.map(|()| version)
         };
         self.parts().cells.tasks.serve(work).await
     }
@@ -147,7 +146,6 @@ impl App {
     }
 
     pub(crate) async fn release(&self, release: Release) -> Result<Version> {
-        let app = self.clone();
-        self.change_version(async move { app.parts().apps.deploy(&app.name, release, app.by()).await }).await
+        self.change_version(Change::Deploy(release)).await
     }
 }

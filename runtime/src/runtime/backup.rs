@@ -42,11 +42,30 @@ async fn load(store: &Arc<dyn Store>, writes: Writes) -> Result<()> {
             .ok_or_else(|| ErrorKind::InvalidRequest.error("the backup has a key that is in no shard"))?;
         match batches.last_mut().filter(|batch| batch.shard == shard) {
             Some(batch) => drop(batch.writes.insert(key, value)),
-            None => batches.push(Batch { shard, writes: [(key, value)].into() }),
+            None => {
+                let epoch = store.leases().epoch(shard).ok_or_else(Error::lease_lost)?;
+                batches.push(Batch { shard, epoch, writes: [(key, value)].into() });
+            }
         }
     }
     let store = store.clone();
-    tokio::task::spawn_blocking(move || store.commit(&batches.iter().collect::<Vec<_>>())).await?
+    let refused = tokio::task::spawn_blocking(move || store.commit(&batches.iter().collect::<Vec<_>>())).await??;
+    if refused.is_empty() { Ok(()) } else { Err(in_use()) }
+}
+
+fn in_use() -> Error {
+    ErrorKind::StoreLocked.error("a node is using this database; stop all of them, or restore into a new one")
+}
+
+/// Takes all shards of a shared store.
+async fn seize(store: &Arc<dyn Store>) -> Result<()> {
+    let Some(registry) = store.clone().registry() else { return Ok(()) };
+    if !crate::cluster::others(&*registry).await?.is_empty() {
+        return Err(in_use());
+    }
+    let all = Shard::all().zip(registry.roster().await?.shards).map(|(shard, (_, epoch))| (shard, epoch));
+    store.leases().hold_for_good(registry.transfer(all.collect(), false).await?);
+    Ok(())
 }
 
 async fn close(store: Arc<dyn Store>) -> Result<()> {
@@ -98,6 +117,7 @@ impl Builder {
             }
         });
         let result = async {
+            seize(&store).await?;
             loaded.await?;
             load(&store, [(mark.clone(), Some(Bytes::new()))].into()).await?;
             while let Some(writes) = reader.page()? {

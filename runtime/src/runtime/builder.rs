@@ -37,9 +37,19 @@ pub struct Builder {
     pub(super) fixed_names: HashMap<String, IpAddr>,
     pub(crate) clock: Clock,
     pub(super) replace_master_key: bool,
+    pub(super) backing: Backing,
+    pub(super) advertise: Option<String>,
+    pub(super) lease: Duration,
     pub(super) sentry: Option<String>,
     #[cfg(feature = "otlp")]
     pub(super) otlp: bool,
+}
+
+#[derive(Clone)]
+pub(crate) enum Backing {
+    Embedded,
+    #[cfg(feature = "postgres")]
+    Postgres(String),
 }
 
 /// The actor that is calling a host function.
@@ -90,6 +100,9 @@ impl Default for Builder {
             fixed_names: HashMap::new(),
             clock: Clock::default(),
             replace_master_key: false,
+            backing: Backing::Embedded,
+            advertise: None,
+            lease: Duration::from_secs(6),
             sentry: None,
             #[cfg(feature = "otlp")]
             otlp: false,
@@ -226,6 +239,22 @@ impl Builder {
         Self { replace_master_key: true, ..self }
     }
 
+    /// Keeps all state in the PostgreSQL database at this `postgres://` URL. That needs a [`Builder::master_key`].
+    #[cfg(feature = "postgres")]
+    pub fn postgres(self, url: impl Into<String>) -> Self {
+        Self { backing: Backing::Postgres(url.into()), ..self }
+    }
+
+    /// Where other nodes reach this one's HTTP API. Without it, a runtime must have its database to itself.
+    pub fn advertise(self, url: impl Into<String>) -> Self {
+        Self { advertise: Some(url.into().trim().trim_end_matches('/').into()), ..self }
+    }
+
+    /// How long after its last heartbeat a node's shards go to the others; 6 s by default.
+    pub fn lease(self, lease: Duration) -> Self {
+        Self { lease, ..self }
+    }
+
     pub(super) fn check(&mut self) -> Result<()> {
         let refused = |message: String| Err(ErrorKind::InvalidRequest.error(message));
         for (name, value) in &self.limits {
@@ -233,6 +262,14 @@ impl Builder {
         }
         if ![self.slots, self.run_slots, self.trigger_slots].iter().all(|slots| (1..=MAX_SLOTS).contains(slots)) {
             return refused(format!("the number of slots must be from 1 to {MAX_SLOTS}"));
+        }
+        if !(1..=3600).contains(&self.lease.as_secs()) {
+            return refused("a node's lease must be from 1s to 1h".into());
+        }
+        let is_origin =
+            |url: url::Url| ["http", "https"].contains(&url.scheme()) && url[url::Position::BeforePath..] == *"/";
+        if self.advertise.as_ref().is_some_and(|url| !url.parse().is_ok_and(is_origin)) {
+            return refused("the URL to advertise must be like http://10.0.0.5:7420, with no path".into());
         }
         if self.cache_mb == 0
             || self.guest_memory_mb.saturating_mul(1 << 20) < self.policy.limits.get(crate::Limit::Memory)

@@ -32,7 +32,7 @@ use crate::govern::{Governors, Principal, Schedules};
 use crate::master_key::MasterKey;
 use crate::run::{Runs, Topics};
 use crate::text::{from_json, to_json};
-use crate::{AppInfo, Bundle, Result, Version};
+use crate::{AppInfo, Bundle, ClusterInfo, Result, Version};
 
 /// A running Torpor. Clones share it.
 ///
@@ -52,6 +52,12 @@ pub(crate) struct Parts {
     pub master_key: MasterKey,
     pub governors: Arc<Governors>,
     pub schedules: Arc<Schedules>,
+    /// `None` on the embedded store.
+    pub node: Option<Arc<crate::cluster::Node>>,
+    started_at: crate::Timestamp,
+    /// Set while the server takes other nodes' requests, but has yet to deploy its own apps.
+    #[cfg(feature = "server")]
+    pub is_starting: std::sync::atomic::AtomicBool,
     /// The cells do not keep them alive.
     _behaviours: Vec<Arc<dyn crate::cell::Behaviour>>,
     #[cfg(feature = "otlp")]
@@ -94,6 +100,14 @@ impl Runtime {
     /// The apps that are being served.
     pub fn apps(&self) -> Vec<AppInfo> {
         self.0.apps.all()
+    }
+
+    /// The nodes that share its store, and their shards.
+    pub async fn cluster(&self) -> Result<ClusterInfo> {
+        match &self.0.node {
+            Some(node) => node.info().await,
+            None => Ok(ClusterInfo::alone(self.0.started_at)),
+        }
     }
 
     /// A handle of an app, which need not have been deployed yet.

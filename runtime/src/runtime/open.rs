@@ -3,12 +3,14 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::builder::Backing;
 use super::{Builder, Parts, Runtime};
 use crate::actor::{Actors, Triggers};
 use crate::agent::{Pools, Quotas};
 use crate::app::blobs::Blobs;
 use crate::app::{Apps, Keeper};
 use crate::cell::{Behaviour, Cells, Kind};
+use crate::cluster::Node;
 use crate::govern::{Couriers, Governors, Schedules};
 use crate::master_key::{self, MasterKey};
 use crate::run::{Runs, Topics};
@@ -20,11 +22,23 @@ use crate::{ErrorKind, Result, flow, observe};
 impl Builder {
     pub(super) async fn open_store(&self, data: &Path) -> Result<Arc<dyn Store>> {
         let (data, cache_bytes) = (data.to_owned(), self.cache_mb.saturating_mul(1 << 20));
-        Ok(Arc::new(tokio::task::spawn_blocking(move || SledStore::open(&data, cache_bytes)).await??))
+        Ok(match &self.backing {
+            Backing::Embedded => {
+                Arc::new(tokio::task::spawn_blocking(move || SledStore::open(&data, cache_bytes)).await??)
+            }
+            #[cfg(feature = "postgres")]
+            Backing::Postgres(url) => Arc::new(crate::store::PostgresStore::open(url, &data, cache_bytes).await?),
+        })
     }
 
     /// Call it with the store open: that makes the folder, and keeps a second process from making another key.
     async fn master_key_for(&self, store: &Arc<dyn Store>, data: &Path) -> Result<MasterKey> {
+        if self.master_key.is_none() && store.clone().registry().is_some() {
+            return Err(ErrorKind::InvalidRequest.error(
+"a node on a shared store needs the cluster's master key; set TORPOR_MASTER_KEY to the same 64 hex digits on every \
+node. For a new cluster, `openssl rand -hex 32` makes them",
+));
+        }
         let digits = self.master_key.clone().map_or_else(|| master_key::read_or_make(&data.join("master-key")), Ok)?;
         let key = MasterKey::parse(&digits)?;
         let (store, mark, replace) = (store.clone(), key.derive("check"), self.replace_master_key);
@@ -54,7 +68,9 @@ impl Builder {
             code_cache: self.code_cache.unwrap_or_else(|| data.join("code-cache")),
         };
         let sandbox = Arc::new(Sandbox::new(&config, &policy.limits, Egress::new(self.fixed_names), clock.clone())?);
+        let node = store.clone().registry().map(|registry| Node::new(store.clone(), registry, &master_key, self.lease));
         let cells = Cells::new(store, clock)?;
+        node.iter().for_each(|node| drop(cells.peers.set(node.clone())));
         if let Some((sink, send)) = self.sentry.as_deref().map(observe::sentry::connect).transpose()? {
             policy.tracer.0.push(sink);
             cells.tasks.spawn_service(send);
@@ -74,14 +90,13 @@ impl Builder {
         let actors = Arc::new(Actors::new(cells.clone(), apps.clone(), sandbox.clone(), slots, triggers));
         let runs = Runs::new(actors.clone(), sandbox, run_slots, flow::execute);
         let governors = Arc::new(Governors::new(&runs, master_key.clone()));
-        for app in apps.names() {
-            governors.load_isolation(&app).await?;
-        }
+        governors.clone().refresh(None).await?;
         let topics = Arc::new(Topics { cells: cells.clone(), apps: apps.clone(), runs: runs.clone() });
         let pools = Arc::new(Pools { cells: cells.clone(), apps: apps.clone() });
         let quotas = Arc::new(Quotas { cells: cells.clone(), apps: apps.clone() });
         let schedules = Arc::new(Schedules(runs.clone()));
-        let behaviours: [(Kind, Arc<dyn Behaviour>); 9] = [
+        let behaviours: [(Kind, Arc<dyn Behaviour>); 10] = [
+            (Kind::App, apps.clone()),
             (Kind::Actor, actors.clone()),
             (Kind::Run, runs.clone()),
             (Kind::Topic, topics.clone()),
@@ -96,9 +111,11 @@ impl Builder {
         runs.start();
         let evictor = actors.clone();
         cells.tasks.spawn_service(async move { evictor.residents.evict_when_idle(idle_timeout).await });
-        let reclaimer = actors.clone();
-        cells.tasks.spawn_service(async move { reclaimer.reclaim_intents().await });
-        Ok(Runtime(Arc::new(Parts {
+        let runtime = Runtime(Arc::new(Parts {
+            started_at: cells.clock.now(),
+            #[cfg(feature = "server")]
+            is_starting: false.into(),
+            node,
             cells,
             apps,
             actors,
@@ -112,6 +129,10 @@ impl Builder {
             _behaviours: behaviours.map(|(_, behaviour)| behaviour).into(),
             #[cfg(feature = "otlp")]
             otlp,
-        })))
+        }));
+        if let Some(node) = &runtime.0.node {
+            node.join(&runtime.0.cells, self.advertise).await?;
+        }
+        Ok(runtime)
     }
 }

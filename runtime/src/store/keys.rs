@@ -216,6 +216,14 @@ pub fn cell(shard: Shard, cell: &[u8]) -> Vec<u8> {
     [&shard.0.to_be_bytes()[..], &[ROWS], cell].concat()
 }
 
+/// What [`cell`] gives for the cell that a key is a row of.
+#[cfg(feature = "postgres")]
+pub fn cell_of(key: &[u8]) -> Option<&[u8]> {
+    let [_, _, ROWS, cell @ ..] = key else { return None };
+    let (last, _) = cell.iter().enumerate().filter(|(_, byte)| **byte == 0).nth(2)?;
+    Some(&key[..3 + last + 1])
+}
+
 /// What all generations of a table start with.
 pub fn table(shard: Shard, cell: &[u8], table: u8) -> Vec<u8> {
     [&shard.0.to_be_bytes()[..], &[ROWS], cell, &[table]].concat()

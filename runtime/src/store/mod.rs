@@ -2,8 +2,12 @@
 
 pub mod archive;
 pub mod keys;
+mod leases;
 pub mod overlay;
+#[cfg(feature = "postgres")]
+mod postgres;
 pub mod record;
+mod registry;
 mod scan;
 mod sled;
 #[cfg(test)]
@@ -15,6 +19,10 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 
+pub use self::leases::{Activity, Epoch, Leases, Pass, Stance, Tenure};
+#[cfg(feature = "postgres")]
+pub use self::postgres::PostgresStore;
+pub use self::registry::{Member, Registry, Roster};
 pub use self::scan::Scan;
 pub use self::sled::SledStore;
 use crate::Result;
@@ -26,7 +34,7 @@ pub type Row = (Bytes, Bytes);
 pub type Writes = BTreeMap<Bytes, Option<Bytes>>;
 
 /// One of the fixed parts into which all keys are divided. Its number leads each of its keys.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Shard(u16);
 
 impl Shard {
@@ -55,7 +63,13 @@ impl Shard {
 #[derive(Debug)]
 pub struct Batch {
     pub shard: Shard,
+    pub epoch: Epoch,
     pub writes: Writes,
+}
+
+/// Takes a prefix of that length off each key.
+pub fn strip(rows: Vec<Row>, prefix_len: usize) -> impl Iterator<Item = Row> {
+    rows.into_iter().map(move |(key, value)| (key.slice(prefix_len..), value))
 }
 
 /// A durable ordered map. Reads show only what is durable.
@@ -65,10 +79,34 @@ pub trait Store: Send + Sync + 'static {
     /// The rows of `scan`. There are fewer than its bounds allow only where the range ends.
     fn scan(&self, scan: Scan) -> BoxFuture<'_, Result<Vec<Row>>>;
 
+    /// The rows of an index in these shards, as one list, each key without its shard's prefix. It has no bound on bytes.
+    fn scan_index<'a>(
+        &'a self,
+        shards: &'a [Shard],
+        index: keys::Index,
+        mut scan: Scan,
+    ) -> BoxFuture<'a, Result<Vec<Row>>> {
+        Box::pin(async move {
+            let mut rows = Vec::new();
+            for shard in shards {
+                let prefix = keys::index(*shard, index, b"");
+                rows.extend(strip(self.scan(scan.clone().under(&prefix)).await?, prefix.len()));
+                if rows.len() > scan.limit {
+                    rows.sort_unstable_by(|a: &Row, b| if scan.reverse { b.0.cmp(&a.0) } else { a.0.cmp(&b.0) });
+                    let (first_cut, _) = rows.split_off(scan.limit).swap_remove(0);
+                    scan = scan.stop_at(&first_cut);
+                }
+            }
+            rows.sort_unstable();
+            Ok(scan.walk(rows.into_iter()).collect())
+        })
+    }
+
     /// Applies the batches in order, and blocks until they would survive a power cut.
     ///
-    /// After an error each batch is whole or absent. One thread calls this, one group at a time.
-    fn commit(&self, group: &[&Batch]) -> Result<()>;
+    /// It returns the shards whose batches it refused, since their epochs are over. All batches of one shard have the
+    /// same epoch. After an error each batch is whole or absent. One thread calls this, one group at a time.
+    fn commit(&self, group: &[&Batch]) -> Result<Vec<Shard>>;
 
     /// Sets a mark of the installation unless it is set, or with `replace` even so. Returns its value.
     fn mark(
@@ -81,8 +119,8 @@ pub trait Store: Send + Sync + 'static {
             if let Some(present) = self.get(key).await?.filter(|_| !replace) {
                 return Ok(present);
             }
-            let batch = Batch { shard: Shard(0), writes: [(key.into(), Some(value.clone()))].into() };
-            tokio::task::spawn_blocking(move || self.commit(&[&batch])).await?.map(|()| value)
+            let batch = Batch { shard: Shard(0), epoch: 1, writes: [(key.into(), Some(value.clone()))].into() };
+            tokio::task::spawn_blocking(move || self.commit(&[&batch])).await?.map(|_| value)
         })
     }
 
@@ -90,7 +128,12 @@ pub trait Store: Send + Sync + 'static {
     fn copy(self: std::sync::Arc<Self>) -> BoxStream<'static, Result<Writes>>;
 
     /// The shards that this process writes to, and whose due work it does.
-    fn owned_shards(&self) -> Vec<Shard>;
+    fn leases(&self) -> &Leases;
+
+    /// `None` for a store that one process has to itself.
+    fn registry(self: std::sync::Arc<Self>) -> Option<std::sync::Arc<dyn Registry>> {
+        None
+    }
 
     /// Gives up the underlying storage, so that it can be opened again. Later operations fail.
     fn close(&self) -> Result<()>;

@@ -14,7 +14,7 @@ fn open(dir: &Path) -> Result<SledStore> {
 
 fn put(store: &dyn Store, key: &str, value: Vec<u8>) {
     let writes = Writes::from([(Bytes::from(key.to_owned()), Some(value.into()))]);
-    store.commit(&[&Batch { shard: Shard(0), writes }]).unwrap();
+    store.commit(&[&Batch { shard: Shard(0), epoch: 1, writes }]).unwrap();
 }
 
 fn get(store: &dyn Store, key: &[u8]) -> Option<Bytes> {
@@ -51,7 +51,7 @@ fn store_agrees_with_a_map_across_checkpoints_and_reopening() {
                 None => model.remove(&key),
             };
         }
-        store.commit(&[&Batch { shard: Shard(0), writes }]).unwrap();
+        store.commit(&[&Batch { shard: Shard(0), epoch: 1, writes }]).unwrap();
         if round % 400 == 399 {
             store.close().unwrap();
             store = open(dir.path()).unwrap();
@@ -144,7 +144,7 @@ fn disk_use_levels_off_when_a_large_value_is_overwritten() {
         put(&store, "large", vec![round as u8; 1 << 20]);
         most = most.max(folder_bytes(dir.path()));
     }
-    store.commit(&[&Batch { shard: Shard(0), writes: Writes::from([("large".into(), None)]) }]).unwrap();
+    store.commit(&[&Batch { shard: Shard(0), epoch: 1, writes: Writes::from([("large".into(), None)]) }]).unwrap();
     store.close().unwrap();
     assert_eq!(get(&open(dir.path()).unwrap(), b"large"), None);
     // Both log files can reach the size at which commits stall, and sled collects old values late.

@@ -159,11 +159,16 @@ impl Hub {
         self.0.lock().by_actor.get(actor).map_or(0, BTreeMap::len)
     }
 
+    pub fn drop_moved(&self, has_moved: impl Fn(&CellId) -> bool) {
+        let moved: Vec<_> = self.0.lock().by_actor.keys().filter(|actor| has_moved(actor)).cloned().collect();
+        moved.iter().for_each(|actor| self.drop_all(actor, 1012, "the actor has moved to another node; connect again"));
+    }
+
     /// Closes an actor's sockets, with no turn for any of them.
-    pub fn drop_all(&self, actor: &CellId, reason: &str) {
+    pub fn drop_all(&self, actor: &CellId, code: u16, reason: &str) {
         let open = &mut *self.0.lock();
         for socket in open.by_actor.remove(actor).unwrap_or_default().into_values() {
-            socket.queue(Frame::close(1001, reason), None);
+            socket.queue(Frame::close(code, reason), None);
             open.count -= 1;
         }
     }

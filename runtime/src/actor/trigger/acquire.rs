@@ -92,7 +92,7 @@ impl Scope for LiveScope {
 
     /// It began only once its claim, and so its intent, was durable.
     fn before_output(&mut self) -> Result<Durable> {
-        Ok(Durable::Known(Ok(())))
+        Ok(Durable::Known(self.work.cells.check_held(&self.work.actor)))
     }
 
     fn call_host(&self, name: &str, argument: &str) -> Result<BoxFuture<'static, Result<String>>> {

@@ -31,7 +31,7 @@ pub struct Triggers {
     busy: TaskTracker,
     /// This process, as claims name it.
     worker: String,
-    /// Counts claims. It is 0 until those of the store's last owner have been taken up.
+    /// Counts claims.
     claims: AtomicU64,
     streams: Streams,
 }
@@ -43,9 +43,14 @@ impl Triggers {
         Self { natives, slots, busy: TaskTracker::new(), worker: text::random_id(), claims: 0.into(), streams }
     }
 
+    /// A claim from an earlier tenure of this same process may have lost its result too.
+    fn claimant(&self, turn: &crate::cell::Turn) -> String {
+        format!("{}@{}", self.worker, turn.epoch())
+    }
+
     /// `None` while any intent is being acquired. Two equal marks mean that none was in between.
     pub fn idle_mark(&self) -> Option<u64> {
         let claims = self.claims.load(Ordering::SeqCst);
-        (claims > 0 && self.busy.is_empty()).then_some(claims)
+        self.busy.is_empty().then_some(claims)
     }
 }

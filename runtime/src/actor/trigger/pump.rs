@@ -12,8 +12,8 @@ use super::stream;
 use crate::actor::Actors;
 use crate::actor::chains::Chain;
 use crate::cell::{CellId, Durable, FAULT_PAUSE, Turn, Work};
-use crate::store::Scan;
 use crate::store::keys::{self, Index, Table};
+use crate::store::{Pass, Scan, Shard};
 use crate::{Error, ErrorKind, Result};
 
 /// How many intents are looked at before the pump waits for the disk.
@@ -50,8 +50,9 @@ impl Actors {
                 return turn.commit().await;
             };
             if outcome_of(&intent).is_none() {
+                let pass = self.cells.begin_work(actor).ok_or_else(Error::moved)?;
                 if let Some(slot) = spare.take().or_else(|| self.triggers.slots.take(actor)) {
-                    durable = self.begin_attempt(turn, intent, slot).await?;
+                    durable = self.begin_attempt(turn, intent, (slot, pass)).await?;
                     continue;
                 }
                 // Those that need only their commit do not wait behind it.
@@ -67,13 +68,13 @@ impl Actors {
         durable.wait().await
     }
 
-    async fn begin_attempt(self: &Arc<Self>, mut turn: Turn, intent: Intent, slot: Chain) -> Result<Durable> {
+    async fn begin_attempt(self: &Arc<Self>, mut turn: Turn, intent: Intent, slot: (Chain, Pass)) -> Result<Durable> {
         let (claimed, life, actor) = (self.claim(&mut turn, intent).await?, turn.life().clone(), turn.id().clone());
         let (durable, actors, claim_stored) = (turn.submit().await?, self.clone(), life.barrier());
         self.with_slot(Box::pin(async move {
             let _slot = slot;
             let Some(intent) = claimed else { return Ok(()) };
-            claim_stored.wait().await?;
+            claim_stored.wait().await.and(actors.cells.check_held(&actor))?;
             actors.attempt(&actor, intent).await
         }));
         Ok(durable)
@@ -109,7 +110,7 @@ impl Actors {
             Err(error) => error,
             Ok(trigger) => {
                 self.triggers.claims.fetch_add(1, Ordering::SeqCst);
-                intent.claim(&self.triggers.worker, turn.now(), trigger.code.limits());
+                intent.claim(&self.triggers.claimant(turn), turn.now(), trigger.code.limits());
                 return intent.save(turn).await.map(|()| Some(intent));
             }
         };
@@ -136,22 +137,14 @@ impl Actors {
         intent.save(turn).await
     }
 
-    /// Ends the claims of the store's last owner, without waiting for them to expire.
-    pub async fn reclaim_intents(&self) {
-        while let Err(error) = self.reclaim().await {
-            tracing::error!("cannot read the claimed intents: {error}");
-            tokio::time::sleep(FAULT_PAUSE).await;
-        }
-        self.triggers.claims.fetch_add(1, Ordering::SeqCst);
-    }
-
-    async fn reclaim(&self) -> Result<()> {
+    /// Ends the claims of the shards' last owner, without waiting for them to expire.
+    pub(in crate::actor) async fn reclaim_intents(&self, shards: &[Shard]) -> Result<()> {
         let mut submitted = Vec::new();
         // There are no more of them than that owner had slots.
-        for (key, _) in self.cells.index(Index::Claims, Scan::all()).await? {
+        for (key, _) in self.cells.index_in(shards, Index::Claims, Scan::all()).await? {
             let mut turn = self.cells.turn(&CellId::decode(&key)?).await?;
             if let Some(mut intent) = Intent::read(&turn, keys::number_of(&key)?).await?
-                && intent.claimed_by.as_ref().is_some_and(|worker| *worker != self.triggers.worker)
+                && intent.claimed_by.as_ref().is_some_and(|worker| *worker != self.triggers.claimant(&turn))
             {
                 intent.due_at = Some(turn.now());
                 intent.save(&mut turn).await?;

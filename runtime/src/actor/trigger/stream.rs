@@ -171,13 +171,13 @@ impl Serving {
 }
 
 impl Actors {
-    pub(in crate::actor) fn stop_streams(&self, actor: &CellId) {
+    pub(in crate::actor) fn stop_streams(&self, is_of: impl Fn(&CellId) -> bool) {
         self.triggers
             .streams
             .by_id
             .lock()
             .iter()
-            .filter(|((owner, _), _)| owner == actor)
+            .filter(|((owner, _), _)| is_of(owner))
             .for_each(|(_, live)| live.cancel());
     }
 
@@ -210,7 +210,7 @@ impl Actors {
             let (mut turn, limits) = (actors.cells.turn(&actor).await?, stream.code.limits());
             let mut intent = Intent::new(&turn, &stream.code.name, input, class.limits()).await?;
             (intent.stream, intent.event) = (true, ledger::last_seq(&turn, "").await?);
-            intent.claim(&actors.triggers.worker, turn.now(), limits);
+            intent.claim(&actors.triggers.claimant(&turn), turn.now(), limits);
             intent.save(&mut turn).await?;
             admin::register(&mut turn).await?;
             turn.commit().await?;

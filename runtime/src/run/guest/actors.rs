@@ -40,7 +40,7 @@ impl RunScope {
         let (effect, mut journal) = self.begin("send", &name(to, method), arguments).await?;
         let deployment = self.runs.apps.current(self.run.app())?;
         let letter = Letter::from_guest(&deployment, &self.actor(), to, method, arguments, options);
-let answer = match self.check_isolation().and(letter) {
+        let answer = match self.check_isolation().and(letter) {
             Ok(letter) => Ok(letter
                 .caused_by(self.provenance())
                 .post(&mut journal.turn, self.class.limits())

@@ -3,33 +3,13 @@
 use std::time::Duration;
 
 use super::{Exit, Flow, RunScope};
-use crate::cell::{Turn, View};
+use crate::ErrorKind;
+use crate::cell::View;
+use crate::run::cell;
 use crate::run::event::{Effect, Marks, Outcome, Status};
 use crate::run::journal::{Head, Journal};
-use crate::run::usage::{self, Grant, Need, Share, Shortfall, Usage};
-use crate::run::{cell, no_such_run};
-use crate::{ErrorKind, Limit, Result};
-
-enum Reservation {
-    Made(Grant),
-    Refused(Shortfall),
-    /// Calls under way hold what it needs, and this is what they hold.
-    Crowded(Usage),
-}
-
-async fn reserve_in(root: &mut Turn, run: &str, share: Share, need: Need) -> Result<Reservation> {
-    let budget = Head::read(root).await?.ok_or_else(|| no_such_run(root.id()))?.state.spec.budget;
-    let total = usage::set_share(root, run, share).await?;
-    Ok(match (budget.fit(total.spent, need), budget.fit(total.spent.plus(total.reserved), need)) {
-        // A call that names its size gets it now or not at all.
-        (_, Err(shortfall @ (Limit::MaxTokensOut, _))) if !need.flexible => Reservation::Refused(shortfall),
-        (Ok(alone), now) if now != Ok(alone) => Reservation::Crowded(total.reserved),
-        (_, Err(shortfall)) => Reservation::Refused(shortfall),
-        (_, Ok(grant)) => usage::set_share(root, run, Share { reserved: grant.usage, ..share })
-            .await
-            .map(|_| Reservation::Made(grant))?,
-    })
-}
+use crate::run::requests::{self, Request};
+use crate::run::usage::{self, Grant, Need, Reservation, Shortfall};
 
 impl RunScope {
     /// Durably reserves what a call needs, from the run's budget and its root's. All earlier entries are then durable too.
@@ -43,14 +23,12 @@ impl RunScope {
             journal.mark_drawing();
             let share = journal.share();
             let reservation = if root == self.run {
-                let reservation = reserve_in(&mut journal.turn, &self.spec.id, share, need).await?;
+                let reservation = usage::reserve(&mut journal.turn, &self.spec.id, share, need).await?;
                 journal.commit().await.map(|()| reservation)?
             } else {
                 // Never two runs' turns at once.
                 journal.commit().await?;
-                let mut turn = cells.turn(&root).await?;
-                let reservation = reserve_in(&mut turn, &self.spec.id, share, need).await?;
-                turn.commit().await.map(|()| reservation)?
+                requests::ask(&cells, &root, &Request::Reserve(self.spec.id.clone(), share, need)).await?
             };
             match reservation {
                 Reservation::Made(grant) => return Ok(Grant { cut_by: grant.cut_by.or(cut_by), ..grant }),

@@ -9,10 +9,26 @@ use crate::run::cell;
 use crate::run::event::Marks;
 use crate::run::journal::Head;
 use crate::run::mail::Watcher;
+use crate::run::requests::{self, Request};
 use crate::run::start::{Start, StartOptions};
 use crate::sandbox::bindings::Address;
 use crate::store::keys::Table;
 use crate::{ErrorKind, Limit, Result, text};
+
+/// Takes one from the budget of the root, whose turn that is, or else gives that budget. The same child is counted once.
+pub async fn count_spawn(root: &mut Turn, child: &str) -> Result<Result<(), u64>> {
+    if root.get(Table::Spawned, child.as_bytes()).await?.is_some() {
+        return Ok(Ok(()));
+    }
+    let max = Head::read(root).await?.map_or(0, |head| head.state.spec.max_spawns);
+    let spawned: u64 = root.record(Table::Spawned, b"").await?.unwrap_or(0);
+    if spawned >= max {
+        return Ok(Err(max));
+    }
+    root.put_record(Table::Spawned, b"", &(spawned + 1));
+    root.put(Table::Spawned, child.as_bytes(), Bytes::new());
+    Ok(Ok(()))
+}
 
 impl RunScope {
     /// The child's id comes from the effect's, so no replay or crash can make a second child.
@@ -37,19 +53,21 @@ impl RunScope {
         };
         start.spec.depth += nesting;
         let counted = if self.spec.root == self.spec.id {
-            self.count_spawn(&mut journal.turn, &start.spec.id).await?
+            count_spawn(&mut journal.turn, &start.spec.id).await?
         } else {
             // Never two runs' turns at once.
             drop(journal.submit().await?);
             self.barrier().await?;
-            let mut root = self.runs.cells.turn(&cell(self.run.app(), &self.spec.root)?).await?;
-            let counted = self.count_spawn(&mut root, &start.spec.id).await?;
-            root.commit().await?;
+            let root = cell(self.run.app(), &self.spec.root)?;
+            let counted = requests::ask(&self.runs.cells, &root, &Request::CountSpawn(start.spec.id.clone())).await?;
             journal = self.journal().await?;
             journal = self.heed(journal, &effect).await?;
             counted
         };
-        if let Err(error) = counted {
+        if let Err(max) = counted {
+            let (limits, what) =
+                (self.class.limits().with(Limit::MaxSpawns, max), format!("the tree of run {}", self.spec.root));
+            let error = limits.passed(ErrorKind::SpawnDenied, Limit::MaxSpawns, what);
             return self.record(journal, effect, Err(error)).await;
         }
         let (child, mail) = start.into_mail(self.run.app())?;
@@ -62,7 +80,7 @@ impl RunScope {
     /// On the parent's version, whose types the parent was compiled against.
     fn child(&self, effect_id: &str, to: &Address, handler: &str, input: &str, options: &str) -> Result<Start> {
         self.check_isolation()?;
-let (actor, class) = self.deployment.actor(&to.class_name, &to.name)?;
+        let (actor, class) = self.deployment.actor(&to.class_name, &to.name)?;
         let mut options: StartOptions = text::options(options)?;
         options.priority.get_or_insert(self.spec.priority);
         let mut start = Start::new(&actor, class, handler, input, &options, self.provenance())?;
@@ -71,23 +89,6 @@ let (actor, class) = self.deployment.actor(&to.class_name, &to.name)?;
         start.spec.descend_from(&self.spec);
         start.watchers = vec![Watcher { run: self.spec.id.clone(), known_as: start.spec.id.clone() }];
         Ok(start)
-    }
-
-    /// Takes one from the budget of the root, whose turn that is. The same child is counted once.
-    async fn count_spawn(&self, root: &mut Turn, child: &str) -> Result<Result<()>> {
-        if root.get(Table::Spawned, child.as_bytes()).await?.is_some() {
-            return Ok(Ok(()));
-        }
-        let max = Head::read(root).await?.map_or(0, |head| head.state.spec.max_spawns);
-        let spawned: u64 = root.record(Table::Spawned, b"").await?.unwrap_or(0);
-        if spawned >= max {
-            let (limits, what) =
-                (self.class.limits().with(Limit::MaxSpawns, max), format!("the tree of run {}", self.spec.root));
-            return Ok(Err(limits.passed(ErrorKind::SpawnDenied, Limit::MaxSpawns, what)));
-        }
-        root.put_record(Table::Spawned, b"", &(spawned + 1));
-        root.put(Table::Spawned, child.as_bytes(), Bytes::new());
-        Ok(Ok(()))
     }
 
     /// An effect that is one message to another cell.

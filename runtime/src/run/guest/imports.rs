@@ -135,7 +135,7 @@ async fn post(
     }
     let scope = ActorTurn::of(guest)?;
     scope.actors.isolation().check(scope.turn.id())?;
-let (actor, deployment) = (scope.turn.id().clone(), scope.actors.apps.current(scope.turn.id().app())?);
+    let (actor, deployment) = (scope.turn.id().clone(), scope.actors.apps.current(scope.turn.id().app())?);
     let (to, body) = mail(&Sender {
         actor,
         deployment: &deployment,

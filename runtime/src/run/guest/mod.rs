@@ -17,6 +17,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use serde_json::{Value, json};
 
+pub(super) use self::children::count_spawn;
 pub use self::conditions::{Finding, Wait};
 pub(crate) use self::imports::{effect, scope};
 use self::replay::History;
@@ -203,7 +204,7 @@ impl RunScope {
         let what = "the run's log, which continuing as a new run would start afresh,";
         self.class.limits().check(Limit::LogEntries, journal.state().last_seq as usize, what)?;
         journal.check_time().await?;
-        if !self.in_flight && (journal.state().paused || self.runs.cells.tasks.is_draining()) {
+        if !self.in_flight && (journal.state().paused || self.runs.cells.is_winding_down(&self.run)) {
             journal.append(Event::Released {}).await?;
             drop(journal.submit().await?);
             return Err(Exit::Halt(Halt::Done));

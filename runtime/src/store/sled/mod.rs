@@ -20,7 +20,7 @@ use parking_lot::{Mutex, RwLock};
 use self::database::{Database, sync_path};
 use self::log::Log;
 use super::overlay::Layer;
-use super::{Batch, Row, Scan, Shard, Store, Writes, record};
+use super::{Batch, Leases, Row, Scan, Shard, Store, Writes, record};
 use crate::{Error, ErrorKind, Result};
 
 /// Short of a file's end, so that the usual commit does not have to extend the file.
@@ -34,6 +34,7 @@ pub struct SledStore {
     /// An error once closed, or after a failed write: what the files hold is then unknown.
     writer: Mutex<Result<Writer>>,
     folder_lock: File,
+    leases: Leases,
 }
 
 struct Layers {
@@ -81,7 +82,10 @@ impl SledStore {
         let (writes, log) = found.replay(database.last_checkpoint()?)?;
         database.checkpoint(&writes, log.last_seq())?;
         sync_path(&dir).map_err(io_error)?;
+        let leases = Leases::default();
+        leases.hold_for_good(Shard::all().map(|shard| (shard, 1)));
         Ok(Self {
+            leases,
             layers: Arc::new(RwLock::new(Some(Layers {
                 active: Writes::new(),
                 frozen: Arc::default(),
@@ -170,7 +174,7 @@ impl Store for SledStore {
         self.read_range(scan).boxed()
     }
 
-    fn commit(&self, group: &[&Batch]) -> Result<()> {
+    fn commit(&self, group: &[&Batch]) -> Result<Vec<Shard>> {
         let mut writer = self.writer.lock();
         let result = self.write(writer.as_mut().map_err(|error| error.clone())?, group);
         if let Err(error) = &result {
@@ -181,15 +185,15 @@ impl Store for SledStore {
                 let _ = join(checkpoint);
             }
         }
-        result
+        result.map(|()| Vec::new())
     }
 
     fn copy(self: Arc<Self>) -> futures_util::stream::BoxStream<'static, Result<Writes>> {
         copy::copy(self)
     }
 
-    fn owned_shards(&self) -> Vec<Shard> {
-        Shard::all().collect()
+    fn leases(&self) -> &Leases {
+        &self.leases
     }
 
     fn close(&self) -> Result<()> {
@@ -207,7 +211,8 @@ fn join(checkpoint: JoinHandle<Result<()>>) -> Result<()> {
     checkpoint.join().unwrap_or_else(|_| Err(record::damaged("sled panicked during a checkpoint")))
 }
 
-fn lock(data: &Path) -> Result<File> {
+/// Makes the data folder if need be, and keeps other processes out of it while the file is open.
+pub fn lock(data: &Path) -> Result<File> {
     use std::os::unix::fs::DirBuilderExt;
     std::fs::DirBuilder::new().recursive(true).mode(0o700).create(data).map_err(io_error)?;
     let file = File::create(data.join("lock")).map_err(io_error)?;

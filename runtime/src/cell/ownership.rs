@@ -1,0 +1,57 @@
+//! Which cells are this node's, and what follows when that changes.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::{CellId, Cells, FAULT_PAUSE};
+use crate::store::{Activity, Leases, Pass, Shard};
+use crate::{Error, Result, Timestamp};
+
+impl Cells {
+    pub fn leases(&self) -> &Leases {
+        self.store.leases()
+    }
+
+    pub fn holds(&self, cell: &CellId) -> bool {
+        self.leases().epoch(cell.shard()).is_some()
+    }
+
+    /// For work that holds no turn, just before it reaches outside.
+    pub fn check_held(&self, cell: &CellId) -> Result<()> {
+        if self.holds(cell) { Ok(()) } else { Err(Error::lease_lost()) }
+    }
+
+    /// Whether the cell's work should stop at the next point where it can go on elsewhere.
+    pub fn is_winding_down(&self, cell: &CellId) -> bool {
+        self.tasks.is_draining() || !self.leases().is_open(cell.shard())
+    }
+
+    /// Leave for work outside a turn. The cell's shard is not handed over while that lasts.
+    pub fn begin_work(&self, cell: &CellId) -> Option<Pass> {
+        self.leases().enter(cell.shard(), Activity::Work)
+    }
+
+    pub(super) async fn follow_leases(self: Arc<Self>) {
+        loop {
+            let news = self.leases().news().await;
+            if !news.lost.is_empty() {
+                self.all_behaviours().for_each(|behaviour| behaviour.give_up(&news.lost));
+            }
+            news.gained.iter().for_each(|shard| self.pump.wake_at(*shard, Timestamp::default()));
+            while let Err(error) = self.take_over(&news.gained).await {
+                tracing::error!("cannot take up the unfinished work of {} shards yet: {error}", news.gained.len());
+                tokio::time::sleep(FAULT_PAUSE).await;
+            }
+        }
+    }
+
+    async fn take_over(&self, shards: &BTreeSet<Shard>) -> Result<()> {
+        for behaviour in self.all_behaviours() {
+            let held: Vec<_> = shards.iter().copied().filter(|shard| self.leases().epoch(*shard).is_some()).collect();
+            if !held.is_empty() {
+                behaviour.take_over(held).await?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,120 @@
+//! A few lasting connections, each made again when it has broken. Statements on one are pipelined.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+use tokio_postgres::error::SqlState;
+use tokio_postgres::types::ToSql;
+use tokio_postgres::{Client, Row, Statement};
+use tokio_util::sync::CancellationToken;
+
+use super::target::Target;
+use crate::error::with_causes;
+use crate::{Error, ErrorKind, Result};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+/// After a failure to connect, others get that failure for this long.
+const CONNECT_PAUSE: Duration = Duration::from_millis(100);
+
+/// Every statement goes by the primary key, whatever the statistics of a young table say.
+/// A commit is never acknowledged before it is on disk, even where the server's default would.
+const SETTINGS: &str = "
+    SET plan_cache_mode = force_generic_plan; SET jit = off; SET statement_timeout = '60s';
+    SET enable_seqscan = off; SET enable_bitmapscan = off; SET enable_sort = off;
+    SET enable_hashjoin = off; SET enable_mergejoin = off; SET max_parallel_workers_per_gather = 0;
+    SET default_transaction_isolation = 'read committed';
+    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off';";
+
+pub type Parameters<'a> = &'a [&'a (dyn ToSql + Sync)];
+
+pub struct Pool {
+    target: Target,
+    /// Where the connections are driven, so that busy guests hold up no heartbeat.
+    pub runtime: Handle,
+    /// Cancelling it breaks all connections that are open.
+    cut: Mutex<CancellationToken>,
+    pub closed: CancellationToken,
+}
+
+pub struct Connection {
+    pub client: Client,
+    statements: Mutex<HashMap<&'static str, Statement>>,
+}
+
+/// The place of one connection.
+#[derive(Default)]
+pub struct Line(tokio::sync::Mutex<Option<(Result<Arc<Connection>>, Instant)>>);
+
+pub fn failed(error: tokio_postgres::Error) -> Error {
+    let cause = error.as_db_error().map_or_else(|| with_causes(&error), |error| error.message().into());
+    match error.code() {
+        Some(&SqlState::DISK_FULL) => {
+            ErrorKind::StoreFull.error(format!("the database's disk is full ({cause}); free some space"))
+        }
+        _ => away(cause),
+    }
+}
+
+fn away(cause: impl std::fmt::Display) -> Error {
+    ErrorKind::Unavailable.error(format!("the database cannot be used ({cause}); check it and its URL, and try again"))
+}
+
+impl Pool {
+    pub fn new(target: Target, runtime: Handle) -> Self {
+        let closed = CancellationToken::new();
+        Self { target, runtime, cut: Mutex::new(closed.child_token()), closed }
+    }
+
+    pub fn schema(&self) -> &str {
+        &self.target.schema
+    }
+
+    /// Fails all statements that are under way.
+    pub fn cut(&self) {
+        std::mem::replace(&mut *self.cut.lock(), self.closed.child_token()).cancel();
+    }
+
+    /// A connection of the caller's own.
+    pub async fn connect(&self) -> Result<Connection> {
+        let (config, tls, cut) = (self.target.config.clone(), self.target.tls.clone(), self.cut.lock().clone());
+        let (settings, ended) = (format!("SET search_path = \"{}\"; {SETTINGS}", self.schema()), cut.clone());
+        let connect = async move {
+            let (client, connection) = config.connect(tls).await?;
+            tokio::spawn(ended.run_until_cancelled_owned(connection));
+            client.batch_execute(&settings).await.map(|()| client)
+        };
+        let connect = async move { cut.run_until_cancelled(tokio::time::timeout(CONNECT_TIMEOUT, connect)).await };
+        match self.runtime.spawn(connect).await? {
+            Some(Ok(client)) => Ok(Connection { client: client.map_err(failed)?, statements: Mutex::default() }),
+            _ if self.closed.is_cancelled() => Err(Error::stopping()),
+            _ => Err(away("it does not answer")),
+        }
+    }
+
+    pub async fn on(&self, Line(line): &Line) -> Result<Arc<Connection>> {
+        let mut line = line.lock().await;
+        match &*line {
+            Some((Ok(connection), _)) if !connection.client.is_closed() => Ok(connection.clone()),
+            Some((Err(error), at)) if at.elapsed() < CONNECT_PAUSE => Err(error.clone()),
+            _ => line.insert((self.connect().await.map(Arc::new), Instant::now())).0.clone(),
+        }
+    }
+}
+
+impl Connection {
+    /// One round trip, once the statement has been prepared. Outside a transaction it commits itself.
+    pub async fn query(&self, sql: &'static str, parameters: Parameters<'_>) -> Result<Vec<Row>> {
+        let known = self.statements.lock().get(sql).cloned();
+        let statement = match known {
+            Some(statement) => statement,
+            None => {
+                let statement = self.client.prepare(sql).await.map_err(failed)?;
+                self.statements.lock().entry(sql).or_insert(statement).clone()
+            }
+        };
+        self.client.query(&statement, parameters).await.map_err(failed)
+    }
+}
