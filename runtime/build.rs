@@ -6,6 +6,10 @@ use std::{env, fs, io};
 fn files(dir: &Path, found: &mut Vec<PathBuf>) -> io::Result<()> {
     for entry in fs::read_dir(dir)? {
         let path = entry?.path();
+        let name = path.file_name().unwrap_or_default().to_string_lossy();
+        if name.starts_with('.') || matches!(&*name, "__pycache__" | "node_modules") {
+            continue;
+        }
         if path.is_dir() { files(&path, found)? } else { found.push(path) }
     }
     Ok(())
@@ -23,5 +27,6 @@ fn embed(name: &str) -> io::Result<()> {
 }
 
 fn main() -> io::Result<()> {
+    embed("sdks")?;
     embed("dashboard")
 }

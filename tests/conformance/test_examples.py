@@ -15,7 +15,7 @@ class Examples(Case):
     def setUpClass(cls) -> None:
         """With a server of their own, the examples are built only if they are tested."""
         names = [example(name, cls.language) for name in ("counter", "assistant")]
-        apps = [build(ROOT / "examples" / name, cls.language) for name in names]
+        apps = [build(ROOT / "examples" / name) for name in names]
         folder, cls.mock = Path(cls.enterClassContext(tempfile.TemporaryDirectory())), Mock()
         cls.addClassCleanup(cls.mock.close)
         cls.server = Server(folder, [f"--var=model_url={cls.mock.url}/model"])

@@ -4,7 +4,7 @@ import assert from "node:assert/strict";
 import * as fs from "node:fs";
 import { dirname, join } from "node:path";
 import { describe, test } from "node:test";
-import { build, built, execute, folder, SDK } from "./support.mjs";
+import { build, built, execute, folder } from "./support.mjs";
 
 const IMPORTS = 'import { actor, alarm, runner, step, tool, type Context, type Run } from "torpor-sdk";';
 
@@ -54,21 +54,15 @@ test("a build is skipped until a file that it read has changed", async () => {
   assert.match((await build(app)).text, /Wrote build\/app.wasm/);
 });
 
-/** Lays out a project as `torpor new` does. */
-function project() {
-  const [app, template] = [folder(), join(SDK, "template")];
-  for (const name of fs.readdirSync(template, { recursive: true }).filter((name) => name.endsWith(".in"))) {
-    const path = join(app, name.slice(0, -".in".length).replace("gitignore", ".gitignore"));
-    fs.mkdirSync(dirname(path), { recursive: true });
-    fs.writeFileSync(path, fs.readFileSync(join(template, name), "utf8").replaceAll("{name}", "fresh"));
-  }
-  const sdk = join(app, "build/sdk");
-  fs.cpSync(SDK, sdk, { recursive: true, dereference: true, filter: (path) => path !== join(SDK, "tests") });
-  return { app, sdk };
+async function project() {
+  const app = join(folder(), "fresh");
+  const { ok, text } = await execute(".", process.env.TORPOR_BIN, ["new", app, "--lang", "typescript"]);
+  assert.ok(ok, text);
+  return { app, sdk: join(app, "build/sdk") };
 }
 
 test("a new project installs its own tools, passes its test, and keeps the SDK through npm install", async () => {
-  const { app, sdk } = project();
+  const { app, sdk } = await project();
   const options = { sdk, variables: { TORPOR_TOOLS: "" } };
   await built(app, options);
   const PATH = `${dirname(process.env.TORPOR_BIN)}:${process.env.PATH}`;
@@ -82,6 +76,7 @@ test("a new project installs its own tools, passes its test, and keeps the SDK t
 
 test("builds can race to install shared tools", async () => {
   const variables = { TORPOR_TOOLS: folder() };
-  await Promise.all([project(), project()].map(({ app, sdk }) => built(app, { sdk, variables })));
+  const projects = [await project(), await project()];
+  await Promise.all(projects.map(({ app, sdk }) => built(app, { sdk, variables })));
   assert.equal(fs.readdirSync(variables.TORPOR_TOOLS).length, 1);
 });

@@ -4,7 +4,7 @@ import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { after, before, test } from "node:test";
-import { built, folder, listen, ROOT, Server, TOKEN } from "./support.mjs";
+import { execute, folder, listen, ROOT, Server, TOKEN } from "./support.mjs";
 
 const { esbuild } = await import("../builder/tools.mjs");
 const source = readFileSync(join(ROOT, "runtime/src/cli/clients/client.ts.in"), "utf8");
@@ -16,7 +16,10 @@ const actor = (className, name, url = server.url, retry = undefined) =>
   new Client(url, TOKEN, retry).actor("guest", className, name);
 
 before(async () => {
-  const guest = await built(join(ROOT, "tests/guests/conformance-typescript"));
+  const guest = join(ROOT, "tests/guests/conformance-typescript");
+  // As the conformance suite builds it, so that one build serves both.
+  const { ok, text } = await execute(guest, process.env.TORPOR_BIN, ["build"]);
+  assert.ok(ok, text);
   const component = readFileSync(join(guest, "build/app.wasm"));
   await server.start("--app", folder({ "torpor.toml": 'name = "guest"', "build/app.wasm": component }));
 });

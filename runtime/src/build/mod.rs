@@ -1,76 +1,64 @@
-//! Building an app's component from its Rust source, as `torpor build` does.
+//! Building an app's component from its source, as `torpor build` does.
 
+mod cargo;
+mod script;
+pub(crate) mod sdk;
 mod toolchain;
 
-use std::io::BufRead;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
-
-use serde::Deserialize;
 
 use crate::app::read_manifest;
 use crate::{Bundle, Error, ErrorKind, Result};
 
 const TARGET: &str = "wasm32-wasip2";
 
-/// One line of cargo's JSON output.
-#[derive(Deserialize)]
-struct CargoMessage {
-    manifest_path: Option<PathBuf>,
-    #[serde(default)]
-    filenames: Vec<PathBuf>,
+/// A language that has an SDK.
+#[derive(Clone, Copy, PartialEq)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum), value(rename_all = "lower"))]
+pub(crate) enum Language {
+    Rust,
+    Python,
+    TypeScript,
 }
 
-/// Builds the app in `dir` and reads it. Blocks; cargo's progress and errors go to stderr.
+impl Language {
+    /// That of the app in `dir`; `None` for one that its author builds.
+    pub fn of(dir: &Path) -> Option<Self> {
+        let marks = [("Cargo.toml", Self::Rust), ("app.py", Self::Python), ("package.json", Self::TypeScript)];
+        marks.into_iter().find(|(file, _)| dir.join(file).exists()).map(|(_, language)| language)
+    }
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Rust => "rust",
+            Self::Python => "python",
+            Self::TypeScript => "typescript",
+        }
+    }
+}
+
+/// Builds the app in `dir` and reads it. Blocks; the tools' progress and errors go to stderr.
 ///
-/// A compiler for `wasm32-wasip2` is found or installed first. An app without a `Cargo.toml` is
-/// taken as built already.
+/// The first of `Cargo.toml`, `app.py` and `package.json` that is there tells its language, whose build
+/// tools are found or installed first. An app with none of them is taken as built already.
 pub fn app(dir: impl AsRef<Path>) -> Result<Bundle> {
     let dir = dir.as_ref();
     let (_, manifest) = read_manifest(dir).map_err(|error| error.context(dir.display()))?;
-    if dir.join("Cargo.toml").exists() {
-        let built = compile(dir)?;
-        install(&built, &dir.join(manifest.main_component().get_ref()))
-            .map_err(|error| failed(format!("cannot copy {} into {}: {error}", built.display(), dir.display())))?;
+    let component = manifest.main_component().into_inner();
+    match Language::of(dir) {
+        Some(Language::Rust) => cargo::run(dir, &component)?,
+        Some(Language::Python) => script::PYTHON.run(dir, &component)?,
+        Some(Language::TypeScript) => script::TYPESCRIPT.run(dir, &component)?,
+        None => {}
     }
     Bundle::read(dir)
 }
 
-fn compile(dir: &Path) -> Result<PathBuf> {
-    let mut cargo = Command::new("cargo");
-    cargo.current_dir(dir).args(["build", "--release", "--target", TARGET, "--message-format=json-render-diagnostics"]);
-    if let Some(rustc) = toolchain::rustc(dir)? {
-        cargo.env("RUSTC", rustc);
-    }
-    let output = cargo.stderr(Stdio::inherit()).output().map_err(|error| missing_tool("cargo", &error))?;
-    if !output.status.success() {
-        return Err(failed(format!("cargo could not build {}; fix the errors above", dir.display())));
-    }
-    let own_manifest = dir.join("Cargo.toml").canonicalize().ok();
-    let messages =
-        output.stdout.lines().map_while(|line| line.ok()).filter_map(|line| serde_json::from_str(&line).ok());
-    messages
-        .filter(|message: &CargoMessage| {
-            message.manifest_path.as_ref().and_then(|path| path.canonicalize().ok()) == own_manifest
-        })
-        .flat_map(|message| message.filenames)
-        .find(|file| file.extension().is_some_and(|extension| extension == "wasm"))
-        .ok_or_else(|| {
-            failed("cargo made no component; add to Cargo.toml:\n    [lib]\n    crate-type = [\"cdylib\"]".into())
-        })
-}
-
-/// Replaces `to` in one step, and only if it differs: others may be reading or watching it.
-fn install(from: &Path, to: &Path) -> std::io::Result<()> {
-    let bytes = std::fs::read(from)?;
-    if std::fs::read(to).is_ok_and(|present| present == bytes) {
-        return Ok(());
-    }
-    let dir = to.parent().unwrap_or(Path::new("."));
-    std::fs::create_dir_all(dir)?;
-    let staged = tempfile::NamedTempFile::new_in(dir)?;
-    std::fs::copy(from, &staged)?;
-    staged.persist(to).map(drop).map_err(|error| error.error)
+/// Where Torpor keeps what it can make again, for this user.
+pub(crate) fn cache_dir() -> Result<PathBuf> {
+    let chosen = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|dir| dir.is_absolute());
+    let base = chosen.or_else(|| Some(std::env::home_dir()?.join(".cache")));
+    Ok(base.ok_or_else(|| failed("there is no home folder for a cache; set XDG_CACHE_HOME".into()))?.join("torpor"))
 }
 
 fn failed(message: String) -> Error {

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use super::{TARGET, failed, missing_tool};
+use super::{TARGET, cache_dir, failed, missing_tool};
 use crate::Result;
 
 const DEBIAN_SCRIPT: &str = include_str!("debian-rustc.sh");
@@ -13,7 +13,7 @@ pub fn rustc(dir: &Path) -> Result<Option<PathBuf>> {
     if has_target(dir)? {
         return Ok(None);
     }
-    let cache = cache_dir()?;
+    let cache = cache_dir()?.join("wasm-rustc");
     // Only a machine on which rustup failed has this, so do not wait for rustup to fail again.
     if !cache.join("ready").exists() {
         eprintln!("Installing the {TARGET} target with rustup");
@@ -39,12 +39,4 @@ fn has_target(dir: &Path) -> Result<bool> {
     rustc.current_dir(dir).args(["--print", "target-libdir", "--target", TARGET]);
     let output = rustc.output().map_err(|error| missing_tool("rustc", &error))?;
     Ok(output.status.success() && Path::new(String::from_utf8_lossy(&output.stdout).trim()).is_dir())
-}
-
-fn cache_dir() -> Result<PathBuf> {
-    let chosen = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|dir| dir.is_absolute());
-    let base = chosen.or_else(|| Some(std::env::home_dir()?.join(".cache")));
-    Ok(base
-        .ok_or_else(|| failed("there is no home folder for the compiler; set XDG_CACHE_HOME".into()))?
-        .join("torpor/wasm-rustc"))
 }

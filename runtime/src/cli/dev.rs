@@ -1,15 +1,17 @@
 //! `torpor dev`: serve on this machine, and rebuild on change.
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use notify::{Event, EventKind, RecommendedWatcher, RecursiveMode, Watcher};
 use tokio::sync::mpsc;
 
 use super::output::{report, say};
 use super::serve::{Host, deploy};
 use crate::api::Access;
+use crate::build::Language;
 use crate::{Bundle, Runtime};
 
 /// An editor's save is several events.
@@ -74,24 +76,29 @@ fn suggest_calls(runtime: &Runtime, bundles: &[Bundle], address: std::net::Socke
 /// The files of one app, being watched.
 struct Sources {
     dir: PathBuf,
-    data: PathBuf,
+    outputs: Vec<PathBuf>,
     watcher: RecommendedWatcher,
     changes: mpsc::Receiver<()>,
 }
 
-/// Whether a path inside an app's folder is the author's, and not a tool's.
-fn is_source(path: &Path, data: &Path) -> bool {
+/// Whether an entry of a watched folder is the author's, and not a tool's.
+fn is_source(path: &Path, outputs: &[PathBuf]) -> bool {
     let name = path.file_name().unwrap_or_default().to_string_lossy();
-    let is_output = matches!(&*name, "target" | "node_modules" | "Cargo.lock") || name.ends_with(".log");
-    !(is_output || name.starts_with('.') || name.ends_with('~') || path.starts_with(data))
+    let is_output = matches!(&*name, "target" | "node_modules" | "__pycache__" | "Cargo.lock")
+        || name.ends_with(".log")
+        || outputs.iter().any(|output| path.starts_with(output));
+    !(is_output || name.starts_with('.') || name.ends_with('~') || path.join("pyvenv.cfg").exists())
 }
 
 impl Sources {
     fn watch(dir: &Path, data: &Path) -> Result<Self> {
         let dir =
             dir.canonicalize().with_context(|| format!("cannot open {}; name the folder of an app", dir.display()))?;
-        let (data, (changed, changes)) = (std::path::absolute(data)?, mpsc::channel(1));
-        let ignored = data.clone();
+        ensure!(dir.is_dir(), "{} is not the folder of an app; serve a pack with `torpor serve --app`", dir.display());
+        let (mut outputs, (changed, changes)) = (vec![std::path::absolute(data)?], mpsc::channel(1));
+        // What Torpor builds is no reason to build again; a component that the author's own tool builds is.
+        outputs.extend(Language::of(&dir).map(|_| dir.join("build")));
+        let ignored = outputs.clone();
         let watcher = notify::recommended_watcher(move |event: notify::Result<Event>| {
             let Ok(Event { kind: EventKind::Create(_) | EventKind::Modify(_) | EventKind::Remove(_), paths, .. }) =
                 event
@@ -103,20 +110,26 @@ impl Sources {
                 let _ = changed.try_send(());
             }
         })?;
-        let mut sources = Self { dir, data, watcher, changes };
+        let mut sources = Self { dir, outputs, watcher, changes };
         sources.cover_folders().map(|()| sources)
     }
 
-    /// Folder by folder, to keep clear of `target`, which can use up the system's watches.
+    /// Folder by folder, to keep clear of the tools' folders, which can use up the system's watches.
     fn cover_folders(&mut self) -> Result<()> {
-        self.watcher.watch(&self.dir, RecursiveMode::NonRecursive)?;
-        // What cargo builds is no reason to build again; a component that the author's own tool builds is.
-        let output = Some(self.dir.join("build")).filter(|_| self.dir.join("Cargo.toml").exists());
-        for entry in self.dir.read_dir()? {
-            let path = entry?.path();
-            if path.is_dir() && is_source(&path, &self.data) && Some(&path) != output.as_ref() {
-                self.watcher.watch(&path, RecursiveMode::Recursive)?;
+        let (mut pending, mut seen) = (vec![self.dir.clone()], HashSet::new());
+        while let Some(folder) = pending.pop() {
+            // A folder can go at any moment, and a link can lead in a circle.
+            let (Ok(real), Ok(entries)) = (folder.canonicalize(), folder.read_dir()) else { continue };
+            if !seen.insert(real) {
+                continue;
             }
+            if let Err(error) = self.watcher.watch(&folder, RecursiveMode::NonRecursive)
+                && folder.exists()
+            {
+                return Err(error).with_context(|| format!("cannot watch {}", folder.display()));
+            }
+            let paths = entries.flatten().map(|entry| entry.path());
+            pending.extend(paths.filter(|path| path.is_dir() && is_source(path, &self.outputs)));
         }
         Ok(())
     }

@@ -18,17 +18,20 @@ if not (_found := shutil.which(BINARY)):
 BINARY = str(Path(_found).resolve())
 
 
-def build(app: Path, language: str) -> Path:
-    """Builds an app in place, and returns its folder."""
-    command = {
-        "rust": [BINARY, "build"],
-        "python": ["python3", str(ROOT / "guest-sdk/python/build.py"), COMPONENT],
-        "typescript": ["node", str(ROOT / "guest-sdk/typescript/build.mjs"), COMPONENT],
-    }[language]
-    environment = {"TORPOR_TOOLS": str(ROOT / "target/guest-tools"), **os.environ}
-    done = subprocess.run(command, cwd=app, env=environment, capture_output=True, text=True)
+def execute(*command: object, cwd: Path = ROOT, **variables: str) -> str:
+    """Runs a command that must succeed, with the shared tools and code, and returns its stdout."""
+    shared = {"TORPOR_TOOLS": "target/guest-tools", "TORPOR_CODE_CACHE": "target/code-cache"}
+    defaults = {name: str(ROOT / path) for name, path in shared.items()}
+    words, environment = [str(word) for word in command], {**defaults, **os.environ, **variables}
+    done = subprocess.run(words, cwd=cwd, env=environment, capture_output=True, text=True)
     if done.returncode:
-        raise RuntimeError(f"{app} does not build:\n{done.stdout}{done.stderr}")
+        raise RuntimeError(f"`{' '.join(words)}` failed:\n{done.stdout}{done.stderr}")
+    return done.stdout
+
+
+def build(app: Path) -> Path:
+    """Builds an app in place, and returns its folder."""
+    execute(BINARY, "build", app)
     return app
 
 
@@ -51,7 +54,7 @@ def neighbours(language: str) -> dict[str, str]:
 def lay_out(folder: Path) -> list[Path]:
     """Builds the guests, and returns the folders of the apps to serve."""
     manifest = (ROOT / "tests/conformance/torpor.toml").read_text()
-    built = {language: build(guest(language), language) / COMPONENT for language in LANGUAGES}
+    built = {language: build(guest(language)) / COMPONENT for language in LANGUAGES}
     apps = []
 
     def add(name: str, text: str, components: dict[str, Path]) -> None:

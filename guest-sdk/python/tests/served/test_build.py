@@ -1,26 +1,18 @@
-"""The build script and the template, laid out as `torpor new` does it."""
+"""The build script, in the app that `torpor new` makes."""
 
 import os
-import shutil
 import subprocess
 import tempfile
 import unittest
 from pathlib import Path
 
-from harness.guests import BINARY, ROOT
-
-SDK = ROOT / "guest-sdk/python"
+from harness.guests import BINARY, ROOT, execute
 
 
 class Build(unittest.TestCase):
     def setUp(self) -> None:
-        self.app = Path(self.enterContext(tempfile.TemporaryDirectory())) / "my app"
-        for source in (SDK / "template").rglob("*.in"):
-            name = str(source.relative_to(SDK / "template").with_suffix(""))
-            target = self.app / name.replace("gitignore", ".gitignore")
-            target.parent.mkdir(parents=True, exist_ok=True)
-            target.write_text(source.read_text().replace("{name}", "hello"))
-        shutil.copytree(SDK, self.app / "build/sdk", ignore=shutil.ignore_patterns("tests"))
+        self.app = Path(self.enterContext(tempfile.TemporaryDirectory())) / "my apps/hello"
+        execute(BINARY, "new", self.app, "--lang", "python")
         self.environment = {
             "TORPOR_TOOLS": str(ROOT / "target/guest-tools"),
             **os.environ,
@@ -35,7 +27,7 @@ class Build(unittest.TestCase):
         return done.stderr
 
     def build(self, status: int = 0) -> str:
-        return self.execute("python3", "build/sdk/build.py", "build/app.wasm", status=status)
+        return self.execute("torpor", "build", status=status)
 
     def test_template_installs_its_tools_builds_once_and_passes_its_test(self) -> None:
         del self.environment["TORPOR_TOOLS"]
@@ -67,4 +59,5 @@ class Build(unittest.TestCase):
 
     def test_folder_without_an_app_is_refused(self) -> None:
         (self.app / "app.py").unlink()
-        self.assertIn("has no app.py", self.build(status=1))
+        script = "python3", "build/sdk/build.py", "build/app.wasm"
+        self.assertIn("has no app.py", self.execute(*script, status=1))

@@ -68,7 +68,7 @@ class Client(unittest.TestCase):
     @classmethod
     def setUpClass(cls) -> None:
         cls.server = Server(Path(cls.enterClassContext(tempfile.TemporaryDirectory())))
-        cls.server.start([build(guest("python"), "python")])
+        cls.server.start([build(guest("python"))])
         cls.addClassCleanup(cls.server.kill)
 
     def setUp(self) -> None:

@@ -16,7 +16,7 @@ class Guest(Case):
 
     @classmethod
     def setUpClass(cls) -> None:
-        app = build(Path(__file__).with_name("probe"), "python")
+        app = build(Path(__file__).with_name("probe"))
         folder, cls.mock = Path(cls.enterClassContext(tempfile.TemporaryDirectory())), Mock()
         cls.addClassCleanup(cls.mock.close)
         cls.server = Server(folder, [f"--var=mock_url={cls.mock.url}"])
