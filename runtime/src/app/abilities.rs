@@ -67,7 +67,7 @@ pub struct McpTable {
 
 /// What an app's classes can be granted.
 pub struct Registry {
-    models: BTreeMap<String, Arc<Model>>,
+    pub(super) models: BTreeMap<String, Arc<Model>>,
     pub tools: BTreeMap<String, Arc<Tool>>,
     pub quotas: BTreeMap<String, Arc<Quota>>,
     /// The slots of each.

@@ -23,10 +23,11 @@ impl Bundle {
         Self { name: name.into(), manifest: manifest.into(), components: BTreeMap::new(), vars: Vars::new() }
     }
 
-    /// Reads a built app from the folder that holds its `torpor.toml`.
-    pub fn read(dir: impl AsRef<Path>) -> Result<Self> {
-        let dir = dir.as_ref();
-        Self::read_from(dir).map_err(|error| error.context(dir.display()))
+    /// Reads a built app from the folder that holds its `torpor.toml`, or from a [pack](Bundle::pack).
+    pub fn read(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        let read = if path.is_file() { Self::read_pack } else { Self::read_from };
+        read(path).map_err(|error| error.context(path.display()))
     }
 
     fn read_from(dir: &Path) -> Result<Self> {

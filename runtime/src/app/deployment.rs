@@ -20,7 +20,7 @@ use crate::cell::{CellId, Kind};
 use crate::trail::{Metrics, Tracer, TurnMeters};
 
 use crate::retry::Retry;
-use crate::sandbox::egress::Secrets;
+use crate::sandbox::egress::{Allowlist, Secrets};
 use crate::sandbox::{Code, Grants, Logs};
 use crate::{ErrorKind, Limits, Result, text};
 
@@ -35,6 +35,7 @@ pub type HostFunction = Arc<dyn Fn(CellId, String) -> BoxFuture<'static, Result<
 #[derive(Clone, Default)]
 pub struct Policy {
     pub limits: Limits,
+    pub egress_ceiling: Option<Arc<Allowlist>>,
     pub vars: Vars,
     /// By app and class.
     pub folders: HashMap<(String, String), PathBuf>,
@@ -192,7 +193,7 @@ impl Assembly<'_> {
         let grants = Grants {
             table: format!("{section}.{name}"),
             limits: self.limits(&table.limits)?,
-            egress: self.manifest.allowlist(&table.egress, &self.vars)?,
+            egress: self.egress(&table.egress)?,
             secrets: Secrets {
                 granted: table.secrets.iter().map(granted).collect::<Result<_>>()?,
                 ..self.secrets.clone()
@@ -220,6 +221,23 @@ impl Assembly<'_> {
             fact_schemas: info.facts.iter().map(schema).collect::<Result<_>>()?,
             info,
         })
+    }
+
+    fn egress(&self, entries: &[Spanned<String>]) -> Result<Allowlist> {
+        // One by one first, so that a refusal points at its line.
+        for entry in entries {
+            self.under_ceiling(self.manifest.allowlist(std::slice::from_ref(entry), &self.vars)?, entry)?;
+        }
+        Ok(self.manifest.allowlist(entries, &self.vars)?.under(self.policy.egress_ceiling.clone()))
+    }
+
+    /// Holds the egress that `source` asks for to the operator's ceiling.
+    pub(super) fn under_ceiling(&self, egress: Allowlist, source: &Spanned<String>) -> Result<Allowlist> {
+        let egress = egress.under(self.policy.egress_ceiling.clone());
+        if self.strict {
+            self.manifest.within(source, |_| egress.check_ceiling())?;
+        }
+        Ok(egress)
     }
 
     fn limits(&self, table: &BTreeMap<String, Spanned<Scalar>>) -> Result<Limits> {

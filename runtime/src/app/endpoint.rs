@@ -89,7 +89,7 @@ impl Assembly<'_> {
         let (url, mut egress, mut headers) =
             (keys.url(self.manifest, &self.vars)?, Allowlist::default(), HeaderMap::new());
         url.iter().try_for_each(|url| egress.allow(entry_for(url)))?;
-        let granted = keys.secrets();
+        let (egress, granted) = (self.under_ceiling(egress, keys.url)?, keys.secrets());
         for (name, value) in keys.headers {
             self.manifest.within(value, |template| {
                 let mark =

@@ -4,15 +4,16 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
+use toml::Spanned;
 
 use super::deployment::{Assembly, Deployment, Loaded, Policy};
 use super::description::Description;
-use super::manifest::{FILE_NAME, Manifest};
+use super::manifest::{FILE_NAME, Manifest, Vars};
 use super::{Keeper, Release, blobs, endpoint, versions};
 use crate::cell::Cells;
 use crate::sandbox::egress::Secrets;
 use crate::sandbox::{Grants, Logs, Sandbox};
-use crate::{ErrorKind, Result, text};
+use crate::{Error, ErrorKind, Result, text};
 
 pub struct Loader {
     cells: Arc<Cells>,
@@ -37,19 +38,12 @@ impl Loader {
         strict: bool,
     ) -> Result<Arc<Deployment>> {
         let manifest = Manifest::parse(&release.manifest)?;
-        let vars = Arc::new(manifest.vars(&[&release.vars, &self.policy.vars]));
-        if let Some(name) = release.vars.keys().find(|name| !vars.contains_key(*name)) {
-            let known = text::choices(vars.keys());
-            let message = format!("{FILE_NAME} has no variable `{name}` to override; its [vars] has {known}");
-            return Err(ErrorKind::InvalidManifest.error(message));
-        }
+        let vars = vars(&manifest, &release.vars, &self.policy)?;
         let mut components = BTreeMap::new();
         for path in manifest.components() {
             let digest = release.components.get(path.get_ref()).map_or("", String::as_str);
-            let loaded = self.component(app, digest, &logs).await.map_err(|error| {
-                let refused = ErrorKind::InvalidComponent.error(format!("{path} is refused: {}", error.message()));
-                manifest.locate(&path, if error.is_host_fault() { &error } else { &refused })
-            })?;
+            let loaded = self.component(app, digest, &logs).await;
+            let loaded = loaded.map_err(|error| refused_component(&manifest, &path, &error))?;
             components.insert(path.into_inner(), loaded);
         }
         let (vault, bound_to) = (self.secrets.load(app).await?, Arc::new(endpoint::bindings(&manifest, &vars)?));
@@ -66,24 +60,49 @@ impl Loader {
         }
         let missing = || ErrorKind::InvalidComponent.error("it was not uploaded; send it with the manifest");
         let bytes = blobs::get(&self.cells, app, blobs::Shelf::Code, digest).await?.ok_or_else(missing)?;
-        let sandbox = self.sandbox.clone();
-        let code = tokio::task::spawn_blocking(move || sandbox.compile(&bytes)).await??;
-
-        let limits = self.policy.limits.clone();
-        let grants = Arc::new(Grants {
-            table: String::new(),
-            limits,
-            egress: Default::default(),
-            secrets: Secrets::default(),
-            folder: None,
-            logs: logs.clone(),
-        });
-        let mut instance = self.sandbox.instantiate(&code, &grants, &versions::cell(app)).await?;
-        let loaded = Arc::new(Loaded { description: Description::of(&mut instance).await?, code });
+        let loaded = describe(&self.sandbox, bytes, app, &self.policy, logs).await?;
 
         let mut in_use = self.in_use.lock();
         in_use.retain(|_, loaded| loaded.strong_count() > 0);
         in_use.insert(key, Arc::downgrade(&loaded));
         Ok(loaded)
     }
+}
+
+/// The manifest's variables, after a version's overrides and then the operator's.
+pub fn vars(manifest: &Manifest, overrides: &Vars, policy: &Policy) -> Result<Arc<Vars>> {
+    let vars = Arc::new(manifest.vars(&[overrides, &policy.vars]));
+    if let Some(name) = overrides.keys().find(|name| !vars.contains_key(*name)) {
+        let known = text::choices(vars.keys());
+        let message = format!("{FILE_NAME} has no variable `{name}` to override; its [vars] has {known}");
+        return Err(ErrorKind::InvalidManifest.error(message));
+    }
+    Ok(vars)
+}
+
+pub fn refused_component(manifest: &Manifest, path: &Spanned<String>, error: &Error) -> Error {
+    let refused = ErrorKind::InvalidComponent.error(format!("{path} is refused: {}", error.message()));
+    manifest.locate(path, if error.is_host_fault() { error } else { &refused })
+}
+
+/// Compiles a component, and asks an instance that has no grants what it holds.
+pub async fn describe(
+    sandbox: &Arc<Sandbox>,
+    bytes: impl AsRef<[u8]> + Send + 'static,
+    app: &str,
+    policy: &Policy,
+    logs: &Arc<Logs>,
+) -> Result<Arc<Loaded>> {
+    let compiler = sandbox.clone();
+    let code = tokio::task::spawn_blocking(move || compiler.compile(bytes.as_ref())).await??;
+    let grants = Arc::new(Grants {
+        table: String::new(),
+        limits: policy.limits.clone(),
+        egress: Default::default(),
+        secrets: Secrets::default(),
+        folder: None,
+        logs: logs.clone(),
+    });
+    let mut instance = sandbox.instantiate(&code, &grants, &versions::cell(app)).await?;
+    Ok(Arc::new(Loaded { description: Description::of(&mut instance).await?, code }))
 }

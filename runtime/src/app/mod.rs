@@ -10,10 +10,15 @@ mod description;
 mod endpoint;
 mod expression;
 mod flows;
+#[cfg(feature = "cli")]
+mod inspection;
 mod loader;
 pub mod manifest;
 mod models;
+#[cfg(feature = "cli")]
+mod offline;
 mod oversight;
+mod pack;
 mod rules;
 mod schema;
 mod secrets;
@@ -38,6 +43,8 @@ pub use self::description::{ClassInfo, ProjectionInfo, Signature};
 pub use self::endpoint::Endpoint;
 pub use self::expression::Evaluator;
 pub use self::flows::{Action, Flow as Graph, Need as Dependency, Node};
+#[cfg(feature = "cli")]
+pub use self::inspection::Inspection;
 use self::loader::Loader;
 pub use self::models::{Model, Prices, Provider};
 pub use self::oversight::{Format, Notification, covers};

@@ -14,9 +14,9 @@ use crate::Bundle;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Build an app and deploy it to a running server
+    /// Build an app, or take a pack, and deploy it to a running server
     Deploy {
-        /// The folder that holds torpor.toml
+        /// The folder that holds torpor.toml, or a pack
         #[arg(default_value = ".")]
         dir: PathBuf,
         /// Override one of the manifest's [vars] in this version
@@ -64,7 +64,7 @@ impl Command {
     pub async fn run(self) -> Result<()> {
         match self {
             Self::Deploy { dir, vars, no_build, client } => {
-                let bundle = if no_build { Bundle::read(dir)? } else { super::build(dir).await? };
+                let bundle = super::packs::load(dir, no_build).await?;
                 deploy(&client, vars.into_iter().fold(bundle, |bundle, (name, value)| bundle.var(name, value))).await
             }
             Self::Apps { app: Some(app), client } => client.show(Request::new(Method::GET, &[&app])).await,

@@ -13,9 +13,11 @@ mod history;
 mod new;
 mod observe;
 mod output;
+mod packs;
 mod runs;
 mod serve;
 mod topics;
+mod types;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -42,7 +44,7 @@ struct Cli {
 enum Command {
     /// Make a new app
     New(new::New),
-    /// Build an app's component, installing the compiler for it if need be
+    /// Build an app's component, installing the tools for it if need be
     Build {
         /// The folder that holds torpor.toml
         #[arg(default_value = ".")]
@@ -52,6 +54,10 @@ enum Command {
     Dev(dev::Dev),
     /// Serve the apps in a data folder
     Serve(serve::Serve),
+    #[command(flatten)]
+    Packs(packs::Command),
+    /// Write a typed TypeScript or Python client of an app
+    Types(types::Types),
     #[command(flatten)]
     Apps(apps::Command),
     #[command(flatten)]
@@ -105,6 +111,8 @@ async fn run(command: Command) -> Result<()> {
         }
         Command::Dev(dev) => dev.run().await,
         Command::Serve(serve) => serve.run().await,
+        Command::Packs(command) => command.run().await,
+        Command::Types(types) => types.run().await,
         Command::Apps(command) => command.run().await,
         Command::Actors(command) => command.run().await,
         Command::History(command) => command.run().await,

@@ -29,7 +29,7 @@ pub fn report(error: &anyhow::Error) {
 }
 
 /// Guests write some of what is printed, and must not steer the terminal.
-fn printable(text: &str) -> String {
+pub fn printable(text: &str) -> String {
     text.replace(char::is_control, " ")
 }
 

@@ -23,7 +23,7 @@ use crate::{Bundle, Runtime};
                         TORPOR_LOG filters the server's log, as in `warn` or `info,guest=off`."
 )]
 pub struct Serve {
-    /// Deploy this app, which must be built already
+    /// Deploy this app: a folder that is built already, or a pack
     #[arg(long = "app", value_name = "DIR")]
     apps: Vec<PathBuf>,
     #[command(flatten)]
@@ -66,6 +66,9 @@ pub struct Host {
     /// Set a limit, as in memory=256MiB; manifests can only lower it
     #[arg(long = "limit", value_name = "NAME=VALUE", value_parser = assignment)]
     limits: Vec<(String, String)>,
+    /// Refuse any app's egress beyond these entries; `none` allows none
+    #[arg(long, value_name = "URL")]
+    egress_ceiling: Vec<String>,
     /// Let a class read a folder, which it sees at /data
     #[arg(long = "folder", value_name = "APP/CLASS=DIR", value_parser = assignment)]
     folders: Vec<(String, String)>,
@@ -140,6 +143,9 @@ impl Host {
         }
         builder = self.vars.iter().fold(builder, |builder, (name, value)| builder.var(name, value));
         builder = self.limits.iter().fold(builder, |builder, (name, value)| builder.limit(name, value));
+        if !self.egress_ceiling.is_empty() {
+            builder = builder.egress_ceiling(self.egress_ceiling.iter().filter(|entry| *entry != "none"));
+        }
         for (owner, dir) in &self.folders {
             let Some((app, class)) = owner.split_once('/') else { bail!("write --folder as APP/CLASS=DIR") };
             builder = builder.folder(app, class, dir);

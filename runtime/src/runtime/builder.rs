@@ -14,6 +14,7 @@ use crate::actor::{Native, ScheduledEvent, Trigger};
 use crate::app::{HostFunction, Policy, SCHEDULED_EVENT, ToolInfo};
 use crate::cell::CellId;
 use crate::clock::Clock;
+use crate::sandbox::egress::Allowlist;
 use crate::{ErrorKind, Result};
 
 /// Linux's default of 65,530 memory maps allows about this many instances.
@@ -24,6 +25,7 @@ const MAX_SLOTS: u32 = 8192;
 pub struct Builder {
     pub(super) policy: Policy,
     pub(super) limits: Vec<(String, String)>,
+    egress_ceiling: Option<Vec<String>>,
     pub(super) slots: u32,
     pub(super) run_slots: u32,
     pub(super) trigger_slots: u32,
@@ -87,6 +89,7 @@ impl Default for Builder {
         let builder = Self {
             policy: Policy::default(),
             limits: Vec::new(),
+            egress_ceiling: None,
             slots: 4096,
             run_slots: 1280,
             trigger_slots: 512,
@@ -164,6 +167,13 @@ impl Builder {
     pub fn limit(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
         self.limits.push((name.into(), value.into()));
         self
+    }
+
+    /// Bounds the egress of every app, its models', tools' and notifications' included, by entries as a manifest has them.
+    ///
+    /// A manifest that asks for more is refused, and a stored version gets only what is within it. No entries allow nothing.
+    pub fn egress_ceiling(self, entries: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        Self { egress_ceiling: Some(entries.into_iter().map(Into::into).collect()), ..self }
     }
 
     /// Overrides a variable in every manifest that has it.
@@ -260,6 +270,7 @@ impl Builder {
         for (name, value) in &self.limits {
             self.policy.limits.set(name, value)?;
         }
+        self.policy.egress_ceiling = self.egress_ceiling.as_deref().map(Allowlist::ceiling).transpose()?;
         if ![self.slots, self.run_slots, self.trigger_slots].iter().all(|slots| (1..=MAX_SLOTS).contains(slots)) {
             return refused(format!("the number of slots must be from 1 to {MAX_SLOTS}"));
         }

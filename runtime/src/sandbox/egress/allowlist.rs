@@ -1,6 +1,8 @@
 //! Which URLs a class may request.
 
+use std::fmt;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use url::{Host, Url};
 
@@ -9,7 +11,11 @@ use crate::{ErrorKind, Result};
 
 /// Empty by default, which denies everything.
 #[derive(Clone, Debug, Default)]
-pub struct Allowlist(Vec<Entry>);
+pub struct Allowlist {
+    entries: Vec<Entry>,
+    /// The operator's, which must cover a URL too.
+    ceiling: Option<Arc<Allowlist>>,
+}
 
 #[derive(Clone, Debug)]
 struct Entry {
@@ -54,20 +60,88 @@ impl Allowlist {
             }
             host => Hosts::Exactly(host),
         };
-        self.0.push(Entry { scheme: url.scheme().into(), hosts, port: url.port_or_known_default(), path: path.into() });
+        self.entries.push(Entry {
+            scheme: url.scheme().into(),
+            hosts,
+            port: url.port_or_known_default(),
+            path: path.into(),
+        });
         Ok(())
+    }
+
+    /// An operator's bound on other lists.
+    pub fn ceiling(entries: &[String]) -> Result<Arc<Self>> {
+        let mut ceiling = Self::default();
+        match entries.iter().try_for_each(|entry| ceiling.allow(entry)) {
+            Ok(()) => Ok(Arc::new(ceiling)),
+            Err(error) => Err(ErrorKind::InvalidRequest.error(format!("the egress ceiling: {}", error.message()))),
+        }
+    }
+
+    /// The same list, covering only what `ceiling` does too.
+    pub fn under(self, ceiling: Option<Arc<Self>>) -> Self {
+        Self { ceiling, ..self }
+    }
+
+    /// Fails for the first entry that allows more than the ceiling does.
+    pub fn check_ceiling(&self) -> Result<()> {
+        let Some(ceiling) = &self.ceiling else { return Ok(()) };
+        let is_over = |entry: &&Entry| !ceiling.entries.iter().any(|bound| bound.includes(entry));
+        let Some(entry) = self.entries.iter().find(is_over) else { return Ok(()) };
+        Err(ErrorKind::InvalidManifest.error(format!(
+            "{entry} is beyond the server's egress ceiling; remove it, or start the server with `--egress-ceiling '{entry}'` too"
+        )))
+    }
+
+    pub fn is_beyond_ceiling(&self, url: &Url) -> bool {
+        self.ceiling.as_ref().is_some_and(|ceiling| !ceiling.covers(url))
     }
 
     pub fn covers(&self, url: &Url) -> bool {
         let Some(host) = host_of(url) else { return false };
-        self.0.iter().any(|entry| {
-            let in_path =
-                url.path().strip_prefix(&entry.path).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'));
-            entry.scheme == url.scheme()
-                && entry.port == url.port_or_known_default()
-                && entry.hosts.cover(&host)
-                && in_path
-        })
+        let covers = |entry: &Entry| {
+            entry.has_place(url.scheme(), url.port_or_known_default(), url.path()) && entry.hosts.cover(&host)
+        };
+        self.entries.iter().any(covers) && !self.is_beyond_ceiling(url)
+    }
+
+    /// In their normal form, in which no host can pass for another.
+    #[cfg(feature = "cli")]
+    pub fn entries(&self) -> Vec<String> {
+        let distinct: std::collections::BTreeSet<_> = self.entries.iter().map(Entry::to_string).collect();
+        distinct.into_iter().collect()
+    }
+}
+
+impl Entry {
+    fn has_place(&self, scheme: &str, port: Option<u16>, path: &str) -> bool {
+        let in_path = path.strip_prefix(&self.path).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'));
+        self.scheme == scheme && self.port == port && in_path
+    }
+
+    /// Whether it covers all that `other` does.
+    fn includes(&self, other: &Self) -> bool {
+        let has_hosts = match (&self.hosts, &other.hosts) {
+            (hosts, Hosts::Exactly(host)) => hosts.cover(host),
+            (Hosts::Under(suffix), Hosts::Under(narrower)) => narrower.ends_with(suffix),
+            (hosts, _) => matches!(hosts, Hosts::AnyPublic),
+        };
+        has_hosts && self.has_place(&other.scheme, other.port, &other.path)
+    }
+}
+
+impl fmt::Display for Entry {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let host = match &self.hosts {
+            Hosts::Exactly(host) => host.to_string(),
+            Hosts::Under(suffix) => format!("*{suffix}"),
+            Hosts::AnyPublic => "*".into(),
+        };
+        let port = match (self.scheme.as_str(), self.port) {
+            ("http", Some(80)) | ("https", Some(443)) | (_, None) => String::new(),
+            (_, Some(port)) => format!(":{port}"),
+        };
+        write!(out, "{}://{host}{port}{}", self.scheme, self.path)
     }
 }
 
@@ -124,6 +198,30 @@ mod tests {
             let mut list = Allowlist::default();
             list.allow(entry).unwrap();
             assert_eq!(list.covers(&url.parse().unwrap()), covered, "{entry} and {url}");
+        }
+    }
+
+    #[test]
+    fn entry_is_within_a_ceiling_only_if_all_that_it_covers_is() {
+        for (bound, entry, within) in [
+            ("https://api.example.test", "https://API.example.test:443/v1", true),
+            ("https://api.example.test/v1", "https://api.example.test", false),
+            ("https://api.example.test/v1", "https://api.example.test/v10", false),
+            ("https://api.example.test", "http://api.example.test:443", false),
+            ("https://api.example.test", "https://api.example.test:8443", false),
+            ("https://api.example.test", "https://*.api.example.test", false),
+            ("https://*.example.test", "https://*.eu.example.test", true),
+            ("https://*.example.test", "https://*.myexample.test", false),
+            ("https://*.example.test", "https://example.test", false),
+            ("https://*.example.test", "https://*", false),
+            ("https://*", "https://*.example.test", true),
+            ("https://*", "https://*", true),
+            ("http://*", "http://localhost", false),
+            ("http://*", "http://10.0.0.5", false),
+        ] {
+            let mut list = Allowlist::default().under(Allowlist::ceiling(&[bound.into()]).ok());
+            list.allow(entry).unwrap();
+            assert_eq!(list.check_ceiling().is_ok(), within, "{entry} under {bound}");
         }
     }
 

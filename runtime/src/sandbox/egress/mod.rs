@@ -53,6 +53,12 @@ impl Egress {
             return Ok(Allowed(url));
         }
         let (table, origin) = (&grants.table, url.origin().ascii_serialization());
+        if grants.egress.is_beyond_ceiling(&url) {
+            return Err(ErrorKind::EgressDenied.error(format!(
+                "`{table}` may not reach {origin}: the URL is beyond the server's egress ceiling, \
+                 which its operator can raise with `--egress-ceiling {origin}`"
+            )));
+        }
         Err(ErrorKind::EgressDenied.error(format!(
             "`{table}` may not reach {origin}\n  to allow it, add to torpor.toml:\n    [{table}]\n    egress = [\"{origin}\"]"
         )))

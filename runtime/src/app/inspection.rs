@@ -1,0 +1,175 @@
+//! What a bundle holds and all that it asks of a host, for someone who is deciding whether to deploy it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
+
+use serde::Serialize;
+
+use super::manifest::{ClassTable, Manifest, Vars};
+use super::{Bundle, Cue, Deployment, SCHEDULED_EVENT, ToolKind, blobs};
+use crate::Result;
+use crate::sandbox::Grants;
+
+/// Lists by name. Unless a field says otherwise, the name is that of a manifest's table, as in `actors.order`.
+type Lists = BTreeMap<String, Vec<String>>;
+
+#[derive(Default, Serialize)]
+pub struct Inspection {
+    pub name: String,
+    /// Of its pack, without the reader's overrides.
+    pub digest: String,
+    pub components: BTreeMap<String, Component>,
+    pub classes: BTreeMap<String, Members>,
+    pub triggers: Vec<String>,
+    pub streams: Vec<String>,
+    pub vars: Vars,
+    pub egress: Lists,
+    pub secrets: BTreeMap<String, SecretUse>,
+    /// By model, the classes that may call it.
+    pub models: Lists,
+    pub tools: BTreeMap<String, ToolUse>,
+    pub functions: Lists,
+    pub native_triggers: Vec<String>,
+    /// As the manifest has them, whatever a host would allow.
+    pub limits: BTreeMap<String, Vars>,
+    /// What starts runs without a caller's token.
+    pub sources: BTreeMap<String, Start>,
+}
+
+#[derive(Serialize)]
+pub struct Component {
+    pub bytes: usize,
+    pub digest: String,
+}
+
+#[derive(Serialize)]
+pub struct Members {
+    pub methods: Vec<String>,
+    pub runs: Vec<String>,
+}
+
+#[derive(Default, Serialize)]
+pub struct SecretUse {
+    /// Tables of the manifest.
+    pub used_by: BTreeSet<String>,
+    /// Empty for one that only signs or verifies.
+    pub sent_to: Vec<String>,
+}
+
+#[derive(Serialize)]
+pub struct ToolUse {
+    pub kind: &'static str,
+    /// Those that have it.
+    pub classes: Vec<String>,
+}
+
+#[derive(Serialize)]
+pub struct Start {
+    pub kind: &'static str,
+    pub on: String,
+    pub start: String,
+}
+
+fn names<T>(map: &BTreeMap<String, T>) -> Vec<String> {
+    map.keys().cloned().collect()
+}
+
+impl Inspection {
+    pub async fn of(mut bundle: Bundle, overrides: Vars, code_cache: PathBuf) -> Result<Self> {
+        let digest = bundle.digest();
+        bundle.vars.extend(overrides);
+        let (manifest, deployment) = bundle.assemble(code_cache).await?;
+        let component = |bytes: &[u8]| Component { bytes: bytes.len(), digest: blobs::digest(bytes) };
+        let mut inspection = Self {
+            name: bundle.name.clone(),
+            digest,
+            components: bundle.components.iter().map(|(path, bytes)| (path.clone(), component(bytes))).collect(),
+            triggers: names(&deployment.triggers).into_iter().filter(|name| name != SCHEDULED_EVENT).collect(),
+            streams: names(&deployment.streams),
+            vars: manifest.vars(&[&bundle.vars]),
+            ..Self::default()
+        };
+        inspection.note_code(&deployment);
+        inspection.note_endpoints(&deployment);
+        inspection.note_tables(&manifest);
+        Ok(inspection)
+    }
+
+    fn note_code(&mut self, deployment: &Deployment) {
+        for (name, model) in &deployment.registry.models {
+            self.note_grants(&model.endpoint.grants);
+            self.models.insert(name.clone(), Vec::new());
+        }
+        for (name, class) in &deployment.classes {
+            let members = Members { methods: names(&class.info.methods), runs: names(&class.info.runs) };
+            self.classes.insert(name.clone(), members);
+            self.note_grants(&class.grants);
+            for model in &class.agent.models {
+                self.models.entry(model.name.clone()).or_default().push(name.clone());
+            }
+        }
+        deployment.triggers.values().for_each(|trigger| self.note_grants(&trigger.code.grants));
+        deployment.streams.values().for_each(|stream| self.note_grants(&stream.code.grants));
+    }
+
+    /// What the host calls for the app, and what calls the app.
+    fn note_endpoints(&mut self, deployment: &Deployment) {
+        for (name, tool) in &deployment.registry.tools {
+            if let ToolKind::Http(endpoint, _) | ToolKind::Mcp(endpoint, _) = &tool.kind {
+                self.note_grants(&endpoint.grants);
+            }
+            let holders = deployment.classes.values().filter(|class| class.agent.tools.contains_key(name));
+            let classes = holders.map(|class| class.name.clone()).collect();
+            self.tools.insert(name.clone(), ToolUse { kind: tool.kind.name(), classes });
+        }
+        for notification in deployment.notifications.values() {
+            self.note_grants(&notification.endpoint.grants);
+            self.note_secret(&notification.secret, notification.endpoint.grants.table.clone());
+        }
+        for (name, source) in &deployment.sources {
+            if let Cue::Webhook(webhook) = &source.cue {
+                self.note_secret(&webhook.secret, format!("webhooks.{name}"));
+            }
+            let info = source.info(&deployment.app);
+            self.sources.insert(name.clone(), Start { kind: info.kind, on: info.on, start: info.start });
+        }
+        for (name, hosts) in deployment.secrets.bound_to.iter() {
+            self.secrets.entry(name.clone()).or_default().sent_to = hosts.entries();
+        }
+    }
+
+    fn note_grants(&mut self, grants: &Grants) {
+        let entries = grants.egress.entries();
+        if !entries.is_empty() {
+            self.egress.insert(grants.table.clone(), entries);
+        }
+        grants.secrets.granted.iter().for_each(|name| self.note_secret(name, grants.table.clone()));
+    }
+
+    fn note_secret(&mut self, name: &str, table: String) {
+        self.secrets.entry(name.into()).or_default().used_by.insert(table);
+    }
+
+    /// What a deployment without a host has left out or lowered.
+    fn note_tables(&mut self, manifest: &Manifest) {
+        for (name, table) in &manifest.actors {
+            self.note_table(format!("actors.{name}"), table);
+        }
+        for (name, table) in &manifest.triggers {
+            self.note_table(format!("triggers.{name}"), &table.grants());
+            self.native_triggers.extend(table.native.then(|| name.to_string()));
+        }
+        for (name, table) in &manifest.streams {
+            self.note_table(format!("streams.{name}"), &table.grants());
+        }
+    }
+
+    fn note_table(&mut self, name: String, table: &ClassTable) {
+        if !table.functions.is_empty() {
+            self.functions.insert(name.clone(), table.functions.iter().map(ToString::to_string).collect());
+        }
+        for (limit, value) in &table.limits {
+            self.limits.entry(name.clone()).or_default().insert(limit.clone(), value.get_ref().0.clone());
+        }
+    }
+}

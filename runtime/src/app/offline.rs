@@ -1,0 +1,47 @@
+//! Putting a bundle together without a store, to see what it holds.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::deployment::{Assembly, Deployment, HostFunction, Policy};
+use super::loader::{self, refused_component};
+use super::manifest::Manifest;
+use super::{Bundle, ToolInfo, endpoint};
+use crate::clock::Clock;
+use crate::sandbox::egress::{Egress, Secrets};
+use crate::sandbox::{Config, Logs, Sandbox};
+use crate::{ErrorKind, Limit, Result};
+
+impl Bundle {
+    /// Checks it as a deployment would, but for what only a host can grant.
+    ///
+    /// Each component is asked for its description in the sandbox, with no grants and the default limits.
+    pub(crate) async fn assemble(&self, code_cache: PathBuf) -> Result<(Manifest, Deployment)> {
+        let manifest = Manifest::parse(&self.manifest)?;
+        let (policy, clock) = (lenient_policy(&manifest), Clock::default());
+        let vars = loader::vars(&manifest, &self.vars, &policy)?;
+        let config = Config { instances: 1, memory_bytes: policy.limits.get(Limit::Memory), code_cache };
+        let sandbox = Sandbox::new(&config, &policy.limits, Egress::new(Default::default()), clock.clone())?;
+        let (sandbox, logs, mut components) = (Arc::new(sandbox), Arc::new(Logs::new(clock)), BTreeMap::new());
+        for path in manifest.components() {
+            let bytes = self.components.get(path.get_ref()).cloned().unwrap_or_default();
+            let loaded = loader::describe(&sandbox, bytes, &self.name, &policy, &logs).await;
+            let loaded = loaded.map_err(|error| refused_component(&manifest, &path, &error))?;
+            components.insert(path.into_inner(), loaded);
+        }
+        let secrets = Secrets { bound_to: Arc::new(endpoint::bindings(&manifest, &vars)?), ..Secrets::default() };
+        let (app, policy) = (&self.name, &policy);
+        let assembly =
+            Assembly { app, version: 0, manifest: &manifest, vars, components, policy, logs, secrets, strict: false };
+        assembly.finish().map(|deployment| (manifest, deployment))
+    }
+}
+
+/// Has each native tool that the manifest asks for, since flows and grants name them.
+fn lenient_policy(manifest: &Manifest) -> Policy {
+    let absent: HostFunction =
+        Arc::new(|_, _| Box::pin(async { Err(ErrorKind::Unavailable.error("there is no host")) }));
+    let tools = manifest.tools.keys().map(|name| (name.get_ref().clone(), (ToolInfo::default(), absent.clone())));
+    Policy { tools: tools.collect(), ..Policy::default() }
+}
