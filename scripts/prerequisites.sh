@@ -34,3 +34,9 @@ need_venv() {
   [[ -x $1/bin/pip ]] || python3 -m venv "$1" || { install_packages python3-venv && python3 -m venv "$1"; } || return
   "$1/bin/pip" install -q --disable-pip-version-check -r "$2" && cp "$2" "$1/installed.txt"
 }
+
+# What `torpor build` needs for apps in Python and TypeScript.
+need_guest_tools() {
+  need python3 python3 && need npm npm || return
+  python3 -c 'import ensurepip' 2>/dev/null || install_packages python3-venv
+}

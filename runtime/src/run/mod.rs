@@ -175,8 +175,8 @@ impl Runs {
         let deferred: Vec<_> =
             self.deferred.lock().extract_if(.., |ticket| shards.contains(&ticket.run.shard())).collect();
         for ticket in deferred {
-self.enqueue(ticket);
-}
+            self.enqueue(ticket);
+        }
         let mut scan = Scan::all().limit(10_000);
         loop {
             let rows = self.cells.index_in(shards, Index::Unfinished, scan.clone()).await?;
