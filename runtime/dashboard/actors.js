@@ -1,0 +1,76 @@
+// The list of actors, and calling their methods.
+
+import { actorPath, appPath, list, path, request } from "./api.js";
+import { ask, tell } from "./dialog.js";
+import { h } from "./dom.js";
+import { field, input, jsonArea, select } from "./fields.js";
+import { actorName, parseActor } from "./format.js";
+import { blank, json } from "./json.js";
+import { actorHref } from "./router.js";
+import { may } from "./session.js";
+import { button, card, chooser, empty, heading, pager, prose, table, when } from "./widgets.js";
+
+/** @param {Wire.App} app @param {Wire.ActorName} [actor] The only one to offer. */
+export function callButton(app, actor) {
+  const methods = new Map(
+    Object.entries(app.classes)
+      .filter(([name]) => !actor || actor.class === name)
+      .flatMap(([name, { methods }]) =>
+        Object.entries(methods)
+          .filter(([handler]) => may("actors.call", { class: name, handler }))
+          .map(([method, signature]) => [`${name}/${method}`, signature]),
+      ),
+  );
+  return methods.size > 0 && button("Call a method", () => askToCall(app.name, methods, actor?.name));
+}
+
+/** @param {string} app @param {Map<string, Wire.Signature>} methods @param {string} [actorName] */
+function askToCall(app, methods, actorName) {
+  const names = [...methods.keys()];
+  ask({
+    title: "Call a method",
+    fields: ({ target = names[0] }) => [
+      field("Method", select("target", names), methods.get(target)?.description),
+      field("Actor's name", input("name", { required: true, value: actorName })),
+      field("Arguments, as JSON", jsonArea("body", blank(methods.get(target)?.input ?? null), target)),
+    ],
+    confirm: "Call",
+    action: async ({ target, name, body }) => {
+      const { class: className, name: method } = parseActor(target);
+      const result = await request("POST", actorPath(app, { class: className, name }) + path`/call/${method}`, body);
+      tell(`${method} returned`, json(result));
+    },
+  });
+}
+
+/** @type {import("./pages.js").Page} */
+export async function actorsPage({ app, query }) {
+  const classes = Object.keys(app.classes).filter((name) => may("actors.read", { class: name }));
+  const choices = may("actors.read") ? ["", ...classes] : classes;
+  const chosen = query.class ?? choices[0] ?? "";
+  /** @type {Wire.Page<Wire.ActorSummary>} */
+  const page = await list(`${appPath(app.name)}/actors`, { class: chosen, cursor: query.cursor });
+  const advice = prose(`An actor begins with its first write. Try \`torpor call ${app.name}/CLASS/NAME METHOD\`.`);
+  return [
+    heading("Actors", { about: "Looking at an actor does not wake it.", actions: callButton(app) }),
+    chooser(
+      "tabs",
+      "class",
+      chosen,
+      choices.map((name) => [name, name || "All"]),
+    ),
+    card(null, [
+      table(
+        page.items,
+        actorName,
+        [
+          ["Name", (actor) => h("a.strong.name", { href: actorHref(app.name, actor) }, actor.name)],
+          ["Class", (actor) => actor.class],
+          ["Created", (actor) => when(actor.created_at), "number"],
+        ],
+        empty("No actors yet", advice, "actors"),
+      ),
+      pager(page),
+    ]),
+  ];
+}

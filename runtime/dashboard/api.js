@@ -1,0 +1,105 @@
+// Requests to the server. Paths are relative, so that a proxy can serve Torpor under a prefix.
+
+import { token } from "./session.js";
+
+/** @typedef {Record<string, string | number | boolean | null | undefined>} Query */
+
+const PAGE_ITEMS = 50;
+/** A filter that no index serves can give many empty pages. */
+const MAX_PAGES_PER_LIST = 8;
+const READ_TIMEOUT_MS = 20_000;
+
+/** A refusal. Its status is 0 if the server gave no answer. */
+export class Problem extends Error {
+  /** @param {number} status @param {string} detail */
+  constructor(status, detail) {
+    super(detail);
+    this.status = status;
+  }
+}
+
+/**
+ * A template whose values each become one segment of a path.
+ * @param {TemplateStringsArray} texts @param {(string | number)[]} values
+ */
+export function path(texts, ...values) {
+  if (values.some((value) => value === "." || value === "..")) {
+    throw new Problem(400, "A browser cannot put the names `.` and `..` in a path. Use the command line.");
+  }
+  return String.raw(texts, ...values.map(encodeURIComponent));
+}
+
+/** @param {string} app */
+export const appPath = (app) => path`v1/apps/${app}`;
+/** @param {string} app @param {string} id */
+export const runPath = (app, id) => appPath(app) + path`/runs/${id}`;
+/** @param {string} app @param {Wire.ActorName} actor */
+export const actorPath = (app, actor) => appPath(app) + path`/actors/${actor.class}/${actor.name}`;
+
+/** Leaves out the members that are empty. @param {Query} query */
+export function queryString(query) {
+  const given = Object.entries(query).filter(([, value]) => value || value === 0);
+  return given.length ? `?${new URLSearchParams(given.map(([name, value]) => [name, String(value)]))}` : "";
+}
+
+/**
+ * Keeps the digits of an integer that a double would round, such as a 64-bit id, where the browser can.
+ * @param {string} _key @param {unknown} value @param {{source?: string}} [context]
+ */
+function keepDigits(_key, value, context) {
+  const isRounded = Number.isInteger(value) && !Number.isSafeInteger(value);
+  return isRounded && context?.source ? Reflect.get(JSON, "rawJSON")(context.source) : value;
+}
+
+/** @param {string} method @param {string} url @param {string} [body] */
+export async function requestText(method, url, body) {
+  const headers = new Headers(token() === null ? {} : { Authorization: `Bearer ${token()}` });
+  const signal = method === "GET" ? AbortSignal.timeout(READ_TIMEOUT_MS) : null;
+  let response;
+  let text;
+  try {
+    response = await fetch(url, { method, headers, body, signal, cache: "no-store" });
+    text = await response.text();
+  } catch {
+    throw new Problem(0, "The server does not answer.");
+  }
+  if (response.ok) return text;
+  const isProblem = response.headers.get("Content-Type") === "application/problem+json";
+  throw new Problem(response.status, isProblem ? JSON.parse(text).detail : `The answer was ${response.status}.`);
+}
+
+/**
+ * @template T
+ * @param {string} method @param {string} url @param {string} [body] JSON.
+ * @returns {Promise<T>}
+ */
+export async function request(method, url, body) {
+  const text = (await requestText(method, url, body)) || "null";
+  return JSON.parse(text, /\d{16}/.test(text) ? keepDigits : undefined);
+}
+
+/** @template T @param {string} url @param {Query} [query] @returns {Promise<T>} */
+export const get = (url, query = {}) => request("GET", url + queryString(query));
+
+/** @template T @param {string} url @param {unknown} [body] @returns {Promise<T>} */
+export const post = (url, body) => request("POST", url, JSON.stringify(body));
+
+/** The items of a list that comes whole. @template T @param {string} url @param {Query} [query] @returns {Promise<T[]>} */
+export const items = async (url, query) => /** @type {Wire.Page<T>} */ (await get(url, query)).items;
+
+/**
+ * Up to `query.limit` items from `query.cursor` on, read past pages that are short.
+ * @template T @param {string} url @param {Query} [query] @returns {Promise<Wire.Page<T>>}
+ */
+export async function list(url, query = {}) {
+  const limit = Number(query.limit ?? PAGE_ITEMS);
+  /** @type {Wire.Page<T>} */
+  const found = await get(url, { ...query, limit });
+  for (let pages = 1; found.next && found.items.length < limit && pages < MAX_PAGES_PER_LIST; pages++) {
+    /** @type {Wire.Page<T>} */
+    const page = await get(url, { ...query, limit: limit - found.items.length, cursor: found.next });
+    found.items.push(...page.items);
+    found.next = page.next;
+  }
+  return found;
+}

@@ -1,0 +1,71 @@
+// Requests that wait for a person's decision.
+
+import { appPath, list, path, post } from "./api.js";
+import { ask } from "./dialog.js";
+import { h } from "./dom.js";
+import { field, input } from "./fields.js";
+import { actorName, words } from "./format.js";
+import { json } from "./json.js";
+import { may } from "./session.js";
+import { badge, button, card, empty, facts, heading, padded, pager, prose, runLink, when } from "./widgets.js";
+
+/** @type {import("./pages.js").Page} */
+export async function approvalsPage({ app, query }) {
+  /** @type {Wire.Page<Wire.Approval>} */
+  const page = await list(`${appPath(app.name)}/approvals`, { cursor: query.cursor });
+  const advice = "A flow's gate, a guardrail, or a handler that needs approval asks here.";
+  return [
+    heading("Approvals", { about: "Each run waits, at no cost, until someone decides or its deadline passes." }),
+    page.items.map((approval) => approvalCard(app.name, approval)),
+    page.items.length === 0 && card(null, empty("Nothing waits for a decision", advice, "check")),
+    pager(page),
+  ];
+}
+
+/** @param {string} app @param {Wire.Approval} approval @param {"approve" | "reject"} verb */
+function askToDecide(app, approval, verb) {
+  ask({
+    title: `${words(verb)} this request`,
+    text: approval.reason,
+    fields: () =>
+      field(
+        "Comment",
+        input("comment", { spellcheck: "true" }),
+        "Optional. The run gets it, and the audit chain keeps it.",
+      ),
+    confirm: words(verb),
+    danger: verb === "reject",
+    action: ({ comment }) => post(appPath(app) + path`/approvals/${approval.id}/${verb}`, { comment }),
+    done: verb === "approve" ? "Approved." : "Rejected.",
+  });
+}
+
+/** @param {string} app @param {Wire.Approval} approval */
+export function approvalCard(app, approval) {
+  const decision = may("approvals.decide", approval)
+    ? [
+        button("Reject", () => askToDecide(app, approval, "reject"), "caution"),
+        button("Approve", () => askToDecide(app, approval, "approve"), "primary"),
+      ]
+    : h("span.note", prose("Deciding needs `approvals.decide`"));
+  return h(
+    "article.card",
+    { key: approval.id },
+    h(
+      "header",
+      h("div.title", badge(approval.kind, "warn"), h("h2", prose(approval.reason))),
+      h("div.actions", decision),
+    ),
+    h(
+      "div.request",
+      padded(json(approval.subject)),
+      facts([
+        ["Run", [approval.handler, " ", runLink(app, approval.run)]],
+        ["Actor", actorName(approval)],
+        ["Principal", approval.principal],
+        ["Asked", when(approval.requested_at)],
+        ["Lapses", when(approval.deadline) ?? "never"],
+      ]),
+    ),
+  );
+}

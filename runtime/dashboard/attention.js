@@ -1,0 +1,95 @@
+// What in an app waits for a person.
+
+import { appPath, items, list } from "./api.js";
+import { h } from "./dom.js";
+import { atLeast, DAY_MS, usd } from "./format.js";
+import { icon } from "./icons.js";
+import { pageHref } from "./router.js";
+import { may } from "./session.js";
+import { card, empty, prose, stacked } from "./widgets.js";
+
+/** @typedef {import("./widgets.js").Tone} Tone */
+
+const NEAR_CEILING = 0.8;
+const NONE = { items: [], next: null };
+
+/** @param {Wire.Page<unknown>} page @param {string} one @param {string} many */
+const amount = (page, one, many) => `${atLeast(page)} ${page.items.length === 1 ? one : many}`;
+
+/** @param {string} app @param {Wire.Spending} spending @param {Wire.Settings | null} settings */
+export async function attentionCard(app, spending, settings) {
+  const base = appPath(app);
+  /** @type {[Wire.Page<Wire.Approval>, Wire.Page<Wire.Run>, Wire.Page<Wire.Incident>, Wire.Page<unknown>, Wire.Page<unknown>, Wire.Pool[]]} */
+  const [approvals, dead, incidents, letters, intents, pools] = await Promise.all([
+    list(`${base}/approvals`),
+    list(`${base}/runs`, { dead: true }),
+    list(`${base}/incidents`),
+    may("actors.read") ? list(`${base}/dead-letters`) : NONE,
+    may("actors.read") ? list(`${base}/dead-triggers`) : NONE,
+    may("app.read") ? items(`${base}/pools`) : [],
+  ]);
+
+  /** @type {import("./dom.js").Children} */
+  const rows = [];
+  /** @param {Tone} tone @param {string} title @param {string} detail @param {string} page @param {import("./api.js").Query} [query] */
+  const add = (tone, title, detail, page, query) => {
+    const text = stacked(h("strong", title), prose(detail));
+    rows.push(
+      h("li", { key: title }, h("a", { class: tone, href: pageHref(app, page, query) }, text, icon("chevron"))),
+    );
+  };
+
+  const { spent_usd: spent, budget_ceiling_usd: ceiling } = spending;
+  if (ceiling !== null && spent > ceiling * NEAR_CEILING) {
+    const figures = `${usd(spent)} of ${usd(ceiling)} is spent.`;
+    if (spent > ceiling) add("bad", "The budget ceiling is passed", `${figures} New runs are denied.`, "controls");
+    else add("warn", "The budget ceiling is near", figures, "controls");
+  }
+  if (settings?.kill_switch.length) add("bad", "A kill switch is on", settings.kill_switch.join(", "), "controls");
+  for (const type of ["deadlock", "anomaly"]) {
+    const last = incidents.items.find(
+      (incident) => incident.type === type && Date.now() - Date.parse(incident.at) < DAY_MS,
+    );
+    if (last) add(last.severity === "warning" ? "warn" : "bad", `Recent ${type}`, last.message, "incidents");
+  }
+  if (approvals.items.length) {
+    add(
+      "warn",
+      `${amount(approvals, "approval waits", "approvals wait")} for a decision`,
+      approvals.items[0].reason,
+      "approvals",
+    );
+  }
+  if (dead.items.length) {
+    add(
+      "bad",
+      `${amount(dead, "failed run is", "failed runs are")} not taken up`,
+      dead.items[0].error?.message ?? "",
+      "runs",
+      { only: "dead" },
+    );
+  }
+  if (letters.items.length) {
+    add(
+      "bad",
+      `${amount(letters, "actor has", "actors have")} dead letters`,
+      "Redrive or discard them.",
+      "dead-letters",
+    );
+  }
+  if (intents.items.length) {
+    add(
+      "bad",
+      `${amount(intents, "trigger is", "triggers are")} dead`,
+      "Their outside work is not settled.",
+      "dead-letters",
+    );
+  }
+  if (settings?.paused.length) add("warn", "New runs are paused", settings.paused.join(", "), "controls");
+  if (settings?.isolated.length) add("warn", "Actors are isolated", settings.isolated.join(", "), "controls");
+  for (const pool of pools.filter(({ healthy }) => !healthy)) {
+    add("warn", `The pool ${pool.name} is unhealthy`, `${pool.waiting} waiting for a slot`, "world");
+  }
+  const calm = empty("Nothing needs you", "Approvals, failed runs and dead letters show here.", "check");
+  return card("Needs attention", rows.length ? h("ul.attention", rows) : calm);
+}

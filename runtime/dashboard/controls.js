@@ -1,0 +1,141 @@
+// What an operator can change without a deployment.
+
+import { appPath, get, items, request } from "./api.js";
+import { position } from "./dark-launch.js";
+import { ask } from "./dialog.js";
+import { h } from "./dom.js";
+import { field, input, select } from "./fields.js";
+import { count, usd, words } from "./format.js";
+import { may } from "./session.js";
+import { actorCard, classCard, entryPath, toggle } from "./switches.js";
+import { badge, button, card, empty, facts, heading, meter, stacked, table, when } from "./widgets.js";
+
+/** @type {import("./pages.js").Page} */
+export async function controlsPage({ app }) {
+  const base = appPath(app.name);
+  /** @type {[Wire.Settings, Wire.Quota[], Wire.Spending | null]} */
+  const [settings, quotas, spending] = await Promise.all([
+    get(`${base}/settings`),
+    items(`${base}/quotas`),
+    may("runs.read") ? get(`${base}/spending`) : null,
+  ]);
+  const about = may("settings.write")
+    ? "A change holds at once, and goes in the audit chain."
+    : "This token can read these, but not change them.";
+  return [
+    heading("Controls", { about }),
+    h(
+      "div.columns",
+      h("div.stack", classCard(app, settings), actorCard(app, settings)),
+      h("div.stack", budgetCard(app.name, settings, spending), quotas.length > 0 && quotaCard(quotas)),
+    ),
+    handlerCard(app, settings),
+  ];
+}
+
+/** @param {string} app @param {Wire.Settings} settings @param {Wire.Spending | null} spending */
+function budgetCard(app, settings, spending) {
+  const ceiling = settings.budget_ceiling_usd;
+  return card(
+    "Budgets and limits",
+    facts([
+      ["Ceiling", ceiling === null ? "None" : `${usd(ceiling)} a ${settings.billing_period}`],
+      ["Spent", spending && [usd(spending.spent_usd), ceiling !== null && meter(spending.spent_usd, ceiling)]],
+      ["Parallel runs", settings.max_parallel_runs === null ? "No limit" : `At most ${settings.max_parallel_runs}`],
+      ["Approvals lapse", settings.approval_timeout ? `After ${settings.approval_timeout}` : "Never"],
+      ["Ended runs stay", settings.retention ? `For ${settings.retention}` : "For ever"],
+    ]),
+    may("settings.write") && button("Edit", () => askForBudgets(app, settings), "small"),
+  );
+}
+
+/** @param {string} app @param {Wire.Settings} settings */
+function askForBudgets(app, settings) {
+  /** @param {string} name */
+  const before = (name) => String(Reflect.get(settings, name) ?? "");
+  /** @param {string} name @param {import("./dom.js").Props} props */
+  const setting = (name, props) => input(name, { value: before(name), ...props });
+  ask({
+    title: "Budgets and limits",
+    text: "Leave a field empty for no limit. The ceiling stops only new runs.",
+    fields: () => [
+      h(
+        "div.pair",
+        field("Ceiling, in dollars", setting("budget_ceiling_usd", { inputmode: "decimal" })),
+        field("Billing period", select("billing_period", ["month", "week", "day"], { value: settings.billing_period })),
+      ),
+      field("Most parallel runs", setting("max_parallel_runs", { type: "number", min: 0 })),
+      field("Approval time-out", setting("approval_timeout", {}), "How long a start waits for a decision, as in 24h."),
+      field("Retention", setting("retention", {}), "As in 30d. Ended runs that are older are removed for good."),
+    ],
+    confirm: "Save",
+    action: (values) => {
+      // Only what was edited is sent, so that another operator's change of the rest stands.
+      const changes = Object.entries(values)
+        .filter(([name, text]) => text !== before(name))
+        .map(([name, text]) => [name, text && name === "max_parallel_runs" ? Number(text) : text.trim() || null]);
+      return request("PATCH", `${appPath(app)}/settings`, JSON.stringify(Object.fromEntries(changes)));
+    },
+    done: "Saved.",
+  });
+}
+
+/** @param {Wire.Quota[]} quotas */
+const quotaCard = (quotas) =>
+  card(
+    "Quotas",
+    table(quotas, ({ quota, unit }) => `${quota} ${unit}`, [
+      ["Quota", ({ quota, unit }) => stacked(h("strong", quota), words(unit))],
+      ["Used", ({ used, allowed }) => [`${count(used)} of ${count(allowed)}`, meter(used, allowed)]],
+      ["Resets", ({ resets_at }) => when(resets_at), "number"],
+    ]),
+  );
+
+/** @param {Wire.App} app @param {Wire.Settings} settings */
+function handlerCard(app, settings) {
+  const handlers = Object.entries(app.classes).flatMap(([name, { runs }]) =>
+    Object.entries(runs).map(([handler, { description }]) => ({ entry: `${name}/${handler}`, handler, description })),
+  );
+  const percentages = new Map(Object.entries(settings.dark_launch));
+  /** @param {string} handler */
+  const darkLaunch = (handler) => {
+    const percent = percentages.get(handler);
+    if (percent === undefined) return h("span.muted", "Off");
+    return [`${percent}% `, position(handler) < percent ? badge("included", "good") : badge("excluded", "bad")];
+  };
+  /** @param {string} handler */
+  const change = (handler) =>
+    button("Set dark launch", () => askForDarkLaunch(app.name, handler, percentages.get(handler)), "small");
+  return card(
+    "Handlers",
+    table(
+      handlers,
+      ({ entry }) => entry,
+      [
+        ["Handler", ({ entry, description }) => stacked(h("strong", entry), description.split("\n")[0])],
+        ["Approval", ({ entry }) => toggle(app.name, settings, "require_approval", entry)],
+        ["Dark launch", ({ handler }) => darkLaunch(handler)],
+        ["", ({ handler }) => may("settings.write") && change(handler), "number"],
+      ],
+      empty("This app has no run handlers"),
+    ),
+  );
+}
+
+/** @param {string} app @param {string} handler @param {number | undefined} percent */
+function askForDarkLaunch(app, handler, percent) {
+  const url = entryPath(app, "dark_launch", handler);
+  ask({
+    title: `Dark launch of ${handler}`,
+    text: `Its position is ${position(handler)}. At a percentage above that, all of its starts are admitted; otherwise all are denied.`,
+    fields: () =>
+      field(
+        "Percentage",
+        input("percent", { type: "number", min: 0, max: 100, value: percent }),
+        "Leave it empty to end the dark launch.",
+      ),
+    confirm: "Save",
+    action: (values) => (values.percent ? request("PUT", url, String(Number(values.percent))) : request("DELETE", url)),
+    done: "Saved.",
+  });
+}

@@ -1,0 +1,31 @@
+// What has gone wrong in an app.
+
+import { appPath, list } from "./api.js";
+import { h } from "./dom.js";
+import { words } from "./format.js";
+import { inlineJson } from "./json.js";
+import { badge, card, empty, heading, pager, prose, runLink, stacked, table, when } from "./widgets.js";
+
+/** @param {string} app @param {Wire.Incident[]} incidents */
+export const incidentTable = (app, incidents) =>
+  table(
+    incidents,
+    ({ at, run, type }) => `${at} ${run} ${type}`,
+    [
+      ["Incident", ({ type, severity }) => stacked(h("strong", words(type)), badge(severity)), "tight"],
+      ["What happened", ({ message, context }) => stacked(h("span.failure", prose(message)), inlineJson(context))],
+      ["Run", ({ run, agent }) => stacked(runLink(app, run), h("span.name", agent))],
+      ["When", ({ at }) => when(at), "number minor"],
+    ],
+    empty("No incidents", "Failures, overruns, denials, deadlocks and anomalies show here.", "check"),
+  );
+
+/** @type {import("./pages.js").Page} */
+export async function incidentsPage({ app, query }) {
+  /** @type {Wire.Page<Wire.Incident>} */
+  const page = await list(`${appPath(app.name)}/incidents`, { cursor: query.cursor });
+  return [
+    heading("Incidents", { about: "The newest first." }),
+    card(null, [incidentTable(app.name, page.items), pager(page)]),
+  ];
+}

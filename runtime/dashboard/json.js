@@ -1,0 +1,68 @@
+// JSON, for reading.
+
+import { h } from "./dom.js";
+import { count, cut } from "./format.js";
+
+const MAX_SHOWN_CHARS = 20_000;
+const MAX_INLINE_CHARS = 60;
+const TOKEN = /("(?:[^"\\]|\\.)*":?|-?\d[\d.eE+-]*|true|false|null)/;
+
+/** @param {unknown} value */
+export function json(value) {
+  const text = JSON.stringify(value ?? null, null, 2);
+  const parts = text.slice(0, MAX_SHOWN_CHARS).split(TOKEN);
+  const rest = text.length - MAX_SHOWN_CHARS;
+  return h(
+    "pre.json",
+    parts.map((part, index) => (index % 2 ? h("span", { class: classOf(part) }, part) : part)),
+    rest > 0 &&
+      h(
+        "button.small",
+        { type: "button", onclick: () => download("value.json", text) },
+        `Download, with ${count(rest)} more characters`,
+      ),
+  );
+}
+
+/** @param {string} token */
+const classOf = (token) => (token.endsWith(":") ? "key" : token.startsWith('"') ? "string" : "literal");
+
+/** One line, which unfolds if there is more. @param {unknown} value */
+export function inlineJson(value) {
+  const text = JSON.stringify(value ?? null);
+  if (text.length <= MAX_INLINE_CHARS) return h("code.plain", text);
+  return h("details.fold", h("summary", h("code.plain", cut(text, MAX_INLINE_CHARS))), json(value));
+}
+
+/** @param {string} name @param {string} text */
+export function download(name, text) {
+  const link = document.createElement("a");
+  link.href = URL.createObjectURL(new Blob([text], { type: "application/json" }));
+  link.download = name;
+  link.click();
+  URL.revokeObjectURL(link.href);
+}
+
+/** A value of a schema's shape, for someone to fill in. @param {Wire.Schema | null} schema @returns {unknown} */
+export function blank(schema) {
+  if (schema?.default !== undefined) return schema.default;
+  if (schema?.enum) return schema.enum[0];
+  switch ([schema?.type].flat()[0]) {
+    case "object": {
+      const members = Object.entries(schema?.properties ?? {});
+      const wanted = members.filter(([name]) => schema?.required?.includes(name));
+      return Object.fromEntries(wanted.map(([name, member]) => [name, blank(member)]));
+    }
+    case "array":
+      return [];
+    case "string":
+      return "";
+    case "boolean":
+      return false;
+    case "integer":
+    case "number":
+      return schema?.minimum ?? 0;
+    default:
+      return null;
+  }
+}

@@ -1,0 +1,136 @@
+// Finds out who is signed in, and keeps the page of the current address drawn.
+
+import { appPath, get, items, list, Problem } from "./api.js";
+import { appsPage } from "./apps.js";
+import { clusterPage } from "./cluster.js";
+import { messageOf } from "./dialog.js";
+import { h, render } from "./dom.js";
+import { atLeast, shortId } from "./format.js";
+import { listenForKeys } from "./keys.js";
+import { keepDrawing } from "./live.js";
+import { mayOpen, SECTIONS } from "./pages.js";
+import { pageHref, place } from "./router.js";
+import { isServerAdmin, maySomewhere, setPrincipal, setToken, token } from "./session.js";
+import { shell } from "./shell.js";
+import { signIn } from "./sign-in.js";
+import { applyTheme } from "./theme.js";
+import { card, empty, notice, prose } from "./widgets.js";
+
+/** @typedef {import("./dom.js").Child} Child */
+/** @typedef {import("./shell.js").Frame} Frame */
+
+const POLL_MS = 2000;
+const FRAME_LIFETIME_MS = 6000;
+
+const root = /** @type {HTMLElement} */ (document.getElementById("root"));
+
+/** @type {Frame | null} */
+let frame = null;
+let frameReadAt = 0;
+/** The page that is on the screen. @type {{path: string, content: Child, memory: Map<string, unknown>} | null} */
+let shown = null;
+
+/** @param {string | undefined} wanted The app of the address. @returns {Promise<Frame>} */
+async function readFrame(wanted) {
+  /** @type {Wire.Principal} */
+  const me = await get("v1/me");
+  setPrincipal(me);
+  /** @type {Wire.App[]} */
+  const apps = maySomewhere("app.read") ? await items("v1/apps") : [{ name: me.app ?? "", version: 0, classes: {} }];
+  const app = apps.find(({ name }) => name === (wanted ?? frame?.app?.name)) ?? apps.at(0);
+  // The count is an ornament, and its failure must not hide the page.
+  const open = app && maySomewhere("runs.read") && (await list(`${appPath(app.name)}/approvals`).catch(() => null));
+  return { me, apps, app, approvals: open && open.items.length > 0 ? atLeast(open) : "" };
+}
+
+/** @param {Frame} frame @param {Map<string, unknown>} memory @returns {Promise<Child>} */
+async function readPage({ apps, app }, memory) {
+  const { segments, query } = place();
+  const [top, appName, sectionId, ...names] = segments;
+  if (top === "cluster") {
+    if (!isServerAdmin()) throw new Problem(403, "Only the server's own token can see the cluster.");
+    return clusterPage();
+  }
+  if (top === "apps" && appName && appName !== app?.name) {
+    throw new Problem(404, `There is no app \`${appName}\` that this token can see.`);
+  }
+  const first = SECTIONS.find(mayOpen);
+  if (app && first && ((!top && apps.length === 1) || (top === "apps" && appName && !sectionId))) {
+    location.replace(pageHref(app.name, first.id));
+    return null;
+  }
+  if (!top || (top === "apps" && !sectionId)) return appsPage(apps);
+  const section = SECTIONS.find(({ id }) => top === "apps" && id === sectionId);
+  const page = section?.pages[names.length];
+  if (!app || !section || !page) throw new Problem(404, "The dashboard has no page at this address.");
+  if (!mayOpen(section)) throw new Problem(403, `This page needs the capability \`${section.needs}\`.`);
+  return page({ app, names, query, memory });
+}
+
+/** @param {number} status @param {string} message */
+function refusal(status, message) {
+  const title = { 403: "This token may not see that", 404: "Not found" }[status] ?? "This page could not be read";
+  return card(null, empty(title, prose(message), "alert"));
+}
+
+/** @param {string[]} segments */
+function titleOf([top, app, sectionId, ...names]) {
+  const section = top === "cluster" ? "Cluster" : SECTIONS.find(({ id }) => id === sectionId)?.title;
+  const subject = sectionId === "runs" ? names.map(shortId) : names;
+  return [subject.join("/"), section, app, "Torpor"].filter(Boolean).join(" · ");
+}
+
+/** @type {import("./live.js").Draw} */
+async function draw(isCurrent, isPoll) {
+  const { segments } = place();
+  const path = JSON.stringify(segments);
+  const kept = shown?.path === path ? shown : null;
+  const memory = kept?.memory ?? new Map();
+  /** @type {Child} */
+  let content;
+  let outage = "";
+  let isFinal = false;
+  try {
+    if (!frame || !isPoll || Date.now() - frameReadAt > FRAME_LIFETIME_MS) {
+      const read = await readFrame(segments[1]);
+      if (!isCurrent()) return null;
+      [frame, frameReadAt] = [read, Date.now()];
+    }
+    content = await readPage(frame, memory);
+  } catch (error) {
+    if (!isCurrent()) return null;
+    if (!(error instanceof Problem)) console.error(error);
+    const status = error instanceof Problem ? error.status : 500;
+    if (status === 401) return drawSignIn();
+    // Asking again does not mend a refusal, and each denial goes in the audit chain.
+    isFinal = status >= 400 && status < 500 && status !== 429;
+    outage = isFinal ? "" : messageOf(error);
+    content = isFinal ? refusal(status, messageOf(error)) : kept?.content;
+  }
+  if (!isCurrent()) return null;
+
+  const warning = outage && h("div", { role: "alert" }, notice("warn", "Not up to date. Trying again…", prose(outage)));
+  const main = h("main", { key: path, tabindex: -1 }, warning, content);
+  render(root, frame ? shell(frame, main, !outage && !isFinal) : main);
+  document.title = titleOf(segments);
+  if (shown && !kept) {
+    scrollTo(0, 0);
+    root.querySelector("main")?.focus({ preventScroll: true });
+  }
+  shown = { path, content, memory };
+  return isFinal ? null : POLL_MS;
+}
+
+function drawSignIn() {
+  const wasRefused = token() !== null;
+  setToken(null);
+  frame = shown = null;
+  document.title = "Sign in · Torpor";
+  render(root, signIn(wasRefused));
+  root.querySelector("input")?.focus();
+  return null;
+}
+
+applyTheme();
+listenForKeys(() => frame?.app?.name);
+keepDrawing(draw);

@@ -1,0 +1,188 @@
+// Starting runs, steering them, and making new ones from old.
+
+import { actorPath, path, post, queryString, request, runPath } from "./api.js";
+import { act, ask } from "./dialog.js";
+import { h } from "./dom.js";
+import { field, input, jsonArea, select } from "./fields.js";
+import { parseActor } from "./format.js";
+import { blank } from "./json.js";
+import { go, runHref } from "./router.js";
+import { may } from "./session.js";
+import { button } from "./widgets.js";
+
+/** @type {[string, string][]} */
+const PRIORITIES = [
+  ["0", "0, critical"],
+  ["1", "1, high"],
+  ["2", "2, normal"],
+  ["3", "3, low"],
+  ["4", "4, backlog"],
+];
+
+/** @param {string} app @param {Promise<Wire.Run>} started */
+export async function openRun(app, started) {
+  go(runHref(app, (await started).id));
+}
+
+/** @param {Wire.App} app @param {Wire.ActorName} [actor] The only one to offer. */
+export function startButton(app, actor) {
+  const handlers = new Map(
+    Object.entries(app.classes)
+      .filter(([name]) => !actor || actor.class === name)
+      .flatMap(([name, { runs, inbox }]) =>
+        Object.entries(runs)
+          .filter(([handler]) => handler !== inbox && may("runs.start", { class: name, handler }))
+          .map(([handler, signature]) => [`${name}/${handler}`, signature]),
+      ),
+  );
+  return handlers.size > 0 && button("Start a run", () => askToStart(app.name, handlers, actor?.name), "primary");
+}
+
+/** @param {string} app @param {Map<string, Wire.Signature>} handlers @param {string} [actorName] */
+function askToStart(app, handlers, actorName) {
+  const names = [...handlers.keys()];
+  ask({
+    title: "Start a run",
+    fields: ({ target = names[0] }) => [
+      field("Handler", select("target", names), handlers.get(target)?.description),
+      field("Actor's name", input("name", { required: true, value: actorName })),
+      field("Input, as JSON", jsonArea("input", blank(handlers.get(target)?.input ?? null), target)),
+      h(
+        "div.pair",
+        field("Priority", select("priority", PRIORITIES, { value: "2" })),
+        field(
+          "Cost limit, in dollars",
+          input("max_cost_usd", { inputmode: "decimal", placeholder: "That of its class" }),
+        ),
+      ),
+    ],
+    confirm: "Start",
+    action: ({ target, name, input, priority, max_cost_usd }) => {
+      const { class: className, name: handler } = parseActor(target);
+      const url = actorPath(app, { class: className, name }) + path`/runs/${handler}`;
+      return openRun(app, request("POST", url + queryString({ priority, max_cost_usd }), input));
+    },
+  });
+}
+
+/** @param {Wire.Run} run */
+export const mayRerun = (run) => may("runs.manage", run) && may("runs.start", run);
+
+/** @param {Wire.Run} run @param {"same" | "current"} value */
+const codeField = (run, value) =>
+  field(
+    "Code",
+    select(
+      "code",
+      [
+        ["same", `Version ${run.version}, as this run`],
+        ["current", "The version being served"],
+      ],
+      { value },
+    ),
+  );
+
+/**
+ * @param {string} app @param {Wire.Run} run
+ * @param {[string, string][]} points The entries that the fork can end with, each with its description.
+ */
+export function askToFork(app, run, points) {
+  ask({
+    title: "Fork this run",
+    text: "A new run inherits the log up to that point, and does afresh all that follows. This run stays as it is.",
+    fields: () => [field("Go on from", select("seq", points)), codeField(run, "same")],
+    confirm: "Fork",
+    action: ({ seq, code }) => openRun(app, post(`${runPath(app, run.id)}/fork`, { seq: Number(seq), code })),
+    done: "Forked. This is the new run.",
+  });
+}
+
+/** @param {string} app @param {Wire.Run} run @param {string} node */
+export function askToReplay(app, run, node) {
+  ask({
+    title: `Replay from ${node}`,
+    text: "A new run does this node again, with all that depend on it. One that had completed gets a new key, so its outside work is repeated.",
+    fields: () => codeField(run, "current"),
+    confirm: "Replay",
+    action: ({ code }) => openRun(app, post(`${runPath(app, run.id)}/replay`, { from: node, code })),
+    done: "Replaying. This is the new run.",
+  });
+}
+
+/** @param {string} app @param {Wire.Run} run */
+function askToRetry(app, run) {
+  ask({
+    title: "Retry this run",
+    text: "A new run takes it up after its last effect that succeeded. Nothing before that is done again.",
+    fields: () => codeField(run, "same"),
+    confirm: "Retry",
+    action: ({ code }) => openRun(app, post(`${runPath(app, run.id)}/redrive`, { code })),
+    done: "Retrying. This is the new run.",
+  });
+}
+
+/** @param {string} app @param {Wire.Run} run */
+function askToRestart(app, run) {
+  ask({
+    title: "Restart this run",
+    text: "A new run gets the same input and an empty log, so all of its work is done again.",
+    fields: () => codeField(run, "current"),
+    confirm: "Restart",
+    action: ({ code }) => openRun(app, post(`${runPath(app, run.id)}/restart`, { code })),
+    done: "Restarted. This is the new run.",
+  });
+}
+
+/** @param {string} app @param {Wire.Run} run */
+function askToSignal(app, run) {
+  const awaited = run.waiting_on.find((what) => what.startsWith("signal:"))?.slice("signal:".length);
+  ask({
+    title: "Send a signal",
+    text: "The run keeps it until it waits for that name.",
+    fields: () => [
+      field("Name", input("name", { required: true, value: awaited })),
+      field("Payload, as JSON", jsonArea("payload", null)),
+    ],
+    confirm: "Send",
+    action: ({ name, payload }) => request("POST", runPath(app, run.id) + path`/signals/${name}`, payload),
+    done: "The signal was sent.",
+  });
+}
+
+/** @param {string} app @param {Wire.Run} run */
+function askToCancel(app, run) {
+  ask({
+    title: "Cancel this run",
+    text: "It gets a short time to clean up. Its descendants are cancelled too.",
+    confirm: "Cancel the run",
+    danger: true,
+    action: () => post(`${runPath(app, run.id)}/cancel`),
+    done: "The run was told to stop.",
+  });
+}
+
+/** The buttons that fit a run's state and the token. @param {string} app @param {Wire.Run} run */
+export function runActions(app, run) {
+  if (run.outcome) {
+    const isDead = ["failed", "timed_out"].includes(run.status) && !run.redriven_as;
+    return (
+      mayRerun(run) && [
+        button("Restart", () => askToRestart(app, run)),
+        isDead && button("Retry", () => askToRetry(app, run), "primary"),
+      ]
+    );
+  }
+  /** @param {string} label @param {string} verb @param {string} done */
+  const steer = (label, verb, done) => button(label, () => act(done, () => post(`${runPath(app, run.id)}/${verb}`)));
+  const isAsleep = run.wake_at !== null && run.waiting_on.length === 0;
+  return [
+    may("runs.signal", run) && button("Signal", () => askToSignal(app, run)),
+    may("runs.manage", run) && [
+      isAsleep && steer("Wake now", "wake", "The run was woken."),
+      run.paused
+        ? steer("Resume", "resume", "The run goes on.")
+        : steer("Pause", "pause", "The run holds at its next effect."),
+      button("Cancel", () => askToCancel(app, run), "caution"),
+    ],
+  ];
+}

@@ -1,0 +1,235 @@
+// Reads a run's log, and gathers its entries into the steps that a person thinks of.
+
+import { get, runPath } from "./api.js";
+import { shortId, sum, words } from "./format.js";
+
+/**
+ * @typedef {object} Meaning
+ * @property {string} kind
+ * @property {string} title
+ * @property {string} [summary]
+ * @property {import("./icons.js").Icon} [icon]
+ * @property {import("./widgets.js").Tone} [tone]
+ * @property {boolean} [isOpen] Whether it has yet to end.
+ * @property {boolean} [isDetail] Whether it is the runtime's bookkeeping.
+ * @property {number} [lengthMs] Where that is not the time since the entry before its first.
+ * @property {string} [child]
+ */
+/** @typedef {Meaning & {entries: Wire.LogEntry[], startMs: number, endMs: number, nanos: number}} Step */
+
+export const ENTRIES_AT_ONCE = 500;
+
+/**
+ * The log's last entries. A log only grows, so each is fetched once.
+ * @param {string} app @param {Wire.Run} run @param {import("./pages.js").Visit} visit
+ */
+export async function readLog(app, run, { query, memory }) {
+  const from = Math.max(0, run.last_seq + 1 - (Number(query.entries) || ENTRIES_AT_ONCE));
+  const known = /** @type {Wire.LogEntry[]} */ (memory.get("log") ?? []);
+  let log = known[0]?.seq <= from ? known.filter(({ seq }) => seq >= from) : [];
+  while (from + log.length <= run.last_seq) {
+    const next = from + log.length;
+    /** @type {Wire.Page<Wire.LogEntry>} */
+    const page = await get(`${runPath(app, run.id)}/log`, {
+      from: next,
+      limit: Math.min(1000, run.last_seq + 1 - next),
+    });
+    if (!page.items.length) break;
+    log = log.concat(page.items);
+  }
+  memory.set("log", log);
+  return log;
+}
+
+/** Joins the entries of one effect, of one approval, and of the several effects of one tool call. @param {Wire.LogEntry[]} log */
+function gather(log) {
+  /** @type {Wire.LogEntry[][]} */
+  const groups = [];
+  /** @type {Map<string, Wire.LogEntry[]>} */
+  const open = new Map();
+  /** @param {string} key @param {Wire.LogEntry} entry */
+  function join(key, entry) {
+    const group = open.get(key) ?? [];
+    if (!group.length) groups.push(group);
+    group.push(entry);
+    open.set(key, group);
+    return group;
+  }
+
+  let lastCall = "";
+  for (const entry of log) {
+    const { kind, payload, seq } = entry;
+    if (kind.startsWith("approval.")) {
+      join(`approval ${payload.approval ?? seq}`, entry);
+    } else if (payload.effect === undefined) {
+      groups.push([entry]);
+      // A new run numbers its effects from where it takes over.
+      if (kind === "run.forked") open.clear();
+    } else {
+      const key = `effect ${payload.effect.number ?? payload.effect}`;
+      const group = join(key, entry);
+      if (kind !== "effect.completed" && kind !== "effect.failed") continue;
+      open.delete(key);
+      const call = callOf(payload) ?? (payload.effect.kind === "tool-grant" && lastCall);
+      if (!call) continue;
+      if (payload.effect.kind === "tool-claim") lastCall = call;
+      for (const moved of group.splice(0)) join(`call ${call}`, moved);
+      if (payload.output?.value?.ended) open.delete(`call ${call}`);
+    }
+  }
+  return groups.filter((group) => group.length).sort((a, b) => a[0].seq - b[0].seq);
+}
+
+/** The key of the tool call that an effect is a part of. @param {Wire.LogEntry["payload"]} payload @returns {string | undefined} */
+function callOf({ effect, output }) {
+  if (effect.kind === "tool-claim") return effect.id;
+  return effect.kind === "tool" ? (output?.value?.started ?? output?.value?.ended)?.key : undefined;
+}
+
+/** @param {unknown} value */
+const text = (value) => (typeof value === "string" ? value : (JSON.stringify(value ?? undefined) ?? ""));
+
+/** @param {Wire.Payload | undefined} payload */
+const preview = (payload) => (payload?.artifact ? `${payload.artifact.size} bytes` : text(payload?.value));
+
+/** @param {Wire.LogEntry[]} entries @returns {Meaning} */
+function callMeaning(entries) {
+  const values = entries.map(({ payload }) => payload.output?.value ?? {});
+  const claim = entries.find(({ payload }) => payload.effect?.kind === "tool-claim")?.payload;
+  const started = values.find((value) => value.started)?.started;
+  const ended = values.find((value) => value.ended)?.ended;
+  const ruling = claim?.output?.value;
+  const isDenied = ruling?.verdict === "deny";
+  const title = (ended ?? started)?.tool ?? claim?.effect.name;
+  const summary = isDenied ? `Denied: ${ruling.reason}` : (ended?.error?.message ?? text(ended?.output));
+  const child = entries.find(({ payload }) => payload.marks?.child)?.payload.marks.child;
+  const tone = isDenied || ended?.error ? "bad" : "good";
+  const isOpen = Boolean(started) && !ended;
+  return {
+    kind: claim ? "Tool" : "Node",
+    icon: claim ? "tool" : "step",
+    title,
+    summary,
+    tone,
+    child,
+    isOpen,
+    lengthMs: ended?.duration_ms,
+  };
+}
+
+/** @param {Wire.LogEntry[]} entries @returns {Meaning} */
+function effectMeaning(entries) {
+  const { kind: last, payload } = entries.findLast((entry) => entry.kind !== "usage") ?? entries[0];
+  if (last === "usage") return { kind: "Charge", title: payload.source, icon: "model" };
+  const { effect, output, error, marks } = payload;
+  const isOpen = last === "effect.started" || last === "effect.retrying";
+  /** @type {Meaning} */
+  const plain = {
+    kind: words(effect.kind),
+    title: effect.name,
+    icon: "step",
+    summary: preview(output),
+    tone: "good",
+    isOpen,
+    child: marks?.child,
+  };
+  if (error) return { ...plain, summary: error.message, tone: "bad" };
+  switch (effect.kind) {
+    case "model": {
+      /** @type {{text: string, tool_calls?: {name: string}[]} | undefined} */
+      const message = output?.value?.message;
+      const calls = message?.tool_calls?.map(({ name }) => name).join(", ");
+      return {
+        ...plain,
+        icon: "model",
+        tone: "busy",
+        summary: message?.text || (calls ? `Asks for ${calls}` : plain.summary),
+      };
+    }
+    case "prompt":
+      return { ...plain, icon: "dot", tone: "idle", summary: output?.value?.prompt?.text ?? plain.summary };
+    case "wait":
+      return { ...plain, icon: "clock", tone: "warn", title: effect.name.replace(/(run:\w{8})\w+/g, "$1") };
+    case "spawn":
+      return { ...plain, icon: "fork", summary: "" };
+    case "tool":
+      // A large result is stored apart, and with it the key that would join it to its call.
+      return output?.artifact
+        ? { ...plain, kind: "Tool", icon: "tool", title: "result" }
+        : { ...plain, isDetail: true };
+    default:
+      return { ...plain, isDetail: ["checkpoint", "approval", "tool-list", "usage"].includes(effect.kind) };
+  }
+}
+
+/** @param {Wire.LogEntry[]} entries @returns {Meaning} */
+function approvalMeaning(entries) {
+  const decision = entries.find(({ kind }) => kind === "approval.decided")?.payload;
+  const asked = { kind: "Approval", title: entries[0].payload.reason ?? "", icon: /** @type {const} */ ("shield") };
+  if (!decision) return { ...asked, tone: "warn", isOpen: true };
+  const verdict = decision.by ? `${decision.approved ? "Approved" : "Rejected"} by ${decision.by}` : "Lapsed";
+  return {
+    ...asked,
+    tone: decision.approved ? "good" : "bad",
+    summary: [verdict, decision.comment].filter(Boolean).join(": "),
+  };
+}
+
+/** @param {Wire.LogEntry} entry @returns {Meaning} */
+function eventMeaning({ kind, payload }) {
+  const plain = { kind: "Run", title: kind.replace(/^run\./, "").replace(/[._]/, " "), lengthMs: 0 };
+  switch (kind) {
+    case "run.started":
+      return { ...plain, icon: "play", summary: preview(payload.input) };
+    case "run.forked":
+      return {
+        ...plain,
+        icon: "fork",
+        summary: `What is above is inherited from ${shortId(payload.run.origin?.run ?? "")}`,
+      };
+    case "run.retrying":
+      return { ...plain, icon: "alert", tone: "warn", summary: payload.error.message };
+    case "run.ended": {
+      const title = payload.status.replace("_", " ");
+      return payload.error
+        ? { ...plain, title, icon: "alert", tone: "bad", summary: payload.error.message }
+        : { ...plain, title, icon: "check", tone: "good" };
+    }
+    case "signal.received":
+      return { ...plain, kind: "Signal", title: payload.name, icon: "inbox", summary: preview(payload.payload) };
+    case "policy.ruled":
+      return { ...plain, kind: "Policy", title: payload.verdict, icon: "shield", summary: payload.reason ?? "" };
+    case "note":
+      return { ...plain, kind: "Note", title: payload.kind, summary: preview(payload.payload) };
+    default:
+      return {
+        ...plain,
+        isDetail: !["run.paused", "run.resumed", "run.moved", "run.stopping", "run.lease_lost"].includes(kind),
+      };
+  }
+}
+
+/** @param {Wire.LogEntry[]} entries */
+function meaningOf(entries) {
+  const [first] = entries;
+  if (first.kind.startsWith("approval.")) return approvalMeaning(entries);
+  if (first.payload.effect === undefined) return eventMeaning(first);
+  return entries.some(({ payload }) => payload.effect && callOf(payload))
+    ? callMeaning(entries)
+    : effectMeaning(entries);
+}
+
+/** @param {Wire.LogEntry[]} log @param {number} nowMs Where the steps that are still open end. @returns {Step[]} */
+export function stepsOf(log, nowMs) {
+  return gather(log).map((entries) => {
+    const meaning = meaningOf(entries);
+    const [first, last] = [entries[0], entries[entries.length - 1]];
+    const endMs = meaning.isOpen ? nowMs : Date.parse(last.at);
+    // Most effects are recorded only as they end, so they began with the entry before.
+    const isFromItsStart = ["effect.started", "approval.requested"].includes(first.kind);
+    const began = isFromItsStart ? first : (log[first.seq - log[0].seq - 1] ?? first);
+    const startMs = meaning.lengthMs === undefined ? Date.parse(began.at) : endMs - meaning.lengthMs;
+    const nanos = sum(entries.map(({ kind, payload }) => (kind === "usage" ? payload.usage.cost_nanousd : 0)));
+    return { ...meaning, entries, startMs, endMs, nanos };
+  });
+}
