@@ -1,7 +1,7 @@
 // One actor, with all that it keeps.
 
 import { callButton } from "./actors.js";
-import { actorPath, appPath, get, items, list, path, post } from "./api.js";
+import { actorPath, appPath, get, items, list, Problem, path, post } from "./api.js";
 import { intentTable, letterTable } from "./dead-letters.js";
 import { act } from "./dialog.js";
 import { h } from "./dom.js";
@@ -38,8 +38,22 @@ const LOG_LINES_SHOWN = 500;
 /** @type {import("./pages.js").Page} */
 export async function actorPage({ app, names: [className, name], query }) {
   const url = actorPath(app.name, { class: className, name });
-  /** @type {Wire.Actor} */
-  const actor = await get(url);
+  const named = { class: className, name };
+  const back = h("a", { href: pageHref(app.name, "actors") }, "Actors");
+  const actions = [callButton(app, named), startButton(app, named)];
+  /** @type {Wire.Actor | null} */
+  const actor = await get(url).catch((error) => {
+    if (error instanceof Problem && error.status === 404 && Object.hasOwn(app.classes, className)) return null;
+    throw error;
+  });
+  if (!actor) {
+    // A run alone stores nothing in its actor.
+    const about = `Of the class ${className}. It has stored nothing.`;
+    return [
+      heading(name, { back, about, actions }),
+      maySomewhere("runs.read") && (await runsTab({ app: app.name, url, query })),
+    ];
+  }
   /** @type {[string, import("./dom.js").Child, Tab][]} */
   const tabs = [
     ["", "State", stateTab],
@@ -54,10 +68,10 @@ export async function actorPage({ app, names: [className, name], query }) {
   const [chosen, , tab] = tabs.find(([id]) => id === query.tab) ?? tabs[0];
   return [
     heading(name, {
-      back: h("a", { href: pageHref(app.name, "actors") }, "Actors"),
+      back,
       status: actor.resident ? badge("in_memory", "good") : badge("asleep"),
       about: [`Of the class ${className}, created `, when(actor.created_at)],
-      actions: [callButton(app, actor), startButton(app, actor)],
+      actions,
     }),
     chooser(
       "tabs",
@@ -112,7 +126,7 @@ function alarmCard(actor, url) {
   );
 }
 
-/** @type {Tab} */
+/** @param {Omit<Subject, "actor">} subject */
 async function runsTab({ app, url, query }) {
   /** @type {Wire.Page<Wire.Run>} */
   const page = await list(`${url}/runs`, { cursor: query.cursor });
@@ -130,7 +144,7 @@ async function ledgerTab({ url, query }) {
       [
         ["No.", ({ seq }) => seq, "tight"],
         ["Kind", ({ kind }) => h("strong", kind)],
-        ["Payload", ({ payload }) => inlineJson(payload)],
+        ["Payload", ({ payload }) => inlineJson(payload), "wide"],
         ["When", ({ at }) => when(at), "number minor"],
       ],
       empty("No facts", "What the actor appends to its ledger shows here.", "layers"),
@@ -239,7 +253,7 @@ async function logsTab({ app, actor }) {
       [
         ["When", ({ at }) => when(at), "tight"],
         ["Stream", ({ stream }) => h("span.muted", stream), "tight minor"],
-        ["Text", ({ text }) => h("pre.line", text)],
+        ["Text", ({ text }) => h("pre", text), "wide"],
       ],
       empty("Nothing is logged", "What it has printed since the server started shows here.", "menu"),
     ),

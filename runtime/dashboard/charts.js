@@ -43,10 +43,13 @@ export function columnChart(axes, columns) {
   /** @param {number} value @param {number} index */
   const bar = (value, index) =>
     value > 0 && h("div", { class: axes.series[index].tone, style: { height: `${(value / top) * 100}%` } });
+  const isBlank = columns.every(({ values }) => sum(values) === 0);
   return chart(
     axes,
     top,
-    columns.map(({ values, tip }) => h("div.column", { "data-tip": tip }, values.map(bar))),
+    isBlank
+      ? h("span.blank", "No run ended in this time")
+      : columns.map(({ values, tip }) => h("div.column", { "data-tip": tip }, values.map(bar))),
   );
 }
 

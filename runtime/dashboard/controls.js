@@ -101,21 +101,30 @@ function handlerCard(app, settings) {
   const darkLaunch = (handler) => {
     const percent = percentages.get(handler);
     if (percent === undefined) return h("span.muted", "Off");
-    return [`${percent}% `, position(handler) < percent ? badge("included", "good") : badge("excluded", "bad")];
+    return stacked(
+      position(handler) < percent ? badge("included", "good") : badge("excluded", "bad"),
+      `at ${percent}%`,
+    );
   };
   /** @param {string} handler */
   const change = (handler) =>
-    button("Set dark launch", () => askForDarkLaunch(app.name, handler, percentages.get(handler)), "small");
+    button("Set", () => askForDarkLaunch(app.name, handler, percentages.get(handler)), "small");
   return card(
     "Handlers",
     table(
       handlers,
       ({ entry }) => entry,
       [
-        ["Handler", ({ entry, description }) => stacked(h("strong", entry), description.split("\n")[0])],
+        [
+          "Handler",
+          ({ entry, description }) => stacked(h("strong", entry), h("span.minor", description.split("\n")[0])),
+        ],
         ["Approval", ({ entry }) => toggle(app.name, settings, "require_approval", entry)],
-        ["Dark launch", ({ handler }) => darkLaunch(handler)],
-        ["", ({ handler }) => may("settings.write") && change(handler), "number"],
+        [
+          "Dark launch",
+          ({ handler }) => h("div.actions", darkLaunch(handler), may("settings.write") && change(handler)),
+          "number",
+        ],
       ],
       empty("This app has no run handlers"),
     ),

@@ -34,7 +34,7 @@ export const letterTable = (app, actor, letters) =>
     ({ seq }) => seq,
     [
       ["Message", (letter) => stacked(h("strong", letter.method), inlineJson(letter.arguments))],
-      ["Error", ({ error, attempts }) => stacked(failure(error), `after ${plural(attempts, "attempt")}`)],
+      ["Error", ({ error, attempts }) => stacked(failure(error), `after ${plural(attempts, "attempt")}`), "wide"],
       ["Given up", ({ at, sender }) => stacked(when(at), sender && `from ${sender}`), "number minor"],
       [
         "",
@@ -77,7 +77,11 @@ export const intentTable = (app, intents, otherwise) =>
           ),
       ],
       ["Status", ({ status }) => badge(status)],
-      ["Error", ({ error, failures }) => error && stacked(failure(error), `after ${plural(failures, "failure")}`)],
+      [
+        "Error",
+        ({ error, failures }) => error && stacked(failure(error), `after ${plural(failures, "failure")}`),
+        "wide",
+      ],
       ["Made", ({ created_at, due_at }) => stacked(when(created_at), due_at && ["due ", when(due_at)]), "number minor"],
       ["", (intent) => may("actors.manage", intent) && intentButtons(app, intent), "number"],
     ],

@@ -66,7 +66,7 @@ function versionTable(app, versions) {
     );
   return table(versions, ({ version }) => version, [
     ["Version", ({ version, current }) => h("div.title", h("strong", version), current && badge("serving"))],
-    ["Components", components, "minor"],
+    ["Components", components, "wide"],
     ["Deployed", ({ deployed_at }) => when(deployed_at)],
     [
       "",

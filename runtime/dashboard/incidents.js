@@ -13,9 +13,13 @@ export const incidentTable = (app, incidents) =>
     ({ at, run, type }) => `${at} ${run} ${type}`,
     [
       ["Incident", ({ type, severity }) => stacked(h("strong", words(type)), badge(severity)), "tight"],
-      ["What happened", ({ message, context }) => stacked(h("span.failure", prose(message)), inlineJson(context))],
+      [
+        "What happened",
+        ({ message, context }) => stacked(h("span.failure", prose(message)), inlineJson(context)),
+        "wide",
+      ],
       ["Run", ({ run, agent }) => stacked(runLink(app, run), h("span.name", agent))],
-      ["When", ({ at }) => when(at), "number minor"],
+      ["When", ({ at }) => when(at), "number"],
     ],
     empty("No incidents", "Failures, overruns, denials, deadlocks and anomalies show here.", "check"),
   );

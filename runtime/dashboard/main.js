@@ -90,8 +90,11 @@ async function draw(isCurrent, isPoll) {
   let content;
   let outage = "";
   let isFinal = false;
+  root.ariaBusy = String(!kept);
   try {
-    if (!frame || !isPoll || Date.now() - frameReadAt > FRAME_LIFETIME_MS) {
+    // A draw of the same page that is no poll follows an action, which can have changed the frame too.
+    const isStale = Date.now() - frameReadAt > FRAME_LIFETIME_MS || (kept && !isPoll);
+    if (!frame || isStale || segments[1] !== frame.app?.name) {
       const read = await readFrame(segments[1]);
       if (!isCurrent()) return null;
       [frame, frameReadAt] = [read, Date.now()];
@@ -112,6 +115,7 @@ async function draw(isCurrent, isPoll) {
   const warning = outage && h("div", { role: "alert" }, notice("warn", "Not up to date. Trying again…", prose(outage)));
   const main = h("main", { key: path, tabindex: -1 }, warning, content);
   render(root, frame ? shell(frame, main, !outage && !isFinal) : main);
+  root.ariaBusy = "false";
   document.title = titleOf(segments);
   if (shown && !kept) {
     scrollTo(0, 0);
@@ -125,6 +129,7 @@ function drawSignIn() {
   const wasRefused = token() !== null;
   setToken(null);
   frame = shown = null;
+  root.ariaBusy = "false";
   document.title = "Sign in · Torpor";
   render(root, signIn(wasRefused));
   root.querySelector("input")?.focus();

@@ -125,7 +125,7 @@ const moment = (at) => `${day(at)}, ${clock(at)}`;
 /** @param {Bucket[]} buckets @param {Span} span */
 function runChart(buckets, span) {
   const series = [
-    { label: "Ended", tone: "busy" },
+    { label: "Did not fail", tone: "busy" },
     { label: "Failed", tone: "bad" },
   ];
   return columnChart(

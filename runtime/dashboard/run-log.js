@@ -24,7 +24,8 @@ export const ENTRIES_AT_ONCE = 500;
  * @param {string} app @param {Wire.Run} run @param {import("./pages.js").Visit} visit
  */
 export async function readLog(app, run, { query, memory }) {
-  const from = Math.max(0, run.last_seq + 1 - (Number(query.entries) || ENTRIES_AT_ONCE));
+  const wanted = Math.max(ENTRIES_AT_ONCE, Math.floor(Number(query.entries)) || 0);
+  const from = Math.max(0, run.last_seq + 1 - wanted);
   const known = /** @type {Wire.LogEntry[]} */ (memory.get("log") ?? []);
   let log = known[0]?.seq <= from ? known.filter(({ seq }) => seq >= from) : [];
   while (from + log.length <= run.last_seq) {

@@ -210,7 +210,7 @@ async function policyTab(app, run, { query }) {
         ["Verdict", ({ verdict }) => badge(verdict)],
         ["On", ({ point, at }) => stacked(words(point), when(at))],
         ["Policy", ({ policy, reason }) => stacked(words(policy), reason)],
-        ["Context", ({ context }) => inlineJson(context)],
+        ["Context", ({ context }) => inlineJson(context), "wide"],
       ],
       empty("No verdicts yet", "Policy rules on each start, and on each tool call.", "shield"),
     ),

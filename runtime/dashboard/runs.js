@@ -67,7 +67,7 @@ export const runTable = (app, runs, otherwise) =>
       ],
       ["Started", (run) => when(run.created_at), "number"],
       ["Duration", (run) => elapsed(run.created_at, run.ended_at), "number minor"],
-      ["Cost", (run) => (run.cost_usd ? usd(run.cost_usd) : h("span.muted", "–")), "number minor"],
+      ["Own cost", (run) => (run.cost_usd ? usd(run.cost_usd) : h("span.muted", "–")), "number minor"],
     ],
     otherwise ?? empty("No runs yet", prose(`Start one with \`torpor run ${app}/CLASS/NAME HANDLER\`.`), "play"),
   );

@@ -79,6 +79,7 @@ export function shell(frame, main, isLive) {
       h(
         "div.brand",
         h("a.logo", { href: href([]) }, logo()),
+        app && place().segments[1] && h("span.app.muted", `/ ${app.name}`),
         h("span.pulse", { class: isLive ? "good" : "idle" }, isLive ? "Live" : "Not live"),
         h(
           "button.bare.menu",

@@ -11,7 +11,7 @@ import { hereWith } from "./router.js";
 import { askToFork, mayRerun } from "./run-actions.js";
 import { ENTRIES_AT_ONCE, stepsOf } from "./run-log.js";
 import { may } from "./session.js";
-import { button, card, chooser, runLink } from "./widgets.js";
+import { button, card, chooser, prose, runLink } from "./widgets.js";
 
 /** @typedef {import("./run-log.js").Step} Step */
 
@@ -40,6 +40,7 @@ export function timelineCard(app, run, log, { query, memory }) {
     const isInherited = seq < forkSeq;
     if (!isInherited) total += step.nanos;
     if (step.isDetail && query.show !== "all") return null;
+    const summary = cut(step.summary ?? "", 200);
     const lengthMs = step.endMs - step.startMs;
     const cost = !isInherited &&
       step.nanos > 0 && [usd(total / NANOS_PER_USD), h("span.note", `+${usd(step.nanos / NANOS_PER_USD)}`)];
@@ -60,7 +61,7 @@ export function timelineCard(app, run, log, { query, memory }) {
           h(
             "span.what",
             h("span", h("span.muted", step.kind), " ", h("strong", step.title)),
-            h("span.note", cut(step.summary ?? "", 200)),
+            h("span.note", step.tone === "bad" ? prose(summary) : summary),
           ),
           h(
             "span.track",
@@ -81,8 +82,12 @@ export function timelineCard(app, run, log, { query, memory }) {
       { href: hereWith({ entries: log.length + ENTRIES_AT_ONCE }) },
       `Show more of the ${count(log[0].seq)} earlier entries`,
     );
+  const hint = h(
+    "span.note.minor",
+    mayRerun(run) ? "Open a step for its data, or to fork from it" : "Open a step for its data",
+  );
   return card(
-    "Timeline",
+    ["Timeline ", hint],
     [earlier, h("ol.timeline", rows)],
     chooser("segments", "show", query.show ?? "", [
       ["", "Steps"],

@@ -113,7 +113,8 @@ export const facts = (rows) =>
   );
 
 /**
- * A column is its title, its cell, and any classes: `number` aligns it right, and `minor` hides it in a narrow window.
+ * A column is its title, its cell, and any classes. `number` aligns it right, and `tight` keeps it to its content. In a
+ * narrow window `minor` hides it, and `wide` gives it a line of its own.
  * @template T
  * @param {T[]} rows
  * @param {(row: T) => string | number} keyOf

@@ -1,0 +1,106 @@
+// A real server with the examples, and requests to it.
+
+import { execFileSync, spawn } from "node:child_process";
+import { randomUUID } from "node:crypto";
+import { once } from "node:events";
+import { mkdtempSync, readFileSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join, resolve } from "node:path";
+import { createInterface } from "node:readline";
+import { setTimeout as sleep } from "node:timers/promises";
+import { fileURLToPath } from "node:url";
+
+export const ROOT = fileURLToPath(new URL("../../..", import.meta.url));
+export const PATIENCE_MS = 20_000;
+
+const BINARY = resolve(ROOT, process.env.TORPOR_BIN ?? "target/release/torpor");
+const EXAMPLES = ["assistant", "chat", "orders", "pipeline", "refunds", "sessions"];
+
+/** Polls until `probe` gives something, and returns that. @template T @param {() => Promise<T>} probe */
+export async function eventually(probe) {
+  for (const deadline = Date.now() + PATIENCE_MS; Date.now() < deadline; await sleep(25)) {
+    const value = await probe();
+    if (value) return value;
+  }
+  throw new Error(`still not so after ${PATIENCE_MS} ms: ${probe}`);
+}
+
+export class Server {
+  token = randomUUID();
+  url = "";
+  /** @type {Record<string, string>} */
+  #vars = {};
+  #data = mkdtempSync(join(tmpdir(), "torpor-browser-"));
+  /** @type {import("node:child_process").ChildProcess | undefined} */
+  #process;
+
+  /** @param {string} mockUrl All that the examples reach. */
+  async start(mockUrl) {
+    this.#vars = { model_url: `${mockUrl}/model`, provider_url: `${mockUrl}/pay`, target_url: `${mockUrl}/pages` };
+    const apps = EXAMPLES.map((name) => join(ROOT, "examples", name));
+    for (const app of apps) execFileSync(BINARY, ["build", app], { stdio: "pipe" });
+    const options = [
+      ...apps.map((app) => `--app=${app}`),
+      ...Object.entries(this.#vars).map(([name, value]) => `--var=${name}=${value}`),
+    ];
+    const env = { TORPOR_CODE_CACHE: join(ROOT, "target/code-cache"), ...process.env, TORPOR_ADMIN_TOKEN: this.token };
+    const child = spawn(BINARY, ["serve", `--data=${this.#data}`, "--listen=127.0.0.1:0", ...options], { env });
+    this.#process = child;
+    let log = "";
+    child.stderr.on("data", (chunk) => {
+      log += chunk;
+    });
+    for await (const line of createInterface(child.stdout)) {
+      if (!line.startsWith("Listening on ")) continue;
+      this.url = `http://127.0.0.1:${line.split(":").at(-1)}`;
+      return;
+    }
+    throw new Error(`the server did not start:\n${log}`);
+  }
+
+  async stop() {
+    if (this.#process?.kill("SIGKILL")) await once(this.#process, "exit");
+    rmSync(this.#data, { recursive: true, force: true });
+  }
+
+  /** Sends JSON to a path under /v1/apps as the admin. @param {string} method @param {string} path @param {unknown} [body] */
+  async request(method, path, body) {
+    const headers = { Authorization: `Bearer ${this.token}` };
+    const response = await fetch(`${this.url}/v1/apps/${path}`, { method, headers, body: JSON.stringify(body) });
+    const answer = JSON.parse((await response.text()) || "null");
+    if (!response.ok) throw new Error(`${answer.code}: ${answer.detail}`);
+    return answer;
+  }
+
+  /** @param {string} path */
+  get(path) {
+    return this.request("GET", path);
+  }
+
+  /** @param {string} path @param {unknown} [body] */
+  post(path, body) {
+    return this.request("POST", path, body);
+  }
+
+  /** The run, once it is as wanted; by default, ended. @param {string} app @param {string} id @param {(run: Wire.Run) => unknown} [holds] */
+  runOnce(app, id, holds = (run) => run.outcome) {
+    return eventually(async () => {
+      /** @type {Wire.Run} */
+      const run = await this.get(`${app}/runs/${id}`);
+      return holds(run) ? run : null;
+    });
+  }
+
+  /** @param {string} app @param {string} principal @param {{role: string, class?: string}} grant @returns {Promise<{id: string, token: string}>} */
+  makeToken(app, principal, grant) {
+    return this.post(`${app}/tokens`, { principal, grants: [grant] });
+  }
+
+  /** Deploys an example again, with more in its manifest. @param {string} app @param {string} addition */
+  async redeploy(app, addition) {
+    const [{ components }] = (await this.get(`${app}/versions`)).items;
+    const manifest = readFileSync(join(ROOT, "examples", app, "torpor.toml"), "utf8") + addition;
+    const vars = Object.fromEntries(Object.entries(this.#vars).filter(([name]) => manifest.includes(`\n${name} =`)));
+    await this.post(`${app}/versions`, { manifest, components, vars });
+  }
+}
