@@ -26,13 +26,13 @@ impl MasterKey {
     }
 }
 
-/// The text of a file that only its owner can read. One that is missing is made, with 64 random hex digits.
-pub(crate) fn read_or_make(path: &Path) -> Result<String> {
+/// The text of a file that only its owner can read. One that is missing is made, with `fresh` in hex.
+pub(crate) fn read_or_make(path: &Path, fresh: [u8; 32]) -> Result<String> {
     let read = || {
         if !path.exists() {
             let dir = path.parent().unwrap_or(Path::new("."));
             let mut file = tempfile::NamedTempFile::new_in(dir)?;
-            writeln!(file, "{}", hex::encode(rand::random::<[u8; 32]>())).and_then(|()| file.as_file().sync_all())?;
+            writeln!(file, "{}", hex::encode(fresh)).and_then(|()| file.as_file().sync_all())?;
             file.persist(path)?;
             std::fs::File::open(dir)?.sync_all()?;
         }

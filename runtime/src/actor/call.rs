@@ -134,6 +134,10 @@ impl Actors {
         message: Message,
         callers: Vec<CellId>,
     ) -> Result<String> {
+        if self.class_of(&actor).and_then(|class| class.check_method(&message.method)).is_err() {
+            // The caller's node may have a deployment that this one has yet to load.
+            self.cells.refresh(Some(actor.app())).await?;
+        }
         let place = self.join_queue(&actor, message.arguments.len(), self.class_of(&actor)?.limits())?;
         let (wait, (turn, chain)) = match callers.last() {
             Some(caller) => (

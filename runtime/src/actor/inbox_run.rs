@@ -72,6 +72,9 @@ pub fn unsettled() -> Error {
 
 /// The messages that are ready, in order of arrival. One is returned whatever its size.
 pub async fn peek(view: &View, now: Timestamp, max: usize, max_bytes: usize) -> Result<Vec<Received>> {
+    // The actor's node may be ahead of this one. It has told of all that is ready before it next looks.
+    let next_look = view.due(&Work::Inbox).await?.map_or(u64::MAX, |at| at.unix_ms().saturating_sub(1));
+    let now = now.max(Timestamp::from_unix_ms(next_look));
     let (mut batch, mut bytes) = (Vec::new(), 0);
     let elapsed = Scan::all().before(&(now.unix_ms() + 1).to_be_bytes());
     'senders: for (_, first) in view.scan(Table::InboxReady, elapsed.limit(max)).await? {

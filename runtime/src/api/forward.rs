@@ -40,15 +40,19 @@ struct Named {
     app: String,
     #[serde(default)]
     class: String,
-    #[serde(default, alias = "run", alias = "approval", alias = "topic")]
+    #[serde(default, alias = "run", alias = "approval")]
     name: String,
+    #[serde(default)]
+    topic: String,
 }
 
 impl Home {
     /// `None` for a route that any node serves, by reading the store or asking the owners.
     pub fn of(method: &Method, path: &str) -> Option<Self> {
         let kind = match path.split('/').collect::<Vec<_>>()[..] {
-            ["X", "runs", ..] | ["A", "components" | "versions" | "rollback" | "sources" | "webhooks" | "mcp", ..] => {
+            ["R"]
+            | ["X", "runs", ..]
+            | ["A", "artifacts" | "components" | "versions" | "rollback" | "sources" | "webhooks" | "mcp", ..] => {
                 return None;
             }
             ["X", ..] => Kind::Actor,
@@ -62,11 +66,11 @@ impl Home {
     }
 
     async fn cell(self, api: &Api, head: &mut Parts) -> Result<CellId> {
-        let Path(Named { app, class, name }) = Path::from_request_parts(head, api).await?;
+        let Path(Named { app, class, name, topic }) = Path::from_request_parts(head, api).await?;
         Ok(match self.0 {
             Kind::Actor => CellId::new(self.0, &app, &class, &name),
             Kind::Run => CellId::new(self.0, &app, "", name.split('-').next().unwrap_or_default()),
-            kind => CellId::new(kind, &app, "", &name),
+            kind => CellId::new(kind, &app, "", &topic),
         })
     }
 }
@@ -80,7 +84,7 @@ pub fn add(routes: &mut Routes) {
         Ok::<_, Error>(if answer.as_ref().is_err_and(Error::is_moved) {
             misdirected()
         } else {
-            record::encode(&answer).into_response()
+            record::encode(&(&answer, answer.as_ref().err().and_then(Error::retry_after))).into_response()
         })
     });
     routes.between_nodes(POKE, async |State(api): State<Api>, request: Request| {
@@ -139,7 +143,7 @@ impl Api {
     where
         F: Future<Output = Response>,
     {
-        let (cell, since) = (home.cell(self, &mut head).await?, Instant::now());
+        let (cell, mut since) = (home.cell(self, &mut head).await?, None);
         let limit = if head.uri.path().ends_with("/import") { Limit::ExportSize } else { Limit::MessageSize };
         let (body, _room) = read_body(self, Request::new(body), limit).await?;
         let (body, voucher) = (Bytes::from(body), head.extensions.get::<Voucher>());
@@ -155,7 +159,7 @@ impl Api {
             };
             match answer {
                 Err(error) if error.is_moved() && voucher.is_some() => return Ok(misdirected()),
-                Err(error) if error.is_moved() => node.await_owner(since).await?,
+                Err(error) if error.is_moved() => node.await_owner(*since.get_or_insert_with(Instant::now)).await?,
                 answer => return answer,
             }
         }

@@ -39,7 +39,7 @@ pub async fn serve(
         stop.await;
         let asked_at = tokio::time::Instant::now();
         if let Some(node) = &runtime.0.node {
-            node.leave(grace / 2).await;
+            node.leave(grace * 2 / 3).await;
         }
         asked_at
     };

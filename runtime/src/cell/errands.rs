@@ -8,7 +8,7 @@ use futures_util::future::BoxFuture;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{CellId, Cells, outbox};
+use super::{CellId, Cells, FAULT_PAUSE, outbox};
 use crate::store::{Row, Shard, record};
 use crate::{Error, Result};
 
@@ -44,14 +44,14 @@ impl Cells {
 
     pub(super) async fn reach(self: &Arc<Self>, id: &CellId, errand: Errand) -> Result<Bytes> {
         let Some(peers) = self.peers.get() else { return self.run_errand(id, errand).await };
-        let since = Instant::now();
+        let mut since = None;
         loop {
             let answer = match self.holds(id) {
                 true => self.run_errand(id, errand.clone()).await,
                 false => peers.send(id.shard(), record::encode(&(id, &errand))).await,
             };
             match answer {
-                Err(error) if error.is_moved() => peers.await_owner(since).await?,
+                Err(error) if error.is_moved() => peers.await_owner(*since.get_or_insert_with(Instant::now)).await?,
                 answer => return answer,
             }
         }
@@ -86,7 +86,20 @@ impl Cells {
     }
 
     /// Has every node refresh the cell's app, so that a change that was committed to it holds everywhere.
-    pub async fn announce(&self, changed: &CellId) -> Result<()> {
+    ///
+    /// After an error that goes on in the background.
+    pub async fn announce(self: &Arc<Self>, changed: &CellId) -> Result<()> {
+        let (cells, changed) = (self.clone(), changed.clone());
+        self.refresh_everywhere(&changed).await.inspect_err(|_| {
+            self.tasks.spawn_service(async move {
+                while cells.refresh_everywhere(&changed).await.is_err() {
+                    tokio::time::sleep(FAULT_PAUSE).await;
+                }
+            });
+        })
+    }
+
+    async fn refresh_everywhere(&self, changed: &CellId) -> Result<()> {
         self.refresh(Some(changed.app())).await?;
         let Some(peers) = self.peers.get() else { return Ok(()) };
         peers.send_to_all(record::encode(&(changed, Errand::Refresh))).await

@@ -94,6 +94,7 @@ pub struct Cells {
     pub tasks: Tasks,
     committer: Committer,
     pump: Arc<Pump>,
+    takeovers: tokio_util::task::TaskTracker,
     /// Only cells that someone holds: a cell removes its entry when it is dropped.
     live: Arc<Live>,
     behaviours: OnceLock<Vec<(Kind, Weak<dyn Behaviour>)>>,
@@ -117,8 +118,8 @@ impl Cells {
     pub fn new(store: Arc<dyn Store>, clock: Clock) -> Result<Arc<Self>> {
         let pump = Arc::new(Pump::default());
         let committer = Committer::start(store.clone(), pump.clone())?;
-        let (tasks, live, behaviours, peers) = Default::default();
-        Ok(Arc::new(Self { store, clock, tasks, committer, pump, live, behaviours, peers }))
+        let (tasks, takeovers, live, behaviours, peers) = Default::default();
+        Ok(Arc::new(Self { store, clock, tasks, committer, pump, takeovers, live, behaviours, peers }))
     }
 
     /// Starts doing due work, delivering mail and answering requests. The behaviours are refreshed in this order.
@@ -232,8 +233,8 @@ impl Cells {
     pub fn next_due(&self) -> Option<Timestamp> {
         let now = self.clock.now();
         let commits = self.committer.submitted();
-        let next =
-            if self.leases().is_settled() && self.committer.is_idle() { self.pump.next_due(now) } else { Some(now) };
+        let is_settled = self.leases().is_settled() && self.takeovers.is_empty();
+        let next = if is_settled && self.committer.is_idle() { self.pump.next_due(now) } else { Some(now) };
         if self.committer.submitted() == commits { next } else { Some(now) }
     }
 

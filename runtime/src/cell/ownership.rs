@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::{CellId, Cells, FAULT_PAUSE};
+use super::{Behaviour, CellId, Cells, FAULT_PAUSE};
 use crate::store::{Activity, Leases, Pass, Shard};
 use crate::{Error, Result, Timestamp};
 
@@ -38,20 +38,23 @@ impl Cells {
                 self.all_behaviours().for_each(|behaviour| behaviour.give_up(&news.lost));
             }
             news.gained.iter().for_each(|shard| self.pump.wake_at(*shard, Timestamp::default()));
-            while let Err(error) = self.take_over(&news.gained).await {
-                tracing::error!("cannot take up the unfinished work of {} shards yet: {error}", news.gained.len());
-                tokio::time::sleep(FAULT_PAUSE).await;
+            // Each by itself, since one may have to wait for a busy cell.
+            for behaviour in self.all_behaviours() {
+                self.tasks
+                    .spawn_service(self.takeovers.track_future(self.clone().take_over(behaviour, news.gained.clone())));
             }
         }
     }
 
-    async fn take_over(&self, shards: &BTreeSet<Shard>) -> Result<()> {
-        for behaviour in self.all_behaviours() {
-            let held: Vec<_> = shards.iter().copied().filter(|shard| self.leases().epoch(*shard).is_some()).collect();
-            if !held.is_empty() {
-                behaviour.take_over(held).await?;
+    async fn take_over(self: Arc<Self>, behaviour: Arc<dyn Behaviour>, mut shards: BTreeSet<Shard>) {
+        loop {
+            shards.retain(|shard| self.leases().epoch(*shard).is_some());
+            if shards.is_empty() {
+                return;
             }
+            let Err(error) = behaviour.clone().take_over(shards.iter().copied().collect()).await else { return };
+            tracing::warn!("cannot take up the unfinished work of {} shards yet: {error}", shards.len());
+            tokio::time::sleep(FAULT_PAUSE).await;
         }
-        Ok(())
     }
 }

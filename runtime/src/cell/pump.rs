@@ -13,8 +13,8 @@ use crate::{Error, Result, Timestamp};
 
 const MAX_DRIVERS: usize = 4096;
 const PAGE_ROWS: usize = 256;
-/// How long due work rests, in real time, after the host itself failed at it.
-pub const FAULT_PAUSE: Duration = Duration::from_secs(1);
+/// How long due work rests, in real time, after the host itself failed at it. The simulation fails it all the time.
+pub const FAULT_PAUSE: Duration = Duration::from_millis(if cfg!(test) { 3 } else { 1000 });
 
 pub struct Pump {
     state: Mutex<State>,

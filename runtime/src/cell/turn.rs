@@ -11,7 +11,7 @@ use super::gate::{Durable, Gate};
 use super::view::{Generations, View};
 use super::{Cell, Cells, Work};
 use crate::store::keys::{self, Index, Table};
-use crate::store::{Activity, Batch, Epoch, Pass, Scan, Writes, record};
+use crate::store::{Activity, Batch, Pass, Scan, Tenure, Writes, record};
 use crate::{Error, Result, Timestamp};
 
 /// What a buffered write takes beyond its key and value, roughly.
@@ -94,8 +94,8 @@ impl Turn {
         self.cells.clock.now()
     }
 
-    pub fn epoch(&self) -> Epoch {
-        self.pass.tenure.epoch
+    pub fn tenure(&self) -> &Tenure {
+        &self.pass.tenure
     }
 
     pub fn life(&self) -> &Life {

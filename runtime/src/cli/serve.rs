@@ -109,7 +109,8 @@ impl Serve {
         let bundles = self.apps.iter().map(Bundle::read).collect::<Result<Vec<_>, _>>()?;
         let listener = self.host.bind(None).await?;
         let runtime = self.host.open(&listener).await?;
-        let access = Access::token(&admin_token(&self.host.place.data)?).context("the admin token cannot be used")?;
+        let access =
+            Access::token(&admin_token(&runtime, &self.host.place.data)?).context("the admin token cannot be used")?;
         self.host.warn_of_unused_vars(&bundles);
         let deploy_all = async {
             for bundle in bundles {
@@ -266,11 +267,13 @@ fn setting(name: &str) -> Option<String> {
     Some(std::env::var_os(name)?.to_string_lossy().trim().to_owned()).filter(|value| !value.is_empty())
 }
 
-fn admin_token(data: &Path) -> Result<String> {
+fn admin_token(runtime: &Runtime, data: &Path) -> Result<String> {
     if let Some(token) = setting("TORPOR_ADMIN_TOKEN") {
         return Ok(token);
     }
     let path = data.join("admin-token");
-    let token = crate::master_key::read_or_make(&path)?;
+    // The nodes of a cluster must all come to the same one.
+    let fresh = if runtime.0.node.is_some() { runtime.0.master_key.derive("admin-token") } else { rand::random() };
+    let token = crate::master_key::read_or_make(&path, fresh)?;
     say(format_args!("The admin token is in {}", path.display())).map(|()| token)
 }

@@ -7,7 +7,7 @@ mod steering;
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -70,6 +70,8 @@ pub struct Node {
     pub poked: Notify,
     /// The term of the lease in which the apps were last refreshed. An announcement can be missed between terms.
     refreshed_in: AtomicU64,
+    /// Set once a node that is leaving no longer waits for its runs and triggers.
+    is_out_of_time: AtomicBool,
 }
 
 impl ClusterInfo {
@@ -110,6 +112,7 @@ impl Node {
             fault,
             poked,
             refreshed_in: u64::MAX.into(),
+            is_out_of_time: false.into(),
         })
     }
 
@@ -129,12 +132,14 @@ impl Node {
         Ok(())
     }
 
-    /// Hands over the shards that fall quiet within `patience`. The last node keeps its own.
+    /// Hands over its shards within `patience`, and for most of that lets their work finish. The last node keeps its own.
     pub async fn leave(&self, patience: Duration) {
         let hand_over = async {
+            let began = Instant::now();
             self.registry.leave().await?;
             let has_heir = async || Ok::<_, Error>(others(&*self.registry).await?.iter().any(|node| !node.leaving));
             while has_heir().await? && Shard::all().any(|shard| self.store.leases().epoch(shard).is_some()) {
+                self.is_out_of_time.store(began.elapsed() > patience.mul_f64(0.7), Ordering::SeqCst);
                 self.poked.notify_one();
                 tokio::time::sleep(2 * RETRY_PAUSE).await;
             }
@@ -156,7 +161,7 @@ impl Node {
 
     /// Whether this node has a lease, and knows all that has been announced.
     pub fn check_ready(&self) -> Result<()> {
-        if self.store.leases().term() == Some(self.refreshed_in.load(std::sync::atomic::Ordering::SeqCst)) {
+        if self.store.leases().term() == Some(self.refreshed_in.load(Ordering::SeqCst)) {
             return Ok(());
         }
         self.fault
@@ -211,7 +216,10 @@ impl Node {
     }
 
     async fn send_to(&self, peer: &Member, errand: Bytes) -> Result<Bytes> {
-        record::decode(&self.with(peer, self.link.post(peer, ERRANDS, errand)).await?)?
+        match record::decode(&self.with(peer, self.link.post(peer, ERRANDS, errand)).await?)? {
+            (Err::<_, Error>(error), Some(delay)) => Err(error.with_retry_after(delay)),
+            (answer, _) => answer,
+        }
     }
 
     async fn poke_others(&self) {
@@ -246,8 +254,7 @@ impl Peers for Node {
                     return Ok(());
                 }
                 told.extend(answers.into_iter().flatten());
-                let unconfirmed =
-                    "the change is stored, but a node has not confirmed it; see `torpor cluster`, and make it again";
+                let unconfirmed = "the change is stored, but a node has yet to confirm it; see `torpor cluster`";
                 self.await_owner(since).await.map_err(|_| ErrorKind::Unavailable.error(unconfirmed))?;
             }
         })

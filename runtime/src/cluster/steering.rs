@@ -14,7 +14,7 @@ use crate::{ErrorKind, Result};
 
 const STEPS_PER_LEASE: u32 = 12;
 const SHORTEST_PAUSE: Duration = Duration::from_millis(10);
-/// A shard that is to move begins no work for the first of these, in every period of the second. No work is cut off.
+/// A shard that is to move begins no work for the first of these, in every period of the second. That cuts none off.
 const WINDING_DOWN: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(20));
 /// Meanwhile it begins no turn for the first of these, in every period of the second. A turn may need another there.
 const CLOSED: (Duration, Duration) = (Duration::from_millis(400), Duration::from_millis(500));
@@ -143,8 +143,9 @@ impl Steering {
             return false;
         }
         self.is_busy = true;
-        let closes = leases.is_idle(shard, Activity::Work) && is_within(elapsed, CLOSED);
+        let is_done = || self.node.is_out_of_time.load(Ordering::SeqCst) || leases.is_idle(shard, Activity::Work);
+        let closes = is_done() && is_within(elapsed, CLOSED);
         leases.set_stance(shard, if closes { Stance::Closed } else { Stance::Leaving });
-        closes && leases.is_idle(shard, Activity::Work) && leases.is_idle(shard, Activity::Turn)
+        closes && is_done() && leases.is_idle(shard, Activity::Turn)
     }
 }

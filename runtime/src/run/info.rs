@@ -197,7 +197,11 @@ impl Runs {
     /// What is durable of a run.
     pub async fn head(&self, run: &CellId) -> Result<Head> {
         let found = self.cells.until(run, |view: View| async move { Head::read(&view).await });
-        tokio::time::timeout(ARRIVAL_PATIENCE, found).await.unwrap_or_else(|_| Err(no_such_run(run)))
+        match tokio::time::timeout(ARRIVAL_PATIENCE, found).await {
+            Ok(found) => found,
+            // A slow store has not said that there is none.
+            Err(_) => Head::read(&self.cells.view(run).await?).await?.ok_or_else(|| no_such_run(run)),
+        }
     }
 
     pub async fn output(&self, run: &CellId) -> Result<Output> {

@@ -97,7 +97,7 @@ impl Runs {
             (None, Mail::Start(start)) => self.create(turn, *start, false).await?,
             // A run reads its inbox when it starts, so it needs no word of messages before that.
             (None, Mail::Messages | Mail::Release | Mail::Scored(_) | Mail::Raise(..)) => return Ok(()),
-            (None, _) if turn.now() < sent_at.max(self.started_at) + PATIENCE => {
+            (None, _) if turn.now() < sent_at.max(*self.took_over_at.lock()) + PATIENCE => {
                 return Err(ErrorKind::Overloaded.error("the run does not exist yet"));
             }
             (None, Mail::Watch(watcher)) => {

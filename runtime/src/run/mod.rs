@@ -92,7 +92,8 @@ pub struct Runs {
     pub tripwire: Tripwire,
     /// This process, as leases name it.
     worker_name: String,
-    started_at: Timestamp,
+    /// When this node last took shards, which nobody may have served for a while.
+    took_over_at: parking_lot::Mutex<Timestamp>,
     /// Ready runs whose shards are winding down. They join the queue again if those stay here.
     deferred: parking_lot::Mutex<Vec<Ticket>>,
 }
@@ -128,7 +129,7 @@ impl Runs {
         let runs = Arc::new(Self {
             flows,
             scheduler: Arc::new(Scheduler::new(slots as usize, Box::new(concurrency), cells.clock.clone())),
-            started_at: cells.clock.now(),
+            took_over_at: cells.clock.now().into(),
             cells,
             apps,
             actors,
@@ -207,6 +208,7 @@ impl Runs {
 
 impl Behaviour for Runs {
     fn take_over(self: Arc<Self>, shards: Vec<Shard>) -> BoxFuture<'static, Result<()>> {
+        *self.took_over_at.lock() = self.cells.clock.now();
         async move { self.reclaim(&shards).await }.boxed()
     }
 

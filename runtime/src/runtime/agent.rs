@@ -15,16 +15,17 @@ use crate::{
 impl App {
     /// Stores a secret, sealed. With `hosts`, egress entries, it goes nowhere else, whatever a manifest says.
     pub async fn set_secret(&self, name: &str, value: &str, hosts: &[&str]) -> Result<()> {
-        self.parts()
-            .apps
-            .secrets()
-            .set(&self.name, name, value, hosts.iter().map(|host| (*host).into()).collect(), self.by())
-            .await
+        let (app, name, value) = (self.clone(), name.to_owned(), value.to_owned());
+        let hosts = hosts.iter().map(|host| (*host).into()).collect();
+        let set = async move { app.parts().apps.secrets().set(&app.name, &name, &value, hosts, app.by()).await };
+        self.parts().cells.tasks.serve(set).await
     }
 
     /// Removes a stored secret.
     pub async fn delete_secret(&self, name: &str) -> Result<()> {
-        self.parts().apps.secrets().delete(&self.name, name, self.by()).await
+        let (app, name) = (self.clone(), name.to_owned());
+        let delete = async move { app.parts().apps.secrets().delete(&app.name, &name, app.by()).await };
+        self.parts().cells.tasks.serve(delete).await
     }
 
     /// Its secrets. Nothing gives their values.

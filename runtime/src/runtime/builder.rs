@@ -39,7 +39,7 @@ pub struct Builder {
     pub(super) fixed_names: HashMap<String, IpAddr>,
     pub(crate) clock: Clock,
     pub(super) replace_master_key: bool,
-    pub(super) backing: Backing,
+    pub(crate) backing: Backing,
     pub(super) advertise: Option<String>,
     pub(super) lease: Duration,
     pub(super) sentry: Option<String>,
@@ -52,6 +52,8 @@ pub(crate) enum Backing {
     Embedded,
     #[cfg(feature = "postgres")]
     Postgres(String),
+    #[cfg(test)]
+    Given(Arc<dyn crate::store::Store>),
 }
 
 /// The actor that is calling a host function.

@@ -20,6 +20,8 @@ pub use self::actor::Actor;
 pub use self::app::App;
 #[cfg(feature = "cli")]
 pub(crate) use self::backup::verify as verify_backup;
+#[cfg(test)]
+pub(crate) use self::builder::Backing;
 pub use self::builder::{Builder, Caller};
 pub use self::live::Ticket;
 pub use self::run::Run;

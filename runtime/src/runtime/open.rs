@@ -23,6 +23,8 @@ impl Builder {
     pub(super) async fn open_store(&self, data: &Path) -> Result<Arc<dyn Store>> {
         let (data, cache_bytes) = (data.to_owned(), self.cache_mb.saturating_mul(1 << 20));
         Ok(match &self.backing {
+            #[cfg(test)]
+            Backing::Given(store) => store.clone(),
             Backing::Embedded => {
                 Arc::new(tokio::task::spawn_blocking(move || SledStore::open(&data, cache_bytes)).await??)
             }
@@ -39,7 +41,16 @@ impl Builder {
 node. For a new cluster, `openssl rand -hex 32` makes them",
 ));
         }
-        let digits = self.master_key.clone().map_or_else(|| master_key::read_or_make(&data.join("master-key")), Ok)?;
+        if let Some(registry) = store.clone().registry().filter(|_| self.replace_master_key)
+            && !crate::cluster::others(&*registry).await?.is_empty()
+        {
+            return Err(ErrorKind::StoreLocked
+                .error("other nodes are using the present master key; stop them all before replacing it"));
+        }
+        let digits = self
+            .master_key
+            .clone()
+            .map_or_else(|| master_key::read_or_make(&data.join("master-key"), rand::random()), Ok)?;
         let key = MasterKey::parse(&digits)?;
         let (store, mark, replace) = (store.clone(), key.derive("check"), self.replace_master_key);
         if store.mark(keys::MASTER_KEY_MARK, mark.to_vec().into(), replace).await? == mark[..] {

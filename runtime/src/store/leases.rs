@@ -240,6 +240,11 @@ impl Tenure {
     pub fn is_valid(&self) -> bool {
         self.slot.epoch() == Some(self.epoch)
     }
+
+    /// For work that holds no turn, just before it reaches outside.
+    pub fn check(&self) -> crate::Result<()> {
+        if self.is_valid() { Ok(()) } else { Err(crate::Error::lease_lost()) }
+    }
 }
 
 impl Pass {

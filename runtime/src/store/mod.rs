@@ -1,6 +1,8 @@
 //! Ordered bytes that survive a crash. Nothing here knows of cells or actors but the key layouts.
 
 pub mod archive;
+#[cfg(test)]
+mod contract;
 pub mod keys;
 mod leases;
 pub mod overlay;

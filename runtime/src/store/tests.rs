@@ -1,4 +1,5 @@
-use std::collections::BTreeMap;
+//! What the embedded store alone does.
+
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
@@ -30,50 +31,6 @@ fn garble(path: &Path, needle: &[u8]) {
 fn folder_bytes(dir: &Path) -> u64 {
     let size = |path: &Path| if path.is_dir() { folder_bytes(path) } else { path.metadata().map_or(0, |m| m.len()) };
     dir.read_dir().unwrap().map(|entry| size(&entry.unwrap().path())).sum()
-}
-
-#[test]
-fn store_agrees_with_a_map_across_checkpoints_and_reopening() {
-    let dir = tempfile::tempdir().unwrap();
-    let mut store = open(dir.path()).unwrap();
-    let mut model = BTreeMap::<Bytes, Bytes>::new();
-    let mut rng = fastrand::Rng::with_seed(7);
-    let key = |rng: &mut fastrand::Rng| Bytes::from_iter((0..rng.usize(1..4)).map(|_| [0, 1, 97, 255][rng.usize(..4)]));
-    for round in 0..900 {
-        let mut writes = Writes::new();
-        for _ in 0..rng.usize(1..8) {
-            let size = [0, 10, 30_000][rng.usize(..3)];
-            writes.insert(key(&mut rng), (rng.u8(..3) > 0).then(|| vec![rng.u8(..); size].into()));
-        }
-        for (key, value) in writes.clone() {
-            match value {
-                Some(value) => model.insert(key, value),
-                None => model.remove(&key),
-            };
-        }
-        store.commit(&[&Batch { shard: Shard(0), epoch: 1, writes }]).unwrap();
-        if round % 400 == 399 {
-            store.close().unwrap();
-            store = open(dir.path()).unwrap();
-        }
-
-        let probe = key(&mut rng);
-        assert_eq!(get(&store, &probe), model.get(&probe).cloned(), "round {round}");
-        let range = match rng.u8(..3) {
-            0 => Scan::all(),
-            1 => Scan::prefix(&probe[..1]),
-            _ => Scan::all().after(&probe).before(&key(&mut rng)),
-        };
-        let scan = range.reversed(rng.bool()).limit(rng.usize(..30)).max_bytes(rng.usize(1..200_000));
-        let (mut expected, mut bytes) = (Vec::new(), 0);
-        for (key, value) in scan.walk(model.range::<[u8], _>(scan.bounds())) {
-            if expected.len() < scan.limit && bytes < scan.max_bytes {
-                bytes += value.len();
-                expected.push((key.clone(), value.clone()));
-            }
-        }
-        assert!(store.scan(scan.clone()).now_or_never().unwrap().unwrap() == expected, "round {round}: {scan:?}");
-    }
 }
 
 #[test]

@@ -13,6 +13,7 @@ use crate::actor::{Actors, checked_result};
 use crate::app::Class;
 use crate::cell::{CellId, Cells, Durable, View};
 use crate::sandbox::{Scope, bindings};
+use crate::store::Tenure;
 use crate::{ErrorKind, Result};
 
 /// What the imports of a guest reach in `acquire`, and in a stream's `serve`.
@@ -36,9 +37,10 @@ impl Acquire {
 
 impl Actors {
     /// Acquires a claimed intent, and settles or fails it if the claim then still holds.
-    pub(super) async fn attempt(self: &Arc<Self>, actor: &CellId, claimed: Intent) -> Result<()> {
+    pub(super) async fn attempt(self: &Arc<Self>, actor: &CellId, claimed: Intent, tenure: Tenure) -> Result<()> {
+        tenure.check()?;
         let claimed = Arc::new(claimed);
-        let work = Acquire { cells: self.cells.clone(), actor: actor.clone(), intent: claimed.clone() };
+        let work = Acquire { cells: self.cells.clone(), actor: actor.clone(), intent: claimed.clone(), tenure };
         let acquired = Box::pin(self.acquire(work)).await;
         let (mut turn, chain) = self.begin(actor).await?;
         let Some(intent) = claimed.if_still_claimed(&turn).await? else {
@@ -92,7 +94,7 @@ impl Scope for LiveScope {
 
     /// It began only once its claim, and so its intent, was durable.
     fn before_output(&mut self) -> Result<Durable> {
-        Ok(Durable::Known(self.work.cells.check_held(&self.work.actor)))
+        Ok(Durable::Known(self.work.tenure.check()))
     }
 
     fn call_host(&self, name: &str, argument: &str) -> Result<BoxFuture<'static, Result<String>>> {

@@ -45,7 +45,7 @@ impl Triggers {
 
     /// A claim from an earlier tenure of this same process may have lost its result too.
     fn claimant(&self, turn: &crate::cell::Turn) -> String {
-        format!("{}@{}", self.worker, turn.epoch())
+        format!("{}@{}", self.worker, turn.tenure().epoch)
     }
 
     /// `None` while any intent is being acquired. Two equal marks mean that none was in between.

@@ -52,7 +52,9 @@ pub enum Mode {
 pub struct Acquire {
     pub(super) cells: Arc<Cells>,
     pub(super) actor: CellId,
-    pub(super) intent: Arc<Intent>,
+    pub(crate) intent: Arc<Intent>,
+    /// The one in which it was claimed.
+    pub(super) tenure: crate::store::Tenure,
 }
 
 impl Acquire {

@@ -13,7 +13,7 @@ use crate::actor::Actors;
 use crate::actor::chains::Chain;
 use crate::cell::{CellId, Durable, FAULT_PAUSE, Turn, Work};
 use crate::store::keys::{self, Index, Table};
-use crate::store::{Pass, Scan, Shard};
+use crate::store::{Pass, Row, Scan, Shard};
 use crate::{Error, ErrorKind, Result};
 
 /// How many intents are looked at before the pump waits for the disk.
@@ -72,10 +72,10 @@ impl Actors {
         let (claimed, life, actor) = (self.claim(&mut turn, intent).await?, turn.life().clone(), turn.id().clone());
         let (durable, actors, claim_stored) = (turn.submit().await?, self.clone(), life.barrier());
         self.with_slot(Box::pin(async move {
-            let _slot = slot;
+            let (_slot, pass) = slot;
             let Some(intent) = claimed else { return Ok(()) };
-            claim_stored.wait().await.and(actors.cells.check_held(&actor))?;
-            actors.attempt(&actor, intent).await
+            claim_stored.wait().await?;
+            actors.attempt(&actor, intent, pass.tenure.clone()).await
         }));
         Ok(durable)
     }
@@ -139,9 +139,9 @@ impl Actors {
 
     /// Ends the claims of the shards' last owner, without waiting for them to expire.
     pub(in crate::actor) async fn reclaim_intents(&self, shards: &[Shard]) -> Result<()> {
-        let mut submitted = Vec::new();
         // There are no more of them than that owner had slots.
-        for (key, _) in self.cells.index_in(shards, Index::Claims, Scan::all()).await? {
+        let claims = self.cells.index_in(shards, Index::Claims, Scan::all()).await?;
+        let reclaim = |(key, _): Row| async move {
             let mut turn = self.cells.turn(&CellId::decode(&key)?).await?;
             if let Some(mut intent) = Intent::read(&turn, keys::number_of(&key)?).await?
                 && intent.claimed_by.as_ref().is_some_and(|worker| *worker != self.triggers.claimant(&turn))
@@ -149,8 +149,8 @@ impl Actors {
                 intent.due_at = Some(turn.now());
                 intent.save(&mut turn).await?;
             }
-            submitted.push(turn.submit().await?.wait());
-        }
-        futures_util::future::try_join_all(submitted).await.map(drop)
+            turn.commit().await
+        };
+        futures_util::future::try_join_all(claims.into_iter().map(reclaim)).await.map(drop)
     }
 }

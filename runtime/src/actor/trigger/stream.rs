@@ -213,6 +213,7 @@ impl Actors {
             intent.claim(&actors.triggers.claimant(&turn), turn.now(), limits);
             intent.save(&mut turn).await?;
             admin::register(&mut turn).await?;
+            let tenure = turn.tenure().clone();
             turn.commit().await?;
 
             let (buffer, (sender, incoming)) = (limits.get(Limit::FrameBuffer) as usize, mpsc::unbounded_channel());
@@ -227,7 +228,7 @@ impl Actors {
                 stopped: CancellationToken::new(),
             });
             actors.triggers.streams.by_id.lock().insert((actor.clone(), live.id), LiveStream(live.clone()));
-            let work = Acquire { cells: actors.cells.clone(), actor, intent: Arc::new(intent) };
+            let work = Acquire { cells: actors.cells.clone(), actor, intent: Arc::new(intent), tenure };
             let serving = Serving { live: live.clone(), incoming };
             actors.cells.tasks.spawn(actors.clone().serve_stream(work, stream, serving, slot));
             Ok(LiveStream(live))

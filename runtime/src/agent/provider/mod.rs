@@ -235,3 +235,23 @@ async fn read_events(
     let is_whole = provider == Provider::OpenAi && draft.stop.is_some();
     if is_whole { Ok(()) } else { Err(Fault::temporary("stream_cut", "its stream ended before its answer did")) }
 }
+
+/// Panics unless a stream gives the same answer, or none, however it is divided into pieces.
+#[cfg(any(test, fuzzing))]
+pub fn check_stream(bytes: &[u8]) {
+    for provider in [Provider::OpenAi, Provider::Anthropic] {
+        let [whole, divided] = [usize::MAX, 7].map(|size| {
+            let (pieces, mut draft) =
+                (bytes.chunks(size).map(|piece| Ok(Bytes::copy_from_slice(piece))), Draft::default());
+            let read = futures_util::FutureExt::now_or_never(read_events(
+                provider,
+                stream::iter(pieces),
+                &mut draft,
+                &mut |_| (),
+            ));
+            let usage = draft.usage(&Default::default(), 1, true);
+            read?.ok().map(|()| serde_json::json!(draft.into_reply(usage, &Default::default(), 0)))
+        });
+        assert_eq!(whole, divided);
+    }
+}
