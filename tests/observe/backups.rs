@@ -4,8 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use super::*;
 
 fn offline(arguments: &[&str]) -> Result<(), String> {
-    let output = torpor(arguments).output().unwrap();
-    if output.status.success() { Ok(()) } else { Err(String::from_utf8(output.stderr).unwrap()) }
+    outcome(&mut torpor(arguments)).map(drop)
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -1,5 +1,6 @@
 //! What the tests share: built guests, a runtime, a server and a mock.
 
+mod database;
 mod mock;
 pub mod model;
 mod server;
@@ -13,11 +14,21 @@ pub use serde_json::{Value, json};
 pub use torpor_runtime::testing::TestRuntime;
 pub use torpor_runtime::{Actor, Builder, Bundle, Error, ErrorKind, FactFilter, Paging, SendOptions};
 
+pub use self::database::Database;
 pub use self::mock::{Mock, Reply};
-pub use self::server::{Client, Server, TOKEN, torpor};
+pub use self::server::{Client, Server, TOKEN, outcome, torpor};
 
 pub const SECOND: Duration = Duration::from_secs(1);
 pub const HOUR: Duration = Duration::from_secs(3600);
+
+pub const MASTER_KEY: &str = "00112233445566778899aabbccddeeff00112233445566778899aabbccddeeff";
+
+/// Where `TORPOR_TEST_STORE` names a database, the tests run on that: the URL of a schema of their own for `owner`.
+fn shared_store(owner: impl std::hash::Hash) -> Option<String> {
+    static SCHEMAS: LazyLock<std::hash::RandomState> = LazyLock::new(Default::default);
+    let schema = std::hash::BuildHasher::hash_one(&*SCHEMAS, owner);
+    std::env::var("TORPOR_TEST_STORE").ok().map(|url| format!("{url}?schema=test_{schema}"))
+}
 
 pub fn root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
@@ -92,7 +103,12 @@ pub fn probe_dir(parent: &Path, manifest: &str) -> String {
 }
 
 pub fn builder() -> Builder {
-    TestRuntime::builder().code_cache(code_cache())
+    let builder = TestRuntime::builder().code_cache(code_cache());
+    match shared_store(fastrand::u64(..)) {
+        // A lease that no busy machine lets lapse.
+        Some(url) => builder.postgres(url).master_key(MASTER_KEY).lease(600 * SECOND),
+        None => builder,
+    }
 }
 
 pub async fn start(manifest: &str) -> TestRuntime {

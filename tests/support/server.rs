@@ -4,6 +4,7 @@ use std::io::{BufRead, BufReader};
 use std::path::Path;
 use std::process::{Child, Command, ExitStatus, Stdio};
 
+use rustix::process::Signal;
 use serde_json::Value;
 
 pub const TOKEN: &str = "test-token";
@@ -11,8 +12,15 @@ pub const TOKEN: &str = "test-token";
 pub fn torpor(arguments: &[&str]) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_torpor"));
     command.args(arguments).env("TORPOR_ADMIN_TOKEN", TOKEN).env("TORPOR_CODE_CACHE", super::code_cache());
-    command.env("TORPOR_LOG", "error").env_remove("TORPOR_URL").env_remove("TORPOR_TOKEN");
+    command.env("TORPOR_LOG", "error").env_remove("TORPOR_URL").env_remove("TORPOR_TOKEN").env_remove("TORPOR_STORE");
     command
+}
+
+/// Runs a command to its end, and returns its stdout, or else its stderr.
+pub fn outcome(command: &mut Command) -> Result<String, String> {
+    let output = command.output().unwrap();
+    let text = |bytes| String::from_utf8(bytes).unwrap().trim().to_owned();
+    if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
 }
 
 /// A server on a free loopback port, killed on drop.
@@ -37,10 +45,13 @@ impl std::ops::Deref for Server {
 
 impl Server {
     pub fn command(data: &Path, arguments: &[&str]) -> Command {
-        torpor(
-            &[&["serve", "--listen", "127.0.0.1:0", "--slots", "64", "--data", data.to_str().unwrap()], arguments]
-                .concat(),
-        )
+        let mut command =
+            torpor(&["serve", "--listen", "127.0.0.1:0", "--slots", "64", "--data", data.to_str().unwrap()]);
+        if let Some(url) = super::shared_store(data) {
+            command.env("TORPOR_STORE", url).env("TORPOR_MASTER_KEY", super::MASTER_KEY);
+        }
+        command.args(arguments);
+        command
     }
 
     pub fn start(data: &Path, arguments: &[&str]) -> Self {
@@ -59,8 +70,11 @@ impl Server {
     }
 
     pub fn terminate(&self) {
-        rustix::process::kill_process(rustix::process::Pid::from_child(&self.child), rustix::process::Signal::TERM)
-            .unwrap();
+        self.signal(Signal::TERM);
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        rustix::process::kill_process(rustix::process::Pid::from_child(&self.child), signal).unwrap();
     }
 
     pub async fn exit_status(&mut self) -> ExitStatus {
@@ -106,10 +120,7 @@ impl Client {
         command
     }
 
-    /// Runs a client command, and returns its stdout, or else its stderr.
     pub fn cli(&self, arguments: &[&str]) -> Result<String, String> {
-        let output = self.command(arguments).output().unwrap();
-        let text = |bytes| String::from_utf8(bytes).unwrap().trim().to_owned();
-        if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
+        outcome(&mut self.command(arguments))
     }
 }

@@ -1,0 +1,50 @@
+//! A throwaway PostgreSQL.
+
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+/// It is stopped and removed on drop.
+pub struct Database {
+    dir: tempfile::TempDir,
+    pub url: String,
+}
+
+fn script(action: &str, dir: &Path) -> Option<String> {
+    let mut command = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/postgres"));
+    let output = command.arg(action).arg(dir).stderr(Stdio::inherit()).output().unwrap();
+    output.status.success().then(|| String::from_utf8(output.stdout).unwrap().trim().into())
+}
+
+impl Database {
+    pub fn start() -> Self {
+        let dir = tempfile::tempdir().unwrap();
+        Self { url: script("start", dir.path()).expect("PostgreSQL did not start"), dir }
+    }
+
+    pub fn data(&self) -> std::path::PathBuf {
+        self.dir.path().join("data")
+    }
+
+    /// As a crash would.
+    pub fn stop(&self) {
+        script("stop", self.dir.path()).expect("PostgreSQL did not stop");
+    }
+
+    pub fn resume(&self) {
+        script("start", self.dir.path()).expect("PostgreSQL did not start again");
+    }
+
+    pub async fn execute(&self, sql: &str) {
+        let (client, connection) = tokio_postgres::connect(&self.url, tokio_postgres::NoTls).await.unwrap();
+        tokio::spawn(connection);
+        client.batch_execute(sql).await.unwrap();
+    }
+}
+
+impl Drop for Database {
+    fn drop(&mut self) {
+        if self.data().join("postmaster.pid").exists() {
+            script("stop", self.dir.path());
+        }
+    }
+}
