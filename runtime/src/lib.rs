@@ -32,6 +32,9 @@ mod cluster;
 mod error;
 mod feed;
 mod flow;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzz;
 mod govern;
 mod limits;
 mod master_key;
@@ -42,6 +45,8 @@ mod retry;
 mod run;
 mod runtime;
 mod sandbox;
+#[cfg(test)]
+mod simulation;
 mod store;
 pub mod testing;
 mod text;

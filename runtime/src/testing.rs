@@ -47,6 +47,20 @@ impl std::ops::Deref for TestRuntime {
     }
 }
 
+impl Runtime {
+    /// `None` while any work is due. Two equal marks mean that no run or trigger was at work in between.
+    pub(crate) fn idle_mark(&self) -> Option<(u64, u64)> {
+        let idle_mark = || self.0.runs.idle_mark().zip(self.0.actors.triggers.idle_mark());
+        let is_quiet = || self.0.cells.next_due().is_none_or(|at| at > self.0.cells.clock.now());
+        idle_mark().filter(|mark| is_quiet() && idle_mark() == Some(*mark))
+    }
+
+    pub(crate) fn evict(&self) {
+        while self.0.runs.workers.evict_oldest() {}
+        while self.0.actors.residents.evict_oldest(None) {}
+    }
+}
+
 impl TestRuntime {
     /// Starts one with [`TestRuntime::builder`]'s settings.
     pub async fn start() -> Result<Self> {
@@ -88,10 +102,7 @@ impl TestRuntime {
     }
 
     fn is_settled(&self) -> bool {
-        let idle_mark = || self.0.runs.idle_mark().zip(self.0.actors.triggers.idle_mark());
-        let mark = idle_mark();
-        let quiet = mark.is_some() && self.0.cells.next_due().is_none_or(|at| at > self.now());
-        (quiet && idle_mark() == mark) || self.has_crashed()
+        self.idle_mark().is_some() || self.has_crashed()
     }
 
     /// Moves the clock forward at once, and waits for nothing: not even for a guest that is at work.
@@ -112,8 +123,7 @@ impl TestRuntime {
 
     /// Evicts every idle actor and waiting run, so that each goes on from what is stored.
     pub fn evict(&self) {
-        while self.0.runs.workers.evict_oldest() {}
-        while self.0.actors.residents.evict_oldest(None) {}
+        self.runtime.evict();
     }
 
     /// How many actors have an instance in memory.

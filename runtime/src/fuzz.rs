@@ -1,0 +1,192 @@
+//! What must hold of each decoder, whatever its input. Property tests and `scripts/fuzz` both call these.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::app::manifest::Manifest;
+use crate::cell::{CellId, Work};
+use crate::sandbox::egress::Allowlist;
+use crate::store::archive::{Reader, Writer};
+use crate::store::{Writes, keys, record};
+use crate::{Bundle, Error, Limits, Timestamp, Usd, run, text};
+
+/// A decoder, and inputs that it takes.
+pub struct Target {
+    /// Its name.
+    pub name: &'static str,
+    /// Panics if the decoder does wrong.
+    pub check: fn(&[u8]),
+    /// What the inputs are made from.
+    pub samples: fn() -> Vec<Vec<u8>>,
+}
+
+/// All of them.
+pub const TARGETS: &[Target] = &[
+    Target { name: "keys", check: keys, samples: || vec![keys::timed(Timestamp::default(), b"aapp\0class\0name\0")] },
+    Target { name: "records", check: records, samples: record_samples },
+    Target { name: "backups", check: backups, samples: backup_samples },
+    Target {
+        name: "allowlists",
+        check: allowlists,
+        samples: || {
+            texts(&["https://*.example.test:8443/v1/*", "http://[::1]:80", "HTTP://Bücher.test./a/../b", "http://*"])
+        },
+    },
+    Target { name: "streams", check: crate::agent::check_stream, samples: stream_samples },
+    Target {
+        name: "texts",
+        check: written_by_people,
+        samples: || {
+            texts(&[
+                "{\"b\": [1.5e3, \"\\u00e9\"], \"a\": {}}",
+                "1.5h",
+                "0.25",
+                "[actors.a]\negress = ['{vars.u}']\n[vars]\nu = 1",
+            ])
+        },
+    },
+];
+
+fn texts(texts: &[&str]) -> Vec<Vec<u8>> {
+    texts.iter().map(|text| text.as_bytes().into()).collect()
+}
+
+fn keys(bytes: &[u8]) {
+    if let Ok(number) = keys::number_of(bytes) {
+        assert_eq!(keys::numbered(&bytes[..bytes.len() - 8], number), bytes);
+    }
+    let Ok((at, rest)) = keys::split_timed(bytes) else { return };
+    assert_eq!(keys::split_timed(&keys::timed(at, rest)), Ok((at, rest)));
+    if let Ok(cell) = CellId::decode(rest) {
+        assert_eq!(CellId::decode(cell.as_bytes()).as_ref(), Ok(&cell));
+        #[cfg(feature = "postgres")]
+        {
+            let (row, prefix) =
+                (keys::row(cell.shard(), cell.as_bytes(), 0, 0, bytes), keys::cell(cell.shard(), cell.as_bytes()));
+            assert_eq!(keys::cell_of(&row), Some(&prefix[..]));
+        }
+    }
+}
+
+fn records(bytes: &[u8]) {
+    /// What was read is written in a form that reads the same.
+    fn check<T: Serialize + DeserializeOwned>(bytes: &[u8]) {
+        if let Ok(written) = record::decode::<T>(bytes).map(|read| record::encode(&read)) {
+            assert_eq!(record::decode::<T>(&written).map(|read| record::encode(&read)), Ok(written));
+        }
+    }
+    check::<Work>(bytes);
+    check::<Error>(bytes);
+    check::<run::Head>(bytes);
+    check::<(Timestamp, run::Mail)>(bytes);
+    drop(record::decode_json::<run::Petition>(bytes));
+}
+
+fn record_samples() -> Vec<Vec<u8>> {
+    let signal = run::Mail::Signal { name: "go".into(), payload: "{}".into() };
+    let deliver = Work::Deliver(CellId::new(crate::cell::Kind::Run, "app", "", "id"));
+    // Zeros are an empty value of nearly every type.
+    let zeros = [&[1][..], &[0; 120]].concat().into();
+    [signal.encode(Timestamp::default()), record::encode(&deliver), record::encode(&Error::stopping()), zeros]
+        .map(Vec::from)
+        .into()
+}
+
+fn read_archive(bytes: &[u8]) -> crate::Result<Writes> {
+    let (mut reader, mut writes) = (Reader::new(bytes, "store")?, Writes::new());
+    while let Some(page) = reader.page()? {
+        writes.extend(page);
+    }
+    Ok(writes)
+}
+
+/// Both formats have a checksum, so only an unchanged sample may be taken.
+fn backups(bytes: &[u8]) {
+    let is_taken = read_archive(bytes).is_ok() || Bundle::unpack(bytes).is_ok();
+    assert_eq!(is_taken, backup_samples().iter().any(|sample| sample == bytes));
+}
+
+fn backup_samples() -> Vec<Vec<u8>> {
+    let (mut writer, header) = Writer::begin("store", Timestamp::default());
+    let writes = writer.push(&[("key".into(), Some("value".into())), ("gone".into(), None)].into());
+    vec![[header, writes, writer.end()].concat(), Bundle::new("app", "").component("build/app.wasm", *b"code").pack()]
+}
+
+/// An entry is within itself, and only a wildcard covers a host that it does not name.
+fn allowlists(bytes: &[u8]) {
+    let entry = String::from_utf8_lossy(bytes).into_owned();
+    let Ok(ceiling) = Allowlist::ceiling(std::slice::from_ref(&entry)) else { return };
+    let mut list = Allowlist::default().under(Some(ceiling.clone()));
+    list.allow(&entry).and_then(|()| list.check_ceiling()).unwrap();
+    let (written, mut other) = (url::Url::parse(entry.trim()).unwrap(), url::Url::parse(entry.trim()).unwrap());
+    other.set_host(Some("unnamed.invalid")).unwrap();
+    assert!(
+        !ceiling.covers(&other)
+            || written.host_str().is_some_and(|host| host.contains('*') || host.contains("unnamed"))
+    );
+}
+
+fn stream_samples() -> Vec<Vec<u8>> {
+    let events = |events: &[&str]| events.iter().flat_map(|event| format!("data: {event}\n\n").into_bytes()).collect();
+    vec![
+        events(&[
+            r#"{"choices":[{"delta":{"content":"hé","tool_calls":[{"index":0,"id":"a","function":{"name":"f","arguments":"{"}}]}}]}"#,
+            r#"{"choices":[{"finish_reason":"stop"}],"usage":{"prompt_tokens":9,"completion_tokens":2,"prompt_tokens_details":{"cached_tokens":4}}}"#,
+            "[DONE]",
+        ]),
+        events(&[
+            r#"{"type":"message_start","message":{"usage":{"input_tokens":18446744073709551615,"cache_read_input_tokens":2}}}"#,
+            r#"{"type":"content_block_start","index":0,"content_block":{"type":"thinking","thinking":""}}"#,
+            r#"{"type":"content_block_delta","index":0,"delta":{"type":"thinking_delta","thinking":"so"}}"#,
+            r#"{"type":"content_block_start","index":1,"content_block":{"type":"tool_use","id":"a","name":"f"}}"#,
+            r#"{"type":"content_block_delta","index":1,"delta":{"type":"input_json_delta","partial_json":"{}"}}"#,
+            r#"{"type":"message_delta","delta":{"stop_reason":"end_turn"},"usage":{"output_tokens":2}}"#,
+            r#"{"type":"message_stop"}"#,
+        ]),
+    ]
+}
+
+/// Manifests, JSON, durations and amounts.
+fn written_by_people(bytes: &[u8]) {
+    let Ok(written) = text::decode(bytes) else { return };
+    if let Ok(json) = text::payload(&written, "it", &Limits::default()) {
+        let canonical = text::canonical(&json);
+        assert_eq!(text::canonical(&canonical), canonical);
+    }
+    if let Ok(amount) = written.parse::<Usd>() {
+        assert_eq!(amount.to_string().parse(), Ok(amount));
+    }
+    let errors = [crate::limits::parse_duration(&written).err(), Manifest::parse(&written).err()];
+    assert!(errors.iter().flatten().all(|error| error.kind().http_status() == 400));
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::sample::{Index, select};
+    use proptest::test_runner::{Config, RngSeed, TestRunner};
+
+    #[test]
+    fn each_decoder_holds_on_its_samples_with_bytes_changed_moved_and_cut() {
+        for target in super::TARGETS {
+            let edits = prop::collection::vec((any::<[Index; 2]>(), any::<u8>(), 0..4), 0..5);
+            let config =
+                Config { cases: 2000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() };
+            let result = TestRunner::new(config).run(&(select((target.samples)()), edits), |(mut bytes, edits)| {
+                for (places, byte, kind) in edits {
+                    let [at, from] = places.map(|place| place.index(bytes.len() + 1));
+                    let (end, moved) = (bytes.len().min(at + 1), bytes[from..bytes.len().min(from + 8)].to_vec());
+                    match kind {
+                        0 => drop(bytes.splice(at..end, [byte])),
+                        1 => drop(bytes.splice(at..at, moved)),
+                        2 => drop(bytes.drain(at..end)),
+                        _ => bytes.truncate(at.max(from)),
+                    }
+                }
+                (target.check)(&bytes);
+                Ok(())
+            });
+            assert!(result.is_ok(), "{}: {result:?}", target.name);
+        }
+    }
+}

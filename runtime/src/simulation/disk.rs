@@ -1,0 +1,136 @@
+//! A shared store in memory, whose commits are late, fail, or succeed without saying so.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::{BoxFuture, FutureExt};
+use futures_util::stream::BoxStream;
+use parking_lot::Mutex;
+
+use crate::store::{Batch, Epoch, Leases, Row, Scan, Shard, Store, Writes};
+use crate::{Error, ErrorKind, Result};
+
+/// Decides which things go wrong.
+pub struct Dice {
+    rng: Mutex<fastrand::Rng>,
+    pub is_on: AtomicBool,
+}
+
+impl Dice {
+    pub fn new(rng: fastrand::Rng) -> Self {
+        Self { rng: rng.into(), is_on: false.into() }
+    }
+
+    pub fn one_in(&self, count: u32) -> bool {
+        self.is_on.load(SeqCst) && self.below(count) == 0
+    }
+
+    pub fn below(&self, count: u32) -> u32 {
+        self.rng.lock().u32(..count)
+    }
+}
+
+/// What has been synced.
+#[derive(Default)]
+pub struct Disk {
+    rows: BTreeMap<Bytes, Bytes>,
+    epochs: BTreeMap<Shard, Epoch>,
+    pub commits: u64,
+}
+
+impl Disk {
+    /// Ends the shard's epoch, and returns the next.
+    pub fn fence(&mut self, shard: Shard) -> Epoch {
+        *self.epochs.entry(shard).and_modify(|epoch| *epoch += 1).or_insert(1)
+    }
+}
+
+/// One process's way to the disk.
+pub struct Mount {
+    disk: Arc<Mutex<Disk>>,
+    dice: Arc<Dice>,
+    leases: Leases,
+    pub has_crashed: AtomicBool,
+}
+
+fn fault() -> Error {
+    ErrorKind::Unavailable.error("a simulated fault")
+}
+
+impl Mount {
+    pub fn new(disk: &Arc<Mutex<Disk>>, dice: &Arc<Dice>) -> Arc<Self> {
+        Arc::new(Self { disk: disk.clone(), dice: dice.clone(), leases: Leases::default(), has_crashed: false.into() })
+    }
+
+    async fn read<T>(&self, read: impl FnOnce(&BTreeMap<Bytes, Bytes>) -> T) -> Result<T> {
+        let found = read(&self.disk.lock().rows);
+        if self.dice.one_in(8) {
+            tokio::task::yield_now().await;
+        }
+        if self.has_crashed.load(SeqCst) || self.dice.one_in(2000) { Err(fault()) } else { Ok(found) }
+    }
+}
+
+impl Store for Mount {
+    fn get<'a>(&'a self, key: &'a [u8]) -> BoxFuture<'a, Result<Option<Bytes>>> {
+        self.read(|rows| rows.get(key).cloned()).boxed()
+    }
+
+    fn scan(&self, scan: Scan) -> BoxFuture<'_, Result<Vec<Row>>> {
+        self.read(move |rows| {
+            let (mut found, mut bytes) = (Vec::new(), 0);
+            for (key, value) in scan.walk(rows.range::<[u8], _>(scan.bounds())) {
+                if scan.is_filled_by(found.len(), bytes) {
+                    break;
+                }
+                bytes += value.len();
+                found.push((key.clone(), value.clone()));
+            }
+            found
+        })
+        .boxed()
+    }
+
+    /// As on PostgreSQL, a failure ends the tenures of its shards.
+    fn commit(&self, group: &[&Batch]) -> Result<Vec<Shard>> {
+        if self.dice.one_in(3) {
+            std::thread::sleep(Duration::from_micros(self.dice.below(3000).into()));
+        }
+        let (mut disk, fails, mut refused) = (self.disk.lock(), self.dice.one_in(20), Vec::new());
+        let is_synced = !self.has_crashed.load(SeqCst) && !(fails && self.dice.one_in(2));
+        disk.commits += 1;
+        for Batch { shard, epoch, writes } in group {
+            let is_current = disk.epochs.get(shard) == Some(epoch);
+            for (key, value) in writes.iter().filter(|_| is_synced && is_current) {
+                match value {
+                    Some(value) => disk.rows.insert(key.clone(), value.clone()),
+                    None => disk.rows.remove(key),
+                };
+            }
+            if fails || !is_current {
+                self.leases.give_up(*shard, *epoch);
+                refused.push(*shard);
+            }
+        }
+        if fails || !is_synced { Err(fault()) } else { Ok(refused) }
+    }
+
+    fn mark(self: Arc<Self>, _: &'static [u8], value: Bytes, _: bool) -> BoxFuture<'static, Result<Bytes>> {
+        std::future::ready(Ok(value)).boxed()
+    }
+
+    fn copy(self: Arc<Self>) -> BoxStream<'static, Result<Writes>> {
+        panic!("the simulation takes no backups")
+    }
+
+    fn leases(&self) -> &Leases {
+        &self.leases
+    }
+
+    fn close(&self) -> Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,74 @@
+//! Errands between the nodes, which are late, lost, or answered in vain. Mail also comes twice.
+
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use futures_util::future::{BoxFuture, FutureExt};
+use parking_lot::Mutex;
+
+use super::disk::Dice;
+use crate::cell::{CellId, Cells, Peers};
+use crate::store::{Shard, record};
+use crate::{Error, ErrorKind, Result};
+
+/// The position of mail among the kinds of errand.
+const MAIL: u8 = 1;
+
+pub struct Network {
+    pub nodes: Mutex<Vec<Weak<Cells>>>,
+    pub dice: Arc<Dice>,
+}
+
+fn broke_off() -> Error {
+    ErrorKind::Unavailable.error("the connection broke off")
+}
+
+impl Network {
+    fn alive(&self) -> Vec<Arc<Cells>> {
+        self.nodes.lock().iter().filter_map(Weak::upgrade).filter(|cells| !cells.tasks.is_draining()).collect()
+    }
+
+    fn owner(&self, shard: Shard) -> Result<Arc<Cells>> {
+        self.alive().into_iter().find(|cells| cells.leases().epoch(shard).is_some()).ok_or_else(Error::moved)
+    }
+}
+
+impl Peers for Network {
+    fn send(&self, shard: Shard, errand: Bytes) -> BoxFuture<'_, Result<Bytes>> {
+        Box::pin(async move {
+            let owner = self.owner(shard)?;
+            if self.dice.one_in(4) && record::decode::<(CellId, u8)>(&errand)?.1 == MAIL {
+                let (owner, errand, delay) = (owner.clone(), errand.clone(), self.dice.below(10));
+                tokio::spawn(async move {
+                    tokio::time::sleep(Duration::from_millis(delay.into())).await;
+                    owner.receive(&errand).await
+                });
+            }
+            if self.dice.one_in(6) {
+                tokio::time::sleep(Duration::from_millis(self.dice.below(4).into())).await;
+            }
+            if self.dice.one_in(40) {
+                return Err(broke_off());
+            }
+            let answer = owner.receive(&errand).await;
+            if self.dice.one_in(30) { Err(broke_off()) } else { answer }
+        })
+    }
+
+    fn send_to_all(&self, errand: Bytes) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async move {
+            for cells in self.alive() {
+                cells.receive(&errand).await?;
+            }
+            Ok(())
+        })
+    }
+
+    fn await_owner(&self, since: Instant) -> BoxFuture<'_, Result<()>> {
+        let is_over = since.elapsed() > Duration::from_millis(20);
+        tokio::time::sleep(Duration::from_millis(1))
+            .map(move |()| if is_over { Err(broke_off()) } else { Ok(()) })
+            .boxed()
+    }
+}

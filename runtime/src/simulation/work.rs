@@ -1,0 +1,217 @@
+//! What the clients ask for, and what must have come of it.
+
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
+
+use super::world::World;
+use crate::cell::{CellId, Kind};
+use crate::store::keys::{self, Table};
+use crate::{App, ErrorKind, FactFilter, Paging, Result, RunFilter, Status};
+
+pub const CLIENTS: usize = 4;
+const STEPS: usize = 5;
+
+pub const MANIFEST: &str = r#"
+[triggers.charge]
+native = true
+
+[pools.gpu]
+slots = 1
+
+[quotas.calls]
+period = "30d"
+tool_calls = 1000
+
+[tools.errand]
+native = true
+pool = "gpu"
+cost_usd = 1
+timeout = "1d"
+
+[actors.agent]
+quotas = ["calls"]
+
+[flows.errands]
+class = "agent"
+nodes = { one.tool = "errand", two.tool = "errand", out.output = "[nodes.one, nodes.two]" }
+"#;
+
+/// What one client has had acknowledged.
+#[derive(Default)]
+pub struct Done {
+    counts: Vec<u64>,
+    told: Vec<String>,
+    charges: Vec<String>,
+    scripts: Vec<String>,
+    flows: Vec<String>,
+}
+
+/// Tries the nodes in turn until one has done it.
+async fn insist<T>(world: &World, request: impl AsyncFn(App) -> Result<T>) -> T {
+    for node in fastrand::usize(..2).. {
+        match request(world.app(node)).await {
+            Ok(answer) => return answer,
+            Err(error) if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::MaxParallelRunsExceeded) => {}
+            Err(error) => panic!("a request failed with {error}"),
+        }
+        tokio::time::sleep(Duration::from_millis(1)).await;
+    }
+    unreachable!()
+}
+
+async fn call(world: &World, (class, name): (&str, &str), method: &str, key: &str, arguments: Value) -> Value {
+    insist(world, async |app| app.actor(class, name).idempotency_key(key).call(method, &arguments).await).await
+}
+
+/// An actor's fields, as the disk has them.
+async fn durable(world: &World, class: &str, name: &str) -> Value {
+    let view = world.outside.durable.view(&CellId::new(Kind::Actor, "probe", class, name)).await.unwrap();
+    view.get(Table::Fields, b"").await.unwrap().map_or(Value::Null, |fields| serde_json::from_slice(&fields).unwrap())
+}
+
+/// Starts a run, whose input may name its id.
+async fn start(world: &World, class: &str, handler: &str, key: &str, input: impl Fn(&str) -> Value) -> String {
+    let id = hex::encode(&Sha256::digest(keys::names(&["key", class, "a", key]))[..16]);
+    let run =
+        insist(world, async |app| app.actor(class, "a").idempotency_key(key).start(handler, input(&id)).await).await;
+    assert_eq!(run.id(), id);
+    id
+}
+
+pub async fn client(world: &World, client: usize, mut rng: fastrand::Rng) -> Done {
+    let (mut done, own) = (Done::default(), client.to_string());
+    for step in 0..STEPS {
+        let key = format!("{client}-{step}");
+        match rng.u8(..11) {
+            0..2 => {
+                let count = call(world, ("counter", "shared"), "increment", &key, Value::Null).await.as_u64().unwrap();
+                assert!(
+                    durable(world, "counter", "shared").await["count"].as_u64() >= Some(count),
+                    "an answer preceded its commit"
+                );
+                done.counts.push(count);
+            }
+            2..4 => {
+                let texts: Vec<_> = (0..rng.usize(1..4)).map(|text| format!("{key}-{text}")).collect();
+                call(world, ("peer", &own), "tell", &key, json!({"to": "ear", "texts": texts})).await;
+                done.told.extend(texts);
+            }
+            4..7 => {
+                call(world, ("book", "a"), "enqueue", &key, json!({"trigger": "charge", "input": key})).await;
+                done.charges.push(key);
+            }
+            7..9 => {
+                let child = json!({"spawn": [{"bump": key}, {"tell": format!("run {key}")}]});
+                let ops = json!([{"step": "s"}, {"bump": key}, child, {"sleep": 500}, {"signal": "go"}, "join_all"]);
+                let id = start(world, "job", "script", &key, |_| json!({"ops": ops})).await;
+                insist(world, async |app| app.run(&id).idempotency_key(&key).signal("go", &key).await).await;
+                done.scripts.push(id);
+            }
+            9 => done.flows.push(start(world, "agent", "errands", &key, |id| json!({"run": id})).await),
+            _ => {
+                for settings in [
+                    json!({"paused": ["job"], "max_parallel_runs": 3}),
+                    json!({"paused": [], "max_parallel_runs": null}),
+                ] {
+                    insist(world, async |app| app.change_settings(&settings).await).await;
+                    tokio::time::sleep(Duration::from_millis(rng.u64(..10))).await;
+                }
+            }
+        }
+    }
+    done
+}
+
+/// What is still under way, or held.
+pub async fn left(world: &World) -> Value {
+    insist(world, async |app| {
+        let (spending, all) = (app.spending().await?, Paging::default());
+        let (ear, pool) = (app.actor("peer", "ear").inspect().await.ok(), app.pools().await?.remove(0));
+        let counts = [spending.active_runs, spending.held_runs, pool.in_flight, pool.waiting];
+        Ok(json!({
+            "runs": app.runs(&RunFilter::default().active(), &all).await?.items,
+            "intents": app.actor("book", "a").intents(&all).await?.items,
+            "places and slots": counts,
+            "inbox": ear.map_or(0, |ear| ear.inbox),
+        }))
+    })
+    .await
+}
+
+pub async fn check(world: &World, clients: Vec<Done>) {
+    let nothing = json!({"runs": [], "intents": [], "places and slots": [0, 0, 0, 0], "inbox": 0});
+    while world.outside.dice.is_on.load(std::sync::atomic::Ordering::SeqCst) || left(world).await != nothing {
+        world.idle().await;
+    }
+    world.idle().await;
+    assert_eq!(*world.outside.violations.lock(), [""; 0]);
+    let (app, all) = (world.app(0), Paging::default().limit(1000));
+    let every = |part: fn(&Done) -> &Vec<String>| sorted(clients.iter().flat_map(part).cloned());
+
+    let counts = sorted(clients.iter().flat_map(|done| done.counts.clone()));
+    let stored = durable(world, "counter", "shared").await["count"].as_u64().unwrap_or(0);
+    assert_eq!(counts, Vec::from_iter(1..=stored), "a call was lost or repeated");
+
+    let heard: Vec<String> =
+        serde_json::from_value(durable(world, "peer", "ear").await["heard"].take()).unwrap_or_default();
+    let from = |sender: String| heard.iter().filter(|text| text.starts_with(&sender)).cloned().collect::<Vec<_>>();
+    for (client, done) in clients.iter().enumerate() {
+        assert_eq!(from(format!("{client}-")), done.told, "a message was lost, repeated or overtaken");
+    }
+
+    let facts = app.actor("book", "a").facts(&FactFilter::default().kind("charged"), &all).await.unwrap().items;
+    let charged: Vec<(String, u64)> =
+        sorted(facts.iter().map(|fact| serde_json::from_str(fact.payload.get()).unwrap()));
+    assert_eq!(
+        sorted(charged.iter().map(|(input, _)| input.clone())),
+        every(|done| &done.charges),
+        "a trigger did not commit once"
+    );
+    assert_eq!(
+        charged,
+        sorted(world.outside.claims.lock().clone()),
+        "an attempt committed after it had lost its claim"
+    );
+
+    let (scripts, flows) = (every(|done| &done.scripts), every(|done| &done.flows));
+    for id in &scripts {
+        let output: Value = app.run(id).output().await.unwrap();
+        let key = output[4].as_str().unwrap();
+        assert_eq!(
+            (&output[1], &output[5], from(format!("run {key}")).len()),
+            (&json!(1), &json!([[2, null]]), 1),
+            "an effect was repeated"
+        );
+        assert_eq!(durable(world, "counter", key).await["count"], 2, "an effect was repeated");
+    }
+    let runs = app.runs(&RunFilter::default(), &all).await.unwrap().items;
+    assert!(
+        runs.len() == 2 * scripts.len() + flows.len() && runs.iter().all(|run| run.status == Status::Completed),
+        "{runs:#?}"
+    );
+    let audit = app.audit(0, &all).await.unwrap().items;
+    for run in &runs {
+        let ends = audit
+            .iter()
+            .filter(|entry| entry.get().contains("run.end") && entry.get().contains(&format!(r#""run":"{}""#, run.id)));
+        let log = app.run(&run.id).log(0, &all).await.unwrap().items;
+        assert_eq!(
+            (ends.count(), log.iter().filter(|entry| entry.kind == "run.ended").count()),
+            (1, 1),
+            "a run did not end once"
+        );
+    }
+    assert_eq!(app.check_audit().await.unwrap().fault, None);
+
+    let calls = 2 * flows.len() as u64;
+    let (spent, quota) = (app.spending().await.unwrap().spent_usd, app.quotas().await.unwrap().remove(0));
+    assert_eq!((spent.nanos(), quota.used), (calls * 1_000_000_000, calls), "the books do not balance");
+}
+
+fn sorted<T: Ord>(items: impl IntoIterator<Item = T>) -> Vec<T> {
+    let mut items = Vec::from_iter(items);
+    items.sort();
+    items
+}

@@ -1,0 +1,168 @@
+//! The nodes, and what befalls them.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::disk::{Dice, Disk, Mount};
+use super::network::Network;
+use super::outside::{Charge, Outside};
+use crate::cell::Cells;
+use crate::clock::Clock;
+use crate::runtime::Backing;
+use crate::store::{Shard, Store};
+use crate::{App, Builder, Bundle, Runtime, Timestamp, ToolInfo};
+
+const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
+
+#[derive(Clone)]
+struct Node {
+    runtime: Runtime,
+    mount: Arc<Mount>,
+}
+
+pub struct World {
+    nodes: Mutex<Vec<Node>>,
+    builder: Builder,
+    disk: Arc<Mutex<Disk>>,
+    network: Arc<Network>,
+    pub outside: Arc<Outside>,
+}
+
+fn bundle() -> Bundle {
+    static BUILT: LazyLock<Bundle> = LazyLock::new(|| crate::build::app(format!("{ROOT}/tests/guests/probe")).unwrap());
+    Bundle { manifest: super::work::MANIFEST.into(), ..BUILT.clone() }
+}
+
+impl World {
+    pub async fn start(rng: fastrand::Rng) -> Self {
+        let (disk, dice) = (Arc::default(), Arc::new(Dice::new(rng)));
+        let (clock, mount) = (
+            Clock::manual(Timestamp::from_unix_ms(1_893_456_000_000)),
+            Mount::new(&disk, &Arc::new(Dice::new(fastrand::Rng::new()))),
+        );
+        let (durable, (claims, violations)) = (Cells::new(mount.clone(), clock.clone()).unwrap(), Default::default());
+        let outside = Arc::new(Outside { dice: dice.clone(), durable, claims, violations, mount });
+        let (called, info) = (outside.clone(), ToolInfo::new("", serde_json::Value::Null).repeatable());
+        let mut builder = Runtime::builder()
+            .slots(4)
+            .run_slots(4)
+            .trigger_slots(4)
+            .master_key("ab".repeat(32))
+            .code_cache(format!("{ROOT}/target/tmp/code-cache"))
+            .trigger("charge", Charge(outside.clone()))
+            .tool("errand", info, move |_, errand| called.clone().tool(errand));
+        builder.clock = clock;
+        let network = Arc::new(Network { nodes: Mutex::default(), dice });
+        let world = Self { nodes: Mutex::default(), builder, disk, network, outside };
+        world.boot().await;
+        world.lease_free_shards();
+
+        let first = world.nodes.lock()[0].runtime.clone();
+        first.deploy(bundle()).await.unwrap();
+        world.boot().await;
+        Shard::all().filter(|shard| shard.index() % 2 == 1).for_each(|shard| world.revoke(shard));
+        world.lease_free_shards();
+        world.outside.dice.is_on.store(true, SeqCst);
+        world
+    }
+
+    async fn boot(&self) {
+        loop {
+            let (mount, mut builder) = (Mount::new(&self.disk, &self.outside.dice), self.builder.clone());
+            builder.backing = Backing::Given(mount.clone());
+            let Ok(runtime) = builder.open("unused").await else { continue };
+            assert!(runtime.0.cells.peers.set(self.network.clone()).is_ok());
+            self.network.nodes.lock().push(Arc::downgrade(&runtime.0.cells));
+            return self.nodes.lock().push(Node { runtime, mount });
+        }
+    }
+
+    /// The app, through one of the nodes.
+    pub fn app(&self, choice: usize) -> App {
+        let nodes = self.nodes.lock();
+        nodes[choice % nodes.len()].runtime.app("probe")
+    }
+
+    fn revoke(&self, shard: Shard) {
+        for Node { mount, .. } in self.nodes.lock().iter() {
+            mount.leases().epoch(shard).into_iter().for_each(|epoch| mount.leases().give_up(shard, epoch));
+        }
+    }
+
+    fn lease_free_shards(&self) {
+        let (nodes, mut disk) = (self.nodes.lock(), self.disk.lock());
+        for shard in Shard::all().filter(|shard| nodes.iter().all(|node| node.mount.leases().epoch(*shard).is_none())) {
+            let heir = &nodes[self.outside.dice.below(nodes.len() as u32) as usize];
+            heir.mount.leases().hold_for_good([(shard, disk.fence(shard))]);
+        }
+    }
+
+    pub fn jump(&self, by: Duration) {
+        self.builder.clock.advance_to(self.builder.clock.now() + by);
+    }
+
+    /// Changes with whatever the nodes do; `None` while any of them has work that is due.
+    fn idle_mark(&self) -> Option<Vec<(u64, u64)>> {
+        self.nodes.lock().iter().map(|node| node.runtime.idle_mark()).collect()
+    }
+
+    async fn tick(&self) {
+        tokio::time::sleep(Duration::from_millis(1)).await;
+        self.lease_free_shards();
+    }
+
+    pub async fn idle(&self) {
+        loop {
+            let mark = self.idle_mark();
+            self.tick().await;
+            if mark.is_some() && mark == self.idle_mark() {
+                return;
+            }
+        }
+    }
+
+    /// Lets that many commits happen, unless there is nothing to do.
+    pub async fn progress(&self, commits: u64) {
+        let goal = self.disk.lock().commits + commits;
+        for _ in 0..20 {
+            self.tick().await;
+            if self.disk.lock().commits >= goal || self.idle_mark().is_some() {
+                return;
+            }
+        }
+    }
+
+    pub async fn fault(&self, rng: &mut fastrand::Rng) {
+        let at = rng.usize(..2);
+        let node = self.nodes.lock()[at].clone();
+        match rng.u8(..40) {
+            0 => {
+                self.nodes.lock().remove(at);
+                node.mount.has_crashed.store(true, SeqCst);
+                node.mount.leases().lapse();
+                node.runtime.shutdown(Duration::ZERO).await.unwrap();
+                self.boot().await;
+            }
+            1..10 => Shard::all().filter(|_| rng.u8(..3) == 0).for_each(|shard| self.revoke(shard)),
+            10..16 => node.runtime.evict(),
+            // Past any claim and any lease of a run.
+            16..22 => self.jump(Duration::from_secs(100)),
+            _ => self.jump(Duration::from_millis(rng.u64(..1500))),
+        }
+    }
+
+    pub fn heal(&self) {
+        self.outside.dice.is_on.store(false, SeqCst);
+    }
+
+    pub async fn stop(&self) {
+        let nodes = std::mem::take(&mut *self.nodes.lock());
+        for node in nodes {
+            node.runtime.shutdown(Duration::ZERO).await.unwrap();
+        }
+        self.outside.durable.close().unwrap();
+    }
+}
