@@ -1,6 +1,6 @@
 use crate::support::*;
 
-fn serve(manifest: &str, arguments: &[&str]) -> (Server, tempfile::TempDir) {
+pub fn serve(manifest: &str, arguments: &[&str]) -> (Server, tempfile::TempDir) {
     let dir = tempfile::tempdir().unwrap();
     let app = probe_dir(dir.path(), manifest);
     (Server::start(&dir.path().join("data"), &[&["--app", &app], arguments].concat()), dir)

@@ -32,7 +32,7 @@ mod cluster;
 mod error;
 mod feed;
 mod flow;
-#[cfg(any(test, fuzzing))]
+#[cfg(any(test, feature = "__fuzz"))]
 #[doc(hidden)]
 pub mod fuzz;
 mod govern;

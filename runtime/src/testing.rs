@@ -15,6 +15,7 @@
 //! # Ok(()) }
 //! ```
 
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use crate::clock::Clock;
@@ -28,7 +29,8 @@ const SETTLE_TIMEOUT: Duration = Duration::from_secs(120);
 pub struct TestRuntime {
     runtime: Runtime,
     builder: Builder,
-    dir: tempfile::TempDir,
+    data: PathBuf,
+    _temporary: Option<tempfile::TempDir>,
 }
 
 impl Drop for TestRuntime {
@@ -73,11 +75,19 @@ impl TestRuntime {
     }
 
     /// Starts one with settings of the test's own.
-    pub async fn start_with(mut builder: Builder) -> Result<Self> {
+    pub async fn start_with(builder: Builder) -> Result<Self> {
         let dir =
             tempfile::tempdir().map_err(|error| ErrorKind::Internal.error(format!("no temporary folder: {error}")))?;
+        let mut runtime = Self::start_in(builder, dir.path()).await?;
+        runtime._temporary = Some(dir);
+        Ok(runtime)
+    }
+
+    /// Starts one on a data folder of the test's own, such as a copy of what an earlier version of an app stored.
+    pub async fn start_in(mut builder: Builder, data: impl Into<PathBuf>) -> Result<Self> {
+        let data = data.into();
         builder.clock = Clock::manual(Timestamp::from_unix_ms(START_MS));
-        Ok(Self { runtime: builder.clone().open(dir.path()).await?, builder, dir })
+        Ok(Self { runtime: builder.clone().open(&data).await?, builder, data, _temporary: None })
     }
 
     /// The time that the runtime and its guests see.
@@ -160,7 +170,7 @@ impl TestRuntime {
     pub async fn restart_after(&mut self, downtime: Duration) -> Result<()> {
         self.runtime.shutdown(Duration::ZERO).await?;
         self.builder.clock.advance_to(self.now() + downtime);
-        self.runtime = self.builder.clone().open(self.dir.path()).await?;
+        self.runtime = self.builder.clone().open(&self.data).await?;
         Ok(())
     }
 }

@@ -15,7 +15,7 @@ async fn calls_runs_tails_and_sockets_work_through_every_node() {
     let (nodes, mut sockets) = (&cluster.nodes, Vec::new());
     for (number, node) in nodes.iter().enumerate() {
         let (next, counter) = (&nodes[(number + 1) % 3], "probe/actors/counter/a%2F%5C%20%C3%A9");
-        assert_eq!(ok(node, "POST", &format!("{counter}/call/increment"), Value::Null).await, number + 1);
+        assert_eq!(node.ok("POST", &format!("{counter}/call/increment"), Value::Null).await, number + 1);
         assert_eq!(next.get(counter).await.1["fields"]["count"], number + 1);
         let keyed = node.request("POST", "probe/actors/counter/b/call/increment").header("idempotency-key", "k");
         assert_eq!(Client::answer(keyed).await.unwrap(), (200, json!(1)));
@@ -34,7 +34,7 @@ async fn calls_runs_tails_and_sockets_work_through_every_node() {
     let run = launch(&nodes[0], json!([{"signal": "go"}, {"signal": "go"}, {"signal": "go"}])).await;
     let tails = join_all(nodes.iter().map(|node| node.request("GET", &format!("{run}/log?follow=true")).send())).await;
     for (number, node) in nodes.iter().enumerate() {
-        ok(node, "POST", &format!("{run}/signals/go"), json!(number)).await;
+        node.ok("POST", &format!("{run}/signals/go"), json!(number)).await;
     }
     for (node, tail) in nodes.iter().zip(tails) {
         assert_eq!(output(node, &run).await, json!([0, 1, 2]));
@@ -49,17 +49,17 @@ async fn messages_calls_children_asks_and_topics_cross_nodes() {
     let cluster = Cluster::start(3, "", CALM).await;
     let (node, names) = (&cluster.nodes[0], (0..12).map(|name| name.to_string()).collect::<Vec<_>>());
     let peer = |name: &str, method: &str| format!("probe/actors/peer/{name}/call/{method}");
-    assert_eq!(ok(node, "POST", &peer("0", "relay"), json!({"path": names[1..]})).await, json!(names));
+    assert_eq!(node.ok("POST", &peer("0", "relay"), json!({"path": names[1..]})).await, json!(names));
     let (_, cycle) = node.post(&peer("0", "relay"), json!({"path": ([&names[1..], &names[..1]].concat())})).await;
     assert_eq!(cycle["code"], "call_cycle");
 
     let texts: Vec<_> = (0..40).map(|number| number.to_string()).collect();
     for name in &names {
-        ok(node, "POST", &peer("teller", "tell"), json!({"to": name, "texts": texts})).await;
+        node.ok("POST", &peer("teller", "tell"), json!({"to": name, "texts": texts})).await;
     }
     let followers: Vec<_> =
         names.iter().map(|name| json!({"class": "peer", "name": format!("f{name}"), "method": "hear"})).collect();
-    ok(&cluster.nodes[1], "POST", "probe/topics/news/followers", json!({"followers": followers})).await;
+    cluster.nodes[1].ok("POST", "probe/topics/news/followers", json!({"followers": followers})).await;
 
     let child = json!({"spawn": [{"ask": [[{"bump": "tally"}], 600_000]}]});
     let ops =
@@ -90,27 +90,28 @@ async fn what_one_node_has_acknowledged_holds_on_every_node() {
     let cluster = Cluster::start(3, &manifest(9), CALM).await;
     // So many actors and runs that each node owns some.
     let everywhere = || cluster.nodes.iter().cycle().zip(0..15);
+    let counters: Vec<_> = (0..15).map(|name| format!("counter/{name}")).collect();
     for (round, node) in cluster.nodes.iter().enumerate() {
         cluster.deploy(round, &manifest(round));
-        ok(node, "PUT", "probe/secrets/key", json!({"value": format!("secret-number-{round}")})).await;
-        ok(node, "PATCH", "probe/settings", json!({"kill_switch": ["job"]})).await;
+        node.ok("PUT", "probe/secrets/key", json!({"value": format!("secret-number-{round}")})).await;
+        node.ok("PATCH", "probe/settings", json!({"kill_switch": ["job"]})).await;
         for (other, name) in everywhere() {
             assert_eq!(other.post(SCRIPT, json!({"ops": []})).await.1["code"], "kill_switch_active");
-            let whoami = ok(other, "POST", &format!("probe/actors/peer/{name}/call/whoami"), Value::Null).await;
+            let whoami = other.ok("POST", &format!("probe/actors/peer/{name}/call/whoami"), Value::Null).await;
             assert_eq!(whoami[5], round.to_string());
             let leak = json!({"url": outside.url, "secret": "key"});
-            ok(other, "POST", &format!("probe/actors/agent/{name}/call/leak"), leak).await;
+            other.ok("POST", &format!("probe/actors/agent/{name}/call/leak"), leak).await;
             let sent = outside.requests().pop().unwrap();
             assert_eq!(sent.headers()["authorization"], format!("Bearer secret-number-{round}"));
         }
-        ok(node, "PATCH", "probe/settings", json!({"kill_switch": [], "isolated": ["counter"]})).await;
+        node.ok("PATCH", "probe/settings", json!({"kill_switch": [], "isolated": counters})).await;
         for (other, name) in everywhere() {
             let refused = other.post(&format!("probe/actors/counter/{name}/call/get"), "").await.1;
             assert_eq!(refused["code"], "agent_isolated");
         }
-        ok(node, "PATCH", "probe/settings", json!({"isolated": []})).await;
+        node.ok("PATCH", "probe/settings", json!({"isolated": []})).await;
 
-        let made = node.cli(&["tokens", "create", "probe", "reader", "--role", "viewer", "--json"]).unwrap();
+        let made = node.cli(&["tokens", "create", "probe/reader", "--role", "viewer", "--json"]).unwrap();
         let made: Value = serde_json::from_str(&made).unwrap();
         let statuses = async |method: &str, path: &str| {
             let mut statuses = Vec::new();
@@ -123,11 +124,11 @@ async fn what_one_node_has_acknowledged_holds_on_every_node() {
         };
         assert_eq!(statuses("GET", "actors/agent/0").await, [200; 3]);
         assert_eq!(statuses("DELETE", "actors/agent/0").await, [403; 3]);
-        ok(node, "DELETE", &format!("probe/tokens/{}", made["id"].as_str().unwrap()), Value::Null).await;
+        node.ok("DELETE", &format!("probe/tokens/{}", made["id"].as_str().unwrap()), Value::Null).await;
         assert_eq!(statuses("GET", "actors/agent/0").await, [401; 3]);
     }
     for node in &cluster.nodes {
-        let check = ok(node, "GET", "probe/audit/check", Value::Null).await;
+        let check = node.ok("GET", "probe/audit/check", Value::Null).await;
         assert!(check["fault"].is_null() && check["to"].as_u64() > Some(60), "{check}");
     }
 }
@@ -138,7 +139,7 @@ async fn a_maximum_a_pool_and_a_budget_bind_all_nodes_together() {
     let manifest = crate::agents::manifest(&provider, "", "limits = { max_tokens_out = 1000 }\n[pools.gpu]\nslots = 2");
     let cluster = Cluster::start(3, &manifest, CALM).await;
     let nodes = &cluster.nodes;
-    ok(&nodes[0], "PATCH", "probe/settings", json!({"max_parallel_runs": 7})).await;
+    nodes[0].ok("PATCH", "probe/settings", json!({"max_parallel_runs": 7})).await;
     let starts = join_all((0..30).map(|number| nodes[number % 3].post("probe/actors/agent/a/runs/occupy", "{}"))).await;
     let admitted: Vec<_> = starts.iter().filter_map(|(_, run)| run["id"].as_str()).collect();
     assert_eq!((admitted.len(), starts.iter().filter(|(status, _)| *status == 429).count()), (7, 23));
@@ -151,13 +152,13 @@ async fn a_maximum_a_pool_and_a_budget_bind_all_nodes_together() {
     };
     load([2, 5]).await;
     for id in admitted {
-        ok(&nodes[2], "POST", &format!("probe/runs/{id}/signals/go"), Value::Null).await;
+        nodes[2].ok("POST", &format!("probe/runs/{id}/signals/go"), Value::Null).await;
     }
     load([0, 0]).await;
 
-    ok(&nodes[0], "PATCH", "probe/settings", json!({"max_parallel_runs": null})).await;
+    nodes[0].ok("PATCH", "probe/settings", json!({"max_parallel_runs": null})).await;
     let input = json!({"rounds": [vec!["ask"; 10]], "with": {"max_tokens": 400}});
-    let root = ok(&nodes[0], "POST", "probe/actors/agent/a/runs/delegate", input).await;
+    let root = nodes[0].ok("POST", "probe/actors/agent/a/runs/delegate", input).await;
     eventually("eight are refused", async || {
         nodes[1].get("probe/runs?status=failed").await.1["items"].as_array().unwrap().len() == 8
     })

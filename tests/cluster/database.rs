@@ -17,7 +17,7 @@ async fn nodes_that_start_at_once_make_one_schema_and_a_wrong_one_is_refused_wit
     cluster.nodes = starts.into_iter().map(|start| start.join().unwrap()).collect();
     cluster.balance().await;
     for (number, node) in cluster.nodes.iter().enumerate() {
-        assert_eq!(ok(node, "POST", "counter/actors/counter/a/call/increment", Value::Null).await, number + 1);
+        assert_eq!(node.ok("POST", "counter/actors/counter/a/call/increment", Value::Null).await, number + 1);
         assert_eq!(node.get("counter").await.1["version"], 1);
     }
 
@@ -77,10 +77,10 @@ async fn while_the_database_is_away_requests_get_503_and_afterwards_all_resumes(
     let outside = Mock::start(|_| Reply::Hold).await;
     let cluster = Cluster::start(2, &crate::runs::manifest_for(&outside, ""), &["--lease", "3s"]).await;
     let node = &cluster.nodes[0];
-    ok(node, "POST", INCREMENT, Value::Null).await;
+    node.ok("POST", INCREMENT, Value::Null).await;
     let run = launch(node, json!([{"get": outside.url}, {"sleep": 50}, {"bump": "a"}])).await;
     outside.wait_for(1).await;
-    ok(node, "POST", "probe/actors/bell/a/call/arm", json!({"ms": 1500})).await;
+    node.ok("POST", "probe/actors/bell/a/call/arm", json!({"ms": 1500})).await;
 
     cluster.database.stop();
     outside.release();
@@ -116,7 +116,7 @@ async fn a_commit_whose_answer_is_lost_takes_effect_once_and_one_that_comes_late
         Client::answer(request.body(json!({"entries": {"k": value}}).to_string())).await.unwrap().0
     };
     let stored = async |node: &Client| {
-        let value = ok(node, "POST", "probe/actors/store/a/call/get", json!({"keys": ["k"]})).await;
+        let value = node.ok("POST", "probe/actors/store/a/call/get", json!({"keys": ["k"]})).await;
         json!([value[0], node.get("probe/actors/store/a").await.1["fields"]["writes"]])
     };
 
@@ -149,18 +149,18 @@ async fn a_backup_moves_an_installation_from_sled_to_postgresql_and_back() {
     let mut server = serve(0, "");
     server.cli(&["deploy", &probe_dir(cluster.dir.path(), "")]).unwrap();
     let (run, key) = (launch(&server, json!([{"signal": "go"}, {"signal": "go"}])).await, "k".repeat(2048));
-    ok(&server, "POST", "probe/actors/store/a/call/put", json!({"entries": {&key: 7}})).await;
+    server.ok("POST", "probe/actors/store/a/call/put", json!({"entries": {&key: 7}})).await;
 
     for (number, store) in [(1, &*cluster.database.url), (2, "")] {
-        assert_eq!(ok(&server, "POST", INCREMENT, Value::Null).await, number);
+        assert_eq!(server.ok("POST", INCREMENT, Value::Null).await, number);
         server.cli(&["backup", &path("backup")]).unwrap();
         if number == 2 {
             assert!(restore(3, &cluster.database.url).unwrap_err().contains("a node is using"));
         }
         restore(number, store).unwrap();
         server = serve(number, store);
-        assert_eq!(ok(&server, "POST", "probe/actors/store/a/call/get", json!({"keys": [key]})).await, json!([7]));
-        ok(&server, "POST", &format!("{run}/signals/go"), json!(number)).await;
+        assert_eq!(server.ok("POST", "probe/actors/store/a/call/get", json!({"keys": [key]})).await, json!([7]));
+        server.ok("POST", &format!("{run}/signals/go"), json!(number)).await;
     }
     assert_eq!(output(&server, &run).await, json!([1, 2]));
     let check = server.get("probe/audit/check").await.1;

@@ -66,17 +66,9 @@ async fn roster(node: &Client) -> Value {
     Client::answer(node.http.get(format!("{}/v1/cluster", node.url)).bearer_auth(TOKEN)).await.unwrap().1
 }
 
-/// Makes a request that must succeed.
-async fn ok(node: &Client, method: &str, path: &str, body: Value) -> Value {
-    let request = node.request(method, path).body(if body.is_null() { String::new() } else { body.to_string() });
-    let (status, answer) = Client::answer(request).await.unwrap();
-    assert!((200..300).contains(&status), "{method} {path}: {answer}");
-    answer
-}
-
 /// Starts a script, and returns its path.
 async fn launch(node: &Client, ops: Value) -> String {
-    format!("probe/runs/{}", ok(node, "POST", SCRIPT, json!({"ops": ops})).await["id"].as_str().unwrap())
+    format!("probe/runs/{}", node.ok("POST", SCRIPT, json!({"ops": ops})).await["id"].as_str().unwrap())
 }
 
 /// The output of a run that must complete. The node may be unavailable meanwhile.

@@ -14,9 +14,9 @@ async fn no_request_fails_while_a_node_joins_and_another_is_stopped() {
         for round in (1..).take_while(|_| !done.load(SeqCst)) {
             let at = |class: &str, call: &str| format!("probe/actors/{class}/{client}-{}/{call}", round % 8);
             let (counter, count) = (format!("{client}-{}", round % 8), (round - 1) / 8 * 3);
-            assert_eq!(ok(&node, "POST", &at("counter", "call/increment"), Value::Null).await, count + 1);
-            assert_eq!(ok(&node, "POST", &at("peer", "call/bump"), json!({"counter": counter})).await, count + 2);
-            let run = ok(&node, "POST", &at("job", "runs/script?wait=60s"), json!({"ops": [{"bump": counter}]})).await;
+            assert_eq!(node.ok("POST", &at("counter", "call/increment"), Value::Null).await, count + 1);
+            assert_eq!(node.ok("POST", &at("peer", "call/bump"), json!({"counter": counter})).await, count + 2);
+            let run = node.ok("POST", &at("job", "runs/script?wait=60s"), json!({"ops": [{"bump": counter}]})).await;
             assert_eq!(run["output"], json!([count + 3]), "{run}");
             rounds.fetch_add(1, SeqCst);
         }
@@ -79,9 +79,9 @@ async fn alarms_and_triggers_of_a_dead_node_go_on_though_nobody_asks() {
     let mut cluster =
         Cluster::start(1, &format!("[triggers.errand]\negress = ['{}']", outside.url), &["--lease", "2s"]).await;
     let errand = json!({"trigger": "errand", "input": {"url": outside.url}});
-    ok(&cluster.nodes[0], "POST", "probe/actors/book/a/call/enqueue", errand).await;
+    cluster.nodes[0].ok("POST", "probe/actors/book/a/call/enqueue", errand).await;
     outside.wait_for(1).await;
-    ok(&cluster.nodes[0], "POST", "probe/actors/bell/a/call/arm", json!({"ms": 1000})).await;
+    cluster.nodes[0].ok("POST", "probe/actors/bell/a/call/arm", json!({"ms": 1000})).await;
     cluster.nodes.clear();
 
     let heir = Server::spawn(&mut cluster.command(1));

@@ -9,9 +9,10 @@ pub struct Database {
     pub url: String,
 }
 
+const SCRIPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/postgres");
+
 fn script(action: &str, dir: &Path) -> Option<String> {
-    let mut command = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/postgres"));
-    let output = command.arg(action).arg(dir).stderr(Stdio::inherit()).output().unwrap();
+    let output = Command::new(SCRIPT).arg(action).arg(dir).stderr(Stdio::inherit()).output().unwrap();
     output.status.success().then(|| String::from_utf8(output.stdout).unwrap().trim().into())
 }
 
@@ -32,6 +33,12 @@ impl Database {
 
     pub fn resume(&self) {
         script("start", self.dir.path()).expect("PostgreSQL did not start again");
+    }
+
+    /// Runs one of PostgreSQL's client programs on it.
+    pub fn client(&self, program: &str, arguments: &[&str]) {
+        let mut command = Command::new(SCRIPT);
+        super::outcome(command.arg("client").arg(self.dir.path()).arg(program).args(arguments)).unwrap();
     }
 
     pub async fn execute(&self, sql: &str) {

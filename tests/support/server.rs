@@ -6,6 +6,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 
 use rustix::process::Signal;
 use serde_json::Value;
+use torpor_runtime::api;
 
 pub const TOKEN: &str = "test-token";
 
@@ -63,10 +64,7 @@ impl Server {
         let mut lines = BufReader::new(child.stdout.take().unwrap()).lines().map_while(Result::ok);
         let url = lines.find_map(|line| Some(line.strip_prefix("Listening on ")?.to_owned()));
         std::thread::spawn(move || lines.count());
-        #[allow(deprecated, reason = "the provider that the runtime uses")]
-        let _ = rustls::crypto::ring::default_provider().install_default();
-        let http = reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap();
-        Self { child, client: Client { url: url.expect("the server did not start"), http } }
+        Self { child, client: Client::new(url.expect("the server did not start")) }
     }
 
     pub fn terminate(&self) {
@@ -75,6 +73,12 @@ impl Server {
 
     pub fn signal(&self, signal: Signal) {
         rustix::process::kill_process(rustix::process::Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    /// The most memory that it has had resident.
+    pub fn peak_mib(&self) -> u64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
+        status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap().parse::<u64>().unwrap() >> 10
     }
 
     pub async fn exit_status(&mut self) -> ExitStatus {
@@ -92,6 +96,28 @@ impl Drop for Server {
 }
 
 impl Client {
+    pub fn new(url: String) -> Self {
+        #[allow(deprecated, reason = "the provider that the runtime uses")]
+        let _ = rustls::crypto::ring::default_provider().install_default();
+        Self { url, http: reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap() }
+    }
+
+    /// Serves a runtime of this process, until the test ends.
+    pub async fn of(runtime: &torpor_runtime::Runtime) -> Self {
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let (url, access) = (format!("http://{}", listener.local_addr().unwrap()), api::Access::token(TOKEN).unwrap());
+        tokio::spawn(api::serve(runtime.clone(), listener, access, std::future::pending(), super::SECOND));
+        Self::new(url)
+    }
+
+    /// Makes a request that must succeed. A body of `null` is none.
+    pub async fn ok(&self, method: &str, path: &str, body: Value) -> Value {
+        let request = self.request(method, path).body(if body.is_null() { String::new() } else { body.to_string() });
+        let (status, answer) = Self::answer(request).await.unwrap();
+        assert!((200..300).contains(&status), "{method} {path}: {answer}");
+        answer
+    }
+
     /// A request with the token, for a path under `/v1/apps/`.
     pub fn request(&self, method: &str, path: &str) -> reqwest::RequestBuilder {
         self.http.request(method.parse().unwrap(), format!("{}/v1/apps/{path}", self.url)).bearer_auth(TOKEN)

@@ -21,6 +21,6 @@ pub use self::catalog::Offered;
 pub use self::execute::run_unchecked;
 pub use self::message::ToolCall;
 pub use self::pool::{PoolHealth, PoolInfo, PoolSlot, Pools};
-#[cfg(any(test, fuzzing))]
+#[cfg(any(test, feature = "__fuzz"))]
 pub use self::provider::check_stream;
 pub use self::quota::{QuotaInfo, Quotas};

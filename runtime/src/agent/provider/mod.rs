@@ -237,7 +237,7 @@ async fn read_events(
 }
 
 /// Panics unless a stream gives the same answer, or none, however it is divided into pieces.
-#[cfg(any(test, fuzzing))]
+#[cfg(any(test, feature = "__fuzz"))]
 pub fn check_stream(bytes: &[u8]) {
     for provider in [Provider::OpenAi, Provider::Anthropic] {
         let [whole, divided] = [usize::MAX, 7].map(|size| {

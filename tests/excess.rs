@@ -1,0 +1,84 @@
+//! Clients that send too much, or too slowly.
+
+use futures_util::future::join_all;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use crate::http_api::serve;
+use crate::support::*;
+
+const CALL: &str = "probe/actors/counter/a/call/increment";
+
+/// Sends the beginning of a call, up to `rest` of its head.
+async fn begin(server: &Server, rest: &str) -> TcpStream {
+    let mut socket = TcpStream::connect(&server.url[7..]).await.unwrap();
+    let head = format!("POST /v1/apps/{CALL} HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer {TOKEN}\r\n{rest}");
+    socket.write_all(head.as_bytes()).await.unwrap();
+    socket
+}
+
+async fn status(socket: &mut (impl AsyncReadExt + Unpin)) -> String {
+    let mut line = [0; 12];
+    socket.read_exact(&mut line).await.unwrap();
+    String::from_utf8_lossy(&line[9..]).into()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_head_or_a_body_without_end_is_refused_in_bounded_memory() {
+    let (server, _dir) = serve("", &["--limit", "message_size=64KiB"]);
+    assert_eq!(status(&mut begin(&server, "Content-Length: 9000000000000\r\n\r\n").await).await, "413");
+    let (before, line) = (server.peak_mib(), "x".repeat(0x4000));
+    for (start, piece, refusal) in
+        [("Transfer-Encoding: chunked\r\n\r\n", format!("4000\r\n{line}\r\n"), "413"), ("Long: ", line, "431")]
+    {
+        let flood = async |_| {
+            let (mut answer, mut request) = begin(&server, start).await.into_split();
+            let send = async {
+                for _ in 0..4096 {
+                    request.write_all(piece.as_bytes()).await?;
+                }
+                std::io::Result::Ok(())
+            };
+            let (status, sent) = tokio::join!(status(&mut answer), send);
+            assert!(status == refusal && sent.is_err(), "{status}, {sent:?}");
+        };
+        join_all((0..50).map(flood)).await;
+    }
+    assert!(server.peak_mib() < before + 64, "from {before} to {} MiB", server.peak_mib());
+    assert_eq!(server.post(CALL, "").await, (200, json!(1)));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn stalled_clients_hold_up_no_other_and_take_only_the_memory_of_what_they_sent() {
+    let (server, _dir) = serve("", &[]);
+    server.post(CALL, "").await;
+    let (before, mut stalled) = (server.peak_mib(), Vec::new());
+    for rest in ["Half: ", "Content-Length: 8000000\r\n\r\n{"].repeat(200) {
+        stalled.push(begin(&server, rest).await);
+    }
+    assert_eq!(server.post(CALL, "").await, (200, json!(2)));
+    assert!(server.peak_mib() < before + 64, "from {before} to {} MiB", server.peak_mib());
+
+    stalled[0].write_all(b"done\r\n\r\n").await.unwrap();
+    assert_eq!(status(&mut stalled[0]).await, "200");
+    drop(stalled);
+    assert_eq!(server.post(CALL, "").await, (200, json!(4)));
+}
+
+#[tokio::test]
+async fn each_size_is_refused_by_the_name_of_its_limit() {
+    let limits = ["name_size=64", "fact_size=1KiB", "export_size=1KiB", "json_depth=20"];
+    let (server, _dir) = serve("", &limits.map(|limit| ["--limit", limit]).concat());
+    let (long, deep) = ("x".repeat(2000), "[".repeat(100_000));
+    server.ok("POST", "probe/actors/store/a/call/fill", json!({"count": 3, "size": 1000})).await;
+    for (method, path, body, limit) in [
+        ("POST", &*format!("actors/counter/{long}/call/get"), String::new(), "name_size"),
+        ("POST", "actors/book/a/call/append", json!({"facts": [["noted", long]]}).to_string(), "fact_size"),
+        ("GET", "actors/store/a/export", String::new(), "export_size"),
+        ("POST", "actors/store/b/import", long.clone(), "export_size"),
+        ("POST", "actors/shape/a/call/echo", format!("{deep}{}", deep.replace('[', "]")), "json_depth"),
+    ] {
+        let (status, problem) = Client::answer(server.request(method, &format!("probe/{path}")).body(body)).await.unwrap();
+        assert!((400..500).contains(&status) && problem["detail"].as_str().unwrap().contains(limit), "{problem}");
+    }
+}

@@ -1,0 +1,20 @@
+//! libFuzzer's way in to the decoder that `TORPOR_FUZZ` names. `scripts/fuzz` builds and runs it.
+
+#![no_main]
+
+use std::sync::LazyLock;
+
+use torpor_runtime::fuzz::{TARGETS, Target};
+
+static TARGET: LazyLock<&Target> = LazyLock::new(|| {
+    let (name, names) = (std::env::var("TORPOR_FUZZ").unwrap_or_default(), TARGETS.iter().map(|target| target.name));
+    let target = TARGETS.iter().find(|target| target.name == name);
+    target.unwrap_or_else(|| panic!("there is no target `{name}`; name one of {:?}", Vec::from_iter(names)))
+});
+
+libfuzzer_sys::fuzz_target!(
+    init: for (number, sample) in (TARGET.samples)().iter().enumerate() {
+        std::fs::write(format!("corpus/sample-{number}"), sample).expect("the folder `corpus` must be there");
+    },
+    |bytes: &[u8]| (TARGET.check)(bytes)
+);

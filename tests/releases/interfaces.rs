@@ -1,0 +1,98 @@
+//! The WIT, the flags and the routes may only grow.
+
+use super::*;
+
+/// Each function, type, import and export, after the name of what holds it.
+fn wit() -> Vec<String> {
+    let source = std::fs::read_to_string(root().join("wit/torpor.wit")).unwrap();
+    let lines = source.lines().filter(|line| !line.is_empty() && !line.trim().starts_with("//") && *line != "}");
+    let (mut items, mut holder, mut item) = (Vec::new(), "", String::new());
+    for line in lines {
+        if let Some(head) = line.strip_suffix(" {").filter(|head| !head.starts_with(' ')) {
+            holder = head;
+        } else if !line.trim().starts_with("use ") {
+            item += line.trim();
+            if item.ends_with([';', '}']) {
+                items.push(format!("{holder}: {}", std::mem::take(&mut item)));
+            }
+        }
+    }
+    items
+}
+
+/// The command with each of its flags, and the same for those below it.
+fn commands(path: &[&str]) -> Vec<String> {
+    let (help, name) = (outcome(torpor(path).arg("-h")).unwrap(), [&["torpor"], path].concat().join(" "));
+    let listed = help.lines().skip_while(|line| *line != "Commands:").take_while(|line| !line.is_empty());
+    let listed = listed.filter_map(|line| line.strip_prefix("  ")?.split(' ').next());
+    let flags = help.lines().filter(|line| line.starts_with("  -") || line.starts_with("      --"));
+    let flags = flags.flat_map(|line| line.split_whitespace().take_while(|word| word.starts_with('-')));
+    let mut items: Vec<_> = flags.map(|flag| format!("{name} {}", flag.trim_end_matches(','))).collect();
+    items.retain(|item| !item.ends_with(" -h") && !item.ends_with(" --help"));
+    items.extend(listed.filter(|name| !["", "help"].contains(name)).flat_map(|below| commands(&[path, &[below]].concat())));
+    [vec![name], items].concat()
+}
+
+fn names() -> Vec<String> {
+    [wit(), commands(&[])].concat()
+}
+
+/// Prose may change.
+fn without_prose(value: &mut Value) {
+    match value {
+        Value::Object(members) => {
+            members.retain(|name, value| !(["summary", "description"].contains(&&**name) && value.is_string()));
+            members.values_mut().for_each(without_prose);
+        }
+        Value::Array(items) => items.iter_mut().for_each(without_prose),
+        _ => {}
+    }
+}
+
+async fn description(client: &Client) -> Value {
+    let request = client.http.get(format!("{}/openapi.json", client.url)).bearer_auth(TOKEN);
+    let mut description = Client::answer(request).await.unwrap().1;
+    description.as_object_mut().unwrap().remove("info").unwrap();
+    without_prose(&mut description);
+    description
+}
+
+/// What a request for an operation must have.
+fn demands(description: &Value, operation: &Value) -> Value {
+    let body = &operation["requestBody"]["content"]["application/json"]["schema"];
+    let body = body["$ref"].as_str().and_then(|path| description.pointer(&path[1..])).unwrap_or(body);
+    let parameters = operation["parameters"].as_array().into_iter().flatten();
+    let parameters = parameters.filter(|parameter| parameter["required"] == true).map(|parameter| &parameter["name"]);
+    parameters.chain(body["required"].as_array().into_iter().flatten()).cloned().collect()
+}
+
+pub async fn record(release: &Path, client: &Client) {
+    std::fs::write(release.join("names.txt"), names().join("\n") + "\n").unwrap();
+    std::fs::write(release.join("openapi.json"), description(client).await.to_string() + "\n").unwrap();
+}
+
+#[test]
+fn the_wit_the_commands_and_the_flags_of_each_release_are_still_there() {
+    let now = names();
+    for release in releases() {
+        let then = std::fs::read_to_string(release.join("names.txt")).unwrap();
+        assert!(then.contains("torpor serve --listen") && then.contains("interface types: record failure {code"));
+        let gone: Vec<_> = then.lines().filter(|name| !now.iter().any(|kept| kept == name)).collect();
+        assert!(gone.is_empty(), "these have gone or changed: {gone:#?}");
+    }
+}
+
+#[tokio::test]
+async fn the_routes_of_each_release_give_no_less_and_demand_no_more() {
+    let runtime = TestRuntime::start_with(builder()).await.unwrap();
+    let now = description(&Client::of(&runtime).await).await;
+    for then in releases().iter().map(|release| read_json(release.join("openapi.json"))) {
+        assert_eq!(lack(&then, &now), None);
+        for (path, operations) in then["paths"].as_object().unwrap() {
+            for (method, operation) in operations.as_object().unwrap() {
+                let (before, after) = (demands(&then, operation), demands(&now, &now["paths"][path][method]));
+                assert_eq!(lack(&after, &before), None, "{method} {path} demands {after}");
+            }
+        }
+    }
+}

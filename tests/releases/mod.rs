@@ -1,0 +1,135 @@
+//! The two promises. Each folder here is what one release stored and offered, and never changes.
+
+mod interfaces;
+mod scene;
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use self::scene::Outside;
+use crate::support::*;
+
+fn releases() -> Vec<PathBuf> {
+    let entries = std::fs::read_dir(root().join("tests/releases")).unwrap().map(|entry| entry.unwrap().path());
+    let releases: Vec<_> = entries.filter(|path| path.is_dir()).collect();
+    assert!(!releases.is_empty());
+    releases
+}
+
+fn unpack(release: &Path) -> tempfile::TempDir {
+    let dir = tempfile::tempdir().unwrap();
+    outcome(Command::new("tar").arg("-xJf").arg(release.join("stored.tar.xz")).arg("-C").arg(dir.path())).unwrap();
+    dir
+}
+
+fn read_json(path: PathBuf) -> Value {
+    serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap()
+}
+
+/// Where `new` lacks something of `old`. It may have more members and more items.
+fn lack(old: &Value, new: &Value) -> Option<String> {
+    match (old, new) {
+        (Value::Object(old), Value::Object(new)) => old.iter().find_map(|(name, old)| {
+            let lack = new.get(name).map_or(Some(" is gone".into()), |new| lack(old, new));
+            lack.map(|rest| format!("/{name}{rest}"))
+        }),
+        (Value::Array(old), Value::Array(new)) => {
+            let (place, old) = old.iter().enumerate().find(|(_, old)| new.iter().all(|new| lack(old, new).is_some()))?;
+            Some(format!("/{place}{}", lack(old, new.get(place).unwrap_or(&Value::Null))?))
+        }
+        _ => (old != new).then(|| format!(" was {old}, and is {new}")),
+    }
+}
+
+/// Each route gives what it gave then, and the work that was waiting comes to the same end.
+async fn check(stored: &Path, builder: impl FnOnce(&Outside) -> Builder, data: &str) {
+    let (outside, expected) = (Outside::start().await, read_json(stored.join("answers.json")));
+    let runtime = TestRuntime::start_in(builder(&outside), stored.join(data)).await.unwrap();
+    let client = Client::of(&runtime).await;
+    for (path, answer) in expected["at first"].as_object().unwrap() {
+        assert_eq!(lack(answer, &client.ok("GET", path, Value::Null).await), None, "{path}");
+    }
+    let ending = scene::finish(&runtime, &client, &outside, &expected["token"], stored).await;
+    assert_eq!(lack(&expected["at last"], &ending).or(lack(&ending, &expected["at last"])), None);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_data_folder_of_each_release_opens_whole_and_its_guest_and_waiting_work_go_on() {
+    for release in releases() {
+        check(unpack(&release).path(), Outside::builder, "data").await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_backup_of_each_release_restores_whole() {
+    for stored in releases().iter().map(|release| unpack(release)) {
+        builder().restore(stored.path().join("restored"), stored.path().join("backup")).await.unwrap();
+        check(stored.path(), Outside::builder, "restored").await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_database_of_each_release_opens_whole() {
+    for stored in releases().iter().map(|release| unpack(release)) {
+        let (database, dump) = (Database::start(), stored.path().join("postgres.sql"));
+        database.client("psql", &["-q", "-v", "ON_ERROR_STOP=1", "-f", dump.to_str().unwrap()]);
+        check(stored.path(), |outside| outside.builder().postgres(&database.url).lease(600 * SECOND), "node").await;
+    }
+}
+
+/// The kind and the number of each key in a backup, which is read as the operations page describes it.
+fn kinds_of_key(backup: &[u8]) -> BTreeSet<(u8, u8)> {
+    let (mut rest, mut kinds) = (backup.splitn(2, |byte| *byte == b'\n').nth(1).unwrap(), BTreeSet::new());
+    while !rest.starts_with(&[0; 4]) {
+        let [key, value] = [0, 4].map(|at| u32::from_be_bytes(rest[at..at + 4].try_into().unwrap()));
+        let (key, after) = rest[8..].split_at(key as usize);
+        rest = &after[if value == u32::MAX { 0 } else { value as usize }..];
+        kinds.extend(match key[2] {
+            0 => Some((0, key[4..].splitn(4, |byte| *byte == 0).nth(3).unwrap()[0])),
+            2 => Some((2, key[3])),
+            _ => None,
+        });
+    }
+    kinds
+}
+
+#[test]
+fn each_table_and_index_has_a_row_in_some_release() {
+    let backup = |release: &PathBuf| std::fs::read(unpack(release).path().join("backup")).unwrap();
+    let stored: BTreeSet<_> = releases().iter().flat_map(|release| kinds_of_key(&backup(release))).collect();
+    let layouts = std::fs::read_to_string(root().join("runtime/src/store/keys.rs")).unwrap();
+    let mut declared = Vec::new();
+    for (kind, head) in [(0, "pub enum Table {"), (2, "pub enum Index {")] {
+        let lines = layouts.split(head).nth(1).unwrap().lines().take_while(|line| *line != "}");
+        let variants = lines.filter_map(|line| line.trim().strip_suffix(',')?.split_once(" = "));
+        declared.extend(variants.map(|(name, number)| (name, (kind, number.parse().unwrap()))));
+    }
+    let missing: Vec<_> = declared.iter().filter(|(_, key)| !stored.contains(key)).collect();
+    assert!(missing.is_empty(), "add {missing:?} to the scene, and record a release");
+    assert_eq!(declared.len(), stored.len(), "a table or an index of a release is gone");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "it writes the folder of this version"]
+async fn record() {
+    let (release, dir) = (root().join("tests/releases").join(env!("CARGO_PKG_VERSION")), tempfile::tempdir().unwrap());
+    std::fs::create_dir(&release).expect("a release is recorded once; raise the version");
+    let (stored, outside) = (dir.path().join("stored"), Outside::start().await);
+    std::fs::create_dir(&stored).unwrap();
+    let mut answers = scene::set(&outside, &dir.path().join("data"), &stored).await;
+
+    let database = Database::start();
+    builder().postgres(&database.url).restore(dir.path().join("node"), stored.join("backup")).await.unwrap();
+    database.client("pg_dump", &["--no-owner", "-f", stored.join("postgres.sql").to_str().unwrap()]);
+
+    let outside = Outside::start().await;
+    let runtime = TestRuntime::start_in(outside.builder(), dir.path().join("data")).await.unwrap();
+    let client = Client::of(&runtime).await;
+    answers["at last"] = scene::finish(&runtime, &client, &outside, &answers["token"], &stored).await;
+    std::fs::write(stored.join("answers.json"), format!("{answers:#}")).unwrap();
+    let mut tar = Command::new("tar");
+    tar.args(["--owner=0", "--group=0", "-cJf"]).arg(release.join("stored.tar.xz")).arg("-C").arg(stored).arg(".");
+    outcome(tar.env("XZ_OPT", "-9")).unwrap();
+    interfaces::record(&release, &client).await;
+}
