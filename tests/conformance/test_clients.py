@@ -78,7 +78,12 @@ AWKWARD = {
     ),
     "$defs": {
         **{name: record(next=ref(name)) for name in CLASHING},
-        "Tree": {"anyOf": [{"items": ref("Tree")}, {"type": "object", "additionalProperties": ref("Tree")}]},
+        "Tree": {
+            "anyOf": [
+                {"items": ref("Tree")},
+                {"type": "object", "additionalProperties": ref("Tree")},
+            ]
+        },
         "Loop": {"anyOf": [ref("Round"), {"type": "string"}]},
         "Round": ref("Loop"),
         "Shape": {
@@ -87,7 +92,19 @@ AWKWARD = {
         },
     },
 }
-NAMES = ("call", "send", "send-call", "then", "constructor", "class", "list", "str", "1", "a-1", "a1")
+NAMES = (
+    "call",
+    "send",
+    "send-call",
+    "then",
+    "constructor",
+    "class",
+    "list",
+    "str",
+    "1",
+    "a-1",
+    "a1",
+)
 SIGNATURES = {
     **{name: {"output": {"type": "array"}, "description": TEXT} for name in NAMES},
     "awkward": {"input": AWKWARD, "output": AWKWARD},
