@@ -1,0 +1,41 @@
+// What the build refuses, and how it explains that. The cases share a process, since loading the compiler is slow.
+
+import assert from "node:assert/strict";
+import { writeFileSync } from "node:fs";
+import { test } from "node:test";
+import { folder } from "./support.mjs";
+
+const IMPORTS = 'import { actor, alarm, runner, step, tool, type Context, type Run } from "torpor-sdk";';
+
+// The builder takes the working folder for the app's when it is loaded.
+process.chdir(folder({ "src/index.ts": "" }));
+const { compile } = await import("../builder/compile.mjs");
+const { BuildError, ENTRY } = await import("../builder/files.mjs");
+
+for (const [source, advice] of [
+  ["@actor class A { f(): string { return 1; } }", /src\/index.ts\(2,\d+\).*not assignable/],
+  ["@actor class A { f() { fetch('x'); } }", /no `fetch`; use `http`/],
+  ["@actor class A { seen = new Set<string>(); f() {} }", /index.ts:2:18: `seen` is a `Set<string>`.*an array/],
+  ["@actor class A { f(a: { at: Date }) {} }", /:2:\d+: `a.at` is a `Date`/],
+  ["@actor class A { f<T>(a: T) {} }", /not generic/],
+  ["@actor class A { f({ a }: { a: 1 }) {} }", /plain name/],
+  ["@actor class A { f(a: 1, ctx: Context) {} }", /the first parameter/],
+  ["@actor class A { f(r: Run) {} }", /cannot take a `Run`/],
+  ["@actor class A { @runner f() {} }", /make it `static`/],
+  ["@actor class A { @alarm f(n: number) {} }", /has no arguments/],
+  ["@actor class A { @alarm f() {} @alarm g() {} }", /the same event/],
+  ["@actor class A { aB() {} a_b() {} }", /is `a-b` on the wire/],
+  ["@actor class A { @tool static aB() {} @step static a_b() {} }", /is `a-b` on the wire/],
+  ["const o = {}; @actor class A { @tool(o) f() {} }", /write them out/],
+  ["@actor class A { private f() {} }", /nothing to call/],
+  ["class A { @tool f() {} }", /mark it with @actor/],
+  ["export class A {}", /the app has no class/],
+  ['@actor({ name: "A b" }) class A { f() {} }', /kebab-case/],
+  ["const id = Math.random(); @actor class A { f() { return id; } }", /same random value.*index.ts:2/s],
+  ['import "node:fs"; @actor class A { f() {} }', /none of Node's modules/],
+]) {
+  test(source, async () => {
+    writeFileSync(ENTRY, `${IMPORTS}\n${source}`);
+    await assert.rejects(compile(), (error) => error instanceof BuildError && advice.test(error.message));
+  });
+}
