@@ -23,10 +23,13 @@ def _begin(server: Server, mock: Mock, language: str) -> SimpleNamespace:
     work.once = work.worker.start(
         "once", url=f"{mock.url}/hang/{work.tag}-once", timeout_ms=600_000
     )
+    work.flow = work.worker.start("fetching", url=f"{mock.url}/hang/{work.tag}-node")
+    work.once_flow = work.worker.start("fetching-once", url=f"{mock.url}/hang/{work.tag}-lone")
     work.account.call("charge", url=f"{mock.url}/hang/{work.tag}-charge", linger_ms=0)
     work.journey.waits_on("signal:go")
     work.draws.waits_on("signal:go")
-    eventually(lambda: mock.seen(f"{work.tag}-once") and mock.seen(f"{work.tag}-charge"))
+    hanging = "once", "node", "lone", "charge"
+    eventually(lambda: all(mock.seen(f"{work.tag}-{each}") for each in hanging))
     return work
 
 
@@ -77,6 +80,17 @@ class Restart(Case):
     def test_step_that_runs_at_most_once_is_not_repeated(self) -> None:
         self.assertEqual(self.work.once.output(), "outcome_unknown")
         self.assertEqual(len(self.mock.seen(f"{self.work.tag}-once")), 1)
+
+    def test_step_of_a_flow_is_repeated_with_its_key(self) -> None:
+        tag = f"{self.work.tag}-node"
+        self.assertEqual(self.work.flow.output(), tag)
+        first, second = (seen.headers["idempotency-key"] for seen in self.mock.seen(tag))
+        self.assertTrue(first)
+        self.assertEqual(first, second)
+
+    def test_step_of_a_flow_that_runs_at_most_once_is_not_repeated(self) -> None:
+        self.assertEqual(self.work.once_flow.ended()["error"]["code"], "outcome_unknown")
+        self.assertEqual(len(self.mock.seen(f"{self.work.tag}-lone")), 1)
 
     def test_trigger_is_acquired_again_and_committed_once(self) -> None:
         self.assertEqual(len(eventually(lambda: self.work.account.facts("account.charged"))), 1)

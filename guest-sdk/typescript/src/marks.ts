@@ -37,8 +37,12 @@ export const runner: WithOptions<Mark, { inbox?: boolean }> = unbuilt;
  */
 export const tool: WithOptions<Mark, { repeatable?: boolean; readOnly?: boolean }> = unbuilt;
 
-/** Marks a static method as a step of flows. It is called as a static tool is. */
-export const step: WithOptions<Mark, { repeatable?: boolean }> = unbuilt;
+/**
+ * Marks a static method as a step of flows. It is called as a static tool is.
+ *
+ * If a crash cuts it off it runs again, unless it is to run `atMostOnce`.
+ */
+export const step: WithOptions<Mark, { atMostOnce?: boolean }> = unbuilt;
 
 /** Marks the method that admits a `Socket`, or throws to refuse it. Its other parameters come from the URL's query. */
 export const onOpen: Mark = unbuilt;

@@ -19,6 +19,7 @@ export interface Handler {
   output: JsonSchema;
   repeatable?: boolean;
   readOnly?: boolean;
+  atMostOnce?: boolean;
 }
 
 type Handlers = Record<string, Handler>;

@@ -3,7 +3,7 @@
 from dataclasses import field
 from typing import Any
 
-from torpor import Actor, Condition, Decision, Error, Run, Step, http, run
+from torpor import Actor, Condition, Decision, Error, Run, Step, ToolContext, http, run, step
 
 from common import Draw, draw, explode
 from shelf import Shelf
@@ -72,6 +72,16 @@ class Worker(Actor):
             )
         except Error as error:
             return error.code
+
+    @step
+    @staticmethod
+    def fetch(call: ToolContext, url: str) -> str:
+        return http.get(url, headers={"Idempotency-Key": call.key}).text
+
+    @step(at_most_once=True)
+    @staticmethod
+    def fetch_once(url: str) -> str:
+        return http.get(url).text
 
     @run
     @staticmethod

@@ -81,7 +81,10 @@ def tool(function: Any = None, /, *, repeatable: bool = False, read_only: bool =
 @overload
 def step(function: F, /) -> F: ...
 @overload
-def step(*, repeatable: bool = False) -> Callable[[F], F]: ...
-def step(function: Any = None, /, *, repeatable: bool = False) -> Any:
-    """Marks a static method as a step of the manifest's flows. It is called as a tool is."""
-    return _mark(function, "step", repeatable=repeatable)
+def step(*, at_most_once: bool = False) -> Callable[[F], F]: ...
+def step(function: Any = None, /, *, at_most_once: bool = False) -> Any:
+    """Marks a static method as a step of the manifest's flows. It is called as a tool is.
+
+    If a crash cuts it off it runs again, unless it is to run `at_most_once`.
+    """
+    return _mark(function, "step", repeatable=not at_most_once)

@@ -10,7 +10,7 @@ from torpor._handler import kebab
 
 FLOW = '''
 class Etl(Actor):
-    @step(repeatable=True)
+    @step(at_most_once=True)
     @staticmethod
     def load_rows(call: ToolContext, count: int) -> list[str]:
         """Loads rows."""
@@ -56,9 +56,9 @@ class Definitions(unittest.TestCase):
             "required": ["count"],
             "additionalProperties": False,
         }
-        described = {"description": "Loads rows.", "input": arguments, "repeatable": True}
+        described = {"description": "Loads rows.", "input": arguments, "repeatable": False}
         self.assertEqual(etl["steps"]["load-rows"], described)
-        self.assertFalse(etl["steps"]["bare"]["repeatable"])
+        self.assertTrue(etl["steps"]["bare"]["repeatable"])
         self.assertEqual((etl["tools"], etl["methods"]), ({}, {}))
 
     def test_flow_steps_are_called_as_tools_are(self) -> None:

@@ -13,8 +13,12 @@ function signature({ description, input, output }: Handler): object {
   return { description, input, output };
 }
 
-function step({ description, input, repeatable = false }: Handler): object {
-  return { description, input, repeatable };
+function tool({ description, input, repeatable = false, readOnly = false }: Handler): object {
+  return { description, input, repeatable, read_only: readOnly };
+}
+
+function step({ description, input, atMostOnce }: Handler): object {
+  return { description, input, repeatable: !atMostOnce };
 }
 
 function describeClass(known: Class): object {
@@ -29,7 +33,7 @@ function describeClass(known: Class): object {
     inbox: known.inbox,
     facts: Object.fromEntries(known.facts.map(({ kind, schema }) => [kind, schema])),
     projections: Object.fromEntries(projections),
-    tools: each(known.tools, (tool) => ({ ...step(tool), read_only: tool.readOnly ?? false })),
+    tools: each(known.tools, tool),
     steps: each(known.steps, step),
     socket: Object.keys(known.events).filter((event) => event !== "alarm"),
   };

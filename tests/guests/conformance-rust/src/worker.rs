@@ -74,6 +74,16 @@ impl Worker {
             .unwrap_or_else(|error| error.code().into())
     }
 
+    #[step]
+    fn fetch(call: &ToolContext, url: String) -> Result<String> {
+        Ok(http::get(url).header("Idempotency-Key", call.key()).send()?.text())
+    }
+
+    #[step(at_most_once)]
+    fn fetch_once(url: String) -> Result<String> {
+        Ok(http::get(url).send()?.text())
+    }
+
     #[run]
     fn fetch_outside_step(url: String) -> Result<String> {
         Ok(http::get(url).send()?.text())

@@ -1,6 +1,17 @@
 // Runs: steps, waits, children, pools and approvals.
 
-import { actor, Condition, type Decision, http, type Integer, type Run, runner, TorporError } from "torpor-sdk";
+import {
+  actor,
+  Condition,
+  type Decision,
+  http,
+  type Integer,
+  type Run,
+  runner,
+  step,
+  type ToolContext,
+  TorporError,
+} from "torpor-sdk";
 import { type Draw, draw, explode, orCode } from "./common.js";
 import { Shelf } from "./shelf.js";
 
@@ -67,6 +78,16 @@ export class Worker {
   static once(run: Run, url: string, timeout_ms: Integer): string {
     const options = { atMostOnce: true, timeoutMs: timeout_ms };
     return orCode(() => run.step("once", () => http.get(url).text(), options));
+  }
+
+  @step
+  static fetch(call: ToolContext, url: string): string {
+    return http.get(url, { headers: { "idempotency-key": call.key } }).text();
+  }
+
+  @step({ atMostOnce: true })
+  static fetchOnce(url: string): string {
+    return http.get(url).text();
   }
 
   @runner

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import tomli_w
-from torpor import Actor, Error, Run, Socket, http, on_message, run, step
+from torpor import Actor, Error, Run, Socket, http, on_message, run
 
 GENERATOR = random.Random()
 SEEDED = random.Random(7)
@@ -86,11 +86,6 @@ class Probe(Actor):
     @staticmethod
     def untyped_step(run: Run) -> None:
         run.step("id", lambda _: uuid.uuid4())
-
-    @step
-    @staticmethod
-    def flow_step() -> None:
-        """A host without flows must still take the description."""
 
 
 @dataclass

@@ -2,7 +2,7 @@
 
 import { addDays, formatISO } from "date-fns";
 import { nanoid } from "nanoid";
-import { actor, type Context, http, type Integer, onOpen, type Run, runner, step, type ToolContext } from "torpor-sdk";
+import { actor, type Context, http, type Integer, onOpen, type Run, runner } from "torpor-sdk";
 import { parse } from "yaml";
 import { z } from "zod";
 
@@ -55,12 +55,6 @@ export class HTTPShapes extends Named {
   store(ctx: Context, what: "map" | "date" | "key"): void {
     if (what === "key") ctx.storage.get(7 as unknown as string);
     ctx.storage.put("k", { inner: what === "map" ? new Map() : new Date() });
-  }
-
-  /** A step of flows. */
-  @step({ repeatable: true })
-  static measure(call: ToolContext, text: string): string {
-    return `${call.key}:${text.length}`;
   }
 
   @onOpen
