@@ -12,7 +12,7 @@ from typing import Any
 
 from harness.case import Case, each_language
 from harness.checkers import mypy, tsc
-from harness.guests import BINARY, execute, guest
+from harness.guests import BINARY, execute
 from harness.server import eventually
 
 CALLERS = Path(__file__).with_name("callers")
@@ -44,10 +44,10 @@ class Clients(Case):
         self.assert_caller_works("node", "caller.mjs")
 
     def test_pack_gives_the_client_that_the_server_does(self) -> None:
-        self.execute(BINARY, "pack", guest(self.language), "--output", "guest.torpor")
+        self.execute(BINARY, "pack", self.server.folder / self.language, "--output", "guest.torpor")
         local = self.execute(BINARY, "types", "guest.torpor", "--lang", "python")
         served = self.execute(BINARY, "types", "--app", self.language, "--lang", "python")
-        self.assertEqual(local.replace(f"conformance-{self.language}", self.language), served)
+        self.assertEqual(local, served)
 
 
 TEXT = (

@@ -4,7 +4,7 @@ import assert from "node:assert/strict";
 import * as fs from "node:fs";
 import { dirname, join } from "node:path";
 import { test } from "node:test";
-import { build, built, execute, folder } from "./support.mjs";
+import { build, built, execute, folder, SDK } from "./support.mjs";
 
 test("an app without an entry, or with a broken package.json, is told so", async () => {
   assert.match((await build(folder())).text, /has no src\/index.ts/);
@@ -43,7 +43,8 @@ test("a new project installs its own tools, passes its test, and keeps the SDK t
 
 test("builds can race to install shared tools", async () => {
   const variables = { TORPOR_TOOLS: folder() };
-  const projects = [await project(), await project()];
-  await Promise.all(projects.map(({ app, sdk }) => built(app, { sdk, variables })));
+  const args = ["--input-type=module", "-e", 'import "./builder/tools.mjs"'];
+  const racers = await Promise.all([1, 2].map(() => execute(SDK, process.execPath, args, variables)));
+  for (const { ok, text } of racers) assert.ok(ok, text);
   assert.equal(fs.readdirSync(variables.TORPOR_TOOLS).length, 1);
 });

@@ -7,7 +7,7 @@ import { join } from "node:path";
 import { json } from "node:stream/consumers";
 import { after, before, test } from "node:test";
 import { serve } from "../testing.mjs";
-import { built, listen, SDK } from "./support.mjs";
+import { listen, SDK } from "./support.mjs";
 
 const app = join(SDK, "tests/probe");
 let server, mock, other;
@@ -22,7 +22,7 @@ function answer(request, response, body) {
 
 before(async () => {
   [mock, other] = [await listen(answer), await listen(answer)];
-  server = await serve({ app: await built(app), vars: { mock_url: mock.url, other_url: other.url } });
+  server = await serve({ app, vars: { mock_url: mock.url, other_url: other.url } });
 });
 after(() => Promise.all([server?.stop(), mock.close(), other.close()]));
 

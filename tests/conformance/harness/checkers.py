@@ -13,7 +13,7 @@ _TSC_OPTIONS = (
 
 @functools.cache
 def _mypy() -> Path:
-    venv, requirements = "target/python-check/venv", "guest-sdk/python/requirements-check.txt"
+    venv, requirements = "target/lint-venv", "guest-sdk/python/requirements-check.txt"
     execute("bash", "-c", f"source scripts/prerequisites.sh && need_venv {venv} {requirements}")
     return ROOT / venv / "bin/mypy"
 

@@ -40,7 +40,7 @@ class Server:
 
     def __init__(self, folder: Path, options: Sequence[str] = ()) -> None:
         self.token, self.port = secrets.token_hex(16), 0
-        self._folder, self._options = folder, options
+        self.folder, self._options = folder, options
 
     @property
     def url(self) -> str:
@@ -48,11 +48,11 @@ class Server:
 
     def start(self, apps: Sequence[Path] = ()) -> None:
         """Deploys `apps`, and serves them with those that are stored."""
-        command = [BINARY, "serve", "--data", str(self._folder / "data"), *self._options]
+        command = [BINARY, "serve", "--data", str(self.folder / "data"), *self._options]
         command += ["--listen", f"127.0.0.1:{self.port}", *(f"--app={app}" for app in apps)]
         environment = {"TORPOR_CODE_CACHE": str(ROOT / "target/code-cache"), **os.environ}
         environment["TORPOR_ADMIN_TOKEN"] = self.token
-        log = self._folder / "server.log"
+        log = self.folder / "server.log"
         with log.open("a") as stderr:
             self._process = subprocess.Popen(
                 command, env=environment, stdout=subprocess.PIPE, stderr=stderr, text=True

@@ -8,6 +8,23 @@ from pathlib import Path
 
 from harness.guests import BINARY, ROOT, execute
 
+FAULTY = {
+    "syntax": "\nvalue = (\n",
+    "missing": "import absent_package\n",
+    "misuse": "from torpor import Actor\nclass A(Actor):\n def aB(self): ...\n def a_b(self): ...",
+    "early": "import torpor\ntorpor.Storage().get('a')\n",
+}
+# A build is slow even if it fails, so one reports them all.
+IMPORT_EACH = f"""
+faults = []
+for name in {[*FAULTY]}:
+    try:
+        __import__(name)
+    except Exception as fault:
+        faults.append(fault)
+raise ExceptionGroup("faults", faults)
+"""
+
 
 class Build(unittest.TestCase):
     def setUp(self) -> None:
@@ -37,21 +54,16 @@ class Build(unittest.TestCase):
             ".venv/bin/python", "-c", "from app import Counter; assert Counter().increment() == 1"
         )
         self.assertIn("Ran 1 test", self.execute("python3", "-m", "unittest"))
-        (self.app / "app.py").write_text("\nvalue = (\n")
-        self.assertIn('File "app.py", line 2', self.build(status=1))
 
-    def test_missing_package_is_explained(self) -> None:
-        (self.app / "app.py").write_text("import absent_package\n")
-        self.assertRegex(self.build(status=1), r"(?s)app.py.*absent_package.*requirements.txt")
-
-    def test_misuse_is_located(self) -> None:
-        source = "from torpor import Actor\nclass A(Actor):\n  async def f(self): ...\n"
-        (self.app / "app.py").write_text(source)
-        self.assertIn("app.py:3: A.f: remove `async`", self.build(status=1))
-
-    def test_use_of_the_host_while_building_is_explained(self) -> None:
-        (self.app / "app.py").write_text("import torpor\ntorpor.Storage().get('a')\n")
-        self.assertRegex(self.build(status=1), r"(?s)line 2.*move this into a method")
+    def test_each_fault_in_loading_is_located_and_explained(self) -> None:
+        for name, source in FAULTY.items():
+            (self.app / f"{name}.py").write_text(source)
+        (self.app / "app.py").write_text(IMPORT_EACH)
+        report = self.build(status=1)
+        self.assertRegex(report, r'(?s)File "syntax.py", line 2.*SyntaxError')
+        self.assertRegex(report, r"(?s)missing.py.*absent_package.*requirements.txt")
+        self.assertIn("misuse.py:4: A.a_b: another function has the same name", report)
+        self.assertRegex(report, r'(?s)File "early.py", line 2.*move this into a method')
 
     def test_package_with_native_code_is_refused(self) -> None:
         (self.app / "requirements.txt").write_text("markupsafe==3.0.2\n")
