@@ -123,9 +123,9 @@ test("429 and 503 are retried after Retry-After, within bounds, and others are n
   assert.equal(await call([[429, 1], [503], [200]]), 7);
   assert.ok(times[1] - times[0] >= 990);
   await assert.rejects(call([[503], [503], [503], [200]]), { status: 503 });
-  await assert.rejects(call([[500], [200]]), { status: 500, code: "http_status" });
+  await assert.rejects(call([[500], [200]]), { status: 500, code: "unexpected_answer" });
   await assert.rejects(call([[429, 3600], [200]]), { status: 429 });
-  await assert.rejects(call([]), { status: 0, code: "unreachable" });
+  await assert.rejects(call([]), { status: 0, code: "connection_failed" });
   assert.equal(times.length, 3);
   await assert.rejects(call([[503, 9], [200]], { signal: AbortSignal.timeout(50) }), { name: "TimeoutError" });
 });

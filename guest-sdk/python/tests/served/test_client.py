@@ -112,13 +112,13 @@ class Client(unittest.TestCase):
         self.assertRaises(TimeoutError, run.result, 0.05)
         self.proxy.faults = [DROP]
         run.cancel()
-        self.assertEqual(self.failure(run.result), (0, "cancelled"))
+        self.assertEqual(self.failure(run.result), (422, "cancelled"))
         self.assertEqual(run.info()["status"], "cancelled")
 
     def test_result_follows_a_run_that_continues_and_raises_its_error(self) -> None:
         self.assertEqual(self.worker.start("countdown", {"left": 2}).result(), "lift-off")
         self.assertEqual(
-            self.failure(self.worker.start("flaky", {"succeed_at": 9}).result), (0, "not_yet")
+            self.failure(self.worker.start("flaky", {"succeed_at": 9}).result), (422, "not_yet")
         )
 
     def test_retry_after_is_honoured_within_the_bound(self) -> None:
