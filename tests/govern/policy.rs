@@ -135,6 +135,7 @@ async fn the_kill_switch_works_on_one_actor_and_can_cancel_what_is_running() {
     runtime.advance(HOUR).await;
     assert_eq!(info(&runtime, &own).await.status, Status::Suspended);
     runtime.probe("job", "b").start("script", json!({"ops": []})).await.unwrap();
+    app(&runtime).kill("job/b", false).await.unwrap();
     app(&runtime).kill("job/a", true).await.unwrap();
     failure(&runtime, &own, Status::Cancelled).await;
     assert_eq!(other.info().await.unwrap().status, Status::Suspended);

@@ -53,6 +53,25 @@ async fn runs_that_wait_on_each_other_are_a_deadlock_and_a_long_healthy_wait_is_
 }
 
 #[tokio::test]
+async fn a_cycle_through_one_of_several_joined_runs_is_a_deadlock() {
+    let runtime = start("").await;
+    let mut ops = vec![json!({"spawn": [{"signal": "go"}]}); 20];
+    ops.extend([json!({"spawn": ["join_named"]}), json!("join_all")]);
+    let parent = script(&runtime, json!(ops)).await;
+    runtime.advance(HOUR).await;
+    let edges = runtime.app("probe").world().await.unwrap().edges;
+    assert_eq!(edges.iter().filter(|edge| edge.kind == "blocked_by").count(), 21);
+    assert_eq!(incidents(&runtime, IncidentKind::Deadlock).await.len(), 0);
+
+    let children = list(&runtime, RunFilter::default().parent(&parent)).await;
+    let child = &children.iter().find(|child| child.waiting_on == ["signal:id"]).unwrap().id;
+    signal(&runtime, child, "id", json!(parent)).await;
+    runtime.advance(HOUR).await;
+    let found = incidents(&runtime, IncidentKind::Deadlock).await;
+    assert_eq!(found[0].context["cycle"], json!([format!("run:{child}"), format!("run:{parent}")]));
+}
+
+#[tokio::test]
 async fn ten_times_the_usual_tool_calls_or_wakes_raise_an_incident() {
     let provider = model::start(model::obey).await;
     let runtime = agents::start_for(&provider, "", "[actors.bell]\nlimits.wakes_per_minute = 2").await;
@@ -101,6 +120,14 @@ async fn why_leads_from_an_effect_or_an_outside_job_back_to_the_first_trigger() 
     runtime.settle().await;
     assert_eq!(why(by_turn.as_str().unwrap()).await, "run actor principal");
     assert_eq!(info(&runtime, by_turn.as_str().unwrap()).await.principal, "desk");
+    app.acting_as("editor").unwrap().topic("t").emit(json!({})).await.unwrap();
+    runtime.settle().await;
+    let heard = list(&runtime, RunFilter::default().handler("chat")).await;
+    let mut firsts = Vec::new();
+    for run in heard {
+        firsts.push(app.why(&run.id).await.unwrap().pop().unwrap().id);
+    }
+    assert!(firsts.contains(&"editor".into()), "{firsts:?}");
     assert_error(&app.why("nothing").await.unwrap_err(), "not_found", &["no job"]);
 }
 

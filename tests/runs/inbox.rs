@@ -69,3 +69,17 @@ async fn run_that_never_reads_its_inbox_is_not_started_for_ever() {
     let refusal = runtime.probe("clerk", "a").start("drain", ()).await.err().unwrap();
     assert_error(&refusal, "invalid_request", &["only a message"]);
 }
+
+#[tokio::test]
+async fn a_kill_switch_spends_no_attempt_of_a_message() {
+    let runtime = start("actors.clerk.retry.attempts = 1").await;
+    crate::govern::set(&runtime, json!({"kill_switch": ["clerk"]})).await;
+    for name in ["one", "two"] {
+        post(&runtime, "a", name, SendOptions::default()).await;
+    }
+    runtime.advance(HOUR).await;
+    assert!((2..25).contains(&list(&runtime, RunFilter::default()).await.len()));
+    crate::govern::set(&runtime, json!({"kill_switch": []})).await;
+    runtime.advance(300 * SECOND).await;
+    assert_eq!(batches(&runtime).await, json!([["one", "two"]]));
+}

@@ -5,6 +5,7 @@
 
 use std::any::Any;
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -18,6 +19,10 @@ use crate::cell::{CellId, Turn, View, Work};
 use crate::store::keys::{self, Table};
 use crate::store::{Scan, record};
 use crate::{Error, ErrorKind, Result, Timestamp, text};
+
+/// Beside the run's own row: how many starts in a row policy has denied, and when to try the next.
+const DENIALS: &[u8] = b"denials";
+const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 
 /// What actors need of runs.
 pub trait Runner: Any + Send + Sync {
@@ -56,6 +61,8 @@ pub struct InboxReport {
     /// `None` if it never asked for messages.
     pub unsettled: Option<Vec<Delivery>>,
     pub error: Option<Error>,
+    /// Whether policy kept it from starting, which is no message's fault.
+    pub denied: bool,
     /// The run as which it continues, and the mail that starts that. The actor sends it on, and so knows of it first.
     pub successor: Option<(CellId, Bytes)>,
 }
@@ -128,6 +135,11 @@ impl Actors {
         if !by_run && turn.get(Table::InboxRun, b"").await?.is_none() {
             return Ok(false);
         }
+        if let Some((_, at)) = turn.record::<(u32, Timestamp)>(Table::InboxRun, DENIALS).await?
+            && at > turn.now()
+        {
+            return turn.set_due(&Work::Inbox, Some(at)).await.map(|()| true);
+        }
         let counters = inbox::counters(turn).await?;
         if counters.queued > counters.quiet && turn.first(Table::InboxReady, turn.elapsed()).await?.is_some() {
             self.rouse(turn).await?;
@@ -157,6 +169,10 @@ impl Actors {
     /// Wakes or starts the run that drains the actor's inbox, whether or not there are messages.
     pub async fn wake_inbox_run(&self, actor: &CellId) -> Result<CellId> {
         let mut turn = self.cells.turn(actor).await?;
+        if turn.get(Table::InboxRun, DENIALS).await?.is_some() {
+            turn.delete(Table::InboxRun, DENIALS);
+            turn.due_by(&Work::Inbox, turn.now()).await?;
+        }
         let run = self.rouse(&mut turn).await?;
         turn.commit().await.map(|()| run)
     }
@@ -183,7 +199,15 @@ impl Actors {
 
     pub(super) async fn take_report(&self, turn: &mut Turn, report: InboxReport) -> Result<()> {
         let error = report.error.unwrap_or_else(unsettled).with_permanent(false);
+        let denials = turn.record::<(u32, Timestamp)>(Table::InboxRun, DENIALS).await?.map_or(0, |(count, _)| count);
+        if denials > 0 {
+            turn.delete(Table::InboxRun, DENIALS);
+        }
         match (&report.unsettled, &report.successor, inbox::next_ready(turn).await?) {
+            _ if report.denied => {
+                let pause = Duration::from_secs(1 << denials.min(16)).min(LONGEST_PAUSE);
+                turn.put_record(Table::InboxRun, DENIALS, &(denials.saturating_add(1), turn.now() + pause));
+            }
             (Some(deliveries), ..) => self.settle_in(turn, deliveries, Some(error)).await?,
             // Or else each new run would end as this one did, for ever.
             (None, None, Some(first)) => {

@@ -342,7 +342,7 @@ impl RunScope {
                 let wait = Wait::parse(&json!({"conditions": conditions}).to_string(), self.class.limits())?;
                 wait.prepare(&mut journal).await?;
                 match wait.evaluate(&journal, self.class.limits()).await? {
-                    Finding::Blocked { on: awaited, until: deadline } => {
+                    Finding::Blocked { on: awaited, until: deadline, .. } => {
                         (on, until) = ([on, awaited].concat(), deadline)
                     }
                     Finding::Over(answer, marks) => {

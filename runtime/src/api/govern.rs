@@ -73,7 +73,7 @@ pub fn add(routes: &mut Routes) {
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Changing {
-    /// Whether to cancel the active runs that the kill switch then covers.
+    /// Whether to cancel the active runs of the kill switch's new entry or, for a PATCH, of all its entries.
     #[serde(default)]
     cancel: bool,
 }

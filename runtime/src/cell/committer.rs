@@ -19,6 +19,8 @@ const MAX_QUEUED_BYTES: usize = 128 << 20;
 const BATCH_OVERHEAD_BYTES: usize = 512;
 const MAX_GROUP_BYTES: usize = 16 << 20;
 
+pub type Sequel = Box<dyn FnOnce() + Send + Sync>;
+
 pub struct Commit {
     pub batch: Batch,
     pub number: u64,
@@ -28,6 +30,7 @@ pub struct Commit {
     pub room: OwnedSemaphorePermit,
     /// Held so that the cell's next turn finds this gate, and with it the pending writes.
     pub cell: Arc<Cell>,
+    pub sequels: Vec<Sequel>,
     pub _pass: Pass,
 }
 
@@ -127,7 +130,10 @@ fn run(
             }
             match &result {
                 Ok(refused) if refused.contains(&commit.batch.shard) => commit.gate.fail(&Error::lease_lost()),
-                Ok(_) => commit.gate.committed(commit.number, &commit.batch.writes),
+                Ok(_) => {
+                    commit.sequels.into_iter().for_each(|sequel| sequel());
+                    commit.gate.committed(commit.number, &commit.batch.writes);
+                }
                 Err(error) => commit.gate.fail(error),
             }
             commit.cell.committed.notify_waiters();

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use serde::Serialize;
 use tokio::sync::OwnedMutexGuard;
 
-use super::committer::Commit;
+use super::committer::{Commit, Sequel};
 use super::gate::{Durable, Gate};
 use super::view::{Generations, View};
 use super::{Cell, Cells, Work};
@@ -32,6 +32,7 @@ pub struct Turn {
     pub(super) earliest_due: Option<Timestamp>,
     lock: OwnedMutexGuard<Option<Loaded>>,
     life: Life,
+    sequels: Vec<Sequel>,
     pass: Pass,
     cells: Arc<Cells>,
 }
@@ -87,7 +88,7 @@ impl Turn {
             writes: Writes::new(),
         };
         let life = Life { cell, gate: gate.clone() };
-        Ok(Self { view, bytes: 0, earliest_due: None, lock, life, pass, cells })
+        Ok(Self { view, bytes: 0, earliest_due: None, lock, life, sequels: Vec::new(), pass, cells })
     }
 
     pub fn now(&self) -> Timestamp {
@@ -206,9 +207,15 @@ impl Turn {
         self.write(self.key(Table::Head as u8, b""), head);
     }
 
+    /// Has something done only once the turn's writes are durable. It holds up all commits, so it must not block.
+    pub fn after_commit(&mut self, sequel: impl FnOnce() + Send + Sync + 'static) {
+        self.sequels.push(Box::new(sequel));
+    }
+
     /// Forgets all that the turn has written, and keeps the lock.
     pub fn roll_back(&mut self) {
         self.view.writes.clear();
+        self.sequels.clear();
         (self.bytes, self.earliest_due) = (0, None);
         if let Some(loaded) = &*self.lock {
             self.view.generations.clone_from(&loaded.generations);
@@ -239,6 +246,7 @@ impl Turn {
                 due: self.earliest_due,
                 room,
                 cell,
+                sequels: self.sequels,
                 _pass: self.pass.clone(),
             };
             self.cells.committer.submit(commit);

@@ -64,9 +64,12 @@ impl Governors {
             "active_runs": facts.active_runs, "max_parallel_runs": settings.max_parallel_runs,
             "dark_launch": settings.dark_launch.get(&run.handler), "approved": run.approved,
         });
-        let Application { run: id, class, name, handler, principal, point, replaces, has_caller, .. } = run;
+        let Application { run: id, class, name, handler, principal, point, replaces, has_caller, is_evaluator, .. } =
+            run;
         let (agent, reason) = (format!("{class}/{name}"), reason.map(Into::into));
-        if let (Ruling::Deny(denial), true) = (&ruling, has_caller) {
+        if let (Ruling::Deny(denial), true) = (&ruling, has_caller)
+            && books.is_news(now, format!("{policy} {class}"))
+        {
             let kind = if policy == "budget" { IncidentKind::BudgetOverrun } else { IncidentKind::PolicyViolation };
             let context = json!({"code": denial.code(), "handler": handler, "principal": principal});
             Incident { agent: agent.clone(), ..Incident::new(kind, Severity::Warning, denial.message(), context) }
@@ -87,6 +90,7 @@ impl Governors {
             at: now,
         };
         self.keep_evaluation(turn, &mut books, evaluation).await?;
+        let standing = standing.filter(|standing| !is_evaluator || *standing != Standing::Active);
         if let Some(standing) = standing.filter(|_| point != EvaluationPoint::Child || replaces.is_some()) {
             let place = Place { standing, class, name, handler, at: now, evaluation: books.evaluations };
             books.seat(turn, &id, &place);
@@ -129,7 +133,7 @@ impl Governors {
                 && let Some((place, standing)) = books.unseat(&mut turn, &id).await?.zip(standing)
             {
                 books.seat(&mut turn, &id, &Place { standing, ..place });
-                sweeps::begin(&mut turn, sweeps::Kind::Release).await?;
+                sweeps::begin_release(&mut turn).await?;
             }
         }
         books.save(&mut turn);

@@ -22,6 +22,8 @@ pub struct Books {
     pub events: u64,
     /// The cost of each recent day that had any.
     days: Vec<(u64, u64)>,
+    /// The latest minute with a refused start, and the kinds of refusal in it.
+    refusals: (u64, Vec<String>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -78,6 +80,17 @@ impl Books {
             Some((_, spent)) => *spent = spent.saturating_add(nanos),
             None => self.days.push((today, nanos)),
         }
+    }
+
+    /// Whether it is this minute's first refusal of that kind. A client that retries must not bury other incidents.
+    pub fn is_news(&mut self, now: Timestamp, kind: String) -> bool {
+        let minute = now.unix_ms() / 60_000;
+        if self.refusals.0 != minute {
+            self.refusals = (minute, Vec::new());
+        }
+        let is_news = !self.refusals.1.contains(&kind);
+        self.refusals.1.extend(is_news.then_some(kind));
+        is_news
     }
 
     pub fn spent_since(&self, start: Timestamp) -> Usd {

@@ -30,6 +30,7 @@ pub use self::policy::dark_launch_position;
 pub use self::retention::Removed;
 pub use self::schedules::Schedules;
 pub use self::settings::{BillingPeriod, Settings};
+pub(crate) use self::sweeps::Cancel;
 pub use self::tokens::{NewToken, TokenInfo};
 pub use self::webhooks::{Delivery, receive as receive_webhook};
 use crate::Result;

@@ -42,7 +42,9 @@ pub fn evaluate(settings: &Settings, facts: &Facts, run: &Application) -> (&'sta
             facts.spent
         );
         ("budget", deny(ErrorKind::BudgetCeilingExceeded, message))
-    } else if let Some(max) = settings.max_parallel_runs.filter(|max| is_own && facts.active_runs >= *max) {
+    } else if let Some(max) =
+        settings.max_parallel_runs.filter(|max| is_own && !run.is_evaluator && facts.active_runs >= *max)
+    {
         let message = format!("the app is at its `max_parallel_runs` of {max}; try again once a run has ended");
         ("concurrency", deny(ErrorKind::MaxParallelRunsExceeded, message))
     } else if let Some(percent) = settings.dark_launch.get(handler).filter(|percent| is_own && position >= **percent) {

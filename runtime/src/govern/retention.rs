@@ -55,9 +55,10 @@ impl Governors {
             removed.blobs =
                 self.remove_blobs(app, cutoff.min(self.cells.clock.now().minus(YOUNGEST_BLOB)), &code).await?;
             removed.records = self.remove_evaluations(app, cutoff, &needed).await?;
-            while let count @ 1.. = self.remove_records(app, cutoff).await? {
+            while let count @ 1.. = self.remove_events(app, cutoff).await? {
                 removed.records += count;
             }
+            removed.records += self.remove_incidents(app, cutoff).await?;
         }
         let mut turn = self.turn(app).await?;
         let pause = Settings::time(&Settings::read(&turn).await?.retention)
@@ -178,8 +179,8 @@ impl Governors {
         Ok(removed)
     }
 
-    /// Some events, and some incidents that have no run. Returns how many.
-    async fn remove_records(&self, app: &str, cutoff: Timestamp) -> Result<u64> {
+    /// Some of them. Returns how many.
+    async fn remove_events(&self, app: &str, cutoff: Timestamp) -> Result<u64> {
         self.check_running()?;
         let (mut turn, mut removed) = (self.cells.turn(&governor(app)).await?, 0);
         let oldest = Scan::all().limit(PAGE).max_bytes(4 << 20);
@@ -189,13 +190,26 @@ impl Governors {
                 removed += 1;
             }
         }
-        let old = Scan::all().before(&keys::timed(cutoff, b"")).under(&incident::prefix(app)).limit(PAGE);
-        for (key, value) in turn.scan_index(Index::Incidents, old).await? {
-            if record::decode_json::<Incident>(&value)?.run.is_none() {
-                turn.set_index::<()>(Index::Incidents, &key, None);
-                removed += 1;
-            }
-        }
         turn.commit().await.map(|()| removed)
+    }
+
+    /// Those that have no run.
+    async fn remove_incidents(&self, app: &str, cutoff: Timestamp) -> Result<u64> {
+        let mut old = Scan::all().before(&keys::timed(cutoff, b"")).under(&incident::prefix(app)).limit(PAGE);
+        let mut removed = 0;
+        loop {
+            self.check_running()?;
+            let mut turn = self.cells.turn(&governor(app)).await?;
+            let page = turn.scan_index(Index::Incidents, old.clone()).await?;
+            let Some((last, _)) = page.last() else { return Ok(removed) };
+            old = old.after(last);
+            for (key, value) in &page {
+                if record::decode_json::<Incident>(value)?.run.is_none() {
+                    turn.set_index::<()>(Index::Incidents, key, None);
+                    removed += 1;
+                }
+            }
+            turn.commit().await?;
+        }
     }
 }

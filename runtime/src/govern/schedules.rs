@@ -47,17 +47,18 @@ impl Schedules {
         Ok(all)
     }
 
-    async fn is_active(&self, turn: &Turn, last_run: &Option<String>) -> Result<bool> {
-        let mut next = last_run.clone();
+    /// Moves `last_run` on to the newest run as which it has continued.
+    async fn is_active(&self, turn: &Turn, last_run: &mut Option<String>) -> Result<bool> {
+        let (mut next, mut sender) = (last_run.clone(), None);
         while let Some(id) = next {
             let run = run::cell(turn.id().app(), &id)?;
             // In this order, since a start leaves the outbox only once the run is there.
-            let is_on_its_way = turn.due(&Work::Deliver(run.clone())).await?.is_some();
-            next = match Head::read(&self.0.cells.view(&run).await?).await?.map(|head| head.state.outcome) {
-                None => return Ok(is_on_its_way),
-                Some(None) => return Ok(true),
-                Some(Some(outcome)) => outcome.continued_as,
-            };
+            let is_on_its_way = sender.as_ref().unwrap_or(&**turn).due(&Work::Deliver(run.clone())).await?.is_some();
+            let view = self.0.cells.view(&run).await?;
+            let Some(head) = Head::read(&view).await? else { return Ok(is_on_its_way) };
+            *last_run = Some(id);
+            let Some(outcome) = head.state.outcome else { return Ok(true) };
+            (next, sender) = (outcome.continued_as, Some(view));
         }
         Ok(false)
     }
@@ -80,7 +81,7 @@ impl Schedules {
         state.next_at = Some(at);
 
         let is_missed = schedule.missed == Missed::Skip && now.since(at) > ON_TIME && !state.is_waiting;
-        let overlaps = schedule.overlap != Overlap::Allow && self.is_active(turn, &state.last_run).await?;
+        let overlaps = schedule.overlap != Overlap::Allow && self.is_active(turn, &mut state.last_run).await?;
         // Catching up would be pointless if each firing made way for the one before.
         let waits = overlaps
             && (schedule.overlap == Overlap::Wait || (schedule.missed == Missed::All && now.since(at) > ON_TIME));

@@ -132,13 +132,11 @@ impl Governors {
     }
 
     /// `change` edits the settings as JSON, where `null` stands for a member's default.
-    ///
-    /// With `cancel`, the active runs that the kill switch then covers are cancelled.
     pub async fn change_settings(
         &self,
         app: &str,
         change: impl FnOnce(&mut Map<String, Value>) -> Result<()>,
-        cancel: bool,
+        cancelled: sweeps::Cancel,
         by: &str,
     ) -> Result<Settings> {
         let (deployment, mut turn) = (self.apps.current(app)?, self.turn(app).await?);
@@ -163,6 +161,7 @@ impl Governors {
         let changed = new.as_object().into_iter().flatten().filter(|(name, value)| old[name] != **value);
         let changes: Map<_, _> =
             changed.map(|(name, value)| (name.clone(), json!({"from": old[name], "to": value}))).collect();
+        let cancel = !matches!(cancelled, sweeps::Cancel::Nobody);
         if cancel || !changes.is_empty() {
             turn.put_json(Table::Settings, b"", &settings);
             self.keys
@@ -172,11 +171,9 @@ impl Governors {
                 )
                 .await?;
         }
-        if cancel {
-            sweeps::begin(&mut turn, sweeps::Kind::Cancel).await?;
-        }
+        sweeps::begin_cancel(&mut turn, &settings, &cancelled).await?;
         if (&settings.paused, &settings.kill_switch) != (&before.paused, &before.kill_switch) {
-            sweeps::begin(&mut turn, sweeps::Kind::Release).await?;
+            sweeps::begin_release(&mut turn).await?;
         }
         if settings.retention != before.retention {
             turn.set_due(&Work::Retention, settings.retention.as_ref().map(|_| turn.now())).await?;

@@ -1,5 +1,6 @@
 //! A governor's walks over runs after its settings have changed. Each goes on from where a restart found it.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -19,10 +20,10 @@ const PAGE_RUNS: usize = 256;
 const SECOND_LOOK: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy)]
-pub enum Kind {
+enum Kind {
     /// Has each held run that is no longer paused evaluated again.
     Release,
-    /// Cancels each active run that the kill switch covers.
+    /// Cancels each active run of its targets, while the kill switch covers it.
     Cancel,
 }
 
@@ -32,12 +33,34 @@ struct Sweep {
     due_at: Timestamp,
     cursor: Vec<u8>,
     is_last_look: bool,
+    targets: BTreeSet<String>,
 }
 
-pub async fn begin(turn: &mut Turn, kind: Kind) -> Result<()> {
+/// Whose active runs a change of the settings cancels.
+pub enum Cancel {
+    Nobody,
+    Killed(String),
+    AllKilled,
+}
+
+async fn begin(turn: &mut Turn, kind: Kind, targets: BTreeSet<String>) -> Result<()> {
     let now = turn.now();
-    turn.put_record(Table::Sweeps, &[kind as u8], &Sweep { began_at: now, due_at: now, ..Sweep::default() });
+    turn.put_record(Table::Sweeps, &[kind as u8], &Sweep { began_at: now, due_at: now, targets, ..Sweep::default() });
     turn.due_by(&Work::Sweep, now).await
+}
+
+pub async fn begin_release(turn: &mut Turn) -> Result<()> {
+    begin(turn, Kind::Release, BTreeSet::new()).await
+}
+
+pub async fn begin_cancel(turn: &mut Turn, settings: &Settings, cancel: &Cancel) -> Result<()> {
+    if matches!(cancel, Cancel::Nobody) {
+        return Ok(());
+    }
+    let earlier = turn.record::<Sweep>(Table::Sweeps, &[Kind::Cancel as u8]).await?.unwrap_or_default().targets;
+    let is_meant =
+        |entry: &&String| !matches!(cancel, Cancel::Killed(own) if own != *entry) || earlier.contains(*entry);
+    begin(turn, Kind::Cancel, settings.kill_switch.iter().filter(is_meant).cloned().collect()).await
 }
 
 async fn release(turn: &mut Turn, settings: &Settings, sweep: Sweep) -> Result<Option<Sweep>> {
@@ -63,7 +86,8 @@ impl Governors {
         }
         let page = self.runs.heads(turn.id().app(), &RunFilter::default().active(), &paging).await?;
         for Head { state, .. } in page.items {
-            if state.stop.is_none() && covers(&settings.kill_switch, &state.spec.class, &state.spec.name) {
+            let is_among = |entries| covers(entries, &state.spec.class, &state.spec.name);
+            if state.stop.is_none() && is_among(&settings.kill_switch) && is_among(&sweep.targets) {
                 Mail::Cancel.post(turn, &state.spec.id).await?;
             }
         }

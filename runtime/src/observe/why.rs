@@ -57,7 +57,8 @@ pub async fn why(runs: &Runs, app: &str, id: &str) -> Result<Vec<Link>> {
             spec.origin.as_ref().map(|origin| format!(", a {} by {}", origin.by, cause.principal)).unwrap_or_default();
         let detail = format!("{} {}, {}{made}", spec.agent(), spec.handler, state.shown_status().name());
         chain.push(link("run", &id, detail, Some(state.created_at)));
-        next = spec.origin.as_ref().map(|origin| origin.run.clone());
+        // A continuation has the cause of the first run, however many came between.
+        next = spec.origin.as_ref().filter(|origin| origin.by != "continue").map(|origin| origin.run.clone());
         if next.is_none() {
             let occasion = cause.occasion.clone().unwrap_or_default();
             chain.extend(cause.source.split_once(':').map(|(kind, name)| link(kind, name, occasion, None)));
@@ -66,6 +67,8 @@ pub async fn why(runs: &Runs, app: &str, id: &str) -> Result<Vec<Link>> {
         let for_whom =
             spec.options.on_behalf_of.as_ref().map(|user| format!("on behalf of {user}")).unwrap_or_default();
         chain.extend(next.is_none().then(|| link("principal", &cause.principal, for_whom, None)));
+        let emitter = cause.emitter.as_ref().filter(|_| next.is_none());
+        chain.extend(emitter.map(|first| link("principal", first, "emitted the message".into(), None)));
     }
     Ok(chain)
 }

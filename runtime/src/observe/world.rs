@@ -73,8 +73,9 @@ pub async fn world(runs: &Runs, pools: &Pools, app: &str) -> Result<World> {
     let (mut edges, mut shown) = (BTreeSet::new(), Vec::new());
     let mut link =
         |kind, from: &str, to: &str, label| edges.insert(Edge { kind, from: from.into(), to: to.into(), label });
+    let names: BTreeSet<_> = active.items.iter().map(|head| format!("run:{}", head.state.spec.id)).collect();
     for head in active.items {
-        let Head { state: run::State { spec, waiting_on, .. }, .. } = &head;
+        let Head { state: run::State { spec, waiting_on, .. }, needs, .. } = &head;
         let (own, cause) = (format!("run:{}", spec.id), &spec.provenance);
         let causing_run = cause.run.as_ref().map(|run| format!("run:{run}"));
         match (&spec.parent, &*cause.source) {
@@ -85,7 +86,8 @@ pub async fn world(runs: &Runs, pools: &Pools, app: &str) -> Result<World> {
                 link("caused", source, &own, None)
             }
         };
-        for blocker in waiting_on.iter().filter(|what| what.starts_with("run:") || what.starts_with("slot:")) {
+        let awaited = waiting_on.iter().filter(|what| what.starts_with("run:") || what.starts_with("slot:"));
+        for blocker in awaited.chain(needs.iter().filter(|run| names.contains(*run))) {
             link("blocked_by", &own, &blocker.replace("slot:", "pool:"), None);
         }
         let view = runs.cells.view(&run::cell(app, &spec.id)?).await?;

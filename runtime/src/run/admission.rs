@@ -32,6 +32,8 @@ pub struct Application {
     pub point: EvaluationPoint,
     /// The top-level run that it continues, whose place it takes.
     pub replaces: Option<String>,
+    /// An evaluator begins while the run that it scores is still active, so it counts towards no maximum.
+    pub is_evaluator: bool,
     /// Whether it has been approved.
     pub approved: bool,
     /// Whether a caller waits for the ruling. A denial is then that caller's error, and no run is made.
@@ -71,9 +73,8 @@ impl Head {
 impl Application {
     pub fn of(spec: &Spec, has_caller: bool) -> Self {
         let continued = spec.origin.as_ref().filter(|origin| origin.by == "continue" && spec.parent.is_none());
-        // An evaluator begins while the run that it scores still has its place.
         let is_evaluator = spec.provenance.source.starts_with(super::scores::EVALUATOR);
-        let is_heir = continued.is_some() || spec.parent.is_some() || is_evaluator;
+        let is_heir = continued.is_some() || spec.parent.is_some();
         Self {
             run: spec.id.clone(),
             class: spec.class.clone(),
@@ -82,6 +83,7 @@ impl Application {
             principal: spec.provenance.principal.clone(),
             point: if is_heir { EvaluationPoint::Child } else { EvaluationPoint::Start },
             replaces: continued.map(|origin| origin.run.clone()),
+            is_evaluator,
             approved: false,
             has_caller,
         }

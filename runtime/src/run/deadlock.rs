@@ -2,7 +2,7 @@
 //!
 //! A run looks once, when it has waited for a while. The last to begin waiting closes the cycle, and finds it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use serde_json::json;
@@ -16,6 +16,21 @@ use crate::trail::{Incident, IncidentKind, Severity};
 pub const PATIENCE: Duration = Duration::from_secs(5);
 /// A wider web of waits is not searched.
 const MAX_VISITS: usize = 1000;
+/// How many of the runs in a wait for all of them are kept for the search.
+pub const MAX_NEEDS: usize = 64;
+
+/// What a `run:ID` or a `slot:POOL` waits for.
+struct Blockers {
+    names: Vec<String>,
+    /// Or else any one would do.
+    needs_all: bool,
+}
+
+impl Blockers {
+    fn any(names: Vec<String>) -> Self {
+        Self { names, needs_all: false }
+    }
+}
 
 /// Whether a run that waits `on` those can be woken only by other runs.
 pub fn is_up_to_runs(on: &[String]) -> bool {
@@ -23,8 +38,8 @@ pub fn is_up_to_runs(on: &[String]) -> bool {
 }
 
 impl Runs {
-    /// What `run:ID` or `slot:POOL` waits for, of which any one would do; `None` if it may go on by itself.
-    async fn blockers(&self, app: &str, waiter: &str) -> Result<Option<Vec<String>>> {
+    /// `None` if the waiter may go on by itself.
+    async fn blockers(&self, app: &str, waiter: &str) -> Result<Option<Blockers>> {
         if let Some(pool) = waiter.strip_prefix("slot:") {
             let (holders, slots) = (
                 holds::holders(&self.cells, app, pool).await?,
@@ -35,25 +50,50 @@ impl Runs {
                 .into_iter()
                 .map(|run| Some(format!("run:{}", run?)))
                 .collect::<Option<_>>()
-                .filter(|_| is_full));
+                .filter(|_| is_full)
+                .map(Blockers::any));
         }
         let view = self.cells.view(&cell(app, waiter.trim_start_matches("run:"))?).await?;
-        Ok(Head::read(&view).await?.and_then(|Head { state, .. }| match state.outcome {
-            Some(outcome) => outcome.continued_as.map(|next| vec![format!("run:{next}")]),
-            None => Some(state.waiting_on).filter(|on| is_up_to_runs(on)),
+        Ok(Head::read(&view).await?.and_then(|Head { state, needs, .. }| match state.outcome {
+            Some(outcome) => outcome.continued_as.map(|next| Blockers::any(vec![format!("run:{next}")])),
+            None if !needs.is_empty() => Some(Blockers { names: needs, needs_all: true }),
+            None => Some(state.waiting_on).filter(|on| is_up_to_runs(on)).map(Blockers::any),
         }))
     }
 
-    /// The shortest cycle through a run, if nothing that it waits for can go on.
+    /// Those that can never go on, among `start` and all that it waits for.
+    async fn stuck(&self, app: &str, start: &str) -> Result<BTreeMap<String, Blockers>> {
+        let (mut seen, mut queue) = (BTreeMap::new(), VecDeque::from([start.to_owned()]));
+        while let Some(waiter) = queue.pop_front().filter(|_| seen.len() < MAX_VISITS) {
+            if let std::collections::btree_map::Entry::Vacant(entry) = seen.entry(waiter) {
+                let blockers = self.blockers(app, entry.key()).await?;
+                queue.extend(blockers.iter().flat_map(|blockers| blockers.names.clone()));
+                entry.insert(blockers);
+            }
+        }
+        let mut stuck: BTreeMap<_, _> =
+            seen.into_iter().filter_map(|(name, blockers)| Some((name, blockers?))).collect();
+        loop {
+            let is_free = |name: &String| !stuck.contains_key(name);
+            let can_go_on = |Blockers { names, needs_all }: &Blockers| {
+                if *needs_all { names.iter().all(is_free) } else { names.iter().any(is_free) }
+            };
+            let freed: Vec<_> = stuck.iter().filter(|(_, own)| can_go_on(own)).map(|(name, _)| name.clone()).collect();
+            if freed.is_empty() {
+                return Ok(stuck);
+            }
+            freed.iter().for_each(|name| drop(stuck.remove(name)));
+            tokio::task::consume_budget().await;
+        }
+    }
+
+    /// The shortest cycle of stuck waiters through a run.
     async fn cycle(&self, app: &str, run: &str) -> Result<Option<Vec<String>>> {
         let start = format!("run:{run}");
-        let (mut came_from, mut queue, mut closer) =
-            (BTreeMap::new(), std::collections::VecDeque::from([start.clone()]), None);
+        let mut stuck = self.stuck(app, &start).await?;
+        let (mut came_from, mut queue, mut closer) = (BTreeMap::new(), VecDeque::from([start.clone()]), None);
         while let Some(waiter) = queue.pop_front() {
-            let Some(blockers) = self.blockers(app, &waiter).await?.filter(|_| came_from.len() < MAX_VISITS) else {
-                return Ok(None);
-            };
-            for blocker in blockers {
+            for blocker in stuck.remove(&waiter).into_iter().flat_map(|blockers| blockers.names) {
                 if blocker == start {
                     closer.get_or_insert(waiter.clone());
                 } else if !came_from.contains_key(&blocker) {

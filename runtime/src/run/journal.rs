@@ -31,6 +31,8 @@ pub struct Head {
     pub redriven_as: Option<String>,
     /// When to look whether it waits in a cycle.
     pub look_at: Option<Timestamp>,
+    /// While it waits for all of several: some of the runs among them, as `run:ID`. They may have ended since.
+    pub needs: Vec<String>,
     pub incidents: u32,
     pub checkpoint: Option<Checkpoint>,
     /// The tool call that began last, while any is under way.
@@ -124,6 +126,7 @@ impl<T: AsTurn> Journal<T> {
             heartbeat_at: at,
             redriven_as,
             look_at,
+            needs: Vec::new(),
             incidents,
             checkpoint,
             current_tool,
@@ -182,10 +185,13 @@ impl<T: AsTurn> Journal<T> {
         let (seq, turn) = (self.head.state.last_seq, self.turn.borrow_mut());
         turn.put_record(Table::RunLog, &keys::numbered(b"", seq), &Stored::new(at, event)?);
         payload::refer(turn, event, Some(&()));
-        self.head.look_at.take_if(|_| self.head.state.waiting_on.is_empty());
+        if self.head.state.waiting_on.is_empty() {
+            (self.head.look_at, self.head.needs) = (None, Vec::new());
+        }
         match event {
             Event::Suspended { on, .. } => {
-                self.head.look_at = deadlock::is_up_to_runs(on).then(|| at + deadlock::PATIENCE)
+                let could_be_stuck = deadlock::is_up_to_runs(on) || !self.head.needs.is_empty();
+                self.head.look_at = could_be_stuck.then(|| at + deadlock::PATIENCE);
             }
             Event::Leased { .. } => self.head.heartbeat_at = at,
             Event::Signal { name, .. } => turn.put_record(Table::Signals, &signal_key(name, seq), &at),

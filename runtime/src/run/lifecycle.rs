@@ -113,7 +113,8 @@ impl<T: AsTurn> Journal<T> {
         let app = self.view().id().app();
         let (actor, successor) = (self.state().spec.actor(app), successor.map(|next| next.into_mail(app)).transpose()?);
         if self.state().spec.inbox {
-            let report = InboxReport { unsettled: self.state().messages.clone(), error: outcome.error, successor };
+            let (unsettled, denied) = (self.state().messages.clone(), self.state().verdict == crate::Verdict::Deny);
+            let report = InboxReport { unsettled, error: outcome.error, denied, successor };
             return report.post(self.turn(), &actor).await;
         }
         match successor {

@@ -186,7 +186,9 @@ impl Listing {
             ending: head.state.ending(),
             verdict: head.state.verdict,
             incidents: head.incidents,
-            dead: matches!(status, Status::Failed | Status::TimedOut) && head.redriven_as.is_none(),
+            dead: matches!(status, Status::Failed | Status::TimedOut)
+                && head.redriven_as.is_none()
+                && head.state.ending() != Some(Ending::Rejected),
         }
     }
 

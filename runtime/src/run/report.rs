@@ -224,7 +224,10 @@ impl<T: AsTurn> Journal<T> {
             duration_ms: whole_ms(report.duration()),
             at: report.ended_at,
         };
-        self.runs.apps.policy().tracer.emit(|| self.span(&report));
+        if self.runs.apps.policy().tracer.is_on() {
+            let (tracer, span) = (self.runs.apps.policy().tracer.clone(), self.span(&report));
+            self.turn().after_commit(move || tracer.emit(|| span));
+        }
         self.start_evaluators(&report).await?;
         self.notify(&Notice::Ended(report.into(), event.into())).await
     }

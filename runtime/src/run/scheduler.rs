@@ -103,6 +103,10 @@ impl Scheduler {
         let state = &mut *self.state.lock();
         let share = state.apps.entry(lane.1.clone()).or_default();
         if !state.queued.contains_key(&ticket.run) {
+            // A time in which nothing was queued says nothing of how fast the queue drains.
+            if share.queued == 0 && share.departures.is_stale(self.clock.now()) {
+                (share.arrivals, share.departures) = Default::default();
+            }
             (state.events, share.queued) = (state.events + 1, share.queued + 1);
             share.arrivals.count(self.clock.now());
             state.lanes.entry(lane.clone()).or_default().insert(state.events, ticket.run.clone());

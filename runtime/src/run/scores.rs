@@ -42,7 +42,7 @@ impl<T: AsTurn> Journal<T> {
             Some(artifact) => Ok(text::from_json(&artifact.text(&runs.cells, &app).await?).unwrap_or_default()),
             None => Ok::<Value, crate::Error>(Value::Null),
         };
-        // All that an evaluator causes has its principal, and is never scored in turn.
+        // All that an evaluator causes has it as principal or emitter, and is never scored in turn.
         if let Some(evaluator) = report.principal.strip_prefix(EVALUATOR) {
             let is_its_own = spec.provenance.source == report.principal && report.artifact.is_some();
             let Some(scored) = spec.provenance.occasion.as_ref().filter(|_| is_its_own && report.error.is_none())
@@ -62,6 +62,8 @@ impl<T: AsTurn> Journal<T> {
         }
         let Ok(deployment) = runs.apps.current(&app) else { return Ok(()) };
         let has_worked = !matches!(report.outcome, Ending::Denied | Ending::Cancelled) && report.continued_as.is_none();
+        let has_worked =
+            has_worked && !spec.provenance.emitter.as_ref().is_some_and(|first| first.starts_with(EVALUATOR));
         for (name, evaluator) in
             deployment.evaluators.iter().filter(|(_, one)| has_worked && one.scores(&spec.class, &spec.handler))
         {

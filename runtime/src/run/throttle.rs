@@ -23,6 +23,10 @@ impl Rate {
         self.0.push_back(now);
     }
 
+    pub fn is_stale(&self, now: Timestamp) -> bool {
+        self.0.back().is_some_and(|last| now.since(*last) > HORIZON)
+    }
+
     /// It is measured up to now, so that it falls while nothing happens.
     pub fn per_second(&self, now: Timestamp) -> f64 {
         self.0.front().map_or(0.0, |oldest| self.0.len() as f64 / now.since(*oldest).as_secs_f64().max(0.001))
@@ -41,7 +45,11 @@ pub struct Pressure {
 impl Pressure {
     /// How long until the queue is down to `depth`, if nothing more joins it.
     pub fn time_to(&self, depth: u64) -> Duration {
-        let seconds = self.queued.saturating_sub(depth) as f64 / self.departures.max(f64::MIN_POSITIVE);
+        if self.departures == 0.0 {
+            // Nothing has been measured yet.
+            return HORIZON;
+        }
+        let seconds = self.queued.saturating_sub(depth) as f64 / self.departures;
         Duration::from_secs_f64(seconds.ceil().clamp(1.0, MAX_WAIT_SECONDS))
     }
 

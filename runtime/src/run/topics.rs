@@ -167,7 +167,8 @@ impl Topics {
             turn.check_outbox(&self.apps.policy().limits).await?;
             let occasion = format!("{topic}#{seq}");
             let event = serde_json::json!({"id": occasion, "type": topic, "at": turn.now()});
-            let cause = Provenance { principal: source.principal(), ..cause.clone() };
+            let emitter = Some(cause.emitter.as_ref().unwrap_or(&cause.principal).clone());
+            let cause = Provenance { principal: source.principal(), emitter, ..cause.clone() };
             mail.push(match Start::from_source(&deployment, source, payload, event, cause).await {
                 Ok(start) => self.runs.check_room(app, &start.spec).and(start.into_mail(app))?,
                 Err(error) if error.is_host_fault() => return Err(error),

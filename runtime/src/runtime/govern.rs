@@ -9,7 +9,7 @@ use serde_json::{Map, Value, json};
 use super::{App, from_json, to_json};
 use crate::app::Cue;
 use crate::cell::CellId;
-use crate::govern::{self, Governors};
+use crate::govern::{self, Cancel, Governors};
 use crate::run::Start;
 use crate::trail::Deed;
 use crate::{
@@ -69,7 +69,7 @@ impl App {
     }
 
     pub(crate) async fn patch_settings(&self, patch: Map<String, Value>, cancel: bool) -> Result<Settings> {
-        self.edit_settings(cancel, |members| {
+        self.edit_settings(if cancel { Cancel::AllKilled } else { Cancel::Nobody }, |members| {
             members.extend(patch);
             Ok(())
         })
@@ -85,6 +85,7 @@ impl App {
         cancel: bool,
     ) -> Result<Settings> {
         let (setting, entry) = (setting.to_owned(), entry.to_owned());
+        let cancel = if cancel { Cancel::Killed(entry.clone()) } else { Cancel::Nobody };
         self.edit_settings(cancel, move |members| {
             match (members.get_mut(&setting), value) {
                 (Some(Value::Array(list)), Some(_)) => list.push(entry.into()),
@@ -99,7 +100,7 @@ impl App {
 
     async fn edit_settings(
         &self,
-        cancel: bool,
+        cancel: Cancel,
         edit: impl FnOnce(&mut Map<String, Value>) -> Result<()> + Send + 'static,
     ) -> Result<Settings> {
         let app = self.clone();

@@ -74,7 +74,7 @@ pub enum Table {
     InboxState = 37,
     /// Number: a message that was given up.
     DeadLetters = 38,
-    /// Nothing: the run that drains the inbox.
+    /// Nothing: the run that drains the inbox. `denials`: when policy is next asked for one.
     InboxRun = 39,
     /// Number: a fact.
     Facts = 40,

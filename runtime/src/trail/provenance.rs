@@ -17,6 +17,8 @@ pub struct Provenance {
     pub source: String,
     /// The firing, delivery or message of a source.
     pub occasion: Option<String>,
+    /// The first principal, where a subscription has since put its own in that place.
+    pub emitter: Option<String>,
     /// The nearest run among its causes.
     pub run: Option<String>,
     /// The span that caused it.

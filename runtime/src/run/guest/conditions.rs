@@ -41,7 +41,7 @@ enum Condition {
 
 pub enum Finding {
     Over(Answer, Marks),
-    Blocked { on: Vec<String>, until: Option<Timestamp> },
+    Blocked { on: Vec<String>, needs: Vec<String>, until: Option<Timestamp> },
 }
 
 /// A condition that holds. They are ordered by when they came to.
@@ -171,13 +171,17 @@ impl Wait {
         let timers = unmet.iter().filter_map(|condition| condition.due(since));
         let mut on: Vec<_> = unmet.iter().filter_map(|condition| condition.awaited()).collect();
         let timer = if self.all { timers.max().filter(|_| on.is_empty()) } else { timers.min() };
+        let mut needs = Vec::new();
         if self.all && on.len() > 1 {
+            needs.extend(
+                on.iter().filter(|what| what.starts_with("run:")).take(crate::run::deadlock::MAX_NEEDS).cloned(),
+            );
             // Any one will do, and one at random makes the wake-ups logarithmic whatever the order of arrival.
             on = vec![on.swap_remove(fastrand::usize(..on.len()))];
         } else if on.len() > MAX_NAMED {
             on = vec!["*".into()];
         }
-        Finding::Blocked { on, until: timer.into_iter().chain(deadline).min() }
+        Finding::Blocked { on, needs, until: timer.into_iter().chain(deadline).min() }
     }
 
     /// `[{"index", "value"}]`, which is empty after a time-out.

@@ -38,6 +38,7 @@ impl RunScope {
     /// Of what the run calls, sends and starts.
     pub fn provenance(&self) -> Provenance {
         let (principal, run) = (self.spec.provenance.principal.clone(), Some(self.spec.id.clone()));
-        Provenance { principal, source: "run".into(), occasion: None, run, trace: self.parent_span() }
+        let emitter = self.spec.provenance.emitter.clone();
+        Provenance { principal, source: "run".into(), occasion: None, emitter, run, trace: self.parent_span() }
     }
 }

@@ -30,10 +30,11 @@ impl RunScope {
         loop {
             match wait.evaluate(&journal, self.class.limits()).await? {
                 Finding::Over(answer, marks) => return self.record_with(journal, effect, answer, marks).await,
-                Finding::Blocked { on, until } => {
+                Finding::Blocked { on, needs, until } => {
                     if journal.state().progress.open.is_none() {
                         journal.append(Event::EffectStarted { effect: effect.clone() }).await?;
                     }
+                    journal.head.needs = needs;
                     journal = self.suspend(journal, &effect, on, until).await?;
                 }
             }
