@@ -78,7 +78,8 @@ async fn each_size_is_refused_by_the_name_of_its_limit() {
         ("POST", "actors/store/b/import", long.clone(), "export_size"),
         ("POST", "actors/shape/a/call/echo", format!("{deep}{}", deep.replace('[', "]")), "json_depth"),
     ] {
-        let (status, problem) = Client::answer(server.request(method, &format!("probe/{path}")).body(body)).await.unwrap();
+        let (status, problem) =
+            Client::answer(server.request(method, &format!("probe/{path}")).body(body)).await.unwrap();
         assert!((400..500).contains(&status) && problem["detail"].as_str().unwrap().contains(limit), "{problem}");
     }
 }

@@ -29,7 +29,9 @@ fn commands(path: &[&str]) -> Vec<String> {
     let flags = flags.flat_map(|line| line.split_whitespace().take_while(|word| word.starts_with('-')));
     let mut items: Vec<_> = flags.map(|flag| format!("{name} {}", flag.trim_end_matches(','))).collect();
     items.retain(|item| !item.ends_with(" -h") && !item.ends_with(" --help"));
-    items.extend(listed.filter(|name| !["", "help"].contains(name)).flat_map(|below| commands(&[path, &[below]].concat())));
+    items.extend(
+        listed.filter(|name| !["", "help"].contains(name)).flat_map(|below| commands(&[path, &[below]].concat())),
+    );
     [vec![name], items].concat()
 }
 

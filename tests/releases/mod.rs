@@ -35,7 +35,8 @@ fn lack(old: &Value, new: &Value) -> Option<String> {
             lack.map(|rest| format!("/{name}{rest}"))
         }),
         (Value::Array(old), Value::Array(new)) => {
-            let (place, old) = old.iter().enumerate().find(|(_, old)| new.iter().all(|new| lack(old, new).is_some()))?;
+            let (place, old) =
+                old.iter().enumerate().find(|(_, old)| new.iter().all(|new| lack(old, new).is_some()))?;
             Some(format!("/{place}{}", lack(old, new.get(place).unwrap_or(&Value::Null))?))
         }
         _ => (old != new).then(|| format!(" was {old}, and is {new}")),
@@ -73,7 +74,7 @@ async fn the_backup_of_each_release_restores_whole() {
 async fn the_database_of_each_release_opens_whole() {
     for stored in releases().iter().map(|release| unpack(release)) {
         let (database, dump) = (Database::start(), stored.path().join("postgres.sql"));
-        database.client("psql", &["-q", "-v", "ON_ERROR_STOP=1", "-f", dump.to_str().unwrap()]);
+        database.client("psql", &["-q", "-o", "/dev/null", "-v", "ON_ERROR_STOP=1", "-f", dump.to_str().unwrap()]);
         check(stored.path(), |outside| outside.builder().postgres(&database.url).lease(600 * SECOND), "node").await;
     }
 }

@@ -177,7 +177,12 @@ pub async fn set(outside: &Outside, data: &Path, stored: &Path) -> Value {
     std::fs::write(stored.join("actor"), runtime.probe("store", "a").export().await.unwrap()).unwrap();
 
     let asked = outside.mock.requests().len();
-    post(&client, "actors/book/busy/call/enqueue", json!({"trigger": "errand", "input": {"heeds": true, "waits": true}})).await;
+    post(
+        &client,
+        "actors/book/busy/call/enqueue",
+        json!({"trigger": "errand", "input": {"heeds": true, "waits": true}}),
+    )
+    .await;
     post(&client, "actors/agent/busy/runs/chat", json!({"prompt": "hold"})).await;
     outside.mock.wait_for(asked + 1).await;
     std::fs::write(stored.join("backup"), runtime.backup().try_collect::<Vec<_>>().await.unwrap().concat()).unwrap();

@@ -37,8 +37,8 @@ impl Database {
 
     /// Runs one of PostgreSQL's client programs on it.
     pub fn client(&self, program: &str, arguments: &[&str]) {
-        let mut command = Command::new(SCRIPT);
-        super::outcome(command.arg("client").arg(self.dir.path()).arg(program).args(arguments)).unwrap();
+        let status = Command::new(SCRIPT).arg("client").arg(self.dir.path()).arg(program).args(arguments).status();
+        assert!(status.unwrap().success(), "{program} failed");
     }
 
     pub async fn execute(&self, sql: &str) {
