@@ -104,7 +104,7 @@ impl Rig {
     /// Lets all commits through from now on, and waits until no work is due.
     async fn settle(&mut self) {
         self.commits.close();
-        while self.commits.try_recv().is_ok() {}
+        while self.commits.recv().await.is_some() {}
         while self.cells.next_due().is_some_and(|at| at <= self.cells.clock.now()) {
             tokio::time::sleep(Duration::from_millis(1)).await;
         }

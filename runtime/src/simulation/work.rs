@@ -32,6 +32,7 @@ timeout = "1d"
 
 [actors.agent]
 quotas = ["calls"]
+tools = ["errand"]
 
 [flows.errands]
 class = "agent"
