@@ -8,8 +8,6 @@ import { pageHref } from "./router.js";
 import { may } from "./session.js";
 import { card, empty, prose, stacked } from "./widgets.js";
 
-/** @typedef {import("./widgets.js").Tone} Tone */
-
 const NEAR_CEILING = 0.8;
 const NONE = { items: [], next: null };
 
@@ -29,12 +27,12 @@ export async function attentionCard(app, spending, settings) {
     may("app.read") ? items(`${base}/pools`) : [],
   ]);
 
-  /** @type {import("./dom.js").Children} */
-  const rows = [];
-  /** @param {Tone} tone @param {string} title @param {string} detail @param {string} page @param {import("./api.js").Query} [query] */
+  /** @type {Record<"bad" | "warn", import("./dom.js").Children>} */
+  const byTone = { bad: [], warn: [] };
+  /** @param {"bad" | "warn"} tone @param {string} title @param {string} detail @param {string} page @param {import("./api.js").Query} [query] */
   const add = (tone, title, detail, page, query) => {
     const text = stacked(h("strong", title), prose(detail));
-    rows.push(
+    byTone[tone].push(
       h("li", { key: title }, h("a", { class: tone, href: pageHref(app, page, query) }, text, icon("chevron"))),
     );
   };
@@ -90,6 +88,7 @@ export async function attentionCard(app, spending, settings) {
   for (const pool of pools.filter(({ healthy }) => !healthy)) {
     add("warn", `The pool ${pool.name} is unhealthy`, `${pool.waiting} waiting for a slot`, "world");
   }
+  const rows = [...byTone.bad, ...byTone.warn];
   const calm = empty("Nothing needs you", "Approvals, failed runs and dead letters show here.", "check");
   return card("Needs attention", rows.length ? h("ul.attention", rows) : calm);
 }

@@ -20,15 +20,12 @@ export const legend = (series) =>
     series.map(({ label, tone }) => h("li", { class: tone }, label)),
   );
 
-/** @param {Axes} axes @param {number} top @param {Child} marks */
+/** @param {Axes} axes @param {number | null} top Null for a chart without marks, which has no scale. @param {Child} marks */
 const chart = ({ label, format, ticks, series }, top, marks) =>
   h(
     "figure.chart",
     { role: "img", "aria-label": label },
-    h(
-      "div.scale",
-      [top, top / 2, 0].map((value) => h("span", format(value))),
-    ),
+    h("div.scale", top !== null && [top, top / 2, 0].map((value) => h("span", format(value)))),
     h("div.plot", marks),
     h(
       "div.ticks",
@@ -37,19 +34,20 @@ const chart = ({ label, format, ticks, series }, top, marks) =>
     legend(series),
   );
 
+/** @param {Axes} axes @param {string} reason */
+const blankChart = (axes, reason) => chart(axes, null, h("span.blank", reason));
+
 /** Stacked columns, with a value for each series from the bottom up. @param {Axes} axes @param {{values: number[], tip: string}[]} columns */
 export function columnChart(axes, columns) {
+  if (columns.every(({ values }) => sum(values) === 0)) return blankChart(axes, "No run ended in this time");
   const top = roundUp(Math.max(1, ...columns.map(({ values }) => sum(values))));
   /** @param {number} value @param {number} index */
   const bar = (value, index) =>
     value > 0 && h("div", { class: axes.series[index].tone, style: { height: `${(value / top) * 100}%` } });
-  const isBlank = columns.every(({ values }) => sum(values) === 0);
   return chart(
     axes,
     top,
-    isBlank
-      ? h("span.blank", "No run ended in this time")
-      : columns.map(({ values, tip }) => h("div.column", { "data-tip": tip }, values.map(bar))),
+    columns.map(({ values, tip }) => h("div.column", { "data-tip": tip }, values.map(bar))),
   );
 }
 
@@ -60,7 +58,9 @@ export function columnChart(axes, columns) {
  * @param {number | null} limit
  */
 export function growthChart(axes, points, limit) {
-  const top = roundUp(Math.max(limit ?? 0, ...points.map(([, total]) => total)) || 1);
+  const most = Math.max(limit ?? 0, ...points.map(([, total]) => total));
+  if (most === 0) return blankChart(axes, "Nothing was spent in this period");
+  const top = roundUp(most);
   /** @param {number} value */
   const y = (value) => 100 - (value / top) * 100;
   const line = `M0 100${points.map(([share, total]) => `H${share * 100}V${y(total)}`).join("")}`;

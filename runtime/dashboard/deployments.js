@@ -103,8 +103,8 @@ function sourceTable(app, sources) {
       ["Source", ({ name, kind }) => stacked(h("strong", name), words(kind))],
       ["On", ({ on }) => h("code.plain", on), "minor"],
       ["Starts", ({ start }) => start],
-      ["Next", ({ next_at }) => when(next_at), "minor"],
-      ["Last run", ({ last_run }) => runLink(app, last_run), "minor"],
+      ["Next", ({ next_at }) => when(next_at) ?? "–", "minor"],
+      ["Last scheduled run", ({ last_run }) => runLink(app, last_run) ?? "–", "minor"],
       ["", fireButton, "number"],
     ],
     empty(

@@ -136,6 +136,7 @@ function tiles(run) {
 const details = (app, run) =>
   facts([
     ["Now", !run.outcome && activity(run)],
+    ["Last tool", !run.outcome && run.checkpoint && stacked(run.checkpoint.last_tool, when(run.checkpoint.at))],
     ["Wakes", when(run.wake_at)],
     ["Started", when(run.created_at)],
     ["Ended", when(run.ended_at)],

@@ -93,6 +93,7 @@ declare namespace Wire {
     cost_usd: number;
     node: string | null;
     current_tool: string | null;
+    checkpoint: { tool_calls: number; last_tool: string; last_output: string; at: Time } | null;
     attempt: number;
     paused: boolean;
     stopping: boolean;
