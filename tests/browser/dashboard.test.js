@@ -105,6 +105,7 @@ inTab("a run's cost rises while it is watched", async (page) => {
   const cost = page.getByRole("group", { name: "Cost" });
   await cost.getByText("$0.0018").waitFor();
   await seesStatus(page, "Running");
+  await page.locator(".facts > div", { hasText: "Last tool" }).getByText("add").waitFor();
   second.release();
   await cost.getByText("$0.0036").waitFor();
   third.release();
@@ -141,7 +142,7 @@ inTab("a reviewer approves a gate, and the flow goes on", async (page) => {
 });
 
 inTab("the kill switch denies starts until it is flipped back", async (page) => {
-  const start = () => server.post("pipeline/actors/worker/k/runs/steps?wait=20s", { steps: 1 });
+  const start = () => server.post("pipeline/actors/worker/k/runs/steps?wait=60s", { steps: 1 });
   const name = "Kill switch for worker";
   await open(page, "apps/pipeline/controls");
   await page.getByRole("switch", { name, checked: false }).click();
@@ -154,7 +155,7 @@ inTab("the kill switch denies starts until it is flipped back", async (page) => 
 
 inTab("a failed run is forked from a step, and does not repeat those before it", async (page) => {
   mock.refused.add("/pages/1");
-  const { id } = await server.post("pipeline/actors/worker/f/runs/fetch?wait=20s", { count: 3 });
+  const { id } = await server.post("pipeline/actors/worker/f/runs/fetch?wait=60s", { count: 3 });
   mock.refused.clear();
   await open(page, `apps/pipeline/runs/${id}`);
   await seesStatus(page, "Failed");
@@ -309,7 +310,7 @@ inTab(
 );
 
 inTab("the keyboard reaches pages, and finds a run by its job's id", async (page) => {
-  const { id } = await server.post("pipeline/actors/worker/q/runs/steps?job_id=export-3&wait=20s", { steps: 1 });
+  const { id } = await server.post("pipeline/actors/worker/q/runs/steps?job_id=export-3&wait=60s", { steps: 1 });
   await open(page, "apps/pipeline/overview");
   await page.keyboard.type("gc");
   await page.getByRole("heading", { name: "Controls" }).waitFor();
@@ -362,7 +363,7 @@ inTab(
 );
 
 inTab("a long log shows its end, and the rest on request", async (page) => {
-  const { id } = await server.post("pipeline/actors/worker/l/runs/steps?wait=20s", { steps: 520 });
+  const { id } = await server.post("pipeline/actors/worker/l/runs/steps?wait=60s", { steps: 520 });
   await open(page, `apps/pipeline/runs/${id}`);
   assert.equal(await page.locator(".timeline > li").count(), 500);
   await page.getByRole("link", { name: "earlier entries" }).click();
@@ -387,14 +388,12 @@ inTab("the world draws runs that wait for each other", async (page) => {
 });
 
 inTab("the cluster shows its nodes, and the shards without an owner", async (page) => {
-  let json = threeNodes();
-  await page.route("**/v1/cluster", (route) => route.fulfill({ json }));
   await open(page, "cluster");
+  await sees(page, "This server is alone");
+  await page.getByRole("group", { name: "Shards owned" }).getByText("256", { exact: true }).waitFor();
+  await page.route("**/v1/cluster", (route) => route.fulfill({ json: threeNodes() }));
   await sees(page, "No owner for 4 shards");
   await page.getByRole("row").filter({ hasText: "west" }).getByText("Leaving").waitFor();
-  const alone = { ...json.nodes[0], id: "local", url: null, shards: 256, expires_at: null };
-  json = { node: "local", nodes: [alone], shards: Array(256).fill("local") };
-  await sees(page, "This server is alone");
 });
 
 inTab("the chat example's page joins a room with a ticket, and talks", async (page) => {

@@ -1,7 +1,7 @@
 // Saves a picture of every page, light, dark and narrow: node screenshots.js [FOLDER [PAGE]...]
 
 import { join } from "node:path";
-import { launch, newTab, useToken, visit } from "./harness/browser.js";
+import { launch, newTab, press, visit } from "./harness/browser.js";
 import { Mock } from "./harness/mock.js";
 import { setScene, threeNodes } from "./harness/scene.js";
 import { ROOT, Server } from "./harness/server.js";
@@ -19,7 +19,12 @@ try {
   );
   for (const [look, options] of Object.entries(LOOKS)) {
     const { page, faults } = await newTab(browser, server.url, options);
-    await useToken(page, server.token);
+    /** @param {string} name */
+    const save = (name) => page.screenshot({ path: join(folder, `${name}-${look}.png`) });
+    await page.goto("/");
+    await page.getByLabel("Token").fill(server.token);
+    await save("sign-in");
+    await press(page, "Sign in");
     await page.route("**/v1/cluster", (route) => route.fulfill({ json: threeNodes() }));
     for (const [name, route] of routes) {
       await visit(page, route).catch((error) => faults.push(`${name}: ${error}`));
@@ -29,10 +34,13 @@ try {
         ...viewport,
         height: await page.evaluate(() => document.documentElement.scrollHeight),
       });
-      await page.screenshot({ path: join(folder, `${name}-${look}.png`) });
+      await save(name);
       await page.setViewportSize(viewport);
     }
-    for (const fault of faults) console.error(fault);
+    await visit(page, "apps/refunds/runs");
+    await press(page, "Start a run");
+    await save("dialog");
+    for (const fault of faults.filter((fault) => !fault.includes("status of 401"))) console.error(fault);
     await page.close();
   }
 } finally {

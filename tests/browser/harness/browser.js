@@ -6,7 +6,9 @@ import { PATIENCE_MS, ROOT } from "./server.js";
 
 /** @typedef {import("playwright-core").Page} Page */
 
-export const launch = () => chromium.launch({ executablePath: process.env.CHROMIUM ?? "/usr/bin/chromium" });
+/** The headless shell opens a tab in a fraction of the time that the full browser takes. */
+export const launch = () =>
+  chromium.launch({ executablePath: process.env.CHROMIUM ?? "/usr/bin/chromium-headless-shell" });
 
 /**
  * Its faults are errors in the console, among them refused requests and breaches of the content security policy;

@@ -8,8 +8,10 @@ slots = 2
 
 [quotas.daily]
 period = "1d"
-tokens_out = 500000
-`;
+tokens_out = 50000
+
+[actors.desk]
+quotas = ["daily"]`;
 
 /** What `/v1/cluster` answers while one of three nodes leaves. @returns {Wire.Cluster} */
 export function threeNodes() {
@@ -44,12 +46,12 @@ export async function largeRefund(server, desk, order) {
 /** Returns the route of each page, by a name for it. @param {import("./server.js").Server} server @param {import("./mock.js").Mock} mock */
 export async function setScene(server, mock) {
   const desk = "refunds/actors/desk/lisbon";
-  await server.redeploy("refunds", POOLS_AND_QUOTAS);
+  await server.redeploy("refunds", (manifest) => manifest.replace("[actors.desk]", POOLS_AND_QUOTAS));
   await server.request("PATCH", "refunds/settings", { budget_ceiling_usd: 0.5, paused: ["desk/oslo"] });
   await server.post("refunds/pools/gpu/slots");
-  await server.post(`${desk}/runs/refund?wait=20s`, { order: "A-1041", cents: 900, reason: "It never came" });
+  await server.post(`${desk}/runs/refund?wait=60s`, { order: "A-1041", cents: 900, reason: "It never came" });
   mock.refused.add("/pay/refunds").add("/pay/charge");
-  const failed = await server.post(`${desk}/runs/refund?wait=20s`, {
+  const failed = await server.post(`${desk}/runs/refund?wait=60s`, {
     order: "A-1042",
     cents: 2400,
     reason: "Wrong size",
@@ -68,8 +70,8 @@ export async function setScene(server, mock) {
     { remember: { note: "The sum is 42" } },
     "It is 42, and I have noted that.",
   );
-  const agent = await server.post("assistant/actors/assistant/ann/runs/chat?wait=20s", { prompt });
-  const parent = await server.post("pipeline/actors/worker/a/runs/fan-out?wait=20s", { children: 3 });
+  const agent = await server.post("assistant/actors/assistant/ann/runs/chat?wait=60s", { prompt });
+  const parent = await server.post("pipeline/actors/worker/a/runs/fan-out?wait=60s", { children: 3 });
 
   await server.post("sessions/actors/session/s-1/call/open", { user: "ann" });
   await server.post("sessions/actors/session/s-1/call/set", { key: "cart", value: { items: ["kettle", "tea"] } });

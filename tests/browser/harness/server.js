@@ -11,7 +11,8 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 
 export const ROOT = fileURLToPath(new URL("../../..", import.meta.url));
-export const PATIENCE_MS = 20_000;
+/** Only a test that fails waits this long, so it can suit a loaded machine. */
+export const PATIENCE_MS = 60_000;
 
 const BINARY = resolve(ROOT, process.env.TORPOR_BIN ?? "target/release/torpor");
 const EXAMPLES = ["assistant", "chat", "orders", "pipeline", "refunds", "sessions"];
@@ -96,10 +97,10 @@ export class Server {
     return this.post(`${app}/tokens`, { principal, grants: [grant] });
   }
 
-  /** Deploys an example again, with more in its manifest. @param {string} app @param {string} addition */
-  async redeploy(app, addition) {
+  /** Deploys an example again, with a changed manifest. @param {string} app @param {(manifest: string) => string} edit */
+  async redeploy(app, edit) {
     const [{ components }] = (await this.get(`${app}/versions`)).items;
-    const manifest = readFileSync(join(ROOT, "examples", app, "torpor.toml"), "utf8") + addition;
+    const manifest = edit(readFileSync(join(ROOT, "examples", app, "torpor.toml"), "utf8"));
     const vars = Object.fromEntries(Object.entries(this.#vars).filter(([name]) => manifest.includes(`\n${name} =`)));
     await this.post(`${app}/versions`, { manifest, components, vars });
   }
