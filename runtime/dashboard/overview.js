@@ -107,7 +107,7 @@ function tiles(buckets, spending, span) {
     tile(
       "Queue depth",
       count(spending.queued_runs),
-      `${count(spending.active_runs)} active, ${count(spending.held_runs)} held`,
+      `${count(spending.active_runs)} active, ${count(spending.held_runs + spending.awaiting_runs)} held`,
     ),
     tile("Spent", usd(spent), ceiling === null ? "no ceiling is set" : [`of ${usd(ceiling)}`, meter(spent, ceiling)]),
   );

@@ -4,7 +4,7 @@ import { appPath, get, items, list, path, runPath } from "./api.js";
 import { approvalCard } from "./approvals.js";
 import { h } from "./dom.js";
 import { flowCard } from "./flow.js";
-import { actorName, count, duration, elapsed, NANOS_PER_USD, plural, usd, words } from "./format.js";
+import { actorName, count, cut, duration, elapsed, NANOS_PER_USD, plural, usd, words } from "./format.js";
 import { incidentTable } from "./incidents.js";
 import { inlineJson, json } from "./json.js";
 import { pageHref } from "./router.js";
@@ -132,11 +132,15 @@ function tiles(run) {
   );
 }
 
+/** @param {NonNullable<Wire.Run["checkpoint"]>} checkpoint */
+const lastTool = ({ last_tool, last_output, at }) =>
+  stacked([last_tool, ", ", when(at)], h("code.plain", cut(last_output, 120)));
+
 /** @param {string} app @param {Wire.Run} run */
 const details = (app, run) =>
   facts([
     ["Now", !run.outcome && activity(run)],
-    ["Last tool", !run.outcome && run.checkpoint && stacked(run.checkpoint.last_tool, when(run.checkpoint.at))],
+    ["Last tool", !run.outcome && run.checkpoint && lastTool(run.checkpoint)],
     ["Wakes", when(run.wake_at)],
     ["Started", when(run.created_at)],
     ["Ended", when(run.ended_at)],

@@ -3,14 +3,26 @@
 import { appPath, list } from "./api.js";
 import { h } from "./dom.js";
 import { filter } from "./fields.js";
-import { actorName, cut, DAY_MS, elapsed, HOUR_MS, shortId, usd, words } from "./format.js";
+import { actorName, cut, DAY_MS, elapsed, HOUR_MS, plural, shortId, usd, words } from "./format.js";
 import { pageHref, runHref } from "./router.js";
 import { startButton } from "./run-actions.js";
 import { badge, card, chooser, empty, heading, pager, prose, stacked, table, when } from "./widgets.js";
 
 const STATUSES = ["pending", "running", "suspended", "retrying", "completed", "failed", "timed_out", "cancelled"];
 const OUTCOMES = ["completed", "failed", "limit_hit", "denied", "rejected", "cancelled"];
-const FILTERS = ["status", "outcome", "class", "name", "handler", "principal", "job_id", "version", "parent"];
+const VERDICTS = ["allow", "deny", "pause", "require_approval"];
+const FILTERS = [
+  "status",
+  "outcome",
+  "verdict",
+  "class",
+  "name",
+  "handler",
+  "principal",
+  "job_id",
+  "version",
+  "parent",
+];
 /** @type {[string, string][]} */
 const VIEWS = [
   ["", "All"],
@@ -58,7 +70,7 @@ export const runTable = (app, runs, otherwise) =>
     (run) => run.id,
     [
       ["Run", (run) => runCell(app, run)],
-      ["Status", (run) => badge(standing(run))],
+      ["Status", (run) => stacked(badge(standing(run)), run.incidents > 0 && plural(run.incidents, "incident"))],
       ["Actor", (run) => stacked(h("span.name", actorName(run)), `for ${run.principal}`), "minor"],
       [
         "Detail",
@@ -99,6 +111,7 @@ export async function runsPage({ app, query }) {
       "search.actions",
       filter("status", "Status", worded(STATUSES)),
       filter("outcome", "Outcome", worded(OUTCOMES)),
+      filter("verdict", "Verdict", worded(VERDICTS)),
       filter("class", "Class", Object.keys(app.classes)),
       query.class && filter("name", "Actor's name"),
       filter("handler", "Handler", [...handlers]),
