@@ -4,7 +4,7 @@ import { appPath, get, list } from "./api.js";
 import { act } from "./dialog.js";
 import { h } from "./dom.js";
 import { count } from "./format.js";
-import { download, inlineJson } from "./json.js";
+import { download, gist } from "./json.js";
 import {
   badge,
   button,
@@ -56,7 +56,7 @@ export async function auditPage({ app: { name: app }, query, memory }) {
           ["Action", ({ action, principal }) => stacked(h("strong", action), `by ${principal}`), "tight"],
           ["Outcome", ({ outcome }) => badge(outcome)],
           ["Run", ({ details: { run } }) => typeof run === "string" && runLink(app, run), "minor"],
-          ["Details", ({ details: { run: _, ...rest } }) => inlineJson(rest), "wide"],
+          ["Details", ({ details: { run: _, ...rest } }) => gist(rest), "wide"],
           ["When", ({ at }) => when(at), "number"],
         ],
         empty("No entries", "Deployments, decisions, denials and the ends of runs show here.", "shield"),

@@ -43,7 +43,7 @@ function budgetCard(app, settings, spending) {
       ["Spent", spending && [usd(spending.spent_usd), ceiling !== null && meter(spending.spent_usd, ceiling)]],
       ["Parallel runs", settings.max_parallel_runs === null ? "No limit" : `At most ${settings.max_parallel_runs}`],
       ["Approvals lapse", settings.approval_timeout ? `After ${settings.approval_timeout}` : "Never"],
-      ["Ended runs stay", settings.retention ? `For ${settings.retention}` : "For ever"],
+      ["Runs are kept", settings.retention ? `For ${settings.retention}` : "For ever"],
     ]),
     may("settings.write") && button("Edit", () => askForBudgets(app, settings), "small"),
   );

@@ -3,9 +3,9 @@
 /** @typedef {{from: string, to: string}} Link */
 /** A node, or the place where an edge crosses a layer. @typedef {{x: number, y: number, height: number, before: Spot[]}} Spot */
 
-export const NODE_WIDTH = 148;
+export const NODE_WIDTH = 158;
 export const NODE_HEIGHT = 52;
-const LAYER_GAP = 40;
+const LAYER_GAP = 34;
 const ROW_GAP = 14;
 const CROSSING_HEIGHT = 4;
 

@@ -3,7 +3,7 @@
 import { appPath, list } from "./api.js";
 import { h } from "./dom.js";
 import { words } from "./format.js";
-import { inlineJson } from "./json.js";
+import { gist } from "./json.js";
 import { badge, card, empty, heading, pager, prose, runLink, stacked, table, when } from "./widgets.js";
 
 /** @param {string} app @param {Wire.Incident[]} incidents */
@@ -13,11 +13,7 @@ export const incidentTable = (app, incidents) =>
     ({ at, run, type }) => `${at} ${run} ${type}`,
     [
       ["Incident", ({ type, severity }) => stacked(h("strong", words(type)), badge(severity)), "tight"],
-      [
-        "What happened",
-        ({ message, context }) => stacked(h("span.failure", prose(message)), inlineJson(context)),
-        "wide",
-      ],
+      ["What happened", ({ message, context }) => stacked(h("span.failure", prose(message)), gist(context)), "wide"],
       ["Run", ({ run, agent }) => stacked(runLink(app, run), h("span.name", agent))],
       ["When", ({ at }) => when(at), "number"],
     ],

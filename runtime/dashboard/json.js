@@ -5,6 +5,9 @@ import { count, cut } from "./format.js";
 
 const MAX_SHOWN_CHARS = 20_000;
 const MAX_INLINE_CHARS = 60;
+const MAX_GIST_MEMBERS = 3;
+const MAX_GIST_CHARS = 36;
+const DIGEST = /[\da-f]{64}/;
 const TOKEN = /("(?:[^"\\]|\\.)*":?|-?\d[\d.eE+-]*|true|false|null)/;
 
 /** @param {unknown} value */
@@ -32,6 +35,23 @@ export function inlineJson(value) {
   const text = JSON.stringify(value ?? null);
   if (text.length <= MAX_INLINE_CHARS) return h("code.plain", text);
   return h("details.fold", h("summary", h("code.plain", cut(text, MAX_INLINE_CHARS))), json(value));
+}
+
+/**
+ * A record of the runtime's: its first members that have a value, which unfold to all of it.
+ * @param {unknown} record
+ */
+export function gist(record) {
+  const members = Object.entries(record ?? {}).filter(([, value]) => value !== null);
+  /** @param {[string, unknown]} member */
+  const pair = ([name, value]) => {
+    const text = typeof value === "string" ? value : JSON.stringify(value);
+    return [h("span.member", h("span.muted", name), " ", cut(text, MAX_GIST_CHARS)), " "];
+  };
+  const shown = members.filter(([, value]) => !DIGEST.test(JSON.stringify(value))).slice(0, MAX_GIST_MEMBERS);
+  return (
+    members.length > 0 && h("details.fold.gist", h("summary", shown.length ? shown.map(pair) : "Details"), json(record))
+  );
 }
 
 /** @param {string} name @param {string} text */

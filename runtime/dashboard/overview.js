@@ -52,12 +52,6 @@ export async function overviewPage({ app, query }) {
     heading("Overview", { about: `${app.name}, version ${app.version}`, actions: [windows, startButton(app)] }),
     tiles(buckets, spending, span),
     h(
-      "div.columns.thirds",
-      card("Runs and failures", padded(runChart(buckets, span))),
-      card("Latency", padded(latencyChart(buckets, span))),
-      card("Spend this period", padded(spendChart(periodStats, spending))),
-    ),
-    h(
       "div.columns",
       await attentionCard(app.name, spending, settings),
       card(
@@ -70,6 +64,12 @@ export async function overviewPage({ app, query }) {
           DIMENSIONS.map((name) => [name, words(name)]),
         ),
       ),
+    ),
+    h(
+      "div.columns.thirds",
+      card("Runs and failures", padded(runChart(buckets, span))),
+      card("Latency", padded(latencyChart(buckets, span))),
+      card("Spend this period", padded(spendChart(periodStats, spending))),
     ),
     card("Latest runs", runTable(app.name, recent.items), h("a", { href: pageHref(app.name, "runs") }, "All runs")),
   ];

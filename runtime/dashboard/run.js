@@ -6,7 +6,7 @@ import { h } from "./dom.js";
 import { flowCard } from "./flow.js";
 import { actorName, count, cut, duration, elapsed, NANOS_PER_USD, plural, usd, words } from "./format.js";
 import { incidentTable } from "./incidents.js";
-import { inlineJson, json } from "./json.js";
+import { gist, json } from "./json.js";
 import { pageHref } from "./router.js";
 import { runActions } from "./run-actions.js";
 import { readLog } from "./run-log.js";
@@ -215,7 +215,7 @@ async function policyTab(app, run, { query }) {
         ["Verdict", ({ verdict }) => badge(verdict)],
         ["On", ({ point, at }) => stacked(words(point), when(at))],
         ["Policy", ({ policy, reason }) => stacked(words(policy), reason)],
-        ["Context", ({ context }) => inlineJson(context), "wide"],
+        ["Context", ({ context }) => gist(context), "wide"],
       ],
       empty("No verdicts yet", "Policy rules on each start, and on each tool call.", "shield"),
     ),

@@ -45,9 +45,14 @@ export function standing(run) {
   if (run.outcome) return run.status === "timed_out" ? run.status : run.outcome;
   if (run.stopping) return "stopping";
   if (run.paused) return "paused";
-  if (run.status !== "suspended") return run.status;
-  if (run.approval) return "awaiting_approval";
-  return run.waiting_on.includes("resume") ? "held" : "waiting";
+  return run.status === "suspended" && run.approval ? "awaiting_approval" : activeStanding(run);
+}
+
+/** The same from what the world model has of an active run. @param {{status: string, waiting_on: string[]}} run */
+export function activeStanding({ status, waiting_on }) {
+  if (status !== "suspended") return status;
+  if (waiting_on.includes("approval")) return "awaiting_approval";
+  return waiting_on.includes("resume") ? "held" : "waiting";
 }
 
 /** What an active run is doing, or waits for. @param {{current_tool: string | null, waiting_on: string[]}} run */

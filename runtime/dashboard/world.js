@@ -6,7 +6,7 @@ import { h } from "./dom.js";
 import { actorName, count, shortId, words } from "./format.js";
 import { graph } from "./graph.js";
 import { runHref } from "./router.js";
-import { activity, runCell } from "./runs.js";
+import { activeStanding, activity, runCell } from "./runs.js";
 import { badge, card, empty, heading, meter, table, toneOf } from "./widgets.js";
 
 const RUNS_DRAWN = 40;
@@ -48,7 +48,7 @@ export async function worldPage({ app: { name: app } }) {
         "Active runs",
         table(world.runs.slice(0, RUNS_LISTED), ({ id }) => id, [
           ["Run", (run) => runCell(app, run)],
-          ["Status", ({ status }) => badge(status)],
+          ["Status", (run) => badge(activeStanding(run))],
           ["Actor", (run) => h("span.name", actorName(run)), "minor"],
           ["Now", (run) => h("span.muted", activity(run))],
           ["Tool calls", ({ tool_calls }) => count(tool_calls), "number minor"],

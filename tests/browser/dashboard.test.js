@@ -285,6 +285,19 @@ inTab("a token for one class gets the pages that it can read, and is denied noth
   await sees(page, "This page needs the capability audit.read");
 });
 
+inTab("runs are filtered by policy's verdict, and show their incidents", async (page) => {
+  const { id } = await server.post("refunds/actors/desk/oslo/runs/close-day");
+  await open(page, routes.runs);
+  await sees(page, "1 incident");
+  await page.getByLabel("Verdict").selectOption("pause");
+  await page.locator("tbody tr").nth(1).waitFor({ state: "detached" });
+  await page
+    .getByRole("row")
+    .filter({ hasText: id.slice(0, 8) })
+    .getByText("Held")
+    .waitFor();
+});
+
 inTab("an update keeps the focus and what is being typed", async (page) => {
   await open(page, "apps/pipeline/runs?class=worker");
   await page.getByLabel("Job id").pressSequentially("ord");

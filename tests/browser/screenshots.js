@@ -25,6 +25,7 @@ try {
     await page.getByLabel("Token").fill(server.token);
     await save("sign-in");
     await press(page, "Sign in");
+    await page.getByRole("heading", { name: "Apps" }).waitFor();
     await page.route("**/v1/cluster", (route) => route.fulfill({ json: threeNodes() }));
     for (const [name, route] of routes) {
       await visit(page, route).catch((error) => faults.push(`${name}: ${error}`));
