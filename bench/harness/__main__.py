@@ -8,12 +8,22 @@ import sys
 
 from harness import BenchError
 from harness.machine import floor_ms, isolated, survey
-from harness.plan import Plan
+from harness.plan import Plan, Sizes
 from harness.report import Report
-from harness.suites import SUITES
+from harness.suites import DEFAULT_SUITES, SLOW_SUITES, SUITES
 from harness.systems import System
 
-MAX_SECONDS = 60
+
+def add_number(
+    parser: argparse.ArgumentParser, flag: str, meaning: str, default: int, least: int, most: int
+) -> None:
+    def number(text: str) -> int:
+        if not least <= int(text) <= most:
+            raise argparse.ArgumentTypeError(f"must be from {least} to {most}")
+        return int(text)
+
+    described = f"{meaning} (default: {default})"
+    parser.add_argument(flag, type=number, default=default, metavar="N", help=described)
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -24,28 +34,32 @@ def parse_arguments() -> argparse.Namespace:
         allow_abbrev=False,
     )
     add = parser.add_argument
-    add("suites", nargs="*", metavar="SUITE", help=f"{', '.join(SUITES)} (default: all)")
-    add("--seconds", type=int, default=5, metavar="N", help="length of each load (default: 5)")
+    suites = f"{', '.join(SUITES)} (default: all but {' and '.join(SLOW_SUITES)})"
+    add("suites", nargs="*", metavar="SUITE", help=suites)
+    add_number(parser, "--seconds", "length of each load", 5, 1, 60)
+    add_number(parser, "--runs", "governance: the longer list of runs", 30_000, 1_000, 10**7)
+    add_number(parser, "--actors", "scale: the larger number of actors", 10**6, 1_000, 10**7)
+    add_number(parser, "--soak-seconds", "soak: its length", 600, 3, 3_600)
     add("--json", action="store_true", help="print the report as JSON")
     add("--only", action="append", choices=list(map(str, System)), help="may be repeated")
     add("--no-build", action="store_true", help="use the binary and examples as last built")
-    # Tells scripts/bench what to install and build.
+    # These tell scripts/bench what to install and build.
     add("--list-systems", action="store_true", help=argparse.SUPPRESS)
+    add("--list-suites", action="store_true", help=argparse.SUPPRESS)
 
     arguments = parser.parse_intermixed_args()
     for suite in arguments.suites:
         if suite not in SUITES:
             parser.error(f"no suite is named {suite!r}; choose from {', '.join(SUITES)}")
-    if not 1 <= arguments.seconds <= MAX_SECONDS:
-        parser.error(f"--seconds must be from 1 to {MAX_SECONDS}")
     return arguments
 
 
 def main() -> int:
     arguments = parse_arguments()
     systems = [system for system in System if not arguments.only or system in arguments.only]
-    if arguments.list_systems:
-        print(*systems)
+    names = dict.fromkeys(arguments.suites or DEFAULT_SUITES)
+    if arguments.list_systems or arguments.list_suites:
+        print(*(systems if arguments.list_systems else names))
         return 0
 
     if System.RESTATE in systems and not isolated():
@@ -62,11 +76,12 @@ def main() -> int:
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
 
-    plan = Plan(systems, arguments.seconds)
+    sizes = Sizes(arguments.runs, arguments.actors, arguments.soak_seconds)
+    plan = Plan(systems, arguments.seconds, sizes)
     try:
         machine = survey(systems)
         floors = {"before": floor_ms()}
-        suites = {name: SUITES[name](plan) for name in dict.fromkeys(arguments.suites or SUITES)}
+        suites = {name: SUITES[name](plan) for name in names}
         floors["after"] = floor_ms()
     except (BenchError, OSError, subprocess.TimeoutExpired) as error:
         print(f"bench: {error}", *getattr(error, "__notes__", ()), sep="\n  ", file=sys.stderr)

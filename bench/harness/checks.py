@@ -20,3 +20,8 @@ def until(what: str, holds: Callable[[], object], seconds: int = PATIENCE_SECOND
 def expect(what: str, actual: object, expected: object) -> None:
     if actual != expected:
         raise BenchError(f"{what}: expected {expected!r}, got {actual!r}")
+
+
+def expect_between(what: str, actual: float, least: float, most: float) -> None:
+    if not least <= actual <= most:
+        raise BenchError(f"{what}: expected {least} to {most}, got {actual}")

@@ -1,6 +1,7 @@
 """A JSON client for loopback, for setting up and checking. `load` makes the heavy traffic."""
 
 import json
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
@@ -12,6 +13,8 @@ from harness import LOOPBACK, BenchError
 
 TIMEOUT_SECONDS = 70
 PARALLEL = 16
+FILL_BATCH = 10_000
+FILL_PROGRESS = 100_000
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -42,6 +45,9 @@ class Connection:
     def post(self, path: str, body: object = None) -> Any:
         """Sends `body`, or else `{}`, as JSON, and returns the parsed answer."""
         return self._parsed("POST", path, json.dumps({} if body is None else body).encode())
+
+    def patch(self, path: str, body: object) -> Any:
+        return self._parsed("PATCH", path, json.dumps(body).encode())
 
     def _parsed(self, method: str, path: str, body: bytes | None) -> Any:
         answer = self._send(method, path, body)
@@ -94,6 +100,25 @@ class Client:
     def post(self, path: str, body: object = None) -> Any:
         with self.connect() as connection:
             return connection.post(path, body)
+
+    def patch(self, path: str, body: object) -> Any:
+        with self.connect() as connection:
+            return connection.patch(path, body)
+
+    def listed(self, path: str) -> Iterator[Any]:
+        """The items of every page of a list. `path` must have a query."""
+        page = self.get_json(path)
+        yield from page["items"]
+        while page["next"]:
+            page = self.get_json(f"{path}&cursor={page['next']}")
+            yield from page["items"]
+
+    def fill(self, what: str, count: int, add: Callable[[Connection, int], object]) -> None:
+        """As `each` over `range(count)`, in batches, so that a failure or Ctrl-C ends it soon."""
+        for first in range(0, count, FILL_BATCH):
+            if first and first % FILL_PROGRESS == 0:
+                print(f"{first:,} of {count:,} {what}", file=sys.stderr)
+            self.each(range(first, min(first + FILL_BATCH, count)), add)
 
     def post_each(self, paths: Sequence[str], body: object = None) -> list[Any]:
         """Posts to every path over several connections. The answers are in no set order."""

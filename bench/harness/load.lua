@@ -1,6 +1,6 @@
--- The wrk script behind load.py, for one thread. Arguments: the path before and after the
--- actor's number, how many actors to rotate through (0: a new one for each request), how many
--- clients there are, and the most replies to wait for.
+-- The wrk script behind load.py, for one thread. Arguments: the path, with any `{}` for the actor's
+-- number; the body to post (empty: a GET); how many actors to rotate through (0: a new one for each
+-- request); how many clients there are; the most replies to wait for; and patterns for each reply.
 local ffi = require("ffi")
 ffi.cdef([[
   struct timespec { long seconds; long nanoseconds; };
@@ -15,7 +15,7 @@ local function now()
   return tonumber(timespec.seconds) + tonumber(timespec.nanoseconds) / 1e9
 end
 
-local head, tail, actors, lone, limit, began, sent_at, worker
+local head, tail, actors, lone, limit, patterns, began, sent_at, worker
 
 -- These are global so that done(), which runs in another Lua state, can fetch them.
 sent, replies, refused, refusal, stopped_after = 0, 0, 0, "", 0
@@ -28,7 +28,9 @@ end
 
 function init(args)
   actors, lone, limit = tonumber(args[3]), args[4] == "1", tonumber(args[5])
-  head, tail = wrk.format("POST", args[1] .. "\0" .. args[2], nil, "{}"):match("^(.*)%z(.*)$")
+  patterns = { unpack(args, 6) }
+  local path, body = args[1]:gsub("{}", "\0"), args[2] ~= "" and args[2] or nil
+  head, tail = wrk.format(body and "POST" or "GET", path, nil, body):match("^(%Z*)%z?(.*)$")
   began = now()
 end
 
@@ -36,14 +38,21 @@ function request()
   local actor = actors == 0 and sent or sent % actors
   sent = sent + 1
   if lone then sent_at = now() end
-  return head .. actor .. tail
+  return tail == "" and head or head .. actor .. tail
+end
+
+local function fits(body)
+  for _, pattern in ipairs(patterns) do
+    if not body:find(pattern) then return false end
+  end
+  return true
 end
 
 function response(status, _, body)
   replies = replies + 1
   if lone then latencies[replies] = now() - sent_at end
   -- wrk itself takes a 3xx for a success.
-  if status < 200 or status > 299 then
+  if status < 200 or status > 299 or not fits(body or "") then
     refused = refused + 1
     refusal = status .. " " .. (body or ""):sub(1, 300):gsub('[^ -~]', " "):gsub('["\\]', "'")
   end

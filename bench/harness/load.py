@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -28,18 +29,27 @@ class Load:
         return self.replies / self.seconds
 
 
-def drive(client: Client, path: str, *, clients: int, actors: int | None, seconds: int) -> Load:
-    """Posts `{}` to `path`, whose `{}` is replaced by an actor's number.
+def drive(
+    client: Client,
+    path: str,
+    *,
+    clients: int,
+    actors: int | None,
+    seconds: int,
+    body: str | None = "{}",
+    patterns: Sequence[str] = (),
+) -> Load:
+    """Posts `body` to `path`, or gets it without one. A `{}` in the path is an actor's number.
 
     The numbers rotate through `range(actors)`, or never repeat if `actors` is None.
+    Every reply must match each of the Lua `patterns`.
     """
-    before, after = path.split("{}")
     limit = MAX_REPLIES if actors else MAX_NEW_ACTORS
     command = [
         *("wrk", "-t1", f"-c{clients}", f"-d{seconds}s", f"--timeout={TIMEOUT_SECONDS}s"),
         *(f"--header={name}: {value}" for name, value in client.json_headers.items()),
         *(f"--script={SCRIPT}", client.url, "--"),
-        *(before, after, str(actors or 0), str(clients), str(limit)),
+        *(path, body or "", str(actors or 0), str(clients), str(limit), *patterns),
     ]
     done = subprocess.run(
         command, capture_output=True, text=True, timeout=seconds + TIMEOUT_SECONDS, check=False
@@ -49,7 +59,7 @@ def drive(client: Client, path: str, *, clients: int, actors: int | None, second
 
     result = json.loads(done.stdout.splitlines()[-1])
     if result["refused"]:
-        raise BenchError(f"{result['refused']} replies were not 2xx; the last: {result['refusal']}")
+        raise BenchError(f"{result['refused']} replies were wrong; the last: {result['refusal']}")
     if result["socket_errors"]:
         raise BenchError(f"{result['socket_errors']} socket errors or time-outs")
     if not result["replies"]:

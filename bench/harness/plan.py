@@ -10,11 +10,21 @@ from harness.systems import System
 
 
 @dataclass(frozen=True)
+class Sizes:
+    """How large the slow parts are."""
+
+    runs: int
+    actors: int
+    soak_seconds: int
+
+
+@dataclass(frozen=True)
 class Plan:
-    """The systems to measure, and the length of each timed load."""
+    """The systems to measure, the length of each timed load, and the sizes."""
 
     systems: Sequence[System]
     seconds: int
+    sizes: Sizes
 
     def row(
         self,

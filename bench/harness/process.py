@@ -5,7 +5,7 @@ import socket
 import subprocess
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +15,8 @@ Command = Sequence[str | Path]
 
 START_SECONDS = 60
 STOP_SECONDS = 10
+# Short, as some starts are timed.
+PROBE_SECONDS = 0.01
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Process:
             except BenchError as error:
                 if time.monotonic() > deadline:
                     raise BenchError(f"not ready after {START_SECONDS} s: {error}") from error
-                time.sleep(0.1)
+                time.sleep(PROBE_SECONDS)
             else:
                 return
         raise BenchError(f"exited with status {self.child.returncode} while starting")
@@ -51,17 +53,37 @@ class Process:
     def reset_peak(self) -> None:
         Path(f"/proc/{self.child.pid}/clear_refs").write_text("5")
 
+    def crash(self) -> None:
+        """Ends it as `kill -9` does."""
+        self.child.kill()
+        self.child.wait()
+
+
+def cpu_seconds(pid: int) -> float:
+    """The user and system time of a process and its children, living or reaped."""
+    ticks = 0
+    for stat in Path("/proc").glob("[0-9]*/stat"):
+        with suppress(FileNotFoundError, ProcessLookupError):
+            # From the state on: the name before it can hold anything.
+            fields = stat.read_bytes().rpartition(b")")[2].split()
+            if pid in (int(stat.parent.name), int(fields[1])):
+                ticks += sum(map(int, fields[11:15]))
+    return ticks / os.sysconf("SC_CLK_TCK")
+
+
+def clean_environment() -> dict[str, str]:
+    """The caller's own settings for a server must not change what is measured."""
+    return {name: os.environ[name] for name in ("PATH", "HOME") if name in os.environ}
+
 
 @contextmanager
 def spawn(command: Command, log: Path, env: Mapping[str, str] | None = None) -> Iterator[Process]:
     """Runs `command` in its log's folder for the length of the block."""
-    # The caller's own settings for a server must not change what is measured.
-    inherited = {name: os.environ[name] for name in ("PATH", "HOME") if name in os.environ}
-    with log.open("wb") as output:
+    with log.open("ab") as output:
         child = subprocess.Popen(
             command,
             cwd=log.parent,
-            env={**inherited, **(env or {})},
+            env={**clean_environment(), **(env or {})},
             stdin=subprocess.DEVNULL,
             stdout=output,
             stderr=subprocess.STDOUT,

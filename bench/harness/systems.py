@@ -68,18 +68,26 @@ def scratch(name: str) -> Iterator[Path]:
 
 
 @contextmanager
-def torpor(app: str | Path, *flags: str) -> Iterator[Server]:
+def torpor(app: str | Path, *flags: str, env: Mapping[str, str] | None = None) -> Iterator[Server]:
     """Serves a built `app`, an example's name or a folder, with more `flags` for `serve`."""
+    with scratch("torpor") as folder, torpor_in(folder, app, *flags, env=env) as server:
+        yield server
+
+
+@contextmanager
+def torpor_in(
+    folder: Path, app: str | Path, *flags: str, env: Mapping[str, str] | None = None
+) -> Iterator[Server]:
+    """As `torpor`, but `folder` outlasts the server, so a second call is a restart."""
     source = app if isinstance(app, Path) else ROOT / "examples" / app
     [port] = free_ports(1)
-    token = secrets.token_hex(32)
-    client = Client(port, {"Authorization": f"Bearer {token}"})
-    with scratch("torpor") as folder:
-        command: list[str | Path] = [System.TORPOR.binary, "serve", "--data", folder / "data"]
-        command += ["--listen", f"{LOOPBACK}:{port}", "--app", source, *flags]
-        with spawn(command, folder / "torpor.log", {"TORPOR_ADMIN_TOKEN": token}) as process:
-            process.wait_until(lambda: client.get("/healthz"))
-            yield Server(System.TORPOR, client, process)
+    env = {"TORPOR_ADMIN_TOKEN": secrets.token_hex(32), **(env or {})}
+    client = Client(port, {"Authorization": f"Bearer {env['TORPOR_ADMIN_TOKEN']}"})
+    command: list[str | Path] = [System.TORPOR.binary, "serve", "--data", folder / "data"]
+    command += ["--listen", f"{LOOPBACK}:{port}", "--app", source, *flags]
+    with spawn(command, folder / "torpor.log", env) as process:
+        process.wait_until(lambda: client.get("/healthz"))
+        yield Server(System.TORPOR, client, process)
 
 
 @contextmanager

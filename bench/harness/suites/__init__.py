@@ -4,11 +4,29 @@ from collections.abc import Callable
 
 from harness.plan import Plan
 from harness.report import Row
-from harness.suites import actors, agents, history, runs
+from harness.suites import (
+    actors,
+    agents,
+    cluster,
+    governance,
+    history,
+    languages,
+    runs,
+    scale,
+    soak,
+)
 
 SUITES: dict[str, Callable[[Plan], list[Row]]] = {
     "actors": actors.run,
     "runs": runs.run,
     "history": history.run,
     "agents": agents.run,
+    "governance": governance.run,
+    "cluster": cluster.run,
+    "languages": languages.run,
+    "scale": scale.run,
+    "soak": soak.run,
 }
+# These run only when they are named.
+SLOW_SUITES = ("scale", "soak")
+DEFAULT_SUITES = [name for name in SUITES if name not in SLOW_SUITES]

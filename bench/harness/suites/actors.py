@@ -3,9 +3,11 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 
 from harness import BenchError, systems
 from harness.load import Load, drive
+from harness.machine import floor_ms
 from harness.plan import Plan
 from harness.report import Row, Target
 from harness.systems import Server, System
@@ -21,10 +23,15 @@ class Counters:
     """A server's counters. Each is named by a group and a number."""
 
     server: Server
+    app: str = "counter"
+
+    def actor(self, name: str) -> str:
+        """Torpor's route of that counter."""
+        return f"/v1/apps/{self.app}/actors/counter/{name}"
 
     def path(self, name: str, method: str) -> str:
         if self.server.system is System.TORPOR:
-            return f"/v1/apps/counter/actors/counter/{name}/call/{method}"
+            return f"{self.actor(name)}/call/{method}"
         return f"/counter/{name}/{method}"
 
     def call_each(self, group: str, count: int, method: str) -> list[int]:
@@ -62,6 +69,7 @@ def fresh(system: System) -> Iterator[Counters]:
         yield Counters(server)
 
 
+@cache
 def existing(system: System, method: str, clients: int, actors: int, seconds: int) -> Load:
     """Calls `method` on counters that are already stored and warm."""
     with fresh(system) as counters:
@@ -102,9 +110,38 @@ def median(load: Load) -> float:
     return load.median_ms
 
 
+@dataclass(frozen=True)
+class LoneWrite:
+    """The medians of one client's write, and of the two things that it cannot do without."""
+
+    write_ms: float
+    round_trip_ms: float
+    sync_ms: float
+
+    @property
+    def over_floor(self) -> float:
+        return self.write_ms / (self.round_trip_ms + self.sync_ms)
+
+
+@cache
+def lone_write(seconds: int) -> LoneWrite:
+    """All three within seconds of each other, as the disk's speed drifts."""
+    with fresh(System.TORPOR) as counters:
+        counters.create("old", 1)
+        warm_up = counters.load("old", "increment", 1, 1, WARM_UP_SECONDS)
+        client = counters.server.client
+        bare = drive(
+            client, "/livez", clients=1, actors=1, seconds=seconds, body=None, patterns=["^ok"]
+        )
+        writes = counters.load("old", "increment", 1, 1, seconds)
+        counters.check("old", 1, 1 + warm_up.replies + writes.replies, 2)
+        return LoneWrite(median(writes), median(bare), floor_ms())
+
+
 def run(plan: Plan) -> list[Row]:
     seconds = plan.seconds
     workerd = (System.WORKERD,)
+    limit = Target("at least", 20, (System.WORKERD, System.RESTATE))
     return [
         plan.row(
             f"{CLIENTS} clients, 1 actor",
@@ -143,5 +180,29 @@ def run(plan: Plan) -> list[Row]:
             Target("at most", 128),
             kb_per_counter,
             among=(System.TORPOR, System.WORKERD),
+        ),
+        # The first two rows' figures again, against a higher target.
+        plan.row(
+            f"the limit: {CLIENTS} clients, 1 actor",
+            "writes/s",
+            limit,
+            lambda system: existing(system, "increment", CLIENTS, 1, seconds).per_second,
+        ),
+        plan.row(
+            f"the limit: {CLIENTS} clients, 1,000 actors",
+            "writes/s",
+            limit,
+            lambda system: existing(system, "increment", CLIENTS, 1_000, seconds).per_second,
+        ),
+        plan.alone(
+            "a bare HTTP round trip, median", "ms", None, lambda: lone_write(seconds).round_trip_ms
+        ),
+        plan.alone("a bare fdatasync, median", "ms", None, lambda: lone_write(seconds).sync_ms),
+        plan.alone("a write beside them, median", "ms", None, lambda: lone_write(seconds).write_ms),
+        plan.alone(
+            "the limit: that write over their sum",
+            "times",
+            Target("at most", 2),
+            lambda: lone_write(seconds).over_floor,
         ),
     ]

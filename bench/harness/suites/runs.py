@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
 
 from harness import systems
 from harness.checks import expect, until
@@ -113,14 +112,6 @@ def suspend(client: Client, group: str, count: int) -> list[str]:
     return ids
 
 
-def listed(client: Client, path: str) -> Iterator[Any]:
-    page = client.get_json(path)
-    yield from page["items"]
-    while page["next"]:
-        page = client.get_json(f"{path}&cursor={page['next']}")
-        yield from page["items"]
-
-
 @cache
 def suspended_growth_mb() -> float:
     with systems.torpor("pipeline", "--cache-mb", str(CACHE_MIB)) as server:
@@ -130,7 +121,7 @@ def suspended_growth_mb() -> float:
         ids = suspend(client, "added", SUSPENDED_RUNS)
         growth = server.process.resident_bytes() - before
 
-        runs = listed(client, f"{APP}/runs?status=suspended&limit=1000")
+        runs = client.listed(f"{APP}/runs?status=suspended&limit=1000")
         waiting = {run["id"] for run in runs if run["waiting_on"] == ["signal:s"]}
         expect("waiting runs", len(waiting & {*warm, *ids}), WARM_UP_RUNS + SUSPENDED_RUNS)
         for number in sample(SUSPENDED_RUNS):
