@@ -5,13 +5,18 @@ import resource
 import signal
 import subprocess
 import sys
+import time
+from collections.abc import Iterable
 
 from harness import BenchError
+from harness.drift import drift
 from harness.machine import floor_ms, isolated, survey
 from harness.plan import Plan, Sizes
-from harness.report import Report
+from harness.report import Report, Row
 from harness.suites import DEFAULT_SUITES, SLOW_SUITES, SUITES
 from harness.systems import System
+
+FAILURES = (BenchError, OSError, subprocess.TimeoutExpired)
 
 
 def add_number(
@@ -54,6 +59,24 @@ def parse_arguments() -> argparse.Namespace:
     return arguments
 
 
+def complain(what: str, error: Exception) -> None:
+    print(f"{what}: {error}", *getattr(error, "__notes__", ()), sep="\n  ", file=sys.stderr)
+
+
+def measure(names: Iterable[str], plan: Plan) -> dict[str, list[Row]]:
+    """The rows of each suite that passes its checks. One that fails costs the others nothing."""
+    suites = {}
+    for name in names:
+        began = time.monotonic()
+        try:
+            suites[name] = SUITES[name](plan)
+        except FAILURES as error:
+            complain(f"bench: {name} failed", error)
+        else:
+            print(f"bench: {name} took {time.monotonic() - began:.0f} s", file=sys.stderr)
+    return suites
+
+
 def main() -> int:
     arguments = parse_arguments()
     systems = [system for system in System if not arguments.only or system in arguments.only]
@@ -81,17 +104,20 @@ def main() -> int:
     try:
         machine = survey(systems)
         floors = {"before": floor_ms()}
-        suites = {name: SUITES[name](plan) for name in names}
+        suites = measure(names, plan)
         floors["after"] = floor_ms()
-    except (BenchError, OSError, subprocess.TimeoutExpired) as error:
-        print(f"bench: {error}", *getattr(error, "__notes__", ()), sep="\n  ", file=sys.stderr)
+    except FAILURES as error:
+        complain("bench", error)
         return 1
     except KeyboardInterrupt:
         return 130
 
-    report = Report(machine, floors, plan.seconds, systems, suites)
+    failed = [name for name in names if name not in suites]
+    if rows := drift(suites):
+        suites["drift"] = rows
+    report = Report(machine, floors, plan.seconds, systems, suites, failed)
     print(report.as_json() if arguments.json else report.as_text())
-    return 0
+    return 1 if failed else 0
 
 
 if __name__ == "__main__":

@@ -13,7 +13,8 @@ from harness import LOOPBACK, BenchError
 
 Command = Sequence[str | Path]
 
-START_SECONDS = 60
+# A first start compiles the app, which for Python or TypeScript is a whole interpreter.
+START_SECONDS = 300
 STOP_SECONDS = 10
 # Short, as some starts are timed.
 PROBE_SECONDS = 0.01

@@ -65,6 +65,7 @@ class Report:
     seconds: int
     systems: Sequence[System]
     suites: Mapping[str, Sequence[Row]]
+    failed: Sequence[str]
 
     def as_json(self) -> str:
         suites = {
@@ -95,6 +96,8 @@ class Report:
             f"- Network: {network}",
             f"- Each timed load: {self.seconds} s",
         ]
+        if self.failed:
+            facts.append(f"- FAILED, and so left out: {', '.join(self.failed)}")
         return "\n\n".join([*tables, "\n".join(facts)])
 
     def _cells(self, row: Row) -> list[str]:
