@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import cache
 from pathlib import Path
 
 from harness import BENCH, DATA, LOOPBACK, ROOT, BenchError
@@ -79,6 +80,29 @@ def torpor_in(
     folder: Path, app: str | Path, *flags: str, env: Mapping[str, str] | None = None
 ) -> Iterator[Server]:
     """As `torpor`, but `folder` outlasts the server, so a second call is a restart."""
+    precompile(app)
+    with serve(folder, app, "--code-cache", code_cache().name, *flags, env=env) as server:
+        yield server
+
+
+@cache
+def code_cache() -> tempfile.TemporaryDirectory[str]:
+    """Lasts until the harness exits."""
+    return tempfile.TemporaryDirectory(prefix="code-cache-", dir=DATA)
+
+
+@cache
+def precompile(app: str | Path) -> None:
+    """A server that has compiled keeps tens of MB of freed memory, which would hide its growth."""
+    with scratch("torpor") as folder, serve(folder, app, "--code-cache", code_cache().name):
+        pass
+
+
+@contextmanager
+def serve(
+    folder: Path, app: str | Path, *flags: str, env: Mapping[str, str] | None = None
+) -> Iterator[Server]:
+    """As `torpor_in`, but the server compiles for itself, into its data folder."""
     source = app if isinstance(app, Path) else ROOT / "examples" / app
     [port] = free_ports(1)
     env = {"TORPOR_ADMIN_TOKEN": secrets.token_hex(32), **(env or {})}

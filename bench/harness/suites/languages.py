@@ -3,7 +3,7 @@
 import statistics
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -14,6 +14,7 @@ from harness.client import Connection
 from harness.plan import Plan
 from harness.report import Row
 from harness.suites.actors import CLIENTS, WARM_UP_SECONDS, Counters
+from harness.systems import Server
 
 APPS = {"Rust": "counter", "Python": "counter-python", "TypeScript": "counter-typescript"}
 
@@ -32,10 +33,10 @@ class Figures:
 
 
 @contextmanager
-def started(folder: Path, app: str, *flags: str) -> Iterator[tuple[Counters, float]]:
-    """A server on that folder, and the seconds from launching it to a counter's first answer."""
+def started(serving: AbstractContextManager[Server], app: str) -> Iterator[tuple[Counters, float]]:
+    """The server's counters, and the seconds from launching it to a counter's first answer."""
     began = time.perf_counter()
-    with systems.torpor_in(folder, app, *flags) as server:
+    with serving as server:
         counters = Counters(server, app)
         counters.server.client.post(counters.path("first", "get"))
         yield counters, time.perf_counter() - began
@@ -83,20 +84,23 @@ def resident_kb(counters: Counters) -> float:
 @cache
 def figures(app: str, seconds: int) -> Figures:
     with systems.scratch("torpor") as folder:
-        with started(folder, app) as (counters, first_start):
-            counters.create("busy", BUSY_COUNTERS)
-            warm_up = counters.load("busy", "increment", CLIENTS, BUSY_COUNTERS, WARM_UP_SECONDS)
-            load = counters.load("busy", "increment", CLIENTS, BUSY_COUNTERS, seconds)
-            kb = resident_kb(counters)
+        with started(systems.serve(folder, app), app) as (_, first_start):
+            pass
         code = compiled(folder)
         if not code:
             raise BenchError(f"the first start left no compiled code in {folder}")
 
-        with started(folder, app) as (counters, restart):
+        with started(systems.serve(folder, app), app) as (counters, restart):
+            counters.create("busy", BUSY_COUNTERS)
+            warm_up = counters.load("busy", "increment", CLIENTS, BUSY_COUNTERS, WARM_UP_SECONDS)
+            load = counters.load("busy", "increment", CLIENTS, BUSY_COUNTERS, seconds)
+            kb = resident_kb(counters)
+
+        with started(systems.serve(folder, app), app) as (counters, _):
             acknowledged = BUSY_COUNTERS + warm_up.replies + load.replies
             counters.check("busy", BUSY_COUNTERS, acknowledged, 2 * CLIENTS)
             wake, warm = wake_and_warm_ms(counters)
-        expect("the compiled code after a restart", compiled(folder), code)
+        expect("the compiled code after two restarts", compiled(folder), code)
         return Figures(first_start, restart, wake, warm, load.per_second, kb)
 
 

@@ -3,7 +3,7 @@
 import random
 import statistics
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -75,13 +75,17 @@ def fill(counters: Counters, size: int) -> None:
 def population(size: int) -> Iterator[Population]:
     """A server that was filled, killed, started, stopped and started again."""
     with systems.scratch("torpor") as folder:
-        with started(folder, "counter", *CACHES) as (counters, _):
+
+        def serving() -> AbstractContextManager[tuple[Counters, float]]:
+            return started(systems.torpor_in(folder, "counter", *CACHES), "counter")
+
+        with serving() as (counters, _):
             fill(counters, size)
             filled = counters.server.process.resident_bytes()
             counters.server.process.crash()
-        with started(folder, "counter", *CACHES) as (_, recovery):
+        with serving() as (_, recovery):
             pass
-        with started(folder, "counter", *CACHES) as (counters, start):
+        with serving() as (counters, start):
             restarted = counters.server.process.resident_bytes()
             found = Population(size, counters, filled / 1e6, restarted / 1e6, start, recovery)
             yield found

@@ -129,6 +129,8 @@ def check(counters: Counters, replies: Counter[str], rounds: int, signed: int) -
 def soak(seconds: int) -> Soak:
     rounds = 3 * min(ROUNDS_PER_THIRD, seconds // 3)
     flags = "--app", str(ROOT / "examples" / "counter"), *CACHES
+    systems.precompile("counter")
+    retention_seconds = max(1, seconds // RETENTIONS_PER_SOAK)
     with (
         systems.scratch("torpor") as folder,
         # Before the server, so that an interruption stops that first.
@@ -136,7 +138,7 @@ def soak(seconds: int) -> Soak:
         systems.torpor_in(folder, "pipeline", *flags) as server,
     ):
         client = server.client
-        client.patch(f"{APP}/settings", {"retention": f"{seconds * 1000 // RETENTIONS_PER_SOAK}ms"})
+        client.patch(f"{APP}/settings", {"retention": f"{retention_seconds}s"})
         before, readings, replies = chain_length(client), [], Counter[str]()
         for number in range(1, rounds + 1):
             answered = pool.map(lambda each: each.drive(client, seconds // rounds), MIX.values())
