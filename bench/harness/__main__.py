@@ -44,7 +44,7 @@ def parse_arguments() -> argparse.Namespace:
     add_number(parser, "--seconds", "length of each load", 5, 1, 60)
     add_number(parser, "--runs", "governance: the longer list of runs", 30_000, 1_000, 10**7)
     add_number(parser, "--actors", "scale: the larger number of actors", 10**6, 1_000, 10**7)
-    add_number(parser, "--soak-seconds", "soak: its length", 600, 3, 3_600)
+    add_number(parser, "--soak-seconds", "soak: its length", 600, 9, 3_600)
     add("--json", action="store_true", help="print the report as JSON")
     add("--only", action="append", choices=list(map(str, System)), help="may be repeated")
     add("--no-build", action="store_true", help="use the binary and examples as last built")

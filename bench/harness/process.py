@@ -46,6 +46,11 @@ class Process:
         pages = Path(f"/proc/{self.child.pid}/statm").read_text().split()[1]
         return int(pages) * os.sysconf("SC_PAGE_SIZE")
 
+    def proportional_bytes(self) -> int:
+        """As the resident set, but a page that is mapped many times counts only once."""
+        rollup = Path(f"/proc/{self.child.pid}/smaps_rollup").read_text()
+        return int(rollup.partition("Pss:")[2].split()[0]) * 1024
+
     def peak_resident_bytes(self) -> int:
         """The largest resident set since the start, or since `reset_peak`."""
         status = Path(f"/proc/{self.child.pid}/status").read_text()

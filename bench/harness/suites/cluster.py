@@ -102,7 +102,8 @@ def writes_per_second(system: System, seconds: int) -> float:
 
 
 def has_had_turns(node: Counters) -> bool:
-    return b"\ntorpor_turns_total{" in node.server.client.get("/metrics")
+    lines = node.server.client.get("/metrics").splitlines()
+    return any(float(line.split()[-1]) for line in lines if line.startswith(b"torpor_turns_total{"))
 
 
 @dataclass(frozen=True)

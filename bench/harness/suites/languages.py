@@ -30,6 +30,7 @@ class Figures:
     warm_ms: float
     per_second: float
     resident_kb: float
+    proportional_kb: float
 
 
 @contextmanager
@@ -68,17 +69,19 @@ def wake_and_warm_ms(counters: Counters) -> tuple[float, float]:
     return wake, warm
 
 
-def resident_kb(counters: Counters) -> float:
+def kb_per_counter(counters: Counters) -> tuple[float, float]:
+    """By the resident set, and by the proportional one."""
     server = counters.server
-    before = server.process.resident_bytes()
+    before = server.process.resident_bytes(), server.process.proportional_bytes()
     counters.create("added", RESIDENT_COUNTERS)
-    growth = server.process.resident_bytes() - before
-    if growth <= 0:
-        raise BenchError(f"the resident set changed by {growth} bytes, which hides the counters")
+    resident = server.process.resident_bytes() - before[0]
+    proportional = server.process.proportional_bytes() - before[1]
+    if (growth := min(resident, proportional)) <= 0:
+        raise BenchError(f"the memory changed by {growth} bytes, which hides the counters")
     actors = [counters.actor(f"added-{number}") for number in range(RESIDENT_COUNTERS)]
     awake = server.client.each(actors, lambda each, actor: each.get_json(actor)["resident"])
     expect("resident counters", sum(awake), RESIDENT_COUNTERS)
-    return growth / RESIDENT_COUNTERS / 1024
+    return resident / RESIDENT_COUNTERS / 1024, proportional / RESIDENT_COUNTERS / 1024
 
 
 @cache
@@ -94,14 +97,14 @@ def figures(app: str, seconds: int) -> Figures:
             counters.create("busy", BUSY_COUNTERS)
             warm_up = counters.load("busy", "increment", CLIENTS, BUSY_COUNTERS, WARM_UP_SECONDS)
             load = counters.load("busy", "increment", CLIENTS, BUSY_COUNTERS, seconds)
-            kb = resident_kb(counters)
+            kb = kb_per_counter(counters)
 
         with started(systems.serve(folder, app), app) as (counters, _):
             acknowledged = BUSY_COUNTERS + warm_up.replies + load.replies
             counters.check("busy", BUSY_COUNTERS, acknowledged, 2 * CLIENTS)
             wake, warm = wake_and_warm_ms(counters)
         expect("the compiled code after two restarts", compiled(folder), code)
-        return Figures(first_start, restart, wake, warm, load.per_second, kb)
+        return Figures(first_start, restart, wake, warm, load.per_second, *kb)
 
 
 def language_rows(plan: Plan, language: str) -> list[Row]:
@@ -117,6 +120,9 @@ def language_rows(plan: Plan, language: str) -> list[Row]:
         plan.alone(f"{language}: {busy}", "writes/s", None, lambda: found().per_second),
         plan.alone(
             f"{language}: memory per resident counter", "KB", None, lambda: found().resident_kb
+        ),
+        plan.alone(
+            f"{language}: the same, shared pages once", "KB", None, lambda: found().proportional_kb
         ),
     ]
 

@@ -1,7 +1,9 @@
 """A long mixed load with retention on: whether memory and the data folder level off."""
 
+import io
 import json
 import statistics
+import struct
 import sys
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -27,7 +29,10 @@ CACHES = ("--cache-mb", "16", "--slots", "256")
 ACTORS = 1_000
 CLIENTS = 4
 ROUNDS_PER_THIRD = 10
+SHORTEST_ROUND_SECONDS = 3
 RETENTIONS_PER_SOAK = 20
+# In a backup, the length that stands for a deletion.
+DELETED = 0xFFFFFFFF
 
 
 @dataclass(frozen=True)
@@ -76,10 +81,24 @@ class Reading:
 
 
 @dataclass(frozen=True)
+class Stored:
+    """The bytes of a store's keys and values."""
+
+    audit: int
+    rest: int
+
+
+@dataclass(frozen=True)
 class Soak:
     readings: Sequence[Reading]
     calls: int
     runs: int
+    first: Stored
+    last: Stored
+
+    @property
+    def left_per_run(self) -> float:
+        return (self.last.rest - self.first.rest) / self.runs
 
     def peak(self, third: int, figure: Callable[[Reading], float]) -> float:
         """The highest in that third, counted from 0."""
@@ -101,6 +120,24 @@ def audit_bytes(client: Client) -> float:
     entries = client.get_json(f"{APP}/audit?newest_first=true")["items"]
     sizes = (len(json.dumps(entry, separators=(",", ":"))) for entry in entries)
     return statistics.fmean(sizes) * chain_length(client)
+
+
+def stored(client: Client) -> Stored:
+    """Read from a backup, whose format is in docs/operations.md."""
+    audit: dict[bytes, int] = {}
+    rest: dict[bytes, int] = {}
+    backup = io.BytesIO(client.get("/v1/backup"))
+    backup.readline()
+    while True:
+        key_length, value_length = struct.unpack("!II", backup.read(8))
+        if not key_length:
+            return Stored(sum(audit.values()), sum(rest.values()))
+        key = backup.read(key_length)
+        if value_length == DELETED:
+            rest.pop(key, None)
+        else:
+            is_entry = b',"signature":"' in backup.read(value_length)[-200:]
+            (audit if is_entry else rest)[key] = key_length + value_length
 
 
 def check(counters: Counters, replies: Counter[str], rounds: int, signed: int) -> None:
@@ -127,7 +164,7 @@ def check(counters: Counters, replies: Counter[str], rounds: int, signed: int) -
 
 @cache
 def soak(seconds: int) -> Soak:
-    rounds = 3 * min(ROUNDS_PER_THIRD, seconds // 3)
+    rounds = 3 * min(ROUNDS_PER_THIRD, seconds // (3 * SHORTEST_ROUND_SECONDS))
     flags = "--app", str(ROOT / "examples" / "counter"), *CACHES
     systems.precompile("counter")
     retention_seconds = max(1, seconds // RETENTIONS_PER_SOAK)
@@ -139,7 +176,13 @@ def soak(seconds: int) -> Soak:
     ):
         client = server.client
         client.patch(f"{APP}/settings", {"retention": f"{retention_seconds}s"})
-        before, readings, replies = chain_length(client), [], Counter[str]()
+        # The actors themselves are not what a run leaves.
+        for traffic in (MIX["writes"], MIX["alarms"]):
+            client.post_each(
+                [traffic.path.format(number) for number in range(ACTORS)], json.loads(traffic.body)
+            )
+        first = stored(client)
+        before, readings, replies = chain_length(client), [], Counter(writes=ACTORS, alarms=ACTORS)
         for number in range(1, rounds + 1):
             answered = pool.map(lambda each: each.drive(client, seconds // rounds), MIX.values())
             replies.update(dict(zip(MIX, answered, strict=True)))
@@ -149,7 +192,10 @@ def soak(seconds: int) -> Soak:
             print(progress, file=sys.stderr)
         signed = settle(client) - before
         check(Counters(server), replies, rounds, signed)
-        return Soak(readings, replies["writes"] + replies["alarms"], signed)
+        # The pass that removed the last run may still be at the evaluations and events.
+        client.post(f"{APP}/retention")
+        calls = replies["writes"] + replies["alarms"] - 2 * ACTORS
+        return Soak(readings, calls, signed, first, stored(client))
 
 
 def level_rows(
@@ -177,5 +223,17 @@ def run(plan: Plan) -> list[Row]:
         # Retention never removes an audit entry.
         *level_rows(
             plan, "disk less the audit chain", level, lambda each: each.disk_mb - each.audit_mb
+        ),
+        plan.alone(
+            "stored after retention: the audit chain, per run",
+            "bytes",
+            None,
+            lambda: soak(seconds).last.audit / soak(seconds).runs,
+        ),
+        plan.alone(
+            "stored after retention: all else, per run",
+            "bytes",
+            None,
+            lambda: soak(seconds).left_per_run,
         ),
     ]
