@@ -169,9 +169,9 @@ async fn routes_and_commands_page_tail_and_rebuild() {
     assert!(cli(&["projections", "rows", "probe/book/b", "accounts"]).contains("a/b"));
 
     cli(&["call", "probe/book/b", "enqueue", r#"{"trigger": "errand", "input": 5}"#]);
-    eventually("it is dead", async || cli(&["triggers", "list", "probe"]).contains("dead")).await;
-    cli(&["triggers", "redrive", "probe/book/b", "1"]);
+    eventually("it is dead", async || cli(&["intents", "list", "probe"]).contains("dead")).await;
+    cli(&["intents", "redrive", "probe/book/b", "1"]);
     cli(&["call", "probe/book/b", "enqueue", r#"{"trigger": "errand", "input": {}, "delay_ms": 9000000}"#]);
-    cli(&["triggers", "cancel", "probe/book/b", "2"]);
+    cli(&["intents", "cancel", "probe/book/b", "2"]);
     eventually("it is settled", async || cli(&["events", "probe/book/b"]).contains("errand.cancelled")).await;
 }

@@ -216,7 +216,7 @@ async function inboxTab({ app, actor, url, query }) {
 /** @type {Tab} */
 async function triggersTab({ app, url, query }) {
   /** @type {Wire.Page<Wire.Intent>} */
-  const page = await list(`${url}/triggers`, { cursor: query.cursor });
+  const page = await list(`${url}/intents`, { cursor: query.cursor });
   const settled = empty("Nothing is unsettled", "Intents and streams show here until their commit.", "check");
   return card(null, [intentTable(app, page.items, settled), pager(page)]);
 }

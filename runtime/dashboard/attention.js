@@ -23,7 +23,7 @@ export async function attentionCard(app, spending, settings) {
     list(`${base}/runs`, { dead: true }),
     list(`${base}/incidents`),
     may("actors.read") ? list(`${base}/dead-letters`) : NONE,
-    may("actors.read") ? list(`${base}/dead-triggers`) : NONE,
+    may("actors.read") ? list(`${base}/dead-intents`) : NONE,
     may("app.read") ? items(`${base}/pools`) : [],
   ]);
 

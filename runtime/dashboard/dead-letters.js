@@ -49,7 +49,7 @@ export const letterTable = (app, actor, letters) =>
 
 /** @param {string} app @param {Wire.Intent} intent */
 function intentButtons(app, intent) {
-  const url = `${actorPath(app, intent)}/triggers/${intent.id}`;
+  const url = `${actorPath(app, intent)}/intents/${intent.id}`;
   if (intent.status === "dead") return settleButtons(url, "intent", "It is removed without any commit.");
   const cancel = () =>
     ask({
@@ -93,7 +93,7 @@ export async function deadLettersPage({ app: { name: app }, query }) {
   /** @type {[Wire.Page<Wire.ActorSummary>, Wire.Page<Wire.Intent>]} */
   const [actors, intents] = await Promise.all([
     list(`${appPath(app)}/dead-letters`, { limit: ACTORS_PER_PAGE, cursor: query.cursor }),
-    list(`${appPath(app)}/dead-triggers`),
+    list(`${appPath(app)}/dead-intents`),
   ]);
   const cards = await Promise.all(
     actors.items.map(async (actor) => {

@@ -351,7 +351,7 @@ inTab("a budget and a dark launch are set, with the position that the server goe
 });
 
 inTab("dead work is redriven and discarded, and a version is rolled back", async (page) => {
-  await open(page, routes["dead-triggers"]);
+  await open(page, routes["dead-intents"]);
   await press(page, "Redrive");
   await sees(page, "No dead triggers");
   await visit(page, routes["dead-letters"]);

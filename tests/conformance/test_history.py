@@ -46,7 +46,7 @@ class Triggers(Case):
     def test_permanent_failure_is_not_retried(self) -> None:
         account = self.actor("account")
         account.call("charge", url=f"{self.mock.url}/status/402/{self.name}", linger_ms=0)
-        eventually(lambda: account.get("/triggers")["items"][0]["status"] == "dead")
+        eventually(lambda: account.get("/intents")["items"][0]["status"] == "dead")
         self.assertEqual(len(self.mock.seen(self.name)), 1)
 
     def test_cancel_reaches_an_acquire_at_work(self) -> None:

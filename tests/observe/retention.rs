@@ -36,7 +36,7 @@ async fn retention_removes_what_is_old_and_unreferenced_and_nothing_that_is_live
     let versions: Vec<_> =
         app.versions(&Paging::default()).await.unwrap().items.iter().map(|version| version.version).collect();
     assert_eq!((versions, app.incidents(&Paging::default()).await.unwrap().items.len()), (vec![5, 4, 2], 0));
-    assert_eq!(app.events(0, &Paging::default()).await.unwrap().items.len(), 1);
+    assert_eq!(app.run_events(0, &Paging::default()).await.unwrap().items.len(), 1);
     let check = app.check_audit().await.unwrap();
     assert_eq!((check.from, check.to, check.fault), (1, head + 1, None));
     signal(&runtime, &waiting, "go", json!(1)).await;
@@ -68,7 +68,7 @@ async fn a_key_whose_run_was_removed_starts_a_new_one_that_is_accounted_for() {
         assert_eq!(
             (
                 info(&runtime, &id).await.status,
-                runtime.app("probe").events(0, &Paging::default()).await.unwrap().items[0].seq
+                runtime.app("probe").run_events(0, &Paging::default()).await.unwrap().items[0].seq
             ),
             (Status::Completed, round)
         );

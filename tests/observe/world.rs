@@ -144,7 +144,7 @@ async fn each_ended_run_publishes_one_event_on_a_stream_that_resumes() {
     let checkpoint = info(&runtime, &id).await.checkpoint.unwrap();
     assert_eq!((checkpoint.tool_calls, &*checkpoint.last_tool, &*checkpoint.last_output), (1, "add", "3"));
     runtime.restart().await.unwrap();
-    let mut rest = std::pin::pin!(runtime.app("probe").tail_events(2));
+    let mut rest = std::pin::pin!(runtime.app("probe").tail_run_events(2));
     signal(&runtime, &id, "go", json!(null)).await;
     let (event, usage) = (rest.next().await.unwrap().unwrap(), info(&runtime, &id).await.usage);
     assert_eq!(
@@ -155,7 +155,7 @@ async fn each_ended_run_publishes_one_event_on_a_stream_that_resumes() {
         json!(event.tool_calls),
         json!([{"tool": "add", "input": r#"{"a":1,"b":2}"#, "output": "3", "is_error": false, "duration_ms": 0}])
     );
-    let all = runtime.app("probe").events(0, &Paging::default()).await.unwrap().items;
+    let all = runtime.app("probe").run_events(0, &Paging::default()).await.unwrap().items;
     assert_eq!((all.len(), all[0].retries), (2, 3));
 }
 

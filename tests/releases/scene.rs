@@ -137,12 +137,12 @@ async fn runs(runtime: &TestRuntime, client: &Client, url: &str) {
 
 async fn answers(client: &Client) -> Value {
     let of_app = "actors runs versions settings secrets tokens roles approvals pools sources incidents evaluations \
-                  audit events costs?by=model stats dead-letters dead-triggers topics/wide topics/wide/followers \
+                  audit run-events costs?by=model stats dead-letters dead-intents topics/wide topics/wide/followers \
                   jobs/job-1 actors/agent/a/quotas actors/book/a/projections/accounts/rows";
     let mut paths: Vec<_> = of_app.split(' ').map(String::from).collect();
     for actor in items(client, "actors").await {
         let actor = format!("actors/{}/{}", actor["class"].as_str().unwrap(), actor["name"].as_str().unwrap());
-        paths.extend(["", "/storage", "/events", "/triggers", "/dead-letters"].map(|part| format!("{actor}{part}")));
+        paths.extend(["", "/storage", "/events", "/intents", "/dead-letters"].map(|part| format!("{actor}{part}")));
     }
     for run in items(client, "runs").await {
         let ended = if run["ended_at"].is_null() { "" } else { "/report" };
@@ -194,7 +194,7 @@ pub async fn set(outside: &Outside, data: &Path, stored: &Path) -> Value {
 /// Lets all that waits go on, and gives what became of it.
 pub async fn finish(runtime: &TestRuntime, client: &Client, outside: &Outside, token: &Value, stored: &Path) -> Value {
     let runs = items(client, "runs").await;
-    post(client, "actors/book/busy/triggers/1/cancel", Value::Null).await;
+    post(client, "actors/book/busy/intents/1/cancel", Value::Null).await;
     outside.is_mended.store(true, Ordering::SeqCst);
     outside.mock.release();
     runtime.advance(10 * SECOND).await;

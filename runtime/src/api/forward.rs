@@ -58,7 +58,7 @@ impl Home {
             ["X", ..] => Kind::Actor,
             ["R", ..] | ["A", "approvals", _, _] => Kind::Run,
             ["A", "topics", ..] => Kind::Topic,
-            ["A", "events"] => Kind::Governor,
+            ["A", "run-events"] => Kind::Governor,
             ["A", ..] if method != Method::GET => Kind::Governor,
             _ => return None,
         };

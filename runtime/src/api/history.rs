@@ -23,11 +23,11 @@ pub fn add(routes: &mut Routes) {
     routes.post("X/projections/{item}/rebuild", ActorsManage, "Rebuild a projection", rebuild);
     routes.get("X/projections/{item}/rows", ActorsRead, "List a projection's rows", rows);
     routes.get("X/projections/{item}/rows/{identity}", ActorsRead, "Show a projection's row", row);
-    routes.get("X/triggers", ActorsRead, "List unsettled intents", intents);
-    routes.delete("X/triggers/{item}", ActorsManage, "Discard a dead intent", discard);
-    routes.post("X/triggers/{item}/cancel", ActorsManage, "Cancel an intent", cancel);
-    routes.post("X/triggers/{item}/redrive", ActorsManage, "Redrive a dead intent", redrive);
-    routes.get("A/dead-triggers", ActorsRead, "List dead intents", dead_intents);
+    routes.get("X/intents", ActorsRead, "List unsettled intents", intents);
+    routes.delete("X/intents/{item}", ActorsManage, "Discard a dead intent", discard);
+    routes.post("X/intents/{item}/cancel", ActorsManage, "Cancel an intent", cancel);
+    routes.post("X/intents/{item}/redrive", ActorsManage, "Redrive a dead intent", redrive);
+    routes.get("A/dead-intents", ActorsRead, "List dead intents", dead_intents);
     routes.post("A/artifacts", TopicsEmit, "Store an artifact", put_artifact);
 }
 

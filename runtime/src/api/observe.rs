@@ -38,7 +38,7 @@ pub fn add(routes: &mut Routes) {
     routes.get("A/evaluations", RunsRead, "List evaluations", async |Of(app, ..), Query(paging)| {
         app.evaluations(&paging).await.map(Json)
     });
-    routes.get("A/events", RunsRead, "Read or follow the events of ended runs", events);
+    routes.get("A/run-events", RunsRead, "Read or follow the events of ended runs", events);
     routes.get("A/spending", RunsRead, "Show spending and counts of runs", async |Of(app, ..)| {
         app.spending().await.map(Json)
     });
@@ -63,11 +63,11 @@ async fn events(
     Query(paging): Query<Paging>,
 ) -> Result<Shaped<Page<RunEvent>>> {
     // Also when following, so that a wrong name is a plain error.
-    let page = app.events(position.from, &paging).await?;
+    let page = app.run_events(position.from, &paging).await?;
     if !position.follow {
         return Ok(Shaped::new(Json(page)));
     }
-    Ok(Shaped::new(sse::respond(&api, app.tail_events(position.from).map_ok(|event| (Some(event.seq), event)))))
+    Ok(Shaped::new(sse::respond(&api, app.tail_run_events(position.from).map_ok(|event| (Some(event.seq), event)))))
 }
 
 #[derive(Deserialize, JsonSchema)]

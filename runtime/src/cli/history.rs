@@ -38,9 +38,9 @@ pub enum Command {
     },
     /// List, cancel and redrive the intents of triggers
     #[command(mut_args = global_client_args)]
-    Triggers {
+    Intents {
         #[command(subcommand)]
-        command: Triggers,
+        command: Intents,
         #[command(flatten)]
         client: Client,
     },
@@ -76,7 +76,7 @@ pub enum Projections {
 }
 
 #[derive(clap::Subcommand)]
-pub enum Triggers {
+pub enum Intents {
     /// List an actor's unsettled intents, or the dead ones of a whole app
     List {
         #[arg(value_name = "APP[/CLASS/NAME]")]
@@ -106,7 +106,7 @@ impl Command {
                 client.list_or_follow(request, from, follow, super::client::ENTRY_COLUMNS).await
             }
             Self::Projections { command, client } => command.run(&client).await,
-            Self::Triggers { command, client } => command.run(&client).await,
+            Self::Intents { command, client } => command.run(&client).await,
             Self::Stream { target: Target { actor }, handler, input, client } => {
                 let opened =
                     client.value(actor.request(Method::POST, &["streams", &handler]).body(input.read()?)).await?;
@@ -189,21 +189,21 @@ async fn rebuild(client: &Client, scope: &str, projection: &str) -> Result<()> {
     if client.json { say(state) } else { say(format_args!("Rebuilt {scope} from {} facts", state["last_seq"])) }
 }
 
-impl Triggers {
+impl Intents {
     async fn run(self, client: &Client) -> Result<()> {
         let (Intent { target, id }, action, done) = match self {
             Self::Cancel(intent) => (intent, "cancel", "Asked to stop"),
             Self::Redrive(intent) => (intent, "redrive", "Redriven"),
             Self::Discard(Intent { target, id }) => {
                 return client
-                    .tell(target.actor.request(Method::DELETE, &["triggers", &id.to_string()]), |_| "Discarded".into())
+                    .tell(target.actor.request(Method::DELETE, &["intents", &id.to_string()]), |_| "Discarded".into())
                     .await;
             }
             Self::List { scope } => {
                 let request = if scope.contains('/') {
-                    actor_path(&scope)?.request(Method::GET, &["triggers"])
+                    actor_path(&scope)?.request(Method::GET, &["intents"])
                 } else {
-                    Request::new(Method::GET, &[&scope, "dead-triggers"])
+                    Request::new(Method::GET, &[&scope, "dead-intents"])
                 };
                 let columns = [
                     ("class", "/class"),
@@ -217,6 +217,6 @@ impl Triggers {
                 return client.list(request, &columns).await;
             }
         };
-        client.tell(target.actor.request(Method::POST, &["triggers", &id.to_string(), action]), |_| done.into()).await
+        client.tell(target.actor.request(Method::POST, &["intents", &id.to_string(), action]), |_| done.into()).await
     }
 }

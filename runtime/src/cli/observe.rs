@@ -115,7 +115,7 @@ impl Command {
                     ("outcome", "/outcome"),
                     ("ms", "/duration_ms"),
                 ];
-                client.list_or_follow(Request::get(&[&app, "events"]), from, follow, &columns).await
+                client.list_or_follow(Request::get(&[&app, "run-events"]), from, follow, &columns).await
             }
             Self::Job { job: InApp(app, id), client } => client.show(Request::get(&[&app, "jobs", &id])).await,
             Self::World { app, client } => client.show(Request::get(&[&app, "world"])).await,

@@ -140,13 +140,16 @@ impl Report {
         let (spec, ending, steps) =
             (&state.spec, state.ending().unwrap_or(Ending::Failed), state.steps + nodes_completed);
         let count = |count: u64, what: &str| format!("{count} {what}{}", if count == 1 { "" } else { "s" });
-        let work = format!("{} and {}", count(steps, "step"), count(state.usage.tool_calls, "tool call"));
+        let model_calls = Some(state.usage.model_calls).filter(|calls| *calls > 0);
+        let model_calls = model_calls.map(|calls| format!(", {}", count(calls, "model call"))).unwrap_or_default();
+        let work = format!("{}{model_calls} and {}", count(steps, "step"), count(state.usage.tool_calls, "tool call"));
+        let context = node.as_ref().map(|node| format!("node `{node}`: ")).unwrap_or_default();
         let at = node.as_ref().map(|node| format!(" at node `{node}`")).unwrap_or_default();
         let cause = outcome
             .error
             .as_ref()
             .and_then(|error| error.message().lines().next())
-            .map(|line| text::excerpt(line, 300));
+            .map(|line| text::excerpt(line.strip_prefix(&context).unwrap_or(line), 300));
         let summary = match (ending, cause) {
             (Ending::Cancelled, _) => format!("Cancelled after {work}."),
             (_, None) => format!("Completed after {work}."),

@@ -34,12 +34,12 @@ impl App {
     }
 
     /// The events of the runs that have ended, from number `seq` on.
-    pub async fn events(&self, seq: u64, paging: &Paging) -> Result<Page<RunEvent>> {
+    pub async fn run_events(&self, seq: u64, paging: &Paging) -> Result<Page<RunEvent>> {
         self.parts().governors.events(&self.name, seq, paging).await
     }
 
     /// The same, each as soon as it is durable. The stream never ends.
-    pub fn tail_events(&self, seq: u64) -> impl Stream<Item = Result<RunEvent>> + Send + use<> {
+    pub fn tail_run_events(&self, seq: u64) -> impl Stream<Item = Result<RunEvent>> + Send + use<> {
         let pages = stream::try_unfold((self.clone(), seq), |(app, seq)| async move {
             let events = app.parts().governors.tail_events(&app.name, seq).await?;
             let next = events.last().map_or(seq, |last| last.seq + 1);

@@ -57,7 +57,7 @@ export async function setScene(server, mock) {
     reason: "Wrong size",
   });
   await server.post("orders/actors/order/o-7/call/place", { cents: 4200 });
-  await eventually(async () => (await server.get("orders/dead-triggers")).items.length);
+  await eventually(async () => (await server.get("orders/dead-intents")).items.length);
   mock.refused.clear();
   const gated = await largeRefund(server, "berlin", "A-1043");
   const unanswered = { cents: 1500, order: "A-1044", reason: "It is the wrong colour" };
@@ -112,7 +112,7 @@ export async function setScene(server, mock) {
     "actor-projections": "apps/orders/actors/order/o-7?tab=projections",
     "actor-triggers": "apps/orders/actors/order/o-7?tab=triggers",
     "dead-letters": "apps/chat/dead-letters",
-    "dead-triggers": "apps/orders/dead-letters",
+    "dead-intents": "apps/orders/dead-letters",
     cluster: "cluster",
   };
 }
