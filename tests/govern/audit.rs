@@ -8,8 +8,8 @@ fn verify(lines: &[String], key: &str, head: Option<&AuditHead>) -> Result<u64, 
 }
 
 /// A chain with each kind of entry and a rotation, its first key, and its head.
-async fn chain() -> (Vec<String>, String, AuditHead) {
-    let mut runtime = start("").await;
+async fn chain(master_key: &str) -> (Vec<String>, String, AuditHead) {
+    let mut runtime = start_with(builder().master_key(master_key.repeat(64)), probe("")).await;
     let (app, first_key) =
         (app(&runtime).acting_as("ops \"Zoë\"").unwrap(), app(&runtime).audit_head().await.unwrap().public_key);
     app.set_secret("key", "top secret value", &[]).await.unwrap();
@@ -39,7 +39,7 @@ async fn chain() -> (Vec<String>, String, AuditHead) {
 
 #[tokio::test]
 async fn changing_dropping_reordering_or_inserting_any_entry_fails_verification() {
-    let ((lines, first_key, head), (foreign, foreign_key, _)) = (chain().await, chain().await);
+    let ((lines, first_key, head), (foreign, foreign_key, _)) = (chain("a").await, chain("b").await);
     assert_ne!(first_key, head.public_key);
     assert_error(&verify(&lines, &foreign_key, None).unwrap_err(), "invalid_request", &["no entry is signed"]);
     for key in [&first_key, &head.public_key] {
@@ -67,7 +67,7 @@ async fn changing_dropping_reordering_or_inserting_any_entry_fails_verification(
 
 #[tokio::test]
 async fn the_script_in_the_docs_and_the_command_verify_an_export() {
-    let ((lines, key, head), dir) = (chain().await, tempfile::tempdir().unwrap());
+    let ((lines, key, head), dir) = (chain("a").await, tempfile::tempdir().unwrap());
     let docs = std::fs::read_to_string(root().join("docs/audit.md")).unwrap();
     std::fs::write(
         dir.path().join("verify.py"),

@@ -76,6 +76,7 @@ async fn actors(runtime: &TestRuntime, client: &Client) {
     keyed_increment(client).await;
     let posted = json!([["posted", {"account": "ann", "amount": 5}], ["noted", {"é": [1.5]}]]);
     for (call, arguments) in [
+        ("store/a/call/put", json!({"entries": {"old": 1}})),
         ("store/a/call/start-over", json!({"key": "first"})),
         ("store/a/call/put", json!({"entries": {"k": {"deep": [null]}}})),
         ("bell/later/call/arm", json!({"ms": 60_000})),
@@ -98,6 +99,8 @@ async fn actors(runtime: &TestRuntime, client: &Client) {
             post(client, &format!("actors/peer/full-{name}/send/hear"), json!({"text": "poison"})).await;
         }
     }
+    let followers = (0..260).map(|name| json!({"class": "peer", "name": format!("many-{name}"), "method": "hear"}));
+    post(client, "topics/wide/followers", json!({"followers": Value::from_iter(followers)})).await;
     for topic in ["wide", "news"] {
         post(client, &format!("topics/{topic}/emit"), json!({"text": topic})).await;
     }
@@ -136,17 +139,19 @@ async fn runs(runtime: &TestRuntime, client: &Client, url: &str) {
 }
 
 async fn answers(client: &Client) -> Value {
-    let of_app = "actors runs versions settings secrets tokens roles approvals pools sources incidents evaluations \
+    let of_app = "actors?limit=1000 runs versions settings secrets tokens roles approvals pools sources incidents evaluations \
                   audit run-events costs?by=model stats dead-letters dead-intents topics/wide topics/wide/followers \
                   jobs/job-1 actors/agent/a/quotas actors/book/a/projections/accounts/rows";
     let mut paths: Vec<_> = of_app.split(' ').map(String::from).collect();
-    for actor in items(client, "actors").await {
+    let actors = items(client, "actors?limit=1000").await;
+    for actor in actors.iter().filter(|actor| !actor["name"].as_str().unwrap().starts_with("many-")) {
         let actor = format!("actors/{}/{}", actor["class"].as_str().unwrap(), actor["name"].as_str().unwrap());
         paths.extend(["", "/storage", "/events", "/intents", "/dead-letters"].map(|part| format!("{actor}{part}")));
     }
     for run in items(client, "runs").await {
         let ended = if run["ended_at"].is_null() { "" } else { "/report" };
-        let parts = ["", "/log", "/evaluations", "/incidents", "/scores", "/nodes", ended];
+        let nodes = if run["handler"] == "payout" { "/nodes" } else { "" };
+        let parts = ["", "/log", "/evaluations", "/incidents", "/scores", nodes, ended];
         paths.extend(parts.map(|part| format!("runs/{}{part}", run["id"].as_str().unwrap())));
     }
     let mut answers = json!({});
@@ -225,7 +230,7 @@ pub async fn finish(runtime: &TestRuntime, client: &Client, outside: &Outside, t
         let run = client.ok("GET", &format!("probe/runs/{id}"), Value::Null).await;
         ending[id] = json!({"status": run["status"], "output": run["output"], "cost": run["cost_usd"]});
     }
-    for summary in runtime.app("probe").actors(None, &Paging::default()).await.unwrap().items {
+    for summary in runtime.app("probe").actors(None, &Paging::default().limit(1000)).await.unwrap().items {
         let actor = runtime.probe(&summary.class, &summary.name);
         ending[format!("{}/{}", summary.class, summary.name)] = json!([actor.fields().await, actor.kinds().await]);
     }
