@@ -4,7 +4,7 @@ import tempfile
 from pathlib import Path
 
 from harness.case import Case, each_language
-from harness.guests import ROOT, build, example
+from harness.guests import ROOT, build_all, example
 from harness.mock import Mock, script
 from harness.server import Server, eventually
 
@@ -15,7 +15,7 @@ class Examples(Case):
     def setUpClass(cls) -> None:
         """With a server of their own, the examples are built only if they are tested."""
         names = [example(name, cls.language) for name in ("counter", "assistant")]
-        apps = [build(ROOT / "examples" / name) for name in names]
+        apps = build_all(ROOT / "examples" / name for name in names)
         folder, cls.mock = Path(cls.enterClassContext(tempfile.TemporaryDirectory())), Mock()
         cls.addClassCleanup(cls.mock.close)
         cls.server = Server(folder, [f"--var=model_url={cls.mock.url}/model"])

@@ -3,6 +3,8 @@
 import os
 import shutil
 import subprocess
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[3]
@@ -35,6 +37,12 @@ def build(app: Path) -> Path:
     return app
 
 
+def build_all(apps: Iterable[Path]) -> list[Path]:
+    """Builds apps side by side, since a build mostly uses one core."""
+    with ThreadPoolExecutor() as pool:
+        return list(pool.map(build, apps))
+
+
 def guest(language: str) -> Path:
     """The folder of a language's guest."""
     return ROOT / f"tests/guests/conformance-{language}"
@@ -54,7 +62,8 @@ def neighbours(language: str) -> dict[str, str]:
 def lay_out(folder: Path) -> list[Path]:
     """Builds the guests, and returns the folders of the apps to serve."""
     manifest = (ROOT / "tests/conformance/torpor.toml").read_text()
-    built = {language: build(guest(language)) / COMPONENT for language in LANGUAGES}
+    build_all(map(guest, LANGUAGES))
+    built = {language: guest(language) / COMPONENT for language in LANGUAGES}
     apps = []
 
     def add(name: str, text: str, components: dict[str, Path]) -> None:
