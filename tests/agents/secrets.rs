@@ -106,3 +106,15 @@ async fn search_of_the_data_folder_and_all_output_finds_no_secret_though_servers
         assert_eq!(everything.iter().any(|found| found.contains(text)), is_there, "{text}");
     }
 }
+
+#[tokio::test]
+async fn a_line_of_an_env_file_is_not_taken_for_a_secret() {
+    let runtime = start("").await;
+    let app = runtime.app("probe");
+    for value in ["PAY_KEY=sk-12345678", "export KEY = sk-12345678\r\n", "\"sk-12345678\"", "'sk-12345678'"] {
+        assert_error(&app.set_secret("key", value, &[]).await.unwrap_err(), "invalid_request", &["only the value"]);
+    }
+    for value in ["QUJDREVGRw==", "ABCDEFGH234=", "user=ann;pass=1"] {
+        app.set_secret("key", value, &[]).await.unwrap();
+    }
+}

@@ -50,10 +50,23 @@ pub struct Keeper {
     changing: tokio::sync::Mutex<()>,
 }
 
+/// Base64 also has `=`, but only at its end.
+fn is_from_env_file(text: &str) -> bool {
+    let is_name = |name: &str| !name.is_empty() && name.bytes().all(|c| matches!(c, b'A'..=b'Z' | b'0'..=b'9' | b'_'));
+    let assignment = text.strip_prefix("export ").unwrap_or(text).split_once('=');
+    assignment.is_some_and(|(name, value)| is_name(name.trim_end()) && !value.trim_matches('=').is_empty())
+        || ['"', '\''].iter().any(|quote| text.starts_with(*quote) && text.ends_with(*quote))
+}
+
 fn checked(name: &str, value: &str, hosts: &[String]) -> Result<Secret> {
     text::check_identifier(name, "the secret's name")?;
     if !VALUE_BYTES.contains(&value.trim().len()) {
         return Err(ErrorKind::InvalidRequest.error(format!("the secret `{name}` must be from 8 bytes to 16 KiB long")));
+    }
+    if is_from_env_file(value.trim()) {
+        return Err(ErrorKind::InvalidRequest.error(format!(
+            "the secret `{name}` is in quotes, or begins with `NAME=` as in a .env file; give only the value"
+        )));
     }
     let mut pinned_to = Allowlist::default();
     hosts.iter().try_for_each(|host| pinned_to.allow(host))?;

@@ -85,7 +85,11 @@ impl Secrets {
     pub(super) fn fill_request(&self, url: &mut Url, headers: &mut HeaderMap, table: &str) -> Result<()> {
         for value in headers.values_mut() {
             if let Some(text) = value.to_str().ok().filter(|text| text.contains(PREFIX)) {
-                let refused = |_| ErrorKind::InvalidRequest.error("a header cannot carry this secret's characters");
+                let refused = |_| {
+                    ErrorKind::InvalidRequest.error(
+                        "a header cannot carry this secret; set it again, without line breaks or invisible characters",
+                    )
+                };
                 *value = HeaderValue::try_from(self.fill(text, url, table, |value| value)?).map_err(refused)?;
                 value.set_sensitive(true);
             }
