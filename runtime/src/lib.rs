@@ -16,6 +16,7 @@
 //! Turn the default features off to leave out the HTTP server (`server`) and the command line (`cli`).
 
 #![warn(missing_docs)]
+#![cfg_attr(not(feature = "cli"), allow(dead_code, reason = "some parts serve only the optional features"))]
 
 mod actor;
 mod agent;

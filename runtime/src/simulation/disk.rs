@@ -100,7 +100,7 @@ impl Store for Mount {
             std::thread::sleep(Duration::from_micros(self.dice.below(3000).into()));
         }
         let (mut disk, fails, mut refused) = (self.disk.lock(), self.dice.one_in(20), Vec::new());
-        let is_synced = !self.has_crashed.load(SeqCst) && !(fails && self.dice.one_in(2));
+        let is_synced = !(self.has_crashed.load(SeqCst) || fails && self.dice.one_in(2));
         disk.commits += 1;
         for Batch { shard, epoch, writes } in group {
             let is_current = disk.epochs.get(shard) == Some(epoch);
