@@ -161,10 +161,12 @@ async fn routes_and_commands_page_tail_and_rebuild() {
     assert_eq!(server.get(&format!("{book}/projections/accounts/rows/other")).await.0, 404);
     assert_eq!(cli(&["events", "probe/book/b", "--kind", "noted"]).lines().count(), 2);
     assert_eq!(cli(&["projections", "rebuild", "probe/book/b", "accounts"]), "Rebuilt probe/book/b from 2 facts");
-    assert_eq!(cli(&["projections", "rebuild", "probe/book", "accounts"]), "");
+    assert_eq!(cli(&["projections", "rebuild", "probe/book", "accounts"]), "It is ready in each actor of probe/book");
     std::fs::write(dir.path().join("probe/build/app.wasm"), patched(&0x7A5E_ED01_u32.to_le_bytes(), &[9; 4])).unwrap();
     cli(&["deploy", "--no-build", dir.path().join("probe").to_str().unwrap()]);
-    assert_eq!(cli(&["projections", "rebuild", "probe/book", "accounts"]), "Rebuilt probe/book/b from 2 facts");
+    assert!(
+        cli(&["projections", "rebuild", "probe/book", "accounts"]).starts_with("Rebuilt probe/book/b from 2 facts\n")
+    );
     assert!(cli(&["projections", "status", "probe/book/b"]).contains("ready"));
     assert!(cli(&["projections", "rows", "probe/book/b", "accounts"]).contains("a/b"));
 

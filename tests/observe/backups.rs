@@ -50,7 +50,14 @@ async fn a_backup_taken_under_load_restores_all_that_was_acknowledged_before_it(
             .contains("TORPOR_MASTER_KEY")
     );
 
-    let key = std::fs::read_to_string(path("first/master-key")).unwrap();
+    assert!(!dir.path().join("second/master-key").exists());
+    let replace = ["serve", "--data", &path("first"), "--listen", "127.0.0.1:0", "--replace-master-key"];
+    assert!(offline(&replace).unwrap_err().contains("has this master key already"));
+    std::fs::rename(path("first/master-key"), path("old-key")).unwrap();
+    drop(Server::start(path("first").as_ref(), &["--replace-master-key"]));
+    drop(Server::start(path("first").as_ref(), &[]));
+
+    let key = std::fs::read_to_string(path("old-key")).unwrap();
     let server = Server::spawn(Server::command(path("second").as_ref(), &[]).env("TORPOR_MASTER_KEY", key));
     for (client, before) in before.into_iter().enumerate() {
         let [a, b, c]: [u64; 3] =

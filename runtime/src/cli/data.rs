@@ -108,7 +108,9 @@ impl Command {
             }
             Self::Restore { file, place } => {
                 let progress = progress(format!("Loading {}", file.display()));
-                place.builder().restore(&place.data, file).await?;
+                // A database needs nothing of the data folder, which a server may be using.
+                let scratch = place.database().map(|_| tempfile::tempdir()).transpose()?;
+                place.builder().restore(scratch.as_ref().map_or(&*place.data, |dir| dir.path()), file).await?;
                 drop(progress);
                 say("Restored. Start the server with the master key that it had")
             }

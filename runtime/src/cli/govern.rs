@@ -143,10 +143,14 @@ impl Control {
             Self::Resume(Part { part }) => (entry(&part, "paused", false), "Its own pause is over"),
             Self::Isolate(Part { part }) => (entry(&part, "isolated", true), "It is isolated"),
             Self::Rejoin(Part { part }) => (entry(&part, "isolated", false), "It is not isolated"),
-            Self::RequireApproval { handler, off } => (entry(&handler, "require_approval", !off), "Set"),
+            Self::RequireApproval { handler, off } => (
+                entry(&handler, "require_approval", !off),
+                if off { "This setting asks for no approval" } else { "Its starts wait for approval" },
+            ),
             Self::DarkLaunch { scope, percent } => match scope.parse() {
                 Ok(handler) => {
-                    (entry(&handler, "dark_launch", percent.is_some()).body(json!(percent).to_string()), "Set")
+                    let done = if percent.is_some() { "Its dark launch is set" } else { "Its dark launch is over" };
+                    (entry(&handler, "dark_launch", percent.is_some()).body(json!(percent).to_string()), done)
                 }
                 Err(_) => return show_dark_launch(client, &scope, percent).await,
             },

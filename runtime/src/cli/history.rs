@@ -167,7 +167,9 @@ async fn rebuild_class(client: &Client, app: &str, class: &str, projection: &str
                 rebuild(client, &scope, projection).await?;
             }
         }
-        let Value::String(next) = &page["next"] else { return Ok(()) };
+        let Value::String(next) = &page["next"] else {
+            return if client.json { Ok(()) } else { say(format_args!("It is ready in each actor of {app}/{class}")) };
+        };
         cursor = Some(next.clone());
     }
 }

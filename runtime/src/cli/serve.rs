@@ -43,7 +43,11 @@ pub struct Place {
 
 impl Place {
     pub fn builder(&self) -> crate::Builder {
-        self.store.iter().filter(|url| !url.is_empty()).fold(Runtime::builder(), crate::Builder::postgres)
+        self.database().into_iter().fold(Runtime::builder(), crate::Builder::postgres)
+    }
+
+    pub fn database(&self) -> Option<&str> {
+        self.store.as_deref().filter(|url| !url.is_empty())
     }
 }
 

@@ -47,19 +47,29 @@ node. For a new cluster, `openssl rand -hex 32` makes them",
             return Err(ErrorKind::StoreLocked
                 .error("other nodes are using the present master key; stop them all before replacing it"));
         }
-        let digits = self
-            .master_key
-            .clone()
-            .map_or_else(|| master_key::read_or_make(&data.join("master-key"), rand::random()), Ok)?;
+        let (file, known) = (data.join("master-key"), store.get(keys::MASTER_KEY_MARK).await?);
+        let is_another = || {
+            ErrorKind::InvalidRequest.error(
+                "the store was made with another master key; set TORPOR_MASTER_KEY to that one, which is otherwise in the file \
+                 `master-key` of the first data folder. If it is lost, start once with `--replace-master-key`, and set the secrets again",
+            )
+        };
+        let digits = match &self.master_key {
+            Some(digits) => digits.clone(),
+            // A new file could not be right, and might later be taken for the key.
+            None if known.is_some() && !self.replace_master_key && !file.exists() => return Err(is_another()),
+            None => master_key::read_or_make(&file, rand::random())?,
+        };
         let key = MasterKey::parse(&digits)?;
-        let (store, mark, replace) = (store.clone(), key.derive("check"), self.replace_master_key);
-        if store.mark(keys::MASTER_KEY_MARK, mark.to_vec().into(), replace).await? == mark[..] {
-            return Ok(key);
+        let (mark, replace) = (key.derive("check"), self.replace_master_key);
+        if replace && known.as_deref() == Some(&mark[..]) {
+            return Err(ErrorKind::InvalidRequest.error(
+                "the store has this master key already; to replace it, set TORPOR_MASTER_KEY to a new one or remove the file \
+                 `master-key`. If you have replaced it, start without `--replace-master-key`",
+            ));
         }
-        Err(ErrorKind::InvalidRequest.error(
-            "the store was made with another master key; set TORPOR_MASTER_KEY to that one, which is otherwise in the file \
-             `master-key` of the first data folder. If it is lost, start once with `--replace-master-key`, and set the secrets again",
-        ))
+        let stored = store.clone().mark(keys::MASTER_KEY_MARK, mark.to_vec().into(), replace).await?;
+        if stored == mark[..] { Ok(key) } else { Err(is_another()) }
     }
 
     /// Starts the runtime on the store in the folder `data`, which is made if need be.
