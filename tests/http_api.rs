@@ -49,6 +49,7 @@ async fn every_refusal_is_a_problem_document() {
         ("POST", "probe/actors/counter/a/call/get", "{", 400, "invalid_request"),
         ("POST", "probe/actors/counter/a/call/get", "{\"x\":1}", 400, "invalid_arguments"),
         ("POST", "probe/actors/counter/a/send/get?delay=soon", "", 400, "invalid_request"),
+        ("POST", "probe/mcp", "{}", 400, "invalid_request"),
         ("GET", "probe/actors?limit=-1", "", 400, "invalid_request"),
         ("GET", "probe/actors?cursor=!", "", 400, "invalid_request"),
         ("POST", "probe/versions", "{\"manifest\":\"\",\"components\":{}}", 400, "invalid_component"),

@@ -253,6 +253,10 @@ impl ActorTurn {
 
     /// After an error it rolls the turn back.
     pub(super) fn end(self, result: Result<String>) -> Handled {
+        // The guest may have taken it for its own failure, or gone on without what it asked for.
+        if let Some(fault) = self.turn.read_fault().cloned() {
+            return Handled::failed(self.turn, fault);
+        }
         match result {
             Ok(_) => Handled { turn: self.turn, result, resident: None, sockets: self.sockets },
             Err(error) => {

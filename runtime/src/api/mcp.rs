@@ -44,7 +44,14 @@ async fn serve(State(api): State<Api>, Of(app, ..): Of, request: Request) -> Res
     let server = Server(app, api);
     let service =
         StreamableHttpService::new(move || Ok(server.clone()), Arc::new(NeverSessionManager::default()), config);
-    Ok(service.handle(Request::from_parts(head, body.text.clone())).await.into_response())
+    let response = service.handle(Request::from_parts(head, body.text.clone())).await.into_response();
+    if response.status().is_client_error() && !response.headers().contains_key(http::header::CONTENT_TYPE) {
+        return Err(ErrorKind::InvalidRequest.error(
+            "this is no MCP request; send a JSON-RPC message with `Content-Type: application/json`, \
+             `Accept: application/json, text/event-stream` and a protocol version that is supported",
+        ));
+    }
+    Ok(response)
 }
 
 impl Server {

@@ -86,6 +86,7 @@ impl Turn {
             generations: generations.clone(),
             gate: Some(gate.clone()),
             writes: Writes::new(),
+            read_fault: Default::default(),
         };
         let life = Life { cell, gate: gate.clone() };
         Ok(Self { view, bytes: 0, earliest_due: None, lock, life, sequels: Vec::new(), pass, cells })

@@ -1,17 +1,17 @@
 //! Reading a cell's rows.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use serde::de::DeserializeOwned;
 
 use super::CellId;
 use super::gate::Gate;
-use crate::Result;
 use crate::store::keys::{self, Index, Table};
 use crate::store::overlay::Layer;
 use crate::store::{Row, Scan, Store, Writes, record, strip};
+use crate::{Error, Result};
 
 /// The generation of each table that has been cleared; the others are at zero.
 pub type Generations = BTreeMap<u8, u32>;
@@ -23,17 +23,28 @@ pub struct View {
     pub(super) generations: Generations,
     pub(super) gate: Option<Arc<Gate>>,
     pub(super) writes: Writes,
+    pub(super) read_fault: OnceLock<Error>,
 }
 
 impl View {
     pub(super) async fn durable(store: Arc<dyn Store>, id: CellId) -> Result<Self> {
-        let mut view = Self { id, store, generations: Generations::new(), gate: None, writes: Writes::new() };
+        let (generations, gate, writes, read_fault) = Default::default();
+        let mut view = Self { id, store, generations, gate, writes, read_fault };
         view.generations = view.record(Table::Head, b"").await?.unwrap_or_default();
         Ok(view)
     }
 
     pub fn id(&self) -> &CellId {
         &self.id
+    }
+
+    /// The first failure of the store at a read, whatever the reader made of it.
+    pub fn read_fault(&self) -> Option<&Error> {
+        self.read_fault.get()
+    }
+
+    fn noted<T>(&self, read: Result<T>) -> Result<T> {
+        read.inspect_err(|error| drop(self.read_fault.set(error.clone())))
     }
 
     pub async fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>> {
@@ -76,13 +87,13 @@ impl View {
     async fn get_raw(&self, key: &[u8]) -> Result<Option<Bytes>> {
         match self.writes.get(key).cloned().or_else(|| self.gate.as_ref()?.pending(key)) {
             Some(written) => Ok(written),
-            None => self.store.get(key).await,
+            None => self.noted(self.store.get(key).await),
         }
     }
 
     pub(super) async fn scan_raw(&self, scan: Scan) -> Result<Vec<Row>> {
-        let Some(gate) = &self.gate else { return self.store.scan(scan).await };
+        let Some(gate) = &self.gate else { return self.noted(self.store.scan(scan).await) };
         let below = |scan: Scan| gate.pending_in(&scan).over(scan, |scan| self.store.scan(scan));
-        Layer::of(&self.writes, &scan, |value| value).over(scan, below).await
+        self.noted(Layer::of(&self.writes, &scan, |value| value).over(scan, below).await)
     }
 }
