@@ -10,7 +10,7 @@ use crate::support::*;
 const CALL: &str = "probe/actors/counter/a/call/increment";
 
 /// Sends the beginning of a call, up to `rest` of its head.
-async fn begin(server: &Server, rest: &str) -> TcpStream {
+async fn begin(server: &Client, rest: &str) -> TcpStream {
     let mut socket = TcpStream::connect(&server.url[7..]).await.unwrap();
     let head = format!("POST /v1/apps/{CALL} HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer {TOKEN}\r\n{rest}");
     socket.write_all(head.as_bytes()).await.unwrap();
@@ -82,4 +82,24 @@ async fn each_size_is_refused_by_the_name_of_its_limit() {
             Client::answer(server.request(method, &format!("probe/{path}")).body(body)).await.unwrap();
         assert!((400..500).contains(&status) && problem["detail"].as_str().unwrap().contains(limit), "{problem}");
     }
+}
+
+#[tokio::test]
+async fn a_body_that_stalls_is_refused_after_half_a_minute() {
+    let runtime = start("").await;
+    let client = Client::of(&runtime).await;
+    for (seconds, rest, expected) in [(29, "}", "200"), (31, "", "400")] {
+        let mut socket = begin(&client, "Content-Length: 2\r\nExpect: 100-continue\r\n\r\n").await;
+        socket.read_exact(&mut [0; "HTTP/1.1 100 Continue\r\n\r\n".len()]).await.unwrap();
+        socket.write_all(b"{").await.unwrap();
+        runtime.advance(seconds * SECOND).await;
+        socket.write_all(rest.as_bytes()).await.unwrap();
+        assert_eq!(status(&mut socket).await, expected);
+    }
+}
+
+#[tokio::test]
+async fn a_component_over_its_limit_is_refused() {
+    let runtime = TestRuntime::start_with(builder().limit("component_size", "1KiB")).await.unwrap();
+    assert_error(&runtime.deploy(probe("")).await.unwrap_err(), "limit_exceeded", &["component_size"]);
 }

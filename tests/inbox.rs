@@ -58,7 +58,12 @@ async fn dead_letters_are_listed_and_redriven_or_discarded() {
 async fn message_id_is_remembered_for_a_day_across_restarts() {
     let mut runtime = start("").await;
     let send = async |runtime: &TestRuntime, text: &str| {
-        runtime.probe("peer", "ear").send("hear", json!({"text": text}), SendOptions::default().id("m1")).await.unwrap()
+        !runtime
+            .probe("peer", "ear")
+            .send("hear", json!({"text": text}), SendOptions::default().id("m1"))
+            .await
+            .unwrap()
+            .duplicate
     };
     assert!(send(&runtime, "first").await);
     runtime.restart_after(23 * HOUR).await.unwrap();
@@ -106,7 +111,9 @@ async fn sender_that_was_deleted_and_made_again_is_still_heard() {
 async fn send_with_a_key_is_made_once_and_another_body_is_refused() {
     let runtime = start("").await;
     let peer = runtime.probe("peer", "a").idempotency_key("k");
-    let send = async |text: &str| peer.send("hear", json!({"text": text}), SendOptions::default()).await;
+    let send = async |text: &str| {
+        peer.send("hear", json!({"text": text}), SendOptions::default()).await.map(|sent| !sent.duplicate)
+    };
     assert_eq!((send("one").await, send("one").await), (Ok(true), Ok(false)));
     assert_eq!(send("two").await.unwrap_err().kind(), ErrorKind::IdempotencyMismatch);
 }

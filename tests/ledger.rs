@@ -148,18 +148,18 @@ async fn routes_and_commands_page_tail_and_rebuild() {
     let (book, cli) = ("probe/actors/book/b", |arguments: &[&str]| server.cli(arguments).unwrap());
     let append = async |fact: Value| server.post(&format!("{book}/call/append"), json!({"facts": [fact]})).await;
     append(posted("a/b", 1)).await;
-    let (_, page) = server.get(&format!("{book}/events")).await;
+    let (_, page) = server.get(&format!("{book}/facts")).await;
     let fact = json!({"seq": 1, "kind": "posted", "payload": posted("a/b", 1)[1], "at": page["items"][0]["at"]});
     assert_eq!(page, json!({"items": [fact], "next": null}));
 
-    let tail = server.request("GET", &format!("{book}/events?follow=true")).header("last-event-id", "1");
+    let tail = server.request("GET", &format!("{book}/facts?follow=true")).header("last-event-id", "1");
     let mut tail = tail.send().await.unwrap();
     append(json!(["noted", 2])).await;
     assert!(String::from_utf8_lossy(&tail.chunk().await.unwrap().unwrap()).contains("id: 2\n"));
 
     assert_eq!(server.get(&format!("{book}/projections/accounts/rows/a%2Fb")).await.1["state"]["sum"], 1);
     assert_eq!(server.get(&format!("{book}/projections/accounts/rows/other")).await.0, 404);
-    assert_eq!(cli(&["events", "probe/book/b", "--kind", "noted"]).lines().count(), 2);
+    assert_eq!(cli(&["facts", "probe/book/b", "--kind", "noted"]).lines().count(), 2);
     assert_eq!(cli(&["projections", "rebuild", "probe/book/b", "accounts"]), "Rebuilt probe/book/b from 2 facts");
     assert_eq!(cli(&["projections", "rebuild", "probe/book", "accounts"]), "It is ready in each actor of probe/book");
     std::fs::write(dir.path().join("probe/build/app.wasm"), patched(&0x7A5E_ED01_u32.to_le_bytes(), &[9; 4])).unwrap();
@@ -175,5 +175,5 @@ async fn routes_and_commands_page_tail_and_rebuild() {
     cli(&["intents", "redrive", "probe/book/b", "1"]);
     cli(&["call", "probe/book/b", "enqueue", r#"{"trigger": "errand", "input": {}, "delay_ms": 9000000}"#]);
     cli(&["intents", "cancel", "probe/book/b", "2"]);
-    eventually("it is settled", async || cli(&["events", "probe/book/b"]).contains("errand.cancelled")).await;
+    eventually("it is settled", async || cli(&["facts", "probe/book/b"]).contains("errand.cancelled")).await;
 }

@@ -45,7 +45,7 @@ async fn guest_that_grows_recurses_or_exits_hurts_only_its_own_turn() {
 
 #[tokio::test]
 async fn idle_guests_are_evicted_when_memory_runs_short() {
-    let runtime = start_with(builder().limit("memory", "32MiB").guest_memory_mb(64), probe("")).await;
+    let runtime = start_with(builder().limit("memory", "32MiB").guest_memory_mib(64), probe("")).await;
     for n in 0..10 {
         runtime.probe("hazard", &n.to_string()).ok("allocate", json!({"mib": 12})).await;
     }
@@ -56,7 +56,7 @@ async fn idle_guests_are_evicted_when_memory_runs_short() {
 async fn logs_are_tagged_and_bounded_and_a_panic_still_reaches_its_author() {
     let runtime = start("").await;
     runtime.probe("hazard", "a").ok("print", json!({"text": "one\ntwo\u{1b}[2J", "times": 1})).await;
-    let lines = runtime.app("probe").logs(0).unwrap();
+    let lines = runtime.app("probe").logs(0).await.unwrap();
     let lines: Vec<_> = lines.iter().map(|line| (&*line.name, line.stream, &*line.text)).collect();
     assert_eq!(lines, [("a", "stdout", "one"), ("a", "stdout", "two\u{fffd}[2J"), ("a", "stderr", "no newline")]);
 
@@ -67,7 +67,7 @@ async fn logs_are_tagged_and_bounded_and_a_panic_still_reaches_its_author() {
         &["the last words", "src/hazards.rs:"],
     );
     assert_eq!((logged(&runtime, "flood"), logged(&runtime, "the rest is dropped")), (500, 1));
-    assert!(runtime.app("probe").logs(0).unwrap().iter().all(|line| line.text.len() <= 4096));
+    assert!(runtime.app("probe").logs(0).await.unwrap().iter().all(|line| line.text.len() <= 4096));
 }
 
 #[tokio::test]
@@ -150,4 +150,29 @@ async fn app_whose_turns_all_hang_leaves_room_for_another() {
     mock.wait_for(3).await;
     assert_eq!(runtime.actor("counter", "counter", "a").ok("increment", json!({})).await, 1);
     assert_eq!(mock.requests().len(), 3);
+}
+
+#[tokio::test]
+async fn guest_gets_only_so_many_open_requests_and_random_bytes() {
+    let mock = Mock::echo().await;
+    let runtime = start(&format!("[actors.hazard]\negress = ['{}']", mock.url)).await;
+    let hazard = runtime.probe("hazard", "a");
+    assert_eq!((hazard.ok("leak-requests", json!({"port": mock.port})).await, mock.requests().len()), (json!(16), 16));
+    assert_eq!(hazard.ok("draw", json!({"bytes": 1 << 20})).await, 1 << 20);
+    assert_error(&hazard.err("draw", json!({"bytes": 1_u64 << 40})).await, "trap", &[]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn following_the_log_prints_each_line_once() {
+    let runtime = start("").await;
+    let mut follower = Client::of(&runtime).await.command(&["logs", "probe", "--follow"]);
+    let mut follower = follower.stdout(std::process::Stdio::piped()).spawn().unwrap();
+    let mut lines = std::io::BufRead::lines(std::io::BufReader::new(follower.stdout.take().unwrap()));
+    let mut printed = Vec::new();
+    for text in ["first", "second"] {
+        runtime.probe("hazard", "a").ok("print", json!({"text": text, "times": 1})).await;
+        printed.extend(lines.by_ref().take(2).map(|line| line.unwrap().rsplit(": ").next().unwrap().to_owned()));
+    }
+    follower.kill().and_then(|()| follower.wait()).unwrap();
+    assert_eq!(printed, ["first", "no newline", "second", "no newline"]);
 }

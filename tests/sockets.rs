@@ -33,7 +33,7 @@ async fn sockets_keep_their_tags_and_attachments_while_the_actor_is_evicted_or_r
     let bob = hall.connect(json!({"name": "bob"})).await.unwrap();
     assert_eq!(hall.connect(json!({"name": "intruder"})).await.err().unwrap().code(), "unwelcome");
     runtime.advance(HOUR).await;
-    assert_eq!((runtime.resident_actors(), hall.sockets().unwrap().len()), (0, 2));
+    assert_eq!((runtime.resident_actors(), hall.sockets().await.unwrap().len()), (0, 2));
     runtime.deploy(probe("[vars]\nversion = 2")).await.unwrap();
 
     for order in [json!({"all": "everyone"}), json!({"tag": ["red", "reds"]}), json!("whoami")] {

@@ -1,6 +1,6 @@
 use std::pin::Pin;
 
-use futures_util::{SinkExt, Stream, StreamExt};
+use futures_util::{FutureExt, SinkExt, Stream, StreamExt};
 use tokio_tungstenite::tungstenite::Message;
 use tokio_tungstenite::tungstenite::protocol::CloseFrame;
 use torpor_runtime::{LiveFrame, LiveStream};
@@ -24,7 +24,7 @@ async fn continuing_stream_outlives_a_detach_resumes_and_commits_once() {
     let live = book.open_stream("echo", r#"{"count": 2}"#).await.unwrap();
     assert_eq!(next(&mut attach(&live, 0)).await, 1);
     runtime.advance(60 * SECOND).await;
-    let live = book.stream(live.id()).unwrap();
+    let live = book.stream(live.id()).await.unwrap();
     live.send_json("\"again\"").await.unwrap();
     let mut frames = attach(&live, 2);
     assert_eq!([next(&mut frames).await, next(&mut frames).await], [json!(2), json!("again")]);
@@ -76,7 +76,11 @@ async fn ticket_finds_only_streams_with_its_own_claims_and_deleting_the_actor_st
     let holder = |user: &str| book.with_ticket(&book.ticket(HOUR, user).unwrap().ticket).unwrap();
     let live = holder("ann").open_stream("echo", "").await.unwrap();
     assert_eq!(
-        [holder("ann"), holder("bob"), book.clone()].map(|actor| actor.stream(live.id()).is_ok()),
+        [holder("ann"), holder("bob"), book.clone()].map(|actor| actor
+            .stream(live.id())
+            .now_or_never()
+            .unwrap()
+            .is_ok()),
         [true, false, true]
     );
     book.delete().await.unwrap();
@@ -138,7 +142,7 @@ async fn stream_is_reached_by_events_and_by_websocket_and_a_kill_settles_it() {
     drop(server);
     let server = Server::start(&dir.path().join("data"), &[]);
     eventually("it is settled", async || server.get("probe/actors/book/b").await.1["intents"] == 0).await;
-    let facts = server.get(&at("events")).await.1;
+    let facts = server.get(&at("facts")).await.1;
     let kinds: Vec<_> = facts["items"].as_array().unwrap().iter().map(|fact| &fact["kind"]).collect();
     assert_eq!(kinds, ["stream.completed", "stream.cancelled", "stream.interrupted"]);
 }

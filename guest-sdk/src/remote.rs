@@ -8,7 +8,10 @@ use serde::de::DeserializeOwned;
 use crate::bindings::{Address, actors, run};
 use crate::{Launch, Result, Start, StartOptions, json};
 
-/// A class of actors. `#[actor]` implements it.
+/// Other crates cannot name it, so the traits that need it can grow.
+pub trait Sealed {}
+
+/// A class of actors. Only `#[actor]` may implement it, since it can gain items.
 #[diagnostic::on_unimplemented(message = "`{Self}` is not an actor", note = "mark its `impl` block with #[actor]")]
 pub trait Actor {
     /// The class's name.

@@ -31,6 +31,7 @@ pub trait StreamHandler: DeserializeOwned + JsonSchema {
 /// What becomes of a stream whose client leaves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
+#[non_exhaustive]
 pub enum OnDetach {
     /// Its handler is stopped.
     Abort,
@@ -80,12 +81,12 @@ impl std::ops::Deref for Attached {
 
 impl Attached {
     /// Sends a frame. It waits for a client that is behind, and fails with `cancelled` once the stream is stopped.
-    pub fn send(&self, frame: impl Serialize) -> Result<()> {
+    pub fn send_frame(&self, frame: impl Serialize) -> Result<()> {
         Ok(live::send_frame(&json::encode(&frame)?)?)
     }
 
     /// The client's next frame; `None` after `timeout`. It fails with `cancelled` once the stream is stopped.
-    pub fn receive<T: DeserializeOwned>(&self, timeout: Option<Duration>) -> Result<Option<T>> {
+    pub fn receive_frame<T: DeserializeOwned>(&self, timeout: Option<Duration>) -> Result<Option<T>> {
         live::receive_frame(timeout.map(whole_ms))?.map(|frame| json::decode(frame.as_bytes(), "the frame")).transpose()
     }
 

@@ -38,6 +38,7 @@ pub trait Trigger: Intent + DeserializeOwned + JsonSchema {
 /// What a request to cancel an intent does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
+#[non_exhaustive]
 pub enum Cancellation {
     /// `acquire` is told, and may end as cancelled.
     Cooperative,
@@ -48,6 +49,7 @@ pub enum Cancellation {
 /// Whether an attempt may have had a forerunner.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[non_exhaustive]
 pub enum Mode {
     /// It is the first.
     #[default]

@@ -138,12 +138,14 @@ impl ErrorKind {
     }
 }
 
+#[doc(hidden)]
 impl From<ErrorKind> for &'static str {
     fn from(kind: ErrorKind) -> Self {
         kind.code()
     }
 }
 
+#[doc(hidden)]
 impl From<String> for ErrorKind {
     fn from(code: String) -> Self {
         Self::ALL.iter().copied().find(|kind| kind.code() == code).unwrap_or(Self::Internal)
@@ -252,6 +254,7 @@ impl Error {
     }
 }
 
+#[doc(hidden)]
 impl From<tokio::task::JoinError> for Error {
     fn from(error: tokio::task::JoinError) -> Self {
         if error.is_cancelled() { Self::stopping() } else { ErrorKind::Internal.error(error.to_string()) }

@@ -24,6 +24,7 @@ pub struct Target {
 pub const TARGETS: &[Target] = &[
     Target { name: "keys", check: keys, samples: || vec![keys::timed(Timestamp::default(), b"aapp\0class\0name\0")] },
     Target { name: "records", check: records, samples: record_samples },
+    Target { name: "files", check: crate::store::fuzz::check, samples: crate::store::fuzz::samples },
     Target { name: "backups", check: backups, samples: backup_samples },
     Target {
         name: "allowlists",
@@ -87,7 +88,9 @@ fn record_samples() -> Vec<Vec<u8>> {
     let deliver = Work::Deliver(CellId::new(crate::cell::Kind::Run, "app", "", "id"));
     // Zeros are an empty value of nearly every type.
     let zeros = [&[1][..], &[0; 120]].concat().into();
-    [signal.encode(Timestamp::default()), record::encode(&deliver), record::encode(&Error::stopping()), zeros]
+    // In a run's head, its options come after 20 of them.
+    let head = [&[1][..], &[0; 20], b"\x02{}", &[0; 120]].concat().into();
+    [signal.encode(Timestamp::default()), record::encode(&deliver), record::encode(&Error::stopping()), zeros, head]
         .map(Vec::from)
         .into()
 }
@@ -132,7 +135,7 @@ fn stream_samples() -> Vec<Vec<u8>> {
         events(&[
             r#"{"choices":[{"delta":{"content":"hé","tool_calls":[{"index":0,"id":"a","function":{"name":"f","arguments":"{"}}]}}]}"#,
             r#"{"choices":[{"finish_reason":"stop"}],"usage":{"prompt_tokens":9,"completion_tokens":2,"prompt_tokens_details":{"cached_tokens":4}}}"#,
-            "[DONE]",
+            "[DONE]\n\nwhat follows the end is not read",
         ]),
         events(&[
             r#"{"type":"message_start","message":{"usage":{"input_tokens":18446744073709551615,"cache_read_input_tokens":2}}}"#,

@@ -47,6 +47,8 @@ mod run;
 mod runtime;
 mod sandbox;
 #[cfg(test)]
+mod seeds;
+#[cfg(test)]
 mod simulation;
 mod store;
 pub mod testing;
@@ -64,24 +66,24 @@ pub use self::app::{
     ToolInfo, TriggerInfo, Verdict, Version,
 };
 pub use self::clock::Timestamp;
-pub use self::cluster::{ClusterInfo, NodeStatus};
+pub use self::cluster::{ClusterInfo, ClusterNode};
 pub use self::error::{Error, ErrorKind, Result};
 pub use self::feed::LiveFrame;
 pub use self::flow::{NodeInfo, NodeState};
 pub use self::govern::audit::{AuditCheck, AuditHead, AuditVerifier};
 pub use self::govern::{
     BillingPeriod, Capability, Cost, Delivery, Dimension, Grant, NewToken, Removed, Role, Settings, Spending, Stat,
-    TokenInfo, dark_launch_position,
+    TokenInfo,
 };
 use self::limits::{Limit, Limits};
 pub use self::money::Usd;
 pub use self::observe::{Edge, Link, World, WorldRun};
 pub use self::page::{Page, Paging};
 pub use self::run::{
-    Approval, Artifact, Checkpoint, Code, Decision, Ending, Evaluation, EvaluationPoint, Follower, Job, Lease,
-    LogEntry, Origin, Output, QueuePlace, Report, RunEvent, RunFilter, RunInfo, Score, StartOptions, Status, ToolUse,
+    Approval, Artifact, Checkpoint, Code, Decision, Evaluation, EvaluationPoint, Follower, Job, Lease, LogEntry,
+    Origin, Output, QueuePlace, Report, RunEvent, RunFilter, RunInfo, RunOutcome, Score, StartOptions, Status, ToolUse,
     TopicInfo, Usage,
 };
-pub use self::runtime::{Actor, App, Builder, Caller, Run, Runtime, Ticket, Topic};
+pub use self::runtime::{Actor, App, Builder, Caller, Run, Runtime, Sent, Ticket, Topic};
 pub use self::sandbox::LogLine;
 pub use self::trail::{Incident, IncidentKind, Severity};

@@ -63,6 +63,10 @@ impl<'de> Deserialize<'de> for Usd {
         // A float prints as the shortest decimal that it was read from.
         let text = match serde_json::Value::deserialize(deserializer)? {
             serde_json::Value::String(text) => text,
+            // The largest amount is rounded up to more than there can be.
+            serde_json::Value::Number(number) if number.as_f64() == Some(u64::MAX as f64 / 1e9) => {
+                return Ok(Self(u64::MAX));
+            }
             serde_json::Value::Number(number) if number.is_f64() => number.as_f64().unwrap_or_default().to_string(),
             other => other.to_string(),
         };
@@ -81,6 +85,9 @@ mod tests {
         {
             let amount: Usd = serde_json::from_str(json).unwrap();
             assert_eq!((amount.nanos(), amount.to_string().parse()), (nanos, Ok(amount)));
+        }
+        for nanos in (0..5000).map(|less| u64::MAX - less) {
+            assert!(serde_json::from_str::<Usd>(&Usd(nanos).to_string()).unwrap().nanos().abs_diff(nanos) < 5000);
         }
         for text in ["", ".", "-1", "+1", "1.2.3", "0.0000000001", "99999999999", "$1"] {
             assert!(text.parse::<Usd>().is_err(), "{text}");

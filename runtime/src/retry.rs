@@ -20,14 +20,14 @@ impl Default for Retry {
 
 impl Retry {
     /// How long to wait after failure number `failures`, or `None` to give up.
-    ///
-    /// The wait is between three quarters and the whole of the doubled delay, so that work which
-    /// failed together does not come back together.
     pub fn after(&self, failures: u32, error: &Error) -> Option<Duration> {
-        if error.is_permanent() || failures >= self.attempts {
-            return None;
-        }
+        (!error.is_permanent() && failures < self.attempts).then(|| self.pause(failures))
+    }
+
+    /// Between three quarters and the whole of the doubled delay, so that work which failed together does not come back
+    /// together.
+    pub fn pause(&self, failures: u32) -> Duration {
         let doubled = self.delay.saturating_mul(2_u32.saturating_pow(failures.saturating_sub(1)));
-        Some(doubled.min(self.max_delay).mul_f64(1.0 - fastrand::f64() / 4.0))
+        doubled.min(self.max_delay).mul_f64(1.0 - fastrand::f64() / 4.0)
     }
 }

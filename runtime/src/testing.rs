@@ -71,7 +71,7 @@ impl TestRuntime {
 
     /// The default settings, but with 32 slots of each kind, so that many tests can run in one process.
     pub fn builder() -> Builder {
-        Runtime::builder().slots(32).run_slots(32).trigger_slots(32).cache_mb(16)
+        Runtime::builder().slots(32).run_slots(32).trigger_slots(32).cache_mib(16)
     }
 
     /// Starts one with settings of the test's own.

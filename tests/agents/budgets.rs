@@ -24,7 +24,7 @@ async fn model_that_loops_for_ever_stops_at_each_limit_with_a_summary() {
     ] {
         let (input, asked_before) =
             (json!({"prompt": "loop", "with": {"tools": ["add"]}}).to_string(), provider.requests().len());
-        let id = runtime.probe("agent", "a").start_json("chat", &input, &options).await.unwrap().id;
+        let id = runtime.probe("agent", "a").start_json("chat", &input, options.clone()).await.unwrap().id;
         assert_error(&failure(&runtime, &id, Status::Failed).await, "limit_exceeded", &[limit]);
         let (ended, summary) =
             (info(&runtime, &id).await, format!("\"summary of {} calls\"", provider.requests().len() - asked_before));
@@ -157,10 +157,10 @@ async fn limit_that_a_start_lowered_binds_nested_agents_and_a_run_that_continues
     let runtime = start_for(&provider, "", "tools = ['helper']\n[tools.helper]\nagent = 'agent/chat'").await;
     let (agent, sums) = (runtime.probe("agent", "a"), json!(vec![json!(["add", {"a": 1, "b": 1}]); 2]).to_string());
     let input = json!({"prompt": json!([["helper", {"prompt": sums}]]).to_string()}).to_string();
-    let id = agent.start_json("chat", &input, &StartOptions::default().max_tool_calls(1)).await.unwrap().id;
+    let id = agent.start_json("chat", &input, StartOptions::default().max_tool_calls(1)).await.unwrap().id;
     assert_parts(&results(&runtime, &id).await, &["`max_tool_calls` limit of 1"]);
 
-    let id = agent.start_json("again", "", &StartOptions::default().max_tokens_out(120)).await.unwrap().id;
+    let id = agent.start_json("again", "", StartOptions::default().max_tokens_out(120)).await.unwrap().id;
     assert_error(&run(&runtime, &id).output::<Value>().await.unwrap_err(), "limit_exceeded", &["max_tokens_out"]);
     assert_eq!(list(&runtime, RunFilter::default().handler("again")).await.len(), 4);
 }

@@ -99,10 +99,10 @@ async fn approval_holds_the_run_for_free_and_is_for_that_exact_call_once() {
         ("scaling costs money", r#"{"arguments":{"replicas":5},"tool":"scale"}"#)
     );
     assert_eq!((runtime.resident_runs(), outside.connections()), (0, 0));
-    app.decide(&first.id, true, "").await.unwrap();
+    app.approve(&first.id, "").await.unwrap();
     let second = pending().await.remove(0);
-    assert_eq!(app.decide(&first.id, true, "").await.unwrap_err().kind(), ErrorKind::Conflict);
-    app.decide(&second.id, false, "too many").await.unwrap();
+    assert_eq!(app.approve(&first.id, "").await.unwrap_err().kind(), ErrorKind::Conflict);
+    app.reject(&second.id, "too many").await.unwrap();
     assert_parts(&results(&runtime, &id).await, &["/scale", "rejected this call. too many"]);
     assert_eq!(
         (outside.requests()[0].body().as_ref(), outside.requests().len(), pending().await.len()),
@@ -118,7 +118,7 @@ async fn runs_own_approval_lapses_at_its_deadline_and_a_fork_asks_afresh() {
     let asking = info(&runtime, &id).await;
     let fork = run(&runtime, &id).fork(asking.last_seq, torpor_runtime::Code::Same).await.unwrap().id;
     runtime.settle().await;
-    runtime.app("probe").decide(&info(&runtime, &fork).await.approval.unwrap(), true, "fine").await.unwrap();
+    runtime.app("probe").approve(&info(&runtime, &fork).await.approval.unwrap(), "fine").await.unwrap();
     runtime.advance(5 * SECOND).await;
     assert_eq!(
         (&output(&runtime, &id).await["approved"], &output(&runtime, &fork).await["comment"]),

@@ -85,7 +85,7 @@ async fn search_of_the_data_folder_and_all_output_finds_no_secret_though_servers
     printed.extend([
         cli(&["secrets", "list", "probe"]),
         cli(&["logs", "probe"]),
-        cli(&["events", "probe/agent/a"]),
+        cli(&["facts", "probe/agent/a"]),
         cli(&["apps", "probe"]),
     ]);
     drop(server);

@@ -74,8 +74,8 @@ async fn independent_nodes_are_under_way_together_also_beside_open_gates() {
         json!({"a": "running", "b": "running", "x": "waiting", "y": "waiting", "out": "pending"})
     );
     for approval in app(&runtime).approvals(&Paging::default()).await.unwrap().items.iter().rev() {
-        app(&runtime).decide(&approval.id, true, &approval.reason).await.unwrap();
-        assert_error(&app(&runtime).decide(&approval.id, false, "").await.unwrap_err(), "conflict", &["not open"]);
+        app(&runtime).approve(&approval.id, &approval.reason).await.unwrap();
+        assert_error(&app(&runtime).reject(&approval.id, "").await.unwrap_err(), "conflict", &["not open"]);
     }
     mock.release();
     assert_eq!(output(&runtime, &id).await, json!(["X", "Y"]));
@@ -100,7 +100,7 @@ async fn a_rejection_or_a_deadline_takes_the_fallback_or_else_ends_the_run() {
     let ended = begin(&runtime, json!({})).await;
     decide(&runtime, false, "no").await;
     let report = run(&runtime, &ended).report().await.unwrap();
-    assert_eq!((report.outcome, report.node.as_deref()), (Ending::Rejected, Some("ok")));
+    assert_eq!((report.outcome, report.node.as_deref()), (RunOutcome::Rejected, Some("ok")));
 }
 
 #[tokio::test]

@@ -8,7 +8,7 @@ mod reports;
 mod server;
 mod sources;
 
-use torpor_runtime::{App, Ending, RunFilter, RunInfo, StartOptions, Status, Verdict};
+use torpor_runtime::{App, RunFilter, RunInfo, RunOutcome, StartOptions, Status, Verdict};
 
 use crate::agents;
 use crate::runs::{failure, get, info, list, output, paths, run, script, signal};
@@ -24,7 +24,7 @@ pub async fn set(runtime: &TestRuntime, patch: Value) {
 }
 
 async fn try_script(runtime: &TestRuntime, ops: Value) -> Result<RunInfo, Error> {
-    runtime.probe("job", "a").start_json("script", &json!({"ops": ops}).to_string(), &StartOptions::default()).await
+    runtime.probe("job", "a").start_json("script", &json!({"ops": ops}).to_string(), StartOptions::default()).await
 }
 
 fn waits() -> Value {
@@ -55,6 +55,7 @@ async fn decide(runtime: &TestRuntime, approved: bool, comment: &str) {
     runtime.settle().await;
     let open = app(runtime).approvals(&Paging::default()).await.unwrap().items;
     assert_eq!(open.len(), 1, "{open:#?}");
-    app(runtime).acting_as("reviewer-1").unwrap().decide(&open[0].id, approved, comment).await.unwrap();
+    let (reviewer, id) = (app(runtime).acting_as("reviewer-1").unwrap(), &open[0].id);
+    if approved { reviewer.approve(id, comment).await } else { reviewer.reject(id, comment).await }.unwrap();
     runtime.settle().await;
 }

@@ -1,5 +1,8 @@
 use super::*;
 
+/// The place of the handler `script` in a dark launch.
+const SCRIPT_POSITION: u8 = 54;
+
 /// A runtime that has spent something, and has one active run.
 async fn busy_runtime() -> (TestRuntime, Mock) {
     let provider = model::start(model::obey).await;
@@ -17,14 +20,9 @@ async fn the_first_condition_of_the_table_decides_for_every_pair() {
         ("paused", json!(["job"]), Verdict::Pause, Some("runner_paused")),
         ("budget_ceiling_usd", json!(0), Verdict::Deny, Some("budget_ceiling_exceeded")),
         ("max_parallel_runs", json!(1), Verdict::Deny, Some("max_parallel_runs_exceeded")),
-        (
-            "dark_launch",
-            json!({"script": torpor_runtime::dark_launch_position("script")}),
-            Verdict::Deny,
-            Some("dark_launch_excluded"),
-        ),
+        ("dark_launch", json!({"script": SCRIPT_POSITION}), Verdict::Deny, Some("dark_launch_excluded")),
         ("require_approval", json!(["job/script"]), Verdict::RequireApproval, None),
-        ("dark_launch", json!({"script": torpor_runtime::dark_launch_position("script") + 1}), Verdict::Allow, None),
+        ("dark_launch", json!({"script": SCRIPT_POSITION + 1}), Verdict::Allow, None),
     ];
     for (first, (name, value, verdict, reason)) in table.iter().enumerate() {
         for (other, other_value, ..) in &table[first..] {
@@ -117,7 +115,7 @@ async fn no_way_of_starting_goes_round_the_kill_switch() {
     app(&runtime).topic("t").emit(json!({"ops": []})).await.unwrap();
     signal(&runtime, &parent, "go", json!(1)).await;
     runtime.advance(HOUR).await;
-    let denied = list(&runtime, RunFilter::default().outcome(Ending::Denied)).await;
+    let denied = list(&runtime, RunFilter::default().outcome(RunOutcome::Denied)).await;
     let mut principals: Vec<_> = denied.iter().map(|run| (&*run.principal, run.effects, run.incidents)).collect();
     principals.sort();
     assert_eq!(principals, [("host", 0, 1), ("host", 0, 1), ("schedule:tick", 0, 1), ("subscription:news", 0, 1)]);

@@ -12,7 +12,7 @@ async fn an_ended_run_has_one_report_a_typed_artifact_and_its_scores() {
     let report = run(&runtime, &id).report().await.unwrap();
     assert_eq!(
         (&*report.agent, report.outcome, report.steps, report.ended_at.since(report.started_at)),
-        ("job/a", Ending::Completed, 2, 5 * SECOND)
+        ("job/a", RunOutcome::Completed, 2, 5 * SECOND)
     );
     let artifact = run(&runtime, &id).artifact().await.unwrap();
     assert_eq!((&artifact.schema["type"], Some(artifact.artifact)), (&json!("array"), report.artifact.clone()));
@@ -51,9 +51,9 @@ async fn failures_overruns_and_violations_attach_incidents_and_cost_is_attribute
     assert_eq!(app(&runtime).incidents(&Paging::default()).await.unwrap().items.len(), 3);
     for (filter, count) in [
         (RunFilter::default().with_incidents(), 3),
-        (RunFilter::default().outcome(Ending::LimitHit), 1),
+        (RunFilter::default().outcome(RunOutcome::LimitHit), 1),
         (RunFilter::default().principal("billing"), 1),
-        (RunFilter::default().handler("script").outcome(Ending::Completed), 1),
+        (RunFilter::default().handler("script").outcome(RunOutcome::Completed), 1),
         (RunFilter::default().since(runtime.now() + SECOND), 0),
         (RunFilter::default().verdict(Verdict::Allow).before(runtime.now() + SECOND), 4),
     ] {
@@ -95,7 +95,7 @@ async fn a_job_shows_its_end_user_no_id_and_none_of_the_error() {
     )
     .await;
     let options = StartOptions::default().job_id("job-7").on_behalf_of("user-9");
-    let id = runtime.probe("agent", "a").start_json("f", "", &options).await.unwrap().id;
+    let id = runtime.probe("agent", "a").start_json("f", "", options).await.unwrap().id;
     let entry = audited(&runtime, "run.end").await.remove(0);
     assert_eq!(
         (&entry["details"]["on_behalf_of"], &entry["details"]["node"], &entry["outcome"]),
@@ -105,4 +105,44 @@ async fn a_job_shows_its_end_user_no_id_and_none_of_the_error() {
     assert_eq!((&*job.request, job.status, job.explanation.is_some()), ("Look it up", "failed", true));
     let text = json!(job).to_string();
     assert!([&*id, "0123", "secret", "job-7", "look\""].iter().all(|private| !text.contains(private)), "{text}");
+}
+
+#[tokio::test]
+async fn an_evaluator_needs_no_place_but_obeys_the_kill_switch() {
+    let runtime = start("[evaluators.length]\nstart = 'agent/grade'\nof = ['job']").await;
+    set(&runtime, json!({"max_parallel_runs": 1})).await;
+    let scored = script(&runtime, json!([])).await;
+    assert_eq!(run(&runtime, &scored).scores().await.unwrap().len(), 1);
+
+    app(&runtime).kill("agent", false).await.unwrap();
+    let unscored = script(&runtime, json!([])).await;
+    assert!(run(&runtime, &unscored).scores().await.unwrap().is_empty());
+    assert_eq!(list(&runtime, RunFilter::default().outcome(RunOutcome::Denied)).await.len(), 1);
+}
+
+#[tokio::test]
+async fn refused_starts_raise_one_incident_a_minute() {
+    let runtime = start("").await;
+    app(&runtime).kill("job", false).await.unwrap();
+    for expected in [1, 2] {
+        for _ in 0..3 {
+            try_script(&runtime, json!([])).await.unwrap_err();
+        }
+        assert_eq!(app(&runtime).incidents(&Paging::default()).await.unwrap().items.len(), expected);
+        runtime.advance(60 * SECOND).await;
+    }
+}
+
+#[tokio::test]
+async fn a_rerun_is_audited_once_however_often_it_is_asked_for_and_wherever_a_crash_falls() {
+    let mut runtime = start("").await;
+    let dead = script(&runtime, json!([{"fail": {"permanent": true}}])).await;
+    runtime.crash_after(1);
+    drop(run(&runtime, &dead).redrive(torpor_runtime::Code::Same).await);
+    runtime.restart().await.unwrap();
+    for _ in 0..2 {
+        run(&runtime, &dead).redrive(torpor_runtime::Code::Same).await.unwrap();
+    }
+    let entries = audited(&runtime, "run.rerun").await;
+    assert_eq!(entries.iter().map(|entry| &entry["details"]["of"]).collect::<Vec<_>>(), [&json!(dead)]);
 }

@@ -138,7 +138,7 @@ async fn each_ended_run_publishes_one_event_on_a_stream_that_resumes() {
     let input =
         json!({"prompt": json!([["add", {"a": 1, "b": 2}]]).to_string(), "with": {"lingers": true}}).to_string();
     let id =
-        runtime.probe("agent", "a").start_json("chat", &input, &StartOptions::default().job_id("j")).await.unwrap().id;
+        runtime.probe("agent", "a").start_json("chat", &input, StartOptions::default().job_id("j")).await.unwrap().id;
     script(&runtime, json!([{"fail": {"permanent": false}}])).await;
     runtime.advance(HOUR).await;
     let checkpoint = info(&runtime, &id).await.checkpoint.unwrap();
@@ -165,7 +165,7 @@ async fn low_priority_starts_are_turned_away_before_the_queue_is_full() {
     let runtime = crate::runs::start_for(&mock, "limits = { queued_runs = 20, concurrent_runs = 1 }").await;
     let input = json!({"ops": [get(&mock, "hold")]}).to_string();
     let start = async |priority| {
-        runtime.probe("job", "a").start_json("script", &input, &StartOptions::default().priority(priority)).await
+        runtime.probe("job", "a").start_json("script", &input, StartOptions::default().priority(priority)).await
     };
     start(4).await.unwrap();
     mock.wait_for(1).await;

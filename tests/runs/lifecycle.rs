@@ -129,7 +129,7 @@ async fn queue_goes_by_priority_tells_each_its_place_and_refuses_when_full() {
     let start = async |path: &str, priority| {
         let input = json!({"ops": [get(&mock, path)]}).to_string();
         let started =
-            runtime.probe("job", "a").start_json("script", &input, &StartOptions::default().priority(priority)).await;
+            runtime.probe("job", "a").start_json("script", &input, StartOptions::default().priority(priority)).await;
         started
             .map(|info| info.queued.unwrap())
             .map(|place| (place.queue_position, place.estimated_start > runtime.now()))

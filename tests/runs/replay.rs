@@ -57,7 +57,7 @@ async fn time_and_random_numbers_are_the_same_in_a_replay_that_skips_the_steps()
     let ids = [script(&runtime, ops.clone()).await, script(&runtime, ops).await];
     let started_ms = runtime.now().unix_ms();
     runtime.advance(SECOND).await;
-    let drawn: Vec<_> = runtime.app("probe").logs(0).unwrap().into_iter().map(|line| line.text).collect();
+    let drawn: Vec<_> = runtime.app("probe").logs(0).await.unwrap().into_iter().map(|line| line.text).collect();
     runtime.restart_after(HOUR).await.unwrap();
     let mut uuids = std::collections::HashSet::new();
     for id in ids {

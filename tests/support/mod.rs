@@ -188,5 +188,6 @@ pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
 
 /// How many lines of the probe app's log hold `text`.
 pub fn logged(runtime: &TestRuntime, text: &str) -> usize {
-    runtime.app("probe").logs(0).unwrap().iter().filter(|line| line.text.contains(text)).count()
+    let lines = futures_util::FutureExt::now_or_never(runtime.app("probe").logs(0)).unwrap().unwrap();
+    lines.iter().filter(|line| line.text.contains(text)).count()
 }

@@ -114,7 +114,7 @@ def suspend(client: Client, group: str, count: int) -> list[str]:
 
 @cache
 def suspended_growth_mb() -> float:
-    with systems.torpor("pipeline", "--cache-mb", str(CACHE_MIB)) as server:
+    with systems.torpor("pipeline", "--cache-mib", str(CACHE_MIB)) as server:
         client = server.client
         warm = suspend(client, "warm", WARM_UP_RUNS)
         before = server.process.resident_bytes()

@@ -17,7 +17,7 @@ from harness.suites.languages import started, timed_call
 from harness.suites.runs import DAY_MS, sample
 
 # Small enough for the smaller size to fill them, so that only growth beyond them shows.
-CACHES = ("--cache-mb", "16", "--slots", "256")
+CACHES = ("--cache-mib", "16", "--slots", "256")
 STEP = 10
 WRITES = 2_000
 ALARM_SECONDS = 30

@@ -25,7 +25,7 @@ from harness.suites.runs import APP, WORKERS
 
 COUNTERS = "/v1/apps/counter/actors/counter"
 # Small enough to be full before the middle third.
-CACHES = ("--cache-mb", "16", "--slots", "256")
+CACHES = ("--cache-mib", "16", "--slots", "256")
 ACTORS = 1_000
 CLIENTS = 4
 ROUNDS_PER_THIRD = 10
@@ -117,7 +117,7 @@ def disk_bytes(folder: Path) -> int:
 
 def audit_bytes(client: Client) -> float:
     """The chain's size as text, judged by its newest entries."""
-    entries = client.get_json(f"{APP}/audit?newest_first=true")["items"]
+    entries = client.get_json(f"{APP}/audit?reverse=true")["items"]
     sizes = (len(json.dumps(entry, separators=(",", ":"))) for entry in entries)
     return statistics.fmean(sizes) * chain_length(client)
 

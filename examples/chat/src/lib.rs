@@ -69,9 +69,9 @@ impl StreamHandler for Dictate {
     /// Answers each word with the line so far. A full stop, or a minute of silence, ends it.
     fn serve(&self, client: &Attached) -> Result<String> {
         let mut line = String::new();
-        while let Some(word) = client.receive::<String>(Some(Duration::from_secs(60)))? {
+        while let Some(word) = client.receive_frame::<String>(Some(Duration::from_secs(60)))? {
             line = format!("{line} {word}").trim().into();
-            client.send(&line)?;
+            client.send_frame(&line)?;
             if word.ends_with('.') || line.len() > MAX_TEXT_BYTES {
                 break;
             }

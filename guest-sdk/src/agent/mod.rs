@@ -42,6 +42,7 @@ pub struct Reply {
 
 /// What was used.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct Usage {
     /// Calls of models.

@@ -122,8 +122,8 @@ impl StartOptions {
     }
 }
 
-/// A way to start the runs of one actor by the names of their handlers.
-pub trait Launch {
+/// A way to start the runs of one actor by the names of their handlers. Only the SDK implements it.
+pub trait Launch: crate::remote::Sealed {
     /// What starting a run whose result is a `T` gives.
     type Output<T>;
 
@@ -133,6 +133,8 @@ pub trait Launch {
 
 /// Starts a run, and gives its handle.
 pub struct Start(pub(crate) Address, pub(crate) StartOptions);
+
+impl crate::remote::Sealed for Start {}
 
 impl Launch for Start {
     type Output<T> = RunHandle<T>;
@@ -144,6 +146,8 @@ impl Launch for Start {
 
 /// Starts a run, and waits a while for its answer.
 pub struct Ask(Start, Duration);
+
+impl crate::remote::Sealed for Ask {}
 
 impl Launch for Ask {
     type Output<T> = Asked<T>;

@@ -39,7 +39,7 @@ pub fn execute<R: Serialize>(handler: impl FnOnce(&Run) -> Result<R>) -> Result<
 /// Generators in guest memory would otherwise show whether a step's body ran.
 fn reseed() {
     fastrand::seed(wasip2::random::random::get_random_u64());
-    #[cfg(feature = "rand")]
+    #[cfg(feature = "rand-0_9")]
     // WASI's source cannot fail.
     let _ = rand::rng().reseed();
 }

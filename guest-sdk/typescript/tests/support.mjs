@@ -13,7 +13,7 @@ export const SDK = fileURLToPath(new URL("..", import.meta.url));
 export const ROOT = join(SDK, "../..");
 export const TOKEN = "a-token-for-these-tests";
 
-process.env.TORPOR_BIN ||= join(ROOT, "target/release/torpor");
+process.env.TORPOR_BIN ||= join(ROOT, "target/suites/torpor");
 process.env.TORPOR_TOOLS ||= join(ROOT, "target/guest-tools");
 process.env.TORPOR_CODE_CACHE ||= join(ROOT, "target/code-cache");
 

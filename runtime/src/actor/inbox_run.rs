@@ -16,13 +16,15 @@ use super::inbox::{self, Entry, Queued};
 use super::{Actors, Mail, admin};
 use crate::app::Class;
 use crate::cell::{CellId, Turn, View, Work};
+use crate::retry::Retry;
 use crate::store::keys::{self, Table};
 use crate::store::{Scan, record};
 use crate::{Error, ErrorKind, Result, Timestamp, text};
 
 /// Beside the run's own row: how many starts in a row policy has denied, and when to try the next.
 const DENIALS: &[u8] = b"denials";
-const LONGEST_PAUSE: Duration = Duration::from_secs(300);
+const AFTER_DENIAL: Retry =
+    Retry { attempts: u32::MAX, delay: Duration::from_secs(1), max_delay: Duration::from_secs(300) };
 
 /// What actors need of runs.
 pub trait Runner: Any + Send + Sync {
@@ -205,8 +207,8 @@ impl Actors {
         }
         match (&report.unsettled, &report.successor, inbox::next_ready(turn).await?) {
             _ if report.denied => {
-                let pause = Duration::from_secs(1 << denials.min(16)).min(LONGEST_PAUSE);
-                turn.put_record(Table::InboxRun, DENIALS, &(denials.saturating_add(1), turn.now() + pause));
+                let denials = denials.saturating_add(1);
+                turn.put_record(Table::InboxRun, DENIALS, &(denials, turn.now() + AFTER_DENIAL.pause(denials)));
             }
             (Some(deliveries), ..) => self.settle_in(turn, deliveries, Some(error)).await?,
             // Or else each new run would end as this one did, for ever.

@@ -16,7 +16,7 @@ use super::extract::Path;
 use super::routes::Guard;
 use crate::govern::Principal;
 use crate::trail::Deed;
-use crate::{ErrorKind, Result, text};
+use crate::{Capability, ErrorKind, Result, text};
 
 /// What a path names that a grant can be limited to.
 #[derive(serde::Deserialize)]
@@ -67,7 +67,7 @@ impl Api {
         let token = given.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).map(|(_, token)| token.trim());
         let fault = match (token, &self.access.token_digest) {
             (Some(token), Some(admin)) if Sha256::digest(token).ct_eq(admin).into() => return Ok(ADMIN.clone()),
-            (Some(token), admin) => match self.runtime.0.governors.authenticate(token).await? {
+            (Some(token), admin) => match Box::pin(self.runtime.0.governors.authenticate(token)).await? {
                 Some(principal) => return Ok(principal),
                 None if admin.is_none() => return check_local(headers).map(|()| ADMIN.clone()),
                 None => "the token is wrong, has expired or was revoked",
@@ -99,6 +99,18 @@ impl Api {
         };
         request.extensions.insert(principal.clone());
         let Some(own) = principal.app.clone() else { return Ok(()) };
+        // Boxed, since each request would otherwise carry its size.
+        Box::pin(self.authorise(own, principal, (guard, capability), request)).await
+    }
+
+    /// Checks what a token of the app `own` may do.
+    async fn authorise(
+        &self,
+        own: String,
+        principal: Arc<Principal>,
+        (guard, capability): (Guard, Option<Capability>),
+        request: &mut Parts,
+    ) -> Result<()> {
         let (app, Path(named)) = (
             self.runtime.app_for(own, principal.clone(), None),
             Path::<Named>::from_request_parts(request, self).await?,

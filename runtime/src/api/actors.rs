@@ -5,7 +5,6 @@ use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
 use http::StatusCode;
 use serde::Deserialize;
-use serde_json::{Value, json};
 
 use super::Api;
 use super::extract::{Of, Query, RawJson, Target, Text, read_body};
@@ -13,7 +12,7 @@ use super::routes::{Guard, Routes};
 use crate::Capability::*;
 use crate::clock::whole_ms;
 use crate::limits::parse_duration;
-use crate::{ActorInfo, ActorSummary, DeadLetter, Page, Paging, Result, SendOptions, StorageEntry};
+use crate::{ActorInfo, ActorSummary, DeadLetter, Page, Paging, Result, SendOptions, Sent, StorageEntry};
 
 pub fn add(routes: &mut Routes) {
     routes.get("A/actors", Guard::Somewhere(ActorsRead), "List actors", list);
@@ -48,11 +47,11 @@ async fn send(
     Target(actor, method): Target,
     Query(sending): Query<Sending>,
     body: Text,
-) -> Result<(StatusCode, Json<Value>)> {
+) -> Result<(StatusCode, Json<Sent>)> {
     let Sending { id, delay, sender, notify } = sending;
     let delay_ms = delay.as_deref().map(parse_duration).transpose()?.map_or(0, whole_ms);
-    let fresh = actor.send_json(&method, &body.text, SendOptions { id, delay_ms, sender, notify }).await?;
-    Ok((StatusCode::ACCEPTED, Json(json!({"duplicate": !fresh}))))
+    let sent = actor.send_json(&method, &body.text, SendOptions { id, delay_ms, sender, notify }).await?;
+    Ok((StatusCode::ACCEPTED, Json(sent)))
 }
 
 #[derive(Deserialize, schemars::JsonSchema)]

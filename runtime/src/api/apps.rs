@@ -49,13 +49,13 @@ async fn roll_back(Of(app, ..): Of, Body(Rollback { version }): Body<Rollback>) 
 #[derive(Deserialize, schemars::JsonSchema)]
 struct LogFilter {
     #[serde(default)]
-    after: u64,
+    from: u64,
     class: Option<String>,
     name: Option<String>,
 }
 
 async fn logs(Of(app, ..): Of, Query(filter): Query<LogFilter>) -> Result<Json<Page<LogLine>>> {
-    let mut items = app.logs(filter.after)?;
+    let mut items = app.logs(filter.from).await?;
     let fits = |wanted: &Option<String>, actual: &str| wanted.as_ref().is_none_or(|wanted| wanted == actual);
     items.retain(|line| {
         fits(&filter.class, &line.class)

@@ -135,11 +135,16 @@ pub async fn read_body(api: &Api, request: Request, limit: Limit) -> Result<(Vec
     let (limits, mut body) = (&api.runtime.0.apps.policy().limits, request.into_body());
     limits.check(limit, body.size_hint().lower() as usize, "the request's body")?;
     let (mut bytes, mut room) = (Vec::new(), None::<OwnedSemaphorePermit>);
-    let started = tokio::time::Instant::now();
+    let clock = &api.runtime.0.cells.clock;
+    let started = clock.now();
     while !body.is_end_stream() {
         let deadline = started + BODY_PATIENCE + Duration::from_millis(bytes.len() as u64 / 100);
-        let frame = tokio::time::timeout_at(deadline, body.frame()).await;
-        let Some(frame) = frame.map_err(|_| malformed("the request's body came too slowly"))? else { break };
+        let frame = tokio::select! {
+            biased;
+            frame = body.frame() => frame,
+            () = clock.sleep_until(deadline) => return Err(malformed("the request's body came too slowly")),
+        };
+        let Some(frame) = frame else { break };
         let frame = frame.map_err(|error| malformed(format!("the request's body broke off: {error}")))?;
         let data = frame.into_data().unwrap_or_default();
         limits.check(limit, bytes.len() + data.len(), "the request's body")?;

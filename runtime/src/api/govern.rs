@@ -139,7 +139,7 @@ struct Stretch {
     #[serde(default)]
     from: u64,
     #[serde(default)]
-    newest_first: bool,
+    reverse: bool,
 }
 
 async fn audit(
@@ -147,5 +147,5 @@ async fn audit(
     Query(stretch): Query<Stretch>,
     Query(paging): Query<Paging>,
 ) -> Result<Json<Page<Box<RawValue>>>> {
-    app.parts().governors.audit(app.name(), stretch.from, stretch.newest_first, &paging).await.map(Json)
+    app.parts().governors.audit(app.name(), stretch.from, stretch.reverse, &paging).await.map(Json)
 }

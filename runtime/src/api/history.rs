@@ -17,7 +17,7 @@ use crate::Capability::*;
 use crate::{ErrorKind, FactFilter, IntentInfo, Limit, Page, Paging, ProjectionRow, ProjectionState, Result};
 
 pub fn add(routes: &mut Routes) {
-    routes.get("X/events", ActorsRead, "Read or follow a ledger", events);
+    routes.get("X/facts", ActorsRead, "Read or follow a ledger", facts);
     routes.get("X/projections", ActorsRead, "List projections", projections);
     routes.get("X/projections/{item}", ActorsRead, "Show a projection", projection);
     routes.post("X/projections/{item}/rebuild", ActorsManage, "Rebuild a projection", rebuild);
@@ -31,7 +31,7 @@ pub fn add(routes: &mut Routes) {
     routes.post("A/artifacts", TopicsEmit, "Store an artifact", put_artifact);
 }
 
-async fn events(
+async fn facts(
     State(api): State<Api>,
     Target(actor, _): Target,
     position: Position,

@@ -88,7 +88,7 @@ async fn ticket(Target(actor, _): Target, Body(Wanted { lifetime, claims }): Bod
 }
 
 async fn sockets(Target(actor, _): Target) -> Result<Json<Page<SocketInfo>>> {
-    actor.sockets().map(whole)
+    actor.sockets().await.map(whole)
 }
 
 async fn socket(
@@ -159,8 +159,8 @@ async fn attach(
     upgrade: Result<Upgrade>,
 ) -> Result<Response> {
     let (live, upgrade) = match (item.parse(), upgrade) {
-        (Ok(id), Err(_)) => return as_events(&api, &actor.stream(id)?, from),
-        (Ok(id), Ok(upgrade)) => (actor.stream(id)?, upgrade),
+        (Ok(id), Err(_)) => return as_events(&api, &actor.stream(id).await?, from),
+        (Ok(id), Ok(upgrade)) => (actor.stream(id).await?, upgrade),
         (Err(_), Ok(upgrade)) => (actor.open_stream(&item, &input).await?, upgrade),
         (Err(_), Err(_)) => {
             return Err(
@@ -211,9 +211,9 @@ impl Peer for Attached {
 }
 
 async fn send(Admitted(actor, id): Admitted<u64>, body: Text) -> Result<StatusCode> {
-    actor.stream(id)?.send_json(&body.text).await.map(|()| StatusCode::ACCEPTED)
+    actor.stream(id).await?.send_json(&body.text).await.map(|()| StatusCode::ACCEPTED)
 }
 
 async fn cancel(Admitted(actor, id): Admitted<u64>) -> Result<StatusCode> {
-    actor.stream(id).map(|live| live.cancel()).map(|()| StatusCode::ACCEPTED)
+    actor.stream(id).await.map(|live| live.cancel()).map(|()| StatusCode::ACCEPTED)
 }

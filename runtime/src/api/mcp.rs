@@ -91,7 +91,7 @@ impl Server {
             self.0.require(ActorsCall, Some(class), Some(member)).await?;
             return actor.call_json(member, &arguments).await;
         }
-        let run = self.0.run(actor.start_json(member, &arguments, &StartOptions::default()).await?.id);
+        let run = self.0.run(actor.start_json(member, &arguments, StartOptions::default()).await?.id);
         let output = tokio::time::timeout(RUN_PATIENCE, run.output::<Box<serde_json::value::RawValue>>());
         match self.1.draining.run_until_cancelled(output).await {
             Some(Ok(output)) => output.map(|json| json.get().into()),

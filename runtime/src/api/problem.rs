@@ -22,6 +22,7 @@ pub struct Problem<'a> {
     field: Option<&'a str>,
 }
 
+#[doc(hidden)]
 impl IntoResponse for Error {
     fn into_response(self) -> Response {
         let status = StatusCode::from_u16(self.kind().http_status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);

@@ -146,7 +146,7 @@ async fn start(
         on_behalf_of: given.on_behalf_of,
         summary: given.summary,
     };
-    let info = actor.start_json(&handler, &body.text, &options).await?;
+    let info = actor.start_json(&handler, &body.text, options).await?;
     drop(body);
     patience.started(info).await
 }

@@ -27,8 +27,14 @@ impl Tasks {
     }
 
     /// Does a caller's request as a task of its own, so that it ends the same way if the caller hangs up.
-    pub async fn serve<T: Send + 'static>(&self, work: impl Future<Output = Result<T>> + Send + 'static) -> Result<T> {
-        if self.is_draining() { Err(Error::stopping()) } else { self.spawn(work).await? }
+    ///
+    /// It begins at once, so that the caller's future does not hold the work's.
+    pub fn serve<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
+        &self,
+        work: F,
+    ) -> impl Future<Output = Result<T>> + use<T, F> {
+        let task = (!self.is_draining()).then(|| self.spawn(work));
+        async { task.ok_or_else(Error::stopping)?.await? }
     }
 
     /// Starts a loop that ends as soon as the drain begins.

@@ -1,5 +1,6 @@
 //! One transaction of one cell.
 
+use std::any::Any;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -23,7 +24,10 @@ const ERASED_AT_ONCE: usize = 1000;
 pub struct Loaded {
     gate: Arc<Gate>,
     generations: Generations,
+    memo: Option<Memo>,
 }
+
+type Memo = Box<dyn Any + Send + Sync>;
 
 /// Holds a cell's lock and buffers its writes. Dropped without a commit, it changes nothing.
 pub struct Turn {
@@ -33,6 +37,8 @@ pub struct Turn {
     lock: OwnedMutexGuard<Option<Loaded>>,
     life: Life,
     sequels: Vec<Sequel>,
+    /// What the turn before this one left for it.
+    memo: Option<Memo>,
     pass: Pass,
     cells: Arc<Cells>,
 }
@@ -77,9 +83,10 @@ impl Turn {
             None => Loaded {
                 gate: Arc::new(Gate::new(pass.tenure.clone())),
                 generations: cells.view(&cell.id).await?.generations,
+                memo: None,
             },
         };
-        let Loaded { gate, generations } = lock.insert(loaded);
+        let Loaded { gate, generations, memo } = lock.insert(loaded);
         let view = View {
             id: cell.id.clone(),
             store: cells.store.clone(),
@@ -88,8 +95,8 @@ impl Turn {
             writes: Writes::new(),
             read_fault: Default::default(),
         };
-        let life = Life { cell, gate: gate.clone() };
-        Ok(Self { view, bytes: 0, earliest_due: None, lock, life, sequels: Vec::new(), pass, cells })
+        let (life, memo) = (Life { cell, gate: gate.clone() }, memo.take());
+        Ok(Self { view, bytes: 0, earliest_due: None, lock, life, sequels: Vec::new(), memo, pass, cells })
     }
 
     pub fn now(&self) -> Timestamp {
@@ -102,6 +109,11 @@ impl Turn {
 
     pub fn life(&self) -> &Life {
         &self.life
+    }
+
+    /// What the cell's last turn gave to [`Turn::submit_leaving`].
+    pub fn take_memo<T: Any>(&mut self) -> Option<Box<T>> {
+        self.memo.take()?.downcast().ok()
     }
 
     /// The size of what the turn has written, as it will be committed.
@@ -227,11 +239,20 @@ impl Turn {
     ///
     /// What is returned covers the earlier turns too, so a turn that only read waits for what it saw.
     pub async fn submit(self) -> Result<Durable> {
-        self.submit_then(|| ()).await
+        self.submit_with(None, || ()).await
     }
 
     /// As [`Turn::submit`], and calls `submitted` after the submission but before the next turn.
-    pub async fn submit_then(mut self, submitted: impl FnOnce()) -> Result<Durable> {
+    pub async fn submit_then(self, submitted: impl FnOnce()) -> Result<Durable> {
+        self.submit_with(None, submitted).await
+    }
+
+    /// As [`Turn::submit`], and spares the next turn reading and decoding something again. No later turn gets it.
+    pub async fn submit_leaving(self, memo: Memo) -> Result<Durable> {
+        self.submit_with(Some(memo), || ()).await
+    }
+
+    async fn submit_with(mut self, memo: Option<Memo>, submitted: impl FnOnce()) -> Result<Durable> {
         let Life { cell, gate } = self.life;
         if !self.view.writes.is_empty() {
             let room = self.cells.committer.reserve(self.bytes).await?;
@@ -251,6 +272,9 @@ impl Turn {
                 _pass: self.pass.clone(),
             };
             self.cells.committer.submit(commit);
+        }
+        if let Some(loaded) = &mut *self.lock {
+            loaded.memo = memo;
         }
         submitted();
         Ok(gate.barrier())

@@ -111,11 +111,11 @@ async fn logs(client: &Client, source: &str, follow: bool) -> Result<()> {
     let mut parts = source.splitn(3, '/');
     let request = Request::new(Method::GET, &[parts.next().unwrap_or_default(), "logs"]);
     let request = request.query("class", parts.next()).query("name", parts.next());
-    let mut after = None;
+    let mut from = None;
     loop {
-        let page = client.value(request.clone().query("after", after)).await?;
+        let page = client.value(request.clone().query("from", from)).await?;
         for line in page["items"].as_array().into_iter().flatten() {
-            after = line["seq"].as_u64();
+            from = line["seq"].as_u64().map(|seq| seq + 1);
             let [at, class, name, stream, text] =
                 ["at", "class", "name", "stream", "text"].map(|key| plain(&line[key]));
             if client.json { say(line)? } else { say(format_args!("{at} {class}/{name} {stream}: {text}"))? }

@@ -105,7 +105,7 @@ impl Audit {
                     ("details", "/details"),
                 ];
                 client
-                    .list_up_to(Request::get(&[&app, "audit"]).query("newest_first", Some(true)), &columns, limit.get())
+                    .list_up_to(Request::get(&[&app, "audit"]).query("reverse", Some(true)), &columns, limit.get())
                     .await
             }
             Command::Export { app } => export(client, &app).await,

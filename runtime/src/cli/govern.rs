@@ -110,7 +110,7 @@ async fn show_dark_launch(client: &Client, app: &str, percent: Option<u8>) -> Re
     for (class, described) in info["classes"].as_object().into_iter().flatten() {
         for handler in described["runs"].as_object().into_iter().flat_map(Map::keys) {
             let (position, percent) = (
-                crate::dark_launch_position(handler),
+                crate::govern::dark_launch_position(handler),
                 percent.map(u64::from).or(settings["dark_launch"][handler].as_u64()),
             );
             let included = percent.is_none_or(|percent| u64::from(position) < percent);

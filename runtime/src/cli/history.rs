@@ -13,7 +13,7 @@ use super::output::{plain, progress, say};
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Print the facts of an actor's ledger
-    Events {
+    Facts {
         #[command(flatten)]
         target: Target,
         /// Only facts of this kind
@@ -101,8 +101,8 @@ pub struct Intent {
 impl Command {
     pub async fn run(self) -> Result<()> {
         match self {
-            Self::Events { target, kind, from, follow, client } => {
-                let request = target.actor.request(Method::GET, &["events"]).query("kind", kind);
+            Self::Facts { target, kind, from, follow, client } => {
+                let request = target.actor.request(Method::GET, &["facts"]).query("kind", kind);
                 client.list_or_follow(request, from, follow, super::client::ENTRY_COLUMNS).await
             }
             Self::Projections { command, client } => command.run(&client).await,

@@ -90,10 +90,10 @@ pub struct Host {
     idle_timeout: Option<Duration>,
     /// The size of the store's cache [default: 128]
     #[arg(long, value_name = "MIB")]
-    cache_mb: Option<u64>,
+    cache_mib: Option<u64>,
     /// The linear memory of all guests together [default: 16384]
     #[arg(long, value_name = "MIB")]
-    guest_memory_mb: Option<u64>,
+    guest_memory_mib: Option<u64>,
     /// Where compiled code is cached [default: DATA/code-cache]
     #[arg(long, value_name = "DIR", env = "TORPOR_CODE_CACHE")]
     code_cache: Option<PathBuf>,
@@ -169,8 +169,8 @@ impl Host {
         }
         builder = self.lease.into_iter().fold(builder, crate::Builder::lease).advertise(self.url(listener)?);
         builder = self.idle_timeout.into_iter().fold(builder, crate::Builder::idle_timeout);
-        builder = self.cache_mb.into_iter().fold(builder, crate::Builder::cache_mb);
-        builder = self.guest_memory_mb.into_iter().fold(builder, crate::Builder::guest_memory_mb);
+        builder = self.cache_mib.into_iter().fold(builder, crate::Builder::cache_mib);
+        builder = self.guest_memory_mib.into_iter().fold(builder, crate::Builder::guest_memory_mib);
         builder = self.code_cache.iter().fold(builder, crate::Builder::code_cache);
         let _progress = progress(format!("Opening {}", self.place.data.display()));
         Ok(builder.open(&self.place.data).await?)

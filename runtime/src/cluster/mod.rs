@@ -34,7 +34,7 @@ pub struct ClusterInfo {
     /// The id of the node that answers.
     pub node: String,
     /// All nodes. A runtime on the embedded store is the one node `local`.
-    pub nodes: Vec<NodeStatus>,
+    pub nodes: Vec<ClusterNode>,
     /// The id of each shard's owner, if it has one now.
     pub shards: Vec<Option<String>>,
 }
@@ -42,7 +42,7 @@ pub struct ClusterInfo {
 /// One node of a cluster.
 #[derive(Clone, Debug, Serialize, JsonSchema)]
 #[non_exhaustive]
-pub struct NodeStatus {
+pub struct ClusterNode {
     /// Its id.
     pub id: String,
     /// Where the others reach it.
@@ -76,7 +76,7 @@ pub struct Node {
 
 impl ClusterInfo {
     pub(crate) fn alone(started_at: Timestamp) -> Self {
-        let node = NodeStatus {
+        let node = ClusterNode {
             id: "local".into(),
             url: None,
             shards: Shard::COUNT,
@@ -181,7 +181,7 @@ impl Node {
         let shards: Vec<_> = Shard::all().map(|shard| roster.owner(shard).map(|owner| owner.id.clone())).collect();
         let status = |Member { id, url, leaving, started_at, expires_at, .. }| {
             let shards = shards.iter().flatten().filter(|owner| **owner == id).count();
-            NodeStatus { id, url, shards, leaving, started_at, expires_at: Some(expires_at) }
+            ClusterNode { id, url, shards, leaving, started_at, expires_at: Some(expires_at) }
         };
         Ok(ClusterInfo {
             node: self.registry.id().into(),

@@ -11,7 +11,7 @@ use super::books::{Books, DAY_MS};
 use super::settings::Settings;
 use crate::cell::Turn;
 use crate::clock::whole_ms;
-use crate::run::{Charge, Ending, Report, Usage};
+use crate::run::{Charge, Report, RunOutcome, Usage};
 use crate::store::keys::{self, Table};
 use crate::store::{Scan, record};
 use crate::{Result, Timestamp, Usd};
@@ -96,7 +96,7 @@ fn stat_key(minutes: u8, at: Timestamp) -> Vec<u8> {
 async fn update_stats(turn: &mut Turn, change: impl Fn(&mut Stat)) -> Result<()> {
     for (minutes, kept) in WIDTHS {
         let key = stat_key(minutes, turn.now());
-        let stored = turn.record(Table::Stats, &key).await?;
+        let stored = turn.json(Table::Stats, &key).await?;
         if stored.is_none() {
             let oldest = stat_key(minutes, turn.now().minus(Duration::from_secs(60) * u32::from(minutes) * kept));
             turn.scan(Table::Stats, Scan::prefix(&[minutes]).before(&oldest))
@@ -107,7 +107,7 @@ async fn update_stats(turn: &mut Turn, change: impl Fn(&mut Stat)) -> Result<()>
         let mut stat =
             stored.unwrap_or(Stat { at: Timestamp::from_unix_ms(keys::number_of(&key)?), ..Stat::default() });
         change(&mut stat);
-        turn.put_record(Table::Stats, &key, &stat);
+        turn.put_json(Table::Stats, &key, &stat);
     }
     Ok(())
 }
@@ -116,7 +116,7 @@ pub async fn count_run(turn: &mut Turn, report: &Report) -> Result<()> {
     let duration_ms = whole_ms(report.duration());
     update_stats(turn, |stat| {
         stat.runs += 1;
-        stat.failures += u64::from(matches!(report.outcome, Ending::Failed | Ending::LimitHit));
+        stat.failures += u64::from(matches!(report.outcome, RunOutcome::Failed | RunOutcome::LimitHit));
         stat.total_duration_ms = stat.total_duration_ms.saturating_add(duration_ms);
         stat.max_duration_ms = stat.max_duration_ms.max(duration_ms);
     })
@@ -129,8 +129,8 @@ pub async fn attribute(turn: &mut Turn, Charge { class, handler, principal, sour
     let all = [(Dimension::Class, &**class), (Dimension::Handler, &handler), (Dimension::Principal, principal), source];
     for (dimension, name) in all.into_iter().filter(|(_, name)| !name.is_empty()) {
         let key = [&keys::numbered(&[dimension as u8], turn.now().unix_ms() / DAY_MS), name.as_bytes()].concat();
-        let before: Usage = turn.record(Table::Costs, &key).await?.unwrap_or_default();
-        turn.put_record(Table::Costs, &key, &before.plus(*usage));
+        let before: Usage = turn.json(Table::Costs, &key).await?.unwrap_or_default();
+        turn.put_json(Table::Costs, &key, &before.plus(*usage));
     }
     update_stats(turn, |stat| stat.cost_usd = Usd::from_nanos(stat.cost_usd.nanos().saturating_add(usage.cost_nanousd)))
         .await
@@ -167,7 +167,7 @@ impl Governors {
                     sums.entry("*".into())
                 };
                 let sum = sum.or_default();
-                *sum = sum.plus(record::decode(value)?);
+                *sum = sum.plus(record::decode_json(value)?);
             }
             scan = scan.after(last);
         }
@@ -183,6 +183,12 @@ impl Governors {
     pub async fn stats(&self, app: &str, window: Duration) -> Result<Vec<Stat>> {
         let (minutes, _) = WIDTHS[usize::from(window > Duration::from_secs(6 * 3600))];
         let scan = Scan::prefix(&[minutes]).starting_at(&stat_key(minutes, self.cells.clock.now().minus(window)));
-        self.view(app).await?.scan(Table::Stats, scan).await?.iter().map(|(_, value)| record::decode(value)).collect()
+        self.view(app)
+            .await?
+            .scan(Table::Stats, scan)
+            .await?
+            .iter()
+            .map(|(_, value)| record::decode_json(value))
+            .collect()
     }
 }

@@ -26,6 +26,7 @@ use futures_util::future::{BoxFuture, FutureExt};
 pub use self::access::{Capability, Grant, Principal, Role};
 pub use self::costs::{Cost, Dimension, Spending, Stat};
 pub use self::courier::Couriers;
+#[cfg(feature = "cli")]
 pub use self::policy::dark_launch_position;
 pub use self::retention::Removed;
 pub use self::schedules::Schedules;

@@ -7,7 +7,7 @@ use super::books::Books;
 use super::{Governors, costs};
 use crate::app::blobs::digest;
 use crate::cell::{Turn, View};
-use crate::run::{Ending, Evaluation, Mail, Notice, Report, RunEvent};
+use crate::run::{Evaluation, Mail, Notice, Report, RunEvent, RunOutcome};
 use crate::store::keys::{self, Table};
 use crate::store::{Scan, record};
 use crate::trail::{Deed, Incident, IncidentKind, Severity, governor};
@@ -111,7 +111,7 @@ impl Governors {
         if report.continued_as.is_none() {
             books.unseat(turn, &report.run).await?;
         }
-        if report.outcome == Ending::Completed {
+        if report.outcome == RunOutcome::Completed {
             let habit: Habit = turn.record(Table::Habits, &key).await?.unwrap_or_default();
             let runs = (habit.runs + 1).min(REMEMBERED_RUNS);
             let tool_calls = habit.tool_calls + (report.tool_calls as f64 - habit.tool_calls) / f64::from(runs);

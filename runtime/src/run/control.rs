@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::event::{Event, Waker};
+use super::journal::Head;
 use super::journal::Journal;
 use super::payload::Payload;
 use super::{RunInfo, Runs};
@@ -18,7 +19,7 @@ impl Journal {
             turn.roll_back();
             return turn.commit().await.and(Err(error));
         }
-        let (runs, run, head) = (self.runs.clone(), self.turn.id().clone(), self.head.clone());
+        let (runs, run, head) = (self.runs.clone(), self.turn.id().clone(), Head::clone(&self.head));
         self.commit().await?;
         runs.with_output(&run, head).await
     }

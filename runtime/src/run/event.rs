@@ -65,6 +65,7 @@ impl Status {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct Origin {
+    // Stored by position: a change of fields is a new record version.
     /// Its id.
     pub run: String,
     /// `fork`, `restart`, `redrive`, `replay` or `continue`.
@@ -93,6 +94,7 @@ pub struct Spec {
     /// How many agents it is nested in, as a tool.
     pub depth: u64,
     /// What its start asked for, which the runs that are made from it ask for too.
+    #[serde(with = "record::growing")]
     pub options: StartOptions,
     /// Of the request that started it, where an idempotency key could bring that again.
     pub fingerprint: Option<String>,

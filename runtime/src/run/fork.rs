@@ -16,7 +16,7 @@ use super::{RunInfo, Runs, cell};
 use crate::cell::{CellId, Turn};
 use crate::store::keys::Table;
 use crate::store::{Scan, record};
-use crate::trail::{Deed, Provenance, governor};
+use crate::trail::{Provenance, governor};
 use crate::{ErrorKind, Result, text};
 
 /// Which version of the app a new run is on.
@@ -119,20 +119,16 @@ impl Runs {
         let work = async move {
             let (cancel, supersedes) = (how == Rerun::Restart, !matches!(how, Rerun::Fork(_)));
             let run = cell(source.app(), &start.spec.id)?;
-            let (principal, by, from) =
-                (start.spec.provenance.principal.clone(), how.name(), start.spec.replay_from.clone());
             let request = if cancel {
                 Request::Admit(start.into())
             } else {
                 Request::Inherit(state.into(), how, start.spec.into())
             };
-            let info = runs.make(run, request).await?;
-            let details = serde_json::json!({"run": info.id, "of": source.name(), "by": by, "from": from});
-            let deed = super::Petition::Record(Deed::new(&principal, "run.rerun", "done", details));
-            runs.cells.ask::<()>(&governor(source.app()), record::encode_json(&deed)).await?;
+            let info = runs.make(run.clone(), request).await?;
             if supersedes {
                 requests::ask::<()>(&runs.cells, &source, &Request::Superseded { by: info.id.clone(), cancel }).await?;
             }
+            runs.cells.delivered(&run, &governor(run.app())).await;
             Ok(info)
         };
         self.cells.tasks.serve(work).await

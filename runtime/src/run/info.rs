@@ -8,7 +8,7 @@ use serde_json::value::RawValue;
 use super::event::{Origin, Status};
 use super::journal::{Head, LEASE};
 use super::payload::Artifact;
-use super::report::Ending;
+use super::report::RunOutcome;
 use super::tool_calls::Checkpoint;
 use super::usage::{self, Usage};
 use super::{QueuePlace, Runs, no_such_run};
@@ -48,7 +48,7 @@ pub struct RunInfo {
     /// The id that its caller gave the job.
     pub job_id: Option<String>,
     /// How it ended.
-    pub outcome: Option<Ending>,
+    pub outcome: Option<RunOutcome>,
     /// Policy's last word on it.
     pub verdict: Verdict,
     /// The reason for a verdict to deny or to pause.

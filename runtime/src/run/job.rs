@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::journal::Head;
-use super::report::Ending;
+use super::report::RunOutcome;
 use super::{RunFilter, Runs, cell};
 use crate::cell::CellId;
 use crate::{ErrorKind, Paging, Result, Timestamp};
@@ -18,20 +18,20 @@ pub struct Job {
     /// `queued`, `in_progress`, `awaiting_review`, `succeeded`, `failed` or `cancelled`.
     pub status: &'static str,
     /// Why it did not succeed, in plain words.
-    pub explanation: Option<&'static str>,
+    pub explanation: Option<String>,
     /// When it was asked for.
     pub requested_at: Timestamp,
     /// When it ended.
     pub ended_at: Option<Timestamp>,
 }
 
-fn explain(ending: Ending, code: &str) -> Option<&'static str> {
+fn explain(ending: RunOutcome, code: &str) -> Option<&'static str> {
     Some(match (ending, ErrorKind::from(code.to_owned())) {
-        (Ending::Completed, _) => return None,
-        (Ending::Cancelled, _) => "The request was cancelled before it was finished.",
-        (Ending::Rejected, _) => "The request needed a review, and was not approved.",
-        (Ending::Denied, _) => "This service is not taking such requests right now. Please try again later.",
-        (Ending::LimitHit, _) | (_, ErrorKind::BudgetTime) => {
+        (RunOutcome::Completed, _) => return None,
+        (RunOutcome::Cancelled, _) => "The request was cancelled before it was finished.",
+        (RunOutcome::Rejected, _) => "The request needed a review, and was not approved.",
+        (RunOutcome::Denied, _) => "This service is not taking such requests right now. Please try again later.",
+        (RunOutcome::LimitHit, _) | (_, ErrorKind::BudgetTime) => {
             "The request needed more time or work than is allowed. Try a smaller one."
         }
         (_, ErrorKind::QuotaExceeded) => "The allowance for this period is used up. Please try again later.",
@@ -77,14 +77,14 @@ impl Runs {
                 .or(described.map(Into::into))
                 .unwrap_or_else(|| spec.handler.replace('-', " ")),
             status: match ending {
-                Some(Ending::Completed) => "succeeded",
-                Some(Ending::Cancelled) => "cancelled",
+                Some(RunOutcome::Completed) => "succeeded",
+                Some(RunOutcome::Cancelled) => "cancelled",
                 Some(_) => "failed",
                 None if state.pending_approvals().next().is_some() => "awaiting_review",
                 None if state.lease == 0 => "queued",
                 None => "in_progress",
             },
-            explanation: ending.and_then(|ending| explain(ending, code)),
+            explanation: ending.and_then(|ending| explain(ending, code)).map(Into::into),
             requested_at,
             ended_at: ending.map(|_| state.last_at),
         })

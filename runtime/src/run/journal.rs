@@ -59,12 +59,13 @@ pub struct Unfinished {
 }
 
 /// What a turn compares its result with, to write only what has changed.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq)]
 struct Before {
     listing: Option<list::Listing>,
     due: Option<Timestamp>,
     ready: bool,
     unfinished: bool,
+    redriven: bool,
     next_seq: u64,
 }
 
@@ -81,6 +82,7 @@ impl Head {
             due: self.state.next_due().into_iter().chain(renewal).chain(self.look_at).min(),
             ready: self.state.is_ready(),
             unfinished: running || self.state.is_ready(),
+            redriven: self.redriven_as.is_some(),
             next_seq: self.state.last_seq + 1,
         }
     }
@@ -90,7 +92,7 @@ impl Head {
 pub struct Journal<T = Turn> {
     pub runs: Arc<Runs>,
     pub turn: T,
-    pub head: Head,
+    pub head: Box<Head>,
     before: Before,
 }
 
@@ -101,15 +103,18 @@ impl<T: std::borrow::BorrowMut<Turn> + Send + Sync> AsTurn for T {}
 impl Runs {
     /// The next turn of a run that exists.
     pub(super) async fn journal(self: &Arc<Self>, run: &CellId) -> Result<Journal> {
-        let turn = self.cells.turn(run).await?;
-        let head = Head::read(&turn).await?.ok_or_else(|| no_such_run(run))?;
+        let mut turn = self.cells.turn(run).await?;
+        let head = match turn.take_memo() {
+            Some(head) => head,
+            None => Head::read(&turn).await?.ok_or_else(|| no_such_run(run))?.into(),
+        };
         Ok(Journal::resume(self, turn, head))
     }
 }
 
 impl<T: AsTurn> Journal<T> {
     /// Goes on from the head that the turn has stored.
-    pub fn resume(runs: &Arc<Runs>, turn: T, head: Head) -> Self {
+    pub fn resume(runs: &Arc<Runs>, turn: T, head: Box<Head>) -> Self {
         Self { runs: runs.clone(), before: head.summary(), turn, head }
     }
 
@@ -133,11 +138,11 @@ impl<T: AsTurn> Journal<T> {
             node,
             nodes_completed,
         };
-        Ok(Self::unsaved(runs, turn, head))
+        Ok(Self::unsaved(runs, turn, head.into()))
     }
 
     /// Goes on with a run of which nothing but entries has been written yet.
-    pub fn unsaved(runs: &Arc<Runs>, turn: T, head: Head) -> Self {
+    pub fn unsaved(runs: &Arc<Runs>, turn: T, head: Box<Head>) -> Self {
         Self { runs: runs.clone(), turn, head, before: Before::default() }
     }
 
@@ -226,7 +231,7 @@ impl<T: AsTurn> Journal<T> {
         let (runs, head, turn) = (&self.runs, &self.head, self.turn.borrow_mut());
         let (id, spec) = (turn.id().clone(), &head.state.spec);
         self.before = after;
-        if (before.next_seq, before.due, before.listing) == (after.next_seq, after.due, after.listing) {
+        if before == after {
             return Ok(None);
         }
         turn.put(Table::RunHead, b"", record::encode(head));
@@ -249,7 +254,7 @@ impl<T: AsTurn> Journal<T> {
 impl Journal {
     pub async fn submit(mut self) -> Result<Durable> {
         self.save().await?;
-        let durable = self.turn.submit().await;
+        let durable = self.turn.submit_leaving(self.head).await;
         self.runs.tripwire.check(&self.runs.cells).await;
         durable
     }

@@ -4,7 +4,7 @@ use serde::Deserialize;
 
 use super::event::{Spec, Status};
 use super::journal::Head;
-use super::report::Ending;
+use super::report::RunOutcome;
 use super::state::State;
 use super::{RunInfo, Runs, cell};
 use crate::cell::Turn;
@@ -27,7 +27,7 @@ pub struct RunFilter {
     principal: Option<String>,
     job_id: Option<String>,
     version: Option<u64>,
-    outcome: Option<Ending>,
+    outcome: Option<RunOutcome>,
     verdict: Option<Verdict>,
     with_incidents: bool,
     since: Option<Timestamp>,
@@ -91,7 +91,7 @@ impl RunFilter {
     }
 
     /// Only runs that ended so.
-    pub fn outcome(self, outcome: Ending) -> Self {
+    pub fn outcome(self, outcome: RunOutcome) -> Self {
         Self { outcome: Some(outcome), ..self }
     }
 
@@ -131,7 +131,7 @@ impl RunFilter {
             Self { name: Some(name), class: Some(class), .. } => vec!["actor", class, name],
             Self { dead: true, .. } => vec!["dead"],
             Self { with_incidents: true, .. } => vec!["incidents"],
-            Self { outcome: Some(Ending::Completed | Ending::Cancelled), .. } => vec!["status", &outcome],
+            Self { outcome: Some(RunOutcome::Completed | RunOutcome::Cancelled), .. } => vec!["status", &outcome],
             Self { outcome: Some(_), .. } => vec!["outcome", &outcome],
             Self { status: Some(status), .. } if *status != Status::Completed => vec!["status", status.name()],
             Self { handler: Some(handler), active: false, .. } => vec!["handler", handler],
@@ -171,7 +171,7 @@ pub struct Listing {
     dead: bool,
     awaits_approval: bool,
     version: u64,
-    ending: Option<Ending>,
+    ending: Option<RunOutcome>,
     verdict: Verdict,
     incidents: u32,
 }
@@ -188,7 +188,7 @@ impl Listing {
             incidents: head.incidents,
             dead: matches!(status, Status::Failed | Status::TimedOut)
                 && head.redriven_as.is_none()
-                && head.state.ending() != Some(Ending::Rejected),
+                && head.state.ending() != Some(RunOutcome::Rejected),
         }
     }
 

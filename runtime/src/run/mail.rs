@@ -111,7 +111,7 @@ impl Runs {
             // A root keeps its tree's accounts after its own end.
             (Some(_), Mail::Share { run, share }) => return usage::set_share(turn, &run, share).await.map(drop),
             (Some(head), mail) => {
-                let mut journal = Journal::resume(self, turn, head);
+                let mut journal = Journal::resume(self, turn, head.into());
                 if matches!(mail, Mail::Signal { .. }) {
                     journal.check_signal_mail()?;
                 }

@@ -56,7 +56,7 @@ pub use self::log::LogEntry;
 pub use self::mail::Mail;
 pub use self::notice::{Charge, Evaluation, EvaluationPoint, Notice};
 pub use self::payload::Artifact;
-pub use self::report::{Ending, Report, RunEvent};
+pub use self::report::{Report, RunEvent, RunOutcome};
 use self::scheduler::{Scheduler, Slot, Ticket};
 pub use self::scores::Score;
 pub use self::start::{Start, StartOptions, rejection};

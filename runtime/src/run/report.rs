@@ -24,7 +24,7 @@ use crate::{Error, ErrorKind, Result, Timestamp, Usd, text};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
-pub enum Ending {
+pub enum RunOutcome {
     /// It returned a result.
     Completed,
     /// It failed for good.
@@ -56,7 +56,7 @@ pub struct Report {
     /// The end user for whom it was started.
     pub on_behalf_of: Option<String>,
     /// How it ended.
-    pub outcome: Ending,
+    pub outcome: RunOutcome,
     /// The same in a sentence.
     pub summary: String,
     /// Why it did not complete.
@@ -106,7 +106,7 @@ pub struct RunEvent {
     /// Tokens received.
     pub tokens_out: u64,
     /// How it ended.
-    pub outcome: Ending,
+    pub outcome: RunOutcome,
     /// The limit that stopped it.
     pub limit_hit: Option<String>,
     /// How often it, a step or a model call was tried again.
@@ -120,17 +120,17 @@ pub struct RunEvent {
 }
 
 impl State {
-    pub fn ending(&self) -> Option<Ending> {
+    pub fn ending(&self) -> Option<RunOutcome> {
         let outcome = self.outcome.as_ref()?;
         Some(match outcome.status {
-            Status::Completed => Ending::Completed,
-            Status::Cancelled => Ending::Cancelled,
-            _ if self.verdict == Verdict::Deny => Ending::Denied,
-            _ if outcome.limit_hit.is_some() => Ending::LimitHit,
+            Status::Completed => RunOutcome::Completed,
+            Status::Cancelled => RunOutcome::Cancelled,
+            _ if self.verdict == Verdict::Deny => RunOutcome::Denied,
+            _ if outcome.limit_hit.is_some() => RunOutcome::LimitHit,
             _ if outcome.error.as_ref().is_some_and(|error| error.kind() == ErrorKind::ApprovalRejected) => {
-                Ending::Rejected
+                RunOutcome::Rejected
             }
-            _ => Ending::Failed,
+            _ => RunOutcome::Failed,
         })
     }
 }
@@ -138,7 +138,7 @@ impl State {
 impl Report {
     fn of(Head { state, node, nodes_completed, .. }: &Head, outcome: &Outcome) -> Self {
         let (spec, ending, steps) =
-            (&state.spec, state.ending().unwrap_or(Ending::Failed), state.steps + nodes_completed);
+            (&state.spec, state.ending().unwrap_or(RunOutcome::Failed), state.steps + nodes_completed);
         let count = |count: u64, what: &str| format!("{count} {what}{}", if count == 1 { "" } else { "s" });
         let model_calls = Some(state.usage.model_calls).filter(|calls| *calls > 0);
         let model_calls = model_calls.map(|calls| format!(", {}", count(calls, "model call"))).unwrap_or_default();
@@ -151,10 +151,10 @@ impl Report {
             .and_then(|error| error.message().lines().next())
             .map(|line| text::excerpt(line.strip_prefix(&context).unwrap_or(line), 300));
         let summary = match (ending, cause) {
-            (Ending::Cancelled, _) => format!("Cancelled after {work}."),
+            (RunOutcome::Cancelled, _) => format!("Cancelled after {work}."),
             (_, None) => format!("Completed after {work}."),
-            (Ending::Denied, Some(cause)) => format!("Denied: {cause}"),
-            (Ending::Rejected, Some(cause)) => format!("Rejected{at}: {cause}"),
+            (RunOutcome::Denied, Some(cause)) => format!("Denied: {cause}"),
+            (RunOutcome::Rejected, Some(cause)) => format!("Rejected{at}: {cause}"),
             (_, Some(cause)) => format!("Failed{at} after {work}: {cause}"),
         };
         Self {
@@ -187,13 +187,13 @@ impl Report {
         let error = self.error.as_ref()?;
         let budgets = [ErrorKind::BudgetCeilingExceeded, ErrorKind::QuotaExceeded, ErrorKind::BudgetTime];
         let (kind, severity) = match self.outcome {
-            Ending::Completed | Ending::Cancelled | Ending::Rejected => return None,
-            Ending::LimitHit => (IncidentKind::BudgetOverrun, Severity::Error),
+            RunOutcome::Completed | RunOutcome::Cancelled | RunOutcome::Rejected => return None,
+            RunOutcome::LimitHit => (IncidentKind::BudgetOverrun, Severity::Error),
             _ if budgets.iter().any(|kind| kind.code() == error.code()) => {
                 (IncidentKind::BudgetOverrun, Severity::Error)
             }
-            Ending::Denied => (IncidentKind::PolicyViolation, Severity::Warning),
-            Ending::Failed => (IncidentKind::Failure, Severity::Error),
+            RunOutcome::Denied => (IncidentKind::PolicyViolation, Severity::Warning),
+            RunOutcome::Failed => (IncidentKind::Failure, Severity::Error),
         };
         let context = json!({"code": error.code(), "handler": self.handler, "node": self.node, "limit_hit": limit_hit});
         Some(Incident::new(kind, severity, &self.summary, context))

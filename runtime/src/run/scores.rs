@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::journal::{AsTurn, Journal};
 use super::mail::Mail;
-use super::report::{Ending, Report};
+use super::report::{Report, RunOutcome};
 use super::start::{Start, StartOptions};
 use super::{Runs, log};
 use crate::cell::CellId;
@@ -61,7 +61,8 @@ impl<T: AsTurn> Journal<T> {
             return Mail::Scored(score).post(self.turn(), scored).await;
         }
         let Ok(deployment) = runs.apps.current(&app) else { return Ok(()) };
-        let has_worked = !matches!(report.outcome, Ending::Denied | Ending::Cancelled) && report.continued_as.is_none();
+        let has_worked =
+            !matches!(report.outcome, RunOutcome::Denied | RunOutcome::Cancelled) && report.continued_as.is_none();
         let has_worked =
             has_worked && !spec.provenance.emitter.as_ref().is_some_and(|first| first.starts_with(EVALUATOR));
         for (name, evaluator) in

@@ -11,6 +11,7 @@ use super::admission::Application;
 use super::event::Spec;
 use super::journal::{AsTurn, Child, Head, Journal};
 use super::mail::{Mail, Watcher};
+use super::notice::Notice;
 use super::payload::Payload;
 use super::requests::{self, Made, Request};
 use super::scheduler::{BACKLOG, CRITICAL};
@@ -32,15 +33,25 @@ const DEFAULT_PRIORITY: u8 = 2;
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct StartOptions {
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) priority: Option<u8>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) max_duration_ms: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) max_tool_calls: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) max_recursion_depth: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) max_tokens_in: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) max_tokens_out: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) max_cost_usd: Option<Usd>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) job_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) on_behalf_of: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) summary: Option<String>,
 }
 
@@ -310,10 +321,14 @@ impl Made {
 }
 
 impl Journal {
-    /// Commits a new run.
+    /// Commits a new run that a caller asked for.
     pub(super) async fn announce(mut self) -> Result<Made> {
+        if let Spec { origin: Some(origin), id, replay_from, provenance, .. } = &self.state().spec {
+            let details = serde_json::json!({"run": id, "of": origin.run, "by": origin.by, "from": replay_from});
+            self.notify(&Notice::Deed(Deed::new(&provenance.principal, "run.rerun", "done", details))).await?;
+        }
         let queued = self.save().await?;
-        let made = Made::Now(self.head.clone(), queued);
+        let made = Made::Now(Head::clone(&self.head), queued);
         self.commit().await.map(|()| made)
     }
 }

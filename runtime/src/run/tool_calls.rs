@@ -32,6 +32,7 @@ pub struct ToolUse {
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Checkpoint {
+    // Stored by position: a change of fields is a new record version.
     /// How many tool calls it had made.
     pub tool_calls: u64,
     /// The last of them.
@@ -44,7 +45,7 @@ pub struct Checkpoint {
 
 pub async fn first(view: &View) -> Result<Vec<ToolUse>> {
     let rows = view.scan(Table::ToolCalls, Scan::all().limit(MAX_IN_EVENT)).await?;
-    rows.iter().map(|(_, value)| record::decode(value)).collect()
+    rows.iter().map(|(_, value)| record::decode_json(value)).collect()
 }
 
 impl<T: AsTurn> Journal<T> {
@@ -60,6 +61,6 @@ impl<T: AsTurn> Journal<T> {
         });
         let [input, text] = [input, text].map(|text| text::excerpt(text, MAX_TEXT_BYTES));
         let used = ToolUse { tool: tool.into(), input, output: text, is_error: output.is_err(), duration_ms };
-        self.turn().put_record(Table::ToolCalls, &key, &used);
+        self.turn().put_json(Table::ToolCalls, &key, &used);
     }
 }

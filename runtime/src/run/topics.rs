@@ -31,6 +31,7 @@ const FULL_PAUSE: Duration = Duration::from_secs(1);
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Follower {
+    // Stored by position: a change of fields is a new record version.
     /// Its class.
     pub class: String,
     /// Its name.
@@ -43,6 +44,7 @@ pub struct Follower {
 #[derive(Clone, Debug, Default, Serialize, Deserialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct TopicInfo {
+    // Stored by position: a change of fields is a new record version.
     /// How many followers it has.
     pub followers: u64,
     /// The number of its last message; 0 before the first.

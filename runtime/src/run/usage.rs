@@ -19,6 +19,7 @@ use crate::{Limit, Result};
 #[serde(default)]
 #[non_exhaustive]
 pub struct Usage {
+    // Stored by position: a change of fields is a new record version.
     /// Calls of models that were charged.
     pub model_calls: u64,
     /// Calls of tools that a model chose, refused ones included.

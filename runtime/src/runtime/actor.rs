@@ -20,6 +20,14 @@ pub struct Actor {
     pub(super) claims: Option<serde_json::Value>,
 }
 
+/// What came of sending a message.
+#[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
+#[non_exhaustive]
+pub struct Sent {
+    /// Whether its id had been seen, so that it was not sent again.
+    pub duplicate: bool,
+}
+
 impl Actor {
     /// A handle whose call runs once: for 24 hours a repeat with this key gets the first answer.
     /// A start with it is made once for as long as the run is kept.
@@ -46,14 +54,14 @@ impl Actor {
             .await
     }
 
-    /// Durably puts a call of a method in the inbox. Returns false if its id had been seen.
-    pub async fn send(&self, method: &str, arguments: impl Serialize, options: SendOptions) -> Result<bool> {
+    /// Durably puts a call of a method in the inbox.
+    pub async fn send(&self, method: &str, arguments: impl Serialize, options: SendOptions) -> Result<Sent> {
         let arguments = to_json(arguments)?;
         self.send_json(method, &arguments, options).await
     }
 
     /// As [`Actor::send`], with the arguments as JSON text.
-    pub async fn send_json(&self, method: &str, arguments: &str, mut options: SendOptions) -> Result<bool> {
+    pub async fn send_json(&self, method: &str, arguments: &str, mut options: SendOptions) -> Result<Sent> {
         options.id = options.id.or_else(|| self.idempotency_key.clone());
         let deployment = self.actors().apps.current(&self.app.name)?;
         self.actors()
@@ -63,22 +71,28 @@ impl Actor {
                 self.idempotency_key.clone(),
             )
             .await
+            .map(|is_new| Sent { duplicate: !is_new })
     }
 
     /// Starts a run, and returns once that is durable. The input is an object by parameter name, or `()`.
     pub async fn start(&self, handler: &str, input: impl Serialize) -> Result<Run> {
-        let input = to_json(input)?;
-        Ok(self.app.run(self.start_json(handler, &input, &StartOptions::default()).await?.id))
+        self.start_with(handler, input, StartOptions::default()).await
     }
 
-    /// As [`Actor::start`], with options and JSON text. The answer has the run's place in the queue.
-    pub async fn start_json(&self, handler: &str, input: &str, options: &StartOptions) -> Result<RunInfo> {
+    /// As [`Actor::start`], with options.
+    pub async fn start_with(&self, handler: &str, input: impl Serialize, options: StartOptions) -> Result<Run> {
+        let input = to_json(input)?;
+        Ok(self.app.run(self.start_json(handler, &input, options).await?.id))
+    }
+
+    /// As [`Actor::start_with`], with JSON text. The answer has the run's place in the queue.
+    pub async fn start_json(&self, handler: &str, input: &str, options: StartOptions) -> Result<RunInfo> {
         let actor = (&*self.app.name, &*self.class, &*self.name);
         self.app.require(Capability::RunsStart, Some(&self.class), Some(handler)).await?;
         self.app
             .parts()
             .runs
-            .start_run(actor, handler, input, options, self.idempotency_key.as_deref(), self.app.provenance())
+            .start_run(actor, handler, input, &options, self.idempotency_key.as_deref(), self.app.provenance())
             .await
     }
 

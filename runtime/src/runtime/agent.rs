@@ -40,8 +40,17 @@ impl App {
         self.parts().runs.approvals(&self.name, paging).await
     }
 
-    /// Approves or rejects a request, once. It returns the run that waited.
-    pub async fn decide(&self, approval: &str, approved: bool, comment: &str) -> Result<RunInfo> {
+    /// Approves a request that has not been decided. It returns the run that waited.
+    pub async fn approve(&self, approval: &str, comment: &str) -> Result<RunInfo> {
+        self.decide(approval, true, comment).await
+    }
+
+    /// Rejects one, likewise.
+    pub async fn reject(&self, approval: &str, comment: &str) -> Result<RunInfo> {
+        self.decide(approval, false, comment).await
+    }
+
+    pub(crate) async fn decide(&self, approval: &str, approved: bool, comment: &str) -> Result<RunInfo> {
         self.parts().apps.check(&self.name)?;
         let decision = Decision { approved, by: Some(self.by().into()), comment: comment.into() };
         self.parts().runs.decide(&self.name, approval, decision).await

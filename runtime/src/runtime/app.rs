@@ -135,10 +135,10 @@ impl App {
         self.parts().cells.tasks.serve(work).await
     }
 
-    /// The lines of its log with a `seq` above `after`. The last 2,000 are kept, in memory.
-    pub fn logs(&self, after: u64) -> Result<Vec<LogLine>> {
+    /// The lines of its log from number `seq` on. The last 2,000 are kept, in memory.
+    pub async fn logs(&self, seq: u64) -> Result<Vec<LogLine>> {
         self.parts().apps.check(&self.name)?;
-        Ok(self.parts().apps.logs(&self.name).after(after))
+        Ok(self.parts().apps.logs(&self.name).after(seq.saturating_sub(1)))
     }
 
     pub(crate) async fn upload(&self, component: Bytes) -> Result<String> {

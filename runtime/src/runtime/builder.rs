@@ -33,8 +33,8 @@ pub struct Builder {
     pub(super) master_key: Option<String>,
     pub(super) secrets: BTreeMap<(String, String), String>,
     pub(crate) idle_timeout: Duration,
-    pub(super) cache_mb: u64,
-    pub(super) guest_memory_mb: u64,
+    pub(super) cache_mib: u64,
+    pub(super) guest_memory_mib: u64,
     pub(super) code_cache: Option<PathBuf>,
     pub(super) fixed_names: HashMap<String, IpAddr>,
     pub(crate) clock: Clock,
@@ -99,8 +99,8 @@ impl Default for Builder {
             master_key: None,
             secrets: BTreeMap::new(),
             idle_timeout: Duration::from_secs(60),
-            cache_mb: 128,
-            guest_memory_mb: 16 * 1024,
+            cache_mib: 128,
+            guest_memory_mib: 16 * 1024,
             code_cache: None,
             fixed_names: HashMap::new(),
             clock: Clock::default(),
@@ -151,13 +151,13 @@ impl Builder {
     }
 
     /// The size of the store's cache; 128 MiB by default.
-    pub fn cache_mb(self, cache_mb: u64) -> Self {
-        Self { cache_mb, ..self }
+    pub fn cache_mib(self, cache_mib: u64) -> Self {
+        Self { cache_mib, ..self }
     }
 
     /// The linear memory of all guests together, touched or not; 16 GiB by default.
-    pub fn guest_memory_mb(self, guest_memory_mb: u64) -> Self {
-        Self { guest_memory_mb, ..self }
+    pub fn guest_memory_mib(self, guest_memory_mib: u64) -> Self {
+        Self { guest_memory_mib, ..self }
     }
 
     /// Where compiled code is cached, if not in the data folder. Whoever can write there can run native code.
@@ -284,8 +284,8 @@ impl Builder {
         if self.advertise.as_ref().is_some_and(|url| !url.parse().is_ok_and(is_origin)) {
             return refused("the URL to advertise must be like http://10.0.0.5:7420, with no path".into());
         }
-        if self.cache_mb == 0
-            || self.guest_memory_mb.saturating_mul(1 << 20) < self.policy.limits.get(crate::Limit::Memory)
+        if self.cache_mib == 0
+            || self.guest_memory_mib.saturating_mul(1 << 20) < self.policy.limits.get(crate::Limit::Memory)
         {
             return refused(
                 "the cache must be at least 1 MiB, and the guests' memory at least the `memory` limit".into(),

@@ -32,7 +32,7 @@ impl Actor {
     }
 
     /// Its open sockets.
-    pub fn sockets(&self) -> Result<Vec<SocketInfo>> {
+    pub async fn sockets(&self) -> Result<Vec<SocketInfo>> {
         Ok(self.actors().sockets.list(&self.id()?))
     }
 
@@ -42,7 +42,7 @@ impl Actor {
     }
 
     /// A stream that is being served, or has just ended.
-    pub fn stream(&self, id: u64) -> Result<LiveStream> {
+    pub async fn stream(&self, id: u64) -> Result<LiveStream> {
         self.actors().stream(&self.id()?, id, self.claims.as_ref())
     }
 

@@ -16,7 +16,7 @@ mod topic;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-pub use self::actor::Actor;
+pub use self::actor::{Actor, Sent};
 pub use self::app::App;
 #[cfg(feature = "cli")]
 pub(crate) use self::backup::verify as verify_backup;

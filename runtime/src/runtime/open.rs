@@ -21,7 +21,7 @@ use crate::{ErrorKind, Result, flow, observe};
 
 impl Builder {
     pub(super) async fn open_store(&self, data: &Path) -> Result<Arc<dyn Store>> {
-        let (data, cache_bytes) = (data.to_owned(), self.cache_mb.saturating_mul(1 << 20));
+        let (data, cache_bytes) = (data.to_owned(), self.cache_mib.saturating_mul(1 << 20));
         Ok(match &self.backing {
             #[cfg(test)]
             Backing::Given(store) => store.clone(),
@@ -85,7 +85,7 @@ node. For a new cluster, `openssl rand -hex 32` makes them",
         let config = sandbox::Config {
             // Deployments take turns, and each needs one instance.
             instances: Actors::instances_needed(slots) + 2 * (run_slots + trigger_slots) + 1,
-            memory_bytes: self.guest_memory_mb.saturating_mul(1 << 20),
+            memory_bytes: self.guest_memory_mib.saturating_mul(1 << 20),
             code_cache: self.code_cache.unwrap_or_else(|| data.join("code-cache")),
         };
         let sandbox = Arc::new(Sandbox::new(&config, &policy.limits, Egress::new(self.fixed_names), clock.clone())?);

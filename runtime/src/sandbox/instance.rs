@@ -23,6 +23,8 @@ pub struct Instance {
     grants: Arc<Grants>,
     ticker: Arc<Ticker>,
     replay: Option<Replay>,
+    /// The interface and name of the export that was called last, and its checked [`Function`].
+    last_export: Option<([&'static str; 2], Box<dyn Any + Send + Sync>)>,
 }
 
 impl Sandbox {
@@ -51,7 +53,8 @@ impl Sandbox {
         let started = metered(&self.ticker, grants, None, code.0.instantiate_async(&mut store)).await;
         let stderr = store.data().console.end_turn();
         let instance = started.map_err(|error| explain(error, &stderr))?;
-        Ok(Instance { store, instance, grants: grants.clone(), ticker: self.ticker.clone(), replay: replay.cloned() })
+        let (grants, ticker) = (grants.clone(), self.ticker.clone());
+        Ok(Instance { store, instance, grants, ticker, replay: replay.cloned(), last_export: None })
     }
 }
 
@@ -83,7 +86,12 @@ impl Instance {
 
     /// Calls an export with no scope, so that it can reach nothing. After an error, drop the instance.
     pub async fn call<P: Params, R: Output>(&mut self, export: &Export<P, R>, params: P) -> Result<R> {
-        let function = self.export(export)?;
+        let name = [export.interface, export.function];
+        let known = self.last_export.as_ref().filter(|(last, _)| *last == name);
+        let function = match known.and_then(|(_, function)| function.downcast_ref::<Function<P, R>>()) {
+            Some(function) => *function,
+            None => self.export(export).inspect(|function| self.last_export = Some((name, Box::new(*function))))?,
+        };
         self.store.set_epoch_deadline(1);
         let call = function.call_async(&mut self.store, params);
         let returned = metered(&self.ticker, &self.grants, self.replay.as_ref(), call).await;

@@ -48,7 +48,7 @@ impl wasmtime::ResourceLimiter for Limiter {
         }
         self.bytes += growth;
         if self.budget.used_bytes.fetch_add(growth, Ordering::Relaxed) + growth > self.budget.max_bytes {
-            let message = "all guests together have used up `--guest-memory-mb`; try again, or raise it";
+            let message = "all guests together have used up `--guest-memory-mib`; try again, or raise it";
             return Err(ErrorKind::Overloaded.error(message).into());
         }
         Ok(true)

@@ -1,7 +1,6 @@
 //! Two real runtimes over a faulty store, a faulty network and a manual clock.
 //!
 //! A seed fixes the work and the faults. The threads' timing is left free, so a seed may need some runs to fail again.
-//! `TORPOR_SEEDS=0..10000` chooses the seeds.
 
 mod disk;
 mod network;
@@ -15,7 +14,6 @@ use futures_util::future::join_all;
 
 use self::world::World;
 
-const QUICK_SEEDS: &str = "0..24";
 /// Of real time, which only a seed that is stuck uses up.
 const PATIENCE: Duration = Duration::from_secs(120);
 
@@ -46,16 +44,7 @@ async fn simulate(seed: u64) {
 
 #[test]
 fn nothing_is_lost_repeated_or_left_over_whatever_fails() {
-    let seeds = std::env::var("TORPOR_SEEDS").unwrap_or(QUICK_SEEDS.into());
-    let (first, end) = seeds.split_once("..").expect("write TORPOR_SEEDS as in 0..10000");
-    let mut failed = Vec::new();
-    for seed in first.parse::<u64>().unwrap()..end.parse().unwrap() {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-        if std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| runtime.block_on(simulate(seed)))).is_err() {
-            eprintln!("Seed {seed} failed. Repeat it with TORPOR_SEEDS={seed}..{}", seed + 1);
-            failed.push(seed);
-            assert!(failed.len() < 3, "the seeds {failed:?} failed, and no more were tried");
-        }
-    }
-    assert!(failed.is_empty(), "the seeds {failed:?} failed");
+    crate::seeds::for_each(1, |seed| {
+        tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(simulate(seed));
+    });
 }

@@ -1,5 +1,6 @@
 //! What the clients ask for, and what must have come of it.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
 use serde_json::{Value, json};
@@ -8,10 +9,11 @@ use sha2::{Digest, Sha256};
 use super::world::World;
 use crate::cell::{CellId, Kind};
 use crate::store::keys::{self, Table};
-use crate::{App, ErrorKind, FactFilter, Paging, Result, RunFilter, Status};
+use crate::{App, ErrorKind, FactFilter, Paging, Result, RunFilter, RunInfo, StartOptions, Status, Usd};
 
 pub const CLIENTS: usize = 4;
 const STEPS: usize = 5;
+const ERRAND_NANOS: u64 = 1_000_000_000;
 
 pub const MANIFEST: &str = r#"
 [triggers.charge]
@@ -36,7 +38,11 @@ tools = ["errand"]
 
 [flows.errands]
 class = "agent"
-nodes = { one.tool = "errand", two.tool = "errand", out.output = "[nodes.one, nodes.two]" }
+nodes = { one.tool = "errand", two.flow = "child", out.output = "[nodes.one, nodes.two]" }
+
+[flows.child]
+class = "agent"
+nodes = { one.tool = "errand", out.output = "nodes.one" }
 "#;
 
 /// What one client has had acknowledged.
@@ -47,6 +53,8 @@ pub struct Done {
     charges: Vec<String>,
     scripts: Vec<String>,
     flows: Vec<String>,
+    /// Runs that it tried to cancel, and whether that was in time.
+    raced: Vec<(String, bool)>,
 }
 
 /// Tries the nodes in turn until one has done it.
@@ -72,11 +80,13 @@ async fn durable(world: &World, class: &str, name: &str) -> Value {
     view.get(Table::Fields, b"").await.unwrap().map_or(Value::Null, |fields| serde_json::from_slice(&fields).unwrap())
 }
 
-/// Starts a run, whose input may name its id.
+/// Starts a run, whose input may name its id. Its budget is just what a flow needs, so a share that leaks fails that.
 async fn start(world: &World, class: &str, handler: &str, key: &str, input: impl Fn(&str) -> Value) -> String {
     let id = hex::encode(&Sha256::digest(keys::names(&["key", class, "a", key]))[..16]);
-    let run =
-        insist(world, async |app| app.actor(class, "a").idempotency_key(key).start(handler, input(&id)).await).await;
+    let options = || StartOptions::default().max_cost_usd(Usd::from_nanos(2 * ERRAND_NANOS));
+    let start =
+        async |app: App| app.actor(class, "a").idempotency_key(key).start_with(handler, input(&id), options()).await;
+    let run = insist(world, start).await;
     assert_eq!(run.id(), id);
     id
 }
@@ -85,7 +95,7 @@ pub async fn client(world: &World, client: usize, mut rng: fastrand::Rng) -> Don
     let (mut done, own) = (Done::default(), client.to_string());
     for step in 0..STEPS {
         let key = format!("{client}-{step}");
-        match rng.u8(..11) {
+        match rng.u8(..12) {
             0..2 => {
                 let count = call(world, ("counter", "shared"), "increment", &key, Value::Null).await.as_u64().unwrap();
                 assert!(
@@ -111,6 +121,18 @@ pub async fn client(world: &World, client: usize, mut rng: fastrand::Rng) -> Don
                 done.scripts.push(id);
             }
             9 => done.flows.push(start(world, "agent", "errands", &key, |id| json!({"run": id})).await),
+            10 => {
+                let ops = json!([{"step": "s"}, {"sleep": rng.u64(..2) * 500}, {"step": "t"}]);
+                let id = start(world, "job", "script", &key, |_| json!({"ops": ops})).await;
+                tokio::time::sleep(Duration::from_millis(rng.u64(..8))).await;
+                let cancel = async |app: App| match app.run(&id).cancel().await {
+                    // It has ended, perhaps by an earlier try whose answer was lost.
+                    Err(error) if error.kind() == ErrorKind::Conflict => Ok(false),
+                    cancelled => cancelled.map(|_| true),
+                };
+                let is_cancelled = insist(world, cancel).await;
+                done.raced.push((id, is_cancelled));
+            }
             _ => {
                 for settings in [
                     json!({"paused": ["job"], "max_parallel_runs": 3}),
@@ -188,10 +210,13 @@ pub async fn check(world: &World, clients: Vec<Done>) {
         assert_eq!(durable(world, "counter", key).await["count"], 2, "an effect was repeated");
     }
     let runs = app.runs(&RunFilter::default(), &all).await.unwrap().items;
-    assert!(
-        runs.len() == 2 * scripts.len() + flows.len() && runs.iter().all(|run| run.status == Status::Completed),
-        "{runs:#?}"
-    );
+    let raced: HashMap<_, _> = clients.iter().flat_map(|done| done.raced.clone()).collect();
+    let has_ended_rightly = |run: &RunInfo| match (run.status, raced.get(&run.id)) {
+        (Status::Completed, cancelled) => cancelled != Some(&true),
+        (status, cancelled) => status == Status::Cancelled && cancelled.is_some(),
+    };
+    let expected = 2 * (scripts.len() + flows.len()) + raced.len();
+    assert!(runs.len() == expected && runs.iter().all(has_ended_rightly), "{runs:#?}");
     let audit = app.audit(0, &all).await.unwrap().items;
     for run in &runs {
         let ends = audit
@@ -208,7 +233,7 @@ pub async fn check(world: &World, clients: Vec<Done>) {
 
     let calls = 2 * flows.len() as u64;
     let (spent, quota) = (app.spending().await.unwrap().spent_usd, app.quotas().await.unwrap().remove(0));
-    assert_eq!((spent.nanos(), quota.used), (calls * 1_000_000_000, calls), "the books do not balance");
+    assert_eq!((spent.nanos(), quota.used), (calls * ERRAND_NANOS, calls), "the books do not balance");
 }
 
 fn sorted<T: Ord>(items: impl IntoIterator<Item = T>) -> Vec<T> {

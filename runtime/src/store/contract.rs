@@ -114,7 +114,7 @@ async fn store_agrees_with_a_map_across_checkpoints_and_reopening() {
             let probe = key(rng, shard);
             assert_eq!(store.get(&probe).await.unwrap(), model.get(&probe).cloned(), "round {round}");
             let range = match rng.u8(..3) {
-                0 => Scan::all().before(keys::BOOKKEEPING),
+                0 => Scan::all(),
                 1 => Scan::prefix(&probe[..probe.len().min(8)]),
                 _ => Scan::all().after(&probe).before(&key(rng, shard)),
             };

@@ -5,7 +5,6 @@
 //! shard:u16 1 at:u64 cell work                    due work, by time
 //! shard:u16 2 index:u8 key                        an index entry, kept in the shard of the cell that wrote it
 //! 0x0000    3 name                                a mark of the whole installation
-//! 0xFFFF name                                     a store's own bookkeeping
 //! ```
 //!
 //! A cell is `kind:u8 app 0 class 0 name 0`. Numbers are big-endian, so keys sort by them.
@@ -23,12 +22,6 @@ const INDEX: u8 = 2;
 pub const MASTER_KEY_MARK: &[u8] = b"\0\0\x03master-key";
 /// It is there while a backup is being loaded.
 pub const RESTORING_MARK: &[u8] = b"\0\0\x03restoring";
-
-/// What follows all shards.
-pub const BOOKKEEPING: &[u8] = b"\xff\xff";
-
-/// The last record of the commit log that sled holds.
-pub const CHECKPOINT: &[u8] = b"\xff\xffcheckpoint";
 
 /// A cell's tables. Each comment gives the key and the value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -27,6 +27,8 @@ pub use self::postgres::PostgresStore;
 pub use self::registry::{Member, Registry, Roster};
 pub use self::scan::Scan;
 pub use self::sled::SledStore;
+#[cfg(any(test, feature = "__fuzz"))]
+pub use self::sled::fuzz;
 use crate::Result;
 
 /// A key and its value.
@@ -47,7 +49,7 @@ impl Shard {
         Self((crc32fast::hash(cell) as usize % Self::COUNT) as u16)
     }
 
-    /// The shard that a key is in. A store's own bookkeeping is in none.
+    /// The shard that a key is in, if it is well formed.
     pub fn of_key(key: &[u8]) -> Option<Self> {
         key.first_chunk().map(|number| Self(u16::from_be_bytes(*number))).filter(|shard| shard.index() < Self::COUNT)
     }

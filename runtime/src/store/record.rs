@@ -1,7 +1,7 @@
 //! Host records: postcard behind a version byte.
 //!
-//! Postcard has no field names. To change a stored type, give it a new version byte and keep
-//! reading the old one.
+//! Postcard has no field names. To change a stored type, write that type alone under a new version byte, and keep
+//! reading the old one. A cell's `Work` is also a key, so it can only gain variants.
 
 use bytes::Bytes;
 use serde::Serialize;
@@ -12,8 +12,10 @@ use crate::{ErrorKind, Result};
 const VERSION: u8 = 1;
 
 pub fn encode<T: Serialize>(record: &T) -> Bytes {
+    let mut bytes = Vec::with_capacity(64);
+    bytes.push(VERSION);
     // Postcard fails only on sequences of unknown length, which no record has.
-    postcard::to_extend(record, vec![VERSION]).expect("records have known lengths").into()
+    postcard::to_extend(record, bytes).expect("records have known lengths").into()
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
@@ -38,6 +40,23 @@ pub fn encode_json<T: Serialize>(record: &T) -> Bytes {
 pub fn decode_json<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     let malformed = |error| damaged(format!("{}: {error}", std::any::type_name::<T>()));
     serde_json::from_str(&decode::<String>(bytes)?).map_err(malformed)
+}
+
+/// For `#[serde(with)]`: a field that will gain members, and so is JSON text within a postcard record.
+pub mod growing {
+    use serde::de::{DeserializeOwned, Error};
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    pub fn serialize<T: Serialize, S: Serializer>(field: &T, to: S) -> Result<S::Ok, S::Error> {
+        if to.is_human_readable() { field.serialize(to) } else { super::json(field).serialize(to) }
+    }
+
+    pub fn deserialize<'de, T: DeserializeOwned, D: Deserializer<'de>>(from: D) -> Result<T, D::Error> {
+        if from.is_human_readable() {
+            return T::deserialize(from);
+        }
+        serde_json::from_str(<&str>::deserialize(from)?).map_err(D::Error::custom)
+    }
 }
 
 pub fn damaged(what: impl std::fmt::Display) -> crate::Error {

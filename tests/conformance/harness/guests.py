@@ -10,7 +10,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[3]
 ALL_LANGUAGES = ("rust", "python", "typescript")
 LANGUAGES = os.environ.get("TORPOR_LANGUAGES", "").replace(",", " ").split() or [*ALL_LANGUAGES]
-BINARY = os.environ.get("TORPOR_BIN") or str(ROOT / "target/release/torpor")
+BINARY = os.environ.get("TORPOR_BIN") or str(ROOT / "target/suites/torpor")
 COMPONENT = "build/app.wasm"
 
 if unknown := set(LANGUAGES) - set(ALL_LANGUAGES):

@@ -56,10 +56,10 @@ class Echo(Stream[int], on_detach="abort"):
 
     def serve(self, client: Attached) -> int:
         sent = 0
-        while (text := client.receive(str)) != "end":
+        while (text := client.receive_frame(str)) != "end":
             if text == "fail":
                 raise Error("garbled", "as asked")
-            client.send(f"{self.prefix}{text}")
+            client.send_frame(f"{self.prefix}{text}")
             sent += 1
         return sent
 

@@ -100,7 +100,7 @@ class Shelf(Actor):
         self.rings += 1
 
     def post(self, url: str, body: Any) -> dict[str, Any]:
-        answer = http.post(url, params={"q": "a&b"}, bearer=self.ctx.secret("api-key"), json=body)
+        answer = http.post(url, query={"q": "a&b"}, bearer=self.ctx.secret("api-key"), json=body)
         return {"status": answer.status, "mock": answer.header("X-Mock"), "body": answer.json()}
 
     def download(self, url: str, timeout_ms: int) -> str:

@@ -37,7 +37,7 @@ class ChatMessage:
     """What the provider wants back unchanged."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Usage:
     """What was used. The cost is in billionths of a US dollar."""
 
@@ -72,7 +72,7 @@ class Reply:
     usage: Usage
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Decision:
     """The answer to a request for approval. `by` is `None` if the time-out came first."""
 

@@ -56,12 +56,11 @@ class Acquire(_ForIntent):
 class Attached(Acquire):
     """A stream's client. Once the stream is stopped, sending and receiving raise `cancelled`."""
 
-    # A stream cannot send to actors, so the name is free.
-    def send(self, frame: object) -> None:  # type: ignore[override]
+    def send_frame(self, frame: object) -> None:
         """Sends a frame. It waits for a client that is behind."""
         _host.live.send_frame(_json.encode(frame))
 
-    def receive(self, kind: type[T] = ANY, *, timeout: Duration | None = None) -> T | None:
+    def receive_frame(self, kind: type[T] = ANY, *, timeout: Duration | None = None) -> T | None:
         """The client's next frame; `None` after `timeout`."""
         text = _host.live.receive_frame(optional_ms(timeout))
         frame: T | None = None if text is None else _json.decode(text, kind, "the frame")

@@ -24,7 +24,7 @@ _WORTH_RETRYING = (408, 409, 425, 429)
 class Options(TypedDict, total=False):
     """What a request can have."""
 
-    params: Mapping[str, object]
+    query: Mapping[str, object]
     """Added to the query. A list gives its name once for each item."""
     headers: Mapping[str, str]
     bearer: str
@@ -89,7 +89,7 @@ def request(method: str, url: str, **options: Unpack[Options]) -> Response:
         known = sorted(Options.__optional_keys__)
         raise TypeError(f"a request has no option `{name}`; choose among {known}")
     method, target = method.upper(), _parse(url)
-    if params := urlencode(options.get("params", {}), doseq=True, quote_via=quote):
+    if params := urlencode(options.get("query", {}), doseq=True, quote_via=quote):
         target = target._replace(query=f"{target.query}&{params}" if target.query else params)
     headers, body = _content(options)
     redirects, timeout_ms = options.get("redirects", 10), optional_ms(options.get("timeout"))

@@ -124,7 +124,7 @@ impl LiveStream {
     }
 
     /// Whether it has ended, with no frame from `seq` on.
-    pub fn is_over_at(&self, seq: u64) -> bool {
+    pub(crate) fn is_over_at(&self, seq: u64) -> bool {
         self.0.feed.is_over_at(seq)
     }
 

@@ -198,6 +198,14 @@ impl Exchange<'_> {
     }
 }
 
+/// The parser refuses a whole piece for one bad line, though the answer may have ended before that line.
+fn lines<E>(piece: Result<Bytes, E>) -> stream::Iter<std::vec::IntoIter<Result<Bytes, E>>> {
+    let split = |piece: Bytes| {
+        piece.split_inclusive(|byte| matches!(byte, b'\n' | b'\r')).map(|line| Ok(piece.slice_ref(line))).collect()
+    };
+    stream::iter(piece.map_or_else(|error| vec![Err(error)], split))
+}
+
 /// A stream counts only if it says that it is whole.
 async fn read_events(
     provider: Provider,
@@ -212,7 +220,7 @@ async fn read_events(
     });
     // Some servers leave out the last blank line.
     let pieces = pieces.chain(stream::iter([Ok(Bytes::from_static(b"\n\n"))]));
-    let mut events = std::pin::pin!(sse_stream::SseStream::from_bytes_stream(pieces));
+    let mut events = std::pin::pin!(sse_stream::SseStream::from_bytes_stream(pieces.flat_map(lines)));
     while let Some(event) = events.next().await {
         let event = event.map_err(|error| broke.lock().take().unwrap_or_else(|| Fault::malformed(error)))?;
         let data = match event.data.as_deref().map(str::trim) {

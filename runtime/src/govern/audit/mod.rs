@@ -124,14 +124,8 @@ impl Governors {
     }
 
     /// Each entry is the very text that was signed.
-    pub async fn audit(
-        &self,
-        app: &str,
-        from: u64,
-        newest_first: bool,
-        paging: &Paging,
-    ) -> Result<Page<Box<RawValue>>> {
-        let scan = Scan::all().starting_at(&keys::numbered(b"", from)).reversed(newest_first);
+    pub async fn audit(&self, app: &str, from: u64, reverse: bool, paging: &Paging) -> Result<Page<Box<RawValue>>> {
+        let scan = Scan::all().starting_at(&keys::numbered(b"", from)).reversed(reverse);
         let rows = self.view(app).await?.scan(Table::Audit, paging.narrow(scan)?).await?;
         paging.page(rows, |(_, value)| record::decode(&value).map(text::raw_json))
     }

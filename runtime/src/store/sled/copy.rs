@@ -10,7 +10,7 @@ use futures_util::stream::{self, BoxStream, StreamExt};
 use parking_lot::Mutex;
 
 use super::SledStore;
-use crate::store::{Scan, Writes, keys};
+use crate::store::{Scan, Writes};
 use crate::{Error, ErrorKind, Result};
 
 /// A copy whose reader falls this far behind the commits fails.
@@ -52,7 +52,7 @@ async fn page(store: &SledStore, tap: &Mutex<Tap>, rest: Scan) -> Result<(Writes
 pub fn copy(store: Arc<SledStore>) -> BoxStream<'static, Result<Writes>> {
     let tap = Arc::<Mutex<Tap>>::default();
     store.layers.write().iter_mut().for_each(|layers| layers.taps.push(Arc::downgrade(&tap)));
-    let all = Scan::all().before(keys::BOOKKEEPING).limit(4096).max_bytes(4 << 20);
+    let all = Scan::all().limit(4096).max_bytes(4 << 20);
     stream::try_unfold(Some(all), move |rest| {
         let (store, tap) = (store.clone(), tap.clone());
         async move {

@@ -6,14 +6,18 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::io_error;
-use crate::store::{Row, Scan, Writes, keys, record};
+use super::packed::Packed;
+use crate::store::{Writes, record};
 use crate::{Error, Result};
 
+/// The number of the last record of the commit log that sled holds.
+const CHECKPOINT: &[u8] = b"checkpoint";
+
 pub struct Database {
+    pub rows: Packed,
     db: sled::Db,
     dir: PathBuf,
     /// sled never rewrites a blob file, so each needs one sync.
@@ -36,48 +40,34 @@ impl Database {
         // sled asserts on some kinds of damage.
         let opened = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| open_once_released(&config)));
         let db = opened.map_err(|_| record::damaged("sled cannot read its files"))?.map_err(sled_error)?;
-        Ok(Self { db, dir, synced_blobs: Mutex::default(), failed: false.into() })
-    }
-
-    pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        Ok(self.db.get(key).map_err(sled_error)?.map(Bytes::from_owner))
-    }
-
-    pub fn scan(&self, scan: &Scan) -> Result<Vec<Row>> {
-        let (mut rows, mut bytes) = (Vec::new(), 0);
-        let mut found = scan.walk(self.db.range::<&[u8], _>(scan.bounds()));
-        while !scan.is_filled_by(rows.len(), bytes) {
-            let Some((key, value)) = found.next().transpose().map_err(sled_error)? else { break };
-            if key != keys::CHECKPOINT {
-                bytes += value.len();
-                rows.push((Bytes::from_owner(key), Bytes::from_owner(value)));
-            }
-        }
-        Ok(rows)
+        Ok(Self { rows: Packed::open(&db)?, db, dir, synced_blobs: Mutex::default(), failed: false.into() })
     }
 
     /// The number of the last log record that is durably here.
     pub fn last_checkpoint(&self) -> Result<u64> {
-        self.get(keys::CHECKPOINT)?.map_or(Ok(0), |bytes| record::decode(&bytes))
+        self.db.get(CHECKPOINT).map_err(sled_error)?.map_or(Ok(0), |bytes| record::decode(&bytes))
     }
 
     /// Durably takes in the writes of the log up to record `seq`.
     ///
     /// The writes need not be atomic: until the marker is synced, recovery applies them all again.
     pub fn checkpoint(&self, writes: &Writes, seq: u64) -> Result<()> {
-        self.write(writes, seq).inspect_err(|_| self.failed.store(true, Ordering::SeqCst))
+        self.noting_failure(self.write(writes, seq))
+    }
+
+    /// Call it at start-up, before the checkpoint of these writes.
+    pub fn mend(&self, writes: &Writes) -> Result<()> {
+        self.noting_failure(self.rows.mend(writes))
+    }
+
+    fn noting_failure(&self, written: Result<()>) -> Result<()> {
+        written.inspect_err(|_| self.failed.store(true, Ordering::SeqCst))
     }
 
     fn write(&self, writes: &Writes, seq: u64) -> Result<()> {
-        for (key, value) in writes {
-            match value {
-                Some(value) => self.db.insert(&key[..], &value[..]),
-                None => self.db.remove(key),
-            }
-            .map_err(sled_error)?;
-        }
+        self.rows.write(writes)?;
         self.sync()?;
-        self.db.insert(keys::CHECKPOINT, &record::encode(&seq)[..]).map_err(sled_error)?;
+        self.db.insert(CHECKPOINT, &record::encode(&seq)[..]).map_err(sled_error)?;
         self.sync()
     }
 
@@ -118,7 +108,7 @@ fn open_once_released(config: &sled::Config) -> sled::Result<sled::Db> {
     config.open()
 }
 
-fn sled_error(error: sled::Error) -> Error {
+pub fn sled_error(error: sled::Error) -> Error {
     match error {
         sled::Error::Io(error) => io_error(error),
         error => record::damaged(format_args!("sled: {error}")),

@@ -89,7 +89,14 @@ fn read_file(path: &Path, records: &mut BTreeMap<u64, Bytes>) -> Result<LogFile>
         return Err(ErrorKind::StoreTooNew.error(message));
     }
     let salt: [u8; 8] = array(&bytes[12..]);
-    let mut at = FIRST_RECORD as usize;
+    find_records(&bytes.slice(FIRST_RECORD as usize..), salt, records);
+    // After a kill the last record may not be on the disk yet, and sled must take in nothing that a power cut could undo.
+    let file = File::options().write(true).open(path).map_err(io_error)?;
+    file.sync_data().map(|()| LogFile { file, salt }).map_err(io_error)
+}
+
+pub fn find_records(bytes: &Bytes, salt: [u8; 8], records: &mut BTreeMap<u64, Bytes>) {
+    let mut at = 0;
     while let Some(skipped) = bytes[at..].windows(RECORD_HEAD).position(|head| head[..8] == salt) {
         at += skipped;
         let length = u64::from_be_bytes(array(&bytes[at + 20..])) as usize;
@@ -101,7 +108,13 @@ fn read_file(path: &Path, records: &mut BTreeMap<u64, Bytes>) -> Result<LogFile>
             at += 1;
         }
     }
-    Ok(LogFile { file: File::options().write(true).open(path).map_err(io_error)?, salt })
+}
+
+pub fn frame(salt: [u8; 8], seq: u64, body: &[u8]) -> Vec<u8> {
+    let mut bytes = [&salt[..], &[0; 4], &seq.to_be_bytes(), &(body.len() as u64).to_be_bytes(), body].concat();
+    let crc = crc32fast::hash(&bytes[12..]);
+    bytes[8..12].copy_from_slice(&crc.to_be_bytes());
+    bytes
 }
 
 fn array<const N: usize>(bytes: &[u8]) -> [u8; N] {
@@ -130,10 +143,8 @@ impl Log {
     pub fn append(&mut self, group: &[&Batch]) -> Result<()> {
         let LogFile { file, salt } = &self.files[self.active];
         let body = record::encode(&group.iter().map(|batch| &batch.writes).collect::<Vec<_>>());
-        let (seq, length) = (self.last_seq + 1, body.len() as u64);
-        let mut bytes = [&salt[..], &[0; 4], &seq.to_be_bytes(), &length.to_be_bytes(), &body].concat();
-        let crc = crc32fast::hash(&bytes[12..]);
-        bytes[8..12].copy_from_slice(&crc.to_be_bytes());
+        let seq = self.last_seq + 1;
+        let bytes = frame(*salt, seq, &body);
         file.write_all_at(&bytes, self.offset).and_then(|()| file.sync_data()).map_err(io_error)?;
         self.offset += bytes.len() as u64;
         self.last_seq = seq;

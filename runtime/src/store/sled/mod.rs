@@ -6,7 +6,12 @@
 
 mod copy;
 mod database;
+#[cfg(any(test, feature = "__fuzz"))]
+pub mod fuzz;
 mod log;
+mod packed;
+#[cfg(test)]
+mod simulation;
 
 use std::fs::File;
 use std::path::Path;
@@ -80,6 +85,7 @@ impl SledStore {
         let found = log::read(&dir)?;
         let database = Arc::new(Database::open(dir.join("sled"), cache_bytes)?);
         let (writes, log) = found.replay(database.last_checkpoint()?)?;
+        database.mend(&writes)?;
         database.checkpoint(&writes, log.last_seq())?;
         sync_path(&dir).map_err(io_error)?;
         let leases = Leases::default();
@@ -116,7 +122,7 @@ impl SledStore {
         for (key, value) in group.iter().flat_map(|batch| &batch.writes) {
             // Queues write and soon delete their rows. Tombstones for those would slow each read of a queue's head.
             let short_lived = value.is_none() && active.remove(key).is_some();
-            if !(short_lived && !frozen.contains_key(key) && database.get(key) == Ok(None)) {
+            if !(short_lived && !frozen.contains_key(key) && database.rows.get(key) == Ok(None)) {
                 active.insert(key.clone(), value.clone());
             }
         }
@@ -150,7 +156,7 @@ impl SledStore {
             }
             layers.database.clone()
         };
-        database.get(key)
+        database.rows.get(key)
     }
 
     async fn read_range(&self, scan: Scan) -> Result<Vec<Row>> {
@@ -160,7 +166,7 @@ impl SledStore {
             (Layer::of(&layers.active, &scan, |value| value), layers.frozen.clone(), layers.database.clone())
         };
         let below =
-            |scan: Scan| Layer::of(&frozen, &scan, |value| value).over(scan, |scan| ready(database.scan(&scan)));
+            |scan: Scan| Layer::of(&frozen, &scan, |value| value).over(scan, |scan| ready(database.rows.scan(&scan)));
         active.over(scan, below).await
     }
 }

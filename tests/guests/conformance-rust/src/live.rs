@@ -61,10 +61,10 @@ impl StreamHandler for Echo {
     fn serve(&self, client: &Attached) -> Result<u32> {
         let mut sent = 0;
         loop {
-            match client.receive::<String>(None)?.as_deref() {
+            match client.receive_frame::<String>(None)?.as_deref() {
                 None | Some("end") => return Ok(sent),
                 Some("fail") => return Err(Error::new("garbled", "as asked")),
-                Some(text) => client.send(format!("{}{text}", self.prefix))?,
+                Some(text) => client.send_frame(format!("{}{text}", self.prefix))?,
             }
             sent += 1;
         }

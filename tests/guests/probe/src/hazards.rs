@@ -52,6 +52,27 @@ impl Hazard {
         }
     }
 
+    /// Begins requests to a loopback port, and keeps them open. Returns how many it could begin.
+    pub fn leak_requests(&self, port: u16) -> usize {
+        use wasip2::http::types::{Fields, OutgoingRequest, Scheme};
+        let begin = || {
+            let request = OutgoingRequest::new(Fields::new());
+            request
+                .set_scheme(Some(&Scheme::Http))
+                .and(request.set_authority(Some(&format!("127.0.0.1:{port}"))))
+                .ok()?;
+            request.set_path_with_query(Some("/")).ok()?;
+            let response = wasip2::http::outgoing_handler::handle(request, None).ok()?;
+            response.subscribe().block();
+            response.get()?.ok()?.ok()
+        };
+        std::iter::from_fn(begin).take(100).collect::<Vec<_>>().len()
+    }
+
+    pub fn draw(&self, bytes: u64) -> usize {
+        wasip2::random::random::get_random_bytes(bytes).len()
+    }
+
     pub fn print(&self, text: String, times: u32, then_panic: Option<bool>) {
         (0..times).for_each(|_| println!("{text}"));
         eprint!("no newline");

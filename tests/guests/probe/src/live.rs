@@ -67,13 +67,15 @@ struct Fleeting(Echo);
 
 impl Echo {
     fn talk(&self, client: &Attached) -> Result<u32> {
-        (1..=self.count).try_for_each(|number| client.send(number))?;
+        (1..=self.count).try_for_each(|number| client.send_frame(number))?;
         for echoed in 0.. {
-            match client.receive::<Value>(None)?.unwrap_or_default() {
+            match client.receive_frame::<Value>(None)?.unwrap_or_default() {
                 Value::Null => return Ok(echoed),
                 word if word == "panic" => panic!("as told"),
-                word if word == "deaf" => client.send("spinning").map(|()| while std::hint::black_box(true) {})?,
-                other => client.send(other)?,
+                word if word == "deaf" => {
+                    client.send_frame("spinning").map(|()| while std::hint::black_box(true) {})?
+                }
+                other => client.send_frame(other)?,
             }
         }
         Ok(u32::MAX)

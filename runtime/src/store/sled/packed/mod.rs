@@ -1,0 +1,225 @@
+//! An ordered map in sled that packs neighbouring rows into [blocks](block).
+//!
+//! sled has some hundred bytes in memory for every few keys, cached or not, and reads its whole log when it is opened.
+//! Blocks make its keys few and its log short.
+//!
+//! One thread writes while others read, and none takes a lock. A row is in the first block whose `last` is not below it.
+//! A split or a merge takes several writes, in an order in which that holds after each, and sled recovers them in order.
+
+pub mod block;
+#[cfg(test)]
+pub mod tests;
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use self::block::{Block, END, Inline, START, place};
+use super::database::sled_error;
+use crate::Result;
+use crate::store::{Row, Scan, Writes, record};
+
+/// A block is written whole whenever a row of it changes, so it is small.
+const MAX_BLOCK_BYTES: usize = 1536;
+const SPARSE_BYTES: usize = MAX_BLOCK_BYTES / 8;
+/// A longer value is stored apart, under its row's key.
+const MAX_INLINE_BYTES: usize = 1024;
+/// The `last` of the block that was split or merged into most recently.
+const RESHAPED: &[u8] = b"reshaped";
+/// A read begins again if a write moved what it was after. To meet that so often is damage.
+const MAX_TRIES: usize = 1000;
+
+pub struct Packed {
+    marks: sled::Tree,
+    blocks: sled::Tree,
+    large: sled::Tree,
+    /// By shard, the block that was read last, and the version then. A turn's reads mostly fall in one block.
+    recent: Vec<Mutex<Option<(u64, Block)>>>,
+    /// Raised after each write of a block.
+    version: AtomicU64,
+}
+
+/// `None` has the read begin again.
+fn retry<T>(read: impl Fn() -> Result<Option<T>>) -> Result<T> {
+    let found = (0..MAX_TRIES).find_map(|_| read().transpose());
+    found.unwrap_or_else(|| Err(record::damaged("sled lacks a block of rows, or a large value")))
+}
+
+fn put(tree: &sled::Tree, key: &[u8], value: &[u8]) -> Result<()> {
+    #[cfg(test)]
+    tests::count_write()?;
+    tree.insert(key, value).map(drop).map_err(sled_error)
+}
+
+fn remove(tree: &sled::Tree, key: &[u8]) -> Result<()> {
+    #[cfg(test)]
+    tests::count_write()?;
+    tree.remove(key).map(drop).map_err(sled_error)
+}
+
+impl Packed {
+    pub fn open(db: &sled::Db) -> Result<Self> {
+        let [blocks, large] = ["blocks", "large"].map(|name| db.open_tree(name).map_err(sled_error));
+        let recent = (0..=u8::MAX).map(|_| Mutex::default()).collect();
+        let this = Self { marks: sled::Tree::clone(db), blocks: blocks?, large: large?, recent, version: 0.into() };
+        if this.blocks.first().map_err(sled_error)?.is_none() {
+            this.set(END, Some(&Block::encode(START, &[])))?;
+        }
+        Ok(this)
+    }
+
+    /// Removes what a crash may have left of an unfinished [`Packed::write`]. Those writes must then be made again.
+    pub fn mend(&self, writes: &Writes) -> Result<()> {
+        if let Some(last) = self.marks.get(RESHAPED).map_err(sled_error)? {
+            // It has all the rows of its range, so any other block there is a copy.
+            let whole = self.find(&last)?;
+            for copy in self.blocks.range([&whole.after[..], &[0]].concat()..whole.last.to_vec()).keys() {
+                self.set(&copy.map_err(sled_error)?, None)?;
+            }
+        }
+        writes.keys().try_for_each(|key| remove(&self.large, key))
+    }
+
+    fn set(&self, last: &[u8], stored: Option<&[u8]>) -> Result<()> {
+        stored.map_or_else(|| remove(&self.blocks, last), |stored| put(&self.blocks, last, stored))?;
+        self.version.fetch_add(1, Ordering::SeqCst);
+        Ok(())
+    }
+
+    /// As [`Packed::find`], for a reader.
+    fn recall(&self, place: &[u8]) -> Result<Block> {
+        let slot = &self.recent[usize::from(place.get(2).copied().unwrap_or(0))];
+        let version = self.version.load(Ordering::SeqCst);
+        if let Some((read_at, block)) = &*slot.lock()
+            && *read_at == version
+            && block.after < place
+            && block.last >= place
+        {
+            return Ok(block.clone());
+        }
+        self.find(place).inspect(|block| *slot.lock() = Some((version, block.clone())))
+    }
+
+    fn find(&self, place: &[u8]) -> Result<Block> {
+        retry(|| {
+            let Some(found) = self.blocks.range(place..).next() else { return Ok(None) };
+            let (last, stored) = found.map_err(sled_error)?;
+            let block = Block::decode(Bytes::from_owner(last), Bytes::from_owner(stored))?;
+            Ok(Some(block).filter(|block| &block.after[..] < place))
+        })
+    }
+
+    /// `None` if a large value has gone since the block was read.
+    fn value(&self, block: &Block, key: &[u8], inline: Inline) -> Result<Option<Bytes>> {
+        match inline {
+            Some(value) => Ok(Some(block.body.slice_ref(value))),
+            None => Ok(self.large.get(key).map_err(sled_error)?.map(Bytes::from_owner)),
+        }
+    }
+
+    pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        retry(|| {
+            let (block, mut found) = (self.recall(&place(key))?, None);
+            block.visit(|present, value| {
+                found = (present == key).then_some(value);
+                present < key
+            })?;
+            let Some(inline) = found else { return Ok(Some(None)) };
+            Ok(self.value(&block, key, inline)?.map(Some))
+        })
+    }
+
+    pub fn scan(&self, scan: &Scan) -> Result<Vec<Row>> {
+        let (mut rows, mut bytes, mut rest) = (Vec::new(), 0, Some(scan.clone()));
+        while let Some(part) = rest.filter(|_| !scan.is_filled_by(rows.len(), bytes)) {
+            let part = Scan { limit: scan.limit - rows.len(), max_bytes: scan.max_bytes - bytes, ..part };
+            let found;
+            (found, rest) = retry(|| self.scan_block(&part))?;
+            bytes += found.iter().map(|(_, value)| value.len()).sum::<usize>();
+            rows.extend(found);
+        }
+        Ok(rows)
+    }
+
+    /// What the scan finds in the first block that it meets, and what is left of it after that block.
+    fn scan_block(&self, scan: &Scan) -> Result<Option<(Vec<Row>, Option<Scan>)>> {
+        let block = self.recall(&match (scan.reverse, &scan.end) {
+            (false, _) => place(&scan.start),
+            // The keys below one that ends in a zero are those up to the rest of it.
+            (true, Some(end)) => place(end.strip_suffix(&[0]).unwrap_or(end)),
+            (true, None) => END.into(),
+        })?;
+        let mut within = Vec::new();
+        block.visit(|key, value| {
+            let is_short_of_end = scan.end.as_ref().is_none_or(|end| key < &end[..]);
+            within.extend((is_short_of_end && key >= &scan.start[..]).then(|| (Bytes::copy_from_slice(key), value)));
+            is_short_of_end && (scan.reverse || within.len() < scan.limit)
+        })?;
+        let (mut rows, mut bytes) = (Vec::new(), 0);
+        for (key, inline) in scan.walk(within.into_iter()) {
+            if scan.is_filled_by(rows.len(), bytes) {
+                break;
+            }
+            let Some(value) = self.value(&block, &key, inline)? else { return Ok(None) };
+            bytes += value.len();
+            rows.push((key, value));
+        }
+        let rest = match scan.reverse {
+            false => (block.last != END).then(|| scan.clone().after(&block.last[1..])),
+            true => block.after.get(1..).map(|after| scan.clone().before(&[after, &[0]].concat())),
+        };
+        Ok(Some((rows, rest.filter(|rest| rest.end.as_ref().is_none_or(|end| rest.start < end)))))
+    }
+
+    pub fn write(&self, writes: &Writes) -> Result<()> {
+        let (mut writes, mut sparse) = (writes.iter().peekable(), Vec::new());
+        while let Some((first, _)) = writes.peek() {
+            let block = self.find(&place(first))?;
+            let (mut old, mut rows) = (block.rows()?.into_iter().peekable(), Vec::new());
+            let mut unwanted = Vec::new();
+            while let Some((key, value)) = writes.next_if(|(key, _)| block.covers(key)) {
+                rows.extend(std::iter::from_fn(|| old.next_if(|(present, _)| present < key)));
+                let was_large = old.next_if(|(present, _)| present == key).is_some_and(|(_, value)| value.is_none());
+                let large = value.as_ref().filter(|value| value.len() > MAX_INLINE_BYTES);
+                match large {
+                    Some(value) => put(&self.large, key, value)?,
+                    None => unwanted.extend(was_large.then_some(key)),
+                }
+                rows.extend(value.as_deref().map(|value| (key.clone(), large.is_none().then_some(value))));
+            }
+            rows.extend(old);
+            if self.replace(&block, &rows)? < SPARSE_BYTES && block.last != END {
+                sparse.push(block.last.clone());
+            }
+            unwanted.into_iter().try_for_each(|key| remove(&self.large, key))?;
+        }
+        sparse.iter().try_for_each(|last| self.merge_into_next(last))
+    }
+
+    /// Stores the rows in place of a block's, in several if they are many. Returns the size of the last one's rows.
+    fn replace(&self, block: &Block, rows: &[(Bytes, Inline)]) -> Result<usize> {
+        let mut parts = block::divide(rows, MAX_BLOCK_BYTES);
+        let (kept, mut after) = (parts.pop().unwrap_or_default(), block.after.to_vec());
+        if !parts.is_empty() {
+            put(&self.marks, RESHAPED, &block.last)?;
+        }
+        for part in parts {
+            let last = place(&part[part.len() - 1].0);
+            self.set(&last, Some(&Block::encode(&after, part)))?;
+            after = last;
+        }
+        let stored = Block::encode(&after, kept);
+        self.set(&block.last, Some(&stored)).map(|()| stored.len() - after.len())
+    }
+
+    fn merge_into_next(&self, last: &[u8]) -> Result<()> {
+        let (block, next) = (self.find(last)?, self.find(&[last, &[0]].concat())?);
+        if !block.body.is_empty() && block.body.len() + next.body.len() > MAX_BLOCK_BYTES {
+            return Ok(());
+        }
+        put(&self.marks, RESHAPED, &next.last)?;
+        self.set(&next.last, Some(&Block::encode(&block.after, &[block.rows()?, next.rows()?].concat())))?;
+        self.set(&block.last, None)
+    }
+}

@@ -1,0 +1,111 @@
+//! Blocks against a plain map: with writes cut off at any point, and with readers alongside.
+
+use std::cell::Cell;
+use std::collections::BTreeMap;
+use std::sync::atomic::AtomicBool;
+
+use fastrand::Rng;
+
+use super::*;
+
+thread_local! {
+    /// How many more writes sled gets before a crash.
+    pub static WRITES_LEFT: Cell<usize> = const { Cell::new(usize::MAX) };
+}
+
+pub fn count_write() -> Result<()> {
+    let left = WRITES_LEFT.get().checked_sub(1).ok_or_else(crate::Error::stopping)?;
+    WRITES_LEFT.set(left);
+    Ok(())
+}
+
+fn database() -> sled::Db {
+    sled::Config::new().temporary(true).flush_every_ms(None).open().unwrap()
+}
+
+/// Of few letters, so that keys are prefixes and successors of each other.
+fn key(random: &mut Rng) -> Bytes {
+    (0..random.usize(..5)).map(|_| [0, 1, b'a', 255][random.usize(..4)]).collect()
+}
+
+fn writes(random: &mut Rng, deletes: f64) -> Writes {
+    let write = |random: &mut Rng| {
+        let length = [0, 30, 300, MAX_INLINE_BYTES, MAX_INLINE_BYTES + 1][random.usize(..5)];
+        (key(random), (random.f64() >= deletes).then(|| vec![random.u8(..); length].into()))
+    };
+    (0..random.usize(..80)).map(|_| write(random)).collect()
+}
+
+fn scan(random: &mut Rng) -> Scan {
+    let scan = Scan::all().starting_at(&key(random)).reversed(random.bool());
+    let scan = if random.bool() { scan.before(&key(random)) } else { scan };
+    scan.limit(random.usize(..60)).max_bytes(random.usize(..20_000))
+}
+
+#[test]
+fn rows_are_whole_and_nothing_is_left_over_wherever_a_write_was_cut_off() {
+    let (db, mut model, mut random) = (database(), BTreeMap::new(), Rng::with_seed(1));
+    let (mut packed, mut crashes) = (Packed::open(&db).unwrap(), 0);
+    for round in 0..400 {
+        let deletes = if round / 25 % 2 == 0 { 0.2 } else { 0.95 };
+        let mut written = writes(&mut random, deletes);
+        WRITES_LEFT.set(random.usize(..60));
+        let is_cut = packed.write(&written).is_err();
+        WRITES_LEFT.set(usize::MAX);
+        if is_cut {
+            // The log has gone on meanwhile.
+            written.extend(writes(&mut random, deletes));
+            // Recovery is cut off too.
+            for writes_left in [random.usize(..200), random.usize(..200), usize::MAX] {
+                packed = Packed::open(&db).unwrap();
+                WRITES_LEFT.set(writes_left);
+                let recovered = packed.mend(&written).and_then(|()| packed.write(&written));
+                assert!(recovered.is_ok() || WRITES_LEFT.get() == 0, "{recovered:?}");
+            }
+            crashes += 1;
+        }
+        for (key, value) in written {
+            model.remove(&key);
+            model.extend(value.map(|value| (key, value)));
+        }
+        for _ in 0..10 {
+            let (scan, key, mut bytes) = (scan(&mut random), key(&mut random), 0);
+            let all = scan.walk(model.range::<[u8], _>(scan.bounds())).take(scan.limit);
+            let expected = all.take_while(|(_, value)| (bytes < scan.max_bytes, bytes += value.len()).0);
+            let expected: Vec<_> = expected.map(|(key, value)| (key.clone(), value.clone())).collect();
+            assert_eq!(packed.scan(&scan).unwrap(), expected, "round {round}: {scan:?}");
+            assert_eq!(packed.get(&key).unwrap().as_ref(), model.get(&key), "round {round}");
+        }
+        let rows_of = |(last, stored)| Block::decode(Bytes::from_owner(last), Bytes::from_owner(stored)).unwrap();
+        let stored: usize = packed.blocks.iter().map(|block| rows_of(block.unwrap()).rows().unwrap().len()).sum();
+        let large = model.values().filter(|value| value.len() > MAX_INLINE_BYTES).count();
+        assert_eq!((stored, packed.large.len()), (model.len(), large), "round {round}");
+    }
+    assert!((100..400).contains(&crashes), "{crashes} crashes");
+    packed.write(&model.into_keys().map(|key| (key, None)).collect()).unwrap();
+    assert_eq!(packed.blocks.len(), 1);
+}
+
+#[test]
+fn reader_finds_each_row_that_stays_while_blocks_split_and_merge_around_it() {
+    let (db, mut random, is_over) = (database(), Rng::with_seed(2), AtomicBool::new(false));
+    let packed = Packed::open(&db).unwrap();
+    let staying: Vec<Bytes> = (0..30).map(|_| [&key(&mut random)[..], b"stays"].concat().into()).collect();
+    let staying: Writes = staying.into_iter().map(|key| (key.clone(), Some(key))).collect();
+    packed.write(&staying).unwrap();
+    std::thread::scope(|threads| {
+        threads.spawn(|| {
+            for reverse in [true, false].into_iter().cycle().take_while(|_| !is_over.load(Ordering::SeqCst)) {
+                let scan = Scan::all().reversed(reverse);
+                let found = packed.scan(&scan).unwrap();
+                let found = found.iter().map(|(key, _)| key).filter(|key| key.ends_with(b"stays"));
+                assert!(found.eq(scan.walk(staying.keys())));
+                staying.iter().for_each(|(key, value)| assert_eq!(&packed.get(key).unwrap(), value));
+            }
+        });
+        let rounds = (0..300).map(|round| writes(&mut random, if round / 10 % 2 == 0 { 0.1 } else { 1.0 }));
+        let written = rounds.into_iter().try_for_each(|writes| packed.write(&writes));
+        is_over.store(true, Ordering::SeqCst);
+        written.unwrap();
+    });
+}
