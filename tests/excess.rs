@@ -1,6 +1,6 @@
 //! Clients that send too much, or too slowly.
 
-use futures_util::future::join_all;
+use futures_util::future::{join_all, select_all};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
@@ -63,6 +63,24 @@ async fn stalled_clients_hold_up_no_other_and_take_only_the_memory_of_what_they_
     assert_eq!(status(&mut stalled[0]).await, "200");
     drop(stalled);
     assert_eq!(server.post(CALL, "").await, (200, json!(4)));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn bodies_beyond_the_room_for_all_are_refused_until_others_end() {
+    let (server, _dir) = serve("", &[]);
+    let (body, mut unfinished) = (format!("{{{}}}", " ".repeat(7_999_998)), Vec::new());
+    let fitting = (1 << 30) / body.len();
+    for _ in 0..fitting + 8 {
+        let mut socket = begin(&server, "Content-Length: 8000001\r\n\r\n").await;
+        // A refusal closes the connection.
+        let _ = socket.write_all(body.as_bytes()).await;
+        unfinished.push(socket);
+    }
+    let (first_answer, ..) = select_all(unfinished.iter_mut().map(|socket| Box::pin(status(socket)))).await;
+    assert_eq!(first_answer, "429");
+
+    drop(unfinished);
+    eventually("there is room", async || server.try_post(CALL, &body).await.is_ok_and(|answer| answer.0 == 200)).await;
 }
 
 #[tokio::test]
