@@ -79,6 +79,22 @@ fn damage_is_reported_rather_than_served() {
 }
 
 #[test]
+fn writes_of_sled_are_synchronous_where_the_file_system_allows() {
+    use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
+    let flags = |path: &Path| ioctl_getflags(std::fs::File::open(path).unwrap()).unwrap_or(IFlags::empty());
+    let dir = tempfile::tempdir().unwrap();
+    let probe = tempfile::NamedTempFile::new().unwrap();
+    let allowed = ioctl_setflags(&probe, flags(probe.path()) | IFlags::SYNC).is_ok();
+    let store = open(dir.path()).unwrap();
+    put(&store, "large", vec![1; 1 << 20]);
+    store.close().unwrap();
+    let blob = dir.path().join("store/sled/blobs").read_dir().unwrap().next().unwrap().unwrap().path();
+    for path in [blob, dir.path().join("store/sled/db")] {
+        assert_eq!(flags(&path).contains(IFlags::SYNC), allowed, "{path:?}");
+    }
+}
+
+#[test]
 fn newer_format_is_refused_by_name() {
     let dir = tempfile::tempdir().unwrap();
     open(dir.path()).unwrap().close().unwrap();

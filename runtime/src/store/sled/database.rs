@@ -7,7 +7,9 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
+use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
 
+use super::cleaner::Cleaner;
 use super::io_error;
 use super::packed::Packed;
 use crate::store::{Writes, record};
@@ -15,11 +17,13 @@ use crate::{Error, Result};
 
 /// The number of the last record of the commit log that sled holds.
 const CHECKPOINT: &[u8] = b"checkpoint";
+const CLEANING_BYTES: i64 = 64 << 20;
 
 pub struct Database {
     pub rows: Packed,
     db: sled::Db,
     dir: PathBuf,
+    cleaner: Mutex<Cleaner>,
     /// sled never rewrites a blob file, so each needs one sync.
     synced_blobs: Mutex<HashSet<OsString>>,
     failed: AtomicBool,
@@ -40,7 +44,15 @@ impl Database {
         // sled asserts on some kinds of damage.
         let opened = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| open_once_released(&config)));
         let db = opened.map_err(|_| record::damaged("sled cannot read its files"))?.map_err(sled_error)?;
-        Ok(Self { rows: Packed::open(&db)?, db, dir, synced_blobs: Mutex::default(), failed: false.into() })
+        if let Err(error) = write_through(&dir) {
+            tracing::warn!(
+                "cannot make the writes in {} synchronous ({error}), so a power cut could damage the store; \
+                 keep the data folder on ext4",
+                dir.display()
+            );
+        }
+        let cleaner = Cleaner::new(&db, dir.join("db"), CLEANING_BYTES).map_err(sled_error)?.into();
+        Ok(Self { rows: Packed::open(&db)?, db, dir, cleaner, synced_blobs: Mutex::default(), failed: false.into() })
     }
 
     /// The number of the last log record that is durably here.
@@ -65,6 +77,7 @@ impl Database {
     }
 
     fn write(&self, writes: &Writes, seq: u64) -> Result<()> {
+        self.cleaner.lock().run_if_due().map_err(sled_error)?;
         self.rows.write(writes)?;
         self.sync()?;
         self.db.insert(CHECKPOINT, &record::encode(&seq)[..]).map_err(sled_error)?;
@@ -89,6 +102,16 @@ impl Database {
         *synced = names;
         Ok(())
     }
+}
+
+/// Has the file system sync each of sled's writes, as `chattr +S` does. New files take that from their folder.
+///
+/// sled overwrites a segment once its pages are written elsewhere, and does not wait for those to reach the disk.
+fn write_through(dir: &Path) -> std::io::Result<()> {
+    [&dir.join("db"), &dir.join("blobs"), dir].into_iter().try_for_each(|path| {
+        let file = File::open(path)?;
+        Ok(ioctl_setflags(&file, ioctl_getflags(&file)? | IFlags::SYNC)?)
+    })
 }
 
 pub fn sync_path(path: &Path) -> std::io::Result<()> {

@@ -4,6 +4,7 @@
 //! is full, its memtable is frozen and a background thread checkpoints it into sled. So sled and
 //! the memtable hold only what is durable already, and no reader can see anything else.
 
+mod cleaner;
 mod copy;
 mod database;
 #[cfg(any(test, feature = "__fuzz"))]

@@ -1,0 +1,72 @@
+//! Has sled empty the segments of its file that are mostly garbage, so that it can use them again.
+//!
+//! sled moves one page out of such a segment for every ten writes to another, which is too few under load. Its own
+//! thread, which is off, does little more. So writes that are of no other use do it here.
+
+use std::path::PathBuf;
+
+/// Enough for sled to move 512 pages.
+const WRITES_PER_ROUND: u16 = 5120;
+/// A round's own writes take about 85 kB. One that takes little more has found nothing to move.
+const IDLE_ROUND_BYTES: i64 = 112 << 10;
+
+pub struct Cleaner {
+    db: sled::Db,
+    tree: sled::Tree,
+    file: PathBuf,
+    /// A pass moves about this much at most, and sled writes at least this much between two.
+    pass_bytes: i64,
+    /// What sled had written, and the length of its file, after the last pass.
+    last: (i64, u64),
+}
+
+impl Cleaner {
+    pub fn new(db: &sled::Db, file: PathBuf, pass_bytes: i64) -> sled::Result<Self> {
+        let mut this = Self { db: db.clone(), tree: db.open_tree("cleaning")?, file, pass_bytes, last: (0, 0) };
+        this.last = this.position()?;
+        Ok(this)
+    }
+
+    fn position(&self) -> sled::Result<(i64, u64)> {
+        Ok((self.db.context.pagecache.log.stable_offset(), self.file.metadata()?.len()))
+    }
+
+    /// Makes a pass if the file has grown, which it does only when no segment is free.
+    ///
+    /// Once half of them are free, sled moves the same pages round and round, which only the bound on a pass ends.
+    pub fn run_if_due(&mut self) -> sled::Result<()> {
+        let (began, length) = self.position()?;
+        if length <= self.last.1 || began - self.last.0 < self.pass_bytes {
+            return Ok(());
+        }
+        let mut before = began;
+        loop {
+            // sled ignores a write that changes nothing.
+            (0..WRITES_PER_ROUND).try_for_each(|number| self.tree.insert([], &[number as u8]).map(drop))?;
+            self.db.flush()?;
+            self.last = self.position()?;
+            if self.last.0 - before < IDLE_ROUND_BYTES || self.last.0 - began >= self.pass_bytes {
+                return Ok(());
+            }
+            before = self.last.0;
+        }
+    }
+}
+
+#[test]
+fn file_stays_small_though_each_segment_gets_a_little_that_lasts() {
+    let longest_file = |pass_bytes| {
+        let (dir, mut random) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
+        let (db, file) = (sled::Config::new().path(&dir).flush_every_ms(None).open().unwrap(), dir.path().join("db"));
+        let (garbage, mut cleaner) = (db.open_tree("garbage").unwrap(), Cleaner::new(&db, file, pass_bytes).unwrap());
+        (0..=u16::MAX).for_each(|key| drop(db.insert(key.to_be_bytes(), vec![0; 40]).unwrap()));
+        let round = |round: u8| {
+            (0..200).for_each(|_| drop(db.insert(random.u16(..).to_be_bytes(), &[round]).unwrap()));
+            (0..5).for_each(|_| drop(garbage.insert([], vec![random.u8(..); 100_000]).unwrap()));
+            db.flush().and_then(|_| cleaner.run_if_due()).and_then(|()| cleaner.position()).unwrap().1
+        };
+        (0..200).map(round).max().unwrap()
+    };
+    let (cleaned, left) = (longest_file(4 << 20), longest_file(i64::MAX));
+    assert!(cleaned < left / 3, "{cleaned} bytes with the cleaner, and {left} without");
+}
