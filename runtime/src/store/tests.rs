@@ -83,15 +83,15 @@ fn writes_of_sled_are_synchronous_where_the_file_system_allows() {
     use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
     let flags = |path: &Path| ioctl_getflags(std::fs::File::open(path).unwrap()).unwrap_or(IFlags::empty());
     let dir = tempfile::tempdir().unwrap();
-    let probe = tempfile::NamedTempFile::new().unwrap();
-    let allowed = ioctl_setflags(&probe, flags(probe.path()) | IFlags::SYNC).is_ok();
+    let probe = tempfile::tempdir().unwrap();
+    let allowed = ioctl_setflags(std::fs::File::open(&probe).unwrap(), flags(probe.path()) | IFlags::SYNC).is_ok();
+    let inherited = flags(tempfile::NamedTempFile::new_in(&probe).unwrap().path()).contains(IFlags::SYNC);
     let store = open(dir.path()).unwrap();
     put(&store, "large", vec![1; 1 << 20]);
     store.close().unwrap();
     let blob = dir.path().join("store/sled/blobs").read_dir().unwrap().next().unwrap().unwrap().path();
-    for path in [blob, dir.path().join("store/sled/db")] {
-        assert_eq!(flags(&path).contains(IFlags::SYNC), allowed, "{path:?}");
-    }
+    let found = [dir.path().join("store/sled/db"), blob].map(|path| flags(&path).contains(IFlags::SYNC));
+    assert_eq!(found, [allowed, inherited]);
 }
 
 #[test]

@@ -4,11 +4,14 @@
 //! thread, which is off, does little more. So writes that are of no other use do it here.
 
 use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 /// Enough for sled to move 512 pages.
 const WRITES_PER_ROUND: u16 = 5120;
 /// A round's own writes take about 85 kB. One that takes little more has found nothing to move.
 const IDLE_ROUND_BYTES: i64 = 112 << 10;
+/// No round begins later in a pass. Large pages are files of their own, whose bytes a pass does not count.
+const MAX_PASS: Duration = Duration::from_secs(1);
 
 pub struct Cleaner {
     db: sled::Db,
@@ -33,19 +36,20 @@ impl Cleaner {
 
     /// Makes a pass if the file has grown, which it does only when no segment is free.
     ///
-    /// Once half of them are free, sled moves the same pages round and round, which only the bound on a pass ends.
+    /// Once half of them are free, sled moves the same pages round and round, which only the bounds on a pass end.
     pub fn run_if_due(&mut self) -> sled::Result<()> {
         let (began, length) = self.position()?;
         if length <= self.last.1 || began - self.last.0 < self.pass_bytes {
             return Ok(());
         }
-        let mut before = began;
+        let (mut before, deadline) = (began, Instant::now() + MAX_PASS);
         loop {
             // sled ignores a write that changes nothing.
             (0..WRITES_PER_ROUND).try_for_each(|number| self.tree.insert([], &[number as u8]).map(drop))?;
             self.db.flush()?;
             self.last = self.position()?;
-            if self.last.0 - before < IDLE_ROUND_BYTES || self.last.0 - began >= self.pass_bytes {
+            let is_spent = self.last.0 - began >= self.pass_bytes || Instant::now() >= deadline;
+            if is_spent || self.last.0 - before < IDLE_ROUND_BYTES {
                 return Ok(());
             }
             before = self.last.0;

@@ -47,7 +47,7 @@ impl Database {
         if let Err(error) = write_through(&dir) {
             tracing::warn!(
                 "cannot make the writes in {} synchronous ({error}), so a power cut could damage the store; \
-                 keep the data folder on ext4",
+                 keep the data folder on ext4, owned by the user that runs Torpor",
                 dir.display()
             );
         }
@@ -67,6 +67,11 @@ impl Database {
         self.noting_failure(self.write(writes, seq))
     }
 
+    /// Makes garbage's space usable again, if that is due. Call it before a checkpoint that nobody waits for.
+    pub fn clean(&self) -> Result<()> {
+        self.noting_failure(self.cleaner.lock().run_if_due().map_err(sled_error))
+    }
+
     /// Call it at start-up, before the checkpoint of these writes.
     pub fn mend(&self, writes: &Writes) -> Result<()> {
         self.noting_failure(self.rows.mend(writes))
@@ -77,7 +82,6 @@ impl Database {
     }
 
     fn write(&self, writes: &Writes, seq: u64) -> Result<()> {
-        self.cleaner.lock().run_if_due().map_err(sled_error)?;
         self.rows.write(writes)?;
         self.sync()?;
         self.db.insert(CHECKPOINT, &record::encode(&seq)[..]).map_err(sled_error)?;

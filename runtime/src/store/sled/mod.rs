@@ -139,6 +139,7 @@ impl SledStore {
         };
         let layers = self.layers.clone();
         let work = move || {
+            database.clean()?;
             database.checkpoint(&frozen, seq)?;
             if let Some(layers) = layers.write().as_mut() {
                 layers.frozen = Arc::default();
