@@ -7,7 +7,7 @@ async fn alarm_set_inside_its_own_handler_fires_again() {
     bell.ok("arm", json!({"ms": 0, "repeats": 5})).await;
     runtime.settle().await;
     assert_eq!(bell.fields().await["rings"], 5);
-    assert!(bell.inspect().await.unwrap().alarm.is_none());
+    assert!(bell.info().await.unwrap().alarm.is_none());
 }
 
 #[tokio::test]
@@ -42,7 +42,7 @@ async fn failed_alarm_backs_off_and_keeps_its_count_across_a_restart() {
     for (failures, longest_ms) in [(1, 1000), (2, 2000), (3, 4000)] {
         runtime.settle().await;
         runtime.restart().await.unwrap();
-        let alarm = runtime.probe("bell", "a").inspect().await.unwrap().alarm.unwrap();
+        let alarm = runtime.probe("bell", "a").info().await.unwrap().alarm.unwrap();
         let wait = alarm.due_at.unwrap().since(runtime.now());
         assert!(
             alarm.failures == failures && (longest_ms * 3 / 4..=longest_ms).contains(&wait.as_millis()),
@@ -59,7 +59,7 @@ async fn alarm_out_of_retries_is_visible_and_can_be_redriven() {
     let bell = runtime.probe("bell", "a");
     bell.ok("arm", json!({"ms": 0, "failures": 99})).await;
     runtime.advance(24 * HOUR).await;
-    let alarm = bell.inspect().await.unwrap().alarm.unwrap();
+    let alarm = bell.info().await.unwrap().alarm.unwrap();
     assert_eq!((alarm.due_at, alarm.failures, alarm.error.unwrap().message()), (None, 3, "attempt 3"));
     assert_eq!(logged(&runtime, "is given up"), 1);
 

@@ -71,7 +71,7 @@ async fn full_disk_is_reported_and_no_acknowledgement_is_false() {
     let server = Server::spawn(limited.envs(plain.get_envs().filter_map(|(name, value)| Some((name, value?)))));
 
     let step = async |server: &Server, n| {
-        server.post(&format!("probe/actors/store/{n}/call/step"), json!({"padding": 50_000})).await
+        server.post(&format!("probe/actors/store/{n}/call/step"), json!({"padding": 15_000})).await
     };
     let mut acknowledged = 0;
     let (status, problem) = loop {

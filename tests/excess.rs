@@ -49,6 +49,18 @@ async fn a_head_or_a_body_without_end_is_refused_in_bounded_memory() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn large_values_do_not_stay_in_memory() {
+    let (server, _dir) = serve("", &["--cache-mib", "1"]);
+    server.post(CALL, "").await;
+    let before = server.peak_mib();
+    for number in 0..125 {
+        let path = format!("probe/actors/store/{number}/call/fill");
+        assert_eq!(server.post(&path, json!({"count": 4, "size": 1 << 20})).await, (200, json!(1 << 20)));
+    }
+    assert!(server.peak_mib() < before + 250, "from {before} to {} MiB", server.peak_mib());
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn stalled_clients_hold_up_no_other_and_take_only_the_memory_of_what_they_sent() {
     let (server, _dir) = serve("", &[]);
     server.post(CALL, "").await;

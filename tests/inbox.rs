@@ -51,7 +51,7 @@ async fn dead_letters_are_listed_and_redriven_or_discarded() {
     runtime.settle().await;
     assert_eq!(heard(&runtime).await, json!(["after", "poison"]));
     assert_eq!(ear.redrive(dead[0].seq).await.unwrap_err().kind(), ErrorKind::NotFound);
-    assert_eq!(ear.inspect().await.unwrap().dead_letters, 0);
+    assert_eq!(ear.info().await.unwrap().dead_letters, 0);
 }
 
 #[tokio::test]

@@ -31,7 +31,7 @@ async fn frame_on_a_socket_and_the_end_of_a_stream_wait_for_their_commit() {
     let runtime = crate::examples::example(builder(), "chat").await;
     let room = runtime.actor("chat", "room", "r");
     let (socket, live) =
-        (room.connect(()).await.unwrap(), room.open_stream("dictate", r#"{"name": "a"}"#).await.unwrap());
+        (room.connect(()).await.unwrap(), room.open_stream_json("dictate", r#"{"name": "a"}"#).await.unwrap());
     let (mut frames, held) = (Box::pin(live.attach(0).unwrap()), runtime.hold_commits().await);
     live.send_json("\"done.\"").await.unwrap();
     assert_eq!(frames.next().await.unwrap().unwrap().kind, "frame");

@@ -21,7 +21,7 @@ async fn next(frames: &mut Frames) -> Value {
 async fn continuing_stream_outlives_a_detach_resumes_and_commits_once() {
     let runtime = start("").await;
     let book = runtime.probe("book", "b");
-    let live = book.open_stream("echo", r#"{"count": 2}"#).await.unwrap();
+    let live = book.open_stream_json("echo", r#"{"count": 2}"#).await.unwrap();
     assert_eq!(next(&mut attach(&live, 0)).await, 1);
     runtime.advance(60 * SECOND).await;
     let live = book.stream(live.id()).await.unwrap();
@@ -36,14 +36,18 @@ async fn continuing_stream_outlives_a_detach_resumes_and_commits_once() {
     live.cancel();
     runtime.advance(2 * HOUR).await;
     assert_eq!(book.kinds().await, ["stream.completed"]);
-    assert_error(&book.open_stream("echo", r#"{"count": "x"}"#).await.err().unwrap(), "invalid_arguments", &["/count"]);
+    assert_error(
+        &book.open_stream_json("echo", r#"{"count": "x"}"#).await.err().unwrap(),
+        "invalid_arguments",
+        &["/count"],
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn each_way_to_end_has_its_one_commit() {
     let mut runtime = start("").await;
     for ending in ["detached", "cancelled", "failed", "deaf", "unattached", "interrupted"] {
-        let live = runtime.probe("book", ending).open_stream("fleeting", "{}").await.unwrap();
+        let live = runtime.probe("book", ending).open_stream_json("fleeting", "{}").await.unwrap();
         let mut frames = (ending != "unattached").then(|| attach(&live, 0));
         match ending {
             "detached" => frames = None,
@@ -60,7 +64,7 @@ async fn each_way_to_end_has_its_one_commit() {
         let book = runtime.probe("book", ending);
         eventually(ending, async || {
             runtime.jump(SECOND * u32::from(matches!(ending, "deaf" | "unattached")));
-            book.inspect().await.unwrap().intents == 0
+            book.info().await.unwrap().intents == 0
         })
         .await;
         let status = ending.replace("deaf", "cancelled").replace("unattached", "detached");
@@ -74,7 +78,7 @@ async fn ticket_finds_only_streams_with_its_own_claims_and_deleting_the_actor_st
     let runtime = start("").await;
     let book = runtime.probe("book", "b");
     let holder = |user: &str| book.with_ticket(&book.ticket(HOUR, user).unwrap().ticket).unwrap();
-    let live = holder("ann").open_stream("echo", "").await.unwrap();
+    let live = holder("ann").open_stream_json("echo", "").await.unwrap();
     assert_eq!(
         [holder("ann"), holder("bob"), book.clone()].map(|actor| actor
             .stream(live.id())
@@ -90,7 +94,7 @@ async fn ticket_finds_only_streams_with_its_own_claims_and_deleting_the_actor_st
 #[tokio::test]
 async fn attached_client_misses_nothing_and_one_that_was_away_is_told_what_it_missed() {
     let runtime = start("[streams.echo]\nlimits = { frame_buffer = 1000 }").await;
-    let live = runtime.probe("book", "b").open_stream("echo", "{}").await.unwrap();
+    let live = runtime.probe("book", "b").open_stream_json("echo", "{}").await.unwrap();
     let mut frames = attach(&live, 0);
     let send = async {
         for number in 1..=200 {
@@ -152,7 +156,7 @@ async fn dictated_line_reaches_the_chat_room() {
     let runtime = crate::examples::example(builder(), "chat").await;
     let room = runtime.actor("chat", "room", "r");
     let (listener, live) =
-        (room.connect(()).await.unwrap(), room.open_stream("dictate", r#"{"name": "ann"}"#).await.unwrap());
+        (room.connect(()).await.unwrap(), room.open_stream_json("dictate", r#"{"name": "ann"}"#).await.unwrap());
     for word in ["\"good\"", "\"day.\""] {
         live.send_json(word).await.unwrap();
     }

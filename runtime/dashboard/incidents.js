@@ -14,7 +14,7 @@ export const incidentTable = (app, incidents) =>
     [
       ["Incident", ({ type, severity }) => stacked(h("strong", words(type)), badge(severity)), "tight"],
       ["What happened", ({ message, context }) => stacked(h("span.failure", prose(message)), gist(context)), "wide"],
-      ["Run", ({ run, agent }) => stacked(runLink(app, run), h("span.name", agent))],
+      ["Run", ({ run, actor }) => stacked(runLink(app, run), h("span.name", actor))],
       ["When", ({ at }) => when(at), "number"],
     ],
     empty("No incidents", "Failures, overruns, denials, deadlocks and anomalies show here.", "check"),

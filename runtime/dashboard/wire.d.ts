@@ -165,7 +165,7 @@ declare namespace Wire {
     severity: string;
     message: string;
     context: unknown;
-    agent: string;
+    actor: string;
     run: string | null;
     at: Time;
   }

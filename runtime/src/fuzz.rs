@@ -4,11 +4,15 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::app::manifest::Manifest;
+use crate::app::{Scheme, Webhook};
 use crate::cell::{CellId, Work};
+use crate::govern::signature;
+use crate::limits::{Unit, parse_duration};
 use crate::sandbox::egress::Allowlist;
 use crate::store::archive::{Reader, Writer};
 use crate::store::{Writes, keys, record};
-use crate::{Bundle, Error, Limits, Timestamp, Usd, run, text};
+use crate::trail::Trace;
+use crate::{Bundle, Error, ErrorKind, Grant, Limits, Timestamp, Usd, run, text};
 
 /// A decoder, and inputs that it takes.
 pub struct Target {
@@ -34,6 +38,8 @@ pub const TARGETS: &[Target] = &[
         },
     },
     Target { name: "streams", check: crate::agent::check_stream, samples: stream_samples },
+    Target { name: "headers", check: headers, samples: header_samples },
+    Target { name: "audits", check: crate::govern::audit::fuzz::check, samples: crate::govern::audit::fuzz::samples },
     Target {
         name: "texts",
         check: written_by_people,
@@ -42,6 +48,9 @@ pub const TARGETS: &[Target] = &[
                 "{\"b\": [1.5e3, \"\\u00e9\"], \"a\": {}}",
                 "1.5h",
                 "0.25",
+                "1.5 MiB",
+                "caller:shop/buy",
+                "postgres://ann:s3cret@db.test:5432/app?schema=a%62&sslmode=disable",
                 "[actors.a]\negress = ['{vars.u}']\n[vars]\nu = 1",
             ])
         },
@@ -149,7 +158,34 @@ fn stream_samples() -> Vec<Vec<u8>> {
     ]
 }
 
-/// Manifests, JSON, durations and amounts.
+/// No change to a delivery's headers makes them vouch for another body, and a trace is passed on as it was read.
+fn headers(bytes: &[u8]) {
+    let text = String::from_utf8_lossy(bytes);
+    let pairs = text.lines().filter_map(|line| line.split_once(": "));
+    let headers = pairs.filter_map(|(name, value)| Some((name.parse().ok()?, value.parse().ok()?))).collect();
+    for scheme in [Scheme::Standard, Scheme::GitHub, Scheme::Stripe, Scheme::Slack] {
+        let webhook = Webhook { scheme, secret: String::new(), replay_window: std::time::Duration::from_secs(300) };
+        let verify = |body: &[u8]| signature::verify(&webhook, "key", &headers, body, Timestamp::default());
+        assert_eq!(verify(b"another body").map_err(|error| error.kind()), Err(ErrorKind::Unauthorized));
+        let is_signed = scheme == Scheme::Standard && header_samples()[0] == bytes;
+        assert!(verify(b"body").is_ok() || !is_signed);
+    }
+    if let Some(trace) = Trace::parse(&text, "") {
+        assert_eq!(Trace::parse(&trace.header(), "").map(|again| again.header()), Some(trace.header()));
+    }
+}
+
+fn header_samples() -> Vec<Vec<u8>> {
+    let signed = signature::sign("key", "id", Timestamp::default(), "body");
+    texts(&[
+        &signed.map(|(name, value)| format!("{name}: {value}\n")).concat(),
+        "stripe-signature: t=0,v1=00ff,v0=a\nx-hub-signature-256: sha256=00ff",
+        "x-slack-request-timestamp: 0\nx-slack-signature: v0=00ff",
+        "00-0123456789abcdef0123456789abcdef-0123456789abcdef-01",
+    ])
+}
+
+/// Manifests, JSON, durations, sizes, amounts, grants and the store's URL.
 fn written_by_people(bytes: &[u8]) {
     let Ok(written) = text::decode(bytes) else { return };
     if let Ok(json) = text::payload(&written, "it", &Limits::default()) {
@@ -159,7 +195,15 @@ fn written_by_people(bytes: &[u8]) {
     if let Ok(amount) = written.parse::<Usd>() {
         assert_eq!(amount.to_string().parse(), Ok(amount));
     }
-    let errors = [crate::limits::parse_duration(&written).err(), Manifest::parse(&written).err()];
+    let errors = [
+        parse_duration(&written).err(),
+        Unit::Size.parse(&written).err(),
+        written.parse::<Grant>().err(),
+        Manifest::parse(&written).err(),
+        // With `sslrootcert` it would read a file.
+        #[cfg(feature = "postgres")]
+        crate::store::PostgresTarget::parse(&written.replace("sslrootcert", ""), "node").err(),
+    ];
     assert!(errors.iter().flatten().all(|error| error.kind().http_status() == 400));
 }
 

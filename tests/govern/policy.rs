@@ -38,7 +38,7 @@ async fn the_first_condition_of_the_table_decides_for_every_pair() {
                 Err(denial) => assert_eq!((Verdict::Deny, Some(denial.code())), (*verdict, *reason), "{patch}"),
             }
             let record = app(&runtime).evaluations(&Paging::default()).await.unwrap().items.remove(0);
-            assert_eq!((record.verdict, record.reason.as_deref(), &*record.agent), (*verdict, *reason, "job/a"));
+            assert_eq!((record.verdict, record.reason.as_deref(), &*record.actor), (*verdict, *reason, "job/a"));
         }
     }
     assert_eq!(app(&runtime).spending().await.unwrap().active_runs, 1);
@@ -108,7 +108,7 @@ async fn no_way_of_starting_goes_round_the_kill_switch() {
         source.fork(0, code).await,
         source.restart(code).await,
         source.redrive(code).await,
-        app(&runtime).fire("tick", "", None).await,
+        app(&runtime).fire_json("tick", "", None).await,
     ];
     direct.into_iter().for_each(|refused| assert_error(&refused.unwrap_err(), "kill_switch_active", &["job/"]));
     runtime.probe("job", "a").ok("start", json!({"ops": []})).await;
@@ -192,7 +192,7 @@ async fn an_isolated_actor_takes_nothing_in_and_reaches_nothing() {
     topic.emit(json!({"text": "kept"})).await.unwrap();
     runtime.advance(5 * SECOND).await;
     assert_eq!((output(&runtime, &id).await[1].as_str(), mock.connections()), (Some("agent_isolated"), 0));
-    assert_eq!(peer.inspect().await.unwrap_err().kind(), ErrorKind::NotFound);
+    assert_eq!(peer.info().await.unwrap_err().kind(), ErrorKind::NotFound);
     set(&runtime, json!({"isolated": null})).await;
     runtime.advance(2 * SECOND).await;
     assert!(peer.fields().await.to_string().contains("kept"), "mail waited with its sender");

@@ -11,7 +11,7 @@ async fn an_ended_run_has_one_report_a_typed_artifact_and_its_scores() {
     signal(&runtime, &id, "go", json!(1)).await;
     let report = run(&runtime, &id).report().await.unwrap();
     assert_eq!(
-        (&*report.agent, report.outcome, report.steps, report.ended_at.since(report.started_at)),
+        (&*report.actor, report.outcome, report.steps, report.ended_at.since(report.started_at)),
         ("job/a", RunOutcome::Completed, 2, 5 * SECOND)
     );
     let artifact = run(&runtime, &id).artifact().await.unwrap();

@@ -69,7 +69,7 @@ async fn a_subscription_starts_a_run_for_each_message_that_fits_its_schema() {
         list(&runtime, RunFilter::default().status(Status::Completed)).await.into_iter().map(|run| run.name).collect();
     names.sort();
     assert_eq!(names, ["7", "x"]);
-    assert_eq!(app(&runtime).fire("orders", "{}", None).await.unwrap_err().field(), Some("/id"));
+    assert_eq!(app(&runtime).fire_json("orders", "{}", None).await.unwrap_err().field(), Some("/id"));
 }
 
 fn signed(scheme: &str, id: &str, seconds: u64, body: &str) -> http::HeaderMap {

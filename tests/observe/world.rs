@@ -87,7 +87,7 @@ async fn ten_times_the_usual_tool_calls_or_wakes_raise_an_incident() {
         .await
         .into_iter()
         .filter(|one| one.run.is_none())
-        .map(|one| one.agent)
+        .map(|one| one.actor)
         .collect();
     assert_eq!(agents, ["bell/restless"]);
 }

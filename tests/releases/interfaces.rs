@@ -88,6 +88,9 @@ fn the_wit_the_commands_and_the_flags_of_each_release_are_still_there() {
 async fn the_routes_of_each_release_give_no_less_and_demand_no_more() {
     let runtime = TestRuntime::start_with(builder()).await.unwrap();
     let now = description(&Client::of(&runtime).await).await;
+    let operations = now["paths"].as_object().unwrap().values().flat_map(|path| path.as_object().unwrap().values());
+    let mut ids = std::collections::HashSet::new();
+    operations.map(|operation| &operation["operationId"]).for_each(|id| assert!(ids.insert(id), "{id} twice"));
     for then in releases().iter().map(|release| read_json(release.join("openapi.json"))) {
         assert_eq!(lack(&then, &now), None);
         for (path, operations) in then["paths"].as_object().unwrap() {

@@ -29,7 +29,7 @@ async fn delivery_wakes_the_run_or_starts_one_unless_it_does_not_notify() {
     runtime.probe("clerk", "a").wake().await.unwrap();
     runtime.settle().await;
     assert_eq!(batches(&runtime).await, json!([["one", "two"], ["three", "renew"], ["four"], ["five"]]));
-    assert_eq!((runs(&runtime).await, runtime.probe("clerk", "a").inspect().await.unwrap().inbox), (3, 0));
+    assert_eq!((runs(&runtime).await, runtime.probe("clerk", "a").info().await.unwrap().inbox), (3, 0));
 }
 
 #[tokio::test]

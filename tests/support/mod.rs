@@ -155,7 +155,7 @@ impl Calls for Actor {
 
     /// What is durable, read without waking the actor.
     async fn fields(&self) -> Value {
-        let fields = self.inspect().await.unwrap().fields;
+        let fields = self.info().await.unwrap().fields;
         fields.map_or(Value::Null, |fields| serde_json::from_str(fields.get()).unwrap())
     }
 }

@@ -14,12 +14,14 @@ from harness.suites import (
     runs,
     scale,
     soak,
+    values,
 )
 
 SUITES: dict[str, Callable[[Plan], list[Row]]] = {
     "actors": actors.run,
     "runs": runs.run,
     "history": history.run,
+    "values": values.run,
     "agents": agents.run,
     "governance": governance.run,
     "cluster": cluster.run,

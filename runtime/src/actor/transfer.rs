@@ -33,7 +33,7 @@ impl Actors {
         let (mut writer, header) = Writer::begin(HOLDS, turn.now());
         let mut bytes = header.to_vec();
         for table in TABLES {
-            let mut scan = Scan::all().limit(4096).max_bytes(4 << 20);
+            let mut scan = Scan::bulk();
             while let rows @ [.., (last, _)] = &turn.scan(table, scan.clone()).await?[..] {
                 let state = rows.iter().filter(|(key, _)| is_state(table, key));
                 let writes: Writes = state

@@ -34,7 +34,7 @@ impl Wakes {
                 format!("{} woke itself {count} times within a minute; its `wakes_per_minute` is {rate}", turn.id());
             let context = json!({"wakes": *count, "wakes_per_minute": rate});
             let incident = Incident::new(IncidentKind::Anomaly, Severity::Warning, message, context);
-            Incident { agent: turn.id().to_string(), ..incident }
+            Incident { actor: turn.id().to_string(), ..incident }
         })
     }
 }

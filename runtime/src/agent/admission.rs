@@ -109,7 +109,7 @@ impl RunScope {
         }
         let evaluation = Evaluation {
             seq: 0,
-            agent: self.spec.agent(),
+            actor: self.spec.actor_path(),
             handler: self.spec.handler.clone(),
             run: self.spec.id.clone(),
             principal: self.spec.provenance.principal.clone(),

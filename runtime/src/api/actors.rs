@@ -25,8 +25,8 @@ pub fn add(routes: &mut Routes) {
     routes.post("X/import", ActorsManage, "Import an actor", import);
     routes.post("X/alarm/redrive", ActorsManage, "Redrive a failed alarm", redrive_alarm);
     routes.get("X/dead-letters", ActorsRead, "List an actor's dead letters", dead_letters);
-    routes.delete("X/dead-letters/{item}", ActorsManage, "Discard a dead letter", discard);
-    routes.post("X/dead-letters/{item}/redrive", ActorsManage, "Redrive a dead letter", redrive);
+    routes.delete("X/dead-letters/{seq}", ActorsManage, "Discard a dead letter", discard);
+    routes.post("X/dead-letters/{seq}/redrive", ActorsManage, "Redrive a dead letter", redrive);
     routes.get("A/dead-letters", ActorsRead, "List the actors that have dead letters", with_dead_letters);
 }
 
@@ -82,7 +82,7 @@ async fn import(State(api): State<Api>, Target(actor, _): Target, request: Reque
 }
 
 async fn inspect(Target(actor, _): Target) -> Result<Json<ActorInfo>> {
-    actor.inspect().await.map(Json)
+    actor.info().await.map(Json)
 }
 
 async fn remove(Target(actor, _): Target) -> Result<StatusCode> {

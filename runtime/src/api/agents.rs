@@ -26,7 +26,7 @@ pub fn add(routes: &mut Routes) {
     routes.get("A/pools", AppRead, "List pools", async |Of(app, ..)| app.pools().await.map(whole));
     routes.put("A/pools/{pool}/health", PoolsUse, "Report a pool's health", report);
     routes.post("A/pools/{pool}/slots", PoolsUse, "Take a slot", acquire);
-    routes.delete("A/pools/{pool}/slots/{item}", PoolsUse, "Give a slot back", release);
+    routes.delete("A/pools/{pool}/slots/{slot}", PoolsUse, "Give a slot back", release);
     routes.get("A/quotas", AppRead, "Show the app's quotas", async |Of(app, ..)| app.quotas().await.map(whole));
     routes.get("X/quotas", ActorsRead, "Show an actor's quotas", async |Target(actor, _): Target| {
         actor.quotas().await.map(whole)

@@ -3,7 +3,6 @@
 use axum::Json;
 use axum::extract::{Request, State};
 use serde::Deserialize;
-use serde_json::{Value, json};
 
 use super::extract::{Body, Of, Query, Who, read_body};
 use super::routes::{Guard, Routes};
@@ -27,9 +26,15 @@ async fn list(State(api): State<Api>, Who(principal): Who) -> Json<Page<AppInfo>
     whole(api.runtime.apps().into_iter().filter(|app| principal.sees(&app.name)).collect())
 }
 
-async fn upload(State(api): State<Api>, Of(app, ..): Of, request: Request) -> Result<Json<Value>> {
+#[derive(serde::Serialize, schemars::JsonSchema)]
+pub struct Uploaded {
+    /// The SHA-256 of the bytes, in hex.
+    pub digest: String,
+}
+
+async fn upload(State(api): State<Api>, Of(app, ..): Of, request: Request) -> Result<Json<Uploaded>> {
     let (bytes, _room) = read_body(&api, request, Limit::ComponentSize).await?;
-    Ok(Json(json!({"digest": app.upload(bytes.into()).await?})))
+    Ok(Json(Uploaded { digest: app.upload(bytes.into()).await? }))
 }
 
 async fn versions(Of(app, ..): Of, Query(paging): Query<Paging>) -> Result<Json<Page<Version>>> {

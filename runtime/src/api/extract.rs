@@ -46,7 +46,7 @@ impl<T: DeserializeOwned> FromRequestParts<Api> for Query<T> {
     }
 }
 
-/// The actor that the path names, with the request's idempotency key; and the path's `{item}`, if any.
+/// The actor that the path names, with the request's idempotency key; and what it names in that actor, if anything.
 pub struct Target<T = String>(pub Actor, pub T);
 
 #[derive(Deserialize)]
@@ -54,7 +54,8 @@ struct ActorPath<T> {
     app: String,
     class: String,
     name: String,
-    #[serde(default, alias = "method", alias = "handler")]
+    #[serde(default, alias = "method", alias = "handler", alias = "seq")]
+    #[serde(alias = "projection", alias = "intent", alias = "stream")]
     item: T,
 }
 
@@ -85,7 +86,7 @@ fn app_of(parts: &Parts, api: &Api, app: String) -> App {
     api.runtime.app_for(app, principal(parts), trace)
 }
 
-/// The app that the path names, acting for the request's principal; what it names in that app; and its `{item}`.
+/// The app that the path names, acting for the request's principal; what it names in that app; and what it names in that.
 pub struct Of(pub App, pub String, pub String);
 
 impl FromRequestParts<Api> for Of {
@@ -97,7 +98,7 @@ impl FromRequestParts<Api> for Of {
             app: String,
             #[serde(default, alias = "run", alias = "approval", alias = "topic", alias = "pool", alias = "setting")]
             id: String,
-            #[serde(default)]
+            #[serde(default, alias = "slot", alias = "entry", alias = "signal")]
             item: String,
         }
         let Path(AppPath { app, id, item }) = Path::from_request_parts(parts, api).await?;

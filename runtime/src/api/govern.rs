@@ -23,9 +23,9 @@ pub fn add(routes: &mut Routes) {
     let done = |()| StatusCode::NO_CONTENT;
     routes.get("A/settings", AppRead, "Show the settings", async |Of(app, ..)| app.settings().await.map(Json));
     routes.patch("A/settings", SettingsWrite, "Change settings", patch);
-    routes.put("A/settings/{setting}/{item}", SettingsWrite, "Put an entry in a setting", put_entry);
+    routes.put("A/settings/{setting}/{entry}", SettingsWrite, "Put an entry in a setting", put_entry);
     routes.delete(
-        "A/settings/{setting}/{item}",
+        "A/settings/{setting}/{entry}",
         SettingsWrite,
         "Take an entry out of a setting",
         async |Of(app, setting, entry)| app.set_entry(&setting, &entry, None, false).await.map(Json),
@@ -80,12 +80,12 @@ struct Changing {
 
 /// Each member that is given replaces that setting, and `null` gives it its default.
 #[derive(Deserialize, JsonSchema)]
-struct Patch(#[schemars(with = "Settings")] Map<String, Value>);
+struct SettingsPatch(#[schemars(with = "Settings")] Map<String, Value>);
 
 async fn patch(
     Of(app, ..): Of,
     Query(Changing { cancel }): Query<Changing>,
-    Body(Patch(patch)): Body<Patch>,
+    Body(SettingsPatch(patch)): Body<SettingsPatch>,
 ) -> Result<Json<Settings>> {
     app.patch_settings(patch, cancel).await.map(Json)
 }
@@ -119,7 +119,7 @@ struct NewRole {
 }
 
 async fn fire(Of(app, source, _): Of, Key(key): Key, patience: Patience, payload: Text) -> Result<Shaped<RunInfo>> {
-    patience.started(app.fire(&source, &payload.text, key.as_deref()).await?).await
+    patience.started(app.fire_json(&source, &payload.text, key.as_deref()).await?).await
 }
 
 /// Slack takes nothing but 200 for success.

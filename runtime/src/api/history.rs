@@ -6,8 +6,8 @@ use axum::Json;
 use futures_util::TryStreamExt;
 use http::StatusCode;
 use serde_json::value::RawValue;
-use serde_json::{Value, json};
 
+use super::apps::Uploaded;
 use super::extract::{Path, Query, Target, read_body};
 use super::openapi::Shaped;
 use super::routes::Routes;
@@ -19,14 +19,14 @@ use crate::{ErrorKind, FactFilter, IntentInfo, Limit, Page, Paging, ProjectionRo
 pub fn add(routes: &mut Routes) {
     routes.get("X/facts", ActorsRead, "Read or follow a ledger", facts);
     routes.get("X/projections", ActorsRead, "List projections", projections);
-    routes.get("X/projections/{item}", ActorsRead, "Show a projection", projection);
-    routes.post("X/projections/{item}/rebuild", ActorsManage, "Rebuild a projection", rebuild);
-    routes.get("X/projections/{item}/rows", ActorsRead, "List a projection's rows", rows);
-    routes.get("X/projections/{item}/rows/{identity}", ActorsRead, "Show a projection's row", row);
+    routes.get("X/projections/{projection}", ActorsRead, "Show a projection", projection);
+    routes.post("X/projections/{projection}/rebuild", ActorsManage, "Rebuild a projection", rebuild);
+    routes.get("X/projections/{projection}/rows", ActorsRead, "List a projection's rows", rows);
+    routes.get("X/projections/{projection}/rows/{identity}", ActorsRead, "Show a projection's row", row);
     routes.get("X/intents", ActorsRead, "List unsettled intents", intents);
-    routes.delete("X/intents/{item}", ActorsManage, "Discard a dead intent", discard);
-    routes.post("X/intents/{item}/cancel", ActorsManage, "Cancel an intent", cancel);
-    routes.post("X/intents/{item}/redrive", ActorsManage, "Redrive a dead intent", redrive);
+    routes.delete("X/intents/{intent}", ActorsManage, "Discard a dead intent", discard);
+    routes.post("X/intents/{intent}/cancel", ActorsManage, "Cancel an intent", cancel);
+    routes.post("X/intents/{intent}/redrive", ActorsManage, "Redrive a dead intent", redrive);
     routes.get("A/dead-intents", ActorsRead, "List dead intents", dead_intents);
     routes.post("A/artifacts", TopicsEmit, "Store an artifact", put_artifact);
 }
@@ -98,7 +98,7 @@ async fn dead_intents(
     api.runtime.app(app).dead_intents(&paging).await.map(Json)
 }
 
-async fn put_artifact(State(api): State<Api>, Path(app): Path<String>, request: Request) -> Result<Json<Value>> {
+async fn put_artifact(State(api): State<Api>, Path(app): Path<String>, request: Request) -> Result<Json<Uploaded>> {
     let (bytes, _room) = read_body(&api, request, Limit::ValueSize).await?;
-    Ok(Json(json!({"digest": api.runtime.app(app).put_artifact(bytes).await?})))
+    Ok(Json(Uploaded { digest: api.runtime.app(app).put_artifact(bytes).await? }))
 }

@@ -17,6 +17,7 @@ use super::routes::{Guard, Routes};
 use crate::Capability::*;
 
 use super::extract::{Body, Query, Target, Text};
+use super::openapi::Shaped;
 use super::sse::{self, Position};
 use super::websocket::{Peer, Upgrade};
 use super::{Api, whole};
@@ -30,19 +31,19 @@ const CANCEL: u16 = 4000;
 
 pub fn add(routes: &mut Routes) {
     routes.get("X/socket", Guard::NeedsOrTicket(ActorsCall), "Open a WebSocket", socket);
-    routes.post("X/streams/{item}", Guard::NeedsOrTicket(ActorsCall), "Open a stream", open);
-    routes.get("X/streams/{item}", Guard::NeedsOrTicket(ActorsCall), "Attach to a stream", attach);
-    routes.post("X/streams/{item}/frames", Guard::NeedsOrTicket(ActorsCall), "Send a stream a frame", send);
-    routes.post("X/streams/{item}/cancel", Guard::NeedsOrTicket(ActorsCall), "Cancel a stream", cancel);
-    routes.options("X/streams/{item}", Guard::NeedsOrTicket(ActorsCall), "Preflight a stream", preflight);
+    routes.post("X/streams/{stream}", Guard::NeedsOrTicket(ActorsCall), "Open a stream", open);
+    routes.get("X/streams/{stream}", Guard::NeedsOrTicket(ActorsCall), "Attach to a stream", attach);
+    routes.post("X/streams/{stream}/frames", Guard::NeedsOrTicket(ActorsCall), "Send a stream a frame", send);
+    routes.post("X/streams/{stream}/cancel", Guard::NeedsOrTicket(ActorsCall), "Cancel a stream", cancel);
+    routes.options("X/streams/{stream}", Guard::NeedsOrTicket(ActorsCall), "Preflight a stream", preflight);
     routes.options(
-        "X/streams/{item}/frames",
+        "X/streams/{stream}/frames",
         Guard::NeedsOrTicket(ActorsCall),
         "Preflight a stream's frame",
         preflight,
     );
     routes.options(
-        "X/streams/{item}/cancel",
+        "X/streams/{stream}/cancel",
         Guard::NeedsOrTicket(ActorsCall),
         "Preflight a stream's cancellation",
         preflight,
@@ -77,13 +78,16 @@ impl<T: serde::de::DeserializeOwned + Default + Send> FromRequestParts<Api> for 
 
 #[derive(Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct Wanted {
+struct TicketRequest {
     lifetime: Option<String>,
     #[serde(default)]
     claims: Value,
 }
 
-async fn ticket(Target(actor, _): Target, Body(Wanted { lifetime, claims }): Body<Wanted>) -> Result<Json<Ticket>> {
+async fn ticket(
+    Target(actor, _): Target,
+    Body(TicketRequest { lifetime, claims }): Body<TicketRequest>,
+) -> Result<Json<Ticket>> {
     actor.ticket(parse_duration(lifetime.as_deref().unwrap_or("60s"))?, claims).map(Json)
 }
 
@@ -130,17 +134,22 @@ fn as_events(api: &Api, live: &LiveStream, from: u64) -> Result<Response> {
     Ok(sse::respond(api, frames(live, from)?.map_ok(|frame| (Some(frame.seq), frame))))
 }
 
+#[derive(serde::Serialize, schemars::JsonSchema)]
+struct OpenedStream {
+    id: u64,
+}
+
 async fn open(
     State(api): State<Api>,
     Admitted(actor, handler): Admitted,
     position: Position,
     body: Text,
-) -> Result<Response> {
-    let live = actor.open_stream(&handler, &body.text).await?;
+) -> Result<Shaped<OpenedStream>> {
+    let live = actor.open_stream_json(&handler, &body.text).await?;
     if position.follow {
-        as_events(&api, &live, 0)
+        as_events(&api, &live, 0).map(Shaped::new)
     } else {
-        Ok((StatusCode::ACCEPTED, Json(json!({"id": live.id()}))).into_response())
+        Ok(Shaped::new((StatusCode::ACCEPTED, Json(OpenedStream { id: live.id() }))))
     }
 }
 
@@ -161,7 +170,7 @@ async fn attach(
     let (live, upgrade) = match (item.parse(), upgrade) {
         (Ok(id), Err(_)) => return as_events(&api, &actor.stream(id).await?, from),
         (Ok(id), Ok(upgrade)) => (actor.stream(id).await?, upgrade),
-        (Err(_), Ok(upgrade)) => (actor.open_stream(&item, &input).await?, upgrade),
+        (Err(_), Ok(upgrade)) => (actor.open_stream_json(&item, &input).await?, upgrade),
         (Err(_), Err(_)) => {
             return Err(
                 ErrorKind::InvalidRequest.error("open a stream with POST or a WebSocket, and attach to it by its id")

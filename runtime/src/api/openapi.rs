@@ -75,6 +75,14 @@ fn json_content(schema: impl serde::Serialize) -> Option<Value> {
     Some(json!({"application/json": {"schema": schema}}))
 }
 
+/// Such as `post-apps-actors-call-method`. Generated clients name their methods by it, so it rests on the route alone.
+fn operation_id(method: &Method, path: &str) -> String {
+    let (before, last) = path.rsplit_once('/').unwrap_or_default();
+    let fixed = before.split('/').filter(|segment| *segment != "v1" && !segment.starts_with('{'));
+    let words = [method.as_str()].into_iter().chain(fixed).chain(last.split(['{', '}', '.']));
+    words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join("-").to_lowercase()
+}
+
 impl Operation<'_> {
     pub fn query<T: JsonSchema>(&mut self) {
         let schema = T::json_schema(self.schemas).to_value();
@@ -182,10 +190,8 @@ impl Description {
         describe(&mut operation);
         let Operation { parameters, body, content, .. } = operation;
         let problem = json!({"application/problem+json": {"schema": self.schemas.subschema_for::<Problem>()}});
-        let words =
-            summary.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty()).map(str::to_lowercase);
         let mut described = json!({
-            "operationId": words.collect::<Vec<_>>().join("-"),
+            "operationId": operation_id(method, path),
             "summary": summary,
             "parameters": parameters,
             "responses": {"2XX": {"description": "Done"}, "default": {"description": "A problem", "content": problem}},

@@ -35,7 +35,7 @@ pub fn add(routes: &mut Routes) {
     routes.get("R/log", RunsRead, "Read or follow a run's log", log);
     routes.post("R/log", RunsManage, "Append a note", append);
     routes.get("R/tokens", RunsRead, "Follow what a run's models write", tokens);
-    routes.post("R/signals/{item}", RunsSignal, "Signal a run", signal);
+    routes.post("R/signals/{signal}", RunsSignal, "Signal a run", signal);
     routes.post("R/cancel", RunsManage, "Cancel a run", async |Named(run, _)| run.cancel().await.map(Json));
     routes.post("R/pause", RunsManage, "Pause a run", async |Named(run, _)| run.pause().await.map(Json));
     routes.post("R/resume", RunsManage, "Resume a run", async |Named(run, _)| run.resume().await.map(Json));
@@ -43,7 +43,7 @@ pub fn add(routes: &mut Routes) {
     routes.post("R/migrate", RunsManage, "Move a run to another version", migrate);
 }
 
-/// The run that the path names, with the request's idempotency key; and the path's `{item}`, if any.
+/// The run that the path names, with the request's idempotency key; and the path's signal, if any.
 pub struct Named(pub Run, pub String);
 
 impl Described for Named {}

@@ -5,7 +5,6 @@ use axum::extract::{FromRequestParts, State};
 use http::StatusCode;
 use http::request::Parts;
 use serde::Deserialize;
-use serde_json::{Value, json};
 
 use super::Api;
 use super::extract::{Body, Of, Path, Query, Text, idempotency_key};
@@ -36,8 +35,14 @@ impl FromRequestParts<Api> for Named {
     }
 }
 
-async fn emit(Named(topic): Named, body: Text) -> Result<(StatusCode, Json<Value>)> {
-    Ok((StatusCode::ACCEPTED, Json(json!({"seq": topic.emit_json(&body.text).await?}))))
+#[derive(serde::Serialize, schemars::JsonSchema)]
+struct Emitted {
+    /// The message's number in its topic.
+    seq: u64,
+}
+
+async fn emit(Named(topic): Named, body: Text) -> Result<(StatusCode, Json<Emitted>)> {
+    Ok((StatusCode::ACCEPTED, Json(Emitted { seq: topic.emit_json(&body.text).await? })))
 }
 
 async fn followers(Named(topic): Named, Query(paging): Query<Paging>) -> Result<Json<Page<Follower>>> {
@@ -46,11 +51,11 @@ async fn followers(Named(topic): Named, Query(paging): Query<Paging>) -> Result<
 
 #[derive(Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct Following {
+struct NewFollowers {
     followers: Vec<Follower>,
 }
 
-async fn follow(Named(topic): Named, Body(Following { followers }): Body<Following>) -> Result<StatusCode> {
+async fn follow(Named(topic): Named, Body(NewFollowers { followers }): Body<NewFollowers>) -> Result<StatusCode> {
     topic.follow(followers).await.map(|()| StatusCode::NO_CONTENT)
 }
 

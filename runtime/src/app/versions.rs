@@ -23,6 +23,7 @@ pub struct Release {
 
 #[derive(Serialize, Deserialize)]
 struct Stored {
+    #[serde(with = "record::growing")]
     release: Release,
     deployed_at: Timestamp,
     /// The version that was being served then.

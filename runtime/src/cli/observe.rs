@@ -9,13 +9,13 @@ pub const INCIDENT_COLUMNS: &[(&str, &str)] = &[
     ("at", "/at"),
     ("type", "/type"),
     ("severity", "/severity"),
-    ("agent", "/agent"),
+    ("actor", "/actor"),
     ("run", "/run"),
     ("message", "/message"),
 ];
 pub const EVALUATION_COLUMNS: &[(&str, &str)] = &[
     ("at", "/at"),
-    ("agent", "/agent"),
+    ("actor", "/actor"),
     ("handler", "/handler"),
     ("point", "/point"),
     ("policy", "/policy"),

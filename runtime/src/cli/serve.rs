@@ -211,6 +211,16 @@ impl Host {
         }
     }
 
+    /// No error, as the class may be deployed later.
+    fn warn_of_unused_folders(&self, runtime: &Runtime) {
+        let apps = runtime.apps();
+        let classes = apps.iter().flat_map(|app| app.classes.keys().map(|class| format!("{}/{class}", app.name)));
+        let classes: Vec<_> = classes.collect();
+        for (owner, _) in self.folders.iter().filter(|(owner, _)| !classes.is_empty() && !classes.contains(owner)) {
+            tracing::warn!("--folder {owner} names no class; those served are {}", crate::text::choices(&classes));
+        }
+    }
+
     /// It is ready once `prepare` is done. A node takes requests before that, since the others need its shards.
     pub async fn serve(
         &self,
@@ -236,6 +246,7 @@ impl Host {
         };
         match prepared {
             Ok(()) => {
+                self.warn_of_unused_folders(runtime);
                 runtime.0.is_starting.store(false, Ordering::SeqCst);
                 say(format_args!("Listening on http://{address}"))?;
             }

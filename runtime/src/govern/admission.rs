@@ -66,18 +66,18 @@ impl Governors {
         });
         let Application { run: id, class, name, handler, principal, point, replaces, has_caller, is_evaluator, .. } =
             run;
-        let (agent, reason) = (format!("{class}/{name}"), reason.map(Into::into));
+        let (actor, reason) = (format!("{class}/{name}"), reason.map(Into::into));
         if let (Ruling::Deny(denial), true) = (&ruling, has_caller)
             && books.is_news(now, format!("{policy} {class}"))
         {
             let kind = if policy == "budget" { IncidentKind::BudgetOverrun } else { IncidentKind::PolicyViolation };
             let context = json!({"code": denial.code(), "handler": handler, "principal": principal});
-            Incident { agent: agent.clone(), ..Incident::new(kind, Severity::Warning, denial.message(), context) }
+            Incident { actor: actor.clone(), ..Incident::new(kind, Severity::Warning, denial.message(), context) }
                 .list(turn);
         }
         let evaluation = Evaluation {
             seq: 0,
-            agent,
+            actor,
             handler: handler.clone(),
             run: id.clone(),
             principal,

@@ -13,7 +13,7 @@ mod records;
 mod retention;
 mod schedules;
 mod settings;
-mod signature;
+pub mod signature;
 mod sweeps;
 mod tokens;
 mod webhooks;

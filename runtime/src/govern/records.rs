@@ -25,8 +25,8 @@ struct Habit {
     tool_calls: f64,
 }
 
-fn habit_key(agent: &str, handler: &str) -> Vec<u8> {
-    keys::names(&[agent.split('/').next().unwrap_or_default(), handler])
+fn habit_key(actor: &str, handler: &str) -> Vec<u8> {
+    keys::names(&[actor.split('/').next().unwrap_or_default(), handler])
 }
 
 fn from(seq: u64) -> Scan {
@@ -34,7 +34,7 @@ fn from(seq: u64) -> Scan {
 }
 
 async fn check_habit(turn: &mut Turn, call: &Evaluation, tool_calls: u64) -> Result<()> {
-    let habit: Habit = turn.record(Table::Habits, &habit_key(&call.agent, &call.handler)).await?.unwrap_or_default();
+    let habit: Habit = turn.record(Table::Habits, &habit_key(&call.actor, &call.handler)).await?.unwrap_or_default();
     // It is raised at each call over the threshold, which moves. The run keeps one such incident.
     let threshold = (habit.tool_calls.max(1.0) * UNUSUAL).ceil() as u64;
     if habit.runs < FEWEST_RUNS || tool_calls < threshold {
@@ -63,7 +63,7 @@ impl Governors {
     ) -> Result<()> {
         books.evaluations += 1;
         let evaluation = Evaluation { seq: books.evaluations, ..evaluation };
-        let Evaluation { seq, agent, handler, run, principal, tool_call, point, policy, verdict, reason, .. } =
+        let Evaluation { seq, actor, handler, run, principal, tool_call, point, policy, verdict, reason, .. } =
             &evaluation;
         turn.put_json(Table::Evaluations, &keys::numbered(b"", *seq), &evaluation);
         turn.put(Table::EvaluationsByRun, &keys::numbered(run.as_bytes(), *seq), Default::default());
@@ -72,7 +72,7 @@ impl Governors {
             return Ok(());
         }
         let details =
-            json!({"run": run, "agent": agent, "handler": handler, "point": point, "policy": policy, "reason": reason});
+            json!({"run": run, "actor": actor, "handler": handler, "point": point, "policy": policy, "reason": reason});
         self.keys
             .append(
                 turn,
@@ -107,7 +107,7 @@ impl Governors {
     }
 
     async fn take_end(&self, turn: &mut Turn, books: &mut Books, report: &Report, event: RunEvent) -> Result<()> {
-        let (outcome, key) = (text::variant(report.outcome), habit_key(&report.agent, &report.handler));
+        let (outcome, key) = (text::variant(report.outcome), habit_key(&report.actor, &report.handler));
         if report.continued_as.is_none() {
             books.unseat(turn, &report.run).await?;
         }
@@ -129,7 +129,7 @@ impl Governors {
         turn.put_json(Table::Events, &keys::numbered(b"", books.events), &RunEvent { seq: books.events, ..event });
 
         let mut details = json!({
-            "run": report.run, "agent": report.agent, "handler": report.handler, "cost_usd": report.cost_usd,
+            "run": report.run, "actor": report.actor, "handler": report.handler, "cost_usd": report.cost_usd,
             "report": digest(record::json(report).as_bytes()),
             "on_behalf_of": report.on_behalf_of, "node": report.node, "error": report.error.as_ref().map(|error| error.code()),
         });

@@ -56,11 +56,10 @@ struct Stored {
     info: TokenInfo,
 }
 
+/// An app's own role keeps its meaning if a later release builds in one of that name.
 async fn role(view: &View, name: &str) -> Result<Option<BTreeSet<Capability>>> {
-    match Role::built_in().find(|role| role.name == name) {
-        Some(role) => Ok(Some(role.capabilities)),
-        None => view.json(Table::Roles, name.as_bytes()).await,
-    }
+    let built_in = || Role::built_in().find(|role| role.name == name).map(|role| role.capabilities);
+    Ok(view.json(Table::Roles, name.as_bytes()).await?.or_else(built_in))
 }
 
 async fn roles(view: &View) -> Result<Vec<Role>> {

@@ -55,7 +55,7 @@ pub async fn why(runs: &Runs, app: &str, id: &str) -> Result<Vec<Link>> {
         let (spec, cause) = (&state.spec, &state.spec.provenance);
         let made =
             spec.origin.as_ref().map(|origin| format!(", a {} by {}", origin.by, cause.principal)).unwrap_or_default();
-        let detail = format!("{} {}, {}{made}", spec.agent(), spec.handler, state.shown_status().name());
+        let detail = format!("{} {}, {}{made}", spec.actor_path(), spec.handler, state.shown_status().name());
         chain.push(link("run", &id, detail, Some(state.created_at)));
         // A continuation has the cause of the first run, however many came between.
         next = spec.origin.as_ref().filter(|origin| origin.by != "continue").map(|origin| origin.run.clone());

@@ -3,8 +3,7 @@
 use std::sync::Arc;
 
 use super::event::{Event, Waker};
-use super::journal::Head;
-use super::journal::Journal;
+use super::journal::{Head, Journal};
 use super::payload::Payload;
 use super::{RunInfo, Runs};
 use crate::actor::{fingerprint, key_reused};

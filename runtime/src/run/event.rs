@@ -109,7 +109,7 @@ impl Spec {
     }
 
     /// Its actor, as `class/name`.
-    pub fn agent(&self) -> String {
+    pub fn actor_path(&self) -> String {
         format!("{}/{}", self.class, self.name)
     }
 

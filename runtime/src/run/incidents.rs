@@ -36,7 +36,7 @@ impl<T: AsTurn> Journal<T> {
         let is_full = self.head.incidents >= MAX_INCIDENTS && self.state().outcome.is_none();
         if !is_full && self.view().get(Table::Incidents, about.as_bytes()).await?.is_none() {
             let spec = &self.state().spec;
-            let mut incident = Incident { agent: spec.agent(), run: Some(spec.id.clone()), ..incident };
+            let mut incident = Incident { actor: spec.actor_path(), run: Some(spec.id.clone()), ..incident };
             let listed_as = hex::encode(incident.list(self.turn()));
             self.turn().put_json(Table::Incidents, about.as_bytes(), &Attached { incident, listed_as });
             self.head.incidents += 1;

@@ -74,6 +74,14 @@ impl Head {
         view.record(Table::RunHead, b"").await
     }
 
+    /// As [`Head::read`], unless the last turn has left it. Call it before this turn writes one.
+    pub async fn take(turn: &mut Turn) -> Result<Option<Box<Self>>> {
+        match turn.take_memo() {
+            None => Ok(Self::read(turn).await?.map(Box::new)),
+            left => Ok(left),
+        }
+    }
+
     fn summary(&self) -> Before {
         let running = self.state.status == Status::Running;
         let renewal = running.then(|| self.heartbeat_at + HEARTBEAT);
@@ -104,10 +112,7 @@ impl Runs {
     /// The next turn of a run that exists.
     pub(super) async fn journal(self: &Arc<Self>, run: &CellId) -> Result<Journal> {
         let mut turn = self.cells.turn(run).await?;
-        let head = match turn.take_memo() {
-            Some(head) => head,
-            None => Head::read(&turn).await?.ok_or_else(|| no_such_run(run))?.into(),
-        };
+        let head = Head::take(&mut turn).await?.ok_or_else(|| no_such_run(run))?;
         Ok(Journal::resume(self, turn, head))
     }
 }

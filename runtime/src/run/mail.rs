@@ -7,7 +7,6 @@ use serde::{Deserialize, Serialize};
 
 use super::event::{Event, Outcome, Status, Waker};
 use super::journal::{AsTurn, Child, Head, Journal};
-
 use super::scores::Score;
 use super::start::Start;
 use super::usage::{self, Share};
@@ -93,7 +92,7 @@ impl Mail {
 
 impl Runs {
     pub(super) async fn receive(self: &Arc<Self>, turn: &mut Turn, (sent_at, mail): (Timestamp, Mail)) -> Result<()> {
-        let mut journal = match (Head::read(turn).await?, mail) {
+        let mut journal = match (Head::take(turn).await?, mail) {
             (None, Mail::Start(start)) => self.create(turn, *start, false).await?,
             // A run reads its inbox when it starts, so it needs no word of messages before that.
             (None, Mail::Messages | Mail::Release | Mail::Scored(_) | Mail::Raise(..)) => return Ok(()),
@@ -111,7 +110,7 @@ impl Runs {
             // A root keeps its tree's accounts after its own end.
             (Some(_), Mail::Share { run, share }) => return usage::set_share(turn, &run, share).await.map(drop),
             (Some(head), mail) => {
-                let mut journal = Journal::resume(self, turn, head.into());
+                let mut journal = Journal::resume(self, turn, head);
                 if matches!(mail, Mail::Signal { .. }) {
                     journal.check_signal_mail()?;
                 }

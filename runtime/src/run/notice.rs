@@ -53,7 +53,7 @@ pub struct Evaluation {
     /// Its number among the app's, from 1.
     pub seq: u64,
     /// The actor, as `class/name`.
-    pub agent: String,
+    pub actor: String,
     /// The run's handler.
     pub handler: String,
     /// The run's id. A denied start that a caller waited for made no run of it.

@@ -46,7 +46,7 @@ pub struct Report {
     /// The run's id.
     pub run: String,
     /// Its actor, as `class/name`.
-    pub agent: String,
+    pub actor: String,
     /// Its handler.
     pub handler: String,
     /// The version of the app that it ended on.
@@ -159,7 +159,7 @@ impl Report {
         };
         Self {
             run: spec.id.clone(),
-            agent: spec.agent(),
+            actor: spec.actor_path(),
             handler: spec.handler.clone(),
             version: spec.version,
             principal: spec.provenance.principal.clone(),
@@ -250,7 +250,7 @@ impl<T: AsTurn> Journal<T> {
             for (key, value) in [
                 ("gen_ai.operation.name", Value::from("invoke_agent")),
                 ("gen_ai.agent.name", spec.class.as_str().into()),
-                ("gen_ai.agent.id", spec.agent().into()),
+                ("gen_ai.agent.id", spec.actor_path().into()),
                 ("gen_ai.usage.input_tokens", usage.tokens_in.into()),
                 ("gen_ai.usage.output_tokens", usage.tokens_out.into()),
             ] {

@@ -102,7 +102,7 @@ impl Actor {
     }
 
     /// Its fields, alarm and queues. This does not wake it.
-    pub async fn inspect(&self) -> Result<ActorInfo> {
+    pub async fn info(&self) -> Result<ActorInfo> {
         self.actors().inspect(&self.id()?).await
     }
 

@@ -138,7 +138,7 @@ impl App {
     /// The lines of its log from number `seq` on. The last 2,000 are kept, in memory.
     pub async fn logs(&self, seq: u64) -> Result<Vec<LogLine>> {
         self.parts().apps.check(&self.name)?;
-        Ok(self.parts().apps.logs(&self.name).after(seq.saturating_sub(1)))
+        Ok(self.parts().apps.logs(&self.name).starting_at(seq))
     }
 
     pub(crate) async fn upload(&self, component: Bytes) -> Result<String> {

@@ -95,7 +95,7 @@ impl Builder {
         let file = file.into();
         let mut reader = tokio::task::spawn_blocking(move || verify(&file).and_then(|()| read(&file))).await??;
         let store = self.open_store(data.as_ref()).await?;
-        let (all, is_cut_off) = (Scan::all().limit(4096).max_bytes(4 << 20), check_whole(&*store).await.is_err());
+        let (all, is_cut_off) = (Scan::bulk(), check_whole(&*store).await.is_err());
         let (mark, loaded) = (Bytes::from_static(keys::RESTORING_MARK), async {
             loop {
                 let rows: Writes = store

@@ -147,7 +147,7 @@ impl App {
     }
 
     /// Starts a source's run by hand, with a payload as JSON text; with none, a schedule's own. One key makes one run.
-    pub async fn fire(&self, source: &str, payload: &str, idempotency_key: Option<&str>) -> Result<RunInfo> {
+    pub async fn fire_json(&self, source: &str, payload: &str, idempotency_key: Option<&str>) -> Result<RunInfo> {
         let (deployment, limits) = (self.parts().apps.current(&self.name)?, &self.parts().apps.policy().limits);
         let source = deployment.find(&deployment.sources, "schedule, webhook or subscription", source)?;
         let payload = match &source.cue {

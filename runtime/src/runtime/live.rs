@@ -37,7 +37,7 @@ impl Actor {
     }
 
     /// Starts a stream handler with JSON input.
-    pub async fn open_stream(&self, handler: &str, input: &str) -> Result<LiveStream> {
+    pub async fn open_stream_json(&self, handler: &str, input: &str) -> Result<LiveStream> {
         self.actors().open_stream(self.id()?, handler, input, self.claims.clone()).await
     }
 

@@ -66,8 +66,8 @@ impl Logs {
         lines.push_back(LogLine { seq, at, class: source.class().into(), name: source.name().into(), stream, text });
     }
 
-    pub fn after(&self, seq: u64) -> Vec<LogLine> {
-        self.lines.lock().iter().filter(|line| line.seq > seq).cloned().collect()
+    pub fn starting_at(&self, seq: u64) -> Vec<LogLine> {
+        self.lines.lock().iter().filter(|line| line.seq >= seq).cloned().collect()
     }
 }
 

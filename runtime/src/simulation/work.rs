@@ -151,7 +151,7 @@ pub async fn client(world: &World, client: usize, mut rng: fastrand::Rng) -> Don
 pub async fn left(world: &World) -> Value {
     insist(world, async |app| {
         let (spending, all) = (app.spending().await?, Paging::default());
-        let (ear, pool) = (app.actor("peer", "ear").inspect().await.ok(), app.pools().await?.remove(0));
+        let (ear, pool) = (app.actor("peer", "ear").info().await.ok(), app.pools().await?.remove(0));
         let counts = [spending.active_runs, spending.held_runs, pool.in_flight, pool.waiting];
         Ok(json!({
             "runs": app.runs(&RunFilter::default().active(), &all).await?.items,

@@ -24,6 +24,8 @@ use futures_util::stream::BoxStream;
 pub use self::leases::{Activity, Epoch, Leases, Pass, Stance, Tenure};
 #[cfg(feature = "postgres")]
 pub use self::postgres::PostgresStore;
+#[cfg(all(feature = "postgres", any(test, feature = "__fuzz")))]
+pub use self::postgres::target::Target as PostgresTarget;
 pub use self::registry::{Member, Registry, Roster};
 pub use self::scan::Scan;
 pub use self::sled::SledStore;

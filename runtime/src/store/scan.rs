@@ -20,6 +20,11 @@ impl Scan {
         Self { start: Bytes::new(), end: None, reverse: false, limit: usize::MAX, max_bytes: usize::MAX }
     }
 
+    /// The first page of a walk over all rows.
+    pub fn bulk() -> Self {
+        Self::all().limit(4096).max_bytes(4 << 20)
+    }
+
     pub fn prefix(prefix: &[u8]) -> Self {
         Self { start: Bytes::copy_from_slice(prefix), end: past_prefix(prefix), ..Self::all() }
     }

@@ -86,11 +86,9 @@ fn writes_of_sled_are_synchronous_where_the_file_system_allows() {
     let probe = tempfile::tempdir().unwrap();
     let allowed = ioctl_setflags(std::fs::File::open(&probe).unwrap(), flags(probe.path()) | IFlags::SYNC).is_ok();
     let inherited = flags(tempfile::NamedTempFile::new_in(&probe).unwrap().path()).contains(IFlags::SYNC);
-    let store = open(dir.path()).unwrap();
-    put(&store, "large", vec![1; 1 << 20]);
-    store.close().unwrap();
-    let blob = dir.path().join("store/sled/blobs").read_dir().unwrap().next().unwrap().unwrap().path();
-    let found = [dir.path().join("store/sled/db"), blob].map(|path| flags(&path).contains(IFlags::SYNC));
+    open(dir.path()).unwrap().close().unwrap();
+    let blob = tempfile::NamedTempFile::new_in(dir.path().join("store/sled/blobs")).unwrap();
+    let found = [&dir.path().join("store/sled/db"), blob.path()].map(|path| flags(path).contains(IFlags::SYNC));
     assert_eq!(found, [allowed, inherited]);
 }
 
@@ -120,6 +118,6 @@ fn disk_use_levels_off_when_a_large_value_is_overwritten() {
     store.commit(&[&Batch { shard: Shard(0), epoch: 1, writes: Writes::from([("large".into(), None)]) }]).unwrap();
     store.close().unwrap();
     assert_eq!(get(&open(dir.path()).unwrap(), b"large"), None);
-    // Both log files can reach the size at which commits stall, and sled collects old values late.
-    assert!(most < 200 << 20, "500 MiB of writes took up to {most} bytes");
+    // Both log files can reach the size at which commits stall.
+    assert!(most < 100 << 20, "500 MiB of writes took up to {most} bytes");
 }

@@ -50,10 +50,10 @@ pub struct Incident {
     pub severity: Severity,
     /// What happened, in words.
     pub message: String,
-    /// Details, which depend on the type.
+    /// Details, which depend on its kind.
     pub context: Value,
     /// The actor, as `class/name`.
-    pub agent: String,
+    pub actor: String,
     /// The run, if there is one.
     pub run: Option<String>,
     /// When it was raised.
@@ -63,7 +63,7 @@ pub struct Incident {
 impl Incident {
     pub(crate) fn new(kind: IncidentKind, severity: Severity, message: impl Into<String>, context: Value) -> Self {
         let message = text::excerpt(&message.into(), 2048);
-        Self { kind, severity, message, context, agent: String::new(), run: None, at: Timestamp::default() }
+        Self { kind, severity, message, context, actor: String::new(), run: None, at: Timestamp::default() }
     }
 
     /// Puts it in its app's list, and returns its key there.

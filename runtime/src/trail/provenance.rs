@@ -74,7 +74,7 @@ impl Trace {
         })
     }
 
-    fn header(&self) -> String {
+    pub fn header(&self) -> String {
         format!("00-{}-{}-{:02x}", hex::encode(self.trace_id), hex::encode(self.span_id), u8::from(self.sampled))
     }
 

@@ -2,6 +2,8 @@
 //!
 //! `docs/audit.md` gives the format, which others verify without this code.
 
+#[cfg(any(test, feature = "__fuzz"))]
+pub mod fuzz;
 mod verify;
 
 use std::collections::HashMap;
@@ -39,6 +41,16 @@ struct Body {
     details: Value,
     prev: String,
     key: String,
+}
+
+impl Body {
+    /// The entry's line, and its hash.
+    fn sign(&self, pair: &Ed25519KeyPair) -> (String, [u8; 32]) {
+        let body = record::json(self);
+        let hash: [u8; 32] = Sha256::digest(&body).into();
+        let (open, signature) = (&body[..body.len() - 1], hex::encode(pair.sign(&hash)));
+        (format!(r#"{open},"hash":"{}","signature":"{signature}"}}"#, hex::encode(hash)), hash)
+    }
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -107,10 +119,8 @@ impl Keys {
         let (principal, action, outcome, details) =
             (principal.clone(), action.clone(), outcome.clone(), details.clone());
         let (prev, key) = (hex::encode(tip.hash), hex::encode(pair.public_key()));
-        let body = record::json(&Body { seq, at: turn.now(), app, principal, action, outcome, details, prev, key });
-        let hash: [u8; 32] = Sha256::digest(&body).into();
-        let (open, signature) = (&body[..body.len() - 1], hex::encode(pair.sign(&hash)));
-        let line = format!(r#"{open},"hash":"{}","signature":"{signature}"}}"#, hex::encode(hash));
+        let (line, hash) =
+            Body { seq, at: turn.now(), app, principal, action, outcome, details, prev, key }.sign(&pair);
         turn.put_record(Table::Audit, &keys::numbered(b"", seq), &line);
         turn.put_record(Table::Audit, b"", &Tip { seq, hash, ..tip });
         Ok(())

@@ -5,7 +5,7 @@ mod nodes;
 mod pool;
 mod rows;
 mod schema;
-mod target;
+pub mod target;
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -171,7 +171,7 @@ impl Store for PostgresStore {
     }
 
     fn copy(self: Arc<Self>) -> BoxStream<'static, Result<Writes>> {
-        let all = Scan::all().limit(4096).max_bytes(4 << 20);
+        let all = Scan::bulk();
         let pages = stream::try_unfold((self, None::<Connection>, all), async |(store, begun, rest)| {
             let connection = match begun {
                 Some(connection) => connection,

@@ -52,7 +52,7 @@ async fn page(store: &SledStore, tap: &Mutex<Tap>, rest: Scan) -> Result<(Writes
 pub fn copy(store: Arc<SledStore>) -> BoxStream<'static, Result<Writes>> {
     let tap = Arc::<Mutex<Tap>>::default();
     store.layers.write().iter_mut().for_each(|layers| layers.taps.push(Arc::downgrade(&tap)));
-    let all = Scan::all().limit(4096).max_bytes(4 << 20);
+    let all = Scan::bulk();
     stream::try_unfold(Some(all), move |rest| {
         let (store, tap) = (store.clone(), tap.clone());
         async move {

@@ -39,7 +39,8 @@ impl Drop for Database {
 }
 
 impl Database {
-    pub fn open(dir: PathBuf, cache_bytes: u64) -> Result<Self> {
+    pub fn open(store: &Path, cache_bytes: u64) -> Result<Self> {
+        let dir = store.join("sled");
         let config = sled::Config::new().path(&dir).cache_capacity(cache_bytes).flush_every_ms(None);
         // sled asserts on some kinds of damage.
         let opened = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| open_once_released(&config)));
@@ -52,7 +53,8 @@ impl Database {
             );
         }
         let cleaner = Cleaner::new(&db, dir.join("db"), CLEANING_BYTES).map_err(sled_error)?.into();
-        Ok(Self { rows: Packed::open(&db)?, db, dir, cleaner, synced_blobs: Mutex::default(), failed: false.into() })
+        let rows = Packed::open(&db, store.join("values"))?;
+        Ok(Self { rows, db, dir, cleaner, synced_blobs: Mutex::default(), failed: false.into() })
     }
 
     /// The number of the last log record that is durably here.
@@ -83,6 +85,7 @@ impl Database {
 
     fn write(&self, writes: &Writes, seq: u64) -> Result<()> {
         self.rows.write(writes)?;
+        self.rows.large.sync()?;
         self.sync()?;
         self.db.insert(CHECKPOINT, &record::encode(&seq)[..]).map_err(sled_error)?;
         self.sync()

@@ -84,7 +84,7 @@ impl SledStore {
             sync_path(data).and_then(|()| sync_path(&data.join(".."))).map_err(io_error)?;
         }
         let found = log::read(&dir)?;
-        let database = Arc::new(Database::open(dir.join("sled"), cache_bytes)?);
+        let database = Arc::new(Database::open(&dir, cache_bytes)?);
         let (writes, log) = found.replay(database.last_checkpoint()?)?;
         database.mend(&writes)?;
         database.checkpoint(&writes, log.last_seq())?;
@@ -123,7 +123,7 @@ impl SledStore {
         for (key, value) in group.iter().flat_map(|batch| &batch.writes) {
             // Queues write and soon delete their rows. Tombstones for those would slow each read of a queue's head.
             let short_lived = value.is_none() && active.remove(key).is_some();
-            if !(short_lived && !frozen.contains_key(key) && database.rows.get(key) == Ok(None)) {
+            if !(short_lived && !frozen.contains_key(key) && database.rows.contains(key) == Ok(false)) {
                 active.insert(key.clone(), value.clone());
             }
         }

@@ -60,14 +60,23 @@ fn tear(before: Files, share: f64, random: &mut Rng) {
     }
 }
 
-/// Takes sled back to before a checkpoint, and lets only some of that one's writes happen.
-fn cut_checkpoint(dir: &Path, (before, frozen): (Files, Writes), random: &mut Rng) {
-    std::fs::remove_dir_all(dir).and_then(|()| std::fs::create_dir_all(dir.join("blobs"))).unwrap();
+/// Takes sled back to before a checkpoint, and lets only some of that one's writes happen. Its values' files stay, are
+/// cut short or go.
+fn cut_checkpoint(store: &Path, (before, frozen): (Files, Writes), random: &mut Rng) {
+    let dir = store.join("sled");
+    std::fs::remove_dir_all(&dir).and_then(|()| std::fs::create_dir_all(dir.join("blobs"))).unwrap();
     before.into_iter().for_each(|(path, bytes)| std::fs::write(path, bytes).unwrap());
-    let database = Database::open(dir.into(), CACHE_BYTES).unwrap();
+    let database = Database::open(store, CACHE_BYTES).unwrap();
     WRITES_LEFT.set(random.usize(..2 * frozen.len() + 1));
     drop(database.rows.write(&frozen));
     WRITES_LEFT.set(usize::MAX);
+    for path in frozen.keys().map(|key| database.rows.large.file_of(key)).filter(|path| path.exists()) {
+        match random.u8(..3) {
+            0 => std::fs::remove_file(path).unwrap(),
+            1 => File::options().write(true).open(path).unwrap().set_len(random.u64(..8192)).unwrap(),
+            _ => {}
+        }
+    }
 }
 
 fn simulate(seed: u64) {
@@ -78,8 +87,9 @@ fn simulate(seed: u64) {
     let mut allowed = [BTreeMap::new(), BTreeMap::new()];
     for cuts_left in (0..4).rev() {
         let store = SledStore::open(data.path(), CACHE_BYTES).unwrap();
-        let rows = store.scan(Scan::all()).now_or_never().unwrap().unwrap().into_iter().collect();
+        let rows: BTreeMap<_, _> = store.scan(Scan::all()).now_or_never().unwrap().unwrap().into_iter().collect();
         assert!(allowed.contains(&rows), "an acknowledged commit is lost, or the last is there in part");
+        store.layers.read().as_ref().unwrap().database.rows.large.assert_holds_only(rows.values());
         if cuts_left == 0 {
             return;
         }
@@ -99,13 +109,13 @@ fn simulate(seed: u64) {
         is_about_to_switch(&store);
         drop(store);
         // Once sled's threads have let go of its files.
-        drop(Database::open(sled[0].clone(), CACHE_BYTES).unwrap());
+        drop(Database::open(&logs[0], CACHE_BYTES).unwrap());
         match random.u8(..4) {
             0 => allowed[0] = allowed[1].clone(),
             kind => tear(before_last, [0.02, 0.5, 1.0][usize::from(kind) - 1], &mut random),
         }
         if let Some(checkpoint) = checkpoint.filter(|_| random.u8(..4) > 0) {
-            cut_checkpoint(&sled[0], checkpoint, &mut random);
+            cut_checkpoint(&logs[0], checkpoint, &mut random);
         }
     }
 }

@@ -12,6 +12,9 @@ use bytes::Bytes;
 use crate::Result;
 use crate::store::record;
 
+/// A block is written whole whenever a row of it changes, so it is small.
+pub const MAX_BLOCK_BYTES: usize = 1536;
+
 /// A row's value, unless that is large.
 pub type Inline<'a> = Option<&'a [u8]>;
 
@@ -83,6 +86,15 @@ impl Block {
             rest = if visit(&key, value) { next } else { &[] };
         }
         Ok(())
+    }
+
+    pub fn get(&self, key: &[u8]) -> Result<Option<Inline<'_>>> {
+        let mut found = None;
+        self.visit(|present, value| {
+            found = (present == key).then_some(value);
+            present < key
+        })?;
+        Ok(found)
     }
 
     pub fn rows(&self) -> Result<Vec<(Bytes, Inline<'_>)>> {

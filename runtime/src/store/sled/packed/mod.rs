@@ -3,27 +3,28 @@
 //! sled has some hundred bytes in memory for every few keys, cached or not, and reads its whole log when it is opened.
 //! Blocks make its keys few and its log short.
 //!
-//! One thread writes while others read, and none takes a lock. A row is in the first block whose `last` is not below it.
+//! One thread writes while others read, and blocks have no locks. A row is in the first block whose `last` is not below it.
 //! A split or a merge takes several writes, in an order in which that holds after each, and sled recovers them in order.
 
 pub mod block;
+mod large;
 #[cfg(test)]
 pub mod tests;
 
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use self::block::{Block, END, Inline, START, place};
+use self::block::{Block, END, Inline, MAX_BLOCK_BYTES, START, place};
+use self::large::Large;
 use super::database::sled_error;
 use crate::Result;
 use crate::store::{Row, Scan, Writes, record};
 
-/// A block is written whole whenever a row of it changes, so it is small.
-const MAX_BLOCK_BYTES: usize = 1536;
 const SPARSE_BYTES: usize = MAX_BLOCK_BYTES / 8;
-/// A longer value is stored apart, under its row's key.
+/// A longer value is [`Large`].
 const MAX_INLINE_BYTES: usize = 1024;
 /// The `last` of the block that was split or merged into most recently.
 const RESHAPED: &[u8] = b"reshaped";
@@ -33,7 +34,7 @@ const MAX_TRIES: usize = 1000;
 pub struct Packed {
     marks: sled::Tree,
     blocks: sled::Tree,
-    large: sled::Tree,
+    pub large: Large,
     /// By shard, the block that was read last, and the version then. A turn's reads mostly fall in one block.
     recent: Vec<Mutex<Option<(u64, Block)>>>,
     /// Raised after each write of a block.
@@ -43,7 +44,7 @@ pub struct Packed {
 /// `None` has the read begin again.
 fn retry<T>(read: impl Fn() -> Result<Option<T>>) -> Result<T> {
     let found = (0..MAX_TRIES).find_map(|_| read().transpose());
-    found.unwrap_or_else(|| Err(record::damaged("sled lacks a block of rows, or a large value")))
+    found.unwrap_or_else(|| Err(record::damaged("a block of rows or a large value is missing")))
 }
 
 fn put(tree: &sled::Tree, key: &[u8], value: &[u8]) -> Result<()> {
@@ -59,10 +60,11 @@ fn remove(tree: &sled::Tree, key: &[u8]) -> Result<()> {
 }
 
 impl Packed {
-    pub fn open(db: &sled::Db) -> Result<Self> {
-        let [blocks, large] = ["blocks", "large"].map(|name| db.open_tree(name).map_err(sled_error));
+    /// `files` is the folder for the longest values.
+    pub fn open(db: &sled::Db, files: PathBuf) -> Result<Self> {
+        let (blocks, large) = (db.open_tree("blocks").map_err(sled_error)?, Large::open(db, files)?);
         let recent = (0..=u8::MAX).map(|_| Mutex::default()).collect();
-        let this = Self { marks: sled::Tree::clone(db), blocks: blocks?, large: large?, recent, version: 0.into() };
+        let this = Self { marks: sled::Tree::clone(db), blocks, large, recent, version: 0.into() };
         if this.blocks.first().map_err(sled_error)?.is_none() {
             this.set(END, Some(&Block::encode(START, &[])))?;
         }
@@ -78,7 +80,7 @@ impl Packed {
                 self.set(&copy.map_err(sled_error)?, None)?;
             }
         }
-        writes.keys().try_for_each(|key| remove(&self.large, key))
+        writes.keys().try_for_each(|key| self.large.remove(key))
     }
 
     fn set(&self, last: &[u8], stored: Option<&[u8]>) -> Result<()> {
@@ -114,20 +116,21 @@ impl Packed {
     fn value(&self, block: &Block, key: &[u8], inline: Inline) -> Result<Option<Bytes>> {
         match inline {
             Some(value) => Ok(Some(block.body.slice_ref(value))),
-            None => Ok(self.large.get(key).map_err(sled_error)?.map(Bytes::from_owner)),
+            None => self.large.get(key),
         }
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
         retry(|| {
-            let (block, mut found) = (self.recall(&place(key))?, None);
-            block.visit(|present, value| {
-                found = (present == key).then_some(value);
-                present < key
-            })?;
-            let Some(inline) = found else { return Ok(Some(None)) };
+            let block = self.recall(&place(key))?;
+            let Some(inline) = block.get(key)? else { return Ok(Some(None)) };
             Ok(self.value(&block, key, inline)?.map(Some))
         })
+    }
+
+    /// Reads no large value.
+    pub fn contains(&self, key: &[u8]) -> Result<bool> {
+        Ok(self.recall(&place(key))?.get(key)?.is_some())
     }
 
     pub fn scan(&self, scan: &Scan) -> Result<Vec<Row>> {
@@ -183,7 +186,7 @@ impl Packed {
                 let was_large = old.next_if(|(present, _)| present == key).is_some_and(|(_, value)| value.is_none());
                 let large = value.as_ref().filter(|value| value.len() > MAX_INLINE_BYTES);
                 match large {
-                    Some(value) => put(&self.large, key, value)?,
+                    Some(value) => self.large.put(key, value, was_large)?,
                     None => unwanted.extend(was_large.then_some(key)),
                 }
                 rows.extend(value.as_deref().map(|value| (key.clone(), large.is_none().then_some(value))));
@@ -192,7 +195,7 @@ impl Packed {
             if self.replace(&block, &rows)? < SPARSE_BYTES && block.last != END {
                 sparse.push(block.last.clone());
             }
-            unwanted.into_iter().try_for_each(|key| remove(&self.large, key))?;
+            unwanted.into_iter().try_for_each(|key| self.large.remove(key))?;
         }
         sparse.iter().try_for_each(|last| self.merge_into_next(last))
     }

@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicBool;
 
 use fastrand::Rng;
 
+use super::large::MAX_CUT_BYTES;
 use super::*;
 
 thread_local! {
@@ -19,8 +20,11 @@ pub fn count_write() -> Result<()> {
     Ok(())
 }
 
-fn database() -> sled::Db {
-    sled::Config::new().temporary(true).flush_every_ms(None).open().unwrap()
+/// Opens the same rows at each call.
+fn opener() -> impl Fn() -> Packed {
+    let db = sled::Config::new().temporary(true).flush_every_ms(None).open().unwrap();
+    let dir = tempfile::tempdir().unwrap();
+    move || Packed::open(&db, dir.path().join("values")).unwrap()
 }
 
 /// Of few letters, so that keys are prefixes and successors of each other.
@@ -30,7 +34,11 @@ fn key(random: &mut Rng) -> Bytes {
 
 fn writes(random: &mut Rng, deletes: f64) -> Writes {
     let write = |random: &mut Rng| {
-        let length = [0, 30, 300, MAX_INLINE_BYTES, MAX_INLINE_BYTES + 1][random.usize(..5)];
+        let lengths = match random.u8(..5) {
+            0 => [MAX_INLINE_BYTES + 1, 2 * MAX_BLOCK_BYTES - 4, MAX_CUT_BYTES, MAX_CUT_BYTES + 1],
+            _ => [0, 30, 300, MAX_INLINE_BYTES],
+        };
+        let length = lengths[random.usize(..4)];
         (key(random), (random.f64() >= deletes).then(|| vec![random.u8(..); length].into()))
     };
     (0..random.usize(..80)).map(|_| write(random)).collect()
@@ -44,20 +52,22 @@ fn scan(random: &mut Rng) -> Scan {
 
 #[test]
 fn rows_are_whole_and_nothing_is_left_over_wherever_a_write_was_cut_off() {
-    let (db, mut model, mut random) = (database(), BTreeMap::new(), Rng::with_seed(1));
-    let (mut packed, mut crashes) = (Packed::open(&db).unwrap(), 0);
+    let (open, mut model, mut random) = (opener(), BTreeMap::new(), Rng::with_seed(1));
+    let (mut packed, mut crashes) = (open(), 0);
     for round in 0..400 {
         let deletes = if round / 25 % 2 == 0 { 0.2 } else { 0.95 };
         let mut written = writes(&mut random, deletes);
-        WRITES_LEFT.set(random.usize(..60));
+        WRITES_LEFT.set(random.usize(..120));
         let is_cut = packed.write(&written).is_err();
         WRITES_LEFT.set(usize::MAX);
         if is_cut {
+            // A backup must still be possible, as on a full disk.
+            packed.scan(&Scan::all()).unwrap();
             // The log has gone on meanwhile.
             written.extend(writes(&mut random, deletes));
             // Recovery is cut off too.
             for writes_left in [random.usize(..200), random.usize(..200), usize::MAX] {
-                packed = Packed::open(&db).unwrap();
+                packed = open();
                 WRITES_LEFT.set(writes_left);
                 let recovered = packed.mend(&written).and_then(|()| packed.write(&written));
                 assert!(recovered.is_ok() || WRITES_LEFT.get() == 0, "{recovered:?}");
@@ -75,11 +85,12 @@ fn rows_are_whole_and_nothing_is_left_over_wherever_a_write_was_cut_off() {
             let expected: Vec<_> = expected.map(|(key, value)| (key.clone(), value.clone())).collect();
             assert_eq!(packed.scan(&scan).unwrap(), expected, "round {round}: {scan:?}");
             assert_eq!(packed.get(&key).unwrap().as_ref(), model.get(&key), "round {round}");
+            assert_eq!(packed.contains(&key), Ok(model.contains_key(&key)), "round {round}");
         }
         let rows_of = |(last, stored)| Block::decode(Bytes::from_owner(last), Bytes::from_owner(stored)).unwrap();
         let stored: usize = packed.blocks.iter().map(|block| rows_of(block.unwrap()).rows().unwrap().len()).sum();
-        let large = model.values().filter(|value| value.len() > MAX_INLINE_BYTES).count();
-        assert_eq!((stored, packed.large.len()), (model.len(), large), "round {round}");
+        assert_eq!(stored, model.len(), "round {round}");
+        packed.large.assert_holds_only(model.values());
     }
     assert!((100..400).contains(&crashes), "{crashes} crashes");
     packed.write(&model.into_keys().map(|key| (key, None)).collect()).unwrap();
@@ -88,8 +99,8 @@ fn rows_are_whole_and_nothing_is_left_over_wherever_a_write_was_cut_off() {
 
 #[test]
 fn reader_finds_each_row_that_stays_while_blocks_split_and_merge_around_it() {
-    let (db, mut random, is_over) = (database(), Rng::with_seed(2), AtomicBool::new(false));
-    let packed = Packed::open(&db).unwrap();
+    let (open, mut random, is_over) = (opener(), Rng::with_seed(2), AtomicBool::new(false));
+    let packed = open();
     let staying: Vec<Bytes> = (0..30).map(|_| [&key(&mut random)[..], b"stays"].concat().into()).collect();
     let staying: Writes = staying.into_iter().map(|key| (key.clone(), Some(key))).collect();
     packed.write(&staying).unwrap();
@@ -108,4 +119,39 @@ fn reader_finds_each_row_that_stays_while_blocks_split_and_merge_around_it() {
         is_over.store(true, Ordering::SeqCst);
         written.unwrap();
     });
+}
+
+#[test]
+fn reader_sees_a_large_value_whole_while_it_changes_its_length_and_its_home() {
+    let (open, mut random, is_over) = (opener(), Rng::with_seed(3), AtomicBool::new(false));
+    let packed = open();
+    let lengths = [1, MAX_INLINE_BYTES + 1, 5000, MAX_CUT_BYTES, MAX_CUT_BYTES + 1, 100_000];
+    let values: Vec<Bytes> =
+        lengths.map(|length| std::iter::repeat_with(|| random.u8(..)).take(length).collect()).into();
+    let mut write = || packed.write(&[("key".into(), random.choice(&values).cloned())].into());
+    write().unwrap();
+    std::thread::scope(|threads| {
+        threads.spawn(|| {
+            while !is_over.load(Ordering::SeqCst) {
+                assert!(values.contains(&packed.get(b"key").unwrap().unwrap()));
+            }
+        });
+        let written = (0..500).try_for_each(|_| write());
+        is_over.store(true, Ordering::SeqCst);
+        written.unwrap();
+    });
+}
+
+#[test]
+fn large_value_whose_file_is_changed_or_gone_is_reported_as_damage() {
+    let open = opener();
+    let packed = open();
+    packed.write(&[("key".into(), Some(vec![1; 100_000].into()))].into()).unwrap();
+    let (path, kind) = (packed.large.file_of(b"key"), || packed.get(b"key").err().map(|error| error.kind()));
+    for length in [50_000, 2] {
+        std::fs::File::options().write(true).open(&path).unwrap().set_len(length).unwrap();
+        assert_eq!(kind(), Some(crate::ErrorKind::StoreDamaged));
+    }
+    std::fs::remove_file(path).unwrap();
+    assert_eq!(kind(), Some(crate::ErrorKind::StoreDamaged));
 }

@@ -1,0 +1,176 @@
+//! The values that are too long for a block: in pieces in sled, or each in a file.
+//!
+//! sled's cache counts its pages' sizes only after up to 16,384 reads and writes, and a page has up to 16 values. So
+//! only short values keep its memory bounded.
+//!
+//! ```text
+//! stored: crc32:u32 value            the checksum is of the key and the value
+//! piece:  key number:u8 → a part     numbered from 0, without gaps
+//! file:   all of it                  named by the SHA-256 of the key, in the folder of that name's first two digits
+//! ```
+//!
+//! A crash can leave a value in part. The commit log then still has it, and start-up writes it again.
+
+use std::collections::BTreeSet;
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use bytes::Bytes;
+use parking_lot::{Mutex, RwLock};
+use sha2::{Digest, Sha256};
+
+use super::block::MAX_BLOCK_BYTES;
+use super::{put, remove};
+use crate::Result;
+use crate::store::sled::database::{sled_error, sync_path};
+use crate::store::sled::io_error;
+use crate::store::{Row, record};
+
+/// A longer value is a file. By default ext4 has an inode for each 16 KiB, so these cannot use them up.
+pub const MAX_CUT_BYTES: usize = 16 << 10;
+
+pub struct Large {
+    pieces: sled::Tree,
+    dir: PathBuf,
+    /// By a key's hash, so that no reader sees a part of a value. One keeps the row whose write has failed.
+    locks: [RwLock<Option<Row>>; 64],
+    changed_folders: Mutex<BTreeSet<PathBuf>>,
+}
+
+fn piece(key: &[u8], number: usize) -> Vec<u8> {
+    [key, &[number as u8]].concat()
+}
+
+fn checksum(key: &[u8], value: &[u8]) -> [u8; 4] {
+    let mut crc = crc32fast::Hasher::new();
+    crc.update(key);
+    crc.update(value);
+    crc.finalize().to_be_bytes()
+}
+
+fn unless_absent<T>(result: io::Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        result => result.map(Some).map_err(io_error),
+    }
+}
+
+impl Large {
+    pub fn open(db: &sled::Db, dir: PathBuf) -> Result<Self> {
+        std::fs::create_dir_all(&dir).and_then(|()| sync_path(&dir.join(".."))).map_err(io_error)?;
+        let (pieces, locks) = (db.open_tree("pieces").map_err(sled_error)?, [const { RwLock::new(None) }; _]);
+        Ok(Self { pieces, dir, locks, changed_folders: Mutex::default() })
+    }
+
+    fn lock(&self, key: &[u8]) -> &RwLock<Option<Row>> {
+        &self.locks[crc32fast::hash(key) as usize % self.locks.len()]
+    }
+
+    /// A key's folder, and its file there.
+    fn paths(&self, key: &[u8]) -> (PathBuf, PathBuf) {
+        let name = hex::encode(Sha256::digest(key));
+        let folder = self.dir.join(&name[..2]);
+        let file = folder.join(name);
+        (folder, file)
+    }
+
+    fn pieces_from(&self, key: &[u8], first: usize) -> impl Iterator<Item = Result<sled::IVec>> {
+        let read = |number| self.pieces.get(piece(key, number)).map_err(sled_error).transpose();
+        (first..=u8::MAX.into()).map_while(read)
+    }
+
+    pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        let unfinished = self.lock(key).read();
+        if let Some((_, value)) = unfinished.as_ref().filter(|(unfinished, _)| unfinished == key) {
+            return Ok(Some(value.clone()));
+        }
+        let stored = match &self.pieces_from(key, 0).collect::<Result<Vec<_>>>()?[..] {
+            [] => unless_absent(std::fs::read(self.paths(key).1))?,
+            pieces => Some(pieces.concat()),
+        };
+        let Some(stored) = stored.map(Bytes::from) else { return Ok(None) };
+        match stored.split_first_chunk() {
+            Some((sum, value)) if *sum == checksum(key, value) => Ok(Some(stored.slice_ref(value))),
+            _ => Err(record::damaged("a large value fails its checksum")),
+        }
+    }
+
+    /// `replaces` says whether the key has a value here already.
+    pub fn put(&self, key: &Bytes, value: &Bytes, replaces: bool) -> Result<()> {
+        let mut unfinished = self.lock(key).write();
+        *unfinished = Some((key.clone(), value.clone()));
+        let file = if value.len() > MAX_CUT_BYTES {
+            self.remove_pieces(key, 0)?;
+            Some(self.write_file(key, value).map_err(io_error)?)
+        } else {
+            let count = self.write_pieces(key, value)?;
+            if replaces {
+                self.remove_pieces(key, count).and_then(|()| self.remove_file(key))?;
+            }
+            None
+        };
+        *unfinished = None;
+        drop(unfinished);
+        file.iter().try_for_each(File::sync_data).map_err(io_error)
+    }
+
+    pub fn remove(&self, key: &[u8]) -> Result<()> {
+        let _writing = self.lock(key).write();
+        self.remove_pieces(key, 0).and_then(|()| self.remove_file(key))
+    }
+
+    /// Returns how many there are.
+    fn write_pieces(&self, key: &[u8], value: &[u8]) -> Result<usize> {
+        let stored = [&checksum(key, value), value].concat();
+        let pieces = stored.chunks(MAX_BLOCK_BYTES);
+        pieces.clone().enumerate().try_for_each(|(number, bytes)| put(&self.pieces, &piece(key, number), bytes))?;
+        Ok(pieces.len())
+    }
+
+    /// The last one first, so that a crash leaves no gap.
+    fn remove_pieces(&self, key: &[u8], first: usize) -> Result<()> {
+        let end = self.pieces_from(key, first).try_fold(first, |end, piece| piece.map(|_| end + 1))?;
+        (first..end).rev().try_for_each(|number| remove(&self.pieces, &piece(key, number)))
+    }
+
+    fn write_file(&self, key: &[u8], value: &[u8]) -> io::Result<File> {
+        let (folder, path) = self.paths(key);
+        std::fs::create_dir_all(&folder)?;
+        self.changed_folders.lock().extend([self.dir.clone(), folder]);
+        let mut file = File::create(path)?;
+        #[cfg(test)]
+        super::tests::count_write().map_err(io::Error::other)?;
+        file.write_all(&checksum(key, value))?;
+        file.write_all(value).map(|()| file)
+    }
+
+    fn remove_file(&self, key: &[u8]) -> Result<()> {
+        let (folder, path) = self.paths(key);
+        let removed = unless_absent(std::fs::remove_file(path))?;
+        self.changed_folders.lock().extend(removed.map(|()| folder));
+        Ok(())
+    }
+
+    /// Makes durable which files there are. Their content is so already.
+    pub fn sync(&self) -> Result<()> {
+        let folders = std::mem::take(&mut *self.changed_folders.lock());
+        folders.iter().try_for_each(|folder| sync_path(folder)).map_err(io_error)
+    }
+}
+
+#[cfg(test)]
+impl Large {
+    pub fn file_of(&self, key: &[u8]) -> PathBuf {
+        self.paths(key).1
+    }
+
+    /// Panics unless it holds just as many pieces and files as these values need.
+    pub fn assert_holds_only<'a>(&self, values: impl Iterator<Item = &'a Bytes>) {
+        let lengths = values.map(Bytes::len).filter(|length| *length > super::MAX_INLINE_BYTES);
+        let (cut, filed): (Vec<_>, Vec<_>) = lengths.partition(|length| *length <= MAX_CUT_BYTES);
+        let files = self.dir.read_dir().unwrap().flat_map(|folder| folder.unwrap().path().read_dir().unwrap());
+        let pieces = cut.iter().map(|length| (4 + length).div_ceil(MAX_BLOCK_BYTES)).sum();
+        assert_eq!((self.pieces.len(), files.count()), (pieces, filed.len()), "pieces and files");
+    }
+}
