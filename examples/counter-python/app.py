@@ -3,7 +3,7 @@
 from dataclasses import field
 from datetime import UTC, datetime, timedelta
 
-from torpor import Actor, on_alarm
+from torpor import Actor, alarm
 
 
 class Counter(Actor):
@@ -25,7 +25,7 @@ class Counter(Actor):
         self.postponed.append(datetime.now(UTC) + timedelta(milliseconds=ms))
         self.ctx.alarm.set(min(self.postponed))
 
-    @on_alarm
+    @alarm
     def catch_up(self) -> None:
         now = datetime.now(UTC)
         self.count += sum(due <= now for due in self.postponed)

@@ -55,6 +55,7 @@ pub enum Mode {
     #[default]
     Normal,
     /// An earlier one failed or was cut off, and may have reached the provider.
+    #[serde(other)]
     Redrive,
 }
 

@@ -9,7 +9,7 @@ import { type Address, Scope } from "./scope.js";
 import { Sockets } from "./socket.js";
 import { Storage } from "./storage.js";
 import type { TopicMessage } from "./topic.js";
-import type { Intent, Trigger } from "./trigger.js";
+import type { IntentId, Trigger } from "./trigger.js";
 
 /** What a method's turn and a commit have in common. */
 export abstract class Turn extends Scope {
@@ -86,7 +86,7 @@ export class Context extends Turn {
 /** The turn that settles an intent or a stream. It can use the ledger, intents, sockets and sends, and do no I/O. */
 export class Commit extends Turn {
   /** Which intent this settles. */
-  get intent(): Intent {
+  get intent(): IntentId {
     return this.info.intent;
   }
 }

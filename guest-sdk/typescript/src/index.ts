@@ -39,4 +39,4 @@ export type { Closed, Frame, Socket, Sockets } from "./socket.js";
 export type { Range, Storage } from "./storage.js";
 export { type Attached, type Ending, type Stream, type StreamHandler, stream } from "./stream.js";
 export type { Topic, TopicMessage } from "./topic.js";
-export { type Acquire, type Intent, type Trigger, type TriggerHandler, trigger } from "./trigger.js";
+export { type Acquire, type IntentId, type Trigger, type TriggerHandler, trigger } from "./trigger.js";

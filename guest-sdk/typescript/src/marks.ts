@@ -27,7 +27,11 @@ export const actor: WithOptions<ClassMark, ActorOptions> = unbuilt;
 /** Marks the method that handles the actor's alarm. Callers cannot reach it. */
 export const alarm: Mark = unbuilt;
 
-/** Marks a static method as the body of a run. With `inbox`, a message starts it and it drains the inbox. */
+/**
+ * Marks a static method as the body of a run. With `inbox`, a message starts it and it drains the inbox.
+ *
+ * Other SDKs call it `run`. Here linters would take that for the method's own parameter.
+ */
 export const runner: WithOptions<Mark, { inbox?: boolean }> = unbuilt;
 
 /**

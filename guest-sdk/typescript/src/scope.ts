@@ -17,7 +17,7 @@ import {
 import { RunHandle } from "./run/handle.js";
 import { checked } from "./schema.js";
 import { Topic, type TopicMessage } from "./topic.js";
-import type { Intent } from "./trigger.js";
+import type { IntentId } from "./trigger.js";
 
 /** An actor of this app. */
 export interface Address {
@@ -36,7 +36,7 @@ interface Info extends Address {
   topic?: TopicMessage | null;
   run: string;
   key: string;
-  intent: Intent;
+  intent: IntentId & { mode: string };
   claims?: unknown;
 }
 

@@ -8,16 +8,14 @@ import { triggers } from "./registry.js";
 import { type Derived, required } from "./schema.js";
 import { Scope } from "./scope.js";
 
-/** What tells an intent from every other. All but `mode` is the same in each attempt. */
-export interface Intent {
+/** What tells an intent from every other. It is the same in each attempt. */
+export interface IntentId {
   /** Its id within its actor. */
   id: number;
   /** The number of the fact that it came with. */
   event: number;
   /** An idempotency key, made of those two and the actor. */
   key: string;
-  /** `redrive` if an earlier attempt failed or was cut off, and may have reached the provider. */
-  mode: "normal" | "redrive";
 }
 
 /** Work outside the actor's turns, which can be asked to stop. It reaches none of the actor's state. */
@@ -36,8 +34,13 @@ export abstract class Work extends Scope {
 /** One attempt at an intent. */
 export class Acquire extends Work {
   /** Which intent this is. */
-  get intent(): Intent {
+  get intent(): IntentId {
     return this.info.intent;
+  }
+
+  /** `redrive` if an earlier attempt failed or was cut off, and may have reached the provider. */
+  get mode(): "normal" | "redrive" {
+    return this.info.intent.mode === "normal" ? "normal" : "redrive";
   }
 }
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any
 
-from torpor import Actor, Error, http, on_alarm
+from torpor import Actor, Error, alarm, http
 
 from common import Draw, draw, explode
 
@@ -95,7 +95,7 @@ class Shelf(Actor):
     def ring_count(self) -> int:
         return self.rings
 
-    @on_alarm
+    @alarm
     def ring(self) -> None:
         self.rings += 1
 

@@ -129,7 +129,7 @@ class Worker(Actor):
     def countdown(run: Run, left: int) -> str:
         run.send(Worker, run.name).note(left)
         if left > 0:
-            run.continue_as_new(left=left - 1)
+            run.continue_as_new({"left": left - 1})
         return "lift-off"
 
     @run

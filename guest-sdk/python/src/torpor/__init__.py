@@ -15,7 +15,7 @@ from ._actor import Actor
 from ._context import Address, Context, Turn
 from ._errors import DefinitionError, Error
 from ._ledger import Fact, Ledger, Projection, fact
-from ._marks import on_alarm, on_close, on_message, on_open, run, step, tool
+from ._marks import alarm, on_close, on_message, on_open, run, step, tool
 from ._models import Answer, ChatMessage, Decision, ModelOptions, Reply, ToolCall, Usage
 from ._remote import Remote, SendOptions, StartOptions, Topic
 from ._run import Run, Step
@@ -24,7 +24,7 @@ from ._sockets import Socket, Sockets
 from ._storage import Alarm, Range, Storage
 from ._time import Duration
 from ._waits import Condition, Ending, Message, Met, RunHandle, TopicMessage
-from ._work import Acquire, Attached, Commit, Intent, Stream, Trigger
+from ._work import Acquire, Attached, Commit, IntentId, Stream, Trigger
 
 __all__ = [
     "Acquire",
@@ -43,7 +43,7 @@ __all__ = [
     "Ending",
     "Error",
     "Fact",
-    "Intent",
+    "IntentId",
     "Ledger",
     "Message",
     "Met",
@@ -69,9 +69,9 @@ __all__ = [
     "Trigger",
     "Turn",
     "Usage",
+    "alarm",
     "fact",
     "http",
-    "on_alarm",
     "on_close",
     "on_message",
     "on_open",

@@ -52,9 +52,9 @@ def _event(class_name: str, event: str, *given: object, arguments: str = "null")
 
 
 def on_alarm(class_name: str) -> None:
-    if not classes[class_name].marked("on_alarm"):
-        raise missing("@on_alarm")
-    _event(class_name, "on_alarm")
+    if not classes[class_name].marked("alarm"):
+        raise missing("@alarm")
+    _event(class_name, "alarm")
 
 
 def on_open(class_name: str, socket: str, parameters: str) -> None:

@@ -13,7 +13,7 @@ from ._marks import marks_of, unwrapped
 from ._shapes import Member, Misfit, Schema, Shape, documentation, hints_of, record, shape_of
 
 _EVENT_PARAMETERS = {
-    "on_alarm": ("self",),
+    "alarm": ("self",),
     "on_open": ("self", "socket"),
     "on_message": ("self", "socket", "message"),
     "on_close": ("self", "socket", "code", "reason"),
@@ -84,7 +84,7 @@ class Handler:
         if self.takes_self or "run" in self.marks:
             return 1
         first = [self._hints.get(each.name) for each in self._parameters[:1]]
-        return sum(getattr(hint, "is_tool_context", False) for hint in first)
+        return sum(getattr(hint, "_is_tool_context", False) for hint in first)
 
     @functools.cached_property
     def input(self) -> Shape:
@@ -130,7 +130,7 @@ class Handler:
         for each in parameters[self.given :]:
             if each.kind not in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY):
                 return f"arguments arrive by name, so make `{each}` an ordinary parameter"
-            if hasattr(self._hints.get(each.name), "is_tool_context"):
+            if hasattr(self._hints.get(each.name), "_is_tool_context"):
                 return (
                     f"remove `{each.name}`: a method has `self.ctx`, and others take theirs first"
                 )
@@ -138,7 +138,7 @@ class Handler:
 
     def _takes_run(self) -> bool:
         hint = self._hints.get(self._parameters[0].name)
-        return hint is None or getattr(hint, "is_run", False)
+        return hint is None or getattr(hint, "_is_run", False)
 
     def describe(self) -> Schema:
         return {

@@ -32,9 +32,9 @@ def _handles(event: str, function: F) -> F:
     return function
 
 
-def on_alarm(method: F) -> F:
+def alarm(method: F) -> F:
     """Marks the method that handles the actor's alarm. Callers cannot reach it."""
-    return _handles("on_alarm", method)
+    return _handles("alarm", method)
 
 
 def on_open(method: F) -> F:

@@ -1,7 +1,7 @@
 """What is said to a model, and by it."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Generic, Literal, TypedDict
 
 from . import _json
@@ -17,6 +17,7 @@ class ToolCall:
     id: str
     name: str
     arguments: str
+    _: KW_ONLY
     rest: dict[str, Any] = field(default_factory=dict, metadata={REST: True}, repr=False)
     """What the provider wants back unchanged."""
 
@@ -27,6 +28,7 @@ class ChatMessage:
 
     role: Literal["user", "assistant", "tool"]
     text: str = ""
+    _: KW_ONLY
     tool_calls: list[ToolCall] = field(default_factory=list)
     """The tools that the model wants called."""
     tool_call_id: str | None = None

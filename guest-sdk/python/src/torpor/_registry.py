@@ -56,7 +56,7 @@ class Class:
         for stored in (self.type, *self.projections.values()):
             schema_of(stored)
         return {
-            "alarm": "on_alarm" in self.roles,
+            "alarm": "alarm" in self.roles,
             "methods": {name: method.describe() for name, method in self.methods.items()},
             "runs": {name: run.describe() for name, run in self.marked("run").items()},
             "inbox": next((run.name for run in self._inboxes()), None),

@@ -3,7 +3,7 @@
 import contextlib
 import inspect
 import json
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, NoReturn, Unpack
@@ -57,7 +57,7 @@ class Run(Scope):
     `random`, `uuid`, `secrets`, `time` and `datetime` do.
     """
 
-    is_run = True
+    _is_run = True
 
     @property
     def id(self) -> str:
@@ -122,12 +122,12 @@ class Run(Scope):
         """
         _host.run.check()
 
-    def continue_as_new(self, **arguments: object) -> NoReturn:
+    def continue_as_new(self, arguments: Mapping[str, object] | None = None) -> NoReturn:
         """Ends this run, and starts its handler again with a fresh log, on the current code.
 
         The instance ends here, so no `finally` block runs.
         """
-        _host.run.continue_as_new(_json.encode(arguments))
+        _host.run.continue_as_new(_json.encode(dict(arguments or {})))
         raise Error("guest_error", "the host did not end the run")
 
     def sleep(self, duration: Duration) -> None:

@@ -22,8 +22,8 @@ R = TypeVar("R")
 class Scope:
     """The base of every context: who is at work, and the rest of the app."""
 
-    is_run: ClassVar[bool] = False
-    is_tool_context: ClassVar[bool] = False
+    _is_run: ClassVar[bool] = False
+    _is_tool_context: ClassVar[bool] = False
 
     @functools.cached_property
     def _info(self) -> Any:
@@ -63,7 +63,7 @@ class Scope:
 
     def remote(self, class_name: str, name: str) -> Remote:
         """An actor whose class is not in this component."""
-        return Remote(class_name, name, in_run=self.is_run)
+        return Remote(class_name, name, in_run=self._is_run)
 
     def actor(self, cls: type[A], name: str) -> A:
         """A stand-in whose methods call an actor and wait: `ctx.actor(Counter, "a").increment()`.
@@ -135,7 +135,7 @@ class Scope:
 class ToolContext(Scope):
     """One call of a tool or a flow's step that is a static method."""
 
-    is_tool_context = True
+    _is_tool_context = True
 
     @property
     def key(self) -> str:

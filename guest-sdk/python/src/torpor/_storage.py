@@ -88,7 +88,7 @@ class Storage:
 
 
 class Alarm:
-    """Wakes the method marked `@on_alarm` at a set time, across restarts."""
+    """Wakes the method marked `@alarm` at a set time, across restarts."""
 
     def get(self) -> datetime | None:
         """When it is due. Inside its handler it is unset, until the handler sets it again."""

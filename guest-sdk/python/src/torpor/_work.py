@@ -16,7 +16,7 @@ from ._waits import Ending
 
 
 @dataclasses.dataclass(frozen=True)
-class Intent:
+class IntentId:
     """What tells an intent from every other. It is the same in each attempt."""
 
     id: int
@@ -29,9 +29,9 @@ class Intent:
 
 class _ForIntent(Scope):
     @property
-    def intent(self) -> Intent:
+    def intent(self) -> IntentId:
         """Which intent this is about."""
-        intent: Intent = _json.convert(self._info["intent"], Intent, "the intent")
+        intent: IntentId = _json.convert(self._info["intent"], IntentId, "the intent")
         return intent
 
 
@@ -41,7 +41,7 @@ class Acquire(_ForIntent):
     @property
     def mode(self) -> Literal["normal", "redrive"]:
         """`redrive` if an earlier attempt may have reached the provider."""
-        return "redrive" if self._info["intent"]["mode"] == "redrive" else "normal"
+        return "normal" if self._info["intent"]["mode"] == "normal" else "redrive"
 
     def check(self) -> None:
         """Raises `cancelled` if the work has been asked to stop. Let that pass to end so."""

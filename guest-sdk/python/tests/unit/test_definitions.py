@@ -107,8 +107,8 @@ class Definitions(unittest.TestCase):
             ("@run(inbox=True)\n def f(r): ...\n @run(inbox=True)\n def g(r): ...", "one inbox"),
             ("@step\n def f(self): ...", "without `self`"),
             ("@tool('name')\n def f(self): ...", "options by name"),
-            ("@on_alarm\n def f(self, n): ...", "@on_alarm takes (self)"),
-            ("@on_alarm\n def f(self): ...\n @on_alarm\n def g(self): ...", "another method"),
+            ("@alarm\n def f(self, n): ...", "@alarm takes (self)"),
+            ("@alarm\n def f(self): ...\n @alarm\n def g(self): ...", "another method"),
             ("@on_message\n def f(self, text): ...", "(self, socket, message)"),
         ]:
             with self.subTest(body):

@@ -1,7 +1,7 @@
 // A blocking HTTP client. The class's `egress` list must cover each URL, also those of redirects.
 
 import { Raised } from "../error.js";
-import { decode } from "../json.js";
+import { decode, encode } from "../json.js";
 import { bytes, ms, optional, text } from "../lower.js";
 import { fromUtf8, toUtf8 } from "../platform/text.js";
 import { parseUrl, withParameters } from "./url.js";
@@ -79,7 +79,7 @@ function assemble(method: string, url: string, options: Options): Outgoing {
   let body = options.body ?? "";
   if (options.json !== undefined) {
     if (options.body !== undefined) throw new TypeError("give a request `body` or `json`, not both");
-    body = JSON.stringify(options.json);
+    body = encode(options.json);
     headers.set("content-type", "application/json");
   }
   if (options.bearer !== undefined) headers.set("authorization", `Bearer ${options.bearer}`);

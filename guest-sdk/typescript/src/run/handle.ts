@@ -24,7 +24,7 @@ export type Asked<T> =
 export class RunHandle<T = unknown> {
   /** Its id. */
   readonly id: string;
-  /** Reads the host's account of its end. A failure is permanent, since a retry would find the same. */
+  /** @internal Reads the host's account of its end. A failure is permanent, since a retry would find the same. */
   readonly resultOf: (end: End) => T;
 
   constructor(id: string, output: JsonSchema = {}) {

@@ -13,9 +13,9 @@ export interface Patience {
 
 /** Something that a run can wait for, and that then gives a `T`. */
 export class Condition<T> {
-  /** What the host is asked to wait for. */
+  /** @internal What the host is asked to wait for. */
   readonly request: object;
-  /** Makes a `T` of the host's answer. */
+  /** @internal Makes a `T` of the host's answer. */
   readonly read: (value: never) => T;
 
   private constructor(request: object, read: (value: never) => T) {

@@ -17,8 +17,8 @@ const Balance = projection("balance", {
 const Charge = trigger("charge", {
   cancellation: "cooperative",
   acquire(work, input: { url: string; linger_ms: Integer }) {
-    const { key, mode } = work.intent;
-    const response = http.post(input.url, { headers: { "idempotency-key": key }, json: { mode } });
+    const { intent, mode } = work;
+    const response = http.post(input.url, { headers: { "idempotency-key": intent.key }, json: { mode } });
     const receipt = response.throwForStatus().text();
     work.pause(input.linger_ms);
     return receipt;
