@@ -163,3 +163,14 @@ impl Entry {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn mode_of_a_later_host_is_taken_for_a_redrive() {
+        let intent: IntentId = json::parse(br#"{"id": 1, "event": 2, "key": "k", "mode": "later"}"#).unwrap();
+        assert_eq!((intent.key.as_str(), intent.mode), ("k", Mode::Redrive));
+    }
+}

@@ -1,18 +1,20 @@
 //! What must hold of each decoder, whatever its input. Property tests and `scripts/fuzz` both call these.
 
+use std::time::Duration;
+
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::app::manifest::Manifest;
 use crate::app::{Scheme, Webhook};
-use crate::cell::{CellId, Work};
+use crate::cell::{CellId, Kind, Work};
 use crate::govern::signature;
 use crate::limits::{Unit, parse_duration};
 use crate::sandbox::egress::Allowlist;
 use crate::store::archive::{Reader, Writer};
 use crate::store::{Writes, keys, record};
 use crate::trail::Trace;
-use crate::{Bundle, Error, ErrorKind, Grant, Limits, Timestamp, Usd, run, text};
+use crate::{Bundle, Error, ErrorKind, Grant, Limits, Ticket, Timestamp, Usd, run, text};
 
 /// A decoder, and inputs that it takes.
 pub struct Target {
@@ -39,6 +41,7 @@ pub const TARGETS: &[Target] = &[
     },
     Target { name: "streams", check: crate::agent::check_stream, samples: stream_samples },
     Target { name: "headers", check: headers, samples: header_samples },
+    Target { name: "tickets", check: tickets, samples: ticket_samples },
     Target { name: "audits", check: crate::govern::audit::fuzz::check, samples: crate::govern::audit::fuzz::samples },
     Target {
         name: "texts",
@@ -94,7 +97,7 @@ fn records(bytes: &[u8]) {
 
 fn record_samples() -> Vec<Vec<u8>> {
     let signal = run::Mail::Signal { name: "go".into(), payload: "{}".into() };
-    let deliver = Work::Deliver(CellId::new(crate::cell::Kind::Run, "app", "", "id"));
+    let deliver = Work::Deliver(CellId::new(Kind::Run, "app", "", "id"));
     // Zeros are an empty value of nearly every type.
     let zeros = [&[1][..], &[0; 120]].concat().into();
     // In a run's head, its options come after 20 of them.
@@ -164,7 +167,7 @@ fn headers(bytes: &[u8]) {
     let pairs = text.lines().filter_map(|line| line.split_once(": "));
     let headers = pairs.filter_map(|(name, value)| Some((name.parse().ok()?, value.parse().ok()?))).collect();
     for scheme in [Scheme::Standard, Scheme::GitHub, Scheme::Stripe, Scheme::Slack] {
-        let webhook = Webhook { scheme, secret: String::new(), replay_window: std::time::Duration::from_secs(300) };
+        let webhook = Webhook { scheme, secret: String::new(), replay_window: Duration::from_secs(300) };
         let verify = |body: &[u8]| signature::verify(&webhook, "key", &headers, body, Timestamp::default());
         assert_eq!(verify(b"another body").map_err(|error| error.kind()), Err(ErrorKind::Unauthorized));
         let is_signed = scheme == Scheme::Standard && header_samples()[0] == bytes;
@@ -183,6 +186,27 @@ fn header_samples() -> Vec<Vec<u8>> {
         "x-slack-request-timestamp: 0\nx-slack-signature: v0=00ff",
         "00-0123456789abcdef0123456789abcdef-0123456789abcdef-01",
     ])
+}
+
+const TICKET_LIFETIME: Duration = Duration::from_secs(60);
+
+fn room(name: &str) -> CellId {
+    CellId::new(Kind::Actor, "app", "room", name)
+}
+
+/// Only an unchanged sample is taken: under its key, by its actor, and before it expires.
+fn tickets(bytes: &[u8]) {
+    let (text, now) = (String::from_utf8_lossy(bytes), Timestamp::default());
+    let is_taken = |key: &[u8], name, at| Ticket::verify(key, &room(name), at, &text).is_some();
+    assert_eq!(is_taken(b"key", "a", now), ticket_samples().iter().any(|sample| sample == bytes));
+    assert!(!is_taken(b"other", "a", now) && !is_taken(b"key", "b", now));
+    assert!(!is_taken(b"key", "a", now + TICKET_LIFETIME));
+}
+
+/// Their lengths give each of base64's three endings.
+fn ticket_samples() -> Vec<Vec<u8>> {
+    let sign = |claims| Ticket::sign(b"key", &room("a"), Timestamp::default() + TICKET_LIFETIME, claims);
+    ["null", "[123]", r#"{"a":"e"}"#].map(|claims| sign(claims).ticket.into_bytes()).into()
 }
 
 /// Manifests, JSON, durations, sizes, amounts, grants and the store's URL.

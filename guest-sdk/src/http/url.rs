@@ -53,7 +53,7 @@ fn escape(text: &str) -> String {
 }
 
 pub fn with_parameter(url: &str, name: &str, value: &str) -> String {
-    let url = url.split('#').next().unwrap_or_default();
+    let url = url.trim().split('#').next().unwrap_or_default();
     let separator = if url.contains('?') { '&' } else { '?' };
     format!("{url}{separator}{}={}", utf8_percent_encode(name, RESERVED), utf8_percent_encode(value, RESERVED))
 }
@@ -75,5 +75,39 @@ mod tests {
         assert_eq!(base.join("../z?new").unwrap().path_and_query(), "/z?new");
         assert_eq!(base.join("//b.test").unwrap().origin(), ("https".into(), "b.test".into()));
         assert!(base.join("file:///etc").is_err() && Url::parse("a.test/x").is_err());
+    }
+
+    fn texts() -> impl Iterator<Item = String> {
+        let pieces: Vec<_> =
+            "/|?|#|:|@|[|]|%|&|=|.|\\| |\n|é|a|//|..|%41|[::1]|b.test|http:|HTTPS://".split('|').collect();
+        let mut chance = fastrand::Rng::with_seed(1);
+        (0..5000).map(move |_| (0..chance.usize(..8)).map(|_| pieces[chance.usize(..pieces.len())]).collect())
+    }
+
+    #[test]
+    fn any_text_is_refused_or_is_fit_for_a_request_line() {
+        let base = Url::parse("https://a.test/x/y?old").unwrap();
+        let parsed = texts().flat_map(|text| [Url::parse(&format!("http://{text}")), base.join(&text)]);
+        let urls: Vec<_> = parsed.flatten().collect();
+        assert!(urls.len() > 2000);
+        for url in urls {
+            let ((scheme, authority), target) = (url.origin(), url.path_and_query());
+            assert!(target.starts_with('/') && target.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'#'));
+            let again = Url::parse(&format!("{scheme}://{authority}{target}")).unwrap();
+            assert_eq!((again.origin(), again.path_and_query()), ((scheme, authority), target));
+        }
+    }
+
+    #[test]
+    fn any_parameter_reads_back_and_changes_nothing_else() {
+        for text in texts() {
+            let written = format!("http://a.test/{text}");
+            let Ok(before) = Url::parse(&written).map(|url| url.path_and_query()) else { continue };
+            let after = Url::parse(&with_parameter(&written, &text, &text)).unwrap().path_and_query();
+            let (kept, added) = after.rsplit_once(['?', '&']).unwrap();
+            let read: Vec<_> =
+                added.split('=').map(|part| percent_encoding::percent_decode_str(part).decode_utf8_lossy()).collect();
+            assert_eq!((kept, read), (&*before, vec![text.as_str().into(); 2]));
+        }
     }
 }

@@ -85,6 +85,7 @@ test("what JSON or the host would mangle is refused", async () => {
   const store = (what) => server.call("shapes/a", "store", { what });
   await assert.rejects(store("map"), { code: "invalid_json", message: /`inner` is of type Map/ });
   await assert.rejects(store("date"), { code: "invalid_json", message: /toISOString/ });
+  await assert.rejects(store("request"), { code: "invalid_json", message: /`inner` is of type Set/ });
   const message = new RegExp(`expected a string, but got 7\n.*${placeOf("get(7")}`);
   await assert.rejects(store("key"), { code: "guest_error", message });
 });

@@ -2,27 +2,14 @@
 
 use std::time::Duration;
 
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use ring::hmac;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::{Actor, to_json};
-use crate::{Connection, ErrorKind, LiveStream, Result, SocketInfo, Timestamp};
+use super::{Actor, Ticket, to_json};
+use crate::{Connection, ErrorKind, LiveStream, Result, SocketInfo};
 
 const MAX_LIFETIME: Duration = Duration::from_secs(3600);
 const MAX_CLAIMS_BYTES: usize = 2048;
-
-/// Leave to use one actor's sockets and streams for a short time, without a token.
-#[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
-#[non_exhaustive]
-pub struct Ticket {
-    /// What a client passes as the query parameter `ticket`.
-    pub ticket: String,
-    /// When it stops opening anything. What is open stays so.
-    pub expires_at: Timestamp,
-}
 
 impl Actor {
     /// Opens a socket as a WebSocket client would. The parameters are an object, or `()` for none.
@@ -54,27 +41,19 @@ impl Actor {
             return Err(ErrorKind::InvalidRequest.error("a ticket can last an hour, and have 2 KiB of claims"));
         }
         let expires_at = parts.cells.clock.now() + lifetime;
-        let body = [&expires_at.unix_ms().to_be_bytes(), claims.as_bytes()].concat();
-        let tag = hmac::sign(&self.ticket_key(), &[self.id()?.as_bytes(), &body].concat());
-        Ok(Ticket { ticket: URL_SAFE_NO_PAD.encode([tag.as_ref(), &body].concat()), expires_at })
+        Ok(Ticket::sign(&self.ticket_key(), &self.id()?, expires_at, &claims))
     }
 
     /// Checks a ticket, and returns a handle whose sockets and streams carry its claims.
     pub fn with_ticket(&self, ticket: &str) -> Result<Self> {
-        let check = || {
-            let bytes = URL_SAFE_NO_PAD.decode(ticket).ok()?;
-            let (tag, body) = bytes.split_first_chunk::<32>()?;
-            hmac::verify(&self.ticket_key(), &[self.id().ok()?.as_bytes(), body].concat(), tag).ok()?;
-            let (expiry, claims) = body.split_first_chunk()?;
-            let is_fresh = self.app.parts().cells.clock.now().unix_ms() < u64::from_be_bytes(*expiry);
-            serde_json::from_slice::<Value>(claims).ok().filter(|_| is_fresh)
-        };
+        let now = self.app.parts().cells.clock.now();
+        let claims = self.id().ok().and_then(|id| Ticket::verify(&self.ticket_key(), &id, now, ticket));
         let refused =
             || ErrorKind::Unauthorized.error("the ticket has expired, or is for another actor; get a new one");
-        check().map(|claims| Self { claims: Some(claims), ..self.clone() }).ok_or_else(refused)
+        claims.map(|claims| Self { claims: Some(claims), ..self.clone() }).ok_or_else(refused)
     }
 
-    fn ticket_key(&self) -> hmac::Key {
-        hmac::Key::new(hmac::HMAC_SHA256, &self.app.parts().master_key.derive("tickets"))
+    fn ticket_key(&self) -> [u8; 32] {
+        self.app.parts().master_key.derive("tickets")
     }
 }

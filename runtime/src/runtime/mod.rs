@@ -11,6 +11,7 @@ mod live;
 mod observe;
 mod open;
 mod run;
+mod ticket;
 mod topic;
 
 use std::sync::{Arc, LazyLock};
@@ -23,8 +24,8 @@ pub(crate) use self::backup::verify as verify_backup;
 #[cfg(test)]
 pub(crate) use self::builder::Backing;
 pub use self::builder::{Builder, Caller};
-pub use self::live::Ticket;
 pub use self::run::Run;
+pub use self::ticket::Ticket;
 pub use self::topic::Topic;
 use crate::actor::Actors;
 use crate::agent::{Pools, Quotas};

@@ -19,6 +19,7 @@ __all__ = ["Options", "Response", "get", "post", "request"]
 _REDIRECTS = (301, 302, 303, 307, 308)
 _KEPT_ACROSS_ORIGINS = ("accept", "content-", "user-agent", "range")
 _WORTH_RETRYING = (408, 409, 425, 429)
+_SAFE = "%/?:@!$&'()*+,;=[]"
 
 
 class Options(TypedDict, total=False):
@@ -100,7 +101,7 @@ def request(method: str, url: str, **options: Unpack[Options]) -> Response:
         location = response.header("location")
         if status not in _REDIRECTS or location is None or redirects <= 0:
             return response
-        following = _parse(urljoin(target.geturl(), location))
+        following = _parse(location, target)
         if (status == 303 and method != "HEAD") or (status < 303 and method == "POST"):
             method, body = "GET", b""
             headers = {name: headers[name] for name in headers if not name.startswith("content-")}
@@ -110,15 +111,19 @@ def request(method: str, url: str, **options: Unpack[Options]) -> Response:
         target, redirects = following, redirects - 1
 
 
-def _parse(url: str) -> SplitResult:
-    parts = urlsplit(url)
-    if parts.scheme not in ("http", "https") or not parts.hostname:
-        raise _wire.refused(
-            f"the URL {url!r}, which must begin with http:// or https:// and a host,"
-        )
+def _parse(url: str, base: SplitResult | None = None) -> SplitResult:
+    message = f"{url!r} is not a URL such as https://api.example.com/path"
+    malformed = HostError("invalid_request", message, permanent=True)
+    try:
+        parts = urlsplit(urljoin(base.geturl(), url.strip()) if base else url.strip())
+        path, query = (quote(part, safe=_SAFE) for part in (parts.path, parts.query))
+    except ValueError:
+        raise malformed from None
+    is_printable = parts.netloc.isprintable() and " " not in parts.netloc
+    if parts.scheme not in ("http", "https") or not parts.hostname or not is_printable:
+        raise malformed
     if "@" in parts.netloc:
         raise _wire.refused("a user or password in the URL, in place of a header,")
-    path, query = (quote(part, safe="%/?:@!$&'()*+,;=[]") for part in (parts.path, parts.query))
     return SplitResult(parts.scheme, parts.netloc.lower(), path, query, "")
 
 

@@ -117,7 +117,7 @@ class Guest(Case):
 
     def test_malformed_requests_are_explained(self) -> None:
         for arguments, advice in [
-            ("'nowhere'", "must begin with http://"),
+            ("'nowhere'", "is not a URL such as https://"),
             (f"'{self.mock.url}/text/a', headers={{'a b': 'c'}}", "the header 'a b'"),
         ]:
             with self.subTest(arguments), self.refused("invalid_request", advice):

@@ -52,7 +52,8 @@ export class HTTPShapes extends Named {
     this.total = how === "nan" ? Number.NaN : ("text" as unknown as number);
   }
 
-  store(ctx: Context, what: "map" | "date" | "key"): void {
+  store(ctx: Context, what: "map" | "date" | "key" | "request"): void {
+    if (what === "request") http.post("nowhere", { json: { inner: new Set() } });
     if (what === "key") ctx.storage.get(7 as unknown as string);
     ctx.storage.put("k", { inner: what === "map" ? new Map() : new Date() });
   }
