@@ -148,11 +148,11 @@ async fn routes_and_commands_page_tail_and_rebuild() {
     let (book, cli) = ("probe/actors/book/b", |arguments: &[&str]| server.cli(arguments).unwrap());
     let append = async |fact: Value| server.post(&format!("{book}/call/append"), json!({"facts": [fact]})).await;
     append(posted("a/b", 1)).await;
-    let (_, page) = server.get(&format!("{book}/facts")).await;
+    let (_, page) = server.get(&format!("{book}/events")).await;
     let fact = json!({"seq": 1, "kind": "posted", "payload": posted("a/b", 1)[1], "at": page["items"][0]["at"]});
     assert_eq!(page, json!({"items": [fact], "next": null}));
 
-    let tail = server.request("GET", &format!("{book}/facts?follow=true")).header("last-event-id", "1");
+    let tail = server.request("GET", &format!("{book}/events?follow=true")).header("last-event-id", "1");
     let mut tail = tail.send().await.unwrap();
     append(json!(["noted", 2])).await;
     assert!(String::from_utf8_lossy(&tail.chunk().await.unwrap().unwrap()).contains("id: 2\n"));

@@ -146,7 +146,7 @@ async fn stream_is_reached_by_events_and_by_websocket_and_a_kill_settles_it() {
     drop(server);
     let server = Server::start(&dir.path().join("data"), &[]);
     eventually("it is settled", async || server.get("probe/actors/book/b").await.1["intents"] == 0).await;
-    let facts = server.get(&at("facts")).await.1;
+    let facts = server.get(&at("events")).await.1;
     let kinds: Vec<_> = facts["items"].as_array().unwrap().iter().map(|fact| &fact["kind"]).collect();
     assert_eq!(kinds, ["stream.completed", "stream.cancelled", "stream.interrupted"]);
 }

@@ -43,7 +43,7 @@ async fn kill_9_while_the_provider_holds_the_request_redrives_with_the_same_key_
 
     let server = serve();
     eventually("it is settled", async || server.get(order).await.1["intents"] == 0).await;
-    let (keys, facts) = (headers(&mock, "idempotency-key"), server.get(&format!("{order}/facts")).await.1);
+    let (keys, facts) = (headers(&mock, "idempotency-key"), server.get(&format!("{order}/events")).await.1);
     assert!(keys.len() == 2 && keys[0] == keys[1], "{keys:?}");
     assert_eq!((mock.requests()[1].method().as_str(), mock.requests()[1].uri().path()), ("POST", "/charge"));
     let kinds: Vec<_> = facts["items"].as_array().unwrap().iter().map(|fact| &fact["kind"]).collect();

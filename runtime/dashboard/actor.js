@@ -136,7 +136,7 @@ async function runsTab({ app, url, query }) {
 /** @type {Tab} */
 async function ledgerTab({ url, query }) {
   /** @type {Wire.Page<Wire.Fact>} */
-  const page = await list(`${url}/facts`, { reverse: true, cursor: query.cursor });
+  const page = await list(`${url}/events`, { reverse: true, cursor: query.cursor });
   return card("Facts, the newest first", [
     table(
       page.items,

@@ -200,7 +200,7 @@ async fn counters_are_linearizable_and_each_firing_trigger_and_message_counts_on
         eventually("each is heard once, in order", async || read(node, &ear).await["fields"]["heard"] == told).await;
         for order in (0..rounds).map(|round| format!("orders/actors/order/{client}-{round}")) {
             eventually("it is charged", async || read(node, &order).await["intents"] == 0).await;
-            let facts = read(node, &format!("{order}/facts")).await["items"].take();
+            let facts = read(node, &format!("{order}/events")).await["items"].take();
             let kinds: Vec<_> = facts.as_array().unwrap().iter().map(|fact| &fact["kind"]).collect();
             assert_eq!(kinds, ["order.placed", "order.charged"], "{order}");
             assert!(keys.insert(facts[1]["payload"]["key"].as_str().unwrap().to_owned()));

@@ -88,6 +88,6 @@ async fn alarms_and_triggers_of_a_dead_node_go_on_though_nobody_asks() {
     outside.wait_for(2).await;
     outside.release();
     eventually("the trigger commits", async || heir.get("probe/actors/book/a").await.1["intents"] == 0).await;
-    assert_eq!(heir.get("probe/actors/book/a/facts?kind=errand.done").await.1["items"].as_array().unwrap().len(), 1);
+    assert_eq!(heir.get("probe/actors/book/a/events?kind=errand.done").await.1["items"].as_array().unwrap().len(), 1);
     eventually("the alarm fires", async || heir.get("probe/actors/bell/a").await.1["fields"]["rings"] == 1).await;
 }

@@ -146,7 +146,7 @@ async fn answers(client: &Client) -> Value {
     let actors = items(client, "actors?limit=1000").await;
     for actor in actors.iter().filter(|actor| !actor["name"].as_str().unwrap().starts_with("many-")) {
         let actor = format!("actors/{}/{}", actor["class"].as_str().unwrap(), actor["name"].as_str().unwrap());
-        paths.extend(["", "/storage", "/facts", "/intents", "/dead-letters"].map(|part| format!("{actor}{part}")));
+        paths.extend(["", "/storage", "/events", "/intents", "/dead-letters"].map(|part| format!("{actor}{part}")));
     }
     for run in items(client, "runs").await {
         let ended = if run["ended_at"].is_null() { "" } else { "/report" };

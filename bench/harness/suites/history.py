@@ -84,7 +84,7 @@ def idle_socket_kb() -> float:
 def await_charge(connection: Connection, order: str) -> Any:
     """Returns the order's `order.charged`, of which it must have just one."""
     until(f"{order} has settled", lambda: connection.get_json(order)["intents"] == 0)
-    charges = connection.get_json(f"{order}/facts?kind=order.charged")["items"]
+    charges = connection.get_json(f"{order}/events?kind=order.charged")["items"]
     expect(f"the charges of {order}", len(charges), 1)
     return charges[0]
 

@@ -17,7 +17,7 @@ use crate::Capability::*;
 use crate::{ErrorKind, FactFilter, IntentInfo, Limit, Page, Paging, ProjectionRow, ProjectionState, Result};
 
 pub fn add(routes: &mut Routes) {
-    routes.get("X/facts", ActorsRead, "Read or follow a ledger", facts);
+    routes.get("X/events", ActorsRead, "Read or follow a ledger", facts);
     routes.get("X/projections", ActorsRead, "List projections", projections);
     routes.get("X/projections/{projection}", ActorsRead, "Show a projection", projection);
     routes.post("X/projections/{projection}/rebuild", ActorsManage, "Rebuild a projection", rebuild);

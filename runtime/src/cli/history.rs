@@ -102,7 +102,7 @@ impl Command {
     pub async fn run(self) -> Result<()> {
         match self {
             Self::Facts { target, kind, from, follow, client } => {
-                let request = target.actor.request(Method::GET, &["facts"]).query("kind", kind);
+                let request = target.actor.request(Method::GET, &["events"]).query("kind", kind);
                 client.list_or_follow(request, from, follow, super::client::ENTRY_COLUMNS).await
             }
             Self::Projections { command, client } => command.run(&client).await,

@@ -138,7 +138,7 @@ class Actor:
 
     def facts(self, kind: str) -> list[Any]:
         """The payloads of its facts of one kind."""
-        return [fact["payload"] for fact in self.get(f"/facts?kind={kind}")["items"]]
+        return [fact["payload"] for fact in self.get(f"/events?kind={kind}")["items"]]
 
     def log(self) -> str:
         """What it has printed, and what the runtime has said of it."""
