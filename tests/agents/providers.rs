@@ -176,7 +176,7 @@ async fn tokens_are_followed_live_and_resumed_and_a_silent_or_cancelled_stream_i
     let runtime = start_for(&provider, "", "").await;
     let begin = async || {
         let id = chat(&runtime, "hi", json!({})).await;
-        let frames: Vec<_> = run(&runtime, &id).tokens(0).await.unwrap().take(2).map(Result::unwrap).collect().await;
+        let frames: Vec<_> = run(&runtime, &id).tail_text(0).await.unwrap().take(2).map(Result::unwrap).collect().await;
         assert_eq!((frames[0].kind, frames[1].data.get()), ("start", "\"one\""));
         (id, frames[1].seq + 1)
     };
@@ -199,7 +199,7 @@ async fn tokens_are_followed_live_and_resumed_and_a_silent_or_cancelled_stream_i
     let (id, next) = begin().await;
     provider.release();
     let rest: Vec<_> = run(&runtime, &id)
-        .tokens(next)
+        .tail_text(next)
         .await
         .unwrap()
         .map(|frame| frame.unwrap().data.get().to_owned())

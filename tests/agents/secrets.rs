@@ -80,7 +80,7 @@ async fn search_of_the_data_folder_and_all_output_finds_no_secret_though_servers
     printed.push(cli(&["call", "probe/agent/a", "leak", &json!({"url": outside.url, "secret": "key"}).to_string()]));
     for prompt in ["hi", "fail"] {
         let run = cli(&["run", "--detach", "probe/agent/a", "chat", &json!({"prompt": prompt}).to_string()]);
-        printed.extend(["tokens", "wait", "log", "show"].map(|command| cli(&["runs", command, &run, "--json"])));
+        printed.extend(["text", "wait", "log", "show"].map(|command| cli(&["runs", command, &run, "--json"])));
     }
     printed.extend([
         cli(&["secrets", "list", "probe"]),

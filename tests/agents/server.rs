@@ -62,7 +62,7 @@ async fn commands_and_routes_lower_limits_approve_and_share_pools() {
     ]);
     assert!(stopped.unwrap_err().contains("`max_tool_calls` limit of 0"));
     assert_eq!(server.post("probe/actors/agent/a/runs/chat?max_cost_usd=lots", &chat).await.0, 400);
-    assert_eq!(cli(&["runs", "tokens", &cli(&["run", "-d", "probe/agent/a", "chat", &chat])]), r#"["2"]"#);
+    assert_eq!(cli(&["runs", "text", &cli(&["run", "-d", "probe/agent/a", "chat", &chat])]), r#"["2"]"#);
     assert!(cli(&["quotas", "probe"]).contains("tokens_out"));
 
     let asking = cli(&["run", "-d", "probe/agent/a", "ask-leave"]);

@@ -62,6 +62,7 @@ impl<T: DeserializeOwned> RunHandle<T> {
 
 /// What came of asking another agent.
 #[derive(Debug)]
+#[non_exhaustive]
 pub enum Asked<T> {
     /// It answered.
     Replied(T),

@@ -157,7 +157,7 @@ impl RunScope {
         let (model, clock, mut draft) = (call.model, &self.runs.cells.clock, Draft::default());
         let scrubber =
             model.endpoint.url("").map(|url| model.endpoint.grants.secrets.scrubber(&url)).unwrap_or_default();
-        let (feed, mut live) = (self.runs.tokens.feed(&self.run, clock.now()), scrubber.clone());
+        let (feed, mut live) = (self.runs.live_text.feed(&self.run, clock.now()), scrubber.clone());
         feed.push("start", json!({"effect": effect.number, "model": model.name}).to_string());
         let mut show = |text: &str, is_last| {
             let text = live.push(text.as_bytes(), is_last);

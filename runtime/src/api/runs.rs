@@ -34,7 +34,7 @@ pub fn add(routes: &mut Routes) {
     routes.get("R", RunsRead, "Show or wait for a run", show);
     routes.get("R/log", RunsRead, "Read or follow a run's log", log);
     routes.post("R/log", RunsManage, "Append a note", append);
-    routes.get("R/tokens", RunsRead, "Follow what a run's models write", tokens);
+    routes.get("R/text", RunsRead, "Follow what a run's models write", text);
     routes.post("R/signals/{signal}", RunsSignal, "Signal a run", signal);
     routes.post("R/cancel", RunsManage, "Cancel a run", async |Named(run, _)| run.cancel().await.map(Json));
     routes.post("R/pause", RunsManage, "Pause a run", async |Named(run, _)| run.pause().await.map(Json));
@@ -199,8 +199,8 @@ async fn log(
     Ok(Shaped::new(sse::respond(&api, run.tail(position.from).map_ok(|entry| (Some(entry.seq), entry)))))
 }
 
-async fn tokens(State(api): State<Api>, Named(run, _): Named, Position { from, .. }: Position) -> Result<Response> {
-    Ok(sse::respond(&api, run.tokens(from).await?.map_ok(|frame| (Some(frame.seq).filter(|seq| *seq > 0), frame))))
+async fn text(State(api): State<Api>, Named(run, _): Named, Position { from, .. }: Position) -> Result<Response> {
+    Ok(sse::respond(&api, run.tail_text(from).await?.map_ok(|frame| (Some(frame.seq).filter(|seq| *seq > 0), frame))))
 }
 
 #[derive(Deserialize, schemars::JsonSchema)]

@@ -157,7 +157,7 @@ pub enum Runs {
         follow: bool,
     },
     /// Print what a run's models write, as they write it
-    Tokens(Named),
+    Text(Named),
     /// Send a run a signal
     Signal {
         #[command(flatten)]
@@ -342,12 +342,12 @@ impl Runs {
                     .list_or_follow(run.request(Method::GET, &["log"]), from, follow, super::client::ENTRY_COLUMNS)
                     .await
             }
-            Self::Tokens(run) => {
+            Self::Text(run) => {
                 let print = |frame: &Value| match frame["data"].as_str().filter(|_| frame["type"] == "text") {
                     Some(text) => super::output::write(text),
                     None => say(""),
                 };
-                client.follow_with(run.request(Method::GET, &["tokens"]), 0, print).await.map(drop)
+                client.follow_with(run.request(Method::GET, &["text"]), 0, print).await.map(drop)
             }
             Self::Signal { run, name, payload } => run.post(client, &["signals", &name], payload.read()?).await,
             Self::Cancel(run) => run.post(client, &["cancel"], String::new()).await,

@@ -16,6 +16,7 @@ mod job;
 mod journal;
 mod lifecycle;
 mod list;
+mod live_text;
 mod log;
 mod mail;
 mod notice;
@@ -27,7 +28,6 @@ mod scores;
 mod start;
 mod state;
 mod throttle;
-mod tokens;
 mod tool_calls;
 mod topics;
 mod tripwire;
@@ -84,7 +84,7 @@ pub struct Runs {
     pub apps: Arc<Apps>,
     pub actors: Arc<Actors>,
     pub sandbox: Arc<Sandbox>,
-    pub tokens: tokens::Tokens,
+    pub live_text: live_text::LiveText,
     /// A permit for each instance in which a guest's tool runs.
     pub tool_instances: tokio::sync::Semaphore,
     scheduler: Arc<Scheduler>,
@@ -137,7 +137,7 @@ impl Runs {
 
             workers: Workers::new(slots as usize),
             tripwire: Tripwire::default(),
-            tokens: Default::default(),
+            live_text: Default::default(),
             tool_instances: tokio::sync::Semaphore::new(slots as usize),
             worker_name: text::random_id()[..8].into(),
             deferred: Default::default(),

@@ -1,4 +1,4 @@
-//! Secrets, approvals, pools, quotas, tools and live tokens, through their handles.
+//! Secrets, approvals, pools, quotas, tools and live text, through their handles.
 
 use std::time::Duration;
 
@@ -106,10 +106,10 @@ impl Run {
     ///
     /// A `start` frame begins each attempt at a call, and voids the `text` of one that did not finish. A `gap`
     /// says that frames were missed. The last is `end`, with the run's status.
-    pub async fn tokens(&self, seq: u64) -> Result<impl Stream<Item = Result<LiveFrame>> + Send + use<>> {
+    pub async fn tail_text(&self, seq: u64) -> Result<impl Stream<Item = Result<LiveFrame>> + Send + use<>> {
         let (run, parts) = (self.clone(), self.app.parts());
         self.info().await?;
-        let (feed, unnumbered) = (parts.runs.tokens.feed(&self.cell()?, parts.cells.clock.now()), |kind, json| {
+        let (feed, unnumbered) = (parts.runs.live_text.feed(&self.cell()?, parts.cells.clock.now()), |kind, json| {
             LiveFrame { seq: 0, kind, data: text::raw_json(json) }
         });
         let (gap, frames) = match feed.attach(seq) {

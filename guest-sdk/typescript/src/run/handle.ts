@@ -14,7 +14,7 @@ export type Asked<T> =
   /** It answered. */
   | { status: "replied"; output: T }
   /** It is still at it. Wait longer, or cancel it. */
-  | { status: "timed-out"; run: RunHandle<T> }
+  | { status: "timed_out"; run: RunHandle<T> }
   /** It has ended with this error, so asking again does not race with it. */
   | { status: "failed"; error: TorporError }
   /** Someone cancelled it. Do not ask again. */
@@ -54,7 +54,7 @@ export class RunHandle<T = unknown> {
   joinWithin(timeoutMs: number): Asked<T> {
     const ended = { request: { run: this.id }, read: (end: End) => end };
     const end = wait([ended], false, { timeoutMs })[0]?.value;
-    if (!end) return { status: "timed-out", run: this };
+    if (!end) return { status: "timed_out", run: this };
     if (end.status === "cancelled") return { status: "cancelled" };
     if (end.error) return { status: "failed", error: hopeless(end.error.code, end.error.message) };
     return { status: "replied", output: this.resultOf(end) };

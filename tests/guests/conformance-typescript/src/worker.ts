@@ -151,7 +151,7 @@ export class Worker {
     const children = run.spawn(Worker, "child");
     const endings = [children.double(21).join(), orCode(() => children.flaky(9).join())];
     const slow = run.ask(Worker, "child", 50).awaitSignal();
-    if (slow.status === "timed-out") {
+    if (slow.status === "timed_out") {
       slow.run.cancel();
       endings.push(
         "timed out",

@@ -147,6 +147,7 @@ impl Script<'_> {
                 Asked::TimedOut(target) => json!(["timed out", target.id()]),
                 Asked::Failed(error) => json!(["failed", error.code()]),
                 Asked::Cancelled => json!(["cancelled"]),
+                other => json!(format!("{other:?}")),
             },
             Op::Bump(counter) => json!(run.actor::<crate::Counter>(&counter).increment()?),
             Op::Tell(text) => json!(run.send::<crate::mail::Peer>("ear").hear(text)?),

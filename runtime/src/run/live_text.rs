@@ -13,9 +13,9 @@ const BUFFER_BYTES: usize = 128 << 10;
 const KEPT: usize = 1024;
 
 #[derive(Default)]
-pub struct Tokens(Mutex<(HashMap<CellId, Feed>, VecDeque<CellId>)>);
+pub struct LiveText(Mutex<(HashMap<CellId, Feed>, VecDeque<CellId>)>);
 
-impl Tokens {
+impl LiveText {
     /// Numbers begin from the time, so that they also grow across restarts.
     pub fn feed(&self, run: &CellId, now: Timestamp) -> Feed {
         let (feeds, order) = &mut *self.0.lock();
