@@ -75,7 +75,11 @@ async fn typed_result_is_checked_and_mended_and_a_cut_off_one_is_no_answer() {
     .await;
     let runtime = start_for(&provider, "", "").await;
     let score = async |prompt: &str| launch(&runtime, "score", json!({"prompt": prompt})).await;
-    assert_eq!(output(&runtime, &score("mend").await).await, json!([{"stars": 5}]));
+    let mended = score("mend").await;
+    assert_eq!(output(&runtime, &mended).await, json!([{"stars": 5}]));
+    // The correction is in the host's words, which a replay on a later release must find as they were.
+    let answer = log(&runtime, &mended).await.into_iter().rfind(|entry| entry.kind == "effect.completed").unwrap();
+    assert!(answer.payload.get().contains("Answer again"), "{answer:?}");
     assert_eq!(body(&provider, 0)["response_format"]["json_schema"]["schema"]["required"], json!(["value"]));
     assert!(body(&provider, 1)["messages"][2]["content"].as_str().unwrap().contains("/value/0/stars"));
     for (prompt, cause) in [("never", "invalid_output: "), ("long", "truncated: ")] {

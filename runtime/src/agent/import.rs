@@ -15,7 +15,8 @@ impl RunScope {
         let called: Vec<_> =
             tools.filter(|tool| calls.iter().any(|call| call.name.split('_').next() == Some(tool))).cloned().collect();
         let offered = self.offered(Some(&called)).await?;
-        Ok(text::to_json(self.call_tools(&calls, &offered).await?))
+        let results = text::to_json(self.call_tools(&calls, &offered).await?);
+        self.record_answer("call-tools", results).await
     }
 
     async fn read_usage(&mut self) -> Flow<Answer> {

@@ -111,6 +111,18 @@ impl RunScope {
     }
 
     pub(super) async fn submit(&mut self, request: &str) -> Flow<Answer> {
+        let answer = self.talk_to_the_end(request).await?;
+        self.record_answer("submit", answer).await
+    }
+
+    /// The host words this from earlier effects, and the guest may pass it to later ones. So a replay must get the very
+    /// same text, even on a release that would word it otherwise.
+    pub(super) async fn record_answer(&mut self, name: &str, answer: Answer) -> Flow<Answer> {
+        let (effect, journal) = self.begin("answer", name, "null").await?;
+        self.record(journal, effect, answer).await
+    }
+
+    async fn talk_to_the_end(&mut self, request: &str) -> Flow<Answer> {
         let mut talk = self.converse(request).await?;
         let output = match &mut talk.request.output {
             Some(schema) => Some(Output::new(schema).await.map_err(refuse)?),
@@ -121,18 +133,18 @@ impl RunScope {
         loop {
             let reply: Reply = result_of(Box::pin(self.call_model(&talk.call(known_tokens), "null")).await)?;
             let (failed, text) = (
-                |cause, detail: &str| refuse(Fault::permanent(cause, detail).into_error(&talk.model)),
+                |cause, detail: &str| Ok(Err(Fault::permanent(cause, detail).into_error(&talk.model))),
                 &reply.message.text,
             );
             usage = usage.plus(Usage { tool_calls: reply.message.tool_calls.len() as u64, ..reply.usage });
             let next = match (reply.stop, output.as_ref().map(|output| output.read(text)).transpose()) {
-                (Stop::Length, _) => return Err(failed("truncated", "its answer was cut off; raise `max_tokens`")),
-                (Stop::Refusal, _) => return Err(failed("refusal", &format!("it declined to answer: {text}"))),
+                (Stop::Length, _) => return failed("truncated", "its answer was cut off; raise `max_tokens`"),
+                (Stop::Refusal, _) => return failed("refusal", &format!("it declined to answer: {text}")),
                 _ if !reply.message.tool_calls.is_empty() => {
                     Box::pin(self.call_tools(&reply.message.tool_calls, &talk.tools)).await?
                 }
                 (_, Err(misfit)) if corrections == MAX_CORRECTIONS => {
-                    return Err(failed("invalid_output", misfit.message()));
+                    return failed("invalid_output", misfit.message());
                 }
                 (_, Err(misfit)) => {
                     corrections += 1;
@@ -151,7 +163,9 @@ impl RunScope {
             ));
             talk.request.messages.extend([reply.message].into_iter().chain(next));
             let bytes = talk.request.messages.iter().map(Message::bytes).sum();
-            self.class.limits().check(Limit::HttpBodySize, bytes, "the conversation").map_err(refuse)?;
+            if let Err(error) = self.class.limits().check(Limit::HttpBodySize, bytes, "the conversation") {
+                return Ok(Err(error));
+            }
         }
     }
 }

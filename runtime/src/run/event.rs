@@ -169,7 +169,7 @@ pub struct Effect {
     pub number: u64,
     pub id: String,
     pub kind: String,
-    /// For people; only the id is compared.
+    /// Cut short, for people. The id rests on all of it, so the names that the host gives must never change.
     pub name: String,
 }
 
