@@ -1,7 +1,7 @@
 //! Nothing leaves an actor before what it wrote is on disk.
 
 use futures_util::{FutureExt, StreamExt};
-use torpor_runtime::Frame;
+use torpor_runtime::{Frame, api};
 
 use crate::support::*;
 
@@ -40,4 +40,19 @@ async fn frame_on_a_socket_and_the_end_of_a_stream_wait_for_their_commit() {
     drop(held);
     assert!(matches!(socket.receive().await, Frame::Text(_)));
     assert_eq!(frames.next().await.unwrap().unwrap().kind, "end");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn server_stops_while_the_disk_is_stalled_and_acknowledges_nothing_more() {
+    let (runtime, listener) = (start("").await, tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let (client, access) =
+        (Client::new(format!("http://{}", listener.local_addr().unwrap())), api::Access::token(TOKEN).unwrap());
+    let held = runtime.hold_commits().await;
+    let stop = eventually("the turn has run", async || runtime.resident_actors() == 1);
+    let serve = api::serve((*runtime).clone(), listener, access, stop, SECOND);
+    let call = client.try_post("probe/actors/counter/a/call/increment", "");
+    let ended = tokio::time::timeout(120 * SECOND, async { tokio::join!(serve, call) }).await;
+    drop(held);
+    let (stopped, answer) = ended.expect("the server waits for the disk");
+    assert_eq!((stopped, answer.unwrap().0), (Ok(()), 503));
 }

@@ -22,6 +22,8 @@ const HEAD_PATIENCE: Duration = Duration::from_secs(120);
 const CLOSING: Duration = Duration::from_secs(1);
 
 /// Serves the API until `stop` completes. Then it drains the requests and the runtime, within `grace`.
+///
+/// A store that needs longer goes on closing in the background. The process may exit meanwhile, and loses nothing.
 pub async fn serve(
     runtime: Runtime,
     listener: TcpListener,
@@ -69,7 +71,13 @@ pub async fn serve(
     // Briefly: a client that does not answer its close must not use up the time of the turns under way.
     let _ = tokio::time::timeout(grace / 5, sockets.wait()).await;
     all_closed(deadline).await;
-    let stopped = runtime.shutdown(deadline.saturating_duration_since(tokio::time::Instant::now())).await;
+    let closed = runtime.shutdown(deadline.saturating_duration_since(tokio::time::Instant::now()));
+    let stopped = tokio::time::timeout_at(deadline + CLOSING * 3 / 4, closed).await.unwrap_or_else(|_| {
+        tracing::warn!(
+            "the store is slow to close; all that was acknowledged is safe, and the next start does the rest"
+        );
+        Ok(())
+    });
     all_closed(deadline + CLOSING.min(grace) / 4).await;
     stopped
 }
