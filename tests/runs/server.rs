@@ -115,10 +115,14 @@ async fn commands_start_steer_and_fork_a_run() {
     let run = cli(&["run", "--detach", "probe/job/a", "script", r#"{"ops": [{"signal": "go"}]}"#]);
     assert!(cli(&["runs", "pause", &run]).ends_with("is paused"));
     assert!(cli(&["runs", "list", "probe/job/a", "--active"]).contains(&run[6..]));
-    let fork = cli(&["runs", "fork", &run, "--at", "0"]);
-    let fork = fork.split(' ').next().unwrap();
+    let fork = &cli(&["runs", "fork", &run, "--at", "0"]);
     cli(&["runs", "cancel", fork]);
     assert!(server.cli(&["runs", "wait", fork]).unwrap_err().contains("cancelled"));
+    let silent = server.command(&["runs", "text", fork]).output().unwrap();
+    assert!(silent.stdout.is_empty() && String::from_utf8(silent.stderr).unwrap().contains("no live text"));
+    let unknown = server.cli(&["run", "probe/job/a", "script", "--limit", "summary=1"]).unwrap_err();
+    assert!(unknown.contains("can lower `max_duration`, `max_tool_calls`"), "{unknown}");
+    assert!(server.cli(&["runs", "signal", &run, "go", "@/dev/null"]).unwrap_err().contains("/dev/null is empty"));
     cli(&["runs", "signal", &run, "go", "5"]);
     cli(&["runs", "resume", &run]);
     assert!(cli(&["runs", "log", &run, "--follow"]).lines().last().unwrap().contains("run.ended"));

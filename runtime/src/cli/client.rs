@@ -288,7 +288,10 @@ impl Input {
             }
             None => return Ok(input),
         };
-        Ok(text::decode(&bytes).map_err(|error| error.context(source))?)
+        let json = text::decode(&bytes).map_err(|error| error.context(source))?;
+        // It is what a failed export or pipe leaves, and would pass for no arguments.
+        anyhow::ensure!(!json.trim().is_empty(), "{source} is empty; put JSON in it, or leave the argument out");
+        Ok(json)
     }
 }
 

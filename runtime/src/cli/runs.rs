@@ -1,6 +1,8 @@
 //! Commands about runs on a server.
 
 use std::str::FromStr;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Result, bail};
 use http::Method;
@@ -11,6 +13,7 @@ use serde_json::{Value, json};
 use super::actors::{Target, global_client_args};
 use super::client::{Client, Input, Request};
 use super::output::{plain, progress, say};
+use crate::{Limit, text};
 
 const NODE_COLUMNS: &[(&str, &str)] = &[
     ("node", "/name"),
@@ -38,7 +41,7 @@ pub enum Command {
         #[arg(long)]
         priority: Option<u8>,
         /// Lower one of its limits, as in max_duration=30s or max_cost_usd=0.25
-        #[arg(long = "limit", value_name = "NAME=VALUE", value_parser = super::assignment)]
+        #[arg(long = "limit", value_name = "NAME=VALUE", value_parser = budget)]
         limits: Vec<(String, String)>,
         /// The caller's own id for the job
         #[arg(long, value_name = "ID")]
@@ -63,6 +66,13 @@ pub enum Command {
         #[command(flatten)]
         client: Client,
     },
+}
+
+fn budget(text: &str) -> Result<(String, String), String> {
+    use Limit::{MaxCost, MaxDuration, MaxRecursionDepth, MaxTokensIn, MaxTokensOut, MaxToolCalls};
+    let (name, value) = super::assignment(text)?;
+    let names = [MaxDuration, MaxToolCalls, MaxRecursionDepth, MaxTokensIn, MaxTokensOut, MaxCost].map(Limit::name);
+    if names.contains(&&*name) { Ok((name, value)) } else { Err(format!("a start can lower {}", text::choices(names))) }
 }
 
 /// `APP/NAME`, where the name is that of a run or a topic.
@@ -221,6 +231,25 @@ impl Named {
         client.tell(self.request(Method::POST, rest).body(body), describe).await
     }
 
+    /// Each call of a model gets a line of its own.
+    async fn print_text(&self, client: &Client) -> Result<()> {
+        let (is_in_line, has_printed) = (AtomicBool::new(false), AtomicBool::new(false));
+        let print = |frame: &Value| {
+            let text = frame["data"].as_str().filter(|_| frame["type"] == "text");
+            has_printed.fetch_or(text.is_some(), Relaxed);
+            match (text, is_in_line.swap(text.is_some(), Relaxed)) {
+                (Some(text), _) => super::output::write(text),
+                (None, true) => say(""),
+                (None, false) => Ok(()),
+            }
+        };
+        client.follow_with(self.request(Method::GET, &["text"]), 0, print).await?;
+        if !client.json && !has_printed.into_inner() {
+            eprintln!("The server has no live text of this run; `torpor runs log` shows its models' whole messages.");
+        }
+        Ok(())
+    }
+
     /// Prints the result, and fails unless the run completes.
     async fn wait(mut self, client: &Client) -> Result<()> {
         #[derive(Deserialize)]
@@ -287,7 +316,8 @@ impl Runs {
     async fn run(self, client: &Client) -> Result<()> {
         let rerun = async |Rerun { run, code }, how: &str, mut body: Value| {
             body["code"] = json!(code);
-            run.post(client, &[how], body.to_string()).await
+            let request = run.request(Method::POST, &[how]).body(body.to_string());
+            client.tell(request, |made| format!("{}/{}", run.run.0, plain(&made["id"]))).await
         };
         let list = async |run: Named, what, columns| client.list(run.request(Method::GET, &[what]), columns).await;
         match self {
@@ -342,13 +372,7 @@ impl Runs {
                     .list_or_follow(run.request(Method::GET, &["log"]), from, follow, super::client::ENTRY_COLUMNS)
                     .await
             }
-            Self::Text(run) => {
-                let print = |frame: &Value| match frame["data"].as_str().filter(|_| frame["type"] == "text") {
-                    Some(text) => super::output::write(text),
-                    None => say(""),
-                };
-                client.follow_with(run.request(Method::GET, &["text"]), 0, print).await.map(drop)
-            }
+            Self::Text(run) => run.print_text(client).await,
             Self::Signal { run, name, payload } => run.post(client, &["signals", &name], payload.read()?).await,
             Self::Cancel(run) => run.post(client, &["cancel"], String::new()).await,
             Self::Pause(run) => run.post(client, &["pause"], String::new()).await,
