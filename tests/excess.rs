@@ -1,10 +1,11 @@
 //! Clients that send too much, or too slowly.
 
-use futures_util::future::{join_all, select_all};
+use futures_util::future::{join_all, select_all, try_join_all};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use crate::http_api::serve;
+use crate::runs::{info, run, script};
 use crate::support::*;
 
 const CALL: &str = "probe/actors/counter/a/call/increment";
@@ -132,4 +133,62 @@ async fn a_body_that_stalls_is_refused_after_half_a_minute() {
 async fn a_component_over_its_limit_is_refused() {
     let runtime = TestRuntime::start_with(builder().limit("component_size", "1KiB")).await.unwrap();
     assert_error(&runtime.deploy(probe("")).await.unwrap_err(), "limit_exceeded", &["component_size"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn each_fixed_count_is_refused_with_its_figure() {
+    let runtime = start("").await;
+    let client = Client::of(&runtime).await;
+    let send = async |method: &str, path: &str, body: &Value| {
+        Client::answer(client.request(method, &format!("probe/{path}")).body(body.to_string())).await.unwrap()
+    };
+    let (role, secret) = (json!({"capabilities": ["app.read"]}), json!({"value": "long enough"}));
+    let built_in = runtime.app("probe").roles().await.unwrap().len();
+    for (list, body, room) in [("roles", &role, 256 - built_in), ("secrets", &secret, 256)] {
+        for number in 0..room {
+            assert_eq!(send("PUT", &format!("{list}/n{number}"), body).await.0 / 100, 2, "{list} {number}");
+        }
+    }
+    let follower = json!({"class": "peer", "name": "a", "method": "hear"});
+    let paused = Vec::from_iter((0..200).map(|number| format!("job/{number}{}", "x".repeat(400))));
+    for (method, path, body, figure) in [
+        ("PUT", "roles/more", role, "256"),
+        ("PUT", "secrets/more", secret, "256"),
+        ("PUT", "secrets/n0", json!({"value": "x".repeat(16385)}), "16 KiB"),
+        ("POST", "tokens", json!({"principal": "ann", "grants": vec![json!({"role": "viewer"}); 65]}), "64"),
+        ("POST", "topics/news/followers", json!({"followers": vec![follower; 10_001]}), "10000"),
+        ("PATCH", "settings", json!({"paused": paused}), "64 KiB"),
+    ] {
+        let (status, problem) = send(method, path, &body).await;
+        assert!((400..500).contains(&status) && problem["detail"].as_str().unwrap().contains(figure), "{problem}");
+    }
+
+    let nodes = String::from_iter((0..256).map(|number| format!("nodes.n{number}.gate = '?'\n")));
+    let flow = probe(&format!("[flows.f]\nclass = 'agent'\nnodes.out.output = '1'\n{nodes}"));
+    assert_error(&runtime.deploy(flow).await.unwrap_err(), "invalid_manifest", &["256 nodes"]);
+    let id = script(&runtime, json!([{"wait": {"signals": vec!["a"; 100_001], "all": true}}])).await;
+    assert_error(&info(&runtime, &id).await.error.unwrap(), "invalid_request", &["100000 conditions"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn signals_that_a_run_does_not_take_are_refused_beyond_their_room() {
+    let runtime = start("").await;
+    let run = run(&runtime, &script(&runtime, json!([{"signal": "go"}])).await);
+    for _ in 0..20 {
+        try_join_all((0..500).map(|_| run.signal("other", ()))).await.unwrap();
+    }
+    assert_error(&run.signal("other", ()).await.unwrap_err(), "overloaded", &["10000 signals"]);
+}
+
+#[tokio::test]
+async fn an_imported_actor_is_held_to_the_limits_of_its_class() {
+    let first = start("").await;
+    first.probe("store", "long-key").ok("put", json!({"entries": {"k".repeat(100): 1}})).await;
+    first.probe("store", "long-value").ok("fill", json!({"count": 1, "size": 2000})).await;
+    let second = start_with(builder().limit("key_size", "99").limit("value_size", "1KiB"), probe("")).await;
+    for (name, limit) in [("long-key", "key_size"), ("long-value", "value_size")] {
+        let (file, copy) = (first.probe("store", name).export().await.unwrap(), second.probe("store", name));
+        assert_error(&copy.import(&file).await.unwrap_err(), "limit_exceeded", &[limit]);
+        assert_eq!(copy.info().await.unwrap_err().code(), "not_found");
+    }
 }

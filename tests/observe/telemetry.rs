@@ -84,6 +84,17 @@ async fn spans_form_one_tree_across_suspension_a_restart_and_children_with_no_du
     assert!(provider.requests()[0].headers()["traceparent"].to_str().unwrap().contains(TRACE));
 }
 
+#[tokio::test]
+async fn a_host_program_passes_its_callers_trace_on_to_what_a_guest_requests() {
+    let outside = Mock::echo().await;
+    let runtime = crate::runs::start_for(&outside, "").await;
+    let app = runtime.app("probe").in_trace(&format!("00-{TRACE}-{CALLER}-01"), "v=1");
+    let run = app.actor("job", "a").start("script", json!({"ops": [get(&outside, "x")]})).await.unwrap();
+    run.output::<Value>().await.unwrap();
+    let passed_on = outside.requests()[0].headers().clone();
+    assert!(passed_on["traceparent"].to_str().unwrap().contains(TRACE) && passed_on["tracestate"] == "v=1");
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn metrics_logs_probes_and_the_description_read_as_their_standards_say() {
     let (dir, sentry) = (tempfile::tempdir().unwrap(), Mock::echo().await);

@@ -7,9 +7,11 @@ use crate::cell::{CellId, Work};
 use crate::store::archive::{Reader, Writer};
 use crate::store::keys::Table;
 use crate::store::{Scan, Writes, record};
-use crate::{ErrorKind, Limit, Result};
+use crate::{ErrorKind, Limit, Limits, Result};
 
 const HOLDS: &str = "actor";
+/// More than a key of the ledger has beside a row's identity: a projection's name, or a kind and a number.
+const HOST_KEY_BYTES: usize = 256;
 const TABLES: [Table; 8] = [
     Table::Fields,
     Table::Storage,
@@ -23,6 +25,17 @@ const TABLES: [Table; 8] = [
 
 fn is_state(table: Table, key: &[u8]) -> bool {
     table != Table::Due || matches!(record::decode(key), Ok(Work::Alarm | Work::Rebuild(_)))
+}
+
+/// Anyone can give a file a right checksum, so its rows are held to the limits of those that a guest writes.
+fn check_sizes(table: Table, key: &[u8], value: &[u8], limits: &Limits) -> Result<()> {
+    match table {
+        Table::Fields | Table::Storage => {
+            limits.check(Limit::KeySize, key.len(), "a storage key in the file")?;
+            limits.check(Limit::ValueSize, value.len(), "a value in the file")
+        }
+        _ => limits.check(Limit::NameSize, key.len().saturating_sub(HOST_KEY_BYTES), "a name in the file"),
+    }
 }
 
 impl Actors {
@@ -50,7 +63,7 @@ impl Actors {
 
     /// In one turn, so that the actor is there whole or not at all.
     pub async fn import(&self, actor: &CellId, archive: &[u8]) -> Result<()> {
-        self.class_of(actor)?;
+        let class = self.class_of(actor)?;
         self.apps.policy().limits.check(Limit::ExportSize, archive.len(), "the actor")?;
         let (mut reader, mut turn) = (Reader::new(archive, HOLDS)?, self.cells.turn(actor).await?);
         if !admin::register(&mut turn).await? {
@@ -66,6 +79,7 @@ impl Actors {
                     .find(|table| *table as u8 == key[0] && is_state(*table, &key[1..]))
                     .ok_or_else(foreign)?;
                 let (key, value): (&[u8], Bytes) = (&key[1..], value.ok_or_else(foreign)?);
+                check_sizes(table, key, &value, class.limits())?;
                 if table == Table::Due {
                     let at = record::decode::<crate::Timestamp>(&value).map_err(|_| foreign())?;
                     turn.set_due(&record::decode(key)?, Some(at.max(turn.now()))).await?;
