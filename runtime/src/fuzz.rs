@@ -2,8 +2,11 @@
 
 use std::time::Duration;
 
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use sha2::{Digest, Sha256};
 
 use crate::app::manifest::Manifest;
 use crate::app::{Scheme, Webhook};
@@ -12,9 +15,9 @@ use crate::govern::signature;
 use crate::limits::{Unit, parse_duration};
 use crate::sandbox::egress::Allowlist;
 use crate::store::archive::{Reader, Writer};
-use crate::store::{Writes, keys, record};
+use crate::store::{Scan, Writes, keys, record};
 use crate::trail::Trace;
-use crate::{Bundle, Error, ErrorKind, Grant, Limits, Ticket, Timestamp, Usd, run, text};
+use crate::{Bundle, Error, ErrorKind, Grant, Limits, Paging, Ticket, Timestamp, Usd, run, text};
 
 /// A decoder, and inputs that it takes.
 pub struct Target {
@@ -68,6 +71,7 @@ fn keys(bytes: &[u8]) {
     if let Ok(number) = keys::number_of(bytes) {
         assert_eq!(keys::numbered(&bytes[..bytes.len() - 8], number), bytes);
     }
+    cursors(bytes);
     let Ok((at, rest)) = keys::split_timed(bytes) else { return };
     assert_eq!(keys::split_timed(&keys::timed(at, rest)), Ok((at, rest)));
     if let Ok(cell) = CellId::decode(rest) {
@@ -77,6 +81,19 @@ fn keys(bytes: &[u8]) {
             let (row, prefix) =
                 (keys::row(cell.shard(), cell.as_bytes(), 0, 0, bytes), keys::cell(cell.shard(), cell.as_bytes()));
             assert_eq!(keys::cell_of(&row), Some(&prefix[..]));
+        }
+    }
+}
+
+/// No cursor, well formed or not, takes a page out of its list.
+fn cursors(bytes: &[u8]) {
+    for (cursor, reverse) in
+        [(String::from_utf8_lossy(bytes).into(), false), (URL_SAFE_NO_PAD.encode(bytes), bytes.len().is_multiple_of(2))]
+    {
+        let list = Scan::prefix(b"\0").reversed(reverse);
+        match Paging::default().cursor(cursor).narrow(list.clone()) {
+            Ok(page) => assert!(page.start >= list.start && page.end.is_some() && page.end <= list.end),
+            Err(error) => assert_eq!(error.kind(), ErrorKind::InvalidRequest),
         }
     }
 }
@@ -93,6 +110,12 @@ fn records(bytes: &[u8]) {
     check::<run::Head>(bytes);
     check::<(Timestamp, run::Mail)>(bytes);
     drop(record::decode_json::<run::Petition>(bytes));
+    if let Ok(entry) = record::decode::<run::Stored>(bytes)
+        && let Ok(written) = entry.event().and_then(|event| run::Stored::new(entry.at, &event))
+    {
+        let kind = |entry: &run::Stored| entry.kind_and_payload().map(|(kind, _)| kind);
+        assert!(written.event().is_ok() && kind(&written) == kind(&entry));
+    }
 }
 
 fn record_samples() -> Vec<Vec<u8>> {
@@ -102,9 +125,17 @@ fn record_samples() -> Vec<Vec<u8>> {
     let zeros = [&[1][..], &[0; 120]].concat().into();
     // In a run's head, its options come after 20 of them.
     let head = [&[1][..], &[0; 20], b"\x02{}", &[0; 120]].concat().into();
-    [signal.encode(Timestamp::default()), record::encode(&deliver), record::encode(&Error::stopping()), zeros, head]
-        .map(Vec::from)
-        .into()
+    let entry = record::encode(&(Timestamp::default(), r#"{"run.suspended":{"on":["signal:go"],"until":null}}"#));
+    [
+        signal.encode(Timestamp::default()),
+        record::encode(&deliver),
+        record::encode(&Error::stopping()),
+        zeros,
+        head,
+        entry,
+    ]
+    .map(Vec::from)
+    .into()
 }
 
 fn read_archive(bytes: &[u8]) -> crate::Result<Writes> {
@@ -115,16 +146,29 @@ fn read_archive(bytes: &[u8]) -> crate::Result<Writes> {
     Ok(writes)
 }
 
-/// Both formats have a checksum, so only an unchanged sample may be taken.
+fn archive(writes: &Writes) -> Vec<u8> {
+    let (mut writer, header) = Writer::begin("store", Timestamp::default());
+    [header, writer.push(writes), writer.end()].concat()
+}
+
+/// Both formats end in a checksum, so only an unchanged sample may be taken. With that made right again, what is read
+/// is written in a form that reads the same.
 fn backups(bytes: &[u8]) {
     let is_taken = read_archive(bytes).is_ok() || Bundle::unpack(bytes).is_ok();
     assert_eq!(is_taken, backup_samples().iter().any(|sample| sample == bytes));
+    let content = &bytes[..bytes.len().saturating_sub(32)];
+    let resealed = [content, &Sha256::digest(content)].concat();
+    if let Ok(writes) = read_archive(&resealed) {
+        assert_eq!(read_archive(&archive(&writes)), Ok(writes));
+    }
+    if let Ok(packed) = Bundle::unpack(&resealed).map(|bundle| bundle.pack()) {
+        assert_eq!(Bundle::unpack(&packed).map(|bundle| bundle.pack()), Ok(packed));
+    }
 }
 
 fn backup_samples() -> Vec<Vec<u8>> {
-    let (mut writer, header) = Writer::begin("store", Timestamp::default());
-    let writes = writer.push(&[("key".into(), Some("value".into())), ("gone".into(), None)].into());
-    vec![[header, writes, writer.end()].concat(), Bundle::new("app", "").component("build/app.wasm", *b"code").pack()]
+    let writes = [("key".into(), Some("value".into())), ("gone".into(), None)].into();
+    vec![archive(&writes), Bundle::new("app", "").component("build/app.wasm", *b"code").pack()]
 }
 
 /// An entry is within itself, and only a wildcard covers a host that it does not name.

@@ -42,6 +42,8 @@ use serde::Serialize;
 
 pub use self::admission::{Application, Petition, RUNNER_PAUSED, Ruling, Standing};
 pub use self::approval::{Approval, Asker, Decision, Question, locate as locate_approval};
+#[cfg(any(test, feature = "__fuzz"))]
+pub use self::event::Stored;
 pub use self::event::{Effect, Event, Marks, Origin, Status};
 pub use self::fork::{Code, Rerun};
 pub use self::guest::{Answer, Exit, Finding, Flow, RunScope, Wait, refuse, result_of};

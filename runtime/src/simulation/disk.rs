@@ -17,11 +17,13 @@ use crate::{Error, ErrorKind, Result};
 pub struct Dice {
     rng: Mutex<fastrand::Rng>,
     pub is_on: AtomicBool,
+    /// Not in every seed: work that a failed read cuts off may be left to its time-out, as no other is.
+    pub fails_reads: bool,
 }
 
 impl Dice {
-    pub fn new(rng: fastrand::Rng) -> Self {
-        Self { rng: rng.into(), is_on: false.into() }
+    pub fn new(mut rng: fastrand::Rng) -> Self {
+        Self { fails_reads: rng.bool(), rng: rng.into(), is_on: false.into() }
     }
 
     pub fn one_in(&self, count: u32) -> bool {
@@ -70,7 +72,11 @@ impl Mount {
         if self.dice.one_in(8) {
             tokio::task::yield_now().await;
         }
-        if self.has_crashed.load(SeqCst) || self.dice.one_in(2000) { Err(fault()) } else { Ok(found) }
+        if self.has_crashed.load(SeqCst) || self.dice.fails_reads && self.dice.one_in(1000) {
+            Err(fault())
+        } else {
+            Ok(found)
+        }
     }
 }
 

@@ -27,9 +27,9 @@ async fn simulate(seed: u64) {
             world.fault(&mut rng).await;
         }
         world.heal();
-        // From here on the clock moves only while all is idle, so that work which only a time-out would free is found.
         loop {
             world.idle().await;
+            work::check_nothing_is_orphaned(&world).await;
             world.jump(Duration::from_secs(1));
         }
     };

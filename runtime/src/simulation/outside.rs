@@ -5,12 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use serde::Deserialize;
 
-use super::disk::{Dice, Mount};
+use super::disk::Dice;
 use crate::cell::{CellId, Cells, Kind};
-use crate::store::keys::{self, Table};
-use crate::store::{Scan, Store};
+use crate::store::Scan;
+use crate::store::keys::Table;
 use crate::{Acquire, Cancellation, Commit, Result, Trigger};
 
 pub struct Outside {
@@ -20,12 +19,6 @@ pub struct Outside {
     /// The latest claim under which each of the trigger's inputs came.
     pub claims: Mutex<HashMap<String, u64>>,
     pub violations: Mutex<Vec<String>>,
-    pub mount: Arc<Mount>,
-}
-
-#[derive(Deserialize)]
-pub struct Errand {
-    run: String,
 }
 
 impl Outside {
@@ -40,12 +33,16 @@ impl Outside {
         }
     }
 
-    pub async fn tool(self: Arc<Self>, Errand { run }: Errand) -> Result<()> {
-        let cell = CellId::new(Kind::Run, "probe", "", &run);
-        let log =
-            self.mount.scan(Scan::prefix(&keys::table(cell.shard(), cell.as_bytes(), Table::RunLog as u8))).await?;
-        let is_logged = log.iter().any(|(_, entry)| String::from_utf8_lossy(entry).contains(r#""checkpoint""#));
-        self.expect(is_logged, format_args!("a tool of run {run} was called before its checkpoint was durable"));
+    /// Its pool has one slot, so that names the run that calls it.
+    pub async fn tool(self: Arc<Self>) -> Result<()> {
+        let holders = crate::run::holders(&self.durable, "probe", "gpu").await?;
+        self.expect(holders.len() == 1, format_args!("a tool was called while its slot was held by {holders:?}"));
+        for run in holders.iter().flatten() {
+            let cell = CellId::new(Kind::Run, "probe", "", run);
+            let log = self.durable.view(&cell).await?.scan(Table::RunLog, Scan::all()).await?;
+            let is_logged = log.iter().any(|(_, entry)| String::from_utf8_lossy(entry).contains(r#"{"started":"#));
+            self.expect(is_logged, format_args!("a tool of run {run} was called before its start was durable"));
+        }
         self.linger().await;
         Ok(())
     }

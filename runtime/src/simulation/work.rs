@@ -4,12 +4,11 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use serde_json::{Value, json};
-use sha2::{Digest, Sha256};
 
 use super::world::World;
 use crate::cell::{CellId, Kind};
-use crate::store::keys::{self, Table};
-use crate::{App, ErrorKind, FactFilter, Paging, Result, RunFilter, RunInfo, StartOptions, Status, Usd};
+use crate::store::keys::Table;
+use crate::{App, ErrorKind, FactFilter, IntentStatus, Paging, Result, RunFilter, RunInfo, StartOptions, Status, Usd};
 
 pub const CLIENTS: usize = 4;
 const STEPS: usize = 5;
@@ -80,15 +79,12 @@ async fn durable(world: &World, class: &str, name: &str) -> Value {
     view.get(Table::Fields, b"").await.unwrap().map_or(Value::Null, |fields| serde_json::from_slice(&fields).unwrap())
 }
 
-/// Starts a run, whose input may name its id. Its budget is just what a flow needs, so a share that leaks fails that.
-async fn start(world: &World, class: &str, handler: &str, key: &str, input: impl Fn(&str) -> Value) -> String {
-    let id = hex::encode(&Sha256::digest(keys::names(&["key", class, "a", key]))[..16]);
+/// Starts a run. Its budget is just what a flow needs, so a share that leaks fails that.
+async fn start(world: &World, class: &str, handler: &str, key: &str, input: Value) -> String {
     let options = || StartOptions::default().max_cost_usd(Usd::from_nanos(2 * ERRAND_NANOS));
     let start =
-        async |app: App| app.actor(class, "a").idempotency_key(key).start_with(handler, input(&id), options()).await;
-    let run = insist(world, start).await;
-    assert_eq!(run.id(), id);
-    id
+        async |app: App| app.actor(class, "a").idempotency_key(key).start_with(handler, &input, options()).await;
+    insist(world, start).await.id().into()
 }
 
 pub async fn client(world: &World, client: usize, mut rng: fastrand::Rng) -> Done {
@@ -116,14 +112,14 @@ pub async fn client(world: &World, client: usize, mut rng: fastrand::Rng) -> Don
             7..9 => {
                 let child = json!({"spawn": [{"bump": key}, {"tell": format!("run {key}")}]});
                 let ops = json!([{"step": "s"}, {"bump": key}, child, {"sleep": 500}, {"signal": "go"}, "join_all"]);
-                let id = start(world, "job", "script", &key, |_| json!({"ops": ops})).await;
+                let id = start(world, "job", "script", &key, json!({"ops": ops})).await;
                 insist(world, async |app| app.run(&id).idempotency_key(&key).signal("go", &key).await).await;
                 done.scripts.push(id);
             }
-            9 => done.flows.push(start(world, "agent", "errands", &key, |id| json!({"run": id})).await),
+            9 => done.flows.push(start(world, "agent", "errands", &key, json!({})).await),
             10 => {
                 let ops = json!([{"step": "s"}, {"sleep": rng.u64(..2) * 500}, {"step": "t"}]);
-                let id = start(world, "job", "script", &key, |_| json!({"ops": ops})).await;
+                let id = start(world, "job", "script", &key, json!({"ops": ops})).await;
                 tokio::time::sleep(Duration::from_millis(rng.u64(..8))).await;
                 let cancel = async |app: App| match app.run(&id).cancel().await {
                     // It has ended, perhaps by an earlier try whose answer was lost.
@@ -161,6 +157,19 @@ pub async fn left(world: &World) -> Value {
         }))
     })
     .await
+}
+
+/// While no node is at work, no run is leased and no intent claimed: a shard's new owner does not wait for those to expire.
+pub async fn check_nothing_is_orphaned(world: &World) {
+    let (mark, app, all) = (world.idle_mark(), world.app(0), Paging::default());
+    let (runs, intents) =
+        (app.runs(&RunFilter::default().active(), &all).await, app.actor("book", "a").intents(&all).await);
+    let (Ok(runs), Ok(intents)) = (runs, intents) else { return };
+    if !world.outside.dice.fails_reads && mark.is_some() && mark == world.idle_mark() {
+        let leased = runs.items.iter().find(|run| run.status == Status::Running);
+        let claimed = intents.items.iter().find(|intent| intent.status == IntentStatus::Claimed);
+        assert!(leased.is_none() && claimed.is_none(), "work is left to its time-out: {leased:?}, {claimed:?}");
+    }
 }
 
 pub async fn check(world: &World, clients: Vec<Done>) {

@@ -43,8 +43,8 @@ impl World {
             Clock::manual(Timestamp::from_unix_ms(1_893_456_000_000)),
             Mount::new(&disk, &Arc::new(Dice::new(fastrand::Rng::new()))),
         );
-        let (durable, (claims, violations)) = (Cells::new(mount.clone(), clock.clone()).unwrap(), Default::default());
-        let outside = Arc::new(Outside { dice: dice.clone(), durable, claims, violations, mount });
+        let (durable, (claims, violations)) = (Cells::new(mount, clock.clone()).unwrap(), Default::default());
+        let outside = Arc::new(Outside { dice: dice.clone(), durable, claims, violations });
         let (called, info) = (outside.clone(), ToolInfo::new("", serde_json::Value::Null).repeatable());
         let mut builder = Runtime::builder()
             .slots(4)
@@ -53,7 +53,7 @@ impl World {
             .master_key("ab".repeat(32))
             .code_cache(format!("{ROOT}/target/tmp/code-cache"))
             .trigger("charge", Charge(outside.clone()))
-            .tool("errand", info, move |_, errand| called.clone().tool(errand));
+            .tool("errand", info, move |_, _: serde_json::Value| called.clone().tool());
         builder.clock = clock;
         let network = Arc::new(Network { nodes: Mutex::default(), dice });
         let world = Self { nodes: Mutex::default(), builder, disk, network, outside };
@@ -105,7 +105,7 @@ impl World {
     }
 
     /// Changes with whatever the nodes do; `None` while any of them has work that is due.
-    fn idle_mark(&self) -> Option<Vec<(u64, u64)>> {
+    pub fn idle_mark(&self) -> Option<Vec<(u64, u64)>> {
         self.nodes.lock().iter().map(|node| node.runtime.idle_mark()).collect()
     }
 
