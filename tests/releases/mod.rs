@@ -111,6 +111,17 @@ fn each_table_and_index_has_a_row_in_some_release() {
     assert_eq!(declared.len(), stored.len(), "a table or an index of a release is gone");
 }
 
+#[test]
+fn each_kind_of_entry_is_in_the_log_of_some_release() {
+    let backup = |release: &PathBuf| std::fs::read(unpack(release).path().join("backup")).unwrap();
+    let stored = String::from_utf8_lossy(&releases().iter().flat_map(backup).collect::<Vec<_>>()).into_owned();
+    let source = std::fs::read_to_string(root().join("runtime/src/run/event.rs")).unwrap();
+    let lines = source.split("pub enum Event {").nth(1).unwrap().lines().take_while(|line| *line != "}");
+    let kinds: Vec<_> = lines.filter_map(|line| line.split("rename = ").nth(1)?.strip_suffix(")]")).collect();
+    let missing: Vec<_> = kinds.iter().filter(|kind| !stored.contains(&format!("{{{kind}:{{"))).collect();
+    assert!(kinds.len() > 20 && missing.is_empty(), "add {missing:?} to the scene, and record a release");
+}
+
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "it writes the folder of this version"]
 async fn record() {

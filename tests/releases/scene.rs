@@ -4,8 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use futures_util::TryStreamExt;
+use torpor_runtime::Status;
 
 use super::*;
+use crate::runs::{count_of, info, launch, run, script};
 
 const MANIFEST: &str = r#"
 vars.url = "http://example.test"
@@ -107,6 +109,38 @@ async fn actors(runtime: &TestRuntime, client: &Client) {
     runtime.settle().await;
 }
 
+/// A run that is paused at work, resumed, and cut off by a crash once it is leased again.
+async fn spinning_run(runtime: &TestRuntime) -> String {
+    let id = launch(runtime, json!([{"spin": {"checks": true}}])).await;
+    eventually("it is at work", async || info(runtime, &id).await.status == Status::Running).await;
+    run(runtime, &id).pause().await.unwrap();
+    runtime.settle().await;
+    runtime.crash_after(2);
+    // The crash may come before its answer.
+    drop(run(runtime, &id).resume().await);
+    eventually("it has crashed", async || runtime.has_crashed()).await;
+    id
+}
+
+/// Runs that have failed for now, and those that an operator has had a hand in.
+async fn steered_runs(runtime: &TestRuntime, client: &Client, url: &str) {
+    script(runtime, json!([{"fail": {"permanent": false}}])).await;
+    script(runtime, json!([{"get_with": {"url": format!("{url}/notify"), "attempts": 3}}])).await;
+    let id = script(runtime, json!([{"step": "s"}, {"signal": "go"}])).await;
+    let note = json!({"seq": info(runtime, &id).await.last_seq + 1, "kind": "seen", "payload": 1});
+    for (action, body) in [("log", note), ("migrate", json!({"version": 1})), ("fork", Value::Null)] {
+        post(client, &format!("runs/{id}/{action}"), body).await;
+    }
+    post(client, "actors/agent/a/runs/ask-leave", json!({})).await;
+    runtime.settle().await;
+    post(
+        client,
+        &format!("approvals/{}/reject", items(client, "approvals").await[0]["id"].as_str().unwrap()),
+        Value::Null,
+    )
+    .await;
+}
+
 async fn runs(runtime: &TestRuntime, client: &Client, url: &str) {
     let script = async |ops: Value| post(client, "actors/job/a/runs/script", json!({"ops": ops})).await["id"].take();
     let go = json!({"signal": "go"});
@@ -174,9 +208,13 @@ pub async fn set(outside: &Outside, data: &Path, stored: &Path) -> Value {
     client.cli(&["roles", "set", "probe/reader", "actors.read"]).unwrap();
     let token = client.cli(&["tokens", "create", "probe/ann", "--role", "reader"]).unwrap();
     actors(&runtime, &client).await;
+    let spinning = spinning_run(&runtime).await;
     runtime.restart().await.unwrap();
+    eventually("it is taken up", async || count_of(&runtime, &spinning, "run.lease_lost").await == 1).await;
+    run(&runtime, &spinning).cancel().await.unwrap();
 
     let (client, url) = (Client::of(&runtime).await, &outside.mock.url);
+    steered_runs(&runtime, &client, url).await;
     runs(&runtime, &client, url).await;
     let answers = json!({"token": token, "at first": answers(&client).await});
     std::fs::write(stored.join("actor"), runtime.probe("store", "a").export().await.unwrap()).unwrap();
