@@ -149,6 +149,8 @@ function effectMeaning(entries) {
     }
     case "prompt":
       return { ...plain, icon: "dot", tone: "idle", summary: output?.value?.prompt?.text ?? plain.summary };
+    case "answer":
+      return { ...plain, summary: output?.value?.text ?? plain.summary };
     case "wait":
       return { ...plain, icon: "clock", tone: "warn", title: effect.name.replace(/(run:\w{8})\w+/g, "$1") };
     case "spawn":

@@ -120,6 +120,7 @@ inTab("a run's cost rises while it is watched", async (page) => {
     "main",
     "remember",
     "main",
+    "submit",
     "completed",
   ]);
 });
