@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::world::World;
-use crate::cell::{CellId, Kind};
+use crate::cell::{CellId, FAULT_PAUSE, Kind};
 use crate::store::keys::Table;
 use crate::{App, ErrorKind, FactFilter, IntentStatus, Paging, Result, RunFilter, RunInfo, StartOptions, Status, Usd};
 
@@ -165,10 +165,12 @@ pub async fn check_nothing_is_orphaned(world: &World) {
     let (runs, intents) =
         (app.runs(&RunFilter::default().active(), &all).await, app.actor("book", "a").intents(&all).await);
     let (Ok(runs), Ok(intents)) = (runs, intents) else { return };
-    if !world.outside.dice.fails_reads && mark.is_some() && mark == world.idle_mark() {
-        let leased = runs.items.iter().find(|run| run.status == Status::Running);
-        let claimed = intents.items.iter().find(|intent| intent.status == IntentStatus::Claimed);
-        assert!(leased.is_none() && claimed.is_none(), "work is left to its time-out: {leased:?}, {claimed:?}");
+    let leased = runs.items.iter().find(|run| run.status == Status::Running);
+    let claimed = intents.items.iter().find(|intent| intent.status == IntentStatus::Claimed);
+    if !world.outside.dice.fails_reads && mark.is_some() && (leased.is_some() || claimed.is_some()) {
+        // A worker whose commit has failed looks idle while it pauses, and then queues its run again.
+        tokio::time::sleep(2 * FAULT_PAUSE).await;
+        assert!(mark != world.idle_mark(), "work is left to its time-out: {leased:?}, {claimed:?}");
     }
 }
 
