@@ -23,6 +23,10 @@ fn unpack(release: &Path) -> tempfile::TempDir {
     dir
 }
 
+fn backups() -> Vec<Vec<u8>> {
+    releases().iter().map(|release| std::fs::read(unpack(release).path().join("backup")).unwrap()).collect()
+}
+
 fn read_json(path: PathBuf) -> Value {
     serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap()
 }
@@ -97,8 +101,7 @@ fn kinds_of_key(backup: &[u8]) -> BTreeSet<(u8, u8)> {
 
 #[test]
 fn each_table_and_index_has_a_row_in_some_release() {
-    let backup = |release: &PathBuf| std::fs::read(unpack(release).path().join("backup")).unwrap();
-    let stored: BTreeSet<_> = releases().iter().flat_map(|release| kinds_of_key(&backup(release))).collect();
+    let stored: BTreeSet<_> = backups().iter().flat_map(|backup| kinds_of_key(backup)).collect();
     let layouts = std::fs::read_to_string(root().join("runtime/src/store/keys.rs")).unwrap();
     let mut declared = Vec::new();
     for (kind, head) in [(0, "pub enum Table {"), (2, "pub enum Index {")] {
@@ -113,8 +116,7 @@ fn each_table_and_index_has_a_row_in_some_release() {
 
 #[test]
 fn each_kind_of_entry_is_in_the_log_of_some_release() {
-    let backup = |release: &PathBuf| std::fs::read(unpack(release).path().join("backup")).unwrap();
-    let stored = String::from_utf8_lossy(&releases().iter().flat_map(backup).collect::<Vec<_>>()).into_owned();
+    let stored = String::from_utf8_lossy(&backups().concat()).into_owned();
     let source = std::fs::read_to_string(root().join("runtime/src/run/event.rs")).unwrap();
     let lines = source.split("pub enum Event {").nth(1).unwrap().lines().take_while(|line| *line != "}");
     let kinds: Vec<_> = lines.filter_map(|line| line.split("rename = ").nth(1)?.strip_suffix(")]")).collect();
