@@ -46,8 +46,7 @@ async fn every_kind_of_node_runs_in_order_with_its_own_cost_whatever_entry_a_cra
         let id = begin(&runtime, json!({"n": 10 + round})).await;
         runtime.crash_after(entries);
         runtime.settle().await;
-        // A worker that meets the crash as a fault of the host has its run wait a second.
-        runtime.restart_after(SECOND).await.unwrap();
+        runtime.restart().await.unwrap();
         decide(&runtime, true, "").await;
         assert_eq!(output(&runtime, &id).await, json!([4 * (21 + 2 * round), null, 1, "[]", "reviewer-1"]));
         let nodes = run(&runtime, &id).nodes().await.unwrap();

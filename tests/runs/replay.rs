@@ -50,6 +50,19 @@ async fn restart_after_each_single_entry_gives_the_same_result_and_repeats_no_re
 }
 
 #[tokio::test]
+async fn run_whose_call_a_shutdown_refuses_goes_on_at_once_after_the_restart() {
+    let mock = flaky(0).await;
+    let mut runtime = start_for(&mock, "").await;
+    let id = launch(&runtime, json!([get(&mock, "hold"), {"bump": "a"}])).await;
+    mock.wait_for(1).await;
+    // The shutdown is polled first, so it has begun when the step gets its answer.
+    tokio::join!(biased; runtime.shutdown(60 * SECOND), async { mock.release() }).0.unwrap();
+    runtime.restart().await.unwrap();
+    assert_eq!(output(&runtime, &id).await[1], 1);
+    assert_eq!((count_of(&runtime, &id, "run.released").await, mock.requests().len()), (1, 1));
+}
+
+#[tokio::test]
 async fn time_and_random_numbers_are_the_same_in_a_replay_that_skips_the_steps() {
     let mock = Mock::echo().await;
     let mut runtime = start_for(&mock, "").await;

@@ -150,6 +150,10 @@ impl RunScope {
         };
         let stop = journal.state().stop.as_ref().map(|stop| stop.outcome.clone());
         match (result, stop) {
+            // The shutdown is the fault, so the next process has nothing to wait for.
+            (Err(error), _) if error.is_host_fault() && self.runs.cells.tasks.is_draining() => {
+                journal.append(Event::Released {}).await?;
+            }
             (Err(error), _) if error.is_host_fault() => {
                 self.note(format_args!("the run waits a moment for the host: {error}"));
                 journal.append(Event::Suspended { on: Vec::new(), until: Some(journal.now() + FAULT_PAUSE) }).await?;
