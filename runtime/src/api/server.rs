@@ -37,10 +37,11 @@ pub async fn serve(
     let routes =
         Arc::new(TowerToHyperService::new(super::router(runtime.clone(), access, draining.clone(), sockets.clone())));
     // A node goes on serving while it hands its shards over.
+    let node = runtime.0.node.clone();
     let stop = async {
         stop.await;
         let asked_at = tokio::time::Instant::now();
-        if let Some(node) = &runtime.0.node {
+        if let Some(node) = node {
             node.leave(grace * 2 / 3).await;
         }
         asked_at
@@ -61,7 +62,8 @@ pub async fn serve(
     };
     drop(listener);
     draining.cancel();
-    let deadline = asked_at + grace.saturating_sub(CLOSING.min(grace / 2));
+    let closing = CLOSING.min(grace / 2);
+    let deadline = asked_at + grace - closing;
     let mut all_closed = async |deadline| {
         let closed = async { while connections.join_next().await.is_some() {} };
         // Those that are left are cut off when the set is dropped.
@@ -71,15 +73,17 @@ pub async fn serve(
     // Briefly: a client that does not answer its close must not use up the time of the turns under way.
     let _ = tokio::time::timeout(grace / 5, sockets.wait()).await;
     all_closed(deadline).await;
-    let closed = runtime.shutdown(deadline.saturating_duration_since(tokio::time::Instant::now()));
-    let stopped = tokio::time::timeout_at(deadline + CLOSING * 3 / 4, closed).await.unwrap_or_else(|_| {
+    let left = deadline.saturating_duration_since(tokio::time::Instant::now());
+    // The task keeps a handle, since whoever drops the last one waits for the store.
+    let closed = tokio::spawn(async move { runtime.shutdown(left).await });
+    let stopped = tokio::time::timeout_at(deadline + closing * 3 / 4, closed).await.unwrap_or_else(|_| {
         tracing::warn!(
             "the store is slow to close; all that was acknowledged is safe, and the next start does the rest"
         );
-        Ok(())
+        Ok(Ok(()))
     });
     all_closed(deadline + CLOSING.min(grace) / 4).await;
-    stopped
+    stopped?
 }
 
 async fn converse(socket: TcpStream, routes: Arc<TowerToHyperService<axum::Router>>, draining: CancellationToken) {
@@ -93,5 +97,27 @@ async fn converse(socket: TcpStream, routes: Arc<TowerToHyperService<axum::Route
         connection.as_mut().graceful_shutdown();
         // A broken connection concerns only its client.
         let _ = connection.await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cell::{CellId, Kind};
+    use crate::store::keys::Table;
+
+    #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+    async fn server_with_the_last_handle_does_not_wait_for_a_stalled_disk() {
+        let data = tempfile::tempdir().unwrap();
+        let runtime = crate::testing::TestRuntime::builder().open(data.path()).await.unwrap();
+        let (listener, held) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), runtime.0.cells.hold_commits().await);
+        let mut turn = runtime.0.cells.turn(&CellId::new(Kind::Actor, "app", "class", "a")).await.unwrap();
+        turn.put(Table::Fields, b"", "{}".into());
+        drop(turn.submit().await.unwrap());
+        let access = Access::token(&"t".repeat(32)).unwrap();
+        let serving = tokio::spawn(serve(runtime, listener, access, async {}, Duration::from_millis(100)));
+        let ended = tokio::time::timeout(Duration::from_secs(60), serving).await;
+        drop(held);
+        assert_eq!(ended.expect("the server waits for the disk").unwrap(), Ok(()));
     }
 }

@@ -100,6 +100,8 @@ pub struct Cells {
     behaviours: OnceLock<Vec<(Kind, Weak<dyn Behaviour>)>>,
     /// Not set where this process has the store to itself.
     pub peers: OnceLock<Arc<dyn Peers>>,
+    /// Keeps a second close from unlocking the store while the first still writes.
+    closing: Mutex<()>,
 }
 
 type Live = Mutex<HashMap<CellId, Weak<Cell>>>;
@@ -118,8 +120,8 @@ impl Cells {
     pub fn new(store: Arc<dyn Store>, clock: Clock) -> Result<Arc<Self>> {
         let pump = Arc::new(Pump::default());
         let committer = Committer::start(store.clone(), pump.clone())?;
-        let (tasks, takeovers, live, behaviours, peers) = Default::default();
-        Ok(Arc::new(Self { store, clock, tasks, committer, pump, takeovers, live, behaviours, peers }))
+        let (tasks, takeovers, live, behaviours, peers, closing) = Default::default();
+        Ok(Arc::new(Self { store, clock, tasks, committer, pump, takeovers, live, behaviours, peers, closing }))
     }
 
     /// Starts doing due work, delivering mail and answering requests. The behaviours are refreshed in this order.
@@ -240,6 +242,7 @@ impl Cells {
 
     /// Commits what has been submitted, and closes the store. Blocks.
     pub fn close(&self) -> Result<()> {
+        let _closing = self.closing.lock();
         self.tasks.abort();
         self.committer.stop();
         self.store.close()
