@@ -62,7 +62,7 @@ kinds! {
     /// The handler is in a dark launch that does not include it yet.
     DarkLaunchExcluded = "dark_launch_excluded", 403, true;
     /// An operator has isolated the actor.
-    AgentIsolated = "agent_isolated", 403, true;
+    ActorIsolated = "actor_isolated", 403, true;
     /// A reviewer rejected the run, or nobody decided in time.
     ApprovalRejected = "approval_rejected", 403, true;
     /// No such app, class, method, actor, version or route.

@@ -81,8 +81,8 @@ pub use self::observe::{Edge, Link, World, WorldRun};
 pub use self::page::{Page, Paging};
 pub use self::run::{
     Approval, Artifact, Checkpoint, Code, Decision, Evaluation, EvaluationPoint, Follower, Job, Lease, LogEntry,
-    Origin, Output, QueuePlace, Report, RunEvent, RunFilter, RunInfo, RunOutcome, Score, StartOptions, Status, ToolUse,
-    TopicInfo, Usage,
+    Origin, QueuePlace, Report, RunArtifact, RunEvent, RunFilter, RunInfo, RunOutcome, Score, StartOptions, Status,
+    ToolUse, TopicInfo, Usage,
 };
 pub use self::runtime::{Actor, App, Builder, Caller, Run, Runtime, Sent, Ticket, Topic};
 pub use self::sandbox::LogLine;

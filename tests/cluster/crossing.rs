@@ -107,7 +107,7 @@ async fn what_one_node_has_acknowledged_holds_on_every_node() {
         node.ok("PATCH", "probe/settings", json!({"kill_switch": [], "isolated": counters})).await;
         for (other, name) in everywhere() {
             let refused = other.post(&format!("probe/actors/counter/{name}/call/get"), "").await.1;
-            assert_eq!(refused["code"], "agent_isolated");
+            assert_eq!(refused["code"], "actor_isolated");
         }
         node.ok("PATCH", "probe/settings", json!({"isolated": []})).await;
 

@@ -185,13 +185,13 @@ async fn an_isolated_actor_takes_nothing_in_and_reaches_nothing() {
         try_script(&runtime, json!([])).await.unwrap_err(),
         run(&runtime, &id).signal("go", ()).await.unwrap_err(),
     ] {
-        assert_error(&refusal, "agent_isolated", &["isolated"]);
+        assert_error(&refusal, "actor_isolated", &["isolated"]);
     }
     let topic = app(&runtime).topic("t");
     topic.follow(vec![torpor_runtime::Follower::new("peer", "p", "hear")]).await.unwrap();
     topic.emit(json!({"text": "kept"})).await.unwrap();
     runtime.advance(5 * SECOND).await;
-    assert_eq!((output(&runtime, &id).await[1].as_str(), mock.connections()), (Some("agent_isolated"), 0));
+    assert_eq!((output(&runtime, &id).await[1].as_str(), mock.connections()), (Some("actor_isolated"), 0));
     assert_eq!(peer.info().await.unwrap_err().kind(), ErrorKind::NotFound);
     set(&runtime, json!({"isolated": null})).await;
     runtime.advance(2 * SECOND).await;

@@ -193,7 +193,7 @@ def soak(seconds: int) -> Soak:
         signed = settle(client) - before
         check(Counters(server), replies, rounds, signed)
         # The pass that removed the last run may still be at the evaluations and events.
-        client.post(f"{APP}/retention")
+        client.post(f"{APP}/prune")
         calls = replies["writes"] + replies["alarms"] - 2 * ACTORS
         return Soak(readings, calls, signed, first, stored(client))
 

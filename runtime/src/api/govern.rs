@@ -30,9 +30,7 @@ pub fn add(routes: &mut Routes) {
         "Take an entry out of a setting",
         async |Of(app, setting, entry)| app.set_entry(&setting, &entry, None, false).await.map(Json),
     );
-    routes.post("A/retention", SettingsWrite, "Apply retention now", async |Of(app, ..)| {
-        app.apply_retention().await.map(Json)
-    });
+    routes.post("A/prune", SettingsWrite, "Apply retention now", async |Of(app, ..)| app.prune().await.map(Json));
 
     routes.get("A/tokens", AccessManage, "List tokens", async |Of(app, ..), Query(paging)| {
         app.tokens(&paging).await.map(Json)

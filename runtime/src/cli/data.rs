@@ -114,7 +114,7 @@ impl Command {
                 drop(progress);
                 say("Restored. Start the server with the master key that it had")
             }
-            Self::Prune { app, client } => client.show(Request::new(Method::POST, &[&app, "retention"])).await,
+            Self::Prune { app, client } => client.show(Request::new(Method::POST, &[&app, "prune"])).await,
             Self::Compact { data } => {
                 let progress = progress(format!("Rewriting {}", data.display()));
                 Runtime::builder().compact(data).await?;

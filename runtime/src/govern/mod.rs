@@ -93,7 +93,7 @@ impl Behaviour for Governors {
         Box::pin(async move {
             match work {
                 Work::Sweep => self.sweep(&governor).await,
-                Work::Retention => self.apply_retention(governor.app()).await.map(drop),
+                Work::Retention => self.prune(governor.app()).await.map(drop),
                 _ => self.check_places(&governor).await,
             }
         })

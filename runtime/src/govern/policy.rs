@@ -33,7 +33,7 @@ pub fn evaluate(settings: &Settings, facts: &Facts, run: &Application) -> (&'sta
             format!("the kill switch of {class}/{name} is on; an operator can lift it with `torpor control revive`");
         ("kill_switch", deny(ErrorKind::KillSwitchActive, message))
     } else if run.replaces.is_none() && covers(&settings.isolated, class, name) {
-        ("isolation", deny(ErrorKind::AgentIsolated, format!("{class}/{name} is isolated, and takes no new runs")))
+        ("isolation", deny(ErrorKind::ActorIsolated, format!("{class}/{name} is isolated, and takes no new runs")))
     } else if is_own && covers(&settings.paused, class, name) {
         ("pause", Ruling::Pause)
     } else if let Some(ceiling) = settings.budget_ceiling_usd.filter(|ceiling| facts.spent > *ceiling) {

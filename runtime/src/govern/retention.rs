@@ -45,7 +45,7 @@ impl Governors {
     }
 
     /// One pass. Without the setting it removes nothing.
-    pub async fn apply_retention(&self, app: &str) -> Result<Removed> {
+    pub async fn prune(&self, app: &str) -> Result<Removed> {
         let mut removed = Removed::default();
         if let Some(retention) = Settings::time(&self.settings(app).await?.retention) {
             let cutoff = self.cells.clock.now().minus(retention);

@@ -112,7 +112,7 @@ pub struct RunInfo {
 /// The result of a run, with its type.
 #[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
 #[non_exhaustive]
-pub struct Output {
+pub struct RunArtifact {
     /// Where it is stored.
     #[serde(flatten)]
     pub artifact: Artifact,
@@ -204,14 +204,14 @@ impl Runs {
         }
     }
 
-    pub async fn output(&self, run: &CellId) -> Result<Output> {
+    pub async fn artifact(&self, run: &CellId) -> Result<RunArtifact> {
         let state = self.head(run).await?.state;
         let none = || crate::ErrorKind::NotFound.error(format!("run {} has left no result", run.name()));
         let artifact = state.outcome.and_then(|outcome| outcome.output).ok_or_else(none)?;
         let (deployment, spec) = (self.apps.version(run.app(), state.spec.version).await?, state.spec);
         let class = deployment.class(&spec.class)?;
         let schema = class.find(&class.info.runs, "run handler", &spec.handler)?.output.clone();
-        Ok(Output { value: text::raw_json(artifact.text(&self.cells, run.app()).await?), artifact, schema })
+        Ok(RunArtifact { value: text::raw_json(artifact.text(&self.cells, run.app()).await?), artifact, schema })
     }
 
     /// The run once it has ended, or as it is after `wait` of real time.

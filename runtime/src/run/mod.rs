@@ -49,7 +49,7 @@ pub use self::fork::{Code, Rerun};
 pub use self::guest::{Answer, Exit, Finding, Flow, RunScope, Wait, refuse, result_of};
 pub(crate) use self::guest::{effect, scope};
 pub use self::holds::{PoolClaim, PoolMail, grant, holders, pool_cell};
-pub use self::info::{Lease, Output, RunInfo};
+pub use self::info::{Lease, RunArtifact, RunInfo};
 pub use self::job::Job;
 use self::journal::Unfinished;
 pub use self::journal::{Child, Head, Journal};

@@ -204,7 +204,7 @@ impl App {
     }
 
     /// Removes now what the `retention` setting no longer keeps. That also happens by itself.
-    pub async fn apply_retention(&self) -> Result<Removed> {
-        self.governors().apply_retention(&self.name).await
+    pub async fn prune(&self) -> Result<Removed> {
+        self.governors().prune(&self.name).await
     }
 }

@@ -7,7 +7,7 @@ use futures_util::{Stream, TryStreamExt, stream};
 use super::{App, Run, Runtime};
 use crate::trail::incident;
 use crate::{
-    Error, Evaluation, Incident, Job, Link, NodeInfo, Output, Page, Paging, Report, Result, RunEvent, Score, Stat,
+    Error, Evaluation, Incident, Job, Link, NodeInfo, Page, Paging, Report, Result, RunArtifact, RunEvent, Score, Stat,
     World, flow, observe,
 };
 
@@ -78,8 +78,8 @@ impl Run {
     }
 
     /// Its result, with the schema of its type.
-    pub async fn artifact(&self) -> Result<Output> {
-        self.runs().output(&self.cell()?).await
+    pub async fn artifact(&self) -> Result<RunArtifact> {
+        self.runs().artifact(&self.cell()?).await
     }
 
     /// Its incidents, the oldest first.

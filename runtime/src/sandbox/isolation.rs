@@ -20,7 +20,7 @@ impl Isolation {
 
     pub fn check(&self, actor: &CellId) -> Result<()> {
         let refusal = || format!("{actor} is isolated; an operator can end that with `torpor control rejoin`");
-        if self.0.read().contains(actor) { Err(ErrorKind::AgentIsolated.error(refusal())) } else { Ok(()) }
+        if self.0.read().contains(actor) { Err(ErrorKind::ActorIsolated.error(refusal())) } else { Ok(()) }
     }
 
     /// For mail, which then stays with its sender and comes again.

@@ -97,7 +97,7 @@ impl Shared {
     /// Keeps an error for the guest to ask for, and gives the nearest `wasi:http` code.
     fn report(&self, error: Error) -> WasiError {
         let code = match error.kind() {
-            ErrorKind::EgressDenied | ErrorKind::Forbidden | ErrorKind::AgentIsolated => {
+            ErrorKind::EgressDenied | ErrorKind::Forbidden | ErrorKind::ActorIsolated => {
                 self.console.note(&error);
                 WasiError::HttpRequestDenied
             }
