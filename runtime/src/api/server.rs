@@ -115,9 +115,12 @@ mod tests {
         turn.put(Table::Fields, b"", "{}".into());
         drop(turn.submit().await.unwrap());
         let access = Access::token(&"t".repeat(32)).unwrap();
-        let serving = tokio::spawn(serve(runtime, listener, access, async {}, Duration::from_millis(100)));
-        let ended = tokio::time::timeout(Duration::from_secs(60), serving).await;
+        let (end, ended) = std::sync::mpsc::channel();
+        let serving = serve(runtime, listener, access, async {}, Duration::from_millis(100));
+        tokio::spawn(async move { end.send(serving.await) });
+        // A blocked worker would stop tokio's timers too.
+        let ended = ended.recv_timeout(Duration::from_secs(60));
         drop(held);
-        assert_eq!(ended.expect("the server waits for the disk").unwrap(), Ok(()));
+        assert_eq!(ended.expect("the server waits for the disk"), Ok(()));
     }
 }
