@@ -53,12 +53,15 @@ async fn restart_after_each_single_entry_gives_the_same_result_and_repeats_no_re
 async fn run_whose_call_a_shutdown_refuses_goes_on_at_once_after_the_restart() {
     let mock = flaky(0).await;
     let mut runtime = start_for(&mock, "").await;
-    let id = launch(&runtime, json!([get(&mock, "hold"), {"bump": "a"}])).await;
+    let id = launch(&runtime, json!([get(&mock, "hold"), "entropy", {"bump": "a"}])).await;
     mock.wait_for(1).await;
-    // The shutdown is polled first, so it has begun when the step gets its answer.
-    tokio::join!(biased; runtime.shutdown(60 * SECOND), async { mock.release() }).0.unwrap();
+    let held = runtime.hold_commits().await;
+    mock.release();
+    eventually("the call waits for the step's commit", async || logged(&runtime, "drew") == 1).await;
+    // The shutdown is polled first, so it has begun when the call is made.
+    tokio::join!(biased; runtime.shutdown(60 * SECOND), async { drop(held) }).0.unwrap();
     runtime.restart().await.unwrap();
-    assert_eq!(output(&runtime, &id).await[1], 1);
+    assert_eq!(output(&runtime, &id).await[2], 1);
     assert_eq!((count_of(&runtime, &id, "run.released").await, mock.requests().len()), (1, 1));
 }
 
