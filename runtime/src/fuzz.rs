@@ -15,6 +15,7 @@ use crate::govern::signature;
 use crate::limits::{Unit, parse_duration};
 use crate::sandbox::egress::Allowlist;
 use crate::store::archive::{Reader, Writer};
+use crate::store::record::Record;
 use crate::store::{Scan, Writes, keys, record};
 use crate::trail::Trace;
 use crate::{Bundle, Error, ErrorKind, Grant, Limits, Paging, Ticket, Timestamp, Usd, run, text};
@@ -100,7 +101,7 @@ fn cursors(bytes: &[u8]) {
 
 fn records(bytes: &[u8]) {
     /// What was read is written in a form that reads the same.
-    fn check<T: Serialize + DeserializeOwned>(bytes: &[u8]) {
+    fn check<T: Record + Serialize + DeserializeOwned>(bytes: &[u8]) {
         if let Ok(written) = record::decode::<T>(bytes).map(|read| record::encode(&read)) {
             assert_eq!(record::decode::<T>(&written).map(|read| record::encode(&read)), Ok(written));
         }

@@ -11,6 +11,7 @@ use crate::cell::{CellId, Turn, View, Work};
 use crate::sandbox::Guest;
 use crate::sandbox::bindings::{Failure, alarm};
 use crate::store::keys::Table;
+use crate::store::record::Record;
 use crate::{Error, ErrorKind, Result, Timestamp};
 
 /// The state of an actor's alarm.
@@ -31,6 +32,8 @@ struct Failing {
     failures: u32,
     error: Error,
 }
+
+impl Record for Failing {}
 
 pub fn check_handler(class: &Class) -> Result<()> {
     let missing = || format!("class `{}` has no alarm handler; add a method marked #[alarm]", class.name);

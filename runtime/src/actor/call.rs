@@ -14,7 +14,7 @@ use super::{Actors, CALL_OVERHEAD_BYTES, MAX_CALL_DEPTH};
 use crate::app::Deployment;
 use crate::cell::{CellId, Place, Receipt, Turn};
 use crate::sandbox::bindings::Address;
-use crate::store::record;
+use crate::store::record::{self, Record};
 use crate::trail::Provenance;
 use crate::{ErrorKind, Limit, Limits, Result, text};
 
@@ -45,6 +45,8 @@ struct Answered {
     fingerprint: [u8; 32],
     result: Result<String>,
 }
+
+impl Record for Answered {}
 
 /// Tells one request from another. The three ways to give no arguments count as one.
 pub fn fingerprint(name: &str, arguments: &str) -> [u8; 32] {

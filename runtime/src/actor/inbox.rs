@@ -14,6 +14,7 @@ use super::{Actors, admin};
 use crate::cell::{CellId, Durable, Receipt, Turn, View, Work};
 use crate::retry::Retry;
 use crate::store::keys::{self, Table};
+use crate::store::record::Record;
 use crate::store::{Scan, record};
 use crate::{Error, ErrorKind, Limit, Page, Paging, Result, Timestamp, text};
 
@@ -49,12 +50,16 @@ pub struct Queued {
     pub ready_at: Timestamp,
 }
 
+impl Record for Queued {}
+
 #[derive(Serialize, Deserialize)]
 struct Dead {
     queued: Queued,
     error: Error,
     at: Timestamp,
 }
+
+impl Record for Dead {}
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Counters {
@@ -64,6 +69,8 @@ pub struct Counters {
     /// Those of the queued that do not notify.
     pub quiet: u64,
 }
+
+impl Record for Counters {}
 
 /// A message that its actor failed on until the runtime gave up.
 #[derive(Clone, Debug, Serialize, schemars::JsonSchema)]

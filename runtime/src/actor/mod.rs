@@ -43,6 +43,7 @@ use crate::Result;
 use crate::app::Apps;
 use crate::cell::{Behaviour, CellId, Cells, Turn, Work};
 use crate::sandbox::Sandbox;
+use crate::store::record::Record;
 use crate::store::{Shard, record};
 
 /// The longest chain of blocking calls, the first turn included.
@@ -58,6 +59,8 @@ enum Mail {
     Message(inbox::Message),
     InboxReport(InboxReport),
 }
+
+impl Record for Mail {}
 
 pub struct Actors {
     pub cells: Arc<Cells>,

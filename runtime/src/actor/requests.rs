@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::call::Message;
 use super::{Actors, Delivery};
 use crate::cell::{CellId, Receipt};
-use crate::store::record;
+use crate::store::record::{self, Record};
 use crate::{Error, Result};
 
 /// Nodes of different releases exchange it by position: add variants at the end.
@@ -19,6 +19,8 @@ pub(super) enum Request {
     ReleaseEffect(String),
     Settle(Vec<Delivery>, Option<Error>),
 }
+
+impl Record for Request {}
 
 impl Actors {
     /// Lets the answer to a run's call expire, now that the run has recorded it.

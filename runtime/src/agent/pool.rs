@@ -11,6 +11,7 @@ use crate::app::Apps;
 use crate::cell::{Behaviour, CellId, Cells, Turn, View, Work};
 use crate::run::{PoolClaim as Claim, PoolMail, grant, pool_cell};
 use crate::store::keys::{self, Table};
+use crate::store::record::Record;
 use crate::store::{Scan, record};
 use crate::{ErrorKind, Result, Timestamp, text};
 
@@ -64,6 +65,8 @@ struct State {
     last_place: u64,
     report: Option<(PoolHealth, Timestamp)>,
 }
+
+impl Record for State {}
 
 pub struct Pools {
     pub cells: Arc<Cells>,

@@ -11,7 +11,7 @@ use crate::cell::{Behaviour, CellId, Cells, Kind, Receipt, Turn, View};
 use crate::clock::whole_ms;
 use crate::run::{Journal, RunScope, Usage};
 use crate::store::keys::Table;
-use crate::store::record;
+use crate::store::record::{self, Record};
 use crate::{Error, ErrorKind, Result, Timestamp};
 
 const CROWDED_PAUSE: std::time::Duration = std::time::Duration::from_millis(50);
@@ -29,6 +29,8 @@ struct Drawn {
     held: Amounts,
 }
 
+impl Record for Drawn {}
+
 #[derive(Serialize, Deserialize)]
 pub enum Draw {
     Granted(Usage),
@@ -37,12 +39,16 @@ pub enum Draw {
     Refused(Error),
 }
 
+impl Record for Draw {}
+
 /// What a run asks of a quota's cell, for a claim.
 #[derive(Serialize, Deserialize)]
 enum Request {
     Draw { terms: Terms, wanted: Usage, flexible: bool },
     GiveBack,
 }
+
+impl Record for Request {}
 
 /// A quota as the run's version has it.
 #[derive(Serialize, Deserialize)]

@@ -10,7 +10,7 @@ use sha2::{Digest, Sha256};
 
 use crate::cell::{Behaviour, CellId, Cells, Kind, Turn};
 use crate::store::keys::{self, Index, Table};
-use crate::store::record;
+use crate::store::record::{self, Record};
 use crate::{Result, Timestamp};
 
 const CHUNK_BYTES: usize = 1 << 20;
@@ -38,6 +38,8 @@ struct Label {
     used_at: Option<Timestamp>,
 }
 
+impl Record for Label {}
+
 #[derive(Serialize, Deserialize)]
 enum Request {
     Put {
@@ -50,6 +52,8 @@ enum Request {
         in_use: bool,
     },
 }
+
+impl Record for Request {}
 
 pub struct Blobs(pub Arc<Cells>);
 

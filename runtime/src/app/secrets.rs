@@ -12,6 +12,7 @@ use crate::cell::Cells;
 use crate::master_key::MasterKey;
 use crate::sandbox::egress::{Allowlist, Secret, Vault};
 use crate::store::keys::{self, Table};
+use crate::store::record::Record;
 use crate::store::{Scan, record};
 use crate::trail::Deed;
 use crate::{ErrorKind, Result, Timestamp, text};
@@ -39,6 +40,8 @@ struct Sealed {
     hosts: Vec<String>,
     set_at: Timestamp,
 }
+
+impl Record for Sealed {}
 
 pub struct Keeper {
     cells: Arc<Cells>,

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::manifest::Vars;
 use crate::cell::{CellId, Kind, Turn, View};
 use crate::store::keys::{self, Index, Table};
+use crate::store::record::Record;
 use crate::store::{Scan, record};
 use crate::{ErrorKind, Page, Paging, Result, Timestamp};
 
@@ -30,12 +31,16 @@ struct Stored {
     replaced: Option<u64>,
 }
 
+impl Record for Stored {}
+
 /// Both are zero before the first deployment.
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct Pointers {
     pub current: u64,
     pub latest: u64,
 }
+
+impl Record for Pointers {}
 
 /// One deployed version of an app.
 #[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
@@ -50,6 +55,8 @@ pub struct Version {
     /// The SHA-256 of each component, by its path in the manifest.
     pub components: BTreeMap<String, String>,
 }
+
+impl Record for Version {}
 
 pub fn cell(app: &str) -> CellId {
     CellId::new(Kind::App, app, "", "")

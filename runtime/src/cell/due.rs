@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{CellId, Turn, View};
 use crate::store::keys::{self, Table};
+use crate::store::record::Record;
 use crate::store::{Scan, record};
 use crate::{Result, Timestamp};
 
@@ -33,6 +34,8 @@ pub enum Work {
     /// Go on with a governor's walks over runs.
     Sweep,
 }
+
+impl Record for Work {}
 
 impl View {
     pub async fn due(&self, work: &Work) -> Result<Option<Timestamp>> {

@@ -9,6 +9,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::{CellId, Cells, FAULT_PAUSE, outbox};
+use crate::store::record::Record;
 use crate::store::{Row, Shard, record};
 use crate::{Error, Result};
 
@@ -36,9 +37,11 @@ pub(super) enum Errand {
     Refresh,
 }
 
+impl Record for Errand {}
+
 impl Cells {
     /// Has a cell's [`Behaviour::answer`](super::Behaviour::answer) do something, and waits for that.
-    pub async fn ask<T: DeserializeOwned>(self: &Arc<Self>, id: &CellId, request: Bytes) -> Result<T> {
+    pub async fn ask<T: Record + DeserializeOwned>(self: &Arc<Self>, id: &CellId, request: Bytes) -> Result<T> {
         record::decode(&self.reach(id, Errand::Ask(request)).await?)
     }
 

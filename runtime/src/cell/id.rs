@@ -5,6 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::Result;
+use crate::store::record::Record;
 use crate::store::{Shard, record};
 
 /// What a cell is. The letter is part of its keys.
@@ -51,6 +52,8 @@ pub struct CellId {
     shard: Shard,
     encoded: Arc<str>,
 }
+
+impl Record for CellId {}
 
 impl CellId {
     /// The names must have been checked: none may hold a zero byte.

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::errands::Errand;
 use super::{CellId, Cells, Kind, Receipt, Turn, View, Work};
 use crate::store::keys::{self, Table};
+use crate::store::record::Record;
 use crate::store::{Row, Scan, record};
 use crate::{ErrorKind, Limit, Limits, Result, Timestamp};
 
@@ -25,6 +26,8 @@ struct Counters {
     queued: u64,
     delayed: u64,
 }
+
+impl Record for Counters {}
 
 impl View {
     async fn counters(&self) -> Result<Counters> {

@@ -9,6 +9,7 @@ use serde::de::DeserializeOwned;
 use super::{Turn, View, Work};
 use crate::Result;
 use crate::store::keys::{self, Table};
+use crate::store::record::Record;
 
 /// A receipt lasts at least this long.
 const LIFETIME: Duration = Duration::from_secs(24 * 3600);
@@ -36,20 +37,20 @@ impl Receipt {
 }
 
 impl View {
-    pub async fn receipt<T: DeserializeOwned>(&self, kind: Receipt, key: &str) -> Result<Option<T>> {
+    pub async fn receipt<T: Record + DeserializeOwned>(&self, kind: Receipt, key: &str) -> Result<Option<T>> {
         self.record(Table::Receipts, &kind.key(key)).await
     }
 }
 
 impl Turn {
     /// Keeps `record` under a key that has no receipt yet.
-    pub async fn keep_receipt<T: Serialize>(&mut self, kind: Receipt, key: &str, record: &T) -> Result<()> {
+    pub async fn keep_receipt<T: Record + Serialize>(&mut self, kind: Receipt, key: &str, record: &T) -> Result<()> {
         self.hold_receipt(kind, key, record);
         self.release_receipt(kind, key, Bytes::new()).await
     }
 
     /// Keeps `record` until it is released.
-    pub fn hold_receipt<T: Serialize>(&mut self, kind: Receipt, key: &str, record: &T) {
+    pub fn hold_receipt<T: Record + Serialize>(&mut self, kind: Receipt, key: &str, record: &T) {
         self.put_record(Table::Receipts, &kind.key(key), record);
     }
 

@@ -12,6 +12,7 @@ use super::gate::{Durable, Gate};
 use super::view::{Generations, View};
 use super::{Cell, Cells, Work};
 use crate::store::keys::{self, Index, Table};
+use crate::store::record::Record;
 use crate::store::{Activity, Batch, Pass, Scan, Tenure, Writes, record};
 use crate::{Error, Result, Timestamp};
 
@@ -134,7 +135,7 @@ impl Turn {
         self.write(self.key(table as u8, key), Some(value));
     }
 
-    pub fn put_record<T: Serialize>(&mut self, table: Table, key: &[u8], record: &T) {
+    pub fn put_record<T: Record + Serialize>(&mut self, table: Table, key: &[u8], record: &T) {
         self.put(table, key, record::encode(record));
     }
 
@@ -147,7 +148,7 @@ impl Turn {
     }
 
     /// Writes or removes an index entry. The key must be one that no other cell writes.
-    pub fn set_index<T: Serialize>(&mut self, index: Index, key: &[u8], record: Option<&T>) {
+    pub fn set_index<T: Record + Serialize>(&mut self, index: Index, key: &[u8], record: Option<&T>) {
         self.write(keys::index(self.id().shard(), index, key), record.map(record::encode));
     }
 

@@ -10,6 +10,7 @@ use super::CellId;
 use super::gate::Gate;
 use crate::store::keys::{self, Index, Table};
 use crate::store::overlay::Layer;
+use crate::store::record::Record;
 use crate::store::{Row, Scan, Store, Writes, record, strip};
 use crate::{Error, Result};
 
@@ -51,7 +52,7 @@ impl View {
         self.get_raw(&self.key(table as u8, key)).await
     }
 
-    pub async fn record<T: DeserializeOwned>(&self, table: Table, key: &[u8]) -> Result<Option<T>> {
+    pub async fn record<T: Record + DeserializeOwned>(&self, table: Table, key: &[u8]) -> Result<Option<T>> {
         self.get(table, key).await?.map(|bytes| record::decode(&bytes)).transpose()
     }
 
@@ -60,7 +61,7 @@ impl View {
     }
 
     /// An index entry that this cell wrote.
-    pub async fn indexed<T: DeserializeOwned>(&self, index: Index, key: &[u8]) -> Result<Option<T>> {
+    pub async fn indexed<T: Record + DeserializeOwned>(&self, index: Index, key: &[u8]) -> Result<Option<T>> {
         self.get_raw(&keys::index(self.id.shard(), index, key)).await?.map(|bytes| record::decode(&bytes)).transpose()
     }
 

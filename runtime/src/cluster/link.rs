@@ -12,6 +12,7 @@ use sha2::{Digest, Sha256};
 
 use crate::error::with_causes;
 use crate::master_key::MasterKey;
+use crate::store::record::Record;
 use crate::store::{Member, record};
 use crate::{Error, ErrorKind, Result};
 
@@ -34,6 +35,8 @@ pub struct Voucher {
     /// What the sender has to say of the request.
     pub note: Bytes,
 }
+
+impl Record for Voucher {}
 
 /// The request may have been carried out.
 pub fn broke_off(peer: &Member, cause: impl std::fmt::Display) -> Error {

@@ -6,6 +6,7 @@ use super::settings::BillingPeriod;
 use crate::cell::{Turn, View};
 use crate::run::Standing;
 use crate::store::keys::{self, Table};
+use crate::store::record::Record;
 use crate::{Result, Timestamp, Usd};
 
 pub const DAY_MS: u64 = 86_400_000;
@@ -26,6 +27,8 @@ pub struct Books {
     refusals: (u64, Vec<String>),
 }
 
+impl Record for Books {}
+
 #[derive(Serialize, Deserialize)]
 pub struct Place {
     pub standing: Standing,
@@ -36,6 +39,8 @@ pub struct Place {
     /// The evaluation that gave it, which tells it from a later place of the same run.
     pub evaluation: u64,
 }
+
+impl Record for Place {}
 
 impl BillingPeriod {
     pub(super) fn start(self, now: Timestamp) -> Timestamp {

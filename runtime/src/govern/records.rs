@@ -9,6 +9,7 @@ use crate::app::blobs::digest;
 use crate::cell::{Turn, View};
 use crate::run::{Evaluation, Mail, Notice, Report, RunEvent, RunOutcome};
 use crate::store::keys::{self, Table};
+use crate::store::record::Record;
 use crate::store::{Scan, record};
 use crate::trail::{Deed, Incident, IncidentKind, Severity, governor};
 use crate::{Page, Paging, Result, Verdict, text};
@@ -24,6 +25,8 @@ struct Habit {
     runs: u32,
     tool_calls: f64,
 }
+
+impl Record for Habit {}
 
 fn habit_key(actor: &str, handler: &str) -> Vec<u8> {
     keys::names(&[actor.split('/').next().unwrap_or_default(), handler])

@@ -13,7 +13,7 @@ use crate::cell::{Behaviour, CellId, Turn, Work};
 use crate::run::{self, Head, Runs, Start, rejection};
 use crate::store::Scan;
 use crate::store::keys::Table;
-use crate::store::record;
+use crate::store::record::{self, Record};
 use crate::trail::Provenance;
 use crate::{Result, Timestamp};
 
@@ -32,6 +32,8 @@ struct State {
     last_run: Option<String>,
     skipped: u64,
 }
+
+impl Record for State {}
 
 pub struct Schedules(pub Arc<Runs>);
 

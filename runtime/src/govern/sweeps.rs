@@ -13,6 +13,7 @@ use crate::cell::{CellId, Turn, Work};
 use crate::run::{Head, Mail};
 use crate::store::Scan;
 use crate::store::keys::Table;
+use crate::store::record::Record;
 use crate::{Paging, Result, RunFilter, Timestamp};
 
 const PAGE_RUNS: usize = 256;
@@ -35,6 +36,8 @@ struct Sweep {
     is_last_look: bool,
     targets: BTreeSet<String>,
 }
+
+impl Record for Sweep {}
 
 /// Whose active runs a change of the settings cancels.
 pub enum Cancel {

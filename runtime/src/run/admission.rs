@@ -10,7 +10,7 @@ use super::journal::{AsTurn, Head, Journal};
 use super::notice::EvaluationPoint;
 use super::{Runs, log};
 use crate::app::Verdict;
-use crate::store::record;
+use crate::store::record::{self, Record};
 use crate::trail::{Deed, governor};
 use crate::{Error, Result};
 
@@ -48,6 +48,8 @@ pub enum Ruling {
     Deny(Error),
 }
 
+impl Record for Ruling {}
+
 /// Where a top-level run stands with its governor.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum Standing {
@@ -55,6 +57,8 @@ pub enum Standing {
     Held,
     Awaiting,
 }
+
+impl Record for Standing {}
 
 pub const RUNNER_PAUSED: &str = "runner_paused";
 

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::journal::{AsTurn, Journal};
 use crate::cell::{Cells, Turn, View};
 use crate::store::keys::{self, Index, Table};
+use crate::store::record::Record;
 use crate::store::{Scan, record};
 use crate::{Result, Timestamp, text};
 
@@ -21,6 +22,8 @@ pub struct Caused {
     pub run: String,
     pub at: Timestamp,
 }
+
+impl Record for Caused {}
 
 impl Caused {
     fn key(&self, app: &str) -> Vec<u8> {

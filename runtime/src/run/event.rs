@@ -12,7 +12,7 @@ use super::usage::{Budget, Usage};
 use crate::actor::Delivery;
 use crate::app::Verdict;
 use crate::cell::{CellId, Kind};
-use crate::store::record;
+use crate::store::record::{self, Record};
 use crate::trail::{Provenance, Trace, Tracer};
 use crate::{Error, ErrorKind, Result, Timestamp};
 use serde_json::Value;
@@ -281,6 +281,8 @@ pub struct Stored {
     /// `{KIND: PAYLOAD}`.
     json: String,
 }
+
+impl Record for Stored {}
 
 impl Stored {
     pub fn new(at: Timestamp, event: &Event) -> Result<Self> {

@@ -7,6 +7,7 @@ use super::journal::{AsTurn, Journal};
 use super::mail::Mail;
 use crate::cell::{CellId, Cells, Kind, Turn};
 use crate::store::keys::{self, Table};
+use crate::store::record::Record;
 use crate::store::{Scan, record};
 use crate::{Result, Timestamp};
 
@@ -17,6 +18,8 @@ pub enum PoolMail {
     Release(String),
 }
 
+impl Record for PoolMail {}
+
 /// Its key is the run's id and the run's own name for it; for an outside caller, nothing and the slot's id.
 #[derive(Serialize, Deserialize)]
 pub enum PoolClaim {
@@ -24,6 +27,8 @@ pub enum PoolClaim {
     /// An outside caller's has its expiry.
     Held(Option<Timestamp>),
 }
+
+impl Record for PoolClaim {}
 
 /// The run that has each slot of a pool; `None` for an outside caller. A long queue hides some.
 pub async fn holders(cells: &Cells, app: &str, pool: &str) -> Result<Vec<Option<String>>> {

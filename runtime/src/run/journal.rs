@@ -14,7 +14,7 @@ use super::tool_calls::Checkpoint;
 use super::{Runs, deadlock, list, no_such_run, payload};
 use crate::cell::{CellId, Durable, Turn, View, Work};
 use crate::store::keys::{self, Index, Table};
-use crate::store::record;
+use crate::store::record::{self, Record};
 use crate::{ErrorKind, Result, Timestamp};
 
 /// How long a lease lasts, and how often a worker that is alive renews it.
@@ -42,6 +42,8 @@ pub struct Head {
     pub nodes_completed: u64,
 }
 
+impl Record for Head {}
+
 /// A run that this one started or waits for.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Child {
@@ -51,12 +53,16 @@ pub struct Child {
     pub ended: Option<(u64, Timestamp)>,
 }
 
+impl Record for Child {}
+
 /// An entry of the index from which the queue is filled again after a restart.
 #[derive(Serialize, Deserialize)]
 pub struct Unfinished {
     pub class: String,
     pub priority: u8,
 }
+
+impl Record for Unfinished {}
 
 /// What a turn compares its result with, to write only what has changed.
 #[derive(Clone, Copy, Default, PartialEq)]

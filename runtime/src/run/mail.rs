@@ -14,7 +14,7 @@ use super::{Runs, cell, no_such_run};
 use crate::app::Verdict;
 use crate::cell::Turn;
 use crate::store::keys::{self, Table};
-use crate::store::record;
+use crate::store::record::{self, Record};
 use crate::{ErrorKind, Result, Timestamp};
 
 /// Mail can overtake the start of its run, which comes from another cell. It waits this long for that,
@@ -60,6 +60,8 @@ pub enum Mail {
     Raise(String, String),
 }
 
+impl Record for Mail {}
+
 /// A run that is to be told of another's end.
 #[derive(Serialize, Deserialize)]
 pub struct Watcher {
@@ -67,6 +69,8 @@ pub struct Watcher {
     /// The id by which it knows the other, which may have continued as a new run since.
     pub known_as: String,
 }
+
+impl Record for Watcher {}
 
 impl Watcher {
     pub fn key(&self) -> Vec<u8> {

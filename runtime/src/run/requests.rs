@@ -16,7 +16,7 @@ use super::usage::{self, Need, Share};
 use super::{QueuePlace, Runs, causes, guest, incidents, list, payload};
 use crate::Result;
 use crate::cell::{CellId, Cells};
-use crate::store::record;
+use crate::store::record::{self, Record};
 
 /// Nodes of different releases exchange it by position: add variants at the end.
 #[derive(Serialize, Deserialize)]
@@ -36,6 +36,8 @@ pub(super) enum Request {
     Reserve(String, Share, Need),
 }
 
+impl Record for Request {}
+
 /// The answer to a request that makes a run: that run, and its place in the queue.
 #[derive(Serialize, Deserialize)]
 pub(super) enum Made {
@@ -43,7 +45,13 @@ pub(super) enum Made {
     Earlier(Head),
 }
 
-pub(super) async fn ask<T: DeserializeOwned>(cells: &Arc<Cells>, run: &CellId, request: &Request) -> Result<T> {
+impl Record for Made {}
+
+pub(super) async fn ask<T: Record + DeserializeOwned>(
+    cells: &Arc<Cells>,
+    run: &CellId,
+    request: &Request,
+) -> Result<T> {
     cells.ask(run, record::encode(request)).await
 }
 

@@ -15,6 +15,7 @@ use crate::actor::{Letter, fingerprint, key_reused};
 use crate::app::{Apps, Cue, Deployment};
 use crate::cell::{Behaviour, CellId, Cells, Kind, Receipt, Turn, View, Work};
 use crate::store::keys::{self, Table};
+use crate::store::record::Record;
 use crate::store::{Row, Scan, record};
 use crate::trail::{Provenance, Word, governor};
 use crate::{ErrorKind, Limit, Limits, Page, Paging, Result, text};
@@ -53,6 +54,8 @@ pub struct TopicInfo {
     pub backlog: u64,
 }
 
+impl Record for TopicInfo {}
+
 /// Stored by position: add variants at the end.
 #[derive(Serialize, Deserialize)]
 pub enum TopicMail {
@@ -61,12 +64,16 @@ pub enum TopicMail {
     Emit(String, Provenance),
 }
 
+impl Record for TopicMail {}
+
 #[derive(Serialize, Deserialize)]
 struct Following {
     follower: Follower,
     /// It gets the messages after this one.
     since: u64,
 }
+
+impl Record for Following {}
 
 /// How one message reaches the followers.
 enum Strategy {

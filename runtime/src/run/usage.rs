@@ -12,6 +12,7 @@ use super::mail::Mail;
 use super::notice::{Charge, Notice};
 use crate::cell::{Turn, View};
 use crate::store::keys::Table;
+use crate::store::record::Record;
 use crate::{Limit, Result};
 
 /// What was used. Money is a whole number of billionths of a US dollar.
@@ -79,6 +80,8 @@ pub struct Share {
     /// The run's last entry at the time.
     pub seq: u64,
 }
+
+impl Record for Share {}
 
 /// What that many tokens cost at a price for a million, rounded up.
 pub fn cost(tokens: u64, price: u64) -> u64 {
@@ -168,6 +171,8 @@ pub enum Reservation {
     /// Calls under way hold what it needs, and this is what they hold.
     Crowded(Usage),
 }
+
+impl Record for Reservation {}
 
 /// Replaces a run's share, and reserves for it what it needs of the budget of the root.
 pub async fn reserve(root: &mut Turn, run: &str, share: Share, need: Need) -> Result<Reservation> {

@@ -16,6 +16,7 @@ use super::turn::ActorTurn;
 use crate::app::Class;
 use crate::cell::{CellId, Turn, View, Work};
 use crate::store::keys::{self, Table};
+use crate::store::record::Record;
 use crate::store::{Row, Scan, record};
 use crate::{ErrorKind, Limit, Limits, Page, Paging, Result, Timestamp, text};
 
@@ -52,6 +53,8 @@ struct Stored {
     payload: String,
     at: Timestamp,
 }
+
+impl Record for Stored {}
 
 impl FactFilter {
     /// Only facts of this kind.

@@ -8,6 +8,7 @@ use crate::actor::Actors;
 use crate::app::{Class, ProjectionInfo};
 use crate::cell::{CellId, Turn, View};
 use crate::store::keys::{self, Table};
+use crate::store::record::Record;
 use crate::store::{Row, Scan};
 use crate::{Error, ErrorKind, Page, Paging, Result, text};
 
@@ -63,6 +64,8 @@ pub struct Built {
     pub through: u64,
     pub phase: Phase,
 }
+
+impl Record for Built {}
 
 #[derive(PartialEq, Serialize, Deserialize)]
 pub enum Phase {

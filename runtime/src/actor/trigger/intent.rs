@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use crate::app::blobs;
 use crate::cell::{CellId, Turn, View, Work};
 use crate::store::keys::{self, Index, Table};
+use crate::store::record::Record;
 use crate::store::{Row, Scan, record};
 use crate::{Error, ErrorKind, Limit, Limits, Result, Timestamp};
 
@@ -43,6 +44,8 @@ pub struct Intent {
     listed: Listed,
 }
 
+impl Record for Intent {}
+
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Outcome {
     /// The output of `acquire`, or the ending of a stream.
@@ -63,6 +66,8 @@ struct Counters {
     last_id: u64,
     open: u64,
 }
+
+impl Record for Counters {}
 
 async fn counters(view: &View) -> Result<Counters> {
     Ok(view.record(Table::IntentState, b"").await?.unwrap_or_default())

@@ -22,6 +22,7 @@ use super::Governors;
 use crate::cell::{Turn, View};
 use crate::master_key::MasterKey;
 use crate::store::keys::{self, Table};
+use crate::store::record::Record;
 use crate::store::{Scan, record};
 use crate::trail::Deed;
 use crate::{Page, Paging, Result, Timestamp, text};
@@ -60,6 +61,8 @@ struct Tip {
     /// How often the key has been rotated.
     epoch: u32,
 }
+
+impl Record for Tip {}
 
 /// The end of an audit chain. Whoever keeps it can later tell that entries were cut off.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
