@@ -5,7 +5,7 @@ import { position } from "./dark-launch.js";
 import { ask } from "./dialog.js";
 import { h } from "./dom.js";
 import { field, input, select } from "./fields.js";
-import { count, usd, words } from "./format.js";
+import { count, NANOS_PER_USD, usd, words } from "./format.js";
 import { may } from "./session.js";
 import { actorCard, classCard, entryPath, toggle } from "./switches.js";
 import { badge, button, card, empty, facts, heading, meter, stacked, table, when } from "./widgets.js";
@@ -85,8 +85,15 @@ const quotaCard = (quotas) =>
   card(
     "Quotas",
     table(quotas, ({ quota, unit }) => `${quota} ${unit}`, [
-      ["Quota", ({ quota, unit }) => stacked(h("strong", quota), words(unit))],
-      ["Used", ({ used, allowed }) => [`${count(used)} of ${count(allowed)}`, meter(used, allowed)]],
+      ["Quota", ({ quota, unit }) => stacked(h("strong", quota), unit === "cost_nanousd" ? "Cost" : words(unit))],
+      [
+        "Used",
+        ({ unit, used, allowed }) => {
+          /** @param {number} amount */
+          const show = (amount) => (unit === "cost_nanousd" ? usd(amount / NANOS_PER_USD) : count(amount));
+          return [`${show(used)} of ${show(allowed)}`, meter(used, allowed)];
+        },
+      ],
       ["Resets", ({ resets_at }) => when(resets_at), "number"],
     ]),
   );

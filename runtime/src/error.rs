@@ -57,7 +57,7 @@ kinds! {
     SpawnDenied = "spawn_denied", 403, true;
     /// The kill switch of the class or the actor is on.
     KillSwitchActive = "kill_switch_active", 403, true;
-    /// The app has spent more than its ceiling in this billing period.
+    /// The app is at its ceiling on cost in this billing period.
     BudgetCeilingExceeded = "budget_ceiling_exceeded", 403, true;
     /// The handler is in a dark launch that does not include it yet.
     DarkLaunchExcluded = "dark_launch_excluded", 403, true;

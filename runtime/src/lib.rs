@@ -39,6 +39,7 @@ pub mod fuzz;
 mod govern;
 mod limits;
 mod master_key;
+mod metering;
 mod money;
 mod observe;
 mod page;
@@ -76,13 +77,14 @@ pub use self::govern::{
     TokenInfo,
 };
 use self::limits::{Limit, Limits};
+pub use self::metering::Usage;
 pub use self::money::Usd;
 pub use self::observe::{Edge, Link, World, WorldRun};
 pub use self::page::{Page, Paging};
 pub use self::run::{
     Approval, Artifact, Checkpoint, Code, Decision, Evaluation, EvaluationPoint, Follower, Job, Lease, LogEntry,
     Origin, QueuePlace, Report, RunArtifact, RunEvent, RunFilter, RunInfo, RunOutcome, Score, StartOptions, Status,
-    ToolUse, TopicInfo, Usage,
+    ToolUse, TopicInfo,
 };
 pub use self::runtime::{Actor, App, Builder, Caller, Run, Runtime, Sent, Ticket, Topic};
 pub use self::sandbox::LogLine;

@@ -148,7 +148,8 @@ async fn calls_wait_for_a_quota_that_others_only_hold_and_a_crash_and_a_cancel_l
     for id in futures_util::future::join_all(ids).await {
         output(&runtime, &id).await;
     }
-    assert_eq!(runtime.app("probe").quotas().await.unwrap()[0].used, 120);
+    // The call that the crash cut off counts as an estimate.
+    assert_eq!(runtime.app("probe").quotas().await.unwrap()[0].used, 120 + 256);
 }
 
 #[tokio::test]

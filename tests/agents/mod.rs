@@ -7,6 +7,7 @@ mod pools;
 mod providers;
 mod secrets;
 mod server;
+mod spending;
 mod tools;
 
 use torpor_runtime::{RunFilter, StartOptions, Status};

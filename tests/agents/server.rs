@@ -31,7 +31,8 @@ async fn kill_9_in_mid_conversation_repeats_and_charges_no_finished_call_again()
             ended["usage"]["tool_calls"],
             ended["usage"]["tokens_out"]
         ]),
-        json!(["It is 5.", 3, 2, 120])
+        // The call that was cut off is taken to be as long as the others.
+        json!(["It is 5.", 4, 2, 160])
     );
     assert_eq!(provider.requests().iter().map(|request| Asked::of(request).turns).collect::<Vec<_>>(), [0, 1, 2, 2]);
     assert_eq!(server.post("assistant/actors/assistant/a/call/notes", "").await.1, json!(["5"]));

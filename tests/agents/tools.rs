@@ -66,7 +66,12 @@ async fn conversation_gives_the_same_result_with_a_crash_after_each_entry() {
         let id = agent(&runtime).start("chat", json!({"prompt": calls.to_string()})).await.unwrap().id().to_owned();
         assert_eq!(results(&runtime, &id).await, ["3", "1", r#"["3"]"#, "3"], "after {entries}");
         let (usage, app) = (info(&runtime, &id).await.tree_usage.unwrap(), runtime.app("probe"));
-        assert_eq!((usage.model_calls, usage.tool_calls, usage.tokens_out), (4, 5, 160), "after {entries}");
+        // A call that the crash cut off is charged as an estimate: the size of the run's other answers, or else 256.
+        let expected: &[_] = if usage.estimated { &[(5, 5, 200), (5, 5, 416)] } else { &[(4, 5, 160)] };
+        assert!(
+            expected.contains(&(usage.model_calls, usage.tool_calls, usage.tokens_out)),
+            "{usage:?} after {entries}"
+        );
         assert_eq!((app.pools().await.unwrap()[0].in_flight, app.quotas().await.unwrap()[0].used), (0, 5 * entries));
         if !crashed {
             return assert!(entries > 40, "only {entries} entries");

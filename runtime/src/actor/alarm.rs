@@ -8,11 +8,15 @@ use super::Actors;
 use super::turn::{ActorTurn, Cause, Event};
 use crate::app::Class;
 use crate::cell::{CellId, Turn, View, Work};
+use crate::metering::Budgets;
 use crate::sandbox::Guest;
 use crate::sandbox::bindings::{Failure, alarm};
 use crate::store::keys::Table;
 use crate::store::record::Record;
+use crate::trail::Provenance;
 use crate::{Error, ErrorKind, Result, Timestamp};
+
+const BUDGETS: &[u8] = b"budgets";
 
 /// The state of an actor's alarm.
 #[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
@@ -53,7 +57,20 @@ pub async fn set(turn: &mut Turn, at: Option<Timestamp>) -> Result<()> {
     if turn.get(Table::Alarm, b"").await?.is_some() {
         turn.delete(Table::Alarm, b"");
     }
+    if at.is_none() {
+        set_budgets(turn, &Budgets::default()).await?;
+    }
     turn.set_due(&Work::Alarm, at).await
+}
+
+/// An alarm's turn is bound by the budgets of the turn that set it.
+async fn set_budgets(turn: &mut Turn, budgets: &Budgets) -> Result<()> {
+    if !budgets.is_empty() {
+        turn.put_json(Table::Alarm, BUDGETS, budgets);
+    } else if turn.get(Table::Alarm, BUDGETS).await?.is_some() {
+        turn.delete(Table::Alarm, BUDGETS);
+    }
+    Ok(())
 }
 
 impl Actors {
@@ -62,11 +79,12 @@ impl Actors {
         let Some(alarm) = info(&turn).await?.filter(|alarm| alarm.due_at.is_some_and(|at| at <= turn.now())) else {
             return turn.commit().await;
         };
+        let provenance = Provenance::deferred(actor, turn.json(Table::Alarm, BUDGETS).await?.unwrap_or_default());
         // First, so that the handler can set it again. A rollback brings it back.
         set(&mut turn, None).await?;
         let attempt = alarm.failures + 1;
-        let mut handled =
-            self.handle(turn, chain, Event::Alarm, Cause { attempt: Some(attempt), ..Cause::default() }).await;
+        let cause = Cause { attempt: Some(attempt), provenance, ..Cause::default() };
+        let mut handled = self.handle(turn, chain, Event::Alarm, cause).await;
         if let Err(error) = handled.result.clone() {
             if error.is_host_fault() {
                 return Err(error);
@@ -103,6 +121,8 @@ impl alarm::Host for Guest {
         scope.check_room(0)?;
         // Not earlier than now, or it would go ahead of others' work, and make the pump read that again.
         let at = Timestamp::from_unix_ms(at_ms).max(scope.turn.now());
+        let budgets = scope.budgets();
+        set_budgets(&mut scope.turn, &budgets).await?;
         Ok(set(&mut scope.turn, Some(at)).await?)
     }
 

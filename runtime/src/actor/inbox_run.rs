@@ -16,6 +16,7 @@ use super::inbox::{self, Entry, Queued};
 use super::{Actors, Mail, admin};
 use crate::app::Class;
 use crate::cell::{CellId, Turn, View, Work};
+use crate::metering::SharedBudget;
 use crate::retry::Retry;
 use crate::store::keys::{self, Table};
 use crate::store::{Scan, record};
@@ -48,6 +49,8 @@ pub struct Delivery {
 pub struct Received {
     #[serde(skip)]
     pub delivery: Delivery,
+    #[serde(skip)]
+    pub budgets: Vec<SharedBudget>,
     seq: u64,
     name: String,
     payload: Box<RawValue>,
@@ -80,11 +83,13 @@ pub fn unsettled() -> Error {
 }
 
 /// The messages that are ready, in order of arrival. One is returned whatever its size.
+///
+/// They were all sent under the same budgets, so that what the run spends on them can be charged to those.
 pub async fn peek(view: &View, now: Timestamp, max: usize, max_bytes: usize) -> Result<Vec<Received>> {
     // The actor's node may be ahead of this one. It has told of all that is ready before it next looks.
     let next_look = view.due(&Work::Inbox).await?.map_or(u64::MAX, |at| at.unix_ms().saturating_sub(1));
     let now = now.max(Timestamp::from_unix_ms(next_look));
-    let (mut batch, mut bytes) = (Vec::new(), 0);
+    let (mut batch, mut bytes) = (Vec::<Received>::new(), 0);
     let elapsed = Scan::all().before(&(now.unix_ms() + 1).to_be_bytes());
     'senders: for (_, first) in view.scan(Table::InboxReady, elapsed.limit(max)).await? {
         let queue = &first[..first.len().saturating_sub(8)];
@@ -100,7 +105,12 @@ pub async fn peek(view: &View, now: Timestamp, max: usize, max_bytes: usize) -> 
                 break;
             }
             let (seq, cause, Queued { message, failures, .. }) = (keys::number_of(&key)?, queued.cause(), queued);
+            let budgets = cause.provenance.map(|provenance| provenance.budgets.shared).unwrap_or_default();
+            if batch.first().is_some_and(|first| first.budgets != budgets) {
+                break;
+            }
             batch.push(Received {
+                budgets,
                 delivery: Delivery { seq, queue: String::from_utf8_lossy(queue).into(), failures },
                 seq,
                 name: message.method,

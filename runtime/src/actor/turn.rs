@@ -12,6 +12,7 @@ use super::socket::{Changes, SocketEvent};
 use super::{Actors, admin};
 use crate::app::Class;
 use crate::cell::{CellId, Cells, Durable, Turn};
+use crate::metering::Budgets;
 use crate::retry::Retry;
 use crate::sandbox::{Guest, Scope, bindings};
 use crate::trail::{Provenance, Span, SpanKind, Trace, Word};
@@ -224,6 +225,11 @@ impl ActorTurn {
     /// Of what the turn calls, sends and starts.
     pub fn provenance(&self) -> Provenance {
         Provenance::through(self.cause.provenance.as_ref(), self.turn.id(), self.trace.clone())
+    }
+
+    /// The limits of the runs that caused the turn.
+    pub fn budgets(&self) -> Budgets {
+        self.cause.provenance.as_ref().map(|cause| cause.budgets.clone()).unwrap_or_default()
     }
 
     /// The turn's span, as it stands when the guest begins.

@@ -5,13 +5,14 @@ use serde_json::{Value, json};
 
 use super::catalog::Offered;
 use super::message::ToolCall;
-use super::quota::Draw;
 use crate::app::{Schema, ToolKind, Verdict, judge};
+use crate::metering::{Amounts, Need, Unit, Usage};
 use crate::run::{
-    Answer, Decision, Evaluation, EvaluationPoint, Flow, Journal, Need, Notice, Question, RunScope, Usage, result_of,
+    Answer, Decision, Denial, Effect, Evaluation, EvaluationPoint, Flow, Journal, Notice, PlannedCall, Question,
+    Reservation, RunScope, result_of,
 };
 use crate::trail::{Incident, IncidentKind, Severity};
-use crate::{Limit, Result, text};
+use crate::{Error, Limit, Result, text};
 
 /// A call that may be made.
 pub struct Claim {
@@ -74,11 +75,16 @@ impl RunScope {
             self.begin("tool-claim", &call.name, &Value::from(&*call.arguments).to_string()).await?;
         let (budget, is_agent) =
             (self.spec.budget, tool.is_some_and(|tool| matches!(tool.tool.kind, ToolKind::Agent(..))));
-        if journal.state().usage.tool_calls >= budget.max_tool_calls {
-            return Err(self.hit_limit(journal, &effect, (Limit::MaxToolCalls, budget.max_tool_calls)).await);
-        }
-        if is_agent && self.spec.depth >= budget.max_recursion_depth {
-            return Err(self.hit_limit(journal, &effect, (Limit::MaxRecursionDepth, budget.max_recursion_depth)).await);
+        let reached = if journal.state().usage.tool_calls >= budget.max_tool_calls {
+            Some((Limit::MaxToolCalls, budget.max_tool_calls))
+        } else if is_agent && self.spec.depth >= budget.max_recursion_depth {
+            Some((Limit::MaxRecursionDepth, budget.max_recursion_depth))
+        } else {
+            None
+        };
+        if let Some((limit, allowed)) = reached {
+            let error = self.over_limit(limit, allowed, "the run");
+            return Err(self.hit_limit(journal, &effect, limit, error).await);
         }
         let (verdict, reason) = match tool {
             Some(tool) => self.rule_on(&journal, call, tool).await?,
@@ -88,7 +94,17 @@ impl RunScope {
             }
         };
         let source = format!("tool:{}", tool.map_or("", |tool| &tool.name));
-        journal.charge(effect.number, source, Usage { tool_calls: 1, ..Usage::default() }).await?;
+        let one_call = Amounts::from(Usage { tool_calls: 1, ..Usage::default() });
+        if self.spec.budgets().shared.iter().any(|budget| budget.allowance.get(Unit::ToolCalls).is_some()) {
+            let refusal;
+            (journal, refusal) = self.spend(journal, &effect, source, one_call).await?;
+            if let Some(refusal) = refusal {
+                return self.record(journal, effect, Err(refusal)).await;
+            }
+        } else {
+            let call = journal.unreserved_call(effect.number, source)?;
+            journal.charge(call, one_call).await?;
+        }
         let ruling = Ruling { key: effect.id.clone(), verdict, reason };
         self.account_for(&mut journal, call, &ruling).await?;
         self.record(journal, effect, text::to_json(ruling)).await
@@ -161,14 +177,32 @@ impl RunScope {
     /// Charges the tool's price and the quotas. Its result is `null`, or why a quota refuses.
     async fn pay_for(&mut self, claim: &Claim) -> Flow<Answer> {
         let (effect, journal) = self.begin("tool-grant", &claim.tool.name, "null").await?;
-        let price = self
-            .reserve(journal, &effect, Need { fixed_cost: claim.tool.tool.cost.nanos(), ..Need::default() })
-            .await?;
-        let drawn = self.draw_quotas(&claim.key, Usage { tool_calls: 1, ..Usage::default() }, false).await?;
-        let refusal = if let Draw::Refused(refusal) = drawn { Some(refusal) } else { None };
-        let mut journal = self.journal().await?;
-        let paid = if refusal.is_none() { price.usage } else { Usage::default() };
-        journal.charge(effect.number, format!("tool:{}", claim.tool.name), paid).await?;
+        let usage = Usage { cost_nanousd: claim.tool.tool.cost.nanos(), ..Usage::default() };
+        let price = Amounts { usage, admitted_tool_calls: 1, ..Amounts::default() };
+        let (journal, refusal) = self.spend(journal, &effect, format!("tool:{}", claim.tool.name), price).await?;
         self.record(journal, effect, text::to_json(refusal.map(|refusal| refusal.to_string()))).await
+    }
+
+    /// Charges what is known beforehand, in the turn that it returns, unless an account refuses that.
+    async fn spend(
+        &mut self,
+        mut journal: Journal,
+        effect: &Effect,
+        source: String,
+        fixed: Amounts,
+    ) -> Flow<(Journal, Option<Error>)> {
+        loop {
+            let need = Need { fixed, ..Need::default() };
+            let plan = PlannedCall { source: source.clone(), need, ..PlannedCall::default() };
+            let Reservation { call, outcome } = Box::pin(self.reserve(journal, effect, plan)).await?;
+            journal = self.journal().await?;
+            journal.charge(call, if outcome.is_ok() { fixed } else { Amounts::default() }).await?;
+            match outcome {
+                Ok(_) => return Ok((journal, None)),
+                Err(Denial::Refused(refusal)) => return Ok((journal, Some(refusal))),
+                Err(Denial::Limit(limit, error)) => return Err(self.hit_limit(journal, effect, limit, error).await),
+                Err(Denial::Interrupted | Denial::OutOfTime) => journal = self.heed(journal, effect).await?,
+            }
+        }
     }
 }

@@ -7,11 +7,11 @@ use serde_json::{Value, json};
 use super::catalog::Offered;
 use super::message::{Reply, Request, Stop};
 use super::provider::{self, Draft, Exchange, Fault};
-use super::quota::Draw;
 use crate::app::{Model, Provider};
-use crate::run::{Answer, Effect, Event, Flow, Journal, Need, RunScope, Usage};
+use crate::metering::{Amounts, Need, Usage};
+use crate::run::{Answer, Denial, Effect, Event, Flow, Journal, PlannedCall, Reservation, RunScope};
 use crate::trail::SpanKind;
-use crate::{ErrorKind, Result, Timestamp, text};
+use crate::{ErrorKind, Result, text};
 
 pub struct ModelCall<'a> {
     pub model: &'a Model,
@@ -27,11 +27,15 @@ pub struct ModelCall<'a> {
 enum Attempt {
     Answered(Reply),
     Failed(Fault),
-    OutOfTime,
-    /// By a quota.
-    Refused(crate::Error),
-    /// The run is to stop.
-    Stopped,
+    Denied(Denial),
+}
+
+/// The bounds of one attempt.
+struct Bounds {
+    time_left: Option<Duration>,
+    max_tokens: u64,
+    /// What it is taken to use if no answer is seen.
+    estimate: Usage,
 }
 
 pub fn out_of_time() -> crate::Error {
@@ -48,9 +52,9 @@ impl ModelCall<'_> {
             most_tokens_in: tokens_in.max(size as u64),
             tokens_out: self.request.max_tokens.map_or(self.model.max_tokens, |tokens| tokens.get().into()),
             flexible: self.request.max_tokens.is_none(),
-            fixed_cost: 0,
-            price_in: prices.input.max(prices.cache_write.unwrap_or_default()).nanos(),
-            price_out: prices.output.nanos(),
+            fixed: Amounts::default(),
+            price_in: prices.input.max(prices.cache_write).unwrap_or_default().nanos(),
+            price_out: prices.output.unwrap_or_default().nanos(),
         }
     }
 
@@ -74,50 +78,40 @@ impl RunScope {
                 return self.record(journal, effect, Err(refusal)).await;
             }
             let body = provider::body(call.model, call.request, call.tools);
-            let (need, claim) = (call.need(&body), format!("{}:{}:{failures}", self.spec.id, effect.id));
-            let (asked_at, mut usage) = (journal.now(), Usage::default());
-            self.insure_quotas(&mut journal, &claim);
-            let grant = self.reserve(journal, &effect, need).await?;
-            let wanted = Usage { tokens_in: need.tokens_in, ..grant.usage };
-            let left = |now: Timestamp| time_left.map(|left| left.saturating_sub(now.since(asked_at)));
-            let attempt = loop {
-                let drawn = self.draw_quotas(&claim, wanted, need.flexible).await?;
-                let time_left = left(self.runs.cells.clock.now());
-                break match drawn {
-                    _ if time_left == Some(Duration::ZERO) => Attempt::OutOfTime,
-                    Draw::Refused(refusal) => Attempt::Refused(refusal),
-                    Draw::Crowded if self.quota_pause().await => Attempt::Stopped,
-                    Draw::Crowded => continue,
-                    Draw::Granted(granted) => {
-                        match Box::pin(self.attempt_call(call, body, (&effect, time_left), granted, &mut usage)).await {
-                            Attempt::Answered(reply)
-                                if reply.stop == Stop::Length && granted.tokens_out < wanted.tokens_out =>
-                            {
-                                Attempt::Refused(
-                                    ErrorKind::QuotaExceeded.error("a quota's `tokens_out` ran out within the answer"),
-                                )
-                            }
-                            attempt => attempt,
-                        }
-                    }
-                };
+            let deadline = time_left.map(|left| self.runs.cells.clock.now() + left);
+            let plan = PlannedCall {
+                source: format!("model:{}", call.model.name),
+                need: call.need(&body),
+                unknown_price: call.model.check_prices().err(),
+                deadline,
+            };
+            let Reservation { call: open_call, outcome } = Box::pin(self.reserve(journal, &effect, plan)).await?;
+            let time_left = deadline.map(|deadline| deadline.since(self.runs.cells.clock.now()));
+            let (attempt, usage) = match outcome {
+                Err(denial) => (Attempt::Denied(denial), Usage::default()),
+                Ok(_) if time_left == Some(Duration::ZERO) => (Attempt::Denied(Denial::OutOfTime), Usage::default()),
+                Ok(permit) => {
+                    let bounds = Bounds { time_left, max_tokens: permit.tokens_out, estimate: open_call.estimate };
+                    let (attempt, usage) = Box::pin(self.attempt_call(call, body, &effect, bounds)).await;
+                    let is_cut_off = matches!(&attempt, Attempt::Answered(reply) if reply.stop == Stop::Length);
+                    (permit.cut_by.filter(|_| is_cut_off).map_or(attempt, Attempt::Denied), usage)
+                }
             };
             journal = self.journal().await?;
-            journal.charge(effect.number, format!("model:{}", call.model.name), usage).await?;
-            self.settle_quotas(&mut journal, &claim, usage).await?;
+            journal.charge(open_call, usage.into()).await?;
             let error = match attempt {
                 Attempt::Answered(reply) => {
-                    if let Some(shortfall) = grant.cut_by.filter(|_| reply.stop == Stop::Length) {
-                        return Err(self.hit_limit(journal, &effect, shortfall).await);
-                    }
                     let reply = text::to_json(reply)
                         .and_then(|json| text::payload(&json, "the model's answer", self.class.limits()));
                     return self.record(journal, effect, reply).await;
                 }
-                Attempt::Stopped => None,
                 Attempt::Failed(fault) => self.plan_retry(&mut journal, &effect, call, (fault, failures + 1)).await?,
-                Attempt::OutOfTime => Some(out_of_time()),
-                Attempt::Refused(refusal) => Some(refusal),
+                Attempt::Denied(Denial::Limit(limit, error)) => {
+                    return Err(self.hit_limit(journal, &effect, limit, error).await);
+                }
+                Attempt::Denied(Denial::Refused(refusal)) => Some(refusal),
+                Attempt::Denied(Denial::OutOfTime) => Some(out_of_time()),
+                Attempt::Denied(Denial::Interrupted) => None,
             };
             if let Some(error) = error {
                 // Its own attempts are all that it gets, so the run's retries must not add more.
@@ -150,10 +144,9 @@ impl RunScope {
         &mut self,
         call: &ModelCall<'_>,
         body: Value,
-        (effect, time_left): (&Effect, Option<Duration>),
-        granted: Usage,
-        usage: &mut Usage,
-    ) -> Attempt {
+        effect: &Effect,
+        Bounds { time_left, max_tokens, estimate }: Bounds,
+    ) -> (Attempt, Usage) {
         let (model, clock, mut draft) = (call.model, &self.runs.cells.clock, Draft::default());
         let scrubber =
             model.endpoint.url("").map(|url| model.endpoint.grants.secrets.scrubber(&url)).unwrap_or_default();
@@ -167,21 +160,24 @@ impl RunScope {
         };
         let (egress, on_text) = (&*self.runs.sandbox.egress, &mut |text: &str| show(text, false));
         let (span, began_at) = (text::random_id(), clock.now());
-        let exchange =
-            Exchange { model, egress, clock, trace: self.span(&span), max_tokens: granted.tokens_out, on_text };
+        let exchange = Exchange { model, egress, clock, trace: self.span(&span), max_tokens, on_text };
         let limit = time_left.or((!model.stream).then_some(model.timeout)).unwrap_or(Duration::MAX);
         let failure = tokio::select! {
             result = exchange.run(body, &mut draft) => result.err().map(Attempt::Failed),
             () = clock.sleep_until(clock.now() + limit) => {
-                Some(if time_left.is_some() { Attempt::OutOfTime } else { Attempt::Failed(Fault::timeout(limit)) })
+                Some(if time_left.is_some() { Attempt::Denied(Denial::OutOfTime) } else { Attempt::Failed(Fault::timeout(limit)) })
             }
-            () = self.stopping() => Some(Attempt::Stopped),
+            () = self.stopping() => Some(Attempt::Denied(Denial::Interrupted)),
         };
         // The provider may well bill a call that was given up on before it said anything.
-        draft.was_abandoned = failure
+        let was_abandoned = failure
             .as_ref()
             .is_some_and(|end| !matches!(end, Attempt::Failed(fault) if fault.cause != "provider_timeout"));
-        *usage = draft.usage(&model.prices, granted.tokens_in, failure.is_none());
+        let usage = if was_abandoned && !draft.has_begun() {
+            estimate
+        } else {
+            draft.usage(&model.prices, estimate.tokens_in, failure.is_none())
+        };
         let error = match &failure {
             Some(Attempt::Failed(fault)) => Some(crate::Error::custom(fault.cause, "the call failed")),
             Some(_) => Some(ErrorKind::Cancelled.error("the call was given up")),
@@ -191,16 +187,17 @@ impl RunScope {
             let attributes = json!({
                 "gen_ai.operation.name": "chat",
                 "gen_ai.provider.name": if matches!(model.provider, Provider::OpenAi) { "openai" } else { "anthropic" },
-                "gen_ai.request.model": model.id, "gen_ai.request.max_tokens": granted.tokens_out,
+                "gen_ai.request.model": model.id, "gen_ai.request.max_tokens": max_tokens,
                 "gen_ai.request.temperature": call.request.temperature,
                 "gen_ai.usage.input_tokens": usage.tokens_in, "gen_ai.usage.output_tokens": usage.tokens_out,
                 "torpor.cost_usd": usage.cost_nanousd as f64 / 1e9, "torpor.effect": effect.id,
             });
             (format!("chat {}", model.id), attributes)
         });
-        failure.unwrap_or_else(|| {
+        let attempt = failure.unwrap_or_else(|| {
             show("", true);
-            Attempt::Answered(draft.into_reply(*usage, &scrubber, effect.number))
-        })
+            Attempt::Answered(draft.into_reply(usage, &scrubber, effect.number))
+        });
+        (attempt, usage)
     }
 }

@@ -10,7 +10,8 @@ use super::message::{Message, Reply, Request, Stop};
 use super::model_call::ModelCall;
 use super::provider::{Draft, Fault};
 use crate::app::{Model, Schema};
-use crate::run::{Answer, Flow, RunScope, Usage, refuse, result_of};
+use crate::metering::Usage;
+use crate::run::{Answer, Flow, RunScope, refuse, result_of};
 use crate::{ErrorKind, Limit, Result, text};
 
 /// How often a model may mend an answer that does not fit its schema.

@@ -13,7 +13,9 @@ use super::manifest::Scalar;
 use super::models::Model;
 use super::rules::Rule;
 use super::tools::{Tool, ToolKind};
-use crate::{ErrorKind, Result, text};
+use crate::cell::{CellId, Kind};
+use crate::metering::{Allowance, Unit};
+use crate::{ErrorKind, Limit, Result, Usd, text};
 
 const POOL_SLOTS: u32 = 4;
 
@@ -49,14 +51,33 @@ pub struct QuotaTable {
     tool_calls: Option<u64>,
     tokens_in: Option<u64>,
     tokens_out: Option<u64>,
+    cost_usd: Option<Usd>,
 }
 
 pub struct Quota {
     pub name: String,
     pub per: Per,
     pub period: Duration,
-    /// Tool calls, tokens in and tokens out.
-    pub allowed: [Option<u64>; 3],
+    pub allowance: Allowance,
+}
+
+impl Quota {
+    /// The cell of the account that `actor` draws on.
+    pub fn cell(&self, actor: &CellId) -> CellId {
+        let holder = if self.per == Per::Actor { actor.to_string() } else { String::new() };
+        CellId::new(Kind::Quota, actor.app(), &self.name, &holder)
+    }
+
+    /// The key by which a quota's table limits a unit.
+    pub fn key_of(unit: Unit) -> &'static str {
+        match unit {
+            Unit::ToolCalls | Unit::AdmittedToolCalls => "tool_calls",
+            Unit::TokensIn => "tokens_in",
+            Unit::TokensOut => "tokens_out",
+            Unit::CostNanousd => "cost_usd",
+            Unit::WorkingMs => "duration",
+        }
+    }
 }
 
 #[derive(Default, Deserialize)]
@@ -87,14 +108,20 @@ impl Assembly<'_> {
 
     fn quota(&self, name: &Spanned<String>, table: &QuotaTable) -> Result<(String, Arc<Quota>)> {
         let period = self.manifest.duration(&Some(table.period.clone()), Duration::ZERO)?;
-        let allowed = [table.tool_calls, table.tokens_in, table.tokens_out];
+        let allowance = Allowance::new([
+            (Unit::AdmittedToolCalls, table.tool_calls),
+            (Unit::TokensIn, table.tokens_in),
+            (Unit::TokensOut, table.tokens_out),
+            (Unit::CostNanousd, table.cost_usd.map(Usd::nanos)),
+        ]);
         self.manifest.within(name, |name| {
             text::check_identifier(name, "the quota's name")?;
-            if period.is_zero() || allowed == [None; 3] {
-                let message = "a quota needs a period over zero, and `tool_calls`, `tokens_in` or `tokens_out`";
+            if period.is_zero() || allowance.is_unlimited() {
+                let message =
+                    "a quota needs a period over zero, and `tool_calls`, `tokens_in`, `tokens_out` or `cost_usd`";
                 return Err(ErrorKind::InvalidManifest.error(message));
             }
-            Ok((name.clone(), Arc::new(Quota { name: name.clone(), per: table.per, period, allowed })))
+            Ok((name.clone(), Arc::new(Quota { name: name.clone(), per: table.per, period, allowance })))
         })
     }
 
@@ -112,6 +139,17 @@ impl Assembly<'_> {
             }
             Ok((format!("{}_{member}", class.name), (class.name.clone(), member.into())))
         })
+    }
+
+    /// A limit that a start or the operator sets later is checked at each call instead.
+    fn check_prices(&self, class: &Class, listed: &[Spanned<String>]) -> Result<()> {
+        let has_cost_quota = class.agent.quotas.iter().any(|quota| quota.allowance.get(Unit::CostNanousd).is_some());
+        if self.strict && (has_cost_quota || class.limits().get(Limit::MaxCost) < u64::MAX) {
+            for (name, model) in listed.iter().zip(&class.agent.models) {
+                self.manifest.within(name, |_| model.check_prices())?;
+            }
+        }
+        Ok(())
     }
 
     /// Makes the registry, and grants each class its part of it.
@@ -146,6 +184,7 @@ impl Assembly<'_> {
                 .iter()
                 .map(|quota| self.declared("quota", quota, &registry.quotas))
                 .collect::<Result<_>>()?;
+            self.check_prices(class, &table.models)?;
             class.agent.rules = table.rules.iter().map(|rule| Rule::new(rule, self.manifest)).collect::<Result<_>>()?;
         }
         Ok(registry)

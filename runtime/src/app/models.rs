@@ -12,7 +12,7 @@ use super::deployment::Assembly;
 use super::endpoint::{Endpoint, EndpointKeys};
 use super::manifest::{self, RetryTable, Scalar};
 use crate::retry::Retry;
-use crate::{Result, Usd, text};
+use crate::{ErrorKind, Result, Usd, text};
 
 const MAX_TOKENS: u64 = 4096;
 const ATTEMPTS: u32 = 4;
@@ -29,10 +29,10 @@ pub enum Provider {
 #[derive(Clone, Copy, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Prices {
-    pub input: Usd,
+    pub input: Option<Usd>,
     pub cached_input: Option<Usd>,
     pub cache_write: Option<Usd>,
-    pub output: Usd,
+    pub output: Option<Usd>,
 }
 
 #[derive(Deserialize)]
@@ -70,6 +70,23 @@ pub struct Model {
     pub retry: Retry,
     /// Further members of each request.
     pub options: Map<String, Value>,
+}
+
+impl Model {
+    /// Under a limit on cost, a price that is not known must not count as zero.
+    pub fn check_prices(&self) -> Result<()> {
+        let Prices { input, output, .. } = self.prices;
+        if input.is_some() && output.is_some() {
+            return Ok(());
+        }
+        let name = &self.name;
+        let [input, output] = [input, output].map(|price| price.map_or("PRICE".into(), |price| price.to_string()));
+        Err(ErrorKind::InvalidManifest.error(format!(
+            "the model `{name}` lacks a price, so a limit on cost cannot hold for it\n  \
+             add to torpor.toml, in dollars for a million tokens, or 0 if they are free:\n    \
+             [models.{name}]\n    prices = {{ input = {input}, output = {output} }}"
+        )))
+    }
 }
 
 impl ModelTable {

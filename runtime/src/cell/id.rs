@@ -18,6 +18,7 @@ pub enum Kind {
     Run = b'r',
     Topic = b't',
     Pool = b'o',
+    /// The account of a quota, or of a shared budget.
     Quota = b'q',
     Governor = b'g',
     Schedules = b's',

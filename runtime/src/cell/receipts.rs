@@ -28,6 +28,8 @@ pub enum Receipt {
     Sender = 3,
     /// The idempotency key of a send.
     Send = 4,
+    /// A call was settled that had no reservation, so a late request for that must be refused.
+    Settlement = 16,
 }
 
 impl Receipt {

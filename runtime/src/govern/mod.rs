@@ -6,6 +6,7 @@ mod access;
 mod admission;
 pub mod audit;
 mod books;
+mod ceiling;
 mod costs;
 mod courier;
 mod policy;
@@ -116,8 +117,14 @@ impl Behaviour for Governors {
 
     fn answer(self: Arc<Self>, governor: CellId, request: Bytes) -> BoxFuture<'static, Result<Bytes>> {
         async move {
-            let (petition, mut turn) = (record::decode_json(&request)?, self.cells.turn(&governor).await?);
+            let petition = record::decode_json(&request)?;
+            if let Petition::Ceiling = petition {
+                return Ok(record::encode(&self.ceiling(governor.app()).await?));
+            }
+            let mut turn = self.cells.turn(&governor).await?;
             let answer = match petition {
+                Petition::Ceiling => unreachable!("it was answered above"),
+                Petition::Reserve(request) => record::encode(&ceiling::reserve(&mut turn, request).await?),
                 Petition::Admit(application) => record::encode(&self.admit(&mut turn, application).await?),
                 Petition::Record(deed) => self.keys.append(&mut turn, &deed).await.map(|()| record::encode(&()))?,
             };

@@ -7,6 +7,7 @@ use super::books::Books;
 use super::{Governors, costs};
 use crate::app::blobs::digest;
 use crate::cell::{Turn, View};
+use crate::metering::account;
 use crate::run::{Evaluation, Mail, Notice, Report, RunEvent, RunOutcome};
 use crate::store::keys::{self, Table};
 use crate::store::record::Record;
@@ -88,6 +89,7 @@ impl Governors {
         let mut books = Books::read(turn).await?;
         match notice {
             Notice::Deed(deed) => return self.keys.append(turn, &deed).await,
+            Notice::Settle(settlement) => return account::settle(turn, &settlement).await,
             Notice::Ended(report, event) => self.take_end(turn, &mut books, &report, *event).await?,
             Notice::Evaluated(evaluation, tool_calls) => {
                 check_habit(turn, &evaluation, tool_calls).await?;

@@ -43,7 +43,7 @@ pub struct Settings {
     pub paused: BTreeSet<String>,
     /// The actors, as `class/name`, that take nothing in and reach nothing outside.
     pub isolated: BTreeSet<String>,
-    /// Runs are denied once the billing period's cost is over this.
+    /// The most that calls of models and tools may cost in a billing period. Runs are denied once it is passed.
     pub budget_ceiling_usd: Option<Usd>,
     /// What that period is.
     pub billing_period: BillingPeriod,

@@ -20,6 +20,10 @@ pub enum Petition {
     /// Its answer is a [`Ruling`].
     Admit(Application),
     Record(Deed),
+    /// Its answer is the app's ceiling on cost, if it has one.
+    Ceiling,
+    /// For a reservation under that ceiling.
+    Reserve(crate::metering::Request),
 }
 
 #[derive(Serialize, Deserialize)]

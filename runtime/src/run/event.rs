@@ -6,12 +6,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use super::approval::{Asker, Decision};
+use super::budget::Budget;
 use super::payload::{Artifact, Payload};
 use super::start::StartOptions;
-use super::usage::{Budget, Usage};
 use crate::actor::Delivery;
 use crate::app::Verdict;
 use crate::cell::{CellId, Kind};
+use crate::metering::{SharedBudget, Usage};
 use crate::store::record::{self, Record};
 use crate::trail::{Provenance, Trace, Tracer};
 use crate::{Error, ErrorKind, Result, Timestamp};
@@ -194,9 +195,20 @@ pub struct Marks {
     /// The messages that the run now holds, in place of those that it held.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub messages: Option<Vec<Delivery>>,
+    /// The budgets under which those messages were sent.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub budgets: Vec<SharedBudget>,
     /// The entry of the request for approval whose decision it took.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub approval: Option<u64>,
+}
+
+impl Marks {
+    /// The budgets that bind the run from here on, if `effect` took new messages from the inbox.
+    pub fn new_message_budgets(&self, effect: &Effect) -> Option<&[SharedBudget]> {
+        let has_new_messages = effect.kind == "wait" && self.messages.as_ref().is_some_and(|held| !held.is_empty());
+        has_new_messages.then_some(&self.budgets)
+    }
 }
 
 /// What made a waiting run ready.
@@ -272,6 +284,9 @@ pub enum Event {
     Granted { pool: String },
     #[serde(rename = "note")]
     Note { kind: String, payload: Payload },
+    /// Other runs have used so much of a `max_duration` that this one shares, that it may work for only this long in all.
+    #[serde(rename = "run.limited")]
+    Limited { max_duration_ms: u64 },
 }
 
 /// An entry as it is stored.

@@ -7,7 +7,7 @@ use super::guest::{Exit, RunScope};
 use super::journal::{Journal, LEASE};
 use super::payload::{Artifact, Payload};
 use super::scheduler::{Slot, Ticket};
-use super::start::{Start, StartOptions};
+use super::start::Start;
 use super::state::State;
 use super::workers::Halt;
 use super::{Runs, log};
@@ -15,11 +15,18 @@ use crate::actor::checked_result;
 use crate::cell::{CellId, FAULT_PAUSE};
 use crate::sandbox::bindings;
 
-use crate::{Error, ErrorKind, Limit, Result, Usd};
+use crate::trail::Provenance;
+use crate::{Error, ErrorKind, Limit, Result};
 
 impl Journal {
     /// Leases a ready run to this process. False if it needs no worker.
     pub async fn lease(&mut self) -> Result<bool> {
+        if self.state().is_ready() && self.state().spec.shared_max_duration_ms().is_some() {
+            self.limit_to_shared_time().await?;
+            if self.state().spec.max_duration_ms <= self.state().working_ms {
+                Box::pin(self.time_out()).await?;
+            }
+        }
         let ready = self.state().is_ready();
         if ready {
             let (attempt, worker) = (self.state().attempt, self.runs.worker_name.clone());
@@ -61,7 +68,9 @@ impl Runs {
             Err(error) => return journal.fail(error).await.and(journal.commit().await),
             Ok(deployment) => deployment,
         };
-        journal.lease().await?;
+        if !journal.lease().await? {
+            return journal.commit().await;
+        }
         let (enrolment, life, state) = (self.workers.enrol(run), journal.turn.life().clone(), journal.state().clone());
         let input = log::input(&journal.turn).await?;
         drop(journal.submit().await?);
@@ -148,6 +157,9 @@ impl RunScope {
             }
             return Ok(());
         };
+        if result.is_err() {
+            journal.charge_abandoned_calls().await?;
+        }
         let stop = journal.state().stop.as_ref().map(|stop| stop.outcome.clone());
         match (result, stop) {
             // The shutdown is the fault, so the next process has nothing to wait for.
@@ -185,24 +197,19 @@ impl RunScope {
         }
     }
 
-    /// It gets only what is left of the limits that its start lowered. The class's own begin afresh.
+    /// It goes on in the same shared budgets. The class's other limits begin afresh.
     async fn successor(&mut self, input: &str, journal: &Journal) -> Result<Result<Start>> {
-        let (own, tree) = (journal.state().usage, super::usage::share(&journal.turn, "").await?);
-        let used = if self.spec.parent.is_none() { tree.spent.plus(tree.reserved) } else { own };
-        let (given, less) =
-            (self.spec.options.clone(), |limit: Option<u64>, used| limit.map(|limit| limit.saturating_sub(used)));
-        let options = StartOptions {
-            max_tool_calls: less(given.max_tool_calls, own.tool_calls),
-            max_tokens_in: less(given.max_tokens_in, used.tokens_in),
-            max_tokens_out: less(given.max_tokens_out, used.tokens_out),
-            max_cost_usd: less(given.max_cost_usd.map(Usd::nanos), used.cost_nanousd).map(Usd::from_nanos),
-            ..given
-        };
-        Ok(self.start_again(input, &options))
+        // The budgets may hear of this run's last stretch of work only after the next has begun.
+        let working_ms = journal.state().working_ms_at(journal.now());
+        let time_left_ms = journal.shared_time_left_ms().await?.saturating_sub(working_ms);
+        Ok(self.start_again(input).map(|mut next| {
+            next.spec.max_duration_ms = next.spec.max_duration_ms.min(time_left_ms);
+            next
+        }))
     }
 
     /// The same handler on the current code. A child stays its root's.
-    fn start_again(&self, input: &str, options: &StartOptions) -> Result<Start> {
+    fn start_again(&self, input: &str) -> Result<Start> {
         let (spec, deployment) = (&self.spec, self.runs.apps.current(self.run.app())?);
         let class = deployment.class(&spec.class)?;
         let mut next = Start::unrestricted(
@@ -210,8 +217,8 @@ impl RunScope {
             class,
             &spec.handler,
             input,
-            options,
-            spec.provenance.clone(),
+            &spec.options,
+            Provenance { budgets: spec.budgets(), ..spec.provenance.clone() },
         )?;
         next.spec.origin = Some(Origin { run: spec.id.clone(), by: "continue".into() });
         (next.spec.inbox, next.spec.parent) = (spec.inbox, spec.parent.clone());

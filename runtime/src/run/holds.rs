@@ -89,23 +89,10 @@ impl<T: AsTurn> Journal<T> {
         self.wake_for(&format!("slot:{pool}"), Waker::Slot).await
     }
 
-    /// Has `to` sent this if the run ends before that is called off, with `None`.
-    pub fn owe(&mut self, to: &CellId, mail: Option<bytes::Bytes>) {
-        match mail {
-            Some(mail) => self.turn().put(Table::Owed, to.as_bytes(), mail),
-            None => self.turn().delete(Table::Owed, to.as_bytes()),
-        }
-    }
-
-    /// Gives back every slot and reservation.
-    pub(super) async fn release_all(&mut self) -> Result<()> {
-        for (to, mail) in self.view().scan(Table::Owed, Scan::all()).await? {
-            self.turn().send(&CellId::decode(&to)?, mail).await?;
-        }
+    pub(super) async fn release_slots(&mut self) -> Result<()> {
         for (key, _) in self.view().scan(Table::Holds, Scan::all()).await? {
-            match String::from_utf8_lossy(&key).split('\0').collect::<Vec<_>>()[..] {
-                [pool, claim, _] => self.release_slot(pool, claim).await?,
-                _ => self.settle_share().await?,
+            if let [pool, claim, _] = String::from_utf8_lossy(&key).split('\0').collect::<Vec<_>>()[..] {
+                self.release_slot(pool, claim).await?;
             }
         }
         Ok(())

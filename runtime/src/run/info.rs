@@ -10,9 +10,9 @@ use super::journal::{Head, LEASE};
 use super::payload::Artifact;
 use super::report::RunOutcome;
 use super::tool_calls::Checkpoint;
-use super::usage::{self, Usage};
 use super::{QueuePlace, Runs, no_such_run};
 use crate::cell::{CellId, View};
+use crate::metering::{Balance, Usage};
 use crate::{Error, Result, Timestamp, Usd, Verdict, text};
 
 /// A run that a turn has started appears a moment after that turn's caller has its id.
@@ -240,7 +240,7 @@ impl Runs {
         };
         let mut tree_usage = None;
         if info.root == info.id {
-            tree_usage = Some(usage::share(&self.cells.view(run).await?, "").await?.spent);
+            tree_usage = Some(Balance::read(&self.cells.view(run).await?).await?.spent.usage);
         }
         Ok(RunInfo { output: Some(output), tree_usage, ..info })
     }

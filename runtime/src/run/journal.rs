@@ -90,7 +90,7 @@ impl Head {
 
     fn summary(&self) -> Before {
         let running = self.state.status == Status::Running;
-        let renewal = running.then(|| self.heartbeat_at + HEARTBEAT);
+        let renewal = running.then(|| self.heartbeat_at + self.state.spec.heartbeat());
         Before {
             listing: Some(list::Listing::of(self)),
             due: self.state.next_due().into_iter().chain(renewal).chain(self.look_at).min(),
@@ -193,7 +193,12 @@ impl<T: AsTurn> Journal<T> {
 
     pub async fn append(&mut self, event: Event) -> Result<()> {
         self.check_active()?;
-        self.append_at(&event, self.now()).await
+        let was_working = self.state().status == Status::Running;
+        self.append_at(&event, self.now()).await?;
+        if was_working && self.state().status != Status::Running {
+            Box::pin(self.charge_time(self.state().working_ms)).await?;
+        }
+        Ok(())
     }
 
     pub async fn append_at(&mut self, event: &Event, at: Timestamp) -> Result<()> {

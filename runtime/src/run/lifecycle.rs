@@ -1,7 +1,7 @@
 //! How a run is signalled, stopped and ended, whoever asks for it.
 
 use super::event::{Event, Outcome, Status, Waker};
-use super::journal::{AsTurn, Child, HEARTBEAT, Journal};
+use super::journal::{AsTurn, Child, Journal};
 use super::log;
 use super::mail::{Mail, Watcher};
 use super::payload::Payload;
@@ -71,8 +71,20 @@ impl<T: AsTurn> Journal<T> {
         if self.state().out_of_time_at().is_none_or(|at| at > self.now()) {
             return Ok(());
         }
-        let limits = self.runs.apps.policy().limits.with(Limit::MaxDuration, self.state().spec.max_duration_ms);
-        let error = limits.passed(ErrorKind::Timeout, Limit::MaxDuration, "the run's working time");
+        self.time_out().await
+    }
+
+    pub async fn time_out(&mut self) -> Result<()> {
+        let spec = &self.state().spec;
+        let class_ms = self.runs.apps.limit(self.view().id().app(), &spec.class, Limit::MaxDuration);
+        let (max_ms, what) = match spec.shared_max_duration_ms() {
+            Some(shared_ms) if spec.max_duration_ms < shared_ms.min(class_ms) => {
+                (shared_ms, "the working time of the run, and of those that share its limit,")
+            }
+            _ => (spec.max_duration_ms, "the run's working time"),
+        };
+        let limits = self.runs.apps.policy().limits.with(Limit::MaxDuration, max_ms);
+        let error = limits.passed(ErrorKind::Timeout, Limit::MaxDuration, what);
         let outcome = Outcome::of(Status::TimedOut, Some(error.with_permanent(true)));
         self.stop(Outcome { limit_hit: Some("max_duration".into()), ..outcome }).await
     }
@@ -98,9 +110,10 @@ impl<T: AsTurn> Journal<T> {
     }
 
     async fn end_with(&mut self, outcome: Outcome, successor: Option<Start>) -> Result<()> {
+        self.charge_abandoned_calls().await?;
         self.append(Event::Ended(outcome.clone())).await?;
         self.runs.workers.dismiss(self.view().id());
-        self.release_all().await?;
+        self.release_slots().await?;
         Box::pin(self.report(&outcome)).await?;
         if self.state().stop.is_some() {
             self.cancel_children().await?;
@@ -157,6 +170,7 @@ impl<T: AsTurn> Journal<T> {
             return Ok(());
         }
         self.append(Event::LeaseLost {}).await?;
+        self.charge_abandoned_calls().await?;
         if self.state().crashes < MAX_CRASHES {
             return Ok(());
         }
@@ -179,8 +193,12 @@ impl<T: AsTurn> Journal<T> {
         if state.wake_at.is_some_and(|at| at <= now) {
             self.append(Event::Woken { by: Waker::Timer }).await?;
         }
-        if self.head.heartbeat_at + HEARTBEAT <= now {
+        if self.head.heartbeat_at + self.state().spec.heartbeat() <= now {
             self.head.heartbeat_at = now;
+            if self.state().status == Status::Running {
+                self.charge_time(self.state().working_ms_at(now)).await?;
+                self.limit_to_shared_time().await?;
+            }
         }
         self.check_time().await
     }

@@ -9,10 +9,10 @@ use super::event::{Event, Outcome, Status, Waker};
 use super::journal::{AsTurn, Child, Head, Journal};
 use super::scores::Score;
 use super::start::Start;
-use super::usage::{self, Share};
 use super::{Runs, cell, no_such_run};
 use crate::app::Verdict;
 use crate::cell::Turn;
+use crate::metering::{self, Settlement, Share, account};
 use crate::store::keys::{self, Table};
 use crate::store::record::{self, Record};
 use crate::{ErrorKind, Result, Timestamp};
@@ -43,7 +43,7 @@ pub enum Mail {
         name: String,
         payload: String,
     },
-    /// What a descendant has spent.
+    /// What a descendant has spent, as release 0.1.0 sent it.
     Share {
         run: String,
         share: Share,
@@ -58,6 +58,8 @@ pub enum Mail {
     Scored(Score),
     /// An incident as JSON, and what it is about.
     Raise(String, String),
+    /// What a descendant has used in one call.
+    Settle(Settlement),
 }
 
 impl Record for Mail {}
@@ -112,7 +114,8 @@ impl Runs {
                 return Ok(());
             }
             // A root keeps its tree's accounts after its own end.
-            (Some(_), Mail::Share { run, share }) => return usage::set_share(turn, &run, share).await.map(drop),
+            (Some(_), Mail::Share { run, share }) => return metering::settle_share(turn, &run, share).await,
+            (Some(_), Mail::Settle(settlement)) => return account::settle(turn, &settlement).await,
             (Some(head), mail) => {
                 let mut journal = Journal::resume(self, turn, head);
                 if matches!(mail, Mail::Signal { .. }) {
@@ -137,7 +140,8 @@ impl<T: AsTurn> Journal<T> {
         let Some(outcome) = self.state().outcome.clone() else {
             return match mail {
                 Mail::Release if self.state().verdict == Verdict::Pause => self.apply_again().await,
-                Mail::Start(_) | Mail::Share { .. } | Mail::Release | Mail::Scored(_) | Mail::Raise(..) => Ok(()),
+                Mail::Start(_) | Mail::Release | Mail::Scored(_) | Mail::Raise(..) => Ok(()),
+                Mail::Share { .. } | Mail::Settle(_) => Ok(()),
                 Mail::Granted { pool, claim } => self.take_slot(&pool, &claim).await,
                 Mail::Signal { name, payload } => self.signal(name, payload).await,
                 Mail::PassedSignal { name, payload } => {

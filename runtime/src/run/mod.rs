@@ -2,7 +2,9 @@
 
 mod admission;
 mod approval;
+mod budget;
 pub mod causes;
+mod charges;
 mod control;
 mod deadlock;
 mod event;
@@ -25,13 +27,13 @@ mod report;
 pub mod requests;
 mod scheduler;
 mod scores;
+mod shared_time;
 mod start;
 mod state;
 mod throttle;
 mod tool_calls;
 mod topics;
 mod tripwire;
-mod usage;
 mod workers;
 
 use std::sync::Arc;
@@ -46,7 +48,9 @@ pub use self::approval::{Approval, Asker, Decision, Question, locate as locate_a
 pub use self::event::Stored;
 pub use self::event::{Effect, Event, Marks, Origin, Status};
 pub use self::fork::{Code, Rerun};
-pub use self::guest::{Answer, Exit, Finding, Flow, RunScope, Wait, refuse, result_of};
+pub use self::guest::{
+    Answer, Denial, Exit, Finding, Flow, PlannedCall, Reservation, RunScope, Wait, refuse, result_of,
+};
 pub(crate) use self::guest::{effect, scope};
 pub use self::holds::{PoolClaim, PoolMail, grant, holders, pool_cell};
 pub use self::info::{Lease, RunArtifact, RunInfo};
@@ -67,7 +71,6 @@ pub use self::throttle::Pressure;
 pub use self::tool_calls::{Checkpoint, ToolUse};
 pub use self::topics::{Follower, TopicInfo, Topics};
 use self::tripwire::Tripwire;
-pub use self::usage::{Need, Usage, cost};
 use self::workers::Workers;
 use crate::actor::Actors;
 use crate::app::Apps;

@@ -6,8 +6,8 @@ use serde_json::Value;
 
 use super::journal::{AsTurn, Journal};
 use super::report::{Report, RunEvent};
-use super::usage::Usage;
 use crate::app::Verdict;
+use crate::metering::{Settlement, Usage};
 use crate::store::record;
 use crate::trail::{Deed, governor};
 use crate::{Result, Timestamp};
@@ -19,6 +19,8 @@ pub enum Notice {
     /// With how many tool calls the run has made.
     Evaluated(Box<Evaluation>, u64),
     Deed(Deed),
+    /// Of a reservation under the app's ceiling. It follows the call's charge.
+    Settle(Settlement),
 }
 
 #[derive(Serialize, Deserialize)]

@@ -12,10 +12,10 @@ use super::fork::Rerun;
 use super::journal::Head;
 use super::start::Start;
 use super::state::State;
-use super::usage::{self, Need, Share};
-use super::{QueuePlace, Runs, causes, guest, incidents, list, payload};
+use super::{QueuePlace, Runs, causes, charges, guest, incidents, list, payload};
 use crate::Result;
 use crate::cell::{CellId, Cells};
+use crate::metering;
 use crate::store::record::{self, Record};
 
 /// Nodes of different releases exchange it by position: add variants at the end.
@@ -33,7 +33,7 @@ pub(super) enum Request {
     },
     /// Of a root, by a run of its tree.
     CountSpawn(String),
-    Reserve(String, Share, Need),
+    Reserve(metering::Request),
 }
 
 impl Record for Request {}
@@ -92,9 +92,9 @@ impl Runs {
                 let counted = guest::count_spawn(&mut turn, &child).await?;
                 turn.commit().await.map(|()| record::encode(&counted))
             }
-            Request::Reserve(member, share, need) => {
+            Request::Reserve(request) => {
                 let mut turn = self.cells.turn(run).await?;
-                let reservation = usage::reserve(&mut turn, &member, share, need).await?;
+                let reservation = charges::reserve_in_tree(&mut turn, request).await?;
                 turn.commit().await.map(|()| record::encode(&reservation))
             }
         }

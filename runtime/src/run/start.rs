@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::admission::Application;
+use super::budget::Budget;
 use super::event::Spec;
 use super::journal::{AsTurn, Child, Head, Journal};
 use super::mail::{Mail, Watcher};
@@ -15,7 +16,6 @@ use super::notice::Notice;
 use super::payload::Payload;
 use super::requests::{self, Made, Request};
 use super::scheduler::{BACKLOG, CRITICAL};
-use super::usage::Budget;
 use super::{RunInfo, Runs, cell};
 use crate::actor::{Runner, fingerprint, key_reused};
 use crate::app::{Class, Deployment, Source};
@@ -152,6 +152,8 @@ impl Start {
             return Err(ErrorKind::InvalidRequest.error("a priority is from 0, critical, to 4, backlog"));
         }
         let lowered = |limit, given: Option<u64>| limits.get(limit).min(given.unwrap_or(u64::MAX));
+        let max_recursion_depth =
+            options.max_recursion_depth.into_iter().chain(provenance.budgets.max_recursion_depth).min();
         let spec = Spec {
             root: id.clone(),
             id,
@@ -167,7 +169,7 @@ impl Start {
             max_duration_ms: lowered(Limit::MaxDuration, options.max_duration_ms),
             budget: Budget {
                 max_tool_calls: lowered(Limit::MaxToolCalls, options.max_tool_calls),
-                max_recursion_depth: lowered(Limit::MaxRecursionDepth, options.max_recursion_depth),
+                max_recursion_depth: lowered(Limit::MaxRecursionDepth, max_recursion_depth),
                 max_tokens_in: lowered(Limit::MaxTokensIn, options.max_tokens_in),
                 max_tokens_out: lowered(Limit::MaxTokensOut, options.max_tokens_out),
                 max_cost_nanousd: lowered(Limit::MaxCost, options.max_cost_usd.map(Usd::nanos)),

@@ -7,10 +7,10 @@ use serde::{Deserialize, Serialize};
 
 use super::approval::{Asker, Awaited};
 use super::event::{Effect, Event, Marks, Outcome, Spec, Status, Waker};
-use super::usage::Usage;
 use crate::actor::Delivery;
 use crate::app::Verdict;
 use crate::clock::whole_ms;
+use crate::metering::Usage;
 use crate::{Error, Timestamp};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -186,6 +186,7 @@ impl State {
             }
             Event::Paused {} => self.paused = true,
             Event::Resumed {} => self.paused = false,
+            Event::Limited { max_duration_ms } => self.spec.max_duration_ms = *max_duration_ms,
             Event::Moved { version } => self.spec.version = *version,
             Event::Stopping { outcome } => {
                 self.approvals.clear();
@@ -204,6 +205,9 @@ impl State {
             }
             Event::EffectCompleted { effect, marks, .. } => {
                 self.steps += u64::from(effect.kind == "step");
+                if let Some(budgets) = marks.new_message_budgets(effect) {
+                    self.spec.provenance.budgets.receive(budgets);
+                }
                 self.close(None, marks);
             }
             Event::EffectFailed { error, marks, .. } => self.close(Some(error), marks),

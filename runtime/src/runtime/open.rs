@@ -13,6 +13,7 @@ use crate::cell::{Behaviour, Cells, Kind};
 use crate::cluster::Node;
 use crate::govern::{Couriers, Governors, Schedules};
 use crate::master_key::{self, MasterKey};
+use crate::metering::Accounts;
 use crate::run::{Runs, Topics};
 use crate::sandbox::egress::Egress;
 use crate::sandbox::{self, Sandbox};
@@ -122,7 +123,7 @@ node. For a new cluster, `openssl rand -hex 32` makes them",
             (Kind::Run, runs.clone()),
             (Kind::Topic, topics.clone()),
             (Kind::Pool, pools.clone()),
-            (Kind::Quota, quotas.clone()),
+            (Kind::Quota, Arc::new(Accounts(cells.clone()))),
             (Kind::Governor, governors.clone()),
             (Kind::Schedules, schedules.clone()),
             (Kind::Courier, Arc::new(Couriers(runs.clone()))),

@@ -5,6 +5,7 @@
 mod disk;
 mod network;
 mod outside;
+mod spending;
 mod work;
 mod world;
 
@@ -21,6 +22,7 @@ async fn simulate(seed: u64) {
     let mut rng = fastrand::Rng::with_seed(seed);
     let world = World::start(rng.fork()).await;
     let clients = join_all((0..work::CLIENTS).map(|client| work::client(&world, client, rng.fork())));
+    let spender = spending::client(&world, rng.fork());
     let faults = async {
         for _ in 0..rng.usize(10..60) {
             world.progress(rng.u64(1..8)).await;
@@ -33,7 +35,11 @@ async fn simulate(seed: u64) {
             world.jump(Duration::from_secs(1));
         }
     };
-    let checked = async { work::check(&world, clients.await).await };
+    let checked = async {
+        let (done, root) = tokio::join!(clients, spender);
+        work::check(&world, done).await;
+        spending::check(&world, &root).await;
+    };
     tokio::select! {
         () = checked => {}
         () = faults => {}

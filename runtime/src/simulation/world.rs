@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use super::disk::{Dice, Disk, Mount};
 use super::network::Network;
 use super::outside::{Charge, Outside};
+use super::spending::Provider;
 use crate::cell::Cells;
 use crate::clock::Clock;
 use crate::runtime::Backing;
@@ -29,6 +30,7 @@ pub struct World {
     disk: Arc<Mutex<Disk>>,
     network: Arc<Network>,
     pub outside: Arc<Outside>,
+    pub provider: Provider,
 }
 
 fn bundle() -> Bundle {
@@ -55,13 +57,15 @@ impl World {
             .trigger("charge", Charge(outside.clone()))
             .tool("errand", info, move |_, _: serde_json::Value| called.clone().tool());
         builder.clock = clock;
+        let provider = Provider::start(dice.clone()).await;
         let network = Arc::new(Network { nodes: Mutex::default(), dice });
-        let world = Self { nodes: Mutex::default(), builder, disk, network, outside };
+        let world = Self { nodes: Mutex::default(), builder, disk, network, outside, provider };
         world.boot().await;
         world.lease_free_shards();
 
         let first = world.nodes.lock()[0].runtime.clone();
         first.deploy(bundle()).await.unwrap();
+        first.deploy(world.provider.app(bundle())).await.unwrap();
         world.boot().await;
         Shard::all().filter(|shard| shard.index() % 2 == 1).for_each(|shard| world.revoke(shard));
         world.lease_free_shards();
@@ -80,10 +84,15 @@ impl World {
         }
     }
 
+    /// One of the nodes.
+    pub fn runtime(&self, choice: usize) -> Runtime {
+        let nodes = self.nodes.lock();
+        nodes[choice % nodes.len()].runtime.clone()
+    }
+
     /// The app, through one of the nodes.
     pub fn app(&self, choice: usize) -> App {
-        let nodes = self.nodes.lock();
-        nodes[choice % nodes.len()].runtime.app("probe")
+        self.runtime(choice).app("probe")
     }
 
     fn revoke(&self, shard: Shard) {

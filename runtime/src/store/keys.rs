@@ -57,7 +57,7 @@ pub enum Table {
     Fields = 32,
     /// The guest's key: the guest's value.
     Storage = 33,
-    /// Nothing: the alarm.
+    /// Nothing: the alarm's failures. `budgets`: those of the turn that set it.
     Alarm = 34,
     /// Sender, number: a message.
     Inbox = 35,
@@ -98,11 +98,11 @@ pub enum Table {
     Watchers = 68,
     /// Nothing: how many descendants a root has. A descendant's id: nothing.
     Spawned = 69,
-    /// Nothing: what a root's tree has spent and reserved. A run's id: its share of that.
+    /// As release 0.1.0 wrote it. Nothing: what a root's tree had spent. A run's id: its share of that.
     Shares = 70,
-    /// Nothing: the run has drawn on its root's budget. Pool, 0, claim: whether the run has that slot yet.
+    /// Pool, 0, claim: whether the run has that slot yet.
     Holds = 71,
-    /// A cell: the mail that it gets if the run ends first.
+    /// Only release 0.1.0 wrote it. A quota's cell: the mail that gave a reservation back.
     Owed = 72,
     /// Nothing: the report of a run that has ended.
     Report = 73,
@@ -134,8 +134,16 @@ pub enum Table {
     PoolQueue = 98,
     /// Time, claim: nothing. An outside caller's slot lapses then.
     PoolExpiry = 99,
-    /// Nothing: what has been used of a quota in its period.
+    /// As release 0.1.0 wrote it. Nothing: what had been used of a quota in its period.
     QuotaState = 100,
+    /// Nothing: what an account has spent and reserved.
+    Balance = 101,
+    /// Claim: what a call has reserved in the account.
+    Reservations = 102,
+    /// Claim: a call of the run that has not been charged yet.
+    OpenCalls = 103,
+    /// Nothing: how much of the run's working time its shared budgets have been told of.
+    TimeCharged = 104,
 
     /// Nothing: a governor's counters and recent spending.
     Books = 112,

@@ -1,15 +1,18 @@
 //! Where work comes from. It travels with each call, message and start.
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use sha2::{Digest, Sha256};
 
 use crate::cell::CellId;
+use crate::metering::Budgets;
+use crate::store::record;
 
 /// The principal of what the runtime does by itself.
 pub const RUNTIME: &str = "torpor";
 const MAX_STATE_BYTES: usize = 512;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(remote = "Self")]
 pub struct Provenance {
     /// On whose authority.
     pub principal: String,
@@ -23,9 +26,63 @@ pub struct Provenance {
     pub run: Option<String>,
     /// The span that caused it.
     pub trace: Option<Trace>,
+    /// The limits of the runs among its causes.
+    #[serde(default, skip_serializing_if = "Budgets::is_empty")]
+    pub budgets: Budgets,
+}
+
+/// A provenance within a postcard record.
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    principal: String,
+    source: String,
+    occasion: Option<String>,
+    emitter: Option<String>,
+    run: Option<String>,
+    rest: Rest,
+}
+
+/// Its first two variants are encoded as an `Option<Trace>` is, which is all that release 0.1.0 stored in this place.
+#[derive(Serialize, Deserialize)]
+enum Rest {
+    Nothing,
+    Trace(Trace),
+    Budgeted(Option<Trace>, #[serde(with = "record::growing")] Budgets),
+}
+
+impl Serialize for Provenance {
+    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        if to.is_human_readable() {
+            return Self::serialize(self, to);
+        }
+        let Self { principal, source, occasion, emitter, run, trace, budgets } = self.clone();
+        let rest =
+            if budgets.is_empty() { trace.map_or(Rest::Nothing, Rest::Trace) } else { Rest::Budgeted(trace, budgets) };
+        Stored { principal, source, occasion, emitter, run, rest }.serialize(to)
+    }
+}
+
+impl<'de> Deserialize<'de> for Provenance {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        if from.is_human_readable() {
+            return Self::deserialize(from);
+        }
+        let Stored { principal, source, occasion, emitter, run, rest } = Stored::deserialize(from)?;
+        let (trace, budgets) = match rest {
+            Rest::Nothing => (None, Budgets::default()),
+            Rest::Trace(trace) => (Some(trace), Budgets::default()),
+            Rest::Budgeted(trace, budgets) => (trace, budgets),
+        };
+        Ok(Self { principal, source, occasion, emitter, run, trace, budgets })
+    }
 }
 
 impl Provenance {
+    /// Of a turn that `actor` has arranged for itself, such as its alarm's, under the budgets that bound it then.
+    pub fn deferred(actor: &CellId, budgets: Budgets) -> Option<Self> {
+        (!budgets.is_empty()).then(|| Self { budgets, ..Self::through(None, actor, None) })
+    }
+
     pub fn caller(principal: &str, trace: Option<Trace>) -> Self {
         Self { principal: principal.into(), source: "caller".into(), trace, ..Self::default() }
     }
@@ -116,5 +173,25 @@ impl TryFrom<String> for Trace {
     fn try_from(text: String) -> Result<Self, Self::Error> {
         let (parent, state) = text.split_once(' ').unwrap_or((&text, ""));
         Self::parse(parent, state).ok_or("a trace context is malformed")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn provenance_without_budgets_is_stored_as_the_first_release_stored_it() {
+        let traced = Trace::named(None, "span");
+        for trace in [None, Some(traced)] {
+            let old = postcard::to_stdvec(&("ann", "caller", None::<&str>, None::<&str>, Some("run"), &trace)).unwrap();
+            let mut read: Provenance = postcard::from_bytes(&old).unwrap();
+            assert_eq!((&*read.principal, read.run.as_deref(), &read.trace), ("ann", Some("run"), &trace));
+            assert_eq!(postcard::to_stdvec(&read).unwrap(), old);
+
+            read.budgets.max_recursion_depth = Some(2);
+            let again: Provenance = postcard::from_bytes(&postcard::to_stdvec(&read).unwrap()).unwrap();
+            assert_eq!((again.trace, again.budgets), (trace, read.budgets));
+        }
     }
 }

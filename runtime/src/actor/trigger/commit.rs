@@ -10,6 +10,7 @@ use crate::actor::{Actors, checked_result};
 use crate::app::Class;
 use crate::cell::{CellId, Durable, Turn};
 use crate::sandbox::bindings;
+use crate::trail::Provenance;
 use crate::{Error, ErrorKind, Limit, Result};
 
 impl Actors {
@@ -28,7 +29,8 @@ impl Actors {
     ) -> Result<(Result<String>, Durable)> {
         let mut handled = match self.class_of(turn.id()) {
             Ok(class) => {
-                let cause = Cause { intent: Some(intent.identity(turn.id())), ..Cause::default() };
+                let provenance = Provenance::deferred(turn.id(), intent.budgets.clone());
+                let cause = Cause { intent: Some(intent.identity(turn.id())), provenance, ..Cause::default() };
                 let mut scope = ActorTurn::new(self, turn, class, chain, cause);
                 intent.remove(&mut scope.turn).await?;
                 let (scope, result) = self.commit(scope, &intent, outcome.clone()).await;

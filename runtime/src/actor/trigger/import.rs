@@ -33,6 +33,7 @@ impl ActorTurn {
                 ledger::append_own(&mut self.turn, "intent.enqueued", payload).await?
             }
         };
+        intent.budgets = self.budgets();
         intent.due_at = intent.due_at.max(at);
         intent.save(&mut self.turn).await.map(|()| intent.id)
     }

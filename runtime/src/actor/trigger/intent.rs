@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 
 use crate::app::blobs;
 use crate::cell::{CellId, Turn, View, Work};
+use crate::metering::Budgets;
 use crate::store::keys::{self, Index, Table};
 use crate::store::record::Record;
 use crate::store::{Row, Scan, record};
@@ -39,12 +40,23 @@ pub struct Intent {
     /// Set when only its commit is left to do.
     pub outcome: Option<Outcome>,
     pub error: Option<Error>,
+    /// Those of the turn that enqueued it, which bind the turn that commits it.
+    #[serde(with = "record::growing")]
+    pub budgets: Budgets,
     /// Its places in the indexes, as they are stored.
     #[serde(skip)]
     listed: Listed,
 }
 
-impl Record for Intent {}
+impl Record for Intent {
+    const VERSION: u8 = 2;
+
+    /// The first version ended before `budgets`.
+    fn upgrade(_: u8, body: &[u8]) -> Result<Self> {
+        let no_budgets = record::encode_json(&Budgets::default());
+        record::body(&[body, &no_budgets[1..]].concat())
+    }
+}
 
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Outcome {
@@ -121,6 +133,7 @@ impl Intent {
             cancelled: false,
             outcome: None,
             error: None,
+            budgets: Budgets::default(),
             listed: Listed::default(),
         })
     }

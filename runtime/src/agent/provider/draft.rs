@@ -7,7 +7,7 @@ use serde_json::Value;
 use super::Fault;
 use crate::agent::message::{Message, Reply, Stop, ToolCall};
 use crate::app::Prices;
-use crate::run::{Usage, cost};
+use crate::metering::{Usage, cost};
 use crate::sandbox::egress::Scrubber;
 
 const MAX_PARTS: usize = 512;
@@ -22,7 +22,6 @@ pub struct Draft {
     /// Of reasoning, which counts as output.
     pub(super) unseen_bytes: usize,
     pub(super) stop: Option<Stop>,
-    pub was_abandoned: bool,
     /// Figures are totals, so a later one replaces an earlier. This one includes the next two.
     pub(super) tokens_in: Option<u64>,
     pub(super) tokens_cached: u64,
@@ -36,7 +35,7 @@ impl Draft {
         bytes.div_ceil(BYTES_PER_TOKEN) as u64
     }
 
-    pub(super) fn has_begun(&self) -> bool {
+    pub fn has_begun(&self) -> bool {
         self.bytes() > 0 || self.stop.is_some() || self.tokens_in.is_some()
     }
 
@@ -53,7 +52,7 @@ impl Draft {
 
     /// What to charge. A call that was refused is free; one that broke off costs its input and what was seen.
     pub fn usage(&self, prices: &Prices, estimate_in: u64, is_whole: bool) -> Usage {
-        if !self.has_begun() && !self.was_abandoned {
+        if !self.has_begun() {
             return Usage::default();
         }
         let (reported_in, seen) = (self.tokens_in.filter(|tokens| *tokens > 0), Self::estimate(self.bytes()));
@@ -63,12 +62,14 @@ impl Draft {
         let written = self.tokens_written.min(tokens_in - tokens_cached);
         let parts = [
             (tokens_in - tokens_cached - written, prices.input),
-            (tokens_cached, prices.cached_input.unwrap_or(prices.input)),
-            (written, prices.cache_write.unwrap_or(prices.input)),
+            (tokens_cached, prices.cached_input.or(prices.input)),
+            (written, prices.cache_write.or(prices.input)),
             (tokens_out, prices.output),
         ];
-        let cost_nanousd =
-            parts.into_iter().map(|(tokens, price)| cost(tokens, price.nanos())).fold(0, u64::saturating_add);
+        let cost_nanousd = parts
+            .into_iter()
+            .map(|(tokens, price)| cost(tokens, price.unwrap_or_default().nanos()))
+            .fold(0, u64::saturating_add);
         let estimated = reported_in.is_none() || reported_out.is_none();
         Usage { model_calls: 1, tool_calls: 0, tokens_in, tokens_cached, tokens_out, cost_nanousd, estimated }
     }

@@ -13,6 +13,7 @@ use crate::run::requests::{self, Request};
 use crate::run::start::{Start, StartOptions};
 use crate::sandbox::bindings::Address;
 use crate::store::keys::Table;
+use crate::trail::Provenance;
 use crate::{ErrorKind, Limit, Result, text};
 
 /// Takes one from the budget of the root, whose turn that is, or else gives that budget. The same child is counted once.
@@ -83,7 +84,8 @@ impl RunScope {
         let (actor, class) = self.deployment.actor(&to.class_name, &to.name)?;
         let mut options: StartOptions = text::options(options)?;
         options.priority.get_or_insert(self.spec.priority);
-        let mut start = Start::new(&actor, class, handler, input, &options, self.provenance())?;
+        let provenance = Provenance { budgets: self.spec.budgets().handed_on(), ..self.provenance() };
+        let mut start = Start::new(&actor, class, handler, input, &options, provenance)?;
         start.identify(&["child", &self.spec.id, effect_id]);
         start.spec.parent = Some(self.spec.id.clone());
         start.spec.descend_from(&self.spec);

@@ -209,6 +209,7 @@ impl Wait {
                 None if messages.is_empty() => "null".into(),
                 None => {
                     marks.messages = Some(messages.iter().map(|message| message.delivery.clone()).collect());
+                    marks.budgets.clone_from(&messages[0].budgets);
                     serde_json::to_string(&messages).map_err(record::damaged)?
                 }
             };

@@ -1,6 +1,7 @@
 //! What a run's guest can ask of the host. Each request is an effect: replayed from the log if it is
 //! there, and otherwise performed and recorded.
 
+mod accounts;
 mod actors;
 mod budget;
 mod children;
@@ -17,6 +18,8 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use serde_json::{Value, json};
 
+pub use self::accounts::Denial;
+pub use self::budget::{PlannedCall, Reservation};
 pub(super) use self::children::count_spawn;
 pub use self::conditions::{Finding, Wait};
 pub(crate) use self::imports::{effect, scope};
@@ -199,12 +202,16 @@ impl RunScope {
         Ok((effect.clone(), self.await_slots(journal, &effect).await?))
     }
 
+    fn is_to_let_go(&self, journal: &Journal) -> bool {
+        !self.in_flight && (journal.state().paused || self.runs.cells.is_winding_down(&self.run))
+    }
+
     /// Lets go of a run that is paused, and tells one that is stopping, in place of performing `effect`.
     pub async fn heed(&mut self, mut journal: Journal, effect: &Effect) -> Flow<Journal> {
         let what = "the run's log, which continuing as a new run would start afresh,";
         self.class.limits().check(Limit::LogEntries, journal.state().last_seq as usize, what)?;
         journal.check_time().await?;
-        if !self.in_flight && (journal.state().paused || self.runs.cells.is_winding_down(&self.run)) {
+        if self.is_to_let_go(&journal) {
             journal.append(Event::Released {}).await?;
             drop(journal.submit().await?);
             return Err(Exit::Halt(Halt::Done));
@@ -254,6 +261,9 @@ impl RunScope {
             Err(error) => Event::EffectFailed { effect, error, marks },
         };
         journal.append(event).await?;
+        if self.spec.inbox {
+            self.spec.provenance.budgets.clone_from(&journal.state().spec.provenance.budgets);
+        }
         self.advance(journal.state().last_at);
         self.is_live = true;
         Ok(())

@@ -39,6 +39,7 @@ impl RunScope {
     pub fn provenance(&self) -> Provenance {
         let (principal, run) = (self.spec.provenance.principal.clone(), Some(self.spec.id.clone()));
         let emitter = self.spec.provenance.emitter.clone();
-        Provenance { principal, source: "run".into(), occasion: None, emitter, run, trace: self.parent_span() }
+        let budgets = self.spec.budgets_beyond_tree();
+        Provenance { principal, source: "run".into(), occasion: None, emitter, run, trace: self.parent_span(), budgets }
     }
 }

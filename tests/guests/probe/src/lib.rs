@@ -7,6 +7,7 @@ mod jobs;
 mod live;
 mod mail;
 mod shapes;
+mod spenders;
 mod store;
 
 use torpor_sdk::prelude::*;

@@ -1,0 +1,174 @@
+//! An account: a cell's record of what has been spent, and of what the calls under way have reserved.
+//!
+//! A tree's account is in its root's cell, and the app's ceiling in its governor's. A quota and a shared budget each
+//! have a cell of their own. A reservation is asked for and waited for. Its settlement comes by mail, and so comes once.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use serde::{Deserialize, Serialize};
+
+use super::allowance::{Allowance, Amounts, Grant, Need, Shortfall};
+use super::periods::Periods;
+use super::upgrade;
+use crate::cell::{Behaviour, CellId, Cells, Receipt, Turn, View};
+use crate::store::keys::Table;
+use crate::store::record::{self, Record};
+use crate::{ErrorKind, Result, Timestamp};
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Balance {
+    /// Since the account was opened.
+    pub spent: Amounts,
+    /// The sum of the reservations that have not been settled.
+    pub reserved: Amounts,
+    /// How many reservations have been settled. A call that waits for room watches it.
+    pub(super) settlements: u64,
+    pub(super) periods: Periods,
+}
+
+impl Balance {
+    pub async fn read(account: &View) -> Result<Self> {
+        match account.json(Table::Balance, b"").await? {
+            Some(balance) => Ok(balance),
+            None => upgrade::balance(account).await,
+        }
+    }
+
+    fn save(&self, account: &mut Turn) {
+        account.put_json(Table::Balance, b"", self);
+    }
+
+    pub fn spent_in_period(&mut self, length_ms: u64, now: Timestamp) -> Amounts {
+        self.periods.spent(length_ms, now)
+    }
+}
+
+/// Which spending counts against an allowance.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub enum Spent {
+    Ever,
+    /// That of the present period, of so many milliseconds.
+    InPeriod(u64),
+    /// This much, which the account's cell has counted in its own way.
+    Counted(Amounts),
+}
+
+/// A request for a reservation.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Request {
+    /// Names the reservation, which is for one attempt at one call.
+    pub claim: String,
+    pub need: Need,
+    pub allowance: Allowance,
+    pub spent: Spent,
+}
+
+impl Record for Request {}
+
+#[derive(Serialize, Deserialize)]
+pub enum Answer {
+    Granted(Grant),
+    /// It would not fit even if no other call were under way.
+    Refused(Shortfall),
+    /// Calls under way hold what it needs. Ask again after [`next_settlement`].
+    Crowded {
+        settlements: u64,
+        would_fail_for: Option<Shortfall>,
+    },
+}
+
+impl Record for Answer {}
+
+/// What was used, and the reservation that this replaces.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Settlement {
+    /// `None` for a use that needed no reservation.
+    pub claim: Option<String>,
+    #[serde(with = "record::growing")]
+    pub used: Amounts,
+}
+
+impl Record for Settlement {
+    const VERSION: u8 = 2;
+
+    fn upgrade(_: u8, body: &[u8]) -> Result<Self> {
+        upgrade::settlement(body)
+    }
+}
+
+/// A call gets what it would get if it were alone, or waits. So calls that run at once cannot spend the same remainder.
+pub async fn reserve(account: &mut Turn, request: &Request) -> Result<Answer> {
+    let Request { claim, need, allowance, spent } = request;
+    if account.receipt::<()>(Receipt::Settlement, claim).await?.is_some() {
+        return Err(ErrorKind::Conflict.error("the call was given up before its reservation arrived"));
+    }
+    let before = Balance::read(account).await?;
+    let mut balance = before.clone();
+    let spent = match *spent {
+        Spent::Ever => balance.spent,
+        Spent::InPeriod(length_ms) => balance.spent_in_period(length_ms, account.now()),
+        Spent::Counted(spent) => spent,
+    };
+    let among_others = allowance.fit(spent.plus(balance.reserved), need);
+    let answer = match allowance.fit(spent, need) {
+        Err(shortfall) => Answer::Refused(shortfall),
+        Ok(grant) if among_others == Ok(grant) => {
+            balance.reserved = balance.reserved.plus(grant.amounts);
+            account.put_json(Table::Reservations, claim.as_bytes(), &grant.amounts);
+            Answer::Granted(grant)
+        }
+        Ok(_) => Answer::Crowded { settlements: balance.settlements, would_fail_for: among_others.err() },
+    };
+    if balance != before {
+        balance.save(account);
+    }
+    Ok(answer)
+}
+
+pub async fn settle(account: &mut Turn, settlement: &Settlement) -> Result<()> {
+    let mut balance = Balance::read(account).await?;
+    if let Some(claim) = &settlement.claim {
+        match account.json(Table::Reservations, claim.as_bytes()).await? {
+            Some(reserved) => {
+                account.delete(Table::Reservations, claim.as_bytes());
+                balance.reserved = balance.reserved.minus(reserved);
+                balance.settlements += 1;
+            }
+            // The request may still be on its way, and nobody would settle it.
+            None => account.keep_receipt(Receipt::Settlement, claim, &()).await?,
+        }
+    }
+    balance.spent = balance.spent.plus(settlement.used);
+    balance.periods.add(settlement.used, account.now());
+    balance.save(account);
+    Ok(())
+}
+
+/// Completes once the account has had more than that many settlements.
+pub async fn next_settlement(cells: &Cells, account: &CellId, settlements: u64) -> Result<()> {
+    let has_more =
+        |view: View| async move { Ok((Balance::read(&view).await?.settlements > settlements).then_some(())) };
+    cells.until(account, has_more).await
+}
+
+/// The cells that hold nothing but an account. Their terms come with each request, as the run's version has them.
+pub struct Accounts(pub Arc<Cells>);
+
+impl Behaviour for Accounts {
+    fn answer(self: Arc<Self>, account: CellId, request: Bytes) -> BoxFuture<'static, Result<Bytes>> {
+        Box::pin(async move {
+            let request = record::decode(&request)?;
+            let mut turn = self.0.turn(&account).await?;
+            let answer = reserve(&mut turn, &request).await?;
+            turn.commit().await?;
+            Ok(record::encode(&answer))
+        })
+    }
+
+    fn accept<'a>(self: Arc<Self>, turn: &'a mut Turn, _: &'a CellId, body: Bytes) -> BoxFuture<'a, Result<()>> {
+        Box::pin(async move { settle(turn, &record::decode(&body)?).await })
+    }
+}

@@ -1,0 +1,18 @@
+//! Reserve and settle: how every limit on spending is kept.
+//!
+//! Before a call, a run reserves what the call can use in each [account] that binds it: its tree's, the shared budgets
+//! of the runs that caused it, its class's quotas and its app's ceiling. Afterwards it settles with what was used.
+
+pub mod account;
+mod allowance;
+mod budgets;
+mod periods;
+mod upgrade;
+mod usage;
+
+pub use self::account::{Accounts, Answer, Balance, Request, Settlement, Spent};
+pub use self::allowance::{Allowance, Amounts, Grant, Need, Shortfall, Unit};
+pub use self::budgets::{Budgets, MAX_SHARED_BUDGETS, SharedBudget};
+pub use self::periods::period_end;
+pub use self::upgrade::{Share, settle_share};
+pub use self::usage::{Usage, cost};
