@@ -52,7 +52,7 @@ export function standing(run) {
 export function activeStanding({ status, waiting_on }) {
   if (status !== "suspended") return status;
   if (waiting_on.includes("approval")) return "awaiting_approval";
-  return waiting_on.includes("resume") ? "held" : "waiting";
+  return waiting_on.includes("resume") || waiting_on.includes("room") ? "held" : "waiting";
 }
 
 /** What an active run is doing, or waits for. @param {{current_tool: string | null, waiting_on: string[]}} run */

@@ -103,11 +103,6 @@ impl Feed {
         }
     }
 
-    /// Whether anyone else holds it.
-    pub fn is_shared(&self) -> bool {
-        Arc::strong_count(&self.0) > 1
-    }
-
     pub fn close(&self) {
         self.0.send_modify(|state| state.closed = true);
     }

@@ -2,6 +2,7 @@
 
 mod budgets;
 mod guardrails;
+mod live_text;
 mod mcp;
 mod pools;
 mod providers;

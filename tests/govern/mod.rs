@@ -5,6 +5,7 @@ mod audit;
 mod flows;
 mod policy;
 mod reports;
+mod room;
 mod server;
 mod sources;
 

@@ -87,11 +87,10 @@ async fn a_pause_holds_new_runs_across_a_restart_and_lets_a_whole_tree_finish() 
     assert_eq!((waiting.status, waiting.waiting_on, waiting.effects), (Status::Suspended, vec!["resume".into()], 0));
 
     set(&runtime, json!({"paused": []})).await;
-    let mut verdicts = [info(&runtime, &held[0]).await.reason, info(&runtime, &held[1]).await.reason];
-    verdicts.sort();
+    let verdicts = [info(&runtime, &held[0]).await.reason, info(&runtime, &held[1]).await.reason];
     assert_eq!(verdicts, [None, Some("max_parallel_runs_exceeded".into())], "each is evaluated again");
     let spending = app(&runtime).spending().await.unwrap();
-    assert_eq!((spending.active_runs, spending.held_runs), (1, 0));
+    assert_eq!((spending.active_runs, spending.held_runs), (1, 1));
 }
 
 #[tokio::test]

@@ -1,11 +1,14 @@
 //! Runs, through the scripts of the probe's class `job`.
 
+mod approvals;
 mod children;
 mod inbox;
+mod leftovers;
 mod lifecycle;
 mod replay;
 mod server;
 mod steps;
+mod succession;
 mod time_travel;
 mod waits;
 

@@ -5,7 +5,7 @@ fn texts(entries: &[LogEntry]) -> Vec<String> {
 }
 
 #[tokio::test]
-async fn fork_from_every_entry_keeps_the_inherited_ids_and_seed_and_leaves_the_source_alone() {
+async fn fork_from_every_entry_keeps_the_inherited_ids_and_numbers_and_leaves_the_source_alone() {
     let runtime = start("").await;
     let id = script(&runtime, json!([{"step": "a"}, "entropy", {"spawn": [{"sleep": 10}]}, "join_all", {"step": "b"}]))
         .await;
@@ -20,11 +20,51 @@ async fn fork_from_every_entry_keeps_the_inherited_ids_and_seed_and_leaves_the_s
         let forked = output(&runtime, &fork.id).await;
         assert_eq!(forked[0] == original[0], seq >= recorded_at("a"), "from {seq}");
         assert_eq!(forked[4] == original[4], seq >= recorded_at("b"), "from {seq}");
-        assert_eq!((&forked[1][1], &forked[3]), (&original[1][1], &original[3]), "from {seq}");
+        assert_eq!(forked[1][1] == original[1][1], seq >= recorded_at("job/child script"), "from {seq}");
+        assert_eq!(forked[3], original[3], "from {seq}");
         assert_eq!(texts(&log(&runtime, &fork.id).await[..=seq as usize]), texts(&entries[..=seq as usize]));
     }
     assert_eq!(texts(&log(&runtime, &id).await), texts(&entries));
     assert_error(&run(&runtime, &id).fork(999, Code::Same).await.unwrap_err(), "conflict", &["no entry 999"]);
+}
+
+#[tokio::test]
+async fn forks_of_a_waiting_run_draw_new_numbers_after_the_wait_and_the_same_in_each_replay() {
+    let runtime = start("").await;
+    let ops = json!(["entropy", {"signal": "go"}, "entropy", {"signal": "end"}, "entropy"]);
+    let fork = async |id: &str| {
+        let seq = info(&runtime, id).await.last_seq;
+        run(&runtime, id).fork(seq, Code::Same).await.unwrap().id
+    };
+    let first = script(&runtime, ops).await;
+    let second = fork(&first).await;
+    signal(&runtime, &first, "go", json!(0)).await;
+    signal(&runtime, &second, "go", json!(0)).await;
+    let third = fork(&second).await;
+    runtime.settle().await;
+    runtime.evict();
+    let mut drawn = Vec::new();
+    for id in [first, second, third] {
+        signal(&runtime, &id, "end", json!(0)).await;
+        drawn.push(output(&runtime, &id).await);
+    }
+    // A UUID from the host, and numbers from `fastrand` and `rand`, which are in guest memory.
+    for source in 1..=3 {
+        let same = |op: usize| [0, 1].map(|run| drawn[run][op][source] == drawn[run + 1][op][source]);
+        assert_eq!([same(0), same(2), same(4)], [[true, true], [false, true], [false, false]], "{drawn:#?}");
+    }
+}
+
+#[tokio::test]
+async fn redrive_keeps_the_key_of_each_failed_step_that_it_tries_again() {
+    let mock = Mock::start(|_| Reply::Status(503)).await;
+    let runtime = start_for(&mock, "run_retry = { attempts = 1 }").await;
+    let id = script(&runtime, json!([{"try": [[get(&mock, "first")], [get(&mock, "fallback")]]}])).await;
+    run(&runtime, &id).redrive(Code::Same).await.unwrap();
+    runtime.settle().await;
+    assert_eq!(paths(&mock), ["/first", "/fallback", "/first", "/fallback"]);
+    let keys: Vec<_> = mock.requests().iter().map(|request| request.headers()["idempotency-key"].clone()).collect();
+    assert_eq!(keys[..2], keys[2..]);
 }
 
 #[tokio::test]

@@ -12,7 +12,7 @@ use super::catalog::Offered;
 use super::execute::Invocation;
 use super::message::{Message, ToolCall};
 use crate::app::ToolKind;
-use crate::cell::{Life, View};
+use crate::cell::{CellId, Life, View};
 use crate::clock::whole_ms;
 use crate::run::{
     Answer, Asker, Decision, Effect, Exit, Finding, Flow, Head, Journal, Marks, Question, RunScope, Wait, result_of,
@@ -243,6 +243,13 @@ impl RunScope {
         Ok(news)
     }
 
+    /// The actor whose method it calls, if it calls one.
+    fn callee(&self, call: &Call) -> Option<CellId> {
+        let ToolKind::Method(class) = &call.claim.tool.tool.kind else { return None };
+        let (actor, _) = self.deployment.actor(class, call.actor().unwrap_or(&self.spec.name)).ok()?;
+        Some(actor)
+    }
+
     /// A real tool has a span of its own, within its node's if it has one.
     fn span_of(&mut self, call: &Call) -> Option<Trace> {
         self.within = call.node.as_ref().and_then(|node| node.span.clone());
@@ -322,6 +329,9 @@ impl RunScope {
                         }
                         if !is_child {
                             journal.note_caused("effect", &call.claim.key, &call.claim.tool.name);
+                        }
+                        if let Some(callee) = self.callee(call) {
+                            journal.note_call(&callee, &call.claim.key);
                         }
                         let answer = self.record(journal, effect, text::to_json(started)).await?;
                         if !is_child {
@@ -410,6 +420,9 @@ impl RunScope {
     ) -> Flow<Answer> {
         if let Some(pool) = call.pool() {
             journal.release_slot(pool, &call.claim.key).await?;
+        }
+        if let Some(callee) = self.callee(call).filter(|_| result.is_ok()) {
+            journal.note_call_answered(&callee, &call.claim.key).await?;
         }
         let (Claim { key, tool, arguments }, duration_ms) = (&call.claim, whole_ms(journal.now().since(call.began_at)));
         if call.is_tool() {

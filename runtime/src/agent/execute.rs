@@ -101,7 +101,11 @@ impl Invocation {
                     let result = actors
                         .call(call.into_effect(&self.key, self.actor.clone()).caused_by(self.provenance.clone()))
                         .await?;
-                    actors.release_effect(&callee, &self.key).await.map(|()| result)
+                    // A run releases the answer once it has recorded it.
+                    if self.run.is_none() {
+                        actors.release_effect(&callee, &self.key).await?;
+                    }
+                    Ok(result)
                 }
                 ToolKind::Http(endpoint, method) => self.call_endpoint(endpoint, method, &arguments).await,
                 ToolKind::Mcp(..) => {

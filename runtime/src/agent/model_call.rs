@@ -150,12 +150,12 @@ impl RunScope {
         let (model, clock, mut draft) = (call.model, &self.runs.cells.clock, Draft::default());
         let scrubber =
             model.endpoint.url("").map(|url| model.endpoint.grants.secrets.scrubber(&url)).unwrap_or_default();
-        let (feed, mut live) = (self.runs.live_text.feed(&self.run, clock.now()), scrubber.clone());
-        feed.push("start", json!({"effect": effect.number, "model": model.name}).to_string());
+        let (feed, mut live) = (self.runs.live_text.transcript(&self.run, clock.now()), scrubber.clone());
+        feed.start(effect.number, &model.name);
         let mut show = |text: &str, is_last| {
             let text = live.push(text.as_bytes(), is_last);
             if !text.is_empty() {
-                feed.push("text", Value::from(String::from_utf8_lossy(&text)).to_string());
+                feed.push(&String::from_utf8_lossy(&text));
             }
         };
         let (egress, on_text) = (&*self.runs.sandbox.egress, &mut |text: &str| show(text, false));

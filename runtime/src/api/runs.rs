@@ -40,6 +40,7 @@ pub fn add(routes: &mut Routes) {
     routes.post("R/pause", RunsManage, "Pause a run", async |Named(run, _)| run.pause().await.map(Json));
     routes.post("R/resume", RunsManage, "Resume a run", async |Named(run, _)| run.resume().await.map(Json));
     routes.post("R/wake", RunsManage, "End a run's sleep", async |Named(run, _)| run.wake().await.map(Json));
+    routes.post("R/dismiss", RunsManage, "Dismiss a dead run", async |Named(run, _)| run.dismiss().await.map(Json));
     routes.post("R/migrate", RunsManage, "Move a run to another version", migrate);
 }
 

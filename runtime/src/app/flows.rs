@@ -55,6 +55,19 @@ pub struct Flow {
     pub nodes: Vec<Node>,
 }
 
+impl Flow {
+    /// The names of that node, and of all that depend on it.
+    pub fn with_dependents(&self, node: &str) -> BTreeSet<String> {
+        let mut names = BTreeSet::from([node.to_owned()]);
+        for node in &self.nodes {
+            if node.needs.keys().any(|need| names.contains(need)) {
+                names.insert(node.name.clone());
+            }
+        }
+        names
+    }
+}
+
 pub struct Node {
     pub name: String,
     /// The manifest's key for its kind.

@@ -102,6 +102,9 @@ pub struct Rerun {
     /// Run on the same version of the app, or on the current one
     #[arg(long, value_parser = ["same", "current"])]
     code: Option<String>,
+    /// Make only one run, however often this is repeated with this key
+    #[arg(long, value_name = "KEY")]
+    idempotency_key: Option<String>,
 }
 
 #[derive(clap::Subcommand)]
@@ -120,7 +123,7 @@ pub enum Runs {
         /// Only those that have not ended
         #[arg(long)]
         active: bool,
-        /// Only those that failed or timed out, and have not been redriven
+        /// Only those that failed or timed out, and have been neither taken up nor dismissed
         #[arg(long)]
         dead: bool,
         #[arg(long, value_parser = ["completed", "failed", "limit_hit", "cancelled", "denied", "rejected"])]
@@ -211,6 +214,8 @@ pub enum Runs {
         #[arg(long, value_name = "NODE")]
         from: Option<String>,
     },
+    /// Take a dead run off the list of dead runs
+    Dismiss(Named),
 }
 
 impl Named {
@@ -220,7 +225,7 @@ impl Named {
 
     async fn post(&self, client: &Client, rest: &[&str], body: String) -> Result<()> {
         let describe = |run: &Value| {
-            let state = ["paused", "stopping"].into_iter().find(|flag| run[flag] == true);
+            let state = ["paused", "stopping", "dismissed"].into_iter().find(|flag| run[flag] == true);
             format!(
                 "{}/{} is {}",
                 self.run.0,
@@ -314,9 +319,9 @@ impl Command {
 
 impl Runs {
     async fn run(self, client: &Client) -> Result<()> {
-        let rerun = async |Rerun { run, code }, how: &str, mut body: Value| {
+        let rerun = async |Rerun { run, code, idempotency_key }, how: &str, mut body: Value| {
             body["code"] = json!(code);
-            let request = run.request(Method::POST, &[how]).body(body.to_string());
+            let request = run.request(Method::POST, &[how]).body(body.to_string()).idempotency_key(idempotency_key);
             client.tell(request, |made| format!("{}/{}", run.run.0, plain(&made["id"]))).await
         };
         let list = async |run: Named, what, columns| client.list(run.request(Method::GET, &[what]), columns).await;
@@ -381,6 +386,7 @@ impl Runs {
             Self::Migrate { run, version } => {
                 run.post(client, &["migrate"], json!({"version": version}).to_string()).await
             }
+            Self::Dismiss(run) => run.post(client, &["dismiss"], String::new()).await,
             Self::Fork { rerun: source, at } => rerun(source, "fork", json!({"seq": at})).await,
             Self::Restart(source) => rerun(source, "restart", json!({})).await,
             Self::Redrive(source) => rerun(source, "redrive", json!({})).await,

@@ -25,6 +25,9 @@ struct Checkpoint {
     /// The idempotency keys of the nodes that it begins derive from this.
     id: String,
     moves: Vec<Move>,
+    /// The version of the app whose graph it follows. Release 0.1.0 wrote none.
+    #[serde(default)]
+    version: Option<u64>,
 }
 
 struct Driver<'a> {
@@ -40,13 +43,21 @@ struct Driver<'a> {
     claims: BTreeMap<String, Claim>,
     /// Who made the last checkpoint, and whether that ended an attempt.
     last: Option<((String, u32), bool)>,
+    /// The gates that would now show a reviewer another subject than the log has.
+    changed_gates: BTreeSet<String>,
 }
 
 pub fn execute(scope: &mut RunScope, graph: Arc<Graph>, input: String) -> BoxFuture<'_, Flow<Answer>> {
     Box::pin(async move {
         let input = Arc::new(text::from_json::<Option<Value>>(&input)?.unwrap_or(json!({})));
-        let (standings, trails, batch, places, claims, last) = Default::default();
-        Driver { scope, graph, input, standings, trails, batch, places, claims, last }.run().await
+        let (standings, trails, batch, places, claims, last, changed_gates) = Default::default();
+        let mut driver = Driver { scope, graph, input, standings, trails, batch, places, claims, last, changed_gates };
+        let result = driver.run().await;
+        // A migration's trial ends wherever the log does.
+        if driver.scope.life.is_none() {
+            driver.check_gates()?;
+        }
+        result
     })
 }
 
@@ -56,9 +67,9 @@ fn is_repeatable(node: &Node) -> bool {
 }
 
 impl Driver<'_> {
-    async fn run(mut self) -> Flow<Answer> {
+    async fn run(&mut self) -> Flow<Answer> {
         loop {
-            let Checkpoint { by, number, id, moves } = result_of(self.checkpoint().await)?;
+            let Checkpoint { by, number, id, moves, version } = result_of(self.checkpoint().await)?;
             let (is_own, mut is_settled) = (by == self.own(), false);
             self.last = Some((by, false));
             for made in moves {
@@ -75,11 +86,17 @@ impl Driver<'_> {
                         self.last.iter_mut().for_each(|(_, has_ended)| *has_ended = true);
                         is_settled = true;
                     }
-                    made => is_settled |= self.make(made, (number, &id)).await?,
+                    made => {
+                        self.compare_gate(&made, version).await?;
+                        is_settled |= self.make(made, (number, &id)).await?;
+                    }
                 }
             }
             // A run that is replayed from a node goes back to it before it does anything new.
             while !is_settled && !self.must_go_back().await? {
+                if !self.scope.is_replaying() {
+                    self.check_gates()?;
+                }
                 is_settled = match self.scope.advance_batch(&mut self.batch).await? {
                     News::None => false,
                     News::Spawned(place, run) => {
@@ -97,6 +114,41 @@ impl Driver<'_> {
                 };
             }
         }
+    }
+
+    /// Notes whether a gate that begins by this move, which was made on that version, has the same subject on this one.
+    async fn compare_gate(&mut self, made: &Move, version: Option<u64>) -> Result<()> {
+        let Move::Begin { node, input: recorded, .. } = made else { return Ok(()) };
+        self.changed_gates.remove(node);
+        let may_differ = match version {
+            Some(version) => version != self.scope.deployment.version,
+            None => self.scope.life.is_none() || self.scope.spec.origin.is_some(),
+        };
+        let is_this_gate = |gate: &Node| gate.name == *node && matches!(gate.action, Action::Gate { .. });
+        let Some(place) = self.graph.nodes.iter().position(is_this_gate).filter(|_| may_differ) else { return Ok(()) };
+        let recorded = match recorded {
+            Some(given) => text::from_json(given.get())?,
+            None => Value::clone(&self.input),
+        };
+        let graph = self.graph.clone();
+        let standings = self.standings.clone();
+        let input = self.input.clone();
+        let subject = tokio::task::spawn_blocking(move || plan::input_of(&graph.nodes[place], &standings, &input));
+        if subject.await? != Some(recorded) {
+            self.changed_gates.insert(node.clone());
+        }
+        Ok(())
+    }
+
+    /// Fails if a gate is open, or was approved, for another subject than the flow now gives it.
+    fn check_gates(&self) -> Result<()> {
+        let counts =
+            |gate: &&String| matches!(self.standings.get(*gate), Some(Standing::Begun | Standing::Completed(_)));
+        let Some(gate) = self.changed_gates.iter().find(counts) else { return Ok(()) };
+        Err(ErrorKind::ReplayMismatch.error(format!(
+            "the gate `{gate}` now has another subject than its reviewer was shown; keep the run's version, or replay \
+             it from `{gate}` to ask again"
+        )))
     }
 
     fn own(&self) -> (String, u32) {
@@ -158,8 +210,10 @@ impl Driver<'_> {
         journal.head.nodes_completed =
             standings.values().filter(|standing| matches!(standing, Standing::Completed(_))).count() as u64;
 
-        let checkpoint =
-            text::to_json(Checkpoint { by: self.own(), number: effect.number, id: effect.id.clone(), moves })?;
+        // The effect's id alone would not do: each replay of a run resumes at an effect with the same one.
+        let id = blobs::digest(format!("{}{}", self.scope.spec.id, effect.id).as_bytes());
+        let version = Some(self.scope.deployment.version);
+        let checkpoint = text::to_json(Checkpoint { by: self.own(), number: effect.number, id, moves, version })?;
         self.scope.record(journal, effect, Ok(checkpoint)).await
     }
 

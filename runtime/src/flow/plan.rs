@@ -68,12 +68,7 @@ impl Move {
 
 /// The nodes that have failed; and `from`, with all that depend on it.
 pub fn resets(graph: &Graph, standings: &Standings, from: Option<&str>) -> Vec<Move> {
-    let mut undone = BTreeSet::from_iter(from);
-    for node in &graph.nodes {
-        if node.needs.keys().any(|need| undone.contains(need.as_str())) {
-            undone.insert(&node.name);
-        }
-    }
+    let undone = from.map(|node| graph.with_dependents(node)).unwrap_or_default();
     let is_reset = |(name, standing): &(&String, &Standing)| {
         undone.contains(name.as_str()) || matches!(standing, Standing::Failed(_))
     };
@@ -121,6 +116,15 @@ fn take(node: &Node, standings: &Standings, input: &Value) -> crate::Result<Move
             input: given.as_ref().map(raw),
             actor: node.actor.as_ref().map(|actor| actor.name(&evaluator)).transpose()?,
         }),
+    }
+}
+
+/// What the node would be given if it began now. Blocks.
+pub fn input_of(node: &Node, standings: &Standings, input: &Value) -> Option<Value> {
+    match take(node, standings, input).ok()? {
+        Move::Begin { input: Some(given), .. } => text::from_json(given.get()).ok(),
+        Move::Begin { input: None, .. } => Some(input.clone()),
+        _ => None,
     }
 }
 

@@ -3,23 +3,20 @@
 //! The place is committed before the run. A crash in between would leave it taken for good, so each place that
 //! lasts is compared once with its run.
 
-use std::time::Duration;
-
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde_json::json;
 
-use super::books::{Books, Place};
+use super::books::{Books, CHECK_AFTER, Place};
 use super::policy::{self, Facts};
 use super::settings::Settings;
-use super::{Governors, sweeps};
+use super::{Governors, room, sweeps};
 use crate::cell::{CellId, Turn, Work};
-use crate::run::{self, Application, Evaluation, EvaluationPoint, Head, RUNNER_PAUSED, Ruling, Standing};
+use crate::run::{self, Application, Evaluation, EvaluationPoint, Head, Ruling, Standing};
 use crate::store::Scan;
 use crate::store::keys::{self, Table};
 use crate::trail::{Incident, IncidentKind, Severity};
 use crate::{ErrorKind, Limit, Result, Verdict};
 
-const CHECK_AFTER: Duration = Duration::from_secs(2);
 const CHECKS_PER_TURN: usize = 256;
 
 impl Governors {
@@ -27,9 +24,14 @@ impl Governors {
         let (app, now) = (turn.id().app().to_owned(), turn.now());
         let (settings, mut books) = (Settings::read(turn).await?, Books::read(turn).await?);
         // It has a place if it is applying again, or if an earlier try was cut off.
-        for id in [&run.run].into_iter().chain(&run.replaces) {
+        let earlier_place = books.unseat(turn, &run.run).await?;
+        if let Some(id) = &run.replaces {
             books.unseat(turn, id).await?;
         }
+        let restarted_place = match &run.restarts {
+            Some(id) => books.unseat(turn, id).await?,
+            None => None,
+        };
         let is_declared = self
             .apps
             .current(&app)?
@@ -44,12 +46,13 @@ impl Governors {
                 || (books.awaiting > 0 && turn.first(Table::Awaiting, earlier).await?.is_some()),
         };
         let (policy, ruling) = policy::evaluate(&settings, &facts, &run);
-        let (verdict, standing, reason) = match &ruling {
-            Ruling::Allow => (Verdict::Allow, Some(Standing::Active), None),
-            Ruling::Pause => (Verdict::Pause, Some(Standing::Held), Some(RUNNER_PAUSED)),
-            Ruling::RequireApproval { .. } => (Verdict::RequireApproval, Some(Standing::Awaiting), None),
-            Ruling::Deny(denial) => (Verdict::Deny, None, Some(denial.code())),
-        };
+        let (verdict, reason) = ruling.verdict();
+        let standing = ruling.standing();
+        if verdict == Verdict::Deny
+            && let Some((id, place)) = run.restarts.as_ref().zip(restarted_place)
+        {
+            books.seat_until_checked(turn, id, &place, None).await?;
+        }
         let is_newly_held =
             run.point == EvaluationPoint::Start && standing.is_some_and(|standing| standing != Standing::Active);
         if is_newly_held && books.held + books.awaiting >= self.apps.policy().limits.get(Limit::QueuedRuns) {
@@ -64,8 +67,19 @@ impl Governors {
             "active_runs": facts.active_runs, "max_parallel_runs": settings.max_parallel_runs,
             "dark_launch": settings.dark_launch.get(&run.handler), "approved": run.approved,
         });
-        let Application { run: id, class, name, handler, principal, point, replaces, has_caller, is_evaluator, .. } =
-            run;
+        let Application {
+            run: id,
+            class,
+            name,
+            handler,
+            principal,
+            point,
+            replaces,
+            restarts,
+            has_caller,
+            is_evaluator,
+            ..
+        } = run;
         let (actor, reason) = (format!("{class}/{name}"), reason.map(Into::into));
         if let (Ruling::Deny(denial), true) = (&ruling, has_caller)
             && books.is_news(now, format!("{policy} {class}"))
@@ -92,11 +106,13 @@ impl Governors {
         self.keep_evaluation(turn, &mut books, evaluation).await?;
         let standing = standing.filter(|standing| !is_evaluator || *standing != Standing::Active);
         if let Some(standing) = standing.filter(|_| point != EvaluationPoint::Child || replaces.is_some()) {
-            let place = Place { standing, class, name, handler, at: now, evaluation: books.evaluations };
-            books.seat(turn, &id, &place);
-            turn.put(Table::PlaceChecks, &place.check_key(&id), Default::default());
-            turn.due_by(&Work::Timer, now + CHECK_AFTER).await?;
+            // A run that finds no room keeps its turn among those that are held.
+            let kept = earlier_place.filter(|_| standing == Standing::AwaitingRoom);
+            let evaluation = kept.map_or(books.evaluations, |place| place.evaluation);
+            let place = Place { standing, class, name, handler, at: now, evaluation };
+            books.seat_until_checked(turn, &id, &place, restarts).await?;
         }
+        room::fill(turn, &mut books).await?;
         books.save(turn);
         Ok(ruling)
     }
@@ -107,35 +123,55 @@ impl Governors {
             return Ok(None);
         };
         let run = run::cell(governor.app(), id)?;
-        let mut standing = Head::read(&self.cells.view(&run).await?).await?.and_then(|head| head.standing());
+        let mut standing = Head::read(&self.cells.view(&run).await?).await?.and_then(|head| head.state.standing());
         if standing != Some(place.standing) {
             standing = run::requests::standing(&self.cells, &run).await?;
         }
         Ok(Some((place.evaluation, standing)).filter(|_| standing != Some(place.standing)))
     }
 
+    /// Gives run `id` back the place that a restart took, which a crash then cut off.
+    async fn give_back(&self, turn: &mut Turn, books: &mut Books, id: &str, place: Place) -> Result<()> {
+        let view = self.cells.view(&run::cell(turn.id().app(), id)?).await?;
+        let state = Head::read(&view).await?.map(|head| head.state);
+        let active = state.filter(|state| state.outcome.is_none() && state.spec.parent.is_none());
+        if let Some(standing) = active.and_then(|state| state.standing())
+            && turn.get(Table::Places, id.as_bytes()).await?.is_none()
+        {
+            let place = Place { standing, at: turn.now(), ..place };
+            books.seat_until_checked(turn, id, &place, None).await?;
+            sweeps::begin_release(turn).await?;
+        }
+        Ok(())
+    }
+
     pub(super) async fn check_places(&self, governor: &CellId) -> Result<()> {
         let old_enough =
             Scan::all().before(&keys::timed(self.cells.clock.now().minus(CHECK_AFTER), b"\xff")).limit(CHECKS_PER_TURN);
         let due = self.cells.view(governor).await?.scan(Table::PlaceChecks, old_enough).await?;
-        let compare = |(key, _): crate::store::Row| async move {
+        let compare = |(key, restarts): crate::store::Row| async move {
             let id = String::from_utf8_lossy(keys::split_timed(&key)?.1).into_owned();
-            self.compare(governor, &id).await.map(|misfit| (key, id, misfit))
+            self.compare(governor, &id).await.map(|misfit| (key, id, restarts, misfit))
         };
         let found: Vec<_> = stream::iter(due).map(compare).buffered(16).try_collect().await?;
 
         let mut turn = self.cells.turn(governor).await?;
         let mut books = Books::read(&turn).await?;
-        for (key, id, misfit) in found {
+        for (key, id, restarts, misfit) in found {
             let present = turn.record::<Place>(Table::Places, id.as_bytes()).await?.map(|place| place.evaluation);
             turn.delete(Table::PlaceChecks, &key);
             if let Some((_, standing)) = misfit.filter(|(evaluation, _)| present == Some(*evaluation))
-                && let Some((place, standing)) = books.unseat(&mut turn, &id).await?.zip(standing)
+                && let Some(place) = books.unseat(&mut turn, &id).await?
             {
-                books.seat(&mut turn, &id, &Place { standing, ..place });
-                sweeps::begin_release(&mut turn).await?;
+                if let Some(standing) = standing {
+                    books.seat(&mut turn, &id, &Place { standing, ..place });
+                    sweeps::begin_release(&mut turn).await?;
+                } else if !restarts.is_empty() {
+                    self.give_back(&mut turn, &mut books, &String::from_utf8_lossy(&restarts), place).await?;
+                }
             }
         }
+        room::fill(&mut turn, &mut books).await?;
         books.save(&mut turn);
         let next = turn.first_time(Table::PlaceChecks).await?.map(|at| at + CHECK_AFTER);
         // Rounded up, so that a steady stream of places is checked in batches.

@@ -1,15 +1,19 @@
 //! A governor's counters, and the places of its top-level runs.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
 use super::settings::BillingPeriod;
-use crate::cell::{Turn, View};
+use crate::cell::{Turn, View, Work};
 use crate::run::Standing;
 use crate::store::keys::{self, Table};
 use crate::store::record::Record;
 use crate::{Result, Timestamp, Usd};
 
 pub const DAY_MS: u64 = 86_400_000;
+/// How long a place lasts before it is compared with its run.
+pub const CHECK_AFTER: Duration = Duration::from_secs(2);
 const LONGEST_PERIOD_DAYS: u64 = 31;
 
 #[derive(Default, Serialize, Deserialize)]
@@ -36,7 +40,7 @@ pub struct Place {
     pub name: String,
     pub handler: String,
     pub at: Timestamp,
-    /// The evaluation that gave it, which tells it from a later place of the same run.
+    /// The evaluation that gave it, which tells it from a later place of the same run. Held runs are in its order.
     pub evaluation: u64,
 }
 
@@ -57,9 +61,11 @@ impl BillingPeriod {
 impl Place {
     /// Its row in the list of its standing.
     pub fn listing(&self, run: &str) -> Option<(Table, Vec<u8>)> {
+        let oldest_first = [&self.evaluation.to_be_bytes(), run.as_bytes()].concat();
         match self.standing {
             Standing::Active => None,
-            Standing::Held => Some((Table::Held, [&self.evaluation.to_be_bytes(), run.as_bytes()].concat())),
+            Standing::Held => Some((Table::Held, oldest_first)),
+            Standing::AwaitingRoom => Some((Table::AwaitingRoom, oldest_first)),
             Standing::Awaiting => Some((Table::Awaiting, keys::names(&[&self.class, &self.handler, run]))),
         }
     }
@@ -106,7 +112,7 @@ impl Books {
     fn count(&mut self, standing: Standing) -> &mut u64 {
         match standing {
             Standing::Active => &mut self.active,
-            Standing::Held => &mut self.held,
+            Standing::Held | Standing::AwaitingRoom => &mut self.held,
             Standing::Awaiting => &mut self.awaiting,
         }
     }
@@ -116,6 +122,21 @@ impl Books {
         *self.count(place.standing) += 1;
         turn.put_record(Table::Places, run.as_bytes(), place);
         place.listing(run).into_iter().for_each(|(table, key)| turn.put(table, &key, Default::default()));
+    }
+
+    /// As [`Books::seat`], and has the place compared with the run in a moment.
+    ///
+    /// If the run then does not exist, the run that it `restarts` gets its place back.
+    pub async fn seat_until_checked(
+        &mut self,
+        turn: &mut Turn,
+        run: &str,
+        place: &Place,
+        restarts: Option<String>,
+    ) -> Result<()> {
+        self.seat(turn, run, place);
+        turn.put(Table::PlaceChecks, &place.check_key(run), restarts.unwrap_or_default().into());
+        turn.due_by(&Work::Timer, place.at + CHECK_AFTER).await
     }
 
     /// Takes away the run's place, if it has one.

@@ -12,6 +12,7 @@ mod courier;
 mod policy;
 mod records;
 mod retention;
+mod room;
 mod schedules;
 mod settings;
 pub mod signature;

@@ -45,6 +45,9 @@ pub fn evaluate(settings: &Settings, facts: &Facts, run: &Application) -> (&'sta
     } else if let Some(max) =
         settings.max_parallel_runs.filter(|max| is_own && !run.is_evaluator && facts.active_runs >= *max)
     {
+        if run.point == EvaluationPoint::Release {
+            return ("concurrency", Ruling::AwaitRoom);
+        }
         let message = format!("the app is at its `max_parallel_runs` of {max}; try again once a run has ended");
         ("concurrency", deny(ErrorKind::MaxParallelRunsExceeded, message))
     } else if let Some(percent) = settings.dark_launch.get(handler).filter(|percent| is_own && position >= **percent) {

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::books::Books;
-use super::{Governors, costs};
+use super::{Governors, costs, room};
 use crate::app::blobs::digest;
 use crate::cell::{Turn, View};
 use crate::metering::account;
@@ -115,6 +115,7 @@ impl Governors {
         let (outcome, key) = (text::variant(report.outcome), habit_key(&report.actor, &report.handler));
         if report.continued_as.is_none() {
             books.unseat(turn, &report.run).await?;
+            room::fill(turn, books).await?;
         }
         if report.outcome == RunOutcome::Completed {
             let habit: Habit = turn.record(Table::Habits, &key).await?.unwrap_or_default();

@@ -172,7 +172,9 @@ impl Governors {
                 .await?;
         }
         sweeps::begin_cancel(&mut turn, &settings, &cancelled).await?;
-        if (&settings.paused, &settings.kill_switch) != (&before.paused, &before.kill_switch) {
+        if (&settings.paused, &settings.kill_switch) != (&before.paused, &before.kill_switch)
+            || settings.max_parallel_runs != before.max_parallel_runs
+        {
             sweeps::begin_release(&mut turn).await?;
         }
         if settings.retention != before.retention {

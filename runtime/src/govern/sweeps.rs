@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Governors;
-use super::books::Place;
+use super::books::{Books, Place};
 use super::settings::Settings;
+use super::{Governors, room};
 use crate::app::covers;
 use crate::cell::{CellId, Turn, Work};
-use crate::run::{Head, Mail};
+use crate::run::{Head, Mail, Standing};
 use crate::store::Scan;
 use crate::store::keys::Table;
 use crate::store::record::Record;
@@ -66,7 +66,7 @@ pub async fn begin_cancel(turn: &mut Turn, settings: &Settings, cancel: &Cancel)
     begin(turn, Kind::Cancel, settings.kill_switch.iter().filter(is_meant).cloned().collect()).await
 }
 
-async fn release(turn: &mut Turn, settings: &Settings, sweep: Sweep) -> Result<Option<Sweep>> {
+async fn release(turn: &mut Turn, books: &mut Books, settings: &Settings, sweep: Sweep) -> Result<Option<Sweep>> {
     let rows = turn.scan(Table::Held, Scan::all().after(&sweep.cursor).limit(PAGE_RUNS)).await?;
     for (key, _) in &rows {
         let id = String::from_utf8_lossy(&key[8..]);
@@ -75,6 +75,10 @@ async fn release(turn: &mut Turn, settings: &Settings, sweep: Sweep) -> Result<O
         };
         if !turn.record(Table::Places, id.as_bytes()).await?.is_some_and(is_paused) {
             turn.delete(Table::Held, key);
+            // It joins the queue now, so that the order does not depend on which run applies first.
+            if settings.max_parallel_runs.is_some() {
+                room::change_standing(turn, books, &id, Standing::AwaitingRoom).await?;
+            }
             Mail::Release.post(turn, &id).await?;
         }
     }
@@ -106,11 +110,12 @@ impl Governors {
     pub(super) async fn sweep(&self, governor: &CellId) -> Result<()> {
         let mut turn = self.cells.turn(governor).await?;
         let (settings, mut due) = (Settings::read(&turn).await?, Vec::new());
+        let mut books = Books::read(&turn).await?;
         for kind in [Kind::Release, Kind::Cancel] {
             let Some(sweep) = turn.record::<Sweep>(Table::Sweeps, &[kind as u8]).await? else { continue };
             let rest = match kind {
                 _ if sweep.due_at > turn.now() => Some(sweep),
-                Kind::Release => release(&mut turn, &settings, sweep).await?,
+                Kind::Release => release(&mut turn, &mut books, &settings, sweep).await?,
                 Kind::Cancel => self.cancel(&mut turn, &settings, sweep).await?,
             };
             match &rest {
@@ -120,6 +125,8 @@ impl Governors {
             due.extend(rest.map(|rest| rest.due_at));
         }
         turn.set_due(&Work::Sweep, due.into_iter().min()).await?;
+        room::fill(&mut turn, &mut books).await?;
+        books.save(&mut turn);
         turn.commit().await
     }
 }

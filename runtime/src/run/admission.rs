@@ -6,13 +6,14 @@ use serde::{Deserialize, Serialize};
 
 use super::approval::{Asker, Question};
 use super::event::{Event, Spec};
-use super::journal::{AsTurn, Head, Journal};
+use super::journal::{AsTurn, Journal};
 use super::notice::EvaluationPoint;
+use super::state::State;
 use super::{Runs, log};
 use crate::app::Verdict;
 use crate::store::record::{self, Record};
 use crate::trail::{Deed, governor};
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
 
 /// What is asked of a governor, and waited for.
 #[derive(Serialize, Deserialize)]
@@ -36,6 +37,9 @@ pub struct Application {
     pub point: EvaluationPoint,
     /// The top-level run that it continues, whose place it takes.
     pub replaces: Option<String>,
+    /// The run that it restarts. It takes that one's place unless it is denied.
+    #[serde(default)]
+    pub restarts: Option<String>,
     /// An evaluator begins while the run that it scores is still active, so it counts towards no maximum.
     pub is_evaluator: bool,
     /// Whether it has been approved.
@@ -48,8 +52,12 @@ pub struct Application {
 pub enum Ruling {
     Allow,
     Pause,
-    RequireApproval { timeout_ms: Option<u64> },
+    RequireApproval {
+        timeout_ms: Option<u64>,
+    },
     Deny(Error),
+    /// The run exists, and stays held until there is room under `max_parallel_runs`.
+    AwaitRoom,
 }
 
 impl Record for Ruling {}
@@ -60,18 +68,44 @@ pub enum Standing {
     Active,
     Held,
     Awaiting,
+    AwaitingRoom,
 }
 
 impl Record for Standing {}
 
-pub const RUNNER_PAUSED: &str = "runner_paused";
+const RUNNER_PAUSED: &str = "runner_paused";
 
-impl Head {
+impl Ruling {
+    /// The verdict and the reason that are recorded of it.
+    pub fn verdict(&self) -> (Verdict, Option<&str>) {
+        match self {
+            Self::Allow => (Verdict::Allow, None),
+            Self::Pause => (Verdict::Pause, Some(RUNNER_PAUSED)),
+            Self::AwaitRoom => (Verdict::Pause, Some(ErrorKind::MaxParallelRunsExceeded.code())),
+            Self::RequireApproval { .. } => (Verdict::RequireApproval, None),
+            Self::Deny(denial) => (Verdict::Deny, Some(denial.code())),
+        }
+    }
+
+    /// How a top-level run stands by it; `None` if it gets no place.
+    pub fn standing(&self) -> Option<Standing> {
+        match self {
+            Self::Allow => Some(Standing::Active),
+            Self::Pause => Some(Standing::Held),
+            Self::AwaitRoom => Some(Standing::AwaitingRoom),
+            Self::RequireApproval { .. } => Some(Standing::Awaiting),
+            Self::Deny(_) => None,
+        }
+    }
+}
+
+impl State {
     /// `None` once it needs no place. One that goes on as a new run keeps its place for that.
     pub fn standing(&self) -> Option<Standing> {
-        match (&self.state.outcome, self.state.verdict) {
+        match (&self.outcome, self.verdict) {
             (Some(outcome), _) => outcome.continued_as.as_ref().map(|_| Standing::Active),
-            (None, Verdict::Pause) => Some(Standing::Held),
+            (None, Verdict::Pause) if self.reason.as_deref() == Some(RUNNER_PAUSED) => Some(Standing::Held),
+            (None, Verdict::Pause) => Some(Standing::AwaitingRoom),
             (None, Verdict::RequireApproval) => Some(Standing::Awaiting),
             (None, _) => Some(Standing::Active),
         }
@@ -81,6 +115,7 @@ impl Head {
 impl Application {
     pub fn of(spec: &Spec, has_caller: bool) -> Self {
         let continued = spec.origin.as_ref().filter(|origin| origin.by == "continue" && spec.parent.is_none());
+        let restarted = spec.origin.as_ref().filter(|origin| origin.by == "restart" && has_caller);
         let is_evaluator = spec.provenance.source.starts_with(super::scores::EVALUATOR);
         let is_heir = continued.is_some() || spec.parent.is_some();
         Self {
@@ -91,6 +126,7 @@ impl Application {
             principal: spec.provenance.principal.clone(),
             point: if is_heir { EvaluationPoint::Child } else { EvaluationPoint::Start },
             replaces: continued.map(|origin| origin.run.clone()),
+            restarts: restarted.map(|origin| origin.run.clone()),
             is_evaluator,
             approved: false,
             has_caller,
@@ -102,7 +138,9 @@ impl Runs {
     /// Call it within the run's turn, before that has written. The governor relies on that to check its places.
     pub(super) async fn apply(&self, app: &str, application: Application) -> Result<Ruling> {
         let has_caller = application.has_caller;
-        match self.cells.ask(&governor(app), record::encode_json(&Petition::Admit(application))).await? {
+        let ruling = self.cells.ask(&governor(app), record::encode_json(&Petition::Admit(application))).await?;
+        self.tripwire.check(&self.cells).await;
+        match ruling {
             Ruling::Deny(denial) if has_caller => Err(denial),
             ruling => Ok(ruling),
         }
@@ -112,18 +150,13 @@ impl Runs {
 impl<T: AsTurn> Journal<T> {
     /// A run that is allowed at once gets no entry for it.
     pub async fn obey(&mut self, ruling: Ruling) -> Result<()> {
-        let (verdict, reason) = match &ruling {
-            Ruling::Allow => (Verdict::Allow, None),
-            Ruling::Pause => (Verdict::Pause, Some(RUNNER_PAUSED.into())),
-            Ruling::RequireApproval { .. } => (Verdict::RequireApproval, None),
-            Ruling::Deny(denial) => (Verdict::Deny, Some(denial.code().into())),
-        };
-        if verdict == self.state().verdict {
+        let (verdict, reason) = ruling.verdict();
+        if verdict == self.state().verdict && reason == self.state().reason.as_deref() {
             return Ok(());
         }
-        self.append(Event::Ruled { verdict, reason }).await?;
+        self.append(Event::Ruled { verdict, reason: reason.map(Into::into) }).await?;
         match ruling {
-            Ruling::Allow | Ruling::Pause => Ok(()),
+            Ruling::Allow | Ruling::Pause | Ruling::AwaitRoom => Ok(()),
             Ruling::Deny(denial) => self.fail(denial).await,
             Ruling::RequireApproval { timeout_ms } => {
                 let (spec, app) = (&self.state().spec, self.view().id().app());

@@ -16,6 +16,7 @@ use super::notice::Notice;
 use super::payload::Payload;
 use super::{RunFilter, Runs, cell, log};
 use crate::cell::{CellId, Kind};
+use crate::clock::whole_ms;
 use crate::store::record;
 use crate::trail::{Deed, RUNTIME};
 use crate::{Error, ErrorKind, Page, Paging, Result, Timestamp, text};
@@ -32,6 +33,14 @@ pub enum Asker {
     /// The effect that the run is in.
     Effect,
     Node(String),
+    /// A new run that has inherited the approved request in the entry of that number.
+    Inherited(u64),
+}
+
+impl Asker {
+    pub fn is_inherited(&self) -> bool {
+        matches!(self, Self::Inherited(_))
+    }
 }
 
 pub struct Question {
@@ -152,6 +161,7 @@ impl<T: AsTurn> Journal<T> {
             reason: reason.clone(),
             subject: stored,
             deadline,
+            timeout_ms: timeout.map(whole_ms),
         })
         .await?;
         let state = self.state();
@@ -176,6 +186,10 @@ impl<T: AsTurn> Journal<T> {
     pub async fn lapse_approvals(&mut self) -> Result<()> {
         let is_late = |awaited: &&Awaited| awaited.deadline.is_some_and(|at| at <= self.now());
         for awaited in self.state().pending_approvals().filter(is_late).cloned().collect::<Vec<_>>() {
+            // An earlier rejection may have ended the run.
+            if self.state().outcome.is_some() {
+                break;
+            }
             let decision = Decision { approved: false, by: None, comment: "nobody decided before the deadline".into() };
             self.settle_approval(awaited, decision).await?;
         }
@@ -190,7 +204,8 @@ impl<T: AsTurn> Journal<T> {
         self.append(Event::Decided { approval: awaited.seq, decision: decision.clone() }).await?;
         match awaited.asker {
             Asker::Policy if decision.approved => Box::pin(self.apply_again()).await,
-            Asker::Policy => self.fail(decision.refusal()).await,
+            Asker::Inherited(_) if decision.approved => Box::pin(self.ask_next_again()).await,
+            Asker::Policy | Asker::Inherited(_) => self.fail(decision.refusal()).await,
             _ => self.wake_for("approval", Waker::Approval).await,
         }
     }

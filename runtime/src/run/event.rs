@@ -1,5 +1,6 @@
 //! What a run's log holds. Entries are stored as JSON, so a new member only needs a default.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -201,6 +202,18 @@ pub struct Marks {
     /// The entry of the request for approval whose decision it took.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub approval: Option<u64>,
+    /// The options that it was asked for with, which its id leaves out. A replay must ask for the same.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub options: Option<String>,
+}
+
+/// How a run differs from the one whose entries it inherits.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Branch {
+    /// Of its random numbers from its first own effect on.
+    pub seed: String,
+    /// The entries of the inherited requests for approval that do not cover it.
+    pub spent_approvals: BTreeSet<u64>,
 }
 
 impl Marks {
@@ -230,7 +243,13 @@ pub enum Event {
     Started { run: Spec, input: Payload },
     /// The entries before this one are inherited. With `retry`, failures since the last good effect are void.
     #[serde(rename = "run.forked")]
-    Forked { run: Spec, retry: bool },
+    Forked {
+        run: Spec,
+        retry: bool,
+        /// Release 0.1.0 wrote none.
+        #[serde(default)]
+        branch: Option<Branch>,
+    },
     #[serde(rename = "run.leased")]
     Leased { attempt: u32, worker: String, expires_at: Timestamp },
     #[serde(rename = "run.released")]
@@ -271,7 +290,16 @@ pub enum Event {
     #[serde(rename = "usage")]
     Charged { effect: u64, source: String, usage: Usage },
     #[serde(rename = "approval.requested")]
-    ApprovalRequested { kind: String, asker: Asker, reason: String, subject: Payload, deadline: Option<Timestamp> },
+    ApprovalRequested {
+        kind: String,
+        asker: Asker,
+        reason: String,
+        subject: Payload,
+        deadline: Option<Timestamp>,
+        /// What the deadline follows from. Release 0.1.0 wrote none.
+        #[serde(default)]
+        timeout_ms: Option<u64>,
+    },
     #[serde(rename = "approval.decided")]
     Decided {
         approval: u64,

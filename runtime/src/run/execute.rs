@@ -85,6 +85,7 @@ impl Runs {
     }
 
     async fn call_guest(&self, mut scope: RunScope, input: Payload) -> Result<(RunScope, Result<String>)> {
+        scope.prepare_replay().await?;
         let (class, worker, app) = (scope.class.clone(), scope.worker.clone(), scope.run.app());
         let (input, actor) = (input.text(&self.cells, app).await?, scope.spec.actor(app));
         if let Some(graph) = scope.deployment.flow(&class, &scope.spec.handler).cloned() {

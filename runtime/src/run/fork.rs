@@ -1,23 +1,19 @@
 //! New runs from old ones, and moving a run to other code.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::admission::Application;
-use super::event::{Event, Origin, Spec, Status};
-use super::journal::{Child, Head, Journal};
-use super::log::{self, Cursor};
-use super::mail::{Mail, Watcher};
-use super::requests::{self, Made, Request};
+use super::event::{Event, Origin, Status};
+use super::journal::Head;
+use super::requests::{self, Request};
 use super::start::Start;
 use super::state::State;
-use super::{RunInfo, Runs, cell};
-use crate::cell::{CellId, Turn};
-use crate::store::keys::Table;
-use crate::store::{Scan, record};
+use super::{RunInfo, Runs, cell, log};
+use crate::cell::CellId;
 use crate::trail::{Provenance, governor};
-use crate::{ErrorKind, Result, text};
+use crate::{Error, ErrorKind, Result, text};
 
 /// Which version of the app a new run is on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, schemars::JsonSchema)]
@@ -37,7 +33,7 @@ pub enum Rerun {
     Fork(u64),
     /// With the same input and a fresh log. The other is cancelled if it is active.
     Restart,
-    /// With the whole log of a dead run, from its last good effect. A second redrive finds the first.
+    /// With the whole log of a dead run, from its last good effect. If it has been taken up, that run is found.
     Redrive,
     /// As a redrive, but a new run each time.
     Replay,
@@ -81,8 +77,15 @@ impl Runs {
         key: Option<&str>,
         provenance: Provenance,
     ) -> Result<RunInfo> {
-        let (app, state) = (source.app(), self.head(source).await?.state);
+        let app = source.app();
+        let Head { state, redriven_as, .. } = self.head(source).await?;
         how.check(&state)?;
+        if how == Rerun::Redrive
+            && let Some(successor) = redriven_as
+        {
+            let info = self.info(&cell(app, &successor)?, Duration::ZERO).await;
+            return info.map_err(|error| error.context(format_args!("it was taken up as run {successor}")));
+        }
         let deployment = match code {
             Code::Same => self.apps.version(app, state.spec.version).await?,
             Code::Current => self.apps.current(app)?,
@@ -115,68 +118,42 @@ impl Runs {
             start.spec.fingerprint = Some(format!("{how:?} {code:?}"));
         }
 
-        let (runs, source) = (self.clone(), source.clone());
-        let work = async move {
-            let (cancel, supersedes) = (how == Rerun::Restart, !matches!(how, Rerun::Fork(_)));
-            let run = cell(source.app(), &start.spec.id)?;
-            let request = if cancel {
-                Request::Admit(start.into())
-            } else {
-                Request::Inherit(state.into(), how, start.spec.into())
-            };
-            let info = runs.make(run.clone(), request).await?;
-            if supersedes {
-                requests::ask::<()>(&runs.cells, &source, &Request::Superseded { by: info.id.clone(), cancel }).await?;
-            }
-            runs.cells.delivered(&run, &governor(run.app())).await;
-            Ok(info)
-        };
-        self.cells.tasks.serve(work).await
+        let runs = self.clone();
+        let source = source.clone();
+        self.cells.tasks.serve(async move { runs.make_from(&source, state, how, start).await }).await
     }
 
-    /// Copies the log a page to a turn. The run exists only once the last of them has written its head.
-    pub(super) async fn inherit(self: &Arc<Self>, run: &CellId, from: &State, how: &Rerun, spec: Spec) -> Result<Made> {
-        let view = self.cells.view(&cell(run.app(), &from.spec.id)?).await?;
-        let last_seq = if let Rerun::Fork(seq) = how { *seq } else { from.last_seq };
-        let (mut cursor, mut head) = (Cursor::default(), None);
-        loop {
-            let turn = self.cells.turn(run).await?;
-            if let Some(made) = Head::read(&turn).await? {
-                return turn.commit().await.and(Made::earlier(made, &spec));
-            }
-            cursor.read_page(&view).await?;
-            if cursor.needs_page() {
-                // Retention has removed it meanwhile.
-                return discard(turn).await.and(Err(super::no_such_run(view.id())));
-            }
-            let mut journal = match head.take() {
-                Some(head) => Journal::unsaved(self, turn, head),
-                None => {
-                    self.check_room(run.app(), &spec)?;
-                    let first = cursor.take()?;
-                    let Event::Started { run, input } = first.event()? else { return Err(record::damaged("no start")) };
-                    Journal::create(self, turn, run, input, first.at)?
+    /// Makes the new run. Unless that is a fork, it takes up the run `source`, which is in that state.
+    async fn make_from(self: &Arc<Self>, source: &CellId, state: State, how: Rerun, start: Start) -> Result<RunInfo> {
+        let id = start.spec.id.clone();
+        let run = cell(source.app(), &id)?;
+        let takes_up = !matches!(how, Rerun::Fork(_));
+        if takes_up {
+            let successor: String = requests::ask(&self.cells, source, &Request::ClaimSuccession(id.clone())).await?;
+            if how == Rerun::Redrive && successor != id {
+                match self.info(&cell(source.app(), &successor)?, Duration::ZERO).await {
+                    // A crash cut its making off.
+                    Err(error) if error.kind() == ErrorKind::NotFound => {}
+                    found => return found,
                 }
-            };
-            while cursor.seq <= last_seq && !cursor.needs_page() {
-                let entry = cursor.take()?;
-                journal.append_at(&entry.event()?, entry.at).await?;
             }
-            if cursor.seq > last_seq {
-                let spec = Spec { seed: from.spec.seed.clone(), ..spec };
-                let ruling = match self.apply(run.app(), Application::of(&spec, true)).await {
-                    Ok(ruling) => ruling,
-                    Err(denial) => return discard(journal.turn).await.and(Err(denial)),
-                };
-                let retry = !matches!(how, Rerun::Fork(_));
-                journal.append_at(&Event::Forked { run: spec, retry }, journal.now()).await?;
-                journal.adopt_children(from.outcome.is_some()).await?;
-                journal.obey(ruling).await?;
-                return journal.announce().await;
-            }
-            head = Some(journal.head);
-            journal.turn.commit().await?;
         }
+        let request = match how {
+            Rerun::Restart => Request::Admit(start.into()),
+            _ => Request::Inherit(state.into(), how, start.spec.into()),
+        };
+        let made = self.make(run.clone(), request).await;
+        match &made {
+            Ok(_) => {
+                self.cells.delivered(&run, source).await;
+                self.cells.delivered(&run, &governor(run.app())).await;
+            }
+            Err(error) if takes_up && made_nothing(error) => {
+                requests::ask::<()>(&self.cells, source, &Request::WithdrawClaim(id)).await?;
+            }
+            Err(_) => {}
+        }
+        made
     }
 
     /// Moves a run that is not at work to another version, if its log replays there.
@@ -204,25 +181,11 @@ impl Runs {
     }
 }
 
-/// Removes what earlier turns copied for a run that is not to be.
-async fn discard(mut turn: Turn) -> Result<()> {
-    turn.roll_back();
-    super::payload::forget_references(&mut turn).await?;
-    turn.erase().await?;
-    turn.commit().await
-}
-
-impl Journal {
-    /// Asks to hear of the inherited children. They stay the other run's to cancel while that is active.
-    async fn adopt_children(&mut self, source_has_ended: bool) -> Result<()> {
-        let own_id = self.state().spec.id.clone();
-        for (key, value) in self.turn.scan(Table::Children, Scan::all()).await? {
-            let (child, id): (Child, String) = (record::decode(&value)?, String::from_utf8_lossy(&key).into());
-            if child.ended.is_none() {
-                Mail::Watch(Watcher { run: own_id.clone(), known_as: id.clone() }).post(&mut self.turn, &id).await?;
-            }
-            self.turn.put_record(Table::Children, &key, &Child { owned: child.owned && source_has_ended, ..child });
-        }
-        Ok(())
+/// Whether the run surely does not exist, after its making failed with this error.
+fn made_nothing(error: &Error) -> bool {
+    match error.kind() {
+        ErrorKind::Overloaded => true,
+        ErrorKind::IdempotencyMismatch | ErrorKind::Internal => false,
+        _ => !error.is_host_fault(),
     }
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use serde::Serialize;
 use serde_json::value::RawValue;
 
+use super::admission::Standing;
 use super::event::{Origin, Status};
 use super::journal::{Head, LEASE};
 use super::payload::Artifact;
@@ -69,7 +70,7 @@ pub struct RunInfo {
     pub paused: bool,
     /// Whether it has been told to stop, and is in its grace.
     pub stopping: bool,
-    /// What it waits for: `signal:NAME`, `run:ID`, `messages`, `approval`, `slot:POOL`, `resume`, or `*` for many.
+    /// What it waits for: `signal:NAME`, `run:ID`, `messages`, `approval`, `slot:POOL`, `resume`, `room`, or `*` for many.
     pub waiting_on: Vec<String>,
     /// When its sleep, time-out or back-off ends.
     pub wake_at: Option<Timestamp>,
@@ -105,8 +106,10 @@ pub struct RunInfo {
     pub origin: Option<Origin>,
     /// The run as which it goes on.
     pub continued_as: Option<String>,
-    /// The run that took it up after it failed.
+    /// The first run that took it up, by a redrive, a replay or a restart.
     pub redriven_as: Option<String>,
+    /// Whether it has been taken off the list of dead runs.
+    pub dismissed: bool,
 }
 
 /// The result of a run, with its type.
@@ -134,10 +137,15 @@ pub struct Lease {
 
 impl RunInfo {
     pub(crate) fn of(
-        Head { mut state, heartbeat_at, redriven_as, incidents, checkpoint, current_tool, node, .. }: Head,
+        Head { mut state, heartbeat_at, redriven_as, incidents, checkpoint, current_tool, node, dismissed, .. }: Head,
     ) -> Self {
         if state.is_held() {
-            state.waiting_on = vec![if state.verdict == Verdict::Pause { "resume" } else { "approval" }.into()];
+            let awaited = match state.standing() {
+                Some(Standing::Held) => "resume",
+                Some(Standing::AwaitingRoom) => "room",
+                _ => "approval",
+            };
+            state.waiting_on = vec![awaited.into()];
         }
         let outcome = state.ending();
         let approval = state.pending_approvals().next().map(|awaited| format!("{}-{}", state.spec.id, awaited.seq));
@@ -189,6 +197,7 @@ impl RunInfo {
             origin: spec.origin,
             continued_as,
             redriven_as,
+            dismissed,
         }
     }
 }

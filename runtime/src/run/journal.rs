@@ -8,11 +8,13 @@ use serde::{Deserialize, Serialize};
 
 use super::event::{Event, Spec, Status, Stored, Waker};
 use super::payload::Payload;
+use super::report::RunOutcome;
 use super::scheduler::Ticket;
 use super::state::State;
 use super::tool_calls::Checkpoint;
 use super::{Runs, deadlock, list, no_such_run, payload};
 use crate::cell::{CellId, Durable, Turn, View, Work};
+use crate::store::Scan;
 use crate::store::keys::{self, Index, Table};
 use crate::store::record::{self, Record};
 use crate::{ErrorKind, Result, Timestamp};
@@ -27,7 +29,7 @@ pub struct Head {
     pub state: State,
     /// When the lease was granted or last renewed. Heartbeats are not entries.
     pub heartbeat_at: Timestamp,
-    /// The run that has taken up this one after it failed, which is then no longer a dead run.
+    /// The first run that was made in its place. It is then no longer a dead run.
     pub redriven_as: Option<String>,
     /// When to look whether it waits in a cycle.
     pub look_at: Option<Timestamp>,
@@ -40,9 +42,18 @@ pub struct Head {
     /// The node at which a flow has failed.
     pub node: Option<String>,
     pub nodes_completed: u64,
+    /// Whether an operator has taken it off the list of dead runs.
+    pub dismissed: bool,
 }
 
-impl Record for Head {}
+impl Record for Head {
+    const VERSION: u8 = 2;
+
+    /// Version 1 ends before `dismissed`, and a `false` is one byte of zero.
+    fn upgrade(_: u8, body: &[u8]) -> Result<Self> {
+        record::body(&[body, &[0]].concat())
+    }
+}
 
 /// A run that this one started or waits for.
 #[derive(Default, Serialize, Deserialize)]
@@ -86,6 +97,14 @@ impl Head {
             None => Ok(Self::read(turn).await?.map(Box::new)),
             left => Ok(left),
         }
+    }
+
+    /// Whether it failed or timed out, other than by a rejection, and nobody has seen to it.
+    pub fn is_dead(&self) -> bool {
+        matches!(self.state.status, Status::Failed | Status::TimedOut)
+            && self.state.ending() != Some(RunOutcome::Rejected)
+            && self.redriven_as.is_none()
+            && !self.dismissed
     }
 
     fn summary(&self) -> Before {
@@ -148,6 +167,7 @@ impl<T: AsTurn> Journal<T> {
             current_tool,
             node,
             nodes_completed,
+            dismissed: false,
         };
         Ok(Self::unsaved(runs, turn, head.into()))
     }
@@ -213,6 +233,14 @@ impl<T: AsTurn> Journal<T> {
             Event::Suspended { on, .. } => {
                 let could_be_stuck = deadlock::is_up_to_runs(on) || !self.head.needs.is_empty();
                 self.head.look_at = could_be_stuck.then(|| at + deadlock::PATIENCE);
+            }
+            Event::Forked { branch: Some(branch), .. } => {
+                let first_own = self.head.state.progress.lineage.last().map_or(0, |(first, _)| *first);
+                let key = keys::numbered(b"", first_own);
+                for (later, _) in turn.scan(Table::Seeds, Scan::all().after(&key)).await? {
+                    turn.delete(Table::Seeds, &later);
+                }
+                turn.put(Table::Seeds, &key, branch.seed.clone().into());
             }
             Event::Leased { .. } => self.head.heartbeat_at = at,
             Event::Signal { name, .. } => turn.put_record(Table::Signals, &signal_key(name, seq), &at),

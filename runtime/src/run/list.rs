@@ -65,7 +65,7 @@ impl RunFilter {
         Self { active: true, ..self }
     }
 
-    /// Only runs that failed or timed out, and have not been redriven or replayed.
+    /// Only runs that failed or timed out, and have been neither taken up nor dismissed.
     pub fn dead(self) -> Self {
         Self { dead: true, ..self }
     }
@@ -186,9 +186,7 @@ impl Listing {
             ending: head.state.ending(),
             verdict: head.state.verdict,
             incidents: head.incidents,
-            dead: matches!(status, Status::Failed | Status::TimedOut)
-                && head.redriven_as.is_none()
-                && head.state.ending() != Some(RunOutcome::Rejected),
+            dead: head.is_dead(),
         }
     }
 

@@ -66,6 +66,10 @@ pub struct Cursor {
 }
 
 impl Cursor {
+    pub fn at(seq: u64) -> Self {
+        Self { seq, page: VecDeque::new() }
+    }
+
     pub fn needs_page(&self) -> bool {
         self.page.is_empty()
     }

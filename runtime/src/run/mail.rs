@@ -53,13 +53,17 @@ pub enum Mail {
         pool: String,
         claim: String,
     },
-    /// The pause that held the run may be over.
+    /// What held the run may be over: a pause, or a want of room.
     Release,
     Scored(Score),
     /// An incident as JSON, and what it is about.
     Raise(String, String),
     /// What a descendant has used in one call.
     Settle(Settlement),
+    /// That run has been made in this one's place.
+    TakenUp {
+        by: String,
+    },
 }
 
 impl Record for Mail {}
@@ -101,7 +105,9 @@ impl Runs {
         let mut journal = match (Head::take(turn).await?, mail) {
             (None, Mail::Start(start)) => self.create(turn, *start, false).await?,
             // A run reads its inbox when it starts, so it needs no word of messages before that.
-            (None, Mail::Messages | Mail::Release | Mail::Scored(_) | Mail::Raise(..)) => return Ok(()),
+            (None, Mail::Messages | Mail::Release | Mail::Scored(_) | Mail::Raise(..) | Mail::TakenUp { .. }) => {
+                return Ok(());
+            }
             (None, _) if turn.now() < sent_at.max(*self.took_over_at.lock()) + PATIENCE => {
                 return Err(ErrorKind::Overloaded.error("the run does not exist yet"));
             }
@@ -135,13 +141,16 @@ impl<T: AsTurn> Journal<T> {
         match &mail {
             Mail::Scored(score) => self.turn().put_json(Table::Scores, score.evaluator.as_bytes(), score),
             Mail::Raise(about, incident) => self.raise(about, crate::text::from_json(incident)?).await?,
+            Mail::TakenUp { by } => {
+                self.head.redriven_as.get_or_insert_with(|| by.clone());
+            }
             _ => {}
         }
         let Some(outcome) = self.state().outcome.clone() else {
             return match mail {
                 Mail::Release if self.state().verdict == Verdict::Pause => self.apply_again().await,
                 Mail::Start(_) | Mail::Release | Mail::Scored(_) | Mail::Raise(..) => Ok(()),
-                Mail::Share { .. } | Mail::Settle(_) => Ok(()),
+                Mail::Share { .. } | Mail::Settle(_) | Mail::TakenUp { .. } => Ok(()),
                 Mail::Granted { pool, claim } => self.take_slot(&pool, &claim).await,
                 Mail::Signal { name, payload } => self.signal(name, payload).await,
                 Mail::PassedSignal { name, payload } => {

@@ -3,6 +3,7 @@
 mod admission;
 mod approval;
 mod budget;
+mod call_receipts;
 pub mod causes;
 mod charges;
 mod control;
@@ -14,6 +15,7 @@ mod guest;
 mod holds;
 mod incidents;
 mod info;
+mod inherit;
 mod job;
 mod journal;
 mod lifecycle;
@@ -23,6 +25,7 @@ mod log;
 mod mail;
 mod notice;
 mod payload;
+mod reapproval;
 mod report;
 pub mod requests;
 mod scheduler;
@@ -30,6 +33,7 @@ mod scores;
 mod shared_time;
 mod start;
 mod state;
+mod succession;
 mod throttle;
 mod tool_calls;
 mod topics;
@@ -42,7 +46,7 @@ use bytes::Bytes;
 use futures_util::future::{BoxFuture, FutureExt};
 use serde::Serialize;
 
-pub use self::admission::{Application, Petition, RUNNER_PAUSED, Ruling, Standing};
+pub use self::admission::{Application, Petition, Ruling, Standing};
 pub use self::approval::{Approval, Asker, Decision, Question, locate as locate_approval};
 #[cfg(any(test, feature = "__fuzz"))]
 pub use self::event::Stored;
@@ -219,11 +223,16 @@ impl Behaviour for Runs {
 
     fn give_up(&self, shards: &std::collections::BTreeSet<Shard>) {
         self.deferred.lock().retain(|ticket| !shards.contains(&ticket.run.shard()));
+        self.live_text.forget(|run| shards.contains(&run.shard()));
         self.workers.dismiss_all(|run| shards.contains(&run.shard()));
     }
 
-    fn on_due(self: Arc<Self>, run: CellId, _: Work) -> BoxFuture<'static, Result<()>> {
+    fn on_due(self: Arc<Self>, run: CellId, work: Work) -> BoxFuture<'static, Result<()>> {
         Box::pin(async move {
+            if work == Work::Sweep {
+                let exists = self.discard_abandoned_copy(&run).await?;
+                return if exists { self.release_recorded_answers(&run).await } else { Ok(()) };
+            }
             let mut journal = self.journal(&run).await?;
             journal.on_timer().await?;
             journal.commit().await

@@ -26,14 +26,13 @@ pub(super) enum Request {
     Admit(Box<Start>),
     /// Makes the run from the log of another, which is in that state.
     Inherit(Box<State>, Rerun, Box<Spec>),
-    /// The run with that id has taken this one's place: this one is cancelled if it is active, or else is dead no more.
-    Superseded {
-        by: String,
-        cancel: bool,
-    },
+    /// The run with that id is about to be made in this one's place. The answer is the first that said so.
+    ClaimSuccession(String),
     /// Of a root, by a run of its tree.
     CountSpawn(String),
     Reserve(metering::Request),
+    /// The run with that id, which claimed the succession, was refused.
+    WithdrawClaim(String),
 }
 
 impl Record for Request {}
@@ -70,7 +69,7 @@ impl Runs {
         match record::decode(request)? {
             Request::Standing => {
                 let turn = self.cells.turn(run).await?;
-                let standing = Head::read(&turn).await?.and_then(|head| head.standing());
+                let standing = Head::read(&turn).await?.and_then(|head| head.state.standing());
                 turn.commit().await.map(|()| record::encode(&standing))
             }
             Request::Remove => self.remove(run).await.map(|removed| record::encode(&removed)),
@@ -78,15 +77,10 @@ impl Runs {
             Request::Inherit(from, how, spec) => {
                 self.inherit(run, &from, &how, *spec).await.map(|made| record::encode(&made))
             }
-            Request::Superseded { by, cancel } => {
-                let mut journal = self.attend(run).await?;
-                if !cancel {
-                    journal.head.redriven_as.get_or_insert(by);
-                } else if journal.check_active().is_ok() {
-                    journal.cancel().await?;
-                }
-                journal.commit().await.map(|()| record::encode(&()))
+            Request::ClaimSuccession(claimant) => {
+                self.claim_succession(run, claimant).await.map(|successor| record::encode(&successor))
             }
+            Request::WithdrawClaim(claimant) => self.withdraw_claim(run, &claimant).await.map(|()| record::encode(&())),
             Request::CountSpawn(child) => {
                 let mut turn = self.cells.turn(run).await?;
                 let counted = guest::count_spawn(&mut turn, &child).await?;
@@ -106,6 +100,7 @@ impl Runs {
         if turn.unsent().await? > 0 {
             return Ok(false);
         }
+        self.release_all_answers(run).await?;
         payload::forget_references(&mut turn).await?;
         list::update(&mut turn, &head.state, Some(list::Listing::of(&head)), None);
         incidents::unlist(&mut turn).await?;

@@ -329,6 +329,7 @@ impl Journal {
             let details = serde_json::json!({"run": id, "of": origin.run, "by": origin.by, "from": replay_from});
             self.notify(&Notice::Deed(Deed::new(&provenance.principal, "run.rerun", "done", details))).await?;
         }
+        self.tell_predecessor().await?;
         let queued = self.save().await?;
         let made = Made::Now(Head::clone(&self.head), queued);
         self.commit().await.map(|()| made)

@@ -162,7 +162,7 @@ impl State {
         (self.last_seq, self.last_at) = (self.last_seq + 1, at);
         match event {
             Event::Started { .. } | Event::ChildEnded { .. } | Event::Note { .. } | Event::Granted { .. } => {}
-            Event::Forked { run, retry } => self.fork(run, *retry),
+            Event::Forked { run, retry, branch } => self.fork(run, *retry, branch.is_some()),
             Event::Leased { worker, .. } => {
                 (self.status, self.lease, self.worker) = (Status::Running, self.last_seq, worker.clone());
                 self.begin_grace();
@@ -222,6 +222,8 @@ impl State {
             Event::Decided { approval, decision } => {
                 let decided = self.approvals.iter_mut().filter(|awaited| awaited.seq == *approval);
                 decided.for_each(|awaited| awaited.decision = Some(decision.clone()));
+                // No effect takes the decision on a request that was asked again.
+                self.approvals.retain(|awaited| !(awaited.seq == *approval && awaited.asker.is_inherited()));
             }
             Event::Ruled { verdict, reason } => (self.verdict, self.reason) = (*verdict, reason.clone()),
         }
@@ -262,13 +264,19 @@ impl State {
     }
 
     /// Keeps what the guest has done and been sent, and nothing of how the other run fared.
-    fn fork(&mut self, spec: &Spec, retry: bool) {
+    ///
+    /// The entries of release 0.1.0 lack `keeps_failed_ids`: there, only the first effect that failed keeps its id.
+    fn fork(&mut self, spec: &Spec, retry: bool, keeps_failed_ids: bool) {
         let mut progress = self.progress.clone();
         if retry {
             progress.rewind(progress.redrive_from, self.last_seq);
         }
-        // The effect that is tried again keeps its id, since the other side may have seen it.
-        let first_own = progress.effects + u64::from(retry || progress.open.is_some());
+        // The effects that are tried again keep their ids, since the other side may have seen those.
+        let mut first_own = progress.effects + u64::from(retry || progress.open.is_some());
+        // The last effects of a run that was stopped are its clean-up, which is not tried again.
+        if keeps_failed_ids && self.stop.is_none() {
+            first_own = first_own.max(self.progress.effects + u64::from(self.progress.open.is_some()));
+        }
         progress.lineage.retain(|(first, _)| *first < first_own);
         progress.lineage.push((first_own, spec.id.clone()));
         *self = Self {
@@ -288,9 +296,10 @@ impl State {
         self.approvals.iter().find(|awaited| awaited.asker == *asker)
     }
 
-    /// Whether policy keeps it from beginning.
+    /// Whether policy keeps it from beginning, or an approval that it must get again.
     pub fn is_held(&self) -> bool {
-        self.verdict != Verdict::Allow && self.outcome.is_none()
+        let asks_again = self.approvals.iter().any(|awaited| awaited.asker.is_inherited());
+        (self.verdict != Verdict::Allow || asks_again) && self.outcome.is_none()
     }
 
     /// Its working time until `now`, for a run that is at work.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use futures_util::{Stream, StreamExt, stream};
+use futures_util::Stream;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -102,31 +102,11 @@ impl Actor {
 }
 
 impl Run {
-    /// What its models write, live, from frame `seq`; with 0, from the oldest that is kept.
+    /// What its models write, live, from frame `seq`; with 0, all that they have written.
     ///
-    /// A `start` frame begins each attempt at a call, and voids the `text` of one that did not finish. A `gap`
-    /// says that frames were missed. The last is `end`, with the run's status.
+    /// A `start` frame begins each attempt at a call, and voids the `text` of one that did not finish. A `gap` says
+    /// that frame `seq` is gone, and that the whole text follows. The last is `end`, with the run's status.
     pub async fn tail_text(&self, seq: u64) -> Result<impl Stream<Item = Result<LiveFrame>> + Send + use<>> {
-        let (run, parts) = (self.clone(), self.app.parts());
-        self.info().await?;
-        let (feed, unnumbered) = (parts.runs.live_text.feed(&self.cell()?, parts.cells.clock.now()), |kind, json| {
-            LiveFrame { seq: 0, kind, data: text::raw_json(json) }
-        });
-        let (gap, frames) = match feed.attach(seq) {
-            Ok(frames) => (None, frames),
-            Err(_) => (Some(Ok(unnumbered("gap", "null".into()))), feed.attach(0)?),
-        };
-        let (ended, end) = tokio::sync::oneshot::channel();
-        let close = stream::once(async move {
-            let mut info = run.info().await;
-            while info.as_ref().is_ok_and(|info| !info.status.has_ended()) {
-                info = run.wait(Duration::from_secs(3600)).await;
-            }
-            feed.close();
-            drop(ended.send(info));
-        });
-        let end =
-            stream::once(end).flat_map(stream::iter).map(move |info| Ok(unnumbered("end", to_json(info?.status)?)));
-        Ok(stream::iter(gap).chain(stream::select(frames, close.filter_map(async |()| None))).chain(end))
+        self.runs().tail_text(self.cell()?, seq).await
     }
 }

@@ -111,17 +111,17 @@ impl Run {
         self.runs().migrate(&self.cell()?, version).await
     }
 
-    /// Starts a new run that inherits the entries up to and including `seq`.
+    /// Starts a new run that inherits the entries up to and including `seq`. It asks again for their approvals.
     pub async fn fork(&self, seq: u64, code: Code) -> Result<RunInfo> {
         self.rerun(Rerun::Fork(seq), code).await
     }
 
-    /// Starts a new run with the same input, and cancels this one if it is active.
+    /// Starts a new run with the same input in this one's place, and cancels this one if it is active.
     pub async fn restart(&self, code: Code) -> Result<RunInfo> {
         self.rerun(Rerun::Restart, code).await
     }
 
-    /// Takes up a dead run in a new one, after its last good effect. A second redrive returns the first.
+    /// Takes up a dead run in a new one, after its last good effect. If it has been taken up, this returns that run.
     pub async fn redrive(&self, code: Code) -> Result<RunInfo> {
         self.rerun(Rerun::Redrive, code).await
     }
@@ -136,6 +136,11 @@ impl Run {
     /// That node, those that depend on it and those that failed are executed again. The others keep their results.
     pub async fn replay_from(&self, node: &str, code: Code) -> Result<RunInfo> {
         self.rerun(Rerun::ReplayFrom(node.into()), code).await
+    }
+
+    /// Takes a dead run off the list of dead runs. It is kept, and can still be taken up.
+    pub async fn dismiss(&self) -> Result<RunInfo> {
+        self.runs().dismiss(&self.cell()?, &self.app.provenance().principal).await
     }
 
     async fn rerun(&self, how: Rerun, code: Code) -> Result<RunInfo> {

@@ -1,8 +1,8 @@
 //! Clocks and random numbers that a replay finds the same.
 
 use std::convert::Infallible;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -24,6 +24,8 @@ pub struct Replay(Arc<Shared>);
 
 struct Shared {
     seed: String,
+    /// For each fork in the run's past, in order: its first own effect, and the seed from there on.
+    fork_seeds: OnceLock<Vec<(u64, String)>>,
     began_at: Timestamp,
     clock: Clock,
     state: Mutex<State>,
@@ -41,7 +43,25 @@ struct State {
 impl Replay {
     pub fn new(seed: &str, began_at: Timestamp, clock: Clock) -> Self {
         let state = Mutex::new(State { live: false, at: began_at, effects: 0, drawn: 0, block: [0; 32] });
-        Self(Arc::new(Shared { seed: seed.into(), began_at, clock, state, progressed: false.into() }))
+        Self(Arc::new(Shared {
+            seed: seed.into(),
+            fork_seeds: OnceLock::new(),
+            began_at,
+            clock,
+            state,
+            progressed: false.into(),
+        }))
+    }
+
+    /// Has the numbers before each of these effects, and from there on, follow from its seed. Call it before any is drawn.
+    pub fn set_fork_seeds(&self, seeds: Vec<(u64, String)>) {
+        self.0.fork_seeds.get_or_init(|| seeds);
+    }
+
+    /// The seed of what is drawn once `effects` effects are over.
+    fn seed(&self, effects: u64) -> &str {
+        let forks = self.0.fork_seeds.get().map_or(&[][..], Vec::as_slice);
+        forks.iter().rfind(|(first, _)| *first <= effects).map_or(&self.0.seed, |(_, seed)| seed)
     }
 
     /// Gives real time and real random numbers, until the next [`Replay::settle`].
@@ -113,7 +133,8 @@ impl TryRng for Replay {
         }
         for byte in bytes {
             if state.drawn.is_multiple_of(32) {
-                let block = Sha256::new().chain_update(&self.0.seed).chain_update(state.effects.to_be_bytes());
+                let block =
+                    Sha256::new().chain_update(self.seed(state.effects)).chain_update(state.effects.to_be_bytes());
                 state.block = block.chain_update((state.drawn / 32).to_be_bytes()).finalize().into();
             }
             *byte = state.block[state.drawn as usize % 32];

@@ -116,6 +116,8 @@ pub enum Table {
     ToolCalls = 77,
     /// The number of an entry, an id: an effect that reached outside, or a job that one began.
     Caused = 78,
+    /// The number of an entry: nothing. That request for approval is still to be asked again.
+    Reapprovals = 79,
 
     /// Nothing: a topic's counters.
     TopicState = 80,
@@ -125,6 +127,15 @@ pub enum Table {
     TopicBacklog = 82,
     /// Nothing: the last follower to get the first of those.
     TopicCursor = 83,
+
+    /// A call's id: the actor that may keep an answer, which the run has not recorded.
+    OpenCalls = 88,
+    /// A call's id: the actor that keeps an answer, which the run has recorded and not yet released.
+    AnsweredCalls = 89,
+    /// The number of an effect: the seed of a fork's random numbers from there on.
+    Seeds = 90,
+    /// Nothing: the id of the copy of another run's log that is under way.
+    PartialCopy = 91,
 
     /// Nothing: a pool's counters and health.
     PoolState = 96,
@@ -177,6 +188,10 @@ pub enum Table {
     Stats = 126,
     /// Class, 0, handler, 0: its usual number of tool calls.
     Habits = 127,
+    /// The number of an evaluation, a run's id: nothing. It waits for room under `max_parallel_runs`.
+    AwaitingRoom = 128,
+    /// Nothing: the id of the first run that set out to take this run up.
+    Successor = 129,
 
     /// Nothing: the version whose schedules are kept. Name: a schedule's next and last firing.
     Schedules = 144,

@@ -1,5 +1,7 @@
 //! Effects that reach actors: calls, sends, and settling the messages of the run's own.
 
+use serde_json::json;
+
 use super::{Answer, Flow, RunScope, refuse};
 use crate::actor::Letter;
 use crate::run::event::{Effect, Marks};
@@ -14,30 +16,29 @@ fn name(to: &Address, method: &str) -> String {
 impl RunScope {
     /// The callee keeps its answer under the effect's id until the run has durably recorded it.
     pub(super) async fn call(&mut self, to: &Address, method: &str, arguments: &str) -> Flow<Answer> {
-        let (effect, journal) = self.begin("call", &name(to, method), arguments).await?;
+        let (effect, mut journal) = self.begin("call", &name(to, method), arguments).await?;
         let (actors, app) = (self.runs.actors.clone(), self.run.app());
         let call = match actors.prepare(&*actors.apps.current(app)?, &to.class_name, &to.name, method, arguments) {
             Ok(call) => call.into_effect(&effect.id, self.actor()).caused_by(self.provenance()),
             Err(error) => return self.record(journal, effect, Err(error)).await,
         };
-        journal.commit().await?;
-        let (callee, id) = (call.actor().clone(), effect.id.clone());
+        let callee = call.actor().clone();
+        // Only the entries must be durable before the call. The row is needed no sooner than the callee's answer.
+        let earlier_entries = journal.turn.life().barrier();
+        journal.note_call(&callee, &effect.id);
+        drop(journal.submit().await?);
+        earlier_entries.wait().await?;
         let answer = actors.call(call).await;
-        let journal = self.journal().await?;
-        let life = journal.turn.life().clone();
-        let answer = self.record(journal, effect, answer).await?;
-        let recorded = life.barrier();
-        if answer.is_ok() {
-            self.runs.cells.tasks.spawn(async move {
-                recorded.wait().await?;
-                actors.release_effect(&callee, &id).await
-            });
+        let mut journal = self.journal().await?;
+        match answer {
+            Ok(_) => journal.note_call_answered(&callee, &effect.id).await?,
+            Err(_) => journal.note_call_failed(&effect.id),
         }
-        Ok(answer)
+        self.record(journal, effect, answer).await
     }
 
     pub(super) async fn send(&mut self, to: &Address, method: &str, arguments: &str, options: &str) -> Flow<Answer> {
-        let (effect, mut journal) = self.begin("send", &name(to, method), arguments).await?;
+        let (effect, mut journal) = self.begin_with("send", &name(to, method), arguments, Some(options)).await?;
         let deployment = self.runs.apps.current(self.run.app())?;
         let letter = Letter::from_guest(&deployment, &self.actor(), to, method, arguments, options);
         let answer = match self.check_isolation().and(letter) {
@@ -57,7 +58,10 @@ impl RunScope {
             return Err(refuse(ErrorKind::Forbidden.error("only the run that drains the actor's inbox has messages")));
         }
         let kind = if error.is_some() { "reject" } else { "acknowledge" };
-        let (effect, journal) = self.begin(kind, &format!("message {seq}"), "null").await?;
+        // These decide the message's fate. An error's text can hold a stack trace, which any other build changes.
+        let options =
+            error.as_ref().map(|error| json!({"code": error.code(), "permanent": error.is_permanent()}).to_string());
+        let (effect, journal) = self.begin_with(kind, &format!("message {seq}"), "null", options.as_deref()).await?;
         let held = journal.state().messages.clone().unwrap_or_default();
         let (settled, rest): (Vec<_>, _) = held.into_iter().partition(|delivery| delivery.seq == seq);
         journal.commit().await?;

@@ -47,7 +47,7 @@ impl RunScope {
         nesting: u64,
     ) -> Flow<Answer> {
         let name = format!("{}/{} {handler}", to.class_name, to.name);
-        let (effect, mut journal) = self.begin("spawn", &name, input).await?;
+        let (effect, mut journal) = self.begin_with("spawn", &name, input, Some(options)).await?;
         let mut start = match self.child(&effect.id, to, handler, input, options) {
             Ok(start) => start,
             Err(error) => return self.record(journal, effect, Err(error.with_permanent(true))).await,

@@ -71,6 +71,8 @@ pub struct RunScope {
     step: Option<OpenStep>,
     /// How often the guest has asked whether to stop, since its last effect.
     checks: u64,
+    /// Those of the effect in hand, if it has any.
+    options: Option<String>,
 }
 
 /// What the guest gets for an effect.
@@ -133,9 +135,10 @@ impl RunScope {
             extensions: http::Extensions::new(),
             slots: Vec::new(),
             lease: state.lease,
-            history: History::new(state.progress),
+            history: History::new(state.progress, &state.approvals),
             step: None,
             checks: 0,
+            options: None,
         })
     }
 
@@ -187,6 +190,17 @@ impl RunScope {
     ///
     /// An effect is known by its kind and by `{"arguments": arguments, "name": name}`.
     pub async fn begin(&mut self, kind: &str, name: &str, arguments: &str) -> Flow<(Effect, Journal)> {
+        self.begin_with(kind, name, arguments, None).await
+    }
+
+    /// As [`RunScope::begin`], for an effect that has options as JSON. A replay must ask for the same ones.
+    async fn begin_with(
+        &mut self,
+        kind: &str,
+        name: &str,
+        arguments: &str,
+        options: Option<&str>,
+    ) -> Flow<(Effect, Journal)> {
         if self.is_in_step() {
             let message =
                 format!("a step cannot hold a {kind}, since a replay skips its body; move that out of the step");
@@ -194,6 +208,7 @@ impl RunScope {
         }
         let arguments = text::payload(arguments, "the arguments", self.class.limits()).map_err(refuse)?;
         let effect = self.history.effect(kind, name, &arguments);
+        self.options = options.map(replay::comparable);
         self.replay_effect(&effect).await?;
         self.began_at = self.runs.cells.clock.now();
         let journal = self.journal().await?;
@@ -252,6 +267,12 @@ impl RunScope {
             let (name, attributes) = (format!("step {}", effect.name), json!({"torpor.effect": effect.id}));
             self.end_span(&effect.id, SpanKind::Inner, self.began_at, answer.as_ref().err(), || (name, attributes));
         }
+        if effect.kind == "model" {
+            let transcript = self.runs.live_text.transcript(&self.run, journal.now());
+            let number = effect.number;
+            journal.turn.after_commit(move || transcript.recorded(number));
+        }
+        let marks = Marks { options: self.options.take(), ..marks };
         let event = match answer {
             Ok(json) => Event::EffectCompleted {
                 effect,
@@ -272,6 +293,7 @@ impl RunScope {
     /// Goes past an effect whose result is in an entry written at `at`.
     fn advance(&mut self, at: crate::Timestamp) {
         (self.history.next, self.checks, self.at) = (self.history.next + 1, 0, at);
+        self.options = None;
         self.replay.settle(self.history.next, at);
     }
 

@@ -12,11 +12,16 @@ use crate::{ErrorKind, text};
 const MAX_REASON_BYTES: usize = 1024;
 const MAX_SLOTS: usize = 64;
 
+pub fn approval_options(timeout_ms: Option<u64>) -> String {
+    serde_json::json!({"timeout_ms": timeout_ms}).to_string()
+}
+
 impl RunScope {
     /// Its result is a [`Decision`](crate::Decision).
     pub async fn approval(&mut self, kind: &str, reason: &str, subject: &str, timeout_ms: Option<u64>) -> Flow<Answer> {
         let reason = &reason[..reason.floor_char_boundary(MAX_REASON_BYTES)];
-        let (effect, mut journal) = self.begin("approval", reason, subject).await?;
+        let (effect, mut journal) =
+            self.begin_with("approval", reason, subject, Some(&approval_options(timeout_ms))).await?;
         let subject = text::payload(subject, "the subject", self.class.limits())?;
         let question = Question {
             kind: kind.into(),

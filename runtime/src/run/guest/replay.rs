@@ -1,17 +1,25 @@
 //! Answering effects from the log, each checked against what the guest asks for now.
 
+use std::collections::BTreeMap;
+
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
+use super::permission::approval_options;
 use super::{Answer, Exit, Flow, RunScope};
+use crate::run::approval::{Asker, Awaited};
 use crate::run::event::{Effect, Event};
-use crate::run::log::Cursor;
+use crate::run::log::{self, Cursor};
 use crate::run::payload::Payload;
 use crate::run::state::Progress;
 use crate::run::workers::Halt;
+use crate::store::Scan;
+use crate::store::keys::{self, Table};
 use crate::{Error, ErrorKind, Result, Timestamp, text};
 
 const MAX_NAME_BYTES: usize = 200;
+/// Longer options are recorded as their digest.
+const MAX_OPTIONS_BYTES: usize = 200;
 
 /// The effects that the log held when the worker began, and how far the guest has come through them.
 pub struct History {
@@ -20,17 +28,24 @@ pub struct History {
     recorded: Progress,
     cursor: Cursor,
     peeked: Option<Recorded>,
+    /// The entry of the request for approval that the guest had made last, if it has not had the decision.
+    open_approval: Option<u64>,
+    /// The effect that is begun in the log, and its options, if those are recorded.
+    begun: Option<(Effect, Option<String>)>,
 }
 
 struct Recorded {
     effect: Effect,
+    options: Option<String>,
     result: Result<Payload>,
     at: Timestamp,
 }
 
 impl History {
-    pub fn new(recorded: Progress) -> Self {
-        Self { next: 0, recorded, cursor: Cursor::default(), peeked: None }
+    pub fn new(recorded: Progress, approvals: &[Awaited]) -> Self {
+        let open_approval = approvals.iter().find(|awaited| awaited.asker == Asker::Effect).map(|awaited| awaited.seq);
+        let begun = recorded.open.as_ref().map(|open| (open.effect.clone(), None));
+        Self { next: 0, recorded, cursor: Cursor::default(), peeked: None, open_approval, begun }
     }
 
     pub fn is_replaying(&self) -> bool {
@@ -41,14 +56,37 @@ impl History {
         self.recorded.run_at(self.next)
     }
 
+    /// The options of the effect that [`RunScope::expected`] has just given, if the log has them.
+    fn expected_options(&self) -> Option<&str> {
+        match (&self.peeked, &self.begun) {
+            (Some(recorded), _) => recorded.options.as_deref(),
+            (None, Some((begun, options))) if begun.number == self.next => options.as_deref(),
+            _ => None,
+        }
+    }
+
     /// The next effect, were it this one. The arguments must be checked JSON.
     pub fn effect(&self, kind: &str, name: &str, arguments: &str) -> Effect {
-        let (run, number, arguments) = (self.run_id(), self.next, text::canonical(arguments));
+        self.effect_at(self.next, kind, name, arguments)
+    }
+
+    fn effect_at(&self, number: u64, kind: &str, name: &str, arguments: &str) -> Effect {
+        let run = self.recorded.run_at(number);
+        let arguments = text::canonical(arguments);
         let identity =
             format!(r#"["{run}",{number},"{kind}",{{"arguments":{arguments},"name":{}}}]"#, Value::from(name));
         let name = name[..name.floor_char_boundary(MAX_NAME_BYTES)].into();
         Effect { number, id: hex::encode(Sha256::digest(identity)), kind: kind.into(), name }
     }
+}
+
+/// Options as they are recorded and compared: with their members sorted, and without those that are `null`.
+pub fn comparable(options: &str) -> String {
+    let text = match text::options::<BTreeMap<String, Value>>(options) {
+        Ok(members) => Value::from_iter(members.into_iter().filter(|(_, value)| !value.is_null())).to_string(),
+        Err(_) => options.into(),
+    };
+    if text.len() > MAX_OPTIONS_BYTES { hex::encode(Sha256::digest(text)) } else { text }
 }
 
 fn mismatch(recorded: &Effect, now: impl std::fmt::Display) -> Error {
@@ -60,6 +98,28 @@ fn mismatch(recorded: &Effect, now: impl std::fmt::Display) -> Error {
 }
 
 impl RunScope {
+    /// Reads what a replay needs besides the log's results. Call it before the guest begins.
+    pub async fn prepare_replay(&mut self) -> Result<()> {
+        if self.spec.origin.as_ref().is_some_and(|origin| origin.by != "continue") {
+            let mut seeds = Vec::new();
+            for (key, seed) in self.runs.cells.turn(&self.run).await?.scan(Table::Seeds, Scan::all()).await? {
+                seeds.push((keys::number_of(&key)?, String::from_utf8_lossy(&seed).into()));
+            }
+            self.replay.set_fork_seeds(seeds);
+        }
+        // A request for approval is the start of its effect, so the code must come to ask for just that again.
+        let Some(seq) = self.history.open_approval.filter(|_| self.history.begun.is_none()) else { return Ok(()) };
+        let (_, event) = log::event(&*self.runs.cells.turn(&self.run).await?, seq).await?;
+        if let Event::ApprovalRequested { reason, subject, deadline, timeout_ms, .. } = event {
+            let subject = subject.text(&self.runs.cells, self.run.app()).await?;
+            let effect = self.history.effect_at(self.history.recorded.effects, "approval", &reason, &subject);
+            let is_timeout_recorded = deadline.is_some() == timeout_ms.is_some();
+            let options = is_timeout_recorded.then(|| comparable(&approval_options(timeout_ms)));
+            self.history.begun = Some((effect, options));
+        }
+        Ok(())
+    }
+
     pub fn is_replaying(&self) -> bool {
         self.history.is_replaying()
     }
@@ -73,12 +133,7 @@ impl RunScope {
     pub(super) async fn expected(&mut self) -> Result<Option<&Effect>> {
         let history = &mut self.history;
         if history.next >= history.recorded.effects {
-            return Ok(history
-                .recorded
-                .open
-                .as_ref()
-                .map(|open| &open.effect)
-                .filter(|open| open.number == history.next));
+            return Ok(history.begun.as_ref().map(|(effect, _)| effect).filter(|begun| begun.number == history.next));
         }
         while history.peeked.is_none() {
             if history.cursor.needs_page() {
@@ -90,11 +145,11 @@ impl RunScope {
                 continue;
             }
             history.peeked = match stored.event()? {
-                Event::EffectCompleted { effect, output, .. } => {
-                    Some(Recorded { effect, result: Ok(output), at: stored.at })
+                Event::EffectCompleted { effect, output, marks } => {
+                    Some(Recorded { effect, options: marks.options, result: Ok(output), at: stored.at })
                 }
-                Event::EffectFailed { effect, error, .. } => {
-                    Some(Recorded { effect, result: Err(error), at: stored.at })
+                Event::EffectFailed { effect, error, marks } => {
+                    Some(Recorded { effect, options: marks.options, result: Err(error), at: stored.at })
                 }
                 _ => None,
             };
@@ -108,6 +163,11 @@ impl RunScope {
             let alike = (&recorded.kind, &recorded.name) == (&effect.kind, &effect.name);
             let detail = if alike { " with other arguments" } else { "" };
             return Err(mismatch(recorded, format_args!("asks for {effect}{detail}")).into());
+        }
+        if let Some((recorded, asked)) = self.history.expected_options().zip(self.options.as_deref())
+            && recorded != asked
+        {
+            return Err(mismatch(effect, format_args!("asks for it with the options {asked}, not {recorded}")).into());
         }
         let Some(Recorded { result, at, .. }) = self.history.peeked.take() else {
             return if self.life.is_some() { Ok(()) } else { Err(Exit::Halt(Halt::Replayed)) };

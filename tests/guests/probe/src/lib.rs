@@ -6,6 +6,7 @@ mod history;
 mod jobs;
 mod live;
 mod mail;
+mod payer;
 mod shapes;
 mod spenders;
 mod store;

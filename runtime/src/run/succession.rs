@@ -1,0 +1,88 @@
+//! Which run takes another up, and how a dead run leaves the list of those that need attention.
+//!
+//! Before a restart, a redrive or a replay makes its run, it claims the old one. Only the first claim holds, and
+//! only that run inherits approvals. The commit that makes the new run also tells the old one, by mail.
+
+use std::sync::Arc;
+
+use serde_json::json;
+
+use super::journal::{Head, Journal};
+use super::mail::Mail;
+use super::notice::Notice;
+use super::{RunInfo, Runs, cell, no_such_run};
+use crate::cell::{CellId, View};
+use crate::store::keys::Table;
+use crate::trail::{Deed, governor};
+use crate::{ErrorKind, Result};
+
+/// The first run to take up the one that `view` shows. If a crash cut its making off, it does not exist.
+pub async fn successor(view: &View) -> Result<Option<String>> {
+    if let Some(id) = view.get(Table::Successor, b"").await? {
+        return Ok(Some(String::from_utf8_lossy(&id).into()));
+    }
+    Ok(Head::read(view).await?.ok_or_else(|| no_such_run(view.id()))?.redriven_as)
+}
+
+impl Runs {
+    /// Makes `claimant` the run's successor, unless it has one. Returns the successor.
+    pub(super) async fn claim_succession(&self, run: &CellId, claimant: String) -> Result<String> {
+        let mut turn = self.cells.turn(run).await?;
+        let earlier = successor(&turn).await?;
+        if earlier.is_none() {
+            turn.put(Table::Successor, b"", claimant.clone().into());
+        }
+        turn.commit().await?;
+        Ok(earlier.unwrap_or(claimant))
+    }
+
+    /// Takes back the claim of a run that was refused.
+    pub(super) async fn withdraw_claim(&self, run: &CellId, claimant: &str) -> Result<()> {
+        let mut turn = self.cells.turn(run).await?;
+        if turn.get(Table::Successor, b"").await?.is_some_and(|id| id == claimant.as_bytes()) {
+            turn.delete(Table::Successor, b"");
+        }
+        turn.commit().await
+    }
+
+    /// Takes a dead run off the list of dead runs. Nothing else about it changes.
+    pub async fn dismiss(self: &Arc<Self>, run: &CellId, principal: &str) -> Result<RunInfo> {
+        let mut journal = self.attend(run).await?;
+        let result = journal.dismiss(principal).await;
+        let info = journal.conclude(result).await?;
+        self.cells.delivered(run, &governor(run.app())).await;
+        Ok(info)
+    }
+}
+
+impl Journal {
+    /// Tells the run that this new one takes up. A restart also cancels it, if it is active.
+    pub(super) async fn tell_predecessor(&mut self) -> Result<()> {
+        let Some(origin) = self.state().spec.origin.clone().filter(|origin| origin.by != "fork") else { return Ok(()) };
+        if origin.by == "restart" {
+            let old = self.runs.cells.view(&cell(self.turn.id().app(), &origin.run)?).await?;
+            if Head::read(&old).await?.is_some_and(|head| head.state.outcome.is_none()) {
+                Mail::Cancel.post(&mut self.turn, &origin.run).await?;
+            }
+        }
+        let mail = Mail::TakenUp { by: self.state().spec.id.clone() };
+        mail.post(&mut self.turn, &origin.run).await
+    }
+
+    async fn dismiss(&mut self, principal: &str) -> Result<()> {
+        if self.head.dismissed {
+            return Ok(());
+        }
+        let id = self.state().spec.id.clone();
+        if !self.head.is_dead() {
+            let fault = match &self.head.redriven_as {
+                Some(successor) => format!("has been taken up as run {successor}"),
+                None if self.state().outcome.is_none() => "is active; cancel it instead".into(),
+                None => "is no dead run".into(),
+            };
+            return Err(ErrorKind::Conflict.error(format!("only a dead run can be dismissed, and run {id} {fault}")));
+        }
+        self.head.dismissed = true;
+        self.notify(&Notice::Deed(Deed::new(principal, "run.dismiss", "done", json!({"run": id})))).await
+    }
+}

@@ -1,0 +1,61 @@
+//! What a crash leaves half done is reclaimed.
+
+use futures_util::TryStreamExt;
+
+use super::*;
+
+/// How often the store's keys and values hold these bytes.
+async fn stored(runtime: &TestRuntime, bytes: &[u8]) -> usize {
+    runtime.settle().await;
+    let backup = runtime.backup().try_collect::<Vec<_>>().await.unwrap().concat();
+    backup.windows(bytes.len()).filter(|window| *window == bytes).count()
+}
+
+/// How many answers to runs' calls the actor `counter/c` keeps. This is the start of their keys.
+async fn kept_answers(runtime: &TestRuntime) -> usize {
+    stored(runtime, b"probe\0counter\0c\0\x06\0\0\0\0\x02").await
+}
+
+#[tokio::test]
+async fn answers_kept_for_a_runs_calls_expire_whichever_entry_a_crash_follows() {
+    let flow =
+        "[flows.f]\nclass = 'job'\nnodes.out.output = 'nodes.n'\nnodes.n = { call = 'counter/increment', with = '{}' }";
+    let mut runtime = start(flow).await;
+    let mut calls = 0;
+    for (handler, input) in [("script", json!({"ops": [{"bump": "c"}]})), ("f", json!({}))] {
+        for entries in 1..8 {
+            let id = runtime.probe("job", "c").start(handler, &input).await.unwrap().id().to_owned();
+            runtime.crash_after(entries);
+            runtime.settle().await;
+            runtime.restart().await.unwrap();
+            output(&runtime, &id).await;
+            calls += 1;
+        }
+    }
+    assert_eq!(
+        (runtime.probe("counter", "c").ok("get", json!({})).await, kept_answers(&runtime).await),
+        (json!(calls), calls)
+    );
+    runtime.advance(25 * HOUR).await;
+    assert_eq!(kept_answers(&runtime).await, 0);
+}
+
+#[tokio::test]
+async fn copy_that_a_crash_cuts_off_is_removed_and_does_not_stand_in_the_way_of_a_repeat() {
+    let mut runtime = start("").await;
+    let id = script(&runtime, json!([{"repeat": [1500, [{"step": "copied"}]]}, {"signal": "go"}])).await;
+    let seq = info(&runtime, &id).await.last_seq;
+    let copies = async |runtime: &TestRuntime| stored(runtime, br#""name":"copied""#).await;
+    for key in ["abandoned", "repeated"] {
+        runtime.crash_after(600);
+        run(&runtime, &id).idempotency_key(key).fork(seq, Code::Same).await.unwrap_err();
+        runtime.restart().await.unwrap();
+    }
+    assert!(copies(&runtime).await > 2500);
+
+    let fork = run(&runtime, &id).idempotency_key("repeated").fork(seq, Code::Same).await.unwrap().id;
+    runtime.advance(HOUR).await;
+    assert_eq!(copies(&runtime).await, 3000);
+    signal(&runtime, &fork, "go", json!(1)).await;
+    assert_eq!(output(&runtime, &fork).await, json!([1500, 1]));
+}
