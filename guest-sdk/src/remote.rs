@@ -38,7 +38,7 @@ impl Remote {
     /// Calls a method and waits. The arguments are an object by parameter name, or `()` for none.
     pub fn call<R: DeserializeOwned>(&self, method: &str, arguments: impl Serialize) -> Result<R> {
         let call = if self.in_run { run::call } else { actors::call };
-        let result = call(&self.address, method, &json::encode(&arguments)?)?;
+        let result = call(&self.address, method, &json::encode(&arguments)?).map(crate::run::after_effect)?;
         json::decode(result.as_bytes(), format_args!("the result of `{method}`"))
     }
 
@@ -60,7 +60,8 @@ impl Mailbox {
     /// Sends a call of a method; from a turn, once that has committed.
     pub fn send(&self, method: &str, arguments: impl Serialize) -> Result<()> {
         let send = if self.0.in_run { run::send } else { actors::send };
-        Ok(send(&self.0.address, method, &json::encode(&arguments)?, &json::encode(&self.1)?)?)
+        Ok(send(&self.0.address, method, &json::encode(&arguments)?, &json::encode(&self.1)?)
+            .map(crate::run::after_effect)?)
     }
 }
 

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::bindings::topics;
+use crate::run::after_effect;
 use crate::{Result, json};
 
 /// A topic of this app. What a turn does with it takes effect when the turn commits.
@@ -21,16 +22,16 @@ pub struct TopicMessage {
 impl Topic {
     /// Has each later message put in this actor's inbox, as a call of `method`.
     pub fn follow(&self, method: &str) -> Result<()> {
-        Ok(topics::follow(&self.0, method)?)
+        Ok(topics::follow(&self.0, method).map(after_effect)?)
     }
 
     /// Stops following.
     pub fn unfollow(&self) -> Result<()> {
-        Ok(topics::unfollow(&self.0)?)
+        Ok(topics::unfollow(&self.0).map(after_effect)?)
     }
 
     /// Sends `payload` to each follower, once and in order. It is the arguments of the follower's method.
     pub fn emit(&self, payload: impl Serialize) -> Result<()> {
-        Ok(topics::emit(&self.0, &json::encode(&payload)?)?)
+        Ok(topics::emit(&self.0, &json::encode(&payload)?).map(after_effect)?)
     }
 }

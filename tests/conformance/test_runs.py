@@ -39,6 +39,17 @@ class Steps(Case):
         self.assertEqual(len({draw["random"] for draw in draws}), 8)
         self.assertEqual(len({draw["uuid"] for draw in draws}), 8)
 
+    def test_fork_of_a_waiting_run_draws_anew_after_the_wait(self) -> None:
+        run = self.actor("worker").start("draws").waits_on("signal:go")
+        fork = run.fork()
+        for each in (run, fork):
+            each.signal("go")
+        *before, after = run.output()
+        *inherited, own = fork.output()
+        self.assertEqual(inherited, before)
+        for source in ("random", "uuid"):
+            self.assertNotEqual(own[source], after[source])
+
 
 @each_language
 class Waits(Case):

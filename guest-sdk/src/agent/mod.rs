@@ -107,7 +107,7 @@ impl ToolContext {
 }
 
 fn decoded<T: DeserializeOwned>(json: String) -> Result<T> {
-    json::decode(json.as_bytes(), "the host's answer").map_err(crate::Error::permanent)
+    json::decode(crate::run::after_effect(json).as_bytes(), "the host's answer").map_err(crate::Error::permanent)
 }
 
 impl Run {
@@ -143,7 +143,7 @@ impl Run {
 
     /// Waits for a slot of a resource pool, and holds it through `work`, whose waits included.
     pub fn with_slot<T>(&self, pool: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        let claim = run::acquire_slot(pool)?;
+        let claim = crate::run::after_effect(run::acquire_slot(pool)?);
         let result = work();
         run::release_slot(claim)?;
         result

@@ -31,12 +31,12 @@ impl<T> RunHandle<T> {
 
     /// Sends it a signal.
     pub fn signal(&self, name: &str, payload: impl Serialize) -> Result<()> {
-        Ok(runs::signal(&self.id, name, &json::encode(&payload)?)?)
+        Ok(runs::signal(&self.id, name, &json::encode(&payload)?).map(super::after_effect)?)
     }
 
     /// Cancels it and its descendants.
     pub fn cancel(&self) -> Result<()> {
-        Ok(runs::cancel(&self.id)?)
+        Ok(runs::cancel(&self.id).map(super::after_effect)?)
     }
 }
 
@@ -141,7 +141,9 @@ impl Launch for Start {
     type Output<T> = RunHandle<T>;
 
     fn launch<T: DeserializeOwned>(&self, handler: &str, input: impl Serialize) -> Result<RunHandle<T>> {
-        Ok(RunHandle::new(runs::start(&self.0, handler, &json::encode(&input)?, &json::encode(&self.1)?)?))
+        Ok(RunHandle::new(
+            runs::start(&self.0, handler, &json::encode(&input)?, &json::encode(&self.1)?).map(super::after_effect)?,
+        ))
     }
 }
 

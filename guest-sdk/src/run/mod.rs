@@ -1,5 +1,6 @@
 //! Runs: straight-line code that survives crashes.
 
+mod forks;
 mod handle;
 mod inbox;
 mod step;
@@ -7,6 +8,7 @@ mod wait;
 
 use serde::Serialize;
 
+pub(crate) use self::forks::after_effect;
 pub use self::handle::{Ask, Asked, Launch, RunHandle, Start, StartOptions};
 pub use self::inbox::Message;
 pub use self::step::{Step, StepOptions};
@@ -33,6 +35,7 @@ impl std::ops::Deref for Run {
 #[doc(hidden)]
 pub fn execute<R: Serialize>(handler: impl FnOnce(&Run) -> Result<R>) -> Result<String> {
     reseed();
+    forks::watch();
     json::encode(&handler(&Run(Scope::new(true)))?)
 }
 

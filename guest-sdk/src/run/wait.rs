@@ -103,7 +103,7 @@ impl Met {
 
 pub(super) fn wait(conditions: &[Condition], all: bool, timeout: Option<Duration>) -> Result<Vec<Met>> {
     let request = serde_json::json!({"conditions": conditions, "all": all, "timeout_ms": timeout.map(whole_ms)});
-    json::decode(host::wait(&request.to_string())?.as_bytes(), "the end of a wait")
+    json::decode(super::after_effect(host::wait(&request.to_string())?).as_bytes(), "the end of a wait")
 }
 
 /// Waits for one condition, however long that takes.

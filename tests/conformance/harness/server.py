@@ -116,6 +116,11 @@ class Run:
     def cancel(self) -> None:
         self._server.request("POST", f"{self._path}/cancel")
 
+    def fork(self) -> "Run":
+        """A new run with all of this one's entries."""
+        app = self._path.partition("/")[0]
+        return Run(self._server, app, self._server.request("POST", f"{self._path}/fork")["id"])
+
 
 class Actor:
     """One actor's routes."""

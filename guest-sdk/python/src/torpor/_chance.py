@@ -10,7 +10,7 @@ import os
 import random
 import uuid
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 _SEED = random.Random.seed
@@ -20,6 +20,9 @@ _unseeded: weakref.WeakKeyDictionary[random.Random, int] = weakref.WeakKeyDictio
 """Generators that were given no seed, each with a number that is the same in every replay."""
 _numbers = itertools.count()
 _in_step = False
+_read_run: Callable[[], str] | None = None
+"""In a run, what says which run it is. Its answer changes only at the point of a fork."""
+_run = ""
 
 
 def _noting_seed(self: random.Random, a: Any = None, version: int = 2) -> None:
@@ -44,6 +47,20 @@ def reseed() -> None:
     for generator, number in list(_unseeded.items()):
         _SEED(generator, seed + (number + 1 << 256))
     vars(uuid).update(dict.fromkeys(_UUID_STATE))
+
+
+def watch_for_forks(read_run: Callable[[], str]) -> None:
+    global _read_run, _run
+    _read_run = read_run
+    _run = read_run()
+
+
+def after_effect() -> None:
+    """Reseeds if the effect was the last that a fork shares with the run that it was made from."""
+    global _run
+    if _read_run is not None and not _in_step and (run := _read_run()) != _run:
+        _run = run
+        reseed()
 
 
 @contextlib.contextmanager

@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from . import _fields, _json
+from . import _chance, _fields, _host, _json
 from ._errors import DefinitionError
 from ._handler import Handler, read_input
 from ._ledger import Fact, read_row
@@ -71,6 +71,7 @@ def on_close(class_name: str, socket: str, code: int, reason: str) -> None:
 
 def run(class_name: str, name: str, arguments: str) -> str:
     handler: Handler = _find(classes[class_name].marked("run"), name)
+    _chance.watch_for_forks(_host.context.info)
     return handler.invoke((Run(),), read_input(handler.input, arguments))
 
 

@@ -10,9 +10,13 @@ from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
+from . import _chance
 from ._errors import Error, HostError
 
 IN_GUEST = sys.platform == "wasi"
+
+_EFFECTS = ("agent", "run", "runs", "topics")
+"""The interfaces whose functions are effects, in a run."""
 
 is_serving = False
 """False while the app is built, when a call of the host would end the build without a traceback."""
@@ -90,6 +94,10 @@ def _guarded(function: Callable[..., Any]) -> Callable[..., Any]:
     hints = typing.get_type_hints(function)
     checks = [_checker(name, hints.get(name)) for name in inspect.signature(function).parameters]
 
+    interface = function.__module__.rpartition(".")[2]
+    # A step always reseeds.
+    is_effect = interface in _EFFECTS and not function.__name__.endswith("_step")
+
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         require_host()
@@ -99,6 +107,9 @@ def _guarded(function: Callable[..., Any]) -> Callable[..., Any]:
             return function(*arguments)
         except results.Err as refusal:
             raise from_failure(refusal.value) from None
+        finally:
+            if is_effect:
+                _chance.after_effect()
 
     return call
 
