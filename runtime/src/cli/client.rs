@@ -10,6 +10,7 @@ use serde_json::value::RawValue;
 use url::Url;
 
 use super::output::{self, plain, say};
+use crate::sandbox::egress::tls;
 use crate::text;
 
 /// Of a ledger, or of a run's log.
@@ -86,11 +87,10 @@ impl Client {
     /// Sends a request, and turns a problem document into an error.
     pub async fn open(&self, request: Request) -> Result<reqwest::Response> {
         let url = self.url_of(&request)?;
-        let mut client = crate::sandbox::egress::client_builder().connect_timeout(std::time::Duration::from_secs(10));
-        if url.scheme() == "http" {
-            // Reading the system's certificates is slow, and a proxy would see the token.
-            client = client.tls_certs_only([]).no_proxy();
-        }
+        // In clear, a proxy would see the token.
+        let client =
+            if url.scheme() == "http" { tls::plain_client_builder()?.no_proxy() } else { tls::client_builder()? };
+        let client = client.connect_timeout(std::time::Duration::from_secs(10));
         let mut builder = client.build()?.request(request.method, url).body(request.body);
         if let Some(token) = &self.token {
             builder = builder.bearer_auth(token.trim());

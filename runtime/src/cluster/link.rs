@@ -12,6 +12,7 @@ use sha2::{Digest, Sha256};
 
 use crate::error::with_causes;
 use crate::master_key::MasterKey;
+use crate::sandbox::egress::tls;
 use crate::store::record::Record;
 use crate::store::{Member, record};
 use crate::{Error, ErrorKind, Result};
@@ -80,12 +81,11 @@ impl Link {
     /// It fails as moved if the request did not reach the node, or that is not the one for it.
     pub async fn send(&self, peer: &Member, request: http::Request<Bytes>, note: Bytes) -> Result<reqwest::Response> {
         let build = || {
-            let builder =
-                crate::sandbox::egress::client_builder().no_proxy().redirect(reqwest::redirect::Policy::none());
-            // Without TLS it needs no certificates, which a small container may lack.
             let is_plain = peer.url.as_ref().is_some_and(|url| url.starts_with("http:"));
-            let builder = if is_plain { builder.tls_certs_only([]) } else { builder };
+            let builder = if is_plain { tls::plain_client_builder()? } else { tls::client_builder()? };
             builder
+                .no_proxy()
+                .redirect(reqwest::redirect::Policy::none())
                 .connect_timeout(CONNECT_TIMEOUT)
                 .pool_max_idle_per_host(1024)
                 .build()

@@ -5,6 +5,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use opentelemetry::trace::{self, SpanContext, SpanId, Status, TraceFlags, TraceId, TraceState};
 use opentelemetry::{Context, InstrumentationScope, KeyValue};
+use opentelemetry_otlp::WithHttpConfig;
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::trace::{BatchSpanProcessor, SamplingDecision, ShouldSample, SpanData, SpanProcessor};
 use serde_json::Value;
@@ -40,10 +41,16 @@ impl Exporter {
         if let Some(protocol) = either("PROTOCOL").filter(|protocol| protocol != "http/protobuf") {
             return Err(refused(format!("the protocol is {protocol:?}; use `http/protobuf`, usually on port 4318")));
         }
-        // For its TLS provider.
-        drop(crate::sandbox::egress::client_builder());
+        // The exporter's own client would need the process's default TLS provider.
+        let timeout = either("TIMEOUT").and_then(|ms| ms.parse().ok()).map(Duration::from_millis);
+        let client = reqwest::blocking::Client::builder()
+            .tls_backend_preconfigured(crate::sandbox::egress::tls::tls_config()?)
+            .timeout(timeout.unwrap_or(opentelemetry_otlp::OTEL_EXPORTER_OTLP_TIMEOUT_DEFAULT))
+            .build()
+            .map_err(|error| refused(error.to_string()))?;
         let exporter = opentelemetry_otlp::SpanExporter::builder()
             .with_http()
+            .with_http_client(client)
             .build()
             .map_err(|error| refused(error.to_string()))?;
         let is_named = variable("OTEL_SERVICE_NAME").is_some()

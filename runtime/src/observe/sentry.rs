@@ -48,7 +48,7 @@ pub fn connect(dsn: &str) -> Result<(SpanSink, impl Future<Output = ()> + Send +
         dsn.username(),
         env!("CARGO_PKG_VERSION")
     );
-    let client = crate::sandbox::egress::client_builder()
+    let client = crate::sandbox::egress::tls::client_builder()?
         .timeout(TIMEOUT)
         .build()
         .map_err(|error| ErrorKind::Internal.error(error.to_string()))?;

@@ -7,6 +7,7 @@ mod allowlist;
 mod body;
 mod outbound;
 mod secrets;
+pub mod tls;
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -100,21 +101,11 @@ impl Egress {
     }
 
     fn build_client(&self) -> Result<reqwest::Client> {
-        let builder = client_builder().no_proxy().redirect(reqwest::redirect::Policy::none());
+        let builder = tls::client_builder()?.no_proxy().redirect(reqwest::redirect::Policy::none());
         let builder = builder.dns_resolver(self.resolver.clone()).connect_timeout(CONNECT_TIMEOUT);
-        builder.pool_max_idle_per_host(64).build().map_err(|error| {
-            let cause = with_causes(&error);
-            ErrorKind::HttpFailed.error(format!("cannot set up TLS ({cause}); install the system's CA certificates"))
-        })
+        let client = builder.pool_max_idle_per_host(64).build();
+        client.map_err(|error| ErrorKind::HttpFailed.error(format!("cannot set up HTTP: {}", with_causes(&error))))
     }
-}
-
-/// An HTTP client whose TLS has a crypto provider.
-pub fn client_builder() -> reqwest::ClientBuilder {
-    // An error means that the embedding program has chosen its own.
-    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds with a C compiler alone")]
-    let _ = rustls::crypto::ring::default_provider().install_default();
-    reqwest::Client::builder()
 }
 
 /// The runtime's own error, if one caused `error`; else a report without the URL, which may hold a secret.
