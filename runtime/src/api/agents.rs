@@ -37,17 +37,28 @@ pub fn add(routes: &mut Routes) {
 #[serde(deny_unknown_fields)]
 struct NewSecret {
     value: String,
+    /// Pins it to these. With none, it keeps the pin that it has.
     #[serde(default)]
     hosts: Vec<String>,
+    /// Removes its pin.
+    #[serde(default)]
+    unpin: bool,
 }
 
 async fn set_secret(Of(app, name, _): Of, body: Result<Body<NewSecret>>) -> Result<StatusCode> {
     // The parser's own message could quote the value.
-    let malformed = |_| ErrorKind::InvalidRequest.error(r#"the body must be {"value": TEXT, "hosts": [TEXT]}"#);
-    let Body(NewSecret { value, hosts }) = body.map_err(malformed)?;
-    app.set_secret(&name, &value, &hosts.iter().map(String::as_str).collect::<Vec<_>>())
-        .await
-        .map(|()| StatusCode::NO_CONTENT)
+    let malformed =
+        |_| ErrorKind::InvalidRequest.error(r#"the body must be {"value": TEXT, "hosts": [TEXT], "unpin": BOOLEAN}"#);
+    let Body(NewSecret { value, hosts, unpin }) = body.map_err(malformed)?;
+    let hosts: Vec<&str> = hosts.iter().map(String::as_str).collect();
+    if !unpin {
+        app.set_secret(&name, &value, &hosts).await?;
+    } else if hosts.is_empty() {
+        app.set_unpinned_secret(&name, &value).await?;
+    } else {
+        return Err(ErrorKind::InvalidRequest.error("give `hosts` or `unpin`, not both"));
+    }
+    Ok(StatusCode::NO_CONTENT)
 }
 
 async fn delete_secret(Of(app, name, _): Of) -> Result<StatusCode> {

@@ -27,10 +27,24 @@ const MAX_SECRETS: usize = 256;
 pub struct SecretInfo {
     /// Its name.
     pub name: String,
-    /// The hosts that it was set with. With none, the manifest alone says where it goes.
+    /// The hosts that it is pinned to. With none, the manifest alone says where it goes.
     pub hosts: Vec<String>,
     /// When it was stored; `None` for one that the environment or the embedding program gives.
     pub set_at: Option<Timestamp>,
+}
+
+/// What setting a secret does to its pin: the hosts beyond which it never goes.
+pub enum Pin {
+    Keep,
+    To(Vec<String>),
+    Remove,
+}
+
+impl Pin {
+    /// Naming no host is not asking for the pin's removal.
+    pub fn to_or_keep(hosts: &[&str]) -> Self {
+        if hosts.is_empty() { Self::Keep } else { Self::To(hosts.iter().map(|host| (*host).into()).collect()) }
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -46,7 +60,7 @@ impl Record for Sealed {}
 pub struct Keeper {
     cells: Arc<Cells>,
     key: LessSafeKey,
-    /// By app and name. They are never stored, and go before stored ones.
+    /// By app and name. They are never stored, and go before stored ones, whose pins they take.
     given: BTreeMap<(String, String), String>,
     vaults: Mutex<HashMap<String, Arc<Vault>>>,
     /// So that the vaults change in the order of the commits.
@@ -95,14 +109,29 @@ impl Keeper {
             .collect()
     }
 
-    fn given(&self, app: &str) -> impl Iterator<Item = (&String, &String)> {
+    /// The names and values that the environment or the embedding program gives.
+    pub(super) fn given(&self, app: &str) -> impl Iterator<Item = (&String, &String)> {
         self.given.iter().filter(move |((owner, _), _)| owner == app).map(|((_, name), value)| (name, value))
+    }
+
+    /// A change to a stored secret would not change what is sent while a given one goes before it.
+    fn check_not_given(&self, app: &str, name: &str) -> Result<()> {
+        if self.given(app).all(|(given, _)| given != name) {
+            return Ok(());
+        }
+        let variable = format!("TORPOR_SECRET_{app}__{name}").to_uppercase().replace('-', "_");
+        Err(ErrorKind::Conflict.error(format!(
+            "the server has the secret `{name}` from {variable} or `Builder::secret`, which goes before a stored one; \
+             change it there, or start the server without it"
+        )))
     }
 
     /// Reads the app's secrets into the vault that all its versions share.
     pub async fn load(&self, app: &str) -> Result<Arc<Vault>> {
         let (_turn, mut secrets) = (self.changing.lock().await, BTreeMap::new());
+        let mut pins = BTreeMap::new();
         for (name, Sealed { nonce, mut bytes, hosts, .. }) in self.stored(app).await? {
+            pins.insert(name.clone(), hosts.clone());
             let value =
                 self.key.open_in_place(Nonce::assume_unique_for_key(nonce), context(app, &name, &hosts), &mut bytes);
             match value {
@@ -115,7 +144,7 @@ impl Keeper {
             }
         }
         for (name, value) in self.given(app) {
-            secrets.insert(name.clone(), checked(name, value, &[])?);
+            secrets.insert(name.clone(), checked(name, value, &pins.remove(name).unwrap_or_default())?);
         }
         let vault = self.vaults.lock().entry(app.into()).or_default().clone();
         *vault.write() = secrets;
@@ -123,28 +152,39 @@ impl Keeper {
     }
 
     pub async fn list(&self, app: &str) -> Result<Vec<SecretInfo>> {
-        let stored = self.stored(app).await?.into_iter();
-        let stored = stored.map(|(name, sealed)| SecretInfo { name, hosts: sealed.hosts, set_at: Some(sealed.set_at) });
-        let given = self.given(app).map(|(name, _)| SecretInfo { name: name.clone(), hosts: Vec::new(), set_at: None });
-        Ok(stored
-            .chain(given)
-            .map(|info| (info.name.clone(), info))
-            .collect::<BTreeMap<_, _>>()
-            .into_values()
-            .collect())
+        let mut secrets = BTreeMap::new();
+        for (name, sealed) in self.stored(app).await? {
+            secrets.insert(name.clone(), SecretInfo { name, hosts: sealed.hosts, set_at: Some(sealed.set_at) });
+        }
+        for (name, _) in self.given(app) {
+            let hosts = secrets.remove(name).map(|stored| stored.hosts).unwrap_or_default();
+            secrets.insert(name.clone(), SecretInfo { name: name.clone(), hosts, set_at: None });
+        }
+        Ok(secrets.into_values().collect())
     }
 
     /// The app need not have been deployed yet.
-    pub async fn set(&self, app: &str, name: &str, value: &str, hosts: Vec<String>, by: &str) -> Result<()> {
+    pub async fn set(&self, app: &str, name: &str, value: &str, pin: Pin, by: &str) -> Result<()> {
         text::check_identifier(app, "the app's name")?;
-        let (mut bytes, nonce) = (checked(name, value, &hosts)?.value.into_bytes(), rand::random());
+        text::check_identifier(name, "the secret's name")?;
+        self.check_not_given(app, name)?;
+        let mut turn = self.cells.turn(&versions::cell(app)).await?;
+        let hosts = match pin {
+            Pin::To(hosts) => hosts,
+            Pin::Remove => Vec::new(),
+            Pin::Keep => {
+                let stored: Option<Sealed> = turn.record(Table::Secrets, name.as_bytes()).await?;
+                stored.map(|stored| stored.hosts).unwrap_or_default()
+            }
+        };
+        let mut bytes = checked(name, value, &hosts)?.value.into_bytes();
+        let nonce = rand::random();
         let sealed = self.key.seal_in_place_append_tag(
             Nonce::assume_unique_for_key(nonce),
             context(app, name, &hosts),
             &mut bytes,
         );
         sealed.map_err(|_| ErrorKind::Internal.error("the secret could not be sealed"))?;
-        let mut turn = self.cells.turn(&versions::cell(app)).await?;
         let deed = Deed::new(by, "secret.set", "done", json!({"name": name, "hosts": hosts}));
         turn.put_record(Table::Secrets, name.as_bytes(), &Sealed { nonce, bytes, hosts, set_at: turn.now() });
         if turn.scan(Table::Secrets, Scan::all()).await?.len() > MAX_SECRETS {
@@ -156,6 +196,7 @@ impl Keeper {
 
     pub async fn delete(&self, app: &str, name: &str, by: &str) -> Result<()> {
         text::check_identifier(app, "the app's name")?;
+        self.check_not_given(app, name)?;
         let mut turn = self.cells.turn(&versions::cell(app)).await?;
         if turn.get(Table::Secrets, name.as_bytes()).await?.is_none() {
             return Err(ErrorKind::NotFound.error(format!("app `{app}` has no stored secret `{name:.64}`")));

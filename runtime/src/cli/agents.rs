@@ -59,6 +59,9 @@ pub enum Secrets {
         /// Let it go only here, whatever a manifest says, as in https://api.example.com
         #[arg(long = "host", value_name = "URL")]
         hosts: Vec<String>,
+        /// Remove the hosts that it is pinned to, which it otherwise keeps
+        #[arg(long, conflicts_with = "hosts")]
+        unpin: bool,
     },
     /// List an app's secrets, without their values
     List { app: String },
@@ -123,8 +126,8 @@ impl Command {
     pub async fn run(self) -> Result<()> {
         let list = |app: &str, what| Request::new(Method::GET, &[app, what]);
         match self {
-            Self::Secrets { command: Secrets::Set { secret: InApp(app, name), file, hosts }, client } => {
-                let body = json!({"value": read_value(file)?, "hosts": hosts}).to_string();
+            Self::Secrets { command: Secrets::Set { secret: InApp(app, name), file, hosts, unpin }, client } => {
+                let body = json!({"value": read_value(file)?, "hosts": hosts, "unpin": unpin}).to_string();
                 client.tell(Request::new(Method::PUT, &[&app, "secrets", &name]).body(body), |_| "Set".into()).await
             }
             Self::Secrets { command: Secrets::List { app }, client } => {

@@ -7,17 +7,30 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{Actor, App, Run, from_json, to_json};
+use crate::app::Pin;
 use crate::{
     Approval, Decision, LiveFrame, Page, Paging, PoolHealth, PoolInfo, PoolSlot, QuotaInfo, Result, RunInfo,
     SecretInfo, text,
 };
 
 impl App {
-    /// Stores a secret, sealed. With `hosts`, egress entries, it goes nowhere else, whatever a manifest says.
+    /// Stores a secret, sealed. `hosts`, egress entries, pin it: it goes nowhere else, whatever a manifest says.
+    ///
+    /// With no `hosts` it keeps the pin that it has.
     pub async fn set_secret(&self, name: &str, value: &str, hosts: &[&str]) -> Result<()> {
-        let (app, name, value) = (self.clone(), name.to_owned(), value.to_owned());
-        let hosts = hosts.iter().map(|host| (*host).into()).collect();
-        let set = async move { app.parts().apps.secrets().set(&app.name, &name, &value, hosts, app.by()).await };
+        self.store_secret(name, value, Pin::to_or_keep(hosts)).await
+    }
+
+    /// Stores a secret and removes its pin, so that the manifest alone says where it goes.
+    pub async fn set_unpinned_secret(&self, name: &str, value: &str) -> Result<()> {
+        self.store_secret(name, value, Pin::Remove).await
+    }
+
+    async fn store_secret(&self, name: &str, value: &str, pin: Pin) -> Result<()> {
+        let app = self.clone();
+        let name = name.to_owned();
+        let value = value.to_owned();
+        let set = async move { app.parts().apps.secrets().set(&app.name, &name, &value, pin, app.by()).await };
         self.parts().cells.tasks.serve(set).await
     }
 
@@ -37,7 +50,11 @@ impl App {
     /// The requests that wait for a decision.
     pub async fn approvals(&self, paging: &Paging) -> Result<Page<Approval>> {
         self.parts().apps.check(&self.name)?;
-        self.parts().runs.approvals(&self.name, paging).await
+        let mut page = self.parts().runs.approvals(&self.name, paging).await?;
+        for approval in &mut page.items {
+            approval.class = self.shown_class(&approval.class);
+        }
+        Ok(page)
     }
 
     /// Approves a request that has not been decided. It returns the run that waited.

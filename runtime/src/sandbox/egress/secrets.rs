@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use base64::Engine;
+use base64::engine::general_purpose::{STANDARD_NO_PAD, URL_SAFE_NO_PAD};
 use http::{HeaderMap, HeaderValue};
 use parking_lot::RwLock;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
@@ -109,12 +110,24 @@ impl Secrets {
         for (name, Secret { value, .. }) in
             self.vault.read().iter().filter(|(name, secret)| self.reaches(name, secret, url))
         {
-            let base64 = base64::engine::general_purpose::STANDARD_NO_PAD.encode(value);
-            forms.extend([value.clone(), base64].map(|form| (form, placeholder(name))));
+            forms.extend(forms_of(value).into_iter().map(|form| (form, placeholder(name))));
         }
         forms.sort_by_key(|(form, _)| std::cmp::Reverse(form.len()));
         Scrubber { forms, held: Vec::new() }
     }
+}
+
+/// The texts that give a value away: itself, its base64, and what the base64 of any longer text has of it.
+fn forms_of(value: &str) -> BTreeSet<String> {
+    let bytes = value.as_bytes();
+    // Base64 encodes groups of three bytes, and the value can begin at any place in one.
+    let whole_groups = (0..3).filter_map(|skipped| bytes.get(skipped..)).map(|rest| &rest[..rest.len() / 3 * 3]);
+    let mut forms = BTreeSet::from([value.to_owned()]);
+    for part in whole_groups.chain([bytes]).filter(|part| !part.is_empty()) {
+        forms.insert(STANDARD_NO_PAD.encode(part));
+        forms.insert(URL_SAFE_NO_PAD.encode(part));
+    }
+    forms
 }
 
 enum Found {
@@ -164,7 +177,16 @@ impl Scrubber {
     pub fn push(&mut self, piece: &[u8], is_last: bool) -> Vec<u8> {
         let (bytes, mut out) = ([&std::mem::take(&mut self.held), piece].concat(), Vec::with_capacity(piece.len()));
         let mut rest = &bytes[..];
-        while !rest.is_empty() {
+        let mut can_begin_form = [false; 256];
+        for byte in self.forms.iter().filter_map(|(form, _)| form.bytes().next()).chain(*b"\\%") {
+            can_begin_form[usize::from(byte)] = true;
+        }
+        while let Some(&first) = rest.first() {
+            if !can_begin_form[usize::from(first)] {
+                out.push(first);
+                rest = &rest[1..];
+                continue;
+            }
             let found = |(form, placeholder): &'_ (String, String)| match find(form, rest) {
                 Found::Whole(length) => Some(Some((placeholder.clone(), length))),
                 Found::Beginning if !is_last => Some(None),
