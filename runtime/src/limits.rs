@@ -124,6 +124,8 @@ limits! {
     Sockets = "sockets", Count, 10_000, u32::MAX as u64;
     FrameBuffer = "frame_buffer", Size, MIB, 128 * MIB;
     WakesPerMinute = "wakes_per_minute", Count, 60, u32::MAX as u64;
+    CompileCpu = "compile_cpu", Time, 120_000, YEAR_MS;
+    CompileMemory = "compile_memory", Size, 512 * MIB, 1024 * GIB;
 }
 
 impl Limit {

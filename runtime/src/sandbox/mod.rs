@@ -1,7 +1,10 @@
 //! Untrusted code: the wasmtime engine, and all that bounds an instance. It knows nothing of actors.
 
 pub mod bindings;
+mod code_cache;
+mod compiler;
 pub mod egress;
+mod engine;
 mod guest;
 mod instance;
 mod isolation;
@@ -13,9 +16,11 @@ mod ticker;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use bytes::Bytes;
+use wasmtime::Engine;
 use wasmtime::component::{Component, HasSelf, InstancePre, Linker};
-use wasmtime::{Cache, CacheConfig, Engine, PoolingAllocationConfig};
 
+use self::code_cache::CodeCache;
 use self::egress::{Allowlist, Egress, Secrets};
 pub use self::guest::{Guest, Scope};
 pub use self::instance::Instance;
@@ -25,12 +30,9 @@ use self::memory::Budget;
 pub use self::replay::Replay;
 use self::ticker::Ticker;
 use crate::clock::Clock;
-use crate::{Error, ErrorKind, Limit, Limits, Result};
+use crate::{Error, ErrorKind, Limits, Result};
 
-const MAX_MEMORIES: u32 = 4;
-const MAX_TABLES: u32 = 8;
-const MAX_CORE_INSTANCES: u32 = 128;
-const MAX_TABLE_ELEMENTS: usize = 100_000;
+const BUILD: &str = "build it with `torpor build`";
 
 pub struct Config {
     /// How many instances can exist at once.
@@ -55,6 +57,7 @@ pub struct Grants {
 pub struct Sandbox {
     engine: Engine,
     linker: Linker<Guest>,
+    code_cache: CodeCache,
     ticker: Arc<Ticker>,
     memory: Arc<Budget>,
     pub egress: Arc<Egress>,
@@ -67,37 +70,49 @@ pub struct Code(InstancePre<Guest>);
 
 impl Sandbox {
     pub fn new(config: &Config, limits: &Limits, egress: Egress, clock: Clock) -> Result<Self> {
-        let engine = engine(config, limits).map_err(|error| {
-            let instances = config.instances;
-            ErrorKind::Internal.error(format!("cannot set up {instances} instances ({error:#}); try fewer `--slots`"))
-        })?;
+        let engine = engine::for_running(config.instances, limits)
+            .map_err(|error| ErrorKind::Internal.error(format!("cannot set up WebAssembly: {error:#}")))?;
+        let code_cache = CodeCache::new(config.code_cache.clone(), &engine);
         let mut linker = Linker::new(&engine);
         wasmtime_wasi::p2::add_to_linker_async(&mut linker)
             .and_then(|()| wasmtime_wasi_http::p2::add_only_http_to_linker_async(&mut linker))
             .and_then(|()| bindings::Imports::add_to_linker::<_, HasSelf<_>>(&mut linker, |guest| guest))
             .map_err(|error| ErrorKind::Internal.error(format!("{error:#}")))?;
         let (ticker, memory) = (Arc::new(Ticker::start(&engine)?), Arc::new(Budget::new(config.memory_bytes)));
-        Ok(Self { engine, linker, ticker, memory, egress: Arc::new(egress), clock })
+        Ok(Self { engine, linker, code_cache, ticker, memory, egress: Arc::new(egress), clock })
     }
 
-    /// Compiles a component, or takes it from the cache, and links it. Blocks.
-    pub fn compile(&self, bytes: &[u8]) -> Result<Code> {
-        let build = "build it with `torpor build`";
-        match bytes {
-            [0, b'a', b's', b'm', 1, 0, 0, 0, ..] => Err(refused(format!(
-                "it is a core WebAssembly module, not a component; {build}, or for the wasm32-wasip2 target"
-            ))),
-            [0, b'a', b's', b'm', ..] => {
-                let component = Component::from_binary(&self.engine, bytes)
-                    .map_err(|error| refused(format!("it cannot be compiled ({error:#}); {build}")))?;
-                self.linker.instantiate_pre(&component).map(Code).map_err(|error| {
-                    refused(format!(
-                        "it imports something that this host lacks ({error:#}); remove that import, or upgrade Torpor"
-                    ))
-                })
-            }
-            _ => Err(refused(format!("it is not WebAssembly; {build}"))),
+    /// Takes a component's code from the cache, or else compiles it, and links it. `limits` bound the compiling.
+    pub async fn compile(self: &Arc<Self>, component: Bytes, limits: Option<&Limits>) -> Result<Code> {
+        check_header(&component)?;
+        let sandbox = self.clone();
+        let wanted = component.clone();
+        let look_up = move || {
+            let file_name = sandbox.code_cache.file_name(&wanted);
+            let cached = sandbox.code_cache.get(&file_name).map(|native| sandbox.link(&native));
+            (file_name, cached)
+        };
+        let (file_name, cached) = tokio::task::spawn_blocking(look_up).await?;
+        if let Some(Ok(code)) = cached {
+            return Ok(code);
         }
+
+        let native = compiler::compile(component, limits).await?;
+        let sandbox = self.clone();
+        let link_and_keep = move || sandbox.link(&native).inspect(|_| sandbox.code_cache.put(&file_name, &native));
+        tokio::task::spawn_blocking(link_and_keep).await?
+    }
+
+    /// `native` must be what the compiler made, fresh or from the cache. Blocks.
+    fn link(&self, native: &[u8]) -> Result<Code> {
+        #[allow(unsafe_code, reason = "wasmtime trusts these bytes, which are its own output and have been checked")]
+        let component = unsafe { Component::deserialize(&self.engine, native) };
+        let component = component.map_err(|error| refused(format!("it cannot be loaded ({error:#}); {BUILD}")))?;
+        self.linker.instantiate_pre(&component).map(Code).map_err(|error| {
+            refused(format!(
+                "it imports something that this host lacks ({error:#}); remove that import, or upgrade Torpor"
+            ))
+        })
     }
 
     /// Whether idle instances should give their memory back.
@@ -110,27 +125,12 @@ fn refused(message: String) -> Error {
     ErrorKind::InvalidComponent.error(message)
 }
 
-fn engine(config: &Config, limits: &Limits) -> wasmtime::Result<Engine> {
-    let mut pool = PoolingAllocationConfig::new();
-    pool.total_component_instances(config.instances)
-        .total_stacks(config.instances)
-        .total_memories(config.instances.max(MAX_MEMORIES))
-        .total_tables(config.instances.saturating_mul(4).max(MAX_TABLES))
-        .total_core_instances(config.instances.saturating_mul(MAX_CORE_INSTANCES))
-        .max_core_instances_per_component(MAX_CORE_INSTANCES)
-        .max_memories_per_component(MAX_MEMORIES)
-        .max_memories_per_module(MAX_MEMORIES)
-        .max_tables_per_component(MAX_TABLES)
-        .max_tables_per_module(MAX_TABLES)
-        .max_component_instance_size(16 << 20)
-        .max_core_instance_size(8 << 20)
-        .max_memory_size(limits.get(Limit::Memory).saturating_add(1 << 16).min(4 << 30) as usize)
-        // Tables are small, and clearing one by hand is cheaper than having the kernel flush every core's TLB.
-        .table_keep_resident(16 << 10)
-        .table_elements(MAX_TABLE_ELEMENTS);
-    let mut cache = CacheConfig::new();
-    cache.with_directory(std::path::absolute(&config.code_cache)?);
-    let mut engine = wasmtime::Config::new();
-    engine.allocation_strategy(pool).epoch_interruption(true).cranelift_nan_canonicalization(true);
-    Engine::new(engine.cache(Some(Cache::new(cache)?)))
+fn check_header(component: &[u8]) -> Result<()> {
+    match component {
+        [0, b'a', b's', b'm', 1, 0, 0, 0, ..] => Err(refused(format!(
+            "it is a core WebAssembly module, not a component; {BUILD}, or for the wasm32-wasip2 target"
+        ))),
+        [0, b'a', b's', b'm', ..] => Ok(()),
+        _ => Err(refused(format!("it is not WebAssembly; {BUILD}"))),
+    }
 }
