@@ -29,7 +29,7 @@ pub enum Work {
     Intents,
     /// Go on rebuilding that projection.
     Rebuild(String),
-    /// Remove what an app need no longer keep.
+    /// Remove what an app need no longer keep; for a blob, itself, if it is unfinished or no version has come for it.
     Retention,
     /// Go on with a governor's walks over runs.
     Sweep,
