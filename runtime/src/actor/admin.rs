@@ -101,12 +101,17 @@ impl Actors {
         class: Option<&str>,
         paging: &Paging,
     ) -> Result<Page<ActorSummary>> {
-        let prefix = keys::names(&[app].into_iter().chain(class).collect::<Vec<_>>());
+        let class = class.map(|class| self.apps.stored_class(app, class));
+        let prefix = keys::names(&[app].into_iter().chain(class.as_deref()).collect::<Vec<_>>());
         let rows = self.cells.index(index, paging.narrow(Scan::prefix(&prefix))?).await?;
         paging.page(rows, |(key, value)| {
             let key = String::from_utf8_lossy(&key);
             let name = |index| key.split('\0').nth(index).unwrap_or_default().to_owned();
-            Ok(ActorSummary { class: name(1), name: name(2), created_at: record::decode(&value)? })
+            Ok(ActorSummary {
+                class: self.apps.shown_class(app, &name(1)),
+                name: name(2),
+                created_at: record::decode(&value)?,
+            })
         })
     }
 
@@ -115,7 +120,11 @@ impl Actors {
         let created_at = view.indexed(Index::Actors, &index_key(actor)).await?.ok_or_else(|| unknown(actor))?;
         let counters = inbox::counters(&view).await?;
         Ok(ActorInfo {
-            actor: ActorSummary { class: actor.class().into(), name: actor.name().into(), created_at },
+            actor: ActorSummary {
+                class: self.apps.shown_class(actor.app(), actor.class()),
+                name: actor.name().into(),
+                created_at,
+            },
             resident: self.residents.holds(actor),
             fields: view.get(Table::Fields, b"").await?.and_then(|fields: Bytes| serde_json::from_slice(&fields).ok()),
             alarm: alarm::info(&view).await?,

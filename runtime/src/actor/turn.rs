@@ -301,8 +301,8 @@ impl Scope for ActorTurn {
     fn info(&self) -> Value {
         let (actor, Cause { caller, sender, message_id, attempt, topic, intent, .. }) = (self.turn.id(), &self.cause);
         json!({
-            "app": actor.app(), "version": self.class.version, "class": actor.class(), "name": actor.name(),
-            "caller": caller.as_ref().map(|caller| json!({"class": caller.class(), "name": caller.name()})),
+            "app": actor.app(), "version": self.class.version, "class": self.class.name, "name": actor.name(),
+            "caller": caller.as_ref().map(|caller| json!({"class": self.class.class_name_of(caller), "name": caller.name()})),
             "sender": sender, "message_id": message_id, "attempt": attempt, "intent": intent,
             "topic": topic.as_ref().map(|(name, seq)| json!({"name": name, "seq": seq})),
         })

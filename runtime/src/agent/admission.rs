@@ -162,7 +162,7 @@ impl RunScope {
             "args": arguments,
             "tool": {"name": tool.name, "kind": tool.tool.kind.name(), "repeatable": tool.info.repeatable, "read_only": tool.info.read_only},
             "run": {
-                "id": spec.id, "class": spec.class, "name": spec.name, "handler": spec.handler, "depth": spec.depth,
+                "id": spec.id, "class": self.class.name, "name": spec.name, "handler": spec.handler, "depth": spec.depth,
                 "input": if input.is_null() { json!({}) } else { input }, "usage": journal.state().usage,
                 "principal": spec.provenance.principal,
             },

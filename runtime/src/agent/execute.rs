@@ -127,7 +127,7 @@ impl Invocation {
         let _room = self.runs.tool_instances.acquire().await.map_err(|_| Error::stopping())?;
         let actor = &self.actor;
         let info = json!({
-            "app": actor.app(), "version": class.version, "class": actor.class(), "name": actor.name(),
+            "app": actor.app(), "version": class.version, "class": class.class_name_of(actor), "name": actor.name(),
             "run": self.run.as_deref().unwrap_or_default(), "key": self.key,
         });
         let scope = ToolScope {

@@ -45,10 +45,14 @@ async fn versions(Of(app, ..): Of, Query(paging): Query<Paging>) -> Result<Json<
 #[serde(deny_unknown_fields)]
 struct Rollback {
     version: Option<u64>,
+    /// The classes that the version may lack, though they have actors.
+    #[serde(default)]
+    removed_classes: Vec<String>,
 }
 
-async fn roll_back(Of(app, ..): Of, Body(Rollback { version }): Body<Rollback>) -> Result<Json<Version>> {
-    app.roll_back(version).await.map(Json)
+async fn roll_back(Of(app, ..): Of, Body(rollback): Body<Rollback>) -> Result<Json<Version>> {
+    let classes: Vec<&str> = rollback.removed_classes.iter().map(String::as_str).collect();
+    app.roll_back_removing(rollback.version, &classes).await.map(Json)
 }
 
 #[derive(Deserialize, schemars::JsonSchema)]
@@ -62,8 +66,9 @@ struct LogFilter {
 async fn logs(Of(app, ..): Of, Query(filter): Query<LogFilter>) -> Result<Json<Page<LogLine>>> {
     let mut items = app.logs(filter.from).await?;
     let fits = |wanted: &Option<String>, actual: &str| wanted.as_ref().is_none_or(|wanted| wanted == actual);
+    let class = filter.class.map(|class| app.shown_class(&class));
     items.retain(|line| {
-        fits(&filter.class, &line.class)
+        fits(&class, &line.class)
             && fits(&filter.name, &line.name)
             && app.principal.may(ActorsRead, Some(&line.class), None)
     });

@@ -68,7 +68,7 @@ impl Home {
     async fn cell(self, api: &Api, head: &mut Parts) -> Result<CellId> {
         let Path(Named { app, class, name, topic }) = Path::from_request_parts(head, api).await?;
         Ok(match self.0 {
-            Kind::Actor => CellId::new(self.0, &app, &class, &name),
+            Kind::Actor => CellId::new(self.0, &app, &api.runtime.0.apps.stored_class(&app, &class), &name),
             Kind::Run => CellId::new(self.0, &app, "", name.split('-').next().unwrap_or_default()),
             kind => CellId::new(kind, &app, "", &topic),
         })

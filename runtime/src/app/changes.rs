@@ -3,12 +3,15 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures_util::future::{BoxFuture, FutureExt};
+use futures_util::future::{BoxFuture, FutureExt, try_join_all};
 use serde::{Deserialize, Serialize};
 
-use super::{Apps, Release, Version, blobs, schedules_cell, versions};
-use crate::cell::{Behaviour, CellId};
-use crate::store::keys::Index;
+use super::class_names::{self, ClassNames};
+use super::loader::Purpose;
+use super::manifest::Manifest;
+use super::{Apps, Deployment, Release, Version, blobs, reducers, schedules_cell, versions};
+use crate::cell::{Behaviour, CellId, View};
+use crate::store::keys::{Index, Table};
 use crate::store::{Scan, record};
 use crate::trail::Deed;
 use crate::{ErrorKind, Limit, Result, text};
@@ -18,15 +21,55 @@ pub enum Change {
     /// Checks a release whole, stores it, and only then serves it. The current one again is no new version.
     Deploy(Release),
     /// Serves a stored version again; by default the one that the current one replaced.
-    RollBack(Option<u64>),
+    RollBack {
+        version: Option<u64>,
+        /// The classes that it may lack, though they have actors.
+        removed_classes: Vec<String>,
+    },
+    /// As `Deploy`, unless this release was also the last to come this way: then a later deployment stands.
+    DeployIfChanged(Release),
+}
+
+/// The version that a change asks for.
+struct Target {
+    version: u64,
+    release: Release,
+    purpose: Purpose,
+    /// Besides those that its manifest declares.
+    removed_classes: Vec<String>,
+    /// The release's digest, if that is to be remembered for [`Change::DeployIfChanged`].
+    start_digest: Option<String>,
+}
+
+impl Change {
+    /// The digests of the components that were uploaded for it.
+    fn uploads(&self) -> Vec<String> {
+        match self {
+            Self::Deploy(release) | Self::DeployIfChanged(release) => release.components.values().cloned().collect(),
+            Self::RollBack { .. } => Vec::new(),
+        }
+    }
+}
+
+impl Target {
+    async fn deploying(view: &View, release: Release) -> Result<Self> {
+        let pointers = versions::pointers(view).await?;
+        let is_current = pointers.current > 0 && versions::release(view, pointers.current).await? == release;
+        let version = if is_current { pointers.current } else { pointers.latest + 1 };
+        Ok(Self { version, release, purpose: Purpose::Deploy, removed_classes: Vec::new(), start_digest: None })
+    }
 }
 
 impl Apps {
     /// Stores a component for a later [`Change::Deploy`], and returns its digest.
     pub async fn upload(&self, app: &str, bytes: Bytes) -> Result<String> {
-        text::check_identifier(app, "the app's name")?;
-        self.policy().limits.check(Limit::ComponentSize, bytes.len(), "the component")?;
+        self.check_upload(app, &bytes)?;
         blobs::put(&self.cells, app, blobs::Shelf::Code, bytes).await
+    }
+
+    pub fn check_upload(&self, app: &str, bytes: &[u8]) -> Result<()> {
+        text::check_identifier(app, "the app's name")?;
+        self.policy().limits.check(Limit::ComponentSize, bytes.len(), "the component")
     }
 
     /// Returns once every node serves the version.
@@ -37,41 +80,108 @@ impl Apps {
     }
 
     async fn make(&self, app: &str, change: Change, by: &str) -> Result<Version> {
-        let _turn = self.deploying.lock().await;
+        let _lock = self.lock(app).await;
+        let uploads = change.uploads();
+        let result = Box::pin(self.try_change(app, change, by)).await;
+        // Such a change may be tried again, or have been committed. Its uploads are settled when their time is up.
+        if result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Unavailable) {
+            return result;
+        }
+        for digest in uploads {
+            if let Err(error) = blobs::settle_component(&self.cells, app, &digest).await {
+                tracing::debug!("an upload of app `{app}` is left to be settled later: {error}");
+            }
+        }
+        if self.check(app).is_err() {
+            self.logs.lock().remove(app);
+        }
+        result
+    }
+
+    async fn try_change(&self, app: &str, change: Change, by: &str) -> Result<Version> {
         let view = self.cells.view(&versions::cell(app)).await?;
         let pointers = versions::pointers(&view).await?;
-        let (version, release) = match change {
-            Change::Deploy(release) => {
-                let unchanged = pointers.current > 0 && versions::release(&view, pointers.current).await? == release;
-                (if unchanged { pointers.current } else { pointers.latest + 1 }, release)
+        let target = match change {
+            Change::Deploy(release) => Target::deploying(&view, release).await?,
+            Change::DeployIfChanged(release) => {
+                let digest = blobs::digest(record::json(&release).as_bytes());
+                let last_digest: Option<String> = view.json(Table::StartRelease, b"").await?;
+                let target = Target::deploying(&view, release).await?;
+                if last_digest.as_ref() == Some(&digest) && target.version != pointers.current {
+                    return versions::current(&view).await;
+                }
+                Target { start_digest: Some(digest), ..target }
             }
-            Change::RollBack(version) => {
+            Change::RollBack { version, removed_classes } => {
                 self.check(app)?;
                 let first = || ErrorKind::Conflict.error(format!("app `{app}` is at its first version"));
                 let version = version.or(versions::replaced_by_current(&view).await?).ok_or_else(first)?;
-                (version, versions::release(&view, version).await?)
+                let release = versions::release(&view, version).await?;
+                Target { version, release, purpose: Purpose::RollBack, removed_classes, start_digest: None }
             }
         };
-        self.serve(app, version, release, pointers, by).await
+        let deployment = self.load_and_check(&view, &target).await?;
+        self.serve(deployment, target, pointers, by).await
+    }
+
+    /// Loads a version, and checks that it fits what the app has stored and what the operator has set.
+    async fn load_and_check(&self, view: &View, target: &Target) -> Result<Arc<Deployment>> {
+        let app = view.id().app();
+        let manifest = Manifest::parse(&target.release.manifest)?;
+        let previous = self.current(app).ok();
+        let mut names = ClassNames::read(view).await?;
+        if let Some(previous) = &previous {
+            names.add_classes_of(previous);
+        }
+        names.apply_renames(&manifest, &class_names::classes_with_actors(&self.cells, app).await?)?;
+        let next =
+            self.loader.load(app, target.version, &target.release, names, self.logs(app), target.purpose).await?;
+        if target.purpose == Purpose::Deploy {
+            self.check_overrides_of(&next).await?;
+        }
+        self.check_reducers(&next).await?;
+
+        // Read again and last, since actors may have come while the steps above took their time.
+        let with_actors = class_names::classes_with_actors(&self.cells, app).await?;
+        let mut removed = target.removed_classes.clone();
+        removed.extend(manifest.removed_classes.iter().map(|name| name.get_ref().clone()));
+        match class_names::first_lost_class(&with_actors, previous.as_deref(), &next, &removed) {
+            None => Ok(next),
+            Some(class) if target.purpose == Purpose::Deploy => Err(class_names::lost_in_deployment(class)),
+            Some(class) => Err(class_names::lost_in_rollback(class, app, target.version)),
+        }
     }
 
     async fn serve(
         &self,
-        app: &str,
-        version: u64,
-        release: Release,
+        deployment: Arc<Deployment>,
+        target: Target,
         before: versions::Pointers,
         by: &str,
     ) -> Result<Version> {
-        let deployment = self.loader.load(app, version, &release, self.logs(app), true).await?;
+        let app = &deployment.app;
+        if target.version > before.latest {
+            for (path, digest) in &target.release.components {
+                blobs::renew_component(&self.cells, app, digest).await.map_err(|error| error.context(path))?;
+            }
+        }
         let mut turn = self.cells.turn(&versions::cell(app)).await?;
         if versions::pointers(&turn).await? != before {
             // Another node had the app while this one compiled it.
             return Err(crate::Error::moved());
         }
-        let manifest = blobs::digest(release.manifest.as_bytes());
-        let version = versions::make_current(&mut turn, version, release).await?;
+        if let Some(digest) = &target.start_digest {
+            turn.put_json(Table::StartRelease, b"", digest);
+        }
+        let manifest = blobs::digest(target.release.manifest.as_bytes());
+        let version = versions::make_current(&mut turn, target.version, target.release).await?;
+        let mut names = ClassNames::clone(&deployment.class_names);
+        names.add_classes_of(&deployment);
+        names.write(&mut turn);
         if version.version != before.current {
+            if let Ok(replaced) = self.current(app) {
+                reducers::note_replaced(&mut turn, &replaced);
+            }
             let details =
                 serde_json::json!({"version": version.version, "manifest": manifest, "components": version.components});
             let action = if version.version > before.latest { "app.deploy" } else { "app.rollback" };
@@ -79,7 +189,7 @@ impl Apps {
             turn.send(&schedules_cell(app), record::encode(&version.version)).await?;
         }
         turn.commit().await?;
-        self.current.write().insert(app.into(), Ok(deployment));
+        self.current.write().insert(app.clone(), Ok(deployment.clone()));
         for cell in [crate::trail::governor(app), schedules_cell(app)] {
             self.cells.delivered(&versions::cell(app), &cell).await;
         }
@@ -88,12 +198,12 @@ impl Apps {
 
     /// Removes a stored version, unless it is being served or a plain rollback would serve it. Says whether it did.
     pub async fn remove_version(&self, app: &str, version: u64) -> Result<bool> {
-        let _turn = self.deploying.lock().await;
+        let _lock = self.lock(app).await;
         let mut turn = self.cells.turn(&versions::cell(app)).await?;
         let is_needed = versions::pointers(&turn).await?.current == version
             || versions::replaced_by_current(&turn).await? == Some(version);
         if !is_needed {
-            turn.delete(crate::store::keys::Table::Versions, &crate::store::keys::numbered(b"", version));
+            turn.delete(Table::Versions, &crate::store::keys::numbered(b"", version));
         }
         turn.commit().await.map(|()| !is_needed)
     }
@@ -107,32 +217,32 @@ impl Apps {
                 rows.iter().map(|(name, _)| String::from_utf8_lossy(name).into()).collect()
             }
         };
-        for app in stored {
-            let is_behind = async || {
-                let view = self.cells.view(&versions::cell(&app)).await?;
-                let version = versions::pointers(&view).await?.current;
-                let is_served = version == 0 || self.current(&app).is_ok_and(|current| current.version == version);
-                Ok::<_, crate::Error>((!is_served).then_some((view, version)))
-            };
-            self.secrets().load(&app).await?;
-            if is_behind().await?.is_none() {
-                continue;
-            }
-            let _turn = self.deploying.lock().await;
-            let Some((view, version)) = is_behind().await? else { continue };
-            let load = async {
-                self.loader.load(&app, version, &versions::release(&view, version).await?, self.logs(&app), false).await
-            };
-            let loaded = match Box::pin(load).await {
-                Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error),
-                loaded => loaded.map_err(|error| {
-                    tracing::error!("app `{app}` is not being served: {error}");
-                    ErrorKind::Unavailable.error(format!("app `{app}` could not be loaded ({error}); deploy it again"))
-                }),
-            };
-            self.current.write().insert(app.clone(), loaded);
+        try_join_all(stored.into_iter().map(|app| self.catch_up_with(app))).await.map(drop)
+    }
+
+    async fn catch_up_with(&self, app: String) -> Result<()> {
+        self.secrets().load(&app).await?;
+        if self.unserved_version(&app).await?.is_none() {
+            return Ok(());
         }
+        let _lock = self.lock(&app).await;
+        let Some(version) = self.unserved_version(&app).await? else { return Ok(()) };
+        let loaded = match self.load_stored(&app, version).await {
+            Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error),
+            loaded => loaded.map_err(|error| {
+                tracing::error!("app `{app}` is not being served: {error}");
+                ErrorKind::Unavailable.error(format!("app `{app}` could not be loaded ({error}); deploy it again"))
+            }),
+        };
+        self.current.write().insert(app, loaded);
         Ok(())
+    }
+
+    /// The version that is stored as current, unless this node serves it.
+    async fn unserved_version(&self, app: &str) -> Result<Option<u64>> {
+        let version = versions::pointers(&self.cells.view(&versions::cell(app)).await?).await?.current;
+        let is_served = version == 0 || self.current(app).is_ok_and(|current| current.version == version);
+        Ok((!is_served).then_some(version))
     }
 }
 

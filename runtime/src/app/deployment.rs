@@ -8,9 +8,11 @@ use futures_util::future::BoxFuture;
 use toml::Spanned;
 
 use super::abilities::{Abilities, Registry};
+use super::class_names::ClassNames;
 use super::description::{ClassInfo, Description};
 use super::flows::Flow;
 use super::manifest::{ClassTable, Manifest, RetryTable, Scalar, Vars};
+use super::overrides::Overridable;
 use super::oversight::{Evaluator, Notification};
 use super::schema::Schema;
 use super::sources::Source;
@@ -39,6 +41,8 @@ pub struct Policy {
     pub vars: Vars,
     /// By app and class.
     pub folders: HashMap<(String, String), PathBuf>,
+    /// The apps that a server deploys as it starts. `None` in an embedding program, which can deploy any at any time.
+    pub upcoming_apps: Option<Vec<Overridable>>,
     pub functions: BTreeMap<String, HostFunction>,
     /// The native triggers.
     pub triggers: BTreeMap<String, Cancellation>,
@@ -51,6 +55,8 @@ pub struct Policy {
 /// A compiled component and its description.
 pub struct Loaded {
     pub code: Code,
+    /// The component's SHA-256, in hex.
+    pub digest: String,
     pub description: Description,
 }
 
@@ -66,13 +72,24 @@ pub struct Deployment {
     pub evaluators: BTreeMap<String, Evaluator>,
     pub notifications: BTreeMap<String, Arc<Notification>>,
     pub secrets: Secrets,
+    pub overridable: Overridable,
+    pub class_names: Arc<ClassNames>,
+    /// The same classes as `classes`, by their stored names.
+    stored_classes: BTreeMap<String, Arc<Class>>,
     /// By topic.
     push_up_to: BTreeMap<String, u64>,
 }
 
 /// A class in one version of its app.
 pub struct Class {
+    /// What this version calls it.
     pub name: String,
+    /// What its actors' ids and all records call it: [its first name](super::class_names).
+    pub stored_name: String,
+    /// What this version calls each of the app's classes that is stored under another name, by that name.
+    renamed: Arc<BTreeMap<String, String>>,
+    /// By projection, the earlier component whose rows the manifest declares to be still right.
+    pub same_meaning: BTreeMap<String, String>,
     pub version: u64,
     pub info: ClassInfo,
     pub component: Arc<Loaded>,
@@ -96,6 +113,7 @@ pub struct Assembly<'a> {
     pub manifest: &'a Manifest,
     pub vars: Arc<Vars>,
     pub components: BTreeMap<String, Arc<Loaded>>,
+    pub class_names: ClassNames,
     pub policy: &'a Policy,
     pub logs: Arc<Logs>,
     /// With none granted.
@@ -133,6 +151,7 @@ impl Assembly<'_> {
         let (flows, sources) = (self.flows(&classes, &registry)?, self.sources(&classes)?);
         let (evaluators, notifications) = (self.evaluators(&classes)?, self.notifications()?);
         let classes = classes.into_iter().map(|(name, class)| (name, Arc::new(class))).collect();
+        let stored_classes = self.by_stored_name(&classes)?;
         let (triggers, streams) = (self.triggers()?, self.streams()?);
         Ok(Deployment {
             app: self.app.into(),
@@ -146,8 +165,50 @@ impl Assembly<'_> {
             sources,
             evaluators,
             notifications,
+            overridable: Overridable::new(self.app, self.manifest),
+            class_names: Arc::new(self.class_names),
+            stored_classes,
             secrets: self.secrets,
         })
+    }
+
+    /// Also checks what the manifest says of renamed and removed classes.
+    fn by_stored_name(&self, classes: &BTreeMap<String, Arc<Class>>) -> Result<BTreeMap<String, Arc<Class>>> {
+        let earlier_names = self.manifest.actors.values().flat_map(|table| &table.renamed_from);
+        for name in earlier_names.chain(&self.manifest.removed_classes) {
+            self.manifest.within(name, |name| text::check_identifier(name, "the class"))?;
+            if classes.contains_key(name.get_ref()) {
+                let message = format!("this version still has the class `{name}`; remove the class, or this line");
+                return Err(self.manifest.locate(name, &ErrorKind::InvalidManifest.error(message)));
+            }
+        }
+        let mut stored_classes = BTreeMap::new();
+        for class in classes.values() {
+            if let Some(other) = stored_classes.insert(class.stored_name.clone(), class.clone())
+                && self.strict
+            {
+                return Err(ErrorKind::Conflict.error(format!(
+                    "since a rename, `{}` and `{}` are names of one class, and would share their actors; \
+                     give the new class a name that the app has never used",
+                    other.name, class.name
+                )));
+            }
+        }
+        Ok(stored_classes)
+    }
+
+    fn renamed_classes(&self) -> BTreeMap<String, String> {
+        let main = &self.components[self.manifest.main_component().get_ref()];
+        let has = |name: &str| main.description.classes.contains_key(name) || self.manifest.actors.contains_key(name);
+        let renamed = self.class_names.iter().filter(|(name, stored)| name != stored && has(name));
+        renamed.map(|(name, stored)| (stored.clone(), name.clone())).collect()
+    }
+
+    /// The folder that the operator has granted to a class, under any of its names.
+    fn folder(&self, class: &str) -> Option<PathBuf> {
+        let stored = self.class_names.stored(class);
+        let is_meant = |(app, class): &(String, String)| app == self.app && self.class_names.stored(class) == stored;
+        self.policy.folders.iter().find(|(owner, _)| is_meant(owner)).map(|(_, dir)| dir.clone())
     }
 
     fn guard_runs(&self, class: &mut Class) -> Result<()> {
@@ -198,15 +259,23 @@ impl Assembly<'_> {
                 granted: table.secrets.iter().map(granted).collect::<Result<_>>()?,
                 ..self.secrets.clone()
             },
-            folder: self.policy.folders.get(&(self.app.into(), name.into())).filter(|_| section == "actors").cloned(),
+            folder: self.folder(name).filter(|_| section == "actors"),
             logs: self.logs.clone(),
         };
         let schema = |(kind, schema): (&String, _)| match Schema::new(schema) {
             Ok(schema) => Ok((kind.clone(), schema)),
             Err(error) => Err(ErrorKind::InvalidComponent.error(format!("the fact `{kind}`: {}", error.message()))),
         };
+        let mut same_meaning = BTreeMap::new();
+        for (projection, digest) in &table.same_meaning {
+            self.declared("projection", projection, &info.projections)?;
+            same_meaning.insert(projection.get_ref().clone(), digest.clone());
+        }
         Ok(Class {
             name: name.into(),
+            stored_name: self.class_names.stored(name).into(),
+            renamed: Arc::new(self.renamed_classes()),
+            same_meaning,
             version: self.version,
             component: self.component(table).clone(),
             grants: Arc::new(grants),
@@ -276,8 +345,26 @@ impl Assembly<'_> {
 }
 
 impl Deployment {
+    /// A class, by any name that it has had. Never look one up in `classes` by a name that was stored.
     pub fn class(&self, name: &str) -> Result<&Arc<Class>> {
-        self.find(&self.classes, "class", name)
+        match self.classes.get(name).or_else(|| self.stored_classes.get(self.stored_class(name))) {
+            Some(class) => Ok(class),
+            None => self.find(&self.classes, "class", name),
+        }
+    }
+
+    /// The name under which a class is stored, whether or not this version has it.
+    pub fn stored_class<'a>(&'a self, name: &'a str) -> &'a str {
+        self.class_names.stored(name)
+    }
+
+    /// What this version calls a class; `name` itself if it lacks the class.
+    pub fn shown_class<'a>(&'a self, name: &'a str) -> &'a str {
+        self.stored_classes.get(self.stored_class(name)).map_or(name, |class| &class.name)
+    }
+
+    pub fn has_or_had_class(&self, name: &str) -> bool {
+        self.classes.contains_key(name) || self.class_names.iter().any(|(known, _)| known == name)
     }
 
     pub fn find<'a, T>(&self, among: &'a BTreeMap<String, T>, what: &str, name: &str) -> Result<&'a T> {
@@ -313,11 +400,16 @@ impl Deployment {
     pub fn actor(&self, class: &str, name: &str) -> Result<(CellId, &Arc<Class>)> {
         let found = self.class(class)?;
         text::check_name(name, "the actor's name", found.limits())?;
-        Ok((CellId::new(Kind::Actor, &self.app, class, name), found))
+        Ok((CellId::new(Kind::Actor, &self.app, &found.stored_name, name), found))
     }
 }
 
 impl Class {
+    /// What this version of the app calls an actor's class, which is what its guests are told.
+    pub fn class_name_of<'a>(&'a self, actor: &'a CellId) -> &'a str {
+        self.renamed.get(actor.class()).map_or(actor.class(), String::as_str)
+    }
+
     pub fn limits(&self) -> &Limits {
         &self.grants.limits
     }

@@ -51,7 +51,7 @@ impl EndpointKeys<'_> {
         })
     }
 
-    fn secrets(&self) -> BTreeSet<String> {
+    pub fn secrets(&self) -> BTreeSet<String> {
         let in_headers = self.headers.values().flat_map(|value| value.get_ref().split("{secrets.").skip(1));
         let in_headers = in_headers.filter_map(|rest| Some(rest.split_once('}')?.0.to_owned()));
         in_headers.chain(self.secret.iter().map(|name| name.get_ref().clone())).collect()

@@ -3,9 +3,12 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Weak};
 
+use bytes::Bytes;
 use parking_lot::Mutex;
+use tokio::sync::{Semaphore, SemaphorePermit};
 use toml::Spanned;
 
+use super::class_names::ClassNames;
 use super::deployment::{Assembly, Deployment, Loaded, Policy};
 use super::description::Description;
 use super::manifest::{FILE_NAME, Manifest, Vars};
@@ -15,6 +18,22 @@ use crate::sandbox::egress::Secrets;
 use crate::sandbox::{Grants, Logs, Sandbox};
 use crate::{Error, ErrorKind, Result, text};
 
+/// How many components can be compiled or questioned at once. An app loads one at a time, so it takes at most one.
+const SLOTS: u32 = 4;
+/// Comparing two reducers needs an instance of each.
+pub const INSTANCES_FOR_LOADING: u32 = 2 * SLOTS;
+
+/// Why a release is being loaded, which decides what it is held to.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    /// It must ask for no more than the operator gives, and compile within the limits.
+    Deploy,
+    /// It must ask for no more than the operator gives.
+    RollBack,
+    /// It has been accepted before, and gets what there is.
+    Resume,
+}
+
 pub struct Loader {
     cells: Arc<Cells>,
     sandbox: Arc<Sandbox>,
@@ -22,11 +41,16 @@ pub struct Loader {
     pub secrets: Keeper,
     /// By app and digest, for as long as some version uses them.
     in_use: Mutex<HashMap<(String, String), Weak<Loaded>>>,
+    slots: Semaphore,
 }
 
 impl Loader {
     pub fn new(cells: Arc<Cells>, sandbox: Arc<Sandbox>, policy: Policy, secrets: Keeper) -> Self {
-        Self { cells, sandbox, policy, secrets, in_use: Mutex::default() }
+        Self { cells, sandbox, policy, secrets, in_use: Mutex::default(), slots: Semaphore::new(SLOTS as usize) }
+    }
+
+    pub async fn slot(&self) -> Result<SemaphorePermit<'_>> {
+        self.slots.acquire().await.map_err(|_| Error::stopping())
     }
 
     pub async fn load(
@@ -34,33 +58,44 @@ impl Loader {
         app: &str,
         version: u64,
         release: &Release,
+        class_names: ClassNames,
         logs: Arc<Logs>,
-        strict: bool,
+        purpose: Purpose,
     ) -> Result<Arc<Deployment>> {
         let manifest = Manifest::parse(&release.manifest)?;
         let vars = vars(&manifest, &release.vars, &self.policy)?;
         let mut components = BTreeMap::new();
         for path in manifest.components() {
             let digest = release.components.get(path.get_ref()).map_or("", String::as_str);
-            let loaded = self.component(app, digest, &logs).await;
+            let loaded = self.component(app, digest, &logs, purpose).await;
             let loaded = loaded.map_err(|error| refused_component(&manifest, &path, &error))?;
             components.insert(path.into_inner(), loaded);
         }
         let (vault, bound_to) = (self.secrets.load(app).await?, Arc::new(endpoint::bindings(&manifest, &vars)?));
         let secrets = Secrets { vault, bound_to, granted: Default::default() };
-        Assembly { app, version, manifest: &manifest, vars, components, policy: &self.policy, logs, secrets, strict }
-            .finish()
-            .map(Arc::new)
+        let assembly = Assembly {
+            app,
+            version,
+            manifest: &manifest,
+            vars,
+            components,
+            class_names,
+            policy: &self.policy,
+            logs,
+            secrets,
+            strict: purpose != Purpose::Resume,
+        };
+        assembly.finish().map(Arc::new)
     }
 
-    async fn component(&self, app: &str, digest: &str, logs: &Arc<Logs>) -> Result<Arc<Loaded>> {
+    async fn component(&self, app: &str, digest: &str, logs: &Arc<Logs>, purpose: Purpose) -> Result<Arc<Loaded>> {
         let key = (app.to_owned(), digest.to_owned());
         if let Some(loaded) = self.in_use.lock().get(&key).and_then(Weak::upgrade) {
             return Ok(loaded);
         }
-        let missing = || ErrorKind::InvalidComponent.error("it was not uploaded; send it with the manifest");
-        let bytes = blobs::get(&self.cells, app, blobs::Shelf::Code, digest).await?.ok_or_else(missing)?;
-        let loaded = describe(&self.sandbox, bytes, app, &self.policy, logs).await?;
+        let _slot = self.slot().await?;
+        let bytes = blobs::get(&self.cells, app, blobs::Shelf::Code, digest).await?.ok_or_else(blobs::not_uploaded)?;
+        let loaded = describe(&self.sandbox, bytes, app, &self.policy, logs, purpose).await?;
 
         let mut in_use = self.in_use.lock();
         in_use.retain(|_, loaded| loaded.strong_count() > 0);
@@ -88,13 +123,15 @@ pub fn refused_component(manifest: &Manifest, path: &Spanned<String>, error: &Er
 /// Compiles a component, and asks an instance that has no grants what it holds.
 pub async fn describe(
     sandbox: &Arc<Sandbox>,
-    bytes: impl AsRef<[u8]> + Send + 'static,
+    bytes: Bytes,
     app: &str,
     policy: &Policy,
     logs: &Arc<Logs>,
+    purpose: Purpose,
 ) -> Result<Arc<Loaded>> {
-    let compiler = sandbox.clone();
-    let code = tokio::task::spawn_blocking(move || compiler.compile(bytes.as_ref())).await??;
+    let limits = (purpose == Purpose::Deploy).then_some(&policy.limits);
+    let code = sandbox.compile(bytes.clone(), limits).await?;
+    let digest = tokio::task::spawn_blocking(move || blobs::digest(&bytes)).await?;
     let grants = Arc::new(Grants {
         table: String::new(),
         limits: policy.limits.clone(),
@@ -104,5 +141,5 @@ pub async fn describe(
         logs: logs.clone(),
     });
     let mut instance = sandbox.instantiate(&code, &grants, &versions::cell(app)).await?;
-    Ok(Arc::new(Loaded { description: Description::of(&mut instance).await?, code }))
+    Ok(Arc::new(Loaded { description: Description::of(&mut instance).await?, code, digest }))
 }

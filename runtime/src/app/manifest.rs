@@ -1,6 +1,6 @@
 //! `torpor.toml`: its shape, its variables, and errors that point at a line.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 use std::ops::Range;
 use std::time::Duration;
@@ -33,6 +33,8 @@ pub struct Manifest {
     source: String,
     pub name: Option<Spanned<String>>,
     component: Option<Spanned<String>>,
+    #[serde(default)]
+    pub removed_classes: Vec<Spanned<String>>,
     #[serde(default)]
     vars: BTreeMap<String, Spanned<Scalar>>,
     #[serde(default)]
@@ -110,6 +112,8 @@ pub struct ClassTable {
     pub quotas: Vec<Spanned<String>>,
     pub rules: Vec<RuleTable>,
     pub require_approval: Vec<Spanned<String>>,
+    pub renamed_from: Vec<Spanned<String>>,
+    pub same_meaning: BTreeMap<Spanned<String>, String>,
 }
 
 #[derive(Clone, Default, Deserialize)]
@@ -182,6 +186,17 @@ impl Manifest {
     pub fn vars(&self, overrides: &[&Vars]) -> Vars {
         let value = |name: &String| overrides.iter().rev().find_map(|vars| vars.get(name));
         self.vars.iter().map(|(name, own)| (name.clone(), value(name).unwrap_or(&own.get_ref().0).clone())).collect()
+    }
+
+    /// The secrets that it names anywhere.
+    pub fn secret_names(&self) -> BTreeSet<String> {
+        let models = self.models.values().map(|model| model.endpoint());
+        let endpoints = models.chain(self.tools.values().filter_map(|tool| tool.endpoint()));
+        let mut names: BTreeSet<String> = endpoints.flat_map(|endpoint| endpoint.secrets()).collect();
+        names.extend(self.secrets.keys().map(|name| name.get_ref().clone()));
+        names.extend(self.webhooks.values().map(|table| table.secret.get_ref().clone()));
+        names.extend(self.notifications.values().map(|table| table.secret.get_ref().clone()));
+        names
     }
 
     pub fn allowlist(&self, entries: &[Spanned<String>], vars: &Vars) -> Result<Allowlist> {

@@ -5,6 +5,7 @@ pub mod blobs;
 mod bundle;
 mod calendar;
 mod changes;
+mod class_names;
 mod deployment;
 mod description;
 mod endpoint;
@@ -17,8 +18,10 @@ pub mod manifest;
 mod models;
 #[cfg(feature = "cli")]
 mod offline;
+mod overrides;
 mod oversight;
 mod pack;
+mod reducers;
 mod rules;
 mod schema;
 mod secrets;
@@ -29,15 +32,18 @@ mod triggers;
 mod versions;
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock, Weak};
 
 use parking_lot::{Mutex, RwLock};
 use serde::Serialize;
+use tokio::sync::OwnedMutexGuard;
 
 pub use self::abilities::{Per, Quota};
 pub use self::bundle::Bundle;
 pub(crate) use self::bundle::read_manifest;
 pub use self::changes::Change;
+use self::class_names::ClassNames;
+pub use self::class_names::with_class;
 pub use self::deployment::{Class, Deployment, HostFunction, Policy};
 pub use self::description::{ClassInfo, ProjectionInfo, Signature};
 pub use self::endpoint::Endpoint;
@@ -45,12 +51,15 @@ pub use self::expression::Evaluator;
 pub use self::flows::{Action, Flow as Graph, Need as Dependency, Node};
 #[cfg(feature = "cli")]
 pub use self::inspection::Inspection;
-use self::loader::Loader;
+pub use self::loader::INSTANCES_FOR_LOADING;
+use self::loader::{Loader, Purpose};
 pub use self::models::{Model, Prices, Provider};
+pub use self::overrides::Overridable;
 pub use self::oversight::{Format, Notification, covers};
+pub use self::reducers::{Difference, ReducerComparison};
 pub use self::rules::{Verdict, judge};
 pub use self::schema::Schema;
-pub use self::secrets::{Keeper, SecretInfo};
+pub use self::secrets::{Keeper, Pin, SecretInfo};
 pub use self::sources::{Cue, Missed, Overlap, Schedule, Scheme, Source, SourceInfo, Webhook};
 pub use self::tools::{Tool, ToolInfo, ToolKind};
 pub use self::triggers::{Cancellation, OnDetach, SCHEDULED_EVENT, StreamCode, StreamInfo, TriggerInfo};
@@ -89,16 +98,25 @@ pub struct Apps {
     /// The most recently used last.
     earlier: Mutex<VecDeque<Arc<Deployment>>>,
     logs: Mutex<HashMap<String, Arc<Logs>>>,
-    /// Deployments take turns, which also bounds the work of compiling.
-    deploying: tokio::sync::Mutex<()>,
+    /// By app, for as long as someone holds or awaits it. See [`Apps::lock`].
+    locks: Mutex<HashMap<String, Weak<tokio::sync::Mutex<()>>>>,
+    /// Set once there are actors, before any deployment.
+    pub reducers: OnceLock<Weak<dyn ReducerComparison>>,
 }
 
 impl Apps {
     /// Loads the current version of each stored app. One that fails does not stop the others.
     pub async fn open(cells: Arc<Cells>, sandbox: Arc<Sandbox>, policy: Policy, secrets: Keeper) -> Result<Self> {
         let loader = Loader::new(cells.clone(), sandbox, policy, secrets);
-        let (current, earlier, logs, deploying) = Default::default();
-        let apps = Self { cells, loader, current, earlier, logs, deploying };
+        let apps = Self {
+            cells,
+            loader,
+            current: RwLock::default(),
+            earlier: Mutex::default(),
+            logs: Mutex::default(),
+            locks: Mutex::default(),
+            reducers: OnceLock::new(),
+        };
         apps.catch_up(None).await.map(|()| apps)
     }
 
@@ -119,14 +137,51 @@ impl Apps {
         if let Some(deployment) = self.loaded(app, version) {
             return Ok(deployment);
         }
-        let _turn = self.deploying.lock().await;
+        let _lock = self.lock(app).await;
+        Box::pin(self.version_under_lock(app, version)).await
+    }
+
+    async fn version_under_lock(&self, app: &str, version: u64) -> Result<Arc<Deployment>> {
         if let Some(deployment) = self.loaded(app, version) {
             return Ok(deployment);
         }
-        let release = versions::release(&self.cells.view(&versions::cell(app)).await?, version).await?;
-        let deployment = Box::pin(self.loader.load(app, version, &release, self.logs(app), false)).await?;
+        let deployment = self.load_stored(app, version).await?;
         self.keep_loaded(deployment.clone());
         Ok(deployment)
+    }
+
+    async fn load_stored(&self, app: &str, version: u64) -> Result<Arc<Deployment>> {
+        let view = self.cells.view(&versions::cell(app)).await?;
+        let release = versions::release(&view, version).await?;
+        let class_names = ClassNames::read(&view).await?;
+        Box::pin(self.loader.load(app, version, &release, class_names, self.logs(app), Purpose::Resume)).await
+    }
+
+    /// One app's versions are loaded, changed and removed one at a time. Other apps do not wait for that.
+    async fn lock(&self, app: &str) -> OwnedMutexGuard<()> {
+        let lock = {
+            let mut locks = self.locks.lock();
+            locks.retain(|_, lock| lock.strong_count() > 0);
+            let lock = locks.get(app).and_then(Weak::upgrade).unwrap_or_default();
+            locks.insert(app.into(), Arc::downgrade(&lock));
+            lock
+        };
+        lock.lock_owned().await
+    }
+
+    /// The name under which a class is stored, by any name that it has had.
+    pub fn stored_class(&self, app: &str, class: &str) -> String {
+        self.current(app).map_or_else(|_| class.into(), |deployment| deployment.stored_class(class).into())
+    }
+
+    /// The names that a class has had, besides this one.
+    pub fn other_names_of(&self, app: &str, class: &str) -> Vec<String> {
+        self.current(app).map(|deployment| deployment.class_names.others(class).cloned().collect()).unwrap_or_default()
+    }
+
+    /// What the current version calls a class, by any name that it has had.
+    pub fn shown_class(&self, app: &str, class: &str) -> String {
+        self.current(app).map_or_else(|_| class.into(), |deployment| deployment.shown_class(class).into())
     }
 
     fn loaded(&self, app: &str, version: u64) -> Option<Arc<Deployment>> {
@@ -148,7 +203,7 @@ impl Apps {
     /// A class's limit as it is deployed now; the operator's, if the class is not.
     pub fn limit(&self, app: &str, class: &str, limit: Limit) -> u64 {
         let current = self.current.read();
-        let class = current.get(app).and_then(|deployment| deployment.as_ref().ok()?.classes.get(class));
+        let class = current.get(app).and_then(|deployment| deployment.as_ref().ok()?.class(class).ok());
         class.map_or(&self.policy().limits, |class| class.limits()).get(limit)
     }
 

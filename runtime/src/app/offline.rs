@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::deployment::{Assembly, Deployment, HostFunction, Policy};
-use super::loader::{self, refused_component};
+use super::loader::{self, Purpose, refused_component};
 use super::manifest::Manifest;
 use super::{Bundle, ToolInfo, endpoint};
 use crate::clock::Clock;
@@ -26,14 +26,24 @@ impl Bundle {
         let (sandbox, logs, mut components) = (Arc::new(sandbox), Arc::new(Logs::new(clock)), BTreeMap::new());
         for path in manifest.components() {
             let bytes = self.components.get(path.get_ref()).cloned().unwrap_or_default();
-            let loaded = loader::describe(&sandbox, bytes, &self.name, &policy, &logs).await;
+            let loaded = loader::describe(&sandbox, bytes, &self.name, &policy, &logs, Purpose::Deploy).await;
             let loaded = loaded.map_err(|error| refused_component(&manifest, &path, &error))?;
             components.insert(path.into_inner(), loaded);
         }
         let secrets = Secrets { bound_to: Arc::new(endpoint::bindings(&manifest, &vars)?), ..Secrets::default() };
         let (app, policy) = (&self.name, &policy);
-        let assembly =
-            Assembly { app, version: 0, manifest: &manifest, vars, components, policy, logs, secrets, strict: false };
+        let assembly = Assembly {
+            app,
+            version: 0,
+            manifest: &manifest,
+            vars,
+            components,
+            class_names: Default::default(),
+            policy,
+            logs,
+            secrets,
+            strict: false,
+        };
         assembly.finish().map(|deployment| (manifest, deployment))
     }
 }

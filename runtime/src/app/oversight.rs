@@ -31,7 +31,7 @@ pub struct Evaluator {
 #[serde(deny_unknown_fields)]
 pub struct NotificationTable {
     url: Spanned<String>,
-    secret: Spanned<String>,
+    pub secret: Spanned<String>,
     #[serde(default)]
     format: Format,
     #[serde(default)]

@@ -22,7 +22,7 @@ const REPLAY_WINDOW: Duration = Duration::from_secs(300);
 
 /// A table of one kind of source: the keys that all have, and its own.
 macro_rules! source_table {
-    ($name:ident { $($(#[$meta:meta])* $key:ident: $type:ty,)* }) => {
+    ($name:ident { $($(#[$meta:meta])* $visibility:vis $key:ident: $type:ty,)* }) => {
         #[derive(Deserialize)]
         #[serde(deny_unknown_fields)]
         pub struct $name {
@@ -30,7 +30,7 @@ macro_rules! source_table {
             actor: Option<Spanned<MappingTable>>,
             with: Option<Spanned<MappingTable>>,
             schema: Option<Spanned<Value>>,
-            $($(#[$meta])* $key: $type,)*
+            $($(#[$meta])* $visibility $key: $type,)*
         }
 
         impl $name {
@@ -61,7 +61,7 @@ source_table!(ScheduleTable {
 
 source_table!(WebhookTable {
     scheme: Scheme,
-    secret: Spanned<String>,
+    pub secret: Spanned<String>,
     replay_window: Option<Spanned<Scalar>>,
 });
 

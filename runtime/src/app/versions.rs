@@ -77,6 +77,26 @@ pub async fn release(view: &View, version: u64) -> Result<Release> {
     stored(view, version).await.map(|stored| stored.release)
 }
 
+pub async fn current(view: &View) -> Result<Version> {
+    let current = pointers(view).await?.current;
+    Ok(stored(view, current).await?.public(current, current))
+}
+
+/// Whether any stored release passes `test`. The newest are tried first.
+pub async fn any_release(view: &View, test: impl Fn(&Release) -> bool) -> Result<bool> {
+    let mut rest = Scan::all().reversed(true).limit(16);
+    loop {
+        let rows = view.scan(Table::Versions, rest.clone()).await?;
+        let Some((last, _)) = rows.last() else { return Ok(false) };
+        rest = rest.before(last);
+        for (_, value) in &rows {
+            if test(&record::decode::<Stored>(value)?.release) {
+                return Ok(true);
+            }
+        }
+    }
+}
+
 pub async fn replaced_by_current(view: &View) -> Result<Option<u64>> {
     Ok(stored(view, pointers(view).await?.current).await?.replaced)
 }

@@ -45,6 +45,9 @@ pub enum Command {
         app: String,
         /// By default the one that the current one replaced
         version: Option<u64>,
+        /// Stop serving this class's actors, if the version lacks it
+        #[arg(long = "remove-class", value_name = "CLASS")]
+        removed_classes: Vec<String>,
         #[command(flatten)]
         client: Client,
     },
@@ -75,9 +78,9 @@ impl Command {
                 let columns = [("version", "/version"), ("current", "/current"), ("deployed", "/deployed_at")];
                 client.list(Request::new(Method::GET, &[&app, "versions"]), &columns).await
             }
-            Self::Rollback { app, version, client } => {
-                let request =
-                    Request::new(Method::POST, &[&app, "rollback"]).body(json!({"version": version}).to_string());
+            Self::Rollback { app, version, removed_classes, client } => {
+                let body = json!({"version": version, "removed_classes": removed_classes});
+                let request = Request::new(Method::POST, &[&app, "rollback"]).body(body.to_string());
                 client.tell(request, |answer| serving(&app, answer)).await
             }
             Self::Logs { source, follow, client } => logs(&client, &source, follow).await,

@@ -34,9 +34,8 @@ impl Dev {
         for dir in &self.dirs {
             watched.push((Sources::watch(dir, &self.host.place.data)?, super::build(dir.clone()).await?));
         }
-        let runtime = self.host.open(&listener).await?;
         let bundles: Vec<Bundle> = watched.iter().map(|(_, bundle)| bundle.clone()).collect();
-        self.host.warn_of_unused_vars(&bundles);
+        let runtime = self.host.open(&listener, &bundles).await?;
         let address = listener.local_addr()?;
         let deploy_all = async {
             for (sources, bundle) in watched {

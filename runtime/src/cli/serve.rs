@@ -14,8 +14,7 @@ use tracing_subscriber::EnvFilter;
 use super::output::{progress, say};
 use super::{assignment, duration};
 use crate::api::{self, Access};
-use crate::app::manifest::Manifest;
-use crate::{Bundle, Runtime};
+use crate::{Bundle, Runtime, Version};
 
 #[derive(clap::Args)]
 #[command(
@@ -23,7 +22,7 @@ use crate::{Bundle, Runtime};
                         TORPOR_LOG filters the server's log, as in `warn` or `info,guest=off`."
 )]
 pub struct Serve {
-    /// Deploy this app: a folder that is built already, or a pack
+    /// Deploy this app, if it has changed since --app last gave it: a folder that is built already, or a pack
     #[arg(long = "app", value_name = "DIR")]
     apps: Vec<PathBuf>,
     #[command(flatten)]
@@ -112,13 +111,13 @@ impl Serve {
     pub async fn run(self) -> Result<()> {
         let bundles = self.apps.iter().map(Bundle::read).collect::<Result<Vec<_>, _>>()?;
         let listener = self.host.bind(None).await?;
-        let runtime = self.host.open(&listener).await?;
+        let runtime = self.host.open(&listener, &bundles).await?;
         let access =
             Access::token(&admin_token(&runtime, &self.host.place.data)?).context("the admin token cannot be used")?;
-        self.host.warn_of_unused_vars(&bundles);
         let deploy_all = async {
             for bundle in bundles {
-                deploy(&runtime, bundle).await?;
+                let name = bundle.name().to_owned();
+                report_deployment(&name, runtime.deploy_if_changed(bundle)).await?;
             }
             Ok(())
         };
@@ -127,7 +126,8 @@ impl Serve {
 }
 
 impl Host {
-    pub async fn open(&self, listener: &TcpListener) -> Result<Runtime> {
+    /// `bundles` are the apps that are deployed next.
+    pub async fn open(&self, listener: &TcpListener, bundles: &[Bundle]) -> Result<Runtime> {
         let filter =
             EnvFilter::try_from_env("TORPOR_LOG").unwrap_or_else(|_| "warn,torpor_runtime=info,guest=info".into());
         let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
@@ -141,7 +141,7 @@ impl Host {
         let maximum = getrlimit(Resource::Nofile).maximum;
         let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
 
-        let mut builder = self.place.builder().otlp_from_environment();
+        let mut builder = self.place.builder().otlp_from_environment().upcoming_apps(bundles)?;
         builder = setting("SENTRY_DSN").into_iter().fold(builder, crate::Builder::sentry);
         if self.replace_master_key {
             builder = builder.replace_master_key();
@@ -201,26 +201,6 @@ impl Host {
         listener.with_context(|| format!("cannot listen on {address}; choose another address with --listen"))
     }
 
-    /// One server has many apps, so a variable that none of these has is suspect but no error.
-    pub fn warn_of_unused_vars(&self, bundles: &[Bundle]) {
-        let manifests: Vec<_> = bundles.iter().filter_map(|bundle| Manifest::parse(&bundle.manifest).ok()).collect();
-        for (name, _) in &self.vars {
-            if !manifests.is_empty() && !manifests.iter().any(|manifest| manifest.vars(&[]).contains_key(name)) {
-                tracing::warn!("--var {name} is in the [vars] of none of the apps given");
-            }
-        }
-    }
-
-    /// No error, as the class may be deployed later.
-    fn warn_of_unused_folders(&self, runtime: &Runtime) {
-        let apps = runtime.apps();
-        let classes = apps.iter().flat_map(|app| app.classes.keys().map(|class| format!("{}/{class}", app.name)));
-        let classes: Vec<_> = classes.collect();
-        for (owner, _) in self.folders.iter().filter(|(owner, _)| !classes.is_empty() && !classes.contains(owner)) {
-            tracing::warn!("--folder {owner} names no class; those served are {}", crate::text::choices(&classes));
-        }
-    }
-
     /// It is ready once `prepare` is done. A node takes requests before that, since the others need its shards.
     pub async fn serve(
         &self,
@@ -239,6 +219,10 @@ impl Host {
                 self.grace,
             )))
         };
+        let prepare = async {
+            prepare.await?;
+            anyhow::Ok(runtime.0.apps.check_folders()?)
+        };
         runtime.0.is_starting.store(true, Ordering::SeqCst);
         let (serving, prepared) = match runtime.0.node {
             Some(_) => (start()?, prepare.await),
@@ -246,7 +230,6 @@ impl Host {
         };
         match prepared {
             Ok(()) => {
-                self.warn_of_unused_folders(runtime);
                 runtime.0.is_starting.store(false, Ordering::SeqCst);
                 say(format_args!("Listening on http://{address}"))?;
             }
@@ -271,8 +254,12 @@ fn stop(failed: tokio_util::sync::CancellationToken) -> Result<impl Future<Outpu
 
 pub async fn deploy(runtime: &Runtime, bundle: Bundle) -> Result<()> {
     let name = bundle.name().to_owned();
+    report_deployment(&name, runtime.deploy(bundle)).await
+}
+
+async fn report_deployment(name: &str, deployment: impl Future<Output = crate::Result<Version>>) -> Result<()> {
     let progress = progress(format!("Compiling {name}"));
-    let version = runtime.deploy(bundle).await.map_err(|error| error.context(format_args!("app `{name}`")))?;
+    let version = deployment.await.map_err(|error| error.context(format_args!("app `{name}`")))?;
     drop(progress);
     say(format_args!("Serving {name} version {}", version.version))
 }

@@ -32,12 +32,8 @@ impl Governors {
             Some(id) => books.unseat(turn, id).await?,
             None => None,
         };
-        let is_declared = self
-            .apps
-            .current(&app)?
-            .classes
-            .get(&run.class)
-            .is_some_and(|class| class.require_approval.contains(&run.handler));
+        let is_declared =
+            self.apps.current(&app)?.class(&run.class).is_ok_and(|class| class.require_approval.contains(&run.handler));
         let earlier = Scan::prefix(&keys::names(&[&run.class, &run.handler]));
         let facts = Facts {
             spent: books.spent_since(settings.billing_period.start(now)),

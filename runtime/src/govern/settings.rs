@@ -68,6 +68,14 @@ impl Settings {
         parse_duration(setting.as_ref()?).ok()
     }
 
+    /// The same settings, with `rename` applied to the class of each entry.
+    pub(crate) fn with_classes(mut self, rename: impl Fn(&str) -> String) -> Self {
+        for entries in [&mut self.kill_switch, &mut self.paused, &mut self.isolated, &mut self.require_approval] {
+            *entries = entries.iter().map(|entry| crate::app::with_class(entry, &rename)).collect();
+        }
+        self
+    }
+
     /// Only new entries must name what is deployed, so that an old one never stands in the way of a change.
     fn check(&self, before: &Self, deployment: &Deployment) -> Result<()> {
         let refused = |message: &str| Err(ErrorKind::InvalidRequest.error(message));
@@ -155,6 +163,7 @@ impl Governors {
             serde_json::from_value::<Settings>(json!({name: value})).map_err(misfit)?;
         }
         let settings: Settings = text::from_json(&Value::from(members).to_string())?;
+        let settings = settings.with_classes(|class| deployment.stored_class(class).into());
         settings.check(&before, &deployment)?;
 
         let new = json!(settings);

@@ -88,7 +88,15 @@ impl Governors {
         };
         let mut permits = Vec::new();
         for grant in info.grants {
-            permits.push(Permit { capabilities: role(&view, &grant.role).await?.unwrap_or_default(), grant });
+            let capabilities = role(&view, &grant.role).await?.unwrap_or_default();
+            // A grant holds for its class under each name that the class has had.
+            for class in grant.class.iter().flat_map(|class| self.apps.other_names_of(app, class)) {
+                permits.push(Permit {
+                    capabilities: capabilities.clone(),
+                    grant: Grant { class: Some(class), ..grant.clone() },
+                });
+            }
+            permits.push(Permit { capabilities, grant });
         }
         Ok(Some(Arc::new(Principal { name: info.principal, app: Some(app.into()), permits })))
     }

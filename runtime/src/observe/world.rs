@@ -95,7 +95,7 @@ pub async fn world(runs: &Runs, pools: &Pools, app: &str) -> Result<World> {
             link("caused", &own, &format!("{}:{}", caused.kind, caused.id), Some(caused.name));
         }
         let RunInfo { id, class, name, handler, status, usage, current_tool, waiting_on, incidents, .. } =
-            RunInfo::of(head);
+            runs.info_of(app, head);
         shown.push(WorldRun {
             id,
             class,

@@ -237,8 +237,14 @@ impl Runs {
         self.with_output(run, head).await
     }
 
-    pub(super) async fn with_output(&self, run: &CellId, head: Head) -> Result<RunInfo> {
+    /// A run as users see it, with its class under the name that it has now.
+    pub fn info_of(&self, app: &str, head: Head) -> RunInfo {
         let info = RunInfo::of(head);
+        RunInfo { class: self.apps.shown_class(app, &info.class), ..info }
+    }
+
+    pub(super) async fn with_output(&self, run: &CellId, head: Head) -> Result<RunInfo> {
+        let info = self.info_of(run.app(), head);
         if info.status.has_ended() {
             // Whoever sees the end finds the run's place free, its cost counted and its audit entry there.
             self.cells.delivered(run, &crate::trail::governor(run.app())).await;

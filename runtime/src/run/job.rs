@@ -63,8 +63,8 @@ impl Runs {
         }
         let (spec, deployment) = (&state.spec, self.apps.current(run.app())?);
         let described = deployment
-            .classes
-            .get(&spec.class)
+            .class(&spec.class)
+            .ok()
             .and_then(|class| class.info.runs.get(&spec.handler)?.description.lines().next());
         let ending =
             state.ending().filter(|_| state.outcome.as_ref().is_some_and(|outcome| outcome.continued_as.is_none()));

@@ -115,6 +115,11 @@ impl RunFilter {
         Self { before: Some(before), ..self }
     }
 
+    /// The same filter, with the name under which its class is stored.
+    fn as_stored(&self, apps: &crate::app::Apps, app: &str) -> Self {
+        Self { class: self.class.as_ref().map(|class| apps.stored_class(app, class)), ..self.clone() }
+    }
+
     /// The narrowest list that holds all the runs asked for.
     fn facet(&self, app: &str) -> Result<Vec<u8>> {
         let (version, outcome, verdict) =
@@ -242,10 +247,11 @@ impl Runs {
     /// Where the filter is narrower than any index, a page may be short or empty and still have a next.
     pub async fn list(&self, app: &str, filter: &RunFilter, paging: &Paging) -> Result<Page<RunInfo>> {
         let Page { items, next } = self.heads(app, filter, paging).await?;
-        Ok(Page { items: items.into_iter().map(RunInfo::of).collect(), next })
+        Ok(Page { items: items.into_iter().map(|head| self.info_of(app, head)).collect(), next })
     }
 
     pub async fn heads(&self, app: &str, filter: &RunFilter, paging: &Paging) -> Result<Page<Head>> {
+        let filter = &filter.as_stored(&self.apps, app);
         let (prefix, started) =
             (filter.facet(app)?, Scan::all().starting_at(&keys::timed(filter.since.unwrap_or_default(), b"")));
         let started = filter.before.into_iter().fold(started, |scan, before| scan.before(&keys::timed(before, b"")));

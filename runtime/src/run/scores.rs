@@ -65,8 +65,10 @@ impl<T: AsTurn> Journal<T> {
             !matches!(report.outcome, RunOutcome::Denied | RunOutcome::Cancelled) && report.continued_as.is_none();
         let has_worked =
             has_worked && !spec.provenance.emitter.as_ref().is_some_and(|first| first.starts_with(EVALUATOR));
-        for (name, evaluator) in
-            deployment.evaluators.iter().filter(|(_, one)| has_worked && one.scores(&spec.class, &spec.handler))
+        for (name, evaluator) in deployment
+            .evaluators
+            .iter()
+            .filter(|(_, one)| has_worked && one.scores(deployment.shown_class(&spec.class), &spec.handler))
         {
             let input: Value =
                 text::from_json(&log::input(self.view()).await?.text(&runs.cells, &app).await?).unwrap_or_default();

@@ -157,7 +157,7 @@ impl Start {
         let spec = Spec {
             root: id.clone(),
             id,
-            class: class.name.clone(),
+            class: class.stored_name.clone(),
             name: actor.name().into(),
             handler: handler.into(),
             version: class.version,
@@ -283,7 +283,7 @@ impl Runs {
         let mut start = Start::new(&actor, found, handler, input, options, provenance)?;
         if let Some(key) = idempotency_key {
             text::check_name(key, "the idempotency key", found.limits())?;
-            start.identify(&["key", class, name, key]);
+            start.identify(&["key", actor.class(), name, key]);
             start.spec.fingerprint = Some(hex::encode(fingerprint(handler, &start.input)));
         }
         self.admit(app, start).await
@@ -299,7 +299,9 @@ impl Runs {
         let runs = self.clone();
         let work = async move {
             match requests::ask(&runs.cells, &run, &request).await? {
-                Made::Now(head, queued) => Ok(RunInfo { queued, output: Some(Box::default()), ..RunInfo::of(head) }),
+                Made::Now(head, queued) => {
+                    Ok(RunInfo { queued, output: Some(Box::default()), ..runs.info_of(run.app(), head) })
+                }
                 Made::Earlier(head) => runs.with_output(&run, head).await,
             }
         };

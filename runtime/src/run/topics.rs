@@ -105,6 +105,10 @@ impl Follower {
         deployment.actor(&self.class, &self.name)?.1.check_message(&self.method)
     }
 
+    fn as_stored(&self, apps: &Apps, app: &str) -> Self {
+        Self { class: apps.stored_class(app, &self.class), ..self.clone() }
+    }
+
     fn key(&self) -> Vec<u8> {
         keys::names(&[&self.class, &self.name])
     }
@@ -120,12 +124,14 @@ impl Topics {
         let mut state = info(turn).await?;
         match mail {
             TopicMail::Follow(follower) => {
+                let follower = follower.as_stored(&self.apps, turn.id().app());
                 let earlier: Option<Following> = turn.record(Table::Followers, &follower.key()).await?;
                 state.followers += u64::from(earlier.is_none());
                 let since = earlier.map_or(state.last_seq, |earlier| earlier.since);
                 turn.put_record(Table::Followers, &follower.key(), &Following { follower, since });
             }
             TopicMail::Unfollow(follower) => {
+                let follower = follower.as_stored(&self.apps, turn.id().app());
                 state.followers -= u64::from(turn.get(Table::Followers, &follower.key()).await?.is_some());
                 turn.delete(Table::Followers, &follower.key());
                 // It may be the one whose full inbox holds up all the others.

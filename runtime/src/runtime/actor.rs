@@ -156,6 +156,6 @@ impl Actor {
         apps.check(&self.app.name)?;
         text::check_identifier(&self.class, "the class")?;
         text::check_name(&self.name, "the actor's name", &apps.policy().limits)?;
-        Ok(CellId::new(Kind::Actor, &self.app.name, &self.class, &self.name))
+        Ok(CellId::new(Kind::Actor, &self.app.name, &apps.stored_class(&self.app.name, &self.class), &self.name))
     }
 }

@@ -38,6 +38,14 @@ impl App {
         Self { trace: crate::trail::Trace::parse(traceparent, tracestate), ..self.clone() }
     }
 
+    pub(crate) fn stored_class(&self, class: &str) -> String {
+        self.parts().apps.stored_class(&self.name, class)
+    }
+
+    pub(crate) fn shown_class(&self, class: &str) -> String {
+        self.parts().apps.shown_class(&self.name, class)
+    }
+
     pub(super) fn by(&self) -> &str {
         &self.principal.name
     }
@@ -108,7 +116,11 @@ impl App {
     /// The dead intents of all its actors, without their inputs.
     pub async fn dead_intents(&self, paging: &Paging) -> Result<Page<crate::IntentInfo>> {
         self.parts().apps.check(&self.name)?;
-        self.parts().actors.dead_intents(&self.name, paging).await
+        let mut page = self.parts().actors.dead_intents(&self.name, paging).await?;
+        for intent in &mut page.items {
+            intent.class = self.shown_class(&intent.class);
+        }
+        Ok(page)
     }
 
     /// A handle of one of its topics, which its first follower or message creates.
@@ -123,10 +135,16 @@ impl App {
 
     /// Serves an earlier version again; without a number, the one that the current one replaced.
     pub async fn roll_back(&self, version: Option<u64>) -> Result<Version> {
-        self.change_version(Change::RollBack(version)).await
+        self.roll_back_removing(version, &[]).await
     }
 
-    async fn change_version(&self, change: Change) -> Result<Version> {
+    /// As [`App::roll_back`], to a version that lacks these classes. Their actors are kept, but no longer served.
+    pub async fn roll_back_removing(&self, version: Option<u64>, classes: &[&str]) -> Result<Version> {
+        let removed_classes = classes.iter().map(|class| (*class).into()).collect();
+        self.change_version(Change::RollBack { version, removed_classes }).await
+    }
+
+    pub(super) async fn change_version(&self, change: Change) -> Result<Version> {
         let app = self.clone();
         let work = async move {
             let version = app.parts().apps.change(&app.name, change, app.by()).await?;
@@ -138,7 +156,8 @@ impl App {
     /// The lines of its log from number `seq` on. The last 2,000 are kept, in memory.
     pub async fn logs(&self, seq: u64) -> Result<Vec<LogLine>> {
         self.parts().apps.check(&self.name)?;
-        Ok(self.parts().apps.logs(&self.name).starting_at(seq))
+        let lines = self.parts().apps.logs(&self.name).starting_at(seq);
+        Ok(lines.into_iter().map(|line| LogLine { class: self.shown_class(&line.class), ..line }).collect())
     }
 
     pub(crate) async fn upload(&self, component: Bytes) -> Result<String> {

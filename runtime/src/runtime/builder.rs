@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 
 use super::{from_json, to_json};
 use crate::actor::{Native, ScheduledEvent, Trigger};
-use crate::app::{HostFunction, Policy, SCHEDULED_EVENT, ToolInfo};
+use crate::app::{Bundle, HostFunction, Overridable, Policy, SCHEDULED_EVENT, ToolInfo};
 use crate::cell::CellId;
 use crate::clock::Clock;
 use crate::sandbox::egress::Allowlist;
@@ -178,10 +178,16 @@ impl Builder {
         Self { egress_ceiling: Some(entries.into_iter().map(Into::into).collect()), ..self }
     }
 
-    /// Overrides a variable in every manifest that has it.
+    /// Overrides a variable in every manifest that has it. A name that looks like a misspelling of one is refused.
     pub fn var(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
         self.policy.vars.insert(name.into(), value.into());
         self
+    }
+
+    /// Says that these are the only apps to come besides the stored ones, so that a variable which none has is refused.
+    pub(crate) fn upcoming_apps(mut self, bundles: &[Bundle]) -> Result<Self> {
+        self.policy.upcoming_apps = Some(bundles.iter().map(Overridable::of_bundle).collect::<Result<_>>()?);
+        Ok(self)
     }
 
     /// Lets a class read the folder `dir`, which it sees at `/data`.

@@ -54,7 +54,8 @@ impl App {
 
     /// Its settings.
     pub async fn settings(&self) -> Result<Settings> {
-        self.governors().settings(&self.name).await
+        let settings = self.governors().settings(&self.name).await?;
+        Ok(settings.with_classes(|class| self.shown_class(class)))
     }
 
     /// Replaces the settings that `patch`, an object, has; `null` gives one its default. They hold when this returns.
@@ -84,7 +85,12 @@ impl App {
         value: Option<Value>,
         cancel: bool,
     ) -> Result<Settings> {
-        let (setting, entry) = (setting.to_owned(), entry.to_owned());
+        let entry = match setting {
+            // Its entries are handlers, and those of the others begin with a class.
+            "dark_launch" => entry.to_owned(),
+            _ => crate::app::with_class(entry, |class| self.stored_class(class)),
+        };
+        let setting = setting.to_owned();
         let cancel = if cancel { Cancel::Killed(entry.clone()) } else { Cancel::Nobody };
         self.edit_settings(cancel, move |members| {
             match (members.get_mut(&setting), value) {
@@ -104,11 +110,9 @@ impl App {
         edit: impl FnOnce(&mut Map<String, Value>) -> Result<()> + Send + 'static,
     ) -> Result<Settings> {
         let app = self.clone();
-        self.parts()
-            .cells
-            .tasks
-            .serve(async move { app.governors().change_settings(&app.name, edit, cancel, app.by()).await })
-            .await
+        let change = async move { app.governors().change_settings(&app.name, edit, cancel, app.by()).await };
+        let settings = self.parts().cells.tasks.serve(change).await?;
+        Ok(settings.with_classes(|class| self.shown_class(class)))
     }
 
     /// Makes a token for the HTTP API.

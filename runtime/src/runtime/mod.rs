@@ -29,7 +29,7 @@ pub use self::ticket::Ticket;
 pub use self::topic::Topic;
 use crate::actor::Actors;
 use crate::agent::{Pools, Quotas};
-use crate::app::{Apps, Release};
+use crate::app::{Apps, Change, Release};
 use crate::cell::Cells;
 use crate::govern::{Governors, Principal, Schedules};
 use crate::master_key::MasterKey;
@@ -90,14 +90,30 @@ impl Runtime {
     ///
     /// After an error the version that was being served still is.
     pub async fn deploy(&self, bundle: Bundle) -> Result<Version> {
+        let app = self.app(bundle.name());
+        app.release(self.upload(bundle).await?).await
+    }
+
+    /// As [`Runtime::deploy`], unless this is the bundle that this method was last given for the app.
+    ///
+    /// Call it at each start: a restart then undoes no deployment or rollback. It returns the version being served.
+    pub async fn deploy_if_changed(&self, bundle: Bundle) -> Result<Version> {
+        let app = self.app(bundle.name());
+        app.change_version(Change::DeployIfChanged(self.upload(bundle).await?)).await
+    }
+
+    async fn upload(&self, bundle: Bundle) -> Result<Release> {
         let Bundle { name, manifest, components, vars } = bundle;
-        let app = self.app(name);
+        // All first, so that a refusal of one leaves no other behind.
+        for (path, bytes) in &components {
+            self.0.apps.check_upload(&name, bytes).map_err(|error| error.context(path))?;
+        }
         let mut digests = std::collections::BTreeMap::new();
         for (path, bytes) in components {
-            let digest = app.upload(bytes).await.map_err(|error| error.context(&path))?;
+            let digest = self.0.apps.upload(&name, bytes).await.map_err(|error| error.context(&path))?;
             digests.insert(path, digest);
         }
-        app.release(Release { manifest, components: digests, vars }).await
+        Ok(Release { manifest, components: digests, vars })
     }
 
     /// The apps that are being served.

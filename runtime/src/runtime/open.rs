@@ -8,7 +8,7 @@ use super::{Builder, Parts, Runtime};
 use crate::actor::{Actors, Triggers};
 use crate::agent::{Pools, Quotas};
 use crate::app::blobs::Blobs;
-use crate::app::{Apps, Keeper};
+use crate::app::{Apps, INSTANCES_FOR_LOADING, Keeper, ReducerComparison};
 use crate::cell::{Behaviour, Cells, Kind};
 use crate::cluster::Node;
 use crate::govern::{Couriers, Governors, Schedules};
@@ -84,8 +84,7 @@ node. For a new cluster, `openssl rand -hex 32` makes them",
         let master_key = self.master_key_for(&store, &data).await?;
         let Self { mut policy, slots, run_slots, trigger_slots, idle_timeout, clock, .. } = self;
         let config = sandbox::Config {
-            // Deployments take turns, and each needs one instance.
-            instances: Actors::instances_needed(slots) + 2 * (run_slots + trigger_slots) + 1,
+            instances: Actors::instances_needed(slots) + 2 * (run_slots + trigger_slots) + INSTANCES_FOR_LOADING,
             memory_bytes: self.guest_memory_mib.saturating_mul(1 << 20),
             code_cache: self.code_cache.unwrap_or_else(|| data.join("code-cache")),
         };
@@ -108,8 +107,15 @@ node. For a new cluster, `openssl rand -hex 32` makes them",
 
         let secrets = Keeper::new(cells.clone(), &master_key, self.secrets)?;
         let apps = Arc::new(Apps::open(cells.clone(), sandbox.clone(), policy, secrets).await?);
+        if let Err(error) = apps.check_overrides_at_start().await {
+            // So that the folder is free for another try.
+            tokio::task::spawn_blocking(move || cells.close()).await??;
+            return Err(error);
+        }
         let triggers = Triggers::new(self.triggers, trigger_slots);
         let actors = Arc::new(Actors::new(cells.clone(), apps.clone(), sandbox.clone(), slots, triggers));
+        let comparison: Arc<dyn ReducerComparison> = actors.clone();
+        apps.reducers.get_or_init(|| Arc::downgrade(&comparison));
         let runs = Runs::new(actors.clone(), sandbox, run_slots, flow::execute);
         let governors = Arc::new(Governors::new(&runs, master_key.clone()));
         governors.clone().refresh(None).await?;

@@ -50,7 +50,11 @@ impl Topic {
 
     /// Its followers, by class and then by name.
     pub async fn followers(&self, paging: &Paging) -> Result<Page<Follower>> {
-        self.topics().followers(&self.app.name, &self.name, paging).await
+        let mut page = self.topics().followers(&self.app.name, &self.name, paging).await?;
+        for follower in &mut page.items {
+            follower.class = self.app.shown_class(&follower.class);
+        }
+        Ok(page)
     }
 
     fn topics(&self) -> &Topics {

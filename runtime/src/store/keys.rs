@@ -48,10 +48,16 @@ pub enum Table {
     AppState = 16,
     /// Number: a manifest and its components' digests.
     Versions = 17,
-    /// Nothing: the size and the age of a whole blob. Number: one chunk of it.
+    /// Nothing: the size and the age of a whole blob. Number: one chunk of it. `written`: the chunks so far.
     Blob = 18,
     /// Name: a secret, sealed.
     Secrets = 19,
+    /// Nothing: each name that a class of the app has had, with the name under which it is stored.
+    ClassNames = 20,
+    /// Nothing: the digest of the release that the server was last started with.
+    StartRelease = 21,
+    /// Class, 0, projection, 0, its version: the last version of the app to have that, before the current one.
+    Reducers = 22,
 
     /// Nothing: an actor's fields, as its SDK wrote them.
     Fields = 32,

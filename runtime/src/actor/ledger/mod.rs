@@ -1,5 +1,6 @@
 //! An actor's ledger: facts that are appended with its turns, and never rewritten.
 
+mod comparison;
 mod import;
 mod projection;
 mod rebuild;

@@ -1,11 +1,12 @@
 //! Runs a class's reducers, in an instance that can reach nothing.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::projection::{Built, Change, ProjectionStatus, row_key};
 use super::{Fact, check_small};
 use crate::app::Class;
-use crate::cell::Turn;
+use crate::cell::{CellId, Turn};
 use crate::clock::Clock;
 use crate::sandbox::{Instance, Replay, Sandbox, bindings};
 use crate::store::keys::Table;
@@ -17,6 +18,32 @@ pub struct Reducer {
     class: Arc<Class>,
     /// Made on first use, and dropped after a failure.
     instance: Option<Box<(Instance, Replay)>>,
+}
+
+/// Where a fold finds the row that a fact bears on.
+pub(super) enum Rows<'a> {
+    Stored(&'a Turn),
+    /// For that actor, each row's state by its identity.
+    InMemory(&'a CellId, &'a HashMap<String, String>),
+}
+
+impl Rows<'_> {
+    fn actor(&self) -> &CellId {
+        match self {
+            Self::Stored(turn) => turn.id(),
+            Self::InMemory(actor, _) => actor,
+        }
+    }
+
+    async fn state(&self, kind: &str, identity: &str) -> Result<Option<String>> {
+        match self {
+            Self::Stored(turn) => {
+                let state = turn.get(Table::ProjectionRows, &row_key(kind, identity)).await?;
+                Ok(state.map(|state| String::from_utf8_lossy(&state).into_owned()))
+            }
+            Self::InMemory(_, rows) => Ok(rows.get(identity).cloned()),
+        }
+    }
 }
 
 impl From<&Fact> for bindings::ledger::Fact {
@@ -45,18 +72,23 @@ impl Reducer {
 
     /// The identity that the fact bears on, and its new state.
     pub(super) async fn fold(&mut self, turn: &Turn, kind: &str, fact: &Fact) -> Result<Option<(String, String)>> {
-        let folded = Box::pin(self.try_fold(turn, kind, fact)).await;
+        let folded = Box::pin(self.try_fold(Rows::Stored(turn), kind, fact)).await;
         folded.map_err(|error| error.context(format_args!("the projection `{kind}`, at fact {}", fact.seq)))
     }
 
-    async fn try_fold(&mut self, turn: &Turn, kind: &str, fact: &Fact) -> Result<Option<(String, String)>> {
+    pub(super) async fn try_fold(
+        &mut self,
+        rows: Rows<'_>,
+        kind: &str,
+        fact: &Fact,
+    ) -> Result<Option<(String, String)>> {
         let class = &self.class;
         let mut made = match self.instance.take() {
             Some(made) => made,
             None => {
                 let replay = Replay::new("", Default::default(), Clock::default());
                 let instance =
-                    self.sandbox.instantiate_with(&class.component.code, &class.grants, turn.id(), Some(&replay));
+                    self.sandbox.instantiate_with(&class.component.code, &class.grants, rows.actor(), Some(&replay));
                 Box::new((instance.await?, replay))
             }
         };
@@ -68,8 +100,7 @@ impl Reducer {
             instance.call(&bindings::IDENTIFY, (class.name.clone(), kind.into(), fact.into())).await?
         {
             text::check_name(&identity, "the row's identity", class.limits())?;
-            let before = turn.get(Table::ProjectionRows, &row_key(kind, &identity)).await?;
-            let before = before.map(|state| String::from_utf8_lossy(&state).into_owned());
+            let before = rows.state(kind, &identity).await?;
             let after =
                 instance.call(&bindings::REDUCE, (class.name.clone(), kind.into(), before, fact.into())).await?;
             row = Some((identity, check_small(&after, "the row's state", class.limits())?));

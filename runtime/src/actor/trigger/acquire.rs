@@ -79,7 +79,7 @@ impl Scope for LiveScope {
     fn info(&self) -> Value {
         let Acquire { actor, intent, .. } = &self.work;
         json!({
-            "app": actor.app(), "version": self.code.version, "class": actor.class(), "name": actor.name(),
+            "app": actor.app(), "version": self.code.version, "class": self.code.class_name_of(actor), "name": actor.name(),
             "intent": intent.identity(actor), "claims": self.stream.as_ref().and_then(Serving::claims),
         })
     }

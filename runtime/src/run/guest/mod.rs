@@ -317,7 +317,8 @@ fn reason_to_stop(journal: &Journal) -> Option<Error> {
 
 impl Scope for RunScope {
     fn info(&self) -> Value {
-        let Spec { class, name, handler, version, .. } = &self.spec;
+        let Spec { name, handler, version, .. } = &self.spec;
+        let class = &self.class.name;
         let (app, run) = (self.run.app(), self.history.run_id());
         json!({"app": app, "version": version, "class": class, "name": name, "handler": handler, "run": run})
     }
