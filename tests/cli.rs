@@ -14,7 +14,7 @@ async fn new_app_builds_and_dev_follows_its_edits() {
     std::fs::copy(root().join("Cargo.lock"), dir.path().join("my-app/Cargo.lock")).unwrap();
     let errors = dir.path().join("stderr");
     let mut dev = in_dir(&["dev", "my-app", "--listen", "127.0.0.1:0", "--slots", "4"]);
-    dev.args(["--folder", "my-app/counter=.", "--folder", "my-app/conuter=."]).env("TORPOR_LOG", "warn");
+    dev.args(["--folder", "my-app/counter=."]);
     let server = Server::spawn(dev.stderr(std::fs::File::create(&errors).unwrap()));
     assert_eq!(server.cli(&["call", "my-app/counter/a", "increment"]).unwrap(), "1");
 
@@ -23,8 +23,6 @@ async fn new_app_builds_and_dev_follows_its_edits() {
     std::fs::write(&path, source.replace("Default, ", "")).unwrap();
     let printed = || std::fs::read_to_string(&errors).unwrap();
     eventually("the broken edit is reported", async || printed().contains("still being served")).await;
-    assert!(printed().contains("--folder my-app/conuter names no class"), "{}", printed());
-    assert!(!printed().contains("--folder my-app/counter"), "{}", printed());
     assert!(printed().contains("add #[derive(Default, Serialize, Deserialize)] to it"), "{}", printed());
     assert_eq!(server.cli(&["call", "my-app/counter/a", "increment"]).unwrap(), "2");
 

@@ -7,6 +7,7 @@ mod cli;
 mod cluster;
 mod contract;
 mod crashes;
+mod deploying;
 mod deployment;
 mod egress;
 mod examples;

@@ -4,6 +4,7 @@ mod chaos;
 mod crossing;
 mod database;
 mod relay;
+mod renames;
 mod takeover;
 
 use std::process::Command;
