@@ -32,3 +32,4 @@ mod support;
 mod syncs;
 mod topics;
 mod triggers;
+mod values;

@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use crate::{Error, Result};
+use crate::{Error, Result, nulls};
 
 pub const INVALID_ARGUMENTS: &str = "invalid_arguments";
 
@@ -22,14 +22,32 @@ pub fn parse<T: DeserializeOwned>(json: &[u8]) -> Result<T, String> {
 }
 
 pub fn decode<T: DeserializeOwned>(json: &[u8], what: impl std::fmt::Display) -> Result<T> {
-    parse(json).map_err(|fault| {
-        Error::new("invalid_json", format_args!("{what} is no `{}`: {fault}", std::any::type_name::<T>()))
-    })
+    parse(json).map_err(|fault| misfit::<T>(what, &fault))
+}
+
+/// The error for JSON that could not be read as a `T`.
+pub fn misfit<T>(what: impl std::fmt::Display, fault: &str) -> Error {
+    Error::new("invalid_json", format_args!("{what} is no `{}`: {fault}", std::any::type_name::<T>()))
 }
 
 pub fn encode(value: &(impl Serialize + ?Sized)) -> Result<String> {
-    serde_json::to_string(value)
-        .map_err(|error| Error::new("invalid_json", format_args!("a value has no JSON form: {error}")).permanent())
+    let json = serde_json::to_string(value).map_err(|error| no_json_form(&error.to_string()))?;
+    nulls::check_finite(value, &json).map_err(|fault| no_json_form(&fault))?;
+    Ok(json)
+}
+
+/// As [`encode`], for a value that will be read as a `T` again, and must then be the same.
+pub fn encode_faithfully<T: Serialize + DeserializeOwned>(value: &T) -> Result<String> {
+    let json = encode(value)?;
+    if json.contains("null") && nulls::count_hidden_options(value) > 0 {
+        let again = parse(json.as_bytes()).map_err(|fault| no_json_form(&fault))?;
+        nulls::check_options(value, &again, &json).map_err(|fault| no_json_form(&fault))?;
+    }
+    Ok(json)
+}
+
+fn no_json_form(fault: &str) -> Error {
+    Error::new("invalid_json", format_args!("a value has no JSON form: {fault}")).permanent()
 }
 
 #[doc(hidden)]

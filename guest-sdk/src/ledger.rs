@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::bindings::ledger;
-use crate::{Error, Result, json};
+use crate::{Error, Result, json, unknown};
 
 /// The payload of one kind of fact. `#[fact("order.placed")]` implements it.
 #[diagnostic::on_unimplemented(message = "`{Self}` is not a fact", note = "mark it with #[fact(\"its.kind\")]")]
@@ -152,6 +152,25 @@ fn row_state<P: Projection>(state: &str) -> Result<P> {
     json::decode(state.as_bytes(), format_args!("a row of `{}`, whose version may need raising,", P::KIND))
 }
 
+/// A member that this code does not fold could be neither kept up to date nor dropped, so the rows must be rebuilt.
+fn row_to_change<P: Projection>(state: &str) -> Result<P> {
+    let Ok((row, ignored)) = unknown::read::<P>(state.as_bytes()) else { return row_state(state) };
+    if ignored.is_empty() {
+        return Ok(row);
+    }
+    // A type may write a member that it does not read. Then it skips that in its own JSON too.
+    let own = unknown::read::<P>(json::encode(&row)?.as_bytes());
+    if own.is_ok_and(|(_, own)| own == ignored) {
+        return Ok(row);
+    }
+    let message = format!(
+        "a row of `{}` has the member `{}`, which its type lacks; raise the projection's version",
+        P::KIND,
+        ignored.first()
+    );
+    Err(Error::new("invalid_json", message))
+}
+
 #[doc(hidden)]
 pub struct Reducer {
     pub(crate) kind: &'static str,
@@ -164,8 +183,8 @@ pub struct Reducer {
 impl Reducer {
     pub const fn of<P: Projection>() -> Self {
         let reduce = |state: Option<&str>, fact: &Fact| {
-            let mut row = state.map(row_state::<P>).transpose()?.unwrap_or_default();
-            row.reduce(fact).and_then(|()| json::encode(&row))
+            let mut row = state.map(row_to_change::<P>).transpose()?.unwrap_or_default();
+            row.reduce(fact).and_then(|()| json::encode_faithfully(&row))
         };
         Self { kind: P::KIND, version: P::VERSION, reads: P::READS, identify: P::identity, reduce }
     }

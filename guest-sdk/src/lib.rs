@@ -47,6 +47,7 @@ mod fields;
 pub mod http;
 mod json;
 mod ledger;
+mod nulls;
 mod registry;
 mod remote;
 mod run;
@@ -57,6 +58,7 @@ mod stream;
 mod topic;
 mod trigger;
 mod turn;
+mod unknown;
 
 pub use torpor_macros::{actor, fact, stream, trigger};
 
@@ -64,6 +66,7 @@ pub use self::agent::{Answer, ChatMessage, Decision, Prompt, Reply, Role, ToolCa
 pub use self::alarm::Alarm;
 pub use self::context::Context;
 pub use self::error::{Error, Result};
+pub use self::fields::StoredFields;
 pub use self::ledger::{Fact, FactKind, Facts, Ledger, Projection};
 pub use self::remote::{Actor, Mailbox, Remote, SendOptions};
 pub use self::run::{
@@ -90,7 +93,7 @@ pub mod prelude {
     pub use crate::{
         Acquire, Asked, Attached, Cancellation, ChatMessage, Closed, Commit, Condition, Context, Ending, Error, Fact,
         FactKind, Facts, Frame, Mode, OnDetach, Projection, Prompt, Range, Result, Run, RunHandle, SendOptions, Socket,
-        StartOptions, StepOptions, StreamHandler, ToolContext, Trigger, actor, fact, http,
+        StartOptions, StepOptions, StoredFields, StreamHandler, ToolContext, Trigger, actor, fact, http,
     };
 }
 
@@ -102,7 +105,7 @@ pub mod __private {
     pub use crate::agent::{tool_context, tool_result};
     pub use crate::context::context;
     pub use crate::error::{Fallible, NotResult, Probe};
-    pub use crate::fields::{check_fields, turn};
+    pub use crate::fields::{NotSync, Sharing, check_fields, turn};
     pub use crate::json::{arguments, check_argument, input_schema, object, output_schema, raw};
     pub use crate::ledger::Reducer;
     pub use crate::registry::{Class, Handler, register};

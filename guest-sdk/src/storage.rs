@@ -1,22 +1,66 @@
 //! The actor's keys and values.
 
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::bindings::storage::{self, Entry, KeyRange};
-use crate::{Result, json};
+use crate::unknown::{self, Tree};
+use crate::{Error, Result, json};
 
 /// An ordered store of the actor's own. Its writes are part of the turn.
 ///
-/// Values are JSON, except through the `_bytes` methods.
+/// Values are JSON, except through the `_bytes` methods. If a turn reads a value as a type that lacks some of its
+/// members and then puts that key, those members stay. To be rid of them, delete the key first.
 pub struct Storage(pub(crate) ());
 
 fn owned(keys: impl IntoIterator<Item = impl Into<String>>) -> Vec<String> {
     keys.into_iter().map(Into::into).collect()
 }
 
+thread_local! {
+    /// The values with unknown members that this turn has read, by key.
+    static READ_IN_PART: RefCell<BTreeMap<String, Tree>> = const { RefCell::new(BTreeMap::new()) };
+}
+
+pub(crate) fn forget_reads() {
+    READ_IN_PART.with_borrow_mut(BTreeMap::clear);
+}
+
+/// Notes what a key now holds, if that has unknown members.
+fn note(key: &str, value: Option<Tree>) {
+    READ_IN_PART.with_borrow_mut(|read| match value {
+        Some(value) => read.insert(key.into(), value),
+        None => read.remove(key),
+    });
+}
+
 fn value_of<T: DeserializeOwned>(key: &str, bytes: &[u8]) -> Result<T> {
-    json::decode(bytes, format_args!("the value of {key:?}"))
+    let (value, ignored) =
+        unknown::read(bytes).map_err(|fault| json::misfit::<T>(format_args!("the value of {key:?}"), &fault))?;
+    let mut with_unknown = None;
+    if !ignored.is_empty() {
+        let stored = with_unknown.insert(Tree::parse(&String::from_utf8_lossy(bytes))?);
+        unknown::mark_ignored(stored, &ignored);
+    }
+    note(key, with_unknown);
+    Ok(value)
+}
+
+/// `json` with the unknown members that the key had when this turn read it; `None` if it had none.
+fn merged(key: &str, json: &str) -> Result<Option<Tree>> {
+    READ_IN_PART.with_borrow(|read| {
+        let Some(stored) = read.get(key) else { return Ok(None) };
+        unknown::keep(stored, Tree::parse(json)?).map(Some).map_err(|names| {
+            let message = format!(
+                "the new value of {key:?} could lose stored members that the code does not know: {names}; deploy a \
+                 version that knows them, or delete the key first"
+            );
+            Error::new("invalid_json", message).permanent()
+        })
+    })
 }
 
 impl Storage {
@@ -47,14 +91,27 @@ impl Storage {
 
     /// Sets each key; on an error, none.
     pub fn put_many(&self, entries: impl IntoIterator<Item = (impl Into<String>, impl Serialize)>) -> Result<()> {
-        let entries =
-            entries.into_iter().map(|(key, value)| Ok(Entry { key: key.into(), value: json::encode(&value)?.into() }));
-        Ok(storage::put(&entries.collect::<Result<Vec<_>>>()?)?)
+        let mut encoded = Vec::new();
+        let mut with_unknown = Vec::new();
+        for (key, value) in entries {
+            let key: String = key.into();
+            let mut json = json::encode(&value)?;
+            if let Some(tree) = merged(&key, &json)? {
+                json = tree.to_string();
+                with_unknown.push((key.clone(), tree));
+            }
+            encoded.push(Entry { key, value: json.into() });
+        }
+        storage::put(&encoded)?;
+        READ_IN_PART.with_borrow_mut(|read| read.extend(with_unknown));
+        Ok(())
     }
 
     /// Sets a key to bytes of any kind.
     pub fn put_bytes(&self, key: &str, value: impl Into<Vec<u8>>) -> Result<()> {
-        Ok(storage::put(&[Entry { key: key.into(), value: value.into() }])?)
+        storage::put(&[Entry { key: key.into(), value: value.into() }])?;
+        note(key, None);
+        Ok(())
     }
 
     /// Removes a key, and says whether it was there.
@@ -64,12 +121,17 @@ impl Storage {
 
     /// Removes each key, and returns how many were there.
     pub fn delete_many(&self, keys: impl IntoIterator<Item = impl Into<String>>) -> Result<u32> {
-        Ok(storage::delete(&owned(keys))?)
+        let keys = owned(keys);
+        let count = storage::delete(&keys)?;
+        keys.iter().for_each(|key| note(key, None));
+        Ok(count)
     }
 
     /// Removes every key, however many. The fields and the alarm stay.
     pub fn delete_all(&self) -> Result<()> {
-        Ok(storage::delete_all()?)
+        storage::delete_all()?;
+        forget_reads();
+        Ok(())
     }
 
     /// The entries of a range, in the order of their keys' UTF-8 bytes.

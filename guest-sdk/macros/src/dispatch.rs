@@ -92,7 +92,14 @@ fn handler(class: &Class, function: &Function) -> TokenStream {
     let invoke = match function.role {
         Role::Run => quote!(__sdk::execute(|__run| #result)),
         Role::Tool | Role::Step => quote!(__sdk::tool_result(#result)),
-        _ => quote!(__sdk::turn::<#ty, _>(#mutates, |__actor| #result)),
+        _ => {
+            let migrations = &class.options.migrations;
+            quote! {{
+                #[allow(unused_imports)]
+                use __sdk::NotSync as _;
+                __sdk::turn::<#ty, _>(<__sdk::Sharing<#ty>>::HAS_CELLS | #mutates, &[#(#migrations),*], |__actor| #result)
+            }}
+        }
     };
     let output_schema = quote_spanned!(output.span()=> __sdk::output_schema::<#value>);
     // A URL often has parameters that are not the handler's.

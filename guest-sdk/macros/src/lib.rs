@@ -28,6 +28,9 @@ use quote::quote;
 /// `#[on_open]`, `#[on_message]` and `#[on_close]` mark the handlers of its sockets. `facts(Type, ..)` in the
 /// macro's parentheses declares the schemas of facts, and `projections(Type, ..)` its projections.
 ///
+/// `migrations(function, ..)` lists the functions that rename, convert or drop stored fields. Each takes a
+/// `&mut StoredFields` and returns `Result<()>`, and runs once for each stored actor. Only ever add to the list's end.
+///
 /// Other functions that are not `pub` are left alone.
 #[proc_macro_attribute]
 pub fn actor(options: TokenStream, item: TokenStream) -> TokenStream {

@@ -47,6 +47,8 @@ pub struct ClassOptions {
     name: Option<String>,
     pub facts: Vec<Type>,
     pub projections: Vec<Type>,
+    /// The functions that migrate its fields, in order.
+    pub migrations: Vec<syn::Path>,
 }
 
 pub struct Function {
@@ -115,7 +117,7 @@ pub fn class(options: TokenStream, block: &mut ItemImpl) -> Result<Class> {
     }
     let ty = (*block.self_ty).clone();
     let Some(ident) = last_ident(&ty).cloned() else { return misuse(ty, "an actor must be a struct or an enum") };
-    let options = class_options(options, &["facts", "projections"])?;
+    let options = class_options(options, &["facts", "projections", "migrations"])?;
     let name = options.name_or(&ident);
     let mut functions = Vec::<Function>::new();
     for ((role, mark), mut item) in marked {
@@ -178,19 +180,25 @@ impl ClassOptions {
     }
 }
 
-/// Reads `name = "..."`, and those of the lists of types that the macro takes.
+/// Reads `name = "..."`, and those of the lists that the macro takes.
 pub fn class_options(tokens: TokenStream, lists: &[&str]) -> Result<ClassOptions> {
     let mut options = ClassOptions::default();
     syn::meta::parser(|option| {
         if let Some(list) = lists.iter().find(|list| option.path.is_ident(list)) {
             let types;
             syn::parenthesized!(types in option.input);
+            if *list == "migrations" {
+                options
+                    .migrations
+                    .extend(types.parse_terminated(<syn::Path as syn::parse::Parse>::parse, syn::Token![,])?);
+                return Ok(());
+            }
             let list = if *list == "facts" { &mut options.facts } else { &mut options.projections };
             list.extend(types.parse_terminated(<Type as syn::parse::Parse>::parse, syn::Token![,])?);
             return Ok(());
         }
         if !option.path.is_ident("name") {
-            let others: String = lists.iter().map(|list| format!(", `{list}(Type, ..)`")).collect();
+            let others: String = lists.iter().map(|list| format!(", `{list}(..)`")).collect();
             return Err(option.error(format!("the options here are `name = \"its-name\"`{others}")));
         }
         let given: syn::LitStr = option.value()?.parse()?;

@@ -86,7 +86,8 @@ impl Run {
             reseed();
             state = match state {
                 StepState::Execute(attempt) => {
-                    let outcome = body(&Step(attempt)).and_then(|value| json::encode(&value)).map_err(Error::failure);
+                    let outcome =
+                        body(&Step(attempt)).and_then(|value| json::encode_faithfully(&value)).map_err(Error::failure);
                     host::end_step(outcome.as_deref())
                 }
                 // From the JSON even the first time, so that a replay gives the very same value.

@@ -10,6 +10,7 @@ mod payer;
 mod shapes;
 mod spenders;
 mod store;
+mod values;
 
 use torpor_sdk::prelude::*;
 
