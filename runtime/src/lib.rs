@@ -41,6 +41,7 @@ mod limits;
 mod master_key;
 mod metering;
 mod money;
+mod numbers;
 mod observe;
 mod page;
 mod retry;

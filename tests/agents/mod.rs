@@ -4,6 +4,7 @@ mod budgets;
 mod guardrails;
 mod live_text;
 mod mcp;
+mod numbers;
 mod pools;
 mod providers;
 mod secrets;

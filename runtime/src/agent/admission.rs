@@ -12,7 +12,7 @@ use crate::run::{
     Reservation, RunScope, result_of,
 };
 use crate::trail::{Incident, IncidentKind, Severity};
-use crate::{Error, Limit, Result, text};
+use crate::{Error, Limit, Result, numbers, text};
 
 /// A call that may be made.
 pub struct Claim {
@@ -44,10 +44,10 @@ impl RunScope {
         // Written afresh, so that a member given twice cannot show the rules one value and the tool another.
         let arguments = call.parsed_or_empty();
         let question = (verdict == Verdict::RequireApproval).then(|| {
-            let subject = json!({"tool": tool.name, "arguments": arguments}).to_string();
+            let subject = numbers::to_string(&json!({"tool": tool.name, "arguments": arguments}));
             Question { kind: "tool".into(), reason, subject, timeout: None }
         });
-        Ok(Ok((Claim { key, arguments: arguments.to_string(), tool: tool.clone() }, question)))
+        Ok(Ok((Claim { key, arguments: numbers::to_string(&arguments), tool: tool.clone() }, question)))
     }
 
     /// The claim, once any reviewer has approved it; or what to tell the model.
@@ -148,16 +148,15 @@ impl RunScope {
         let fits = match &tool.remote {
             Some(_) => Schema::compile(tool.info.input.clone())
                 .await
-                .and_then(|schema| schema.check(&arguments.to_string(), "the call")),
-            None => tool.tool.schema.check(&arguments.to_string(), "the call"),
+                .and_then(|schema| schema.check(&numbers::to_string(&arguments), "the call")),
+            None => tool.tool.schema.check(&numbers::to_string(&arguments), "the call"),
         };
         let rules = self.class.agent.rules.clone();
         if fits.is_err() || rules.is_empty() {
             return Ok(fits
                 .map_or_else(|misfit| (Verdict::Deny, misfit.message().into()), |()| (Verdict::Allow, String::new())));
         }
-        let (input, spec) =
-            (serde_json::from_str(&self.trusted_input(journal).await?).unwrap_or(Value::Null), &self.spec);
+        let (input, spec) = (numbers::parse(&self.trusted_input(journal).await?).unwrap_or(Value::Null), &self.spec);
         let variables = json!({
             "args": arguments,
             "tool": {"name": tool.name, "kind": tool.tool.kind.name(), "repeatable": tool.info.repeatable, "read_only": tool.info.read_only},

@@ -19,7 +19,7 @@ use crate::run::{
 };
 use crate::sandbox::bindings::Address;
 use crate::trail::{Provenance, SpanKind, Trace};
-use crate::{Error, ErrorKind, Result, Timestamp, text};
+use crate::{Error, ErrorKind, Result, Timestamp, numbers, text};
 use serde_json::value::RawValue;
 
 const MAX_RUNNING: usize = 16;
@@ -134,9 +134,9 @@ impl Call {
     fn result(&self, condition: &Value, value: Value) -> Result<String> {
         match (&self.stage, Error::deserialize(&value["error"])) {
             (Stage::Child(_), Ok(error)) if value["output"].is_null() => Err(error),
-            (Stage::Child(_), Ok(error)) => Err(error.context(&value["output"])),
-            (Stage::Child(_), Err(_)) => Ok(value["output"].to_string()),
-            _ if condition.get("signal").is_some() => Ok(value.to_string()),
+            (Stage::Child(_), Ok(error)) => Err(error.context(numbers::to_string(&value["output"]))),
+            (Stage::Child(_), Err(_)) => Ok(numbers::to_string(&value["output"])),
+            _ if condition.get("signal").is_some() => Ok(numbers::to_string(&value)),
             _ => Err(ErrorKind::Timeout.error("the job did not end within the tool's `timeout`")),
         }
     }
@@ -356,7 +356,7 @@ impl RunScope {
                         (on, until) = ([on, awaited].concat(), deadline)
                     }
                     Finding::Over(answer, marks) => {
-                        let [Met { index, value }]: [Met; 1] = text::from_json(&answer?)?;
+                        let [Met { index, value }]: [Met; 1] = numbers::parse(&answer?)?;
                         let call = &batch.calls[places[index]];
                         return self
                             .end_call(
@@ -381,9 +381,13 @@ impl RunScope {
             match returned {
                 Some((_, Err(error))) if error.kind() == ErrorKind::Unavailable => return Err(error.into()),
                 Some((call, Ok(answer))) if batch.calls[call].claim.tool.tool.ends_by_signal => {
-                    let answer: Value = text::from_json(&answer).unwrap_or_default();
+                    let answer: Value = numbers::parse(&answer).unwrap_or_default();
                     if let Some(id) = ["job_id", "id"].into_iter().find_map(|name| answer.get(name)) {
-                        journal.note_caused("job", &as_text(Ok(id.to_string())), &batch.calls[call].claim.tool.name);
+                        journal.note_caused(
+                            "job",
+                            &as_text(Ok(numbers::to_string(id))),
+                            &batch.calls[call].claim.tool.name,
+                        );
                     }
                     return self.record(journal, effect, text::to_json(Step::Accepted { call })).await;
                 }

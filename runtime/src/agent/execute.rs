@@ -15,7 +15,7 @@ use crate::cell::{CellId, Cells, Durable};
 use crate::run::Runs;
 use crate::sandbox::{Scope, bindings};
 use crate::trail::{Provenance, Trace};
-use crate::{Error, ErrorKind, Result, text};
+use crate::{Error, ErrorKind, Result, numbers, text};
 
 pub struct Invocation {
     pub runs: Arc<Runs>,
@@ -145,8 +145,8 @@ impl Invocation {
     /// An argument fills a `{name}` in the path. The others are the JSON body, or for a GET or a DELETE the query.
     async fn call_endpoint(&self, endpoint: &Endpoint, method: &http::Method, arguments: &str) -> Result<String> {
         let (mut url, mut arguments) =
-            (endpoint.url("")?, text::from_json::<Option<Map<String, Value>>>(arguments)?.unwrap_or_default());
-        let plain = |value: &Value| value.as_str().map_or_else(|| value.to_string(), Into::into);
+            (endpoint.url("")?, numbers::parse::<Option<Map<String, Value>>>(arguments)?.unwrap_or_default());
+        let plain = |value: &Value| value.as_str().map_or_else(|| numbers::to_string(value), Into::into);
         let mut parts = url.path().split("%7B");
         let mut path = parts.next().unwrap_or_default().to_owned();
         for (name, rest) in parts.filter_map(|part| part.split_once("%7D")) {
@@ -169,7 +169,7 @@ impl Invocation {
         let mut request = endpoint.request(method.clone(), &url, None).header("idempotency-key", &self.key);
         request = self.run.iter().fold(request, |request, run| request.header("torpor-run", run));
         let request = match has_body {
-            true => request.header("content-type", "application/json").body(Value::from(arguments).to_string()),
+            true => request.header("content-type", "application/json").body(numbers::to_string(&arguments.into())),
             false => request.body(String::new()),
         };
         let mut request = request.map_err(|error| ErrorKind::InvalidArguments.error(error.to_string()))?;

@@ -20,7 +20,7 @@ use super::catalog::Remote;
 use crate::app::{Tool, ToolInfo, ToolKind};
 use crate::error::with_causes;
 use crate::sandbox::egress::{Egress, Incoming};
-use crate::{Error, ErrorKind, Result, text};
+use crate::{Error, ErrorKind, Result, numbers};
 
 const MAX_PAGES: usize = 20;
 const MAX_TOOLS: usize = 256;
@@ -87,7 +87,7 @@ impl Sessions {
 
     /// The result's text; else its structured content. Content that is not text is only named.
     pub async fn call(&self, egress: &Arc<Egress>, server: &Arc<Tool>, name: &str, arguments: &str) -> Result<String> {
-        let arguments = text::from_json::<Option<_>>(arguments)?.unwrap_or_default();
+        let arguments = numbers::parse::<Option<_>>(arguments)?.unwrap_or_default();
         let call = CallToolRequestParams::new(name.to_owned()).with_arguments(arguments);
         let result = self.open(egress, server).await?.call_tool(call).await.map_err(|error| failed(server, &error))?;
         let piece = |block: Value| {
@@ -97,10 +97,21 @@ impl Sessions {
         let text = result.content.iter().map(|block| piece(json!(block))).collect::<Vec<_>>().join("\n");
         match result.structured_content {
             _ if result.is_error == Some(true) => Err(Error::custom("tool_error", text)),
-            Some(structured) if text.is_empty() => Ok(structured.to_string()),
+            Some(structured) if text.is_empty() => Ok(numbers::to_string(&structured)),
             _ => Ok(Value::from(text).to_string()),
         }
     }
+}
+
+/// Keeps the MCP library from rounding the numbers in a tool's result.
+fn protect_result(message: &str) -> String {
+    numbers::protect_member(message, &["result", "structuredContent"])
+}
+
+fn protect_event(event: Result<Sse, sse_stream::Error>) -> Result<Sse, sse_stream::Error> {
+    let mut event = event?;
+    event.data = event.data.as_deref().map(protect_result);
+    Ok(event)
 }
 
 impl Transport {
@@ -133,7 +144,8 @@ impl StreamableHttpClient for Transport {
         _: Option<String>,
         headers: Headers,
     ) -> Sent<StreamableHttpPostResponse> {
-        let response = self.send(Method::POST, session.as_deref(), headers, serde_json::to_string(&message)?).await;
+        let json = numbers::restore(serde_json::to_string(&message)?);
+        let response = self.send(Method::POST, session.as_deref(), headers, json).await;
         let (head, body) = response.map_err(StreamableHttpError::Client)?.into_parts();
         let header = |name| head.headers.get(name).and_then(|value| value.to_str().ok());
         let (granted, is_stream) = (
@@ -146,12 +158,13 @@ impl StreamableHttpClient for Transport {
                 Ok(StreamableHttpPostResponse::Accepted)
             }
             status if status.is_success() && is_stream => {
-                Ok(StreamableHttpPostResponse::Sse(SseStream::new(body).boxed(), granted))
+                Ok(StreamableHttpPostResponse::Sse(SseStream::new(body).map(protect_event).boxed(), granted))
             }
             status => {
                 let bytes = body.collect().await.map_err(StreamableHttpError::Client)?.to_bytes();
                 let refused = || format!("it answered {status}: {:.500}", String::from_utf8_lossy(&bytes));
-                let answer = serde_json::from_slice(&bytes).ok().filter(|_| status.is_success());
+                let json = str::from_utf8(&bytes).ok().filter(|_| status.is_success());
+                let answer = json.and_then(|json| serde_json::from_str(&protect_result(json)).ok());
                 let answer = answer.ok_or_else(|| StreamableHttpError::UnexpectedServerResponse(refused().into()))?;
                 Ok(StreamableHttpPostResponse::Json(answer, granted))
             }
@@ -184,6 +197,6 @@ impl StreamableHttpClient for Transport {
         if !response.status().is_success() {
             return Err(StreamableHttpError::ServerDoesNotSupportSse);
         }
-        Ok(SseStream::new(response.into_body()).boxed())
+        Ok(SseStream::new(response.into_body()).map(protect_event).boxed())
     }
 }

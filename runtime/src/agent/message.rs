@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::Usage;
+use crate::numbers;
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -85,11 +86,12 @@ impl Message {
 }
 
 impl ToolCall {
-    /// Some models write nothing for no arguments.
+    /// Some models write nothing for no arguments. Write the result with [`numbers::to_string`].
     pub fn parsed(&self) -> Result<Value, String> {
-        match serde_json::from_str(if self.arguments.trim().is_empty() { "null" } else { &self.arguments }) {
+        let json = if self.arguments.trim().is_empty() { "null" } else { &self.arguments };
+        match serde_json::from_str(&numbers::protect(json)) {
             Ok(Value::Null) => Ok(Value::Object(Default::default())),
-            Ok(object @ Value::Object(_)) => Ok(object),
+            Ok(object @ Value::Object(_)) if numbers::literal_of(&object).is_none() => Ok(object),
             Ok(_) => Err("the arguments must be a JSON object".into()),
             Err(error) => Err(format!("the arguments are not valid JSON: {error}")),
         }

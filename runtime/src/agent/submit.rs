@@ -12,7 +12,7 @@ use super::provider::{Draft, Fault};
 use crate::app::{Model, Schema};
 use crate::metering::Usage;
 use crate::run::{Answer, Flow, RunScope, refuse, result_of};
-use crate::{ErrorKind, Limit, Result, text};
+use crate::{ErrorKind, Limit, Result, numbers, text};
 
 /// How often a model may mend an answer that does not fit its schema.
 const MAX_CORRECTIONS: u32 = 2;
@@ -56,7 +56,7 @@ impl Output {
     fn read(&self, text: &str) -> Result<Value> {
         let json = text.trim().trim_start_matches("```json").trim_matches('`');
         self.schema.check(json, "the answer")?;
-        let mut value: Value = text::from_json(json)?;
+        let mut value: Value = numbers::parse(json)?;
         Ok(if self.is_wrapped { value["value"].take() } else { value })
     }
 }
@@ -154,9 +154,8 @@ impl RunScope {
                 (_, Ok(output)) => {
                     talk.request.messages.push(reply.message.clone());
                     let messages = &talk.request.messages[given..];
-                    return Ok(text::to_json(
-                        json!({"text": text, "output": output, "usage": usage, "messages": messages}),
-                    ));
+                    let answer = json!({"text": text, "output": output, "usage": usage, "messages": messages});
+                    return Ok(Ok(numbers::to_string(&answer)));
                 }
             };
             known_tokens = reply.usage.tokens_in.saturating_add(Draft::estimate(

@@ -19,7 +19,7 @@ use super::Api;
 use super::extract::{Of, Text};
 use super::routes::{Guard, Routes};
 use crate::Capability::*;
-use crate::{App, ErrorKind, Result, StartOptions};
+use crate::{App, ErrorKind, Result, StartOptions, numbers};
 
 /// How long a call waits for its run. Clients commonly give up after a minute.
 const RUN_PATIENCE: Duration = Duration::from_secs(50);
@@ -44,7 +44,8 @@ async fn serve(State(api): State<Api>, Of(app, ..): Of, request: Request) -> Res
     let server = Server(app, api);
     let service =
         StreamableHttpService::new(move || Ok(server.clone()), Arc::new(NeverSessionManager::default()), config);
-    let response = service.handle(Request::from_parts(head, body.text.clone())).await.into_response();
+    let message = numbers::protect_member(&body.text, &["params", "arguments"]);
+    let response = service.handle(Request::from_parts(head, message)).await.into_response();
     if response.status().is_client_error() && !response.headers().contains_key(http::header::CONTENT_TYPE) {
         return Err(ErrorKind::InvalidRequest.error(
             "this is no MCP request; send a JSON-RPC message with `Content-Type: application/json`, \
@@ -86,7 +87,7 @@ impl Server {
             Value::String(name) => self.0.actor(class, name),
             _ => return Err(ErrorKind::InvalidArguments.error("`actor` must be text")),
         };
-        let arguments = Value::from(arguments).to_string();
+        let arguments = numbers::to_string(&arguments.into());
         if !is_run {
             self.0.require(ActorsCall, Some(class), Some(member)).await?;
             return actor.call_json(member, &arguments).await;

@@ -10,7 +10,7 @@ use cel::{Context, Env, IdedExpr};
 use serde_json::Value;
 
 use super::schema::on_large_stack;
-use crate::text;
+use crate::{numbers, text};
 
 const MAX_BYTES: usize = 2000;
 const MAX_DEPTH: usize = 48;
@@ -144,11 +144,19 @@ impl Expression {
     }
 }
 
+/// An integer beyond 64 bits stays a stand-in. So it can be passed on whole, but arithmetic on it fails.
 fn to_cel(json: &Value) -> cel::Value {
+    if let Some(fraction) = numbers::literal_of(json).filter(|literal| !numbers::is_integer(literal)) {
+        return fraction.parse::<f64>().unwrap_or_default().into();
+    }
     match json {
         Value::Null => cel::Value::Null,
         Value::Bool(value) => (*value).into(),
-        Value::Number(number) => number.as_i64().map_or_else(|| number.as_f64().unwrap_or_default().into(), Into::into),
+        Value::Number(number) => match (number.as_i64(), number.as_u64()) {
+            (Some(signed), _) => signed.into(),
+            (None, Some(unsigned)) => unsigned.into(),
+            (None, None) => number.as_f64().unwrap_or_default().into(),
+        },
         Value::String(text) => text.as_str().into(),
         Value::Array(items) => items.iter().map(to_cel).collect::<Vec<_>>().into(),
         Value::Object(members) => {

@@ -15,7 +15,7 @@ use super::expression::{Evaluator, Variable};
 use super::manifest::Scalar;
 use super::schema::Schema;
 use super::target::{Mapping, MappingTable};
-use crate::{ErrorKind, Result, text};
+use crate::{ErrorKind, Result, numbers, text};
 
 const DEFAULT_ACTOR: &str = "default";
 const REPLAY_WINDOW: Duration = Duration::from_secs(300);
@@ -193,10 +193,10 @@ impl Source {
         }
         let source = self.clone();
         let map = move || {
-            let evaluator = Evaluator::new(&json!({"payload": text::from_json::<Value>(&payload)?, "event": event}));
+            let evaluator = Evaluator::new(&json!({"payload": numbers::parse::<Value>(&payload)?, "event": event}));
             let name = source.actor.as_ref().map_or(Ok(DEFAULT_ACTOR.into()), |actor| actor.name(&evaluator))?;
             let input = source.with.as_ref().map(|with| with.apply(&evaluator, "with")).transpose()?;
-            Ok((name, input.map_or(payload, |input| input.to_string())))
+            Ok((name, input.map_or(payload, |input| numbers::to_string(&input))))
         };
         tokio::task::spawn_blocking(map).await?
     }

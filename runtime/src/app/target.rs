@@ -8,7 +8,7 @@ use toml::Spanned;
 
 use super::expression::{Evaluator, Expression, Variable};
 use super::manifest::Manifest;
-use crate::{ErrorKind, Result};
+use crate::{ErrorKind, Result, numbers};
 
 /// One expression, or one for each member of an object.
 #[derive(Clone, Deserialize)]
@@ -70,7 +70,9 @@ impl Mapping {
         match self.apply(evaluator, "actor")? {
             Value::String(name) => Ok(name),
             Value::Number(number) => Ok(number.to_string()),
-            _ => Err(ErrorKind::InvalidArguments.error("`actor` must give text or a number")),
+            other => numbers::literal_of(&other)
+                .map(Into::into)
+                .ok_or_else(|| ErrorKind::InvalidArguments.error("`actor` must give text or a number")),
         }
     }
 }

@@ -10,6 +10,7 @@ use serde_json::value::RawValue;
 use url::Url;
 
 use super::output::{self, plain, say};
+use crate::numbers;
 use crate::sandbox::egress::tls;
 use crate::text;
 
@@ -131,11 +132,11 @@ impl Client {
     /// Prints the answer as JSON, or else what `describe` makes of it.
     pub async fn tell(&self, request: Request, describe: impl FnOnce(&Value) -> String) -> Result<()> {
         let answer = self.text(request).await?;
-        if self.json { say(answer) } else { say(describe(&serde_json::from_str(&answer)?)) }
+        if self.json { say(answer) } else { say(describe(&numbers::parse(&answer)?)) }
     }
 
     pub async fn show(&self, request: Request) -> Result<()> {
-        self.tell(request, |answer| format!("{answer:#}")).await
+        self.tell(request, |answer| numbers::restore(format!("{answer:#}"))).await
     }
 
     /// Prints every page of a list.
@@ -163,8 +164,7 @@ impl Client {
         if self.json {
             return say(serde_json::to_string(&all)?);
         }
-        let rows: Vec<Value> =
-            all.items.iter().map(|item| serde_json::from_str(item.get())).collect::<Result<_, _>>()?;
+        let rows: Vec<Value> = all.items.iter().map(|item| numbers::parse(item.get())).collect::<Result<_, _>>()?;
         output::table(&rows, columns)
     }
 
@@ -212,7 +212,7 @@ impl Client {
                 while let Some(end) = pending.iter().position(|byte| *byte == b'\n') {
                     let line = String::from_utf8(pending.drain(..=end).collect())?;
                     let Some(json) = line.strip_prefix("data:").map(str::trim) else { continue };
-                    let item: Value = serde_json::from_str(json)?;
+                    let item: Value = numbers::parse(json)?;
                     let Some(seq) = item["seq"].as_u64() else { continue };
                     from = from.max(seq + 1);
                     if self.json {

@@ -8,6 +8,8 @@ use anyhow::Result;
 use indicatif::{ProgressBar, ProgressFinish};
 use serde_json::Value;
 
+use crate::numbers;
+
 /// Prints a line, and ends quietly if the reader has gone, as after `| head`.
 pub fn say(line: impl Display) -> Result<()> {
     match writeln!(std::io::stdout(), "{line}") {
@@ -38,7 +40,7 @@ pub fn plain(value: &Value) -> String {
     match value {
         Value::Null => "-".into(),
         Value::String(text) => printable(text),
-        other => printable(&other.to_string()),
+        other => printable(&numbers::to_string(other)),
     }
 }
 

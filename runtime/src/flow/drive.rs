@@ -14,7 +14,7 @@ use crate::app::{Action, Graph, Node, blobs};
 use crate::run::{Answer, Decision, Flow, Question, RunScope, result_of};
 use crate::store::keys::Table;
 use crate::trail::SpanKind;
-use crate::{Error, ErrorKind, Result, text};
+use crate::{Error, ErrorKind, Result, numbers, text};
 
 /// What a `checkpoint` effect records.
 #[derive(Serialize, Deserialize)]
@@ -49,7 +49,7 @@ struct Driver<'a> {
 
 pub fn execute(scope: &mut RunScope, graph: Arc<Graph>, input: String) -> BoxFuture<'_, Flow<Answer>> {
     Box::pin(async move {
-        let input = Arc::new(text::from_json::<Option<Value>>(&input)?.unwrap_or(json!({})));
+        let input = Arc::new(numbers::parse::<Option<Value>>(&input)?.unwrap_or(json!({})));
         let (standings, trails, batch, places, claims, last, changed_gates) = Default::default();
         let mut driver = Driver { scope, graph, input, standings, trails, batch, places, claims, last, changed_gates };
         let result = driver.run().await;
@@ -105,7 +105,7 @@ impl Driver<'_> {
                     }
                     News::Ended(place, result) => {
                         let standing = result
-                            .and_then(|json| text::from_json(&json))
+                            .and_then(|json| numbers::parse(&json))
                             .map_or_else(Standing::Failed, Standing::Completed);
                         self.settle(&self.places[place].clone(), standing);
                         true
@@ -238,7 +238,7 @@ impl Driver<'_> {
             }
             Move::Begin { node, input, actor } => {
                 self.trail(&node).key.clone_from(&key);
-                let input = input.map_or_else(|| self.input.to_string(), |given| given.get().into());
+                let input = input.map_or_else(|| numbers::to_string(&self.input), |given| given.get().into());
                 self.begin(&node, key.unwrap_or_default(), input, actor).await?;
                 return Ok(matches!(self.standings.get(&node), Some(Standing::Failed(_))));
             }
@@ -338,7 +338,7 @@ impl Driver<'_> {
             self.graph.nodes.iter().find(|node| matches!(node.action, Action::Output)).map(|node| node.name.clone());
         let name = failed.or(output).unwrap_or_default();
         match self.standings.get(&name) {
-            Some(Standing::Completed(value)) => Ok(value.to_string()),
+            Some(Standing::Completed(value)) => Ok(numbers::to_string(value)),
             Some(Standing::Failed(error)) => {
                 // A retry begins every failed node again.
                 let is_final = self.graph.nodes.iter().any(|node| match self.standings.get(&node.name) {

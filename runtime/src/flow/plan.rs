@@ -7,7 +7,7 @@ use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use crate::app::{Action, Dependency, Evaluator, Graph, Node};
-use crate::{Error, text};
+use crate::{Error, numbers, text};
 
 /// Once a checkpoint holds this much input, further nodes wait for a later one.
 const MAX_INPUT_BYTES: usize = 32 << 20;
@@ -59,7 +59,7 @@ impl Move {
             Self::Skip(node) => standings.insert(node.clone(), Standing::Skipped),
             Self::Begin { node, .. } => standings.insert(node.clone(), Standing::Begun),
             Self::Complete { node, value } => standings
-                .insert(node.clone(), text::from_json(value.get()).map_or_else(Standing::Failed, Standing::Completed)),
+                .insert(node.clone(), numbers::parse(value.get()).map_or_else(Standing::Failed, Standing::Completed)),
             Self::Fail { node, error } => standings.insert(node.clone(), Standing::Failed(error.clone())),
             Self::End { .. } => None,
         };
@@ -105,7 +105,7 @@ fn take(node: &Node, standings: &Standings, input: &Value) -> crate::Result<Move
     let (evaluator, name) = (Evaluator::new(&json!({"input": input, "nodes": nodes})), node.name.clone());
     let key = if matches!(node.action, Action::Condition | Action::Output) { node.kind } else { "with" };
     let given = node.with.as_ref().map(|with| with.apply(&evaluator, key)).transpose()?;
-    let (value, raw) = (given.as_ref().unwrap_or(input), |value: &Value| text::raw_json(value.to_string()));
+    let (value, raw) = (given.as_ref().unwrap_or(input), |value: &Value| text::raw_json(numbers::to_string(value)));
     match node.action {
         Action::Condition if !value.is_boolean() => {
             Err(crate::ErrorKind::InvalidArguments.error("`condition` is neither true nor false"))

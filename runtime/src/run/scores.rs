@@ -13,7 +13,7 @@ use crate::cell::CellId;
 use crate::store::keys::Table;
 use crate::store::{Scan, record};
 use crate::trail::Provenance;
-use crate::{Result, Timestamp, text};
+use crate::{Result, Timestamp, numbers, text};
 
 pub const EVALUATOR: &str = "evaluator:";
 const MAX_COMMENT_BYTES: usize = 4096;
@@ -39,7 +39,7 @@ impl<T: AsTurn> Journal<T> {
     pub(super) async fn start_evaluators(&mut self, report: &Report) -> Result<()> {
         let (runs, spec, app) = (self.runs.clone(), self.state().spec.clone(), self.view().id().app().to_owned());
         let output = async || match &report.artifact {
-            Some(artifact) => Ok(text::from_json(&artifact.text(&runs.cells, &app).await?).unwrap_or_default()),
+            Some(artifact) => Ok(numbers::parse(&artifact.text(&runs.cells, &app).await?).unwrap_or_default()),
             None => Ok::<Value, crate::Error>(Value::Null),
         };
         // All that an evaluator causes has it as principal or emitter, and is never scored in turn.
@@ -50,7 +50,8 @@ impl<T: AsTurn> Journal<T> {
                 return Ok(());
             };
             let output = output().await?;
-            let Some(score) = output.as_f64().or(output["score"].as_f64()) else {
+            let number = |value: &Value| value.as_f64().or_else(|| numbers::literal_of(value)?.parse().ok());
+            let Some(score) = number(&output).or(number(&output["score"])) else {
                 runs.apps
                     .logs(&app)
                     .note(&spec.actor(&app), "an evaluator must return a number, or an object with `score`");
@@ -71,7 +72,7 @@ impl<T: AsTurn> Journal<T> {
             .filter(|(_, one)| has_worked && one.scores(deployment.shown_class(&spec.class), &spec.handler))
         {
             let input: Value =
-                text::from_json(&log::input(self.view()).await?.text(&runs.cells, &app).await?).unwrap_or_default();
+                numbers::parse(&log::input(self.view()).await?.text(&runs.cells, &app).await?).unwrap_or_default();
             let given = [("report", json!(report)), ("input", input), ("output", output().await?)];
             let provenance = Provenance {
                 occasion: Some(spec.id.clone()),
@@ -86,7 +87,7 @@ impl<T: AsTurn> Journal<T> {
                     &actor,
                     class,
                     &evaluator.handler,
-                    &input.to_string(),
+                    &numbers::to_string(&input),
                     &StartOptions::default().priority(3),
                     provenance,
                 )

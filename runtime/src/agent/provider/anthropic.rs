@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use super::{Draft, Fault};
 use crate::agent::catalog::Offered;
 use crate::agent::message::{Message, Request, Role, Stop, ToolCall};
+use crate::numbers;
 
 pub const VERSION: &str = "2023-06-01";
 
@@ -103,8 +104,10 @@ fn take_block(block: &Value, index: Option<u64>, draft: &mut Draft) -> Result<()
         Some("thinking" | "redacted_thinking") => draft.thinking.push(block.clone()),
         Some("tool_use") => {
             // In a stream the input is empty here, and comes as deltas.
-            let input =
-                block["input"].as_object().filter(|input| !input.is_empty()).map(|_| block["input"].to_string());
+            let input = block["input"]
+                .as_object()
+                .filter(|input| !input.is_empty())
+                .map(|_| numbers::to_string(&block["input"]));
             draft.calls.push((
                 index,
                 ToolCall { id: text("id"), name: text("name"), arguments: input.unwrap_or_default(), extra: None },

@@ -20,7 +20,7 @@ use super::message::Request;
 use crate::app::{Model, Provider};
 use crate::clock::Clock;
 use crate::sandbox::egress::Egress;
-use crate::{Error, ErrorKind, Timestamp};
+use crate::{Error, ErrorKind, Timestamp, numbers};
 
 const MAX_ERROR_BYTES: usize = 64 << 10;
 
@@ -141,7 +141,7 @@ impl Exchange<'_> {
         body[limit] = self.max_tokens.into();
         let mut request = request.header("content-type", "application/json");
         self.trace.iter().zip(request.headers_mut()).for_each(|(trace, headers)| trace.pass_on(headers));
-        let request = request.body(body.to_string());
+        let request = request.body(numbers::to_string(&body));
         request.map_err(|error| ErrorKind::InvalidRequest.error(error.to_string()))
     }
 
@@ -178,7 +178,10 @@ impl Exchange<'_> {
         {
             bytes.extend(piece);
         }
-        let answer = serde_json::from_slice(&bytes);
+        let answer = match str::from_utf8(&bytes) {
+            Ok(json) => serde_json::from_str(&numbers::protect(json)),
+            Err(error) => Err(serde::de::Error::custom(error)),
+        };
         if !head.status.is_success() {
             let fault =
                 Fault::reported(Some(head.status.as_u16()), &answer.unwrap_or(String::from_utf8_lossy(&bytes).into()));
@@ -226,7 +229,7 @@ async fn read_events(
         let data = match event.data.as_deref().map(str::trim) {
             None | Some("") => continue,
             Some("[DONE]") if provider == Provider::OpenAi && draft.has_begun() => return Ok(()),
-            Some(data) => serde_json::from_str(data)
+            Some(data) => serde_json::from_str(&numbers::protect(data))
                 .map_err(|error| Fault::malformed(format_args!("an event is not JSON: {error}")))?,
         };
         let written = draft.text.len();

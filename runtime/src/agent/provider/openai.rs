@@ -7,6 +7,7 @@ use super::{Draft, Fault};
 use crate::agent::catalog::Offered;
 use crate::agent::message::{Message, Request, Role, Stop, ToolCall};
 use crate::app::Model;
+use crate::numbers;
 
 /// OpenAI's reasoning models refuse the older name, and many other servers know no other.
 pub fn limit_name(url: &Url, body: &Value) -> &'static str {
@@ -16,7 +17,7 @@ pub fn limit_name(url: &Url, body: &Value) -> &'static str {
 
 fn message(message: &Message) -> Value {
     let call = |call: &ToolCall| {
-        let function = json!({"name": call.name, "arguments": call.parsed_or_empty().to_string()});
+        let function = json!({"name": call.name, "arguments": numbers::to_string(&call.parsed_or_empty())});
         let mut wire = json!({"id": call.id, "type": "function", "function": function});
         call.extra.iter().for_each(|extra| wire["extra_content"] = extra.clone());
         wire
@@ -92,7 +93,7 @@ fn take_call(piece: &Value, is_whole: bool, draft: &mut Draft) -> Result<(), Fau
     let arguments = match &piece["function"]["arguments"] {
         Value::String(text) => text.clone(),
         Value::Null => String::new(),
-        object => object.to_string(),
+        object => numbers::to_string(object),
     };
     let follows = |(_, earlier): &(_, ToolCall)| {
         let is_complete = || earlier.arguments.ends_with('}') && !arguments.is_empty() && earlier.parsed().is_ok();
