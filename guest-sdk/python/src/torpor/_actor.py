@@ -2,12 +2,13 @@
 
 import dataclasses
 import inspect
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar, dataclass_transform
 
 from . import _registry
 from ._context import Context
 from ._errors import DefinitionError
+from ._fields import Migration
 from ._handler import Handler, wire_name
 from ._ledger import Projection, kind_of, require_defaults
 from ._marks import marks_of
@@ -22,6 +23,9 @@ class Actor:
 
     Beside the base class go the options: `name`, by default the class's in kebab-case; `facts` and
     `projections`; and `served=False`, for a common base or a class of another component.
+
+    `migrations` lists the functions that rename, convert or drop stored fields. Each changes a dict
+    of them in place, and runs once for each stored actor. Only ever add to the list's end.
     """
 
     _torpor_class: ClassVar[_registry.Class]
@@ -32,6 +36,7 @@ class Actor:
         name: str | None = None,
         facts: Iterable[type] = (),
         projections: Iterable[type[Projection]] = (),
+        migrations: Sequence[Migration] | None = None,
         served: bool = True,
     ) -> None:
         super().__init_subclass__()
@@ -47,7 +52,13 @@ class Actor:
             kind_of(fact)
         by_name = {each._torpor_name: each for each in projections}
         by_name = {**(inherited.projections if inherited else {}), **by_name}
-        cls._torpor_class = _registry.Class(name, cls, _handlers(cls), facts, by_name)
+        if migrations is None:
+            migrations = inherited.migrations if inherited else ()
+        if not isinstance(migrations, list | tuple) or not all(map(callable, migrations)):
+            raise DefinitionError(f"`migrations` of {cls.__qualname__} must be a list of functions")
+        cls._torpor_class = _registry.Class(
+            name, cls, _handlers(cls), facts, by_name, [*migrations]
+        )
         if served:
             _registry.classes.add(name, cls._torpor_class)
 

@@ -6,7 +6,7 @@ from typing import Any
 from . import _chance, _fields, _host, _json
 from ._errors import DefinitionError
 from ._handler import Handler, read_input
-from ._ledger import Fact, read_row
+from ._ledger import Fact, read_row_to_change
 from ._registry import Section, classes, missing, schema_of, streams, triggers
 from ._run import Run
 from ._scope import ToolContext
@@ -42,13 +42,13 @@ def _find(items: dict[str, Any], name: str) -> Any:
 def call(class_name: str, name: str, arguments: str) -> str:
     cls = classes[class_name]
     method: Handler = _find(cls.methods, name)
-    return _fields.turn(cls.type, method, (), read_input(method.input, arguments))
+    return _fields.turn(cls.type, cls.migrations, method, (), read_input(method.input, arguments))
 
 
 def _event(class_name: str, event: str, *given: object, arguments: str = "null") -> None:
     cls = classes[class_name]
     for handler in cls.marked(event).values():
-        _fields.turn(cls.type, handler, given, read_input(handler.input, arguments))
+        _fields.turn(cls.type, cls.migrations, handler, given, read_input(handler.input, arguments))
 
 
 def on_alarm(class_name: str) -> None:
@@ -93,9 +93,9 @@ def identify(class_name: str, name: str, fact: Any) -> str | None:
 
 def reduce(class_name: str, name: str, state: str | None, fact: Any) -> str:
     projection = _find(classes[class_name].projections, name)
-    row = projection() if state is None else read_row(projection, state)
+    row = projection() if state is None else read_row_to_change(projection, state)
     row.reduce(Fact(fact))
-    return _json.encode(row)
+    return _json.encode_faithfully(row, projection, f"a row of `{name}`")
 
 
 def _opened(section: Section, name: str, text: str) -> Any:

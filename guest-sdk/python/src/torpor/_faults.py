@@ -10,6 +10,7 @@ from ._errors import Error, HostError
 _SDK_FOLDER = __file__.rpartition("/")[0] + "/"
 _MAX_FRAMES = 20
 _MAX_CHARACTERS = 8000
+_MAX_SUMMARY_CHARACTERS = 500
 _LATE_IMPORT = (
     "A guest has only the modules that were imported while it was built. "
     "Import this one at the top of a file."
@@ -58,4 +59,14 @@ def explain(error: BaseException, *, to_client: bool = False) -> Error:
         error.add_note(_LATE_IMPORT)
     text = trace(error)
     print(text, file=sys.stderr)
-    return Error("guest_error", "the handler failed; the app's log says why" if to_client else text)
+    if to_client:
+        return Error("guest_error", "the handler failed; the app's log says why")
+    # Lists and reports show only a message's first line.
+    return Error("guest_error", f"{_summary(error)}\n{text}")
+
+
+def _summary(error: BaseException) -> str:
+    """The exception's own line, as in `KeyError: 'price'`."""
+    lines = "".join(traceback.format_exception_only(error)).splitlines()
+    # The lines that point at a syntax error come first, and are indented.
+    return next(line for line in lines if not line.startswith(" "))[:_MAX_SUMMARY_CHARACTERS]

@@ -4,14 +4,17 @@ import base64
 import dataclasses
 import enum
 import json
+import re
 from collections.abc import Mapping
 from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 from uuid import UUID
 
+from . import _round_trip
 from ._errors import Error
 from ._shapes import REST, Misfit, shape_of
+from ._unknown import Stored
 
 if TYPE_CHECKING:
     from typing_extensions import TypeVar
@@ -59,14 +62,52 @@ _ENCODER = json.JSONEncoder(
 )
 
 
+_CONVERTED_KEY = re.compile(r'"(?:-?[0-9][0-9.e+-]*|true|false|null)":')
+"""A member's name that may have been a key of another type than `str`."""
+
+
+def _refuse_repeats(members: list[tuple[str, Any]]) -> None:
+    names = set()
+    for name, _ in members:
+        if name in names:
+            raise ValueError(
+                f"two keys of a dict are both written as {name!r}; use one type of key"
+            )
+        names.add(name)
+
+
 def encode(value: object) -> str:
     try:
         text = _ENCODER.encode(value)
         if not text.isascii():
             text.encode()
+        if _CONVERTED_KEY.search(text):
+            json.loads(text, object_pairs_hook=_refuse_repeats)
     except (TypeError, ValueError) as error:
         raise Error("invalid_json", f"a value has no JSON form: {error}", permanent=True) from None
     return text
+
+
+def encode_faithfully(value: object, hint: Any, what: str, *, advice: str = "") -> str:
+    """As `encode`, for a value that will be read as `hint`, and must then be the same."""
+    text = encode(value)
+    parsed = json.loads(text)
+    try:
+        _round_trip.check(value, shape_of(hint).read(parsed), hint)
+    except Misfit as misfit:
+        # Plain JSON is there to be read as the type.
+        if not _is_plain(value, parsed):
+            message = f"{what} would not come back the same from its JSON: {misfit}{advice}"
+            raise Error("invalid_json", message, permanent=True) from None
+    return text
+
+
+def _is_plain(value: object, parsed: Any) -> bool:
+    try:
+        _round_trip.check(value, parsed, Any)
+    except Misfit:
+        return False
+    return True
 
 
 def options(**members: object) -> str:
@@ -74,18 +115,32 @@ def options(**members: object) -> str:
     return encode({name: value for name, value in members.items() if value is not None})
 
 
+def _unfit(what: str, misfit: Misfit, permanent: bool) -> Error:
+    return Error("invalid_json", f"{what} does not fit its type: {misfit}", permanent=permanent)
+
+
 def convert(value: Any, hint: Any, what: str, *, permanent: bool = False) -> Any:
     """Makes a value of a type from parsed JSON."""
     try:
         return shape_of(hint).read(value)
     except Misfit as misfit:
-        message = f"{what} does not fit its type: {misfit}"
-        raise Error("invalid_json", message, permanent=permanent) from None
+        raise _unfit(what, misfit, permanent) from None
 
 
 def decode(text: str | bytes, hint: Any, what: str, *, permanent: bool = False) -> Any:
+    return convert(_parse(text, what, permanent), hint, what, permanent=permanent)
+
+
+def decode_stored(text: str | bytes, hint: Any, what: str) -> tuple[Any, Stored | None]:
+    """As `decode`, and with the JSON if that has members which the type lacks."""
     try:
-        value = json.loads(text)
+        return shape_of(hint).read_stored(_parse(text, what, permanent=False))
+    except Misfit as misfit:
+        raise _unfit(what, misfit, permanent=False) from None
+
+
+def _parse(text: str | bytes, what: str, permanent: bool) -> Any:
+    try:
+        return json.loads(text)
     except ValueError as error:
         raise Error("invalid_json", f"{what} is not JSON: {error}", permanent=permanent) from None
-    return convert(value, hint, what, permanent=permanent)

@@ -7,7 +7,7 @@ from datetime import datetime
 from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 from . import _host, _json
-from ._errors import DefinitionError
+from ._errors import DefinitionError, Error
 from ._handler import wire_name
 from ._json import ANY, T
 from ._time import from_unix_ms
@@ -105,6 +105,17 @@ class Projection(abc.ABC):
 def read_row(projection: type[P], state: str) -> P:
     what = f"a row of `{projection._torpor_name}`, whose version may need raising,"
     row: P = _json.decode(state, projection, what)
+    return row
+
+
+def read_row_to_change(projection: type[P], state: str) -> P:
+    """A member that this code does not fold could be neither kept up to date nor dropped."""
+    what = f"a row of `{projection._torpor_name}`"
+    row: P
+    row, stored = _json.decode_stored(state, projection, f"{what}, whose version may need raising,")
+    if stored:
+        cause = f"{what} has {stored.unknown_paths()}, which its type lacks"
+        raise Error("invalid_json", f"{cause}; raise the projection's version")
     return row
 
 

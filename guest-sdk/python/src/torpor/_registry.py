@@ -19,6 +19,7 @@ class Class:
     """By their names in Python."""
     facts: list[Any]
     projections: dict[str, Any]
+    migrations: list[Any]
     methods: dict[str, Handler] = field(default_factory=dict)
     roles: dict[str, dict[str, Handler]] = field(default_factory=dict)
 

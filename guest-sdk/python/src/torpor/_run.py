@@ -33,13 +33,9 @@ def _attempt(name: str, body: Callable[[Step], Any], attempt: Any, returns: Any)
     try:
         with _chance.within_step():
             value = body(Step(attempt.id, attempt.number))
-        text = _json.encode(value)
-        if returns is Any and json.loads(text) != value:
-            message = (
-                f"step `{name}` gave a {type(value).__qualname__} that would come back from its "
-                "JSON as something else; pass `returns=TYPE`, or give the body a return hint"
-            )
-            raise Error("invalid_json", message, permanent=True)
+        advice = ". Its type is the body's return hint, unless you pass `returns=TYPE`"
+        what = f"the result of step `{name}`"
+        text = _json.encode_faithfully(value, returns, what, advice=advice)
     except BaseException as error:
         return _host.results.Err(_host.to_failure(_faults.explain(error)))
     return _host.results.Ok(text)

@@ -1,6 +1,7 @@
 """What a type hint means in JSON: how to read a value of it, and its JSON Schema."""
 
 import base64
+import contextlib
 import dataclasses
 import enum
 import functools
@@ -16,11 +17,15 @@ from typing import Annotated, Any, Literal, NamedTuple
 from uuid import UUID
 
 from ._errors import DefinitionError
+from ._unknown import Stored
 
 REST = "torpor.rest"
 """In a dataclass field's metadata: the field holds the members that no other field has."""
 
 Schema = dict[str, Any]
+
+_objects_read_in_part = 0
+"""How often an object had members that its type lacks. It tells when to look for them."""
 
 
 class Misfit(Exception):
@@ -56,6 +61,19 @@ class Shape(NamedTuple):
     read: Callable[[Any], Any]
     """Makes a value of the type from parsed JSON, or raises `Misfit`."""
     describe: Callable[[Definitions], Schema]
+    known: Callable[[Any], Any] = lambda value: value
+    """Gives parsed JSON that fits the type without the members that the type lacks."""
+
+    def read_stored(self, value: Any) -> tuple[Any, Stored | None]:
+        """As `read`, and with a copy of the JSON if that has members which the type lacks."""
+        before = _objects_read_in_part
+        result = self.read(value)
+        if _objects_read_in_part == before:
+            return result, None
+        # The result shares its untyped parts with `value`, and may be changed.
+        whole = json.loads(json.dumps(value))
+        known = self.known(whole)
+        return result, None if known == whole else Stored(whole, known)
 
     def schema(self, *, of_output: bool = False) -> Schema:
         """A whole schema, whose root is no reference."""
@@ -161,16 +179,33 @@ def _union(options: list[Shape]) -> Shape:
         deepest = max(misfits, key=lambda misfit: len(misfit.path))
         raise deepest if deepest.path else Misfit("; or ".join(map(str, misfits)))
 
-    return Shape(read, lambda named: {"anyOf": [option.describe(named) for option in options]})
+    def known(value: Any) -> Any:
+        for option in options:
+            with contextlib.suppress(Misfit):
+                option.read(value)
+                return option.known(value)
+        return value
+
+    return Shape(read, lambda named: {"anyOf": [each.describe(named) for each in options]}, known)
 
 
 def _sequence(make: Callable[[Any], Any], item: Shape) -> Shape:
     def read(value: Any) -> Any:
         if type(value) is not list:
             raise _unexpected("an array", value)
-        return make(_within(index, item, each) for index, each in enumerate(value))
+        items = [_within(index, item, each) for index, each in enumerate(value)]
+        try:
+            return make(items)
+        except TypeError as error:
+            raise Misfit(
+                f"a set cannot hold these items ({error}); give them a type hint"
+            ) from None
 
-    return Shape(read, lambda named: {"type": "array", "items": item.describe(named)})
+    return Shape(
+        read,
+        lambda named: {"type": "array", "items": item.describe(named)},
+        lambda value: [item.known(each) for each in value],
+    )
 
 
 def _tuple(make: Callable[[Any], Any], items: list[Shape]) -> Shape:
@@ -180,7 +215,11 @@ def _tuple(make: Callable[[Any], Any], items: list[Shape]) -> Shape:
         return make(_within(index, item, value[index]) for index, item in enumerate(items))
 
     size = {"type": "array", "minItems": len(items), "maxItems": len(items)}
-    return Shape(read, lambda named: {**size, "prefixItems": [i.describe(named) for i in items]})
+    return Shape(
+        read,
+        lambda named: {**size, "prefixItems": [i.describe(named) for i in items]},
+        lambda value: [item.known(each) for item, each in zip(items, value, strict=True)],
+    )
 
 
 def _mapping(key_hint: Any, item: Shape) -> Shape:
@@ -196,7 +235,9 @@ def _mapping(key_hint: Any, item: Shape) -> Shape:
         return {_within(name, key, name): _within(name, item, value[name]) for name in value}
 
     return Shape(
-        read, lambda named: {"type": "object", "additionalProperties": item.describe(named)}
+        read,
+        lambda named: {"type": "object", "additionalProperties": item.describe(named)},
+        lambda value: {name: item.known(each) for name, each in value.items()},
     )
 
 
@@ -211,12 +252,15 @@ def record(members: dict[str, Member], *, strict: bool = False) -> Shape:
     nullable = {name for name in needed if _is_nullable(members[name].hint)}
 
     def read(value: Any) -> Any:
+        global _objects_read_in_part
         if type(value) is not dict:
             raise _unexpected("an object", value)
         if strict and (unknown := [name for name in value if name not in shapes]):
             known = ", ".join(f"`{name}`" for name in shapes) or "none"
             raise Misfit(f"unknown member `{unknown[0]}`; expected {known}")
         found = {name: _within(name, shapes[name], value[name]) for name in value if name in shapes}
+        if len(found) < len(value):
+            _objects_read_in_part += 1
         for name in needed:
             if name not in found:
                 if name not in nullable:
@@ -231,7 +275,10 @@ def record(members: dict[str, Member], *, strict: bool = False) -> Shape:
             schema["required"] = required
         return {**schema, "additionalProperties": False} if strict else schema
 
-    return Shape(read, describe)
+    def known(value: Any) -> Any:
+        return {name: shapes[name].known(value[name]) for name in value if name in shapes}
+
+    return Shape(read, describe, known)
 
 
 def _is_nullable(hint: Any) -> bool:
@@ -290,7 +337,10 @@ def _dataclass(cls: Any) -> Shape:
     def describe(named: Definitions) -> Schema:
         return {**body.describe(named), **({"required": [*members]} if named.of_output else {})}
 
-    return Shape(read, describe)
+    def known(value: Any) -> Any:
+        return {**value, **body.known(value)} if rest else body.known(value)
+
+    return Shape(read, describe, known)
 
 
 def _typed_dict(cls: Any) -> Shape:
@@ -313,14 +363,16 @@ def _named(hint: Any, make: Callable[[], Shape]) -> Shape:
         return {**shape().describe(named), **({"description": text} if text else {})}
 
     return Shape(
-        lambda v: shape().read(v), lambda named: named.refer(hint, lambda: describe(named))
+        lambda v: shape().read(v),
+        lambda named: named.refer(hint, lambda: describe(named)),
+        lambda v: shape().known(v),
     )
 
 
 def _annotated(shape: Shape, notes: Iterable[Any]) -> Shape:
     text = "\n".join(note for note in notes if isinstance(note, str))
     described = {"description": text} if text else {}
-    return Shape(shape.read, lambda named: {**shape.describe(named), **described})
+    return shape._replace(describe=lambda named: {**shape.describe(named), **described})
 
 
 @functools.cache

@@ -1,10 +1,12 @@
 """The actor's keys and values, and its alarm."""
 
+import json
 from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
 from typing import Any, TypedDict, Unpack
 
-from . import _host, _json
+from . import _host, _json, _unknown
+from ._errors import Error
 from ._json import ANY, T
 from ._time import Duration, from_unix_ms, unix_ms, whole_ms
 
@@ -20,8 +22,30 @@ class Range(TypedDict, total=False):
     limit: int | None
 
 
+_read_in_part: dict[str, _unknown.Stored] = {}
+"""The values with unknown members that this turn has read, by key."""
+
+
+def forget_reads() -> None:
+    _read_in_part.clear()
+
+
 def _value(key: str, stored: bytes, kind: Any) -> Any:
-    return _json.decode(stored, kind, f"the value of {key!r}")
+    value, with_unknown = _json.decode_stored(stored, kind, f"the value of {key!r}")
+    if with_unknown:
+        _read_in_part[key] = with_unknown
+    else:
+        _read_in_part.pop(key, None)
+    return value
+
+
+def _keep_unknown(key: str, text: str) -> _unknown.Stored:
+    try:
+        return _unknown.keep(_read_in_part[key], json.loads(text))
+    except _unknown.WouldLose as names:
+        cause = f"the new value of {key!r} could lose stored members that the code does not know"
+        remedy = "deploy a version that knows them, or delete the key first"
+        raise Error("invalid_json", f"{cause}: {names}; {remedy}", permanent=True) from None
 
 
 def _keys(keys: Iterable[str]) -> list[str]:
@@ -33,7 +57,9 @@ def _keys(keys: Iterable[str]) -> list[str]:
 class Storage:
     """An ordered store of the actor's own. Its writes are part of the turn.
 
-    Values are JSON, except through the `_bytes` methods. `kind` is the type to read them as.
+    Values are JSON, except through the `_bytes` methods. `kind` is the type to read them as. If a
+    turn reads a value as a type that lacks some of its members and then puts that key, those
+    members stay. To be rid of them, delete the key first.
     """
 
     def get(self, key: str, kind: type[T] = ANY) -> T | None:
@@ -57,12 +83,17 @@ class Storage:
 
     def put_many(self, entries: Mapping[str, object]) -> None:
         """Sets each key; on an error, none."""
-        entry = _host.storage.Entry
-        _host.storage.put([entry(key, _json.encode(entries[key]).encode()) for key in entries])
+        texts = {key: _json.encode(value) for key, value in entries.items()}
+        merged = {key: _keep_unknown(key, texts[key]) for key in texts if key in _read_in_part}
+        for key, stored in merged.items():
+            texts[key] = _json.encode(stored.whole)
+        _host.storage.put([_host.storage.Entry(key, text.encode()) for key, text in texts.items()])
+        _read_in_part.update(merged)
 
     def put_bytes(self, key: str, value: bytes) -> None:
         """Sets a key to bytes of any kind."""
         _host.storage.put([_host.storage.Entry(key, value)])
+        _read_in_part.pop(key, None)
 
     def delete(self, key: str) -> bool:
         """Removes a key, and says whether it was there."""
@@ -70,11 +101,16 @@ class Storage:
 
     def delete_many(self, keys: Iterable[str]) -> int:
         """Removes each key, and returns how many were there."""
-        return int(_host.storage.delete(_keys(keys)))
+        keys = _keys(keys)
+        count = int(_host.storage.delete(keys))
+        for key in keys:
+            _read_in_part.pop(key, None)
+        return count
 
     def delete_all(self) -> None:
         """Removes every key. The fields and the alarm stay."""
         _host.storage.delete_all()
+        forget_reads()
 
     def list(self, kind: type[T] = ANY, **keys: Unpack[Range]) -> dict[str, T]:
         """The entries of a range, in the order of their keys' UTF-8 bytes."""

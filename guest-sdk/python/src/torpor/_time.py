@@ -8,13 +8,19 @@ Duration: TypeAlias = timedelta | float
 
 _EPOCH = datetime.fromtimestamp(0, UTC)
 _MILLISECOND = timedelta(milliseconds=1)
+_MAX_SECONDS = timedelta.max.days * 24 * 3600
+_LAST_MS = (datetime.max.replace(tzinfo=UTC) - _EPOCH) // _MILLISECOND
 
 
 def whole_ms(duration: Duration) -> int:
-    """Rounded up, so that nothing happens early. Less than nothing is nothing."""
+    """Rounded up, so that nothing happens early. Less than nothing is nothing.
+
+    Seconds beyond what a `timedelta` holds, infinity included, count as the most that it does.
+    """
     if not isinstance(duration, timedelta):
-        duration = timedelta(seconds=duration)
-    return max(0, -(-duration // _MILLISECOND))
+        duration = timedelta(seconds=min(max(duration, 0), _MAX_SECONDS))
+    whole, rest = divmod(duration, _MILLISECOND)
+    return max(0, whole + bool(rest))
 
 
 def optional_ms(duration: Duration | None) -> int | None:
@@ -29,4 +35,4 @@ def unix_ms(at: datetime) -> int:
 
 
 def from_unix_ms(ms: int) -> datetime:
-    return _EPOCH + ms * _MILLISECOND
+    return _EPOCH + min(ms, _LAST_MS) * _MILLISECOND

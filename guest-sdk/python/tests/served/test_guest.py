@@ -8,7 +8,7 @@ from typing import Any
 from harness.case import Case
 from harness.guests import build
 from harness.mock import Mock
-from harness.server import Problem, Server
+from harness.server import Problem, Server, eventually
 
 
 class Guest(Case):
@@ -62,6 +62,7 @@ class Guest(Case):
             ("self.cuont = 1", "`self.cuont` is no field"),
             ("self.count = 'one'", "count: expected an integer"),
             ("self.notes.append(float('nan'))", "no JSON form"),
+            ("self.notes.append({7: 1})", "notes.0: the key 7"),
         ]:
             with self.subTest(source), self.refused("invalid_fields", advice):
                 self.evaluate(source)
@@ -109,6 +110,12 @@ class Guest(Case):
     def test_step_result_that_would_change_type_is_refused(self) -> None:
         error = self.actor("probe").start("untyped-step").ended()["error"]
         self.assertIn("pass `returns=TYPE`", error["message"])
+
+    def test_longest_sleep_sleeps(self) -> None:
+        run = self.actor("probe").start("sleep-for-ever")
+        waiting = eventually(run.info, lambda info: info["waiting_on"] or info["error"])
+        self.assertIsNone(waiting["error"])
+        run.cancel()
 
     def test_requests_give_their_handles_back(self) -> None:
         denied = f"http://localhost:{self.mock.server_port}/text/a"

@@ -6,7 +6,7 @@ import sys
 import time
 import uuid
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -86,6 +86,11 @@ class Probe(Actor):
     @staticmethod
     def untyped_step(run: Run) -> None:
         run.step("id", lambda _: uuid.uuid4())
+
+    @run
+    @staticmethod
+    def sleep_for_ever(run: Run) -> None:
+        run.sleep(timedelta.max)
 
 
 @dataclass
