@@ -16,13 +16,36 @@ import { createInterface } from "node:readline";
  * @property {() => Promise<void>} stop Ends the server, and removes its data.
  */
 
+/** A string or a number of JSON. */
+const TOKEN = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.eE+-]*/g;
+/** Node.js 20 has no access to the digits of a number, so a bigint passes `JSON` as a string that begins so. */
+const MARK = crypto.randomUUID();
+
+/** @param {object} value */
+function stringify(value) {
+  const json = JSON.stringify(value, (_key, part) => (typeof part === "bigint" ? MARK + part : part));
+  return json.replace(new RegExp(`"${MARK}(-?\\d+)"`, "g"), "$1");
+}
+
+/**
+ * An integer that a number cannot hold is a bigint.
+ * @param {string} json
+ */
+function parse(json) {
+  const isLarge = (/** @type {string} */ token) => /^-?\d+$/.test(token) && !Number.isSafeInteger(Number(token));
+  const marked = json.replace(TOKEN, (token) => (isLarge(token) ? `"${MARK}${token}"` : token));
+  return JSON.parse(marked, (_key, part) =>
+    typeof part === "string" && part.startsWith(MARK) ? BigInt(part.slice(MARK.length)) : part,
+  );
+}
+
 /**
  * @param {string} url
  * @param {object} [body] Makes it a POST.
  */
 async function request(url, body) {
-  const response = await fetch(url, body && { method: "POST", body: JSON.stringify(body) });
-  const answer = JSON.parse(await response.text());
+  const response = await fetch(url, body && { method: "POST", body: stringify(body) });
+  const answer = parse(await response.text());
   if (!response.ok) throw Object.assign(new Error(answer.detail), answer);
   return answer;
 }

@@ -110,6 +110,7 @@ export class SchemaWriter {
     if (type.isNumberLiteral()) return { type: "number", enum: [type.value] };
     if (flags & TypeFlags.StringLike) return { type: "string" };
     if (flags & TypeFlags.NumberLike) return { type: "number" };
+    if (flags & TypeFlags.BigInt) return { type: "integer", format: "bigint" };
     if (flags & TypeFlags.NonPrimitive) return { type: "object" };
     if (type.isIntersection()) {
       // A brand, such as that of `Integer`, is no part of the value.

@@ -10,6 +10,7 @@
 export type { Alarm } from "./alarm.js";
 export type { Commit, Context, ToolContext, Turn } from "./context.js";
 export { TorporError } from "./error.js";
+export type { Migration } from "./fields/fields.js";
 export * as http from "./http/index.js";
 export type { Fact, FactKind, FactQuery, Ledger, Projection, Reducer } from "./ledger.js";
 export { fact, projection } from "./ledger.js";

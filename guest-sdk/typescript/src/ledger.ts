@@ -1,7 +1,7 @@
 // The actor's append-only facts, and the projections that are folded from them.
 
 import * as host from "./host.js";
-import { encode } from "./json.js";
+import { encode, parse } from "./json.js";
 import { optional, text, u32 } from "./lower.js";
 import { checked, type Derived, type JsonSchema, required } from "./schema.js";
 
@@ -88,7 +88,7 @@ export function kindName(kind: FactKind<unknown> | string): string {
 export function liftFact<T>(fact: host.Fact, kinds: Reducer<unknown>["reads"]): Fact<T> {
   const declared = kinds.find((kind) => kindName(kind) === fact.kind);
   const schema = typeof declared === "object" ? declared.schema : {};
-  const payload = checked<T>(schema, JSON.parse(fact.payload), `fact ${fact.seq}`);
+  const payload = checked<T>(schema, parse(fact.payload), `fact ${fact.seq}`);
   return { seq: Number(fact.seq), kind: fact.kind, payload, at: Number(fact.atMs) };
 }
 
@@ -113,13 +113,13 @@ export class Ledger {
   /** One row of a projection. It throws `needs_rebuild` unless that is ready. */
   row<S>(projection: Projection<S>, identity: string): S | undefined {
     const state = host.ledger.getRow(text(projection.name), text(identity));
-    return state === null ? undefined : JSON.parse(state);
+    return state === null ? undefined : parse(state);
   }
 
   /** Identities and their rows, in the order of the identities: up to `limit`, by default 100, after `after`. */
   rows<S>(projection: Projection<S>, page: { after?: string; limit?: number } = {}): [string, S][] {
     const [after, limit] = [optional(page.after, text), u32(page.limit ?? 100)];
     const rows = host.ledger.listRows(text(projection.name), after, limit);
-    return rows.map(({ identity, state }) => [identity, JSON.parse(state)]);
+    return rows.map(({ identity, state }) => [identity, parse(state)]);
   }
 }

@@ -1,5 +1,6 @@
 // The decorators that give a class and its functions their roles. The build reads and replaces them.
 
+import type { Migration } from "./fields/fields.js";
 import type { FactKind, Projection } from "./ledger.js";
 import type { ActorClass } from "./registry.js";
 
@@ -11,6 +12,8 @@ export interface ActorOptions {
   facts?: readonly FactKind<unknown>[];
   /** The projections of its ledger. */
   projections?: readonly Projection<unknown>[];
+  /** The functions that rename, convert or drop stored fields. Each runs once for each stored actor. Only ever add to the end. */
+  migrations?: readonly Migration[];
 }
 
 type ClassMark = (target: ActorClass, context: ClassDecoratorContext) => void;

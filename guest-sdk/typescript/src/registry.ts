@@ -1,6 +1,7 @@
 // The component's classes, triggers and streams.
 
 import { Raised } from "./error.js";
+import type { Migration } from "./fields/fields.js";
 import type { FactKind, Projection } from "./ledger.js";
 import type { JsonSchema } from "./schema.js";
 import type { StreamHandler } from "./stream.js";
@@ -45,6 +46,7 @@ export interface Class extends Shape {
   type: ActorClass;
   facts: readonly FactKind<unknown>[];
   projections: readonly Projection<unknown>[];
+  migrations: readonly Migration[];
 }
 
 /** Things of one sort, by name. */

@@ -2,7 +2,7 @@
 
 import type * as host from "./host.js";
 import { runs } from "./host.js";
-import { encode } from "./json.js";
+import { encode, parse } from "./json.js";
 import { ms, optional, text } from "./lower.js";
 import type { Handler } from "./registry.js";
 import { type Asked, RunHandle } from "./run/handle.js";
@@ -75,7 +75,7 @@ export class Remote {
 
   /** Calls a method and waits. The result is not checked against `R`. */
   call<R = unknown>(method: string, args?: unknown): R {
-    return JSON.parse(this.#calls.call(this.#address, text(method), encode(args)));
+    return parse(this.#calls.call(this.#address, text(method), encode(args)));
   }
 
   /** Sends a call of a method; from a turn, once that has committed. */

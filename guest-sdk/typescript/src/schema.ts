@@ -1,6 +1,7 @@
 // JSON Schemas, which the build derives from types, and the check of a value against one.
 
 import { hopeless } from "./error.js";
+import { encode } from "./json.js";
 
 /** A number whose schema says `integer`. Any `number` can be assigned to it; values from outside are checked. */
 export type Integer = number & { readonly __integer?: never };
@@ -8,6 +9,8 @@ export type Integer = number & { readonly __integer?: never };
 /** The part of JSON Schema that the build writes. */
 export interface JsonSchema {
   type?: "null" | "boolean" | "integer" | "number" | "string" | "array" | "object";
+  /** With `bigint`, an integer is read as one. */
+  format?: string;
   description?: string;
   enum?: unknown[];
   anyOf?: JsonSchema[];
@@ -32,7 +35,16 @@ export type Schema<T> = JsonSchema & { readonly __type?: T };
  * @derived
  */
 export function schemaOf<T>(derived?: Derived): Schema<T> {
-  return JSON.parse(published(required(derived).schema));
+  const schema = JSON.parse(published(required(derived).schema));
+  derivedSchemas.add(schema);
+  return schema;
+}
+
+const derivedSchemas = new WeakSet<JsonSchema>();
+
+/** Whether `schemaOf` made it. One written by hand may use more of JSON Schema than `conform` knows. */
+export function isDerived(schema: JsonSchema): boolean {
+  return derivedSchemas.has(schema);
 }
 
 /** What the build passes as the last argument of a function that is tagged as derived. Do not pass it. */
@@ -73,26 +85,61 @@ function expected(schema: JsonSchema): string {
 }
 
 function unlike(schema: JsonSchema, value: unknown): Misfit {
-  const found = typeof value === "object" ? kindOf(value) : JSON.stringify(value).slice(0, 60);
+  const found = typeof value === "object" ? kindOf(value) : encode(value).slice(0, 60);
   return new Misfit(`expected ${expected(schema)}, but got ${found}`);
 }
 
-function fit(schema: JsonSchema, value: unknown, root: JsonSchema): unknown {
-  if (schema.$ref) return fit(root.$defs?.[schema.$ref.slice("#/$defs/".length)] ?? {}, value, root);
-  if (schema.anyOf) return fitAny(schema, schema.anyOf, value, root);
+/** What a check needs beside the schema at hand. */
+interface Check {
+  root: JsonSchema;
+  /** Called for a member that its object's type lacks. */
+  onExtra?: (() => void) | undefined;
+}
+
+/** What a reference stands for. Any other schema stands for itself. */
+export function resolve(schema: JsonSchema, root: JsonSchema): JsonSchema {
+  return schema.$ref ? resolve(root.$defs?.[schema.$ref.slice("#/$defs/".length)] ?? {}, root) : schema;
+}
+
+export function fits(schema: JsonSchema, value: unknown, root: JsonSchema): boolean {
+  return !(fit(schema, value, { root }) instanceof Misfit);
+}
+
+function fit(schema: JsonSchema, value: unknown, check: Check): unknown {
+  if (schema.$ref) return fit(resolve(schema, check.root), value, check);
+  if (schema.anyOf) return fitAny(schema, schema.anyOf, value, check);
   if (schema.enum) return schema.enum.includes(value) ? value : unlike(schema, value);
   if (!schema.type) return value;
-  if (schema.type === "integer") return Number.isSafeInteger(value) ? value : unlike(schema, value);
+  if (schema.type === "integer") return fitInteger(schema, value);
+  if (schema.type === "number" && typeof value === "bigint") return fitLargeNumber(value);
   if (schema.type !== kindOf(value)) return unlike(schema, value);
-  if (schema.type === "array") return fitArray(schema, value as unknown[], root);
-  if (schema.type === "object") return fitObject(schema, value as Record<string, unknown>, root);
+  if (schema.type === "array") return fitArray(schema, value as unknown[], check);
+  if (schema.type === "object") return fitObject(schema, value as Record<string, unknown>, check);
   return schema.absent ? undefined : value;
 }
 
-function fitAny(schema: JsonSchema, choices: JsonSchema[], value: unknown, root: JsonSchema) {
+function tooLarge(value: bigint): Misfit {
+  return new Misfit(`a number cannot hold ${String(value).slice(0, 60)} exactly; declare it as a bigint`);
+}
+
+function fitInteger(schema: JsonSchema, value: unknown) {
+  const isBigint = schema.format === "bigint";
+  if (typeof value === "bigint") return isBigint ? value : tooLarge(value);
+  if (!Number.isSafeInteger(value)) return unlike(schema, value);
+  return isBigint ? BigInt(value as number) : value;
+}
+
+/** Takes only the digits that JavaScript itself writes for a number, so that all of them come out again. */
+function fitLargeNumber(value: bigint) {
+  return String(Number(value)) === String(value) ? Number(value) : tooLarge(value);
+}
+
+function fitAny(schema: JsonSchema, choices: JsonSchema[], value: unknown, check: Check) {
+  // In `number | bigint`, a bigint stays one.
+  if (typeof value === "bigint" && choices.some(({ format }) => format === "bigint")) return value;
   const inner: Misfit[] = [];
   for (const choice of choices) {
-    const result = fit(choice, value, root);
+    const result = fit(choice, value, check);
     if (!(result instanceof Misfit)) return result;
     if (result.path) inner.push(result);
   }
@@ -101,20 +148,20 @@ function fitAny(schema: JsonSchema, choices: JsonSchema[], value: unknown, root:
   return new Misfit(`it fits none of its forms (${faults.join("; ").slice(0, 500)})`);
 }
 
-function fitArray(schema: JsonSchema, value: unknown[], root: JsonSchema) {
+function fitArray(schema: JsonSchema, value: unknown[], check: Check) {
   const { minItems = 0, maxItems = Number.POSITIVE_INFINITY } = schema;
   if (value.length < minItems) return new Misfit(`expected at least ${minItems} items`);
   if (value.length > maxItems) return new Misfit(`expected at most ${maxItems} items`);
   const items = [];
   for (let index = 0; index < value.length; index++) {
-    const item = fit(schema.prefixItems?.[index] ?? schema.items ?? {}, value[index], root);
+    const item = fit(schema.prefixItems?.[index] ?? schema.items ?? {}, value[index], check);
     if (item instanceof Misfit) return item.under(`[${index}]`);
     items.push(item);
   }
   return items;
 }
 
-function fitObject(schema: JsonSchema, value: Record<string, unknown>, root: JsonSchema) {
+function fitObject(schema: JsonSchema, value: Record<string, unknown>, check: Check) {
   const { properties = {}, additionalProperties: others } = schema;
   const members = { ...value };
   for (const name of Object.keys(value)) {
@@ -123,7 +170,8 @@ function fitObject(schema: JsonSchema, value: Record<string, unknown>, root: Jso
       const known = Object.keys(properties).join(", ") || "none";
       return new Misfit(`it is unknown; the members are: ${known}`).under(`.${name}`);
     }
-    const member = part ? fit(part, value[name], root) : value[name];
+    if (!part && schema.properties) check.onExtra?.();
+    const member = part ? fit(part, value[name], check) : value[name];
     if (member instanceof Misfit) return member.under(`.${name}`);
     members[name] = member;
   }
@@ -132,8 +180,13 @@ function fitObject(schema: JsonSchema, value: Record<string, unknown>, root: Jso
 }
 
 /** Gives parsed JSON as its type has it, with `undefined` for null; or throws what `refuse` makes of the fault. */
-export function conform<T>(schema: JsonSchema, value: unknown, refuse: (fault: string) => Error): T {
-  const result = fit(schema, value, schema);
+export function conform<T>(
+  schema: JsonSchema,
+  value: unknown,
+  refuse: (fault: string) => Error,
+  onExtra?: () => void,
+): T {
+  const result = fit(schema, value, { root: schema, onExtra });
   if (!(result instanceof Misfit)) return result as T;
   const path = result.path.replace(/^\./, "");
   throw refuse(path ? `\`${path}\`: ${result.fault}` : result.fault);

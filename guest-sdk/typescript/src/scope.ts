@@ -2,7 +2,7 @@
 
 import { Raised } from "./error.js";
 import * as host from "./host.js";
-import { encode } from "./json.js";
+import { encode, parse } from "./json.js";
 import { bytes, text } from "./lower.js";
 import { type ActorClass, classOf } from "./registry.js";
 import {
@@ -45,7 +45,7 @@ export abstract class Scope {
   #info: Info | undefined;
 
   protected get info(): Info {
-    this.#info ??= JSON.parse(host.context.info()) as Info;
+    this.#info ??= parse(host.context.info()) as Info;
     return this.#info;
   }
 
@@ -156,6 +156,6 @@ export abstract class Scope {
 
   /** Calls a function of the embedding program, which the class must list under `functions`. A run does that within a step. */
   callHost<R = unknown>(name: string, argument?: unknown): R {
-    return JSON.parse(host.context.callHost(text(name), encode(argument)));
+    return parse(host.context.callHost(text(name), encode(argument)));
   }
 }

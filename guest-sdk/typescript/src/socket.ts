@@ -2,7 +2,7 @@
 
 import { Raised } from "./error.js";
 import * as host from "./host.js";
-import { decode, encode } from "./json.js";
+import { decode, encode, encodeFaithfully, parse } from "./json.js";
 import { bytes, text, whole } from "./lower.js";
 import { fromUtf8 } from "./platform/text.js";
 
@@ -105,17 +105,17 @@ export class Socket {
 
   /** What was attached to it; null at first. */
   attachment<T = unknown>(): T {
-    return JSON.parse(this.#find().attachment);
+    return parse(this.#find().attachment);
   }
 
   /** Keeps up to 16 KiB of JSON with it, for as long as it is open. */
   setAttachment(attachment: unknown): void {
-    host.sockets.setAttachment(this.id, encode(attachment));
+    host.sockets.setAttachment(this.id, encodeFaithfully(attachment));
   }
 
   /** What its ticket vouches for; null if it came with a token. */
   claims<T = unknown>(): T {
-    return JSON.parse(this.#find().claims);
+    return parse(this.#find().claims);
   }
 
   /** Closes it after what was sent to it. The code is 1000, or from 3000 to 4999. */

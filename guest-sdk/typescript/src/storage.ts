@@ -1,7 +1,7 @@
 // The actor's keys and values.
 
 import * as host from "./host.js";
-import { decode, encode } from "./json.js";
+import { decode, encodeFaithfully } from "./json.js";
 import { bytes, optional, text, u32 } from "./lower.js";
 import { fromUtf8, toUtf8 } from "./platform/text.js";
 
@@ -49,13 +49,13 @@ export class Storage {
 
   /** Sets a key. */
   put(key: string, value: unknown): void {
-    this.putBytes(key, toUtf8(encode(value)));
+    this.putBytes(key, toUtf8(encodeFaithfully(value)));
   }
 
   /** Sets each key of an object, or of pairs such as a `Map` has; on an error, none. */
   putMany(entries: Record<string, unknown> | Iterable<readonly [string, unknown]>): void {
     const pairs = Symbol.iterator in entries ? [...entries] : Object.entries(entries);
-    host.storage.put(pairs.map(([key, value]) => ({ key: text(key), value: toUtf8(encode(value)) })));
+    host.storage.put(pairs.map(([key, value]) => ({ key: text(key), value: toUtf8(encodeFaithfully(value)) })));
   }
 
   /** Sets a key to bytes of any kind. */

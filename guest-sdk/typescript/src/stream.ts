@@ -3,7 +3,7 @@
 import type { Commit } from "./context.js";
 import type { TorporError } from "./error.js";
 import * as host from "./host.js";
-import { encode } from "./json.js";
+import { encode, parse } from "./json.js";
 import { bigMs, optional } from "./lower.js";
 import { streams } from "./registry.js";
 import { type Derived, required } from "./schema.js";
@@ -19,7 +19,7 @@ export class Attached extends Work {
   /** The client's next frame, which is not checked against `T`; `undefined` after the time-out. */
   receiveFrame<T = unknown>(options: { timeoutMs?: number } = {}): T | undefined {
     const frame = host.live.receiveFrame(optional(options.timeoutMs, bigMs));
-    return frame === null ? undefined : JSON.parse(frame);
+    return frame === null ? undefined : parse(frame);
   }
 
   /** What the client's ticket vouches for; null if it came with a token. */

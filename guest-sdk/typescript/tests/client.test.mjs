@@ -56,6 +56,13 @@ test("an error has the status, code and detail of its problem", async () => {
   await assert.rejects(new Client(server.url, "wrong").actor("guest", "shelf", "a").call("get"), { status: 401 });
 });
 
+test("a large integer passes as a bigint, and is an error where only numbers are wanted", async () => {
+  const card = 2n ** 64n + 7n;
+  const set = (options) => actor("customer-v2", "a").call("set-card", { card }, options);
+  assert.equal(await set(), card);
+  await assert.rejects(set({ bigints: false }), { code: "inexact_number", message: new RegExp(String(card)) });
+});
+
 test("a caller's key makes a repeat harmless", async () => {
   const add = (options) => actor("shelf", "keyed").call("add", { amount: 1 }, options);
   assert.deepEqual([await add({ idempotencyKey: "k" }), await add({ idempotencyKey: "k" }), await add()], [1, 1, 2]);

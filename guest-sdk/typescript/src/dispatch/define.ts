@@ -5,10 +5,10 @@ import { type ActorClass, classes, type Shape } from "../registry.js";
 
 export function define(shape: Shape, options: ActorOptions = {}) {
   return (type: ActorClass): void => {
-    const { name = shape.name, facts = [], projections = [] } = options;
-    if ([...facts, ...projections].some((item) => !item)) {
-      throw new Error(`declare the facts and projections of \`${name}\` above the class`);
+    const { name = shape.name, facts = [], projections = [], migrations = [] } = options;
+    if ([...facts, ...projections, ...migrations].some((item) => !item)) {
+      throw new Error(`declare the facts, projections and migrations of \`${name}\` above the class`);
     }
-    classes.add(name, { ...shape, name, type, facts, projections });
+    classes.add(name, { ...shape, name, type, facts, projections, migrations });
   };
 }

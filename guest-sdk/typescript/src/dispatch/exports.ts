@@ -1,9 +1,10 @@
 // The component's exports. This is loaded last, after the app's modules.
 
 import { Commit, Context, ToolContext } from "../context.js";
-import { fromFailure, TorporError } from "../error.js";
+import { type Failure, fromFailure, TorporError } from "../error.js";
+import { turn } from "../fields/turn.js";
 import type * as host from "../host.js";
-import { encode } from "../json.js";
+import { encode, encodeFaithfully, parse } from "../json.js";
 import { liftFact, type Projection } from "../ledger.js";
 import { optional, text } from "../lower.js";
 import { endLoading } from "../platform/chance.js";
@@ -16,7 +17,6 @@ import { Attached, type Ending } from "../stream.js";
 import { Acquire } from "../trigger.js";
 import { describe } from "./describe.js";
 import { toFailure } from "./failure.js";
-import { turn } from "./fields.js";
 
 type Givens = Partial<Record<Given, unknown>>;
 
@@ -43,7 +43,7 @@ function refusal(fault: string): TorporError {
 
 /** No input counts as an empty object. */
 function inputOf<T>(schema: JsonSchema, json: string): T {
-  return conform(schema, JSON.parse(json) ?? (schema.type === "object" ? {} : null), refusal);
+  return conform(schema, parse(json) ?? (schema.type === "object" ? {} : null), refusal);
 }
 
 /** Calls a handler, and returns the JSON of its result. */
@@ -67,7 +67,7 @@ function projectionOf(className: string, name: string): Projection<unknown> {
 }
 
 function endingOf(json: string): Ending<unknown> {
-  const { status, output, error } = JSON.parse(json);
+  const { status, output, error } = parse<{ status: string; output: unknown; error?: Failure }>(json);
   if (status === "cancelled" || status === "detached") return { status, output: output ?? undefined };
   if (status !== "completed" && status !== "failed") return { status: "interrupted" };
   return error ? { status: "failed", error: fromFailure(error) } : { status: "completed", output };
@@ -106,8 +106,8 @@ export const projection = {
   }),
   reduce: exported((className: string, name: string, state: string | null, fact: host.Fact) => {
     const reducer = projectionOf(className, name);
-    const before = state === null ? reducer.initial() : JSON.parse(state);
-    return encode(reducer.reduce(before, liftFact(fact, reducer.reads)));
+    const before = state === null ? reducer.initial() : parse(state);
+    return encodeFaithfully(reducer.reduce(before, liftFact(fact, reducer.reads)));
   }),
 };
 
@@ -118,7 +118,7 @@ export const trigger = {
   }),
   commit: exported((name: string, json: string, output: string) => {
     const { handler, input } = triggers.find(name);
-    settle(() => handler.commit(new Commit(), inputOf(input, json), JSON.parse(output)));
+    settle(() => handler.commit(new Commit(), inputOf(input, json), parse(output)));
   }),
   commitCancelled: exported((name: string, json: string) => {
     const { handler, input } = triggers.find(name);

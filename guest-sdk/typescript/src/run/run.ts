@@ -1,11 +1,12 @@
 // Runs: straight-line code that survives crashes.
 
 import * as host from "../host.js";
-import { encode } from "../json.js";
+import { encode, parse } from "../json.js";
 import { bigMs, optional, type Time, text } from "../lower.js";
 import { settle } from "../platform/promise.js";
 import { type ActorClass, classOf } from "../registry.js";
 import { type Asker, type Client, clientOf } from "../remote.js";
+import { checked, isDerived } from "../schema.js";
 import { Scope } from "../scope.js";
 import {
   type Answer,
@@ -128,27 +129,31 @@ export class Run extends Scope {
 
   /** Calls the model, and the tools that it chooses, until it answers. A crash resumes after the last call that ended. */
   submit<T = undefined>(prompt: Prompt, options: ModelOptions<T> = {}): Answer<T> {
-    return JSON.parse(host.agent.submit(modelRequest(prompt, options)));
+    const answer = parse<Answer<T>>(host.agent.submit(modelRequest(prompt, options)));
+    // The host has checked the output against its schema, but only this knows a bigint from a number.
+    if (options.output && isDerived(options.output))
+      answer.output = checked(options.output, answer.output, "the answer");
+    return answer;
   }
 
   /** Calls the model once, for a loop of your own. */
   complete(prompt: Prompt, options: ModelOptions<unknown> = {}): Reply {
-    return JSON.parse(host.agent.complete(modelRequest(prompt, options)));
+    return parse(host.agent.complete(modelRequest(prompt, options)));
   }
 
   /** Makes the calls of a reply at once, through the same checks as `submit`, and returns a message for each. */
   callTools(calls: readonly ToolCall[]): ChatMessage[] {
-    return JSON.parse(host.agent.callTools(encode(calls)));
+    return parse(host.agent.callTools(encode(calls)));
   }
 
   /** What this run has used so far. */
   usage(): Usage {
-    return JSON.parse(host.agent.usage());
+    return parse(host.agent.usage());
   }
 
   /** Waits until someone approves or rejects `subject`. If the time-out comes first, that is a rejection. */
   approval(reason: string, subject: unknown, { timeoutMs }: Patience = {}): Decision {
-    return JSON.parse(host.run.approval(text(reason), encode(subject), optional(timeoutMs, bigMs)));
+    return parse(host.run.approval(text(reason), encode(subject), optional(timeoutMs, bigMs)));
   }
 
   /** Waits for a slot of a resource pool, and holds it through `work`, whose waits included. */

@@ -3,7 +3,7 @@
 import { toFailure } from "../dispatch/failure.js";
 import { type Failure, fromFailure } from "../error.js";
 import * as host from "../host.js";
-import { encode } from "../json.js";
+import { encode, encodeFaithfully, parse } from "../json.js";
 import { ms, optional, text } from "../lower.js";
 import { settle } from "../platform/promise.js";
 
@@ -33,7 +33,7 @@ export interface StepOptions {
 
 function attempt(body: () => unknown): host.Outcome<string, Failure> {
   try {
-    return { tag: "ok", val: encode(settle(body)) };
+    return { tag: "ok", val: encodeFaithfully(settle(body)) };
   } catch (thrown) {
     return { tag: "err", val: toFailure(thrown) };
   }
@@ -54,5 +54,5 @@ export function step<T>(name: string, body: (step: Step) => unknown, options: St
   }
   // From the record even the first time, so that a replay gives the very same value or error.
   if (state.tag === "failed") throw fromFailure(state.val);
-  return JSON.parse(state.val);
+  return parse(state.val);
 }

@@ -1,7 +1,7 @@
 // Waiting, which costs nothing but rows however long it takes.
 
 import * as host from "../host.js";
-import { encode } from "../json.js";
+import { encode, parse } from "../json.js";
 import { ms, optional, type Time, text, whole } from "../lower.js";
 import type { RunHandle } from "./handle.js";
 import { Message, type WireMessage } from "./inbox.js";
@@ -66,7 +66,7 @@ export function wait<T>(
 ): { index: number; value: T }[] {
   const requests = conditions.map(({ request }) => request);
   const request = encode({ conditions: requests, all, timeout_ms: optional(timeoutMs, ms) });
-  const met: { index: number; value: never }[] = JSON.parse(host.run.wait(request));
+  const met: { index: number; value: never }[] = parse(host.run.wait(request));
   return met.map(({ index, value }) => ({ index, value: conditions[index]?.read(value) as T }));
 }
 

@@ -41,7 +41,7 @@ fn written(of: &Type) -> String {
         Type::Any => "Any".into(),
         Type::Null => "None".into(),
         Type::Boolean => "bool".into(),
-        Type::Integer => "int".into(),
+        Type::Integer | Type::BigInteger => "int".into(),
         Type::Number => "float".into(),
         Type::String => "str".into(),
         Type::Literal(Value::String(text)) => format!("Literal[{}]", quoted(text, '\'')),

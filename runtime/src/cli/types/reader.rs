@@ -116,6 +116,7 @@ impl<'a> Walk<'a> {
         Type::union(kinds.into_iter().map(|kind| match kind {
             "null" => Type::Null,
             "boolean" => Type::Boolean,
+            "integer" if matches!(schema["format"].as_str(), Some("bigint" | "int128" | "uint128")) => Type::BigInteger,
             "integer" => Type::Integer,
             "number" => Type::Number,
             "string" => Type::String,

@@ -10,6 +10,8 @@ pub enum Type {
     Null,
     Boolean,
     Integer,
+    /// An integer that is declared to go beyond 64 bits.
+    BigInteger,
     Number,
     String,
     /// A string, a number or a boolean.

@@ -5,6 +5,7 @@ import { nanoid } from "nanoid";
 import { actor, type Context, http, type Integer, onOpen, type Run, runner } from "torpor-sdk";
 import { parse } from "yaml";
 import { z } from "zod";
+import "./values.js";
 
 enum Colour {
   Red = "red",
