@@ -71,9 +71,13 @@ class Server:
 
     def request(self, method: str, path: str, body: Any = None) -> Any:
         """Sends JSON to a path under /v1/apps, and returns the JSON answer."""
+        answer = self.exchange(method, path, None if body is None else json.dumps(body).encode())
+        return json.loads(answer) if answer else None
+
+    def exchange(self, method: str, path: str, content: bytes | None = None) -> bytes:
+        """As `request`, with the bodies as they are."""
         connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=90)
         try:
-            content = None if body is None else json.dumps(body)
             headers = {"Authorization": f"Bearer {self.token}"}
             connection.request(method, f"/v1/apps/{path}", content, headers)
             response = connection.getresponse()
@@ -82,7 +86,7 @@ class Server:
             connection.close()
         if response.status >= 300:
             raise Problem(response.status, answer)
-        return json.loads(answer) if answer else None
+        return answer
 
 
 class Run:

@@ -5,6 +5,7 @@ import history
 import live
 import mail
 import shelf
+import versions
 import worker
 
-__all__ = ["agent", "history", "live", "mail", "shelf", "worker"]
+__all__ = ["agent", "history", "live", "mail", "shelf", "versions", "worker"]

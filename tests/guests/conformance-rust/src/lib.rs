@@ -5,6 +5,7 @@ mod history;
 mod live;
 mod mail;
 mod shelf;
+mod versions;
 mod worker;
 
 use torpor_sdk::prelude::*;

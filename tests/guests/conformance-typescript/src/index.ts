@@ -5,4 +5,5 @@ import "./history.js";
 import "./live.js";
 import "./mail.js";
 import "./shelf.js";
+import "./versions.js";
 import "./worker.js";
