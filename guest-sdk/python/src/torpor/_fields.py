@@ -1,7 +1,5 @@
 """An actor's fields: loaded once for each instance, and saved by each turn that changes them."""
 
-import dataclasses
-import functools
 import json
 import operator
 from collections.abc import Callable, Sequence
@@ -54,7 +52,7 @@ class Fields:
         self._checked = self._values()
 
     def _values(self) -> list[Any]:
-        return [getattr(self.actor, name) for name in _field_names(self._cls)]
+        return [getattr(self.actor, name) for name in _round_trip.field_names(self._cls)]
 
     def changes(self) -> bytes | None:
         """What to store, unless nothing has changed. From now on that counts as stored."""
@@ -75,7 +73,7 @@ class Fields:
         return _json.encode({**count, **members}).encode()
 
     def _encode(self) -> str:
-        names = _field_names(self._cls)
+        names = _round_trip.field_names(self._cls)
         for name in vars(self.actor).keys() - names:
             if not name.startswith("_"):
                 remedy = (
@@ -157,11 +155,6 @@ def _migrate(members: Any, done: int, migrations: Sequence[Migration]) -> Any:
             message = f"migration {number} of the fields failed; fix it, or roll back"
             raise Error("invalid_fields", f"{message}\n{_faults.trace(error)}") from None
     return members
-
-
-@functools.cache
-def _field_names(cls: Any) -> tuple[str, ...]:
-    return tuple(field.name for field in dataclasses.fields(cls))
 
 
 def _refused(message: str) -> Error:

@@ -3,6 +3,7 @@
 import base64
 import dataclasses
 import enum
+import functools
 import json
 import re
 from collections.abc import Mapping
@@ -29,12 +30,20 @@ ANY: Any = Any
 """The default where a type can be asked for: the value as `json.loads` gives it."""
 
 
+@functools.cache
+def _layout(cls: Any) -> list[tuple[str, bool]]:
+    """The name of each field of a dataclass, and whether it holds the rest of the members."""
+    return [(field.name, REST in field.metadata) for field in dataclasses.fields(cls)]
+
+
 def _plain(value: Any) -> Any:
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+    if hasattr(type(value), "__dataclass_fields__"):
         members: dict[str, Any] = {}
-        for field in dataclasses.fields(value):
-            member = getattr(value, field.name)
-            members.update(member if REST in field.metadata else {field.name: member})
+        for name, is_rest in _layout(type(value)):
+            if is_rest:
+                members.update(getattr(value, name))
+            else:
+                members[name] = getattr(value, name)
         return members
     match value:
         case enum.Enum():

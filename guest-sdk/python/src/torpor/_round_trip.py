@@ -1,6 +1,7 @@
 """Compares a value with what comes back from its JSON."""
 
 import dataclasses
+import functools
 import typing
 from collections import abc
 from collections.abc import Iterable
@@ -22,6 +23,11 @@ def check(value: Any, back: Any, hint: Any) -> bool:
     comparison = _Comparison()
     comparison.compare(value, back, hint)
     return comparison.is_identical
+
+
+@functools.cache
+def field_names(cls: Any) -> tuple[str, ...]:
+    return tuple(field.name for field in dataclasses.fields(cls))
 
 
 def _changed(value: Any, back: Any, advice: str) -> Misfit:
@@ -54,6 +60,8 @@ class _Comparison:
         if kind in _PLAIN:
             if value != back:
                 raise _changed(value, back, "give it a type hint that holds it exactly")
+        elif hasattr(kind, "__dataclass_fields__"):
+            self._compare_dataclasses(value, back)
         elif isinstance(value, list | tuple):
             self._note_sharing(value)
             if len(value) != len(back):
@@ -67,8 +75,6 @@ class _Comparison:
                 raise _changed(value, back, "give the set's items a type hint that they fit")
             equals = {item: item for item in back}
             self._compare_parts(((repr(item), item, equals[item]) for item in value), hint)
-        elif dataclasses.is_dataclass(kind):
-            self._compare_dataclasses(value, back)
         elif isinstance(value, datetime | time):
             self._compare_times(value, back)
         elif (str(value) != str(back)) if kind is Decimal else (value != back):
@@ -117,11 +123,14 @@ class _Comparison:
     def _compare_dataclasses(self, value: Any, back: Any) -> None:
         self._note_sharing(value)
         kind = type(value)
-        names = [field.name for field in dataclasses.fields(kind)]
+        names = field_names(kind)
         for name in names:
-            part = (name, getattr(value, name), getattr(back, name))
-            self._compare_parts([part], _Field(kind, name))
-        for name in getattr(value, "__dict__", {}).keys() - names:
+            part = getattr(value, name)
+            again = getattr(back, name)
+            if type(part) is not type(again) or type(part) not in _PLAIN or part != again:
+                self._compare_parts([(name, part, again)], _Field(kind, name))
+        attributes = getattr(value, "__dict__", names)
+        for name in set(attributes).difference(names):
             if not name.startswith("_") and not hasattr(kind, name) and not hasattr(back, name):
                 raise Misfit(f"`{name}` is no field of {kind.__qualname__}; declare it there")
 
