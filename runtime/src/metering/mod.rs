@@ -11,7 +11,7 @@ mod upgrade;
 mod usage;
 
 pub use self::account::{Accounts, Answer, Balance, Request, Settlement, Spent};
-pub use self::allowance::{Allowance, Amounts, Grant, Need, Shortfall, Unit};
+pub use self::allowance::{Allowance, Amounts, Need, Shortfall, Unit};
 pub use self::budgets::{Budgets, MAX_SHARED_BUDGETS, SharedBudget};
 pub use self::periods::period_end;
 pub use self::upgrade::{Share, settle_share};

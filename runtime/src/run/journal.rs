@@ -278,7 +278,7 @@ impl<T: AsTurn> Journal<T> {
         if before == after {
             return Ok(None);
         }
-        turn.put(Table::RunHead, b"", record::encode(head));
+        turn.put(Table::RunHead, b"", record::encode(&**head));
         list::update(turn, &head.state, before.listing, after.listing);
         if before.due != after.due {
             turn.set_due(&Work::Timer, after.due).await?;

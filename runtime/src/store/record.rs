@@ -88,8 +88,8 @@ impl<T: Record, const N: usize> Record for [T; N] {
     const VERSION: u8 = unchanged(&[T::VERSION]);
 }
 
-impl<T: Record> Record for Result<T> {
-    const VERSION: u8 = unchanged(&[T::VERSION]);
+impl<T: Record, E: Record> Record for Result<T, E> {
+    const VERSION: u8 = unchanged(&[T::VERSION, E::VERSION]);
 }
 
 impl<K: Record, V: Record> Record for BTreeMap<K, V> {

@@ -5,7 +5,7 @@ use sha2::{Digest, Sha256};
 
 use crate::cell::CellId;
 use crate::metering::Budgets;
-use crate::store::record;
+use crate::store::record::{self, Record};
 
 /// The principal of what the runtime does by itself.
 pub const RUNTIME: &str = "torpor";
@@ -30,6 +30,8 @@ pub struct Provenance {
     #[serde(default, skip_serializing_if = "Budgets::is_empty")]
     pub budgets: Budgets,
 }
+
+impl Record for Provenance {}
 
 /// A provenance within a postcard record.
 #[derive(Serialize, Deserialize)]
