@@ -24,15 +24,23 @@ export function setPrincipal(known) {
 
 export const isServerAdmin = () => principal?.app === null;
 
+/** What a role with `own_runs` has only for the runs that act for its holder. */
+const ON_RUNS = ["runs.read", "runs.signal", "runs.manage", "jobs.read", "approvals.decide"];
+
 /**
- * Without a class, or without a handler, the token must have the capability for all of them.
- * @param {string} capability @param {{class?: string, handler?: string}} [scope]
+ * For each part that the scope leaves out, the token must have the capability for all that there are.
+ * @param {string} capability @param {{class?: string, name?: string, handler?: string, principal?: string}} [scope]
  */
 export function may(capability, scope = {}) {
+  const needsOwnership = ON_RUNS.includes(capability) && scope.principal !== principal?.principal;
   return (
     isServerAdmin() ||
     permits(capability).some(
-      (permit) => [null, scope.class].includes(permit.class) && [null, scope.handler].includes(permit.handler),
+      (permit) =>
+        [null, scope.class].includes(permit.class) &&
+        [null, scope.name].includes(permit.actor) &&
+        [null, scope.handler].includes(permit.handler) &&
+        !(permit.own_runs && needsOwnership),
     )
   );
 }

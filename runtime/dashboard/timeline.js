@@ -10,7 +10,7 @@ import { refresh } from "./live.js";
 import { hereWith } from "./router.js";
 import { askToFork, mayRerun } from "./run-actions.js";
 import { ENTRIES_AT_ONCE, stepsOf } from "./run-log.js";
-import { may } from "./session.js";
+import { maySomewhere } from "./session.js";
 import { button, card, chooser, prose, runLink } from "./widgets.js";
 
 /** @typedef {import("./run-log.js").Step} Step */
@@ -19,7 +19,7 @@ import { button, card, chooser, prose, runLink } from "./widgets.js";
 export function artifactButton(app, { digest, size }) {
   const save = async () =>
     download(`${digest}.json`, await requestText("GET", appPath(app) + path`/artifacts/${digest}`));
-  return may("runs.read") && button(`Download ${count(size)} bytes`, () => act("Downloaded.", save), "small");
+  return maySomewhere("runs.read") && button(`Download ${count(size)} bytes`, () => act("Downloaded.", save), "small");
 }
 
 /** @param {string} app @param {Wire.Run} run @param {Wire.LogEntry[]} log @param {import("./pages.js").Visit} visit */

@@ -27,7 +27,14 @@ declare namespace Wire {
   interface Principal {
     principal: string;
     app: string | null;
-    permits: { role: string; class: string | null; handler: string | null; capabilities: string[] }[];
+    permits: {
+      role: string;
+      class: string | null;
+      actor: string | null;
+      handler: string | null;
+      capabilities: string[];
+      own_runs: boolean;
+    }[];
   }
 
   interface Schema {

@@ -250,7 +250,16 @@ fn tickets(bytes: &[u8]) {
 
 /// Their lengths give each of base64's three endings.
 fn ticket_samples() -> Vec<Vec<u8>> {
-    let sign = |claims| Ticket::sign(b"key", &room("a"), Timestamp::default() + TICKET_LIFETIME, claims);
+    let sign = |claims: &str| {
+        let contents = crate::runtime::TicketContents {
+            id: "1".into(),
+            issuer: "host".into(),
+            token_id: None,
+            expires_at: Timestamp::default() + TICKET_LIFETIME,
+            claims: serde_json::from_str(claims).unwrap(),
+        };
+        Ticket::sign(b"key", &room("a"), &contents)
+    };
     ["null", "[123]", r#"{"a":"e"}"#].map(|claims| sign(claims).ticket.into_bytes()).into()
 }
 

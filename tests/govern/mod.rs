@@ -3,11 +3,16 @@
 mod access;
 mod audit;
 mod flows;
+mod keys;
+mod operations;
+mod ownership;
 mod policy;
 mod reports;
 mod room;
+mod revocation;
 mod server;
 mod sources;
+mod webhooks;
 
 use torpor_runtime::{App, RunFilter, RunInfo, RunOutcome, StartOptions, Status, Verdict};
 

@@ -3,7 +3,7 @@ use torpor_runtime::Delivery;
 
 use super::*;
 
-const SECRET: &str = "a secret, not base64";
+pub const SECRET: &str = "a secret, not base64";
 
 fn schedule(more: &str) -> String {
     format!("[schedules.tick]\nstart = 'job/script'\n{more}")
@@ -72,7 +72,7 @@ async fn a_subscription_starts_a_run_for_each_message_that_fits_its_schema() {
     assert_eq!(app(&runtime).fire_json("orders", "{}", None).await.unwrap_err().field(), Some("/id"));
 }
 
-fn signed(scheme: &str, id: &str, seconds: u64, body: &str) -> http::HeaderMap {
+pub fn signed(scheme: &str, id: &str, seconds: u64, body: &str) -> http::HeaderMap {
     let tag =
         |before: String| hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, SECRET.as_bytes()), (before + body).as_bytes());
     let headers = match scheme {

@@ -250,10 +250,15 @@ impl Entry {
 impl Actors {
     /// Puts a message in the inbox of the turn's actor. False if its id had been seen.
     pub(super) async fn enqueue(&self, turn: &mut Turn, message: Message) -> Result<bool> {
-        if let Some(id) = &message.id
-            && turn.receipt::<()>(Receipt::Message, id).await?.is_some()
-        {
-            return Ok(false);
+        let own_id = message.id.as_ref().map(|id| match (&message.sender, &message.provenance) {
+            (Sender::Outside(_), Some(cause)) => Receipt::owned_key(&cause.principal, id),
+            _ => id.clone(),
+        });
+        // Release 0.1.0 kept no principal with an id.
+        for id in own_id.iter().chain(&message.id) {
+            if turn.receipt::<()>(Receipt::Message, id).await?.is_some() {
+                return Ok(false);
+            }
         }
         let class = self.class_of(turn.id());
         let limits = class.as_ref().map_or(&self.apps.policy().limits, |class| class.limits());
@@ -262,7 +267,7 @@ impl Actors {
             let what = format_args!("the messages and dead letters of {}", turn.id());
             return Err(limits.passed(ErrorKind::Overloaded, Limit::QueuedMessages, what));
         }
-        if let Some(id) = &message.id {
+        if let Some(id) = &own_id {
             turn.keep_receipt(Receipt::Message, id, &()).await?;
         }
         admin::register(turn).await?;
@@ -309,7 +314,7 @@ impl Actors {
     }
 
     /// Removes a dead letter. With `redrive` it goes to the end of its sender's queue, with fresh attempts.
-    pub async fn settle_dead_letter(&self, actor: &CellId, seq: u64, redrive: bool) -> Result<()> {
+    pub async fn settle_dead_letter(&self, actor: &CellId, seq: u64, redrive: bool, by: &str) -> Result<()> {
         let (mut turn, key) = (self.cells.turn(actor).await?, keys::numbered(b"", seq));
         let Some(dead) = turn.record::<Dead>(Table::DeadLetters, &key).await? else {
             turn.commit().await?;
@@ -322,6 +327,7 @@ impl Actors {
         if redrive {
             push(&mut turn, Message { notify: true, ..dead.queued.message }).await?;
         }
-        turn.commit().await
+        let action = if redrive { "message.redrive" } else { "message.discard" };
+        self.commit_audited(turn, by, action, serde_json::json!({"seq": seq})).await
     }
 }

@@ -135,6 +135,8 @@ impl Actors {
             let mut turn = actors.cells.turn(&letter.to).await?;
             drop(place);
             if let Some(key) = key {
+                let principal = letter.message.provenance.as_ref().map_or("", |cause| &cause.principal);
+                let key = Receipt::owned_key(principal, &key);
                 let fingerprint = super::fingerprint(&letter.message.method, &letter.message.arguments);
                 if let Some(earlier) = turn.receipt::<[u8; 32]>(Receipt::Send, &key).await? {
                     turn.commit().await?;

@@ -2,6 +2,7 @@
 
 mod admin;
 mod alarm;
+mod audit;
 mod call;
 mod chains;
 mod inbox;
@@ -10,6 +11,7 @@ mod ledger;
 mod messaging;
 mod requests;
 mod residents;
+mod revocation;
 mod socket;
 mod storage;
 mod transfer;
@@ -32,10 +34,12 @@ pub use self::inbox_run::{Delivery, InboxReport, Received, Runner, peek, unsettl
 pub use self::ledger::{Fact, FactFilter, ProjectionRow, ProjectionState, ProjectionStatus};
 pub use self::messaging::{Letter, SendOptions};
 use self::residents::Residents;
+pub use self::revocation::Revocation;
 use self::socket::Hub;
 pub use self::socket::{Connection, Frame, SocketInfo};
 pub use self::trigger::{
-    Acquire, Commit, IntentInfo, IntentStatus, LiveStream, Mode, Native, ScheduledEvent, Trigger, Triggers,
+    Acquire, Commit, IntentInfo, IntentStatus, LiveStream, Mode, Native, ScheduledEvent, StreamClient, Trigger,
+    Triggers,
 };
 pub use self::turn::{ActorTurn, checked_result};
 use self::waits::Waits;

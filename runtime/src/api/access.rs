@@ -14,20 +14,36 @@ use subtle::ConstantTimeEq;
 use super::Api;
 use super::extract::Path;
 use super::routes::Guard;
-use crate::govern::Principal;
+use crate::actor::Revocation;
+use crate::govern::{Principal, Scope};
 use crate::trail::Deed;
-use crate::{Capability, ErrorKind, Result, text};
+use crate::{App, Capability, ErrorKind, Result, text};
 
 /// What a path names that a grant can be limited to.
 #[derive(serde::Deserialize)]
 struct Named {
     app: Option<String>,
     class: Option<String>,
+    /// The actor's name.
+    name: Option<String>,
     #[serde(alias = "method")]
     handler: Option<String>,
     /// An approval's id begins with its run's.
     #[serde(alias = "approval")]
     run: Option<String>,
+}
+
+/// What an app's token was let in for. An answer that goes on must end when that no longer holds.
+pub struct Permission {
+    app: App,
+    capability: Capability,
+    scope: Scope,
+}
+
+impl Permission {
+    pub async fn revocation(&self) -> Result<Revocation> {
+        self.app.revocation(self.capability, self.scope.clone()).await
+    }
 }
 
 /// How the server decides whether to take a request.
@@ -125,13 +141,19 @@ impl Api {
             )));
         }
         let Some(capability) = capability else { return Ok(()) };
-        match named.run.as_deref().and_then(|id| id.split('-').next()) {
-            _ if matches!(guard, Guard::Somewhere(_)) && principal.may_somewhere(capability) => Ok(()),
-            Some(id) if principal.may_somewhere(capability) => {
-                app.require_for_run(capability, &app.run(id).cell()?).await
-            }
-            _ => app.require(capability, named.class.as_deref(), named.handler.as_deref()).await,
+        if matches!(guard, Guard::Somewhere(_)) && principal.may_somewhere(capability) {
+            return Ok(());
         }
+        let scope = match named.run.as_deref().and_then(|id| id.split('-').next()) {
+            Some(id) => app.run(id).require(capability).await?,
+            None => {
+                let scope = Scope { class: named.class, actor: named.name, handler: named.handler, run_owner: None };
+                app.require(capability, &scope).await?;
+                scope
+            }
+        };
+        request.extensions.insert(Arc::new(Permission { app, capability, scope }));
+        Ok(())
     }
 }
 

@@ -11,6 +11,7 @@ use super::extract::{Of, Query, RawJson, Target, Text, read_body};
 use super::routes::{Guard, Routes};
 use crate::Capability::*;
 use crate::clock::whole_ms;
+use crate::govern::Scope;
 use crate::limits::parse_duration;
 use crate::{ActorInfo, ActorSummary, DeadLetter, Page, Paging, Result, SendOptions, Sent, StorageEntry};
 
@@ -64,7 +65,7 @@ async fn list(
     Query(filter): Query<OfClass>,
     Query(paging): Query<Paging>,
 ) -> Result<Json<Page<ActorSummary>>> {
-    app.require(ActorsRead, filter.class.as_deref(), None).await?;
+    app.require(ActorsRead, &Scope { class: filter.class.clone(), ..Scope::default() }).await?;
     app.actors(filter.class.as_deref(), &paging).await.map(Json)
 }
 

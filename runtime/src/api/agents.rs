@@ -9,6 +9,7 @@ use super::extract::{Body, Of, Query, Target};
 use super::routes::{Guard, Routes};
 use super::whole;
 use crate::Capability::*;
+use crate::govern::Scope;
 use crate::limits::parse_duration;
 use crate::{Approval, ErrorKind, Page, Paging, PoolHealth, PoolInfo, PoolSlot, Result, RunInfo};
 
@@ -67,7 +68,7 @@ async fn delete_secret(Of(app, name, _): Of) -> Result<StatusCode> {
 
 async fn approvals(Of(app, ..): Of, Query(paging): Query<Paging>) -> Result<Json<Page<Approval>>> {
     let mut page = app.approvals(&paging).await?;
-    page.items.retain(|approval| app.principal.may(RunsRead, Some(&approval.class), Some(&approval.handler)));
+    page.items.retain(|approval| app.principal.may(RunsRead, &Scope::approval(approval)));
     Ok(Json(page))
 }
 

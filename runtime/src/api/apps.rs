@@ -8,6 +8,7 @@ use super::extract::{Body, Of, Query, Who, read_body};
 use super::routes::{Guard, Routes};
 use super::{Api, whole};
 use crate::Capability::*;
+use crate::govern::Scope;
 use crate::{AppInfo, Limit, LogLine, Page, Paging, Result, Version};
 
 pub fn add(routes: &mut Routes) {
@@ -70,7 +71,7 @@ async fn logs(Of(app, ..): Of, Query(filter): Query<LogFilter>) -> Result<Json<P
     items.retain(|line| {
         fits(&class, &line.class)
             && fits(&filter.name, &line.name)
-            && app.principal.may(ActorsRead, Some(&line.class), None)
+            && app.principal.may(ActorsRead, &Scope::actor(&line.class, &line.name))
     });
     Ok(whole(items))
 }

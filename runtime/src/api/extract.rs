@@ -76,7 +76,8 @@ pub fn idempotency_key(parts: &Parts) -> Result<Option<&str>> {
 
 /// The request's principal. One that was let in by a ticket or a signature has no token, and may do nothing more.
 fn principal(parts: &Parts) -> Arc<Principal> {
-    let guest = || Arc::new(Principal { name: "ticket".into(), app: Some(String::new()), permits: Vec::new() });
+    let guest =
+        || Arc::new(Principal { name: "ticket".into(), app: Some(String::new()), token_id: None, permits: Vec::new() });
     parts.extensions.get().cloned().unwrap_or_else(guest)
 }
 

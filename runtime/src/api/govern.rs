@@ -40,14 +40,7 @@ pub fn add(routes: &mut Routes) {
         app.revoke_token(&id).await.map(done)
     });
     routes.get("A/roles", AppRead, "List roles", async |Of(app, ..)| app.roles().await.map(whole));
-    routes.put(
-        "A/roles/{id}",
-        AccessManage,
-        "Define a role",
-        async move |Of(app, name, _), Body(NewRole { capabilities })| {
-            app.set_role(&name, &capabilities).await.map(done)
-        },
-    );
+    routes.put("A/roles/{id}", AccessManage, "Define a role", define_role);
     routes.delete("A/roles/{id}", AccessManage, "Delete a role", async move |Of(app, name, _)| {
         app.delete_role(&name).await.map(done)
     });
@@ -114,6 +107,18 @@ async fn create_token(Of(app, ..): Of, Body(wanted): Body<TokenRequest>) -> Resu
 #[serde(deny_unknown_fields)]
 struct NewRole {
     capabilities: Vec<Capability>,
+    /// Whether its holder reaches only the runs that act for that holder.
+    #[serde(default)]
+    own_runs: bool,
+}
+
+async fn define_role(Of(app, name, _): Of, Body(role): Body<NewRole>) -> Result<StatusCode> {
+    if role.own_runs {
+        app.set_role_for_own_runs(&name, &role.capabilities).await?;
+    } else {
+        app.set_role(&name, &role.capabilities).await?;
+    }
+    Ok(StatusCode::NO_CONTENT)
 }
 
 async fn fire(Of(app, source, _): Of, Key(key): Key, patience: Patience, payload: Text) -> Result<Shaped<RunInfo>> {
@@ -126,9 +131,12 @@ async fn deliver(
     Of(app, webhook, _): Of,
     headers: http::HeaderMap,
     request: Request,
-) -> Result<Json<Delivery>> {
+) -> Result<Shaped<Delivery>> {
     let (body, _room) = read_body(&api, request, Limit::MessageSize).await?;
-    app.receive_webhook(&webhook, &headers, &body).await.map(Json)
+    Ok(match app.receive_webhook(&webhook, &headers, &body).await? {
+        Delivery::Command(_) => Shaped::new(StatusCode::OK),
+        delivery => Shaped::new(Json(delivery)),
+    })
 }
 
 #[derive(Deserialize, JsonSchema)]

@@ -180,7 +180,7 @@ async fn attach(
     let (refused, mut refusal) = tokio::sync::mpsc::channel(1);
     let texts = frames(&live, from)?.map(|frame| match frame {
         Ok(frame) => Frame::Text(serde_json::to_string(&frame).unwrap_or_default().into()),
-        Err(error) => Frame::close(1013, &error.to_string()),
+        Err(error) => close_for(&error, 1013),
     });
     let texts = stream::select(
         texts.chain(stream::iter([Frame::close(1000, "")])),
@@ -188,6 +188,12 @@ async fn attach(
     );
     let max_bytes = api.runtime.0.apps.policy().limits.get(Limit::FrameBuffer) as usize;
     Ok(upgrade.converse(Attached { live, max_bytes, refused }, texts))
+}
+
+/// The close that reports an error: with `code`, unless the client has lost its access.
+fn close_for(error: &Error, code: u16) -> Frame {
+    let has_lost_access = matches!(error.kind(), ErrorKind::Unauthorized | ErrorKind::Forbidden);
+    Frame::close(if has_lost_access { 1008 } else { code }, &error.to_string())
 }
 
 struct Attached {
@@ -210,7 +216,7 @@ impl Peer for Attached {
         };
         // A frame that comes after the handler's end is no fault of the client's.
         if let Some(error) = sent.err().filter(|error| error.kind() != ErrorKind::Conflict) {
-            drop(self.refused.try_send(Frame::close(1007, &error.to_string())));
+            drop(self.refused.try_send(close_for(&error, 1007)));
         }
     }
 

@@ -19,6 +19,7 @@ use super::Api;
 use super::extract::{Of, Text};
 use super::routes::{Guard, Routes};
 use crate::Capability::*;
+use crate::govern::Scope;
 use crate::{App, ErrorKind, Result, StartOptions, numbers};
 
 /// How long a call waits for its run. Clients commonly give up after a minute.
@@ -62,7 +63,8 @@ impl Server {
             let info = &deployment.class(class)?.info;
             let needed = if info.runs.contains_key(member) { RunsStart } else { ActorsCall };
             let signature = info.runs.get(member).or(info.methods.get(member));
-            let Some(signature) = signature.filter(|_| self.0.principal.may(needed, Some(class), Some(member))) else {
+            let Some(signature) = signature.filter(|_| self.0.principal.may_on_some_actor(needed, class, member))
+            else {
                 continue;
             };
             let mut schema = signature.input.as_object().cloned().unwrap_or_default();
@@ -83,18 +85,22 @@ impl Server {
         is_run: bool,
         mut arguments: Map<String, Value>,
     ) -> Result<String> {
-        let actor = match arguments.remove("actor").unwrap_or(DEFAULT_ACTOR.into()) {
-            Value::String(name) => self.0.actor(class, name),
-            _ => return Err(ErrorKind::InvalidArguments.error("`actor` must be text")),
+        let Value::String(name) = arguments.remove("actor").unwrap_or(DEFAULT_ACTOR.into()) else {
+            return Err(ErrorKind::InvalidArguments.error("`actor` must be text"));
         };
+        let actor = self.0.actor(class, &name);
         let arguments = numbers::to_string(&arguments.into());
         if !is_run {
-            self.0.require(ActorsCall, Some(class), Some(member)).await?;
+            self.0.require(ActorsCall, &Scope::handler(class, &name, member)).await?;
             return actor.call_json(member, &arguments).await;
         }
         let run = self.0.run(actor.start_json(member, &arguments, StartOptions::default()).await?.id);
         let output = tokio::time::timeout(RUN_PATIENCE, run.output::<Box<serde_json::value::RawValue>>());
-        match self.1.draining.run_until_cancelled(output).await {
+        let output = tokio::select! {
+            output = self.1.draining.run_until_cancelled(output) => output,
+            _ = run.access_lost(RunsStart) => None,
+        };
+        match output {
             Some(Ok(output)) => output.map(|json| json.get().into()),
             _ => Ok(json!({"run": run.id(), "note": "it goes on, and has no result yet; do not start it again"})
                 .to_string()),

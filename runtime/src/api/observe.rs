@@ -51,9 +51,7 @@ pub fn add(routes: &mut Routes) {
 }
 
 async fn job(Of(app, id, _): Of) -> Result<Json<Job>> {
-    let run = app.run_of_job(&id).await?;
-    app.require_for_run(JobsRead, &run.cell()?).await?;
-    run.job().await.map(Json)
+    super::reach::run_of_job(&app, &id).await?.job().await.map(Json)
 }
 
 async fn events(

@@ -1,5 +1,7 @@
 //! The table of routes. A route cannot be added without saying who may use it, and is described from its handler's types.
 
+use std::sync::Arc;
+
 use axum::extract::{Request, State};
 use axum::handler::Handler;
 use axum::response::IntoResponse;
@@ -7,7 +9,8 @@ use axum::routing::{MethodFilter, on};
 use http::Method;
 
 use super::Api;
-use super::forward::Home;
+use super::access::Permission;
+use super::forward::{Home, take_principal_from_node};
 use super::openapi::{Description, Signature};
 use crate::Capability;
 
@@ -84,10 +87,17 @@ impl Routes {
         let guarded = move |State(api): State<Api>, request: Request| async move {
             let (mut head, body) = request.into_parts();
             let is_shared = matches!(guard, Guard::NeedsOrTicket(_)) && super::live::ticket_of(&head.uri).is_some();
-            let here = |request| handler.clone().call(request, api.clone());
+            let here = |request: Request| {
+                let permission = request.extensions().get::<Arc<Permission>>().cloned();
+                let response = handler.clone().call(request, api.clone());
+                async move { super::sse::end_with_permission(response.await, permission).await }
+            };
             let answer = async {
                 let node = api.runtime.0.node.as_ref().filter(|_| guard != Guard::Public);
-                node.iter().try_for_each(|node| api.recognise(node, &mut head).and(node.check_ready()))?;
+                if let Some(node) = node {
+                    take_principal_from_node(&mut head)?;
+                    node.check_ready()?;
+                }
                 api.admit(guard, &mut head).await?;
                 match node.zip(home) {
                     Some((node, home)) => Box::pin(api.route(node, home, head, body, here)).await,
@@ -106,7 +116,7 @@ impl Routes {
         self.router = std::mem::take(&mut self.router).route(&path, on(filter, guarded));
     }
 
-    /// A route that is no part of the API. Its handler checks that another node has signed the request.
+    /// A route that is no part of the API. Its handler checks that the request is another node's.
     pub fn between_nodes<T: 'static>(&mut self, path: &str, handler: impl Handler<T, Api>) {
         self.router = std::mem::take(&mut self.router).route(path, axum::routing::post(handler));
     }

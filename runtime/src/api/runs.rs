@@ -17,9 +17,10 @@ use super::extract::{Body, Of, Path, Query, Target, Text, idempotency_key};
 use super::openapi::{Described, Operation, Shaped};
 use super::routes::{Guard, Routes};
 use super::sse::{self, Position};
-use crate::Capability::*;
+use crate::Capability::{self, *};
+use crate::govern::Scope;
 use crate::limits::parse_duration;
-use crate::{App, Error, LogEntry, Page, Paging, Result, Run, RunFilter, RunInfo, StartOptions};
+use crate::{App, Error, ErrorKind, LogEntry, Page, Paging, Result, Run, RunFilter, RunInfo, StartOptions};
 
 const MAX_WAIT: Duration = Duration::from_secs(3600);
 
@@ -30,7 +31,7 @@ pub fn add(routes: &mut Routes) {
     routes.get("X/runs", Guard::Somewhere(RunsRead), "List an actor's runs", list_of_actor);
     routes.post("X/wake", RunsStart, "Wake the run that drains an inbox", wake_actor);
     routes.get("A/runs", Guard::Somewhere(RunsRead), "List runs", list);
-    routes.get("A/artifacts/{id}", RunsRead, "Read an artifact", artifact);
+    routes.get("A/artifacts/{id}", Guard::Somewhere(RunsRead), "Read an artifact", artifact);
     routes.get("R", RunsRead, "Show or wait for a run", show);
     routes.get("R/log", RunsRead, "Read or follow a run's log", log);
     routes.post("R/log", RunsManage, "Append a note", append);
@@ -90,9 +91,14 @@ impl FromRequestParts<Api> for Patience {
 }
 
 impl Patience {
-    /// A server that is stopping answers with the run as it is.
-    async fn wait_for(&self, run: &Run) -> Result<RunInfo> {
-        match self.api.draining.run_until_cancelled(run.wait(self.wait)).await {
+    /// It fails if the principal loses `capability` meanwhile. A server that is stopping answers with the run as it is.
+    async fn wait_for(&self, run: &Run, capability: Capability) -> Result<RunInfo> {
+        let waited = tokio::select! {
+            biased;
+            waited = self.api.draining.run_until_cancelled(run.wait(self.wait)) => waited,
+            error = run.access_lost(capability) => return Err(error),
+        };
+        match waited {
             Some(info) => info,
             None => run.info().await,
         }
@@ -101,11 +107,20 @@ impl Patience {
     /// The answer to a request that made a run.
     pub async fn started(&self, mut info: RunInfo) -> Result<Shaped<RunInfo>> {
         if !self.wait.is_zero() && !info.status.has_ended() {
-            info = RunInfo { queued: info.queued, ..self.wait_for(&self.app.run(&info.id)).await? };
+            match self.wait_for(&self.app.run(&info.id), RunsStart).await {
+                Ok(later) => info = RunInfo { queued: info.queued, ..later },
+                // The run was made, so a refusal would mislead. The client is told no more than that.
+                Err(error) if matches!(error.kind(), ErrorKind::Unauthorized | ErrorKind::Forbidden) => {}
+                Err(error) => return Err(error),
+            }
         }
+        Ok(self.answer(info))
+    }
+
+    fn answer(&self, info: RunInfo) -> Shaped<RunInfo> {
         let status = if info.status.has_ended() { StatusCode::OK } else { StatusCode::ACCEPTED };
         let location = format!("/v1/apps/{}/runs/{}", self.app.name(), info.id);
-        Ok(Shaped::new((status, [(LOCATION, location)], Json(info))))
+        Shaped::new((status, [(LOCATION, location)], Json(info)))
     }
 }
 
@@ -153,7 +168,20 @@ async fn start(
 }
 
 async fn wake_actor(Target(actor, _): Target, patience: Patience) -> Result<Shaped<RunInfo>> {
-    patience.started(actor.wake().await?.info().await?).await
+    let info = actor.wake().await?.info().await?;
+    if patience.app.principal.may(RunsRead, &Scope::run(&info)) {
+        return patience.started(info).await;
+    }
+    // The run acts for its actor, and handles every sender's messages. What it has made of them is left out.
+    Ok(patience.answer(RunInfo {
+        output: None,
+        error: None,
+        artifact: None,
+        checkpoint: None,
+        current_tool: None,
+        waiting_on: Vec::new(),
+        ..info
+    }))
 }
 
 async fn list(
@@ -161,8 +189,11 @@ async fn list(
     Query(filter): Query<RunFilter>,
     Query(paging): Query<Paging>,
 ) -> Result<Json<Page<RunInfo>>> {
+    let principal = &app.principal;
+    // Only so that its pages are full. What it may see is checked for each run.
+    let filter = if principal.may_on_others_runs(RunsRead) { filter } else { filter.or_principal(&principal.name) };
     let mut page = app.runs(&filter, &paging).await?;
-    page.items.retain(|run| app.principal.may(RunsRead, Some(&run.class), Some(&run.handler)));
+    page.items.retain(|run| principal.may(RunsRead, &Scope::run(run)));
     Ok(Json(page))
 }
 
@@ -175,12 +206,13 @@ async fn list_of_actor(
     list(of, Query(filter.actor(class, name)), paging).await
 }
 
-async fn artifact(State(api): State<Api>, Path((app, digest)): Path<(String, String)>) -> Result<Response> {
-    Ok(([(CONTENT_TYPE, "application/octet-stream")], api.runtime.app(app).artifact(&digest).await?).into_response())
+async fn artifact(Of(app, digest, _): Of) -> Result<Response> {
+    super::reach::require_artifact(&app, &digest).await?;
+    Ok(([(CONTENT_TYPE, "application/octet-stream")], app.artifact(&digest).await?).into_response())
 }
 
 async fn show(Named(run, _): Named, patience: Patience) -> Answer {
-    patience.wait_for(&run).await.map(Json)
+    patience.wait_for(&run, RunsRead).await.map(Json)
 }
 
 async fn log(

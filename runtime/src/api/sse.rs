@@ -1,15 +1,19 @@
 //! Lists that can be followed live, as server-sent events.
 
 use std::convert::Infallible;
+use std::sync::Arc;
 
+use axum::body::Body;
 use axum::extract::FromRequestParts;
 use axum::response::sse::{Event, KeepAlive, Sse};
 use axum::response::{IntoResponse, Response};
 use futures_util::{Stream, StreamExt};
+use http::header::CONTENT_TYPE;
 use http::request::Parts;
 use serde::{Deserialize, Serialize};
 
 use super::Api;
+use super::access::Permission;
 use super::extract::Query;
 use crate::{Error, ErrorKind, Result};
 
@@ -54,6 +58,22 @@ pub fn respond<T: Serialize>(
         Ok::<_, Infallible>(event)
     });
     Sse::new(events.take_until(api.draining.clone().cancelled_owned())).keep_alive(KeepAlive::default()).into_response()
+}
+
+/// If the response is a stream of events, makes it end with an `error` when the request's permission does.
+pub async fn end_with_permission(response: Response, permission: Option<Arc<Permission>>) -> Response {
+    let is_stream = response.headers().get(CONTENT_TYPE).is_some_and(|kind| kind == "text/event-stream");
+    let Some(permission) = permission.filter(|_| is_stream) else { return response };
+    // Boxed, since each request would otherwise carry its size.
+    let revocation = match Box::pin(permission.revocation()).await {
+        Ok(revocation) => revocation,
+        Err(error) => return error.into_response(),
+    };
+    // Each chunk of the body is a whole event, so the last one cannot land inside another.
+    response.map(|events| {
+        let last = |error: Error| Ok(format!("event: error\ndata: {}\n\n", one_line(&error)).into());
+        Body::from_stream(revocation.cut_off(events.into_data_stream(), last))
+    })
 }
 
 /// Stored JSON is passed on as it was written. A line break in it is never inside a string.

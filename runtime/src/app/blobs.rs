@@ -113,6 +113,13 @@ fn is_digest(text: &str) -> bool {
     text.len() == 64 && text.bytes().all(|byte| byte.is_ascii_hexdigit())
 }
 
+/// Whether a guest or a caller has stored this artifact.
+#[cfg(feature = "server")]
+pub async fn is_pinned(cells: &Cells, app: &str, digest: &str) -> Result<bool> {
+    let label: Option<Label> = cells.view(&cell(app, Shelf::Pinned, digest)).await?.record(Table::Blob, b"").await?;
+    Ok(label.is_some_and(|label| label.used_at.is_none()))
+}
+
 pub async fn get(cells: &Cells, app: &str, shelf: Shelf, wanted: &str) -> Result<Option<Bytes>> {
     if !is_digest(wanted) {
         return Ok(None);

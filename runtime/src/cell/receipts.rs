@@ -33,6 +33,11 @@ pub enum Receipt {
 }
 
 impl Receipt {
+    /// The receipt's key for a principal's idempotency key. Neither of those can hold a control character.
+    pub fn owned_key(principal: &str, key: &str) -> String {
+        format!("{key}\0{principal}")
+    }
+
     fn key(self, key: &str) -> Vec<u8> {
         [&[self as u8], key.as_bytes()].concat()
     }
@@ -40,7 +45,16 @@ impl Receipt {
 
 impl View {
     pub async fn receipt<T: Record + DeserializeOwned>(&self, kind: Receipt, key: &str) -> Result<Option<T>> {
-        self.record(Table::Receipts, &kind.key(key)).await
+        if let Some(found) = self.record(Table::Receipts, &kind.key(key)).await? {
+            return Ok(Some(found));
+        }
+        match (kind, key.split_once('\0')) {
+            // Release 0.1.0 kept no principal with a key. Until such a receipt expires, it counts for every principal.
+            (Receipt::Call | Receipt::Send, Some((bare_key, _))) => {
+                self.record(Table::Receipts, &kind.key(bare_key)).await
+            }
+            _ => Ok(None),
+        }
     }
 }
 

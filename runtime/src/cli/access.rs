@@ -41,8 +41,8 @@ pub enum Tokens {
     Create {
         #[arg(value_name = "APP/PRINCIPAL")]
         holder: InApp,
-        /// A role, for the whole app or a part of it
-        #[arg(long = "role", value_name = "ROLE[:CLASS[/HANDLER]]", required = true)]
+        /// A role, for the whole app, or for one class, handler or actor
+        #[arg(long = "role", value_name = "ROLE[:CLASS[/HANDLER][@ACTOR]]", required = true)]
         grants: Vec<Grant>,
         /// How long it works [default: 90d]
         #[arg(long, value_name = "TIME")]
@@ -67,6 +67,9 @@ pub enum Roles {
         role: InApp,
         /// As in runs.read
         capabilities: Vec<String>,
+        /// Let its holder reach only the runs that act for that holder, as `caller` does
+        #[arg(long)]
+        own_runs: bool,
     },
     /// Remove a role
     Delete {
@@ -94,11 +97,14 @@ impl Command {
             }
             Self::Roles { command: Roles::List { app }, client } => {
                 client
-                    .list(Request::get(&[&app, "roles"]), &[("role", "/name"), ("capabilities", "/capabilities")])
+                    .list(
+                        Request::get(&[&app, "roles"]),
+                        &[("role", "/name"), ("own runs", "/own_runs"), ("capabilities", "/capabilities")],
+                    )
                     .await
             }
-            Self::Roles { command: Roles::Set { role: InApp(app, name), capabilities }, client } => {
-                let body = json!({"capabilities": capabilities}).to_string();
+            Self::Roles { command: Roles::Set { role: InApp(app, name), capabilities, own_runs }, client } => {
+                let body = json!({"capabilities": capabilities, "own_runs": own_runs}).to_string();
                 client.tell(Request::new(Method::PUT, &[&app, "roles", &name]).body(body), |_| "Set".into()).await
             }
             Self::Roles { command: Roles::Delete { role: InApp(app, name) }, client } => {

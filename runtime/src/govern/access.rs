@@ -1,11 +1,11 @@
-//! Who may do what: capabilities, the roles that bundle them, and a principal's grants.
+//! Who may do what: capabilities, the roles that bundle them, and the grants that give those.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::app::Deployment;
 use crate::{ErrorKind, Result, text};
 
 macro_rules! capabilities {
@@ -61,6 +61,13 @@ capabilities! {
     AccessManage = "access.manage",
 }
 
+impl Capability {
+    /// Whether it is used on runs that exist, each of which acts for some principal.
+    pub(crate) fn reaches_runs(self) -> bool {
+        matches!(self, Self::RunsRead | Self::RunsSignal | Self::RunsManage | Self::JobsRead | Self::ApprovalsDecide)
+    }
+}
+
 /// A name for some capabilities.
 #[derive(Clone, Debug, Serialize, JsonSchema)]
 #[non_exhaustive]
@@ -69,12 +76,14 @@ pub struct Role {
     pub name: String,
     /// What it allows.
     pub capabilities: BTreeSet<Capability>,
+    /// Whether its holder reaches only the runs that act for that holder.
+    pub own_runs: bool,
     /// Whether every app has it. Such a role cannot be changed.
     pub built_in: bool,
 }
 
 impl Role {
-    pub(super) fn built_in() -> impl Iterator<Item = Self> {
+    pub(super) fn built_in() -> Vec<Self> {
         use Capability::*;
         let reserved = [ApprovalsDecide, Deploy, SecretsManage, AccessManage];
         let operator: Vec<_> = Capability::ALL.iter().copied().filter(|one| !reserved.contains(one)).collect();
@@ -86,8 +95,14 @@ impl Role {
             ("viewer", &[AppRead, ActorsRead, RunsRead, JobsRead, MetricsRead, AuditRead]),
         ];
         roles
-            .map(|(name, all)| Self { name: name.into(), capabilities: all.iter().copied().collect(), built_in: true })
             .into_iter()
+            .map(|(name, capabilities)| Self {
+                name: name.into(),
+                capabilities: capabilities.iter().copied().collect(),
+                own_runs: name == "caller",
+                built_in: true,
+            })
+            .collect()
     }
 }
 
@@ -102,70 +117,59 @@ pub struct Grant {
     pub class: Option<String>,
     /// The one run handler or method of that class that it holds for.
     pub handler: Option<String>,
+    /// The name of the one actor of that class that it holds for.
+    pub actor: Option<String>,
 }
 
 impl std::str::FromStr for Grant {
     type Err = crate::Error;
 
-    /// Reads `ROLE`, `ROLE:CLASS` or `ROLE:CLASS/HANDLER`.
+    /// Reads `ROLE`, `ROLE:CLASS` or `ROLE:CLASS/HANDLER`. The last two can end with `@ACTOR`.
     fn from_str(text: &str) -> Result<Self> {
-        let (role, scope) = text.split_once(':').map_or((text, None), |(role, scope)| (role, Some(scope)));
-        let mut scope = scope.into_iter().flat_map(|scope| scope.splitn(2, '/')).map(Into::into);
-        let grant = Self { role: role.into(), class: scope.next(), handler: scope.next() };
-        grant.check().map(|()| grant)
+        fn split(text: &str, separator: char) -> (&str, Option<String>) {
+            text.split_once(separator).map_or((text, None), |(before, after)| (before, Some(after.into())))
+        }
+        // The actor is taken off first, since its name can hold any of the separators.
+        let (rest, actor) = split(text, '@');
+        let (rest, handler) = split(rest, '/');
+        let (role, class) = split(rest, ':');
+        let grant = Self { role: role.into(), class, handler, actor };
+        grant.check_form().map(|()| grant)
     }
 }
 
 impl Grant {
-    pub(super) fn check(&self) -> Result<()> {
-        if self.handler.is_some() && self.class.is_none() {
-            return Err(ErrorKind::InvalidRequest.error("a grant for one handler needs its `class` too"));
+    pub(super) fn check_form(&self) -> Result<()> {
+        if self.class.is_none() && (self.handler.is_some() || self.actor.is_some()) {
+            return Err(ErrorKind::InvalidRequest.error("a grant for one handler or one actor needs its `class` too"));
         }
-        [&self.role]
-            .into_iter()
-            .chain(&self.class)
-            .chain(&self.handler)
-            .try_for_each(|name| text::check_identifier(name, "a grant's name"))
-    }
-}
-
-/// Whoever is acting.
-#[derive(Clone, Serialize, Deserialize, JsonSchema)]
-pub struct Principal {
-    #[serde(rename = "principal")]
-    pub name: String,
-    /// The one app that it can see. `None` for the server's own admin, who may do anything.
-    pub app: Option<String>,
-    pub permits: Vec<Permit>,
-}
-
-#[derive(Clone, Serialize, Deserialize, JsonSchema)]
-pub struct Permit {
-    #[serde(flatten)]
-    pub grant: Grant,
-    pub capabilities: BTreeSet<Capability>,
-}
-
-impl Principal {
-    pub fn unbounded(name: &str) -> Arc<Self> {
-        Arc::new(Self { name: name.into(), app: None, permits: Vec::new() })
+        for name in [&self.role].into_iter().chain(&self.class).chain(&self.handler) {
+            text::check_identifier(name, "a grant's name").map_err(|error| self.with_actor_hint(&error))?;
+        }
+        Ok(())
     }
 
-    pub fn sees(&self, app: &str) -> bool {
-        self.app.as_ref().is_none_or(|own| own == app)
+    /// Checks that the class and the handler that it names are deployed.
+    pub(super) fn check_names(&self, deployment: &Deployment) -> Result<()> {
+        let Some(class) = &self.class else { return Ok(()) };
+        let class = deployment.class(class).map_err(|error| ErrorKind::InvalidRequest.error(error.message()))?;
+        if let Some(actor) = &self.actor {
+            text::check_name(actor, "the grant's actor", class.limits())?;
+        }
+        match &self.handler {
+            Some(handler) if class.check_run(handler).is_err() && class.check_message(handler).is_err() => {
+                let known = text::choices(class.info.methods.keys().chain(class.info.runs.keys()));
+                let message =
+                    format!("class `{}` has no method or run handler `{handler}`; it has {known}", class.name);
+                Err(self.with_actor_hint(&ErrorKind::InvalidRequest.error(message)))
+            }
+            _ => Ok(()),
+        }
     }
 
-    /// Whether it has the capability for any part of its app.
-    pub fn may_somewhere(&self, capability: Capability) -> bool {
-        self.app.is_none() || self.permits.iter().any(|permit| permit.capabilities.contains(&capability))
-    }
-
-    /// Without a class, or without a handler, it must have the capability for all of them.
-    pub fn may(&self, capability: Capability, class: Option<&str>, handler: Option<&str>) -> bool {
-        let covers = |granted: &Option<String>, wanted| granted.is_none() || granted.as_deref() == wanted;
-        let fits = |Permit { grant, capabilities }: &Permit| {
-            capabilities.contains(&capability) && covers(&grant.class, class) && covers(&grant.handler, handler)
-        };
-        self.app.is_none() || self.permits.iter().any(fits)
+    /// `CLASS/NAME` is how an actor is written elsewhere, so a handler that is refused may be meant as one.
+    fn with_actor_hint(&self, error: &crate::Error) -> crate::Error {
+        let Self { role, class: Some(class), handler: Some(name), .. } = self else { return error.clone() };
+        error.kind().error(format!("{}. For one actor, write `{role}:{class}@{name}`", error.message()))
     }
 }

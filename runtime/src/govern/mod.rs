@@ -10,6 +10,7 @@ mod ceiling;
 mod costs;
 mod courier;
 mod policy;
+mod principal;
 mod records;
 mod retention;
 mod room;
@@ -17,6 +18,7 @@ mod schedules;
 mod settings;
 pub mod signature;
 mod sweeps;
+mod token_watch;
 mod tokens;
 mod webhooks;
 
@@ -25,16 +27,17 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::future::{BoxFuture, FutureExt};
 
-pub use self::access::{Capability, Grant, Principal, Role};
+pub use self::access::{Capability, Grant, Role};
 pub use self::costs::{Cost, Dimension, Spending, Stat};
 pub use self::courier::Couriers;
 #[cfg(feature = "cli")]
 pub use self::policy::dark_launch_position;
+pub use self::principal::{Principal, Scope};
 pub use self::retention::Removed;
 pub use self::schedules::Schedules;
 pub use self::settings::{BillingPeriod, Settings};
 pub(crate) use self::sweeps::Cancel;
-pub use self::tokens::{NewToken, TokenInfo};
+pub use self::tokens::{NewToken, RoleDefinition, TokenInfo};
 pub use self::webhooks::{Delivery, receive as receive_webhook};
 use crate::Result;
 use crate::app::Apps;
@@ -51,6 +54,7 @@ pub struct Governors {
     keys: audit::Keys,
     /// So that a later state of the settings is never overwritten by an earlier one.
     loading: tokio::sync::Mutex<()>,
+    token_watches: token_watch::TokenWatches,
 }
 
 impl Governors {
@@ -61,6 +65,7 @@ impl Governors {
             runs: runs.clone(),
             keys: audit::Keys::new(master_key),
             loading: Default::default(),
+            token_watches: Default::default(),
         }
     }
 
@@ -86,6 +91,7 @@ impl Behaviour for Governors {
         Box::pin(async move {
             for app in self.apps.names().iter().filter(|name| app.as_ref().is_none_or(|app| app == *name)) {
                 self.load_isolation(app).await?;
+                self.refresh_token_watches(app).await?;
             }
             Ok(())
         })

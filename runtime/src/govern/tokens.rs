@@ -9,12 +9,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::Governors;
-use super::access::{Capability, Grant, Permit, Principal, Role};
+use super::access::{Capability, Grant, Role};
+use super::principal::{Permit, Principal};
 use crate::app::blobs::digest;
 use crate::cell::View;
 use crate::store::keys::Table;
 use crate::store::{Scan, record};
-use crate::trail::{Deed, RUNTIME};
+use crate::trail::{Deed, RUNTIME, governor};
 use crate::{ErrorKind, Page, Paging, Result, Timestamp, text};
 
 const PREFIX: &str = "torpor_";
@@ -56,21 +57,47 @@ struct Stored {
     info: TokenInfo,
 }
 
+/// What an app's own role allows.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(from = "StoredRole")]
+pub struct RoleDefinition {
+    pub capabilities: BTreeSet<Capability>,
+    pub own_runs: bool,
+}
+
+/// Release 0.1.0 stored a role as a bare list.
+#[derive(Deserialize)]
+#[serde(untagged)]
+enum StoredRole {
+    List(BTreeSet<Capability>),
+    Object { capabilities: BTreeSet<Capability>, own_runs: bool },
+}
+
+impl From<StoredRole> for RoleDefinition {
+    fn from(stored: StoredRole) -> Self {
+        match stored {
+            StoredRole::List(capabilities) => Self { capabilities, own_runs: false },
+            StoredRole::Object { capabilities, own_runs } => Self { capabilities, own_runs },
+        }
+    }
+}
+
 /// An app's own role keeps its meaning if a later release builds in one of that name.
-async fn role(view: &View, name: &str) -> Result<Option<BTreeSet<Capability>>> {
-    let built_in = || Role::built_in().find(|role| role.name == name).map(|role| role.capabilities);
+async fn role(view: &View, name: &str) -> Result<Option<RoleDefinition>> {
+    let built_in = || {
+        let Role { capabilities, own_runs, .. } = Role::built_in().into_iter().find(|role| role.name == name)?;
+        Some(RoleDefinition { capabilities, own_runs })
+    };
     Ok(view.json(Table::Roles, name.as_bytes()).await?.or_else(built_in))
 }
 
 async fn roles(view: &View) -> Result<Vec<Role>> {
-    let own = view.scan(Table::Roles, Scan::all()).await?.into_iter().map(|(name, value)| {
-        Ok(Role {
-            name: String::from_utf8_lossy(&name).into(),
-            capabilities: record::decode_json(&value)?,
-            built_in: false,
-        })
-    });
-    Role::built_in().map(Ok).chain(own).collect()
+    let mut roles = Role::built_in();
+    for (name, value) in view.scan(Table::Roles, Scan::all()).await? {
+        let RoleDefinition { capabilities, own_runs } = record::decode_json(&value)?;
+        roles.push(Role { name: String::from_utf8_lossy(&name).into(), capabilities, own_runs, built_in: false });
+    }
+    Ok(roles)
 }
 
 impl Governors {
@@ -78,27 +105,42 @@ impl Governors {
     pub async fn authenticate(&self, token: &str) -> Result<Option<Arc<Principal>>> {
         let app = token.strip_prefix(PREFIX).and_then(|rest| rest.split_once('_')).map(|(app, _)| app);
         let Some(app) = app.filter(|app| self.apps.check(app).is_ok()) else { return Ok(None) };
-        let (view, given) = (self.view(app).await?, digest(token.as_bytes()));
+        let view = self.view(app).await?;
+        let given = digest(token.as_bytes());
         // Only digests are compared, so the time that this takes gives nothing away.
-        let stored = view.json::<Stored>(Table::Tokens, &given.as_bytes()[..ID_DIGITS]).await?;
-        let Some(Stored { info, .. }) =
-            stored.filter(|stored| stored.digest == given && stored.info.expires_at > self.cells.clock.now())
-        else {
-            return Ok(None);
-        };
+        match self.unexpired_token(&view, &given[..ID_DIGITS]).await? {
+            Some(stored) if stored.digest == given => self.holder(&view, stored.info).await.map(Some),
+            _ => Ok(None),
+        }
+    }
+
+    /// The holder of the token with that id, and when the token expires. `None` if it has ended.
+    pub(super) async fn holder_of(&self, app: &str, id: &str) -> Result<Option<(Arc<Principal>, Timestamp)>> {
+        let view = self.view(app).await?;
+        let Some(Stored { info, .. }) = self.unexpired_token(&view, id).await? else { return Ok(None) };
+        let expires_at = info.expires_at;
+        Ok(Some((self.holder(&view, info).await?, expires_at)))
+    }
+
+    /// The holder of a token, with what its roles allow at present.
+    async fn holder(&self, view: &View, token: TokenInfo) -> Result<Arc<Principal>> {
+        let app = view.id().app();
         let mut permits = Vec::new();
-        for grant in info.grants {
-            let capabilities = role(&view, &grant.role).await?.unwrap_or_default();
+        for grant in token.grants {
+            let RoleDefinition { capabilities, own_runs } = role(view, &grant.role).await?.unwrap_or_default();
             // A grant holds for its class under each name that the class has had.
             for class in grant.class.iter().flat_map(|class| self.apps.other_names_of(app, class)) {
-                permits.push(Permit {
-                    capabilities: capabilities.clone(),
-                    grant: Grant { class: Some(class), ..grant.clone() },
-                });
+                let grant = Grant { class: Some(class), ..grant.clone() };
+                permits.push(Permit { grant, capabilities: capabilities.clone(), own_runs });
             }
-            permits.push(Permit { capabilities, grant });
+            permits.push(Permit { grant, capabilities, own_runs });
         }
-        Ok(Some(Arc::new(Principal { name: info.principal, app: Some(app.into()), permits })))
+        Ok(Arc::new(Principal { name: token.principal, app: Some(app.into()), token_id: Some(token.id), permits }))
+    }
+
+    async fn unexpired_token(&self, view: &View, id: &str) -> Result<Option<Stored>> {
+        let stored = view.json::<Stored>(Table::Tokens, id.as_bytes()).await?;
+        Ok(stored.filter(|stored| stored.info.expires_at > self.cells.clock.now()))
     }
 
     pub async fn create_token(
@@ -122,7 +164,10 @@ impl Governors {
         }
         let mut turn = self.turn(app).await?;
         for grant in &grants {
-            grant.check()?;
+            grant.check_form()?;
+            if grant.class.is_some() {
+                grant.check_names(&*self.apps.current(app)?)?;
+            }
             if role(&turn, &grant.role).await?.is_none() {
                 let known = text::choices(roles(&turn).await?.into_iter().map(|role| role.name));
                 return Err(ErrorKind::InvalidRequest
@@ -143,6 +188,7 @@ impl Governors {
         turn.commit().await.map(|()| NewToken { token, info })
     }
 
+    /// When this returns, every node has been told to end what the token has open.
     pub async fn revoke_token(&self, app: &str, id: &str, by: &str) -> Result<()> {
         let mut turn = self.turn(app).await?;
         let unknown = || {
@@ -154,7 +200,8 @@ impl Governors {
         self.keys
             .append(&mut turn, &Deed::new(by, "token.revoke", "done", json!({"id": id, "principal": info.principal})))
             .await?;
-        turn.commit().await
+        turn.commit().await?;
+        self.cells.announce(&governor(app)).await
     }
 
     pub async fn tokens(&self, app: &str, paging: &Paging) -> Result<Page<TokenInfo>> {
@@ -167,17 +214,11 @@ impl Governors {
     }
 
     /// Defines a role or, with `None`, removes it. The tokens that have it follow at once.
-    pub async fn set_role(
-        &self,
-        app: &str,
-        name: &str,
-        capabilities: Option<BTreeSet<Capability>>,
-        by: &str,
-    ) -> Result<()> {
+    pub async fn set_role(&self, app: &str, name: &str, definition: Option<RoleDefinition>, by: &str) -> Result<()> {
         text::check_identifier(name, "the role's name")?;
         let mut turn = self.turn(app).await?;
         let all = roles(&turn).await?;
-        match (all.iter().find(|role| role.name == name), &capabilities) {
+        match (all.iter().find(|role| role.name == name), &definition) {
             (Some(role), _) if role.built_in => {
                 return Err(ErrorKind::Conflict.error("this role is built in; define one of another name"));
             }
@@ -185,12 +226,15 @@ impl Governors {
             (None, _) if all.len() >= MAX_ROLES => {
                 return Err(ErrorKind::LimitExceeded.error("an app can have 256 roles; delete one"));
             }
-            (_, Some(capabilities)) => turn.put_json(Table::Roles, name.as_bytes(), capabilities),
+            (_, Some(definition)) => turn.put_json(Table::Roles, name.as_bytes(), definition),
             (_, None) => turn.delete(Table::Roles, name.as_bytes()),
         }
-        self.keys
-            .append(&mut turn, &Deed::new(by, "role.set", "done", json!({"name": name, "capabilities": capabilities})))
-            .await?;
-        turn.commit().await
+        let details = match definition {
+            Some(role) => json!({"name": name, "capabilities": role.capabilities, "own_runs": role.own_runs}),
+            None => json!({"name": name, "capabilities": null}),
+        };
+        self.keys.append(&mut turn, &Deed::new(by, "role.set", "done", details)).await?;
+        turn.commit().await?;
+        self.cells.announce(&governor(app)).await
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::event::{Event, Waker};
 use super::journal::{Head, Journal};
 use super::payload::Payload;
+use super::steering::Steering;
 use super::{RunInfo, Runs};
 use crate::actor::{fingerprint, key_reused};
 use crate::cell::{CellId, Receipt};
@@ -76,39 +77,52 @@ impl Runs {
         name: &str,
         payload: &str,
         key: Option<&str>,
+        by: &str,
     ) -> Result<RunInfo> {
         text::check_name(name, "the signal's name", self.limits())?;
         key.iter().try_for_each(|key| text::check_name(key, "the idempotency key", self.limits()))?;
         let payload = text::payload(payload, "the signal's payload", self.limits())?;
         let mut journal = self.attend(run).await?;
         self.actors.isolation().check(&journal.state().spec.actor(run.app()))?;
-        let result = journal.signal_once(name, payload, key).await;
+        let key = key.map(|key| Receipt::owned_key(by, key));
+        let result = journal.signal_once(name, payload, key.as_deref()).await;
         journal.conclude(result).await
     }
 
-    pub async fn cancel(self: &Arc<Self>, run: &CellId) -> Result<RunInfo> {
+    pub async fn cancel(self: &Arc<Self>, run: &CellId, by: &str) -> Result<RunInfo> {
         let mut journal = self.attend(run).await?;
+        let steering = Steering::begin(&journal, by, "run.cancel");
         let result = journal.cancel().await;
-        journal.conclude(result).await
+        steering.conclude(journal, result).await
     }
 
-    pub async fn set_paused(self: &Arc<Self>, run: &CellId, paused: bool) -> Result<RunInfo> {
+    pub async fn set_paused(self: &Arc<Self>, run: &CellId, paused: bool, by: &str) -> Result<RunInfo> {
         let mut journal = self.attend(run).await?;
+        let steering = Steering::begin(&journal, by, if paused { "run.pause" } else { "run.resume" });
         let result = journal.set_paused(paused).await;
-        journal.conclude(result).await
+        steering.conclude(journal, result).await
     }
 
-    pub async fn wake(self: &Arc<Self>, run: &CellId) -> Result<RunInfo> {
+    pub async fn wake(self: &Arc<Self>, run: &CellId, by: &str) -> Result<RunInfo> {
         let mut journal = self.attend(run).await?;
+        let steering = Steering::begin(&journal, by, "run.wake");
         let result = journal.wake().await;
-        journal.conclude(result).await
+        steering.conclude(journal, result).await
     }
 
     /// Appends a note as entry `seq`. The guest never sees it.
-    pub async fn append_note(self: &Arc<Self>, run: &CellId, seq: u64, kind: &str, payload: &str) -> Result<RunInfo> {
+    pub async fn append_note(
+        self: &Arc<Self>,
+        run: &CellId,
+        seq: u64,
+        kind: &str,
+        payload: &str,
+        by: &str,
+    ) -> Result<RunInfo> {
         text::check_name(kind, "the note's kind", self.limits())?;
         let payload = text::payload(payload, "the note's payload", self.limits())?;
         let mut journal = self.attend(run).await?;
+        let steering = Steering::begin(&journal, by, "run.note");
         let result = async {
             journal.check_active().and(journal.expect(seq))?;
             self.limits().check(Limit::LogEntries, seq as usize, "the run's log")?;
@@ -116,6 +130,6 @@ impl Runs {
             journal.append(Event::Note { kind: kind.into(), payload }).await
         };
         let result = result.await;
-        journal.conclude(result).await
+        steering.conclude(journal, result).await
     }
 }

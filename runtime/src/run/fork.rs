@@ -10,6 +10,7 @@ use super::journal::Head;
 use super::requests::{self, Request};
 use super::start::Start;
 use super::state::State;
+use super::steering::Steering;
 use super::{RunInfo, Runs, cell, log};
 use crate::cell::CellId;
 use crate::trail::{Provenance, governor};
@@ -114,7 +115,7 @@ impl Runs {
             start.identify(&[how.name(), &spec.id]);
         } else if let Some(key) = key {
             text::check_name(key, "the idempotency key", &self.apps.policy().limits)?;
-            start.identify(&[how.name(), &spec.id, key]);
+            self.identify_by_key(app, &mut start, &[how.name(), &spec.id, key]).await?;
             start.spec.fingerprint = Some(format!("{how:?} {code:?}"));
         }
 
@@ -157,7 +158,7 @@ impl Runs {
     }
 
     /// Moves a run that is not at work to another version, if its log replays there.
-    pub async fn migrate(self: &Arc<Self>, run: &CellId, version: Option<u64>) -> Result<RunInfo> {
+    pub async fn migrate(self: &Arc<Self>, run: &CellId, version: Option<u64>, by: &str) -> Result<RunInfo> {
         let version = match version {
             Some(version) => version,
             None => self.apps.current(run.app())?.version,
@@ -172,12 +173,13 @@ impl Runs {
         let expected = state.last_seq + 1;
         self.try_replay(run, state, version).await.map_err(|error| error.context(format_args!("version {version}")))?;
         let mut journal = self.journal(run).await?;
+        let steering = Steering::begin(&journal, by, "run.migrate");
         let mut result = journal.expect(expected);
         if result.is_ok() {
             self.workers.dismiss(run);
             result = journal.append(Event::Moved { version }).await;
         }
-        journal.conclude(result).await
+        steering.conclude(journal, result).await
     }
 }
 

@@ -80,6 +80,12 @@ impl RunFilter {
         Self { principal: Some(principal.into()), ..self }
     }
 
+    /// As [`RunFilter::principal`], unless it names one already.
+    #[cfg(feature = "server")]
+    pub(crate) fn or_principal(self, principal: &str) -> Self {
+        Self { principal: self.principal.or_else(|| Some(principal.into())), ..self }
+    }
+
     /// Only runs that were started with this job id.
     pub fn job_id(self, job_id: impl Into<String>) -> Self {
         Self { job_id: Some(job_id.into()), ..self }
@@ -248,6 +254,20 @@ impl Runs {
     pub async fn list(&self, app: &str, filter: &RunFilter, paging: &Paging) -> Result<Page<RunInfo>> {
         let Page { items, next } = self.heads(app, filter, paging).await?;
         Ok(Page { items: items.into_iter().map(|head| self.info_of(app, head)).collect(), next })
+    }
+
+    /// The runs whose logs refer to an artifact.
+    #[cfg(feature = "server")]
+    pub async fn referring_to(&self, app: &str, digest: &str, paging: &Paging) -> Result<Page<RunInfo>> {
+        let prefix = keys::names(&[app, digest]);
+        let rows = self.cells.index(Index::References, paging.narrow(Scan::prefix(&prefix))?).await?;
+        let ids = paging
+            .page(rows, |(key, _)| cell(app, String::from_utf8_lossy(&key[prefix.len()..]).trim_end_matches('\0')))?;
+        let mut items = Vec::new();
+        for run in ids.items {
+            items.extend(Head::read(&self.cells.view(&run).await?).await?.map(RunInfo::of));
+        }
+        Ok(Page { items, next: ids.next })
     }
 
     pub async fn heads(&self, app: &str, filter: &RunFilter, paging: &Paging) -> Result<Page<Head>> {

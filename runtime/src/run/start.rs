@@ -30,7 +30,7 @@ use serde_json::Value;
 const DEFAULT_PRIORITY: u8 = 2;
 
 /// How a run is started.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct StartOptions {
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -283,7 +283,7 @@ impl Runs {
         let mut start = Start::new(&actor, found, handler, input, options, provenance)?;
         if let Some(key) = idempotency_key {
             text::check_name(key, "the idempotency key", found.limits())?;
-            start.identify(&["key", actor.class(), name, key]);
+            self.identify_by_key(app, &mut start, &["key", actor.class(), name, key]).await?;
             start.spec.fingerprint = Some(hex::encode(fingerprint(handler, &start.input)));
         }
         self.admit(app, start).await
@@ -320,7 +320,13 @@ impl Runs {
 
 impl Made {
     pub(super) fn earlier(head: Head, wanted: &Spec) -> Result<Self> {
-        if head.state.spec.fingerprint == wanted.fingerprint { Ok(Self::Earlier(head)) } else { Err(key_reused()) }
+        let earlier = &head.state.spec;
+        let has_same_options = wanted.fingerprint.is_none() || earlier.options == wanted.options;
+        if earlier.fingerprint == wanted.fingerprint && has_same_options {
+            Ok(Self::Earlier(head))
+        } else {
+            Err(key_reused())
+        }
     }
 }
 
@@ -332,6 +338,11 @@ impl Journal {
             self.notify(&Notice::Deed(Deed::new(&provenance.principal, "run.rerun", "done", details))).await?;
         }
         self.tell_predecessor().await?;
+        let spec = &self.state().spec;
+        if spec.provenance.is_fired_by_hand() {
+            let details = serde_json::json!({"source": spec.provenance.source, "run": spec.id});
+            self.notify(&Notice::Deed(Deed::new(&spec.provenance.principal, "source.fire", "done", details))).await?;
+        }
         let queued = self.save().await?;
         let made = Made::Now(Head::clone(&self.head), queued);
         self.commit().await.map(|()| made)

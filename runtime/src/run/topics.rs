@@ -285,6 +285,7 @@ impl Topics {
             return turn.commit().await.map(|()| seq);
         };
         text::check_name(key, "the idempotency key", limits)?;
+        let key = &Receipt::owned_key(&cause.principal, key);
         let fingerprint = fingerprint(topic, &payload);
         let seq = match turn.receipt::<([u8; 32], u64)>(Receipt::Call, key).await? {
             Some((earlier, seq)) => Some(seq).filter(|_| earlier == fingerprint),

@@ -6,6 +6,7 @@ use serde::de::DeserializeOwned;
 use super::{App, Run, from_json, to_json};
 use crate::actor::{Actors, Letter};
 use crate::cell::{CellId, Kind};
+use crate::govern::Scope;
 use crate::{
     ActorInfo, Capability, DeadLetter, Page, Paging, Result, RunInfo, SendOptions, StartOptions, StorageEntry, text,
 };
@@ -17,7 +18,7 @@ pub struct Actor {
     pub(super) class: String,
     pub(super) name: String,
     pub(super) idempotency_key: Option<String>,
-    pub(super) claims: Option<serde_json::Value>,
+    pub(super) ticket: Option<super::TicketContents>,
 }
 
 /// What came of sending a message.
@@ -30,7 +31,7 @@ pub struct Sent {
 
 impl Actor {
     /// A handle whose call runs once: for 24 hours a repeat with this key gets the first answer.
-    /// A start with it is made once for as long as the run is kept.
+    /// A start with it is made once for as long as the run is kept. Each principal's keys are its own.
     pub fn idempotency_key(&self, key: impl Into<String>) -> Self {
         Self { idempotency_key: Some(key.into()), ..self.clone() }
     }
@@ -50,7 +51,11 @@ impl Actor {
         let call =
             actors.prepare(&*actors.apps.current(&self.app.name)?, &self.class, &self.name, method, arguments)?;
         actors
-            .call(call.caused_by(self.app.provenance()).with_idempotency_key(self.idempotency_key.clone(), actors)?)
+            .call(call.caused_by(self.app.provenance()).with_idempotency_key(
+                self.idempotency_key.clone(),
+                self.app.by(),
+                actors,
+            )?)
             .await
     }
 
@@ -88,7 +93,7 @@ impl Actor {
     /// As [`Actor::start_with`], with JSON text. The answer has the run's place in the queue.
     pub async fn start_json(&self, handler: &str, input: &str, options: StartOptions) -> Result<RunInfo> {
         let actor = (&*self.app.name, &*self.class, &*self.name);
-        self.app.require(Capability::RunsStart, Some(&self.class), Some(handler)).await?;
+        self.app.require(Capability::RunsStart, &Scope::handler(&self.class, &self.name, handler)).await?;
         self.app
             .parts()
             .runs
@@ -113,17 +118,17 @@ impl Actor {
 
     /// Removes all that it has stored, and closes its sockets. A later call creates it afresh.
     pub async fn delete(&self) -> Result<()> {
-        self.actors().delete(&self.id()?).await
+        self.actors().delete(&self.id()?, self.app.by()).await
     }
 
     /// Its fields, storage, ledger, projections and alarm, as a file. Messages and intents are left out.
     pub async fn export(&self) -> Result<Vec<u8>> {
-        self.actors().export(&self.id()?).await
+        self.actors().export(&self.id()?, self.app.by()).await
     }
 
     /// Makes it from what [`Actor::export`] gave for any actor. It must not exist yet.
     pub async fn import(&self, file: &[u8]) -> Result<()> {
-        self.actors().import(&self.id()?, file).await
+        self.actors().import(&self.id()?, file, self.app.by()).await
     }
 
     /// The messages that it failed on until the runtime gave up.
@@ -133,17 +138,17 @@ impl Actor {
 
     /// Puts a dead letter back in the inbox, after its sender's other messages.
     pub async fn redrive(&self, seq: u64) -> Result<()> {
-        self.actors().settle_dead_letter(&self.id()?, seq, true).await
+        self.actors().settle_dead_letter(&self.id()?, seq, true, self.app.by()).await
     }
 
     /// Drops a dead letter.
     pub async fn discard(&self, seq: u64) -> Result<()> {
-        self.actors().settle_dead_letter(&self.id()?, seq, false).await
+        self.actors().settle_dead_letter(&self.id()?, seq, false, self.app.by()).await
     }
 
     /// Makes an alarm that has failed fire now, with fresh attempts.
     pub async fn redrive_alarm(&self) -> Result<()> {
-        self.actors().redrive_alarm(&self.id()?).await
+        self.actors().redrive_alarm(&self.id()?, self.app.by()).await
     }
 
     pub(super) fn actors(&self) -> &std::sync::Arc<Actors> {

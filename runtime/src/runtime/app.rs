@@ -61,13 +61,7 @@ impl App {
 
     /// A handle of one of its actors.
     pub fn actor(&self, class: impl Into<String>, name: impl Into<String>) -> Actor {
-        Actor {
-            app: self.clone(),
-            class: class.into(),
-            name: name.into(),
-            idempotency_key: None,
-            claims: Default::default(),
-        }
+        Actor { app: self.clone(), class: class.into(), name: name.into(), idempotency_key: None, ticket: None }
     }
 
     /// Its actors, or those of one class, by class and then by name.

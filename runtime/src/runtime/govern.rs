@@ -8,10 +8,9 @@ use serde_json::{Map, Value, json};
 
 use super::{App, from_json, to_json};
 use crate::app::Cue;
-use crate::cell::CellId;
-use crate::govern::{self, Cancel, Governors};
+use crate::govern::{self, Cancel, Governors, RoleDefinition, Scope};
 use crate::run::Start;
-use crate::trail::Deed;
+use crate::trail::{BY_HAND, Deed, governor};
 use crate::{
     AuditCheck, AuditHead, Capability, Cost, Delivery, Dimension, ErrorKind, Evaluation, Grant, NewToken, Page, Paging,
     Removed, Result, Role, RunInfo, Settings, SourceInfo, Spending, Timestamp, TokenInfo, text,
@@ -20,36 +19,6 @@ use crate::{
 impl App {
     fn governors(&self) -> &std::sync::Arc<Governors> {
         &self.parts().governors
-    }
-
-    /// Checks that the handle's principal has a capability. A refusal goes in the audit chain.
-    pub(crate) async fn require(
-        &self,
-        capability: Capability,
-        class: Option<&str>,
-        handler: Option<&str>,
-    ) -> Result<()> {
-        if self.principal.may(capability, class, handler) {
-            return Ok(());
-        }
-        let scope = text::excerpt(
-            &[Some(self.name()), class, handler].into_iter().flatten().collect::<Vec<_>>().join("/"),
-            200,
-        );
-        let deed = Deed::new(self.by(), "access", "denied", json!({"capability": capability, "scope": scope}));
-        self.governors().record(&self.name, deed).await?;
-        let (who, what) = (self.by(), text::variant(capability));
-        Err(ErrorKind::Forbidden
-            .error(format!("`{who}` lacks the capability `{what}` for {scope}; use a token whose role has it there")))
-    }
-
-    /// As [`App::require`], for the class and handler of a run.
-    pub(crate) async fn require_for_run(&self, capability: Capability, run: &CellId) -> Result<()> {
-        if self.principal.may(capability, None, None) || !self.principal.may_somewhere(capability) {
-            return self.require(capability, None, None).await;
-        }
-        let spec = self.parts().runs.head(run).await?.state.spec;
-        self.require(capability, Some(&spec.class), Some(&spec.handler)).await
     }
 
     /// Its settings.
@@ -120,9 +89,12 @@ impl App {
         self.governors().create_token(&self.name, principal, grants, lifetime, self.by()).await
     }
 
-    /// Makes a token stop working. Streams and sockets that it opened stay open.
+    /// Makes a token stop working. That ends its tickets, and all that it and they have open, on every node.
     pub async fn revoke_token(&self, id: &str) -> Result<()> {
-        self.governors().revoke_token(&self.name, id, self.by()).await
+        let app = self.clone();
+        let id = id.to_owned();
+        let revoke = async move { app.governors().revoke_token(&app.name, &id, app.by()).await };
+        self.parts().cells.tasks.serve(revoke).await
     }
 
     /// Its tokens, expired ones included.
@@ -137,12 +109,26 @@ impl App {
 
     /// Defines a role of its own, or changes one.
     pub async fn set_role(&self, name: &str, capabilities: &[Capability]) -> Result<()> {
-        self.governors().set_role(&self.name, name, Some(capabilities.iter().copied().collect()), self.by()).await
+        let capabilities = capabilities.iter().copied().collect();
+        self.define_role(name, Some(RoleDefinition { capabilities, own_runs: false })).await
+    }
+
+    /// As [`App::set_role`], for a role that reaches only its holder's own runs, as `caller` does.
+    pub async fn set_role_for_own_runs(&self, name: &str, capabilities: &[Capability]) -> Result<()> {
+        let capabilities = capabilities.iter().copied().collect();
+        self.define_role(name, Some(RoleDefinition { capabilities, own_runs: true })).await
     }
 
     /// Removes a role of its own.
     pub async fn delete_role(&self, name: &str) -> Result<()> {
-        self.governors().set_role(&self.name, name, None, self.by()).await
+        self.define_role(name, None).await
+    }
+
+    async fn define_role(&self, name: &str, definition: Option<RoleDefinition>) -> Result<()> {
+        let app = self.clone();
+        let name = name.to_owned();
+        let define = async move { app.governors().set_role(&app.name, &name, definition, app.by()).await };
+        self.parts().cells.tasks.serve(define).await
     }
 
     /// Its schedules, webhooks and subscriptions.
@@ -159,12 +145,22 @@ impl App {
             _ => payload,
         };
         idempotency_key.iter().try_for_each(|key| text::check_name(key, "the idempotency key", limits))?;
-        self.require(Capability::RunsStart, Some(&source.class), Some(&source.handler)).await?;
-        let id = format!("by hand {}", idempotency_key.map_or_else(text::random_id, Into::into));
+        if !self.principal.may_on_some_actor(Capability::RunsStart, &source.class, &source.handler) {
+            let handler = format!("{}/{}/{}", self.name, source.class, source.handler);
+            return self.refuse(Capability::RunsStart, &handler).await;
+        }
+        let id = format!("{BY_HAND}{}", idempotency_key.map_or_else(text::random_id, Into::into));
         let event = json!({"id": id, "type": "manual", "at": self.parts().cells.clock.now()});
         let mut start = Start::from_source(&deployment, source, payload, event, self.provenance()).await?;
+        // The payload has chosen the actor.
+        self.require(Capability::RunsStart, &Scope::handler(&source.class, &start.spec.name, &source.handler)).await?;
+        if idempotency_key.is_some() {
+            self.parts().runs.identify_by_key(&self.name, &mut start, &[&source.principal(), &id]).await?;
+        }
         start.spec.fingerprint = Some(hex::encode(crate::actor::fingerprint(&source.name, &start.input)));
-        self.parts().runs.admit(&self.name, start).await
+        let info = self.parts().runs.admit(&self.name, start).await?;
+        self.parts().cells.delivered(&self.run(&info.id).cell()?, &governor(&self.name)).await;
+        Ok(info)
     }
 
     /// Takes a webhook's delivery as it came, for a program that has a server of its own.
@@ -209,6 +205,8 @@ impl App {
 
     /// Removes now what the `retention` setting no longer keeps. That also happens by itself.
     pub async fn prune(&self) -> Result<Removed> {
-        self.governors().prune(&self.name).await
+        let removed = self.governors().prune(&self.name).await?;
+        self.governors().record(&self.name, Deed::new(self.by(), "app.prune", "done", json!(removed))).await?;
+        Ok(removed)
     }
 }

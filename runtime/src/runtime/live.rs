@@ -5,8 +5,10 @@ use std::time::Duration;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::{Actor, Ticket, to_json};
-use crate::{Connection, ErrorKind, LiveStream, Result, SocketInfo};
+use super::{Actor, Ticket, TicketContents, from_json, to_json};
+use crate::actor::{Revocation, StreamClient};
+use crate::govern::Scope;
+use crate::{Capability, Connection, ErrorKind, LiveStream, Result, SocketInfo, text};
 
 const MAX_LIFETIME: Duration = Duration::from_secs(3600);
 const MAX_CLAIMS_BYTES: usize = 2048;
@@ -15,7 +17,11 @@ impl Actor {
     /// Opens a socket as a WebSocket client would. The parameters are an object, or `()` for none.
     pub async fn connect(&self, parameters: impl Serialize) -> Result<Connection> {
         let parameters = to_json(parameters)?;
-        self.actors().connect(self.id()?, &parameters, self.claims.as_ref().unwrap_or(&Value::Null)).await
+        let claims = self.ticket.as_ref().map_or(&Value::Null, |ticket| &ticket.claims);
+        let revocation = self.revocation().await?;
+        let connection = self.actors().connect(self.id()?, &parameters, claims).await?;
+        connection.close_on(revocation);
+        Ok(connection)
     }
 
     /// Its open sockets.
@@ -25,12 +31,15 @@ impl Actor {
 
     /// Starts a stream handler with JSON input.
     pub async fn open_stream_json(&self, handler: &str, input: &str) -> Result<LiveStream> {
-        self.actors().open_stream(self.id()?, handler, input, self.claims.clone()).await
+        let revocation = self.revocation().await?;
+        let stream = self.actors().open_stream(self.id()?, handler, input, self.stream_client()).await?;
+        Ok(stream.until(revocation))
     }
 
     /// A stream that is being served, or has just ended.
     pub async fn stream(&self, id: u64) -> Result<LiveStream> {
-        self.actors().stream(&self.id()?, id, self.claims.as_ref())
+        let revocation = self.revocation().await?;
+        Ok(self.actors().stream(&self.id()?, id, &self.stream_client())?.until(revocation))
     }
 
     /// Makes a ticket that lasts up to an hour. The actor can read `claims`, and so can whoever holds the ticket.
@@ -40,20 +49,46 @@ impl Actor {
         if lifetime > MAX_LIFETIME || claims.len() > MAX_CLAIMS_BYTES {
             return Err(ErrorKind::InvalidRequest.error("a ticket can last an hour, and have 2 KiB of claims"));
         }
-        let expires_at = parts.cells.clock.now() + lifetime;
-        Ok(Ticket::sign(&self.ticket_key(), &self.id()?, expires_at, &claims))
+        let contents = TicketContents {
+            id: text::random_id(),
+            issuer: self.app.by().into(),
+            token_id: self.app.principal.token_id.clone(),
+            expires_at: parts.cells.clock.now() + lifetime,
+            claims: from_json(&claims)?,
+        };
+        Ok(Ticket::sign(&self.ticket_key(), &self.id()?, &contents))
     }
 
     /// Checks a ticket, and returns a handle whose sockets and streams carry its claims.
+    ///
+    /// If an app's token made the ticket, they work only for as long as that token may call the actor.
     pub fn with_ticket(&self, ticket: &str) -> Result<Self> {
         let now = self.app.parts().cells.clock.now();
-        let claims = self.id().ok().and_then(|id| Ticket::verify(&self.ticket_key(), &id, now, ticket));
+        let contents = self.id().ok().and_then(|id| Ticket::verify(&self.ticket_key(), &id, now, ticket));
         let refused =
             || ErrorKind::Unauthorized.error("the ticket has expired, or is for another actor; get a new one");
-        claims.map(|claims| Self { claims: Some(claims), ..self.clone() }).ok_or_else(refused)
+        Ok(Self { ticket: Some(contents.ok_or_else(refused)?), ..self.clone() })
     }
 
     fn ticket_key(&self) -> [u8; 32] {
-        self.app.parts().master_key.derive("tickets")
+        self.app.parts().master_key.derive("tickets/2")
+    }
+
+    /// The moment at which the handle's token, or the one that made its ticket, may no longer call the actor.
+    async fn revocation(&self) -> Result<Revocation> {
+        let scope = Scope::actor(&self.class, &self.name);
+        match self.ticket.as_ref().and_then(|ticket| ticket.token_id.as_deref()) {
+            Some(id) => self.app.parts().governors.revocation(self.app.name(), id, Capability::ActorsCall, scope).await,
+            None => self.app.revocation(Capability::ActorsCall, scope).await,
+        }
+    }
+
+    fn stream_client(&self) -> StreamClient {
+        if let Some(TicketContents { issuer, id, claims, .. }) = self.ticket.clone() {
+            return StreamClient::Ticket { issuer, id, claims };
+        }
+        let name = self.app.by().to_owned();
+        let manages = self.app.principal.may(Capability::ActorsManage, &Scope::actor(&self.class, &self.name));
+        if manages { StreamClient::Manager(name) } else { StreamClient::Principal(name) }
     }
 }

@@ -1,5 +1,6 @@
 //! The public face of the runtime.
 
+mod access;
 mod actor;
 mod agent;
 mod app;
@@ -26,6 +27,7 @@ pub(crate) use self::builder::Backing;
 pub use self::builder::{Builder, Caller};
 pub use self::run::Run;
 pub use self::ticket::Ticket;
+pub(crate) use self::ticket::TicketContents;
 pub use self::topic::Topic;
 use crate::actor::Actors;
 use crate::agent::{Pools, Quotas};

@@ -72,7 +72,7 @@ impl Run {
     /// Appends a note to its log as entry `seq`. If that is not the next, it fails with `concurrent_append`.
     pub async fn append(&self, seq: u64, kind: &str, payload: impl Serialize) -> Result<RunInfo> {
         let payload = to_json(payload)?;
-        self.runs().append_note(&self.cell()?, seq, kind, &payload).await
+        self.runs().append_note(&self.cell()?, seq, kind, &payload, self.app.by()).await
     }
 
     /// Sends a signal, which the run keeps until it waits for one of that name.
@@ -83,32 +83,32 @@ impl Run {
 
     /// As [`Run::signal`], with the payload as JSON text.
     pub async fn signal_json(&self, name: &str, payload: &str) -> Result<RunInfo> {
-        self.runs().signal(&self.cell()?, name, payload, self.idempotency_key.as_deref()).await
+        self.runs().signal(&self.cell()?, name, payload, self.idempotency_key.as_deref(), self.app.by()).await
     }
 
     /// Cancels it and its descendants. Each has a grace in which to clean up.
     pub async fn cancel(&self) -> Result<RunInfo> {
-        self.runs().cancel(&self.cell()?).await
+        self.runs().cancel(&self.cell()?, self.app.by()).await
     }
 
     /// Holds it at its next effect. Signals and timers are kept meanwhile.
     pub async fn pause(&self) -> Result<RunInfo> {
-        self.runs().set_paused(&self.cell()?, true).await
+        self.runs().set_paused(&self.cell()?, true, self.app.by()).await
     }
 
     /// Lets a paused run go on.
     pub async fn resume(&self) -> Result<RunInfo> {
-        self.runs().set_paused(&self.cell()?, false).await
+        self.runs().set_paused(&self.cell()?, false, self.app.by()).await
     }
 
     /// Ends its sleep or back-off now. Any other wait is only checked again.
     pub async fn wake(&self) -> Result<RunInfo> {
-        self.runs().wake(&self.cell()?).await
+        self.runs().wake(&self.cell()?, self.app.by()).await
     }
 
     /// Moves a waiting run to `version`, by default the current one, if its log replays there.
     pub async fn migrate(&self, version: Option<u64>) -> Result<RunInfo> {
-        self.runs().migrate(&self.cell()?, version).await
+        self.runs().migrate(&self.cell()?, version, self.app.by()).await
     }
 
     /// Starts a new run that inherits the entries up to and including `seq`. It asks again for their approvals.
@@ -145,7 +145,7 @@ impl Run {
 
     async fn rerun(&self, how: Rerun, code: Code) -> Result<RunInfo> {
         let (run, key) = (self.cell()?, self.idempotency_key.as_deref());
-        self.app.require_for_run(crate::Capability::RunsStart, &run).await?;
+        self.require(crate::Capability::RunsStart).await?;
         self.runs().rerun(&run, how, code, key, self.app.provenance()).await
     }
 

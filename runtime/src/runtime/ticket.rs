@@ -1,13 +1,14 @@
-//! A ticket's text: base64url of a tag, the time at which it expires, and its claims. The tag also covers the actor.
+//! A ticket's text: base64url of a tag, and of its contents as JSON. The tag also covers the actor.
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use ring::hmac;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::Timestamp;
 use crate::cell::CellId;
+use crate::store::record;
 
 /// Leave to use one actor's sockets and streams for a short time, without a token.
 #[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
@@ -15,23 +16,37 @@ use crate::cell::CellId;
 pub struct Ticket {
     /// What a client passes as the query parameter `ticket`.
     pub ticket: String,
-    /// When it stops opening anything. What is open stays so.
+    /// When it stops opening anything. What it has opened lasts as long as the token that made it.
     pub expires_at: Timestamp,
 }
 
+/// What a ticket says. Its holder can read it.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct TicketContents {
+    /// Random, so that no two tickets are the same.
+    pub id: String,
+    /// The principal that made it.
+    pub issuer: String,
+    /// The id of the app's token that made it, with which it ends.
+    pub token_id: Option<String>,
+    pub expires_at: Timestamp,
+    pub claims: Value,
+}
+
 impl Ticket {
-    pub(crate) fn sign(key: &[u8], actor: &CellId, expires_at: Timestamp, claims: &str) -> Self {
-        let body = [&expires_at.unix_ms().to_be_bytes(), claims.as_bytes()].concat();
-        let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key), &[actor.as_bytes(), &body].concat());
-        Self { ticket: URL_SAFE_NO_PAD.encode([tag.as_ref(), &body].concat()), expires_at }
+    pub(crate) fn sign(key: &[u8], actor: &CellId, contents: &TicketContents) -> Self {
+        let json = record::json(contents);
+        let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key), &[actor.as_bytes(), json.as_bytes()].concat());
+        let ticket = URL_SAFE_NO_PAD.encode([tag.as_ref(), json.as_bytes()].concat());
+        Self { ticket, expires_at: contents.expires_at }
     }
 
-    /// The claims of a ticket that was signed for this actor, and has not expired.
-    pub(crate) fn verify(key: &[u8], actor: &CellId, now: Timestamp, ticket: &str) -> Option<Value> {
+    /// The contents of a ticket that was signed for this actor, and has not expired.
+    pub(crate) fn verify(key: &[u8], actor: &CellId, now: Timestamp, ticket: &str) -> Option<TicketContents> {
         let bytes = URL_SAFE_NO_PAD.decode(ticket).ok()?;
-        let (tag, body) = bytes.split_first_chunk::<32>()?;
-        hmac::verify(&hmac::Key::new(hmac::HMAC_SHA256, key), &[actor.as_bytes(), body].concat(), tag).ok()?;
-        let (expiry, claims) = body.split_first_chunk()?;
-        serde_json::from_slice(claims).ok().filter(|_| now.unix_ms() < u64::from_be_bytes(*expiry))
+        let (tag, json) = bytes.split_first_chunk::<32>()?;
+        hmac::verify(&hmac::Key::new(hmac::HMAC_SHA256, key), &[actor.as_bytes(), json].concat(), tag).ok()?;
+        let contents: TicketContents = serde_json::from_slice(json).ok()?;
+        (now < contents.expires_at).then_some(contents)
     }
 }

@@ -11,5 +11,5 @@ mod span;
 pub use self::deed::{Deed, Word, governor};
 pub use self::incident::{Incident, IncidentKind, Severity};
 pub use self::metrics::{Metrics, TurnMeters};
-pub use self::provenance::{Provenance, RUNTIME, Trace};
+pub use self::provenance::{BY_HAND, Provenance, RUNTIME, Trace};
 pub use self::span::{Span, SpanKind, SpanSink, Tracer};

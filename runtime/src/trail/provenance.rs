@@ -9,6 +9,8 @@ use crate::store::record::{self, Record};
 
 /// The principal of what the runtime does by itself.
 pub const RUNTIME: &str = "torpor";
+/// How the occasion of a source that is fired by hand begins.
+pub const BY_HAND: &str = "by hand ";
 const MAX_STATE_BYTES: usize = 512;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -92,6 +94,11 @@ impl Provenance {
     /// Of work that a source, or an actor that nobody called, starts on its own authority.
     pub fn own(source: String) -> Self {
         Self { principal: source.clone(), source, ..Self::default() }
+    }
+
+    /// Whether a principal has fired this source itself, and so stands in the source's place.
+    pub fn is_fired_by_hand(&self) -> bool {
+        self.principal != self.source && self.occasion.as_ref().is_some_and(|occasion| occasion.starts_with(BY_HAND))
     }
 
     /// Of what `actor` does in a turn that had this cause.

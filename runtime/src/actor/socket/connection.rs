@@ -3,17 +3,20 @@
 use std::sync::{Arc, OnceLock};
 
 use serde_json::Value;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::{Frame, Output, Socket, SocketInfo};
-use crate::actor::Actors;
 use crate::actor::chains::Chain;
 use crate::actor::turn::{Cause, Event};
+use crate::actor::{Actors, Revocation};
 use crate::cell::{CellId, Durable, Turn};
 use crate::sandbox::bindings::sockets;
 use crate::{ErrorKind, Limit, Result, text};
 
 /// The close code of a connection that ended without one.
 const ABNORMAL: u16 = 1006;
+/// The close code of a client that has lost its access.
+const POLICY_VIOLATION: u16 = 1008;
 
 pub enum SocketEvent {
     Open(String),
@@ -29,6 +32,8 @@ pub struct Connection {
     socket: Arc<Socket>,
     /// The first close of either side.
     closed: OnceLock<(u16, String)>,
+    /// The task that closes it when its client loses its access.
+    revoker: OnceLock<AbortOnDropHandle<()>>,
 }
 
 impl SocketEvent {
@@ -63,7 +68,8 @@ impl Actors {
                 opened_at: turn.now(),
             };
             let socket = actors.sockets.add(&actor, info, class.limits())?;
-            let connection = Connection { actors, actor, id, socket, closed: OnceLock::new() };
+            let connection =
+                Connection { actors, actor, id, socket, closed: OnceLock::new(), revoker: OnceLock::new() };
             let Connection { actors, actor, id, .. } = &connection;
             let (result, durable) = actors.socket_turn(turn, chain, id, SocketEvent::Open(parameters)).await?;
             drop(place);
@@ -94,6 +100,20 @@ impl Connection {
     /// Its id, as the actor knows it.
     pub fn id(&self) -> &str {
         &self.id
+    }
+
+    /// Has it closed when its client loses its access. The frames that it has not received by then are dropped.
+    pub(crate) fn close_on(&self, revocation: Revocation) {
+        if !revocation.can_come() {
+            return;
+        }
+        let socket = self.socket.clone();
+        let revoke = async move {
+            let reason = revocation.wait().await;
+            socket.output.lock().frames.retain(|(frame, _)| matches!(frame, Frame::Close(..)));
+            socket.queue(Frame::close(POLICY_VIOLATION, &reason.to_string()), None);
+        };
+        self.revoker.get_or_init(|| AbortOnDropHandle::new(tokio::spawn(revoke)));
     }
 
     /// The largest message that may be sent.

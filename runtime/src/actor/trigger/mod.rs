@@ -9,6 +9,7 @@ mod native;
 mod pump;
 mod slots;
 mod stream;
+mod stream_client;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -22,6 +23,7 @@ pub use self::native::{Acquire, Commit, Mode, Native, ScheduledEvent, Trigger};
 use self::slots::Slots;
 pub use self::stream::LiveStream;
 use self::stream::Streams;
+pub use self::stream_client::StreamClient;
 use crate::text;
 
 pub struct Triggers {

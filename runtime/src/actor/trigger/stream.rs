@@ -12,11 +12,12 @@ use serde_json::{Value, json};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
 
+use super::StreamClient;
 use super::acquire::LiveScope;
 use super::intent::{Intent, Outcome};
 use super::native::Acquire;
 use crate::actor::chains::{Chain, Chains};
-use crate::actor::{Actors, admin, checked_result, ledger};
+use crate::actor::{Actors, Revocation, admin, checked_result, ledger};
 use crate::app::{Class, StreamCode};
 use crate::cell::CellId;
 use crate::feed::Feed;
@@ -37,13 +38,12 @@ pub struct Streams {
 
 /// A stream that is being served, or has just ended.
 #[derive(Clone)]
-pub struct LiveStream(Arc<Live>);
+pub struct LiveStream(Arc<Live>, Revocation);
 
 struct Live {
     id: u64,
     code: Arc<Class>,
-    /// Those of the ticket with which it was opened.
-    claims: Option<Value>,
+    opener: StreamClient,
     feed: Feed,
     incoming: mpsc::UnboundedSender<(String, OwnedSemaphorePermit)>,
     /// A permit for each byte of the frames that the handler has yet to receive.
@@ -116,11 +116,17 @@ impl LiveStream {
         self.0.id
     }
 
+    /// A handle for a client, which stops working when that client loses its access.
+    pub(crate) fn until(self, revocation: Revocation) -> Self {
+        Self(self.0, revocation)
+    }
+
     /// Attaches a client until what is returned is dropped, from frame `seq` or with 0 from the oldest that is kept.
     ///
     /// Frames have the type `frame`. The last has `end`, and comes once the stream's commit is durable.
     pub fn attach(&self, seq: u64) -> Result<impl Stream<Item = Result<LiveFrame>> + Send + use<>> {
-        self.0.feed.attach(seq)
+        self.1.check()?;
+        Ok(self.1.clone().cut_off(self.0.feed.attach(seq)?, Err))
     }
 
     /// Whether it has ended, with no frame from `seq` on.
@@ -128,28 +134,38 @@ impl LiveStream {
         self.0.feed.is_over_at(seq)
     }
 
-    /// Completes once it has ended.
+    /// Completes once it has ended, or this handle has lost its access.
     pub async fn ended(&self) {
-        self.0.feed.closed().await;
+        tokio::select! {
+            () = self.0.feed.closed() => {}
+            _ = self.1.clone().wait() => {}
+        }
     }
 
     /// Gives its handler a frame of JSON. It waits while the handler is behind.
     pub async fn send_json(&self, frame: &str) -> Result<()> {
         let (frame, limit) = (self.0.check(frame)?, self.0.code.limits().get(Limit::FrameBuffer));
         let room = self.0.room.clone().acquire_many_owned(limit.min(frame.len().max(MIN_FRAME_BYTES) as u64) as u32);
-        let sent = room.await.ok().and_then(|room| self.0.incoming.send((frame, room)).ok());
+        let room = tokio::select! {
+            biased;
+            error = self.1.clone().wait() => return Err(error),
+            room = room => room,
+        };
+        let sent = room.ok().and_then(|room| self.0.incoming.send((frame, room)).ok());
         sent.ok_or_else(|| ErrorKind::Conflict.error(format!("stream {} has ended; open another", self.0.id)))
     }
 
     /// Tells its handler to stop, and cuts that off after its `stop_grace`.
     pub fn cancel(&self) {
-        self.0.stop("cancelled");
+        if self.1.check().is_ok() {
+            self.0.stop("cancelled");
+        }
     }
 }
 
 impl Serving {
     pub fn claims(&self) -> Option<&Value> {
-        self.live.claims.as_ref()
+        self.live.opener.claims()
     }
 
     pub async fn is_stopped_within(&self, wait: Duration) -> bool {
@@ -181,10 +197,10 @@ impl Actors {
             .for_each(|(_, live)| live.cancel());
     }
 
-    /// A ticket finds only the streams that were opened with the same claims.
-    pub fn stream(&self, actor: &CellId, id: u64, claims: Option<&Value>) -> Result<LiveStream> {
+    /// To a client that may not use it, a stream does not exist.
+    pub fn stream(&self, actor: &CellId, id: u64, client: &StreamClient) -> Result<LiveStream> {
         let found = self.triggers.streams.by_id.lock().get(&(actor.clone(), id)).cloned();
-        found.filter(|live| claims.is_none() || claims == live.0.claims.as_ref()).ok_or_else(|| {
+        found.filter(|live| client.finds_streams_of(&live.0.opener)).ok_or_else(|| {
             ErrorKind::NotFound.error(format!("{actor} has no stream {id}; if it has ended, see what it committed"))
         })
     }
@@ -195,7 +211,7 @@ impl Actors {
         actor: CellId,
         handler: &str,
         input: &str,
-        claims: Option<Value>,
+        opener: StreamClient,
     ) -> Result<LiveStream> {
         let (class, stream) = (self.class_of(&actor)?, self.apps.current(actor.app())?.stream(handler)?.clone());
         let input = text::payload(input, "the input", stream.code.limits())?;
@@ -220,18 +236,19 @@ impl Actors {
             let live = Arc::new(Live {
                 id: intent.id,
                 code: stream.code.clone(),
-                claims,
+                opener,
                 feed: Feed::new(1, buffer),
                 incoming: sender,
                 room: Arc::new(Semaphore::new(buffer)),
                 reason: OnceLock::new(),
                 stopped: CancellationToken::new(),
             });
-            actors.triggers.streams.by_id.lock().insert((actor.clone(), live.id), LiveStream(live.clone()));
+            let handle = LiveStream(live.clone(), Revocation::default());
+            actors.triggers.streams.by_id.lock().insert((actor.clone(), live.id), handle.clone());
             let work = Acquire { cells: actors.cells.clone(), actor, intent: Arc::new(intent), tenure };
-            let serving = Serving { live: live.clone(), incoming };
+            let serving = Serving { live, incoming };
             actors.cells.tasks.spawn(actors.clone().serve_stream(work, stream, serving, slot));
-            Ok(LiveStream(live))
+            Ok(handle)
         };
         self.cells.tasks.serve(open).await
     }

@@ -1,0 +1,89 @@
+//! Holding a handle to what its principal may do.
+
+use std::time::Duration;
+
+use serde_json::json;
+
+use super::{App, Run};
+use crate::actor::Revocation;
+use crate::govern::Scope;
+use crate::trail::Deed;
+use crate::{Capability, Error, ErrorKind, Result, RunInfo, text};
+
+/// Most waits for a run are shorter than this, and are spared the cost of watching their token.
+const UNWATCHED_WAIT: Duration = Duration::from_millis(500);
+
+impl App {
+    /// Checks that the handle's principal has a capability. A refusal goes in the audit chain.
+    pub(crate) async fn require(&self, capability: Capability, scope: &Scope) -> Result<()> {
+        if self.principal.may(capability, scope) {
+            return Ok(());
+        }
+        self.refuse(capability, &scope.describe(&self.name)).await
+    }
+
+    /// Records a refusal in the audit chain, and fails with it.
+    pub(crate) async fn refuse<T>(&self, capability: Capability, subject: &str) -> Result<T> {
+        let subject = text::excerpt(subject, 200);
+        let deed = Deed::new(self.by(), "access", "denied", json!({"capability": capability, "scope": subject}));
+        self.parts().governors.record(&self.name, deed).await?;
+        let who = self.by();
+        let what = text::variant(capability);
+        let is_held_to_own_runs = capability.reaches_runs()
+            && self.principal.may_somewhere(capability)
+            && !self.principal.may_on_others_runs(capability);
+        let remedy = match is_held_to_own_runs {
+            true => "its role reaches only its own runs, so use a token whose role reaches all",
+            false => "use a token whose role has it there",
+        };
+        Err(ErrorKind::Forbidden.error(format!("`{who}` lacks the capability `{what}` for {subject}; {remedy}")))
+    }
+
+    /// The moment at which the handle's token loses a capability. Without a token it never comes.
+    pub(crate) async fn revocation(&self, capability: Capability, scope: Scope) -> Result<Revocation> {
+        match &self.principal.token_id {
+            Some(id) => self.parts().governors.revocation(&self.name, id, capability, scope).await,
+            None => Ok(Revocation::default()),
+        }
+    }
+}
+
+impl Run {
+    async fn scope(&self) -> Result<Scope> {
+        let head = self.runs().head(&self.cell()?).await?;
+        Ok(Scope::run(&RunInfo::of(head)))
+    }
+
+    /// As [`App::require`], for this run. It gives the scope in which the principal has the capability.
+    pub(crate) async fn require(&self, capability: Capability) -> Result<Scope> {
+        let principal = &self.app.principal;
+        let whole_app = Scope::default();
+        if principal.may(capability, &whole_app) {
+            return Ok(whole_app);
+        }
+        if principal.may_somewhere(capability) {
+            let scope = self.scope().await?;
+            if principal.may(capability, &scope) {
+                return Ok(scope);
+            }
+        }
+        // The refusal says nothing of the run but the id that was asked for.
+        self.app.refuse(capability, &format!("{}/runs/{}", self.app.name, self.id)).await
+    }
+
+    /// Completes once the handle's token no longer has the capability for this run. Race a long wait against it.
+    pub(crate) async fn access_lost(&self, capability: Capability) -> Error {
+        if self.app.principal.token_id.is_none() {
+            return std::future::pending().await;
+        }
+        let watch = async {
+            tokio::time::sleep(UNWATCHED_WAIT).await;
+            self.app.revocation(capability, self.scope().await?).await
+        };
+        // Boxed, since each wait would otherwise carry its size.
+        match Box::pin(watch).await {
+            Ok(revocation) => revocation.wait().await,
+            Err(error) => error,
+        }
+    }
+}
