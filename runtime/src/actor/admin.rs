@@ -149,7 +149,7 @@ impl Actors {
     ///
     /// Messages that it has sent without a delay are still delivered, and the numbers by which mail
     /// is accepted once stay. Its runs go on.
-    pub async fn delete(&self, actor: &CellId) -> Result<()> {
+    pub async fn delete(&self, actor: &CellId, by: &str) -> Result<()> {
         let (mut turn, key) = (self.cells.turn(actor).await?, index_key(actor));
         if turn.indexed::<Timestamp>(Index::Actors, &key).await?.is_none() {
             return turn.commit().await.and(Err(unknown(actor)));
@@ -167,6 +167,6 @@ impl Actors {
         turn.drop_delayed().await?;
         turn.drop_receipts().await?;
         self.residents.evict(actor);
-        turn.commit().await
+        self.commit_audited(turn, by, "actor.delete", serde_json::json!({})).await
     }
 }

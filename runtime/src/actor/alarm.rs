@@ -99,14 +99,15 @@ impl Actors {
     }
 
     /// Makes an alarm that has failed fire now, with fresh attempts.
-    pub async fn redrive_alarm(&self, actor: &CellId) -> Result<()> {
+    pub async fn redrive_alarm(&self, actor: &CellId, by: &str) -> Result<()> {
         let mut turn = self.cells.turn(actor).await?;
         let (failed, now) = (turn.get(Table::Alarm, b"").await?.is_some(), turn.now());
         if failed {
             set(&mut turn, Some(now)).await?;
+            return self.commit_audited(turn, by, "alarm.redrive", serde_json::json!({})).await;
         }
         turn.commit().await?;
-        if failed { Ok(()) } else { Err(ErrorKind::Conflict.error(format!("{actor} has no alarm that failed"))) }
+        Err(ErrorKind::Conflict.error(format!("{actor} has no alarm that failed")))
     }
 }
 

@@ -1,6 +1,7 @@
 //! Exporting one actor's state, and importing it under any name. Work that is under way stays behind.
 
 use bytes::Bytes;
+use serde_json::json;
 
 use super::{Actors, admin};
 use crate::cell::{CellId, Work};
@@ -40,7 +41,7 @@ fn check_sizes(table: Table, key: &[u8], value: &[u8], limits: &Limits) -> Resul
 
 impl Actors {
     /// Each key is a table's number and the key in it. It is taken between two turns.
-    pub async fn export(&self, actor: &CellId) -> Result<Vec<u8>> {
+    pub async fn export(&self, actor: &CellId, by: &str) -> Result<Vec<u8>> {
         self.inspect(actor).await?;
         let (turn, limits) = (self.cells.turn(actor).await?, &self.apps.policy().limits);
         let (mut writer, header) = Writer::begin(HOLDS, turn.now());
@@ -58,11 +59,11 @@ impl Actors {
             }
         }
         bytes.extend(writer.end());
-        turn.commit().await.map(|()| bytes)
+        self.commit_audited(turn, by, "actor.export", json!({"bytes": bytes.len()})).await.map(|()| bytes)
     }
 
     /// In one turn, so that the actor is there whole or not at all.
-    pub async fn import(&self, actor: &CellId, archive: &[u8]) -> Result<()> {
+    pub async fn import(&self, actor: &CellId, archive: &[u8], by: &str) -> Result<()> {
         let class = self.class_of(actor)?;
         self.apps.policy().limits.check(Limit::ExportSize, archive.len(), "the actor")?;
         let (mut reader, mut turn) = (Reader::new(archive, HOLDS)?, self.cells.turn(actor).await?);
@@ -88,6 +89,6 @@ impl Actors {
                 }
             }
         }
-        turn.commit().await
+        self.commit_audited(turn, by, "actor.import", json!({"bytes": archive.len()})).await
     }
 }

@@ -23,8 +23,11 @@ pub fn add(routes: &mut Routes) {
     routes.get("/v1/me", Guard::AnyToken, "Show what this token may do", async |Who(principal)| {
         Json(Principal::clone(&principal))
     });
-    routes.get("/v1/backup", Guard::ServerAdmin, "Take a backup", async |State(api): State<Api>| {
-        ([(CONTENT_TYPE, "application/octet-stream")], axum::body::Body::from_stream(api.runtime.backup()))
+    routes.get("/v1/backup", Guard::ServerAdmin, "Take a backup", async |State(api): State<Api>, Who(principal)| {
+        (
+            [(CONTENT_TYPE, "application/octet-stream")],
+            axum::body::Body::from_stream(api.runtime.backup_for(&principal.name)),
+        )
             .into_response()
     });
 }

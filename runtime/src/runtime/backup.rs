@@ -11,6 +11,7 @@ use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use super::{Builder, Runtime};
 use crate::store::archive::{Reader, Writer};
 use crate::store::{Batch, Scan, Shard, SledStore, Store, Writes, keys};
+use crate::trail::Deed;
 use crate::{Error, ErrorKind, Result};
 
 const HOLDS: &str = "store";
@@ -77,6 +78,27 @@ impl Runtime {
     ///
     /// It holds secrets only as they are sealed, so keep the master key too.
     pub fn backup(&self) -> impl Stream<Item = Result<Bytes>> + Send + use<> {
+        self.backup_for("host")
+    }
+
+    /// As [`Runtime::backup`], on behalf of a principal. Each app's audit chain has it before the first byte leaves.
+    pub(crate) fn backup_for(&self, principal: &str) -> impl Stream<Item = Result<Bytes>> + Send + use<> {
+        let runtime = self.clone();
+        let principal = principal.to_owned();
+        let audited = async move {
+            for app in runtime.0.apps.names() {
+                let deed = Deed::new(&principal, "app.backup", "started", serde_json::json!({}));
+                // A store that takes no more writes is when a backup is needed most.
+                if let Err(error) = runtime.0.governors.record(&app, deed).await {
+                    tracing::error!("the backup by `{principal}` is not in the audit chain of app `{app}`: {error}");
+                }
+            }
+            runtime.archive()
+        };
+        stream::once(audited).flatten()
+    }
+
+    fn archive(&self) -> impl Stream<Item = Result<Bytes>> + Send + use<> {
         let (writer, header) = Writer::begin(HOLDS, self.0.cells.clock.now());
         let rest = stream::try_unfold((self.0.cells.copy(), Some(writer)), |(mut copy, writer)| async move {
             let Some(mut writer) = writer else { return Ok(None) };

@@ -54,16 +54,16 @@ impl Actor {
 
     /// Asks for an intent to be cancelled. It fails with `conflict` if its trigger ignores cancellation.
     pub async fn cancel_intent(&self, id: u64) -> Result<IntentInfo> {
-        self.actors().cancel_intent(&self.id()?, id).await
+        self.actors().cancel_intent(&self.id()?, id, self.app.by()).await
     }
 
     /// Makes a dead intent due now, with fresh attempts.
     pub async fn redrive_intent(&self, id: u64) -> Result<IntentInfo> {
-        self.actors().revive_or_discard(&self.id()?, id, true).await
+        self.actors().revive_or_discard(&self.id()?, id, true, self.app.by()).await
     }
 
     /// Removes a dead intent or stream, without any commit.
     pub async fn discard_intent(&self, id: u64) -> Result<IntentInfo> {
-        self.actors().revive_or_discard(&self.id()?, id, false).await
+        self.actors().revive_or_discard(&self.id()?, id, false, self.app.by()).await
     }
 }

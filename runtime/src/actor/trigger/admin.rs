@@ -1,6 +1,7 @@
 //! Listing, cancelling and redriving intents.
 
 use serde::Serialize;
+use serde_json::json;
 use serde_json::value::RawValue;
 
 use super::intent::{Intent, Outcome};
@@ -108,10 +109,14 @@ impl Actors {
         Ok(Page { items, next: ids.next })
     }
 
-    pub async fn cancel_intent(&self, actor: &CellId, id: u64) -> Result<IntentInfo> {
+    pub async fn cancel_intent(&self, actor: &CellId, id: u64, by: &str) -> Result<IntentInfo> {
         let mut turn = self.cells.turn(actor).await?;
-        let cancelled = self.cancel_in(&mut turn, id).await;
-        turn.commit().await.and(cancelled).map(|intent| IntentInfo::of(actor, intent))
+        let intent = match self.cancel_in(&mut turn, id).await {
+            Ok(intent) => intent,
+            Err(refusal) => return turn.commit().await.and(Err(refusal)),
+        };
+        self.commit_audited(turn, by, "intent.cancel", json!({"intent": id, "trigger": intent.handler})).await?;
+        Ok(IntentInfo::of(actor, intent))
     }
 
     /// A refusal writes nothing.
@@ -143,7 +148,7 @@ impl Actors {
     }
 
     /// With `redrive` a dead intent is due now, with fresh attempts. Without, it is removed, and never has a commit.
-    pub async fn revive_or_discard(&self, actor: &CellId, id: u64, redrive: bool) -> Result<IntentInfo> {
+    pub async fn revive_or_discard(&self, actor: &CellId, id: u64, redrive: bool, by: &str) -> Result<IntentInfo> {
         let mut turn = self.cells.turn(actor).await?;
         let mut intent = Intent::named(&turn, id).await?;
         if intent.due_at.is_some() {
@@ -155,6 +160,8 @@ impl Actors {
         } else {
             intent.remove(&mut turn).await?;
         }
-        turn.commit().await.map(|()| IntentInfo::of(actor, intent))
+        let action = if redrive { "intent.redrive" } else { "intent.discard" };
+        self.commit_audited(turn, by, action, json!({"intent": id, "trigger": intent.handler})).await?;
+        Ok(IntentInfo::of(actor, intent))
     }
 }
