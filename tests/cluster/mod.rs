@@ -1,8 +1,10 @@
 //! Real nodes on a real PostgreSQL.
 
+mod access;
 mod chaos;
 mod crossing;
 mod database;
+mod handshake;
 mod relay;
 mod renames;
 mod takeover;

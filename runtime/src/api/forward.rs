@@ -16,10 +16,11 @@ use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 
 use super::Api;
+use super::connection::FromNode;
 use super::extract::{Path, read_body};
 use super::routes::{Guard, Routes};
 use crate::cell::{CellId, Kind, Peers};
-use crate::cluster::{ERRANDS, Node, POKE, Voucher};
+use crate::cluster::{ERRANDS, Link, Node, POKE};
 use crate::govern::Principal;
 use crate::store::{Member, record};
 use crate::{Error, ErrorKind, Limit, Result};
@@ -92,6 +93,20 @@ pub fn add(routes: &mut Routes) {
     });
 }
 
+fn is_from_node(head: &Parts) -> bool {
+    head.extensions.get::<FromNode>().is_some()
+}
+
+/// If another node has sent the request on, leaves in it that node's word on the principal.
+pub fn take_principal_from_node(head: &mut Parts) -> Result<()> {
+    if is_from_node(head)
+        && let Some(principal) = record::decode_json::<Option<Arc<Principal>>>(&Link::note(&head.headers))?
+    {
+        head.extensions.insert(principal);
+    }
+    Ok(())
+}
+
 fn misdirected() -> Response {
     StatusCode::MISDIRECTED_REQUEST.into_response()
 }
@@ -104,31 +119,17 @@ fn has_dot_segment(path: &str) -> bool {
 
 impl Api {
     async fn body_from_node(&self, request: Request) -> Result<Bytes> {
-        let ((head, body), node) = (request.into_parts(), self.runtime.0.node.as_ref());
-        let unsigned = || {
-            Err(ErrorKind::Unauthorized.error("this route is for the nodes of a cluster, which sign their requests"))
+        let (head, body) = request.into_parts();
+        let Some(node) = self.runtime.0.node.as_ref().filter(|_| is_from_node(&head)) else {
+            return Err(ErrorKind::Unauthorized.error("this route is only for the nodes of a cluster"));
         };
-        let voucher = node.and_then(|node| node.link.verify(&head)).unwrap_or_else(unsigned)?;
-        if node.is_none_or(|node| voucher.note != node.id()) {
+        if Link::note(&head.headers) != node.id().as_bytes() {
             return Err(
                 ErrorKind::Unavailable.error("another node has this address now; give each node its own `--advertise`")
             );
         }
         let body = axum::body::to_bytes(body, MAX_ERRAND_BYTES).await;
-        let body =
-            body.map_err(|error| ErrorKind::InvalidRequest.error(format!("the request's body broke off: {error}")))?;
-        voucher.check_body(&body).map(|()| body)
-    }
-
-    /// If another node has sent the request on, leaves in it that node's word on the principal.
-    pub(super) fn recognise(&self, node: &Node, head: &mut Parts) -> Result<()> {
-        if let Some(voucher) = node.link.verify(head).transpose()? {
-            if let Some(principal) = record::decode_json::<Option<Arc<Principal>>>(&voucher.note)? {
-                head.extensions.insert(principal);
-            }
-            head.extensions.insert(voucher);
-        }
-        Ok(())
+        body.map_err(|error| ErrorKind::InvalidRequest.error(format!("the request's body broke off: {error}")))
     }
 
     /// Answers an admitted request with `here` or at its owner. It waits while that is changing.
@@ -146,19 +147,19 @@ impl Api {
         let (cell, mut since) = (home.cell(self, &mut head).await?, None);
         let limit = if head.uri.path().ends_with("/import") { Limit::ExportSize } else { Limit::MessageSize };
         let (body, _room) = read_body(self, Request::new(body), limit).await?;
-        let (body, voucher) = (Bytes::from(body), head.extensions.get::<Voucher>());
-        voucher.iter().try_for_each(|voucher| voucher.check_body(&body))?;
+        let body = Bytes::from(body);
+        let was_forwarded = is_from_node(&head);
         loop {
             let answer = if self.runtime.0.cells.holds(&cell) || has_dot_segment(head.uri.path()) {
                 let response = here(Request::from_parts(head.clone(), body.clone().into())).await;
                 if response.extensions().get::<Moved>().is_some() { Err(Error::moved()) } else { Ok(response) }
-            } else if voucher.is_none() {
+            } else if !was_forwarded {
                 Box::pin(self.forward(node, &cell, &head, body.clone())).await
             } else {
                 Err(Error::moved())
             };
             match answer {
-                Err(error) if error.is_moved() && voucher.is_some() => return Ok(misdirected()),
+                Err(error) if error.is_moved() && was_forwarded => return Ok(misdirected()),
                 Err(error) if error.is_moved() => node.await_owner(*since.get_or_insert_with(Instant::now)).await?,
                 answer => return answer,
             }

@@ -3,21 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hyper::server::conn::http1;
-
-use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 use super::Access;
+use super::connection::Acceptor;
 use crate::{ErrorKind, Result, Runtime};
 
 const MAX_CONNECTIONS: usize = 50_000;
-const MAX_HEAD_BYTES: usize = 64 << 10;
-/// How long a connection may take to send a request's head, idle time included.
-const HEAD_PATIENCE: Duration = Duration::from_secs(120);
 /// The end of the grace period, kept for answering cut-off calls and closing the store.
 const CLOSING: Duration = Duration::from_secs(1);
 
@@ -34,8 +29,10 @@ pub async fn serve(
     let address = listener.local_addr().map_err(|error| ErrorKind::Internal.error(error.to_string()))?;
     access.check_address(address)?;
     let (draining, sockets) = (CancellationToken::new(), tokio_util::task::TaskTracker::new());
-    let routes =
-        Arc::new(TowerToHyperService::new(super::router(runtime.clone(), access, draining.clone(), sockets.clone())));
+    let acceptor = Arc::new(Acceptor {
+        routes: TowerToHyperService::new(super::router(runtime.clone(), access, draining.clone(), sockets.clone())),
+        node_tls: runtime.0.node.as_ref().map(|node| node.link.server_tls.clone().into()),
+    });
     // A node goes on serving while it hands its shards over.
     let node = runtime.0.node.clone();
     let stop = async {
@@ -52,7 +49,7 @@ pub async fn serve(
             asked_at = &mut stop => break asked_at,
             Some(_) = connections.join_next() => {}
             accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
-                Ok((socket, _)) => drop(connections.spawn(converse(socket, routes.clone(), draining.child_token()))),
+                Ok((socket, _)) => drop(connections.spawn(acceptor.clone().serve(socket, draining.child_token()))),
                 Err(error) => {
                     tracing::warn!("cannot accept a connection: {error}");
                     tokio::time::sleep(Duration::from_millis(50)).await;
@@ -84,20 +81,6 @@ pub async fn serve(
     });
     all_closed(deadline + CLOSING.min(grace) / 4).await;
     stopped?
-}
-
-async fn converse(socket: TcpStream, routes: Arc<TowerToHyperService<axum::Router>>, draining: CancellationToken) {
-    // Only latency depends on it.
-    let _ = socket.set_nodelay(true);
-
-    let mut builder = http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(HEAD_PATIENCE).max_buf_size(MAX_HEAD_BYTES);
-    let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(socket), routes).with_upgrades());
-    if draining.run_until_cancelled(connection.as_mut()).await.is_none() {
-        connection.as_mut().graceful_shutdown();
-        // A broken connection concerns only its client.
-        let _ = connection.await;
-    }
 }
 
 #[cfg(test)]

@@ -4,6 +4,7 @@
 
 mod link;
 mod steering;
+mod tls;
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -16,8 +17,6 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use tokio::sync::{Notify, watch};
 
-#[cfg(feature = "server")]
-pub use self::link::Voucher;
 pub use self::link::{ERRANDS, Link, POKE};
 use crate::cell::{Cells, Peers};
 use crate::master_key::MasterKey;
@@ -101,19 +100,19 @@ impl Node {
         registry: Arc<dyn Registry>,
         master_key: &MasterKey,
         lease: Duration,
-    ) -> Arc<Self> {
+    ) -> Result<Arc<Self>> {
         let (roster, poked, fault) = (watch::Sender::default(), Notify::new(), Ok(()).into());
-        Arc::new(Self {
+        Ok(Arc::new(Self {
             store,
             registry,
-            link: Link::new(master_key),
+            link: Link::new(master_key)?,
             lease,
             roster,
             fault,
             poked,
             refreshed_in: u64::MAX.into(),
             is_out_of_time: false.into(),
-        })
+        }))
     }
 
     /// Enters the cluster, and takes the shards that are free for it.

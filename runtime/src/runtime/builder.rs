@@ -285,10 +285,13 @@ impl Builder {
         if !(1..=3600).contains(&self.lease.as_secs()) {
             return refused("a node's lease must be from 1s to 1h".into());
         }
-        let is_origin =
-            |url: url::Url| ["http", "https"].contains(&url.scheme()) && url[url::Position::BeforePath..] == *"/";
+        let is_origin = |url: url::Url| url.scheme() == "http" && url[url::Position::BeforePath..] == *"/";
         if self.advertise.as_ref().is_some_and(|url| !url.parse().is_ok_and(is_origin)) {
-            return refused("the URL to advertise must be like http://10.0.0.5:7420, with no path".into());
+            return refused(
+                "the URL to advertise must be like http://10.0.0.5:7420, with no path. Nodes encrypt their own \
+                 traffic, so give the node's own address, and not that of a TLS proxy"
+                    .into(),
+            );
         }
         if self.cache_mib == 0
             || self.guest_memory_mib.saturating_mul(1 << 20) < self.policy.limits.get(crate::Limit::Memory)

@@ -89,7 +89,11 @@ node. For a new cluster, `openssl rand -hex 32` makes them",
             code_cache: self.code_cache.unwrap_or_else(|| data.join("code-cache")),
         };
         let sandbox = Arc::new(Sandbox::new(&config, &policy.limits, Egress::new(self.fixed_names), clock.clone())?);
-        let node = store.clone().registry().map(|registry| Node::new(store.clone(), registry, &master_key, self.lease));
+        let node = store
+            .clone()
+            .registry()
+            .map(|registry| Node::new(store.clone(), registry, &master_key, self.lease))
+            .transpose()?;
         let cells = Cells::new(store, clock)?;
         node.iter().for_each(|node| drop(cells.peers.set(node.clone())));
         if let Some((sink, send)) = self.sentry.as_deref().map(observe::sentry::connect).transpose()? {

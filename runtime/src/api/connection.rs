@@ -1,0 +1,85 @@
+//! One connection: a client's, in plain HTTP, or another node's, in TLS on the same port.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+
+const MAX_HEAD_BYTES: usize = 64 << 10;
+/// A node adds the principal, with all its grants, to the head of a request that it forwards.
+const MAX_NODE_HEAD_BYTES: usize = 1 << 20;
+/// How long a connection may take to send a request's head, idle time included.
+const HEAD_PATIENCE: Duration = Duration::from_secs(120);
+const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(10);
+/// The first byte of a TLS handshake. No HTTP request begins with it.
+const TLS_HANDSHAKE: u8 = 0x16;
+
+/// Marks a request whose connection has proved to be another node's.
+#[derive(Clone, Copy)]
+pub struct FromNode;
+
+pub struct Acceptor {
+    pub routes: TowerToHyperService<axum::Router>,
+    /// `None` outside a cluster.
+    pub node_tls: Option<TlsAcceptor>,
+}
+
+impl Acceptor {
+    /// Serves a connection to its end. A failure concerns only its client.
+    pub async fn serve(self: Arc<Self>, socket: TcpStream, draining: CancellationToken) {
+        // Only latency depends on it.
+        let _ = socket.set_nodelay(true);
+        if let Some(tls) = &self.node_tls {
+            let mut first = [0];
+            let peeked = tokio::time::timeout(HEAD_PATIENCE, socket.peek(&mut first));
+            if !matches!(draining.run_until_cancelled(peeked).await, Some(Ok(Ok(1)))) {
+                return;
+            }
+            if first == [TLS_HANDSHAKE] {
+                // Boxed, since each client's connection would otherwise carry its size.
+                return Box::pin(self.serve_node(tls, socket, draining)).await;
+            }
+        }
+        self.serve_http(socket, None, draining).await;
+    }
+
+    async fn serve_node(&self, tls: &TlsAcceptor, socket: TcpStream, draining: CancellationToken) {
+        let handshake = tokio::time::timeout(HANDSHAKE_PATIENCE, tls.accept(socket));
+        match draining.run_until_cancelled(handshake).await {
+            Some(Ok(Ok(stream))) => self.serve_http(stream, Some(FromNode), draining).await,
+            Some(Ok(Err(error))) => tracing::debug!("a TLS connection is not that of another node: {error}"),
+            Some(Err(_)) | None => {}
+        }
+    }
+
+    async fn serve_http(
+        &self,
+        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+        from_node: Option<FromNode>,
+        draining: CancellationToken,
+    ) {
+        let routes = self.routes.clone();
+        let service = service_fn(move |mut request: http::Request<Incoming>| {
+            if let Some(mark) = from_node {
+                request.extensions_mut().insert(mark);
+            }
+            routes.call(request)
+        });
+        let max_head_bytes = if from_node.is_some() { MAX_NODE_HEAD_BYTES } else { MAX_HEAD_BYTES };
+        let mut builder = http1::Builder::new();
+        builder.timer(TokioTimer::new()).header_read_timeout(HEAD_PATIENCE).max_buf_size(max_head_bytes);
+        let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service).with_upgrades());
+        if draining.run_until_cancelled(connection.as_mut()).await.is_none() {
+            connection.as_mut().graceful_shutdown();
+            let _ = connection.await;
+        }
+    }
+}
