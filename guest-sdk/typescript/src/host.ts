@@ -65,6 +65,7 @@ export const context = guarded<{
   variable(name: string): string | null;
   callHost(name: string, argument: string): string;
   takeHttpFailure(): Failure | null;
+  decodeText(contentType: string, body: Uint8Array): string;
 }>(rawContext);
 
 export const storage = guarded<{
@@ -145,6 +146,9 @@ export const sockets = guarded<{
   find(among: Audience): Socket[];
   setTags(id: string, tags: string[]): void;
   setAttachment(id: string, attachment: string): void;
+  offeredProtocols(id: string): string[];
+  setProtocol(id: string, protocol: string): void;
+  protocol(id: string): string | null;
   send(to: Audience, frame: Frame): void;
   close(id: string, code: number, reason: string): void;
 }>(rawSockets);
