@@ -21,6 +21,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use self::url::Url;
+use crate::bindings::context;
 use crate::{Error, Result, json};
 
 const MAX_REDIRECTS: u32 = 10;
@@ -119,12 +120,18 @@ impl Request {
 /// A whole response.
 #[derive(Clone, Debug)]
 pub struct Response {
+    url: String,
     status: u16,
     headers: Vec<(String, String)>,
     body: Vec<u8>,
 }
 
 impl Response {
+    /// The URL that answered, after any redirects.
+    pub fn url(&self) -> &str {
+        &self.url
+    }
+
     /// The status code.
     pub fn status(&self) -> u16 {
         self.status
@@ -147,24 +154,25 @@ impl Response {
         if (200..300).contains(&self.status) {
             return Ok(self);
         }
-        let excerpt = String::from_utf8_lossy(&self.body[..self.body.len().min(200)]);
-        let error = Error::new("http_status", format_args!("the server answered {}: {excerpt}", self.status));
+        let text = self.text();
+        let error = Error::new("http_status", format_args!("the server answered {}: {text:.200}", self.status));
         let hopeless = (400..500).contains(&self.status) && !matches!(self.status, 408 | 409 | 425 | 429);
         Err(if hopeless { error.permanent() } else { error })
     }
 
-    /// The body.
+    /// The body, with any `Content-Encoding` undone.
     pub fn bytes(&self) -> &[u8] {
         &self.body
     }
 
-    /// The body as UTF-8, with anything else replaced.
+    /// The body as text, in the encoding that the response declares, and else as UTF-8. What is malformed is replaced.
     pub fn text(&self) -> String {
-        String::from_utf8_lossy(&self.body).into_owned()
+        let content_type = self.header("content-type").unwrap_or_default();
+        context::decode_text(content_type, &self.body).expect("the host sent this body, so it is within the limit")
     }
 
     /// The body as JSON.
     pub fn json<T: DeserializeOwned>(&self) -> Result<T> {
-        json::decode(self.body.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&self.body), "the response")
+        json::decode(self.text().as_bytes(), "the response")
     }
 }

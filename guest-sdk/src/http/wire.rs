@@ -63,7 +63,7 @@ pub fn exchange(
     }
     wait(pending.subscribe(), timeout)?;
     match pending.get() {
-        Some(Ok(Ok(response))) => read(&response, timeout),
+        Some(Ok(Ok(response))) => read(&response, format!("{scheme}://{authority}{}", url.path_and_query()), timeout),
         Some(Ok(Err(code))) => Err(failed(code)),
         _ => Err(failed("no response")),
     }
@@ -85,7 +85,7 @@ fn write(outgoing: OutgoingBody, mut body: &[u8], timeout: Option<Duration>) -> 
     OutgoingBody::finish(outgoing, None).map_err(failed)
 }
 
-fn read(response: &IncomingResponse, timeout: Option<Duration>) -> Result<Response> {
+fn read(response: &IncomingResponse, url: String, timeout: Option<Duration>) -> Result<Response> {
     let text = |(name, value): (String, Vec<u8>)| (name, String::from_utf8_lossy(&value).into_owned());
     let headers = response.headers().entries().into_iter().map(text).collect();
     let incoming = response.consume().map_err(failed)?;
@@ -94,7 +94,7 @@ fn read(response: &IncomingResponse, timeout: Option<Duration>) -> Result<Respon
         match stream.read(1 << 20) {
             Ok(chunk) if chunk.is_empty() => wait(stream.subscribe(), timeout)?,
             Ok(chunk) => body.extend(chunk),
-            Err(StreamError::Closed) => return Ok(Response { status: response.status(), headers, body }),
+            Err(StreamError::Closed) => return Ok(Response { url, status: response.status(), headers, body }),
             Err(StreamError::LastOperationFailed(error)) => return Err(failed(error.to_debug_string())),
         }
     }

@@ -10,13 +10,13 @@ use wasmtime_wasi::{FsPerms, HostWallClock, WasiCtx, WasiCtxBuilder, WasiCtxView
 use wasmtime_wasi_http::{WasiHttpCtx, WasiHttpCtxView, WasiHttpView};
 
 use super::bindings::{Failure, context};
-use super::egress::Outbound;
+use super::egress::{ContentType, Outbound};
 use super::logs::Console;
 use super::memory::Limiter;
 use super::{Grants, Replay, Sandbox};
 use crate::cell::{CellId, Cells, Durable};
 use crate::clock::Clock;
-use crate::{ErrorKind, Result};
+use crate::{ErrorKind, Limit, Result};
 
 /// Open streams, files, requests and pollables of one instance.
 const MAX_HANDLES: usize = 256;
@@ -118,6 +118,11 @@ impl context::Host for Guest {
 
     async fn take_http_failure(&mut self) -> Option<Failure> {
         self.outbound.take_failure().map(Failure::from)
+    }
+
+    async fn decode_text(&mut self, content_type: String, body: Vec<u8>) -> Result<String, Failure> {
+        self.grants.limits.check(Limit::HttpBodySize, body.len(), "an HTTP body")?;
+        Ok(ContentType::parse(&content_type).decode(&body))
     }
 }
 

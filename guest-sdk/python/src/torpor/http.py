@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Self, TypedDict, Unpack
 from urllib.parse import SplitResult, quote, urlencode, urljoin, urlsplit
 
-from . import _json, _wire
+from . import _host, _json, _wire
 from ._errors import HostError
 from ._json import ANY, T
 from ._time import Duration, optional_ms
@@ -47,6 +47,9 @@ class Response:
     headers: list[tuple[str, str]]
     """With their names in lower case."""
     body: bytes
+    """With any `Content-Encoding` undone."""
+    url: str = ""
+    """The URL that answered, after any redirects."""
 
     def header(self, name: str) -> str | None:
         """The first header with that name."""
@@ -54,19 +57,22 @@ class Response:
 
     @property
     def text(self) -> str:
-        """The body as UTF-8, with anything else replaced."""
-        return self.body.decode(errors="replace")
+        """The body as text, in the encoding that the response declares, and else as UTF-8."""
+        content_type = self.header("content-type")
+        if content_type is None or not _host.IN_GUEST:
+            return self.body.decode("utf-8-sig", errors="replace")
+        return str(_host.context.decode_text(content_type, self.body))
 
     def json(self, kind: type[T] = ANY) -> T:
         """The body as JSON."""
-        value: T = _json.decode(self.body, kind, "the response")
+        value: T = _json.decode(self.text, kind, "the response")
         return value
 
     def raise_for_status(self) -> Self:
         """Raises `http_status` outside 2xx; permanent for a 4xx but 408, 409, 425 and 429."""
         if 200 <= self.status < 300:
             return self
-        message = f"the server answered {self.status}: {self.body[:200].decode(errors='replace')}"
+        message = f"the server answered {self.status}: {self.text[:200]}"
         hopeless = 400 <= self.status < 500 and self.status not in _WORTH_RETRYING
         raise HostError("http_status", message, permanent=hopeless)
 
@@ -97,7 +103,7 @@ def request(method: str, url: str, **options: Unpack[Options]) -> Response:
     while True:
         status, fields, content = _wire.exchange(method, target, headers, body, timeout_ms)
         decoded = [(name.lower(), value.decode(errors="replace")) for name, value in fields]
-        response = Response(status, decoded, content)
+        response = Response(status, decoded, content, target.geturl())
         location = response.header("location")
         if status not in _REDIRECTS or location is None or redirects <= 0:
             return response
@@ -124,7 +130,7 @@ def _parse(url: str, base: SplitResult | None = None) -> SplitResult:
         raise malformed
     if "@" in parts.netloc:
         raise _wire.refused("a user or password in the URL, in place of a header,")
-    return SplitResult(parts.scheme, parts.netloc.lower(), path, query, "")
+    return SplitResult(parts.scheme, parts.netloc.lower(), path or "/", query, "")
 
 
 def _content(options: Options) -> tuple[dict[str, str], bytes]:

@@ -1,10 +1,11 @@
 // A blocking HTTP client. The class's `egress` list must cover each URL, also those of redirects.
 
 import { Raised } from "../error.js";
+import { context } from "../host.js";
 import { decode, encode } from "../json.js";
-import { bytes, ms, optional, text } from "../lower.js";
-import { fromUtf8, toUtf8 } from "../platform/text.js";
-import { parseUrl, withParameters } from "./url.js";
+import { bytes, ms, optional, refuseUnknown, text } from "../lower.js";
+import { toUtf8 } from "../platform/text.js";
+import { parseUrl, type Url, withParameters } from "./url.js";
 import { exchange, type Incoming, type Outgoing } from "./wire.js";
 
 const REDIRECTS = [301, 302, 303, 307, 308];
@@ -32,14 +33,17 @@ export interface Options {
 
 /** A whole response. */
 export class Response {
+  /** The URL that answered, after any redirects. */
+  readonly url: string;
   /** The status code. */
   readonly status: number;
   /** All headers, with names in lower case. */
   readonly headers: [string, string][];
-  /** The body. */
+  /** The body, with any `Content-Encoding` undone. */
   readonly body: Uint8Array;
 
-  constructor({ status, headers, body }: Incoming) {
+  constructor({ status, headers, body }: Incoming, url: Url) {
+    this.url = `${url.scheme}://${url.authority}${url.path}${url.query}`;
     this.status = status;
     this.headers = headers;
     this.body = body;
@@ -59,18 +63,18 @@ export class Response {
   throwForStatus(): this {
     if (this.ok) return this;
     const permanent = this.status >= 400 && this.status < 500 && !WORTH_RETRYING.includes(this.status);
-    const excerpt = fromUtf8(this.body.subarray(0, 200));
+    const excerpt = this.text().slice(0, 200);
     throw new Raised("http_status", `the server answered ${this.status}: ${excerpt}`, { permanent });
   }
 
-  /** The body as UTF-8, with anything else replaced. */
+  /** The body as text, in the encoding that the response declares, and else as UTF-8. */
   text(): string {
-    return fromUtf8(this.body);
+    return context.decodeText(this.header("content-type") ?? "", this.body);
   }
 
   /** The body as JSON, which is not checked against `T`. */
   json<T = unknown>(): T {
-    return decode(this.text().replace(/^\ufeff/, ""), "the response");
+    return decode(this.text(), "the response");
   }
 }
 
@@ -114,9 +118,10 @@ function redirected(previous: Outgoing, status: number, location: string): Outgo
  * It waits until the actor's earlier turns are durable. A rollback does not undo it.
  */
 export function request(method: string, url: string, options: Options = {}): Response {
+  refuseUnknown(options, ["query", "headers", "bearer", "body", "json", "timeoutMs", "redirects"]);
   let outgoing = assemble(method, url, options);
   for (let left = options.redirects ?? 10; ; left--) {
-    const response = new Response(exchange(outgoing));
+    const response = new Response(exchange(outgoing), outgoing.url);
     const location = response.header("location");
     if (location === undefined || left <= 0 || !REDIRECTS.includes(response.status)) return response;
     outgoing = redirected(outgoing, response.status, location);

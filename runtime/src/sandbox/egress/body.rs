@@ -5,41 +5,44 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
-use futures_util::{TryStreamExt, stream};
+use futures_util::{Stream, TryStreamExt, stream};
 use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{BodyExt, StreamBody};
 use hyper::body::{Body, Frame, SizeHint};
 use parking_lot::Mutex;
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::Scrubber;
+use super::{ContentType, Scrubber};
 use crate::sandbox::Grants;
-use crate::{Error, ErrorKind, Limit, Result};
+use crate::{Error, Limit, Result};
 
 pub type Incoming = UnsyncBoxBody<Bytes, Error>;
 
-/// Takes secrets out of a response's headers and body, and drops its trailers.
-pub fn scrub(mut response: http::Response<Incoming>, scrubber: Scrubber) -> Result<http::Response<Incoming>> {
+/// A body made of these pieces.
+pub fn from_pieces(pieces: impl Stream<Item = Result<Bytes>> + Send + 'static) -> Incoming {
+    let pieces = pieces.try_filter(|piece| std::future::ready(!piece.is_empty()));
+    StreamBody::new(pieces.map_ok(Frame::data)).boxed_unsync()
+}
+
+/// Takes secrets out of a response's headers and body, and drops its trailers. The body must not be compressed.
+pub fn scrub(mut response: http::Response<Incoming>, scrubber: Scrubber) -> http::Response<Incoming> {
     let headers = response.headers_mut();
-    if headers.get(http::header::CONTENT_ENCODING).is_some_and(|encoding| encoding != "identity") {
-        return Err(ErrorKind::HttpFailed
-            .error("the server compressed its answer unasked, so it cannot be searched for secrets"));
-    }
     headers.remove(http::header::CONTENT_LENGTH);
     for value in headers.values_mut() {
         let clean = scrubber.clone().push(value.as_bytes(), true);
         *value = http::HeaderValue::from_bytes(&clean).unwrap_or(http::HeaderValue::from_static(""));
     }
-    Ok(response.map(|body| {
+    let content_type = ContentType::of(headers);
+    response.map(|body| {
+        let body = content_type.make_searchable(body, scrubber.is_ascii());
         let pieces = stream::try_unfold(Some((body.into_data_stream(), scrubber)), async |state| {
             let Some((mut body, mut scrubber)) = state else { return Ok(None) };
             let piece = body.try_next().await?;
             let clean = scrubber.push(piece.as_deref().unwrap_or_default(), piece.is_none());
             Ok(Some((Bytes::from(clean), piece.map(|_| (body, scrubber)))))
         });
-        StreamBody::new(pieces.try_filter(|piece| std::future::ready(!piece.is_empty())).map_ok(Frame::data))
-            .boxed_unsync()
-    }))
+        from_pieces(pieces)
+    })
 }
 
 /// A body that fails once it has passed the size limit.

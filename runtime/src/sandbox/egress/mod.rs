@@ -5,6 +5,8 @@
 mod address;
 mod allowlist;
 mod body;
+mod charset;
+mod compression;
 mod outbound;
 mod secrets;
 pub mod tls;
@@ -20,6 +22,7 @@ use url::Url;
 use self::address::Resolver;
 pub use self::allowlist::Allowlist;
 pub use self::body::Incoming;
+pub use self::charset::ContentType;
 pub use self::outbound::Outbound;
 pub use self::secrets::{Scrubber, Secret, Secrets, Vault, placeholder};
 use super::{Grants, Isolation};
@@ -67,7 +70,7 @@ impl Egress {
 
     async fn send(
         &self,
-        grants: &Grants,
+        grants: &Arc<Grants>,
         Allowed(mut url): Allowed,
         request: http::Request<reqwest::Body>,
     ) -> Result<http::Response<Incoming>> {
@@ -76,16 +79,18 @@ impl Egress {
         // The client derives it from the URL that was checked.
         head.headers.remove(http::header::HOST);
         if !scrubber.is_idle() {
-            // A secret could not be found in an answer that is compressed, or comes in parts.
+            // A secret could not be found in an answer that comes in parts, or in a coding that the host lacks.
             head.headers.remove(http::header::RANGE);
             head.headers.insert(http::header::ACCEPT_ENCODING, http::HeaderValue::from_static("identity"));
         }
         grants.secrets.fill_request(&mut url, &mut head.headers, &grants.table)?;
         let client = self.client.get_or_init(|| self.build_client()).as_ref().map_err(Error::clone)?;
+        let is_head = head.method == http::Method::HEAD;
         let response = client.request(head.method, url).headers(head.headers).body(body).send().await;
         let response = http::Response::from(response.map_err(|error| failed(&origin, error))?);
         let response = response.map(|body| body.map_err(move |error| failed(&origin, error)).boxed_unsync());
-        if scrubber.is_idle() { Ok(response) } else { body::scrub(response, scrubber) }
+        let response = if is_head { response } else { compression::decompress(response, grants)? };
+        Ok(if scrubber.is_idle() { response } else { body::scrub(response, scrubber) })
     }
 
     /// A request that the host makes for an app, under the same checks as a guest's.

@@ -173,6 +173,11 @@ impl Scrubber {
         self.forms.is_empty()
     }
 
+    /// Whether all its secrets are ASCII.
+    pub fn is_ascii(&self) -> bool {
+        self.forms.iter().all(|(form, _)| form.is_ascii())
+    }
+
     /// Returns all that can be let out so far; with `is_last`, the rest too.
     pub fn push(&mut self, piece: &[u8], is_last: bool) -> Vec<u8> {
         let (bytes, mut out) = ([&std::mem::take(&mut self.held), piece].concat(), Vec::with_capacity(piece.len()));
