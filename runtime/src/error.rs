@@ -1,5 +1,8 @@
 //! The one error type, and the table of its kinds.
 
+use std::any::Any;
+
+use futures_util::FutureExt;
 use serde::{Deserialize, Serialize};
 
 /// The result of anything that the runtime does.
@@ -257,8 +260,24 @@ impl Error {
 #[doc(hidden)]
 impl From<tokio::task::JoinError> for Error {
     fn from(error: tokio::task::JoinError) -> Self {
-        if error.is_cancelled() { Self::stopping() } else { ErrorKind::Internal.error(error.to_string()) }
+        match error.try_into_panic() {
+            Ok(panic) => report_panic(ErrorKind::Internal, "a task of the runtime", &*panic),
+            Err(_cancelled) => Self::stopping(),
+        }
     }
+}
+
+/// Runs code of the embedding program, which `what` names. If that panics, it fails as a guest's trap does.
+pub(crate) async fn contain_panic<T>(what: &str, work: impl Future<Output = Result<T>>) -> Result<T> {
+    let outcome = std::panic::AssertUnwindSafe(work).catch_unwind().await;
+    outcome.unwrap_or_else(|panic| Err(report_panic(ErrorKind::Trap, what, &*panic)))
+}
+
+/// A panic's text can hold anything that the process knows. So it goes to the server's log, and not into the error.
+fn report_panic(kind: ErrorKind, what: &str, panic: &(dyn Any + Send)) -> Error {
+    let text = panic.downcast_ref::<String>().map(String::as_str).or_else(|| panic.downcast_ref::<&str>().copied());
+    tracing::error!("{what} panicked: {}", text.unwrap_or("it gave no message"));
+    kind.error(format!("{what} panicked; the server's log says why"))
 }
 
 fn cut(text: String, max_bytes: usize) -> String {

@@ -32,7 +32,7 @@ class Agents(Case):
     def test_bug_in_a_tool_goes_to_the_model_and_the_log(self) -> None:
         agent = self.actor("agent")
         run = agent.start("chat", prompt=script(self.name, {"misfire": {}}, "$results"))
-        self.assertIn("the fuse was lit", run.output()["text"])
+        self.assertRegex(run.output()["text"], r"\A[\w: ]+: the fuse was lit\Z")
         self.assert_points_at_fuse(agent.log())
 
     def test_typed_answer_is_asked_for_again_until_it_fits(self) -> None:

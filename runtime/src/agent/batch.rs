@@ -18,6 +18,7 @@ use crate::run::{
     Answer, Asker, Decision, Effect, Exit, Finding, Flow, Head, Journal, Marks, Question, RunScope, Wait, result_of,
 };
 use crate::sandbox::bindings::Address;
+use crate::sandbox::without_stack_trace;
 use crate::trail::{Provenance, SpanKind, Trace};
 use crate::{Error, ErrorKind, Result, Timestamp, numbers, text};
 use serde_json::value::RawValue;
@@ -193,7 +194,11 @@ impl RunScope {
         while batch.has_calls() {
             let news = self.advance_batch(&mut batch).await.inspect_err(|_| self.in_flight = false)?;
             if let News::Ended(call, result) = news {
-                let (is_error, text) = (result.is_err(), as_text(result));
+                let is_error = result.is_err();
+                let text = match result {
+                    Err(error) => without_stack_trace(&error),
+                    output => as_text(output),
+                };
                 messages[places[call]] = Message::result(&calls[places[call]], text, is_error);
             }
         }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use futures_util::future::{BoxFuture, FutureExt};
+use futures_util::future::BoxFuture;
 use http_body_util::BodyExt;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Map, Value, json};
@@ -12,7 +12,9 @@ use super::mcp::Sessions;
 use crate::actor::checked_result;
 use crate::app::{Class, Deployment, Endpoint, Tool, ToolKind};
 use crate::cell::{CellId, Cells, Durable};
+use crate::error::contain_panic;
 use crate::run::Runs;
+use crate::sandbox::egress::ContentType;
 use crate::sandbox::{Scope, bindings};
 use crate::trail::{Provenance, Trace};
 use crate::{Error, ErrorKind, Result, numbers, text};
@@ -56,7 +58,7 @@ pub async fn run_unchecked(runs: &Arc<Runs>, actor: CellId, name: &str, argument
     let offered = match &tool.kind {
         ToolKind::Mcp(..) => {
             let remotes = in_time(runs, tool, sessions.list(&runs.sandbox.egress, tool)).await?;
-            remotes.into_iter().map(|remote| Offered::remote(tool, remote)).map(|one| (one.name.clone(), one)).collect()
+            Offered::remotes(tool, remotes).into_iter().map(|one| (one.name.clone(), one)).collect()
         }
         _ => [(tool.name.clone(), Offered::of(tool))].into(),
     };
@@ -113,8 +115,8 @@ impl Invocation {
                     self.sessions.call(&self.runs.sandbox.egress, tool, remote, &arguments).await
                 }
                 ToolKind::Native(function) => {
-                    let call = std::panic::AssertUnwindSafe(async { function(self.actor.clone(), arguments).await });
-                    call.catch_unwind().await.unwrap_or_else(|_| Err(ErrorKind::Trap.error("the native tool panicked")))
+                    let call = async { function(self.actor.clone(), arguments).await };
+                    contain_panic(&format!("the native tool `{}`", tool.name), call).await
                 }
                 ToolKind::Agent(class, handler) => Err(ErrorKind::InvalidRequest
                     .error(format!("this tool is the run `{handler}` of `{class}`; start that"))),
@@ -175,7 +177,7 @@ impl Invocation {
         let mut request = request.map_err(|error| ErrorKind::InvalidArguments.error(error.to_string()))?;
         self.provenance.trace.iter().for_each(|trace| trace.pass_on(request.headers_mut()));
         let (head, body) = self.runs.sandbox.egress.fetch(&endpoint.grants, request).await?.into_parts();
-        let body = String::from_utf8_lossy(&body.collect().await?.to_bytes()).into_owned();
+        let body = ContentType::of(&head.headers).decode(&body.collect().await?.to_bytes());
         if !head.status.is_success() {
             return Err(Error::custom(
                 "http_status",

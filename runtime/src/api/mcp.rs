@@ -21,6 +21,7 @@ use super::routes::{Guard, Routes};
 use crate::Capability::*;
 use crate::govern::Scope;
 use crate::{App, ErrorKind, Result, StartOptions, numbers};
+use crate::sandbox::without_stack_trace;
 
 /// How long a call waits for its run. Clients commonly give up after a minute.
 const RUN_PATIENCE: Duration = Duration::from_secs(50);
@@ -137,7 +138,7 @@ impl ServerHandler for Server {
             Ok(json) => {
                 CallToolResult::success(vec![ContentBlock::text(serde_json::from_str::<String>(&json).unwrap_or(json))])
             }
-            Err(error) => CallToolResult::error(vec![ContentBlock::text(error.to_string())]),
+            Err(error) => CallToolResult::error(vec![ContentBlock::text(without_stack_trace(&error))]),
         };
         Ok(result.into())
     }

@@ -21,6 +21,7 @@ use super::triggers::{Cancellation, StreamCode, TriggerCode};
 use crate::cell::{CellId, Kind};
 use crate::trail::{Metrics, Tracer, TurnMeters};
 
+use crate::error::contain_panic;
 use crate::retry::Retry;
 use crate::sandbox::egress::{Allowlist, Secrets};
 use crate::sandbox::{Code, Grants, Logs};
@@ -48,6 +49,8 @@ pub struct Policy {
     pub triggers: BTreeMap<String, Cancellation>,
     /// The native tools.
     pub tools: BTreeMap<String, (ToolInfo, HostFunction)>,
+    /// Whether a run gives up its instance whenever it waits.
+    pub replay_at_every_wait: bool,
     pub tracer: Tracer,
     pub metrics: Arc<Metrics>,
 }
@@ -457,6 +460,8 @@ impl Class {
             ))
         })?;
         let (caller, argument) = (caller.clone(), text::payload(argument, "the argument", self.limits())?);
-        Ok(Box::pin(async move { function(caller, argument).await }))
+        let what = format!("the host function `{name}`");
+        let call = async move { function(caller, argument).await };
+        Ok(Box::pin(async move { contain_panic(&what, call).await }))
     }
 }

@@ -11,6 +11,7 @@ mod isolation;
 mod logs;
 mod memory;
 mod replay;
+mod stack_trace;
 mod ticker;
 
 use std::path::PathBuf;
@@ -28,6 +29,7 @@ pub use self::isolation::Isolation;
 pub use self::logs::{LogLine, Logs};
 use self::memory::Budget;
 pub use self::replay::Replay;
+pub use self::stack_trace::without_stack_trace;
 use self::ticker::Ticker;
 use crate::clock::Clock;
 use crate::{Error, ErrorKind, Limits, Result};

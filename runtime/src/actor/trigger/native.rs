@@ -1,9 +1,8 @@
 //! Triggers that are code of the embedding program, and the one that is built in.
 
-use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
-use futures_util::future::{BoxFuture, FutureExt};
+use futures_util::future::BoxFuture;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -12,6 +11,7 @@ use super::intent::{Intent, Outcome};
 use crate::actor::ActorTurn;
 use crate::app::Class;
 use crate::cell::{CellId, Cells};
+use crate::error::contain_panic;
 use crate::text::{from_json, to_json};
 use crate::{Cancellation, ErrorKind, Fact, FactFilter, Limit, Result, Timestamp};
 
@@ -129,10 +129,9 @@ impl<T: Trigger> Native for T {
 
 /// Gives native code the end that a guest's would have, if it hangs or panics.
 pub async fn within_wall<T>(code: &Class, work: BoxFuture<'_, Result<T>>) -> Result<T> {
-    let (limits, work) = (code.limits(), AssertUnwindSafe(work).catch_unwind());
-    let ended = tokio::time::timeout(limits.duration(Limit::Wall), work).await;
-    let ended = ended.map_err(|_| limits.passed(ErrorKind::Timeout, Limit::Wall, "the trigger"))?;
-    ended.unwrap_or_else(|_| Err(ErrorKind::Trap.error("the native trigger panicked; see the program's output")))
+    let limits = code.limits();
+    let ended = tokio::time::timeout(limits.duration(Limit::Wall), contain_panic("the native trigger", work)).await;
+    ended.map_err(|_| limits.passed(ErrorKind::Timeout, Limit::Wall, "the trigger"))?
 }
 
 /// Appends a given fact at its intent's time.
