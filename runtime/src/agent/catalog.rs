@@ -40,8 +40,29 @@ impl Offered {
         Self { name: tool.name.clone(), info: tool.info.clone(), tool: tool.clone(), remote: None }
     }
 
+    /// A server's tools. Where several would have one name, the last keeps it, and the others get a number.
+    pub fn remotes(server: &Arc<Tool>, remotes: Vec<Remote>) -> Vec<Self> {
+        let mut by_name = BTreeMap::new();
+        let mut displaced = Vec::new();
+        for remote in remotes {
+            let offered = Self::remote(server, remote);
+            displaced.extend(by_name.insert(offered.name.clone(), offered));
+        }
+        for mut offered in displaced {
+            let stem = offered.name.clone();
+            let mut number = 1;
+            while by_name.contains_key(&offered.name) {
+                number += 1;
+                let suffix = format!("_{number}");
+                offered.name = format!("{}{suffix}", &stem[..stem.len().min(MAX_NAME_BYTES - suffix.len())]);
+            }
+            by_name.insert(offered.name.clone(), offered);
+        }
+        by_name.into_values().collect()
+    }
+
     /// What the manifest says of a server holds for each of its tools.
-    pub fn remote(server: &Arc<Tool>, Remote { name, mut info }: Remote) -> Self {
+    fn remote(server: &Arc<Tool>, Remote { name, mut info }: Remote) -> Self {
         let safe = name.replace(|c: char| !c.is_ascii_alphanumeric() && c != '-', "_");
         let mut known_as = format!("{}_{safe}", server.name);
         known_as.truncate(MAX_NAME_BYTES);
@@ -104,7 +125,7 @@ impl RunScope {
             None => result_of(self.list_remote(server).await)?,
         };
         self.extensions.get_or_insert_default::<Listed>().0.insert(server.name.clone(), remotes.clone());
-        Ok(remotes.into_iter().map(|remote| Offered::remote(server, remote)).collect())
+        Ok(Offered::remotes(server, remotes))
     }
 
     async fn list_remote(&mut self, server: &Arc<Tool>) -> Flow<Answer> {
