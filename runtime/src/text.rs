@@ -39,6 +39,20 @@ pub(crate) fn options<T: serde::de::DeserializeOwned + Default>(json: &str) -> R
     parsed.map(Option::unwrap_or_default).map_err(malformed)
 }
 
+/// Refuses JSON that has a member, at any depth, which reading it as a `T` would drop. `known` names the right ones.
+pub(crate) fn check_members<T: serde::de::DeserializeOwned>(json: &str, known: &str) -> Result<()> {
+    let mut unknown = None;
+    let mut reader = serde_json::Deserializer::from_str(json);
+    // Any other fault is for whoever reads the value to report.
+    let _: Result<T, _> = serde_ignored::deserialize(&mut reader, |path| {
+        unknown.get_or_insert_with(|| path.to_string());
+    });
+    match unknown {
+        Some(path) => Err(ErrorKind::InvalidRequest.error(format!("the member `{path:.200}` is unknown; {known}"))),
+        None => Ok(()),
+    }
+}
+
 fn depth(json: &str) -> usize {
     let (mut depth, mut deepest, mut in_string) = (0_usize, 0, false);
     let mut bytes = json.bytes();

@@ -4,7 +4,7 @@ import { Alarm } from "./alarm.js";
 import * as host from "./host.js";
 import { encode } from "./json.js";
 import { type FactKind, Ledger } from "./ledger.js";
-import { bigMs, optional, type Time, text, whole } from "./lower.js";
+import { bigMs, optional, refuseUnknown, type Time, text, whole } from "./lower.js";
 import { type Address, Scope } from "./scope.js";
 import { Sockets } from "./socket.js";
 import { Storage } from "./storage.js";
@@ -29,6 +29,7 @@ export abstract class Turn extends Scope {
    * A trigger of another component is given by its name.
    */
   enqueue<I>(trigger: Trigger<I> | string, input: NoInfer<I>, options: { at?: Time } = {}): number {
+    refuseUnknown(options, ["at"]);
     const name = typeof trigger === "string" ? trigger : trigger.name;
     return Number(host.intents.enqueue(text(name), encode(input), optional(options.at, bigMs)));
   }

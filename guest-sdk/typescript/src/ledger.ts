@@ -2,7 +2,7 @@
 
 import * as host from "./host.js";
 import { encode, parse } from "./json.js";
-import { optional, text, u32 } from "./lower.js";
+import { optional, refuseUnknown, text, u32 } from "./lower.js";
 import { checked, type Derived, type JsonSchema, required } from "./schema.js";
 
 /** Something that happened. */
@@ -100,7 +100,9 @@ export class Ledger {
   }
 
   /** Reads facts. */
-  read<T = unknown>({ kind, from, before, reverse = false, limit }: FactQuery<T> = {}): Fact<T>[] {
+  read<T = unknown>(which: FactQuery<T> = {}): Fact<T>[] {
+    refuseUnknown(which, ["kind", "from", "before", "reverse", "limit"]);
+    const { kind, from, before, reverse = false, limit } = which;
     const query = encode({ kind: optional(kind, kindName), from, before, reverse, limit });
     return host.ledger.read(query).map((fact) => liftFact(fact, kind ? [kind] : []));
   }
@@ -118,6 +120,7 @@ export class Ledger {
 
   /** Identities and their rows, in the order of the identities: up to `limit`, by default 100, after `after`. */
   rows<S>(projection: Projection<S>, page: { after?: string; limit?: number } = {}): [string, S][] {
+    refuseUnknown(page, ["after", "limit"]);
     const [after, limit] = [optional(page.after, text), u32(page.limit ?? 100)];
     const rows = host.ledger.listRows(text(projection.name), after, limit);
     return rows.map(({ identity, state }) => [identity, parse(state)]);

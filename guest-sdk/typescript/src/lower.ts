@@ -40,3 +40,12 @@ export function bigMs(value: Time): bigint {
 export function optional<T, R>(value: T | undefined, lower: (value: T) => R): R | null {
   return value == null ? null : lower(value);
 }
+
+/** Refuses an option that would be ignored. The compiler finds those only where the options are written in the call. */
+export function refuseUnknown<T extends object>(options: T, known: readonly (keyof T & string)[]): void {
+  for (const name of Object.keys(options)) {
+    if (!known.some((one) => one === name)) {
+      throw new TypeError(`there is no option \`${name}\`; choose among ${known.join(", ")}`);
+    }
+  }
+}

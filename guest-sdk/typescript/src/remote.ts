@@ -3,7 +3,7 @@
 import type * as host from "./host.js";
 import { runs } from "./host.js";
 import { encode, parse } from "./json.js";
-import { ms, optional, text } from "./lower.js";
+import { ms, optional, refuseUnknown, text } from "./lower.js";
 import type { Handler } from "./registry.js";
 import { type Asked, RunHandle } from "./run/handle.js";
 import type { JsonSchema } from "./schema.js";
@@ -79,13 +79,24 @@ export class Remote {
   }
 
   /** Sends a call of a method; from a turn, once that has committed. */
-  send(method: string, args?: unknown, { id, delayMs = 0, notify }: SendOptions = {}): void {
+  send(method: string, args?: unknown, how: SendOptions = {}): void {
+    refuseUnknown(how, ["id", "delayMs", "notify"]);
+    const { id, delayMs = 0, notify } = how;
     const options = encode({ id, delay_ms: ms(delayMs), notify });
     this.#calls.send(this.#address, text(method), encode(args), options);
   }
 
   /** Starts a run. */
   start<R = unknown>(handler: string, input?: unknown, options: StartOptions = {}): RunHandle<R> {
+    refuseUnknown(options, [
+      "priority",
+      "maxDurationMs",
+      "maxToolCalls",
+      "maxRecursionDepth",
+      "maxTokensIn",
+      "maxTokensOut",
+      "maxCostUsd",
+    ]);
     const wire = encode({
       priority: options.priority,
       max_duration_ms: optional(options.maxDurationMs, ms),

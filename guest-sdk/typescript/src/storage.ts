@@ -2,7 +2,7 @@
 
 import * as host from "./host.js";
 import { decode, encodeFaithfully } from "./json.js";
-import { bytes, optional, text, u32 } from "./lower.js";
+import { bytes, optional, refuseUnknown, text, u32 } from "./lower.js";
 import { fromUtf8, toUtf8 } from "./platform/text.js";
 
 /** Which keys to list. Each member that is given narrows the range. */
@@ -85,6 +85,7 @@ export class Storage {
 
   /** As `list`, with the values as they are stored. */
   listBytes(range: Range = {}): [string, Uint8Array][] {
+    refuseUnknown(range, ["prefix", "start", "startAfter", "end", "reverse", "limit"]);
     const entries = host.storage.entries({
       prefix: optional(range.prefix, text),
       start: optional(range.start, text),

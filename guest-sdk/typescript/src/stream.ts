@@ -4,7 +4,7 @@ import type { Commit } from "./context.js";
 import type { TorporError } from "./error.js";
 import * as host from "./host.js";
 import { encode, parse } from "./json.js";
-import { bigMs, optional } from "./lower.js";
+import { bigMs, optional, refuseUnknown } from "./lower.js";
 import { streams } from "./registry.js";
 import { type Derived, required } from "./schema.js";
 import { Work } from "./trigger.js";
@@ -18,6 +18,7 @@ export class Attached extends Work {
 
   /** The client's next frame, which is not checked against `T`; `undefined` after the time-out. */
   receiveFrame<T = unknown>(options: { timeoutMs?: number } = {}): T | undefined {
+    refuseUnknown(options, ["timeoutMs"]);
     const frame = host.live.receiveFrame(optional(options.timeoutMs, bigMs));
     return frame === null ? undefined : parse(frame);
   }

@@ -1,6 +1,6 @@
 //! The `agent` import.
 
-use super::message::ToolCall;
+use super::message::{KNOWN_MEMBERS, ToolCall};
 use crate::run::{Answer, Flow, RunScope, effect, refuse, scope};
 use crate::sandbox::Guest;
 use crate::sandbox::bindings::{Failure, agent};
@@ -8,8 +8,14 @@ use crate::text;
 
 impl RunScope {
     async fn call_chosen_tools(&mut self, calls: &str) -> Flow<Answer> {
-        let calls = text::payload(calls, "the tool calls", self.class.limits()).map_err(refuse)?;
-        let calls: Vec<ToolCall> = text::options(&calls).map_err(refuse)?;
+        let json = text::payload(calls, "the tool calls", self.class.limits()).map_err(refuse)?;
+        let calls: Vec<ToolCall> = text::options(&json).map_err(refuse)?;
+        // This refusal is recorded, so a log in which the calls were made still replays.
+        if let Err(error) = text::check_members::<Vec<ToolCall>>(&json, KNOWN_MEMBERS)
+            && self.next_recorded_kind().await?.is_none_or(|kind| kind == "answer")
+        {
+            return self.record_answer("call-tools", Err(error)).await;
+        }
         // Only the servers that are called need be listed.
         let tools = self.class.agent.tools.keys();
         let called: Vec<_> =

@@ -6,6 +6,10 @@ use serde_json::Value;
 use crate::Usage;
 use crate::numbers;
 
+/// For the author of a message that has any other member.
+pub const KNOWN_MEMBERS: &str = "a message has `role`, `text`, `tool_calls`, `tool_call_id` and `is_error`, \
+                                 and a tool call has `id`, `name` and `arguments`";
+
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Role {

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::catalog::Offered;
-use super::message::{Message, Reply, Request, Stop};
+use super::message::{KNOWN_MEMBERS, Message, Reply, Request, Stop};
 use super::model_call::ModelCall;
 use super::provider::{Draft, Fault};
 use crate::app::{Model, Schema};
@@ -93,6 +93,10 @@ impl RunScope {
         let model = self.model(request.model.as_deref()).map_err(refuse)?;
         let opening = async {
             let (effect, journal) = self.begin("prompt", &model.name, &json).await?;
+            // This refusal is the effect's result, so a log in which the request was accepted still replays.
+            if let Err(error) = text::check_members::<Request>(&json, KNOWN_MEMBERS) {
+                return self.record(journal, effect, Err(error)).await;
+            }
             let working_ms = journal.state().working_ms_at(journal.now());
             self.record(
                 journal,

@@ -1,7 +1,7 @@
 // What is said to a model, and by it.
 
 import { encode } from "../json.js";
-import { ms, optional } from "../lower.js";
+import { ms, optional, refuseUnknown } from "../lower.js";
 import type { Schema } from "../schema.js";
 
 /** One message of a conversation, as the host's JSON has it. */
@@ -102,6 +102,7 @@ export interface Decision {
 }
 
 export function modelRequest(prompt: Prompt, options: ModelOptions<unknown>): string {
+  refuseUnknown(options, ["model", "system", "tools", "output", "maxTokens", "temperature", "budgetMs"]);
   return encode({
     messages: typeof prompt === "string" ? [{ role: "user", text: prompt }] : prompt,
     model: options.model,

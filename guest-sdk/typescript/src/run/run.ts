@@ -2,7 +2,7 @@
 
 import * as host from "../host.js";
 import { encode, parse } from "../json.js";
-import { bigMs, optional, type Time, text } from "../lower.js";
+import { bigMs, optional, refuseUnknown, type Time, text } from "../lower.js";
 import { settle } from "../platform/promise.js";
 import { type ActorClass, classOf } from "../registry.js";
 import { type Asker, type Client, clientOf } from "../remote.js";
@@ -52,7 +52,8 @@ export class Run extends Scope {
    * Runs `body` and records its result as JSON; a replay returns that instead. All outside I/O goes in a step.
    *
    * If a crash falls between the body and the record, the body runs again. Pass on what it makes
-   * through its result alone: in a replay it changes no variable. What it throws comes out as a `TorporError`.
+   * through its result alone: a replay skips it, so the build refuses a body that changes an outer variable.
+   * What it throws comes out as a `TorporError`.
    */
   step<T>(name: string, body: (step: Step) => T, options: StepOptions = {}): Awaited<T> {
     return step(name, body, options);
@@ -152,7 +153,9 @@ export class Run extends Scope {
   }
 
   /** Waits until someone approves or rejects `subject`. If the time-out comes first, that is a rejection. */
-  approval(reason: string, subject: unknown, { timeoutMs }: Patience = {}): Decision {
+  approval(reason: string, subject: unknown, patience: Patience = {}): Decision {
+    refuseUnknown(patience, ["timeoutMs"]);
+    const { timeoutMs } = patience;
     return parse(host.run.approval(text(reason), encode(subject), optional(timeoutMs, bigMs)));
   }
 

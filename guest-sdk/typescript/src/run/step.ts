@@ -4,7 +4,7 @@ import { toFailure } from "../dispatch/failure.js";
 import { type Failure, fromFailure } from "../error.js";
 import * as host from "../host.js";
 import { encode, encodeFaithfully, parse } from "../json.js";
-import { ms, optional, text } from "../lower.js";
+import { ms, optional, refuseUnknown, text } from "../lower.js";
 import { settle } from "../platform/promise.js";
 
 /** One attempt at a step's body. */
@@ -40,6 +40,7 @@ function attempt(body: () => unknown): host.Outcome<string, Failure> {
 }
 
 export function step<T>(name: string, body: (step: Step) => unknown, options: StepOptions): T {
+  refuseUnknown(options, ["attempts", "delayMs", "maxDelayMs", "timeoutMs", "atMostOnce", "arguments"]);
   const policy = encode({
     attempts: options.attempts,
     delay_ms: optional(options.delayMs, ms),

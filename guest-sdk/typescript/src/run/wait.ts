@@ -2,7 +2,7 @@
 
 import * as host from "../host.js";
 import { encode, parse } from "../json.js";
-import { ms, optional, type Time, text, whole } from "../lower.js";
+import { ms, optional, refuseUnknown, type Time, text, whole } from "../lower.js";
 import type { RunHandle } from "./handle.js";
 import { Message, type WireMessage } from "./inbox.js";
 
@@ -62,8 +62,10 @@ export type Met<C extends readonly unknown[]> = {
 export function wait<T>(
   conditions: readonly Pick<Condition<T>, "request" | "read">[],
   all: boolean,
-  { timeoutMs }: Patience = {},
+  patience: Patience = {},
 ): { index: number; value: T }[] {
+  refuseUnknown(patience, ["timeoutMs"]);
+  const { timeoutMs } = patience;
   const requests = conditions.map(({ request }) => request);
   const request = encode({ conditions: requests, all, timeout_ms: optional(timeoutMs, ms) });
   const met: { index: number; value: never }[] = parse(host.run.wait(request));
