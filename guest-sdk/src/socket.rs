@@ -137,6 +137,21 @@ impl Socket {
         json::decode(self.find()?.claims.as_bytes(), "the ticket's claims")
     }
 
+    /// The subprotocols that its client offers, the favourite first. Only the open handler sees any.
+    pub fn offered_protocols(&self) -> Result<Vec<String>> {
+        Ok(sockets::offered_protocols(&self.0)?)
+    }
+
+    /// Accepts one of the offered subprotocols, in the open handler. It fails for any other.
+    pub fn set_protocol(&self, protocol: &str) -> Result<()> {
+        Ok(sockets::set_protocol(&self.0, protocol)?)
+    }
+
+    /// The subprotocol that was accepted.
+    pub fn protocol(&self) -> Result<Option<String>> {
+        Ok(sockets::protocol(&self.0)?)
+    }
+
     /// Closes it after what was sent to it. The code is 1000, or from 3000 to 4999.
     pub fn close(&self, code: u16, reason: &str) -> Result<()> {
         Ok(sockets::close(&self.0, code, reason)?)

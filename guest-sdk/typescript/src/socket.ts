@@ -118,6 +118,21 @@ export class Socket {
     return parse(this.#find().claims);
   }
 
+  /** The subprotocols that its client offers, the favourite first. Only the open handler sees any. */
+  offeredProtocols(): string[] {
+    return host.sockets.offeredProtocols(this.id);
+  }
+
+  /** Accepts one of the offered subprotocols, in the open handler. It throws for any other. */
+  setProtocol(protocol: string): void {
+    host.sockets.setProtocol(this.id, text(protocol));
+  }
+
+  /** The subprotocol that was accepted. */
+  protocol(): string | undefined {
+    return host.sockets.protocol(this.id) ?? undefined;
+  }
+
   /** Closes it after what was sent to it. The code is 1000, or from 3000 to 4999. */
   close(code = 1000, reason = ""): void {
     host.sockets.close(this.id, whole(code, 0xffff), text(reason));

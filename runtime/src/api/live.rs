@@ -19,7 +19,7 @@ use crate::Capability::*;
 use super::extract::{Body, Query, Target, Text};
 use super::openapi::Shaped;
 use super::sse::{self, Position};
-use super::websocket::{Peer, Upgrade};
+use super::websocket::{Offer, Peer, Upgrade};
 use super::{Api, whole};
 use crate::limits::parse_duration;
 use crate::{
@@ -98,10 +98,13 @@ async fn sockets(Target(actor, _): Target) -> Result<Json<Page<SocketInfo>>> {
 async fn socket(
     Admitted(actor, _): Admitted,
     Query(mut parameters): Query<BTreeMap<String, String>>,
+    Offer(offered): Offer,
     upgrade: Upgrade,
 ) -> Result<Response> {
     parameters.remove("ticket");
-    let connection = Arc::new(actor.connect(parameters).await?);
+    let offered: Vec<&str> = offered.iter().map(String::as_str).collect();
+    let connection = Arc::new(actor.connect_offering(parameters, &offered).await?);
+    let upgrade = upgrade.with_protocol(connection.protocol());
     let frames = stream::unfold(connection.clone(), async |connection| Some((connection.receive().await, connection)));
     Ok(upgrade.converse(connection, frames))
 }

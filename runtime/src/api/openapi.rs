@@ -94,6 +94,11 @@ impl Operation<'_> {
         }
     }
 
+    pub fn header(&mut self, name: &str, description: &str) {
+        let schema = json!({"type": "string"});
+        self.parameters.push(json!({"name": name, "in": "header", "description": description, "schema": schema}));
+    }
+
     pub fn takes_bytes(&mut self) {
         self.body = Some(json!({"application/octet-stream": {}}));
     }

@@ -43,7 +43,35 @@ impl FromRequestParts<Api> for Upgrade {
 
 impl super::openapi::Described for Upgrade {}
 
+/// The subprotocols that a client offers, in its order, which axum does not keep.
+pub struct Offer(pub Vec<String>);
+
+impl FromRequestParts<Api> for Offer {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, _: &Api) -> Result<Self> {
+        let mut protocols = Vec::new();
+        for header in parts.headers.get_all(http::header::SEC_WEBSOCKET_PROTOCOL) {
+            let list = String::from_utf8_lossy(header.as_bytes());
+            protocols.extend(list.split(',').map(str::trim).filter(|name| !name.is_empty()).map(String::from));
+        }
+        Ok(Self(protocols))
+    }
+}
+
+impl super::openapi::Described for Offer {
+    fn describe(operation: &mut super::openapi::Operation) {
+        operation.header("Sec-WebSocket-Protocol", "Subprotocols, of which the open handler can choose one");
+    }
+}
+
 impl Upgrade {
+    /// Names, in the handshake, the subprotocol that was chosen from the client's offer.
+    pub fn with_protocol(mut self, protocol: Option<String>) -> Self {
+        self.0 = self.0.protocols(protocol);
+        self
+    }
+
     /// Sends the client `frames`, of which the last must be a close.
     pub fn converse(self, peer: impl Peer, frames: impl Stream<Item = Frame> + Send + 'static) -> Response {
         let (Self(upgrade, api), max_bytes) = (self, peer.max_bytes());

@@ -180,8 +180,13 @@ impl Actors {
             Self::RedriveAlarm(target) => act(target, Method::POST, &["alarm", "redrive"], "Redriven").await,
             Self::Wake(target) => act(target, Method::POST, &["wake"], "Woken").await,
             Self::Sockets(Target { actor }) => {
-                let columns =
-                    [("id", "/id"), ("opened", "/opened_at"), ("tags", "/tags"), ("attachment", "/attachment")];
+                let columns = [
+                    ("id", "/id"),
+                    ("opened", "/opened_at"),
+                    ("protocol", "/protocol"),
+                    ("tags", "/tags"),
+                    ("attachment", "/attachment"),
+                ];
                 client.list(actor.request(Method::GET, &["sockets"]), &columns).await
             }
             Self::Ticket { target: Target { actor }, claims, lifetime } => {

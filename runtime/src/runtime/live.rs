@@ -16,10 +16,16 @@ const MAX_CLAIMS_BYTES: usize = 2048;
 impl Actor {
     /// Opens a socket as a WebSocket client would. The parameters are an object, or `()` for none.
     pub async fn connect(&self, parameters: impl Serialize) -> Result<Connection> {
+        self.connect_offering(parameters, &[]).await
+    }
+
+    /// As [`Actor::connect`], and offers subprotocols. [`Connection::protocol`] tells which one the actor chose.
+    pub async fn connect_offering(&self, parameters: impl Serialize, protocols: &[&str]) -> Result<Connection> {
         let parameters = to_json(parameters)?;
+        let protocols = protocols.iter().map(ToString::to_string).collect();
         let claims = self.ticket.as_ref().map_or(&Value::Null, |ticket| &ticket.claims);
         let revocation = self.revocation().await?;
-        let connection = self.actors().connect(self.id()?, &parameters, claims).await?;
+        let connection = self.actors().connect(self.id()?, &parameters, protocols, claims).await?;
         connection.close_on(revocation);
         Ok(connection)
     }

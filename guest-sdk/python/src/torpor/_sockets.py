@@ -52,6 +52,19 @@ class Socket:
         claims: T = _json.decode(self._find().claims, kind, "the ticket's claims")
         return claims
 
+    def offered_protocols(self) -> list[str]:
+        """The subprotocols that its client offers, in its order. Only `@on_open` sees any."""
+        return list(_host.sockets.offered_protocols(self.id))
+
+    def set_protocol(self, protocol: str) -> None:
+        """Accepts one of the offered subprotocols, in `@on_open`. It raises for any other."""
+        _host.sockets.set_protocol(self.id, protocol)
+
+    def protocol(self) -> str | None:
+        """The subprotocol that was accepted."""
+        protocol: str | None = _host.sockets.protocol(self.id)
+        return protocol
+
     def close(self, code: int = 1000, reason: str = "") -> None:
         """Closes it after what was sent to it. The code is 1000, or from 3000 to 4999."""
         _host.sockets.close(self.id, code, reason)

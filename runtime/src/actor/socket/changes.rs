@@ -58,9 +58,18 @@ impl ActorTurn {
         hub.all(actor).into_iter().filter(|socket| self.sockets.view(socket, fits)).collect()
     }
 
-    fn edit_socket(&mut self, id: String, bytes: usize, edit: impl FnOnce(&mut SocketInfo)) -> Result<()> {
+    fn open_socket(&self, id: &str) -> Result<Arc<Socket>> {
         let closed = || ErrorKind::NotFound.error(format!("the socket {id:.64?} is not open"));
-        let socket = self.actors.sockets.get(self.turn.id(), &id).ok_or_else(closed)?;
+        self.actors.sockets.get(self.turn.id(), id).ok_or_else(closed)
+    }
+
+    fn view_socket<T>(&self, id: &str, look: impl FnOnce(&SocketInfo) -> T) -> Result<T> {
+        let socket = self.open_socket(id)?;
+        Ok(self.sockets.view(&socket, look))
+    }
+
+    fn edit_socket(&mut self, id: String, bytes: usize, edit: impl FnOnce(&mut SocketInfo)) -> Result<()> {
+        let socket = self.open_socket(&id)?;
         let mut info = self.sockets.view(&socket, SocketInfo::clone);
         edit(&mut info);
         self.check_room(bytes)?;
@@ -107,6 +116,28 @@ impl sockets::Host for Guest {
         }
         let attachment = text::payload(&attachment, "the attachment", scope.class.limits())?;
         Ok(scope.edit_socket(id, attachment.len(), |info| info.attachment = text::raw_json(attachment))?)
+    }
+
+    async fn offered_protocols(&mut self, id: String) -> Result<Vec<String>, Failure> {
+        Ok(ActorTurn::or_commit(self)?.view_socket(&id, |info| info.offered_protocols.clone())?)
+    }
+
+    async fn set_protocol(&mut self, id: String, protocol: String) -> Result<(), Failure> {
+        let scope = ActorTurn::or_commit(self)?;
+        let offered = scope.view_socket(&id, |info| info.offered_protocols.clone())?;
+        if !offered.contains(&protocol) {
+            let choices = text::choices(offered);
+            let message = format!(
+                "the subprotocol `{protocol:.64}` is not on offer; \
+                 choose, in the open handler, among those that the client offers: {choices}"
+            );
+            return Err(ErrorKind::InvalidRequest.error(message).into());
+        }
+        Ok(scope.edit_socket(id, protocol.len(), |info| info.protocol = Some(protocol))?)
+    }
+
+    async fn protocol(&mut self, id: String) -> Result<Option<String>, Failure> {
+        Ok(ActorTurn::or_commit(self)?.view_socket(&id, |info| info.protocol.clone())?)
     }
 
     async fn send(&mut self, to: Audience, frame: sockets::Frame) -> Result<(), Failure> {

@@ -11,12 +11,13 @@ use crate::actor::turn::{Cause, Event};
 use crate::actor::{Actors, Revocation};
 use crate::cell::{CellId, Durable, Turn};
 use crate::sandbox::bindings::sockets;
-use crate::{ErrorKind, Limit, Result, text};
+use crate::{Error, ErrorKind, Limit, Result, text};
 
 /// The close code of a connection that ended without one.
 const ABNORMAL: u16 = 1006;
 /// The close code of a client that has lost its access.
 const POLICY_VIOLATION: u16 = 1008;
+const MAX_OFFER_BYTES: usize = 8 << 10;
 
 pub enum SocketEvent {
     Open(String),
@@ -46,9 +47,36 @@ impl SocketEvent {
     }
 }
 
+/// A subprotocol goes back to the client in a header, and so must be an HTTP token, as a header's name is.
+fn check_offer(protocols: &[String]) -> Result<()> {
+    if protocols.iter().map(String::len).sum::<usize>() > MAX_OFFER_BYTES {
+        return Err(ErrorKind::LimitExceeded.error("the subprotocols on offer are over 8 KiB; offer fewer"));
+    }
+    match protocols.iter().find(|protocol| http::HeaderName::from_bytes(protocol.as_bytes()).is_err()) {
+        Some(malformed) => Err(ErrorKind::InvalidRequest
+            .error(format!("the subprotocol `{malformed:.64}` is not an HTTP token, such as `notes.v2`"))),
+        None => Ok(()),
+    }
+}
+
+/// A trap's message has the guest's stderr and stack, which are not for a socket's client.
+fn hide_trap(error: Error) -> Error {
+    match error.kind() {
+        ErrorKind::Trap => ErrorKind::Trap.error("the handler failed; the app's log says why"),
+        _ => error,
+    }
+}
+
 impl Actors {
     /// Opens a socket, unless the class's handler refuses it.
-    pub async fn connect(self: &Arc<Self>, actor: CellId, parameters: &str, claims: &Value) -> Result<Connection> {
+    pub async fn connect(
+        self: &Arc<Self>,
+        actor: CellId,
+        parameters: &str,
+        offered_protocols: Vec<String>,
+        claims: &Value,
+    ) -> Result<Connection> {
+        check_offer(&offered_protocols)?;
         let class = self.class_of(&actor)?;
         if class.info.socket.is_empty() {
             let message = format!("class `{}` takes no sockets; add a method marked #[on_message]", class.name);
@@ -66,6 +94,8 @@ impl Actors {
                 attachment: Box::default(),
                 claims,
                 opened_at: turn.now(),
+                protocol: None,
+                offered_protocols,
             };
             let socket = actors.sockets.add(&actor, info, class.limits())?;
             let connection =
@@ -73,10 +103,11 @@ impl Actors {
             let Connection { actors, actor, id, .. } = &connection;
             let (result, durable) = actors.socket_turn(turn, chain, id, SocketEvent::Open(parameters)).await?;
             drop(place);
+            connection.socket.info.lock().offered_protocols = Vec::new();
             if result.is_err() {
                 actors.sockets.remove(actor, id);
             }
-            durable.wait().await.and(result).map(|_| connection)
+            durable.wait().await.and(result.map_err(hide_trap)).map(|_| connection)
         };
         self.cells.tasks.serve(Box::pin(open)).await
     }
@@ -114,6 +145,11 @@ impl Connection {
             socket.queue(Frame::close(POLICY_VIOLATION, &reason.to_string()), None);
         };
         self.revoker.get_or_init(|| AbortOnDropHandle::new(tokio::spawn(revoke)));
+    }
+
+    /// The subprotocol that the open handler chose.
+    pub fn protocol(&self) -> Option<String> {
+        self.socket.info.lock().protocol.clone()
     }
 
     /// The largest message that may be sent.

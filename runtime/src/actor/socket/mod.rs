@@ -53,6 +53,11 @@ pub struct SocketInfo {
     pub claims: Box<RawValue>,
     /// When it was opened.
     pub opened_at: Timestamp,
+    /// The subprotocol that its open handler chose.
+    pub protocol: Option<String>,
+    /// The subprotocols that its client offers. They are kept only until the open handler has run.
+    #[serde(skip)]
+    offered_protocols: Vec<String>,
 }
 
 struct Socket {
