@@ -70,8 +70,10 @@ impl TestRuntime {
     }
 
     /// The default settings, but with 32 slots of each kind, so that many tests can run in one process.
+    ///
+    /// Runs also [replay at every wait](Builder::replay_at_every_wait).
     pub fn builder() -> Builder {
-        Runtime::builder().slots(32).run_slots(32).trigger_slots(32).cache_mib(16)
+        Runtime::builder().slots(32).run_slots(32).trigger_slots(32).cache_mib(16).replay_at_every_wait(true)
     }
 
     /// Starts one with settings of the test's own.

@@ -104,7 +104,8 @@ pub fn probe_dir(parent: &Path, manifest: &str) -> String {
 }
 
 pub fn builder() -> Builder {
-    let builder = TestRuntime::builder().code_cache(code_cache());
+    // As in a server, a run keeps its instance through a short wait.
+    let builder = TestRuntime::builder().replay_at_every_wait(false).code_cache(code_cache());
     match shared_store(fastrand::u64(..)) {
         // A lease that no busy machine lets lapse.
         Some(url) => builder.postgres(url).master_key(MASTER_KEY).lease(600 * SECOND),

@@ -2,6 +2,7 @@
 
 mod forks;
 mod handle;
+mod hash_order;
 mod inbox;
 mod step;
 mod wait;
@@ -21,7 +22,7 @@ use crate::{Actor, Error, Result, Scope, json};
 ///
 /// After a crash or a long wait the handler starts again from its first line, and each effect that
 /// was recorded returns its result at once. So outside its steps it must do the same every time.
-/// `SystemTime`, `uuid` and `fastrand` do. The order of a `HashMap` does not: use a `BTreeMap`.
+/// `SystemTime`, `uuid`, `fastrand` and the order of a `HashMap` do.
 pub struct Run(Scope);
 
 impl std::ops::Deref for Run {
@@ -36,6 +37,7 @@ impl std::ops::Deref for Run {
 pub fn execute<R: Serialize>(handler: impl FnOnce(&Run) -> Result<R>) -> Result<String> {
     reseed();
     forks::watch();
+    hash_order::draw_key();
     json::encode(&handler(&Run(Scope::new(true)))?)
 }
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::hash_order::StepKeys;
 use super::{Run, reseed};
 use crate::alarm::whole_ms;
 use crate::bindings::run::{self as host, Attempt, StepState};
@@ -68,8 +69,16 @@ impl Run {
     /// Runs `body` and records its result; a replay returns that instead. All outside I/O goes in a step.
     ///
     /// If a crash falls between the body and the record, the body runs again. Pass on what it makes
-    /// through its result alone: in a replay it changes no variable.
-    pub fn step<T: Serialize + DeserializeOwned>(&self, name: &str, body: impl FnMut(&Step) -> Result<T>) -> Result<T> {
+    /// through its result alone. A replay skips it, so it cannot change what it captures:
+    ///
+    /// ```compile_fail,E0594
+    /// # use torpor_sdk::prelude::*;
+    /// # fn total(run: &Run) -> Result<u32> {
+    /// let mut total = 0;
+    /// run.step("price", |_| Ok(total = 500))?;
+    /// # Ok(total) }
+    /// ```
+    pub fn step<T: Serialize + DeserializeOwned>(&self, name: &str, body: impl Fn(&Step) -> Result<T>) -> Result<T> {
         self.step_with(name, StepOptions::default(), body)
     }
 
@@ -78,9 +87,10 @@ impl Run {
         &self,
         name: &str,
         mut options: StepOptions,
-        mut body: impl FnMut(&Step) -> Result<T>,
+        body: impl Fn(&Step) -> Result<T>,
     ) -> Result<T> {
         let arguments = options.arguments.take().transpose()?.unwrap_or_default();
+        let mut keys = StepKeys::start();
         let mut state = host::begin_step(name, &arguments, &json::encode(&options)?);
         loop {
             reseed();
@@ -88,14 +98,19 @@ impl Run {
                 StepState::Execute(attempt) => {
                     let outcome =
                         body(&Step(attempt)).and_then(|value| json::encode_faithfully(&value)).map_err(Error::failure);
+                    keys.record();
                     host::end_step(outcome.as_deref())
                 }
                 // From the JSON even the first time, so that a replay gives the very same value.
                 StepState::Done(result) => {
+                    keys.catch_up();
                     return json::decode(result.as_bytes(), format_args!("the result of step `{name}`"))
                         .map_err(Error::permanent);
                 }
-                StepState::Failed(failure) => return Err(Error::host(failure)),
+                StepState::Failed(failure) => {
+                    keys.catch_up();
+                    return Err(Error::host(failure));
+                }
             };
         }
     }

@@ -27,7 +27,8 @@ pub struct Dev {
 }
 
 impl Dev {
-    pub async fn run(self) -> Result<()> {
+    pub async fn run(mut self) -> Result<()> {
+        self.host.replay_at_every_wait = true;
         let access = Access::local();
         let listener = self.host.bind(Some(&access)).await?;
         let mut watched = Vec::new();

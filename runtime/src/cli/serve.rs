@@ -105,6 +105,8 @@ pub struct Host {
     /// How soon the server exits after SIGTERM or Ctrl-C
     #[arg(long, value_name = "TIME", default_value = "5s", value_parser = duration)]
     grace: Duration,
+    #[arg(skip)]
+    pub replay_at_every_wait: bool,
 }
 
 impl Serve {
@@ -143,6 +145,7 @@ impl Host {
 
         let mut builder = self.place.builder().otlp_from_environment().upcoming_apps(bundles)?;
         builder = setting("SENTRY_DSN").into_iter().fold(builder, crate::Builder::sentry);
+        builder = builder.replay_at_every_wait(self.replay_at_every_wait);
         if self.replace_master_key {
             builder = builder.replace_master_key();
         }

@@ -205,6 +205,9 @@ pub struct Marks {
     /// The options that it was asked for with, which its id leaves out. A replay must ask for the same.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub options: Option<String>,
+    /// How far a step's body moved a counter in guest memory, which a replay must move as far.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub draws: Option<u64>,
 }
 
 /// How a run differs from the one whose entries it inherits.

@@ -150,6 +150,15 @@ impl Builder {
         Self { idle_timeout: idle_timeout.max(Duration::from_millis(10)), ..self }
     }
 
+    /// Has a run replay after each wait, however short, so that code which a replay would change shows at once.
+    ///
+    /// It is off by default, and on in `torpor dev` and [`TestRuntime`](crate::testing::TestRuntime). It holds for a
+    /// run's first 1,000 effects, since each replay takes longer than the one before.
+    pub fn replay_at_every_wait(mut self, is_on: bool) -> Self {
+        self.policy.replay_at_every_wait = is_on;
+        self
+    }
+
     /// The size of the store's cache; 128 MiB by default.
     pub fn cache_mib(self, cache_mib: u64) -> Self {
         Self { cache_mib, ..self }

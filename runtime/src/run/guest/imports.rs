@@ -52,6 +52,16 @@ impl run::Host for Guest {
         scope.conclude(flow, state_of).await
     }
 
+    async fn set_step_draws(&mut self, draws: u64) {
+        if let Some(scope) = self.scope::<RunScope>() {
+            scope.step_draws = Some(draws);
+        }
+    }
+
+    async fn step_draws(&mut self) -> u64 {
+        self.scope::<RunScope>().and_then(|scope| scope.step_draws).unwrap_or_default()
+    }
+
     async fn wait(&mut self, request: String) -> Result<String, Failure> {
         effect!(scope(self)?, wait(&request))
     }

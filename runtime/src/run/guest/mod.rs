@@ -69,6 +69,8 @@ pub struct RunScope {
     lease: u64,
     history: History,
     step: Option<OpenStep>,
+    /// The [`Marks::draws`] of the step that is open, or that was replayed last.
+    step_draws: Option<u64>,
     /// How often the guest has asked whether to stop, since its last effect.
     checks: u64,
     /// Those of the effect in hand, if it has any.
@@ -137,6 +139,7 @@ impl RunScope {
             lease: state.lease,
             history: History::new(state.progress, &state.approvals),
             step: None,
+            step_draws: None,
             checks: 0,
             options: None,
         })
@@ -261,9 +264,10 @@ impl RunScope {
         journal: &mut Journal,
         effect: Effect,
         answer: Answer,
-        marks: Marks,
+        mut marks: Marks,
     ) -> Result<()> {
         if effect.kind == "step" {
+            marks.draws = self.step_draws;
             let (name, attributes) = (format!("step {}", effect.name), json!({"torpor.effect": effect.id}));
             self.end_span(&effect.id, SpanKind::Inner, self.began_at, answer.as_ref().err(), || (name, attributes));
         }

@@ -38,6 +38,7 @@ struct Recorded {
     effect: Effect,
     options: Option<String>,
     result: Result<Payload>,
+    draws: Option<u64>,
     at: Timestamp,
 }
 
@@ -146,10 +147,10 @@ impl RunScope {
             }
             history.peeked = match stored.event()? {
                 Event::EffectCompleted { effect, output, marks } => {
-                    Some(Recorded { effect, options: marks.options, result: Ok(output), at: stored.at })
+                    Some(Recorded { effect, options: marks.options, result: Ok(output), draws: marks.draws, at: stored.at })
                 }
                 Event::EffectFailed { effect, error, marks } => {
-                    Some(Recorded { effect, options: marks.options, result: Err(error), at: stored.at })
+                    Some(Recorded { effect, options: marks.options, result: Err(error), draws: marks.draws, at: stored.at })
                 }
                 _ => None,
             };
@@ -169,10 +170,11 @@ impl RunScope {
         {
             return Err(mismatch(effect, format_args!("asks for it with the options {asked}, not {recorded}")).into());
         }
-        let Some(Recorded { result, at, .. }) = self.history.peeked.take() else {
+        let Some(Recorded { result, draws, at, .. }) = self.history.peeked.take() else {
             return if self.life.is_some() { Ok(()) } else { Err(Exit::Halt(Halt::Replayed)) };
         };
         self.advance(at);
+        self.step_draws = draws;
         Err(Exit::Answer(match result {
             Ok(output) => Ok(output.text(&self.runs.cells, self.run.app()).await?),
             Err(error) => Err(error),

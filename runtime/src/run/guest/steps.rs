@@ -49,6 +49,7 @@ impl RunScope {
     }
 
     pub(super) async fn begin_step(&mut self, name: &str, arguments: &str, options: &str) -> Flow<StepState> {
+        self.step_draws = None;
         let options: Options = text::options(options).map_err(refuse)?;
         if options.at_most_once && options.attempts.is_some_and(|attempts| attempts.get() > 1) {
             let message = "a step that runs at most once cannot be retried; drop one of the two options";

@@ -16,6 +16,8 @@ const MAX_GRACE: Duration = Duration::from_secs(300);
 /// A replay of fewer effects costs less than the memory of a crowd of parked instances.
 const CHEAP_REPLAY_EFFECTS: u32 = 16;
 const CROWD: usize = 32;
+/// Beyond this many effects, replaying at every wait would make a long loop take quadratic time.
+const MAX_FORCED_REPLAY_EFFECTS: u32 = 1000;
 
 impl RunScope {
     pub(super) async fn wait(&mut self, request: &str) -> Flow<Answer> {
@@ -64,11 +66,13 @@ impl RunScope {
         let effects = u32::try_from(self.history.next).unwrap_or(u32::MAX);
         let leave_at = journal.now() + (GRACE + GRACE_PER_EFFECT * effects).min(MAX_GRACE);
         let wakes_too_late = on.is_empty() && until.is_some_and(|until| until > leave_at);
+        let must_replay = runs.apps.policy().replay_at_every_wait && effects < MAX_FORCED_REPLAY_EFFECTS;
         journal.append(Event::Suspended { on, until }).await?;
         let next_slot = runs.workers.park(&self.run);
         drop(journal.submit().await?);
         self.slot = None;
         if wakes_too_late
+            || must_replay
             || (effects < CHEAP_REPLAY_EFFECTS && runs.workers.parked() > CROWD)
             || runs.sandbox.is_short_of_memory()
         {
