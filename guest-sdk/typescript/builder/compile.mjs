@@ -8,6 +8,7 @@ import { BuildError, SDK } from "./files.mjs";
 import { loadProgram } from "./program.mjs";
 import { rewrite } from "./rewrite.mjs";
 import { readInput } from "./stamp.mjs";
+import { checkStepBodies } from "./steps.mjs";
 import { qjs } from "./tools.mjs";
 
 /** The WIT package that the tool wants: each file's place in it, and in the SDK. */
@@ -37,6 +38,7 @@ function explain({ message }, locate) {
 
 export async function compile() {
   const { checker, files } = loadProgram();
+  for (const file of files) checkStepBodies(checker, file);
   const rewritten = new Map(files.map((file) => [resolve(file.fileName), rewrite(checker, file)]));
   const { code, locate } = await bundle(rewritten);
   const witPath = mkdtempSync(join(tmpdir(), "torpor-wit-"));

@@ -131,6 +131,16 @@ test("packages from npm work, and their random ids differ between actors", async
   assert.ok((await server.call("library/a", "elapsed")) >= 0);
 });
 
+test("dates work as usual, and a fixed one can be made at the top of a module", async () => {
+  assert.deepEqual(await server.call("calendar/a", "dates"), Array(6).fill(true));
+});
+
+test("an unknown option that the compiler cannot see is refused", async () => {
+  const list = (range) => server.call("calendar/a", "list-with", { range });
+  assert.equal(await list({ startAfter: "a" }), 0);
+  await assert.rejects(list({ start_after: "a" }), { message: /no option `start_after`; choose among .*startAfter/ });
+});
+
 test("text is decoded as Node decodes it", async () => {
   const samples = ["efbbbf41c3a9f09d849e00", "41ff80c0af42", "e282", "f09d8441eda080e08080f4908080", ""];
   for (const bytes of samples.map((hex) => Buffer.from(hex, "hex"))) {

@@ -32,6 +32,9 @@ for (const [source, advice] of [
   ["export class A {}", /the app has no class/],
   ['@actor({ name: "A b" }) class A { f() {} }', /kebab-case/],
   ["const id = Math.random(); @actor class A { f() { return id; } }", /same random value.*index.ts:2/s],
+  ["const at = Date.now(); @actor class A { f() { return at; } }", /time of the build.*index.ts:2/s],
+  ["@actor class A { static year = new Date().getFullYear(); f() {} }", /time of the build.*index.ts:2/s],
+  ["const at = performance.now(); @actor class A { f() { return at; } }", /time of the build/],
   ['import "node:fs"; @actor class A { f() {} }', /none of Node's modules/],
 ]) {
   test(source, async () => {

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from . import _chance, _dispatch, _faults, _host
+from . import _chance, _dispatch, _faults, _host, _step_bodies, _top_level
 from ._errors import DefinitionError
 
 # The standard library imports these on first use, and a guest has no files to import from.
@@ -17,13 +17,18 @@ _IMPORTED_LATE = """
     encodings.utf_16_le encodings.utf_32 encodings.utf_8_sig hashlib heapq unicodedata warnings
 """
 
+# componentize-py mounts each folder of the module path under its number.
+_APP_FOLDER = "/0/"
+
 
 def _load() -> str:
     for module in _IMPORTED_LATE.split():
         __import__(module)
     _chance.watch_generators()
     try:
-        __import__("app")
+        with _top_level.refusing_chance_and_time(_APP_FOLDER):
+            __import__("app")
+        _step_bodies.check_modules(_APP_FOLDER)
         description = _dispatch.describe()
     except Exception as error:
         # build.py shows what is between the marks, in place of the toolchain's own report.

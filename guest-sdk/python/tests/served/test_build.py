@@ -65,6 +65,33 @@ class Build(unittest.TestCase):
         self.assertIn("misuse.py:4: A.a_b: another function has the same name", report)
         self.assertRegex(report, r'(?s)File "early.py", line 2.*move this into a method')
 
+    def test_chance_and_time_at_the_top_of_a_module_are_refused(self) -> None:
+        with (self.app / "app.py").open("a") as app:
+            app.write("import early\n")
+        (self.app / "early.py").write_text(
+            "import datetime, random, secrets\n"
+            "KEY = secrets.token_hex()\n"
+            "TODAY = datetime.date.today()\n"
+            "PICK = random.choice('ab')\n"
+        )
+        report = self.build(status=1)
+        self.assertRegex(report, r"early.py:2: .*the same random value")
+        self.assertRegex(report, r"early.py:3: .*the time of the build")
+        self.assertRegex(report, r"early.py:4: .*the same random value")
+
+    def test_step_that_assigns_to_an_outer_variable_is_refused(self) -> None:
+        with (self.app / "app.py").open("a") as app:
+            app.write("import pricing\n")
+        (self.app / "pricing.py").write_text(
+            "def price(run):\n"
+            "    total = 0\n"
+            "    def body(step):\n"
+            "        nonlocal total\n"
+            "        total = 500\n"
+            "    run.step('price', body)\n"
+        )
+        self.assertIn("pricing.py:5: this step changes `total`", self.build(status=1))
+
     def test_package_with_native_code_is_refused(self) -> None:
         (self.app / "requirements.txt").write_text("markupsafe==3.0.2\n")
         self.assertIn("pure-Python wheel", self.build(status=1))

@@ -12,6 +12,10 @@ export function endLoading(): void {
   loading = false;
 }
 
+export function isLoading(): boolean {
+  return loading;
+}
+
 function tooEarly(): Error {
   return new Error(
     "the top of a module runs once, at build time, so every actor would get the same random value; " +

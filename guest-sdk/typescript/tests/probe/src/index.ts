@@ -128,6 +128,26 @@ export class Library {
   }
 }
 
+const EPOCH = new Date(0);
+
+class Deadline extends Date {}
+
+@actor
+export class Calendar {
+  made = Date.now();
+
+  /** What must hold of dates, though the SDK watches the constructor. */
+  dates(): boolean[] {
+    const today = new Date();
+    const kinds = [today instanceof Date, EPOCH.constructor === Date, new Deadline() instanceof Deadline];
+    return [...kinds, EPOCH.getTime() === 0, today.getTime() >= this.made, Date().includes("GMT")];
+  }
+
+  listWith(ctx: Context, range: Record<string, string>): number {
+    return ctx.storage.list(range).length;
+  }
+}
+
 @actor
 export class Fetcher {
   /** Each answer's text, or its error. */
