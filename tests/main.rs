@@ -13,6 +13,7 @@ mod egress;
 mod examples;
 mod excess;
 mod govern;
+mod guest_code;
 mod http_api;
 mod inbox;
 mod install;

@@ -19,6 +19,7 @@ pub enum Reply {
     /// Answers once the mock has been released.
     Hold,
     Full(http::Response<String>),
+    Bytes(http::Response<Vec<u8>>),
     /// Sends a response, and the rest of its body once the mock has been released.
     Stall(http::Response<String>, String),
 }
@@ -121,6 +122,7 @@ impl Shared {
             Reply::Status(status) => response.status(status).body(String::new()),
             Reply::Redirect(to) => response.status(302).header("location", to).body(String::new()),
             Reply::Full(response) => Ok(response),
+            Reply::Bytes(response) => return Ok(response.map(|body| Full::from(body).boxed_unsync())),
             Reply::Hold => {
                 released.await;
                 response.body("{}".into())

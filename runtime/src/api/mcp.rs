@@ -20,8 +20,8 @@ use super::extract::{Of, Text};
 use super::routes::{Guard, Routes};
 use crate::Capability::*;
 use crate::govern::Scope;
-use crate::{App, ErrorKind, Result, StartOptions, numbers};
 use crate::sandbox::without_stack_trace;
+use crate::{App, ErrorKind, Result, StartOptions, numbers};
 
 /// How long a call waits for its run. Clients commonly give up after a minute.
 const RUN_PATIENCE: Duration = Duration::from_secs(50);

@@ -59,8 +59,8 @@ class Case(unittest.TestCase):
     def actor(self, class_name: str, suffix: str = "", app: str | None = None) -> Actor:
         return Actor(self.server, app or self.language, class_name, self.name + suffix)
 
-    def connect(self, actor: Actor, route: str) -> WebSocket:
-        socket = WebSocket(actor, route)
+    def connect(self, actor: Actor, route: str, protocols: str = "") -> WebSocket:
+        socket = WebSocket(actor, route, protocols)
         self.addCleanup(socket.drop)
         return socket
 

@@ -1,6 +1,7 @@
 """An HTTP target and an OpenAI-compatible model, on loopback."""
 
 import contextlib
+import gzip
 import json
 import threading
 from dataclasses import dataclass
@@ -27,6 +28,7 @@ class Mock(ThreadingHTTPServer):
 
     | `/text/...`       | the last segment |
     | `/echo/...`       | 201 and the request's body |
+    | `/latin`          | the JSON text "café", in ISO-8859-1 and compressed |
     | `/status/N`       | that status |
     | `/redirect/PATH`  | 302 to `/PATH` |
     | `/flaky/...`      | 500 the first time, and then as `/text` |
@@ -86,6 +88,9 @@ class _Handler(BaseHTTPRequestHandler):
         _, kind, *rest = self.path.split("?")[0].split("/")
         if kind == "echo":
             self._answer(201, body)
+        elif kind == "latin":
+            form = {"Content-Type": "text/plain; charset=ISO-8859-1", "Content-Encoding": "gzip"}
+            self._answer(200, gzip.compress('"café"'.encode("latin-1")), form)
         elif kind == "status":
             self._answer(int(rest[0]), b"as asked")
         elif kind == "redirect":

@@ -14,7 +14,7 @@ TEXT, BINARY, CLOSE, PING = 1, 2, 8, 9
 class WebSocket:
     """A socket on one of an actor's routes. A refused handshake raises `Problem`."""
 
-    def __init__(self, actor: Actor, route: str) -> None:
+    def __init__(self, actor: Actor, route: str, protocols: str = "") -> None:
         self._tcp = socket.create_connection(("127.0.0.1", actor.server.port), PATIENCE_SECONDS)
         self._reader = self._tcp.makefile("rb")
         lines = [
@@ -26,11 +26,14 @@ class WebSocket:
             "Sec-WebSocket-Version: 13",
             f"Sec-WebSocket-Key: {base64.b64encode(secrets.token_bytes(16)).decode()}",
         ]
+        if protocols:
+            lines.append(f"Sec-WebSocket-Protocol: {protocols}")
         self._tcp.sendall("\r\n".join([*lines, "", ""]).encode())
         status, headers = int(self._reader.readline().split()[1]), {}
         while line := self._reader.readline().strip():
             name, _, value = line.lower().partition(b":")
             headers[name] = value
+        self.protocol = headers.get(b"sec-websocket-protocol", b"").strip().decode()
         if status != 101:
             body = self._reader.read(int(headers[b"content-length"]))
             self.drop()

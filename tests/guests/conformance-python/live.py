@@ -23,6 +23,9 @@ class Room(Actor):
     def join(self, socket: Socket, nick: str) -> None:
         if nick == "banned":
             raise Error("unwelcome", "not you")
+        if offered := socket.offered_protocols():
+            socket.set_protocol(offered[-1])
+            socket.send_json([offered, socket.protocol()])
         socket.set_tags([nick])
         socket.set_attachment(nick)
         socket.send_json({"tags": socket.tags(), "claims": socket.claims()})

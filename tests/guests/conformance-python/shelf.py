@@ -103,5 +103,9 @@ class Shelf(Actor):
         answer = http.post(url, query={"q": "a&b"}, bearer=self.ctx.secret("api-key"), json=body)
         return {"status": answer.status, "mock": answer.header("X-Mock"), "body": answer.json()}
 
+    def browse(self, url: str) -> dict[str, Any]:
+        answer = http.get(url)
+        return {"url": answer.url, "text": answer.text, "json": answer.json()}
+
     def download(self, url: str, timeout_ms: int) -> str:
         return http.get(url, timeout=timeout_ms / 1000).raise_for_status().text

@@ -146,12 +146,20 @@ impl RunScope {
                 continue;
             }
             history.peeked = match stored.event()? {
-                Event::EffectCompleted { effect, output, marks } => {
-                    Some(Recorded { effect, options: marks.options, result: Ok(output), draws: marks.draws, at: stored.at })
-                }
-                Event::EffectFailed { effect, error, marks } => {
-                    Some(Recorded { effect, options: marks.options, result: Err(error), draws: marks.draws, at: stored.at })
-                }
+                Event::EffectCompleted { effect, output, marks } => Some(Recorded {
+                    effect,
+                    options: marks.options,
+                    result: Ok(output),
+                    draws: marks.draws,
+                    at: stored.at,
+                }),
+                Event::EffectFailed { effect, error, marks } => Some(Recorded {
+                    effect,
+                    options: marks.options,
+                    result: Err(error),
+                    draws: marks.draws,
+                    at: stored.at,
+                }),
                 _ => None,
             };
         }

@@ -14,6 +14,11 @@ impl Room {
         if nick == "banned" {
             return Err(Error::new("unwelcome", "not you"));
         }
+        let offered = socket.offered_protocols()?;
+        if let Some(last) = offered.last() {
+            socket.set_protocol(last)?;
+            socket.send_json((&offered, socket.protocol()?))?;
+        }
         socket.set_tags([&nick])?;
         socket.set_attachment(nick)?;
         socket.send_json(json!({"tags": socket.tags()?, "claims": socket.claims::<Value>()?}))

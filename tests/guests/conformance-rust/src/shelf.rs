@@ -128,6 +128,11 @@ impl Shelf {
         Ok(json!({"status": response.status(), "mock": response.header("X-Mock"), "body": response.json::<Value>()?}))
     }
 
+    pub fn browse(&self, url: String) -> Result<Value> {
+        let response = http::get(url).send()?;
+        Ok(json!({"url": response.url(), "text": response.text(), "json": response.json::<Value>()?}))
+    }
+
     /// GETs text, and fails for a status outside 2xx.
     pub fn download(&self, url: String, timeout_ms: u64) -> Result<String> {
         Ok(http::get(url).timeout(millis(timeout_ms)).send()?.error_for_status()?.text())

@@ -21,6 +21,11 @@ export class Room {
   @onOpen
   join(socket: Socket, nick: string): void {
     if (nick === "banned") throw new TorporError("unwelcome", "not you");
+    const last = socket.offeredProtocols().at(-1);
+    if (last !== undefined) {
+      socket.setProtocol(last);
+      socket.sendJson([socket.offeredProtocols(), socket.protocol()]);
+    }
     socket.setTags([nick]);
     socket.setAttachment(nick);
     socket.sendJson({ tags: socket.tags(), claims: socket.claims() });

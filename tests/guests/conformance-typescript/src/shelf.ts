@@ -113,6 +113,11 @@ export class Shelf {
     return { status: response.status, mock: response.header("X-Mock"), body: response.json() };
   }
 
+  browse(url: string) {
+    const response = http.get(url);
+    return { url: response.url, text: response.text(), json: response.json() };
+  }
+
   /** GETs text, and fails for a status outside 2xx. */
   download(url: string, timeout_ms: Integer): string {
     return http.get(url, { timeoutMs: timeout_ms }).throwForStatus().text();
