@@ -24,17 +24,17 @@ const RELEASES_AT_ONCE: usize = 16;
 impl Journal {
     /// Notes that `callee` is about to be called, and may come to keep an answer under `id`.
     pub fn note_call(&mut self, callee: &CellId, id: &str) {
-        self.turn.put(Table::OpenCalls, id.as_bytes(), Bytes::copy_from_slice(callee.as_bytes()));
+        self.turn.put(Table::UnansweredCalls, id.as_bytes(), Bytes::copy_from_slice(callee.as_bytes()));
     }
 
     /// Notes that the callee's turn failed, and so keeps no answer.
     pub fn note_call_failed(&mut self, id: &str) {
-        self.turn.delete(Table::OpenCalls, id.as_bytes());
+        self.turn.delete(Table::UnansweredCalls, id.as_bytes());
     }
 
     /// Call it in the turn that records the answer.
     pub async fn note_call_answered(&mut self, callee: &CellId, id: &str) -> Result<()> {
-        self.turn.delete(Table::OpenCalls, id.as_bytes());
+        self.turn.delete(Table::UnansweredCalls, id.as_bytes());
         self.turn.put(Table::AnsweredCalls, id.as_bytes(), Bytes::copy_from_slice(callee.as_bytes()));
         let due = self.turn.now() + RELEASE_DELAY;
         self.turn.due_by(&Work::Sweep, due).await
@@ -59,7 +59,7 @@ impl Runs {
     /// Releases every answer that is kept for a run, which is about to be removed.
     pub(super) async fn release_all_answers(&self, run: &CellId) -> Result<()> {
         let view = self.cells.view(run).await?;
-        for table in [Table::OpenCalls, Table::AnsweredCalls] {
+        for table in [Table::UnansweredCalls, Table::AnsweredCalls] {
             self.release_answers(view.scan(table, Scan::all()).await?).await?;
         }
         Ok(())

@@ -135,7 +135,7 @@ pub enum Table {
     TopicCursor = 83,
 
     /// A call's id: the actor that may keep an answer, which the run has not recorded.
-    OpenCalls = 88,
+    UnansweredCalls = 88,
     /// A call's id: the actor that keeps an answer, which the run has recorded and not yet released.
     AnsweredCalls = 89,
     /// The number of an effect: the seed of a fork's random numbers from there on.
