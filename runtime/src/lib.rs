@@ -57,6 +57,7 @@ pub mod testing;
 mod text;
 mod trail;
 
+pub use self::actor::DeadAlarm;
 pub use self::actor::{
     Acquire, ActorInfo, ActorSummary, AlarmInfo, Commit, Connection, DeadLetter, Fact, FactFilter, Frame, IntentInfo,
     IntentStatus, LiveStream, Mode, ProjectionRow, ProjectionState, ProjectionStatus, SendOptions, SocketInfo,
@@ -77,6 +78,7 @@ pub use self::govern::{
     BillingPeriod, Capability, Cost, Delivery, Dimension, Grant, NewToken, Removed, Role, Settings, Spending, Stat,
     TokenInfo,
 };
+pub use self::govern::{Control, ControlSource, RetentionPreview};
 use self::limits::{Limit, Limits};
 pub use self::metering::Usage;
 pub use self::money::Usd;

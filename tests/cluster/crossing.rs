@@ -91,6 +91,9 @@ async fn what_one_node_has_acknowledged_holds_on_every_node() {
     // So many actors and runs that each node owns some.
     let everywhere = || cluster.nodes.iter().cycle().zip(0..15);
     let counters: Vec<_> = (0..15).map(|name| format!("counter/{name}")).collect();
+    for (node, name) in everywhere() {
+        node.ok("POST", &format!("probe/actors/counter/{name}/call/increment"), Value::Null).await;
+    }
     for (round, node) in cluster.nodes.iter().enumerate() {
         cluster.deploy(round, &manifest(round));
         node.ok("PUT", "probe/secrets/key", json!({"value": format!("secret-number-{round}")})).await;

@@ -2,6 +2,8 @@
 
 mod access;
 mod audit;
+mod controls;
+mod dead_work;
 mod flows;
 mod keys;
 mod operations;

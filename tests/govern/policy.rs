@@ -175,6 +175,8 @@ async fn an_isolated_actor_takes_nothing_in_and_reaches_nothing() {
     let mock = Mock::echo().await;
     let mut runtime = crate::runs::start_for(&mock, "").await;
     let id = script(&runtime, json!([{"sleep": 10}, {"try": [[get(&mock, "x")], []]}])).await;
+    runtime.probe("peer", "p").ok("hear", json!({"text": "first"})).await;
+    let before = runtime.probe("peer", "p").fields().await;
     set(&runtime, json!({"isolated": ["job/a", "peer/p"]})).await;
     runtime.restart().await.unwrap();
     let peer = runtime.probe("peer", "p");
@@ -191,7 +193,7 @@ async fn an_isolated_actor_takes_nothing_in_and_reaches_nothing() {
     topic.emit(json!({"text": "kept"})).await.unwrap();
     runtime.advance(5 * SECOND).await;
     assert_eq!((output(&runtime, &id).await[1].as_str(), mock.connections()), (Some("actor_isolated"), 0));
-    assert_eq!(peer.info().await.unwrap_err().kind(), ErrorKind::NotFound);
+    assert_eq!((peer.fields().await, peer.info().await.unwrap().inbox), (before, 0));
     set(&runtime, json!({"isolated": null})).await;
     runtime.advance(2 * SECOND).await;
     assert!(peer.fields().await.to_string().contains("kept"), "mail waited with its sender");

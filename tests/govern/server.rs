@@ -75,6 +75,7 @@ async fn a_signed_webhook_starts_the_refund_flow_and_a_reviewer_decides_it() {
         (&["control", "dark-launch", "refunds", "17"], "16        17       true"),
         (&["control", "dark-launch", "refunds", "16"], "16        16       false"),
         (&["control", "dark-launch", "refunds/refund", "5"], "is set"),
+        (&["run", "refunds/desk/a/b", "close-day"], "0"),
         (&["control", "kill", "refunds/desk/a/b"], "denied"),
         (&["settings", "refunds", "retention=30d", "max_parallel_runs=9"], "desk/a/b"),
         (&["audit", "list", "refunds"], "settings.change"),

@@ -47,12 +47,23 @@ fn lack(old: &Value, new: &Value) -> Option<String> {
     }
 }
 
+/// Release 0.1.0 listed an app's dead intents with `null` in place of their inputs.
+fn without_withheld_inputs(path: &str, mut answer: Value) -> Value {
+    if path.ends_with("/dead-intents") {
+        for intent in answer["items"].as_array_mut().unwrap() {
+            intent.as_object_mut().unwrap().retain(|name, value| name != "input" || !value.is_null());
+        }
+    }
+    answer
+}
+
 /// Each route gives what it gave then, and the work that was waiting comes to the same end.
 async fn check(stored: &Path, builder: impl FnOnce(&Outside) -> Builder, data: &str) {
     let (outside, expected) = (Outside::start().await, read_json(stored.join("answers.json")));
     let runtime = TestRuntime::start_in(builder(&outside), stored.join(data)).await.unwrap();
     let client = Client::of(&runtime).await;
     for (path, answer) in expected["at first"].as_object().unwrap() {
+        let answer = &without_withheld_inputs(path, answer.clone());
         assert_eq!(lack(answer, &client.ok("GET", path, Value::Null).await), None, "{path}");
     }
     let ending = scene::finish(&runtime, &client, &outside, &expected["token"], stored).await;
@@ -63,6 +74,18 @@ async fn check(stored: &Path, builder: impl FnOnce(&Outside) -> Builder, data: &
 async fn the_data_folder_of_each_release_opens_whole_and_its_guest_and_waiting_work_go_on() {
     for release in releases() {
         check(unpack(&release).path(), Outside::builder, "data").await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_alarm_that_died_under_a_release_is_listed() {
+    for stored in releases().iter().map(|release| unpack(release)) {
+        let outside = Outside::start().await;
+        let runtime = TestRuntime::start_in(outside.builder(), stored.path().join("data")).await.unwrap();
+        let listed = async || runtime.app("probe").dead_alarms(&Paging::default()).await.unwrap().items;
+        eventually("the actors have been searched", async || !listed().await.is_empty()).await;
+        let names: Vec<_> = listed().await.into_iter().map(|alarm| alarm.name).collect();
+        assert_eq!(names, ["cracked"]);
     }
 }
 

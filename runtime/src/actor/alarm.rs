@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::Actors;
 use super::turn::{ActorTurn, Cause, Event};
+use super::{Actors, dead_alarms};
 use crate::app::Class;
 use crate::cell::{CellId, Turn, View, Work};
 use crate::metering::Budgets;
@@ -56,6 +56,7 @@ pub async fn info(view: &View) -> Result<Option<AlarmInfo>> {
 pub async fn set(turn: &mut Turn, at: Option<Timestamp>) -> Result<()> {
     if turn.get(Table::Alarm, b"").await?.is_some() {
         turn.delete(Table::Alarm, b"");
+        dead_alarms::remove_from_index(turn);
     }
     if at.is_none() {
         set_budgets(turn, &Budgets::default()).await?;
@@ -94,6 +95,9 @@ impl Actors {
             self.note(actor, format_args!("the alarm failed on attempt {attempt}, and {fate}: {error}"));
             handled.turn.set_due(&Work::Alarm, next).await?;
             handled.turn.put_record(Table::Alarm, b"", &Failing { failures: attempt, error });
+            if next.is_none() {
+                dead_alarms::add_to_index(&mut handled.turn);
+            }
         }
         self.finish(handled).await?.1.wait().await
     }

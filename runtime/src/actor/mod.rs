@@ -5,6 +5,7 @@ mod alarm;
 mod audit;
 mod call;
 mod chains;
+mod dead_alarms;
 mod inbox;
 mod inbox_run;
 mod ledger;
@@ -29,6 +30,7 @@ use tokio::sync::Semaphore;
 pub use self::admin::{ActorInfo, ActorSummary, StorageEntry};
 pub use self::alarm::AlarmInfo;
 pub use self::call::{fingerprint, key_reused};
+pub use self::dead_alarms::DeadAlarm;
 pub use self::inbox::DeadLetter;
 pub use self::inbox_run::{Delivery, InboxReport, Received, Runner, peek, unsettled};
 pub use self::ledger::{Fact, FactFilter, ProjectionRow, ProjectionState, ProjectionStatus};
@@ -107,7 +109,11 @@ impl Behaviour for Actors {
     }
 
     fn take_over(self: Arc<Self>, shards: Vec<Shard>) -> BoxFuture<'static, Result<()>> {
-        async move { self.reclaim_intents(&shards).await }.boxed()
+        async move {
+            self.reclaim_intents(&shards).await?;
+            self.index_stored_dead_alarms(&shards).await
+        }
+        .boxed()
     }
 
     /// Instances need no such care: none outlives its cell's life.

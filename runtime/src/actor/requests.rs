@@ -6,7 +6,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::call::Message;
-use super::{Actors, Delivery};
+use super::{Actors, Delivery, dead_alarms};
 use crate::cell::{CellId, Receipt};
 use crate::store::record::{self, Record};
 use crate::{Error, Result};
@@ -18,6 +18,8 @@ pub(super) enum Request {
     Call(Box<Message>, Vec<CellId>),
     ReleaseEffect(String),
     Settle(Vec<Delivery>, Option<Error>),
+    /// Puts the actor's alarm in the index of dead ones, if it is dead.
+    IndexDeadAlarm,
 }
 
 impl Record for Request {}
@@ -45,6 +47,13 @@ impl Actors {
             Request::Settle(deliveries, error) => {
                 let mut turn = self.cells.turn(&actor).await?;
                 self.settle_in(&mut turn, &deliveries, error).await.map(|()| turn)?
+            }
+            Request::IndexDeadAlarm => {
+                let mut turn = self.cells.turn(&actor).await?;
+                if dead_alarms::read(&turn).await?.is_some() {
+                    dead_alarms::add_to_index(&mut turn);
+                }
+                turn
             }
         };
         turn.commit().await.map(|()| record::encode(&()))

@@ -29,6 +29,7 @@ pub fn add(routes: &mut Routes) {
     routes.delete("X/dead-letters/{seq}", ActorsManage, "Discard a dead letter", discard);
     routes.post("X/dead-letters/{seq}/redrive", ActorsManage, "Redrive a dead letter", redrive);
     routes.get("A/dead-letters", ActorsRead, "List the actors that have dead letters", with_dead_letters);
+    routes.get("A/dead-alarms", ActorsRead, "List the alarms that have run out of attempts", dead_alarms);
 }
 
 async fn call(Target(actor, method): Target, body: Text) -> Result<RawJson> {
@@ -71,6 +72,10 @@ async fn list(
 
 async fn with_dead_letters(Of(app, ..): Of, Query(paging): Query<Paging>) -> Result<Json<Page<ActorSummary>>> {
     app.actors_with_dead_letters(&paging).await.map(Json)
+}
+
+async fn dead_alarms(Of(app, ..): Of, Query(paging): Query<Paging>) -> Result<Json<Page<crate::DeadAlarm>>> {
+    app.dead_alarms(&paging).await.map(Json)
 }
 
 async fn export(Target(actor, _): Target) -> Result<Response> {

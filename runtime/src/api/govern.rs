@@ -30,6 +30,9 @@ pub fn add(routes: &mut Routes) {
         "Take an entry out of a setting",
         async |Of(app, setting, entry)| app.set_entry(&setting, &entry, None, false).await.map(Json),
     );
+    routes
+        .get("A/controls", AppRead, "List the controls in effect", async |Of(app, ..)| app.controls().await.map(whole));
+    routes.get("A/prune", SettingsWrite, "Show what a retention would remove", preview_retention);
     routes.post("A/prune", SettingsWrite, "Apply retention now", async |Of(app, ..)| app.prune().await.map(Json));
 
     routes.get("A/tokens", AccessManage, "List tokens", async |Of(app, ..), Query(paging)| {
@@ -87,6 +90,21 @@ async fn put_entry(
     value: Text,
 ) -> Result<Json<Settings>> {
     app.set_entry(&setting, &entry, Some(value.parse()?), cancel).await.map(Json)
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct ProposedRetention {
+    /// As in `30d`.
+    retention: String,
+}
+
+async fn preview_retention(
+    Of(app, ..): Of,
+    Query(proposed): Query<ProposedRetention>,
+) -> Result<Json<crate::RetentionPreview>> {
+    let retention = parse_duration(&proposed.retention).map_err(|error| error.context("`retention`"))?;
+    app.preview_retention(retention).await.map(Json)
 }
 
 #[derive(Deserialize, JsonSchema)]

@@ -217,7 +217,7 @@ impl Description {
     }
 
     pub fn finish(mut self) -> String {
-        let about = "Calls, sends, starts, signals and emits honour `Idempotency-Key`. A list with `follow` is server-sent events.";
+        let about = "Calls, sends, starts, signals, emits and firings honour `Idempotency-Key`. A list with `follow` is server-sent events.";
         json!({
             "openapi": "3.1.0",
             "info": {"title": "Torpor", "version": env!("CARGO_PKG_VERSION"), "description": about},

@@ -200,12 +200,16 @@ impl Apps {
     pub async fn remove_version(&self, app: &str, version: u64) -> Result<bool> {
         let _lock = self.lock(app).await;
         let mut turn = self.cells.turn(&versions::cell(app)).await?;
-        let is_needed = versions::pointers(&turn).await?.current == version
-            || versions::replaced_by_current(&turn).await? == Some(version);
+        let is_needed = versions::is_needed(&turn, version).await?;
         if !is_needed {
             turn.delete(Table::Versions, &crate::store::keys::numbered(b"", version));
         }
         turn.commit().await.map(|()| !is_needed)
+    }
+
+    /// Whether [`Apps::remove_version`] would keep that version.
+    pub async fn needs_version(&self, app: &str, version: u64) -> Result<bool> {
+        versions::is_needed(&self.cells.view(&versions::cell(app)).await?, version).await
     }
 
     /// Serves the version that is stored as current, of one app or of each. One that fails does not stop the others.

@@ -143,6 +143,8 @@ pub struct SourceInfo {
     pub start: String,
     /// Its cron expression or interval, its path, or its topic.
     pub on: String,
+    /// What a schedule sends, as JSON. It also sends that when it is fired by hand without a payload.
+    pub payload: Option<Box<serde_json::value::RawValue>>,
     /// When a schedule fires next.
     pub next_at: Option<crate::Timestamp>,
     /// The run of a schedule's last firing.
@@ -170,6 +172,10 @@ impl Source {
             Cue::Webhook(_) => format!("/v1/apps/{app}/webhooks/{}", self.name),
             Cue::Subscription(topic) => topic.clone(),
         };
+        let payload = match &self.cue {
+            Cue::Schedule(schedule) => Some(text::raw_json(schedule.payload.clone())),
+            Cue::Webhook(_) | Cue::Subscription(_) => None,
+        };
         let (name, start) = (self.name.clone(), format!("{}/{}", self.class, self.handler));
         SourceInfo {
             name,
@@ -177,6 +183,7 @@ impl Source {
             principal: self.principal(),
             start,
             on,
+            payload,
             next_at: None,
             last_run: None,
             skipped: 0,

@@ -101,6 +101,11 @@ pub async fn replaced_by_current(view: &View) -> Result<Option<u64>> {
     Ok(stored(view, pointers(view).await?.current).await?.replaced)
 }
 
+/// Whether the version is being served, or is the one that a rollback would serve.
+pub async fn is_needed(view: &View, version: u64) -> Result<bool> {
+    Ok(pointers(view).await?.current == version || replaced_by_current(view).await? == Some(version))
+}
+
 /// Makes `version` the current one, and stores it if it is new.
 pub async fn make_current(turn: &mut Turn, version: u64, release: Release) -> Result<Version> {
     let Pointers { current, latest } = pointers(turn).await?;
@@ -108,6 +113,10 @@ pub async fn make_current(turn: &mut Turn, version: u64, release: Release) -> Re
         let stored =
             Stored { release, deployed_at: turn.now(), replaced: Some(current).filter(|current| *current > 0) };
         turn.put_record(Table::Versions, &keys::numbered(b"", version), &stored);
+    }
+    if latest == 0 {
+        // A new app has no actors yet, so none has to be searched for a dead alarm.
+        turn.put(Table::DeadAlarmsIndexed, b"", Default::default());
     }
     turn.put_record(Table::AppState, b"", &Pointers { current: version, latest: latest.max(version) });
     let app = turn.id().app().to_owned();

@@ -99,6 +99,8 @@ pub enum Actors {
         /// The dead letter's number
         seq: u64,
     },
+    /// List an app's alarms that have run out of attempts
+    DeadAlarms { app: String },
     /// Fire an alarm that has failed, with fresh attempts
     RedriveAlarm(Target),
     /// Wake the run that drains an actor's inbox, or start one
@@ -176,6 +178,10 @@ impl Actors {
             }
             Self::Discard { target, seq } => {
                 act(target, Method::DELETE, &["dead-letters", &seq.to_string()], "Discarded").await
+            }
+            Self::DeadAlarms { app } => {
+                let columns = [("class", "/class"), ("name", "/name"), ("at", "/at"), ("error", "/error/message")];
+                client.list(Request::get(&[&app, "dead-alarms"]), &columns).await
             }
             Self::RedriveAlarm(target) => act(target, Method::POST, &["alarm", "redrive"], "Redriven").await,
             Self::Wake(target) => act(target, Method::POST, &["wake"], "Woken").await,

@@ -38,6 +38,9 @@ pub enum Command {
     /// Remove now what an app's `retention` setting no longer keeps
     Prune {
         app: String,
+        /// Remove nothing, and show what a retention of this length would remove, as in 30d
+        #[arg(long, value_name = "TIME")]
+        preview: Option<String>,
         #[command(flatten)]
         client: Client,
     },
@@ -114,7 +117,12 @@ impl Command {
                 drop(progress);
                 say("Restored. Start the server with the master key that it had")
             }
-            Self::Prune { app, client } => client.show(Request::new(Method::POST, &[&app, "prune"])).await,
+            Self::Prune { app, preview: Some(retention), client } => {
+                super::retention::preview(&client, &app, &retention).await
+            }
+            Self::Prune { app, preview: None, client } => {
+                client.show(Request::new(Method::POST, &[&app, "prune"])).await
+            }
             Self::Compact { data } => {
                 let progress = progress(format!("Rewriting {}", data.display()));
                 Runtime::builder().compact(data).await?;

@@ -49,6 +49,8 @@ pub struct Part {
 
 #[derive(clap::Subcommand)]
 pub enum Control {
+    /// List the controls that are in effect, and where each comes from
+    Show { app: String },
     /// Deny all new runs
     Kill {
         #[command(flatten)]
@@ -95,6 +97,9 @@ pub enum Sources {
         source: InApp,
         #[command(flatten)]
         payload: Input,
+        /// Start only one run, however often it is repeated with this key
+        #[arg(long, value_name = "KEY")]
+        idempotency_key: Option<String>,
     },
 }
 
@@ -132,21 +137,51 @@ async fn show_dark_launch(client: &Client, app: &str, percent: Option<u8>) -> Re
     )
 }
 
+/// Takes an entry out of a setting, and names what still keeps that control in effect for it or for a part of it.
+async fn lift(client: &Client, part: &InApp, setting: &str, done: &str) -> Result<()> {
+    client.tell(entry(part, setting, false), |_| done.into()).await?;
+    if client.json {
+        return Ok(());
+    }
+    let InApp(app, target) = part;
+    // The entry is out already, so a token that may not read the controls is no failure.
+    let Ok(mut listed) = client.value(Request::get(&[app, "controls"])).await else { return Ok(()) };
+    let controls: Vec<crate::Control> = serde_json::from_value(listed["items"].take())?;
+    let is_part_of = |member: &str, class: &str| member.split_once('/').is_some_and(|(own, _)| own == class);
+    for control in controls {
+        let overlaps =
+            control.target == *target || is_part_of(&control.target, target) || is_part_of(target, &control.target);
+        if control.setting == setting && overlaps {
+            let sources = crate::text::choices(control.sources.iter().map(crate::text::variant));
+            say(output::printable(&format!("But `{setting}` still holds for {}, from {sources}", control.target)))?;
+        }
+    }
+    Ok(())
+}
+
 impl Control {
     async fn run(self, client: &Client) -> Result<()> {
         let (request, done) = match self {
+            Self::Show { app } => {
+                let columns = [("setting", "/setting"), ("target", "/target"), ("from", "/sources")];
+                return client.list(Request::get(&[&app, "controls"]), &columns).await;
+            }
             Self::Kill { part: Part { part }, cancel } => {
                 (entry(&part, "kill_switch", true).query("cancel", Some(cancel)), "Its runs are denied")
             }
-            Self::Revive(Part { part }) => (entry(&part, "kill_switch", false), "Its own kill switch is off"),
+            Self::Revive(Part { part }) => {
+                return lift(client, &part, "kill_switch", "Its own kill switch is off").await;
+            }
             Self::Pause(Part { part }) => (entry(&part, "paused", true), "Its new runs are held"),
-            Self::Resume(Part { part }) => (entry(&part, "paused", false), "Its own pause is over"),
+            Self::Resume(Part { part }) => return lift(client, &part, "paused", "Its own pause is over").await,
             Self::Isolate(Part { part }) => (entry(&part, "isolated", true), "It is isolated"),
             Self::Rejoin(Part { part }) => (entry(&part, "isolated", false), "It is not isolated"),
-            Self::RequireApproval { handler, off } => (
-                entry(&handler, "require_approval", !off),
-                if off { "This setting asks for no approval" } else { "Its starts wait for approval" },
-            ),
+            Self::RequireApproval { handler, off: true } => {
+                return lift(client, &handler, "require_approval", "This setting asks for no approval").await;
+            }
+            Self::RequireApproval { handler, off: false } => {
+                (entry(&handler, "require_approval", true), "Its starts wait for approval")
+            }
             Self::DarkLaunch { scope, percent } => match scope.parse() {
                 Ok(handler) => {
                     let done = if percent.is_some() { "Its dark launch is set" } else { "Its dark launch is over" };
@@ -170,16 +205,26 @@ impl Command {
                     serde_json::from_str(&text).unwrap_or(if text.is_empty() { Value::Null } else { text.into() })
                 };
                 let patch: Value = changes.into_iter().map(|(name, text)| (name, value(text))).collect();
+                if let Some(retention) = patch["retention"].as_str() {
+                    super::retention::confirm(&client, &app, retention).await?;
+                }
                 client.show(Request::new(Method::PATCH, &[&app, "settings"]).body(patch.to_string())).await
             }
             Self::Control { command, client } => command.run(&client).await,
             Self::Sources { command: Sources::List { app }, client } => {
-                let columns =
-                    [("name", "/name"), ("kind", "/kind"), ("on", "/on"), ("starts", "/start"), ("next", "/next_at")];
+                let columns = [
+                    ("name", "/name"),
+                    ("kind", "/kind"),
+                    ("on", "/on"),
+                    ("starts", "/start"),
+                    ("next", "/next_at"),
+                    ("payload", "/payload"),
+                ];
                 client.list(Request::get(&[&app, "sources"]), &columns).await
             }
-            Self::Sources { command: Sources::Fire { source: InApp(app, name), payload }, client } => {
+            Self::Sources { command: Sources::Fire { source: InApp(app, name), payload, idempotency_key }, client } => {
                 let request = Request::new(Method::POST, &[&app, "sources", &name, "fire"]).body(payload.read()?);
+                let request = request.idempotency_key(idempotency_key);
                 client.tell(request, |run| format!("{app}/{}", plain(&run["id"]))).await
             }
         }

@@ -212,6 +212,7 @@ impl Intents {
                     ("name", "/name"),
                     ("id", "/id"),
                     ("trigger", "/trigger"),
+                    ("input", "/input"),
                     ("status", "/status"),
                     ("due", "/due_at"),
                     ("error", "/error/message"),

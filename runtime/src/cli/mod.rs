@@ -14,6 +14,7 @@ mod new;
 mod observe;
 mod output;
 mod packs;
+mod retention;
 mod runs;
 mod serve;
 mod topics;

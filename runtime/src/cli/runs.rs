@@ -178,6 +178,9 @@ pub enum Runs {
         name: String,
         #[command(flatten)]
         payload: Input,
+        /// Send it only once, however often it is repeated with this key
+        #[arg(long, value_name = "KEY")]
+        idempotency_key: Option<String>,
     },
     /// Cancel a run and its descendants
     Cancel(Named),
@@ -224,6 +227,11 @@ impl Named {
     }
 
     async fn post(&self, client: &Client, rest: &[&str], body: String) -> Result<()> {
+        self.send(client, self.request(Method::POST, rest).body(body)).await
+    }
+
+    /// Makes a request that is answered with the run, and prints where that stands.
+    async fn send(&self, client: &Client, request: Request) -> Result<()> {
         let describe = |run: &Value| {
             let state = ["paused", "stopping", "dismissed"].into_iter().find(|flag| run[flag] == true);
             format!(
@@ -233,7 +241,7 @@ impl Named {
                 state.map_or_else(|| plain(&run["status"]), Into::into)
             )
         };
-        client.tell(self.request(Method::POST, rest).body(body), describe).await
+        client.tell(request, describe).await
     }
 
     /// Each call of a model gets a line of its own.
@@ -378,7 +386,10 @@ impl Runs {
                     .await
             }
             Self::Text(run) => run.print_text(client).await,
-            Self::Signal { run, name, payload } => run.post(client, &["signals", &name], payload.read()?).await,
+            Self::Signal { run, name, payload, idempotency_key } => {
+                let request = run.request(Method::POST, &["signals", &name]).body(payload.read()?);
+                run.send(client, request.idempotency_key(idempotency_key)).await
+            }
             Self::Cancel(run) => run.post(client, &["cancel"], String::new()).await,
             Self::Pause(run) => run.post(client, &["pause"], String::new()).await,
             Self::Resume(run) => run.post(client, &["resume"], String::new()).await,

@@ -39,6 +39,16 @@ pub struct Removed {
     pub records: u64,
 }
 
+/// Whether a pass at `now` removes the run, if it keeps what is younger than `cutoff` and the runs in `needed`.
+pub(super) fn is_removable(head: &Head, now: Timestamp, cutoff: Timestamp, needed: &HashSet<String>) -> bool {
+    let state = &head.state;
+    let is_keyed = state.spec.fingerprint.is_some() || state.spec.provenance.source.starts_with("webhook:");
+    state.outcome.is_some()
+        && state.last_at < cutoff
+        && !needed.contains(&state.spec.id)
+        && (!is_keyed || state.created_at < now.minus(DEDUPE))
+}
+
 impl Governors {
     fn check_running(&self) -> Result<()> {
         if self.cells.tasks.is_draining() { Err(Error::stopping()) } else { Ok(()) }
@@ -68,7 +78,12 @@ impl Governors {
     }
 
     /// A page of a list of runs, and the way to the next.
-    async fn page(&self, app: &str, filter: &RunFilter, paging: &mut Option<Paging>) -> Result<Option<Vec<Head>>> {
+    pub(super) async fn page(
+        &self,
+        app: &str,
+        filter: &RunFilter,
+        paging: &mut Option<Paging>,
+    ) -> Result<Option<Vec<Head>>> {
         let Some(this) = paging.take() else { return Ok(None) };
         self.check_running()?;
         let page = self.runs.heads(app, filter, &this.limit(PAGE)).await?;
@@ -79,7 +94,7 @@ impl Governors {
     /// The active runs, and the ended ones that lead to them.
     ///
     /// A root keeps the accounts of its tree, and a cancellation or a schedule goes by the id that it first knew.
-    async fn needed_runs(&self, app: &str) -> Result<HashSet<String>> {
+    pub(super) async fn needed_runs(&self, app: &str) -> Result<HashSet<String>> {
         let (mut needed, mut paging) = (HashSet::new(), Some(Paging::default()));
         while let Some(mut heads) = self.page(app, &RunFilter::default().active(), &mut paging).await? {
             while let Some(Head { state: run::State { spec, .. }, .. }) = heads.pop() {
@@ -98,15 +113,9 @@ impl Governors {
 
     async fn remove_runs(&self, app: &str, cutoff: Timestamp, needed: &HashSet<String>) -> Result<u64> {
         let (mut removed, mut paging) = (0, Some(Paging::default()));
-        let forgettable = self.cells.clock.now().minus(DEDUPE);
+        let now = self.cells.clock.now();
         while let Some(page) = self.page(app, &RunFilter::default().before(cutoff), &mut paging).await? {
-            let is_old = |Head { state, .. }: &Head| {
-                let is_keyed = state.spec.fingerprint.is_some() || state.spec.provenance.source.starts_with("webhook:");
-                state.outcome.is_some()
-                    && state.last_at < cutoff
-                    && !needed.contains(&state.spec.id)
-                    && (!is_keyed || state.created_at < forgettable)
-            };
+            let is_old = |head: &Head| is_removable(head, now, cutoff, needed);
             let old: Vec<_> = page.into_iter().filter(is_old).map(|head| head.state.spec.id).collect();
             let remove = |id: String| async move { run::requests::remove(&self.cells, &run::cell(app, &id)?).await };
             let done: Vec<bool> = stream::iter(old).map(remove).buffer_unordered(64).try_collect().await?;

@@ -76,6 +76,11 @@ impl Settings {
         self
     }
 
+    /// The settings whose entries are classes and actors, each with its name.
+    pub(super) fn actor_lists(&self) -> [(&'static str, &BTreeSet<String>); 3] {
+        [("kill_switch", &self.kill_switch), ("paused", &self.paused), ("isolated", &self.isolated)]
+    }
+
     /// Only new entries must name what is deployed, so that an old one never stands in the way of a change.
     fn check(&self, before: &Self, deployment: &Deployment) -> Result<()> {
         let refused = |message: &str| Err(ErrorKind::InvalidRequest.error(message));
@@ -165,6 +170,7 @@ impl Governors {
         let settings: Settings = text::from_json(&Value::from(members).to_string())?;
         let settings = settings.with_classes(|class| deployment.stored_class(class).into());
         settings.check(&before, &deployment)?;
+        self.check_new_actors(app, &before, &settings).await?;
 
         let new = json!(settings);
         let changed = new.as_object().into_iter().flatten().filter(|(name, value)| old[name] != **value);

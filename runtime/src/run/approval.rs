@@ -22,7 +22,7 @@ use crate::trail::{Deed, RUNTIME};
 use crate::{Error, ErrorKind, Page, Paging, Result, Timestamp, text};
 
 const MAX_COMMENT_BYTES: usize = 4096;
-/// Beyond this, a list leaves large subjects out. They are in their runs' logs.
+/// A page ends once its subjects are larger than this. Only a run whose own are gets `null` for the rest of them.
 const MAX_LISTED_BYTES: usize = 16 << 20;
 
 /// Each can wait for one approval at a time.
@@ -211,12 +211,35 @@ impl<T: AsTurn> Journal<T> {
     }
 }
 
+/// What came of reading a page of approvals.
+enum Listed {
+    Whole(Page<Approval>),
+    /// The subjects of that many runs fill a page, which is fewer than were asked for.
+    OnlyFits {
+        runs: usize,
+    },
+}
+
 impl Runs {
     /// Those that wait for a decision, by the start of their runs, the newest first.
     pub async fn approvals(&self, app: &str, paging: &Paging) -> Result<Page<Approval>> {
+        let mut paging = paging.clone();
+        loop {
+            match self.approvals_if_they_fit(app, &paging).await? {
+                Listed::Whole(page) => return Ok(page),
+                Listed::OnlyFits { runs } => paging = paging.limit(runs),
+            }
+        }
+    }
+
+    async fn approvals_if_they_fit(&self, app: &str, paging: &Paging) -> Result<Listed> {
         let (runs, mut items) = (self.list(app, &RunFilter::default().awaiting_approval(), paging).await?, Vec::new());
-        let mut bytes = 0;
-        for run in runs.items {
+        let mut page_bytes = 0;
+        for (index, run) in runs.items.into_iter().enumerate() {
+            if page_bytes > MAX_LISTED_BYTES {
+                return Ok(Listed::OnlyFits { runs: index });
+            }
+            let mut bytes = 0;
             let view = self.cells.view(&cell(app, &run.id)?).await?;
             let Some(Head { state, .. }) = Head::read(&view).await? else { continue };
             for awaited in state.pending_approvals() {
@@ -231,8 +254,9 @@ impl Runs {
                     items.push(Approval::new(&state.spec, awaited, at, kind, reason, subject));
                 }
             }
+            page_bytes += bytes;
         }
-        Ok(Page { items, next: runs.next })
+        Ok(Listed::Whole(Page { items, next: runs.next }))
     }
 
     pub async fn decide(self: &Arc<Self>, app: &str, id: &str, decision: Decision) -> Result<super::RunInfo> {

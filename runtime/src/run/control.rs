@@ -45,6 +45,10 @@ impl Journal {
             }
             (false, true) => self.append(Event::Paused {}).await,
             (true, false) => self.append(Event::Resumed {}).await,
+            (false, false) if self.state().verdict == crate::Verdict::Pause => Err(ErrorKind::Conflict.error(
+                "the run is held by the app's settings, and has no pause of its own to end; it goes on once nothing pauses \
+                 it in `torpor control show APP`, and there is room under `max_parallel_runs`",
+            )),
             _ => Ok(()),
         }
     }

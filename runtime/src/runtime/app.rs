@@ -107,7 +107,13 @@ impl App {
         blobs::put(cells, &self.name, Shelf::Pinned, content).await
     }
 
-    /// The dead intents of all its actors, without their inputs.
+    /// The alarms of all its actors that have run out of attempts, by class and then by name.
+    pub async fn dead_alarms(&self, paging: &Paging) -> Result<Page<crate::DeadAlarm>> {
+        self.parts().apps.check(&self.name)?;
+        self.parts().actors.dead_alarms(&self.name, paging).await
+    }
+
+    /// The dead intents of all its actors.
     pub async fn dead_intents(&self, paging: &Paging) -> Result<Page<crate::IntentInfo>> {
         self.parts().apps.check(&self.name)?;
         let mut page = self.parts().actors.dead_intents(&self.name, paging).await?;

@@ -27,6 +27,11 @@ impl App {
         Ok(settings.with_classes(|class| self.shown_class(class)))
     }
 
+    /// The kill switches, pauses, isolations and needs for approval that are in effect, each with its sources.
+    pub async fn controls(&self) -> Result<Vec<crate::Control>> {
+        self.governors().controls(&self.name).await
+    }
+
     /// Replaces the settings that `patch`, an object, has; `null` gives one its default. They hold when this returns.
     pub async fn change_settings(&self, patch: impl Serialize) -> Result<Settings> {
         let patch = from_json(&to_json(patch)?)?;
@@ -34,6 +39,8 @@ impl App {
     }
 
     /// Turns on the kill switch of a class, or of an actor as `class/name`. With `cancel`, its active runs are cancelled.
+    ///
+    /// An actor that does not exist is refused.
     pub async fn kill(&self, target: &str, cancel: bool) -> Result<Settings> {
         self.set_entry("kill_switch", target, Some(Value::Null), cancel).await
     }
@@ -59,6 +66,9 @@ impl App {
             "dark_launch" => entry.to_owned(),
             _ => crate::app::with_class(entry, |class| self.stored_class(class)),
         };
+        if value.is_some() {
+            self.governors().check_entry(&self.name, setting, &entry).await?;
+        }
         let setting = setting.to_owned();
         let cancel = if cancel { Cancel::Killed(entry.clone()) } else { Cancel::Nobody };
         self.edit_settings(cancel, move |members| {
@@ -157,7 +167,9 @@ impl App {
         if idempotency_key.is_some() {
             self.parts().runs.identify_by_key(&self.name, &mut start, &[&source.principal(), &id]).await?;
         }
-        start.spec.fingerprint = Some(hex::encode(crate::actor::fingerprint(&source.name, &start.input)));
+        // Of the payload, since the input can hold `event.at`, which differs when the request is repeated.
+        let payload = text::payload(payload, "the payload", deployment.class(&source.class)?.limits())?;
+        start.spec.fingerprint = Some(hex::encode(crate::actor::fingerprint(&source.name, &payload)));
         let info = self.parts().runs.admit(&self.name, start).await?;
         self.parts().cells.delivered(&self.run(&info.id).cell()?, &governor(&self.name)).await;
         Ok(info)
@@ -201,6 +213,11 @@ impl App {
     /// Signs its audit chain with a new key from here on.
     pub async fn rotate_audit_key(&self) -> Result<AuditHead> {
         self.governors().rotate_audit_key(&self.name, self.by()).await
+    }
+
+    /// What a `retention` setting of that length would remove if it were saved now. This changes nothing.
+    pub async fn preview_retention(&self, retention: Duration) -> Result<crate::RetentionPreview> {
+        self.governors().preview_retention(&self.name, retention).await
     }
 
     /// Removes now what the `retention` setting no longer keeps. That also happens by itself.

@@ -199,6 +199,9 @@ pub enum Table {
     /// Nothing: the id of the first run that set out to take this run up.
     Successor = 129,
 
+    /// Nothing: nothing. `Index::DeadAlarms` has all the dead alarms of the app whose cell this is.
+    DeadAlarmsIndexed = 138,
+
     /// Nothing: the version whose schedules are kept. Name: a schedule's next and last firing.
     Schedules = 144,
     /// Time, id: a notification that is to be sent then.
@@ -231,6 +234,8 @@ pub enum Index {
     References = 9,
     /// As `Actors`, of those that have dead letters: when the first came.
     DeadLetters = 10,
+    /// As `Actors`, of those whose alarm has run out of attempts: when it was listed.
+    DeadAlarms = 21,
 }
 
 /// What all rows of a cell start with.

@@ -96,17 +96,31 @@ impl Actors {
         paging.page(rows, |row| Ok(IntentInfo::of(actor, Intent::decode(row)?)))
     }
 
-    /// Those of all an app's actors, without their inputs.
+    /// Those of all an app's actors. Large inputs make a page shorter.
     pub async fn dead_intents(&self, app: &str, paging: &Paging) -> Result<Page<IntentInfo>> {
         let of_app = Scan::prefix(&[&[Kind::Actor as u8], &keys::names(&[app])[..]].concat());
-        let rows = self.cells.index(Index::DeadIntents, paging.narrow(of_app)?).await?;
-        let ids = paging.page(rows, |(key, _)| Ok((CellId::decode(&key)?, keys::number_of(&key)?)))?;
-        let mut items = Vec::new();
-        for (actor, id) in ids.items {
-            let intent = Intent::read(&self.cells.view(&actor).await?, id).await?;
-            items.extend(intent.map(|intent| IntentInfo { input: Box::default(), ..IntentInfo::of(&actor, intent) }));
+        let scan = paging.narrow(of_app)?;
+        let mut rows = Vec::new();
+        let mut bytes = 0;
+        for (key, _) in self.cells.index(Index::DeadIntents, scan.clone()).await? {
+            let view = self.cells.view(&CellId::decode(&key)?).await?;
+            let id = keys::numbered(b"", keys::number_of(&key)?);
+            // An intent that was settled since the index was read leaves an empty row, which keeps the cursor right.
+            let stored = view.get(Table::Intents, &id).await?.unwrap_or_default();
+            bytes += stored.len();
+            rows.push((key, stored));
+            if scan.is_filled_by(rows.len(), bytes) {
+                break;
+            }
         }
-        Ok(Page { items, next: ids.next })
+        let page = paging.page(rows, |(key, stored)| {
+            if stored.is_empty() {
+                return Ok(None);
+            }
+            let actor = CellId::decode(&key)?;
+            Ok(Some(IntentInfo::of(&actor, Intent::decode((key, stored))?)))
+        })?;
+        Ok(Page { items: page.items.into_iter().flatten().collect(), next: page.next })
     }
 
     pub async fn cancel_intent(&self, actor: &CellId, id: u64, by: &str) -> Result<IntentInfo> {
