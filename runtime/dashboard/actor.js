@@ -2,7 +2,7 @@
 
 import { callButton } from "./actors.js";
 import { actorPath, appPath, get, items, list, Problem, path, post } from "./api.js";
-import { intentTable, letterTable } from "./dead-letters.js";
+import { alarmButton, intentTable, letterTable, noLetters } from "./dead-letters.js";
 import { act } from "./dialog.js";
 import { h } from "./dom.js";
 import { filter } from "./fields.js";
@@ -19,6 +19,7 @@ import {
   chooser,
   counted,
   empty,
+  emptyPage,
   facts,
   failure,
   heading,
@@ -84,7 +85,7 @@ export async function actorPage({ app, names: [className, name], query }) {
 }
 
 /** @type {Tab} */
-async function stateTab({ actor, url, query }) {
+async function stateTab({ app, actor, url, query }) {
   /** @type {Wire.Page<Wire.StorageEntry>} */
   const page = await list(`${url}/storage`, { prefix: query.prefix, cursor: query.cursor });
   const entries = table(
@@ -98,23 +99,25 @@ async function stateTab({ actor, url, query }) {
           base64 === undefined ? inlineJson(value) : stacked(h("code.plain", cut(base64, 200)), "base64"),
       ],
     ],
-    empty(
-      query.prefix ? "No key has that prefix" : "Its storage is empty",
-      "What the actor keeps by key shows here.",
-      "layers",
+    emptyPage(
+      page,
+      empty(
+        query.prefix ? "No key has that prefix" : "Its storage is empty",
+        "What the actor keeps by key shows here.",
+        "layers",
+      ),
     ),
   );
   return [
-    h("div.columns.sided", card("Fields", padded(json(actor.fields))), alarmCard(actor, url)),
+    h("div.columns.sided", card("Fields", padded(json(actor.fields))), alarmCard(app, actor)),
     card("Storage", [entries, pager(page)], filter("prefix", "Key prefix")),
   ];
 }
 
-/** @param {Wire.Actor} actor @param {string} url */
-function alarmCard(actor, url) {
+/** @param {string} app @param {Wire.Actor} actor */
+function alarmCard(app, actor) {
   const { alarm } = actor;
   if (!alarm) return card("Alarm", padded(h("p.muted", "None is set.")));
-  const redrive = () => act("The alarm is due again.", () => post(`${url}/alarm/redrive`));
   return card(
     "Alarm",
     facts([
@@ -122,7 +125,7 @@ function alarmCard(actor, url) {
       ["Failures", alarm.failures],
       ["Error", failure(alarm.error)],
     ]),
-    !alarm.due_at && may("actors.manage", actor) && button("Redrive", redrive, "small"),
+    !alarm.due_at && alarmButton(app, actor, alarm.error),
   );
 }
 
@@ -130,7 +133,7 @@ function alarmCard(actor, url) {
 async function runsTab({ app, url, query }) {
   /** @type {Wire.Page<Wire.Run>} */
   const page = await list(`${url}/runs`, { cursor: query.cursor });
-  return card(null, [runTable(app, page.items), pager(page)]);
+  return card(null, [runTable(app, page.items, emptyPage(page, null)), pager(page)]);
 }
 
 /** @type {Tab} */
@@ -191,7 +194,7 @@ async function projectionsTab({ actor, url, query }) {
             ["Identity", ({ identity }) => h("span.mono.name", identity)],
             ["State", ({ state }) => inlineJson(state)],
           ],
-          empty("No rows", "No fact that it reads has been appended.", "layers"),
+          emptyPage(rows, empty("No rows", "No fact that it reads has been appended.", "layers")),
         ),
         pager(rows),
       ]),
@@ -209,7 +212,7 @@ async function inboxTab({ app, actor, url, query }) {
       tile("Outbox", count(actor.outbox), "not yet delivered"),
       tile("Dead letters", count(actor.dead_letters), "given up"),
     ),
-    card("Dead letters", [letterTable(app, actor, page.items), pager(page)]),
+    card("Dead letters", [letterTable(app, actor, page.items, emptyPage(page, noLetters())), pager(page)]),
   ];
 }
 
@@ -218,7 +221,7 @@ async function triggersTab({ app, url, query }) {
   /** @type {Wire.Page<Wire.Intent>} */
   const page = await list(`${url}/intents`, { cursor: query.cursor });
   const settled = empty("Nothing is unsettled", "Intents and streams show here until their commit.", "check");
-  return card(null, [intentTable(app, page.items, settled), pager(page)]);
+  return card(null, [intentTable(app, page.items, emptyPage(page, settled)), pager(page)]);
 }
 
 /** @type {Tab} */

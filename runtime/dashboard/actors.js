@@ -3,12 +3,12 @@
 import { actorPath, appPath, list, path, request } from "./api.js";
 import { ask, tell } from "./dialog.js";
 import { h } from "./dom.js";
-import { field, input, jsonArea, select } from "./fields.js";
-import { actorName, parseActor } from "./format.js";
-import { blank, json } from "./json.js";
+import { actorName } from "./format.js";
+import { invocationFields, invoked } from "./invocation.js";
+import { json } from "./json.js";
 import { actorHref } from "./router.js";
 import { may } from "./session.js";
-import { button, card, chooser, empty, heading, pager, prose, table, when } from "./widgets.js";
+import { button, card, chooser, empty, emptyPage, heading, pager, prose, table, when } from "./widgets.js";
 
 /** @param {Wire.App} app @param {Wire.ActorName} [actor] The only one to offer. */
 export function callButton(app, actor) {
@@ -26,19 +26,15 @@ export function callButton(app, actor) {
 
 /** @param {string} app @param {Map<string, Wire.Signature>} methods @param {string} [actorName] */
 function askToCall(app, methods, actorName) {
-  const names = [...methods.keys()];
   ask({
     title: "Call a method",
-    fields: ({ target = names[0] }) => [
-      field("Method", select("target", names), methods.get(target)?.description),
-      field("Actor's name", input("name", { required: true, value: actorName })),
-      field("Arguments, as JSON", jsonArea("body", blank(methods.get(target)?.input ?? null), target)),
-    ],
+    fields: ({ target }) =>
+      invocationFields({ target: "Method", body: "Arguments, as JSON" }, methods, target, actorName),
     confirm: "Call",
-    action: async ({ target, name, body }) => {
-      const { class: className, name: method } = parseActor(target);
-      const result = await request("POST", actorPath(app, { class: className, name }) + path`/call/${method}`, body);
-      tell(`${method} returned`, json(result));
+    action: async (values, key) => {
+      const { actor, member } = invoked(values, app, actorName);
+      const result = await request("POST", actorPath(app, actor) + path`/call/${member}`, values.body, key);
+      tell(`${member} returned`, json(result));
     },
   });
 }
@@ -68,7 +64,7 @@ export async function actorsPage({ app, query }) {
           ["Class", (actor) => actor.class],
           ["Created", (actor) => when(actor.created_at), "number"],
         ],
-        empty("No actors yet", advice, "actors"),
+        emptyPage(page, empty("No actors yet", advice, "actors")),
       ),
       pager(page),
     ]),

@@ -1,6 +1,6 @@
 // Requests to the server. Paths are relative, so that a proxy can serve Torpor under a prefix.
 
-import { token } from "./session.js";
+import { sessionSignal, signOut, token } from "./session.js";
 
 /** @typedef {Record<string, string | number | boolean | null | undefined>} Query */
 
@@ -11,10 +11,16 @@ const READ_TIMEOUT_MS = 20_000;
 
 /** A refusal. Its status is 0 if the server gave no answer. */
 export class Problem extends Error {
-  /** @param {number} status @param {string} detail */
-  constructor(status, detail) {
+  /** @param {number} status @param {string} detail @param {string} [code] */
+  constructor(status, detail, code) {
     super(detail);
     this.status = status;
+    this.code = code;
+  }
+
+  /** Whether the request may have been carried out all the same. */
+  get isInDoubt() {
+    return this.status === 0 || this.status === 408 || this.status >= 500;
   }
 }
 
@@ -51,10 +57,13 @@ function keepDigits(_key, value, context) {
   return isRounded && context?.source ? Reflect.get(JSON, "rawJSON")(context.source) : value;
 }
 
-/** @param {string} method @param {string} url @param {string} [body] */
-export async function requestText(method, url, body) {
-  const headers = new Headers(token() === null ? {} : { Authorization: `Bearer ${token()}` });
-  const signal = method === "GET" ? AbortSignal.timeout(READ_TIMEOUT_MS) : null;
+/** @param {string} method @param {string} url @param {string} [body] @param {string} [idempotencyKey] */
+export async function requestText(method, url, body, idempotencyKey) {
+  const sentToken = token();
+  const headers = new Headers(sentToken === null ? {} : { Authorization: `Bearer ${sentToken}` });
+  if (idempotencyKey) headers.set("Idempotency-Key", idempotencyKey);
+  const signal =
+    method === "GET" ? AbortSignal.any([sessionSignal(), AbortSignal.timeout(READ_TIMEOUT_MS)]) : sessionSignal();
   let response;
   let text;
   try {
@@ -64,25 +73,31 @@ export async function requestText(method, url, body) {
     throw new Problem(0, "The server does not answer.");
   }
   if (response.ok) return text;
-  const isProblem = response.headers.get("Content-Type") === "application/problem+json";
-  throw new Problem(response.status, isProblem ? JSON.parse(text).detail : `The answer was ${response.status}.`);
+  // The refusal of an earlier token must not end the session of one that was entered since.
+  if (response.status === 401 && sentToken === token()) signOut(sentToken !== null);
+  if (response.headers.get("Content-Type") !== "application/problem+json") {
+    throw new Problem(response.status, `The answer was ${response.status}.`);
+  }
+  const { detail, code } = JSON.parse(text);
+  throw new Problem(response.status, detail, code);
 }
 
 /**
  * @template T
  * @param {string} method @param {string} url @param {string} [body] JSON.
+ * @param {string} [idempotencyKey]
  * @returns {Promise<T>}
  */
-export async function request(method, url, body) {
-  const text = (await requestText(method, url, body)) || "null";
+export async function request(method, url, body, idempotencyKey) {
+  const text = (await requestText(method, url, body, idempotencyKey)) || "null";
   return JSON.parse(text, /\d{16}/.test(text) ? keepDigits : undefined);
 }
 
 /** @template T @param {string} url @param {Query} [query] @returns {Promise<T>} */
 export const get = (url, query = {}) => request("GET", url + queryString(query));
 
-/** @template T @param {string} url @param {unknown} [body] @returns {Promise<T>} */
-export const post = (url, body) => request("POST", url, JSON.stringify(body));
+/** @template T @param {string} url @param {unknown} [body] @param {string} [idempotencyKey] @returns {Promise<T>} */
+export const post = (url, body, idempotencyKey) => request("POST", url, JSON.stringify(body), idempotencyKey);
 
 /** The items of a list that comes whole. @template T @param {string} url @param {Query} [query] @returns {Promise<T[]>} */
 export const items = async (url, query) => /** @type {Wire.Page<T>} */ (await get(url, query)).items;

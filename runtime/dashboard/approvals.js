@@ -7,7 +7,21 @@ import { field, input } from "./fields.js";
 import { actorName, words } from "./format.js";
 import { json } from "./json.js";
 import { may } from "./session.js";
-import { badge, button, card, empty, facts, heading, padded, pager, prose, runLink, when } from "./widgets.js";
+import {
+  badge,
+  button,
+  card,
+  empty,
+  emptyPage,
+  facts,
+  heading,
+  padded,
+  pager,
+  prose,
+  runFacts,
+  runLink,
+  when,
+} from "./widgets.js";
 
 /** @type {import("./pages.js").Page} */
 export async function approvalsPage({ app, query }) {
@@ -17,7 +31,7 @@ export async function approvalsPage({ app, query }) {
   return [
     heading("Approvals", { about: "Each run waits, at no cost, until someone decides or its deadline passes." }),
     page.items.map((approval) => approvalCard(app.name, approval)),
-    page.items.length === 0 && card(null, empty("Nothing waits for a decision", advice, "check")),
+    page.items.length === 0 && card(null, emptyPage(page, empty("Nothing waits for a decision", advice, "check"))),
     pager(page),
   ];
 }
@@ -27,6 +41,7 @@ function askToDecide(app, approval, verb) {
   ask({
     title: `${words(verb)} this request`,
     text: approval.reason,
+    about: [...runFacts(approval, approval.run), ["Subject", json(approval.subject)]],
     fields: () =>
       field(
         "Comment",

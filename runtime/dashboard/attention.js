@@ -17,14 +17,17 @@ const amount = (page, one, many) => `${atLeast(page)} ${page.items.length === 1 
 /** @param {string} app @param {Wire.Spending} spending @param {Wire.Settings | null} settings */
 export async function attentionCard(app, spending, settings) {
   const base = appPath(app);
-  /** @type {[Wire.Page<Wire.Approval>, Wire.Page<Wire.Run>, Wire.Page<Wire.Incident>, Wire.Page<unknown>, Wire.Page<unknown>, Wire.Pool[]]} */
-  const [approvals, dead, incidents, letters, intents, pools] = await Promise.all([
+  /** @param {string} what @returns {Promise<Wire.Page<unknown>> | Wire.Page<unknown>} */
+  const deadWork = (what) => (may("actors.read") ? list(`${base}/${what}`) : NONE);
+  /** @type {[Wire.Page<Wire.Approval>, Wire.Page<Wire.Run>, Wire.Page<Wire.Incident>, Wire.Pool[], ...Wire.Page<unknown>[]]} */
+  const [approvals, dead, incidents, pools, letters, intents, alarms] = await Promise.all([
     list(`${base}/approvals`),
     list(`${base}/runs`, { dead: true }),
     list(`${base}/incidents`),
-    may("actors.read") ? list(`${base}/dead-letters`) : NONE,
-    may("actors.read") ? list(`${base}/dead-intents`) : NONE,
     may("app.read") ? items(`${base}/pools`) : [],
+    deadWork("dead-letters"),
+    deadWork("dead-intents"),
+    deadWork("dead-alarms"),
   ]);
 
   /** @type {Record<"bad" | "warn", import("./dom.js").Children>} */
@@ -83,12 +86,23 @@ export async function attentionCard(app, spending, settings) {
       "dead-letters",
     );
   }
+  if (alarms.items.length) {
+    add(
+      "bad",
+      `${amount(alarms, "alarm is", "alarms are")} dead`,
+      "They do not fire until they are redriven.",
+      "dead-letters",
+    );
+  }
   if (settings?.paused.length) add("warn", "New runs are paused", settings.paused.join(", "), "controls");
   if (settings?.isolated.length) add("warn", "Actors are isolated", settings.isolated.join(", "), "controls");
   for (const pool of pools.filter(({ healthy }) => !healthy)) {
     add("warn", `The pool ${pool.name} is unhealthy`, `${pool.waiting} waiting for a slot`, "world");
   }
   const rows = [...byTone.bad, ...byTone.warn];
-  const calm = empty("Nothing needs you", "Approvals, failed runs and dead letters show here.", "check");
+  const calm =
+    may("actors.read") && may("app.read")
+      ? empty("Nothing needs you", "Approvals, failed runs, dead letters and dead alarms show here.", "check")
+      : empty("No approvals or failed runs", "This token cannot see all else that may need someone.", "shield");
   return card("Needs attention", rows.length ? h("ul.attention", rows) : calm);
 }

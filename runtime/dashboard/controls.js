@@ -13,9 +13,10 @@ import { badge, button, card, empty, facts, heading, meter, stacked, table, when
 /** @type {import("./pages.js").Page} */
 export async function controlsPage({ app }) {
   const base = appPath(app.name);
-  /** @type {[Wire.Settings, Wire.Quota[], Wire.Spending | null]} */
-  const [settings, quotas, spending] = await Promise.all([
+  /** @type {[Wire.Settings, Wire.Control[], Wire.Quota[], Wire.Spending | null]} */
+  const [settings, controls, quotas, spending] = await Promise.all([
     get(`${base}/settings`),
+    items(`${base}/controls`),
     items(`${base}/quotas`),
     may("runs.read") ? get(`${base}/spending`) : null,
   ]);
@@ -26,10 +27,10 @@ export async function controlsPage({ app }) {
     heading("Controls", { about }),
     h(
       "div.columns",
-      h("div.stack", classCard(app, settings), actorCard(app, settings)),
+      h("div.stack", classCard(app, controls), actorCard(app, controls)),
       h("div.stack", budgetCard(app.name, settings, spending), quotas.length > 0 && quotaCard(quotas)),
     ),
-    handlerCard(app, settings),
+    handlerCard(app, settings, controls),
   ];
 }
 
@@ -65,18 +66,51 @@ function askForBudgets(app, settings) {
         field("Billing period", select("billing_period", ["month", "week", "day"], { value: settings.billing_period })),
       ),
       field("Most parallel runs", setting("max_parallel_runs", { type: "number", min: 0 })),
-      field("Approval time-out", setting("approval_timeout", {}), "How long a start waits for a decision, as in 24h."),
-      field("Retention", setting("retention", {}), "As in 30d. Ended runs that are older are removed for good."),
+      field(
+        "Approval time-out",
+        setting("approval_timeout", {}),
+        "How long a start waits for a decision, as in 24h; m is minutes.",
+      ),
+      field(
+        "Retention",
+        setting("retention", {}),
+        "As in 30d; m is minutes. Ended runs that are older are removed for good.",
+      ),
     ],
     confirm: "Save",
-    action: (values) => {
+    action: async (values) => {
       // Only what was edited is sent, so that another operator's change of the rest stands.
       const changes = Object.entries(values)
         .filter(([name, text]) => text !== before(name))
         .map(([name, text]) => [name, text && name === "max_parallel_runs" ? Number(text) : text.trim() || null]);
-      return request("PATCH", `${appPath(app)}/settings`, JSON.stringify(Object.fromEntries(changes)));
+      const patch = Object.fromEntries(changes);
+      const save = () => request("PATCH", `${appPath(app)}/settings`, JSON.stringify(patch));
+      if (patch.retention) {
+        confirmRetention(await get(`${appPath(app)}/prune`, { retention: patch.retention }), save);
+        return "";
+      }
+      await save();
+      return "Saved.";
     },
-    done: "Saved.",
+    done: (message) => message,
+  });
+}
+
+/** @param {Wire.RetentionPreview} preview @param {() => Promise<unknown>} save */
+function confirmRetention({ retention, cutoff, runs, dead_runs, versions, truncated }, save) {
+  const atLeast = truncated ? "At least " : "";
+  ask({
+    title: `Keep ended runs for ${retention}`,
+    text: "What is older is removed for good, now and from now on. A run takes its log, report, incidents and artifacts with it.",
+    about: [
+      ["Ended before", new Date(cutoff).toLocaleString()],
+      ["Runs that go", [atLeast, count(runs), dead_runs > 0 && `, of which ${count(dead_runs)} dead`]],
+      ["Versions that go", [atLeast, count(versions)]],
+    ],
+    confirm: "Save and remove",
+    danger: true,
+    action: save,
+    done: `Saved. Ended runs are kept for ${retention}.`,
   });
 }
 
@@ -98,8 +132,8 @@ const quotaCard = (quotas) =>
     ]),
   );
 
-/** @param {Wire.App} app @param {Wire.Settings} settings */
-function handlerCard(app, settings) {
+/** @param {Wire.App} app @param {Wire.Settings} settings @param {Wire.Control[]} controls */
+function handlerCard(app, settings, controls) {
   const handlers = Object.entries(app.classes).flatMap(([name, { runs }]) =>
     Object.entries(runs).map(([handler, { description }]) => ({ entry: `${name}/${handler}`, handler, description })),
   );
@@ -126,7 +160,7 @@ function handlerCard(app, settings) {
           "Handler",
           ({ entry, description }) => stacked(h("strong", entry), h("span.minor", description.split("\n")[0])),
         ],
-        ["Approval", ({ entry }) => toggle(app.name, settings, "require_approval", entry)],
+        ["Approval", ({ entry }) => toggle(app.name, controls, "require_approval", entry)],
         [
           "Dark launch",
           ({ handler }) => h("div.actions", darkLaunch(handler), may("settings.write") && change(handler)),

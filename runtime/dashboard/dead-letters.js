@@ -1,59 +1,105 @@
-// Work that was given up: messages, and the intents of triggers.
+// Work that was given up: messages, alarms, and the intents of triggers.
 
 import { actorPath, appPath, list, post, request } from "./api.js";
-import { act, ask } from "./dialog.js";
+import { ask } from "./dialog.js";
 import { h } from "./dom.js";
 import { actorName, plural } from "./format.js";
-import { inlineJson } from "./json.js";
+import { inlineJson, json } from "./json.js";
 import { actorHref, pageHref } from "./router.js";
 import { may } from "./session.js";
-import { actorLink, badge, button, card, empty, failure, heading, pager, stacked, table, when } from "./widgets.js";
+import {
+  actorLink,
+  badge,
+  button,
+  card,
+  empty,
+  emptyPage,
+  failure,
+  heading,
+  pager,
+  stacked,
+  table,
+  when,
+} from "./widgets.js";
+
+/** @typedef {import("./dom.js").Child} Child */
+/** @typedef {[string, Child][]} About */
 
 const ACTORS_PER_PAGE = 10;
 const LETTERS_PER_ACTOR = 5;
 
-/** @param {string} url @param {string} what @param {string} consequence */
-function settleButtons(url, what, consequence) {
+/** @param {Wire.ActorName} actor @returns {About[number]} */
+const actorFact = (actor) => ["Actor", h("span.name", actorName(actor))];
+
+/** @param {string} url @param {string} what @param {() => About} describe */
+function redriveButton(url, what, describe) {
+  const redrive = () =>
+    ask({
+      title: `Redrive this ${what}`,
+      text: "It is tried again now, with fresh attempts.",
+      about: describe(),
+      confirm: "Redrive",
+      action: () => post(`${url}/redrive`),
+      done: `The ${what} is due again.`,
+    });
+  return button("Redrive", redrive, "small");
+}
+
+/** @param {string} url @param {string} what @param {string} consequence @param {() => About} describe */
+function settleButtons(url, what, consequence, describe) {
   const discard = () =>
     ask({
       title: `Discard this ${what}`,
       text: `${consequence} This cannot be undone.`,
+      about: describe(),
       confirm: "Discard",
       danger: true,
       action: () => request("DELETE", url),
       done: `The ${what} was discarded.`,
     });
-  const redrive = () => act(`The ${what} is queued again.`, () => post(`${url}/redrive`));
-  return h("div.actions", button("Redrive", redrive, "small"), button("Discard", discard, "small caution"));
+  return h("div.actions", redriveButton(url, what, describe), button("Discard", discard, "small caution"));
 }
 
-/** @param {string} app @param {Wire.ActorName} actor @param {Wire.DeadLetter[]} letters */
-export const letterTable = (app, actor, letters) =>
+/** @param {string} app @param {Wire.ActorName} actor @param {Wire.DeadLetter} letter */
+const letterButtons = (app, actor, letter) =>
+  settleButtons(`${actorPath(app, actor)}/dead-letters/${letter.seq}`, "message", "It is never delivered.", () => [
+    actorFact(actor),
+    ["Message", `${letter.method} #${letter.seq}`],
+    ["Sender", letter.sender],
+    ["Arguments", json(letter.arguments)],
+  ]);
+
+export const noLetters = () =>
+  empty("No dead letters", "A message shows here once its attempts have run out.", "check");
+
+/** @param {string} app @param {Wire.ActorName} actor @param {Wire.DeadLetter[]} letters @param {Child} otherwise */
+export const letterTable = (app, actor, letters, otherwise) =>
   table(
     letters,
     ({ seq }) => seq,
     [
-      ["Message", (letter) => stacked(h("strong", letter.method), inlineJson(letter.arguments))],
+      ["Message", (letter) => stacked([h("strong", letter.method), ` #${letter.seq}`], inlineJson(letter.arguments))],
       ["Error", ({ error, attempts }) => stacked(failure(error), `after ${plural(attempts, "attempt")}`), "wide"],
       ["Given up", ({ at, sender }) => stacked(when(at), sender && `from ${sender}`), "number minor"],
-      [
-        "",
-        ({ seq }) =>
-          may("actors.manage", actor) &&
-          settleButtons(`${actorPath(app, actor)}/dead-letters/${seq}`, "message", "It is never delivered."),
-        "number",
-      ],
+      ["", (letter) => may("actors.manage", actor) && letterButtons(app, actor, letter), "number"],
     ],
-    empty("No dead letters", "A message shows here once its attempts have run out.", "check"),
+    otherwise,
   );
 
 /** @param {string} app @param {Wire.Intent} intent */
 function intentButtons(app, intent) {
   const url = `${actorPath(app, intent)}/intents/${intent.id}`;
-  if (intent.status === "dead") return settleButtons(url, "intent", "It is removed without any commit.");
+  /** @returns {About} */
+  const describe = () => [
+    actorFact(intent),
+    ["Intent", `${intent.trigger} #${intent.id}`],
+    ["Input", json(intent.input)],
+  ];
+  if (intent.status === "dead") return settleButtons(url, "intent", "It is removed without any commit.", describe);
   const cancel = () =>
     ask({
       title: "Cancel this intent",
+      about: describe(),
       confirm: "Cancel the intent",
       danger: true,
       action: () => post(`${url}/cancel`),
@@ -62,21 +108,14 @@ function intentButtons(app, intent) {
   return !intent.stream && button("Cancel", cancel, "small caution");
 }
 
-/** @param {string} app @param {Wire.Intent[]} intents @param {import("./dom.js").Child} otherwise */
+/** @param {string} app @param {Wire.Intent[]} intents @param {Child} otherwise */
 export const intentTable = (app, intents, otherwise) =>
   table(
     intents,
     (intent) => `${actorName(intent)} ${intent.id}`,
     [
-      [
-        "Trigger",
-        (intent) =>
-          stacked(
-            h("strong", intent.trigger),
-            intent.input === null ? actorLink(app, intent, { tab: "triggers" }) : inlineJson(intent.input),
-          ),
-      ],
-      ["Status", ({ status }) => badge(status)],
+      ["Intent", (intent) => stacked([h("strong", intent.trigger), ` #${intent.id}`], inlineJson(intent.input))],
+      ["Actor", (intent) => stacked(actorLink(app, intent, { tab: "triggers" }), badge(intent.status))],
       [
         "Error",
         ({ error, failures }) => error && stacked(failure(error), `after ${plural(failures, "failure")}`),
@@ -88,43 +127,63 @@ export const intentTable = (app, intents, otherwise) =>
     otherwise,
   );
 
+/** @param {string} app @param {Wire.ActorName} actor @param {Wire.Failure | null} error */
+export const alarmButton = (app, actor, error) =>
+  may("actors.manage", actor) &&
+  redriveButton(`${actorPath(app, actor)}/alarm`, "alarm", () => [actorFact(actor), ["Last error", failure(error)]]);
+
+/** @param {string} app @param {Wire.DeadAlarm[]} alarms @param {Child} otherwise */
+const alarmTable = (app, alarms, otherwise) =>
+  table(
+    alarms,
+    actorName,
+    [
+      ["Actor", (alarm) => actorLink(app, alarm)],
+      ["Error", ({ error, failures }) => stacked(failure(error), `after ${plural(failures, "failure")}`), "wide"],
+      ["Given up", ({ at }) => when(at), "number minor"],
+      ["", (alarm) => alarmButton(app, alarm, alarm.error), "number"],
+    ],
+    otherwise,
+  );
+
+/** @param {string} app @param {Wire.ActorName} actor */
+async function lettersCard(app, actor) {
+  /** @type {Wire.Page<Wire.DeadLetter>} */
+  const letters = await list(`${actorPath(app, actor)}/dead-letters`, { limit: LETTERS_PER_ACTOR });
+  const more = letters.next && h("a", { href: actorHref(app, actor, { tab: "inbox" }) }, "All of them");
+  return (
+    letters.items.length > 0 &&
+    h(
+      "div",
+      { key: actorName(actor) },
+      card(["Messages to ", actorLink(app, actor)], letterTable(app, actor, letters.items, null), more),
+    )
+  );
+}
+
 /** @type {import("./pages.js").Page} */
 export async function deadLettersPage({ app: { name: app }, query }) {
-  /** @type {[Wire.Page<Wire.ActorSummary>, Wire.Page<Wire.Intent>]} */
-  const [actors, intents] = await Promise.all([
+  /** @type {[Wire.Page<Wire.ActorSummary>, Wire.Page<Wire.Intent>, Wire.Page<Wire.DeadAlarm>]} */
+  const [actors, intents, alarms] = await Promise.all([
     list(`${appPath(app)}/dead-letters`, { limit: ACTORS_PER_PAGE, cursor: query.cursor }),
-    list(`${appPath(app)}/dead-intents`),
+    list(`${appPath(app)}/dead-intents`, { cursor: query.intents }),
+    list(`${appPath(app)}/dead-alarms`, { cursor: query.alarms }),
   ]);
-  const cards = await Promise.all(
-    actors.items.map(async (actor) => {
-      /** @type {Wire.Page<Wire.DeadLetter>} */
-      const letters = await list(`${actorPath(app, actor)}/dead-letters`, { limit: LETTERS_PER_ACTOR });
-      const more = letters.next && h("a", { href: actorHref(app, actor, { tab: "inbox" }) }, "All of them");
-      return h(
-        "div",
-        { key: actorName(actor) },
-        card(["Messages to ", actorLink(app, actor)], letterTable(app, actor, letters.items), more),
-      );
-    }),
-  );
+  const cards = await Promise.all(actors.items.map((actor) => lettersCard(app, actor)));
   const deadRuns = may("runs.read") && h("a.button", { href: pageHref(app, "runs", { only: "dead" }) }, "Dead runs");
+  const noIntents = empty("No dead triggers", "An intent shows here once its attempts have run out.", "check");
+  const noAlarms = empty("No dead alarms", "An alarm shows here once its attempts have run out.", "check");
   return [
     heading("Dead letters", {
       about: "Work whose attempts ran out. Mend the cause, and then redrive it.",
       actions: deadRuns,
     }),
-    cards.length
-      ? cards
-      : card("Messages", empty("No dead letters", "A message shows here once its attempts have run out.", "check")),
+    cards.some(Boolean) ? cards : card("Messages", emptyPage(actors, noLetters())),
     pager(actors),
-    card(
-      "Triggers",
-      intentTable(
-        app,
-        intents.items,
-        empty("No dead triggers", "An intent shows here once its attempts have run out.", "check"),
-      ),
-      intents.next && h("span.note", `The first ${intents.items.length}`),
-    ),
+    card("Triggers", [
+      intentTable(app, intents.items, emptyPage(intents, noIntents, "intents")),
+      pager(intents, "intents"),
+    ]),
+    card("Alarms", [alarmTable(app, alarms.items, emptyPage(alarms, noAlarms, "alarms")), pager(alarms, "alarms")]),
   ];
 }

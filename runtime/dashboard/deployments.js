@@ -3,8 +3,9 @@
 import { appPath, items, list, path, post, request } from "./api.js";
 import { ask } from "./dialog.js";
 import { h } from "./dom.js";
-import { field, jsonArea } from "./fields.js";
+import { field, jsonArea, jsonText } from "./fields.js";
 import { parseActor, words } from "./format.js";
+import { inlineJson } from "./json.js";
 import { pageHref } from "./router.js";
 import { openRun } from "./run-actions.js";
 import { may, maySomewhere } from "./session.js";
@@ -84,15 +85,20 @@ function versionTable(app, versions) {
 /** @param {string} app @param {Wire.Source[]} sources */
 function sourceTable(app, sources) {
   /** @param {Wire.Source} source */
-  function fireButton({ name, start }) {
+  function fireButton({ name, start, payload: own }) {
     const { class: className, name: handler } = parseActor(start);
     const fire = () =>
       ask({
         title: `Fire ${name}`,
         text: `This starts \`${start}\` now.`,
-        fields: () => field("Payload, as JSON", jsonArea("payload", {})),
+        fields: () =>
+          field("Payload, as JSON", jsonArea("payload", own ?? {}), own !== null && "At first, the schedule's own."),
         confirm: "Fire",
-        action: ({ payload }) => openRun(app, request("POST", appPath(app) + path`/sources/${name}/fire`, payload)),
+        action: ({ payload }, key) => {
+          // Without a body the server sends the schedule's own as it has it, where this text has 1 for 1.0.
+          const body = own !== null && payload === jsonText(own) ? "" : payload;
+          return openRun(app, request("POST", appPath(app) + path`/sources/${name}/fire`, body, key));
+        },
       });
     return may("runs.start", { class: className, handler }) && button("Fire", fire, "small");
   }
@@ -102,7 +108,7 @@ function sourceTable(app, sources) {
     [
       ["Source", ({ name, kind }) => stacked(h("strong", name), words(kind))],
       ["On", ({ on }) => h("code.plain", on), "minor"],
-      ["Starts", ({ start }) => start],
+      ["Starts", ({ start, payload }) => stacked(start, payload !== null && inlineJson(payload))],
       ["Next", ({ next_at }) => when(next_at) ?? "–", "minor"],
       ["Last scheduled run", ({ last_run }) => runLink(app, last_run) ?? "–", "minor"],
       ["", fireButton, "number"],

@@ -27,9 +27,12 @@ export function select(name, options, props) {
 /** @param {string} name @param {string} label */
 export const checkbox = (name, label) => h("label.checkbox", h("input", { name, type: "checkbox" }), label);
 
+/** @param {unknown} value */
+export const jsonText = (value) => JSON.stringify(value, null, 2);
+
 /** Its text is sent as it is typed, so no number is rounded. @param {string} name @param {unknown} value @param {string} [key] */
 export const jsonArea = (name, value, key) =>
-  h("textarea.mono", { name, key, rows: 6, spellcheck: "false", value: JSON.stringify(value, null, 2) });
+  h("textarea.mono", { name, key, rows: 6, spellcheck: "false", value: jsonText(value) });
 
 /** @param {Event} event */
 export const valueIn = (event) => /** @type {HTMLInputElement} */ (event.target).value;

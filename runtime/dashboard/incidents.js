@@ -4,10 +4,10 @@ import { appPath, list } from "./api.js";
 import { h } from "./dom.js";
 import { words } from "./format.js";
 import { gist } from "./json.js";
-import { badge, card, empty, heading, pager, prose, runLink, stacked, table, when } from "./widgets.js";
+import { badge, card, empty, emptyPage, heading, pager, prose, runLink, stacked, table, when } from "./widgets.js";
 
-/** @param {string} app @param {Wire.Incident[]} incidents */
-export const incidentTable = (app, incidents) =>
+/** @param {string} app @param {Wire.Incident[]} incidents @param {import("./dom.js").Child} [otherwise] */
+export const incidentTable = (app, incidents, otherwise) =>
   table(
     incidents,
     ({ at, run, type }) => `${at} ${run} ${type}`,
@@ -17,7 +17,7 @@ export const incidentTable = (app, incidents) =>
       ["Run", ({ run, actor }) => stacked(runLink(app, run), h("span.name", actor))],
       ["When", ({ at }) => when(at), "number"],
     ],
-    empty("No incidents", "Failures, overruns, denials, deadlocks and anomalies show here.", "check"),
+    otherwise ?? empty("No incidents", "Failures, overruns, denials, deadlocks and anomalies show here.", "check"),
   );
 
 /** @type {import("./pages.js").Page} */
@@ -26,6 +26,6 @@ export async function incidentsPage({ app, query }) {
   const page = await list(`${appPath(app.name)}/incidents`, { cursor: query.cursor });
   return [
     heading("Incidents", { about: "The newest first." }),
-    card(null, [incidentTable(app.name, page.items), pager(page)]),
+    card(null, [incidentTable(app.name, page.items, emptyPage(page, null)), pager(page)]),
   ];
 }

@@ -21,6 +21,12 @@ export function keepDrawing(task) {
 /** Draws now, as after a change. */
 export const refresh = () => cycle(false);
 
+/** Stops polling, and disowns a draw that is under way. The next `refresh` begins again. */
+export function stopDrawing() {
+  clearTimeout(timer);
+  latest++;
+}
+
 /** @param {boolean} isPoll */
 async function cycle(isPoll) {
   clearTimeout(timer);

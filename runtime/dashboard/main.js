@@ -3,14 +3,15 @@
 import { appPath, get, items, list, Problem } from "./api.js";
 import { appsPage } from "./apps.js";
 import { clusterPage } from "./cluster.js";
-import { messageOf } from "./dialog.js";
+import { clearToasts, closeDialogs, messageOf } from "./dialog.js";
 import { h, render } from "./dom.js";
 import { atLeast, shortId } from "./format.js";
 import { listenForKeys } from "./keys.js";
-import { keepDrawing } from "./live.js";
+import { keepDrawing, stopDrawing } from "./live.js";
 import { mayOpen, SECTIONS } from "./pages.js";
+import { changeUnlessItMovesTarget, watchPointer } from "./pointer.js";
 import { pageHref, place } from "./router.js";
-import { isServerAdmin, maySomewhere, setPrincipal, setToken, token } from "./session.js";
+import { isServerAdmin, maySomewhere, onSignOut, setPrincipal } from "./session.js";
 import { shell } from "./shell.js";
 import { signIn } from "./sign-in.js";
 import { applyTheme } from "./theme.js";
@@ -27,7 +28,10 @@ const root = /** @type {HTMLElement} */ (document.getElementById("root"));
 /** @type {Frame | null} */
 let frame = null;
 let frameReadAt = 0;
-/** The page that is on the screen. @type {{path: string, content: Child, memory: Map<string, unknown>} | null} */
+/**
+ * The page that is on the screen.
+ * @type {{path: string, content: Child, warning: Child, memory: Map<string, unknown>, isRefusal: boolean} | null}
+ */
 let shown = null;
 
 /** @param {string | undefined} wanted The app of the address. @returns {Promise<Frame>} */
@@ -80,16 +84,32 @@ function titleOf([top, app, sectionId, ...names]) {
   return [subject.join("/"), section, app, "Torpor"].filter(Boolean).join(" · ");
 }
 
+/**
+ * @param {string} path @param {{warning: Child, content: Child}} page @param {boolean} isLive
+ * @param {boolean} [isHeld] Whether a newer page is being kept back.
+ */
+function paint(path, { warning, content }, isLive, isHeld) {
+  const held =
+    isHeld && h("div.held", { role: "status" }, "This page has changed. It updates when you point elsewhere.");
+  const main = h("main", { key: path, tabindex: -1 }, warning, content, held);
+  render(root, frame ? shell(frame, main, isLive) : main);
+}
+
 /** @type {import("./live.js").Draw} */
 async function draw(isCurrent, isPoll) {
   const { segments } = place();
   const path = JSON.stringify(segments);
   const kept = shown?.path === path ? shown : null;
+  if (isPoll && kept?.isRefusal) {
+    // Asking again does not mend a refusal, and each denial goes in the audit chain. This only notices a revocation.
+    await get("v1/me").catch(() => null);
+    return POLL_MS;
+  }
   const memory = kept?.memory ?? new Map();
   /** @type {Child} */
   let content;
   let outage = "";
-  let isFinal = false;
+  let isRefusal = false;
   root.ariaBusy = String(!kept);
   try {
     // A draw of the same page that is no poll follows an action, which can have changed the frame too.
@@ -104,38 +124,46 @@ async function draw(isCurrent, isPoll) {
     if (!isCurrent()) return null;
     if (!(error instanceof Problem)) console.error(error);
     const status = error instanceof Problem ? error.status : 500;
-    if (status === 401) return drawSignIn();
-    // Asking again does not mend a refusal, and each denial goes in the audit chain.
-    isFinal = status >= 400 && status < 500 && status !== 429;
-    outage = isFinal ? "" : messageOf(error);
-    content = isFinal ? refusal(status, messageOf(error)) : kept?.content;
+    isRefusal = status >= 400 && status < 500 && status !== 429;
+    outage = isRefusal ? "" : messageOf(error);
+    content = isRefusal ? refusal(status, messageOf(error)) : kept?.content;
   }
   if (!isCurrent()) return null;
 
   const warning = outage && h("div", { role: "alert" }, notice("warn", "Not up to date. Trying again…", prose(outage)));
-  const main = h("main", { key: path, tabindex: -1 }, warning, content);
-  render(root, frame ? shell(frame, main, !outage && !isFinal) : main);
+  const page = { path, content, warning, memory, isRefusal };
+  const show = () => paint(path, page, !outage && !isRefusal);
+  if (isPoll && kept && !isRefusal) {
+    if (!changeUnlessItMovesTarget(show, () => paint(path, kept, false, true))) return POLL_MS;
+  } else {
+    show();
+  }
   root.ariaBusy = "false";
   document.title = titleOf(segments);
   if (shown && !kept) {
     scrollTo(0, 0);
     root.querySelector("main")?.focus({ preventScroll: true });
   }
-  shown = { path, content, memory };
-  return isFinal ? null : POLL_MS;
+  shown = page;
+  return POLL_MS;
 }
 
-function drawSignIn() {
-  const wasRefused = token() !== null;
-  setToken(null);
+/** Takes all that the session showed off the screen. @param {boolean} wasRefused */
+function drawSignIn(wasRefused) {
+  stopDrawing();
+  closeDialogs();
+  clearToasts();
   frame = shown = null;
   root.ariaBusy = "false";
   document.title = "Sign in · Torpor";
   render(root, signIn(wasRefused));
   root.querySelector("input")?.focus();
-  return null;
 }
 
 applyTheme();
+onSignOut(drawSignIn);
+// A dialog is about the page that it was opened on.
+addEventListener("hashchange", closeDialogs);
+watchPointer();
 listenForKeys(() => frame?.app?.name);
 keepDrawing(draw);

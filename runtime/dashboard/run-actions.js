@@ -4,11 +4,10 @@ import { actorPath, path, post, queryString, request, runPath } from "./api.js";
 import { act, ask } from "./dialog.js";
 import { h } from "./dom.js";
 import { field, input, jsonArea, select } from "./fields.js";
-import { parseActor } from "./format.js";
-import { blank } from "./json.js";
+import { invocationFields, invoked } from "./invocation.js";
 import { go, runHref } from "./router.js";
 import { may } from "./session.js";
-import { button } from "./widgets.js";
+import { button, runFacts } from "./widgets.js";
 
 /** @type {[string, string][]} */
 const PRIORITIES = [
@@ -40,13 +39,10 @@ export function startButton(app, actor) {
 
 /** @param {string} app @param {Map<string, Wire.Signature>} handlers @param {string} [actorName] */
 function askToStart(app, handlers, actorName) {
-  const names = [...handlers.keys()];
   ask({
     title: "Start a run",
-    fields: ({ target = names[0] }) => [
-      field("Handler", select("target", names), handlers.get(target)?.description),
-      field("Actor's name", input("name", { required: true, value: actorName })),
-      field("Input, as JSON", jsonArea("input", blank(handlers.get(target)?.input ?? null), target)),
+    fields: ({ target }) => [
+      invocationFields({ target: "Handler", body: "Input, as JSON" }, handlers, target, actorName),
       h(
         "div.pair",
         field("Priority", select("priority", PRIORITIES, { value: "2" })),
@@ -57,10 +53,10 @@ function askToStart(app, handlers, actorName) {
       ),
     ],
     confirm: "Start",
-    action: ({ target, name, input, priority, max_cost_usd }) => {
-      const { class: className, name: handler } = parseActor(target);
-      const url = actorPath(app, { class: className, name }) + path`/runs/${handler}`;
-      return openRun(app, request("POST", url + queryString({ priority, max_cost_usd }), input));
+    action: (values, key) => {
+      const { actor, member } = invoked(values, app, actorName);
+      const options = queryString({ priority: values.priority, max_cost_usd: values.max_cost_usd });
+      return openRun(app, request("POST", actorPath(app, actor) + path`/runs/${member}` + options, values.body, key));
     },
   });
 }
@@ -90,9 +86,10 @@ export function askToFork(app, run, points) {
   ask({
     title: "Fork this run",
     text: "A new run inherits the log up to that point, and does afresh all that follows. This run stays as it is.",
+    about: runFacts(run, run.id),
     fields: () => [field("Go on from", select("seq", points)), codeField(run, "same")],
     confirm: "Fork",
-    action: ({ seq, code }) => openRun(app, post(`${runPath(app, run.id)}/fork`, { seq: Number(seq), code })),
+    action: ({ seq, code }, key) => openRun(app, post(`${runPath(app, run.id)}/fork`, { seq: Number(seq), code }, key)),
     done: "Forked. This is the new run.",
   });
 }
@@ -102,9 +99,10 @@ export function askToReplay(app, run, node) {
   ask({
     title: `Replay from ${node}`,
     text: "A new run does this node again, with all that depend on it. One that had completed gets a new key, so its outside work is repeated.",
+    about: runFacts(run, run.id),
     fields: () => codeField(run, "current"),
     confirm: "Replay",
-    action: ({ code }) => openRun(app, post(`${runPath(app, run.id)}/replay`, { from: node, code })),
+    action: ({ code }, key) => openRun(app, post(`${runPath(app, run.id)}/replay`, { from: node, code }, key)),
     done: "Replaying. This is the new run.",
   });
 }
@@ -114,6 +112,7 @@ function askToRetry(app, run) {
   ask({
     title: "Retry this run",
     text: "A new run takes it up after its last effect that succeeded. Nothing before that is done again.",
+    about: runFacts(run, run.id),
     fields: () => codeField(run, "same"),
     confirm: "Retry",
     action: ({ code }) => openRun(app, post(`${runPath(app, run.id)}/redrive`, { code })),
@@ -126,9 +125,10 @@ function askToRestart(app, run) {
   ask({
     title: "Restart this run",
     text: "A new run gets the same input and an empty log, so all of its work is done again.",
+    about: runFacts(run, run.id),
     fields: () => codeField(run, "current"),
     confirm: "Restart",
-    action: ({ code }) => openRun(app, post(`${runPath(app, run.id)}/restart`, { code })),
+    action: ({ code }, key) => openRun(app, post(`${runPath(app, run.id)}/restart`, { code }, key)),
     done: "Restarted. This is the new run.",
   });
 }
@@ -139,12 +139,13 @@ function askToSignal(app, run) {
   ask({
     title: "Send a signal",
     text: "The run keeps it until it waits for that name.",
+    about: runFacts(run, run.id),
     fields: () => [
       field("Name", input("name", { required: true, value: awaited })),
       field("Payload, as JSON", jsonArea("payload", null)),
     ],
     confirm: "Send",
-    action: ({ name, payload }) => request("POST", runPath(app, run.id) + path`/signals/${name}`, payload),
+    action: ({ name, payload }, key) => request("POST", runPath(app, run.id) + path`/signals/${name}`, payload, key),
     done: "The signal was sent.",
   });
 }
@@ -154,11 +155,19 @@ function askToCancel(app, run) {
   ask({
     title: "Cancel this run",
     text: "It gets a short time to clean up. Its descendants are cancelled too.",
+    about: runFacts(run, run.id),
     confirm: "Cancel the run",
     danger: true,
     action: () => post(`${runPath(app, run.id)}/cancel`),
     done: "The run was told to stop.",
   });
+}
+
+/** What a resume has achieved. @param {Wire.Run} run The run after it. */
+function resumed(run) {
+  if (run.verdict === "pause") return "Its own pause is over, but a setting still holds the run.";
+  if (run.approval) return "Its own pause is over, but the run still waits for approval.";
+  return "The run goes on.";
 }
 
 /** The buttons that fit a run's state and the token. @param {string} app @param {Wire.Run} run */
@@ -172,16 +181,14 @@ export function runActions(app, run) {
       ]
     );
   }
-  /** @param {string} label @param {string} verb @param {string} done */
+  /** @param {string} label @param {string} verb @param {string | ((run: Wire.Run) => string)} done */
   const steer = (label, verb, done) => button(label, () => act(done, () => post(`${runPath(app, run.id)}/${verb}`)));
   const isAsleep = run.wake_at !== null && run.waiting_on.length === 0;
   return [
     may("runs.signal", run) && button("Signal", () => askToSignal(app, run)),
     may("runs.manage", run) && [
       isAsleep && steer("Wake now", "wake", "The run was woken."),
-      run.paused
-        ? steer("Resume", "resume", "The run goes on.")
-        : steer("Pause", "pause", "The run holds at its next effect."),
+      run.paused ? steer("Resume", "resume", resumed) : steer("Pause", "pause", "The run holds at its next effect."),
       button("Cancel", () => askToCancel(app, run), "caution"),
     ],
   ];

@@ -75,6 +75,7 @@ export async function runPage(visit) {
       actions: runActions(app, run),
     }),
     trouble(run),
+    hold(app, run),
     tiles(run),
     approvals.map((approval) => approvalCard(app, approval)),
     flow,
@@ -112,6 +113,17 @@ function trouble({ error, outcome, node, limit_hit }) {
     ? [words(outcome), limit_hit && `: ${limit_hit}`, node && ` at node ${node}`]
     : "An earlier attempt failed";
   return notice(outcome ? "bad" : "warn", [title, " ", h("code", error.code)], prose(error.message));
+}
+
+/** @param {string} app @param {Wire.Run} run */
+function hold(app, run) {
+  if (run.outcome || run.verdict !== "pause") return null;
+  const controls = may("app.read") ? h("a", { href: pageHref(app, "controls") }, "Controls") : "Controls";
+  return notice("warn", "A setting holds this run", [
+    "It begins once its class and its actor are not paused under ",
+    controls,
+    ". Resuming the run does not end that.",
+  ]);
 }
 
 /** @param {Wire.Run} run */

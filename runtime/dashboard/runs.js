@@ -6,7 +6,7 @@ import { filter } from "./fields.js";
 import { actorName, cut, DAY_MS, elapsed, HOUR_MS, plural, shortId, usd, words } from "./format.js";
 import { pageHref, runHref } from "./router.js";
 import { startButton } from "./run-actions.js";
-import { badge, card, chooser, empty, heading, pager, prose, stacked, table, when } from "./widgets.js";
+import { badge, card, chooser, empty, emptyPage, heading, pager, prose, stacked, table, when } from "./widgets.js";
 
 const STATUSES = ["pending", "running", "suspended", "retrying", "completed", "failed", "timed_out", "cancelled"];
 const OUTCOMES = ["completed", "failed", "limit_hit", "denied", "rejected", "cancelled"];
@@ -104,11 +104,7 @@ export async function runsPage({ app, query }) {
   });
   const isFiltered = Boolean(view || age || Object.values(filters).some(Boolean));
   const handlers = new Set(Object.values(app.classes).flatMap(({ runs }) => Object.keys(runs)));
-  const noMatch = empty(
-    "No run matches",
-    page.next ? "Older ones may: go to the next page." : "Widen or clear the filters.",
-    "search",
-  );
+  const noMatch = empty("No run matches", "Widen or clear the filters.", "search");
   return [
     heading("Runs", { about: "The newest first.", actions: startButton(app) }),
     chooser("tabs", "only", view, VIEWS),
@@ -131,6 +127,6 @@ export async function runsPage({ app, query }) {
       query.parent && filter("parent", "Parent"),
       isFiltered && h("a", { href: pageHref(app.name, "runs") }, "Clear"),
     ),
-    card(null, [runTable(app.name, page.items, isFiltered ? noMatch : null), pager(page)]),
+    card(null, [runTable(app.name, page.items, emptyPage(page, isFiltered ? noMatch : null)), pager(page)]),
   ];
 }

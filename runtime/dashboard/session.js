@@ -7,14 +7,36 @@ const KEY = "torpor.token";
 
 /** @type {Wire.Principal | null} */
 let principal = null;
+let session = new AbortController();
+/** @type {(wasRefused: boolean) => void} */
+let signOutListener = () => {};
 
 export const token = () => sessionStorage.getItem(KEY);
 
-/** @param {string | null} value */
+/** Aborts when the present session ends, and with it each request that was made for that session. */
+export const sessionSignal = () => session.signal;
+
+/** @param {string} value */
 export function setToken(value) {
   principal = null;
-  if (value === null) sessionStorage.removeItem(KEY);
-  else sessionStorage.setItem(KEY, value);
+  sessionStorage.setItem(KEY, value);
+}
+
+/** @param {(wasRefused: boolean) => void} listener */
+export function onSignOut(listener) {
+  signOutListener = listener;
+}
+
+/**
+ * Forgets the token at once, without a word to the server, which may not be answering.
+ * @param {boolean} wasRefused Whether the server turned the token down.
+ */
+export function signOut(wasRefused) {
+  principal = null;
+  sessionStorage.removeItem(KEY);
+  session.abort();
+  session = new AbortController();
+  signOutListener(wasRefused);
 }
 
 /** @param {Wire.Principal} known */

@@ -4,10 +4,9 @@ import { h } from "./dom.js";
 import { select, valueIn } from "./fields.js";
 import { icon } from "./icons.js";
 import { find, showKeys } from "./keys.js";
-import { refresh } from "./live.js";
 import { mayOpen, SECTIONS } from "./pages.js";
 import { go, href, pageHref, place } from "./router.js";
-import { isServerAdmin, setToken, token } from "./session.js";
+import { isServerAdmin, signOut, token } from "./session.js";
 import { toggleTheme } from "./theme.js";
 
 /** @typedef {import("./dom.js").Child} Child */
@@ -61,11 +60,6 @@ function switchApp(event) {
   go(pageHref(valueIn(event), place().segments[2] ?? ""));
 }
 
-function signOut() {
-  setToken(null);
-  refresh();
-}
-
 /** @param {Frame} frame @param {Child} main @param {boolean} isLive */
 export function shell(frame, main, isLive) {
   const { me, apps, app } = frame;
@@ -103,7 +97,7 @@ export function shell(frame, main, isLive) {
           h("div.who", h("strong", me.principal), h("span.note", roles || "Whole server")),
           iconButton("Keyboard shortcuts", "keys", showKeys),
           iconButton("Switch between light and dark", "theme", toggleTheme),
-          token() !== null && iconButton("Sign out", "leave", signOut),
+          token() !== null && iconButton("Sign out", "leave", () => signOut(false)),
         ),
       ),
     ),

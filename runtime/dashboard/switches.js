@@ -1,11 +1,11 @@
 // The settings that are sets of classes, actors or handlers: the kill switch, the pause, isolation and approval.
 
-import { appPath, path, queryString, request } from "./api.js";
-import { ask } from "./dialog.js";
+import { appPath, items, path, queryString, request } from "./api.js";
+import { ask, tell } from "./dialog.js";
 import { h } from "./dom.js";
 import { checkbox, field, input, select } from "./fields.js";
 import { may } from "./session.js";
-import { badge, button, card, empty, table } from "./widgets.js";
+import { badge, button, card, empty, prose, stacked, table } from "./widgets.js";
 
 /** @typedef {keyof typeof SWITCHES} Switch */
 
@@ -13,7 +13,7 @@ const SWITCHES = {
   kill_switch: {
     title: "Kill switch",
     on: "New runs are denied, also the children of those under way.",
-    off: "New runs are admitted again.",
+    off: "It no longer denies new runs.",
   },
   paused: {
     title: "Pause",
@@ -28,7 +28,7 @@ const SWITCHES = {
   require_approval: {
     title: "Approval",
     on: "Each new run waits for a decision.",
-    off: "New runs begin without a decision.",
+    off: "New runs no longer wait for a decision.",
   },
 };
 
@@ -36,50 +36,116 @@ const SWITCHES = {
 export const entryPath = (app, setting, entry) => appPath(app) + path`/settings/${setting}/${entry}`;
 
 /** @param {string} setting */
-const cancelField = (setting) =>
-  setting === "kill_switch" && checkbox("cancel", "Also cancel the active runs that any kill switch covers");
+const cancelField = (setting) => setting === "kill_switch" && checkbox("cancel", "Also cancel its active runs");
 
 /** @param {string} app @param {string} setting @param {string} entry @param {string | undefined} cancel */
 const turnOn = (app, setting, entry, cancel) =>
   request("PUT", entryPath(app, setting, entry) + queryString({ cancel: Boolean(cancel) }));
 
-/** @param {string} app @param {Wire.Settings} settings @param {Switch} setting @param {string} entry */
-export function toggle(app, settings, setting, entry) {
-  const isOn = settings[setting].includes(entry);
-  const { title, on, off } = SWITCHES[setting];
-  const tone = setting === "kill_switch" || setting === "isolated" ? "bad" : "warn";
-  if (!may("settings.write")) return isOn ? badge("on", tone) : h("span.muted", "Off");
-  const onclick = () =>
-    ask({
-      title: `${title} for ${entry}`,
-      text: isOn ? off : on,
-      fields: () => !isOn && cancelField(setting),
-      confirm: isOn ? "Turn off" : "Turn on",
-      danger: !isOn && tone === "bad",
-      action: ({ cancel }) =>
-        isOn ? request("DELETE", entryPath(app, setting, entry)) : turnOn(app, setting, entry, cancel),
-      done: `${title} is ${isOn ? "off" : "on"} for ${entry}.`,
-    });
-  return h("button.switch", {
-    type: "button",
-    role: "switch",
-    class: tone,
-    "aria-checked": isOn,
-    "aria-label": `${title} for ${entry}`,
-    onclick,
+/** How the sources of a control are worded, other than an entry of its own. @type {Record<string, string>} */
+const SOURCES = {
+  class: "its class",
+  manifest: "the manifest",
+  earlier_start: "an earlier start that awaits approval",
+};
+
+/** @param {Wire.Control[]} controls @param {Switch} setting @param {string} entry */
+function sourcesOf(controls, setting, entry) {
+  /** @param {string} target */
+  const find = (target) => controls.find((control) => control.setting === setting && control.target === target);
+  // The list has an actor only while some setting names it.
+  return find(entry)?.sources ?? (find(entry.split("/")[0]) ? ["class"] : []);
+}
+
+/** What holds an entry on besides itself, in words; empty if nothing does. @param {string[]} sources */
+const otherSources = (sources) =>
+  new Intl.ListFormat("en").format(
+    sources.filter((source) => source !== "setting").map((source) => SOURCES[source] ?? source),
+  );
+
+/**
+ * What is in effect once an entry's own switch is off, as a sentence; empty if nothing is.
+ * @param {Wire.Control[]} controls @param {Switch} setting @param {string} entry
+ */
+function whatStays(controls, setting, entry) {
+  const { title } = SWITCHES[setting];
+  const others = otherSources(sourcesOf(controls, setting, entry));
+  if (others) return `${title} stays on for ${entry}, because of ${others}.`;
+  const members = controls
+    .filter((control) => control.setting === setting && control.target.startsWith(`${entry}/`))
+    .filter(({ sources }) => !entry.includes("/") && sources.some((source) => source !== "class"));
+  return members.length > 0 ? `${title} stays on for ${members.map(({ target }) => target).join(", ")}.` : "";
+}
+
+/** @param {Switch} setting */
+const toneOf = (setting) => (setting === "kill_switch" || setting === "isolated" ? "bad" : "warn");
+
+/** @param {string} app @param {Switch} setting @param {string} entry */
+function askToTurnOn(app, setting, entry) {
+  const { title, on } = SWITCHES[setting];
+  ask({
+    title: `${title} for ${entry}`,
+    text: on,
+    fields: () => cancelField(setting),
+    confirm: "Turn on",
+    danger: toneOf(setting) === "bad",
+    action: ({ cancel }) => turnOn(app, setting, entry, cancel),
+    done: `${title} is on for ${entry}.`,
   });
 }
 
-/** @param {string} app @param {Wire.Settings} settings @param {Switch[]} switches @returns {[string, (entry: string) => import("./dom.js").Child][]} */
-const columns = (app, settings, switches) =>
-  switches.map((setting) => [SWITCHES[setting].title, (entry) => toggle(app, settings, setting, entry)]);
+/** @param {string} app @param {Wire.Control[]} controls @param {Switch} setting @param {string} entry */
+function askToTurnOff(app, controls, setting, entry) {
+  const { title, off } = SWITCHES[setting];
+  const stays = whatStays(controls, setting, entry);
+  ask({
+    title: `${title} for ${entry}`,
+    text: stays ? `This turns off only its own switch. ${stays}` : off,
+    confirm: "Turn off",
+    action: async () => {
+      await request("DELETE", entryPath(app, setting, entry));
+      return whatStays(await items(`${appPath(app)}/controls`), setting, entry);
+    },
+    done: (left) => (left ? `Its own switch is off. ${left}` : `${title} is off for ${entry}.`),
+  });
+}
 
-/** @param {Wire.App} app @param {Wire.Settings} settings */
-export function classCard(app, settings) {
+/**
+ * A switch that shows the state in effect, with whatever else holds it on.
+ * @param {string} app @param {Wire.Control[]} controls @param {Switch} setting @param {string} entry
+ */
+export function toggle(app, controls, setting, entry) {
+  const sources = sourcesOf(controls, setting, entry);
+  const isOn = sources.length > 0;
+  const isOwn = sources.includes("setting");
+  const others = otherSources(sources);
+  const note = others && `${isOwn ? "also by" : "by"} ${others}`;
+  if (!may("settings.write")) return stacked(isOn ? badge("on", toneOf(setting)) : h("span.muted", "Off"), note);
+  const label = `${SWITCHES[setting].title} for ${entry}`;
+  function onclick() {
+    if (isOwn) askToTurnOff(app, controls, setting, entry);
+    else if (isOn) tell(label, h("p", prose(`It is on because of ${others}, and cannot be turned off here.`)));
+    else askToTurnOn(app, setting, entry);
+  }
+  const control = h("button.switch", {
+    type: "button",
+    role: "switch",
+    class: `${toneOf(setting)}${isOn && !isOwn ? " inherited" : ""}`,
+    "aria-checked": isOn,
+    "aria-label": label,
+    onclick,
+  });
+  return stacked(control, note);
+}
+
+/** @param {string} app @param {Wire.Control[]} controls @param {Switch[]} switches @returns {[string, (entry: string) => import("./dom.js").Child][]} */
+const columns = (app, controls, switches) =>
+  switches.map((setting) => [SWITCHES[setting].title, (entry) => toggle(app, controls, setting, entry)]);
+
+/** @param {Wire.App} app @param {Wire.Control[]} controls */
+export function classCard(app, controls) {
   // An entry outlives its class, and can still be taken out.
-  const named = [...settings.kill_switch, ...settings.paused, ...settings.require_approval].filter(
-    (entry) => !entry.includes("/"),
-  );
+  const named = controls.map(({ target }) => target).filter((target) => !target.includes("/"));
   const classes = [...new Set([...Object.keys(app.classes), ...named])];
   return card(
     "Classes",
@@ -88,18 +154,19 @@ export function classCard(app, settings) {
       String,
       [
         ["Class", (name) => h("strong", name)],
-        ...columns(app.name, settings, ["kill_switch", "paused", "require_approval"]),
+        ...columns(app.name, controls, ["kill_switch", "paused", "require_approval"]),
       ],
       empty("This app has no classes"),
     ),
   );
 }
 
-/** @param {Wire.App} app @param {Wire.Settings} settings */
-export function actorCard(app, settings) {
+/** @param {Wire.App} app @param {Wire.Control[]} controls */
+export function actorCard(app, controls) {
   /** @type {Switch[]} */
   const switches = ["kill_switch", "paused", "isolated"];
-  const actors = [...new Set(switches.flatMap((setting) => settings[setting]))].filter((entry) => entry.includes("/"));
+  const named = controls.filter(({ setting }) => switches.some((own) => own === setting)).map(({ target }) => target);
+  const actors = [...new Set(named)].filter((target) => target.includes("/"));
   const add = () =>
     ask({
       title: "Restrict one actor",
@@ -121,15 +188,20 @@ export function actorCard(app, settings) {
       ],
       confirm: "Turn on",
       danger: true,
-      action: (values) => turnOn(app.name, values.setting, `${values.class}/${values.name}`, values.cancel),
-      done: "The actor is restricted.",
+      // The name goes as it was typed. The server refuses one that no actor has, and says which was probably meant.
+      action: async (values) => {
+        const entry = `${values.class}/${values.name}`;
+        await turnOn(app.name, values.setting, entry, values.cancel);
+        return `${SWITCHES[/** @type {Switch} */ (values.setting)].title} is on for ${entry}.`;
+      },
+      done: (message) => message,
     });
   return card(
     "Single actors",
     table(
       actors.sort(),
       String,
-      [["Actor", (name) => h("strong.name", name)], ...columns(app.name, settings, switches)],
+      [["Actor", (name) => h("strong.name", name)], ...columns(app.name, controls, switches)],
       empty(
         "No actor is restricted",
         "One actor can be stopped, paused or isolated while its class goes on.",

@@ -130,14 +130,30 @@ export function table(rows, keyOf, columns, otherwise) {
   return h("div.scroller", h("table", h("thead", h("tr", titles)), h("tbody", body)));
 }
 
-/** @param {Wire.Page<unknown>} page */
-export function pager({ next }) {
-  const first = place().query.cursor && h("a.button", { href: hereWith({}) }, "First page");
-  return (
-    (first || next) &&
-    h("footer.actions", first, next && h("a.button", { href: hereWith({ cursor: next }) }, "Next page"))
-  );
+/** @param {Wire.Page<unknown>} page @param {string} [cursor] The member of the query that holds this list's cursor. */
+export function pager({ next }, cursor = "cursor") {
+  const { query } = place();
+  /** @param {string} label @param {string | null} at */
+  const link = (label, at) => h("a.button", { href: hereWith({ cursor: query.cursor, [cursor]: at }) }, label);
+  const first = query[cursor] && link("First page", null);
+  return (first || next) && h("footer.actions", first, next && link("Next page", next));
 }
+
+/**
+ * What stands in for a page without items. It says that the list is empty only if this page is the whole list.
+ * @param {Wire.Page<unknown>} page @param {Child} emptyList @param {string} [cursor] As for `pager`.
+ */
+export function emptyPage({ next }, emptyList, cursor = "cursor") {
+  if (next) return empty("Nothing on this page", "The next page may have more.", "search");
+  if (place().query[cursor]) return empty("Nothing on this page", "The first page may have more.", "search");
+  return emptyList;
+}
+
+/** How a confirmation names a run. @param {Wire.ActorName & {handler: string}} run @param {string} id @returns {[string, Child][]} */
+export const runFacts = (run, id) => [
+  ["Actor", h("span.name", actorName(run))],
+  ["Run", [run.handler, " ", h("span.mono", id)]],
+];
 
 /**
  * Links that set one member of the query.

@@ -44,6 +44,12 @@ declare namespace Wire {
     default?: unknown;
     enum?: unknown[];
     minimum?: number;
+    description?: string;
+    anyOf?: Schema[];
+    oneOf?: Schema[];
+    allOf?: Schema[];
+    $ref?: string;
+    $defs?: Record<string, Schema>;
   }
   interface Signature {
     description: string;
@@ -71,6 +77,7 @@ declare namespace Wire {
     kind: string;
     start: string;
     on: string;
+    payload: unknown;
     next_at: Time | null;
     last_run: string | null;
   }
@@ -95,6 +102,7 @@ declare namespace Wire {
     priority: number;
     principal: string;
     job_id: string | null;
+    verdict: string;
     reason: string | null;
     incidents: number;
     cost_usd: number;
@@ -240,6 +248,11 @@ declare namespace Wire {
     error: Failure;
     at: Time;
   }
+  interface DeadAlarm extends ActorName {
+    at: Time;
+    failures: number;
+    error: Failure | null;
+  }
   interface Intent extends ActorName {
     id: number;
     trigger: string;
@@ -276,6 +289,19 @@ declare namespace Wire {
     dark_launch: Record<string, number>;
     approval_timeout: string | null;
     retention: string | null;
+  }
+  interface Control {
+    setting: string;
+    target: string;
+    sources: string[];
+  }
+  interface RetentionPreview {
+    retention: string;
+    cutoff: Time;
+    runs: number;
+    dead_runs: number;
+    versions: number;
+    truncated: boolean;
   }
   interface Spending {
     period_start: Time;

@@ -2,64 +2,24 @@
 
 import assert from "node:assert/strict";
 import { join } from "node:path";
-import { after, before, test } from "node:test";
 import { pathToFileURL } from "node:url";
-import { confirm, launch, newTab, press, useToken, visit } from "./harness/browser.js";
-import { held, Mock } from "./harness/mock.js";
+import { confirm, newTab, press, useToken, visit } from "./harness/browser.js";
+import { held } from "./harness/mock.js";
 import { largeRefund, setScene, threeNodes } from "./harness/scene.js";
-import { ROOT, Server } from "./harness/server.js";
+import { ROOT } from "./harness/server.js";
+import { browser, inTab, mock, open, sees, seesStatus, server, setUp } from "./harness/suite.js";
 
 /** @typedef {import("playwright-core").Page} Page */
 
-const mock = new Mock();
-const server = new Server();
-/** @type {import("playwright-core").Browser} */
-let browser;
 /** @type {Record<string, string>} */
 let routes;
 
-before(async () => {
-  await mock.start();
-  await server.start(mock.url);
-  routes = await setScene(server, mock);
-  browser = await launch();
+setUp({
+  prepare: async () => {
+    routes = await setScene(server, mock);
+  },
 });
 
-after(async () => {
-  await browser?.close();
-  await server.stop();
-  mock.stop();
-});
-
-/**
- * A test with a tab of its own. It fails on any fault in that tab but those that it expects.
- * @param {string} name @param {(page: Page) => Promise<void>} body @param {RegExp} [expected]
- */
-function inTab(name, body, expected) {
-  test(name, async () => {
-    const { page, faults } = await newTab(browser, server.url);
-    try {
-      await body(page);
-    } finally {
-      await page.context().close();
-      assert.deepEqual(
-        faults.filter((fault) => !expected?.test(fault)),
-        [],
-      );
-    }
-  });
-}
-
-/** @param {Page} page @param {string} route @param {string} [token] */
-async function open(page, route, token = server.token) {
-  await useToken(page, token);
-  await visit(page, route);
-}
-
-/** @param {Page} page @param {string} text */
-const sees = (page, text) => page.getByRole("main").getByText(text).first().waitFor();
-/** @param {Page} page @param {string} status */
-const seesStatus = (page, status) => page.locator(".heading .badge", { hasText: status }).waitFor();
 /** @param {Page} page */
 const shownRunId = (page) => page.url().split("/").at(-1) ?? "";
 
@@ -354,6 +314,7 @@ inTab("a budget and a dark launch are set, with the position that the server goe
 inTab("dead work is redriven and discarded, and a version is rolled back", async (page) => {
   await open(page, routes["dead-intents"]);
   await press(page, "Redrive");
+  await confirm(page, "Redrive");
   await sees(page, "No dead triggers");
   await visit(page, routes["dead-letters"]);
   await press(page, "Discard");

@@ -5,7 +5,7 @@ import { randomUUID } from "node:crypto";
 import { once } from "node:events";
 import { mkdtempSync, readFileSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
-import { join, resolve } from "node:path";
+import { basename, join, resolve } from "node:path";
 import { createInterface } from "node:readline";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
@@ -15,7 +15,7 @@ export const ROOT = fileURLToPath(new URL("../../..", import.meta.url));
 export const PATIENCE_MS = 60_000;
 
 const BINARY = resolve(ROOT, process.env.TORPOR_BIN ?? "target/suites/torpor");
-const EXAMPLES = ["assistant", "chat", "orders", "pipeline", "refunds", "sessions"];
+const EXAMPLES = ["assistant", "chat", "orders", "pipeline", "refunds", "sessions"].map((name) => `examples/${name}`);
 
 /** Polls until `probe` gives something, and returns that. @template T @param {() => Promise<T>} probe */
 export async function eventually(probe) {
@@ -31,18 +31,22 @@ export class Server {
   url = "";
   /** @type {Record<string, string>} */
   #vars = {};
+  /** Each app's folder, by its name. @type {Map<string, string>} */
+  #folders = new Map();
   #data = mkdtempSync(join(tmpdir(), "torpor-browser-"));
   /** @type {import("node:child_process").ChildProcess | undefined} */
   #process;
 
-  /** @param {string} mockUrl All that the examples reach. */
-  async start(mockUrl) {
+  /** @param {string} mockUrl All that the examples reach. @param {string[]} [folders] Those of the apps to serve. */
+  async start(mockUrl, folders = EXAMPLES) {
+    const apps = folders.map((folder) => join(ROOT, folder));
+    this.#folders = new Map(apps.map((app) => [basename(app), app]));
     this.#vars = { model_url: `${mockUrl}/model`, provider_url: `${mockUrl}/pay`, target_url: `${mockUrl}/pages` };
-    const apps = EXAMPLES.map((name) => join(ROOT, "examples", name));
+    const vars = this.#varsOf([...this.#folders.keys()].map((app) => this.#manifest(app)).join("\n"));
     for (const app of apps) execFileSync(BINARY, ["build", app], { stdio: "pipe" });
     const options = [
       ...apps.map((app) => `--app=${app}`),
-      ...Object.entries(this.#vars).map(([name, value]) => `--var=${name}=${value}`),
+      ...Object.entries(vars).map(([name, value]) => `--var=${name}=${value}`),
     ];
     const env = { TORPOR_CODE_CACHE: join(ROOT, "target/code-cache"), ...process.env, TORPOR_ADMIN_TOKEN: this.token };
     const child = spawn(BINARY, ["serve", `--data=${this.#data}`, "--listen=127.0.0.1:0", ...options], { env });
@@ -100,8 +104,17 @@ export class Server {
   /** Deploys an example again, with a changed manifest. @param {string} app @param {(manifest: string) => string} edit */
   async redeploy(app, edit) {
     const [{ components }] = (await this.get(`${app}/versions`)).items;
-    const manifest = edit(readFileSync(join(ROOT, "examples", app, "torpor.toml"), "utf8"));
-    const vars = Object.fromEntries(Object.entries(this.#vars).filter(([name]) => manifest.includes(`\n${name} =`)));
-    await this.post(`${app}/versions`, { manifest, components, vars });
+    const manifest = edit(this.#manifest(app));
+    await this.post(`${app}/versions`, { manifest, components, vars: this.#varsOf(manifest) });
+  }
+
+  /** @param {string} app */
+  #manifest(app) {
+    return readFileSync(join(this.#folders.get(app) ?? "", "torpor.toml"), "utf8");
+  }
+
+  /** The variables that a manifest declares. @param {string} manifest */
+  #varsOf(manifest) {
+    return Object.fromEntries(Object.entries(this.#vars).filter(([name]) => manifest.includes(`\n${name} =`)));
   }
 }
