@@ -278,9 +278,9 @@ fn written_by_people(bytes: &[u8]) {
         Unit::Size.parse(&written).err(),
         written.parse::<Grant>().err(),
         Manifest::parse(&written).err(),
-        // With `sslrootcert` it would read a file.
+        // With these it would read files.
         #[cfg(feature = "postgres")]
-        crate::store::PostgresTarget::parse(&written.replace("sslrootcert", ""), "node").err(),
+        crate::store::PostgresTarget::parse(&written.replace("sslrootcert", "").replace("sslcert", ""), "node").err(),
     ];
     assert!(errors.iter().flatten().all(|error| error.kind().http_status() == 400));
 }

@@ -8,6 +8,7 @@ mod handshake;
 mod relay;
 mod renames;
 mod takeover;
+mod tls;
 
 use std::process::Command;
 

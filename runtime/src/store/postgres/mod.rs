@@ -1,11 +1,13 @@
 //! The shared store: one PostgreSQL database, whose shards the nodes of a cluster lease.
 
 mod cache;
+mod certificate;
 mod nodes;
 mod pool;
 mod rows;
 mod schema;
 pub mod target;
+mod tls;
 
 use std::collections::BTreeMap;
 use std::fs::File;

@@ -54,6 +54,12 @@ pub fn failed(error: tokio_postgres::Error) -> Error {
         Some(&SqlState::DISK_FULL) => {
             ErrorKind::StoreFull.error(format!("the database's disk is full ({cause}); free some space"))
         }
+        // The client tells its kinds of error apart only in words.
+        None if cause.starts_with("error performing TLS handshake") => ErrorKind::Unavailable.error(format!(
+            "the connection to the database cannot be secured ({cause}); set `sslrootcert` in its URL to the file of \
+             the CA that signed its certificate. Or set `sslmode`: `verify-ca` does not check the host's name, \
+             `require` checks nothing, and `disable` does without TLS"
+        )),
         _ => away(cause),
     }
 }
