@@ -28,6 +28,7 @@ mod sandbox;
 mod sdk;
 mod sockets;
 mod storage;
+mod store;
 mod streams;
 mod support;
 mod syncs;

@@ -91,4 +91,5 @@ pub use self::run::{
 };
 pub use self::runtime::{Actor, App, Builder, Caller, Run, Runtime, Sent, Ticket, Topic};
 pub use self::sandbox::LogLine;
+pub use self::store::Recovery;
 pub use self::trail::{Incident, IncidentKind, Severity};

@@ -67,6 +67,10 @@ impl Server {
         Self { child, client: Client::new(url.expect("the server did not start")) }
     }
 
+    pub fn pid(&self) -> rustix::process::Pid {
+        rustix::process::Pid::from_child(&self.child)
+    }
+
     pub fn terminate(&self) {
         self.signal(Signal::TERM);
     }

@@ -77,7 +77,7 @@ impl storage::Host for Guest {
         let (mut present, mut bytes) = (std::collections::BTreeSet::new(), 0);
         for key in keys {
             scope.check_key(&key)?;
-            if scope.turn.get(Table::Storage, key.as_bytes()).await?.is_some() {
+            if scope.turn.contains(Table::Storage, key.as_bytes()).await? {
                 bytes += scope.turn.growth(Table::Storage, key.as_bytes(), 0);
                 scope.check_room(bytes)?;
                 present.insert(key);

@@ -185,12 +185,22 @@ async fn write_next_chunk(turn: &mut Turn, bytes: &[u8], label: &Label) -> Resul
     Ok(true)
 }
 
+/// So that deploying a component again, or storing an artifact again, mends it.
+async fn rewrite_damaged_chunks(turn: &mut Turn, bytes: &[u8]) -> Result<()> {
+    for (number, chunk) in bytes.chunks(CHUNK_BYTES).enumerate() {
+        let key = keys::numbered(b"", number as u64);
+        match turn.get(Table::Blob, &key).await {
+            Ok(Some(stored)) if stored == chunk => {}
+            Err(error) if error.kind() != ErrorKind::StoreDamaged => return Err(error),
+            _ => turn.put(Table::Blob, &key, Bytes::copy_from_slice(chunk)),
+        }
+    }
+    Ok(())
+}
+
 impl Blobs {
     /// A turn for each chunk keeps other commits moving.
     async fn put(&self, blob: &CellId, bytes: Bytes, pinned: bool) -> Result<()> {
-        if is_code(blob) {
-            self.remove_if_damaged(blob).await?;
-        }
         loop {
             let mut turn = self.0.turn(blob).await?;
             let label = Label { size: bytes.len() as u64, used_at: (!pinned).then(|| turn.now()) };
@@ -201,6 +211,7 @@ impl Blobs {
                 if is_code(blob) {
                     extend_if_provisional(&mut turn).await?;
                 }
+                rewrite_damaged_chunks(&mut turn, &bytes).await?;
                 return turn.commit().await;
             }
             let is_whole = write_next_chunk(&mut turn, &bytes, &label).await?;
@@ -209,20 +220,6 @@ impl Blobs {
                 return Ok(());
             }
         }
-    }
-
-    /// So that deploying an app again mends its component.
-    async fn remove_if_damaged(&self, component: &CellId) -> Result<()> {
-        let mut turn = self.0.turn(component).await?;
-        let stored = get(&self.0, component.app(), Shelf::Code, component.name()).await;
-        if stored.is_err_and(|error| error.kind() == ErrorKind::StoreDamaged) {
-            let label: Option<Label> = turn.record(Table::Blob, b"").await?;
-            list(&mut turn, label.and_then(|label| label.used_at), None);
-            // Without its label it is unfinished, and each chunk is written anew.
-            turn.delete(Table::Blob, b"");
-            make_provisional(&mut turn).await?;
-        }
-        turn.commit().await
     }
 
     async fn renew(&self, blob: &CellId) -> Result<()> {

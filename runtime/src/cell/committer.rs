@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -18,6 +19,8 @@ const MAX_QUEUED_BYTES: usize = 128 << 20;
 /// What a queued batch takes beyond its keys and values, roughly.
 const BATCH_OVERHEAD_BYTES: usize = 512;
 const MAX_GROUP_BYTES: usize = 16 << 20;
+/// How often the store is asked to recover from a failed write.
+const REPAIR_INTERVAL: Duration = Duration::from_secs(1);
 
 pub type Sequel = Box<dyn FnOnce() + Send + Sync>;
 
@@ -104,7 +107,19 @@ fn run(
     health: &Mutex<Result<()>>,
     valve: &tokio::sync::Mutex<()>,
 ) {
-    while let Ok(first) = commits.recv() {
+    let mut repair_at = Instant::now() + REPAIR_INTERVAL;
+    loop {
+        if Instant::now() >= repair_at {
+            if let Some(result) = store.repair() {
+                *health.lock() = result;
+            }
+            repair_at = Instant::now() + REPAIR_INTERVAL;
+        }
+        let first = match commits.recv_timeout(REPAIR_INTERVAL) {
+            Ok(first) => first,
+            Err(mpsc::RecvTimeoutError::Timeout) => continue,
+            Err(mpsc::RecvTimeoutError::Disconnected) => return,
+        };
         drop(valve.blocking_lock());
         let (mut group, mut bytes) = (Vec::new(), 0);
         for commit in std::iter::once(first).chain(commits.try_iter()) {

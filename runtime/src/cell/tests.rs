@@ -40,7 +40,7 @@ impl Store for HeldStore {
         }
     }
 
-    fn copy(self: Arc<Self>) -> futures_util::stream::BoxStream<'static, Result<crate::store::Writes>> {
+    fn copy(self: Arc<Self>) -> futures_util::stream::BoxStream<'static, Result<crate::store::Copied>> {
         panic!("these tests take no backups")
     }
 

@@ -205,7 +205,8 @@ impl Actors {
                 client.tell(actor.request(Method::POST, &["tickets"]).body(body), url).await
             }
             Self::Export { target, file } => {
-                super::data::download(client, target.actor.request(Method::GET, &["export"]), &file, |_| Ok(())).await
+                super::data::download(client, target.actor.request(Method::GET, &["export"]), &file, |_| Ok(Vec::new()))
+                    .await
             }
             Self::Import { target, file } => {
                 client

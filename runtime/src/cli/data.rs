@@ -1,17 +1,17 @@
-//! Commands about a store as a whole: its nodes, backups, retention and disk space.
+//! Commands about a store as a whole: its nodes, backups, retention, disk space and recovery.
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use http::Method;
 use indicatif::HumanBytes;
 use serde_json::json;
 
 use super::client::{Client, Request};
-use super::output::{progress, say, table};
+use super::output::{printable, progress, say, table};
 use super::serve::Place;
-use crate::Runtime;
+use crate::{ErrorKind, Recovery, Runtime};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -50,14 +50,23 @@ pub enum Command {
         #[arg(long, value_name = "DIR", default_value = ".torpor")]
         data: PathBuf,
     },
+    /// Make a damaged data folder, which no server has open, usable again, and list what is lost
+    #[command(after_help = "It drops the commits from the first damaged one on, and keeps a copy of the commit log.")]
+    Recover {
+        /// The folder that holds all state
+        #[arg(long, value_name = "DIR", default_value = ".torpor")]
+        data: PathBuf,
+    },
 }
 
 /// The file appears only once it is whole, has passed `check`, and is on disk. Only its owner can read it.
+///
+/// `check` lists the values that the file lacks. If there are any, the file is kept but the command fails.
 pub async fn download(
     client: &Client,
     request: Request,
     path: &Path,
-    check: fn(&Path) -> crate::Result<()>,
+    check: fn(&Path) -> crate::Result<Vec<String>>,
 ) -> Result<()> {
     let (dir, cannot) = (path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new(".")), || {
         format!("cannot write {}", path.display())
@@ -69,7 +78,7 @@ pub async fn download(
         bytes += chunk.len() as u64;
         progress.set_message(format!("Writing {} ({})", path.display(), HumanBytes(bytes)));
     }
-    check(file.path())?;
+    let left_out = check(file.path())?;
     file.as_file()
         .sync_all()
         .and_then(|()| Ok(file.persist(path)?))
@@ -77,10 +86,42 @@ pub async fn download(
         .with_context(cannot)?;
     drop(progress);
     if client.json {
-        say(json!({"file": path, "bytes": bytes}))
+        say(json!({"file": path, "bytes": bytes, "left_out": left_out}))?;
     } else {
-        say(format_args!("Wrote {} ({})", path.display(), HumanBytes(bytes)))
+        say(format_args!("Wrote {} ({})", path.display(), HumanBytes(bytes)))?;
     }
+    if left_out.is_empty() {
+        return Ok(());
+    }
+    let message = "the backup has all but these values, which are damaged; write them again or delete them";
+    bail!("{}: {message}:{}", ErrorKind::StoreDamaged.code(), list(&left_out))
+}
+
+/// Each item on an indented line of its own.
+fn list(items: &[String]) -> String {
+    items.iter().map(|item| format!("\n  {}", printable(item))).collect()
+}
+
+fn show_recovery(recovery: &Recovery) -> Result<()> {
+    match (recovery.lost_commits, recovery.kept_until) {
+        (0, _) => say("No commit is lost.")?,
+        (count, Some(time)) => say(format_args!("Lost: the last {count} commits. The store is as it was at {time}."))?,
+        (count, None) => say(format_args!("Lost: the last {count} commits."))?,
+    }
+    if !recovery.affected.is_empty() {
+        say(format_args!("They had changed:{}", list(&recovery.affected)))?;
+    }
+    if recovery.unreadable_commits > 0 {
+        say(format_args!("What {} of them had changed can no longer be read.", recovery.unreadable_commits))?;
+    }
+    if let Some(folder) = &recovery.saved_log {
+        say(format_args!("The damaged log is kept in {}, which you can delete.", folder.display()))?;
+    }
+    if !recovery.damaged_values.is_empty() {
+        let values = list(&recovery.damaged_values);
+        say(format_args!("These values are damaged; write them again or delete them:{values}"))?;
+    }
+    say("The server can be started.")
 }
 
 impl Command {
@@ -106,15 +147,19 @@ impl Command {
                 }
             }
             Self::Backup { file, client } => {
-                download(&client, Request::of_server(Method::GET, &["backup"]), &file, crate::runtime::verify_backup)
-                    .await
+                let request = Request::of_server(Method::GET, &["backup"]);
+                download(&client, request, &file, |file| Runtime::check_backup(file)).await
             }
             Self::Restore { file, place } => {
                 let progress = progress(format!("Loading {}", file.display()));
                 // A database needs nothing of the data folder, which a server may be using.
                 let scratch = place.database().map(|_| tempfile::tempdir()).transpose()?;
-                place.builder().restore(scratch.as_ref().map_or(&*place.data, |dir| dir.path()), file).await?;
+                let data = scratch.as_ref().map_or(&*place.data, |dir| dir.path());
+                let left_out = place.builder().restore_and_list_left_out(data, file).await?;
                 drop(progress);
+                if !left_out.is_empty() {
+                    say(format_args!("The backup lacks these values, which were damaged:{}", list(&left_out)))?;
+                }
                 say("Restored. Start the server with the master key that it had")
             }
             Self::Prune { app, preview: Some(retention), client } => {
@@ -128,6 +173,12 @@ impl Command {
                 Runtime::builder().compact(data).await?;
                 drop(progress);
                 say("Compacted")
+            }
+            Self::Recover { data } => {
+                let progress = progress(format!("Checking {}", data.display()));
+                let recovery = Runtime::builder().recover(data).await?;
+                drop(progress);
+                show_recovery(&recovery)
             }
         }
     }

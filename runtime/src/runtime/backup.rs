@@ -1,4 +1,4 @@
-//! Backups: taking one of a live runtime, loading one into an empty store, and rewriting a store to its least size.
+//! Backups: taking one of a live runtime, and loading one into an empty store.
 
 use std::fs::File;
 use std::io::BufReader;
@@ -10,7 +10,7 @@ use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 
 use super::{Builder, Runtime};
 use crate::store::archive::{Reader, Writer};
-use crate::store::{Batch, Scan, Shard, SledStore, Store, Writes, keys};
+use crate::store::{Batch, Scan, Shard, Store, Writes, keys, location};
 use crate::trail::Deed;
 use crate::{Error, ErrorKind, Result};
 
@@ -22,13 +22,6 @@ fn failed(path: &Path) -> impl Fn(std::io::Error) -> Error {
 
 fn read(file: &Path) -> Result<Reader<BufReader<File>>> {
     Reader::new(BufReader::new(File::open(file).map_err(failed(file))?), HOLDS)
-}
-
-/// Reads a backup through, for its checksum. Blocks.
-pub(crate) fn verify(file: &Path) -> Result<()> {
-    let mut reader = read(file)?;
-    while reader.page()?.is_some() {}
-    Ok(())
 }
 
 pub(super) async fn check_whole(store: &dyn Store) -> Result<()> {
@@ -74,9 +67,17 @@ async fn close(store: Arc<dyn Store>) -> Result<()> {
 }
 
 impl Runtime {
+    /// Reads a backup through, for its checksum, and lists the damaged values that it has left out. Blocks.
+    pub fn check_backup(file: impl AsRef<Path>) -> Result<Vec<String>> {
+        let mut reader = read(file.as_ref())?;
+        while reader.page()?.is_some() {}
+        Ok(reader.left_out().iter().map(|key| location::describe(key)).collect())
+    }
+
     /// The bytes of a backup of all apps, as they were at one moment while it was read. Work goes on meanwhile.
     ///
-    /// It holds secrets only as they are sealed, so keep the master key too.
+    /// It holds secrets only as they are sealed, so keep the master key too. A value that is damaged in the store is
+    /// logged and left out, and [`Runtime::check_backup`] lists it.
     pub fn backup(&self) -> impl Stream<Item = Result<Bytes>> + Send + use<> {
         self.backup_for("host")
     }
@@ -103,7 +104,10 @@ impl Runtime {
         let rest = stream::try_unfold((self.0.cells.copy(), Some(writer)), |(mut copy, writer)| async move {
             let Some(mut writer) = writer else { return Ok(None) };
             Ok(Some(match copy.try_next().await? {
-                Some(writes) => (writer.push(&writes), (copy, Some(writer))),
+                Some(page) => {
+                    let bytes = [writer.leave_out(&page.damaged), writer.push(&page.writes)].concat();
+                    (Bytes::from(bytes), (copy, Some(writer)))
+                }
                 None => (writer.end(), (copy, None)),
             }))
         });
@@ -113,10 +117,19 @@ impl Runtime {
 
 impl Builder {
     /// Loads a backup into this store, which must be empty. Nothing is written unless the file is whole.
+    ///
+    /// Each value that the backup has left out is logged.
     pub async fn restore(self, data: impl AsRef<Path>, file: impl Into<PathBuf>) -> Result<()> {
-        let file = file.into();
-        let mut reader = tokio::task::spawn_blocking(move || verify(&file).and_then(|()| read(&file))).await??;
-        let store = self.open_store(data.as_ref()).await?;
+        for value in self.restore_and_list_left_out(data.as_ref(), file.into()).await? {
+            tracing::warn!("the backup lacks {value}, which was damaged when it was taken");
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn restore_and_list_left_out(self, data: &Path, file: PathBuf) -> Result<Vec<String>> {
+        let mut reader = read(&file)?;
+        let left_out = tokio::task::spawn_blocking(move || Runtime::check_backup(file)).await??;
+        let store = self.open_store(data).await?;
         let (all, is_cut_off) = (Scan::bulk(), check_whole(&*store).await.is_err());
         let (mark, loaded) = (Bytes::from_static(keys::RESTORING_MARK), async {
             loop {
@@ -146,25 +159,7 @@ impl Builder {
             }
             load(&store, [(mark, None)].into()).await
         };
-        result.await.and(close(store.clone()).await)
-    }
-
-    /// Rewrites the embedded store in `data`, which no runtime may have open, to give its unused disk space back.
-    pub async fn compact(self, data: impl AsRef<Path>) -> Result<()> {
-        let data = data.as_ref();
-        if !SledStore::is_in(data) {
-            return Err(ErrorKind::NotFound.error(format!("{} holds no store; name a data folder", data.display())));
-        }
-        let (old, scratch) = (self.open_store(data).await?, data.join("compacting"));
-        if scratch.exists() {
-            std::fs::remove_dir_all(&scratch).map_err(failed(&scratch))?;
-        }
-        let new = self.open_store(&scratch).await?;
-        old.clone().copy().try_for_each(|writes| load(&new, writes)).await?;
-        close(new).await?;
-        // The lock on the folder is kept until the new store is in place.
-        SledStore::exchange(data, &scratch)?;
-        drop(old);
-        std::fs::remove_dir_all(&scratch).map_err(failed(&scratch))
+        result.await.and(close(store.clone()).await)?;
+        Ok(left_out)
     }
 }

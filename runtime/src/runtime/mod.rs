@@ -9,6 +9,7 @@ mod builder;
 mod govern;
 mod history;
 mod live;
+mod maintenance;
 mod observe;
 mod open;
 mod run;
@@ -20,8 +21,6 @@ use std::time::Duration;
 
 pub use self::actor::{Actor, Sent};
 pub use self::app::App;
-#[cfg(feature = "cli")]
-pub(crate) use self::backup::verify as verify_backup;
 #[cfg(test)]
 pub(crate) use self::builder::Backing;
 pub use self::builder::{Builder, Caller};

@@ -10,7 +10,7 @@ use futures_util::future::{BoxFuture, FutureExt};
 use futures_util::stream::BoxStream;
 use parking_lot::Mutex;
 
-use crate::store::{Batch, Epoch, Leases, Row, Scan, Shard, Store, Writes};
+use crate::store::{Batch, Copied, Epoch, Leases, Row, Scan, Shard, Store};
 use crate::{Error, ErrorKind, Result};
 
 /// Decides which things go wrong.
@@ -128,7 +128,7 @@ impl Store for Mount {
         std::future::ready(Ok(value)).boxed()
     }
 
-    fn copy(self: Arc<Self>) -> BoxStream<'static, Result<Writes>> {
+    fn copy(self: Arc<Self>) -> BoxStream<'static, Result<Copied>> {
         panic!("the simulation takes no backups")
     }
 

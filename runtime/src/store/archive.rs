@@ -2,6 +2,7 @@
 //!
 //! It is a list of writes, to be applied in order, and depends on no store.
 
+use std::collections::BTreeSet;
 use std::io::{BufRead, Read};
 
 use bytes::{BufMut, Bytes};
@@ -13,9 +14,11 @@ use crate::{Error, ErrorKind, Result, Timestamp};
 
 const MAGIC: &str = "torpor-archive";
 /// Of the framing, and of the keys and records within.
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
 /// In place of a value's length.
 const DELETED: u32 = u32::MAX;
+/// In place of the length of a value that was damaged, and is not in the archive.
+const LEFT_OUT: u32 = u32::MAX - 1;
 const MAX_HEADER_BYTES: u64 = 16 << 10;
 const PAGE_BYTES: usize = 4 << 20;
 
@@ -51,6 +54,18 @@ impl Writer {
         bytes.into()
     }
 
+    /// Records that the values of these keys could not be read.
+    pub fn leave_out(&mut self, keys: &[Bytes]) -> Bytes {
+        let mut bytes = Vec::new();
+        for key in keys {
+            bytes.put_u32(key.len() as u32);
+            bytes.put_u32(LEFT_OUT);
+            bytes.put_slice(key);
+        }
+        self.0.update(&bytes);
+        bytes.into()
+    }
+
     pub fn end(self) -> Bytes {
         [&[0; 4][..], &self.0.chain_update([0; 4]).finalize()].concat().into()
     }
@@ -61,6 +76,7 @@ pub struct Reader<R> {
     source: R,
     digest: Sha256,
     is_over: bool,
+    left_out: BTreeSet<Bytes>,
 }
 
 fn refused(fault: impl std::fmt::Display) -> Error {
@@ -78,7 +94,9 @@ impl<R: BufRead> Reader<R> {
             Some(header) if header.holds != holds => {
                 Err(refused(format_args!("it holds one {:.20}, and one {holds} is wanted here", header.holds)))
             }
-            Some(_) => Ok(Self { source, digest: Sha256::new_with_prefix(&line), is_over: false }),
+            Some(_) => {
+                Ok(Self { source, digest: Sha256::new_with_prefix(&line), is_over: false, left_out: BTreeSet::new() })
+            }
         }
     }
 
@@ -98,6 +116,11 @@ impl<R: BufRead> Reader<R> {
         self.take(4).map(|mut bytes| bytes::Buf::get_u32(&mut bytes))
     }
 
+    /// The keys, of the pages so far, whose values the archive lacks. The pages give them as deleted.
+    pub fn left_out(&self) -> &BTreeSet<Bytes> {
+        &self.left_out
+    }
+
     /// `None` at the end, once the checksum has been found right.
     pub fn page(&mut self) -> Result<Option<Writes>> {
         let (mut writes, mut bytes) = (Writes::new(), 0);
@@ -112,7 +135,15 @@ impl<R: BufRead> Reader<R> {
                 break;
             }
             let (value_length, key) = (self.length()?, self.take(key_length)?);
-            let value = (value_length != DELETED).then(|| self.take(value_length)).transpose()?;
+            let value = match value_length {
+                DELETED | LEFT_OUT => None,
+                length => Some(self.take(length)?),
+            };
+            if value_length == LEFT_OUT {
+                self.left_out.insert(key.clone());
+            } else {
+                self.left_out.remove(&key);
+            }
             bytes += 64 + key.len() + value.as_ref().map_or(0, Bytes::len);
             writes.insert(key, value);
         }

@@ -16,14 +16,14 @@ use super::*;
 
 type Model = BTreeMap<Bytes, Bytes>;
 
-enum Place {
+pub enum Place {
     Sled(tempfile::TempDir),
     #[cfg(feature = "postgres")]
     Postgres(database::Database, tempfile::TempDir),
 }
 
 impl Place {
-    fn all() -> Vec<Self> {
+    pub fn all() -> Vec<Self> {
         vec![
             Self::Sled(tempfile::tempdir().unwrap()),
             #[cfg(feature = "postgres")]
@@ -32,7 +32,7 @@ impl Place {
     }
 
     /// The store, with all of its shards.
-    async fn open(&self) -> Arc<dyn Store> {
+    pub async fn open(&self) -> Arc<dyn Store> {
         let store: Arc<dyn Store> = match self {
             Self::Sled(dir) => Arc::new(SledStore::open(dir.path(), 8 << 20).unwrap()),
             #[cfg(feature = "postgres")]
@@ -154,7 +154,7 @@ async fn copy_is_of_one_moment_while_commits_go_on() {
         };
         write_all(0);
         let (mut copy, mut copied, mut pages) = (store.clone().copy(), Model::new(), 0);
-        while let Some(writes) = copy.try_next().await.unwrap() {
+        while let Some(Copied { writes, .. }) = copy.try_next().await.unwrap() {
             apply(&mut copied, &writes);
             pages += 1;
             if pages < 3 {

@@ -243,8 +243,12 @@ pub fn cell(shard: Shard, cell: &[u8]) -> Vec<u8> {
     [&shard.0.to_be_bytes()[..], &[ROWS], cell].concat()
 }
 
+/// Whether a key is a row of a cell, and so is written by that cell alone.
+pub fn is_row(key: &[u8]) -> bool {
+    key.get(2) == Some(&ROWS)
+}
+
 /// What [`cell`] gives for the cell that a key is a row of.
-#[cfg(feature = "postgres")]
 pub fn cell_of(key: &[u8]) -> Option<&[u8]> {
     let [_, _, ROWS, cell @ ..] = key else { return None };
     let (last, _) = cell.iter().enumerate().filter(|(_, byte)| **byte == 0).nth(2)?;

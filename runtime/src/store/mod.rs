@@ -2,9 +2,10 @@
 
 pub mod archive;
 #[cfg(test)]
-mod contract;
+pub mod contract;
 pub mod keys;
 mod leases;
+pub mod location;
 pub mod overlay;
 #[cfg(feature = "postgres")]
 mod postgres;
@@ -28,9 +29,9 @@ pub use self::postgres::PostgresStore;
 pub use self::postgres::target::Target as PostgresTarget;
 pub use self::registry::{Member, Registry, Roster};
 pub use self::scan::Scan;
-pub use self::sled::SledStore;
 #[cfg(any(test, feature = "__fuzz"))]
 pub use self::sled::fuzz;
+pub use self::sled::{Recovery, SledStore};
 use crate::Result;
 
 /// A key and its value.
@@ -73,6 +74,14 @@ pub struct Batch {
     pub writes: Writes,
 }
 
+/// A part of a copy of the store.
+#[derive(Default)]
+pub struct Copied {
+    /// The keys whose values are left out, because they are damaged. A write of one, here or later, makes up for that.
+    pub damaged: Vec<Bytes>,
+    pub writes: Writes,
+}
+
 /// Takes a prefix of that length off each key.
 pub fn strip(rows: Vec<Row>, prefix_len: usize) -> impl Iterator<Item = Row> {
     rows.into_iter().map(move |(key, value)| (key.slice(prefix_len..), value))
@@ -81,6 +90,11 @@ pub fn strip(rows: Vec<Row>, prefix_len: usize) -> impl Iterator<Item = Row> {
 /// A durable ordered map. Reads show only what is durable.
 pub trait Store: Send + Sync + 'static {
     fn get<'a>(&'a self, key: &'a [u8]) -> BoxFuture<'a, Result<Option<Bytes>>>;
+
+    /// Whether the key has a value, even a damaged one.
+    fn contains<'a>(&'a self, key: &'a [u8]) -> BoxFuture<'a, Result<bool>> {
+        Box::pin(async move { Ok(self.get(key).await?.is_some()) })
+    }
 
     /// The rows of `scan`. There are fewer than its bounds allow only where the range ends.
     fn scan(&self, scan: Scan) -> BoxFuture<'_, Result<Vec<Row>>>;
@@ -114,6 +128,13 @@ pub trait Store: Send + Sync + 'static {
     /// same epoch. After an error each batch is whole or absent. One thread calls this, one group at a time.
     fn commit(&self, group: &[&Batch]) -> Result<Vec<Shard>>;
 
+    /// For a store that takes no writes after a failed one: tries to make it take them again, and says how that went.
+    ///
+    /// `None` if there was nothing to repair. The thread that commits calls this every so often. Blocks.
+    fn repair(&self) -> Option<Result<()>> {
+        None
+    }
+
     /// Sets a mark of the installation unless it is set, or with `replace` even so. Returns its value.
     fn mark(
         self: std::sync::Arc<Self>,
@@ -131,7 +152,7 @@ pub trait Store: Send + Sync + 'static {
     }
 
     /// Writes which, applied in order, give all shards as they were at one moment after this call. Commits go on meanwhile.
-    fn copy(self: std::sync::Arc<Self>) -> BoxStream<'static, Result<Writes>>;
+    fn copy(self: std::sync::Arc<Self>) -> BoxStream<'static, Result<Copied>>;
 
     /// The shards that this process writes to, and whose due work it does.
     fn leases(&self) -> &Leases;

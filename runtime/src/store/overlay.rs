@@ -1,4 +1,7 @@
 //! Reading a range through writes that lie over it: a turn's own, a cell's pending ones, a memtable.
+//!
+//! A scan for one row must not walk over all the deletes that lie behind that row. So a [`Layer`] takes only so many
+//! deletes, and [`read`] tries again with more if those did not reach far enough.
 
 use std::collections::BTreeMap;
 
@@ -7,42 +10,90 @@ use bytes::Bytes;
 use super::{Row, Scan};
 use crate::Result;
 
-/// The writes that can bear on a scan, in its direction.
-pub struct Layer(Vec<(Bytes, Option<Bytes>)>);
+/// How many deletes a layer takes at the first try, unless the scan asks for more rows than this.
+const FIRST_MAX_DELETES: usize = 64;
+
+#[cfg(test)]
+thread_local! {
+    /// How many writes the layers on this thread have taken.
+    pub static WRITES_TAKEN: std::cell::Cell<usize> = const { std::cell::Cell::new(0) };
+}
+
+/// The rows of a scan, or `None` if a layer ended before they were all found.
+pub type Attempt = Option<Vec<Row>>;
+
+/// Calls `attempt` with a growing number of deletes for each layer to take, until it has the rows of `scan`.
+pub async fn read<F>(scan: &Scan, attempt: impl Fn(usize) -> F) -> Result<Vec<Row>>
+where
+    F: Future<Output = Result<Attempt>>,
+{
+    let mut max_deletes = scan.limit.max(FIRST_MAX_DELETES);
+    loop {
+        if let Some(rows) = attempt(max_deletes).await? {
+            return Ok(rows);
+        }
+        max_deletes = max_deletes.saturating_mul(8);
+    }
+}
+
+/// The first writes that can bear on a scan, in its direction.
+pub struct Layer {
+    writes: Vec<(Bytes, Option<Bytes>)>,
+    deletes: usize,
+    /// The first delete that there was no room for. The layer says nothing from this key on.
+    cut_at: Option<Bytes>,
+}
 
 impl Layer {
     /// Take the layer before reading what is below it: a write that moves down is then seen in one of them.
-    pub fn of<V>(writes: &BTreeMap<Bytes, V>, scan: &Scan, value_of: impl Fn(&V) -> &Option<Bytes>) -> Self {
-        let (mut entries, mut rows, mut bytes) = (Vec::new(), 0, 0);
+    pub fn of<V>(
+        writes: &BTreeMap<Bytes, V>,
+        scan: &Scan,
+        max_deletes: usize,
+        value_of: impl Fn(&V) -> &Option<Bytes>,
+    ) -> Self {
+        let mut layer = Self { writes: Vec::new(), deletes: 0, cut_at: None };
+        let mut bytes = 0;
         for (key, value) in scan.walk(writes.range::<[u8], _>(scan.bounds())) {
-            if scan.is_filled_by(rows, bytes) {
+            if scan.is_filled_by(layer.writes.len() - layer.deletes, bytes) {
                 break;
             }
-            if let Some(value) = value_of(value) {
-                (rows, bytes) = (rows + 1, bytes + value.len());
+            match value_of(value) {
+                Some(value) => bytes += value.len(),
+                None if layer.deletes < max_deletes => layer.deletes += 1,
+                None => {
+                    layer.cut_at = Some(key.clone());
+                    break;
+                }
             }
-            entries.push((key.clone(), value_of(value).clone()));
+            layer.writes.push((key.clone(), value_of(value).clone()));
         }
-        Self(entries)
+        #[cfg(test)]
+        WRITES_TAKEN.set(WRITES_TAKEN.get() + layer.writes.len());
+        layer
     }
 
     /// The rows of `scan` with this layer applied to what `below` reads.
-    pub async fn over<F>(self, scan: Scan, below: impl Fn(Scan) -> F) -> Result<Vec<Row>>
+    pub async fn over<F>(self, scan: Scan, below: impl Fn(Scan) -> F) -> Result<Attempt>
     where
-        F: Future<Output = Result<Vec<Row>>>,
+        F: Future<Output = Result<Attempt>>,
     {
-        if self.0.is_empty() {
+        if self.writes.is_empty() {
             return below(scan).await;
         }
-        let deletes = self.0.iter().filter(|(_, value)| value.is_none()).count();
-        let mut rest = Some(Scan { limit: scan.limit.saturating_add(deletes), ..scan.clone() });
-        let mut upper = self.0.into_iter().peekable();
+        let scan = match &self.cut_at {
+            Some(key) => scan.stop_at(key),
+            None => scan,
+        };
+        let mut rest = Some(Scan { limit: scan.limit.saturating_add(self.deletes), ..scan.clone() });
+        let mut upper = self.writes.into_iter().peekable();
         let mut lower = Vec::<Row>::new().into_iter().peekable();
-        let (mut rows, mut bytes) = (Vec::new(), 0);
+        let mut rows = Vec::new();
+        let mut bytes = 0;
         while !scan.is_filled_by(rows.len(), bytes) {
             if let Some(part) = rest.take_if(|_| lower.len() == 0) {
-                let found = below(part.clone()).await?;
-                let filled = part.is_filled_by(found.len(), found.iter().map(|(_, value)| value.len()).sum());
+                let Some(found) = below(part.clone()).await? else { return Ok(None) };
+                let filled = part.is_filled_by_rows(&found);
                 rest = found.last().filter(|_| filled).map(|(key, _)| part.resume_after(key));
                 lower = found.into_iter().peekable();
             }
@@ -51,7 +102,7 @@ impl Layer {
             let (key, value) = match lower.next_if(|(key, _)| comes_first(key)) {
                 Some((key, value)) => (key, Some(value)),
                 None => {
-                    let Some(write) = upper.next() else { break };
+                    let Some(write) = upper.next() else { return Ok(self.cut_at.is_none().then_some(rows)) };
                     lower.next_if(|(key, _)| *key == write.0);
                     write
                 }
@@ -61,6 +112,6 @@ impl Layer {
                 rows.push((key, value));
             }
         }
-        Ok(rows)
+        Ok(Some(rows))
     }
 }

@@ -4,6 +4,8 @@ use std::ops::Bound;
 
 use bytes::Bytes;
 
+use super::Row;
+
 /// The keys from `start` up to but not including `end`. Each builder method only narrows it.
 #[derive(Clone, Debug)]
 pub struct Scan {
@@ -13,11 +15,20 @@ pub struct Scan {
     pub limit: usize,
     /// The scan stops after the row that brings its values' total size to this.
     pub max_bytes: usize,
+    /// The values are not wanted: the store may give any of them as empty, and fails on no damaged one.
+    pub keys_only: bool,
 }
 
 impl Scan {
     pub fn all() -> Self {
-        Self { start: Bytes::new(), end: None, reverse: false, limit: usize::MAX, max_bytes: usize::MAX }
+        Self {
+            start: Bytes::new(),
+            end: None,
+            reverse: false,
+            limit: usize::MAX,
+            max_bytes: usize::MAX,
+            keys_only: false,
+        }
     }
 
     /// The first page of a walk over all rows.
@@ -66,6 +77,10 @@ impl Scan {
         Self { max_bytes: max_bytes.min(self.max_bytes), ..self }
     }
 
+    pub fn keys_only(self) -> Self {
+        Self { keys_only: true, ..self }
+    }
+
     /// The same scan among the keys that start with `prefix`.
     pub fn under(self, prefix: &[u8]) -> Self {
         let join = |key: &[u8]| Bytes::from([prefix, key].concat());
@@ -75,6 +90,10 @@ impl Scan {
     /// Whether that many rows, with values of that total size, are all that was asked for.
     pub fn is_filled_by(&self, rows: usize, value_bytes: usize) -> bool {
         rows >= self.limit || value_bytes >= self.max_bytes
+    }
+
+    pub fn is_filled_by_rows(&self, rows: &[Row]) -> bool {
+        self.is_filled_by(rows.len(), rows.iter().map(|(_, value)| value.len()).sum())
     }
 
     /// The range, with an end that is never before its start.

@@ -38,8 +38,11 @@ fn torn_last_commit_is_absent_and_the_others_are_whole() {
     let dir = tempfile::tempdir().unwrap();
     let store = open(dir.path()).unwrap();
     put(&store, "a", b"first value".into());
+    let acknowledged = std::fs::read(dir.path().join("store/acknowledged")).unwrap();
     put(&store, "b", b"second value".into());
     drop(store);
+    // As after a crash during the write: the commit was never acknowledged.
+    std::fs::write(dir.path().join("store/acknowledged"), acknowledged).unwrap();
     garble(&dir.path().join("store/commit-0.log"), b"second value");
     let store = open(dir.path()).unwrap();
     assert_eq!((get(&store, b"a").unwrap(), get(&store, b"b")), ("first value".into(), None));
@@ -79,17 +82,13 @@ fn damage_is_reported_rather_than_served() {
 }
 
 #[test]
-fn writes_of_sled_are_synchronous_where_the_file_system_allows() {
-    use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
-    let flags = |path: &Path| ioctl_getflags(std::fs::File::open(path).unwrap()).unwrap_or(IFlags::empty());
+fn snapshot_that_sled_left_unfinished_is_no_damage() {
     let dir = tempfile::tempdir().unwrap();
-    let probe = tempfile::tempdir().unwrap();
-    let allowed = ioctl_setflags(std::fs::File::open(&probe).unwrap(), flags(probe.path()) | IFlags::SYNC).is_ok();
-    let inherited = flags(tempfile::NamedTempFile::new_in(&probe).unwrap().path()).contains(IFlags::SYNC);
-    open(dir.path()).unwrap().close().unwrap();
-    let blob = tempfile::NamedTempFile::new_in(dir.path().join("store/sled/blobs")).unwrap();
-    let found = [&dir.path().join("store/sled/db"), blob.path()].map(|path| flags(path).contains(IFlags::SYNC));
-    assert_eq!(found, [allowed, inherited]);
+    let store = open(dir.path()).unwrap();
+    put(&store, "a", b"value".into());
+    store.close().unwrap();
+    std::fs::write(dir.path().join("store/sled/snap.00000000FFFFFFFF.generating"), "cut").unwrap();
+    assert_eq!(get(&open(dir.path()).unwrap(), b"a").unwrap(), "value");
 }
 
 #[test]

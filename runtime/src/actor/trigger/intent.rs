@@ -92,14 +92,10 @@ pub async fn count(view: &View) -> Result<u64> {
 
 /// Removes every intent, without a commit.
 pub async fn erase(turn: &mut Turn) -> Result<()> {
-    let mut rest = Scan::all().limit(1000).max_bytes(4 << 20);
-    loop {
-        let page = turn.scan(Table::Intents, rest.clone()).await?;
-        let Some((last, _)) = page.last() else { break };
-        rest = rest.after(last);
-        for row in page {
-            let intent = Intent::decode(row)?;
-            intent.index(turn, Listed { due_at: intent.due_at, ..Listed::default() });
+    // By the indexes' own entries, so that an intent whose value is damaged can be removed too.
+    for index in [Index::Claims, Index::DeadIntents] {
+        for (key, _) in turn.scan_index(index, Scan::prefix(turn.id().as_bytes())).await? {
+            turn.set_index::<()>(index, &key, None);
         }
     }
     if let Counters { last_id, open: 1.. } = counters(turn).await? {

@@ -26,7 +26,7 @@ use sha2::{Digest, Sha256};
 use self::cache::{Cache, Entry};
 use self::pool::{Connection, Line, Pool, failed};
 use self::target::Target;
-use super::{Batch, Epoch, Leases, Registry, Row, Scan, Shard, Store, Writes, keys};
+use super::{Batch, Copied, Epoch, Leases, Registry, Row, Scan, Shard, Store, Writes, keys};
 use crate::{Error, ErrorKind, Result, text};
 
 const READERS: usize = 4;
@@ -65,8 +65,8 @@ fn node_id(folder_lock: &File) -> String {
 impl PostgresStore {
     /// Connects, and makes or migrates the schema. It holds no shard yet.
     pub async fn open(url: &str, data: &Path, cache_bytes: u64) -> Result<Self> {
-        let folder_lock =
-            super::sled::lock(data).map_err(|error| error.context(format_args!("data folder {}", data.display())))?;
+        let folder_lock = super::sled::folder::lock(data)
+            .map_err(|error| error.context(format_args!("data folder {}", data.display())))?;
         let id = node_id(&folder_lock);
         let target = Target::parse(url, &id)?;
         let runtime = tokio::runtime::Builder::new_multi_thread()
@@ -87,7 +87,8 @@ impl PostgresStore {
         });
         let cache = Cache::new(usize::try_from(cache_bytes).unwrap_or(usize::MAX));
         let store = Self { shared, readers, reads, cache, beating, runtime: Some(runtime), folder_lock };
-        schema::migrate(&mut store.shared.pool.connect().await?, store.shared.pool.schema()).await?;
+        let mut connection = store.shared.pool.connect().await?;
+        schema::migrate(&mut connection, store.shared.pool.schema(), &store.shared.id).await?;
         Ok(store)
     }
 
@@ -172,7 +173,7 @@ impl Store for PostgresStore {
         async move { self.reader().await?.mark(key, &value, replace).await }.boxed()
     }
 
-    fn copy(self: Arc<Self>) -> BoxStream<'static, Result<Writes>> {
+    fn copy(self: Arc<Self>) -> BoxStream<'static, Result<Copied>> {
         let all = Scan::bulk();
         let pages = stream::try_unfold((self, None::<Connection>, all), async |(store, begun, rest)| {
             let connection = match begun {
@@ -189,10 +190,8 @@ impl Store for PostgresStore {
             };
             let rows = connection.scan(&rest).await?;
             let Some(rest) = rows.last().map(|(last, _)| rest.after(last)) else { return Ok(None) };
-            Ok(Some((
-                rows.into_iter().map(|(key, value)| (key, Some(value))).collect(),
-                (store, Some(connection), rest),
-            )))
+            let writes = rows.into_iter().map(|(key, value)| (key, Some(value))).collect();
+            Ok(Some((Copied { damaged: Vec::new(), writes }, (store, Some(connection), rest))))
         });
         pages.boxed()
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures_util::future::{BoxFuture, FutureExt};
 
-use super::{PostgresStore, Shared};
+use super::{PostgresStore, Shared, schema};
 use crate::store::leases::since_boot;
 use crate::store::{Epoch, Registry, Roster, Shard, record};
 use crate::{ErrorKind, Result};
@@ -14,7 +14,7 @@ use crate::{ErrorKind, Result};
 const BEATS_PER_LEASE: u32 = 6;
 
 const BEAT: &str = "
-    INSERT INTO nodes VALUES ($1, $2, $3, now(), now() + make_interval(secs => $4))
+    INSERT INTO nodes VALUES ($1, $2, $3, now(), now() + make_interval(secs => $4), $6)
     ON CONFLICT (id) DO UPDATE SET url = $2, leaving = $3 OR (nodes.leaving AND NOT $5),
         started_at = CASE WHEN $5 THEN now() ELSE nodes.started_at END,
         expires_at = greatest(nodes.expires_at, excluded.expires_at)";
@@ -43,7 +43,7 @@ impl Shared {
     async fn beat(&self, url: &Option<String>, lease: Duration, is_first: bool) -> Result<()> {
         let (connection, sent_at) = (self.pool.on(&self.heartbeat).await?, since_boot());
         let leaving = self.is_leaving.load(Ordering::SeqCst);
-        connection.query(BEAT, &[&self.id, url, &leaving, &lease.as_secs_f64(), &is_first]).await?;
+        connection.query(BEAT, &[&self.id, url, &leaving, &lease.as_secs_f64(), &is_first, &schema::VERSION]).await?;
         self.leases.renew(sent_at + lease.mul_f64(0.9));
         Ok(())
     }

@@ -1,10 +1,15 @@
 //! The tables, and bringing them up to date. A migration that has been released never changes: add another.
 
+use tokio_postgres::Transaction;
+
 use super::pool::{Connection, failed};
 use crate::{ErrorKind, Result};
 
 /// The version of a schema is how many of these it has had.
-const MIGRATIONS: &[&str] = &["
+const MIGRATIONS: &[&str] = &[FIRST_TABLES, FENCE_EARLIER_NODES];
+pub const VERSION: i32 = MIGRATIONS.len() as i32;
+
+const FIRST_TABLES: &str = "
     -- A key is head || tail. An index entry cannot hold the longest, so the digest of the tail stands in for that.
     CREATE TABLE rows (
         head bytea NOT NULL, digest bytea NOT NULL, tail bytea NOT NULL, value bytea NOT NULL,
@@ -17,10 +22,32 @@ const MIGRATIONS: &[&str] = &["
         id text PRIMARY KEY, url text, leaving bool NOT NULL,
         started_at timestamptz NOT NULL, expires_at timestamptz NOT NULL
     );
-"];
+";
+
+/// The rows get tables and versions of records that a node of version 1 could misread. One that wakes from a freeze
+/// can neither renew its lease, as its heartbeat lacks the new column, nor commit, as its epochs are over.
+const FENCE_EARLIER_NODES: &str = "
+    DELETE FROM nodes;
+    ALTER TABLE nodes ADD COLUMN schema_version int4 NOT NULL;
+    UPDATE shards SET owner = NULL, epoch = epoch + 1 WHERE owner IS NOT NULL
+";
+
+/// Fails while another node is serving, which would go on with the schema that it knows.
+async fn check_alone(transaction: &Transaction<'_>, node: &str) -> Result<()> {
+    transaction.batch_execute("LOCK TABLE nodes").await.map_err(failed)?;
+    let others = "SELECT count(*) FROM nodes WHERE id <> $1 AND expires_at > now()";
+    let others: i64 = transaction.query_one(others, &[&node]).await.map_err(failed)?.get(0);
+    if others == 0 {
+        return Ok(());
+    }
+    Err(ErrorKind::StoreLocked.error(
+        "a node of an earlier release is using this database, and could misread what this one writes; stop all nodes \
+         of that release, and start this one again once their leases are over",
+    ))
+}
 
 /// It is one transaction under a lock, so any number of nodes can start at once, and any can die meanwhile.
-pub async fn migrate(Connection { client, .. }: &mut Connection, schema: &str) -> Result<()> {
+pub async fn migrate(Connection { client, .. }: &mut Connection, schema: &str, node: &str) -> Result<()> {
     let transaction = client.transaction().await.map_err(failed)?;
     let lock = format!(
         "SET LOCAL idle_in_transaction_session_timeout = '10s'; SELECT pg_advisory_xact_lock(hashtext('torpor'), hashtext('{schema}'))"
@@ -35,6 +62,9 @@ pub async fn migrate(Connection { client, .. }: &mut Connection, schema: &str) -
         transaction.batch_execute(sql).await.map_err(failed)?;
     }
     let version: i32 = transaction.query_one("SELECT version FROM torpor_version", &[]).await.map_err(failed)?.get(0);
+    if (1..VERSION).contains(&version) {
+        check_alone(&transaction, node).await?;
+    }
     let newer = || format!("the database's schema has version {version}, from a later Torpor; upgrade this one");
     for sql in MIGRATIONS.get(version as usize..).ok_or_else(|| ErrorKind::StoreTooNew.error(newer()))? {
         transaction

@@ -6,6 +6,10 @@
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use super::engine::{Engine, Tree, sled_error};
+use super::io_error;
+use crate::Result;
+
 /// Enough for sled to move 512 pages.
 const WRITES_PER_ROUND: u16 = 5120;
 /// A round's own writes take about 85 kB. One that takes little more has found nothing to move.
@@ -15,7 +19,7 @@ const MAX_PASS: Duration = Duration::from_secs(1);
 
 pub struct Cleaner {
     db: sled::Db,
-    tree: sled::Tree,
+    tree: Tree,
     file: PathBuf,
     /// A pass moves about this much at most, and sled writes at least this much between two.
     pass_bytes: i64,
@@ -24,20 +28,21 @@ pub struct Cleaner {
 }
 
 impl Cleaner {
-    pub fn new(db: &sled::Db, file: PathBuf, pass_bytes: i64) -> sled::Result<Self> {
-        let mut this = Self { db: db.clone(), tree: db.open_tree("cleaning")?, file, pass_bytes, last: (0, 0) };
+    pub fn new(engine: &Engine, pass_bytes: i64) -> Result<Self> {
+        let tree = engine.tree("cleaning")?;
+        let mut this = Self { db: engine.db.clone(), tree, file: engine.file(), pass_bytes, last: (0, 0) };
         this.last = this.position()?;
         Ok(this)
     }
 
-    fn position(&self) -> sled::Result<(i64, u64)> {
-        Ok((self.db.context.pagecache.log.stable_offset(), self.file.metadata()?.len()))
+    fn position(&self) -> Result<(i64, u64)> {
+        Ok((self.db.context.pagecache.log.stable_offset(), self.file.metadata().map_err(io_error)?.len()))
     }
 
     /// Makes a pass if the file has grown, which it does only when no segment is free.
     ///
     /// Once half of them are free, sled moves the same pages round and round, which only the bounds on a pass end.
-    pub fn run_if_due(&mut self) -> sled::Result<()> {
+    pub fn run_if_due(&mut self) -> Result<()> {
         let (began, length) = self.position()?;
         if length <= self.last.1 || began - self.last.0 < self.pass_bytes {
             return Ok(());
@@ -45,8 +50,8 @@ impl Cleaner {
         let (mut before, deadline) = (began, Instant::now() + MAX_PASS);
         loop {
             // sled ignores a write that changes nothing.
-            (0..WRITES_PER_ROUND).try_for_each(|number| self.tree.insert([], &[number as u8]).map(drop))?;
-            self.db.flush()?;
+            (0..WRITES_PER_ROUND).try_for_each(|number| self.tree.put(&[], &[number as u8]))?;
+            self.db.flush().map_err(sled_error)?;
             self.last = self.position()?;
             let is_spent = self.last.0 - began >= self.pass_bytes || Instant::now() >= deadline;
             if is_spent || self.last.0 - before < IDLE_ROUND_BYTES {
@@ -61,13 +66,16 @@ impl Cleaner {
 fn file_stays_small_though_each_segment_gets_a_little_that_lasts() {
     let longest_file = |pass_bytes| {
         let (dir, mut random) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
-        let (db, file) = (sled::Config::new().path(&dir).flush_every_ms(None).open().unwrap(), dir.path().join("db"));
-        let (garbage, mut cleaner) = (db.open_tree("garbage").unwrap(), Cleaner::new(&db, file, pass_bytes).unwrap());
+        let engine = Engine::open(dir.path(), 1 << 30).unwrap();
+        let db = &engine.db;
+        let garbage = db.open_tree("garbage").unwrap();
+        let mut cleaner = Cleaner::new(&engine, pass_bytes).unwrap();
         (0..=u16::MAX).for_each(|key| drop(db.insert(key.to_be_bytes(), vec![0; 40]).unwrap()));
         let round = |round: u8| {
             (0..200).for_each(|_| drop(db.insert(random.u16(..).to_be_bytes(), &[round]).unwrap()));
             (0..5).for_each(|_| drop(garbage.insert([], vec![random.u8(..); 100_000]).unwrap()));
-            db.flush().and_then(|_| cleaner.run_if_due()).and_then(|()| cleaner.position()).unwrap().1
+            db.flush().unwrap();
+            cleaner.run_if_due().and_then(|()| cleaner.position()).unwrap().1
         };
         (0..200).map(round).max().unwrap()
     };

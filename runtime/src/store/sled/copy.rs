@@ -10,7 +10,7 @@ use futures_util::stream::{self, BoxStream, StreamExt};
 use parking_lot::Mutex;
 
 use super::SledStore;
-use crate::store::{Scan, Writes};
+use crate::store::{Copied, Scan, Writes};
 use crate::{Error, ErrorKind, Result};
 
 /// A copy whose reader falls this far behind the commits fails.
@@ -32,9 +32,31 @@ impl Tap {
     }
 }
 
-async fn page(store: &SledStore, tap: &Mutex<Tap>, rest: Scan) -> Result<(Writes, Option<Scan>)> {
-    let rows = store.read_range(rest.clone()).await?;
-    let last = rows.last().map(|(key, _)| key.clone());
+/// Reads the first rows of `rest`, each large value by itself so that a damaged one spoils no other. Returns the last key.
+async fn read_rows(store: &SledStore, rest: &Scan, page: &mut Copied) -> Result<Option<Bytes>> {
+    let mut last = None;
+    let mut bytes = 0;
+    for (key, value) in store.read_range(rest.clone().keys_only()).await? {
+        if bytes >= rest.max_bytes {
+            break;
+        }
+        let value = if value.is_empty() { store.read(&key) } else { Ok(Some(value)) };
+        match value {
+            Ok(value) => {
+                bytes += value.as_ref().map_or(0, Bytes::len);
+                page.writes.insert(key.clone(), value);
+            }
+            Err(error) if error.kind() == ErrorKind::StoreDamaged => page.damaged.push(key.clone()),
+            Err(error) => return Err(error),
+        }
+        last = Some(key);
+    }
+    Ok(last)
+}
+
+async fn page(store: &SledStore, tap: &Mutex<Tap>, rest: Scan) -> Result<(Copied, Option<Scan>)> {
+    let mut page = Copied::default();
+    let last = read_rows(store, &rest, &mut page).await?;
     // Under the lock that commits take, so that none is seen in part.
     let Tap { writes: mut changes, bytes } = {
         let _layers = store.layers.read();
@@ -45,11 +67,11 @@ async fn page(store: &SledStore, tap: &Mutex<Tap>, rest: Scan) -> Result<(Writes
             .error("the backup was read more slowly than the store is written; take it nearer to the server"));
     }
     changes.retain(|key, _| last.as_ref().is_none_or(|last| key <= last));
-    let page = rows.into_iter().map(|(key, value)| (key, Some(value)));
-    Ok((page.chain(changes).collect(), last.map(|last| rest.after(&last))))
+    page.writes.extend(changes);
+    Ok((page, last.map(|last| rest.after(&last))))
 }
 
-pub fn copy(store: Arc<SledStore>) -> BoxStream<'static, Result<Writes>> {
+pub fn copy(store: Arc<SledStore>) -> BoxStream<'static, Result<Copied>> {
     let tap = Arc::<Mutex<Tap>>::default();
     store.layers.write().iter_mut().for_each(|layers| layers.taps.push(Arc::downgrade(&tap)));
     let all = Scan::bulk();

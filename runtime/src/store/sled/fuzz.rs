@@ -2,8 +2,8 @@
 
 use bytes::Bytes;
 
-use super::log;
 use super::packed::block::{Block, END};
+use super::{log, replay};
 
 const SALT: [u8; 8] = *b"the salt";
 
@@ -14,9 +14,10 @@ pub fn samples() -> Vec<Vec<u8>> {
 
 /// Each record that is found is there whole, and a block's rows are written in a form that reads the same.
 pub fn check(bytes: &[u8]) {
-    let (bytes, mut records) = (Bytes::copy_from_slice(bytes), Default::default());
-    log::find_records(&bytes, SALT, &mut records);
-    for record in records.iter().map(|(seq, body)| log::frame(SALT, *seq, body)) {
+    let bytes = Bytes::copy_from_slice(bytes);
+    let mut records = replay::Records::default();
+    replay::find_records(&bytes, SALT, &mut records);
+    for record in records.whole.iter().map(|(seq, body)| log::frame(SALT, *seq, body)) {
         assert!(bytes.windows(record.len()).any(|part| part == record));
     }
     let Ok(block) = Block::decode(END.into(), bytes) else { return };

@@ -47,6 +47,11 @@ fn is_about_to_switch(store: &SledStore) -> bool {
 /// Puts back about that share of the sectors that have changed since `before`.
 fn tear(before: Files, share: f64, random: &mut Rng) {
     for (path, old) in before {
+        // It is written only after the record's sync.
+        if path.ends_with(log::ACKNOWLEDGED) {
+            std::fs::write(path, old).unwrap();
+            continue;
+        }
         let mut bytes = std::fs::read(&path).unwrap();
         let old = old.chunks(SECTOR_BYTES).chain(std::iter::repeat(&[][..]));
         for (sector, old) in bytes.chunks_mut(SECTOR_BYTES).zip(old) {
@@ -89,7 +94,8 @@ fn simulate(seed: u64) {
         let store = SledStore::open(data.path(), CACHE_BYTES).unwrap();
         let rows: BTreeMap<_, _> = store.scan(Scan::all()).now_or_never().unwrap().unwrap().into_iter().collect();
         assert!(allowed.contains(&rows), "an acknowledged commit is lost, or the last is there in part");
-        store.layers.read().as_ref().unwrap().database.rows.large.assert_holds_only(rows.values());
+        let database = store.layers.read().as_ref().unwrap().database.clone();
+        database.unwrap().rows.large.assert_holds_only(rows.values());
         if cuts_left == 0 {
             return;
         }

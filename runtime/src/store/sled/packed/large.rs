@@ -18,24 +18,28 @@ use std::path::PathBuf;
 
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
+use rustix::io::Errno;
 use sha2::{Digest, Sha256};
 
 use super::block::MAX_BLOCK_BYTES;
 use super::{put, remove};
-use crate::Result;
-use crate::store::sled::database::{sled_error, sync_path};
+use crate::store::sled::engine::{Engine, Tree, sled_error};
+use crate::store::sled::folder::{sync_path, unless_absent};
 use crate::store::sled::io_error;
-use crate::store::{Row, record};
+use crate::store::{Row, location};
+use crate::{Error, ErrorKind, Result};
 
 /// A longer value is a file. By default ext4 has an inode for each 16 KiB, so these cannot use them up.
 pub const MAX_CUT_BYTES: usize = 16 << 10;
 
 pub struct Large {
-    pieces: sled::Tree,
+    pieces: Tree,
     dir: PathBuf,
     /// By a key's hash, so that no reader sees a part of a value. One keeps the row whose write has failed.
     locks: [RwLock<Option<Row>>; 64],
     changed_folders: Mutex<BTreeSet<PathBuf>>,
+    /// The keys whose damage has been logged.
+    reported: Mutex<BTreeSet<Vec<u8>>>,
 }
 
 fn piece(key: &[u8], number: usize) -> Vec<u8> {
@@ -49,18 +53,24 @@ fn checksum(key: &[u8], value: &[u8]) -> [u8; 4] {
     crc.finalize().to_be_bytes()
 }
 
-fn unless_absent<T>(result: io::Result<T>) -> Result<Option<T>> {
-    match result {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-        result => result.map(Some).map_err(io_error),
-    }
-}
-
 impl Large {
-    pub fn open(db: &sled::Db, dir: PathBuf) -> Result<Self> {
+    pub fn open(engine: &Engine, dir: PathBuf) -> Result<Self> {
         std::fs::create_dir_all(&dir).and_then(|()| sync_path(&dir.join(".."))).map_err(io_error)?;
-        let (pieces, locks) = (db.open_tree("pieces").map_err(sled_error)?, [const { RwLock::new(None) }; _]);
-        Ok(Self { pieces, dir, locks, changed_folders: Mutex::default() })
+        let pieces = engine.tree("pieces")?;
+        let locks = [const { RwLock::new(None) }; _];
+        Ok(Self { pieces, dir, locks, changed_folders: Mutex::default(), reported: Mutex::default() })
+    }
+
+    /// The error for a value that cannot be read. The first time, it is logged too.
+    pub fn report_damage(&self, key: &[u8], fault: &str) -> Error {
+        let error = ErrorKind::StoreDamaged.error(format!(
+            "the value stored for {} {fault}; write it again, delete it or what it belongs to, or restore a backup",
+            location::describe(key)
+        ));
+        if self.reported.lock().insert(key.to_vec()) {
+            tracing::error!("{error}");
+        }
+        error
     }
 
     fn lock(&self, key: &[u8]) -> &RwLock<Option<Row>> {
@@ -86,14 +96,22 @@ impl Large {
             return Ok(Some(value.clone()));
         }
         let stored = match &self.pieces_from(key, 0).collect::<Result<Vec<_>>>()?[..] {
-            [] => unless_absent(std::fs::read(self.paths(key).1))?,
+            [] => self.read_file(key)?,
             pieces => Some(pieces.concat()),
         };
         let Some(stored) = stored.map(Bytes::from) else { return Ok(None) };
         match stored.split_first_chunk() {
             Some((sum, value)) if *sum == checksum(key, value) => Ok(Some(stored.slice_ref(value))),
-            _ => Err(record::damaged("a large value fails its checksum")),
+            _ => Err(self.report_damage(key, "fails its checksum")),
         }
+    }
+
+    fn read_file(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        unless_absent(std::fs::read(self.paths(key).1)).map_err(|error| match Errno::from_io_error(&error) {
+            // A bad sector, or a checksum of the file system's own.
+            Some(Errno::IO) => self.report_damage(key, "cannot be read from the disk"),
+            _ => io_error(error),
+        })
     }
 
     /// `replaces` says whether the key has a value here already.
@@ -147,7 +165,7 @@ impl Large {
 
     fn remove_file(&self, key: &[u8]) -> Result<()> {
         let (folder, path) = self.paths(key);
-        let removed = unless_absent(std::fs::remove_file(path))?;
+        let removed = unless_absent(std::fs::remove_file(path)).map_err(io_error)?;
         self.changed_folders.lock().extend(removed.map(|()| folder));
         Ok(())
     }

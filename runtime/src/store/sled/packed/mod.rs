@@ -19,7 +19,7 @@ use parking_lot::Mutex;
 
 use self::block::{Block, END, Inline, MAX_BLOCK_BYTES, START, place};
 use self::large::Large;
-use super::database::sled_error;
+use super::engine::{Engine, Tree, sled_error};
 use crate::Result;
 use crate::store::{Row, Scan, Writes, record};
 
@@ -32,8 +32,8 @@ const RESHAPED: &[u8] = b"reshaped";
 const MAX_TRIES: usize = 1000;
 
 pub struct Packed {
-    marks: sled::Tree,
-    blocks: sled::Tree,
+    marks: Tree,
+    blocks: Tree,
     pub large: Large,
     /// By shard, the block that was read last, and the version then. A turn's reads mostly fall in one block.
     recent: Vec<Mutex<Option<(u64, Block)>>>,
@@ -44,27 +44,28 @@ pub struct Packed {
 /// `None` has the read begin again.
 fn retry<T>(read: impl Fn() -> Result<Option<T>>) -> Result<T> {
     let found = (0..MAX_TRIES).find_map(|_| read().transpose());
-    found.unwrap_or_else(|| Err(record::damaged("a block of rows or a large value is missing")))
+    found.unwrap_or_else(|| Err(record::damaged("a block of rows is missing")))
 }
 
-fn put(tree: &sled::Tree, key: &[u8], value: &[u8]) -> Result<()> {
+fn put(tree: &Tree, key: &[u8], value: &[u8]) -> Result<()> {
     #[cfg(test)]
     tests::count_write()?;
-    tree.insert(key, value).map(drop).map_err(sled_error)
+    tree.put(key, value)
 }
 
-fn remove(tree: &sled::Tree, key: &[u8]) -> Result<()> {
+fn remove(tree: &Tree, key: &[u8]) -> Result<()> {
     #[cfg(test)]
     tests::count_write()?;
-    tree.remove(key).map(drop).map_err(sled_error)
+    tree.delete(key)
 }
 
 impl Packed {
     /// `files` is the folder for the longest values.
-    pub fn open(db: &sled::Db, files: PathBuf) -> Result<Self> {
-        let (blocks, large) = (db.open_tree("blocks").map_err(sled_error)?, Large::open(db, files)?);
+    pub fn open(engine: &Engine, files: PathBuf) -> Result<Self> {
+        let blocks = engine.tree("blocks")?;
+        let large = Large::open(engine, files)?;
         let recent = (0..=u8::MAX).map(|_| Mutex::default()).collect();
-        let this = Self { marks: sled::Tree::clone(db), blocks, large, recent, version: 0.into() };
+        let this = Self { marks: engine.default_tree(), blocks, large, recent, version: 0.into() };
         if this.blocks.first().map_err(sled_error)?.is_none() {
             this.set(END, Some(&Block::encode(START, &[])))?;
         }
@@ -112,20 +113,20 @@ impl Packed {
         })
     }
 
-    /// `None` if a large value has gone since the block was read.
-    fn value(&self, block: &Block, key: &[u8], inline: Inline) -> Result<Option<Bytes>> {
-        match inline {
-            Some(value) => Ok(Some(block.body.slice_ref(value))),
-            None => self.large.get(key),
-        }
-    }
-
     pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        retry(|| {
+        for _ in 0..MAX_TRIES {
             let block = self.recall(&place(key))?;
-            let Some(inline) = block.get(key)? else { return Ok(Some(None)) };
-            Ok(self.value(&block, key, inline)?.map(Some))
-        })
+            match block.get(key)? {
+                None => return Ok(None),
+                Some(Some(value)) => return Ok(Some(block.body.slice_ref(value))),
+                Some(None) => {}
+            }
+            // It is not there if it has gone since the block was read.
+            if let Some(value) = self.large.get(key)? {
+                return Ok(Some(value));
+            }
+        }
+        Err(self.large.report_damage(key, "is missing"))
     }
 
     /// Reads no large value.
@@ -138,7 +139,7 @@ impl Packed {
         while let Some(part) = rest.filter(|_| !scan.is_filled_by(rows.len(), bytes)) {
             let part = Scan { limit: scan.limit - rows.len(), max_bytes: scan.max_bytes - bytes, ..part };
             let found;
-            (found, rest) = retry(|| self.scan_block(&part))?;
+            (found, rest) = self.scan_block(&part)?;
             bytes += found.iter().map(|(_, value)| value.len()).sum::<usize>();
             rows.extend(found);
         }
@@ -146,7 +147,7 @@ impl Packed {
     }
 
     /// What the scan finds in the first block that it meets, and what is left of it after that block.
-    fn scan_block(&self, scan: &Scan) -> Result<Option<(Vec<Row>, Option<Scan>)>> {
+    fn scan_block(&self, scan: &Scan) -> Result<(Vec<Row>, Option<Scan>)> {
         let block = self.recall(&match (scan.reverse, &scan.end) {
             (false, _) => place(&scan.start),
             // The keys below one that ends in a zero are those up to the rest of it.
@@ -164,7 +165,13 @@ impl Packed {
             if scan.is_filled_by(rows.len(), bytes) {
                 break;
             }
-            let Some(value) = self.value(&block, &key, inline)? else { return Ok(None) };
+            let value = match inline {
+                Some(value) => Some(block.body.slice_ref(value)),
+                None if scan.keys_only => Some(Bytes::new()),
+                None => self.get(&key)?,
+            };
+            // The row has been deleted since the block was read, so the block may have more that the scan needs.
+            let Some(value) = value else { return Ok((rows, Some(scan.clone().resume_after(&key)))) };
             bytes += value.len();
             rows.push((key, value));
         }
@@ -172,7 +179,7 @@ impl Packed {
             false => (block.last != END).then(|| scan.clone().after(&block.last[1..])),
             true => block.after.get(1..).map(|after| scan.clone().before(&[after, &[0]].concat())),
         };
-        Ok(Some((rows, rest.filter(|rest| rest.end.as_ref().is_none_or(|end| rest.start < end)))))
+        Ok((rows, rest.filter(|rest| rest.end.as_ref().is_none_or(|end| rest.start < end))))
     }
 
     pub fn write(&self, writes: &Writes) -> Result<()> {

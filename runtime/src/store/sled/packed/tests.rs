@@ -22,9 +22,9 @@ pub fn count_write() -> Result<()> {
 
 /// Opens the same rows at each call.
 fn opener() -> impl Fn() -> Packed {
-    let db = sled::Config::new().temporary(true).flush_every_ms(None).open().unwrap();
     let dir = tempfile::tempdir().unwrap();
-    move || Packed::open(&db, dir.path().join("values")).unwrap()
+    let engine = Engine::open(&dir.path().join("sled"), 1 << 30).unwrap();
+    move || Packed::open(&engine, dir.path().join("values")).unwrap()
 }
 
 /// Of few letters, so that keys are prefixes and successors of each other.

@@ -1,0 +1,66 @@
+//! Giving disk space back, by copying sled's database into a new one. The large values' files stay as they are.
+
+use std::io;
+use std::path::Path;
+
+use rustix::fs::{CWD, RenameFlags, renameat_with};
+
+use super::cleaner::Cleaner;
+use super::engine::{Engine, sled_error};
+use super::folder::{self, sync_path};
+use super::{io_error, load};
+use crate::Result;
+
+/// sled writes each page some three times as it fills it. Cleaning this often lets the copy reuse that space at once.
+const CLEANING_BYTES: i64 = 2 << 20;
+const ENTRIES_BETWEEN_CLEANINGS: usize = 256;
+
+/// The store's folder is never larger afterwards: a copy that turns out no smaller is thrown away. Blocks.
+pub fn compact(data: &Path, cache_bytes: u64) -> Result<()> {
+    let _lock = folder::lock(data)?;
+    let rewritten = rewrite(data, cache_bytes);
+    let removed = folder::remove_scratch(data);
+    rewritten.and(removed)
+}
+
+fn rewrite(data: &Path, cache_bytes: u64) -> Result<()> {
+    let (database, mut log) = load(data, cache_bytes)?;
+    log.start_over(log.last_seq())?;
+
+    let store = folder::store_dir(data);
+    let scratch = folder::scratch_dir(data);
+    folder::make_private_dir(&scratch).map_err(io_error)?;
+    let old = store.join("sled");
+    let new = scratch.join("sled");
+    let engine = Engine::open(&new, cache_bytes)?;
+    copy_trees(&database.engine, &engine).inspect_err(|_| engine.abandon())?;
+    drop(engine);
+    drop(database);
+    // sled adds an index of its pages at the next opening, which counts towards its size.
+    Engine::open(&new, cache_bytes)?.sync()?;
+
+    if size(&new).map_err(io_error)? < size(&old).map_err(io_error)? {
+        renameat_with(CWD, &old, CWD, &new, RenameFlags::EXCHANGE).map_err(|error| io_error(error.into()))?;
+        sync_path(&store).map_err(io_error)?;
+    }
+    Ok(())
+}
+
+fn copy_trees(from: &Engine, to: &Engine) -> Result<()> {
+    let mut cleaner = Cleaner::new(to, CLEANING_BYTES)?;
+    for name in from.db.tree_names() {
+        let copy = to.tree(&name)?;
+        for (count, entry) in from.tree(&name)?.iter().enumerate() {
+            let (key, value) = entry.map_err(sled_error)?;
+            copy.put(&key, &value)?;
+            if count % ENTRIES_BETWEEN_CLEANINGS == 0 {
+                cleaner.run_if_due()?;
+            }
+        }
+    }
+    to.sync()
+}
+
+fn size(path: &Path) -> io::Result<u64> {
+    if path.is_dir() { path.read_dir()?.map(|entry| size(&entry?.path())).sum() } else { Ok(path.metadata()?.len()) }
+}
