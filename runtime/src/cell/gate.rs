@@ -6,6 +6,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
+use super::gaps::Gaps;
 use crate::store::overlay::Layer;
 use crate::store::{Scan, Tenure, Writes};
 use crate::{Error, Result};
@@ -27,6 +28,8 @@ struct State {
     /// Output that waits for the batch with that number, which ascends.
     held: Vec<(u64, oneshot::Sender<Result<()>>)>,
     broken: Option<Error>,
+    /// They are known through the pending writes, and so hold only as long as this gate does.
+    gaps: Gaps,
 }
 
 impl Gate {
@@ -38,6 +41,7 @@ impl Gate {
     pub fn submit(&self, writes: &Writes) -> u64 {
         let mut state = self.0.lock();
         state.submitted += 1;
+        state.gaps.confirm();
         let number = state.submitted;
         state.pending.extend(writes.iter().map(|(key, value)| (key.clone(), (number, value.clone()))));
         number
@@ -77,8 +81,13 @@ impl Gate {
         self.0.lock().pending.get(key).map(|(_, value)| value.clone())
     }
 
-    pub fn pending_in(&self, scan: &Scan) -> Layer {
-        Layer::of(&self.0.lock().pending, scan, |(_, value)| value)
+    pub fn pending_in(&self, scan: &Scan, max_deletes: usize) -> Layer {
+        Layer::of(&self.0.lock().pending, scan, max_deletes, |(_, value)| value)
+    }
+
+    /// Only for the turn that has the cell's lock.
+    pub fn with_gaps<T>(&self, work: impl FnOnce(&mut Gaps) -> T) -> T {
+        work(&mut self.0.lock().gaps)
     }
 
     /// Completes when all that has been submitted so far is durable.

@@ -6,11 +6,14 @@ mod committer;
 mod driver;
 mod due;
 mod errands;
+mod gaps;
 mod gate;
 mod id;
 mod outbox;
 mod ownership;
 mod pump;
+#[cfg(test)]
+mod queue_tests;
 mod receipts;
 mod tasks;
 #[cfg(test)]
@@ -227,7 +230,7 @@ impl Cells {
     }
 
     /// See [`Store::copy`].
-    pub fn copy(&self) -> futures_util::stream::BoxStream<'static, Result<crate::store::Writes>> {
+    pub fn copy(&self) -> futures_util::stream::BoxStream<'static, Result<crate::store::Copied>> {
         self.store.clone().copy()
     }
 

@@ -8,6 +8,7 @@ use serde::Serialize;
 use tokio::sync::OwnedMutexGuard;
 
 use super::committer::{Commit, Sequel};
+use super::gaps::Gaps;
 use super::gate::{Durable, Gate};
 use super::view::{Generations, View};
 use super::{Cell, Cells, Work};
@@ -88,6 +89,7 @@ impl Turn {
             },
         };
         let Loaded { gate, generations, memo } = lock.insert(loaded);
+        gate.with_gaps(Gaps::roll_back);
         let view = View {
             id: cell.id.clone(),
             store: cells.store.clone(),
@@ -153,6 +155,9 @@ impl Turn {
     }
 
     pub(super) fn write(&mut self, key: Bytes, value: Option<Bytes>) {
+        if keys::is_row(&key) {
+            self.life.gate.with_gaps(|gaps| if value.is_some() { gaps.note_put(&key) } else { gaps.note_delete(&key) });
+        }
         let key_bytes = key.len() + WRITE_OVERHEAD_BYTES;
         let size = |value: &Option<Bytes>| key_bytes + value.as_ref().map_or(0, Bytes::len);
         self.bytes += size(&value);
@@ -161,7 +166,7 @@ impl Turn {
 
     /// Empties a table at a fixed cost: it moves to a new generation, and the old rows go as due work.
     pub async fn clear(&mut self, table: Table) -> Result<()> {
-        if self.first(table, Scan::all()).await?.is_none() {
+        if self.first(table, Scan::all().keys_only()).await?.is_none() {
             return Ok(());
         }
         let generation = self.view.generations.entry(table as u8).or_default();
@@ -176,8 +181,11 @@ impl Turn {
             self.set_due(&record::decode(&work)?, None).await?;
         }
         let cell = keys::cell(self.id().shard(), self.id().as_bytes());
-        let mut rest =
-            Scan::prefix(&cell).after(&self.key(Table::Head as u8, b"")).limit(ERASED_AT_ONCE).max_bytes(4 << 20);
+        let mut rest = Scan::prefix(&cell)
+            .after(&self.key(Table::Head as u8, b""))
+            .limit(ERASED_AT_ONCE)
+            .max_bytes(4 << 20)
+            .keys_only();
         loop {
             let rows = self.scan_raw(rest.clone()).await?;
             let bytes = rows.iter().map(|(_, value)| value.len()).sum();
@@ -196,13 +204,13 @@ impl Turn {
     pub(super) async fn purge(&mut self) -> Result<()> {
         for (table, generation) in self.generations.clone() {
             let prefix = keys::table(self.id().shard(), self.id().as_bytes(), table);
-            let past = Scan::all().before(&generation.to_be_bytes()).limit(1000).max_bytes(16 << 20);
+            let past = Scan::all().before(&generation.to_be_bytes()).limit(1000).max_bytes(16 << 20).keys_only();
             let rows = self.scan_raw(past.under(&prefix)).await?;
             if !rows.is_empty() {
                 rows.into_iter().for_each(|(key, _)| self.write(key, None));
                 return Ok(());
             }
-            if self.scan_raw(Scan::prefix(&prefix).limit(1)).await?.is_empty() {
+            if self.scan_raw(Scan::prefix(&prefix).limit(1).keys_only()).await?.is_empty() {
                 self.view.generations.remove(&table);
                 self.save_generations();
             }
@@ -229,6 +237,7 @@ impl Turn {
     /// Forgets all that the turn has written, and keeps the lock.
     pub fn roll_back(&mut self) {
         self.view.writes.clear();
+        self.life.gate.with_gaps(Gaps::roll_back);
         self.sequels.clear();
         (self.bytes, self.earliest_due) = (0, None);
         if let Some(loaded) = &*self.lock {

@@ -4,15 +4,16 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
+use futures_util::TryFutureExt;
 use serde::de::DeserializeOwned;
 
 use super::CellId;
 use super::gate::Gate;
 use crate::store::keys::{self, Index, Table};
-use crate::store::overlay::Layer;
+use crate::store::overlay::{self, Layer};
 use crate::store::record::Record;
 use crate::store::{Row, Scan, Store, Writes, record, strip};
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
 
 /// The generation of each table that has been cleared; the others are at zero.
 pub type Generations = BTreeMap<u8, u32>;
@@ -52,6 +53,15 @@ impl View {
         self.get_raw(&self.key(table as u8, key)).await
     }
 
+    /// Whether the key has a value, even a damaged one.
+    pub async fn contains(&self, table: Table, key: &[u8]) -> Result<bool> {
+        let key = self.key(table as u8, key);
+        match self.unstored(&key) {
+            Some(written) => Ok(written.is_some()),
+            None => self.noted(self.store.contains(&key).await),
+        }
+    }
+
     pub async fn record<T: Record + DeserializeOwned>(&self, table: Table, key: &[u8]) -> Result<Option<T>> {
         self.get(table, key).await?.map(|bytes| record::decode(&bytes)).transpose()
     }
@@ -85,16 +95,72 @@ impl View {
         keys::row(self.id.shard(), self.id.as_bytes(), table, generation, key)
     }
 
+    /// What this turn or a pending one has written under the key.
+    fn unstored(&self, key: &[u8]) -> Option<Option<Bytes>> {
+        self.writes.get(key).cloned().or_else(|| self.gate.as_ref()?.pending(key))
+    }
+
     async fn get_raw(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        match self.writes.get(key).cloned().or_else(|| self.gate.as_ref()?.pending(key)) {
+        match self.unstored(key) {
             Some(written) => Ok(written),
             None => self.noted(self.store.get(key).await),
         }
     }
 
     pub(super) async fn scan_raw(&self, scan: Scan) -> Result<Vec<Row>> {
-        let Some(gate) = &self.gate else { return self.noted(self.store.scan(scan).await) };
-        let below = |scan: Scan| gate.pending_in(&scan).over(scan, |scan| self.store.scan(scan));
-        self.noted(Layer::of(&self.writes, &scan, |value| value).over(scan, below).await)
+        let found = match self.scan_around_gaps(&scan).await {
+            Err(damage) if damage.kind() == ErrorKind::StoreDamaged => {
+                Box::pin(self.scan_row_by_row(scan, damage)).await
+            }
+            found => found,
+        };
+        self.noted(found)
+    }
+
+    /// A scan also reads values that have been overwritten or deleted since, and some beyond its last row. This one
+    /// reads only those that it returns, so that no other's damage can fail it.
+    async fn scan_row_by_row(&self, scan: Scan, damage: Error) -> Result<Vec<Row>> {
+        let mut rows = Vec::new();
+        let mut bytes = 0;
+        for (key, _) in self.scan_around_gaps(&scan.clone().keys_only()).await? {
+            if scan.is_filled_by(rows.len(), bytes) {
+                break;
+            }
+            // Outside a turn the row can go meanwhile, and the list would then seem to end early.
+            let Some(value) = self.get_raw(&key).await? else { return Err(damage) };
+            bytes += value.len();
+            rows.push((key, value));
+        }
+        Ok(rows)
+    }
+
+    async fn scan_around_gaps(&self, scan: &Scan) -> Result<Vec<Row>> {
+        let Some(gate) = &self.gate else { return self.store.scan(scan.clone()).await };
+        // Other cells write to an index too, so nothing stays known of it.
+        if !keys::is_row(&scan.start) {
+            return self.scan_through_writes(gate, scan).await;
+        }
+        let mut rows = Vec::new();
+        let mut bytes = 0;
+        for part in gate.with_gaps(|gaps| gaps.parts_to_read(scan)) {
+            if scan.is_filled_by(rows.len(), bytes) {
+                break;
+            }
+            let part = part.limit(scan.limit - rows.len()).max_bytes(scan.max_bytes - bytes);
+            let found = self.scan_through_writes(gate, &part).await?;
+            bytes += found.iter().map(|(_, value)| value.len()).sum::<usize>();
+            rows.extend(found);
+        }
+        gate.with_gaps(|gaps| gaps.learn(scan, &rows));
+        Ok(rows)
+    }
+
+    async fn scan_through_writes(&self, gate: &Gate, scan: &Scan) -> Result<Vec<Row>> {
+        let stored = |scan: Scan| self.store.scan(scan).map_ok(Some);
+        let attempt = |max_deletes: usize| {
+            let pending = move |scan: Scan| gate.pending_in(&scan, max_deletes).over(scan, stored);
+            Layer::of(&self.writes, scan, max_deletes, |value| value).over(scan.clone(), pending)
+        };
+        overlay::read(scan, attempt).await
     }
 }
