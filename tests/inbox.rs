@@ -67,8 +67,7 @@ async fn message_id_is_remembered_for_a_day_across_restarts() {
     };
     assert!(send(&runtime, "first").await);
     runtime.restart_after(23 * HOUR).await.unwrap();
-    assert!(!send(&runtime, "repeat").await);
-    runtime.probe("peer", "a").ok("tell", json!({"to": "ear", "texts": ["from an actor"], "id": "m1"})).await;
+    assert!(!send(&runtime, "first").await);
     runtime.advance(2 * HOUR).await;
     assert!(send(&runtime, "next day").await);
     runtime.settle().await;

@@ -74,7 +74,8 @@ pub struct SendOptions {
 }
 
 impl SendOptions {
-    /// Gives the message an id. The receiver drops another with that id for the next 24 hours.
+    /// Gives the message an id. For 24 hours the receiver drops a repeat from this actor, and makes another
+    /// message with that id a dead letter.
     pub fn id(self, id: impl Into<String>) -> Self {
         Self { id: Some(id.into()), ..self }
     }

@@ -64,7 +64,7 @@ class CallsBetweenLanguages(_Calls, Case):
 class Messages(Case):
     def test_messages_come_in_order_and_once_for_each_id(self) -> None:
         sender, receiver = self.actor("relay"), self.actor("relay", "-to")
-        for text, message_id in [("a", "1"), ("again", "1"), ("b", "2")]:
+        for text, message_id in [("a", "1"), ("a", "1"), ("again", "1"), ("b", "2")]:
             sender.call("tell", to=receiver.name, text=text, id=message_id, delay_ms=0)
         heard = eventually(lambda: receiver.call("heard"), lambda heard: len(heard) >= 2)
         common = {"sender": f"relay/{self.name}", "topic": None}

@@ -37,7 +37,7 @@ export type Asker<C> = { [K in Functions<C>]: (...args: Arguments<C[K]>) => Aske
 
 /** How a message is sent. */
 export interface SendOptions {
-  /** The receiver drops another message with this id for the next 24 hours. */
+  /** For 24 hours, a repeat from this actor is dropped; another body is a dead letter. */
   id?: string;
   /** Holds the message back for this long. */
   delayMs?: number;

@@ -9,13 +9,15 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
+use super::message_ids::{Arrival, MessageId, id_reused};
 use super::turn::{Cause, Event};
 use super::{Actors, admin};
-use crate::cell::{CellId, Durable, Receipt, Turn, View, Work};
+use crate::cell::{CellId, Durable, Turn, View, Work};
 use crate::retry::Retry;
 use crate::store::keys::{self, Table};
 use crate::store::record::Record;
 use crate::store::{Scan, record};
+use crate::trail::Word;
 use crate::{Error, ErrorKind, Limit, Page, Paging, Result, Timestamp, text};
 
 /// How many messages are handled before the drain waits for the disk.
@@ -46,7 +48,7 @@ pub enum Sender {
 pub struct Queued {
     pub message: Message,
     pub failures: u32,
-    /// When it came, or when its back-off ends.
+    /// At once, or when its back-off ends.
     pub ready_at: Timestamp,
 }
 
@@ -72,7 +74,7 @@ pub struct Counters {
 
 impl Record for Counters {}
 
-/// A message that its actor failed on until the runtime gave up.
+/// A message that its actor failed on until the runtime gave up, or whose id its sender had used for another.
 #[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct DeadLetter {
@@ -167,17 +169,41 @@ async fn push(turn: &mut Turn, message: Message) -> Result<()> {
         (all.last_number, all.queued, all.quiet) = (all.last_number + 1, all.queued + 1, all.quiet + quiet);
     });
     let key = keys::numbered(&queue, number.await?).into();
-    let entry = Entry { key, queued: Queued { message, failures: 0, ready_at: turn.now() } };
+    let entry = Entry { key, queued: Queued { message, failures: 0, ready_at: Timestamp::AT_ONCE } };
     if turn.first(Table::Inbox, Scan::prefix(&queue)).await?.is_none() {
         turn.put(Table::InboxReady, &entry.ready_key()?, entry.key.clone());
     }
     turn.put_record(Table::Inbox, &entry.key, &entry.queued);
-    turn.due_by(&Work::Inbox, turn.now()).await
+    turn.due_at_once(&Work::Inbox).await
 }
 
-/// The first message of some sender, whose time has come.
+/// Makes a message a dead letter without any attempt.
+async fn push_dead(turn: &mut Turn, message: Message, error: Error) -> Result<()> {
+    let number = count(turn, |all| {
+        all.last_number += 1;
+        all.dead += 1;
+    });
+    let key = keys::numbered(b"", number.await?);
+    let queued = Queued { message, failures: 0, ready_at: Timestamp::AT_ONCE };
+    turn.put_record(Table::DeadLetters, &key, &Dead { queued, error, at: turn.now() });
+    Ok(())
+}
+
+/// The first message of some sender, whose time has come. New messages go before those that have backed off.
 pub async fn next_ready(turn: &Turn) -> Result<Option<Entry>> {
-    let Some((_, key)) = turn.first(Table::InboxReady, turn.elapsed()).await? else { return Ok(None) };
+    first_ready(turn, turn.elapsed()).await
+}
+
+/// As [`next_ready`], but one whose back-off is over goes first.
+async fn next_ready_retries_first(turn: &Turn) -> Result<Option<Entry>> {
+    match first_ready(turn, turn.elapsed().starting_at(&keys::AFTER_AT_ONCE)).await? {
+        Some(retry) => Ok(Some(retry)),
+        None => next_ready(turn).await,
+    }
+}
+
+async fn first_ready(turn: &Turn, among: Scan) -> Result<Option<Entry>> {
+    let Some((_, key)) = turn.first(Table::InboxReady, among).await? else { return Ok(None) };
     let queued = turn.record(Table::Inbox, &key).await?.ok_or_else(|| record::damaged("a ready message is missing"))?;
     Ok(Some(Entry { key, queued }))
 }
@@ -186,7 +212,7 @@ pub async fn next_ready(turn: &Turn) -> Result<Option<Entry>> {
 async fn reschedule(turn: &mut Turn) -> Result<bool> {
     let first = turn.first_time(Table::InboxReady).await?;
     if first.is_some_and(|at| at <= turn.now()) {
-        return turn.due_by(&Work::Inbox, turn.now()).await.map(|()| true);
+        return turn.due_at_once(&Work::Inbox).await.map(|()| true);
     }
     turn.set_due(&Work::Inbox, first).await.map(|()| false)
 }
@@ -248,17 +274,15 @@ impl Entry {
 }
 
 impl Actors {
-    /// Puts a message in the inbox of the turn's actor. False if its id had been seen.
-    pub(super) async fn enqueue(&self, turn: &mut Turn, message: Message) -> Result<bool> {
-        let own_id = message.id.as_ref().map(|id| match (&message.sender, &message.provenance) {
-            (Sender::Outside(_), Some(cause)) => Receipt::owned_key(&cause.principal, id),
-            _ => id.clone(),
-        });
-        // Release 0.1.0 kept no principal with an id.
-        for id in own_id.iter().chain(&message.id) {
-            if turn.receipt::<()>(Receipt::Message, id).await?.is_some() {
-                return Ok(false);
-            }
+    /// Puts a message in the inbox of the turn's actor, unless its sender has used its id before.
+    pub(super) async fn enqueue(&self, turn: &mut Turn, message: Message) -> Result<Arrival> {
+        let id = MessageId::of(&message);
+        let arrival = match &id {
+            Some(id) => id.check(turn).await?,
+            None => Arrival::New,
+        };
+        if arrival == Arrival::Duplicate {
+            return Ok(arrival);
         }
         let class = self.class_of(turn.id());
         let limits = class.as_ref().map_or(&self.apps.policy().limits, |class| class.limits());
@@ -267,22 +291,35 @@ impl Actors {
             let what = format_args!("the messages and dead letters of {}", turn.id());
             return Err(limits.passed(ErrorKind::Overloaded, Limit::QueuedMessages, what));
         }
-        if let Some(id) = &own_id {
-            turn.keep_receipt(Receipt::Message, id, &()).await?;
+        if let Some(id) = &id {
+            id.remember(turn, arrival).await?;
         }
         admin::register(turn).await?;
-        push(turn, message).await.map(|()| true)
+        if arrival == Arrival::IdReused {
+            let error = id_reused(&message);
+            self.note(turn.id(), format_args!("message `{}` is a dead letter: {error}", message.method));
+            push_dead(turn, message, error).await?;
+        } else {
+            push(turn, message).await?;
+        }
+        Ok(arrival)
     }
 
     /// Handles the messages that are ready, a turn each.
     pub(super) async fn drain_inbox(self: &Arc<Self>, actor: &CellId) -> Result<()> {
         let mut durable = Durable::Known(Ok(()));
-        for _ in 0..TURNS_PER_DRAIN {
+        for number in 1..=TURNS_PER_DRAIN {
             let (mut turn, chain) = self.begin(actor).await?;
-            if self.notify_run(&mut turn).await? {
+            if self.may_work(actor) && self.notify_run(&mut turn).await? {
                 return turn.commit().await;
             }
-            let Some(ready) = next_ready(&turn).await?.filter(|_| !self.cells.tasks.is_draining()) else {
+            // So that a steady stream of new messages holds up no retry for long.
+            let ready = if number == TURNS_PER_DRAIN {
+                next_ready_retries_first(&turn).await?
+            } else {
+                next_ready(&turn).await?
+            };
+            let Some(ready) = ready.filter(|_| self.may_work(actor)) else {
                 reschedule(&mut turn).await?;
                 return turn.commit().await;
             };
@@ -290,7 +327,10 @@ impl Actors {
             let event = Event::Method { method: method.clone(), arguments: arguments.clone() };
             let mut handled = self.handle(turn, chain, event, ready.queued.cause()).await;
             match handled.result.clone() {
-                Ok(_) => ready.acknowledge(&mut handled.turn).await?,
+                Ok(_) => {
+                    ready.acknowledge(&mut handled.turn).await?;
+                    self.watch_for_storm(&mut handled.turn, &ready.queued.message).await?;
+                }
                 Err(error) if error.is_host_fault() => return Err(error),
                 Err(error) => self.note(actor, ready.reject(&mut handled.turn, error, &self.retry_of(actor)).await?),
             }
@@ -301,6 +341,17 @@ impl Actors {
             }
         }
         durable.wait().await
+    }
+
+    /// Counts what the turn that handled `message` has sent. Messages from outside cannot feed themselves.
+    async fn watch_for_storm(&self, turn: &mut Turn, message: &Message) -> Result<()> {
+        if matches!(message.sender, Sender::Outside(_)) {
+            return Ok(());
+        }
+        match self.storms.count(turn.id(), turn.messages_sent(), self.cells.clock.monotonic()) {
+            Some(incident) => Word::Incident(incident).post(turn).await,
+            None => Ok(()),
+        }
     }
 
     pub async fn dead_letters(&self, actor: &CellId, paging: &Paging) -> Result<Page<DeadLetter>> {

@@ -7,7 +7,7 @@ use serde::Deserialize;
 
 use super::inbox::{Message, Sender};
 use super::turn::ActorTurn;
-use super::{Actors, Mail};
+use super::{Actors, Arrival, Mail};
 use crate::app::Deployment;
 use crate::cell::{CellId, Receipt, Turn};
 use crate::clock::whole_ms;
@@ -28,7 +28,8 @@ pub struct SendOptions {
 }
 
 impl SendOptions {
-    /// Gives the message an id. The receiver drops another with that id for the next 24 hours.
+    /// Gives the message an id. For 24 hours the receiver drops a repeat from the same sender, and makes another
+    /// message with that id a dead letter.
     pub fn id(self, id: impl Into<String>) -> Self {
         Self { id: Some(id.into()), ..self }
     }
@@ -120,13 +121,13 @@ impl Letter {
     /// Puts it in the outbox of `turn`.
     pub async fn post(self, turn: &mut Turn, limits: &Limits) -> Result<()> {
         turn.check_outbox(limits).await?;
-        turn.send_at(turn.now() + self.delay, &self.to, record::encode(&Mail::Message(self.message))).await
+        turn.send_after(self.delay, &self.to, record::encode(&Mail::Message(self.message))).await
     }
 }
 
 impl Actors {
-    /// Durably takes a message from outside. False if its id had been seen; a delayed one is checked when due.
-    pub async fn send(self: &Arc<Self>, letter: Letter, key: Option<String>) -> Result<bool> {
+    /// Durably takes a message from outside. The id of a delayed one is checked when it is due.
+    pub async fn send(self: &Arc<Self>, letter: Letter, key: Option<String>) -> Result<Arrival> {
         let (actors, class) = (self.clone(), self.class_of(&letter.to)?);
         key.iter().try_for_each(|key| text::check_name(key, "the idempotency key", class.limits()))?;
         self.isolation().check(&letter.to)?;
@@ -140,17 +141,17 @@ impl Actors {
                 let fingerprint = super::fingerprint(&letter.message.method, &letter.message.arguments);
                 if let Some(earlier) = turn.receipt::<[u8; 32]>(Receipt::Send, &key).await? {
                     turn.commit().await?;
-                    return if earlier == fingerprint { Ok(false) } else { Err(super::key_reused()) };
+                    return if earlier == fingerprint { Ok(Arrival::Duplicate) } else { Err(super::key_reused()) };
                 }
                 turn.keep_receipt(Receipt::Send, &key, &fingerprint).await?;
             }
-            let fresh = if letter.delay.is_zero() {
+            let arrival = if letter.delay.is_zero() {
                 actors.enqueue(&mut turn, letter.message).await?
             } else {
                 super::admin::register(&mut turn).await?;
-                letter.post(&mut turn, class.limits()).await.map(|()| true)?
+                letter.post(&mut turn, class.limits()).await.map(|()| Arrival::New)?
             };
-            turn.commit().await.map(|()| fresh)
+            turn.commit().await.map(|()| arrival)
         };
         self.cells.tasks.serve(work).await
     }

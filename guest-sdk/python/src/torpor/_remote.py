@@ -15,7 +15,7 @@ class SendOptions(TypedDict, total=False):
     """How a message is sent."""
 
     id: str
-    """The receiver drops another message with this id for the next 24 hours."""
+    """For 24 hours, a repeat from this actor is dropped; another body is a dead letter."""
     delay: Duration
     """Holds the message back for this long."""
     notify: bool
