@@ -10,7 +10,7 @@ use super::Api;
 use super::extract::{Body, Of, Path, Query, Text, idempotency_key};
 use super::routes::Routes;
 use crate::Capability::*;
-use crate::{Error, Follower, Page, Paging, Result, Topic};
+use crate::{Error, Follower, Page, Paging, Result, Topic, TopicDeadLetter, TopicSummary};
 
 pub fn add(routes: &mut Routes) {
     routes.get("A/topics/{topic}", ActorsRead, "Show a topic", async |Named(topic)| topic.info().await.map(Json));
@@ -18,6 +18,10 @@ pub fn add(routes: &mut Routes) {
     routes.get("A/topics/{topic}/followers", ActorsRead, "List followers", followers);
     routes.post("A/topics/{topic}/followers", ActorsManage, "Add followers", follow);
     routes.delete("A/topics/{topic}/followers/{class}/{name}", ActorsManage, "Remove a follower", unfollow);
+    routes.get("A/topics/{topic}/dead-letters", ActorsRead, "List a topic's dead letters", dead_letters);
+    routes.delete("A/topics/{topic}/dead-letters/{seq}", ActorsManage, "Discard a topic's dead letter", discard);
+    routes.post("A/topics/{topic}/dead-letters/{seq}/redrive", ActorsManage, "Redrive a topic's dead letter", redrive);
+    routes.get("A/dead-letters/topics", ActorsRead, "List the topics that have dead letters", with_dead_letters);
 }
 
 /// The topic that the path names, with the request's idempotency key.
@@ -57,6 +61,28 @@ struct NewFollowers {
 
 async fn follow(Named(topic): Named, Body(NewFollowers { followers }): Body<NewFollowers>) -> Result<StatusCode> {
     topic.follow(followers).await.map(|()| StatusCode::NO_CONTENT)
+}
+
+async fn with_dead_letters(Of(app, ..): Of, Query(paging): Query<Paging>) -> Result<Json<Page<TopicSummary>>> {
+    app.topics_with_dead_letters(&paging).await.map(Json)
+}
+
+async fn dead_letters(Named(topic): Named, Query(paging): Query<Paging>) -> Result<Json<Page<TopicDeadLetter>>> {
+    topic.dead_letters(&paging).await.map(Json)
+}
+
+#[derive(serde::Serialize, schemars::JsonSchema)]
+struct Redriven {
+    /// The id of the run that was started.
+    run: String,
+}
+
+async fn redrive(Named(topic): Named, Path((_, _, seq)): Path<(String, String, u64)>) -> Result<Json<Redriven>> {
+    Ok(Json(Redriven { run: topic.redrive(seq).await?.id().into() }))
+}
+
+async fn discard(Named(topic): Named, Path((_, _, seq)): Path<(String, String, u64)>) -> Result<StatusCode> {
+    topic.discard(seq).await.map(|()| StatusCode::NO_CONTENT)
 }
 
 async fn unfollow(

@@ -6,6 +6,7 @@ use serde_json::json;
 
 use super::actors::global_client_args;
 use super::client::{Client, Input, Request};
+use super::output::plain;
 use super::runs::InApp;
 
 #[derive(clap::Args)]
@@ -52,6 +53,23 @@ enum Command {
         #[command(flatten)]
         payload: Input,
     },
+    /// List the messages that started no run of a subscription; or, for an app, the topics that have such
+    DeadLetters {
+        #[arg(value_name = "APP[/TOPIC]")]
+        scope: String,
+    },
+    /// Start a dead letter's run, by its subscription as that is deployed now
+    Redrive(DeadLetter),
+    /// Drop a dead letter
+    Discard(DeadLetter),
+}
+
+#[derive(clap::Args)]
+struct DeadLetter {
+    #[command(flatten)]
+    topic: Named,
+    /// The dead letter's number
+    seq: u64,
 }
 
 impl Named {
@@ -91,6 +109,26 @@ impl Topics {
             Command::Emit { topic, payload } => {
                 let request = topic.request(Method::POST, &["emit"]).body(payload.read()?);
                 client.tell(request, |emitted| format!("Emitted as number {}", emitted["seq"])).await
+            }
+            Command::DeadLetters { scope } => match scope.split_once('/') {
+                Some((app, topic)) => {
+                    let columns = [
+                        ("seq", "/seq"),
+                        ("subscription", "/subscription"),
+                        ("payload", "/payload"),
+                        ("error", "/error/message"),
+                    ];
+                    client.list(Request::get(&[app, "topics", topic, "dead-letters"]), &columns).await
+                }
+                None => client.list(Request::get(&[&scope, "dead-letters", "topics"]), &[("topic", "/name")]).await,
+            },
+            Command::Redrive(DeadLetter { topic, seq }) => {
+                let request = topic.request(Method::POST, &["dead-letters", &seq.to_string(), "redrive"]);
+                client.tell(request, |redriven| format!("{}/{}", topic.topic.0, plain(&redriven["run"]))).await
+            }
+            Command::Discard(DeadLetter { topic, seq }) => {
+                let request = topic.request(Method::DELETE, &["dead-letters", &seq.to_string()]);
+                client.tell(request, |_| "Discarded".into()).await
             }
         }
     }

@@ -10,15 +10,15 @@ use bytes::Bytes;
 use futures_util::future::{BoxFuture, FutureExt};
 use serde::{Deserialize, Serialize};
 
-use super::start::{Start, rejection};
+use super::{follows, subscriptions};
 use crate::actor::{Letter, fingerprint, key_reused};
-use crate::app::{Apps, Cue, Deployment};
+use crate::app::{Apps, Deployment};
 use crate::cell::{Behaviour, CellId, Cells, Kind, Receipt, Turn, View, Work};
 use crate::store::keys::{self, Table};
 use crate::store::record::Record;
 use crate::store::{Row, Scan, record};
-use crate::trail::{Provenance, Word, governor};
-use crate::{ErrorKind, Limit, Limits, Page, Paging, Result, text};
+use crate::trail::Provenance;
+use crate::{ErrorKind, Limit, Limits, Page, Paging, Result, Timestamp, text};
 
 const PAGE_FOLLOWERS: usize = 256;
 /// What one turn may copy into the outbox.
@@ -45,16 +45,25 @@ pub struct Follower {
 #[derive(Clone, Debug, Default, Serialize, Deserialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct TopicInfo {
-    // Stored by position: a change of fields is a new record version.
     /// How many followers it has.
     pub followers: u64,
     /// The number of its last message; 0 before the first.
     pub last_seq: u64,
     /// How many messages are stored for followers that are still to be served.
     pub backlog: u64,
+    /// How many of its messages have started no run of a subscription, and wait to be redriven or discarded.
+    pub dead_letters: u64,
 }
 
-impl Record for TopicInfo {}
+/// What is stored of [`TopicInfo`]. Dead letters are counted in a row of their own.
+#[derive(Default, Serialize, Deserialize)]
+struct Counters {
+    followers: u64,
+    last_seq: u64,
+    backlog: u64,
+}
+
+impl Record for Counters {}
 
 /// Stored by position: add variants at the end.
 #[derive(Serialize, Deserialize)]
@@ -91,7 +100,7 @@ pub fn cell(app: &str, topic: &str, limits: &Limits) -> Result<CellId> {
     text::check_name(topic, "the topic's name", limits).map(|()| CellId::new(Kind::Topic, app, "", topic))
 }
 
-async fn info(view: &View) -> Result<TopicInfo> {
+async fn counters(view: &View) -> Result<Counters> {
     Ok(view.record(Table::TopicState, b"").await?.unwrap_or_default())
 }
 
@@ -115,25 +124,27 @@ impl Follower {
 }
 
 impl Topics {
-    fn cell(&self, app: &str, topic: &str) -> Result<CellId> {
+    pub(super) fn cell(&self, app: &str, topic: &str) -> Result<CellId> {
         self.apps.check(app).and_then(|()| cell(app, topic, &self.apps.policy().limits))
     }
 
     /// Returns the topic's last number. After an error nothing has been written.
-    async fn take(&self, turn: &mut Turn, mail: TopicMail) -> Result<u64> {
-        let mut state = info(turn).await?;
+    pub(super) async fn take(&self, turn: &mut Turn, mail: TopicMail) -> Result<u64> {
+        let mut state = counters(turn).await?;
         match mail {
             TopicMail::Follow(follower) => {
                 let follower = follower.as_stored(&self.apps, turn.id().app());
                 let earlier: Option<Following> = turn.record(Table::Followers, &follower.key()).await?;
                 state.followers += u64::from(earlier.is_none());
                 let since = earlier.map_or(state.last_seq, |earlier| earlier.since);
+                follows::list(turn, &follower.key());
                 turn.put_record(Table::Followers, &follower.key(), &Following { follower, since });
             }
             TopicMail::Unfollow(follower) => {
                 let follower = follower.as_stored(&self.apps, turn.id().app());
                 state.followers -= u64::from(turn.get(Table::Followers, &follower.key()).await?.is_some());
                 turn.delete(Table::Followers, &follower.key());
+                follows::unlist(turn, &follower.key());
                 // It may be the one whose full inbox holds up all the others.
                 if !self.has_room(turn).await? {
                     turn.drop_unsent(&CellId::new(Kind::Actor, turn.id().app(), &follower.class, &follower.name))
@@ -146,9 +157,7 @@ impl Topics {
                     return Err(limits.passed(ErrorKind::Overloaded, Limit::QueuedMessages, "the topic's backlog"));
                 }
                 state.last_seq += 1;
-                for (to, mail) in self.subscribers_mail(turn, state.last_seq, &payload, &cause).await? {
-                    turn.send(&to, mail).await?;
-                }
+                self.start_subscribers(turn, state.last_seq, &payload, &cause).await?;
                 match self.strategy(turn, &state, payload.len()).await? {
                     Strategy::Push => {
                         let followers = turn.scan(Table::Followers, Scan::all()).await?;
@@ -156,7 +165,7 @@ impl Topics {
                     }
                     Strategy::Paged => {
                         turn.put_record(Table::TopicBacklog, &keys::numbered(b"", state.last_seq), &(payload, cause));
-                        turn.due_by(&Work::FanOut, turn.now()).await?;
+                        turn.due_at_once(&Work::FanOut).await?;
                         state.backlog += 1;
                     }
                 }
@@ -166,35 +175,8 @@ impl Topics {
         Ok(state.last_seq)
     }
 
-    /// For each subscription the start of its run, or else the deed that says why there is none.
-    async fn subscribers_mail(
-        &self,
-        turn: &Turn,
-        seq: u64,
-        payload: &str,
-        cause: &Provenance,
-    ) -> Result<Vec<(CellId, Bytes)>> {
-        let (app, topic, mut mail) = (turn.id().app(), turn.id().name(), Vec::new());
-        let deployment = self.apps.current(app)?;
-        for source in
-            deployment.sources.values().filter(|source| matches!(&source.cue, Cue::Subscription(own) if own == topic))
-        {
-            turn.check_outbox(&self.apps.policy().limits).await?;
-            let occasion = format!("{topic}#{seq}");
-            let event = serde_json::json!({"id": occasion, "type": topic, "at": turn.now()});
-            let emitter = Some(cause.emitter.as_ref().unwrap_or(&cause.principal).clone());
-            let cause = Provenance { principal: source.principal(), emitter, ..cause.clone() };
-            mail.push(match Start::from_source(&deployment, source, payload, event, cause).await {
-                Ok(start) => self.runs.check_room(app, &start.spec).and(start.into_mail(app))?,
-                Err(error) if error.is_host_fault() => return Err(error),
-                Err(error) => (governor(app), record::encode_json(&Word::Deed(rejection(source, &occasion, &error)))),
-            });
-        }
-        Ok(mail)
-    }
-
     /// A push would overtake a backlog, so there is none until that is served.
-    async fn strategy(&self, turn: &Turn, state: &TopicInfo, bytes: usize) -> Result<Strategy> {
+    async fn strategy(&self, turn: &Turn, state: &Counters, bytes: usize) -> Result<Strategy> {
         let few = state.followers <= self.apps.current(turn.id().app())?.push_up_to(turn.id().name());
         let fits = state.followers as usize * bytes <= PAGE_BYTES && self.has_room(turn).await?;
         Ok(if few && fits && state.backlog == 0 { Strategy::Push } else { Strategy::Paged })
@@ -220,12 +202,12 @@ impl Topics {
                 if let Some((last, _)) = page.get(size - 1) {
                     turn.put(Table::TopicCursor, b"", last.clone());
                 } else {
-                    let state = info(&turn).await?;
-                    turn.put_record(Table::TopicState, b"", &TopicInfo { backlog: state.backlog - 1, ..state });
+                    let state = counters(&turn).await?;
+                    turn.put_record(Table::TopicState, b"", &Counters { backlog: state.backlog - 1, ..state });
                     turn.delete(Table::TopicCursor, b"");
                     turn.delete(Table::TopicBacklog, &key);
                 }
-                next = Some(turn.now());
+                next = Some(Timestamp::AT_ONCE);
             }
         }
         turn.set_due(&Work::FanOut, next).await?;
@@ -233,7 +215,9 @@ impl Topics {
     }
 
     pub async fn info(&self, app: &str, topic: &str) -> Result<TopicInfo> {
-        info(&self.cells.view(&self.cell(app, topic)?).await?).await
+        let view = self.cells.view(&self.cell(app, topic)?).await?;
+        let Counters { followers, last_seq, backlog } = counters(&view).await?;
+        Ok(TopicInfo { followers, last_seq, backlog, dead_letters: subscriptions::count_dead(&view).await? })
     }
 
     pub async fn followers(&self, app: &str, topic: &str, paging: &Paging) -> Result<Page<Follower>> {
@@ -316,5 +300,9 @@ impl Behaviour for Topics {
 
     fn accept<'a>(self: Arc<Self>, turn: &'a mut Turn, _: &'a CellId, body: Bytes) -> BoxFuture<'a, Result<()>> {
         async move { self.take(turn, record::decode(&body)?).await.map(drop) }.boxed()
+    }
+
+    fn answer(self: Arc<Self>, topic: CellId, request: Bytes) -> BoxFuture<'static, Result<Bytes>> {
+        async move { self.answer_request(&topic, record::decode_json(&request)?).await }.boxed()
     }
 }

@@ -2,9 +2,9 @@
 
 use serde::Serialize;
 
-use super::{App, to_json};
+use super::{App, Run, to_json};
 use crate::run::Topics;
-use crate::{Follower, Page, Paging, Result, TopicInfo};
+use crate::{Follower, Page, Paging, Result, TopicDeadLetter, TopicInfo, TopicSummary};
 
 /// One topic of an app.
 #[derive(Clone)]
@@ -12,6 +12,13 @@ pub struct Topic {
     pub(super) app: App,
     pub(super) name: String,
     pub(super) idempotency_key: Option<String>,
+}
+
+impl App {
+    /// Its topics that have dead letters, by name.
+    pub async fn topics_with_dead_letters(&self, paging: &Paging) -> Result<Page<TopicSummary>> {
+        self.parts().topics.with_dead_letters(&self.name, paging).await
+    }
 }
 
 impl Topic {
@@ -55,6 +62,22 @@ impl Topic {
             follower.class = self.app.shown_class(&follower.class);
         }
         Ok(page)
+    }
+
+    /// The messages that started no run of one of its subscriptions, the oldest first.
+    pub async fn dead_letters(&self, paging: &Paging) -> Result<Page<TopicDeadLetter>> {
+        self.topics().dead_letters(&self.app.name, &self.name, paging).await
+    }
+
+    /// Starts a dead letter's run, by its subscription as that is deployed now. If that fails, the dead letter stays.
+    pub async fn redrive(&self, seq: u64) -> Result<Run> {
+        let id = self.topics().redrive(&self.app.name, &self.name, seq, self.app.by()).await?;
+        Ok(self.app.run(id))
+    }
+
+    /// Drops a dead letter.
+    pub async fn discard(&self, seq: u64) -> Result<()> {
+        self.topics().discard(&self.app.name, &self.name, seq, self.app.by()).await
     }
 
     fn topics(&self) -> &Topics {
