@@ -1,5 +1,6 @@
 //! The two promises. Each folder here is what one release stored and offered, and never changes.
 
+mod deletion;
 mod formats;
 mod interfaces;
 mod scene;

@@ -127,7 +127,7 @@ impl Actors {
             },
             resident: self.residents.holds(actor),
             fields: view.get(Table::Fields, b"").await?.and_then(|fields: Bytes| serde_json::from_slice(&fields).ok()),
-            alarm: alarm::info(&view).await?,
+            alarm: alarm::info(&view, self.cells.clock.now()).await?,
             inbox: counters.queued,
             dead_letters: counters.dead,
             outbox: view.unsent().await?,
@@ -145,13 +145,14 @@ impl Actors {
         })
     }
 
-    /// Removes all that an actor has, between two of its turns.
+    /// Removes all that the turn's actor has. `had_ties` says that it existed, if only through runs or topics.
     ///
-    /// Messages that it has sent without a delay are still delivered, and the numbers by which mail
-    /// is accepted once stay. Its runs go on.
-    pub async fn delete(&self, actor: &CellId, by: &str) -> Result<()> {
-        let (mut turn, key) = (self.cells.turn(actor).await?, index_key(actor));
-        if turn.indexed::<Timestamp>(Index::Actors, &key).await?.is_none() {
+    /// Messages that it has sent to others without a delay are still delivered, and the numbers by which mail
+    /// is accepted once stay.
+    pub async fn delete(&self, mut turn: Turn, had_ties: bool, by: &str) -> Result<()> {
+        let actor = &turn.id().clone();
+        let key = index_key(actor);
+        if !had_ties && turn.indexed::<Timestamp>(Index::Actors, &key).await?.is_none() {
             return turn.commit().await.and(Err(unknown(actor)));
         }
         turn.set_index::<()>(Index::Actors, &key, None);
@@ -165,6 +166,11 @@ impl Actors {
         self.stop_streams(|owner| owner == actor);
         self.sockets.drop_all(actor, 1001, "the actor was deleted");
         turn.drop_delayed().await?;
+        if turn.has_mail_for(actor).await? {
+            turn.drop_unsent(actor).await?;
+            let last_sent = turn.last_sent().await?;
+            turn.ignore_mail_up_to(actor, last_sent).await?;
+        }
         turn.drop_receipts().await?;
         self.residents.evict(actor);
         self.commit_audited(turn, by, "actor.delete", serde_json::json!({})).await

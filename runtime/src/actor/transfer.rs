@@ -1,10 +1,12 @@
-//! Exporting one actor's state, and importing it under any name. Work that is under way stays behind.
+//! Exporting one actor's state, and importing it under any name.
+//!
+//! Pending work does not travel: the file can be imported any number of times, and each copy would do it again.
 
 use bytes::Bytes;
 use serde_json::json;
 
-use super::{Actors, admin};
-use crate::cell::{CellId, Work};
+use super::{Actors, admin, alarm, inbox, trigger};
+use crate::cell::{CellId, Turn, Work};
 use crate::store::archive::{Reader, Writer};
 use crate::store::keys::Table;
 use crate::store::{Scan, Writes, record};
@@ -24,6 +26,42 @@ const TABLES: [Table; 8] = [
     Table::Due,
 ];
 
+/// What an export does if the actor has more than its state.
+pub enum Pending {
+    /// With what the actor has in other cells, in words.
+    Refuse(Vec<String>),
+    LeaveBehind,
+}
+
+/// Fails if an export would leave anything behind, and says what.
+async fn check_nothing_is_pending(turn: &Turn, elsewhere: Vec<String>) -> Result<()> {
+    let inbox = inbox::counters(turn).await?;
+    let counts = [
+        (turn.delayed().await?, "delayed messages"),
+        (inbox.queued, "messages in its inbox"),
+        (inbox.dead, "dead letters"),
+        (trigger::count(turn).await?, "unsettled intents and scheduled events"),
+    ];
+    let mut pending: Vec<String> =
+        counts.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{what} ({count})")).collect();
+    if turn.has_mail_for(turn.id()).await? {
+        pending.push("messages on their way to itself".into());
+    }
+    if alarm::info(turn, turn.now()).await?.is_some_and(|alarm| alarm.due_at.is_none()) {
+        pending.push("an alarm that was given up".into());
+    }
+    pending.extend(elsewhere);
+    if pending.is_empty() {
+        return Ok(());
+    }
+    Err(ErrorKind::Conflict.error(format!(
+        "an export of {} would leave behind: {}. Export it once those are done, or without them by `--state-only` \
+         (`state_only` in the API)",
+        turn.id(),
+        pending.join("; ")
+    )))
+}
+
 fn is_state(table: Table, key: &[u8]) -> bool {
     table != Table::Due || matches!(record::decode(key), Ok(Work::Alarm | Work::Rebuild(_)))
 }
@@ -41,9 +79,12 @@ fn check_sizes(table: Table, key: &[u8], value: &[u8], limits: &Limits) -> Resul
 
 impl Actors {
     /// Each key is a table's number and the key in it. It is taken between two turns.
-    pub async fn export(&self, actor: &CellId, by: &str) -> Result<Vec<u8>> {
+    pub async fn export(&self, actor: &CellId, pending: Pending, by: &str) -> Result<Vec<u8>> {
         self.inspect(actor).await?;
         let (turn, limits) = (self.cells.turn(actor).await?, &self.apps.policy().limits);
+        if let Pending::Refuse(elsewhere) = pending {
+            check_nothing_is_pending(&turn, elsewhere).await?;
+        }
         let (mut writer, header) = Writer::begin(HOLDS, turn.now());
         let mut bytes = header.to_vec();
         for table in TABLES {
@@ -83,7 +124,7 @@ impl Actors {
                 check_sizes(table, key, &value, class.limits())?;
                 if table == Table::Due {
                     let at = record::decode::<crate::Timestamp>(&value).map_err(|_| foreign())?;
-                    turn.set_due(&record::decode(key)?, Some(at.max(turn.now()))).await?;
+                    turn.set_due(&record::decode(key)?, Some(at)).await?;
                 } else {
                     turn.put(table, key, value);
                 }

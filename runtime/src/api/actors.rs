@@ -78,8 +78,16 @@ async fn dead_alarms(Of(app, ..): Of, Query(paging): Query<Paging>) -> Result<Js
     app.dead_alarms(&paging).await.map(Json)
 }
 
-async fn export(Target(actor, _): Target) -> Result<Response> {
-    Ok(actor.export().await?.into_response())
+#[derive(Deserialize, schemars::JsonSchema)]
+struct Exporting {
+    /// Whether to leave the actor's messages, intents, runs and topics behind. Otherwise any of those is a `conflict`.
+    #[serde(default)]
+    state_only: bool,
+}
+
+async fn export(Target(actor, _): Target, Query(exporting): Query<Exporting>) -> Result<Response> {
+    let file = if exporting.state_only { actor.export_state_only().await? } else { actor.export().await? };
+    Ok(file.into_response())
 }
 
 async fn import(State(api): State<Api>, Target(actor, _): Target, request: Request) -> Result<StatusCode> {

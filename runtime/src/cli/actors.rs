@@ -36,7 +36,7 @@ pub enum Command {
         method: String,
         #[command(flatten)]
         arguments: Input,
-        /// Drop the message if the actor has seen this id
+        /// Drop the message if you have sent it before with this id
         #[arg(long)]
         id: Option<String>,
         /// Hold the message back, as in 30s or 2h
@@ -123,6 +123,9 @@ pub enum Actors {
         #[command(flatten)]
         target: Target,
         file: std::path::PathBuf,
+        /// Export it even if it has messages, intents, active runs or topics, which stay behind
+        #[arg(long)]
+        state_only: bool,
     },
     /// Make a new actor from such a file
     Import {
@@ -130,8 +133,18 @@ pub enum Actors {
         target: Target,
         file: std::path::PathBuf,
     },
-    /// Delete an actor and all that it has stored
+    /// Cancel an actor's runs, unfollow its topics, and delete it with all that it has stored
     Delete(Target),
+}
+
+fn describe_sent(sent: &serde_json::Value) -> String {
+    if sent["dead_letter"] == true {
+        "That id was used for another message, so this one is a dead letter".into()
+    } else if sent["duplicate"] == true {
+        "Sent before".into()
+    } else {
+        "Sent".into()
+    }
 }
 
 impl Command {
@@ -145,7 +158,7 @@ impl Command {
                 let request = target.actor.request(Method::POST, &["send", &method]).body(arguments.read()?);
                 let request = request.query("id", id).query("delay", delay).query("sender", sender);
                 let request = request.query("notify", no_notify.then_some(false));
-                client.tell(request, |sent| if sent["duplicate"] == true { "Sent before" } else { "Sent" }.into()).await
+                client.tell(request, describe_sent).await
             }
             Self::Actors { command, client } => command.run(&client).await,
         }
@@ -204,9 +217,10 @@ impl Actors {
                     |made: &serde_json::Value| format!("{socket}ticket={}", super::output::plain(&made["ticket"]));
                 client.tell(actor.request(Method::POST, &["tickets"]).body(body), url).await
             }
-            Self::Export { target, file } => {
-                super::data::download(client, target.actor.request(Method::GET, &["export"]), &file, |_| Ok(Vec::new()))
-                    .await
+            Self::Export { target, file, state_only } => {
+                let request =
+                    target.actor.request(Method::GET, &["export"]).query("state_only", state_only.then_some(true));
+                super::data::download(client, request, &file, |_| Ok(Vec::new())).await
             }
             Self::Import { target, file } => {
                 client

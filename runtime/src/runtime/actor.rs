@@ -4,7 +4,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{App, Run, from_json, to_json};
-use crate::actor::{Actors, Letter};
+use crate::actor::{Actors, Arrival, Letter, Pending};
 use crate::cell::{CellId, Kind};
 use crate::govern::Scope;
 use crate::{
@@ -25,8 +25,11 @@ pub struct Actor {
 #[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct Sent {
-    /// Whether its id had been seen, so that it was not sent again.
+    /// Whether its sender had sent it before, so that it was not sent again.
     pub duplicate: bool,
+    /// Whether its sender had used its id for another message, so that it is a dead letter. JSON has it only if so.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub dead_letter: bool,
 }
 
 impl Actor {
@@ -76,7 +79,7 @@ impl Actor {
                 self.idempotency_key.clone(),
             )
             .await
-            .map(|is_new| Sent { duplicate: !is_new })
+            .map(|arrival| Sent { duplicate: arrival == Arrival::Duplicate, dead_letter: arrival == Arrival::IdReused })
     }
 
     /// Starts a run, and returns once that is durable. The input is an object by parameter name, or `()`.
@@ -116,14 +119,29 @@ impl Actor {
         self.actors().storage(&self.id()?, prefix, paging).await
     }
 
-    /// Removes all that it has stored, and closes its sockets. A later call creates it afresh.
+    /// Cancels its runs and waits for them, unfollows its topics, removes all that it has stored, and closes its sockets.
+    ///
+    /// A later call or message creates it afresh.
     pub async fn delete(&self) -> Result<()> {
-        self.actors().delete(&self.id()?, self.app.by()).await
+        let actor = self.id()?;
+        let topics = self.app.parts().topics.clone();
+        let by = self.app.by().to_owned();
+        self.app.parts().cells.tasks.serve(async move { topics.delete_actor(&actor, &by).await }).await
     }
 
-    /// Its fields, storage, ledger, projections and alarm, as a file. Messages and intents are left out.
+    /// Its fields, storage, ledger, projections and alarm, as a file.
+    ///
+    /// It fails with `conflict`, and says why, if the actor has anything else: messages, dead letters, intents, active
+    /// runs or topics that it follows.
     pub async fn export(&self) -> Result<Vec<u8>> {
-        self.actors().export(&self.id()?, self.app.by()).await
+        let actor = self.id()?;
+        let ties = self.app.parts().topics.describe_ties(&actor).await?;
+        self.actors().export(&actor, Pending::Refuse(ties), self.app.by()).await
+    }
+
+    /// As [`Actor::export`], but it leaves behind whatever is pending.
+    pub async fn export_state_only(&self) -> Result<Vec<u8>> {
+        self.actors().export(&self.id()?, Pending::LeaveBehind, self.app.by()).await
     }
 
     /// Makes it from what [`Actor::export`] gave for any actor. It must not exist yet.

@@ -133,6 +133,12 @@ pub enum Table {
     TopicBacklog = 82,
     /// Nothing: the last follower to get the first of those.
     TopicCursor = 83,
+    /// Number: a message that started no run of a subscription.
+    TopicDeadLetters = 84,
+    /// Nothing: the counters of those.
+    TopicDeadState = 85,
+    /// Only in an app's topic without a name. Nothing: all of the app's followers are in `Index::Follows`.
+    FollowsIndexed = 86,
 
     /// A call's id: the actor that may keep an answer, which the run has not recorded.
     UnansweredCalls = 88,
@@ -234,6 +240,10 @@ pub enum Index {
     References = 9,
     /// As `Actors`, of those that have dead letters: when the first came.
     DeadLetters = 10,
+    /// App, 0, a topic's name, 0: nothing. The topic has dead letters.
+    DeadTopics = 14,
+    /// App, 0, class, 0, name, 0, a topic's name: nothing. The actor follows the topic.
+    Follows = 15,
     /// As `Actors`, of those whose alarm has run out of attempts: when it was listed.
     DeadAlarms = 21,
 }
@@ -272,6 +282,9 @@ pub fn due(shard: Shard) -> Vec<u8> {
 pub fn index(shard: Shard, index: Index, key: &[u8]) -> Bytes {
     [&shard.0.to_be_bytes()[..], &[INDEX, index as u8], key].concat().into()
 }
+
+/// Among timed keys, those of [`Timestamp::AT_ONCE`] are before this, and no others.
+pub const AFTER_AT_ONCE: [u8; 8] = 1_u64.to_be_bytes();
 
 /// A key that sorts by time.
 pub fn timed(at: Timestamp, rest: &[u8]) -> Vec<u8> {
