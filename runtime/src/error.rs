@@ -122,6 +122,8 @@ kinds! {
     BudgetTime = "agent.aborted.budget_time", 504, true;
     /// The runtime is stopping, or its store cannot be reached.
     Unavailable = "unavailable", 503, false;
+    /// An operator has halted the class, or its whole app.
+    Halted = "halted", 503, false;
     /// Guest code used up its CPU time or wall time.
     Timeout = "timeout", 504, false;
     /// The store's disk is full.
@@ -230,8 +232,8 @@ impl Error {
 
     /// Whether the host is at fault rather than the work, so that no attempt should be spent on it.
     pub(crate) fn is_host_fault(&self) -> bool {
-        use ErrorKind::{Overloaded, StoreDamaged, StoreFull, Unavailable};
-        matches!(self.kind, Overloaded | StoreDamaged | StoreFull | Unavailable)
+        use ErrorKind::{Halted, Overloaded, StoreDamaged, StoreFull, Unavailable};
+        matches!(self.kind, Halted | Overloaded | StoreDamaged | StoreFull | Unavailable)
     }
 
     pub(crate) fn context(self, context: impl std::fmt::Display) -> Self {

@@ -94,6 +94,11 @@ impl Actors {
         self.apps.current(actor.app())?.class(actor.class()).cloned()
     }
 
+    /// Whether the actor may take up its next message or intent.
+    pub(super) fn may_work(&self, actor: &CellId) -> bool {
+        !self.cells.tasks.is_draining() && !self.cells.halts.is_held(actor)
+    }
+
     /// How the actor's work is retried, even if its class is no longer deployed.
     pub(super) fn retry_of(&self, actor: &CellId) -> Retry {
         self.class_of(actor).map(|class| class.retry).unwrap_or_default()
@@ -158,6 +163,10 @@ impl Actors {
     }
 
     async fn wake(&self, turn: &mut Turn, event: &Event) -> Result<(Arc<Class>, Resident)> {
+        // A socket's close comes only once, so it could not wait.
+        if !matches!(event, Event::Socket(_, SocketEvent::Close(..))) {
+            self.cells.halts.check(turn.id())?;
+        }
         let class = self.class_of(turn.id())?;
         match event {
             Event::Method { method, .. } => class.check_method(method)?,

@@ -36,7 +36,7 @@ impl IntoResponse for Error {
         }
         let headers = response.headers_mut();
         match self.kind() {
-            ErrorKind::Overloaded | ErrorKind::Unavailable | ErrorKind::MaxParallelRunsExceeded => {
+            ErrorKind::Halted | ErrorKind::Overloaded | ErrorKind::Unavailable | ErrorKind::MaxParallelRunsExceeded => {
                 headers.insert(RETRY_AFTER, self.retry_after().map_or(1, |delay| delay.as_secs()).into())
             }
             ErrorKind::Unauthorized => headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer")),

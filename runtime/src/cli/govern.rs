@@ -23,7 +23,7 @@ pub enum Command {
         #[command(flatten)]
         client: Client,
     },
-    /// Kill, pause or isolate a class or an actor, and roll handlers out
+    /// Kill, pause, halt or isolate a part of an app, and roll handlers out
     #[command(mut_args = global_client_args)]
     Control {
         #[command(subcommand)]
@@ -47,6 +47,26 @@ pub struct Part {
     part: InApp,
 }
 
+#[derive(clap::Args)]
+pub struct Scope {
+    #[arg(value_name = "APP[/CLASS]")]
+    scope: String,
+}
+
+impl Scope {
+    /// The app, and its entry in the setting `halted`.
+    fn entry(&self) -> InApp {
+        let (app, class) = self.scope.split_once('/').unwrap_or((&self.scope, crate::cell::WHOLE_APP));
+        InApp(app.into(), class.into())
+    }
+}
+
+/// Another entry may still cover what was unhalted, so this says what is left.
+fn still_halted(settings: &Value) -> String {
+    let halted: Vec<_> = settings["halted"].as_array().into_iter().flatten().map(plain).collect();
+    if halted.is_empty() { "Nothing is halted".into() } else { format!("Still halted: {}", halted.join(", ")) }
+}
+
 #[derive(clap::Subcommand)]
 pub enum Control {
     /// List the controls that are in effect, and where each comes from
@@ -65,6 +85,10 @@ pub enum Control {
     Pause(Part),
     /// Have the held runs evaluated again
     Resume(Part),
+    /// Stop all work of a class or an app; its messages, alarms, intents and runs wait
+    Halt(Scope),
+    /// Let the work that a halt held back go on
+    Unhalt(Scope),
     /// Let nothing in to an actor, and let it reach nothing outside
     Isolate(Part),
     /// End an actor's isolation
@@ -174,6 +198,8 @@ impl Control {
             }
             Self::Pause(Part { part }) => (entry(&part, "paused", true), "Its new runs are held"),
             Self::Resume(Part { part }) => return lift(client, &part, "paused", "Its own pause is over").await,
+            Self::Halt(scope) => (entry(&scope.entry(), "halted", true), "It is halted"),
+            Self::Unhalt(scope) => return client.tell(entry(&scope.entry(), "halted", false), still_halted).await,
             Self::Isolate(Part { part }) => (entry(&part, "isolated", true), "It is isolated"),
             Self::Rejoin(Part { part }) => (entry(&part, "isolated", false), "It is not isolated"),
             Self::RequireApproval { handler, off: true } => {

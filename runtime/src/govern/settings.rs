@@ -9,7 +9,7 @@ use serde_json::{Map, Value, json};
 
 use super::{Governors, sweeps};
 use crate::app::Deployment;
-use crate::cell::{CellId, Kind, View, Work};
+use crate::cell::{CellId, Kind, View, WHOLE_APP, Work};
 use crate::limits::parse_duration;
 use crate::store::keys::Table;
 use crate::trail::Deed;
@@ -43,6 +43,8 @@ pub struct Settings {
     pub paused: BTreeSet<String>,
     /// The actors, as `class/name`, that take nothing in and reach nothing outside.
     pub isolated: BTreeSet<String>,
+    /// The classes that do no work, or `*` for the whole app. Their messages, alarms, intents and runs wait.
+    pub halted: BTreeSet<String>,
     /// The most that calls of models and tools may cost in a billing period. Runs are denied once it is passed.
     pub budget_ceiling_usd: Option<Usd>,
     /// What that period is.
@@ -70,7 +72,9 @@ impl Settings {
 
     /// The same settings, with `rename` applied to the class of each entry.
     pub(crate) fn with_classes(mut self, rename: impl Fn(&str) -> String) -> Self {
-        for entries in [&mut self.kill_switch, &mut self.paused, &mut self.isolated, &mut self.require_approval] {
+        let lists =
+            [&mut self.kill_switch, &mut self.paused, &mut self.isolated, &mut self.halted, &mut self.require_approval];
+        for entries in lists {
             *entries = entries.iter().map(|entry| crate::app::with_class(entry, &rename)).collect();
         }
         self
@@ -93,6 +97,12 @@ impl Settings {
         for entry in actors.into_iter().flat_map(|(now, before)| now.difference(before)) {
             let (class, name) = entry.split_once('/').unwrap_or((entry, "any"));
             deployment.actor(class, name).map_err(unknown)?;
+        }
+        for class in self.halted.difference(&before.halted).filter(|entry| *entry != WHOLE_APP) {
+            if class.contains('/') {
+                return refused("only a class or the whole app can be halted; isolate one actor instead");
+            }
+            deployment.class(class).map_err(unknown)?;
         }
         for entry in self.require_approval.difference(&before.require_approval) {
             let mut parts = entry.splitn(2, '/');
@@ -132,10 +142,11 @@ impl Governors {
         Settings::read(&self.view(app).await?).await
     }
 
-    /// Brings this process's copy of who is isolated up to date.
+    /// Brings this process's copy of who is isolated or halted up to date.
     pub(super) async fn load_isolation(&self, app: &str) -> Result<()> {
         let _turn = self.loading.lock().await;
-        let Settings { isolated, .. } = self.settings(app).await?;
+        let Settings { isolated, halted, .. } = self.settings(app).await?;
+        self.runs.set_halted(app, &halted);
         let actors = isolated
             .iter()
             .filter_map(|entry| entry.split_once('/'))
@@ -197,7 +208,8 @@ impl Governors {
         }
         turn.commit().await?;
         // The others are read in the governor's turns, and so hold everywhere already.
-        if !settings.isolated.is_empty() || !before.isolated.is_empty() {
+        let is_kept_by_nodes = |settings: &Settings| !settings.isolated.is_empty() || !settings.halted.is_empty();
+        if is_kept_by_nodes(&settings) || is_kept_by_nodes(&before) {
             self.cells.announce(&crate::trail::governor(app)).await?;
         }
         Ok(settings)

@@ -45,6 +45,18 @@ impl App {
         self.set_entry("kill_switch", target, Some(Value::Null), cancel).await
     }
 
+    /// Stops all work of a class, or with `*` of the whole app, on every node and across restarts.
+    ///
+    /// Its messages, alarms, intents and runs wait, and calls to it fail with `halted`. Turns under way finish.
+    pub async fn halt(&self, class: &str) -> Result<Settings> {
+        self.set_entry("halted", class, Some(Value::Null), false).await
+    }
+
+    /// Ends what [`App::halt`] began with the same argument. The work that waited goes on.
+    pub async fn unhalt(&self, class: &str) -> Result<Settings> {
+        self.set_entry("halted", class, None, false).await
+    }
+
     pub(crate) async fn patch_settings(&self, patch: Map<String, Value>, cancel: bool) -> Result<Settings> {
         self.edit_settings(if cancel { Cancel::AllKilled } else { Cancel::Nobody }, |members| {
             members.extend(patch);
