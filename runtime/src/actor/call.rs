@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
-use tokio::sync::OwnedSemaphorePermit;
 
 use super::chains::Chain;
 use super::requests::Request;
@@ -14,6 +13,7 @@ use super::{Actors, CALL_OVERHEAD_BYTES, MAX_CALL_DEPTH};
 use crate::app::Deployment;
 use crate::cell::{CellId, Place, Receipt, Turn};
 use crate::sandbox::bindings::Address;
+use crate::shares::Permit;
 use crate::store::record::{self, Record};
 use crate::trail::Provenance;
 use crate::{ErrorKind, Limit, Limits, Result, text};
@@ -26,7 +26,7 @@ const CYCLE_PAUSE: std::time::Duration = std::time::Duration::from_millis(5);
 pub struct Call {
     actor: CellId,
     message: Message,
-    _place: (Place, OwnedSemaphorePermit),
+    _place: (Place, Permit),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -99,14 +99,10 @@ impl Actors {
         Ok(Call { actor, message, _place: place })
     }
 
-    pub(super) fn join_queue(
-        &self,
-        actor: &CellId,
-        bytes: usize,
-        limits: &Limits,
-    ) -> Result<(Place, OwnedSemaphorePermit)> {
-        let room = self.queue_room.clone().try_acquire_many_owned((bytes + CALL_OVERHEAD_BYTES) as u32);
-        let room = room.map_err(|_| ErrorKind::Overloaded.error("1 GiB of calls is waiting already; try again"))?;
+    pub(super) fn join_queue(&self, actor: &CellId, bytes: usize, limits: &Limits) -> Result<(Place, Permit)> {
+        let room = self.queue_room.try_take(actor.app(), bytes + CALL_OVERHEAD_BYTES).ok_or_else(|| {
+            ErrorKind::Overloaded.error("the app's waiting calls fill its share of the 1 GiB for those; try again")
+        })?;
         self.cells.cell(actor).join_queue(limits.get(Limit::WaitingCalls)).map(|place| (place, room)).ok_or_else(|| {
             limits.passed(ErrorKind::Overloaded, Limit::WaitingCalls, format_args!("the calls waiting on {actor}"))
         })

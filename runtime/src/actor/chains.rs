@@ -2,26 +2,19 @@
 //!
 //! A turn's permit covers all the calls below it.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-
+use crate::Result;
 use crate::cell::CellId;
-use crate::{Error, Result};
+use crate::shares::{Permit, SharedPool};
 
-/// One app can hold three quarters of the permits, so its slow turns leave room for the others'.
-pub struct Chains {
-    all: Arc<Semaphore>,
-    by_app: Mutex<HashMap<String, Arc<Semaphore>>>,
-    share: usize,
-}
+/// Each app has a share of the permits, so its slow turns leave room for the others'.
+pub struct Chains(SharedPool);
 
 /// A turn's place in a chain of blocking calls.
 #[derive(Clone)]
 pub struct Chain {
-    _permits: Option<Arc<[OwnedSemaphorePermit; 2]>>,
+    _permit: Option<Arc<Permit>>,
     /// The actors whose turns wait for this one, the first of them first.
     pub callers: Vec<CellId>,
 }
@@ -29,34 +22,28 @@ pub struct Chain {
 impl Chain {
     /// Its permit is held on the node where it began. Waiting for another here could block two nodes on each other.
     pub fn from_afar(callers: Vec<CellId>) -> Self {
-        Self { _permits: None, callers }
+        Self { _permit: None, callers }
+    }
+
+    fn first(permit: Permit) -> Self {
+        Self { _permit: Some(Arc::new(permit)), callers: Vec::new() }
     }
 }
 
 impl Chains {
     pub fn new(count: usize) -> Self {
-        Self { all: Arc::new(Semaphore::new(count)), by_app: Mutex::default(), share: (count * 3).div_ceil(4) }
+        Self(SharedPool::new(count))
     }
 
-    fn of_app(&self, app: &str) -> Arc<Semaphore> {
-        let mut by_app = self.by_app.lock();
-        let known = by_app.get(app).cloned();
-        known.unwrap_or_else(|| by_app.entry(app.into()).or_insert(Arc::new(Semaphore::new(self.share))).clone())
-    }
-
-    /// How many permits the app could still take, were the others to hold none.
-    pub fn room(&self, app: &str) -> usize {
-        self.of_app(app).available_permits()
+    pub fn held_by(&self, app: &str) -> usize {
+        self.0.held_by(app)
     }
 
     pub fn try_begin(&self, app: &str) -> Option<Chain> {
-        let permits = [self.of_app(app).try_acquire_owned().ok()?, self.all.clone().try_acquire_owned().ok()?];
-        Some(Chain { _permits: Some(Arc::new(permits)), callers: Vec::new() })
+        self.0.try_take(app, 1).map(Chain::first)
     }
 
     pub async fn begin(&self, app: &str) -> Result<Chain> {
-        let own = self.of_app(app).acquire_owned().await.map_err(|_| Error::stopping())?;
-        let any = self.all.clone().acquire_owned().await.map_err(|_| Error::stopping())?;
-        Ok(Chain { _permits: Some(Arc::new([own, any])), callers: Vec::new() })
+        self.0.take(app).await.map(Chain::first)
     }
 }

@@ -10,10 +10,10 @@ use http_body_util::BodyExt;
 use hyper::body::Body as _;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use tokio::sync::OwnedSemaphorePermit;
 
 use super::Api;
 use crate::govern::Principal;
+use crate::shares::Permit;
 use crate::trail::Trace;
 use crate::{Actor, App, Error, ErrorKind, Limit, Result, text};
 
@@ -132,29 +132,29 @@ impl FromRequestParts<Api> for Key {
     }
 }
 
-/// Reads a body of up to `limit`. The permit counts it against the memory for all bodies.
-pub async fn read_body(api: &Api, request: Request, limit: Limit) -> Result<(Vec<u8>, Option<OwnedSemaphorePermit>)> {
+/// Reads a body of up to `limit`. The permit counts it against its app's share of the memory for bodies.
+pub async fn read_body(api: &Api, request: Request, limit: Limit) -> Result<(Vec<u8>, Permit)> {
+    let app = request.uri().path().strip_prefix("/v1/apps/").and_then(|rest| rest.split('/').next());
+    let app = percent_encoding::percent_decode_str(app.unwrap_or_default()).decode_utf8_lossy().into_owned();
+    let mut room = api.body_room.empty_permit(&app);
     let (limits, mut body) = (&api.runtime.0.apps.policy().limits, request.into_body());
     limits.check(limit, body.size_hint().lower() as usize, "the request's body")?;
-    let (mut bytes, mut room) = (Vec::new(), None::<OwnedSemaphorePermit>);
+    let mut bytes = Vec::new();
     let clock = &api.runtime.0.cells.clock;
-    let started = clock.now();
+    let started = clock.monotonic();
     while !body.is_end_stream() {
         let deadline = started + BODY_PATIENCE + Duration::from_millis(bytes.len() as u64 / 100);
         let frame = tokio::select! {
             biased;
             frame = body.frame() => frame,
-            () = clock.sleep_until(deadline) => return Err(malformed("the request's body came too slowly")),
+            () = clock.sleep_until_monotonic(deadline) => return Err(malformed("the request's body came too slowly")),
         };
         let Some(frame) = frame else { break };
         let frame = frame.map_err(|error| malformed(format!("the request's body broke off: {error}")))?;
         let data = frame.into_data().unwrap_or_default();
         limits.check(limit, bytes.len() + data.len(), "the request's body")?;
-        let more = api.body_room.clone().try_acquire_many_owned(data.len() as u32);
-        let more = more.map_err(|_| ErrorKind::Overloaded.error("too many large requests are under way; try again"))?;
-        match &mut room {
-            Some(room) => room.merge(more),
-            None => room = Some(more),
+        if !room.try_grow(data.len()) {
+            return Err(ErrorKind::Overloaded.error("too many large requests to this app are under way; try again"));
         }
         bytes.extend_from_slice(&data);
     }
@@ -164,7 +164,7 @@ pub async fn read_body(api: &Api, request: Request, limit: Limit) -> Result<(Vec
 /// A body as text, whatever its `Content-Type`, so that a bare `curl -d` works.
 pub struct Text {
     pub text: String,
-    _room: Option<OwnedSemaphorePermit>,
+    _room: Permit,
 }
 
 impl FromRequest<Api> for Text {

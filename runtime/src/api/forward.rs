@@ -146,7 +146,9 @@ impl Api {
     {
         let (cell, mut since) = (home.cell(self, &mut head).await?, None);
         let limit = if head.uri.path().ends_with("/import") { Limit::ExportSize } else { Limit::MessageSize };
-        let (body, _room) = read_body(self, Request::new(body), limit).await?;
+        let mut request = Request::new(body);
+        *request.uri_mut() = head.uri.clone();
+        let (body, _room) = read_body(self, request, limit).await?;
         let body = Bytes::from(body);
         let was_forwarded = is_from_node(&head);
         loop {

@@ -29,7 +29,6 @@ use std::sync::Arc;
 
 use axum::extract::{Request, State};
 use axum::{Json, Router};
-use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -48,7 +47,7 @@ struct Shared {
     runtime: Runtime,
     access: Access,
     description: String,
-    body_room: Arc<Semaphore>,
+    body_room: crate::shares::SharedPool,
     /// Cancelled when the server begins to stop, which ends long waits and streams.
     draining: CancellationToken,
     /// The WebSockets, which outlive their HTTP connections.
@@ -83,7 +82,9 @@ fn router(runtime: Runtime, access: Access, draining: CancellationToken, sockets
     ] {
         add(&mut routes);
     }
-    let ((router, description), body_room) = (routes.finish(), Arc::new(Semaphore::new(MAX_BODY_BYTES)));
+    let (router, description) = routes.finish();
+    let largest_body = runtime.0.apps.policy().limits.get(crate::Limit::ComponentSize) as usize;
+    let body_room = crate::shares::SharedPool::with_least_share(MAX_BODY_BYTES, largest_body);
     let unknown = async |State(api): State<Api>, request: Request| -> Error {
         let refusal = api
             .admit(Guard::AnyToken, &mut request.into_parts().0)

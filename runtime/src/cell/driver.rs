@@ -3,11 +3,12 @@
 use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
 
-use tokio::sync::{Notify, OwnedSemaphorePermit};
+use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
 use super::pump::FAULT_PAUSE;
 use super::{CellId, Cells, Work, outbox};
+use crate::shares::Permit;
 use crate::store::keys::Table;
 use crate::store::{Scan, record};
 use crate::{Result, Timestamp};
@@ -45,13 +46,14 @@ impl Pass {
     }
 }
 
-pub async fn run(cells: Arc<Cells>, cell: CellId, wake: Arc<Notify>, mut room: OwnedSemaphorePermit) {
+pub async fn run(cells: Arc<Cells>, cell: CellId, wake: Arc<Notify>, mut room: Permit) {
     let mut pass = Pass { again: true, ..Pass::default() };
     let (mut tasks, mut running) = (JoinSet::new(), HashSet::new());
     loop {
         while running.len() < MAX_RUNNING && !cells.tasks.is_draining() && cells.holds(&cell) {
             match pass.next(&cells, &cell).await {
                 Ok(None) => break,
+                Ok(Some(work)) if cells.halts.holds_back(&cell, &work) => {}
                 Ok(Some(work)) if running.insert(work.clone()) => {
                     drop(tasks.spawn(attempt(cells.clone(), cell.clone(), work)))
                 }
@@ -75,10 +77,9 @@ pub async fn run(cells: Arc<Cells>, cell: CellId, wake: Arc<Notify>, mut room: O
         }
         pass.again = true;
         // While other cells wait for a driver, this one goes to the back of their queue.
-        let drivers = room.semaphore().clone();
-        if drivers.available_permits() == 0 {
+        if cells.pump.room.has_waiters() {
             drop(room);
-            let Ok(next) = drivers.acquire_owned().await else { return };
+            let Ok(next) = cells.pump.room.take(cell.app()).await else { return };
             room = next;
         }
     }
@@ -86,7 +87,8 @@ pub async fn run(cells: Arc<Cells>, cell: CellId, wake: Arc<Notify>, mut room: O
 
 async fn attempt(cells: Arc<Cells>, cell: CellId, work: Work) -> Work {
     let done = futures_util::FutureExt::catch_unwind(std::panic::AssertUnwindSafe(perform(&cells, &cell, &work))).await;
-    if !matches!(done, Ok(Ok(()))) && !cells.tasks.is_draining() && cells.holds(&cell) {
+    let has_failed = !matches!(done, Ok(Ok(())));
+    if has_failed && !cells.tasks.is_draining() && cells.holds(&cell) && !cells.halts.holds_back(&cell, &work) {
         if let Ok(Err(error)) = done
             && !error.is_moved()
         {

@@ -1,29 +1,40 @@
-//! Finds the cells that have due work, by reading the head of each shard's index.
+//! Finds the cells that have due work, and starts or wakes their drivers.
+//!
+//! Commits tell it of work that is due at once. Other work it finds at the head of each shard's index. It never waits
+//! for a driver: the work of an app that has its share of those goes to that app's [backlog](super::backlog).
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::{Notify, Semaphore};
+use tokio::sync::Notify;
 
+use super::backlog::Backlogs;
+use super::due_index::DueEntries;
 use super::{CellId, Cells, driver};
-use crate::store::{Scan, Shard, keys};
-use crate::{Error, Result, Timestamp};
+use crate::shares::{Permit, SharedPool};
+use crate::store::Shard;
+use crate::{Result, Timestamp};
 
-const MAX_DRIVERS: usize = 4096;
-const PAGE_ROWS: usize = 256;
+/// The simulation has few, so that it runs out of them.
+pub const MAX_DRIVERS: usize = if cfg!(test) { 16 } else { 4096 };
 /// How long due work rests, in real time, after the host itself failed at it. The simulation fails it all the time.
 pub const FAULT_PAUSE: Duration = Duration::from_millis(if cfg!(test) { 3 } else { 1000 });
 
 pub struct Pump {
     state: Mutex<State>,
     changed: Notify,
-    room: Arc<Semaphore>,
+    /// A unit for each driver.
+    pub room: SharedPool,
+    pub backlogs: Backlogs,
 }
 
 struct State {
-    /// By shard. Each index entry before this time belongs to a cell that has a driver.
+    /// Cells that have been given work that is due at once.
+    woken: Vec<CellId>,
+    /// By shard. Each index entry before this time is halted, is in a backlog, or is of a cell that is woken or has
+    /// a driver.
     unseen_from: Vec<Option<Timestamp>>,
     reading: bool,
     drivers: HashMap<CellId, Driver>,
@@ -35,15 +46,35 @@ struct Driver {
     woken: bool,
 }
 
+/// What the pump has to look at in one round.
+struct Round {
+    cells: Vec<CellId>,
+    /// Each with the time from which to read its index.
+    shards: Vec<(Shard, Timestamp)>,
+    /// When the next of the other shards is due.
+    next: Option<Timestamp>,
+}
+
 impl Default for Pump {
     fn default() -> Self {
         let state =
-            Mutex::new(State { unseen_from: vec![None; Shard::COUNT], reading: false, drivers: HashMap::new() });
-        Self { state, changed: Notify::new(), room: Arc::new(Semaphore::new(MAX_DRIVERS)) }
+            State { woken: Vec::new(), unseen_from: vec![None; Shard::COUNT], reading: false, drivers: HashMap::new() };
+        Self {
+            state: Mutex::new(state),
+            changed: Notify::new(),
+            room: SharedPool::new(MAX_DRIVERS),
+            backlogs: Backlogs::default(),
+        }
     }
 }
 
 impl Pump {
+    /// Notes that the cell has work that is due at once.
+    pub fn wake(&self, cell: &CellId) {
+        self.state.lock().woken.push(cell.clone());
+        self.changed.notify_one();
+    }
+
     /// Notes that the shard's index has an entry at `at`.
     pub fn wake_at(&self, shard: Shard, at: Timestamp) {
         let mut state = self.state.lock();
@@ -56,11 +87,15 @@ impl Pump {
 
     pub fn next_due(&self, now: Timestamp) -> Option<Timestamp> {
         let state = self.state.lock();
-        if state.reading || !state.drivers.is_empty() {
+        if state.reading || !state.woken.is_empty() || !state.drivers.is_empty() || !self.backlogs.is_empty() {
             Some(now)
         } else {
             state.unseen_from.iter().flatten().min().copied()
         }
+    }
+
+    pub fn has_driver(&self, cell: &CellId) -> bool {
+        self.state.lock().drivers.contains_key(cell)
     }
 
     /// Ends a cell's driver, unless it was woken since it last asked.
@@ -73,14 +108,25 @@ impl Pump {
         !woken
     }
 
-    /// Takes the shards that are due, and the time at which the next of the others is.
-    fn take_due(&self, now: Timestamp) -> (Vec<(Shard, Timestamp)>, Option<Timestamp>) {
+    fn begin_round(&self, now: Timestamp) -> Round {
         let mut state = self.state.lock();
-        let shards = Shard::all().zip(&mut state.unseen_from);
-        let due: Vec<_> =
-            shards.filter_map(|(shard, from)| Some((shard, from.take_if(|from| *from <= now)?))).collect();
-        state.reading = !due.is_empty();
-        (due, state.unseen_from.iter().flatten().min().copied())
+        let cells = std::mem::take(&mut state.woken);
+        let shards: Vec<_> = Shard::all()
+            .zip(&mut state.unseen_from)
+            .filter_map(|(shard, from)| Some((shard, from.take_if(|from| *from <= now)?)))
+            .collect();
+        state.reading = !cells.is_empty() || !shards.is_empty();
+        Round { cells, shards, next: state.unseen_from.iter().flatten().min().copied() }
+    }
+}
+
+impl State {
+    /// False if the cell has none.
+    fn wake_driver(&mut self, cell: &CellId) -> bool {
+        let Some(driver) = self.drivers.get_mut(cell) else { return false };
+        driver.woken = true;
+        driver.wake.notify_one();
+        true
     }
 }
 
@@ -88,16 +134,19 @@ pub async fn run(cells: Arc<Cells>) {
     let pump = &cells.pump;
     loop {
         let now = cells.clock.now();
-        let (due, next) = pump.take_due(now);
-        if due.is_empty() {
+        let round = pump.begin_round(now);
+        if round.cells.is_empty() && round.shards.is_empty() {
             tokio::select! {
                 () = pump.changed.notified() => {}
-                () = cells.clock.sleep_until(next.unwrap_or(now)), if next.is_some() => {}
+                () = cells.clock.sleep_until(round.next.unwrap_or(now)), if round.next.is_some() => {}
             }
         }
+        for cell in round.cells {
+            drive(&cells, cell, Timestamp::AT_ONCE);
+        }
         // A shard that is taken again is read from its start.
-        for (shard, from) in due.into_iter().filter(|(shard, _)| cells.leases().epoch(*shard).is_some()) {
-            if let Err(error) = read_shard(&cells, shard, from, now).await {
+        for (shard, from) in round.shards.into_iter().filter(|(shard, _)| cells.leases().epoch(*shard).is_some()) {
+            if let Err(error) = read_shard(&cells, shard, from).await {
                 tracing::error!("cannot read due work: {error}");
                 pump.wake_at(shard, from);
                 tokio::time::sleep(FAULT_PAUSE).await;
@@ -107,42 +156,39 @@ pub async fn run(cells: Arc<Cells>) {
     }
 }
 
-async fn read_shard(cells: &Arc<Cells>, shard: Shard, from: Timestamp, now: Timestamp) -> Result<()> {
-    let prefix = keys::due(shard);
-    // Usually one entry is due and the next is not, so the first read is short.
-    let mut scan = Scan::all().starting_at(&keys::timed(from, b"")).limit(4).under(&prefix);
-    loop {
-        let rows = cells.store.scan(scan.clone()).await?;
-        for (key, _) in &rows {
-            let (at, cell) = keys::split_timed(&key[prefix.len()..])?;
-            if at > now {
-                cells.pump.wake_at(shard, at);
-                return Ok(());
-            }
-            drive(cells, CellId::decode(cell)?).await?;
-        }
-        match rows.last().filter(|_| rows.len() == scan.limit) {
-            Some((last, _)) => scan = Scan { limit: PAGE_ROWS, ..scan.after(last) },
-            None => return Ok(()),
-        }
+async fn read_shard(cells: &Arc<Cells>, shard: Shard, from: Timestamp) -> Result<()> {
+    let mut entries = DueEntries::since(cells, shard, from);
+    while let Some((cell, at)) = entries.next().await? {
+        drive(cells, cell, at);
+    }
+    Ok(())
+}
+
+/// Sees to a cell whose index has work at `at`: it wakes its driver, or starts one, or leaves that to the backlog.
+fn drive(cells: &Arc<Cells>, cell: CellId, at: Timestamp) {
+    let pump = &cells.pump;
+    if pump.state.lock().wake_driver(&cell) {
+        return;
+    }
+    match pump.room.try_take(cell.app(), 1) {
+        Some(room) => start_driver(cells, cell, room),
+        None => pump.backlogs.add(cells, &cell, at),
     }
 }
 
-/// Wakes the cell's driver, or starts one.
-async fn drive(cells: &Arc<Cells>, cell: CellId) -> Result<()> {
-    let pump = &cells.pump;
-    if let Some(driver) = pump.state.lock().drivers.get_mut(&cell) {
-        driver.woken = true;
-        driver.wake.notify_one();
-        return Ok(());
-    }
-    let room = pump.room.clone().acquire_owned().await.map_err(|_| Error::stopping())?;
+/// If the cell has got a driver meanwhile, that is woken instead.
+pub fn start_driver(cells: &Arc<Cells>, cell: CellId, room: Permit) {
     let wake = Arc::new(Notify::new());
-    pump.state.lock().drivers.insert(cell.clone(), Driver { wake: wake.clone(), woken: false });
+    {
+        let mut state = cells.pump.state.lock();
+        if state.wake_driver(&cell) {
+            return;
+        }
+        state.drivers.insert(cell.clone(), Driver { wake: wake.clone(), woken: false });
+    }
     let owner = cells.clone();
     cells.tasks.spawn(async move {
         driver::run(owner, cell, wake, room).await;
         Ok(())
     });
-    Ok(())
 }

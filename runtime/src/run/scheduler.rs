@@ -11,6 +11,7 @@ use super::event::Spec;
 use super::throttle::{Pressure, Rate};
 use crate::cell::CellId;
 use crate::clock::Clock;
+use crate::shares::share_of;
 
 pub const CRITICAL: u8 = 0;
 pub const BACKLOG: u8 = 4;
@@ -36,7 +37,7 @@ impl Ticket {
 /// A priority, an app and a class.
 type Lane = (u8, String, String);
 
-/// How many runs of an app's class may work at once.
+/// How many runs of an app's class may work at once. None may while it is halted.
 pub type Concurrency = dyn Fn(&str, &str) -> usize + Send + Sync;
 
 pub struct Scheduler {
@@ -91,9 +92,16 @@ impl Scheduler {
         Self { state: Mutex::default(), changed: Notify::new(), slots, concurrency, clock }
     }
 
-    /// The slots that runs of a priority may fill. An eighth is kept for critical ones.
-    fn capacity(&self, priority: u8) -> usize {
-        if priority == CRITICAL { self.slots } else { (self.slots - self.slots.div_ceil(8)).max(1) }
+    /// How many slots an app may have and still get one for a run of that priority, while other apps have
+    /// `held_by_others`. An eighth of all slots is kept for critical runs.
+    fn share(&self, priority: u8, held_by_others: usize) -> usize {
+        let capacity = if priority == CRITICAL { self.slots } else { (self.slots - self.slots.div_ceil(8)).max(1) };
+        share_of(capacity, held_by_others)
+    }
+
+    /// Looks at the queue again, since a class may now have more runs at work.
+    pub fn reconsider(&self) {
+        self.changed.notify_one();
     }
 
     /// Queues a run, unless it is queued already. Returns its position, which is 0 if it need not
@@ -113,17 +121,21 @@ impl Scheduler {
             state.queued.insert(ticket.run.clone(), (lane.clone(), state.events));
             self.changed.notify_one();
         }
-        let (mut all, mut own) = (0, 0);
+        let mut in_app = 0;
+        let mut in_class = 0;
         for ((_, app, class), runs) in state.lanes.iter().take_while(|(other, _)| other.0 <= lane.0) {
-            all += runs.len();
-            own += if (app, class) == (&lane.1, &lane.2) { runs.len() } else { 0 };
+            if *app == lane.1 {
+                in_app += runs.len();
+                in_class += if *class == lane.2 { runs.len() } else { 0 };
+            }
         }
-        let (class, capacity) = (share.classes.entry(lane.2).or_default(), self.capacity(lane.0));
+        let app_limit = self.share(lane.0, state.working - share.working);
+        let class = share.classes.entry(lane.2).or_default();
         let behind = |waiting: usize, working: usize, slots: usize| {
             let position = (waiting + working.min(slots)).saturating_sub(slots);
-            (position, class.hold.unwrap_or(Duration::from_secs(1)).mul_f64(position as f64 / slots as f64))
+            (position, class.hold.unwrap_or(Duration::from_secs(1)).mul_f64(position as f64 / slots.max(1) as f64))
         };
-        behind(all, state.working, capacity).max(behind(own, class.working, class_limit))
+        behind(in_app, share.working, app_limit).max(behind(in_class, class.working, class_limit))
     }
 
     pub fn withdraw(&self, run: &CellId) {
@@ -139,10 +151,11 @@ impl Scheduler {
         })
     }
 
-    /// A number that changes with every arrival and grant; `None` while any run is queued or working.
+    /// A number that changes with every arrival and grant; `None` while any run works, or is queued and not halted.
     pub fn idle_mark(&self) -> Option<u64> {
         let state = self.state.lock();
-        (state.working == 0 && state.queued.is_empty()).then_some(state.events)
+        let all_halted = state.lanes.keys().all(|(_, app, class)| (self.concurrency)(app, class) == 0);
+        (state.working == 0 && all_halted).then_some(state.events)
     }
 
     pub async fn next(self: &Arc<Self>) -> Slot {
@@ -165,7 +178,8 @@ impl Scheduler {
         let eligible = state.lanes.iter().filter_map(|((priority, app, class), runs)| {
             let (share, (arrival, run)) = (state.apps.get(app)?, runs.first_key_value()?);
             let in_class = share.classes.get(class).map_or(0, |class| class.working);
-            (state.working < self.capacity(*priority) && in_class < (self.concurrency)(app, class))
+            let is_within_share = share.working < self.share(*priority, state.working - share.working);
+            (is_within_share && in_class < (self.concurrency)(app, class))
                 .then_some(((*priority, share.working, share.last_served, *arrival), run))
         });
         let run = eligible.min_by_key(|(order, _)| *order)?.1.clone();

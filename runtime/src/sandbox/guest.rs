@@ -77,7 +77,7 @@ impl Guest {
         table.set_max_capacity(MAX_HANDLES);
         Ok(Self {
             grants: grants.clone(),
-            limiter: Limiter::new(sandbox.memory.clone(), grants.clone()),
+            limiter: Limiter::new(&sandbox.memory, source.app(), grants.clone()),
             outbound: Outbound::new(sandbox.egress.clone(), grants.clone(), console.clone()),
             console,
             wasi: wasi.build(),

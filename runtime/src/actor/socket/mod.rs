@@ -18,6 +18,7 @@ use tokio::sync::Notify;
 pub use self::changes::Changes;
 pub use self::connection::{Connection, SocketEvent};
 use crate::cell::CellId;
+use crate::shares::{Permit, SharedPool};
 use crate::{ErrorKind, Limit, Limits, Result, Timestamp};
 
 const MAX_SOCKETS: usize = 100_000;
@@ -65,6 +66,7 @@ struct Socket {
     output: Mutex<Output>,
     changed: Notify,
     max_bytes: usize,
+    _room: Permit,
 }
 
 #[derive(Default)]
@@ -78,10 +80,16 @@ struct Output {
 #[derive(Default)]
 pub struct Hub(Mutex<Open>);
 
-#[derive(Default)]
 struct Open {
     by_actor: HashMap<CellId, BTreeMap<String, Arc<Socket>>>,
-    count: usize,
+    /// A unit for each socket.
+    room: SharedPool,
+}
+
+impl Default for Open {
+    fn default() -> Self {
+        Self { by_actor: HashMap::new(), room: SharedPool::new(MAX_SOCKETS) }
+    }
 }
 
 impl Frame {
@@ -124,23 +132,24 @@ impl Socket {
 impl Hub {
     fn add(&self, actor: &CellId, info: SocketInfo, limits: &Limits) -> Result<Arc<Socket>> {
         let open = &mut *self.0.lock();
-        if open.count >= MAX_SOCKETS {
-            return Err(ErrorKind::Overloaded.error(format!("the server has {MAX_SOCKETS} sockets open; try again")));
-        }
+        let _room = open.room.try_take(actor.app(), 1).ok_or_else(|| {
+            ErrorKind::Overloaded
+                .error(format!("the app has its share of the server's {MAX_SOCKETS} sockets; try again"))
+        })?;
         let sockets = open.by_actor.entry(actor.clone()).or_default();
         if sockets.len() as u64 >= limits.get(Limit::Sockets) {
             return Err(limits.passed(ErrorKind::Overloaded, Limit::Sockets, format_args!("the sockets of {actor}")));
         }
         let (id, max_bytes) = (info.id.clone(), limits.get(Limit::FrameBuffer) as usize);
-        let socket = Socket { info: Mutex::new(info), output: Mutex::default(), changed: Notify::new(), max_bytes };
-        open.count += 1;
+        let socket =
+            Socket { info: Mutex::new(info), output: Mutex::default(), changed: Notify::new(), max_bytes, _room };
         Ok(sockets.entry(id).or_insert(Arc::new(socket)).clone())
     }
 
     fn remove(&self, actor: &CellId, id: &str) {
         let open = &mut *self.0.lock();
         let Some(sockets) = open.by_actor.get_mut(actor) else { return };
-        open.count -= usize::from(sockets.remove(id).is_some());
+        sockets.remove(id);
         if sockets.is_empty() {
             open.by_actor.remove(actor);
         }
@@ -174,7 +183,6 @@ impl Hub {
         let open = &mut *self.0.lock();
         for socket in open.by_actor.remove(actor).unwrap_or_default().into_values() {
             socket.queue(Frame::close(code, reason), None);
-            open.count -= 1;
         }
     }
 }

@@ -1,0 +1,75 @@
+//! Reading a shard's index of due work.
+
+use super::{CellId, Cells, Kind, Work};
+use crate::store::{Row, Scan, Shard, keys, record};
+use crate::{Result, Timestamp};
+
+/// Usually one entry is due and the next is not, so the first read is short.
+const FIRST_PAGE_ROWS: usize = 4;
+const PAGE_ROWS: usize = 256;
+
+/// A walk over the entries that were due when it began, in the index's order. It leaves out work that is halted.
+pub struct DueEntries<'a> {
+    cells: &'a Cells,
+    shard: Shard,
+    now: Timestamp,
+    prefix_bytes: usize,
+    page: std::vec::IntoIter<Row>,
+    rest: Option<Scan>,
+}
+
+impl<'a> DueEntries<'a> {
+    /// The entries of `from` and later times.
+    pub fn since(cells: &'a Cells, shard: Shard, from: Timestamp) -> Self {
+        Self::new(cells, shard, Scan::all().starting_at(&keys::timed(from, b"")))
+    }
+
+    /// The entries that are due at once, of one app's cells of one kind. Those are next to each other.
+    pub fn at_once(cells: &'a Cells, shard: Shard, kind: Kind, app: &str) -> Self {
+        Self::new(cells, shard, Scan::prefix(&keys::timed(Timestamp::AT_ONCE, &kind.prefix(app))))
+    }
+
+    fn new(cells: &'a Cells, shard: Shard, scan: Scan) -> Self {
+        let prefix = keys::due(shard);
+        Self {
+            cells,
+            shard,
+            now: cells.clock.now(),
+            prefix_bytes: prefix.len(),
+            page: Vec::new().into_iter(),
+            rest: Some(scan.limit(FIRST_PAGE_ROWS).under(&prefix)),
+        }
+    }
+
+    /// The next entry's cell and time. At the first that is not due yet it ends, and tells the pump when that is.
+    pub async fn next(&mut self) -> Result<Option<(CellId, Timestamp)>> {
+        while let Some((key, _)) = self.next_row().await? {
+            let (at, cell_and_work) = keys::split_timed(&key[self.prefix_bytes..])?;
+            if at > self.now {
+                self.cells.pump.wake_at(self.shard, at);
+                break;
+            }
+            let cell = CellId::decode(cell_and_work)?;
+            // The cell's driver reports work that cannot be read, so that this holds up no other cell.
+            let work = record::decode::<Work>(&cell_and_work[cell.as_bytes().len()..]);
+            if !work.is_ok_and(|work| self.cells.halts.holds_back(&cell, &work)) {
+                return Ok(Some((cell, at)));
+            }
+        }
+        Ok(None)
+    }
+
+    async fn next_row(&mut self) -> Result<Option<Row>> {
+        if self.page.len() == 0
+            && let Some(scan) = self.rest.take()
+        {
+            tokio::task::consume_budget().await;
+            let rows = self.cells.store.scan(scan.clone()).await?;
+            if let Some((last, _)) = rows.last().filter(|_| rows.len() == scan.limit) {
+                self.rest = Some(Scan { limit: PAGE_ROWS, ..scan.after(last) });
+            }
+            self.page = rows.into_iter();
+        }
+        Ok(self.page.next())
+    }
+}
