@@ -1,5 +1,6 @@
 //! All integration tests, as one binary. They use real components and the real `torpor`.
 
+mod actors;
 mod agents;
 mod alarms;
 mod calls;

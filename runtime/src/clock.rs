@@ -1,7 +1,7 @@
 //! Injected time: the system's clock, or one that a test moves by hand.
 
-use std::sync::Arc;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use tokio::sync::watch;
@@ -13,6 +13,9 @@ pub struct Timestamp(u64);
 
 impl Timestamp {
     const MAX_MS: u64 = 253_370_764_800_000;
+
+    /// The time of work that waits for no time. No clock can be set back before it.
+    pub(crate) const AT_ONCE: Self = Self(0);
 
     /// The moment `ms` after the Unix epoch, or the last one that there is.
     pub fn from_unix_ms(ms: u64) -> Self {
@@ -78,39 +81,125 @@ pub(crate) fn whole_ms(duration: Duration) -> u64 {
     u64::try_from(duration.as_millis()).unwrap_or(u64::MAX)
 }
 
-/// The time by which alarms, retries, expiry and eviction go. Limits on a guest use real time.
+/// How often the wall clock is read during a wait, since it can be set and the machine can be suspended.
+const WALL_POLL: Duration = Duration::from_secs(1);
+/// The two clocks are not read at the same instant, so a smaller change between them is no step.
+const SMALLEST_STEP_MS: i128 = 250;
+
+/// Two clocks. The wall clock gives the time of alarms, retries and expiry, and can be set either way. The monotonic
+/// clock measures working time, time-outs and idleness. A guest's `cpu` and `wall` limits use neither, but real time.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Clock {
-    manual: Option<Arc<watch::Sender<Timestamp>>>,
+    manual: Option<Arc<watch::Sender<ManualTime>>>,
+}
+
+#[derive(Debug)]
+struct ManualTime {
+    wall: Timestamp,
+    monotonic: Duration,
 }
 
 impl Clock {
     pub fn manual(start: Timestamp) -> Self {
-        Self { manual: Some(Arc::new(watch::Sender::new(start))) }
+        let time = ManualTime { wall: start, monotonic: Duration::ZERO };
+        Self { manual: Some(Arc::new(watch::Sender::new(time))) }
     }
 
+    /// The wall clock's time.
     pub fn now(&self) -> Timestamp {
         match &self.manual {
-            Some(now) => *now.borrow(),
+            Some(time) => time.borrow().wall,
             None => Timestamp::from_unix_ms(whole_ms(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default())),
         }
     }
 
-    /// Moves a manual clock forward to `to`.
-    pub fn advance_to(&self, to: Timestamp) {
-        if let Some(now) = &self.manual {
-            now.send_modify(|now| *now = to.max(*now));
+    /// The time since some fixed moment. It means nothing to another process, so never store it.
+    pub fn monotonic(&self) -> Duration {
+        static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
+        match &self.manual {
+            Some(time) => time.borrow().monotonic,
+            None => ORIGIN.elapsed(),
         }
     }
 
+    /// Lets time pass on a manual clock, until its wall clock shows `to`.
+    pub fn advance_to(&self, to: Timestamp) {
+        if let Some(time) = &self.manual {
+            time.send_modify(|time| {
+                time.monotonic += to.since(time.wall);
+                time.wall = to.max(time.wall);
+            });
+        }
+    }
+
+    /// Sets a manual clock's wall clock, either way. No time passes.
+    pub fn step_to(&self, to: Timestamp) {
+        if let Some(time) = &self.manual {
+            time.send_modify(|time| time.wall = to);
+        }
+    }
+
+    /// Waits until the wall clock shows `at`.
     pub async fn sleep_until(&self, at: Timestamp) {
-        if let Some(now) = &self.manual {
+        if let Some(time) = &self.manual {
             // The sender is in `self`, so the channel cannot close.
-            let _ = now.subscribe().wait_for(|now| *now >= at).await;
+            let _ = time.subscribe().wait_for(|time| time.wall >= at).await;
+            return;
         }
         while self.now() < at {
-            // Short naps, because the system's clock can jump and the machine can be suspended.
-            tokio::time::sleep(at.since(self.now()).min(Duration::from_secs(1))).await;
+            tokio::time::sleep(at.since(self.now()).min(WALL_POLL)).await;
+        }
+    }
+
+    /// Waits until `duration` has passed since this call, however the wall clock is set meanwhile.
+    pub fn sleep(&self, duration: Duration) -> impl Future<Output = ()> + Send + use<'_> {
+        self.sleep_until_monotonic(self.monotonic().saturating_add(duration))
+    }
+
+    /// Waits until [`Clock::monotonic`] has reached `at`.
+    pub async fn sleep_until_monotonic(&self, at: Duration) {
+        match &self.manual {
+            Some(time) => {
+                // The sender is in `self`, so the channel cannot close.
+                let _ = time.subscribe().wait_for(|time| time.monotonic >= at).await;
+            }
+            None => tokio::time::sleep(at.saturating_sub(self.monotonic())).await,
+        }
+    }
+
+    /// Begins to watch for the wall clock being set back.
+    pub fn watch_steps(&self) -> StepWatcher {
+        StepWatcher { clock: self.clone(), offset_ms: self.offset_ms() }
+    }
+
+    /// How far the wall clock is ahead of the monotonic one. Only a step changes that.
+    fn offset_ms(&self) -> i128 {
+        i128::from(self.now().unix_ms()) - i128::from(whole_ms(self.monotonic()))
+    }
+}
+
+/// Notices when the wall clock is set back.
+pub(crate) struct StepWatcher {
+    clock: Clock,
+    offset_ms: i128,
+}
+
+impl StepWatcher {
+    /// Completes once the wall clock has been set back since the last call returned.
+    pub async fn set_back(&mut self) {
+        let mut changes = self.clock.manual.as_ref().map(|time| time.subscribe());
+        loop {
+            let before = std::mem::replace(&mut self.offset_ms, self.clock.offset_ms());
+            if before - self.offset_ms >= SMALLEST_STEP_MS {
+                return;
+            }
+            match &mut changes {
+                Some(changes) => {
+                    // The sender is in `self`, so the channel cannot close.
+                    let _ = changes.changed().await;
+                }
+                None => tokio::time::sleep(WALL_POLL).await,
+            }
         }
     }
 }

@@ -50,6 +50,7 @@ mod runtime;
 mod sandbox;
 #[cfg(test)]
 mod seeds;
+mod shares;
 #[cfg(test)]
 mod simulation;
 mod store;
@@ -87,7 +88,7 @@ pub use self::page::{Page, Paging};
 pub use self::run::{
     Approval, Artifact, Checkpoint, Code, Decision, Evaluation, EvaluationPoint, Follower, Job, Lease, LogEntry,
     Origin, QueuePlace, Report, RunArtifact, RunEvent, RunFilter, RunInfo, RunOutcome, Score, StartOptions, Status,
-    ToolUse, TopicInfo,
+    ToolUse, TopicDeadLetter, TopicInfo, TopicSummary,
 };
 pub use self::runtime::{Actor, App, Builder, Caller, Run, Runtime, Sent, Ticket, Topic};
 pub use self::sandbox::LogLine;

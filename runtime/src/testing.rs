@@ -122,6 +122,11 @@ impl TestRuntime {
         self.builder.clock.advance_to(self.now() + by);
     }
 
+    /// Sets the wall clock, forward or back, as an administrator or a time server does. No time passes.
+    pub fn set_clock(&self, to: Timestamp) {
+        self.builder.clock.step_to(to);
+    }
+
     /// Moves the clock forward, stopping at each moment at which work is due until that is done.
     pub async fn advance(&self, by: Duration) {
         let end = self.now() + by;

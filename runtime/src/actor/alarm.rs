@@ -44,8 +44,14 @@ pub fn check_handler(class: &Class) -> Result<()> {
     if class.info.alarm { Ok(()) } else { Err(ErrorKind::InvalidRequest.error(missing())) }
 }
 
-pub async fn info(view: &View) -> Result<Option<AlarmInfo>> {
-    let due_at = view.due(&Work::Alarm).await?;
+/// When the alarm fires. For one that is due at once, that is `now`.
+async fn due_at(view: &View, now: Timestamp) -> Result<Option<Timestamp>> {
+    let at = view.due(&Work::Alarm).await?;
+    Ok(at.map(|at| if at == Timestamp::AT_ONCE { now } else { at }))
+}
+
+pub async fn info(view: &View, now: Timestamp) -> Result<Option<AlarmInfo>> {
+    let due_at = due_at(view, now).await?;
     Ok(match view.record(Table::Alarm, b"").await? {
         Some(Failing { failures, error }) => Some(AlarmInfo { due_at, failures, error: Some(error) }),
         None => due_at.map(|_| AlarmInfo { due_at, failures: 0, error: None }),
@@ -77,7 +83,8 @@ async fn set_budgets(turn: &mut Turn, budgets: &Budgets) -> Result<()> {
 impl Actors {
     pub(super) async fn ring(self: &Arc<Self>, actor: &CellId) -> Result<()> {
         let (mut turn, chain) = self.begin(actor).await?;
-        let Some(alarm) = info(&turn).await?.filter(|alarm| alarm.due_at.is_some_and(|at| at <= turn.now())) else {
+        let now = turn.now();
+        let Some(alarm) = info(&turn, now).await?.filter(|alarm| alarm.due_at.is_some_and(|at| at <= now)) else {
             return turn.commit().await;
         };
         let provenance = Provenance::deferred(actor, turn.json(Table::Alarm, BUDGETS).await?.unwrap_or_default());
@@ -105,9 +112,9 @@ impl Actors {
     /// Makes an alarm that has failed fire now, with fresh attempts.
     pub async fn redrive_alarm(&self, actor: &CellId, by: &str) -> Result<()> {
         let mut turn = self.cells.turn(actor).await?;
-        let (failed, now) = (turn.get(Table::Alarm, b"").await?.is_some(), turn.now());
+        let failed = turn.get(Table::Alarm, b"").await?.is_some();
         if failed {
-            set(&mut turn, Some(now)).await?;
+            set(&mut turn, Some(Timestamp::AT_ONCE)).await?;
             return self.commit_audited(turn, by, "alarm.redrive", serde_json::json!({})).await;
         }
         turn.commit().await?;
@@ -117,18 +124,17 @@ impl Actors {
 
 impl alarm::Host for Guest {
     async fn get(&mut self) -> Result<Option<u64>, Failure> {
-        Ok(ActorTurn::of(self)?.turn.due(&Work::Alarm).await?.map(Timestamp::unix_ms))
+        let turn = &ActorTurn::of(self)?.turn;
+        Ok(due_at(turn, turn.now()).await?.map(Timestamp::unix_ms))
     }
 
     async fn set(&mut self, at_ms: u64) -> Result<(), Failure> {
         let scope = ActorTurn::of(self)?;
         check_handler(&scope.class)?;
         scope.check_room(0)?;
-        // Not earlier than now, or it would go ahead of others' work, and make the pump read that again.
-        let at = Timestamp::from_unix_ms(at_ms).max(scope.turn.now());
         let budgets = scope.budgets();
         set_budgets(&mut scope.turn, &budgets).await?;
-        Ok(set(&mut scope.turn, Some(at)).await?)
+        Ok(set(&mut scope.turn, Some(Timestamp::from_unix_ms(at_ms))).await?)
     }
 
     async fn delete(&mut self) -> Result<(), Failure> {

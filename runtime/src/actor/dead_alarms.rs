@@ -38,7 +38,8 @@ pub(super) fn remove_from_index(turn: &mut Turn) {
 
 /// The actor's alarm, if that is dead.
 pub(super) async fn read(view: &View) -> Result<Option<alarm::AlarmInfo>> {
-    Ok(alarm::info(view).await?.filter(|alarm| alarm.due_at.is_none()))
+    // An alarm that has died is not due, so the present time does not matter.
+    Ok(alarm::info(view, Timestamp::default()).await?.filter(|alarm| alarm.due_at.is_none()))
 }
 
 impl Actors {

@@ -91,7 +91,10 @@ pub async fn peek(view: &View, now: Timestamp, max: usize, max_bytes: usize) -> 
     let now = now.max(Timestamp::from_unix_ms(next_look));
     let (mut batch, mut bytes) = (Vec::<Received>::new(), 0);
     let elapsed = Scan::all().before(&(now.unix_ms() + 1).to_be_bytes());
-    'senders: for (_, first) in view.scan(Table::InboxReady, elapsed.limit(max)).await? {
+    // Retries go first, so that a steady stream of new messages does not hold them up.
+    let retries = view.scan(Table::InboxReady, elapsed.starting_at(&keys::AFTER_AT_ONCE).limit(max)).await?;
+    let new = view.scan(Table::InboxReady, Scan::all().before(&keys::AFTER_AT_ONCE).limit(max)).await?;
+    'senders: for (_, first) in retries.into_iter().chain(new).take(max) {
         let queue = &first[..first.len().saturating_sub(8)];
         for (key, value) in
             view.scan(Table::Inbox, Scan::prefix(queue).limit(max - batch.len()).max_bytes(max_bytes)).await?
@@ -183,7 +186,7 @@ impl Actors {
         let mut turn = self.cells.turn(actor).await?;
         if turn.get(Table::InboxRun, DENIALS).await?.is_some() {
             turn.delete(Table::InboxRun, DENIALS);
-            turn.due_by(&Work::Inbox, turn.now()).await?;
+            turn.due_at_once(&Work::Inbox).await?;
         }
         let run = self.rouse(&mut turn).await?;
         turn.commit().await.map(|()| run)
@@ -233,6 +236,6 @@ impl Actors {
             turn.put_record(Table::InboxRun, b"", &successor);
             turn.send(&successor, mail).await?;
         }
-        turn.due_by(&Work::Inbox, turn.now()).await
+        turn.due_at_once(&Work::Inbox).await
     }
 }

@@ -9,12 +9,14 @@ mod dead_alarms;
 mod inbox;
 mod inbox_run;
 mod ledger;
+mod message_ids;
 mod messaging;
 mod requests;
 mod residents;
 mod revocation;
 mod socket;
 mod storage;
+mod storms;
 mod transfer;
 mod trigger;
 mod turn;
@@ -25,7 +27,6 @@ use std::sync::{Arc, OnceLock, Weak};
 
 use bytes::Bytes;
 use futures_util::future::{BoxFuture, FutureExt};
-use tokio::sync::Semaphore;
 
 pub use self::admin::{ActorInfo, ActorSummary, StorageEntry};
 pub use self::alarm::AlarmInfo;
@@ -34,11 +35,13 @@ pub use self::dead_alarms::DeadAlarm;
 pub use self::inbox::DeadLetter;
 pub use self::inbox_run::{Delivery, InboxReport, Received, Runner, peek, unsettled};
 pub use self::ledger::{Fact, FactFilter, ProjectionRow, ProjectionState, ProjectionStatus};
+pub use self::message_ids::Arrival;
 pub use self::messaging::{Letter, SendOptions};
 use self::residents::Residents;
 pub use self::revocation::Revocation;
 use self::socket::Hub;
 pub use self::socket::{Connection, Frame, SocketInfo};
+pub use self::transfer::Pending;
 pub use self::trigger::{
     Acquire, Commit, IntentInfo, IntentStatus, LiveStream, Mode, Native, ScheduledEvent, StreamClient, Trigger,
     Triggers,
@@ -49,6 +52,7 @@ use crate::Result;
 use crate::app::Apps;
 use crate::cell::{Behaviour, CellId, Cells, Turn, Work};
 use crate::sandbox::Sandbox;
+use crate::shares::SharedPool;
 use crate::store::record::Record;
 use crate::store::{Shard, record};
 
@@ -76,10 +80,11 @@ pub struct Actors {
     pub sockets: Hub,
     sandbox: Arc<Sandbox>,
     chains: chains::Chains,
-    /// A permit for each byte of the calls that wait, on any actor.
-    queue_room: Arc<Semaphore>,
+    /// A unit for each byte of the calls that wait, on any actor.
+    queue_room: SharedPool,
     waits: Arc<Waits>,
     wakes: wakes::Wakes,
+    storms: storms::Storms,
     runner: OnceLock<Weak<dyn Runner>>,
 }
 
@@ -93,9 +98,9 @@ impl Actors {
     pub fn new(cells: Arc<Cells>, apps: Arc<Apps>, sandbox: Arc<Sandbox>, slots: u32, triggers: Triggers) -> Self {
         let residents = Residents::new(slots as usize, sandbox.clone(), cells.clock.clone());
         let chains = chains::Chains::new(slots.min(MAX_CHAINS) as usize);
-        let queue_room = Arc::new(Semaphore::new(MAX_QUEUED_BYTES));
-        let (sockets, waits, wakes, runner) = Default::default();
-        Self { cells, apps, residents, triggers, sockets, sandbox, chains, queue_room, waits, wakes, runner }
+        let queue_room = SharedPool::new(MAX_QUEUED_BYTES);
+        let (sockets, waits, wakes, storms, runner) = Default::default();
+        Self { cells, apps, residents, triggers, sockets, sandbox, chains, queue_room, waits, wakes, storms, runner }
     }
 
     pub fn isolation(&self) -> &crate::sandbox::Isolation {

@@ -11,7 +11,7 @@ use crate::app::Class;
 use crate::cell::{CellId, Life, Turn};
 use crate::clock::Clock;
 use crate::sandbox::{Instance, Sandbox};
-use crate::{ErrorKind, Result, Timestamp};
+use crate::{ErrorKind, Result};
 
 pub struct Residents {
     idle: Mutex<Idle>,
@@ -25,8 +25,8 @@ pub struct Residents {
 #[derive(Default)]
 struct Idle {
     by_actor: HashMap<CellId, (u64, Resident)>,
-    /// The least recently used first.
-    by_use: BTreeMap<u64, (CellId, Timestamp)>,
+    /// The least recently used first, each with the monotonic time of that use.
+    by_use: BTreeMap<u64, (CellId, Duration)>,
     uses: u64,
 }
 
@@ -82,7 +82,7 @@ impl Residents {
             let mut idle = self.idle.lock();
             idle.uses += 1;
             let uses = idle.uses;
-            idle.by_use.insert(uses, (actor.clone(), self.clock.now()));
+            idle.by_use.insert(uses, (actor.clone(), self.clock.monotonic()));
             idle.by_actor.insert(actor.clone(), (uses, resident));
         }
         self.make_room();
@@ -102,7 +102,8 @@ impl Residents {
     /// Evicts the least recently used instance, if it has been idle for at least `idle_for`.
     pub fn evict_oldest(&self, idle_for: Option<Duration>) -> bool {
         let mut idle = self.idle.lock();
-        let is_old = |used: Timestamp| idle_for.is_none_or(|idle_for| used + idle_for <= self.clock.now());
+        let is_old =
+            |used: Duration| idle_for.is_none_or(|idle_for| used.saturating_add(idle_for) <= self.clock.monotonic());
         let Some(oldest) = idle.by_use.first_entry().filter(|oldest| is_old(oldest.get().1)) else { return false };
         let (actor, _) = oldest.remove();
         let resident = idle.by_actor.remove(&actor);
@@ -117,7 +118,8 @@ impl Residents {
                 tokio::task::consume_budget().await;
             }
             let oldest = self.idle.lock().by_use.first_key_value().map(|(_, (_, used))| *used);
-            self.clock.sleep_until(oldest.unwrap_or_else(|| self.clock.now()) + idle_for).await;
+            let idle_since = oldest.unwrap_or_else(|| self.clock.monotonic());
+            self.clock.sleep_until_monotonic(idle_since.saturating_add(idle_for)).await;
         }
     }
 

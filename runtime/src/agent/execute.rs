@@ -45,7 +45,7 @@ pub async fn in_time<T>(runs: &Runs, tool: &Tool, work: impl Future<Output = Res
     let (clock, Tool { name, timeout, .. }) = (&runs.cells.clock, tool);
     tokio::select! {
         result = work => result,
-        () = clock.sleep_until(clock.now() + *timeout) => {
+        () = clock.sleep(*timeout) => {
             Err(ErrorKind::Timeout.error(format!("the tool `{name}` went over its `timeout` of {timeout:?}")))
         }
     }
@@ -126,7 +126,7 @@ impl Invocation {
     }
 
     async fn call_function(&self, class: &Arc<Class>, name: &str, arguments: String) -> Result<String> {
-        let _room = self.runs.tool_instances.acquire().await.map_err(|_| Error::stopping())?;
+        let _room = self.runs.tool_instances.take(self.actor.app()).await?;
         let actor = &self.actor;
         let info = json!({
             "app": actor.app(), "version": class.version, "class": class.class_name_of(actor), "name": actor.name(),

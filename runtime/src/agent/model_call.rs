@@ -59,8 +59,7 @@ impl ModelCall<'_> {
     }
 
     fn time_left(&self, journal: &Journal) -> Option<Duration> {
-        self.until_ms
-            .map(|until| Duration::from_millis(until.saturating_sub(journal.state().working_ms_at(journal.now()))))
+        self.until_ms.map(|until| Duration::from_millis(until.saturating_sub(journal.working_ms())))
     }
 }
 
@@ -78,7 +77,7 @@ impl RunScope {
                 return self.record(journal, effect, Err(refusal)).await;
             }
             let body = provider::body(call.model, call.request, call.tools);
-            let deadline = time_left.map(|left| self.runs.cells.clock.now() + left);
+            let deadline = time_left.map(|left| self.runs.cells.clock.monotonic().saturating_add(left));
             let plan = PlannedCall {
                 source: format!("model:{}", call.model.name),
                 need: call.need(&body),
@@ -86,7 +85,7 @@ impl RunScope {
                 deadline,
             };
             let Reservation { call: open_call, outcome } = Box::pin(self.reserve(journal, &effect, plan)).await?;
-            let time_left = deadline.map(|deadline| deadline.since(self.runs.cells.clock.now()));
+            let time_left = deadline.map(|deadline| deadline.saturating_sub(self.runs.cells.clock.monotonic()));
             let (attempt, usage) = match outcome {
                 Err(denial) => (Attempt::Denied(denial), Usage::default()),
                 Ok(_) if time_left == Some(Duration::ZERO) => (Attempt::Denied(Denial::OutOfTime), Usage::default()),
@@ -164,7 +163,7 @@ impl RunScope {
         let limit = time_left.or((!model.stream).then_some(model.timeout)).unwrap_or(Duration::MAX);
         let failure = tokio::select! {
             result = exchange.run(body, &mut draft) => result.err().map(Attempt::Failed),
-            () = clock.sleep_until(clock.now() + limit) => {
+            () = clock.sleep(limit) => {
                 Some(if time_left.is_some() { Attempt::Denied(Denial::OutOfTime) } else { Attempt::Failed(Fault::timeout(limit)) })
             }
             () = self.stopping() => Some(Attempt::Denied(Denial::Interrupted)),

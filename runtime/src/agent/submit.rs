@@ -97,7 +97,7 @@ impl RunScope {
             if let Err(error) = text::check_members::<Request>(&json, KNOWN_MEMBERS) {
                 return self.record(journal, effect, Err(error)).await;
             }
-            let working_ms = journal.state().working_ms_at(journal.now());
+            let working_ms = journal.working_ms();
             self.record(
                 journal,
                 effect,

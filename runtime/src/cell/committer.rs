@@ -9,10 +9,11 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::Cell;
+use super::due::Wakeups;
 use super::gate::Gate;
 use super::pump::Pump;
 use crate::store::{Batch, Pass, Store};
-use crate::{Error, ErrorKind, Result, Timestamp};
+use crate::{Error, ErrorKind, Result};
 
 /// Turns wait once this much is queued for the disk.
 const MAX_QUEUED_BYTES: usize = 128 << 20;
@@ -28,8 +29,7 @@ pub struct Commit {
     pub batch: Batch,
     pub number: u64,
     pub gate: Arc<Gate>,
-    /// The earliest work that the batch makes due.
-    pub due: Option<Timestamp>,
+    pub wakeups: Wakeups,
     pub room: OwnedSemaphorePermit,
     /// Held so that the cell's next turn finds this gate, and with it the pending writes.
     pub cell: Arc<Cell>,
@@ -140,7 +140,10 @@ fn run(
         *health.lock() = result.as_ref().map(drop).map_err(Error::clone);
         for commit in group {
             // Also after an error, since the batch may be there all the same.
-            if let Some(at) = commit.due {
+            if commit.wakeups.at_once {
+                pump.wake(&commit.cell.id);
+            }
+            if let Some(at) = commit.wakeups.earliest {
                 pump.wake_at(commit.batch.shard, at);
             }
             match &result {

@@ -1,4 +1,7 @@
 //! Due work: stored with the write that caused it, in the cell and in its shard's index by time.
+//!
+//! Work whose time has come when it is stored gets the time [`Timestamp::AT_ONCE`]. It then stays due if the clock is
+//! set back, and on a node whose clock is behind.
 
 use serde::{Deserialize, Serialize};
 
@@ -37,6 +40,15 @@ pub enum Work {
 
 impl Record for Work {}
 
+/// What the pump must be told once a turn is committed.
+#[derive(Clone, Copy, Default)]
+pub struct Wakeups {
+    /// The turn has made work due at once.
+    pub at_once: bool,
+    /// The earliest of the later times at which it has made work due.
+    pub earliest: Option<Timestamp>,
+}
+
 impl View {
     pub async fn due(&self, work: &Work) -> Result<Option<Timestamp>> {
         self.record(Table::Due, &record::encode(work)).await
@@ -56,6 +68,7 @@ impl View {
 impl Turn {
     /// Sets, moves or clears the time at which `work` is due.
     pub async fn set_due(&mut self, work: &Work, at: Option<Timestamp>) -> Result<()> {
+        let at = at.map(|at| if at <= self.now() { Timestamp::AT_ONCE } else { at });
         let before = self.due(work).await?;
         if before == at {
             return Ok(());
@@ -69,9 +82,17 @@ impl Turn {
         if let Some(at) = at {
             self.write(index_key(at), Some(Default::default()));
             self.put_record(Table::Due, &work, &at);
-            self.earliest_due = Some(self.earliest_due.map_or(at, |earliest| earliest.min(at)));
+            if at == Timestamp::AT_ONCE {
+                self.wakeups.at_once = true;
+            } else {
+                self.wakeups.earliest = Some(self.wakeups.earliest.map_or(at, |earliest| earliest.min(at)));
+            }
         }
         Ok(())
+    }
+
+    pub async fn due_at_once(&mut self, work: &Work) -> Result<()> {
+        self.set_due(work, Some(Timestamp::AT_ONCE)).await
     }
 
     /// Makes `work` due at `at`, unless it is due sooner.

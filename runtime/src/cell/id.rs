@@ -39,6 +39,11 @@ impl Kind {
         Self::Courier,
     ];
 
+    /// What the ids of an app's cells of this kind start with.
+    pub fn prefix(self, app: &str) -> Vec<u8> {
+        [&[self as u8], app.as_bytes(), &[0]].concat()
+    }
+
     /// An app has few cells of these kinds. They share one shard, so that one node has them all.
     fn is_the_apps_own(self) -> bool {
         matches!(self, Self::App | Self::Pool | Self::Governor | Self::Schedules | Self::Courier)

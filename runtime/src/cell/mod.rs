@@ -2,12 +2,15 @@
 //!
 //! A turn yields one atomic batch of rows, due work and messages. Nothing here knows of WebAssembly.
 
+mod backlog;
 mod committer;
 mod driver;
 mod due;
+mod due_index;
 mod errands;
 mod gaps;
 mod gate;
+mod halts;
 mod id;
 mod outbox;
 mod ownership;
@@ -34,6 +37,8 @@ use self::committer::Committer;
 pub use self::due::Work;
 pub use self::errands::Peers;
 pub use self::gate::Durable;
+use self::halts::Halts;
+pub use self::halts::WHOLE_APP;
 pub use self::id::{CellId, Kind};
 pub use self::pump::FAULT_PAUSE;
 use self::pump::Pump;
@@ -42,7 +47,7 @@ pub use self::tasks::Tasks;
 pub use self::turn::{Life, Turn};
 pub use self::view::View;
 use crate::clock::Clock;
-use crate::store::keys::Index;
+use crate::store::keys::{self, Index};
 use crate::store::{Row, Scan, Shard, Store, record};
 use crate::{Error, Result, Timestamp};
 
@@ -95,6 +100,7 @@ pub struct Cells {
     store: Arc<dyn Store>,
     pub clock: Clock,
     pub tasks: Tasks,
+    pub halts: Halts,
     committer: Committer,
     pump: Arc<Pump>,
     takeovers: tokio_util::task::TaskTracker,
@@ -124,7 +130,8 @@ impl Cells {
         let pump = Arc::new(Pump::default());
         let committer = Committer::start(store.clone(), pump.clone())?;
         let (tasks, takeovers, live, behaviours, peers, closing) = Default::default();
-        Ok(Arc::new(Self { store, clock, tasks, committer, pump, takeovers, live, behaviours, peers, closing }))
+        let halts = Halts::default();
+        Ok(Arc::new(Self { store, clock, tasks, halts, committer, pump, takeovers, live, behaviours, peers, closing }))
     }
 
     /// Starts doing due work, delivering mail and answering requests. The behaviours are refreshed in this order.
@@ -227,6 +234,24 @@ impl Cells {
 
     pub async fn index_in(&self, shards: &[Shard], index: Index, scan: Scan) -> Result<Vec<Row>> {
         self.store.scan_index(shards, index, scan).await
+    }
+
+    /// The app's next cell of that kind, after `last`, that has durable rows in the shard.
+    pub async fn next_stored(
+        &self,
+        shard: Shard,
+        kind: Kind,
+        app: &str,
+        last: Option<&CellId>,
+    ) -> Result<Option<CellId>> {
+        let mut scan = Scan::prefix(&kind.prefix(app)).limit(1).keys_only();
+        if let Some(last) = last {
+            // No table has this number, so it is past all rows of that cell.
+            scan = scan.after(&[last.as_bytes(), &[u8::MAX]].concat());
+        }
+        let prefix = keys::cell(shard, b"");
+        let first = self.store.scan(scan.under(&prefix)).await?.pop();
+        first.map(|(key, _)| CellId::decode(&key[prefix.len()..])).transpose()
     }
 
     /// See [`Store::copy`].

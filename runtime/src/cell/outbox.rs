@@ -39,6 +39,35 @@ impl View {
         self.counters().await.map(|counters| counters.queued + counters.delayed)
     }
 
+    /// How many of those are delayed.
+    pub async fn delayed(&self) -> Result<u64> {
+        Ok(self.counters().await?.delayed)
+    }
+
+    /// The number of the last message that this cell has sent, to any receiver.
+    pub async fn last_sent(&self) -> Result<u64> {
+        Ok(self.counters().await?.last_number)
+    }
+
+    pub async fn has_mail_for(&self, receiver: &CellId) -> Result<bool> {
+        Ok(self.first(Table::Outbox, Scan::prefix(receiver.as_bytes()).keys_only()).await?.is_some())
+    }
+
+    /// The next cell of that kind, after `last`, for which the outbox has messages.
+    pub async fn next_receiver(&self, kind: Kind, last: Option<&CellId>) -> Result<Option<CellId>> {
+        let mut scan = Scan::prefix(&[kind as u8]).keys_only();
+        if let Some(last) = last {
+            scan = scan.after(&keys::numbered(last.as_bytes(), u64::MAX));
+        }
+        self.first(Table::Outbox, scan).await?.map(|(key, _)| CellId::decode(&key)).transpose()
+    }
+
+    /// The cells of that kind from which this one has had mail.
+    pub async fn past_senders(&self, kind: Kind) -> Result<Vec<CellId>> {
+        let rows = self.scan(Table::Received, Scan::prefix(&[kind as u8])).await?;
+        rows.iter().map(|(key, _)| CellId::decode(key)).collect()
+    }
+
     /// Checks that guest code may send one more message.
     pub async fn check_outbox(&self, limits: &Limits) -> Result<()> {
         if self.unsent().await? < limits.get(Limit::QueuedMessages) {
@@ -64,14 +93,22 @@ impl Turn {
     pub async fn send(&mut self, to: &CellId, body: Bytes) -> Result<()> {
         let number = self.count(|all| (all.last_number, all.queued) = (all.last_number + 1, all.queued + 1)).await?;
         self.put(Table::Outbox, &keys::numbered(to.as_bytes(), number), body);
-        self.due_by(&Work::Deliver(to.clone()), self.now()).await
+        self.messages_sent += 1;
+        self.due_at_once(&Work::Deliver(to.clone())).await
     }
 
-    /// Sends `body` at `at`. It takes its place in the order only then.
-    pub async fn send_at(&mut self, at: Timestamp, to: &CellId, body: Bytes) -> Result<()> {
-        if at <= self.now() {
+    /// How many messages the turn has sent so far, delayed ones included.
+    pub fn messages_sent(&self) -> u64 {
+        self.messages_sent
+    }
+
+    /// Sends `body` after `delay`. It takes its place in the order only then.
+    pub async fn send_after(&mut self, delay: Duration, to: &CellId, body: Bytes) -> Result<()> {
+        if delay.is_zero() {
             return self.send(to, body).await;
         }
+        let at = self.now() + delay;
+        self.messages_sent += 1;
         let number = self.count(|all| (all.last_number, all.delayed) = (all.last_number + 1, all.delayed + 1)).await?;
         self.put_record(Table::Delayed, &keys::timed(at, &number.to_be_bytes()), &(to, body));
         self.due_by(&Work::Release, at).await
@@ -88,6 +125,13 @@ impl Turn {
             page.iter().for_each(|(key, _)| self.delete(Table::Outbox, key));
             self.count(|all| all.queued = all.queued.saturating_sub(page.len() as u64)).await?;
         }
+    }
+
+    /// Drops the sender's messages up to that number if they still arrive, as if they were repeats.
+    pub async fn ignore_mail_up_to(&mut self, from: &CellId, number: u64) -> Result<()> {
+        let last: u64 = self.record(Table::Received, from.as_bytes()).await?.unwrap_or(0);
+        self.put_record(Table::Received, from.as_bytes(), &last.max(number));
+        Ok(())
     }
 
     pub async fn drop_delayed(&mut self) -> Result<()> {
@@ -128,10 +172,15 @@ pub async fn deliver(cells: &Arc<Cells>, from: &CellId, to: &CellId) -> Result<(
     let accepted: usize = record::decode(&cells.reach(to, Errand::Mail(from.clone(), page.clone())).await?)?;
 
     let mut turn = cells.turn(from).await?;
-    page[..accepted].iter().for_each(|(key, _)| turn.delete(Table::Outbox, key));
-    turn.count(|all| all.queued = all.queued.saturating_sub(accepted as u64)).await?;
-    let pause = if accepted < page.len() { FULL_PAUSE } else { Duration::ZERO };
-    let next = turn.first(Table::Outbox, queue).await?.map(|_| turn.now() + pause);
+    // If its first message has gone, `drop_unsent` has taken the whole page off the outbox and its count meanwhile.
+    if let Some((first, _)) = page[..accepted].first()
+        && turn.contains(Table::Outbox, first).await?
+    {
+        page[..accepted].iter().for_each(|(key, _)| turn.delete(Table::Outbox, key));
+        turn.count(|all| all.queued = all.queued.saturating_sub(accepted as u64)).await?;
+    }
+    let again_at = if accepted < page.len() { turn.now() + FULL_PAUSE } else { Timestamp::AT_ONCE };
+    let next = turn.first(Table::Outbox, queue).await?.map(|_| again_at);
     turn.set_due(&Work::Deliver(to.clone()), next).await?;
     turn.commit().await?;
 

@@ -37,7 +37,7 @@ impl Cells {
             if !news.lost.is_empty() {
                 self.all_behaviours().for_each(|behaviour| behaviour.give_up(&news.lost));
             }
-            news.gained.iter().for_each(|shard| self.pump.wake_at(*shard, Timestamp::default()));
+            news.gained.iter().for_each(|shard| self.pump.wake_at(*shard, Timestamp::AT_ONCE));
             // Each by itself, since one may have to wait for a busy cell.
             for behaviour in self.all_behaviours() {
                 self.tasks

@@ -2,12 +2,14 @@
 
 use std::any::Any;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use serde::Serialize;
 use tokio::sync::OwnedMutexGuard;
 
 use super::committer::{Commit, Sequel};
+use super::due::Wakeups;
 use super::gaps::Gaps;
 use super::gate::{Durable, Gate};
 use super::view::{Generations, View};
@@ -27,6 +29,14 @@ pub struct Loaded {
     gate: Arc<Gate>,
     generations: Generations,
     memo: Option<Memo>,
+    stopwatch: Option<Stopwatch>,
+}
+
+struct Stopwatch {
+    /// By the monotonic clock.
+    started_at: Duration,
+    /// What it showed then.
+    initial: Duration,
 }
 
 type Memo = Box<dyn Any + Send + Sync>;
@@ -35,7 +45,8 @@ type Memo = Box<dyn Any + Send + Sync>;
 pub struct Turn {
     view: View,
     bytes: usize,
-    pub(super) earliest_due: Option<Timestamp>,
+    pub(super) wakeups: Wakeups,
+    pub(super) messages_sent: u64,
     lock: OwnedMutexGuard<Option<Loaded>>,
     life: Life,
     sequels: Vec<Sequel>,
@@ -86,9 +97,10 @@ impl Turn {
                 gate: Arc::new(Gate::new(pass.tenure.clone())),
                 generations: cells.view(&cell.id).await?.generations,
                 memo: None,
+                stopwatch: None,
             },
         };
-        let Loaded { gate, generations, memo } = lock.insert(loaded);
+        let Loaded { gate, generations, memo, .. } = lock.insert(loaded);
         gate.with_gaps(Gaps::roll_back);
         let view = View {
             id: cell.id.clone(),
@@ -99,11 +111,36 @@ impl Turn {
             read_fault: Default::default(),
         };
         let (life, memo) = (Life { cell, gate: gate.clone() }, memo.take());
-        Ok(Self { view, bytes: 0, earliest_due: None, lock, life, sequels: Vec::new(), memo, pass, cells })
+        Ok(Self {
+            view,
+            bytes: 0,
+            wakeups: Wakeups::default(),
+            messages_sent: 0,
+            lock,
+            life,
+            sequels: Vec::new(),
+            memo,
+            pass,
+            cells,
+        })
     }
 
     pub fn now(&self) -> Timestamp {
         self.cells.clock.now()
+    }
+
+    /// Starts the cell's stopwatch at `initial`. It runs by the monotonic clock, for as long as this [`Life`] is held.
+    pub fn start_stopwatch(&mut self, initial: Duration) {
+        let started_at = self.cells.clock.monotonic();
+        if let Some(loaded) = &mut *self.lock {
+            loaded.stopwatch = Some(Stopwatch { started_at, initial });
+        }
+    }
+
+    /// What the stopwatch shows, if it has been started.
+    pub fn stopwatch(&self) -> Option<Duration> {
+        let stopwatch = self.lock.as_ref()?.stopwatch.as_ref()?;
+        Some(stopwatch.initial + self.cells.clock.monotonic().saturating_sub(stopwatch.started_at))
     }
 
     pub fn tenure(&self) -> &Tenure {
@@ -172,7 +209,7 @@ impl Turn {
         let generation = self.view.generations.entry(table as u8).or_default();
         *generation = generation.saturating_add(1);
         self.save_generations();
-        self.set_due(&Work::Purge, Some(self.now())).await
+        self.set_due(&Work::Purge, Some(Timestamp::AT_ONCE)).await
     }
 
     /// Removes every row and all due work. Index entries are the caller's to remove, and the outbox must be empty.
@@ -239,7 +276,9 @@ impl Turn {
         self.view.writes.clear();
         self.life.gate.with_gaps(Gaps::roll_back);
         self.sequels.clear();
-        (self.bytes, self.earliest_due) = (0, None);
+        self.bytes = 0;
+        self.wakeups = Wakeups::default();
+        self.messages_sent = 0;
         if let Some(loaded) = &*self.lock {
             self.view.generations.clone_from(&loaded.generations);
         }
@@ -275,7 +314,7 @@ impl Turn {
                 batch,
                 number,
                 gate: gate.clone(),
-                due: self.earliest_due,
+                wakeups: self.wakeups,
                 room,
                 cell,
                 sequels: self.sequels,

@@ -78,7 +78,7 @@ pub struct Host {
     /// How many actors stay in memory [default: 4096]
     #[arg(long, value_name = "N")]
     slots: Option<u32>,
-    /// How many runs can have an instance at once [default: 1280]
+    /// How many runs can have an instance at once [default: 1536]
     #[arg(long, value_name = "N")]
     run_slots: Option<u32>,
     /// How many triggers can be at work at once, and as many streams [default: 512]

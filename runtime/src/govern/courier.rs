@@ -114,7 +114,7 @@ impl Behaviour for Couriers {
             let approval: Approval = record::decode_json(&body)?;
             turn.put_json(
                 Table::Notifications,
-                &keys::timed(turn.now(), approval.id.as_bytes()),
+                &keys::timed(crate::Timestamp::AT_ONCE, approval.id.as_bytes()),
                 &Parcel { approval, failures: 0 },
             );
             turn.due_by(&Work::Timer, turn.now()).await

@@ -48,7 +48,11 @@ pub enum Cancel {
 
 async fn begin(turn: &mut Turn, kind: Kind, targets: BTreeSet<String>) -> Result<()> {
     let now = turn.now();
-    turn.put_record(Table::Sweeps, &[kind as u8], &Sweep { began_at: now, due_at: now, targets, ..Sweep::default() });
+    turn.put_record(
+        Table::Sweeps,
+        &[kind as u8],
+        &Sweep { began_at: now, due_at: Timestamp::AT_ONCE, targets, ..Sweep::default() },
+    );
     turn.due_by(&Work::Sweep, now).await
 }
 

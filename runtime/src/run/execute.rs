@@ -18,6 +18,9 @@ use crate::sandbox::bindings;
 use crate::trail::Provenance;
 use crate::{Error, ErrorKind, Limit, Result};
 
+/// How long a run waits before it calls a halted actor again. Each try adds to its log, and a halt can last for days.
+const HALTED_CALLEE_PAUSE: std::time::Duration = std::time::Duration::from_secs(30);
+
 impl Journal {
     /// Leases a ready run to this process. False if it needs no worker.
     pub async fn lease(&mut self) -> Result<bool> {
@@ -117,7 +120,7 @@ impl Runs {
     pub(super) async fn try_replay(self: &Arc<Self>, run: &CellId, state: State, version: u64) -> Result<()> {
         let deployment = self.apps.version(run.app(), version).await?;
         deployment.class(&state.spec.class)?.check_run(&state.spec.handler)?;
-        let _instance = self.workers.instance().await?;
+        let _instance = self.tool_instances.take(run.app()).await?;
         let input = log::input(&self.cells.view(run).await?).await?;
         let scope = RunScope::new(self, run, deployment, state, Arc::default())?;
         let limits = scope.class.limits().clone();
@@ -169,7 +172,8 @@ impl RunScope {
             }
             (Err(error), _) if error.is_host_fault() => {
                 self.note(format_args!("the run waits a moment for the host: {error}"));
-                journal.append(Event::Suspended { on: Vec::new(), until: Some(journal.now() + FAULT_PAUSE) }).await?;
+                let pause = if error.kind() == ErrorKind::Halted { HALTED_CALLEE_PAUSE } else { FAULT_PAUSE };
+                journal.append(Event::Suspended { on: Vec::new(), until: Some(journal.now() + pause) }).await?;
             }
             // The instance is lost, so the guest learns of the step's failure from a replay.
             (Err(error), _) if self.is_in_step() => {
@@ -201,7 +205,7 @@ impl RunScope {
     /// It goes on in the same shared budgets. The class's other limits begin afresh.
     async fn successor(&mut self, input: &str, journal: &Journal) -> Result<Result<Start>> {
         // The budgets may hear of this run's last stretch of work only after the next has begun.
-        let working_ms = journal.state().working_ms_at(journal.now());
+        let working_ms = journal.working_ms();
         let time_left_ms = journal.shared_time_left_ms().await?.saturating_sub(working_ms);
         Ok(self.start_again(input).map(|mut next| {
             next.spec.max_duration_ms = next.spec.max_duration_ms.min(time_left_ms);

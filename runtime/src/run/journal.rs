@@ -14,6 +14,7 @@ use super::state::State;
 use super::tool_calls::Checkpoint;
 use super::{Runs, deadlock, list, no_such_run, payload};
 use crate::cell::{CellId, Durable, Turn, View, Work};
+use crate::clock::whole_ms;
 use crate::store::Scan;
 use crate::store::keys::{self, Index, Table};
 use crate::store::record::{self, Record};
@@ -80,6 +81,8 @@ impl Record for Unfinished {}
 struct Before {
     listing: Option<list::Listing>,
     due: Option<Timestamp>,
+    /// Its `max_duration`, while that can stop it.
+    time_limit_ms: Option<u64>,
     ready: bool,
     unfinished: bool,
     redriven: bool,
@@ -110,9 +113,13 @@ impl Head {
     fn summary(&self) -> Before {
         let running = self.state.status == Status::Running;
         let renewal = running.then(|| self.heartbeat_at + self.state.spec.heartbeat());
+        let timer = self.state.next_due().into_iter().chain(self.look_at).min();
+        // The run's own clock has reached that time, even if the wall clock has been set back.
+        let timer = timer.map(|at| if at <= self.state.last_at { Timestamp::AT_ONCE } else { at });
         Before {
             listing: Some(list::Listing::of(self)),
-            due: self.state.next_due().into_iter().chain(renewal).chain(self.look_at).min(),
+            due: timer.into_iter().chain(renewal).min(),
+            time_limit_ms: self.state.is_using_time().then_some(self.state.spec.max_duration_ms),
             ready: self.state.is_ready(),
             unfinished: running || self.state.is_ready(),
             redriven: self.redriven_as.is_some(),
@@ -194,6 +201,32 @@ impl<T: AsTurn> Journal<T> {
         self.view().now().max(self.state().last_at)
     }
 
+    /// How long the run has worked until now, by the monotonic clock.
+    pub fn working_ms(&self) -> u64 {
+        match self.view().stopwatch() {
+            Some(worked) if self.state().status == Status::Running => whole_ms(worked),
+            _ => self.state().working_ms,
+        }
+    }
+
+    /// What is left of its `max_duration`, while that can stop it.
+    pub fn working_time_left(&self) -> Option<Duration> {
+        let left_ms = self.state().spec.max_duration_ms.saturating_sub(self.working_ms());
+        self.state().is_using_time().then(|| Duration::from_millis(left_ms))
+    }
+
+    /// Makes the run's timer due when the run next needs it, going by what the wall clock shows now.
+    pub async fn set_timer(&mut self) -> Result<()> {
+        let due = self.head.summary().due;
+        self.set_timer_for(due).await
+    }
+
+    async fn set_timer_for(&mut self, due: Option<Timestamp>) -> Result<()> {
+        let out_of_time_at = self.working_time_left().map(|left| self.view().now() + left);
+        let at = due.into_iter().chain(out_of_time_at).min();
+        self.turn().set_due(&Work::Timer, at).await
+    }
+
     pub fn check_active(&self) -> Result<()> {
         let State { spec, outcome: Some(outcome), .. } = self.state() else { return Ok(()) };
         let sequel = outcome.continued_as.as_ref().map(|next| format!("; it goes on as run {next}"));
@@ -222,6 +255,10 @@ impl<T: AsTurn> Journal<T> {
     }
 
     pub async fn append_at(&mut self, event: &Event, at: Timestamp) -> Result<()> {
+        // A lost lease's worker was last known to be at work at the entry before.
+        if !matches!(event, Event::LeaseLost {}) {
+            self.head.state.working_ms = self.working_ms();
+        }
         self.head.state.apply(event, at);
         let (seq, turn) = (self.head.state.last_seq, self.turn.borrow_mut());
         turn.put_record(Table::RunLog, &keys::numbered(b"", seq), &Stored::new(at, event)?);
@@ -242,7 +279,10 @@ impl<T: AsTurn> Journal<T> {
                 }
                 turn.put(Table::Seeds, &key, branch.seed.clone().into());
             }
-            Event::Leased { .. } => self.head.heartbeat_at = at,
+            Event::Leased { .. } => {
+                self.head.heartbeat_at = turn.now();
+                turn.start_stopwatch(Duration::from_millis(self.head.state.working_ms));
+            }
             Event::Signal { name, .. } => turn.put_record(Table::Signals, &signal_key(name, seq), &at),
             Event::ChildEnded { run, .. } => {
                 let child: Child = turn.record(Table::Children, run.as_bytes()).await?.unwrap_or_default();
@@ -272,6 +312,9 @@ impl<T: AsTurn> Journal<T> {
     /// The queue is told before the turn commits. That is harmless, since a worker checks under the lock.
     pub async fn save(&mut self) -> Result<Option<super::QueuePlace>> {
         let (before, after) = (self.before, self.head.summary());
+        if before.due != after.due || before.time_limit_ms != after.time_limit_ms {
+            self.set_timer_for(after.due).await?;
+        }
         let (runs, head, turn) = (&self.runs, &self.head, self.turn.borrow_mut());
         let (id, spec) = (turn.id().clone(), &head.state.spec);
         self.before = after;
@@ -280,9 +323,6 @@ impl<T: AsTurn> Journal<T> {
         }
         turn.put(Table::RunHead, b"", record::encode(&**head));
         list::update(turn, &head.state, before.listing, after.listing);
-        if before.due != after.due {
-            turn.set_due(&Work::Timer, after.due).await?;
-        }
         if before.unfinished != after.unfinished {
             let entry = after.unfinished.then(|| Unfinished { class: spec.class.clone(), priority: spec.priority });
             turn.set_index(Index::Unfinished, &keys::timed(head.state.created_at, id.as_bytes()), entry.as_ref());

@@ -68,7 +68,7 @@ impl<T: AsTurn> Journal<T> {
 
     /// Stops the run if its working time is used up.
     pub async fn check_time(&mut self) -> Result<()> {
-        if self.state().out_of_time_at().is_none_or(|at| at > self.now()) {
+        if self.working_time_left().is_none_or(|left| !left.is_zero()) {
             return Ok(());
         }
         self.time_out().await
@@ -193,10 +193,12 @@ impl<T: AsTurn> Journal<T> {
         if state.wake_at.is_some_and(|at| at <= now) {
             self.append(Event::Woken { by: Waker::Timer }).await?;
         }
-        if self.head.heartbeat_at + self.state().spec.heartbeat() <= now {
-            self.head.heartbeat_at = now;
+        let wall = self.view().now();
+        let was_set_back = wall < self.head.heartbeat_at;
+        if was_set_back || self.head.heartbeat_at + self.state().spec.heartbeat() <= wall {
+            self.head.heartbeat_at = wall;
             if self.state().status == Status::Running {
-                self.charge_time(self.state().working_ms_at(now)).await?;
+                self.charge_time(self.working_ms()).await?;
                 self.limit_to_shared_time().await?;
             }
         }

@@ -10,6 +10,7 @@ mod control;
 mod deadlock;
 mod event;
 mod execute;
+mod follows;
 mod fork;
 mod guest;
 mod holds;
@@ -35,8 +36,10 @@ mod shared_time;
 mod start;
 mod state;
 mod steering;
+mod subscriptions;
 mod succession;
 mod throttle;
+mod ties;
 mod tool_calls;
 mod topics;
 mod tripwire;
@@ -73,6 +76,7 @@ use self::scheduler::{Scheduler, Slot, Ticket};
 pub use self::scores::Score;
 pub use self::start::{Start, StartOptions, rejection};
 pub use self::state::State;
+pub use self::subscriptions::{TopicDeadLetter, TopicSummary};
 pub use self::throttle::Pressure;
 pub use self::tool_calls::{Checkpoint, ToolUse};
 pub use self::topics::{Follower, TopicInfo, Topics};
@@ -81,7 +85,9 @@ use self::workers::Workers;
 use crate::actor::Actors;
 use crate::app::Apps;
 use crate::cell::{Behaviour, CellId, Cells, Kind, Turn, Work};
+use crate::clock::StepWatcher;
 use crate::sandbox::Sandbox;
+use crate::shares::SharedPool;
 use crate::store::keys::{self, Index};
 use crate::store::{Scan, Shard, record};
 use crate::{Error, ErrorKind, Limit, Result, Timestamp, text};
@@ -96,8 +102,8 @@ pub struct Runs {
     pub actors: Arc<Actors>,
     pub sandbox: Arc<Sandbox>,
     pub live_text: live_text::LiveText,
-    /// A permit for each instance in which a guest's tool runs.
-    pub tool_instances: tokio::sync::Semaphore,
+    /// A unit for each instance in which a guest's tool, or a trial replay, runs.
+    pub tool_instances: SharedPool,
     scheduler: Arc<Scheduler>,
     pub workers: Workers,
     pub tripwire: Tripwire,
@@ -136,7 +142,14 @@ fn no_such_run(run: &CellId) -> Error {
 impl Runs {
     pub fn new(actors: Arc<Actors>, sandbox: Arc<Sandbox>, slots: u32, flows: FlowEngine) -> Arc<Self> {
         let (cells, apps, deployed) = (actors.cells.clone(), actors.apps.clone(), actors.apps.clone());
-        let concurrency = move |app: &str, class: &str| deployed.limit(app, class, Limit::ConcurrentRuns) as usize;
+        let halts_of = cells.clone();
+        let concurrency = move |app: &str, class: &str| {
+            if halts_of.halts.is_halted(app, class) {
+                0
+            } else {
+                deployed.limit(app, class, Limit::ConcurrentRuns) as usize
+            }
+        };
         let runs = Arc::new(Self {
             flows,
             scheduler: Arc::new(Scheduler::new(slots as usize, Box::new(concurrency), cells.clock.clone())),
@@ -149,7 +162,7 @@ impl Runs {
             workers: Workers::new(slots as usize),
             tripwire: Tripwire::default(),
             live_text: Default::default(),
-            tool_instances: tokio::sync::Semaphore::new(slots as usize),
+            tool_instances: SharedPool::new(slots as usize),
             worker_name: text::random_id()[..8].into(),
             deferred: Default::default(),
         });
@@ -170,6 +183,26 @@ impl Runs {
                 tokio::task::consume_budget().await;
             }
         });
+        self.cells.tasks.spawn_service(self.clone().follow_clock(self.cells.clock.watch_steps()));
+    }
+
+    /// A timer is a time on the wall clock. When that is set back, working runs would otherwise be stopped late.
+    async fn follow_clock(self: Arc<Self>, mut steps: StepWatcher) {
+        loop {
+            steps.set_back().await;
+            for run in self.workers.working() {
+                let runs = self.clone();
+                self.cells.tasks.spawn(async move { runs.run_timer(&run).await });
+            }
+        }
+    }
+
+    async fn run_timer(self: &Arc<Self>, run: &CellId) -> Result<()> {
+        let mut journal = self.journal(run).await?;
+        journal.on_timer().await?;
+        // Even if nothing has changed: a step of the wall clock may be what made the timer due.
+        journal.set_timer().await?;
+        journal.commit().await
     }
 
     fn with_pass(&self, mut slot: Slot) -> Option<Slot> {
@@ -207,6 +240,12 @@ impl Runs {
         QueuePlace { queue_position: position as u64, estimated_start: self.cells.clock.now() + wait }
     }
 
+    /// Replaces the app's halted classes on this node. Their runs stay in the queue.
+    pub fn set_halted(&self, app: &str, classes: &std::collections::BTreeSet<String>) {
+        self.cells.set_halted(app, classes);
+        self.scheduler.reconsider();
+    }
+
     pub fn pressure(&self, app: &str) -> Pressure {
         self.scheduler.pressure(app)
     }
@@ -235,9 +274,7 @@ impl Behaviour for Runs {
                 let exists = self.discard_abandoned_copy(&run).await?;
                 return if exists { self.release_recorded_answers(&run).await } else { Ok(()) };
             }
-            let mut journal = self.journal(&run).await?;
-            journal.on_timer().await?;
-            journal.commit().await
+            self.run_timer(&run).await
         })
     }
 

@@ -1,7 +1,6 @@
 //! A run's state: the fold of its log. The stored copy only saves reading the log again.
 
 use std::ops::Range;
-use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -9,7 +8,6 @@ use super::approval::{Asker, Awaited};
 use super::event::{Effect, Event, Marks, Outcome, Spec, Status, Waker};
 use crate::actor::Delivery;
 use crate::app::Verdict;
-use crate::clock::whole_ms;
 use crate::metering::Usage;
 use crate::{Error, Timestamp};
 
@@ -30,6 +28,7 @@ pub struct State {
     pub worker: String,
     /// Leases lost since the run last got anywhere.
     pub crashes: u32,
+    /// As of the last entry. The journal measures it, since the entries' times are those of a clock that can be set.
     pub working_ms: u64,
     pub waiting_on: Vec<String>,
     pub wake_at: Option<Timestamp>,
@@ -155,10 +154,6 @@ impl State {
 
     /// Folds in the next entry.
     pub fn apply(&mut self, event: &Event, at: Timestamp) {
-        // A lost lease's worker was last known to be at work at the entry before.
-        if self.status == Status::Running && !matches!(event, Event::LeaseLost {}) {
-            self.working_ms += whole_ms(at.since(self.last_at));
-        }
         (self.last_seq, self.last_at) = (self.last_seq + 1, at);
         match event {
             Event::Started { .. } | Event::ChildEnded { .. } | Event::Note { .. } | Event::Granted { .. } => {}
@@ -302,11 +297,6 @@ impl State {
         (self.verdict != Verdict::Allow || asks_again) && self.outcome.is_none()
     }
 
-    /// Its working time until `now`, for a run that is at work.
-    pub fn working_ms_at(&self, now: Timestamp) -> u64 {
-        self.working_ms + whole_ms(now.since(self.last_at))
-    }
-
     pub fn step_failures(&self) -> u32 {
         self.progress.open.as_ref().map_or(0, |open| open.failures)
     }
@@ -324,16 +314,15 @@ impl State {
         matches!(self.status, Status::Suspended | Status::Retrying)
     }
 
-    /// When its working time runs out, if it is working and not stopping already.
-    pub fn out_of_time_at(&self) -> Option<Timestamp> {
-        let left = Duration::from_millis(self.spec.max_duration_ms.saturating_sub(self.working_ms));
-        Some(self.last_at + left).filter(|_| self.status == Status::Running && self.stop.is_none())
+    /// Whether `max_duration` can stop it: it is working, and not stopping already.
+    pub fn is_using_time(&self) -> bool {
+        self.status == Status::Running && self.stop.is_none()
     }
 
     /// The next time at which the log alone calls for something.
     pub fn next_due(&self) -> Option<Timestamp> {
         let deadline = self.stop.as_ref().and_then(|stop| stop.deadline).filter(|_| self.outcome.is_none());
         let lapses = self.pending_approvals().map(|awaited| awaited.deadline);
-        [self.wake_at, deadline, self.out_of_time_at()].into_iter().chain(lapses).flatten().min()
+        [self.wake_at, deadline].into_iter().chain(lapses).flatten().min()
     }
 }

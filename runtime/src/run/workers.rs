@@ -118,6 +118,12 @@ impl Workers {
         self.state.lock().by_run.get(run).is_some_and(|entry| entry.parked.is_none())
     }
 
+    /// The runs that are at work.
+    pub fn working(&self) -> Vec<CellId> {
+        let state = self.state.lock();
+        state.by_run.iter().filter(|(_, entry)| entry.parked.is_none()).map(|(run, _)| run.clone()).collect()
+    }
+
     pub fn dismiss(&self, run: &CellId) {
         self.state.lock().remove(run);
     }

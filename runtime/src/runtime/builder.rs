@@ -93,7 +93,7 @@ impl Default for Builder {
             limits: Vec::new(),
             egress_ceiling: None,
             slots: 4096,
-            run_slots: 1280,
+            run_slots: 1536,
             trigger_slots: 512,
             triggers: BTreeMap::new(),
             master_key: None,
@@ -122,7 +122,7 @@ impl Builder {
         Self { slots, ..self }
     }
 
-    /// How many runs can have an instance at once: 1,280 by default, and at most 8,192. An eighth is kept for critical ones.
+    /// How many runs can have an instance at once: 1,536 by default, and at most 8,192. An eighth is kept for critical ones.
     pub fn run_slots(self, run_slots: u32) -> Self {
         Self { run_slots, ..self }
     }

@@ -2,7 +2,9 @@
 //!
 //! A seed fixes the work and the faults. The threads' timing is left free, so a seed may need some runs to fail again.
 
+mod clock;
 mod disk;
+mod neighbours;
 mod network;
 mod outside;
 mod spending;

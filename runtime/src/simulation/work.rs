@@ -57,7 +57,7 @@ pub struct Done {
 }
 
 /// Tries the nodes in turn until one has done it.
-async fn insist<T>(world: &World, request: impl AsyncFn(App) -> Result<T>) -> T {
+pub async fn insist<T>(world: &World, request: impl AsyncFn(App) -> Result<T>) -> T {
     for node in fastrand::usize(..2).. {
         match request(world.app(node)).await {
             Ok(answer) => return answer,
@@ -69,12 +69,12 @@ async fn insist<T>(world: &World, request: impl AsyncFn(App) -> Result<T>) -> T 
     unreachable!()
 }
 
-async fn call(world: &World, (class, name): (&str, &str), method: &str, key: &str, arguments: Value) -> Value {
+pub async fn call(world: &World, (class, name): (&str, &str), method: &str, key: &str, arguments: Value) -> Value {
     insist(world, async |app| app.actor(class, name).idempotency_key(key).call(method, &arguments).await).await
 }
 
 /// An actor's fields, as the disk has them.
-async fn durable(world: &World, class: &str, name: &str) -> Value {
+pub async fn durable(world: &World, class: &str, name: &str) -> Value {
     let view = world.outside.durable.view(&CellId::new(Kind::Actor, "probe", class, name)).await.unwrap();
     view.get(Table::Fields, b"").await.unwrap().map_or(Value::Null, |fields| serde_json::from_slice(&fields).unwrap())
 }

@@ -33,16 +33,20 @@ pub struct World {
     pub provider: Provider,
 }
 
-fn bundle() -> Bundle {
+pub fn bundle() -> Bundle {
     static BUILT: LazyLock<Bundle> = LazyLock::new(|| crate::build::app(format!("{ROOT}/tests/guests/probe")).unwrap());
     Bundle { manifest: super::work::MANIFEST.into(), ..BUILT.clone() }
 }
 
 impl World {
     pub async fn start(rng: fastrand::Rng) -> Self {
+        Self::start_with(rng, |builder| builder).await
+    }
+
+    pub async fn start_with(rng: fastrand::Rng, configure: impl FnOnce(Builder) -> Builder) -> Self {
         let (disk, dice) = (Arc::default(), Arc::new(Dice::new(rng)));
         let (clock, mount) = (
-            Clock::manual(Timestamp::from_unix_ms(1_893_456_000_000)),
+            Clock::manual(Timestamp::from_unix_ms(super::clock::START_MS)),
             Mount::new(&disk, &Arc::new(Dice::new(fastrand::Rng::new()))),
         );
         let (durable, (claims, violations)) = (Cells::new(mount, clock.clone()).unwrap(), Default::default());
@@ -58,6 +62,7 @@ impl World {
             .tool("errand", info, move |_, _: serde_json::Value| called.clone().tool());
         builder.clock = clock;
         let provider = Provider::start(dice.clone()).await;
+        let builder = configure(builder);
         let network = Arc::new(Network { nodes: Mutex::default(), dice });
         let world = Self { nodes: Mutex::default(), builder, disk, network, outside, provider };
         world.boot().await;
@@ -93,6 +98,10 @@ impl World {
     /// The app, through one of the nodes.
     pub fn app(&self, choice: usize) -> App {
         self.runtime(choice).app("probe")
+    }
+
+    pub fn clock(&self) -> &Clock {
+        &self.builder.clock
     }
 
     fn revoke(&self, shard: Shard) {
@@ -159,6 +168,7 @@ impl World {
             10..16 => node.runtime.evict(),
             // Past any claim and any lease of a run.
             16..22 => self.jump(Duration::from_secs(100)),
+            22..26 => super::clock::step(self.clock(), rng),
             _ => self.jump(Duration::from_millis(rng.u64(..1500))),
         }
     }

@@ -69,7 +69,8 @@ impl IntentInfo {
             _ => IntentStatus::Pending,
         };
         let (class, name, key) = (actor.class().into(), actor.name().into(), intent.key(actor));
-        let Intent { id, handler, stream, input, event, created_at, due_at, cancelled, failures, error, .. } = intent;
+        let due_at = intent.due_time();
+        let Intent { id, handler, stream, input, event, created_at, cancelled, failures, error, .. } = intent;
         let (trigger, input) = (handler, text::raw_json(input));
         Self {
             id,
@@ -155,7 +156,7 @@ impl Actors {
             if intent.claims == 0 || intent.due_at.is_none() {
                 (intent.outcome, intent.failures) = (Some(Outcome::Cancelled), 0);
             }
-            intent.due_at = Some(turn.now());
+            intent.due_at = Some(Timestamp::AT_ONCE);
         }
         intent.cancelled = true;
         intent.save(turn).await.map(|()| intent)
@@ -169,7 +170,7 @@ impl Actors {
             return Err(ErrorKind::Conflict.error(format!("intent {id} is not dead, and will be tried by itself")));
         }
         if redrive {
-            (intent.due_at, intent.failures) = (Some(turn.now()), 0);
+            (intent.due_at, intent.failures) = (Some(Timestamp::AT_ONCE), 0);
             intent.save(&mut turn).await?;
         } else {
             intent.remove(&mut turn).await?;

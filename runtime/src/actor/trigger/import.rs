@@ -34,7 +34,9 @@ impl ActorTurn {
             }
         };
         intent.budgets = self.budgets();
-        intent.due_at = intent.due_at.max(at);
+        if at.is_some_and(|at| at > intent.created_at) {
+            intent.due_at = at;
+        }
         intent.save(&mut self.turn).await.map(|()| intent.id)
     }
 }

@@ -121,7 +121,7 @@ impl Intent {
             input,
             event: 0,
             created_at: turn.now(),
-            due_at: Some(turn.now()),
+            due_at: Some(Timestamp::AT_ONCE),
             claimed_by: None,
             claims: 0,
             failures: 0,
@@ -149,9 +149,19 @@ impl Intent {
         })
     }
 
+    /// Its `due_at` as a time to show and to sort by. One that is due at once counts as due since it was enqueued.
+    pub fn due_time(&self) -> Option<Timestamp> {
+        self.due_at.map(|at| if at == Timestamp::AT_ONCE { self.created_at } else { at })
+    }
+
     /// The first that fits, among the first few that are due.
-    pub async fn next_due(turn: &Turn, fits: impl Fn(&Self) -> bool) -> Result<Option<Self>> {
-        let mut rest = turn.elapsed();
+    pub async fn next_due(turn: &Turn, fits: impl Fn(&Self) -> bool + Copy) -> Result<Option<Self>> {
+        let at_once = Self::first_in(turn, Scan::all().before(&keys::AFTER_AT_ONCE), fits).await?;
+        let timed = Self::first_in(turn, turn.elapsed().starting_at(&keys::AFTER_AT_ONCE), fits).await?;
+        Ok(at_once.into_iter().chain(timed).min_by_key(|intent| (intent.due_time(), intent.id)))
+    }
+
+    async fn first_in(turn: &Turn, mut rest: Scan, fits: impl Fn(&Self) -> bool) -> Result<Option<Self>> {
         for _ in 0..LOOK_AHEAD {
             let Some((key, _)) = turn.first(Table::IntentsDue, rest.clone()).await? else { break };
             match Self::read(turn, keys::number_of(&key)?)

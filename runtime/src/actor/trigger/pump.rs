@@ -14,7 +14,7 @@ use crate::actor::chains::Chain;
 use crate::cell::{CellId, Durable, FAULT_PAUSE, Turn, Work};
 use crate::store::keys::{self, Index, Table};
 use crate::store::{Pass, Row, Scan, Shard};
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Result, Timestamp};
 
 /// How many intents are looked at before the pump waits for the disk.
 const TURNS_PER_PASS: usize = 64;
@@ -44,8 +44,7 @@ impl Actors {
         let mut durable = Durable::Known(Ok(()));
         for _ in 0..TURNS_PER_PASS {
             let (mut turn, chain) = self.begin(actor).await?;
-            let Some(mut intent) = Intent::next_due(&turn, |_| true).await?.filter(|_| !self.cells.tasks.is_draining())
-            else {
+            let Some(mut intent) = Intent::next_due(&turn, |_| true).await?.filter(|_| self.may_work(actor)) else {
                 turn.due_with_first(&Work::Intents, Table::IntentsDue).await?;
                 return turn.commit().await;
             };
@@ -146,7 +145,7 @@ impl Actors {
             if let Some(mut intent) = Intent::read(&turn, keys::number_of(&key)?).await?
                 && intent.claimed_by.as_ref().is_some_and(|worker| *worker != self.triggers.claimant(&turn))
             {
-                intent.due_at = Some(turn.now());
+                intent.due_at = Some(Timestamp::AT_ONCE);
                 intent.save(&mut turn).await?;
             }
             turn.commit().await

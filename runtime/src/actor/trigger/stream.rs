@@ -217,6 +217,7 @@ impl Actors {
         let input = text::payload(input, "the input", stream.code.limits())?;
         stream.input.check_arguments(&input, "the input")?;
         self.isolation().check(&actor)?;
+        self.cells.halts.check(&actor)?;
         let slot = self.triggers.streams.slots.try_begin(actor.app());
         let slot = slot.ok_or_else(|| {
             ErrorKind::Overloaded.error("all streams are in use; try again, or raise `--trigger-slots`")
@@ -306,9 +307,9 @@ impl Actors {
         let (clock, aborts) = (&self.cells.clock, stream.info.on_detach == Some(OnDetach::Abort));
         tokio::select! {
             () = live.stopped.cancelled() => {}
-            () = live.feed.deserted(clock.sleep_until(clock.now() + ATTACH_PATIENCE)), if aborts => live.stop("detached"),
+            () = live.feed.deserted(clock.sleep(ATTACH_PATIENCE)), if aborts => live.stop("detached"),
         }
-        clock.sleep_until(clock.now() + stream.code.limits().duration(Limit::StopGrace)).await;
+        clock.sleep(stream.code.limits().duration(Limit::StopGrace)).await;
         live.reason.get().unwrap_or(&"cancelled")
     }
 }

@@ -148,13 +148,8 @@ impl Exchange<'_> {
     /// Fills `draft`, which after a fault or a drop shows how far the answer had come.
     pub async fn run(self, body: Value, draft: &mut Draft) -> Result<(), Fault> {
         let (model, clock) = (self.model, self.clock);
-        let silence = || async {
-            if model.stream {
-                clock.sleep_until(clock.now() + model.timeout).await
-            } else {
-                std::future::pending().await
-            }
-        };
+        let silence =
+            || async { if model.stream { clock.sleep(model.timeout).await } else { std::future::pending().await } };
         let response = tokio::select! {
             response = self.egress.fetch(&model.endpoint.grants, self.request(body)?) => response?,
             () = silence() => return Err(Fault::timeout(model.timeout)),

@@ -1,5 +1,7 @@
 //! Reserving for a call in every account that binds the run, and ending the run at a limit.
 
+use std::time::Duration;
+
 use super::accounts::{Account, Denial};
 use super::{Exit, Flow, RunScope};
 use crate::cell::{CellId, View};
@@ -7,7 +9,7 @@ use crate::metering::{Answer, Need, Unit, Usage, account};
 use crate::run::charges::{self, OpenCall};
 use crate::run::event::{Effect, Marks, Outcome, Status};
 use crate::run::journal::{Head, Journal};
-use crate::{Error, Limit, Timestamp, text};
+use crate::{Error, Limit, text};
 
 /// How long an answer is taken to be, if it was never seen and the run has had no other.
 const USUAL_TOKENS_OUT: u64 = 256;
@@ -20,8 +22,8 @@ pub struct PlannedCall {
     pub need: Need,
     /// The refusal to give under any limit on cost, if the call's price is not known.
     pub unknown_price: Option<Error>,
-    /// When to give up waiting for other calls.
-    pub deadline: Option<Timestamp>,
+    /// When to give up waiting for other calls, by the monotonic clock.
+    pub deadline: Option<Duration>,
 }
 
 /// Leave to make a call.
@@ -122,7 +124,7 @@ impl RunScope {
         open_turn: &mut Option<Journal>,
         claim: &str,
         need: Need,
-        deadline: Option<Timestamp>,
+        deadline: Option<Duration>,
     ) -> Flow<Result<Permit, Denial>> {
         loop {
             let request = account.request(claim, need);
@@ -156,13 +158,13 @@ impl RunScope {
         &self,
         account: &CellId,
         settlements: u64,
-        deadline: Option<Timestamp>,
+        deadline: Option<Duration>,
     ) -> Flow<Option<Denial>> {
         let cells = &self.runs.cells;
         tokio::select! {
             settled = account::next_settlement(cells, account, settlements) => settled?,
             () = self.stopping() => return Ok(Some(Denial::Interrupted)),
-            () = cells.clock.sleep_until(deadline.unwrap_or_default()), if deadline.is_some() => {
+            () = cells.clock.sleep_until_monotonic(deadline.unwrap_or_default()), if deadline.is_some() => {
                 return Ok(Some(Denial::OutOfTime));
             }
         }

@@ -221,7 +221,8 @@ impl RunScope {
     }
 
     fn is_to_let_go(&self, journal: &Journal) -> bool {
-        !self.in_flight && (journal.state().paused || self.runs.cells.is_winding_down(&self.run))
+        let is_halted = self.runs.cells.halts.is_halted(self.run.app(), &self.spec.class);
+        !self.in_flight && (journal.state().paused || is_halted || self.runs.cells.is_winding_down(&self.run))
     }
 
     /// Lets go of a run that is paused, and tells one that is stopping, in place of performing `effect`.

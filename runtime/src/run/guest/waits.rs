@@ -64,8 +64,9 @@ impl RunScope {
     ) -> Flow<Journal> {
         let (runs, gone) = (self.runs.clone(), Exit::Halt(Halt::Done));
         let effects = u32::try_from(self.history.next).unwrap_or(u32::MAX);
-        let leave_at = journal.now() + (GRACE + GRACE_PER_EFFECT * effects).min(MAX_GRACE);
-        let wakes_too_late = on.is_empty() && until.is_some_and(|until| until > leave_at);
+        let grace = (GRACE + GRACE_PER_EFFECT * effects).min(MAX_GRACE);
+        let grace_over = runs.cells.clock.sleep(grace);
+        let wakes_too_late = on.is_empty() && until.is_some_and(|until| until > journal.now() + grace);
         let must_replay = runs.apps.policy().replay_at_every_wait && effects < MAX_FORCED_REPLAY_EFFECTS;
         journal.append(Event::Suspended { on, until }).await?;
         let next_slot = runs.workers.park(&self.run);
@@ -81,7 +82,7 @@ impl RunScope {
         let slot = tokio::select! {
             biased;
             slot = next_slot => slot.ok(),
-            () = runs.cells.clock.sleep_until(leave_at) => None,
+            () = grace_over => None,
             () = runs.cells.tasks.draining() => None,
         };
         let (Some(mut slot), Some(mut journal)) = (slot, self.own_turn().await?) else { return Err(gone) };

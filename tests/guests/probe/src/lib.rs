@@ -11,6 +11,7 @@ mod payer;
 mod shapes;
 mod spenders;
 mod store;
+mod swarm;
 mod values;
 
 use torpor_sdk::prelude::*;
