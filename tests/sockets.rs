@@ -93,6 +93,18 @@ async fn ticket_is_for_one_actor_and_a_short_time_and_vouches_for_its_claims() {
     assert_eq!(hall.with_ticket(&ticket).err().unwrap().kind(), ErrorKind::Unauthorized);
 }
 
+#[tokio::test]
+async fn claims_of_a_ticket_keep_every_digit() {
+    let runtime = start("").await;
+    let claims = r#"{"user":18446744073709551623}"#;
+    let client = Client::of(&runtime).await;
+    let (_, made) = client.post("probe/actors/hall/h/tickets", format!(r#"{{"claims":{claims}}}"#)).await;
+    let hall = runtime.probe("hall", "h");
+    let holder = hall.with_ticket(made["ticket"].as_str().unwrap()).unwrap();
+    let _socket = holder.connect(json!({"name": "ann"})).await.unwrap();
+    assert_eq!(hall.sockets().await.unwrap()[0].claims.get(), claims);
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn outside_client_chats_across_an_eviction_and_a_redeploy_and_closes_cleanly() {
     let (dir, app) = (tempfile::tempdir().unwrap(), built("examples/chat"));

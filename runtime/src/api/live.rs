@@ -11,6 +11,7 @@ use http::header::ACCESS_CONTROL_ALLOW_HEADERS;
 use http::request::Parts;
 use http::{StatusCode, Uri};
 use serde::Deserialize;
+use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use super::routes::{Guard, Routes};
@@ -81,7 +82,8 @@ impl<T: serde::de::DeserializeOwned + Default + Send> FromRequestParts<Api> for 
 struct TicketRequest {
     lifetime: Option<String>,
     #[serde(default)]
-    claims: Value,
+    #[schemars(with = "Value")]
+    claims: Option<Box<RawValue>>,
 }
 
 async fn ticket(

@@ -127,7 +127,7 @@ impl Driver<'_> {
         let is_this_gate = |gate: &Node| gate.name == *node && matches!(gate.action, Action::Gate { .. });
         let Some(place) = self.graph.nodes.iter().position(is_this_gate).filter(|_| may_differ) else { return Ok(()) };
         let recorded = match recorded {
-            Some(given) => text::from_json(given.get())?,
+            Some(given) => numbers::parse(given.get())?,
             None => Value::clone(&self.input),
         };
         let graph = self.graph.clone();

@@ -122,7 +122,7 @@ fn take(node: &Node, standings: &Standings, input: &Value) -> crate::Result<Move
 /// What the node would be given if it began now. Blocks.
 pub fn input_of(node: &Node, standings: &Standings, input: &Value) -> Option<Value> {
     match take(node, standings, input).ok()? {
-        Move::Begin { input: Some(given), .. } => text::from_json(given.get()).ok(),
+        Move::Begin { input: Some(given), .. } => numbers::parse(given.get()).ok(),
         Move::Begin { input: None, .. } => Some(input.clone()),
         _ => None,
     }

@@ -5,10 +5,10 @@ use std::time::Duration;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::{Actor, Ticket, TicketContents, from_json, to_json};
+use super::{Actor, Ticket, TicketContents, to_json};
 use crate::actor::{Revocation, StreamClient};
 use crate::govern::Scope;
-use crate::{Capability, Connection, ErrorKind, LiveStream, Result, SocketInfo, text};
+use crate::{Capability, Connection, ErrorKind, LiveStream, Result, SocketInfo, numbers, text};
 
 const MAX_LIFETIME: Duration = Duration::from_secs(3600);
 const MAX_CLAIMS_BYTES: usize = 2048;
@@ -60,7 +60,7 @@ impl Actor {
             issuer: self.app.by().into(),
             token_id: self.app.principal.token_id.clone(),
             expires_at: parts.cells.clock.now() + lifetime,
-            claims: from_json(&claims)?,
+            claims: numbers::parse(&claims)?,
         };
         Ok(Ticket::sign(&self.ticket_key(), &self.id()?, &contents))
     }

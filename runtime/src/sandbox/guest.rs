@@ -16,7 +16,7 @@ use super::memory::Limiter;
 use super::{Grants, Replay, Sandbox};
 use crate::cell::{CellId, Cells, Durable};
 use crate::clock::Clock;
-use crate::{ErrorKind, Limit, Result};
+use crate::{ErrorKind, Limit, Result, numbers};
 
 /// Open streams, files, requests and pollables of one instance.
 const MAX_HANDLES: usize = 256;
@@ -101,7 +101,7 @@ impl Guest {
 
 impl context::Host for Guest {
     async fn info(&mut self) -> String {
-        self.outbound.scope.as_ref().map_or_else(|| "{}".into(), |scope| scope.info().to_string())
+        self.outbound.scope.as_ref().map_or_else(|| "{}".into(), |scope| numbers::to_string(&scope.info()))
     }
 
     async fn variable(&mut self, name: String) -> Option<String> {

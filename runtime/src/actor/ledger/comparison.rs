@@ -13,6 +13,7 @@ use crate::Result;
 use crate::actor::Actors;
 use crate::app::{Class, Difference, ReducerComparison};
 use crate::cell::{CellId, Kind, View};
+use crate::numbers;
 use crate::store::keys::{self, Index};
 use crate::store::{Scan, Shard};
 
@@ -113,8 +114,7 @@ impl Pair<'_> {
 
 /// Each is an identity and a state, or `None` for a fact that was skipped. The order of members does not count.
 fn is_same_row(one: &Option<(String, String)>, other: &Option<(String, String)>) -> bool {
-    let parse =
-        |(identity, state): &(String, String)| Some((identity.clone(), serde_json::from_str::<Value>(state).ok()?));
+    let parse = |(identity, state): &(String, String)| Some((identity.clone(), numbers::parse::<Value>(state).ok()?));
     let parsed = |row: &Option<(String, String)>| row.as_ref().and_then(parse);
     one == other || parsed(one).is_some_and(|one| Some(one) == parsed(other))
 }

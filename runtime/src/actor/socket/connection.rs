@@ -11,7 +11,7 @@ use crate::actor::turn::{Cause, Event};
 use crate::actor::{Actors, Revocation};
 use crate::cell::{CellId, Durable, Turn};
 use crate::sandbox::bindings::sockets;
-use crate::{Error, ErrorKind, Limit, Result, text};
+use crate::{Error, ErrorKind, Limit, Result, numbers, text};
 
 /// The close code of a connection that ended without one.
 const ABNORMAL: u16 = 1006;
@@ -85,7 +85,7 @@ impl Actors {
         let parameters = text::payload(parameters, "the parameters", class.limits())?;
         let place = self.join_queue(&actor, parameters.len(), class.limits())?;
         let (actors, id, claims) =
-            (self.clone(), text::random_id()[..16].to_owned(), text::raw_json(claims.to_string()));
+            (self.clone(), text::random_id()[..16].to_owned(), text::raw_json(numbers::to_string(claims)));
         let open = async move {
             let (turn, chain) = actors.begin(&actor).await?;
             let info = SocketInfo {
