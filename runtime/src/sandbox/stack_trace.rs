@@ -46,5 +46,9 @@ fn without_frames(message: &str) -> String {
             kept.push(line);
         }
     }
+    // The Python SDK puts the exception's own line before the traceback, which has it again.
+    if kept.split_first().is_some_and(|(first, rest)| rest.contains(first)) {
+        kept.remove(0);
+    }
     kept.join("\n")
 }
