@@ -11,9 +11,9 @@ async fn stored(runtime: &TestRuntime, bytes: &[u8]) -> usize {
     backup.windows(bytes.len()).filter(|window| *window == bytes).count()
 }
 
-/// How many answers to runs' calls the actor `counter/c` keeps. This is the start of their keys.
+/// How many answers to runs' calls the actors named `c` keep. This is the part of their keys from that name on.
 async fn kept_answers(runtime: &TestRuntime) -> usize {
-    stored(runtime, b"probe\0counter\0c\0\x06\0\0\0\0\x02").await
+    stored(runtime, b"\0c\0\x06\0\0\0\0\x02").await
 }
 
 #[tokio::test]
@@ -37,6 +37,27 @@ async fn answers_kept_for_a_runs_calls_expire_whichever_entry_a_crash_follows() 
         (json!(calls), calls)
     );
     runtime.advance(25 * HOUR).await;
+    assert_eq!(kept_answers(&runtime).await, 0);
+}
+
+#[tokio::test]
+async fn answer_that_a_run_never_recorded_is_kept_for_a_redrive_until_the_run_is_removed() {
+    let mock = flaky(0).await;
+    let flow =
+        "[flows.f]\nclass = 'job'\nnodes.out.output = 'nodes.n'\nnodes.n = { call = 'hazard/fetch', timeout = '1s' }";
+    let runtime =
+        start(&format!("actors.hazard.egress = ['{}']\nactors.job.run_retry.attempts = 1\n{flow}", mock.url)).await;
+    let run = runtime.probe("job", "c").start("f", json!({"url": format!("{}/hold", mock.url)})).await.unwrap();
+    mock.wait_for(1).await;
+    runtime.jump(SECOND);
+    assert_error(&run.output::<Value>().await.unwrap_err(), "timeout", &[]);
+    mock.release();
+    eventually("the callee commits", async || kept_answers(&runtime).await == 1).await;
+    runtime.advance(48 * HOUR).await;
+    assert_eq!(kept_answers(&runtime).await, 1);
+
+    crate::govern::set(&runtime, json!({"retention": "1d"})).await;
+    runtime.advance(48 * HOUR).await;
     assert_eq!(kept_answers(&runtime).await, 0);
 }
 
