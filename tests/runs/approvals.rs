@@ -166,6 +166,21 @@ async fn replay_of_a_failed_node_keeps_its_key_and_asks_nobody() {
 }
 
 #[tokio::test]
+async fn replay_of_a_failed_child_node_asks_again_since_the_child_repeats_its_finished_steps() {
+    let mock = flaky(1).await;
+    let flow = "run_retry.attempts = 1\n[flows.f]\nclass = 'job'\n[flows.f.nodes]\nreview.gate = 'Pay?'\n\
+                child = { agent = 'job/script', after = ['review'] }\nout.output = 'nodes.child'";
+    let runtime = start_for(&mock, flow).await;
+    let id = begin(&runtime, "job", "f", json!({"ops": [get(&mock, "pay"), get(&mock, "flaky")]})).await;
+    decide(&runtime, &id, true).await;
+    let again = run(&runtime, &id).replay(Code::Current).await.unwrap().id;
+    runtime.settle().await;
+    assert_eq!(paths(&mock), ["/pay", "/flaky"]);
+    decide(&runtime, &again, true).await;
+    assert_eq!(output(&runtime, &again).await, json!(["/pay", "/flaky"]));
+}
+
+#[tokio::test]
 async fn run_cannot_move_to_code_that_asks_for_another_approval_than_the_reviewer_sees() {
     let mock = Mock::echo().await;
     let runtime = start(&payer(&mock, "")).await;

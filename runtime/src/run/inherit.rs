@@ -111,9 +111,10 @@ impl Runs {
             _ => succession::successor(source).await?.as_ref() != Some(&spec.id),
         };
         let mut repetition = Repetition { everything, ..Repetition::default() };
-        let Rerun::ReplayFrom(node) = how else { return Ok(repetition) };
         let deployment = self.apps.version(source.id().app(), spec.version).await?;
-        if let Some(graph) = deployment.flow(deployment.class(&spec.class)?, &spec.handler) {
+        let Some(graph) = deployment.flow(deployment.class(&spec.class)?, &spec.handler) else { return Ok(repetition) };
+        repetition.gates_before_children = reapproval::gates_before_children(graph);
+        if let Rerun::ReplayFrom(node) = how {
             repetition.reset_nodes = graph.with_dependents(node);
             // The node that failed keeps its key, and none that depends on it has begun.
             if head.node.as_ref() != Some(node) {

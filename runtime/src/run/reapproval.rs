@@ -7,11 +7,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 
 use super::approval::{Asker, Question};
-use super::event::Event;
+use super::event::{Event, Status};
 use super::journal::{AsTurn, Journal};
 use super::log;
 use crate::Result;
-use crate::app::{Action, Graph};
+use crate::app::{Action, Graph, Node, ToolKind};
 use crate::store::keys::{self, Table};
 use crate::store::{Scan, record};
 
@@ -28,6 +28,8 @@ pub struct Approvals {
     of_nodes: BTreeMap<String, u64>,
     /// Those that covered an earlier run, and have not been given again.
     spent: BTreeSet<u64>,
+    /// Whether a child has ended without completing. A flow starts such a child again from its beginning.
+    has_failed_child: bool,
 }
 
 struct OpenRequest {
@@ -43,6 +45,8 @@ pub struct Repetition {
     pub everything: bool,
     /// The gates of a flow behind which finished work is done again.
     pub gates: BTreeSet<String>,
+    /// The gates of a flow before its children, which repeat their finished steps if they are started again.
+    pub gates_before_children: BTreeSet<String>,
     /// The nodes of a flow that begin afresh, and so ask for their own approvals.
     pub reset_nodes: BTreeSet<String>,
 }
@@ -74,7 +78,11 @@ impl Approvals {
                     self.of_tool_calls.clear();
                 }
             }
-            Event::Forked { branch: Some(branch), .. } => self.spent = branch.spent_approvals.clone(),
+            Event::ChildEnded { outcome, .. } => self.has_failed_child |= outcome.status != Status::Completed,
+            Event::Forked { branch: Some(branch), .. } => {
+                self.spent = branch.spent_approvals.clone();
+                self.has_failed_child = false;
+            }
             _ => {}
         }
     }
@@ -97,7 +105,8 @@ impl Approvals {
         let mut spent: BTreeSet<u64> =
             self.of_handler.iter().chain(&self.of_tool_calls).copied().filter(is_spent).collect();
         for (node, seq) in &self.of_nodes {
-            if is_spent(seq) || repetition.gates.contains(node) {
+            let guards_failed_child = self.has_failed_child && repetition.gates_before_children.contains(node);
+            if is_spent(seq) || repetition.gates.contains(node) || guards_failed_child {
                 spent.insert(*seq);
             }
         }
@@ -129,6 +138,13 @@ pub fn gates_before(graph: &Graph, nodes: &BTreeSet<String>) -> BTreeSet<String>
         }
     }
     gates
+}
+
+/// The gates that any node depends on that starts a child.
+pub fn gates_before_children(graph: &Graph) -> BTreeSet<String> {
+    let starts_child =
+        |node: &&Node| matches!(&node.action, Action::Call(tool) if matches!(tool.kind, ToolKind::Agent(..)));
+    gates_before(graph, &graph.nodes.iter().filter(starts_child).map(|node| node.name.clone()).collect())
 }
 
 impl<T: AsTurn> Journal<T> {
