@@ -17,7 +17,7 @@ export function callButton(app, actor) {
       .filter(([name]) => !actor || actor.class === name)
       .flatMap(([name, { methods }]) =>
         Object.entries(methods)
-          .filter(([handler]) => may("actors.call", { class: name, handler }))
+          .filter(([handler]) => may("actors.call", { class: name, name: actor?.name, handler }))
           .map(([method, signature]) => [`${name}/${method}`, signature]),
       ),
   );

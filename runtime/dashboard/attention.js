@@ -43,7 +43,8 @@ export async function attentionCard(app, spending, settings) {
   const { spent_usd: spent, budget_ceiling_usd: ceiling } = spending;
   if (ceiling !== null && spent > ceiling * NEAR_CEILING) {
     const figures = `${usd(spent)} of ${usd(ceiling)} is spent.`;
-    if (spent > ceiling) add("bad", "The budget ceiling is passed", `${figures} New runs are denied.`, "controls");
+    if (spent > ceiling)
+      add("bad", "The budget ceiling is passed", `${figures} New runs and calls are denied.`, "controls");
     else add("warn", "The budget ceiling is near", figures, "controls");
   }
   if (settings?.kill_switch.length) add("bad", "A kill switch is on", settings.kill_switch.join(", "), "controls");

@@ -58,7 +58,7 @@ function askForBudgets(app, settings) {
   const setting = (name, props) => input(name, { value: before(name), ...props });
   ask({
     title: "Budgets and limits",
-    text: "Leave a field empty for no limit. The ceiling stops only new runs.",
+    text: "Leave a field empty for no limit. The ceiling stops new runs, and the calls of active ones.",
     fields: () => [
       h(
         "div.pair",

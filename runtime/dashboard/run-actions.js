@@ -30,7 +30,7 @@ export function startButton(app, actor) {
       .filter(([name]) => !actor || actor.class === name)
       .flatMap(([name, { runs, inbox }]) =>
         Object.entries(runs)
-          .filter(([handler]) => handler !== inbox && may("runs.start", { class: name, handler }))
+          .filter(([handler]) => handler !== inbox && may("runs.start", { class: name, name: actor?.name, handler }))
           .map(([handler, signature]) => [`${name}/${handler}`, signature]),
       ),
   );
@@ -163,6 +163,18 @@ function askToCancel(app, run) {
   });
 }
 
+/** @param {string} app @param {Wire.Run} run */
+function askToDismiss(app, run) {
+  ask({
+    title: "Dismiss this run",
+    text: "It leaves the list of dead runs, and its work stays undone. It can still be retried or restarted.",
+    about: runFacts(run, run.id),
+    confirm: "Dismiss",
+    action: () => post(`${runPath(app, run.id)}/dismiss`),
+    done: "The run was dismissed.",
+  });
+}
+
 /** What a resume has achieved. @param {Wire.Run} run The run after it. */
 function resumed(run) {
   if (run.verdict === "pause") return "Its own pause is over, but a setting still holds the run.";
@@ -173,13 +185,15 @@ function resumed(run) {
 /** The buttons that fit a run's state and the token. @param {string} app @param {Wire.Run} run */
 export function runActions(app, run) {
   if (run.outcome) {
-    const isDead = ["failed", "timed_out"].includes(run.status) && !run.redriven_as;
-    return (
+    const canBeRetried = ["failed", "timed_out"].includes(run.status) && !run.redriven_as;
+    const isDead = canBeRetried && !run.dismissed && run.outcome !== "rejected";
+    return [
+      isDead && may("runs.manage", run) && button("Dismiss", () => askToDismiss(app, run)),
       mayRerun(run) && [
         button("Restart", () => askToRestart(app, run)),
-        isDead && button("Retry", () => askToRetry(app, run), "primary"),
-      ]
-    );
+        canBeRetried && button("Retry", () => askToRetry(app, run), "primary"),
+      ],
+    ];
   }
   /** @param {string} label @param {string} verb @param {string | ((run: Wire.Run) => string)} done */
   const steer = (label, verb, done) => button(label, () => act(done, () => post(`${runPath(app, run.id)}/${verb}`)));

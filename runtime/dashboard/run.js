@@ -119,11 +119,10 @@ function trouble({ error, outcome, node, limit_hit }) {
 function hold(app, run) {
   if (run.outcome || run.verdict !== "pause") return null;
   const controls = may("app.read") ? h("a", { href: pageHref(app, "controls") }, "Controls") : "Controls";
-  return notice("warn", "A setting holds this run", [
-    "It begins once its class and its actor are not paused under ",
-    controls,
-    ". Resuming the run does not end that.",
-  ]);
+  const condition = run.waiting_on.includes("room")
+    ? "It begins once the app has fewer active runs than the most parallel runs under "
+    : "It begins once its class and its actor are not paused under ";
+  return notice("warn", "A setting holds this run", [condition, controls, ". Resuming the run does not end that."]);
 }
 
 /** @param {Wire.Run} run */
@@ -165,6 +164,7 @@ const details = (app, run) =>
     ["Made by", run.origin && [`${run.origin.by} of `, runLink(app, run.origin.run)]],
     ["Continued as", runLink(app, run.continued_as)],
     ["Taken up as", runLink(app, run.redriven_as)],
+    ["Dismissed", run.dismissed && "It is not listed as dead"],
   ]);
 
 /** @type {Tab} */

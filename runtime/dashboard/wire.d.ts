@@ -126,6 +126,7 @@ declare namespace Wire {
     origin: { run: string; by: string } | null;
     continued_as: string | null;
     redriven_as: string | null;
+    dismissed: boolean;
   }
   interface Effect {
     number: number;

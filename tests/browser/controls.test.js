@@ -24,7 +24,9 @@ const toggle = (page, name, checked) => page.getByRole("switch", { name, checked
 /** @param {Page} page @param {string} name */
 const cellOf = (page, name) => page.getByRole("cell").filter({ has: toggle(page, name, true) });
 
-afterEach(() => set({ kill_switch: null, paused: null, require_approval: null, retention: null }));
+afterEach(() =>
+  set({ kill_switch: null, paused: null, require_approval: null, max_parallel_runs: null, retention: null }),
+);
 
 inTab(
   "killing an actor under a badly pasted name says that there is none, and which was meant",
@@ -86,6 +88,16 @@ inTab("resuming a run that a setting holds says that it is still held", async (p
   await press(page, "Resume");
   await seesToast(page, "a setting still holds the run");
   await set({ paused: null });
+  await server.runOnce("pipeline", id);
+});
+
+inTab("a run that waits for room says which setting holds it", async (page) => {
+  await set({ paused: ["worker"], max_parallel_runs: 0 });
+  const { id } = await server.post("pipeline/actors/worker/a/runs/steps", { steps: 1 });
+  await set({ paused: null });
+  await open(page, `apps/pipeline/runs/${id}`);
+  await sees(page, "fewer active runs than the most parallel runs");
+  await set({ max_parallel_runs: null });
   await server.runOnce("pipeline", id);
 });
 

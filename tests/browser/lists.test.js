@@ -104,6 +104,7 @@ inTab("two dead intents of one order each show their id and input, also when one
 inTab("emptying the second page of approvals gives no all-clear", async (page) => {
   await server.request("PUT", "pipeline/settings/require_approval/worker");
   for (let number = 0; number < 51; number++) await server.post("pipeline/actors/worker/a/runs/steps", { steps: 1 });
+  await server.request("DELETE", "pipeline/settings/require_approval/worker");
   await open(page, "apps/pipeline/approvals");
   await page.getByRole("link", { name: "Next page" }).click();
   await page.getByRole("link", { name: "First page" }).waitFor();
@@ -125,6 +126,21 @@ inTab("emptying the second page of dead letters gives no all-clear", async (page
   await confirm(page, "Discard");
   await sees(page, "The first page may have more");
   assert.doesNotMatch(await page.getByRole("main").innerText(), /No dead letters/);
+});
+
+inTab("a dead run that is dismissed no longer needs attention", async (page) => {
+  mock.refused.add("/pages/0");
+  const { id } = await server.post("pipeline/actors/worker/failing/runs/fetch?wait=60s", { count: 1 });
+  mock.refused.clear();
+  await open(page, "apps/pipeline/overview");
+  await sees(page, "1 failed run is not taken up");
+  await visit(page, `apps/pipeline/runs/${id}`);
+  await press(page, "Dismiss");
+  for (const text of ["worker/failing", id]) await seesInDialog(page, text);
+  await confirm(page, "Dismiss");
+  await sees(page, "It is not listed as dead");
+  await visit(page, "apps/pipeline/overview");
+  assert.doesNotMatch(await page.getByRole("main").innerText(), /not taken up/);
 });
 
 inTab("a dead alarm needs attention, is listed, and can be redriven", async (page) => {
