@@ -6,6 +6,7 @@ import { atLeast, DAY_MS, usd } from "./format.js";
 import { icon } from "./icons.js";
 import { pageHref } from "./router.js";
 import { may } from "./session.js";
+import { entryName } from "./switches.js";
 import { card, empty, prose, stacked } from "./widgets.js";
 
 const NEAR_CEILING = 0.8;
@@ -20,12 +21,13 @@ export async function attentionCard(app, spending, settings) {
   /** @param {string} what @returns {Promise<Wire.Page<unknown>> | Wire.Page<unknown>} */
   const deadWork = (what) => (may("actors.read") ? list(`${base}/${what}`) : NONE);
   /** @type {[Wire.Page<Wire.Approval>, Wire.Page<Wire.Run>, Wire.Page<Wire.Incident>, Wire.Pool[], ...Wire.Page<unknown>[]]} */
-  const [approvals, dead, incidents, pools, letters, intents, alarms] = await Promise.all([
+  const [approvals, dead, incidents, pools, letters, topics, intents, alarms] = await Promise.all([
     list(`${base}/approvals`),
     list(`${base}/runs`, { dead: true }),
     list(`${base}/incidents`),
     may("app.read") ? items(`${base}/pools`) : [],
     deadWork("dead-letters"),
+    deadWork("dead-letters/topics"),
     deadWork("dead-intents"),
     deadWork("dead-alarms"),
   ]);
@@ -47,6 +49,7 @@ export async function attentionCard(app, spending, settings) {
       add("bad", "The budget ceiling is passed", `${figures} New runs and calls are denied.`, "controls");
     else add("warn", "The budget ceiling is near", figures, "controls");
   }
+  if (settings?.halted.length) add("bad", "Work is halted", settings.halted.map(entryName).join(", "), "controls");
   if (settings?.kill_switch.length) add("bad", "A kill switch is on", settings.kill_switch.join(", "), "controls");
   for (const type of ["deadlock", "anomaly"]) {
     const last = incidents.items.find(
@@ -76,6 +79,14 @@ export async function attentionCard(app, spending, settings) {
       "bad",
       `${amount(letters, "actor has", "actors have")} dead letters`,
       "Redrive or discard them.",
+      "dead-letters",
+    );
+  }
+  if (topics.items.length) {
+    add(
+      "bad",
+      `${amount(topics, "topic has", "topics have")} dead letters`,
+      "Their messages started no run.",
       "dead-letters",
     );
   }

@@ -1,6 +1,6 @@
-// Work that was given up: messages, alarms, and the intents of triggers.
+// Work that was given up: messages to actors and to topics, alarms, and the intents of triggers.
 
-import { actorPath, appPath, list, post, request } from "./api.js";
+import { actorPath, appPath, list, path, post, request } from "./api.js";
 import { ask } from "./dialog.js";
 import { h } from "./dom.js";
 import { actorName, plural } from "./format.js";
@@ -25,8 +25,8 @@ import {
 /** @typedef {import("./dom.js").Child} Child */
 /** @typedef {[string, Child][]} About */
 
-const ACTORS_PER_PAGE = 10;
-const LETTERS_PER_ACTOR = 5;
+const CARDS_PER_PAGE = 10;
+const LETTERS_PER_CARD = 5;
 
 /** @param {Wire.ActorName} actor @returns {About[number]} */
 const actorFact = (actor) => ["Actor", h("span.name", actorName(actor))];
@@ -36,7 +36,7 @@ function redriveButton(url, what, describe) {
   const redrive = () =>
     ask({
       title: `Redrive this ${what}`,
-      text: "It is tried again now, with fresh attempts.",
+      text: "It is tried again.",
       about: describe(),
       confirm: "Redrive",
       action: () => post(`${url}/redrive`),
@@ -149,7 +149,7 @@ const alarmTable = (app, alarms, otherwise) =>
 /** @param {string} app @param {Wire.ActorName} actor */
 async function lettersCard(app, actor) {
   /** @type {Wire.Page<Wire.DeadLetter>} */
-  const letters = await list(`${actorPath(app, actor)}/dead-letters`, { limit: LETTERS_PER_ACTOR });
+  const letters = await list(`${actorPath(app, actor)}/dead-letters`, { limit: LETTERS_PER_CARD });
   const more = letters.next && h("a", { href: actorHref(app, actor, { tab: "inbox" }) }, "All of them");
   return (
     letters.items.length > 0 &&
@@ -161,15 +161,45 @@ async function lettersCard(app, actor) {
   );
 }
 
+/** @param {string} app @param {string} topic */
+async function topicCard(app, topic) {
+  const url = appPath(app) + path`/topics/${topic}/dead-letters`;
+  /** @type {Wire.Page<Wire.TopicDeadLetter>} */
+  const letters = await list(url, { limit: LETTERS_PER_CARD });
+  /** @param {Wire.TopicDeadLetter} letter */
+  const buttons = (letter) =>
+    settleButtons(`${url}/${letter.seq}`, "message", "It never starts its run.", () => [
+      ["Topic", h("span.name", topic)],
+      ["Message", `${letter.subscription} #${letter.seq}`],
+      ["Payload", json(letter.payload)],
+    ]);
+  const rows = table(letters.items, ({ seq }) => seq, [
+    [
+      "Subscription",
+      (letter) => stacked([h("strong", letter.subscription), ` #${letter.seq}`], inlineJson(letter.payload)),
+    ],
+    ["Error", ({ error }) => failure(error), "wide"],
+    ["Emitted", ({ at }) => when(at), "number minor"],
+    ["", (letter) => may("actors.manage") && buttons(letter), "number"],
+  ]);
+  const more = letters.next && h("span.note", `The first ${letters.items.length}`);
+  return (
+    rows && h("div", { key: `topic ${topic}` }, card(["Messages to the topic ", h("span.name", topic)], rows, more))
+  );
+}
+
 /** @type {import("./pages.js").Page} */
 export async function deadLettersPage({ app: { name: app }, query }) {
-  /** @type {[Wire.Page<Wire.ActorSummary>, Wire.Page<Wire.Intent>, Wire.Page<Wire.DeadAlarm>]} */
-  const [actors, intents, alarms] = await Promise.all([
-    list(`${appPath(app)}/dead-letters`, { limit: ACTORS_PER_PAGE, cursor: query.cursor }),
+  /** @type {[Wire.Page<Wire.ActorSummary>, Wire.Page<{name: string}>, Wire.Page<Wire.Intent>, Wire.Page<Wire.DeadAlarm>]} */
+  const [actors, topics, intents, alarms] = await Promise.all([
+    list(`${appPath(app)}/dead-letters`, { limit: CARDS_PER_PAGE, cursor: query.cursor }),
+    list(`${appPath(app)}/dead-letters/topics`, { limit: CARDS_PER_PAGE, cursor: query.topics }),
     list(`${appPath(app)}/dead-intents`, { cursor: query.intents }),
     list(`${appPath(app)}/dead-alarms`, { cursor: query.alarms }),
   ]);
   const cards = await Promise.all(actors.items.map((actor) => lettersCard(app, actor)));
+  const topicCards = await Promise.all(topics.items.map(({ name }) => topicCard(app, name)));
+  const noEmits = empty("No dead emits", "A message shows here if it starts no run of a subscription.", "check");
   const deadRuns = may("runs.read") && h("a.button", { href: pageHref(app, "runs", { only: "dead" }) }, "Dead runs");
   const noIntents = empty("No dead triggers", "An intent shows here once its attempts have run out.", "check");
   const noAlarms = empty("No dead alarms", "An alarm shows here once its attempts have run out.", "check");
@@ -178,12 +208,17 @@ export async function deadLettersPage({ app: { name: app }, query }) {
       about: "Work whose attempts ran out. Mend the cause, and then redrive it.",
       actions: deadRuns,
     }),
-    cards.some(Boolean) ? cards : card("Messages", emptyPage(actors, noLetters())),
-    pager(actors),
-    card("Triggers", [
-      intentTable(app, intents.items, emptyPage(intents, noIntents, "intents")),
-      pager(intents, "intents"),
-    ]),
-    card("Alarms", [alarmTable(app, alarms.items, emptyPage(alarms, noAlarms, "alarms")), pager(alarms, "alarms")]),
+    h(
+      "div.stack.compact",
+      cards.some(Boolean) ? cards : card("Messages to actors", emptyPage(actors, noLetters())),
+      pager(actors),
+      topicCards.some(Boolean) ? topicCards : card("Messages to topics", emptyPage(topics, noEmits, "topics")),
+      pager(topics, "topics"),
+      card("Triggers", [
+        intentTable(app, intents.items, emptyPage(intents, noIntents, "intents")),
+        pager(intents, "intents"),
+      ]),
+      card("Alarms", [alarmTable(app, alarms.items, emptyPage(alarms, noAlarms, "alarms")), pager(alarms, "alarms")]),
+    ),
   ];
 }

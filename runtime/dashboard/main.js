@@ -11,9 +11,10 @@ import { keepDrawing, stopDrawing } from "./live.js";
 import { mayOpen, SECTIONS } from "./pages.js";
 import { changeUnlessItMovesTarget, watchPointer } from "./pointer.js";
 import { pageHref, place } from "./router.js";
-import { isServerAdmin, maySomewhere, onSignOut, setPrincipal } from "./session.js";
+import { isServerAdmin, may, maySomewhere, onSignOut, setPrincipal } from "./session.js";
 import { shell } from "./shell.js";
 import { signIn } from "./sign-in.js";
+import { entryName } from "./switches.js";
 import { applyTheme } from "./theme.js";
 import { card, empty, notice, prose } from "./widgets.js";
 
@@ -44,7 +45,27 @@ async function readFrame(wanted) {
   const app = apps.find(({ name }) => name === (wanted ?? frame?.app?.name)) ?? apps.at(0);
   // The count is an ornament, and its failure must not hide the page.
   const open = app && maySomewhere("runs.read") && (await list(`${appPath(app.name)}/approvals`).catch(() => null));
-  return { me, apps, app, approvals: open && open.items.length > 0 ? atLeast(open) : "" };
+  /** @type {Wire.Settings | null} */
+  const settings = app && may("app.read") ? await get(`${appPath(app.name)}/settings`).catch(() => null) : null;
+  return {
+    me,
+    apps,
+    app,
+    approvals: open && open.items.length > 0 ? atLeast(open) : "",
+    halted: settings?.halted ?? [],
+  };
+}
+
+/** A halt explains why nothing moves, so each page of the app tells of it. @param {Frame | null} frame */
+function haltNotice(frame) {
+  if (!frame?.app || frame.halted.length === 0 || place().segments[1] !== frame.app.name) return null;
+  const controls = h("a", { href: pageHref(frame.app.name, "controls") }, "Controls");
+  const title = `Halted: ${frame.halted.map(entryName).join(", ")}`;
+  return notice("bad", title, [
+    "Its work waits, and calls to it are refused, until that is ended under ",
+    controls,
+    ".",
+  ]);
 }
 
 /** @param {Frame} frame @param {Map<string, unknown>} memory @returns {Promise<Child>} */
@@ -130,7 +151,10 @@ async function draw(isCurrent, isPoll) {
   }
   if (!isCurrent()) return null;
 
-  const warning = outage && h("div", { role: "alert" }, notice("warn", "Not up to date. Trying again…", prose(outage)));
+  const warning = [
+    outage && h("div", { role: "alert" }, notice("warn", "Not up to date. Trying again…", prose(outage))),
+    haltNotice(frame),
+  ];
   const page = { path, content, warning, memory, isRefusal };
   const show = () => paint(path, page, !outage && !isRefusal);
   if (isPoll && kept && !isRefusal) {

@@ -179,7 +179,7 @@ function askToDismiss(app, run) {
 function resumed(run) {
   if (run.verdict === "pause") return "Its own pause is over, but a setting still holds the run.";
   if (run.approval) return "Its own pause is over, but the run still waits for approval.";
-  return "The run goes on.";
+  return "Its own pause is over.";
 }
 
 /** The buttons that fit a run's state and the token. @param {string} app @param {Wire.Run} run */

@@ -1,4 +1,4 @@
-// The settings that are sets of classes, actors or handlers: the kill switch, the pause, isolation and approval.
+// The settings that are sets of classes, actors or handlers: the kill switch, the pause, the halt, isolation and approval.
 
 import { appPath, items, path, queryString, request } from "./api.js";
 import { ask, tell } from "./dialog.js";
@@ -8,6 +8,11 @@ import { may } from "./session.js";
 import { badge, button, card, empty, prose, stacked, table } from "./widgets.js";
 
 /** @typedef {keyof typeof SWITCHES} Switch */
+
+const WHOLE_APP = "*";
+
+/** An entry of a setting, as people read it. @param {string} entry */
+export const entryName = (entry) => (entry === WHOLE_APP ? "the whole app" : entry);
 
 const SWITCHES = {
   kill_switch: {
@@ -19,6 +24,11 @@ const SWITCHES = {
     title: "Pause",
     on: "New runs are held. Those under way finish.",
     off: "The runs that are held go through policy again.",
+  },
+  halted: {
+    title: "Halt",
+    on: "All its work stops, and none is lost. Messages, alarms, triggers and runs wait, and calls are refused.",
+    off: "The work that waited goes on.",
   },
   isolated: {
     title: "Isolation",
@@ -45,6 +55,7 @@ const turnOn = (app, setting, entry, cancel) =>
 /** How the sources of a control are worded, other than an entry of its own. @type {Record<string, string>} */
 const SOURCES = {
   class: "its class",
+  app: "the whole app",
   manifest: "the manifest",
   earlier_start: "an earlier start that awaits approval",
 };
@@ -63,6 +74,9 @@ const otherSources = (sources) =>
     sources.filter((source) => source !== "setting").map((source) => SOURCES[source] ?? source),
   );
 
+/** Whether a target is a class of the whole app, or an actor or a handler of a class. @param {string} target @param {string} whole */
+const isPartOf = (target, whole) => target !== whole && (whole === WHOLE_APP || target.split("/")[0] === whole);
+
 /**
  * What is in effect once an entry's own switch is off, as a sentence; empty if nothing is.
  * @param {Wire.Control[]} controls @param {Switch} setting @param {string} entry
@@ -70,27 +84,30 @@ const otherSources = (sources) =>
 function whatStays(controls, setting, entry) {
   const { title } = SWITCHES[setting];
   const others = otherSources(sourcesOf(controls, setting, entry));
-  if (others) return `${title} stays on for ${entry}, because of ${others}.`;
-  const members = controls
-    .filter((control) => control.setting === setting && control.target.startsWith(`${entry}/`))
-    .filter(({ sources }) => !entry.includes("/") && sources.some((source) => source !== "class"));
+  if (others) return `${title} stays on for ${entryName(entry)}, because of ${others}.`;
+  const members = controls.filter(
+    (control) =>
+      control.setting === setting &&
+      isPartOf(control.target, entry) &&
+      control.sources.some((source) => source !== "class" && source !== "app"),
+  );
   return members.length > 0 ? `${title} stays on for ${members.map(({ target }) => target).join(", ")}.` : "";
 }
 
 /** @param {Switch} setting */
-const toneOf = (setting) => (setting === "kill_switch" || setting === "isolated" ? "bad" : "warn");
+const toneOf = (setting) => (["kill_switch", "halted", "isolated"].includes(setting) ? "bad" : "warn");
 
 /** @param {string} app @param {Switch} setting @param {string} entry */
 function askToTurnOn(app, setting, entry) {
   const { title, on } = SWITCHES[setting];
   ask({
-    title: `${title} for ${entry}`,
+    title: `${title} for ${entryName(entry)}`,
     text: on,
     fields: () => cancelField(setting),
     confirm: "Turn on",
     danger: toneOf(setting) === "bad",
     action: ({ cancel }) => turnOn(app, setting, entry, cancel),
-    done: `${title} is on for ${entry}.`,
+    done: `${title} is on for ${entryName(entry)}.`,
   });
 }
 
@@ -99,14 +116,14 @@ function askToTurnOff(app, controls, setting, entry) {
   const { title, off } = SWITCHES[setting];
   const stays = whatStays(controls, setting, entry);
   ask({
-    title: `${title} for ${entry}`,
+    title: `${title} for ${entryName(entry)}`,
     text: stays ? `This turns off only its own switch. ${stays}` : off,
     confirm: "Turn off",
     action: async () => {
       await request("DELETE", entryPath(app, setting, entry));
       return whatStays(await items(`${appPath(app)}/controls`), setting, entry);
     },
-    done: (left) => (left ? `Its own switch is off. ${left}` : `${title} is off for ${entry}.`),
+    done: (left) => (left ? `Its own switch is off. ${left}` : `${title} is off for ${entryName(entry)}.`),
   });
 }
 
@@ -121,7 +138,7 @@ export function toggle(app, controls, setting, entry) {
   const others = otherSources(sources);
   const note = others && `${isOwn ? "also by" : "by"} ${others}`;
   if (!may("settings.write")) return stacked(isOn ? badge("on", toneOf(setting)) : h("span.muted", "Off"), note);
-  const label = `${SWITCHES[setting].title} for ${entry}`;
+  const label = `${SWITCHES[setting].title} for ${entryName(entry)}`;
   function onclick() {
     if (isOwn) askToTurnOff(app, controls, setting, entry);
     else if (isOn) tell(label, h("p", prose(`It is on because of ${others}, and cannot be turned off here.`)));
@@ -145,7 +162,7 @@ const columns = (app, controls, switches) =>
 /** @param {Wire.App} app @param {Wire.Control[]} controls */
 export function classCard(app, controls) {
   // An entry outlives its class, and can still be taken out.
-  const named = controls.map(({ target }) => target).filter((target) => !target.includes("/"));
+  const named = controls.map(({ target }) => target).filter((target) => target !== WHOLE_APP && !target.includes("/"));
   const classes = [...new Set([...Object.keys(app.classes), ...named])];
   return card(
     "Classes",
@@ -154,10 +171,11 @@ export function classCard(app, controls) {
       String,
       [
         ["Class", (name) => h("strong", name)],
-        ...columns(app.name, controls, ["kill_switch", "paused", "require_approval"]),
+        ...columns(app.name, controls, ["kill_switch", "paused", "halted", "require_approval"]),
       ],
       empty("This app has no classes"),
     ),
+    [h("span.muted", "Halt the whole app"), toggle(app.name, controls, "halted", WHOLE_APP)],
   );
 }
 
@@ -192,7 +210,7 @@ export function actorCard(app, controls) {
       action: async (values) => {
         const entry = `${values.class}/${values.name}`;
         await turnOn(app.name, values.setting, entry, values.cancel);
-        return `${SWITCHES[/** @type {Switch} */ (values.setting)].title} is on for ${entry}.`;
+        return `${SWITCHES[/** @type {Switch} */ (values.setting)].title} is on for ${entryName(entry)}.`;
       },
       done: (message) => message,
     });

@@ -249,6 +249,13 @@ declare namespace Wire {
     error: Failure;
     at: Time;
   }
+  interface TopicDeadLetter {
+    seq: number;
+    subscription: string;
+    payload: unknown;
+    error: Failure;
+    at: Time;
+  }
   interface DeadAlarm extends ActorName {
     at: Time;
     failures: number;
@@ -283,6 +290,7 @@ declare namespace Wire {
     kill_switch: string[];
     paused: string[];
     isolated: string[];
+    halted: string[];
     require_approval: string[];
     budget_ceiling_usd: number | null;
     billing_period: string;

@@ -25,7 +25,14 @@ const toggle = (page, name, checked) => page.getByRole("switch", { name, checked
 const cellOf = (page, name) => page.getByRole("cell").filter({ has: toggle(page, name, true) });
 
 afterEach(() =>
-  set({ kill_switch: null, paused: null, require_approval: null, max_parallel_runs: null, retention: null }),
+  set({
+    kill_switch: null,
+    paused: null,
+    halted: null,
+    require_approval: null,
+    max_parallel_runs: null,
+    retention: null,
+  }),
 );
 
 inTab(
@@ -77,6 +84,29 @@ inTab("lifting one of two kill switches says that the other holds", async (page)
   await confirm(page, "Turn off");
   await seesToast(page, "Kill switch stays on for worker/a, because of its class.");
   await assert.rejects(start, /kill_switch_active/);
+});
+
+inTab("a class and the whole app are halted, and each page says so until both halts have ended", async (page) => {
+  const call = () => server.post("pipeline/actors/worker/a/call/news");
+  await open(page, "apps/pipeline/controls");
+  await toggle(page, "Halt for worker", false).click();
+  await confirm(page, "Turn on");
+  await assert.rejects(call, /halted/);
+  await toggle(page, "Halt for the whole app", false).click();
+  await confirm(page, "Turn on");
+  await toggle(page, "Halt for the whole app", true).waitFor();
+  await toggle(page, "Halt for worker", true).click();
+  await confirm(page, "Turn off");
+  await seesToast(page, "Halt stays on for worker, because of the whole app.");
+  await cellOf(page, "Halt for worker").getByText("by the whole app", { exact: true }).waitFor();
+
+  await visit(page, "apps/pipeline/runs");
+  await sees(page, "Halted: the whole app");
+  await page.getByRole("main").getByRole("link", { name: "Controls" }).click();
+  await toggle(page, "Halt for the whole app", true).click();
+  await confirm(page, "Turn off");
+  await page.getByText("Halted:").waitFor({ state: "detached" });
+  await call();
 });
 
 inTab("resuming a run that a setting holds says that it is still held", async (page) => {

@@ -128,6 +128,21 @@ inTab("emptying the second page of dead letters gives no all-clear", async (page
   assert.doesNotMatch(await page.getByRole("main").innerText(), /No dead letters/);
 });
 
+inTab("an emit that fits no subscription needs attention, and is redriven once it fits", async (page) => {
+  const subscription = '\n[subscriptions.closing]\ntopic = "day/end"\nstart = "desk/close-day"\n';
+  await server.redeploy("refunds", (manifest) => `${manifest}${subscription}schema.required = ["day"]`);
+  await server.post("refunds/topics/day%2Fend/emit", {});
+  await open(page, "apps/refunds/overview");
+  await page.getByRole("link", { name: "1 topic has dead letters" }).click();
+  await sees(page, "Messages to the topic day/end");
+  await server.redeploy("refunds", (manifest) => manifest + subscription);
+  await press(page, "Redrive");
+  for (const text of ["day/end", "closing #1"]) await seesInDialog(page, text);
+  await confirm(page, "Redrive");
+  await sees(page, "No dead emits");
+  await eventually(async () => (await server.get("refunds/runs?handler=close-day")).items.length === 1);
+});
+
 inTab("a dead run that is dismissed no longer needs attention", async (page) => {
   mock.refused.add("/pages/0");
   const { id } = await server.post("pipeline/actors/worker/failing/runs/fetch?wait=60s", { count: 1 });

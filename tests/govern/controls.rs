@@ -60,6 +60,16 @@ async fn each_control_in_effect_is_listed_with_all_its_sources() {
 }
 
 #[tokio::test]
+async fn a_halt_of_the_whole_app_is_listed_for_each_class() {
+    let runtime = start("").await;
+    set(&runtime, json!({"halted": ["*", "job"]})).await;
+    let listed = controls(&runtime).await;
+    for (target, sources) in [("*", json!(["setting"])), ("job", json!(["setting", "app"])), ("bell", json!(["app"]))] {
+        assert!(listed.contains(&json!(["halted", target, sources])), "{target} in {listed:?}");
+    }
+}
+
+#[tokio::test]
 async fn large_subjects_shorten_a_page_of_approvals_and_none_is_left_out() {
     let runtime = start("[actors.job]\nrequire_approval = ['script']").await;
     for _ in 0..4 {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::Governors;
 use super::settings::Settings;
 use crate::app::Class;
-use crate::cell::{CellId, Kind, View};
+use crate::cell::{CellId, Kind, View, WHOLE_APP};
 use crate::store::Scan;
 use crate::store::keys::{self, Index, Table};
 use crate::{ErrorKind, Paging, Result, RunFilter};
@@ -19,7 +19,7 @@ use crate::{ErrorKind, Paging, Result, RunFilter};
 pub struct Control {
     /// The name of its setting, such as `kill_switch`.
     pub setting: String,
-    /// A class, an actor as `class/name`, or a handler as `class/handler`.
+    /// A class, an actor as `class/name`, a handler as `class/handler`, or `*` for the whole app.
     pub target: String,
     /// All that keeps it in effect. It ends once none of them is left.
     pub sources: Vec<ControlSource>,
@@ -34,6 +34,8 @@ pub enum ControlSource {
     Setting,
     /// The setting has an entry for the target's class.
     Class,
+    /// The setting has an entry for the whole app.
+    App,
     /// The manifest of the version that is being served asks for approval of the handler.
     Manifest,
     /// An earlier start of the handler still awaits approval.
@@ -62,6 +64,9 @@ fn control(setting: &str, entries: &BTreeSet<String>, target: &str) -> Control {
     if target.split_once('/').is_some_and(|(class, _)| entries.contains(class)) {
         sources.push(ControlSource::Class);
     }
+    if target != WHOLE_APP && entries.contains(WHOLE_APP) {
+        sources.push(ControlSource::App);
+    }
     Control { setting: setting.into(), target: target.into(), sources }
 }
 
@@ -85,6 +90,9 @@ impl Governors {
         for (setting, entries) in lists {
             controls.extend(named.iter().map(|target| control(setting, entries, target)));
         }
+
+        let haltable: BTreeSet<&String> = settings.halted.iter().chain(deployment.classes.keys()).collect();
+        controls.extend(haltable.iter().map(|target| control("halted", &settings.halted, target)));
 
         let mut other_entries = settings.require_approval.clone();
         for class in deployment.classes.values() {

@@ -27,7 +27,7 @@ impl App {
         Ok(settings.with_classes(|class| self.shown_class(class)))
     }
 
-    /// The kill switches, pauses, isolations and needs for approval that are in effect, each with its sources.
+    /// The kill switches, pauses, halts, isolations and needs for approval that are in effect, each with its sources.
     pub async fn controls(&self) -> Result<Vec<crate::Control>> {
         self.governors().controls(&self.name).await
     }
