@@ -93,6 +93,7 @@ async fn rename_escapes_no_kill_switch_or_approval_and_keeps_its_grants() {
     let runtime = start_with(builder(), shop("", &[])).await;
     let app = runtime.app("shop");
     add(&app.actor("draft-cart", "a"), "tea").await;
+    add(&app.actor("draft-cart", "b"), "tea").await;
     app.kill("draft-cart/a", false).await.unwrap();
     let token = app.create_token("ann", vec!["caller:draft-cart".parse().unwrap()], HOUR).await.unwrap().token;
 

@@ -5,15 +5,17 @@
 //! on earlier versions, old clients and rollbacks all reach the same actors.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::Deployment;
+use super::deployment::{Assembly, Class, Deployment};
 use super::manifest::{FILE_NAME, Manifest};
 use crate::cell::{Cells, Turn, View};
 use crate::store::Scan;
 use crate::store::keys::{self, Index, Table};
-use crate::{ErrorKind, Result};
+use crate::{Error, ErrorKind, Result, text};
 
 /// Each name that a class of one app has had in any version, with its stored name.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -88,6 +90,50 @@ impl ClassNames {
     }
 }
 
+impl Assembly<'_> {
+    /// The classes by their stored names. It also checks what the manifest says of renamed and removed classes.
+    pub(super) fn by_stored_name(
+        &self,
+        classes: &BTreeMap<String, Arc<Class>>,
+    ) -> Result<BTreeMap<String, Arc<Class>>> {
+        let earlier_names = self.manifest.actors.values().flat_map(|table| &table.renamed_from);
+        for name in earlier_names.chain(&self.manifest.removed_classes) {
+            self.manifest.within(name, |name| text::check_identifier(name, "the class"))?;
+            if classes.contains_key(name.get_ref()) {
+                let message = format!("this version still has the class `{name}`; remove the class, or this line");
+                return Err(self.manifest.locate(name, &ErrorKind::InvalidManifest.error(message)));
+            }
+        }
+        let mut stored_classes = BTreeMap::new();
+        for class in classes.values() {
+            if let Some(other) = stored_classes.insert(class.stored_name.clone(), class.clone())
+                && self.strict
+            {
+                return Err(ErrorKind::Conflict.error(format!(
+                    "since a rename, `{}` and `{}` are names of one class, and would share their actors; \
+                     give the new class a name that the app has never used",
+                    other.name, class.name
+                )));
+            }
+        }
+        Ok(stored_classes)
+    }
+
+    pub(super) fn renamed_classes(&self) -> BTreeMap<String, String> {
+        let main = &self.components[self.manifest.main_component().get_ref()];
+        let has = |name: &str| main.description.classes.contains_key(name) || self.manifest.actors.contains_key(name);
+        let renamed = self.class_names.iter().filter(|(name, stored)| name != stored && has(name));
+        renamed.map(|(name, stored)| (stored.clone(), name.clone())).collect()
+    }
+
+    /// The folder that the operator has granted to a class, under any of its names.
+    pub(super) fn folder(&self, class: &str) -> Option<PathBuf> {
+        let stored = self.class_names.stored(class);
+        let is_meant = |(app, class): &(String, String)| app == self.app && self.class_names.stored(class) == stored;
+        self.policy.folders.iter().find(|(owner, _)| is_meant(owner)).map(|(_, dir)| dir.clone())
+    }
+}
+
 /// Applies `rename` to the class in `CLASS` or `CLASS/MEMBER`.
 pub fn with_class(path: &str, rename: impl Fn(&str) -> String) -> String {
     match path.split_once('/') {
@@ -126,7 +172,7 @@ pub fn first_lost_class<'a>(
     Some(previous.map_or(lost.as_str(), |previous| previous.shown_class(lost)))
 }
 
-pub fn lost_in_deployment(class: &str) -> crate::Error {
+pub fn lost_in_deployment(class: &str) -> Error {
     ErrorKind::Conflict.error(format!(
         "the class `{class}` has actors, and this version lacks it\n  \
          if it was renamed, add to {FILE_NAME}:\n    [actors.NEW-NAME]\n    renamed_from = [\"{class}\"]\n  \
@@ -134,7 +180,7 @@ pub fn lost_in_deployment(class: &str) -> crate::Error {
     ))
 }
 
-pub fn lost_in_rollback(class: &str, app: &str, version: u64) -> crate::Error {
+pub fn lost_in_rollback(class: &str, app: &str, version: u64) -> Error {
     ErrorKind::Conflict.error(format!(
         "the class `{class}` has actors, and version {version} lacks it; \
          to stop serving them, run `torpor rollback {app} {version} --remove-class {class}`"

@@ -175,45 +175,6 @@ impl Assembly<'_> {
         })
     }
 
-    /// Also checks what the manifest says of renamed and removed classes.
-    fn by_stored_name(&self, classes: &BTreeMap<String, Arc<Class>>) -> Result<BTreeMap<String, Arc<Class>>> {
-        let earlier_names = self.manifest.actors.values().flat_map(|table| &table.renamed_from);
-        for name in earlier_names.chain(&self.manifest.removed_classes) {
-            self.manifest.within(name, |name| text::check_identifier(name, "the class"))?;
-            if classes.contains_key(name.get_ref()) {
-                let message = format!("this version still has the class `{name}`; remove the class, or this line");
-                return Err(self.manifest.locate(name, &ErrorKind::InvalidManifest.error(message)));
-            }
-        }
-        let mut stored_classes = BTreeMap::new();
-        for class in classes.values() {
-            if let Some(other) = stored_classes.insert(class.stored_name.clone(), class.clone())
-                && self.strict
-            {
-                return Err(ErrorKind::Conflict.error(format!(
-                    "since a rename, `{}` and `{}` are names of one class, and would share their actors; \
-                     give the new class a name that the app has never used",
-                    other.name, class.name
-                )));
-            }
-        }
-        Ok(stored_classes)
-    }
-
-    fn renamed_classes(&self) -> BTreeMap<String, String> {
-        let main = &self.components[self.manifest.main_component().get_ref()];
-        let has = |name: &str| main.description.classes.contains_key(name) || self.manifest.actors.contains_key(name);
-        let renamed = self.class_names.iter().filter(|(name, stored)| name != stored && has(name));
-        renamed.map(|(name, stored)| (stored.clone(), name.clone())).collect()
-    }
-
-    /// The folder that the operator has granted to a class, under any of its names.
-    fn folder(&self, class: &str) -> Option<PathBuf> {
-        let stored = self.class_names.stored(class);
-        let is_meant = |(app, class): &(String, String)| app == self.app && self.class_names.stored(class) == stored;
-        self.policy.folders.iter().find(|(owner, _)| is_meant(owner)).map(|(_, dir)| dir.clone())
-    }
-
     fn guard_runs(&self, class: &mut Class) -> Result<()> {
         for (handler, signature) in &class.info.runs {
             let schema = Schema::new(&signature.input).map_err(|error| {
