@@ -90,14 +90,22 @@ async fn socket_outlasts_its_tickets_lifetime_and_a_change_of_role_that_keeps_it
 
 #[tokio::test(flavor = "multi_thread")]
 async fn start_that_waits_gives_no_result_once_its_token_is_revoked() {
-    let runtime = start("").await;
+    let runtime = start("mcp.tools = ['job/script']").await;
     let ann = Holder::new(&Client::of(&runtime).await, "ann", "caller").await;
     let input = json!({"ops": waits()});
     let started = ann.request("POST", "actors/job/a/runs/script?wait=1h").body(input.to_string());
     let started = tokio::spawn(Client::answer(started));
-    eventually("it is started", async || list(&runtime, RunFilter::default()).await.len() == 1).await;
+    let params = json!({"name": "job_script", "arguments": input});
+    let call = json!({"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": params});
+    let over_mcp = ann.request("POST", "mcp").body(call.to_string()).header("content-type", "application/json");
+    let over_mcp = tokio::spawn(Client::answer(over_mcp.header("accept", "application/json, text/event-stream")));
+    eventually("both are started", async || list(&runtime, RunFilter::default()).await.len() == 2).await;
 
     ann.revoke().await;
     let (status, answer) = soon("the wait ends", started).await.unwrap().unwrap();
     assert_eq!((status, &answer["output"]), (202, &Value::Null));
+    // The clock of this wait is real, and it would end by itself after 50 s.
+    let ended = tokio::time::timeout(40 * SECOND, over_mcp).await.expect("the tool call goes on");
+    let answer = ended.unwrap().unwrap().1.to_string();
+    assert!(answer.contains("has no result yet"), "{answer}");
 }

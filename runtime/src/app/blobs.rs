@@ -114,7 +114,6 @@ fn is_digest(text: &str) -> bool {
 }
 
 /// Whether a guest or a caller has stored this artifact.
-#[cfg(feature = "server")]
 pub async fn is_pinned(cells: &Cells, app: &str, digest: &str) -> Result<bool> {
     let label: Option<Label> = cells.view(&cell(app, Shelf::Pinned, digest)).await?.record(Table::Blob, b"").await?;
     Ok(label.is_some_and(|label| label.used_at.is_none()))

@@ -22,7 +22,6 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 pub struct Link {
     client: reqwest::Client,
     /// For the connections that other nodes make to this one.
-    #[cfg_attr(not(feature = "server"), expect(dead_code, reason = "only a server takes connections"))]
     pub server_tls: Arc<rustls::ServerConfig>,
 }
 
@@ -52,7 +51,6 @@ impl Link {
     }
 
     /// The note that [`Link::send`] put in a request. Believe it only if the connection is a node's.
-    #[cfg(feature = "server")]
     pub fn note(headers: &http::HeaderMap) -> Vec<u8> {
         headers.get(NOTE_HEADER).and_then(|note| URL_SAFE_NO_PAD.decode(note).ok()).unwrap_or_default()
     }

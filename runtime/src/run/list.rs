@@ -81,7 +81,6 @@ impl RunFilter {
     }
 
     /// As [`RunFilter::principal`], unless it names one already.
-    #[cfg(feature = "server")]
     pub(crate) fn or_principal(self, principal: &str) -> Self {
         Self { principal: self.principal.or_else(|| Some(principal.into())), ..self }
     }
@@ -257,7 +256,6 @@ impl Runs {
     }
 
     /// The runs whose logs refer to an artifact.
-    #[cfg(feature = "server")]
     pub async fn referring_to(&self, app: &str, digest: &str, paging: &Paging) -> Result<Page<RunInfo>> {
         let prefix = keys::names(&[app, digest]);
         let rows = self.cells.index(Index::References, paging.narrow(Scan::prefix(&prefix))?).await?;
