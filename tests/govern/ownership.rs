@@ -1,5 +1,8 @@
 //! Runs, jobs and streams belong to a principal, and a grant can be for one actor.
 
+use futures_util::{SinkExt, StreamExt};
+use tokio_tungstenite::tungstenite::Message;
+
 use super::*;
 use crate::support::holder::Holder;
 
@@ -74,6 +77,22 @@ async fn caller_reaches_only_its_own_runs_by_every_route() {
     ann.post(&format!("runs/{waiting}/signals/go"), json!("ann's")).await;
     assert_eq!(output(&runtime, &waiting).await, json!(["ann's"]));
     assert_eq!(ids(&Holder::new(&client, "vic", "viewer").await, "runs", "id").await.len(), 5);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn run_that_a_sockets_turn_starts_belongs_to_whoever_opened_the_socket_or_made_its_ticket() {
+    let runtime = start("").await;
+    let client = Client::of(&runtime).await;
+    let ann = Holder::new(&client, "ann", "caller").await;
+    let bob = Holder::new(&client, "bob", "caller").await;
+    for query in [String::new(), format!("&ticket={}", ann.ticket("hall/h", Value::Null).await)] {
+        let mut socket = ann.connect(&format!("actors/hall/h/socket?name=ann{query}")).await.unwrap();
+        socket.send(Message::text(json!("start").to_string())).await.unwrap();
+        let run = format!("runs/{}", socket.next().await.unwrap().unwrap());
+        runtime.settle().await;
+        assert_eq!(ann.get(&run).await.1["principal"], "ann");
+        assert_eq!(bob.get(&run).await.0, 403);
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -24,8 +24,9 @@ impl Actor {
         let parameters = to_json(parameters)?;
         let protocols = protocols.iter().map(ToString::to_string).collect();
         let claims = self.ticket.as_ref().map_or(&Value::Null, |ticket| &ticket.claims);
+        let principal = self.ticket.as_ref().map_or(self.app.by(), |ticket| ticket.issuer.as_str());
         let revocation = self.revocation().await?;
-        let connection = self.actors().connect(self.id()?, &parameters, protocols, claims).await?;
+        let connection = self.actors().connect(self.id()?, &parameters, protocols, claims, principal.into()).await?;
         connection.close_on(revocation);
         Ok(connection)
     }

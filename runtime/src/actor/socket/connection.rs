@@ -11,6 +11,7 @@ use crate::actor::turn::{Cause, Event};
 use crate::actor::{Actors, Revocation};
 use crate::cell::{CellId, Durable, Turn};
 use crate::sandbox::bindings::sockets;
+use crate::trail::Provenance;
 use crate::{Error, ErrorKind, Limit, Result, numbers, text};
 
 /// The close code of a connection that ended without one.
@@ -75,6 +76,7 @@ impl Actors {
         parameters: &str,
         offered_protocols: Vec<String>,
         claims: &Value,
+        principal: String,
     ) -> Result<Connection> {
         check_offer(&offered_protocols)?;
         let class = self.class_of(&actor)?;
@@ -96,6 +98,7 @@ impl Actors {
                 opened_at: turn.now(),
                 protocol: None,
                 offered_protocols,
+                principal,
             };
             let socket = actors.sockets.add(&actor, info, class.limits())?;
             let connection =
@@ -119,11 +122,14 @@ impl Actors {
         id: &str,
         event: SocketEvent,
     ) -> Result<(Result<String>, Durable)> {
-        let is_open = self.sockets.get(turn.id(), id).is_some();
-        if !is_open || !self.class_of(turn.id())?.info.socket.iter().any(|handled| handled == event.name()) {
-            return Ok((Ok(String::new()), Durable::Known(Ok(()))));
+        let no_turn = || Ok((Ok(String::new()), Durable::Known(Ok(()))));
+        let Some(socket) = self.sockets.get(turn.id(), id) else { return no_turn() };
+        if !self.class_of(turn.id())?.info.socket.iter().any(|handled| handled == event.name()) {
+            return no_turn();
         }
-        self.finish(self.handle(turn, chain, Event::Socket(id.into(), event), Cause::default()).await).await
+        let provenance = Provenance::caller(&socket.info.lock().principal, None);
+        let cause = Cause { provenance: Some(provenance), ..Cause::default() };
+        self.finish(self.handle(turn, chain, Event::Socket(id.into(), event), cause).await).await
     }
 }
 

@@ -59,6 +59,9 @@ pub struct SocketInfo {
     /// The subprotocols that its client offers. They are kept only until the open handler has run.
     #[serde(skip)]
     offered_protocols: Vec<String>,
+    /// For whom its turns act: the principal that opened it, or that made its ticket.
+    #[serde(skip)]
+    principal: String,
 }
 
 struct Socket {

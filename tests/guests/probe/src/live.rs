@@ -15,6 +15,8 @@ enum Order {
     /// Sends to all and renames the socket, and then fails.
     Regret(String),
     Whoami,
+    /// Starts a run, and sends its id.
+    Start,
     Leave,
 }
 
@@ -40,6 +42,10 @@ impl Hall {
                 ctx.sockets().send(text).and(Err(Error::new("regret", "never mind")))
             }
             Order::Whoami => socket.send_json((socket.attachment::<String>()?, socket.claims::<Value>()?)),
+            Order::Start => {
+                let run = ctx.spawn::<crate::jobs::Job>("a").script(Vec::new())?;
+                socket.send(run.id().to_owned())
+            }
             Order::Leave => socket.send("bye").and_then(|()| socket.close(4001, "as you wish")),
         }
     }
