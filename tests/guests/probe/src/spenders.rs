@@ -58,13 +58,17 @@ impl Spender {
                 ctx.alarm().set_after(Duration::ZERO)
             }
             "trigger" => ctx.enqueue(&Respend { actor: ctx.name().into(), plan }).map(drop),
-            _ => ctx.spawn::<Self>(ctx.name()).spend(plan).map(drop),
+            _ => self.begin(ctx, plan),
         }
+    }
+
+    pub fn begin(&self, ctx: &Context, plan: Plan) -> Result<()> {
+        ctx.spawn::<Self>(ctx.name()).spend(plan).map(drop)
     }
 
     #[alarm]
     fn ring(&mut self, ctx: &Context) -> Result<()> {
-        ctx.spawn::<Self>(ctx.name()).spend(self.at_alarm.clone()).map(drop)
+        self.begin(ctx, self.at_alarm.clone())
     }
 }
 
@@ -84,7 +88,7 @@ impl Trigger for Respend {
     }
 
     fn commit(self, (): (), turn: &Commit) -> Result<()> {
-        turn.spawn::<Spender>(&self.actor).spend(self.plan).map(drop)
+        turn.send::<Spender>(&self.actor).begin(self.plan)
     }
 
     fn commit_cancelled(self, _: &Commit) -> Result<()> {
