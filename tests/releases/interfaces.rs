@@ -101,8 +101,9 @@ fn the_wit_the_commands_the_flags_and_the_stored_variants_of_each_release_are_st
         let then = std::fs::read_to_string(release.join("names.txt")).unwrap();
         let samples = ["torpor serve --listen", "interface types: record failure {code", "enum Mail: 2 Cancel"];
         assert!(samples.iter().all(|sample| then.contains(sample)));
-        // Requests between cells are never stored.
-        let promised = then.lines().filter(|name| !name.starts_with("enum Request: "));
+        // Requests between cells, and their answers, are never stored.
+        let unstored = ["enum Request: ", "enum Draw: ", "enum Reservation: "];
+        let promised = then.lines().filter(|name| !unstored.iter().any(|start| name.starts_with(start)));
         let gone: Vec<_> = promised.filter(|name| !now.iter().any(|kept| kept == name)).collect();
         assert!(gone.is_empty(), "these have gone or changed: {gone:#?}");
     }

@@ -128,16 +128,23 @@ impl Behaviour for Governors {
 
     fn answer(self: Arc<Self>, governor: CellId, request: Bytes) -> BoxFuture<'static, Result<Bytes>> {
         async move {
-            let petition = record::decode_json(&request)?;
-            if let Petition::Ceiling = petition {
-                return Ok(record::encode(&self.ceiling(governor.app()).await?));
-            }
-            let mut turn = self.cells.turn(&governor).await?;
-            let answer = match petition {
-                Petition::Ceiling => unreachable!("it was answered above"),
-                Petition::Reserve(request) => record::encode(&ceiling::reserve(&mut turn, request).await?),
-                Petition::Admit(application) => record::encode(&self.admit(&mut turn, application).await?),
-                Petition::Record(deed) => self.keys.append(&mut turn, &deed).await.map(|()| record::encode(&()))?,
+            let (turn, answer) = match record::decode_json(&request)? {
+                Petition::Ceiling => return Ok(record::encode(&self.ceiling(governor.app()).await?)),
+                Petition::Reserve(request) => {
+                    let mut turn = self.cells.turn(&governor).await?;
+                    let answer = ceiling::reserve(&mut turn, request).await?;
+                    (turn, record::encode(&answer))
+                }
+                Petition::Admit(application) => {
+                    let mut turn = self.cells.turn(&governor).await?;
+                    let ruling = self.admit(&mut turn, application).await?;
+                    (turn, record::encode(&ruling))
+                }
+                Petition::Record(deed) => {
+                    let mut turn = self.cells.turn(&governor).await?;
+                    self.keys.append(&mut turn, &deed).await?;
+                    (turn, record::encode(&()))
+                }
             };
             turn.commit().await.map(|()| answer)
         }
