@@ -10,7 +10,7 @@ use crate::bindings::run as host;
 
 /// Has the key drawn now. Within a step, the host would give real random numbers for it.
 pub fn draw_key() {
-    RandomState::new();
+    let _ = RandomState::new();
 }
 
 /// Counts the keys that one step uses up.
@@ -37,7 +37,7 @@ impl StepKeys {
     pub fn catch_up(self) {
         if !self.has_executed {
             for _ in 0..=host::step_draws() {
-                RandomState::new();
+                let _ = RandomState::new();
             }
         }
     }
