@@ -80,3 +80,20 @@ async fn open_handler_that_panics_tells_the_client_nothing_of_it() {
     assert_eq!(refusal.to_string(), "trap: the handler failed; the app's log says why");
     assert_eq!(logged(&runtime, "a private detail"), 1);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn mcp_client_gets_the_message_of_a_panic_but_not_its_place() {
+    let runtime = start("[mcp]\ntools = ['store/spoil']").await;
+    let server = Client::of(&runtime).await;
+    let params = json!({"name": "store_spoil", "arguments": {"how": "panic"}});
+    let request = server
+        .http
+        .post(format!("{}/v1/apps/probe/mcp", server.url))
+        .bearer_auth(TOKEN)
+        .header("accept", "application/json, text/event-stream")
+        .header("content-type", "application/json")
+        .body(json!({"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": params}).to_string());
+    let (_, answer) = Client::answer(request).await.unwrap();
+    let text = answer["result"]["content"][0]["text"].as_str().unwrap_or_default();
+    assert!(text.starts_with("trap: assertion") && !text.contains("store.rs"), "{answer}");
+}
