@@ -7,9 +7,10 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterable
+from pathlib import Path
 
 from harness import BenchError
-from harness.drift import drift
+from harness.baseline import compare
 from harness.machine import floor_ms, isolated, survey
 from harness.plan import Plan, Sizes
 from harness.report import Report, Row
@@ -45,6 +46,8 @@ def parse_arguments() -> argparse.Namespace:
     add_number(parser, "--runs", "governance: the longer list of runs", 30_000, 1_000, 10**7)
     add_number(parser, "--actors", "scale: the larger number of actors", 10**6, 1_000, 10**7)
     add_number(parser, "--soak-seconds", "soak: its length", 600, 9, 3_600)
+    add("--baseline", type=Path, metavar="DIR", help="compare with the checkout in DIR, not peers")
+    add_number(parser, "--rounds", "baseline: how often each is measured", 3, 1, 25)
     add("--json", action="store_true", help="print the report as JSON")
     add("--only", action="append", choices=list(map(str, System)), help="may be repeated")
     add("--no-build", action="store_true", help="use the binary and examples as last built")
@@ -77,6 +80,18 @@ def measure(names: Iterable[str], plan: Plan) -> dict[str, list[Row]]:
     return suites
 
 
+def compare_with_baseline(arguments: argparse.Namespace, names: Iterable[str]) -> int:
+    flags = [f"--seconds={arguments.seconds}", f"--runs={arguments.runs}"]
+    flags += [f"--actors={arguments.actors}", f"--soak-seconds={arguments.soak_seconds}"]
+    flags += ["--no-build"] if arguments.no_build else []
+    try:
+        print(compare(arguments.baseline.absolute(), names, arguments.rounds, flags))
+    except FAILURES as error:
+        complain("bench", error)
+        return 1
+    return 0
+
+
 def main() -> int:
     arguments = parse_arguments()
     systems = [system for system in System if not arguments.only or system in arguments.only]
@@ -84,6 +99,8 @@ def main() -> int:
     if arguments.list_systems or arguments.list_suites:
         print(*(systems if arguments.list_systems else names))
         return 0
+    if arguments.baseline:
+        return compare_with_baseline(arguments, names)
 
     if System.RESTATE in systems and not isolated():
         reason = "it looks for updates online, and no network namespace was permitted"
@@ -113,8 +130,6 @@ def main() -> int:
         return 130
 
     failed = [name for name in names if name not in suites]
-    if rows := drift(suites):
-        suites["drift"] = rows
     report = Report(machine, floors, plan.seconds, systems, suites, failed)
     print(report.as_json() if arguments.json else report.as_text())
     return 1 if failed else 0
