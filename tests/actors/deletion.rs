@@ -59,6 +59,23 @@ async fn runs_clean_up_before_their_actor_is_deleted_and_leave_nothing_of_it() {
     assert!(!exists(&actor).await);
 }
 
+#[tokio::test]
+async fn delayed_message_of_a_run_that_has_ended_does_not_bring_its_actor_back() {
+    let runtime = start("").await;
+    let actor = runtime.probe("swarm", "a");
+    actor.ok("visit", json!({})).await;
+    actor.start("remind", ()).await.unwrap();
+    runtime.settle().await;
+    actor.delete().await.unwrap();
+    runtime.advance(HOUR).await;
+    assert!(!exists(&actor).await);
+    assert_eq!(runtime.probe("counter", "reminded").fields().await["count"], 1);
+
+    actor.start("remind", ()).await.unwrap();
+    runtime.advance(HOUR).await;
+    assert_eq!(actor.fields().await["visits"], 1);
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn actor_that_keeps_itself_busy_stays_deleted() {
     let runtime = start("").await;

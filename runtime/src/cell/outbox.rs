@@ -49,6 +49,13 @@ impl View {
         Ok(self.counters().await?.last_number)
     }
 
+    /// The number that the last of its unsent messages will have, if it sends no more. `None` if there are none.
+    pub async fn last_to_be_sent(&self) -> Result<Option<u64>> {
+        let Counters { last_number, queued, delayed } = self.counters().await?;
+        // A delayed message gets a new number when it falls due.
+        Ok((queued + delayed > 0).then_some(last_number + delayed))
+    }
+
     pub async fn has_mail_for(&self, receiver: &CellId) -> Result<bool> {
         Ok(self.first(Table::Outbox, Scan::prefix(receiver.as_bytes()).keys_only()).await?.is_some())
     }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::{Head, Mail, RunFilter, Topics, cell};
 use crate::cell::{CellId, Kind, Turn, View, Work};
+use crate::store::keys::Table;
 use crate::{ErrorKind, Paging, Result, Timestamp};
 
 /// How long a deletion waits for runs to clean up.
@@ -69,6 +70,7 @@ impl Topics {
                 for (topic, last_sent) in forgotten {
                     turn.ignore_mail_up_to(&topic, last_sent).await?;
                 }
+                self.ignore_later_mail_of_runs(&mut turn).await?;
                 return self.runs.actors.delete(turn, had_ties, by).await;
             }
             had_ties = true;
@@ -93,6 +95,24 @@ impl Topics {
         }
     }
 
+    /// A run keeps its delayed messages after its end. This makes the turn's actor drop those of its own runs.
+    async fn ignore_later_mail_of_runs(&self, turn: &mut Turn) -> Result<()> {
+        let actor = turn.id().clone();
+        let all_runs = RunFilter::default().actor(actor.class(), actor.name());
+        let mut paging = Paging::default().limit(PER_ROUND);
+        loop {
+            let page = self.runs.heads(actor.app(), &all_runs, &paging).await?;
+            for head in page.items {
+                let run = cell(actor.app(), &head.state.spec.id)?;
+                if let Some(last) = self.cells.view(&run).await?.last_to_be_sent().await? {
+                    turn.ignore_mail_up_to(&run, last).await?;
+                }
+            }
+            let Some(cursor) = page.next else { return Ok(()) };
+            paging = paging.cursor(cursor);
+        }
+    }
+
     /// Reads the ties of the turn's actor, which can make no new ones meanwhile.
     async fn ties(&self, turn: &Turn) -> Result<Ties> {
         let actor = turn.id();
@@ -101,7 +121,9 @@ impl Topics {
         let active_runs = self.runs_of(actor, &all_runs.clone().active(), PER_ROUND).await?;
 
         let mut senders = Vec::new();
-        for run in &newest {
+        // However old it is, the inbox's run must report its end, or the actor would go on waiting for it.
+        let inbox_run: Option<CellId> = turn.record(Table::InboxRun, b"").await?;
+        for run in newest.iter().chain(&inbox_run) {
             if has_mail_about(&self.cells.view(run).await?, actor).await? {
                 senders.push(run.clone());
             }

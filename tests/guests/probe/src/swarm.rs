@@ -64,6 +64,14 @@ impl Swarm {
         Ok(())
     }
 
+    /// Ends at once, and leaves a message for its actor and one for a counter, both due in a minute.
+    #[run]
+    fn remind(run: &Run) -> Result<()> {
+        let later = || SendOptions::default().delay(Duration::from_secs(60));
+        run.send_with::<Swarm>(run.name(), later()).visit()?;
+        run.send_with::<crate::Counter>("reminded", later()).increment()
+    }
+
     /// Calls its actor, and goes on as a new run, for good.
     #[run]
     fn renew(run: &Run) -> Result<()> {
