@@ -61,7 +61,10 @@ function lossOfSmallBigint(value: unknown): string | undefined {
 
 function write(value: unknown, code: string, faultOf: (value: unknown) => string | undefined): string {
   function replace(this: Record<string, unknown>, key: string, part: unknown): unknown {
-    const fault = faultOf(this[key]);
+    const given = this[key];
+    // Most parts are such, and this spares them the calls below.
+    if (typeof given === "string" || Number.isSafeInteger(given)) return part;
+    const fault = faultOf(given);
     if (fault) throw new TypeError(`${key ? `\`${key}\`` : "it"} is ${fault}`);
     if (typeof part === "bigint") return exact.rawJSON(String(part));
     // In digits alone it would be read as a bigint.

@@ -143,6 +143,8 @@ function fitAny(schema: JsonSchema, choices: JsonSchema[], value: unknown, check
     if (!(result instanceof Misfit)) return result;
     if (result.path) inner.push(result);
   }
+  const takesNumbers = choices.some(({ type }) => type === "number" || type === "integer");
+  if (typeof value === "bigint" && takesNumbers) return tooLarge(value);
   if (inner.length <= 1) return inner[0] ?? unlike(schema, value);
   const faults = inner.map((misfit) => `\`${misfit.path}\`: ${misfit.fault}`);
   return new Misfit(`it fits none of its forms (${faults.join("; ").slice(0, 500)})`);

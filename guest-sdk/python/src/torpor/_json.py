@@ -37,9 +37,10 @@ def _layout(cls: Any) -> list[tuple[str, bool]]:
 
 
 def _plain(value: Any) -> Any:
-    if hasattr(type(value), "__dataclass_fields__"):
+    kind: Any = type(value)
+    if hasattr(kind, "__dataclass_fields__"):
         members: dict[str, Any] = {}
-        for name, is_rest in _layout(type(value)):
+        for name, is_rest in _layout(kind):
             if is_rest:
                 members.update(getattr(value, name))
             else:

@@ -122,7 +122,7 @@ class _Comparison:
 
     def _compare_dataclasses(self, value: Any, back: Any) -> None:
         self._note_sharing(value)
-        kind = type(value)
+        kind: Any = type(value)
         names = field_names(kind)
         for name in names:
             part = getattr(value, name)

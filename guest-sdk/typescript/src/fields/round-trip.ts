@@ -51,7 +51,9 @@ export class RoundTrip {
       // An array's `length` is among its own keys.
       Reflect.ownKeys(value).length === keys.length + Number(Array.isArray(back));
     for (const key of keys) {
-      if (!this.#compare(value[key], back[key], field)) isIdentical = false;
+      const part = value[key];
+      const isSamePrimitive = typeof part !== "object" && Object.is(part, back[key]);
+      if (!isSamePrimitive && !this.#compare(part, back[key], field)) isIdentical = false;
     }
     return isIdentical;
   }
