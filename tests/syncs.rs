@@ -54,7 +54,9 @@ async fn answer_follows_the_sync_of_its_commit_and_a_checkpoint_syncs_its_files_
         match Path::new(file).strip_prefix(&store) {
             Ok(path) if name.ends_with("sync") => commits += usize::from(unsynced.remove(path) && is_log(path)),
             Ok(path) => {
-                if path == Path::new("sled/db") {
+                if path == Path::new("acknowledged") {
+                    assert!(!unsynced.iter().copied().any(is_log), "a commit counts as acknowledged before its sync");
+                } else if path == Path::new("sled/db") {
                     at_last_sled_write = unsynced.iter().copied().filter(|other| *other != path).collect();
                 } else if path.starts_with("values") && values.insert(path) {
                     unsynced.extend(path.ancestors().take(3));

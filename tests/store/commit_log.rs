@@ -71,7 +71,7 @@ async fn zeroed_end_of_the_log_is_damage_and_recovery_says_how_much_is_lost() {
 async fn several_garbled_records_are_damage_even_after_a_power_cut_and_recovery_names_their_actor() {
     let site = killed_after_writes().await;
     flip_a_bit_in_the_last(10, &site);
-    // It is never synced, so a power cut can take it.
+    // No commit syncs it, so a power cut can take it.
     std::fs::remove_file(site.path(ACKNOWLEDGED)).unwrap();
     let (report, lost) = recover(&site).await;
     assert_eq!(lost, 10);

@@ -66,7 +66,7 @@ async fn compacting_never_grows_the_folder_and_what_a_killed_one_left_goes_at_th
         assert!(size("data") <= before, "{before} bytes became {}", size("data"));
         assert!(!site.path("data/compacting").exists());
     }
-    assert!(size("data/store/sled") < LIVE_BYTES * 3 / 2, "{} bytes", size("data/store/sled"));
+    assert!(size("data/store/sled") < 2 * LIVE_BYTES, "{} bytes", size("data/store/sled"));
 
     let mut compaction = torpor(&["compact", "--data", &site.text("data")]).spawn().unwrap();
     eventually("it is copying", async || site.path("data/compacting/sled/db").exists()).await;

@@ -103,7 +103,11 @@ fn list(items: &[String]) -> String {
 }
 
 fn show_recovery(recovery: &Recovery) -> Result<()> {
+    if recovery.is_database_garbled {
+        say("The database's file was garbled. Some rows may be missing or have earlier values; which cannot be told.")?;
+    }
     match (recovery.lost_commits, recovery.kept_until) {
+        (0, _) if recovery.is_database_garbled => {}
         (0, _) => say("No commit is lost.")?,
         (count, Some(time)) => say(format_args!("Lost: the last {count} commits. The store is as it was at {time}."))?,
         (count, None) => say(format_args!("Lost: the last {count} commits."))?,

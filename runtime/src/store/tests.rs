@@ -82,6 +82,44 @@ fn damage_is_reported_rather_than_served() {
 }
 
 #[test]
+fn bit_that_is_flipped_in_sleds_file_never_gives_a_row_an_earlier_value() {
+    let keys = || (0..1000).map(|number| Bytes::from(format!("key {number}")));
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut recoveries = 0;
+    for _ in 0..8 {
+        let dir = tempfile::tempdir().unwrap();
+        for round in 0..2_u8 {
+            let store = open(dir.path()).unwrap();
+            let writes = keys().map(|key| (key, Some(vec![round; 900].into()))).collect();
+            store.commit(&[&Batch { shard: Shard(0), epoch: 1, writes }]).unwrap();
+            store.close().unwrap();
+        }
+        let path = dir.path().join("store/sled/db");
+        let mut bytes = std::fs::read(&path).unwrap();
+        let latest = bytes.chunks_exact(64).enumerate().filter(|(_, part)| *part == [1; 64]);
+        let places: Vec<usize> = latest.map(|(number, _)| number * 64).collect();
+        bytes[places[random.usize(..places.len())]] ^= 2;
+        std::fs::write(path, bytes).unwrap();
+
+        let error = match open(dir.path()) {
+            Err(error) => error,
+            // The bit was in garbage.
+            Ok(store) => {
+                assert!(keys().all(|key| get(&store, &key).unwrap() == vec![1_u8; 900]));
+                continue;
+            }
+        };
+        assert!(error.kind() == ErrorKind::StoreDamaged && error.message().contains("sled/db is garbled"), "{error}");
+        // sled may be unable to go on, and then says so.
+        if let Ok(recovery) = SledStore::salvage(dir.path(), 8 << 20) {
+            assert!(recovery.is_database_garbled);
+            recoveries += 1;
+        }
+    }
+    assert!(recoveries > 0);
+}
+
+#[test]
 fn snapshot_that_sled_left_unfinished_is_no_damage() {
     let dir = tempfile::tempdir().unwrap();
     let store = open(dir.path()).unwrap();

@@ -11,7 +11,7 @@ use super::folder::{self, sync_path};
 use super::{io_error, load};
 use crate::Result;
 
-/// sled writes each page some three times as it fills it. Cleaning this often lets the copy reuse that space at once.
+/// sled writes each page some four times as it fills it. Cleaning this often keeps the copy under twice its content.
 const CLEANING_BYTES: i64 = 2 << 20;
 const ENTRIES_BETWEEN_CLEANINGS: usize = 256;
 
@@ -37,7 +37,7 @@ fn rewrite(data: &Path, cache_bytes: u64) -> Result<()> {
     drop(engine);
     drop(database);
     // sled adds an index of its pages at the next opening, which counts towards its size.
-    Engine::open(&new, cache_bytes)?.sync()?;
+    Engine::open(&new, cache_bytes)?.settle()?;
 
     if size(&new).map_err(io_error)? < size(&old).map_err(io_error)? {
         renameat_with(CWD, &old, CWD, &new, RenameFlags::EXCHANGE).map_err(|error| io_error(error.into()))?;

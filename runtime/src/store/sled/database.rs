@@ -58,6 +58,7 @@ impl Database {
 
     /// Makes garbage's space usable again, if that is due. Call it before a checkpoint that nobody waits for.
     pub fn clean(&self) -> Result<()> {
+        self.engine.unsettle()?;
         self.noting_failure(self.cleaner.lock().run_if_due())
     }
 
@@ -66,10 +67,11 @@ impl Database {
     }
 
     fn write(&self, writes: &Writes, seq: u64) -> Result<()> {
+        self.engine.unsettle()?;
         self.rows.write(writes)?;
         self.rows.large.sync()?;
         self.engine.sync()?;
         self.engine.default_tree().put(CHECKPOINT, &record::encode(&seq))?;
-        self.engine.sync()
+        self.engine.settle()
     }
 }

@@ -12,7 +12,7 @@ use std::mem::ManuallyDrop;
 use std::os::fd::{FromRawFd, OwnedFd, RawFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, UNIX_EPOCH};
 
 use parking_lot::Mutex;
@@ -20,9 +20,12 @@ use rustix::fs::{Advice, Mode, OFlags};
 use rustix::io::DupFlags;
 
 use super::folder::{sync_path, unless_absent};
-use super::io_error;
+use super::{io_error, segments};
 use crate::store::record;
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
+
+/// How long a flush may take before it counts as stuck.
+const FLUSH_PATIENCE: Duration = Duration::from_secs(1);
 
 pub struct Engine {
     pub db: sled::Db,
@@ -62,6 +65,14 @@ impl Engine {
     /// Opens the database in `dir`, or makes one there.
     pub fn open(dir: &Path, cache_bytes: u64) -> Result<Self> {
         let file = dir.join("db");
+        if let Some(offset) = segments::find_damaged(dir).map_err(io_error)? {
+            return Err(ErrorKind::StoreDamaged.error(format!(
+                "{} is garbled in the 512 KiB from byte {offset} on; restore a backup. Without one, `torpor recover \
+                 --data` on this folder goes on with what is left, in which some rows may have earlier values",
+                file.display()
+            )));
+        }
+        segments::unsettle(dir).map_err(io_error)?;
         // Opening overwrites free segments already, so what freed them must be on the disk.
         if unless_absent(sync_path(&file)).map_err(io_error)?.is_some() {
             remove_unfinished_snapshots(dir).map_err(io_error)?;
@@ -113,6 +124,17 @@ impl Engine {
         Ok(())
     }
 
+    /// As [`Engine::sync`], and has the next opening check sled's file. Call [`Engine::unsettle`] before the next write.
+    pub fn settle(&self) -> Result<()> {
+        self.sync()?;
+        let end = self.db.context.pagecache.log.stable_offset();
+        segments::settle(&self.dir, end as u64).map_err(io_error)
+    }
+
+    pub fn unsettle(&self) -> Result<()> {
+        segments::unsettle(&self.dir).map_err(io_error)
+    }
+
     /// sled does not always tell a thread that waits for a write that the write has failed. A flush does.
     pub fn wake_if_failed(&self) {
         if self.db.context.global_error().is_err() {
@@ -122,6 +144,12 @@ impl Engine {
 
     /// Call it before dropping an engine whose write has failed. It writes no more, and its files can be opened again.
     pub fn abandon(&self) {
+        // Dropping sled's last handle flushes, which after some failures waits for ever. Then this thread has it.
+        let db = self.db.clone();
+        let (done, flushed) = mpsc::channel();
+        let _ = std::thread::Builder::new().name("torpor-abandon".into()).spawn(move || done.send(db.flush().is_ok()));
+        let _ = flushed.recv_timeout(FLUSH_PATIENCE);
+
         let fenced = self.reopen_file(OFlags::RDONLY).and_then(|file| {
             // The kernel may have cached what it then failed to write.
             Ok(rustix::fs::fadvise(&file, 0, None, Advice::DontNeed)?)
@@ -129,9 +157,6 @@ impl Engine {
         if let Err(error) = fenced {
             tracing::warn!("cannot let go of {}: {error}", self.file().display());
         }
-        // Dropping sled's last handle flushes, which after some failures waits for ever. Then this thread has it.
-        let db = self.db.clone();
-        let _ = std::thread::Builder::new().name("torpor-abandon".into()).spawn(move || db.flush());
     }
 }
 

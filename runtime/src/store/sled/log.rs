@@ -11,7 +11,7 @@
 //! The salt is random and never shown, so no stored value can pass for a record.
 //!
 //! A log whose end has been wiped looks like a shorter log. So a third file, `acknowledged`, has the number of the last
-//! record that was synced. It is not synced itself: after a power cut it may be behind the log, but never ahead of it.
+//! record that was synced. No commit waits for its sync: after a power cut it may be behind the log, but never ahead.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -53,6 +53,16 @@ pub fn paths(dir: &Path) -> [PathBuf; 2] {
 
 fn with_checksum(bytes: &[u8]) -> Vec<u8> {
     [bytes, &crc32fast::hash(bytes).to_be_bytes()].concat()
+}
+
+/// A number, as a small file holds it.
+pub fn encode_number(number: u64) -> Vec<u8> {
+    with_checksum(&number.to_be_bytes())
+}
+
+pub fn decode_number(bytes: &[u8]) -> Option<u64> {
+    let number = u64::from_be_bytes(*bytes.first_chunk()?);
+    bytes.starts_with(&encode_number(number)).then_some(number)
 }
 
 pub fn header(format: u32, salt: Salt) -> Vec<u8> {
@@ -99,8 +109,7 @@ pub fn decode_body(body: &[u8]) -> Result<(Vec<Writes>, Option<Timestamp>)> {
 /// The number of a record that is known to have been synced; 0 if none is known.
 pub fn read_acknowledged(dir: &Path) -> Result<u64> {
     let bytes = unless_absent(std::fs::read(dir.join(ACKNOWLEDGED))).map_err(io_error)?.unwrap_or_default();
-    let seq = bytes.first_chunk::<8>().filter(|seq| bytes.starts_with(&with_checksum(&seq[..])));
-    Ok(seq.map_or(0, |seq| u64::from_be_bytes(*seq)))
+    Ok(decode_number(&bytes).unwrap_or(0))
 }
 
 impl Log {
@@ -129,10 +138,14 @@ impl Log {
         let bytes = frame(*salt, seq, &encode_body(group));
         file.write_all_at(&bytes, self.offset).map_err(io_error)?;
         file.sync_data().map_err(io_error)?;
-        self.acknowledged.write_all_at(&with_checksum(&seq.to_be_bytes()), 0).map_err(io_error)?;
+        self.acknowledged.write_all_at(&encode_number(seq), 0).map_err(io_error)?;
         self.offset += bytes.len() as u64;
         self.last_seq = seq;
         Ok(())
+    }
+
+    pub fn sync_acknowledged(&self) -> Result<()> {
+        self.acknowledged.sync_data().map_err(io_error)
     }
 
     pub fn last_seq(&self) -> u64 {

@@ -17,6 +17,7 @@ mod packed;
 mod repair;
 mod replay;
 mod salvage;
+mod segments;
 #[cfg(test)]
 mod simulation;
 
@@ -262,7 +263,10 @@ impl Store for SledStore {
         let layers = self.layers.write().take();
         // So that nothing rests on the log after a clean stop.
         let finished = checkpointed.and_then(|()| match writer.zip(layers) {
-            Some((writer, layers)) => layers.database?.checkpoint(&layers.active, writer.log.last_seq()),
+            Some((writer, layers)) => {
+                writer.log.sync_acknowledged()?;
+                layers.database?.checkpoint(&layers.active, writer.log.last_seq())
+            }
             None => Ok(()),
         });
         self.folder_lock.unlock().map_err(io_error).and(finished)

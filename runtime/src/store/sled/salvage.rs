@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use super::database::Database;
 use super::folder::{self, sync_path, unless_absent};
 use super::replay::{Found, Replay};
-use super::{io_error, log};
+use super::{io_error, log, segments};
 use crate::store::location;
 use crate::{Result, Timestamp};
 
@@ -27,6 +27,9 @@ pub struct Recovery {
     pub unreadable_commits: u64,
     /// The folder with a copy of the commit log as it was found, if that was damaged.
     pub saved_log: Option<PathBuf>,
+    /// Whether the database's own file was garbled. Some rows may then be missing or have earlier values, and which
+    /// cannot be told.
+    pub is_database_garbled: bool,
     /// The values that are damaged. Each stays so until it is overwritten or deleted.
     pub damaged_values: Vec<String>,
 }
@@ -36,16 +39,21 @@ pub fn salvage(data: &Path, cache_bytes: u64) -> Result<Recovery> {
     let _lock = folder::lock(data)?;
     let dir = folder::prepare(data)?;
     let found = Found::read(&dir)?;
+    let is_database_garbled = segments::find_damaged(&dir.join("sled")).map_err(io_error)?.is_some();
+    if is_database_garbled {
+        // So that sled is opened unchecked.
+        segments::unsettle(&dir.join("sled")).map_err(io_error)?;
+    }
     let database = Database::open(&dir, cache_bytes)?;
     let replay = found.replay(database.last_checkpoint()?)?;
     if found.faults.is_empty() && replay.lost.is_empty() {
-        return Ok(Recovery::default());
+        return Ok(Recovery { is_database_garbled, ..Recovery::default() });
     }
     let saved_log = save_log(&dir, &replay).map_err(io_error)?;
     database.catch_up(&replay.writes, replay.last_seq)?;
     log::create(&dir)?;
     sync_path(&dir).map_err(io_error)?;
-    Ok(Recovery { saved_log: Some(saved_log), ..describe_loss(&found, &replay) })
+    Ok(Recovery { saved_log: Some(saved_log), is_database_garbled, ..describe_loss(&found, &replay) })
 }
 
 fn save_log(dir: &Path, replay: &Replay) -> std::io::Result<PathBuf> {
