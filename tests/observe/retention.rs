@@ -22,8 +22,8 @@ async fn retention_removes_what_is_old_and_unreferenced_and_nothing_that_is_live
     }
     runtime.advance(8 * DAY).await;
     let young = script(&runtime, json!([])).await;
-    let head = app.audit_head().await.unwrap().seq;
     assert_eq!(app.prune().await.unwrap().runs, 0, "nothing goes without the setting");
+    let head = app.audit_head().await.unwrap().seq;
 
     set(&runtime, json!({"retention": "7d"})).await;
     runtime.restart().await.unwrap();
