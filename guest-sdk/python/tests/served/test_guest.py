@@ -113,7 +113,7 @@ class Guest(Case):
 
     def test_longest_sleep_sleeps(self) -> None:
         run = self.actor("probe").start("sleep-for-ever")
-        waiting = eventually(run.info, lambda info: info["waiting_on"] or info["error"])
+        waiting = eventually(run.info, lambda info: info["status"] == "suspended" or info["error"])
         self.assertIsNone(waiting["error"])
         run.cancel()
 
