@@ -18,7 +18,7 @@ use futures_util::future::join_all;
 use self::world::World;
 
 /// Of real time, which only a seed that is stuck uses up.
-const PATIENCE: Duration = Duration::from_secs(120);
+const PATIENCE: Duration = Duration::from_secs(45);
 
 async fn simulate(seed: u64) {
     let mut rng = fastrand::Rng::with_seed(seed);
@@ -45,7 +45,11 @@ async fn simulate(seed: u64) {
     tokio::select! {
         () = checked => {}
         () = faults => {}
-        () = tokio::time::sleep(PATIENCE) => panic!("work is left after the faults have stopped: {}", work::left(&world).await),
+        () = tokio::time::sleep(PATIENCE) => {
+            let left = work::left(&world).await;
+            let spending = spending::describe(&world).await;
+            panic!("work is left after the faults have stopped: {left}\n{spending}")
+        }
     }
     world.stop().await;
 }

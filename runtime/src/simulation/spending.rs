@@ -92,6 +92,30 @@ pub async fn client(world: &World, mut rng: fastrand::Rng) -> String {
     insist(world, start).await.id().into()
 }
 
+/// How the nodes, the runs and the accounts stand, for a seed that is stuck.
+pub async fn describe(world: &World) -> String {
+    let mut lines = vec![format!("now {}; the provider saw {:?}", world.clock().now(), *world.provider.calls.lock())];
+    for node in 0..2 {
+        let parts = world.runtime(node).0;
+        let marks = (parts.runs.idle_mark(), parts.actors.triggers.idle_mark(), parts.cells.next_due());
+        lines.push(format!("node {node} has the idle marks {marks:?}"));
+    }
+    let app = world.runtime(0).app(APP);
+    let mut accounts = vec![CellId::new(Kind::Quota, APP, "all", ""), governor(APP)];
+    for run in app.runs(&RunFilter::default(), &Paging::default()).await.unwrap().items {
+        let log = app.run(&run.id).log(0, &Paging::default()).await.unwrap().items;
+        lines.push(format!("run {}, {:?}: {}", run.id, run.status, json!(log)));
+        accounts.push(CellId::new(Kind::Quota, APP, "", &run.id));
+    }
+    for account in accounts {
+        let view = world.outside.durable.view(&account).await.unwrap();
+        let balance = Balance::read(&view).await.unwrap();
+        lines.push(format!("{account:?}: {}", json!(balance)));
+    }
+    lines.push(format!("the actor: {}", json!(app.actor("spender", "a").info().await.ok())));
+    lines.join("\n")
+}
+
 /// Call it once the faults have stopped.
 pub async fn check(world: &World, root: &str) {
     let app = world.runtime(0).app(APP);
