@@ -62,6 +62,8 @@ impl Provider {
             url = "{}"
             model = "m"
             stream = false
+            # The clock jumps by minutes while a call is under way.
+            timeout = "1d"
             max_tokens = 40
             prices = {{ input = 0, output = 25000 }}
             "#,
