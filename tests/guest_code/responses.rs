@@ -116,6 +116,7 @@ async fn secret_is_scrubbed_from_a_response_that_is_compressed_or_in_another_enc
         ("text/plain; charset=utf-16le", "br", compress("br", &utf_16("é sk-clé-12345")).await),
         ("application/json", "", utf_16("\u{feff}é sk-clé-12345")),
         ("audio/pcm", "", sound.clone()),
+        ("text/plain; charset=utf-16le", "", "sk-clé-12345 is not in UTF-16 ".as_bytes().to_vec()),
     ])
     .await;
     let runtime =
@@ -126,6 +127,9 @@ async fn secret_is_scrubbed_from_a_response_that_is_compressed_or_in_another_enc
         assert_eq!(habits.ok("read", page(&site, number)).await["text"], "é __torpor_secret_key__", "page {number}");
     }
     assert_eq!(habits.ok("read", page(&site, 4)).await["bytes"], json!(sound));
+    let mislabelled = habits.ok("read", page(&site, 5)).await;
+    let encoded_again = utf_16(mislabelled["text"].as_str().unwrap());
+    assert!(encoded_again.starts_with(b"__torpor_secret_key__"), "{}", String::from_utf8_lossy(&encoded_again));
 }
 
 #[tokio::test]

@@ -33,16 +33,17 @@ pub fn scrub(mut response: http::Response<Incoming>, scrubber: Scrubber) -> http
         *value = http::HeaderValue::from_bytes(&clean).unwrap_or(http::HeaderValue::from_static(""));
     }
     let content_type = ContentType::of(headers);
-    response.map(|body| {
-        let body = content_type.make_searchable(body, scrubber.is_ascii());
-        let pieces = stream::try_unfold(Some((body.into_data_stream(), scrubber)), async |state| {
-            let Some((mut body, mut scrubber)) = state else { return Ok(None) };
-            let piece = body.try_next().await?;
-            let clean = scrubber.push(piece.as_deref().unwrap_or_default(), piece.is_none());
-            Ok(Some((Bytes::from(clean), piece.map(|_| (body, scrubber)))))
-        });
-        from_pieces(pieces)
-    })
+    response.map(|body| without_secrets(content_type.make_searchable(body, scrubber.clone()), scrubber))
+}
+
+pub(super) fn without_secrets(body: Incoming, scrubber: Scrubber) -> Incoming {
+    let pieces = stream::try_unfold(Some((body.into_data_stream(), scrubber)), async |state| {
+        let Some((mut body, mut scrubber)) = state else { return Ok(None) };
+        let piece = body.try_next().await?;
+        let clean = scrubber.push(piece.as_deref().unwrap_or_default(), piece.is_none());
+        Ok(Some((Bytes::from(clean), piece.map(|_| (body, scrubber)))))
+    });
+    from_pieces(pieces)
 }
 
 /// A body that fails once it has passed the size limit.

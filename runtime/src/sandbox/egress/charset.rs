@@ -79,7 +79,7 @@ impl ContentType {
     /// Converts a body to UTF-8 if its own encoding would hide a secret from the scrubber. Any other keeps its bytes.
     ///
     /// A converted body begins with a byte-order mark, which overrides what it declares otherwise.
-    pub(super) fn make_searchable(self, body: Incoming, secrets_are_ascii: bool) -> Incoming {
+    pub(super) fn make_searchable(self, body: Incoming, scrubber: super::Scrubber) -> Incoming {
         let head_bytes = if self.is_markup() { MARKUP_HEAD_BYTES } else { UTF_8_MARK.len() };
         let mut rest = body.into_data_stream().fuse();
         let pieces = async move {
@@ -91,11 +91,13 @@ impl ContentType {
             }
             let encoding = self.encoding(&head);
             let is_searchable =
-                head.is_empty() || encoding == UTF_8 || (secrets_are_ascii && encoding.is_ascii_compatible());
+                head.is_empty() || encoding == UTF_8 || (scrubber.is_ascii() && encoding.is_ascii_compatible());
             let original = stream::iter([Ok(head.freeze())]).chain(rest);
             if is_searchable {
                 return Ok::<_, Error>(original.left_stream());
             }
+            // The body may not be in the encoding that it declares, and a conversion can be undone.
+            let original = body::without_secrets(body::from_pieces(original), scrubber).into_data_stream();
             let mut decoder = encoding.new_decoder_with_bom_removal();
             let until_end = original.map_ok(Some).chain(stream::iter([Ok(None)]));
             let converted = until_end.map_ok(move |piece| convert(&mut decoder, piece));
