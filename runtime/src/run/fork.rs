@@ -133,8 +133,7 @@ impl Runs {
             let successor: String = requests::ask(&self.cells, source, &Request::ClaimSuccession(id.clone())).await?;
             if how == Rerun::Redrive && successor != id {
                 match self.info(&cell(source.app(), &successor)?, Duration::ZERO).await {
-                    // A crash cut its making off.
-                    Err(error) if error.kind() == ErrorKind::NotFound => {}
+                    Err(error) if error.kind() == ErrorKind::NotFound => self.check_claim_has_lapsed(source).await?,
                     found => return found,
                 }
             }

@@ -22,7 +22,7 @@ use crate::store::{Scan, record};
 use crate::{ErrorKind, Result, text};
 
 /// A copy that has added no page for this long was cut off.
-const ABANDONED_AFTER: Duration = Duration::from_secs(60);
+pub(super) const ABANDONED_AFTER: Duration = Duration::from_secs(60);
 
 impl Runs {
     /// Makes `run` from the log of the run that is in the state `from`.
@@ -89,6 +89,8 @@ impl Runs {
         let has_nothing_left = matches!(how, Rerun::Fork(_))
             && from.outcome.as_ref().is_some_and(|end| end.status == Status::Completed && end.continued_as.is_none())
             && journal.state().progress.effects == from.progress.effects
+            // An attempt that was taken back can have had as many effects, and other things left to do.
+            && journal.state().progress.void == from.progress.void
             && spec.version == from.spec.version;
         repetition.everything &= !has_nothing_left;
 

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use serde_json::json;
 
+use super::inherit::ABANDONED_AFTER;
 use super::journal::{Head, Journal};
 use super::mail::Mail;
 use super::notice::Notice;
@@ -14,7 +15,9 @@ use super::{RunInfo, Runs, cell, no_such_run};
 use crate::cell::{CellId, View};
 use crate::store::keys::Table;
 use crate::trail::{Deed, governor};
-use crate::{ErrorKind, Result};
+use crate::{ErrorKind, Result, Timestamp};
+
+const CLAIMED_AT: &[u8] = b"at";
 
 /// The first run to take up the one that `view` shows. If a crash cut its making off, it does not exist.
 pub async fn successor(view: &View) -> Result<Option<String>> {
@@ -31,9 +34,20 @@ impl Runs {
         let earlier = successor(&turn).await?;
         if earlier.is_none() {
             turn.put(Table::Successor, b"", claimant.clone().into());
+            turn.put_record(Table::Successor, CLAIMED_AT, &turn.now());
         }
         turn.commit().await?;
         Ok(earlier.unwrap_or(claimant))
+    }
+
+    /// A successor that does not exist is either being made right now, or was cut off by a crash. Only time tells which.
+    pub(super) async fn check_claim_has_lapsed(&self, run: &CellId) -> Result<()> {
+        let claimed_at = self.cells.view(run).await?.record::<Timestamp>(Table::Successor, CLAIMED_AT).await?;
+        if claimed_at.is_none_or(|at| at + ABANDONED_AFTER <= self.cells.clock.now()) {
+            return Ok(());
+        }
+        let id = run.name();
+        Err(ErrorKind::Conflict.error(format!("run {id} is being restarted or replayed; look at it again in a minute")))
     }
 
     /// Takes back the claim of a run that was refused.
