@@ -99,8 +99,21 @@ async fn budget_outlasts_a_restart_and_the_removal_of_its_run() {
 }
 
 #[tokio::test]
+async fn run_whose_key_is_that_of_a_removed_run_has_a_budget_of_its_own() {
+    let provider = model::start(obey).await;
+    let runtime = start(&priced(&provider, PRICES, "")).await;
+    runtime.app("probe").change_settings(&json!({"retention": "1d"})).await.unwrap();
+    for calls in [2, 4] {
+        let spender = runtime.probe("spender", "a").idempotency_key("k");
+        spender.start_with("spend", plan("continue", 8), two_dollars()).await.unwrap();
+        runtime.advance(30 * HOUR).await;
+        assert_eq!(provider.requests().len(), calls);
+    }
+}
+
+#[tokio::test]
 async fn working_time_that_a_start_lowered_binds_all_that_the_run_causes() {
-    for way in ["continue", "child", "send"] {
+    for way in ["continue", "child", "send", "inbox"] {
         let clock: Arc<OnceLock<Weak<TestRuntime>>> = Arc::default();
         let in_provider = clock.clone();
         let provider = model::start(move |asked| {
@@ -114,6 +127,10 @@ async fn working_time_that_a_start_lowered_binds_all_that_the_run_causes() {
             calls_for(&runtime, &provider, plan(way, 8), StartOptions::default().max_duration(50 * SECOND)).await;
         // A run may begin before the budget has heard of the last one's time.
         assert!((2..=4).contains(&calls), "{calls} calls by {way}");
+        if way == "inbox" {
+            assert_eq!(logged(&runtime, "`max_duration` limit of 50 s"), 1);
+            continue;
+        }
         let timed_out = list(&runtime, RunFilter::default().status(Status::TimedOut)).await.remove(0);
         assert_error(&timed_out.error.unwrap(), "timeout", &["`max_duration` limit of 50 s"]);
     }

@@ -16,7 +16,7 @@ use super::inbox::{self, Entry, Queued};
 use super::{Actors, Mail, admin};
 use crate::app::Class;
 use crate::cell::{CellId, Turn, View, Work};
-use crate::metering::SharedBudget;
+use crate::metering::Budgets;
 use crate::retry::Retry;
 use crate::store::keys::{self, Table};
 use crate::store::{Scan, record};
@@ -50,7 +50,7 @@ pub struct Received {
     #[serde(skip)]
     pub delivery: Delivery,
     #[serde(skip)]
-    pub budgets: Vec<SharedBudget>,
+    pub budgets: Budgets,
     seq: u64,
     name: String,
     payload: Box<RawValue>,
@@ -108,7 +108,7 @@ pub async fn peek(view: &View, now: Timestamp, max: usize, max_bytes: usize) -> 
                 break;
             }
             let (seq, cause, Queued { message, failures, .. }) = (keys::number_of(&key)?, queued.cause(), queued);
-            let budgets = cause.provenance.map(|provenance| provenance.budgets.shared).unwrap_or_default();
+            let budgets = cause.provenance.map(|provenance| provenance.budgets).unwrap_or_default();
             if batch.first().is_some_and(|first| first.budgets != budgets) {
                 break;
             }

@@ -75,10 +75,12 @@ impl RunScope {
             self.begin("tool-claim", &call.name, &Value::from(&*call.arguments).to_string()).await?;
         let (budget, is_agent) =
             (self.spec.budget, tool.is_some_and(|tool| matches!(tool.tool.kind, ToolKind::Agent(..))));
+        let max_depth =
+            budget.max_recursion_depth.min(self.spec.provenance.budgets.max_recursion_depth.unwrap_or(u64::MAX));
         let reached = if journal.state().usage.tool_calls >= budget.max_tool_calls {
             Some((Limit::MaxToolCalls, budget.max_tool_calls))
-        } else if is_agent && self.spec.depth >= budget.max_recursion_depth {
-            Some((Limit::MaxRecursionDepth, budget.max_recursion_depth))
+        } else if is_agent && self.spec.depth >= max_depth {
+            Some((Limit::MaxRecursionDepth, max_depth))
         } else {
             None
         };

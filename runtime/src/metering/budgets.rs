@@ -13,6 +13,8 @@ pub const MAX_SHARED_BUDGETS: usize = 32;
 pub struct SharedBudget {
     /// The run whose limits these are.
     pub run: String,
+    /// Tells that run from an earlier one with the same idempotency key, and so the same id, which has been removed.
+    pub seed: String,
     pub allowance: Allowance,
     /// It came with a message, and binds the run that drains the inbox only until that asks for the next ones.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -22,7 +24,7 @@ pub struct SharedBudget {
 impl SharedBudget {
     /// The cell of its account, which outlasts the run. No quota has the empty name.
     pub fn cell(&self, app: &str) -> CellId {
-        CellId::new(Kind::Quota, app, "", &self.run)
+        CellId::new(Kind::Quota, app, "", &format!("{} {}", self.run, self.seed))
     }
 }
 
@@ -48,24 +50,25 @@ impl Budgets {
     }
 
     /// Adds a run's own limits. One that is no lower than an inherited one could never be reached first, and is left out.
-    pub fn open(&mut self, run: &str, limits: &Allowance) {
+    pub fn open(&mut self, run: &str, seed: &str, limits: &Allowance) {
         let lower = limits.limits().filter(|(unit, limit)| self.lowest(*unit).is_none_or(|lowest| *limit < lowest));
         let allowance = Allowance::new(lower.map(|(unit, limit)| (unit, Some(limit))));
         if !allowance.is_unlimited() {
-            self.add(SharedBudget { run: run.into(), allowance, from_message: false });
+            self.add(SharedBudget { run: run.into(), seed: seed.into(), allowance, from_message: false });
         }
     }
 
     /// Takes on the budgets of new messages, in place of those of the last ones.
-    pub fn receive(&mut self, of_messages: &[SharedBudget]) {
+    pub fn receive(&mut self, of_messages: &Self) {
+        self.max_recursion_depth = of_messages.max_recursion_depth;
         self.shared.retain(|budget| !budget.from_message);
-        for budget in of_messages {
+        for budget in &of_messages.shared {
             self.add(SharedBudget { from_message: true, ..budget.clone() });
         }
     }
 
     fn add(&mut self, new: SharedBudget) {
-        if let Some(known) = self.shared.iter_mut().find(|budget| budget.run == new.run) {
+        if let Some(known) = self.shared.iter_mut().find(|budget| budget.run == new.run && budget.seed == new.seed) {
             known.from_message &= new.from_message;
         } else if self.shared.len() <= MAX_SHARED_BUDGETS {
             self.shared.push(new);
@@ -73,10 +76,36 @@ impl Budgets {
     }
 
     /// As they bind the work that is caused under them.
+    ///
+    /// Where a message's budget is as low as the inbox run's own, it takes that one's place. Otherwise two inboxes that
+    /// answer each other would add a budget at each turn.
     pub fn handed_on(mut self) -> Self {
+        let of_messages: Vec<_> = self.shared.iter().filter(|budget| budget.from_message).cloned().collect();
+        let is_covered = |(unit, limit): (Unit, u64)| {
+            of_messages.iter().any(|other| other.allowance.get(unit).is_some_and(|other_limit| other_limit <= limit))
+        };
+        self.shared.retain(|budget| budget.from_message || !budget.allowance.limits().all(is_covered));
         for budget in &mut self.shared {
             budget.from_message = false;
         }
         self
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn inboxes_that_answer_each_other_stay_under_one_budget() {
+        let limit = Allowance::new([(Unit::CostNanousd, Some(100))]);
+        let mut sent = Budgets::default();
+        for run in 0..2 * MAX_SHARED_BUDGETS {
+            let mut of_inbox_run = Budgets::default();
+            of_inbox_run.receive(&sent);
+            of_inbox_run.open(&run.to_string(), "seed", &limit);
+            sent = of_inbox_run.handed_on();
+        }
+        assert_eq!(sent.shared.iter().map(|budget| &*budget.run).collect::<Vec<_>>(), ["0"]);
     }
 }

@@ -12,7 +12,7 @@ mod usage;
 
 pub use self::account::{Accounts, Answer, Balance, Request, Settlement, Spent};
 pub use self::allowance::{Allowance, Amounts, Need, Shortfall, Unit};
-pub use self::budgets::{Budgets, MAX_SHARED_BUDGETS, SharedBudget};
+pub use self::budgets::{Budgets, MAX_SHARED_BUDGETS};
 pub use self::periods::period_end;
 pub use self::upgrade::{Share, settle_share};
 pub use self::usage::{Usage, cost};

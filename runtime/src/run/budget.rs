@@ -65,7 +65,7 @@ impl Spec {
             (Unit::WorkingMs, self.options.max_duration_ms),
         ]);
         let mut budgets = self.provenance.budgets.clone();
-        budgets.open(&self.id, &own);
+        budgets.open(&self.id, &self.seed, &own);
         budgets.max_recursion_depth =
             budgets.max_recursion_depth.into_iter().chain(self.options.max_recursion_depth).min();
         budgets

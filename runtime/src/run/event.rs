@@ -13,7 +13,7 @@ use super::start::StartOptions;
 use crate::actor::Delivery;
 use crate::app::Verdict;
 use crate::cell::{CellId, Kind};
-use crate::metering::{SharedBudget, Usage};
+use crate::metering::{Budgets, Usage};
 use crate::store::record::{self, Record};
 use crate::trail::{Provenance, Trace, Tracer};
 use crate::{Error, ErrorKind, Result, Timestamp};
@@ -197,8 +197,8 @@ pub struct Marks {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub messages: Option<Vec<Delivery>>,
     /// The budgets under which those messages were sent.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub budgets: Vec<SharedBudget>,
+    #[serde(skip_serializing_if = "Budgets::is_empty")]
+    pub budgets: Budgets,
     /// The entry of the request for approval whose decision it took.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub approval: Option<u64>,
@@ -221,7 +221,7 @@ pub struct Branch {
 
 impl Marks {
     /// The budgets that bind the run from here on, if `effect` took new messages from the inbox.
-    pub fn new_message_budgets(&self, effect: &Effect) -> Option<&[SharedBudget]> {
+    pub fn new_message_budgets(&self, effect: &Effect) -> Option<&Budgets> {
         let has_new_messages = effect.kind == "wait" && self.messages.as_ref().is_some_and(|held| !held.is_empty());
         has_new_messages.then_some(&self.budgets)
     }

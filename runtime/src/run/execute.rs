@@ -227,6 +227,10 @@ impl RunScope {
         )?;
         next.spec.origin = Some(Origin { run: spec.id.clone(), by: "continue".into() });
         (next.spec.inbox, next.spec.parent) = (spec.inbox, spec.parent.clone());
+        if spec.inbox {
+            // The depth that its last messages allowed holds only until the next ones.
+            next.spec.budget.max_recursion_depth = class.limits().get(Limit::MaxRecursionDepth);
+        }
         if spec.parent.is_some() {
             next.spec.descend_from(spec);
         }

@@ -246,6 +246,11 @@ impl<T: AsTurn> Journal<T> {
 
     pub async fn append(&mut self, event: Event) -> Result<()> {
         self.check_active()?;
+        if let Event::EffectCompleted { effect, marks, .. } = &event
+            && marks.new_message_budgets(effect).is_some()
+        {
+            Box::pin(self.charge_time_of_last_messages()).await?;
+        }
         let was_working = self.state().status == Status::Running;
         self.append_at(&event, self.now()).await?;
         if was_working && self.state().status != Status::Running {

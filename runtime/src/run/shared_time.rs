@@ -28,11 +28,12 @@ impl Spec {
 }
 
 impl<T: AsTurn> Journal<T> {
-    /// The account and the limit of each budget that bounds the run's time.
-    fn time_budgets(&self) -> Vec<(CellId, u64)> {
+    /// The account and the limit of each budget that bounds the run's time: for good, or for its present messages.
+    fn time_budgets(&self, from_message: bool) -> Vec<(CellId, u64)> {
         let app = self.view().id().app();
-        let lasting = self.state().spec.budgets().shared.into_iter().filter(|budget| !budget.from_message);
-        lasting.filter_map(|budget| Some((budget.cell(app), budget.allowance.get(Unit::WorkingMs)?))).collect()
+        let chosen =
+            self.state().spec.budgets().shared.into_iter().filter(|budget| budget.from_message == from_message);
+        chosen.filter_map(|budget| Some((budget.cell(app), budget.allowance.get(Unit::WorkingMs)?))).collect()
     }
 
     async fn time_charged_ms(&self) -> Result<u64> {
@@ -41,7 +42,8 @@ impl<T: AsTurn> Journal<T> {
 
     /// Tells the shared budgets that the run has worked for `working_ms` in all.
     pub(super) async fn charge_time(&mut self, working_ms: u64) -> Result<()> {
-        if self.state().spec.shared_max_duration_ms().is_none() {
+        let spec = &self.state().spec;
+        if spec.shared_max_duration_ms().is_none() && (!spec.inbox || self.time_budgets(true).is_empty()) {
             return Ok(());
         }
         let new_ms = working_ms.saturating_sub(self.time_charged_ms().await?);
@@ -49,11 +51,34 @@ impl<T: AsTurn> Journal<T> {
             return Ok(());
         }
         self.turn().put_record(Table::TimeCharged, b"", &working_ms);
-        for (account, _) in self.time_budgets() {
+        for (account, _) in [self.time_budgets(false), self.time_budgets(true)].concat() {
             let used = Amounts { working_ms: new_ms, ..Amounts::default() };
             self.settle(&account, Settlement { claim: None, used }).await?;
         }
         Ok(())
+    }
+
+    /// Call it before a run that drains an inbox takes new messages, whose budgets pay only for the time from then on.
+    pub(super) async fn charge_time_of_last_messages(&mut self) -> Result<()> {
+        let working_ms = self.working_ms();
+        self.charge_time(working_ms).await?;
+        self.turn().put_record(Table::TimeCharged, b"", &working_ms);
+        Ok(())
+    }
+
+    /// The limit on working time that the run's present messages came with, if that is used up.
+    pub(super) async fn spent_time_limit_of_messages(&self) -> Result<Option<u64>> {
+        if !self.state().spec.inbox {
+            return Ok(None);
+        }
+        for (account, max_ms) in self.time_budgets(true) {
+            let balance = Balance::read(&self.runs.cells.view(&account).await?).await?;
+            let uncharged_ms = self.working_ms().saturating_sub(self.time_charged_ms().await?);
+            if balance.spent.working_ms.saturating_add(uncharged_ms) >= max_ms {
+                return Ok(Some(max_ms));
+            }
+        }
+        Ok(None)
     }
 
     /// How long the run may work in all, after what other runs have used.
@@ -63,7 +88,7 @@ impl<T: AsTurn> Journal<T> {
             return Ok(left_ms);
         }
         let own_ms = self.time_charged_ms().await?;
-        for (account, max_ms) in self.time_budgets() {
+        for (account, max_ms) in self.time_budgets(false) {
             let balance = Balance::read(&self.runs.cells.view(&account).await?).await?;
             left_ms = left_ms.min(max_ms.saturating_sub(balance.spent.working_ms.saturating_sub(own_ms)));
         }

@@ -84,6 +84,13 @@ async fn insist<T>(world: &World, request: impl AsyncFn(App) -> Result<T>) -> T 
     unreachable!()
 }
 
+/// The account of the shared budget that binds a run.
+async fn budget_of(world: &World, run: &str) -> CellId {
+    let view = world.outside.durable.view(&CellId::new(Kind::Run, APP, "", run)).await.unwrap();
+    let head = crate::run::Head::read(&view).await.unwrap().unwrap();
+    head.state.spec.budgets().shared[0].cell(APP)
+}
+
 /// Starts a run that would cause more calls than its limit allows. Returns its id.
 pub async fn client(world: &World, mut rng: fastrand::Rng) -> String {
     insist(world, async |app| app.change_settings(&json!({"budget_ceiling_usd": 1000})).await).await;
@@ -107,7 +114,7 @@ pub async fn describe(world: &World) -> String {
     for run in app.runs(&RunFilter::default(), &Paging::default()).await.unwrap().items {
         let log = app.run(&run.id).log(0, &Paging::default()).await.unwrap().items;
         lines.push(format!("run {}, {:?}: {}", run.id, run.status, json!(log)));
-        accounts.push(CellId::new(Kind::Quota, APP, "", &run.id));
+        accounts.push(budget_of(world, &run.id).await);
     }
     for account in accounts {
         let view = world.outside.durable.view(&account).await.unwrap();
@@ -132,7 +139,7 @@ pub async fn check(world: &World, root: &str) {
             break;
         }
     }
-    let accounts = [CellId::new(Kind::Quota, APP, "", root), CellId::new(Kind::Quota, APP, "all", ""), governor(APP)];
+    let accounts = [budget_of(world, root).await, CellId::new(Kind::Quota, APP, "all", ""), governor(APP)];
     for account in accounts {
         // A settlement whose delivery has failed comes after a pause.
         let balance = loop {

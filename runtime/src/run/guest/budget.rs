@@ -54,7 +54,13 @@ impl RunScope {
             estimate: Usage::default(),
         };
         let used = journal.state().usage;
-        let (accounts, mut permit) = match self.check_plan(&plan, used).await? {
+        let checked = match journal.spent_time_limit_of_messages().await? {
+            Some(max_ms) => {
+                Err(Denial::Refused(self.over_limit(Limit::MaxDuration, max_ms, "the work on this message")))
+            }
+            None => self.check_plan(&plan, used).await?,
+        };
+        let (accounts, mut permit) = match checked {
             Ok(checked) => checked,
             Err(denial) => {
                 journal.commit().await?;
