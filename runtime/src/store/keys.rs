@@ -203,7 +203,7 @@ pub enum Table {
     Habits = 127,
     /// The number of an evaluation, a run's id: nothing. It waits for room under `max_parallel_runs`.
     AwaitingRoom = 128,
-    /// Nothing: the id of the first run that set out to take this run up.
+    /// Nothing: the id of the first run that set out to take this run up. `at`: when it did.
     Successor = 129,
 
     /// Nothing: nothing. `Index::DeadAlarms` has all the dead alarms of the app whose cell this is.
