@@ -163,6 +163,12 @@ fn has_common_name(certificate: &TbsCertificate, host: &ServerName) -> bool {
     }
 }
 
+/// Whether this CA limits the names that it signs for. One that cannot be read here may do so.
+fn may_constrain_names(issuer: &CertificateDer) -> bool {
+    let Ok(issuer) = parse(issuer) else { return true };
+    issuer.tbs_certificate.extensions.iter().flatten().any(|extension| extension.extn_id == NameConstraints::OID)
+}
+
 fn check_alternative_name(server: &CertificateDer, host: &ServerName) -> Result<(), Error> {
     verify_server_name(&ParsedCertificate::try_from(server)?, host)
 }
@@ -192,7 +198,10 @@ impl ServerCertVerifier for Verifier {
                 } else {
                     self.check_chain(server, others, now)?;
                 }
-                if *checks_name && !has_common_name(&certificate.tbs_certificate, host) {
+                // rustls does not hold the common name to a CA's name constraints.
+                let is_constrained = roots.iter().any(may_constrain_names) || others.iter().any(may_constrain_names);
+                let is_named = !is_constrained && has_common_name(&certificate.tbs_certificate, host);
+                if *checks_name && !is_named {
                     if is_version_1 {
                         return Err(CertificateError::NotValidForName.into());
                     }
@@ -231,5 +240,54 @@ impl ServerCertVerifier for Verifier {
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
         self.algorithms.supported_schemes()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use rcgen::{CertificateParams, DnType, GeneralSubtree, IsCa, Issuer, KeyPair};
+
+    use super::*;
+
+    const HOST: &str = "db.example.com";
+
+    fn authority(name: &str, permitted: Option<&str>) -> CertificateParams {
+        let mut params = CertificateParams::default();
+        params.distinguished_name.push(DnType::CommonName, name);
+        params.is_ca = IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
+        params.name_constraints = permitted.map(|domain| rcgen::NameConstraints {
+            permitted_subtrees: vec![GeneralSubtree::DnsName(domain.into())],
+            excluded_subtrees: Vec::new(),
+        });
+        params
+    }
+
+    /// Verifies a server whose common name is `HOST`, in the year 2033.
+    fn verify(root: CertificateParams, middle: CertificateParams, alternatives: Vec<String>) -> Result<(), Error> {
+        let root_key = KeyPair::generate().unwrap();
+        let roots = vec![root.self_signed(&root_key).unwrap().der().clone()];
+        let middle_key = KeyPair::generate().unwrap();
+        let others = [middle.signed_by(&middle_key, &Issuer::new(root, root_key)).unwrap().der().clone()];
+        let mut params = CertificateParams::new(alternatives).unwrap();
+        params.distinguished_name.push(DnType::CommonName, HOST);
+        params.extended_key_usages = vec![rcgen::ExtendedKeyUsagePurpose::ServerAuth];
+        let server = params.signed_by(&KeyPair::generate().unwrap(), &Issuer::new(middle, middle_key)).unwrap();
+
+        #[allow(deprecated, reason = "the provider that outbound HTTP uses")]
+        let algorithms = crypto::ring::default_provider().signature_verification_algorithms;
+        let verifier = Verifier::new(Trust::Own { roots, checks_name: true }, algorithms);
+        let host = ServerName::try_from(HOST).unwrap();
+        let now = UnixTime::since_unix_epoch(Duration::from_secs(2_000_000_000));
+        verifier.verify_server_cert(server.der(), &others, &host, &[], now).map(drop)
+    }
+
+    #[test]
+    fn common_name_does_not_count_under_name_constraints() {
+        verify(authority("root", None), authority("middle", None), Vec::new()).unwrap();
+        verify(authority("root", Some("other.test")), authority("middle", None), Vec::new()).unwrap_err();
+        verify(authority("root", None), authority("middle", Some("other.test")), Vec::new()).unwrap_err();
+        verify(authority("root", Some("example.com")), authority("middle", None), vec![HOST.into()]).unwrap();
     }
 }
