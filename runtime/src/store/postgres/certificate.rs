@@ -33,7 +33,6 @@ pub enum Trust {
 #[derive(Debug)]
 pub struct Verifier {
     trust: Trust,
-    anchors: RootCertStore,
     algorithms: WebPkiSupportedAlgorithms,
 }
 
@@ -47,16 +46,21 @@ fn parse(certificate: &CertificateDer) -> Result<Certificate, Error> {
 
 impl Verifier {
     pub fn new(trust: Trust, algorithms: WebPkiSupportedAlgorithms) -> Self {
+        Self { trust, algorithms }
+    }
+
+    /// The roots, without those that are out of date: rustls does not look at a root's dates.
+    fn anchors(&self, now: UnixTime) -> RootCertStore {
         let mut anchors = RootCertStore::empty();
-        if let Trust::System { roots } | Trust::Own { roots, .. } = &trust {
-            anchors.add_parsable_certificates(roots.iter().cloned());
+        if let Trust::System { roots } | Trust::Own { roots, .. } = &self.trust {
+            anchors.add_parsable_certificates(roots.iter().filter(|root| !is_out_of_date(root, now)).cloned());
         }
-        Self { trust, anchors, algorithms }
+        anchors
     }
 
     fn check_chain(&self, server: &CertificateDer, others: &[CertificateDer], now: UnixTime) -> Result<(), Error> {
         let server = ParsedCertificate::try_from(server)?;
-        verify_server_cert_signed_by_trust_anchor(&server, &self.anchors, others, now, self.algorithms.all)
+        verify_server_cert_signed_by_trust_anchor(&server, &self.anchors(now), others, now, self.algorithms.all)
     }
 
     /// Follows the issuers of a version 1 certificate up to one of the roots.
@@ -76,7 +80,8 @@ impl Verifier {
             let can_be_root = |root: &Certificate| {
                 root.tbs_certificate.version == Version::V1 || may_issue(&root.tbs_certificate, depth)
             };
-            if roots.iter().flat_map(parse).any(|root| can_be_root(&root) && is_issuer(&root)) {
+            let current_roots = roots.iter().filter(|root| !is_out_of_date(root, now));
+            if current_roots.flat_map(parse).any(|root| can_be_root(&root) && is_issuer(&root)) {
                 return Ok(());
             }
             let mut intermediates = others.iter().flat_map(parse);
@@ -122,6 +127,10 @@ fn check_dates(certificate: &TbsCertificate, now: UnixTime) -> Result<(), Error>
         return Err(CertificateError::Expired.into());
     }
     Ok(())
+}
+
+fn is_out_of_date(root: &CertificateDer, now: UnixTime) -> bool {
+    parse(root).is_ok_and(|root| check_dates(&root.tbs_certificate, now).is_err())
 }
 
 /// Whether this is a CA that may sign for a server with `depth` CAs between them. One with a constraint that is not
@@ -281,6 +290,17 @@ mod tests {
         let host = ServerName::try_from(HOST).unwrap();
         let now = UnixTime::since_unix_epoch(Duration::from_secs(2_000_000_000));
         verifier.verify_server_cert(server.der(), &others, &host, &[], now).map(drop)
+    }
+
+    #[test]
+    fn root_counts_only_between_its_dates() {
+        for (from, until, is_taken) in [(2020, 2040, true), (2020, 2030, false), (2035, 2040, false)] {
+            let mut root = authority("root", None);
+            root.not_before = rcgen::date_time_ymd(from, 1, 1);
+            root.not_after = rcgen::date_time_ymd(until, 1, 1);
+            let result = verify(root, authority("middle", None), vec![HOST.into()]);
+            assert_eq!(result.is_ok(), is_taken, "{from} to {until}: {result:?}");
+        }
     }
 
     #[test]
