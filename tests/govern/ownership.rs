@@ -190,8 +190,19 @@ async fn grant_that_names_no_handler_or_class_is_refused() {
         let refusal = create(grant).unwrap_err();
         assert!(refusal.contains(part), "{grant}: {refusal}");
     }
-    for grant in ["caller:counter/increment@ann", "caller:job/script", "caller:clerk/letter"] {
+    for grant in ["caller:counter/increment@ann", "caller:job/script", "caller:clerk/letter@ann"] {
         create(grant).unwrap();
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn grant_for_a_message_to_an_inbox_needs_its_actor() {
+    let runtime = start("").await;
+    let client = Client::of(&runtime).await;
+    let arguments = ["tokens", "create", "probe/ann", "--role", "caller:clerk/ann"];
+    let refusal = tokio::task::block_in_place(|| client.cli(&arguments)).unwrap_err();
+    for form in ["`caller:clerk@ann`", "`caller:clerk/ann@ACTOR`"] {
+        assert!(refusal.contains(form), "{refusal}");
     }
 }
 

@@ -163,6 +163,20 @@ impl Grant {
                     format!("class `{}` has no method or run handler `{handler}`; it has {known}", class.name);
                 Err(self.with_actor_hint(&ErrorKind::InvalidRequest.error(message)))
             }
+            // An inbox takes any name, so this could be an actor's, and the grant would hold for every actor.
+            Some(handler)
+                if self.actor.is_none()
+                    && class.check_run(handler).is_err()
+                    && !class.info.methods.contains_key(handler) =>
+            {
+                let role = &self.role;
+                let class = &class.name;
+                Err(ErrorKind::InvalidRequest.error(format!(
+                    "class `{class}` has no method or run handler `{handler}`. For one actor, write \
+                     `{role}:{class}@{handler}`; for messages of that name to one actor's inbox, \
+                     `{role}:{class}/{handler}@ACTOR`; for the whole class, `{role}:{class}`"
+                )))
+            }
             _ => Ok(()),
         }
     }
