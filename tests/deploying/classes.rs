@@ -126,12 +126,24 @@ async fn rename_merges_no_classes_frees_no_name_and_means_nothing_on_a_new_serve
     assert_error(&merged, "invalid_manifest", &["torpor.toml:2", "both have actors"]);
 
     runtime.actor("shop", "final-cart", "a").delete().await.unwrap();
+    runtime.deploy(shop("", &[])).await.unwrap();
     runtime.deploy(shop(RENAMED, &[RENAME])).await.unwrap();
     assert_eq!(add(&runtime.actor("shop", "final-cart", "a"), "more").await, json!(["draft", "more"]));
     assert_error(&runtime.deploy(both("")).await.unwrap_err(), "conflict", &["names of one class"]);
 
     let fresh = start_with(builder(), shop(RENAMED, &[RENAME])).await;
     assert_eq!(add(&fresh.actor("shop", "final-cart", "a"), "tea").await, json!(["tea"]));
+}
+
+#[tokio::test]
+async fn rename_onto_a_class_that_is_served_is_refused_though_it_has_no_actors() {
+    let manifest = "[actors.final-cart]\ncomponent = 'other.wasm'";
+    let both = shop(manifest, &[]).component("other.wasm", shop_component(&[RENAME]));
+    let runtime = start_with(builder(), both).await;
+    add(&runtime.actor("shop", "draft-cart", "a"), "tea").await;
+
+    let refused = runtime.deploy(shop(RENAMED, &[RENAME])).await.unwrap_err();
+    assert_error(&refused, "invalid_manifest", &["torpor.toml:2", "a class of its own"]);
 }
 
 #[tokio::test]

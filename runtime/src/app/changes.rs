@@ -133,7 +133,8 @@ impl Apps {
         if let Some(previous) = &previous {
             names.add_classes_of(previous);
         }
-        names.apply_renames(&manifest, &class_names::classes_with_actors(&self.cells, app).await?)?;
+        let with_actors = class_names::classes_with_actors(&self.cells, app).await?;
+        names.apply_renames(&manifest, &with_actors, previous.as_deref())?;
         let next =
             self.loader.load(app, target.version, &target.release, names, self.logs(app), target.purpose).await?;
         if target.purpose == Purpose::Deploy {

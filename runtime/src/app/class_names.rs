@@ -56,16 +56,28 @@ impl ClassNames {
     /// Applies each `renamed_from` that has yet to take effect. `with_actors` holds stored names.
     ///
     /// One that names no class of this server is skipped, so that the same manifest also deploys to a new server.
-    pub fn apply_renames(&mut self, manifest: &Manifest, with_actors: &BTreeSet<String>) -> Result<()> {
+    pub fn apply_renames(
+        &mut self,
+        manifest: &Manifest,
+        with_actors: &BTreeSet<String>,
+        previous: Option<&Deployment>,
+    ) -> Result<()> {
         for (new_name, table) in &manifest.actors {
             for old_name in &table.renamed_from {
-                manifest.within(old_name, |old_name| self.rename(old_name, new_name.get_ref(), with_actors))?;
+                manifest
+                    .within(old_name, |old_name| self.rename(old_name, new_name.get_ref(), with_actors, previous))?;
             }
         }
         Ok(())
     }
 
-    fn rename(&mut self, old_name: &str, new_name: &str, with_actors: &BTreeSet<String>) -> Result<()> {
+    fn rename(
+        &mut self,
+        old_name: &str,
+        new_name: &str,
+        with_actors: &BTreeSet<String>,
+        previous: Option<&Deployment>,
+    ) -> Result<()> {
         let old_stored = self.stored(old_name).to_owned();
         let new_stored = self.stored(new_name).to_owned();
         let old_has_actors = with_actors.contains(&old_stored);
@@ -79,6 +91,13 @@ impl ClassNames {
             return Err(ErrorKind::InvalidManifest.error(format!(
                 "`{old_name}` and `{new_name}` both have actors, and two classes cannot be merged; \
                  choose another name, or delete the actors of one"
+            )));
+        }
+        // Runs, settings and grants can refer to a class that has no actors.
+        if previous.is_some_and(|previous| previous.class(new_name).is_ok()) {
+            return Err(ErrorKind::InvalidManifest.error(format!(
+                "the current version serves `{new_name}` as a class of its own, so `{old_name}` cannot take that name; \
+                 choose another, or first deploy a version without `{new_name}` and clear its settings and grants"
             )));
         }
         for stored in self.0.values_mut().filter(|stored| **stored == new_stored) {
