@@ -4,12 +4,13 @@ That happens once, during the build, and every instance starts from a snapshot o
 """
 
 import contextlib
+import functools
 import os
 import random
 import sys
 import time
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import Any
 
@@ -17,13 +18,29 @@ from ._errors import DefinitionError
 
 _STANDARD_LIBRARY = (random.__file__.rpartition("/")[0] + "/", "<frozen ")
 _SDK_FOLDER = __file__.rpartition("/")[0] + "/"
+_CONVERTERS = {"gmtime": 0, "localtime": 0, "asctime": 0, "ctime": 0, "strftime": 1}
+"""What reads the clock only if it is given no time, and which of its arguments the time is."""
 _CLOCKS = {
     *("time", "time_ns", "monotonic", "monotonic_ns", "perf_counter", "perf_counter_ns"),
-    *("clock_gettime", "clock_gettime_ns", "gmtime", "localtime", "asctime", "ctime", "strftime"),
+    *("clock_gettime", "clock_gettime_ns", *_CONVERTERS),
 }
 _CALENDARS = {"datetime.now", "datetime.utcnow", "datetime.today", "date.today"}
 _SAME_VALUE = "the same random value; draw it in a method, or in a field's `default_factory`"
 _BUILD_TIME = "the time of the build; read it in a method, or in a field's `default_factory`"
+
+
+class _Converter:
+    """Stands in for one of `_CONVERTERS`, since a profile function sees no arguments of a C call.
+
+    It is no function, so that it does not become a method where a class keeps it.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        functools.update_wrapper(self, function)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._function(*arguments)
 
 
 class _Watcher:
@@ -44,6 +61,10 @@ class _Watcher:
             self._note(_origin(frame), _SAME_VALUE)
         elif isinstance(owner, random.Random):
             self._watch_generator(frame, owner, function.__name__)
+        elif frame.f_code is _Converter.__call__.__code__:
+            given = frame.f_locals["arguments"][_CONVERTERS[function.__name__] :]
+            if not given or given[0] is None:
+                self._note(frame.f_back, _BUILD_TIME)
         elif (owner is time and function.__name__ in _CLOCKS) or (
             isinstance(owner, type) and _is_calendar(owner, function.__name__)
         ):
@@ -93,11 +114,16 @@ def _beyond_standard_library(frame: FrameType | None) -> FrameType | None:
 def refusing_chance_and_time(app_folder: str) -> Iterator[None]:
     """Raises `DefinitionError` at its end, for what the files in `app_folder` have done in it."""
     watcher = _Watcher(app_folder)
+    originals = {name: getattr(time, name) for name in _CONVERTERS}
+    vars(time).update({name: _Converter(function) for name, function in originals.items()})
     sys.setprofile(watcher)
     try:
         yield
     finally:
         sys.setprofile(None)
+        for name, function in originals.items():
+            if isinstance(getattr(time, name), _Converter):
+                setattr(time, name, function)
     if watcher.faults:
         cause = "the top level of a module runs once, during the build, so every actor would get"
         lines = [f"{place}: {cause} {outcome}" for place, outcome in watcher.faults.items()]

@@ -1,6 +1,7 @@
 """What the build refuses in an app's own code, and what it lets through."""
 
 import textwrap
+import time
 import unittest
 
 from torpor._errors import DefinitionError
@@ -73,6 +74,15 @@ class TopLevel(unittest.TestCase):
             ("random.Random().random()", "same random value"),
             ("make_key()", "same random value"),
             ("time.time()", "time of the build"),
+            ("time.gmtime()", "time of the build"),
+            ("time.gmtime(None)", "time of the build"),
+            ("time.localtime(*[])", "time of the build"),
+            ("time.asctime()", "time of the build"),
+            ("from time import ctime; ctime(None)", "time of the build"),
+            ("time.strftime('%Y')", "time of the build"),
+            ("time.strftime('%Y', time.gmtime())", "time of the build"),
+            ("time.gmtime(time.time())", "time of the build"),
+            ("logging.Formatter.converter()", "time of the build"),
             ("datetime.datetime.now(datetime.UTC)", "time of the build"),
             ("def f(day=datetime.date.today()): ...", "time of the build"),
             ("(lambda: time.monotonic())()", "time of the build"),
@@ -82,6 +92,20 @@ class TopLevel(unittest.TestCase):
                 self.assertRaisesRegex(DefinitionError, f"^app.py:1: .*{outcome}"),
             ):
                 load(source, "def make_key(): return os.urandom(8)")
+
+    def test_app_can_convert_a_given_time(self):
+        before = dict(vars(time))
+        for source in [
+            "assert time.strftime('%Y', time.gmtime(0)) == '1970'",
+            "time.asctime(time.localtime(0)), time.ctime(0)",
+            "from time import gmtime; gmtime(0)",
+            "class Format: converter = time.gmtime\nFormat().converter(0)",
+            "datetime.date(2030, 1, 1).strftime('%Y')",
+            "year()",
+        ]:
+            with self.subTest(source):
+                load(source, "def year(): return time.strftime('%Y')")
+        self.assertEqual(vars(time), before)
 
     def test_packages_seeded_generators_and_fixed_dates_are_let_through(self):
         package = "uuid.uuid4(), random.random()\ndef stamp(): return time.time(), random.random()"
