@@ -148,6 +148,22 @@ def behaviour(value, seen):
     return kind, repr(value)
 
 
+def contents(value):
+    """As `behaviour`, but blind to sharing, `3` or `3.0`, tuple or list, and a zone's name."""
+    kind = type(value)
+    if kind in (int, float):
+        return value
+    if kind in (list, tuple):
+        return [contents(part) for part in value]
+    if kind is dict:
+        return {repr(key): contents(part) for key, part in value.items()}
+    if hasattr(kind, "__dataclass_fields__"):
+        return kind, contents(vars(value))
+    if kind is datetime and isinstance(value.tzinfo, timezone):
+        return kind, value.isoformat()
+    return behaviour(value, [])
+
+
 def holding(hint, value):
     """The fields of a new actor whose one field has this value, and its class."""
     cls = make_dataclass("Actor", [("seen", hint, field(default=None))], kw_only=True)
@@ -175,6 +191,30 @@ class RoundTrip(unittest.TestCase):
             self.assertEqual(behaviour(warm.actor, []), behaviour(woken.actor, []), f"seed {seed}")
             if not misses:
                 self.assertEqual(behaviour(value, []), behaviour(woken.actor.seen, []))
+        self.assertTrue(300 < refused < 800, refused)
+
+    def test_random_result_of_a_step_is_the_same_made_and_replayed_or_is_refused(self):
+        refused = 0
+        for seed in range(2000):
+            dice = random.Random(seed)
+            misses = 0.4 if seed % 2 else 0
+            hint, value = sample(dice, dice.randrange(3), misses)
+            with self.subTest(seed=seed):
+                try:
+                    text = encode_faithfully(value, hint, "the result")
+                    made = decode(text, hint, "the result", permanent=True)
+                except Error as error:
+                    self.assertTrue(misses, error)
+                    self.assertEqual((error.code, error.permanent), ("invalid_json", True))
+                    refused += 1
+                    continue
+                replayed = decode(text, hint, "the result", permanent=True)
+                self.assertEqual(behaviour(made, []), behaviour(replayed, []))
+                if not misses:
+                    self.assertEqual(behaviour(value, []), behaviour(replayed, []))
+                # Plain JSON is there to be read as the type.
+                elif contents(value) != contents(json.loads(text)):
+                    self.assertEqual(contents(value), contents(replayed))
         self.assertTrue(300 < refused < 800, refused)
 
     def test_what_would_change_is_refused_with_its_remedy(self):
