@@ -112,6 +112,21 @@ async fn deletion_that_cannot_end_the_runs_says_so_and_keeps_the_actor() {
     assert_eq!(status(&run).await, Status::Cancelled);
 }
 
+#[tokio::test]
+async fn export_is_refused_while_a_run_that_has_ended_has_a_delayed_message_for_the_actor() {
+    let runtime = start("").await;
+    let actor = runtime.probe("swarm", "a");
+    actor.ok("visit", json!({})).await;
+    let run = actor.start("remind", ()).await.unwrap();
+    runtime.settle().await;
+    assert_eq!(status(&run).await, Status::Completed);
+    assert_error(&actor.export().await.unwrap_err(), "conflict", &["from its runs", run.id(), "--state-only"]);
+
+    runtime.advance(HOUR).await;
+    assert_eq!(actor.fields().await["visits"], 2);
+    actor.export().await.unwrap();
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn export_is_refused_while_it_would_leave_something_behind_and_says_what() {
     let runtime = start("").await;

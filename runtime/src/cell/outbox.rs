@@ -60,6 +60,22 @@ impl View {
         Ok(self.first(Table::Outbox, Scan::prefix(receiver.as_bytes()).keys_only()).await?.is_some())
     }
 
+    /// Whether one of its delayed messages is for `receiver`. They are stored by time, so it may read them all.
+    pub async fn has_delayed_mail_for(&self, receiver: &CellId) -> Result<bool> {
+        let mut rest = Scan::bulk();
+        loop {
+            let page = self.scan(Table::Delayed, rest.clone()).await?;
+            for (_, value) in &page {
+                let (to, _): (CellId, Bytes) = record::decode(value)?;
+                if to == *receiver {
+                    return Ok(true);
+                }
+            }
+            let Some((last, _)) = page.last() else { return Ok(false) };
+            rest = rest.after(last);
+        }
+    }
+
     /// The next cell of that kind, after `last`, for which the outbox has messages.
     pub async fn next_receiver(&self, kind: Kind, last: Option<&CellId>) -> Result<Option<CellId>> {
         let mut scan = Scan::prefix(&[kind as u8]).keys_only();

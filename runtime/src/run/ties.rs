@@ -165,13 +165,37 @@ impl Topics {
         Ok(())
     }
 
-    /// The actor's active runs and its topics, in words. Each is something that an export would leave behind.
+    /// One of the actor's runs, ended or not, that has delayed or queued mail for it.
+    async fn run_with_mail_for(&self, actor: &CellId) -> Result<Option<CellId>> {
+        let all_runs = RunFilter::default().actor(actor.class(), actor.name());
+        let mut paging = Paging::default().limit(PER_ROUND);
+        loop {
+            let page = self.runs.heads(actor.app(), &all_runs, &paging).await?;
+            for head in page.items {
+                let run = cell(actor.app(), &head.state.spec.id)?;
+                let view = self.cells.view(&run).await?;
+                // Delayed mail first, so that a message that falls due meanwhile is found in the queue.
+                if view.unsent().await? > 0
+                    && (view.has_delayed_mail_for(actor).await? || view.has_mail_for(actor).await?)
+                {
+                    return Ok(Some(run));
+                }
+            }
+            let Some(cursor) = page.next else { return Ok(None) };
+            paging = paging.cursor(cursor);
+        }
+    }
+
+    /// The actor's active runs, its runs' mail for it and its topics, in words. An export would leave each behind.
     pub async fn describe_ties(&self, actor: &CellId) -> Result<Vec<String>> {
         self.complete_index(actor.app()).await?;
         let mut ties = Vec::new();
         let active = RunFilter::default().actor(actor.class(), actor.name()).active();
         if let Some(run) = self.runs_of(actor, &active, 1).await?.pop() {
             ties.push(format!("active runs, such as {}", run.name()));
+        }
+        if let Some(run) = self.run_with_mail_for(actor).await? {
+            ties.push(format!("messages on their way from its runs, such as {}", run.name()));
         }
         if let Some(topic) = self.followed_by(actor, 1).await?.pop() {
             ties.push(format!("topics that it follows, such as {:?}", topic.name()));

@@ -132,7 +132,7 @@ impl Actor {
     /// Its fields, storage, ledger, projections and alarm, as a file.
     ///
     /// It fails with `conflict`, and says why, if the actor has anything else: messages, dead letters, intents, active
-    /// runs or topics that it follows.
+    /// runs, messages that its runs have yet to deliver to it, or topics that it follows.
     pub async fn export(&self) -> Result<Vec<u8>> {
         let actor = self.id()?;
         let ties = self.app.parts().topics.describe_ties(&actor).await?;
