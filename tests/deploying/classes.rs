@@ -30,6 +30,30 @@ async fn version_that_lacks_a_class_with_actors_is_refused_unless_it_declares_th
 }
 
 #[tokio::test]
+async fn version_that_lacks_a_class_with_only_an_active_run_is_refused() {
+    let runtime = start_with(builder(), shop("", &[])).await;
+    runtime.actor("shop", "draft-cart", "a").start("add-when-told", ()).await.unwrap();
+    runtime.settle().await;
+    let refused = runtime.deploy(shop("", &[RENAME])).await.unwrap_err();
+    assert_error(&refused, "conflict", &["`draft-cart` has actors"]);
+    runtime.deploy(shop(RENAMED, &[RENAME])).await.unwrap();
+}
+
+#[tokio::test]
+async fn version_that_lacks_a_class_with_only_a_follower_is_refused() {
+    let runtime = start_with(builder(), shop("", &[])).await;
+    let app = runtime.app("shop");
+    app.topic("offers").follow(vec![Follower::new("draft-cart", "a", "add")]).await.unwrap();
+    runtime.settle().await;
+    let refused = runtime.deploy(shop("", &[RENAME])).await.unwrap_err();
+    assert_error(&refused, "conflict", &["`draft-cart` has actors"]);
+
+    app.topic("offers").unfollow("draft-cart", "a").await.unwrap();
+    runtime.settle().await;
+    runtime.deploy(shop("", &[RENAME])).await.unwrap();
+}
+
+#[tokio::test]
 async fn renamed_class_keeps_its_actors_with_their_alarms_messages_topics_and_runs() {
     let mut runtime = start_with(builder(), shop("", &[])).await;
     let cart = runtime.actor("shop", "draft-cart", "a");

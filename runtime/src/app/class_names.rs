@@ -161,16 +161,25 @@ pub fn with_class(path: &str, rename: impl Fn(&str) -> String) -> String {
     }
 }
 
-/// The stored names of an app's classes that have actors. It reads one row for each.
+/// The stored names of an app's classes that have actors, even ones with only an active run or a followed topic.
+///
+/// It reads one row of each index for each class.
 pub async fn classes_with_actors(cells: &Cells, app: &str) -> Result<BTreeSet<String>> {
-    let prefix = keys::names(&[app]);
+    // In each of these the class comes right after the prefix. `busy` is the list of active runs by actor.
+    let lists = [
+        (Index::Actors, keys::names(&[app])),
+        (Index::Runs, keys::names(&[app, "busy"])),
+        (Index::Follows, keys::names(&[app])),
+    ];
     let mut classes = BTreeSet::new();
-    let mut rest = Scan::prefix(&prefix).limit(1);
-    while let Some((key, _)) = cells.index(Index::Actors, rest.clone()).await?.pop() {
-        let class = key[prefix.len()..].split(|byte| *byte == 0).next().unwrap_or_default();
-        // In a key the class is followed by a zero, so this is past all of its actors.
-        rest = rest.starting_at(&[&prefix[..], class, &[1]].concat());
-        classes.insert(String::from_utf8_lossy(class).into_owned());
+    for (index, prefix) in lists {
+        let mut rest = Scan::prefix(&prefix).limit(1);
+        while let Some((key, _)) = cells.index(index, rest.clone()).await?.pop() {
+            let class = key[prefix.len()..].split(|byte| *byte == 0).next().unwrap_or_default();
+            // In a key the class is followed by a zero, so this is past all of its actors.
+            rest = rest.starting_at(&[&prefix[..], class, &[1]].concat());
+            classes.insert(String::from_utf8_lossy(class).into_owned());
+        }
     }
     Ok(classes)
 }

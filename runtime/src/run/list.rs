@@ -218,6 +218,7 @@ impl Listing {
         add(self.dead, &["dead"]);
         add(self.incidents > 0, &["incidents"]);
         add(is_active, &["active"]);
+        // `app::class_names::classes_with_actors` reads this list too.
         add(is_active, &["busy", class, name]);
         if self.verdict != Verdict::Allow {
             add(true, &["verdict", &text::variant(self.verdict)]);
