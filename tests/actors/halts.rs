@@ -78,6 +78,24 @@ async fn run_that_calls_a_halted_class_waits_and_spends_no_attempt() {
     assert_eq!((run.output::<Value>().await.unwrap(), run.info().await.unwrap().attempt), (json!([1]), 1));
 }
 
+#[tokio::test]
+async fn message_that_calls_a_halted_class_waits_and_holds_up_no_other_sender() {
+    let runtime = start("").await;
+    let ear = runtime.probe("peer", "ear");
+    runtime.app("probe").halt("counter").await.unwrap();
+    ear.send("bump", json!({"counter": "a"}), SendOptions::default()).await.unwrap();
+    say(&ear, "behind").await;
+    runtime.probe("peer", "other").ok("tell", json!({"to": "ear", "texts": ["past"]})).await;
+    runtime.advance(HOUR).await;
+    assert_eq!(heard(&runtime, "ear").await, json!(["past"]));
+    assert_eq!(ear.dead_letters(&Paging::default()).await.unwrap().items.len(), 0);
+
+    runtime.app("probe").unhalt("counter").await.unwrap();
+    runtime.advance(30 * SECOND).await;
+    assert_eq!(heard(&runtime, "ear").await, json!(["past", "behind"]));
+    assert_eq!(runtime.probe("counter", "a").fields().await["count"], 1);
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn storm_raises_one_incident_and_a_long_chain_of_messages_raises_none() {
     let runtime = start("[actors.swarm]\nlimits = { wakes_per_minute = 10000 }").await;

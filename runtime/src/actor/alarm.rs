@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::turn::{ActorTurn, Cause, Event};
+use super::turn::{ActorTurn, Cause, Event, HALTED_CALLEE_PAUSE};
 use super::{Actors, dead_alarms};
 use crate::app::Class;
 use crate::cell::{CellId, Turn, View, Work};
@@ -94,6 +94,11 @@ impl Actors {
         let cause = Cause { attempt: Some(attempt), provenance, ..Cause::default() };
         let mut handled = self.handle(turn, chain, Event::Alarm, cause).await;
         if let Err(error) = handled.result.clone() {
+            if self.met_halted_callee(actor, &error) {
+                let next = handled.turn.now() + HALTED_CALLEE_PAUSE;
+                handled.turn.set_due(&Work::Alarm, Some(next)).await?;
+                return self.finish(handled).await?.1.wait().await;
+            }
             if error.is_host_fault() {
                 return Err(error);
             }

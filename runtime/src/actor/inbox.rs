@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use super::message_ids::{Arrival, MessageId, id_reused};
-use super::turn::{Cause, Event};
+use super::turn::{Cause, Event, HALTED_CALLEE_PAUSE};
 use super::{Actors, admin};
 use crate::cell::{CellId, Durable, Turn, View, Work};
 use crate::retry::Retry;
@@ -247,6 +247,17 @@ impl Entry {
         Ok(())
     }
 
+    /// Tries the message again at `ready_at`, and counts no failure. Its sender's later messages wait behind it.
+    async fn postpone(mut self, turn: &mut Turn, ready_at: Timestamp) -> Result<()> {
+        let listed = self.unlist(turn).await?;
+        self.queued.ready_at = ready_at;
+        turn.put_record(Table::Inbox, &self.key, &self.queued);
+        if listed {
+            turn.put(Table::InboxReady, &self.ready_key()?, self.key);
+        }
+        Ok(())
+    }
+
     /// Tries the message again later, or makes it a dead letter. Returns a line for the log.
     pub async fn reject(mut self, turn: &mut Turn, error: Error, retry: &Retry) -> Result<String> {
         self.queued.failures += 1;
@@ -330,6 +341,10 @@ impl Actors {
                 Ok(_) => {
                     ready.acknowledge(&mut handled.turn).await?;
                     self.watch_for_storm(&mut handled.turn, &ready.queued.message).await?;
+                }
+                Err(error) if self.met_halted_callee(actor, &error) => {
+                    let ready_at = handled.turn.now() + HALTED_CALLEE_PAUSE;
+                    ready.postpone(&mut handled.turn, ready_at).await?;
                 }
                 Err(error) if error.is_host_fault() => return Err(error),
                 Err(error) => self.note(actor, ready.reject(&mut handled.turn, error, &self.retry_of(actor)).await?),

@@ -1,6 +1,7 @@
 //! A turn in which guest code runs.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use serde_json::{Value, json};
@@ -17,6 +18,9 @@ use crate::retry::Retry;
 use crate::sandbox::{Guest, Scope, bindings};
 use crate::trail::{Provenance, Span, SpanKind, Trace, Word};
 use crate::{Error, ErrorKind, Limit, Result, text};
+
+/// How long a message or an alarm waits after its handler has called a halted class. Each try repeats the handler.
+pub(super) const HALTED_CALLEE_PAUSE: Duration = Duration::from_secs(30);
 
 /// What a turn handles.
 pub enum Event {
@@ -97,6 +101,11 @@ impl Actors {
     /// Whether the actor may take up its next message or intent.
     pub(super) fn may_work(&self, actor: &CellId) -> bool {
         !self.cells.tasks.is_draining() && !self.cells.halts.is_held(actor)
+    }
+
+    /// Whether the actor's turn failed on the halt of a class that it called, and not on its own.
+    pub(super) fn met_halted_callee(&self, actor: &CellId, error: &Error) -> bool {
+        error.kind() == ErrorKind::Halted && !self.cells.halts.is_halted(actor.app(), actor.class())
     }
 
     /// How the actor's work is retried, even if its class is no longer deployed.
