@@ -82,6 +82,12 @@ async fn actor_that_keeps_itself_busy_stays_deleted() {
     for round in 0..5 {
         let actor = runtime.probe("swarm", &round.to_string());
         actor.start("renew", ()).await.unwrap();
+        // The clock stands still, so the order of these runs says nothing about which is the last.
+        let own = RunFilter::default().actor("swarm", round.to_string());
+        eventually("it has had many runs", async || {
+            runtime.app("probe").runs(&own, &Paging::default()).await.unwrap().items.len() > round * 10
+        })
+        .await;
         actor.ok("echo", json!({"times": 1_000_000})).await;
         actor.delete().await.unwrap();
         runtime.settle().await;

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use super::{Head, Mail, RunFilter, Topics, cell};
+use super::{Head, Mail, RunFilter, Status, Topics, cell};
 use crate::cell::{CellId, Kind, Turn, View, Work};
 use crate::store::keys::Table;
 use crate::{ErrorKind, Paging, Result, Timestamp};
@@ -12,8 +12,6 @@ use crate::{ErrorKind, Paging, Result, Timestamp};
 const PATIENCE: Duration = Duration::from_secs(60);
 /// How many runs, and how many topics, one round deals with.
 const PER_ROUND: usize = 1000;
-/// A run that has just ended can have mail on its way, such as the start of its successor. This many are looked at.
-const NEWEST_RUNS: usize = 16;
 
 /// What could still bring an actor back.
 struct Ties {
@@ -98,32 +96,25 @@ impl Topics {
     /// A run keeps its delayed messages after its end. This makes the turn's actor drop those of its own runs.
     async fn ignore_later_mail_of_runs(&self, turn: &mut Turn) -> Result<()> {
         let actor = turn.id().clone();
-        let all_runs = RunFilter::default().actor(actor.class(), actor.name());
-        let mut paging = Paging::default().limit(PER_ROUND);
-        loop {
-            let page = self.runs.heads(actor.app(), &all_runs, &paging).await?;
-            for head in page.items {
-                let run = cell(actor.app(), &head.state.spec.id)?;
-                if let Some(last) = self.cells.view(&run).await?.last_to_be_sent().await? {
-                    turn.ignore_mail_up_to(&run, last).await?;
-                }
+        for (run, _) in self.runs_of(&actor).await? {
+            if let Some(last) = self.cells.view(&run).await?.last_to_be_sent().await? {
+                turn.ignore_mail_up_to(&run, last).await?;
             }
-            let Some(cursor) = page.next else { return Ok(()) };
-            paging = paging.cursor(cursor);
         }
+        Ok(())
     }
 
     /// Reads the ties of the turn's actor, which can make no new ones meanwhile.
     async fn ties(&self, turn: &Turn) -> Result<Ties> {
         let actor = turn.id();
-        let all_runs = RunFilter::default().actor(actor.class(), actor.name());
-        let newest = self.runs_of(actor, &all_runs, NEWEST_RUNS).await?;
-        let active_runs = self.runs_of(actor, &all_runs.clone().active(), PER_ROUND).await?;
+        let runs = self.runs_of(actor).await?;
+        let active = runs.iter().filter(|(_, status)| !status.has_ended());
+        let active_runs = active.map(|(run, _)| run.clone()).take(PER_ROUND).collect();
 
         let mut senders = Vec::new();
-        // However old it is, the inbox's run must report its end, or the actor would go on waiting for it.
+        // A run of any age can have just ended, with the start of its successor or its inbox's report on the way.
         let inbox_run: Option<CellId> = turn.record(Table::InboxRun, b"").await?;
-        for run in newest.iter().chain(&inbox_run) {
+        for run in runs.iter().map(|(run, _)| run).chain(&inbox_run) {
             if has_mail_about(&self.cells.view(run).await?, actor).await? {
                 senders.push(run.clone());
             }
@@ -131,7 +122,7 @@ impl Topics {
         if has_mail_about(turn, actor).await? {
             senders.push(actor.clone());
         }
-        let has_changed = !newest.is_empty() && newest != self.runs_of(actor, &all_runs, NEWEST_RUNS).await?;
+        let has_changed = !runs.is_empty() && runs != self.runs_of(actor).await?;
 
         let mut topics = self.followed_by(actor, PER_ROUND).await?;
         // One that it has unfollowed can still have copies for it.
@@ -143,9 +134,19 @@ impl Topics {
         Ok(Ties { active_runs, senders, topics, has_changed })
     }
 
-    async fn runs_of(&self, actor: &CellId, filter: &RunFilter, limit: usize) -> Result<Vec<CellId>> {
-        let heads = self.runs.heads(actor.app(), filter, &Paging::default().limit(limit)).await?;
-        heads.items.iter().map(|head| cell(actor.app(), &head.state.spec.id)).collect()
+    /// All of the actor's runs, ended ones too.
+    async fn runs_of(&self, actor: &CellId) -> Result<Vec<(CellId, Status)>> {
+        let filter = RunFilter::default().actor(actor.class(), actor.name());
+        let mut paging = Paging::default().limit(PER_ROUND);
+        let mut runs = Vec::new();
+        loop {
+            let page = self.runs.heads(actor.app(), &filter, &paging).await?;
+            for head in page.items {
+                runs.push((cell(actor.app(), &head.state.spec.id)?, head.state.status));
+            }
+            let Some(cursor) = page.next else { return Ok(runs) };
+            paging = paging.cursor(cursor);
+        }
     }
 
     /// Waits until the runs have ended, and the mail about the actor has arrived.
@@ -165,36 +166,28 @@ impl Topics {
         Ok(())
     }
 
-    /// One of the actor's runs, ended or not, that has delayed or queued mail for it.
-    async fn run_with_mail_for(&self, actor: &CellId) -> Result<Option<CellId>> {
-        let all_runs = RunFilter::default().actor(actor.class(), actor.name());
-        let mut paging = Paging::default().limit(PER_ROUND);
-        loop {
-            let page = self.runs.heads(actor.app(), &all_runs, &paging).await?;
-            for head in page.items {
-                let run = cell(actor.app(), &head.state.spec.id)?;
-                let view = self.cells.view(&run).await?;
-                // Delayed mail first, so that a message that falls due meanwhile is found in the queue.
-                if view.unsent().await? > 0
-                    && (view.has_delayed_mail_for(actor).await? || view.has_mail_for(actor).await?)
-                {
-                    return Ok(Some(run));
-                }
+    /// One of those runs that has delayed or queued mail for the actor.
+    async fn run_with_mail_for(&self, actor: &CellId, runs: &[(CellId, Status)]) -> Result<Option<CellId>> {
+        for (run, _) in runs {
+            let view = self.cells.view(run).await?;
+            // Delayed mail first, so that a message that falls due meanwhile is found in the queue.
+            if view.unsent().await? > 0 && (view.has_delayed_mail_for(actor).await? || view.has_mail_for(actor).await?)
+            {
+                return Ok(Some(run.clone()));
             }
-            let Some(cursor) = page.next else { return Ok(None) };
-            paging = paging.cursor(cursor);
         }
+        Ok(None)
     }
 
     /// The actor's active runs, its runs' mail for it and its topics, in words. An export would leave each behind.
     pub async fn describe_ties(&self, actor: &CellId) -> Result<Vec<String>> {
         self.complete_index(actor.app()).await?;
         let mut ties = Vec::new();
-        let active = RunFilter::default().actor(actor.class(), actor.name()).active();
-        if let Some(run) = self.runs_of(actor, &active, 1).await?.pop() {
+        let runs = self.runs_of(actor).await?;
+        if let Some((run, _)) = runs.iter().find(|(_, status)| !status.has_ended()) {
             ties.push(format!("active runs, such as {}", run.name()));
         }
-        if let Some(run) = self.run_with_mail_for(actor).await? {
+        if let Some(run) = self.run_with_mail_for(actor, &runs).await? {
             ties.push(format!("messages on their way from its runs, such as {}", run.name()));
         }
         if let Some(topic) = self.followed_by(actor, 1).await?.pop() {
