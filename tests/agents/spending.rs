@@ -68,9 +68,11 @@ async fn limit_on_cost_of_a_class_or_of_the_operator_binds_all_that_the_run_caus
         assert_eq!(calls_for(&by_class, &provider, plan(way, 8), StartOptions::default()).await, 2, "{way}");
         assert_eq!(calls_for(&by_operator, &provider, plan(way, 8), StartOptions::default()).await, 2, "{way}");
     }
-    let failed = list(&by_class, RunFilter::default().status(Status::Failed)).await.remove(0);
-    assert_eq!(failed.limit_hit.as_deref(), Some("max_cost_usd"));
-    assert_error(&failed.error.unwrap(), "limit_exceeded", &["the work that run", "limit of $2"]);
+    let failed = list(&by_class, RunFilter::default().status(Status::Failed)).await;
+    // A child meets its tree's limit first. Any other run is told whose budget it shares.
+    let caused = failed.iter().find(|run| run.root == run.id && run.usage.model_calls == 0).unwrap();
+    assert_eq!(caused.limit_hit.as_deref(), Some("max_cost_usd"));
+    assert_error(caused.error.as_ref().unwrap(), "limit_exceeded", &["the work that run", "limit of $2"]);
 }
 
 #[tokio::test]
@@ -124,9 +126,9 @@ async fn working_time_that_a_start_lowered_binds_all_that_the_run_causes() {
         let runtime = Arc::new(start(&priced(&provider, PRICES, "")).await);
         clock.set(Arc::downgrade(&runtime)).unwrap();
         let calls =
-            calls_for(&runtime, &provider, plan(way, 8), StartOptions::default().max_duration(50 * SECOND)).await;
-        // A run may begin before the budget has heard of the last one's time.
-        assert!((2..=4).contains(&calls), "{calls} calls by {way}");
+            calls_for(&runtime, &provider, plan(way, 30), StartOptions::default().max_duration(50 * SECOND)).await;
+        // Three calls use it up. Here 20 s pass faster than the mail that tells the budget of them, so more can begin.
+        assert!((2..=10).contains(&calls), "{calls} calls by {way}");
         if way == "inbox" {
             assert_eq!(logged(&runtime, "`max_duration` limit of 50 s"), 1);
             continue;
