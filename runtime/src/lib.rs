@@ -18,79 +18,73 @@
 #![warn(missing_docs)]
 #![cfg_attr(not(feature = "cli"), allow(dead_code, reason = "some parts serve only the optional features"))]
 
+mod access;
 mod actor;
 mod agent;
 #[cfg(feature = "server")]
 pub mod api;
 mod app;
+mod audit;
+mod base;
+mod blobs;
 pub mod build;
 mod cell;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
-mod clock;
 mod cluster;
-mod error;
-mod feed;
 mod flow;
 #[cfg(any(test, feature = "__fuzz"))]
 #[doc(hidden)]
 pub mod fuzz;
 mod govern;
-mod limits;
-mod master_key;
+mod manifest;
 mod metering;
-mod money;
-mod numbers;
 mod observe;
-mod page;
-mod retry;
+mod pools;
 mod run;
 mod runtime;
 mod sandbox;
-#[cfg(test)]
-mod seeds;
-mod shares;
+mod secrets;
 #[cfg(test)]
 mod simulation;
+mod sources;
 mod store;
+mod telemetry;
 pub mod testing;
-mod text;
-mod trail;
 
-pub use self::actor::DeadAlarm;
+pub use self::access::{Capability, Grant, NewToken, Role, TokenInfo};
 pub use self::actor::{
-    Acquire, ActorInfo, ActorSummary, AlarmInfo, Commit, Connection, DeadLetter, Fact, FactFilter, Frame, IntentInfo,
-    IntentStatus, LiveStream, Mode, ProjectionRow, ProjectionState, ProjectionStatus, SendOptions, SocketInfo,
-    StorageEntry, Trigger,
+    Acquire, ActorInfo, ActorSummary, AlarmInfo, Commit, Connection, DeadAlarm, DeadLetter, Fact, FactFilter, Frame,
+    IntentInfo, IntentStatus, LiveStream, Mode, ProjectionRow, ProjectionState, ProjectionStatus, SendOptions,
+    SocketInfo, StorageEntry, Trigger,
 };
-pub use self::agent::{PoolHealth, PoolInfo, PoolSlot, QuotaInfo};
 pub use self::app::{
-    AppInfo, Bundle, Cancellation, ClassInfo, OnDetach, ProjectionInfo, SecretInfo, Signature, SourceInfo, StreamInfo,
-    ToolInfo, TriggerInfo, Verdict, Version,
+    AppInfo, Bundle, Cancellation, ClassInfo, OnDetach, ProjectionInfo, Signature, StreamInfo, TriggerInfo, Version,
 };
-pub use self::clock::Timestamp;
+pub use self::audit::{AuditCheck, AuditHead, AuditVerifier};
+pub use self::base::clock::Timestamp;
+pub use self::base::error::{Error, ErrorKind, Result};
+pub use self::base::feed::LiveFrame;
+use self::base::limits::{Limit, Limits};
+pub use self::base::money::Usd;
 pub use self::cluster::{ClusterInfo, ClusterNode};
-pub use self::error::{Error, ErrorKind, Result};
-pub use self::feed::LiveFrame;
 pub use self::flow::{NodeInfo, NodeState};
-pub use self::govern::audit::{AuditCheck, AuditHead, AuditVerifier};
 pub use self::govern::{
-    BillingPeriod, Capability, Cost, Delivery, Dimension, Grant, NewToken, Removed, Role, Settings, Spending, Stat,
-    TokenInfo,
+    BillingPeriod, Control, ControlSource, Cost, Dimension, QuotaInfo, Removed, RetentionPreview, Settings, Spending,
+    Stat,
 };
-pub use self::govern::{Control, ControlSource, RetentionPreview};
-use self::limits::{Limit, Limits};
+pub use self::manifest::{SourceInfo, ToolInfo, Verdict};
 pub use self::metering::Usage;
-pub use self::money::Usd;
 pub use self::observe::{Edge, Link, World, WorldRun};
-pub use self::page::{Page, Paging};
+pub use self::pools::{PoolHealth, PoolInfo, PoolSlot};
 pub use self::run::{
-    Approval, Artifact, Checkpoint, Code, Decision, Evaluation, EvaluationPoint, Follower, Job, Lease, LogEntry,
-    Origin, QueuePlace, Report, RunArtifact, RunEvent, RunFilter, RunInfo, RunOutcome, Score, StartOptions, Status,
-    ToolUse, TopicDeadLetter, TopicInfo, TopicSummary,
+    Approval, Artifact, Checkpoint, Code, Decision, Evaluation, EvaluationPoint, Job, Lease, LogEntry, Origin,
+    QueuePlace, Report, RunArtifact, RunEvent, RunFilter, RunInfo, RunOutcome, Score, StartOptions, Status, ToolUse,
 };
 pub use self::runtime::{Actor, App, Builder, Caller, Run, Runtime, Sent, Ticket, Topic};
 pub use self::sandbox::LogLine;
-pub use self::store::Recovery;
-pub use self::trail::{Incident, IncidentKind, Severity};
+pub use self::secrets::SecretInfo;
+pub use self::sources::{Delivery, Follower, TopicDeadLetter, TopicInfo, TopicSummary};
+pub use self::store::{Page, Paging, Recovery};
+pub use self::telemetry::{Incident, IncidentKind, Severity};

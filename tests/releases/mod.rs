@@ -147,7 +147,7 @@ fn each_table_and_index_has_a_row_in_some_release() {
 #[test]
 fn each_kind_of_entry_is_in_the_log_of_some_release() {
     let stored = String::from_utf8_lossy(&backups().concat()).into_owned();
-    let source = std::fs::read_to_string(root().join("runtime/src/run/event.rs")).unwrap();
+    let source = std::fs::read_to_string(root().join("runtime/src/run/log/event.rs")).unwrap();
     let lines = source.split("pub enum Event {").nth(1).unwrap().lines().take_while(|line| *line != "}");
     let kinds: Vec<_> = lines.filter_map(|line| line.split("rename = ").nth(1)?.strip_suffix(")]")).collect();
     let missing: Vec<_> = kinds.iter().filter(|kind| !stored.contains(&format!("{{{kind}:{{"))).collect();

@@ -13,7 +13,7 @@ use crate::sandbox::Guest;
 use crate::sandbox::bindings::{Failure, alarm};
 use crate::store::keys::Table;
 use crate::store::record::Record;
-use crate::trail::Provenance;
+use crate::telemetry::Provenance;
 use crate::{Error, ErrorKind, Result, Timestamp};
 
 const BUDGETS: &[u8] = b"budgets";

@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::Actors;
 use crate::Result;
 use crate::cell::Turn;
-use crate::trail::Deed;
+use crate::telemetry::Deed;
 
 impl Actors {
     /// Commits an actor's turn together with its audit entry. `details` is an object, which gains the member `actor`.

@@ -11,12 +11,13 @@ use super::turn::{ActorTurn, Cause, Event};
 use super::waits::{self, Wait};
 use super::{Actors, CALL_OVERHEAD_BYTES, MAX_CALL_DEPTH};
 use crate::app::Deployment;
+use crate::base::shares::Permit;
+use crate::base::text;
 use crate::cell::{CellId, Place, Receipt, Turn};
 use crate::sandbox::bindings::Address;
-use crate::shares::Permit;
 use crate::store::record::{self, Record};
-use crate::trail::Provenance;
-use crate::{ErrorKind, Limit, Limits, Result, text};
+use crate::telemetry::Provenance;
+use crate::{ErrorKind, Limit, Limits, Result};
 
 /// In a cluster, how often and how far apart a cycle must be seen before it is taken for one.
 const CYCLE_LOOKS: u32 = 50;

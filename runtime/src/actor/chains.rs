@@ -5,8 +5,8 @@
 use std::sync::Arc;
 
 use crate::Result;
+use crate::base::shares::{Permit, SharedPool};
 use crate::cell::CellId;
-use crate::shares::{Permit, SharedPool};
 
 /// Each app has a share of the permits, so its slow turns leave room for the others'.
 pub struct Chains(SharedPool);

@@ -12,13 +12,14 @@ use serde_json::value::RawValue;
 use super::message_ids::{Arrival, MessageId, id_reused};
 use super::turn::{Cause, Event, HALTED_CALLEE_PAUSE};
 use super::{Actors, admin};
+use crate::base::retry::Retry;
+use crate::base::text;
 use crate::cell::{CellId, Durable, Turn, View, Work};
-use crate::retry::Retry;
 use crate::store::keys::{self, Table};
 use crate::store::record::Record;
 use crate::store::{Scan, record};
-use crate::trail::Word;
-use crate::{Error, ErrorKind, Limit, Page, Paging, Result, Timestamp, text};
+use crate::telemetry::Word;
+use crate::{Error, ErrorKind, Limit, Page, Paging, Result, Timestamp};
 
 /// How many messages are handled before the drain waits for the disk.
 const TURNS_PER_DRAIN: usize = 64;
@@ -32,7 +33,7 @@ pub struct Message {
     pub arguments: String,
     /// Whether it wakes or starts the run that drains the inbox.
     pub notify: bool,
-    pub provenance: Option<crate::trail::Provenance>,
+    pub provenance: Option<crate::telemetry::Provenance>,
 }
 
 #[derive(Serialize, Deserialize)]

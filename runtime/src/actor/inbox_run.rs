@@ -15,12 +15,13 @@ use serde_json::{Value, json};
 use super::inbox::{self, Entry, Queued};
 use super::{Actors, Mail, admin};
 use crate::app::Class;
+use crate::base::retry::Retry;
+use crate::base::text;
 use crate::cell::{CellId, Turn, View, Work};
 use crate::metering::Budgets;
-use crate::retry::Retry;
 use crate::store::keys::{self, Table};
 use crate::store::{Scan, record};
-use crate::{Error, ErrorKind, Result, Timestamp, text};
+use crate::{Error, ErrorKind, Result, Timestamp};
 
 /// Beside the run's own row: how many starts in a row policy has denied, and when to try the next.
 const DENIALS: &[u8] = b"denials";

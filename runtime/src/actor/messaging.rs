@@ -9,13 +9,14 @@ use super::inbox::{Message, Sender};
 use super::turn::ActorTurn;
 use super::{Actors, Arrival, Mail};
 use crate::app::Deployment;
+use crate::base::clock::whole_ms;
+use crate::base::text;
 use crate::cell::{CellId, Receipt, Turn};
-use crate::clock::whole_ms;
 use crate::sandbox::Guest;
 use crate::sandbox::bindings::{Address, Failure, actors};
 use crate::store::record;
-use crate::trail::Provenance;
-use crate::{ErrorKind, Limits, Result, text};
+use crate::telemetry::Provenance;
+use crate::{ErrorKind, Limits, Result};
 
 /// How a message is sent.
 #[derive(Clone, Debug, Default, Deserialize)]

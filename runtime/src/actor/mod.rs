@@ -50,9 +50,9 @@ pub use self::turn::{ActorTurn, checked_result};
 use self::waits::Waits;
 use crate::Result;
 use crate::app::Apps;
+use crate::base::shares::SharedPool;
 use crate::cell::{Behaviour, CellId, Cells, Turn, Work};
 use crate::sandbox::Sandbox;
-use crate::shares::SharedPool;
 use crate::store::record::Record;
 use crate::store::{Shard, record};
 

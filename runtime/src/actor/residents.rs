@@ -8,8 +8,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use crate::app::Class;
+use crate::base::clock::Clock;
 use crate::cell::{CellId, Life, Turn};
-use crate::clock::Clock;
 use crate::sandbox::{Instance, Sandbox};
 use crate::{ErrorKind, Result};
 

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use serde_json::json;
 
 use crate::cell::CellId;
-use crate::trail::{Incident, IncidentKind, Severity};
+use crate::telemetry::{Incident, IncidentKind, Severity};
 
 const WINDOW: Duration = Duration::from_secs(60);
 /// Within a window, a storm has this many turns that multiply, and leaves this many more messages than it found.

@@ -12,12 +12,13 @@ use super::residents::Resident;
 use super::socket::{Changes, SocketEvent};
 use super::{Actors, admin};
 use crate::app::Class;
+use crate::base::retry::Retry;
+use crate::base::text;
 use crate::cell::{CellId, Cells, Durable, Turn};
 use crate::metering::Budgets;
-use crate::retry::Retry;
 use crate::sandbox::{Guest, Scope, bindings};
-use crate::trail::{Provenance, Span, SpanKind, Trace, Word};
-use crate::{Error, ErrorKind, Limit, Result, text};
+use crate::telemetry::{Provenance, Span, SpanKind, Trace, Word};
+use crate::{Error, ErrorKind, Limit, Result};
 
 /// How long a message or an alarm waits after its handler has called a halted class. Each try repeats the handler.
 pub(super) const HALTED_CALLEE_PAUSE: Duration = Duration::from_secs(30);

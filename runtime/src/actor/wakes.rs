@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use serde_json::json;
 
 use crate::cell::{CellId, Turn};
-use crate::trail::{Incident, IncidentKind, Severity};
+use crate::telemetry::{Incident, IncidentKind, Severity};
 use crate::{Limit, Limits};
 
 /// How many times its class's `wakes_per_minute` an actor must reach.

@@ -5,14 +5,15 @@ use serde_json::{Value, json};
 
 use super::catalog::Offered;
 use super::message::ToolCall;
-use crate::app::{Schema, ToolKind, Verdict, judge};
+use crate::base::{numbers, text};
+use crate::manifest::{Schema, ToolKind, Verdict, judge};
 use crate::metering::{Amounts, Need, Unit, Usage};
 use crate::run::{
     Answer, Decision, Denial, Effect, Evaluation, EvaluationPoint, Flow, Journal, Notice, PlannedCall, Question,
     Reservation, RunScope, result_of,
 };
-use crate::trail::{Incident, IncidentKind, Severity};
-use crate::{Error, Limit, Result, numbers, text};
+use crate::telemetry::{Incident, IncidentKind, Severity};
+use crate::{Error, Limit, Result};
 
 /// A call that may be made.
 pub struct Claim {

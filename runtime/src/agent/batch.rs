@@ -4,6 +4,7 @@
 //! reads those back in the same order, and knows which calls had begun and which had ended.
 
 use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 use serde_json::{Value, json};
 use tokio::task::JoinSet;
 
@@ -11,17 +12,17 @@ use super::admission::Claim;
 use super::catalog::Offered;
 use super::execute::Invocation;
 use super::message::{Message, ToolCall};
-use crate::app::ToolKind;
+use crate::base::clock::whole_ms;
+use crate::base::{numbers, text};
 use crate::cell::{CellId, Life, View};
-use crate::clock::whole_ms;
+use crate::manifest::ToolKind;
 use crate::run::{
     Answer, Asker, Decision, Effect, Exit, Finding, Flow, Head, Journal, Marks, Question, RunScope, Wait, result_of,
 };
 use crate::sandbox::bindings::Address;
 use crate::sandbox::without_stack_trace;
-use crate::trail::{Provenance, SpanKind, Trace};
-use crate::{Error, ErrorKind, Result, Timestamp, numbers, text};
-use serde_json::value::RawValue;
+use crate::telemetry::{Provenance, SpanKind, Trace};
+use crate::{Error, ErrorKind, Result, Timestamp};
 
 const MAX_RUNNING: usize = 16;
 /// Why a child may not start, other than that its parent is to stop.

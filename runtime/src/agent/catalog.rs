@@ -7,9 +7,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::mcp::Sessions;
-use crate::app::{Tool, ToolInfo, ToolKind};
+use crate::ErrorKind;
+use crate::base::text;
+use crate::manifest::{Tool, ToolInfo, ToolKind};
 use crate::run::{Answer, Flow, RunScope, refuse, result_of};
-use crate::{ErrorKind, text};
 
 /// Providers allow no longer name.
 const MAX_NAME_BYTES: usize = 64;

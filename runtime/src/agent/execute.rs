@@ -10,14 +10,16 @@ use serde_json::{Map, Value, json};
 use super::catalog::Offered;
 use super::mcp::Sessions;
 use crate::actor::checked_result;
-use crate::app::{Class, Deployment, Endpoint, Tool, ToolKind};
+use crate::app::{Class, Deployment};
+use crate::base::error::contain_panic;
+use crate::base::{numbers, text};
 use crate::cell::{CellId, Cells, Durable};
-use crate::error::contain_panic;
+use crate::manifest::{Endpoint, Tool, ToolKind};
 use crate::run::Runs;
 use crate::sandbox::egress::ContentType;
 use crate::sandbox::{Scope, bindings};
-use crate::trail::{Provenance, Trace};
-use crate::{Error, ErrorKind, Result, numbers, text};
+use crate::telemetry::{Provenance, Trace};
+use crate::{Error, ErrorKind, Result};
 
 pub struct Invocation {
     pub runs: Arc<Runs>,

@@ -1,10 +1,10 @@
 //! The `agent` import.
 
 use super::message::{KNOWN_MEMBERS, ToolCall};
+use crate::base::text;
 use crate::run::{Answer, Flow, RunScope, effect, refuse, scope};
 use crate::sandbox::Guest;
 use crate::sandbox::bindings::{Failure, agent};
-use crate::text;
 
 impl RunScope {
     async fn call_chosen_tools(&mut self, calls: &str) -> Flow<Answer> {

@@ -17,10 +17,11 @@ use serde_json::{Value, json};
 use sse_stream::{Sse, SseStream};
 
 use super::catalog::Remote;
-use crate::app::{Tool, ToolInfo, ToolKind};
-use crate::error::with_causes;
+use crate::base::error::with_causes;
+use crate::base::numbers;
+use crate::manifest::{Tool, ToolInfo, ToolKind};
 use crate::sandbox::egress::{Egress, Incoming};
-use crate::{Error, ErrorKind, Result, numbers};
+use crate::{Error, ErrorKind, Result};
 
 const MAX_PAGES: usize = 20;
 const MAX_TOOLS: usize = 256;

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::Usage;
-use crate::numbers;
+use crate::base::numbers;
 
 /// For the author of a message that has any other member.
 pub const KNOWN_MEMBERS: &str = "a message has `role`, `text`, `tool_calls`, `tool_call_id` and `is_error`, \

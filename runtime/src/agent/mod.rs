@@ -10,9 +10,7 @@ mod import;
 mod mcp;
 mod message;
 mod model_call;
-mod pool;
 mod provider;
-mod quota;
 mod submit;
 
 pub use self::admission::Claim;
@@ -20,7 +18,5 @@ pub use self::batch::{Batch, News, OfNode};
 pub use self::catalog::Offered;
 pub use self::execute::run_unchecked;
 pub use self::message::ToolCall;
-pub use self::pool::{PoolHealth, PoolInfo, PoolSlot, Pools};
 #[cfg(any(test, feature = "__fuzz"))]
 pub use self::provider::check_stream;
-pub use self::quota::{QuotaInfo, Quotas};

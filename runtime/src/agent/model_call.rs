@@ -7,11 +7,12 @@ use serde_json::{Value, json};
 use super::catalog::Offered;
 use super::message::{Reply, Request, Stop};
 use super::provider::{self, Draft, Exchange, Fault};
-use crate::app::{Model, Provider};
+use crate::base::text;
+use crate::manifest::{Model, Provider};
 use crate::metering::{Amounts, Need, Usage};
 use crate::run::{Answer, Denial, Effect, Event, Flow, Journal, PlannedCall, Reservation, RunScope};
-use crate::trail::SpanKind;
-use crate::{ErrorKind, Result, text};
+use crate::telemetry::SpanKind;
+use crate::{ErrorKind, Result};
 
 pub struct ModelCall<'a> {
     pub model: &'a Model,

@@ -9,10 +9,11 @@ use super::catalog::Offered;
 use super::message::{KNOWN_MEMBERS, Message, Reply, Request, Stop};
 use super::model_call::ModelCall;
 use super::provider::{Draft, Fault};
-use crate::app::{Model, Schema};
+use crate::base::{numbers, text};
+use crate::manifest::{Model, Schema};
 use crate::metering::Usage;
 use crate::run::{Answer, Flow, RunScope, refuse, result_of};
-use crate::{ErrorKind, Limit, Result, numbers, text};
+use crate::{ErrorKind, Limit, Result};
 
 /// How often a model may mend an answer that does not fit its schema.
 const MAX_CORRECTIONS: u32 = 2;

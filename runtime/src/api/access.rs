@@ -14,10 +14,11 @@ use subtle::ConstantTimeEq;
 use super::Api;
 use super::extract::Path;
 use super::routes::Guard;
+use crate::access::{Principal, Scope};
 use crate::actor::Revocation;
-use crate::govern::{Principal, Scope};
-use crate::trail::Deed;
-use crate::{App, Capability, ErrorKind, Result, text};
+use crate::base::text;
+use crate::telemetry::Deed;
+use crate::{App, Capability, ErrorKind, Result};
 
 /// What a path names that a grant can be limited to.
 #[derive(serde::Deserialize)]

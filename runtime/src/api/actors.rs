@@ -10,9 +10,9 @@ use super::Api;
 use super::extract::{Of, Query, RawJson, Target, Text, read_body};
 use super::routes::{Guard, Routes};
 use crate::Capability::*;
-use crate::clock::whole_ms;
-use crate::govern::Scope;
-use crate::limits::parse_duration;
+use crate::access::Scope;
+use crate::base::clock::whole_ms;
+use crate::base::limits::parse_duration;
 use crate::{ActorInfo, ActorSummary, DeadLetter, Page, Paging, Result, SendOptions, Sent, StorageEntry};
 
 pub fn add(routes: &mut Routes) {

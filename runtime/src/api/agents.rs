@@ -2,15 +2,14 @@
 
 use axum::Json;
 use http::StatusCode;
-
 use serde::Deserialize;
 
 use super::extract::{Body, Of, Query, Target};
 use super::routes::{Guard, Routes};
 use super::whole;
 use crate::Capability::*;
-use crate::govern::Scope;
-use crate::limits::parse_duration;
+use crate::access::Scope;
+use crate::base::limits::parse_duration;
 use crate::{Approval, ErrorKind, Page, Paging, PoolHealth, PoolInfo, PoolSlot, Result, RunInfo};
 
 pub fn add(routes: &mut Routes) {

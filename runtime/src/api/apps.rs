@@ -8,7 +8,7 @@ use super::extract::{Body, Of, Query, Who, read_body};
 use super::routes::{Guard, Routes};
 use super::{Api, whole};
 use crate::Capability::*;
-use crate::govern::Scope;
+use crate::access::Scope;
 use crate::{AppInfo, Limit, LogLine, Page, Paging, Result, Version};
 
 pub fn add(routes: &mut Routes) {

@@ -12,10 +12,11 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use super::Api;
-use crate::govern::Principal;
-use crate::shares::Permit;
-use crate::trail::Trace;
-use crate::{Actor, App, Error, ErrorKind, Limit, Result, text};
+use crate::access::Principal;
+use crate::base::shares::Permit;
+use crate::base::text;
+use crate::telemetry::Trace;
+use crate::{Actor, App, Error, ErrorKind, Limit, Result};
 
 /// A body may take this long, and a second more for each 100 kB that has arrived.
 const BODY_PATIENCE: Duration = Duration::from_secs(30);

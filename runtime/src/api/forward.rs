@@ -19,9 +19,9 @@ use super::Api;
 use super::connection::FromNode;
 use super::extract::{Path, read_body};
 use super::routes::{Guard, Routes};
+use crate::access::Principal;
 use crate::cell::{CellId, Kind, Peers};
 use crate::cluster::{ERRANDS, Link, Node, POKE};
-use crate::govern::Principal;
 use crate::store::{Member, record};
 use crate::{Error, ErrorKind, Limit, Result};
 

@@ -14,7 +14,7 @@ use super::routes::{Guard, Routes};
 use super::runs::Patience;
 use super::{Api, whole};
 use crate::Capability::{self, *};
-use crate::limits::parse_duration;
+use crate::base::limits::parse_duration;
 use crate::{Delivery, Grant, Limit, NewToken, Page, Paging, Result, RunInfo, Settings};
 
 const TOKEN_LIFETIME: &str = "90d";

@@ -1,8 +1,7 @@
 //! Routes for an actor's ledger, projections and intents.
 
-use axum::extract::{Request, State};
-
 use axum::Json;
+use axum::extract::{Request, State};
 use futures_util::TryStreamExt;
 use http::StatusCode;
 use serde_json::value::RawValue;

@@ -14,15 +14,14 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::routes::{Guard, Routes};
-use crate::Capability::*;
-
 use super::extract::{Body, Query, Target, Text};
 use super::openapi::Shaped;
+use super::routes::{Guard, Routes};
 use super::sse::{self, Position};
 use super::websocket::{Offer, Peer, Upgrade};
 use super::{Api, whole};
-use crate::limits::parse_duration;
+use crate::Capability::*;
+use crate::base::limits::parse_duration;
 use crate::{
     Actor, Connection, Error, ErrorKind, Frame, Limit, LiveFrame, LiveStream, Page, Result, SocketInfo, Ticket,
 };
@@ -128,7 +127,8 @@ impl Peer for Arc<Connection> {
 
 /// The frames of a stream, after one without a number that gives its id.
 fn frames(live: &LiveStream, from: u64) -> Result<impl Stream<Item = Result<LiveFrame>> + Send + use<>> {
-    let opened = LiveFrame { seq: 0, kind: "open", data: crate::text::raw_json(json!({"id": live.id()}).to_string()) };
+    let opened =
+        LiveFrame { seq: 0, kind: "open", data: crate::base::text::raw_json(json!({"id": live.id()}).to_string()) };
     Ok(stream::iter((from == 0).then_some(Ok(opened))).chain(live.attach(from)?))
 }
 

@@ -19,9 +19,10 @@ use super::Api;
 use super::extract::{Of, Text};
 use super::routes::{Guard, Routes};
 use crate::Capability::*;
-use crate::govern::Scope;
+use crate::access::Scope;
+use crate::base::numbers;
 use crate::sandbox::without_stack_trace;
-use crate::{App, ErrorKind, Result, StartOptions, numbers};
+use crate::{App, ErrorKind, Result, StartOptions};
 
 /// How long a call waits for its run. Clients commonly give up after a minute.
 const RUN_PATIENCE: Duration = Duration::from_secs(50);

@@ -47,7 +47,7 @@ struct Shared {
     runtime: Runtime,
     access: Access,
     description: String,
-    body_room: crate::shares::SharedPool,
+    body_room: crate::base::shares::SharedPool,
     /// Cancelled when the server begins to stop, which ends long waits and streams.
     draining: CancellationToken,
     /// The WebSockets, which outlive their HTTP connections.
@@ -84,7 +84,7 @@ fn router(runtime: Runtime, access: Access, draining: CancellationToken, sockets
     }
     let (router, description) = routes.finish();
     let largest_body = runtime.0.apps.policy().limits.get(crate::Limit::ComponentSize) as usize;
-    let body_room = crate::shares::SharedPool::with_least_share(MAX_BODY_BYTES, largest_body);
+    let body_room = crate::base::shares::SharedPool::with_least_share(MAX_BODY_BYTES, largest_body);
     let unknown = async |State(api): State<Api>, request: Request| -> Error {
         let refusal = api
             .admit(Guard::AnyToken, &mut request.into_parts().0)

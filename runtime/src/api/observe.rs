@@ -13,7 +13,7 @@ use super::runs::Named;
 use super::sse::{self, Position};
 use super::{Api, whole};
 use crate::Capability::*;
-use crate::limits::parse_duration;
+use crate::base::limits::parse_duration;
 use crate::{Cost, Dimension, Job, Page, Paging, Result, RunEvent, Stat, Timestamp};
 
 pub fn add(routes: &mut Routes) {

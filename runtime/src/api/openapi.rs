@@ -15,7 +15,8 @@ use super::extract::{Body, Of, Path, Query, RawJson, Target, Text};
 use super::problem::Problem;
 use super::routes::Guard;
 use super::sse::Position;
-use crate::{Result, text};
+use crate::Result;
+use crate::base::text;
 
 pub struct Description {
     paths: Map<String, Value>,

@@ -1,9 +1,8 @@
 //! Finding a job or an artifact among the runs that a principal can reach.
 
 use crate::Capability::{JobsRead, RunsRead};
-use crate::app::blobs;
-use crate::govern::Scope;
-use crate::{App, ErrorKind, Paging, Result, Run, RunFilter};
+use crate::access::Scope;
+use crate::{App, ErrorKind, Paging, Result, Run, RunFilter, blobs};
 
 /// The newest run of that job id that the principal can reach, or the run that an operator has put in its place.
 pub async fn run_of_job(app: &App, job_id: &str) -> Result<Run> {

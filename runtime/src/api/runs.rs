@@ -18,8 +18,8 @@ use super::openapi::{Described, Operation, Shaped};
 use super::routes::{Guard, Routes};
 use super::sse::{self, Position};
 use crate::Capability::{self, *};
-use crate::govern::Scope;
-use crate::limits::parse_duration;
+use crate::access::Scope;
+use crate::base::limits::parse_duration;
 use crate::{App, Error, ErrorKind, LogEntry, Page, Paging, Result, Run, RunFilter, RunInfo, StartOptions};
 
 const MAX_WAIT: Duration = Duration::from_secs(3600);
@@ -148,7 +148,8 @@ async fn start(
     body: Text,
 ) -> Result<Shaped<RunInfo>> {
     let Starting { priority, max_tool_calls, max_recursion_depth, max_tokens_in, max_tokens_out, .. } = given;
-    let max_duration_ms = given.max_duration.as_deref().map(parse_duration).transpose()?.map(crate::clock::whole_ms);
+    let max_duration_ms =
+        given.max_duration.as_deref().map(parse_duration).transpose()?.map(crate::base::clock::whole_ms);
     let max_cost_usd = given.max_cost_usd.as_deref().map(str::parse).transpose()?;
     let options = StartOptions {
         priority,

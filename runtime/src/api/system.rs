@@ -9,7 +9,7 @@ use super::Api;
 use super::extract::{RawJson, Who};
 use super::routes::{Guard, Routes};
 use crate::Capability::MetricsRead;
-use crate::govern::Principal;
+use crate::access::Principal;
 use crate::{Error, Result};
 
 pub fn add(routes: &mut Routes) {

@@ -5,8 +5,9 @@ use std::path::Path;
 
 use bytes::Bytes;
 
-use super::manifest::{FILE_NAME, Manifest, Vars};
-use crate::{ErrorKind, Result, text};
+use crate::base::text;
+use crate::manifest::{FILE_NAME, Manifest, Vars};
+use crate::{ErrorKind, Result};
 
 /// A manifest and the components that it names, ready to deploy.
 #[derive(Clone, Debug)]

@@ -8,13 +8,14 @@ use serde::{Deserialize, Serialize};
 
 use super::class_names::{self, ClassNames};
 use super::loader::Purpose;
-use super::manifest::Manifest;
-use super::{Apps, Deployment, Release, Version, blobs, reducers, schedules_cell, versions};
+use super::{Apps, Deployment, Release, Version, reducers, schedules_cell, versions};
+use crate::base::text;
 use crate::cell::{Behaviour, CellId, View};
+use crate::manifest::Manifest;
 use crate::store::keys::{Index, Table};
 use crate::store::{Scan, record};
-use crate::trail::Deed;
-use crate::{ErrorKind, Limit, Result, text};
+use crate::telemetry::Deed;
+use crate::{ErrorKind, Limit, Result, blobs};
 
 #[derive(Serialize, Deserialize)]
 pub enum Change {
@@ -191,7 +192,7 @@ impl Apps {
         }
         turn.commit().await?;
         self.current.write().insert(app.clone(), Ok(deployment.clone()));
-        for cell in [crate::trail::governor(app), schedules_cell(app)] {
+        for cell in [crate::telemetry::governor(app), schedules_cell(app)] {
             self.cells.delivered(&versions::cell(app), &cell).await;
         }
         Ok(version)

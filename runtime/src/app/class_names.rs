@@ -11,11 +11,12 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::deployment::{Assembly, Class, Deployment};
-use super::manifest::{FILE_NAME, Manifest};
+use crate::base::text;
 use crate::cell::{Cells, Turn, View};
+use crate::manifest::{FILE_NAME, Manifest};
 use crate::store::Scan;
 use crate::store::keys::{self, Index, Table};
-use crate::{Error, ErrorKind, Result, text};
+use crate::{Error, ErrorKind, Result};
 
 /// Each name that a class of one app has had in any version, with its stored name.
 #[derive(Clone, Default, Serialize, Deserialize)]

@@ -7,25 +7,22 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use toml::Spanned;
 
-use super::abilities::{Abilities, Registry};
 use super::class_names::ClassNames;
 use super::description::{ClassInfo, Description};
-use super::flows::Flow;
-use super::manifest::{ClassTable, Manifest, RetryTable, Scalar, Vars};
 use super::overrides::Overridable;
-use super::oversight::{Evaluator, Notification};
-use super::schema::Schema;
-use super::sources::Source;
-use super::tools::ToolInfo;
 use super::triggers::{Cancellation, StreamCode, TriggerCode};
+use crate::base::error::contain_panic;
+use crate::base::retry::Retry;
+use crate::base::text;
 use crate::cell::{CellId, Kind};
-use crate::trail::{Metrics, Tracer, TurnMeters};
-
-use crate::error::contain_panic;
-use crate::retry::Retry;
+use crate::manifest::oversight::Evaluator;
+use crate::manifest::{
+    Abilities, ClassTable, Flow, Manifest, Notification, Registry, RetryTable, Scalar, Schema, Source, ToolInfo, Vars,
+};
 use crate::sandbox::egress::{Allowlist, Secrets};
 use crate::sandbox::{Code, Grants, Logs};
-use crate::{ErrorKind, Limits, Result, text};
+use crate::telemetry::{Metrics, Tracer, TurnMeters};
+use crate::{ErrorKind, Limits, Result};
 
 const RUN_ATTEMPTS: u32 = 4;
 const PUSH_UP_TO: u64 = 32;
@@ -198,12 +195,7 @@ impl Assembly<'_> {
     }
 
     /// What a component or the host declares under a name that the manifest has.
-    pub(super) fn declared<T: Clone>(
-        &self,
-        what: &str,
-        name: &Spanned<String>,
-        among: &BTreeMap<String, T>,
-    ) -> Result<T> {
+    pub fn declared<T: Clone>(&self, what: &str, name: &Spanned<String>, among: &BTreeMap<String, T>) -> Result<T> {
         self.manifest.within(name, |name| {
             let missing = || format!("there is no {what} `{name}`; the choices are {}", text::choices(among.keys()));
             among.get(name).cloned().ok_or_else(|| ErrorKind::InvalidManifest.error(missing()))
@@ -265,7 +257,7 @@ impl Assembly<'_> {
     }
 
     /// Holds the egress that `source` asks for to the operator's ceiling.
-    pub(super) fn under_ceiling(&self, egress: Allowlist, source: &Spanned<String>) -> Result<Allowlist> {
+    pub fn under_ceiling(&self, egress: Allowlist, source: &Spanned<String>) -> Result<Allowlist> {
         let egress = egress.under(self.policy.egress_ceiling.clone());
         if self.strict {
             self.manifest.within(source, |_| egress.check_ceiling())?;
@@ -291,7 +283,7 @@ impl Assembly<'_> {
         Ok(limits)
     }
 
-    pub(super) fn retry(&self, table: &RetryTable, default: Retry) -> Result<Retry> {
+    pub fn retry(&self, table: &RetryTable, default: Retry) -> Result<Retry> {
         let delay = self.manifest.duration(&table.delay, default.delay)?;
         let max_delay = self.manifest.duration(&table.max_delay, default.max_delay.max(delay))?;
         Ok(Retry { attempts: table.attempts.map_or(default.attempts, u32::from), delay, max_delay })

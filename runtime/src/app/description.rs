@@ -5,10 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::tools::ToolInfo;
 use super::triggers::{StreamInfo, TriggerInfo};
+use crate::base::text;
+use crate::manifest::ToolInfo;
 use crate::sandbox::{Instance, bindings};
-use crate::{ErrorKind, Limits, Result, text};
+use crate::{ErrorKind, Limits, Result};
 
 #[derive(Deserialize)]
 pub struct Description {

@@ -5,10 +5,10 @@ use std::path::PathBuf;
 
 use serde::Serialize;
 
-use super::manifest::{ClassTable, Manifest, Vars};
-use super::{Bundle, Cue, Deployment, SCHEDULED_EVENT, ToolKind, blobs};
-use crate::Result;
+use super::{Bundle, Deployment, SCHEDULED_EVENT};
+use crate::manifest::{ClassTable, Cue, Manifest, ToolKind, Vars};
 use crate::sandbox::Grants;
+use crate::{Result, blobs};
 
 /// Lists by name. Unless a field says otherwise, the name is that of a manifest's table, as in `actors.order`.
 type Lists = BTreeMap<String, Vec<String>>;

@@ -11,12 +11,14 @@ use toml::Spanned;
 use super::class_names::ClassNames;
 use super::deployment::{Assembly, Deployment, Loaded, Policy};
 use super::description::Description;
-use super::manifest::{FILE_NAME, Manifest, Vars};
-use super::{Keeper, Release, blobs, endpoint, versions};
+use super::{Release, versions};
+use crate::base::text;
 use crate::cell::Cells;
+use crate::manifest::{FILE_NAME, Manifest, Vars, endpoint};
 use crate::sandbox::egress::Secrets;
 use crate::sandbox::{Grants, Logs, Sandbox};
-use crate::{Error, ErrorKind, Result, text};
+use crate::secrets::Keeper;
+use crate::{Error, ErrorKind, Result, blobs};
 
 /// How many components can be compiled or questioned at once. An app loads one at a time, so it takes at most one.
 const SLOTS: u32 = 4;

@@ -1,35 +1,20 @@
 //! Apps: what is deployed, in which versions, and which one is being served.
 
-mod abilities;
-pub mod blobs;
 mod bundle;
-mod calendar;
 mod changes;
 mod class_names;
 mod deployment;
 mod description;
-mod endpoint;
-mod expression;
-mod flows;
 #[cfg(feature = "cli")]
 mod inspection;
 mod loader;
-pub mod manifest;
-mod models;
 #[cfg(feature = "cli")]
 mod offline;
 mod overrides;
-mod oversight;
 mod pack;
 mod reducers;
-mod rules;
-mod schema;
-mod secrets;
-mod sources;
-mod target;
-mod tools;
 mod triggers;
-mod versions;
+pub mod versions;
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::{Arc, OnceLock, Weak};
@@ -38,35 +23,25 @@ use parking_lot::{Mutex, RwLock};
 use serde::Serialize;
 use tokio::sync::OwnedMutexGuard;
 
-pub use self::abilities::{Per, Quota};
 pub use self::bundle::Bundle;
 pub(crate) use self::bundle::read_manifest;
 pub use self::changes::Change;
 use self::class_names::ClassNames;
 pub use self::class_names::with_class;
-pub use self::deployment::{Class, Deployment, HostFunction, Policy};
+pub use self::deployment::{Assembly, Class, Deployment, HostFunction, Policy};
 pub use self::description::{ClassInfo, ProjectionInfo, Signature};
-pub use self::endpoint::Endpoint;
-pub use self::expression::Evaluator;
-pub use self::flows::{Action, Flow as Graph, Need as Dependency, Node};
 #[cfg(feature = "cli")]
 pub use self::inspection::Inspection;
 pub use self::loader::INSTANCES_FOR_LOADING;
 use self::loader::{Loader, Purpose};
-pub use self::models::{Model, Prices, Provider};
 pub use self::overrides::Overridable;
-pub use self::oversight::{Format, Notification, covers};
 pub use self::reducers::{Difference, ReducerComparison};
-pub use self::rules::{Verdict, judge};
-pub use self::schema::Schema;
-pub use self::secrets::{Keeper, Pin, SecretInfo};
-pub use self::sources::{Cue, Missed, Overlap, Schedule, Scheme, Source, SourceInfo, Webhook};
-pub use self::tools::{Tool, ToolInfo, ToolKind};
 pub use self::triggers::{Cancellation, OnDetach, SCHEDULED_EVENT, StreamCode, StreamInfo, TriggerInfo};
 pub use self::versions::{Release, Version};
-use crate::cell::Cells;
-use crate::cell::{CellId, Kind};
+use crate::cell::{CellId, Cells, Kind};
+use crate::manifest::ToolInfo;
 use crate::sandbox::{Logs, Sandbox};
+use crate::secrets::Keeper;
 use crate::{Error, ErrorKind, Limit, Page, Paging, Result};
 
 /// How many versions that are not being served stay loaded for their runs.

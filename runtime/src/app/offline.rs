@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::Bundle;
 use super::deployment::{Assembly, Deployment, HostFunction, Policy};
 use super::loader::{self, Purpose, refused_component};
-use super::manifest::Manifest;
-use super::{Bundle, ToolInfo, endpoint};
-use crate::clock::Clock;
+use crate::base::clock::Clock;
+use crate::manifest::{Manifest, ToolInfo, endpoint};
 use crate::sandbox::egress::{Egress, Secrets};
 use crate::sandbox::{Config, Logs, Sandbox};
 use crate::{ErrorKind, Limit, Result};

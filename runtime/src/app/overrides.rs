@@ -7,9 +7,10 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::manifest::Manifest;
 use super::{Apps, Bundle, Deployment, versions};
-use crate::{ErrorKind, Result, text};
+use crate::base::text;
+use crate::manifest::Manifest;
+use crate::{ErrorKind, Result};
 
 /// The names in one version of an app that an operator can override.
 #[derive(Clone)]

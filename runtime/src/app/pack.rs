@@ -11,9 +11,10 @@ use std::path::Path;
 use bytes::Bytes;
 use sha2::{Digest, Sha256};
 
-use super::manifest::{FILE_NAME, Manifest, Vars};
-use super::{Bundle, blobs};
-use crate::{Error, ErrorKind, Result, text};
+use super::Bundle;
+use crate::base::text;
+use crate::manifest::{FILE_NAME, Manifest, Vars};
+use crate::{Error, ErrorKind, Result, blobs};
 
 const MAGIC: &[u8] = b"torpor-pack ";
 /// Postcard has no field names, so any change of the content is a new format.

@@ -7,9 +7,9 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 
-use super::manifest::FILE_NAME;
 use super::{Apps, Class, Deployment, versions};
 use crate::cell::{CellId, Turn};
+use crate::manifest::FILE_NAME;
 use crate::store::keys::{self, Table};
 use crate::{Error, ErrorKind, Result};
 

@@ -9,10 +9,10 @@ use toml::Spanned;
 
 use super::deployment::{Assembly, Class, Deployment};
 use super::description::{ClassInfo, Description};
-use super::manifest::TriggerTable;
-use super::schema::Schema;
+use crate::base::text;
+use crate::manifest::{Schema, TriggerTable};
 use crate::sandbox::{Instance, bindings};
-use crate::{Error, ErrorKind, Limit, Result, text};
+use crate::{Error, ErrorKind, Limit, Result};
 
 /// The trigger that every app has.
 pub const SCHEDULED_EVENT: &str = "scheduled-event";

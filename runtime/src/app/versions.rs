@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::manifest::Vars;
 use crate::cell::{CellId, Kind, Turn, View};
+use crate::manifest::Vars;
 use crate::store::keys::{self, Index, Table};
 use crate::store::record::Record;
 use crate::store::{Scan, record};

@@ -8,7 +8,7 @@ use tokio::task::JoinSet;
 
 use super::pump::FAULT_PAUSE;
 use super::{CellId, Cells, Work, outbox};
-use crate::shares::Permit;
+use crate::base::shares::Permit;
 use crate::store::keys::Table;
 use crate::store::{Scan, record};
 use crate::{Result, Timestamp};

@@ -46,7 +46,7 @@ pub use self::receipts::Receipt;
 pub use self::tasks::Tasks;
 pub use self::turn::{Life, Turn};
 pub use self::view::View;
-use crate::clock::Clock;
+use crate::base::clock::Clock;
 use crate::store::keys::{self, Index};
 use crate::store::{Row, Scan, Shard, Store, record};
 use crate::{Error, Result, Timestamp};

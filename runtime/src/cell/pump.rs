@@ -13,7 +13,7 @@ use tokio::sync::Notify;
 use super::backlog::Backlogs;
 use super::due_index::DueEntries;
 use super::{CellId, Cells, driver};
-use crate::shares::{Permit, SharedPool};
+use crate::base::shares::{Permit, SharedPool};
 use crate::store::Shard;
 use crate::{Result, Timestamp};
 

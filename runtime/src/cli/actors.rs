@@ -209,7 +209,7 @@ impl Actors {
                 client.list(actor.request(Method::GET, &["sockets"]), &columns).await
             }
             Self::Ticket { target: Target { actor }, claims, lifetime } => {
-                let claims = crate::text::payload(&claims.read()?, "the claims", &Default::default())?;
+                let claims = crate::base::text::payload(&claims.read()?, "the claims", &Default::default())?;
                 let body = format!(r#"{{"claims": {claims}, "lifetime": {}}}"#, serde_json::Value::from(lifetime));
                 let socket =
                     client.url_of(&actor.request(Method::GET, &["socket"]))?.as_str().replacen("http", "ws", 1);

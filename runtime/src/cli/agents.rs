@@ -119,7 +119,7 @@ fn read_value(file: Option<PathBuf>) -> Result<String> {
             std::io::stdin().read_to_end(&mut bytes)?;
         }
     }
-    Ok(crate::text::decode(&bytes)?)
+    Ok(crate::base::text::decode(&bytes)?)
 }
 
 impl Command {

@@ -12,7 +12,8 @@ use serde_json::value::RawValue;
 use super::actors::global_client_args;
 use super::client::{Client, Request, read_file};
 use super::output::say;
-use crate::{AuditVerifier, text};
+use crate::AuditVerifier;
+use crate::base::text;
 
 /// List, export and verify an app's audit chain
 #[derive(clap::Args)]

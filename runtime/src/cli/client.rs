@@ -10,9 +10,8 @@ use serde_json::value::RawValue;
 use url::Url;
 
 use super::output::{self, plain, say};
-use crate::numbers;
+use crate::base::{numbers, text};
 use crate::sandbox::egress::tls;
-use crate::text;
 
 /// Of a ledger, or of a run's log.
 pub const ENTRY_COLUMNS: &[(&str, &str)] =

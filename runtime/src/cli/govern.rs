@@ -176,7 +176,7 @@ async fn lift(client: &Client, part: &InApp, setting: &str, done: &str) -> Resul
         let overlaps =
             control.target == *target || is_part_of(&control.target, target) || is_part_of(target, &control.target);
         if control.setting == setting && overlaps {
-            let sources = crate::text::choices(control.sources.iter().map(crate::text::variant));
+            let sources = crate::base::text::choices(control.sources.iter().map(crate::base::text::variant));
             say(output::printable(&format!("But `{setting}` still holds for {}, from {sources}", control.target)))?;
         }
     }

@@ -143,5 +143,5 @@ fn assignment(text: &str) -> Result<(String, String), &'static str> {
 }
 
 fn duration(text: &str) -> Result<std::time::Duration, String> {
-    crate::limits::parse_duration(text).map_err(|error| error.message().into())
+    crate::base::limits::parse_duration(text).map_err(|error| error.message().into())
 }

@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 
 use super::output::say;
+use crate::base::text;
 use crate::build::{Language, sdk};
-use crate::text;
 
 #[derive(clap::Args)]
 pub struct New {

@@ -8,7 +8,7 @@ use anyhow::Result;
 use indicatif::{ProgressBar, ProgressFinish};
 use serde_json::Value;
 
-use crate::numbers;
+use crate::base::numbers;
 
 /// Prints a line, and ends quietly if the reader has gone, as after `| head`.
 pub fn say(line: impl Display) -> Result<()> {

@@ -13,7 +13,8 @@ use serde_json::{Value, json};
 use super::actors::{Target, global_client_args};
 use super::client::{Client, Input, Request};
 use super::output::{plain, progress, say};
-use crate::{Limit, text};
+use crate::Limit;
+use crate::base::text;
 
 const NODE_COLUMNS: &[(&str, &str)] = &[
     ("node", "/name"),

@@ -279,6 +279,6 @@ fn admin_token(runtime: &Runtime, data: &Path) -> Result<String> {
     let path = data.join("admin-token");
     // The nodes of a cluster must all come to the same one.
     let fresh = if runtime.0.node.is_some() { runtime.0.master_key.derive("admin-token") } else { rand::random() };
-    let token = crate::master_key::read_or_make(&path, fresh)?;
+    let token = crate::base::master_key::read_or_make(&path, fresh)?;
     say(format_args!("The admin token is in {}", path.display())).map(|()| token)
 }

@@ -8,8 +8,8 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use bytes::Bytes;
 use http::{HeaderValue, Method, StatusCode};
 
-use crate::error::with_causes;
-use crate::master_key::MasterKey;
+use crate::base::error::with_causes;
+use crate::base::master_key::MasterKey;
 use crate::store::Member;
 use crate::{Error, ErrorKind, Result};
 

@@ -18,8 +18,8 @@ use serde::Serialize;
 use tokio::sync::{Notify, watch};
 
 pub use self::link::{ERRANDS, Link, POKE};
+use crate::base::master_key::MasterKey;
 use crate::cell::{Cells, Peers};
-use crate::master_key::MasterKey;
 use crate::store::{Member, Registry, Roster, Shard, Store, record};
 use crate::{Error, ErrorKind, Result, Timestamp};
 

@@ -17,7 +17,7 @@ use rustls::{
     SignatureScheme,
 };
 
-use crate::master_key::MasterKey;
+use crate::base::master_key::MasterKey;
 
 /// What comes before the 32 bytes of an Ed25519 private key in PKCS #8 (RFC 8410, section 7).
 const PKCS8_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";

@@ -10,11 +10,12 @@ use serde_json::{Value, json};
 use super::plan::{self, Move, Standing, Standings};
 use super::view::Trail;
 use crate::agent::{Batch, Claim, News, OfNode, Offered, ToolCall};
-use crate::app::{Action, Graph, Node, blobs};
+use crate::base::{numbers, text};
+use crate::manifest::{Action, Graph, Node};
 use crate::run::{Answer, Decision, Flow, Question, RunScope, result_of};
 use crate::store::keys::Table;
-use crate::trail::SpanKind;
-use crate::{Error, ErrorKind, Result, numbers, text};
+use crate::telemetry::SpanKind;
+use crate::{Error, ErrorKind, Result, blobs};
 
 /// What a `checkpoint` effect records.
 #[derive(Serialize, Deserialize)]

@@ -6,8 +6,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use crate::app::{Action, Dependency, Evaluator, Graph, Node};
-use crate::{Error, numbers, text};
+use crate::Error;
+use crate::base::{numbers, text};
+use crate::manifest::{Action, Dependency, Evaluator, Graph, Node};
 
 /// Once a checkpoint holds this much input, further nodes wait for a later one.
 const MAX_INPUT_BYTES: usize = 32 << 20;

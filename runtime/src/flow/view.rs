@@ -6,8 +6,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::plan::{Move, Standing};
-use crate::app::Action;
 use crate::cell::CellId;
+use crate::manifest::Action;
 use crate::run::{Child, Head, Runs, cell};
 use crate::store::keys::Table;
 use crate::store::{Scan, record};

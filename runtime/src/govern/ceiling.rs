@@ -1,7 +1,7 @@
 //! The app's ceiling on cost, as an account in which runs reserve.
 
 use super::Governors;
-use super::books::Books;
+use super::admission::counters::Books;
 use super::settings::Settings;
 use crate::cell::Turn;
 use crate::metering::{Allowance, Answer, Request, Spent, Unit, Usage, account};

@@ -7,10 +7,10 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Governors;
-use super::books::{Books, DAY_MS};
+use super::admission::counters::{Books, DAY_MS};
 use super::settings::Settings;
+use crate::base::clock::whole_ms;
 use crate::cell::Turn;
-use crate::clock::whole_ms;
 use crate::metering::Usage;
 use crate::run::{Charge, Report, RunOutcome};
 use crate::store::keys::{self, Table};

@@ -2,63 +2,48 @@
 //!
 //! Each app has one governor, a cell. Its turns put the app's admissions, settings and audit entries in one order.
 
-mod access;
 mod admission;
-pub mod audit;
-mod books;
 mod ceiling;
 mod controls;
 mod costs;
-mod courier;
-mod policy;
-mod principal;
+mod notifications;
+mod quotas;
 mod records;
 mod retention;
-mod retention_preview;
-mod room;
-mod schedules;
 mod settings;
-pub mod signature;
-mod sweeps;
-mod token_watch;
-mod tokens;
-mod webhooks;
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::{BoxFuture, FutureExt};
 
-pub use self::access::{Capability, Grant, Role};
+#[cfg(feature = "cli")]
+pub use self::admission::policy::dark_launch_position;
+pub(crate) use self::admission::sweeps::Cancel;
 pub use self::controls::{Control, ControlSource};
 pub use self::costs::{Cost, Dimension, Spending, Stat};
-pub use self::courier::Couriers;
-#[cfg(feature = "cli")]
-pub use self::policy::dark_launch_position;
-pub use self::principal::{Principal, Scope};
+pub use self::notifications::Couriers;
+pub use self::quotas::{QuotaInfo, Quotas};
 pub use self::retention::Removed;
-pub use self::retention_preview::RetentionPreview;
-pub use self::schedules::Schedules;
+pub use self::retention::preview::RetentionPreview;
 pub use self::settings::{BillingPeriod, Settings};
-pub(crate) use self::sweeps::Cancel;
-pub use self::tokens::{NewToken, RoleDefinition, TokenInfo};
-pub use self::webhooks::{Delivery, receive as receive_webhook};
-use crate::Result;
+use crate::access::token_watch;
 use crate::app::Apps;
+use crate::base::master_key::MasterKey;
 use crate::cell::{Behaviour, CellId, Cells, Kind, Turn, View, Work};
-use crate::master_key::MasterKey;
 use crate::run::{Petition, Runs};
 use crate::store::record;
-use crate::trail::{Deed, Word, governor};
+use crate::telemetry::{Deed, Word, governor};
+use crate::{Result, audit};
 
 pub struct Governors {
-    cells: Arc<Cells>,
-    apps: Arc<Apps>,
-    runs: Arc<Runs>,
-    keys: audit::Keys,
+    pub cells: Arc<Cells>,
+    pub apps: Arc<Apps>,
+    pub runs: Arc<Runs>,
+    pub keys: audit::Keys,
     /// So that a later state of the settings is never overwritten by an earlier one.
     loading: tokio::sync::Mutex<()>,
-    token_watches: token_watch::TokenWatches,
+    pub token_watches: token_watch::TokenWatches,
 }
 
 impl Governors {
@@ -73,12 +58,12 @@ impl Governors {
         }
     }
 
-    async fn turn(&self, app: &str) -> Result<Turn> {
+    pub async fn turn(&self, app: &str) -> Result<Turn> {
         self.apps.check(app)?;
         self.cells.turn(&governor(app)).await
     }
 
-    async fn view(&self, app: &str) -> Result<View> {
+    pub async fn view(&self, app: &str) -> Result<View> {
         self.apps.check(app)?;
         self.cells.view(&governor(app)).await
     }

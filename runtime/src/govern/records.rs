@@ -3,17 +3,19 @@
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::books::Books;
-use super::{Governors, costs, room};
-use crate::app::blobs::digest;
+use super::admission::counters::Books;
+use super::admission::room;
+use super::{Governors, costs};
+use crate::base::text;
+use crate::blobs::digest;
 use crate::cell::{Turn, View};
 use crate::metering::account;
 use crate::run::{Evaluation, Mail, Notice, Report, RunEvent, RunOutcome};
 use crate::store::keys::{self, Table};
 use crate::store::record::Record;
 use crate::store::{Scan, record};
-use crate::trail::{Deed, Incident, IncidentKind, Severity, governor};
-use crate::{Page, Paging, Result, Verdict, text};
+use crate::telemetry::{Deed, Incident, IncidentKind, Severity, governor};
+use crate::{Page, Paging, Result, Verdict};
 
 /// How many times its handler's usual number of tool calls a run must make to be an anomaly.
 const UNUSUAL: f64 = 10.0;

@@ -7,13 +7,15 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
-use super::{Governors, sweeps};
+use super::Governors;
+use super::admission::sweeps;
 use crate::app::Deployment;
+use crate::base::limits::parse_duration;
+use crate::base::text;
 use crate::cell::{CellId, Kind, View, WHOLE_APP, Work};
-use crate::limits::parse_duration;
 use crate::store::keys::Table;
-use crate::trail::Deed;
-use crate::{ErrorKind, Result, Usd, text};
+use crate::telemetry::Deed;
+use crate::{ErrorKind, Result, Usd};
 
 /// They are read at each evaluation.
 const MAX_BYTES: usize = 64 << 10;
@@ -210,7 +212,7 @@ impl Governors {
         // The others are read in the governor's turns, and so hold everywhere already.
         let is_kept_by_nodes = |settings: &Settings| !settings.isolated.is_empty() || !settings.halted.is_empty();
         if is_kept_by_nodes(&settings) || is_kept_by_nodes(&before) {
-            self.cells.announce(&crate::trail::governor(app)).await?;
+            self.cells.announce(&crate::telemetry::governor(app)).await?;
         }
         Ok(settings)
     }

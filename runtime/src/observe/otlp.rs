@@ -10,7 +10,7 @@ use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::trace::{BatchSpanProcessor, SamplingDecision, ShouldSample, SpanData, SpanProcessor};
 use serde_json::Value;
 
-use crate::trail::{Span, SpanKind, SpanSink};
+use crate::telemetry::{Span, SpanKind, SpanSink};
 use crate::{ErrorKind, Result};
 
 const FLUSH_PATIENCE: Duration = Duration::from_secs(1);
@@ -125,7 +125,7 @@ impl Exporter {
             status: span
                 .error
                 .as_ref()
-                .map_or(Status::Unset, |error| Status::error(crate::text::excerpt(error.message(), 500))),
+                .map_or(Status::Unset, |error| Status::error(crate::base::text::excerpt(error.message(), 500))),
             instrumentation_scope: InstrumentationScope::builder("torpor")
                 .with_version(env!("CARGO_PKG_VERSION"))
                 .build(),

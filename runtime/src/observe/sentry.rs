@@ -7,8 +7,9 @@ use serde_json::json;
 use tokio::sync::mpsc;
 use url::Url;
 
-use crate::trail::{Span, SpanKind, SpanSink};
-use crate::{ErrorKind, Result, text};
+use crate::base::text;
+use crate::telemetry::{Span, SpanKind, SpanSink};
+use crate::{ErrorKind, Result};
 
 /// Further reports are dropped.
 const QUEUE: usize = 256;

@@ -3,7 +3,8 @@
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use crate::run::{self, Head, Runs, causes};
+use crate::run::report::causes;
+use crate::run::{self, Head, Runs};
 use crate::{ErrorKind, Result, Timestamp};
 
 const MAX_LINKS: usize = 1000;

@@ -5,8 +5,9 @@ use std::collections::BTreeSet;
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use crate::agent::Pools;
-use crate::run::{self, Head, Runs, causes};
+use crate::pools::Pools;
+use crate::run::report::causes;
+use crate::run::{self, Head, Runs};
 use crate::store::Scan;
 use crate::{Paging, PoolInfo, Result, RunFilter, RunInfo, Status, Timestamp};
 
@@ -109,7 +110,7 @@ pub async fn world(runs: &Runs, pools: &Pools, app: &str) -> Result<World> {
         });
     }
     for pool in pools.iter().filter(|pool| pool.in_flight > 0) {
-        for holder in run::holders(&runs.cells, app, &pool.name).await?.into_iter().flatten() {
+        for holder in crate::pools::holders(&runs.cells, app, &pool.name).await?.into_iter().flatten() {
             link("blocked_by", &format!("pool:{}", pool.name), &format!("run:{holder}"), None);
         }
     }

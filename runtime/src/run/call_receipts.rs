@@ -10,7 +10,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::Runs;
-use super::journal::Journal;
+use super::log::journal::Journal;
 use crate::Result;
 use crate::cell::{CellId, Work};
 use crate::store::keys::Table;

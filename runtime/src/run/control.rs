@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
-use super::event::{Event, Waker};
-use super::journal::{Head, Journal};
-use super::payload::Payload;
+use super::log::event::{Event, Waker};
+use super::log::journal::{Head, Journal};
+use super::log::payload::Payload;
 use super::steering::Steering;
 use super::{RunInfo, Runs};
 use crate::actor::{fingerprint, key_reused};
+use crate::base::text;
 use crate::cell::{CellId, Receipt};
-use crate::{ErrorKind, Limit, Limits, Result, text};
+use crate::{ErrorKind, Limit, Limits, Result};
 
 impl Journal {
     /// Commits, also after a refusal: that rests on what the turn saw, which must be durable first.

@@ -7,10 +7,11 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::journal::{AsTurn, Head, Journal};
-use super::{Runs, cell, holds};
+use super::log::journal::{AsTurn, Head, Journal};
+use super::{Runs, cell};
 use crate::Result;
-use crate::trail::{Incident, IncidentKind, Severity};
+use crate::pools::holds;
+use crate::telemetry::{Incident, IncidentKind, Severity};
 
 /// Long enough for mail that would wake a run to have come.
 pub const PATIENCE: Duration = Duration::from_secs(5);

@@ -1,10 +1,10 @@
 //! How a run is signalled, stopped and ended, whoever asks for it.
 
-use super::event::{Event, Outcome, Status, Waker};
-use super::journal::{AsTurn, Child, Journal};
 use super::log;
+use super::log::event::{Event, Outcome, Status, Waker};
+use super::log::journal::{AsTurn, Child, Journal};
+use super::log::payload::Payload;
 use super::mail::{Mail, Watcher};
-use super::payload::Payload;
 use super::start::Start;
 use crate::actor::InboxReport;
 use crate::store::keys::{self, Table};

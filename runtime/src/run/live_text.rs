@@ -17,11 +17,12 @@ use serde_json::{Value, json};
 use tokio::sync::watch;
 
 use super::Runs;
-use super::event::{Event, Status};
 use super::log::Cursor;
+use super::log::event::{Event, Status};
+use crate::base::feed::LiveFrame;
+use crate::base::text;
 use crate::cell::CellId;
-use crate::feed::LiveFrame;
-use crate::{Result, Timestamp, text};
+use crate::{Result, Timestamp};
 
 /// Calls that the log has too are kept up to this size, so that a client can resume within them.
 const RECORDED_BYTES: usize = 128 << 10;

@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::event::{Event, Outcome, Status, Waker};
-use super::journal::{AsTurn, Child, Head, Journal};
-use super::scores::Score;
+use super::log::event::{Event, Outcome, Status, Waker};
+use super::log::journal::{AsTurn, Child, Head, Journal};
+use super::report::scores::Score;
 use super::start::Start;
 use super::{Runs, cell, no_such_run};
-use crate::app::Verdict;
 use crate::cell::Turn;
+use crate::manifest::Verdict;
 use crate::metering::{self, Settlement, Share, account};
 use crate::store::keys::{self, Table};
 use crate::store::record::{self, Record};
@@ -140,7 +140,7 @@ impl<T: AsTurn> Journal<T> {
     async fn receive(&mut self, mail: Mail) -> Result<()> {
         match &mail {
             Mail::Scored(score) => self.turn().put_json(Table::Scores, score.evaluator.as_bytes(), score),
-            Mail::Raise(about, incident) => self.raise(about, crate::text::from_json(incident)?).await?,
+            Mail::Raise(about, incident) => self.raise(about, crate::base::text::from_json(incident)?).await?,
             Mail::TakenUp { by } => {
                 self.head.redriven_as.get_or_insert_with(|| by.clone());
             }

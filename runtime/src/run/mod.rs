@@ -1,49 +1,24 @@
 //! Runs: durable functions of actors. Each is a cell whose log is its only state, and resumes by replay.
 
-mod admission;
 mod approval;
-mod budget;
 mod call_receipts;
-pub mod causes;
-mod charges;
 mod control;
+mod crash_point;
 mod deadlock;
-mod event;
-mod execute;
-mod follows;
-mod fork;
-mod guest;
-mod holds;
-mod incidents;
-mod info;
-mod inherit;
-mod job;
-mod journal;
-mod keyed;
+mod effects;
+mod exec;
+mod governor;
 mod lifecycle;
-mod list;
 mod live_text;
 mod log;
 mod mail;
-mod notice;
-mod payload;
-mod reapproval;
-mod report;
+mod query;
+pub mod report;
 pub mod requests;
-mod scheduler;
-mod scores;
-mod shared_time;
+mod rerun;
+mod spending;
 mod start;
-mod state;
 mod steering;
-mod subscriptions;
-mod succession;
-mod throttle;
-mod ties;
-mod tool_calls;
-mod topics;
-mod tripwire;
-mod workers;
 
 use std::sync::Arc;
 
@@ -51,49 +26,48 @@ use bytes::Bytes;
 use futures_util::future::{BoxFuture, FutureExt};
 use serde::Serialize;
 
-pub use self::admission::{Application, Petition, Ruling, Standing};
 pub use self::approval::{Approval, Asker, Decision, Question, locate as locate_approval};
-#[cfg(any(test, feature = "__fuzz"))]
-pub use self::event::Stored;
-pub use self::event::{Effect, Event, Marks, Origin, Status};
-pub use self::fork::{Code, Rerun};
-pub use self::guest::{
-    Answer, Denial, Exit, Finding, Flow, PlannedCall, Reservation, RunScope, Wait, refuse, result_of,
-};
-pub(crate) use self::guest::{effect, scope};
-pub use self::holds::{PoolClaim, PoolMail, grant, holders, pool_cell};
-pub use self::info::{Lease, RunArtifact, RunInfo};
-pub use self::job::Job;
-use self::journal::Unfinished;
-pub use self::journal::{Child, Head, Journal};
-pub use self::list::RunFilter;
+use self::crash_point::Tripwire;
+pub use self::effects::accounts::Denial;
+pub use self::effects::budget::{PlannedCall, Reservation};
+pub use self::effects::conditions::{Finding, Wait};
+pub(crate) use self::effects::imports::{effect, scope};
+pub use self::effects::{Answer, Exit, Flow, RunScope, refuse, result_of};
+use self::exec::scheduler::{Scheduler, Slot, Ticket};
+pub use self::exec::throttle::Pressure;
+use self::exec::workers::Workers;
+pub use self::governor::{Charge, Evaluation, EvaluationPoint, Notice};
 pub use self::log::LogEntry;
+#[cfg(any(test, feature = "__fuzz"))]
+pub use self::log::event::Stored;
+pub use self::log::event::{Effect, Event, Marks, Origin, Status, Waker};
+use self::log::journal::Unfinished;
+pub use self::log::journal::{AsTurn, Child, Head, Journal};
+pub use self::log::payload::Artifact;
+pub use self::log::state::State;
 pub use self::mail::Mail;
-pub use self::notice::{Charge, Evaluation, EvaluationPoint, Notice};
-pub use self::payload::Artifact;
+pub use self::query::job::Job;
+pub use self::query::list::RunFilter;
+pub use self::query::{Lease, RunArtifact, RunInfo};
+pub use self::report::scores::Score;
+pub use self::report::tool_calls::{Checkpoint, ToolUse};
 pub use self::report::{Report, RunEvent, RunOutcome};
-use self::scheduler::{Scheduler, Slot, Ticket};
-pub use self::scores::Score;
+pub use self::rerun::{Code, Rerun};
+pub use self::start::admission::{Application, Petition, Ruling, Standing};
 pub use self::start::{Start, StartOptions, rejection};
-pub use self::state::State;
-pub use self::subscriptions::{TopicDeadLetter, TopicSummary};
-pub use self::throttle::Pressure;
-pub use self::tool_calls::{Checkpoint, ToolUse};
-pub use self::topics::{Follower, TopicInfo, Topics};
-use self::tripwire::Tripwire;
-use self::workers::Workers;
 use crate::actor::Actors;
 use crate::app::Apps;
+use crate::base::clock::StepWatcher;
+use crate::base::shares::SharedPool;
+use crate::base::text;
 use crate::cell::{Behaviour, CellId, Cells, Kind, Turn, Work};
-use crate::clock::StepWatcher;
 use crate::sandbox::Sandbox;
-use crate::shares::SharedPool;
 use crate::store::keys::{self, Index};
 use crate::store::{Scan, Shard, record};
-use crate::{Error, ErrorKind, Limit, Result, Timestamp, text};
+use crate::{Error, ErrorKind, Limit, Result, Timestamp};
 
 /// Executes a flow with its input, in place of a guest.
-pub type FlowEngine = for<'a> fn(&'a mut RunScope, Arc<crate::app::Graph>, String) -> BoxFuture<'a, Flow<Answer>>;
+pub type FlowEngine = for<'a> fn(&'a mut RunScope, Arc<crate::manifest::Graph>, String) -> BoxFuture<'a, Flow<Answer>>;
 
 pub struct Runs {
     flows: FlowEngine,

@@ -6,17 +6,20 @@ use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::admission::Standing;
-use super::event::Spec;
-use super::fork::Rerun;
-use super::journal::Head;
+use super::log::event::Spec;
+use super::log::journal::Head;
+use super::log::payload;
+use super::log::state::State;
+use super::query::list;
+use super::report::{causes, incidents};
+use super::rerun::Rerun;
+use super::spending::charges;
 use super::start::Start;
-use super::state::State;
-use super::{QueuePlace, Runs, causes, charges, guest, incidents, list, payload};
-use crate::Result;
+use super::start::admission::Standing;
+use super::{QueuePlace, Runs, effects as guest};
 use crate::cell::{CellId, Cells};
-use crate::metering;
 use crate::store::record::{self, Record};
+use crate::{Result, metering};
 
 /// Nodes of different releases exchange it by position: add variants at the end.
 #[derive(Serialize, Deserialize)]
@@ -39,7 +42,7 @@ impl Record for Request {}
 
 /// The answer to a request that makes a run: that run, and its place in the queue.
 #[derive(Serialize, Deserialize)]
-pub(super) enum Made {
+pub enum Made {
     Now(Head, Option<QueuePlace>),
     Earlier(Head),
 }

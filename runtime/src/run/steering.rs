@@ -3,10 +3,10 @@
 use serde_json::json;
 
 use super::RunInfo;
-use super::journal::Journal;
-use super::notice::Notice;
+use super::governor::Notice;
+use super::log::journal::Journal;
 use crate::Result;
-use crate::trail::{Deed, governor};
+use crate::telemetry::{Deed, governor};
 
 /// One operator's request, from the start of the run's turn to its commit.
 pub struct Steering<'a> {

@@ -5,10 +5,11 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::{App, Run};
+use crate::access::Scope;
 use crate::actor::Revocation;
-use crate::govern::Scope;
-use crate::trail::Deed;
-use crate::{Capability, Error, ErrorKind, Result, RunInfo, text};
+use crate::base::text;
+use crate::telemetry::Deed;
+use crate::{Capability, Error, ErrorKind, Result, RunInfo};
 
 /// Most waits for a run are shorter than this, and are spared the cost of watching their token.
 const UNWATCHED_WAIT: Duration = Duration::from_millis(500);

@@ -3,12 +3,14 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{App, Run, from_json, to_json};
+use super::{App, Run};
+use crate::access::Scope;
 use crate::actor::{Actors, Arrival, Letter, Pending};
+use crate::base::text;
+use crate::base::text::{from_json, to_json};
 use crate::cell::{CellId, Kind};
-use crate::govern::Scope;
 use crate::{
-    ActorInfo, Capability, DeadLetter, Page, Paging, Result, RunInfo, SendOptions, StartOptions, StorageEntry, text,
+    ActorInfo, Capability, DeadLetter, Page, Paging, Result, RunInfo, SendOptions, StartOptions, StorageEntry,
 };
 
 /// One actor of an app. Holding the handle costs nothing, and keeps no instance in memory.

@@ -6,11 +6,12 @@ use futures_util::Stream;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Actor, App, Run, from_json, to_json};
-use crate::app::Pin;
+use super::{Actor, App, Run};
+use crate::base::text;
+use crate::base::text::{from_json, to_json};
+use crate::secrets::Pin;
 use crate::{
-    Approval, Decision, LiveFrame, Page, Paging, PoolHealth, PoolInfo, PoolSlot, QuotaInfo, Result, RunInfo,
-    SecretInfo, text,
+    Approval, Decision, LiveFrame, Page, Paging, PoolHealth, PoolInfo, PoolSlot, QuotaInfo, Result, RunInfo, SecretInfo,
 };
 
 impl App {

@@ -3,8 +3,8 @@
 use bytes::Bytes;
 
 use super::{Actor, Parts, Run, Runtime, Topic};
-use crate::app::blobs::{self, Shelf};
 use crate::app::{Change, Release};
+use crate::blobs::{self, Shelf};
 use crate::store::keys::Index;
 use crate::{ActorSummary, AppInfo, ErrorKind, LogLine, Page, Paging, Result, RunFilter, RunInfo, Version};
 
@@ -13,8 +13,8 @@ use crate::{ActorSummary, AppInfo, ErrorKind, LogLine, Page, Paging, Result, Run
 pub struct App {
     pub(super) runtime: Runtime,
     pub(super) name: String,
-    pub(crate) principal: std::sync::Arc<crate::govern::Principal>,
-    pub(super) trace: Option<crate::trail::Trace>,
+    pub(crate) principal: std::sync::Arc<crate::access::Principal>,
+    pub(super) trace: Option<crate::telemetry::Trace>,
 }
 
 impl App {
@@ -29,13 +29,13 @@ impl App {
 
     /// A handle whose deeds and runs are recorded as that principal's, in place of `host`'s. It restricts nothing.
     pub fn acting_as(&self, principal: &str) -> Result<Self> {
-        crate::text::check_name(principal, "the principal", &self.parts().apps.policy().limits)?;
-        Ok(Self { principal: crate::govern::Principal::unbounded(principal), ..self.clone() })
+        crate::base::text::check_name(principal, "the principal", &self.parts().apps.policy().limits)?;
+        Ok(Self { principal: crate::access::Principal::unbounded(principal), ..self.clone() })
     }
 
     /// A handle whose calls, messages and runs go on from the W3C trace context in these headers' values.
     pub fn in_trace(&self, traceparent: &str, tracestate: &str) -> Self {
-        Self { trace: crate::trail::Trace::parse(traceparent, tracestate), ..self.clone() }
+        Self { trace: crate::telemetry::Trace::parse(traceparent, tracestate), ..self.clone() }
     }
 
     pub(crate) fn stored_class(&self, class: &str) -> String {
@@ -50,8 +50,8 @@ impl App {
         &self.principal.name
     }
 
-    pub(super) fn provenance(&self) -> crate::trail::Provenance {
-        crate::trail::Provenance::caller(self.by(), self.trace.clone())
+    pub(super) fn provenance(&self) -> crate::telemetry::Provenance {
+        crate::telemetry::Provenance::caller(self.by(), self.trace.clone())
     }
 
     /// Its current version, with the schemas of all its methods.

@@ -11,7 +11,7 @@ use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use super::{Builder, Runtime};
 use crate::store::archive::{Reader, Writer};
 use crate::store::{Batch, Scan, Shard, Store, Writes, keys, location};
-use crate::trail::Deed;
+use crate::telemetry::Deed;
 use crate::{Error, ErrorKind, Result};
 
 const HOLDS: &str = "store";

@@ -9,11 +9,12 @@ use std::time::Duration;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{from_json, to_json};
 use crate::actor::{Native, ScheduledEvent, Trigger};
-use crate::app::{Bundle, HostFunction, Overridable, Policy, SCHEDULED_EVENT, ToolInfo};
+use crate::app::{Bundle, HostFunction, Overridable, Policy, SCHEDULED_EVENT};
+use crate::base::clock::Clock;
+use crate::base::text::{from_json, to_json};
 use crate::cell::CellId;
-use crate::clock::Clock;
+use crate::manifest::ToolInfo;
 use crate::sandbox::egress::Allowlist;
 use crate::{ErrorKind, Result};
 

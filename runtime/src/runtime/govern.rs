@@ -6,14 +6,17 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 use serde_json::{Map, Value, json};
 
-use super::{App, from_json, to_json};
-use crate::app::Cue;
-use crate::govern::{self, Cancel, Governors, RoleDefinition, Scope};
+use super::App;
+use crate::access::{RoleDefinition, Scope};
+use crate::base::text;
+use crate::base::text::{from_json, to_json};
+use crate::govern::{Cancel, Governors};
+use crate::manifest::Cue;
 use crate::run::Start;
-use crate::trail::{BY_HAND, Deed, governor};
+use crate::telemetry::{BY_HAND, Deed, governor};
 use crate::{
     AuditCheck, AuditHead, Capability, Cost, Delivery, Dimension, ErrorKind, Evaluation, Grant, NewToken, Page, Paging,
-    Removed, Result, Role, RunInfo, Settings, SourceInfo, Spending, Timestamp, TokenInfo, text,
+    Removed, Result, Role, RunInfo, Settings, SourceInfo, Spending, Timestamp, TokenInfo,
 };
 
 impl App {
@@ -189,7 +192,7 @@ impl App {
 
     /// Takes a webhook's delivery as it came, for a program that has a server of its own.
     pub async fn receive_webhook(&self, webhook: &str, headers: &http::HeaderMap, body: &[u8]) -> Result<Delivery> {
-        govern::receive_webhook(self.governors(), &self.name, webhook, headers, body, self.trace.clone()).await
+        crate::sources::receive_webhook(self.governors(), &self.name, webhook, headers, body, self.trace.clone()).await
     }
 
     /// Its evaluations of policy, the newest first.

@@ -3,7 +3,8 @@
 use futures_util::{Stream, TryStreamExt, stream};
 use serde::de::DeserializeOwned;
 
-use super::{Actor, from_json};
+use super::Actor;
+use crate::base::text::from_json;
 use crate::{Error, Fact, FactFilter, IntentInfo, Page, Paging, ProjectionRow, ProjectionState, Result};
 
 impl Actor {

@@ -5,10 +5,12 @@ use std::time::Duration;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::{Actor, Ticket, TicketContents, to_json};
+use super::{Actor, Ticket, TicketContents};
+use crate::access::Scope;
 use crate::actor::{Revocation, StreamClient};
-use crate::govern::Scope;
-use crate::{Capability, Connection, ErrorKind, LiveStream, Result, SocketInfo, numbers, text};
+use crate::base::text::to_json;
+use crate::base::{numbers, text};
+use crate::{Capability, Connection, ErrorKind, LiveStream, Result, SocketInfo};
 
 const MAX_LIFETIME: Duration = Duration::from_secs(3600);
 const MAX_CLAIMS_BYTES: usize = 2048;

@@ -28,14 +28,15 @@ pub use self::run::Run;
 pub use self::ticket::Ticket;
 pub(crate) use self::ticket::TicketContents;
 pub use self::topic::Topic;
+use crate::access::Principal;
 use crate::actor::Actors;
-use crate::agent::{Pools, Quotas};
 use crate::app::{Apps, Change, Release};
+use crate::base::master_key::MasterKey;
 use crate::cell::Cells;
-use crate::govern::{Governors, Principal, Schedules};
-use crate::master_key::MasterKey;
-use crate::run::{Runs, Topics};
-use crate::text::{from_json, to_json};
+use crate::govern::{Governors, Quotas};
+use crate::pools::Pools;
+use crate::run::Runs;
+use crate::sources::{Schedules, Topics};
 use crate::{AppInfo, Bundle, ClusterInfo, Result, Version};
 
 /// A running Torpor. Clones share it.
@@ -136,7 +137,12 @@ impl Runtime {
         self.app_for(name.into(), HOST.clone(), None)
     }
 
-    pub(crate) fn app_for(&self, name: String, principal: Arc<Principal>, trace: Option<crate::trail::Trace>) -> App {
+    pub(crate) fn app_for(
+        &self,
+        name: String,
+        principal: Arc<Principal>,
+        trace: Option<crate::telemetry::Trace>,
+    ) -> App {
         App { runtime: self.clone(), name, principal, trace }
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures_util::{Stream, TryStreamExt, stream};
 
 use super::{App, Run, Runtime};
-use crate::trail::incident;
+use crate::telemetry::incident;
 use crate::{
     Error, Evaluation, Incident, Job, Link, NodeInfo, Page, Paging, Report, Result, RunArtifact, RunEvent, Score, Stat,
     World, flow, observe,

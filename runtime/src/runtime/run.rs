@@ -7,7 +7,8 @@ use futures_util::{Stream, TryStreamExt, stream};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{App, from_json, to_json};
+use super::App;
+use crate::base::text::{from_json, to_json};
 use crate::cell::CellId;
 use crate::run::{self, Rerun, Runs};
 use crate::{Code, LogEntry, Page, Paging, Result, RunInfo};

@@ -2,8 +2,9 @@
 
 use serde::Serialize;
 
-use super::{App, Run, to_json};
-use crate::run::Topics;
+use super::{App, Run};
+use crate::base::text::to_json;
+use crate::sources::Topics;
 use crate::{Follower, Page, Paging, Result, TopicDeadLetter, TopicInfo, TopicSummary};
 
 /// One topic of an app.

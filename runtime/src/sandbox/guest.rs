@@ -14,9 +14,10 @@ use super::egress::{ContentType, Outbound};
 use super::logs::Console;
 use super::memory::Limiter;
 use super::{Grants, Replay, Sandbox};
+use crate::base::clock::Clock;
+use crate::base::numbers;
 use crate::cell::{CellId, Cells, Durable};
-use crate::clock::Clock;
-use crate::{ErrorKind, Limit, Result, numbers};
+use crate::{ErrorKind, Limit, Result};
 
 /// Open streams, files, requests and pollables of one instance.
 const MAX_HANDLES: usize = 256;
@@ -33,7 +34,7 @@ pub trait Scope: Any + Send {
     fn home(&self) -> (&Arc<Cells>, &CellId);
 
     /// The span that the guest's requests belong to.
-    fn trace(&self) -> Option<crate::trail::Trace> {
+    fn trace(&self) -> Option<crate::telemetry::Trace> {
         None
     }
 

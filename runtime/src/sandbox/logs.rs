@@ -12,8 +12,8 @@ use wasmtime_wasi::cli::{IsTerminal, StdoutStream};
 use wasmtime_wasi::p2::{OutputStream, Pollable, StreamResult};
 
 use crate::Timestamp;
+use crate::base::clock::Clock;
 use crate::cell::CellId;
-use crate::clock::Clock;
 
 const MAX_LINES: usize = 2000;
 const MAX_LINE_BYTES: usize = 4096;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Grants;
 use super::engine::{MAX_CORE_INSTANCES, MAX_MEMORIES, MAX_TABLE_ELEMENTS, MAX_TABLES};
-use crate::shares::{Permit, SharedPool};
+use crate::base::shares::{Permit, SharedPool};
 use crate::{ErrorKind, Limit, Limits};
 
 /// The bytes of all instances, of which each app has a share.

@@ -31,7 +31,7 @@ use self::memory::Budget;
 pub use self::replay::Replay;
 pub use self::stack_trace::without_stack_trace;
 use self::ticker::Ticker;
-use crate::clock::Clock;
+use crate::base::clock::Clock;
 use crate::{Error, ErrorKind, Limits, Result};
 
 const BUILD: &str = "build it with `torpor build`";

@@ -12,7 +12,7 @@ use sha2::{Digest, Sha256};
 use wasmtime_wasi::{HostMonotonicClock, HostWallClock, WasiCtxBuilder};
 
 use crate::Timestamp;
-use crate::clock::Clock;
+use crate::base::clock::Clock;
 
 /// While settled, time stands at the last effect, and random bytes follow from the seed and that
 /// effect's number. So neither depends on what the live stretches in between drew.

@@ -7,7 +7,7 @@ use serde_json::json;
 use super::world::World;
 use super::{PATIENCE, work};
 use crate::Timestamp;
-use crate::clock::Clock;
+use crate::base::clock::Clock;
 
 /// The first of a month, and so the start of a billing period.
 pub const START_MS: u64 = 1_893_456_000_000;
@@ -62,7 +62,7 @@ async fn simulate(seed: u64) {
 
 #[test]
 fn messages_arrive_on_any_node_though_the_clock_keeps_going_back() {
-    crate::seeds::for_each(1, |seed| {
+    crate::base::seeds::for_each(1, |seed| {
         tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(simulate(seed));
     });
 }

@@ -56,7 +56,7 @@ async fn simulate(seed: u64) {
 
 #[test]
 fn nothing_is_lost_repeated_or_left_over_whatever_fails() {
-    crate::seeds::for_each(1, |seed| {
+    crate::base::seeds::for_each(1, |seed| {
         tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(simulate(seed));
     });
 }

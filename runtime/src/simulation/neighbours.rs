@@ -111,7 +111,7 @@ async fn simulate(seed: u64) {
 
 #[test]
 fn no_apps_work_is_starved_by_anothers() {
-    crate::seeds::for_each(1, |seed| {
+    crate::base::seeds::for_each(1, |seed| {
         tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(simulate(seed));
     });
 }

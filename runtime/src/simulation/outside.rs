@@ -35,7 +35,7 @@ impl Outside {
 
     /// Its pool has one slot, so that names the run that calls it.
     pub async fn tool(self: Arc<Self>) -> Result<()> {
-        let holders = crate::run::holders(&self.durable, "probe", "gpu").await?;
+        let holders = crate::pools::holders(&self.durable, "probe", "gpu").await?;
         self.expect(holders.len() == 1, format_args!("a tool was called while its slot was held by {holders:?}"));
         for run in holders.iter().flatten() {
             let cell = CellId::new(Kind::Run, "probe", "", run);

@@ -13,7 +13,7 @@ use super::disk::Dice;
 use super::world::World;
 use crate::cell::{CellId, Kind};
 use crate::metering::{Amounts, Balance};
-use crate::trail::governor;
+use crate::telemetry::governor;
 use crate::{App, Bundle, ErrorKind, Paging, Result, RunFilter, StartOptions, Usd};
 
 const APP: &str = "spending";

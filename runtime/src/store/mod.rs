@@ -7,6 +7,7 @@ pub mod keys;
 mod leases;
 pub mod location;
 pub mod overlay;
+mod page;
 #[cfg(feature = "postgres")]
 mod postgres;
 pub mod record;
@@ -23,6 +24,7 @@ use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 
 pub use self::leases::{Activity, Epoch, Leases, Pass, Stance, Tenure};
+pub use self::page::{Page, Paging};
 #[cfg(feature = "postgres")]
 pub use self::postgres::PostgresStore;
 #[cfg(all(feature = "postgres", any(test, feature = "__fuzz")))]

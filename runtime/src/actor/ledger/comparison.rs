@@ -12,8 +12,8 @@ use super::{Fact, FactFilter, PAGE_ROWS, Reducer};
 use crate::Result;
 use crate::actor::Actors;
 use crate::app::{Class, Difference, ReducerComparison};
+use crate::base::numbers;
 use crate::cell::{CellId, Kind, View};
-use crate::numbers;
 use crate::store::keys::{self, Index};
 use crate::store::{Scan, Shard};
 

@@ -3,12 +3,13 @@
 use serde::Deserialize;
 
 use super::{FactFilter, ProjectionRow, projection};
+use crate::Limit;
 use crate::actor::ActorTurn;
-use crate::app::blobs::{self, Shelf};
+use crate::base::text;
+use crate::blobs::{self, Shelf};
 use crate::sandbox::Guest;
 use crate::sandbox::bindings::{Failure, artifacts, ledger};
 use crate::store::Scan;
-use crate::{Limit, text};
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]

@@ -15,11 +15,12 @@ pub use self::reducer::Reducer;
 use super::Actors;
 use super::turn::ActorTurn;
 use crate::app::Class;
+use crate::base::text;
 use crate::cell::{CellId, Turn, View, Work};
 use crate::store::keys::{self, Table};
 use crate::store::record::Record;
 use crate::store::{Row, Scan, record};
-use crate::{ErrorKind, Limit, Limits, Page, Paging, Result, Timestamp, text};
+use crate::{ErrorKind, Limit, Limits, Page, Paging, Result, Timestamp};
 
 const PAGE_ROWS: usize = 256;
 const PAGE_BYTES: usize = 1 << 20;

@@ -6,11 +6,12 @@ use serde_json::value::RawValue;
 use super::last_seq;
 use crate::actor::Actors;
 use crate::app::{Class, ProjectionInfo};
+use crate::base::text;
 use crate::cell::{CellId, Turn, View};
 use crate::store::keys::{self, Table};
 use crate::store::record::Record;
 use crate::store::{Row, Scan};
-use crate::{Error, ErrorKind, Page, Paging, Result, text};
+use crate::{Error, ErrorKind, Page, Paging, Result};
 
 /// Whether a projection can be read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]

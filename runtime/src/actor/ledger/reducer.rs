@@ -5,12 +5,13 @@ use std::sync::Arc;
 
 use super::projection::{Built, Change, ProjectionStatus, row_key};
 use super::{Fact, check_small};
+use crate::Result;
 use crate::app::Class;
+use crate::base::clock::Clock;
+use crate::base::text;
 use crate::cell::{CellId, Turn};
-use crate::clock::Clock;
 use crate::sandbox::{Instance, Replay, Sandbox, bindings};
 use crate::store::keys::Table;
-use crate::{Result, text};
 
 /// Lives for one turn, so that nothing in its memory can carry over to another.
 pub struct Reducer {

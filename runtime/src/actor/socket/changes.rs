@@ -7,11 +7,12 @@ use futures_util::FutureExt;
 
 use super::{Frame, Socket, SocketInfo};
 use crate::actor::ActorTurn;
+use crate::base::text;
 use crate::cell::Life;
 use crate::sandbox::Guest;
 use crate::sandbox::bindings::Failure;
 use crate::sandbox::bindings::sockets::{self, Audience};
-use crate::{ErrorKind, Limit, Result, text};
+use crate::{ErrorKind, Limit, Result};
 
 const MAX_TAGS: usize = 10;
 const MAX_ATTACHMENT_BYTES: usize = 16 << 10;

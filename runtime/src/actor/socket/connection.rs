@@ -9,10 +9,11 @@ use super::{Frame, Output, Socket, SocketInfo};
 use crate::actor::chains::Chain;
 use crate::actor::turn::{Cause, Event};
 use crate::actor::{Actors, Revocation};
+use crate::base::{numbers, text};
 use crate::cell::{CellId, Durable, Turn};
 use crate::sandbox::bindings::sockets;
-use crate::trail::Provenance;
-use crate::{Error, ErrorKind, Limit, Result, numbers, text};
+use crate::telemetry::Provenance;
+use crate::{Error, ErrorKind, Limit, Result};
 
 /// The close code of a connection that ended without one.
 const ABNORMAL: u16 = 1006;

@@ -17,8 +17,8 @@ use tokio::sync::Notify;
 
 pub use self::changes::Changes;
 pub use self::connection::{Connection, SocketEvent};
+use crate::base::shares::{Permit, SharedPool};
 use crate::cell::CellId;
-use crate::shares::{Permit, SharedPool};
 use crate::{ErrorKind, Limit, Limits, Result, Timestamp};
 
 const MAX_SOCKETS: usize = 100_000;

@@ -6,10 +6,11 @@ use serde_json::value::RawValue;
 
 use super::intent::{Intent, Outcome};
 use crate::actor::Actors;
+use crate::base::text;
 use crate::cell::{CellId, Kind, Turn};
 use crate::store::Scan;
 use crate::store::keys::{self, Index, Table};
-use crate::{Cancellation, Error, ErrorKind, Page, Paging, Result, Timestamp, text};
+use crate::{Cancellation, Error, ErrorKind, Page, Paging, Result, Timestamp};
 
 /// Where an unsettled intent stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, schemars::JsonSchema)]

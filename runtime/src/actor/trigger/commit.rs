@@ -10,7 +10,7 @@ use crate::actor::{Actors, checked_result};
 use crate::app::Class;
 use crate::cell::{CellId, Durable, Turn};
 use crate::sandbox::bindings;
-use crate::trail::Provenance;
+use crate::telemetry::Provenance;
 use crate::{Error, ErrorKind, Limit, Result};
 
 impl Actors {

@@ -9,9 +9,10 @@ use super::intent::{Intent, Outcome};
 use super::native::Event;
 use crate::actor::{ActorTurn, ledger};
 use crate::app::SCHEDULED_EVENT;
+use crate::base::text;
 use crate::sandbox::Guest;
 use crate::sandbox::bindings::{Failure, intents, live};
-use crate::{ErrorKind, Result, Timestamp, text};
+use crate::{ErrorKind, Result, Timestamp};
 
 impl ActorTurn {
     /// The intent's event is the last fact of this turn; if there is none, the runtime appends one.

@@ -6,13 +6,12 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::app::blobs;
 use crate::cell::{CellId, Turn, View, Work};
 use crate::metering::Budgets;
 use crate::store::keys::{self, Index, Table};
 use crate::store::record::Record;
 use crate::store::{Row, Scan, record};
-use crate::{Error, ErrorKind, Limit, Limits, Result, Timestamp};
+use crate::{Error, ErrorKind, Limit, Limits, Result, Timestamp, blobs};
 
 /// A claim outlasts its work's time limit by this much.
 const CLAIM_MARGIN: Duration = Duration::from_secs(30);

@@ -24,7 +24,7 @@ use self::slots::Slots;
 pub use self::stream::LiveStream;
 use self::stream::Streams;
 pub use self::stream_client::StreamClient;
-use crate::text;
+use crate::base::text;
 
 pub struct Triggers {
     natives: BTreeMap<String, Arc<dyn Native>>,

@@ -10,9 +10,9 @@ use serde_json::value::RawValue;
 use super::intent::{Intent, Outcome};
 use crate::actor::ActorTurn;
 use crate::app::Class;
+use crate::base::error::contain_panic;
+use crate::base::text::{from_json, to_json};
 use crate::cell::{CellId, Cells};
-use crate::error::contain_panic;
-use crate::text::{from_json, to_json};
 use crate::{Cancellation, ErrorKind, Fact, FactFilter, Limit, Result, Timestamp};
 
 /// A trigger that runs in the embedding program. Register it with [`Builder::trigger`](crate::Builder::trigger).

@@ -19,10 +19,11 @@ use super::native::Acquire;
 use crate::actor::chains::{Chain, Chains};
 use crate::actor::{Actors, Revocation, admin, checked_result, ledger};
 use crate::app::{Class, StreamCode};
+use crate::base::feed::Feed;
+use crate::base::text;
 use crate::cell::CellId;
-use crate::feed::Feed;
 use crate::sandbox::bindings;
-use crate::{Error, ErrorKind, Limit, LiveFrame, OnDetach, Result, text};
+use crate::{Error, ErrorKind, Limit, LiveFrame, OnDetach, Result};
 
 /// How long a stream that aborts on a detach waits for its first client.
 const ATTACH_PATIENCE: Duration = Duration::from_secs(10);

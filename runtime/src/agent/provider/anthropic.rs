@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::{Draft, Fault};
 use crate::agent::catalog::Offered;
 use crate::agent::message::{Message, Request, Role, Stop, ToolCall};
-use crate::numbers;
+use crate::base::numbers;
 
 pub const VERSION: &str = "2023-06-01";
 

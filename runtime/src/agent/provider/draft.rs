@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::Fault;
 use crate::agent::message::{Message, Reply, Stop, ToolCall};
-use crate::app::Prices;
+use crate::manifest::Prices;
 use crate::metering::{Usage, cost};
 use crate::sandbox::egress::Scrubber;
 

@@ -17,10 +17,11 @@ use serde_json::Value;
 pub use self::draft::Draft;
 use super::catalog::Offered;
 use super::message::Request;
-use crate::app::{Model, Provider};
-use crate::clock::Clock;
+use crate::base::clock::Clock;
+use crate::base::numbers;
+use crate::manifest::{Model, Provider};
 use crate::sandbox::egress::Egress;
-use crate::{Error, ErrorKind, Timestamp, numbers};
+use crate::{Error, ErrorKind, Timestamp};
 
 const MAX_ERROR_BYTES: usize = 64 << 10;
 
@@ -120,7 +121,7 @@ pub struct Exchange<'a> {
     pub egress: &'a Egress,
     pub clock: &'a Clock,
     pub max_tokens: u64,
-    pub trace: Option<crate::trail::Trace>,
+    pub trace: Option<crate::telemetry::Trace>,
     /// Gets each piece of text as it comes.
     pub on_text: &'a mut (dyn FnMut(&str) + Send),
 }

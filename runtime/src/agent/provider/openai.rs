@@ -6,8 +6,8 @@ use url::Url;
 use super::{Draft, Fault};
 use crate::agent::catalog::Offered;
 use crate::agent::message::{Message, Request, Role, Stop, ToolCall};
-use crate::app::Model;
-use crate::numbers;
+use crate::base::numbers;
+use crate::manifest::Model;
 
 /// OpenAI's reasoning models refuse the older name, and many other servers know no other.
 pub fn limit_name(url: &Url, body: &Value) -> &'static str {

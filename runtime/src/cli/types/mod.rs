@@ -18,7 +18,8 @@ use serde::Deserialize;
 use super::client::{Client, Request};
 use super::output::{progress, say};
 use super::packs::{self, CodeCache};
-use crate::{ClassInfo, text};
+use crate::ClassInfo;
+use crate::base::text;
 
 #[derive(clap::Args)]
 pub struct Types {

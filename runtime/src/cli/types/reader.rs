@@ -8,7 +8,7 @@ use serde_json::Value;
 use super::App;
 use super::names::{Names, pascal};
 use super::shapes::{Body, Class, Declaration, Field, Input, Operation, Type, Verb, break_cycles};
-use crate::app::blobs::digest;
+use crate::blobs::digest;
 
 /// How many schemas are followed to merge one object, or to find that two definitions are the same.
 const MAX_FOLLOWED: usize = 256;

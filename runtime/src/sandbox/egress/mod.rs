@@ -26,7 +26,7 @@ pub use self::charset::ContentType;
 pub use self::outbound::Outbound;
 pub use self::secrets::{Scrubber, Secret, Secrets, Vault, placeholder};
 use super::{Grants, Isolation};
-use crate::error::with_causes;
+use crate::base::error::with_causes;
 use crate::{Error, ErrorKind, Limit, Result};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);

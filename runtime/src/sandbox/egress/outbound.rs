@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use http_body_util::BodyExt;
-
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use wasmtime_wasi_http::{Error as WasiError, RequestOptions, WasiBody, WasiHttpHooks};

@@ -27,7 +27,8 @@ use self::cache::{Cache, Entry};
 use self::pool::{Connection, Line, Pool, failed};
 use self::target::Target;
 use super::{Batch, Copied, Epoch, Leases, Registry, Row, Scan, Shard, Store, Writes, keys};
-use crate::{Error, ErrorKind, Result, text};
+use crate::base::text;
+use crate::{Error, ErrorKind, Result};
 
 const READERS: usize = 4;
 /// A node that cannot say that it has left is expelled once its lease has expired.

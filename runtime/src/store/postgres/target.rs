@@ -8,7 +8,7 @@ use tokio_postgres::config::TargetSessionAttrs;
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::tls::TlsOptions;
-use crate::error::with_causes;
+use crate::base::error::with_causes;
 use crate::{Error, ErrorKind, Result};
 
 const DEFAULT_SCHEMA: &str = "torpor";

@@ -128,5 +128,5 @@ fn simulate(seed: u64) {
 
 #[test]
 fn power_cut_loses_no_acknowledged_commit_and_leaves_the_last_whole_or_absent() {
-    crate::seeds::for_each(10, simulate);
+    crate::base::seeds::for_each(10, simulate);
 }

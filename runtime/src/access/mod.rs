@@ -1,0 +1,10 @@
+//! Who may do what: principals, tokens, roles and capabilities.
+
+mod principal;
+mod roles;
+pub mod token_watch;
+mod tokens;
+
+pub use self::principal::{Principal, Scope};
+pub use self::roles::{Capability, Grant, Role};
+pub use self::tokens::{NewToken, RoleDefinition, TokenInfo};

@@ -1,0 +1,120 @@
+//! Whoever is acting, and the one check of what they may do.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::roles::{Capability, Grant};
+use crate::{Approval, RunInfo};
+
+/// Whoever is acting.
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
+pub struct Principal {
+    #[serde(rename = "principal")]
+    pub name: String,
+    /// The one app that it can see. `None` for the server's own admin, who may do anything.
+    pub app: Option<String>,
+    /// The id of the app's token that it has shown.
+    pub token_id: Option<String>,
+    pub permits: Vec<Permit>,
+}
+
+/// A grant, with what its role allows at present.
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
+pub struct Permit {
+    #[serde(flatten)]
+    pub grant: Grant,
+    pub capabilities: BTreeSet<Capability>,
+    /// Whether it reaches only the runs that act for this principal.
+    pub own_runs: bool,
+}
+
+/// What a request is about. A part that is `None` stands for all that there are.
+#[derive(Clone, Default)]
+pub struct Scope {
+    pub class: Option<String>,
+    pub actor: Option<String>,
+    pub handler: Option<String>,
+    /// The principal that the run acts for.
+    pub run_owner: Option<String>,
+}
+
+impl Scope {
+    pub fn actor(class: &str, name: &str) -> Self {
+        Self { class: Some(class.into()), actor: Some(name.into()), ..Self::default() }
+    }
+
+    pub fn handler(class: &str, name: &str, handler: &str) -> Self {
+        Self { handler: Some(handler.into()), ..Self::actor(class, name) }
+    }
+
+    pub fn run(run: &RunInfo) -> Self {
+        Self { run_owner: Some(run.principal.clone()), ..Self::handler(&run.class, &run.name, &run.handler) }
+    }
+
+    pub fn approval(approval: &Approval) -> Self {
+        let handler = Self::handler(&approval.class, &approval.name, &approval.handler);
+        Self { run_owner: Some(approval.principal.clone()), ..handler }
+    }
+
+    /// As in `shop/order/pay@o1`.
+    pub fn describe(&self, app: &str) -> String {
+        let mut text = app.to_owned();
+        for (separator, part) in [('/', &self.class), ('/', &self.handler), ('@', &self.actor)] {
+            if let Some(part) = part {
+                text.push(separator);
+                text.push_str(part);
+            }
+        }
+        text
+    }
+}
+
+impl Permit {
+    fn allows(&self, holder: &str, capability: Capability, scope: &Scope) -> bool {
+        let covers = |granted: &Option<String>, wanted: &Option<String>| granted.is_none() || granted == wanted;
+        let needs_ownership = self.own_runs && capability.reaches_runs();
+        self.capabilities.contains(&capability)
+            && covers(&self.grant.class, &scope.class)
+            && covers(&self.grant.actor, &scope.actor)
+            && covers(&self.grant.handler, &scope.handler)
+            && (!needs_ownership || scope.run_owner.as_deref() == Some(holder))
+    }
+}
+
+impl Principal {
+    pub fn unbounded(name: &str) -> Arc<Self> {
+        Arc::new(Self { name: name.into(), app: None, token_id: None, permits: Vec::new() })
+    }
+
+    pub fn sees(&self, app: &str) -> bool {
+        self.app.as_ref().is_none_or(|own| own == app)
+    }
+
+    /// Whether it has the capability for all of `scope`.
+    pub fn may(&self, capability: Capability, scope: &Scope) -> bool {
+        self.app.is_none() || self.permits.iter().any(|permit| permit.allows(&self.name, capability, scope))
+    }
+
+    /// Whether it has the capability for any part of its app.
+    pub fn may_somewhere(&self, capability: Capability) -> bool {
+        self.app.is_none() || self.permits.iter().any(|permit| permit.capabilities.contains(&capability))
+    }
+
+    /// Whether it has the capability for this handler on at least one actor.
+    pub fn may_on_some_actor(&self, capability: Capability, class: &str, handler: &str) -> bool {
+        let allows = |permit: &Permit| {
+            let granted_actor = permit.grant.actor.as_deref().unwrap_or_default();
+            permit.allows(&self.name, capability, &Scope::handler(class, granted_actor, handler))
+        };
+        self.app.is_none() || self.permits.iter().any(allows)
+    }
+
+    /// Whether it has the capability for any run that acts for another principal.
+    pub fn may_on_others_runs(&self, capability: Capability) -> bool {
+        let allows = |permit: &Permit| !permit.own_runs && permit.capabilities.contains(&capability);
+        self.app.is_none() || self.permits.iter().any(allows)
+    }
+}

@@ -1,0 +1,241 @@
+//! An app's tokens and its own roles. Of a token only the digest is stored.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::principal::{Permit, Principal};
+use super::roles::{Capability, Grant, Role};
+use crate::base::text;
+use crate::blobs::digest;
+use crate::cell::View;
+use crate::govern::Governors;
+use crate::store::keys::Table;
+use crate::store::{Scan, record};
+use crate::telemetry::{Deed, RUNTIME, governor};
+use crate::{ErrorKind, Page, Paging, Result, Timestamp};
+
+const PREFIX: &str = "torpor_";
+/// A token's id is that many digits of its digest.
+const ID_DIGITS: usize = 16;
+const MAX_GRANTS: usize = 64;
+const MAX_ROLES: usize = 256;
+
+/// A token, without its text.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct TokenInfo {
+    /// The id by which it is revoked.
+    pub id: String,
+    /// Who holds it.
+    pub principal: String,
+    /// What it allows.
+    pub grants: Vec<Grant>,
+    /// When it was made.
+    pub created_at: Timestamp,
+    /// When it stops working.
+    pub expires_at: Timestamp,
+}
+
+/// A token that has just been made.
+#[derive(Clone, Debug, Serialize, JsonSchema)]
+#[non_exhaustive]
+pub struct NewToken {
+    /// Its text, which nothing can give again.
+    pub token: String,
+    /// What is kept of it.
+    #[serde(flatten)]
+    pub info: TokenInfo,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    digest: String,
+    info: TokenInfo,
+}
+
+/// What an app's own role allows.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(from = "StoredRole")]
+pub struct RoleDefinition {
+    pub capabilities: BTreeSet<Capability>,
+    pub own_runs: bool,
+}
+
+/// Release 0.1.0 stored a role as a bare list.
+#[derive(Deserialize)]
+#[serde(untagged)]
+enum StoredRole {
+    List(BTreeSet<Capability>),
+    Object { capabilities: BTreeSet<Capability>, own_runs: bool },
+}
+
+impl From<StoredRole> for RoleDefinition {
+    fn from(stored: StoredRole) -> Self {
+        match stored {
+            StoredRole::List(capabilities) => Self { capabilities, own_runs: false },
+            StoredRole::Object { capabilities, own_runs } => Self { capabilities, own_runs },
+        }
+    }
+}
+
+/// An app's own role keeps its meaning if a later release builds in one of that name.
+async fn role(view: &View, name: &str) -> Result<Option<RoleDefinition>> {
+    let built_in = || {
+        let Role { capabilities, own_runs, .. } = Role::built_in().into_iter().find(|role| role.name == name)?;
+        Some(RoleDefinition { capabilities, own_runs })
+    };
+    Ok(view.json(Table::Roles, name.as_bytes()).await?.or_else(built_in))
+}
+
+async fn roles(view: &View) -> Result<Vec<Role>> {
+    let mut roles = Role::built_in();
+    for (name, value) in view.scan(Table::Roles, Scan::all()).await? {
+        let RoleDefinition { capabilities, own_runs } = record::decode_json(&value)?;
+        roles.push(Role { name: String::from_utf8_lossy(&name).into(), capabilities, own_runs, built_in: false });
+    }
+    Ok(roles)
+}
+
+impl Governors {
+    /// `None` for a token that is unknown, revoked or expired. Roles are read afresh each time.
+    pub async fn authenticate(&self, token: &str) -> Result<Option<Arc<Principal>>> {
+        let app = token.strip_prefix(PREFIX).and_then(|rest| rest.split_once('_')).map(|(app, _)| app);
+        let Some(app) = app.filter(|app| self.apps.check(app).is_ok()) else { return Ok(None) };
+        let view = self.view(app).await?;
+        let given = digest(token.as_bytes());
+        // Only digests are compared, so the time that this takes gives nothing away.
+        match self.unexpired_token(&view, &given[..ID_DIGITS]).await? {
+            Some(stored) if stored.digest == given => self.holder(&view, stored.info).await.map(Some),
+            _ => Ok(None),
+        }
+    }
+
+    /// The holder of the token with that id, and when the token expires. `None` if it has ended.
+    pub(crate) async fn holder_of(&self, app: &str, id: &str) -> Result<Option<(Arc<Principal>, Timestamp)>> {
+        let view = self.view(app).await?;
+        let Some(Stored { info, .. }) = self.unexpired_token(&view, id).await? else { return Ok(None) };
+        let expires_at = info.expires_at;
+        Ok(Some((self.holder(&view, info).await?, expires_at)))
+    }
+
+    /// The holder of a token, with what its roles allow at present.
+    async fn holder(&self, view: &View, token: TokenInfo) -> Result<Arc<Principal>> {
+        let app = view.id().app();
+        let mut permits = Vec::new();
+        for grant in token.grants {
+            let RoleDefinition { capabilities, own_runs } = role(view, &grant.role).await?.unwrap_or_default();
+            // A grant holds for its class under each name that the class has had.
+            for class in grant.class.iter().flat_map(|class| self.apps.other_names_of(app, class)) {
+                let grant = Grant { class: Some(class), ..grant.clone() };
+                permits.push(Permit { grant, capabilities: capabilities.clone(), own_runs });
+            }
+            permits.push(Permit { grant, capabilities, own_runs });
+        }
+        Ok(Arc::new(Principal { name: token.principal, app: Some(app.into()), token_id: Some(token.id), permits }))
+    }
+
+    async fn unexpired_token(&self, view: &View, id: &str) -> Result<Option<Stored>> {
+        let stored = view.json::<Stored>(Table::Tokens, id.as_bytes()).await?;
+        Ok(stored.filter(|stored| stored.info.expires_at > self.cells.clock.now()))
+    }
+
+    pub async fn create_token(
+        &self,
+        app: &str,
+        principal: &str,
+        grants: Vec<Grant>,
+        lifetime: Duration,
+        by: &str,
+    ) -> Result<NewToken> {
+        text::check_name(principal, "the principal", &self.apps.policy().limits)?;
+        let fault = if principal.contains(':') || [RUNTIME, "admin", "host"].contains(&principal) {
+            "this principal's name is the runtime's; choose one without `:`, other than `admin`, `host` and `torpor`"
+        } else if grants.is_empty() || grants.len() > MAX_GRANTS || lifetime.is_zero() {
+            "a token needs from 1 to 64 grants, and a lifetime over zero"
+        } else {
+            ""
+        };
+        if !fault.is_empty() {
+            return Err(ErrorKind::InvalidRequest.error(fault));
+        }
+        let mut turn = self.turn(app).await?;
+        for grant in &grants {
+            grant.check_form()?;
+            if grant.class.is_some() {
+                grant.check_names(&*self.apps.current(app)?)?;
+            }
+            if role(&turn, &grant.role).await?.is_none() {
+                let known = text::choices(roles(&turn).await?.into_iter().map(|role| role.name));
+                return Err(ErrorKind::InvalidRequest
+                    .error(format!("there is no role `{}`; the roles are {known}", grant.role)));
+            }
+        }
+        let token = format!("{PREFIX}{app}_{}", hex::encode(rand::random::<[u8; 32]>()));
+        let (digest, now) = (digest(token.as_bytes()), turn.now());
+        let info = TokenInfo {
+            id: digest[..ID_DIGITS].into(),
+            principal: principal.into(),
+            grants,
+            created_at: now,
+            expires_at: now + lifetime,
+        };
+        turn.put_json(Table::Tokens, info.id.as_bytes(), &Stored { digest, info: info.clone() });
+        self.keys.append(&mut turn, &Deed::new(by, "token.create", "done", json!(info))).await?;
+        turn.commit().await.map(|()| NewToken { token, info })
+    }
+
+    /// When this returns, every node has been told to end what the token has open.
+    pub async fn revoke_token(&self, app: &str, id: &str, by: &str) -> Result<()> {
+        let mut turn = self.turn(app).await?;
+        let unknown = || {
+            ErrorKind::NotFound
+                .error(format!("there is no token {id:.64?}; `torpor tokens list {app}` shows their ids"))
+        };
+        let Stored { info, .. } = turn.json(Table::Tokens, id.as_bytes()).await?.ok_or_else(unknown)?;
+        turn.delete(Table::Tokens, id.as_bytes());
+        self.keys
+            .append(&mut turn, &Deed::new(by, "token.revoke", "done", json!({"id": id, "principal": info.principal})))
+            .await?;
+        turn.commit().await?;
+        self.cells.announce(&governor(app)).await
+    }
+
+    pub async fn tokens(&self, app: &str, paging: &Paging) -> Result<Page<TokenInfo>> {
+        let rows = self.view(app).await?.scan(Table::Tokens, paging.narrow(Scan::all())?).await?;
+        paging.page(rows, |(_, value)| Ok(record::decode_json::<Stored>(&value)?.info))
+    }
+
+    pub async fn roles(&self, app: &str) -> Result<Vec<Role>> {
+        roles(&self.view(app).await?).await
+    }
+
+    /// Defines a role or, with `None`, removes it. The tokens that have it follow at once.
+    pub async fn set_role(&self, app: &str, name: &str, definition: Option<RoleDefinition>, by: &str) -> Result<()> {
+        text::check_identifier(name, "the role's name")?;
+        let mut turn = self.turn(app).await?;
+        let all = roles(&turn).await?;
+        match (all.iter().find(|role| role.name == name), &definition) {
+            (Some(role), _) if role.built_in => {
+                return Err(ErrorKind::Conflict.error("this role is built in; define one of another name"));
+            }
+            (None, None) => return Err(ErrorKind::NotFound.error(format!("app `{app}` has no role `{name}`"))),
+            (None, _) if all.len() >= MAX_ROLES => {
+                return Err(ErrorKind::LimitExceeded.error("an app can have 256 roles; delete one"));
+            }
+            (_, Some(definition)) => turn.put_json(Table::Roles, name.as_bytes(), definition),
+            (_, None) => turn.delete(Table::Roles, name.as_bytes()),
+        }
+        let details = match definition {
+            Some(role) => json!({"name": name, "capabilities": role.capabilities, "own_runs": role.own_runs}),
+            None => json!({"name": name, "capabilities": null}),
+        };
+        self.keys.append(&mut turn, &Deed::new(by, "role.set", "done", details)).await?;
+        turn.commit().await?;
+        self.cells.announce(&governor(app)).await
+    }
+}

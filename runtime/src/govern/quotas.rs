@@ -1,0 +1,63 @@
+//! Showing how much of each quota is used.
+
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use crate::app::Apps;
+use crate::base::clock::whole_ms;
+use crate::cell::{CellId, Cells, Kind};
+use crate::manifest::{Per, Quota};
+use crate::metering::{Balance, Unit, period_end};
+use crate::{Result, Timestamp};
+
+/// One allowance of a quota in the present period.
+#[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
+#[non_exhaustive]
+pub struct QuotaInfo {
+    /// The quota's name.
+    pub quota: String,
+    /// `tool_calls`, `tokens_in`, `tokens_out`, or `cost_nanousd` for billionths of a US dollar.
+    pub unit: &'static str,
+    /// How much has been used, or is reserved.
+    pub used: u64,
+    /// How much is allowed.
+    pub allowed: u64,
+    /// When the period ends.
+    pub resets_at: Timestamp,
+}
+
+pub struct Quotas {
+    pub cells: Arc<Cells>,
+    pub apps: Arc<Apps>,
+}
+
+impl Quotas {
+    /// With an actor, those that its class draws on; else those that are counted for the whole app.
+    pub async fn list(&self, app: &str, actor: Option<&CellId>) -> Result<Vec<QuotaInfo>> {
+        let deployment = self.apps.current(app)?;
+        let quotas = match actor {
+            Some(actor) => deployment.class(actor.class())?.agent.quotas.clone(),
+            None => deployment.registry.quotas.values().filter(|quota| quota.per == Per::App).cloned().collect(),
+        };
+        let anyone = CellId::new(Kind::Actor, app, "", "");
+        let now = self.cells.clock.now();
+        let mut all = Vec::new();
+        for quota in quotas {
+            let account = self.cells.view(&quota.cell(actor.unwrap_or(&anyone))).await?;
+            let mut balance = Balance::read(&account).await?;
+            let period_ms = whole_ms(quota.period);
+            let used = balance.spent_in_period(period_ms, now).plus(balance.reserved);
+            for (unit, allowed) in quota.allowance.limits() {
+                all.push(QuotaInfo {
+                    quota: quota.name.clone(),
+                    unit: if unit == Unit::CostNanousd { "cost_nanousd" } else { Quota::key_of(unit) },
+                    used: used.get(unit),
+                    allowed,
+                    resets_at: period_end(period_ms, now),
+                });
+            }
+        }
+        Ok(all)
+    }
+}

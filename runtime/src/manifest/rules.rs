@@ -1,0 +1,79 @@
+//! Guardrails: rules in CEL that are evaluated at each tool call.
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use toml::Spanned;
+
+use super::Manifest;
+use super::expression::{Evaluator, Expression, Variable};
+use crate::{ErrorKind, Result};
+
+const VARIABLES: &[Variable] = &[
+    ("tool", Some(&["name", "kind", "repeatable", "read_only"])),
+    ("args", None),
+    ("run", Some(&["id", "class", "name", "handler", "input", "depth", "usage", "principal"])),
+];
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RuleTable {
+    when: Spanned<String>,
+    #[serde(default)]
+    allow: bool,
+    deny: Option<String>,
+    require_approval: Option<String>,
+}
+
+/// What a check decided.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Verdict {
+    /// It may go ahead.
+    Allow,
+    /// It is refused.
+    Deny,
+    /// It is held until its class or its actor is resumed.
+    Pause,
+    /// It waits until someone approves it.
+    RequireApproval,
+}
+
+pub struct Rule {
+    condition: Expression,
+    verdict: Verdict,
+    reason: String,
+}
+
+impl Rule {
+    pub fn new(table: &RuleTable, manifest: &Manifest) -> Result<Self> {
+        manifest.within(&table.when, |source| {
+            let refused = |fault: String| ErrorKind::InvalidManifest.error(format!("this rule is refused: {fault}"));
+            let (verdict, reason) = match (table.allow, table.deny.clone(), table.require_approval.clone()) {
+                (true, None, None) => (Verdict::Allow, String::new()),
+                (false, Some(reason), None) => (Verdict::Deny, reason),
+                (false, None, Some(reason)) => (Verdict::RequireApproval, reason),
+                _ => {
+                    return Err(refused(
+                        "give it one of `allow = true`, `deny = REASON` and `require_approval = REASON`".into(),
+                    ));
+                }
+            };
+
+            Ok(Self { condition: Expression::new(source, VARIABLES).map_err(refused)?, verdict, reason })
+        })
+    }
+}
+
+/// The verdict of the first rule that holds, with its reason. One that cannot be evaluated denies. Blocks.
+pub fn judge(rules: &[Rule], variables: &Value) -> (Verdict, String) {
+    let evaluator = Evaluator::new(variables);
+    for (index, rule) in rules.iter().enumerate() {
+        match evaluator.holds(&rule.condition) {
+            Ok(true) => return (rule.verdict, rule.reason.clone()),
+            Ok(false) => {}
+            Err(fault) => return (Verdict::Deny, format!("rule {} could not be evaluated: {fault}", index + 1)),
+        }
+    }
+    (Verdict::Allow, String::new())
+}

@@ -1,0 +1,81 @@
+//! Effects that reach actors: calls, sends, and settling the messages of the run's own.
+
+use serde_json::json;
+
+use super::{Answer, Flow, RunScope, refuse};
+use crate::actor::Letter;
+use crate::run::log::event::{Effect, Marks};
+use crate::run::log::journal::Journal;
+use crate::sandbox::bindings::Address;
+use crate::{Error, ErrorKind};
+
+fn name(to: &Address, method: &str) -> String {
+    format!("{}/{} {method}", to.class_name, to.name)
+}
+
+impl RunScope {
+    /// The callee keeps its answer under the effect's id until the run has durably recorded it.
+    pub(super) async fn call(&mut self, to: &Address, method: &str, arguments: &str) -> Flow<Answer> {
+        let (effect, mut journal) = self.begin("call", &name(to, method), arguments).await?;
+        let (actors, app) = (self.runs.actors.clone(), self.run.app());
+        let call = match actors.prepare(&*actors.apps.current(app)?, &to.class_name, &to.name, method, arguments) {
+            Ok(call) => call.into_effect(&effect.id, self.actor()).caused_by(self.provenance()),
+            Err(error) => return self.record(journal, effect, Err(error)).await,
+        };
+        let callee = call.actor().clone();
+        // Only the entries must be durable before the call. The row is needed no sooner than the callee's answer.
+        let earlier_entries = journal.turn.life().barrier();
+        journal.note_call(&callee, &effect.id);
+        drop(journal.submit().await?);
+        earlier_entries.wait().await?;
+        let answer = actors.call(call).await;
+        let mut journal = self.journal().await?;
+        match answer {
+            Ok(_) => journal.note_call_answered(&callee, &effect.id).await?,
+            Err(_) => journal.note_call_failed(&effect.id),
+        }
+        self.record(journal, effect, answer).await
+    }
+
+    pub(super) async fn send(&mut self, to: &Address, method: &str, arguments: &str, options: &str) -> Flow<Answer> {
+        let (effect, mut journal) = self.begin_with("send", &name(to, method), arguments, Some(options)).await?;
+        let deployment = self.runs.apps.current(self.run.app())?;
+        let letter = Letter::from_guest(&deployment, &self.actor(), to, method, arguments, options);
+        let answer = match self.check_isolation().and(letter) {
+            Ok(letter) => Ok(letter
+                .caused_by(self.provenance())
+                .post(&mut journal.turn, self.class.limits())
+                .await
+                .map(|()| "null".into())?),
+            Err(error) => Err(error),
+        };
+        self.record(journal, effect, answer).await
+    }
+
+    /// Acknowledges a message that the run holds, or rejects it with `error`. The inbox ignores a repeat.
+    pub(super) async fn settle_message(&mut self, seq: u64, error: Option<Error>) -> Flow<Answer> {
+        if !self.spec.inbox {
+            return Err(refuse(ErrorKind::Forbidden.error("only the run that drains the actor's inbox has messages")));
+        }
+        let kind = if error.is_some() { "reject" } else { "acknowledge" };
+        // These decide the message's fate. An error's text can hold a stack trace, which any other build changes.
+        let options =
+            error.as_ref().map(|error| json!({"code": error.code(), "permanent": error.is_permanent()}).to_string());
+        let (effect, journal) = self.begin_with(kind, &format!("message {seq}"), "null", options.as_deref()).await?;
+        let held = journal.state().messages.clone().unwrap_or_default();
+        let (settled, rest): (Vec<_>, _) = held.into_iter().partition(|delivery| delivery.seq == seq);
+        journal.commit().await?;
+        self.runs.actors.settle_messages(&self.actor(), &settled, error).await?;
+        let (journal, marks) = (self.journal().await?, Marks { messages: Some(rest), ..Marks::default() });
+        self.record_with(journal, effect, Ok("null".into()), marks).await
+    }
+
+    /// Rejects what the run still holds of its last batch, before it gets another.
+    pub(super) async fn reject_unsettled(&mut self, journal: Journal, effect: &Effect) -> Flow<Journal> {
+        let Some(held) = journal.state().messages.clone().filter(|held| !held.is_empty()) else { return Ok(journal) };
+        journal.commit().await?;
+        self.runs.actors.settle_messages(&self.actor(), &held, Some(crate::actor::unsettled())).await?;
+        let journal = self.journal().await?;
+        self.heed(journal, effect).await
+    }
+}

@@ -1,0 +1,87 @@
+//! What a run tells its app's governor, by mail that is committed with the entry that it is about.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::log::journal::{AsTurn, Journal};
+use super::report::{Report, RunEvent};
+use crate::manifest::Verdict;
+use crate::metering::{Settlement, Usage};
+use crate::store::record;
+use crate::telemetry::{Deed, governor};
+use crate::{Result, Timestamp};
+
+#[derive(Serialize, Deserialize)]
+pub enum Notice {
+    Ended(Box<Report>, Box<RunEvent>),
+    Charged(Charge),
+    /// With how many tool calls the run has made.
+    Evaluated(Box<Evaluation>, u64),
+    Deed(Deed),
+    /// Of a reservation under the app's ceiling. It follows the call's charge.
+    Settle(Settlement),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Charge {
+    pub class: String,
+    pub handler: String,
+    pub principal: String,
+    /// `model:NAME` or `tool:NAME`.
+    pub source: String,
+    pub usage: Usage,
+}
+
+/// When policy was evaluated.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum EvaluationPoint {
+    /// Before a top-level run.
+    Start,
+    /// Before a child, a continuation or an evaluator, which inherits its admission.
+    Child,
+    /// When a run that was held or had to be approved was let go.
+    Release,
+    /// Before a tool call.
+    ToolCall,
+}
+
+/// One evaluation of policy.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Evaluation {
+    /// Its number among the app's, from 1.
+    pub seq: u64,
+    /// The actor, as `class/name`.
+    pub actor: String,
+    /// The run's handler.
+    pub handler: String,
+    /// The run's id. A denied start that a caller waited for made no run of it.
+    pub run: String,
+    /// On whose authority the run acts.
+    pub principal: String,
+    /// The key of the tool call, if it is about one.
+    pub tool_call: Option<String>,
+    /// When it was made.
+    pub point: EvaluationPoint,
+    /// What decided: `isolation`, `kill_switch`, `pause`, `budget`, `concurrency`, `dark_launch`, `approval`,
+    /// `guardrail`, or `default` where nothing matched.
+    pub policy: String,
+    /// What was decided.
+    pub verdict: Verdict,
+    /// Why.
+    pub reason: Option<String>,
+    /// The figures that it went by.
+    pub context: Value,
+    /// Its time.
+    pub at: Timestamp,
+}
+
+impl<T: AsTurn> Journal<T> {
+    pub async fn notify(&mut self, notice: &Notice) -> Result<()> {
+        let to = governor(self.view().id().app());
+        self.turn().send(&to, record::encode_json(notice)).await
+    }
+}

@@ -1,0 +1,183 @@
+//! The run's side of policy. Every run that is made, however it was started, asks its app's governor here.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::manifest::Verdict;
+use crate::run::approval::{Asker, Question};
+use crate::run::governor::EvaluationPoint;
+use crate::run::log::event::{Event, Spec};
+use crate::run::log::journal::{AsTurn, Journal};
+use crate::run::log::state::State;
+use crate::run::{Runs, log};
+use crate::store::record::{self, Record};
+use crate::telemetry::{Deed, governor};
+use crate::{Error, ErrorKind, Result};
+
+/// What is asked of a governor, and waited for.
+#[derive(Serialize, Deserialize)]
+pub enum Petition {
+    /// Its answer is a [`Ruling`].
+    Admit(Application),
+    Record(Deed),
+    /// Its answer is the app's ceiling on cost, if it has one.
+    Ceiling,
+    /// For a reservation under that ceiling.
+    Reserve(crate::metering::Request),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Application {
+    pub run: String,
+    pub class: String,
+    pub name: String,
+    pub handler: String,
+    pub principal: String,
+    pub point: EvaluationPoint,
+    /// The top-level run that it continues, whose place it takes.
+    pub replaces: Option<String>,
+    /// The run that it restarts. It takes that one's place unless it is denied.
+    #[serde(default)]
+    pub restarts: Option<String>,
+    /// An evaluator begins while the run that it scores is still active, so it counts towards no maximum.
+    pub is_evaluator: bool,
+    /// Whether it has been approved.
+    pub approved: bool,
+    /// Whether a caller waits for the ruling. A denial is then that caller's error, and no run is made.
+    pub has_caller: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Ruling {
+    Allow,
+    Pause,
+    RequireApproval {
+        timeout_ms: Option<u64>,
+    },
+    Deny(Error),
+    /// The run exists, and stays held until there is room under `max_parallel_runs`.
+    AwaitRoom,
+}
+
+impl Record for Ruling {}
+
+/// Where a top-level run stands with its governor.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Standing {
+    Active,
+    Held,
+    Awaiting,
+    AwaitingRoom,
+}
+
+impl Record for Standing {}
+
+const RUNNER_PAUSED: &str = "runner_paused";
+
+impl Ruling {
+    /// The verdict and the reason that are recorded of it.
+    pub fn verdict(&self) -> (Verdict, Option<&str>) {
+        match self {
+            Self::Allow => (Verdict::Allow, None),
+            Self::Pause => (Verdict::Pause, Some(RUNNER_PAUSED)),
+            Self::AwaitRoom => (Verdict::Pause, Some(ErrorKind::MaxParallelRunsExceeded.code())),
+            Self::RequireApproval { .. } => (Verdict::RequireApproval, None),
+            Self::Deny(denial) => (Verdict::Deny, Some(denial.code())),
+        }
+    }
+
+    /// How a top-level run stands by it; `None` if it gets no place.
+    pub fn standing(&self) -> Option<Standing> {
+        match self {
+            Self::Allow => Some(Standing::Active),
+            Self::Pause => Some(Standing::Held),
+            Self::AwaitRoom => Some(Standing::AwaitingRoom),
+            Self::RequireApproval { .. } => Some(Standing::Awaiting),
+            Self::Deny(_) => None,
+        }
+    }
+}
+
+impl State {
+    /// `None` once it needs no place. One that goes on as a new run keeps its place for that.
+    pub fn standing(&self) -> Option<Standing> {
+        match (&self.outcome, self.verdict) {
+            (Some(outcome), _) => outcome.continued_as.as_ref().map(|_| Standing::Active),
+            (None, Verdict::Pause) if self.reason.as_deref() == Some(RUNNER_PAUSED) => Some(Standing::Held),
+            (None, Verdict::Pause) => Some(Standing::AwaitingRoom),
+            (None, Verdict::RequireApproval) => Some(Standing::Awaiting),
+            (None, _) => Some(Standing::Active),
+        }
+    }
+}
+
+impl Application {
+    pub fn of(spec: &Spec, has_caller: bool) -> Self {
+        let continued = spec.origin.as_ref().filter(|origin| origin.by == "continue" && spec.parent.is_none());
+        let restarted = spec.origin.as_ref().filter(|origin| origin.by == "restart" && has_caller);
+        let is_evaluator = spec.provenance.source.starts_with(crate::run::report::scores::EVALUATOR);
+        let is_heir = continued.is_some() || spec.parent.is_some();
+        Self {
+            run: spec.id.clone(),
+            class: spec.class.clone(),
+            name: spec.name.clone(),
+            handler: spec.handler.clone(),
+            principal: spec.provenance.principal.clone(),
+            point: if is_heir { EvaluationPoint::Child } else { EvaluationPoint::Start },
+            replaces: continued.map(|origin| origin.run.clone()),
+            restarts: restarted.map(|origin| origin.run.clone()),
+            is_evaluator,
+            approved: false,
+            has_caller,
+        }
+    }
+}
+
+impl Runs {
+    /// Call it within the run's turn, before that has written. The governor relies on that to check its places.
+    pub(crate) async fn apply(&self, app: &str, application: Application) -> Result<Ruling> {
+        let has_caller = application.has_caller;
+        let ruling = self.cells.ask(&governor(app), record::encode_json(&Petition::Admit(application))).await?;
+        self.tripwire.check(&self.cells).await;
+        match ruling {
+            Ruling::Deny(denial) if has_caller => Err(denial),
+            ruling => Ok(ruling),
+        }
+    }
+}
+
+impl<T: AsTurn> Journal<T> {
+    /// A run that is allowed at once gets no entry for it.
+    pub async fn obey(&mut self, ruling: Ruling) -> Result<()> {
+        let (verdict, reason) = ruling.verdict();
+        if verdict == self.state().verdict && reason == self.state().reason.as_deref() {
+            return Ok(());
+        }
+        self.append(Event::Ruled { verdict, reason: reason.map(Into::into) }).await?;
+        match ruling {
+            Ruling::Allow | Ruling::Pause | Ruling::AwaitRoom => Ok(()),
+            Ruling::Deny(denial) => self.fail(denial).await,
+            Ruling::RequireApproval { timeout_ms } => {
+                let (spec, app) = (&self.state().spec, self.view().id().app());
+                let reason = format!("a start of `{}/{}` needs approval", spec.class, spec.handler);
+                let subject = log::input(self.view()).await?.text(&self.runs.cells, app).await?;
+                let question =
+                    Question { kind: "policy".into(), reason, subject, timeout: timeout_ms.map(Duration::from_millis) };
+                self.request_approval(&Asker::Policy, &question).await
+            }
+        }
+    }
+
+    /// Has a run that was held, or has just been approved, evaluated again.
+    pub async fn apply_again(&mut self) -> Result<()> {
+        let decision = self.state().awaited(&Asker::Policy).and_then(|awaited| awaited.decision.as_ref());
+        let application = Application {
+            point: EvaluationPoint::Release,
+            approved: decision.is_some_and(|decision| decision.approved),
+            ..Application::of(&self.state().spec, false)
+        };
+        let ruling = self.runs.apply(self.view().id().app(), application).await?;
+        self.obey(ruling).await
+    }
+}

@@ -1,0 +1,11 @@
+//! What starts work from outside a call: topics, schedules and webhooks.
+
+mod schedules;
+pub mod signature;
+pub mod topics;
+mod webhooks;
+
+pub use self::schedules::Schedules;
+pub use self::topics::subscriptions::{TopicDeadLetter, TopicSummary};
+pub use self::topics::{Follower, TopicInfo, TopicMail, Topics};
+pub use self::webhooks::{Delivery, receive as receive_webhook};

@@ -1,0 +1,153 @@
+//! An app's schedules. A firing's start is committed with the move to the next, so each makes one run.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::{BoxFuture, FutureExt};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use crate::app::{Deployment, schedules_cell};
+use crate::cell::{Behaviour, CellId, Turn, Work};
+use crate::manifest::{Cue, Missed, Overlap, Schedule, Source, SourceInfo};
+use crate::run::{self, Head, Runs, Start, rejection};
+use crate::store::Scan;
+use crate::store::keys::Table;
+use crate::store::record::{self, Record};
+use crate::telemetry::Provenance;
+use crate::{Result, Timestamp};
+
+/// A firing that is later than this, or that a later one has caught up with, was missed.
+const ON_TIME: Duration = Duration::from_secs(60);
+/// How often a firing that waits, for an earlier run or for room in the queue, looks again.
+const PATIENCE: Duration = Duration::from_secs(1);
+
+#[derive(Default, Serialize, Deserialize)]
+struct State {
+    /// The calendar that `next_at` is from.
+    calendar: String,
+    next_at: Option<Timestamp>,
+    /// Whether that firing has been waiting for its turn, and so is not late by its own fault.
+    is_waiting: bool,
+    last_run: Option<String>,
+    skipped: u64,
+}
+
+impl Record for State {}
+
+pub struct Schedules(pub Arc<Runs>);
+
+impl Schedules {
+    pub async fn sources(&self, app: &str) -> Result<Vec<SourceInfo>> {
+        let (deployment, mut all) = (self.0.apps.current(app)?, Vec::new());
+        let view = self.0.cells.view(&schedules_cell(app)).await?;
+        for (name, source) in &deployment.sources {
+            let State { next_at, last_run, skipped, .. } =
+                view.record(Table::Schedules, name.as_bytes()).await?.unwrap_or_default();
+            all.push(SourceInfo { next_at, last_run, skipped, ..source.info(app) });
+        }
+        Ok(all)
+    }
+
+    /// Moves `last_run` on to the newest run as which it has continued.
+    async fn is_active(&self, turn: &Turn, last_run: &mut Option<String>) -> Result<bool> {
+        let (mut next, mut sender) = (last_run.clone(), None);
+        while let Some(id) = next {
+            let run = run::cell(turn.id().app(), &id)?;
+            // In this order, since a start leaves the outbox only once the run is there.
+            let is_on_its_way = sender.as_ref().unwrap_or(&**turn).due(&Work::Deliver(run.clone())).await?.is_some();
+            let view = self.0.cells.view(&run).await?;
+            let Some(head) = Head::read(&view).await? else { return Ok(is_on_its_way) };
+            *last_run = Some(id);
+            let Some(outcome) = head.state.outcome else { return Ok(true) };
+            (next, sender) = (outcome.continued_as, Some(view));
+        }
+        Ok(false)
+    }
+
+    /// Deals with one firing, if one is due. Returns when to look again.
+    async fn fire(
+        &self,
+        turn: &mut Turn,
+        deployment: &Deployment,
+        (source, schedule): (&Arc<Source>, &Schedule),
+        state: &mut State,
+    ) -> Result<Option<Timestamp>> {
+        let (now, calendar) = (turn.now(), &schedule.calendar);
+        if state.calendar != calendar.to_string() {
+            (state.calendar, state.next_at) = (calendar.to_string(), calendar.after(now));
+        }
+        let Some(first) = state.next_at.filter(|at| *at <= now) else { return Ok(state.next_at) };
+        let at = if schedule.missed == Missed::All { first } else { calendar.latest(first, now) };
+        state.skipped += u64::from(at > first);
+        state.next_at = Some(at);
+
+        let is_missed = schedule.missed == Missed::Skip && now.since(at) > ON_TIME && !state.is_waiting;
+        let overlaps = schedule.overlap != Overlap::Allow && self.is_active(turn, &mut state.last_run).await?;
+        // Catching up would be pointless if each firing made way for the one before.
+        let waits = overlaps
+            && (schedule.overlap == Overlap::Wait || (schedule.missed == Missed::All && now.since(at) > ON_TIME));
+        if is_missed || (overlaps && !waits) {
+            state.skipped += 1;
+        } else {
+            let event = json!({"id": at, "type": "schedule", "at": at});
+            match Start::from_source(deployment, source, &schedule.payload, event, Provenance::own(source.principal()))
+                .await
+            {
+                Ok(start) if waits || self.0.check_room(turn.id().app(), &start.spec).is_err() => {
+                    state.is_waiting = true;
+                    return Ok(Some(now + PATIENCE));
+                }
+                Ok(start) => {
+                    let (run, mail) = start.into_mail(turn.id().app())?;
+                    state.last_run = Some(run.name().into());
+                    turn.send(&run, mail).await?;
+                }
+                Err(error) => rejection(source, &at.to_string(), &error).post(turn).await?,
+            }
+        }
+        (state.next_at, state.is_waiting) = (calendar.after(at), false);
+        Ok(state.next_at)
+    }
+
+    async fn tick(&self, cell: &CellId) -> Result<()> {
+        let version = self.0.cells.view(cell).await?.record(Table::Schedules, b"").await?;
+        let deployment = self.0.apps.version(cell.app(), version.unwrap_or_default()).await?;
+        let (mut turn, mut due) = (self.0.cells.turn(cell).await?, Vec::new());
+        if turn.record(Table::Schedules, b"").await? != version {
+            return turn.commit().await;
+        }
+        for (name, _) in turn.scan(Table::Schedules, Scan::all().after(b"")).await? {
+            if !deployment
+                .sources
+                .get(&*String::from_utf8_lossy(&name))
+                .is_some_and(|source| matches!(source.cue, Cue::Schedule(_)))
+            {
+                turn.delete(Table::Schedules, &name);
+            }
+        }
+        for (name, source) in &deployment.sources {
+            let Cue::Schedule(schedule) = &source.cue else { continue };
+            let stored = turn.get(Table::Schedules, name.as_bytes()).await?;
+            let mut state = stored.as_ref().map(|bytes| record::decode(bytes)).transpose()?.unwrap_or_default();
+            due.extend(self.fire(&mut turn, &deployment, (source, schedule), &mut state).await?);
+            if stored != Some(record::encode(&state)) {
+                turn.put_record(Table::Schedules, name.as_bytes(), &state);
+            }
+        }
+        turn.set_due(&Work::Timer, due.into_iter().min()).await?;
+        turn.commit().await
+    }
+}
+
+impl Behaviour for Schedules {
+    fn on_due(self: Arc<Self>, cell: CellId, _: Work) -> BoxFuture<'static, Result<()>> {
+        async move { self.tick(&cell).await }.boxed()
+    }
+
+    fn accept<'a>(self: Arc<Self>, turn: &'a mut Turn, _: &'a CellId, version: Bytes) -> BoxFuture<'a, Result<()>> {
+        turn.put(Table::Schedules, b"", version);
+        async move { turn.due_by(&Work::Timer, turn.now()).await }.boxed()
+    }
+}

@@ -1,0 +1,103 @@
+//! Which topics an actor follows. A topic keeps its followers; this is the index that leads the other way.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::{Follower, TopicMail, Topics};
+use crate::Result;
+use crate::cell::{CellId, Kind, Turn};
+use crate::store::keys::{self, Index, Table};
+use crate::store::{Scan, Shard, record};
+
+/// What is asked of a topic and waited for. Nodes exchange it as JSON.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Request {
+    /// Removes a follower, with the copies that have not reached it. The answer is the topic's last outbox number.
+    Forget { class: String, name: String },
+    /// Puts each of its followers in the index.
+    IndexFollowers,
+    /// Of the topic without a name: all others have done that.
+    MarkIndexed,
+}
+
+fn index_key(topic: &CellId, follower_key: &[u8]) -> Vec<u8> {
+    [&keys::names(&[topic.app()])[..], follower_key, topic.name().as_bytes()].concat()
+}
+
+/// Notes that the turn's topic has the follower with that key.
+pub fn list(turn: &mut Turn, follower_key: &[u8]) {
+    turn.set_index(Index::Follows, &index_key(turn.id(), follower_key), Some(&()));
+}
+
+pub fn unlist(turn: &mut Turn, follower_key: &[u8]) {
+    turn.set_index::<()>(Index::Follows, &index_key(turn.id(), follower_key), None);
+}
+
+impl Topics {
+    /// Up to `limit` of the topics that the actor follows. Call [`Topics::complete_index`] first.
+    pub(crate) async fn followed_by(&self, actor: &CellId, limit: usize) -> Result<Vec<CellId>> {
+        let prefix = keys::names(&[actor.app(), actor.class(), actor.name()]);
+        let rows = self.cells.index(Index::Follows, Scan::prefix(&prefix).limit(limit)).await?;
+        let topic = |key: &[u8]| CellId::new(Kind::Topic, actor.app(), "", &String::from_utf8_lossy(key));
+        Ok(rows.iter().map(|(key, _)| topic(&key[prefix.len()..])).collect())
+    }
+
+    /// Release 0.1.0 kept no index. This adds the followers that it stored, once for each app.
+    pub(crate) async fn complete_index(&self, app: &str) -> Result<()> {
+        let marker = CellId::new(Kind::Topic, app, "", "");
+        if self.cells.view(&marker).await?.get(Table::FollowsIndexed, b"").await?.is_some() {
+            return Ok(());
+        }
+        for shard in Shard::all() {
+            let mut last = None;
+            while let Some(topic) = self.cells.next_stored(shard, Kind::Topic, app, last.as_ref()).await? {
+                self.cells.ask::<()>(&topic, record::encode_json(&Request::IndexFollowers)).await?;
+                last = Some(topic);
+            }
+        }
+        self.cells.ask(&marker, record::encode_json(&Request::MarkIndexed)).await
+    }
+
+    /// Makes the topic forget the actor. No message of the topic with a later number than this returns is for it.
+    pub(crate) async fn forget(&self, topic: &CellId, actor: &CellId) -> Result<u64> {
+        let request = Request::Forget { class: actor.class().into(), name: actor.name().into() };
+        self.cells.ask(topic, record::encode_json(&request)).await
+    }
+
+    pub(crate) async fn answer_request(&self, topic: &CellId, request: Request) -> Result<Bytes> {
+        match request {
+            Request::Forget { class, name } => {
+                let mut turn = self.cells.turn(topic).await?;
+                turn.drop_unsent(&CellId::new(Kind::Actor, topic.app(), &class, &name)).await?;
+                self.take(&mut turn, TopicMail::Unfollow(Follower::new(class, name, ""))).await?;
+                let last_sent = turn.last_sent().await?;
+                turn.commit().await?;
+                Ok(record::encode(&last_sent))
+            }
+            Request::IndexFollowers => {
+                self.index_followers(topic).await?;
+                Ok(record::encode(&()))
+            }
+            Request::MarkIndexed => {
+                let mut turn = self.cells.turn(topic).await?;
+                turn.put(Table::FollowsIndexed, b"", Bytes::new());
+                turn.commit().await?;
+                Ok(record::encode(&()))
+            }
+        }
+    }
+
+    async fn index_followers(&self, topic: &CellId) -> Result<()> {
+        let mut rest = Scan::bulk();
+        loop {
+            let mut turn = self.cells.turn(topic).await?;
+            let page = turn.scan(Table::Followers, rest.clone()).await?;
+            for (key, _) in &page {
+                list(&mut turn, key);
+            }
+            turn.commit().await?;
+            let Some((last, _)) = page.last() else { return Ok(()) };
+            rest = rest.after(last);
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! Something that belongs in an app's audit chain.
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::Result;
+use crate::cell::{CellId, Cells, Kind, Turn};
+use crate::store::record;
+
+/// The cell that keeps an app's settings, admissions, costs and audit chain.
+pub fn governor(app: &str) -> CellId {
+    CellId::new(Kind::Governor, app, "", "")
+}
+
+/// What any cell but a run sends to its governor.
+#[derive(Serialize, Deserialize)]
+pub enum Word {
+    Deed(Deed),
+    Incident(super::incident::Incident),
+}
+
+impl Word {
+    pub async fn post(&self, turn: &mut Turn) -> Result<()> {
+        turn.send(&governor(turn.id().app()), record::encode_json(self)).await
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Deed {
+    pub principal: String,
+    pub action: String,
+    pub outcome: String,
+    pub details: Value,
+}
+
+impl Deed {
+    pub fn new(principal: &str, action: &str, outcome: &str, details: Value) -> Self {
+        Self { principal: principal.into(), action: action.into(), outcome: outcome.into(), details }
+    }
+
+    /// Sends it with the turn that does it, so that neither is without the other.
+    pub async fn post(self, turn: &mut Turn) -> Result<()> {
+        Word::Deed(self).post(turn).await
+    }
+
+    /// Commits it with its turn, and gives it a moment to reach the chain, where its doer may look next.
+    pub async fn commit(self, cells: &Cells, mut turn: Turn) -> Result<()> {
+        let cell = turn.id().clone();
+        self.post(&mut turn).await?;
+        turn.commit().await?;
+        cells.delivered(&cell, &governor(cell.app())).await;
+        Ok(())
+    }
+}

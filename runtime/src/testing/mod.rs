@@ -1,0 +1,183 @@
+//! A throwaway runtime for tests, whose clock moves only when the test says so.
+//!
+//! ```no_run
+//! # async fn test() -> torpor_runtime::Result<()> {
+//! use std::time::Duration;
+//! use torpor_runtime::testing::TestRuntime;
+//!
+//! let mut runtime = TestRuntime::start().await?;
+//! runtime.deploy(torpor_runtime::build::app("examples/counter")?).await?;
+//! let later = serde_json::json!({"ms": 60_000});
+//! runtime.actor("counter", "counter", "a").call::<()>("increment-later", later).await?;
+//! runtime.restart().await?;
+//! runtime.advance(Duration::from_secs(60)).await;
+//! assert_eq!(runtime.actor("counter", "counter", "a").call::<u64>("get", ()).await?, 1);
+//! # Ok(()) }
+//! ```
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use crate::base::clock::Clock;
+use crate::{Builder, ErrorKind, Result, Runtime, Timestamp};
+
+/// 2030-01-01T00:00:00Z.
+const START_MS: u64 = 1_893_456_000_000;
+const SETTLE_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// A [`Runtime`] on a temporary folder, which is removed on drop. Its clock starts at 2030-01-01.
+pub struct TestRuntime {
+    runtime: Runtime,
+    builder: Builder,
+    data: PathBuf,
+    _temporary: Option<tempfile::TempDir>,
+}
+
+impl Drop for TestRuntime {
+    /// Other handles may outlive it, and the store must close before its folder goes.
+    fn drop(&mut self) {
+        // Its data is about to be removed, so an error means nothing.
+        let _ = self.runtime.0.cells.close();
+    }
+}
+
+impl std::ops::Deref for TestRuntime {
+    type Target = Runtime;
+
+    fn deref(&self) -> &Runtime {
+        &self.runtime
+    }
+}
+
+impl Runtime {
+    /// `None` while any work is due. Two equal marks mean that no run or trigger was at work in between.
+    pub(crate) fn idle_mark(&self) -> Option<(u64, u64)> {
+        let idle_mark = || self.0.runs.idle_mark().zip(self.0.actors.triggers.idle_mark());
+        let is_quiet = || self.0.cells.next_due().is_none_or(|at| at > self.0.cells.clock.now());
+        idle_mark().filter(|mark| is_quiet() && idle_mark() == Some(*mark))
+    }
+
+    pub(crate) fn evict(&self) {
+        while self.0.runs.workers.evict_oldest() {}
+        while self.0.actors.residents.evict_oldest(None) {}
+    }
+}
+
+impl TestRuntime {
+    /// Starts one with [`TestRuntime::builder`]'s settings.
+    pub async fn start() -> Result<Self> {
+        Self::start_with(Self::builder()).await
+    }
+
+    /// The default settings, but with 32 slots of each kind, so that many tests can run in one process.
+    ///
+    /// Runs also [replay at every wait](Builder::replay_at_every_wait).
+    pub fn builder() -> Builder {
+        Runtime::builder().slots(32).run_slots(32).trigger_slots(32).cache_mib(16).replay_at_every_wait(true)
+    }
+
+    /// Starts one with settings of the test's own.
+    pub async fn start_with(builder: Builder) -> Result<Self> {
+        let dir =
+            tempfile::tempdir().map_err(|error| ErrorKind::Internal.error(format!("no temporary folder: {error}")))?;
+        let mut runtime = Self::start_in(builder, dir.path()).await?;
+        runtime._temporary = Some(dir);
+        Ok(runtime)
+    }
+
+    /// Starts one on a data folder of the test's own, such as a copy of what an earlier version of an app stored.
+    pub async fn start_in(mut builder: Builder, data: impl Into<PathBuf>) -> Result<Self> {
+        let data = data.into();
+        builder.clock = Clock::manual(Timestamp::from_unix_ms(START_MS));
+        Ok(Self { runtime: builder.clone().open(&data).await?, builder, data, _temporary: None })
+    }
+
+    /// The time that the runtime and its guests see.
+    pub fn now(&self) -> Timestamp {
+        self.builder.clock.now()
+    }
+
+    /// Waits until all work that is due has been done, and all that it caused.
+    ///
+    /// # Panics
+    ///
+    /// If work is still going on after two minutes of real time.
+    pub async fn settle(&self) {
+        let started = Instant::now();
+        while !self.is_settled() {
+            assert!(
+                started.elapsed() < SETTLE_TIMEOUT,
+                "work is still due; does an alarm or a message repeat without a delay?"
+            );
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+    }
+
+    fn is_settled(&self) -> bool {
+        self.idle_mark().is_some() || self.has_crashed()
+    }
+
+    /// Moves the clock forward at once, and waits for nothing: not even for a guest that is at work.
+    pub fn jump(&self, by: Duration) {
+        self.builder.clock.advance_to(self.now() + by);
+    }
+
+    /// Sets the wall clock, forward or back, as an administrator or a time server does. No time passes.
+    pub fn set_clock(&self, to: Timestamp) {
+        self.builder.clock.step_to(to);
+    }
+
+    /// Moves the clock forward, stopping at each moment at which work is due until that is done.
+    pub async fn advance(&self, by: Duration) {
+        let end = self.now() + by;
+        self.settle().await;
+        while self.now() < end && !self.has_crashed() {
+            self.builder.clock.advance_to(self.0.cells.next_due().map_or(end, |at| at.min(end)));
+            self.settle().await;
+        }
+        while self.0.actors.residents.evict_oldest(Some(self.builder.idle_timeout)) {}
+    }
+
+    /// Evicts every idle actor and waiting run, so that each goes on from what is stored.
+    pub fn evict(&self) {
+        self.runtime.evict();
+    }
+
+    /// How many actors have an instance in memory.
+    pub fn resident_actors(&self) -> usize {
+        self.0.actors.residents.count()
+    }
+
+    /// How many runs have an instance in memory.
+    pub fn resident_runs(&self) -> usize {
+        self.0.runs.workers.count()
+    }
+
+    /// Stalls the disk until what is returned is dropped, which must be before a restart. Turns go on, and their output waits.
+    pub async fn hold_commits(&self) -> impl Drop + Send + use<> {
+        self.0.cells.hold_commits().await
+    }
+
+    /// Cuts off all work once runs have written that many more log entries. Then call [`TestRuntime::restart`].
+    pub fn crash_after(&self, entries: u64) {
+        self.0.runs.tripwire.set(entries);
+    }
+
+    /// Whether the crash that [`TestRuntime::crash_after`] set up has happened.
+    pub fn has_crashed(&self) -> bool {
+        self.0.cells.tasks.is_draining()
+    }
+
+    /// Cuts off all work as a crash would, and starts again on the same folder. Earlier handles are dead.
+    pub async fn restart(&mut self) -> Result<()> {
+        self.restart_after(Duration::ZERO).await
+    }
+
+    /// As [`TestRuntime::restart`], with the clock moved by `downtime` while the runtime is down.
+    pub async fn restart_after(&mut self, downtime: Duration) -> Result<()> {
+        self.runtime.shutdown(Duration::ZERO).await?;
+        self.builder.clock.advance_to(self.now() + downtime);
+        self.runtime = self.builder.clone().open(&self.data).await?;
+        Ok(())
+    }
+}
