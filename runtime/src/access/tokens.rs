@@ -16,7 +16,7 @@ use crate::cell::View;
 use crate::govern::Governors;
 use crate::store::keys::Table;
 use crate::store::{Scan, record};
-use crate::telemetry::{Deed, RUNTIME, governor};
+use crate::telemetry::{AuditEvent, RUNTIME, governor};
 use crate::{ErrorKind, Page, Paging, Result, Timestamp};
 
 const PREFIX: &str = "torpor_";
@@ -152,7 +152,7 @@ impl Governors {
         lifetime: Duration,
         by: &str,
     ) -> Result<NewToken> {
-        text::check_name(principal, "the principal", &self.apps.policy().limits)?;
+        text::check_name(principal, "the principal", &self.apps.host_config().limits)?;
         let fault = if principal.contains(':') || [RUNTIME, "admin", "host"].contains(&principal) {
             "this principal's name is the runtime's; choose one without `:`, other than `admin`, `host` and `torpor`"
         } else if grants.is_empty() || grants.len() > MAX_GRANTS || lifetime.is_zero() {
@@ -185,7 +185,7 @@ impl Governors {
             expires_at: now + lifetime,
         };
         turn.put_json(Table::Tokens, info.id.as_bytes(), &Stored { digest, info: info.clone() });
-        self.keys.append(&mut turn, &Deed::new(by, "token.create", "done", json!(info))).await?;
+        self.keys.append(&mut turn, &AuditEvent::new(by, "token.create", "done", json!(info))).await?;
         turn.commit().await.map(|()| NewToken { token, info })
     }
 
@@ -199,7 +199,10 @@ impl Governors {
         let Stored { info, .. } = turn.json(Table::Tokens, id.as_bytes()).await?.ok_or_else(unknown)?;
         turn.delete(Table::Tokens, id.as_bytes());
         self.keys
-            .append(&mut turn, &Deed::new(by, "token.revoke", "done", json!({"id": id, "principal": info.principal})))
+            .append(
+                &mut turn,
+                &AuditEvent::new(by, "token.revoke", "done", json!({"id": id, "principal": info.principal})),
+            )
             .await?;
         turn.commit().await?;
         self.cells.announce(&governor(app)).await
@@ -234,7 +237,7 @@ impl Governors {
             Some(role) => json!({"name": name, "capabilities": role.capabilities, "own_runs": role.own_runs}),
             None => json!({"name": name, "capabilities": null}),
         };
-        self.keys.append(&mut turn, &Deed::new(by, "role.set", "done", details)).await?;
+        self.keys.append(&mut turn, &AuditEvent::new(by, "role.set", "done", details)).await?;
         turn.commit().await?;
         self.cells.announce(&governor(app)).await
     }

@@ -5,12 +5,12 @@ use serde_json::Value;
 use super::Actors;
 use crate::Result;
 use crate::cell::Turn;
-use crate::telemetry::Deed;
+use crate::telemetry::AuditEvent;
 
 impl Actors {
     /// Commits an actor's turn together with its audit entry. `details` is an object, which gains the member `actor`.
     pub(super) async fn commit_audited(&self, turn: Turn, by: &str, action: &str, mut details: Value) -> Result<()> {
         details["actor"] = turn.id().to_string().into();
-        Deed::new(by, action, "done", details).commit(&self.cells, turn).await
+        AuditEvent::new(by, action, "done", details).commit(&self.cells, turn).await
     }
 }

@@ -61,7 +61,7 @@ pub fn key_reused() -> crate::Error {
 impl Call {
     pub fn with_idempotency_key(mut self, key: Option<String>, principal: &str, actors: &Actors) -> Result<Self> {
         if let Some(key) = &key {
-            text::check_name(key, "the idempotency key", &actors.apps.policy().limits)?;
+            text::check_name(key, "the idempotency key", &actors.apps.host_config().limits)?;
         }
         self.message.receipt = key.map(|key| (Receipt::Call, Receipt::owned_key(principal, &key)));
         Ok(self)

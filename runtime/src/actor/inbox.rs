@@ -18,7 +18,7 @@ use crate::cell::{CellId, Durable, Turn, View, Work};
 use crate::store::keys::{self, Table};
 use crate::store::record::Record;
 use crate::store::{Scan, record};
-use crate::telemetry::Word;
+use crate::telemetry::Announcement;
 use crate::{Error, ErrorKind, Limit, Page, Paging, Result, Timestamp};
 
 /// How many messages are handled before the drain waits for the disk.
@@ -297,7 +297,7 @@ impl Actors {
             return Ok(arrival);
         }
         let class = self.class_of(turn.id());
-        let limits = class.as_ref().map_or(&self.apps.policy().limits, |class| class.limits());
+        let limits = class.as_ref().map_or(&self.apps.host_config().limits, |class| class.limits());
         let Counters { queued, dead, .. } = counters(turn).await?;
         if queued + dead >= limits.get(Limit::QueuedMessages) {
             let what = format_args!("the messages and dead letters of {}", turn.id());
@@ -365,7 +365,7 @@ impl Actors {
             return Ok(());
         }
         match self.storms.count(turn.id(), turn.messages_sent(), self.cells.clock.monotonic()) {
-            Some(incident) => Word::Incident(incident).post(turn).await,
+            Some(incident) => Announcement::Incident(incident).post(turn).await,
             None => Ok(()),
         }
     }

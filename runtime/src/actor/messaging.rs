@@ -52,13 +52,13 @@ impl SendOptions {
 }
 
 /// A message that has been checked.
-pub struct Letter {
+pub struct OutgoingMessage {
     to: CellId,
     message: Message,
     delay: Duration,
 }
 
-impl Letter {
+impl OutgoingMessage {
     pub fn new(
         deployment: &Deployment,
         to: (&str, &str),
@@ -128,7 +128,7 @@ impl Letter {
 
 impl Actors {
     /// Durably takes a message from outside. The id of a delayed one is checked when it is due.
-    pub async fn send(self: &Arc<Self>, letter: Letter, key: Option<String>) -> Result<Arrival> {
+    pub async fn send(self: &Arc<Self>, letter: OutgoingMessage, key: Option<String>) -> Result<Arrival> {
         let (actors, class) = (self.clone(), self.class_of(&letter.to)?);
         key.iter().try_for_each(|key| text::check_name(key, "the idempotency key", class.limits()))?;
         self.isolation().check(&letter.to)?;
@@ -167,7 +167,7 @@ impl actors::Host for Guest {
         let scope = ActorTurn::or_commit(self)?;
         scope.actors.isolation().check(scope.turn.id())?;
         let deployment = scope.actors.apps.current(scope.turn.id().app())?;
-        let letter = Letter::from_guest(&deployment, scope.turn.id(), &to, &method, &arguments, &options)?;
+        let letter = OutgoingMessage::from_guest(&deployment, scope.turn.id(), &to, &method, &arguments, &options)?;
         scope.check_room(letter.bytes())?;
         Ok(letter.caused_by(scope.provenance()).post(&mut scope.turn, scope.class.limits()).await?)
     }

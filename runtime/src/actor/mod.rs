@@ -36,7 +36,7 @@ pub use self::inbox::DeadLetter;
 pub use self::inbox_run::{Delivery, InboxReport, Received, Runner, peek, unsettled};
 pub use self::ledger::{Fact, FactFilter, ProjectionRow, ProjectionState, ProjectionStatus};
 pub use self::message_ids::Arrival;
-pub use self::messaging::{Letter, SendOptions};
+pub use self::messaging::{OutgoingMessage, SendOptions};
 use self::residents::Residents;
 pub use self::revocation::Revocation;
 use self::socket::Hub;

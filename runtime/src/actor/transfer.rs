@@ -81,7 +81,7 @@ impl Actors {
     /// Each key is a table's number and the key in it. It is taken between two turns.
     pub async fn export(&self, actor: &CellId, pending: Pending, by: &str) -> Result<Vec<u8>> {
         self.inspect(actor).await?;
-        let (turn, limits) = (self.cells.turn(actor).await?, &self.apps.policy().limits);
+        let (turn, limits) = (self.cells.turn(actor).await?, &self.apps.host_config().limits);
         if let Pending::Refuse(elsewhere) = pending {
             check_nothing_is_pending(&turn, elsewhere).await?;
         }
@@ -106,7 +106,7 @@ impl Actors {
     /// In one turn, so that the actor is there whole or not at all.
     pub async fn import(&self, actor: &CellId, archive: &[u8], by: &str) -> Result<()> {
         let class = self.class_of(actor)?;
-        self.apps.policy().limits.check(Limit::ExportSize, archive.len(), "the actor")?;
+        self.apps.host_config().limits.check(Limit::ExportSize, archive.len(), "the actor")?;
         let (mut reader, mut turn) = (Reader::new(archive, HOLDS)?, self.cells.turn(actor).await?);
         if !admin::register(&mut turn).await? {
             return Err(

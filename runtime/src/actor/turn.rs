@@ -17,7 +17,7 @@ use crate::base::text;
 use crate::cell::{CellId, Cells, Durable, Turn};
 use crate::metering::Budgets;
 use crate::sandbox::{Guest, Scope, bindings};
-use crate::telemetry::{Provenance, Span, SpanKind, Trace, Word};
+use crate::telemetry::{Announcement, Provenance, Span, SpanKind, Trace};
 use crate::{Error, ErrorKind, Limit, Result};
 
 /// How long a message or an alarm waits after its handler has called a halted class. Each try repeats the handler.
@@ -129,7 +129,7 @@ impl Actors {
             matches!(event, Event::Alarm) || (cause.attempt.is_some() && cause.caller.as_ref() == Some(turn.id()));
         let scope = ActorTurn::new(self, turn, class.clone(), chain, cause);
         let (began, span) =
-            (std::time::Instant::now(), self.apps.policy().tracer.is_on().then(|| scope.span(&event)).flatten());
+            (std::time::Instant::now(), self.apps.host_config().tracer.is_on().then(|| scope.span(&event)).flatten());
         let (instance, name) = (&mut resident.instance, class.name.clone());
         let silent = |(scope, result): (ActorTurn, Result<()>)| (scope, result.map(|()| String::new()));
         let (scope, result) = match event {
@@ -150,14 +150,14 @@ impl Actors {
         let mut handled = scope.end(result.and_then(|json| checked_result(&json, &class)));
         class.meters.count(handled.result.is_ok(), began.elapsed());
         if let Some(span) = span {
-            self.apps.policy().tracer.emit(|| Span {
+            self.apps.host_config().tracer.emit(|| Span {
                 duration: began.elapsed(),
                 error: handled.result.clone().err(),
                 ..span
             });
         }
         if let Some(incident) = is_own_doing.then(|| self.wakes.count(&handled.turn, class.limits())).flatten()
-            && let Err(error) = Word::Incident(incident).post(&mut handled.turn).await
+            && let Err(error) = Announcement::Incident(incident).post(&mut handled.turn).await
         {
             return Handled::failed(handled.turn, error);
         }
@@ -225,7 +225,7 @@ impl ActorTurn {
         let (host_bytes, reducer) = (turn.written_bytes(), Reducer::new(actors.sandbox.clone(), class.clone()));
         let sockets = Changes::default();
         let parent = cause.provenance.as_ref().and_then(|cause| cause.trace.as_ref());
-        let trace = actors.apps.policy().tracer.begin(parent, text::random_id);
+        let trace = actors.apps.host_config().tracer.begin(parent, text::random_id);
         Self {
             actors: actors.clone(),
             turn,

@@ -9,8 +9,8 @@ use crate::base::{numbers, text};
 use crate::manifest::{Schema, ToolKind, Verdict, judge};
 use crate::metering::{Amounts, Need, Unit, Usage};
 use crate::run::{
-    Answer, Decision, Denial, Effect, Evaluation, EvaluationPoint, Flow, Journal, Notice, PlannedCall, Question,
-    Reservation, RunScope, result_of,
+    Answer, Decision, Denial, Effect, EffectResult, Evaluation, EvaluationPoint, GovernorMessage, Journal, PlannedCall,
+    Question, Reservation, RunScope, result_of,
 };
 use crate::telemetry::{Incident, IncidentKind, Severity};
 use crate::{Error, Limit, Result};
@@ -26,7 +26,7 @@ pub struct Claim {
 
 /// What the log holds of a claim.
 #[derive(Serialize, Deserialize)]
-struct Ruling {
+struct ToolDecision {
     key: String,
     verdict: Verdict,
     reason: String,
@@ -38,9 +38,9 @@ impl RunScope {
         &mut self,
         call: &ToolCall,
         offered: &[Offered],
-    ) -> Flow<Result<(Claim, Option<Question>), String>> {
+    ) -> EffectResult<Result<(Claim, Option<Question>), String>> {
         let tool = offered.iter().find(|tool| tool.name == call.name);
-        let Ruling { key, verdict, reason } = result_of(self.claim(call, tool, offered).await)?;
+        let ToolDecision { key, verdict, reason } = result_of(self.claim(call, tool, offered).await)?;
         let Some(tool) = tool.filter(|_| verdict != Verdict::Deny) else { return Ok(Err(reason)) };
         // Written afresh, so that a member given twice cannot show the rules one value and the tool another.
         let arguments = call.parsed_or_empty();
@@ -52,7 +52,7 @@ impl RunScope {
     }
 
     /// The claim, once any reviewer has approved it; or what to tell the model.
-    pub(super) async fn admit(&mut self, call: &ToolCall, offered: &[Offered]) -> Flow<Result<Claim, String>> {
+    pub(super) async fn admit(&mut self, call: &ToolCall, offered: &[Offered]) -> EffectResult<Result<Claim, String>> {
         let (claim, Question { kind, reason, subject, .. }) = match self.rule(call, offered).await? {
             Ok((claim, Some(question))) => (claim, question),
             other => return Ok(other.map(|(claim, _)| claim)),
@@ -63,7 +63,7 @@ impl RunScope {
     }
 
     /// The claim, once its price and its quotas are paid; or what to tell the model.
-    pub async fn pay(&mut self, claim: Claim) -> Flow<Result<Claim, String>> {
+    pub async fn pay(&mut self, claim: Claim) -> EffectResult<Result<Claim, String>> {
         if self.class.agent.quotas.is_empty() && claim.tool.tool.cost.nanos() == 0 {
             return Ok(Ok(claim));
         }
@@ -71,7 +71,7 @@ impl RunScope {
         Ok(refusal.map_or(Ok(claim), Err))
     }
 
-    async fn claim(&mut self, call: &ToolCall, tool: Option<&Offered>, offered: &[Offered]) -> Flow<Answer> {
+    async fn claim(&mut self, call: &ToolCall, tool: Option<&Offered>, offered: &[Offered]) -> EffectResult<Answer> {
         let (effect, mut journal) =
             self.begin("tool-claim", &call.name, &Value::from(&*call.arguments).to_string()).await?;
         let (budget, is_agent) =
@@ -108,7 +108,7 @@ impl RunScope {
             let call = journal.unreserved_call(effect.number, source)?;
             journal.charge(call, one_call).await?;
         }
-        let ruling = Ruling { key: effect.id.clone(), verdict, reason };
+        let ruling = ToolDecision { key: effect.id.clone(), verdict, reason };
         self.account_for(&mut journal, call, &ruling).await?;
         self.record(journal, effect, text::to_json(ruling)).await
     }
@@ -118,7 +118,7 @@ impl RunScope {
         &mut self,
         journal: &mut Journal,
         call: &ToolCall,
-        Ruling { key, verdict, reason }: &Ruling,
+        ToolDecision { key, verdict, reason }: &ToolDecision,
     ) -> Result<()> {
         let context = json!({"tool": text::excerpt(&call.name, 80), "arguments": text::excerpt(&call.arguments, 1024)});
         if *verdict == Verdict::Deny {
@@ -140,7 +140,7 @@ impl RunScope {
             context,
             at: journal.now(),
         };
-        journal.notify(&Notice::Evaluated(evaluation.into(), journal.state().usage.tool_calls)).await
+        journal.notify(&GovernorMessage::Evaluated(evaluation.into(), journal.state().usage.tool_calls)).await
     }
 
     async fn rule_on(&mut self, journal: &Journal, call: &ToolCall, tool: &Offered) -> Result<(Verdict, String)> {
@@ -177,7 +177,7 @@ impl RunScope {
     }
 
     /// Charges the tool's price and the quotas. Its result is `null`, or why a quota refuses.
-    async fn pay_for(&mut self, claim: &Claim) -> Flow<Answer> {
+    async fn pay_for(&mut self, claim: &Claim) -> EffectResult<Answer> {
         let (effect, journal) = self.begin("tool-grant", &claim.tool.name, "null").await?;
         let usage = Usage { cost_nanousd: claim.tool.tool.cost.nanos(), ..Usage::default() };
         let price = Amounts { usage, admitted_tool_calls: 1, ..Amounts::default() };
@@ -192,7 +192,7 @@ impl RunScope {
         effect: &Effect,
         source: String,
         fixed: Amounts,
-    ) -> Flow<(Journal, Option<Error>)> {
+    ) -> EffectResult<(Journal, Option<Error>)> {
         loop {
             let need = Need { fixed, ..Need::default() };
             let plan = PlannedCall { source: source.clone(), need, ..PlannedCall::default() };
@@ -203,7 +203,7 @@ impl RunScope {
                 Ok(_) => return Ok((journal, None)),
                 Err(Denial::Refused(refusal)) => return Ok((journal, Some(refusal))),
                 Err(Denial::Limit(limit, error)) => return Err(self.hit_limit(journal, effect, limit, error).await),
-                Err(Denial::Interrupted | Denial::OutOfTime) => journal = self.heed(journal, effect).await?,
+                Err(Denial::Interrupted | Denial::OutOfTime) => journal = self.check_interrupt(journal, effect).await?,
             }
         }
     }

@@ -17,7 +17,8 @@ use crate::base::{numbers, text};
 use crate::cell::{CellId, Life, View};
 use crate::manifest::ToolKind;
 use crate::run::{
-    Answer, Asker, Decision, Effect, Exit, Finding, Flow, Head, Journal, Marks, Question, RunScope, Wait, result_of,
+    Answer, Asker, Decision, Effect, EffectResult, Exit, Finding, Head, Journal, Marks, Question, RunScope, Wait,
+    result_of,
 };
 use crate::sandbox::bindings::Address;
 use crate::sandbox::without_stack_trace;
@@ -177,7 +178,7 @@ impl Batch {
 
 impl RunScope {
     /// A message for each call, in their order. A call that is refused or fails is an error for the model.
-    pub(super) async fn call_tools(&mut self, calls: &[ToolCall], offered: &[Offered]) -> Flow<Vec<Message>> {
+    pub(super) async fn call_tools(&mut self, calls: &[ToolCall], offered: &[Offered]) -> EffectResult<Vec<Message>> {
         let (mut batch, mut messages, mut places) = (Batch::default(), Vec::new(), Vec::new());
         // All are admitted before any is paid for, since a limit or a reviewer may yet stop them all.
         let mut admitted = Vec::new();
@@ -208,7 +209,7 @@ impl RunScope {
     }
 
     /// Waits for the next thing to happen, as one effect or two.
-    pub async fn advance_batch(&mut self, batch: &mut Batch) -> Flow<News> {
+    pub async fn advance_batch(&mut self, batch: &mut Batch) -> EffectResult<News> {
         let changed = || ErrorKind::ReplayMismatch.error("the log has other tool calls than the code admits");
         self.in_flight = batch.is_in_flight();
         let step: Step = result_of(Box::pin(self.next_step(batch)).await)?;
@@ -285,7 +286,7 @@ impl RunScope {
         });
     }
 
-    async fn next_step(&mut self, batch: &mut Batch) -> Flow<Answer> {
+    async fn next_step(&mut self, batch: &mut Batch) -> EffectResult<Answer> {
         let keys: Value = batch.calls.iter().map(|call| call.claim.key.as_str()).take(1).collect();
         let (effect, mut journal) = self.begin("tool", "next", &keys.to_string()).await?;
         loop {
@@ -402,7 +403,7 @@ impl RunScope {
                         .end_call(journal, effect, (&batch.calls[place], place), result, Marks::default())
                         .await;
                 }
-                None => journal = self.heed(journal, &effect).await?,
+                None => journal = self.check_interrupt(journal, &effect).await?,
             }
         }
     }
@@ -427,7 +428,7 @@ impl RunScope {
         (call, place): (&Call, usize),
         result: Result<String>,
         marks: Marks,
-    ) -> Flow<Answer> {
+    ) -> EffectResult<Answer> {
         if let Some(pool) = call.pool() {
             journal.release_slot(pool, &call.claim.key).await?;
         }

@@ -10,7 +10,7 @@ use super::mcp::Sessions;
 use crate::ErrorKind;
 use crate::base::text;
 use crate::manifest::{Tool, ToolInfo, ToolKind};
-use crate::run::{Answer, Flow, RunScope, refuse, result_of};
+use crate::run::{Answer, EffectResult, RunScope, refuse, result_of};
 
 /// Providers allow no longer name.
 const MAX_NAME_BYTES: usize = 64;
@@ -89,7 +89,7 @@ impl RunScope {
     }
 
     /// Those that are named, where a server's name stands for all of its tools; by default all that are granted.
-    pub(super) async fn offered(&mut self, names: Option<&[String]>) -> Flow<Vec<Offered>> {
+    pub(super) async fn offered(&mut self, names: Option<&[String]>) -> EffectResult<Vec<Offered>> {
         let (class, mut offered) = (self.class.clone(), BTreeMap::new());
         let is_named = |name: &str| names.is_none_or(|names| names.iter().any(|named| named == name));
         for (name, tool) in &class.agent.tools {
@@ -119,7 +119,7 @@ impl RunScope {
         Ok(offered.into_values().collect())
     }
 
-    async fn listed(&mut self, server: &Arc<Tool>) -> Flow<Vec<Offered>> {
+    async fn listed(&mut self, server: &Arc<Tool>) -> EffectResult<Vec<Offered>> {
         let known = self.extensions.get_or_insert_default::<Listed>().0.get(&server.name).cloned();
         let remotes: Vec<Remote> = match known {
             Some(remotes) => remotes,
@@ -129,7 +129,7 @@ impl RunScope {
         Ok(Offered::remotes(server, remotes))
     }
 
-    async fn list_remote(&mut self, server: &Arc<Tool>) -> Flow<Answer> {
+    async fn list_remote(&mut self, server: &Arc<Tool>) -> EffectResult<Answer> {
         let (effect, journal) = self.begin("tool-list", &server.name, "null").await?;
         if let Err(refusal) = self.check_isolation() {
             return self.record(journal, effect, Err(refusal)).await;

@@ -2,12 +2,12 @@
 
 use super::message::{KNOWN_MEMBERS, ToolCall};
 use crate::base::text;
-use crate::run::{Answer, Flow, RunScope, effect, refuse, scope};
+use crate::run::{Answer, EffectResult, RunScope, effect, refuse, scope};
 use crate::sandbox::Guest;
 use crate::sandbox::bindings::{Failure, agent};
 
 impl RunScope {
-    async fn call_chosen_tools(&mut self, calls: &str) -> Flow<Answer> {
+    async fn call_chosen_tools(&mut self, calls: &str) -> EffectResult<Answer> {
         let json = text::payload(calls, "the tool calls", self.class.limits()).map_err(refuse)?;
         let calls: Vec<ToolCall> = text::options(&json).map_err(refuse)?;
         // This refusal is recorded, so a log in which the calls were made still replays.
@@ -25,7 +25,7 @@ impl RunScope {
         self.record_answer("call-tools", results).await
     }
 
-    async fn read_usage(&mut self) -> Flow<Answer> {
+    async fn read_usage(&mut self) -> EffectResult<Answer> {
         let (effect, journal) = self.begin("usage", "so far", "null").await?;
         let usage = text::to_json(journal.state().usage);
         self.record(journal, effect, usage).await

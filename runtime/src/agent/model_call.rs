@@ -10,7 +10,7 @@ use super::provider::{self, Draft, Exchange, Fault};
 use crate::base::text;
 use crate::manifest::{Model, Provider};
 use crate::metering::{Amounts, Need, Usage};
-use crate::run::{Answer, Denial, Effect, Event, Flow, Journal, PlannedCall, Reservation, RunScope};
+use crate::run::{Answer, Denial, Effect, EffectResult, Event, Journal, PlannedCall, Reservation, RunScope};
 use crate::telemetry::SpanKind;
 use crate::{ErrorKind, Result};
 
@@ -66,7 +66,7 @@ impl ModelCall<'_> {
 
 impl RunScope {
     /// Its result is a [`Reply`]. `identity` tells it from another call in the same place.
-    pub(super) async fn call_model(&mut self, call: &ModelCall<'_>, identity: &str) -> Flow<Answer> {
+    pub(super) async fn call_model(&mut self, call: &ModelCall<'_>, identity: &str) -> EffectResult<Answer> {
         let (effect, mut journal) = self.begin("model", &call.model.name, identity).await?;
         loop {
             journal = self.back_off(journal, &effect).await?;
@@ -117,7 +117,7 @@ impl RunScope {
                 // Its own attempts are all that it gets, so the run's retries must not add more.
                 return self.record(journal, effect, Err(error.with_permanent(true))).await;
             }
-            journal = self.heed(journal, &effect).await?;
+            journal = self.check_interrupt(journal, &effect).await?;
         }
     }
 

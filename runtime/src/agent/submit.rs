@@ -12,7 +12,7 @@ use super::provider::{Draft, Fault};
 use crate::base::{numbers, text};
 use crate::manifest::{Model, Schema};
 use crate::metering::Usage;
-use crate::run::{Answer, Flow, RunScope, refuse, result_of};
+use crate::run::{Answer, EffectResult, RunScope, refuse, result_of};
 use crate::{ErrorKind, Limit, Result};
 
 /// How often a model may mend an answer that does not fit its schema.
@@ -85,7 +85,7 @@ impl RunScope {
         })
     }
 
-    async fn converse(&mut self, json: &str) -> Flow<Conversation> {
+    async fn converse(&mut self, json: &str) -> EffectResult<Conversation> {
         let json = text::payload(json, "the request", self.class.limits()).map_err(refuse)?;
         let request: Request = text::options(&json).map_err(refuse)?;
         if request.messages.is_empty() {
@@ -111,24 +111,24 @@ impl RunScope {
         Ok(Conversation { tools: self.offered(request.tools.as_deref()).await?, model, request, until_ms })
     }
 
-    pub(super) async fn complete(&mut self, request: &str) -> Flow<Answer> {
+    pub(super) async fn complete(&mut self, request: &str) -> EffectResult<Answer> {
         let conversation = self.converse(request).await?;
         self.call_model(&conversation.call(0), "null").await
     }
 
-    pub(super) async fn submit(&mut self, request: &str) -> Flow<Answer> {
+    pub(super) async fn submit(&mut self, request: &str) -> EffectResult<Answer> {
         let answer = self.talk_to_the_end(request).await?;
         self.record_answer("submit", answer).await
     }
 
     /// The host words this from earlier effects, and the guest may pass it to later ones. So a replay must get the very
     /// same text, even on a release that would word it otherwise.
-    pub(super) async fn record_answer(&mut self, name: &str, answer: Answer) -> Flow<Answer> {
+    pub(super) async fn record_answer(&mut self, name: &str, answer: Answer) -> EffectResult<Answer> {
         let (effect, journal) = self.begin("answer", name, "null").await?;
         self.record(journal, effect, answer).await
     }
 
-    async fn talk_to_the_end(&mut self, request: &str) -> Flow<Answer> {
+    async fn talk_to_the_end(&mut self, request: &str) -> EffectResult<Answer> {
         let mut talk = self.converse(request).await?;
         let output = match &mut talk.request.output {
             Some(schema) => Some(Output::new(schema).await.map_err(refuse)?),

@@ -17,7 +17,7 @@ use super::routes::Guard;
 use crate::access::{Principal, Scope};
 use crate::actor::Revocation;
 use crate::base::text;
-use crate::telemetry::Deed;
+use crate::telemetry::AuditEvent;
 use crate::{App, Capability, ErrorKind, Result};
 
 /// What a path names that a grant can be limited to.
@@ -133,8 +133,12 @@ impl Api {
             Path::<Named>::from_request_parts(request, self).await?,
         );
         if guard == Guard::ServerAdmin || named.app.is_some_and(|other| other != app.name()) {
-            let deed =
-                Deed::new(&principal.name, "access", "denied", json!({"path": text::excerpt(request.uri.path(), 200)}));
+            let deed = AuditEvent::new(
+                &principal.name,
+                "access",
+                "denied",
+                json!({"path": text::excerpt(request.uri.path(), 200)}),
+            );
             self.runtime.0.governors.record(app.name(), deed).await?;
             return Err(ErrorKind::Forbidden.error(format!(
                 "this token is for app `{}` alone; use that app's routes, or another token",

@@ -191,7 +191,7 @@ async fn attach(
         texts.chain(stream::iter([Frame::close(1000, "")])),
         stream::poll_fn(move |context| refusal.poll_recv(context)),
     );
-    let max_bytes = api.runtime.0.apps.policy().limits.get(Limit::FrameBuffer) as usize;
+    let max_bytes = api.runtime.0.apps.host_config().limits.get(Limit::FrameBuffer) as usize;
     Ok(upgrade.converse(Attached { live, max_bytes, refused }, texts))
 }
 

@@ -83,7 +83,7 @@ fn router(runtime: Runtime, access: Access, draining: CancellationToken, sockets
         add(&mut routes);
     }
     let (router, description) = routes.finish();
-    let largest_body = runtime.0.apps.policy().limits.get(crate::Limit::ComponentSize) as usize;
+    let largest_body = runtime.0.apps.host_config().limits.get(crate::Limit::ComponentSize) as usize;
     let body_room = crate::base::shares::SharedPool::with_least_share(MAX_BODY_BYTES, largest_body);
     let unknown = async |State(api): State<Api>, request: Request| -> Error {
         let refusal = api

@@ -14,7 +14,7 @@ use crate::cell::{Behaviour, CellId, View};
 use crate::manifest::Manifest;
 use crate::store::keys::{Index, Table};
 use crate::store::{Scan, record};
-use crate::telemetry::Deed;
+use crate::telemetry::AuditEvent;
 use crate::{ErrorKind, Limit, Result, blobs};
 
 #[derive(Serialize, Deserialize)]
@@ -70,7 +70,7 @@ impl Apps {
 
     pub fn check_upload(&self, app: &str, bytes: &[u8]) -> Result<()> {
         text::check_identifier(app, "the app's name")?;
-        self.policy().limits.check(Limit::ComponentSize, bytes.len(), "the component")
+        self.host_config().limits.check(Limit::ComponentSize, bytes.len(), "the component")
     }
 
     /// Returns once every node serves the version.
@@ -187,7 +187,7 @@ impl Apps {
             let details =
                 serde_json::json!({"version": version.version, "manifest": manifest, "components": version.components});
             let action = if version.version > before.latest { "app.deploy" } else { "app.rollback" };
-            Deed::new(by, action, "done", details).post(&mut turn).await?;
+            AuditEvent::new(by, action, "done", details).post(&mut turn).await?;
             turn.send(&schedules_cell(app), record::encode(&version.version)).await?;
         }
         turn.commit().await?;

@@ -150,7 +150,7 @@ impl Assembly<'_> {
     pub(super) fn folder(&self, class: &str) -> Option<PathBuf> {
         let stored = self.class_names.stored(class);
         let is_meant = |(app, class): &(String, String)| app == self.app && self.class_names.stored(class) == stored;
-        self.policy.folders.iter().find(|(owner, _)| is_meant(owner)).map(|(_, dir)| dir.clone())
+        self.host_config.folders.iter().find(|(owner, _)| is_meant(owner)).map(|(_, dir)| dir.clone())
     }
 }
 

@@ -33,7 +33,7 @@ pub type HostFunction = Arc<dyn Fn(CellId, String) -> BoxFuture<'static, Result<
 
 /// What the operator decides, whatever a manifest says.
 #[derive(Clone, Default)]
-pub struct Policy {
+pub struct HostConfig {
     pub limits: Limits,
     pub egress_ceiling: Option<Arc<Allowlist>>,
     pub vars: Vars,
@@ -114,7 +114,7 @@ pub struct Assembly<'a> {
     pub vars: Arc<Vars>,
     pub components: BTreeMap<String, Arc<Loaded>>,
     pub class_names: ClassNames,
-    pub policy: &'a Policy,
+    pub host_config: &'a HostConfig,
     pub logs: Arc<Logs>,
     /// With none granted.
     pub secrets: Secrets,
@@ -242,7 +242,7 @@ impl Assembly<'_> {
             agent: Abilities::default(),
             run_schemas: BTreeMap::new(),
             require_approval: Vec::new(),
-            meters: self.policy.metrics.turn_meters(self.app, name),
+            meters: self.host_config.metrics.turn_meters(self.app, name),
             fact_schemas: info.facts.iter().map(schema).collect::<Result<_>>()?,
             info,
         })
@@ -253,12 +253,12 @@ impl Assembly<'_> {
         for entry in entries {
             self.under_ceiling(self.manifest.allowlist(std::slice::from_ref(entry), &self.vars)?, entry)?;
         }
-        Ok(self.manifest.allowlist(entries, &self.vars)?.under(self.policy.egress_ceiling.clone()))
+        Ok(self.manifest.allowlist(entries, &self.vars)?.under(self.host_config.egress_ceiling.clone()))
     }
 
     /// Holds the egress that `source` asks for to the operator's ceiling.
     pub fn under_ceiling(&self, egress: Allowlist, source: &Spanned<String>) -> Result<Allowlist> {
-        let egress = egress.under(self.policy.egress_ceiling.clone());
+        let egress = egress.under(self.host_config.egress_ceiling.clone());
         if self.strict {
             self.manifest.within(source, |_| egress.check_ceiling())?;
         }
@@ -266,7 +266,7 @@ impl Assembly<'_> {
     }
 
     fn limits(&self, table: &BTreeMap<String, Spanned<Scalar>>) -> Result<Limits> {
-        let (mut limits, ceilings) = (self.policy.limits.clone(), &self.policy.limits);
+        let (mut limits, ceilings) = (self.host_config.limits.clone(), &self.host_config.limits);
         for (name, value) in table {
             self.manifest.within(value, |Scalar(value)| {
                 let limit = limits.set(name, value)?;
@@ -290,7 +290,7 @@ impl Assembly<'_> {
     }
 
     fn functions(&self, names: &[Spanned<String>]) -> Result<BTreeMap<String, HostFunction>> {
-        let offered = &self.policy.functions;
+        let offered = &self.host_config.functions;
         if let Some(name) = names.iter().find(|name| self.strict && !offered.contains_key(name.get_ref())) {
             let message = format!("the host has no function `{name}`; it offers {}", text::choices(offered.keys()));
             return Err(self.manifest.locate(name, &ErrorKind::InvalidManifest.error(message)));

@@ -9,7 +9,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use toml::Spanned;
 
 use super::class_names::ClassNames;
-use super::deployment::{Assembly, Deployment, Loaded, Policy};
+use super::deployment::{Assembly, Deployment, HostConfig, Loaded};
 use super::description::Description;
 use super::{Release, versions};
 use crate::base::text;
@@ -17,7 +17,7 @@ use crate::cell::Cells;
 use crate::manifest::{FILE_NAME, Manifest, Vars, endpoint};
 use crate::sandbox::egress::Secrets;
 use crate::sandbox::{Grants, Logs, Sandbox};
-use crate::secrets::Keeper;
+use crate::secrets::SecretStore;
 use crate::{Error, ErrorKind, Result, blobs};
 
 /// How many components can be compiled or questioned at once. An app loads one at a time, so it takes at most one.
@@ -39,16 +39,16 @@ pub enum Purpose {
 pub struct Loader {
     cells: Arc<Cells>,
     sandbox: Arc<Sandbox>,
-    pub policy: Policy,
-    pub secrets: Keeper,
+    pub host_config: HostConfig,
+    pub secrets: SecretStore,
     /// By app and digest, for as long as some version uses them.
     in_use: Mutex<HashMap<(String, String), Weak<Loaded>>>,
     slots: Semaphore,
 }
 
 impl Loader {
-    pub fn new(cells: Arc<Cells>, sandbox: Arc<Sandbox>, policy: Policy, secrets: Keeper) -> Self {
-        Self { cells, sandbox, policy, secrets, in_use: Mutex::default(), slots: Semaphore::new(SLOTS as usize) }
+    pub fn new(cells: Arc<Cells>, sandbox: Arc<Sandbox>, host_config: HostConfig, secrets: SecretStore) -> Self {
+        Self { cells, sandbox, host_config, secrets, in_use: Mutex::default(), slots: Semaphore::new(SLOTS as usize) }
     }
 
     pub async fn slot(&self) -> Result<SemaphorePermit<'_>> {
@@ -65,7 +65,7 @@ impl Loader {
         purpose: Purpose,
     ) -> Result<Arc<Deployment>> {
         let manifest = Manifest::parse(&release.manifest)?;
-        let vars = vars(&manifest, &release.vars, &self.policy)?;
+        let vars = vars(&manifest, &release.vars, &self.host_config)?;
         let mut components = BTreeMap::new();
         for path in manifest.components() {
             let digest = release.components.get(path.get_ref()).map_or("", String::as_str);
@@ -82,7 +82,7 @@ impl Loader {
             vars,
             components,
             class_names,
-            policy: &self.policy,
+            host_config: &self.host_config,
             logs,
             secrets,
             strict: purpose != Purpose::Resume,
@@ -97,7 +97,7 @@ impl Loader {
         }
         let _slot = self.slot().await?;
         let bytes = blobs::get(&self.cells, app, blobs::Shelf::Code, digest).await?.ok_or_else(blobs::not_uploaded)?;
-        let loaded = describe(&self.sandbox, bytes, app, &self.policy, logs, purpose).await?;
+        let loaded = describe(&self.sandbox, bytes, app, &self.host_config, logs, purpose).await?;
 
         let mut in_use = self.in_use.lock();
         in_use.retain(|_, loaded| loaded.strong_count() > 0);
@@ -107,8 +107,8 @@ impl Loader {
 }
 
 /// The manifest's variables, after a version's overrides and then the operator's.
-pub fn vars(manifest: &Manifest, overrides: &Vars, policy: &Policy) -> Result<Arc<Vars>> {
-    let vars = Arc::new(manifest.vars(&[overrides, &policy.vars]));
+pub fn vars(manifest: &Manifest, overrides: &Vars, host_config: &HostConfig) -> Result<Arc<Vars>> {
+    let vars = Arc::new(manifest.vars(&[overrides, &host_config.vars]));
     if let Some(name) = overrides.keys().find(|name| !vars.contains_key(*name)) {
         let known = text::choices(vars.keys());
         let message = format!("{FILE_NAME} has no variable `{name}` to override; its [vars] has {known}");
@@ -127,16 +127,16 @@ pub async fn describe(
     sandbox: &Arc<Sandbox>,
     bytes: Bytes,
     app: &str,
-    policy: &Policy,
+    host_config: &HostConfig,
     logs: &Arc<Logs>,
     purpose: Purpose,
 ) -> Result<Arc<Loaded>> {
-    let limits = (purpose == Purpose::Deploy).then_some(&policy.limits);
+    let limits = (purpose == Purpose::Deploy).then_some(&host_config.limits);
     let code = sandbox.compile(bytes.clone(), limits).await?;
     let digest = tokio::task::spawn_blocking(move || blobs::digest(&bytes)).await?;
     let grants = Arc::new(Grants {
         table: String::new(),
-        limits: policy.limits.clone(),
+        limits: host_config.limits.clone(),
         egress: Default::default(),
         secrets: Secrets::default(),
         folder: None,

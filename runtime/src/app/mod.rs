@@ -28,7 +28,7 @@ pub(crate) use self::bundle::read_manifest;
 pub use self::changes::Change;
 use self::class_names::ClassNames;
 pub use self::class_names::with_class;
-pub use self::deployment::{Assembly, Class, Deployment, HostFunction, Policy};
+pub use self::deployment::{Assembly, Class, Deployment, HostConfig, HostFunction};
 pub use self::description::{ClassInfo, ProjectionInfo, Signature};
 #[cfg(feature = "cli")]
 pub use self::inspection::Inspection;
@@ -41,7 +41,7 @@ pub use self::versions::{Release, Version};
 use crate::cell::{CellId, Cells, Kind};
 use crate::manifest::ToolInfo;
 use crate::sandbox::{Logs, Sandbox};
-use crate::secrets::Keeper;
+use crate::secrets::SecretStore;
 use crate::{Error, ErrorKind, Limit, Page, Paging, Result};
 
 /// How many versions that are not being served stay loaded for their runs.
@@ -81,8 +81,13 @@ pub struct Apps {
 
 impl Apps {
     /// Loads the current version of each stored app. One that fails does not stop the others.
-    pub async fn open(cells: Arc<Cells>, sandbox: Arc<Sandbox>, policy: Policy, secrets: Keeper) -> Result<Self> {
-        let loader = Loader::new(cells.clone(), sandbox, policy, secrets);
+    pub async fn open(
+        cells: Arc<Cells>,
+        sandbox: Arc<Sandbox>,
+        host_config: HostConfig,
+        secrets: SecretStore,
+    ) -> Result<Self> {
+        let loader = Loader::new(cells.clone(), sandbox, host_config, secrets);
         let apps = Self {
             cells,
             loader,
@@ -95,11 +100,11 @@ impl Apps {
         apps.catch_up(None).await.map(|()| apps)
     }
 
-    pub fn policy(&self) -> &Policy {
-        &self.loader.policy
+    pub fn host_config(&self) -> &HostConfig {
+        &self.loader.host_config
     }
 
-    pub fn secrets(&self) -> &Keeper {
+    pub fn secrets(&self) -> &SecretStore {
         &self.loader.secrets
     }
 
@@ -179,7 +184,7 @@ impl Apps {
     pub fn limit(&self, app: &str, class: &str, limit: Limit) -> u64 {
         let current = self.current.read();
         let class = current.get(app).and_then(|deployment| deployment.as_ref().ok()?.class(class).ok());
-        class.map_or(&self.policy().limits, |class| class.limits()).get(limit)
+        class.map_or(&self.host_config().limits, |class| class.limits()).get(limit)
     }
 
     /// Checks that the app has been deployed, whether or not it could be loaded.

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::Bundle;
-use super::deployment::{Assembly, Deployment, HostFunction, Policy};
+use super::deployment::{Assembly, Deployment, HostConfig, HostFunction};
 use super::loader::{self, Purpose, refused_component};
 use crate::base::clock::Clock;
 use crate::manifest::{Manifest, ToolInfo, endpoint};
@@ -19,19 +19,19 @@ impl Bundle {
     /// Each component is asked for its description in the sandbox, with no grants and the default limits.
     pub(crate) async fn assemble(&self, code_cache: PathBuf) -> Result<(Manifest, Deployment)> {
         let manifest = Manifest::parse(&self.manifest)?;
-        let (policy, clock) = (lenient_policy(&manifest), Clock::default());
-        let vars = loader::vars(&manifest, &self.vars, &policy)?;
-        let config = Config { instances: 1, memory_bytes: policy.limits.get(Limit::Memory), code_cache };
-        let sandbox = Sandbox::new(&config, &policy.limits, Egress::new(Default::default()), clock.clone())?;
+        let (host_config, clock) = (lenient_host_config(&manifest), Clock::default());
+        let vars = loader::vars(&manifest, &self.vars, &host_config)?;
+        let config = Config { instances: 1, memory_bytes: host_config.limits.get(Limit::Memory), code_cache };
+        let sandbox = Sandbox::new(&config, &host_config.limits, Egress::new(Default::default()), clock.clone())?;
         let (sandbox, logs, mut components) = (Arc::new(sandbox), Arc::new(Logs::new(clock)), BTreeMap::new());
         for path in manifest.components() {
             let bytes = self.components.get(path.get_ref()).cloned().unwrap_or_default();
-            let loaded = loader::describe(&sandbox, bytes, &self.name, &policy, &logs, Purpose::Deploy).await;
+            let loaded = loader::describe(&sandbox, bytes, &self.name, &host_config, &logs, Purpose::Deploy).await;
             let loaded = loaded.map_err(|error| refused_component(&manifest, &path, &error))?;
             components.insert(path.into_inner(), loaded);
         }
         let secrets = Secrets { bound_to: Arc::new(endpoint::bindings(&manifest, &vars)?), ..Secrets::default() };
-        let (app, policy) = (&self.name, &policy);
+        let (app, host_config) = (&self.name, &host_config);
         let assembly = Assembly {
             app,
             version: 0,
@@ -39,7 +39,7 @@ impl Bundle {
             vars,
             components,
             class_names: Default::default(),
-            policy,
+            host_config,
             logs,
             secrets,
             strict: false,
@@ -49,9 +49,9 @@ impl Bundle {
 }
 
 /// Has each native tool that the manifest asks for, since flows and grants name them.
-fn lenient_policy(manifest: &Manifest) -> Policy {
+fn lenient_host_config(manifest: &Manifest) -> HostConfig {
     let absent: HostFunction =
         Arc::new(|_, _| Box::pin(async { Err(ErrorKind::Unavailable.error("there is no host")) }));
     let tools = manifest.tools.keys().map(|name| (name.get_ref().clone(), (ToolInfo::default(), absent.clone())));
-    Policy { tools: tools.collect(), ..Policy::default() }
+    HostConfig { tools: tools.collect(), ..HostConfig::default() }
 }

@@ -50,7 +50,7 @@ impl Apps {
 
     /// For a runtime that is about to start work.
     pub async fn check_overrides_at_start(&self) -> Result<()> {
-        let upcoming = self.policy().upcoming_apps.as_deref();
+        let upcoming = self.host_config().upcoming_apps.as_deref();
         let served = self.served();
         let served_names = served.iter().map(|deployment| &deployment.overridable);
         let all: Vec<&Overridable> = upcoming.into_iter().flatten().chain(served_names).collect();
@@ -60,7 +60,7 @@ impl Apps {
         if upcoming.is_none() || all.is_empty() {
             return Ok(());
         }
-        for name in self.policy().vars.keys() {
+        for name in self.host_config().vars.keys() {
             if !self.is_known_var(name, &all).await? {
                 let known: BTreeSet<&String> = all.iter().flat_map(|app| &app.vars).collect();
                 return refused(format!(
@@ -77,7 +77,7 @@ impl Apps {
     pub(super) async fn check_overrides_of(&self, next: &Deployment) -> Result<()> {
         let served = self.served();
         let served_names = served.iter().map(|deployment| &deployment.overridable);
-        let upcoming = self.policy().upcoming_apps.iter().flatten();
+        let upcoming = self.host_config().upcoming_apps.iter().flatten();
         let all: Vec<&Overridable> = served_names.chain(upcoming).chain([&next.overridable]).collect();
         self.check_spelling(&next.overridable, &all).await?;
         self.check_folders_of(next)
@@ -87,7 +87,7 @@ impl Apps {
     pub fn check_folders(&self) -> Result<()> {
         let apps = self.names();
         if let Some((app, class)) =
-            self.policy().folders.keys().find(|(app, _)| !apps.is_empty() && !apps.contains(app))
+            self.host_config().folders.keys().find(|(app, _)| !apps.is_empty() && !apps.contains(app))
         {
             return refused(format!(
                 "`--folder {app}/{class}` names no app; there are {}. If it is not deployed yet, give it with `--app`",
@@ -100,7 +100,7 @@ impl Apps {
     fn check_folders_of(&self, deployment: &Deployment) -> Result<()> {
         let is_missed =
             |(app, class): &&(String, String)| *app == deployment.app && !deployment.has_or_had_class(class);
-        match self.policy().folders.keys().find(is_missed) {
+        match self.host_config().folders.keys().find(is_missed) {
             Some((app, class)) => refused(format!(
                 "the server's `--folder {app}/{class}` names no class; the app has {}",
                 text::choices(deployment.classes.keys())
@@ -111,7 +111,7 @@ impl Apps {
 
     /// Refuses an override that none of `all` has, and that is nearly a name in `app` which is not overridden.
     async fn check_spelling(&self, app: &Overridable, all: &[&Overridable]) -> Result<()> {
-        let given_vars = &self.policy().vars;
+        let given_vars = &self.host_config().vars;
         for name in given_vars.keys() {
             let meant = nearly(name, app.vars.iter().filter(|var| !given_vars.contains_key(*var)));
             if let Some(meant) = meant

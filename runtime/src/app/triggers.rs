@@ -135,11 +135,11 @@ impl Assembly<'_> {
         for (name, table) in tables {
             let native = table.native || name.get_ref() == SCHEDULED_EVENT;
             let code = self.code("triggers", name.get_ref(), &table.grants(), ClassInfo::default())?;
-            let info = match self.policy.triggers.get(name.get_ref()) {
+            let info = match self.host_config.triggers.get(name.get_ref()) {
                 _ if !native => self.declared("trigger", &name, &code.component.description.triggers)?,
                 None if !self.strict => continue,
                 _ => {
-                    let cancellation = Some(self.declared("native trigger", &name, &self.policy.triggers)?);
+                    let cancellation = Some(self.declared("native trigger", &name, &self.host_config.triggers)?);
                     TriggerInfo { cancellation, ..TriggerInfo::default() }
                 }
             };

@@ -26,7 +26,7 @@ use crate::govern::Governors;
 use crate::store::keys::{self, Table};
 use crate::store::record::Record;
 use crate::store::{Scan, record};
-use crate::telemetry::Deed;
+use crate::telemetry::AuditEvent;
 use crate::{Page, Paging, Result, Timestamp};
 
 const ROTATION: &str = "audit.rotate";
@@ -118,7 +118,11 @@ impl Keys {
         hex::encode(self.pair(app, epoch).public_key())
     }
 
-    pub async fn append(&self, turn: &mut Turn, Deed { principal, action, outcome, details }: &Deed) -> Result<()> {
+    pub async fn append(
+        &self,
+        turn: &mut Turn,
+        AuditEvent { principal, action, outcome, details }: &AuditEvent,
+    ) -> Result<()> {
         let (tip, app) = (tip(turn).await?, turn.id().app().to_owned());
         let (pair, seq) = (self.pair(&app, tip.epoch), tip.seq + 1);
         let (principal, action, outcome, details) =
@@ -150,11 +154,14 @@ impl Governors {
         let mut turn = self.turn(app).await?;
         let epoch = tip(&turn).await?.epoch + 1;
         self.keys
-            .append(&mut turn, &Deed::new(by, ROTATION, "announced", json!({"next_key": self.keys.public(app, epoch)})))
+            .append(
+                &mut turn,
+                &AuditEvent::new(by, ROTATION, "announced", json!({"next_key": self.keys.public(app, epoch)})),
+            )
             .await?;
         let tip = Tip { epoch, ..tip(&turn).await? };
         turn.put_record(Table::Audit, b"", &tip);
-        self.keys.append(&mut turn, &Deed::new(by, ROTATION, "done", json!({}))).await?;
+        self.keys.append(&mut turn, &AuditEvent::new(by, ROTATION, "done", json!({}))).await?;
         turn.commit().await?;
         self.audit_head(app).await
     }

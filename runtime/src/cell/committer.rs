@@ -23,7 +23,7 @@ const MAX_GROUP_BYTES: usize = 16 << 20;
 /// How often the store is asked to recover from a failed write.
 const REPAIR_INTERVAL: Duration = Duration::from_secs(1);
 
-pub type Sequel = Box<dyn FnOnce() + Send + Sync>;
+pub type AfterCommit = Box<dyn FnOnce() + Send + Sync>;
 
 pub struct Commit {
     pub batch: Batch,
@@ -33,7 +33,7 @@ pub struct Commit {
     pub room: OwnedSemaphorePermit,
     /// Held so that the cell's next turn finds this gate, and with it the pending writes.
     pub cell: Arc<Cell>,
-    pub sequels: Vec<Sequel>,
+    pub after_commit: Vec<AfterCommit>,
     pub _pass: Pass,
 }
 
@@ -149,7 +149,7 @@ fn run(
             match &result {
                 Ok(refused) if refused.contains(&commit.batch.shard) => commit.gate.fail(&Error::lease_lost()),
                 Ok(_) => {
-                    commit.sequels.into_iter().for_each(|sequel| sequel());
+                    commit.after_commit.into_iter().for_each(|action| action());
                     commit.gate.committed(commit.number, &commit.batch.writes);
                 }
                 Err(error) => commit.gate.fail(error),

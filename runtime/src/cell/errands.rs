@@ -27,7 +27,7 @@ pub trait Peers: Send + Sync {
 
 /// Nodes of different releases exchange it by position: add variants at the end.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) enum Errand {
+pub(super) enum PeerRequest {
     Ask(Bytes),
     /// A page of a sender's outbox. The answer is how many of those were accepted.
     Mail(CellId, Vec<Row>),
@@ -37,15 +37,15 @@ pub(super) enum Errand {
     Refresh,
 }
 
-impl Record for Errand {}
+impl Record for PeerRequest {}
 
 impl Cells {
     /// Has a cell's [`Behaviour::answer`](super::Behaviour::answer) do something, and waits for that.
     pub async fn ask<T: Record + DeserializeOwned>(self: &Arc<Self>, id: &CellId, request: Bytes) -> Result<T> {
-        record::decode(&self.reach(id, Errand::Ask(request)).await?)
+        record::decode(&self.reach(id, PeerRequest::Ask(request)).await?)
     }
 
-    pub(super) async fn reach(self: &Arc<Self>, id: &CellId, errand: Errand) -> Result<Bytes> {
+    pub(super) async fn reach(self: &Arc<Self>, id: &CellId, errand: PeerRequest) -> Result<Bytes> {
         let Some(peers) = self.peers.get() else { return self.run_errand(id, errand).await };
         let mut since = None;
         loop {
@@ -60,21 +60,21 @@ impl Cells {
         }
     }
 
-    async fn run_errand(self: &Arc<Self>, id: &CellId, errand: Errand) -> Result<Bytes> {
+    async fn run_errand(self: &Arc<Self>, id: &CellId, errand: PeerRequest) -> Result<Bytes> {
         match errand {
-            Errand::Ask(request) => self.behaviour(id.kind())?.answer(id.clone(), request).await,
-            Errand::Mail(from, page) => {
+            PeerRequest::Ask(request) => self.behaviour(id.kind())?.answer(id.clone(), request).await,
+            PeerRequest::Mail(from, page) => {
                 outbox::take_in(self, &from, id, &page).await.map(|count| record::encode(&count))
             }
-            Errand::Forget(from, last) => outbox::forget(self, &from, id, last).await.map(|()| Bytes::new()),
-            Errand::Refresh => self.refresh(Some(id.app())).await.map(|()| Bytes::new()),
+            PeerRequest::Forget(from, last) => outbox::forget(self, &from, id, last).await.map(|()| Bytes::new()),
+            PeerRequest::Refresh => self.refresh(Some(id.app())).await.map(|()| Bytes::new()),
         }
     }
 
     /// Does what another node has sent. It goes on if that node goes away.
     pub async fn receive(self: &Arc<Self>, errand: &[u8]) -> Result<Bytes> {
-        let ((id, errand), cells): ((CellId, Errand), _) = (record::decode(errand)?, self.clone());
-        if self.tasks.is_draining() || !(self.holds(&id) || matches!(errand, Errand::Refresh)) {
+        let ((id, errand), cells): ((CellId, PeerRequest), _) = (record::decode(errand)?, self.clone());
+        if self.tasks.is_draining() || !(self.holds(&id) || matches!(errand, PeerRequest::Refresh)) {
             return Err(Error::moved());
         }
         self.tasks.spawn(async move { cells.run_errand(&id, errand).await }).await?
@@ -105,6 +105,6 @@ impl Cells {
     async fn refresh_everywhere(&self, changed: &CellId) -> Result<()> {
         self.refresh(Some(changed.app())).await?;
         let Some(peers) = self.peers.get() else { return Ok(()) };
-        peers.send_to_all(record::encode(&(changed, Errand::Refresh))).await
+        peers.send_to_all(record::encode(&(changed, PeerRequest::Refresh))).await
     }
 }

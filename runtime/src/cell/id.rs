@@ -22,7 +22,7 @@ pub enum Kind {
     Quota = b'q',
     Governor = b'g',
     Schedules = b's',
-    Courier = b'c',
+    Notifier = b'c',
 }
 
 impl Kind {
@@ -36,7 +36,7 @@ impl Kind {
         Self::Quota,
         Self::Governor,
         Self::Schedules,
-        Self::Courier,
+        Self::Notifier,
     ];
 
     /// What the ids of an app's cells of this kind start with.
@@ -46,7 +46,7 @@ impl Kind {
 
     /// An app has few cells of these kinds. They share one shard, so that one node has them all.
     fn is_the_apps_own(self) -> bool {
-        matches!(self, Self::App | Self::Pool | Self::Governor | Self::Schedules | Self::Courier)
+        matches!(self, Self::App | Self::Pool | Self::Governor | Self::Schedules | Self::Notifier)
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::errands::Errand;
+use super::errands::PeerRequest;
 use super::{CellId, Cells, Kind, Receipt, Turn, View, Work};
 use crate::store::keys::{self, Table};
 use crate::store::record::Record;
@@ -192,7 +192,7 @@ impl Cells {
 pub async fn deliver(cells: &Arc<Cells>, from: &CellId, to: &CellId) -> Result<()> {
     let queue = Scan::prefix(to.as_bytes()).limit(PAGE_ROWS).max_bytes(PAGE_BYTES);
     let page = cells.view(from).await?.scan(Table::Outbox, queue.clone()).await?;
-    let accepted: usize = record::decode(&cells.reach(to, Errand::Mail(from.clone(), page.clone())).await?)?;
+    let accepted: usize = record::decode(&cells.reach(to, PeerRequest::Mail(from.clone(), page.clone())).await?)?;
 
     let mut turn = cells.turn(from).await?;
     // If its first message has gone, `drop_unsent` has taken the whole page off the outbox and its count meanwhile.
@@ -212,7 +212,7 @@ pub async fn deliver(cells: &Arc<Cells>, from: &CellId, to: &CellId) -> Result<(
     else {
         return Ok(());
     };
-    cells.reach(to, Errand::Forget(from.clone(), keys::number_of(last)?)).await.map(drop)
+    cells.reach(to, PeerRequest::Forget(from.clone(), keys::number_of(last)?)).await.map(drop)
 }
 
 pub async fn forget(cells: &Arc<Cells>, from: &CellId, to: &CellId, last: u64) -> Result<()> {

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use serde::Serialize;
 use tokio::sync::OwnedMutexGuard;
 
-use super::committer::{Commit, Sequel};
+use super::committer::{AfterCommit, Commit};
 use super::due::Wakeups;
 use super::gaps::Gaps;
 use super::gate::{Durable, Gate};
@@ -49,7 +49,7 @@ pub struct Turn {
     pub(super) messages_sent: u64,
     lock: OwnedMutexGuard<Option<Loaded>>,
     life: Life,
-    sequels: Vec<Sequel>,
+    after_commit: Vec<AfterCommit>,
     /// What the turn before this one left for it.
     memo: Option<Memo>,
     pass: Pass,
@@ -118,7 +118,7 @@ impl Turn {
             messages_sent: 0,
             lock,
             life,
-            sequels: Vec::new(),
+            after_commit: Vec::new(),
             memo,
             pass,
             cells,
@@ -267,15 +267,15 @@ impl Turn {
     }
 
     /// Has something done only once the turn's writes are durable. It holds up all commits, so it must not block.
-    pub fn after_commit(&mut self, sequel: impl FnOnce() + Send + Sync + 'static) {
-        self.sequels.push(Box::new(sequel));
+    pub fn after_commit(&mut self, action: impl FnOnce() + Send + Sync + 'static) {
+        self.after_commit.push(Box::new(action));
     }
 
     /// Forgets all that the turn has written, and keeps the lock.
     pub fn roll_back(&mut self) {
         self.view.writes.clear();
         self.life.gate.with_gaps(Gaps::roll_back);
-        self.sequels.clear();
+        self.after_commit.clear();
         self.bytes = 0;
         self.wakeups = Wakeups::default();
         self.messages_sent = 0;
@@ -317,7 +317,7 @@ impl Turn {
                 wakeups: self.wakeups,
                 room,
                 cell,
-                sequels: self.sequels,
+                after_commit: self.after_commit,
                 _pass: self.pass.clone(),
             };
             self.cells.committer.submit(commit);

@@ -7,12 +7,12 @@ use futures_util::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::plan::{self, Move, Standing, Standings};
+use super::plan::{self, Move, NodeProgress, Standings};
 use super::view::Trail;
 use crate::agent::{Batch, Claim, News, OfNode, Offered, ToolCall};
 use crate::base::{numbers, text};
 use crate::manifest::{Action, Graph, Node};
-use crate::run::{Answer, Decision, Flow, Question, RunScope, result_of};
+use crate::run::{Answer, Decision, EffectResult, Question, RunScope, result_of};
 use crate::store::keys::Table;
 use crate::telemetry::SpanKind;
 use crate::{Error, ErrorKind, Result, blobs};
@@ -48,7 +48,7 @@ struct Driver<'a> {
     changed_gates: BTreeSet<String>,
 }
 
-pub fn execute(scope: &mut RunScope, graph: Arc<Graph>, input: String) -> BoxFuture<'_, Flow<Answer>> {
+pub fn execute(scope: &mut RunScope, graph: Arc<Graph>, input: String) -> BoxFuture<'_, EffectResult<Answer>> {
     Box::pin(async move {
         let input = Arc::new(numbers::parse::<Option<Value>>(&input)?.unwrap_or(json!({})));
         let (standings, trails, batch, places, claims, last, changed_gates) = Default::default();
@@ -68,7 +68,7 @@ fn is_repeatable(node: &Node) -> bool {
 }
 
 impl Driver<'_> {
-    async fn run(&mut self) -> Flow<Answer> {
+    async fn run(&mut self) -> EffectResult<Answer> {
         loop {
             let Checkpoint { by, number, id, moves, version } = result_of(self.checkpoint().await)?;
             let (is_own, mut is_settled) = (by == self.own(), false);
@@ -107,7 +107,7 @@ impl Driver<'_> {
                     News::Ended(place, result) => {
                         let standing = result
                             .and_then(|json| numbers::parse(&json))
-                            .map_or_else(Standing::Failed, Standing::Completed);
+                            .map_or_else(NodeProgress::Failed, NodeProgress::Completed);
                         self.settle(&self.places[place].clone(), standing);
                         true
                     }
@@ -143,8 +143,9 @@ impl Driver<'_> {
 
     /// Fails if a gate is open, or was approved, for another subject than the flow now gives it.
     fn check_gates(&self) -> Result<()> {
-        let counts =
-            |gate: &&String| matches!(self.standings.get(*gate), Some(Standing::Begun | Standing::Completed(_)));
+        let counts = |gate: &&String| {
+            matches!(self.standings.get(*gate), Some(NodeProgress::Begun | NodeProgress::Completed(_)))
+        };
         let Some(gate) = self.changed_gates.iter().find(counts) else { return Ok(()) };
         Err(ErrorKind::ReplayMismatch.error(format!(
             "the gate `{gate}` now has another subject than its reviewer was shown; keep the run's version, or replay \
@@ -181,15 +182,16 @@ impl Driver<'_> {
         trail
     }
 
-    async fn checkpoint(&mut self) -> Flow<Answer> {
+    async fn checkpoint(&mut self) -> EffectResult<Answer> {
         self.scope.in_flight = self.batch.is_in_flight();
         let (effect, mut journal) = self.scope.begin("checkpoint", "nodes", "null").await?;
         let from = self.scope.spec.replay_from.as_deref().filter(|_| self.is_inherited());
         let has_ended = self.last.as_ref().is_some_and(|(_, has_ended)| *has_ended);
         let resets =
             if has_ended || from.is_some() { plan::resets(&self.graph, &self.standings, from) } else { Vec::new() };
-        let is_busy =
-            |node: &&String| matches!(self.standings.get(*node), Some(Standing::Begun)) && self.batch.is_calling(node);
+        let is_busy = |node: &&String| {
+            matches!(self.standings.get(*node), Some(NodeProgress::Begun)) && self.batch.is_calling(node)
+        };
         let busy: BTreeSet<_> = self.places.iter().filter(is_busy).cloned().collect();
         let (graph, standings, input) = (self.graph.clone(), self.standings.clone(), self.input.clone());
         let moves = tokio::task::spawn_blocking(move || plan::plan(&graph, standings, &input, resets, busy))
@@ -209,7 +211,7 @@ impl Driver<'_> {
         }
         self.trails.values_mut().for_each(|trail| trail.is_saved = true);
         journal.head.nodes_completed =
-            standings.values().filter(|standing| matches!(standing, Standing::Completed(_))).count() as u64;
+            standings.values().filter(|standing| matches!(standing, NodeProgress::Completed(_))).count() as u64;
 
         // The effect's id alone would not do: each replay of a run resumes at an effect with the same one.
         let id = blobs::digest(format!("{}{}", self.scope.spec.id, effect.id).as_bytes());
@@ -219,9 +221,9 @@ impl Driver<'_> {
     }
 
     /// Says whether a node has failed by it, so that another checkpoint must follow.
-    async fn make(&mut self, made: Move, (number, id): (u64, &str)) -> Flow<bool> {
+    async fn make(&mut self, made: Move, (number, id): (u64, &str)) -> EffectResult<bool> {
         let key = match &made {
-            Move::Reset(node) if matches!(self.standings.get(node), Some(Standing::Failed(_))) => {
+            Move::Reset(node) if matches!(self.standings.get(node), Some(NodeProgress::Failed(_))) => {
                 self.trail(node).key.clone()
             }
             Move::Begin { node, .. } => {
@@ -241,7 +243,7 @@ impl Driver<'_> {
                 self.trail(&node).key.clone_from(&key);
                 let input = input.map_or_else(|| numbers::to_string(&self.input), |given| given.get().into());
                 self.begin(&node, key.unwrap_or_default(), input, actor).await?;
-                return Ok(matches!(self.standings.get(&node), Some(Standing::Failed(_))));
+                return Ok(matches!(self.standings.get(&node), Some(NodeProgress::Failed(_))));
             }
             Move::Complete { node, .. } | Move::Fail { node, .. } => self.end_span(&node),
             Move::Skip(_) | Move::End { .. } => {}
@@ -249,10 +251,10 @@ impl Driver<'_> {
         Ok(false)
     }
 
-    async fn begin(&mut self, name: &str, key: String, arguments: String, actor: Option<String>) -> Flow<()> {
+    async fn begin(&mut self, name: &str, key: String, arguments: String, actor: Option<String>) -> EffectResult<()> {
         let node = self.node(name)?;
         match (&node.action, text::payload(&arguments, "the node's input", self.scope.class.limits())) {
-            (_, Err(error)) => self.settle(name, Standing::Failed(error)),
+            (_, Err(error)) => self.settle(name, NodeProgress::Failed(error)),
             (Action::Gate { reason, timeout, .. }, Ok(subject)) => {
                 let question = Question { kind: "gate".into(), reason: reason.clone(), subject, timeout: *timeout };
                 self.batch.ask(name, question);
@@ -271,7 +273,7 @@ impl Driver<'_> {
     }
 
     /// Puts a tool node through the guardrails, as if a model had chosen the call.
-    async fn admit(&mut self, name: &str, key: String, arguments: String, tool: Offered) -> Flow<()> {
+    async fn admit(&mut self, name: &str, key: String, arguments: String, tool: Offered) -> EffectResult<()> {
         let call = ToolCall { name: tool.name.clone(), arguments, ..ToolCall::default() };
         match self.scope.rule(&call, &[tool]).await? {
             Ok((claim, None)) => self.pay(name, Claim { key, ..claim }).await?,
@@ -279,19 +281,19 @@ impl Driver<'_> {
                 self.claims.insert(name.into(), Claim { key, ..claim });
                 self.batch.ask(name, question);
             }
-            Err(reason) => self.settle(name, Standing::Failed(ErrorKind::Forbidden.error(reason))),
+            Err(reason) => self.settle(name, NodeProgress::Failed(ErrorKind::Forbidden.error(reason))),
         }
         Ok(())
     }
 
-    async fn pay(&mut self, node: &str, claim: Claim) -> Flow<()> {
+    async fn pay(&mut self, node: &str, claim: Claim) -> EffectResult<()> {
         let price = claim.tool.tool.cost;
         match self.scope.pay(claim).await? {
             Ok(claim) => {
                 self.trail(node).price = price;
                 self.call(node, claim, None, true);
             }
-            Err(reason) => self.settle(node, Standing::Failed(ErrorKind::QuotaExceeded.error(reason))),
+            Err(reason) => self.settle(node, NodeProgress::Failed(ErrorKind::QuotaExceeded.error(reason))),
         }
         Ok(())
     }
@@ -302,19 +304,19 @@ impl Driver<'_> {
         self.places.push(node.into());
     }
 
-    async fn decided(&mut self, node: &str, decision: Decision) -> Flow<()> {
+    async fn decided(&mut self, node: &str, decision: Decision) -> EffectResult<()> {
         let has_fallback = matches!(self.node(node)?.action, Action::Gate { has_fallback: true, .. });
         let standing = match (self.claims.remove(node), decision.approved) {
             (Some(claim), true) => return self.pay(node, claim).await,
-            (None, true) => Standing::Completed(json!(decision)),
-            (_, false) if has_fallback => Standing::Rejected(json!(decision)),
-            (_, false) => Standing::Failed(decision.refusal()),
+            (None, true) => NodeProgress::Completed(json!(decision)),
+            (_, false) if has_fallback => NodeProgress::Rejected(json!(decision)),
+            (_, false) => NodeProgress::Failed(decision.refusal()),
         };
         self.settle(node, standing);
         Ok(())
     }
 
-    fn settle(&mut self, node: &str, standing: Standing) {
+    fn settle(&mut self, node: &str, standing: NodeProgress) {
         self.standings.insert(node.into(), standing);
         self.trail(node).ended_at = Some(self.scope.at);
         self.end_span(node);
@@ -322,7 +324,8 @@ impl Driver<'_> {
 
     fn end_span(&self, node: &str) {
         if self.scope.is_live {
-            let error = if let Some(Standing::Failed(error)) = self.standings.get(node) { Some(error) } else { None };
+            let error =
+                if let Some(NodeProgress::Failed(error)) = self.standings.get(node) { Some(error) } else { None };
             let started_at = self.trails.get(node).and_then(|trail| trail.started_at).unwrap_or(self.scope.at);
             let describe = || {
                 (
@@ -339,11 +342,11 @@ impl Driver<'_> {
             self.graph.nodes.iter().find(|node| matches!(node.action, Action::Output)).map(|node| node.name.clone());
         let name = failed.or(output).unwrap_or_default();
         match self.standings.get(&name) {
-            Some(Standing::Completed(value)) => Ok(numbers::to_string(value)),
-            Some(Standing::Failed(error)) => {
+            Some(NodeProgress::Completed(value)) => Ok(numbers::to_string(value)),
+            Some(NodeProgress::Failed(error)) => {
                 // A retry begins every failed node again.
                 let is_final = self.graph.nodes.iter().any(|node| match self.standings.get(&node.name) {
-                    Some(Standing::Failed(error)) => error.is_permanent() || !is_repeatable(node),
+                    Some(NodeProgress::Failed(error)) => error.is_permanent() || !is_repeatable(node),
                     _ => false,
                 });
                 Err(error.clone().context(format_args!("node `{name}`")).with_permanent(is_final))

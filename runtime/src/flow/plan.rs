@@ -15,7 +15,7 @@ const MAX_INPUT_BYTES: usize = 32 << 20;
 
 /// How a node stands. One that has not begun has none.
 #[derive(Clone)]
-pub enum Standing {
+pub enum NodeProgress {
     Begun,
     Completed(Value),
     /// A gate, with its decision, whose fallback is taken.
@@ -24,7 +24,7 @@ pub enum Standing {
     Failed(Error),
 }
 
-pub type Standings = BTreeMap<String, Standing>;
+pub type Standings = BTreeMap<String, NodeProgress>;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -57,11 +57,13 @@ impl Move {
     pub fn apply(&self, standings: &mut Standings) {
         match self {
             Self::Reset(node) => standings.remove(node),
-            Self::Skip(node) => standings.insert(node.clone(), Standing::Skipped),
-            Self::Begin { node, .. } => standings.insert(node.clone(), Standing::Begun),
-            Self::Complete { node, value } => standings
-                .insert(node.clone(), numbers::parse(value.get()).map_or_else(Standing::Failed, Standing::Completed)),
-            Self::Fail { node, error } => standings.insert(node.clone(), Standing::Failed(error.clone())),
+            Self::Skip(node) => standings.insert(node.clone(), NodeProgress::Skipped),
+            Self::Begin { node, .. } => standings.insert(node.clone(), NodeProgress::Begun),
+            Self::Complete { node, value } => standings.insert(
+                node.clone(),
+                numbers::parse(value.get()).map_or_else(NodeProgress::Failed, NodeProgress::Completed),
+            ),
+            Self::Fail { node, error } => standings.insert(node.clone(), NodeProgress::Failed(error.clone())),
             Self::End { .. } => None,
         };
     }
@@ -70,8 +72,8 @@ impl Move {
 /// The nodes that have failed; and `from`, with all that depend on it.
 pub fn resets(graph: &Graph, standings: &Standings, from: Option<&str>) -> Vec<Move> {
     let undone = from.map(|node| graph.with_dependents(node)).unwrap_or_default();
-    let is_reset = |(name, standing): &(&String, &Standing)| {
-        undone.contains(name.as_str()) || matches!(standing, Standing::Failed(_))
+    let is_reset = |(name, standing): &(&String, &NodeProgress)| {
+        undone.contains(name.as_str()) || matches!(standing, NodeProgress::Failed(_))
     };
     standings.iter().filter(is_reset).map(|(name, _)| Move::Reset(name.clone())).collect()
 }
@@ -80,17 +82,20 @@ pub fn resets(graph: &Graph, standings: &Standings, from: Option<&str>) -> Vec<M
 fn is_taken(node: &Node, standings: &Standings) -> Option<bool> {
     let (mut all, mut any) = (true, None);
     for (name, need) in &node.needs {
-        let standing =
-            standings.get(name).filter(|standing| !matches!(standing, Standing::Begun | Standing::Failed(_)))?;
+        let standing = standings
+            .get(name)
+            .filter(|standing| !matches!(standing, NodeProgress::Begun | NodeProgress::Failed(_)))?;
         match (need, standing) {
-            (Dependency::AnyCompleted, _) => *any.get_or_insert(false) |= matches!(standing, Standing::Completed(_)),
-            (Dependency::AnyTrue, _) => {
-                *any.get_or_insert(false) |= matches!(standing, Standing::Completed(Value::Bool(true)))
+            (Dependency::AnyCompleted, _) => {
+                *any.get_or_insert(false) |= matches!(standing, NodeProgress::Completed(_))
             }
-            (Dependency::Is(wanted), Standing::Completed(value)) => all &= value == wanted,
+            (Dependency::AnyTrue, _) => {
+                *any.get_or_insert(false) |= matches!(standing, NodeProgress::Completed(Value::Bool(true)))
+            }
+            (Dependency::Is(wanted), NodeProgress::Completed(value)) => all &= value == wanted,
             (Dependency::Settled, _)
-            | (Dependency::Completed, Standing::Completed(_))
-            | (Dependency::Rejected, Standing::Rejected(_)) => {}
+            | (Dependency::Completed, NodeProgress::Completed(_))
+            | (Dependency::Rejected, NodeProgress::Rejected(_)) => {}
             _ => all = false,
         }
     }
@@ -99,7 +104,7 @@ fn is_taken(node: &Node, standings: &Standings) -> Option<bool> {
 
 fn take(node: &Node, standings: &Standings, input: &Value) -> crate::Result<Move> {
     let result = |name: &String| match standings.get(name) {
-        Some(Standing::Completed(value) | Standing::Rejected(value)) => value.clone(),
+        Some(NodeProgress::Completed(value) | NodeProgress::Rejected(value)) => value.clone(),
         _ => Value::Null,
     };
     let nodes: Value = node.needs.keys().map(|name| (name, result(name))).collect();
@@ -143,7 +148,7 @@ pub fn plan(
     busy.retain(|node| standings.contains_key(node));
     let failure = |standings: &Standings| {
         let failures = standings.iter().filter_map(|(name, standing)| {
-            if let Standing::Failed(error) = standing { Some((name, error)) } else { None }
+            if let NodeProgress::Failed(error) = standing { Some((name, error)) } else { None }
         });
         failures.max_by_key(|(_, error)| error.is_permanent()).map(|(name, _)| name.clone())
     };
@@ -170,7 +175,7 @@ pub fn plan(
     let is_over = if failed.is_some() {
         busy.is_empty()
     } else {
-        !standings.values().any(|standing| matches!(standing, Standing::Begun))
+        !standings.values().any(|standing| matches!(standing, NodeProgress::Begun))
     };
     moves.extend(is_over.then_some(Move::End { failed }));
     moves

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::plan::{Move, Standing};
+use super::plan::{Move, NodeProgress};
 use crate::cell::CellId;
 use crate::manifest::Action;
 use crate::run::{Child, Head, Runs, cell};
@@ -92,14 +92,14 @@ impl Trail {
     }
 
     /// Without what the graph says of it.
-    pub fn row(&self, standing: Option<&Standing>) -> NodeInfo {
+    pub fn row(&self, standing: Option<&NodeProgress>) -> NodeInfo {
         let (state, error) = match standing {
             None => (NodeState::Pending, None),
-            Some(Standing::Begun) => (NodeState::Running, None),
-            Some(Standing::Completed(_)) => (NodeState::Completed, None),
-            Some(Standing::Rejected(_)) => (NodeState::Rejected, None),
-            Some(Standing::Skipped) => (NodeState::Skipped, None),
-            Some(Standing::Failed(error)) => (NodeState::Failed, Some(error.clone())),
+            Some(NodeProgress::Begun) => (NodeState::Running, None),
+            Some(NodeProgress::Completed(_)) => (NodeState::Completed, None),
+            Some(NodeProgress::Rejected(_)) => (NodeState::Rejected, None),
+            Some(NodeProgress::Skipped) => (NodeState::Skipped, None),
+            Some(NodeProgress::Failed(error)) => (NodeState::Failed, Some(error.clone())),
         };
         let Self { checkpoint, started_at, ended_at, price, child, .. } = self.clone();
         NodeInfo { state, checkpoint, started_at, ended_at, cost_usd: price, run: child, error, ..NodeInfo::default() }

@@ -110,7 +110,7 @@ fn records(bytes: &[u8]) {
     check::<Error>(bytes);
     check::<run::Head>(bytes);
     check::<(Timestamp, run::Mail)>(bytes);
-    drop(record::decode_json::<run::Petition>(bytes));
+    drop(record::decode_json::<run::GovernorRequest>(bytes));
     if let Ok(entry) = record::decode::<run::Stored>(bytes)
         && let Ok(written) = entry.event().and_then(|event| run::Stored::new(entry.at, &event))
     {

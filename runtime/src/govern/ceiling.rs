@@ -1,7 +1,7 @@
 //! The app's ceiling on cost, as an account in which runs reserve.
 
 use super::Governors;
-use super::admission::counters::Books;
+use super::admission::counters::GovernorCounters;
 use super::settings::Settings;
 use crate::cell::Turn;
 use crate::metering::{Allowance, Answer, Request, Spent, Unit, Usage, account};
@@ -18,7 +18,7 @@ impl Governors {
 pub(super) async fn reserve(governor: &mut Turn, request: Request) -> Result<Answer> {
     let settings = Settings::read(governor).await?;
     let period_start = settings.billing_period.start(governor.now());
-    let cost_nanousd = Books::read(governor).await?.spent_since(period_start).nanos();
+    let cost_nanousd = GovernorCounters::read(governor).await?.spent_since(period_start).nanos();
     let spent = Spent::Counted(Usage { cost_nanousd, ..Usage::default() }.into());
     let allowance = Allowance::new([(Unit::CostNanousd, settings.budget_ceiling_usd.map(Usd::nanos))]);
     account::reserve(governor, &Request { allowance, spent, ..request }).await

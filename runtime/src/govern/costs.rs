@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Governors;
-use super::admission::counters::{Books, DAY_MS};
+use super::admission::counters::{DAY_MS, GovernorCounters};
 use super::settings::Settings;
 use crate::base::clock::whole_ms;
 use crate::cell::Turn;
@@ -140,15 +140,15 @@ pub async fn attribute(turn: &mut Turn, Charge { class, handler, principal, sour
 impl Governors {
     pub async fn spending(&self, app: &str) -> Result<Spending> {
         let view = self.view(app).await?;
-        let (settings, books) = (Settings::read(&view).await?, Books::read(&view).await?);
+        let (settings, counters) = (Settings::read(&view).await?, GovernorCounters::read(&view).await?);
         let period_start = settings.billing_period.start(self.cells.clock.now());
         Ok(Spending {
             period_start,
-            spent_usd: books.spent_since(period_start),
+            spent_usd: counters.spent_since(period_start),
             budget_ceiling_usd: settings.budget_ceiling_usd,
-            active_runs: books.active,
-            held_runs: books.held,
-            awaiting_runs: books.awaiting,
+            active_runs: counters.active,
+            held_runs: counters.held,
+            awaiting_runs: counters.awaiting,
             queued_runs: self.runs.pressure(app).queued,
         })
     }

@@ -22,7 +22,7 @@ pub use self::admission::policy::dark_launch_position;
 pub(crate) use self::admission::sweeps::Cancel;
 pub use self::controls::{Control, ControlSource};
 pub use self::costs::{Cost, Dimension, Spending, Stat};
-pub use self::notifications::Couriers;
+pub use self::notifications::Notifiers;
 pub use self::quotas::{QuotaInfo, Quotas};
 pub use self::retention::Removed;
 pub use self::retention::preview::RetentionPreview;
@@ -31,9 +31,9 @@ use crate::access::token_watch;
 use crate::app::Apps;
 use crate::base::master_key::MasterKey;
 use crate::cell::{Behaviour, CellId, Cells, Kind, Turn, View, Work};
-use crate::run::{Petition, Runs};
+use crate::run::{GovernorRequest, Runs};
 use crate::store::record;
-use crate::telemetry::{Deed, Word, governor};
+use crate::telemetry::{Announcement, AuditEvent, governor};
 use crate::{Result, audit};
 
 pub struct Governors {
@@ -69,9 +69,9 @@ impl Governors {
     }
 
     /// Puts a deed that changed nothing, such as a refusal, in the audit chain.
-    pub async fn record(&self, app: &str, deed: Deed) -> Result<()> {
+    pub async fn record(&self, app: &str, deed: AuditEvent) -> Result<()> {
         self.apps.check(app)?;
-        self.cells.ask(&governor(app), record::encode_json(&Petition::Record(deed))).await
+        self.cells.ask(&governor(app), record::encode_json(&GovernorRequest::Record(deed))).await
     }
 }
 
@@ -102,8 +102,8 @@ impl Behaviour for Governors {
                 return self.take_notice(turn, record::decode_json(&body)?).await;
             }
             match record::decode_json(&body)? {
-                Word::Deed(deed) => self.keys.append(turn, &deed).await,
-                Word::Incident(mut incident) => {
+                Announcement::Audit(deed) => self.keys.append(turn, &deed).await,
+                Announcement::Incident(mut incident) => {
                     incident.list(turn);
                     Ok(())
                 }
@@ -114,18 +114,18 @@ impl Behaviour for Governors {
     fn answer(self: Arc<Self>, governor: CellId, request: Bytes) -> BoxFuture<'static, Result<Bytes>> {
         async move {
             let (turn, answer) = match record::decode_json(&request)? {
-                Petition::Ceiling => return Ok(record::encode(&self.ceiling(governor.app()).await?)),
-                Petition::Reserve(request) => {
+                GovernorRequest::Ceiling => return Ok(record::encode(&self.ceiling(governor.app()).await?)),
+                GovernorRequest::Reserve(request) => {
                     let mut turn = self.cells.turn(&governor).await?;
                     let answer = ceiling::reserve(&mut turn, request).await?;
                     (turn, record::encode(&answer))
                 }
-                Petition::Admit(application) => {
+                GovernorRequest::Admit(application) => {
                     let mut turn = self.cells.turn(&governor).await?;
                     let ruling = self.admit(&mut turn, application).await?;
                     (turn, record::encode(&ruling))
                 }
-                Petition::Record(deed) => {
+                GovernorRequest::Record(deed) => {
                     let mut turn = self.cells.turn(&governor).await?;
                     self.keys.append(&mut turn, &deed).await?;
                     (turn, record::encode(&()))

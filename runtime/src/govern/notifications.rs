@@ -26,7 +26,7 @@ struct Parcel {
     failures: u32,
 }
 
-pub struct Couriers(pub Arc<Runs>);
+pub struct Notifiers(pub Arc<Runs>);
 
 /// Slack reads `&`, `<` and `>` as markup, by which a run's text could mention people or hide a link.
 fn escaped(text: &str, max_bytes: usize) -> String {
@@ -48,7 +48,7 @@ fn body(format: Format, app: &str, approval: &Approval) -> String {
     json!({"text": text, "unfurl_links": false}).to_string()
 }
 
-impl Couriers {
+impl Notifiers {
     async fn send(&self, app: &str, to: &Notification, approval: &Approval) -> Result<()> {
         let (run, seq) = locate_approval(app, &approval.id)?;
         let head = Head::read(&self.0.cells.view(&run).await?).await?;
@@ -105,7 +105,7 @@ impl Couriers {
     }
 }
 
-impl Behaviour for Couriers {
+impl Behaviour for Notifiers {
     fn on_due(self: Arc<Self>, courier: CellId, _: Work) -> BoxFuture<'static, Result<()>> {
         async move { self.deliver(&courier).await }.boxed()
     }

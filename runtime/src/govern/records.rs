@@ -3,18 +3,18 @@
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::admission::counters::Books;
+use super::admission::counters::GovernorCounters;
 use super::admission::room;
 use super::{Governors, costs};
 use crate::base::text;
 use crate::blobs::digest;
 use crate::cell::{Turn, View};
 use crate::metering::account;
-use crate::run::{Evaluation, Mail, Notice, Report, RunEvent, RunOutcome};
+use crate::run::{Evaluation, GovernorMessage, Mail, Report, RunEvent, RunOutcome};
 use crate::store::keys::{self, Table};
 use crate::store::record::Record;
 use crate::store::{Scan, record};
-use crate::telemetry::{Deed, Incident, IncidentKind, Severity, governor};
+use crate::telemetry::{AuditEvent, Incident, IncidentKind, Severity, governor};
 use crate::{Page, Paging, Result, Verdict};
 
 /// How many times its handler's usual number of tool calls a run must make to be an anomaly.
@@ -24,14 +24,14 @@ const FEWEST_RUNS: u32 = 5;
 const REMEMBERED_RUNS: u32 = 100;
 
 #[derive(Default, Serialize, Deserialize)]
-struct Habit {
+struct ToolCallBaseline {
     runs: u32,
     tool_calls: f64,
 }
 
-impl Record for Habit {}
+impl Record for ToolCallBaseline {}
 
-fn habit_key(actor: &str, handler: &str) -> Vec<u8> {
+fn baseline_key(actor: &str, handler: &str) -> Vec<u8> {
     keys::names(&[actor.split('/').next().unwrap_or_default(), handler])
 }
 
@@ -39,22 +39,23 @@ fn from(seq: u64) -> Scan {
     Scan::all().starting_at(&keys::numbered(b"", seq))
 }
 
-async fn check_habit(turn: &mut Turn, call: &Evaluation, tool_calls: u64) -> Result<()> {
-    let habit: Habit = turn.record(Table::Habits, &habit_key(&call.actor, &call.handler)).await?.unwrap_or_default();
+async fn check_baseline(turn: &mut Turn, call: &Evaluation, tool_calls: u64) -> Result<()> {
+    let baseline: ToolCallBaseline =
+        turn.record(Table::ToolCallBaselines, &baseline_key(&call.actor, &call.handler)).await?.unwrap_or_default();
     // It is raised at each call over the threshold, which moves. The run keeps one such incident.
-    let threshold = (habit.tool_calls.max(1.0) * UNUSUAL).ceil() as u64;
-    if habit.runs < FEWEST_RUNS || tool_calls < threshold {
+    let threshold = (baseline.tool_calls.max(1.0) * UNUSUAL).ceil() as u64;
+    if baseline.runs < FEWEST_RUNS || tool_calls < threshold {
         return Ok(());
     }
     let message = format!(
         "the run has made {tool_calls} tool calls, where `{}` usually makes {:.1}",
-        call.handler, habit.tool_calls
+        call.handler, baseline.tool_calls
     );
     let incident = Incident::new(
         IncidentKind::Anomaly,
         Severity::Warning,
         message,
-        json!({"tool_calls": tool_calls, "usual": habit.tool_calls}),
+        json!({"tool_calls": tool_calls, "usual": baseline.tool_calls}),
     );
     Mail::Raise("tool calls".into(), record::json(&incident)).post(turn, &call.run).await
 }
@@ -64,16 +65,16 @@ impl Governors {
     pub(super) async fn keep_evaluation(
         &self,
         turn: &mut Turn,
-        books: &mut Books,
+        counters: &mut GovernorCounters,
         evaluation: Evaluation,
     ) -> Result<()> {
-        books.evaluations += 1;
-        let evaluation = Evaluation { seq: books.evaluations, ..evaluation };
+        counters.evaluations += 1;
+        let evaluation = Evaluation { seq: counters.evaluations, ..evaluation };
         let Evaluation { seq, actor, handler, run, principal, tool_call, point, policy, verdict, reason, .. } =
             &evaluation;
         turn.put_json(Table::Evaluations, &keys::numbered(b"", *seq), &evaluation);
         turn.put(Table::EvaluationsByRun, &keys::numbered(run.as_bytes(), *seq), Default::default());
-        self.apps.policy().metrics.evaluated(turn.id().app(), policy, &text::variant(verdict));
+        self.apps.host_config().metrics.evaluated(turn.id().app(), policy, &text::variant(verdict));
         if *verdict != Verdict::Deny {
             return Ok(());
         }
@@ -82,50 +83,61 @@ impl Governors {
         self.keys
             .append(
                 turn,
-                &Deed::new(principal, if tool_call.is_some() { "tool.call" } else { "run.start" }, "denied", details),
+                &AuditEvent::new(
+                    principal,
+                    if tool_call.is_some() { "tool.call" } else { "run.start" },
+                    "denied",
+                    details,
+                ),
             )
             .await
     }
 
-    pub(super) async fn take_notice(&self, turn: &mut Turn, notice: Notice) -> Result<()> {
-        let mut books = Books::read(turn).await?;
+    pub(super) async fn take_notice(&self, turn: &mut Turn, notice: GovernorMessage) -> Result<()> {
+        let mut counters = GovernorCounters::read(turn).await?;
         match notice {
-            Notice::Deed(deed) => return self.keys.append(turn, &deed).await,
-            Notice::Settle(settlement) => return account::settle(turn, &settlement).await,
-            Notice::Ended(report, event) => self.take_end(turn, &mut books, &report, *event).await?,
-            Notice::Evaluated(evaluation, tool_calls) => {
-                check_habit(turn, &evaluation, tool_calls).await?;
-                self.keep_evaluation(turn, &mut books, *evaluation).await?;
+            GovernorMessage::Audit(deed) => return self.keys.append(turn, &deed).await,
+            GovernorMessage::Settle(settlement) => return account::settle(turn, &settlement).await,
+            GovernorMessage::Ended(report, event) => self.take_end(turn, &mut counters, &report, *event).await?,
+            GovernorMessage::Evaluated(evaluation, tool_calls) => {
+                check_baseline(turn, &evaluation, tool_calls).await?;
+                self.keep_evaluation(turn, &mut counters, *evaluation).await?;
             }
-            Notice::Charged(charge) => {
+            GovernorMessage::Charged(charge) => {
                 let usage = charge.usage;
-                self.apps.policy().metrics.charged(
+                self.apps.host_config().metrics.charged(
                     turn.id().app(),
                     &charge.source,
                     [usage.tokens_in, usage.tokens_out],
                     usage.cost_nanousd,
                 );
-                books.spend(turn.now(), usage.cost_nanousd);
+                counters.spend(turn.now(), usage.cost_nanousd);
                 costs::attribute(turn, &charge).await?;
             }
         }
-        books.save(turn);
+        counters.save(turn);
         Ok(())
     }
 
-    async fn take_end(&self, turn: &mut Turn, books: &mut Books, report: &Report, event: RunEvent) -> Result<()> {
-        let (outcome, key) = (text::variant(report.outcome), habit_key(&report.actor, &report.handler));
+    async fn take_end(
+        &self,
+        turn: &mut Turn,
+        counters: &mut GovernorCounters,
+        report: &Report,
+        event: RunEvent,
+    ) -> Result<()> {
+        let (outcome, key) = (text::variant(report.outcome), baseline_key(&report.actor, &report.handler));
         if report.continued_as.is_none() {
-            books.unseat(turn, &report.run).await?;
-            room::fill(turn, books).await?;
+            counters.unseat(turn, &report.run).await?;
+            room::fill(turn, counters).await?;
         }
         if report.outcome == RunOutcome::Completed {
-            let habit: Habit = turn.record(Table::Habits, &key).await?.unwrap_or_default();
-            let runs = (habit.runs + 1).min(REMEMBERED_RUNS);
-            let tool_calls = habit.tool_calls + (report.tool_calls as f64 - habit.tool_calls) / f64::from(runs);
-            turn.put_record(Table::Habits, &key, &Habit { runs, tool_calls });
+            let baseline: ToolCallBaseline = turn.record(Table::ToolCallBaselines, &key).await?.unwrap_or_default();
+            let runs = (baseline.runs + 1).min(REMEMBERED_RUNS);
+            let tool_calls = baseline.tool_calls + (report.tool_calls as f64 - baseline.tool_calls) / f64::from(runs);
+            turn.put_record(Table::ToolCallBaselines, &key, &ToolCallBaseline { runs, tool_calls });
         }
-        self.apps.policy().metrics.run_ended(
+        self.apps.host_config().metrics.run_ended(
             turn.id().app(),
             &event.class,
             &report.handler,
@@ -133,8 +145,12 @@ impl Governors {
             report.duration(),
         );
         costs::count_run(turn, report).await?;
-        books.events += 1;
-        turn.put_json(Table::Events, &keys::numbered(b"", books.events), &RunEvent { seq: books.events, ..event });
+        counters.events += 1;
+        turn.put_json(
+            Table::Events,
+            &keys::numbered(b"", counters.events),
+            &RunEvent { seq: counters.events, ..event },
+        );
 
         let mut details = json!({
             "run": report.run, "actor": report.actor, "handler": report.handler, "cost_usd": report.cost_usd,
@@ -142,7 +158,7 @@ impl Governors {
             "on_behalf_of": report.on_behalf_of, "node": report.node, "error": report.error.as_ref().map(|error| error.code()),
         });
         details.as_object_mut().into_iter().for_each(|members| members.retain(|_, value| !value.is_null()));
-        self.keys.append(turn, &Deed::new(&report.principal, "run.end", &outcome, details)).await
+        self.keys.append(turn, &AuditEvent::new(&report.principal, "run.end", &outcome, details)).await
     }
 
     /// The app's, the newest first; or one run's, the oldest first.

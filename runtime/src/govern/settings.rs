@@ -14,7 +14,7 @@ use crate::base::limits::parse_duration;
 use crate::base::text;
 use crate::cell::{CellId, Kind, View, WHOLE_APP, Work};
 use crate::store::keys::Table;
-use crate::telemetry::Deed;
+use crate::telemetry::AuditEvent;
 use crate::{ErrorKind, Result, Usd};
 
 /// They are read at each evaluation.
@@ -195,7 +195,7 @@ impl Governors {
             self.keys
                 .append(
                     &mut turn,
-                    &Deed::new(by, "settings.change", "done", json!({"changes": changes, "cancel": cancel})),
+                    &AuditEvent::new(by, "settings.change", "done", json!({"changes": changes, "cancel": cancel})),
                 )
                 .await?;
         }

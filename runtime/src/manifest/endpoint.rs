@@ -102,7 +102,7 @@ impl Assembly<'_> {
                 Ok(headers.insert(name, value))
             })?;
         }
-        let (secrets, limits) = (Secrets { granted, ..self.secrets.clone() }, self.policy.limits.clone());
+        let (secrets, limits) = (Secrets { granted, ..self.secrets.clone() }, self.host_config.limits.clone());
         let grants = Arc::new(Grants { table, limits, egress, secrets, folder: None, logs: self.logs.clone() });
         Ok(Endpoint { url, headers, secret: keys.secret.clone().map(Spanned::into_inner), grants })
     }

@@ -226,7 +226,8 @@ impl Assembly<'_> {
             declared.push((name, table.common(), Cue::Webhook(webhook)));
         }
         for (name, table) in &manifest.subscriptions {
-            manifest.within(&table.topic, |topic| text::check_name(topic, "the topic's name", &self.policy.limits))?;
+            manifest
+                .within(&table.topic, |topic| text::check_name(topic, "the topic's name", &self.host_config.limits))?;
             declared.push((name, table.common(), Cue::Subscription(table.topic.get_ref().clone())));
         }
         let mut sources = BTreeMap::new();

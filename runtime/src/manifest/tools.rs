@@ -209,11 +209,11 @@ impl Assembly<'_> {
                     ToolInfo::new(&run.description, run.input.clone()).repeatable(),
                 )
             }
-            (None, _, _, None, true) if !self.strict && !self.policy.tools.contains_key(name.get_ref()) => {
+            (None, _, _, None, true) if !self.strict && !self.host_config.tools.contains_key(name.get_ref()) => {
                 return Ok(None);
             }
             (None, _, _, None, true) => {
-                let (info, function) = self.declared("native tool", name, &self.policy.tools)?;
+                let (info, function) = self.declared("native tool", name, &self.host_config.tools)?;
                 (ToolKind::Native(function), info)
             }
             _ => {

@@ -73,7 +73,7 @@ impl Runs {
     }
 
     fn limits(&self) -> &Limits {
-        &self.apps.policy().limits
+        &self.apps.host_config().limits
     }
 
     pub async fn signal(

@@ -5,15 +5,15 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use crate::cell::Cells;
 
 /// How many more entries may be written; `u64::MAX` when it is not set.
-pub struct Tripwire(AtomicU64);
+pub struct CrashPoint(AtomicU64);
 
-impl Default for Tripwire {
+impl Default for CrashPoint {
     fn default() -> Self {
         Self(u64::MAX.into())
     }
 }
 
-impl Tripwire {
+impl CrashPoint {
     pub fn set(&self, entries: u64) {
         self.0.store(entries, Ordering::SeqCst);
     }

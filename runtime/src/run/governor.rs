@@ -9,16 +9,17 @@ use super::report::{Report, RunEvent};
 use crate::manifest::Verdict;
 use crate::metering::{Settlement, Usage};
 use crate::store::record;
-use crate::telemetry::{Deed, governor};
+use crate::telemetry::{AuditEvent, governor};
 use crate::{Result, Timestamp};
 
 #[derive(Serialize, Deserialize)]
-pub enum Notice {
+pub enum GovernorMessage {
     Ended(Box<Report>, Box<RunEvent>),
     Charged(Charge),
     /// With how many tool calls the run has made.
     Evaluated(Box<Evaluation>, u64),
-    Deed(Deed),
+    #[serde(rename = "Deed")]
+    Audit(AuditEvent),
     /// Of a reservation under the app's ceiling. It follows the call's charge.
     Settle(Settlement),
 }
@@ -80,7 +81,7 @@ pub struct Evaluation {
 }
 
 impl<T: AsTurn> Journal<T> {
-    pub async fn notify(&mut self, notice: &Notice) -> Result<()> {
+    pub async fn notify(&mut self, notice: &GovernorMessage) -> Result<()> {
         let to = governor(self.view().id().app());
         self.turn().send(&to, record::encode_json(notice)).await
     }

@@ -83,7 +83,7 @@ impl<T: AsTurn> Journal<T> {
             }
             _ => (spec.max_duration_ms, "the run's working time"),
         };
-        let limits = self.runs.apps.policy().limits.with(Limit::MaxDuration, max_ms);
+        let limits = self.runs.apps.host_config().limits.with(Limit::MaxDuration, max_ms);
         let error = limits.passed(ErrorKind::Timeout, Limit::MaxDuration, what);
         let outcome = Outcome::of(Status::TimedOut, Some(error.with_permanent(true)));
         self.stop(Outcome { limit_hit: Some("max_duration".into()), ..outcome }).await

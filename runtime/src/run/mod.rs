@@ -27,16 +27,16 @@ use futures_util::future::{BoxFuture, FutureExt};
 use serde::Serialize;
 
 pub use self::approval::{Approval, Asker, Decision, Question, locate as locate_approval};
-use self::crash_point::Tripwire;
+use self::crash_point::CrashPoint;
 pub use self::effects::accounts::Denial;
 pub use self::effects::budget::{PlannedCall, Reservation};
 pub use self::effects::conditions::{Finding, Wait};
 pub(crate) use self::effects::imports::{effect, scope};
-pub use self::effects::{Answer, Exit, Flow, RunScope, refuse, result_of};
-use self::exec::scheduler::{Scheduler, Slot, Ticket};
+pub use self::effects::{Answer, EffectResult, Exit, RunScope, refuse, result_of};
+use self::exec::scheduler::{QueueEntry, Scheduler, Slot};
 pub use self::exec::throttle::Pressure;
 use self::exec::workers::Workers;
-pub use self::governor::{Charge, Evaluation, EvaluationPoint, Notice};
+pub use self::governor::{Charge, Evaluation, EvaluationPoint, GovernorMessage};
 pub use self::log::LogEntry;
 #[cfg(any(test, feature = "__fuzz"))]
 pub use self::log::event::Stored;
@@ -53,7 +53,7 @@ pub use self::report::scores::Score;
 pub use self::report::tool_calls::{Checkpoint, ToolUse};
 pub use self::report::{Report, RunEvent, RunOutcome};
 pub use self::rerun::{Code, Rerun};
-pub use self::start::admission::{Application, Petition, Ruling, Standing};
+pub use self::start::admission::{AdmissionDecision, AdmissionRequest, AdmissionState, GovernorRequest};
 pub use self::start::{Start, StartOptions, rejection};
 use crate::actor::Actors;
 use crate::app::Apps;
@@ -67,7 +67,8 @@ use crate::store::{Scan, Shard, record};
 use crate::{Error, ErrorKind, Limit, Result, Timestamp};
 
 /// Executes a flow with its input, in place of a guest.
-pub type FlowEngine = for<'a> fn(&'a mut RunScope, Arc<crate::manifest::Graph>, String) -> BoxFuture<'a, Flow<Answer>>;
+pub type FlowEngine =
+    for<'a> fn(&'a mut RunScope, Arc<crate::manifest::Graph>, String) -> BoxFuture<'a, EffectResult<Answer>>;
 
 pub struct Runs {
     flows: FlowEngine,
@@ -80,13 +81,13 @@ pub struct Runs {
     pub tool_instances: SharedPool,
     scheduler: Arc<Scheduler>,
     pub workers: Workers,
-    pub tripwire: Tripwire,
+    pub crash_point: CrashPoint,
     /// This process, as leases name it.
     worker_name: String,
     /// When this node last took shards, which nobody may have served for a while.
     took_over_at: parking_lot::Mutex<Timestamp>,
     /// Ready runs whose shards are winding down. They join the queue again if those stay here.
-    deferred: parking_lot::Mutex<Vec<Ticket>>,
+    deferred: parking_lot::Mutex<Vec<QueueEntry>>,
 }
 
 /// Where a run joined the queue.
@@ -134,7 +135,7 @@ impl Runs {
             sandbox,
 
             workers: Workers::new(slots as usize),
-            tripwire: Tripwire::default(),
+            crash_point: CrashPoint::default(),
             live_text: Default::default(),
             tool_instances: SharedPool::new(slots as usize),
             worker_name: text::random_id()[..8].into(),
@@ -181,9 +182,9 @@ impl Runs {
 
     fn with_pass(&self, mut slot: Slot) -> Option<Slot> {
         let mut deferred = self.deferred.lock();
-        slot.pass = self.cells.begin_work(&slot.ticket.run);
+        slot.pass = self.cells.begin_work(&slot.entry.run);
         if slot.pass.is_none() {
-            deferred.extend(self.cells.holds(&slot.ticket.run).then(|| slot.ticket.clone()));
+            deferred.extend(self.cells.holds(&slot.entry.run).then(|| slot.entry.clone()));
             slot.spend();
         }
         Some(slot).filter(|slot| slot.pass.is_some())
@@ -192,9 +193,9 @@ impl Runs {
     /// Queues the runs that are ready, and those that the shards' last owner had leased.
     async fn reclaim(&self, shards: &[Shard]) -> Result<()> {
         let deferred: Vec<_> =
-            self.deferred.lock().extract_if(.., |ticket| shards.contains(&ticket.run.shard())).collect();
-        for ticket in deferred {
-            self.enqueue(ticket);
+            self.deferred.lock().extract_if(.., |entry| shards.contains(&entry.run.shard())).collect();
+        for entry in deferred {
+            self.enqueue(entry);
         }
         let mut scan = Scan::all().limit(10_000);
         loop {
@@ -203,14 +204,14 @@ impl Runs {
             scan = scan.after(last);
             for (key, value) in rows {
                 let Unfinished { class, priority } = record::decode(&value)?;
-                self.enqueue(Ticket { run: CellId::decode(keys::split_timed(&key)?.1)?, class, priority });
+                self.enqueue(QueueEntry { run: CellId::decode(keys::split_timed(&key)?.1)?, class, priority });
             }
             tokio::task::yield_now().await;
         }
     }
 
-    fn enqueue(&self, ticket: Ticket) -> QueuePlace {
-        let (position, wait) = self.scheduler.enqueue(&ticket);
+    fn enqueue(&self, entry: QueueEntry) -> QueuePlace {
+        let (position, wait) = self.scheduler.enqueue(&entry);
         QueuePlace { queue_position: position as u64, estimated_start: self.cells.clock.now() + wait }
     }
 
@@ -237,7 +238,7 @@ impl Behaviour for Runs {
     }
 
     fn give_up(&self, shards: &std::collections::BTreeSet<Shard>) {
-        self.deferred.lock().retain(|ticket| !shards.contains(&ticket.run.shard()));
+        self.deferred.lock().retain(|entry| !shards.contains(&entry.run.shard()));
         self.live_text.forget(|run| shards.contains(&run.shard()));
         self.workers.dismiss_all(|run| shards.contains(&run.shard()));
     }

@@ -15,7 +15,7 @@ use super::report::{causes, incidents};
 use super::rerun::Rerun;
 use super::spending::charges;
 use super::start::Start;
-use super::start::admission::Standing;
+use super::start::admission::AdmissionState;
 use super::{QueuePlace, Runs, effects as guest};
 use crate::cell::{CellId, Cells};
 use crate::store::record::{self, Record};
@@ -24,7 +24,7 @@ use crate::{Result, metering};
 /// Nodes of different releases exchange it by position: add variants at the end.
 #[derive(Serialize, Deserialize)]
 pub(super) enum Request {
-    Standing,
+    AdmissionState,
     Remove,
     Admit(Box<Start>),
     /// Makes the run from the log of another, which is in that state.
@@ -58,8 +58,8 @@ pub(super) async fn ask<T: Record + DeserializeOwned>(
 }
 
 /// How the run stands once any turn that is applying for it has ended, one way or the other.
-pub async fn standing(cells: &Arc<Cells>, run: &CellId) -> Result<Option<Standing>> {
-    ask(cells, run, &Request::Standing).await
+pub async fn standing(cells: &Arc<Cells>, run: &CellId) -> Result<Option<AdmissionState>> {
+    ask(cells, run, &Request::AdmissionState).await
 }
 
 /// Removes all of a run that has ended and has no mail left to send. Says whether it did.
@@ -70,7 +70,7 @@ pub async fn remove(cells: &Arc<Cells>, run: &CellId) -> Result<bool> {
 impl Runs {
     pub(super) async fn answer_request(self: &Arc<Self>, run: &CellId, request: &[u8]) -> Result<Bytes> {
         match record::decode(request)? {
-            Request::Standing => {
+            Request::AdmissionState => {
                 let turn = self.cells.turn(run).await?;
                 let standing = Head::read(&turn).await?.and_then(|head| head.state.standing());
                 turn.commit().await.map(|()| record::encode(&standing))

@@ -3,10 +3,10 @@
 use serde_json::json;
 
 use super::RunInfo;
-use super::governor::Notice;
+use super::governor::GovernorMessage;
 use super::log::journal::Journal;
 use crate::Result;
-use crate::telemetry::{Deed, governor};
+use crate::telemetry::{AuditEvent, governor};
 
 /// One operator's request, from the start of the run's turn to its commit.
 pub struct Steering<'a> {
@@ -29,7 +29,8 @@ impl<'a> Steering<'a> {
         }
         let spec = &journal.state().spec;
         let details = json!({"run": spec.id, "actor": spec.actor_path(), "handler": spec.handler, "seq": self.last_seq_before + 1});
-        let posted = journal.notify(&Notice::Deed(Deed::new(self.by, self.action, "done", details))).await;
+        let posted =
+            journal.notify(&GovernorMessage::Audit(AuditEvent::new(self.by, self.action, "done", details))).await;
         let cells = journal.runs.cells.clone();
         let run = journal.turn.id().clone();
         let info = journal.conclude(posted).await?;

@@ -8,7 +8,7 @@ use super::{App, Run};
 use crate::access::Scope;
 use crate::actor::Revocation;
 use crate::base::text;
-use crate::telemetry::Deed;
+use crate::telemetry::AuditEvent;
 use crate::{Capability, Error, ErrorKind, Result, RunInfo};
 
 /// Most waits for a run are shorter than this, and are spared the cost of watching their token.
@@ -26,7 +26,7 @@ impl App {
     /// Records a refusal in the audit chain, and fails with it.
     pub(crate) async fn refuse<T>(&self, capability: Capability, subject: &str) -> Result<T> {
         let subject = text::excerpt(subject, 200);
-        let deed = Deed::new(self.by(), "access", "denied", json!({"capability": capability, "scope": subject}));
+        let deed = AuditEvent::new(self.by(), "access", "denied", json!({"capability": capability, "scope": subject}));
         self.parts().governors.record(&self.name, deed).await?;
         let who = self.by();
         let what = text::variant(capability);

@@ -5,7 +5,7 @@ use serde::de::DeserializeOwned;
 
 use super::{App, Run};
 use crate::access::Scope;
-use crate::actor::{Actors, Arrival, Letter, Pending};
+use crate::actor::{Actors, Arrival, OutgoingMessage, Pending};
 use crate::base::text;
 use crate::base::text::{from_json, to_json};
 use crate::cell::{CellId, Kind};
@@ -76,7 +76,7 @@ impl Actor {
         let deployment = self.actors().apps.current(&self.app.name)?;
         self.actors()
             .send(
-                Letter::new(&deployment, (&self.class, &self.name), method, arguments, options)?
+                OutgoingMessage::new(&deployment, (&self.class, &self.name), method, arguments, options)?
                     .caused_by(self.app.provenance()),
                 self.idempotency_key.clone(),
             )
@@ -180,7 +180,7 @@ impl Actor {
         let apps = &self.app.parts().apps;
         apps.check(&self.app.name)?;
         text::check_identifier(&self.class, "the class")?;
-        text::check_name(&self.name, "the actor's name", &apps.policy().limits)?;
+        text::check_name(&self.name, "the actor's name", &apps.host_config().limits)?;
         Ok(CellId::new(Kind::Actor, &self.app.name, &apps.stored_class(&self.app.name, &self.class), &self.name))
     }
 }

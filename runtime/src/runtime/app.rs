@@ -29,7 +29,7 @@ impl App {
 
     /// A handle whose deeds and runs are recorded as that principal's, in place of `host`'s. It restricts nothing.
     pub fn acting_as(&self, principal: &str) -> Result<Self> {
-        crate::base::text::check_name(principal, "the principal", &self.parts().apps.policy().limits)?;
+        crate::base::text::check_name(principal, "the principal", &self.parts().apps.host_config().limits)?;
         Ok(Self { principal: crate::access::Principal::unbounded(principal), ..self.clone() })
     }
 
@@ -99,7 +99,7 @@ impl App {
     /// Durably stores content as an artifact, and returns its digest.
     pub async fn put_artifact(&self, content: impl Into<Bytes>) -> Result<String> {
         let (content, Parts { apps, cells, .. }) = (content.into(), self.parts());
-        apps.check(&self.name).and(apps.policy().limits.check(
+        apps.check(&self.name).and(apps.host_config().limits.check(
             crate::Limit::ValueSize,
             content.len(),
             "the artifact",

@@ -11,7 +11,7 @@ use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use super::{Builder, Runtime};
 use crate::store::archive::{Reader, Writer};
 use crate::store::{Batch, Scan, Shard, Store, Writes, keys, location};
-use crate::telemetry::Deed;
+use crate::telemetry::AuditEvent;
 use crate::{Error, ErrorKind, Result};
 
 const HOLDS: &str = "store";
@@ -88,7 +88,7 @@ impl Runtime {
         let principal = principal.to_owned();
         let audited = async move {
             for app in runtime.0.apps.names() {
-                let deed = Deed::new(&principal, "app.backup", "started", serde_json::json!({}));
+                let deed = AuditEvent::new(&principal, "app.backup", "started", serde_json::json!({}));
                 // A store that takes no more writes is when a backup is needed most.
                 if let Err(error) = runtime.0.governors.record(&app, deed).await {
                     tracing::error!("the backup by `{principal}` is not in the audit chain of app `{app}`: {error}");

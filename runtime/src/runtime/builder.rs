@@ -10,7 +10,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::actor::{Native, ScheduledEvent, Trigger};
-use crate::app::{Bundle, HostFunction, Overridable, Policy, SCHEDULED_EVENT};
+use crate::app::{Bundle, HostConfig, HostFunction, Overridable, SCHEDULED_EVENT};
 use crate::base::clock::Clock;
 use crate::base::text::{from_json, to_json};
 use crate::cell::CellId;
@@ -24,7 +24,7 @@ const MAX_SLOTS: u32 = 8192;
 /// Settings for a [`Runtime`](super::Runtime). Mistakes in them are reported by [`Builder::open`].
 #[derive(Clone)]
 pub struct Builder {
-    pub(super) policy: Policy,
+    pub(super) host_config: HostConfig,
     pub(super) limits: Vec<(String, String)>,
     egress_ceiling: Option<Vec<String>>,
     pub(super) slots: u32,
@@ -90,7 +90,7 @@ fn erased<A: DeserializeOwned, R: Serialize, F: Future<Output = Result<R>> + Sen
 impl Default for Builder {
     fn default() -> Self {
         let builder = Self {
-            policy: Policy::default(),
+            host_config: HostConfig::default(),
             limits: Vec::new(),
             egress_ceiling: None,
             slots: 4096,
@@ -141,7 +141,7 @@ impl Builder {
     /// Offers a native trigger to the apps whose manifest has `[triggers.NAME]` with `native = true`.
     pub fn trigger<T: Trigger>(mut self, name: impl Into<String>, trigger: T) -> Self {
         let name = name.into();
-        self.policy.triggers.insert(name.clone(), T::CANCELLATION);
+        self.host_config.triggers.insert(name.clone(), T::CANCELLATION);
         self.triggers.insert(name, Arc::new(trigger));
         self
     }
@@ -156,7 +156,7 @@ impl Builder {
     /// It is off by default, and on in `torpor dev` and [`TestRuntime`](crate::testing::TestRuntime). It holds for a
     /// run's first 1,000 effects, since each replay takes longer than the one before.
     pub fn replay_at_every_wait(mut self, is_on: bool) -> Self {
-        self.policy.replay_at_every_wait = is_on;
+        self.host_config.replay_at_every_wait = is_on;
         self
     }
 
@@ -190,19 +190,19 @@ impl Builder {
 
     /// Overrides a variable in every manifest that has it. A name that looks like a misspelling of one is refused.
     pub fn var(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
-        self.policy.vars.insert(name.into(), value.into());
+        self.host_config.vars.insert(name.into(), value.into());
         self
     }
 
     /// Says that these are the only apps to come besides the stored ones, so that a variable which none has is refused.
     pub(crate) fn upcoming_apps(mut self, bundles: &[Bundle]) -> Result<Self> {
-        self.policy.upcoming_apps = Some(bundles.iter().map(Overridable::of_bundle).collect::<Result<_>>()?);
+        self.host_config.upcoming_apps = Some(bundles.iter().map(Overridable::of_bundle).collect::<Result<_>>()?);
         Ok(self)
     }
 
     /// Lets a class read the folder `dir`, which it sees at `/data`.
     pub fn folder(mut self, app: impl Into<String>, class: impl Into<String>, dir: impl Into<PathBuf>) -> Self {
-        self.policy.folders.insert((app.into(), class.into()), dir.into());
+        self.host_config.folders.insert((app.into(), class.into()), dir.into());
         self
     }
 
@@ -225,7 +225,7 @@ impl Builder {
         R: Serialize,
         F: Future<Output = Result<R>> + Send + 'static,
     {
-        self.policy.functions.insert(name.into(), erased(function));
+        self.host_config.functions.insert(name.into(), erased(function));
         self
     }
 
@@ -241,7 +241,7 @@ impl Builder {
         R: Serialize,
         F: Future<Output = Result<R>> + Send + 'static,
     {
-        self.policy.tools.insert(name.into(), (info, erased(function)));
+        self.host_config.tools.insert(name.into(), (info, erased(function)));
         self
     }
 
@@ -286,9 +286,9 @@ impl Builder {
     pub(super) fn check(&mut self) -> Result<()> {
         let refused = |message: String| Err(ErrorKind::InvalidRequest.error(message));
         for (name, value) in &self.limits {
-            self.policy.limits.set(name, value)?;
+            self.host_config.limits.set(name, value)?;
         }
-        self.policy.egress_ceiling = self.egress_ceiling.as_deref().map(Allowlist::ceiling).transpose()?;
+        self.host_config.egress_ceiling = self.egress_ceiling.as_deref().map(Allowlist::ceiling).transpose()?;
         if ![self.slots, self.run_slots, self.trigger_slots].iter().all(|slots| (1..=MAX_SLOTS).contains(slots)) {
             return refused(format!("the number of slots must be from 1 to {MAX_SLOTS}"));
         }
@@ -304,13 +304,13 @@ impl Builder {
             );
         }
         if self.cache_mib == 0
-            || self.guest_memory_mib.saturating_mul(1 << 20) < self.policy.limits.get(crate::Limit::Memory)
+            || self.guest_memory_mib.saturating_mul(1 << 20) < self.host_config.limits.get(crate::Limit::Memory)
         {
             return refused(
                 "the cache must be at least 1 MiB, and the guests' memory at least the `memory` limit".into(),
             );
         }
-        match self.policy.folders.values().find(|dir| !dir.is_dir()) {
+        match self.host_config.folders.values().find(|dir| !dir.is_dir()) {
             Some(dir) => refused(format!("{} is not a folder; grant one that exists", dir.display())),
             None => Ok(()),
         }

@@ -13,7 +13,7 @@ use crate::base::text::{from_json, to_json};
 use crate::govern::{Cancel, Governors};
 use crate::manifest::Cue;
 use crate::run::Start;
-use crate::telemetry::{BY_HAND, Deed, governor};
+use crate::telemetry::{AuditEvent, BY_HAND, governor};
 use crate::{
     AuditCheck, AuditHead, Capability, Cost, Delivery, Dimension, ErrorKind, Evaluation, Grant, NewToken, Page, Paging,
     Removed, Result, Role, RunInfo, Settings, SourceInfo, Spending, Timestamp, TokenInfo,
@@ -163,7 +163,7 @@ impl App {
 
     /// Starts a source's run by hand, with a payload as JSON text; with none, a schedule's own. One key makes one run.
     pub async fn fire_json(&self, source: &str, payload: &str, idempotency_key: Option<&str>) -> Result<RunInfo> {
-        let (deployment, limits) = (self.parts().apps.current(&self.name)?, &self.parts().apps.policy().limits);
+        let (deployment, limits) = (self.parts().apps.current(&self.name)?, &self.parts().apps.host_config().limits);
         let source = deployment.find(&deployment.sources, "schedule, webhook or subscription", source)?;
         let payload = match &source.cue {
             Cue::Schedule(schedule) if payload.trim().is_empty() => &schedule.payload,
@@ -238,7 +238,7 @@ impl App {
     /// Removes now what the `retention` setting no longer keeps. That also happens by itself.
     pub async fn prune(&self) -> Result<Removed> {
         let removed = self.governors().prune(&self.name).await?;
-        self.governors().record(&self.name, Deed::new(self.by(), "app.prune", "done", json!(removed))).await?;
+        self.governors().record(&self.name, AuditEvent::new(self.by(), "app.prune", "done", json!(removed))).await?;
         Ok(removed)
     }
 }

@@ -22,7 +22,7 @@ impl Runtime {
             .map(|app| (parts.runs.pressure(&app).queued as usize, app))
             .map(|(count, app)| (app, count));
         let instances = [("actor", parts.actors.residents.count()), ("run", parts.runs.workers.count())];
-        parts.apps.policy().metrics.render(&queued.collect::<Vec<_>>(), &instances)
+        parts.apps.host_config().metrics.render(&queued.collect::<Vec<_>>(), &instances)
     }
 }
 

@@ -11,13 +11,13 @@ use crate::base::master_key::{self, MasterKey};
 use crate::blobs::Blobs;
 use crate::cell::{Behaviour, Cells, Kind};
 use crate::cluster::Node;
-use crate::govern::{Couriers, Governors, Quotas};
+use crate::govern::{Governors, Notifiers, Quotas};
 use crate::metering::Accounts;
 use crate::pools::Pools;
 use crate::run::Runs;
 use crate::sandbox::egress::Egress;
 use crate::sandbox::{self, Sandbox};
-use crate::secrets::Keeper;
+use crate::secrets::SecretStore;
 use crate::sources::{Schedules, Topics};
 use crate::store::{SledStore, Store, keys};
 use crate::{ErrorKind, Result, flow, observe};
@@ -84,13 +84,14 @@ node. For a new cluster, `openssl rand -hex 32` makes them",
         let store = self.open_store(&data).await?;
         super::backup::check_whole(&*store).await?;
         let master_key = self.master_key_for(&store, &data).await?;
-        let Self { mut policy, slots, run_slots, trigger_slots, idle_timeout, clock, .. } = self;
+        let Self { mut host_config, slots, run_slots, trigger_slots, idle_timeout, clock, .. } = self;
         let config = sandbox::Config {
             instances: Actors::instances_needed(slots) + 2 * (run_slots + trigger_slots) + INSTANCES_FOR_LOADING,
             memory_bytes: self.guest_memory_mib.saturating_mul(1 << 20),
             code_cache: self.code_cache.unwrap_or_else(|| data.join("code-cache")),
         };
-        let sandbox = Arc::new(Sandbox::new(&config, &policy.limits, Egress::new(self.fixed_names), clock.clone())?);
+        let sandbox =
+            Arc::new(Sandbox::new(&config, &host_config.limits, Egress::new(self.fixed_names), clock.clone())?);
         let node = store
             .clone()
             .registry()
@@ -99,7 +100,7 @@ node. For a new cluster, `openssl rand -hex 32` makes them",
         let cells = Cells::new(store, clock)?;
         node.iter().for_each(|node| drop(cells.peers.set(node.clone())));
         if let Some((sink, send)) = self.sentry.as_deref().map(observe::sentry::connect).transpose()? {
-            policy.tracer.0.push(sink);
+            host_config.tracer.0.push(sink);
             cells.tasks.spawn_service(send);
         }
         #[cfg(feature = "otlp")]
@@ -109,10 +110,10 @@ node. For a new cluster, `openssl rand -hex 32` makes them",
             None
         };
         #[cfg(feature = "otlp")]
-        policy.tracer.0.extend(otlp.as_ref().map(observe::otlp::Exporter::sink));
+        host_config.tracer.0.extend(otlp.as_ref().map(observe::otlp::Exporter::sink));
 
-        let secrets = Keeper::new(cells.clone(), &master_key, self.secrets)?;
-        let apps = Arc::new(Apps::open(cells.clone(), sandbox.clone(), policy, secrets).await?);
+        let secrets = SecretStore::new(cells.clone(), &master_key, self.secrets)?;
+        let apps = Arc::new(Apps::open(cells.clone(), sandbox.clone(), host_config, secrets).await?);
         if let Err(error) = apps.check_overrides_at_start().await {
             // So that the folder is free for another try.
             tokio::task::spawn_blocking(move || cells.close()).await??;
@@ -138,7 +139,7 @@ node. For a new cluster, `openssl rand -hex 32` makes them",
             (Kind::Quota, Arc::new(Accounts(cells.clone()))),
             (Kind::Governor, governors.clone()),
             (Kind::Schedules, schedules.clone()),
-            (Kind::Courier, Arc::new(Couriers(runs.clone()))),
+            (Kind::Notifier, Arc::new(Notifiers(runs.clone()))),
             (Kind::Blob, Arc::new(Blobs(cells.clone()))),
         ];
         cells.start(behaviours.iter().map(|(kind, behaviour)| (*kind, Arc::downgrade(behaviour))));

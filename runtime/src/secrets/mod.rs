@@ -16,7 +16,7 @@ use crate::sandbox::egress::{Allowlist, Secret, Vault};
 use crate::store::keys::{self, Table};
 use crate::store::record::Record;
 use crate::store::{Scan, record};
-use crate::telemetry::Deed;
+use crate::telemetry::AuditEvent;
 use crate::{ErrorKind, Result, Timestamp};
 
 const VALUE_BYTES: std::ops::RangeInclusive<usize> = 8..=16 << 10;
@@ -58,7 +58,7 @@ struct Sealed {
 
 impl Record for Sealed {}
 
-pub struct Keeper {
+pub struct SecretStore {
     cells: Arc<Cells>,
     key: LessSafeKey,
     /// By app and name. They are never stored, and go before stored ones, whose pins they take.
@@ -96,7 +96,7 @@ fn context(app: &str, name: &str, hosts: &[String]) -> Aad<Vec<u8>> {
     Aad::from(keys::names(&[app, name, &hosts.join(" ")]))
 }
 
-impl Keeper {
+impl SecretStore {
     pub fn new(cells: Arc<Cells>, master_key: &MasterKey, given: BTreeMap<(String, String), String>) -> Result<Self> {
         given.iter().try_for_each(|((_, name), value)| checked(name, value, &[]).map(drop))?;
         let key = UnboundKey::new(&CHACHA20_POLY1305, &master_key.derive("secrets")).expect("the key has its length");
@@ -186,7 +186,7 @@ impl Keeper {
             &mut bytes,
         );
         sealed.map_err(|_| ErrorKind::Internal.error("the secret could not be sealed"))?;
-        let deed = Deed::new(by, "secret.set", "done", json!({"name": name, "hosts": hosts}));
+        let deed = AuditEvent::new(by, "secret.set", "done", json!({"name": name, "hosts": hosts}));
         turn.put_record(Table::Secrets, name.as_bytes(), &Sealed { nonce, bytes, hosts, set_at: turn.now() });
         if turn.scan(Table::Secrets, Scan::all()).await?.len() > MAX_SECRETS {
             return Err(ErrorKind::LimitExceeded.error(format!("an app can have {MAX_SECRETS} secrets; delete one")));
@@ -203,7 +203,7 @@ impl Keeper {
             return Err(ErrorKind::NotFound.error(format!("app `{app}` has no stored secret `{name:.64}`")));
         }
         turn.delete(Table::Secrets, name.as_bytes());
-        let deed = Deed::new(by, "secret.delete", "done", json!({"name": name}));
+        let deed = AuditEvent::new(by, "secret.delete", "done", json!({"name": name}));
         deed.commit(&self.cells, turn).await?;
         self.cells.announce(&versions::cell(app)).await
     }

@@ -99,7 +99,7 @@ pub async fn receive(
         }
     };
     let id = id.map_or_else(|| blobs::digest(body), Into::into);
-    text::check_name(&id, "the delivery's id", &governors.apps.policy().limits)?;
+    text::check_name(&id, "the delivery's id", &governors.apps.host_config().limits)?;
 
     let (event, cause) =
         (json!({"id": id, "type": kind, "at": now}), Provenance { trace, ..Provenance::own(source.principal()) });

@@ -170,13 +170,13 @@ pub enum Table {
     TimeCharged = 104,
 
     /// Nothing: a governor's counters and recent spending.
-    Books = 112,
+    GovernorCounters = 112,
     /// Nothing: an app's settings.
     Settings = 113,
     /// A run's id: whether that top-level run is active, held or awaiting approval.
-    Places = 114,
+    Admissions = 114,
     /// Time, a run's id: nothing. Its place is then compared with the run.
-    PlaceChecks = 115,
+    AdmissionChecks = 115,
     /// The number of an evaluation, a run's id: nothing. A pause holds it.
     Held = 116,
     /// Class, 0, handler, 0, a run's id: nothing. Its start awaits approval.
@@ -200,7 +200,7 @@ pub enum Table {
     /// Width, time: the runs that ended in that span, and its cost.
     Stats = 126,
     /// Class, 0, handler, 0: its usual number of tool calls.
-    Habits = 127,
+    ToolCallBaselines = 127,
     /// The number of an evaluation, a run's id: nothing. It waits for room under `max_parallel_runs`.
     AwaitingRoom = 128,
     /// Nothing: the id of the first run that set out to take this run up. `at`: when it did.

@@ -14,33 +14,34 @@ pub fn governor(app: &str) -> CellId {
 
 /// What any cell but a run sends to its governor.
 #[derive(Serialize, Deserialize)]
-pub enum Word {
-    Deed(Deed),
+pub enum Announcement {
+    #[serde(rename = "Deed")]
+    Audit(AuditEvent),
     Incident(super::incident::Incident),
 }
 
-impl Word {
+impl Announcement {
     pub async fn post(&self, turn: &mut Turn) -> Result<()> {
         turn.send(&governor(turn.id().app()), record::encode_json(self)).await
     }
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Deed {
+pub struct AuditEvent {
     pub principal: String,
     pub action: String,
     pub outcome: String,
     pub details: Value,
 }
 
-impl Deed {
+impl AuditEvent {
     pub fn new(principal: &str, action: &str, outcome: &str, details: Value) -> Self {
         Self { principal: principal.into(), action: action.into(), outcome: outcome.into(), details }
     }
 
     /// Sends it with the turn that does it, so that neither is without the other.
     pub async fn post(self, turn: &mut Turn) -> Result<()> {
-        Word::Deed(self).post(turn).await
+        Announcement::Audit(self).post(turn).await
     }
 
     /// Commits it with its turn, and gives it a moment to reach the chain, where its doer may look next.

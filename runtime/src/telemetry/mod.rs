@@ -8,7 +8,7 @@ mod metrics;
 mod provenance;
 mod span;
 
-pub use self::audit_event::{Deed, Word, governor};
+pub use self::audit_event::{Announcement, AuditEvent, governor};
 pub use self::incident::{Incident, IncidentKind, Severity};
 pub use self::metrics::{Metrics, TurnMeters};
 pub use self::provenance::{BY_HAND, Provenance, RUNTIME, Trace};

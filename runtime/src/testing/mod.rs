@@ -160,7 +160,7 @@ impl TestRuntime {
 
     /// Cuts off all work once runs have written that many more log entries. Then call [`TestRuntime::restart`].
     pub fn crash_after(&self, entries: u64) {
-        self.0.runs.tripwire.set(entries);
+        self.0.runs.crash_point.set(entries);
     }
 
     /// Whether the crash that [`TestRuntime::crash_after`] set up has happened.

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::cell::{Turn, View, Work};
 use crate::govern::settings::BillingPeriod;
-use crate::run::Standing;
+use crate::run::AdmissionState;
 use crate::store::keys::{self, Table};
 use crate::store::record::Record;
 use crate::{Result, Timestamp, Usd};
@@ -17,7 +17,7 @@ pub const CHECK_AFTER: Duration = Duration::from_secs(2);
 const LONGEST_PERIOD_DAYS: u64 = 31;
 
 #[derive(Default, Serialize, Deserialize)]
-pub struct Books {
+pub struct GovernorCounters {
     /// The places of each standing.
     pub active: u64,
     pub held: u64,
@@ -31,11 +31,11 @@ pub struct Books {
     refusals: (u64, Vec<String>),
 }
 
-impl Record for Books {}
+impl Record for GovernorCounters {}
 
 #[derive(Serialize, Deserialize)]
-pub struct Place {
-    pub standing: Standing,
+pub struct Admission {
+    pub standing: AdmissionState,
     pub class: String,
     pub name: String,
     pub handler: String,
@@ -44,7 +44,7 @@ pub struct Place {
     pub evaluation: u64,
 }
 
-impl Record for Place {}
+impl Record for Admission {}
 
 impl BillingPeriod {
     pub(crate) fn start(self, now: Timestamp) -> Timestamp {
@@ -58,15 +58,15 @@ impl BillingPeriod {
     }
 }
 
-impl Place {
+impl Admission {
     /// Its row in the list of its standing.
     pub fn listing(&self, run: &str) -> Option<(Table, Vec<u8>)> {
         let oldest_first = [&self.evaluation.to_be_bytes(), run.as_bytes()].concat();
         match self.standing {
-            Standing::Active => None,
-            Standing::Held => Some((Table::Held, oldest_first)),
-            Standing::AwaitingRoom => Some((Table::AwaitingRoom, oldest_first)),
-            Standing::Awaiting => Some((Table::Awaiting, keys::names(&[&self.class, &self.handler, run]))),
+            AdmissionState::Active => None,
+            AdmissionState::Held => Some((Table::Held, oldest_first)),
+            AdmissionState::AwaitingRoom => Some((Table::AwaitingRoom, oldest_first)),
+            AdmissionState::Awaiting => Some((Table::Awaiting, keys::names(&[&self.class, &self.handler, run]))),
         }
     }
 
@@ -75,13 +75,13 @@ impl Place {
     }
 }
 
-impl Books {
+impl GovernorCounters {
     pub async fn read(view: &View) -> Result<Self> {
-        Ok(view.record(Table::Books, b"").await?.unwrap_or_default())
+        Ok(view.record(Table::GovernorCounters, b"").await?.unwrap_or_default())
     }
 
     pub fn save(&self, turn: &mut Turn) {
-        turn.put_record(Table::Books, b"", self);
+        turn.put_record(Table::GovernorCounters, b"", self);
     }
 
     pub fn spend(&mut self, now: Timestamp, nanos: u64) {
@@ -109,42 +109,42 @@ impl Books {
         Usd::from_nanos(days.fold(0, |sum, (_, spent)| sum.saturating_add(*spent)))
     }
 
-    fn count(&mut self, standing: Standing) -> &mut u64 {
+    fn count(&mut self, standing: AdmissionState) -> &mut u64 {
         match standing {
-            Standing::Active => &mut self.active,
-            Standing::Held | Standing::AwaitingRoom => &mut self.held,
-            Standing::Awaiting => &mut self.awaiting,
+            AdmissionState::Active => &mut self.active,
+            AdmissionState::Held | AdmissionState::AwaitingRoom => &mut self.held,
+            AdmissionState::Awaiting => &mut self.awaiting,
         }
     }
 
     /// The run must have no place.
-    pub fn seat(&mut self, turn: &mut Turn, run: &str, place: &Place) {
+    pub fn seat(&mut self, turn: &mut Turn, run: &str, place: &Admission) {
         *self.count(place.standing) += 1;
-        turn.put_record(Table::Places, run.as_bytes(), place);
+        turn.put_record(Table::Admissions, run.as_bytes(), place);
         place.listing(run).into_iter().for_each(|(table, key)| turn.put(table, &key, Default::default()));
     }
 
-    /// As [`Books::seat`], and has the place compared with the run in a moment.
+    /// As [`GovernorCounters::seat`], and has the place compared with the run in a moment.
     ///
     /// If the run then does not exist, the run that it `restarts` gets its place back.
     pub async fn seat_until_checked(
         &mut self,
         turn: &mut Turn,
         run: &str,
-        place: &Place,
+        place: &Admission,
         restarts: Option<String>,
     ) -> Result<()> {
         self.seat(turn, run, place);
-        turn.put(Table::PlaceChecks, &place.check_key(run), restarts.unwrap_or_default().into());
+        turn.put(Table::AdmissionChecks, &place.check_key(run), restarts.unwrap_or_default().into());
         turn.due_by(&Work::Timer, place.at + CHECK_AFTER).await
     }
 
     /// Takes away the run's place, if it has one.
-    pub async fn unseat(&mut self, turn: &mut Turn, run: &str) -> Result<Option<Place>> {
-        let Some(place) = turn.record::<Place>(Table::Places, run.as_bytes()).await? else { return Ok(None) };
+    pub async fn unseat(&mut self, turn: &mut Turn, run: &str) -> Result<Option<Admission>> {
+        let Some(place) = turn.record::<Admission>(Table::Admissions, run.as_bytes()).await? else { return Ok(None) };
         *self.count(place.standing) -= 1;
-        turn.delete(Table::Places, run.as_bytes());
-        turn.delete(Table::PlaceChecks, &place.check_key(run));
+        turn.delete(Table::Admissions, run.as_bytes());
+        turn.delete(Table::AdmissionChecks, &place.check_key(run));
         place.listing(run).into_iter().for_each(|(table, key)| turn.delete(table, &key));
         Ok(Some(place))
     }

@@ -5,7 +5,7 @@ use md5::{Digest, Md5};
 use crate::base::clock::whole_ms;
 use crate::govern::settings::Settings;
 use crate::manifest::covers;
-use crate::run::{Application, EvaluationPoint, Ruling};
+use crate::run::{AdmissionDecision, AdmissionRequest, EvaluationPoint};
 use crate::{ErrorKind, Usd};
 
 /// How the app stands.
@@ -23,10 +23,10 @@ pub fn dark_launch_position(handler: &str) -> u8 {
 }
 
 /// The policy that decided, and its ruling.
-pub fn evaluate(settings: &Settings, facts: &Facts, run: &Application) -> (&'static str, Ruling) {
-    let Application { class, name, handler, .. } = run;
+pub fn evaluate(settings: &Settings, facts: &Facts, run: &AdmissionRequest) -> (&'static str, AdmissionDecision) {
+    let AdmissionRequest { class, name, handler, .. } = run;
     let (is_own, deny) =
-        (run.point != EvaluationPoint::Child, |kind: ErrorKind, message| Ruling::Deny(kind.error(message)));
+        (run.point != EvaluationPoint::Child, |kind: ErrorKind, message| AdmissionDecision::Deny(kind.error(message)));
     let position = dark_launch_position(handler);
     if covers(&settings.kill_switch, class, name) {
         let message =
@@ -35,7 +35,7 @@ pub fn evaluate(settings: &Settings, facts: &Facts, run: &Application) -> (&'sta
     } else if run.replaces.is_none() && covers(&settings.isolated, class, name) {
         ("isolation", deny(ErrorKind::ActorIsolated, format!("{class}/{name} is isolated, and takes no new runs")))
     } else if is_own && covers(&settings.paused, class, name) {
-        ("pause", Ruling::Pause)
+        ("pause", AdmissionDecision::Pause)
     } else if let Some(ceiling) = settings.budget_ceiling_usd.filter(|ceiling| facts.spent > *ceiling) {
         let message = format!(
             "the app has spent ${} in this billing period, over its `budget_ceiling_usd` of {ceiling}; raise that",
@@ -46,7 +46,7 @@ pub fn evaluate(settings: &Settings, facts: &Facts, run: &Application) -> (&'sta
         settings.max_parallel_runs.filter(|max| is_own && !run.is_evaluator && facts.active_runs >= *max)
     {
         if run.point == EvaluationPoint::Release {
-            return ("concurrency", Ruling::AwaitRoom);
+            return ("concurrency", AdmissionDecision::AwaitRoom);
         }
         let message = format!("the app is at its `max_parallel_runs` of {max}; try again once a run has ended");
         ("concurrency", deny(ErrorKind::MaxParallelRunsExceeded, message))
@@ -56,9 +56,12 @@ pub fn evaluate(settings: &Settings, facts: &Facts, run: &Application) -> (&'sta
         );
         ("dark_launch", deny(ErrorKind::DarkLaunchExcluded, message))
     } else if is_own && !run.approved && (facts.needs_approval || covers(&settings.require_approval, class, handler)) {
-        ("approval", Ruling::RequireApproval { timeout_ms: Settings::time(&settings.approval_timeout).map(whole_ms) })
+        (
+            "approval",
+            AdmissionDecision::RequireApproval { timeout_ms: Settings::time(&settings.approval_timeout).map(whole_ms) },
+        )
     } else {
-        ("default", Ruling::Allow)
+        ("default", AdmissionDecision::Allow)
     }
 }
 

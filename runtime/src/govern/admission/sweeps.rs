@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::counters::{Books, Place};
+use super::counters::{Admission, GovernorCounters};
 use super::room;
 use crate::cell::{CellId, Turn, Work};
 use crate::govern::Governors;
 use crate::govern::settings::Settings;
 use crate::manifest::covers;
-use crate::run::{Head, Mail, Standing};
+use crate::run::{AdmissionState, Head, Mail};
 use crate::store::Scan;
 use crate::store::keys::Table;
 use crate::store::record::Record;
@@ -71,18 +71,23 @@ pub async fn begin_cancel(turn: &mut Turn, settings: &Settings, cancel: &Cancel)
     begin(turn, Kind::Cancel, settings.kill_switch.iter().filter(is_meant).cloned().collect()).await
 }
 
-async fn release(turn: &mut Turn, books: &mut Books, settings: &Settings, sweep: Sweep) -> Result<Option<Sweep>> {
+async fn release(
+    turn: &mut Turn,
+    counters: &mut GovernorCounters,
+    settings: &Settings,
+    sweep: Sweep,
+) -> Result<Option<Sweep>> {
     let rows = turn.scan(Table::Held, Scan::all().after(&sweep.cursor).limit(PAGE_RUNS)).await?;
     for (key, _) in &rows {
         let id = String::from_utf8_lossy(&key[8..]);
-        let is_paused = |Place { class, name, .. }| {
+        let is_paused = |Admission { class, name, .. }| {
             covers(&settings.paused, &class, &name) && !covers(&settings.kill_switch, &class, &name)
         };
-        if !turn.record(Table::Places, id.as_bytes()).await?.is_some_and(is_paused) {
+        if !turn.record(Table::Admissions, id.as_bytes()).await?.is_some_and(is_paused) {
             turn.delete(Table::Held, key);
             // It joins the queue now, so that the order does not depend on which run applies first.
             if settings.max_parallel_runs.is_some() {
-                room::change_standing(turn, books, &id, Standing::AwaitingRoom).await?;
+                room::change_standing(turn, counters, &id, AdmissionState::AwaitingRoom).await?;
             }
             Mail::Release.post(turn, &id).await?;
         }
@@ -115,12 +120,12 @@ impl Governors {
     pub(crate) async fn sweep(&self, governor: &CellId) -> Result<()> {
         let mut turn = self.cells.turn(governor).await?;
         let (settings, mut due) = (Settings::read(&turn).await?, Vec::new());
-        let mut books = Books::read(&turn).await?;
+        let mut counters = GovernorCounters::read(&turn).await?;
         for kind in [Kind::Release, Kind::Cancel] {
             let Some(sweep) = turn.record::<Sweep>(Table::Sweeps, &[kind as u8]).await? else { continue };
             let rest = match kind {
                 _ if sweep.due_at > turn.now() => Some(sweep),
-                Kind::Release => release(&mut turn, &mut books, &settings, sweep).await?,
+                Kind::Release => release(&mut turn, &mut counters, &settings, sweep).await?,
                 Kind::Cancel => self.cancel(&mut turn, &settings, sweep).await?,
             };
             match &rest {
@@ -130,8 +135,8 @@ impl Governors {
             due.extend(rest.map(|rest| rest.due_at));
         }
         turn.set_due(&Work::Sweep, due.into_iter().min()).await?;
-        room::fill(&mut turn, &mut books).await?;
-        books.save(&mut turn);
+        room::fill(&mut turn, &mut counters).await?;
+        counters.save(&mut turn);
         turn.commit().await
     }
 }

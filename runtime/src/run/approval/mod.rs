@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use serde_json::value::RawValue;
 
-use super::governor::Notice;
+use super::governor::GovernorMessage;
 use super::log::event::{Event, Spec, Waker};
 use super::log::journal::{AsTurn, Head, Journal};
 use super::log::payload::Payload;
@@ -21,7 +21,7 @@ use crate::base::clock::whole_ms;
 use crate::base::text;
 use crate::cell::{CellId, Kind};
 use crate::store::record;
-use crate::telemetry::{Deed, RUNTIME};
+use crate::telemetry::{AuditEvent, RUNTIME};
 use crate::{Error, ErrorKind, Page, Paging, Result, Timestamp};
 
 const MAX_COMMENT_BYTES: usize = 4096;
@@ -106,7 +106,7 @@ pub struct Approval {
 
 /// The cell that sends one of an app's `[notifications]`. Its mail is an [`Approval`].
 fn courier(app: &str, notification: &str) -> CellId {
-    CellId::new(Kind::Courier, app, "", notification)
+    CellId::new(Kind::Notifier, app, "", notification)
 }
 
 /// The run and the entry that an approval's id names.
@@ -203,7 +203,13 @@ impl<T: AsTurn> Journal<T> {
         let (run, by) = (&self.state().spec.id, decision.by.as_deref());
         let details = json!({"approval": format!("{run}-{}", awaited.seq), "run": run, "comment": decision.comment});
         let outcome = if decision.approved { "approved" } else { by.map_or("lapsed", |_| "rejected") };
-        self.notify(&Notice::Deed(Deed::new(by.unwrap_or(RUNTIME), "approval.decide", outcome, details))).await?;
+        self.notify(&GovernorMessage::Audit(AuditEvent::new(
+            by.unwrap_or(RUNTIME),
+            "approval.decide",
+            outcome,
+            details,
+        )))
+        .await?;
         self.append(Event::Decided { approval: awaited.seq, decision: decision.clone() }).await?;
         match awaited.asker {
             Asker::Policy if decision.approved => Box::pin(self.apply_again()).await,

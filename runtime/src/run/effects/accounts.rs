@@ -7,7 +7,7 @@ use crate::manifest::Quota;
 use crate::metering::{self, Allowance, Answer, MAX_SHARED_BUDGETS, Need, Shortfall, Spent, Unit, period_end};
 use crate::run::requests::{self, Request};
 use crate::run::spending::limit_on;
-use crate::run::{Petition, cell};
+use crate::run::{GovernorRequest, cell};
 use crate::store::record;
 use crate::telemetry::governor;
 use crate::{Error, ErrorKind, Limit, Result, Usd};
@@ -85,7 +85,7 @@ impl RunScope {
     }
 
     async fn ceiling(&self) -> Result<Option<u64>> {
-        self.runs.cells.ask(&governor(self.run.app()), record::encode_json(&Petition::Ceiling)).await
+        self.runs.cells.ask(&governor(self.run.app()), record::encode_json(&GovernorRequest::Ceiling)).await
     }
 
     pub(super) async fn ask_account(&self, account: &Account, request: metering::Request) -> Result<Answer> {
@@ -98,7 +98,7 @@ impl RunScope {
                 }
                 requests::ask(cells, &account.cell, &Request::Reserve(request)).await
             }
-            Owner::Ceiling => cells.ask(&account.cell, record::encode_json(&Petition::Reserve(request))).await,
+            Owner::Ceiling => cells.ask(&account.cell, record::encode_json(&GovernorRequest::Reserve(request))).await,
             Owner::Budget { .. } | Owner::Quota { .. } => cells.ask(&account.cell, record::encode(&request)).await,
         }
     }

@@ -2,8 +2,8 @@
 
 use serde_json::json;
 
-use super::{Answer, Flow, RunScope, refuse};
-use crate::actor::Letter;
+use super::{Answer, EffectResult, RunScope, refuse};
+use crate::actor::OutgoingMessage;
 use crate::run::log::event::{Effect, Marks};
 use crate::run::log::journal::Journal;
 use crate::sandbox::bindings::Address;
@@ -15,7 +15,7 @@ fn name(to: &Address, method: &str) -> String {
 
 impl RunScope {
     /// The callee keeps its answer under the effect's id until the run has durably recorded it.
-    pub(super) async fn call(&mut self, to: &Address, method: &str, arguments: &str) -> Flow<Answer> {
+    pub(super) async fn call(&mut self, to: &Address, method: &str, arguments: &str) -> EffectResult<Answer> {
         let (effect, mut journal) = self.begin("call", &name(to, method), arguments).await?;
         let (actors, app) = (self.runs.actors.clone(), self.run.app());
         let call = match actors.prepare(&*actors.apps.current(app)?, &to.class_name, &to.name, method, arguments) {
@@ -37,10 +37,16 @@ impl RunScope {
         self.record(journal, effect, answer).await
     }
 
-    pub(super) async fn send(&mut self, to: &Address, method: &str, arguments: &str, options: &str) -> Flow<Answer> {
+    pub(super) async fn send(
+        &mut self,
+        to: &Address,
+        method: &str,
+        arguments: &str,
+        options: &str,
+    ) -> EffectResult<Answer> {
         let (effect, mut journal) = self.begin_with("send", &name(to, method), arguments, Some(options)).await?;
         let deployment = self.runs.apps.current(self.run.app())?;
-        let letter = Letter::from_guest(&deployment, &self.actor(), to, method, arguments, options);
+        let letter = OutgoingMessage::from_guest(&deployment, &self.actor(), to, method, arguments, options);
         let answer = match self.check_isolation().and(letter) {
             Ok(letter) => Ok(letter
                 .caused_by(self.provenance())
@@ -53,7 +59,7 @@ impl RunScope {
     }
 
     /// Acknowledges a message that the run holds, or rejects it with `error`. The inbox ignores a repeat.
-    pub(super) async fn settle_message(&mut self, seq: u64, error: Option<Error>) -> Flow<Answer> {
+    pub(super) async fn settle_message(&mut self, seq: u64, error: Option<Error>) -> EffectResult<Answer> {
         if !self.spec.inbox {
             return Err(refuse(ErrorKind::Forbidden.error("only the run that drains the actor's inbox has messages")));
         }
@@ -71,11 +77,11 @@ impl RunScope {
     }
 
     /// Rejects what the run still holds of its last batch, before it gets another.
-    pub(super) async fn reject_unsettled(&mut self, journal: Journal, effect: &Effect) -> Flow<Journal> {
+    pub(super) async fn reject_unsettled(&mut self, journal: Journal, effect: &Effect) -> EffectResult<Journal> {
         let Some(held) = journal.state().messages.clone().filter(|held| !held.is_empty()) else { return Ok(journal) };
         journal.commit().await?;
         self.runs.actors.settle_messages(&self.actor(), &held, Some(crate::actor::unsettled())).await?;
         let journal = self.journal().await?;
-        self.heed(journal, effect).await
+        self.check_interrupt(journal, effect).await
     }
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::accounts::{Account, Denial};
-use super::{Exit, Flow, RunScope};
+use super::{EffectResult, Exit, RunScope};
 use crate::base::text;
 use crate::cell::{CellId, View};
 use crate::metering::{Answer, Need, Unit, Usage, account};
@@ -45,7 +45,12 @@ impl RunScope {
     ///
     /// It holds its place in one account while it waits for room in the next. All runs take accounts in the same order, so
     /// they cannot wait for each other in a cycle.
-    pub async fn reserve(&mut self, mut journal: Journal, effect: &Effect, plan: PlannedCall) -> Flow<Reservation> {
+    pub async fn reserve(
+        &mut self,
+        mut journal: Journal,
+        effect: &Effect,
+        plan: PlannedCall,
+    ) -> EffectResult<Reservation> {
         let claim = text::random_id();
         let mut call = OpenCall {
             claim: Some(claim.clone()),
@@ -103,7 +108,11 @@ impl RunScope {
     }
 
     /// The accounts that bind the call, and what the run's own limits leave for it.
-    async fn check_plan(&self, plan: &PlannedCall, used: Usage) -> Flow<Result<(Vec<Account>, Permit), Denial>> {
+    async fn check_plan(
+        &self,
+        plan: &PlannedCall,
+        used: Usage,
+    ) -> EffectResult<Result<(Vec<Account>, Permit), Denial>> {
         let can_cost = plan.unknown_price.is_some() || plan.need.most().usage.cost_nanousd > 0;
         let mut accounts = match self.accounts(can_cost).await? {
             Ok(accounts) => accounts,
@@ -132,7 +141,7 @@ impl RunScope {
         claim: &str,
         need: Need,
         deadline: Option<Duration>,
-    ) -> Flow<Result<Permit, Denial>> {
+    ) -> EffectResult<Result<Permit, Denial>> {
         loop {
             let request = account.request(claim, need);
             let answer = match open_turn {
@@ -166,7 +175,7 @@ impl RunScope {
         account: &CellId,
         settlements: u64,
         deadline: Option<Duration>,
-    ) -> Flow<Option<Denial>> {
+    ) -> EffectResult<Option<Denial>> {
         let cells = &self.runs.cells;
         tokio::select! {
             settled = account::next_settlement(cells, account, settlements) => settled?,

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde_json::Value;
 
-use super::{Answer, Flow, RunScope};
+use super::{Answer, EffectResult, RunScope};
 use crate::base::text;
 use crate::cell::{CellId, Turn};
 use crate::run::cell;
@@ -34,7 +34,13 @@ pub async fn count_spawn(root: &mut Turn, child: &str) -> Result<Result<(), u64>
 
 impl RunScope {
     /// The child's id comes from the effect's, so no replay or crash can make a second child.
-    pub(super) async fn spawn(&mut self, to: &Address, handler: &str, input: &str, options: &str) -> Flow<Answer> {
+    pub(super) async fn spawn(
+        &mut self,
+        to: &Address,
+        handler: &str,
+        input: &str,
+        options: &str,
+    ) -> EffectResult<Answer> {
         self.spawn_nested(to, handler, input, options, 0).await
     }
 
@@ -46,7 +52,7 @@ impl RunScope {
         input: &str,
         options: &str,
         nesting: u64,
-    ) -> Flow<Answer> {
+    ) -> EffectResult<Answer> {
         let name = format!("{}/{} {handler}", to.class_name, to.name);
         let (effect, mut journal) = self.begin_with("spawn", &name, input, Some(options)).await?;
         let mut start = match self.child(&effect.id, to, handler, input, options) {
@@ -63,7 +69,7 @@ impl RunScope {
             let root = cell(self.run.app(), &self.spec.root)?;
             let counted = requests::ask(&self.runs.cells, &root, &Request::CountSpawn(start.spec.id.clone())).await?;
             journal = self.journal().await?;
-            journal = self.heed(journal, &effect).await?;
+            journal = self.check_interrupt(journal, &effect).await?;
             counted
         };
         if let Err(max) = counted {
@@ -101,7 +107,7 @@ impl RunScope {
         name: &str,
         arguments: &str,
         mail: Result<(CellId, Bytes)>,
-    ) -> Flow<Answer> {
+    ) -> EffectResult<Answer> {
         let (effect, mut journal) = self.begin(kind, name, arguments).await?;
         let answer = match self.check_isolation().and(mail) {
             Ok((to, body)) => {

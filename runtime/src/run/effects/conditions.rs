@@ -110,7 +110,7 @@ impl Wait {
             let message = "only the run that drains the actor's inbox can receive; mark its handler #[run(inbox)]";
             return Err(ErrorKind::Forbidden.error(message));
         }
-        journal.turn.check_outbox(&journal.runs.apps.policy().limits).await?;
+        journal.turn.check_outbox(&journal.runs.apps.host_config().limits).await?;
         let (own_id, turn) = (journal.state().spec.id.clone(), &mut journal.turn);
         for condition in &self.conditions {
             let Condition::Run(id) = condition else { continue };

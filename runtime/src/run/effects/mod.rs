@@ -83,7 +83,7 @@ pub enum Exit {
     Halt(Halt),
 }
 
-pub type Flow<T> = std::result::Result<T, Exit>;
+pub type EffectResult<T> = std::result::Result<T, Exit>;
 
 /// An error that is not recorded must never reach the guest, since a replay might not meet it.
 impl From<Error> for Exit {
@@ -98,7 +98,7 @@ pub fn refuse(error: Error) -> Exit {
 }
 
 /// The result of an effect, whether it was performed or replayed, for host code that goes on from it.
-pub fn result_of<T: serde::de::DeserializeOwned>(flow: Flow<Answer>) -> Flow<T> {
+pub fn result_of<T: serde::de::DeserializeOwned>(flow: EffectResult<Answer>) -> EffectResult<T> {
     match flow {
         Ok(Ok(json)) | Err(Exit::Answer(Ok(json))) => Ok(text::from_json(&json)?),
         Ok(Err(error)) => Err(refuse(error)),
@@ -177,7 +177,7 @@ impl RunScope {
         Ok(self.own_turn().await?.filter(|journal| journal.state().status == super::Status::Running))
     }
 
-    pub async fn journal(&self) -> Flow<Journal> {
+    pub async fn journal(&self) -> EffectResult<Journal> {
         self.leased().await?.ok_or(Exit::Halt(Halt::Done))
     }
 
@@ -189,7 +189,7 @@ impl RunScope {
     /// The guest's next effect. If that is to be performed now, also the turn in which to begin.
     ///
     /// An effect is known by its kind and by `{"arguments": arguments, "name": name}`.
-    pub async fn begin(&mut self, kind: &str, name: &str, arguments: &str) -> Flow<(Effect, Journal)> {
+    pub async fn begin(&mut self, kind: &str, name: &str, arguments: &str) -> EffectResult<(Effect, Journal)> {
         self.begin_with(kind, name, arguments, None).await
     }
 
@@ -200,7 +200,7 @@ impl RunScope {
         name: &str,
         arguments: &str,
         options: Option<&str>,
-    ) -> Flow<(Effect, Journal)> {
+    ) -> EffectResult<(Effect, Journal)> {
         if self.is_in_step() {
             let message =
                 format!("a step cannot hold a {kind}, since a replay skips its body; move that out of the step");
@@ -213,7 +213,7 @@ impl RunScope {
         self.began_at = self.runs.cells.clock.now();
         let journal = self.journal().await?;
 
-        let journal = self.heed(journal, &effect).await?;
+        let journal = self.check_interrupt(journal, &effect).await?;
         Ok((effect.clone(), self.await_slots(journal, &effect).await?))
     }
 
@@ -223,7 +223,7 @@ impl RunScope {
     }
 
     /// Lets go of a run that is paused, and tells one that is stopping, in place of performing `effect`.
-    pub async fn heed(&mut self, mut journal: Journal, effect: &Effect) -> Flow<Journal> {
+    pub async fn check_interrupt(&mut self, mut journal: Journal, effect: &Effect) -> EffectResult<Journal> {
         let what = "the run's log, which continuing as a new run would start afresh,";
         self.class.limits().check(Limit::LogEntries, journal.state().last_seq as usize, what)?;
         journal.check_time().await?;
@@ -237,7 +237,7 @@ impl RunScope {
         Err(Exit::Answer(self.record_with(journal, effect.clone(), Err(error), marks).await?))
     }
 
-    pub async fn record(&mut self, journal: Journal, effect: Effect, answer: Answer) -> Flow<Answer> {
+    pub async fn record(&mut self, journal: Journal, effect: Effect, answer: Answer) -> EffectResult<Answer> {
         self.record_with(journal, effect, answer, Marks::default()).await
     }
 
@@ -248,7 +248,7 @@ impl RunScope {
         effect: Effect,
         answer: Answer,
         marks: Marks,
-    ) -> Flow<Answer> {
+    ) -> EffectResult<Answer> {
         if let Some(fault) = answer.as_ref().err().filter(|error| error.is_host_fault()) {
             return Err(fault.clone().into());
         }
@@ -300,7 +300,7 @@ impl RunScope {
     }
 
     /// Gives the guest its answer, or never returns: the worker then drops the instance.
-    pub async fn conclude<T>(&mut self, flow: Flow<T>, answered: impl FnOnce(Answer) -> T) -> T {
+    pub async fn conclude<T>(&mut self, flow: EffectResult<T>, answered: impl FnOnce(Answer) -> T) -> T {
         match flow {
             Ok(done) => done,
             Err(Exit::Answer(answer)) => answered(answer),

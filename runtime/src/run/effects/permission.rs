@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Answer, Flow, RunScope, refuse};
+use super::{Answer, EffectResult, RunScope, refuse};
 use crate::ErrorKind;
 use crate::base::text;
 use crate::run::approval::{Asker, Question};
@@ -18,7 +18,13 @@ pub fn approval_options(timeout_ms: Option<u64>) -> String {
 
 impl RunScope {
     /// Its result is a [`Decision`](crate::Decision).
-    pub async fn approval(&mut self, kind: &str, reason: &str, subject: &str, timeout_ms: Option<u64>) -> Flow<Answer> {
+    pub async fn approval(
+        &mut self,
+        kind: &str,
+        reason: &str,
+        subject: &str,
+        timeout_ms: Option<u64>,
+    ) -> EffectResult<Answer> {
         let reason = &reason[..reason.floor_char_boundary(MAX_REASON_BYTES)];
         let (effect, mut journal) =
             self.begin_with("approval", reason, subject, Some(&approval_options(timeout_ms))).await?;
@@ -40,7 +46,7 @@ impl RunScope {
     }
 
     /// From here on no effect is performed without this slot, not even in a retry or a fork. Its result is the claim.
-    pub(super) async fn acquire_slot(&mut self, pool: &str) -> Flow<Answer> {
+    pub(super) async fn acquire_slot(&mut self, pool: &str) -> EffectResult<Answer> {
         self.deployment
             .find(&self.deployment.registry.pools, "pool", pool)
             .map_err(|error| refuse(error.with_permanent(true)))?;
@@ -57,7 +63,7 @@ impl RunScope {
     }
 
     /// It is no effect: were it one, a failure before it would count as handled, and never be retried.
-    pub async fn release_slot(&mut self, claim: u64) -> Flow<Answer> {
+    pub async fn release_slot(&mut self, claim: u64) -> EffectResult<Answer> {
         let pool = self.slots.extract_if(.., |(_, held)| *held == claim).next();
         if let Some((pool, _)) = pool.filter(|_| self.life.is_some() && !self.history.is_replaying()) {
             let mut journal = self.journal().await?;
@@ -68,7 +74,7 @@ impl RunScope {
     }
 
     /// Waits until the run has the slots that its guest has taken. One that is stopping cleans up without.
-    pub(super) async fn await_slots(&mut self, mut journal: Journal, effect: &Effect) -> Flow<Journal> {
+    pub(super) async fn await_slots(&mut self, mut journal: Journal, effect: &Effect) -> EffectResult<Journal> {
         for (pool, claim) in self.slots.clone() {
             while journal.state().stop.is_none() && !journal.has_slot(&pool, &claim.to_string()).await? {
                 journal = self.suspend(journal, effect, vec![format!("slot:{pool}")], None).await?;

@@ -6,7 +6,7 @@ use serde_json::Value;
 use sha2::{Digest, Sha256};
 
 use super::permission::approval_options;
-use super::{Answer, Exit, Flow, RunScope};
+use super::{Answer, EffectResult, Exit, RunScope};
 use crate::base::text;
 use crate::run::approval::{Asker, Awaited};
 use crate::run::exec::workers::Halt;
@@ -168,7 +168,7 @@ impl RunScope {
     }
 
     /// Returns only if the log has no result for `effect`, and it is to be performed.
-    pub(super) async fn replay_effect(&mut self, effect: &Effect) -> Flow<()> {
+    pub(super) async fn replay_effect(&mut self, effect: &Effect) -> EffectResult<()> {
         if let Some(recorded) = self.expected().await?.filter(|recorded| recorded.id != effect.id) {
             let alike = (&recorded.kind, &recorded.name) == (&effect.kind, &effect.name);
             let detail = if alike { " with other arguments" } else { "" };

@@ -8,13 +8,13 @@ use crate::{Error, Timestamp};
 
 impl RunScope {
     fn parent_span(&self) -> Option<Trace> {
-        self.within.clone().or_else(|| self.spec.trace(&self.runs.apps.policy().tracer))
+        self.within.clone().or_else(|| self.spec.trace(&self.runs.apps.host_config().tracer))
     }
 
     /// The span of the work that `id` names, in this attempt.
     pub fn span(&self, id: &str) -> Option<Trace> {
         let name = || format!("{} {} {id}", self.spec.id, self.attempt);
-        self.runs.apps.policy().tracer.begin(self.parent_span().as_ref(), name)
+        self.runs.apps.host_config().tracer.begin(self.parent_span().as_ref(), name)
     }
 
     /// `describe` gives its name and its attributes.
@@ -26,7 +26,7 @@ impl RunScope {
         error: Option<&Error>,
         describe: impl FnOnce() -> (String, Value),
     ) {
-        let tracer = &self.runs.apps.policy().tracer;
+        let tracer = &self.runs.apps.host_config().tracer;
         if let Some(own) = tracer.is_on().then(|| self.span(id)).flatten() {
             let ((name, attributes), duration) = (describe(), self.runs.cells.clock.now().since(started_at));
             let (attributes, parent) =

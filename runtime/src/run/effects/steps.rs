@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::Deserialize;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Answer, Exit, Flow, RunScope, reason_to_stop, refuse};
+use super::{Answer, EffectResult, Exit, RunScope, reason_to_stop, refuse};
 use crate::base::retry::Retry;
 use crate::base::text;
 use crate::run::exec::workers::Halt;
@@ -49,7 +49,7 @@ impl RunScope {
         self.step.is_some()
     }
 
-    pub(super) async fn begin_step(&mut self, name: &str, arguments: &str, options: &str) -> Flow<StepState> {
+    pub(super) async fn begin_step(&mut self, name: &str, arguments: &str, options: &str) -> EffectResult<StepState> {
         self.step_draws = None;
         let options: Options = text::options(options).map_err(refuse)?;
         if options.at_most_once && options.attempts.is_some_and(|attempts| attempts.get() > 1) {
@@ -61,7 +61,7 @@ impl RunScope {
     }
 
     /// Waits out any back-off, and lets the guest execute the body.
-    async fn attempt(&mut self, mut journal: Journal, effect: Effect, options: Options) -> Flow<StepState> {
+    async fn attempt(&mut self, mut journal: Journal, effect: Effect, options: Options) -> EffectResult<StepState> {
         if journal.state().progress.open.as_ref().is_some_and(|open| open.retry_at.is_none()) {
             let unknown = ErrorKind::OutcomeUnknown.error(format!(
                 "{effect} runs at most once, and was cut off; find out from the other side whether it took effect"
@@ -88,7 +88,7 @@ impl RunScope {
         Ok(StepState::Execute(attempt))
     }
 
-    pub(super) async fn end_step(&mut self, outcome: Answer) -> Flow<StepState> {
+    pub(super) async fn end_step(&mut self, outcome: Answer) -> EffectResult<StepState> {
         let Some(OpenStep { effect, options, _timer: timer, .. }) = &mut self.step else {
             return Err(refuse(ErrorKind::InvalidRequest.error("no step is open; call `begin-step` first")));
         };
@@ -99,7 +99,7 @@ impl RunScope {
         match self.settle_step(&mut journal, outcome).await? {
             Some(answer) => journal.submit().await.map(|_| state_of(answer)).map_err(Exit::from),
             None => {
-                let journal = self.heed(journal, &effect).await?;
+                let journal = self.check_interrupt(journal, &effect).await?;
                 self.attempt(journal, effect, options).await
             }
         }
@@ -129,7 +129,7 @@ impl RunScope {
     }
 
     /// Fails if the run is to stop. It is an effect only then, so a check that passes costs no entry.
-    pub(super) async fn check(&mut self) -> Flow<Answer> {
+    pub(super) async fn check(&mut self) -> EffectResult<Answer> {
         if self.is_in_step() {
             let reason = reason_to_stop(&self.journal().await?);
             self.step.iter_mut().for_each(|step| step.told_to_stop |= reason.is_some());
@@ -140,7 +140,7 @@ impl RunScope {
         if self.expected().await?.is_none_or(|recorded| recorded.id == effect.id) {
             self.replay_effect(&effect).await?;
             let journal = self.journal().await?;
-            drop(self.heed(journal, &effect).await?.submit().await?);
+            drop(self.check_interrupt(journal, &effect).await?.submit().await?);
         }
         Ok(Ok(String::new()))
     }

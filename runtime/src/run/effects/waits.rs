@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::conditions::{Finding, Wait};
-use super::{Answer, Exit, Flow, RunScope, refuse};
+use super::{Answer, EffectResult, Exit, RunScope, refuse};
 use crate::Timestamp;
 use crate::run::exec::workers::Halt;
 use crate::run::log::event::{Effect, Event};
@@ -20,7 +20,7 @@ const CROWD: usize = 32;
 const MAX_FORCED_REPLAY_EFFECTS: u32 = 1000;
 
 impl RunScope {
-    pub(super) async fn wait(&mut self, request: &str) -> Flow<Answer> {
+    pub(super) async fn wait(&mut self, request: &str) -> EffectResult<Answer> {
         let wait = Wait::parse(request, self.class.limits()).map_err(refuse)?;
         let (effect, mut journal) = self.begin("wait", &wait.name(), request).await?;
         if let Err(error) = wait.prepare(&mut journal).await {
@@ -44,7 +44,7 @@ impl RunScope {
     }
 
     /// Waits until the next attempt at `effect` is due.
-    pub async fn back_off(&mut self, mut journal: Journal, effect: &Effect) -> Flow<Journal> {
+    pub async fn back_off(&mut self, mut journal: Journal, effect: &Effect) -> EffectResult<Journal> {
         while let Some(retry_at) =
             journal.state().progress.open.as_ref().filter(|open| !open.hurried).and_then(|open| open.retry_at)
             && retry_at > journal.now()
@@ -61,13 +61,13 @@ impl RunScope {
         effect: &Effect,
         on: Vec<String>,
         until: Option<Timestamp>,
-    ) -> Flow<Journal> {
+    ) -> EffectResult<Journal> {
         let (runs, gone) = (self.runs.clone(), Exit::Halt(Halt::Done));
         let effects = u32::try_from(self.history.next).unwrap_or(u32::MAX);
         let grace = (GRACE + GRACE_PER_EFFECT * effects).min(MAX_GRACE);
         let grace_over = runs.cells.clock.sleep(grace);
         let wakes_too_late = on.is_empty() && until.is_some_and(|until| until > journal.now() + grace);
-        let must_replay = runs.apps.policy().replay_at_every_wait && effects < MAX_FORCED_REPLAY_EFFECTS;
+        let must_replay = runs.apps.host_config().replay_at_every_wait && effects < MAX_FORCED_REPLAY_EFFECTS;
         journal.append(Event::Suspended { on, until }).await?;
         let next_slot = runs.workers.park(&self.run);
         drop(journal.submit().await?);
@@ -95,6 +95,6 @@ impl RunScope {
             return Err(gone);
         }
         (self.slot, self.lease) = (Some(slot), journal.state().lease);
-        self.heed(journal, effect).await
+        self.check_interrupt(journal, effect).await
     }
 }

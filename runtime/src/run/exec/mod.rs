@@ -6,7 +6,7 @@ pub mod workers;
 
 use std::sync::Arc;
 
-use self::scheduler::{Slot, Ticket};
+use self::scheduler::{QueueEntry, Slot};
 use self::workers::Halt;
 use super::effects::{Exit, RunScope};
 use super::log::event::{Event, Origin, Outcome, Status};
@@ -44,18 +44,18 @@ impl Journal {
 
 impl Runs {
     pub(super) async fn execute(self: Arc<Self>, slot: Slot) -> Result<()> {
-        let ticket = slot.ticket.clone();
+        let entry = slot.entry.clone();
         let mut slot = Some(slot);
-        if let Err(error) = Box::pin(self.work(&ticket.run, &mut slot)).await {
+        if let Err(error) = Box::pin(self.work(&entry.run, &mut slot)).await {
             // Spent and dropped first, so that the pause holds up no other run.
             slot.take().iter_mut().for_each(Slot::spend);
             // A run whose start was never committed is not found.
-            if self.cells.tasks.is_draining() || !self.cells.holds(&ticket.run) || error.kind() == ErrorKind::NotFound {
+            if self.cells.tasks.is_draining() || !self.cells.holds(&entry.run) || error.kind() == ErrorKind::NotFound {
                 return Ok(());
             }
-            tracing::warn!(app = ticket.run.app(), run = ticket.run.name(), "the run will be taken up again: {error}");
+            tracing::warn!(app = entry.run.app(), run = entry.run.name(), "the run will be taken up again: {error}");
             tokio::time::sleep(FAULT_PAUSE).await;
-            self.enqueue(ticket);
+            self.enqueue(entry);
         }
         Ok(())
     }
@@ -160,7 +160,7 @@ impl RunScope {
         let Some(mut journal) = self.leased().await? else {
             // A lease that was never committed has spent the run's slot all the same.
             if self.runs.journal(&self.run).await?.state().is_ready() {
-                self.runs.enqueue(Ticket::of(&self.run, &self.spec));
+                self.runs.enqueue(QueueEntry::of(&self.run, &self.spec));
             }
             return Ok(());
         };

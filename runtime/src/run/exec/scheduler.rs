@@ -18,13 +18,13 @@ pub const BACKLOG: u8 = 4;
 
 /// A run's claim to a slot.
 #[derive(Clone)]
-pub struct Ticket {
+pub struct QueueEntry {
     pub run: CellId,
     pub class: String,
     pub priority: u8,
 }
 
-impl Ticket {
+impl QueueEntry {
     pub fn of(run: &CellId, spec: &Spec) -> Self {
         Self { run: run.clone(), class: spec.class.clone(), priority: spec.priority }
     }
@@ -80,7 +80,7 @@ struct Use {
 /// Leave for one run to work. Dropping it frees the slot; unless it was spent, the run joins the queue again.
 pub struct Slot {
     scheduler: Arc<Scheduler>,
-    pub ticket: Ticket,
+    pub entry: QueueEntry,
     /// Keeps the run's shard on this node meanwhile.
     pub pass: Option<crate::store::Pass>,
     since: Instant,
@@ -106,19 +106,19 @@ impl Scheduler {
 
     /// Queues a run, unless it is queued already. Returns its position, which is 0 if it need not
     /// wait, and an estimate of the wait.
-    pub fn enqueue(&self, ticket: &Ticket) -> (usize, Duration) {
-        let (lane, class_limit) = (ticket.lane(), (self.concurrency)(ticket.run.app(), &ticket.class));
+    pub fn enqueue(&self, entry: &QueueEntry) -> (usize, Duration) {
+        let (lane, class_limit) = (entry.lane(), (self.concurrency)(entry.run.app(), &entry.class));
         let state = &mut *self.state.lock();
         let share = state.apps.entry(lane.1.clone()).or_default();
-        if !state.queued.contains_key(&ticket.run) {
+        if !state.queued.contains_key(&entry.run) {
             // A time in which nothing was queued says nothing of how fast the queue drains.
             if share.queued == 0 && share.departures.is_stale(self.clock.now()) {
                 (share.arrivals, share.departures) = Default::default();
             }
             (state.events, share.queued) = (state.events + 1, share.queued + 1);
             share.arrivals.count(self.clock.now());
-            state.lanes.entry(lane.clone()).or_default().insert(state.events, ticket.run.clone());
-            state.queued.insert(ticket.run.clone(), (lane.clone(), state.events));
+            state.lanes.entry(lane.clone()).or_default().insert(state.events, entry.run.clone());
+            state.queued.insert(entry.run.clone(), (lane.clone(), state.events));
             self.changed.notify_one();
         }
         let mut in_app = 0;
@@ -191,7 +191,7 @@ impl Scheduler {
         share.departures.count(self.clock.now());
         Some(Slot {
             scheduler: self.clone(),
-            ticket: Ticket { run, class, priority },
+            entry: QueueEntry { run, class, priority },
             pass: None,
             since: Instant::now(),
             spent: false,
@@ -222,11 +222,11 @@ impl Slot {
 impl Drop for Slot {
     fn drop(&mut self) {
         if !self.spent {
-            self.scheduler.enqueue(&self.ticket);
+            self.scheduler.enqueue(&self.entry);
         }
         let state = &mut *self.scheduler.state.lock();
-        let share = state.apps.entry(self.ticket.run.app().into()).or_default();
-        let (class, held) = (share.classes.entry(self.ticket.class.clone()).or_default(), self.since.elapsed());
+        let share = state.apps.entry(self.entry.run.app().into()).or_default();
+        let (class, held) = (share.classes.entry(self.entry.class.clone()).or_default(), self.since.elapsed());
         class.hold = Some(class.hold.map_or(held, |hold| (hold * 7 + held) / 8));
         (class.working, share.working, state.working) = (class.working - 1, share.working - 1, state.working - 1);
         self.scheduler.changed.notify_one();
@@ -247,13 +247,13 @@ mod tests {
     }
 
     fn enqueue(scheduler: &Scheduler, app: &str, class: &str, name: &str, priority: u8) -> usize {
-        scheduler.enqueue(&Ticket { run: CellId::new(Kind::Run, app, "", name), class: class.into(), priority }).0
+        scheduler.enqueue(&QueueEntry { run: CellId::new(Kind::Run, app, "", name), class: class.into(), priority }).0
     }
 
     fn grant_all(scheduler: &Arc<Scheduler>) -> (Vec<Slot>, String) {
         let mut slots: Vec<_> = std::iter::from_fn(|| scheduler.grant()).collect();
         slots.iter_mut().for_each(Slot::spend);
-        let names = slots.iter().map(|slot| slot.ticket.run.name()).collect();
+        let names = slots.iter().map(|slot| slot.entry.run.name()).collect();
         (slots, names)
     }
 

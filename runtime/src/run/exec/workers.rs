@@ -148,7 +148,7 @@ impl Workers {
     /// Hands a slot to its run's parked worker, or else gives it back.
     pub fn resume(&self, slot: Slot) -> Option<Slot> {
         let state = &mut *self.state.lock();
-        let parked = state.by_run.get_mut(&slot.ticket.run).and_then(|entry| entry.parked.take());
+        let parked = state.by_run.get_mut(&slot.entry.run).and_then(|entry| entry.parked.take());
         let Some((order, offer)) = parked else { return Some(slot) };
         state.parked.remove(&order);
         offer.send(slot).err()

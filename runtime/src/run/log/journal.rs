@@ -12,7 +12,7 @@ use super::payload::Payload;
 use super::state::State;
 use crate::base::clock::whole_ms;
 use crate::cell::{CellId, Durable, Turn, View, Work};
-use crate::run::exec::scheduler::Ticket;
+use crate::run::exec::scheduler::QueueEntry;
 use crate::run::query::list;
 use crate::run::report::RunOutcome;
 use crate::run::report::tool_calls::Checkpoint;
@@ -334,11 +334,11 @@ impl<T: AsTurn> Journal<T> {
             let entry = after.unfinished.then(|| Unfinished { class: spec.class.clone(), priority: spec.priority });
             turn.set_index(Index::Unfinished, &keys::timed(head.state.created_at, id.as_bytes()), entry.as_ref());
         }
-        runs.tripwire.count(after.next_seq - before.next_seq);
+        runs.crash_point.count(after.next_seq - before.next_seq);
         if before.ready && !after.ready {
             runs.scheduler.withdraw(&id);
         }
-        Ok((after.ready && !before.ready).then(|| runs.enqueue(Ticket::of(&id, spec))))
+        Ok((after.ready && !before.ready).then(|| runs.enqueue(QueueEntry::of(&id, spec))))
     }
 }
 
@@ -346,7 +346,7 @@ impl Journal {
     pub async fn submit(mut self) -> Result<Durable> {
         self.save().await?;
         let durable = self.turn.submit_leaving(self.head).await;
-        self.runs.tripwire.check(&self.runs.cells).await;
+        self.runs.crash_point.check(&self.runs.cells).await;
         durable
     }
 

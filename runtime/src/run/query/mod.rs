@@ -13,7 +13,7 @@ use super::log::journal::{Head, LEASE};
 use super::log::payload::Artifact;
 use super::report::RunOutcome;
 use super::report::tool_calls::Checkpoint;
-use super::start::admission::Standing;
+use super::start::admission::AdmissionState;
 use super::{QueuePlace, Runs, no_such_run};
 use crate::base::text;
 use crate::cell::{CellId, View};
@@ -145,8 +145,8 @@ impl RunInfo {
     ) -> Self {
         if state.is_held() {
             let awaited = match state.standing() {
-                Some(Standing::Held) => "resume",
-                Some(Standing::AwaitingRoom) => "room",
+                Some(AdmissionState::Held) => "resume",
+                Some(AdmissionState::AwaitingRoom) => "room",
                 _ => "approval",
             };
             state.waiting_on = vec![awaited.into()];

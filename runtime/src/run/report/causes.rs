@@ -54,7 +54,7 @@ pub async fn unlist(turn: &mut Turn) -> Result<()> {
 impl<T: AsTurn> Journal<T> {
     /// An id that could be no name is left out.
     pub fn note_caused(&mut self, kind: &str, id: &str, name: &str) {
-        if text::check_name(id, "", &self.runs.apps.policy().limits).is_ok() {
+        if text::check_name(id, "", &self.runs.apps.host_config().limits).is_ok() {
             let (state, at) = (self.state(), self.now());
             let caused = Caused { kind: kind.into(), id: id.into(), name: name.into(), run: state.spec.id.clone(), at };
             let (row, listed) =

@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 
 use self::tool_calls::ToolUse;
 use super::Runs;
-use super::governor::Notice;
+use super::governor::GovernorMessage;
 use super::log::event::{Outcome, Status};
 use super::log::journal::{AsTurn, Head, Journal};
 use super::log::payload::Artifact;
@@ -233,12 +233,12 @@ impl<T: AsTurn> Journal<T> {
             duration_ms: whole_ms(report.duration()),
             at: report.ended_at,
         };
-        if self.runs.apps.policy().tracer.is_on() {
-            let (tracer, span) = (self.runs.apps.policy().tracer.clone(), self.span(&report));
+        if self.runs.apps.host_config().tracer.is_on() {
+            let (tracer, span) = (self.runs.apps.host_config().tracer.clone(), self.span(&report));
             self.turn().after_commit(move || tracer.emit(|| span));
         }
         self.start_evaluators(&report).await?;
-        self.notify(&Notice::Ended(report.into(), event.into())).await
+        self.notify(&GovernorMessage::Ended(report.into(), event.into())).await
     }
 
     fn span(&self, report: &Report) -> Span {

@@ -78,7 +78,7 @@ impl<T: AsTurn> Journal<T> {
             let provenance = Provenance {
                 occasion: Some(spec.id.clone()),
                 run: Some(spec.id.clone()),
-                trace: spec.trace(&runs.apps.policy().tracer),
+                trace: spec.trace(&runs.apps.host_config().tracer),
                 ..Provenance::own(format!("{EVALUATOR}{name}"))
             };
             let start = deployment.actor(&evaluator.class, &spec.name).and_then(|(actor, class)| {

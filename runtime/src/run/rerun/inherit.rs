@@ -16,7 +16,7 @@ use crate::run::log::state::State;
 use crate::run::log::{Cursor, payload};
 use crate::run::mail::{Mail, Watcher};
 use crate::run::requests::Made;
-use crate::run::start::admission::Application;
+use crate::run::start::admission::AdmissionRequest;
 use crate::run::{Runs, cell, no_such_run};
 use crate::store::keys::Table;
 use crate::store::{Scan, record};
@@ -77,11 +77,11 @@ impl Runs {
             turn.put(Table::PartialCopy, b"", copy_id.clone().into());
             turn.set_due(&Work::Sweep, Some(turn.now() + ABANDONED_AFTER)).await?;
             turn.commit().await?;
-            self.tripwire.count(cursor.seq - first_of_page);
-            self.tripwire.check(&self.cells).await;
+            self.crash_point.count(cursor.seq - first_of_page);
+            self.crash_point.check(&self.cells).await;
         };
 
-        let ruling = match self.apply(run.app(), Application::of(&spec, true)).await {
+        let ruling = match self.apply(run.app(), AdmissionRequest::of(&spec, true)).await {
             Ok(ruling) => ruling,
             Err(denial) => return discard(journal.turn).await.and(Err(denial)),
         };
@@ -100,7 +100,7 @@ impl Runs {
         let forked = Event::Forked { run: spec, retry: !matches!(how, Rerun::Fork(_)), branch: Some(branch) };
         journal.append_at(&forked, journal.now()).await?;
         journal.adopt_children(from.outcome.is_some()).await?;
-        journal.obey(ruling).await?;
+        journal.apply_decision(ruling).await?;
         journal.ask_again(approvals.to_ask_again(&repetition)).await?;
         journal.announce().await
     }

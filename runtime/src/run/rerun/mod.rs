@@ -118,7 +118,7 @@ impl Runs {
         if how == Rerun::Redrive {
             start.identify(&[how.name(), &spec.id]);
         } else if let Some(key) = key {
-            text::check_name(key, "the idempotency key", &self.apps.policy().limits)?;
+            text::check_name(key, "the idempotency key", &self.apps.host_config().limits)?;
             self.identify_by_key(app, &mut start, &[how.name(), &spec.id, key]).await?;
             start.spec.fingerprint = Some(format!("{how:?} {code:?}"));
         }

@@ -9,12 +9,12 @@ use serde_json::json;
 
 use super::inherit::ABANDONED_AFTER;
 use crate::cell::{CellId, View};
-use crate::run::governor::Notice;
+use crate::run::governor::GovernorMessage;
 use crate::run::log::journal::{Head, Journal};
 use crate::run::mail::Mail;
 use crate::run::{RunInfo, Runs, cell, no_such_run};
 use crate::store::keys::Table;
-use crate::telemetry::{Deed, governor};
+use crate::telemetry::{AuditEvent, governor};
 use crate::{ErrorKind, Result, Timestamp};
 
 const CLAIMED_AT: &[u8] = b"at";
@@ -97,6 +97,7 @@ impl Journal {
             return Err(ErrorKind::Conflict.error(format!("only a dead run can be dismissed, and run {id} {fault}")));
         }
         self.head.dismissed = true;
-        self.notify(&Notice::Deed(Deed::new(principal, "run.dismiss", "done", json!({"run": id})))).await
+        self.notify(&GovernorMessage::Audit(AuditEvent::new(principal, "run.dismiss", "done", json!({"run": id}))))
+            .await
     }
 }

@@ -6,7 +6,7 @@ use crate::Result;
 use crate::cell::{CellId, Kind, Turn};
 use crate::metering::{self, Amounts, Answer, Settlement, Unit, Usage, account};
 use crate::run::cell;
-use crate::run::governor::{Charge, Notice};
+use crate::run::governor::{Charge, GovernorMessage};
 use crate::run::log::event::{Event, Spec};
 use crate::run::log::journal::{AsTurn, Head, Journal};
 use crate::run::mail::Mail;
@@ -63,7 +63,7 @@ impl<T: AsTurn> Journal<T> {
             self.append(Event::Charged { effect, source: source.clone(), usage }).await?;
             let Spec { class, handler, provenance, .. } = self.state().spec.clone();
             let charge = Charge { class, handler, principal: provenance.principal, source, usage };
-            self.notify(&Notice::Charged(charge)).await?;
+            self.notify(&GovernorMessage::Charged(charge)).await?;
         }
         if let Some(claim) = &claim {
             self.turn().delete(Table::OpenCalls, claim.as_bytes());
@@ -79,7 +79,7 @@ impl<T: AsTurn> Journal<T> {
         match account.kind() {
             Kind::Run if account == self.view().id() => account::settle(self.turn(), &settlement).await,
             Kind::Run => Mail::Settle(settlement).post(self.turn(), account.name()).await,
-            Kind::Governor => self.notify(&Notice::Settle(settlement)).await,
+            Kind::Governor => self.notify(&GovernorMessage::Settle(settlement)).await,
             _ => self.turn().send(account, record::encode(&settlement)).await,
         }
     }

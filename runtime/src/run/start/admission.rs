@@ -12,15 +12,15 @@ use crate::run::log::journal::{AsTurn, Journal};
 use crate::run::log::state::State;
 use crate::run::{Runs, log};
 use crate::store::record::{self, Record};
-use crate::telemetry::{Deed, governor};
+use crate::telemetry::{AuditEvent, governor};
 use crate::{Error, ErrorKind, Result};
 
 /// What is asked of a governor, and waited for.
 #[derive(Serialize, Deserialize)]
-pub enum Petition {
-    /// Its answer is a [`Ruling`].
-    Admit(Application),
-    Record(Deed),
+pub enum GovernorRequest {
+    /// Its answer is a [`AdmissionDecision`].
+    Admit(AdmissionRequest),
+    Record(AuditEvent),
     /// Its answer is the app's ceiling on cost, if it has one.
     Ceiling,
     /// For a reservation under that ceiling.
@@ -28,7 +28,7 @@ pub enum Petition {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Application {
+pub struct AdmissionRequest {
     pub run: String,
     pub class: String,
     pub name: String,
@@ -49,7 +49,7 @@ pub struct Application {
 }
 
 #[derive(Serialize, Deserialize)]
-pub enum Ruling {
+pub enum AdmissionDecision {
     Allow,
     Pause,
     RequireApproval {
@@ -60,22 +60,22 @@ pub enum Ruling {
     AwaitRoom,
 }
 
-impl Record for Ruling {}
+impl Record for AdmissionDecision {}
 
 /// Where a top-level run stands with its governor.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub enum Standing {
+pub enum AdmissionState {
     Active,
     Held,
     Awaiting,
     AwaitingRoom,
 }
 
-impl Record for Standing {}
+impl Record for AdmissionState {}
 
 const RUNNER_PAUSED: &str = "runner_paused";
 
-impl Ruling {
+impl AdmissionDecision {
     /// The verdict and the reason that are recorded of it.
     pub fn verdict(&self) -> (Verdict, Option<&str>) {
         match self {
@@ -88,12 +88,12 @@ impl Ruling {
     }
 
     /// How a top-level run stands by it; `None` if it gets no place.
-    pub fn standing(&self) -> Option<Standing> {
+    pub fn standing(&self) -> Option<AdmissionState> {
         match self {
-            Self::Allow => Some(Standing::Active),
-            Self::Pause => Some(Standing::Held),
-            Self::AwaitRoom => Some(Standing::AwaitingRoom),
-            Self::RequireApproval { .. } => Some(Standing::Awaiting),
+            Self::Allow => Some(AdmissionState::Active),
+            Self::Pause => Some(AdmissionState::Held),
+            Self::AwaitRoom => Some(AdmissionState::AwaitingRoom),
+            Self::RequireApproval { .. } => Some(AdmissionState::Awaiting),
             Self::Deny(_) => None,
         }
     }
@@ -101,18 +101,18 @@ impl Ruling {
 
 impl State {
     /// `None` once it needs no place. One that goes on as a new run keeps its place for that.
-    pub fn standing(&self) -> Option<Standing> {
+    pub fn standing(&self) -> Option<AdmissionState> {
         match (&self.outcome, self.verdict) {
-            (Some(outcome), _) => outcome.continued_as.as_ref().map(|_| Standing::Active),
-            (None, Verdict::Pause) if self.reason.as_deref() == Some(RUNNER_PAUSED) => Some(Standing::Held),
-            (None, Verdict::Pause) => Some(Standing::AwaitingRoom),
-            (None, Verdict::RequireApproval) => Some(Standing::Awaiting),
-            (None, _) => Some(Standing::Active),
+            (Some(outcome), _) => outcome.continued_as.as_ref().map(|_| AdmissionState::Active),
+            (None, Verdict::Pause) if self.reason.as_deref() == Some(RUNNER_PAUSED) => Some(AdmissionState::Held),
+            (None, Verdict::Pause) => Some(AdmissionState::AwaitingRoom),
+            (None, Verdict::RequireApproval) => Some(AdmissionState::Awaiting),
+            (None, _) => Some(AdmissionState::Active),
         }
     }
 }
 
-impl Application {
+impl AdmissionRequest {
     pub fn of(spec: &Spec, has_caller: bool) -> Self {
         let continued = spec.origin.as_ref().filter(|origin| origin.by == "continue" && spec.parent.is_none());
         let restarted = spec.origin.as_ref().filter(|origin| origin.by == "restart" && has_caller);
@@ -136,12 +136,12 @@ impl Application {
 
 impl Runs {
     /// Call it within the run's turn, before that has written. The governor relies on that to check its places.
-    pub(crate) async fn apply(&self, app: &str, application: Application) -> Result<Ruling> {
+    pub(crate) async fn apply(&self, app: &str, application: AdmissionRequest) -> Result<AdmissionDecision> {
         let has_caller = application.has_caller;
-        let ruling = self.cells.ask(&governor(app), record::encode_json(&Petition::Admit(application))).await?;
-        self.tripwire.check(&self.cells).await;
+        let ruling = self.cells.ask(&governor(app), record::encode_json(&GovernorRequest::Admit(application))).await?;
+        self.crash_point.check(&self.cells).await;
         match ruling {
-            Ruling::Deny(denial) if has_caller => Err(denial),
+            AdmissionDecision::Deny(denial) if has_caller => Err(denial),
             ruling => Ok(ruling),
         }
     }
@@ -149,16 +149,16 @@ impl Runs {
 
 impl<T: AsTurn> Journal<T> {
     /// A run that is allowed at once gets no entry for it.
-    pub async fn obey(&mut self, ruling: Ruling) -> Result<()> {
+    pub async fn apply_decision(&mut self, ruling: AdmissionDecision) -> Result<()> {
         let (verdict, reason) = ruling.verdict();
         if verdict == self.state().verdict && reason == self.state().reason.as_deref() {
             return Ok(());
         }
         self.append(Event::Ruled { verdict, reason: reason.map(Into::into) }).await?;
         match ruling {
-            Ruling::Allow | Ruling::Pause | Ruling::AwaitRoom => Ok(()),
-            Ruling::Deny(denial) => self.fail(denial).await,
-            Ruling::RequireApproval { timeout_ms } => {
+            AdmissionDecision::Allow | AdmissionDecision::Pause | AdmissionDecision::AwaitRoom => Ok(()),
+            AdmissionDecision::Deny(denial) => self.fail(denial).await,
+            AdmissionDecision::RequireApproval { timeout_ms } => {
                 let (spec, app) = (&self.state().spec, self.view().id().app());
                 let reason = format!("a start of `{}/{}` needs approval", spec.class, spec.handler);
                 let subject = log::input(self.view()).await?.text(&self.runs.cells, app).await?;
@@ -172,12 +172,12 @@ impl<T: AsTurn> Journal<T> {
     /// Has a run that was held, or has just been approved, evaluated again.
     pub async fn apply_again(&mut self) -> Result<()> {
         let decision = self.state().awaited(&Asker::Policy).and_then(|awaited| awaited.decision.as_ref());
-        let application = Application {
+        let application = AdmissionRequest {
             point: EvaluationPoint::Release,
             approved: decision.is_some_and(|decision| decision.approved),
-            ..Application::of(&self.state().spec, false)
+            ..AdmissionRequest::of(&self.state().spec, false)
         };
         let ruling = self.runs.apply(self.view().id().app(), application).await?;
-        self.obey(ruling).await
+        self.apply_decision(ruling).await
     }
 }

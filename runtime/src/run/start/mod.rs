@@ -11,9 +11,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
-use self::admission::Application;
+use self::admission::AdmissionRequest;
 use super::exec::scheduler::{BACKLOG, CRITICAL};
-use super::governor::Notice;
+use super::governor::GovernorMessage;
 use super::log::event::Spec;
 use super::log::journal::{AsTurn, Child, Head, Journal};
 use super::log::payload::Payload;
@@ -28,7 +28,7 @@ use crate::base::text;
 use crate::cell::CellId;
 use crate::manifest::Source;
 use crate::store::keys::{self, Table};
-use crate::telemetry::{Deed, Provenance};
+use crate::telemetry::{AuditEvent, Provenance};
 use crate::{ErrorKind, Limit, Result, Usd};
 
 const DEFAULT_PRIORITY: u8 = 2;
@@ -222,10 +222,10 @@ impl Start {
 }
 
 /// The deed of a source whose payload started nothing.
-pub fn rejection(source: &Source, occasion: &str, error: &crate::Error) -> Deed {
+pub fn rejection(source: &Source, occasion: &str, error: &crate::Error) -> AuditEvent {
     let details =
         serde_json::json!({"occasion": occasion, "code": error.code(), "reason": text::excerpt(error.message(), 500)});
-    Deed::new(&source.principal(), "run.start", "rejected", details)
+    AuditEvent::new(&source.principal(), "run.start", "rejected", details)
 }
 
 impl Runs {
@@ -235,7 +235,7 @@ impl Runs {
         let (queued, room) = (pressure.queued, max + if spec.priority == CRITICAL { max.div_ceil(10) } else { 0 });
         if queued >= room {
             let what = format_args!("the queue of app `{app}`, with {queued} runs,");
-            let full = self.apps.policy().limits.with(Limit::QueuedRuns, max).passed(
+            let full = self.apps.host_config().limits.with(Limit::QueuedRuns, max).passed(
                 ErrorKind::Overloaded,
                 Limit::QueuedRuns,
                 what,
@@ -258,7 +258,7 @@ impl Runs {
         has_caller: bool,
     ) -> Result<Journal<T>> {
         let Start { spec, input, watchers, children } = start;
-        let ruling = self.apply(turn.borrow().id().app(), Application::of(&spec, has_caller)).await?;
+        let ruling = self.apply(turn.borrow().id().app(), AdmissionRequest::of(&spec, has_caller)).await?;
         let input = Payload::store(&self.cells, turn.borrow().id().app(), input).await?;
         watchers.iter().for_each(|watcher| turn.borrow_mut().put_record(Table::Watchers, &watcher.key(), watcher));
         for child in children {
@@ -269,7 +269,7 @@ impl Runs {
         }
         let now = turn.borrow().now();
         let mut journal = Journal::create(self, turn, spec, input, now)?;
-        journal.obey(ruling).await.map(|()| journal)
+        journal.apply_decision(ruling).await.map(|()| journal)
     }
 
     /// Starts a run for a caller from outside, and returns once that is durable.
@@ -339,13 +339,20 @@ impl Journal {
     pub(super) async fn announce(mut self) -> Result<Made> {
         if let Spec { origin: Some(origin), id, replay_from, provenance, .. } = &self.state().spec {
             let details = serde_json::json!({"run": id, "of": origin.run, "by": origin.by, "from": replay_from});
-            self.notify(&Notice::Deed(Deed::new(&provenance.principal, "run.rerun", "done", details))).await?;
+            self.notify(&GovernorMessage::Audit(AuditEvent::new(&provenance.principal, "run.rerun", "done", details)))
+                .await?;
         }
         self.tell_predecessor().await?;
         let spec = &self.state().spec;
         if spec.provenance.is_fired_by_hand() {
             let details = serde_json::json!({"source": spec.provenance.source, "run": spec.id});
-            self.notify(&Notice::Deed(Deed::new(&spec.provenance.principal, "source.fire", "done", details))).await?;
+            self.notify(&GovernorMessage::Audit(AuditEvent::new(
+                &spec.provenance.principal,
+                "source.fire",
+                "done",
+                details,
+            )))
+            .await?;
         }
         let queued = self.save().await?;
         let made = Made::Now(Head::clone(&self.head), queued);

@@ -14,7 +14,7 @@ use bytes::Bytes;
 use futures_util::future::{BoxFuture, FutureExt};
 use serde::{Deserialize, Serialize};
 
-use crate::actor::{Letter, fingerprint, key_reused};
+use crate::actor::{OutgoingMessage, fingerprint, key_reused};
 use crate::app::{Apps, Deployment};
 use crate::base::text;
 use crate::cell::{Behaviour, CellId, Cells, Kind, Receipt, Turn, View, Work};
@@ -129,7 +129,7 @@ impl Follower {
 
 impl Topics {
     pub(crate) fn cell(&self, app: &str, topic: &str) -> Result<CellId> {
-        self.apps.check(app).and_then(|()| cell(app, topic, &self.apps.policy().limits))
+        self.apps.check(app).and_then(|()| cell(app, topic, &self.apps.host_config().limits))
     }
 
     /// Returns the topic's last number. After an error nothing has been written.
@@ -156,7 +156,7 @@ impl Topics {
                 }
             }
             TopicMail::Emit(payload, cause) => {
-                let limits = &self.apps.policy().limits;
+                let limits = &self.apps.host_config().limits;
                 if state.backlog >= limits.get(Limit::QueuedMessages) {
                     return Err(limits.passed(ErrorKind::Overloaded, Limit::QueuedMessages, "the topic's backlog"));
                 }
@@ -187,7 +187,7 @@ impl Topics {
     }
 
     async fn has_room(&self, turn: &Turn) -> Result<bool> {
-        Ok(turn.unsent().await? < self.apps.policy().limits.get(Limit::QueuedMessages))
+        Ok(turn.unsent().await? < self.apps.host_config().limits.get(Limit::QueuedMessages))
     }
 
     /// Serves the oldest stored message to the next page of followers. The cursor moves in the same commit.
@@ -249,7 +249,7 @@ impl Topics {
         text::check_identifier(class, "the class").and(text::check_name(
             name,
             "the actor's name",
-            &self.apps.policy().limits,
+            &self.apps.host_config().limits,
         ))?;
         let mut turn = self.cells.turn(&self.cell(app, topic)?).await?;
         self.take(&mut turn, TopicMail::Unfollow(Follower::new(class, name, ""))).await?;
@@ -265,7 +265,7 @@ impl Topics {
         key: Option<&str>,
         cause: Provenance,
     ) -> Result<u64> {
-        let limits = &self.apps.policy().limits;
+        let limits = &self.apps.host_config().limits;
         let payload = text::payload(payload, "the message", limits)?;
         let mut turn = self.cells.turn(&self.cell(app, topic)?).await?;
         let Some(key) = key else {
@@ -291,7 +291,7 @@ async fn serve(turn: &mut Turn, followers: &[Row], seq: u64, (payload, cause): &
         let Following { follower: Follower { class, name, method }, since } = record::decode(value)?;
         if since < seq {
             let to = CellId::new(Kind::Actor, turn.id().app(), &class, &name);
-            turn.send(&to, Letter::from_topic(turn.id().name(), seq, method, payload, cause)).await?;
+            turn.send(&to, OutgoingMessage::from_topic(turn.id().name(), seq, method, payload, cause)).await?;
         }
     }
     Ok(())

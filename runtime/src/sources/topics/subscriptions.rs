@@ -15,7 +15,7 @@ use crate::manifest::{Cue, Source};
 use crate::run::{Start, rejection};
 use crate::store::keys::{self, Index, Table};
 use crate::store::{Scan, record};
-use crate::telemetry::{Deed, Provenance};
+use crate::telemetry::{AuditEvent, Provenance};
 use crate::{Error, ErrorKind, Limit, Page, Paging, Result, Timestamp};
 
 /// A topic's message that started no run of one subscription, usually because its payload did not fit.
@@ -139,7 +139,7 @@ impl Topics {
     }
 
     async fn check_room_for_dead(&self, turn: &Turn) -> Result<()> {
-        let limits = &self.apps.policy().limits;
+        let limits = &self.apps.host_config().limits;
         if count_dead(turn).await? < limits.get(Limit::QueuedMessages) {
             return Ok(());
         }
@@ -155,7 +155,7 @@ impl Topics {
         source: &Arc<Source>,
         message: &Emitted,
     ) -> Result<(CellId, Bytes)> {
-        turn.check_outbox(&self.apps.policy().limits).await?;
+        turn.check_outbox(&self.apps.host_config().limits).await?;
         let topic = turn.id();
         let event = json!({"id": message.occasion(topic), "type": topic.name(), "at": message.at});
         let emitter = message.cause.emitter.as_ref().unwrap_or(&message.cause.principal).clone();
@@ -208,7 +208,7 @@ impl Topics {
         turn.send(&run, mail).await?;
         let details = json!({"topic": topic, "seq": seq, "subscription": dead.subscription, "run": run.name()});
         let topic = turn.id().clone();
-        Deed::new(by, "topic.redrive", "done", details).commit(&self.cells, turn).await?;
+        AuditEvent::new(by, "topic.redrive", "done", details).commit(&self.cells, turn).await?;
         self.cells.delivered(&topic, &run).await;
         Ok(run.name().into())
     }
@@ -217,7 +217,7 @@ impl Topics {
         let mut turn = self.cells.turn(&self.cell(app, topic)?).await?;
         let dead = take_dead(&mut turn, seq).await?;
         let details = json!({"topic": topic, "seq": seq, "subscription": dead.subscription});
-        Deed::new(by, "topic.discard", "done", details).commit(&self.cells, turn).await
+        AuditEvent::new(by, "topic.discard", "done", details).commit(&self.cells, turn).await
     }
 }
 
