@@ -17,7 +17,8 @@ fn files(dir: &Path, found: &mut Vec<PathBuf>) -> io::Result<()> {
 
 /// Writes `NAME.rs`: a slice with the path within the folder `NAME`, and the bytes, of each of its files.
 fn embed(name: &str) -> io::Result<()> {
-    let (dir, mut found) = (Path::new(env!("CARGO_MANIFEST_DIR")).join(name), Vec::new());
+    let dir = Path::new(env!("CARGO_MANIFEST_DIR")).join(name);
+    let mut found = Vec::new();
     println!("cargo::rerun-if-changed={}", dir.display());
     files(&dir, &mut found)?;
     found.sort();

@@ -24,7 +24,8 @@ async fn alarm_due_while_the_runtime_is_down_fires_once_after_start_up() {
 #[tokio::test]
 async fn alarm_that_was_moved_or_deleted_does_not_fire_at_its_old_time() {
     let runtime = start("").await;
-    let (moved, deleted) = (runtime.probe("bell", "moved"), runtime.probe("bell", "deleted"));
+    let moved = runtime.probe("bell", "moved");
+    let deleted = runtime.probe("bell", "deleted");
     assert_eq!(moved.ok("arm", json!({"ms": 1000})).await, false);
     assert_eq!(moved.ok("arm", json!({"ms": 5000})).await, true);
     deleted.ok("arm", json!({"ms": 1000})).await;

@@ -9,7 +9,8 @@ async fn holding_mock(limits: &str) -> (Mock, Bundle) {
 #[tokio::test]
 async fn call_cycle_fails_at_once_and_leaves_both_actors_usable() {
     let runtime = start("").await;
-    let (a, b) = (runtime.probe("peer", "a"), runtime.probe("peer", "b"));
+    let a = runtime.probe("peer", "a");
+    let b = runtime.probe("peer", "b");
     assert_error(&a.err("relay", json!({"path": ["a"]})).await, "call_cycle", &["peer/a -> peer/a"]);
     assert_error(&a.err("relay", json!({"path": ["b", "a"]})).await, "call_cycle", &["peer/b -> peer/a -> peer/b"]);
     assert_eq!(a.ok("relay", json!({"path": ["b"]})).await, json!(["a", "b"]));
@@ -106,8 +107,8 @@ async fn idempotency_key_gives_one_execution_and_one_answer() {
 #[tokio::test]
 async fn failed_call_with_an_idempotency_key_is_not_run_again() {
     let runtime = start("").await;
-    let (peer, arguments) =
-        (runtime.probe("peer", "a").idempotency_key("k"), json!({"counter": "c", "then_fail": true}));
+    let peer = runtime.probe("peer", "a").idempotency_key("k");
+    let arguments = json!({"counter": "c", "then_fail": true});
     assert_eq!(peer.err("bump", arguments.clone()).await, peer.err("bump", arguments).await);
     assert_eq!(runtime.probe("counter", "c").ok("get", json!({})).await, 1);
 }

@@ -34,8 +34,8 @@ async fn new_app_builds_and_dev_follows_its_edits() {
 #[tokio::test]
 async fn client_commands_cover_an_apps_life() {
     let dir = tempfile::tempdir().unwrap();
-    let (server, app) =
-        (Server::start(&dir.path().join("data"), &[]), probe_dir(dir.path(), "[vars]\ngreeting = 'one'"));
+    let server = Server::start(&dir.path().join("data"), &[]);
+    let app = probe_dir(dir.path(), "[vars]\ngreeting = 'one'");
     let cli = |line: &str| server.cli(&line.split(' ').collect::<Vec<_>>()).unwrap();
     let json = |line: &str| serde_json::from_str::<Value>(&cli(&format!("{line} --json"))).unwrap();
     assert_eq!(cli(&format!("deploy {app}")), "Serving probe version 1");

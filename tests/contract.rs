@@ -8,7 +8,8 @@ fn members(value: &Value, names: &[&str]) -> bool {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_examples_answer_at_each_of_the_core_routes() {
-    let (outside, dir) = (Mock::start(|_| Reply::Text("{}".into())).await, tempfile::tempdir().unwrap());
+    let outside = Mock::start(|_| Reply::Text("{}".into())).await;
+    let dir = tempfile::tempdir().unwrap();
     let apps =
         ["counter", "pipeline", "orders"].map(|app| format!("--app={}", built(&format!("examples/{app}")).display()));
     let vars = ["target_url", "provider_url"].map(|name| format!("--var={name}={}", outside.url));

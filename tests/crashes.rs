@@ -8,17 +8,20 @@ use crate::support::*;
 async fn kill_9_under_load_loses_no_acknowledged_turn_and_tears_none() {
     const CLIENTS: usize = 16;
     let dir = tempfile::tempdir().unwrap();
-    let (app, data) = (probe_dir(dir.path(), ""), dir.path().join("data"));
+    let app = probe_dir(dir.path(), "");
+    let data = dir.path().join("data");
     let acknowledged: [AtomicU64; 4] = Default::default();
     let total = || acknowledged.iter().map(|count| count.load(Ordering::SeqCst)).sum::<u64>();
     let mut rng = fastrand::Rng::with_seed(1);
     let mut server = Server::start(&data, &["--app", &app]);
     std::fs::remove_dir_all(app).unwrap();
     for round in 0..12 {
-        let (client, target) = (server.client.clone(), total() + rng.u64(50..600));
+        let client = server.client.clone();
+        let target = total() + rng.u64(50..600);
         // The large values make checkpoints frequent, so that kills land inside them too.
         let load = (0..CLIENTS).map(async |n| {
-            let (path, padding) = (format!("probe/actors/store/{}/call/step", n % 4), [0, 0, 20_000, 300_000][n % 4]);
+            let path = format!("probe/actors/store/{}/call/step", n % 4);
+            let padding = [0, 0, 20_000, 300_000][n % 4];
             while let Ok((status, count)) = client.try_post(&path, json!({"padding": padding})).await {
                 assert_eq!(status, 200, "{count}");
                 acknowledged[n % 4].fetch_max(count.as_u64().unwrap(), Ordering::SeqCst);
@@ -33,7 +36,8 @@ async fn kill_9_under_load_loses_no_acknowledged_turn_and_tears_none() {
         server = Server::start(&data, &[]);
         for (n, acknowledged) in acknowledged.iter().enumerate() {
             let (_, steps) = server.post(&format!("probe/actors/store/{n}/call/steps"), "").await;
-            let (stored, before) = (steps[0].as_u64().unwrap(), acknowledged.load(Ordering::SeqCst));
+            let stored = steps[0].as_u64().unwrap();
+            let before = acknowledged.load(Ordering::SeqCst);
             assert_eq!(steps, json!([stored, stored, stored]), "torn in round {round}");
             assert!(
                 (before..=before + CLIENTS as u64 / 4).contains(&stored),
@@ -46,7 +50,8 @@ async fn kill_9_under_load_loses_no_acknowledged_turn_and_tears_none() {
 
 #[tokio::test]
 async fn second_process_on_the_folder_is_refused_and_the_first_goes_on() {
-    let (data, app) = (tempfile::tempdir().unwrap(), built("examples/counter"));
+    let data = tempfile::tempdir().unwrap();
+    let app = built("examples/counter");
     let server = Server::start(data.path(), &["--app", app.to_str().unwrap()]);
     let second = Server::command(data.path(), &[]).output().unwrap();
     let stderr = String::from_utf8_lossy(&second.stderr);
@@ -60,7 +65,8 @@ async fn second_process_on_the_folder_is_refused_and_the_first_goes_on() {
 #[tokio::test]
 async fn full_disk_is_reported_and_no_acknowledgement_is_false() {
     let dir = tempfile::tempdir().unwrap();
-    let (app, data) = (probe_dir(dir.path(), ""), dir.path().join("data"));
+    let app = probe_dir(dir.path(), "");
+    let data = dir.path().join("data");
     // A limit on the size of files makes writes fail as they do on a full disk, and needs no mount.
     let plain = Server::command(&data, &["--app", &app]);
     let mut limited = std::process::Command::new("bash");
@@ -95,7 +101,8 @@ async fn full_disk_is_reported_and_no_acknowledgement_is_false() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn sigterm_finishes_the_calls_that_can_and_cuts_off_the_rest() {
-    let (dir, mock) = (tempfile::tempdir().unwrap(), Mock::start(|_| Reply::Hold).await);
+    let dir = tempfile::tempdir().unwrap();
+    let mock = Mock::start(|_| Reply::Hold).await;
     let app = probe_dir(dir.path(), &format!("[actors.peer]\negress = ['{}']", mock.url));
     let mut server = Server::start(&dir.path().join("data"), &["--app", &app]);
     let client = server.client.clone();

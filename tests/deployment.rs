@@ -39,7 +39,8 @@ async fn versions_survive_a_restart_and_can_be_rolled_back() {
 #[tokio::test(flavor = "multi_thread")]
 async fn deploying_under_load_drops_no_call() {
     let runtime = start("").await;
-    let (counter, done) = (runtime.probe("counter", "a"), std::cell::Cell::new(false));
+    let counter = runtime.probe("counter", "a");
+    let done = std::cell::Cell::new(false);
     let client = async || {
         let mut calls = 0;
         while !done.get() {
@@ -97,7 +98,8 @@ async fn bad_component_is_refused_with_its_remedy_and_the_old_version_serves() {
 
 #[tokio::test]
 async fn manifest_works_however_it_was_saved() {
-    let (runtime, dir) = (start("").await, tempfile::tempdir().unwrap());
+    let runtime = start("").await;
+    let dir = tempfile::tempdir().unwrap();
     let app = probe_dir(dir.path(), "");
     let text = "\u{feff}[vars]  \r\n\tgreeting = 'héllo'\r\n";
     for bytes in [text.into(), text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>()] {

@@ -6,7 +6,8 @@ fn allowing(entries: &[&str]) -> String {
 
 #[tokio::test]
 async fn only_the_allowed_port_sees_a_connection() {
-    let (allowed, other) = (Mock::echo().await, Mock::echo().await);
+    let allowed = Mock::echo().await;
+    let other = Mock::echo().await;
     let runtime = start(&allowing(&[&allowed.url])).await;
     let hazard = runtime.probe("hazard", "a");
     assert_eq!(
@@ -36,10 +37,12 @@ async fn public_name_that_resolves_to_loopback_is_refused_but_localhost_is_not()
 
 #[tokio::test]
 async fn redirects_are_checked_hop_by_hop_and_carry_no_credentials_elsewhere() {
-    let (allowed, forbidden) = (Mock::echo().await, Mock::echo().await);
+    let allowed = Mock::echo().await;
+    let forbidden = Mock::echo().await;
     let first = Mock::start(|request| Reply::Redirect(request.uri().query().unwrap_or("/").into())).await;
     let runtime = start(&allowing(&[&first.url, &allowed.url])).await;
-    let (hazard, via) = (runtime.probe("hazard", "a"), |to: &str| json!({"url": format!("{}/?{to}", first.url)}));
+    let hazard = runtime.probe("hazard", "a");
+    let via = |to: &str| json!({"url": format!("{}/?{to}", first.url)});
     assert_eq!(hazard.ok("fetch", via(&format!("{}/end", allowed.url))).await, json!([200, "/end"]));
     assert!(first.requests()[0].headers().contains_key("authorization"));
     assert!(!allowed.requests()[0].headers().contains_key("authorization"));
@@ -57,7 +60,8 @@ async fn bodies_and_waits_are_bounded() {
     })
     .await;
     let runtime = start(&allowing(&[&mock.url])).await;
-    let (hazard, at) = (runtime.probe("hazard", "a"), |path| format!("{}{path}", mock.url));
+    let hazard = runtime.probe("hazard", "a");
+    let at = |path| format!("{}{path}", mock.url);
     assert_eq!(hazard.ok("fetch", json!({"url": mock.url, "post": 1 << 20})).await, json!([200, "1048576"]));
     assert_eq!(hazard.ok("fetch", json!({"url": at("/missing")})).await, json!([404, ""]));
     for arguments in [json!({"url": at("/large")}), json!({"url": mock.url, "post": 4 << 20})] {
@@ -68,7 +72,8 @@ async fn bodies_and_waits_are_bounded() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn tls_works_with_a_trusted_certificate_and_only_with_one() {
-    let ((trusted, certificate), (stranger, _)) = (Mock::secure().await, Mock::secure().await);
+    let (trusted, certificate) = Mock::secure().await;
+    let (stranger, _) = Mock::secure().await;
     let dir = tempfile::tempdir().unwrap();
     std::fs::write(dir.path().join("roots.pem"), certificate).unwrap();
     let app = probe_dir(dir.path(), &allowing(&[&trusted.url, &stranger.url]));

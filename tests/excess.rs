@@ -28,7 +28,8 @@ async fn status(socket: &mut (impl AsyncReadExt + Unpin)) -> String {
 async fn a_head_or_a_body_without_end_is_refused_in_bounded_memory() {
     let (server, _dir) = serve("", &["--limit", "message_size=64KiB"]);
     assert_eq!(status(&mut begin(&server, "Content-Length: 9000000000000\r\n\r\n").await).await, "413");
-    let (before, line) = (server.peak_mib(), "x".repeat(0x4000));
+    let before = server.peak_mib();
+    let line = "x".repeat(0x4000);
     for (start, piece, refusal) in
         [("Transfer-Encoding: chunked\r\n\r\n", format!("4000\r\n{line}\r\n"), "413"), ("Long: ", line, "431")]
     {
@@ -65,7 +66,8 @@ async fn large_values_do_not_stay_in_memory() {
 async fn stalled_clients_hold_up_no_other_and_take_only_the_memory_of_what_they_sent() {
     let (server, _dir) = serve("", &[]);
     server.post(CALL, "").await;
-    let (before, mut stalled) = (server.peak_mib(), Vec::new());
+    let before = server.peak_mib();
+    let mut stalled = Vec::new();
     for rest in ["Half: ", "Content-Length: 8000000\r\n\r\n{"].repeat(200) {
         stalled.push(begin(&server, rest).await);
     }
@@ -81,7 +83,8 @@ async fn stalled_clients_hold_up_no_other_and_take_only_the_memory_of_what_they_
 #[tokio::test(flavor = "multi_thread")]
 async fn bodies_beyond_the_room_for_all_are_refused_until_others_end() {
     let (server, _dir) = serve("", &[]);
-    let (body, mut unfinished) = (format!("{{{}}}", " ".repeat(7_999_998)), Vec::new());
+    let body = format!("{{{}}}", " ".repeat(7_999_998));
+    let mut unfinished = Vec::new();
     let fitting = (1 << 30) / body.len();
     for _ in 0..fitting + 8 {
         let mut socket = begin(&server, "Content-Length: 8000001\r\n\r\n").await;
@@ -100,7 +103,8 @@ async fn bodies_beyond_the_room_for_all_are_refused_until_others_end() {
 async fn each_size_is_refused_by_the_name_of_its_limit() {
     let limits = ["name_size=64", "fact_size=1KiB", "export_size=1KiB", "json_depth=20"];
     let (server, _dir) = serve("", &limits.map(|limit| ["--limit", limit]).concat());
-    let (long, deep) = ("x".repeat(2000), "[".repeat(100_000));
+    let long = "x".repeat(2000);
+    let deep = "[".repeat(100_000);
     server.ok("POST", "probe/actors/store/a/call/fill", json!({"count": 3, "size": 1000})).await;
     for (method, path, body, limit) in [
         ("POST", &*format!("actors/counter/{long}/call/get"), String::new(), "name_size"),
@@ -142,7 +146,8 @@ async fn each_fixed_count_is_refused_with_its_figure() {
     let send = async |method: &str, path: &str, body: &Value| {
         Client::answer(client.request(method, &format!("probe/{path}")).body(body.to_string())).await.unwrap()
     };
-    let (role, secret) = (json!({"capabilities": ["app.read"]}), json!({"value": "long enough"}));
+    let role = json!({"capabilities": ["app.read"]});
+    let secret = json!({"value": "long enough"});
     let built_in = runtime.app("probe").roles().await.unwrap().len();
     for (list, body, room) in [("roles", &role, 256 - built_in), ("secrets", &secret, 256)] {
         for number in 0..room {
@@ -187,7 +192,8 @@ async fn an_imported_actor_is_held_to_the_limits_of_its_class() {
     first.probe("store", "long-value").ok("fill", json!({"count": 1, "size": 2000})).await;
     let second = start_with(builder().limit("key_size", "99").limit("value_size", "1KiB"), probe("")).await;
     for (name, limit) in [("long-key", "key_size"), ("long-value", "value_size")] {
-        let (file, copy) = (first.probe("store", name).export().await.unwrap(), second.probe("store", name));
+        let file = first.probe("store", name).export().await.unwrap();
+        let copy = second.probe("store", name);
         assert_error(&copy.import(&file).await.unwrap_err(), "limit_exceeded", &[limit]);
         assert_eq!(copy.info().await.unwrap_err().code(), "not_found");
     }

@@ -59,8 +59,8 @@ async fn every_refusal_is_a_problem_document() {
     ] {
         let response = server.request(method, path).body(body.to_owned()).send().await.unwrap();
         assert_eq!(response.headers()["content-type"], "application/problem+json", "{path}");
-        let (sent, problem) =
-            (response.status().as_u16(), serde_json::from_slice::<Value>(&response.bytes().await.unwrap()).unwrap());
+        let sent = response.status().as_u16();
+        let problem = serde_json::from_slice::<Value>(&response.bytes().await.unwrap()).unwrap();
         assert_eq!((sent, &problem["status"], &problem["code"]), (status, &json!(status), &json!(code)), "{problem}");
     }
 }

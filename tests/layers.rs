@@ -29,7 +29,8 @@ fn each_module_is_in_the_code_map_and_imports_none_below_it() {
     let row_of = |module: &str| rows.iter().position(|row| row.contains(&format!("`{module}`")));
     let mut checked = 0;
     for path in std::fs::read_dir(root().join("runtime/src")).unwrap().map(|entry| entry.unwrap().path()) {
-        let (module, source) = (path.file_stem().unwrap().to_str().unwrap(), sources(&path));
+        let module = path.file_stem().unwrap().to_str().unwrap();
+        let source = sources(&path);
         if module != "lib" && module != "bin" {
             let own = row_of(module).unwrap_or_else(|| panic!("the code map lacks `{module}`"));
             for (import, row) in imports(&source).into_iter().filter_map(|import| Some((import, row_of(import)?))) {

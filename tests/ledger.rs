@@ -17,7 +17,8 @@ async fn rows(book: &Actor) -> Result<Value, Error> {
 }
 
 async fn seqs(book: &Actor, filter: FactFilter) -> Vec<u64> {
-    let (mut seqs, mut paging) = (Vec::new(), Paging::default().limit(2));
+    let mut seqs = Vec::new();
+    let mut paging = Paging::default().limit(2);
     loop {
         let page = book.facts(&filter, &paging).await.unwrap();
         seqs.extend(page.items.iter().map(|fact| fact.seq));
@@ -34,7 +35,8 @@ async fn facts_commit_with_their_turn_and_are_read_by_kind_and_position() {
     assert_eq!(runtime.probe("book", "b").ok("append", json!({"facts": facts})).await, json!([5, 4, 3]));
     runtime.restart().await.unwrap();
 
-    let (book, all) = (runtime.probe("book", "b"), FactFilter::default);
+    let book = runtime.probe("book", "b");
+    let all = FactFilter::default;
     assert_eq!(seqs(&book, all()).await, [1, 2, 3, 4, 5]);
     assert_eq!(seqs(&book, all().kind("posted").from(2)).await, [3, 4, 5]);
     assert_eq!(seqs(&book, all().kind("posted").before(5).reverse()).await, [4, 3, 1]);
@@ -121,7 +123,8 @@ async fn rebuilt_projection_equals_the_live_one() {
     let runtime = start("").await;
     let mut lives = Vec::new();
     for seed in 0..24 {
-        let (mut random, book) = (fastrand::Rng::with_seed(seed), runtime.probe("book", &seed.to_string()));
+        let mut random = fastrand::Rng::with_seed(seed);
+        let book = runtime.probe("book", &seed.to_string());
         for _ in 0..random.usize(1..8) {
             let fact = |random: &mut fastrand::Rng| match random.choice(["a", "ab", "b", "é", "nobody", ""]).unwrap() {
                 "" => json!(["noted", random.u8(..)]),
@@ -145,7 +148,8 @@ async fn rebuilt_projection_equals_the_live_one() {
 async fn routes_and_commands_page_tail_and_rebuild() {
     let dir = tempfile::tempdir().unwrap();
     let server = Server::start(&dir.path().join("data"), &["--app", &probe_dir(dir.path(), "")]);
-    let (book, cli) = ("probe/actors/book/b", |arguments: &[&str]| server.cli(arguments).unwrap());
+    let book = "probe/actors/book/b";
+    let cli = |arguments: &[&str]| server.cli(arguments).unwrap();
     let append = async |fact: Value| server.post(&format!("{book}/call/append"), json!({"facts": [fact]})).await;
     append(posted("a/b", 1)).await;
     let (_, page) = server.get(&format!("{book}/events")).await;

@@ -15,9 +15,11 @@ async fn request_and_blocking_call_wait_for_the_actors_earlier_turns() {
     let mock = Mock::echo().await;
     let runtime = start(&format!("[actors.peer]\negress = ['{}']", mock.url)).await;
     for (name, relay) in [("a", json!({"path": [], "pause": mock.url})), ("b", json!({"path": ["callee"]}))] {
-        let (peer, before) = (runtime.probe("peer", name), (mock.connections(), runtime.resident_actors() + 1));
+        let peer = runtime.probe("peer", name);
+        let before = (mock.connections(), runtime.resident_actors() + 1);
         let held = runtime.hold_commits().await;
-        let (write, reach) = (spawn_call(peer.clone(), "heal", json!({})), spawn_call(peer, "relay", relay));
+        let write = spawn_call(peer.clone(), "heal", json!({}));
+        let reach = spawn_call(peer, "relay", relay);
         a_moment().await;
         assert_eq!(((mock.connections(), runtime.resident_actors()), write.is_finished()), (before, false), "{name}");
         drop(held);
@@ -30,9 +32,10 @@ async fn request_and_blocking_call_wait_for_the_actors_earlier_turns() {
 async fn frame_on_a_socket_and_the_end_of_a_stream_wait_for_their_commit() {
     let runtime = crate::examples::example(builder(), "chat").await;
     let room = runtime.actor("chat", "room", "r");
-    let (socket, live) =
-        (room.connect(()).await.unwrap(), room.open_stream_json("dictate", r#"{"name": "a"}"#).await.unwrap());
-    let (mut frames, held) = (Box::pin(live.attach(0).unwrap()), runtime.hold_commits().await);
+    let socket = room.connect(()).await.unwrap();
+    let live = room.open_stream_json("dictate", r#"{"name": "a"}"#).await.unwrap();
+    let mut frames = Box::pin(live.attach(0).unwrap());
+    let held = runtime.hold_commits().await;
     live.send_json("\"done.\"").await.unwrap();
     assert_eq!(frames.next().await.unwrap().unwrap().kind, "frame");
     a_moment().await;
@@ -44,9 +47,10 @@ async fn frame_on_a_socket_and_the_end_of_a_stream_wait_for_their_commit() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn server_stops_while_the_disk_is_stalled_and_acknowledges_nothing_more() {
-    let (runtime, listener) = (start("").await, tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap());
-    let (client, access) =
-        (Client::new(format!("http://{}", listener.local_addr().unwrap())), api::Access::token(TOKEN).unwrap());
+    let runtime = start("").await;
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let client = Client::new(format!("http://{}", listener.local_addr().unwrap()));
+    let access = api::Access::token(TOKEN).unwrap();
     let held = runtime.hold_commits().await;
     let stop = eventually("the turn has run", async || runtime.resident_actors() == 1);
     let serve = api::serve((*runtime).clone(), listener, access, stop, SECOND);

@@ -48,7 +48,8 @@ fn local_json(arguments: &[&str]) -> Value {
 
 /// Packs the test guest, and removes its folder.
 fn packed(dir: &tempfile::TempDir, manifest: &str) -> String {
-    let (app, file) = (probe_dir(dir.path(), manifest), format!("{}/plugin.torpor", dir.path().display()));
+    let app = probe_dir(dir.path(), manifest);
+    let file = format!("{}/plugin.torpor", dir.path().display());
     local(&["pack", &app, "--output", &file]).unwrap();
     std::fs::remove_dir_all(app).unwrap();
     file
@@ -128,9 +129,11 @@ async fn ceiling_refuses_each_way_to_ask_for_more() {
 
 #[tokio::test]
 async fn version_that_was_stored_before_a_ceiling_is_held_to_it() {
-    let (dir, kept, lost) = (tempfile::tempdir().unwrap(), Mock::echo().await, Mock::echo().await);
-    let (data, file) =
-        (dir.path().join("data"), packed(&dir, &format!("actors.hazard.egress = {:?}", [&kept.url, &lost.url])));
+    let dir = tempfile::tempdir().unwrap();
+    let kept = Mock::echo().await;
+    let lost = Mock::echo().await;
+    let data = dir.path().join("data");
+    let file = packed(&dir, &format!("actors.hazard.egress = {:?}", [&kept.url, &lost.url]));
     let fetch = async |server: &Server, mock: &Mock| {
         server.post("probe/actors/hazard/a/call/fetch", json!({"url": mock.url})).await.1.to_string()
     };

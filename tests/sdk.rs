@@ -36,7 +36,8 @@ async fn arguments_that_do_not_fit_are_named() {
 #[tokio::test]
 async fn json_as_deep_as_the_limit_reaches_the_method() {
     let runtime = start("").await;
-    let (shape, nested) = (runtime.probe("shape", "a"), |depth| format!("{}{}", "[".repeat(depth), "]".repeat(depth)));
+    let shape = runtime.probe("shape", "a");
+    let nested = |depth| format!("{}{}", "[".repeat(depth), "]".repeat(depth));
     assert_eq!(shape.call_json("echo", &format!("{{\"value\":{}}}", nested(127))).await.unwrap(), nested(127));
     let refused = shape.call_json("echo", &format!("{{\"value\":{}}}", nested(128))).await.unwrap_err();
     assert_error(&refused, "limit_exceeded", &["json_depth"]);

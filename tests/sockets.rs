@@ -55,8 +55,8 @@ async fn sockets_keep_their_tags_and_attachments_while_the_actor_is_evicted_or_r
 async fn turn_that_fails_sends_and_changes_nothing_and_closes_only_its_socket() {
     let runtime = start("").await;
     let hall = runtime.probe("hall", "h");
-    let (ann, bob) =
-        (hall.connect(json!({"name": "ann"})).await.unwrap(), hall.connect(json!({"name": "bob"})).await.unwrap());
+    let ann = hall.connect(json!({"name": "ann"})).await.unwrap();
+    let bob = hall.connect(json!({"name": "bob"})).await.unwrap();
     assert_eq!(say(&ann, json!({"regret": "oops"})).await.unwrap_err().code(), "regret");
     assert_eq!((heard(&ann), heard(&bob)), (vec![Frame::Close(1011, "regret: never mind".into())], vec![]));
     drop(ann);
@@ -68,7 +68,8 @@ async fn slow_client_is_closed_without_delaying_the_others() {
     let runtime = start("[actors.hall]\nlimits = { frame_buffer = '10KB', sockets = 2 }").await;
     let hall = runtime.probe("hall", "h");
     let connect = async || hall.connect(json!({"name": "x"})).await;
-    let (slow, quick) = (connect().await.unwrap(), connect().await.unwrap());
+    let slow = connect().await.unwrap();
+    let quick = connect().await.unwrap();
     assert_error(&connect().await.err().unwrap(), "overloaded", &["`sockets` limit"]);
     for _ in 0..5 {
         hall.ok("shout", json!({"bytes": 4000})).await;
@@ -107,13 +108,15 @@ async fn claims_of_a_ticket_keep_every_digit() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn outside_client_chats_across_an_eviction_and_a_redeploy_and_closes_cleanly() {
-    let (dir, app) = (tempfile::tempdir().unwrap(), built("examples/chat"));
+    let dir = tempfile::tempdir().unwrap();
+    let app = built("examples/chat");
     let server = Server::start(dir.path(), &["--app", app.to_str().unwrap(), "--idle-timeout", "20ms"]);
     let url = server.cli(&["actors", "ticket", "chat/room/lobby"]).unwrap();
     let mut client = peer("socket_client.py");
     let mut client =
         client.arg(format!("{url}&name=ann")).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
-    let (mut input, mut output) = (client.stdin.take().unwrap(), BufReader::new(client.stdout.take().unwrap()).lines());
+    let mut input = client.stdin.take().unwrap();
+    let mut output = BufReader::new(client.stdout.take().unwrap()).lines();
     let mut chat = |text: &str| {
         writeln!(input, "{text}").unwrap();
         assert_eq!(output.next().unwrap().unwrap(), json!({"name": "ann", "text": text}).to_string());
@@ -151,7 +154,8 @@ async fn server_wants_a_ticket_answers_pings_itself_bounds_messages_and_says_whe
         assert!(matches!(&refused, tungstenite::Error::Http(answer) if answer.status() == status), "{url}: {refused}");
     }
     let connect = async || tokio_tungstenite::connect_async(&url).await.unwrap().0;
-    let (mut idle, mut greedy) = (connect().await, connect().await);
+    let mut idle = connect().await;
+    let mut greedy = connect().await;
     let resident = async || server.get("probe/actors/hall/h").await.1["resident"] == true;
     eventually("it is evicted", async || !resident().await).await;
     idle.send(Message::Ping("p".into())).await.unwrap();

@@ -7,7 +7,8 @@ async fn keys_page_in_utf8_byte_order_before_and_after_a_restart() {
     let entries: serde_json::Map<_, _> = sorted.iter().map(|key| (key.to_string(), json!(1))).collect();
     runtime.probe("store", "a").ok("put", json!({"entries": entries})).await;
     for _ in 0..2 {
-        let (mut range, mut listed) = (json!({"limit": 2}), Vec::new());
+        let mut range = json!({"limit": 2});
+        let mut listed = Vec::new();
         while let Some(page) = runtime
             .probe("store", "a")
             .ok("list", json!({"range": range}))
@@ -60,7 +61,8 @@ async fn batches_and_delete_all_work_on_any_number_of_keys() {
 #[tokio::test]
 async fn value_of_exactly_the_limit_is_stored_and_one_byte_more_fails_once() {
     let runtime = start("").await;
-    let (store, limit) = (runtime.probe("store", "a"), 8 << 20);
+    let store = runtime.probe("store", "a");
+    let limit = 8 << 20;
     assert_eq!(store.ok("fill", json!({"count": 1, "size": limit})).await, limit);
     let over = json!({"count": 1, "size": limit + 1});
     assert_error(&store.err("fill", over.clone()).await, "limit_exceeded", &["`value_size` limit of 8 MiB"]);

@@ -155,8 +155,8 @@ async fn stream_is_reached_by_events_and_by_websocket_and_a_kill_settles_it() {
 async fn dictated_line_reaches_the_chat_room() {
     let runtime = crate::examples::example(builder(), "chat").await;
     let room = runtime.actor("chat", "room", "r");
-    let (listener, live) =
-        (room.connect(()).await.unwrap(), room.open_stream_json("dictate", r#"{"name": "ann"}"#).await.unwrap());
+    let listener = room.connect(()).await.unwrap();
+    let live = room.open_stream_json("dictate", r#"{"name": "ann"}"#).await.unwrap();
     for word in ["\"good\"", "\"day.\""] {
         live.send_json(word).await.unwrap();
     }

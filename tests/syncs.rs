@@ -8,7 +8,8 @@ use crate::support::*;
 
 /// The calls in a trace, each as it ended: its name, the file of its first argument, and the rest.
 fn calls(trace: &str) -> Vec<(&str, &str, &str)> {
-    let (mut unfinished, mut calls) = (HashMap::new(), Vec::new());
+    let mut unfinished = HashMap::new();
+    let mut calls = Vec::new();
     for (thread, line) in trace.lines().filter_map(|line| line.split_once(' ')) {
         let call = match line.trim() {
             begun if begun.ends_with("<unfinished ...>") => unfinished.insert(thread, begun).and(None),
@@ -27,14 +28,16 @@ fn calls(trace: &str) -> Vec<(&str, &str, &str)> {
 #[tokio::test(flavor = "multi_thread")]
 async fn answer_follows_the_sync_of_its_commit_and_a_checkpoint_syncs_its_files_before_it_counts() {
     let dir = tempfile::tempdir().unwrap();
-    let (data, trace) = (dir.path().join("data"), dir.path().join("trace"));
+    let data = dir.path().join("data");
+    let trace = dir.path().join("trace");
     let arguments = ["--app", &probe_dir(dir.path(), "")];
     let mut server = Server::start(&data, &arguments);
     server.terminate();
     server.exit_status().await;
 
     // With -D the server stays the child of this process.
-    let (mut strace, serve) = (Command::new("strace"), Server::command(&data, &arguments));
+    let mut strace = Command::new("strace");
+    let serve = Server::command(&data, &arguments);
     strace.args(["-D", "-f", "-y", "-s", "16", "-e", "trace=write,writev,pwrite64,fsync,fdatasync", "-o"]).arg(&trace);
     strace.arg(serve.get_program()).args(serve.get_args()).stdin(Stdio::null());
     let mut server = Server::spawn(strace.envs(serve.get_envs().filter_map(|(name, value)| Some((name, value?)))));
@@ -43,12 +46,17 @@ async fn answer_follows_the_sync_of_its_commit_and_a_checkpoint_syncs_its_files_
     }
     server.terminate();
     assert!(server.exit_status().await.success());
-    let (read, end) = (|| std::fs::read_to_string(&trace).unwrap(), "+++ exited with 0 +++");
+    let read = || std::fs::read_to_string(&trace).unwrap();
+    let end = "+++ exited with 0 +++";
     eventually("the trace is written", async || read().trim_end().ends_with(end)).await;
 
-    let (trace, store) = (read(), data.canonicalize().unwrap().join("store"));
-    let (mut unsynced, mut at_last_sled_write) = (BTreeSet::new(), BTreeSet::new());
-    let (mut commits, mut answers, mut values) = (0, 0, BTreeSet::new());
+    let trace = read();
+    let store = data.canonicalize().unwrap().join("store");
+    let mut unsynced = BTreeSet::new();
+    let mut at_last_sled_write = BTreeSet::new();
+    let mut commits = 0;
+    let mut answers = 0;
+    let mut values = BTreeSet::new();
     for (name, file, rest) in calls(&trace) {
         let is_log = |path: &Path| path.extension().is_some_and(|extension| extension == "log");
         match Path::new(file).strip_prefix(&store) {

@@ -9,7 +9,8 @@ async fn heard(runtime: &TestRuntime, name: &str) -> Value {
 #[tokio::test]
 async fn follower_gets_what_turns_and_runs_emit_while_it_follows() {
     let runtime = start("").await;
-    let (job, topic) = (runtime.probe("job", "a"), runtime.app("probe").topic("news"));
+    let job = runtime.probe("job", "a");
+    let topic = runtime.app("probe").topic("news");
     let follow = async |on: bool| {
         runtime.probe("peer", "ear").ok("follow", json!({"topic": "news", "on": on})).await;
         runtime.settle().await;

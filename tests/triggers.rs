@@ -33,17 +33,21 @@ async fn provider(times: usize, first: fn() -> Reply) -> Mock {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn kill_9_while_the_provider_holds_the_request_redrives_with_the_same_key_and_charges_once() {
-    let (mock, dir) = (provider(1, || Reply::Hold).await, tempfile::tempdir().unwrap());
-    let (app, var) = (built("examples/orders"), format!("provider_url={}", mock.url));
+    let mock = provider(1, || Reply::Hold).await;
+    let dir = tempfile::tempdir().unwrap();
+    let app = built("examples/orders");
+    let var = format!("provider_url={}", mock.url);
     let serve = || Server::start(dir.path(), &["--app", app.to_str().unwrap(), "--var", &var]);
-    let (server, order) = (serve(), "orders/actors/order/o1");
+    let server = serve();
+    let order = "orders/actors/order/o1";
     assert_eq!(server.post(&format!("{order}/call/place"), "").await.0, 200);
     mock.wait_for(1).await;
     drop(server);
 
     let server = serve();
     eventually("it is settled", async || server.get(order).await.1["intents"] == 0).await;
-    let (keys, facts) = (headers(&mock, "idempotency-key"), server.get(&format!("{order}/events")).await.1);
+    let keys = headers(&mock, "idempotency-key");
+    let facts = server.get(&format!("{order}/events")).await.1;
     assert!(keys.len() == 2 && keys[0] == keys[1], "{keys:?}");
     assert_eq!((mock.requests()[1].method().as_str(), mock.requests()[1].uri().path()), ("POST", "/charge"));
     let kinds: Vec<_> = facts["items"].as_array().unwrap().iter().map(|fact| &fact["kind"]).collect();
@@ -70,7 +74,8 @@ async fn stale_claim_that_returns_after_its_redrive_committed_adds_nothing() {
 
 #[tokio::test]
 async fn stale_claim_cannot_commit_ahead_of_the_redrive_that_holds_the_row() {
-    let (first, second) = (provider(9, || Reply::Hold).await, provider(9, || Reply::Hold).await);
+    let first = provider(9, || Reply::Hold).await;
+    let second = provider(9, || Reply::Hold).await;
     let to = [first.url.clone(), second.url.clone()];
     let fork =
         Mock::start(move |request| Reply::Redirect(to[usize::from(request.headers()["mode"] == "Redrive")].clone()))
@@ -101,9 +106,11 @@ async fn every_order_of_cancel_and_commit_gives_one_terminal_fact() {
         ("after the commit", json!({"heeds": true}), "errand.done", 1),
     ] {
         let mock = provider(usize::from(when.starts_with("in acquire")), || Reply::Hold).await;
-        let (mut runtime, mut input) = (start_for(&mock, "").await, input);
+        let mut runtime = start_for(&mock, "").await;
+        let mut input = input;
         input["url"] = json!(mock.url);
-        let (book, delay_ms) = (runtime.probe("book", "b"), if requests == 0 { 1000 } else { 0 });
+        let book = runtime.probe("book", "b");
+        let delay_ms = if requests == 0 { 1000 } else { 0 };
         book.ok("enqueue", json!({"trigger": "errand", "input": input, "delay_ms": delay_ms})).await;
         mock.wait_for(requests.min(1)).await;
         if when == "after the commit" {
@@ -207,7 +214,8 @@ async fn cancel_in_a_back_off_asks_acquire_again_and_cancel_of_a_dead_intent_doe
 
 #[tokio::test]
 async fn slow_provider_holds_up_neither_timers_nor_another_app() {
-    let (slow, quick) = (provider(3, || Reply::Hold).await, Mock::echo().await);
+    let slow = provider(3, || Reply::Hold).await;
+    let quick = Mock::echo().await;
     let builder = builder().trigger_slots(4).var("provider_url", &quick.url);
     let runtime = start_with(builder, probe(&format!("[triggers.errand]\negress = ['{}']", slow.url))).await;
     runtime.deploy(Bundle::read(built("examples/orders")).unwrap()).await.unwrap();
@@ -227,7 +235,8 @@ async fn slow_provider_holds_up_neither_timers_nor_another_app() {
 
 #[tokio::test]
 async fn acquire_reaches_no_state_and_commit_does_no_io() {
-    let (mock, actors_own) = (Mock::echo().await, Mock::echo().await);
+    let mock = Mock::echo().await;
+    let actors_own = Mock::echo().await;
     let runtime = start_for(&mock, &format!("[actors.book]\negress = ['{}']", actors_own.url)).await;
     let book = runtime.probe("book", "b");
     enqueue(&book, json!({"url": mock.url, "trespasses": true})).await;

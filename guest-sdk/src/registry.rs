@@ -216,7 +216,8 @@ impl socket_handler::Guest for Component {
 impl tool::Guest for Component {
     fn call(class: String, name: String, arguments: String) -> Result<String, Failure> {
         let find = |class: &'static Class| {
-            let (tools, steps) = (class.tools.iter().map(|(tool, _)| tool), class.steps.iter().map(|(step, _)| step));
+            let tools = class.tools.iter().map(|(tool, _)| tool);
+            let steps = class.steps.iter().map(|(step, _)| step);
             tools.chain(steps).find(|function| function.name == name)
         };
         invoke(&class, find, &arguments)

@@ -153,7 +153,8 @@ impl Entry {
             describe: || json!({"input": json::input_schema::<T>(), "cancellation": T::CANCELLATION, "commit_cancelled": true}),
             work: |text| json::encode(&input::<T>(text)?.acquire(&Acquire(Scope::new(false)))?),
             commit: |text, output| {
-                let (intent, turn) = (input::<T>(text)?, Commit(Turn::new()));
+                let intent = input::<T>(text)?;
+                let turn = Commit(Turn::new());
                 match output {
                     Some(output) => intent.commit(json::decode(output.as_bytes(), "the output")?, &turn),
                     None => intent.commit_cancelled(&turn),

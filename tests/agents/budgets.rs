@@ -2,10 +2,9 @@ use super::*;
 
 /// Calls a tool in every turn, and writes as much as it may, up to 40 tokens.
 fn for_ever(asked: &Asked) -> Reply {
-    let (tool, allowed) = (
-        if asked.prompt == "nest" { ("helper", json!({"prompt": "nest"})) } else { ("add", json!({"a": 1, "b": 1})) },
-        asked.body["max_tokens"].as_u64().unwrap(),
-    );
+    let tool =
+        if asked.prompt == "nest" { ("helper", json!({"prompt": "nest"})) } else { ("add", json!({"a": 1, "b": 1})) };
+    let allowed = asked.body["max_tokens"].as_u64().unwrap();
     asked.answer(&Said { tokens_out: allowed.min(40), is_cut_off: allowed < 40, ..calls(&[tool]) })
 }
 
@@ -22,14 +21,15 @@ async fn model_that_loops_for_ever_stops_at_each_limit_with_a_summary() {
         (lowered().max_tokens_out(80), "max_tokens_out"),
         (lowered().max_cost_usd("0.002".parse().unwrap()), "max_cost_usd"),
     ] {
-        let (input, asked_before) =
-            (json!({"prompt": "loop", "with": {"tools": ["add"]}}).to_string(), provider.requests().len());
+        let input = json!({"prompt": "loop", "with": {"tools": ["add"]}}).to_string();
+        let asked_before = provider.requests().len();
         let id = runtime.probe("agent", "a").start_json("chat", &input, options.clone()).await.unwrap().id;
         assert_error(&failure(&runtime, &id, Status::Failed).await, "limit_exceeded", &[limit]);
-        let (ended, summary) =
-            (info(&runtime, &id).await, format!("\"summary of {} calls\"", provider.requests().len() - asked_before));
+        let ended = info(&runtime, &id).await;
+        let summary = format!("\"summary of {} calls\"", provider.requests().len() - asked_before);
         assert_eq!((ended.limit_hit.as_deref(), ended.output.unwrap().get()), (Some(limit), &*summary));
-        let (usage, options) = (ended.usage, json!(options));
+        let usage = ended.usage;
+        let options = json!(options);
         assert!(usage.tool_calls <= options["max_tool_calls"].as_u64().unwrap_or(50), "{usage:?}");
         assert!(usage.tokens_in <= options["max_tokens_in"].as_u64().unwrap_or(u64::MAX), "{usage:?}");
         assert!(usage.tokens_out <= options["max_tokens_out"].as_u64().unwrap_or(10_000), "{usage:?}");
@@ -156,7 +156,8 @@ async fn calls_wait_for_a_quota_that_others_only_hold_and_a_crash_and_a_cancel_l
 async fn limit_that_a_start_lowered_binds_nested_agents_and_a_run_that_continues() {
     let provider = model::start(obey).await;
     let runtime = start_for(&provider, "", "tools = ['helper']\n[tools.helper]\nagent = 'agent/chat'").await;
-    let (agent, sums) = (runtime.probe("agent", "a"), json!(vec![json!(["add", {"a": 1, "b": 1}]); 2]).to_string());
+    let agent = runtime.probe("agent", "a");
+    let sums = json!(vec![json!(["add", {"a": 1, "b": 1}]); 2]).to_string();
     let input = json!({"prompt": json!([["helper", {"prompt": sums}]]).to_string()}).to_string();
     let id = agent.start_json("chat", &input, StartOptions::default().max_tool_calls(1)).await.unwrap().id;
     assert_parts(&results(&runtime, &id).await, &["`max_tool_calls` limit of 1"]);

@@ -17,7 +17,8 @@ require_approval = "scaling costs money"
 "#;
 
 async fn guarded() -> (TestRuntime, Mock, Mock) {
-    let (provider, outside) = (model::start(obey).await, Mock::echo().await);
+    let provider = model::start(obey).await;
+    let outside = Mock::echo().await;
     let tools = format!(
         "[tools.uninstall]\nurl = '{0}/uninstall'\n[tools.scale]\nurl = '{0}/scale'\n[tools.helper]\nagent = 'agent/chat'",
         outside.url

@@ -33,7 +33,8 @@ impl Drop for Everything {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn agent_calls_the_tools_of_a_real_mcp_server_and_replays_without_it() {
-    let (server, provider) = (Everything::start(), model::start(obey).await);
+    let server = Everything::start();
+    let provider = model::start(obey).await;
     let more = format!(
         "tools = ['all']\n[tools.all]\nmcp = 'http://127.0.0.1:{}/mcp'\nonly = ['echo', 'get-sum', 'get-tiny-image']",
         server.1
@@ -60,8 +61,10 @@ async fn agent_calls_the_tools_of_a_real_mcp_server_and_replays_without_it() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn official_mcp_client_lists_and_calls_an_apps_methods_and_runs() {
-    let (provider, dir) = (model::start(obey).await, tempfile::tempdir().unwrap());
-    let (app, var) = (built("examples/assistant"), format!("model_url={}", provider.url));
+    let provider = model::start(obey).await;
+    let dir = tempfile::tempdir().unwrap();
+    let app = built("examples/assistant");
+    let var = format!("model_url={}", provider.url);
     let server = Server::start(dir.path(), &["--app", app.to_str().unwrap(), "--var", &var]);
     let prompt = json!([["add", {"a": 2, "b": 0.5}], ["remember", {"note": "tea"}]]).to_string();
     let calls = json!([["assistant_chat", {"prompt": prompt, "actor": "ann"}], ["assistant_notes", {"actor": "ann"}], ["assistant_notes", {}], ["assistant_notes", {"actor": ""}]]);

@@ -42,7 +42,8 @@ async fn retry_takes_its_slot_again_before_its_step() {
 
 #[tokio::test]
 async fn tool_holds_its_slot_until_its_job_signals_or_times_out() {
-    let (provider, cluster) = (model::start(obey).await, Mock::echo().await);
+    let provider = model::start(obey).await;
+    let cluster = Mock::echo().await;
     let more = format!(
         "tools = ['train']\n[pools.gpu]\nslots = 2\n[tools.train]\nurl = '{}'\npool = 'gpu'\nends_by_signal = true\ntimeout = '1h'",
         cluster.url
@@ -94,7 +95,8 @@ async fn unhealthy_pool_grants_nothing_and_an_outside_slot_lapses() {
 
 #[tokio::test]
 async fn tool_that_is_denied_cancelled_or_out_of_time_gives_its_slot_back() {
-    let (provider, outside) = (model::start(obey).await, Mock::start(|_| Reply::Hold).await);
+    let provider = model::start(obey).await;
+    let outside = Mock::start(|_| Reply::Hold).await;
     let more = format!(
         "egress = ['{}']\ntools = ['helper']\nlimits = {{ max_spawns = 1, max_duration = '9s' }}\n[pools.gpu]\nslots = 1\n\
          [tools.helper]\nagent = 'agent/chat'\npool = 'gpu'\n[tools.fetch]\npool = 'gpu'",

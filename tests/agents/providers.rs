@@ -22,7 +22,8 @@ async fn stumbling(first: impl Fn(&Asked) -> Reply + Send + Sync + 'static) -> M
 
 #[tokio::test]
 async fn official_clients_read_the_mock_and_their_types_take_the_hosts_requests() {
-    let (provider, mut requests) = (model::start(obey).await, Vec::new());
+    let provider = model::start(obey).await;
+    let mut requests = Vec::new();
     for form in &FORMS[..2] {
         let runtime = start_for(&provider, &format!("{form}\nretry = {{ attempts = 1 }}"), "").await;
         launch(&runtime, "score", json!({"prompt": two_sums().to_string()})).await;

@@ -21,7 +21,8 @@ fn files(dir: &Path) -> Vec<Vec<u8>> {
 
 #[tokio::test]
 async fn secret_goes_only_from_a_class_that_has_it_to_a_host_that_it_is_bound_to() {
-    let (bound, other) = (echo().await, echo().await);
+    let bound = echo().await;
+    let other = echo().await;
     let manifest = format!(
         "[secrets.key]\nhosts = ['{0}']\n[secrets.spare]\nhosts = ['{0}']\n[actors.agent]\nsecrets = ['key']\negress = ['{0}', '{1}']",
         bound.url, other.url
@@ -53,7 +54,8 @@ async fn secret_goes_only_from_a_class_that_has_it_to_a_host_that_it_is_bound_to
 async fn search_of_the_data_folder_and_all_output_finds_no_secret_though_servers_echo_them() {
     let outside = echo().await;
     let provider = Mock::start(|request| {
-        let (asked, key) = (Asked::of(request), request.headers()["x-api-key"].to_str().unwrap());
+        let asked = Asked::of(request);
+        let key = request.headers()["x-api-key"].to_str().unwrap();
         match (&*asked.prompt, asked.turns) {
             ("fail", _) => Reply::Full(response(401, &[], json!({"error": {"message": format!("{key} is wrong")}}))),
             (_, 0) => asked.answer(&Said { text: key.into(), ..calls(&[("echo", json!({"heard": key}))]) }),
@@ -65,15 +67,16 @@ async fn search_of_the_data_folder_and_all_output_finds_no_secret_though_servers
         "tools = ['echo']\nsecrets = ['key']\negress = ['{0}']\n[tools.echo]\nurl = '{0}'\nheaders = {{ Authorization = 'Bearer {{secrets.key}}' }}",
         outside.url
     );
-    let (dir, inputs) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let dir = tempfile::tempdir().unwrap();
+    let inputs = tempfile::tempdir().unwrap();
     let app = probe_dir(dir.path(), &manifest(&provider, "provider = 'anthropic'\nsecret = 'model-key'", &more));
     let mut command = Server::command(&dir.path().join("data"), &["--app", &app]);
     command
         .env("TORPOR_SECRET_PROBE__MODEL_KEY", GIVEN)
         .env("TORPOR_LOG", "debug,cranelift=off,regalloc2=off,wasmtime=off");
     let server = Server::spawn(command.stderr(std::fs::File::create(dir.path().join("server.log")).unwrap()));
-    let (file, cli) =
-        (inputs.path().join("key"), |arguments: &[&str]| server.cli(arguments).unwrap_or_else(|error| error));
+    let file = inputs.path().join("key");
+    let cli = |arguments: &[&str]| server.cli(arguments).unwrap_or_else(|error| error);
     std::fs::write(&file, format!("\u{feff}{STORED}\r\n")).unwrap();
 
     let mut printed = vec![cli(&["secrets", "set", "probe/key", "--file", file.to_str().unwrap()])];

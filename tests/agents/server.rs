@@ -14,8 +14,9 @@ async fn kill_9_in_mid_conversation_repeats_and_charges_no_finished_call_again()
         _ => asked.answer(&says(format!("It is {}.", asked.results[0]))),
     })
     .await;
-    let (dir, app, var) =
-        (tempfile::tempdir().unwrap(), built("examples/assistant"), format!("model_url={}", provider.url));
+    let dir = tempfile::tempdir().unwrap();
+    let app = built("examples/assistant");
+    let var = format!("model_url={}", provider.url);
     let serve = || Server::start(dir.path(), &["--app", app.to_str().unwrap(), "--var", &var]);
     let server = serve();
     let started = server.post("assistant/actors/assistant/a/runs/chat", json!({"prompt": "2 + 3?"})).await.1;
@@ -45,7 +46,8 @@ async fn kill_9_in_mid_conversation_repeats_and_charges_no_finished_call_again()
 
 #[tokio::test(flavor = "multi_thread")]
 async fn commands_and_routes_lower_limits_approve_and_share_pools() {
-    let (provider, dir) = (model::start(obey).await, tempfile::tempdir().unwrap());
+    let provider = model::start(obey).await;
+    let dir = tempfile::tempdir().unwrap();
     let more = "quotas = ['daily']\n[quotas.daily]\nperiod = '1d'\ntokens_out = 5000\n[pools.gpu]\nslots = 1";
     let server =
         Server::start(&dir.path().join("data"), &["--app", &probe_dir(dir.path(), &manifest(&provider, "", more))]);

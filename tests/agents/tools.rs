@@ -65,7 +65,8 @@ async fn conversation_gives_the_same_result_with_a_crash_after_each_entry() {
         runtime.restart().await.unwrap();
         let id = agent(&runtime).start("chat", json!({"prompt": calls.to_string()})).await.unwrap().id().to_owned();
         assert_eq!(results(&runtime, &id).await, ["3", "1", r#"["3"]"#, "3"], "after {entries}");
-        let (usage, app) = (info(&runtime, &id).await.tree_usage.unwrap(), runtime.app("probe"));
+        let usage = info(&runtime, &id).await.tree_usage.unwrap();
+        let app = runtime.app("probe");
         // A call that the crash cut off is charged as an estimate: the size of the run's other answers, or else 256.
         let expected: &[_] = if usage.estimated { &[(5, 5, 200), (5, 5, 416)] } else { &[(4, 5, 160)] };
         assert!(
@@ -81,10 +82,8 @@ async fn conversation_gives_the_same_result_with_a_crash_after_each_entry() {
 
 #[tokio::test]
 async fn http_and_native_tools_work_and_only_the_library_can_call_one_unchecked() {
-    let (provider, outside) = (
-        model::start(obey).await,
-        Mock::start(|request| Reply::Text(String::from_utf8_lossy(request.body()).into())).await,
-    );
+    let provider = model::start(obey).await;
+    let outside = Mock::start(|request| Reply::Text(String::from_utf8_lossy(request.body()).into())).await;
     let more = format!(
         "tools = ['post', 'who']\nrules = [{{ when = 'tool.name == \"sql\"', deny = 'never' }}]\n[tools.who]\nnative = true\n\
          [tools.post]\nurl = '{}'\ncost_usd = 0.5\ninput = {{ type = 'object', required = ['n'] }}",

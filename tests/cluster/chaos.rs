@@ -31,7 +31,8 @@ struct Operation {
 /// The answers leave one choice: each increment at its count, and each read after the increment that it saw.
 fn is_linearizable(mut history: Vec<Operation>) -> bool {
     history.sort_by_key(|operation| (operation.count, !operation.increments, operation.began));
-    let (mut count, mut latest_beginning) = (0, None);
+    let mut count = 0;
+    let mut latest_beginning = None;
     history.iter().all(|operation| {
         count += u64::from(operation.increments);
         latest_beginning = latest_beginning.max(Some(operation.began));
@@ -83,12 +84,14 @@ impl Load {
     }
 
     fn record(&self, counter: usize, increments: bool, began: Instant, count: &Value) {
-        let (ended, count) = (Instant::now(), count.as_u64().unwrap());
+        let ended = Instant::now();
+        let count = count.as_u64().unwrap();
         self.history.lock().unwrap().push(Operation { counter, increments, began, ended, count });
     }
 
     async fn count(&self, counter: usize, increments: bool, key: &str) {
-        let (began, method) = (Instant::now(), if increments { "increment" } else { "get" });
+        let began = Instant::now();
+        let method = if increments { "increment" } else { "get" };
         let count = self.post(&format!("probe/actors/counter/{counter}/call/{method}"), key, Value::Null).await;
         self.record(counter, increments, began, &count);
     }
@@ -179,7 +182,8 @@ async fn read(node: &Client, path: &str) -> Value {
 async fn counters_are_linearizable_and_each_firing_trigger_and_message_counts_once() {
     let provider = Mock::echo().await;
     let arguments = ["--lease", "2s", "--var", &format!("provider_url={}", provider.url)];
-    let (mut cluster, load) = (Cluster::start(3, SCHEDULE, &arguments).await, Load::default());
+    let mut cluster = Cluster::start(3, SCHEDULE, &arguments).await;
+    let load = Load::default();
     cluster.nodes[1].cli(&["deploy", built("examples/orders").to_str().unwrap()]).unwrap();
     *load.nodes.lock().unwrap() = cluster.nodes.iter().map(|node| node.client.clone()).collect();
     tokio::join!(join_all((0..CLIENTS).map(|client| load.client(client))), faults(&mut cluster, &load));

@@ -12,9 +12,11 @@ const CALM: &[&str] = &["--lease", "30s"];
 #[tokio::test(flavor = "multi_thread")]
 async fn calls_runs_tails_and_sockets_work_through_every_node() {
     let cluster = Cluster::start(3, "", CALM).await;
-    let (nodes, mut sockets) = (&cluster.nodes, Vec::new());
+    let nodes = &cluster.nodes;
+    let mut sockets = Vec::new();
     for (number, node) in nodes.iter().enumerate() {
-        let (next, counter) = (&nodes[(number + 1) % 3], "probe/actors/counter/a%2F%5C%20%C3%A9");
+        let next = &nodes[(number + 1) % 3];
+        let counter = "probe/actors/counter/a%2F%5C%20%C3%A9";
         assert_eq!(node.ok("POST", &format!("{counter}/call/increment"), Value::Null).await, number + 1);
         assert_eq!(next.get(counter).await.1["fields"]["count"], number + 1);
         let keyed = node.request("POST", "probe/actors/counter/b/call/increment").header("idempotency-key", "k");
@@ -47,7 +49,8 @@ async fn calls_runs_tails_and_sockets_work_through_every_node() {
 #[tokio::test(flavor = "multi_thread")]
 async fn messages_calls_children_asks_and_topics_cross_nodes() {
     let cluster = Cluster::start(3, "", CALM).await;
-    let (node, names) = (&cluster.nodes[0], (0..12).map(|name| name.to_string()).collect::<Vec<_>>());
+    let node = &cluster.nodes[0];
+    let names = (0..12).map(|name| name.to_string()).collect::<Vec<_>>();
     let peer = |name: &str, method: &str| format!("probe/actors/peer/{name}/call/{method}");
     assert_eq!(node.ok("POST", &peer("0", "relay"), json!({"path": names[1..]})).await, json!(names));
     let (_, cycle) = node.post(&peer("0", "relay"), json!({"path": ([&names[1..], &names[..1]].concat())})).await;

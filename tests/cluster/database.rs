@@ -148,7 +148,8 @@ async fn a_backup_moves_an_installation_from_sled_to_postgresql_and_back() {
     };
     let mut server = serve(0, "");
     server.cli(&["deploy", &probe_dir(cluster.dir.path(), "")]).unwrap();
-    let (run, key) = (launch(&server, json!([{"signal": "go"}, {"signal": "go"}])).await, "k".repeat(2048));
+    let run = launch(&server, json!([{"signal": "go"}, {"signal": "go"}])).await;
+    let key = "k".repeat(2048);
     server.ok("POST", "probe/actors/store/a/call/put", json!({"entries": {&key: 7}})).await;
 
     for (number, store) in [(1, &*cluster.database.url), (2, "")] {

@@ -27,7 +27,8 @@ struct Cluster {
 
 impl Cluster {
     fn new(arguments: &[&str]) -> Self {
-        let (dir, arguments) = (tempfile::tempdir().unwrap(), arguments.iter().map(ToString::to_string).collect());
+        let dir = tempfile::tempdir().unwrap();
+        let arguments = arguments.iter().map(ToString::to_string).collect();
         Self { nodes: Vec::new(), arguments, dir, database: Database::start() }
     }
 

@@ -41,7 +41,8 @@ impl Caught {
 
 impl Relay {
     pub async fn to(database: &Database) -> Self {
-        let (listener, trap) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), Trap::default());
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let trap = Trap::default();
         let address = database.url.split(['@', '/']).nth(3).unwrap().to_owned();
         let url = database.url.replace(&address, &listener.local_addr().unwrap().to_string());
         let shared = trap.clone();
@@ -63,7 +64,8 @@ impl Relay {
 async fn carry(mut node: TcpStream, mut database: TcpStream, trap: Trap) -> std::io::Result<()> {
     node.set_nodelay(true).and(database.set_nodelay(true))?;
     loop {
-        let (mut statement, mut answer) = (Vec::with_capacity(1 << 16), Vec::with_capacity(1 << 16));
+        let mut statement = Vec::with_capacity(1 << 16);
+        let mut answer = Vec::with_capacity(1 << 16);
         let read = tokio::select! {
             read = node.read_buf(&mut statement) => read?,
             read = database.read_buf(&mut answer) => read?,

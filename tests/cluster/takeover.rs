@@ -9,11 +9,14 @@ use super::*;
 #[tokio::test(flavor = "multi_thread")]
 async fn no_request_fails_while_a_node_joins_and_another_is_stopped() {
     let mut cluster = Cluster::start(2, "", &["--lease", "30s", "--grace", "60s"]).await;
-    let (node, done, rounds) = (cluster.nodes[0].client.clone(), AtomicBool::new(false), AtomicU64::new(0));
+    let node = cluster.nodes[0].client.clone();
+    let done = AtomicBool::new(false);
+    let rounds = AtomicU64::new(0);
     let load = (0..8).map(async |client| {
         for round in (1..).take_while(|_| !done.load(SeqCst)) {
             let at = |class: &str, call: &str| format!("probe/actors/{class}/{client}-{}/{call}", round % 8);
-            let (counter, count) = (format!("{client}-{}", round % 8), (round - 1) / 8 * 3);
+            let counter = format!("{client}-{}", round % 8);
+            let count = (round - 1) / 8 * 3;
             assert_eq!(node.ok("POST", &at("counter", "call/increment"), Value::Null).await, count + 1);
             assert_eq!(node.ok("POST", &at("peer", "call/bump"), json!({"counter": counter})).await, count + 2);
             let run = node.ok("POST", &at("job", "runs/script?wait=60s"), json!({"ops": [{"bump": counter}]})).await;
@@ -59,9 +62,11 @@ async fn fifty_runs_of_a_dead_node_finish_though_the_database_restarts_during_th
     outside.release();
     cluster.database.resume();
 
-    let (mut counts, node) = (Vec::new(), &cluster.nodes[0]);
+    let mut counts = Vec::new();
+    let node = &cluster.nodes[0];
     for (number, run) in runs.iter().enumerate() {
-        let (output, first) = (output(node, run).await, format!("/{number}"));
+        let output = output(node, run).await;
+        let first = format!("/{number}");
         assert_eq!(output[0], first);
         assert_eq!(crate::runs::paths(&outside).iter().filter(|path| **path == first).count(), 1, "{first}");
         counts.push(output[2].as_u64().unwrap());

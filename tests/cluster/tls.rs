@@ -83,7 +83,8 @@ impl Setup {
             let url = self.url(host, query);
             let mut psql = Command::new(root().join("scripts/postgres"));
             psql.arg("client").arg(self.database.data().parent().unwrap()).args(["psql", "-d", &url, "-c", "SELECT"]);
-            let (own, libpq) = (self.connect(&url), outcome(&mut psql));
+            let own = self.connect(&url);
+            let libpq = outcome(&mut psql);
             assert!(own.is_ok() == *connects && libpq.is_ok() == *connects, "{url}: {own:?}; psql: {libpq:?}");
         }
     }

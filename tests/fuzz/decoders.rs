@@ -7,7 +7,8 @@ use std::sync::LazyLock;
 use torpor_runtime::fuzz::{TARGETS, Target};
 
 static TARGET: LazyLock<&Target> = LazyLock::new(|| {
-    let (name, names) = (std::env::var("TORPOR_FUZZ").unwrap_or_default(), TARGETS.iter().map(|target| target.name));
+    let name = std::env::var("TORPOR_FUZZ").unwrap_or_default();
+    let names = TARGETS.iter().map(|target| target.name);
     let target = TARGETS.iter().find(|target| target.name == name);
     target.unwrap_or_else(|| panic!("there is no target `{name}`; name one of {:?}", Vec::from_iter(names)))
 });

@@ -5,8 +5,8 @@ const PUBLIC: [&str; 7] =
 
 fn serve() -> (Server, tempfile::TempDir) {
     let dir = tempfile::tempdir().unwrap();
-    let (probe, counter) =
-        (probe_dir(dir.path(), "mcp.tools = ['job/script', 'counter/increment']"), built("examples/counter"));
+    let probe = probe_dir(dir.path(), "mcp.tools = ['job/script', 'counter/increment']");
+    let counter = built("examples/counter");
     (Server::start(&dir.path().join("data"), &["--app", &probe, "--app", counter.to_str().unwrap()]), dir)
 }
 
@@ -26,13 +26,15 @@ fn token(server: &Server, holder: &str, role: &str) -> String {
 async fn every_route_needs_its_capability_and_only_in_its_own_app() {
     let (server, _dir) = serve();
     let description = ask(&server, "", "GET", "/openapi.json", json!(null)).await.1;
-    let (stranger, all) = (token(&server, "counter/stranger", "admin"), torpor_runtime::Capability::ALL);
+    let stranger = token(&server, "counter/stranger", "admin");
+    let all = torpor_runtime::Capability::ALL;
     server.cli(&["roles", "set", "probe/lacking"]).unwrap();
     let lacking = token(&server, "probe/lacking", "lacking");
     let mut routes = 0;
     for (template, operations) in description["paths"].as_object().unwrap() {
         for (method, operation) in operations.as_object().unwrap() {
-            let (needs, method) = (operation["x-capability"].as_str().unwrap(), method.to_uppercase());
+            let needs = operation["x-capability"].as_str().unwrap();
+            let method = method.to_uppercase();
             assert_eq!(
                 ["public", "signature"].contains(&needs),
                 PUBLIC.contains(&&**template),
@@ -66,8 +68,8 @@ async fn every_route_needs_its_capability_and_only_in_its_own_app() {
 #[tokio::test]
 async fn a_grant_holds_for_its_class_and_handler_by_every_way_in() {
     let (server, _dir) = serve();
-    let (caller, reviewer) =
-        (token(&server, "probe/shop", "caller:agent/ask-leave"), token(&server, "probe/desk", "reviewer:agent"));
+    let caller = token(&server, "probe/shop", "caller:agent/ask-leave");
+    let reviewer = token(&server, "probe/desk", "reviewer:agent");
     let other = server.post("probe/actors/job/a/runs/script?wait=30s", json!({"ops": []})).await.1["id"]
         .as_str()
         .unwrap()
@@ -110,10 +112,8 @@ async fn a_grant_holds_for_its_class_and_handler_by_every_way_in() {
 #[tokio::test]
 async fn a_token_is_stored_hashed_and_stops_when_it_expires_or_is_revoked() {
     let (server, dir) = serve();
-    let (revoked, brief) = (
-        token(&server, "probe/a", "viewer"),
-        server.cli(&["tokens", "create", "probe/b", "--role", "viewer", "--lifetime", "1ms"]).unwrap(),
-    );
+    let revoked = token(&server, "probe/a", "viewer");
+    let brief = server.cli(&["tokens", "create", "probe/b", "--role", "viewer", "--lifetime", "1ms"]).unwrap();
     let status = async |token: &str| ask(&server, token, "GET", "probe/settings", json!(null)).await.0;
     eventually("it expires", async || status(&brief).await == 401).await;
     assert_eq!((status(&revoked).await, status(&revoked[..revoked.len() - 1]).await), (200, 401));

@@ -39,7 +39,8 @@ async fn chain(master_key: &str) -> (Vec<String>, String, AuditHead) {
 
 #[tokio::test]
 async fn changing_dropping_reordering_or_inserting_any_entry_fails_verification() {
-    let ((lines, first_key, head), (foreign, foreign_key, _)) = (chain("a").await, chain("b").await);
+    let (lines, first_key, head) = chain("a").await;
+    let (foreign, foreign_key, _) = chain("b").await;
     assert_ne!(first_key, head.public_key);
     assert_error(&verify(&lines, &foreign_key, None).unwrap_err(), "invalid_request", &["no entry is signed"]);
     for key in [&first_key, &head.public_key] {
@@ -67,7 +68,8 @@ async fn changing_dropping_reordering_or_inserting_any_entry_fails_verification(
 
 #[tokio::test]
 async fn the_script_in_the_docs_and_the_command_verify_an_export() {
-    let ((lines, key, head), dir) = (chain("a").await, tempfile::tempdir().unwrap());
+    let (lines, key, head) = chain("a").await;
+    let dir = tempfile::tempdir().unwrap();
     let docs = std::fs::read_to_string(root().join("docs/audit.md")).unwrap();
     std::fs::write(
         dir.path().join("verify.py"),

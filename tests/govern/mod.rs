@@ -40,7 +40,8 @@ fn waits() -> Value {
 }
 
 async fn audit_lines(app: &App) -> Vec<String> {
-    let (mut lines, mut from) = (Vec::new(), 0);
+    let mut lines = Vec::new();
+    let mut from = 0;
     loop {
         let page = app.audit(from, &Paging::default().limit(1000)).await.unwrap();
         lines.extend(page.items.iter().map(|line| line.get().to_owned()));
@@ -63,7 +64,8 @@ async fn decide(runtime: &TestRuntime, approved: bool, comment: &str) {
     runtime.settle().await;
     let open = app(runtime).approvals(&Paging::default()).await.unwrap().items;
     assert_eq!(open.len(), 1, "{open:#?}");
-    let (reviewer, id) = (app(runtime).acting_as("reviewer-1").unwrap(), &open[0].id);
+    let reviewer = app(runtime).acting_as("reviewer-1").unwrap();
+    let id = &open[0].id;
     if approved { reviewer.approve(id, comment).await } else { reviewer.reject(id, comment).await }.unwrap();
     runtime.settle().await;
 }

@@ -27,7 +27,8 @@ async fn the_first_condition_of_the_table_decides_for_every_pair() {
     for (first, (name, value, verdict, reason)) in table.iter().enumerate() {
         for (other, other_value, ..) in &table[first..] {
             let mut patch: Value = table.iter().map(|(name, ..)| (*name, Value::Null)).collect();
-            (patch[other], patch[name]) = (other_value.clone(), value.clone());
+            patch[other] = other_value.clone();
+            patch[name] = value.clone();
             set(&runtime, patch.clone()).await;
             match try_script(&runtime, waits()).await {
                 Ok(info) => {
@@ -96,12 +97,11 @@ async fn a_pause_holds_new_runs_across_a_restart_and_lets_a_whole_tree_finish() 
 #[tokio::test]
 async fn no_way_of_starting_goes_round_the_kill_switch() {
     let runtime = start("[schedules.tick]\nevery = '1h'\nstart = 'job/script'\npayload.ops = []\n[subscriptions.news]\ntopic = 't'\nstart = 'job/script'").await;
-    let (parent, failed) = (
-        script(&runtime, json!([{"signal": "go"}, {"spawn": []}, "join_all"])).await,
-        script(&runtime, json!([{"fail": {"permanent": true}}])).await,
-    );
+    let parent = script(&runtime, json!([{"signal": "go"}, {"spawn": []}, "join_all"])).await;
+    let failed = script(&runtime, json!([{"fail": {"permanent": true}}])).await;
     set(&runtime, json!({"kill_switch": ["job"]})).await;
-    let (source, code) = (run(&runtime, &failed), torpor_runtime::Code::Same);
+    let source = run(&runtime, &failed);
+    let code = torpor_runtime::Code::Same;
     let direct = [
         try_script(&runtime, json!([])).await,
         source.fork(0, code).await,
@@ -124,10 +124,8 @@ async fn no_way_of_starting_goes_round_the_kill_switch() {
 #[tokio::test]
 async fn the_kill_switch_works_on_one_actor_and_can_cancel_what_is_running() {
     let runtime = start("").await;
-    let (own, other) = (
-        script(&runtime, waits()).await,
-        runtime.probe("job", "b").start("script", json!({"ops": waits()})).await.unwrap(),
-    );
+    let own = script(&runtime, waits()).await;
+    let other = runtime.probe("job", "b").start("script", json!({"ops": waits()})).await.unwrap();
     app(&runtime).kill("job/a", false).await.unwrap();
     runtime.advance(HOUR).await;
     assert_eq!(info(&runtime, &own).await.status, Status::Suspended);

@@ -37,8 +37,8 @@ async fn failures_overruns_and_violations_attach_incidents_and_cost_is_attribute
     let actor = app(&runtime).acting_as("billing").unwrap().actor("agent", "b");
     let greedy =
         actor.start("chat", json!({"prompt": json!([add, add, add]).to_string()})).await.unwrap().id().to_owned();
-    let (failed, fine) =
-        (script(&runtime, json!([{"fail": {"permanent": true}}])).await, script(&runtime, json!([])).await);
+    let failed = script(&runtime, json!([{"fail": {"permanent": true}}])).await;
+    let fine = script(&runtime, json!([])).await;
     for (id, expected) in [
         (&violator, &[IncidentKind::PolicyViolation][..]),
         (&greedy, &[IncidentKind::BudgetOverrun]),
@@ -77,8 +77,8 @@ async fn failures_overruns_and_violations_attach_incidents_and_cost_is_attribute
             .map(|cost| (cost.name, cost.cost_usd.nanos()))
             .collect::<Vec<_>>()
     };
-    let (first, second) =
-        (info(&runtime, &violator).await.cost_usd.nanos(), info(&runtime, &greedy).await.cost_usd.nanos());
+    let first = info(&runtime, &violator).await.cost_usd.nanos();
+    let second = info(&runtime, &greedy).await.cost_usd.nanos();
     assert_eq!(costs(Dimension::Principal).await, [("host".into(), first), ("billing".into(), second)]);
     assert_eq!(costs(Dimension::Class).await, [("agent".into(), first + second)]);
     assert_eq!(costs(Dimension::Handler).await, [("agent/chat".into(), first + second)]);

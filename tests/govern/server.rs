@@ -8,7 +8,9 @@ const SECRET: &str = "whsec_c2VjcmV0LW9mLXRoZS1zaG9wLTEyMzQ1";
 #[tokio::test(flavor = "multi_thread")]
 async fn a_signed_webhook_starts_the_refund_flow_and_a_reviewer_decides_it() {
     let fair = |asked: &model::Asked| asked.answer(&model::says(json!({"fair": true, "note": "It broke."})));
-    let (provider, outside, dir) = (model::start(fair).await, Mock::echo().await, tempfile::tempdir().unwrap());
+    let provider = model::start(fair).await;
+    let outside = Mock::echo().await;
+    let dir = tempfile::tempdir().unwrap();
     let vars = [
         format!("model_url={}/v1", provider.url),
         format!("provider_url={}", outside.url),
@@ -93,16 +95,15 @@ async fn a_signed_webhook_starts_the_refund_flow_and_a_reviewer_decides_it() {
 #[tokio::test(flavor = "multi_thread")]
 async fn after_kills_under_load_each_ended_run_has_one_report_and_one_entry_and_the_count_is_right() {
     let dir = tempfile::tempdir().unwrap();
-    let (app, data) = (probe_dir(dir.path(), ""), dir.path().join("data"));
+    let app = probe_dir(dir.path(), "");
+    let data = dir.path().join("data");
     for _ in 0..3 {
-        let (server, started) =
-            (Server::start(&data, &["--app", &app]), std::sync::Arc::new(tokio::sync::Semaphore::new(0)));
+        let server = Server::start(&data, &["--app", &app]);
+        let started = std::sync::Arc::new(tokio::sync::Semaphore::new(0));
         let clients = (0..16).map(|client| {
-            let (server, started, ops) = (
-                server.client.clone(),
-                started.clone(),
-                if client % 4 == 0 { waits() } else { json!([{"step": "s"}]) },
-            );
+            let server = server.client.clone();
+            let started = started.clone();
+            let ops = if client % 4 == 0 { waits() } else { json!([{"step": "s"}]) };
             tokio::spawn(async move {
                 while server.try_post("probe/actors/job/a/runs/script", json!({"ops": ops})).await.is_ok() {
                     started.add_permits(1);
@@ -126,7 +127,8 @@ async fn after_kills_under_load_each_ended_run_has_one_report_and_one_entry_and_
     };
     eventually("all that can end has", async || runs(&["--active"]).iter().all(|run| run["status"] == "suspended"))
         .await;
-    let (active, ended) = (runs(&["--active"]).len(), runs(&["--status", "completed"]));
+    let active = runs(&["--active"]).len();
+    let ended = runs(&["--status", "completed"]);
     eventually("the count is right", async || server.get("probe/spending").await.1["active_runs"] == active).await;
     for run in &ended {
         assert_eq!(server.get(&format!("probe/runs/{}/report", run["id"].as_str().unwrap())).await.1["steps"], 1);

@@ -118,10 +118,8 @@ async fn each_scheme_signs_the_raw_bytes_and_a_delivery_starts_one_run() {
             let Delivery::Run(id) = delivery else { panic!("{delivery:?}") };
             Ok::<_, Error>(info(&runtime, &id).await)
         };
-        let (json, form) = (
-            "{ \"id\" :\"e1\",\t\"event_id\": \"e1\",\r\n \"text\":\"Zoë 😀\"  }",
-            "id=e2&event_id=e2&text=a+b%26%C3%AB",
-        );
+        let json = "{ \"id\" :\"e1\",\t\"event_id\": \"e1\",\r\n \"text\":\"Zoë 😀\"  }";
+        let form = "id=e2&event_id=e2&text=a+b%26%C3%AB";
         let first = deliver("e1", now, json, json).await.unwrap();
         assert_eq!((&*first.name, &*first.principal), ("Zoë 😀", "webhook:in"), "{scheme}");
         assert_eq!(deliver("e1", now - 299, json, json).await.unwrap().id, first.id);
@@ -170,7 +168,8 @@ async fn reviewers_are_notified_until_it_is_taken_and_slack_gets_plain_text() {
     let (standard, slack): (Vec<_>, Vec<_>) =
         mock.requests().into_iter().partition(|request| request.uri() == "/flaky");
     assert_eq!((standard.len(), slack.len()), (3, 1));
-    let (last, body) = (standard[2].headers(), str::from_utf8(standard[2].body()).unwrap());
+    let last = standard[2].headers();
+    let body = str::from_utf8(standard[2].body()).unwrap();
     let expected = signed(
         "standard",
         last["webhook-id"].to_str().unwrap(),

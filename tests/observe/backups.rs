@@ -19,7 +19,8 @@ async fn a_backup_taken_under_load_restores_all_that_was_acknowledged_before_it(
         .to_owned();
     let counts: Arc<[AtomicU64; 8]> = Arc::default();
     for client in 0..8 {
-        let (server, counts) = (server.client.clone(), counts.clone());
+        let server = server.client.clone();
+        let counts = counts.clone();
         tokio::spawn(async move {
             while let Ok((200, count)) =
                 server.try_post(&format!("probe/actors/store/{client}/call/step"), json!({"padding": 100})).await
@@ -103,7 +104,8 @@ async fn compacting_gives_back_the_space_of_what_was_deleted() {
 
 #[tokio::test]
 async fn an_exported_actor_is_imported_under_another_name_with_its_alarm() {
-    let (first, second) = (start("").await, start("").await);
+    let first = start("").await;
+    let second = start("").await;
     first.probe("store", "a").ok("put", json!({"entries": {"k": [1, 2]}})).await;
     first.probe("bell", "a").ok("arm", json!({"ms": 5000})).await;
     for class in ["store", "bell"] {

@@ -12,8 +12,8 @@ async fn retention_removes_what_is_old_and_unreferenced_and_nothing_that_is_live
     )
     .await;
     let done = script(&runtime, json!([{"step": "own"}])).await;
-    let (artifact, pinned) =
-        (info(&runtime, &done).await.artifact.unwrap().digest, app.put_artifact("kept").await.unwrap());
+    let artifact = info(&runtime, &done).await.artifact.unwrap().digest;
+    let pinned = app.put_artifact("kept").await.unwrap();
     runtime.deploy(patched_probe("", b"for now", b"FOR NOW")).await.unwrap();
     let waiting = script(&runtime, json!([{"large": 50_000}, {"signal": "go"}, {"step": "s"}])).await;
     let root = script(&runtime, json!([{"spawn": [{"signal": "go"}]}])).await;

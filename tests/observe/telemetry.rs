@@ -20,8 +20,9 @@ fn tree(spans: &[Value], parent: &Value) -> String {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn spans_form_one_tree_across_suspension_a_restart_and_children_with_no_duplicates() {
-    let (provider, collector, outside) =
-        (model::start(model::obey).await, Mock::start(|_| Reply::Text(String::new())).await, Mock::echo().await);
+    let provider = model::start(model::obey).await;
+    let collector = Mock::start(|_| Reply::Text(String::new())).await;
+    let outside = Mock::echo().await;
     let more = format!(
         "[actors.job]\negress = ['{0}']\n[flows.f]\nclass = 'agent'\n[flows.f.nodes]\n\
          talk = {{ agent = 'agent/chat', with.prompt = 'input.prompt' }}\nwork = {{ agent = 'job/script', with.ops = 'input.ops' }}\n\
@@ -97,7 +98,8 @@ async fn a_host_program_passes_its_callers_trace_on_to_what_a_guest_requests() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn metrics_logs_probes_and_the_description_read_as_their_standards_say() {
-    let (dir, sentry) = (tempfile::tempdir().unwrap(), Mock::echo().await);
+    let dir = tempfile::tempdir().unwrap();
+    let sentry = Mock::echo().await;
     let mut command =
         Server::command(&dir.path().join("data"), &["--app", &probe_dir(dir.path(), ""), "--log-format", "json"]);
     command.env("TORPOR_LOG", "info").env("SENTRY_DSN", sentry.url.replace("//", "//key@") + "/42");

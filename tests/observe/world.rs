@@ -35,7 +35,8 @@ async fn runs_that_wait_on_each_other_are_a_deadlock_and_a_long_healthy_wait_is_
     assert!(found[0].message.contains("slot:gpu"), "{found:?}");
     let world = runtime.app("probe").world().await.unwrap();
     let child = list(&runtime, RunFilter::default().parent(hoarder.id())).await.remove(0).id;
-    let (hoarder, child) = (format!("run:{}", hoarder.id()), format!("run:{child}"));
+    let hoarder = format!("run:{}", hoarder.id());
+    let child = format!("run:{child}");
     for edge in [
         ("spawned_by", &*child, &*hoarder),
         ("blocked_by", &hoarder, &child),
@@ -94,8 +95,8 @@ async fn ten_times_the_usual_tool_calls_or_wakes_raise_an_incident() {
 
 #[tokio::test]
 async fn why_leads_from_an_effect_or_an_outside_job_back_to_the_first_trigger() {
-    let (provider, outside) =
-        (model::start(model::obey).await, Mock::start(|_| Reply::Text(r#"{"job_id": "render-42"}"#.into())).await);
+    let provider = model::start(model::obey).await;
+    let outside = Mock::start(|_| Reply::Text(r#"{"job_id": "render-42"}"#.into())).await;
     let more = format!(
         "tools = ['render']\n[tools.render]\nurl = '{0}/render'\nends_by_signal = true\n[actors.job]\negress = ['{0}']\n\
          [schedules.nightly]\nevery = '1h'\nstart = 'job/script'\npayload.ops = [{{ spawn = [{{ get = '{0}/x' }}, {{ emit = ['t', 'hi'] }}] }}]\n\
@@ -146,7 +147,8 @@ async fn each_ended_run_publishes_one_event_on_a_stream_that_resumes() {
     runtime.restart().await.unwrap();
     let mut rest = std::pin::pin!(runtime.app("probe").tail_run_events(2));
     signal(&runtime, &id, "go", json!(null)).await;
-    let (event, usage) = (rest.next().await.unwrap().unwrap(), info(&runtime, &id).await.usage);
+    let event = rest.next().await.unwrap().unwrap();
+    let usage = info(&runtime, &id).await.usage;
     assert_eq!(
         (event.seq, event.run, event.job_id.as_deref(), event.duration_ms, event.tokens_in),
         (2, id, Some("j"), 3_600_000, usage.tokens_in)

@@ -6,7 +6,9 @@ use super::*;
 fn wit() -> Vec<String> {
     let source = std::fs::read_to_string(root().join("wit/torpor.wit")).unwrap();
     let lines = source.lines().filter(|line| !line.is_empty() && !line.trim().starts_with("//") && *line != "}");
-    let (mut items, mut holder, mut item) = (Vec::new(), "", String::new());
+    let mut items = Vec::new();
+    let mut holder = "";
+    let mut item = String::new();
     for line in lines {
         if let Some(head) = line.strip_suffix(" {").filter(|head| !head.starts_with(' ')) {
             holder = head;
@@ -22,7 +24,8 @@ fn wit() -> Vec<String> {
 
 /// The command with each of its flags, and the same for those below it.
 fn commands(path: &[&str]) -> Vec<String> {
-    let (help, name) = (outcome(torpor(path).arg("-h")).unwrap(), [&["torpor"], path].concat().join(" "));
+    let help = outcome(torpor(path).arg("-h")).unwrap();
+    let name = [&["torpor"], path].concat().join(" ");
     let listed = help.lines().skip_while(|line| *line != "Commands:").take_while(|line| !line.is_empty());
     let listed = listed.filter_map(|line| line.strip_prefix("  ")?.split(' ').next());
     let flags = help.lines().filter(|line| line.starts_with("  -") || line.starts_with("      --"));
@@ -40,7 +43,8 @@ fn variants(path: &Path) -> Vec<String> {
     if path.is_dir() {
         return path.read_dir().unwrap().flat_map(|entry| variants(&entry.unwrap().path())).collect();
     }
-    let (source, mut items) = (std::fs::read_to_string(path).unwrap(), Vec::new());
+    let source = std::fs::read_to_string(path).unwrap();
+    let mut items = Vec::new();
     for (derived, item) in source.split("\n#[derive(").skip(1).filter_map(|item| item.split_once(")]\n")) {
         let mut lines = item.lines().skip_while(|line| line.starts_with(['#', '/']));
         let name = lines.next().and_then(|head| head.split_once("enum ")?.1.strip_suffix(" {"));
@@ -120,7 +124,8 @@ async fn the_routes_of_each_release_give_no_less_and_demand_no_more() {
         assert_eq!(lack(&then, &now), None);
         for (path, operations) in then["paths"].as_object().unwrap() {
             for (method, operation) in operations.as_object().unwrap() {
-                let (before, after) = (demands(&then, operation), demands(&now, &now["paths"][path][method]));
+                let before = demands(&then, operation);
+                let after = demands(&now, &now["paths"][path][method]);
                 assert_eq!(lack(&after, &before), None, "{method} {path} demands {after}");
             }
         }

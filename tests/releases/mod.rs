@@ -61,7 +61,8 @@ fn without_withheld_inputs(path: &str, mut answer: Value) -> Value {
 
 /// Each route gives what it gave then, and the work that was waiting comes to the same end.
 async fn check(stored: &Path, builder: impl FnOnce(&Outside) -> Builder, data: &str) {
-    let (outside, expected) = (Outside::start().await, read_json(stored.join("answers.json")));
+    let outside = Outside::start().await;
+    let expected = read_json(stored.join("answers.json"));
     let runtime = TestRuntime::start_in(builder(&outside), stored.join(data)).await.unwrap();
     let client = Client::of(&runtime).await;
     for (path, answer) in expected["at first"].as_object().unwrap() {
@@ -102,7 +103,8 @@ async fn the_backup_of_each_release_restores_whole() {
 #[tokio::test(flavor = "multi_thread")]
 async fn the_database_of_each_release_opens_whole() {
     for stored in releases().iter().map(|release| unpack(release)) {
-        let (database, dump) = (Database::start(), stored.path().join("postgres.sql"));
+        let database = Database::start();
+        let dump = stored.path().join("postgres.sql");
         database.client("psql", &["-q", "-o", "/dev/null", "-v", "ON_ERROR_STOP=1", "-f", dump.to_str().unwrap()]);
         check(stored.path(), |outside| outside.builder().postgres(&database.url).lease(600 * SECOND), "node").await;
     }
@@ -110,7 +112,8 @@ async fn the_database_of_each_release_opens_whole() {
 
 /// The kind and the number of each key in a backup, which is read as the operations page describes it.
 fn kinds_of_key(backup: &[u8]) -> BTreeSet<(u8, u8)> {
-    let (mut rest, mut kinds) = (backup.splitn(2, |byte| *byte == b'\n').nth(1).unwrap(), BTreeSet::new());
+    let mut rest = backup.splitn(2, |byte| *byte == b'\n').nth(1).unwrap();
+    let mut kinds = BTreeSet::new();
     while !rest.starts_with(&[0; 4]) {
         let [key, value] = [0, 4].map(|at| u32::from_be_bytes(rest[at..at + 4].try_into().unwrap()));
         let (key, after) = rest[8..].split_at(key as usize);
@@ -158,9 +161,11 @@ fn each_kind_of_entry_is_in_the_log_of_some_release() {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "it writes the folder of this version"]
 async fn record() {
-    let (release, dir) = (root().join("tests/releases").join(env!("CARGO_PKG_VERSION")), tempfile::tempdir().unwrap());
+    let release = root().join("tests/releases").join(env!("CARGO_PKG_VERSION"));
+    let dir = tempfile::tempdir().unwrap();
     std::fs::create_dir(&release).expect("a release is recorded once; raise the version");
-    let (stored, outside) = (dir.path().join("stored"), Outside::start().await);
+    let stored = dir.path().join("stored");
+    let outside = Outside::start().await;
     std::fs::create_dir(&stored).unwrap();
     let mut answers = scene::set(&outside, &dir.path().join("data"), &stored).await;
 

@@ -213,7 +213,8 @@ pub async fn set(outside: &Outside, data: &Path, stored: &Path) -> Value {
     eventually("it is taken up", async || count_of(&runtime, &spinning, "run.lease_lost").await == 1).await;
     run(&runtime, &spinning).cancel().await.unwrap();
 
-    let (client, url) = (Client::of(&runtime).await, &outside.mock.url);
+    let client = Client::of(&runtime).await;
+    let url = &outside.mock.url;
     steered_runs(&runtime, &client, url).await;
     runs(&runtime, &client, url).await;
     let answers = json!({"token": token, "at first": answers(&client).await});

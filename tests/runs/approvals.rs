@@ -197,7 +197,8 @@ async fn run_cannot_move_to_code_that_asks_for_another_approval_than_the_reviewe
 
 #[tokio::test]
 async fn replay_that_makes_another_subject_than_was_approved_is_a_mismatch() {
-    let (mock, data) = (Mock::echo().await, tempfile::tempdir().unwrap());
+    let mock = Mock::echo().await;
+    let data = tempfile::tempdir().unwrap();
     let runtime = TestRuntime::start_in(builder().master_key(MASTER_KEY), data.path()).await.unwrap();
     runtime.deploy(probe(&payer(&mock, "cents = '5'"))).await.unwrap();
     let id = pay(&runtime, &mock, &["pay"]).await;
@@ -205,7 +206,8 @@ async fn replay_that_makes_another_subject_than_was_approved_is_a_mismatch() {
     std::fs::write(data.path().join("backup"), backup).unwrap();
 
     // The same data, on a server that overrides the variable.
-    let (other, restored) = (builder().master_key(MASTER_KEY).var("cents", "10"), tempfile::tempdir().unwrap());
+    let other = builder().master_key(MASTER_KEY).var("cents", "10");
+    let restored = tempfile::tempdir().unwrap();
     other.clone().restore(restored.path().join("data"), data.path().join("backup")).await.unwrap();
     let runtime = TestRuntime::start_in(other, restored.path().join("data")).await.unwrap();
     assert_eq!(decide(&runtime, &id, true).await.subject.get(), r#"{"cents":5}"#);

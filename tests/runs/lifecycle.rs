@@ -149,7 +149,8 @@ async fn queue_goes_by_priority_tells_each_its_place_and_refuses_when_full() {
 #[tokio::test]
 async fn turn_starts_a_run_only_if_it_commits() {
     let runtime = start("").await;
-    let (job, ops) = (runtime.probe("job", "a"), json!([{"signal": "hello"}]));
+    let job = runtime.probe("job", "a");
+    let ops = json!([{"signal": "hello"}]);
     job.err("start", json!({"ops": ops, "then_fail": true})).await;
     let id = job.ok("start", json!({"ops": ops})).await;
     assert_eq!(run(&runtime, id.as_str().unwrap()).output::<Value>().await.unwrap(), json!(["from the turn"]));

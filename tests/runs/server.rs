@@ -23,7 +23,8 @@ async fn kill_9_at_each_entry_gives_the_same_result_and_repeats_no_recorded_step
     let (ops, expected) = varied(&mock);
     let mut cut_off = 0;
     for seq in 0.. {
-        let (asked_before, path) = (mock.requests().len(), started(&server, ops.clone()).await);
+        let asked_before = mock.requests().len();
+        let path = started(&server, ops.clone()).await;
         let signal = async |server: &Client| {
             let request = server.request("POST", &format!("{path}/signals/go")).header("idempotency-key", "k");
             assert_eq!(Client::answer(request.body("\"now\"")).await.unwrap().0, 200);

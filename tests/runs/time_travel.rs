@@ -10,7 +10,8 @@ async fn fork_from_every_entry_keeps_the_inherited_ids_and_numbers_and_leaves_th
     let id = script(&runtime, json!([{"step": "a"}, "entropy", {"spawn": [{"sleep": 10}]}, "join_all", {"step": "b"}]))
         .await;
     runtime.advance(SECOND).await;
-    let (original, entries) = (output(&runtime, &id).await, log(&runtime, &id).await);
+    let original = output(&runtime, &id).await;
+    let entries = log(&runtime, &id).await;
     let recorded_at = |step: &str| {
         entries.iter().find(|entry| entry.payload.get().contains(&format!(r#""name":"{step}"}}"#))).unwrap().seq
     };

@@ -115,7 +115,8 @@ impl Shared {
         let request = http::Request::from_parts(head, body.collect().await?.to_bytes());
         let reply = (self.respond)(&request);
         self.requests.lock().unwrap().push(request);
-        let (response, mut released) = (http::Response::builder(), self.released.subscribe());
+        let response = http::Response::builder();
+        let mut released = self.released.subscribe();
         let released = async move { drop(released.wait_for(|released| *released).await) };
         let response = match reply {
             Reply::Text(text) => response.body(text),

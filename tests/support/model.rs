@@ -182,8 +182,10 @@ impl Asked {
     }
 
     fn message_events(&self, said: &Said) -> Vec<Value> {
-        let (whole, mut start) = (self.message(said), self.message(&Said { tokens_out: 1, ..said.clone() }));
-        (start["content"], start["stop_reason"]) = (json!([]), Value::Null);
+        let whole = self.message(said);
+        let mut start = self.message(&Said { tokens_out: 1, ..said.clone() });
+        start["content"] = json!([]);
+        start["stop_reason"] = Value::Null;
         let mut events = vec![json!({"type": "message_start", "message": start}), json!({"type": "ping"})];
         for (index, block) in whole["content"].as_array().unwrap().iter().enumerate() {
             let mut block = block.clone();

@@ -109,7 +109,8 @@ impl Client {
     /// Serves a runtime of this process, until the test ends.
     pub async fn of(runtime: &torpor_runtime::Runtime) -> Self {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let (url, access) = (format!("http://{}", listener.local_addr().unwrap()), api::Access::token(TOKEN).unwrap());
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        let access = api::Access::token(TOKEN).unwrap();
         tokio::spawn(api::serve(runtime.clone(), listener, access, std::future::pending(), super::SECOND));
         Self::new(url)
     }

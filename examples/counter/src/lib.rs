@@ -30,7 +30,8 @@ impl Counter {
 
     #[alarm]
     fn catch_up(&mut self, ctx: &Context) -> Result<()> {
-        let (before, now) = (self.postponed.len(), SystemTime::now());
+        let before = self.postponed.len();
+        let now = SystemTime::now();
         self.postponed.retain(|due| *due > now);
         self.count += (before - self.postponed.len()) as u64;
         self.set_alarm(ctx)

@@ -8,7 +8,8 @@ use crate::parse::{Class, Function, Role};
 
 pub fn generate(class: &Class) -> TokenStream {
     let Class { ty, ident, name, .. } = class;
-    let (client, sender) = (format_ident!("{ident}Client"), format_ident!("{ident}Sender"));
+    let client = format_ident!("{ident}Client");
+    let sender = format_ident!("{ident}Sender");
     let calls = class.with_role(Role::Method).map(|function| {
         let value = function.value();
         stub(
@@ -76,7 +77,8 @@ fn wrapper(name: &syn::Ident, inner: TokenStream, docs: &str, stubs: impl Iterat
 
 /// The `for<'a>` defers each bound to the stub's use, so a type that only goes one way needs only one derive.
 fn stub(function: &Function, operation: TokenStream, returns: TokenStream, bound: TokenStream) -> TokenStream {
-    let (Function { ident, name, docs, .. }, (names, types)) = (function, function.arguments());
+    let Function { ident, name, docs, .. } = function;
+    let (names, types) = function.arguments();
     let keys = names.iter().map(|name| name.unraw().to_string());
     quote! {
         #[doc = #docs]

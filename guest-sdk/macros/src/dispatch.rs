@@ -16,14 +16,17 @@ pub fn generate(class: &Class) -> TokenStream {
     let socket = class.functions.iter().filter(|function| matches!(function.role, Role::Socket(_)));
     let socket = socket.map(|function| handler(class, function));
     let tools = class.functions.iter().filter(|function| function.options.contains_key("tool")).map(|function| {
-        let (handler, marks) = (handler(class, function), function.options.keys());
+        let handler = handler(class, function);
+        let marks = function.options.keys();
         quote!((#handler, &[#(#marks),*]))
     });
     let steps = class.functions.iter().filter(|function| function.role == Role::Step).map(|function| {
-        let (handler, repeatable) = (handler(class, function), !function.options.contains_key("at_most_once"));
+        let handler = handler(class, function);
+        let repeatable = !function.options.contains_key("at_most_once");
         quote!((#handler, #repeatable))
     });
-    let (facts, projections) = (&class.options.facts, &class.options.projections);
+    let facts = &class.options.facts;
+    let projections = &class.options.projections;
     let registration = register(
         quote!(__sdk::Class),
         quote!(__sdk::Class {
@@ -66,8 +69,10 @@ pub fn register(ty: TokenStream, value: TokenStream) -> TokenStream {
 }
 
 fn handler(class: &Class, function: &Function) -> TokenStream {
-    let (ty, Function { ident, name, docs, mutates, output, .. }) = (&class.ty, function);
-    let ((names, types), value) = (function.arguments(), function.value());
+    let ty = &class.ty;
+    let Function { ident, name, docs, mutates, output, .. } = function;
+    let (names, types) = function.arguments();
+    let value = function.value();
     let inputs = function.inputs.iter().map(|input| match input {
         Input::Context if function.role == Role::Run => quote!(__run),
         Input::Context if matches!(function.role, Role::Tool | Role::Step) => quote!(&__sdk::tool_context()),

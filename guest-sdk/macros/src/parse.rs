@@ -254,7 +254,8 @@ fn function(role: Role, item: &ImplItemFn) -> Result<Function> {
         ReturnType::Type(_, ty) => (**ty).clone(),
     };
     let fallible = last_ident(&output).is_some_and(|ident| ident == "Result");
-    let (ident, docs) = (signature.ident.clone(), docs(&item.attrs));
+    let ident = signature.ident.clone();
+    let docs = docs(&item.attrs);
     Ok(Function {
         role,
         name: if let Role::Socket(event) = role { event.into() } else { ident.unraw().to_string().to_kebab_case() },

@@ -151,6 +151,7 @@ impl Run {
 }
 
 pub fn describe_tool(handler: &crate::registry::Handler, marks: &[&str]) -> Value {
-    let (repeatable, read_only) = (marks.contains(&"repeatable"), marks.contains(&"read_only"));
+    let repeatable = marks.contains(&"repeatable");
+    let read_only = marks.contains(&"read_only");
     serde_json::json!({"description": handler.docs, "input": (handler.input)(), "repeatable": repeatable, "read_only": read_only})
 }

@@ -38,7 +38,8 @@ pub fn post(url: impl AsRef<str>) -> Request {
 
 /// Starts a request with any method.
 pub fn request(method: &str, url: impl AsRef<str>) -> Request {
-    let (method, url) = (method.to_ascii_uppercase(), url.as_ref().into());
+    let method = method.to_ascii_uppercase();
+    let url = url.as_ref().into();
     Request { method, url, headers: Vec::new(), body: Ok(Vec::new()), timeout: None, redirects: MAX_REDIRECTS }
 }
 
@@ -96,14 +97,16 @@ impl Request {
     /// It waits until the actor's earlier turns are durable. A rollback does not undo it.
     pub fn send(self) -> Result<Response> {
         let Self { mut method, url, mut headers, body, timeout, mut redirects } = self;
-        let (mut url, mut body) = (Url::parse(&url)?, body?);
+        let mut url = Url::parse(&url)?;
+        let mut body = body?;
         loop {
             let response = wire::exchange(&method, &url, &headers, &body, timeout)?;
             let location = response.header("location").filter(|_| matches!(response.status, 301..=303 | 307 | 308));
             let Some(location) = location.filter(|_| redirects > 0) else { return Ok(response) };
             let next = url.join(location)?;
             if (response.status == 303 && method != "HEAD") || (response.status < 303 && method == "POST") {
-                (method, body) = ("GET".into(), Vec::new());
+                method = "GET".into();
+                body = Vec::new();
                 headers.retain(|(name, _)| !name.starts_with("content-"));
             }
             if next.origin() != url.origin() {
@@ -112,7 +115,8 @@ impl Request {
                     ["accept", "content-", "user-agent", "range"].iter().any(|kept| name.starts_with(kept))
                 });
             }
-            (url, redirects) = (next, redirects - 1);
+            url = next;
+            redirects = redirects - 1;
         }
     }
 }

@@ -91,7 +91,8 @@ mod tests {
         let urls: Vec<_> = parsed.flatten().collect();
         assert!(urls.len() > 2000);
         for url in urls {
-            let ((scheme, authority), target) = (url.origin(), url.path_and_query());
+            let (scheme, authority) = url.origin();
+            let target = url.path_and_query();
             assert!(target.starts_with('/') && target.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'#'));
             let again = Url::parse(&format!("{scheme}://{authority}{target}")).unwrap();
             assert_eq!((again.origin(), again.path_and_query()), ((scheme, authority), target));

@@ -51,7 +51,8 @@ pub fn exchange(
     if has_body {
         fields.append("content-length", body.len().to_string().as_bytes()).map_err(failed)?;
     }
-    let (request, (scheme, authority)) = (OutgoingRequest::new(fields), url.origin());
+    let request = OutgoingRequest::new(fields);
+    let (scheme, authority) = url.origin();
     request.set_method(&Method::Other(method.into())).map_err(|()| refused(format_args!("the method {method:?}")))?;
     request.set_scheme(Some(&if scheme == "http" { Scheme::Http } else { Scheme::Https })).map_err(failed)?;
     request.set_authority(Some(&authority)).map_err(|()| refused(format_args!("the host {authority:?}")))?;
@@ -89,7 +90,8 @@ fn read(response: &IncomingResponse, url: String, timeout: Option<Duration>) -> 
     let text = |(name, value): (String, Vec<u8>)| (name, String::from_utf8_lossy(&value).into_owned());
     let headers = response.headers().entries().into_iter().map(text).collect();
     let incoming = response.consume().map_err(failed)?;
-    let (stream, mut body) = (incoming.stream().map_err(failed)?, Vec::new());
+    let stream = incoming.stream().map_err(failed)?;
+    let mut body = Vec::new();
     loop {
         match stream.read(1 << 20) {
             Ok(chunk) if chunk.is_empty() => wait(stream.subscribe(), timeout)?,

@@ -176,7 +176,8 @@ impl Governors {
             }
         }
         let token = format!("{PREFIX}{app}_{}", hex::encode(rand::random::<[u8; 32]>()));
-        let (digest, now) = (digest(token.as_bytes()), turn.now());
+        let digest = digest(token.as_bytes());
+        let now = turn.now();
         let info = TokenInfo {
             id: digest[..ID_DIGITS].into(),
             principal: principal.into(),

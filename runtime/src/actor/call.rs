@@ -69,7 +69,8 @@ impl Call {
 
     /// As the effect of a run of `caller`. Its answer is kept until [`Actors::release_effect`].
     pub fn into_effect(mut self, id: &str, caller: CellId) -> Self {
-        (self.message.receipt, self.message.caller) = (Some((Receipt::Effect, id.into())), Some(caller));
+        self.message.receipt = Some((Receipt::Effect, id.into()));
+        self.message.caller = Some(caller);
         self
     }
 
@@ -199,9 +200,11 @@ impl Actors {
 impl ActorTurn {
     /// Calls another actor while this turn stays locked.
     pub(super) async fn call(&mut self, to: &Address, method: &str, arguments: &str) -> Result<String> {
-        let (actors, caller) = (self.actors.clone(), self.turn.id());
+        let actors = self.actors.clone();
+        let caller = self.turn.id();
         let call = actors.prepare(&*actors.apps.current(caller.app())?, &to.class_name, &to.name, method, arguments)?;
-        let (mut call, mut chain) = (call.caused_by(self.provenance()), self.chain.clone());
+        let mut call = call.caused_by(self.provenance());
+        let mut chain = self.chain.clone();
         call.message.caller = Some(caller.clone());
         chain.callers.push(caller.clone());
         if let Some(at) = chain.callers.iter().position(|waiting| *waiting == call.actor) {

@@ -124,7 +124,8 @@ impl Sender {
 
 impl Queued {
     pub fn cause(&self) -> Cause {
-        let (Message { id, sender, .. }, attempt) = (&self.message, Some(self.failures + 1));
+        let Message { id, sender, .. } = &self.message;
+        let attempt = Some(self.failures + 1);
         Cause {
             caller: if let Sender::Actor(actor) = sender { Some(actor.clone()) } else { None },
             topic: if let Sender::Topic(name, seq) = sender { Some((name.clone(), *seq)) } else { None },
@@ -147,7 +148,8 @@ async fn count(turn: &mut Turn, change: impl FnOnce(&mut Counters)) -> Result<u6
     change(&mut counters);
     turn.put_record(Table::InboxState, b"", &counters);
     if had_dead != (counters.dead > 0) {
-        let (key, now) = (admin::index_key(turn.id()), turn.now());
+        let key = admin::index_key(turn.id());
+        let now = turn.now();
         turn.set_index(keys::Index::DeadLetters, &key, (!had_dead).then_some(&now));
     }
     Ok(counters.last_number)
@@ -165,9 +167,12 @@ pub async fn empty(turn: &mut Turn) -> Result<()> {
 }
 
 async fn push(turn: &mut Turn, message: Message) -> Result<()> {
-    let (queue, quiet) = (message.sender.queue(), u64::from(!message.notify));
+    let queue = message.sender.queue();
+    let quiet = u64::from(!message.notify);
     let number = count(turn, |all| {
-        (all.last_number, all.queued, all.quiet) = (all.last_number + 1, all.queued + 1, all.quiet + quiet);
+        all.last_number = all.last_number + 1;
+        all.queued = all.queued + 1;
+        all.quiet = all.quiet + quiet;
     });
     let key = keys::numbered(&queue, number.await?).into();
     let entry = Entry { key, queued: Queued { message, failures: 0, ready_at: Timestamp::AT_ONCE } };
@@ -262,7 +267,8 @@ impl Entry {
     /// Tries the message again later, or makes it a dead letter. Returns a line for the log.
     pub async fn reject(mut self, turn: &mut Turn, error: Error, retry: &Retry) -> Result<String> {
         self.queued.failures += 1;
-        let (method, failures) = (&self.queued.message.method, self.queued.failures);
+        let method = &self.queued.message.method;
+        let failures = self.queued.failures;
         let failed = format!("message `{method}` failed on attempt {failures}");
         if let Some(delay) = retry.after(failures, &error) {
             let listed = self.unlist(turn).await?;
@@ -375,14 +381,16 @@ impl Actors {
         paging.page(rows, |(key, value)| {
             let Dead { queued: Queued { message, failures, .. }, error, at } = record::decode(&value)?;
             let Message { id, sender, method, arguments, .. } = message;
-            let (seq, arguments) = (keys::number_of(&key)?, text::raw_json(arguments));
+            let seq = keys::number_of(&key)?;
+            let arguments = text::raw_json(arguments);
             Ok(DeadLetter { seq, id, sender: sender.name(), method, arguments, attempts: failures, error, at })
         })
     }
 
     /// Removes a dead letter. With `redrive` it goes to the end of its sender's queue, with fresh attempts.
     pub async fn settle_dead_letter(&self, actor: &CellId, seq: u64, redrive: bool, by: &str) -> Result<()> {
-        let (mut turn, key) = (self.cells.turn(actor).await?, keys::numbered(b"", seq));
+        let mut turn = self.cells.turn(actor).await?;
+        let key = keys::numbered(b"", seq);
         let Some(dead) = turn.record::<Dead>(Table::DeadLetters, &key).await? else {
             turn.commit().await?;
             return Err(

@@ -90,7 +90,8 @@ pub async fn peek(view: &View, now: Timestamp, max: usize, max_bytes: usize) -> 
     // The actor's node may be ahead of this one. It has told of all that is ready before it next looks.
     let next_look = view.due(&Work::Inbox).await?.map_or(u64::MAX, |at| at.unix_ms().saturating_sub(1));
     let now = now.max(Timestamp::from_unix_ms(next_look));
-    let (mut batch, mut bytes) = (Vec::<Received>::new(), 0);
+    let mut batch = Vec::<Received>::new();
+    let mut bytes = 0;
     let elapsed = Scan::all().before(&(now.unix_ms() + 1).to_be_bytes());
     // Retries go first, so that a steady stream of new messages does not hold them up.
     let retries = view.scan(Table::InboxReady, elapsed.starting_at(&keys::AFTER_AT_ONCE).limit(max)).await?;
@@ -108,7 +109,9 @@ pub async fn peek(view: &View, now: Timestamp, max: usize, max_bytes: usize) -> 
             if queued.ready_at > now {
                 break;
             }
-            let (seq, cause, Queued { message, failures, .. }) = (keys::number_of(&key)?, queued.cause(), queued);
+            let seq = keys::number_of(&key)?;
+            let cause = queued.cause();
+            let Queued { message, failures, .. } = queued;
             let budgets = cause.provenance.map(|provenance| provenance.budgets).unwrap_or_default();
             if batch.first().is_some_and(|first| first.budgets != budgets) {
                 break;

@@ -73,7 +73,8 @@ impl OutgoingMessage {
             name.iter().try_for_each(|name| text::check_name(name, what, class.limits()))?;
         }
         let arguments = text::payload(arguments, "the message", class.limits())?;
-        let (sender, notify) = (Sender::Outside(sender.unwrap_or_default()), notify.unwrap_or(true));
+        let sender = Sender::Outside(sender.unwrap_or_default());
+        let notify = notify.unwrap_or(true);
         let message = Message { id, sender, method: method.into(), arguments, notify, provenance: None };
         Ok(Self { to, message, delay: Duration::from_millis(delay_ms) })
     }
@@ -129,7 +130,8 @@ impl OutgoingMessage {
 impl Actors {
     /// Durably takes a message from outside. The id of a delayed one is checked when it is due.
     pub async fn send(self: &Arc<Self>, letter: OutgoingMessage, key: Option<String>) -> Result<Arrival> {
-        let (actors, class) = (self.clone(), self.class_of(&letter.to)?);
+        let actors = self.clone();
+        let class = self.class_of(&letter.to)?;
         key.iter().try_for_each(|key| text::check_name(key, "the idempotency key", class.limits()))?;
         self.isolation().check(&letter.to)?;
         let place = self.join_queue(&letter.to, letter.bytes(), class.limits())?;

@@ -44,7 +44,8 @@ fn scan_of(range: &KeyRange) -> Scan {
 impl storage::Host for Guest {
     async fn get(&mut self, keys: Vec<String>) -> Result<Vec<Option<Vec<u8>>>, Failure> {
         let scope = ActorTurn::of(self)?;
-        let (mut values, mut bytes) = (Vec::new(), 0);
+        let mut values = Vec::new();
+        let mut bytes = 0;
         for key in keys {
             scope.check_key(&key)?;
             let value = scope.turn.get(Table::Storage, key.as_bytes()).await?;
@@ -74,7 +75,8 @@ impl storage::Host for Guest {
 
     async fn delete(&mut self, keys: Vec<String>) -> Result<u32, Failure> {
         let scope = ActorTurn::of(self)?;
-        let (mut present, mut bytes) = (std::collections::BTreeSet::new(), 0);
+        let mut present = std::collections::BTreeSet::new();
+        let mut bytes = 0;
         for key in keys {
             scope.check_key(&key)?;
             if scope.turn.contains(Table::Storage, key.as_bytes()).await? {
@@ -99,7 +101,9 @@ impl storage::Host for Guest {
             .flatten()
             .try_for_each(|key| scope.check_key(key))?;
         let limit = range.limit.map_or(usize::MAX, |limit| limit as usize);
-        let (mut rest, mut entries, mut bytes) = (scan_of(&range).max_bytes(4 << 20), Vec::new(), 0);
+        let mut rest = scan_of(&range).max_bytes(4 << 20);
+        let mut entries = Vec::new();
+        let mut bytes = 0;
         while entries.len() < limit {
             let page = rest.clone().limit(PAGE_ROWS).limit(limit - entries.len());
             let rows = scope.turn.scan(Table::Storage, page.clone()).await?;

@@ -81,7 +81,8 @@ impl Actors {
     /// Each key is a table's number and the key in it. It is taken between two turns.
     pub async fn export(&self, actor: &CellId, pending: Pending, by: &str) -> Result<Vec<u8>> {
         self.inspect(actor).await?;
-        let (turn, limits) = (self.cells.turn(actor).await?, &self.apps.host_config().limits);
+        let turn = self.cells.turn(actor).await?;
+        let limits = &self.apps.host_config().limits;
         if let Pending::Refuse(elsewhere) = pending {
             check_nothing_is_pending(&turn, elsewhere).await?;
         }
@@ -107,7 +108,8 @@ impl Actors {
     pub async fn import(&self, actor: &CellId, archive: &[u8], by: &str) -> Result<()> {
         let class = self.class_of(actor)?;
         self.apps.host_config().limits.check(Limit::ExportSize, archive.len(), "the actor")?;
-        let (mut reader, mut turn) = (Reader::new(archive, HOLDS)?, self.cells.turn(actor).await?);
+        let mut reader = Reader::new(archive, HOLDS)?;
+        let mut turn = self.cells.turn(actor).await?;
         if !admin::register(&mut turn).await? {
             return Err(
                 ErrorKind::Conflict.error(format!("{actor} exists already; delete it, or import under another name"))
@@ -120,7 +122,8 @@ impl Actors {
                     .into_iter()
                     .find(|table| *table as u8 == key[0] && is_state(*table, &key[1..]))
                     .ok_or_else(foreign)?;
-                let (key, value): (&[u8], Bytes) = (&key[1..], value.ok_or_else(foreign)?);
+                let key: &[u8] = &key[1..];
+                let value: Bytes = value.ok_or_else(foreign)?;
                 check_sizes(table, key, &value, class.limits())?;
                 if table == Table::Due {
                     let at = record::decode::<crate::Timestamp>(&value).map_err(|_| foreign())?;

@@ -128,9 +128,10 @@ impl Actors {
         let is_own_doing =
             matches!(event, Event::Alarm) || (cause.attempt.is_some() && cause.caller.as_ref() == Some(turn.id()));
         let scope = ActorTurn::new(self, turn, class.clone(), chain, cause);
-        let (began, span) =
-            (std::time::Instant::now(), self.apps.host_config().tracer.is_on().then(|| scope.span(&event)).flatten());
-        let (instance, name) = (&mut resident.instance, class.name.clone());
+        let began = std::time::Instant::now();
+        let span = self.apps.host_config().tracer.is_on().then(|| scope.span(&event)).flatten();
+        let instance = &mut resident.instance;
+        let name = class.name.clone();
         let silent = |(scope, result): (ActorTurn, Result<()>)| (scope, result.map(|()| String::new()));
         let (scope, result) = match event {
             Event::Method { method, arguments } => {
@@ -195,7 +196,8 @@ impl Actors {
     /// Submits a handled turn, and returns its result with what that must wait for.
     pub(super) async fn finish(&self, handled: Handled) -> Result<(Result<String>, Durable)> {
         let Handled { turn, result, resident, sockets } = handled;
-        let (actor, life) = (turn.id().clone(), turn.life().clone());
+        let actor = turn.id().clone();
+        let life = turn.life().clone();
         let submitted = || {
             resident.into_iter().for_each(|kept| self.residents.keep(&actor, kept));
             sockets.apply(&life);
@@ -222,7 +224,8 @@ impl Handled {
 
 impl ActorTurn {
     pub(super) fn new(actors: &Arc<Actors>, turn: Turn, class: Arc<Class>, chain: Chain, cause: Cause) -> Self {
-        let (host_bytes, reducer) = (turn.written_bytes(), Reducer::new(actors.sandbox.clone(), class.clone()));
+        let host_bytes = turn.written_bytes();
+        let reducer = Reducer::new(actors.sandbox.clone(), class.clone());
         let sockets = Changes::default();
         let parent = cause.provenance.as_ref().and_then(|cause| cause.trace.as_ref());
         let trace = actors.apps.host_config().tracer.begin(parent, text::random_id);
@@ -253,14 +256,12 @@ impl ActorTurn {
 
     /// The turn's span, as it stands when the guest begins.
     fn span(&self, event: &Event) -> Option<Span> {
-        let (actor, handler) = (
-            self.turn.id(),
-            match event {
-                Event::Method { method, .. } => method,
-                Event::Alarm => "(alarm)",
-                Event::Socket(..) => "(socket)",
-            },
-        );
+        let actor = self.turn.id();
+        let handler = match event {
+            Event::Method { method, .. } => method,
+            Event::Alarm => "(alarm)",
+            Event::Socket(..) => "(socket)",
+        };
         Some(Span {
             name: format!("turn {}/{handler}", actor.class()),
             kind: SpanKind::Turn,
@@ -318,7 +319,8 @@ impl ActorTurn {
 
 impl Scope for ActorTurn {
     fn info(&self) -> Value {
-        let (actor, Cause { caller, sender, message_id, attempt, topic, intent, .. }) = (self.turn.id(), &self.cause);
+        let actor = self.turn.id();
+        let Cause { caller, sender, message_id, attempt, topic, intent, .. } = &self.cause;
         json!({
             "app": actor.app(), "version": self.class.version, "class": self.class.name, "name": actor.name(),
             "caller": caller.as_ref().map(|caller| json!({"class": self.class.class_name_of(caller), "name": caller.name()})),

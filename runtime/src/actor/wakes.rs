@@ -20,14 +20,16 @@ pub struct Wakes(Mutex<(u64, HashMap<CellId, u64>)>);
 impl Wakes {
     /// Gives at most one incident a minute for each actor.
     pub fn count(&self, turn: &Turn, limits: &Limits) -> Option<Incident> {
-        let ((minute, counts), now) = (&mut *self.0.lock(), turn.now().unix_ms() / 60_000);
+        let (minute, counts) = &mut *self.0.lock();
+        let now = turn.now().unix_ms() / 60_000;
         if std::mem::replace(minute, now) != now {
             *counts = HashMap::new();
         } else if counts.len() >= MAX_COUNTED {
             // Only a frequent waker outlives the halving.
             counts.retain(|_, count| std::mem::replace(count, *count / 2) > 1);
         }
-        let (count, rate) = (counts.entry(turn.id().clone()).or_default(), limits.get(Limit::WakesPerMinute));
+        let count = counts.entry(turn.id().clone()).or_default();
+        let rate = limits.get(Limit::WakesPerMinute);
         *count += 1;
         (*count == rate * FAR_ABOVE).then(|| {
             let message =

@@ -74,8 +74,8 @@ impl RunScope {
     async fn claim(&mut self, call: &ToolCall, tool: Option<&Offered>, offered: &[Offered]) -> EffectResult<Answer> {
         let (effect, mut journal) =
             self.begin("tool-claim", &call.name, &Value::from(&*call.arguments).to_string()).await?;
-        let (budget, is_agent) =
-            (self.spec.budget, tool.is_some_and(|tool| matches!(tool.tool.kind, ToolKind::Agent(..))));
+        let budget = self.spec.budget;
+        let is_agent = tool.is_some_and(|tool| matches!(tool.tool.kind, ToolKind::Agent(..)));
         let max_depth =
             budget.max_recursion_depth.min(self.spec.provenance.budgets.max_recursion_depth.unwrap_or(u64::MAX));
         let reached = if journal.state().usage.tool_calls >= budget.max_tool_calls {
@@ -159,7 +159,8 @@ impl RunScope {
             return Ok(fits
                 .map_or_else(|misfit| (Verdict::Deny, misfit.message().into()), |()| (Verdict::Allow, String::new())));
         }
-        let (input, spec) = (numbers::parse(&self.trusted_input(journal).await?).unwrap_or(Value::Null), &self.spec);
+        let input = numbers::parse(&self.trusted_input(journal).await?).unwrap_or(Value::Null);
+        let spec = &self.spec;
         let variables = json!({
             "args": arguments,
             "tool": {"name": tool.name, "kind": tool.tool.kind.name(), "repeatable": tool.info.repeatable, "read_only": tool.info.read_only},

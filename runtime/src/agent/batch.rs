@@ -179,7 +179,9 @@ impl Batch {
 impl RunScope {
     /// A message for each call, in their order. A call that is refused or fails is an error for the model.
     pub(super) async fn call_tools(&mut self, calls: &[ToolCall], offered: &[Offered]) -> EffectResult<Vec<Message>> {
-        let (mut batch, mut messages, mut places) = (Batch::default(), Vec::new(), Vec::new());
+        let mut batch = Batch::default();
+        let mut messages = Vec::new();
+        let mut places = Vec::new();
         // All are admitted before any is paid for, since a limit or a reviewer may yet stop them all.
         let mut admitted = Vec::new();
         for call in calls {
@@ -221,7 +223,9 @@ impl RunScope {
             Step::Started { call, .. } | Step::Accepted { call } | Step::Ended { call, .. } => call,
         };
         let call = batch.calls.get_mut(place).ok_or_else(changed)?;
-        let (tool, at, mut news) = (call.claim.tool.tool.clone(), self.at, News::None);
+        let tool = call.claim.tool.tool.clone();
+        let at = self.at;
+        let mut news = News::None;
         call.stage = match (step, &tool.kind) {
             (Step::Started { .. }, ToolKind::Agent(class, handler)) => {
                 let to = Address { class_name: class.clone(), name: call.actor().unwrap_or(&self.spec.name).into() };
@@ -267,7 +271,8 @@ impl RunScope {
 
     /// It waits for the disk, so that a call is never made before its start is recorded.
     fn launch(&mut self, batch: &mut Batch, place: usize, life: &Life) {
-        let (call, recorded) = (&mut batch.calls[place], life.barrier());
+        let call = &mut batch.calls[place];
+        let recorded = life.barrier();
         call.stage = Stage::Running(true);
         let invocation = Invocation {
             runs: self.runs.clone(),
@@ -279,7 +284,8 @@ impl RunScope {
             provenance: Provenance { trace: self.span_of(call), ..self.provenance() },
             sessions: self.sessions(),
         };
-        let (tool, arguments) = (call.claim.tool.clone(), call.claim.arguments.clone());
+        let tool = call.claim.tool.clone();
+        let arguments = call.claim.arguments.clone();
         batch.running.spawn(async move {
             let result = async { recorded.wait().await.map(|()| invocation.run(&tool, arguments))?.await };
             (place, result.await)
@@ -290,7 +296,8 @@ impl RunScope {
         let keys: Value = batch.calls.iter().map(|call| call.claim.key.as_str()).take(1).collect();
         let (effect, mut journal) = self.begin("tool", "next", &keys.to_string()).await?;
         loop {
-            let (life, mut on) = (journal.turn.life().clone(), Vec::new());
+            let life = journal.turn.life().clone();
+            let mut on = Vec::new();
             for (node, question) in &batch.gates {
                 let awaited = journal.await_approval(&Asker::Node(node.clone()), question).await?;
                 if let Some(decision) = awaited.decision {
@@ -354,7 +361,8 @@ impl RunScope {
                 .iter()
                 .enumerate()
                 .flat_map(|(place, call)| call.conditions().into_iter().map(move |one| (place, one)));
-            let ((places, conditions), mut until): ((Vec<_>, Vec<_>), _) = (conditions.unzip(), None);
+            let (places, conditions): (Vec<_>, Vec<_>) = conditions.unzip();
+            let mut until = None;
             if !conditions.is_empty() {
                 let wait = Wait::parse(&json!({"conditions": conditions}).to_string(), self.class.limits())?;
                 wait.prepare(&mut journal).await?;
@@ -410,7 +418,8 @@ impl RunScope {
 
     /// The next call to return; `None` if the run has had mail first, which may bear on the others.
     async fn await_return(&mut self, journal: Journal, batch: &mut Batch) -> Result<Option<(usize, Result<String>)>> {
-        let (seen, cells) = (journal.state().last_seq, self.runs.cells.clone());
+        let seen = journal.state().last_seq;
+        let cells = self.runs.cells.clone();
         drop(journal.submit().await?);
         let mail = |view: View| async move { Ok(Head::read(&view).await?.filter(|head| head.state.last_seq > seen)) };
         let mail = cells.watch(&self.run, mail);
@@ -435,7 +444,8 @@ impl RunScope {
         if let Some(callee) = self.callee(call).filter(|_| result.is_ok()) {
             journal.note_call_answered(&callee, &call.claim.key).await?;
         }
-        let (Claim { key, tool, arguments }, duration_ms) = (&call.claim, whole_ms(journal.now().since(call.began_at)));
+        let Claim { key, tool, arguments } = &call.claim;
+        let duration_ms = whole_ms(journal.now().since(call.began_at));
         if call.is_tool() {
             let text = as_text(result.clone());
             journal.note_tool_use(
@@ -452,7 +462,8 @@ impl RunScope {
             });
             self.within = None;
         }
-        let (output, error) = (result.clone().ok().map(text::raw_json), result.err());
+        let output = result.clone().ok().map(text::raw_json);
+        let error = result.err();
         let step = Step::Ended { call: place, tool: tool.name.clone(), key: key.clone(), output, error, duration_ms };
         self.record_with(journal, effect, text::to_json(step), marks).await
     }

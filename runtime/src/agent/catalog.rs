@@ -90,7 +90,8 @@ impl RunScope {
 
     /// Those that are named, where a server's name stands for all of its tools; by default all that are granted.
     pub(super) async fn offered(&mut self, names: Option<&[String]>) -> EffectResult<Vec<Offered>> {
-        let (class, mut offered) = (self.class.clone(), BTreeMap::new());
+        let class = self.class.clone();
+        let mut offered = BTreeMap::new();
         let is_named = |name: &str| names.is_none_or(|names| names.iter().any(|named| named == name));
         for (name, tool) in &class.agent.tools {
             let has_part = || names.into_iter().flatten().any(|named| named.starts_with(&format!("{name}_")));
@@ -110,7 +111,8 @@ impl RunScope {
             .flatten()
             .find(|name| !offered.contains_key(*name) && !class.agent.tools.contains_key(*name))
         {
-            let (table, granted) = (&class.grants.table, text::choices(class.agent.tools.keys()));
+            let table = &class.grants.table;
+            let granted = text::choices(class.agent.tools.keys());
             let message = format!(
                 "`{table}` has no tool `{name:.80}`; it has {granted}, and `tools` under [{table}] grants more"
             );
@@ -135,7 +137,8 @@ impl RunScope {
             return self.record(journal, effect, Err(refusal)).await;
         }
         journal.commit().await?;
-        let (sessions, runs) = (self.sessions(), self.runs.clone());
+        let sessions = self.sessions();
+        let runs = self.runs.clone();
         let listed = super::execute::in_time(&runs, server, sessions.list(&runs.sandbox.egress, server)).await;
         let journal = self.journal().await?;
         self.record(journal, effect, listed.and_then(text::to_json)).await

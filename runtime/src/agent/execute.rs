@@ -44,7 +44,8 @@ struct ToolScope {
 }
 
 pub async fn in_time<T>(runs: &Runs, tool: &Tool, work: impl Future<Output = Result<T>>) -> Result<T> {
-    let (clock, Tool { name, timeout, .. }) = (&runs.cells.clock, tool);
+    let clock = &runs.cells.clock;
+    let Tool { name, timeout, .. } = tool;
     tokio::select! {
         result = work => result,
         () = clock.sleep(*timeout) => {
@@ -55,7 +56,8 @@ pub async fn in_time<T>(runs: &Runs, tool: &Tool, work: impl Future<Output = Res
 
 /// Calls any tool of the app for `actor`, past grants, schema, rules, quotas, pools and the journal.
 pub async fn run_unchecked(runs: &Arc<Runs>, actor: CellId, name: &str, arguments: String) -> Result<String> {
-    let (deployment, sessions) = (runs.apps.current(actor.app())?, Sessions::default());
+    let deployment = runs.apps.current(actor.app())?;
+    let sessions = Sessions::default();
     let tool = deployment.find(&deployment.registry.tools, "tool", name.split('_').next().unwrap_or_default())?;
     let offered = match &tool.kind {
         ToolKind::Mcp(..) => {
@@ -83,7 +85,8 @@ impl Invocation {
     }
 
     pub async fn run(&self, offered: &Offered, arguments: String) -> Result<String> {
-        let (tool, actors) = (&offered.tool, &self.runs.actors);
+        let tool = &offered.tool;
+        let actors = &self.runs.actors;
         let call = async {
             self.run_cell().iter().try_for_each(|run| actors.cells.check_held(run))?;
             if matches!(tool.kind, ToolKind::Http(..) | ToolKind::Mcp(..) | ToolKind::Native(_)) {
@@ -148,8 +151,8 @@ impl Invocation {
 
     /// An argument fills a `{name}` in the path. The others are the JSON body, or for a GET or a DELETE the query.
     async fn call_endpoint(&self, endpoint: &Endpoint, method: &http::Method, arguments: &str) -> Result<String> {
-        let (mut url, mut arguments) =
-            (endpoint.url("")?, numbers::parse::<Option<Map<String, Value>>>(arguments)?.unwrap_or_default());
+        let mut url = endpoint.url("")?;
+        let mut arguments = numbers::parse::<Option<Map<String, Value>>>(arguments)?.unwrap_or_default();
         let plain = |value: &Value| value.as_str().map_or_else(|| numbers::to_string(value), Into::into);
         let mut parts = url.path().split("%7B");
         let mut path = parts.next().unwrap_or_default().to_owned();

@@ -75,8 +75,8 @@ impl Sessions {
             let hints = tool.annotations.unwrap_or_default();
             let mut info =
                 ToolInfo::new(tool.description.unwrap_or_default(), Value::Object((*tool.input_schema).clone()));
-            (info.read_only, info.repeatable) =
-                (hints.read_only_hint == Some(true), hints.idempotent_hint == Some(true));
+            info.read_only = hints.read_only_hint == Some(true);
+            info.repeatable = hints.idempotent_hint == Some(true);
             Remote { name: tool.name.into(), info }
         };
         let remotes: Vec<_> =
@@ -149,10 +149,8 @@ impl StreamableHttpClient for Transport {
         let response = self.send(Method::POST, session.as_deref(), headers, json).await;
         let (head, body) = response.map_err(StreamableHttpError::Client)?.into_parts();
         let header = |name| head.headers.get(name).and_then(|value| value.to_str().ok());
-        let (granted, is_stream) = (
-            header(SESSION_HEADER).map(Into::into),
-            header("content-type").is_some_and(|kind| kind.starts_with("text/event-stream")),
-        );
+        let granted = header(SESSION_HEADER).map(Into::into);
+        let is_stream = header("content-type").is_some_and(|kind| kind.starts_with("text/event-stream"));
         match head.status {
             StatusCode::NOT_FOUND if session.is_some() => Err(StreamableHttpError::SessionExpired),
             status if status.is_success() && !matches!(message, ClientJsonRpcMessage::Request(_)) => {

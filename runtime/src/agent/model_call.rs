@@ -45,7 +45,8 @@ pub fn out_of_time() -> crate::Error {
 
 impl ModelCall<'_> {
     fn need(&self, body: &Value) -> Need {
-        let (prices, size) = (&self.model.prices, body.to_string().len());
+        let prices = &self.model.prices;
+        let size = body.to_string().len();
         let tokens_in = Draft::estimate(size).max(self.least_tokens_in);
         Need {
             tokens_in,
@@ -70,7 +71,8 @@ impl RunScope {
         let (effect, mut journal) = self.begin("model", &call.model.name, identity).await?;
         loop {
             journal = self.back_off(journal, &effect).await?;
-            let (time_left, failures) = (call.time_left(&journal), journal.state().step_failures());
+            let time_left = call.time_left(&journal);
+            let failures = journal.state().step_failures();
             if time_left == Some(Duration::ZERO) {
                 return self.record(journal, effect, Err(out_of_time())).await;
             }
@@ -129,7 +131,8 @@ impl RunScope {
         call: &ModelCall<'_>,
         (fault, failures): (Fault, u32),
     ) -> Result<Option<crate::Error>> {
-        let (asked, error) = (fault.retry_after, fault.into_error(call.model));
+        let asked = fault.retry_after;
+        let error = fault.into_error(call.model);
         let Some(delay) = call.model.retry.after(failures, &error).map(|usual| asked.unwrap_or(usual)) else {
             return Ok(Some(error));
         };
@@ -147,10 +150,13 @@ impl RunScope {
         effect: &Effect,
         Bounds { time_left, max_tokens, estimate }: Bounds,
     ) -> (Attempt, Usage) {
-        let (model, clock, mut draft) = (call.model, &self.runs.cells.clock, Draft::default());
+        let model = call.model;
+        let clock = &self.runs.cells.clock;
+        let mut draft = Draft::default();
         let scrubber =
             model.endpoint.url("").map(|url| model.endpoint.grants.secrets.scrubber(&url)).unwrap_or_default();
-        let (feed, mut live) = (self.runs.live_text.transcript(&self.run, clock.now()), scrubber.clone());
+        let feed = self.runs.live_text.transcript(&self.run, clock.now());
+        let mut live = scrubber.clone();
         feed.start(effect.number, &model.name);
         let mut show = |text: &str, is_last| {
             let text = live.push(text.as_bytes(), is_last);
@@ -158,8 +164,10 @@ impl RunScope {
                 feed.push(&String::from_utf8_lossy(&text));
             }
         };
-        let (egress, on_text) = (&*self.runs.sandbox.egress, &mut |text: &str| show(text, false));
-        let (span, began_at) = (text::random_id(), clock.now());
+        let egress = &*self.runs.sandbox.egress;
+        let on_text = &mut |text: &str| show(text, false);
+        let span = text::random_id();
+        let began_at = clock.now();
         let exchange = Exchange { model, egress, clock, trace: self.span(&span), max_tokens, on_text };
         let limit = time_left.or((!model.stream).then_some(model.timeout)).unwrap_or(Duration::MAX);
         let failure = tokio::select! {

@@ -78,7 +78,8 @@ impl RunScope {
     fn model(&self, name: Option<&str>) -> Result<Arc<Model>> {
         let models = &self.class.agent.models;
         models.iter().find(|model| name.is_none_or(|name| model.name == name)).cloned().ok_or_else(|| {
-            let (table, name) = (&self.class.grants.table, name.unwrap_or("NAME"));
+            let table = &self.class.grants.table;
+            let name = name.unwrap_or("NAME");
             ErrorKind::Forbidden.error(format!(
                 "`{table}` has no such model\n  declare it under [models.{name}] in torpor.toml, and add:\n    [{table}]\n    models = [{name:?}]"
             ))
@@ -134,14 +135,14 @@ impl RunScope {
             Some(schema) => Some(Output::new(schema).await.map_err(refuse)?),
             None => None,
         };
-        let (given, mut usage, mut known_tokens, mut corrections) =
-            (talk.request.messages.len(), Usage::default(), 0, 0);
+        let given = talk.request.messages.len();
+        let mut usage = Usage::default();
+        let mut known_tokens = 0;
+        let mut corrections = 0;
         loop {
             let reply: Reply = result_of(Box::pin(self.call_model(&talk.call(known_tokens), "null")).await)?;
-            let (failed, text) = (
-                |cause, detail: &str| Ok(Err(Fault::permanent(cause, detail).into_error(&talk.model))),
-                &reply.message.text,
-            );
+            let failed = |cause, detail: &str| Ok(Err(Fault::permanent(cause, detail).into_error(&talk.model)));
+            let text = &reply.message.text;
             usage = usage.plus(Usage { tool_calls: reply.message.tool_calls.len() as u64, ..reply.usage });
             let next = match (reply.stop, output.as_ref().map(|output| output.read(text)).transpose()) {
                 (Stop::Length, _) => return failed("truncated", "its answer was cut off; raise `max_tokens`"),

@@ -128,10 +128,8 @@ impl Api {
         (guard, capability): (Guard, Option<Capability>),
         request: &mut Parts,
     ) -> Result<()> {
-        let (app, Path(named)) = (
-            self.runtime.app_for(own, principal.clone(), None),
-            Path::<Named>::from_request_parts(request, self).await?,
-        );
+        let app = self.runtime.app_for(own, principal.clone(), None);
+        let Path(named) = Path::<Named>::from_request_parts(request, self).await?;
         if guard == Guard::ServerAdmin || named.app.is_some_and(|other| other != app.name()) {
             let deed = AuditEvent::new(
                 &principal.name,

@@ -138,7 +138,8 @@ pub async fn read_body(api: &Api, request: Request, limit: Limit) -> Result<(Vec
     let app = request.uri().path().strip_prefix("/v1/apps/").and_then(|rest| rest.split('/').next());
     let app = percent_encoding::percent_decode_str(app.unwrap_or_default()).decode_utf8_lossy().into_owned();
     let mut room = api.body_room.empty_permit(&app);
-    let (limits, mut body) = (&api.runtime.0.apps.host_config().limits, request.into_body());
+    let limits = &api.runtime.0.apps.host_config().limits;
+    let mut body = request.into_body();
     limits.check(limit, body.size_hint().lower() as usize, "the request's body")?;
     let mut bytes = Vec::new();
     let clock = &api.runtime.0.cells.clock;

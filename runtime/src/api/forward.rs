@@ -144,7 +144,8 @@ impl Api {
     where
         F: Future<Output = Response>,
     {
-        let (cell, mut since) = (home.cell(self, &mut head).await?, None);
+        let cell = home.cell(self, &mut head).await?;
+        let mut since = None;
         let limit = if head.uri.path().ends_with("/import") { Limit::ExportSize } else { Limit::MessageSize };
         let mut request = Request::new(body);
         *request.uri_mut() = head.uri.clone();
@@ -169,7 +170,8 @@ impl Api {
     }
 
     async fn forward(&self, node: &Node, cell: &CellId, head: &Parts, body: Bytes) -> Result<Response> {
-        let (owner, mut request) = (node.owner(cell.shard())?, http::Request::from_parts(head.clone(), body));
+        let owner = node.owner(cell.shard())?;
+        let mut request = http::Request::from_parts(head.clone(), body);
         let upgrade = request.extensions_mut().remove::<OnUpgrade>();
         let hops = if upgrade.is_some() { &[][..] } else { &[CONNECTION, UPGRADE][..] };
         for name in [AUTHORIZATION, HOST, CONTENT_LENGTH, TRANSFER_ENCODING, EXPECT].iter().chain(hops) {
@@ -177,7 +179,8 @@ impl Api {
         }
         let principal = record::encode_json(&head.extensions.get::<Arc<Principal>>());
         let answer = node.with(&owner, node.link.send(&owner, request, principal)).await?;
-        let (status, mut headers) = (answer.status(), answer.headers().clone());
+        let status = answer.status();
+        let mut headers = answer.headers().clone();
         headers.remove(TRANSFER_ENCODING);
         if let Some(upgrade) = upgrade.filter(|_| status == StatusCode::SWITCHING_PROTOCOLS) {
             self.splice(node, &owner, upgrade, answer);
@@ -186,7 +189,8 @@ impl Api {
         headers.remove(CONNECTION);
         let is_endless = !headers.contains_key(CONTENT_LENGTH);
         let chunks = http::Response::from(answer).into_body().into_data_stream().map_err(std::io::Error::other);
-        let (parted, draining) = (node.parted_from(&owner), self.draining.clone());
+        let parted = node.parted_from(&owner);
+        let draining = self.draining.clone();
         let end = async move {
             tokio::select! {
                 () = parted => {}
@@ -198,7 +202,8 @@ impl Api {
 
     /// Joins a client's WebSocket to the owner's.
     fn splice(&self, node: &Node, owner: &Member, client: OnUpgrade, server: reqwest::Response) {
-        let (parted, draining) = (node.parted_from(owner), self.draining.clone());
+        let parted = node.parted_from(owner);
+        let draining = self.draining.clone();
         self.sockets.spawn(async move {
             let (Ok(client), Ok(mut server)) = (client.await, server.upgrade().await) else { return };
             let mut client = TokioIo::new(client);

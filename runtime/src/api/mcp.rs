@@ -60,7 +60,8 @@ async fn serve(State(api): State<Api>, Of(app, ..): Of, request: Request) -> Res
 
 impl Server {
     fn tools(&self) -> Result<Vec<Tool>> {
-        let (deployment, mut tools) = (self.1.runtime.0.apps.current(self.0.name())?, Vec::new());
+        let deployment = self.1.runtime.0.apps.current(self.0.name())?;
+        let mut tools = Vec::new();
         for (name, (class, member)) in &deployment.registry.served {
             let info = &deployment.class(class)?.info;
             let needed = if info.runs.contains_key(member) { RunsStart } else { ActorsCall };

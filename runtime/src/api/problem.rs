@@ -26,8 +26,10 @@ pub struct Problem<'a> {
 impl IntoResponse for Error {
     fn into_response(self) -> Response {
         let status = StatusCode::from_u16(self.kind().http_status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-        let (title, code, detail, field) =
-            (status.canonical_reason().unwrap_or_default(), self.code(), self.message(), self.field());
+        let title = status.canonical_reason().unwrap_or_default();
+        let code = self.code();
+        let detail = self.message();
+        let field = self.field();
         let problem =
             record::json(&Problem { r#type: "about:blank", title, status: status.as_u16(), code, detail, field });
         let mut response = (status, [(CONTENT_TYPE, "application/problem+json")], problem).into_response();

@@ -82,7 +82,8 @@ impl Routes {
         H: Handler<T, Api> + Signature<Arguments>,
         T: 'static,
     {
-        let (home, path) = (Home::of(&method, path), expand(path));
+        let home = Home::of(&method, path);
+        let path = expand(path);
         self.description.add(&method, &path, guard, summary, H::describe);
         let guarded = move |State(api): State<Api>, request: Request| async move {
             let (mut head, body) = request.into_parts();

@@ -28,7 +28,8 @@ pub async fn serve(
 ) -> Result<()> {
     let address = listener.local_addr().map_err(|error| ErrorKind::Internal.error(error.to_string()))?;
     access.check_address(address)?;
-    let (draining, sockets) = (CancellationToken::new(), tokio_util::task::TaskTracker::new());
+    let draining = CancellationToken::new();
+    let sockets = tokio_util::task::TaskTracker::new();
     let acceptor = Arc::new(Acceptor {
         routes: TowerToHyperService::new(super::router(runtime.clone(), access, draining.clone(), sockets.clone())),
         node_tls: runtime.0.node.as_ref().map(|node| node.link.server_tls.clone().into()),
@@ -43,7 +44,8 @@ pub async fn serve(
         }
         asked_at
     };
-    let (mut connections, mut stop) = (JoinSet::new(), std::pin::pin!(stop));
+    let mut connections = JoinSet::new();
+    let mut stop = std::pin::pin!(stop);
     let asked_at = loop {
         tokio::select! {
             asked_at = &mut stop => break asked_at,
@@ -93,7 +95,8 @@ mod tests {
     async fn server_with_the_last_handle_does_not_wait_for_a_stalled_disk() {
         let data = tempfile::tempdir().unwrap();
         let runtime = crate::testing::TestRuntime::builder().open(data.path()).await.unwrap();
-        let (listener, held) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), runtime.0.cells.hold_commits().await);
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let held = runtime.0.cells.hold_commits().await;
         let mut turn = runtime.0.cells.turn(&CellId::new(Kind::Actor, "app", "class", "a")).await.unwrap();
         turn.put(Table::Fields, b"", "{}".into());
         drop(turn.submit().await.unwrap());

@@ -45,7 +45,8 @@ async fn ready(State(api): State<Api>) -> Result<Response> {
 
 /// An app's token sees that app's series alone.
 async fn metrics(State(api): State<Api>, Who(principal): Who, headers: http::HeaderMap) -> Response {
-    let (all, own) = (api.runtime.metrics(), principal.app.as_ref().map(|app| format!("{{app=\"{app}\"")));
+    let all = api.runtime.metrics();
+    let own = principal.app.as_ref().map(|app| format!("{{app=\"{app}\""));
     let lines = all.lines().filter(|line| line.starts_with('#') || own.as_ref().is_none_or(|own| line.contains(own)));
     if headers.get(ACCEPT).and_then(|accept| accept.to_str().ok()).is_some_and(|accept| accept.contains("openmetrics"))
     {

@@ -74,7 +74,8 @@ impl Upgrade {
 
     /// Sends the client `frames`, of which the last must be a close.
     pub fn converse(self, peer: impl Peer, frames: impl Stream<Item = Frame> + Send + 'static) -> Response {
-        let (Self(upgrade, api), max_bytes) = (self, peer.max_bytes());
+        let Self(upgrade, api) = self;
+        let max_bytes = peer.max_bytes();
         let upgrade = upgrade.read_buffer_size(READ_BUFFER_BYTES).write_buffer_size(0);
         let upgrade = upgrade
             .max_message_size(max_bytes)
@@ -91,7 +92,8 @@ impl Upgrade {
 }
 
 async fn exchange(socket: WebSocket, peer: impl Peer, frames: impl Stream<Item = Frame>) {
-    let ((mut sink, mut source), mut frames) = (socket.split(), std::pin::pin!(frames));
+    let (mut sink, mut source) = socket.split();
+    let mut frames = std::pin::pin!(frames);
     let read = async {
         // It goes on after a close, since reading is what sends the answer to that.
         while let Some(message) = source.next().await {

@@ -148,11 +148,14 @@ impl Assembly<'_> {
         self.declare_flows(&mut classes)?;
         classes.values_mut().try_for_each(|class| self.guard_runs(class))?;
         let registry = self.equip(&mut classes)?;
-        let (flows, sources) = (self.flows(&classes, &registry)?, self.sources(&classes)?);
-        let (evaluators, notifications) = (self.evaluators(&classes)?, self.notifications()?);
+        let flows = self.flows(&classes, &registry)?;
+        let sources = self.sources(&classes)?;
+        let evaluators = self.evaluators(&classes)?;
+        let notifications = self.notifications()?;
         let classes = classes.into_iter().map(|(name, class)| (name, Arc::new(class))).collect();
         let stored_classes = self.by_stored_name(&classes)?;
-        let (triggers, streams) = (self.triggers()?, self.streams()?);
+        let triggers = self.triggers()?;
+        let streams = self.streams()?;
         Ok(Deployment {
             app: self.app.into(),
             version: self.version,
@@ -266,7 +269,8 @@ impl Assembly<'_> {
     }
 
     fn limits(&self, table: &BTreeMap<String, Spanned<Scalar>>) -> Result<Limits> {
-        let (mut limits, ceilings) = (self.host_config.limits.clone(), &self.host_config.limits);
+        let mut limits = self.host_config.limits.clone();
+        let ceilings = &self.host_config.limits;
         for (name, value) in table {
             self.manifest.within(value, |Scalar(value)| {
                 let limit = limits.set(name, value)?;
@@ -325,7 +329,8 @@ impl Deployment {
 
     pub fn find<'a, T>(&self, among: &'a BTreeMap<String, T>, what: &str, name: &str) -> Result<&'a T> {
         among.get(name).ok_or_else(|| {
-            let (app, known) = (&self.app, text::choices(among.keys()));
+            let app = &self.app;
+            let known = text::choices(among.keys());
             ErrorKind::NotFound.error(format!("app `{app}` has no {what} `{name}`; it has {known}"))
         })
     }
@@ -398,7 +403,8 @@ impl Class {
 
     pub fn find<'a, T>(&self, among: &'a BTreeMap<String, T>, what: &str, wanted: &str) -> Result<&'a T> {
         among.get(wanted).ok_or_else(|| {
-            let (name, known) = (&self.name, text::choices(among.keys()));
+            let name = &self.name;
+            let known = text::choices(among.keys());
             ErrorKind::NotFound.error(format!("class `{name}` has no {what} `{wanted}`; it has {known}"))
         })
     }
@@ -412,7 +418,8 @@ impl Class {
                  if the host offers it, add to torpor.toml:\n    [{table}]\n    functions = [{name:?}]"
             ))
         })?;
-        let (caller, argument) = (caller.clone(), text::payload(argument, "the argument", self.limits())?);
+        let caller = caller.clone();
+        let argument = text::payload(argument, "the argument", self.limits())?;
         let what = format!("the host function `{name}`");
         let call = async move { function(caller, argument).await };
         Ok(Box::pin(async move { contain_panic(&what, call).await }))

@@ -73,7 +73,8 @@ impl Loader {
             let loaded = loaded.map_err(|error| refused_component(&manifest, &path, &error))?;
             components.insert(path.into_inner(), loaded);
         }
-        let (vault, bound_to) = (self.secrets.load(app).await?, Arc::new(endpoint::bindings(&manifest, &vars)?));
+        let vault = self.secrets.load(app).await?;
+        let bound_to = Arc::new(endpoint::bindings(&manifest, &vars)?);
         let secrets = Secrets { vault, bound_to, granted: Default::default() };
         let assembly = Assembly {
             app,

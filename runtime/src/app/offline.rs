@@ -19,11 +19,14 @@ impl Bundle {
     /// Each component is asked for its description in the sandbox, with no grants and the default limits.
     pub(crate) async fn assemble(&self, code_cache: PathBuf) -> Result<(Manifest, Deployment)> {
         let manifest = Manifest::parse(&self.manifest)?;
-        let (host_config, clock) = (lenient_host_config(&manifest), Clock::default());
+        let host_config = lenient_host_config(&manifest);
+        let clock = Clock::default();
         let vars = loader::vars(&manifest, &self.vars, &host_config)?;
         let config = Config { instances: 1, memory_bytes: host_config.limits.get(Limit::Memory), code_cache };
         let sandbox = Sandbox::new(&config, &host_config.limits, Egress::new(Default::default()), clock.clone())?;
-        let (sandbox, logs, mut components) = (Arc::new(sandbox), Arc::new(Logs::new(clock)), BTreeMap::new());
+        let sandbox = Arc::new(sandbox);
+        let logs = Arc::new(Logs::new(clock));
+        let mut components = BTreeMap::new();
         for path in manifest.components() {
             let bytes = self.components.get(path.get_ref()).cloned().unwrap_or_default();
             let loaded = loader::describe(&sandbox, bytes, &self.name, &host_config, &logs, Purpose::Deploy).await;
@@ -31,7 +34,8 @@ impl Bundle {
             components.insert(path.into_inner(), loaded);
         }
         let secrets = Secrets { bound_to: Arc::new(endpoint::bindings(&manifest, &vars)?), ..Secrets::default() };
-        let (app, host_config) = (&self.name, &host_config);
+        let app = &self.name;
+        let host_config = &host_config;
         let assembly = Assembly {
             app,
             version: 0,

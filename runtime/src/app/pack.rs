@@ -64,7 +64,8 @@ impl Bundle {
 
     pub(super) fn read_pack(path: &Path) -> Result<Self> {
         let unreadable = |error| refused(format!("cannot read the pack ({error})"));
-        let (mut file, mut bytes) = (File::open(path).map_err(unreadable)?, Vec::new());
+        let mut file = File::open(path).map_err(unreadable)?;
+        let mut bytes = Vec::new();
         // Some other file may be huge.
         file.by_ref().take(MAGIC.len() as u64).read_to_end(&mut bytes).map_err(unreadable)?;
         if bytes != MAGIC {
@@ -82,7 +83,8 @@ impl Bundle {
         {
             return Ok(());
         }
-        let (has, wanted) = (text::choices(self.components.keys()), text::choices(named.iter().map(|at| at.get_ref())));
+        let has = text::choices(self.components.keys());
+        let wanted = text::choices(named.iter().map(|at| at.get_ref()));
         Err(refused(format!("the pack has the components {has}, but its {FILE_NAME} names {wanted}; pack it again")))
     }
 }

@@ -51,7 +51,8 @@ impl Body {
     fn sign(&self, pair: &Ed25519KeyPair) -> (String, [u8; 32]) {
         let body = record::json(self);
         let hash: [u8; 32] = Sha256::digest(&body).into();
-        let (open, signature) = (&body[..body.len() - 1], hex::encode(pair.sign(&hash)));
+        let open = &body[..body.len() - 1];
+        let signature = hex::encode(pair.sign(&hash));
         (format!(r#"{open},"hash":"{}","signature":"{signature}"}}"#, hex::encode(hash)), hash)
     }
 }
@@ -123,11 +124,16 @@ impl Keys {
         turn: &mut Turn,
         AuditEvent { principal, action, outcome, details }: &AuditEvent,
     ) -> Result<()> {
-        let (tip, app) = (tip(turn).await?, turn.id().app().to_owned());
-        let (pair, seq) = (self.pair(&app, tip.epoch), tip.seq + 1);
-        let (principal, action, outcome, details) =
-            (principal.clone(), action.clone(), outcome.clone(), details.clone());
-        let (prev, key) = (hex::encode(tip.hash), hex::encode(pair.public_key()));
+        let tip = tip(turn).await?;
+        let app = turn.id().app().to_owned();
+        let pair = self.pair(&app, tip.epoch);
+        let seq = tip.seq + 1;
+        let principal = principal.clone();
+        let action = action.clone();
+        let outcome = outcome.clone();
+        let details = details.clone();
+        let prev = hex::encode(tip.hash);
+        let key = hex::encode(pair.public_key());
         let (line, hash) =
             Body { seq, at: turn.now(), app, principal, action, outcome, details, prev, key }.sign(&pair);
         turn.put_record(Table::Audit, &keys::numbered(b"", seq), &line);
@@ -168,9 +174,12 @@ impl Governors {
 
     /// Checks the last 20,000 entries.
     pub async fn check_audit(&self, app: &str) -> Result<AuditCheck> {
-        let (head, view) = (self.audit_head(app).await?, self.view(app).await?);
-        let (from, to) = (head.seq.saturating_sub(MAX_VERIFIED) + 1, head.seq);
-        let (mut verifier, mut next) = (AuditVerifier::new(&head.public_key)?.with_head(head).starting_at(from), from);
+        let head = self.audit_head(app).await?;
+        let view = self.view(app).await?;
+        let from = head.seq.saturating_sub(MAX_VERIFIED) + 1;
+        let to = head.seq;
+        let mut verifier = AuditVerifier::new(&head.public_key)?.with_head(head).starting_at(from);
+        let mut next = from;
         let mut result = Ok(());
         while result.is_ok() && next <= to {
             let scan = Scan::all().starting_at(&keys::numbered(b"", next)).before(&keys::numbered(b"", to + 1));

@@ -58,7 +58,8 @@ impl AuditVerifier {
         let fault = |what: &str| broken(format!("entry {seq} {what}"));
         let (text, hash, signature) = split(line).ok_or_else(|| fault("is malformed"))?;
         let body: Body = serde_json::from_str(&text).map_err(|_| fault("is malformed"))?;
-        let (key, digest) = (hex::decode(&body.key).unwrap_or_default(), hex::encode(&hash));
+        let key = hex::decode(&body.key).unwrap_or_default();
+        let digest = hex::encode(&hash);
         let what = if Sha256::digest(&text)[..] != hash[..] {
             "has been changed: it does not match its hash"
         } else if UnparsedPublicKey::new(&ED25519, key).verify(&hash, &signature).is_err() {
@@ -74,7 +75,9 @@ impl AuditVerifier {
         } else {
             let announced = body.details["next_key"].as_str().filter(|_| body.action == ROTATION);
             self.has_met_key |= body.key == self.trusted_key;
-            (self.seq, self.prev, self.key) = (seq, Some(digest), Some(announced.unwrap_or(&body.key).into()));
+            self.seq = seq;
+            self.prev = Some(digest);
+            self.key = Some(announced.unwrap_or(&body.key).into());
             return Ok(());
         };
         Err(fault(what))

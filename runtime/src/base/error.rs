@@ -183,7 +183,8 @@ enum Hint {
 impl Error {
     /// An error as guest code or a host function reports it, with a code of its own.
     pub fn custom(code: impl Into<String>, message: impl Into<String>) -> Self {
-        let (code, error) = (cut(code.into(), MAX_CODE_BYTES), ErrorKind::Guest.error(message));
+        let code = cut(code.into(), MAX_CODE_BYTES);
+        let error = ErrorKind::Guest.error(message);
         if code.is_empty() { error } else { Self { code: code.into(), ..error } }
     }
 

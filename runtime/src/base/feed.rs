@@ -93,7 +93,8 @@ impl Feed {
 
     /// Waits until pushing `data` would drop no frame that an attached reader has yet to take.
     pub async fn room_for(&self, data: &str) {
-        let (mut changes, mut room) = (self.0.subscribe(), false);
+        let mut changes = self.0.subscribe();
+        let mut room = false;
         while !room {
             self.0.send_if_modified(|state| {
                 room = state.readers == 0 || state.make_room(size(data), state.taken);

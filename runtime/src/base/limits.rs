@@ -216,7 +216,8 @@ impl Limits {
 
     /// An error of `kind` that names the limit and how to raise it.
     pub fn passed(&self, kind: ErrorKind, limit: Limit, what: impl Display) -> Error {
-        let (described, name) = (self.describe(limit), limit.spec().name);
+        let described = self.describe(limit);
+        let name = limit.spec().name;
         if limit.is_budget() {
             return kind
                 .error(format!("{what} would go over {described}; use less, or raise it in the class's `limits`"));

@@ -21,7 +21,8 @@ impl MasterKey {
 
     /// The key for one purpose. The purposes' names are stored format.
     pub fn derive(&self, purpose: &str) -> [u8; 32] {
-        let (mut key, info) = ([0; 32], [purpose.as_bytes()]);
+        let mut key = [0; 32];
+        let info = [purpose.as_bytes()];
         let derived = self.0.expand(&info, hkdf::HKDF_SHA256).and_then(|material| material.fill(&mut key));
         derived.map(|()| key).expect("HKDF gives one hash's length")
     }

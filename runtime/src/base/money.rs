@@ -28,7 +28,8 @@ impl std::str::FromStr for Usd {
 
     fn from_str(text: &str) -> Result<Self, Error> {
         let (whole, fraction) = text.trim().split_once('.').unwrap_or((text.trim(), ""));
-        let (fraction, has_digits) = (fraction.trim_end_matches('0'), text.contains(|c: char| c.is_ascii_digit()));
+        let fraction = fraction.trim_end_matches('0');
+        let has_digits = text.contains(|c: char| c.is_ascii_digit());
         let digits = format!("{whole}{fraction:0<DIGITS$}");
         let fits = has_digits && fraction.len() <= DIGITS && digits.bytes().all(|byte| byte.is_ascii_digit());
         digits.parse().ok().filter(|_| fits).map(Self).ok_or_else(|| {

@@ -54,7 +54,9 @@ pub(crate) fn check_members<T: serde::de::DeserializeOwned>(json: &str, known: &
 }
 
 fn depth(json: &str) -> usize {
-    let (mut depth, mut deepest, mut in_string) = (0_usize, 0, false);
+    let mut depth = 0_usize;
+    let mut deepest = 0;
+    let mut in_string = false;
     let mut bytes = json.bytes();
     while let Some(byte) = bytes.next() {
         match (in_string, byte) {

@@ -88,7 +88,8 @@ mod tests {
     #[test]
     fn copy_is_left_alone_unless_it_differs() {
         let app = tempfile::tempdir().unwrap();
-        let (folder, write) = (app.path().join(FOLDER), || write(Language::Python, app.path()).unwrap());
+        let folder = app.path().join(FOLDER);
+        let write = || write(Language::Python, app.path()).unwrap();
         write();
         assert!(folder.join("src/torpor/py.typed").is_file() && !folder.join("template").exists());
         fs::write(folder.join("stale.py"), "").unwrap();

@@ -49,8 +49,10 @@ pub struct Committer {
 
 impl Committer {
     pub fn start(store: Arc<dyn Store>, pump: Arc<Pump>) -> Result<Self> {
-        let ((queue, commits), health) = (mpsc::channel(), Arc::new(Mutex::new(Ok(()))));
-        let (last_result, valve) = (health.clone(), Arc::<tokio::sync::Mutex<()>>::default());
+        let (queue, commits) = mpsc::channel();
+        let health = Arc::new(Mutex::new(Ok(())));
+        let last_result = health.clone();
+        let valve = Arc::<tokio::sync::Mutex<()>>::default();
         let shut = valve.clone();
         let thread = std::thread::Builder::new()
             .name("torpor-commit".into())
@@ -121,7 +123,8 @@ fn run(
             Err(mpsc::RecvTimeoutError::Disconnected) => return,
         };
         drop(valve.blocking_lock());
-        let (mut group, mut bytes) = (Vec::new(), 0);
+        let mut group = Vec::new();
+        let mut bytes = 0;
         for commit in std::iter::once(first).chain(commits.try_iter()) {
             bytes += commit.room.num_permits();
             group.push(commit);

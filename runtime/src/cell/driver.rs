@@ -48,7 +48,8 @@ impl Pass {
 
 pub async fn run(cells: Arc<Cells>, cell: CellId, wake: Arc<Notify>, mut room: Permit) {
     let mut pass = Pass { again: true, ..Pass::default() };
-    let (mut tasks, mut running) = (JoinSet::new(), HashSet::new());
+    let mut tasks = JoinSet::new();
+    let mut running = HashSet::new();
     loop {
         while running.len() < MAX_RUNNING && !cells.tasks.is_draining() && cells.holds(&cell) {
             match pass.next(&cells, &cell).await {

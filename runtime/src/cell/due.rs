@@ -73,7 +73,8 @@ impl Turn {
         if before == at {
             return Ok(());
         }
-        let (id, work) = (self.id().clone(), record::encode(work));
+        let id = self.id().clone();
+        let work = record::encode(work);
         let index_key = |at| [&keys::due(id.shard())[..], &keys::timed(at, id.as_bytes()), &work].concat().into();
         if let Some(before) = before {
             self.write(index_key(before), None);

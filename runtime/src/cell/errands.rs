@@ -73,7 +73,8 @@ impl Cells {
 
     /// Does what another node has sent. It goes on if that node goes away.
     pub async fn receive(self: &Arc<Self>, errand: &[u8]) -> Result<Bytes> {
-        let ((id, errand), cells): ((CellId, PeerRequest), _) = (record::decode(errand)?, self.clone());
+        let (id, errand): (CellId, PeerRequest) = record::decode(errand)?;
+        let cells = self.clone();
         if self.tasks.is_draining() || !(self.holds(&id) || matches!(errand, PeerRequest::Refresh)) {
             return Err(Error::moved());
         }
@@ -92,7 +93,8 @@ impl Cells {
     ///
     /// After an error that goes on in the background.
     pub async fn announce(self: &Arc<Self>, changed: &CellId) -> Result<()> {
-        let (cells, changed) = (self.clone(), changed.clone());
+        let cells = self.clone();
+        let changed = changed.clone();
         self.refresh_everywhere(&changed).await.inspect_err(|_| {
             self.tasks.spawn_service(async move {
                 while cells.refresh_everywhere(&changed).await.is_err() {

@@ -191,9 +191,11 @@ impl Cells {
     where
         F: Future<Output = Result<Option<T>>>,
     {
-        let (cell, mut pause) = (self.cell(id), *POLL.start());
+        let cell = self.cell(id);
+        let mut pause = *POLL.start();
         loop {
-            let (committed, changed) = (cell.committed.notified(), self.leases().changed.notified());
+            let committed = cell.committed.notified();
+            let changed = self.leases().changed.notified();
             let is_own = self.holds(id);
             if let Some(found) = read(self.view(id).await?).await? {
                 return Ok(found);

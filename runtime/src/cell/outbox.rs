@@ -216,7 +216,8 @@ pub async fn deliver(cells: &Arc<Cells>, from: &CellId, to: &CellId) -> Result<(
 }
 
 pub async fn forget(cells: &Arc<Cells>, from: &CellId, to: &CellId, last: u64) -> Result<()> {
-    let (mut turn, sender) = (cells.turn(to).await?, String::from_utf8_lossy(from.as_bytes()));
+    let mut turn = cells.turn(to).await?;
+    let sender = String::from_utf8_lossy(from.as_bytes());
     turn.release_receipt(Receipt::Sender, &sender, record::encode(&last)).await?;
     turn.submit().await.map(drop)
 }

@@ -149,7 +149,8 @@ async fn failed_commit_drops_later_batches_and_resets_the_cell() {
     let mut rig = Rig::new();
     let first = rig.write("a", "one").await;
     let commit = rig.next_commit().await;
-    let (second, other) = (rig.write("a", "two").await, rig.write("b", "unrelated").await);
+    let second = rig.write("a", "two").await;
+    let other = rig.write("b", "unrelated").await;
     let life = rig.cells.turn(&id("a")).await.unwrap().life().clone();
     commit.finish(false);
     rig.settle().await;

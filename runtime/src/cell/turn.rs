@@ -110,7 +110,8 @@ impl Turn {
             writes: Writes::new(),
             read_fault: Default::default(),
         };
-        let (life, memo) = (Life { cell, gate: gate.clone() }, memo.take());
+        let life = Life { cell, gate: gate.clone() };
+        let memo = memo.take();
         Ok(Self {
             view,
             bytes: 0,

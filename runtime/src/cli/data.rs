@@ -68,11 +68,12 @@ pub async fn download(
     path: &Path,
     check: fn(&Path) -> crate::Result<Vec<String>>,
 ) -> Result<()> {
-    let (dir, cannot) = (path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new(".")), || {
-        format!("cannot write {}", path.display())
-    });
-    let (mut file, mut bytes) = (tempfile::NamedTempFile::new_in(dir).with_context(cannot)?, 0);
-    let (mut response, progress) = (client.open(request).await?, progress(String::new()));
+    let dir = path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let cannot = || format!("cannot write {}", path.display());
+    let mut file = tempfile::NamedTempFile::new_in(dir).with_context(cannot)?;
+    let mut bytes = 0;
+    let mut response = client.open(request).await?;
+    let progress = progress(String::new());
     while let Some(chunk) = response.chunk().await.context("the server broke off; see its log, and try again")? {
         file.write_all(&chunk).with_context(cannot)?;
         bytes += chunk.len() as u64;

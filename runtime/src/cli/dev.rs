@@ -56,7 +56,8 @@ fn suggest_calls(runtime: &Runtime, bundles: &[Bundle], address: std::net::Socke
             let Some((method, _)) = info.methods.iter().rfind(|(_, method)| method.input["required"].is_null()) else {
                 continue;
             };
-            let (app, program) = (&app.name, std::env::args().next().unwrap_or_default());
+            let app = &app.name;
+            let program = std::env::args().next().unwrap_or_default();
             let url = if address.to_string() == "127.0.0.1:7420" {
                 String::new()
             } else {
@@ -95,7 +96,8 @@ impl Sources {
         let dir =
             dir.canonicalize().with_context(|| format!("cannot open {}; name the folder of an app", dir.display()))?;
         ensure!(dir.is_dir(), "{} is not the folder of an app; serve a pack with `torpor serve --app`", dir.display());
-        let (mut outputs, (changed, changes)) = (vec![std::path::absolute(data)?], mpsc::channel(1));
+        let mut outputs = vec![std::path::absolute(data)?];
+        let (changed, changes) = mpsc::channel(1);
         // What Torpor builds is no reason to build again; a component that the author's own tool builds is.
         outputs.extend(Language::of(&dir).map(|_| dir.join("build")));
         let ignored = outputs.clone();
@@ -116,7 +118,8 @@ impl Sources {
 
     /// Folder by folder, to keep clear of the tools' folders, which can use up the system's watches.
     fn cover_folders(&mut self) -> Result<()> {
-        let (mut pending, mut seen) = (vec![self.dir.clone()], HashSet::new());
+        let mut pending = vec![self.dir.clone()];
+        let mut seen = HashSet::new();
         while let Some(folder) = pending.pop() {
             // A folder can go at any moment, and a link can lead in a circle.
             let (Ok(real), Ok(entries)) = (folder.canonicalize(), folder.read_dir()) else { continue };

@@ -133,15 +133,13 @@ fn entry(InApp(app, entry): &InApp, setting: &str, is_in: bool) -> Request {
 
 /// Without a percentage, each handler is shown under the one that is set for it.
 async fn show_dark_launch(client: &Client, app: &str, percent: Option<u8>) -> Result<()> {
-    let (info, settings) =
-        (client.value(Request::get(&[app])).await?, client.value(Request::get(&[app, "settings"])).await?);
+    let info = client.value(Request::get(&[app])).await?;
+    let settings = client.value(Request::get(&[app, "settings"])).await?;
     let mut rows = Vec::new();
     for (class, described) in info["classes"].as_object().into_iter().flatten() {
         for handler in described["runs"].as_object().into_iter().flat_map(Map::keys) {
-            let (position, percent) = (
-                crate::govern::dark_launch_position(handler),
-                percent.map(u64::from).or(settings["dark_launch"][handler].as_u64()),
-            );
+            let position = crate::govern::dark_launch_position(handler);
+            let percent = percent.map(u64::from).or(settings["dark_launch"][handler].as_u64());
             let included = percent.is_none_or(|percent| u64::from(position) < percent);
             rows.push(json!({"class": class, "handler": handler, "position": position, "percent": percent, "included": included}));
         }

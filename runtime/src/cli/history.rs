@@ -157,7 +157,8 @@ impl Projections {
 }
 
 async fn rebuild_class(client: &Client, app: &str, class: &str, projection: &str) -> Result<()> {
-    let (request, mut cursor) = (Request::new(Method::GET, &[app, "actors"]).query("class", Some(class)), None);
+    let request = Request::new(Method::GET, &[app, "actors"]).query("class", Some(class));
+    let mut cursor = None;
     loop {
         let page = client.value(request.clone().query("cursor", cursor)).await?;
         for name in page["items"].as_array().into_iter().flatten().filter_map(|actor| actor["name"].as_str()) {
@@ -175,7 +176,8 @@ async fn rebuild_class(client: &Client, app: &str, class: &str, projection: &str
 }
 
 async fn rebuild(client: &Client, scope: &str, projection: &str) -> Result<()> {
-    let (actor, bar) = (actor_path(scope)?, progress(String::new()));
+    let actor = actor_path(scope)?;
+    let bar = progress(String::new());
     let mut state = client.value(actor.request(Method::POST, &["projections", projection, "rebuild"])).await?;
     let mut pause = Duration::from_millis(2);
     while state["status"] == "rebuilding" {

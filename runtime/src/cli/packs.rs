@@ -67,7 +67,8 @@ impl Command {
             Self::Pack { dir, output, no_build, json } => {
                 let bundle = load(dir.clone(), no_build).await?;
                 let path = output.unwrap_or_else(|| dir.join(format!("build/{}.torpor", bundle.name())));
-                let (pack, digest) = (bundle.pack(), bundle.digest());
+                let pack = bundle.pack();
+                let digest = bundle.digest();
                 write_whole(&path, &pack)?;
                 if json {
                     return say(json!({"file": path.to_string_lossy(), "bytes": pack.len(), "digest": digest}));

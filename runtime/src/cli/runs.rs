@@ -247,7 +247,8 @@ impl Named {
 
     /// Each call of a model gets a line of its own.
     async fn print_text(&self, client: &Client) -> Result<()> {
-        let (is_in_line, has_printed) = (AtomicBool::new(false), AtomicBool::new(false));
+        let is_in_line = AtomicBool::new(false);
+        let has_printed = AtomicBool::new(false);
         let print = |frame: &Value| {
             let text = frame["data"].as_str().filter(|_| frame["type"] == "text");
             has_printed.fetch_or(text.is_some(), Relaxed);
@@ -315,7 +316,8 @@ impl Command {
                 });
                 let request =
                     request.query("job_id", job_id).query("on_behalf_of", on_behalf_of).query("summary", summary);
-                let (request, app) = (request.idempotency_key(idempotency_key), target.actor.app());
+                let request = request.idempotency_key(idempotency_key);
+                let app = target.actor.app();
                 if detach {
                     return client.tell(request, |run| format!("{app}/{}", plain(&run["id"]))).await;
                 }

@@ -212,7 +212,8 @@ impl Host {
         access: Access,
         prepare: impl Future<Output = Result<()>>,
     ) -> Result<()> {
-        let (address, failed) = (listener.local_addr()?, tokio_util::sync::CancellationToken::new());
+        let address = listener.local_addr()?;
+        let failed = tokio_util::sync::CancellationToken::new();
         let start = || {
             Ok::<_, anyhow::Error>(tokio::spawn(api::serve(
                 runtime.clone(),
@@ -244,7 +245,8 @@ impl Host {
 
 /// Completes at a signal to stop, or once the start has failed.
 fn stop(failed: tokio_util::sync::CancellationToken) -> Result<impl Future<Output = ()>> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     Ok(async move {
         tokio::select! {
             _ = terminate.recv() => {}

@@ -101,7 +101,9 @@ impl Node {
         master_key: &MasterKey,
         lease: Duration,
     ) -> Result<Arc<Self>> {
-        let (roster, poked, fault) = (watch::Sender::default(), Notify::new(), Ok(()).into());
+        let roster = watch::Sender::default();
+        let poked = Notify::new();
+        let fault = Ok(()).into();
         Ok(Arc::new(Self {
             store,
             registry,
@@ -201,7 +203,8 @@ impl Node {
 
     /// Completes once that node is out of the cluster, or this one is. Nothing else ends a wait for a frozen node.
     pub fn parted_from(&self, peer: &Member) -> impl Future<Output = ()> + Send + use<> {
-        let (mut roster, id) = (self.roster.subscribe(), peer.id.clone());
+        let mut roster = self.roster.subscribe();
+        let id = peer.id.clone();
         async move { drop(roster.wait_for(|roster| roster.node(&id).is_none()).await) }
     }
 
@@ -238,7 +241,8 @@ impl Peers for Node {
 
     fn send_to_all(&self, errand: Bytes) -> BoxFuture<'_, Result<()>> {
         Box::pin(async move {
-            let (mut told, since) = (HashSet::from([self.registry.id().to_owned()]), Instant::now());
+            let mut told = HashSet::from([self.registry.id().to_owned()]);
+            let since = Instant::now();
             loop {
                 // Read after the change: a node that joins later reads that by itself.
                 let mut rest = self.registry.roster().await?.nodes;

@@ -72,8 +72,10 @@ impl Steering {
     }
 
     pub async fn step(&mut self) -> Result<()> {
-        let (node, cells) = (self.node.clone(), self.cells.clone());
-        let (leases, own) = (cells.leases(), node.registry.id());
+        let node = self.node.clone();
+        let cells = self.cells.clone();
+        let leases = cells.leases();
+        let own = node.registry.id();
         self.is_busy = false;
         let Some(term) = leases.term() else {
             node.registry.roster().await?;
@@ -98,10 +100,12 @@ impl Steering {
             });
         }
 
-        let (mut wanted, mut released) = (Vec::new(), Vec::new());
+        let mut wanted = Vec::new();
+        let mut released = Vec::new();
         for (shard, (_, epoch)) in Shard::all().zip(&roster.shards) {
             leases.epoch(shard).filter(|held| held != epoch).into_iter().for_each(|held| leases.give_up(shard, held));
-            let (heir, owner) = (assigned(&roster, shard), roster.owner(shard).map(|owner| owner.id.as_str()));
+            let heir = assigned(&roster, shard);
+            let owner = roster.owner(shard).map(|owner| owner.id.as_str());
             let is_anothers = heir.is_some_and(|heir| heir != own);
             if leases.epoch(shard).is_some() && is_anothers {
                 if self.wind_down(shard, roster.node(own).is_some_and(|node| node.leaving)) {
@@ -137,7 +141,8 @@ impl Steering {
 
     /// Says whether the shard is now closed, with nothing under way.
     fn wind_down(&mut self, shard: Shard, is_urgent: bool) -> bool {
-        let (leases, elapsed) = (self.cells.leases(), self.moving.entry(shard).or_insert_with(Instant::now).elapsed());
+        let leases = self.cells.leases();
+        let elapsed = self.moving.entry(shard).or_insert_with(Instant::now).elapsed();
         if !is_urgent && !is_within(elapsed, WINDING_DOWN) {
             leases.set_stance(shard, Stance::Open);
             return false;

@@ -71,7 +71,8 @@ impl Driver<'_> {
     async fn run(&mut self) -> EffectResult<Answer> {
         loop {
             let Checkpoint { by, number, id, moves, version } = result_of(self.checkpoint().await)?;
-            let (is_own, mut is_settled) = (by == self.own(), false);
+            let is_own = by == self.own();
+            let mut is_settled = false;
             self.last = Some((by, false));
             for made in moves {
                 match made {
@@ -193,13 +194,16 @@ impl Driver<'_> {
             matches!(self.standings.get(*node), Some(NodeProgress::Begun)) && self.batch.is_calling(node)
         };
         let busy: BTreeSet<_> = self.places.iter().filter(is_busy).cloned().collect();
-        let (graph, standings, input) = (self.graph.clone(), self.standings.clone(), self.input.clone());
+        let graph = self.graph.clone();
+        let standings = self.standings.clone();
+        let input = self.input.clone();
         let moves = tokio::task::spawn_blocking(move || plan::plan(&graph, standings, &input, resets, busy))
             .await
             .map_err(Error::from)?;
 
         // What people read of the nodes is written ahead, as it will be once the moves are made.
-        let (mut standings, now) = (self.standings.clone(), journal.now());
+        let mut standings = self.standings.clone();
+        let now = journal.now();
         let mut trails = self.trails.clone();
         for made in &moves {
             made.apply(&mut standings);

@@ -80,7 +80,8 @@ pub fn resets(graph: &Graph, standings: &Standings, from: Option<&str>) -> Vec<M
 
 /// Whether the node is to be taken; `None` while some that it needs have not settled.
 fn is_taken(node: &Node, standings: &Standings) -> Option<bool> {
-    let (mut all, mut any) = (true, None);
+    let mut all = true;
+    let mut any = None;
     for (name, need) in &node.needs {
         let standing = standings
             .get(name)
@@ -108,7 +109,8 @@ fn take(node: &Node, standings: &Standings, input: &Value) -> crate::Result<Move
         _ => Value::Null,
     };
     let nodes: Value = node.needs.keys().map(|name| (name, result(name))).collect();
-    let (evaluator, name) = (Evaluator::new(&json!({"input": input, "nodes": nodes})), node.name.clone());
+    let evaluator = Evaluator::new(&json!({"input": input, "nodes": nodes}));
+    let name = node.name.clone();
     let key = if matches!(node.action, Action::Condition | Action::Output) { node.kind } else { "with" };
     let given = node.with.as_ref().map(|with| with.apply(&evaluator, key)).transpose()?;
     let (value, raw) = (given.as_ref().unwrap_or(input), |value: &Value| text::raw_json(numbers::to_string(value)));

@@ -107,7 +107,9 @@ impl Trail {
 }
 
 async fn tree_cost(runs: &Runs, app: &str, root: String) -> Result<u64> {
-    let (mut tree, mut next, mut cost) = (vec![root], 0, 0_u64);
+    let mut tree = vec![root];
+    let mut next = 0;
+    let mut cost = 0_u64;
     while let Some(id) = tree.get(next).filter(|_| next < MAX_DESCENDANTS) {
         let view = runs.cells.view(&cell(app, id)?).await?;
         if let Some(Head { state, .. }) = Head::read(&view).await? {
@@ -124,7 +126,8 @@ async fn tree_cost(runs: &Runs, app: &str, root: String) -> Result<u64> {
 
 /// Each after those that it depends on.
 pub async fn nodes(runs: &Runs, run: &CellId) -> Result<Vec<NodeInfo>> {
-    let (state, view) = (runs.head(run).await?.state, runs.cells.view(run).await?);
+    let state = runs.head(run).await?.state;
+    let view = runs.cells.view(run).await?;
     let deployment = runs.apps.version(run.app(), state.spec.version).await?;
     let graph = deployment.flow(deployment.class(&state.spec.class)?, &state.spec.handler);
     let graph = graph

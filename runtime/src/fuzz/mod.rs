@@ -79,8 +79,8 @@ fn keys(bytes: &[u8]) {
         assert_eq!(CellId::decode(cell.as_bytes()).as_ref(), Ok(&cell));
         #[cfg(feature = "postgres")]
         {
-            let (row, prefix) =
-                (keys::row(cell.shard(), cell.as_bytes(), 0, 0, bytes), keys::cell(cell.shard(), cell.as_bytes()));
+            let row = keys::row(cell.shard(), cell.as_bytes(), 0, 0, bytes);
+            let prefix = keys::cell(cell.shard(), cell.as_bytes());
             assert_eq!(keys::cell_of(&row), Some(&prefix[..]));
         }
     }
@@ -140,7 +140,8 @@ fn record_samples() -> Vec<Vec<u8>> {
 }
 
 fn read_archive(bytes: &[u8]) -> crate::Result<Writes> {
-    let (mut reader, mut writes) = (Reader::new(bytes, "store")?, Writes::new());
+    let mut reader = Reader::new(bytes, "store")?;
+    let mut writes = Writes::new();
     while let Some(page) = reader.page()? {
         writes.extend(page);
     }
@@ -178,7 +179,8 @@ fn allowlists(bytes: &[u8]) {
     let Ok(ceiling) = Allowlist::ceiling(std::slice::from_ref(&entry)) else { return };
     let mut list = Allowlist::default().under(Some(ceiling.clone()));
     list.allow(&entry).and_then(|()| list.check_ceiling()).unwrap();
-    let (written, mut other) = (url::Url::parse(entry.trim()).unwrap(), url::Url::parse(entry.trim()).unwrap());
+    let written = url::Url::parse(entry.trim()).unwrap();
+    let mut other = url::Url::parse(entry.trim()).unwrap();
     other.set_host(Some("unnamed.invalid")).unwrap();
     assert!(
         !ceiling.covers(&other)
@@ -241,7 +243,8 @@ fn room(name: &str) -> CellId {
 
 /// Only an unchanged sample is taken: under its key, by its actor, and before it expires.
 fn tickets(bytes: &[u8]) {
-    let (text, now) = (String::from_utf8_lossy(bytes), Timestamp::default());
+    let text = String::from_utf8_lossy(bytes);
+    let now = Timestamp::default();
     let is_taken = |key: &[u8], name, at| Ticket::verify(key, &room(name), at, &text).is_some();
     assert_eq!(is_taken(b"key", "a", now), ticket_samples().iter().any(|sample| sample == bytes));
     assert!(!is_taken(b"other", "a", now) && !is_taken(b"key", "b", now));
@@ -300,7 +303,8 @@ mod tests {
             let result = TestRunner::new(config).run(&(select((target.samples)()), edits), |(mut bytes, edits)| {
                 for (places, byte, kind) in edits {
                     let [at, from] = places.map(|place| place.index(bytes.len() + 1));
-                    let (end, moved) = (bytes.len().min(at + 1), bytes[from..bytes.len().min(from + 8)].to_vec());
+                    let end = bytes.len().min(at + 1);
+                    let moved = bytes[from..bytes.len().min(from + 8)].to_vec();
                     match kind {
                         0 => drop(bytes.splice(at..end, [byte])),
                         1 => drop(bytes.splice(at..at, moved)),

@@ -125,7 +125,8 @@ pub async fn count_run(turn: &mut Turn, report: &Report) -> Result<()> {
 }
 
 pub async fn attribute(turn: &mut Turn, Charge { class, handler, principal, source, usage }: &Charge) -> Result<()> {
-    let (handler, (kind, name)) = (format!("{class}/{handler}"), source.split_once(':').unwrap_or_default());
+    let handler = format!("{class}/{handler}");
+    let (kind, name) = source.split_once(':').unwrap_or_default();
     let source = (if kind == "model" { Dimension::Model } else { Dimension::Tool }, name);
     let all = [(Dimension::Class, &**class), (Dimension::Handler, &handler), (Dimension::Principal, principal), source];
     for (dimension, name) in all.into_iter().filter(|(_, name)| !name.is_empty()) {
@@ -140,7 +141,8 @@ pub async fn attribute(turn: &mut Turn, Charge { class, handler, principal, sour
 impl Governors {
     pub async fn spending(&self, app: &str) -> Result<Spending> {
         let view = self.view(app).await?;
-        let (settings, counters) = (Settings::read(&view).await?, GovernorCounters::read(&view).await?);
+        let settings = Settings::read(&view).await?;
+        let counters = GovernorCounters::read(&view).await?;
         let period_start = settings.billing_period.start(self.cells.clock.now());
         Ok(Spending {
             period_start,
@@ -155,9 +157,10 @@ impl Governors {
 
     /// The costliest first, from the day of `since`; by default in this billing period. Names beyond 10,000 are one `*`.
     pub async fn costs(&self, app: &str, by: Dimension, since: Option<Timestamp>) -> Result<Vec<Cost>> {
-        let (view, since) = (self.view(app).await?, since.unwrap_or(self.spending(app).await?.period_start));
-        let (first, mut sums) =
-            (keys::numbered(&[by as u8], since.unix_ms() / DAY_MS), BTreeMap::<String, Usage>::new());
+        let view = self.view(app).await?;
+        let since = since.unwrap_or(self.spending(app).await?.period_start);
+        let first = keys::numbered(&[by as u8], since.unix_ms() / DAY_MS);
+        let mut sums = BTreeMap::<String, Usage>::new();
         let mut scan = Scan::prefix(&[by as u8]).starting_at(&first).limit(10_000);
         while let rows @ [.., (last, _)] = &view.scan(Table::Costs, scan.clone()).await?[..] {
             for (key, value) in rows {

@@ -41,7 +41,9 @@ fn body(format: Format, app: &str, approval: &Approval) -> String {
             record::json(approval)
         );
     }
-    let (name, reason, subject) = (escaped(name, 200), escaped(reason, 1000), escaped(subject.get(), 1500));
+    let name = escaped(name, 200);
+    let reason = escaped(reason, 1000);
+    let subject = escaped(subject.get(), 1500);
     let text = format!(
         "Approval needed for `{app}/{class}/{name}` ({handler}): {reason}\n```{subject}```\nTo decide: `torpor approvals approve {app}/{id}`, or `reject`."
     );
@@ -55,7 +57,8 @@ impl Notifiers {
         if !head.is_some_and(|head| head.state.pending_approvals().any(|awaited| awaited.seq == seq)) {
             return Ok(());
         }
-        let (secret, body) = (self.0.apps.current(app)?.signing_secret(&to.secret)?, body(to.format, app, approval));
+        let secret = self.0.apps.current(app)?.signing_secret(&to.secret)?;
+        let body = body(to.format, app, approval);
         let request = to
             .endpoint
             .request(http::Method::POST, &to.endpoint.url("")?, None)
@@ -72,7 +75,8 @@ impl Notifiers {
     }
 
     async fn deliver(&self, courier: &CellId) -> Result<()> {
-        let (app, cells) = (courier.app(), &self.0.cells);
+        let app = courier.app();
+        let cells = &self.0.cells;
         let elapsed = Scan::all().before(&keys::timed(cells.clock.now(), b"\xff")).limit(AT_ONCE);
         let due = cells.view(courier).await?.scan(Table::Notifications, elapsed).await?;
         let parcels = due.iter().map(|(_, value)| record::decode_json(value)).collect::<Result<Vec<Parcel>>>()?;

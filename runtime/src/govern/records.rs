@@ -126,7 +126,8 @@ impl Governors {
         report: &Report,
         event: RunEvent,
     ) -> Result<()> {
-        let (outcome, key) = (text::variant(report.outcome), baseline_key(&report.actor, &report.handler));
+        let outcome = text::variant(report.outcome);
+        let key = baseline_key(&report.actor, &report.handler);
         if report.continued_as.is_none() {
             counters.unseat(turn, &report.run).await?;
             room::fill(turn, counters).await?;
@@ -169,7 +170,8 @@ impl Governors {
             return paging.page(rows, |(_, value)| record::decode_json(&value));
         };
         let rows = view.scan(Table::EvaluationsByRun, paging.narrow(Scan::prefix(run.as_bytes()))?).await?;
-        let (numbers, mut items) = (paging.page(rows, |(key, _)| keys::number_of(&key))?, Vec::new());
+        let numbers = paging.page(rows, |(key, _)| keys::number_of(&key))?;
+        let mut items = Vec::new();
         for seq in numbers.items {
             items.extend(view.json::<Evaluation>(Table::Evaluations, &keys::numbered(b"", seq)).await?);
         }

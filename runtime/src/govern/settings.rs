@@ -165,9 +165,11 @@ impl Governors {
         cancelled: sweeps::Cancel,
         by: &str,
     ) -> Result<Settings> {
-        let (deployment, mut turn) = (self.apps.current(app)?, self.turn(app).await?);
+        let deployment = self.apps.current(app)?;
+        let mut turn = self.turn(app).await?;
         let before = Settings::read(&turn).await?;
-        let (old, mut members) = (json!(before), json!(before).as_object().cloned().unwrap_or_default());
+        let old = json!(before);
+        let mut members = json!(before).as_object().cloned().unwrap_or_default();
         change(&mut members)?;
         members.retain(|name, value| !value.is_null() || old.get(name).is_none());
         members

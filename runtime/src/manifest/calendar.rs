@@ -40,7 +40,8 @@ impl Calendar {
         time_zone: &Option<Spanned<String>>,
         every: &Option<Spanned<Scalar>>,
     ) -> Result<Self> {
-        let (manifest, refused) = (assembly.manifest, |message| ErrorKind::InvalidManifest.error(message));
+        let manifest = assembly.manifest;
+        let refused = |message| ErrorKind::InvalidManifest.error(message);
         let zone = |name: &String| {
             TimeZone::get(name).map_err(|_| refused("this is no time zone such as \"America/New_York\""))
         };
@@ -99,8 +100,8 @@ mod tests {
 
     /// The firings in `hours` from `start`, as UTC's `DAY HOUR:MINUTE`.
     fn firings(pattern: &str, zone: &str, start: &str, hours: u64) -> Vec<String> {
-        let (calendar, start) =
-            (parse(pattern, TimeZone::get(zone).unwrap()).unwrap(), Timestamp::from_jiff(start.parse().unwrap()));
+        let calendar = parse(pattern, TimeZone::get(zone).unwrap()).unwrap();
+        let start = Timestamp::from_jiff(start.parse().unwrap());
         let all = std::iter::successors(calendar.after(start), |at| calendar.after(*at));
         let all = all.take_while(|at| *at <= start + Duration::from_secs(hours * 3600));
         let all = all.inspect(|at| assert_eq!(calendar.latest(start, *at + Duration::from_millis(30_500)), *at));

@@ -87,10 +87,12 @@ pub fn bindings(manifest: &Manifest, vars: &Vars) -> Result<BTreeMap<String, All
 
 impl Assembly<'_> {
     pub(crate) fn endpoint(&self, table: String, keys: &EndpointKeys) -> Result<Endpoint> {
-        let (url, mut egress, mut headers) =
-            (keys.url(self.manifest, &self.vars)?, Allowlist::default(), HeaderMap::new());
+        let url = keys.url(self.manifest, &self.vars)?;
+        let mut egress = Allowlist::default();
+        let mut headers = HeaderMap::new();
         url.iter().try_for_each(|url| egress.allow(entry_for(url)))?;
-        let (egress, granted) = (self.under_ceiling(egress, keys.url)?, keys.secrets());
+        let egress = self.under_ceiling(egress, keys.url)?;
+        let granted = keys.secrets();
         for (name, value) in keys.headers {
             self.manifest.within(value, |template| {
                 let mark =
@@ -102,7 +104,8 @@ impl Assembly<'_> {
                 Ok(headers.insert(name, value))
             })?;
         }
-        let (secrets, limits) = (Secrets { granted, ..self.secrets.clone() }, self.host_config.limits.clone());
+        let secrets = Secrets { granted, ..self.secrets.clone() };
+        let limits = self.host_config.limits.clone();
         let grants = Arc::new(Grants { table, limits, egress, secrets, folder: None, logs: self.logs.clone() });
         Ok(Endpoint { url, headers, secret: keys.secret.clone().map(Spanned::into_inner), grants })
     }

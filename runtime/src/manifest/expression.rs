@@ -190,7 +190,8 @@ fn to_json(value: &cel::Value, room: &mut usize) -> Result<Value, String> {
 
 impl Evaluator {
     pub fn new(variables: &Value) -> Self {
-        let (deadline, mut context) = (Instant::now() + MAX_TIME, Context::with_env(STANDARD.clone()));
+        let deadline = Instant::now() + MAX_TIME;
+        let mut context = Context::with_env(STANDARD.clone());
         let added = [
             context.add_function(IN_TIME, move || Instant::now() < deadline),
             context.add_function("lowerAscii", |This(text): This<Arc<String>>| text.to_ascii_lowercase()),

@@ -116,7 +116,8 @@ impl Assembly<'_> {
         for (name, table) in &self.manifest.flows {
             let known = classes.keys().map(|class| (class.clone(), ())).collect();
             self.declared("class", &table.class, &known)?;
-            let (description, input) = (table.description.clone(), table.input.clone().unwrap_or(json!({})));
+            let description = table.description.clone();
+            let input = table.input.clone().unwrap_or(json!({}));
             let runs = classes.get_mut(table.class.get_ref()).map(|class| &mut class.info.runs);
             self.manifest.within(name, |name| {
                 text::check_identifier(name, "the flow's name")?;
@@ -209,10 +210,8 @@ impl Assembly<'_> {
         let names: Vec<_> = flow.nodes.keys().map(|name| name.get_ref().as_str()).collect();
         let variables: &[Variable] = &[("input", None), ("nodes", Some(&names))];
         let with = table.condition.clone().or(table.output.clone()).or(table.with.clone());
-        let (with, actor) = (
-            Mapping::optional(self.manifest, &with, variables)?,
-            Mapping::optional(self.manifest, &table.actor, variables)?,
-        );
+        let with = Mapping::optional(self.manifest, &with, variables)?;
+        let actor = Mapping::optional(self.manifest, &table.actor, variables)?;
 
         // Later needs take the place of earlier ones.
         let implied = if table.output.is_some() { Need::Settled } else { Need::Completed };

@@ -177,7 +177,8 @@ impl Source {
             Cue::Schedule(schedule) => Some(text::raw_json(schedule.payload.clone())),
             Cue::Webhook(_) | Cue::Subscription(_) => None,
         };
-        let (name, start) = (self.name.clone(), format!("{}/{}", self.class, self.handler));
+        let name = self.name.clone();
+        let start = format!("{}/{}", self.class, self.handler);
         SourceInfo {
             name,
             kind: self.kind(),
@@ -212,7 +213,8 @@ impl Source {
 
 impl Assembly<'_> {
     pub(crate) fn sources(&self, classes: &BTreeMap<String, Class>) -> Result<BTreeMap<String, Arc<Source>>> {
-        let (manifest, mut declared) = (self.manifest, Vec::new());
+        let manifest = self.manifest;
+        let mut declared = Vec::new();
         for (name, table) in &manifest.schedules {
             let calendar = Calendar::new(self, name, &table.cron, &table.time_zone, &table.every)?;
             let payload = table.payload.clone().unwrap_or(json!({})).to_string();
@@ -259,8 +261,8 @@ impl Assembly<'_> {
             let check = |schema: &Schema| schema.check_arguments(payload, "its `payload`");
             self.manifest.within(name, |_| [&schema].into_iter().chain(input).try_for_each(check))?;
         }
-        let (actor, with) =
-            (Mapping::optional(self.manifest, actor, VARIABLES)?, Mapping::optional(self.manifest, with, VARIABLES)?);
+        let actor = Mapping::optional(self.manifest, actor, VARIABLES)?;
+        let with = Mapping::optional(self.manifest, with, VARIABLES)?;
         Ok(Source { name: name.get_ref().clone(), cue, class, handler, schema, actor, with })
     }
 

@@ -108,8 +108,10 @@ impl ToolInfo {
 impl Tool {
     /// The work of a flow's node, which no model is offered. Its callee checks its arguments.
     pub fn of_node(name: &str, kind: ToolKind, repeatable: bool, timeout: Option<Duration>) -> Result<Arc<Self>> {
-        let (info, schema) = (ToolInfo { repeatable, ..ToolInfo::default() }, Schema::new(&Value::Null)?);
-        let (name, timeout) = (name.into(), timeout.unwrap_or(TIMEOUT));
+        let info = ToolInfo { repeatable, ..ToolInfo::default() };
+        let schema = Schema::new(&Value::Null)?;
+        let name = name.into();
+        let timeout = timeout.unwrap_or(TIMEOUT);
         Ok(Arc::new(Self {
             name,
             info,
@@ -148,7 +150,8 @@ impl ToolTable {
 
 impl Assembly<'_> {
     pub(crate) fn tools(&self, classes: &BTreeMap<String, Class>) -> Result<BTreeMap<String, Arc<Tool>>> {
-        let (mut tools, plain) = (BTreeMap::new(), ToolTable::default());
+        let mut tools = BTreeMap::new();
+        let plain = ToolTable::default();
         for class in classes.values() {
             for (name, info) in &class.info.tools {
                 let is_method = class.info.methods.contains_key(name);

@@ -89,10 +89,8 @@ impl Exporter {
             Some(KeyValue::new(name.clone(), value))
         };
         let error_type = span.error.iter().map(|error| KeyValue::new("error.type", error.code().to_owned()));
-        let (state, start_time) = (
-            span.own.state.parse().unwrap_or(TraceState::NONE),
-            UNIX_EPOCH + Duration::from_millis(span.started_at.unix_ms()),
-        );
+        let state = span.own.state.parse().unwrap_or(TraceState::NONE);
+        let start_time = UNIX_EPOCH + Duration::from_millis(span.started_at.unix_ms());
         self.processor.on_end(SpanData {
             span_context: SpanContext::new(
                 trace_id,

@@ -19,7 +19,8 @@ fn envelope(span: &Span) -> Option<String> {
     let about = &span.attributes;
     let is_failure =
         span.kind == SpanKind::Run && ["failed", "limit_hit"].iter().any(|outcome| about["torpor.outcome"] == *outcome);
-    let (error, id) = (span.error.as_ref().filter(|_| is_failure)?, text::random_id());
+    let error = span.error.as_ref().filter(|_| is_failure)?;
+    let id = text::random_id();
     let tags: serde_json::Value = ["app", "class", "handler", "principal", "run"]
         .iter()
         .map(|tag| (*tag, about[format!("torpor.{tag}")].clone()))

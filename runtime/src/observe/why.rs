@@ -30,7 +30,8 @@ pub async fn why(runs: &Runs, app: &str, id: &str) -> Result<Vec<Link>> {
         Err(_) => Ok(None),
     };
     let link = |kind: &str, id: &str, detail: String, at| Link { kind: kind.into(), id: id.into(), detail, at };
-    let (mut chain, mut next) = (Vec::new(), Some(id.to_owned()));
+    let mut chain = Vec::new();
+    let mut next = Some(id.to_owned());
     if head(id).await?.is_none() {
         next = Some(match causes::find(&runs.cells, app, id).await? {
             Some(caused) => {
@@ -53,7 +54,8 @@ pub async fn why(runs: &Runs, app: &str, id: &str) -> Result<Vec<Link>> {
             chain.push(link("run", &id, "removed by retention".into(), None));
             break;
         };
-        let (spec, cause) = (&state.spec, &state.spec.provenance);
+        let spec = &state.spec;
+        let cause = &state.spec.provenance;
         let made =
             spec.origin.as_ref().map(|origin| format!(", a {} by {}", origin.by, cause.principal)).unwrap_or_default();
         let detail = format!("{} {}, {}{made}", spec.actor_path(), spec.handler, state.shown_status().name());

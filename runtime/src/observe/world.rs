@@ -69,15 +69,18 @@ pub struct Edge {
 }
 
 pub async fn world(runs: &Runs, pools: &Pools, app: &str) -> Result<World> {
-    let (at, pools) = (runs.cells.clock.now(), pools.list(app).await?);
+    let at = runs.cells.clock.now();
+    let pools = pools.list(app).await?;
     let active = runs.heads(app, &RunFilter::default().active(), &Paging::default().limit(MAX_RUNS)).await?;
-    let (mut edges, mut shown) = (BTreeSet::new(), Vec::new());
+    let mut edges = BTreeSet::new();
+    let mut shown = Vec::new();
     let mut link =
         |kind, from: &str, to: &str, label| edges.insert(Edge { kind, from: from.into(), to: to.into(), label });
     let names: BTreeSet<_> = active.items.iter().map(|head| format!("run:{}", head.state.spec.id)).collect();
     for head in active.items {
         let Head { state: run::State { spec, waiting_on, .. }, needs, .. } = &head;
-        let (own, cause) = (format!("run:{}", spec.id), &spec.provenance);
+        let own = format!("run:{}", spec.id);
+        let cause = &spec.provenance;
         let causing_run = cause.run.as_ref().map(|run| format!("run:{run}"));
         match (&spec.parent, &*cause.source) {
             (Some(parent), _) => link("spawned_by", &own, &format!("run:{parent}"), None),

@@ -129,7 +129,8 @@ impl Pools {
         for (place, key) in &next {
             turn.delete(Table::PoolQueue, place);
             turn.put_record(Table::PoolClaims, key, &Claim::Held(None));
-            (state.waiting, state.in_flight) = (state.waiting - 1, state.in_flight + 1);
+            state.waiting = state.waiting - 1;
+            state.in_flight = state.in_flight + 1;
             let key = String::from_utf8_lossy(key);
             let (run, claim) = key.trim_end_matches('\0').split_once('\0').unwrap_or_default();
             grant(turn, run, claim.into()).await?;
@@ -234,7 +235,8 @@ impl Behaviour for Pools {
                 PoolMail::Release(claim) => drop(state.release(turn, &keys::names(&[run.name(), &claim])).await?),
                 PoolMail::Acquire(claim) => {
                     let key = keys::names(&[run.name(), &claim]);
-                    (state.last_place, state.waiting) = (state.last_place + 1, state.waiting + 1);
+                    state.last_place = state.last_place + 1;
+                    state.waiting = state.waiting + 1;
                     turn.put_record(Table::PoolClaims, &key, &Claim::Waiting(state.last_place));
                     turn.put(Table::PoolQueue, &keys::numbered(b"", state.last_place), key.into());
                 }

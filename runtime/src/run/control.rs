@@ -20,7 +20,9 @@ impl Journal {
             turn.roll_back();
             return turn.commit().await.and(Err(error));
         }
-        let (runs, run, head) = (self.runs.clone(), self.turn.id().clone(), Head::clone(&self.head));
+        let runs = self.runs.clone();
+        let run = self.turn.id().clone();
+        let head = Head::clone(&self.head);
         self.commit().await?;
         runs.with_output(&run, head).await
     }

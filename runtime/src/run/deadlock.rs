@@ -42,10 +42,8 @@ impl Runs {
     /// `None` if the waiter may go on by itself.
     async fn blockers(&self, app: &str, waiter: &str) -> Result<Option<Blockers>> {
         if let Some(pool) = waiter.strip_prefix("slot:") {
-            let (holders, slots) = (
-                holds::holders(&self.cells, app, pool).await?,
-                self.apps.current(app)?.registry.pools.get(pool).copied(),
-            );
+            let holders = holds::holders(&self.cells, app, pool).await?;
+            let slots = self.apps.current(app)?.registry.pools.get(pool).copied();
             let is_full = holders.len() >= slots.unwrap_or(1) as usize;
             return Ok(holders
                 .into_iter()
@@ -64,7 +62,8 @@ impl Runs {
 
     /// Those that can never go on, among `start` and all that it waits for.
     async fn stuck(&self, app: &str, start: &str) -> Result<BTreeMap<String, Blockers>> {
-        let (mut seen, mut queue) = (BTreeMap::new(), VecDeque::from([start.to_owned()]));
+        let mut seen = BTreeMap::new();
+        let mut queue = VecDeque::from([start.to_owned()]);
         while let Some(waiter) = queue.pop_front().filter(|_| seen.len() < MAX_VISITS) {
             if let std::collections::btree_map::Entry::Vacant(entry) = seen.entry(waiter) {
                 let blockers = self.blockers(app, entry.key()).await?;
@@ -92,7 +91,9 @@ impl Runs {
     async fn cycle(&self, app: &str, run: &str) -> Result<Option<Vec<String>>> {
         let start = format!("run:{run}");
         let mut stuck = self.stuck(app, &start).await?;
-        let (mut came_from, mut queue, mut closer) = (BTreeMap::new(), VecDeque::from([start.clone()]), None);
+        let mut came_from = BTreeMap::new();
+        let mut queue = VecDeque::from([start.clone()]);
+        let mut closer = None;
         while let Some(waiter) = queue.pop_front() {
             for blocker in stuck.remove(&waiter).into_iter().flat_map(|blockers| blockers.names) {
                 if blocker == start {

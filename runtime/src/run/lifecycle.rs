@@ -124,9 +124,11 @@ impl<T: AsTurn> Journal<T> {
             }
         }
         let app = self.view().id().app();
-        let (actor, successor) = (self.state().spec.actor(app), successor.map(|next| next.into_mail(app)).transpose()?);
+        let actor = self.state().spec.actor(app);
+        let successor = successor.map(|next| next.into_mail(app)).transpose()?;
         if self.state().spec.inbox {
-            let (unsettled, denied) = (self.state().messages.clone(), self.state().verdict == crate::Verdict::Deny);
+            let unsettled = self.state().messages.clone();
+            let denied = self.state().verdict == crate::Verdict::Deny;
             let report = InboxReport { unsettled, error: outcome.error, denied, successor };
             return report.post(self.turn(), &actor).await;
         }
@@ -184,7 +186,8 @@ impl<T: AsTurn> Journal<T> {
         self.check_lease().await?;
         self.lapse_approvals().await?;
         self.check_deadlock().await?;
-        let (state, now) = (self.state(), self.now());
+        let state = self.state();
+        let now = self.now();
         if let Some(stop) =
             state.stop.as_ref().filter(|stop| stop.deadline.is_some_and(|at| at <= now) && state.outcome.is_none())
         {

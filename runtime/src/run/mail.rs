@@ -95,7 +95,8 @@ impl Mail {
 
     /// Sends it to a run of the turn's app.
     pub async fn post(self, turn: &mut Turn, run: &str) -> Result<()> {
-        let (to, body) = (cell(turn.id().app(), run)?, self.encode(turn.now()));
+        let to = cell(turn.id().app(), run)?;
+        let body = self.encode(turn.now());
         turn.send(&to, body).await
     }
 }

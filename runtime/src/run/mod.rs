@@ -110,13 +110,16 @@ pub fn cell(app: &str, id: &str) -> Result<CellId> {
 }
 
 fn no_such_run(run: &CellId) -> Error {
-    let (app, id) = (run.app(), run.name());
+    let app = run.app();
+    let id = run.name();
     ErrorKind::NotFound.error(format!("app `{app}` has no run {id}; `torpor runs list {app}` shows those that it has"))
 }
 
 impl Runs {
     pub fn new(actors: Arc<Actors>, sandbox: Arc<Sandbox>, slots: u32, flows: FlowEngine) -> Arc<Self> {
-        let (cells, apps, deployed) = (actors.cells.clone(), actors.apps.clone(), actors.apps.clone());
+        let cells = actors.cells.clone();
+        let apps = actors.apps.clone();
+        let deployed = actors.apps.clone();
         let halts_of = cells.clone();
         let concurrency = move |app: &str, class: &str| {
             if halts_of.halts.is_halted(app, class) {

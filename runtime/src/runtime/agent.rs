@@ -37,7 +37,8 @@ impl App {
 
     /// Removes a stored secret.
     pub async fn delete_secret(&self, name: &str) -> Result<()> {
-        let (app, name) = (self.clone(), name.to_owned());
+        let app = self.clone();
+        let name = name.to_owned();
         let delete = async move { app.parts().apps.secrets().delete(&app.name, &name, app.by()).await };
         self.parts().cells.tasks.serve(delete).await
     }

@@ -98,7 +98,8 @@ impl App {
 
     /// Durably stores content as an artifact, and returns its digest.
     pub async fn put_artifact(&self, content: impl Into<Bytes>) -> Result<String> {
-        let (content, Parts { apps, cells, .. }) = (content.into(), self.parts());
+        let content = content.into();
+        let Parts { apps, cells, .. } = self.parts();
         apps.check(&self.name).and(apps.host_config().limits.check(
             crate::Limit::ValueSize,
             content.len(),

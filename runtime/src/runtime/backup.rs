@@ -130,8 +130,10 @@ impl Builder {
         let mut reader = read(&file)?;
         let left_out = tokio::task::spawn_blocking(move || Runtime::check_backup(file)).await??;
         let store = self.open_store(data).await?;
-        let (all, is_cut_off) = (Scan::bulk(), check_whole(&*store).await.is_err());
-        let (mark, loaded) = (Bytes::from_static(keys::RESTORING_MARK), async {
+        let all = Scan::bulk();
+        let is_cut_off = check_whole(&*store).await.is_err();
+        let mark = Bytes::from_static(keys::RESTORING_MARK);
+        let loaded = async {
             loop {
                 let rows: Writes = store
                     .scan(all.clone())
@@ -149,7 +151,7 @@ impl Builder {
                     }
                 }
             }
-        });
+        };
         let result = async {
             seize(&store).await?;
             loaded.await?;

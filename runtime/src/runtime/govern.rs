@@ -163,7 +163,8 @@ impl App {
 
     /// Starts a source's run by hand, with a payload as JSON text; with none, a schedule's own. One key makes one run.
     pub async fn fire_json(&self, source: &str, payload: &str, idempotency_key: Option<&str>) -> Result<RunInfo> {
-        let (deployment, limits) = (self.parts().apps.current(&self.name)?, &self.parts().apps.host_config().limits);
+        let deployment = self.parts().apps.current(&self.name)?;
+        let limits = &self.parts().apps.host_config().limits;
         let source = deployment.find(&deployment.sources, "schedule, webhook or subscription", source)?;
         let payload = match &source.cue {
             Cue::Schedule(schedule) if payload.trim().is_empty() => &schedule.payload,

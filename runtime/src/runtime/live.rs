@@ -53,7 +53,8 @@ impl Actor {
 
     /// Makes a ticket that lasts up to an hour. The actor can read `claims`, and so can whoever holds the ticket.
     pub fn ticket(&self, lifetime: Duration, claims: impl Serialize) -> Result<Ticket> {
-        let (parts, claims) = (self.app.parts(), to_json(claims)?);
+        let parts = self.app.parts();
+        let claims = to_json(claims)?;
         parts.apps.current(self.app.name())?.class(&self.class)?;
         if lifetime > MAX_LIFETIME || claims.len() > MAX_CLAIMS_BYTES {
             return Err(ErrorKind::InvalidRequest.error("a ticket can last an hour, and have 2 KiB of claims"));

@@ -24,7 +24,8 @@ use crate::{ErrorKind, Result, flow, observe};
 
 impl Builder {
     pub(super) async fn open_store(&self, data: &Path) -> Result<Arc<dyn Store>> {
-        let (data, cache_bytes) = (data.to_owned(), self.cache_mib.saturating_mul(1 << 20));
+        let data = data.to_owned();
+        let cache_bytes = self.cache_mib.saturating_mul(1 << 20);
         Ok(match &self.backing {
             #[cfg(test)]
             Backing::Given(store) => store.clone(),
@@ -50,7 +51,8 @@ node. For a new cluster, `openssl rand -hex 32` makes them",
             return Err(ErrorKind::StoreLocked
                 .error("other nodes are using the present master key; stop them all before replacing it"));
         }
-        let (file, known) = (data.join("master-key"), store.get(keys::MASTER_KEY_MARK).await?);
+        let file = data.join("master-key");
+        let known = store.get(keys::MASTER_KEY_MARK).await?;
         let is_another = || {
             ErrorKind::InvalidRequest.error(
                 "the store was made with another master key; set TORPOR_MASTER_KEY to that one, which is otherwise in the file \
@@ -64,7 +66,8 @@ node. For a new cluster, `openssl rand -hex 32` makes them",
             None => master_key::read_or_make(&file, rand::random())?,
         };
         let key = MasterKey::parse(&digits)?;
-        let (mark, replace) = (key.derive("check"), self.replace_master_key);
+        let mark = key.derive("check");
+        let replace = self.replace_master_key;
         if replace && known.as_deref() == Some(&mark[..]) {
             return Err(ErrorKind::InvalidRequest.error(
                 "the store has this master key already; to replace it, set TORPOR_MASTER_KEY to a new one or remove the file \

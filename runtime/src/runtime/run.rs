@@ -145,7 +145,8 @@ impl Run {
     }
 
     async fn rerun(&self, how: Rerun, code: Code) -> Result<RunInfo> {
-        let (run, key) = (self.cell()?, self.idempotency_key.as_deref());
+        let run = self.cell()?;
+        let key = self.idempotency_key.as_deref();
         self.require(crate::Capability::RunsStart).await?;
         self.runs().rerun(&run, how, code, key, self.app.provenance()).await
     }

@@ -53,7 +53,8 @@ impl Sandbox {
         let started = metered(&self.ticker, grants, None, code.0.instantiate_async(&mut store)).await;
         let stderr = store.data().console.end_turn();
         let instance = started.map_err(|error| explain(error, &stderr))?;
-        let (grants, ticker) = (grants.clone(), self.ticker.clone());
+        let grants = grants.clone();
+        let ticker = self.ticker.clone();
         Ok(Instance { store, instance, grants, ticker, replay: replay.cloned(), last_export: None })
     }
 }
@@ -145,7 +146,8 @@ async fn metered<T>(
     guest: impl Future<Output = wasmtime::Result<T>>,
 ) -> wasmtime::Result<T> {
     let passed = |limit| Err(grants.limits.passed(ErrorKind::Timeout, limit, "the guest").into());
-    let (mut guest, mut cpu) = (std::pin::pin!(guest), Duration::ZERO);
+    let mut guest = std::pin::pin!(guest);
+    let mut cpu = Duration::ZERO;
     let within_cpu = std::future::poll_fn(|context| {
         ticker.keep_ticking();
         let before = thread_cpu_time();

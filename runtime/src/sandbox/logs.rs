@@ -58,7 +58,8 @@ impl Logs {
         let text = text[..text.floor_char_boundary(MAX_LINE_BYTES)].trim_end();
         let text = text.replace(|c: char| c.is_control() && c != '\t', "\u{fffd}");
         tracing::info!(target: "guest", app = source.app(), actor = %source, stream, "{text}");
-        let (at, mut lines) = (self.clock.now(), self.lines.lock());
+        let at = self.clock.now();
+        let mut lines = self.lines.lock();
         let seq = lines.back().map_or(at.unix_ms() * 1000, |last| last.seq + 1);
         if lines.len() == MAX_LINES {
             lines.pop_front();

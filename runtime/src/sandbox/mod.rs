@@ -80,7 +80,8 @@ impl Sandbox {
             .and_then(|()| wasmtime_wasi_http::p2::add_only_http_to_linker_async(&mut linker))
             .and_then(|()| bindings::Imports::add_to_linker::<_, HasSelf<_>>(&mut linker, |guest| guest))
             .map_err(|error| ErrorKind::Internal.error(format!("{error:#}")))?;
-        let (ticker, memory) = (Arc::new(Ticker::start(&engine)?), Arc::new(Budget::new(config.memory_bytes, limits)));
+        let ticker = Arc::new(Ticker::start(&engine)?);
+        let memory = Arc::new(Budget::new(config.memory_bytes, limits));
         Ok(Self { engine, linker, code_cache, ticker, memory, egress: Arc::new(egress), clock })
     }
 

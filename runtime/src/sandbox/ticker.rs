@@ -21,7 +21,8 @@ pub struct Ticker {
 
 impl Ticker {
     pub fn start(engine: &Engine) -> Result<Self> {
-        let (engine, needed) = (engine.weak(), Arc::new(AtomicBool::new(false)));
+        let engine = engine.weak();
+        let needed = Arc::new(AtomicBool::new(false));
         let flag = Arc::downgrade(&needed);
         let tick = move || {
             while let Some(needed) = flag.upgrade().map(|flag| flag.swap(false, Ordering::SeqCst)) {

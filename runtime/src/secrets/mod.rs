@@ -129,7 +129,8 @@ impl SecretStore {
 
     /// Reads the app's secrets into the vault that all its versions share.
     pub async fn load(&self, app: &str) -> Result<Arc<Vault>> {
-        let (_turn, mut secrets) = (self.changing.lock().await, BTreeMap::new());
+        let _turn = self.changing.lock().await;
+        let mut secrets = BTreeMap::new();
         let mut pins = BTreeMap::new();
         for (name, Sealed { nonce, mut bytes, hosts, .. }) in self.stored(app).await? {
             pins.insert(name.clone(), hosts.clone());

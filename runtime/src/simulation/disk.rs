@@ -88,7 +88,8 @@ impl Store for Mount {
 
     fn scan(&self, scan: Scan) -> BoxFuture<'_, Result<Vec<Row>>> {
         self.read(move |rows| {
-            let (mut found, mut bytes) = (Vec::new(), 0);
+            let mut found = Vec::new();
+            let mut bytes = 0;
             for (key, value) in scan.walk(rows.range::<[u8], _>(scan.bounds())) {
                 if scan.is_filled_by(found.len(), bytes) {
                     break;
@@ -106,7 +107,9 @@ impl Store for Mount {
         if self.dice.one_in(3) {
             std::thread::sleep(Duration::from_micros(self.dice.below(3000).into()));
         }
-        let (mut disk, fails, mut refused) = (self.disk.lock(), self.dice.one_in(20), Vec::new());
+        let mut disk = self.disk.lock();
+        let fails = self.dice.one_in(20);
+        let mut refused = Vec::new();
         let is_synced = !(self.has_crashed.load(SeqCst) || fails && self.dice.one_in(2));
         disk.commits += 1;
         for Batch { shard, epoch, writes } in group {

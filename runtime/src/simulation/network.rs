@@ -39,7 +39,9 @@ impl Peers for Network {
         Box::pin(async move {
             let owner = self.owner(shard)?;
             if self.dice.one_in(4) && record::decode::<(CellId, u8)>(&errand)?.1 == MAIL {
-                let (owner, errand, delay) = (owner.clone(), errand.clone(), self.dice.below(10));
+                let owner = owner.clone();
+                let errand = errand.clone();
+                let delay = self.dice.below(10);
                 tokio::spawn(async move {
                     tokio::time::sleep(Duration::from_millis(delay.into())).await;
                     owner.receive(&errand).await

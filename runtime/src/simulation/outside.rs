@@ -57,7 +57,8 @@ impl Trigger for Charge {
     const CANCELLATION: Cancellation = Cancellation::Ignored;
 
     async fn acquire(&self, input: String, work: &Acquire) -> Result<u64> {
-        let (Self(outside), claim) = (self, work.intent.claims);
+        let Self(outside) = self;
+        let claim = work.intent.claims;
         let book = CellId::new(Kind::Actor, "probe", "book", work.scope().rsplit('/').next().unwrap_or_default());
         // Its id is taken in the commit that enqueues it.
         let ids = outside.durable.view(&book).await?.record::<(u64, u64)>(Table::IntentState, b"").await?;

@@ -88,7 +88,8 @@ async fn start(world: &World, class: &str, handler: &str, key: &str, input: Valu
 }
 
 pub async fn client(world: &World, client: usize, mut rng: fastrand::Rng) -> Done {
-    let (mut done, own) = (Done::default(), client.to_string());
+    let mut done = Done::default();
+    let own = client.to_string();
     for step in 0..STEPS {
         let key = format!("{client}-{step}");
         match rng.u8(..12) {
@@ -146,8 +147,10 @@ pub async fn client(world: &World, client: usize, mut rng: fastrand::Rng) -> Don
 /// What is still under way, or held.
 pub async fn left(world: &World) -> Value {
     insist(world, async |app| {
-        let (spending, all) = (app.spending().await?, Paging::default());
-        let (ear, pool) = (app.actor("peer", "ear").info().await.ok(), app.pools().await?.remove(0));
+        let spending = app.spending().await?;
+        let all = Paging::default();
+        let ear = app.actor("peer", "ear").info().await.ok();
+        let pool = app.pools().await?.remove(0);
         let counts = [spending.active_runs, spending.held_runs, pool.in_flight, pool.waiting];
         Ok(json!({
             "runs": app.runs(&RunFilter::default().active(), &all).await?.items,
@@ -161,9 +164,11 @@ pub async fn left(world: &World) -> Value {
 
 /// While no node is at work, no run is leased and no intent claimed: a shard's new owner does not wait for those to expire.
 pub async fn check_nothing_is_orphaned(world: &World) {
-    let (mark, app, all) = (world.idle_mark(), world.app(0), Paging::default());
-    let (runs, intents) =
-        (app.runs(&RunFilter::default().active(), &all).await, app.actor("book", "a").intents(&all).await);
+    let mark = world.idle_mark();
+    let app = world.app(0);
+    let all = Paging::default();
+    let runs = app.runs(&RunFilter::default().active(), &all).await;
+    let intents = app.actor("book", "a").intents(&all).await;
     let (Ok(runs), Ok(intents)) = (runs, intents) else { return };
     let leased = runs.items.iter().find(|run| run.status == Status::Running);
     let claimed = intents.items.iter().find(|intent| intent.status == IntentStatus::Claimed);
@@ -181,7 +186,8 @@ pub async fn check(world: &World, clients: Vec<Done>) {
     }
     world.idle().await;
     assert_eq!(*world.outside.violations.lock(), [""; 0]);
-    let (app, all) = (world.app(0), Paging::default().limit(1000));
+    let app = world.app(0);
+    let all = Paging::default().limit(1000);
     let every = |part: fn(&Done) -> &Vec<String>| sorted(clients.iter().flat_map(part).cloned());
 
     let counts = sorted(clients.iter().flat_map(|done| done.counts.clone()));
@@ -209,7 +215,8 @@ pub async fn check(world: &World, clients: Vec<Done>) {
         "an attempt committed after it had lost its claim"
     );
 
-    let (scripts, flows) = (every(|done| &done.scripts), every(|done| &done.flows));
+    let scripts = every(|done| &done.scripts);
+    let flows = every(|done| &done.flows);
     for id in &scripts {
         let output: Value = app.run(id).output().await.unwrap();
         let key = output[4].as_str().unwrap();
@@ -243,7 +250,8 @@ pub async fn check(world: &World, clients: Vec<Done>) {
     assert_eq!(app.check_audit().await.unwrap().fault, None);
 
     let calls = 2 * flows.len() as u64;
-    let (spent, quota) = (app.spending().await.unwrap().spent_usd, app.quotas().await.unwrap().remove(0));
+    let spent = app.spending().await.unwrap().spent_usd;
+    let quota = app.quotas().await.unwrap().remove(0);
     assert_eq!((spent.nanos(), quota.used), (calls * ERRAND_NANOS, calls), "the books do not balance");
 }
 

@@ -44,14 +44,15 @@ impl World {
     }
 
     pub async fn start_with(rng: fastrand::Rng, configure: impl FnOnce(Builder) -> Builder) -> Self {
-        let (disk, dice) = (Arc::default(), Arc::new(Dice::new(rng)));
-        let (clock, mount) = (
-            Clock::manual(Timestamp::from_unix_ms(super::clock::START_MS)),
-            Mount::new(&disk, &Arc::new(Dice::new(fastrand::Rng::new()))),
-        );
-        let (durable, (claims, violations)) = (Cells::new(mount, clock.clone()).unwrap(), Default::default());
+        let disk = Arc::default();
+        let dice = Arc::new(Dice::new(rng));
+        let clock = Clock::manual(Timestamp::from_unix_ms(super::clock::START_MS));
+        let mount = Mount::new(&disk, &Arc::new(Dice::new(fastrand::Rng::new())));
+        let durable = Cells::new(mount, clock.clone()).unwrap();
+        let (claims, violations) = Default::default();
         let outside = Arc::new(Outside { dice: dice.clone(), durable, claims, violations });
-        let (called, info) = (outside.clone(), ToolInfo::new("", serde_json::Value::Null).repeatable());
+        let called = outside.clone();
+        let info = ToolInfo::new("", serde_json::Value::Null).repeatable();
         let mut builder = Runtime::builder()
             .slots(4)
             .run_slots(4)
@@ -80,7 +81,8 @@ impl World {
 
     async fn boot(&self) {
         loop {
-            let (mount, mut builder) = (Mount::new(&self.disk, &self.outside.dice), self.builder.clone());
+            let mount = Mount::new(&self.disk, &self.outside.dice);
+            let mut builder = self.builder.clone();
             builder.backing = Backing::Given(mount.clone());
             let Ok(runtime) = builder.open("unused").await else { continue };
             assert!(runtime.0.cells.peers.set(self.network.clone()).is_ok());
@@ -111,7 +113,8 @@ impl World {
     }
 
     fn lease_free_shards(&self) {
-        let (nodes, mut disk) = (self.nodes.lock(), self.disk.lock());
+        let nodes = self.nodes.lock();
+        let mut disk = self.disk.lock();
         for shard in Shard::all().filter(|shard| nodes.iter().all(|node| node.mount.leases().epoch(*shard).is_none())) {
             let heir = &nodes[self.outside.dice.below(nodes.len() as u32) as usize];
             heir.mount.leases().hold_for_good([(shard, disk.fence(shard))]);

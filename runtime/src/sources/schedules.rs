@@ -40,7 +40,8 @@ pub struct Schedules(pub Arc<Runs>);
 
 impl Schedules {
     pub async fn sources(&self, app: &str) -> Result<Vec<SourceInfo>> {
-        let (deployment, mut all) = (self.0.apps.current(app)?, Vec::new());
+        let deployment = self.0.apps.current(app)?;
+        let mut all = Vec::new();
         let view = self.0.cells.view(&schedules_cell(app)).await?;
         for (name, source) in &deployment.sources {
             let State { next_at, last_run, skipped, .. } =
@@ -52,7 +53,8 @@ impl Schedules {
 
     /// Moves `last_run` on to the newest run as which it has continued.
     async fn is_active(&self, turn: &Turn, last_run: &mut Option<String>) -> Result<bool> {
-        let (mut next, mut sender) = (last_run.clone(), None);
+        let mut next = last_run.clone();
+        let mut sender = None;
         while let Some(id) = next {
             let run = run::cell(turn.id().app(), &id)?;
             // In this order, since a start leaves the outbox only once the run is there.
@@ -61,7 +63,8 @@ impl Schedules {
             let Some(head) = Head::read(&view).await? else { return Ok(is_on_its_way) };
             *last_run = Some(id);
             let Some(outcome) = head.state.outcome else { return Ok(true) };
-            (next, sender) = (outcome.continued_as, Some(view));
+            next = outcome.continued_as;
+            sender = Some(view);
         }
         Ok(false)
     }
@@ -74,9 +77,11 @@ impl Schedules {
         (source, schedule): (&Arc<Source>, &Schedule),
         state: &mut State,
     ) -> Result<Option<Timestamp>> {
-        let (now, calendar) = (turn.now(), &schedule.calendar);
+        let now = turn.now();
+        let calendar = &schedule.calendar;
         if state.calendar != calendar.to_string() {
-            (state.calendar, state.next_at) = (calendar.to_string(), calendar.after(now));
+            state.calendar = calendar.to_string();
+            state.next_at = calendar.after(now);
         }
         let Some(first) = state.next_at.filter(|at| *at <= now) else { return Ok(state.next_at) };
         let at = if schedule.missed == Missed::All { first } else { calendar.latest(first, now) };
@@ -107,14 +112,16 @@ impl Schedules {
                 Err(error) => rejection(source, &at.to_string(), &error).post(turn).await?,
             }
         }
-        (state.next_at, state.is_waiting) = (calendar.after(at), false);
+        state.next_at = calendar.after(at);
+        state.is_waiting = false;
         Ok(state.next_at)
     }
 
     async fn tick(&self, cell: &CellId) -> Result<()> {
         let version = self.0.cells.view(cell).await?.record(Table::Schedules, b"").await?;
         let deployment = self.0.apps.version(cell.app(), version.unwrap_or_default()).await?;
-        let (mut turn, mut due) = (self.0.cells.turn(cell).await?, Vec::new());
+        let mut turn = self.0.cells.turn(cell).await?;
+        let mut due = Vec::new();
         if turn.record(Table::Schedules, b"").await? != version {
             return turn.commit().await;
         }

@@ -51,8 +51,8 @@ pub fn verify(webhook: &Webhook, secret: &str, headers: &HeaderMap, body: &[u8],
         }
         Scheme::GitHub => (None, String::new(), after(header("x-hub-signature-256")?, ' ', "sha256=")),
         Scheme::Stripe => {
-            let (list, first) =
-                (header("stripe-signature")?, |all: Vec<String>| all.into_iter().next().unwrap_or_default());
+            let list = header("stripe-signature")?;
+            let first = |all: Vec<String>| all.into_iter().next().unwrap_or_default();
             let sent = first(after(list, ',', "t="));
             (Some(sent.clone()), format!("{sent}."), after(list, ',', "v1="))
         }
@@ -64,7 +64,8 @@ pub fn verify(webhook: &Webhook, secret: &str, headers: &HeaderMap, body: &[u8],
     let decode = |tag: &String| {
         if webhook.scheme == Scheme::Standard { STANDARD.decode(tag).ok() } else { hex::decode(tag).ok() }
     };
-    let (key, signed) = (key(webhook.scheme, secret), [before.as_bytes(), body].concat());
+    let key = key(webhook.scheme, secret);
+    let signed = [before.as_bytes(), body].concat();
     if !tags.iter().filter_map(decode).any(|tag| hmac::verify(&key, &signed, &tag).is_ok()) {
         return Err(
             ErrorKind::Unauthorized.error("the signature is wrong; sign the raw body with the webhook's secret")

@@ -79,7 +79,8 @@ pub async fn receive(
 
     let payload = payload(headers, body)?;
     let members: Value = serde_json::from_str(&payload).unwrap_or_default();
-    let (member, given) = (|name: &str| members[name].as_str(), |name| header(headers, name).ok());
+    let member = |name: &str| members[name].as_str();
+    let given = |name| header(headers, name).ok();
     if let (Scheme::Slack, Some("url_verification"), Some(challenge)) =
         (webhook.scheme, member("type"), member("challenge"))
     {
@@ -101,8 +102,8 @@ pub async fn receive(
     let id = id.map_or_else(|| blobs::digest(body), Into::into);
     text::check_name(&id, "the delivery's id", &governors.apps.host_config().limits)?;
 
-    let (event, cause) =
-        (json!({"id": id, "type": kind, "at": now}), Provenance { trace, ..Provenance::own(source.principal()) });
+    let event = json!({"id": id, "type": kind, "at": now});
+    let cause = Provenance { trace, ..Provenance::own(source.principal()) };
     let mut start = match Start::from_source(&deployment, source, &payload, event, cause).await {
         Ok(start) => start,
         Err(error) => return governors.record(app, rejection(source, &id, &error)).await.and(Err(error)),

@@ -123,7 +123,8 @@ impl<R: BufRead> Reader<R> {
 
     /// `None` at the end, once the checksum has been found right.
     pub fn page(&mut self) -> Result<Option<Writes>> {
-        let (mut writes, mut bytes) = (Writes::new(), 0);
+        let mut writes = Writes::new();
+        let mut bytes = 0;
         while !self.is_over && bytes < PAGE_BYTES {
             let key_length = self.length()?;
             if key_length == 0 {
@@ -134,7 +135,8 @@ impl<R: BufRead> Reader<R> {
                 }
                 break;
             }
-            let (value_length, key) = (self.length()?, self.take(key_length)?);
+            let value_length = self.length()?;
+            let key = self.take(key_length)?;
             let value = match value_length {
                 DELETED | LEFT_OUT => None,
                 length => Some(self.take(length)?),

@@ -63,7 +63,8 @@ fn apply<'a>(model: &mut Model, writes: impl IntoIterator<Item = (&'a Bytes, &'a
 }
 
 fn expected(model: &Model, scan: &Scan) -> Vec<Row> {
-    let (mut rows, mut bytes) = (Vec::new(), 0);
+    let mut rows = Vec::new();
+    let mut bytes = 0;
     for (key, value) in scan.walk(model.range::<[u8], _>(scan.bounds())) {
         if rows.len() < scan.limit && bytes < scan.max_bytes {
             bytes += value.len();
@@ -91,11 +92,14 @@ fn key(rng: &mut fastrand::Rng, shard: Shard) -> Bytes {
 #[tokio::test]
 async fn store_agrees_with_a_map_across_checkpoints_and_reopening() {
     for place in Place::all() {
-        let (mut store, mut model, rng) = (place.open().await, Model::new(), &mut fastrand::Rng::with_seed(7));
+        let mut store = place.open().await;
+        let mut model = Model::new();
+        let rng = &mut fastrand::Rng::with_seed(7);
         for round in 0..600 {
             let mut group = Vec::new();
             for _ in 0..rng.usize(1..4) {
-                let (shard, count) = (SHARDS[rng.usize(..3)], rng.usize(1..5));
+                let shard = SHARDS[rng.usize(..3)];
+                let count = rng.usize(1..5);
                 let write = |_| {
                     // The cells of the first shard stay small enough to be cached whole.
                     let size = [0, 10, 30_000][rng.usize(..if shard == SHARDS[0] { 2 } else { 3 })];
@@ -127,7 +131,9 @@ async fn store_agrees_with_a_map_across_checkpoints_and_reopening() {
 #[tokio::test]
 async fn index_reads_as_one_list_of_the_shards_that_are_asked_for() {
     for place in Place::all() {
-        let (store, mut model, rng) = (place.open().await, Model::new(), &mut fastrand::Rng::with_seed(8));
+        let store = place.open().await;
+        let mut model = Model::new();
+        let rng = &mut fastrand::Rng::with_seed(8);
         for (number, shard) in SHARDS.into_iter().cycle().take(60).enumerate() {
             let name = Bytes::from([suffix(rng), vec![number as u8]].concat());
             let entries = [Index::Actors, Index::Runs, Index::Unfinished].map(|index| keys::index(shard, index, &name));
@@ -153,7 +159,9 @@ async fn copy_is_of_one_moment_while_commits_go_on() {
             store.commit(&group.each_ref()).unwrap();
         };
         write_all(0);
-        let (mut copy, mut copied, mut pages) = (store.clone().copy(), Model::new(), 0);
+        let mut copy = store.clone().copy();
+        let mut copied = Model::new();
+        let mut pages = 0;
         while let Some(Copied { writes, .. }) = copy.try_next().await.unwrap() {
             apply(&mut copied, &writes);
             pages += 1;
@@ -183,11 +191,13 @@ async fn mark_keeps_its_first_value_and_a_closed_store_takes_nothing() {
 #[cfg(feature = "postgres")]
 #[tokio::test]
 async fn shared_store_refuses_the_batches_of_an_epoch_that_is_over_and_forgets_its_cache() {
-    let (database, dirs) = (database::Database::start(), [(); 2].map(|()| tempfile::tempdir().unwrap()));
+    let database = database::Database::start();
+    let dirs = [(); 2].map(|()| tempfile::tempdir().unwrap());
     let heir = PostgresStore::open(&database.url, dirs[0].path(), 1 << 20).await.unwrap();
     let [_, dir] = dirs;
     let place = Place::Postgres(database, dir);
-    let (store, [kept, lost, _]) = (place.open().await, SHARDS);
+    let store = place.open().await;
+    let [kept, lost, _] = SHARDS;
     let row = |shard| keys::row(shard, b"a\0\0\0", 33, 0, b"");
     let write = |store: &dyn Store, shard, value: &'static str| batch(store, shard, [(row(shard), Some(value.into()))]);
     store.commit(&[&write(&*store, lost, "old")]).unwrap();

@@ -192,7 +192,8 @@ impl Leases {
 
     /// Moves the deadline to `until`, as [`since_boot`] counts. If it had passed, all tenures end first.
     pub fn renew(&self, until: Duration) {
-        let (deadline, until) = (&self.deadline, until.as_millis() as u64);
+        let deadline = &self.deadline;
+        let until = until.as_millis() as u64;
         if deadline.if_ahead().is_none_or(|at| deadline.0.compare_exchange(at, until, SeqCst, SeqCst).is_err()) {
             self.lapse();
             deadline.0.store(until, SeqCst);
@@ -272,7 +273,9 @@ mod tests {
 
     #[test]
     fn a_renewal_after_the_deadline_revives_no_tenure_and_no_adoption_from_before() {
-        let (leases, shard, later) = (Leases::default(), Shard(3), since_boot() + Duration::from_secs(3600));
+        let leases = Leases::default();
+        let shard = Shard(3);
+        let later = since_boot() + Duration::from_secs(3600);
         leases.renew(later);
         let term = leases.term().unwrap();
         leases.adopt(term, [(shard, 7)]);

@@ -128,8 +128,10 @@ impl Trace {
             hex::decode(text.filter(|text| !text.contains(char::is_uppercase))?).ok()?.try_into().ok()
         }
         let mut parts = parent.trim().split('-');
-        let ([version], trace_id, span_id, [flags]) =
-            (digits(parts.next())?, digits(parts.next())?, digits(parts.next())?, digits(parts.next())?);
+        let [version] = digits(parts.next())?;
+        let trace_id = digits(parts.next())?;
+        let span_id = digits(parts.next())?;
+        let [flags] = digits(parts.next())?;
         let state = if state.len() <= MAX_STATE_BYTES { state.into() } else { String::new() };
         let is_valid = version != 0xff && (version > 0 || parts.next().is_none());
         (is_valid && trace_id != [0; 16] && span_id != [0; 8]).then_some(Self {

@@ -48,7 +48,9 @@ impl ledger::Host for Guest {
         after: Option<String>,
         limit: u32,
     ) -> Result<Vec<ledger::Row>, Failure> {
-        let (scope, mut rows, mut bytes) = (ActorTurn::or_commit(self)?, Vec::<ledger::Row>::new(), 0);
+        let scope = ActorTurn::or_commit(self)?;
+        let mut rows = Vec::<ledger::Row>::new();
+        let mut bytes = 0;
         while rows.len() < limit as usize {
             let last = rows.last().map(|row| &row.identity).or(after.as_ref()).map_or("", String::as_str);
             let scan = Scan::all().after(last.as_bytes()).limit(limit as usize - rows.len());

@@ -87,7 +87,9 @@ impl FactFilter {
     /// The facts of this kind among those of `scan`, by number.
     async fn rows(&self, view: &View, scan: Scan) -> Result<Vec<Row>> {
         let Some(kind) = &self.kind else { return view.scan(Table::Facts, scan).await };
-        let (prefix, mut rows, mut bytes) = (keys::names(&[kind]), Vec::new(), 0);
+        let prefix = keys::names(&[kind]);
+        let mut rows = Vec::new();
+        let mut bytes = 0;
         for (key, _) in view.scan(Table::FactsByKind, scan.clone().under(&prefix)).await? {
             if scan.is_filled_by(rows.len(), bytes) {
                 break;
@@ -190,7 +192,8 @@ impl ActorTurn {
 
     /// It fails rather than leave any of the first `limit` out.
     pub(super) async fn facts(&mut self, mut filter: FactFilter, limit: usize) -> Result<Vec<Fact>> {
-        let (mut facts, mut bytes) = (Vec::new(), 0);
+        let mut facts = Vec::new();
+        let mut bytes = 0;
         loop {
             let page = filter.next_page(&self.turn, limit - facts.len()).await?;
             bytes += page.iter().map(|fact| size_of::<Fact>() + fact.payload.get().len()).sum::<usize>();

@@ -126,7 +126,8 @@ impl Built {
 
 pub async fn state(view: &View, class: &Class, kind: &str) -> Result<ProjectionState> {
     let declared = class.find(&class.info.projections, "projection", kind)?;
-    let (built, last_seq) = (Built::read(view, kind, declared).await?, last_seq(view, "").await?);
+    let built = Built::read(view, kind, declared).await?;
+    let last_seq = last_seq(view, "").await?;
     let status = built.status(view, declared).await?;
     Ok(ProjectionState {
         kind: kind.into(),
@@ -143,7 +144,8 @@ pub async fn state(view: &View, class: &Class, kind: &str) -> Result<ProjectionS
 pub async fn rows(view: &View, class: &Class, kind: &str, scan: Scan) -> Result<Vec<Row>> {
     let prefix = row_key(kind, "");
     let rows = view.scan(Table::ProjectionRows, scan.under(&prefix)).await?;
-    let (state, actor) = (state(view, class, kind).await?, view.id());
+    let state = state(view, class, kind).await?;
+    let actor = view.id();
     let rebuild = || format!("run `torpor projections rebuild {}/{actor} {kind}`", actor.app());
     let fault = match (state.status, state.error) {
         (ProjectionStatus::Ready, _) => {
@@ -173,7 +175,9 @@ impl ProjectionRow {
 /// Each reads in a turn: a status is drawn from several rows, which a commit could change in between.
 impl Actors {
     pub async fn projections(&self, actor: &CellId) -> Result<Vec<ProjectionState>> {
-        let (turn, class, mut states) = (self.cells.turn(actor).await?, self.class_of(actor)?, Vec::new());
+        let turn = self.cells.turn(actor).await?;
+        let class = self.class_of(actor)?;
+        let mut states = Vec::new();
         for kind in class.info.projections.keys() {
             states.push(state(&turn, &class, kind).await?);
         }

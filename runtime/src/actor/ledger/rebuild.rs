@@ -18,7 +18,8 @@ const PAGE_TIME: Duration = Duration::from_millis(20);
 impl Actors {
     /// Begins a rebuild, unless one is under way.
     pub async fn rebuild(&self, actor: &CellId, kind: &str) -> Result<ProjectionState> {
-        let (mut turn, class) = (self.cells.turn(actor).await?, self.class_of(actor)?);
+        let mut turn = self.cells.turn(actor).await?;
+        let class = self.class_of(actor)?;
         let state = projection::state(&turn, &class, kind).await?;
         if state.status != super::ProjectionStatus::Rebuilding && state.last_seq > 0 {
             let built = Built { by: class.info.projections[kind].clone(), through: 0, phase: Phase::Clearing };
@@ -68,7 +69,8 @@ impl Actors {
     }
 
     async fn fold_page(&self, turn: &mut Turn, class: &Arc<Class>, kind: &str, built: &mut Built) -> Result<()> {
-        let (mut reducer, began) = (Reducer::new(self.sandbox.clone(), class.clone()), Instant::now());
+        let mut reducer = Reducer::new(self.sandbox.clone(), class.clone());
+        let began = Instant::now();
         for fact in FactFilter::default().from(built.through + 1).next_page(turn, PAGE_ROWS).await? {
             if built.by.reads.contains(&fact.kind)
                 && let Some((identity, state)) = reducer.fold(turn, kind, &fact).await?

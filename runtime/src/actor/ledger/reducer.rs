@@ -60,7 +60,8 @@ impl Reducer {
 
     /// What a fact that is about to be appended does to the projections that are ready.
     pub(super) async fn fold_live(&mut self, turn: &Turn, fact: &Fact) -> Result<Vec<Change>> {
-        let (class, mut changes) = (self.class.clone(), Vec::new());
+        let class = self.class.clone();
+        let mut changes = Vec::new();
         for (kind, declared) in class.info.projections.iter().filter(|(_, info)| info.reads.contains(&fact.kind)) {
             let built = Built::read(turn, kind, declared).await?;
             if built.status(turn, declared).await? == ProjectionStatus::Ready {

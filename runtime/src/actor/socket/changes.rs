@@ -47,7 +47,8 @@ impl Changes {
 
 impl ActorTurn {
     fn audience(&self, audience: &Audience) -> Vec<Arc<Socket>> {
-        let (hub, actor) = (&self.actors.sockets, self.turn.id());
+        let hub = &self.actors.sockets;
+        let actor = self.turn.id();
         let tag = match audience {
             Audience::One(id) => return hub.get(actor, id).into_iter().collect(),
             Audience::Tagged(tag) => Some(tag),
@@ -91,7 +92,9 @@ impl ActorTurn {
 
 impl sockets::Host for Guest {
     async fn find(&mut self, among: Audience) -> Result<Vec<sockets::Socket>, Failure> {
-        let (scope, mut found, mut bytes) = (ActorTurn::or_commit(self)?, Vec::new(), 0);
+        let scope = ActorTurn::or_commit(self)?;
+        let mut found = Vec::new();
+        let mut bytes = 0;
         for socket in scope.audience(&among) {
             let SocketInfo { id, tags, attachment, claims, .. } = scope.sockets.view(&socket, SocketInfo::clone);
             bytes += attachment.get().len() + claims.get().len();

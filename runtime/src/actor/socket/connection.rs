@@ -87,8 +87,9 @@ impl Actors {
         }
         let parameters = text::payload(parameters, "the parameters", class.limits())?;
         let place = self.join_queue(&actor, parameters.len(), class.limits())?;
-        let (actors, id, claims) =
-            (self.clone(), text::random_id()[..16].to_owned(), text::raw_json(numbers::to_string(claims)));
+        let actors = self.clone();
+        let id = text::random_id()[..16].to_owned();
+        let claims = text::raw_json(numbers::to_string(claims));
         let open = async move {
             let (turn, chain) = actors.begin(&actor).await?;
             let info = SocketInfo {
@@ -178,7 +179,9 @@ impl Connection {
         if self.socket.is_closing() {
             return Err(ErrorKind::Conflict.error("the socket has been closed; connect again"));
         }
-        let (actors, actor, id) = (self.actors.clone(), self.actor.clone(), self.id.clone());
+        let actors = self.actors.clone();
+        let actor = self.actor.clone();
+        let id = self.id.clone();
         let handle = async move {
             let class = actors.class_of(&actor)?;
             class.limits().check(Limit::FrameBuffer, bytes, "the message")?;
@@ -248,7 +251,9 @@ impl Drop for Connection {
             (None, Some((Frame::Close(code, reason), _))) => (code, reason),
             _ => (ABNORMAL, String::new()),
         };
-        let (actors, actor, id) = (self.actors.clone(), self.actor.clone(), self.id.clone());
+        let actors = self.actors.clone();
+        let actor = self.actor.clone();
+        let id = self.id.clone();
         if actors.sockets.get(&actor, &id).is_none() || tokio::runtime::Handle::try_current().is_err() {
             return actors.sockets.remove(&actor, &id);
         }

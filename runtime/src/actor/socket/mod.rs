@@ -119,10 +119,12 @@ impl Socket {
             return;
         }
         if output.bytes > 0 && output.bytes + frame.size() > self.max_bytes && !matches!(frame, Frame::Close(..)) {
-            (*output, gate) = (Output::default(), None);
+            *output = Output::default();
+            gate = None;
             frame = Frame::close(1013, "the client is over `frame_buffer` behind; connect again");
         }
-        (output.bytes, output.closing) = (output.bytes + frame.size(), matches!(frame, Frame::Close(..)));
+        output.bytes = output.bytes + frame.size();
+        output.closing = matches!(frame, Frame::Close(..));
         output.frames.push_back((frame, gate));
         self.changed.notify_waiters();
     }
@@ -143,7 +145,8 @@ impl Hub {
         if sockets.len() as u64 >= limits.get(Limit::Sockets) {
             return Err(limits.passed(ErrorKind::Overloaded, Limit::Sockets, format_args!("the sockets of {actor}")));
         }
-        let (id, max_bytes) = (info.id.clone(), limits.get(Limit::FrameBuffer) as usize);
+        let id = info.id.clone();
+        let max_bytes = limits.get(Limit::FrameBuffer) as usize;
         let socket =
             Socket { info: Mutex::new(info), output: Mutex::default(), changed: Notify::new(), max_bytes, _room };
         Ok(sockets.entry(id).or_insert(Arc::new(socket)).clone())

@@ -60,7 +60,8 @@ impl Actors {
     }
 
     async fn acquire(&self, work: Acquire) -> Result<String> {
-        let (name, input) = (work.intent.handler.clone(), work.intent.input.clone());
+        let name = work.intent.handler.clone();
+        let input = work.intent.input.clone();
         let trigger = self.apps.current(work.actor.app())?.trigger(&name)?.clone();
         let code = &trigger.code;
         let output = match self.triggers.natives.get(&name).filter(|_| trigger.native) {

@@ -69,10 +69,13 @@ impl IntentInfo {
             Intent { failures: 1.., .. } => IntentStatus::Retrying,
             _ => IntentStatus::Pending,
         };
-        let (class, name, key) = (actor.class().into(), actor.name().into(), intent.key(actor));
+        let class = actor.class().into();
+        let name = actor.name().into();
+        let key = intent.key(actor);
         let due_at = intent.due_time();
         let Intent { id, handler, stream, input, event, created_at, cancelled, failures, error, .. } = intent;
-        let (trigger, input) = (handler, text::raw_json(input));
+        let trigger = handler;
+        let input = text::raw_json(input);
         Self {
             id,
             class,
@@ -137,7 +140,8 @@ impl Actors {
 
     /// A refusal writes nothing.
     pub(super) async fn cancel_in(&self, turn: &mut Turn, id: u64) -> Result<Intent> {
-        let (mut intent, app) = (Intent::named(turn, id).await?, self.apps.current(turn.id().app())?);
+        let mut intent = Intent::named(turn, id).await?;
+        let app = self.apps.current(turn.id().app())?;
         let name = &intent.handler;
         if intent.stream {
             return Err(ErrorKind::Conflict.error(format!("intent {id} is a stream; cancel it as one")));
@@ -155,7 +159,8 @@ impl Actors {
         if intent.claimed_by.is_none() {
             // An attempt that failed may have reached the provider, so `acquire` is asked again, with the signal set.
             if intent.claims == 0 || intent.due_at.is_none() {
-                (intent.outcome, intent.failures) = (Some(Outcome::Cancelled), 0);
+                intent.outcome = Some(Outcome::Cancelled);
+                intent.failures = 0;
             }
             intent.due_at = Some(Timestamp::AT_ONCE);
         }
@@ -171,7 +176,8 @@ impl Actors {
             return Err(ErrorKind::Conflict.error(format!("intent {id} is not dead, and will be tried by itself")));
         }
         if redrive {
-            (intent.due_at, intent.failures) = (Some(Timestamp::AT_ONCE), 0);
+            intent.due_at = Some(Timestamp::AT_ONCE);
+            intent.failures = 0;
             intent.save(&mut turn).await?;
         } else {
             intent.remove(&mut turn).await?;

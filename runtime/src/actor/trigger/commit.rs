@@ -15,7 +15,8 @@ use crate::{Error, ErrorKind, Limit, Result};
 
 impl Actors {
     pub(super) fn code_of(&self, actor: &CellId, intent: &Intent) -> Result<Arc<Class>> {
-        let (app, name) = (self.apps.current(actor.app())?, &intent.handler);
+        let app = self.apps.current(actor.app())?;
+        let name = &intent.handler;
         Ok(if intent.stream { app.stream(name)?.code.clone() } else { app.trigger(name)?.code.clone() })
     }
 
@@ -47,7 +48,9 @@ impl Actors {
     }
 
     async fn commit(&self, mut scope: ActorTurn, intent: &Intent, outcome: Outcome) -> (ActorTurn, Result<String>) {
-        let (actor, name, input) = (scope.turn.id().clone(), intent.handler.clone(), intent.input.clone());
+        let actor = scope.turn.id().clone();
+        let name = intent.handler.clone();
+        let input = intent.input.clone();
         let code = match self.code_of(&actor, intent) {
             Ok(code) => code,
             Err(error) => return (scope, Err(error)),

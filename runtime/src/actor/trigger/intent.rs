@@ -180,7 +180,8 @@ impl Intent {
     }
 
     pub fn claim(&mut self, worker: &str, now: Timestamp, limits: &Limits) {
-        (self.claims, self.claimed_by) = (self.claims + 1, Some(worker.into()));
+        self.claims = self.claims + 1;
+        self.claimed_by = Some(worker.into());
         self.due_at = Some(now + limits.duration(Limit::Wall) + CLAIM_MARGIN);
     }
 
@@ -201,7 +202,8 @@ impl Intent {
     }
 
     fn index(&self, turn: &mut Turn, after: Listed) {
-        let (before, key) = (self.listed, keys::numbered(turn.id().as_bytes(), self.id));
+        let before = self.listed;
+        let key = keys::numbered(turn.id().as_bytes(), self.id);
         for (index, was, is) in
             [(Index::Claims, before.claimed, after.claimed), (Index::DeadIntents, before.dead, after.dead)]
         {

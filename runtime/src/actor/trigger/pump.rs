@@ -67,8 +67,12 @@ impl Actors {
     }
 
     async fn begin_attempt(self: &Arc<Self>, mut turn: Turn, intent: Intent, slot: (Chain, Pass)) -> Result<Durable> {
-        let (claimed, life, actor) = (self.claim(&mut turn, intent).await?, turn.life().clone(), turn.id().clone());
-        let (durable, actors, claim_stored) = (turn.submit().await?, self.clone(), life.barrier());
+        let claimed = self.claim(&mut turn, intent).await?;
+        let life = turn.life().clone();
+        let actor = turn.id().clone();
+        let durable = turn.submit().await?;
+        let actors = self.clone();
+        let claim_stored = life.barrier();
         self.with_slot(Box::pin(async move {
             let (_slot, pass) = slot;
             let Some(intent) = claimed else { return Ok(()) };
@@ -80,7 +84,8 @@ impl Actors {
 
     /// Starts work that holds a slot, and afterwards passes that on.
     fn with_slot(self: &Arc<Self>, work: BoxFuture<'static, Result<()>>) {
-        let (actors, busy) = (self.clone(), self.triggers.busy.token());
+        let actors = self.clone();
+        let busy = self.triggers.busy.token();
         self.cells.tasks.spawn(async move {
             let result = work.await;
             actors.pass_slot_on();
@@ -122,7 +127,8 @@ impl Actors {
         } else {
             let retry = self.code_of(turn.id(), &intent).map(|code| code.retry).unwrap_or_default();
             intent.failures += 1;
-            let (delay, Intent { id, handler, failures, .. }) = (retry.after(intent.failures, &error), &intent);
+            let delay = retry.after(intent.failures, &error);
+            let Intent { id, handler, failures, .. } = &intent;
             let fate = if delay.is_some() { "will be tried again" } else { "is now dead" };
             self.note(
                 turn.id(),
@@ -130,8 +136,10 @@ impl Actors {
             );
             delay
         };
-        (intent.due_at, intent.claimed_by) = (delay.map(|delay| turn.now() + delay), None);
-        (intent.crashes, intent.error) = (0, Some(error));
+        intent.due_at = delay.map(|delay| turn.now() + delay);
+        intent.claimed_by = None;
+        intent.crashes = 0;
+        intent.error = Some(error);
         intent.save(turn).await
     }
 

@@ -39,7 +39,8 @@ impl Slots {
         let mut waiting = self.waiting.lock();
         waiting.retain(|_, queue| !queue.order.is_empty());
         let (app, queue) = waiting.iter_mut().min_by_key(|(app, _)| self.permits.held_by(app))?;
-        let (slot, actor) = (self.permits.try_begin(app)?, queue.order.pop_front()?);
+        let slot = self.permits.try_begin(app)?;
+        let actor = queue.order.pop_front()?;
         queue.members.remove(&actor);
         Some((actor, slot))
     }

@@ -70,7 +70,8 @@ struct Ending {
 
 impl Ending {
     fn json(status: &'static str, result: Result<String>) -> String {
-        let (error, output) = (result.as_ref().err().cloned(), result.ok().map(text::raw_json));
+        let error = result.as_ref().err().cloned();
+        let output = result.ok().map(text::raw_json);
         serde_json::to_string(&Self { status, output, error }).unwrap_or_default()
     }
 }
@@ -145,7 +146,8 @@ impl LiveStream {
 
     /// Gives its handler a frame of JSON. It waits while the handler is behind.
     pub async fn send_json(&self, frame: &str) -> Result<()> {
-        let (frame, limit) = (self.0.check(frame)?, self.0.code.limits().get(Limit::FrameBuffer));
+        let frame = self.0.check(frame)?;
+        let limit = self.0.code.limits().get(Limit::FrameBuffer);
         let room = self.0.room.clone().acquire_many_owned(limit.min(frame.len().max(MIN_FRAME_BYTES) as u64) as u32);
         let room = tokio::select! {
             biased;
@@ -214,7 +216,8 @@ impl Actors {
         input: &str,
         opener: StreamClient,
     ) -> Result<LiveStream> {
-        let (class, stream) = (self.class_of(&actor)?, self.apps.current(actor.app())?.stream(handler)?.clone());
+        let class = self.class_of(&actor)?;
+        let stream = self.apps.current(actor.app())?.stream(handler)?.clone();
         let input = text::payload(input, "the input", stream.code.limits())?;
         stream.input.check_arguments(&input, "the input")?;
         self.isolation().check(&actor)?;
@@ -225,16 +228,19 @@ impl Actors {
         })?;
         let actors = self.clone();
         let open = async move {
-            let (mut turn, limits) = (actors.cells.turn(&actor).await?, stream.code.limits());
+            let mut turn = actors.cells.turn(&actor).await?;
+            let limits = stream.code.limits();
             let mut intent = Intent::new(&turn, &stream.code.name, input, class.limits()).await?;
-            (intent.stream, intent.event) = (true, ledger::last_seq(&turn, "").await?);
+            intent.stream = true;
+            intent.event = ledger::last_seq(&turn, "").await?;
             intent.claim(&actors.triggers.claimant(&turn), turn.now(), limits);
             intent.save(&mut turn).await?;
             admin::register(&mut turn).await?;
             let tenure = turn.tenure().clone();
             turn.commit().await?;
 
-            let (buffer, (sender, incoming)) = (limits.get(Limit::FrameBuffer) as usize, mpsc::unbounded_channel());
+            let buffer = limits.get(Limit::FrameBuffer) as usize;
+            let (sender, incoming) = mpsc::unbounded_channel();
             let live = Arc::new(Live {
                 id: intent.id,
                 code: stream.code.clone(),
@@ -262,8 +268,10 @@ impl Actors {
         serving: Serving,
         _slot: Chain,
     ) -> Result<()> {
-        let (actor, claimed, live, code) =
-            (work.actor.clone(), work.intent.clone(), serving.live.clone(), &stream.code);
+        let actor = work.actor.clone();
+        let claimed = work.intent.clone();
+        let live = serving.live.clone();
+        let code = &stream.code;
         let handler = Box::pin(async {
             let mut instance = self.sandbox.instantiate(&code.component.code, &code.grants, &actor).await?;
             let scope = LiveScope { work, code: code.clone(), stream: Some(serving) };
@@ -305,7 +313,8 @@ impl Actors {
 
     /// Completes when the handler has been told to stop and has had its grace, with the reason.
     async fn grace_over(&self, live: &Live, stream: &StreamCode) -> &'static str {
-        let (clock, aborts) = (&self.cells.clock, stream.info.on_detach == Some(OnDetach::Abort));
+        let clock = &self.cells.clock;
+        let aborts = stream.info.on_detach == Some(OnDetach::Abort);
         tokio::select! {
             () = live.stopped.cancelled() => {}
             () = live.feed.deserted(clock.sleep(ATTACH_PATIENCE)), if aborts => live.stop("detached"),

@@ -55,9 +55,11 @@ impl Draft {
         if !self.has_begun() {
             return Usage::default();
         }
-        let (reported_in, seen) = (self.tokens_in.filter(|tokens| *tokens > 0), Self::estimate(self.bytes()));
+        let reported_in = self.tokens_in.filter(|tokens| *tokens > 0);
+        let seen = Self::estimate(self.bytes());
         let reported_out = self.tokens_out.filter(|tokens| (is_whole && *tokens > 0) || *tokens >= seen);
-        let (tokens_in, tokens_out) = (reported_in.unwrap_or(estimate_in), reported_out.unwrap_or(seen));
+        let tokens_in = reported_in.unwrap_or(estimate_in);
+        let tokens_out = reported_out.unwrap_or(seen);
         let tokens_cached = self.tokens_cached.min(tokens_in);
         let written = self.tokens_written.min(tokens_in - tokens_cached);
         let parts = [
@@ -83,7 +85,8 @@ impl Draft {
             }
             ToolCall { arguments: scrubber.clean(&call.arguments), ..call }
         };
-        let (text, tool_calls) = (scrubber.clean(&self.text), self.calls.into_iter().enumerate().map(call).collect());
+        let text = scrubber.clean(&self.text);
+        let tool_calls = self.calls.into_iter().enumerate().map(call).collect();
         let clean = |block: Value| serde_json::from_str(&scrubber.clean(&block.to_string())).ok();
         let message = Message {
             text,

@@ -103,7 +103,8 @@ pub fn body(model: &Model, request: &Request, tools: &[Offered]) -> Value {
         }
     }
     request.temperature.into_iter().for_each(|temperature| body["temperature"] = temperature.into());
-    (body["model"], body["stream"]) = (model.id.clone().into(), model.stream.into());
+    body["model"] = model.id.clone().into();
+    body["stream"] = model.stream.into();
     body
 }
 
@@ -148,7 +149,8 @@ impl Exchange<'_> {
 
     /// Fills `draft`, which after a fault or a drop shows how far the answer had come.
     pub async fn run(self, body: Value, draft: &mut Draft) -> Result<(), Fault> {
-        let (model, clock) = (self.model, self.clock);
+        let model = self.model;
+        let clock = self.clock;
         let silence =
             || async { if model.stream { clock.sleep(model.timeout).await } else { std::future::pending().await } };
         let response = tokio::select! {
@@ -248,8 +250,8 @@ async fn read_events(
 pub fn check_stream(bytes: &[u8]) {
     for provider in [Provider::OpenAi, Provider::Anthropic] {
         let [whole, divided] = [usize::MAX, 7].map(|size| {
-            let (pieces, mut draft) =
-                (bytes.chunks(size).map(|piece| Ok(Bytes::copy_from_slice(piece))), Draft::default());
+            let pieces = bytes.chunks(size).map(|piece| Ok(Bytes::copy_from_slice(piece)));
+            let mut draft = Draft::default();
             let read = futures_util::FutureExt::now_or_never(read_events(
                 provider,
                 stream::iter(pieces),

@@ -55,8 +55,10 @@ pub fn take(answer: &Value, member: &str, draft: &mut Draft) -> Result<(), Fault
     if !answer["error"].is_null() {
         return Err(Fault::reported(None, answer));
     }
-    let (choice, usage) = (&answer["choices"][0], &answer["usage"]);
-    let (part, details) = (&choice[member], &usage["prompt_tokens_details"]);
+    let choice = &answer["choices"][0];
+    let usage = &answer["usage"];
+    let part = &choice[member];
+    let details = &usage["prompt_tokens_details"];
     draft.tokens_in = usage["prompt_tokens"].as_u64().or(draft.tokens_in);
     draft.tokens_out = usage["completion_tokens"].as_u64().or(draft.tokens_out);
     draft.tokens_cached =
@@ -88,7 +90,8 @@ pub fn take(answer: &Value, member: &str, draft: &mut Draft) -> Result<(), Fault
 /// Servers leave out the index or the id, give every call index 0, or give every piece a new id or the name again.
 /// So a piece begins a call if its index is new, or if it has a name and the last call under that index is whole.
 fn take_call(piece: &Value, is_whole: bool, draft: &mut Draft) -> Result<(), Fault> {
-    let (index, id) = (piece["index"].as_u64(), piece["id"].as_str().unwrap_or_default());
+    let index = piece["index"].as_u64();
+    let id = piece["id"].as_str().unwrap_or_default();
     let name = piece["function"]["name"].as_str().unwrap_or_default();
     let arguments = match &piece["function"]["arguments"] {
         Value::String(text) => text.clone(),

@@ -5,8 +5,8 @@ use super::*;
 
 /// The reply to a stream that arrives `size` bytes at a time, or the cause of its failure.
 fn read(provider: Provider, text: &str, size: usize) -> Result<Value, &'static str> {
-    let (pieces, mut draft) =
-        (text.as_bytes().chunks(size).map(|piece| Ok(Bytes::copy_from_slice(piece))), Draft::default());
+    let pieces = text.as_bytes().chunks(size).map(|piece| Ok(Bytes::copy_from_slice(piece)));
+    let mut draft = Draft::default();
     let read = read_events(provider, stream::iter(pieces), &mut draft, &mut |_| ()).now_or_never().unwrap();
     read.map_err(|fault| fault.cause)?;
     let usage = draft.usage(&Default::default(), 77, true);
@@ -21,7 +21,9 @@ fn deltas(pieces: &[Value]) -> String {
 #[test]
 fn tool_calls_are_put_together_however_a_compatible_server_marks_them() {
     let piece = |index: Option<u8>, id: &str, name: &str, arguments: Value| json!({"index": index, "id": id, "function": {"name": name, "arguments": arguments}});
-    let (head, tail, other) = (|| json!("{\"n\":"), || json!("1}"), || json!("{\"n\":2}"));
+    let head = || json!("{\"n\":");
+    let tail = || json!("1}");
+    let other = || json!("{\"n\":2}");
     for (server, pieces) in [
         (
             "interleaved",

@@ -129,7 +129,8 @@ impl<'a> Walk<'a> {
 
     fn array(&mut self, schema: &'a Value, hint: &str) -> Type {
         let hint = format!("{hint}Item");
-        let (fixed, rest) = (list(&schema["prefixItems"]).unwrap_or_default(), &schema["items"]);
+        let fixed = list(&schema["prefixItems"]).unwrap_or_default();
+        let rest = &schema["items"];
         let mut items: Vec<_> = fixed.iter().map(|item| self.of(&[item], &hint)).collect();
         if schema["maxItems"] != fixed.len() && rest != false {
             items.push(self.of(&[rest], &hint));
@@ -178,7 +179,8 @@ impl<'a> Walk<'a> {
 
     /// A digest of a definition with all that it refers to, unless that is too much.
     fn content(&self, pointer: &Value, target: &'a Value) -> Option<String> {
-        let (mut reached, mut pending) = (BTreeMap::from([(pointer.to_string(), target)]), vec![target]);
+        let mut reached = BTreeMap::from([(pointer.to_string(), target)]);
+        let mut pending = vec![target];
         while let Some(value) = pending.pop() {
             if let Some(next) = self.target(value)
                 && reached.insert(value["$ref"].to_string(), next).is_none()
@@ -209,7 +211,8 @@ impl<'a> Walk<'a> {
 
     /// `parts`, and all that they take in by `$ref` and `allOf`.
     fn merged(&self, parts: &[&'a Value]) -> Vec<&'a Value> {
-        let (mut merged, mut pending) = (Vec::<&Value>::new(), VecDeque::from(parts.to_vec()));
+        let mut merged = Vec::<&Value>::new();
+        let mut pending = VecDeque::from(parts.to_vec());
         while let Some(part) = pending.pop_front().filter(|_| merged.len() < MAX_FOLLOWED) {
             if !merged.iter().any(|known| std::ptr::eq(*known, part)) {
                 merged.push(part);

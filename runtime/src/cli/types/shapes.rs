@@ -123,7 +123,8 @@ impl Type {
 /// Makes `Any` of an alias that stands for itself, as `A = A | B` does, which no type checker takes.
 pub fn break_cycles(declarations: &mut [Declaration]) {
     let places: HashMap<_, _> = declarations.iter().enumerate().map(|(at, one)| (one.name.clone(), at)).collect();
-    let (mut seen, mut open) = (HashSet::new(), HashSet::new());
+    let mut seen = HashSet::new();
+    let mut open = HashSet::new();
     // A depth-first search, in which `true` marks the way back up.
     let mut pending: Vec<_> = (0..declarations.len()).map(|at| (at, false)).collect();
     while let Some((at, is_leaving)) = pending.pop() {

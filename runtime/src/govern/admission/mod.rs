@@ -26,8 +26,10 @@ const CHECKS_PER_TURN: usize = 256;
 
 impl Governors {
     pub(super) async fn admit(&self, turn: &mut Turn, run: AdmissionRequest) -> Result<AdmissionDecision> {
-        let (app, now) = (turn.id().app().to_owned(), turn.now());
-        let (settings, mut counters) = (Settings::read(turn).await?, GovernorCounters::read(turn).await?);
+        let app = turn.id().app().to_owned();
+        let now = turn.now();
+        let settings = Settings::read(turn).await?;
+        let mut counters = GovernorCounters::read(turn).await?;
         // It has a place if it is applying again, or if an earlier try was cut off.
         let earlier_place = counters.unseat(turn, &run.run).await?;
         if let Some(id) = &run.replaces {
@@ -81,7 +83,8 @@ impl Governors {
             is_evaluator,
             ..
         } = run;
-        let (actor, reason) = (format!("{class}/{name}"), reason.map(Into::into));
+        let actor = format!("{class}/{name}");
+        let reason = reason.map(Into::into);
         if let (AdmissionDecision::Deny(denial), true) = (&ruling, has_caller)
             && counters.is_news(now, format!("{policy} {class}"))
         {

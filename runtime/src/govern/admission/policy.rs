@@ -25,8 +25,8 @@ pub fn dark_launch_position(handler: &str) -> u8 {
 /// The policy that decided, and its ruling.
 pub fn evaluate(settings: &Settings, facts: &Facts, run: &AdmissionRequest) -> (&'static str, AdmissionDecision) {
     let AdmissionRequest { class, name, handler, .. } = run;
-    let (is_own, deny) =
-        (run.point != EvaluationPoint::Child, |kind: ErrorKind, message| AdmissionDecision::Deny(kind.error(message)));
+    let is_own = run.point != EvaluationPoint::Child;
+    let deny = |kind: ErrorKind, message| AdmissionDecision::Deny(kind.error(message));
     let position = dark_launch_position(handler);
     if covers(&settings.kill_switch, class, name) {
         let message =

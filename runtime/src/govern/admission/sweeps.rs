@@ -119,7 +119,8 @@ impl Governors {
 
     pub(crate) async fn sweep(&self, governor: &CellId) -> Result<()> {
         let mut turn = self.cells.turn(governor).await?;
-        let (settings, mut due) = (Settings::read(&turn).await?, Vec::new());
+        let settings = Settings::read(&turn).await?;
+        let mut due = Vec::new();
         let mut counters = GovernorCounters::read(&turn).await?;
         for kind in [Kind::Release, Kind::Cancel] {
             let Some(sweep) = turn.record::<Sweep>(Table::Sweeps, &[kind as u8]).await? else { continue };

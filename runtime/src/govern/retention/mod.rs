@@ -96,7 +96,8 @@ impl Governors {
     ///
     /// A root keeps the accounts of its tree, and a cancellation or a schedule goes by the id that it first knew.
     pub(super) async fn needed_runs(&self, app: &str) -> Result<HashSet<String>> {
-        let (mut needed, mut paging) = (HashSet::new(), Some(Paging::default()));
+        let mut needed = HashSet::new();
+        let mut paging = Some(Paging::default());
         while let Some(mut heads) = self.page(app, &RunFilter::default().active(), &mut paging).await? {
             while let Some(Head { state: run::State { spec, .. }, .. }) = heads.pop() {
                 let is_known = spec.parent.is_some() || spec.provenance.source.starts_with("schedule:");
@@ -113,7 +114,8 @@ impl Governors {
     }
 
     async fn remove_runs(&self, app: &str, cutoff: Timestamp, needed: &HashSet<String>) -> Result<u64> {
-        let (mut removed, mut paging) = (0, Some(Paging::default()));
+        let mut removed = 0;
+        let mut paging = Some(Paging::default());
         let now = self.cells.clock.now();
         while let Some(page) = self.page(app, &RunFilter::default().before(cutoff), &mut paging).await? {
             let is_old = |head: &Head| is_removable(head, now, cutoff, needed);
@@ -127,7 +129,9 @@ impl Governors {
 
     /// Returns the digests of the components that are still needed.
     async fn remove_versions(&self, app: &str, cutoff: Timestamp, removed: &mut Removed) -> Result<HashSet<String>> {
-        let (mut code, mut paging, mut replaced_at) = (HashSet::new(), Some(Paging::default()), None);
+        let mut code = HashSet::new();
+        let mut paging = Some(Paging::default());
+        let mut replaced_at = None;
         while let Some(this) = paging {
             let page = self.apps.versions(app, &this).await?;
             for version in page.items {
@@ -148,7 +152,8 @@ impl Governors {
     }
 
     async fn remove_blobs(&self, app: &str, cutoff: Timestamp, code: &HashSet<String>) -> Result<u64> {
-        let (prefix, mut removed) = (keys::names(&[app]), 0);
+        let prefix = keys::names(&[app]);
+        let mut removed = 0;
         // Each that is reviewed leaves this range, one way or the other.
         let old = Scan::all().before(&keys::timed(cutoff, b"")).under(&prefix).limit(PAGE);
         while let rows @ [_, ..] = &self.cells.index(Index::Blobs, old.clone()).await?[..] {
@@ -171,7 +176,8 @@ impl Governors {
     }
 
     async fn remove_evaluations(&self, app: &str, cutoff: Timestamp, needed: &HashSet<String>) -> Result<u64> {
-        let (mut rest, mut removed) = (Some(Scan::all().limit(PAGE).max_bytes(4 << 20)), 0);
+        let mut rest = Some(Scan::all().limit(PAGE).max_bytes(4 << 20));
+        let mut removed = 0;
         while let Some(scan) = rest.take() {
             self.check_running()?;
             let mut turn = self.turn(app).await?;
@@ -192,7 +198,8 @@ impl Governors {
     /// Some of them. Returns how many.
     async fn remove_events(&self, app: &str, cutoff: Timestamp) -> Result<u64> {
         self.check_running()?;
-        let (mut turn, mut removed) = (self.cells.turn(&governor(app)).await?, 0);
+        let mut turn = self.cells.turn(&governor(app)).await?;
+        let mut removed = 0;
         let oldest = Scan::all().limit(PAGE).max_bytes(4 << 20);
         for (key, value) in turn.scan(Table::Events, oldest).await? {
             if record::decode_json::<RunEvent>(&value)?.at < cutoff {

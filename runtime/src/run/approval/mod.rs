@@ -150,14 +150,14 @@ impl Approval {
 
 impl<T: AsTurn> Journal<T> {
     pub async fn request_approval(&mut self, asker: &Asker, question: &Question) -> Result<()> {
-        let (app, Question { kind, reason, subject, timeout }) = (self.view().id().app().to_owned(), question);
-        let (stored, deadline) = (
-            Payload::store(&self.runs.cells, &app, subject.clone()).await?,
-            timeout.map(|timeout| self.now() + timeout),
-        );
+        let app = self.view().id().app().to_owned();
+        let Question { kind, reason, subject, timeout } = question;
+        let stored = Payload::store(&self.runs.cells, &app, subject.clone()).await?;
+        let deadline = timeout.map(|timeout| self.now() + timeout);
         // A notification leaves a large subject out.
         let shown = if matches!(stored, Payload::Value(_)) { subject.clone() } else { "null".into() };
-        let (kind, reason) = (kind.clone(), reason.clone());
+        let kind = kind.clone();
+        let reason = reason.clone();
         self.append(Event::ApprovalRequested {
             kind: kind.clone(),
             asker: asker.clone(),
@@ -200,7 +200,8 @@ impl<T: AsTurn> Journal<T> {
     }
 
     async fn settle_approval(&mut self, awaited: Awaited, decision: Decision) -> Result<()> {
-        let (run, by) = (&self.state().spec.id, decision.by.as_deref());
+        let run = &self.state().spec.id;
+        let by = decision.by.as_deref();
         let details = json!({"approval": format!("{run}-{}", awaited.seq), "run": run, "comment": decision.comment});
         let outcome = if decision.approved { "approved" } else { by.map_or("lapsed", |_| "rejected") };
         self.notify(&GovernorMessage::Audit(AuditEvent::new(
@@ -242,7 +243,8 @@ impl Runs {
     }
 
     async fn approvals_if_they_fit(&self, app: &str, paging: &Paging) -> Result<Listed> {
-        let (runs, mut items) = (self.list(app, &RunFilter::default().awaiting_approval(), paging).await?, Vec::new());
+        let runs = self.list(app, &RunFilter::default().awaiting_approval(), paging).await?;
+        let mut items = Vec::new();
         let mut page_bytes = 0;
         for (index, run) in runs.items.into_iter().enumerate() {
             if page_bytes > MAX_LISTED_BYTES {

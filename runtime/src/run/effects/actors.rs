@@ -17,7 +17,8 @@ impl RunScope {
     /// The callee keeps its answer under the effect's id until the run has durably recorded it.
     pub(super) async fn call(&mut self, to: &Address, method: &str, arguments: &str) -> EffectResult<Answer> {
         let (effect, mut journal) = self.begin("call", &name(to, method), arguments).await?;
-        let (actors, app) = (self.runs.actors.clone(), self.run.app());
+        let actors = self.runs.actors.clone();
+        let app = self.run.app();
         let call = match actors.prepare(&*actors.apps.current(app)?, &to.class_name, &to.name, method, arguments) {
             Ok(call) => call.into_effect(&effect.id, self.actor()).caused_by(self.provenance()),
             Err(error) => return self.record(journal, effect, Err(error)).await,
@@ -72,7 +73,8 @@ impl RunScope {
         let (settled, rest): (Vec<_>, _) = held.into_iter().partition(|delivery| delivery.seq == seq);
         journal.commit().await?;
         self.runs.actors.settle_messages(&self.actor(), &settled, error).await?;
-        let (journal, marks) = (self.journal().await?, Marks { messages: Some(rest), ..Marks::default() });
+        let journal = self.journal().await?;
+        let marks = Marks { messages: Some(rest), ..Marks::default() };
         self.record_with(journal, effect, Ok("null".into()), marks).await
     }
 

@@ -201,7 +201,8 @@ impl RunScope {
 
     /// Completes once the run is to stop and its guest has not been told.
     pub fn stopping(&self) -> impl Future<Output = ()> + Send + use<> {
-        let (cells, run) = (self.runs.cells.clone(), self.run.clone());
+        let cells = self.runs.cells.clone();
+        let run = self.run.clone();
         let untold =
             async |view: View| Ok(Head::read(&view).await?.and_then(|head| head.state.stop).filter(|stop| !stop.told));
         async move { cells.watch(&run, untold).await }

@@ -73,8 +73,8 @@ impl RunScope {
             counted
         };
         if let Err(max) = counted {
-            let (limits, what) =
-                (self.class.limits().with(Limit::MaxSpawns, max), format!("the tree of run {}", self.spec.root));
+            let limits = self.class.limits().with(Limit::MaxSpawns, max);
+            let what = format!("the tree of run {}", self.spec.root);
             let error = limits.passed(ErrorKind::SpawnDenied, Limit::MaxSpawns, what);
             return self.record(journal, effect, Err(error)).await;
         }

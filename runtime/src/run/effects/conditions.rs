@@ -111,7 +111,8 @@ impl Wait {
             return Err(ErrorKind::Forbidden.error(message));
         }
         journal.turn.check_outbox(&journal.runs.apps.host_config().limits).await?;
-        let (own_id, turn) = (journal.state().spec.id.clone(), &mut journal.turn);
+        let own_id = journal.state().spec.id.clone();
+        let turn = &mut journal.turn;
         for condition in &self.conditions {
             let Condition::Run(id) = condition else { continue };
             cell(turn.id().app(), id)?;
@@ -125,11 +126,14 @@ impl Wait {
 
     /// What came after the time-out does not count, however late the run gets to look.
     pub async fn evaluate(&self, journal: &Journal, limits: &Limits) -> Result<Finding> {
-        let (now, open) = (journal.now(), journal.state().progress.open.as_ref());
+        let now = journal.now();
+        let open = journal.state().progress.open.as_ref();
         let (since, hurried) = open.map_or((now, false), |open| (open.since, open.hurried));
         let deadline = self.timeout_ms.map(|ms| since + Duration::from_millis(ms));
         let cutoff = deadline.map_or(now, |deadline| deadline.min(now));
-        let (mut met, mut unmet, mut taken) = (Vec::new(), Vec::new(), HashMap::new());
+        let mut met = Vec::new();
+        let mut unmet = Vec::new();
+        let mut taken = HashMap::new();
         for (index, condition) in self.conditions.iter().enumerate() {
             let mut messages = Vec::new();
             let found = match condition {
@@ -186,9 +190,11 @@ impl Wait {
 
     /// `[{"index", "value"}]`, which is empty after a time-out.
     async fn answer(&self, journal: &Journal, met: Vec<Met>, limits: &Limits) -> Result<Finding> {
-        let (cells, app) = (&journal.runs.cells, journal.turn.id().app());
+        let cells = &journal.runs.cells;
+        let app = journal.turn.id().app();
         let mut marks = Marks { messages: self.takes_messages().then(Vec::new), ..Marks::default() };
-        let (mut items, mut bytes) = (Vec::new(), 0);
+        let mut items = Vec::new();
+        let mut bytes = 0;
         for Met { index, seq, messages, .. } in met {
             let entry = if let Some(seq) = seq { Some(log::event(&journal.turn, seq).await?.1) } else { None };
             let value = match entry {

@@ -140,13 +140,16 @@ async fn post(
     mail: impl FnOnce(&Sender) -> Result<(CellId, Bytes)>,
 ) -> Result<(), Failure> {
     if let Some(scope) = guest.scope::<RunScope>() {
-        let (actor, limits, now) = (scope.actor(), scope.class.limits(), scope.runs.cells.clock.now());
+        let actor = scope.actor();
+        let limits = scope.class.limits();
+        let now = scope.runs.cells.clock.now();
         let mail = mail(&Sender { actor, deployment: &scope.deployment, limits, now, provenance: scope.provenance() });
         return effect!(scope, post(kind, name, arguments, mail)).map(drop);
     }
     let scope = ActorTurn::of(guest)?;
     scope.actors.isolation().check(scope.turn.id())?;
-    let (actor, deployment) = (scope.turn.id().clone(), scope.actors.apps.current(scope.turn.id().app())?);
+    let actor = scope.turn.id().clone();
+    let deployment = scope.actors.apps.current(scope.turn.id().app())?;
     let (to, body) = mail(&Sender {
         actor,
         deployment: &deployment,
@@ -164,7 +167,8 @@ impl runs::Host for Guest {
         if let Some(scope) = self.scope::<RunScope>() {
             return effect!(scope, spawn(&to, &handler, &input, &options)).map(|id| id.trim_matches('"').into());
         }
-        let (runs, mut id) = (ActorTurn::of(self)?.actors.runner::<Runs>()?, String::new());
+        let runs = ActorTurn::of(self)?.actors.runner::<Runs>()?;
+        let mut id = String::new();
         let mail = |sender: &Sender| {
             let (actor, class) = sender.deployment.actor(&to.class_name, &to.name)?;
             let start =

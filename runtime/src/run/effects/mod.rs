@@ -153,7 +153,8 @@ impl RunScope {
 
     /// The run's input, as JSON. Within an agent that is called as a tool it is the root's, which no model wrote.
     pub async fn trusted_input(&mut self, journal: &Journal) -> Result<String> {
-        let (cells, app) = (&journal.runs.cells, journal.turn.id().app());
+        let cells = &journal.runs.cells;
+        let app = journal.turn.id().app();
         let input = match self.spec.depth {
             0 => super::log::input(&journal.turn).await?,
             _ => super::log::input(&cells.view(&super::cell(app, &self.spec.root)?).await?).await?,
@@ -266,7 +267,8 @@ impl RunScope {
     ) -> Result<()> {
         if effect.kind == "step" {
             marks.draws = self.step_draws;
-            let (name, attributes) = (format!("step {}", effect.name), json!({"torpor.effect": effect.id}));
+            let name = format!("step {}", effect.name);
+            let attributes = json!({"torpor.effect": effect.id});
             self.end_span(&effect.id, SpanKind::Inner, self.began_at, answer.as_ref().err(), || (name, attributes));
         }
         if effect.kind == "model" {
@@ -294,7 +296,9 @@ impl RunScope {
 
     /// Goes past an effect whose result is in an entry written at `at`.
     fn advance(&mut self, at: crate::Timestamp) {
-        (self.history.next, self.checks, self.at) = (self.history.next + 1, 0, at);
+        self.history.next = self.history.next + 1;
+        self.checks = 0;
+        self.at = at;
         self.options = None;
         self.replay.settle(self.history.next, at);
     }
@@ -321,7 +325,8 @@ impl Scope for RunScope {
     fn info(&self) -> Value {
         let Spec { name, handler, version, .. } = &self.spec;
         let class = &self.class.name;
-        let (app, run) = (self.run.app(), self.history.run_id());
+        let app = self.run.app();
+        let run = self.history.run_id();
         json!({"app": app, "version": version, "class": class, "name": name, "handler": handler, "run": run})
     }
 

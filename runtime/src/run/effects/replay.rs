@@ -142,7 +142,8 @@ impl RunScope {
                 history.cursor.read_page(&*self.runs.cells.turn(&self.run).await?).await?;
                 tokio::task::consume_budget().await;
             }
-            let (seq, stored) = (history.cursor.seq, history.cursor.take()?);
+            let seq = history.cursor.seq;
+            let stored = history.cursor.take()?;
             if history.recorded.void.iter().any(|void| void.contains(&seq)) {
                 continue;
             }

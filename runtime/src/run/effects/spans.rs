@@ -28,16 +28,18 @@ impl RunScope {
     ) {
         let tracer = &self.runs.apps.host_config().tracer;
         if let Some(own) = tracer.is_on().then(|| self.span(id)).flatten() {
-            let ((name, attributes), duration) = (describe(), self.runs.cells.clock.now().since(started_at));
-            let (attributes, parent) =
-                (self.spec.attributes(self.run.app(), attributes), self.parent_span().map(|parent| parent.span_id));
+            let (name, attributes) = describe();
+            let duration = self.runs.cells.clock.now().since(started_at);
+            let attributes = self.spec.attributes(self.run.app(), attributes);
+            let parent = self.parent_span().map(|parent| parent.span_id);
             tracer.emit(|| Span { name, kind, own, parent, started_at, duration, attributes, error: error.cloned() });
         }
     }
 
     /// Of what the run calls, sends and starts.
     pub fn provenance(&self) -> Provenance {
-        let (principal, run) = (self.spec.provenance.principal.clone(), Some(self.spec.id.clone()));
+        let principal = self.spec.provenance.principal.clone();
+        let run = Some(self.spec.id.clone());
         let emitter = self.spec.provenance.emitter.clone();
         let budgets = self.spec.budgets_beyond_tree();
         Provenance { principal, source: "run".into(), occasion: None, emitter, run, trace: self.parent_span(), budgets }

@@ -93,7 +93,8 @@ impl RunScope {
             return Err(refuse(ErrorKind::InvalidRequest.error("no step is open; call `begin-step` first")));
         };
         *timer = None;
-        let (effect, options) = (effect.clone(), *options);
+        let effect = effect.clone();
+        let options = *options;
         let outcome = outcome.and_then(|json| text::payload(&json, "the step's result", self.class.limits()));
         let mut journal = self.journal().await?;
         match self.settle_step(&mut journal, outcome).await? {

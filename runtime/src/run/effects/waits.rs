@@ -62,7 +62,8 @@ impl RunScope {
         on: Vec<String>,
         until: Option<Timestamp>,
     ) -> EffectResult<Journal> {
-        let (runs, gone) = (self.runs.clone(), Exit::Halt(Halt::Done));
+        let runs = self.runs.clone();
+        let gone = Exit::Halt(Halt::Done);
         let effects = u32::try_from(self.history.next).unwrap_or(u32::MAX);
         let grace = (GRACE + GRACE_PER_EFFECT * effects).min(MAX_GRACE);
         let grace_over = runs.cells.clock.sleep(grace);
@@ -94,7 +95,8 @@ impl RunScope {
         if !journal.lease().await? {
             return Err(gone);
         }
-        (self.slot, self.lease) = (Some(slot), journal.state().lease);
+        self.slot = Some(slot);
+        self.lease = journal.state().lease;
         self.check_interrupt(journal, effect).await
     }
 }

@@ -35,7 +35,8 @@ impl Journal {
         }
         let ready = self.state().is_ready();
         if ready {
-            let (attempt, worker) = (self.state().attempt, self.runs.worker_name.clone());
+            let attempt = self.state().attempt;
+            let worker = self.runs.worker_name.clone();
             self.append(Event::Leased { attempt, worker, expires_at: self.now() + LEASE }).await?;
         }
         Ok(ready)
@@ -77,12 +78,15 @@ impl Runs {
         if !journal.lease().await? {
             return journal.commit().await;
         }
-        let (enrolment, life, state) = (self.workers.enrol(run), journal.turn.life().clone(), journal.state().clone());
+        let enrolment = self.workers.enrol(run);
+        let life = journal.turn.life().clone();
+        let state = journal.state().clone();
         let input = log::input(&journal.turn).await?;
         drop(journal.submit().await?);
 
         let mut scope = RunScope::new(self, run, deployment, state, enrolment.2.clone())?;
-        (scope.life, scope.slot) = (Some(life.clone()), slot.take());
+        scope.life = Some(life.clone());
+        scope.slot = slot.take();
         let (scope, result) = self.call_guest(scope, input).await?;
         drop(instance);
         scope.finish(result).await?;
@@ -92,8 +96,11 @@ impl Runs {
 
     async fn call_guest(&self, mut scope: RunScope, input: Payload) -> Result<(RunScope, Result<String>)> {
         scope.prepare_replay().await?;
-        let (class, worker, app) = (scope.class.clone(), scope.worker.clone(), scope.run.app());
-        let (input, actor) = (input.text(&self.cells, app).await?, scope.spec.actor(app));
+        let class = scope.class.clone();
+        let worker = scope.worker.clone();
+        let app = scope.run.app();
+        let input = input.text(&self.cells, app).await?;
+        let actor = scope.spec.actor(app);
         if let Some(graph) = scope.deployment.flow(&class, &scope.spec.handler).cloned() {
             let flow = tokio::select! {
                 flow = (self.flows)(&mut scope, graph, input) => flow,
@@ -218,7 +225,8 @@ impl RunScope {
 
     /// The same handler on the current code. A child stays its root's.
     fn start_again(&self, input: &str) -> Result<Start> {
-        let (spec, deployment) = (&self.spec, self.runs.apps.current(self.run.app())?);
+        let spec = &self.spec;
+        let deployment = self.runs.apps.current(self.run.app())?;
         let class = deployment.class(&spec.class)?;
         let mut next = Start::unrestricted(
             &spec.actor(self.run.app()),
@@ -229,7 +237,8 @@ impl RunScope {
             Provenance { budgets: spec.budgets(), ..spec.provenance.clone() },
         )?;
         next.spec.origin = Some(Origin { run: spec.id.clone(), by: "continue".into() });
-        (next.spec.inbox, next.spec.parent) = (spec.inbox, spec.parent.clone());
+        next.spec.inbox = spec.inbox;
+        next.spec.parent = spec.parent.clone();
         if spec.inbox {
             // The depth that its last messages allowed holds only until the next ones.
             next.spec.budget.max_recursion_depth = class.limits().get(Limit::MaxRecursionDepth);

@@ -107,7 +107,8 @@ impl Scheduler {
     /// Queues a run, unless it is queued already. Returns its position, which is 0 if it need not
     /// wait, and an estimate of the wait.
     pub fn enqueue(&self, entry: &QueueEntry) -> (usize, Duration) {
-        let (lane, class_limit) = (entry.lane(), (self.concurrency)(entry.run.app(), &entry.class));
+        let lane = entry.lane();
+        let class_limit = (self.concurrency)(entry.run.app(), &entry.class);
         let state = &mut *self.state.lock();
         let share = state.apps.entry(lane.1.clone()).or_default();
         if !state.queued.contains_key(&entry.run) {
@@ -115,7 +116,8 @@ impl Scheduler {
             if share.queued == 0 && share.departures.is_stale(self.clock.now()) {
                 (share.arrivals, share.departures) = Default::default();
             }
-            (state.events, share.queued) = (state.events + 1, share.queued + 1);
+            state.events = state.events + 1;
+            share.queued = share.queued + 1;
             share.arrivals.count(self.clock.now());
             state.lanes.entry(lane.clone()).or_default().insert(state.events, entry.run.clone());
             state.queued.insert(entry.run.clone(), (lane.clone(), state.events));
@@ -176,7 +178,8 @@ impl Scheduler {
     fn grant(self: &Arc<Self>) -> Option<Slot> {
         let state = &mut *self.state.lock();
         let eligible = state.lanes.iter().filter_map(|((priority, app, class), runs)| {
-            let (share, (arrival, run)) = (state.apps.get(app)?, runs.first_key_value()?);
+            let share = state.apps.get(app)?;
+            let (arrival, run) = runs.first_key_value()?;
             let in_class = share.classes.get(class).map_or(0, |class| class.working);
             let is_within_share = share.working < self.share(*priority, state.working - share.working);
             (is_within_share && in_class < (self.concurrency)(app, class))
@@ -185,8 +188,10 @@ impl Scheduler {
         let run = eligible.min_by_key(|(order, _)| *order)?.1.clone();
         let (priority, app, class) = state.remove(&run)?;
         let share = state.apps.entry(app).or_default();
-        (state.working, state.events) = (state.working + 1, state.events + 1);
-        (share.working, share.last_served) = (share.working + 1, state.events);
+        state.working = state.working + 1;
+        state.events = state.events + 1;
+        share.working = share.working + 1;
+        share.last_served = state.events;
         share.classes.entry(class.clone()).or_default().working += 1;
         share.departures.count(self.clock.now());
         Some(Slot {
@@ -226,9 +231,12 @@ impl Drop for Slot {
         }
         let state = &mut *self.scheduler.state.lock();
         let share = state.apps.entry(self.entry.run.app().into()).or_default();
-        let (class, held) = (share.classes.entry(self.entry.class.clone()).or_default(), self.since.elapsed());
+        let class = share.classes.entry(self.entry.class.clone()).or_default();
+        let held = self.since.elapsed();
         class.hold = Some(class.hold.map_or(held, |hold| (hold * 7 + held) / 8));
-        (class.working, share.working, state.working) = (class.working - 1, share.working - 1, state.working - 1);
+        class.working = class.working - 1;
+        share.working = share.working - 1;
+        state.working = state.working - 1;
         self.scheduler.changed.notify_one();
     }
 }

@@ -108,7 +108,8 @@ impl Workers {
 
     /// Lists a new worker for the run, and halts any earlier one. Call it within the run's turn.
     pub fn enrol(&self, run: &CellId) -> Enrolment<'_> {
-        let (worker, mut state) = (Arc::<Worker>::default(), self.state.lock());
+        let worker = Arc::<Worker>::default();
+        let mut state = self.state.lock();
         state.remove(run);
         state.by_run.insert(run.clone(), Entry { worker: worker.clone(), parked: None });
         Enrolment(self, run.clone(), worker)
@@ -136,7 +137,8 @@ impl Workers {
 
     /// Offers the run's next slot to the worker that it has. Call it within the turn that suspends the run.
     pub fn park(&self, run: &CellId) -> oneshot::Receiver<Slot> {
-        let ((offer, slot), state) = (oneshot::channel(), &mut *self.state.lock());
+        let (offer, slot) = oneshot::channel();
+        let state = &mut *self.state.lock();
         if let Some(entry) = state.by_run.get_mut(run) {
             state.parkings += 1;
             entry.parked = Some((state.parkings, offer));

@@ -138,7 +138,8 @@ impl Spec {
 
     /// Puts it in the tree of `other`, at the same depth and within its limits.
     pub fn descend_from(&mut self, other: &Self) {
-        (self.root, self.depth) = (other.root.clone(), other.depth);
+        self.root = other.root.clone();
+        self.depth = other.depth;
         self.budget = self.budget.within(other.budget);
         self.options.on_behalf_of.clone_from(&other.options.on_behalf_of);
     }

@@ -232,7 +232,8 @@ impl<T: AsTurn> Journal<T> {
     pub fn check_active(&self) -> Result<()> {
         let State { spec, outcome: Some(outcome), .. } = self.state() else { return Ok(()) };
         let sequel = outcome.continued_as.as_ref().map(|next| format!("; it goes on as run {next}"));
-        let (id, status) = (&spec.id, outcome.status.name());
+        let id = &spec.id;
+        let status = outcome.status.name();
         Err(ErrorKind::Conflict.error(format!("run {id} has ended as {status}{}", sequel.unwrap_or_default())))
     }
 
@@ -267,11 +268,13 @@ impl<T: AsTurn> Journal<T> {
             self.head.state.working_ms = self.working_ms();
         }
         self.head.state.apply(event, at);
-        let (seq, turn) = (self.head.state.last_seq, self.turn.borrow_mut());
+        let seq = self.head.state.last_seq;
+        let turn = self.turn.borrow_mut();
         turn.put_record(Table::RunLog, &keys::numbered(b"", seq), &Stored::new(at, event)?);
         payload::refer(turn, event, Some(&()));
         if self.head.state.waiting_on.is_empty() {
-            (self.head.look_at, self.head.needs) = (None, Vec::new());
+            self.head.look_at = None;
+            self.head.needs = Vec::new();
         }
         match event {
             Event::Suspended { on, .. } => {
@@ -318,12 +321,16 @@ impl<T: AsTurn> Journal<T> {
     ///
     /// The queue is told before the turn commits. That is harmless, since a worker checks under the lock.
     pub async fn save(&mut self) -> Result<Option<crate::run::QueuePlace>> {
-        let (before, after) = (self.before, self.head.summary());
+        let before = self.before;
+        let after = self.head.summary();
         if before.due != after.due || before.time_limit_ms != after.time_limit_ms {
             self.set_timer_for(after.due).await?;
         }
-        let (runs, head, turn) = (&self.runs, &self.head, self.turn.borrow_mut());
-        let (id, spec) = (turn.id().clone(), &head.state.spec);
+        let runs = &self.runs;
+        let head = &self.head;
+        let turn = self.turn.borrow_mut();
+        let id = turn.id().clone();
+        let spec = &head.state.spec;
         self.before = after;
         if before == after {
             return Ok(None);

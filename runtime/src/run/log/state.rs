@@ -114,7 +114,9 @@ impl Progress {
             self.void.retain(|range| range.start < to.next_seq);
             self.void.push(to.next_seq..seq);
         }
-        (self.effects, self.open, self.retry_from) = (to.effects, None, to);
+        self.effects = to.effects;
+        self.open = None;
+        self.retry_from = to;
     }
 }
 
@@ -154,12 +156,15 @@ impl State {
 
     /// Folds in the next entry.
     pub fn apply(&mut self, event: &Event, at: Timestamp) {
-        (self.last_seq, self.last_at) = (self.last_seq + 1, at);
+        self.last_seq = self.last_seq + 1;
+        self.last_at = at;
         match event {
             Event::Started { .. } | Event::ChildEnded { .. } | Event::Note { .. } | Event::Granted { .. } => {}
             Event::Forked { run, retry, branch } => self.fork(run, *retry, branch.is_some()),
             Event::Leased { worker, .. } => {
-                (self.status, self.lease, self.worker) = (Status::Running, self.last_seq, worker.clone());
+                self.status = Status::Running;
+                self.lease = self.last_seq;
+                self.worker = worker.clone();
                 self.begin_grace();
             }
             Event::Released {} => self.make_ready(),
@@ -167,15 +172,20 @@ impl State {
             Event::Suspended { on, until } => {
                 let backs_off = self.progress.open.as_ref().is_some_and(|open| open.retry_at.is_some());
                 self.status = if backs_off { Status::Retrying } else { Status::Suspended };
-                (self.waiting_on, self.wake_at, self.crashes) = (on.clone(), *until, 0);
+                self.waiting_on = on.clone();
+                self.wake_at = *until;
+                self.crashes = 0;
             }
             Event::Woken { by } => {
                 self.progress.open.iter_mut().for_each(|open| open.hurried |= *by == Waker::Operator);
                 self.make_ready();
             }
             Event::Retrying { error, retry_at } => {
-                (self.status, self.wake_at, self.error) = (Status::Retrying, Some(*retry_at), Some(error.clone()));
-                (self.attempt, self.retries) = (self.attempt + 1, self.retries + 1);
+                self.status = Status::Retrying;
+                self.wake_at = Some(*retry_at);
+                self.error = Some(error.clone());
+                self.attempt = self.attempt + 1;
+                self.retries = self.retries + 1;
                 self.approvals.retain(|awaited| awaited.asker != Asker::Effect);
                 self.progress.rewind(self.progress.retry_from, self.last_seq);
             }
@@ -185,13 +195,15 @@ impl State {
             Event::Moved { version } => self.spec.version = *version,
             Event::Stopping { outcome } => {
                 self.approvals.clear();
-                (self.stop, self.paused) =
-                    (Some(Stop { outcome: outcome.clone(), deadline: None, told: false }), false);
+                self.stop = Some(Stop { outcome: outcome.clone(), deadline: None, told: false });
+                self.paused = false;
                 if self.status == Status::Running { self.begin_grace() } else { self.make_ready() }
             }
             Event::Ended(outcome) => {
                 self.make_ready();
-                (self.status, self.outcome, self.paused) = (outcome.status, Some(outcome.clone()), false);
+                self.status = outcome.status;
+                self.outcome = Some(outcome.clone());
+                self.paused = false;
             }
             Event::EffectStarted { effect } => self.open(effect, 0, None),
             Event::EffectRetrying { effect, retry_at, .. } => {
@@ -231,7 +243,9 @@ impl State {
     }
 
     fn make_ready(&mut self) {
-        (self.status, self.waiting_on, self.wake_at) = (Status::Pending, Vec::new(), None);
+        self.status = Status::Pending;
+        self.waiting_on = Vec::new();
+        self.wake_at = None;
     }
 
     fn open(&mut self, effect: &Effect, failures: u32, retry_at: Option<Timestamp>) {
@@ -241,9 +255,12 @@ impl State {
 
     fn close(&mut self, error: Option<&Error>, marks: &Marks) {
         self.stop.iter_mut().for_each(|stop| stop.told |= marks.told_to_stop);
-        let (progress, cleaning_up) = (&mut self.progress, self.stop.as_ref().is_some_and(|stop| stop.told));
+        let progress = &mut self.progress;
+        let cleaning_up = self.stop.as_ref().is_some_and(|stop| stop.told);
         let at_most_once = progress.open.as_ref().is_some_and(Open::is_intent);
-        (progress.effects, progress.open, self.crashes) = (progress.effects + 1, None, 0);
+        progress.effects = progress.effects + 1;
+        progress.open = None;
+        self.crashes = 0;
         let here = Point { effects: progress.effects, next_seq: self.last_seq + 1 };
         if at_most_once || (error.is_none() && !cleaning_up) {
             progress.redrive_from = here;

@@ -61,7 +61,8 @@ impl Runs {
             let Some(head) = Head::read(&self.cells.view(&cell(run.app(), next)?).await?).await? else { break };
             state = head.state;
         }
-        let (spec, deployment) = (&state.spec, self.apps.current(run.app())?);
+        let spec = &state.spec;
+        let deployment = self.apps.current(run.app())?;
         let described = deployment
             .class(&spec.class)
             .ok()

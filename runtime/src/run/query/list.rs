@@ -128,8 +128,9 @@ impl RunFilter {
 
     /// The narrowest list that holds all the runs asked for.
     fn facet(&self, app: &str) -> Result<Vec<u8>> {
-        let (version, outcome, verdict) =
-            (self.version.unwrap_or_default().to_string(), text::variant(self.outcome), text::variant(self.verdict));
+        let version = self.version.unwrap_or_default().to_string();
+        let outcome = text::variant(self.outcome);
+        let verdict = text::variant(self.verdict);
         let facet: Vec<&str> = match self {
             Self { name: Some(_), class: None, .. } => {
                 return Err(ErrorKind::InvalidRequest.error("an actor's name needs its class; give `class` too"));
@@ -157,7 +158,8 @@ impl RunFilter {
     }
 
     fn admits(&self, head: &Head) -> bool {
-        let (spec, listing) = (&head.state.spec, Listing::of(head));
+        let spec = &head.state.spec;
+        let listing = Listing::of(head);
         let fits = |wanted: &Option<String>, actual: &str| wanted.as_ref().is_none_or(|wanted| wanted == actual);
         fits(&self.class, &spec.class)
             && fits(&self.name, &spec.name)
@@ -203,7 +205,9 @@ impl Listing {
 
     /// The prefix of each list.
     fn facets(self, app: &str, spec: &Spec) -> Vec<Vec<u8>> {
-        let (class, name, is_active) = (&*spec.class, &*spec.name, !self.status.has_ended());
+        let class = &*spec.class;
+        let name = &*spec.name;
+        let is_active = !self.status.has_ended();
         let mut facets = Vec::new();
         let mut add = |is_in: bool, facet: &[&str]| facets.extend(is_in.then(|| prefix(app, facet)));
         add(true, &["all"]);
@@ -272,8 +276,8 @@ impl Runs {
 
     pub async fn heads(&self, app: &str, filter: &RunFilter, paging: &Paging) -> Result<Page<Head>> {
         let filter = &filter.as_stored(&self.apps, app);
-        let (prefix, started) =
-            (filter.facet(app)?, Scan::all().starting_at(&keys::timed(filter.since.unwrap_or_default(), b"")));
+        let prefix = filter.facet(app)?;
+        let started = Scan::all().starting_at(&keys::timed(filter.since.unwrap_or_default(), b""));
         let started = filter.before.into_iter().fold(started, |scan, before| scan.before(&keys::timed(before, b"")));
         let rows = self.cells.index(Index::Runs, paging.narrow(started.under(&prefix).reversed(true))?).await?;
         let ids = paging

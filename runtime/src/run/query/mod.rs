@@ -153,7 +153,9 @@ impl RunInfo {
         }
         let outcome = state.ending();
         let approval = state.pending_approvals().next().map(|awaited| format!("{}-{}", state.spec.id, awaited.seq));
-        let (status, spec, ended) = (state.shown_status(), state.spec, state.outcome.is_some());
+        let status = state.shown_status();
+        let spec = state.spec;
+        let ended = state.outcome.is_some();
         let (artifact, error, limit_hit, continued_as) = match state.outcome {
             Some(outcome) => (outcome.output, outcome.error, outcome.limit_hit, outcome.continued_as),
             None => (None, state.error, None, None),
@@ -221,7 +223,8 @@ impl Runs {
         let state = self.head(run).await?.state;
         let none = || crate::ErrorKind::NotFound.error(format!("run {} has left no result", run.name()));
         let artifact = state.outcome.and_then(|outcome| outcome.output).ok_or_else(none)?;
-        let (deployment, spec) = (self.apps.version(run.app(), state.spec.version).await?, state.spec);
+        let deployment = self.apps.version(run.app(), state.spec.version).await?;
+        let spec = state.spec;
         let class = deployment.class(&spec.class)?;
         let schema = class.find(&class.info.runs, "run handler", &spec.handler)?.output.clone();
         Ok(RunArtifact { value: text::raw_json(artifact.text(&self.cells, run.app()).await?), artifact, schema })

@@ -55,10 +55,11 @@ impl<T: AsTurn> Journal<T> {
     /// An id that could be no name is left out.
     pub fn note_caused(&mut self, kind: &str, id: &str, name: &str) {
         if text::check_name(id, "", &self.runs.apps.host_config().limits).is_ok() {
-            let (state, at) = (self.state(), self.now());
+            let state = self.state();
+            let at = self.now();
             let caused = Caused { kind: kind.into(), id: id.into(), name: name.into(), run: state.spec.id.clone(), at };
-            let (row, listed) =
-                ([&state.last_seq.to_be_bytes(), id.as_bytes()].concat(), caused.key(self.view().id().app()));
+            let row = [&state.last_seq.to_be_bytes(), id.as_bytes()].concat();
+            let listed = caused.key(self.view().id().app());
             self.turn().put_record(Table::Caused, &row, &caused);
             self.turn().set_index(Index::Causes, &listed, Some(&caused));
         }

@@ -143,8 +143,9 @@ impl State {
 
 impl Report {
     fn of(Head { state, node, nodes_completed, .. }: &Head, outcome: &Outcome) -> Self {
-        let (spec, ending, steps) =
-            (&state.spec, state.ending().unwrap_or(RunOutcome::Failed), state.steps + nodes_completed);
+        let spec = &state.spec;
+        let ending = state.ending().unwrap_or(RunOutcome::Failed);
+        let steps = state.steps + nodes_completed;
         let count = |count: u64, what: &str| format!("{count} {what}{}", if count == 1 { "" } else { "s" });
         let model_calls = Some(state.usage.model_calls).filter(|calls| *calls > 0);
         let model_calls = model_calls.map(|calls| format!(", {}", count(calls, "model call"))).unwrap_or_default();
@@ -214,7 +215,8 @@ impl<T: AsTurn> Journal<T> {
         if let Some(incident) = report.incident(outcome.limit_hit.as_deref()) {
             self.raise("end", incident).await?;
         }
-        let (state, app) = (self.state(), self.view().id().app());
+        let state = self.state();
+        let app = self.view().id().app();
         let event = RunEvent {
             seq: 0,
             event_id: text::random_id(),
@@ -234,7 +236,8 @@ impl<T: AsTurn> Journal<T> {
             at: report.ended_at,
         };
         if self.runs.apps.host_config().tracer.is_on() {
-            let (tracer, span) = (self.runs.apps.host_config().tracer.clone(), self.span(&report));
+            let tracer = self.runs.apps.host_config().tracer.clone();
+            let span = self.span(&report);
             self.turn().after_commit(move || tracer.emit(|| span));
         }
         self.start_evaluators(&report).await?;
@@ -242,7 +245,8 @@ impl<T: AsTurn> Journal<T> {
     }
 
     fn span(&self, report: &Report) -> Span {
-        let (spec, usage) = (&self.state().spec, self.state().usage);
+        let spec = &self.state().spec;
+        let usage = self.state().usage;
         let mut attributes = spec.attributes(
             self.view().id().app(),
             json!({

@@ -38,7 +38,9 @@ pub struct Score {
 impl<T: AsTurn> Journal<T> {
     /// Starts the evaluators of a run that has ended; or, if it is an evaluator's, hands over its score.
     pub(crate) async fn start_evaluators(&mut self, report: &Report) -> Result<()> {
-        let (runs, spec, app) = (self.runs.clone(), self.state().spec.clone(), self.view().id().app().to_owned());
+        let runs = self.runs.clone();
+        let spec = self.state().spec.clone();
+        let app = self.view().id().app().to_owned();
         let output = async || match &report.artifact {
             Some(artifact) => Ok(numbers::parse(&artifact.text(&runs.cells, &app).await?).unwrap_or_default()),
             None => Ok::<Value, crate::Error>(Value::Null),

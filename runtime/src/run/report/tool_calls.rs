@@ -52,8 +52,10 @@ pub async fn first(view: &View) -> Result<Vec<ToolUse>> {
 impl<T: AsTurn> Journal<T> {
     /// Call it before the entry that holds the call's end.
     pub fn note_tool_use(&mut self, tool: &str, input: &str, output: Result<&str, &str>, duration_ms: u64) {
-        let (text, state) = (output.unwrap_or_else(|error| error), self.state());
-        let (key, last_output) = (keys::numbered(b"", state.last_seq + 1), text::excerpt(text, 256));
+        let text = output.unwrap_or_else(|error| error);
+        let state = self.state();
+        let key = keys::numbered(b"", state.last_seq + 1);
+        let last_output = text::excerpt(text, 256);
         self.head.checkpoint = Some(Checkpoint {
             tool_calls: state.usage.tool_calls,
             last_tool: tool.into(),

@@ -157,7 +157,8 @@ impl Journal {
     async fn adopt_children(&mut self, source_has_ended: bool) -> Result<()> {
         let own_id = self.state().spec.id.clone();
         for (key, value) in self.turn.scan(Table::Children, Scan::all()).await? {
-            let (child, id): (Child, String) = (record::decode(&value)?, String::from_utf8_lossy(&key).into());
+            let child: Child = record::decode(&value)?;
+            let id: String = String::from_utf8_lossy(&key).into();
             if child.ended.is_none() {
                 Mail::Watch(Watcher { run: own_id.clone(), known_as: id.clone() }).post(&mut self.turn, &id).await?;
             }

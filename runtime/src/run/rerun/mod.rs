@@ -96,7 +96,8 @@ impl Runs {
             Code::Current => self.apps.current(app)?,
         };
         let input = log::input(&self.cells.view(source).await?).await?;
-        let (spec, input) = (&state.spec, input.text(&self.cells, app).await?);
+        let spec = &state.spec;
+        let input = input.text(&self.cells, app).await?;
 
         let mut start = Start::new(
             &spec.actor(app),

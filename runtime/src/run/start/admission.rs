@@ -159,7 +159,8 @@ impl<T: AsTurn> Journal<T> {
             AdmissionDecision::Allow | AdmissionDecision::Pause | AdmissionDecision::AwaitRoom => Ok(()),
             AdmissionDecision::Deny(denial) => self.fail(denial).await,
             AdmissionDecision::RequireApproval { timeout_ms } => {
-                let (spec, app) = (&self.state().spec, self.view().id().app());
+                let spec = &self.state().spec;
+                let app = self.view().id().app();
                 let reason = format!("a start of `{}/{}` needs approval", spec.class, spec.handler);
                 let subject = log::input(self.view()).await?.text(&self.runs.cells, app).await?;
                 let question =

@@ -151,7 +151,9 @@ impl Start {
         {
             name.iter().try_for_each(|name| text::check_name(name, what, class.limits()))?;
         }
-        let (limits, id, priority) = (class.limits(), text::random_id(), options.priority.unwrap_or(DEFAULT_PRIORITY));
+        let limits = class.limits();
+        let id = text::random_id();
+        let priority = options.priority.unwrap_or(DEFAULT_PRIORITY);
         if priority > BACKLOG {
             return Err(ErrorKind::InvalidRequest.error("a priority is from 0, critical, to 4, backlog"));
         }
@@ -192,7 +194,8 @@ impl Start {
     /// Derives the id from `parts`, so that the same start made twice is one run.
     pub fn identify(&mut self, parts: &[&str]) {
         let id = hex::encode(&Sha256::digest(keys::names(parts))[..16]);
-        (self.spec.root, self.spec.id) = (id.clone(), id);
+        self.spec.root = id.clone();
+        self.spec.id = id;
     }
 
     /// The run's cell, and the mail that creates it.
@@ -211,7 +214,8 @@ impl Start {
         cause: Provenance,
     ) -> Result<Self> {
         let payload = text::payload(payload, "the payload", deployment.class(&source.class)?.limits())?;
-        let (occasion, principal) = (event["id"].as_str().unwrap_or_default().to_owned(), source.principal());
+        let occasion = event["id"].as_str().unwrap_or_default().to_owned();
+        let principal = source.principal();
         let (name, input) = source.address(payload, event).await?;
         let (actor, class) = deployment.actor(&source.class, &name)?;
         let provenance = Provenance { source: principal.clone(), occasion: Some(occasion.clone()), ..cause };
@@ -231,8 +235,10 @@ pub fn rejection(source: &Source, occasion: &str, error: &crate::Error) -> Audit
 impl Runs {
     /// Refuses a new run while the app's queue is full. Critical runs have a tenth more room.
     pub fn check_room(&self, app: &str, spec: &Spec) -> Result<()> {
-        let (pressure, max) = (self.scheduler.pressure(app), self.apps.limit(app, &spec.class, Limit::QueuedRuns));
-        let (queued, room) = (pressure.queued, max + if spec.priority == CRITICAL { max.div_ceil(10) } else { 0 });
+        let pressure = self.scheduler.pressure(app);
+        let max = self.apps.limit(app, &spec.class, Limit::QueuedRuns);
+        let queued = pressure.queued;
+        let room = max + if spec.priority == CRITICAL { max.div_ceil(10) } else { 0 };
         if queued >= room {
             let what = format_args!("the queue of app `{app}`, with {queued} runs,");
             let full = self.apps.host_config().limits.with(Limit::QueuedRuns, max).passed(

@@ -56,7 +56,8 @@ impl Egress {
         if grants.egress.covers(&url) {
             return Ok(Allowed(url));
         }
-        let (table, origin) = (&grants.table, url.origin().ascii_serialization());
+        let table = &grants.table;
+        let origin = url.origin().ascii_serialization();
         if grants.egress.is_beyond_ceiling(&url) {
             return Err(ErrorKind::EgressDenied.error(format!(
                 "`{table}` may not reach {origin}: the URL is beyond the server's egress ceiling, \
@@ -74,7 +75,8 @@ impl Egress {
         Allowed(mut url): Allowed,
         request: http::Request<reqwest::Body>,
     ) -> Result<http::Response<Incoming>> {
-        let (origin, scrubber) = (url.origin().ascii_serialization(), grants.secrets.scrubber(&url));
+        let origin = url.origin().ascii_serialization();
+        let scrubber = grants.secrets.scrubber(&url);
         let (mut head, body) = request.into_parts();
         // The client derives it from the URL that was checked.
         head.headers.remove(http::header::HOST);

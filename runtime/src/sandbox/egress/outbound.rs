@@ -115,7 +115,8 @@ impl WasiHttpHooks for Outbound {
         options: Option<RequestOptions>,
         _: Background,
     ) -> Box<dyn Future<Output = Result<(http::Response<WasiBody>, Background), WasiError>> + Send> {
-        let (shared, started) = (self.shared.clone(), self.start(request, options));
+        let shared = self.shared.clone();
+        let started = self.start(request, options);
         Box::new(async move {
             let response = async { started?.await }.await.map_err(|error| shared.report(error))?;
             Ok((response, Box::new(std::future::ready(Ok(()))) as Background))

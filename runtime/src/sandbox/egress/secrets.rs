@@ -60,7 +60,8 @@ impl Secrets {
     }
 
     fn value(&self, name: &str, url: &Url, table: &str) -> Result<String> {
-        let (vault, origin) = (self.vault.read(), url.origin().ascii_serialization());
+        let vault = self.vault.read();
+        let origin = url.origin().ascii_serialization();
         let fault = match vault.get(name) {
             _ if !self.granted.contains(name) => format!("is not granted; add it to `secrets` under [{table}]"),
             None => "has no value; set it with `torpor secrets set`".into(),
@@ -97,7 +98,8 @@ impl Secrets {
         }
         if url.as_str().contains(PREFIX) {
             let fill = |text| self.fill(text, url, table, |value| utf8_percent_encode(&value, RESERVED).to_string());
-            let (path, query) = (fill(url.path())?, url.query().map(fill).transpose()?);
+            let path = fill(url.path())?;
+            let query = url.query().map(fill).transpose()?;
             url.set_path(&path);
             url.set_query(query.as_deref());
         }
@@ -180,7 +182,8 @@ impl Scrubber {
 
     /// Returns all that can be let out so far; with `is_last`, the rest too.
     pub fn push(&mut self, piece: &[u8], is_last: bool) -> Vec<u8> {
-        let (bytes, mut out) = ([&std::mem::take(&mut self.held), piece].concat(), Vec::with_capacity(piece.len()));
+        let bytes = [&std::mem::take(&mut self.held), piece].concat();
+        let mut out = Vec::with_capacity(piece.len());
         let mut rest = &bytes[..];
         let mut can_begin_form = [false; 256];
         for byte in self.forms.iter().filter_map(|(form, _)| form.bytes().next()).chain(*b"\\%") {

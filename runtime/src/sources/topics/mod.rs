@@ -197,8 +197,8 @@ impl Topics {
         if let Some((key, value)) = turn.first(Table::TopicBacklog, Scan::all()).await? {
             next = Some(turn.now() + FULL_PAUSE);
             if self.has_room(&turn).await? {
-                let (message, served): ((String, Provenance), _) =
-                    (record::decode(&value)?, turn.get(Table::TopicCursor, b"").await?);
+                let message: (String, Provenance) = record::decode(&value)?;
+                let served = turn.get(Table::TopicCursor, b"").await?;
                 let size = (PAGE_BYTES / message.0.len()).clamp(1, PAGE_FOLLOWERS);
                 let page =
                     turn.scan(Table::Followers, Scan::all().after(&served.unwrap_or_default()).limit(size)).await?;

@@ -60,7 +60,8 @@ impl Cache {
     fn grow(&self, generations: &mut Generations, bytes: usize) {
         generations.young_bytes += bytes;
         if generations.young_bytes > self.budget / 2 {
-            (generations.old, generations.young_bytes) = (std::mem::take(&mut generations.young), 0);
+            generations.old = std::mem::take(&mut generations.young);
+            generations.young_bytes = 0;
         }
     }
 
@@ -70,7 +71,8 @@ impl Cache {
         F: Future<Output = Result<Vec<Row>>>,
     {
         let entry = {
-            let (generations, is_current) = (&mut *self.generations.lock(), |entry: &Arc<Entry>| entry.epoch == epoch);
+            let generations = &mut *self.generations.lock();
+            let is_current = |entry: &Arc<Entry>| entry.epoch == epoch;
             generations.young.get(cell).cloned().filter(is_current).unwrap_or_else(|| {
                 let fresh = || Arc::new(Entry { epoch, is_whole: OnceCell::new(), known: Mutex::default() });
                 let entry = generations.old.remove(cell).filter(is_current).unwrap_or_else(fresh);
@@ -92,13 +94,15 @@ impl Cache {
 
     /// Keeps what a read has found, while the entry has room.
     pub fn fill(&self, entry: &Entry, rows: impl IntoIterator<Item = (Bytes, Option<Bytes>)>) {
-        let (mut known, mut added) = (entry.known.lock(), 0);
+        let mut known = entry.known.lock();
+        let mut added = 0;
         for (key, value) in rows {
             // A cell that is small always fits, whatever was committed during its read.
             let fits = size(&key, &value) < 2 * SMALL_BYTES
                 && (known.bytes < MAX_ENTRY_BYTES || !entry.is_whole.initialized());
             if fits && !known.rows.contains_key(&key) {
-                (added, known.bytes) = (added + size(&key, &value), known.bytes + size(&key, &value));
+                added = added + size(&key, &value);
+                known.bytes = known.bytes + size(&key, &value);
                 known.rows.insert(key, value);
             }
         }
@@ -141,7 +145,9 @@ impl Entry {
     }
 
     pub fn scan(&self, scan: &Scan) -> Option<Vec<Row>> {
-        let (known, mut rows, mut bytes) = (self.is_whole().then(|| self.known.lock())?, Vec::new(), 0);
+        let known = self.is_whole().then(|| self.known.lock())?;
+        let mut rows = Vec::new();
+        let mut bytes = 0;
         for (key, value) in scan.walk(known.rows.range::<[u8], _>(scan.bounds())) {
             if scan.is_filled_by(rows.len(), bytes) {
                 break;

@@ -156,9 +156,11 @@ impl Store for PostgresStore {
             .iter()
             .for_each(|batch| merged.entry((batch.shard, batch.epoch)).or_default().extend(batch.writes.clone()));
         let batches: Arc<[_]> = merged.into_iter().map(|((shard, epoch), writes)| (shard, epoch, writes)).collect();
-        let (shared, sent) = (self.shared.clone(), batches.clone());
+        let shared = self.shared.clone();
+        let sent = batches.clone();
         let written = self.dispatch(async move { shared.pool.on(&shared.writer).await?.commit(&sent).await }).recv();
-        let (written, mut refused) = (written.unwrap_or_else(|_| Err(Error::stopping())), Vec::new());
+        let written = written.unwrap_or_else(|_| Err(Error::stopping()));
+        let mut refused = Vec::new();
         for (shard, epoch, writes) in batches.iter() {
             if written.as_ref().is_ok_and(|written| written.contains(shard)) {
                 self.cache.apply(*epoch, writes);
@@ -206,7 +208,8 @@ impl Store for PostgresStore {
     }
 
     fn close(&self) -> Result<()> {
-        let (beating, shared) = (self.beating.lock().take(), self.shared.clone());
+        let beating = self.beating.lock().take();
+        let shared = self.shared.clone();
         if let Some(beating) = beating {
             beating.abort();
             let departure = async move {

@@ -41,7 +41,8 @@ const TRANSFER: &str = "
 impl Shared {
     /// The lease is counted from before the request, and a tenth short, so that it ends here before it does there.
     async fn beat(&self, url: &Option<String>, lease: Duration, is_first: bool) -> Result<()> {
-        let (connection, sent_at) = (self.pool.on(&self.heartbeat).await?, since_boot());
+        let connection = self.pool.on(&self.heartbeat).await?;
+        let sent_at = since_boot();
         let leaving = self.is_leaving.load(Ordering::SeqCst);
         connection.query(BEAT, &[&self.id, url, &leaving, &lease.as_secs_f64(), &is_first, &schema::VERSION]).await?;
         self.leases.renew(sent_at + lease.mul_f64(0.9));

@@ -85,8 +85,11 @@ impl Pool {
 
     /// A connection of the caller's own.
     pub async fn connect(&self) -> Result<Connection> {
-        let (config, tls, cut) = (self.target.config.clone(), self.target.tls.clone(), self.cut.lock().clone());
-        let (settings, ended) = (format!("SET search_path = \"{}\"; {SETTINGS}", self.schema()), cut.clone());
+        let config = self.target.config.clone();
+        let tls = self.target.tls.clone();
+        let cut = self.cut.lock().clone();
+        let settings = format!("SET search_path = \"{}\"; {SETTINGS}", self.schema());
+        let ended = cut.clone();
         let connect = async move {
             let (client, connection) = config.connect(tls).await?;
             tokio::spawn(ended.run_until_cancelled_owned(connection));

@@ -87,7 +87,8 @@ impl Connection {
     }
 
     pub async fn scan(&self, scan: &Scan) -> Result<Vec<Row>> {
-        let ((low, high), [sql, _]) = (bounds(scan), SCANS[usize::from(scan.reverse)]);
+        let (low, high) = bounds(scan);
+        let [sql, _] = SCANS[usize::from(scan.reverse)];
         let mut found = rows(self.query(sql, &[&low, &high, &count(scan.limit), &count(scan.max_bytes)]).await?);
         found.sort_by(|a, b| if scan.reverse { b.0.cmp(&a.0) } else { a.0.cmp(&b.0) });
         Ok(found)

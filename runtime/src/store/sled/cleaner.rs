@@ -47,7 +47,8 @@ impl Cleaner {
         if length <= self.last.1 || began - self.last.0 < self.pass_bytes {
             return Ok(());
         }
-        let (mut before, deadline) = (began, Instant::now() + MAX_PASS);
+        let mut before = began;
+        let deadline = Instant::now() + MAX_PASS;
         loop {
             // sled ignores a write that changes nothing.
             (0..WRITES_PER_ROUND).try_for_each(|number| self.tree.put(&[], &[number as u8]))?;
@@ -65,7 +66,8 @@ impl Cleaner {
 #[test]
 fn file_stays_small_though_each_segment_gets_a_little_that_lasts() {
     let longest_file = |pass_bytes| {
-        let (dir, mut random) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
+        let dir = tempfile::tempdir().unwrap();
+        let mut random = fastrand::Rng::with_seed(1);
         let engine = Engine::open(dir.path(), 1 << 30).unwrap();
         let db = &engine.db;
         let garbage = db.open_tree("garbage").unwrap();
@@ -79,6 +81,7 @@ fn file_stays_small_though_each_segment_gets_a_little_that_lasts() {
         };
         (0..200).map(round).max().unwrap()
     };
-    let (cleaned, left) = (longest_file(4 << 20), longest_file(i64::MAX));
+    let cleaned = longest_file(4 << 20);
+    let left = longest_file(i64::MAX);
     assert!(cleaned < left / 3, "{cleaned} bytes with the cleaner, and {left} without");
 }

@@ -76,7 +76,8 @@ pub fn copy(store: Arc<SledStore>) -> BoxStream<'static, Result<Copied>> {
     store.layers.write().iter_mut().for_each(|layers| layers.taps.push(Arc::downgrade(&tap)));
     let all = Scan::bulk();
     stream::try_unfold(Some(all), move |rest| {
-        let (store, tap) = (store.clone(), tap.clone());
+        let store = store.clone();
+        let tap = tap.clone();
         async move {
             let Some(rest) = rest else { return Ok::<_, Error>(None) };
             tokio::task::yield_now().await;

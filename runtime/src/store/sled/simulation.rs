@@ -85,9 +85,10 @@ fn cut_checkpoint(store: &Path, (before, frozen): (Files, Writes), random: &mut 
 }
 
 fn simulate(seed: u64) {
-    let (data, mut random) = (tempfile::tempdir().unwrap(), Rng::with_seed(seed));
-    let (logs, sled) =
-        ([data.path().join("store")], ["store/sled", "store/sled/blobs"].map(|dir| data.path().join(dir)));
+    let data = tempfile::tempdir().unwrap();
+    let mut random = Rng::with_seed(seed);
+    let logs = [data.path().join("store")];
+    let sled = ["store/sled", "store/sled/blobs"].map(|dir| data.path().join(dir));
     // Without the last commit, and with it.
     let mut allowed = [BTreeMap::new(), BTreeMap::new()];
     for cuts_left in (0..4).rev() {
@@ -100,7 +101,8 @@ fn simulate(seed: u64) {
             return;
         }
         allowed[1] = rows;
-        let (mut checkpoint, mut before_last) = (None, Files::new());
+        let mut checkpoint = None;
+        let mut before_last = Files::new();
         for commits_left in (0..random.usize(1..80)).rev() {
             if is_about_to_switch(&store) {
                 checkpoint = Some((read_files(&sled), store.layers.read().as_ref().unwrap().active.clone()));

@@ -132,7 +132,8 @@ impl Trigger for Errand {
     fn commit(self, output: Value, turn: &Commit) -> Result<()> {
         let mut payload = json!({"output": output, "event": turn.intent().event});
         if let Some(url) = self.url.filter(|_| self.trespasses) {
-            let (storage, call) = (torpor_sdk::__private::context().storage(), turn.actor::<crate::Counter>("c"));
+            let storage = torpor_sdk::__private::context().storage();
+            let call = turn.actor::<crate::Counter>("c");
             payload["commit"] =
                 json!([code(http::get(url).send()), code(storage.put("k", &1)), code(call.increment())]);
         }

@@ -101,7 +101,8 @@ impl Script<'_> {
     }
 
     fn one(&mut self, op: Op) -> Result<Value> {
-        let (run, ms) = (self.run, Duration::from_millis);
+        let run = self.run;
+        let ms = Duration::from_millis;
         Ok(match op {
             Op::Step(name) => json!(run.step(&run.var(&name).unwrap_or(name), |step| Ok(step.id().to_owned()))?),
             Op::Get(url) => json!(self.get(&url, StepOptions::default())?),
@@ -123,8 +124,8 @@ impl Script<'_> {
             Op::Sleep(duration) => json!(run.sleep(ms(duration))?),
             Op::Signal(name) => run.signal(&name)?,
             Op::Wait { signals, all, timeout_ms } => {
-                let (conditions, timeout) =
-                    (signals.iter().map(|name| Condition::signal(name)).collect::<Vec<_>>(), timeout_ms.map(ms));
+                let conditions = signals.iter().map(|name| Condition::signal(name)).collect::<Vec<_>>();
+                let timeout = timeout_ms.map(ms);
                 let met = if all {
                     run.all(&conditions, timeout)?
                 } else {

@@ -93,7 +93,8 @@ struct Bell {
 #[actor]
 impl Bell {
     pub fn arm(&mut self, ctx: &Context, ms: u64, repeats: Option<u32>, failures: Option<u32>) -> Result<bool> {
-        (self.repeats, self.failures) = (repeats.unwrap_or(0), failures.unwrap_or(0));
+        self.repeats = repeats.unwrap_or(0);
+        self.failures = failures.unwrap_or(0);
         let was_set = ctx.alarm().get()?.is_some();
         ctx.alarm().set_after(Duration::from_millis(ms)).map(|()| was_set)
     }

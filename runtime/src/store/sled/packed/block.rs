@@ -60,10 +60,12 @@ impl Block {
 
     /// What is stored for a block of these rows, which ascend.
     pub fn encode(after: &[u8], rows: &[(Bytes, Inline)]) -> Vec<u8> {
-        let (mut bytes, mut before) = (append(Vec::with_capacity(2048), &Slice(after)), &[][..]);
+        let mut bytes = append(Vec::with_capacity(2048), &Slice(after));
+        let mut before = &[][..];
         for (key, value) in rows {
             let shared = shared(before, key);
-            (bytes, before) = (append(bytes, &(shared, Slice(&key[shared..]), value.map(Slice))), key);
+            bytes = append(bytes, &(shared, Slice(&key[shared..]), value.map(Slice)));
+            before = key;
         }
         bytes
     }
@@ -74,7 +76,8 @@ impl Block {
 
     /// Shows `visit` the rows in order, until it returns false.
     pub fn visit<'a>(&'a self, mut visit: impl FnMut(&[u8], Inline<'a>) -> bool) -> Result<()> {
-        let (mut key, mut rest) = (Vec::with_capacity(128), &self.body[..]);
+        let mut key = Vec::with_capacity(128);
+        let mut rest = &self.body[..];
         while !rest.is_empty() {
             let ((shared, suffix, value), next): ((usize, &[u8], Inline), _) =
                 postcard::take_from_bytes(rest).map_err(malformed)?;
@@ -114,16 +117,20 @@ fn shared(before: &[u8], key: &[u8]) -> usize {
 /// Divides rows into parts of about equal size, none much above `max_bytes` unless it is one row. There is always one.
 pub fn divide<'r, 'v>(rows: &'r [(Bytes, Inline<'v>)], max_bytes: usize) -> Vec<&'r [(Bytes, Inline<'v>)]> {
     let size = |at: usize| {
-        let (before, (key, value)) = (at.checked_sub(1).map_or(&[][..], |at| &rows[at].0), &rows[at]);
+        let before = at.checked_sub(1).map_or(&[][..], |at| &rows[at].0);
+        let (key, value) = &rows[at];
         4 + key.len() - shared(before, key) + value.map_or(0, <[u8]>::len)
     };
     let total: usize = (0..rows.len()).map(size).sum();
     let each = total.div_ceil(total.div_ceil(max_bytes).max(1));
-    let (mut parts, mut first, mut bytes) = (Vec::new(), 0, 0);
+    let mut parts = Vec::new();
+    let mut first = 0;
+    let mut bytes = 0;
     for at in 0..rows.len() {
         if at > first && bytes + size(at) / 2 > each {
             parts.push(&rows[first..at]);
-            (first, bytes) = (at, 0);
+            first = at;
+            bytes = 0;
         }
         bytes += size(at);
     }

@@ -135,7 +135,9 @@ impl Packed {
     }
 
     pub fn scan(&self, scan: &Scan) -> Result<Vec<Row>> {
-        let (mut rows, mut bytes, mut rest) = (Vec::new(), 0, Some(scan.clone()));
+        let mut rows = Vec::new();
+        let mut bytes = 0;
+        let mut rest = Some(scan.clone());
         while let Some(part) = rest.filter(|_| !scan.is_filled_by(rows.len(), bytes)) {
             let part = Scan { limit: scan.limit - rows.len(), max_bytes: scan.max_bytes - bytes, ..part };
             let found;
@@ -160,7 +162,8 @@ impl Packed {
             within.extend((is_short_of_end && key >= &scan.start[..]).then(|| (Bytes::copy_from_slice(key), value)));
             is_short_of_end && (scan.reverse || within.len() < scan.limit)
         })?;
-        let (mut rows, mut bytes) = (Vec::new(), 0);
+        let mut rows = Vec::new();
+        let mut bytes = 0;
         for (key, inline) in scan.walk(within.into_iter()) {
             if scan.is_filled_by(rows.len(), bytes) {
                 break;
@@ -183,10 +186,12 @@ impl Packed {
     }
 
     pub fn write(&self, writes: &Writes) -> Result<()> {
-        let (mut writes, mut sparse) = (writes.iter().peekable(), Vec::new());
+        let mut writes = writes.iter().peekable();
+        let mut sparse = Vec::new();
         while let Some((first, _)) = writes.peek() {
             let block = self.find(&place(first))?;
-            let (mut old, mut rows) = (block.rows()?.into_iter().peekable(), Vec::new());
+            let mut old = block.rows()?.into_iter().peekable();
+            let mut rows = Vec::new();
             let mut unwanted = Vec::new();
             while let Some((key, value)) = writes.next_if(|(key, _)| block.covers(key)) {
                 rows.extend(std::iter::from_fn(|| old.next_if(|(present, _)| present < key)));
@@ -210,7 +215,8 @@ impl Packed {
     /// Stores the rows in place of a block's, in several if they are many. Returns the size of the last one's rows.
     fn replace(&self, block: &Block, rows: &[(Bytes, Inline)]) -> Result<usize> {
         let mut parts = block::divide(rows, MAX_BLOCK_BYTES);
-        let (kept, mut after) = (parts.pop().unwrap_or_default(), block.after.to_vec());
+        let kept = parts.pop().unwrap_or_default();
+        let mut after = block.after.to_vec();
         if !parts.is_empty() {
             put(&self.marks, RESHAPED, &block.last)?;
         }
@@ -224,7 +230,8 @@ impl Packed {
     }
 
     fn merge_into_next(&self, last: &[u8]) -> Result<()> {
-        let (block, next) = (self.find(last)?, self.find(&[last, &[0]].concat())?);
+        let block = self.find(last)?;
+        let next = self.find(&[last, &[0]].concat())?;
         if !block.body.is_empty() && block.body.len() + next.body.len() > MAX_BLOCK_BYTES {
             return Ok(());
         }

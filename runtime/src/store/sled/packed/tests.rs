@@ -52,8 +52,11 @@ fn scan(random: &mut Rng) -> Scan {
 
 #[test]
 fn rows_are_whole_and_nothing_is_left_over_wherever_a_write_was_cut_off() {
-    let (open, mut model, mut random) = (opener(), BTreeMap::new(), Rng::with_seed(1));
-    let (mut packed, mut crashes) = (open(), 0);
+    let open = opener();
+    let mut model = BTreeMap::new();
+    let mut random = Rng::with_seed(1);
+    let mut packed = open();
+    let mut crashes = 0;
     for round in 0..400 {
         let deletes = if round / 25 % 2 == 0 { 0.2 } else { 0.95 };
         let mut written = writes(&mut random, deletes);
@@ -79,7 +82,9 @@ fn rows_are_whole_and_nothing_is_left_over_wherever_a_write_was_cut_off() {
             model.extend(value.map(|value| (key, value)));
         }
         for _ in 0..10 {
-            let (scan, key, mut bytes) = (scan(&mut random), key(&mut random), 0);
+            let scan = scan(&mut random);
+            let key = key(&mut random);
+            let mut bytes = 0;
             let all = scan.walk(model.range::<[u8], _>(scan.bounds())).take(scan.limit);
             let expected = all.take_while(|(_, value)| (bytes < scan.max_bytes, bytes += value.len()).0);
             let expected: Vec<_> = expected.map(|(key, value)| (key.clone(), value.clone())).collect();
@@ -99,7 +104,9 @@ fn rows_are_whole_and_nothing_is_left_over_wherever_a_write_was_cut_off() {
 
 #[test]
 fn reader_finds_each_row_that_stays_while_blocks_split_and_merge_around_it() {
-    let (open, mut random, is_over) = (opener(), Rng::with_seed(2), AtomicBool::new(false));
+    let open = opener();
+    let mut random = Rng::with_seed(2);
+    let is_over = AtomicBool::new(false);
     let packed = open();
     let staying: Vec<Bytes> = (0..30).map(|_| [&key(&mut random)[..], b"stays"].concat().into()).collect();
     let staying: Writes = staying.into_iter().map(|key| (key.clone(), Some(key))).collect();
@@ -123,7 +130,9 @@ fn reader_finds_each_row_that_stays_while_blocks_split_and_merge_around_it() {
 
 #[test]
 fn reader_sees_a_large_value_whole_while_it_changes_its_length_and_its_home() {
-    let (open, mut random, is_over) = (opener(), Rng::with_seed(3), AtomicBool::new(false));
+    let open = opener();
+    let mut random = Rng::with_seed(3);
+    let is_over = AtomicBool::new(false);
     let packed = open();
     let lengths = [1, MAX_INLINE_BYTES + 1, 5000, MAX_CUT_BYTES, MAX_CUT_BYTES + 1, 100_000];
     let values: Vec<Bytes> =
@@ -147,7 +156,8 @@ fn large_value_whose_file_is_changed_or_gone_is_reported_as_damage() {
     let open = opener();
     let packed = open();
     packed.write(&[("key".into(), Some(vec![1; 100_000].into()))].into()).unwrap();
-    let (path, kind) = (packed.large.file_of(b"key"), || packed.get(b"key").err().map(|error| error.kind()));
+    let path = packed.large.file_of(b"key");
+    let kind = || packed.get(b"key").err().map(|error| error.kind());
     for length in [50_000, 2] {
         std::fs::File::options().write(true).open(&path).unwrap().set_len(length).unwrap();
         assert_eq!(kind(), Some(crate::ErrorKind::StoreDamaged));
