@@ -10,7 +10,11 @@ fn files(dir: &Path, found: &mut Vec<PathBuf>) -> io::Result<()> {
         if name.starts_with('.') || matches!(&*name, "__pycache__" | "node_modules") {
             continue;
         }
-        if path.is_dir() { files(&path, found)? } else { found.push(path) }
+        if path.is_dir() {
+            files(&path, found)?
+        } else {
+            found.push(path)
+        }
     }
     Ok(())
 }
@@ -22,9 +26,19 @@ fn embed(name: &str) -> io::Result<()> {
     println!("cargo::rerun-if-changed={}", dir.display());
     files(&dir, &mut found)?;
     found.sort();
-    let entry = |path: &PathBuf| format!("({:?}, include_bytes!({path:?})),", path.strip_prefix(&dir).unwrap_or(path));
-    let out = PathBuf::from(env::var_os("OUT_DIR").unwrap_or_default()).join(name).with_extension("rs");
-    fs::write(out, format!("&[{}]", found.iter().map(entry).collect::<String>()))
+    let entry = |path: &PathBuf| {
+        format!(
+            "({:?}, include_bytes!({path:?})),",
+            path.strip_prefix(&dir).unwrap_or(path)
+        )
+    };
+    let out = PathBuf::from(env::var_os("OUT_DIR").unwrap_or_default())
+        .join(name)
+        .with_extension("rs");
+    fs::write(
+        out,
+        format!("&[{}]", found.iter().map(entry).collect::<String>()),
+    )
 }
 
 fn main() -> io::Result<()> {

@@ -11,7 +11,12 @@ async fn kill_9_under_load_loses_no_acknowledged_turn_and_tears_none() {
     let app = probe_dir(dir.path(), "");
     let data = dir.path().join("data");
     let acknowledged: [AtomicU64; 4] = Default::default();
-    let total = || acknowledged.iter().map(|count| count.load(Ordering::SeqCst)).sum::<u64>();
+    let total = || {
+        acknowledged
+            .iter()
+            .map(|count| count.load(Ordering::SeqCst))
+            .sum::<u64>()
+    };
     let mut rng = fastrand::Rng::with_seed(1);
     let mut server = Server::start(&data, &["--app", &app]);
     std::fs::remove_dir_all(app).unwrap();
@@ -22,7 +27,9 @@ async fn kill_9_under_load_loses_no_acknowledged_turn_and_tears_none() {
         let load = (0..CLIENTS).map(async |n| {
             let path = format!("probe/actors/store/{}/call/step", n % 4);
             let padding = [0, 0, 20_000, 300_000][n % 4];
-            while let Ok((status, count)) = client.try_post(&path, json!({"padding": padding})).await {
+            while let Ok((status, count)) =
+                client.try_post(&path, json!({"padding": padding})).await
+            {
                 assert_eq!(status, 200, "{count}");
                 acknowledged[n % 4].fetch_max(count.as_u64().unwrap(), Ordering::SeqCst);
             }
@@ -35,10 +42,16 @@ async fn kill_9_under_load_loses_no_acknowledged_turn_and_tears_none() {
 
         server = Server::start(&data, &[]);
         for (n, acknowledged) in acknowledged.iter().enumerate() {
-            let (_, steps) = server.post(&format!("probe/actors/store/{n}/call/steps"), "").await;
+            let (_, steps) = server
+                .post(&format!("probe/actors/store/{n}/call/steps"), "")
+                .await;
             let stored = steps[0].as_u64().unwrap();
             let before = acknowledged.load(Ordering::SeqCst);
-            assert_eq!(steps, json!([stored, stored, stored]), "torn in round {round}");
+            assert_eq!(
+                steps,
+                json!([stored, stored, stored]),
+                "torn in round {round}"
+            );
             assert!(
                 (before..=before + CLIENTS as u64 / 4).contains(&stored),
                 "round {round}: {before} became {stored}"
@@ -56,10 +69,17 @@ async fn second_process_on_the_folder_is_refused_and_the_first_goes_on() {
     let second = Server::command(data.path(), &[]).output().unwrap();
     let stderr = String::from_utf8_lossy(&second.stderr);
     assert!(
-        !second.status.success() && stderr.contains("store_locked") && stderr.contains("another Torpor"),
+        !second.status.success()
+            && stderr.contains("store_locked")
+            && stderr.contains("another Torpor"),
         "{stderr}"
     );
-    assert_eq!(server.post("counter/actors/counter/a/call/increment", "").await, (200, json!(1)));
+    assert_eq!(
+        server
+            .post("counter/actors/counter/a/call/increment", "")
+            .await,
+        (200, json!(1))
+    );
 }
 
 #[tokio::test]
@@ -74,10 +94,21 @@ async fn full_disk_is_reported_and_no_acknowledgement_is_false() {
         .args(["-c", "trap '' XFSZ; ulimit -f 6144; exec \"$@\"", "-"])
         .arg(plain.get_program())
         .args(plain.get_args());
-    let server = Server::spawn(limited.envs(plain.get_envs().filter_map(|(name, value)| Some((name, value?)))));
+    let server = Server::spawn(
+        limited.envs(
+            plain
+                .get_envs()
+                .filter_map(|(name, value)| Some((name, value?))),
+        ),
+    );
 
     let step = async |server: &Server, n| {
-        server.post(&format!("probe/actors/store/{n}/call/step"), json!({"padding": 15_000})).await
+        server
+            .post(
+                &format!("probe/actors/store/{n}/call/step"),
+                json!({"padding": 15_000}),
+            )
+            .await
     };
     let mut acknowledged = 0;
     let (status, problem) = loop {
@@ -86,7 +117,11 @@ async fn full_disk_is_reported_and_no_acknowledgement_is_false() {
             refusal => break refusal,
         }
     };
-    assert_eq!((status, &problem["code"]), (507, &json!("store_full")), "{problem}");
+    assert_eq!(
+        (status, &problem["code"]),
+        (507, &json!("store_full")),
+        "{problem}"
+    );
     assert_eq!(step(&server, 0).await.0, 507);
     // What sled itself has failed to write it may no longer read.
     let read = server.post("probe/actors/store/0/call/steps", "").await;
@@ -103,19 +138,34 @@ async fn full_disk_is_reported_and_no_acknowledgement_is_false() {
 async fn sigterm_finishes_the_calls_that_can_and_cuts_off_the_rest() {
     let dir = tempfile::tempdir().unwrap();
     let mock = Mock::start(|_| Reply::Hold).await;
-    let app = probe_dir(dir.path(), &format!("[actors.peer]\negress = ['{}']", mock.url));
+    let app = probe_dir(
+        dir.path(),
+        &format!("[actors.peer]\negress = ['{}']", mock.url),
+    );
     let mut server = Server::start(&dir.path().join("data"), &["--app", &app]);
     let client = server.client.clone();
     let stop = async {
         mock.wait_for(1).await;
-        eventually("the guest spins", async || client.get("probe/logs").await.1["items"][0]["text"] == "spinning")
-            .await;
+        eventually("the guest spins", async || {
+            client.get("probe/logs").await.1["items"][0]["text"] == "spinning"
+        })
+        .await;
         server.terminate();
-        eventually("the server stops accepting", async || client.try_post("probe/rollback", "").await.is_err()).await;
+        eventually("the server stops accepting", async || {
+            client.try_post("probe/rollback", "").await.is_err()
+        })
+        .await;
         mock.release();
     };
-    let slow = client.post("probe/actors/peer/a/call/relay", json!({"path": ["b"], "pause": mock.url}));
-    let (slow, endless, ()) = tokio::join!(slow, client.post("probe/actors/hazard/a/call/spin", ""), stop);
+    let slow = client.post(
+        "probe/actors/peer/a/call/relay",
+        json!({"path": ["b"], "pause": mock.url}),
+    );
+    let (slow, endless, ()) = tokio::join!(
+        slow,
+        client.post("probe/actors/hazard/a/call/spin", ""),
+        stop
+    );
     assert_eq!((slow, endless.0), ((200, json!(["a", "b"])), 503));
     assert!(server.exit_status().await.success());
 }

@@ -12,7 +12,12 @@ async fn version_and_greeting(runtime: &TestRuntime) -> Value {
 /// A component that imports an instance named `name`, which has one function.
 fn component_importing(name: &str) -> Vec<u8> {
     let types = [7, 14, 1, 0x42, 2, 1, 0x40, 0, 1, 0, 4, 0, 1, b'f', 1, 0];
-    let imports = [&[10, name.len() as u8 + 5, 1, 0, name.len() as u8], name.as_bytes(), &[5, 0]].concat();
+    let imports = [
+        &[10, name.len() as u8 + 5, 1, 0, name.len() as u8],
+        name.as_bytes(),
+        &[5, 0],
+    ]
+    .concat();
     [&b"\0asm\x0d\0\x01\0"[..], &types, &imports].concat()
 }
 
@@ -20,8 +25,19 @@ fn component_importing(name: &str) -> Vec<u8> {
 async fn versions_survive_a_restart_and_can_be_rolled_back() {
     let mut runtime = start_with(builder(), greeting("one")).await;
     assert_eq!(runtime.deploy(greeting("one")).await.unwrap().version, 1);
-    assert_eq!(runtime.app("probe").roll_back(None).await.unwrap_err().kind(), ErrorKind::Conflict);
-    runtime.deploy(greeting("ignored").var("greeting", "two")).await.unwrap();
+    assert_eq!(
+        runtime
+            .app("probe")
+            .roll_back(None)
+            .await
+            .unwrap_err()
+            .kind(),
+        ErrorKind::Conflict
+    );
+    runtime
+        .deploy(greeting("ignored").var("greeting", "two"))
+        .await
+        .unwrap();
     assert_eq!(version_and_greeting(&runtime).await, json!([2, "two"]));
     runtime.app("probe").roll_back(None).await.unwrap();
     runtime.restart().await.unwrap();
@@ -29,9 +45,17 @@ async fn versions_survive_a_restart_and_can_be_rolled_back() {
 
     assert_eq!(runtime.deploy(greeting("three")).await.unwrap().version, 3);
     runtime.app("probe").roll_back(Some(2)).await.unwrap();
-    let versions = runtime.app("probe").versions(&Paging::default()).await.unwrap().items;
+    let versions = runtime
+        .app("probe")
+        .versions(&Paging::default())
+        .await
+        .unwrap()
+        .items;
     assert_eq!(
-        versions.iter().map(|v| (v.version, v.current)).collect::<Vec<_>>(),
+        versions
+            .iter()
+            .map(|v| (v.version, v.current))
+            .collect::<Vec<_>>(),
         [(3, false), (2, true), (1, false)]
     );
 }
@@ -51,32 +75,73 @@ async fn deploying_under_load_drops_no_call() {
     };
     let deployer = async {
         for app in ["examples/counter", "tests/guests/probe"].repeat(3) {
-            runtime.deploy(Bundle::new("probe", "").component("build/app.wasm", component(app))).await.unwrap();
+            runtime
+                .deploy(Bundle::new("probe", "").component("build/app.wasm", component(app)))
+                .await
+                .unwrap();
         }
         done.set(true);
     };
-    let (calls, ()) = tokio::join!(futures_util::future::join_all((0..8).map(|_| client())), deployer);
-    assert_eq!(counter.ok("get", json!({})).await, calls.iter().sum::<u64>());
+    let (calls, ()) = tokio::join!(
+        futures_util::future::join_all((0..8).map(|_| client())),
+        deployer
+    );
+    assert_eq!(
+        counter.ok("get", json!({})).await,
+        calls.iter().sum::<u64>()
+    );
 }
 
 #[tokio::test]
 async fn bad_manifest_is_refused_with_its_line_and_the_old_version_serves() {
     let runtime = start_with(builder(), greeting("one")).await;
     for (manifest, parts) in [
-        ("\n[actors.peer]\negres = []", ["torpor.toml:3", "expected one of `component`, `egress`"]),
+        (
+            "\n[actors.peer]\negres = []",
+            ["torpor.toml:3", "expected one of `component`, `egress`"],
+        ),
         ("name = 'Bad Name'", ["torpor.toml:1", "kebab-case"]),
         ("name = “probe”", ["torpor.toml:1", "U+201C"]),
         ("\n\n[actors.pear]", ["torpor.toml:3", "no class `pear`"]),
-        ("[actors.peer]\negress = [\n'example.test']", ["torpor.toml:3", "has no scheme"]),
-        ("[actors.peer]\negress = ['{vars.url}']", ["torpor.toml:2", "no variable `url`"]),
-        ("[actors.peer.limits]\ncpu = 5", ["torpor.toml:2", "such as \"500ms\""]),
-        ("[actors.peer.limits]\nram = '1MiB'", ["torpor.toml:2", "`memory`"]),
-        ("[actors.peer.limits]\nmemory = '1 GiB'", ["torpor.toml:2", "--limit memory=1GiB"]),
-        ("[actors.peer]\nfunctions = ['f']", ["torpor.toml:2", "no function `f`"]),
+        (
+            "[actors.peer]\negress = [\n'example.test']",
+            ["torpor.toml:3", "has no scheme"],
+        ),
+        (
+            "[actors.peer]\negress = ['{vars.url}']",
+            ["torpor.toml:2", "no variable `url`"],
+        ),
+        (
+            "[actors.peer.limits]\ncpu = 5",
+            ["torpor.toml:2", "such as \"500ms\""],
+        ),
+        (
+            "[actors.peer.limits]\nram = '1MiB'",
+            ["torpor.toml:2", "`memory`"],
+        ),
+        (
+            "[actors.peer.limits]\nmemory = '1 GiB'",
+            ["torpor.toml:2", "--limit memory=1GiB"],
+        ),
+        (
+            "[actors.peer]\nfunctions = ['f']",
+            ["torpor.toml:2", "no function `f`"],
+        ),
     ] {
-        assert_error(&runtime.deploy(probe(manifest)).await.unwrap_err(), "invalid_manifest", &parts);
+        assert_error(
+            &runtime.deploy(probe(manifest)).await.unwrap_err(),
+            "invalid_manifest",
+            &parts,
+        );
     }
-    assert_error(&runtime.deploy(probe("").var("typo", "x")).await.unwrap_err(), "invalid_manifest", &["`typo`"]);
+    assert_error(
+        &runtime
+            .deploy(probe("").var("typo", "x"))
+            .await
+            .unwrap_err(),
+        "invalid_manifest",
+        &["`typo`"],
+    );
     assert_eq!(version_and_greeting(&runtime).await, json!([1, "one"]));
 }
 
@@ -86,12 +151,24 @@ async fn bad_component_is_refused_with_its_remedy_and_the_old_version_serves() {
     for (bytes, fault) in [
         (b"\0asm\x01\0\0\0".to_vec(), "core WebAssembly module"),
         (b"#!/bin/sh".to_vec(), "not WebAssembly"),
-        (component("tests/guests/probe")[..5000].to_vec(), "cannot be compiled"),
-        (b"\0asm\x0d\0\x01\0".to_vec(), "`describe` of `torpor:runtime/app@1.0.0` is missing"),
+        (
+            component("tests/guests/probe")[..5000].to_vec(),
+            "cannot be compiled",
+        ),
+        (
+            b"\0asm\x0d\0\x01\0".to_vec(),
+            "`describe` of `torpor:runtime/app@1.0.0` is missing",
+        ),
         (component_importing("acme:db/pool"), "acme:db/pool"),
     ] {
-        let refused = runtime.deploy(Bundle::new("probe", "\ncomponent = 'x.wasm'").component("x.wasm", bytes)).await;
-        assert_error(&refused.unwrap_err(), "invalid_component", &["torpor.toml:2", "x.wasm", fault]);
+        let refused = runtime
+            .deploy(Bundle::new("probe", "\ncomponent = 'x.wasm'").component("x.wasm", bytes))
+            .await;
+        assert_error(
+            &refused.unwrap_err(),
+            "invalid_component",
+            &["torpor.toml:2", "x.wasm", fault],
+        );
     }
     assert_eq!(version_and_greeting(&runtime).await, json!([1, "one"]));
 }
@@ -102,7 +179,12 @@ async fn manifest_works_however_it_was_saved() {
     let dir = tempfile::tempdir().unwrap();
     let app = probe_dir(dir.path(), "");
     let text = "\u{feff}[vars]  \r\n\tgreeting = 'héllo'\r\n";
-    for bytes in [text.into(), text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>()] {
+    for bytes in [
+        text.into(),
+        text.encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect::<Vec<_>>(),
+    ] {
         std::fs::write(format!("{app}/torpor.toml"), bytes).unwrap();
         runtime.deploy(Bundle::read(&app).unwrap()).await.unwrap();
         assert_eq!(version_and_greeting(&runtime).await, json!([2, "héllo"]));
@@ -111,12 +193,30 @@ async fn manifest_works_however_it_was_saved() {
 
 #[tokio::test]
 async fn class_can_come_from_a_component_of_its_own_and_apps_share_no_state() {
-    let bundle =
-        probe("[actors.counter]\ncomponent = 'other.wasm'").component("other.wasm", component("examples/counter"));
+    let bundle = probe("[actors.counter]\ncomponent = 'other.wasm'")
+        .component("other.wasm", component("examples/counter"));
     let runtime = start_with(builder(), bundle).await;
-    runtime.deploy(Bundle::read(built("examples/counter")).unwrap()).await.unwrap();
-    runtime.probe("counter", "a").ok("increment-later", json!({"ms": 0})).await;
+    runtime
+        .deploy(Bundle::read(built("examples/counter")).unwrap())
+        .await
+        .unwrap();
+    runtime
+        .probe("counter", "a")
+        .ok("increment-later", json!({"ms": 0}))
+        .await;
     runtime.settle().await;
-    assert_eq!(runtime.probe("peer", "p").ok("bump", json!({"counter": "a"})).await, 2);
-    assert_eq!(runtime.actor("counter", "counter", "a").ok("get", json!({})).await, 0);
+    assert_eq!(
+        runtime
+            .probe("peer", "p")
+            .ok("bump", json!({"counter": "a"}))
+            .await,
+        2
+    );
+    assert_eq!(
+        runtime
+            .actor("counter", "counter", "a")
+            .ok("get", json!({}))
+            .await,
+        0
+    );
 }

@@ -1,7 +1,11 @@
 use crate::support::*;
 
 pub async fn example(builder: Builder, name: &str) -> TestRuntime {
-    start_with(builder, Bundle::read(built(&format!("examples/{name}"))).unwrap()).await
+    start_with(
+        builder,
+        Bundle::read(built(&format!("examples/{name}"))).unwrap(),
+    )
+    .await
 }
 
 #[tokio::test]
@@ -25,14 +29,25 @@ async fn session_expires_when_idle_and_its_user_hears_of_it() {
     let user = runtime.actor("sessions", "user", "u");
     for session in [&used, &idle] {
         session.ok("open", json!({"user": "u"})).await;
-        session.ok("set", json!({"key": "cart", "value": ["tea"]})).await;
+        session
+            .ok("set", json!({"key": "cart", "value": ["tea"]}))
+            .await;
     }
     runtime.advance(40 * SECOND).await;
     assert_eq!(used.ok("get", json!({"key": "cart"})).await, json!(["tea"]));
     runtime.advance(40 * SECOND).await;
     assert_eq!(user.ok("sessions", json!({})).await, json!(["used"]));
-    assert_eq!(idle.err("get", json!({"key": "cart"})).await.code(), "no_session");
-    assert!(idle.storage("", &Paging::default()).await.unwrap().items.is_empty());
+    assert_eq!(
+        idle.err("get", json!({"key": "cart"})).await.code(),
+        "no_session"
+    );
+    assert!(
+        idle.storage("", &Paging::default())
+            .await
+            .unwrap()
+            .items
+            .is_empty()
+    );
 
     user.ok("sign-out", json!({})).await;
     runtime.settle().await;

@@ -1,7 +1,10 @@
 use crate::support::*;
 
 async fn tell(runtime: &TestRuntime, from: &str, texts: Value) {
-    runtime.probe("peer", from).ok("tell", json!({"to": "ear", "texts": texts})).await;
+    runtime
+        .probe("peer", from)
+        .ok("tell", json!({"to": "ear", "texts": texts}))
+        .await;
     runtime.settle().await;
 }
 
@@ -14,7 +17,10 @@ async fn messages_arrive_once_and_in_order_however_often_delivery_is_cut_off() {
     let mut runtime = start("").await;
     let texts: Vec<_> = (0..600).map(|n| n.to_string()).collect();
     for (round, part) in texts.chunks(100).enumerate() {
-        runtime.probe("peer", "a").ok("tell", json!({"to": "ear", "texts": part})).await;
+        runtime
+            .probe("peer", "a")
+            .ok("tell", json!({"to": "ear", "texts": part}))
+            .await;
         (0..round * 50).for_each(|_| std::thread::yield_now());
         runtime.restart().await.unwrap();
     }
@@ -28,11 +34,18 @@ async fn failing_message_holds_back_only_its_own_sender() {
     tell(&runtime, "a", json!(["flaky", "a2"])).await;
     tell(&runtime, "b", json!(["b1"])).await;
     let posing = SendOptions::default().sender("peer/a");
-    runtime.probe("peer", "ear").send("hear", json!({"text": "outside"}), posing).await.unwrap();
+    runtime
+        .probe("peer", "ear")
+        .send("hear", json!({"text": "outside"}), posing)
+        .await
+        .unwrap();
     runtime.settle().await;
     assert_eq!(heard(&runtime).await, json!(["b1", "outside"]));
     runtime.advance(3 * SECOND).await;
-    assert_eq!(heard(&runtime).await, json!(["b1", "outside", "flaky", "a2"]));
+    assert_eq!(
+        heard(&runtime).await,
+        json!(["b1", "outside", "flaky", "a2"])
+    );
 }
 
 #[tokio::test]
@@ -42,7 +55,10 @@ async fn dead_letters_are_listed_and_redriven_or_discarded() {
     runtime.advance(HOUR).await;
     let ear = runtime.probe("peer", "ear");
     let dead = ear.dead_letters(&Paging::default()).await.unwrap().items;
-    let summary: Vec<_> = dead.iter().map(|letter| (&*letter.sender, letter.attempts, letter.error.code())).collect();
+    let summary: Vec<_> = dead
+        .iter()
+        .map(|letter| (&*letter.sender, letter.attempts, letter.error.code()))
+        .collect();
     assert_eq!(summary, [("peer/a", 4, "trap"), ("peer/a", 1, "fatal")]);
 
     ear.ok("heal", json!({})).await;
@@ -50,7 +66,10 @@ async fn dead_letters_are_listed_and_redriven_or_discarded() {
     ear.discard(dead[1].seq).await.unwrap();
     runtime.settle().await;
     assert_eq!(heard(&runtime).await, json!(["after", "poison"]));
-    assert_eq!(ear.redrive(dead[0].seq).await.unwrap_err().kind(), ErrorKind::NotFound);
+    assert_eq!(
+        ear.redrive(dead[0].seq).await.unwrap_err().kind(),
+        ErrorKind::NotFound
+    );
     assert_eq!(ear.info().await.unwrap().dead_letters, 0);
 }
 
@@ -60,7 +79,11 @@ async fn message_id_is_remembered_for_a_day_across_restarts() {
     let send = async |runtime: &TestRuntime, text: &str| {
         !runtime
             .probe("peer", "ear")
-            .send("hear", json!({"text": text}), SendOptions::default().id("m1"))
+            .send(
+                "hear",
+                json!({"text": text}),
+                SendOptions::default().id("m1"),
+            )
             .await
             .unwrap()
             .duplicate
@@ -77,7 +100,13 @@ async fn message_id_is_remembered_for_a_day_across_restarts() {
 #[tokio::test]
 async fn delayed_send_neither_blocks_later_ones_nor_is_lost_behind_them() {
     let mut runtime = start("").await;
-    runtime.probe("peer", "a").ok("tell", json!({"to": "ear", "texts": ["late 1", "late 2"], "delay_ms": 5000})).await;
+    runtime
+        .probe("peer", "a")
+        .ok(
+            "tell",
+            json!({"to": "ear", "texts": ["late 1", "late 2"], "delay_ms": 5000}),
+        )
+        .await;
     tell(&runtime, "a", json!(["prompt"])).await;
     runtime.restart().await.unwrap();
     runtime.advance(4 * SECOND).await;
@@ -91,7 +120,10 @@ async fn full_inbox_refuses_outsiders_and_makes_actors_wait_without_loss() {
     let runtime = start("[actors.peer]\nlimits = { queued_messages = 3 }").await;
     tell(&runtime, "a", json!(["flaky", "2", "3"])).await;
     tell(&runtime, "a", json!(["4", "5"])).await;
-    let refused = runtime.probe("peer", "ear").send("hear", json!({"text": "x"}), SendOptions::default()).await;
+    let refused = runtime
+        .probe("peer", "ear")
+        .send("hear", json!({"text": "x"}), SendOptions::default())
+        .await;
     assert_error(&refused.unwrap_err(), "overloaded", &["queued_messages"]);
     runtime.advance(HOUR).await;
     assert_eq!(heard(&runtime).await, json!(["flaky", "2", "3", "4", "5"]));
@@ -111,8 +143,16 @@ async fn send_with_a_key_is_made_once_and_another_body_is_refused() {
     let runtime = start("").await;
     let peer = runtime.probe("peer", "a").idempotency_key("k");
     let send = async |text: &str| {
-        peer.send("hear", json!({"text": text}), SendOptions::default()).await.map(|sent| !sent.duplicate)
+        peer.send("hear", json!({"text": text}), SendOptions::default())
+            .await
+            .map(|sent| !sent.duplicate)
     };
-    assert_eq!((send("one").await, send("one").await), (Ok(true), Ok(false)));
-    assert_eq!(send("two").await.unwrap_err().kind(), ErrorKind::IdempotencyMismatch);
+    assert_eq!(
+        (send("one").await, send("one").await),
+        (Ok(true), Ok(false))
+    );
+    assert_eq!(
+        send("two").await.unwrap_err().kind(),
+        ErrorKind::IdempotencyMismatch
+    );
 }

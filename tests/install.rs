@@ -5,19 +5,41 @@ use std::process::Command;
 use crate::support::*;
 
 fn cargo(line: &str) -> String {
-    let output = Command::new(env!("CARGO")).current_dir(root()).args(line.split(' ')).output().unwrap();
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let output = Command::new(env!("CARGO"))
+        .current_dir(root())
+        .args(line.split(' '))
+        .output()
+        .unwrap();
+    assert!(
+        output.status.success(),
+        "{}",
+        String::from_utf8_lossy(&output.stderr)
+    );
     String::from_utf8(output.stdout).unwrap()
 }
 
 #[test]
 fn embedder_gets_no_dependency_of_the_server_the_command_line_or_postgresql() {
     let tree = cargo("tree --locked -p embed --edges normal,build --prefix none");
-    let has = |name: &str| tree.lines().any(|line| line.split(' ').next() == Some(name));
+    let has = |name: &str| {
+        tree.lines()
+            .any(|line| line.split(' ').next() == Some(name))
+    };
     assert!(has("torpor-runtime") && has("wasmtime"));
-    for name in ["axum", "clap", "indicatif", "mimalloc", "notify", "opentelemetry", "tokio-postgres", "postgres-types"]
-    {
-        assert!(!has(name), "{name} is among the dependencies of examples/embed");
+    for name in [
+        "axum",
+        "clap",
+        "indicatif",
+        "mimalloc",
+        "notify",
+        "opentelemetry",
+        "tokio-postgres",
+        "postgres-types",
+    ] {
+        assert!(
+            !has(name),
+            "{name} is among the dependencies of examples/embed"
+        );
     }
 }
 
@@ -33,7 +55,10 @@ fn packaged_crate_has_the_sdks_and_the_wit() {
         "sdks/python/src/torpor/py.typed",
         "sdks/typescript/tools/package-lock.json",
     ] {
-        assert!(listed.lines().any(|line| line == file), "{file} is left out");
+        assert!(
+            listed.lines().any(|line| line == file),
+            "{file} is left out"
+        );
     }
     assert!(!listed.contains("__pycache__") && !listed.contains("node_modules"));
 }
@@ -41,10 +66,27 @@ fn packaged_crate_has_the_sdks_and_the_wit() {
 #[test]
 fn missing_interpreter_is_named_with_what_to_install() {
     let dir = tempfile::tempdir().unwrap();
-    for (language, remedy) in [("python", "install Python 3.11"), ("typescript", "install Node.js 20")] {
-        assert!(torpor(&["new", language, "--lang", language]).current_dir(&dir).output().unwrap().status.success());
-        let build = torpor(&["build", language]).current_dir(&dir).env("PATH", dir.path()).output().unwrap();
-        assert!(String::from_utf8_lossy(&build.stderr).contains(remedy), "{build:?}");
+    for (language, remedy) in [
+        ("python", "install Python 3.11"),
+        ("typescript", "install Node.js 20"),
+    ] {
+        assert!(
+            torpor(&["new", language, "--lang", language])
+                .current_dir(&dir)
+                .output()
+                .unwrap()
+                .status
+                .success()
+        );
+        let build = torpor(&["build", language])
+            .current_dir(&dir)
+            .env("PATH", dir.path())
+            .output()
+            .unwrap();
+        assert!(
+            String::from_utf8_lossy(&build.stderr).contains(remedy),
+            "{build:?}"
+        );
     }
 }
 
@@ -52,17 +94,34 @@ fn missing_interpreter_is_named_with_what_to_install() {
 async fn dev_ignores_what_tools_write_at_any_depth() {
     let dir = tempfile::tempdir().unwrap();
     let app = std::path::PathBuf::from(probe_dir(dir.path(), ""));
-    let ignored = ["__pycache__", ".venv/lib", "node_modules/a", "src/deep/__pycache__", "web/node_modules"];
-    ignored.iter().for_each(|folder| std::fs::create_dir_all(app.join(folder)).unwrap());
+    let ignored = [
+        "__pycache__",
+        ".venv/lib",
+        "node_modules/a",
+        "src/deep/__pycache__",
+        "web/node_modules",
+    ];
+    ignored
+        .iter()
+        .for_each(|folder| std::fs::create_dir_all(app.join(folder)).unwrap());
     let errors = dir.path().join("stderr");
     let mut dev = torpor(&["dev", "probe", "--listen", "127.0.0.1:0", "--slots", "4"]);
-    let _server = Server::spawn(dev.current_dir(&dir).stderr(std::fs::File::create(&errors).unwrap()));
+    let _server = Server::spawn(
+        dev.current_dir(&dir)
+            .stderr(std::fs::File::create(&errors).unwrap()),
+    );
 
     // Through a link outside the app, which no watch sees, so that each rebuild from now on is reported.
     std::fs::hard_link(app.join("torpor.toml"), dir.path().join("link")).unwrap();
     std::fs::write(dir.path().join("link"), "broken").unwrap();
-    let has_rebuilt = || std::fs::read_to_string(&errors).unwrap().contains("still being served");
-    ignored.iter().for_each(|folder| std::fs::write(app.join(folder).join("file.py"), "").unwrap());
+    let has_rebuilt = || {
+        std::fs::read_to_string(&errors)
+            .unwrap()
+            .contains("still being served")
+    };
+    ignored
+        .iter()
+        .for_each(|folder| std::fs::write(app.join(folder).join("file.py"), "").unwrap());
     tokio::time::sleep(SECOND).await;
     assert!(!has_rebuilt());
     std::fs::write(app.join("src/deep/file.py"), "").unwrap();

@@ -14,14 +14,24 @@ async fn a_moment() {
 async fn request_and_blocking_call_wait_for_the_actors_earlier_turns() {
     let mock = Mock::echo().await;
     let runtime = start(&format!("[actors.peer]\negress = ['{}']", mock.url)).await;
-    for (name, relay) in [("a", json!({"path": [], "pause": mock.url})), ("b", json!({"path": ["callee"]}))] {
+    for (name, relay) in [
+        ("a", json!({"path": [], "pause": mock.url})),
+        ("b", json!({"path": ["callee"]})),
+    ] {
         let peer = runtime.probe("peer", name);
         let before = (mock.connections(), runtime.resident_actors() + 1);
         let held = runtime.hold_commits().await;
         let write = spawn_call(peer.clone(), "heal", json!({}));
         let reach = spawn_call(peer, "relay", relay);
         a_moment().await;
-        assert_eq!(((mock.connections(), runtime.resident_actors()), write.is_finished()), (before, false), "{name}");
+        assert_eq!(
+            (
+                (mock.connections(), runtime.resident_actors()),
+                write.is_finished()
+            ),
+            (before, false),
+            "{name}"
+        );
         drop(held);
         assert!(write.await.unwrap().is_ok() && reach.await.unwrap().is_ok());
     }
@@ -33,7 +43,10 @@ async fn frame_on_a_socket_and_the_end_of_a_stream_wait_for_their_commit() {
     let runtime = crate::examples::example(builder(), "chat").await;
     let room = runtime.actor("chat", "room", "r");
     let socket = room.connect(()).await.unwrap();
-    let live = room.open_stream_json("dictate", r#"{"name": "a"}"#).await.unwrap();
+    let live = room
+        .open_stream_json("dictate", r#"{"name": "a"}"#)
+        .await
+        .unwrap();
     let mut frames = Box::pin(live.attach(0).unwrap());
     let held = runtime.hold_commits().await;
     live.send_json("\"done.\"").await.unwrap();

@@ -4,50 +4,97 @@ use crate::support::*;
 async fn spinning_guest_does_not_starve_others_even_on_one_thread() {
     let runtime = start("").await;
     let spinner = spawn_call(runtime.probe("hazard", "a"), "spin", json!({}));
-    eventually("the guest spins", async || logged(&runtime, "spinning") == 1).await;
+    eventually("the guest spins", async || {
+        logged(&runtime, "spinning") == 1
+    })
+    .await;
     for count in 1..=20 {
-        assert_eq!(runtime.probe("counter", "a").ok("increment", json!({})).await, count);
+        assert_eq!(
+            runtime
+                .probe("counter", "a")
+                .ok("increment", json!({}))
+                .await,
+            count
+        );
     }
     assert!(!spinner.is_finished());
     runtime.shutdown(Duration::ZERO).await.unwrap();
-    assert_eq!(spinner.await.unwrap().unwrap_err().kind(), ErrorKind::Unavailable);
+    assert_eq!(
+        spinner.await.unwrap().unwrap_err().kind(),
+        ErrorKind::Unavailable
+    );
 }
 
 #[tokio::test]
 async fn cpu_limit_counts_work_but_not_waiting() {
     let runtime = start("[actors.hazard]\nlimits = { cpu = '200ms' }").await;
     let hazard = runtime.probe("hazard", "a");
-    assert_error(&hazard.err("spin", json!({})).await, "timeout", &["`cpu` limit of 200 ms"]);
+    assert_error(
+        &hazard.err("spin", json!({})).await,
+        "timeout",
+        &["`cpu` limit of 200 ms"],
+    );
     hazard.ok("sleep", json!({"ms": 400})).await;
 }
 
 #[tokio::test]
 async fn wall_limit_ends_a_sleep_or_an_unanswered_request_and_frees_the_slot() {
     let mock = Mock::start(|_| Reply::Hold).await;
-    let manifest = format!("[actors.hazard]\negress = ['{}']\nlimits = {{ wall = '1s' }}", mock.url);
+    let manifest = format!(
+        "[actors.hazard]\negress = ['{}']\nlimits = {{ wall = '1s' }}",
+        mock.url
+    );
     let runtime = start_with(builder().slots(1), probe(&manifest)).await;
-    for (method, arguments) in [("sleep", json!({"ms": 30_000})), ("fetch", json!({"url": mock.url}))] {
-        assert_error(&runtime.probe("hazard", "a").err(method, arguments).await, "timeout", &["`wall` limit of 1 s"]);
+    for (method, arguments) in [
+        ("sleep", json!({"ms": 30_000})),
+        ("fetch", json!({"url": mock.url})),
+    ] {
+        assert_error(
+            &runtime.probe("hazard", "a").err(method, arguments).await,
+            "timeout",
+            &["`wall` limit of 1 s"],
+        );
         assert_eq!(runtime.resident_actors(), 0);
     }
-    assert_eq!(runtime.probe("counter", "a").ok("increment", json!({})).await, 1);
+    assert_eq!(
+        runtime
+            .probe("counter", "a")
+            .ok("increment", json!({}))
+            .await,
+        1
+    );
 }
 
 #[tokio::test]
 async fn guest_that_grows_recurses_or_exits_hurts_only_its_own_turn() {
     let runtime = start("[actors.hazard]\nlimits = { memory = '16MiB' }").await;
     let hazard = runtime.probe("hazard", "a");
-    assert_error(&hazard.err("allocate", json!({"mib": 16})).await, "out_of_memory", &["`memory` limit of 16 MiB"]);
-    assert_error(&hazard.err("recurse", json!({})).await, "trap", &["descend"]);
+    assert_error(
+        &hazard.err("allocate", json!({"mib": 16})).await,
+        "out_of_memory",
+        &["`memory` limit of 16 MiB"],
+    );
+    assert_error(
+        &hazard.err("recurse", json!({})).await,
+        "trap",
+        &["descend"],
+    );
     assert_error(&hazard.err("exit", json!({})).await, "trap", &[]);
     assert_eq!(hazard.ok("allocate", json!({"mib": 8})).await, 8);
 }
 
 #[tokio::test]
 async fn idle_guests_are_evicted_when_memory_runs_short() {
-    let runtime = start_with(builder().limit("memory", "32MiB").guest_memory_mib(64), probe("")).await;
+    let runtime = start_with(
+        builder().limit("memory", "32MiB").guest_memory_mib(64),
+        probe(""),
+    )
+    .await;
     for n in 0..10 {
-        runtime.probe("hazard", &n.to_string()).ok("allocate", json!({"mib": 12})).await;
+        runtime
+            .probe("hazard", &n.to_string())
+            .ok("allocate", json!({"mib": 12}))
+            .await;
     }
     assert_eq!(runtime.resident_actors(), 2);
 }
@@ -55,10 +102,23 @@ async fn idle_guests_are_evicted_when_memory_runs_short() {
 #[tokio::test]
 async fn logs_are_tagged_and_bounded_and_a_panic_still_reaches_its_author() {
     let runtime = start("").await;
-    runtime.probe("hazard", "a").ok("print", json!({"text": "one\ntwo\u{1b}[2J", "times": 1})).await;
+    runtime
+        .probe("hazard", "a")
+        .ok("print", json!({"text": "one\ntwo\u{1b}[2J", "times": 1}))
+        .await;
     let lines = runtime.app("probe").logs(0).await.unwrap();
-    let lines: Vec<_> = lines.iter().map(|line| (&*line.name, line.stream, &*line.text)).collect();
-    assert_eq!(lines, [("a", "stdout", "one"), ("a", "stdout", "two\u{fffd}[2J"), ("a", "stderr", "no newline")]);
+    let lines: Vec<_> = lines
+        .iter()
+        .map(|line| (&*line.name, line.stream, &*line.text))
+        .collect();
+    assert_eq!(
+        lines,
+        [
+            ("a", "stdout", "one"),
+            ("a", "stdout", "two\u{fffd}[2J"),
+            ("a", "stderr", "no newline")
+        ]
+    );
 
     let flood = json!({"text": "flood".repeat(2000), "times": 1000, "then_panic": true});
     assert_error(
@@ -66,19 +126,49 @@ async fn logs_are_tagged_and_bounded_and_a_panic_still_reaches_its_author() {
         "trap",
         &["the last words", "src/hazards.rs:"],
     );
-    assert_eq!((logged(&runtime, "flood"), logged(&runtime, "the rest is dropped")), (500, 1));
-    assert!(runtime.app("probe").logs(0).await.unwrap().iter().all(|line| line.text.len() <= 4096));
+    assert_eq!(
+        (
+            logged(&runtime, "flood"),
+            logged(&runtime, "the rest is dropped")
+        ),
+        (500, 1)
+    );
+    assert!(
+        runtime
+            .app("probe")
+            .logs(0)
+            .await
+            .unwrap()
+            .iter()
+            .all(|line| line.text.len() <= 4096)
+    );
 }
 
 #[tokio::test]
 async fn guest_has_a_clock_and_random_numbers_but_no_environment_or_files() {
     let runtime = start("").await;
-    let a = runtime.probe("hazard", "a").ok("surroundings", json!({})).await;
-    let b = runtime.probe("hazard", "b").ok("surroundings", json!({})).await;
-    assert_eq!((&a["environment"], &a["now"]), (&json!(0), &json!(runtime.now().unix_ms())));
+    let a = runtime
+        .probe("hazard", "a")
+        .ok("surroundings", json!({}))
+        .await;
+    let b = runtime
+        .probe("hazard", "b")
+        .ok("surroundings", json!({}))
+        .await;
+    assert_eq!(
+        (&a["environment"], &a["now"]),
+        (&json!(0), &json!(runtime.now().unix_ms()))
+    );
     assert_ne!(a["random"], b["random"]);
     let own_file = tempfile::NamedTempFile::new().unwrap();
-    assert_eq!(runtime.probe("hazard", "a").err("read", json!({"path": own_file.path()})).await.code(), "guest_error");
+    assert_eq!(
+        runtime
+            .probe("hazard", "a")
+            .err("read", json!({"path": own_file.path()}))
+            .await
+            .code(),
+        "guest_error"
+    );
 }
 
 #[tokio::test]
@@ -95,30 +185,62 @@ async fn granted_folder_is_read_only_and_has_no_way_out() {
     )
     .await;
     let hazard = runtime.probe("hazard", "a");
-    for (method, path) in
-        [("read", "/data/../outside.txt"), ("read", "/data/link"), ("write", "/data/note.txt"), ("write", "/data/new")]
-    {
-        assert_eq!(hazard.err(method, json!({"path": path})).await.code(), "guest_error", "{method} {path}");
+    for (method, path) in [
+        ("read", "/data/../outside.txt"),
+        ("read", "/data/link"),
+        ("write", "/data/note.txt"),
+        ("write", "/data/new"),
+    ] {
+        assert_eq!(
+            hazard.err(method, json!({"path": path})).await.code(),
+            "guest_error",
+            "{method} {path}"
+        );
     }
     // Which table fills first, the host's or that of the guest's C library, depends on the guest's build.
     let leaked = hazard.err("leak-handles", json!({})).await;
-    assert!(["resource table", "Out of memory"].iter().any(|table| leaked.message().contains(table)), "{leaked}");
-    assert_eq!(hazard.ok("read", json!({"path": "/data/note.txt"})).await, "hello");
+    assert!(
+        ["resource table", "Out of memory"]
+            .iter()
+            .any(|table| leaked.message().contains(table)),
+        "{leaked}"
+    );
+    assert_eq!(
+        hazard.ok("read", json!({"path": "/data/note.txt"})).await,
+        "hello"
+    );
 }
 
 #[tokio::test]
 async fn host_function_needs_a_grant_and_learns_its_caller() {
     let builder = builder()
-        .function("greet", |caller, greeting: String| async move { Ok(format!("{greeting} {}", caller.name())) })
-        .function("refuse", |_, (): ()| async { Err::<(), _>(Error::custom("no_way", "refused")) })
+        .function("greet", |caller, greeting: String| async move {
+            Ok(format!("{greeting} {}", caller.name()))
+        })
+        .function("refuse", |_, (): ()| async {
+            Err::<(), _>(Error::custom("no_way", "refused"))
+        })
         .function("ungranted", |_, (): ()| async { Ok(()) });
-    let runtime = start_with(builder, probe("[actors.hazard]\nfunctions = ['greet', 'refuse']")).await;
+    let runtime = start_with(
+        builder,
+        probe("[actors.hazard]\nfunctions = ['greet', 'refuse']"),
+    )
+    .await;
     let hazard = runtime.probe("hazard", "a");
     let call = |function, argument| json!({"function": function, "argument": argument});
-    assert_eq!(hazard.ok("call-host", call("greet", json!("hello"))).await, "hello a");
-    assert_error(&hazard.err("call-host", call("refuse", json!(null))).await, "no_way", &["refused"]);
+    assert_eq!(
+        hazard.ok("call-host", call("greet", json!("hello"))).await,
+        "hello a"
+    );
     assert_error(
-        &hazard.err("call-host", call("ungranted", json!(null))).await,
+        &hazard.err("call-host", call("refuse", json!(null))).await,
+        "no_way",
+        &["refused"],
+    );
+    assert_error(
+        &hazard
+            .err("call-host", call("ungranted", json!(null)))
+            .await,
         "forbidden",
         &["functions = [\"ungranted\"]"],
     );
@@ -128,7 +250,10 @@ async fn host_function_needs_a_grant_and_learns_its_caller() {
 async fn moving_the_alarm_without_end_counts_as_writing() {
     let runtime = start("[actors.hazard]\nlimits = { turn_writes = '64KiB' }").await;
     assert_error(
-        &runtime.probe("hazard", "a").err("move-alarm-for-ever", json!({})).await,
+        &runtime
+            .probe("hazard", "a")
+            .err("move-alarm-for-ever", json!({}))
+            .await,
         "limit_exceeded",
         &["turn_writes"],
     );
@@ -136,19 +261,43 @@ async fn moving_the_alarm_without_end_counts_as_writing() {
 
 #[tokio::test]
 async fn nan_is_canonical() {
-    assert_eq!(start("").await.probe("hazard", "a").ok("divide", json!({"a": 0, "b": 0})).await, "7ff8000000000000");
+    assert_eq!(
+        start("")
+            .await
+            .probe("hazard", "a")
+            .ok("divide", json!({"a": 0, "b": 0}))
+            .await,
+        "7ff8000000000000"
+    );
 }
 
 #[tokio::test]
 async fn app_whose_turns_all_hang_leaves_room_for_another() {
     let mock = Mock::start(|_| Reply::Hold).await;
-    let runtime = start_with(builder().slots(4), probe(&format!("[actors.hazard]\negress = ['{}']", mock.url))).await;
-    runtime.deploy(Bundle::read(built("examples/counter")).unwrap()).await.unwrap();
+    let runtime = start_with(
+        builder().slots(4),
+        probe(&format!("[actors.hazard]\negress = ['{}']", mock.url)),
+    )
+    .await;
+    runtime
+        .deploy(Bundle::read(built("examples/counter")).unwrap())
+        .await
+        .unwrap();
     for name in 0..8 {
-        spawn_call(runtime.probe("hazard", &name.to_string()), "fetch", json!({"url": mock.url}));
+        spawn_call(
+            runtime.probe("hazard", &name.to_string()),
+            "fetch",
+            json!({"url": mock.url}),
+        );
     }
     mock.wait_for(3).await;
-    assert_eq!(runtime.actor("counter", "counter", "a").ok("increment", json!({})).await, 1);
+    assert_eq!(
+        runtime
+            .actor("counter", "counter", "a")
+            .ok("increment", json!({}))
+            .await,
+        1
+    );
     assert_eq!(mock.requests().len(), 3);
 }
 
@@ -157,21 +306,45 @@ async fn guest_gets_only_so_many_open_requests_and_random_bytes() {
     let mock = Mock::echo().await;
     let runtime = start(&format!("[actors.hazard]\negress = ['{}']", mock.url)).await;
     let hazard = runtime.probe("hazard", "a");
-    assert_eq!((hazard.ok("leak-requests", json!({"port": mock.port})).await, mock.requests().len()), (json!(16), 16));
+    assert_eq!(
+        (
+            hazard.ok("leak-requests", json!({"port": mock.port})).await,
+            mock.requests().len()
+        ),
+        (json!(16), 16)
+    );
     assert_eq!(hazard.ok("draw", json!({"bytes": 1 << 20})).await, 1 << 20);
-    assert_error(&hazard.err("draw", json!({"bytes": 1_u64 << 40})).await, "trap", &[]);
+    assert_error(
+        &hazard.err("draw", json!({"bytes": 1_u64 << 40})).await,
+        "trap",
+        &[],
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn following_the_log_prints_each_line_once() {
     let runtime = start("").await;
-    let mut follower = Client::of(&runtime).await.command(&["logs", "probe", "--follow"]);
-    let mut follower = follower.stdout(std::process::Stdio::piped()).spawn().unwrap();
-    let mut lines = std::io::BufRead::lines(std::io::BufReader::new(follower.stdout.take().unwrap()));
+    let mut follower = Client::of(&runtime)
+        .await
+        .command(&["logs", "probe", "--follow"]);
+    let mut follower = follower
+        .stdout(std::process::Stdio::piped())
+        .spawn()
+        .unwrap();
+    let mut lines =
+        std::io::BufRead::lines(std::io::BufReader::new(follower.stdout.take().unwrap()));
     let mut printed = Vec::new();
     for text in ["first", "second"] {
-        runtime.probe("hazard", "a").ok("print", json!({"text": text, "times": 1})).await;
-        printed.extend(lines.by_ref().take(2).map(|line| line.unwrap().rsplit(": ").next().unwrap().to_owned()));
+        runtime
+            .probe("hazard", "a")
+            .ok("print", json!({"text": text, "times": 1}))
+            .await;
+        printed.extend(
+            lines
+                .by_ref()
+                .take(2)
+                .map(|line| line.unwrap().rsplit(": ").next().unwrap().to_owned()),
+        );
     }
     follower.kill().and_then(|()| follower.wait()).unwrap();
     assert_eq!(printed, ["first", "no newline", "second", "no newline"]);

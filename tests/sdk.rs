@@ -7,27 +7,54 @@ async fn methods_are_described_by_their_signatures() {
     let double = &info.classes["shape"].methods["double"];
     assert_eq!(double.description, "Doubles an order.");
     assert_eq!(double.input["required"], json!(["order"]));
-    assert_eq!(double.input["properties"]["type"]["type"], json!(["string", "null"]));
-    assert_eq!(double.input["$defs"]["Order"]["required"], json!(["quantity"]));
+    assert_eq!(
+        double.input["properties"]["type"]["type"],
+        json!(["string", "null"])
+    );
+    assert_eq!(
+        double.input["$defs"]["Order"]["required"],
+        json!(["quantity"])
+    );
     assert_eq!(double.output["type"], "integer");
-    assert_eq!((info.classes["bell"].alarm, info.classes["bell"].methods.contains_key("ring")), (true, false));
+    assert_eq!(
+        (
+            info.classes["bell"].alarm,
+            info.classes["bell"].methods.contains_key("ring")
+        ),
+        (true, false)
+    );
 }
 
 #[tokio::test]
 async fn arguments_that_do_not_fit_are_named() {
     let runtime = start("").await;
     let shape = runtime.probe("shape", "a");
-    assert_eq!(shape.ok("double", json!({"order": {"quantity": 2}})).await, 4);
+    assert_eq!(
+        shape.ok("double", json!({"order": {"quantity": 2}})).await,
+        4
+    );
     for (arguments, fault) in [
         (json!({"order": {"quantity": -1}}), "order.quantity"),
         (json!(null), "missing field `order`"),
-        (json!({"order": {"quantity": 1}, "typo": 1}), "unknown field `typo`"),
+        (
+            json!({"order": {"quantity": 1}, "typo": 1}),
+            "unknown field `typo`",
+        ),
         (json!([1]), "JSON object"),
     ] {
-        assert_error(&shape.err("double", arguments).await, "invalid_arguments", &[fault]);
+        assert_error(
+            &shape.err("double", arguments).await,
+            "invalid_arguments",
+            &[fault],
+        );
     }
     assert_error(
-        &shape.err("double", json!({"order": {"quantity": 1}, "type": "own words"})).await,
+        &shape
+            .err(
+                "double",
+                json!({"order": {"quantity": 1}, "type": "own words"}),
+            )
+            .await,
         "guest_error",
         &["own words"],
     );
@@ -38,8 +65,17 @@ async fn json_as_deep_as_the_limit_reaches_the_method() {
     let runtime = start("").await;
     let shape = runtime.probe("shape", "a");
     let nested = |depth| format!("{}{}", "[".repeat(depth), "]".repeat(depth));
-    assert_eq!(shape.call_json("echo", &format!("{{\"value\":{}}}", nested(127))).await.unwrap(), nested(127));
-    let refused = shape.call_json("echo", &format!("{{\"value\":{}}}", nested(128))).await.unwrap_err();
+    assert_eq!(
+        shape
+            .call_json("echo", &format!("{{\"value\":{}}}", nested(127)))
+            .await
+            .unwrap(),
+        nested(127)
+    );
+    let refused = shape
+        .call_json("echo", &format!("{{\"value\":{}}}", nested(128)))
+        .await
+        .unwrap_err();
     assert_error(&refused, "limit_exceeded", &["json_depth"]);
 }
 
@@ -47,8 +83,15 @@ async fn json_as_deep_as_the_limit_reaches_the_method() {
 async fn fields_that_could_not_be_read_back_are_never_saved() {
     let runtime = start("").await;
     let shape = runtime.probe("shape", "a");
-    assert_error(&shape.err("divide", json!({"by": 0.0})).await, "invalid_fields", &["ratio", "NaN"]);
-    assert_eq!(shape.ok("fields", json!({})).await, json!({"label": "unnamed", "ratio": 0.5}));
+    assert_error(
+        &shape.err("divide", json!({"by": 0.0})).await,
+        "invalid_fields",
+        &["ratio", "NaN"],
+    );
+    assert_eq!(
+        shape.ok("fields", json!({})).await,
+        json!({"label": "unnamed", "ratio": 0.5})
+    );
 }
 
 #[tokio::test]
@@ -56,7 +99,10 @@ async fn field_added_by_a_new_version_gets_its_default() {
     let runtime = start("").await;
     let counter = runtime.probe("counter", "a");
     counter.ok("increment", json!({})).await;
-    runtime.deploy(Bundle::new("probe", "").component("build/app.wasm", component("examples/counter"))).await.unwrap();
+    runtime
+        .deploy(Bundle::new("probe", "").component("build/app.wasm", component("examples/counter")))
+        .await
+        .unwrap();
     assert_eq!(counter.ok("increment", json!({})).await, 2);
     assert_eq!(counter.fields().await, json!({"count": 2, "postponed": []}));
 }

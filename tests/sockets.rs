@@ -14,7 +14,10 @@ async fn say(socket: &Connection, order: Value) -> Result<(), Error> {
 /// The frames that are there to be received.
 fn heard(socket: &Connection) -> Vec<Frame> {
     let mut frames = Vec::new();
-    while let Some(frame) = socket.receive().now_or_never().filter(|_| !matches!(frames.last(), Some(Frame::Close(..))))
+    while let Some(frame) = socket
+        .receive()
+        .now_or_never()
+        .filter(|_| !matches!(frames.last(), Some(Frame::Close(..))))
     {
         frames.push(frame);
     }
@@ -22,31 +25,69 @@ fn heard(socket: &Connection) -> Vec<Frame> {
 }
 
 fn texts(texts: &[&str]) -> Vec<Frame> {
-    texts.iter().map(|text| Frame::Text((*text).into())).collect()
+    texts
+        .iter()
+        .map(|text| Frame::Text((*text).into()))
+        .collect()
 }
 
 #[tokio::test]
 async fn sockets_keep_their_tags_and_attachments_while_the_actor_is_evicted_or_redeployed() {
     let runtime = start("").await;
     let hall = runtime.probe("hall", "h");
-    let ann = hall.connect(json!({"name": "ann", "tag": "red"})).await.unwrap();
+    let ann = hall
+        .connect(json!({"name": "ann", "tag": "red"}))
+        .await
+        .unwrap();
     let bob = hall.connect(json!({"name": "bob"})).await.unwrap();
-    assert_eq!(hall.connect(json!({"name": "intruder"})).await.err().unwrap().code(), "unwelcome");
+    assert_eq!(
+        hall.connect(json!({"name": "intruder"}))
+            .await
+            .err()
+            .unwrap()
+            .code(),
+        "unwelcome"
+    );
     runtime.advance(HOUR).await;
-    assert_eq!((runtime.resident_actors(), hall.sockets().await.unwrap().len()), (0, 2));
+    assert_eq!(
+        (
+            runtime.resident_actors(),
+            hall.sockets().await.unwrap().len()
+        ),
+        (0, 2)
+    );
     runtime.deploy(probe("[vars]\nversion = 2")).await.unwrap();
 
-    for order in [json!({"all": "everyone"}), json!({"tag": ["red", "reds"]}), json!("whoami")] {
+    for order in [
+        json!({"all": "everyone"}),
+        json!({"tag": ["red", "reds"]}),
+        json!("whoami"),
+    ] {
         say(&bob, order).await.unwrap();
     }
-    assert_eq!((heard(&ann), heard(&bob)), (texts(&["everyone", "reds"]), texts(&["everyone", r#"["bob",null]"#])));
+    assert_eq!(
+        (heard(&ann), heard(&bob)),
+        (
+            texts(&["everyone", "reds"]),
+            texts(&["everyone", r#"["bob",null]"#])
+        )
+    );
     ann.send(Frame::Binary(vec![0, 255].into())).await.unwrap();
     assert_eq!(heard(&ann), [Frame::Binary(vec![0, 255].into())]);
 
     say(&ann, json!("leave")).await.unwrap();
-    assert_eq!(heard(&ann), [Frame::Text("bye".into()), Frame::Close(4001, "as you wish".into())]);
+    assert_eq!(
+        heard(&ann),
+        [
+            Frame::Text("bye".into()),
+            Frame::Close(4001, "as you wish".into())
+        ]
+    );
     drop(ann);
-    eventually("its close is handled", async || hall.fields().await["closed"] == json!([["ann", 4001]])).await;
+    eventually("its close is handled", async || {
+        hall.fields().await["closed"] == json!([["ann", 4001]])
+    })
+    .await;
     hall.delete().await.unwrap();
     assert!(matches!(bob.receive().await, Frame::Close(1001, _)));
 }
@@ -57,10 +98,25 @@ async fn turn_that_fails_sends_and_changes_nothing_and_closes_only_its_socket() 
     let hall = runtime.probe("hall", "h");
     let ann = hall.connect(json!({"name": "ann"})).await.unwrap();
     let bob = hall.connect(json!({"name": "bob"})).await.unwrap();
-    assert_eq!(say(&ann, json!({"regret": "oops"})).await.unwrap_err().code(), "regret");
-    assert_eq!((heard(&ann), heard(&bob)), (vec![Frame::Close(1011, "regret: never mind".into())], vec![]));
+    assert_eq!(
+        say(&ann, json!({"regret": "oops"}))
+            .await
+            .unwrap_err()
+            .code(),
+        "regret"
+    );
+    assert_eq!(
+        (heard(&ann), heard(&bob)),
+        (
+            vec![Frame::Close(1011, "regret: never mind".into())],
+            vec![]
+        )
+    );
     drop(ann);
-    eventually("its close is handled", async || hall.fields().await["closed"] == json!([["ann", 1011]])).await;
+    eventually("its close is handled", async || {
+        hall.fields().await["closed"] == json!([["ann", 1011]])
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -70,7 +126,11 @@ async fn slow_client_is_closed_without_delaying_the_others() {
     let connect = async || hall.connect(json!({"name": "x"})).await;
     let slow = connect().await.unwrap();
     let quick = connect().await.unwrap();
-    assert_error(&connect().await.err().unwrap(), "overloaded", &["`sockets` limit"]);
+    assert_error(
+        &connect().await.err().unwrap(),
+        "overloaded",
+        &["`sockets` limit"],
+    );
     for _ in 0..5 {
         hall.ok("shout", json!({"bytes": 4000})).await;
         assert_eq!(heard(&quick).len(), 1);
@@ -81,17 +141,32 @@ async fn slow_client_is_closed_without_delaying_the_others() {
 #[tokio::test]
 async fn ticket_is_for_one_actor_and_a_short_time_and_vouches_for_its_claims() {
     let mut runtime = start("").await;
-    let ticket = runtime.probe("hall", "h").ticket(60 * SECOND, json!({"user": 7})).unwrap().ticket;
+    let ticket = runtime
+        .probe("hall", "h")
+        .ticket(60 * SECOND, json!({"user": 7}))
+        .unwrap()
+        .ticket;
     runtime.restart().await.unwrap();
     let hall = runtime.probe("hall", "h");
-    let socket = hall.with_ticket(&ticket).unwrap().connect(json!({"name": "ann"})).await.unwrap();
+    let socket = hall
+        .with_ticket(&ticket)
+        .unwrap()
+        .connect(json!({"name": "ann"}))
+        .await
+        .unwrap();
     say(&socket, json!("whoami")).await.unwrap();
     assert_eq!(heard(&socket), texts(&[r#"["ann",{"user":7}]"#]));
 
     let altered = format!("{}A{}", &ticket[..60], &ticket[61..]);
-    assert!(runtime.probe("hall", "other").with_ticket(&ticket).is_err() && hall.with_ticket(&altered).is_err());
+    assert!(
+        runtime.probe("hall", "other").with_ticket(&ticket).is_err()
+            && hall.with_ticket(&altered).is_err()
+    );
     runtime.advance(60 * SECOND).await;
-    assert_eq!(hall.with_ticket(&ticket).err().unwrap().kind(), ErrorKind::Unauthorized);
+    assert_eq!(
+        hall.with_ticket(&ticket).err().unwrap().kind(),
+        ErrorKind::Unauthorized
+    );
 }
 
 #[tokio::test]
@@ -99,7 +174,12 @@ async fn claims_of_a_ticket_keep_every_digit() {
     let runtime = start("").await;
     let claims = r#"{"user":18446744073709551623}"#;
     let client = Client::of(&runtime).await;
-    let (_, made) = client.post("probe/actors/hall/h/tickets", format!(r#"{{"claims":{claims}}}"#)).await;
+    let (_, made) = client
+        .post(
+            "probe/actors/hall/h/tickets",
+            format!(r#"{{"claims":{claims}}}"#),
+        )
+        .await;
     let hall = runtime.probe("hall", "h");
     let holder = hall.with_ticket(made["ticket"].as_str().unwrap()).unwrap();
     let _socket = holder.connect(json!({"name": "ann"})).await.unwrap();
@@ -110,23 +190,44 @@ async fn claims_of_a_ticket_keep_every_digit() {
 async fn outside_client_chats_across_an_eviction_and_a_redeploy_and_closes_cleanly() {
     let dir = tempfile::tempdir().unwrap();
     let app = built("examples/chat");
-    let server = Server::start(dir.path(), &["--app", app.to_str().unwrap(), "--idle-timeout", "20ms"]);
-    let url = server.cli(&["actors", "ticket", "chat/room/lobby"]).unwrap();
+    let server = Server::start(
+        dir.path(),
+        &["--app", app.to_str().unwrap(), "--idle-timeout", "20ms"],
+    );
+    let url = server
+        .cli(&["actors", "ticket", "chat/room/lobby"])
+        .unwrap();
     let mut client = peer("socket_client.py");
-    let mut client =
-        client.arg(format!("{url}&name=ann")).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    let mut client = client
+        .arg(format!("{url}&name=ann"))
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
     let mut input = client.stdin.take().unwrap();
     let mut output = BufReader::new(client.stdout.take().unwrap()).lines();
     let mut chat = |text: &str| {
         writeln!(input, "{text}").unwrap();
-        assert_eq!(output.next().unwrap().unwrap(), json!({"name": "ann", "text": text}).to_string());
+        assert_eq!(
+            output.next().unwrap().unwrap(),
+            json!({"name": "ann", "text": text}).to_string()
+        );
     };
     chat("hello");
-    eventually("it is evicted", async || server.get("chat/actors/room/lobby").await.1["resident"] == false).await;
+    eventually("it is evicted", async || {
+        server.get("chat/actors/room/lobby").await.1["resident"] == false
+    })
+    .await;
     chat("<b>still here</b>");
     let version = server.get("chat/versions").await.1["items"][0].clone();
     assert_eq!(
-        server.post("chat/versions", json!({"manifest": "", "components": version["components"]})).await.1["version"],
+        server
+            .post(
+                "chat/versions",
+                json!({"manifest": "", "components": version["components"]})
+            )
+            .await
+            .1["version"],
         2
     );
     chat("and here");
@@ -135,14 +236,23 @@ async fn outside_client_chats_across_an_eviction_and_a_redeploy_and_closes_clean
     drop(input);
     assert_eq!(output.next().unwrap().unwrap(), "1000");
     assert!(client.wait().unwrap().success());
-    eventually("it is gone", async || server.get("chat/actors/room/lobby").await.1["sockets"] == 0).await;
+    eventually("it is gone", async || {
+        server.get("chat/actors/room/lobby").await.1["sockets"] == 0
+    })
+    .await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn server_wants_a_ticket_answers_pings_itself_bounds_messages_and_says_when_it_stops() {
     let dir = tempfile::tempdir().unwrap();
-    let app = probe_dir(dir.path(), "[actors.hall]\nlimits = { frame_buffer = 1000 }");
-    let mut server = Server::start(&dir.path().join("data"), &["--app", &app, "--idle-timeout", "20ms"]);
+    let app = probe_dir(
+        dir.path(),
+        "[actors.hall]\nlimits = { frame_buffer = 1000 }",
+    );
+    let mut server = Server::start(
+        &dir.path().join("data"),
+        &["--app", &app, "--idle-timeout", "20ms"],
+    );
     let url = server.cli(&["actors", "ticket", "probe/hall/h"]).unwrap() + "&name=ann";
     for (url, status) in [
         (url.replace("ticket=", "other="), 401),
@@ -151,7 +261,10 @@ async fn server_wants_a_ticket_answers_pings_itself_bounds_messages_and_says_whe
         (url.replace("ann", "intruder"), 422),
     ] {
         let refused = tokio_tungstenite::connect_async(&url).await.unwrap_err();
-        assert!(matches!(&refused, tungstenite::Error::Http(answer) if answer.status() == status), "{url}: {refused}");
+        assert!(
+            matches!(&refused, tungstenite::Error::Http(answer) if answer.status() == status),
+            "{url}: {refused}"
+        );
     }
     let connect = async || tokio_tungstenite::connect_async(&url).await.unwrap().0;
     let mut idle = connect().await;
@@ -159,9 +272,18 @@ async fn server_wants_a_ticket_answers_pings_itself_bounds_messages_and_says_whe
     let resident = async || server.get("probe/actors/hall/h").await.1["resident"] == true;
     eventually("it is evicted", async || !resident().await).await;
     idle.send(Message::Ping("p".into())).await.unwrap();
-    assert_eq!((idle.next().await.unwrap().unwrap(), resident().await), (Message::Pong("p".into()), false));
+    assert_eq!(
+        (idle.next().await.unwrap().unwrap(), resident().await),
+        (Message::Pong("p".into()), false)
+    );
 
-    let code = |message| if let Some(Ok(Message::Close(Some(close)))) = message { u16::from(close.code) } else { 0 };
+    let code = |message| {
+        if let Some(Ok(Message::Close(Some(close)))) = message {
+            u16::from(close.code)
+        } else {
+            0
+        }
+    };
     greedy.send(Message::binary(vec![0; 1001])).await.unwrap();
     assert_eq!(code(greedy.next().await), 1009);
     server.terminate();

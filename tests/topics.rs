@@ -12,7 +12,10 @@ async fn follower_gets_what_turns_and_runs_emit_while_it_follows() {
     let job = runtime.probe("job", "a");
     let topic = runtime.app("probe").topic("news");
     let follow = async |on: bool| {
-        runtime.probe("peer", "ear").ok("follow", json!({"topic": "news", "on": on})).await;
+        runtime
+            .probe("peer", "ear")
+            .ok("follow", json!({"topic": "news", "on": on}))
+            .await;
         runtime.settle().await;
     };
     topic.emit(json!({"text": "before"})).await.unwrap();
@@ -21,19 +24,34 @@ async fn follower_gets_what_turns_and_runs_emit_while_it_follows() {
         topic.followers(&Paging::default()).await.unwrap().items,
         [Follower::new("peer", "ear", "hear-numbered")]
     );
-    job.ok("emit", json!({"topic": "news", "texts": ["turn"]})).await;
+    job.ok("emit", json!({"topic": "news", "texts": ["turn"]}))
+        .await;
     runtime.settle().await;
-    job.start("script", json!({"ops": [{"emit": ["news", "run"]}]})).await.unwrap();
+    job.start("script", json!({"ops": [{"emit": ["news", "run"]}]}))
+        .await
+        .unwrap();
     runtime.settle().await;
     for _ in 0..2 {
-        assert_eq!(topic.idempotency_key("k").emit(json!({"text": "keyed"})).await, Ok(4));
+        assert_eq!(
+            topic
+                .idempotency_key("k")
+                .emit(json!({"text": "keyed"}))
+                .await,
+            Ok(4)
+        );
     }
     follow(false).await;
     topic.emit(json!({"text": "after"})).await.unwrap();
     runtime.settle().await;
-    assert_eq!(heard(&runtime, "ear").await, json!(["2:turn", "3:run", "4:keyed"]));
+    assert_eq!(
+        heard(&runtime, "ear").await,
+        json!(["2:turn", "3:run", "4:keyed"])
+    );
     assert_error(
-        &topic.follow(vec![Follower::new("peer", "a", "nope")]).await.unwrap_err(),
+        &topic
+            .follow(vec![Follower::new("peer", "a", "nope")])
+            .await
+            .unwrap_err(),
         "not_found",
         &["no method"],
     );
@@ -43,9 +61,13 @@ async fn follower_gets_what_turns_and_runs_emit_while_it_follows() {
 async fn each_follower_gets_each_message_once_and_in_order_across_restarts_and_strategies() {
     let mut runtime = start("[topics.news]\npush_up_to = 2").await;
     let topic = |runtime: &TestRuntime| runtime.app("probe").topic("news");
-    let followers =
-        |names: std::ops::Range<u32>| names.map(|n| Follower::new("peer", n.to_string(), "hear-numbered")).collect();
-    let emit = async |runtime: &TestRuntime| topic(runtime).emit(json!({"text": ""})).await.unwrap();
+    let followers = |names: std::ops::Range<u32>| {
+        names
+            .map(|n| Follower::new("peer", n.to_string(), "hear-numbered"))
+            .collect()
+    };
+    let emit =
+        async |runtime: &TestRuntime| topic(runtime).emit(json!({"text": ""})).await.unwrap();
     topic(&runtime).follow(followers(0..2)).await.unwrap();
     emit(&runtime).await;
     assert_eq!(topic(&runtime).info().await.unwrap().backlog, 0);
@@ -54,11 +76,20 @@ async fn each_follower_gets_each_message_once_and_in_order_across_restarts_and_s
         emit(&runtime).await;
         runtime.restart().await.unwrap();
     }
-    runtime.deploy(probe("[topics.news]\npush_up_to = 1000")).await.unwrap();
+    runtime
+        .deploy(probe("[topics.news]\npush_up_to = 1000"))
+        .await
+        .unwrap();
     emit(&runtime).await;
     runtime.settle().await;
     for n in 0..600 {
-        let expected: Vec<_> = (if n < 2 { 1 } else { 2 }..=5).map(|seq| format!("{seq}:")).collect();
-        assert_eq!(heard(&runtime, &n.to_string()).await, json!(expected), "follower {n}");
+        let expected: Vec<_> = (if n < 2 { 1 } else { 2 }..=5)
+            .map(|seq| format!("{seq}:"))
+            .collect();
+        assert_eq!(
+            heard(&runtime, &n.to_string()).await,
+            json!(expected),
+            "follower {n}"
+        );
     }
 }

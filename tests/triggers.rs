@@ -5,11 +5,18 @@ use torpor_runtime::{Acquire, Cancellation, Commit, IntentInfo, IntentStatus, Tr
 use crate::support::*;
 
 async fn start_for(mock: &Mock, more: &str) -> TestRuntime {
-    start(&format!("[triggers.errand]\negress = ['{}']\n{more}", mock.url)).await
+    start(&format!(
+        "[triggers.errand]\negress = ['{}']\n{more}",
+        mock.url
+    ))
+    .await
 }
 
 async fn enqueue(book: &Actor, input: Value) -> u64 {
-    book.ok("enqueue", json!({"trigger": "errand", "input": input})).await.as_u64().unwrap()
+    book.ok("enqueue", json!({"trigger": "errand", "input": input}))
+        .await
+        .as_u64()
+        .unwrap()
 }
 
 async fn intents(book: &Actor) -> Vec<IntentInfo> {
@@ -17,18 +24,35 @@ async fn intents(book: &Actor) -> Vec<IntentInfo> {
 }
 
 async fn payloads(book: &Actor, kind: &str) -> Value {
-    let facts = book.facts(&FactFilter::default().kind(kind), &Paging::default()).await.unwrap().items;
-    facts.iter().map(|fact| serde_json::from_str::<Value>(fact.payload.get()).unwrap()).collect()
+    let facts = book
+        .facts(&FactFilter::default().kind(kind), &Paging::default())
+        .await
+        .unwrap()
+        .items;
+    facts
+        .iter()
+        .map(|fact| serde_json::from_str::<Value>(fact.payload.get()).unwrap())
+        .collect()
 }
 
 fn headers(mock: &Mock, name: &str) -> Vec<String> {
-    mock.requests().iter().map(|request| request.headers()[name].to_str().unwrap().into()).collect()
+    mock.requests()
+        .iter()
+        .map(|request| request.headers()[name].to_str().unwrap().into())
+        .collect()
 }
 
 /// Gives `first` to that many requests, and 200 to the rest.
 async fn provider(times: usize, first: fn() -> Reply) -> Mock {
     let seen = AtomicUsize::new(0);
-    Mock::start(move |_| if seen.fetch_add(1, Ordering::SeqCst) < times { first() } else { Reply::Status(200) }).await
+    Mock::start(move |_| {
+        if seen.fetch_add(1, Ordering::SeqCst) < times {
+            first()
+        } else {
+            Reply::Status(200)
+        }
+    })
+    .await
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -45,15 +69,32 @@ async fn kill_9_while_the_provider_holds_the_request_redrives_with_the_same_key_
     drop(server);
 
     let server = serve();
-    eventually("it is settled", async || server.get(order).await.1["intents"] == 0).await;
+    eventually("it is settled", async || {
+        server.get(order).await.1["intents"] == 0
+    })
+    .await;
     let keys = headers(&mock, "idempotency-key");
     let facts = server.get(&format!("{order}/events")).await.1;
     assert!(keys.len() == 2 && keys[0] == keys[1], "{keys:?}");
-    assert_eq!((mock.requests()[1].method().as_str(), mock.requests()[1].uri().path()), ("POST", "/charge"));
-    let kinds: Vec<_> = facts["items"].as_array().unwrap().iter().map(|fact| &fact["kind"]).collect();
+    assert_eq!(
+        (
+            mock.requests()[1].method().as_str(),
+            mock.requests()[1].uri().path()
+        ),
+        ("POST", "/charge")
+    );
+    let kinds: Vec<_> = facts["items"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|fact| &fact["kind"])
+        .collect();
     assert_eq!(kinds, ["order.placed", "order.charged"]);
     let balance = server.post(&format!("{order}/call/balance"), "").await.1;
-    assert_eq!(balance, json!({"ordered_cents": 1000, "charged_cents": 1000}));
+    assert_eq!(
+        balance,
+        json!({"ordered_cents": 1000, "charged_cents": 1000})
+    );
 }
 
 #[tokio::test]
@@ -64,11 +105,17 @@ async fn stale_claim_that_returns_after_its_redrive_committed_adds_nothing() {
     enqueue(&book, json!({"url": mock.url})).await;
     mock.wait_for(1).await;
     runtime.jump(HOUR);
-    eventually("the redrive commits", async || intents(&book).await.is_empty()).await;
+    eventually("the redrive commits", async || {
+        intents(&book).await.is_empty()
+    })
+    .await;
     mock.release();
     runtime.settle().await;
     assert_eq!(logged(&runtime, "ended after its claim"), 1);
-    assert_eq!(payloads(&book, "errand.done").await, json!([{"output": "redrive", "event": 1}]));
+    assert_eq!(
+        payloads(&book, "errand.done").await,
+        json!([{"output": "redrive", "event": 1}])
+    );
     assert_eq!(headers(&mock, "mode"), ["Normal", "Redrive"]);
 }
 
@@ -77,17 +124,25 @@ async fn stale_claim_cannot_commit_ahead_of_the_redrive_that_holds_the_row() {
     let first = provider(9, || Reply::Hold).await;
     let second = provider(9, || Reply::Hold).await;
     let to = [first.url.clone(), second.url.clone()];
-    let fork =
-        Mock::start(move |request| Reply::Redirect(to[usize::from(request.headers()["mode"] == "Redrive")].clone()))
-            .await;
-    let runtime = start(&format!("[triggers.errand]\negress = {:?}", [&fork.url, &first.url, &second.url])).await;
+    let fork = Mock::start(move |request| {
+        Reply::Redirect(to[usize::from(request.headers()["mode"] == "Redrive")].clone())
+    })
+    .await;
+    let runtime = start(&format!(
+        "[triggers.errand]\negress = {:?}",
+        [&fork.url, &first.url, &second.url]
+    ))
+    .await;
     let book = runtime.probe("book", "b");
     enqueue(&book, json!({"url": fork.url})).await;
     first.wait_for(1).await;
     runtime.jump(HOUR);
     second.wait_for(1).await;
     first.release();
-    eventually("the first returns", async || logged(&runtime, "ended after its claim") == 1).await;
+    eventually("the first returns", async || {
+        logged(&runtime, "ended after its claim") == 1
+    })
+    .await;
     assert!(book.kinds().await.is_empty());
     second.release();
     runtime.settle().await;
@@ -100,9 +155,19 @@ async fn every_order_of_cancel_and_commit_gives_one_terminal_fact() {
         ("before its time", json!({}), "errand.cancelled", 0),
         ("in acquire", json!({"heeds": true}), "errand.cancelled", 1),
         ("in acquire", json!({}), "errand.done", 1),
-        ("in acquire, then a restart", json!({"heeds": true}), "errand.cancelled", 2),
+        (
+            "in acquire, then a restart",
+            json!({"heeds": true}),
+            "errand.cancelled",
+            2,
+        ),
         ("in acquire, then a restart", json!({}), "errand.done", 2),
-        ("as acquire waits for it", json!({"heeds": true, "waits": true}), "errand.cancelled", 1),
+        (
+            "as acquire waits for it",
+            json!({"heeds": true, "waits": true}),
+            "errand.cancelled",
+            1,
+        ),
         ("after the commit", json!({"heeds": true}), "errand.done", 1),
     ] {
         let mock = provider(usize::from(when.starts_with("in acquire")), || Reply::Hold).await;
@@ -111,11 +176,18 @@ async fn every_order_of_cancel_and_commit_gives_one_terminal_fact() {
         input["url"] = json!(mock.url);
         let book = runtime.probe("book", "b");
         let delay_ms = if requests == 0 { 1000 } else { 0 };
-        book.ok("enqueue", json!({"trigger": "errand", "input": input, "delay_ms": delay_ms})).await;
+        book.ok(
+            "enqueue",
+            json!({"trigger": "errand", "input": input, "delay_ms": delay_ms}),
+        )
+        .await;
         mock.wait_for(requests.min(1)).await;
         if when == "after the commit" {
             runtime.settle().await;
-            assert_eq!(book.cancel_intent(1).await.unwrap_err().kind(), ErrorKind::NotFound);
+            assert_eq!(
+                book.cancel_intent(1).await.unwrap_err().kind(),
+                ErrorKind::NotFound
+            );
         } else {
             book.ok("cancel", json!({"id": 1})).await;
         }
@@ -125,7 +197,11 @@ async fn every_order_of_cancel_and_commit_gives_one_terminal_fact() {
         mock.release();
         runtime.advance(HOUR).await;
         let book = runtime.probe("book", "b");
-        assert_eq!((book.kinds().await, mock.requests().len()), (vec![terminal.into()], requests), "{when}, {input}");
+        assert_eq!(
+            (book.kinds().await, mock.requests().len()),
+            (vec![terminal.into()], requests),
+            "{when}, {input}"
+        );
     }
 }
 
@@ -152,9 +228,17 @@ async fn cancels_that_race_with_commits_leave_one_terminal_fact_each() {
 async fn cancelling_a_trigger_that_ignores_it_is_refused_and_leaves_the_row_alone() {
     let runtime = start("").await;
     let book = runtime.probe("book", "b");
-    book.ok("enqueue", json!({"trigger": "stubborn", "input": null, "delay_ms": 1000})).await;
+    book.ok(
+        "enqueue",
+        json!({"trigger": "stubborn", "input": null, "delay_ms": 1000}),
+    )
+    .await;
     let before = json!(intents(&book).await);
-    assert_error(&book.cancel_intent(1).await.unwrap_err(), "conflict", &["ignores cancellation"]);
+    assert_error(
+        &book.cancel_intent(1).await.unwrap_err(),
+        "conflict",
+        &["ignores cancellation"],
+    );
     assert_eq!(json!(intents(&book).await), before);
     runtime.advance(SECOND).await;
     assert_eq!(book.kinds().await, ["stubborn.done"]);
@@ -165,24 +249,58 @@ async fn failures_back_off_and_end_dead_and_an_intent_that_does_not_parse_holds_
     let mock = provider(3, || Reply::Status(503)).await;
     let runtime = start_for(&mock, "retry = { attempts = 3 }").await;
     let book = runtime.probe("book", "b");
-    book.err("enqueue", json!({"trigger": "errand", "input": {}, "then_fail": true})).await;
-    assert_eq!(book.err("enqueue", json!({"trigger": "typo", "input": {}})).await.code(), "not_found");
-    for input in [json!({"heeds": "maybe"}), json!({"url": mock.url}), json!({"then": {}})] {
+    book.err(
+        "enqueue",
+        json!({"trigger": "errand", "input": {}, "then_fail": true}),
+    )
+    .await;
+    assert_eq!(
+        book.err("enqueue", json!({"trigger": "typo", "input": {}}))
+            .await
+            .code(),
+        "not_found"
+    );
+    for input in [
+        json!({"heeds": "maybe"}),
+        json!({"url": mock.url}),
+        json!({"then": {}}),
+    ] {
         enqueue(&book, input).await;
     }
     runtime.settle().await;
-    let statuses: Vec<_> = intents(&book).await.iter().map(|intent| intent.status).collect();
-    assert_eq!((statuses, book.kinds().await.len()), (vec![IntentStatus::Dead, IntentStatus::Retrying], 2));
+    let statuses: Vec<_> = intents(&book)
+        .await
+        .iter()
+        .map(|intent| intent.status)
+        .collect();
+    assert_eq!(
+        (statuses, book.kinds().await.len()),
+        (vec![IntentStatus::Dead, IntentStatus::Retrying], 2)
+    );
 
     runtime.advance(HOUR).await;
-    let dead = runtime.app("probe").dead_intents(&Paging::default()).await.unwrap().items;
-    let codes: Vec<_> = dead.iter().map(|intent| (intent.error.as_ref().unwrap().code(), intent.failures)).collect();
+    let dead = runtime
+        .app("probe")
+        .dead_intents(&Paging::default())
+        .await
+        .unwrap()
+        .items;
+    let codes: Vec<_> = dead
+        .iter()
+        .map(|intent| (intent.error.as_ref().unwrap().code(), intent.failures))
+        .collect();
     assert_eq!(codes, [("invalid_arguments", 1), ("http_status", 3)]);
     book.redrive_intent(2).await.unwrap();
     book.discard_intent(1).await.unwrap();
     runtime.settle().await;
-    assert_eq!(headers(&mock, "idempotency-key"), vec![dead[1].key.clone(); 4]);
-    assert_eq!((book.kinds().await.len(), intents(&book).await.len()), (3, 0));
+    assert_eq!(
+        headers(&mock, "idempotency-key"),
+        vec![dead[1].key.clone(); 4]
+    );
+    assert_eq!(
+        (book.kinds().await.len(), intents(&book).await.len()),
+        (3, 0)
+    );
 }
 
 #[tokio::test]
@@ -192,10 +310,17 @@ async fn commit_that_fails_is_tried_again_without_the_outside_work() {
     let book = runtime.probe("book", "b");
     enqueue(&book, json!({"url": mock.url, "needs": "go"})).await;
     runtime.advance(2 * SECOND).await;
-    assert_error(&book.cancel_intent(1).await.unwrap_err(), "conflict", &["only its commit is left"]);
+    assert_error(
+        &book.cancel_intent(1).await.unwrap_err(),
+        "conflict",
+        &["only its commit is left"],
+    );
     book.ok("append", json!({"facts": [["go", null]]})).await;
     runtime.advance(HOUR).await;
-    assert_eq!((book.kinds().await, mock.requests().len()), (vec!["go".into(), "errand.done".into()], 1));
+    assert_eq!(
+        (book.kinds().await, mock.requests().len()),
+        (vec!["go".into(), "errand.done".into()], 1)
+    );
 }
 
 #[tokio::test]
@@ -208,7 +333,10 @@ async fn cancel_in_a_back_off_asks_acquire_again_and_cancel_of_a_dead_intent_doe
         runtime.advance(wait).await;
         book.cancel_intent(1).await.unwrap();
         runtime.settle().await;
-        assert_eq!((book.kinds().await, mock.requests().len()), (vec!["errand.cancelled".into()], requests));
+        assert_eq!(
+            (book.kinds().await, mock.requests().len()),
+            (vec!["errand.cancelled".into()], requests)
+        );
     }
 }
 
@@ -217,16 +345,28 @@ async fn slow_provider_holds_up_neither_timers_nor_another_app() {
     let slow = provider(3, || Reply::Hold).await;
     let quick = Mock::echo().await;
     let builder = builder().trigger_slots(4).var("provider_url", &quick.url);
-    let runtime = start_with(builder, probe(&format!("[triggers.errand]\negress = ['{}']", slow.url))).await;
-    runtime.deploy(Bundle::read(built("examples/orders")).unwrap()).await.unwrap();
-    let books: Vec<_> = (0..10).map(|name| runtime.probe("book", &name.to_string())).collect();
+    let runtime = start_with(
+        builder,
+        probe(&format!("[triggers.errand]\negress = ['{}']", slow.url)),
+    )
+    .await;
+    runtime
+        .deploy(Bundle::read(built("examples/orders")).unwrap())
+        .await
+        .unwrap();
+    let books: Vec<_> = (0..10)
+        .map(|name| runtime.probe("book", &name.to_string()))
+        .collect();
     for book in &books {
         enqueue(book, json!({"url": slow.url})).await;
     }
     books[9].ok("post-later", json!({"delays_ms": [0]})).await;
     let order = runtime.actor("orders", "order", "o");
     order.ok("place", json!({})).await;
-    eventually("both commit", async || order.kinds().await.len() == 2 && books[9].kinds().await == ["posted"]).await;
+    eventually("both commit", async || {
+        order.kinds().await.len() == 2 && books[9].kinds().await == ["posted"]
+    })
+    .await;
     assert_eq!(slow.requests().len(), 3);
     slow.release();
     runtime.settle().await;
@@ -237,31 +377,61 @@ async fn slow_provider_holds_up_neither_timers_nor_another_app() {
 async fn acquire_reaches_no_state_and_commit_does_no_io() {
     let mock = Mock::echo().await;
     let actors_own = Mock::echo().await;
-    let runtime = start_for(&mock, &format!("[actors.book]\negress = ['{}']", actors_own.url)).await;
+    let runtime = start_for(
+        &mock,
+        &format!("[actors.book]\negress = ['{}']", actors_own.url),
+    )
+    .await;
     let book = runtime.probe("book", "b");
     enqueue(&book, json!({"url": mock.url, "trespasses": true})).await;
     enqueue(&book, json!({"url": actors_own.url})).await;
     runtime.settle().await;
     let done = &payloads(&book, "errand.done").await[0];
-    assert_eq!((&done["output"], &done["commit"]), (&json!(vec!["forbidden"; 2]), &json!(vec!["forbidden"; 3])));
-    assert_error(intents(&book).await[0].error.as_ref().unwrap(), "egress_denied", &["[triggers.errand]"]);
+    assert_eq!(
+        (&done["output"], &done["commit"]),
+        (&json!(vec!["forbidden"; 2]), &json!(vec!["forbidden"; 3]))
+    );
+    assert_error(
+        intents(&book).await[0].error.as_ref().unwrap(),
+        "egress_denied",
+        &["[triggers.errand]"],
+    );
     assert_eq!(mock.connections() + actors_own.connections(), 0);
 }
 
 #[tokio::test]
 async fn scheduled_events_are_any_number_of_timers_in_the_order_of_their_times() {
     let mut runtime = start("").await;
-    let ids = runtime.probe("book", "b").ok("post-later", json!({"delays_ms": [3000, 1000, 4000, 2000, 9000]})).await;
-    runtime.probe("book", "b").cancel_intent(ids[2].as_u64().unwrap()).await.unwrap();
+    let ids = runtime
+        .probe("book", "b")
+        .ok(
+            "post-later",
+            json!({"delays_ms": [3000, 1000, 4000, 2000, 9000]}),
+        )
+        .await;
+    runtime
+        .probe("book", "b")
+        .cancel_intent(ids[2].as_u64().unwrap())
+        .await
+        .unwrap();
     runtime.restart_after(5 * SECOND).await.unwrap();
     runtime.settle().await;
     let book = runtime.probe("book", "b");
-    let amounts: Vec<_> =
-        payloads(&book, "posted").await.as_array().unwrap().iter().map(|posted| posted["amount"].clone()).collect();
+    let amounts: Vec<_> = payloads(&book, "posted")
+        .await
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|posted| posted["amount"].clone())
+        .collect();
     assert_eq!(amounts, [1000, 2000, 3000]);
     assert_eq!(book.ok("sums", json!({})).await, json!([["timer", 6000]]));
     let forged = json!({"trigger": "scheduled-event", "input": {"kind": "torpor.x"}});
-    assert_error(&book.err("enqueue", forged).await, "invalid_request", &["reserved"]);
+    assert_error(
+        &book.err("enqueue", forged).await,
+        "invalid_request",
+        &["reserved"],
+    );
 
     book.delete().await.unwrap();
     runtime.advance(HOUR).await;
@@ -276,10 +446,22 @@ async fn deployment_that_omits_a_declaration_is_refused() {
         ("commit_cancelled", "`commit-cancelled`"),
         ("on_detach", "`abort` or `continue`"),
     ] {
-        let bundle = patched_probe("", &member.as_bytes()[..8], &member.to_uppercase().as_bytes()[..8]);
-        assert_error(&runtime.deploy(bundle).await.unwrap_err(), "invalid_component", &[fault, "no default"]);
+        let bundle = patched_probe(
+            "",
+            &member.as_bytes()[..8],
+            &member.to_uppercase().as_bytes()[..8],
+        );
+        assert_error(
+            &runtime.deploy(bundle).await.unwrap_err(),
+            "invalid_component",
+            &[fault, "no default"],
+        );
     }
-    for table in ["[triggers.typo]", "[streams.typo]", "[triggers.typo]\nnative = true"] {
+    for table in [
+        "[triggers.typo]",
+        "[streams.typo]",
+        "[triggers.typo]\nnative = true",
+    ] {
         assert_error(
             &runtime.deploy(probe(table)).await.unwrap_err(),
             "invalid_manifest",
@@ -291,10 +473,22 @@ async fn deployment_that_omits_a_declaration_is_refused() {
 #[tokio::test]
 async fn trigger_can_be_in_a_component_of_its_own() {
     let mock = Mock::echo().await;
-    let manifest =
-        format!("[vars]\nprovider_url = '{0}'\n[triggers.charge]\ncomponent = 'pay.wasm'\negress = ['{0}']", mock.url);
-    let runtime = start_with(builder(), probe(&manifest).component("pay.wasm", component("examples/orders"))).await;
-    runtime.probe("book", "b").ok("enqueue", json!({"trigger": "charge", "input": {"cents": 5}})).await;
+    let manifest = format!(
+        "[vars]\nprovider_url = '{0}'\n[triggers.charge]\ncomponent = 'pay.wasm'\negress = ['{0}']",
+        mock.url
+    );
+    let runtime = start_with(
+        builder(),
+        probe(&manifest).component("pay.wasm", component("examples/orders")),
+    )
+    .await;
+    runtime
+        .probe("book", "b")
+        .ok(
+            "enqueue",
+            json!({"trigger": "charge", "input": {"cents": 5}}),
+        )
+        .await;
     runtime.settle().await;
     assert_eq!(runtime.probe("book", "b").kinds().await, ["order.charged"]);
 }
@@ -307,11 +501,19 @@ impl Trigger for Halve {
     const CANCELLATION: Cancellation = Cancellation::Ignored;
 
     async fn acquire(&self, number: u32, work: &Acquire) -> Result<Self::Output, Error> {
-        assert!(number.is_multiple_of(2), "a panic is a failure like any other");
+        assert!(
+            number.is_multiple_of(2),
+            "a panic is a failure like any other"
+        );
         Ok((number / 2, work.scope()))
     }
 
-    async fn commit(&self, _: u32, output: Self::Output, mut turn: Commit<'_>) -> Result<(), Error> {
+    async fn commit(
+        &self,
+        _: u32,
+        output: Self::Output,
+        mut turn: Commit<'_>,
+    ) -> Result<(), Error> {
         turn.append("halved", &output).await?;
         turn.enqueue("halve", output.0, None).await.map(drop)
     }
@@ -323,10 +525,21 @@ impl Trigger for Halve {
 
 #[tokio::test]
 async fn embedding_program_can_register_a_native_trigger() {
-    let runtime = start_with(builder().trigger("halve", Halve), probe("[triggers.halve]\nnative = true")).await;
+    let runtime = start_with(
+        builder().trigger("halve", Halve),
+        probe("[triggers.halve]\nnative = true"),
+    )
+    .await;
     let book = runtime.probe("book", "b");
-    book.ok("enqueue", json!({"trigger": "halve", "input": 12})).await;
+    book.ok("enqueue", json!({"trigger": "halve", "input": 12}))
+        .await;
     runtime.settle().await;
-    assert_eq!(payloads(&book, "halved").await, json!([[6, "probe/book/b"], [3, "probe/book/b"]]));
-    assert_eq!(intents(&book).await[0].error.as_ref().unwrap().code(), "trap");
+    assert_eq!(
+        payloads(&book, "halved").await,
+        json!([[6, "probe/book/b"], [3, "probe/book/b"]])
+    );
+    assert_eq!(
+        intents(&book).await[0].error.as_ref().unwrap().code(),
+        "trap"
+    );
 }

@@ -25,7 +25,11 @@ async fn random_results_of_steps_come_back_the_same_or_are_refused() {
     let runtime = start("").await;
     let mut refused = 0;
     for seed in 0..40 {
-        let run = runtime.probe("sampler", "a").start("through-step", json!({"seed": seed})).await.unwrap();
+        let run = runtime
+            .probe("sampler", "a")
+            .start("through-step", json!({"seed": seed}))
+            .await
+            .unwrap();
         match run.output::<[String; 2]>().await {
             Ok([made, recorded]) => assert_eq!(made, recorded, "seed {seed}"),
             Err(error) => {
@@ -62,7 +66,8 @@ async fn unknown_members_are_found_in_enums_and_an_alias_is_not_taken_for_one() 
     let source = runtime.probe("any-fields", "a");
     let payments = json!([{"Card": {"last_digits": 1234, "brand": "visa"}}]);
     let contact = json!({"kind": "Post", "town": "Ulm", "zip": "89073"});
-    let fields = json!({"title": "t", "note": null, "contact": contact, "payments": payments, "email": "e"});
+    let fields =
+        json!({"title": "t", "note": null, "contact": contact, "payments": payments, "email": "e"});
     source.ok("set", json!({"fields": fields})).await;
     let actor = runtime.probe("attributed", "a");
     actor.import(&source.export().await.unwrap()).await.unwrap();
@@ -70,5 +75,8 @@ async fn unknown_members_are_found_in_enums_and_an_alias_is_not_taken_for_one() 
     actor.ok("set-note", json!({"note": "n"})).await;
     actor.ok("set-note", json!({"note": null})).await;
     let contact = json!({"kind": "Post", "city": "Ulm", "zip": "89073"});
-    assert_eq!(actor.fields().await, json!({"label": "t", "contact": contact, "payments": payments, "email": "e"}));
+    assert_eq!(
+        actor.fields().await,
+        json!({"label": "t", "contact": contact, "payments": payments, "email": "e"})
+    );
 }

@@ -21,7 +21,9 @@ impl Alarm {
 
     /// Sets or moves it to `delay` from now.
     pub fn set_after(&self, delay: Duration) -> Result<()> {
-        Ok(alarm::set(unix_ms(SystemTime::now()).saturating_add(whole_ms(delay)))?)
+        Ok(alarm::set(
+            unix_ms(SystemTime::now()).saturating_add(whole_ms(delay)),
+        )?)
     }
 
     /// Unsets it.

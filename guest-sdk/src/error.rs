@@ -21,7 +21,11 @@ pub struct Error {
 impl Error {
     /// An error with a code that callers can branch on, such as `out_of_stock`.
     pub fn new(code: impl Into<String>, message: impl Display) -> Self {
-        Self { code: code.into(), message: message.to_string(), permanent: false }
+        Self {
+            code: code.into(),
+            message: message.to_string(),
+            permanent: false,
+        }
     }
 
     /// An error with the code `guest_error`.
@@ -31,7 +35,10 @@ impl Error {
 
     /// Tells the host not to retry the work that fails with this error.
     pub fn permanent(self) -> Self {
-        Self { permanent: true, ..self }
+        Self {
+            permanent: true,
+            ..self
+        }
     }
 
     /// Its code. The host's are listed in the manual's page on errors.
@@ -49,12 +56,26 @@ impl Error {
         self.permanent
     }
 
-    pub(crate) fn host(Failure { code, message, permanent }: Failure) -> Self {
-        Self { code, message, permanent }
+    pub(crate) fn host(
+        Failure {
+            code,
+            message,
+            permanent,
+        }: Failure,
+    ) -> Self {
+        Self {
+            code,
+            message,
+            permanent,
+        }
     }
 
     pub(crate) fn failure(self) -> Failure {
-        Failure { code: self.code, message: self.message, permanent: self.permanent }
+        Failure {
+            code: self.code,
+            message: self.message,
+            permanent: self.permanent,
+        }
     }
 }
 
@@ -82,8 +103,15 @@ impl<E: std::error::Error + 'static> From<E> for Error {
         if let Some(failure) = (&error as &dyn Any).downcast_ref::<Failure>() {
             return Self::host(failure.clone());
         }
-        let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
-        Self::msg(causes.map(ToString::to_string).collect::<Vec<_>>().join(": "))
+        let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| {
+            error.source()
+        });
+        Self::msg(
+            causes
+                .map(ToString::to_string)
+                .collect::<Vec<_>>()
+                .join(": "),
+        )
     }
 }
 
@@ -103,9 +131,10 @@ impl<T, E: Display + 'static> Fallible for Result<T, E> {
     fn into_result(self) -> Result<T> {
         self.map_err(|error| match (&error as &dyn Any).downcast_ref::<Error>() {
             // Passed on from a call that this method made: it is not this method's caller who erred.
-            Some(own) if own.code == crate::json::INVALID_ARGUMENTS => {
-                Error { code: "call_failed".into(), ..own.clone() }
-            }
+            Some(own) if own.code == crate::json::INVALID_ARGUMENTS => Error {
+                code: "call_failed".into(),
+                ..own.clone()
+            },
             Some(own) => own.clone(),
             None => Error::msg(format_args!("{error:#}")),
         })

@@ -18,7 +18,10 @@ pub fn parse<T: DeserializeOwned>(json: &[u8]) -> Result<T, String> {
     let mut reader = serde_json::Deserializer::from_slice(json);
     reader.disable_recursion_limit();
     let value = serde_path_to_error::deserialize(&mut reader).map_err(|error| error.to_string())?;
-    reader.end().map(|()| value).map_err(|error| error.to_string())
+    reader
+        .end()
+        .map(|()| value)
+        .map_err(|error| error.to_string())
 }
 
 pub fn decode<T: DeserializeOwned>(json: &[u8], what: impl std::fmt::Display) -> Result<T> {
@@ -27,7 +30,10 @@ pub fn decode<T: DeserializeOwned>(json: &[u8], what: impl std::fmt::Display) ->
 
 /// The error for JSON that could not be read as a `T`.
 pub fn misfit<T>(what: impl std::fmt::Display, fault: &str) -> Error {
-    Error::new("invalid_json", format_args!("{what} is no `{}`: {fault}", std::any::type_name::<T>()))
+    Error::new(
+        "invalid_json",
+        format_args!("{what} is no `{}`: {fault}", std::any::type_name::<T>()),
+    )
 }
 
 pub fn encode(value: &(impl Serialize + ?Sized)) -> Result<String> {
@@ -47,7 +53,11 @@ pub fn encode_faithfully<T: Serialize + DeserializeOwned>(value: &T) -> Result<S
 }
 
 fn no_json_form(fault: &str) -> Error {
-    Error::new("invalid_json", format_args!("a value has no JSON form: {fault}")).permanent()
+    Error::new(
+        "invalid_json",
+        format_args!("a value has no JSON form: {fault}"),
+    )
+    .permanent()
 }
 
 #[doc(hidden)]
@@ -56,7 +66,9 @@ pub fn arguments<T: DeserializeOwned>(json: &str) -> Result<T> {
     match json {
         "null" => parse(b"{}").map_err(refused),
         _ if json.starts_with('{') => parse(json.as_bytes()).map_err(refused),
-        _ => Err(refused("pass the arguments as a JSON object, by name".into())),
+        _ => Err(refused(
+            "pass the arguments as a JSON object, by name".into(),
+        )),
     }
 }
 
@@ -93,13 +105,20 @@ pub trait Returned {
 #[diagnostic::do_not_recommend]
 impl<T: Serialize + JsonSchema> Returned for T {
     fn schema() -> Value {
-        SchemaSettings::draft2020_12().for_serialize().into_generator().into_root_schema_for::<T>().to_value()
+        SchemaSettings::draft2020_12()
+            .for_serialize()
+            .into_generator()
+            .into_root_schema_for::<T>()
+            .to_value()
     }
 }
 
 #[doc(hidden)]
 pub fn input_schema<T: JsonSchema>() -> Value {
-    SchemaSettings::draft2020_12().into_generator().into_root_schema_for::<T>().to_value()
+    SchemaSettings::draft2020_12()
+        .into_generator()
+        .into_root_schema_for::<T>()
+        .to_value()
 }
 
 #[doc(hidden)]

@@ -10,7 +10,10 @@ use crate::bindings::ledger;
 use crate::{Error, Result, json, unknown};
 
 /// The payload of one kind of fact. `#[fact("order.placed")]` implements it.
-#[diagnostic::on_unimplemented(message = "`{Self}` is not a fact", note = "mark it with #[fact(\"its.kind\")]")]
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a fact",
+    note = "mark it with #[fact(\"its.kind\")]"
+)]
 pub trait FactKind: Serialize + DeserializeOwned + JsonSchema {
     /// The kind. A change of meaning calls for a new one.
     const KIND: &'static str;
@@ -56,7 +59,11 @@ impl Fact {
 
     /// Its payload.
     pub fn payload<T: DeserializeOwned>(&self) -> Result<T> {
-        json::decode(self.0.payload.as_bytes(), format_args!("fact {}", self.seq())).map_err(Error::permanent)
+        json::decode(
+            self.0.payload.as_bytes(),
+            format_args!("fact {}", self.seq()),
+        )
+        .map_err(Error::permanent)
     }
 
     /// Its payload, if it is of the kind `F`.
@@ -88,27 +95,42 @@ impl Facts {
 
     /// Those of one kind.
     pub fn kind(kind: &str) -> Self {
-        Self { kind: Some(kind.into()), ..Self::all() }
+        Self {
+            kind: Some(kind.into()),
+            ..Self::all()
+        }
     }
 
     /// Only number `seq` and later ones.
     pub fn from(self, seq: u64) -> Self {
-        Self { from: Some(seq), ..self }
+        Self {
+            from: Some(seq),
+            ..self
+        }
     }
 
     /// Only those before number `seq`.
     pub fn before(self, seq: u64) -> Self {
-        Self { before: Some(seq), ..self }
+        Self {
+            before: Some(seq),
+            ..self
+        }
     }
 
     /// The newest first.
     pub fn reverse(self) -> Self {
-        Self { reverse: true, ..self }
+        Self {
+            reverse: true,
+            ..self
+        }
     }
 
     /// At most `limit`.
     pub fn limit(self, limit: u32) -> Self {
-        Self { limit: Some(limit), ..self }
+        Self {
+            limit: Some(limit),
+            ..self
+        }
     }
 }
 
@@ -128,33 +150,48 @@ impl Ledger {
 
     /// Reads facts.
     pub fn read(&self, facts: Facts) -> Result<Vec<Fact>> {
-        Ok(ledger::read(&json::encode(&facts)?)?.into_iter().map(Fact).collect())
+        Ok(ledger::read(&json::encode(&facts)?)?
+            .into_iter()
+            .map(Fact)
+            .collect())
     }
 
     /// The last fact of the kind `F`.
     pub fn last<F: FactKind>(&self) -> Result<Option<F>> {
-        self.read(Facts::of::<F>().reverse().limit(1))?.pop().map(|fact| fact.payload()).transpose()
+        self.read(Facts::of::<F>().reverse().limit(1))?
+            .pop()
+            .map(|fact| fact.payload())
+            .transpose()
     }
 
     /// One row of a projection. It fails with `needs_rebuild` unless that is ready.
     pub fn row<P: Projection>(&self, identity: &str) -> Result<Option<P>> {
-        ledger::get_row(P::KIND, identity)?.map(|state| row_state(&state)).transpose()
+        ledger::get_row(P::KIND, identity)?
+            .map(|state| row_state(&state))
+            .transpose()
     }
 
     /// Up to `limit` rows with their identities, in the order of those, after `after`.
     pub fn rows<P: Projection>(&self, after: Option<&str>, limit: u32) -> Result<Vec<(String, P)>> {
         let rows = ledger::list_rows(P::KIND, after, limit)?;
-        rows.into_iter().map(|row| Ok((row.identity, row_state(&row.state)?))).collect()
+        rows.into_iter()
+            .map(|row| Ok((row.identity, row_state(&row.state)?)))
+            .collect()
     }
 }
 
 fn row_state<P: Projection>(state: &str) -> Result<P> {
-    json::decode(state.as_bytes(), format_args!("a row of `{}`, whose version may need raising,", P::KIND))
+    json::decode(
+        state.as_bytes(),
+        format_args!("a row of `{}`, whose version may need raising,", P::KIND),
+    )
 }
 
 /// A member that this code does not fold could be neither kept up to date nor dropped, so the rows must be rebuilt.
 fn row_to_change<P: Projection>(state: &str) -> Result<P> {
-    let Ok((row, ignored)) = unknown::read::<P>(state.as_bytes()) else { return row_state(state) };
+    let Ok((row, ignored)) = unknown::read::<P>(state.as_bytes()) else {
+        return row_state(state);
+    };
     if ignored.is_empty() {
         return Ok(row);
     }
@@ -183,9 +220,19 @@ pub struct Reducer {
 impl Reducer {
     pub const fn of<P: Projection>() -> Self {
         let reduce = |state: Option<&str>, fact: &Fact| {
-            let mut row = state.map(row_to_change::<P>).transpose()?.unwrap_or_default();
-            row.reduce(fact).and_then(|()| json::encode_faithfully(&row))
+            let mut row = state
+                .map(row_to_change::<P>)
+                .transpose()?
+                .unwrap_or_default();
+            row.reduce(fact)
+                .and_then(|()| json::encode_faithfully(&row))
         };
-        Self { kind: P::KIND, version: P::VERSION, reads: P::READS, identify: P::identity, reduce }
+        Self {
+            kind: P::KIND,
+            version: P::VERSION,
+            reads: P::READS,
+            identify: P::identity,
+            reduce,
+        }
     }
 }

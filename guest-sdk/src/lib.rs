@@ -62,7 +62,9 @@ mod unknown;
 
 pub use torpor_macros::{actor, fact, stream, trigger};
 
-pub use self::agent::{Answer, ChatMessage, Decision, Prompt, Reply, Role, ToolCall, ToolContext, Usage};
+pub use self::agent::{
+    Answer, ChatMessage, Decision, Prompt, Reply, Role, ToolCall, ToolContext, Usage,
+};
 pub use self::alarm::Alarm;
 pub use self::context::Context;
 pub use self::error::{Error, Result};
@@ -70,7 +72,8 @@ pub use self::fields::StoredFields;
 pub use self::ledger::{Fact, FactKind, Facts, Ledger, Projection};
 pub use self::remote::{Actor, Mailbox, Remote, SendOptions};
 pub use self::run::{
-    Ask, Asked, Condition, Launch, Message, Met, Run, RunHandle, Start, StartOptions, Step, StepOptions,
+    Ask, Asked, Condition, Launch, Message, Met, Run, RunHandle, Start, StartOptions, Step,
+    StepOptions,
 };
 pub use self::scope::{Address, Scope};
 pub use self::socket::{Closed, Frame, Socket, Sockets};
@@ -91,9 +94,10 @@ pub mod prelude {
     pub use torpor_macros::{stream, trigger};
 
     pub use crate::{
-        Acquire, Asked, Attached, Cancellation, ChatMessage, Closed, Commit, Condition, Context, Ending, Error, Fact,
-        FactKind, Facts, Frame, Mode, OnDetach, Projection, Prompt, Range, Result, Run, RunHandle, SendOptions, Socket,
-        StartOptions, StepOptions, StoredFields, StreamHandler, ToolContext, Trigger, actor, fact, http,
+        Acquire, Asked, Attached, Cancellation, ChatMessage, Closed, Commit, Condition, Context,
+        Ending, Error, Fact, FactKind, Facts, Frame, Mode, OnDetach, Projection, Prompt, Range,
+        Result, Run, RunHandle, SendOptions, Socket, StartOptions, StepOptions, StoredFields,
+        StreamHandler, ToolContext, Trigger, actor, fact, http,
     };
 }
 

@@ -27,20 +27,33 @@ pub fn check_options<T: Serialize>(value: &T, again: &T, json: &str) -> Result<(
         return Ok(());
     }
     let allowed = Some(count_hidden_options(again));
-    inspect(value, allowed).map(drop).map_err(|_| locate(value, allowed))
+    inspect(value, allowed)
+        .map(drop)
+        .map_err(|_| locate(value, allowed))
 }
 
 /// Counts the hidden options, and fails at a number that is not finite or at an option that is more than `allowed`.
 fn inspect(value: &(impl Serialize + ?Sized), allowed: Option<usize>) -> Result<usize, Error> {
     let count = Cell::new(0);
-    value.serialize(Inspector { count: &count, allowed, is_in_some: false })?;
+    value.serialize(Inspector {
+        count: &count,
+        allowed,
+        is_in_some: false,
+    })?;
     Ok(count.get())
 }
 
 /// Why [`inspect`] failed, with the path of the value at fault. Keeping track of that is slower.
 fn locate(value: &(impl Serialize + ?Sized), allowed: Option<usize>) -> String {
-    let inspector = Inspector { count: &Cell::new(0), allowed, is_in_some: false };
-    serde_path_to_error::serialize(value, inspector).err().map(|error| error.to_string()).unwrap_or_default()
+    let inspector = Inspector {
+        count: &Cell::new(0),
+        allowed,
+        is_in_some: false,
+    };
+    serde_path_to_error::serialize(value, inspector)
+        .err()
+        .map(|error| error.to_string())
+        .unwrap_or_default()
 }
 
 /// A serializer that writes nothing.
@@ -53,7 +66,10 @@ struct Inspector<'a> {
 
 impl Inspector<'_> {
     fn inspect_part(self, part: &(impl Serialize + ?Sized)) -> Result<(), Error> {
-        part.serialize(Self { is_in_some: false, ..self })
+        part.serialize(Self {
+            is_in_some: false,
+            ..self
+        })
     }
 }
 
@@ -97,13 +113,23 @@ impl ser::Serializer for Inspector<'_> {
     }
 
     fn serialize_f64(self, number: f64) -> Result<(), Error> {
-        if number.is_finite() { Ok(()) } else { Err(Error::custom("JSON has no NaN or infinity")) }
+        if number.is_finite() {
+            Ok(())
+        } else {
+            Err(Error::custom("JSON has no NaN or infinity"))
+        }
     }
 
     fn serialize_unit(self) -> Result<(), Error> {
-        self.count.set(self.count.get() + usize::from(self.is_in_some));
-        if self.allowed.is_some_and(|allowed| self.count.get() > allowed) {
-            return Err(Error::custom("a `Some` around a null would come back as `None`; use `None`, or an enum"));
+        self.count
+            .set(self.count.get() + usize::from(self.is_in_some));
+        if self
+            .allowed
+            .is_some_and(|allowed| self.count.get() > allowed)
+        {
+            return Err(Error::custom(
+                "a `Some` around a null would come back as `None`; use `None`, or an enum",
+            ));
         }
         Ok(())
     }
@@ -117,10 +143,17 @@ impl ser::Serializer for Inspector<'_> {
     }
 
     fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Result<(), Error> {
-        value.serialize(Self { is_in_some: true, ..self })
+        value.serialize(Self {
+            is_in_some: true,
+            ..self
+        })
     }
 
-    fn serialize_newtype_struct<T: Serialize + ?Sized>(self, _: &'static str, value: &T) -> Result<(), Error> {
+    fn serialize_newtype_struct<T: Serialize + ?Sized>(
+        self,
+        _: &'static str,
+        value: &T,
+    ) -> Result<(), Error> {
         value.serialize(self)
     }
 

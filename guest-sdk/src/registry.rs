@@ -68,17 +68,40 @@ fn missing(name: &str) -> Error {
 }
 
 fn find_class(name: &str) -> Option<&'static Class> {
-    registered::<Class>().into_iter().find(|class| class.name == name)
+    registered::<Class>()
+        .into_iter()
+        .find(|class| class.name == name)
 }
 
-fn with_entry<T>(section: &str, name: &str, call: impl FnOnce(&Entry) -> Result<T>) -> Result<T, Failure> {
-    let entry = registered::<Entry>().into_iter().find(|entry| (entry.section, entry.name) == (section, name));
-    entry.ok_or_else(|| missing(name)).and_then(call).map_err(Error::failure)
+fn with_entry<T>(
+    section: &str,
+    name: &str,
+    call: impl FnOnce(&Entry) -> Result<T>,
+) -> Result<T, Failure> {
+    let entry = registered::<Entry>()
+        .into_iter()
+        .find(|entry| (entry.section, entry.name) == (section, name));
+    entry
+        .ok_or_else(|| missing(name))
+        .and_then(call)
+        .map_err(Error::failure)
 }
 
-fn with_reducer<T>(class: &str, kind: &str, call: impl FnOnce(&Reducer) -> Result<T>) -> Result<T, Failure> {
-    let reducer = find_class(class).and_then(|class| class.projections.iter().find(|reducer| reducer.kind == kind));
-    reducer.ok_or_else(|| missing(class)).and_then(call).map_err(Error::failure)
+fn with_reducer<T>(
+    class: &str,
+    kind: &str,
+    call: impl FnOnce(&Reducer) -> Result<T>,
+) -> Result<T, Failure> {
+    let reducer = find_class(class).and_then(|class| {
+        class
+            .projections
+            .iter()
+            .find(|reducer| reducer.kind == kind)
+    });
+    reducer
+        .ok_or_else(|| missing(class))
+        .and_then(call)
+        .map_err(Error::failure)
 }
 
 /// Invokes the handler that `pick` chooses from a class.
@@ -100,22 +123,33 @@ fn named(handlers: &'static [Handler], name: &str) -> Option<&'static Handler> {
 
 fn signatures(handlers: &[Handler]) -> Value {
     let signature = |handler: &Handler| json!({"description": handler.docs, "input": (handler.input)(), "output": (handler.output)()});
-    handlers.iter().map(|handler| (handler.name, signature(handler))).collect()
+    handlers
+        .iter()
+        .map(|handler| (handler.name, signature(handler)))
+        .collect()
 }
 
 impl app::Guest for Component {
     fn describe() -> Result<String, Failure> {
         let mut all = json!({"classes": {}, "triggers": {}, "streams": {}});
-        let classes = registered::<Class>().into_iter().map(|class| ("classes", class.name, class.describe()));
+        let classes = registered::<Class>()
+            .into_iter()
+            .map(|class| ("classes", class.name, class.describe()));
         let entries = registered::<Entry>().into_iter().map(|entry| {
             let mut description = (entry.describe)();
-            description["description"] = description["input"].get("description").cloned().unwrap_or(json!(""));
+            description["description"] = description["input"]
+                .get("description")
+                .cloned()
+                .unwrap_or(json!(""));
             (entry.section, entry.name, description)
         });
         for (section, name, description) in classes.chain(entries) {
             if !std::mem::replace(&mut all[section][name], description).is_null() {
                 let remedy = "rename one, or give its macro `name = \"...\"`";
-                return Err(Error::msg(format_args!("two {section} have the name `{name}`; {remedy}")).failure());
+                return Err(Error::msg(format_args!(
+                    "two {section} have the name `{name}`; {remedy}"
+                ))
+                .failure());
             }
         }
         Ok(all.to_string())
@@ -124,8 +158,12 @@ impl app::Guest for Component {
 
 impl Class {
     fn describe(&self) -> Value {
-        let projection =
-            |reducer: &Reducer| (reducer.kind, json!({"version": reducer.version, "reads": reducer.reads}));
+        let projection = |reducer: &Reducer| {
+            (
+                reducer.kind,
+                json!({"version": reducer.version, "reads": reducer.reads}),
+            )
+        };
         json!({
             "alarm": !self.alarm.is_empty(),
             "methods": signatures(self.methods),
@@ -159,12 +197,23 @@ impl runner::Guest for Component {
 }
 
 impl projection::Guest for Component {
-    fn identify(class: String, kind: String, fact: ledger::Fact) -> Result<Option<String>, Failure> {
+    fn identify(
+        class: String,
+        kind: String,
+        fact: ledger::Fact,
+    ) -> Result<Option<String>, Failure> {
         with_reducer(&class, &kind, |reducer| (reducer.identify)(&Fact(fact)))
     }
 
-    fn reduce(class: String, kind: String, state: Option<String>, fact: ledger::Fact) -> Result<String, Failure> {
-        with_reducer(&class, &kind, |reducer| (reducer.reduce)(state.as_deref(), &Fact(fact)))
+    fn reduce(
+        class: String,
+        kind: String,
+        state: Option<String>,
+        fact: ledger::Fact,
+    ) -> Result<String, Failure> {
+        with_reducer(&class, &kind, |reducer| {
+            (reducer.reduce)(state.as_deref(), &Fact(fact))
+        })
     }
 }
 
@@ -174,11 +223,15 @@ impl trigger::Guest for Component {
     }
 
     fn commit(name: String, input: String, output: String) -> Result<(), Failure> {
-        with_entry("triggers", &name, |entry| (entry.commit)(&input, Some(&output)).map(drop))
+        with_entry("triggers", &name, |entry| {
+            (entry.commit)(&input, Some(&output)).map(drop)
+        })
     }
 
     fn commit_cancelled(name: String, input: String) -> Result<(), Failure> {
-        with_entry("triggers", &name, |entry| (entry.commit)(&input, None).map(drop))
+        with_entry("triggers", &name, |entry| {
+            (entry.commit)(&input, None).map(drop)
+        })
     }
 }
 
@@ -188,7 +241,9 @@ impl stream_handler::Guest for Component {
     }
 
     fn commit(name: String, input: String, ending: String) -> Result<String, Failure> {
-        with_entry("streams", &name, |entry| (entry.commit)(&input, Some(&ending)))
+        with_entry("streams", &name, |entry| {
+            (entry.commit)(&input, Some(&ending))
+        })
     }
 }
 

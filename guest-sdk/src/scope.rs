@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 use crate::bindings::artifacts;
 use crate::bindings::context as host;
 use crate::{
-    Actor, Error, IntentId, Remote, Result, RunHandle, SendOptions, Start, StartOptions, Topic, TopicMessage, json,
+    Actor, Error, IntentId, Remote, Result, RunHandle, SendOptions, Start, StartOptions, Topic,
+    TopicMessage, json,
 };
 
 /// What a [`Context`](crate::Context) and a [`Run`](crate::Run) have in common.
@@ -45,7 +46,9 @@ pub struct Info {
     pub claims: serde_json::Value,
 }
 
-fn or_default<'de, D: serde::Deserializer<'de>, T: Deserialize<'de> + Default>(json: D) -> Result<T, D::Error> {
+fn or_default<'de, D: serde::Deserializer<'de>, T: Deserialize<'de> + Default>(
+    json: D,
+) -> Result<T, D::Error> {
     Option::deserialize(json).map(Option::unwrap_or_default)
 }
 
@@ -57,7 +60,10 @@ impl Info {
 
 impl Scope {
     pub(crate) fn new(in_run: bool) -> Self {
-        Self { info: OnceCell::new(), in_run }
+        Self {
+            info: OnceCell::new(),
+            in_run,
+        }
     }
 
     pub(crate) fn info(&self) -> &Info {
@@ -86,7 +92,8 @@ impl Scope {
 
     /// One of the manifest's `[vars]`.
     pub fn var(&self, name: &str) -> Result<String> {
-        let missing = || format!("there is no variable `{name}`; add it under [vars] in torpor.toml");
+        let missing =
+            || format!("there is no variable `{name}`; add it under [vars] in torpor.toml");
         host::variable(name).ok_or_else(|| Error::new("not_found", missing()))
     }
 
@@ -157,7 +164,11 @@ impl Scope {
     /// Calls a function of the embedding program, which the class must list under `functions`.
     ///
     /// A run does that within a step.
-    pub fn call_host<R: DeserializeOwned>(&self, function: &str, argument: impl Serialize) -> Result<R> {
+    pub fn call_host<R: DeserializeOwned>(
+        &self,
+        function: &str,
+        argument: impl Serialize,
+    ) -> Result<R> {
         json::decode(
             host::call_host(function, &json::encode(&argument)?)?.as_bytes(),
             format_args!("the result of `{function}`"),

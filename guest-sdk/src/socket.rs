@@ -78,7 +78,10 @@ impl Sockets {
 
     /// Each of them.
     pub fn list(&self) -> Result<Vec<Socket>> {
-        Ok(sockets::find(&self.0)?.into_iter().map(|found| Socket(found.id)).collect())
+        Ok(sockets::find(&self.0)?
+            .into_iter()
+            .map(|found| Socket(found.id))
+            .collect())
     }
 
     /// Sends each of them text or bytes.
@@ -119,7 +122,10 @@ impl Socket {
 
     /// Replaces its tags, of which it can have ten.
     pub fn set_tags(&self, tags: impl IntoIterator<Item = impl Into<String>>) -> Result<()> {
-        Ok(sockets::set_tags(&self.0, &tags.into_iter().map(Into::into).collect::<Vec<_>>())?)
+        Ok(sockets::set_tags(
+            &self.0,
+            &tags.into_iter().map(Into::into).collect::<Vec<_>>(),
+        )?)
     }
 
     /// What was attached to it; `null` at first.
@@ -129,7 +135,10 @@ impl Socket {
 
     /// Keeps up to 16 KiB of JSON with it, for as long as it is open.
     pub fn set_attachment(&self, attachment: impl Serialize) -> Result<()> {
-        Ok(sockets::set_attachment(&self.0, &json::encode(&attachment)?)?)
+        Ok(sockets::set_attachment(
+            &self.0,
+            &json::encode(&attachment)?,
+        )?)
     }
 
     /// What its ticket vouches for; `null` if it came with a token.
@@ -175,6 +184,12 @@ pub fn give(socket: String, more: impl Any) {
 
 #[doc(hidden)]
 pub fn given<T: Any + Clone>() -> Result<T> {
-    let found = GIVEN.with_borrow(|given| given.iter().find_map(|value| value.downcast_ref().cloned()));
-    found.ok_or_else(|| Error::msg(format_args!("this event has no `{}`", std::any::type_name::<T>())))
+    let found =
+        GIVEN.with_borrow(|given| given.iter().find_map(|value| value.downcast_ref().cloned()));
+    found.ok_or_else(|| {
+        Error::msg(format_args!(
+            "this event has no `{}`",
+            std::any::type_name::<T>()
+        ))
+    })
 }

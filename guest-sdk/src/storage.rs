@@ -38,8 +38,8 @@ fn note(key: &str, value: Option<Tree>) {
 }
 
 fn value_of<T: DeserializeOwned>(key: &str, bytes: &[u8]) -> Result<T> {
-    let (value, ignored) =
-        unknown::read(bytes).map_err(|fault| json::misfit::<T>(format_args!("the value of {key:?}"), &fault))?;
+    let (value, ignored) = unknown::read(bytes)
+        .map_err(|fault| json::misfit::<T>(format_args!("the value of {key:?}"), &fault))?;
     let mut with_unknown = None;
     if !ignored.is_empty() {
         let stored = with_unknown.insert(Tree::parse(&String::from_utf8_lossy(bytes))?);
@@ -76,7 +76,9 @@ impl Storage {
     ) -> Result<Vec<Option<T>>> {
         let keys = owned(keys);
         let values = storage::get(&keys)?.into_iter().zip(&keys);
-        values.map(|(bytes, key)| bytes.map(|bytes| value_of(key, &bytes)).transpose()).collect()
+        values
+            .map(|(bytes, key)| bytes.map(|bytes| value_of(key, &bytes)).transpose())
+            .collect()
     }
 
     /// The value of a key, as it is stored.
@@ -90,7 +92,10 @@ impl Storage {
     }
 
     /// Sets each key; on an error, none.
-    pub fn put_many(&self, entries: impl IntoIterator<Item = (impl Into<String>, impl Serialize)>) -> Result<()> {
+    pub fn put_many(
+        &self,
+        entries: impl IntoIterator<Item = (impl Into<String>, impl Serialize)>,
+    ) -> Result<()> {
         let mut encoded = Vec::new();
         let mut with_unknown = Vec::new();
         for (key, value) in entries {
@@ -100,7 +105,10 @@ impl Storage {
                 json = tree.to_string();
                 with_unknown.push((key.clone(), tree));
             }
-            encoded.push(Entry { key, value: json.into() });
+            encoded.push(Entry {
+                key,
+                value: json.into(),
+            });
         }
         storage::put(&encoded)?;
         READ_IN_PART.with_borrow_mut(|read| read.extend(with_unknown));
@@ -109,7 +117,10 @@ impl Storage {
 
     /// Sets a key to bytes of any kind.
     pub fn put_bytes(&self, key: &str, value: impl Into<Vec<u8>>) -> Result<()> {
-        storage::put(&[Entry { key: key.into(), value: value.into() }])?;
+        storage::put(&[Entry {
+            key: key.into(),
+            value: value.into(),
+        }])?;
         note(key, None);
         Ok(())
     }
@@ -144,7 +155,10 @@ impl Storage {
 
     /// As [`Storage::list`], with the values as they are stored.
     pub fn list_bytes(&self, range: Range) -> Result<Vec<(String, Vec<u8>)>> {
-        Ok(storage::entries(&range.0)?.into_iter().map(|entry| (entry.key, entry.value)).collect())
+        Ok(storage::entries(&range.0)?
+            .into_iter()
+            .map(|entry| (entry.key, entry.value))
+            .collect())
     }
 }
 
@@ -155,36 +169,61 @@ pub struct Range(KeyRange);
 impl Range {
     /// Every key.
     pub fn all() -> Self {
-        Self(KeyRange { start: None, start_after: None, end: None, prefix: None, reverse: false, limit: None })
+        Self(KeyRange {
+            start: None,
+            start_after: None,
+            end: None,
+            prefix: None,
+            reverse: false,
+            limit: None,
+        })
     }
 
     /// Only keys that start with `prefix`.
     pub fn prefix(self, prefix: impl Into<String>) -> Self {
-        Self(KeyRange { prefix: Some(prefix.into()), ..self.0 })
+        Self(KeyRange {
+            prefix: Some(prefix.into()),
+            ..self.0
+        })
     }
 
     /// Only `key` and those after it.
     pub fn start(self, key: impl Into<String>) -> Self {
-        Self(KeyRange { start: Some(key.into()), ..self.0 })
+        Self(KeyRange {
+            start: Some(key.into()),
+            ..self.0
+        })
     }
 
     /// Only keys after `key`.
     pub fn start_after(self, key: impl Into<String>) -> Self {
-        Self(KeyRange { start_after: Some(key.into()), ..self.0 })
+        Self(KeyRange {
+            start_after: Some(key.into()),
+            ..self.0
+        })
     }
 
     /// Only keys before `key`.
     pub fn end(self, key: impl Into<String>) -> Self {
-        Self(KeyRange { end: Some(key.into()), ..self.0 })
+        Self(KeyRange {
+            end: Some(key.into()),
+            ..self.0
+        })
     }
 
     /// The same range, from its last key. Get the next page with [`Range::end`].
     pub fn reverse(self) -> Self {
-        Self(KeyRange { reverse: true, ..self.0 })
+        Self(KeyRange {
+            reverse: true,
+            ..self.0
+        })
     }
 
     /// At most `limit` entries.
     pub fn limit(self, limit: u32) -> Self {
-        Self(KeyRange { limit: Some(limit), ..self.0 })
+        Self(KeyRange {
+            limit: Some(limit),
+            ..self.0
+        })
     }
 }

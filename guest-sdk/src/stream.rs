@@ -86,8 +86,13 @@ impl Attached {
     }
 
     /// The client's next frame; `None` after `timeout`. It fails with `cancelled` once the stream is stopped.
-    pub fn receive_frame<T: DeserializeOwned>(&self, timeout: Option<Duration>) -> Result<Option<T>> {
-        live::receive_frame(timeout.map(whole_ms))?.map(|frame| json::decode(frame.as_bytes(), "the frame")).transpose()
+    pub fn receive_frame<T: DeserializeOwned>(
+        &self,
+        timeout: Option<Duration>,
+    ) -> Result<Option<T>> {
+        live::receive_frame(timeout.map(whole_ms))?
+            .map(|frame| json::decode(frame.as_bytes(), "the frame"))
+            .transpose()
     }
 
     /// What the client's ticket vouches for; `null` if it came with a token.
@@ -104,9 +109,15 @@ fn ending<T: DeserializeOwned>(text: &str) -> Result<Ending<T>> {
         output: Box<RawValue>,
         error: Option<Fault>,
     }
-    let Wire { status, output, error } = json::decode(text.as_bytes(), "the ending")?;
-    let result =
-        error.map_or_else(|| json::decode(output.get().as_bytes(), "the output"), |fault| Err(fault.into_error()));
+    let Wire {
+        status,
+        output,
+        error,
+    } = json::decode(text.as_bytes(), "the ending")?;
+    let result = error.map_or_else(
+        || json::decode(output.get().as_bytes(), "the output"),
+        |fault| Err(fault.into_error()),
+    );
     Ok(match &*status {
         "completed" | "failed" => result.map_or_else(Ending::Failed, Ending::Completed),
         "cancelled" => Ending::Cancelled(result.ok()),
@@ -121,9 +132,14 @@ impl Entry {
             section: "streams",
             name,
             describe: || json!({"input": json::input_schema::<T>(), "on_detach": T::ON_DETACH}),
-            work: |text| json::encode(&input::<T>(text)?.serve(&Attached(Acquire(Scope::new(false))))?),
+            work: |text| {
+                json::encode(&input::<T>(text)?.serve(&Attached(Acquire(Scope::new(false))))?)
+            },
             commit: |text, outcome| {
-                json::encode(&input::<T>(text)?.commit(ending(outcome.unwrap_or_default())?, &Commit(Turn::new()))?)
+                json::encode(
+                    &input::<T>(text)?
+                        .commit(ending(outcome.unwrap_or_default())?, &Commit(Turn::new()))?,
+                )
             },
         }
     }

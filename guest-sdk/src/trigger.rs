@@ -12,7 +12,10 @@ use crate::bindings::live;
 use crate::{Error, Result, Scope, Turn, json};
 
 /// What is enqueued for a trigger. `#[trigger]` implements it.
-#[diagnostic::on_unimplemented(message = "`{Self}` is not an intent", note = "mark its `impl Trigger` with #[trigger]")]
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not an intent",
+    note = "mark its `impl Trigger` with #[trigger]"
+)]
 pub trait Intent: Serialize {
     /// The trigger's name.
     const TRIGGER: &'static str;
@@ -140,8 +143,13 @@ pub struct Entry {
 
 /// A struct without fields is `null` in JSON, or `{}`.
 pub fn input<T: DeserializeOwned>(text: &str) -> Result<T> {
-    let parsed =
-        json::parse(text.as_bytes()).or_else(|fault| if text == "null" { json::parse(b"{}") } else { Err(fault) });
+    let parsed = json::parse(text.as_bytes()).or_else(|fault| {
+        if text == "null" {
+            json::parse(b"{}")
+        } else {
+            Err(fault)
+        }
+    });
     parsed.map_err(|fault| Error::new(json::INVALID_ARGUMENTS, fault).permanent())
 }
 
@@ -156,7 +164,9 @@ impl Entry {
                 let intent = input::<T>(text)?;
                 let turn = Commit(Turn::new());
                 match output {
-                    Some(output) => intent.commit(json::decode(output.as_bytes(), "the output")?, &turn),
+                    Some(output) => {
+                        intent.commit(json::decode(output.as_bytes(), "the output")?, &turn)
+                    }
                     None => intent.commit_cancelled(&turn),
                 }
                 .map(|()| String::new())
@@ -171,7 +181,8 @@ mod tests {
 
     #[test]
     fn mode_of_a_later_host_is_taken_for_a_redrive() {
-        let intent: IntentId = json::parse(br#"{"id": 1, "event": 2, "key": "k", "mode": "later"}"#).unwrap();
+        let intent: IntentId =
+            json::parse(br#"{"id": 1, "event": 2, "key": "k", "mode": "later"}"#).unwrap();
         assert_eq!((intent.key.as_str(), intent.mode), ("k", Mode::Redrive));
     }
 }

@@ -45,15 +45,27 @@ impl Turn {
     }
 
     /// Enqueues an intent for a trigger whose type is not in this crate.
-    pub fn enqueue_for(&self, trigger: &str, input: impl Serialize, at: Option<SystemTime>) -> Result<u64> {
-        Ok(intents::enqueue(trigger, &json::encode(&input)?, at.map(unix_ms))?)
+    pub fn enqueue_for(
+        &self,
+        trigger: &str,
+        input: impl Serialize,
+        at: Option<SystemTime>,
+    ) -> Result<u64> {
+        Ok(intents::enqueue(
+            trigger,
+            &json::encode(&input)?,
+            at.map(unix_ms),
+        )?)
     }
 
     /// Has a fact appended at `at`. An actor can have any number of such timers. Returns the intent's id.
     pub fn schedule<F: FactKind>(&self, at: SystemTime, fact: &F) -> Result<u64> {
         self.enqueue_for(
             "scheduled-event",
-            json::object([("kind", json::raw(&F::KIND)?), ("payload", json::raw(fact)?)]),
+            json::object([
+                ("kind", json::raw(&F::KIND)?),
+                ("payload", json::raw(fact)?),
+            ]),
             Some(at),
         )
     }

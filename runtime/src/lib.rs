@@ -16,7 +16,10 @@
 //! Turn the default features off to leave out the HTTP server (`server`) and the command line (`cli`).
 
 #![warn(missing_docs)]
-#![cfg_attr(not(feature = "cli"), allow(dead_code, reason = "some parts serve only the optional features"))]
+#![cfg_attr(
+    not(feature = "cli"),
+    allow(dead_code, reason = "some parts serve only the optional features")
+)]
 
 mod access;
 mod actor;
@@ -55,12 +58,13 @@ pub mod testing;
 
 pub use self::access::{Capability, Grant, NewToken, Role, TokenInfo};
 pub use self::actor::{
-    Acquire, ActorInfo, ActorSummary, AlarmInfo, Commit, Connection, DeadAlarm, DeadLetter, Fact, FactFilter, Frame,
-    IntentInfo, IntentStatus, LiveStream, Mode, ProjectionRow, ProjectionState, ProjectionStatus, SendOptions,
-    SocketInfo, StorageEntry, Trigger,
+    Acquire, ActorInfo, ActorSummary, AlarmInfo, Commit, Connection, DeadAlarm, DeadLetter, Fact,
+    FactFilter, Frame, IntentInfo, IntentStatus, LiveStream, Mode, ProjectionRow, ProjectionState,
+    ProjectionStatus, SendOptions, SocketInfo, StorageEntry, Trigger,
 };
 pub use self::app::{
-    AppInfo, Bundle, Cancellation, ClassInfo, OnDetach, ProjectionInfo, Signature, StreamInfo, TriggerInfo, Version,
+    AppInfo, Bundle, Cancellation, ClassInfo, OnDetach, ProjectionInfo, Signature, StreamInfo,
+    TriggerInfo, Version,
 };
 pub use self::audit::{AuditCheck, AuditHead, AuditVerifier};
 pub use self::base::clock::Timestamp;
@@ -71,16 +75,17 @@ pub use self::base::money::Usd;
 pub use self::cluster::{ClusterInfo, ClusterNode};
 pub use self::flow::{NodeInfo, NodeState};
 pub use self::govern::{
-    BillingPeriod, Control, ControlSource, Cost, Dimension, QuotaInfo, Removed, RetentionPreview, Settings, Spending,
-    Stat,
+    BillingPeriod, Control, ControlSource, Cost, Dimension, QuotaInfo, Removed, RetentionPreview,
+    Settings, Spending, Stat,
 };
 pub use self::manifest::{SourceInfo, ToolInfo, Verdict};
 pub use self::metering::Usage;
 pub use self::observe::{Edge, Link, World, WorldRun};
 pub use self::pools::{PoolHealth, PoolInfo, PoolSlot};
 pub use self::run::{
-    Approval, Artifact, Checkpoint, Code, Decision, Evaluation, EvaluationPoint, Job, Lease, LogEntry, Origin,
-    QueuePlace, Report, RunArtifact, RunEvent, RunFilter, RunInfo, RunOutcome, Score, StartOptions, Status, ToolUse,
+    Approval, Artifact, Checkpoint, Code, Decision, Evaluation, EvaluationPoint, Job, Lease,
+    LogEntry, Origin, QueuePlace, Report, RunArtifact, RunEvent, RunFilter, RunInfo, RunOutcome,
+    Score, StartOptions, Status, ToolUse,
 };
 pub use self::runtime::{Actor, App, Builder, Caller, Run, Runtime, Sent, Ticket, Topic};
 pub use self::sandbox::LogLine;

@@ -16,11 +16,18 @@ async fn heard(runtime: &TestRuntime, name: &str) -> Value {
 }
 
 async fn say(actor: &Actor, text: &str) {
-    actor.send("hear", json!({"text": text}), SendOptions::default()).await.unwrap();
+    actor
+        .send("hear", json!({"text": text}), SendOptions::default())
+        .await
+        .unwrap();
 }
 
 async fn script(runtime: &TestRuntime, ops: Value) -> Run {
-    runtime.probe("job", "a").start("script", json!({"ops": ops})).await.unwrap()
+    runtime
+        .probe("job", "a")
+        .start("script", json!({"ops": ops}))
+        .await
+        .unwrap()
 }
 
 async fn status(run: &Run) -> Status {
@@ -33,12 +40,22 @@ async fn exists(actor: &Actor) -> bool {
 
 /// A manifest that lets those classes reach the mock.
 fn reaching(mock: &Mock, classes: &[&str]) -> String {
-    classes.iter().map(|class| format!("[actors.{class}]\negress = ['{}']\n", mock.url)).collect()
+    classes
+        .iter()
+        .map(|class| format!("[actors.{class}]\negress = ['{}']\n", mock.url))
+        .collect()
 }
 
 /// The entries of the probe's audit chain with that action.
 async fn audited(runtime: &TestRuntime, action: &str) -> Vec<Value> {
-    let entries = runtime.app("probe").audit(0, &Paging::default().limit(1000)).await.unwrap().items;
-    let entries = entries.iter().map(|entry| serde_json::from_str::<Value>(entry.get()).unwrap());
+    let entries = runtime
+        .app("probe")
+        .audit(0, &Paging::default().limit(1000))
+        .await
+        .unwrap()
+        .items;
+    let entries = entries
+        .iter()
+        .map(|entry| serde_json::from_str::<Value>(entry.get()).unwrap());
     entries.filter(|entry| entry["action"] == action).collect()
 }

@@ -8,7 +8,10 @@ use super::*;
 async fn start_beside_hog(builder: Builder, mock: &Mock) -> TestRuntime {
     let runtime = start_with(builder, probe("")).await;
     let hog = Bundle::new("hog", reaching(mock, &["swarm", "job"]));
-    runtime.deploy(hog.component("build/app.wasm", component("tests/guests/probe"))).await.unwrap();
+    runtime
+        .deploy(hog.component("build/app.wasm", component("tests/guests/probe")))
+        .await
+        .unwrap();
     runtime
 }
 
@@ -18,9 +21,14 @@ async fn thousands_of_stalled_actors_stop_neither_the_alarms_nor_the_messages_of
     let mock = Mock::start(|_| Reply::Hold).await;
     let runtime = start_beside_hog(builder().limit("wall", "1h"), &mock).await;
     let hog = runtime.app("hog");
-    let followers = (0..ACTORS).map(|name| Follower::new("swarm", name.to_string(), "fetch")).collect();
+    let followers = (0..ACTORS)
+        .map(|name| Follower::new("swarm", name.to_string(), "fetch"))
+        .collect();
     hog.topic("go").follow(followers).await.unwrap();
-    hog.topic("go").emit(json!({"url": mock.url, "mib": 0})).await.unwrap();
+    hog.topic("go")
+        .emit(json!({"url": mock.url, "mib": 0}))
+        .await
+        .unwrap();
     // The topic has a driver too, and so delivers to all of them.
     let actors = async || {
         let mut count = 0;
@@ -32,15 +40,31 @@ async fn thousands_of_stalled_actors_stop_neither_the_alarms_nor_the_messages_of
         }
         count
     };
-    eventually("the hog has more actors with a message than drivers", async || actors().await >= 3072).await;
+    eventually(
+        "the hog has more actors with a message than drivers",
+        async || actors().await >= 3072,
+    )
+    .await;
     mock.wait_for(24).await;
 
-    runtime.probe("bell", "a").ok("arm", json!({"ms": 1000})).await;
-    runtime.probe("peer", "a").ok("tell", json!({"to": "ear", "texts": ["hello"]})).await;
+    runtime
+        .probe("bell", "a")
+        .ok("arm", json!({"ms": 1000}))
+        .await;
+    runtime
+        .probe("peer", "a")
+        .ok("tell", json!({"to": "ear", "texts": ["hello"]}))
+        .await;
     runtime.jump(SECOND);
-    eventually("the alarm rings", async || runtime.probe("bell", "a").fields().await["rings"] == 1).await;
+    eventually("the alarm rings", async || {
+        runtime.probe("bell", "a").fields().await["rings"] == 1
+    })
+    .await;
     let ear = runtime.probe("peer", "ear");
-    eventually("the message is heard", async || exists(&ear).await && ear.fields().await["heard"][0] == "hello").await;
+    eventually("the message is heard", async || {
+        exists(&ear).await && ear.fields().await["heard"][0] == "hello"
+    })
+    .await;
     assert_eq!(mock.requests().len(), 24);
 
     mock.release();
@@ -55,11 +79,18 @@ async fn stalled_runs_of_one_app_leave_slots_for_another_even_if_they_are_critic
     for _ in 0..20 {
         let critical = StartOptions::default().priority(0);
         let ops = json!({"ops": [{"get": mock.url}]});
-        runtime.actor("hog", "job", "a").start_with("script", ops, critical).await.unwrap();
+        runtime
+            .actor("hog", "job", "a")
+            .start_with("script", ops, critical)
+            .await
+            .unwrap();
     }
     mock.wait_for(12).await;
     let run = script(&runtime, json!([{"step": "s"}])).await;
-    eventually("the other app's run ends", async || status(&run).await == Status::Completed).await;
+    eventually("the other app's run ends", async || {
+        status(&run).await == Status::Completed
+    })
+    .await;
     assert_eq!(mock.requests().len(), 12);
 
     mock.release();
@@ -70,7 +101,11 @@ async fn stalled_runs_of_one_app_leave_slots_for_another_even_if_they_are_critic
 #[tokio::test]
 async fn stalled_guests_of_one_app_leave_memory_for_another() {
     let mock = Mock::start(|_| Reply::Hold).await;
-    let runtime = start_beside_hog(builder().limit("memory", "32MiB").guest_memory_mib(100), &mock).await;
+    let runtime = start_beside_hog(
+        builder().limit("memory", "32MiB").guest_memory_mib(100),
+        &mock,
+    )
+    .await;
     let fetch = |name: usize| {
         let actor = runtime.actor("hog", "swarm", name.to_string());
         spawn_call(actor, "fetch", json!({"url": mock.url, "mib": 22}))
@@ -81,9 +116,22 @@ async fn stalled_guests_of_one_app_leave_memory_for_another() {
         mock.wait_for(name + 1).await;
     }
     let fourth = fetch(3);
-    eventually("the fourth is answered or stalls", async || fourth.is_finished() || mock.requests().len() > 3).await;
-    assert_eq!(runtime.probe("hazard", "a").ok("allocate", json!({"mib": 12})).await, 12);
-    assert_error(&fourth.await.unwrap().unwrap_err(), "overloaded", &["its share of `--guest-memory-mib`"]);
+    eventually("the fourth is answered or stalls", async || {
+        fourth.is_finished() || mock.requests().len() > 3
+    })
+    .await;
+    assert_eq!(
+        runtime
+            .probe("hazard", "a")
+            .ok("allocate", json!({"mib": 12}))
+            .await,
+        12
+    );
+    assert_error(
+        &fourth.await.unwrap().unwrap_err(),
+        "overloaded",
+        &["its share of `--guest-memory-mib`"],
+    );
 
     mock.release();
     for call in stalled {

@@ -17,46 +17,112 @@ fn manifest(required: &str) -> String {
 #[tokio::test]
 async fn emit_that_does_not_fit_is_a_dead_letter_that_starts_only_its_own_run_once_it_fits() {
     let mut runtime = start(&manifest("'id'")).await;
-    runtime.probe("job", "a").ok("emit", json!({"topic": "orders", "texts": ["no id"]})).await;
+    runtime
+        .probe("job", "a")
+        .ok("emit", json!({"topic": "orders", "texts": ["no id"]}))
+        .await;
     runtime.settle().await;
     runtime.restart().await.unwrap();
     let app = runtime.app("probe");
     let topic = app.topic("orders");
-    let [dead] = &topic.dead_letters(&Paging::default()).await.unwrap().items[..] else { panic!("not one") };
-    assert_eq!((&*dead.subscription, dead.message_seq, dead.payload.get()), ("strict", 1, r#"{"text":"no id"}"#));
-    assert_eq!(app.topics_with_dead_letters(&Paging::default()).await.unwrap().items[0].name, "orders");
-    assert_eq!(topic.redrive(dead.seq).await.err().unwrap().kind(), ErrorKind::InvalidArguments);
+    let [dead] = &topic.dead_letters(&Paging::default()).await.unwrap().items[..] else {
+        panic!("not one")
+    };
+    assert_eq!(
+        (&*dead.subscription, dead.message_seq, dead.payload.get()),
+        ("strict", 1, r#"{"text":"no id"}"#)
+    );
+    assert_eq!(
+        app.topics_with_dead_letters(&Paging::default())
+            .await
+            .unwrap()
+            .items[0]
+            .name,
+        "orders"
+    );
+    assert_eq!(
+        topic.redrive(dead.seq).await.err().unwrap().kind(),
+        ErrorKind::InvalidArguments
+    );
     assert_eq!(topic.info().await.unwrap().dead_letters, 1);
 
     runtime.deploy(probe(&manifest("'text'"))).await.unwrap();
     let run = topic.redrive(dead.seq).await.unwrap();
     assert_eq!(run.output::<Value>().await.unwrap(), json!([1]));
-    assert_eq!(topic.redrive(dead.seq).await.err().unwrap().kind(), ErrorKind::NotFound);
-    assert_eq!(app.runs(&RunFilter::default(), &Paging::default()).await.unwrap().items.len(), 2);
-    assert_eq!(app.topics_with_dead_letters(&Paging::default()).await.unwrap().items.len(), 0);
-    assert_eq!(audited(&runtime, "topic.redrive").await[0]["details"]["run"], run.id());
+    assert_eq!(
+        topic.redrive(dead.seq).await.err().unwrap().kind(),
+        ErrorKind::NotFound
+    );
+    assert_eq!(
+        app.runs(&RunFilter::default(), &Paging::default())
+            .await
+            .unwrap()
+            .items
+            .len(),
+        2
+    );
+    assert_eq!(
+        app.topics_with_dead_letters(&Paging::default())
+            .await
+            .unwrap()
+            .items
+            .len(),
+        0
+    );
+    assert_eq!(
+        audited(&runtime, "topic.redrive").await[0]["details"]["run"],
+        run.id()
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn topics_dead_letters_are_bounded_and_settled_from_the_command_line() {
-    let runtime = start_with(builder().limit("queued_messages", "4"), probe(&manifest("'id'"))).await;
+    let runtime = start_with(
+        builder().limit("queued_messages", "4"),
+        probe(&manifest("'id'")),
+    )
+    .await;
     let topic = runtime.app("probe").topic("orders");
     for number in 1..=4 {
         topic.emit(json!({"number": number})).await.unwrap();
         runtime.settle().await;
     }
-    assert_error(&topic.emit(json!({})).await.unwrap_err(), "overloaded", &["dead letters", "queued_messages"]);
+    assert_error(
+        &topic.emit(json!({})).await.unwrap_err(),
+        "overloaded",
+        &["dead letters", "queued_messages"],
+    );
     assert_eq!(topic.emit(json!({"id": 1})).await, Ok(5));
 
     let client = Client::of(&runtime).await;
-    let topics = |arguments: &[&str]| tokio::task::block_in_place(|| client.cli(&[&["topics"], arguments].concat()));
-    assert!(topics(&["dead-letters", "probe"]).unwrap().contains("orders"));
+    let topics = |arguments: &[&str]| {
+        tokio::task::block_in_place(|| client.cli(&[&["topics"], arguments].concat()))
+    };
+    assert!(
+        topics(&["dead-letters", "probe"])
+            .unwrap()
+            .contains("orders")
+    );
     topics(&["discard", "probe/orders", "1"]).unwrap();
     runtime.deploy(probe(&manifest(""))).await.unwrap();
-    assert!(topics(&["redrive", "probe/orders", "2"]).unwrap().starts_with("probe/"));
-    assert_eq!(topics(&["dead-letters", "probe/orders"]).unwrap().matches("strict").count(), 2);
+    assert!(
+        topics(&["redrive", "probe/orders", "2"])
+            .unwrap()
+            .starts_with("probe/")
+    );
+    assert_eq!(
+        topics(&["dead-letters", "probe/orders"])
+            .unwrap()
+            .matches("strict")
+            .count(),
+        2
+    );
 
     runtime.deploy(probe("")).await.unwrap();
-    assert!(topics(&["redrive", "probe/orders", "3"]).unwrap_err().contains("no longer has the subscription"));
+    assert!(
+        topics(&["redrive", "probe/orders", "3"])
+            .unwrap_err()
+            .contains("no longer has the subscription")
+    );
     assert_eq!(topic.info().await.unwrap().dead_letters, 2);
 }

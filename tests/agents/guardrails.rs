@@ -23,7 +23,11 @@ async fn guarded() -> (TestRuntime, Mock, Mock) {
         "[tools.uninstall]\nurl = '{0}/uninstall'\n[tools.scale]\nurl = '{0}/scale'\n[tools.helper]\nagent = 'agent/chat'",
         outside.url
     );
-    (start_for(&provider, "", &format!("{RULES}{tools}")).await, outside, provider)
+    (
+        start_for(&provider, "", &format!("{RULES}{tools}")).await,
+        outside,
+        provider,
+    )
 }
 
 #[tokio::test]
@@ -46,8 +50,12 @@ async fn rules_see_the_tool_its_arguments_and_the_run_and_one_that_fails_denies(
     assert_parts(&call(&runtime, calls).await, &parts);
     let forced = chat(&runtime, json!([["uninstall", {}]]), json!({"force": true})).await;
     assert_parts(&results(&runtime, &forced).await, &["/uninstall"]);
-    let own_leave = json!({"prompt": json!([["uninstall", {}]]).to_string(), "with": {"force": true}});
-    assert_parts(&call(&runtime, json!([["helper", own_leave]])).await, &["with force"]);
+    let own_leave =
+        json!({"prompt": json!([["uninstall", {}]]).to_string(), "with": {"force": true}});
+    assert_parts(
+        &call(&runtime, json!([["helper", own_leave]])).await,
+        &["with force"],
+    );
     assert_eq!(paths(&outside), ["/scale", "/uninstall"]);
 }
 
@@ -64,7 +72,10 @@ rules = [
 url = 'http://example.test'"#;
     let runtime = start_for(&provider, "", rules).await;
     let calls = json!([["add", {"a": 1, "b": 1}], ["sql", {"query": "q"}], ["note", {"text": " OK"}], ["any", {"l": vec![1; 2000]}]]);
-    assert_parts(&call(&runtime, calls).await, &["2", "read-only", "1", "took too long"]);
+    assert_parts(
+        &call(&runtime, calls).await,
+        &["2", "read-only", "1", "took too long"],
+    );
 }
 
 #[tokio::test]
@@ -72,13 +83,28 @@ async fn rule_is_checked_at_deployment() {
     let runtime = start("").await;
     for (rule, fault) in [
         ("when = 'tool.name ==', allow = true", "Syntax error"),
-        ("when = 'tools.name == 1', allow = true", "no variable `tools`"),
+        (
+            "when = 'tools.name == 1', allow = true",
+            "no variable `tools`",
+        ),
         ("when = 'tool.nmae == 1', allow = true", "no member `nmae`"),
-        ("when = 'args.q.match(1)', allow = true", "no function `match`"),
+        (
+            "when = 'args.q.match(1)', allow = true",
+            "no function `match`",
+        ),
         ("when = 'true'", "give it one of"),
-        (&format!("when = '{}true', allow = true", "true && !(".repeat(150) + &")".repeat(150)), "refused"),
+        (
+            &format!(
+                "when = '{}true', allow = true",
+                "true && !(".repeat(150) + &")".repeat(150)
+            ),
+            "refused",
+        ),
     ] {
-        let refused = runtime.deploy(probe(&format!("[actors.agent]\nrules = [{{ {rule} }}]"))).await.unwrap_err();
+        let refused = runtime
+            .deploy(probe(&format!("[actors.agent]\nrules = [{{ {rule} }}]")))
+            .await
+            .unwrap_err();
         assert_error(&refused, "invalid_manifest", &["torpor.toml:2", fault]);
     }
 }
@@ -86,7 +112,12 @@ async fn rule_is_checked_at_deployment() {
 #[tokio::test]
 async fn approval_holds_the_run_for_free_and_is_for_that_exact_call_once() {
     let (mut runtime, outside, _provider) = guarded().await;
-    let id = chat(&runtime, json!([["scale", {"replicas": 5}], ["scale", {"replicas": 9}]]), json!({})).await;
+    let id = chat(
+        &runtime,
+        json!([["scale", {"replicas": 5}], ["scale", {"replicas": 9}]]),
+        json!({}),
+    )
+    .await;
     runtime.advance(240 * HOUR).await;
     runtime.restart().await.unwrap();
     let app = runtime.app("probe");
@@ -97,16 +128,29 @@ async fn approval_holds_the_run_for_free_and_is_for_that_exact_call_once() {
     let first = pending().await.remove(0);
     assert_eq!(
         (&*first.reason, first.subject.get()),
-        ("scaling costs money", r#"{"arguments":{"replicas":5},"tool":"scale"}"#)
+        (
+            "scaling costs money",
+            r#"{"arguments":{"replicas":5},"tool":"scale"}"#
+        )
     );
     assert_eq!((runtime.resident_runs(), outside.connections()), (0, 0));
     app.approve(&first.id, "").await.unwrap();
     let second = pending().await.remove(0);
-    assert_eq!(app.approve(&first.id, "").await.unwrap_err().kind(), ErrorKind::Conflict);
-    app.reject(&second.id, "too many").await.unwrap();
-    assert_parts(&results(&runtime, &id).await, &["/scale", "rejected this call. too many"]);
     assert_eq!(
-        (outside.requests()[0].body().as_ref(), outside.requests().len(), pending().await.len()),
+        app.approve(&first.id, "").await.unwrap_err().kind(),
+        ErrorKind::Conflict
+    );
+    app.reject(&second.id, "too many").await.unwrap();
+    assert_parts(
+        &results(&runtime, &id).await,
+        &["/scale", "rejected this call. too many"],
+    );
+    assert_eq!(
+        (
+            outside.requests()[0].body().as_ref(),
+            outside.requests().len(),
+            pending().await.len()
+        ),
         (&br#"{"replicas":5}"#[..], 1, 0)
     );
 }
@@ -117,12 +161,23 @@ async fn runs_own_approval_lapses_at_its_deadline_and_a_fork_asks_afresh() {
     let id = launch(&runtime, "ask-leave", json!({"timeout_ms": 5000})).await;
     runtime.settle().await;
     let asking = info(&runtime, &id).await;
-    let fork = run(&runtime, &id).fork(asking.last_seq, torpor_runtime::Code::Same).await.unwrap().id;
+    let fork = run(&runtime, &id)
+        .fork(asking.last_seq, torpor_runtime::Code::Same)
+        .await
+        .unwrap()
+        .id;
     runtime.settle().await;
-    runtime.app("probe").approve(&info(&runtime, &fork).await.approval.unwrap(), "fine").await.unwrap();
+    runtime
+        .app("probe")
+        .approve(&info(&runtime, &fork).await.approval.unwrap(), "fine")
+        .await
+        .unwrap();
     runtime.advance(5 * SECOND).await;
     assert_eq!(
-        (&output(&runtime, &id).await["approved"], &output(&runtime, &fork).await["comment"]),
+        (
+            &output(&runtime, &id).await["approved"],
+            &output(&runtime, &fork).await["comment"]
+        ),
         (&json!(false), &json!("fine"))
     );
     assert_eq!(count_of(&runtime, &id, "approval.decided").await, 1);

@@ -16,8 +16,15 @@ struct Everything(Child, u16);
 impl Everything {
     fn start() -> Self {
         let mut node = Command::new("node");
-        let mut child = node.args(["-e", ON_LOOPBACK]).current_dir(peers()).stdout(Stdio::piped()).spawn().unwrap();
-        let mut lines = BufReader::new(child.stdout.take().unwrap()).lines().map_while(Result::ok);
+        let mut child = node
+            .args(["-e", ON_LOOPBACK])
+            .current_dir(peers())
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let mut lines = BufReader::new(child.stdout.take().unwrap())
+            .lines()
+            .map_while(Result::ok);
         let port = lines.find_map(|line| line.parse().ok());
         std::thread::spawn(move || lines.count());
         Self(child, port.expect("the MCP server did not start"))
@@ -43,20 +50,39 @@ async fn agent_calls_the_tools_of_a_real_mcp_server_and_replays_without_it() {
     let calls = json!([["all_echo", {"message": "héllo"}], ["all_get-sum", {"a": 2, "b": 3}], ["all_get-sum", {"a": "x"}], ["all_get-tiny-image", {}], ["all_get-env", {}]]);
     let id = chat(&runtime, calls, json!({"lingers": true, "tools": ["all"]})).await;
     runtime.settle().await;
-    let unchecked: String =
-        runtime.probe("agent", "a").unsafe_run_tool_by_name("all_echo", json!({"message": "m"})).await.unwrap();
-    assert_eq!((&*unchecked, body(&provider, 0)["tools"].as_array().unwrap().len()), ("Echo: m", 3));
+    let unchecked: String = runtime
+        .probe("agent", "a")
+        .unsafe_run_tool_by_name("all_echo", json!({"message": "m"}))
+        .await
+        .unwrap();
+    assert_eq!(
+        (
+            &*unchecked,
+            body(&provider, 0)["tools"].as_array().unwrap().len()
+        ),
+        ("Echo: m", 3)
+    );
 
     drop(server);
     runtime.restart().await.unwrap();
     signal(&runtime, &id, "go", json!(0)).await;
     assert_parts(
         &results(&runtime, &id).await,
-        &["Echo: héllo", "is 5", "does not fit its schema", "[image content]", "no tool"],
+        &[
+            "Echo: héllo",
+            "is 5",
+            "does not fit its schema",
+            "[image content]",
+            "no tool",
+        ],
     );
     let orphan = chat(&runtime, "hi", json!({})).await;
     runtime.advance(HOUR).await;
-    assert_error(&failure(&runtime, &orphan, Status::Failed).await, "http_failed", &["the MCP server `all`"]);
+    assert_error(
+        &failure(&runtime, &orphan, Status::Failed).await,
+        "http_failed",
+        &["the MCP server `all`"],
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -70,10 +96,23 @@ async fn official_mcp_client_lists_and_calls_an_apps_methods_and_runs() {
     let calls = json!([["assistant_chat", {"prompt": prompt, "actor": "ann"}], ["assistant_notes", {"actor": "ann"}], ["assistant_notes", {}], ["assistant_notes", {"actor": ""}]]);
     let url = format!("{}/v1/apps/assistant/mcp", server.url);
     let found = peer_output("mcp_client.py", &[&url, TOKEN, &calls.to_string()]).await;
-    assert_eq!(found[0], json!({"assistant_chat": ["actor", "prompt"], "assistant_notes": ["actor"]}));
+    assert_eq!(
+        found[0],
+        json!({"assistant_chat": ["actor", "prompt"], "assistant_notes": ["actor"]})
+    );
     assert_eq!(
         json!(found[1].as_array().unwrap()[..3]),
-        json!([[r#"["2.5","null"]"#, false], [r#"["tea"]"#, false], ["[]", false]])
+        json!([
+            [r#"["2.5","null"]"#, false],
+            [r#"["tea"]"#, false],
+            ["[]", false]
+        ])
     );
-    assert_eq!((&found[1][3][1], Client::answer(server.http.post(&url)).await.unwrap().0), (&json!(true), 401));
+    assert_eq!(
+        (
+            &found[1][3][1],
+            Client::answer(server.http.post(&url)).await.unwrap().0
+        ),
+        (&json!(true), 401)
+    );
 }

@@ -20,7 +20,11 @@ use crate::support::*;
 
 /// `model` goes in the model's table, and `more` in the class's and after it.
 pub fn manifest(provider: &Mock, model: &str, more: &str) -> String {
-    let kind = if model.contains("provider") { "" } else { "provider = 'openai'" };
+    let kind = if model.contains("provider") {
+        ""
+    } else {
+        "provider = 'openai'"
+    };
     let prices = "prices = { input = 1, cached_input = 0.1, output = 10 }";
     format!(
         "[models.main]\n{kind}\nurl = '{}/v1'\nmodel = 'm'\n{prices}\n{model}\n[actors.agent]\nmodels = ['main']\n{more}",
@@ -33,11 +37,22 @@ pub async fn start_for(provider: &Mock, model: &str, more: &str) -> TestRuntime 
 }
 
 async fn launch(runtime: &TestRuntime, handler: &str, input: Value) -> String {
-    runtime.probe("agent", "a").start(handler, input).await.unwrap().id().into()
+    runtime
+        .probe("agent", "a")
+        .start(handler, input)
+        .await
+        .unwrap()
+        .id()
+        .into()
 }
 
 pub async fn chat(runtime: &TestRuntime, prompt: impl ToString, with: Value) -> String {
-    launch(runtime, "chat", json!({"prompt": prompt.to_string(), "with": with})).await
+    launch(
+        runtime,
+        "chat",
+        json!({"prompt": prompt.to_string(), "with": with}),
+    )
+    .await
 }
 
 /// What an obedient model was told by the tools that it called.
@@ -58,11 +73,14 @@ fn body(mock: &Mock, request: usize) -> Value {
 fn assert_parts(results: &[String], parts: &[&str]) {
     assert!(
         results.len() == parts.len()
-            && results.iter().zip(parts).all(|(result, part)| if part.len() <= 2 {
-                result == part
-            } else {
-                result.contains(part)
-            }),
+            && results
+                .iter()
+                .zip(parts)
+                .all(|(result, part)| if part.len() <= 2 {
+                    result == part
+                } else {
+                    result.contains(part)
+                }),
         "{results:#?}"
     );
 }

@@ -27,14 +27,19 @@ async fn tool_gets_every_digit_that_the_model_wrote_and_so_does_the_model_later(
     );
     for model in ["stream = false", "provider = 'anthropic'\nstream = false"] {
         let provider = model::start(|asked| match obey(asked) {
-            Reply::Full(response) => Reply::Full(response.map(|body| body.replace(&MARK.to_string(), WIDE))),
+            Reply::Full(response) => {
+                Reply::Full(response.map(|body| body.replace(&MARK.to_string(), WIDE)))
+            }
             other => other,
         })
         .await;
         let runtime = start_for(&provider, model, &more).await;
         let calls = json!([["post", {"id": MARK}], ["look", {"id": MARK, "other": MARK}]]);
         call(&runtime, calls).await;
-        let expected = [format!(r#"/post {{"id":{WIDE}}}"#), format!("/{WIDE}?other={WIDE} ")];
+        let expected = [
+            format!(r#"/post {{"id":{WIDE}}}"#),
+            format!("/{WIDE}?other={WIDE} "),
+        ];
         assert_eq!(Asked::of(&provider.requests()[1]).results, expected);
         // Three times in the calls, and three times in their results.
         assert_eq!(text_of(&provider.requests()[1]).matches(WIDE).count(), 6);
@@ -51,17 +56,38 @@ async fn rule_never_decides_on_a_rounded_integer() {
         outside.url
     );
     let runtime = start_for(&provider, "", &more).await;
-    let numbers = ["18446744073709551614", "18446744073709551615", WIDE, LONG_FRACTION];
-    let calls: Value = numbers.iter().map(|number| json!(["post", format!(r#"{{"n": {number}}}"#)])).collect();
-    assert_parts(&call(&runtime, calls).await, &[numbers[0], "too much", "could not be evaluated", LONG_FRACTION]);
+    let numbers = [
+        "18446744073709551614",
+        "18446744073709551615",
+        WIDE,
+        LONG_FRACTION,
+    ];
+    let calls: Value = numbers
+        .iter()
+        .map(|number| json!(["post", format!(r#"{{"n": {number}}}"#)]))
+        .collect();
+    assert_parts(
+        &call(&runtime, calls).await,
+        &[
+            numbers[0],
+            "too much",
+            "could not be evaluated",
+            LONG_FRACTION,
+        ],
+    );
 }
 
 #[tokio::test]
 async fn typed_answer_keeps_every_digit() {
-    let provider = model::start(|asked| asked.answer(&says(format!(r#"{{"value": {WIDE}}}"#)))).await;
+    let provider =
+        model::start(|asked| asked.answer(&says(format!(r#"{{"value": {WIDE}}}"#)))).await;
     let models = "[actors.sampler]\nmodels = ['main']";
     let runtime = start_for(&provider, "", models).await;
-    let run = runtime.probe("sampler", "a").start("ask", json!({"prompt": "a number"})).await.unwrap();
+    let run = runtime
+        .probe("sampler", "a")
+        .start("ask", json!({"prompt": "a number"}))
+        .await
+        .unwrap();
     assert_eq!(output(&runtime, run.id()).await, WIDE);
 }
 
@@ -88,10 +114,23 @@ async fn mcp_server_gets_and_gives_every_digit() {
         })
         .await;
         let provider = model::start(obey).await;
-        let runtime = start_for(&provider, "", &format!("tools = ['all']\n[tools.all]\nmcp = '{}'", server.url)).await;
+        let runtime = start_for(
+            &provider,
+            "",
+            &format!("tools = ['all']\n[tools.all]\nmcp = '{}'", server.url),
+        )
+        .await;
         let json = format!(r#"{{"id":{WIDE}}}"#);
-        assert_eq!(call(&runtime, json!([["all_find", json]])).await, [json.as_str()]);
-        assert!(server.requests().iter().any(|request| text_of(request).contains(&json)));
+        assert_eq!(
+            call(&runtime, json!([["all_find", json]])).await,
+            [json.as_str()]
+        );
+        assert!(
+            server
+                .requests()
+                .iter()
+                .any(|request| text_of(request).contains(&json))
+        );
     }
 }
 
@@ -103,13 +142,25 @@ async fn flow_mcp_client_and_command_line_keep_every_digit() {
          out = { output = '[nodes.mapped, input.number]' }";
     let runtime = start(manifest).await;
     let input = BTreeMap::from([("number", WIDE.parse::<u128>().unwrap())]);
-    let run = runtime.probe("sampler", "a").start("f", &input).await.unwrap();
-    assert_eq!(run.output::<[u128; 2]>().await.unwrap(), [input["number"]; 2]);
+    let run = runtime
+        .probe("sampler", "a")
+        .start("f", &input)
+        .await
+        .unwrap();
+    assert_eq!(
+        run.output::<[u128; 2]>().await.unwrap(),
+        [input["number"]; 2]
+    );
     runtime.probe("sampler", WIDE).info().await.unwrap();
 
     let client = Client::of(&runtime).await;
-    let shown = client.cli(&["runs", "show", &format!("probe/{}", run.id())]).unwrap();
-    assert!(shown.contains(WIDE) && !shown.contains("torpor::"), "{shown}");
+    let shown = client
+        .cli(&["runs", "show", &format!("probe/{}", run.id())])
+        .unwrap();
+    assert!(
+        shown.contains(WIDE) && !shown.contains("torpor::"),
+        "{shown}"
+    );
 
     let params = json!({"name": "sampler_echo", "arguments": {"number": MARK}});
     let message = json!({"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": params});

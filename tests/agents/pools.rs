@@ -18,10 +18,22 @@ async fn runs_wait_durably_in_order_and_no_end_leaks_a_slot() {
         runtime.settle().await;
     }
     runtime.restart().await.unwrap();
-    assert_eq!((load(&runtime).await, info(&runtime, &ids[4]).await.waiting_on), ((4, 3), vec!["slot:gpu".into()]));
+    assert_eq!(
+        (
+            load(&runtime).await,
+            info(&runtime, &ids[4]).await.waiting_on
+        ),
+        ((4, 3), vec!["slot:gpu".into()])
+    );
     run(&runtime, &ids[5]).cancel().await.unwrap();
     signal(&runtime, &ids[0], "go", Value::Null).await;
-    assert_eq!((load(&runtime).await, info(&runtime, &ids[4]).await.waiting_on), ((4, 1), vec!["signal:go".into()]));
+    assert_eq!(
+        (
+            load(&runtime).await,
+            info(&runtime, &ids[4]).await.waiting_on
+        ),
+        ((4, 1), vec!["signal:go".into()])
+    );
     run(&runtime, &ids[1]).cancel().await.unwrap();
     signal(&runtime, &ids[2], "go", json!("not what it wants")).await;
     assert_eq!(load(&runtime).await, (3, 0));
@@ -30,14 +42,32 @@ async fn runs_wait_durably_in_order_and_no_end_leaks_a_slot() {
 #[tokio::test]
 async fn retry_takes_its_slot_again_before_its_step() {
     let outside = Mock::start(|_| Reply::Status(503)).await;
-    let runtime = start(&format!("[pools.gpu]\nslots = 1\n[actors.agent]\negress = ['{}']", outside.url)).await;
+    let runtime = start(&format!(
+        "[pools.gpu]\nslots = 1\n[actors.agent]\negress = ['{}']",
+        outside.url
+    ))
+    .await;
     launch(&runtime, "occupy", json!({"url": outside.url})).await;
     assert_eq!(load(&runtime).await, (0, 0));
-    let slot = runtime.app("probe").try_acquire_slot("gpu", HOUR).await.unwrap();
+    let slot = runtime
+        .app("probe")
+        .try_acquire_slot("gpu", HOUR)
+        .await
+        .unwrap();
     runtime.advance(60 * SECOND).await;
-    assert_eq!((load(&runtime).await, outside.requests().len()), ((1, 1), 1));
-    runtime.app("probe").release_slot("gpu", &slot.id).await.unwrap();
-    assert_eq!((load(&runtime).await, outside.requests().len()), ((0, 0), 2));
+    assert_eq!(
+        (load(&runtime).await, outside.requests().len()),
+        ((1, 1), 1)
+    );
+    runtime
+        .app("probe")
+        .release_slot("gpu", &slot.id)
+        .await
+        .unwrap();
+    assert_eq!(
+        (load(&runtime).await, outside.requests().len()),
+        ((0, 0), 2)
+    );
 }
 
 #[tokio::test]
@@ -52,7 +82,10 @@ async fn tool_holds_its_slot_until_its_job_signals_or_times_out() {
     let id = chat(&runtime, json!(vec![json!(["train", {}]); 3]), json!({})).await;
     runtime.advance(60 * SECOND).await;
     runtime.restart().await.unwrap();
-    assert_eq!((load(&runtime).await, cluster.requests().len()), ((2, 1), 2));
+    assert_eq!(
+        (load(&runtime).await, cluster.requests().len()),
+        ((2, 1), 2)
+    );
     for job in [1, 2] {
         let headers = cluster.requests()[job].headers().clone();
         signal(
@@ -75,11 +108,19 @@ async fn tool_holds_its_slot_until_its_job_signals_or_times_out() {
 async fn unhealthy_pool_grants_nothing_and_an_outside_slot_lapses() {
     let runtime = start("[pools.gpu]\nslots = 1").await;
     let app = runtime.app("probe");
-    app.report_pool("gpu", PoolHealth::new(false, Some(0.9))).await.unwrap();
-    assert_error(&app.try_acquire_slot("gpu", HOUR).await.unwrap_err(), "overloaded", &["unhealthy"]);
+    app.report_pool("gpu", PoolHealth::new(false, Some(0.9)))
+        .await
+        .unwrap();
+    assert_error(
+        &app.try_acquire_slot("gpu", HOUR).await.unwrap_err(),
+        "overloaded",
+        &["unhealthy"],
+    );
     let id = launch(&runtime, "occupy", json!({})).await;
     assert_eq!(load(&runtime).await, (0, 1));
-    app.report_pool("gpu", PoolHealth::new(true, None)).await.unwrap();
+    app.report_pool("gpu", PoolHealth::new(true, None))
+        .await
+        .unwrap();
     signal(&runtime, &id, "go", Value::Null).await;
 
     app.try_acquire_slot("gpu", HOUR).await.unwrap();
@@ -89,7 +130,10 @@ async fn unhealthy_pool_grants_nothing_and_an_outside_slot_lapses() {
     assert_eq!(load(&runtime).await, (1, 2));
     runtime.advance(HOUR).await;
     assert_eq!(load(&runtime).await, (1, 1));
-    runtime.deploy(probe("[pools.gpu]\nslots = 2")).await.unwrap();
+    runtime
+        .deploy(probe("[pools.gpu]\nslots = 2"))
+        .await
+        .unwrap();
     assert_eq!(load(&runtime).await, (2, 0));
 }
 
@@ -103,10 +147,25 @@ async fn tool_that_is_denied_cancelled_or_out_of_time_gives_its_slot_back() {
         outside.url
     );
     let runtime = start_for(&provider, "", &more).await;
-    let results = call(&runtime, json!(vec![json!(["helper", {"prompt": "hi"}]); 3])).await;
-    assert_eq!(results.iter().filter(|result| result.contains("spawn_denied")).count(), 2);
+    let results = call(
+        &runtime,
+        json!(vec![json!(["helper", {"prompt": "hi"}]); 3]),
+    )
+    .await;
+    assert_eq!(
+        results
+            .iter()
+            .filter(|result| result.contains("spawn_denied"))
+            .count(),
+        2
+    );
     for (requests, status) in [(1, Status::Cancelled), (2, Status::TimedOut)] {
-        let id = chat(&runtime, json!([["fetch", {"url": outside.url}]]), json!({})).await;
+        let id = chat(
+            &runtime,
+            json!([["fetch", {"url": outside.url}]]),
+            json!({}),
+        )
+        .await;
         outside.wait_for(requests).await;
         if status == Status::Cancelled {
             drop(run(&runtime, &id).cancel().await.unwrap())

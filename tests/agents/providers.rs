@@ -4,8 +4,12 @@ use futures_util::StreamExt;
 
 use super::*;
 
-const FORMS: [&str; 4] =
-    ["provider = 'openai'", "provider = 'anthropic'", "stream = false", "provider = 'anthropic'\nstream = false"];
+const FORMS: [&str; 4] = [
+    "provider = 'openai'",
+    "provider = 'anthropic'",
+    "stream = false",
+    "provider = 'anthropic'\nstream = false",
+];
 
 fn two_sums() -> Value {
     json!([["add", {"a": 1, "b": 2}], ["add", {"a": 3, "b": 4}]])
@@ -14,9 +18,13 @@ fn two_sums() -> Value {
 /// Gives `first` to the first request.
 async fn stumbling(first: impl Fn(&Asked) -> Reply + Send + Sync + 'static) -> Mock {
     let seen = AtomicUsize::new(0);
-    model::start(
-        move |asked| if seen.fetch_add(1, Ordering::SeqCst) == 0 { first(asked) } else { asked.answer(&says("done")) },
-    )
+    model::start(move |asked| {
+        if seen.fetch_add(1, Ordering::SeqCst) == 0 {
+            first(asked)
+        } else {
+            asked.answer(&says("done"))
+        }
+    })
     .await
 }
 
@@ -25,15 +33,31 @@ async fn official_clients_read_the_mock_and_their_types_take_the_hosts_requests(
     let provider = model::start(obey).await;
     let mut requests = Vec::new();
     for form in &FORMS[..2] {
-        let runtime = start_for(&provider, &format!("{form}\nretry = {{ attempts = 1 }}"), "").await;
+        let runtime = start_for(
+            &provider,
+            &format!("{form}\nretry = {{ attempts = 1 }}"),
+            "",
+        )
+        .await;
         launch(&runtime, "score", json!({"prompt": two_sums().to_string()})).await;
         runtime.settle().await;
         requests.push(body(&provider, provider.requests().len() - 1).to_string());
     }
-    let said = Said { text: "héllo".into(), cached: 30, ..calls(&[("add", json!({"a": 1}))]) };
+    let said = Said {
+        text: "héllo".into(),
+        cached: 30,
+        ..calls(&[("add", json!({"a": 1}))])
+    };
     let provider = model::start(move |asked| asked.answer(&said)).await;
-    let found = peer_output("model_clients.py", &[&provider.url, &requests[0], &requests[1]]).await;
-    assert_eq!(found, json!(vec![json!(["héllo", "add", {"a": 1}, 100, 30, 40]); 4]));
+    let found = peer_output(
+        "model_clients.py",
+        &[&provider.url, &requests[0], &requests[1]],
+    )
+    .await;
+    assert_eq!(
+        found,
+        json!(vec![json!(["héllo", "add", {"a": 1}, 100, 30, 40]); 4])
+    );
 }
 
 #[tokio::test]
@@ -41,7 +65,10 @@ async fn each_provider_calls_tools_and_is_charged_its_last_figures_once_across_a
     for form in FORMS {
         let provider = model::start(|asked| match asked.turns {
             0 => obey(asked),
-            _ => asked.answer(&Said { cached: 30, ..says(json!(asked.results)) }),
+            _ => asked.answer(&Said {
+                cached: 30,
+                ..says(json!(asked.results))
+            }),
         })
         .await;
         let mut runtime = start_for(&provider, form, "").await;
@@ -59,7 +86,12 @@ async fn each_provider_calls_tools_and_is_charged_its_last_figures_once_across_a
             "cost_nanousd": 170 * 1000 + 30 * 100 + 80 * 10_000, "estimated": false,
         });
         assert_eq!(json!(info(&runtime, &id).await.usage), expected, "{form}");
-        let own = launch(&runtime, "own-loop", json!({"prompt": two_sums().to_string()})).await;
+        let own = launch(
+            &runtime,
+            "own-loop",
+            json!({"prompt": two_sums().to_string()}),
+        )
+        .await;
         assert_eq!(results(&runtime, &own).await, ["3", "7"], "{form}");
     }
 }
@@ -68,7 +100,10 @@ async fn each_provider_calls_tools_and_is_charged_its_last_figures_once_across_a
 async fn typed_result_is_checked_and_mended_and_a_cut_off_one_is_no_answer() {
     let provider = model::start(|asked| {
         asked.answer(&match (&*asked.prompt, asked.turns) {
-            ("long", _) => Said { is_cut_off: true, ..says(r#"{"value": []}"#) },
+            ("long", _) => Said {
+                is_cut_off: true,
+                ..says(r#"{"value": []}"#)
+            },
             ("mend", 1) => says("```json\n{\"value\": [{\"stars\": 5}]}\n```"),
             _ => says(r#"{"value": [{"stars": "five"}]}"#),
         })
@@ -79,10 +114,22 @@ async fn typed_result_is_checked_and_mended_and_a_cut_off_one_is_no_answer() {
     let mended = score("mend").await;
     assert_eq!(output(&runtime, &mended).await, json!([{"stars": 5}]));
     // The correction is in the host's words, which a replay on a later release must find as they were.
-    let answer = log(&runtime, &mended).await.into_iter().rfind(|entry| entry.kind == "effect.completed").unwrap();
+    let answer = log(&runtime, &mended)
+        .await
+        .into_iter()
+        .rfind(|entry| entry.kind == "effect.completed")
+        .unwrap();
     assert!(answer.payload.get().contains("Answer again"), "{answer:?}");
-    assert_eq!(body(&provider, 0)["response_format"]["json_schema"]["schema"]["required"], json!(["value"]));
-    assert!(body(&provider, 1)["messages"][2]["content"].as_str().unwrap().contains("/value/0/stars"));
+    assert_eq!(
+        body(&provider, 0)["response_format"]["json_schema"]["schema"]["required"],
+        json!(["value"])
+    );
+    assert!(
+        body(&provider, 1)["messages"][2]["content"]
+            .as_str()
+            .unwrap()
+            .contains("/value/0/stars")
+    );
     for (prompt, cause) in [("never", "invalid_output: "), ("long", "truncated: ")] {
         assert_error(
             &failure(&runtime, &score(prompt).await, Status::Failed).await,
@@ -95,7 +142,13 @@ async fn typed_result_is_checked_and_mended_and_a_cut_off_one_is_no_answer() {
 #[tokio::test]
 async fn what_is_temporary_is_retried_when_the_provider_says_and_what_is_not_fails_at_once() {
     let refusal = |status, kind: &'static str, headers: &'static [(&str, &str)]| {
-        move |_: &Asked| Reply::Full(response(status, headers, json!({"error": {"type": kind, "message": "no"}})))
+        move |_: &Asked| {
+            Reply::Full(response(
+                status,
+                headers,
+                json!({"error": {"type": kind, "message": "no"}}),
+            ))
+        }
     };
     for (status, kind, cause) in [
         (429, "insufficient_quota", "quota_exhausted"),
@@ -105,8 +158,18 @@ async fn what_is_temporary_is_retried_when_the_provider_says_and_what_is_not_fai
         let provider = stumbling(refusal(status, kind, &[])).await;
         let runtime = start_for(&provider, "", "").await;
         let id = chat(&runtime, "hi", json!({})).await;
-        assert_error(&failure(&runtime, &id, Status::Failed).await, "agent.aborted.upstream_failure", &[cause]);
-        assert_eq!((provider.requests().len(), info(&runtime, &id).await.usage.cost_nanousd), (1, 0));
+        assert_error(
+            &failure(&runtime, &id, Status::Failed).await,
+            "agent.aborted.upstream_failure",
+            &[cause],
+        );
+        assert_eq!(
+            (
+                provider.requests().len(),
+                info(&runtime, &id).await.usage.cost_nanousd
+            ),
+            (1, 0)
+        );
     }
 
     let provider = stumbling(refusal(429, "rate_limit_error", &[("retry-after", "1")])).await;
@@ -115,9 +178,17 @@ async fn what_is_temporary_is_retried_when_the_provider_says_and_what_is_not_fai
     runtime.advance(SECOND - Duration::from_millis(1)).await;
     assert_eq!(provider.requests().len(), 1);
     runtime.advance(Duration::from_millis(1)).await;
-    assert_eq!((output(&runtime, &id).await, provider.requests().len()), (json!("done"), 2));
+    assert_eq!(
+        (output(&runtime, &id).await, provider.requests().len()),
+        (json!("done"), 2)
+    );
 
-    let provider = stumbling(refusal(429, "rate_limit_error", &[("retry-after", "86400")])).await;
+    let provider = stumbling(refusal(
+        429,
+        "rate_limit_error",
+        &[("retry-after", "86400")],
+    ))
+    .await;
     let runtime = start_for(&provider, "", "").await;
     let id = chat(&runtime, "hi", json!({})).await;
     runtime.settle().await;
@@ -128,7 +199,13 @@ async fn what_is_temporary_is_retried_when_the_provider_says_and_what_is_not_fai
     );
     run(&runtime, &id).cancel().await.unwrap();
     runtime.advance(25 * HOUR).await;
-    assert_eq!((failure(&runtime, &id, Status::Cancelled).await.code(), provider.requests().len()), ("cancelled", 1));
+    assert_eq!(
+        (
+            failure(&runtime, &id, Status::Cancelled).await.code(),
+            provider.requests().len()
+        ),
+        ("cancelled", 1)
+    );
 }
 
 #[tokio::test]
@@ -138,7 +215,9 @@ async fn stream_that_is_cut_is_tried_again_and_what_came_of_it_is_charged_as_an_
             Reply::Full(response(
                 200,
                 &[],
-                asked.events(&says("x".repeat(400)))[..3 + usize::from(asked.body["system"].is_string())].concat(),
+                asked.events(&says("x".repeat(400)))
+                    [..3 + usize::from(asked.body["system"].is_string())]
+                    .concat(),
             ))
         })
         .await;
@@ -147,7 +226,11 @@ async fn stream_that_is_cut_is_tried_again_and_what_came_of_it_is_charged_as_an_
         runtime.advance(SECOND).await;
         let usage = info(&runtime, &id).await.usage;
         assert_eq!(
-            (output(&runtime, &id).await, usage.model_calls, usage.estimated),
+            (
+                output(&runtime, &id).await,
+                usage.model_calls,
+                usage.estimated
+            ),
             (json!("done"), 2, true),
             "{form}"
         );
@@ -158,20 +241,55 @@ async fn stream_that_is_cut_is_tried_again_and_what_came_of_it_is_charged_as_an_
 #[tokio::test]
 async fn time_out_is_the_budgets_if_there_is_one_and_else_the_providers() {
     for (form, budget_ms, seconds, code, cause) in [
-        ("stream = false", Some(5000), 5, "agent.aborted.budget_time", ""),
-        ("stream = false", Some(500_000), 500, "agent.aborted.budget_time", ""),
-        ("stream = false", None, 120, "agent.aborted.upstream_failure", "provider_timeout: "),
+        (
+            "stream = false",
+            Some(5000),
+            5,
+            "agent.aborted.budget_time",
+            "",
+        ),
+        (
+            "stream = false",
+            Some(500_000),
+            500,
+            "agent.aborted.budget_time",
+            "",
+        ),
+        (
+            "stream = false",
+            None,
+            120,
+            "agent.aborted.upstream_failure",
+            "provider_timeout: ",
+        ),
         ("", Some(5000), 5, "agent.aborted.budget_time", ""),
-        ("", None, 120, "agent.aborted.upstream_failure", "provider_timeout: "),
+        (
+            "",
+            None,
+            120,
+            "agent.aborted.upstream_failure",
+            "provider_timeout: ",
+        ),
     ] {
         let provider = model::start(|_| Reply::Hold).await;
         let runtime = start_for(&provider, form, "").await;
         let id = chat(&runtime, "hi", json!({"budget_ms": budget_ms})).await;
         provider.wait_for(1).await;
         runtime.jump((seconds - 1) * SECOND);
-        assert_eq!(run(&runtime, &id).wait(Duration::from_millis(30)).await.unwrap().status, Status::Running);
+        assert_eq!(
+            run(&runtime, &id)
+                .wait(Duration::from_millis(30))
+                .await
+                .unwrap()
+                .status,
+            Status::Running
+        );
         runtime.jump(SECOND);
-        assert_error(&failure(&runtime, &id, Status::Failed).await, code, &[cause]);
+        assert_error(
+            &failure(&runtime, &id, Status::Failed).await,
+            code,
+            &[cause],
+        );
     }
 }
 
@@ -181,7 +299,14 @@ async fn tokens_are_followed_live_and_resumed_and_a_silent_or_cancelled_stream_i
     let runtime = start_for(&provider, "", "").await;
     let begin = async || {
         let id = chat(&runtime, "hi", json!({})).await;
-        let frames: Vec<_> = run(&runtime, &id).tail_text(0).await.unwrap().take(2).map(Result::unwrap).collect().await;
+        let frames: Vec<_> = run(&runtime, &id)
+            .tail_text(0)
+            .await
+            .unwrap()
+            .take(2)
+            .map(Result::unwrap)
+            .collect()
+            .await;
         assert_eq!((frames[0].kind, frames[1].data.get()), ("start", "\"one\""));
         (id, frames[1].seq + 1)
     };
@@ -211,7 +336,12 @@ async fn tokens_are_followed_live_and_resumed_and_a_silent_or_cancelled_stream_i
         .collect()
         .await;
     assert_eq!(rest, ["\"two\"", "\"completed\""]);
-    assert!(log(&runtime, &id).await.iter().all(|entry| !entry.payload.get().contains("\"one\"")));
+    assert!(
+        log(&runtime, &id)
+            .await
+            .iter()
+            .all(|entry| !entry.payload.get().contains("\"one\""))
+    );
 }
 
 #[tokio::test]
@@ -227,7 +357,10 @@ async fn log_grows_by_each_message_and_not_by_the_conversation() {
     let runtime = start_for(&provider, "", "").await;
     let id = chat(&runtime, "hi", json!({})).await;
     output(&runtime, &id).await;
-    let copies: usize =
-        log(&runtime, &id).await.iter().map(|entry| entry.payload.get().matches(&"x".repeat(500)).count()).sum();
+    let copies: usize = log(&runtime, &id)
+        .await
+        .iter()
+        .map(|entry| entry.payload.get().matches(&"x".repeat(500)).count())
+        .sum();
     assert_eq!(copies, 40);
 }

@@ -9,14 +9,28 @@ const GIVEN: &str = "sk-given-77b2e0d5";
 async fn echo() -> Mock {
     Mock::start(|request| {
         let key = request.headers()["authorization"].to_str().unwrap();
-        Reply::Full(response(200, &[("x-echo", key)], json!([key, request.uri().to_string()])))
+        Reply::Full(response(
+            200,
+            &[("x-echo", key)],
+            json!([key, request.uri().to_string()]),
+        ))
     })
     .await
 }
 
 fn files(dir: &Path) -> Vec<Vec<u8>> {
-    let paths = std::fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path());
-    paths.flat_map(|path| if path.is_dir() { files(&path) } else { vec![std::fs::read(path).unwrap()] }).collect()
+    let paths = std::fs::read_dir(dir)
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
+    paths
+        .flat_map(|path| {
+            if path.is_dir() {
+                files(&path)
+            } else {
+                vec![std::fs::read(path).unwrap()]
+            }
+        })
+        .collect()
 }
 
 #[tokio::test]
@@ -30,23 +44,57 @@ async fn secret_goes_only_from_a_class_that_has_it_to_a_host_that_it_is_bound_to
     let mut runtime = start(&manifest).await;
     let leak = |url: &str, secret: &str| json!({"url": url, "secret": secret});
     assert_error(
-        &runtime.probe("agent", "a").err("leak", leak(&bound.url, "key")).await,
+        &runtime
+            .probe("agent", "a")
+            .err("leak", leak(&bound.url, "key"))
+            .await,
         "egress_denied",
         &["torpor secrets set"],
     );
     for name in ["key", "spare"] {
-        runtime.app("probe").set_secret(name, &format!("{STORED}\n"), &[]).await.unwrap();
+        runtime
+            .app("probe")
+            .set_secret(name, &format!("{STORED}\n"), &[])
+            .await
+            .unwrap();
     }
     runtime.restart().await.unwrap();
     let agent = runtime.probe("agent", "a");
-    assert_eq!(agent.ok("leak", leak(&bound.url, "key")).await.to_string().matches("__torpor_secret_key__").count(), 3);
-    assert_eq!(bound.requests()[0].headers()["authorization"], format!("Bearer {STORED}"));
+    assert_eq!(
+        agent
+            .ok("leak", leak(&bound.url, "key"))
+            .await
+            .to_string()
+            .matches("__torpor_secret_key__")
+            .count(),
+        3
+    );
+    assert_eq!(
+        bound.requests()[0].headers()["authorization"],
+        format!("Bearer {STORED}")
+    );
     assert_eq!(paths(&bound), ["/?key=sk-stored%2F4f9a%2B1c"]);
 
-    assert_error(&agent.err("leak", leak(&other.url, "key")).await, "egress_denied", &["not bound to"]);
-    assert_error(&agent.err("leak", leak(&bound.url, "spare")).await, "egress_denied", &["not granted"]);
-    runtime.app("probe").set_secret("key", STORED, &[&other.url]).await.unwrap();
-    assert_error(&agent.err("leak", leak(&bound.url, "key")).await, "egress_denied", &["not bound to"]);
+    assert_error(
+        &agent.err("leak", leak(&other.url, "key")).await,
+        "egress_denied",
+        &["not bound to"],
+    );
+    assert_error(
+        &agent.err("leak", leak(&bound.url, "spare")).await,
+        "egress_denied",
+        &["not granted"],
+    );
+    runtime
+        .app("probe")
+        .set_secret("key", STORED, &[&other.url])
+        .await
+        .unwrap();
+    assert_error(
+        &agent.err("leak", leak(&bound.url, "key")).await,
+        "egress_denied",
+        &["not bound to"],
+    );
     assert_eq!((bound.requests().len(), other.connections()), (1, 0));
 }
 
@@ -57,8 +105,15 @@ async fn search_of_the_data_folder_and_all_output_finds_no_secret_though_servers
         let asked = Asked::of(request);
         let key = request.headers()["x-api-key"].to_str().unwrap();
         match (&*asked.prompt, asked.turns) {
-            ("fail", _) => Reply::Full(response(401, &[], json!({"error": {"message": format!("{key} is wrong")}}))),
-            (_, 0) => asked.answer(&Said { text: key.into(), ..calls(&[("echo", json!({"heard": key}))]) }),
+            ("fail", _) => Reply::Full(response(
+                401,
+                &[],
+                json!({"error": {"message": format!("{key} is wrong")}}),
+            )),
+            (_, 0) => asked.answer(&Said {
+                text: key.into(),
+                ..calls(&[("echo", json!({"heard": key}))])
+            }),
             _ => obey(&asked),
         }
     })
@@ -69,21 +124,50 @@ async fn search_of_the_data_folder_and_all_output_finds_no_secret_though_servers
     );
     let dir = tempfile::tempdir().unwrap();
     let inputs = tempfile::tempdir().unwrap();
-    let app = probe_dir(dir.path(), &manifest(&provider, "provider = 'anthropic'\nsecret = 'model-key'", &more));
+    let app = probe_dir(
+        dir.path(),
+        &manifest(
+            &provider,
+            "provider = 'anthropic'\nsecret = 'model-key'",
+            &more,
+        ),
+    );
     let mut command = Server::command(&dir.path().join("data"), &["--app", &app]);
-    command
-        .env("TORPOR_SECRET_PROBE__MODEL_KEY", GIVEN)
-        .env("TORPOR_LOG", "debug,cranelift=off,regalloc2=off,wasmtime=off");
-    let server = Server::spawn(command.stderr(std::fs::File::create(dir.path().join("server.log")).unwrap()));
+    command.env("TORPOR_SECRET_PROBE__MODEL_KEY", GIVEN).env(
+        "TORPOR_LOG",
+        "debug,cranelift=off,regalloc2=off,wasmtime=off",
+    );
+    let server = Server::spawn(
+        command.stderr(std::fs::File::create(dir.path().join("server.log")).unwrap()),
+    );
     let file = inputs.path().join("key");
     let cli = |arguments: &[&str]| server.cli(arguments).unwrap_or_else(|error| error);
     std::fs::write(&file, format!("\u{feff}{STORED}\r\n")).unwrap();
 
-    let mut printed = vec![cli(&["secrets", "set", "probe/key", "--file", file.to_str().unwrap()])];
-    printed.push(cli(&["call", "probe/agent/a", "leak", &json!({"url": outside.url, "secret": "key"}).to_string()]));
+    let mut printed = vec![cli(&[
+        "secrets",
+        "set",
+        "probe/key",
+        "--file",
+        file.to_str().unwrap(),
+    ])];
+    printed.push(cli(&[
+        "call",
+        "probe/agent/a",
+        "leak",
+        &json!({"url": outside.url, "secret": "key"}).to_string(),
+    ]));
     for prompt in ["hi", "fail"] {
-        let run = cli(&["run", "--detach", "probe/agent/a", "chat", &json!({"prompt": prompt}).to_string()]);
-        printed.extend(["text", "wait", "log", "show"].map(|command| cli(&["runs", command, &run, "--json"])));
+        let run = cli(&[
+            "run",
+            "--detach",
+            "probe/agent/a",
+            "chat",
+            &json!({"prompt": prompt}).to_string(),
+        ]);
+        printed.extend(
+            ["text", "wait", "log", "show"].map(|command| cli(&["runs", command, &run, "--json"])),
+        );
     }
     printed.extend([
         cli(&["secrets", "list", "probe"]),
@@ -93,20 +177,40 @@ async fn search_of_the_data_folder_and_all_output_finds_no_secret_though_servers
     ]);
     drop(server);
     let stored = files(&dir.path().join("data"));
-    assert!(stored.iter().any(|bytes| String::from_utf8_lossy(bytes).contains("__torpor_secret_model-key__ is wrong")));
+    assert!(stored.iter().any(|bytes| {
+        String::from_utf8_lossy(bytes).contains("__torpor_secret_model-key__ is wrong")
+    }));
 
-    assert_eq!((provider.requests()[0].headers()["x-api-key"].to_str().unwrap(), outside.requests().len()), (GIVEN, 2));
+    assert_eq!(
+        (
+            provider.requests()[0].headers()["x-api-key"]
+                .to_str()
+                .unwrap(),
+            outside.requests().len()
+        ),
+        (GIVEN, 2)
+    );
     assert!(
         printed[2].contains("__torpor_secret_model-key__")
             && printed[7].contains("__torpor_secret_model-key__ is wrong"),
         "{printed:#?}"
     );
-    let everything: Vec<_> =
-        files(dir.path()).iter().map(|bytes| String::from_utf8_lossy(bytes).into_owned()).chain(printed).collect();
-    for (text, is_there) in
-        [("__torpor_secret_key__", true), ("4f9a+1c", false), ("4f9a%2B1c", false), ("77b2e0d5", false)]
-    {
-        assert_eq!(everything.iter().any(|found| found.contains(text)), is_there, "{text}");
+    let everything: Vec<_> = files(dir.path())
+        .iter()
+        .map(|bytes| String::from_utf8_lossy(bytes).into_owned())
+        .chain(printed)
+        .collect();
+    for (text, is_there) in [
+        ("__torpor_secret_key__", true),
+        ("4f9a+1c", false),
+        ("4f9a%2B1c", false),
+        ("77b2e0d5", false),
+    ] {
+        assert_eq!(
+            everything.iter().any(|found| found.contains(text)),
+            is_there,
+            "{text}"
+        );
     }
 }
 
@@ -114,8 +218,17 @@ async fn search_of_the_data_folder_and_all_output_finds_no_secret_though_servers
 async fn a_line_of_an_env_file_is_not_taken_for_a_secret() {
     let runtime = start("").await;
     let app = runtime.app("probe");
-    for value in ["PAY_KEY=sk-12345678", "export KEY = sk-12345678\r\n", "\"sk-12345678\"", "'sk-12345678'"] {
-        assert_error(&app.set_secret("key", value, &[]).await.unwrap_err(), "invalid_request", &["only the value"]);
+    for value in [
+        "PAY_KEY=sk-12345678",
+        "export KEY = sk-12345678\r\n",
+        "\"sk-12345678\"",
+        "'sk-12345678'",
+    ] {
+        assert_error(
+            &app.set_secret("key", value, &[]).await.unwrap_err(),
+            "invalid_request",
+            &["only the value"],
+        );
     }
     for value in ["QUJDREVGRw==", "ABCDEFGH234=", "user=ann;pass=1"] {
         app.set_secret("key", value, &[]).await.unwrap();

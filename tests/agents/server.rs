@@ -7,24 +7,39 @@ use super::*;
 #[tokio::test(flavor = "multi_thread")]
 async fn kill_9_in_mid_conversation_repeats_and_charges_no_finished_call_again() {
     let seen = AtomicUsize::new(0);
-    let provider = model::start(move |asked| match (seen.fetch_add(1, Ordering::SeqCst), asked.turns) {
-        (2, _) => asked.stall(&says("never finished")),
-        (_, 0) => asked.answer(&calls(&[("add", json!({"a": 2, "b": 3}))])),
-        (_, 1) => asked.answer(&calls(&[("remember", json!({"note": asked.results[0]}))])),
-        _ => asked.answer(&says(format!("It is {}.", asked.results[0]))),
-    })
-    .await;
+    let provider =
+        model::start(
+            move |asked| match (seen.fetch_add(1, Ordering::SeqCst), asked.turns) {
+                (2, _) => asked.stall(&says("never finished")),
+                (_, 0) => asked.answer(&calls(&[("add", json!({"a": 2, "b": 3}))])),
+                (_, 1) => asked.answer(&calls(&[("remember", json!({"note": asked.results[0]}))])),
+                _ => asked.answer(&says(format!("It is {}.", asked.results[0]))),
+            },
+        )
+        .await;
     let dir = tempfile::tempdir().unwrap();
     let app = built("examples/assistant");
     let var = format!("model_url={}", provider.url);
     let serve = || Server::start(dir.path(), &["--app", app.to_str().unwrap(), "--var", &var]);
     let server = serve();
-    let started = server.post("assistant/actors/assistant/a/runs/chat", json!({"prompt": "2 + 3?"})).await.1;
+    let started = server
+        .post(
+            "assistant/actors/assistant/a/runs/chat",
+            json!({"prompt": "2 + 3?"}),
+        )
+        .await
+        .1;
     provider.wait_for(3).await;
     drop(server);
 
     let server = serve();
-    let ended = server.get(&format!("assistant/runs/{}?wait=60s", started["id"].as_str().unwrap())).await.1;
+    let ended = server
+        .get(&format!(
+            "assistant/runs/{}?wait=60s",
+            started["id"].as_str().unwrap()
+        ))
+        .await
+        .1;
     assert_eq!(
         json!([
             ended["output"],
@@ -35,11 +50,28 @@ async fn kill_9_in_mid_conversation_repeats_and_charges_no_finished_call_again()
         // The call that was cut off is taken to be as long as the others.
         json!(["It is 5.", 4, 2, 160])
     );
-    assert_eq!(provider.requests().iter().map(|request| Asked::of(request).turns).collect::<Vec<_>>(), [0, 1, 2, 2]);
-    assert_eq!(server.post("assistant/actors/assistant/a/call/notes", "").await.1, json!(["5"]));
+    assert_eq!(
+        provider
+            .requests()
+            .iter()
+            .map(|request| Asked::of(request).turns)
+            .collect::<Vec<_>>(),
+        [0, 1, 2, 2]
+    );
+    assert_eq!(
+        server
+            .post("assistant/actors/assistant/a/call/notes", "")
+            .await
+            .1,
+        json!(["5"])
+    );
     let first = &provider.requests()[0];
     assert_eq!(
-        (first.uri().path(), first.headers().get("authorization"), &body(&provider, 0)["stream"]),
+        (
+            first.uri().path(),
+            first.headers().get("authorization"),
+            &body(&provider, 0)["stream"]
+        ),
         ("/chat/completions", None, &json!(true))
     );
 }
@@ -49,8 +81,13 @@ async fn commands_and_routes_lower_limits_approve_and_share_pools() {
     let provider = model::start(obey).await;
     let dir = tempfile::tempdir().unwrap();
     let more = "quotas = ['daily']\n[quotas.daily]\nperiod = '1d'\ntokens_out = 5000\n[pools.gpu]\nslots = 1";
-    let server =
-        Server::start(&dir.path().join("data"), &["--app", &probe_dir(dir.path(), &manifest(&provider, "", more))]);
+    let server = Server::start(
+        &dir.path().join("data"),
+        &[
+            "--app",
+            &probe_dir(dir.path(), &manifest(&provider, "", more)),
+        ],
+    );
     let cli = |arguments: &[&str]| server.cli(arguments).unwrap();
     let chat = json!({"prompt": json!([["add", {"a": 1, "b": 1}]]).to_string()}).to_string();
     let stopped = server.cli(&[
@@ -64,21 +101,67 @@ async fn commands_and_routes_lower_limits_approve_and_share_pools() {
         "max_cost_usd=0.5",
     ]);
     assert!(stopped.unwrap_err().contains("`max_tool_calls` limit of 0"));
-    assert_eq!(server.post("probe/actors/agent/a/runs/chat?max_cost_usd=lots", &chat).await.0, 400);
-    assert_eq!(cli(&["runs", "text", &cli(&["run", "-d", "probe/agent/a", "chat", &chat])]), r#"["2"]"#);
+    assert_eq!(
+        server
+            .post("probe/actors/agent/a/runs/chat?max_cost_usd=lots", &chat)
+            .await
+            .0,
+        400
+    );
+    assert_eq!(
+        cli(&[
+            "runs",
+            "text",
+            &cli(&["run", "-d", "probe/agent/a", "chat", &chat])
+        ]),
+        r#"["2"]"#
+    );
     assert!(cli(&["quotas", "probe"]).contains("tokens_out"));
 
     let asking = cli(&["run", "-d", "probe/agent/a", "ask-leave"]);
-    eventually("it asks", async || cli(&["approvals", "list", "probe"]).contains("May I?")).await;
-    let id = server.get("probe/approvals").await.1["items"][0]["id"].as_str().unwrap().to_owned();
-    cli(&["approvals", "reject", &format!("probe/{id}"), "-m", "not today"]);
+    eventually("it asks", async || {
+        cli(&["approvals", "list", "probe"]).contains("May I?")
+    })
+    .await;
+    let id = server.get("probe/approvals").await.1["items"][0]["id"]
+        .as_str()
+        .unwrap()
+        .to_owned();
+    cli(&[
+        "approvals",
+        "reject",
+        &format!("probe/{id}"),
+        "-m",
+        "not today",
+    ]);
     assert!(cli(&["runs", "wait", &asking]).contains("not today"));
 
     let (status, slot) = server.post("probe/pools/gpu/slots", "").await;
-    let refused = server.request("POST", "probe/pools/gpu/slots").send().await.unwrap();
-    assert_eq!((status, refused.status().as_u16(), refused.headers().contains_key("retry-after")), (201, 429, true));
-    let release = server.request("DELETE", &format!("probe/pools/gpu/slots/{}", slot["id"].as_str().unwrap()));
+    let refused = server
+        .request("POST", "probe/pools/gpu/slots")
+        .send()
+        .await
+        .unwrap();
+    assert_eq!(
+        (
+            status,
+            refused.status().as_u16(),
+            refused.headers().contains_key("retry-after")
+        ),
+        (201, 429, true)
+    );
+    let release = server.request(
+        "DELETE",
+        &format!("probe/pools/gpu/slots/{}", slot["id"].as_str().unwrap()),
+    );
     assert_eq!(Client::answer(release).await.unwrap().0, 204);
-    cli(&["pools", "report", "probe/gpu", "unhealthy", "--utilisation", "0.75"]);
+    cli(&[
+        "pools",
+        "report",
+        "probe/gpu",
+        "unhealthy",
+        "--utilisation",
+        "0.75",
+    ]);
     assert!(cli(&["pools", "list", "probe"]).contains("0.75"));
 }

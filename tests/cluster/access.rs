@@ -34,15 +34,29 @@ impl Tap {
                 tokio::spawn(Self::carry(near, targets.clone(), kept.clone()));
             }
         });
-        Self { url, target, seen, _server: tokio_util::task::AbortOnDropHandle::new(server) }
+        Self {
+            url,
+            target,
+            seen,
+            _server: tokio_util::task::AbortOnDropHandle::new(server),
+        }
     }
 
     fn lead_to(&self, url: &str) {
-        self.target.send_replace(url.split_once("://").unwrap().1.into());
+        self.target
+            .send_replace(url.split_once("://").unwrap().1.into());
     }
 
-    async fn carry(mut near: TcpStream, mut target: watch::Receiver<String>, seen: Arc<Mutex<Vec<u8>>>) -> Option<()> {
-        let address = target.wait_for(|address| !address.is_empty()).await.ok()?.clone();
+    async fn carry(
+        mut near: TcpStream,
+        mut target: watch::Receiver<String>,
+        seen: Arc<Mutex<Vec<u8>>>,
+    ) -> Option<()> {
+        let address = target
+            .wait_for(|address| !address.is_empty())
+            .await
+            .ok()?
+            .clone();
         let mut far = TcpStream::connect(address).await.ok()?;
         near.set_nodelay(true).and(far.set_nodelay(true)).ok()?;
         loop {
@@ -65,7 +79,9 @@ async fn tapped_cluster() -> (Cluster, Tap) {
     let mut cluster = Cluster::new(CALM);
     let tap = Tap::start().await;
     cluster.nodes.push(Server::spawn(&mut cluster.command(0)));
-    cluster.nodes.push(Server::spawn(cluster.command(1).args(["--advertise", &tap.url])));
+    cluster.nodes.push(Server::spawn(
+        cluster.command(1).args(["--advertise", &tap.url]),
+    ));
     tap.lead_to(&cluster.nodes[1].url);
     cluster.balance().await;
     cluster.deploy(0, "");
@@ -77,13 +93,23 @@ async fn traffic_between_nodes_is_encrypted_and_a_server_without_the_key_is_told
     let (cluster, tap) = tapped_cluster().await;
     let node = &cluster.nodes[0];
     let secret = "confidential".repeat(100);
-    let paths: Vec<_> = (0..32).map(|name| format!("probe/actors/peer/{name}")).collect();
+    let paths: Vec<_> = (0..32)
+        .map(|name| format!("probe/actors/peer/{name}"))
+        .collect();
     for path in &paths {
-        node.ok("POST", &format!("{path}/call/hear"), json!({"text": secret})).await;
+        node.ok(
+            "POST",
+            &format!("{path}/call/hear"),
+            json!({"text": secret}),
+        )
+        .await;
         assert_eq!(node.get(path).await.1["fields"]["heard"], json!([secret]));
     }
     let seen = String::from_utf8_lossy(&tap.seen.lock().unwrap()).into_owned();
-    assert!(seen.len() > 2 * secret.len(), "nothing went through the tap");
+    assert!(
+        seen.len() > 2 * secret.len(),
+        "nothing went through the tap"
+    );
     assert!(!seen.contains("confidential") && !seen.contains("/v1/"));
 
     // The second node's address now leads to a server with another key.
@@ -99,7 +125,11 @@ async fn traffic_between_nodes_is_encrypted_and_a_server_without_the_key_is_told
     let (answers, ()) = tokio::join!(reads, mend);
     assert!(stranger.requests().is_empty());
     // A request on a connection that broke gets 503.
-    assert!(answers.iter().all(|(status, answer)| *status == 503 || answer["fields"]["heard"] == json!([secret])));
+    assert!(
+        answers
+            .iter()
+            .all(|(status, answer)| *status == 503 || answer["fields"]["heard"] == json!([secret]))
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -113,19 +143,36 @@ async fn node_of_another_cluster_and_a_client_that_writes_a_nodes_note_are_refus
     for name in 0..8 {
         let path = format!("actors/counter/{name}/call/increment");
         let bare = node.http.post(format!("{}/v1/apps/probe/{path}", node.url));
-        assert_eq!(Client::answer(bare.header("torpor-node", &note)).await.unwrap().0, 401);
-        assert_eq!(Client::answer(viewer.request("POST", &path).header("torpor-node", &note)).await.unwrap().0, 403);
+        assert_eq!(
+            Client::answer(bare.header("torpor-node", &note))
+                .await
+                .unwrap()
+                .0,
+            401
+        );
+        assert_eq!(
+            Client::answer(viewer.request("POST", &path).header("torpor-node", &note))
+                .await
+                .unwrap()
+                .0,
+            403
+        );
     }
 
     // The second node's address now leads to a node that has another master key.
     let mut command = cluster.command(2);
     command
-        .env("TORPOR_STORE", format!("{}?schema=other", cluster.database.url))
+        .env(
+            "TORPOR_STORE",
+            format!("{}?schema=other", cluster.database.url),
+        )
         .env("TORPOR_MASTER_KEY", "7".repeat(64));
     let stranger = Server::spawn(&mut command);
     tap.lead_to(&stranger.url);
     let carried = tap.seen.lock().unwrap().len();
-    let paths: Vec<_> = (0..32).map(|name| format!("probe/actors/counter/{name}/call/get")).collect();
+    let paths: Vec<_> = (0..32)
+        .map(|name| format!("probe/actors/counter/{name}/call/get"))
+        .collect();
     let calls = futures_util::future::join_all(paths.iter().map(|path| node.post(path, "")));
     let mend = async {
         let has_tried_often = async || tap.seen.lock().unwrap().len() > carried + 20_000;
@@ -134,7 +181,12 @@ async fn node_of_another_cluster_and_a_client_that_writes_a_nodes_note_are_refus
     };
     // Had the stranger answered, it would have said that it has no such app.
     let (answers, ()) = tokio::join!(calls, mend);
-    assert!(answers.iter().all(|answer| answer.0 == 503 || *answer == (200, json!(0))), "{answers:?}");
+    assert!(
+        answers
+            .iter()
+            .all(|answer| answer.0 == 503 || *answer == (200, json!(0))),
+        "{answers:?}"
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -143,14 +195,24 @@ async fn revocation_ends_sockets_streams_and_tickets_on_every_node() {
     let ann = Holder::new(&cluster.nodes[0], "ann", "operator").await;
     let mut opened = Vec::new();
     for name in 0..12 {
-        let ann = Holder { client: cluster.nodes[name % 3].client.clone(), ..ann.clone() };
+        let ann = Holder {
+            client: cluster.nodes[name % 3].client.clone(),
+            ..ann.clone()
+        };
         let ticket = ann.ticket(&format!("hall/{name}"), Value::Null).await;
         let with_ticket = format!("actors/hall/{name}/socket?name=guest&ticket={ticket}");
         let sockets = [
-            ann.connect(&format!("actors/hall/{name}/socket?name=ann")).await.unwrap(),
+            ann.connect(&format!("actors/hall/{name}/socket?name=ann"))
+                .await
+                .unwrap(),
             ann.connect(&with_ticket).await.unwrap(),
         ];
-        opened.push((sockets, ann.follow("GET", &format!("actors/hall/{name}/events")).await, with_ticket));
+        opened.push((
+            sockets,
+            ann.follow("GET", &format!("actors/hall/{name}/events"))
+                .await,
+            with_ticket,
+        ));
     }
     ann.revoke().await;
     for (sockets, events, with_ticket) in opened {

@@ -73,8 +73,13 @@ impl Load {
         let mut answer = Value::Null;
         eventually("a node answers", async || {
             let node = fastrand::choice(self.nodes.lock().unwrap().clone()).unwrap();
-            let request = node.request("POST", path).header("idempotency-key", key).body(body.to_string());
-            let Ok((status, body)) = Client::answer(request.timeout(2 * SECOND)).await else { return false };
+            let request = node
+                .request("POST", path)
+                .header("idempotency-key", key)
+                .body(body.to_string());
+            let Ok((status, body)) = Client::answer(request.timeout(2 * SECOND)).await else {
+                return false;
+            };
             assert!(status == 200 || status == 503, "{path}: {body}");
             answer = body;
             status == 200
@@ -86,13 +91,25 @@ impl Load {
     fn record(&self, counter: usize, increments: bool, began: Instant, count: &Value) {
         let ended = Instant::now();
         let count = count.as_u64().unwrap();
-        self.history.lock().unwrap().push(Operation { counter, increments, began, ended, count });
+        self.history.lock().unwrap().push(Operation {
+            counter,
+            increments,
+            began,
+            ended,
+            count,
+        });
     }
 
     async fn count(&self, counter: usize, increments: bool, key: &str) {
         let began = Instant::now();
         let method = if increments { "increment" } else { "get" };
-        let count = self.post(&format!("probe/actors/counter/{counter}/call/{method}"), key, Value::Null).await;
+        let count = self
+            .post(
+                &format!("probe/actors/counter/{counter}/call/{method}"),
+                key,
+                Value::Null,
+            )
+            .await;
         self.record(counter, increments, began, &count);
     }
 
@@ -101,11 +118,18 @@ impl Load {
         for round in (0..).take_while(|_| !self.is_over.load(SeqCst)) {
             let key = format!("{client}-{round}");
             for step in 0..6 {
-                self.count(rng.usize(..COUNTERS), rng.bool(), &format!("{key}-{step}")).await;
+                self.count(rng.usize(..COUNTERS), rng.bool(), &format!("{key}-{step}"))
+                    .await;
             }
-            self.post(&format!("orders/actors/order/{key}/call/place"), &key, Value::Null).await;
+            self.post(
+                &format!("orders/actors/order/{key}/call/place"),
+                &key,
+                Value::Null,
+            )
+            .await;
             let told = json!({"to": format!("ear-{client}"), "texts": [round.to_string()]});
-            self.post(&format!("probe/actors/peer/{client}/call/tell"), &key, told).await;
+            self.post(&format!("probe/actors/peer/{client}/call/tell"), &key, told)
+                .await;
             self.rounds[client].fetch_add(1, SeqCst);
         }
     }
@@ -120,8 +144,17 @@ impl Load {
 
 async fn replace(cluster: &mut Cluster, load: &Load, number: usize) {
     let mut command = cluster.command(number);
-    cluster.nodes.insert(number, tokio::task::spawn_blocking(move || Server::spawn(&mut command)).await.unwrap());
-    *load.nodes.lock().unwrap() = cluster.nodes.iter().map(|node| node.client.clone()).collect();
+    cluster.nodes.insert(
+        number,
+        tokio::task::spawn_blocking(move || Server::spawn(&mut command))
+            .await
+            .unwrap(),
+    );
+    *load.nodes.lock().unwrap() = cluster
+        .nodes
+        .iter()
+        .map(|node| node.client.clone())
+        .collect();
     cluster.balance().await;
     load.progress().await;
 }
@@ -136,11 +169,18 @@ async fn faults(cluster: &mut Cluster, load: &Load) {
     let frozen = cluster.nodes.remove(1);
     frozen.signal(Signal::STOP);
     cluster.balance().await;
-    join_all((0..COUNTERS).map(async |counter| load.count(counter, true, &format!("frozen-{counter}")).await)).await;
+    join_all((0..COUNTERS).map(async |counter| {
+        load.count(counter, true, &format!("frozen-{counter}"))
+            .await
+    }))
+    .await;
     // These reach it while it still takes the counters for its own.
     let reads = join_all((0..COUNTERS).map(async |counter| {
         let began = Instant::now();
-        if let (200, count) = frozen.post(&format!("probe/actors/counter/{counter}/call/get"), "").await {
+        if let (200, count) = frozen
+            .post(&format!("probe/actors/counter/{counter}/call/get"), "")
+            .await
+        {
             load.record(counter, false, began, &count);
         }
     }));
@@ -181,12 +221,26 @@ async fn read(node: &Client, path: &str) -> Value {
 #[tokio::test(flavor = "multi_thread")]
 async fn counters_are_linearizable_and_each_firing_trigger_and_message_counts_once() {
     let provider = Mock::echo().await;
-    let arguments = ["--lease", "2s", "--var", &format!("provider_url={}", provider.url)];
+    let arguments = [
+        "--lease",
+        "2s",
+        "--var",
+        &format!("provider_url={}", provider.url),
+    ];
     let mut cluster = Cluster::start(3, SCHEDULE, &arguments).await;
     let load = Load::default();
-    cluster.nodes[1].cli(&["deploy", built("examples/orders").to_str().unwrap()]).unwrap();
-    *load.nodes.lock().unwrap() = cluster.nodes.iter().map(|node| node.client.clone()).collect();
-    tokio::join!(join_all((0..CLIENTS).map(|client| load.client(client))), faults(&mut cluster, &load));
+    cluster.nodes[1]
+        .cli(&["deploy", built("examples/orders").to_str().unwrap()])
+        .unwrap();
+    *load.nodes.lock().unwrap() = cluster
+        .nodes
+        .iter()
+        .map(|node| node.client.clone())
+        .collect();
+    tokio::join!(
+        join_all((0..CLIENTS).map(|client| load.client(client))),
+        faults(&mut cluster, &load)
+    );
     cluster.balance().await;
     let node = &cluster.nodes[2];
 
@@ -194,18 +248,37 @@ async fn counters_are_linearizable_and_each_firing_trigger_and_message_counts_on
         load.count(counter, false, "last").await;
         let mut history = load.history.lock().unwrap().clone();
         history.retain(|operation| operation.counter == counter);
-        assert!(history.len() > 10 && is_linearizable(history.clone()), "{history:#?}");
+        assert!(
+            history.len() > 10 && is_linearizable(history.clone()),
+            "{history:#?}"
+        );
     }
 
     let mut keys = HashSet::new();
-    for (client, rounds) in load.rounds.iter().map(|rounds| rounds.load(SeqCst)).enumerate() {
+    for (client, rounds) in load
+        .rounds
+        .iter()
+        .map(|rounds| rounds.load(SeqCst))
+        .enumerate()
+    {
         let told: Value = (0..rounds).map(|round| round.to_string()).collect();
         let ear = format!("probe/actors/peer/ear-{client}");
-        eventually("each is heard once, in order", async || read(node, &ear).await["fields"]["heard"] == told).await;
+        eventually("each is heard once, in order", async || {
+            read(node, &ear).await["fields"]["heard"] == told
+        })
+        .await;
         for order in (0..rounds).map(|round| format!("orders/actors/order/{client}-{round}")) {
-            eventually("it is charged", async || read(node, &order).await["intents"] == 0).await;
+            eventually("it is charged", async || {
+                read(node, &order).await["intents"] == 0
+            })
+            .await;
             let facts = read(node, &format!("{order}/events")).await["items"].take();
-            let kinds: Vec<_> = facts.as_array().unwrap().iter().map(|fact| &fact["kind"]).collect();
+            let kinds: Vec<_> = facts
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(|fact| &fact["kind"])
+                .collect();
             assert_eq!(kinds, ["order.placed", "order.charged"], "{order}");
             assert!(keys.insert(facts[1]["payload"]["key"].as_str().unwrap().to_owned()));
         }
@@ -213,20 +286,44 @@ async fn counters_are_linearizable_and_each_firing_trigger_and_message_counts_on
     let requests = provider.requests();
     assert_eq!(
         keys,
-        requests.iter().map(|request| request.headers()["idempotency-key"].to_str().unwrap().into()).collect()
+        requests
+            .iter()
+            .map(|request| request.headers()["idempotency-key"]
+                .to_str()
+                .unwrap()
+                .into())
+            .collect()
     );
 
     // The schedule goes on, so only the firings up to now are looked at.
     let mut firings = Vec::new();
-    for run in read(node, "probe/runs?limit=1000").await["items"].as_array().unwrap() {
+    for run in read(node, "probe/runs?limit=1000").await["items"]
+        .as_array()
+        .unwrap()
+    {
         let id = run["id"].as_str().unwrap();
         let why = read(node, &format!("probe/why/{id}")).await;
         let at: Timestamp = serde_json::from_value(why["items"][1]["detail"].clone()).unwrap();
-        firings.push((at.unix_ms(), output(node, &format!("probe/runs/{id}")).await[0].as_u64().unwrap()));
+        firings.push((
+            at.unix_ms(),
+            output(node, &format!("probe/runs/{id}")).await[0]
+                .as_u64()
+                .unwrap(),
+        ));
     }
     firings.sort();
     let settled = &firings[..firings.len() - 3];
-    assert!(settled.len() > 3 && settled.windows(2).all(|pair| pair[1].0 == pair[0].0 + 1000), "{firings:?}");
-    assert_eq!(firings.iter().map(|(_, count)| count).collect::<HashSet<_>>().len(), firings.len());
+    assert!(
+        settled.len() > 3 && settled.windows(2).all(|pair| pair[1].0 == pair[0].0 + 1000),
+        "{firings:?}"
+    );
+    assert_eq!(
+        firings
+            .iter()
+            .map(|(_, count)| count)
+            .collect::<HashSet<_>>()
+            .len(),
+        firings.len()
+    );
     assert_eq!(read(node, "probe/audit/check").await["fault"], Value::Null);
 }

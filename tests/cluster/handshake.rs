@@ -56,10 +56,19 @@ impl ServerCertVerifier for Trusting {
 
 /// The key of the nodes that have this master key.
 fn node_key(master_key: &str) -> Arc<dyn SigningKey> {
-    let master_key = hkdf::Salt::new(hkdf::HKDF_SHA256, b"torpor").extract(&hex::decode(master_key).unwrap());
+    let master_key =
+        hkdf::Salt::new(hkdf::HKDF_SHA256, b"torpor").extract(&hex::decode(master_key).unwrap());
     let mut seed = [0; 32];
-    master_key.expand(&[b"nodes/tls"], hkdf::HKDF_SHA256).unwrap().fill(&mut seed).unwrap();
-    let pkcs8 = [hex::decode("302e020100300506032b657004220420").unwrap(), seed.to_vec()].concat();
+    master_key
+        .expand(&[b"nodes/tls"], hkdf::HKDF_SHA256)
+        .unwrap()
+        .fill(&mut seed)
+        .unwrap();
+    let pkcs8 = [
+        hex::decode("302e020100300506032b657004220420").unwrap(),
+        seed.to_vec(),
+    ]
+    .concat();
     rustls::crypto::ring::sign::any_eddsa_type(&PrivatePkcs8KeyDer::from(pkcs8)).unwrap()
 }
 
@@ -70,21 +79,37 @@ async fn node_takes_a_tls_connection_only_from_a_holder_of_the_master_key() {
     let url = format!("{}/livez", cluster.nodes[0].url.replace("http:", "https:"));
     let own = node_key(MASTER_KEY);
     let other = node_key(&"7".repeat(64));
-    for (shown, signer, is_taken) in
-        [(Some(&own), &own, true), (Some(&other), &other, false), (Some(&own), &other, false), (None, &other, false)]
-    {
+    for (shown, signer, is_taken) in [
+        (Some(&own), &own, true),
+        (Some(&other), &other, false),
+        (Some(&own), &other, false),
+        (None, &other, false),
+    ] {
         #[allow(deprecated, reason = "the provider that the runtime uses")]
         let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let tls = rustls::ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions().unwrap();
-        let tls = tls.dangerous().with_custom_certificate_verifier(Arc::new(Trusting));
+        let tls = rustls::ClientConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .unwrap();
+        let tls = tls
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(Trusting));
         let tls = match shown {
             Some(key) => {
-                let identity = CertifiedKey::new(vec![key.public_key().unwrap().to_vec().into()], signer.clone());
-                tls.with_client_cert_resolver(Arc::new(AlwaysResolvesClientRawPublicKeys::new(Arc::new(identity))))
+                let identity = CertifiedKey::new(
+                    vec![key.public_key().unwrap().to_vec().into()],
+                    signer.clone(),
+                );
+                tls.with_client_cert_resolver(Arc::new(AlwaysResolvesClientRawPublicKeys::new(
+                    Arc::new(identity),
+                )))
             }
             None => tls.with_no_client_auth(),
         };
-        let client = reqwest::Client::builder().no_proxy().tls_backend_preconfigured(tls).build().unwrap();
+        let client = reqwest::Client::builder()
+            .no_proxy()
+            .tls_backend_preconfigured(tls)
+            .build()
+            .unwrap();
         assert_eq!(client.get(&url).send().await.is_ok(), is_taken);
     }
 }

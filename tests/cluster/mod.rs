@@ -29,12 +29,19 @@ impl Cluster {
     fn new(arguments: &[&str]) -> Self {
         let dir = tempfile::tempdir().unwrap();
         let arguments = arguments.iter().map(ToString::to_string).collect();
-        Self { nodes: Vec::new(), arguments, dir, database: Database::start() }
+        Self {
+            nodes: Vec::new(),
+            arguments,
+            dir,
+            database: Database::start(),
+        }
     }
 
     async fn start(count: usize, manifest: &str, arguments: &[&str]) -> Self {
         let mut cluster = Self::new(arguments);
-        cluster.nodes = (0..count).map(|number| Server::spawn(&mut cluster.command(number))).collect();
+        cluster.nodes = (0..count)
+            .map(|number| Server::spawn(&mut cluster.command(number)))
+            .collect();
         cluster.balance().await;
         cluster.deploy(0, manifest);
         cluster
@@ -42,7 +49,10 @@ impl Cluster {
 
     fn command(&self, number: usize) -> Command {
         let mut command = Server::command(&self.dir.path().join(number.to_string()), &[]);
-        command.args(&self.arguments).env("TORPOR_STORE", &self.database.url).env("TORPOR_MASTER_KEY", MASTER_KEY);
+        command
+            .args(&self.arguments)
+            .env("TORPOR_STORE", &self.database.url)
+            .env("TORPOR_MASTER_KEY", MASTER_KEY);
         command
     }
 
@@ -69,12 +79,24 @@ impl Cluster {
 }
 
 async fn roster(node: &Client) -> Value {
-    Client::answer(node.http.get(format!("{}/v1/cluster", node.url)).bearer_auth(TOKEN)).await.unwrap().1
+    Client::answer(
+        node.http
+            .get(format!("{}/v1/cluster", node.url))
+            .bearer_auth(TOKEN),
+    )
+    .await
+    .unwrap()
+    .1
 }
 
 /// Starts a script, and returns its path.
 async fn launch(node: &Client, ops: Value) -> String {
-    format!("probe/runs/{}", node.ok("POST", SCRIPT, json!({"ops": ops})).await["id"].as_str().unwrap())
+    format!(
+        "probe/runs/{}",
+        node.ok("POST", SCRIPT, json!({"ops": ops})).await["id"]
+            .as_str()
+            .unwrap()
+    )
 }
 
 /// The output of a run that must complete. The node may be unavailable meanwhile.

@@ -44,14 +44,24 @@ impl Relay {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let trap = Trap::default();
         let address = database.url.split(['@', '/']).nth(3).unwrap().to_owned();
-        let url = database.url.replace(&address, &listener.local_addr().unwrap().to_string());
+        let url = database
+            .url
+            .replace(&address, &listener.local_addr().unwrap().to_string());
         let shared = trap.clone();
         let server = tokio::spawn(async move {
             while let Ok((node, _)) = listener.accept().await {
-                tokio::spawn(carry(node, TcpStream::connect(&address).await.unwrap(), shared.clone()));
+                tokio::spawn(carry(
+                    node,
+                    TcpStream::connect(&address).await.unwrap(),
+                    shared.clone(),
+                ));
             }
         });
-        Self { url, trap, _server: tokio_util::task::AbortOnDropHandle::new(server) }
+        Self {
+            url,
+            trap,
+            _server: tokio_util::task::AbortOnDropHandle::new(server),
+        }
     }
 
     pub fn catch(&self, bytes: &'static str) -> oneshot::Receiver<Caught> {
@@ -70,10 +80,16 @@ async fn carry(mut node: TcpStream, mut database: TcpStream, trap: Trap) -> std:
             read = node.read_buf(&mut statement) => read?,
             read = database.read_buf(&mut answer) => read?,
         };
-        let sprung =
-            trap.lock().unwrap().take_if(|(bytes, _)| statement.windows(bytes.len()).any(|part| part == *bytes));
+        let sprung = trap
+            .lock()
+            .unwrap()
+            .take_if(|(bytes, _)| statement.windows(bytes.len()).any(|part| part == *bytes));
         if let Some((_, report)) = sprung {
-            drop(report.send(Caught { node: Some(node), database, statement }));
+            drop(report.send(Caught {
+                node: Some(node),
+                database,
+                statement,
+            }));
             return Ok(());
         }
         if read == 0 {

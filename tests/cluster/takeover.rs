@@ -14,12 +14,32 @@ async fn no_request_fails_while_a_node_joins_and_another_is_stopped() {
     let rounds = AtomicU64::new(0);
     let load = (0..8).map(async |client| {
         for round in (1..).take_while(|_| !done.load(SeqCst)) {
-            let at = |class: &str, call: &str| format!("probe/actors/{class}/{client}-{}/{call}", round % 8);
+            let at = |class: &str, call: &str| {
+                format!("probe/actors/{class}/{client}-{}/{call}", round % 8)
+            };
             let counter = format!("{client}-{}", round % 8);
             let count = (round - 1) / 8 * 3;
-            assert_eq!(node.ok("POST", &at("counter", "call/increment"), Value::Null).await, count + 1);
-            assert_eq!(node.ok("POST", &at("peer", "call/bump"), json!({"counter": counter})).await, count + 2);
-            let run = node.ok("POST", &at("job", "runs/script?wait=60s"), json!({"ops": [{"bump": counter}]})).await;
+            assert_eq!(
+                node.ok("POST", &at("counter", "call/increment"), Value::Null)
+                    .await,
+                count + 1
+            );
+            assert_eq!(
+                node.ok(
+                    "POST",
+                    &at("peer", "call/bump"),
+                    json!({"counter": counter})
+                )
+                .await,
+                count + 2
+            );
+            let run = node
+                .ok(
+                    "POST",
+                    &at("job", "runs/script?wait=60s"),
+                    json!({"ops": [{"bump": counter}]}),
+                )
+                .await;
             assert_eq!(run["output"], json!([count + 3]), "{run}");
             rounds.fetch_add(1, SeqCst);
         }
@@ -31,7 +51,11 @@ async fn no_request_fails_while_a_node_joins_and_another_is_stopped() {
     let changes = async {
         progress().await;
         let mut joining = cluster.command(2);
-        cluster.nodes.push(tokio::task::spawn_blocking(move || Server::spawn(&mut joining)).await.unwrap());
+        cluster.nodes.push(
+            tokio::task::spawn_blocking(move || Server::spawn(&mut joining))
+                .await
+                .unwrap(),
+        );
         cluster.balance().await;
         progress().await;
         let mut leaving = cluster.nodes.remove(1);
@@ -47,7 +71,12 @@ async fn no_request_fails_while_a_node_joins_and_another_is_stopped() {
 #[tokio::test(flavor = "multi_thread")]
 async fn fifty_runs_of_a_dead_node_finish_though_the_database_restarts_during_the_takeover() {
     let outside = crate::runs::flaky(0).await;
-    let mut cluster = Cluster::start(1, &crate::runs::manifest_for(&outside, ""), &["--lease", "3s"]).await;
+    let mut cluster = Cluster::start(
+        1,
+        &crate::runs::manifest_for(&outside, ""),
+        &["--lease", "3s"],
+    )
+    .await;
     let mut runs = Vec::new();
     for number in 0..50 {
         let ops = json!([crate::runs::get(&outside, &number.to_string()), crate::runs::get(&outside, "hold"), {"bump": "ended"}]);
@@ -55,7 +84,9 @@ async fn fifty_runs_of_a_dead_node_finish_though_the_database_restarts_during_th
     }
     outside.wait_for(100).await;
     cluster.nodes.clear();
-    cluster.nodes = (1..3).map(|number| Server::spawn(&mut cluster.command(number))).collect();
+    cluster.nodes = (1..3)
+        .map(|number| Server::spawn(&mut cluster.command(number)))
+        .collect();
     // The takeover has begun once a step that was cut off is made again.
     outside.wait_for(101).await;
     cluster.database.stop();
@@ -68,31 +99,63 @@ async fn fifty_runs_of_a_dead_node_finish_though_the_database_restarts_during_th
         let output = output(node, run).await;
         let first = format!("/{number}");
         assert_eq!(output[0], first);
-        assert_eq!(crate::runs::paths(&outside).iter().filter(|path| **path == first).count(), 1, "{first}");
+        assert_eq!(
+            crate::runs::paths(&outside)
+                .iter()
+                .filter(|path| **path == first)
+                .count(),
+            1,
+            "{first}"
+        );
         counts.push(output[2].as_u64().unwrap());
     }
     counts.sort();
     assert_eq!(counts, Vec::from_iter(1..=50));
-    let keys: std::collections::HashSet<_> =
-        outside.requests().iter().map(|request| request.headers()["idempotency-key"].clone()).collect();
+    let keys: std::collections::HashSet<_> = outside
+        .requests()
+        .iter()
+        .map(|request| request.headers()["idempotency-key"].clone())
+        .collect();
     assert_eq!(keys.len(), 100);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn alarms_and_triggers_of_a_dead_node_go_on_though_nobody_asks() {
     let outside = Mock::start(|_| Reply::Hold).await;
-    let mut cluster =
-        Cluster::start(1, &format!("[triggers.errand]\negress = ['{}']", outside.url), &["--lease", "2s"]).await;
+    let mut cluster = Cluster::start(
+        1,
+        &format!("[triggers.errand]\negress = ['{}']", outside.url),
+        &["--lease", "2s"],
+    )
+    .await;
     let errand = json!({"trigger": "errand", "input": {"url": outside.url}});
-    cluster.nodes[0].ok("POST", "probe/actors/book/a/call/enqueue", errand).await;
+    cluster.nodes[0]
+        .ok("POST", "probe/actors/book/a/call/enqueue", errand)
+        .await;
     outside.wait_for(1).await;
-    cluster.nodes[0].ok("POST", "probe/actors/bell/a/call/arm", json!({"ms": 1000})).await;
+    cluster.nodes[0]
+        .ok("POST", "probe/actors/bell/a/call/arm", json!({"ms": 1000}))
+        .await;
     cluster.nodes.clear();
 
     let heir = Server::spawn(&mut cluster.command(1));
     outside.wait_for(2).await;
     outside.release();
-    eventually("the trigger commits", async || heir.get("probe/actors/book/a").await.1["intents"] == 0).await;
-    assert_eq!(heir.get("probe/actors/book/a/events?kind=errand.done").await.1["items"].as_array().unwrap().len(), 1);
-    eventually("the alarm fires", async || heir.get("probe/actors/bell/a").await.1["fields"]["rings"] == 1).await;
+    eventually("the trigger commits", async || {
+        heir.get("probe/actors/book/a").await.1["intents"] == 0
+    })
+    .await;
+    assert_eq!(
+        heir.get("probe/actors/book/a/events?kind=errand.done")
+            .await
+            .1["items"]
+            .as_array()
+            .unwrap()
+            .len(),
+        1
+    );
+    eventually("the alarm fires", async || {
+        heir.get("probe/actors/bell/a").await.1["fields"]["rings"] == 1
+    })
+    .await;
 }

@@ -14,15 +14,33 @@ async fn version_that_lacks_a_class_with_actors_is_refused_unless_it_declares_th
     let cart = runtime.actor("shop", "draft-cart", "a");
     add(&cart, "tea").await;
 
-    for manifest in ["", "removed_classes = ['draft-carts']", "[actors.final-cart]\nrenamed_from = ['draft-carts']"] {
+    for manifest in [
+        "",
+        "removed_classes = ['draft-carts']",
+        "[actors.final-cart]\nrenamed_from = ['draft-carts']",
+    ] {
         let refused = runtime.deploy(shop(manifest, &[RENAME])).await.unwrap_err();
-        assert_error(&refused, "conflict", &["`draft-cart` has actors", "renamed_from", "removed_classes"]);
+        assert_error(
+            &refused,
+            "conflict",
+            &["`draft-cart` has actors", "renamed_from", "removed_classes"],
+        );
     }
-    let still_there = runtime.deploy(shop("removed_classes = ['draft-cart']", &[])).await.unwrap_err();
-    assert_error(&still_there, "invalid_manifest", &["torpor.toml:1", "still has"]);
+    let still_there = runtime
+        .deploy(shop("removed_classes = ['draft-cart']", &[]))
+        .await
+        .unwrap_err();
+    assert_error(
+        &still_there,
+        "invalid_manifest",
+        &["torpor.toml:1", "still has"],
+    );
     assert_eq!(add(&cart, "jam").await, json!(["tea", "jam"]));
 
-    runtime.deploy(shop("removed_classes = ['draft-cart']", &[RENAME])).await.unwrap();
+    runtime
+        .deploy(shop("removed_classes = ['draft-cart']", &[RENAME]))
+        .await
+        .unwrap();
     assert_eq!(cart.err("about", json!({})).await.code(), "not_found");
     assert_eq!(cart.fields().await["items"], json!(["tea", "jam"]));
     // The declaration is needed once, and a class without actors needs none.
@@ -32,7 +50,11 @@ async fn version_that_lacks_a_class_with_actors_is_refused_unless_it_declares_th
 #[tokio::test]
 async fn version_that_lacks_a_class_with_only_an_active_run_is_refused() {
     let runtime = start_with(builder(), shop("", &[])).await;
-    runtime.actor("shop", "draft-cart", "a").start("add-when-told", ()).await.unwrap();
+    runtime
+        .actor("shop", "draft-cart", "a")
+        .start("add-when-told", ())
+        .await
+        .unwrap();
     runtime.settle().await;
     let refused = runtime.deploy(shop("", &[RENAME])).await.unwrap_err();
     assert_error(&refused, "conflict", &["`draft-cart` has actors"]);
@@ -43,12 +65,18 @@ async fn version_that_lacks_a_class_with_only_an_active_run_is_refused() {
 async fn version_that_lacks_a_class_with_only_a_follower_is_refused() {
     let runtime = start_with(builder(), shop("", &[])).await;
     let app = runtime.app("shop");
-    app.topic("offers").follow(vec![Follower::new("draft-cart", "a", "add")]).await.unwrap();
+    app.topic("offers")
+        .follow(vec![Follower::new("draft-cart", "a", "add")])
+        .await
+        .unwrap();
     runtime.settle().await;
     let refused = runtime.deploy(shop("", &[RENAME])).await.unwrap_err();
     assert_error(&refused, "conflict", &["`draft-cart` has actors"]);
 
-    app.topic("offers").unfollow("draft-cart", "a").await.unwrap();
+    app.topic("offers")
+        .unfollow("draft-cart", "a")
+        .await
+        .unwrap();
     runtime.settle().await;
     runtime.deploy(shop("", &[RENAME])).await.unwrap();
 }
@@ -59,7 +87,13 @@ async fn renamed_class_keeps_its_actors_with_their_alarms_messages_topics_and_ru
     let cart = runtime.actor("shop", "draft-cart", "a");
     add(&cart, "tea").await;
     cart.ok("prepare", json!({})).await;
-    let run = cart.idempotency_key("once").start("add-when-told", ()).await.unwrap().id().to_owned();
+    let run = cart
+        .idempotency_key("once")
+        .start("add-when-told", ())
+        .await
+        .unwrap()
+        .id()
+        .to_owned();
     runtime.settle().await;
 
     runtime.deploy(shop(RENAMED, &[RENAME])).await.unwrap();
@@ -69,11 +103,24 @@ async fn renamed_class_keeps_its_actors_with_their_alarms_messages_topics_and_ru
     let app = runtime.app("shop");
     let cart = app.actor("final-cart", "a");
     assert_eq!(cart.ok("about", json!({})).await["class"], "final-cart");
-    assert_eq!(cart.idempotency_key("once").start("add-when-told", ()).await.unwrap().id(), run);
+    assert_eq!(
+        cart.idempotency_key("once")
+            .start("add-when-told", ())
+            .await
+            .unwrap()
+            .id(),
+        run
+    );
 
     runtime.advance(60 * SECOND).await;
-    app.topic("offers").follow(vec![Follower::new("final-cart", "a", "add")]).await.unwrap();
-    app.topic("offers").emit(json!({"item": "offer"})).await.unwrap();
+    app.topic("offers")
+        .follow(vec![Follower::new("final-cart", "a", "add")])
+        .await
+        .unwrap();
+    app.topic("offers")
+        .emit(json!({"item": "offer"}))
+        .await
+        .unwrap();
     runtime.settle().await;
     app.run(&run).signal("item", "run").await.unwrap();
     let mut items: Vec<String> = app.run(&run).output().await.unwrap();
@@ -82,12 +129,28 @@ async fn renamed_class_keeps_its_actors_with_their_alarms_messages_topics_and_ru
 
     let all = Paging::default();
     let actors = app.actors(Some("final-cart"), &all).await.unwrap().items;
-    assert_eq!(actors.iter().map(|actor| (&*actor.class, &*actor.name)).collect::<Vec<_>>(), [("final-cart", "a")]);
+    assert_eq!(
+        actors
+            .iter()
+            .map(|actor| (&*actor.class, &*actor.name))
+            .collect::<Vec<_>>(),
+        [("final-cart", "a")]
+    );
     assert_eq!(cart.info().await.unwrap().actor.class, "final-cart");
-    assert_eq!(app.topic("offers").followers(&all).await.unwrap().items, [Follower::new("final-cart", "a", "add")]);
+    assert_eq!(
+        app.topic("offers").followers(&all).await.unwrap().items,
+        [Follower::new("final-cart", "a", "add")]
+    );
     cart.start("add-when-told", ()).await.unwrap();
-    let runs = app.runs(&RunFilter::default().actor("final-cart", "a"), &all).await.unwrap().items;
-    assert_eq!(runs.iter().map(|run| &*run.class).collect::<Vec<_>>(), ["final-cart"; 2]);
+    let runs = app
+        .runs(&RunFilter::default().actor("final-cart", "a"), &all)
+        .await
+        .unwrap()
+        .items;
+    assert_eq!(
+        runs.iter().map(|run| &*run.class).collect::<Vec<_>>(),
+        ["final-cart"; 2]
+    );
 }
 
 #[tokio::test]
@@ -119,21 +182,58 @@ async fn rename_escapes_no_kill_switch_or_approval_and_keeps_its_grants() {
     add(&app.actor("draft-cart", "a"), "tea").await;
     add(&app.actor("draft-cart", "b"), "tea").await;
     app.kill("draft-cart/a", false).await.unwrap();
-    let token = app.create_token("ann", vec!["caller:draft-cart".parse().unwrap()], HOUR).await.unwrap().token;
+    let token = app
+        .create_token("ann", vec!["caller:draft-cart".parse().unwrap()], HOUR)
+        .await
+        .unwrap()
+        .token;
 
-    runtime.deploy(shop(&format!("{RENAMED}\nrequire_approval = ['add-when-told']"), &[RENAME])).await.unwrap();
-    assert!(app.actor("final-cart", "a").start("add-when-told", ()).await.is_err());
+    runtime
+        .deploy(shop(
+            &format!("{RENAMED}\nrequire_approval = ['add-when-told']"),
+            &[RENAME],
+        ))
+        .await
+        .unwrap();
+    assert!(
+        app.actor("final-cart", "a")
+            .start("add-when-told", ())
+            .await
+            .is_err()
+    );
     let settings = app.kill("final-cart/b", false).await.unwrap();
-    assert_eq!(json!(settings.kill_switch), json!(["final-cart/a", "final-cart/b"]));
-    assert!(app.actor("final-cart", "b").start("add-when-told", ()).await.is_err());
-    app.actor("final-cart", "c").start("add-when-told", ()).await.unwrap();
+    assert_eq!(
+        json!(settings.kill_switch),
+        json!(["final-cart/a", "final-cart/b"])
+    );
+    assert!(
+        app.actor("final-cart", "b")
+            .start("add-when-told", ())
+            .await
+            .is_err()
+    );
+    app.actor("final-cart", "c")
+        .start("add-when-told", ())
+        .await
+        .unwrap();
     runtime.settle().await;
     let approvals = app.approvals(&Paging::default()).await.unwrap().items;
-    assert_eq!(approvals.iter().map(|approval| &*approval.class).collect::<Vec<_>>(), ["final-cart"]);
+    assert_eq!(
+        approvals
+            .iter()
+            .map(|approval| &*approval.class)
+            .collect::<Vec<_>>(),
+        ["final-cart"]
+    );
 
     let client = Client::of(&runtime).await;
-    let call = client.http.post(format!("{}/v1/apps/shop/actors/final-cart/a/call/add", client.url));
-    let answer = Client::answer(call.bearer_auth(token).body(r#"{"item": "jam"}"#)).await.unwrap();
+    let call = client.http.post(format!(
+        "{}/v1/apps/shop/actors/final-cart/a/call/add",
+        client.url
+    ));
+    let answer = Client::answer(call.bearer_auth(token).body(r#"{"item": "jam"}"#))
+        .await
+        .unwrap();
     assert_eq!(answer, (200, json!(["tea", "jam"])));
 }
 
@@ -147,16 +247,34 @@ async fn rename_merges_no_classes_frees_no_name_and_means_nothing_on_a_new_serve
     add(&runtime.actor("shop", "draft-cart", "a"), "draft").await;
     add(&runtime.actor("shop", "final-cart", "a"), "final").await;
     let merged = runtime.deploy(shop(RENAMED, &[RENAME])).await.unwrap_err();
-    assert_error(&merged, "invalid_manifest", &["torpor.toml:2", "both have actors"]);
+    assert_error(
+        &merged,
+        "invalid_manifest",
+        &["torpor.toml:2", "both have actors"],
+    );
 
-    runtime.actor("shop", "final-cart", "a").delete().await.unwrap();
+    runtime
+        .actor("shop", "final-cart", "a")
+        .delete()
+        .await
+        .unwrap();
     runtime.deploy(shop("", &[])).await.unwrap();
     runtime.deploy(shop(RENAMED, &[RENAME])).await.unwrap();
-    assert_eq!(add(&runtime.actor("shop", "final-cart", "a"), "more").await, json!(["draft", "more"]));
-    assert_error(&runtime.deploy(both("")).await.unwrap_err(), "conflict", &["names of one class"]);
+    assert_eq!(
+        add(&runtime.actor("shop", "final-cart", "a"), "more").await,
+        json!(["draft", "more"])
+    );
+    assert_error(
+        &runtime.deploy(both("")).await.unwrap_err(),
+        "conflict",
+        &["names of one class"],
+    );
 
     let fresh = start_with(builder(), shop(RENAMED, &[RENAME])).await;
-    assert_eq!(add(&fresh.actor("shop", "final-cart", "a"), "tea").await, json!(["tea"]));
+    assert_eq!(
+        add(&fresh.actor("shop", "final-cart", "a"), "tea").await,
+        json!(["tea"])
+    );
 }
 
 #[tokio::test]
@@ -167,7 +285,11 @@ async fn rename_onto_a_class_that_is_served_is_refused_though_it_has_no_actors()
     add(&runtime.actor("shop", "draft-cart", "a"), "tea").await;
 
     let refused = runtime.deploy(shop(RENAMED, &[RENAME])).await.unwrap_err();
-    assert_error(&refused, "invalid_manifest", &["torpor.toml:2", "a class of its own"]);
+    assert_error(
+        &refused,
+        "invalid_manifest",
+        &["torpor.toml:2", "a class of its own"],
+    );
 }
 
 #[tokio::test]
@@ -177,11 +299,24 @@ async fn rollback_to_a_version_without_a_class_that_has_actors_must_name_it() {
     let second = shop_pack(dir.path(), "2", "", &[RENAME]);
     let server = Server::start(&dir.path().join("data"), &["--app", &first]);
     server.cli(&["deploy", &second]).unwrap();
-    server.cli(&["call", "shop/final-cart/a", "add", r#"{"item": "tea"}"#]).unwrap();
+    server
+        .cli(&["call", "shop/final-cart/a", "add", r#"{"item": "tea"}"#])
+        .unwrap();
 
     let refused = server.cli(&["rollback", "shop"]).unwrap_err();
-    assert!(refused.contains("torpor rollback shop 1 --remove-class final-cart"), "{refused}");
-    assert_eq!(server.cli(&["rollback", "shop", "--remove-class", "final-cart"]).unwrap(), "Serving shop version 1");
+    assert!(
+        refused.contains("torpor rollback shop 1 --remove-class final-cart"),
+        "{refused}"
+    );
+    assert_eq!(
+        server
+            .cli(&["rollback", "shop", "--remove-class", "final-cart"])
+            .unwrap(),
+        "Serving shop version 1"
+    );
     server.cli(&["rollback", "shop", "2"]).unwrap();
-    assert_eq!(server.get("shop/actors/final-cart/a").await.1["fields"]["items"], json!(["tea"]));
+    assert_eq!(
+        server.get("shop/actors/final-cart/a").await.1["fields"]["items"],
+        json!(["tea"])
+    );
 }

@@ -29,7 +29,17 @@ fn costly_app() -> Bundle {
     let mut body = [vec![1], leb128(LOCALS), vec![0x7f, 0x03, 0x40]].concat();
     for local in 1..=LOCALS {
         // local += the one before; go round again unless that gives zero.
-        body.extend([get(local), get(local - 1), vec![0x6a], set(local), get(local), vec![0x0d, 0]].concat());
+        body.extend(
+            [
+                get(local),
+                get(local - 1),
+                vec![0x6a],
+                set(local),
+                get(local),
+                vec![0x0d, 0],
+            ]
+            .concat(),
+        );
     }
     body.extend([vec![0x0b], get(LOCALS), vec![0x0b]].concat());
     let types = [1, 6, 1, 0x60, 1, 0x7f, 1, 0x7f];
@@ -43,9 +53,15 @@ fn costly_app() -> Bundle {
 #[tokio::test]
 async fn compiling_stops_at_its_limits_of_time_and_memory() {
     for (limit, value) in [("compile_cpu", "200ms"), ("compile_memory", "32MiB")] {
-        let runtime = TestRuntime::start_with(builder().limit(limit, value)).await.unwrap();
+        let runtime = TestRuntime::start_with(builder().limit(limit, value))
+            .await
+            .unwrap();
         let refused = runtime.deploy(costly_app()).await.unwrap_err();
-        assert_error(&refused, "invalid_component", &[&format!("--limit {limit}=")]);
+        assert_error(
+            &refused,
+            "invalid_component",
+            &[&format!("--limit {limit}=")],
+        );
     }
 }
 
@@ -54,7 +70,10 @@ async fn app_that_is_compiling_holds_up_no_other_apps_deployment_or_rollback() {
     let runtime = start_with(builder().limit("compile_memory", "4GiB"), shop("", &[])).await;
     let others = async {
         for version in 2..=6 {
-            runtime.deploy(shop(&format!("# version {version}"), &[])).await.unwrap();
+            runtime
+                .deploy(shop(&format!("# version {version}"), &[]))
+                .await
+                .unwrap();
             runtime.app("shop").roll_back(None).await.unwrap();
         }
     };
@@ -66,7 +85,10 @@ async fn app_that_is_compiling_holds_up_no_other_apps_deployment_or_rollback() {
 }
 
 fn only_file(dir: &Path) -> PathBuf {
-    let files: Vec<_> = std::fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path()).collect();
+    let files: Vec<_> = std::fs::read_dir(dir)
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .collect();
     assert_eq!(files.len(), 1, "{files:?}");
     files[0].clone()
 }
@@ -99,7 +121,11 @@ fn ran_in_own_process(test: &str) -> bool {
         return false;
     }
     let mut command = std::process::Command::new(std::env::current_exe().unwrap());
-    let output = command.args(["--exact", &format!("deploying::compiling::{test}")]).env(MARK, "1").output().unwrap();
+    let output = command
+        .args(["--exact", &format!("deploying::compiling::{test}")])
+        .env(MARK, "1")
+        .output()
+        .unwrap();
     let printed = String::from_utf8_lossy(&output.stdout);
     assert!(printed.contains("1 passed"), "{printed}");
     true
@@ -114,25 +140,42 @@ async fn several_runtimes_with_default_settings_work_in_one_process() {
     let mut runtimes = Vec::new();
     for number in 0..4 {
         let settings = Runtime::builder().code_cache(code_cache());
-        let runtime = settings.open(data.path().join(number.to_string())).await.unwrap();
+        let runtime = settings
+            .open(data.path().join(number.to_string()))
+            .await
+            .unwrap();
         runtime.deploy(shop("", &[])).await.unwrap();
         runtimes.push(runtime);
     }
     for runtime in &runtimes {
-        assert_eq!(add(&runtime.actor("shop", "draft-cart", "a"), "tea").await, json!(["tea"]));
+        assert_eq!(
+            add(&runtime.actor("shop", "draft-cart", "a"), "tea").await,
+            json!(["tea"])
+        );
         runtime.shutdown(SECOND).await.unwrap();
     }
 }
 
 #[tokio::test]
 async fn embedding_program_can_install_its_tls_provider_after_a_guests_first_request() {
-    if ran_in_own_process("embedding_program_can_install_its_tls_provider_after_a_guests_first_request") {
+    if ran_in_own_process(
+        "embedding_program_can_install_its_tls_provider_after_a_guests_first_request",
+    ) {
         return;
     }
     let outside = Mock::echo().await;
     let settings = builder().sentry(format!("http://key@127.0.0.1:{}/1", outside.port));
-    let runtime = start_with(settings, probe(&format!("[actors.hazard]\negress = ['{}']", outside.url))).await;
-    let fetch = async || runtime.probe("hazard", "a").ok("fetch", json!({"url": outside.url})).await;
+    let runtime = start_with(
+        settings,
+        probe(&format!("[actors.hazard]\negress = ['{}']", outside.url)),
+    )
+    .await;
+    let fetch = async || {
+        runtime
+            .probe("hazard", "a")
+            .ok("fetch", json!({"url": outside.url}))
+            .await
+    };
     assert_eq!(fetch().await[0], 200);
 
     #[allow(deprecated, reason = "the provider that this build has")]

@@ -14,14 +14,25 @@ use crate::support::*;
 pub type Edit = (&'static [u8], &'static [u8]);
 
 pub const RENAME: Edit = (b"draft-cart", b"final-cart");
-const CHANGE_REDUCER: Edit = (&0x7A5E_C001_u32.to_le_bytes(), &0x7A5E_C002_u32.to_le_bytes());
-const CHANGE_ELSEWHERE: Edit = (&0x7A5E_D001_u32.to_le_bytes(), &0x7A5E_D002_u32.to_le_bytes());
-const RAISE_PROJECTION_VERSION: Edit = (&0x7A5E_ED01_u32.to_le_bytes(), &0x7A5E_ED02_u32.to_le_bytes());
+const CHANGE_REDUCER: Edit = (
+    &0x7A5E_C001_u32.to_le_bytes(),
+    &0x7A5E_C002_u32.to_le_bytes(),
+);
+const CHANGE_ELSEWHERE: Edit = (
+    &0x7A5E_D001_u32.to_le_bytes(),
+    &0x7A5E_D002_u32.to_le_bytes(),
+);
+const RAISE_PROJECTION_VERSION: Edit = (
+    &0x7A5E_ED01_u32.to_le_bytes(),
+    &0x7A5E_ED02_u32.to_le_bytes(),
+);
 
 fn shop_component(edits: &[Edit]) -> Vec<u8> {
     let mut bytes = component("tests/guests/shop");
     for (old, new) in edits {
-        let places: Vec<_> = (0..bytes.len()).filter(|at| bytes[*at..].starts_with(old)).collect();
+        let places: Vec<_> = (0..bytes.len())
+            .filter(|at| bytes[*at..].starts_with(old))
+            .collect();
         assert!(!places.is_empty(), "the component lacks {old:?}");
         for at in places {
             bytes[at..at + old.len()].copy_from_slice(new);

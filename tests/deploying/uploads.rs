@@ -7,7 +7,11 @@ const MIB: usize = 1 << 20;
 /// All that the store holds, once due work is done.
 async fn stored_bytes(runtime: &TestRuntime) -> usize {
     runtime.settle().await;
-    runtime.backup().try_fold(0, |total, part| async move { Ok(total + part.len()) }).await.unwrap()
+    runtime
+        .backup()
+        .try_fold(0, |total, part| async move { Ok(total + part.len()) })
+        .await
+        .unwrap()
 }
 
 fn random_bytes(length: usize) -> Vec<u8> {
@@ -17,7 +21,11 @@ fn random_bytes(length: usize) -> Vec<u8> {
 }
 
 async fn upload(client: &Client, bytes: Vec<u8>) -> Value {
-    Client::answer(client.request("POST", "shop/components").body(bytes)).await.unwrap().1["digest"].take()
+    Client::answer(client.request("POST", "shop/components").body(bytes))
+        .await
+        .unwrap()
+        .1["digest"]
+        .take()
 }
 
 #[tokio::test]
@@ -25,8 +33,18 @@ async fn refused_deployment_leaves_nothing_in_the_store() {
     let runtime = TestRuntime::start_with(builder()).await.unwrap();
     let empty = stored_bytes(&runtime).await;
     let noise = Bundle::new("noise", "").component("build/app.wasm", random_bytes(8 * MIB));
-    assert_eq!(runtime.deploy(noise).await.unwrap_err().code(), "invalid_component");
-    assert_eq!(runtime.deploy(shop("[actors.none]", &[])).await.unwrap_err().code(), "invalid_manifest");
+    assert_eq!(
+        runtime.deploy(noise).await.unwrap_err().code(),
+        "invalid_component"
+    );
+    assert_eq!(
+        runtime
+            .deploy(shop("[actors.none]", &[]))
+            .await
+            .unwrap_err()
+            .code(),
+        "invalid_manifest"
+    );
 
     let client = Client::of(&runtime).await;
     let digest = upload(&client, random_bytes(2 * MIB)).await;
@@ -38,14 +56,20 @@ async fn refused_deployment_leaves_nothing_in_the_store() {
 #[tokio::test]
 async fn upload_that_no_version_follows_goes_and_one_that_a_version_has_stays() {
     let mut runtime = start_with(builder(), shop("", &[])).await;
-    runtime.deploy(shop("[actors.none]", &[])).await.unwrap_err();
+    runtime
+        .deploy(shop("[actors.none]", &[]))
+        .await
+        .unwrap_err();
     upload(&Client::of(&runtime).await, random_bytes(3 * MIB)).await;
     let with_upload = stored_bytes(&runtime).await;
 
     runtime.advance(2 * HOUR).await;
     assert!(stored_bytes(&runtime).await <= with_upload - 3 * MIB);
     runtime.restart().await.unwrap();
-    assert_eq!(add(&runtime.actor("shop", "draft-cart", "a"), "tea").await, json!(["tea"]));
+    assert_eq!(
+        add(&runtime.actor("shop", "draft-cart", "a"), "tea").await,
+        json!(["tea"])
+    );
 }
 
 /// Cuts the storing of an artifact off after some of its chunks, and restarts.
@@ -54,7 +78,9 @@ async fn crash_while_storing(runtime: &mut TestRuntime, content: &[u8]) {
     eventually("a chunk is stored", async || {
         let stalled = runtime.hold_commits().await;
         let app = runtime.app("shop");
-        tokio::time::timeout(SECOND / 10, app.put_artifact(content.to_vec())).await.unwrap_err();
+        tokio::time::timeout(SECOND / 10, app.put_artifact(content.to_vec()))
+            .await
+            .unwrap_err();
         drop(stalled);
         stored_bytes(runtime).await > before + MIB
     })
@@ -72,7 +98,11 @@ async fn chunks_of_a_blob_that_a_crash_cut_off_are_reclaimed_or_completed() {
     assert!(stored_bytes(&runtime).await < before + MIB / 100);
 
     crash_while_storing(&mut runtime, &content).await;
-    let digest = runtime.app("shop").put_artifact(content.clone()).await.unwrap();
+    let digest = runtime
+        .app("shop")
+        .put_artifact(content.clone())
+        .await
+        .unwrap();
     runtime.advance(2 * HOUR).await;
     assert!(runtime.app("shop").artifact(&digest).await.unwrap() == content);
 }
@@ -80,14 +110,20 @@ async fn chunks_of_a_blob_that_a_crash_cut_off_are_reclaimed_or_completed() {
 #[tokio::test]
 async fn deploying_a_component_again_mends_its_damaged_copy() {
     let data = tempfile::tempdir().unwrap();
-    let open =
-        async || TestRuntime::start_in(TestRuntime::builder().code_cache(code_cache()), data.path()).await.unwrap();
+    let open = async || {
+        TestRuntime::start_in(TestRuntime::builder().code_cache(code_cache()), data.path())
+            .await
+            .unwrap()
+    };
     let runtime = open().await;
     runtime.deploy(shop("", &[])).await.unwrap();
     runtime.shutdown(SECOND).await.unwrap();
     let mut folders = vec![data.path().join("store/values")];
     while let Some(folder) = folders.pop() {
-        for path in std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()) {
+        for path in std::fs::read_dir(folder)
+            .unwrap()
+            .map(|entry| entry.unwrap().path())
+        {
             if path.is_dir() {
                 folders.push(path);
                 continue;
@@ -99,8 +135,15 @@ async fn deploying_a_component_again_mends_its_damaged_copy() {
     }
 
     let mut runtime = open().await;
-    assert_error(&runtime.app("shop").info().unwrap_err(), "unavailable", &["deploy it again"]);
+    assert_error(
+        &runtime.app("shop").info().unwrap_err(),
+        "unavailable",
+        &["deploy it again"],
+    );
     runtime.deploy(shop("", &[])).await.unwrap();
     runtime.restart().await.unwrap();
-    assert_eq!(add(&runtime.actor("shop", "draft-cart", "a"), "tea").await, json!(["tea"]));
+    assert_eq!(
+        add(&runtime.actor("shop", "draft-cart", "a"), "tea").await,
+        json!(["tea"])
+    );
 }

@@ -10,7 +10,12 @@ static TARGET: LazyLock<&Target> = LazyLock::new(|| {
     let name = std::env::var("TORPOR_FUZZ").unwrap_or_default();
     let names = TARGETS.iter().map(|target| target.name);
     let target = TARGETS.iter().find(|target| target.name == name);
-    target.unwrap_or_else(|| panic!("there is no target `{name}`; name one of {:?}", Vec::from_iter(names)))
+    target.unwrap_or_else(|| {
+        panic!(
+            "there is no target `{name}`; name one of {:?}",
+            Vec::from_iter(names)
+        )
+    })
 });
 
 libfuzzer_sys::fuzz_target!(

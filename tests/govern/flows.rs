@@ -8,15 +8,31 @@ fn flow(nodes: &str) -> String {
 }
 
 fn reaching(mock: &Mock, nodes: &str) -> String {
-    format!("[actors.agent]\negress = ['{}']\n{}", mock.url, flow(&nodes.replace("URL", &mock.url)))
+    format!(
+        "[actors.agent]\negress = ['{}']\n{}",
+        mock.url,
+        flow(&nodes.replace("URL", &mock.url))
+    )
 }
 
 async fn begin(runtime: &TestRuntime, input: Value) -> String {
-    runtime.probe("agent", "a").start("f", input).await.unwrap().id().into()
+    runtime
+        .probe("agent", "a")
+        .start("f", input)
+        .await
+        .unwrap()
+        .id()
+        .into()
 }
 
 async fn states(runtime: &TestRuntime, id: &str) -> Value {
-    run(runtime, id).nodes().await.unwrap().into_iter().map(|node| (node.name, json!(node.state))).collect()
+    run(runtime, id)
+        .nodes()
+        .await
+        .unwrap()
+        .into_iter()
+        .map(|node| (node.name, json!(node.state)))
+        .collect()
 }
 
 const EVERY_KIND: &str = r#"
@@ -48,15 +64,29 @@ async fn every_kind_of_node_runs_in_order_with_its_own_cost_whatever_entry_a_cra
         runtime.settle().await;
         runtime.restart().await.unwrap();
         decide(&runtime, true, "").await;
-        assert_eq!(output(&runtime, &id).await, json!([4 * (21 + 2 * round), null, 1, "[]", "reviewer-1"]));
+        assert_eq!(
+            output(&runtime, &id).await,
+            json!([4 * (21 + 2 * round), null, 1, "[]", "reviewer-1"])
+        );
         let nodes = run(&runtime, &id).nodes().await.unwrap();
         let node = |name| nodes.iter().find(|node| node.name == name).unwrap();
         assert_eq!(
             [node("no").state, node("later").state, node("out").state],
             [NodeState::Skipped, NodeState::Skipped, NodeState::Completed]
         );
-        assert_eq!(node("talk").cost_usd, info(&runtime, node("talk").run.as_ref().unwrap()).await.cost_usd);
-        assert_eq!((node("sum").cost_usd.to_string(), node("talk").cost_usd.nanos() > 0), ("0.25".into(), true));
+        assert_eq!(
+            node("talk").cost_usd,
+            info(&runtime, node("talk").run.as_ref().unwrap())
+                .await
+                .cost_usd
+        );
+        assert_eq!(
+            (
+                node("sum").cost_usd.to_string(),
+                node("talk").cost_usd.nanos() > 0
+            ),
+            ("0.25".into(), true)
+        );
         assert!(node("twice").checkpoint.unwrap() < node("sum").checkpoint.unwrap());
     }
 }
@@ -73,9 +103,23 @@ async fn independent_nodes_are_under_way_together_also_beside_open_gates() {
         states(&runtime, &id).await,
         json!({"a": "running", "b": "running", "x": "waiting", "y": "waiting", "out": "pending"})
     );
-    for approval in app(&runtime).approvals(&Paging::default()).await.unwrap().items.iter().rev() {
-        app(&runtime).approve(&approval.id, &approval.reason).await.unwrap();
-        assert_error(&app(&runtime).reject(&approval.id, "").await.unwrap_err(), "conflict", &["not open"]);
+    for approval in app(&runtime)
+        .approvals(&Paging::default())
+        .await
+        .unwrap()
+        .items
+        .iter()
+        .rev()
+    {
+        app(&runtime)
+            .approve(&approval.id, &approval.reason)
+            .await
+            .unwrap();
+        assert_error(
+            &app(&runtime).reject(&approval.id, "").await.unwrap_err(),
+            "conflict",
+            &["not open"],
+        );
     }
     mock.release();
     assert_eq!(output(&runtime, &id).await, json!(["X", "Y"]));
@@ -96,11 +140,17 @@ async fn a_rejection_or_a_deadline_takes_the_fallback_or_else_ends_the_run() {
         json!({"ok": "rejected", "pay": "skipped", "sorry": "completed", "out": "completed"})
     );
 
-    runtime.deploy(probe(&flow("ok.gate = 'Pay?'\nout.output = 'nodes.ok'"))).await.unwrap();
+    runtime
+        .deploy(probe(&flow("ok.gate = 'Pay?'\nout.output = 'nodes.ok'")))
+        .await
+        .unwrap();
     let ended = begin(&runtime, json!({})).await;
     decide(&runtime, false, "no").await;
     let report = run(&runtime, &ended).report().await.unwrap();
-    assert_eq!((report.outcome, report.node.as_deref()), (RunOutcome::Rejected, Some("ok")));
+    assert_eq!(
+        (report.outcome, report.node.as_deref()),
+        (RunOutcome::Rejected, Some("ok"))
+    );
 }
 
 #[tokio::test]
@@ -117,24 +167,48 @@ async fn a_failed_flow_names_its_node_and_replays_from_it_or_an_earlier_one_on_m
     };
     let runtime = start(&nodes("step = 'refuse'")).await;
     let id = begin(&runtime, json!({})).await;
-    assert_error(&failure(&runtime, &id, Status::Failed).await, "refused", &["node `second`"]);
+    assert_error(
+        &failure(&runtime, &id, Status::Failed).await,
+        "refused",
+        &["node `second`"],
+    );
     assert_eq!(
         states(&runtime, &id).await,
         json!({"first": "completed", "second": "failed", "side": "completed", "out": "pending"})
     );
-    assert_eq!(audited(&runtime, "run.end").await[0]["details"]["node"], "second");
+    assert_eq!(
+        audited(&runtime, "run.end").await[0]["details"]["node"],
+        "second"
+    );
 
-    runtime.deploy(probe(&nodes("step = 'double', with.n = '21'"))).await.unwrap();
+    runtime
+        .deploy(probe(&nodes("step = 'double', with.n = '21'")))
+        .await
+        .unwrap();
     let mended = run(&runtime, &id).replay(Code::Current).await.unwrap().id;
     assert_eq!(
         (output(&runtime, &mended).await, paths(&mock)),
         (json!(["/first", 42]), vec!["/first".into(), "/side".into()])
     );
     for (source, requests) in [(&id, 4), (&mended, 6)] {
-        let again = run(&runtime, source).replay_from("first", Code::Current).await.unwrap().id;
-        assert_eq!((output(&runtime, &again).await, paths(&mock).len()), (json!(["/first", 42]), requests));
+        let again = run(&runtime, source)
+            .replay_from("first", Code::Current)
+            .await
+            .unwrap()
+            .id;
+        assert_eq!(
+            (output(&runtime, &again).await, paths(&mock).len()),
+            (json!(["/first", 42]), requests)
+        );
     }
-    assert_error(&run(&runtime, &id).replay_from("frist", Code::Current).await.unwrap_err(), "not_found", &["`first`"]);
+    assert_error(
+        &run(&runtime, &id)
+            .replay_from("frist", Code::Current)
+            .await
+            .unwrap_err(),
+        "not_found",
+        &["`first`"],
+    );
 }
 
 #[tokio::test]
@@ -144,18 +218,29 @@ async fn a_step_that_may_yet_succeed_is_retried_with_its_key() {
     let runtime = start(&reaching(&mock, nodes)).await;
     let id = begin(&runtime, json!({})).await;
     runtime.advance(HOUR).await;
-    assert_eq!((output(&runtime, &id).await, paths(&mock).len()), (json!("/flaky"), 4));
-    let keys: std::collections::HashSet<_> =
-        mock.requests().iter().map(|request| request.headers()["idempotency-key"].clone()).collect();
+    assert_eq!(
+        (output(&runtime, &id).await, paths(&mock).len()),
+        (json!("/flaky"), 4)
+    );
+    let keys: std::collections::HashSet<_> = mock
+        .requests()
+        .iter()
+        .map(|request| request.headers()["idempotency-key"].clone())
+        .collect();
     assert_eq!(keys.len(), 2);
 }
 
 #[tokio::test]
 async fn a_tool_node_goes_through_the_guardrails() {
     let rules = "[[actors.agent.rules]]\nwhen = \"args.query == 'drop'\"\ndeny = 'never'\n[[actors.agent.rules]]\nwhen = 'true'\nrequire_approval = 'SQL'\n";
-    let runtime = start(&(rules.to_owned() + &flow("q.tool = 'sql'\nout.output = 'nodes.q'"))).await;
+    let runtime =
+        start(&(rules.to_owned() + &flow("q.tool = 'sql'\nout.output = 'nodes.q'"))).await;
     let denied = begin(&runtime, json!({"query": "drop"})).await;
-    assert_error(&failure(&runtime, &denied, Status::Failed).await, "forbidden", &["never"]);
+    assert_error(
+        &failure(&runtime, &denied, Status::Failed).await,
+        "forbidden",
+        &["never"],
+    );
     let approved = begin(&runtime, json!({"query": "select"})).await;
     decide(&runtime, true, "").await;
     assert_eq!(output(&runtime, &approved).await, "ran select");
@@ -165,7 +250,10 @@ async fn a_tool_node_goes_through_the_guardrails() {
 async fn cycles_and_unknown_names_are_refused_at_deployment() {
     let runtime = start("").await;
     for (nodes, part) in [
-        ("a = { step = 'double', after = ['b'] }\nb = { step = 'double', with.n = 'nodes.a' }", "a -> b -> a"),
+        (
+            "a = { step = 'double', after = ['b'] }\nb = { step = 'double', with.n = 'nodes.a' }",
+            "a -> b -> a",
+        ),
         ("a.flow = 'f'", "flows wait for each other: f -> f"),
         ("a.step = 'triple'", "no step `triple`"),
         ("a = { step = 'double', after = ['z'] }", "no node `z`"),
@@ -174,12 +262,18 @@ async fn cycles_and_unknown_names_are_refused_at_deployment() {
         ("a.agent = 'agent/nope'", "no run handler"),
         ("a.tool = 'nope'", "no tool"),
         ("a = { step = 'double', gate = 'x' }", "exactly one of"),
-        ("a = { step = 'double', fallback = 'out' }", "`fallback` is for"),
+        (
+            "a = { step = 'double', fallback = 'out' }",
+            "`fallback` is for",
+        ),
         ("a = { step = 'double', when = 'a' }", "no condition node"),
         ("a.output = '1'", "exactly one of them"),
         ("my-node.step = 'double'", "my_node"),
     ] {
-        let refusal = runtime.deploy(probe(&flow(&format!("{nodes}\nout.output = '1'")))).await.unwrap_err();
+        let refusal = runtime
+            .deploy(probe(&flow(&format!("{nodes}\nout.output = '1'"))))
+            .await
+            .unwrap_err();
         assert_error(&refusal, "invalid_manifest", &[part, "torpor.toml:"]);
     }
 }

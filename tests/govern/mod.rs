@@ -32,7 +32,14 @@ pub async fn set(runtime: &TestRuntime, patch: Value) {
 }
 
 async fn try_script(runtime: &TestRuntime, ops: Value) -> Result<RunInfo, Error> {
-    runtime.probe("job", "a").start_json("script", &json!({"ops": ops}).to_string(), StartOptions::default()).await
+    runtime
+        .probe("job", "a")
+        .start_json(
+            "script",
+            &json!({"ops": ops}).to_string(),
+            StartOptions::default(),
+        )
+        .await
 }
 
 fn waits() -> Value {
@@ -43,7 +50,10 @@ async fn audit_lines(app: &App) -> Vec<String> {
     let mut lines = Vec::new();
     let mut from = 0;
     loop {
-        let page = app.audit(from, &Paging::default().limit(1000)).await.unwrap();
+        let page = app
+            .audit(from, &Paging::default().limit(1000))
+            .await
+            .unwrap();
         lines.extend(page.items.iter().map(|line| line.get().to_owned()));
         from = lines.len() as u64 + 1;
         if page.next.is_none() {
@@ -55,17 +65,29 @@ async fn audit_lines(app: &App) -> Vec<String> {
 /// The entries with that action.
 async fn audited(runtime: &TestRuntime, action: &str) -> Vec<Value> {
     runtime.settle().await;
-    let all = audit_lines(&app(runtime)).await.into_iter().map(|line| serde_json::from_str::<Value>(&line).unwrap());
+    let all = audit_lines(&app(runtime))
+        .await
+        .into_iter()
+        .map(|line| serde_json::from_str::<Value>(&line).unwrap());
     all.filter(|entry| entry["action"] == action).collect()
 }
 
 /// Decides the one open approval.
 async fn decide(runtime: &TestRuntime, approved: bool, comment: &str) {
     runtime.settle().await;
-    let open = app(runtime).approvals(&Paging::default()).await.unwrap().items;
+    let open = app(runtime)
+        .approvals(&Paging::default())
+        .await
+        .unwrap()
+        .items;
     assert_eq!(open.len(), 1, "{open:#?}");
     let reviewer = app(runtime).acting_as("reviewer-1").unwrap();
     let id = &open[0].id;
-    if approved { reviewer.approve(id, comment).await } else { reviewer.reject(id, comment).await }.unwrap();
+    if approved {
+        reviewer.approve(id, comment).await
+    } else {
+        reviewer.reject(id, comment).await
+    }
+    .unwrap();
     runtime.settle().await;
 }

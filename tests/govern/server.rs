@@ -7,7 +7,9 @@ const SECRET: &str = "whsec_c2VjcmV0LW9mLXRoZS1zaG9wLTEyMzQ1";
 /// The example, with deliveries that PyPI's `standardwebhooks` signs and verifies.
 #[tokio::test(flavor = "multi_thread")]
 async fn a_signed_webhook_starts_the_refund_flow_and_a_reviewer_decides_it() {
-    let fair = |asked: &model::Asked| asked.answer(&model::says(json!({"fair": true, "note": "It broke."})));
+    let fair = |asked: &model::Asked| {
+        asked.answer(&model::says(json!({"fair": true, "note": "It broke."})))
+    };
     let provider = model::start(fair).await;
     let outside = Mock::echo().await;
     let dir = tempfile::tempdir().unwrap();
@@ -19,7 +21,16 @@ async fn a_signed_webhook_starts_the_refund_flow_and_a_reviewer_decides_it() {
     let app = built("examples/refunds");
     let mut command = Server::command(
         dir.path(),
-        &["--app", app.to_str().unwrap(), "--var", &vars[0], "--var", &vars[1], "--var", &vars[2]],
+        &[
+            "--app",
+            app.to_str().unwrap(),
+            "--var",
+            &vars[0],
+            "--var",
+            &vars[1],
+            "--var",
+            &vars[2],
+        ],
     );
     let server = Server::spawn(
         command
@@ -29,13 +40,24 @@ async fn a_signed_webhook_starts_the_refund_flow_and_a_reviewer_decides_it() {
     let deliver = async |id: &str, cents: u64| {
         let body = json!({"type": "refund.requested", "data": {"order": id, "cents": cents, "reason": "Kaputt, größtenteils"}}).to_string();
         let headers: BTreeMap<String, String> =
-            serde_json::from_value(peer_output("webhooks.py", &["sign", SECRET, &body, id]).await).unwrap();
-        let request = server.http.post(format!("{}/v1/apps/refunds/webhooks/requested", server.url)).body(body);
-        Client::answer(headers.iter().fold(request, |request, (name, value)| request.header(name, value)))
-            .await
-            .unwrap()
+            serde_json::from_value(peer_output("webhooks.py", &["sign", SECRET, &body, id]).await)
+                .unwrap();
+        let request = server
+            .http
+            .post(format!("{}/v1/apps/refunds/webhooks/requested", server.url))
+            .body(body);
+        Client::answer(headers.iter().fold(request, |request, (name, value)| {
+            request.header(name, value)
+        }))
+        .await
+        .unwrap()
     };
-    let start = async |id, cents| format!("refunds/{}", deliver(id, cents).await.1["run"].as_str().unwrap());
+    let start = async |id, cents| {
+        format!(
+            "refunds/{}",
+            deliver(id, cents).await.1["run"].as_str().unwrap()
+        )
+    };
     let cli = |arguments: &[&str]| server.cli(arguments).unwrap();
 
     let small = start("o1", 900).await;
@@ -45,24 +67,48 @@ async fn a_signed_webhook_starts_the_refund_flow_and_a_reviewer_decides_it() {
     );
     let (status, problem) = deliver("o0", 0).await;
     assert_eq!((status, &problem["field"]), (400, &json!("/cents")));
-    for (order, action, requests, expected) in
-        [("o2", "reject", 2, "We cannot refund order o2: because"), ("o3", "approve", 3, r#""refunded":true"#)]
-    {
+    for (order, action, requests, expected) in [
+        ("o2", "reject", 2, "We cannot refund order o2: because"),
+        ("o3", "approve", 3, r#""refunded":true"#),
+    ] {
         let large = start(order, 90_000).await;
         outside.wait_for(requests).await;
         let notification = &outside.requests()[requests - 1];
-        let headers: Value =
-            notification.headers().iter().map(|(name, value)| (name.as_str(), value.to_str().unwrap())).collect();
+        let headers: Value = notification
+            .headers()
+            .iter()
+            .map(|(name, value)| (name.as_str(), value.to_str().unwrap()))
+            .collect();
         let read = peer_output(
             "webhooks.py",
-            &["verify", SECRET, str::from_utf8(notification.body()).unwrap(), &headers.to_string()],
+            &[
+                "verify",
+                SECRET,
+                str::from_utf8(notification.body()).unwrap(),
+                &headers.to_string(),
+            ],
         )
         .await;
-        let approval = read["text"].as_str().unwrap().split("approve ").nth(1).unwrap().split('`').next().unwrap();
+        let approval = read["text"]
+            .as_str()
+            .unwrap()
+            .split("approve ")
+            .nth(1)
+            .unwrap()
+            .split('`')
+            .next()
+            .unwrap();
         cli(&["approvals", action, approval, "-m", "because"]);
         assert!(cli(&["runs", "wait", &large]).contains(expected));
     }
-    assert_eq!(cli(&["runs", "wait", &cli(&["sources", "fire", "refunds/nightly"])]), "90900");
+    assert_eq!(
+        cli(&[
+            "runs",
+            "wait",
+            &cli(&["sources", "fire", "refunds/nightly"])
+        ]),
+        "90900"
+    );
 
     for (arguments, part) in [
         (&["runs", "nodes", &small][..], "skipped"),
@@ -74,26 +120,53 @@ async fn a_signed_webhook_starts_the_refund_flow_and_a_reviewer_decides_it() {
         (&["costs", "refunds", "--by", "model"], "main"),
         (&["run-events", "refunds"], "close-day"),
         (&["world", "refunds"], "edges"),
-        (&["control", "dark-launch", "refunds", "17"], "16        17       true"),
-        (&["control", "dark-launch", "refunds", "16"], "16        16       false"),
+        (
+            &["control", "dark-launch", "refunds", "17"],
+            "16        17       true",
+        ),
+        (
+            &["control", "dark-launch", "refunds", "16"],
+            "16        16       false",
+        ),
         (&["control", "dark-launch", "refunds/refund", "5"], "is set"),
         (&["run", "refunds/desk/a/b", "close-day"], "0"),
         (&["control", "kill", "refunds/desk/a/b"], "denied"),
-        (&["settings", "refunds", "retention=30d", "max_parallel_runs=9"], "desk/a/b"),
+        (
+            &[
+                "settings",
+                "refunds",
+                "retention=30d",
+                "max_parallel_runs=9",
+            ],
+            "desk/a/b",
+        ),
         (&["audit", "list", "refunds"], "settings.change"),
-        (&["runs", "list", "refunds", "--principal", "webhook:requested"], "assess"),
+        (
+            &[
+                "runs",
+                "list",
+                "refunds",
+                "--principal",
+                "webhook:requested",
+            ],
+            "assess",
+        ),
         (&["whoami"], "admin"),
     ] {
         let printed = cli(arguments);
         assert!(printed.contains(part), "{arguments:?} printed {printed}");
     }
     let (status, problem) = deliver("o4", 1).await;
-    assert_eq!((status, &problem["code"]), (403, &json!("dark_launch_excluded")));
+    assert_eq!(
+        (status, &problem["code"]),
+        (403, &json!("dark_launch_excluded"))
+    );
     assert!(cli(&["incidents", "refunds"]).contains("policy_violation"));
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn after_kills_under_load_each_ended_run_has_one_report_and_one_entry_and_the_count_is_right() {
+async fn after_kills_under_load_each_ended_run_has_one_report_and_one_entry_and_the_count_is_right()
+{
     let dir = tempfile::tempdir().unwrap();
     let app = probe_dir(dir.path(), "");
     let data = dir.path().join("data");
@@ -103,9 +176,17 @@ async fn after_kills_under_load_each_ended_run_has_one_report_and_one_entry_and_
         let clients = (0..16).map(|client| {
             let server = server.client.clone();
             let started = started.clone();
-            let ops = if client % 4 == 0 { waits() } else { json!([{"step": "s"}]) };
+            let ops = if client % 4 == 0 {
+                waits()
+            } else {
+                json!([{"step": "s"}])
+            };
             tokio::spawn(async move {
-                while server.try_post("probe/actors/job/a/runs/script", json!({"ops": ops})).await.is_ok() {
+                while server
+                    .try_post("probe/actors/job/a/runs/script", json!({"ops": ops}))
+                    .await
+                    .is_ok()
+                {
                     started.add_permits(1);
                 }
             })
@@ -118,26 +199,60 @@ async fn after_kills_under_load_each_ended_run_has_one_report_and_one_entry_and_
     let server = Server::start(&data, &[]);
     let runs = |more: &[&str]| {
         serde_json::from_str::<Value>(
-            &server.cli(&[&["runs", "list", "probe", "--limit", "99999", "--json"], more].concat()).unwrap(),
+            &server
+                .cli(
+                    &[
+                        &["runs", "list", "probe", "--limit", "99999", "--json"],
+                        more,
+                    ]
+                    .concat(),
+                )
+                .unwrap(),
         )
         .unwrap()["items"]
             .as_array()
             .unwrap()
             .clone()
     };
-    eventually("all that can end has", async || runs(&["--active"]).iter().all(|run| run["status"] == "suspended"))
-        .await;
+    eventually("all that can end has", async || {
+        runs(&["--active"])
+            .iter()
+            .all(|run| run["status"] == "suspended")
+    })
+    .await;
     let active = runs(&["--active"]).len();
     let ended = runs(&["--status", "completed"]);
-    eventually("the count is right", async || server.get("probe/spending").await.1["active_runs"] == active).await;
+    eventually("the count is right", async || {
+        server.get("probe/spending").await.1["active_runs"] == active
+    })
+    .await;
     for run in &ended {
-        assert_eq!(server.get(&format!("probe/runs/{}/report", run["id"].as_str().unwrap())).await.1["steps"], 1);
-        server.get(&format!("probe/runs/{}", run["id"].as_str().unwrap())).await;
+        assert_eq!(
+            server
+                .get(&format!(
+                    "probe/runs/{}/report",
+                    run["id"].as_str().unwrap()
+                ))
+                .await
+                .1["steps"],
+            1
+        );
+        server
+            .get(&format!("probe/runs/{}", run["id"].as_str().unwrap()))
+            .await;
     }
     let export = server.cli(&["audit", "export", "probe"]).unwrap();
-    assert!(ended.len() > 100 && ended.iter().all(|run| export.matches(run["id"].as_str().unwrap()).count() == 1));
+    assert!(
+        ended.len() > 100
+            && ended
+                .iter()
+                .all(|run| export.matches(run["id"].as_str().unwrap()).count() == 1)
+    );
     assert_eq!(
-        (export.matches("run.end").count(), &server.get("probe/audit/check").await.1["fault"]),
+        (
+            export.matches("run.end").count(),
+            &server.get("probe/audit/check").await.1["fault"]
+        ),
         (ended.len(), &Value::Null)
     );
 }

@@ -27,8 +27,7 @@ const PYTHON_GROUP: &str = r#"  + Exception Group Traceback (most recent call la
     | KeyError: 'tea'
     +------------------------------------"#;
 
-const TYPESCRIPT: &str =
-    "Error: no price\n    at price (src/index.ts:4)\ncaused by TypeError: no tea\n    at src/a.ts:1";
+const TYPESCRIPT: &str = "Error: no price\n    at price (src/index.ts:4)\ncaused by TypeError: no tea\n    at src/a.ts:1";
 
 #[tokio::test]
 async fn tool_that_panics_gives_the_model_its_message_and_the_logs_the_rest() {
@@ -37,22 +36,46 @@ async fn tool_that_panics_gives_the_model_its_message_and_the_logs_the_rest() {
     let id = chat(&runtime, json!([["sql", {"query": "panic"}]]), json!({})).await;
     assert_eq!(output(&runtime, &id).await, r#"["Error: trap: as told"]"#);
     assert_eq!(logged(&runtime, "src/agents.rs"), 1);
-    assert!(crate::runs::log(&runtime, &id).await.iter().any(|entry| entry.payload.get().contains("src/agents.rs")));
+    assert!(
+        crate::runs::log(&runtime, &id)
+            .await
+            .iter()
+            .any(|entry| entry.payload.get().contains("src/agents.rs"))
+    );
 }
 
 #[tokio::test]
 async fn stack_trace_that_a_tool_passes_on_from_any_language_does_not_reach_the_model() {
     let provider = model::start(model::obey).await;
-    let relay = async |_, given: Value| Err::<(), _>(Error::custom("guest_error", given["error"].as_str().unwrap()));
-    let builder = builder().tool("relay", ToolInfo::new("Fails.", json!({"type": "object"})), relay);
-    let manifest = manifest(&provider, "", "tools = ['relay']\n[tools.relay]\nnative = true");
+    let relay = async |_, given: Value| {
+        Err::<(), _>(Error::custom(
+            "guest_error",
+            given["error"].as_str().unwrap(),
+        ))
+    };
+    let builder = builder().tool(
+        "relay",
+        ToolInfo::new("Fails.", json!({"type": "object"})),
+        relay,
+    );
+    let manifest = manifest(
+        &provider,
+        "",
+        "tools = ['relay']\n[tools.relay]\nnative = true",
+    );
     let runtime = start_with(builder, probe(&manifest)).await;
     for (error, told) in [
         (PYTHON, "KeyError: 'tea'\nValueError: no price\n  for tea"),
-        (PYTHON_GROUP, "  | ExceptionGroup: prices (1 sub-exception)\n    | KeyError: 'tea'"),
+        (
+            PYTHON_GROUP,
+            "  | ExceptionGroup: prices (1 sub-exception)\n    | KeyError: 'tea'",
+        ),
         (TYPESCRIPT, "Error: no price\ncaused by TypeError: no tea"),
     ] {
-        assert_eq!(call(&runtime, json!([["relay", {"error": error}]])).await, [format!("Error: guest_error: {told}")]);
+        assert_eq!(
+            call(&runtime, json!([["relay", {"error": error}]])).await,
+            [format!("Error: guest_error: {told}")]
+        );
     }
 }
 
@@ -65,19 +88,39 @@ async fn host_function_that_panics_gives_the_guest_a_plain_failure() {
     fn panics_at_once(_: torpor_runtime::Caller, (): ()) -> std::future::Ready<Result<(), Error>> {
         panic!("a private detail")
     }
-    let builder = builder().function("later", panics_later).function("at-once", panics_at_once);
-    let runtime = start_with(builder, probe("[actors.habits]\nfunctions = ['later', 'at-once']")).await;
+    let builder = builder()
+        .function("later", panics_later)
+        .function("at-once", panics_at_once);
+    let runtime = start_with(
+        builder,
+        probe("[actors.habits]\nfunctions = ['later', 'at-once']"),
+    )
+    .await;
     for function in ["later", "at-once"] {
-        let caught = runtime.probe("habits", "a").ok("catch-host", json!({"function": function})).await;
-        assert_eq!(caught, format!("trap: the host function `{function}` panicked; the server's log says why"));
+        let caught = runtime
+            .probe("habits", "a")
+            .ok("catch-host", json!({"function": function}))
+            .await;
+        assert_eq!(
+            caught,
+            format!("trap: the host function `{function}` panicked; the server's log says why")
+        );
     }
 }
 
 #[tokio::test]
 async fn open_handler_that_panics_tells_the_client_nothing_of_it() {
     let runtime = start("").await;
-    let refusal = runtime.probe("habits", "a").connect(json!({"choice": "panic"})).await.err().unwrap();
-    assert_eq!(refusal.to_string(), "trap: the handler failed; the app's log says why");
+    let refusal = runtime
+        .probe("habits", "a")
+        .connect(json!({"choice": "panic"}))
+        .await
+        .err()
+        .unwrap();
+    assert_eq!(
+        refusal.to_string(),
+        "trap: the handler failed; the app's log says why"
+    );
     assert_eq!(logged(&runtime, "a private detail"), 1);
 }
 
@@ -92,8 +135,16 @@ async fn mcp_client_gets_the_message_of_a_panic_but_not_its_place() {
         .bearer_auth(TOKEN)
         .header("accept", "application/json, text/event-stream")
         .header("content-type", "application/json")
-        .body(json!({"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": params}).to_string());
+        .body(
+            json!({"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": params})
+                .to_string(),
+        );
     let (_, answer) = Client::answer(request).await.unwrap();
-    let text = answer["result"]["content"][0]["text"].as_str().unwrap_or_default();
-    assert!(text.starts_with("trap: assertion") && !text.contains("store.rs"), "{answer}");
+    let text = answer["result"]["content"][0]["text"]
+        .as_str()
+        .unwrap_or_default();
+    assert!(
+        text.starts_with("trap: assertion") && !text.contains("store.rs"),
+        "{answer}"
+    );
 }

@@ -12,14 +12,22 @@ async fn server_with(names: Vec<String>) -> Mock {
                 "serverInfo": {"name": "wiki", "version": "1"},
             }),
             Some("tools/list") => {
-                let tools = names.iter().map(|name| json!({"name": name, "inputSchema": {"type": "object"}}));
+                let tools = names
+                    .iter()
+                    .map(|name| json!({"name": name, "inputSchema": {"type": "object"}}));
                 json!({"tools": tools.collect::<Vec<_>>()})
             }
-            Some("tools/call") => json!({"content": [{"type": "text", "text": asked["params"]["name"]}]}),
+            Some("tools/call") => {
+                json!({"content": [{"type": "text", "text": asked["params"]["name"]}]})
+            }
             _ => return Reply::Status(202),
         };
         let answer = json!({"jsonrpc": "2.0", "id": asked["id"], "result": result});
-        Reply::Full(model::response(200, &[("content-type", "application/json")], answer))
+        Reply::Full(model::response(
+            200,
+            &[("content-type", "application/json")],
+            answer,
+        ))
     })
     .await
 }
@@ -27,11 +35,26 @@ async fn server_with(names: Vec<String>) -> Mock {
 #[tokio::test]
 async fn mcp_tools_whose_names_would_be_the_same_can_each_be_called() {
     let long = "x".repeat(70);
-    let names = vec!["page.get".into(), "page_get".into(), format!("{long}-read"), format!("{long}-delete")];
+    let names = vec![
+        "page.get".into(),
+        "page_get".into(),
+        format!("{long}-read"),
+        format!("{long}-delete"),
+    ];
     let wiki = server_with(names.clone()).await;
     let provider = model::start(model::obey).await;
-    let runtime = start_for(&provider, "", &format!("tools = ['wiki']\n[tools.wiki]\nmcp = '{}'", wiki.url)).await;
-    let known_as = ["page_get_2", "page_get", &format!("{}_2", &long[..57]), &long[..59]];
+    let runtime = start_for(
+        &provider,
+        "",
+        &format!("tools = ['wiki']\n[tools.wiki]\nmcp = '{}'", wiki.url),
+    )
+    .await;
+    let known_as = [
+        "page_get_2",
+        "page_get",
+        &format!("{}_2", &long[..57]),
+        &long[..59],
+    ];
     let calls = known_as.map(|name| json!([format!("wiki_{name}"), {}]));
     assert_eq!(call(&runtime, json!(calls)).await, names);
 }

@@ -10,7 +10,11 @@ use crate::runs::{output, signal};
 use crate::support::*;
 
 async fn launch(runtime: &TestRuntime, handler: &str, input: Value) -> String {
-    let run = runtime.probe("habits", "a").start(handler, input).await.unwrap();
+    let run = runtime
+        .probe("habits", "a")
+        .start(handler, input)
+        .await
+        .unwrap();
     runtime.settle().await;
     run.id().into()
 }

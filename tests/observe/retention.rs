@@ -14,38 +14,103 @@ async fn retention_removes_what_is_old_and_unreferenced_and_nothing_that_is_live
     let done = script(&runtime, json!([{"step": "own"}])).await;
     let artifact = info(&runtime, &done).await.artifact.unwrap().digest;
     let pinned = app.put_artifact("kept").await.unwrap();
-    runtime.deploy(patched_probe("", b"for now", b"FOR NOW")).await.unwrap();
-    let waiting = script(&runtime, json!([{"large": 50_000}, {"signal": "go"}, {"step": "s"}])).await;
+    runtime
+        .deploy(patched_probe("", b"for now", b"FOR NOW"))
+        .await
+        .unwrap();
+    let waiting = script(
+        &runtime,
+        json!([{"large": 50_000}, {"signal": "go"}, {"step": "s"}]),
+    )
+    .await;
     let root = script(&runtime, json!([{"spawn": [{"signal": "go"}]}])).await;
     for mark in [b"for noW", b"for nOw", b"for Now"] {
-        runtime.deploy(patched_probe("", b"for now", mark)).await.unwrap();
+        runtime
+            .deploy(patched_probe("", b"for now", mark))
+            .await
+            .unwrap();
     }
     runtime.advance(8 * DAY).await;
     let young = script(&runtime, json!([])).await;
-    assert_eq!(app.prune().await.unwrap().runs, 0, "nothing goes without the setting");
+    assert_eq!(
+        app.prune().await.unwrap().runs,
+        0,
+        "nothing goes without the setting"
+    );
     let head = app.audit_head().await.unwrap().seq;
 
     set(&runtime, json!({"retention": "7d"})).await;
     runtime.restart().await.unwrap();
     runtime.advance(2 * HOUR).await;
     let app = runtime.app("probe");
-    let left: Vec<_> = list(&runtime, RunFilter::default()).await.into_iter().map(|run| run.id).collect();
-    assert!(left.len() == 4 && [&waiting, &root, &young].iter().all(|id| left.contains(id)), "{left:?}");
-    assert_eq!(run(&runtime, &old).log(0, &Paging::default()).await.unwrap_err().kind(), ErrorKind::NotFound);
-    assert_eq!((app.artifact(&artifact).await.is_ok(), app.artifact(&pinned).await.is_ok()), (false, true));
-    let versions: Vec<_> =
-        app.versions(&Paging::default()).await.unwrap().items.iter().map(|version| version.version).collect();
-    assert_eq!((versions, app.incidents(&Paging::default()).await.unwrap().items.len()), (vec![5, 4, 2], 0));
-    assert_eq!(app.run_events(0, &Paging::default()).await.unwrap().items.len(), 1);
+    let left: Vec<_> = list(&runtime, RunFilter::default())
+        .await
+        .into_iter()
+        .map(|run| run.id)
+        .collect();
+    assert!(
+        left.len() == 4 && [&waiting, &root, &young].iter().all(|id| left.contains(id)),
+        "{left:?}"
+    );
+    assert_eq!(
+        run(&runtime, &old)
+            .log(0, &Paging::default())
+            .await
+            .unwrap_err()
+            .kind(),
+        ErrorKind::NotFound
+    );
+    assert_eq!(
+        (
+            app.artifact(&artifact).await.is_ok(),
+            app.artifact(&pinned).await.is_ok()
+        ),
+        (false, true)
+    );
+    let versions: Vec<_> = app
+        .versions(&Paging::default())
+        .await
+        .unwrap()
+        .items
+        .iter()
+        .map(|version| version.version)
+        .collect();
+    assert_eq!(
+        (
+            versions,
+            app.incidents(&Paging::default()).await.unwrap().items.len()
+        ),
+        (vec![5, 4, 2], 0)
+    );
+    assert_eq!(
+        app.run_events(0, &Paging::default())
+            .await
+            .unwrap()
+            .items
+            .len(),
+        1
+    );
     let check = app.check_audit().await.unwrap();
     assert_eq!((check.from, check.to, check.fault), (1, head + 1, None));
     signal(&runtime, &waiting, "go", json!(1)).await;
     output(&runtime, &waiting).await;
 
-    let stored = futures_util::TryStreamExt::try_collect::<Vec<_>>(runtime.backup()).await.unwrap().concat();
-    let count = |part: &[u8]| stored.windows(part.len()).filter(|window| *window == part).count();
+    let stored = futures_util::TryStreamExt::try_collect::<Vec<_>>(runtime.backup())
+        .await
+        .unwrap()
+        .concat();
+    let count = |part: &[u8]| {
+        stored
+            .windows(part.len())
+            .filter(|window| *window == part)
+            .count()
+    };
     assert_eq!(
-        (count(old.as_bytes()), count(b"for noW"), count(b"for nOw") > 0),
+        (
+            count(old.as_bytes()),
+            count(b"for noW"),
+            count(b"for nOw") > 0
+        ),
         (1, 0, true),
         "only its audit entry is left"
     );
@@ -68,12 +133,22 @@ async fn a_key_whose_run_was_removed_starts_a_new_one_that_is_accounted_for() {
         assert_eq!(
             (
                 info(&runtime, &id).await.status,
-                runtime.app("probe").run_events(0, &Paging::default()).await.unwrap().items[0].seq
+                runtime
+                    .app("probe")
+                    .run_events(0, &Paging::default())
+                    .await
+                    .unwrap()
+                    .items[0]
+                    .seq
             ),
             (Status::Completed, round)
         );
         runtime.advance(120 * SECOND).await;
-        assert_eq!(info(&runtime, &id).await.status, Status::Completed, "its key holds for a day");
+        assert_eq!(
+            info(&runtime, &id).await.status,
+            Status::Completed,
+            "its key holds for a day"
+        );
         runtime.jump(24 * HOUR);
         runtime.advance(120 * SECOND).await;
     }

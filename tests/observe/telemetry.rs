@@ -12,10 +12,21 @@ async fn read_as(what: &str, bytes: &[u8]) -> Value {
 /// The names of the spans under `parent`, each with its own below it.
 fn tree(spans: &[Value], parent: &Value) -> String {
     let children = spans.iter().filter(|span| span["parent"] == *parent);
-    let mut names: Vec<_> =
-        children.map(|span| format!("{}{}", span["name"].as_str().unwrap(), tree(spans, &span["id"]))).collect();
+    let mut names: Vec<_> = children
+        .map(|span| {
+            format!(
+                "{}{}",
+                span["name"].as_str().unwrap(),
+                tree(spans, &span["id"])
+            )
+        })
+        .collect();
     names.sort();
-    if names.is_empty() { String::new() } else { format!(" [{}]", names.join(", ")) }
+    if names.is_empty() {
+        String::new()
+    } else {
+        format!(" [{}]", names.join(", "))
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -41,24 +52,40 @@ async fn spans_form_one_tree_across_suspension_a_restart_and_children_with_no_du
         )
     };
     let mut server = serve();
-    let input =
-        json!({"prompt": json!([["note", {"text": "x"}]]).to_string(), "ops": [get(&outside, "x"), {"bump": "n"}]});
+    let input = json!({"prompt": json!([["note", {"text": "x"}]]).to_string(), "ops": [get(&outside, "x"), {"bump": "n"}]});
     let request = server
         .request("POST", "probe/actors/agent/a/runs/f")
         .header("traceparent", format!("00-{TRACE}-{CALLER}-01"))
         .header("tracestate", "v=1");
     let run = format!(
         "probe/runs/{}",
-        Client::answer(request.body(input.to_string())).await.unwrap().1["id"].as_str().unwrap()
+        Client::answer(request.body(input.to_string()))
+            .await
+            .unwrap()
+            .1["id"]
+            .as_str()
+            .unwrap()
     );
-    eventually("it waits at the gate", async || server.get(&run).await.1["approval"].is_string()).await;
+    eventually("it waits at the gate", async || {
+        server.get(&run).await.1["approval"].is_string()
+    })
+    .await;
     server.terminate();
     server.exit_status().await;
     let mut server = serve();
     server
-        .post(&format!("probe/approvals/{}/approve", server.get(&run).await.1["approval"].as_str().unwrap()), "")
+        .post(
+            &format!(
+                "probe/approvals/{}/approve",
+                server.get(&run).await.1["approval"].as_str().unwrap()
+            ),
+            "",
+        )
         .await;
-    assert_eq!(server.get(&format!("{run}?wait=60s")).await.1["status"], "completed");
+    assert_eq!(
+        server.get(&format!("{run}?wait=60s")).await.1["status"],
+        "completed"
+    );
     server.terminate();
     server.exit_status().await;
 
@@ -69,48 +96,108 @@ async fn spans_form_one_tree_across_suspension_a_restart_and_children_with_no_du
         .inspect(|request| assert_eq!(request.uri(), "/v1/traces"))
         .flat_map(|request| request.body().to_vec())
         .collect();
-    let spans = read_as("spans", &exported).await.as_array().unwrap().clone();
+    let spans = read_as("spans", &exported)
+        .await
+        .as_array()
+        .unwrap()
+        .clone();
     let expected = " [run agent/f [node ok, node out, node talk [invoke_agent agent [chat m, chat m, execute_tool note [turn agent/note]]], \
                     node work [run job/script [step get, turn counter/increment]]]]";
-    assert_eq!((tree(&spans, &json!(CALLER)), spans.len()), (expected.into(), 13));
-    assert!(spans.iter().all(|span| span["trace"] == TRACE && span["attributes"]["service.name"] == "under-test"));
+    assert_eq!(
+        (tree(&spans, &json!(CALLER)), spans.len()),
+        (expected.into(), 13)
+    );
+    assert!(
+        spans.iter().all(
+            |span| span["trace"] == TRACE && span["attributes"]["service.name"] == "under-test"
+        )
+    );
     let named = |name: &str| spans.iter().find(|span| span["name"] == name).unwrap();
     let chat = &named("chat m")["attributes"];
-    assert!(chat["gen_ai.provider.name"] == "openai" && chat["gen_ai.usage.input_tokens"].as_u64() > Some(0), "{chat}");
+    assert!(
+        chat["gen_ai.provider.name"] == "openai"
+            && chat["gen_ai.usage.input_tokens"].as_u64() > Some(0),
+        "{chat}"
+    );
     let passed_on = outside.requests()[0].headers().clone();
     assert_eq!(
-        (passed_on["traceparent"].to_str().unwrap(), &passed_on["tracestate"]),
-        (&*format!("00-{TRACE}-{}-01", named("step get")["id"].as_str().unwrap()), &"v=1".parse().unwrap())
+        (
+            passed_on["traceparent"].to_str().unwrap(),
+            &passed_on["tracestate"]
+        ),
+        (
+            &*format!(
+                "00-{TRACE}-{}-01",
+                named("step get")["id"].as_str().unwrap()
+            ),
+            &"v=1".parse().unwrap()
+        )
     );
-    assert!(provider.requests()[0].headers()["traceparent"].to_str().unwrap().contains(TRACE));
+    assert!(
+        provider.requests()[0].headers()["traceparent"]
+            .to_str()
+            .unwrap()
+            .contains(TRACE)
+    );
 }
 
 #[tokio::test]
 async fn a_host_program_passes_its_callers_trace_on_to_what_a_guest_requests() {
     let outside = Mock::echo().await;
     let runtime = crate::runs::start_for(&outside, "").await;
-    let app = runtime.app("probe").in_trace(&format!("00-{TRACE}-{CALLER}-01"), "v=1");
-    let run = app.actor("job", "a").start("script", json!({"ops": [get(&outside, "x")]})).await.unwrap();
+    let app = runtime
+        .app("probe")
+        .in_trace(&format!("00-{TRACE}-{CALLER}-01"), "v=1");
+    let run = app
+        .actor("job", "a")
+        .start("script", json!({"ops": [get(&outside, "x")]}))
+        .await
+        .unwrap();
     run.output::<Value>().await.unwrap();
     let passed_on = outside.requests()[0].headers().clone();
-    assert!(passed_on["traceparent"].to_str().unwrap().contains(TRACE) && passed_on["tracestate"] == "v=1");
+    assert!(
+        passed_on["traceparent"].to_str().unwrap().contains(TRACE)
+            && passed_on["tracestate"] == "v=1"
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn metrics_logs_probes_and_the_description_read_as_their_standards_say() {
     let dir = tempfile::tempdir().unwrap();
     let sentry = Mock::echo().await;
-    let mut command =
-        Server::command(&dir.path().join("data"), &["--app", &probe_dir(dir.path(), ""), "--log-format", "json"]);
-    command.env("TORPOR_LOG", "info").env("SENTRY_DSN", sentry.url.replace("//", "//key@") + "/42");
-    let server = Server::spawn(command.stderr(std::fs::File::create(dir.path().join("log")).unwrap()));
+    let mut command = Server::command(
+        &dir.path().join("data"),
+        &["--app", &probe_dir(dir.path(), ""), "--log-format", "json"],
+    );
+    command
+        .env("TORPOR_LOG", "info")
+        .env("SENTRY_DSN", sentry.url.replace("//", "//key@") + "/42");
+    let server =
+        Server::spawn(command.stderr(std::fs::File::create(dir.path().join("log")).unwrap()));
     for name in 0..20 {
-        server.post(&format!("probe/actors/counter/{name}/call/increment"), "").await;
+        server
+            .post(&format!("probe/actors/counter/{name}/call/increment"), "")
+            .await;
     }
-    server.post("probe/actors/hazard/a/call/print", json!({"text": "a \"quoted\" line", "times": 1})).await;
-    server.post("probe/actors/job/a/runs/script?wait=60s", json!({"ops": []})).await;
-    let failed =
-        server.post("probe/actors/job/a/runs/script?wait=60s", json!({"ops": [{"fail": {"permanent": true}}]})).await.1;
+    server
+        .post(
+            "probe/actors/hazard/a/call/print",
+            json!({"text": "a \"quoted\" line", "times": 1}),
+        )
+        .await;
+    server
+        .post(
+            "probe/actors/job/a/runs/script?wait=60s",
+            json!({"ops": []}),
+        )
+        .await;
+    let failed = server
+        .post(
+            "probe/actors/job/a/runs/script?wait=60s",
+            json!({"ops": [{"fail": {"permanent": true}}]}),
+        )
+        .await
+        .1;
     let fetch = async |path: &str, accept: &str| {
         let response = server
             .http
@@ -122,27 +209,66 @@ async fn metrics_logs_probes_and_the_description_read_as_their_standards_say() {
             .unwrap();
         response.error_for_status().unwrap().bytes().await.unwrap()
     };
-    for (format, accept) in [("prometheus", "*/*"), ("openmetrics", "application/openmetrics-text")] {
+    for (format, accept) in [
+        ("prometheus", "*/*"),
+        ("openmetrics", "application/openmetrics-text"),
+    ] {
         let samples = read_as(format, &fetch("/metrics", accept).await).await;
         for expected in [
             json!({"name": "torpor_turns_total", "type": "counter", "value": 20, "app": "probe", "class": "counter", "outcome": "completed"}),
             json!({"name": "torpor_runs_total", "type": "counter", "value": 1, "app": "probe", "class": "job", "handler": "script", "outcome": "failed"}),
         ] {
-            assert!(samples.as_array().unwrap().contains(&expected), "{format} lacks {expected}");
+            assert!(
+                samples.as_array().unwrap().contains(&expected),
+                "{format} lacks {expected}"
+            );
         }
     }
-    assert_eq!([fetch("/livez", "*/*").await, fetch("/readyz", "*/*").await], ["ok\n", "ok\n"]);
-    assert_eq!(read_as("openapi", &fetch("/openapi.json", "*/*").await).await, true);
+    assert_eq!(
+        [fetch("/livez", "*/*").await, fetch("/readyz", "*/*").await],
+        ["ok\n", "ok\n"]
+    );
+    assert_eq!(
+        read_as("openapi", &fetch("/openapi.json", "*/*").await).await,
+        true
+    );
     let log = std::fs::read_to_string(dir.path().join("log")).unwrap();
-    let lines: Vec<Value> = log.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
-    assert!(lines.iter().any(|line| line["message"].as_str().unwrap().contains("a \"quoted\" line")), "{log}");
+    let lines: Vec<Value> = log
+        .lines()
+        .map(|line| serde_json::from_str(line).unwrap())
+        .collect();
+    assert!(
+        lines.iter().any(|line| line["message"]
+            .as_str()
+            .unwrap()
+            .contains("a \"quoted\" line")),
+        "{log}"
+    );
 
     sentry.wait_for(1).await;
-    let [report] = &sentry.requests()[..] else { panic!("only the failure is reported") };
-    let event: Value = serde_json::from_str(str::from_utf8(report.body()).unwrap().lines().nth(2).unwrap()).unwrap();
+    let [report] = &sentry.requests()[..] else {
+        panic!("only the failure is reported")
+    };
+    let event: Value = serde_json::from_str(
+        str::from_utf8(report.body())
+            .unwrap()
+            .lines()
+            .nth(2)
+            .unwrap(),
+    )
+    .unwrap();
     assert!(
         report.uri() == "/api/42/envelope/"
-            && report.headers()["x-sentry-auth"].to_str().unwrap().contains("sentry_key=key")
+            && report.headers()["x-sentry-auth"]
+                .to_str()
+                .unwrap()
+                .contains("sentry_key=key")
     );
-    assert_eq!((&event["tags"]["run"], &event["exception"]["values"][0]["type"]), (&failed["id"], &json!("scripted")));
+    assert_eq!(
+        (
+            &event["tags"]["run"],
+            &event["exception"]["values"][0]["type"]
+        ),
+        (&failed["id"], &json!("scripted"))
+    );
 }

@@ -5,12 +5,17 @@ use super::*;
 /// Each function, type, import and export, after the name of what holds it.
 fn wit() -> Vec<String> {
     let source = std::fs::read_to_string(root().join("wit/torpor.wit")).unwrap();
-    let lines = source.lines().filter(|line| !line.is_empty() && !line.trim().starts_with("//") && *line != "}");
+    let lines = source
+        .lines()
+        .filter(|line| !line.is_empty() && !line.trim().starts_with("//") && *line != "}");
     let mut items = Vec::new();
     let mut holder = "";
     let mut item = String::new();
     for line in lines {
-        if let Some(head) = line.strip_suffix(" {").filter(|head| !head.starts_with(' ')) {
+        if let Some(head) = line
+            .strip_suffix(" {")
+            .filter(|head| !head.starts_with(' '))
+        {
             holder = head;
         } else if !line.trim().starts_with("use ") {
             item += line.trim();
@@ -26,14 +31,26 @@ fn wit() -> Vec<String> {
 fn commands(path: &[&str]) -> Vec<String> {
     let help = outcome(torpor(path).arg("-h")).unwrap();
     let name = [&["torpor"], path].concat().join(" ");
-    let listed = help.lines().skip_while(|line| *line != "Commands:").take_while(|line| !line.is_empty());
+    let listed = help
+        .lines()
+        .skip_while(|line| *line != "Commands:")
+        .take_while(|line| !line.is_empty());
     let listed = listed.filter_map(|line| line.strip_prefix("  ")?.split(' ').next());
-    let flags = help.lines().filter(|line| line.starts_with("  -") || line.starts_with("      --"));
-    let flags = flags.flat_map(|line| line.split_whitespace().take_while(|word| word.starts_with('-')));
-    let mut items: Vec<_> = flags.map(|flag| format!("{name} {}", flag.trim_end_matches(','))).collect();
+    let flags = help
+        .lines()
+        .filter(|line| line.starts_with("  -") || line.starts_with("      --"));
+    let flags = flags.flat_map(|line| {
+        line.split_whitespace()
+            .take_while(|word| word.starts_with('-'))
+    });
+    let mut items: Vec<_> = flags
+        .map(|flag| format!("{name} {}", flag.trim_end_matches(',')))
+        .collect();
     items.retain(|item| !item.ends_with(" -h") && !item.ends_with(" --help"));
     items.extend(
-        listed.filter(|name| !["", "help"].contains(name)).flat_map(|below| commands(&[path, &[below]].concat())),
+        listed
+            .filter(|name| !["", "help"].contains(name))
+            .flat_map(|below| commands(&[path, &[below]].concat())),
     );
     [vec![name], items].concat()
 }
@@ -41,34 +58,59 @@ fn commands(path: &[&str]) -> Vec<String> {
 /// Each variant of the enums that the host both writes and reads, with its position, by which postcard stores it.
 fn variants(path: &Path) -> Vec<String> {
     if path.is_dir() {
-        return path.read_dir().unwrap().flat_map(|entry| variants(&entry.unwrap().path())).collect();
+        return path
+            .read_dir()
+            .unwrap()
+            .flat_map(|entry| variants(&entry.unwrap().path()))
+            .collect();
     }
     let source = std::fs::read_to_string(path).unwrap();
     let mut items = Vec::new();
-    for (derived, item) in source.split("\n#[derive(").skip(1).filter_map(|item| item.split_once(")]\n")) {
+    for (derived, item) in source
+        .split("\n#[derive(")
+        .skip(1)
+        .filter_map(|item| item.split_once(")]\n"))
+    {
         let mut lines = item.lines().skip_while(|line| line.starts_with(['#', '/']));
-        let name = lines.next().and_then(|head| head.split_once("enum ")?.1.strip_suffix(" {"));
-        let Some(name) = name.filter(|_| derived.contains("Serialize") && derived.contains("Deserialize")) else {
+        let name = lines
+            .next()
+            .and_then(|head| head.split_once("enum ")?.1.strip_suffix(" {"));
+        let Some(name) =
+            name.filter(|_| derived.contains("Serialize") && derived.contains("Deserialize"))
+        else {
             continue;
         };
-        let lines = lines.take_while(|line| *line != "}").filter_map(|line| line.strip_prefix("    "));
+        let lines = lines
+            .take_while(|line| *line != "}")
+            .filter_map(|line| line.strip_prefix("    "));
         let names = lines
             .filter(|line| line.starts_with(char::is_uppercase))
             .filter_map(|line| line.split([' ', '(', ',']).next());
-        items.extend(names.enumerate().map(|(position, variant)| format!("enum {name}: {position} {variant}")));
+        items.extend(
+            names
+                .enumerate()
+                .map(|(position, variant)| format!("enum {name}: {position} {variant}")),
+        );
     }
     items
 }
 
 fn names() -> Vec<String> {
-    [wit(), commands(&[]), Vec::from_iter(BTreeSet::from_iter(variants(&root().join("runtime/src"))))].concat()
+    [
+        wit(),
+        commands(&[]),
+        Vec::from_iter(BTreeSet::from_iter(variants(&root().join("runtime/src")))),
+    ]
+    .concat()
 }
 
 /// Prose may change.
 fn without_prose(value: &mut Value) {
     match value {
         Value::Object(members) => {
-            members.retain(|name, value| !(["summary", "description"].contains(&&**name) && value.is_string()));
+            members.retain(|name, value| {
+                !(["summary", "description"].contains(&&**name) && value.is_string())
+            });
             members.values_mut().for_each(without_prose);
         }
         Value::Array(items) => items.iter_mut().for_each(without_prose),
@@ -77,7 +119,10 @@ fn without_prose(value: &mut Value) {
 }
 
 async fn description(client: &Client) -> Value {
-    let request = client.http.get(format!("{}/openapi.json", client.url)).bearer_auth(TOKEN);
+    let request = client
+        .http
+        .get(format!("{}/openapi.json", client.url))
+        .bearer_auth(TOKEN);
     let mut description = Client::answer(request).await.unwrap().1;
     description.as_object_mut().unwrap().remove("info").unwrap();
     without_prose(&mut description);
@@ -87,15 +132,27 @@ async fn description(client: &Client) -> Value {
 /// What a request for an operation must have.
 fn demands(description: &Value, operation: &Value) -> Value {
     let body = &operation["requestBody"]["content"]["application/json"]["schema"];
-    let body = body["$ref"].as_str().and_then(|path| description.pointer(&path[1..])).unwrap_or(body);
+    let body = body["$ref"]
+        .as_str()
+        .and_then(|path| description.pointer(&path[1..]))
+        .unwrap_or(body);
     let parameters = operation["parameters"].as_array().into_iter().flatten();
-    let parameters = parameters.filter(|parameter| parameter["required"] == true).map(|parameter| &parameter["name"]);
-    parameters.chain(body["required"].as_array().into_iter().flatten()).cloned().collect()
+    let parameters = parameters
+        .filter(|parameter| parameter["required"] == true)
+        .map(|parameter| &parameter["name"]);
+    parameters
+        .chain(body["required"].as_array().into_iter().flatten())
+        .cloned()
+        .collect()
 }
 
 pub async fn record(release: &Path, client: &Client) {
     std::fs::write(release.join("names.txt"), names().join("\n") + "\n").unwrap();
-    std::fs::write(release.join("openapi.json"), description(client).await.to_string() + "\n").unwrap();
+    std::fs::write(
+        release.join("openapi.json"),
+        description(client).await.to_string() + "\n",
+    )
+    .unwrap();
 }
 
 #[test]
@@ -103,12 +160,20 @@ fn the_wit_the_commands_the_flags_and_the_stored_variants_of_each_release_are_st
     let now = names();
     for release in releases() {
         let then = std::fs::read_to_string(release.join("names.txt")).unwrap();
-        let samples = ["torpor serve --listen", "interface types: record failure {code", "enum Mail: 2 Cancel"];
+        let samples = [
+            "torpor serve --listen",
+            "interface types: record failure {code",
+            "enum Mail: 2 Cancel",
+        ];
         assert!(samples.iter().all(|sample| then.contains(sample)));
         // Requests between cells, and their answers, are never stored.
         let unstored = ["enum Request: ", "enum Draw: ", "enum Reservation: "];
-        let promised = then.lines().filter(|name| !unstored.iter().any(|start| name.starts_with(start)));
-        let gone: Vec<_> = promised.filter(|name| !now.iter().any(|kept| kept == name)).collect();
+        let promised = then
+            .lines()
+            .filter(|name| !unstored.iter().any(|start| name.starts_with(start)));
+        let gone: Vec<_> = promised
+            .filter(|name| !now.iter().any(|kept| kept == name))
+            .collect();
         assert!(gone.is_empty(), "these have gone or changed: {gone:#?}");
     }
 }
@@ -117,16 +182,29 @@ fn the_wit_the_commands_the_flags_and_the_stored_variants_of_each_release_are_st
 async fn the_routes_of_each_release_give_no_less_and_demand_no_more() {
     let runtime = TestRuntime::start_with(builder()).await.unwrap();
     let now = description(&Client::of(&runtime).await).await;
-    let operations = now["paths"].as_object().unwrap().values().flat_map(|path| path.as_object().unwrap().values());
+    let operations = now["paths"]
+        .as_object()
+        .unwrap()
+        .values()
+        .flat_map(|path| path.as_object().unwrap().values());
     let mut ids = std::collections::HashSet::new();
-    operations.map(|operation| &operation["operationId"]).for_each(|id| assert!(ids.insert(id), "{id} twice"));
-    for then in releases().iter().map(|release| read_json(release.join("openapi.json"))) {
+    operations
+        .map(|operation| &operation["operationId"])
+        .for_each(|id| assert!(ids.insert(id), "{id} twice"));
+    for then in releases()
+        .iter()
+        .map(|release| read_json(release.join("openapi.json")))
+    {
         assert_eq!(lack(&then, &now), None);
         for (path, operations) in then["paths"].as_object().unwrap() {
             for (method, operation) in operations.as_object().unwrap() {
                 let before = demands(&then, operation);
                 let after = demands(&now, &now["paths"][path][method]);
-                assert_eq!(lack(&after, &before), None, "{method} {path} demands {after}");
+                assert_eq!(
+                    lack(&after, &before),
+                    None,
+                    "{method} {path} demands {after}"
+                );
             }
         }
     }

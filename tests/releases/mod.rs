@@ -13,7 +13,9 @@ use self::scene::Outside;
 use crate::support::*;
 
 fn releases() -> Vec<PathBuf> {
-    let entries = std::fs::read_dir(root().join("tests/releases")).unwrap().map(|entry| entry.unwrap().path());
+    let entries = std::fs::read_dir(root().join("tests/releases"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
     let releases: Vec<_> = entries.filter(|path| path.is_dir()).collect();
     assert!(!releases.is_empty());
     releases
@@ -21,12 +23,22 @@ fn releases() -> Vec<PathBuf> {
 
 fn unpack(release: &Path) -> tempfile::TempDir {
     let dir = tempfile::tempdir().unwrap();
-    outcome(Command::new("tar").arg("-xJf").arg(release.join("stored.tar.xz")).arg("-C").arg(dir.path())).unwrap();
+    outcome(
+        Command::new("tar")
+            .arg("-xJf")
+            .arg(release.join("stored.tar.xz"))
+            .arg("-C")
+            .arg(dir.path()),
+    )
+    .unwrap();
     dir
 }
 
 fn backups() -> Vec<Vec<u8>> {
-    releases().iter().map(|release| std::fs::read(unpack(release).path().join("backup")).unwrap()).collect()
+    releases()
+        .iter()
+        .map(|release| std::fs::read(unpack(release).path().join("backup")).unwrap())
+        .collect()
 }
 
 fn read_json(path: PathBuf) -> Value {
@@ -37,13 +49,20 @@ fn read_json(path: PathBuf) -> Value {
 fn lack(old: &Value, new: &Value) -> Option<String> {
     match (old, new) {
         (Value::Object(old), Value::Object(new)) => old.iter().find_map(|(name, old)| {
-            let lack = new.get(name).map_or(Some(" is gone".into()), |new| lack(old, new));
+            let lack = new
+                .get(name)
+                .map_or(Some(" is gone".into()), |new| lack(old, new));
             lack.map(|rest| format!("/{name}{rest}"))
         }),
         (Value::Array(old), Value::Array(new)) => {
-            let (place, old) =
-                old.iter().enumerate().find(|(_, old)| new.iter().all(|new| lack(old, new).is_some()))?;
-            Some(format!("/{place}{}", lack(old, new.get(place).unwrap_or(&Value::Null))?))
+            let (place, old) = old
+                .iter()
+                .enumerate()
+                .find(|(_, old)| new.iter().all(|new| lack(old, new).is_some()))?;
+            Some(format!(
+                "/{place}{}",
+                lack(old, new.get(place).unwrap_or(&Value::Null))?
+            ))
         }
         _ => (old != new).then(|| format!(" was {old}, and is {new}")),
     }
@@ -53,7 +72,10 @@ fn lack(old: &Value, new: &Value) -> Option<String> {
 fn without_withheld_inputs(path: &str, mut answer: Value) -> Value {
     if path.ends_with("/dead-intents") {
         for intent in answer["items"].as_array_mut().unwrap() {
-            intent.as_object_mut().unwrap().retain(|name, value| name != "input" || !value.is_null());
+            intent
+                .as_object_mut()
+                .unwrap()
+                .retain(|name, value| name != "input" || !value.is_null());
         }
     }
     answer
@@ -63,14 +85,23 @@ fn without_withheld_inputs(path: &str, mut answer: Value) -> Value {
 async fn check(stored: &Path, builder: impl FnOnce(&Outside) -> Builder, data: &str) {
     let outside = Outside::start().await;
     let expected = read_json(stored.join("answers.json"));
-    let runtime = TestRuntime::start_in(builder(&outside), stored.join(data)).await.unwrap();
+    let runtime = TestRuntime::start_in(builder(&outside), stored.join(data))
+        .await
+        .unwrap();
     let client = Client::of(&runtime).await;
     for (path, answer) in expected["at first"].as_object().unwrap() {
         let answer = &without_withheld_inputs(path, answer.clone());
-        assert_eq!(lack(answer, &client.ok("GET", path, Value::Null).await), None, "{path}");
+        assert_eq!(
+            lack(answer, &client.ok("GET", path, Value::Null).await),
+            None,
+            "{path}"
+        );
     }
     let ending = scene::finish(&runtime, &client, &outside, &expected["token"], stored).await;
-    assert_eq!(lack(&expected["at last"], &ending).or(lack(&ending, &expected["at last"])), None);
+    assert_eq!(
+        lack(&expected["at last"], &ending).or(lack(&ending, &expected["at last"])),
+        None
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -84,9 +115,21 @@ async fn the_data_folder_of_each_release_opens_whole_and_its_guest_and_waiting_w
 async fn an_alarm_that_died_under_a_release_is_listed() {
     for stored in releases().iter().map(|release| unpack(release)) {
         let outside = Outside::start().await;
-        let runtime = TestRuntime::start_in(outside.builder(), stored.path().join("data")).await.unwrap();
-        let listed = async || runtime.app("probe").dead_alarms(&Paging::default()).await.unwrap().items;
-        eventually("the actors have been searched", async || !listed().await.is_empty()).await;
+        let runtime = TestRuntime::start_in(outside.builder(), stored.path().join("data"))
+            .await
+            .unwrap();
+        let listed = async || {
+            runtime
+                .app("probe")
+                .dead_alarms(&Paging::default())
+                .await
+                .unwrap()
+                .items
+        };
+        eventually("the actors have been searched", async || {
+            !listed().await.is_empty()
+        })
+        .await;
         let names: Vec<_> = listed().await.into_iter().map(|alarm| alarm.name).collect();
         assert_eq!(names, ["cracked"]);
     }
@@ -95,7 +138,10 @@ async fn an_alarm_that_died_under_a_release_is_listed() {
 #[tokio::test(flavor = "multi_thread")]
 async fn the_backup_of_each_release_restores_whole() {
     for stored in releases().iter().map(|release| unpack(release)) {
-        builder().restore(stored.path().join("restored"), stored.path().join("backup")).await.unwrap();
+        builder()
+            .restore(stored.path().join("restored"), stored.path().join("backup"))
+            .await
+            .unwrap();
         check(stored.path(), Outside::builder, "restored").await;
     }
 }
@@ -105,8 +151,29 @@ async fn the_database_of_each_release_opens_whole() {
     for stored in releases().iter().map(|release| unpack(release)) {
         let database = Database::start();
         let dump = stored.path().join("postgres.sql");
-        database.client("psql", &["-q", "-o", "/dev/null", "-v", "ON_ERROR_STOP=1", "-f", dump.to_str().unwrap()]);
-        check(stored.path(), |outside| outside.builder().postgres(&database.url).lease(600 * SECOND), "node").await;
+        database.client(
+            "psql",
+            &[
+                "-q",
+                "-o",
+                "/dev/null",
+                "-v",
+                "ON_ERROR_STOP=1",
+                "-f",
+                dump.to_str().unwrap(),
+            ],
+        );
+        check(
+            stored.path(),
+            |outside| {
+                outside
+                    .builder()
+                    .postgres(&database.url)
+                    .lease(600 * SECOND)
+            },
+            "node",
+        )
+        .await;
     }
 }
 
@@ -115,7 +182,8 @@ fn kinds_of_key(backup: &[u8]) -> BTreeSet<(u8, u8)> {
     let mut rest = backup.splitn(2, |byte| *byte == b'\n').nth(1).unwrap();
     let mut kinds = BTreeSet::new();
     while !rest.starts_with(&[0; 4]) {
-        let [key, value] = [0, 4].map(|at| u32::from_be_bytes(rest[at..at + 4].try_into().unwrap()));
+        let [key, value] =
+            [0, 4].map(|at| u32::from_be_bytes(rest[at..at + 4].try_into().unwrap()));
         let (key, after) = rest[8..].split_at(key as usize);
         rest = &after[if value == u32::MAX { 0 } else { value as usize }..];
         kinds.extend(match key[2] {
@@ -129,39 +197,74 @@ fn kinds_of_key(backup: &[u8]) -> BTreeSet<(u8, u8)> {
 
 /// Until the changelog names the next release, what that adds has no fixture yet.
 fn has_unreleased_changes() -> bool {
-    std::fs::read_to_string(root().join("CHANGELOG.md")).unwrap().contains("\n## Unreleased\n")
+    std::fs::read_to_string(root().join("CHANGELOG.md"))
+        .unwrap()
+        .contains("\n## Unreleased\n")
 }
 
 #[test]
 fn each_table_and_index_has_a_row_in_some_release() {
-    let stored: BTreeSet<_> = backups().iter().flat_map(|backup| kinds_of_key(backup)).collect();
+    let stored: BTreeSet<_> = backups()
+        .iter()
+        .flat_map(|backup| kinds_of_key(backup))
+        .collect();
     let layouts = std::fs::read_to_string(root().join("runtime/src/store/keys.rs")).unwrap();
     let mut declared = Vec::new();
     for (kind, head) in [(0, "pub enum Table {"), (2, "pub enum Index {")] {
-        let lines = layouts.split(head).nth(1).unwrap().lines().take_while(|line| *line != "}");
+        let lines = layouts
+            .split(head)
+            .nth(1)
+            .unwrap()
+            .lines()
+            .take_while(|line| *line != "}");
         let variants = lines.filter_map(|line| line.trim().strip_suffix(',')?.split_once(" = "));
         declared.extend(variants.map(|(name, number)| (name, (kind, number.parse().unwrap()))));
     }
-    let missing: Vec<_> = declared.iter().filter(|(_, key)| !stored.contains(key)).collect();
-    assert!(missing.is_empty() || has_unreleased_changes(), "add {missing:?} to the scene, and record a release");
-    assert_eq!(declared.len() - missing.len(), stored.len(), "a table or an index of a release is gone");
+    let missing: Vec<_> = declared
+        .iter()
+        .filter(|(_, key)| !stored.contains(key))
+        .collect();
+    assert!(
+        missing.is_empty() || has_unreleased_changes(),
+        "add {missing:?} to the scene, and record a release"
+    );
+    assert_eq!(
+        declared.len() - missing.len(),
+        stored.len(),
+        "a table or an index of a release is gone"
+    );
 }
 
 #[test]
 fn each_kind_of_entry_is_in_the_log_of_some_release() {
     let stored = String::from_utf8_lossy(&backups().concat()).into_owned();
     let source = std::fs::read_to_string(root().join("runtime/src/run/log/event.rs")).unwrap();
-    let lines = source.split("pub enum Event {").nth(1).unwrap().lines().take_while(|line| *line != "}");
-    let kinds: Vec<_> = lines.filter_map(|line| line.split("rename = ").nth(1)?.strip_suffix(")]")).collect();
-    let missing: Vec<_> = kinds.iter().filter(|kind| !stored.contains(&format!("{{{kind}:{{"))).collect();
+    let lines = source
+        .split("pub enum Event {")
+        .nth(1)
+        .unwrap()
+        .lines()
+        .take_while(|line| *line != "}");
+    let kinds: Vec<_> = lines
+        .filter_map(|line| line.split("rename = ").nth(1)?.strip_suffix(")]"))
+        .collect();
+    let missing: Vec<_> = kinds
+        .iter()
+        .filter(|kind| !stored.contains(&format!("{{{kind}:{{")))
+        .collect();
     assert!(kinds.len() - missing.len() > 20);
-    assert!(missing.is_empty() || has_unreleased_changes(), "add {missing:?} to the scene, and record a release");
+    assert!(
+        missing.is_empty() || has_unreleased_changes(),
+        "add {missing:?} to the scene, and record a release"
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "it writes the folder of this version"]
 async fn record() {
-    let release = root().join("tests/releases").join(env!("CARGO_PKG_VERSION"));
+    let release = root()
+        .join("tests/releases")
+        .join(env!("CARGO_PKG_VERSION"));
     let dir = tempfile::tempdir().unwrap();
     std::fs::create_dir(&release).expect("a release is recorded once; raise the version");
     let stored = dir.path().join("stored");
@@ -170,16 +273,34 @@ async fn record() {
     let mut answers = scene::set(&outside, &dir.path().join("data"), &stored).await;
 
     let database = Database::start();
-    builder().postgres(&database.url).restore(dir.path().join("node"), stored.join("backup")).await.unwrap();
-    database.client("pg_dump", &["--no-owner", "-f", stored.join("postgres.sql").to_str().unwrap()]);
+    builder()
+        .postgres(&database.url)
+        .restore(dir.path().join("node"), stored.join("backup"))
+        .await
+        .unwrap();
+    database.client(
+        "pg_dump",
+        &[
+            "--no-owner",
+            "-f",
+            stored.join("postgres.sql").to_str().unwrap(),
+        ],
+    );
 
     let outside = Outside::start().await;
-    let runtime = TestRuntime::start_in(outside.builder(), dir.path().join("data")).await.unwrap();
+    let runtime = TestRuntime::start_in(outside.builder(), dir.path().join("data"))
+        .await
+        .unwrap();
     let client = Client::of(&runtime).await;
-    answers["at last"] = scene::finish(&runtime, &client, &outside, &answers["token"], &stored).await;
+    answers["at last"] =
+        scene::finish(&runtime, &client, &outside, &answers["token"], &stored).await;
     std::fs::write(stored.join("answers.json"), format!("{answers:#}")).unwrap();
     let mut tar = Command::new("tar");
-    tar.args(["--owner=0", "--group=0", "-cJf"]).arg(release.join("stored.tar.xz")).arg("-C").arg(stored).arg(".");
+    tar.args(["--owner=0", "--group=0", "-cJf"])
+        .arg(release.join("stored.tar.xz"))
+        .arg("-C")
+        .arg(stored)
+        .arg(".");
     outcome(tar.env("XZ_OPT", "-9")).unwrap();
     interfaces::record(&release, &client).await;
 }

@@ -53,11 +53,17 @@ impl Outside {
             "/notify" if !mended.load(Ordering::SeqCst) => Reply::Status(500),
             path => Reply::Text(path.into()),
         });
-        Self { mock: mock.await, is_mended }
+        Self {
+            mock: mock.await,
+            is_mended,
+        }
     }
 
     pub fn builder(&self) -> Builder {
-        builder().master_key(MASTER_KEY).var("url", &self.mock.url).limit("queued_messages", "4")
+        builder()
+            .master_key(MASTER_KEY)
+            .var("url", &self.mock.url)
+            .limit("queued_messages", "4")
     }
 }
 
@@ -66,11 +72,19 @@ async fn post(client: &Client, path: &str, body: Value) -> Value {
 }
 
 async fn items(client: &Client, path: &str) -> Vec<Value> {
-    serde_json::from_value(client.ok("GET", &format!("probe/{path}"), Value::Null).await["items"].take()).unwrap()
+    serde_json::from_value(
+        client
+            .ok("GET", &format!("probe/{path}"), Value::Null)
+            .await["items"]
+            .take(),
+    )
+    .unwrap()
 }
 
 async fn keyed_increment(client: &Client) -> Value {
-    let request = client.request("POST", "probe/actors/counter/a/call/increment").header("idempotency-key", "k");
+    let request = client
+        .request("POST", "probe/actors/counter/a/call/increment")
+        .header("idempotency-key", "k");
     Client::answer(request).await.unwrap().1
 }
 
@@ -80,31 +94,64 @@ async fn actors(runtime: &TestRuntime, client: &Client) {
     for (call, arguments) in [
         ("store/a/call/put", json!({"entries": {"old": 1}})),
         ("store/a/call/start-over", json!({"key": "first"})),
-        ("store/a/call/put", json!({"entries": {"k": {"deep": [null]}}})),
+        (
+            "store/a/call/put",
+            json!({"entries": {"k": {"deep": [null]}}}),
+        ),
         ("bell/later/call/arm", json!({"ms": 60_000})),
         ("bell/cracked/call/arm", json!({"ms": 0, "failures": 9})),
-        ("peer/a/call/tell", json!({"to": "b", "texts": ["later"], "delay_ms": 60_000, "id": "m"})),
-        ("peer/a/call/tell", json!({"to": "b", "texts": ["fatal", "now"]})),
+        (
+            "peer/a/call/tell",
+            json!({"to": "b", "texts": ["later"], "delay_ms": 60_000, "id": "m"}),
+        ),
+        (
+            "peer/a/call/tell",
+            json!({"to": "b", "texts": ["fatal", "now"]}),
+        ),
         ("peer/c/call/follow", json!({"topic": "news", "on": true})),
         ("clerk/a/send/letter", json!({})),
         ("book/a/call/append", json!({"facts": posted})),
         ("book/a/call/file", json!({"bytes": 10})),
         ("book/a/call/post-later", json!({"delays_ms": [60_000]})),
-        ("book/a/call/enqueue", json!({"trigger": "errand", "input": {"needs": "never"}})),
+        (
+            "book/a/call/enqueue",
+            json!({"trigger": "errand", "input": {"needs": "never"}}),
+        ),
     ] {
         post(client, &format!("actors/{call}"), arguments).await;
     }
     // Full inboxes, so that the topic is left with an outbox, a backlog and a cursor.
     for name in 0..6 {
-        post(client, &format!("actors/peer/full-{name}/call/follow"), json!({"topic": "wide", "on": true})).await;
+        post(
+            client,
+            &format!("actors/peer/full-{name}/call/follow"),
+            json!({"topic": "wide", "on": true}),
+        )
+        .await;
         for _ in 0..4 {
-            post(client, &format!("actors/peer/full-{name}/send/hear"), json!({"text": "poison"})).await;
+            post(
+                client,
+                &format!("actors/peer/full-{name}/send/hear"),
+                json!({"text": "poison"}),
+            )
+            .await;
         }
     }
-    let followers = (0..260).map(|name| json!({"class": "peer", "name": format!("many-{name}"), "method": "hear"}));
-    post(client, "topics/wide/followers", json!({"followers": Value::from_iter(followers)})).await;
+    let followers = (0..260)
+        .map(|name| json!({"class": "peer", "name": format!("many-{name}"), "method": "hear"}));
+    post(
+        client,
+        "topics/wide/followers",
+        json!({"followers": Value::from_iter(followers)}),
+    )
+    .await;
     for topic in ["wide", "news"] {
-        post(client, &format!("topics/{topic}/emit"), json!({"text": topic})).await;
+        post(
+            client,
+            &format!("topics/{topic}/emit"),
+            json!({"text": topic}),
+        )
+        .await;
     }
     runtime.settle().await;
 }
@@ -112,7 +159,10 @@ async fn actors(runtime: &TestRuntime, client: &Client) {
 /// A run that is paused at work, resumed, and cut off by a crash once it is leased again.
 async fn spinning_run(runtime: &TestRuntime) -> String {
     let id = launch(runtime, json!([{"spin": {"checks": true}}])).await;
-    eventually("it is at work", async || info(runtime, &id).await.status == Status::Running).await;
+    eventually("it is at work", async || {
+        info(runtime, &id).await.status == Status::Running
+    })
+    .await;
     run(runtime, &id).pause().await.unwrap();
     runtime.settle().await;
     runtime.crash_after(2);
@@ -125,35 +175,59 @@ async fn spinning_run(runtime: &TestRuntime) -> String {
 /// Runs that have failed for now, and those that an operator has had a hand in.
 async fn steered_runs(runtime: &TestRuntime, client: &Client, url: &str) {
     script(runtime, json!([{"fail": {"permanent": false}}])).await;
-    script(runtime, json!([{"get_with": {"url": format!("{url}/notify"), "attempts": 3}}])).await;
+    script(
+        runtime,
+        json!([{"get_with": {"url": format!("{url}/notify"), "attempts": 3}}]),
+    )
+    .await;
     let id = script(runtime, json!([{"step": "s"}, {"signal": "go"}])).await;
     let note = json!({"seq": info(runtime, &id).await.last_seq + 1, "kind": "seen", "payload": 1});
-    for (action, body) in [("log", note), ("migrate", json!({"version": 1})), ("fork", Value::Null)] {
+    for (action, body) in [
+        ("log", note),
+        ("migrate", json!({"version": 1})),
+        ("fork", Value::Null),
+    ] {
         post(client, &format!("runs/{id}/{action}"), body).await;
     }
     post(client, "actors/agent/a/runs/ask-leave", json!({})).await;
     runtime.settle().await;
     post(
         client,
-        &format!("approvals/{}/reject", items(client, "approvals").await[0]["id"].as_str().unwrap()),
+        &format!(
+            "approvals/{}/reject",
+            items(client, "approvals").await[0]["id"].as_str().unwrap()
+        ),
         Value::Null,
     )
     .await;
 }
 
 async fn runs(runtime: &TestRuntime, client: &Client, url: &str) {
-    let script = async |ops: Value| post(client, "actors/job/a/runs/script", json!({"ops": ops})).await["id"].take();
+    let script = async |ops: Value| {
+        post(client, "actors/job/a/runs/script", json!({"ops": ops})).await["id"].take()
+    };
     let go = json!({"signal": "go"});
-    script(json!([{"step": "s"}, {"get": format!("{url}/page")}, {"bump": "b"}, {"tell": "told"}])).await;
+    script(json!([{"step": "s"}, {"get": format!("{url}/page")}, {"bump": "b"}, {"tell": "told"}]))
+        .await;
     script(json!([{"fail": {"permanent": true}}])).await;
-    let first = script(json!(["entropy", {"large": 300_000}, go, "entropy", {"signal": "early"}])).await;
-    post(client, &format!("runs/{}/signals/early", first.as_str().unwrap()), json!(7)).await;
-    script(json!([{"spawn": [{"sleep": 60_000}]}, {"spawn": []}, "join_all", {"join": first}])).await;
+    let first =
+        script(json!(["entropy", {"large": 300_000}, go, "entropy", {"signal": "early"}])).await;
+    post(
+        client,
+        &format!("runs/{}/signals/early", first.as_str().unwrap()),
+        json!(7),
+    )
+    .await;
+    script(json!([{"spawn": [{"sleep": 60_000}]}, {"spawn": []}, "join_all", {"join": first}]))
+        .await;
     script(json!([{"join": first}])).await;
     script(json!([{"ask": [[go], 600_000]}])).await;
     let calls = json!([["add", {"a": 1, "b": 2}], ["note", {"text": "n"}]]).to_string();
     for (handler, input) in [
-        ("chat?job_id=job-1&on_behalf_of=ann", json!({"prompt": calls, "with": {"lingers": true}})),
+        (
+            "chat?job_id=job-1&on_behalf_of=ann",
+            json!({"prompt": calls, "with": {"lingers": true}}),
+        ),
         ("chat", json!({"prompt": calls})),
         ("own-loop", json!({"prompt": calls})),
         ("ask-leave", json!({})),
@@ -165,10 +239,23 @@ async fn runs(runtime: &TestRuntime, client: &Client, url: &str) {
     runtime.settle().await;
     post(client, "pools/gpu/slots", json!({"lifetime": "5m"})).await;
     post(client, "actors/agent/a/runs/occupy", json!({})).await;
-    client.ok("PATCH", "probe/settings", json!({"paused": ["job/held"], "budget_ceiling_usd": 100})).await;
-    post(client, "actors/job/held/runs/script", json!({"ops": [{"step": "released"}]})).await;
+    client
+        .ok(
+            "PATCH",
+            "probe/settings",
+            json!({"paused": ["job/held"], "budget_ceiling_usd": 100}),
+        )
+        .await;
+    post(
+        client,
+        "actors/job/held/runs/script",
+        json!({"ops": [{"step": "released"}]}),
+    )
+    .await;
     runtime.app("probe").kill("job/killed", true).await.unwrap();
-    client.post("probe/actors/job/killed/runs/script", json!({"ops": []})).await;
+    client
+        .post("probe/actors/job/killed/runs/script", json!({"ops": []}))
+        .await;
     runtime.settle().await;
 }
 
@@ -178,14 +265,40 @@ async fn answers(client: &Client) -> Value {
                   jobs/job-1 actors/agent/a/quotas actors/book/a/projections/accounts/rows";
     let mut paths: Vec<_> = of_app.split(' ').map(String::from).collect();
     let actors = items(client, "actors?limit=1000").await;
-    for actor in actors.iter().filter(|actor| !actor["name"].as_str().unwrap().starts_with("many-")) {
-        let actor = format!("actors/{}/{}", actor["class"].as_str().unwrap(), actor["name"].as_str().unwrap());
-        paths.extend(["", "/storage", "/events", "/intents", "/dead-letters"].map(|part| format!("{actor}{part}")));
+    for actor in actors
+        .iter()
+        .filter(|actor| !actor["name"].as_str().unwrap().starts_with("many-"))
+    {
+        let actor = format!(
+            "actors/{}/{}",
+            actor["class"].as_str().unwrap(),
+            actor["name"].as_str().unwrap()
+        );
+        paths.extend(
+            ["", "/storage", "/events", "/intents", "/dead-letters"]
+                .map(|part| format!("{actor}{part}")),
+        );
     }
     for run in items(client, "runs").await {
-        let ended = if run["ended_at"].is_null() { "" } else { "/report" };
-        let nodes = if run["handler"] == "payout" { "/nodes" } else { "" };
-        let parts = ["", "/log", "/evaluations", "/incidents", "/scores", nodes, ended];
+        let ended = if run["ended_at"].is_null() {
+            ""
+        } else {
+            "/report"
+        };
+        let nodes = if run["handler"] == "payout" {
+            "/nodes"
+        } else {
+            ""
+        };
+        let parts = [
+            "",
+            "/log",
+            "/evaluations",
+            "/incidents",
+            "/scores",
+            nodes,
+            ended,
+        ];
         paths.extend(parts.map(|part| format!("runs/{}{part}", run["id"].as_str().unwrap())));
     }
     let mut answers = json!({});
@@ -198,19 +311,34 @@ async fn answers(client: &Client) -> Value {
 
 /// Leaves the scene in `data`, and its copies in `stored`. The copy of the folder is as a crash would leave it.
 pub async fn set(outside: &Outside, data: &Path, stored: &Path) -> Value {
-    let mut runtime = TestRuntime::start_in(outside.builder(), data).await.unwrap();
+    let mut runtime = TestRuntime::start_in(outside.builder(), data)
+        .await
+        .unwrap();
     for bundle in [probe(""), probe(MANIFEST)] {
         std::fs::write(stored.join("pack"), bundle.pack()).unwrap();
         runtime.deploy(bundle).await.unwrap();
     }
     let client = Client::of(&runtime).await;
-    client.ok("PUT", "probe/secrets/key", json!({"value": "whsec_c3RvcmVkLXNlY3JldA=="})).await;
-    client.cli(&["roles", "set", "probe/reader", "actors.read"]).unwrap();
-    let token = client.cli(&["tokens", "create", "probe/ann", "--role", "reader"]).unwrap();
+    client
+        .ok(
+            "PUT",
+            "probe/secrets/key",
+            json!({"value": "whsec_c3RvcmVkLXNlY3JldA=="}),
+        )
+        .await;
+    client
+        .cli(&["roles", "set", "probe/reader", "actors.read"])
+        .unwrap();
+    let token = client
+        .cli(&["tokens", "create", "probe/ann", "--role", "reader"])
+        .unwrap();
     actors(&runtime, &client).await;
     let spinning = spinning_run(&runtime).await;
     runtime.restart().await.unwrap();
-    eventually("it is taken up", async || count_of(&runtime, &spinning, "run.lease_lost").await == 1).await;
+    eventually("it is taken up", async || {
+        count_of(&runtime, &spinning, "run.lease_lost").await == 1
+    })
+    .await;
     run(&runtime, &spinning).cancel().await.unwrap();
 
     let client = Client::of(&runtime).await;
@@ -218,7 +346,11 @@ pub async fn set(outside: &Outside, data: &Path, stored: &Path) -> Value {
     steered_runs(&runtime, &client, url).await;
     runs(&runtime, &client, url).await;
     let answers = json!({"token": token, "at first": answers(&client).await});
-    std::fs::write(stored.join("actor"), runtime.probe("store", "a").export().await.unwrap()).unwrap();
+    std::fs::write(
+        stored.join("actor"),
+        runtime.probe("store", "a").export().await.unwrap(),
+    )
+    .unwrap();
 
     let asked = outside.mock.requests().len();
     post(
@@ -227,51 +359,132 @@ pub async fn set(outside: &Outside, data: &Path, stored: &Path) -> Value {
         json!({"trigger": "errand", "input": {"heeds": true, "waits": true}}),
     )
     .await;
-    post(&client, "actors/agent/busy/runs/chat", json!({"prompt": "hold"})).await;
+    post(
+        &client,
+        "actors/agent/busy/runs/chat",
+        json!({"prompt": "hold"}),
+    )
+    .await;
     outside.mock.wait_for(asked + 1).await;
-    std::fs::write(stored.join("backup"), runtime.backup().try_collect::<Vec<_>>().await.unwrap().concat()).unwrap();
+    std::fs::write(
+        stored.join("backup"),
+        runtime
+            .backup()
+            .try_collect::<Vec<_>>()
+            .await
+            .unwrap()
+            .concat(),
+    )
+    .unwrap();
     outcome(Command::new("cp").arg("-r").arg(data).arg(stored)).unwrap();
     runtime.shutdown(Duration::ZERO).await.unwrap();
     answers
 }
 
 /// Lets all that waits go on, and gives what became of it.
-pub async fn finish(runtime: &TestRuntime, client: &Client, outside: &Outside, token: &Value, stored: &Path) -> Value {
+pub async fn finish(
+    runtime: &TestRuntime,
+    client: &Client,
+    outside: &Outside,
+    token: &Value,
+    stored: &Path,
+) -> Value {
     let runs = items(client, "runs").await;
     post(client, "actors/book/busy/intents/1/cancel", Value::Null).await;
     outside.is_mended.store(true, Ordering::SeqCst);
     outside.mock.release();
     runtime.advance(10 * SECOND).await;
-    assert!(outside.mock.requests().iter().any(|request| request.headers().contains_key("webhook-signature")));
+    assert!(
+        outside
+            .mock
+            .requests()
+            .iter()
+            .any(|request| request.headers().contains_key("webhook-signature"))
+    );
     for name in 0..6 {
-        post(client, &format!("actors/peer/full-{name}/call/heal"), Value::Null).await;
+        post(
+            client,
+            &format!("actors/peer/full-{name}/call/heal"),
+            Value::Null,
+        )
+        .await;
     }
     for approval in items(client, "approvals").await {
-        post(client, &format!("approvals/{}/approve", approval["id"].as_str().unwrap()), Value::Null).await;
+        post(
+            client,
+            &format!("approvals/{}/approve", approval["id"].as_str().unwrap()),
+            Value::Null,
+        )
+        .await;
     }
-    client.ok("PATCH", "probe/settings", json!({"paused": []})).await;
+    client
+        .ok("PATCH", "probe/settings", json!({"paused": []}))
+        .await;
     for run in &runs {
-        client.post(&format!("probe/runs/{}/signals/go", run["id"].as_str().unwrap()), "null").await;
+        client
+            .post(
+                &format!("probe/runs/{}/signals/go", run["id"].as_str().unwrap()),
+                "null",
+            )
+            .await;
     }
     runtime.advance(HOUR).await;
     assert_eq!(items(client, "runs?active=true").await, Vec::<Value>::new());
-    assert_eq!(runtime.app("probe").check_audit().await.unwrap().fault, None);
+    assert_eq!(
+        runtime.app("probe").check_audit().await.unwrap().fault,
+        None
+    );
 
-    let read = client.http.get(format!("{}/v1/apps/probe/actors", client.url)).bearer_auth(token.as_str().unwrap());
-    assert_eq!((Client::answer(read).await.unwrap().0, keyed_increment(client).await), (200, json!(1)));
-    post(client, "actors/agent/spy/call/leak", json!({"url": outside.mock.url, "secret": "key"})).await;
-    assert_eq!(outside.mock.requests().pop().unwrap().headers()["authorization"], "Bearer whsec_c3RvcmVkLXNlY3JldA==");
-    runtime.probe("store", "imported").import(&std::fs::read(stored.join("actor")).unwrap()).await.unwrap();
-    runtime.deploy(Bundle::read(stored.join("pack")).unwrap()).await.unwrap();
+    let read = client
+        .http
+        .get(format!("{}/v1/apps/probe/actors", client.url))
+        .bearer_auth(token.as_str().unwrap());
+    assert_eq!(
+        (
+            Client::answer(read).await.unwrap().0,
+            keyed_increment(client).await
+        ),
+        (200, json!(1))
+    );
+    post(
+        client,
+        "actors/agent/spy/call/leak",
+        json!({"url": outside.mock.url, "secret": "key"}),
+    )
+    .await;
+    assert_eq!(
+        outside.mock.requests().pop().unwrap().headers()["authorization"],
+        "Bearer whsec_c3RvcmVkLXNlY3JldA=="
+    );
+    runtime
+        .probe("store", "imported")
+        .import(&std::fs::read(stored.join("actor")).unwrap())
+        .await
+        .unwrap();
+    runtime
+        .deploy(Bundle::read(stored.join("pack")).unwrap())
+        .await
+        .unwrap();
 
-    let mut ending = json!({"scheduled": items(client, "runs?principal=schedule:hourly").await.len()});
+    let mut ending =
+        json!({"scheduled": items(client, "runs?principal=schedule:hourly").await.len()});
     for id in runs.iter().map(|run| run["id"].as_str().unwrap()) {
-        let run = client.ok("GET", &format!("probe/runs/{id}"), Value::Null).await;
-        ending[id] = json!({"status": run["status"], "output": run["output"], "cost": run["cost_usd"]});
+        let run = client
+            .ok("GET", &format!("probe/runs/{id}"), Value::Null)
+            .await;
+        ending[id] =
+            json!({"status": run["status"], "output": run["output"], "cost": run["cost_usd"]});
     }
-    for summary in runtime.app("probe").actors(None, &Paging::default().limit(1000)).await.unwrap().items {
+    for summary in runtime
+        .app("probe")
+        .actors(None, &Paging::default().limit(1000))
+        .await
+        .unwrap()
+        .items
+    {
         let actor = runtime.probe(&summary.class, &summary.name);
-        ending[format!("{}/{}", summary.class, summary.name)] = json!([actor.fields().await, actor.kinds().await]);
+        ending[format!("{}/{}", summary.class, summary.name)] =
+            json!([actor.fields().await, actor.kinds().await]);
     }
     ending
 }

@@ -20,19 +20,35 @@ async fn spawn_budget_is_the_roots_at_any_depth() {
     let chain = |depth| (0..depth).fold(json!([]), |ops, _| json!([{"spawn": ops}, "join_all"]));
     output(&runtime, &script(&runtime, chain(12)).await).await;
     let over = script(&runtime, chain(13)).await;
-    assert_error(&failure(&runtime, &over, Status::Failed).await, "spawn_denied", &["max_spawns", &over]);
+    assert_error(
+        &failure(&runtime, &over, Status::Failed).await,
+        "spawn_denied",
+        &["max_spawns", &over],
+    );
 }
 
 #[tokio::test]
 async fn cancel_reaches_every_descendant_even_below_a_child_that_has_ended() {
     let runtime = start("").await;
     let waits = json!([{"try": [[{"signal": "never"}], [{"bump": "tidied"}]]}]);
-    let id = script(&runtime, json!([{"spawn": [{"spawn": waits}]}, {"spawn": waits}, "join_all"])).await;
+    let id = script(
+        &runtime,
+        json!([{"spawn": [{"spawn": waits}]}, {"spawn": waits}, "join_all"]),
+    )
+    .await;
     runtime.evict();
     run(&runtime, &id).cancel().await.unwrap();
     runtime.settle().await;
-    assert_eq!(list(&runtime, RunFilter::default().status(Status::Cancelled)).await.len(), 3);
-    assert_eq!(runtime.probe("counter", "tidied").fields().await["count"], 2);
+    assert_eq!(
+        list(&runtime, RunFilter::default().status(Status::Cancelled))
+            .await
+            .len(),
+        3
+    );
+    assert_eq!(
+        runtime.probe("counter", "tidied").fields().await["count"],
+        2
+    );
 }
 
 #[tokio::test]
@@ -40,9 +56,17 @@ async fn cancel_reaches_the_children_of_the_run_that_was_continued() {
     let runtime = start("").await;
     let waits = json!([{"signal": "never"}]);
     let id = script(&runtime, json!([{"spawn": waits}, {"continue": waits}])).await;
-    run(&runtime, &info(&runtime, &id).await.continued_as.unwrap()).cancel().await.unwrap();
+    run(&runtime, &info(&runtime, &id).await.continued_as.unwrap())
+        .cancel()
+        .await
+        .unwrap();
     runtime.settle().await;
-    assert_eq!(list(&runtime, RunFilter::default().status(Status::Cancelled)).await.len(), 2);
+    assert_eq!(
+        list(&runtime, RunFilter::default().status(Status::Cancelled))
+            .await
+            .len(),
+        2
+    );
 }
 
 #[tokio::test]
@@ -57,10 +81,23 @@ async fn ask_has_four_outcomes() {
         ask(waits)
     ]);
     let id = script(&runtime, ops).await;
-    let asked = async || list(&runtime, RunFilter::default().actor("job", "asked").active()).await.remove(0).id;
+    let asked = async || {
+        list(
+            &runtime,
+            RunFilter::default().actor("job", "asked").active(),
+        )
+        .await
+        .remove(0)
+        .id
+    };
     run(&runtime, &asked().await).cancel().await.unwrap();
     runtime.advance(SECOND).await;
-    let expected = json!([["replied", [1]], ["failed", "scripted"], ["cancelled"], ["timed out", asked().await]]);
+    let expected = json!([
+        ["replied", [1]],
+        ["failed", "scripted"],
+        ["cancelled"],
+        ["timed out", asked().await]
+    ]);
     assert_eq!(output(&runtime, &id).await, expected);
 }
 
@@ -75,22 +112,35 @@ async fn any_run_can_be_joined_and_one_that_does_not_exist_is_an_error() {
     .await;
     signal(&runtime, &other, "go", json!(7)).await;
     runtime.advance(61 * SECOND).await;
-    assert_eq!(output(&runtime, &joiner).await, json!([[7], "not_found", "not_found"]));
+    assert_eq!(
+        output(&runtime, &joiner).await,
+        json!([[7], "not_found", "not_found"])
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn pipeline_fans_out_fetches_and_waits() {
     let mock = Mock::echo().await;
-    let runtime = crate::examples::example(builder().var("target_url", &mock.url), "pipeline").await;
+    let runtime =
+        crate::examples::example(builder().var("target_url", &mock.url), "pipeline").await;
     let worker = runtime.actor("pipeline", "worker", "a");
-    for (handler, parameter, count) in
-        [("steps", "steps", 5), ("fetch", "count", 2), ("fan-out", "children", 300), ("fan-out", "children", 0)]
-    {
-        let run = worker.start(handler, json!({parameter: count})).await.unwrap();
+    for (handler, parameter, count) in [
+        ("steps", "steps", 5),
+        ("fetch", "count", 2),
+        ("fan-out", "children", 300),
+        ("fan-out", "children", 0),
+    ] {
+        let run = worker
+            .start(handler, json!({parameter: count}))
+            .await
+            .unwrap();
         assert_eq!(run.output::<u64>().await, Ok(count));
     }
     assert_eq!(paths(&mock), ["/0", "/1"]);
-    let waiting = worker.start("wait", json!({"signal": "s", "timeouts_ms": [1000, 1000]})).await.unwrap();
+    let waiting = worker
+        .start("wait", json!({"signal": "s", "timeouts_ms": [1000, 1000]}))
+        .await
+        .unwrap();
     waiting.signal("s", json!({"n": 1})).await.unwrap();
     runtime.advance(SECOND).await;
     assert_eq!(waiting.output::<Value>().await, Ok(json!([{"n": 1}, null])));

@@ -1,7 +1,11 @@
 use super::*;
 
 async fn post(runtime: &TestRuntime, to: &str, name: &str, options: SendOptions) {
-    runtime.probe("clerk", to).send(name, (), options).await.unwrap();
+    runtime
+        .probe("clerk", to)
+        .send(name, (), options)
+        .await
+        .unwrap();
     runtime.settle().await;
 }
 
@@ -28,8 +32,17 @@ async fn delivery_wakes_the_run_or_starts_one_unless_it_does_not_notify() {
     post(&runtime, "a", "five", quiet()).await;
     runtime.probe("clerk", "a").wake().await.unwrap();
     runtime.settle().await;
-    assert_eq!(batches(&runtime).await, json!([["one", "two"], ["three", "renew"], ["four"], ["five"]]));
-    assert_eq!((runs(&runtime).await, runtime.probe("clerk", "a").info().await.unwrap().inbox), (3, 0));
+    assert_eq!(
+        batches(&runtime).await,
+        json!([["one", "two"], ["three", "renew"], ["four"], ["five"]])
+    );
+    assert_eq!(
+        (
+            runs(&runtime).await,
+            runtime.probe("clerk", "a").info().await.unwrap().inbox
+        ),
+        (3, 0)
+    );
 }
 
 #[tokio::test]
@@ -49,9 +62,16 @@ async fn rejected_and_unsettled_messages_get_the_inboxes_retries_and_dead_letter
         .filter(|name| *name != "ignored")
         .collect();
     assert_eq!(seen, ["flaky", "flaky", "after"]);
-    let dead = runtime.probe("clerk", "a").dead_letters(&Paging::default()).await.unwrap().items;
+    let dead = runtime
+        .probe("clerk", "a")
+        .dead_letters(&Paging::default())
+        .await
+        .unwrap()
+        .items;
     assert_eq!(
-        dead.iter().map(|dead| (&*dead.method, dead.attempts, dead.error.code())).collect::<Vec<_>>(),
+        dead.iter()
+            .map(|dead| (&*dead.method, dead.attempts, dead.error.code()))
+            .collect::<Vec<_>>(),
         [("ignored", 2, "unsettled")]
     );
 }
@@ -63,10 +83,22 @@ async fn run_that_never_reads_its_inbox_is_not_started_for_ever() {
     runtime.advance(HOUR).await;
     assert_eq!(list(&runtime, RunFilter::default()).await.len(), 3);
     assert_eq!(
-        runtime.probe("clerk", "broken").dead_letters(&Paging::default()).await.unwrap().items[0].error.code(),
+        runtime
+            .probe("clerk", "broken")
+            .dead_letters(&Paging::default())
+            .await
+            .unwrap()
+            .items[0]
+            .error
+            .code(),
         "broken"
     );
-    let refusal = runtime.probe("clerk", "a").start("drain", ()).await.err().unwrap();
+    let refusal = runtime
+        .probe("clerk", "a")
+        .start("drain", ())
+        .await
+        .err()
+        .unwrap();
     assert_error(&refusal, "invalid_request", &["only a message"]);
 }
 

@@ -27,7 +27,13 @@ pub fn manifest_for(mock: &Mock, more: &str) -> String {
 
 /// Starts a script, and returns its id.
 pub async fn launch(runtime: &TestRuntime, ops: Value) -> String {
-    runtime.probe("job", "a").start("script", json!({"ops": ops})).await.unwrap().id().into()
+    runtime
+        .probe("job", "a")
+        .start("script", json!({"ops": ops}))
+        .await
+        .unwrap()
+        .id()
+        .into()
 }
 
 /// Starts a script, and lets it get as far as it can.
@@ -67,26 +73,44 @@ pub async fn failure(runtime: &TestRuntime, id: &str, status: Status) -> Error {
 }
 
 pub async fn log(runtime: &TestRuntime, id: &str) -> Vec<LogEntry> {
-    run(runtime, id).log(0, &Paging::default().limit(1000)).await.unwrap().items
+    run(runtime, id)
+        .log(0, &Paging::default().limit(1000))
+        .await
+        .unwrap()
+        .items
 }
 
 pub async fn count_of(runtime: &TestRuntime, id: &str, kind: &str) -> usize {
-    log(runtime, id).await.iter().filter(|entry| entry.kind == kind).count()
+    log(runtime, id)
+        .await
+        .iter()
+        .filter(|entry| entry.kind == kind)
+        .count()
 }
 
 pub async fn list(runtime: &TestRuntime, filter: RunFilter) -> Vec<RunInfo> {
-    runtime.app("probe").runs(&filter, &Paging::default().limit(1000)).await.unwrap().items
+    runtime
+        .app("probe")
+        .runs(&filter, &Paging::default().limit(1000))
+        .await
+        .unwrap()
+        .items
 }
 
 pub fn paths(mock: &Mock) -> Vec<String> {
-    mock.requests().iter().map(|request| request.uri().to_string()).collect()
+    mock.requests()
+        .iter()
+        .map(|request| request.uri().to_string())
+        .collect()
 }
 
 /// Answers 503 to the first `failures` requests for `/flaky`, and each other with its path.
 pub async fn flaky(failures: usize) -> Mock {
     let seen = std::sync::atomic::AtomicUsize::new(0);
     Mock::start(move |request| match request.uri().path() {
-        "/flaky" if seen.fetch_add(1, std::sync::atomic::Ordering::SeqCst) < failures => Reply::Status(503),
+        "/flaky" if seen.fetch_add(1, std::sync::atomic::Ordering::SeqCst) < failures => {
+            Reply::Status(503)
+        }
         "/hold" => Reply::Hold,
         path => Reply::Text(path.into()),
     })
@@ -104,5 +128,18 @@ fn varied(mock: &Mock) -> (Value, Value) {
         get(mock, "first"), {"sleep": 20}, {"signal": "go"}, child("left"), child("right"), "join_all",
         {"bump": "tally"}, {"tell": "done"}, get(mock, "last"),
     ]);
-    (ops, json!(["/first", null, "now", null, null, [["/left", null], ["/right", null]], 1, null, "/last"]))
+    (
+        ops,
+        json!([
+            "/first",
+            null,
+            "now",
+            null,
+            null,
+            [["/left", null], ["/right", null]],
+            1,
+            null,
+            "/last"
+        ]),
+    )
 }

@@ -10,13 +10,17 @@ const ACKNOWLEDGED: &str = "data/store/acknowledged";
 async fn killed_after_writes() -> Site {
     let site = Site::new();
     let server = site.start_with_probe();
-    server.ok("POST", "probe/actors/counter/a/call/get", Value::Null).await;
+    server
+        .ok("POST", "probe/actors/counter/a/call/get", Value::Null)
+        .await;
     stop(server).await;
     // So that the counter's records are the only ones in the file.
     change_file(&site.path(LOG), |bytes| bytes[4096..].fill(0));
     let server = site.start();
     for _ in 0..WRITES {
-        server.ok("POST", "probe/actors/counter/a/call/increment", Value::Null).await;
+        server
+            .ok("POST", "probe/actors/counter/a/call/increment", Value::Null)
+            .await;
     }
     site
 }
@@ -45,10 +49,17 @@ async fn recover(site: &Site) -> (String, u64) {
     assert_has(&site.refusal(), &["store_damaged", "torpor recover"]);
     let report = site.run("recover").unwrap();
     let server = site.start();
-    let count = server.ok("POST", "probe/actors/counter/a/call/increment", Value::Null).await;
+    let count = server
+        .ok("POST", "probe/actors/counter/a/call/increment", Value::Null)
+        .await;
     drop(server);
     assert_has(&site.run("recover").unwrap(), &["No commit is lost"]);
-    assert_eq!(site.start().ok("POST", "probe/actors/counter/a/call/get", Value::Null).await, count);
+    assert_eq!(
+        site.start()
+            .ok("POST", "probe/actors/counter/a/call/get", Value::Null)
+            .await,
+        count
+    );
     (report, WRITES + 1 - count.as_u64().unwrap())
 }
 
@@ -62,13 +73,27 @@ async fn zeroed_end_of_the_log_is_damage_and_recovery_says_how_much_is_lost() {
     let damaged = std::fs::read(site.path(LOG)).unwrap();
     let (report, lost) = recover(&site).await;
     assert!((10..100).contains(&lost), "{lost}");
-    assert_has(&report, &[&format!("the last {lost} commits"), "as it was at 20", "can no longer be read"]);
-    let saved = report.split("kept in ").nth(1).unwrap().split(',').next().unwrap();
+    assert_has(
+        &report,
+        &[
+            &format!("the last {lost} commits"),
+            "as it was at 20",
+            "can no longer be read",
+        ],
+    );
+    let saved = report
+        .split("kept in ")
+        .nth(1)
+        .unwrap()
+        .split(',')
+        .next()
+        .unwrap();
     assert!(std::fs::read(Path::new(saved).join("commit-0.log")).unwrap() == damaged);
 }
 
 #[tokio::test]
-async fn several_garbled_records_are_damage_even_after_a_power_cut_and_recovery_names_their_actor() {
+async fn several_garbled_records_are_damage_even_after_a_power_cut_and_recovery_names_their_actor()
+{
     let site = killed_after_writes().await;
     flip_a_bit_in_the_last(10, &site);
     // No commit syncs it, so a power cut can take it.
@@ -85,7 +110,12 @@ async fn one_garbled_record_is_damage_if_it_was_acknowledged_and_else_is_dropped
     assert_has(&site.refusal(), &["store_damaged"]);
 
     std::fs::remove_file(site.path(ACKNOWLEDGED)).unwrap();
-    assert_eq!(site.start().ok("POST", "probe/actors/counter/a/call/get", Value::Null).await, WRITES - 1);
+    assert_eq!(
+        site.start()
+            .ok("POST", "probe/actors/counter/a/call/get", Value::Null)
+            .await,
+        WRITES - 1
+    );
     assert_has(&site.log(), &["dropped commit"]);
 }
 

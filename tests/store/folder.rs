@@ -10,23 +10,38 @@ use super::*;
 #[tokio::test]
 async fn store_backups_and_exports_are_their_owners_alone_in_a_folder_that_all_can_read() {
     let site = Site::new();
-    let set_mode = |name: &str, mode| std::fs::set_permissions(site.path(name), Permissions::from_mode(mode)).unwrap();
+    let set_mode = |name: &str, mode| {
+        std::fs::set_permissions(site.path(name), Permissions::from_mode(mode)).unwrap()
+    };
     let assert_private = |names: &[&str]| {
         for name in names {
-            assert_eq!(site.path(name).metadata().unwrap().permissions().mode() & 0o077, 0, "{name}");
+            assert_eq!(
+                site.path(name).metadata().unwrap().permissions().mode() & 0o077,
+                0,
+                "{name}"
+            );
         }
     };
-    let store = ["data/store", "data/store/commit-0.log", "data/store/commit-1.log", "data/lock"];
+    let store = [
+        "data/store",
+        "data/store/commit-0.log",
+        "data/store/commit-1.log",
+        "data/lock",
+    ];
     std::fs::create_dir(site.path("data")).unwrap();
     set_mode("data", 0o755);
     let server = site.start_with_probe();
-    server.ok("POST", "probe/actors/counter/a/call/increment", Value::Null).await;
+    server
+        .ok("POST", "probe/actors/counter/a/call/increment", Value::Null)
+        .await;
     for name in ["backup", "export"] {
         std::fs::write(site.path(name), "an older file").unwrap();
         set_mode(name, 0o644);
     }
     server.cli(&["backup", &site.text("backup")]).unwrap();
-    server.cli(&["actors", "export", "probe/counter/a", &site.text("export")]).unwrap();
+    server
+        .cli(&["actors", "export", "probe/counter/a", &site.text("export")])
+        .unwrap();
     assert_private(&store);
     assert_private(&["backup", "export", "data/master-key"]);
 
@@ -43,13 +58,25 @@ fn sled_writes_through_a_synchronous_descriptor() {
     let process = PathBuf::from(format!("/proc/{}", server.pid().as_raw_nonzero()));
     let file = site.path("data/store/sled/db").canonicalize().unwrap();
     let descriptors = process.join("fd").read_dir().unwrap().map(Result::unwrap);
-    let of_file = descriptors.filter(|entry| entry.path().read_link().is_ok_and(|target| target == file));
+    let of_file =
+        descriptors.filter(|entry| entry.path().read_link().is_ok_and(|target| target == file));
     let flags = of_file.map(|entry| {
         let info = std::fs::read_to_string(process.join("fdinfo").join(entry.file_name())).unwrap();
-        let octal = info.split("flags:").nth(1).unwrap().split_whitespace().next().unwrap();
+        let octal = info
+            .split("flags:")
+            .nth(1)
+            .unwrap()
+            .split_whitespace()
+            .next()
+            .unwrap();
         OFlags::from_bits_retain(u32::from_str_radix(octal, 8).unwrap())
     });
-    assert_eq!(flags.map(|flags| flags.contains(OFlags::DSYNC)).collect::<Vec<_>>(), [true]);
+    assert_eq!(
+        flags
+            .map(|flags| flags.contains(OFlags::DSYNC))
+            .collect::<Vec<_>>(),
+        [true]
+    );
 }
 
 #[tokio::test]
@@ -57,23 +84,52 @@ async fn compacting_never_grows_the_folder_and_what_a_killed_one_left_goes_at_th
     const LIVE_BYTES: u64 = 24_000_000;
     let site = Site::new();
     let server = site.start_with_probe();
-    server.ok("POST", "probe/actors/store/a/call/fill", json!({"count": LIVE_BYTES / 1000, "size": 1000})).await;
+    server
+        .ok(
+            "POST",
+            "probe/actors/store/a/call/fill",
+            json!({"count": LIVE_BYTES / 1000, "size": 1000}),
+        )
+        .await;
     stop(server).await;
-    let size = |name| files_under(&site.path(name)).iter().map(|file| file.metadata().unwrap().len()).sum::<u64>();
+    let size = |name| {
+        files_under(&site.path(name))
+            .iter()
+            .map(|file| file.metadata().unwrap().len())
+            .sum::<u64>()
+    };
     for _ in 0..2 {
         let before = size("data");
         site.run("compact").unwrap();
-        assert!(size("data") <= before, "{before} bytes became {}", size("data"));
+        assert!(
+            size("data") <= before,
+            "{before} bytes became {}",
+            size("data")
+        );
         assert!(!site.path("data/compacting").exists());
     }
-    assert!(size("data/store/sled") < 2 * LIVE_BYTES, "{} bytes", size("data/store/sled"));
+    assert!(
+        size("data/store/sled") < 2 * LIVE_BYTES,
+        "{} bytes",
+        size("data/store/sled")
+    );
 
-    let mut compaction = torpor(&["compact", "--data", &site.text("data")]).spawn().unwrap();
-    eventually("it is copying", async || site.path("data/compacting/sled/db").exists()).await;
+    let mut compaction = torpor(&["compact", "--data", &site.text("data")])
+        .spawn()
+        .unwrap();
+    eventually("it is copying", async || {
+        site.path("data/compacting/sled/db").exists()
+    })
+    .await;
     compaction.kill().unwrap();
     compaction.wait().unwrap();
     let server = site.start();
     assert!(!site.path("data/compacting").exists());
     let last = json!({"range": {"reverse": true, "limit": 1}});
-    assert_eq!(server.ok("POST", "probe/actors/store/a/call/list", last).await, json!(["9999"]));
+    assert_eq!(
+        server
+            .ok("POST", "probe/actors/store/a/call/list", last)
+            .await,
+        json!(["9999"])
+    );
 }

@@ -5,18 +5,40 @@ use rustix::process::{Resource, getrlimit, prlimit};
 use super::*;
 
 fn start_with_little_room(site: &Site) -> Server {
-    let plain = Server::command(&site.path("data"), &["--app", &probe_dir(site.dir.path(), "")]);
+    let plain = Server::command(
+        &site.path("data"),
+        &["--app", &probe_dir(site.dir.path(), "")],
+    );
     let mut limited = std::process::Command::new("bash");
     limited.args(["-c", "trap '' XFSZ; ulimit -S -f 6144; exec \"$@\"", "-"]);
     limited.arg(plain.get_program()).args(plain.get_args());
-    Server::spawn(limited.envs(plain.get_envs().filter_map(|(name, value)| Some((name, value?)))))
+    Server::spawn(
+        limited.envs(
+            plain
+                .get_envs()
+                .filter_map(|(name, value)| Some((name, value?))),
+        ),
+    )
 }
 
 /// No request but the probe's is needed for the server to recover.
 async fn free_space_and_await_readiness(server: &Server) {
-    let readiness = async || server.http.get(format!("{}/readyz", server.url)).send().await.unwrap().status();
+    let readiness = async || {
+        server
+            .http
+            .get(format!("{}/readyz", server.url))
+            .send()
+            .await
+            .unwrap()
+            .status()
+    };
     eventually("it is not ready", async || readiness().await == 507).await;
-    prlimit(Some(server.pid()), Resource::Fsize, getrlimit(Resource::Fsize)).unwrap();
+    prlimit(
+        Some(server.pid()),
+        Resource::Fsize,
+        getrlimit(Resource::Fsize),
+    )
+    .unwrap();
     eventually("it is ready again", async || readiness().await == 200).await;
 }
 
@@ -25,7 +47,12 @@ async fn server_goes_on_by_itself_once_a_checkpoint_has_room_again() {
     let site = Site::new();
     let server = start_with_little_room(&site);
     let step = async |server: &Server, actor: u32| {
-        server.post(&format!("probe/actors/store/{actor}/call/step"), json!({"padding": 15_000})).await
+        server
+            .post(
+                &format!("probe/actors/store/{actor}/call/step"),
+                json!({"padding": 15_000}),
+            )
+            .await
     };
     let mut acknowledged = 0;
     while step(&server, acknowledged).await.0 == 200 {
@@ -41,7 +68,10 @@ async fn server_goes_on_by_itself_once_a_checkpoint_has_room_again() {
     let server = site.start();
     for actor in 0..=acknowledged {
         let steps = if actor < acknowledged { 2 } else { 0 };
-        let found = server.post(&format!("probe/actors/store/{actor}/call/steps"), "").await.1;
+        let found = server
+            .post(&format!("probe/actors/store/{actor}/call/steps"), "")
+            .await
+            .1;
         assert_eq!(found, json!([steps, steps, steps]), "actor {actor}");
     }
 }
@@ -50,13 +80,40 @@ async fn server_goes_on_by_itself_once_a_checkpoint_has_room_again() {
 async fn server_goes_on_by_itself_once_the_log_has_room_again_and_the_failed_commit_stays_absent() {
     let site = Site::new();
     let server = start_with_little_room(&site);
-    server.ok("POST", "probe/actors/store/a/call/put", json!({"entries": {"before": 1}})).await;
-    let fill = server.post("probe/actors/store/a/call/fill", json!({"count": 80, "size": 100_000})).await;
+    server
+        .ok(
+            "POST",
+            "probe/actors/store/a/call/put",
+            json!({"entries": {"before": 1}}),
+        )
+        .await;
+    let fill = server
+        .post(
+            "probe/actors/store/a/call/fill",
+            json!({"count": 80, "size": 100_000}),
+        )
+        .await;
     assert_eq!(fill.1["code"], "store_full");
-    assert_eq!(server.ok("POST", "probe/actors/store/a/call/list", json!({})).await, json!(["before"]));
+    assert_eq!(
+        server
+            .ok("POST", "probe/actors/store/a/call/list", json!({}))
+            .await,
+        json!(["before"])
+    );
     free_space_and_await_readiness(&server).await;
-    server.ok("POST", "probe/actors/store/a/call/put", json!({"entries": {"later": 1}})).await;
+    server
+        .ok(
+            "POST",
+            "probe/actors/store/a/call/put",
+            json!({"entries": {"later": 1}}),
+        )
+        .await;
 
     drop(server);
-    assert_eq!(site.start().ok("POST", "probe/actors/store/a/call/list", json!({})).await, json!(["before", "later"]));
+    assert_eq!(
+        site.start()
+            .ok("POST", "probe/actors/store/a/call/list", json!({}))
+            .await,
+        json!(["before", "later"])
+    );
 }

@@ -16,7 +16,9 @@ struct Site {
 
 impl Site {
     fn new() -> Self {
-        Self { dir: tempfile::tempdir().unwrap() }
+        Self {
+            dir: tempfile::tempdir().unwrap(),
+        }
     }
 
     fn path(&self, name: &str) -> PathBuf {
@@ -30,7 +32,11 @@ impl Site {
     /// Starts a server, whose warnings go to the file `log`.
     fn start(&self) -> Server {
         let log = std::fs::File::create(self.path("log")).unwrap();
-        Server::spawn(Server::command(&self.path("data"), &[]).env("TORPOR_LOG", "warn").stderr(log))
+        Server::spawn(
+            Server::command(&self.path("data"), &[])
+                .env("TORPOR_LOG", "warn")
+                .stderr(log),
+        )
     }
 
     fn start_with_probe(&self) -> Server {
@@ -40,7 +46,9 @@ impl Site {
     }
 
     fn deploy(&self, server: &Server) {
-        server.cli(&["deploy", &probe_dir(self.dir.path(), "")]).unwrap();
+        server
+            .cli(&["deploy", &probe_dir(self.dir.path(), "")])
+            .unwrap();
     }
 
     fn log(&self) -> String {
@@ -57,7 +65,11 @@ impl Site {
         let data = self.text("data");
         let serve = torpor(&["serve", "--listen", "127.0.0.1:0", "--data", &data]);
         let mut bounded = std::process::Command::new("timeout");
-        bounded.arg("60").arg(serve.get_program()).args(serve.get_args()).env_remove("TORPOR_STORE");
+        bounded
+            .arg("60")
+            .arg(serve.get_program())
+            .args(serve.get_args())
+            .env_remove("TORPOR_STORE");
         outcome(&mut bounded).unwrap_err()
     }
 }
@@ -69,7 +81,9 @@ async fn stop(mut server: Server) {
 
 fn files_under(path: &Path) -> Vec<PathBuf> {
     match path.read_dir() {
-        Ok(entries) => entries.flat_map(|entry| files_under(&entry.unwrap().path())).collect(),
+        Ok(entries) => entries
+            .flat_map(|entry| files_under(&entry.unwrap().path()))
+            .collect(),
         Err(_) => vec![path.into()],
     }
 }
@@ -82,5 +96,8 @@ fn change_file(path: &Path, change: impl FnOnce(&mut Vec<u8>)) {
 
 #[track_caller]
 fn assert_has(text: &str, parts: &[&str]) {
-    assert!(parts.iter().all(|part| text.contains(part)), "not all of {parts:?} are in: {text}");
+    assert!(
+        parts.iter().all(|part| text.contains(part)),
+        "not all of {parts:?} are in: {text}"
+    );
 }

@@ -8,8 +8,16 @@ fn large(mark: &str) -> String {
 }
 
 fn file_with(site: &Site, content: &[u8]) -> PathBuf {
-    let has_content = |path: &PathBuf| std::fs::read(path).unwrap().windows(content.len()).any(|part| part == content);
-    files_under(&site.path("data/store/values")).into_iter().find(has_content).unwrap()
+    let has_content = |path: &PathBuf| {
+        std::fs::read(path)
+            .unwrap()
+            .windows(content.len())
+            .any(|part| part == content)
+    };
+    files_under(&site.path("data/store/values"))
+        .into_iter()
+        .find(has_content)
+        .unwrap()
 }
 
 /// Each of the actors has the keys `bad`, whose value is damaged, and `good`. The file of the first one's is gone.
@@ -17,13 +25,23 @@ async fn with_damaged_values(actors: &[&str]) -> Site {
     let site = Site::new();
     let server = site.start_with_probe();
     for actor in actors {
-        let entries = json!({"entries": {"bad": large(&format!("<{actor}>")), "good": large("good")}});
-        server.ok("POST", &format!("probe/actors/store/{actor}/call/put"), entries).await;
+        let entries =
+            json!({"entries": {"bad": large(&format!("<{actor}>")), "good": large("good")}});
+        server
+            .ok(
+                "POST",
+                &format!("probe/actors/store/{actor}/call/put"),
+                entries,
+            )
+            .await;
     }
     stop(server).await;
     std::fs::remove_file(file_with(&site, format!("<{}>", actors[0]).as_bytes())).unwrap();
     for actor in &actors[1..] {
-        change_file(&file_with(&site, format!("<{actor}>").as_bytes()), |bytes| bytes[100] ^= 1);
+        change_file(
+            &file_with(&site, format!("<{actor}>").as_bytes()),
+            |bytes| bytes[100] ^= 1,
+        );
     }
     site
 }
@@ -34,7 +52,12 @@ async fn damaged_value_is_named_and_can_be_overwritten_or_deleted_alone_or_with_
     let site = with_damaged_values(&actors).await;
     let server = site.start();
     let call = async |actor: &str, method: &str, arguments: Value| {
-        server.post(&format!("probe/actors/store/{actor}/call/{method}"), arguments).await
+        server
+            .post(
+                &format!("probe/actors/store/{actor}/call/{method}"),
+                arguments,
+            )
+            .await
     };
     for actor in actors {
         let place = format!("the storage key \"bad\" of actor probe/store/{actor}");
@@ -44,33 +67,73 @@ async fn damaged_value_is_named_and_can_be_overwritten_or_deleted_alone_or_with_
             assert_has(problem["detail"].as_str().unwrap(), &[&place]);
         }
         assert_has(&site.log(), &[&place]);
-        assert_eq!(call(actor, "get", json!({"keys": ["good"]})).await.1[0], large("good"));
+        assert_eq!(
+            call(actor, "get", json!({"keys": ["good"]})).await.1[0],
+            large("good")
+        );
     }
 
-    assert_eq!(call("overwritten", "put", json!({"entries": {"bad": 1}})).await.0, 200);
-    assert_eq!(call("overwritten", "list", json!({})).await.1, json!(["bad", "good"]));
+    assert_eq!(
+        call("overwritten", "put", json!({"entries": {"bad": 1}}))
+            .await
+            .0,
+        200
+    );
+    assert_eq!(
+        call("overwritten", "list", json!({})).await.1,
+        json!(["bad", "good"])
+    );
     for actor in ["missing", "deleted"] {
-        assert_eq!(call(actor, "delete", json!({"keys": ["bad"]})).await, (200, json!(1)));
+        assert_eq!(
+            call(actor, "delete", json!({"keys": ["bad"]})).await,
+            (200, json!(1))
+        );
         assert_eq!(call(actor, "list", json!({})).await.1, json!(["good"]));
     }
-    server.cli(&["actors", "delete", "probe/store/erased"]).unwrap();
-    eventually("no damaged value is left", async || server.cli(&["backup", &site.text("backup")]).is_ok()).await;
+    server
+        .cli(&["actors", "delete", "probe/store/erased"])
+        .unwrap();
+    eventually("no damaged value is left", async || {
+        server.cli(&["backup", &site.text("backup")]).is_ok()
+    })
+    .await;
 }
 
 #[tokio::test]
 async fn backup_and_compaction_go_on_past_damaged_values_and_the_backup_lists_them() {
     let site = with_damaged_values(&["a", "b"]).await;
-    let places = ["\"bad\" of actor probe/store/a", "\"bad\" of actor probe/store/b"];
+    let places = [
+        "\"bad\" of actor probe/store/a",
+        "\"bad\" of actor probe/store/b",
+    ];
     site.run("compact").unwrap();
     assert_has(&site.run("recover").unwrap(), &places);
-    let complaint = site.start().cli(&["backup", &site.text("backup")]).unwrap_err();
+    let complaint = site
+        .start()
+        .cli(&["backup", &site.text("backup")])
+        .unwrap_err();
     assert_has(&complaint, &places);
 
-    let restored = outcome(&mut torpor(&["restore", &site.text("backup"), "--data", &site.text("restored")]));
+    let restored = outcome(&mut torpor(&[
+        "restore",
+        &site.text("backup"),
+        "--data",
+        &site.text("restored"),
+    ]));
     assert_has(&restored.unwrap(), &places);
-    std::fs::copy(site.path("data/master-key"), site.path("restored/master-key")).unwrap();
+    std::fs::copy(
+        site.path("data/master-key"),
+        site.path("restored/master-key"),
+    )
+    .unwrap();
     let server = Server::start(&site.path("restored"), &[]);
-    let values = server.ok("POST", "probe/actors/store/b/call/get", json!({"keys": ["bad", "good"]})).await;
+    let values = server
+        .ok(
+            "POST",
+            "probe/actors/store/b/call/get",
+            json!({"keys": ["bad", "good"]}),
+        )
+        .await;
     assert_eq!(values, json!([null, large("good")]));
 }
 
@@ -78,11 +141,24 @@ async fn backup_and_compaction_go_on_past_damaged_values_and_the_backup_lists_th
 async fn damaged_component_is_mended_by_deploying_it_again() {
     let site = Site::new();
     stop(site.start_with_probe()).await;
-    change_file(&file_with(&site, &component("tests/guests/probe")[..64]), |bytes| bytes[100] ^= 1);
+    change_file(
+        &file_with(&site, &component("tests/guests/probe")[..64]),
+        |bytes| bytes[100] ^= 1,
+    );
     let server = site.start();
-    let (_, problem) = server.post("probe/actors/counter/a/call/increment", "").await;
-    assert_has(problem["detail"].as_str().unwrap(), &["store_damaged", "blob probe/code/", "deploy it again"]);
+    let (_, problem) = server
+        .post("probe/actors/counter/a/call/increment", "")
+        .await;
+    assert_has(
+        problem["detail"].as_str().unwrap(),
+        &["store_damaged", "blob probe/code/", "deploy it again"],
+    );
     site.deploy(&server);
     stop(server).await;
-    assert_eq!(site.start().post("probe/actors/counter/a/call/increment", "").await, (200, json!(1)));
+    assert_eq!(
+        site.start()
+            .post("probe/actors/counter/a/call/increment", "")
+            .await,
+        (200, json!(1))
+    );
 }

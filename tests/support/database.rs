@@ -12,14 +12,25 @@ pub struct Database {
 const SCRIPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/postgres");
 
 fn script(action: &str, dir: &Path) -> Option<String> {
-    let output = Command::new(SCRIPT).arg(action).arg(dir).stderr(Stdio::inherit()).output().unwrap();
-    output.status.success().then(|| String::from_utf8(output.stdout).unwrap().trim().into())
+    let output = Command::new(SCRIPT)
+        .arg(action)
+        .arg(dir)
+        .stderr(Stdio::inherit())
+        .output()
+        .unwrap();
+    output
+        .status
+        .success()
+        .then(|| String::from_utf8(output.stdout).unwrap().trim().into())
 }
 
 impl Database {
     pub fn start() -> Self {
         let dir = tempfile::tempdir().unwrap();
-        Self { url: script("start", dir.path()).expect("PostgreSQL did not start"), dir }
+        Self {
+            url: script("start", dir.path()).expect("PostgreSQL did not start"),
+            dir,
+        }
     }
 
     pub fn data(&self) -> std::path::PathBuf {
@@ -37,12 +48,19 @@ impl Database {
 
     /// Runs one of PostgreSQL's client programs on it.
     pub fn client(&self, program: &str, arguments: &[&str]) {
-        let status = Command::new(SCRIPT).arg("client").arg(self.dir.path()).arg(program).args(arguments).status();
+        let status = Command::new(SCRIPT)
+            .arg("client")
+            .arg(self.dir.path())
+            .arg(program)
+            .args(arguments)
+            .status();
         assert!(status.unwrap().success(), "{program} failed");
     }
 
     pub async fn execute(&self, sql: &str) {
-        let (client, connection) = tokio_postgres::connect(&self.url, tokio_postgres::NoTls).await.unwrap();
+        let (client, connection) = tokio_postgres::connect(&self.url, tokio_postgres::NoTls)
+            .await
+            .unwrap();
         tokio::spawn(connection);
         client.batch_execute(sql).await.unwrap();
     }

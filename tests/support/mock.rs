@@ -42,7 +42,9 @@ struct Shared {
 }
 
 impl Mock {
-    pub async fn start(respond: impl Fn(&http::Request<Bytes>) -> Reply + Send + Sync + 'static) -> Self {
+    pub async fn start(
+        respond: impl Fn(&http::Request<Bytes>) -> Reply + Send + Sync + 'static,
+    ) -> Self {
         Self::listen(Box::new(respond), None).await
     }
 
@@ -57,8 +59,14 @@ impl Mock {
         let key = rustls::pki_types::PrivatePkcs8KeyDer::from(made.signing_key.serialize_der());
         #[allow(deprecated, reason = "the provider that the runtime uses")]
         let config = rustls::ServerConfig::builder().with_no_client_auth();
-        let config = config.with_single_cert(vec![made.cert.der().clone()], key.into()).unwrap();
-        let mut mock = Self::listen(Box::new(|_| Reply::Text("secure".into())), Some(Arc::new(config).into())).await;
+        let config = config
+            .with_single_cert(vec![made.cert.der().clone()], key.into())
+            .unwrap();
+        let mut mock = Self::listen(
+            Box::new(|_| Reply::Text("secure".into())),
+            Some(Arc::new(config).into()),
+        )
+        .await;
         mock.url = format!("https://localhost:{}", mock.port);
         (mock, made.cert.pem())
     }
@@ -67,14 +75,23 @@ impl Mock {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let port = listener.local_addr().unwrap().port();
         let (connections, requests, released) = Default::default();
-        let shared = Arc::new(Shared { respond, connections, requests, released });
+        let shared = Arc::new(Shared {
+            respond,
+            connections,
+            requests,
+            released,
+        });
         let state = shared.clone();
         let server = tokio::spawn(async move {
             while let Ok((socket, _)) = listener.accept().await {
                 state.connections.fetch_add(1, Ordering::SeqCst);
                 match &tls {
                     None => state.converse(socket),
-                    Some(tls) => tls.accept(socket).await.into_iter().for_each(|socket| state.converse(socket)),
+                    Some(tls) => tls
+                        .accept(socket)
+                        .await
+                        .into_iter()
+                        .for_each(|socket| state.converse(socket)),
                 }
             }
         });
@@ -95,7 +112,10 @@ impl Mock {
     }
 
     pub async fn wait_for(&self, requests: usize) {
-        super::eventually("the mock gets its requests", async || self.requests().len() >= requests).await;
+        super::eventually("the mock gets its requests", async || {
+            self.requests().len() >= requests
+        })
+        .await;
     }
 
     pub fn release(&self) {
@@ -107,10 +127,16 @@ impl Shared {
     fn converse(self: &Arc<Self>, socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
         let shared = self.clone();
         let service = hyper::service::service_fn(move |request| shared.clone().answer(request));
-        tokio::spawn(hyper::server::conn::http1::Builder::new().serve_connection(TokioIo::new(socket), service));
+        tokio::spawn(
+            hyper::server::conn::http1::Builder::new()
+                .serve_connection(TokioIo::new(socket), service),
+        );
     }
 
-    async fn answer(self: Arc<Self>, request: http::Request<Incoming>) -> hyper::Result<http::Response<Body>> {
+    async fn answer(
+        self: Arc<Self>,
+        request: http::Request<Incoming>,
+    ) -> hyper::Result<http::Response<Body>> {
         let (head, body) = request.into_parts();
         let request = http::Request::from_parts(head, body.collect().await?.to_bytes());
         let reply = (self.respond)(&request);
@@ -121,20 +147,29 @@ impl Shared {
         let response = match reply {
             Reply::Text(text) => response.body(text),
             Reply::Status(status) => response.status(status).body(String::new()),
-            Reply::Redirect(to) => response.status(302).header("location", to).body(String::new()),
+            Reply::Redirect(to) => response
+                .status(302)
+                .header("location", to)
+                .body(String::new()),
             Reply::Full(response) => Ok(response),
-            Reply::Bytes(response) => return Ok(response.map(|body| Full::from(body).boxed_unsync())),
+            Reply::Bytes(response) => {
+                return Ok(response.map(|body| Full::from(body).boxed_unsync()));
+            }
             Reply::Hold => {
                 released.await;
                 response.body("{}".into())
             }
             Reply::Stall(response, rest) => {
-                let pieces = |first| stream::iter([first]).chain(stream::once(released.map(|()| rest)));
+                let pieces =
+                    |first| stream::iter([first]).chain(stream::once(released.map(|()| rest)));
                 return Ok(response.map(|first| {
-                    StreamBody::new(pieces(first).map(|piece| Ok(Frame::data(piece.into())))).boxed_unsync()
+                    StreamBody::new(pieces(first).map(|piece| Ok(Frame::data(piece.into()))))
+                        .boxed_unsync()
                 }));
             }
         };
-        Ok(response.unwrap().map(|body| Full::from(body).boxed_unsync()))
+        Ok(response
+            .unwrap()
+            .map(|body| Full::from(body).boxed_unsync()))
     }
 }

@@ -13,7 +13,9 @@ pub use std::time::Duration;
 
 pub use serde_json::{Value, json};
 pub use torpor_runtime::testing::TestRuntime;
-pub use torpor_runtime::{Actor, Builder, Bundle, Error, ErrorKind, FactFilter, Paging, SendOptions};
+pub use torpor_runtime::{
+    Actor, Builder, Bundle, Error, ErrorKind, FactFilter, Paging, SendOptions,
+};
 
 pub use self::database::Database;
 pub use self::mock::{Mock, Reply};
@@ -28,7 +30,9 @@ pub const MASTER_KEY: &str = "00112233445566778899aabbccddeeff001122334455667788
 fn shared_store(owner: impl std::hash::Hash) -> Option<String> {
     static SCHEMAS: LazyLock<std::hash::RandomState> = LazyLock::new(Default::default);
     let schema = std::hash::BuildHasher::hash_one(&*SCHEMAS, owner);
-    std::env::var("TORPOR_TEST_STORE").ok().map(|url| format!("{url}?schema=test_{schema}"))
+    std::env::var("TORPOR_TEST_STORE")
+        .ok()
+        .map(|url| format!("{url}?schema=test_{schema}"))
 }
 
 pub fn root() -> &'static Path {
@@ -44,7 +48,11 @@ pub fn code_cache() -> PathBuf {
 pub fn built(dir: &str) -> PathBuf {
     static BUILT: LazyLock<Mutex<HashMap<String, PathBuf>>> = LazyLock::new(Mutex::default);
     let mut built = BUILT.lock().unwrap();
-    let build = || torpor_runtime::build::app(root().join(dir)).map(|_| root().join(dir)).unwrap();
+    let build = || {
+        torpor_runtime::build::app(root().join(dir))
+            .map(|_| root().join(dir))
+            .unwrap()
+    };
     built.entry(dir.into()).or_insert_with(build).clone()
 }
 
@@ -64,32 +72,51 @@ pub fn patched_probe(manifest: &str, old: &[u8], new: &[u8]) -> Bundle {
 
 pub fn patched(old: &[u8], new: &[u8]) -> Vec<u8> {
     let mut bytes = component("tests/guests/probe");
-    let places: Vec<_> = (0..bytes.len()).filter(|at| bytes[*at..].starts_with(old)).collect();
-    assert!(!places.is_empty(), "the component lacks {:?}", String::from_utf8_lossy(old));
-    places.into_iter().for_each(|at| bytes[at..at + old.len()].copy_from_slice(new));
+    let places: Vec<_> = (0..bytes.len())
+        .filter(|at| bytes[*at..].starts_with(old))
+        .collect();
+    assert!(
+        !places.is_empty(),
+        "the component lacks {:?}",
+        String::from_utf8_lossy(old)
+    );
+    places
+        .into_iter()
+        .for_each(|at| bytes[at..at + old.len()].copy_from_slice(new));
     bytes
 }
 
 /// Runs a script of `tests/peers`, with the clients from outside this project that it uses.
 pub fn peer(script: &str) -> std::process::Command {
     let mut command = std::process::Command::new(peers().join("bin/python"));
-    command.arg("-B").arg(root().join("tests/peers").join(script));
+    command
+        .arg("-B")
+        .arg(root().join("tests/peers").join(script));
     command
 }
 
 /// Runs such a script to its end, and reads what it prints as JSON.
 pub async fn peer_output(script: &str, arguments: &[&str]) -> Value {
     let mut command = peer(script);
-    command.args(arguments).stderr(std::process::Stdio::inherit());
-    let output = tokio::task::spawn_blocking(move || command.output()).await.unwrap().unwrap();
+    command
+        .args(arguments)
+        .stderr(std::process::Stdio::inherit());
+    let output = tokio::task::spawn_blocking(move || command.output())
+        .await
+        .unwrap()
+        .unwrap();
     assert!(output.status.success(), "{script} failed");
     serde_json::from_slice(&output.stdout).unwrap()
 }
 
 /// Where those clients are installed.
 pub fn peers() -> PathBuf {
-    static INSTALLED: LazyLock<bool> =
-        LazyLock::new(|| std::process::Command::new(root().join("scripts/peers")).status().unwrap().success());
+    static INSTALLED: LazyLock<bool> = LazyLock::new(|| {
+        std::process::Command::new(root().join("scripts/peers"))
+            .status()
+            .unwrap()
+            .success()
+    });
     assert!(*INSTALLED, "scripts/peers failed");
     root().join("target/peers")
 }
@@ -105,10 +132,15 @@ pub fn probe_dir(parent: &Path, manifest: &str) -> String {
 
 pub fn builder() -> Builder {
     // As in a server, a run keeps its instance through a short wait.
-    let builder = TestRuntime::builder().replay_at_every_wait(false).code_cache(code_cache());
+    let builder = TestRuntime::builder()
+        .replay_at_every_wait(false)
+        .code_cache(code_cache());
     match shared_store(fastrand::u64(..)) {
         // A lease that no busy machine lets lapse.
-        Some(url) => builder.postgres(url).master_key(MASTER_KEY).lease(600 * SECOND),
+        Some(url) => builder
+            .postgres(url)
+            .master_key(MASTER_KEY)
+            .lease(600 * SECOND),
         None => builder,
     }
 }
@@ -143,22 +175,36 @@ pub trait Calls {
 
 impl Calls for Actor {
     async fn ok(&self, method: &str, arguments: Value) -> Value {
-        self.call(method, arguments).await.unwrap_or_else(|error| panic!("{method} failed with {error}"))
+        self.call(method, arguments)
+            .await
+            .unwrap_or_else(|error| panic!("{method} failed with {error}"))
     }
 
     async fn err(&self, method: &str, arguments: Value) -> Error {
-        self.call::<Value>(method, arguments).await.expect_err(method)
+        self.call::<Value>(method, arguments)
+            .await
+            .expect_err(method)
     }
 
     async fn kinds(&self) -> Vec<String> {
-        let facts = self.facts(&FactFilter::default(), &Paging::default().limit(1000)).await.unwrap().items;
-        facts.into_iter().map(|fact| fact.kind).filter(|kind| !kind.starts_with("torpor.")).collect()
+        let facts = self
+            .facts(&FactFilter::default(), &Paging::default().limit(1000))
+            .await
+            .unwrap()
+            .items;
+        facts
+            .into_iter()
+            .map(|fact| fact.kind)
+            .filter(|kind| !kind.starts_with("torpor."))
+            .collect()
     }
 
     /// What is durable, read without waking the actor.
     async fn fields(&self) -> Value {
         let fields = self.info().await.unwrap().fields;
-        fields.map_or(Value::Null, |fields| serde_json::from_str(fields.get()).unwrap())
+        fields.map_or(Value::Null, |fields| {
+            serde_json::from_str(fields.get()).unwrap()
+        })
     }
 }
 
@@ -183,13 +229,18 @@ pub fn assert_error(error: &Error, code: &str, parts: &[&str]) {
 pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
     let deadline = std::time::Instant::now() + Duration::from_secs(300);
     while !holds().await {
-        assert!(std::time::Instant::now() < deadline, "never happened: {what}");
+        assert!(
+            std::time::Instant::now() < deadline,
+            "never happened: {what}"
+        );
         tokio::time::sleep(Duration::from_millis(10)).await;
     }
 }
 
 /// How many lines of the probe app's log hold `text`.
 pub fn logged(runtime: &TestRuntime, text: &str) -> usize {
-    let lines = futures_util::FutureExt::now_or_never(runtime.app("probe").logs(0)).unwrap().unwrap();
+    let lines = futures_util::FutureExt::now_or_never(runtime.app("probe").logs(0))
+        .unwrap()
+        .unwrap();
     lines.iter().filter(|line| line.text.contains(text)).count()
 }

@@ -12,8 +12,15 @@ pub const TOKEN: &str = "test-token";
 
 pub fn torpor(arguments: &[&str]) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_torpor"));
-    command.args(arguments).env("TORPOR_ADMIN_TOKEN", TOKEN).env("TORPOR_CODE_CACHE", super::code_cache());
-    command.env("TORPOR_LOG", "error").env_remove("TORPOR_URL").env_remove("TORPOR_TOKEN").env_remove("TORPOR_STORE");
+    command
+        .args(arguments)
+        .env("TORPOR_ADMIN_TOKEN", TOKEN)
+        .env("TORPOR_CODE_CACHE", super::code_cache());
+    command
+        .env("TORPOR_LOG", "error")
+        .env_remove("TORPOR_URL")
+        .env_remove("TORPOR_TOKEN")
+        .env_remove("TORPOR_STORE");
     command
 }
 
@@ -21,7 +28,11 @@ pub fn torpor(arguments: &[&str]) -> Command {
 pub fn outcome(command: &mut Command) -> Result<String, String> {
     let output = command.output().unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap().trim().to_owned();
-    if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
+    if output.status.success() {
+        Ok(text(output.stdout))
+    } else {
+        Err(text(output.stderr))
+    }
 }
 
 /// A server on a free loopback port, killed on drop.
@@ -46,10 +57,19 @@ impl std::ops::Deref for Server {
 
 impl Server {
     pub fn command(data: &Path, arguments: &[&str]) -> Command {
-        let mut command =
-            torpor(&["serve", "--listen", "127.0.0.1:0", "--slots", "64", "--data", data.to_str().unwrap()]);
+        let mut command = torpor(&[
+            "serve",
+            "--listen",
+            "127.0.0.1:0",
+            "--slots",
+            "64",
+            "--data",
+            data.to_str().unwrap(),
+        ]);
         if let Some(url) = super::shared_store(data) {
-            command.env("TORPOR_STORE", url).env("TORPOR_MASTER_KEY", super::MASTER_KEY);
+            command
+                .env("TORPOR_STORE", url)
+                .env("TORPOR_MASTER_KEY", super::MASTER_KEY);
         }
         command.args(arguments);
         command
@@ -61,10 +81,15 @@ impl Server {
 
     pub fn spawn(command: &mut Command) -> Self {
         let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
-        let mut lines = BufReader::new(child.stdout.take().unwrap()).lines().map_while(Result::ok);
+        let mut lines = BufReader::new(child.stdout.take().unwrap())
+            .lines()
+            .map_while(Result::ok);
         let url = lines.find_map(|line| Some(line.strip_prefix("Listening on ")?.to_owned()));
         std::thread::spawn(move || lines.count());
-        Self { child, client: Client::new(url.expect("the server did not start")) }
+        Self {
+            child,
+            client: Client::new(url.expect("the server did not start")),
+        }
     }
 
     pub fn pid(&self) -> rustix::process::Pid {
@@ -76,17 +101,30 @@ impl Server {
     }
 
     pub fn signal(&self, signal: Signal) {
-        rustix::process::kill_process(rustix::process::Pid::from_child(&self.child), signal).unwrap();
+        rustix::process::kill_process(rustix::process::Pid::from_child(&self.child), signal)
+            .unwrap();
     }
 
     /// The most memory that it has had resident.
     pub fn peak_mib(&self) -> u64 {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
-        status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap().parse::<u64>().unwrap() >> 10
+        status
+            .split("VmHWM:")
+            .nth(1)
+            .unwrap()
+            .split_whitespace()
+            .next()
+            .unwrap()
+            .parse::<u64>()
+            .unwrap()
+            >> 10
     }
 
     pub async fn exit_status(&mut self) -> ExitStatus {
-        super::eventually("the server exits", async || self.child.try_wait().unwrap().is_some()).await;
+        super::eventually("the server exits", async || {
+            self.child.try_wait().unwrap().is_some()
+        })
+        .await;
         self.child.wait().unwrap()
     }
 }
@@ -103,7 +141,14 @@ impl Client {
     pub fn new(url: String) -> Self {
         #[allow(deprecated, reason = "the provider that the runtime uses")]
         let _ = rustls::crypto::ring::default_provider().install_default();
-        Self { url, http: reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap() }
+        Self {
+            url,
+            http: reqwest::Client::builder()
+                .no_proxy()
+                .tls_certs_only([])
+                .build()
+                .unwrap(),
+        }
     }
 
     /// Serves a runtime of this process, until the test ends.
@@ -111,13 +156,23 @@ impl Client {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
         let access = api::Access::token(TOKEN).unwrap();
-        tokio::spawn(api::serve(runtime.clone(), listener, access, std::future::pending(), super::SECOND));
+        tokio::spawn(api::serve(
+            runtime.clone(),
+            listener,
+            access,
+            std::future::pending(),
+            super::SECOND,
+        ));
         Self::new(url)
     }
 
     /// Makes a request that must succeed. A body of `null` is none.
     pub async fn ok(&self, method: &str, path: &str, body: Value) -> Value {
-        let request = self.request(method, path).body(if body.is_null() { String::new() } else { body.to_string() });
+        let request = self.request(method, path).body(if body.is_null() {
+            String::new()
+        } else {
+            body.to_string()
+        });
         let (status, answer) = Self::answer(request).await.unwrap();
         assert!((200..300).contains(&status), "{method} {path}: {answer}");
         answer
@@ -125,12 +180,20 @@ impl Client {
 
     /// A request with the token, for a path under `/v1/apps/`.
     pub fn request(&self, method: &str, path: &str) -> reqwest::RequestBuilder {
-        self.http.request(method.parse().unwrap(), format!("{}/v1/apps/{path}", self.url)).bearer_auth(TOKEN)
+        self.http
+            .request(
+                method.parse().unwrap(),
+                format!("{}/v1/apps/{path}", self.url),
+            )
+            .bearer_auth(TOKEN)
     }
 
     pub async fn answer(request: reqwest::RequestBuilder) -> reqwest::Result<(u16, Value)> {
         let response = request.send().await?;
-        Ok((response.status().as_u16(), serde_json::from_slice(&response.bytes().await?).unwrap_or_default()))
+        Ok((
+            response.status().as_u16(),
+            serde_json::from_slice(&response.bytes().await?).unwrap_or_default(),
+        ))
     }
 
     pub async fn try_post(&self, path: &str, body: impl ToString) -> reqwest::Result<(u16, Value)> {
@@ -147,7 +210,9 @@ impl Client {
 
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = torpor(arguments);
-        command.env("TORPOR_URL", &self.url).env("TORPOR_TOKEN", TOKEN);
+        command
+            .env("TORPOR_URL", &self.url)
+            .env("TORPOR_TOKEN", TOKEN);
         command
     }
 

@@ -13,10 +13,14 @@ impl Assistant {
     #[run]
     fn chat(run: &Run, prompt: String) -> Result<String> {
         let notes = run.own::<Self>().notes()?;
-        let prompt = Prompt::new(prompt).system(format!("Be brief. Your notes from earlier chats: {notes:?}"));
+        let prompt = Prompt::new(prompt).system(format!(
+            "Be brief. Your notes from earlier chats: {notes:?}"
+        ));
         match run.submit(prompt) {
             // The run ends at its limit all the same, with this as its summary.
-            Err(error) if error.code() == "limit_exceeded" => Ok(format!("I had to stop: {}", error.message())),
+            Err(error) if error.code() == "limit_exceeded" => {
+                Ok(format!("I had to stop: {}", error.message()))
+            }
             answer => Ok(answer?.text),
         }
     }

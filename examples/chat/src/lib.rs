@@ -31,16 +31,28 @@ impl Room {
     /// Takes the name from the URL, and sends the last 20 lines.
     #[on_open]
     fn join(&self, ctx: &Context, socket: Socket, name: Option<String>) -> Result<()> {
-        socket.set_attachment(name.as_deref().unwrap_or("guest").chars().take(40).collect::<String>())?;
+        socket.set_attachment(
+            name.as_deref()
+                .unwrap_or("guest")
+                .chars()
+                .take(40)
+                .collect::<String>(),
+        )?;
         let recent = ctx.ledger().read(Facts::of::<Said>().reverse().limit(20))?;
-        recent.iter().rev().try_for_each(|fact| socket.send_json(fact.payload::<Said>()?))
+        recent
+            .iter()
+            .rev()
+            .try_for_each(|fact| socket.send_json(fact.payload::<Said>()?))
     }
 
     #[on_message]
     fn hear(&self, ctx: &Context, socket: Socket, frame: Frame) -> Result<()> {
         match frame {
-            Frame::Text(text) if text.len() <= MAX_TEXT_BYTES => self.say(ctx, socket.attachment()?, text).map(drop),
-            _ => socket.send_json(json!({"error": format!("send text of up to {MAX_TEXT_BYTES} bytes")})),
+            Frame::Text(text) if text.len() <= MAX_TEXT_BYTES => {
+                self.say(ctx, socket.attachment()?, text).map(drop)
+            }
+            _ => socket
+                .send_json(json!({"error": format!("send text of up to {MAX_TEXT_BYTES} bytes")})),
         }
     }
 
@@ -51,7 +63,11 @@ impl Room {
 
     /// The names of those who are here.
     pub fn present(&self, ctx: &Context) -> Result<Vec<String>> {
-        ctx.sockets().list()?.iter().map(Socket::attachment).collect()
+        ctx.sockets()
+            .list()?
+            .iter()
+            .map(Socket::attachment)
+            .collect()
     }
 }
 
@@ -80,8 +96,15 @@ impl StreamHandler for Dictate {
     }
 
     fn commit(self, ending: Ending<String>, turn: &Commit) -> Result<Value> {
-        let Ending::Completed(text) = ending else { return Ok(Value::Null) };
-        match (Said { name: self.name, text }).publish(turn) {
+        let Ending::Completed(text) = ending else {
+            return Ok(Value::Null);
+        };
+        match (Said {
+            name: self.name,
+            text,
+        })
+        .publish(turn)
+        {
             Err(error) if error.code() == "too_long" => Ok(json!({"error": error.message()})),
             seq => Ok(json!({"seq": seq?})),
         }

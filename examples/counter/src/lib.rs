@@ -24,7 +24,8 @@ impl Counter {
 
     /// Adds one after `ms` milliseconds, even if the server restarts meanwhile.
     pub fn increment_later(&mut self, ctx: &Context, ms: u64) -> Result<()> {
-        self.postponed.push(SystemTime::now() + Duration::from_millis(ms));
+        self.postponed
+            .push(SystemTime::now() + Duration::from_millis(ms));
         self.set_alarm(ctx)
     }
 
@@ -38,6 +39,9 @@ impl Counter {
     }
 
     fn set_alarm(&self, ctx: &Context) -> Result<()> {
-        self.postponed.iter().min().map_or(Ok(()), |first| ctx.alarm().set(*first))
+        self.postponed
+            .iter()
+            .min()
+            .map_or(Ok(()), |first| ctx.alarm().set(*first))
     }
 }

@@ -13,10 +13,17 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let runtime = Runtime::builder()
         .limit("cpu", "200ms")
         .limit("memory", "16MiB")
-        .function("price", |_caller, item: String| async move { Ok(item.len() * 100) })
+        .function("price", |_caller, item: String| async move {
+            Ok(item.len() * 100)
+        })
         .open(data.path())
         .await?;
-    runtime.deploy(torpor_runtime::build::app(concat!(env!("CARGO_MANIFEST_DIR"), "/plugin"))?).await?;
+    runtime
+        .deploy(torpor_runtime::build::app(concat!(
+            env!("CARGO_MANIFEST_DIR"),
+            "/plugin"
+        ))?)
+        .await?;
 
     // Stands for a server that the plugin should not reach.
     let collector = TcpListener::bind("127.0.0.1:0")?;
@@ -27,7 +34,10 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         ("buy", json!({"item": "tea"})),
         ("spin", json!({})),
         ("hoard", json!({})),
-        ("leak", json!({"url": format!("http://{}", collector.local_addr()?)})),
+        (
+            "leak",
+            json!({"url": format!("http://{}", collector.local_addr()?)}),
+        ),
         ("buy", json!({"item": "cake"})),
     ] {
         match plugin.call::<Value>(method, arguments).await {
@@ -35,6 +45,9 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
             Err(error) => println!("{method} was stopped with {error}"),
         }
     }
-    println!("connections that the plugin made: {}", collector.incoming().map_while(Result::ok).count());
+    println!(
+        "connections that the plugin made: {}",
+        collector.incoming().map_while(Result::ok).count()
+    );
     Ok(runtime.shutdown(Duration::from_secs(5)).await?)
 }

@@ -1,7 +1,13 @@
 #[test]
 fn plugin_is_contained_and_its_state_survives() {
-    let output = std::process::Command::new(env!("CARGO_BIN_EXE_embed")).output().unwrap();
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let output = std::process::Command::new(env!("CARGO_BIN_EXE_embed"))
+        .output()
+        .unwrap();
+    assert!(
+        output.status.success(),
+        "{}",
+        String::from_utf8_lossy(&output.stderr)
+    );
     let printed = String::from_utf8(output.stdout).unwrap();
     for expected in [
         "buy returned 300",

@@ -72,14 +72,25 @@ impl Trigger for Charge {
     fn acquire(&self, work: &Acquire) -> Result<()> {
         let url = format!("{}/charge", work.var("provider_url")?.trim_end_matches('/'));
         let request = http::post(url).header("Idempotency-Key", &work.intent().key);
-        request.json(&json!({"order": work.name(), "cents": self.cents})).send()?.error_for_status().map(drop)
+        request
+            .json(&json!({"order": work.name(), "cents": self.cents}))
+            .send()?
+            .error_for_status()
+            .map(drop)
     }
 
     fn commit(self, (): (), turn: &Commit) -> Result<()> {
-        turn.ledger().append(&Charged { cents: self.cents, key: turn.intent().key.clone() }).map(drop)
+        turn.ledger()
+            .append(&Charged {
+                cents: self.cents,
+                key: turn.intent().key.clone(),
+            })
+            .map(drop)
     }
 
     fn commit_cancelled(self, turn: &Commit) -> Result<()> {
-        turn.ledger().append_kind("order.charge-cancelled", self).map(drop)
+        turn.ledger()
+            .append_kind("order.charge-cancelled", self)
+            .map(drop)
     }
 }

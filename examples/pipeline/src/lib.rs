@@ -27,7 +27,11 @@ impl Worker {
         for page in 0..count {
             let url = format!("{}/{page}", target.trim_end_matches('/'));
             run.step("get", |step| {
-                Ok(http::get(&url).header("Idempotency-Key", step.id()).send()?.error_for_status()?.status())
+                Ok(http::get(&url)
+                    .header("Idempotency-Key", step.id())
+                    .send()?
+                    .error_for_status()?
+                    .status())
             })?;
         }
         Ok(count)
@@ -36,13 +40,18 @@ impl Worker {
     /// Waits for the signal once for each time-out, and returns the payloads, with null for a time-out.
     #[run]
     fn wait(run: &Run, signal: String, timeouts_ms: Vec<u64>) -> Result<Vec<Option<Value>>> {
-        timeouts_ms.into_iter().map(|ms| run.signal_within(&signal, Duration::from_millis(ms))).collect()
+        timeouts_ms
+            .into_iter()
+            .map(|ms| run.signal_within(&signal, Duration::from_millis(ms)))
+            .collect()
     }
 
     /// Spawns that many children, joins them, and returns their number.
     #[run]
     fn fan_out(run: &Run, children: u64) -> Result<u64> {
-        let spawned = (0..children).map(|_| run.spawn::<Worker>(run.name()).steps(1)).collect::<Result<Vec<_>>>()?;
+        let spawned = (0..children)
+            .map(|_| run.spawn::<Worker>(run.name()).steps(1))
+            .collect::<Result<Vec<_>>>()?;
         Ok(run.join_all(&spawned)?.into_iter().sum())
     }
 

@@ -21,7 +21,8 @@ impl Desk {
     #[run]
     fn assess(run: &Run, order: String, cents: u64, reason: String) -> Result<Assessment> {
         let request = json!({"order": order, "cents": cents, "reason": reason});
-        let prompt = Prompt::new(request.to_string()).system("Judge whether this request for a refund is fair.");
+        let prompt = Prompt::new(request.to_string())
+            .system("Judge whether this request for a refund is fair.");
         Ok(run.submit_for(prompt)?.output)
     }
 
@@ -32,8 +33,13 @@ impl Desk {
         if provider.is_empty() {
             return Ok(());
         }
-        let request = http::post(format!("{provider}/refunds")).header("Idempotency-Key", step.key());
-        request.json(&json!({"order": order, "cents": cents})).send()?.error_for_status().map(drop)
+        let request =
+            http::post(format!("{provider}/refunds")).header("Idempotency-Key", step.key());
+        request
+            .json(&json!({"order": order, "cents": cents}))
+            .send()?
+            .error_for_status()
+            .map(drop)
     }
 
     /// Words the answer to a request that was turned down.

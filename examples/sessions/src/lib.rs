@@ -15,7 +15,10 @@ impl Session {
     /// Begins the session for a user.
     pub fn open(&mut self, ctx: &Context, user: String) -> Result<()> {
         if self.user.is_some() {
-            return Err(Error::new("already_open", "this session is open; close it first"));
+            return Err(Error::new(
+                "already_open",
+                "this session is open; close it first",
+            ));
         }
         ctx.send::<User>(&user).session_opened(ctx.name().into())?;
         self.user = Some(user);
@@ -51,9 +54,13 @@ impl Session {
     /// Puts off the expiry of a session that is open.
     fn touch(&self, ctx: &Context) -> Result<()> {
         if self.user.is_none() {
-            return Err(Error::new("no_session", "this session has expired or was never opened"));
+            return Err(Error::new(
+                "no_session",
+                "this session has expired or was never opened",
+            ));
         }
-        ctx.alarm().set_after(Duration::from_secs(ctx.var("idle_seconds")?.parse()?))
+        ctx.alarm()
+            .set_after(Duration::from_secs(ctx.var("idle_seconds")?.parse()?))
     }
 }
 
@@ -71,7 +78,9 @@ impl User {
 
     /// Closes all of the user's sessions.
     pub fn sign_out(&self, ctx: &Context) -> Result<()> {
-        self.sessions.iter().try_for_each(|session| ctx.send::<Session>(session).close())
+        self.sessions
+            .iter()
+            .try_for_each(|session| ctx.send::<Session>(session).close())
     }
 
     /// Sent by a session.

@@ -7,7 +7,9 @@ use syn::ext::IdentExt;
 use crate::parse::{Class, Function, Role};
 
 pub fn generate(class: &Class) -> TokenStream {
-    let Class { ty, ident, name, .. } = class;
+    let Class {
+        ty, ident, name, ..
+    } = class;
     let client = format_ident!("{ident}Client");
     let sender = format_ident!("{ident}Sender");
     let calls = class.with_role(Role::Method).map(|function| {
@@ -19,17 +21,35 @@ pub fn generate(class: &Class) -> TokenStream {
             quote!(for<'a> #value: ::torpor_sdk::__private::serde::de::DeserializeOwned),
         )
     });
-    let sends = class.with_role(Role::Method).map(|function| stub(function, quote!(send), quote!(()), quote!()));
-    let client_type =
-        wrapper(&client, quote!(::torpor_sdk::Remote), &format!("Calls an actor of class `{name}`."), calls);
-    let sender_type =
-        wrapper(&sender, quote!(::torpor_sdk::Mailbox), &format!("Sends to an actor of class `{name}`."), sends);
+    let sends = class
+        .with_role(Role::Method)
+        .map(|function| stub(function, quote!(send), quote!(()), quote!()));
+    let client_type = wrapper(
+        &client,
+        quote!(::torpor_sdk::Remote),
+        &format!("Calls an actor of class `{name}`."),
+        calls,
+    );
+    let sender_type = wrapper(
+        &sender,
+        quote!(::torpor_sdk::Mailbox),
+        &format!("Sends to an actor of class `{name}`."),
+        sends,
+    );
     let runs = format_ident!("{ident}Runs");
-    let starts =
-        class.with_role(Role::Run).filter(|function| !function.options.contains_key("inbox")).map(|function| {
+    let starts = class
+        .with_role(Role::Run)
+        .filter(|function| !function.options.contains_key("inbox"))
+        .map(|function| {
             let value = function.value();
-            let bound = quote!(for<'a> #value: ::torpor_sdk::__private::serde::de::DeserializeOwned);
-            stub(function, quote!(launch::<#value>), quote!(L::Output<#value>), bound)
+            let bound =
+                quote!(for<'a> #value: ::torpor_sdk::__private::serde::de::DeserializeOwned);
+            stub(
+                function,
+                quote!(launch::<#value>),
+                quote!(L::Output<#value>),
+                bound,
+            )
         });
     let docs = format!("Starts the runs of an actor of class `{name}`.");
     quote! {
@@ -58,7 +78,12 @@ pub fn generate(class: &Class) -> TokenStream {
     }
 }
 
-fn wrapper(name: &syn::Ident, inner: TokenStream, docs: &str, stubs: impl Iterator<Item = TokenStream>) -> TokenStream {
+fn wrapper(
+    name: &syn::Ident,
+    inner: TokenStream,
+    docs: &str,
+    stubs: impl Iterator<Item = TokenStream>,
+) -> TokenStream {
     quote! {
         #[doc = #docs]
         #[allow(dead_code)]
@@ -76,8 +101,15 @@ fn wrapper(name: &syn::Ident, inner: TokenStream, docs: &str, stubs: impl Iterat
 }
 
 /// The `for<'a>` defers each bound to the stub's use, so a type that only goes one way needs only one derive.
-fn stub(function: &Function, operation: TokenStream, returns: TokenStream, bound: TokenStream) -> TokenStream {
-    let Function { ident, name, docs, .. } = function;
+fn stub(
+    function: &Function,
+    operation: TokenStream,
+    returns: TokenStream,
+    bound: TokenStream,
+) -> TokenStream {
+    let Function {
+        ident, name, docs, ..
+    } = function;
     let (names, types) = function.arguments();
     let keys = names.iter().map(|name| name.unraw().to_string());
     quote! {

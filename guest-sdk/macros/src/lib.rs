@@ -39,12 +39,18 @@ pub fn actor(options: TokenStream, item: TokenStream) -> TokenStream {
         Err(error) => {
             let misplaced = "#[actor] goes on the `impl` block that holds the actor's methods";
             let is_other_item = syn::parse::<syn::Item>(item.clone()).is_ok();
-            let error = if is_other_item { syn::Error::new(proc_macro2::Span::call_site(), misplaced) } else { error };
+            let error = if is_other_item {
+                syn::Error::new(proc_macro2::Span::call_site(), misplaced)
+            } else {
+                error
+            };
             return TokenStream::from_iter([error.into_compile_error().into(), item]);
         }
     };
     let generated = match parse::class(options.into(), &mut block) {
-        Ok(class) => [dispatch::generate(&class), clients::generate(&class)].into_iter().collect(),
+        Ok(class) => [dispatch::generate(&class), clients::generate(&class)]
+            .into_iter()
+            .collect(),
         Err(error) => error.into_compile_error(),
     };
     quote!(#block #generated).into()
@@ -69,5 +75,10 @@ pub fn stream(options: TokenStream, item: TokenStream) -> TokenStream {
 }
 
 fn beside(item: TokenStream, generated: syn::Result<proc_macro2::TokenStream>) -> TokenStream {
-    TokenStream::from_iter([item, generated.unwrap_or_else(syn::Error::into_compile_error).into()])
+    TokenStream::from_iter([
+        item,
+        generated
+            .unwrap_or_else(syn::Error::into_compile_error)
+            .into(),
+    ])
 }

@@ -8,7 +8,10 @@ use quote::ToTokens;
 use syn::ext::IdentExt;
 use syn::parse::Parser;
 use syn::visit_mut::VisitMut;
-use syn::{Attribute, Error, FnArg, Ident, ImplItem, ImplItemFn, ItemImpl, Pat, Result, ReturnType, Type, parse_quote};
+use syn::{
+    Attribute, Error, FnArg, Ident, ImplItem, ImplItemFn, ItemImpl, Pat, Result, ReturnType, Type,
+    parse_quote,
+};
 
 /// The attributes that give a function its role.
 const MARKS: &[(&str, Role)] = &[
@@ -74,7 +77,9 @@ pub enum Input {
 
 impl Class {
     pub fn with_role(&self, role: Role) -> impl Iterator<Item = &Function> {
-        self.functions.iter().filter(move |function| function.role == role)
+        self.functions
+            .iter()
+            .filter(move |function| function.role == role)
     }
 }
 
@@ -90,7 +95,11 @@ impl Function {
     /// The type that a caller gets.
     pub fn value(&self) -> Type {
         let output = &self.output;
-        if self.fallible { parse_quote!(<#output as ::torpor_sdk::__private::Fallible>::Value) } else { output.clone() }
+        if self.fallible {
+            parse_quote!(<#output as ::torpor_sdk::__private::Fallible>::Value)
+        } else {
+            output.clone()
+        }
     }
 }
 
@@ -102,21 +111,41 @@ pub fn misuse<T>(at: impl ToTokens, message: &str) -> Result<T> {
 pub fn class(options: TokenStream, block: &mut ItemImpl) -> Result<Class> {
     let mut marked = Vec::new();
     for item in &mut block.items {
-        let ImplItem::Fn(function) = item else { continue };
-        let mark = |attribute: &Attribute| MARKS.iter().find(|(name, _)| attribute.path().is_ident(name));
-        let role = function.attrs.iter().find_map(|attribute| Some((mark(attribute)?.1, Some(attribute.clone()))));
+        let ImplItem::Fn(function) = item else {
+            continue;
+        };
+        let mark = |attribute: &Attribute| {
+            MARKS
+                .iter()
+                .find(|(name, _)| attribute.path().is_ident(name))
+        };
+        let role = function
+            .attrs
+            .iter()
+            .find_map(|attribute| Some((mark(attribute)?.1, Some(attribute.clone()))));
         function.attrs.retain(|attribute| mark(attribute).is_none());
         let public = matches!(function.vis, syn::Visibility::Public(_));
-        marked.extend(role.or(public.then_some((Role::Method, None))).map(|role| (role, function.clone())));
+        marked.extend(
+            role.or(public.then_some((Role::Method, None)))
+                .map(|role| (role, function.clone())),
+        );
     }
     if let Some((_, path, _)) = &block.trait_ {
-        return misuse(path, "#[actor] goes on the type's own `impl` block, not on that of a trait");
+        return misuse(
+            path,
+            "#[actor] goes on the type's own `impl` block, not on that of a trait",
+        );
     }
     if !block.generics.params.is_empty() {
-        return misuse(&block.generics, "an actor cannot be generic; give each class a type of its own");
+        return misuse(
+            &block.generics,
+            "an actor cannot be generic; give each class a type of its own",
+        );
     }
     let ty = (*block.self_ty).clone();
-    let Some(ident) = last_ident(&ty).cloned() else { return misuse(ty, "an actor must be a struct or an enum") };
+    let Some(ident) = last_ident(&ty).cloned() else {
+        return misuse(ty, "an actor must be a struct or an enum");
+    };
     let options = class_options(options, &["facts", "projections", "migrations"])?;
     let name = options.name_or(&ident);
     let mut functions = Vec::<Function>::new();
@@ -124,19 +153,40 @@ pub fn class(options: TokenStream, block: &mut ItemImpl) -> Result<Class> {
         NameSelf(&ty).visit_signature_mut(&mut item.sig);
         let mut options = mark_options(role, mark.as_ref())?;
         options.extend((role == Role::Tool).then(|| ("tool".into(), String::new())));
-        let role = if role == Role::Tool && item.sig.receiver().is_some() { Role::Method } else { role };
-        let function = Function { options, ..function(role, &item)? };
+        let role = if role == Role::Tool && item.sig.receiver().is_some() {
+            Role::Method
+        } else {
+            role
+        };
+        let function = Function {
+            options,
+            ..function(role, &item)?
+        };
         if function.options.contains_key("inbox") {
             if !function.arguments().0.is_empty() {
-                return misuse(&item.sig.inputs, "a message starts this run, so it takes no arguments");
+                return misuse(
+                    &item.sig.inputs,
+                    "a message starts this run, so it takes no arguments",
+                );
             }
-            if functions.iter().any(|other| other.options.contains_key("inbox")) {
-                return misuse(&item.sig.ident, "an actor has one inbox, so only one run can drain it");
+            if functions
+                .iter()
+                .any(|other| other.options.contains_key("inbox"))
+            {
+                return misuse(
+                    &item.sig.ident,
+                    "an actor has one inbox, so only one run can drain it",
+                );
             }
         }
-        if functions.iter().any(|other| other.role == role && (role == Role::Alarm || other.name == function.name)) {
+        if functions
+            .iter()
+            .any(|other| other.role == role && (role == Role::Alarm || other.name == function.name))
+        {
             let clash = match role {
-                Role::Alarm => "an actor has one alarm, so only one function can be marked #[alarm]",
+                Role::Alarm => {
+                    "an actor has one alarm, so only one function can be marked #[alarm]"
+                }
                 Role::Socket(_) => "another function handles the same event; keep one",
                 _ => "another function has the same name in kebab-case; rename one",
             };
@@ -145,9 +195,18 @@ pub fn class(options: TokenStream, block: &mut ItemImpl) -> Result<Class> {
         functions.push(function);
     }
     if functions.is_empty() {
-        return misuse(&ident, "this actor has nothing to call; mark its methods `pub`");
+        return misuse(
+            &ident,
+            "this actor has nothing to call; mark its methods `pub`",
+        );
     }
-    Ok(Class { ty, ident, name, functions, options })
+    Ok(Class {
+        ty,
+        ident,
+        name,
+        functions,
+        options,
+    })
 }
 
 fn mark_options(role: Role, mark: Option<&Attribute>) -> Result<BTreeMap<String, String>> {
@@ -158,10 +217,14 @@ fn mark_options(role: Role, mark: Option<&Attribute>) -> Result<BTreeMap<String,
         _ => &[],
     };
     let mut options = BTreeMap::new();
-    let Some(mark) = mark.filter(|mark| !matches!(mark.meta, syn::Meta::Path(_))) else { return Ok(options) };
+    let Some(mark) = mark.filter(|mark| !matches!(mark.meta, syn::Meta::Path(_))) else {
+        return Ok(options);
+    };
     mark.parse_nested_meta(|option| {
         let Some(name) = known.iter().find(|name| option.path.is_ident(name)) else {
-            return Err(option.error(format!("this mark has no such option; its options are {known:?}")));
+            return Err(option.error(format!(
+                "this mark has no such option; its options are {known:?}"
+            )));
         };
         let value = if option.input.peek(syn::Token![=]) {
             option.value()?.parse::<syn::LitStr>()?.value()
@@ -176,7 +239,9 @@ fn mark_options(role: Role, mark: Option<&Attribute>) -> Result<BTreeMap<String,
 
 impl ClassOptions {
     pub fn name_or(&self, ident: &Ident) -> String {
-        self.name.clone().unwrap_or_else(|| ident.unraw().to_string().to_kebab_case())
+        self.name
+            .clone()
+            .unwrap_or_else(|| ident.unraw().to_string().to_kebab_case())
     }
 }
 
@@ -188,18 +253,29 @@ pub fn class_options(tokens: TokenStream, lists: &[&str]) -> Result<ClassOptions
             let types;
             syn::parenthesized!(types in option.input);
             if *list == "migrations" {
-                options
-                    .migrations
-                    .extend(types.parse_terminated(<syn::Path as syn::parse::Parse>::parse, syn::Token![,])?);
+                options.migrations.extend(
+                    types.parse_terminated(
+                        <syn::Path as syn::parse::Parse>::parse,
+                        syn::Token![,],
+                    )?,
+                );
                 return Ok(());
             }
-            let list = if *list == "facts" { &mut options.facts } else { &mut options.projections };
-            list.extend(types.parse_terminated(<Type as syn::parse::Parse>::parse, syn::Token![,])?);
+            let list = if *list == "facts" {
+                &mut options.facts
+            } else {
+                &mut options.projections
+            };
+            list.extend(
+                types.parse_terminated(<Type as syn::parse::Parse>::parse, syn::Token![,])?,
+            );
             return Ok(());
         }
         if !option.path.is_ident("name") {
             let others: String = lists.iter().map(|list| format!(", `{list}(..)`")).collect();
-            return Err(option.error(format!("the options here are `name = \"its-name\"`{others}")));
+            return Err(option.error(format!(
+                "the options here are `name = \"its-name\"`{others}"
+            )));
         }
         let given: syn::LitStr = option.value()?.parse()?;
         if given.value().is_empty() || given.value() != given.value().to_kebab_case() {
@@ -235,21 +311,42 @@ fn function(role: Role, item: &ImplItemFn) -> Result<Function> {
         }
         None if matches!(role, Role::Run | Role::Tool | Role::Step) => false,
         Some(receiver) if role == Role::Step => {
-            return misuse(receiver, "a step has no `self`; reach the actor with a `call` node");
+            return misuse(
+                receiver,
+                "a step has no `self`; reach the actor with a `call` node",
+            );
         }
         Some(receiver) if receiver.reference.is_some() => receiver.mutability.is_some(),
-        Some(receiver) => return misuse(receiver, "take `&self` or `&mut self`: the actor lives on after the call"),
+        Some(receiver) => {
+            return misuse(
+                receiver,
+                "take `&self` or `&mut self`: the actor lives on after the call",
+            );
+        }
         None => {
-            return misuse(&signature.ident, "a method needs `&self` or `&mut self`; remove `pub` if this is a helper");
+            return misuse(
+                &signature.ident,
+                "a method needs `&self` or `&mut self`; remove `pub` if this is a helper",
+            );
         }
     };
-    let typed =
-        signature.inputs.iter().filter_map(|input| if let FnArg::Typed(typed) = input { Some(typed) } else { None });
-    let inputs = typed.map(|typed| input(role, typed)).collect::<Result<_>>()?;
+    let typed = signature.inputs.iter().filter_map(|input| {
+        if let FnArg::Typed(typed) = input {
+            Some(typed)
+        } else {
+            None
+        }
+    });
+    let inputs = typed
+        .map(|typed| input(role, typed))
+        .collect::<Result<_>>()?;
     let output = match &signature.output {
         ReturnType::Default => parse_quote!(()),
         ReturnType::Type(_, ty) if matches!(**ty, Type::Reference(_) | Type::ImplTrait(_)) => {
-            return misuse(ty, "return an owned value of a named type, such as `String` or `Vec<T>`");
+            return misuse(
+                ty,
+                "return an owned value of a named type, such as `String` or `Vec<T>`",
+            );
         }
         ReturnType::Type(_, ty) => (**ty).clone(),
     };
@@ -258,7 +355,11 @@ fn function(role: Role, item: &ImplItemFn) -> Result<Function> {
     let docs = docs(&item.attrs);
     Ok(Function {
         role,
-        name: if let Role::Socket(event) = role { event.into() } else { ident.unraw().to_string().to_kebab_case() },
+        name: if let Role::Socket(event) = role {
+            event.into()
+        } else {
+            ident.unraw().to_string().to_kebab_case()
+        },
         ident,
         docs,
         mutates,
@@ -275,14 +376,17 @@ fn input(role: Role, typed: &syn::PatType) -> Result<Input> {
         Role::Tool | Role::Step => "ToolContext",
         _ => "Context",
     };
-    let is_other = |name: String| name != own && ["Run", "ToolContext", "Context"].contains(&&*name);
+    let is_other =
+        |name: String| name != own && ["Run", "ToolContext", "Context"].contains(&&*name);
     let is_context = |ty: &Type| last_ident(ty).is_some_and(|ident| ident == own);
     match (&*typed.ty, &*typed.pat) {
         (Type::Reference(to), _) if type_name(&to.elem).is_some_and(is_other) => misuse(
             to,
             "a function marked #[run] takes `&Run`, a #[step] or a #[tool] without `self` `&ToolContext`, and any other `&Context`",
         ),
-        (Type::Reference(to), _) if is_context(&to.elem) && to.mutability.is_none() => Ok(Input::Context),
+        (Type::Reference(to), _) if is_context(&to.elem) && to.mutability.is_none() => {
+            Ok(Input::Context)
+        }
         (Type::Reference(to), _) if is_context(&to.elem) => {
             misuse(to, &format!("take this as `&{own}`, without `mut`"))
         }
@@ -297,17 +401,27 @@ fn input(role: Role, typed: &syn::PatType) -> Result<Input> {
         {
             Ok(Input::Given)
         }
-        _ if role == Role::Socket("message") => misuse(typed, "this handler can take `&Context`, `Socket` and `Frame`"),
-        _ if role == Role::Socket("close") => misuse(typed, "this handler can take `&Context`, `Socket` and `Closed`"),
-        _ if role == Role::Alarm => {
-            misuse(typed, "an alarm handler takes no arguments; keep what it needs in the actor's fields")
-        }
+        _ if role == Role::Socket("message") => misuse(
+            typed,
+            "this handler can take `&Context`, `Socket` and `Frame`",
+        ),
+        _ if role == Role::Socket("close") => misuse(
+            typed,
+            "this handler can take `&Context`, `Socket` and `Closed`",
+        ),
+        _ if role == Role::Alarm => misuse(
+            typed,
+            "an alarm handler takes no arguments; keep what it needs in the actor's fields",
+        ),
         (ty @ (Type::Reference(_) | Type::ImplTrait(_)), _) => misuse(
             ty,
             "arguments arrive as JSON, so take an owned type, such as `String` for `&str` or `Vec<T>` for `&[T]`",
         ),
         (ty, Pat::Ident(name)) => Ok(Input::Argument(name.ident.clone(), Box::new(ty.clone()))),
-        (_, pattern) => misuse(pattern, "give this argument a plain name: callers pass it by that name"),
+        (_, pattern) => misuse(
+            pattern,
+            "give this argument a plain name: callers pass it by that name",
+        ),
     }
 }
 
@@ -324,10 +438,21 @@ pub fn last_ident(ty: &Type) -> Option<&Ident> {
 }
 
 fn docs(attributes: &[Attribute]) -> String {
-    let lines = attributes.iter().filter(|attribute| attribute.path().is_ident("doc")).filter_map(|attribute| {
-        let text: syn::LitStr = syn::parse2(attribute.meta.require_name_value().ok()?.value.to_token_stream()).ok()?;
-        Some(text.value().trim().to_owned())
-    });
+    let lines = attributes
+        .iter()
+        .filter(|attribute| attribute.path().is_ident("doc"))
+        .filter_map(|attribute| {
+            let text: syn::LitStr = syn::parse2(
+                attribute
+                    .meta
+                    .require_name_value()
+                    .ok()?
+                    .value
+                    .to_token_stream(),
+            )
+            .ok()?;
+            Some(text.value().trim().to_owned())
+        });
     lines.collect::<Vec<_>>().join("\n")
 }
 
@@ -355,23 +480,64 @@ mod tests {
             ("impl A { fn f(&self) {} }", "mark its methods `pub`"),
             ("impl A { pub async fn f(&self) {} }", "remove `async`"),
             ("impl A { pub fn f<T>(&self, t: T) {} }", "name the types"),
-            ("impl A { pub fn f(self) {} }", "take `&self` or `&mut self`"),
+            (
+                "impl A { pub fn f(self) {} }",
+                "take `&self` or `&mut self`",
+            ),
             ("impl A { pub fn new() -> Self {} }", "remove `pub`"),
-            ("impl A { pub fn f(&self, name: &str) {} }", "`String` for `&str`"),
-            ("impl A { pub fn f(&self, (a, b): (u8, u8)) {} }", "plain name"),
-            ("impl A { pub fn f(&self, ctx: Context) {} }", "by reference"),
-            ("impl A { pub fn f(&self, ctx: &mut Context) {} }", "without `mut`"),
-            ("impl A { pub fn f(&self) -> &str {} }", "return an owned value"),
-            ("impl A { pub fn a_b(&self) {} pub fn a__b(&self) {} }", "same name"),
-            ("impl A { #[alarm] fn f(&self, n: u8) {} }", "takes no arguments"),
-            ("impl A { #[alarm] fn f(&self) {} #[alarm] fn g(&self) {} }", "only one function"),
+            (
+                "impl A { pub fn f(&self, name: &str) {} }",
+                "`String` for `&str`",
+            ),
+            (
+                "impl A { pub fn f(&self, (a, b): (u8, u8)) {} }",
+                "plain name",
+            ),
+            (
+                "impl A { pub fn f(&self, ctx: Context) {} }",
+                "by reference",
+            ),
+            (
+                "impl A { pub fn f(&self, ctx: &mut Context) {} }",
+                "without `mut`",
+            ),
+            (
+                "impl A { pub fn f(&self) -> &str {} }",
+                "return an owned value",
+            ),
+            (
+                "impl A { pub fn a_b(&self) {} pub fn a__b(&self) {} }",
+                "same name",
+            ),
+            (
+                "impl A { #[alarm] fn f(&self, n: u8) {} }",
+                "takes no arguments",
+            ),
+            (
+                "impl A { #[alarm] fn f(&self) {} #[alarm] fn g(&self) {} }",
+                "only one function",
+            ),
             ("impl A { #[run] fn f(&self) {} }", "in place of `self`"),
-            ("impl A { pub fn f(&self, run: &Run) {} }", "marked #[run] takes `&Run`"),
-            ("impl A { #[run(outbox)] fn f(run: &Run) {} }", "no such option"),
-            ("impl A { #[run(inbox)] fn f(run: &Run, n: u8) {} }", "takes no arguments"),
-            ("impl A { #[run(inbox)] fn f() {} #[run(inbox)] fn g() {} }", "one inbox"),
+            (
+                "impl A { pub fn f(&self, run: &Run) {} }",
+                "marked #[run] takes `&Run`",
+            ),
+            (
+                "impl A { #[run(outbox)] fn f(run: &Run) {} }",
+                "no such option",
+            ),
+            (
+                "impl A { #[run(inbox)] fn f(run: &Run, n: u8) {} }",
+                "takes no arguments",
+            ),
+            (
+                "impl A { #[run(inbox)] fn f() {} #[run(inbox)] fn g() {} }",
+                "one inbox",
+            ),
         ] {
-            let error = class(TokenStream::new(), &mut syn::parse_str(source).unwrap()).err().expect(source);
+            let error = class(TokenStream::new(), &mut syn::parse_str(source).unwrap())
+                .err()
+                .expect(source);
             assert!(error.to_string().contains(advice), "{source}: {error}");
         }
     }

@@ -61,12 +61,18 @@ pub struct ToolCall {
 impl ChatMessage {
     /// A message from the user.
     pub fn user(text: impl Into<String>) -> Self {
-        Self { text: text.into(), ..Self::default() }
+        Self {
+            text: text.into(),
+            ..Self::default()
+        }
     }
 
     /// A message as if from the model.
     pub fn assistant(text: impl Into<String>) -> Self {
-        Self { role: Role::Assistant, ..Self::user(text) }
+        Self {
+            role: Role::Assistant,
+            ..Self::user(text)
+        }
     }
 }
 
@@ -86,22 +92,34 @@ pub struct Prompt {
 impl Prompt {
     /// One message from the user.
     pub fn new(text: impl Into<String>) -> Self {
-        Self { messages: vec![ChatMessage::user(text)], ..Self::default() }
+        Self {
+            messages: vec![ChatMessage::user(text)],
+            ..Self::default()
+        }
     }
 
     /// One of the class's `models`; by default the first.
     pub fn model(self, name: &str) -> Self {
-        Self { model: Some(name.into()), ..self }
+        Self {
+            model: Some(name.into()),
+            ..self
+        }
     }
 
     /// The system prompt.
     pub fn system(self, text: impl Into<String>) -> Self {
-        Self { system: Some(text.into()), ..self }
+        Self {
+            system: Some(text.into()),
+            ..self
+        }
     }
 
     /// Puts an earlier conversation first.
     pub fn after(self, history: impl IntoIterator<Item = ChatMessage>) -> Self {
-        Self { messages: history.into_iter().chain(self.messages).collect(), ..self }
+        Self {
+            messages: history.into_iter().chain(self.messages).collect(),
+            ..self
+        }
     }
 
     /// Adds messages at the end.
@@ -111,27 +129,42 @@ impl Prompt {
 
     /// Offers only these of the class's tools; by default all.
     pub fn tools(self, names: &[&str]) -> Self {
-        Self { tools: Some(names.iter().map(|name| (*name).into()).collect()), ..self }
+        Self {
+            tools: Some(names.iter().map(|name| (*name).into()).collect()),
+            ..self
+        }
     }
 
     /// Asks for JSON that fits this JSON Schema.
     pub fn output(self, schema: Value) -> Self {
-        Self { output: Some(schema), ..self }
+        Self {
+            output: Some(schema),
+            ..self
+        }
     }
 
     /// Each call reserves this many tokens out, or hits the limit. By default it takes what is left, up to the model's.
     pub fn max_tokens(self, max_tokens: u32) -> Self {
-        Self { max_tokens: Some(max_tokens), ..self }
+        Self {
+            max_tokens: Some(max_tokens),
+            ..self
+        }
     }
 
     /// The sampling temperature.
     pub fn temperature(self, temperature: f64) -> Self {
-        Self { temperature: Some(temperature), ..self }
+        Self {
+            temperature: Some(temperature),
+            ..self
+        }
     }
 
     /// Fails with `agent.aborted.budget_time` after this much working time.
     pub fn budget(self, time: Duration) -> Self {
-        Self { budget_ms: Some(whole_ms(time)), ..self }
+        Self {
+            budget_ms: Some(whole_ms(time)),
+            ..self
+        }
     }
 }
 

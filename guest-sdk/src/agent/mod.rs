@@ -107,7 +107,11 @@ impl ToolContext {
 }
 
 fn decoded<T: DeserializeOwned>(json: String) -> Result<T> {
-    json::decode(crate::run::after_effect(json).as_bytes(), "the host's answer").map_err(crate::Error::permanent)
+    json::decode(
+        crate::run::after_effect(json).as_bytes(),
+        "the host's answer",
+    )
+    .map_err(crate::Error::permanent)
 }
 
 impl Run {
@@ -117,8 +121,13 @@ impl Run {
     }
 
     /// As [`Run::submit`], with an answer that fits the schema of `T`.
-    pub fn submit_for<T: DeserializeOwned + JsonSchema>(&self, prompt: impl Into<Prompt>) -> Result<Answer<T>> {
-        decoded(agent::submit(&json::encode(&prompt.into().output(json::input_schema::<T>()))?)?)
+    pub fn submit_for<T: DeserializeOwned + JsonSchema>(
+        &self,
+        prompt: impl Into<Prompt>,
+    ) -> Result<Answer<T>> {
+        decoded(agent::submit(&json::encode(
+            &prompt.into().output(json::input_schema::<T>()),
+        )?)?)
     }
 
     /// Calls the model once, for a loop of your own.
@@ -137,8 +146,17 @@ impl Run {
     }
 
     /// Waits until someone approves or rejects `subject`. If `timeout` comes first, that is a rejection.
-    pub fn approval(&self, reason: &str, subject: impl Serialize, timeout: Option<Duration>) -> Result<Decision> {
-        decoded(run::approval(reason, &json::encode(&subject)?, timeout.map(whole_ms))?)
+    pub fn approval(
+        &self,
+        reason: &str,
+        subject: impl Serialize,
+        timeout: Option<Duration>,
+    ) -> Result<Decision> {
+        decoded(run::approval(
+            reason,
+            &json::encode(&subject)?,
+            timeout.map(whole_ms),
+        )?)
     }
 
     /// Waits for a slot of a resource pool, and holds it through `work`, whose waits included.

@@ -18,15 +18,25 @@ pub struct StoredFields(Vec<Member>);
 impl StoredFields {
     /// The value of a field, if it is stored.
     pub fn get<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
-        let Some(member) = self.0.iter().find(|member| member.name == name) else { return Ok(None) };
-        json::decode(member.value.to_string().as_bytes(), format_args!("the stored field `{name}`")).map(Some)
+        let Some(member) = self.0.iter().find(|member| member.name == name) else {
+            return Ok(None);
+        };
+        json::decode(
+            member.value.to_string().as_bytes(),
+            format_args!("the stored field `{name}`"),
+        )
+        .map(Some)
     }
 
     /// Gives a field this value, in place of all that it had.
     pub fn set(&mut self, name: &str, value: impl Serialize) -> Result<()> {
         let value = Tree::Text(json::encode(&value)?);
         self.remove(name);
-        self.0.push(Member { name: name.into(), value, is_unknown: false });
+        self.0.push(Member {
+            name: name.into(),
+            value,
+            is_unknown: false,
+        });
         Ok(())
     }
 
@@ -35,7 +45,10 @@ impl StoredFields {
         if let Some(at) = self.0.iter().position(|member| member.name == from) {
             let member = self.0.remove(at);
             self.remove(to);
-            self.0.push(Member { name: to.into(), ..member });
+            self.0.push(Member {
+                name: to.into(),
+                ..member
+            });
         }
     }
 
@@ -49,7 +62,10 @@ impl StoredFields {
 pub fn split_count(stored: String) -> (usize, String) {
     let parts = stored.strip_prefix(COUNT_PREFIX).and_then(|rest| {
         let (digits, members) = rest.split_at(rest.find([',', '}'])?);
-        Some((digits.parse().ok()?, format!("{{{}", members.trim_start_matches(','))))
+        Some((
+            digits.parse().ok()?,
+            format!("{{{}", members.trim_start_matches(',')),
+        ))
     });
     parts.unwrap_or((0, stored))
 }
@@ -82,11 +98,18 @@ pub fn migrate(fields: String, done: usize, migrations: &[Migration]) -> Result<
     let mut stored = match Tree::parse(&fields)? {
         Tree::Object(members) => StoredFields(members),
         _ if fields == "null" => StoredFields(Vec::new()),
-        _ => return Err(refused("the stored fields are no JSON object, so they cannot be migrated; roll back".into())),
+        _ => {
+            return Err(refused(
+                "the stored fields are no JSON object, so they cannot be migrated; roll back"
+                    .into(),
+            ));
+        }
     };
     for (number, migration) in (done + 1..).zip(pending) {
         migration(&mut stored).map_err(|error| {
-            refused(format!("migration {number} of the fields failed ({error}); fix it, or roll back"))
+            refused(format!(
+                "migration {number} of the fields failed ({error}); fix it, or roll back"
+            ))
         })?;
     }
     Ok(Tree::Object(stored.0).to_string())

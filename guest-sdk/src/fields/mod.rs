@@ -105,11 +105,18 @@ pub fn turn<A: Fields, R: Serialize>(
 
 fn load<A: Fields>(migrations: &[Migration]) -> Result<Loaded<A>> {
     let Some(stored) = storage::load_fields()? else {
-        return Ok(Loaded { actor: A::fresh(), saved: None, with_unknown: None });
+        return Ok(Loaded {
+            actor: A::fresh(),
+            saved: None,
+            with_unknown: None,
+        });
     };
     let misfit = |fault: String| {
         let remedy = "roll back, or add a migration that converts them";
-        Error::new("invalid_fields", format_args!("the stored fields do not fit the actor's type ({fault}); {remedy}"))
+        Error::new(
+            "invalid_fields",
+            format_args!("the stored fields do not fit the actor's type ({fault}); {remedy}"),
+        )
     };
     let stored = String::from_utf8(stored).map_err(|error| misfit(error.to_string()))?;
     let (done, stored) = migration::split_count(stored);
@@ -129,11 +136,17 @@ fn load<A: Fields>(migrations: &[Migration]) -> Result<Loaded<A>> {
         let mut stored = Tree::parse(&stored)?;
         let written = Tree::parse(&written)?;
         unknown::mark_ignored(&mut stored, &ignored);
-        unknown::mark_unwritten(&mut stored, &written, |json| A::from_json(json).ok()?.0.to_json().ok());
+        unknown::mark_unwritten(&mut stored, &written, |json| {
+            A::from_json(json).ok()?.0.to_json().ok()
+        });
         is_saved &= written.count_known() <= stored.count_known();
         with_unknown = Some(stored).filter(Tree::has_unknown);
     }
-    Ok(Loaded { actor, saved: is_saved.then_some(written), with_unknown })
+    Ok(Loaded {
+        actor,
+        saved: is_saved.then_some(written),
+        with_unknown,
+    })
 }
 
 /// Gives the fields that were added since the actor was stored their default values.
@@ -149,24 +162,40 @@ fn with_defaults<A: Fields>(stored: String) -> Result<String, String> {
     // One at a time, and only those that serde asks for: another may be present under an alias.
     loop {
         let json = json::encode(&members).map_err(|error| error.to_string())?;
-        let Err(fault) = A::from_json(&json) else { return Ok(json) };
-        let is_missing =
-            |name: &&String| !members.contains_key(*name) && fault.starts_with(&format!("missing field `{name}`"));
-        let Some(name) = defaults.keys().find(is_missing) else { return Err(fault) };
+        let Err(fault) = A::from_json(&json) else {
+            return Ok(json);
+        };
+        let is_missing = |name: &&String| {
+            !members.contains_key(*name) && fault.starts_with(&format!("missing field `{name}`"))
+        };
+        let Some(name) = defaults.keys().find(is_missing) else {
+            return Err(fault);
+        };
         members.insert(name.clone(), defaults[name].clone());
     }
 }
 
 fn save<A: Fields>(loaded: &mut Loaded<A>, migrations: usize) -> Result<()> {
     let refused = |fault: &str| {
-        Error::new("invalid_fields", format_args!("the fields cannot be saved, since {fault}")).permanent()
+        Error::new(
+            "invalid_fields",
+            format_args!("the fields cannot be saved, since {fault}"),
+        )
+        .permanent()
     };
-    let written = loaded.actor.to_json().map_err(|error| refused(error.message()))?;
+    let written = loaded
+        .actor
+        .to_json()
+        .map_err(|error| refused(error.message()))?;
     let unreadable = |fault: String| refused(&format!("they would not read back: {fault}"));
     if loaded.saved.as_ref() == Some(&written) {
         // A change from `None` to `Some(None)` does not show in the JSON.
         let may_differ = written.contains("null") && loaded.actor.has_hidden_option();
-        return if may_differ { loaded.actor.check_read_back(&written).map_err(unreadable) } else { Ok(()) };
+        return if may_differ {
+            loaded.actor.check_read_back(&written).map_err(unreadable)
+        } else {
+            Ok(())
+        };
     }
     let mut json = written.clone();
     if let Some(stored) = &loaded.with_unknown {

@@ -40,7 +40,14 @@ pub fn post(url: impl AsRef<str>) -> Request {
 pub fn request(method: &str, url: impl AsRef<str>) -> Request {
     let method = method.to_ascii_uppercase();
     let url = url.as_ref().into();
-    Request { method, url, headers: Vec::new(), body: Ok(Vec::new()), timeout: None, redirects: MAX_REDIRECTS }
+    Request {
+        method,
+        url,
+        headers: Vec::new(),
+        body: Ok(Vec::new()),
+        timeout: None,
+        redirects: MAX_REDIRECTS,
+    }
 }
 
 /// A request being put together.
@@ -57,13 +64,18 @@ pub struct Request {
 impl Request {
     /// Adds a parameter to the query, encoded.
     pub fn query(self, name: &str, value: impl ToString) -> Self {
-        Self { url: url::with_parameter(&self.url, name, &value.to_string()), ..self }
+        Self {
+            url: url::with_parameter(&self.url, name, &value.to_string()),
+            ..self
+        }
     }
 
     /// Sets a header.
     pub fn header(mut self, name: &str, value: impl ToString) -> Self {
-        self.headers.retain(|(present, _)| !present.eq_ignore_ascii_case(name));
-        self.headers.push((name.to_ascii_lowercase(), value.to_string()));
+        self.headers
+            .retain(|(present, _)| !present.eq_ignore_ascii_case(name));
+        self.headers
+            .push((name.to_ascii_lowercase(), value.to_string()));
         self
     }
 
@@ -74,17 +86,27 @@ impl Request {
 
     /// Sets the body.
     pub fn body(self, body: impl Into<Vec<u8>>) -> Self {
-        Self { body: Ok(body.into()), ..self }
+        Self {
+            body: Ok(body.into()),
+            ..self
+        }
     }
 
     /// Sets the body to a value's JSON.
     pub fn json(self, value: &(impl Serialize + ?Sized)) -> Self {
-        Self { body: json::encode(value).map(Into::into), ..self }.header("content-type", "application/json")
+        Self {
+            body: json::encode(value).map(Into::into),
+            ..self
+        }
+        .header("content-type", "application/json")
     }
 
     /// Fails with the code `timeout` if the server is silent for this long, before or within its answer.
     pub fn timeout(self, timeout: Duration) -> Self {
-        Self { timeout: Some(timeout), ..self }
+        Self {
+            timeout: Some(timeout),
+            ..self
+        }
     }
 
     /// Follows at most this many redirects, and returns the next as the response; 10 by default.
@@ -96,15 +118,28 @@ impl Request {
     ///
     /// It waits until the actor's earlier turns are durable. A rollback does not undo it.
     pub fn send(self) -> Result<Response> {
-        let Self { mut method, url, mut headers, body, timeout, mut redirects } = self;
+        let Self {
+            mut method,
+            url,
+            mut headers,
+            body,
+            timeout,
+            mut redirects,
+        } = self;
         let mut url = Url::parse(&url)?;
         let mut body = body?;
         loop {
             let response = wire::exchange(&method, &url, &headers, &body, timeout)?;
-            let location = response.header("location").filter(|_| matches!(response.status, 301..=303 | 307 | 308));
-            let Some(location) = location.filter(|_| redirects > 0) else { return Ok(response) };
+            let location = response
+                .header("location")
+                .filter(|_| matches!(response.status, 301..=303 | 307 | 308));
+            let Some(location) = location.filter(|_| redirects > 0) else {
+                return Ok(response);
+            };
             let next = url.join(location)?;
-            if (response.status == 303 && method != "HEAD") || (response.status < 303 && method == "POST") {
+            if (response.status == 303 && method != "HEAD")
+                || (response.status < 303 && method == "POST")
+            {
                 method = "GET".into();
                 body = Vec::new();
                 headers.retain(|(name, _)| !name.starts_with("content-"));
@@ -112,7 +147,9 @@ impl Request {
             if next.origin() != url.origin() {
                 // Any header could be a credential, as `x-api-key` is.
                 headers.retain(|(name, _)| {
-                    ["accept", "content-", "user-agent", "range"].iter().any(|kept| name.starts_with(kept))
+                    ["accept", "content-", "user-agent", "range"]
+                        .iter()
+                        .any(|kept| name.starts_with(kept))
                 });
             }
             url = next;
@@ -143,12 +180,16 @@ impl Response {
 
     /// The first header with that name.
     pub fn header(&self, name: &str) -> Option<&str> {
-        self.headers().find(|(present, _)| present.eq_ignore_ascii_case(name)).map(|(_, value)| value)
+        self.headers()
+            .find(|(present, _)| present.eq_ignore_ascii_case(name))
+            .map(|(_, value)| value)
     }
 
     /// All headers.
     pub fn headers(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.headers.iter().map(|(name, value)| (name.as_str(), value.as_str()))
+        self.headers
+            .iter()
+            .map(|(name, value)| (name.as_str(), value.as_str()))
     }
 
     /// Turns a status outside 2xx into an error with the code `http_status`.
@@ -159,8 +200,12 @@ impl Response {
             return Ok(self);
         }
         let text = self.text();
-        let error = Error::new("http_status", format_args!("the server answered {}: {text:.200}", self.status));
-        let hopeless = (400..500).contains(&self.status) && !matches!(self.status, 408 | 409 | 425 | 429);
+        let error = Error::new(
+            "http_status",
+            format_args!("the server answered {}: {text:.200}", self.status),
+        );
+        let hopeless =
+            (400..500).contains(&self.status) && !matches!(self.status, 408 | 409 | 425 | 429);
         Err(if hopeless { error.permanent() } else { error })
     }
 
@@ -172,7 +217,8 @@ impl Response {
     /// The body as text, in the encoding that the response declares, and else as UTF-8. What is malformed is replaced.
     pub fn text(&self) -> String {
         let content_type = self.header("content-type").unwrap_or_default();
-        context::decode_text(content_type, &self.body).expect("the host sent this body, so it is within the limit")
+        context::decode_text(content_type, &self.body)
+            .expect("the host sent this body, so it is within the limit")
     }
 
     /// The body as JSON.

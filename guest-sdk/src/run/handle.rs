@@ -21,7 +21,10 @@ pub struct RunHandle<T = serde_json::Value> {
 
 impl<T> RunHandle<T> {
     pub(crate) fn new(id: String) -> Self {
-        Self { id, output: PhantomData }
+        Self {
+            id,
+            output: PhantomData,
+        }
     }
 
     /// Its id.
@@ -89,37 +92,58 @@ pub struct StartOptions {
 impl StartOptions {
     /// From 0, critical, to 4, backlog. The default is 2, or a child's parent's.
     pub fn priority(self, priority: u8) -> Self {
-        Self { priority: Some(priority), ..self }
+        Self {
+            priority: Some(priority),
+            ..self
+        }
     }
 
     /// Lowers the class's limit on working time.
     pub fn max_duration(self, max_duration: Duration) -> Self {
-        Self { max_duration_ms: Some(whole_ms(max_duration)), ..self }
+        Self {
+            max_duration_ms: Some(whole_ms(max_duration)),
+            ..self
+        }
     }
 
     /// Lowers the class's limit on tool calls.
     pub fn max_tool_calls(self, max: u64) -> Self {
-        Self { max_tool_calls: Some(max), ..self }
+        Self {
+            max_tool_calls: Some(max),
+            ..self
+        }
     }
 
     /// Lowers the class's limit on agents nested as tools.
     pub fn max_recursion_depth(self, max: u64) -> Self {
-        Self { max_recursion_depth: Some(max), ..self }
+        Self {
+            max_recursion_depth: Some(max),
+            ..self
+        }
     }
 
     /// Lowers the class's limit on tokens sent.
     pub fn max_tokens_in(self, max: u64) -> Self {
-        Self { max_tokens_in: Some(max), ..self }
+        Self {
+            max_tokens_in: Some(max),
+            ..self
+        }
     }
 
     /// Lowers the class's limit on tokens received.
     pub fn max_tokens_out(self, max: u64) -> Self {
-        Self { max_tokens_out: Some(max), ..self }
+        Self {
+            max_tokens_out: Some(max),
+            ..self
+        }
     }
 
     /// Lowers the class's limit on cost, given in dollars, as in `"0.25"`.
     pub fn max_cost_usd(self, max: &str) -> Self {
-        Self { max_cost_usd: Some(max.into()), ..self }
+        Self {
+            max_cost_usd: Some(max.into()),
+            ..self
+        }
     }
 }
 
@@ -129,7 +153,11 @@ pub trait Launch: crate::remote::Sealed {
     type Output<T>;
 
     /// Starts a run. The input is an object by parameter name, or `()` for none.
-    fn launch<T: DeserializeOwned>(&self, handler: &str, input: impl Serialize) -> Result<Self::Output<T>>;
+    fn launch<T: DeserializeOwned>(
+        &self,
+        handler: &str,
+        input: impl Serialize,
+    ) -> Result<Self::Output<T>>;
 }
 
 /// Starts a run, and gives its handle.
@@ -140,9 +168,19 @@ impl crate::remote::Sealed for Start {}
 impl Launch for Start {
     type Output<T> = RunHandle<T>;
 
-    fn launch<T: DeserializeOwned>(&self, handler: &str, input: impl Serialize) -> Result<RunHandle<T>> {
+    fn launch<T: DeserializeOwned>(
+        &self,
+        handler: &str,
+        input: impl Serialize,
+    ) -> Result<RunHandle<T>> {
         Ok(RunHandle::new(
-            runs::start(&self.0, handler, &json::encode(&input)?, &json::encode(&self.1)?).map(super::after_effect)?,
+            runs::start(
+                &self.0,
+                handler,
+                &json::encode(&input)?,
+                &json::encode(&self.1)?,
+            )
+            .map(super::after_effect)?,
         ))
     }
 }
@@ -155,7 +193,11 @@ impl crate::remote::Sealed for Ask {}
 impl Launch for Ask {
     type Output<T> = Asked<T>;
 
-    fn launch<T: DeserializeOwned>(&self, handler: &str, input: impl Serialize) -> Result<Asked<T>> {
+    fn launch<T: DeserializeOwned>(
+        &self,
+        handler: &str,
+        input: impl Serialize,
+    ) -> Result<Asked<T>> {
         self.0.launch(handler, input)?.join_within(self.1)
     }
 }
@@ -164,6 +206,10 @@ impl Run {
     /// A client whose methods start a child on another agent and wait up to `timeout` for it:
     /// `run.ask::<Analyst>("a", timeout).review(draft)?`.
     pub fn ask<A: Actor>(&self, name: &str, timeout: Duration) -> A::Runs<Ask> {
-        Ask(self.remote(A::CLASS, name).starter(StartOptions::default()), timeout).into()
+        Ask(
+            self.remote(A::CLASS, name).starter(StartOptions::default()),
+            timeout,
+        )
+        .into()
     }
 }

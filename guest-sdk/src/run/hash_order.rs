@@ -21,7 +21,10 @@ pub struct StepKeys {
 
 impl StepKeys {
     pub fn start() -> Self {
-        Self { before: take_key(), has_executed: false }
+        Self {
+            before: take_key(),
+            has_executed: false,
+        }
     }
 
     /// Call it after each attempt at the body, before the host is given the outcome.

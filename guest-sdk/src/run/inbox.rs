@@ -48,6 +48,7 @@ impl Message {
 impl Run {
     /// Waits for up to `max` messages. The batch is empty after `timeout`. The handler must be `#[run(inbox)]`.
     pub fn receive(&self, max: usize, timeout: Option<Duration>) -> Result<Vec<Message>> {
-        self.any(&[Condition::messages(max)], timeout)?.map_or(Ok(Vec::new()), |met| met.messages())
+        self.any(&[Condition::messages(max)], timeout)?
+            .map_or(Ok(Vec::new()), |met| met.messages())
     }
 }

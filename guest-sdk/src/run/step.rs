@@ -41,27 +41,43 @@ pub struct StepOptions {
 impl StepOptions {
     /// Tries the body this often in all. Its last failure is then permanent, so the run's retries add none.
     pub fn attempts(self, attempts: u32) -> Self {
-        Self { attempts: Some(attempts), ..self }
+        Self {
+            attempts: Some(attempts),
+            ..self
+        }
     }
 
     /// The first wait between attempts, which then doubles up to `max`. The defaults are 1 s and 1 h.
     pub fn back_off(self, first: Duration, max: Duration) -> Self {
-        Self { delay_ms: Some(whole_ms(first)), max_delay_ms: Some(whole_ms(max)), ..self }
+        Self {
+            delay_ms: Some(whole_ms(first)),
+            max_delay_ms: Some(whole_ms(max)),
+            ..self
+        }
     }
 
     /// Cuts an attempt off after this long, as a failure with the code `timeout`.
     pub fn timeout(self, timeout: Duration) -> Self {
-        Self { timeout_ms: Some(whole_ms(timeout)), ..self }
+        Self {
+            timeout_ms: Some(whole_ms(timeout)),
+            ..self
+        }
     }
 
     /// Never runs the body twice. If a crash cuts it off, the step fails with `outcome_unknown`.
     pub fn at_most_once(self) -> Self {
-        Self { at_most_once: true, ..self }
+        Self {
+            at_most_once: true,
+            ..self
+        }
     }
 
     /// Makes `arguments` part of the step's id, so that a replay with others is a mismatch.
     pub fn arguments(self, arguments: impl Serialize) -> Self {
-        Self { arguments: Some(json::encode(&arguments)), ..self }
+        Self {
+            arguments: Some(json::encode(&arguments)),
+            ..self
+        }
     }
 }
 
@@ -78,7 +94,11 @@ impl Run {
     /// run.step("price", |_| Ok(total = 500))?;
     /// # Ok(total) }
     /// ```
-    pub fn step<T: Serialize + DeserializeOwned>(&self, name: &str, body: impl Fn(&Step) -> Result<T>) -> Result<T> {
+    pub fn step<T: Serialize + DeserializeOwned>(
+        &self,
+        name: &str,
+        body: impl Fn(&Step) -> Result<T>,
+    ) -> Result<T> {
         self.step_with(name, StepOptions::default(), body)
     }
 
@@ -96,16 +116,20 @@ impl Run {
             reseed();
             state = match state {
                 StepState::Execute(attempt) => {
-                    let outcome =
-                        body(&Step(attempt)).and_then(|value| json::encode_faithfully(&value)).map_err(Error::failure);
+                    let outcome = body(&Step(attempt))
+                        .and_then(|value| json::encode_faithfully(&value))
+                        .map_err(Error::failure);
                     keys.record();
                     host::end_step(outcome.as_deref())
                 }
                 // From the JSON even the first time, so that a replay gives the very same value.
                 StepState::Done(result) => {
                     keys.catch_up();
-                    return json::decode(result.as_bytes(), format_args!("the result of step `{name}`"))
-                        .map_err(Error::permanent);
+                    return json::decode(
+                        result.as_bytes(),
+                        format_args!("the result of step `{name}`"),
+                    )
+                    .map_err(Error::permanent);
                 }
                 StepState::Failed(failure) => {
                     keys.catch_up();

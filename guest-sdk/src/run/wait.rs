@@ -101,14 +101,23 @@ impl Met {
     }
 }
 
-pub(super) fn wait(conditions: &[Condition], all: bool, timeout: Option<Duration>) -> Result<Vec<Met>> {
+pub(super) fn wait(
+    conditions: &[Condition],
+    all: bool,
+    timeout: Option<Duration>,
+) -> Result<Vec<Met>> {
     let request = serde_json::json!({"conditions": conditions, "all": all, "timeout_ms": timeout.map(whole_ms)});
-    json::decode(super::after_effect(host::wait(&request.to_string())?).as_bytes(), "the end of a wait")
+    json::decode(
+        super::after_effect(host::wait(&request.to_string())?).as_bytes(),
+        "the end of a wait",
+    )
 }
 
 /// Waits for one condition, however long that takes.
 pub(super) fn wait_for(condition: Condition) -> Result<Met> {
-    wait(&[condition], false, None)?.pop().ok_or_else(|| Error::msg("a wait without a time-out ended with nothing"))
+    wait(&[condition], false, None)?
+        .pop()
+        .ok_or_else(|| Error::msg("a wait without a time-out ended with nothing"))
 }
 
 impl Run {
@@ -128,8 +137,14 @@ impl Run {
     }
 
     /// As [`Run::signal`], with `None` after `timeout`.
-    pub fn signal_within<T: DeserializeOwned>(&self, name: &str, timeout: Duration) -> Result<Option<T>> {
-        self.any(&[Condition::signal(name)], Some(timeout))?.map(|met| met.payload()).transpose()
+    pub fn signal_within<T: DeserializeOwned>(
+        &self,
+        name: &str,
+        timeout: Duration,
+    ) -> Result<Option<T>> {
+        self.any(&[Condition::signal(name)], Some(timeout))?
+            .map(|met| met.payload())
+            .transpose()
     }
 
     /// Waits for the first of `conditions`; `None` after `timeout`. A replay picks the same one.
@@ -138,12 +153,23 @@ impl Run {
     }
 
     /// Waits for all of `conditions`, and gives them in order. After `timeout` it gives `None`, and takes nothing.
-    pub fn all(&self, conditions: &[Condition], timeout: Option<Duration>) -> Result<Option<Vec<Met>>> {
+    pub fn all(
+        &self,
+        conditions: &[Condition],
+        timeout: Option<Duration>,
+    ) -> Result<Option<Vec<Met>>> {
         Ok(Some(wait(conditions, true, timeout)?).filter(|met| met.len() == conditions.len()))
     }
 
     /// Waits for all of `runs`, and gives their results in order, or the first error among them.
     pub fn join_all<T: DeserializeOwned>(&self, runs: &[RunHandle<T>]) -> Result<Vec<T>> {
-        wait(&runs.iter().map(Condition::ended).collect::<Vec<_>>(), true, None)?.iter().map(Met::output).collect()
+        wait(
+            &runs.iter().map(Condition::ended).collect::<Vec<_>>(),
+            true,
+            None,
+        )?
+        .iter()
+        .map(Met::output)
+        .collect()
     }
 }

@@ -23,18 +23,25 @@ impl Ignored {
     fn insert(&mut self, path: &Path) -> &mut Self {
         match path {
             Path::Root => self,
-            Path::Seq { parent, index } => self.insert(parent).0.entry(index.to_string()).or_default(),
-            Path::Map { parent, key } => self.insert(parent).0.entry(key.clone()).or_default(),
-            Path::Some { parent } | Path::NewtypeStruct { parent } | Path::NewtypeVariant { parent } => {
-                self.insert(parent)
+            Path::Seq { parent, index } => {
+                self.insert(parent).0.entry(index.to_string()).or_default()
             }
+            Path::Map { parent, key } => self.insert(parent).0.entry(key.clone()).or_default(),
+            Path::Some { parent }
+            | Path::NewtypeStruct { parent }
+            | Path::NewtypeVariant { parent } => self.insert(parent),
         }
     }
 
     /// The first of them, as in `items.0.note`.
     pub fn first(&self) -> String {
-        let steps = std::iter::successors(self.0.first_key_value(), |(_, inner)| inner.0.first_key_value());
-        steps.map(|(step, _)| step.as_str()).collect::<Vec<_>>().join(".")
+        let steps = std::iter::successors(self.0.first_key_value(), |(_, inner)| {
+            inner.0.first_key_value()
+        });
+        steps
+            .map(|(step, _)| step.as_str())
+            .collect::<Vec<_>>()
+            .join(".")
     }
 }
 
@@ -114,7 +121,10 @@ pub fn mark_unwritten(stored: &mut Tree, written: &Tree, rewrite: impl Fn(&str) 
 fn compare(stored: &mut Tree, written: &Tree, position: &mut Position, suspects: &mut Suspects) {
     match (stored, written) {
         (Tree::Object(members), Tree::Object(written)) => {
-            let written: BTreeMap<_, _> = written.iter().map(|member| (&member.name, &member.value)).collect();
+            let written: BTreeMap<_, _> = written
+                .iter()
+                .map(|member| (&member.name, &member.value))
+                .collect();
             for (index, member) in members.iter_mut().enumerate() {
                 position.push(index);
                 if let Some(value) = written.get(&member.name) {
@@ -122,7 +132,10 @@ fn compare(stored: &mut Tree, written: &Tree, position: &mut Position, suspects:
                     compare(&mut member.value, value, position, suspects);
                 } else if !member.is_unknown {
                     let siblings = written.keys().map(|name| (*name).clone()).collect();
-                    suspects.entry((member.name.clone(), siblings)).or_default().push(position.clone());
+                    suspects
+                        .entry((member.name.clone(), siblings))
+                        .or_default()
+                        .push(position.clone());
                 }
                 position.pop();
             }
@@ -141,7 +154,9 @@ fn compare(stored: &mut Tree, written: &Tree, position: &mut Position, suspects:
 fn member_at<'a>(tree: &'a mut Tree, position: &[usize]) -> Option<&'a mut Member> {
     match (tree, position) {
         (Tree::Object(members), [last]) => members.get_mut(*last),
-        (Tree::Object(members), [first, rest @ ..]) => member_at(&mut members.get_mut(*first)?.value, rest),
+        (Tree::Object(members), [first, rest @ ..]) => {
+            member_at(&mut members.get_mut(*first)?.value, rest)
+        }
         (Tree::Array(items), [first, rest @ ..]) => member_at(items.get_mut(*first)?, rest),
         _ => None,
     }

@@ -38,23 +38,51 @@ struct Changes {
 pub fn keep(stored: &Tree, mut changed: Tree) -> Result<Tree, String> {
     let mut changes = Changes::default();
     changes.follow(stored, &mut changed, "");
-    let moved = changes.edited.iter().filter(|holder| changes.added.contains(&holder.content));
-    let rewritten = changes.removed.iter().filter(|holder| changes.written.iter().any(|names| holder.may_be(names)));
+    let moved = changes
+        .edited
+        .iter()
+        .filter(|holder| changes.added.contains(&holder.content));
+    let rewritten = changes
+        .removed
+        .iter()
+        .filter(|holder| changes.written.iter().any(|names| holder.may_be(names)));
     let holders = moved.chain(rewritten).chain(&changes.confused);
-    let paths = holders.flat_map(|holder| holder.unknown.iter().map(|name| format!("`{}{name}`", holder.path)));
+    let paths = holders.flat_map(|holder| {
+        holder
+            .unknown
+            .iter()
+            .map(|name| format!("`{}{name}`", holder.path))
+    });
     let named: Vec<_> = paths.take(MAX_NAMED).collect();
-    if named.is_empty() { Ok(changed) } else { Err(named.join(", ")) }
+    if named.is_empty() {
+        Ok(changed)
+    } else {
+        Err(named.join(", "))
+    }
 }
 
 impl Holder {
     fn of(object: &Tree, path: &str) -> Option<Self> {
-        let Tree::Object(members) = object else { return None };
-        let names = |is_unknown: bool| names_of(members.iter().filter(|member| member.is_unknown == is_unknown));
+        let Tree::Object(members) = object else {
+            return None;
+        };
+        let names = |is_unknown: bool| {
+            names_of(
+                members
+                    .iter()
+                    .filter(|member| member.is_unknown == is_unknown),
+            )
+        };
         let unknown = names(true);
         if unknown.is_empty() {
             return None;
         }
-        Some(Self { path: path.into(), content: object.known_content(), known: names(false), unknown })
+        Some(Self {
+            path: path.into(),
+            content: object.known_content(),
+            known: names(false),
+            unknown,
+        })
     }
 
     /// Whether an object with these members could be this one, without its unknown members.
@@ -66,7 +94,10 @@ impl Holder {
 }
 
 fn names_of<'a>(members: impl IntoIterator<Item = &'a Member>) -> Names {
-    members.into_iter().map(|member| member.name.clone()).collect()
+    members
+        .into_iter()
+        .map(|member| member.name.clone())
+        .collect()
 }
 
 /// Adds every holder in `tree` to `holders`.
@@ -102,7 +133,9 @@ impl Changes {
                 }
                 self.follow_members(old_members, new_members, path);
             }
-            (Tree::Array(old_items), Tree::Array(new_items)) => self.follow_items(old_items, new_items, path),
+            (Tree::Array(old_items), Tree::Array(new_items)) => {
+                self.follow_items(old_items, new_items, path)
+            }
             (_, new) => {
                 collect_holders(old, path, &mut self.removed);
                 self.note_added(new);
@@ -111,7 +144,11 @@ impl Changes {
     }
 
     fn follow_members(&mut self, old: &[Member], new: &mut Vec<Member>, path: &str) {
-        let mut unmatched: BTreeMap<_, _> = new.iter().enumerate().map(|(at, one)| (one.name.clone(), at)).collect();
+        let mut unmatched: BTreeMap<_, _> = new
+            .iter()
+            .enumerate()
+            .map(|(at, one)| (one.name.clone(), at))
+            .collect();
         for member in old {
             let path = format!("{path}{}.", member.name);
             match (unmatched.remove(&member.name), member.is_unknown) {
@@ -131,7 +168,11 @@ impl Changes {
         let path_of = |index: usize| format!("{path}{index}.");
         let old_contents: Vec<_> = old.iter().map(Tree::known_content).collect();
         let new_contents: Vec<_> = new.iter().map(Tree::known_content).collect();
-        let differences = old_contents.iter().zip(&new_contents).filter(|(old, new)| old != new).count();
+        let differences = old_contents
+            .iter()
+            .zip(&new_contents)
+            .filter(|(old, new)| old != new)
+            .count();
         if old.len() == new.len() && differences <= 1 {
             for (index, item) in new.iter_mut().enumerate() {
                 self.follow(&old[index], item, &path_of(index));
@@ -149,7 +190,9 @@ impl Changes {
         for (content, indexes) in equals {
             let places = unmatched.entry(content).or_default();
             let is_confused = (1..indexes.len()).contains(&places.len())
-                && indexes.windows(2).any(|pair| old[pair[0]].to_string() != old[pair[1]].to_string());
+                && indexes
+                    .windows(2)
+                    .any(|pair| old[pair[0]].to_string() != old[pair[1]].to_string());
             for index in indexes {
                 if is_confused {
                     collect_holders(&old[index], &path_of(index), &mut self.confused);
@@ -170,7 +213,9 @@ impl Changes {
             Tree::Object(members) => {
                 self.added.insert(tree.known_content());
                 self.written.insert(names_of(members));
-                members.iter().for_each(|member| self.note_added(&member.value));
+                members
+                    .iter()
+                    .for_each(|member| self.note_added(&member.value));
             }
             Tree::Array(items) => items.iter().for_each(|item| self.note_added(item)),
             Tree::Text(_) => {}

@@ -26,14 +26,27 @@ impl Tree {
     pub fn parse(json: &str) -> serde_json::Result<Self> {
         let json = json.trim();
         if json.starts_with('{') {
-            let members = serde_json::Deserializer::from_str(json).deserialize_map(MembersInOrder)?;
+            let members =
+                serde_json::Deserializer::from_str(json).deserialize_map(MembersInOrder)?;
             let member = |(name, value): (String, &RawValue)| {
-                Ok(Member { name, value: Self::parse(value.get())?, is_unknown: false })
+                Ok(Member {
+                    name,
+                    value: Self::parse(value.get())?,
+                    is_unknown: false,
+                })
             };
-            members.into_iter().map(member).collect::<serde_json::Result<_>>().map(Self::Object)
+            members
+                .into_iter()
+                .map(member)
+                .collect::<serde_json::Result<_>>()
+                .map(Self::Object)
         } else if json.starts_with('[') {
             let items: Vec<&RawValue> = serde_json::from_str(json)?;
-            items.into_iter().map(|item| Self::parse(item.get())).collect::<serde_json::Result<_>>().map(Self::Array)
+            items
+                .into_iter()
+                .map(|item| Self::parse(item.get()))
+                .collect::<serde_json::Result<_>>()
+                .map(Self::Array)
         } else {
             serde_json::from_str::<&RawValue>(json).map(|raw| Self::Text(raw.get().into()))
         }
@@ -44,12 +57,20 @@ impl Tree {
         match self {
             Self::Object(members) => {
                 let known = members.iter().filter(|member| !member.is_unknown);
-                let mut parts: Vec<_> =
-                    known.map(|member| format!("{:?}:{}", member.name, member.value.known_content())).collect();
+                let mut parts: Vec<_> = known
+                    .map(|member| format!("{:?}:{}", member.name, member.value.known_content()))
+                    .collect();
                 parts.sort();
                 format!("{{{}}}", parts.join(","))
             }
-            Self::Array(items) => format!("[{}]", items.iter().map(Self::known_content).collect::<Vec<_>>().join(",")),
+            Self::Array(items) => format!(
+                "[{}]",
+                items
+                    .iter()
+                    .map(Self::known_content)
+                    .collect::<Vec<_>>()
+                    .join(",")
+            ),
             Self::Text(text) => text.clone(),
         }
     }
@@ -57,9 +78,11 @@ impl Tree {
     /// How many known members it has, at all depths.
     pub fn count_known(&self) -> usize {
         match self {
-            Self::Object(members) => {
-                members.iter().filter(|member| !member.is_unknown).map(|member| 1 + member.value.count_known()).sum()
-            }
+            Self::Object(members) => members
+                .iter()
+                .filter(|member| !member.is_unknown)
+                .map(|member| 1 + member.value.count_known())
+                .sum(),
             Self::Array(items) => items.iter().map(Self::count_known).sum(),
             Self::Text(_) => 0,
         }
@@ -67,7 +90,9 @@ impl Tree {
 
     pub fn has_unknown(&self) -> bool {
         match self {
-            Self::Object(members) => members.iter().any(|member| member.is_unknown || member.value.has_unknown()),
+            Self::Object(members) => members
+                .iter()
+                .any(|member| member.is_unknown || member.value.has_unknown()),
             Self::Array(items) => items.iter().any(Self::has_unknown),
             Self::Text(_) => false,
         }
@@ -82,7 +107,13 @@ impl Display for Tree {
             Self::Object(members) => {
                 out.write_str("{")?;
                 for (index, member) in members.iter().enumerate() {
-                    write!(out, "{}{}:{}", separator(index), Value::from(member.name.as_str()), member.value)?;
+                    write!(
+                        out,
+                        "{}{}:{}",
+                        separator(index),
+                        Value::from(member.name.as_str()),
+                        member.value
+                    )?;
                 }
                 out.write_str("}")
             }

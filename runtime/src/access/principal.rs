@@ -43,20 +43,33 @@ pub struct Scope {
 
 impl Scope {
     pub fn actor(class: &str, name: &str) -> Self {
-        Self { class: Some(class.into()), actor: Some(name.into()), ..Self::default() }
+        Self {
+            class: Some(class.into()),
+            actor: Some(name.into()),
+            ..Self::default()
+        }
     }
 
     pub fn handler(class: &str, name: &str, handler: &str) -> Self {
-        Self { handler: Some(handler.into()), ..Self::actor(class, name) }
+        Self {
+            handler: Some(handler.into()),
+            ..Self::actor(class, name)
+        }
     }
 
     pub fn run(run: &RunInfo) -> Self {
-        Self { run_owner: Some(run.principal.clone()), ..Self::handler(&run.class, &run.name, &run.handler) }
+        Self {
+            run_owner: Some(run.principal.clone()),
+            ..Self::handler(&run.class, &run.name, &run.handler)
+        }
     }
 
     pub fn approval(approval: &Approval) -> Self {
         let handler = Self::handler(&approval.class, &approval.name, &approval.handler);
-        Self { run_owner: Some(approval.principal.clone()), ..handler }
+        Self {
+            run_owner: Some(approval.principal.clone()),
+            ..handler
+        }
     }
 
     /// As in `shop/order/pay@o1`.
@@ -74,7 +87,9 @@ impl Scope {
 
 impl Permit {
     fn allows(&self, holder: &str, capability: Capability, scope: &Scope) -> bool {
-        let covers = |granted: &Option<String>, wanted: &Option<String>| granted.is_none() || granted == wanted;
+        let covers = |granted: &Option<String>, wanted: &Option<String>| {
+            granted.is_none() || granted == wanted
+        };
         let needs_ownership = self.own_runs && capability.reaches_runs();
         self.capabilities.contains(&capability)
             && covers(&self.grant.class, &scope.class)
@@ -86,7 +101,12 @@ impl Permit {
 
 impl Principal {
     pub fn unbounded(name: &str) -> Arc<Self> {
-        Arc::new(Self { name: name.into(), app: None, token_id: None, permits: Vec::new() })
+        Arc::new(Self {
+            name: name.into(),
+            app: None,
+            token_id: None,
+            permits: Vec::new(),
+        })
     }
 
     pub fn sees(&self, app: &str) -> bool {
@@ -95,26 +115,39 @@ impl Principal {
 
     /// Whether it has the capability for all of `scope`.
     pub fn may(&self, capability: Capability, scope: &Scope) -> bool {
-        self.app.is_none() || self.permits.iter().any(|permit| permit.allows(&self.name, capability, scope))
+        self.app.is_none()
+            || self
+                .permits
+                .iter()
+                .any(|permit| permit.allows(&self.name, capability, scope))
     }
 
     /// Whether it has the capability for any part of its app.
     pub fn may_somewhere(&self, capability: Capability) -> bool {
-        self.app.is_none() || self.permits.iter().any(|permit| permit.capabilities.contains(&capability))
+        self.app.is_none()
+            || self
+                .permits
+                .iter()
+                .any(|permit| permit.capabilities.contains(&capability))
     }
 
     /// Whether it has the capability for this handler on at least one actor.
     pub fn may_on_some_actor(&self, capability: Capability, class: &str, handler: &str) -> bool {
         let allows = |permit: &Permit| {
             let granted_actor = permit.grant.actor.as_deref().unwrap_or_default();
-            permit.allows(&self.name, capability, &Scope::handler(class, granted_actor, handler))
+            permit.allows(
+                &self.name,
+                capability,
+                &Scope::handler(class, granted_actor, handler),
+            )
         };
         self.app.is_none() || self.permits.iter().any(allows)
     }
 
     /// Whether it has the capability for any run that acts for another principal.
     pub fn may_on_others_runs(&self, capability: Capability) -> bool {
-        let allows = |permit: &Permit| !permit.own_runs && permit.capabilities.contains(&capability);
+        let allows =
+            |permit: &Permit| !permit.own_runs && permit.capabilities.contains(&capability);
         self.app.is_none() || self.permits.iter().any(allows)
     }
 }

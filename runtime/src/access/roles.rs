@@ -65,7 +65,14 @@ capabilities! {
 impl Capability {
     /// Whether it is used on runs that exist, each of which acts for some principal.
     pub(crate) fn reaches_runs(self) -> bool {
-        matches!(self, Self::RunsRead | Self::RunsSignal | Self::RunsManage | Self::JobsRead | Self::ApprovalsDecide)
+        matches!(
+            self,
+            Self::RunsRead
+                | Self::RunsSignal
+                | Self::RunsManage
+                | Self::JobsRead
+                | Self::ApprovalsDecide
+        )
     }
 }
 
@@ -87,13 +94,32 @@ impl Role {
     pub(crate) fn built_in() -> Vec<Self> {
         use Capability::*;
         let reserved = [ApprovalsDecide, Deploy, SecretsManage, AccessManage];
-        let operator: Vec<_> = Capability::ALL.iter().copied().filter(|one| !reserved.contains(one)).collect();
+        let operator: Vec<_> = Capability::ALL
+            .iter()
+            .copied()
+            .filter(|one| !reserved.contains(one))
+            .collect();
         let roles: [(&str, &[Capability]); 5] = [
             ("admin", Capability::ALL),
             ("operator", &operator),
             ("reviewer", &[AppRead, RunsRead, ApprovalsDecide]),
-            ("caller", &[AppRead, ActorsCall, RunsStart, RunsRead, RunsSignal, JobsRead, TopicsEmit]),
-            ("viewer", &[AppRead, ActorsRead, RunsRead, JobsRead, MetricsRead, AuditRead]),
+            (
+                "caller",
+                &[
+                    AppRead, ActorsCall, RunsStart, RunsRead, RunsSignal, JobsRead, TopicsEmit,
+                ],
+            ),
+            (
+                "viewer",
+                &[
+                    AppRead,
+                    ActorsRead,
+                    RunsRead,
+                    JobsRead,
+                    MetricsRead,
+                    AuditRead,
+                ],
+            ),
         ];
         roles
             .into_iter()
@@ -128,13 +154,19 @@ impl std::str::FromStr for Grant {
     /// Reads `ROLE`, `ROLE:CLASS` or `ROLE:CLASS/HANDLER`. The last two can end with `@ACTOR`.
     fn from_str(text: &str) -> Result<Self> {
         fn split(text: &str, separator: char) -> (&str, Option<String>) {
-            text.split_once(separator).map_or((text, None), |(before, after)| (before, Some(after.into())))
+            text.split_once(separator)
+                .map_or((text, None), |(before, after)| (before, Some(after.into())))
         }
         // The actor is taken off first, since its name can hold any of the separators.
         let (rest, actor) = split(text, '@');
         let (rest, handler) = split(rest, '/');
         let (role, class) = split(rest, ':');
-        let grant = Self { role: role.into(), class, handler, actor };
+        let grant = Self {
+            role: role.into(),
+            class,
+            handler,
+            actor,
+        };
         grant.check_form().map(|()| grant)
     }
 }
@@ -142,26 +174,40 @@ impl std::str::FromStr for Grant {
 impl Grant {
     pub(crate) fn check_form(&self) -> Result<()> {
         if self.class.is_none() && (self.handler.is_some() || self.actor.is_some()) {
-            return Err(ErrorKind::InvalidRequest.error("a grant for one handler or one actor needs its `class` too"));
+            return Err(ErrorKind::InvalidRequest
+                .error("a grant for one handler or one actor needs its `class` too"));
         }
-        for name in [&self.role].into_iter().chain(&self.class).chain(&self.handler) {
-            text::check_identifier(name, "a grant's name").map_err(|error| self.with_actor_hint(&error))?;
+        for name in [&self.role]
+            .into_iter()
+            .chain(&self.class)
+            .chain(&self.handler)
+        {
+            text::check_identifier(name, "a grant's name")
+                .map_err(|error| self.with_actor_hint(&error))?;
         }
         Ok(())
     }
 
     /// Checks that the class and the handler that it names are deployed.
     pub(crate) fn check_names(&self, deployment: &Deployment) -> Result<()> {
-        let Some(class) = &self.class else { return Ok(()) };
-        let class = deployment.class(class).map_err(|error| ErrorKind::InvalidRequest.error(error.message()))?;
+        let Some(class) = &self.class else {
+            return Ok(());
+        };
+        let class = deployment
+            .class(class)
+            .map_err(|error| ErrorKind::InvalidRequest.error(error.message()))?;
         if let Some(actor) = &self.actor {
             text::check_name(actor, "the grant's actor", class.limits())?;
         }
         match &self.handler {
-            Some(handler) if class.check_run(handler).is_err() && class.check_message(handler).is_err() => {
+            Some(handler)
+                if class.check_run(handler).is_err() && class.check_message(handler).is_err() =>
+            {
                 let known = text::choices(class.info.methods.keys().chain(class.info.runs.keys()));
-                let message =
-                    format!("class `{}` has no method or run handler `{handler}`; it has {known}", class.name);
+                let message = format!(
+                    "class `{}` has no method or run handler `{handler}`; it has {known}",
+                    class.name
+                );
                 Err(self.with_actor_hint(&ErrorKind::InvalidRequest.error(message)))
             }
             // An inbox takes any name, so this could be an actor's, and the grant would hold for every actor.
@@ -184,7 +230,18 @@ impl Grant {
 
     /// `CLASS/NAME` is how an actor is written elsewhere, so a handler that is refused may be meant as one.
     fn with_actor_hint(&self, error: &crate::Error) -> crate::Error {
-        let Self { role, class: Some(class), handler: Some(name), .. } = self else { return error.clone() };
-        error.kind().error(format!("{}. For one actor, write `{role}:{class}@{name}`", error.message()))
+        let Self {
+            role,
+            class: Some(class),
+            handler: Some(name),
+            ..
+        } = self
+        else {
+            return error.clone();
+        };
+        error.kind().error(format!(
+            "{}. For one actor, write `{role}:{class}@{name}`",
+            error.message()
+        ))
     }
 }

@@ -33,7 +33,8 @@ struct TokenWatch {
 }
 
 fn token_ended() -> Error {
-    ErrorKind::Unauthorized.error("the token behind this access has expired or was revoked; get a new token or ticket")
+    ErrorKind::Unauthorized
+        .error("the token behind this access has expired or was revoked; get a new token or ticket")
 }
 
 fn check(holder: Option<&Principal>, capability: Capability, scope: &Scope) -> Result<()> {
@@ -41,7 +42,9 @@ fn check(holder: Option<&Principal>, capability: Capability, scope: &Scope) -> R
         return Ok(());
     }
     let name = text::variant(capability);
-    Err(ErrorKind::Forbidden.error(format!("the token behind this access has lost `{name}`; use one that has it")))
+    Err(ErrorKind::Forbidden.error(format!(
+        "the token behind this access has lost `{name}`; use one that has it"
+    )))
 }
 
 impl TokenWatches {
@@ -58,7 +61,11 @@ impl TokenWatch {
             clock.sleep_until(expires_at).await;
             expiring.send_replace(None);
         });
-        Arc::new(Self { holder, expires_at, _expiry_timer: AbortOnDropHandle::new(timer) })
+        Arc::new(Self {
+            holder,
+            expires_at,
+            _expiry_timer: AbortOnDropHandle::new(timer),
+        })
     }
 
     fn update(&self, latest: Option<Arc<Principal>>) {
@@ -99,7 +106,11 @@ impl Governors {
     async fn watch_token(&self, app: &str, id: &str) -> Result<Arc<TokenWatch>> {
         let mut watches = self.token_watches.of(app).lock_owned().await;
         if let Some(watch) = watches.get(id).and_then(Weak::upgrade) {
-            return if self.cells.clock.now() < watch.expires_at { Ok(watch) } else { Err(token_ended()) };
+            return if self.cells.clock.now() < watch.expires_at {
+                Ok(watch)
+            } else {
+                Err(token_ended())
+            };
         }
         let (principal, expires_at) = self.holder_of(app, id).await?.ok_or_else(token_ended)?;
         let watch = TokenWatch::start(principal, expires_at, self.cells.clock.clone());
@@ -113,7 +124,11 @@ impl Governors {
         watches.retain(|_, watch| watch.strong_count() > 0);
         for (id, watch) in watches.iter() {
             if let Some(watch) = watch.upgrade() {
-                watch.update(self.holder_of(app, id).await?.map(|(principal, _)| principal));
+                watch.update(
+                    self.holder_of(app, id)
+                        .await?
+                        .map(|(principal, _)| principal),
+                );
             }
         }
         Ok(())

@@ -71,14 +71,26 @@ pub struct RoleDefinition {
 #[serde(untagged)]
 enum StoredRole {
     List(BTreeSet<Capability>),
-    Object { capabilities: BTreeSet<Capability>, own_runs: bool },
+    Object {
+        capabilities: BTreeSet<Capability>,
+        own_runs: bool,
+    },
 }
 
 impl From<StoredRole> for RoleDefinition {
     fn from(stored: StoredRole) -> Self {
         match stored {
-            StoredRole::List(capabilities) => Self { capabilities, own_runs: false },
-            StoredRole::Object { capabilities, own_runs } => Self { capabilities, own_runs },
+            StoredRole::List(capabilities) => Self {
+                capabilities,
+                own_runs: false,
+            },
+            StoredRole::Object {
+                capabilities,
+                own_runs,
+            } => Self {
+                capabilities,
+                own_runs,
+            },
         }
     }
 }
@@ -86,17 +98,37 @@ impl From<StoredRole> for RoleDefinition {
 /// An app's own role keeps its meaning if a later release builds in one of that name.
 async fn role(view: &View, name: &str) -> Result<Option<RoleDefinition>> {
     let built_in = || {
-        let Role { capabilities, own_runs, .. } = Role::built_in().into_iter().find(|role| role.name == name)?;
-        Some(RoleDefinition { capabilities, own_runs })
+        let Role {
+            capabilities,
+            own_runs,
+            ..
+        } = Role::built_in()
+            .into_iter()
+            .find(|role| role.name == name)?;
+        Some(RoleDefinition {
+            capabilities,
+            own_runs,
+        })
     };
-    Ok(view.json(Table::Roles, name.as_bytes()).await?.or_else(built_in))
+    Ok(view
+        .json(Table::Roles, name.as_bytes())
+        .await?
+        .or_else(built_in))
 }
 
 async fn roles(view: &View) -> Result<Vec<Role>> {
     let mut roles = Role::built_in();
     for (name, value) in view.scan(Table::Roles, Scan::all()).await? {
-        let RoleDefinition { capabilities, own_runs } = record::decode_json(&value)?;
-        roles.push(Role { name: String::from_utf8_lossy(&name).into(), capabilities, own_runs, built_in: false });
+        let RoleDefinition {
+            capabilities,
+            own_runs,
+        } = record::decode_json(&value)?;
+        roles.push(Role {
+            name: String::from_utf8_lossy(&name).into(),
+            capabilities,
+            own_runs,
+            built_in: false,
+        });
     }
     Ok(roles)
 }
@@ -104,21 +136,34 @@ async fn roles(view: &View) -> Result<Vec<Role>> {
 impl Governors {
     /// `None` for a token that is unknown, revoked or expired. Roles are read afresh each time.
     pub async fn authenticate(&self, token: &str) -> Result<Option<Arc<Principal>>> {
-        let app = token.strip_prefix(PREFIX).and_then(|rest| rest.split_once('_')).map(|(app, _)| app);
-        let Some(app) = app.filter(|app| self.apps.check(app).is_ok()) else { return Ok(None) };
+        let app = token
+            .strip_prefix(PREFIX)
+            .and_then(|rest| rest.split_once('_'))
+            .map(|(app, _)| app);
+        let Some(app) = app.filter(|app| self.apps.check(app).is_ok()) else {
+            return Ok(None);
+        };
         let view = self.view(app).await?;
         let given = digest(token.as_bytes());
         // Only digests are compared, so the time that this takes gives nothing away.
         match self.unexpired_token(&view, &given[..ID_DIGITS]).await? {
-            Some(stored) if stored.digest == given => self.holder(&view, stored.info).await.map(Some),
+            Some(stored) if stored.digest == given => {
+                self.holder(&view, stored.info).await.map(Some)
+            }
             _ => Ok(None),
         }
     }
 
     /// The holder of the token with that id, and when the token expires. `None` if it has ended.
-    pub(crate) async fn holder_of(&self, app: &str, id: &str) -> Result<Option<(Arc<Principal>, Timestamp)>> {
+    pub(crate) async fn holder_of(
+        &self,
+        app: &str,
+        id: &str,
+    ) -> Result<Option<(Arc<Principal>, Timestamp)>> {
         let view = self.view(app).await?;
-        let Some(Stored { info, .. }) = self.unexpired_token(&view, id).await? else { return Ok(None) };
+        let Some(Stored { info, .. }) = self.unexpired_token(&view, id).await? else {
+            return Ok(None);
+        };
         let expires_at = info.expires_at;
         Ok(Some((self.holder(&view, info).await?, expires_at)))
     }
@@ -128,15 +173,38 @@ impl Governors {
         let app = view.id().app();
         let mut permits = Vec::new();
         for grant in token.grants {
-            let RoleDefinition { capabilities, own_runs } = role(view, &grant.role).await?.unwrap_or_default();
+            let RoleDefinition {
+                capabilities,
+                own_runs,
+            } = role(view, &grant.role).await?.unwrap_or_default();
             // A grant holds for its class under each name that the class has had.
-            for class in grant.class.iter().flat_map(|class| self.apps.other_names_of(app, class)) {
-                let grant = Grant { class: Some(class), ..grant.clone() };
-                permits.push(Permit { grant, capabilities: capabilities.clone(), own_runs });
+            for class in grant
+                .class
+                .iter()
+                .flat_map(|class| self.apps.other_names_of(app, class))
+            {
+                let grant = Grant {
+                    class: Some(class),
+                    ..grant.clone()
+                };
+                permits.push(Permit {
+                    grant,
+                    capabilities: capabilities.clone(),
+                    own_runs,
+                });
             }
-            permits.push(Permit { grant, capabilities, own_runs });
+            permits.push(Permit {
+                grant,
+                capabilities,
+                own_runs,
+            });
         }
-        Ok(Arc::new(Principal { name: token.principal, app: Some(app.into()), token_id: Some(token.id), permits }))
+        Ok(Arc::new(Principal {
+            name: token.principal,
+            app: Some(app.into()),
+            token_id: Some(token.id),
+            permits,
+        }))
     }
 
     async fn unexpired_token(&self, view: &View, id: &str) -> Result<Option<Stored>> {
@@ -171,8 +239,10 @@ impl Governors {
             }
             if role(&turn, &grant.role).await?.is_none() {
                 let known = text::choices(roles(&turn).await?.into_iter().map(|role| role.name));
-                return Err(ErrorKind::InvalidRequest
-                    .error(format!("there is no role `{}`; the roles are {known}", grant.role)));
+                return Err(ErrorKind::InvalidRequest.error(format!(
+                    "there is no role `{}`; the roles are {known}",
+                    grant.role
+                )));
             }
         }
         let token = format!("{PREFIX}{app}_{}", hex::encode(rand::random::<[u8; 32]>()));
@@ -185,8 +255,20 @@ impl Governors {
             created_at: now,
             expires_at: now + lifetime,
         };
-        turn.put_json(Table::Tokens, info.id.as_bytes(), &Stored { digest, info: info.clone() });
-        self.keys.append(&mut turn, &AuditEvent::new(by, "token.create", "done", json!(info))).await?;
+        turn.put_json(
+            Table::Tokens,
+            info.id.as_bytes(),
+            &Stored {
+                digest,
+                info: info.clone(),
+            },
+        );
+        self.keys
+            .append(
+                &mut turn,
+                &AuditEvent::new(by, "token.create", "done", json!(info)),
+            )
+            .await?;
         turn.commit().await.map(|()| NewToken { token, info })
     }
 
@@ -194,15 +276,24 @@ impl Governors {
     pub async fn revoke_token(&self, app: &str, id: &str, by: &str) -> Result<()> {
         let mut turn = self.turn(app).await?;
         let unknown = || {
-            ErrorKind::NotFound
-                .error(format!("there is no token {id:.64?}; `torpor tokens list {app}` shows their ids"))
+            ErrorKind::NotFound.error(format!(
+                "there is no token {id:.64?}; `torpor tokens list {app}` shows their ids"
+            ))
         };
-        let Stored { info, .. } = turn.json(Table::Tokens, id.as_bytes()).await?.ok_or_else(unknown)?;
+        let Stored { info, .. } = turn
+            .json(Table::Tokens, id.as_bytes())
+            .await?
+            .ok_or_else(unknown)?;
         turn.delete(Table::Tokens, id.as_bytes());
         self.keys
             .append(
                 &mut turn,
-                &AuditEvent::new(by, "token.revoke", "done", json!({"id": id, "principal": info.principal})),
+                &AuditEvent::new(
+                    by,
+                    "token.revoke",
+                    "done",
+                    json!({"id": id, "principal": info.principal}),
+                ),
             )
             .await?;
         turn.commit().await?;
@@ -210,8 +301,14 @@ impl Governors {
     }
 
     pub async fn tokens(&self, app: &str, paging: &Paging) -> Result<Page<TokenInfo>> {
-        let rows = self.view(app).await?.scan(Table::Tokens, paging.narrow(Scan::all())?).await?;
-        paging.page(rows, |(_, value)| Ok(record::decode_json::<Stored>(&value)?.info))
+        let rows = self
+            .view(app)
+            .await?
+            .scan(Table::Tokens, paging.narrow(Scan::all())?)
+            .await?;
+        paging.page(rows, |(_, value)| {
+            Ok(record::decode_json::<Stored>(&value)?.info)
+        })
     }
 
     pub async fn roles(&self, app: &str) -> Result<Vec<Role>> {
@@ -219,15 +316,25 @@ impl Governors {
     }
 
     /// Defines a role or, with `None`, removes it. The tokens that have it follow at once.
-    pub async fn set_role(&self, app: &str, name: &str, definition: Option<RoleDefinition>, by: &str) -> Result<()> {
+    pub async fn set_role(
+        &self,
+        app: &str,
+        name: &str,
+        definition: Option<RoleDefinition>,
+        by: &str,
+    ) -> Result<()> {
         text::check_identifier(name, "the role's name")?;
         let mut turn = self.turn(app).await?;
         let all = roles(&turn).await?;
         match (all.iter().find(|role| role.name == name), &definition) {
             (Some(role), _) if role.built_in => {
-                return Err(ErrorKind::Conflict.error("this role is built in; define one of another name"));
+                return Err(
+                    ErrorKind::Conflict.error("this role is built in; define one of another name")
+                );
             }
-            (None, None) => return Err(ErrorKind::NotFound.error(format!("app `{app}` has no role `{name}`"))),
+            (None, None) => {
+                return Err(ErrorKind::NotFound.error(format!("app `{app}` has no role `{name}`")));
+            }
             (None, _) if all.len() >= MAX_ROLES => {
                 return Err(ErrorKind::LimitExceeded.error("an app can have 256 roles; delete one"));
             }
@@ -235,10 +342,14 @@ impl Governors {
             (_, None) => turn.delete(Table::Roles, name.as_bytes()),
         }
         let details = match definition {
-            Some(role) => json!({"name": name, "capabilities": role.capabilities, "own_runs": role.own_runs}),
+            Some(role) => {
+                json!({"name": name, "capabilities": role.capabilities, "own_runs": role.own_runs})
+            }
             None => json!({"name": name, "capabilities": null}),
         };
-        self.keys.append(&mut turn, &AuditEvent::new(by, "role.set", "done", details)).await?;
+        self.keys
+            .append(&mut turn, &AuditEvent::new(by, "role.set", "done", details))
+            .await?;
         turn.commit().await?;
         self.cells.announce(&governor(app)).await
     }

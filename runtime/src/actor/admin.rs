@@ -68,7 +68,10 @@ impl Serialize for StorageEntry {
         map.serialize_entry("key", &self.key)?;
         match serde_json::from_slice::<&RawValue>(&self.value) {
             Ok(json) => map.serialize_entry("value", json)?,
-            Err(_) => map.serialize_entry("base64", &base64::engine::general_purpose::STANDARD.encode(&self.value))?,
+            Err(_) => map.serialize_entry(
+                "base64",
+                &base64::engine::general_purpose::STANDARD.encode(&self.value),
+            )?,
         }
         map.end()
     }
@@ -81,7 +84,10 @@ pub fn index_key(actor: &CellId) -> Vec<u8> {
 /// Lists the turn's actor if it is new, and says whether it is.
 pub async fn register(turn: &mut Turn) -> Result<bool> {
     let key = index_key(turn.id());
-    let is_new = turn.indexed::<Timestamp>(Index::Actors, &key).await?.is_none();
+    let is_new = turn
+        .indexed::<Timestamp>(Index::Actors, &key)
+        .await?
+        .is_none();
     if is_new {
         turn.set_index(Index::Actors, &key, Some(&turn.now()));
     }
@@ -89,7 +95,9 @@ pub async fn register(turn: &mut Turn) -> Result<bool> {
 }
 
 fn unknown(actor: &CellId) -> Error {
-    ErrorKind::NotFound.error(format!("there is no actor {actor}; its first call or message creates it"))
+    ErrorKind::NotFound.error(format!(
+        "there is no actor {actor}; its first call or message creates it"
+    ))
 }
 
 impl Actors {
@@ -102,8 +110,16 @@ impl Actors {
         paging: &Paging,
     ) -> Result<Page<ActorSummary>> {
         let class = class.map(|class| self.apps.stored_class(app, class));
-        let prefix = keys::names(&[app].into_iter().chain(class.as_deref()).collect::<Vec<_>>());
-        let rows = self.cells.index(index, paging.narrow(Scan::prefix(&prefix))?).await?;
+        let prefix = keys::names(
+            &[app]
+                .into_iter()
+                .chain(class.as_deref())
+                .collect::<Vec<_>>(),
+        );
+        let rows = self
+            .cells
+            .index(index, paging.narrow(Scan::prefix(&prefix))?)
+            .await?;
         paging.page(rows, |(key, value)| {
             let key = String::from_utf8_lossy(&key);
             let name = |index| key.split('\0').nth(index).unwrap_or_default().to_owned();
@@ -117,7 +133,10 @@ impl Actors {
 
     pub async fn inspect(&self, actor: &CellId) -> Result<ActorInfo> {
         let view = self.cells.view(actor).await?;
-        let created_at = view.indexed(Index::Actors, &index_key(actor)).await?.ok_or_else(|| unknown(actor))?;
+        let created_at = view
+            .indexed(Index::Actors, &index_key(actor))
+            .await?
+            .ok_or_else(|| unknown(actor))?;
         let counters = inbox::counters(&view).await?;
         Ok(ActorInfo {
             actor: ActorSummary {
@@ -126,7 +145,10 @@ impl Actors {
                 created_at,
             },
             resident: self.residents.holds(actor),
-            fields: view.get(Table::Fields, b"").await?.and_then(|fields: Bytes| serde_json::from_slice(&fields).ok()),
+            fields: view
+                .get(Table::Fields, b"")
+                .await?
+                .and_then(|fields: Bytes| serde_json::from_slice(&fields).ok()),
             alarm: alarm::info(&view, self.cells.clock.now()).await?,
             inbox: counters.queued,
             dead_letters: counters.dead,
@@ -137,11 +159,26 @@ impl Actors {
         })
     }
 
-    pub async fn storage(&self, actor: &CellId, prefix: &str, paging: &Paging) -> Result<Page<StorageEntry>> {
-        let rows =
-            self.cells.view(actor).await?.scan(Table::Storage, paging.narrow(Scan::prefix(prefix.as_bytes()))?).await?;
+    pub async fn storage(
+        &self,
+        actor: &CellId,
+        prefix: &str,
+        paging: &Paging,
+    ) -> Result<Page<StorageEntry>> {
+        let rows = self
+            .cells
+            .view(actor)
+            .await?
+            .scan(
+                Table::Storage,
+                paging.narrow(Scan::prefix(prefix.as_bytes()))?,
+            )
+            .await?;
         paging.page(rows, |(key, value)| {
-            Ok(StorageEntry { key: String::from_utf8_lossy(&key).into(), value: value.into() })
+            Ok(StorageEntry {
+                key: String::from_utf8_lossy(&key).into(),
+                value: value.into(),
+            })
         })
     }
 
@@ -152,7 +189,12 @@ impl Actors {
     pub async fn delete(&self, mut turn: Turn, had_ties: bool, by: &str) -> Result<()> {
         let actor = &turn.id().clone();
         let key = index_key(actor);
-        if !had_ties && turn.indexed::<Timestamp>(Index::Actors, &key).await?.is_none() {
+        if !had_ties
+            && turn
+                .indexed::<Timestamp>(Index::Actors, &key)
+                .await?
+                .is_none()
+        {
             return turn.commit().await.and(Err(unknown(actor)));
         }
         turn.set_index::<()>(Index::Actors, &key, None);
@@ -173,6 +215,7 @@ impl Actors {
         }
         turn.drop_receipts().await?;
         self.residents.evict(actor);
-        self.commit_audited(turn, by, "actor.delete", serde_json::json!({})).await
+        self.commit_audited(turn, by, "actor.delete", serde_json::json!({}))
+            .await
     }
 }

@@ -40,8 +40,17 @@ struct Failing {
 impl Record for Failing {}
 
 pub fn check_handler(class: &Class) -> Result<()> {
-    let missing = || format!("class `{}` has no alarm handler; add a method marked #[alarm]", class.name);
-    if class.info.alarm { Ok(()) } else { Err(ErrorKind::InvalidRequest.error(missing())) }
+    let missing = || {
+        format!(
+            "class `{}` has no alarm handler; add a method marked #[alarm]",
+            class.name
+        )
+    };
+    if class.info.alarm {
+        Ok(())
+    } else {
+        Err(ErrorKind::InvalidRequest.error(missing()))
+    }
 }
 
 /// When the alarm fires. For one that is due at once, that is `now`.
@@ -53,8 +62,16 @@ async fn due_at(view: &View, now: Timestamp) -> Result<Option<Timestamp>> {
 pub async fn info(view: &View, now: Timestamp) -> Result<Option<AlarmInfo>> {
     let due_at = due_at(view, now).await?;
     Ok(match view.record(Table::Alarm, b"").await? {
-        Some(Failing { failures, error }) => Some(AlarmInfo { due_at, failures, error: Some(error) }),
-        None => due_at.map(|_| AlarmInfo { due_at, failures: 0, error: None }),
+        Some(Failing { failures, error }) => Some(AlarmInfo {
+            due_at,
+            failures,
+            error: Some(error),
+        }),
+        None => due_at.map(|_| AlarmInfo {
+            due_at,
+            failures: 0,
+            error: None,
+        }),
     })
 }
 
@@ -84,14 +101,24 @@ impl Actors {
     pub(super) async fn ring(self: &Arc<Self>, actor: &CellId) -> Result<()> {
         let (mut turn, chain) = self.begin(actor).await?;
         let now = turn.now();
-        let Some(alarm) = info(&turn, now).await?.filter(|alarm| alarm.due_at.is_some_and(|at| at <= now)) else {
+        let Some(alarm) = info(&turn, now)
+            .await?
+            .filter(|alarm| alarm.due_at.is_some_and(|at| at <= now))
+        else {
             return turn.commit().await;
         };
-        let provenance = Provenance::deferred(actor, turn.json(Table::Alarm, BUDGETS).await?.unwrap_or_default());
+        let provenance = Provenance::deferred(
+            actor,
+            turn.json(Table::Alarm, BUDGETS).await?.unwrap_or_default(),
+        );
         // First, so that the handler can set it again. A rollback brings it back.
         set(&mut turn, None).await?;
         let attempt = alarm.failures + 1;
-        let cause = Cause { attempt: Some(attempt), provenance, ..Cause::default() };
+        let cause = Cause {
+            attempt: Some(attempt),
+            provenance,
+            ..Cause::default()
+        };
         let mut handled = self.handle(turn, chain, Event::Alarm, cause).await;
         if let Err(error) = handled.result.clone() {
             if self.met_halted_callee(actor, &error) {
@@ -102,11 +129,28 @@ impl Actors {
             if error.is_host_fault() {
                 return Err(error);
             }
-            let next = self.retry_of(actor).after(attempt, &error).map(|delay| handled.turn.now() + delay);
-            let fate = if next.is_some() { "will be tried again" } else { "is given up" };
-            self.note(actor, format_args!("the alarm failed on attempt {attempt}, and {fate}: {error}"));
+            let next = self
+                .retry_of(actor)
+                .after(attempt, &error)
+                .map(|delay| handled.turn.now() + delay);
+            let fate = if next.is_some() {
+                "will be tried again"
+            } else {
+                "is given up"
+            };
+            self.note(
+                actor,
+                format_args!("the alarm failed on attempt {attempt}, and {fate}: {error}"),
+            );
             handled.turn.set_due(&Work::Alarm, next).await?;
-            handled.turn.put_record(Table::Alarm, b"", &Failing { failures: attempt, error });
+            handled.turn.put_record(
+                Table::Alarm,
+                b"",
+                &Failing {
+                    failures: attempt,
+                    error,
+                },
+            );
             if next.is_none() {
                 dead_alarms::add_to_index(&mut handled.turn);
             }
@@ -120,7 +164,9 @@ impl Actors {
         let failed = turn.get(Table::Alarm, b"").await?.is_some();
         if failed {
             set(&mut turn, Some(Timestamp::AT_ONCE)).await?;
-            return self.commit_audited(turn, by, "alarm.redrive", serde_json::json!({})).await;
+            return self
+                .commit_audited(turn, by, "alarm.redrive", serde_json::json!({}))
+                .await;
         }
         turn.commit().await?;
         Err(ErrorKind::Conflict.error(format!("{actor} has no alarm that failed")))

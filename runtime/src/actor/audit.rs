@@ -9,8 +9,16 @@ use crate::telemetry::AuditEvent;
 
 impl Actors {
     /// Commits an actor's turn together with its audit entry. `details` is an object, which gains the member `actor`.
-    pub(super) async fn commit_audited(&self, turn: Turn, by: &str, action: &str, mut details: Value) -> Result<()> {
+    pub(super) async fn commit_audited(
+        &self,
+        turn: Turn,
+        by: &str,
+        action: &str,
+        mut details: Value,
+    ) -> Result<()> {
         details["actor"] = turn.id().to_string().into();
-        AuditEvent::new(by, action, "done", details).commit(&self.cells, turn).await
+        AuditEvent::new(by, action, "done", details)
+            .commit(&self.cells, turn)
+            .await
     }
 }

@@ -51,17 +51,32 @@ impl Record for Answered {}
 
 /// Tells one request from another. The three ways to give no arguments count as one.
 pub fn fingerprint(name: &str, arguments: &str) -> [u8; 32] {
-    Sha256::new().chain_update(name).chain_update([0]).chain_update(text::canonical(arguments)).finalize().into()
+    Sha256::new()
+        .chain_update(name)
+        .chain_update([0])
+        .chain_update(text::canonical(arguments))
+        .finalize()
+        .into()
 }
 
 pub fn key_reused() -> crate::Error {
-    ErrorKind::IdempotencyMismatch.error("this idempotency key was used for another request; use a new key")
+    ErrorKind::IdempotencyMismatch
+        .error("this idempotency key was used for another request; use a new key")
 }
 
 impl Call {
-    pub fn with_idempotency_key(mut self, key: Option<String>, principal: &str, actors: &Actors) -> Result<Self> {
+    pub fn with_idempotency_key(
+        mut self,
+        key: Option<String>,
+        principal: &str,
+        actors: &Actors,
+    ) -> Result<Self> {
         if let Some(key) = &key {
-            text::check_name(key, "the idempotency key", &actors.apps.host_config().limits)?;
+            text::check_name(
+                key,
+                "the idempotency key",
+                &actors.apps.host_config().limits,
+            )?;
         }
         self.message.receipt = key.map(|key| (Receipt::Call, Receipt::owned_key(principal, &key)));
         Ok(self)
@@ -97,17 +112,45 @@ impl Actors {
         class.check_method(method)?;
         let arguments = text::payload(arguments, "the arguments", class.limits())?;
         let place = self.join_queue(&actor, arguments.len(), class.limits())?;
-        let message = Message { method: method.into(), arguments, receipt: None, caller: None, provenance: None };
-        Ok(Call { actor, message, _place: place })
+        let message = Message {
+            method: method.into(),
+            arguments,
+            receipt: None,
+            caller: None,
+            provenance: None,
+        };
+        Ok(Call {
+            actor,
+            message,
+            _place: place,
+        })
     }
 
-    pub(super) fn join_queue(&self, actor: &CellId, bytes: usize, limits: &Limits) -> Result<(Place, Permit)> {
-        let room = self.queue_room.try_take(actor.app(), bytes + CALL_OVERHEAD_BYTES).ok_or_else(|| {
-            ErrorKind::Overloaded.error("the app's waiting calls fill its share of the 1 GiB for those; try again")
-        })?;
-        self.cells.cell(actor).join_queue(limits.get(Limit::WaitingCalls)).map(|place| (place, room)).ok_or_else(|| {
-            limits.passed(ErrorKind::Overloaded, Limit::WaitingCalls, format_args!("the calls waiting on {actor}"))
-        })
+    pub(super) fn join_queue(
+        &self,
+        actor: &CellId,
+        bytes: usize,
+        limits: &Limits,
+    ) -> Result<(Place, Permit)> {
+        let room = self
+            .queue_room
+            .try_take(actor.app(), bytes + CALL_OVERHEAD_BYTES)
+            .ok_or_else(|| {
+                ErrorKind::Overloaded.error(
+                    "the app's waiting calls fill its share of the 1 GiB for those; try again",
+                )
+            })?;
+        self.cells
+            .cell(actor)
+            .join_queue(limits.get(Limit::WaitingCalls))
+            .map(|place| (place, room))
+            .ok_or_else(|| {
+                limits.passed(
+                    ErrorKind::Overloaded,
+                    Limit::WaitingCalls,
+                    format_args!("the calls waiting on {actor}"),
+                )
+            })
     }
 
     /// Makes a call that no turn is waiting on, and returns its result once that is durable.
@@ -123,8 +166,20 @@ impl Actors {
         self.cells.tasks.serve(work).await
     }
 
-    async fn call_elsewhere(&self, Call { actor, message, _place }: Call, callers: Vec<CellId>) -> Result<String> {
-        Box::pin(self.cells.ask(&actor, record::encode(&Request::Call(message.into(), callers)))).await
+    async fn call_elsewhere(
+        &self,
+        Call {
+            actor,
+            message,
+            _place,
+        }: Call,
+        callers: Vec<CellId>,
+    ) -> Result<String> {
+        Box::pin(self.cells.ask(
+            &actor,
+            record::encode(&Request::Call(message.into(), callers)),
+        ))
+        .await
     }
 
     /// The other end of [`Actors::call_elsewhere`].
@@ -134,11 +189,19 @@ impl Actors {
         message: Message,
         callers: Vec<CellId>,
     ) -> Result<String> {
-        if self.class_of(&actor).and_then(|class| class.check_method(&message.method)).is_err() {
+        if self
+            .class_of(&actor)
+            .and_then(|class| class.check_method(&message.method))
+            .is_err()
+        {
             // The caller's node may have a deployment that this one has yet to load.
             self.cells.refresh(Some(actor.app())).await?;
         }
-        let place = self.join_queue(&actor, message.arguments.len(), self.class_of(&actor)?.limits())?;
+        let place = self.join_queue(
+            &actor,
+            message.arguments.len(),
+            self.class_of(&actor)?.limits(),
+        )?;
         let (wait, (turn, chain)) = match callers.last() {
             Some(caller) => (
                 Some(self.wait_for(caller, &actor).await?),
@@ -146,12 +209,26 @@ impl Actors {
             ),
             None => (None, self.begin(&actor).await?),
         };
-        self.respond(turn, chain, Call { actor, message, _place: place }, wait).await
+        self.respond(
+            turn,
+            chain,
+            Call {
+                actor,
+                message,
+                _place: place,
+            },
+            wait,
+        )
+        .await
     }
 
     async fn wait_for(&self, caller: &CellId, callee: &CellId) -> Result<Wait> {
         // The wait for a call on another node is known here until its answer has come, a moment after its end.
-        for _ in 0..if self.cells.peers.get().is_some() { CYCLE_LOOKS } else { 0 } {
+        for _ in 0..if self.cells.peers.get().is_some() {
+            CYCLE_LOOKS
+        } else {
+            0
+        } {
             match self.waits.begin(caller, callee) {
                 Ok(wait) => return Ok(wait),
                 Err(_) => Box::pin(tokio::time::sleep(CYCLE_PAUSE)).await,
@@ -160,23 +237,56 @@ impl Actors {
         self.waits.begin(caller, callee)
     }
 
-    async fn respond(self: &Arc<Self>, turn: Turn, chain: Chain, call: Call, wait: Option<Wait>) -> Result<String> {
-        let Call { message: Message { method, arguments, receipt, caller, provenance }, _place: place, .. } = call;
+    async fn respond(
+        self: &Arc<Self>,
+        turn: Turn,
+        chain: Chain,
+        call: Call,
+        wait: Option<Wait>,
+    ) -> Result<String> {
+        let Call {
+            message:
+                Message {
+                    method,
+                    arguments,
+                    receipt,
+                    caller,
+                    provenance,
+                },
+            _place: place,
+            ..
+        } = call;
         let receipt = receipt.map(|(kind, key)| (kind, key, fingerprint(&method, &arguments)));
         if let Some((kind, key, fingerprint)) = &receipt
             && let Some(answered) = turn.receipt::<Answered>(*kind, key).await?
         {
             drop((chain, wait));
             turn.commit().await?;
-            return if answered.fingerprint == *fingerprint { answered.result } else { Err(key_reused()) };
+            return if answered.fingerprint == *fingerprint {
+                answered.result
+            } else {
+                Err(key_reused())
+            };
         }
         if caller.as_ref() != Some(turn.id()) {
-            caller.iter().chain([turn.id()]).try_for_each(|actor| self.isolation().check(actor))?;
+            caller
+                .iter()
+                .chain([turn.id()])
+                .try_for_each(|actor| self.isolation().check(actor))?;
         }
-        let cause = Cause { caller, provenance, ..Cause::default() };
-        let mut handled = self.handle(turn, chain, Event::Method { method, arguments }, cause).await;
+        let cause = Cause {
+            caller,
+            provenance,
+            ..Cause::default()
+        };
+        let mut handled = self
+            .handle(turn, chain, Event::Method { method, arguments }, cause)
+            .await;
         if let Some((kind, key, fingerprint)) = receipt {
-            let answered = Answered { fingerprint, result: handled.result.clone() };
+            let answered = Answered {
+                fingerprint,
+                result: handled.result.clone(),
+            };
             match (kind, &answered.result) {
                 (Receipt::Effect, Ok(_)) => handled.turn.hold_receipt(kind, &key, &answered),
                 // A failed turn changed nothing, and a run that retries should have it made again.
@@ -199,21 +309,37 @@ impl Actors {
 
 impl ActorTurn {
     /// Calls another actor while this turn stays locked.
-    pub(super) async fn call(&mut self, to: &Address, method: &str, arguments: &str) -> Result<String> {
+    pub(super) async fn call(
+        &mut self,
+        to: &Address,
+        method: &str,
+        arguments: &str,
+    ) -> Result<String> {
         let actors = self.actors.clone();
         let caller = self.turn.id();
-        let call = actors.prepare(&*actors.apps.current(caller.app())?, &to.class_name, &to.name, method, arguments)?;
+        let call = actors.prepare(
+            &*actors.apps.current(caller.app())?,
+            &to.class_name,
+            &to.name,
+            method,
+            arguments,
+        )?;
         let mut call = call.caused_by(self.provenance());
         let mut chain = self.chain.clone();
         call.message.caller = Some(caller.clone());
         chain.callers.push(caller.clone());
-        if let Some(at) = chain.callers.iter().position(|waiting| *waiting == call.actor) {
+        if let Some(at) = chain
+            .callers
+            .iter()
+            .position(|waiting| *waiting == call.actor)
+        {
             return Err(waits::cycle(caller, &chain.callers[at..]));
         }
         let wait = actors.wait_for(caller, &call.actor).await?;
         if chain.callers.len() >= MAX_CALL_DEPTH as usize {
-            let message =
-                format!("a chain of blocking calls can be {MAX_CALL_DEPTH} actors long; continue it with a send");
+            let message = format!(
+                "a chain of blocking calls can be {MAX_CALL_DEPTH} actors long; continue it with a send"
+            );
             return Err(ErrorKind::LimitExceeded.error(message));
         }
         self.turn.life().barrier().wait().await?;
@@ -226,7 +352,11 @@ impl ActorTurn {
             }
         };
         let result = self.actors.cells.tasks.spawn(work).await?;
-        self.fault = result.as_ref().err().filter(|error| error.is_host_fault()).cloned();
+        self.fault = result
+            .as_ref()
+            .err()
+            .filter(|error| error.is_host_fault())
+            .cloned();
         result
     }
 }

@@ -22,11 +22,17 @@ pub struct Chain {
 impl Chain {
     /// Its permit is held on the node where it began. Waiting for another here could block two nodes on each other.
     pub fn from_afar(callers: Vec<CellId>) -> Self {
-        Self { _permit: None, callers }
+        Self {
+            _permit: None,
+            callers,
+        }
     }
 
     fn first(permit: Permit) -> Self {
-        Self { _permit: Some(Arc::new(permit)), callers: Vec::new() }
+        Self {
+            _permit: Some(Arc::new(permit)),
+            callers: Vec::new(),
+        }
     }
 }
 

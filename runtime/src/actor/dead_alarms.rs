@@ -39,7 +39,9 @@ pub(super) fn remove_from_index(turn: &mut Turn) {
 /// The actor's alarm, if that is dead.
 pub(super) async fn read(view: &View) -> Result<Option<alarm::AlarmInfo>> {
     // An alarm that has died is not due, so the present time does not matter.
-    Ok(alarm::info(view, Timestamp::default()).await?.filter(|alarm| alarm.due_at.is_none()))
+    Ok(alarm::info(view, Timestamp::default())
+        .await?
+        .filter(|alarm| alarm.due_at.is_none()))
 }
 
 impl Actors {
@@ -48,7 +50,12 @@ impl Actors {
         let listed = self.list(Index::DeadAlarms, app, None, paging).await?;
         let mut items = Vec::new();
         for entry in listed.items {
-            let actor = CellId::new(Kind::Actor, app, &self.apps.stored_class(app, &entry.class), &entry.name);
+            let actor = CellId::new(
+                Kind::Actor,
+                app,
+                &self.apps.stored_class(app, &entry.class),
+                &entry.name,
+            );
             if let Some(alarm) = read(&self.cells.view(&actor).await?).await? {
                 items.push(DeadAlarm {
                     class: entry.class,
@@ -59,7 +66,10 @@ impl Actors {
                 });
             }
         }
-        Ok(Page { items, next: listed.next })
+        Ok(Page {
+            items,
+            next: listed.next,
+        })
     }
 
     /// Completes the index for the apps in these shards that were stored without one. Each app is searched once.
@@ -69,7 +79,14 @@ impl Actors {
             if !shards.contains(&cell.shard()) {
                 continue;
             }
-            if self.cells.view(&cell).await?.get(Table::DeadAlarmsIndexed, b"").await?.is_some() {
+            if self
+                .cells
+                .view(&cell)
+                .await?
+                .get(Table::DeadAlarmsIndexed, b"")
+                .await?
+                .is_some()
+            {
                 continue;
             }
             self.search_for_dead_alarms(&app).await?;
@@ -85,9 +102,16 @@ impl Actors {
         loop {
             let page = self.list(Index::Actors, app, None, &paging).await?;
             for entry in page.items {
-                let actor = CellId::new(Kind::Actor, app, &self.apps.stored_class(app, &entry.class), &entry.name);
+                let actor = CellId::new(
+                    Kind::Actor,
+                    app,
+                    &self.apps.stored_class(app, &entry.class),
+                    &entry.name,
+                );
                 if read(&self.cells.view(&actor).await?).await?.is_some() {
-                    self.cells.ask::<()>(&actor, record::encode(&Request::IndexDeadAlarm)).await?;
+                    self.cells
+                        .ask::<()>(&actor, record::encode(&Request::IndexDeadAlarm))
+                        .await?;
                 }
             }
             let Some(next) = page.next else { return Ok(()) };

@@ -127,8 +127,16 @@ impl Queued {
         let Message { id, sender, .. } = &self.message;
         let attempt = Some(self.failures + 1);
         Cause {
-            caller: if let Sender::Actor(actor) = sender { Some(actor.clone()) } else { None },
-            topic: if let Sender::Topic(name, seq) = sender { Some((name.clone(), *seq)) } else { None },
+            caller: if let Sender::Actor(actor) = sender {
+                Some(actor.clone())
+            } else {
+                None
+            },
+            topic: if let Sender::Topic(name, seq) = sender {
+                Some((name.clone(), *seq))
+            } else {
+                None
+            },
             sender: Some(sender.name()).filter(|name| !name.is_empty()),
             message_id: id.clone(),
             attempt,
@@ -139,7 +147,10 @@ impl Queued {
 }
 
 pub async fn counters(view: &View) -> Result<Counters> {
-    Ok(view.record(Table::InboxState, b"").await?.unwrap_or_default())
+    Ok(view
+        .record(Table::InboxState, b"")
+        .await?
+        .unwrap_or_default())
 }
 
 async fn count(turn: &mut Turn, change: impl FnOnce(&mut Counters)) -> Result<u64> {
@@ -158,7 +169,13 @@ async fn count(turn: &mut Turn, change: impl FnOnce(&mut Counters)) -> Result<u6
 /// Numbers go on from where they were, since a run may still settle a message that was here.
 pub async fn empty(turn: &mut Turn) -> Result<()> {
     if turn.get(Table::InboxState, b"").await?.is_some() {
-        count(turn, |all| *all = Counters { last_number: all.last_number, ..Counters::default() }).await?;
+        count(turn, |all| {
+            *all = Counters {
+                last_number: all.last_number,
+                ..Counters::default()
+            }
+        })
+        .await?;
     }
     for table in [Table::Inbox, Table::InboxReady, Table::DeadLetters] {
         turn.clear(table).await?;
@@ -175,8 +192,19 @@ async fn push(turn: &mut Turn, message: Message) -> Result<()> {
         all.quiet = all.quiet + quiet;
     });
     let key = keys::numbered(&queue, number.await?).into();
-    let entry = Entry { key, queued: Queued { message, failures: 0, ready_at: Timestamp::AT_ONCE } };
-    if turn.first(Table::Inbox, Scan::prefix(&queue)).await?.is_none() {
+    let entry = Entry {
+        key,
+        queued: Queued {
+            message,
+            failures: 0,
+            ready_at: Timestamp::AT_ONCE,
+        },
+    };
+    if turn
+        .first(Table::Inbox, Scan::prefix(&queue))
+        .await?
+        .is_none()
+    {
         turn.put(Table::InboxReady, &entry.ready_key()?, entry.key.clone());
     }
     turn.put_record(Table::Inbox, &entry.key, &entry.queued);
@@ -190,8 +218,20 @@ async fn push_dead(turn: &mut Turn, message: Message, error: Error) -> Result<()
         all.dead += 1;
     });
     let key = keys::numbered(b"", number.await?);
-    let queued = Queued { message, failures: 0, ready_at: Timestamp::AT_ONCE };
-    turn.put_record(Table::DeadLetters, &key, &Dead { queued, error, at: turn.now() });
+    let queued = Queued {
+        message,
+        failures: 0,
+        ready_at: Timestamp::AT_ONCE,
+    };
+    turn.put_record(
+        Table::DeadLetters,
+        &key,
+        &Dead {
+            queued,
+            error,
+            at: turn.now(),
+        },
+    );
     Ok(())
 }
 
@@ -209,8 +249,13 @@ async fn next_ready_retries_first(turn: &Turn) -> Result<Option<Entry>> {
 }
 
 async fn first_ready(turn: &Turn, among: Scan) -> Result<Option<Entry>> {
-    let Some((_, key)) = turn.first(Table::InboxReady, among).await? else { return Ok(None) };
-    let queued = turn.record(Table::Inbox, &key).await?.ok_or_else(|| record::damaged("a ready message is missing"))?;
+    let Some((_, key)) = turn.first(Table::InboxReady, among).await? else {
+        return Ok(None);
+    };
+    let queued = turn
+        .record(Table::Inbox, &key)
+        .await?
+        .ok_or_else(|| record::damaged("a ready message is missing"))?;
     Ok(Some(Entry { key, queued }))
 }
 
@@ -225,12 +270,18 @@ async fn reschedule(turn: &mut Turn) -> Result<bool> {
 
 impl Entry {
     fn ready_key(&self) -> Result<Vec<u8>> {
-        Ok(keys::timed(self.queued.ready_at, &keys::number_of(&self.key)?.to_be_bytes()))
+        Ok(keys::timed(
+            self.queued.ready_at,
+            &keys::number_of(&self.key)?.to_be_bytes(),
+        ))
     }
 
     /// Takes it off the list of ready messages, and says whether it was there: whether it is its sender's first.
     async fn unlist(&self, turn: &mut Turn) -> Result<bool> {
-        let listed = turn.get(Table::InboxReady, &self.ready_key()?).await?.is_some();
+        let listed = turn
+            .get(Table::InboxReady, &self.ready_key()?)
+            .await?
+            .is_some();
         if listed {
             turn.delete(Table::InboxReady, &self.ready_key()?);
         }
@@ -241,13 +292,21 @@ impl Entry {
     pub async fn acknowledge(&self, turn: &mut Turn) -> Result<()> {
         turn.delete(Table::Inbox, &self.key);
         let quiet = u64::from(!self.queued.message.notify);
-        count(turn, |all| (all.queued, all.quiet) = (all.queued.saturating_sub(1), all.quiet.saturating_sub(quiet)))
-            .await?;
+        count(turn, |all| {
+            (all.queued, all.quiet) = (
+                all.queued.saturating_sub(1),
+                all.quiet.saturating_sub(quiet),
+            )
+        })
+        .await?;
         let rest = Scan::prefix(&self.queued.message.sender.queue()).after(&self.key);
         if self.unlist(turn).await?
             && let Some((key, value)) = turn.first(Table::Inbox, rest).await?
         {
-            let next = Self { key, queued: record::decode(&value)? };
+            let next = Self {
+                key,
+                queued: record::decode(&value)?,
+            };
             turn.put(Table::InboxReady, &next.ready_key()?, next.key);
         }
         Ok(())
@@ -286,7 +345,15 @@ impl Entry {
         count(turn, |all| all.dead += 1).await?;
         let line = format!("{failed}, and is now a dead letter: {error}");
         let key = keys::numbered(b"", keys::number_of(&self.key)?);
-        turn.put_record(Table::DeadLetters, &key, &Dead { queued: self.queued, error, at: turn.now() });
+        turn.put_record(
+            Table::DeadLetters,
+            &key,
+            &Dead {
+                queued: self.queued,
+                error,
+                at: turn.now(),
+            },
+        );
         Ok(line)
     }
 }
@@ -303,7 +370,9 @@ impl Actors {
             return Ok(arrival);
         }
         let class = self.class_of(turn.id());
-        let limits = class.as_ref().map_or(&self.apps.host_config().limits, |class| class.limits());
+        let limits = class
+            .as_ref()
+            .map_or(&self.apps.host_config().limits, |class| class.limits());
         let Counters { queued, dead, .. } = counters(turn).await?;
         if queued + dead >= limits.get(Limit::QueuedMessages) {
             let what = format_args!("the messages and dead letters of {}", turn.id());
@@ -315,7 +384,10 @@ impl Actors {
         admin::register(turn).await?;
         if arrival == Arrival::IdReused {
             let error = id_reused(&message);
-            self.note(turn.id(), format_args!("message `{}` is a dead letter: {error}", message.method));
+            self.note(
+                turn.id(),
+                format_args!("message `{}` is a dead letter: {error}", message.method),
+            );
             push_dead(turn, message, error).await?;
         } else {
             push(turn, message).await?;
@@ -341,20 +413,31 @@ impl Actors {
                 reschedule(&mut turn).await?;
                 return turn.commit().await;
             };
-            let Message { method, arguments, .. } = &ready.queued.message;
-            let event = Event::Method { method: method.clone(), arguments: arguments.clone() };
+            let Message {
+                method, arguments, ..
+            } = &ready.queued.message;
+            let event = Event::Method {
+                method: method.clone(),
+                arguments: arguments.clone(),
+            };
             let mut handled = self.handle(turn, chain, event, ready.queued.cause()).await;
             match handled.result.clone() {
                 Ok(_) => {
                     ready.acknowledge(&mut handled.turn).await?;
-                    self.watch_for_storm(&mut handled.turn, &ready.queued.message).await?;
+                    self.watch_for_storm(&mut handled.turn, &ready.queued.message)
+                        .await?;
                 }
                 Err(error) if self.met_halted_callee(actor, &error) => {
                     let ready_at = handled.turn.now() + HALTED_CALLEE_PAUSE;
                     ready.postpone(&mut handled.turn, ready_at).await?;
                 }
                 Err(error) if error.is_host_fault() => return Err(error),
-                Err(error) => self.note(actor, ready.reject(&mut handled.turn, error, &self.retry_of(actor)).await?),
+                Err(error) => self.note(
+                    actor,
+                    ready
+                        .reject(&mut handled.turn, error, &self.retry_of(actor))
+                        .await?,
+                ),
             }
             let more = reschedule(&mut handled.turn).await?;
             (_, durable) = self.finish(handled).await?;
@@ -370,39 +453,87 @@ impl Actors {
         if matches!(message.sender, Sender::Outside(_)) {
             return Ok(());
         }
-        match self.storms.count(turn.id(), turn.messages_sent(), self.cells.clock.monotonic()) {
+        match self.storms.count(
+            turn.id(),
+            turn.messages_sent(),
+            self.cells.clock.monotonic(),
+        ) {
             Some(incident) => Announcement::Incident(incident).post(turn).await,
             None => Ok(()),
         }
     }
 
     pub async fn dead_letters(&self, actor: &CellId, paging: &Paging) -> Result<Page<DeadLetter>> {
-        let rows = self.cells.view(actor).await?.scan(Table::DeadLetters, paging.narrow(Scan::all())?).await?;
+        let rows = self
+            .cells
+            .view(actor)
+            .await?
+            .scan(Table::DeadLetters, paging.narrow(Scan::all())?)
+            .await?;
         paging.page(rows, |(key, value)| {
-            let Dead { queued: Queued { message, failures, .. }, error, at } = record::decode(&value)?;
-            let Message { id, sender, method, arguments, .. } = message;
+            let Dead {
+                queued: Queued {
+                    message, failures, ..
+                },
+                error,
+                at,
+            } = record::decode(&value)?;
+            let Message {
+                id,
+                sender,
+                method,
+                arguments,
+                ..
+            } = message;
             let seq = keys::number_of(&key)?;
             let arguments = text::raw_json(arguments);
-            Ok(DeadLetter { seq, id, sender: sender.name(), method, arguments, attempts: failures, error, at })
+            Ok(DeadLetter {
+                seq,
+                id,
+                sender: sender.name(),
+                method,
+                arguments,
+                attempts: failures,
+                error,
+                at,
+            })
         })
     }
 
     /// Removes a dead letter. With `redrive` it goes to the end of its sender's queue, with fresh attempts.
-    pub async fn settle_dead_letter(&self, actor: &CellId, seq: u64, redrive: bool, by: &str) -> Result<()> {
+    pub async fn settle_dead_letter(
+        &self,
+        actor: &CellId,
+        seq: u64,
+        redrive: bool,
+        by: &str,
+    ) -> Result<()> {
         let mut turn = self.cells.turn(actor).await?;
         let key = keys::numbered(b"", seq);
         let Some(dead) = turn.record::<Dead>(Table::DeadLetters, &key).await? else {
             turn.commit().await?;
-            return Err(
-                ErrorKind::NotFound.error(format!("{actor} has no dead letter {seq}; list them to see their numbers"))
-            );
+            return Err(ErrorKind::NotFound.error(format!(
+                "{actor} has no dead letter {seq}; list them to see their numbers"
+            )));
         };
         turn.delete(Table::DeadLetters, &key);
         count(&mut turn, |all| all.dead = all.dead.saturating_sub(1)).await?;
         if redrive {
-            push(&mut turn, Message { notify: true, ..dead.queued.message }).await?;
+            push(
+                &mut turn,
+                Message {
+                    notify: true,
+                    ..dead.queued.message
+                },
+            )
+            .await?;
         }
-        let action = if redrive { "message.redrive" } else { "message.discard" };
-        self.commit_audited(turn, by, action, serde_json::json!({"seq": seq})).await
+        let action = if redrive {
+            "message.redrive"
+        } else {
+            "message.discard"
+        };
+        self.commit_audited(turn, by, action, serde_json::json!({"seq": seq}))
+            .await
     }
 }

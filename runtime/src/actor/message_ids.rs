@@ -30,14 +30,21 @@ impl MessageId {
         let sender = match &message.sender {
             // Anyone outside can give any name, so the principal is what tells them apart.
             Sender::Outside(name) => {
-                let principal = message.provenance.as_ref().map_or("", |provenance| &provenance.principal);
+                let principal = message
+                    .provenance
+                    .as_ref()
+                    .map_or("", |provenance| &provenance.principal);
                 format!("outside\0{principal}\0{name}")
             }
             Sender::Actor(actor) => format!("actor\0{actor}"),
             Sender::Topic(name, _) => format!("topic\0{name}"),
         };
         let fingerprint = fingerprint(&message.method, &message.arguments);
-        Some(Self { bare: id.clone(), scoped: format!("{sender}\0{id}"), fingerprint })
+        Some(Self {
+            bare: id.clone(),
+            scoped: format!("{sender}\0{id}"),
+            fingerprint,
+        })
     }
 
     /// The key for a body that came second, so that a repeat of it makes no further dead letter.
@@ -46,19 +53,43 @@ impl MessageId {
     }
 
     pub async fn check(&self, view: &View) -> Result<Arrival> {
-        Ok(match view.receipt::<[u8; 32]>(Receipt::Message, &self.scoped).await? {
-            Some(first) if first == self.fingerprint => Arrival::Duplicate,
-            Some(_) if view.receipt::<()>(Receipt::Message, &self.with_body()).await?.is_some() => Arrival::Duplicate,
-            Some(_) => Arrival::IdReused,
-            None if view.receipt::<()>(Receipt::Message, &self.bare).await?.is_some() => Arrival::Duplicate,
-            None => Arrival::New,
-        })
+        Ok(
+            match view
+                .receipt::<[u8; 32]>(Receipt::Message, &self.scoped)
+                .await?
+            {
+                Some(first) if first == self.fingerprint => Arrival::Duplicate,
+                Some(_)
+                    if view
+                        .receipt::<()>(Receipt::Message, &self.with_body())
+                        .await?
+                        .is_some() =>
+                {
+                    Arrival::Duplicate
+                }
+                Some(_) => Arrival::IdReused,
+                None if view
+                    .receipt::<()>(Receipt::Message, &self.bare)
+                    .await?
+                    .is_some() =>
+                {
+                    Arrival::Duplicate
+                }
+                None => Arrival::New,
+            },
+        )
     }
 
     pub async fn remember(&self, turn: &mut Turn, arrival: Arrival) -> Result<()> {
         match arrival {
-            Arrival::New => turn.keep_receipt(Receipt::Message, &self.scoped, &self.fingerprint).await,
-            Arrival::IdReused => turn.keep_receipt(Receipt::Message, &self.with_body(), &()).await,
+            Arrival::New => {
+                turn.keep_receipt(Receipt::Message, &self.scoped, &self.fingerprint)
+                    .await
+            }
+            Arrival::IdReused => {
+                turn.keep_receipt(Receipt::Message, &self.with_body(), &())
+                    .await
+            }
             Arrival::Duplicate => Ok(()),
         }
     }

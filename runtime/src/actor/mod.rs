@@ -43,8 +43,8 @@ use self::socket::Hub;
 pub use self::socket::{Connection, Frame, SocketInfo};
 pub use self::transfer::Pending;
 pub use self::trigger::{
-    Acquire, Commit, IntentInfo, IntentStatus, LiveStream, Mode, Native, ScheduledEvent, StreamClient, Trigger,
-    Triggers,
+    Acquire, Commit, IntentInfo, IntentStatus, LiveStream, Mode, Native, ScheduledEvent,
+    StreamClient, Trigger, Triggers,
 };
 pub use self::turn::{ActorTurn, checked_result};
 use self::waits::Waits;
@@ -95,12 +95,31 @@ impl Actors {
         slots.max(slots.min(MAX_CHAINS) * MAX_CALL_DEPTH) + slots.min(MAX_CHAINS) * 2
     }
 
-    pub fn new(cells: Arc<Cells>, apps: Arc<Apps>, sandbox: Arc<Sandbox>, slots: u32, triggers: Triggers) -> Self {
+    pub fn new(
+        cells: Arc<Cells>,
+        apps: Arc<Apps>,
+        sandbox: Arc<Sandbox>,
+        slots: u32,
+        triggers: Triggers,
+    ) -> Self {
         let residents = Residents::new(slots as usize, sandbox.clone(), cells.clock.clone());
         let chains = chains::Chains::new(slots.min(MAX_CHAINS) as usize);
         let queue_room = SharedPool::new(MAX_QUEUED_BYTES);
         let (sockets, waits, wakes, storms, runner) = Default::default();
-        Self { cells, apps, residents, triggers, sockets, sandbox, chains, queue_room, waits, wakes, storms, runner }
+        Self {
+            cells,
+            apps,
+            residents,
+            triggers,
+            sockets,
+            sandbox,
+            chains,
+            queue_room,
+            waits,
+            wakes,
+            storms,
+            runner,
+        }
     }
 
     pub fn isolation(&self) -> &crate::sandbox::Isolation {
@@ -123,7 +142,8 @@ impl Behaviour for Actors {
 
     /// Instances need no such care: none outlives its cell's life.
     fn give_up(&self, shards: &std::collections::BTreeSet<Shard>) {
-        self.sockets.drop_moved(|actor| shards.contains(&actor.shard()));
+        self.sockets
+            .drop_moved(|actor| shards.contains(&actor.shard()));
         self.stop_streams(|actor| shards.contains(&actor.shard()));
     }
 
@@ -134,12 +154,19 @@ impl Behaviour for Actors {
                 Work::Inbox => self.drain_inbox(&actor).await,
                 Work::Intents => self.pump_intents(&actor, None).await,
                 Work::Rebuild(kind) => self.go_on_rebuilding(&actor, &kind).await,
-                other => Err(record::damaged(format_args!("an actor has the due work {other:?}"))),
+                other => Err(record::damaged(format_args!(
+                    "an actor has the due work {other:?}"
+                ))),
             }
         })
     }
 
-    fn accept<'a>(self: Arc<Self>, turn: &'a mut Turn, _: &'a CellId, body: Bytes) -> BoxFuture<'a, Result<()>> {
+    fn accept<'a>(
+        self: Arc<Self>,
+        turn: &'a mut Turn,
+        _: &'a CellId,
+        body: Bytes,
+    ) -> BoxFuture<'a, Result<()>> {
         async move {
             match record::decode(&body)? {
                 Mail::Message(message) => {

@@ -27,26 +27,49 @@ impl Record for Request {}
 impl Actors {
     /// Lets the answer to a run's call expire, now that the run has recorded it.
     pub async fn release_effect(&self, actor: &CellId, id: &str) -> Result<()> {
-        self.cells.ask(actor, record::encode(&Request::ReleaseEffect(id.into()))).await
+        self.cells
+            .ask(actor, record::encode(&Request::ReleaseEffect(id.into())))
+            .await
     }
 
     /// Acknowledges messages, or rejects them with `error`.
-    pub async fn settle_messages(&self, actor: &CellId, deliveries: &[Delivery], error: Option<Error>) -> Result<()> {
-        self.cells.ask(actor, record::encode(&Request::Settle(deliveries.into(), error))).await
+    pub async fn settle_messages(
+        &self,
+        actor: &CellId,
+        deliveries: &[Delivery],
+        error: Option<Error>,
+    ) -> Result<()> {
+        self.cells
+            .ask(
+                actor,
+                record::encode(&Request::Settle(deliveries.into(), error)),
+            )
+            .await
     }
 
-    pub(super) async fn answer_request(self: &Arc<Self>, actor: CellId, request: &[u8]) -> Result<Bytes> {
+    pub(super) async fn answer_request(
+        self: &Arc<Self>,
+        actor: CellId,
+        request: &[u8],
+    ) -> Result<Bytes> {
         let turn = match record::decode(request)? {
             Request::Call(message, callers) => {
-                return self.take_call(actor, *message, callers).await.map(|json| record::encode(&json));
+                return self
+                    .take_call(actor, *message, callers)
+                    .await
+                    .map(|json| record::encode(&json));
             }
             Request::ReleaseEffect(id) => {
                 let mut turn = self.cells.turn(&actor).await?;
-                turn.release_receipt(Receipt::Effect, &id, Bytes::new()).await.map(|()| turn)?
+                turn.release_receipt(Receipt::Effect, &id, Bytes::new())
+                    .await
+                    .map(|()| turn)?
             }
             Request::Settle(deliveries, error) => {
                 let mut turn = self.cells.turn(&actor).await?;
-                self.settle_in(&mut turn, &deliveries, error).await.map(|()| turn)?
+                self.settle_in(&mut turn, &deliveries, error)
+                    .await
+                    .map(|()| turn)?
             }
             Request::IndexDeadAlarm => {
                 let mut turn = self.cells.turn(&actor).await?;

@@ -48,12 +48,19 @@ impl Drop for Slot {
 
 impl Residents {
     pub fn new(slots: usize, sandbox: Arc<Sandbox>, clock: Clock) -> Self {
-        Self { idle: Mutex::default(), count: Arc::default(), slots, sandbox, clock }
+        Self {
+            idle: Mutex::default(),
+            count: Arc::default(),
+            slots,
+            sandbox,
+            clock,
+        }
     }
 
     /// The actor's instance, unless it is gone, runs other code, or saw writes that were lost.
     pub fn take(&self, turn: &Turn, class: &Arc<Class>) -> Option<Resident> {
-        self.evict(turn.id()).filter(|resident| Arc::ptr_eq(&resident.class, class) && resident.life == *turn.life())
+        self.evict(turn.id())
+            .filter(|resident| Arc::ptr_eq(&resident.class, class) && resident.life == *turn.life())
     }
 
     /// Makes an instance, evicting others as needed. It never waits for a slot.
@@ -62,7 +69,11 @@ impl Residents {
         let slot = Slot(self.count.clone());
         self.make_room();
         loop {
-            match self.sandbox.instantiate(&class.component.code, &class.grants, turn.id()).await {
+            match self
+                .sandbox
+                .instantiate(&class.component.code, &class.grants, turn.id())
+                .await
+            {
                 // A component can take several of the pool's memories or tables.
                 Err(error) if error.kind() == ErrorKind::Overloaded && self.evict_oldest(None) => {}
                 made => {
@@ -82,7 +93,8 @@ impl Residents {
             let mut idle = self.idle.lock();
             idle.uses += 1;
             let uses = idle.uses;
-            idle.by_use.insert(uses, (actor.clone(), self.clock.monotonic()));
+            idle.by_use
+                .insert(uses, (actor.clone(), self.clock.monotonic()));
             idle.by_actor.insert(actor.clone(), (uses, resident));
         }
         self.make_room();
@@ -96,15 +108,24 @@ impl Residents {
     }
 
     fn make_room(&self) {
-        while (self.count() > self.slots || self.sandbox.is_short_of_memory()) && self.evict_oldest(None) {}
+        while (self.count() > self.slots || self.sandbox.is_short_of_memory())
+            && self.evict_oldest(None)
+        {}
     }
 
     /// Evicts the least recently used instance, if it has been idle for at least `idle_for`.
     pub fn evict_oldest(&self, idle_for: Option<Duration>) -> bool {
         let mut idle = self.idle.lock();
-        let is_old =
-            |used: Duration| idle_for.is_none_or(|idle_for| used.saturating_add(idle_for) <= self.clock.monotonic());
-        let Some(oldest) = idle.by_use.first_entry().filter(|oldest| is_old(oldest.get().1)) else { return false };
+        let is_old = |used: Duration| {
+            idle_for.is_none_or(|idle_for| used.saturating_add(idle_for) <= self.clock.monotonic())
+        };
+        let Some(oldest) = idle
+            .by_use
+            .first_entry()
+            .filter(|oldest| is_old(oldest.get().1))
+        else {
+            return false;
+        };
         let (actor, _) = oldest.remove();
         let resident = idle.by_actor.remove(&actor);
         // Unmapping an instance is slow, so others get the lock first.
@@ -117,9 +138,16 @@ impl Residents {
             while self.evict_oldest(Some(idle_for)) {
                 tokio::task::consume_budget().await;
             }
-            let oldest = self.idle.lock().by_use.first_key_value().map(|(_, (_, used))| *used);
+            let oldest = self
+                .idle
+                .lock()
+                .by_use
+                .first_key_value()
+                .map(|(_, (_, used))| *used);
             let idle_since = oldest.unwrap_or_else(|| self.clock.monotonic());
-            self.clock.sleep_until_monotonic(idle_since.saturating_add(idle_for)).await;
+            self.clock
+                .sleep_until_monotonic(idle_since.saturating_add(idle_for))
+                .await;
         }
     }
 

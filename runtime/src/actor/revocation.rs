@@ -20,7 +20,10 @@ impl Revocation {
 
     /// Fails if it has come.
     pub fn check(&self) -> Result<()> {
-        self.0.clone().and_then(FutureExt::now_or_never).map_or(Ok(()), Err)
+        self.0
+            .clone()
+            .and_then(FutureExt::now_or_never)
+            .map_or(Ok(()), Err)
     }
 
     pub async fn wait(self) -> Error {
@@ -31,7 +34,11 @@ impl Revocation {
     }
 
     /// Passes `items` on until it comes, and then ends with what `last` makes of the reason.
-    pub fn cut_off<S: Stream>(self, items: S, last: fn(Error) -> S::Item) -> impl Stream<Item = S::Item> {
+    pub fn cut_off<S: Stream>(
+        self,
+        items: S,
+        last: fn(Error) -> S::Item,
+    ) -> impl Stream<Item = S::Item> {
         let allowed = items.take_until(self.clone().wait());
         let reason = stream::once(async move { self.check().err() }).flat_map(stream::iter);
         allowed.chain(reason.map(last))

@@ -14,7 +14,9 @@ const PAGE_ROWS: usize = 1000;
 
 impl ActorTurn {
     fn check_key(&self, key: &str) -> Result<()> {
-        self.class.limits().check(Limit::KeySize, key.len(), "a storage key")
+        self.class
+            .limits()
+            .check(Limit::KeySize, key.len(), "a storage key")
     }
 
     /// One read may return as much as a turn may write.
@@ -28,7 +30,8 @@ impl ActorTurn {
 }
 
 fn scan_of(range: &KeyRange) -> Scan {
-    let mut scan = Scan::prefix(range.prefix.as_deref().unwrap_or_default().as_bytes()).reversed(range.reverse);
+    let mut scan = Scan::prefix(range.prefix.as_deref().unwrap_or_default().as_bytes())
+        .reversed(range.reverse);
     if let Some(key) = &range.start {
         scan = scan.starting_at(key.as_bytes());
     }
@@ -62,8 +65,14 @@ impl storage::Host for Guest {
         let mut bytes = 0;
         for Entry { key, value } in &entries {
             scope.check_key(key)?;
-            scope.class.limits().check(Limit::ValueSize, value.len(), format_args!("the value of {key:?}"))?;
-            bytes += scope.turn.growth(Table::Storage, key.as_bytes(), value.len());
+            scope.class.limits().check(
+                Limit::ValueSize,
+                value.len(),
+                format_args!("the value of {key:?}"),
+            )?;
+            bytes += scope
+                .turn
+                .growth(Table::Storage, key.as_bytes(), value.len());
             scope.check_room(bytes)?;
         }
         for Entry { key, value } in entries {
@@ -86,7 +95,9 @@ impl storage::Host for Guest {
             }
             tokio::task::consume_budget().await;
         }
-        present.iter().for_each(|key| scope.turn.delete(Table::Storage, key.as_bytes()));
+        present
+            .iter()
+            .for_each(|key| scope.turn.delete(Table::Storage, key.as_bytes()));
         Ok(present.len() as u32)
     }
 
@@ -107,13 +118,19 @@ impl storage::Host for Guest {
         while entries.len() < limit {
             let page = rest.clone().limit(PAGE_ROWS).limit(limit - entries.len());
             let rows = scope.turn.scan(Table::Storage, page.clone()).await?;
-            let more = page.is_filled_by(rows.len(), rows.iter().map(|(_, value)| value.len()).sum());
+            let more =
+                page.is_filled_by(rows.len(), rows.iter().map(|(_, value)| value.len()).sum());
             for (key, value) in rows {
                 bytes += ENTRY_OVERHEAD_BYTES + key.len() + value.len();
                 scope.check_read(bytes)?;
-                entries.push(Entry { key: String::from_utf8_lossy(&key).into_owned(), value: value.into() });
+                entries.push(Entry {
+                    key: String::from_utf8_lossy(&key).into_owned(),
+                    value: value.into(),
+                });
             }
-            let Some(last) = entries.last().filter(|_| more) else { break };
+            let Some(last) = entries.last().filter(|_| more) else {
+                break;
+            };
             rest = rest.resume_after(last.key.as_bytes());
             tokio::task::yield_now().await;
         }
@@ -121,12 +138,19 @@ impl storage::Host for Guest {
     }
 
     async fn load_fields(&mut self) -> Result<Option<Vec<u8>>, Failure> {
-        Ok(ActorTurn::of(self)?.turn.get(Table::Fields, b"").await?.map(Vec::from))
+        Ok(ActorTurn::of(self)?
+            .turn
+            .get(Table::Fields, b"")
+            .await?
+            .map(Vec::from))
     }
 
     async fn save_fields(&mut self, fields: Vec<u8>) -> Result<(), Failure> {
         let scope = ActorTurn::of(self)?;
-        scope.class.limits().check(Limit::ValueSize, fields.len(), "the actor's fields")?;
+        scope
+            .class
+            .limits()
+            .check(Limit::ValueSize, fields.len(), "the actor's fields")?;
         scope.check_room(scope.turn.growth(Table::Fields, b"", fields.len()))?;
         scope.turn.put(Table::Fields, b"", fields.into());
         Ok(())

@@ -35,7 +35,10 @@ impl Storms {
         let mut by_app = self.0.lock();
         let window = by_app.entry(actor.app().into()).or_default();
         if window.ends_at <= monotonic_now {
-            *window = Window { ends_at: monotonic_now + WINDOW, ..Window::default() };
+            *window = Window {
+                ends_at: monotonic_now + WINDOW,
+                ..Window::default()
+            };
         }
         window.handled += 1;
         window.sent += sent;
@@ -43,7 +46,10 @@ impl Storms {
             return None;
         }
         window.multiplying += 1;
-        if window.is_reported || window.multiplying < THRESHOLD || window.sent < window.handled + THRESHOLD {
+        if window.is_reported
+            || window.multiplying < THRESHOLD
+            || window.sent < window.handled + THRESHOLD
+        {
             return None;
         }
         window.is_reported = true;
@@ -57,6 +63,9 @@ impl Storms {
         );
         let context = json!({"class": class, "handled": handled, "sent": sent});
         let incident = Incident::new(IncidentKind::Anomaly, Severity::Warning, message, context);
-        Some(Incident { actor: actor.to_string(), ..incident })
+        Some(Incident {
+            actor: actor.to_string(),
+            ..incident
+        })
     }
 }

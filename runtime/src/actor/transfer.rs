@@ -40,14 +40,23 @@ async fn check_nothing_is_pending(turn: &Turn, elsewhere: Vec<String>) -> Result
         (turn.delayed().await?, "delayed messages"),
         (inbox.queued, "messages in its inbox"),
         (inbox.dead, "dead letters"),
-        (trigger::count(turn).await?, "unsettled intents and scheduled events"),
+        (
+            trigger::count(turn).await?,
+            "unsettled intents and scheduled events",
+        ),
     ];
-    let mut pending: Vec<String> =
-        counts.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{what} ({count})")).collect();
+    let mut pending: Vec<String> = counts
+        .iter()
+        .filter(|(count, _)| *count > 0)
+        .map(|(count, what)| format!("{what} ({count})"))
+        .collect();
     if turn.has_mail_for(turn.id()).await? {
         pending.push("messages on their way to itself".into());
     }
-    if alarm::info(turn, turn.now()).await?.is_some_and(|alarm| alarm.due_at.is_none()) {
+    if alarm::info(turn, turn.now())
+        .await?
+        .is_some_and(|alarm| alarm.due_at.is_none())
+    {
         pending.push("an alarm that was given up".into());
     }
     pending.extend(elsewhere);
@@ -73,7 +82,11 @@ fn check_sizes(table: Table, key: &[u8], value: &[u8], limits: &Limits) -> Resul
             limits.check(Limit::KeySize, key.len(), "a storage key in the file")?;
             limits.check(Limit::ValueSize, value.len(), "a value in the file")
         }
-        _ => limits.check(Limit::NameSize, key.len().saturating_sub(HOST_KEY_BYTES), "a name in the file"),
+        _ => limits.check(
+            Limit::NameSize,
+            key.len().saturating_sub(HOST_KEY_BYTES),
+            "a name in the file",
+        ),
     }
 }
 
@@ -93,7 +106,12 @@ impl Actors {
             while let rows @ [.., (last, _)] = &turn.scan(table, scan.clone()).await?[..] {
                 let state = rows.iter().filter(|(key, _)| is_state(table, key));
                 let writes: Writes = state
-                    .map(|(key, value)| ([&[table as u8], &key[..]].concat().into(), Some(value.clone())))
+                    .map(|(key, value)| {
+                        (
+                            [&[table as u8], &key[..]].concat().into(),
+                            Some(value.clone()),
+                        )
+                    })
                     .collect();
                 bytes.extend(writer.push(&writes));
                 limits.check(Limit::ExportSize, bytes.len(), "the actor")?;
@@ -101,21 +119,29 @@ impl Actors {
             }
         }
         bytes.extend(writer.end());
-        self.commit_audited(turn, by, "actor.export", json!({"bytes": bytes.len()})).await.map(|()| bytes)
+        self.commit_audited(turn, by, "actor.export", json!({"bytes": bytes.len()}))
+            .await
+            .map(|()| bytes)
     }
 
     /// In one turn, so that the actor is there whole or not at all.
     pub async fn import(&self, actor: &CellId, archive: &[u8], by: &str) -> Result<()> {
         let class = self.class_of(actor)?;
-        self.apps.host_config().limits.check(Limit::ExportSize, archive.len(), "the actor")?;
+        self.apps
+            .host_config()
+            .limits
+            .check(Limit::ExportSize, archive.len(), "the actor")?;
         let mut reader = Reader::new(archive, HOLDS)?;
         let mut turn = self.cells.turn(actor).await?;
         if !admin::register(&mut turn).await? {
-            return Err(
-                ErrorKind::Conflict.error(format!("{actor} exists already; delete it, or import under another name"))
-            );
+            return Err(ErrorKind::Conflict.error(format!(
+                "{actor} exists already; delete it, or import under another name"
+            )));
         }
-        let foreign = || ErrorKind::InvalidRequest.error("the file has rows that are no part of an actor's state");
+        let foreign = || {
+            ErrorKind::InvalidRequest
+                .error("the file has rows that are no part of an actor's state")
+        };
         while let Some(writes) = reader.page()? {
             for (key, value) in writes {
                 let table = TABLES
@@ -133,6 +159,7 @@ impl Actors {
                 }
             }
         }
-        self.commit_audited(turn, by, "actor.import", json!({"bytes": archive.len()})).await
+        self.commit_audited(turn, by, "actor.import", json!({"bytes": archive.len()}))
+            .await
     }
 }

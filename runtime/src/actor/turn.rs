@@ -96,7 +96,10 @@ impl Actors {
 
     /// The class as it is deployed now. A turn asks once it has the lock, and so moves to new code.
     pub(super) fn class_of(&self, actor: &CellId) -> Result<Arc<Class>> {
-        self.apps.current(actor.app())?.class(actor.class()).cloned()
+        self.apps
+            .current(actor.app())?
+            .class(actor.class())
+            .cloned()
     }
 
     /// Whether the actor may take up its next message or intent.
@@ -111,7 +114,9 @@ impl Actors {
 
     /// How the actor's work is retried, even if its class is no longer deployed.
     pub(super) fn retry_of(&self, actor: &CellId) -> Retry {
-        self.class_of(actor).map(|class| class.retry).unwrap_or_default()
+        self.class_of(actor)
+            .map(|class| class.retry)
+            .unwrap_or_default()
     }
 
     /// Writes a line in the log of the actor's app.
@@ -120,33 +125,54 @@ impl Actors {
     }
 
     /// Runs the guest for one event.
-    pub(super) async fn handle(self: &Arc<Self>, mut turn: Turn, chain: Chain, event: Event, cause: Cause) -> Handled {
+    pub(super) async fn handle(
+        self: &Arc<Self>,
+        mut turn: Turn,
+        chain: Chain,
+        event: Event,
+        cause: Cause,
+    ) -> Handled {
         let (class, mut resident) = match self.wake(&mut turn, &event).await {
             Ok(woken) => woken,
             Err(error) => return Handled::failed(turn, error),
         };
-        let is_own_doing =
-            matches!(event, Event::Alarm) || (cause.attempt.is_some() && cause.caller.as_ref() == Some(turn.id()));
+        let is_own_doing = matches!(event, Event::Alarm)
+            || (cause.attempt.is_some() && cause.caller.as_ref() == Some(turn.id()));
         let scope = ActorTurn::new(self, turn, class.clone(), chain, cause);
         let began = std::time::Instant::now();
-        let span = self.apps.host_config().tracer.is_on().then(|| scope.span(&event)).flatten();
+        let span = self
+            .apps
+            .host_config()
+            .tracer
+            .is_on()
+            .then(|| scope.span(&event))
+            .flatten();
         let instance = &mut resident.instance;
         let name = class.name.clone();
-        let silent = |(scope, result): (ActorTurn, Result<()>)| (scope, result.map(|()| String::new()));
+        let silent =
+            |(scope, result): (ActorTurn, Result<()>)| (scope, result.map(|()| String::new()));
         let (scope, result) = match event {
             Event::Method { method, arguments } => {
-                instance.call_in(scope, &bindings::CALL, (name, method, arguments)).await
+                instance
+                    .call_in(scope, &bindings::CALL, (name, method, arguments))
+                    .await
             }
             Event::Alarm => silent(instance.call_in(scope, &bindings::ON_ALARM, (name,)).await),
-            Event::Socket(id, SocketEvent::Open(given)) => {
-                silent(instance.call_in(scope, &bindings::ON_OPEN, (name, id, given)).await)
-            }
-            Event::Socket(id, SocketEvent::Message(frame)) => {
-                silent(instance.call_in(scope, &bindings::ON_MESSAGE, (name, id, frame)).await)
-            }
-            Event::Socket(id, SocketEvent::Close(code, reason)) => {
-                silent(instance.call_in(scope, &bindings::ON_CLOSE, (name, id, code, reason)).await)
-            }
+            Event::Socket(id, SocketEvent::Open(given)) => silent(
+                instance
+                    .call_in(scope, &bindings::ON_OPEN, (name, id, given))
+                    .await,
+            ),
+            Event::Socket(id, SocketEvent::Message(frame)) => silent(
+                instance
+                    .call_in(scope, &bindings::ON_MESSAGE, (name, id, frame))
+                    .await,
+            ),
+            Event::Socket(id, SocketEvent::Close(code, reason)) => silent(
+                instance
+                    .call_in(scope, &bindings::ON_CLOSE, (name, id, code, reason))
+                    .await,
+            ),
         };
         let mut handled = scope.end(result.and_then(|json| checked_result(&json, &class)));
         class.meters.count(handled.result.is_ok(), began.elapsed());
@@ -157,16 +183,26 @@ impl Actors {
                 ..span
             });
         }
-        if let Some(incident) = is_own_doing.then(|| self.wakes.count(&handled.turn, class.limits())).flatten()
-            && let Err(error) = Announcement::Incident(incident).post(&mut handled.turn).await
+        if let Some(incident) = is_own_doing
+            .then(|| self.wakes.count(&handled.turn, class.limits()))
+            .flatten()
+            && let Err(error) = Announcement::Incident(incident)
+                .post(&mut handled.turn)
+                .await
         {
             return Handled::failed(handled.turn, error);
         }
         match &handled.result {
-            Ok(_) => Handled { resident: Some(resident).filter(|kept| !kept.instance.has_open_requests()), ..handled },
+            Ok(_) => Handled {
+                resident: Some(resident).filter(|kept| !kept.instance.has_open_requests()),
+                ..handled
+            },
             Err(error) => {
                 if !matches!(error.kind(), ErrorKind::Guest | ErrorKind::InvalidArguments) {
-                    self.note(handled.turn.id(), error.to_string().lines().next().unwrap_or_default());
+                    self.note(
+                        handled.turn.id(),
+                        error.to_string().lines().next().unwrap_or_default(),
+                    );
                 }
                 handled
             }
@@ -195,11 +231,18 @@ impl Actors {
 
     /// Submits a handled turn, and returns its result with what that must wait for.
     pub(super) async fn finish(&self, handled: Handled) -> Result<(Result<String>, Durable)> {
-        let Handled { turn, result, resident, sockets } = handled;
+        let Handled {
+            turn,
+            result,
+            resident,
+            sockets,
+        } = handled;
         let actor = turn.id().clone();
         let life = turn.life().clone();
         let submitted = || {
-            resident.into_iter().for_each(|kept| self.residents.keep(&actor, kept));
+            resident
+                .into_iter()
+                .for_each(|kept| self.residents.keep(&actor, kept));
             sockets.apply(&life);
         };
         let durable = turn.submit_then(submitted).await?;
@@ -218,17 +261,35 @@ pub fn checked_result(json: &str, class: &Class) -> Result<String> {
 impl Handled {
     pub fn failed(mut turn: Turn, error: Error) -> Self {
         turn.roll_back();
-        Self { turn, result: Err(error), resident: None, sockets: Changes::default() }
+        Self {
+            turn,
+            result: Err(error),
+            resident: None,
+            sockets: Changes::default(),
+        }
     }
 }
 
 impl ActorTurn {
-    pub(super) fn new(actors: &Arc<Actors>, turn: Turn, class: Arc<Class>, chain: Chain, cause: Cause) -> Self {
+    pub(super) fn new(
+        actors: &Arc<Actors>,
+        turn: Turn,
+        class: Arc<Class>,
+        chain: Chain,
+        cause: Cause,
+    ) -> Self {
         let host_bytes = turn.written_bytes();
         let reducer = Reducer::new(actors.sandbox.clone(), class.clone());
         let sockets = Changes::default();
-        let parent = cause.provenance.as_ref().and_then(|cause| cause.trace.as_ref());
-        let trace = actors.apps.host_config().tracer.begin(parent, text::random_id);
+        let parent = cause
+            .provenance
+            .as_ref()
+            .and_then(|cause| cause.trace.as_ref());
+        let trace = actors
+            .apps
+            .host_config()
+            .tracer
+            .begin(parent, text::random_id);
         Self {
             actors: actors.clone(),
             turn,
@@ -246,12 +307,20 @@ impl ActorTurn {
 
     /// Of what the turn calls, sends and starts.
     pub fn provenance(&self) -> Provenance {
-        Provenance::through(self.cause.provenance.as_ref(), self.turn.id(), self.trace.clone())
+        Provenance::through(
+            self.cause.provenance.as_ref(),
+            self.turn.id(),
+            self.trace.clone(),
+        )
     }
 
     /// The limits of the runs that caused the turn.
     pub fn budgets(&self) -> Budgets {
-        self.cause.provenance.as_ref().map(|cause| cause.budgets.clone()).unwrap_or_default()
+        self.cause
+            .provenance
+            .as_ref()
+            .map(|cause| cause.budgets.clone())
+            .unwrap_or_default()
     }
 
     /// The turn's span, as it stands when the guest begins.
@@ -266,7 +335,11 @@ impl ActorTurn {
             name: format!("turn {}/{handler}", actor.class()),
             kind: SpanKind::Turn,
             own: self.trace.clone()?,
-            parent: self.cause.provenance.as_ref().and_then(|cause| Some(cause.trace.as_ref()?.span_id)),
+            parent: self
+                .cause
+                .provenance
+                .as_ref()
+                .and_then(|cause| Some(cause.trace.as_ref()?.span_id)),
             started_at: self.turn.now(),
             duration: Default::default(),
             attributes: json!({
@@ -284,17 +357,29 @@ impl ActorTurn {
             return Handled::failed(self.turn, fault);
         }
         match result {
-            Ok(_) => Handled { turn: self.turn, result, resident: None, sockets: self.sockets },
-            Err(error) => {
-                Handled::failed(self.turn, self.fault.filter(|fault| fault.code() == error.code()).unwrap_or(error))
-            }
+            Ok(_) => Handled {
+                turn: self.turn,
+                result,
+                resident: None,
+                sockets: self.sockets,
+            },
+            Err(error) => Handled::failed(
+                self.turn,
+                self.fault
+                    .filter(|fault| fault.code() == error.code())
+                    .unwrap_or(error),
+            ),
         }
     }
 
     fn check_open(&self) -> Result<()> {
         let sealed = "a commit can only use the ledger, intents, sockets and sends; do outside work in `acquire`, \
                   and send the actor a message to change its state";
-        if self.cause.intent.is_some() { Err(ErrorKind::Forbidden.error(sealed)) } else { Ok(()) }
+        if self.cause.intent.is_some() {
+            Err(ErrorKind::Forbidden.error(sealed))
+        } else {
+            Ok(())
+        }
     }
 
     /// The turn of one of the actor's own handlers.
@@ -312,15 +397,26 @@ impl ActorTurn {
 
     /// Checks that the turn may write that much more.
     pub fn check_room(&self, bytes: usize) -> Result<()> {
-        let total = self.turn.written_bytes().saturating_sub(self.host_bytes) + self.sockets.bytes + bytes;
-        self.class.limits().check(Limit::TurnWrites, total, "what the turn writes")
+        let total =
+            self.turn.written_bytes().saturating_sub(self.host_bytes) + self.sockets.bytes + bytes;
+        self.class
+            .limits()
+            .check(Limit::TurnWrites, total, "what the turn writes")
     }
 }
 
 impl Scope for ActorTurn {
     fn info(&self) -> Value {
         let actor = self.turn.id();
-        let Cause { caller, sender, message_id, attempt, topic, intent, .. } = &self.cause;
+        let Cause {
+            caller,
+            sender,
+            message_id,
+            attempt,
+            topic,
+            intent,
+            ..
+        } = &self.cause;
         json!({
             "app": actor.app(), "version": self.class.version, "class": self.class.name, "name": actor.name(),
             "caller": caller.as_ref().map(|caller| json!({"class": self.class.class_name_of(caller), "name": caller.name()})),

@@ -28,29 +28,46 @@ pub struct Wait {
 }
 
 pub fn cycle<'a>(caller: &'a CellId, back_to_it: impl IntoIterator<Item = &'a CellId>) -> Error {
-    let cycle: Vec<_> = std::iter::once(caller).chain(back_to_it).map(CellId::to_string).collect();
-    ErrorKind::CallCycle
-        .error(format!("these calls would wait for each other: {}; make one of them a send", cycle.join(" -> ")))
+    let cycle: Vec<_> = std::iter::once(caller)
+        .chain(back_to_it)
+        .map(CellId::to_string)
+        .collect();
+    ErrorKind::CallCycle.error(format!(
+        "these calls would wait for each other: {}; make one of them a send",
+        cycle.join(" -> ")
+    ))
 }
 
 impl Waits {
     pub fn begin(self: &Arc<Self>, caller: &CellId, callee: &CellId) -> Result<Wait> {
         let mut graph = self.0.lock();
-        let path = || std::iter::successors(Some(callee), |actor| graph.edges.get(*actor).map(|(next, _)| next));
+        let path = || {
+            std::iter::successors(Some(callee), |actor| {
+                graph.edges.get(*actor).map(|(next, _)| next)
+            })
+        };
         if path().any(|actor| actor == caller) {
             return Err(cycle(caller, path()));
         }
         graph.added += 1;
         let number = graph.added;
         graph.edges.insert(caller.clone(), (callee.clone(), number));
-        Ok(Wait { waits: self.clone(), caller: caller.clone(), number })
+        Ok(Wait {
+            waits: self.clone(),
+            caller: caller.clone(),
+            number,
+        })
     }
 }
 
 impl Drop for Wait {
     fn drop(&mut self) {
         let mut graph = self.waits.0.lock();
-        if graph.edges.get(&self.caller).is_some_and(|(_, number)| *number == self.number) {
+        if graph
+            .edges
+            .get(&self.caller)
+            .is_some_and(|(_, number)| *number == self.number)
+        {
             graph.edges.remove(&self.caller);
         }
     }

@@ -32,11 +32,17 @@ impl Wakes {
         let rate = limits.get(Limit::WakesPerMinute);
         *count += 1;
         (*count == rate * FAR_ABOVE).then(|| {
-            let message =
-                format!("{} woke itself {count} times within a minute; its `wakes_per_minute` is {rate}", turn.id());
+            let message = format!(
+                "{} woke itself {count} times within a minute; its `wakes_per_minute` is {rate}",
+                turn.id()
+            );
             let context = json!({"wakes": *count, "wakes_per_minute": rate});
-            let incident = Incident::new(IncidentKind::Anomaly, Severity::Warning, message, context);
-            Incident { actor: turn.id().to_string(), ..incident }
+            let incident =
+                Incident::new(IncidentKind::Anomaly, Severity::Warning, message, context);
+            Incident {
+                actor: turn.id().to_string(),
+                ..incident
+            }
         })
     }
 }

@@ -9,8 +9,8 @@ use crate::base::{numbers, text};
 use crate::manifest::{Schema, ToolKind, Verdict, judge};
 use crate::metering::{Amounts, Need, Unit, Usage};
 use crate::run::{
-    Answer, Decision, Denial, Effect, EffectResult, Evaluation, EvaluationPoint, GovernorMessage, Journal, PlannedCall,
-    Question, Reservation, RunScope, result_of,
+    Answer, Decision, Denial, Effect, EffectResult, Evaluation, EvaluationPoint, GovernorMessage,
+    Journal, PlannedCall, Question, Reservation, RunScope, result_of,
 };
 use crate::telemetry::{Incident, IncidentKind, Severity};
 use crate::{Error, Limit, Result};
@@ -40,26 +40,64 @@ impl RunScope {
         offered: &[Offered],
     ) -> EffectResult<Result<(Claim, Option<Question>), String>> {
         let tool = offered.iter().find(|tool| tool.name == call.name);
-        let ToolDecision { key, verdict, reason } = result_of(self.claim(call, tool, offered).await)?;
-        let Some(tool) = tool.filter(|_| verdict != Verdict::Deny) else { return Ok(Err(reason)) };
+        let ToolDecision {
+            key,
+            verdict,
+            reason,
+        } = result_of(self.claim(call, tool, offered).await)?;
+        let Some(tool) = tool.filter(|_| verdict != Verdict::Deny) else {
+            return Ok(Err(reason));
+        };
         // Written afresh, so that a member given twice cannot show the rules one value and the tool another.
         let arguments = call.parsed_or_empty();
         let question = (verdict == Verdict::RequireApproval).then(|| {
             let subject = numbers::to_string(&json!({"tool": tool.name, "arguments": arguments}));
-            Question { kind: "tool".into(), reason, subject, timeout: None }
+            Question {
+                kind: "tool".into(),
+                reason,
+                subject,
+                timeout: None,
+            }
         });
-        Ok(Ok((Claim { key, arguments: numbers::to_string(&arguments), tool: tool.clone() }, question)))
+        Ok(Ok((
+            Claim {
+                key,
+                arguments: numbers::to_string(&arguments),
+                tool: tool.clone(),
+            },
+            question,
+        )))
     }
 
     /// The claim, once any reviewer has approved it; or what to tell the model.
-    pub(super) async fn admit(&mut self, call: &ToolCall, offered: &[Offered]) -> EffectResult<Result<Claim, String>> {
-        let (claim, Question { kind, reason, subject, .. }) = match self.rule(call, offered).await? {
+    pub(super) async fn admit(
+        &mut self,
+        call: &ToolCall,
+        offered: &[Offered],
+    ) -> EffectResult<Result<Claim, String>> {
+        let (
+            claim,
+            Question {
+                kind,
+                reason,
+                subject,
+                ..
+            },
+        ) = match self.rule(call, offered).await? {
             Ok((claim, Some(question))) => (claim, question),
             other => return Ok(other.map(|(claim, _)| claim)),
         };
         let decision: Decision = result_of(self.approval(&kind, &reason, &subject, None).await)?;
-        let rejected = || format!("a reviewer rejected this call. {}", decision.comment).trim_end().into();
-        Ok(if decision.approved { Ok(claim) } else { Err(rejected()) })
+        let rejected = || {
+            format!("a reviewer rejected this call. {}", decision.comment)
+                .trim_end()
+                .into()
+        };
+        Ok(if decision.approved {
+            Ok(claim)
+        } else {
+            Err(rejected())
+        })
     }
 
     /// The claim, once its price and its quotas are paid; or what to tell the model.
@@ -71,13 +109,28 @@ impl RunScope {
         Ok(refusal.map_or(Ok(claim), Err))
     }
 
-    async fn claim(&mut self, call: &ToolCall, tool: Option<&Offered>, offered: &[Offered]) -> EffectResult<Answer> {
-        let (effect, mut journal) =
-            self.begin("tool-claim", &call.name, &Value::from(&*call.arguments).to_string()).await?;
+    async fn claim(
+        &mut self,
+        call: &ToolCall,
+        tool: Option<&Offered>,
+        offered: &[Offered],
+    ) -> EffectResult<Answer> {
+        let (effect, mut journal) = self
+            .begin(
+                "tool-claim",
+                &call.name,
+                &Value::from(&*call.arguments).to_string(),
+            )
+            .await?;
         let budget = self.spec.budget;
         let is_agent = tool.is_some_and(|tool| matches!(tool.tool.kind, ToolKind::Agent(..)));
-        let max_depth =
-            budget.max_recursion_depth.min(self.spec.provenance.budgets.max_recursion_depth.unwrap_or(u64::MAX));
+        let max_depth = budget.max_recursion_depth.min(
+            self.spec
+                .provenance
+                .budgets
+                .max_recursion_depth
+                .unwrap_or(u64::MAX),
+        );
         let reached = if journal.state().usage.tool_calls >= budget.max_tool_calls {
             Some((Limit::MaxToolCalls, budget.max_tool_calls))
         } else if is_agent && self.spec.depth >= max_depth {
@@ -93,12 +146,27 @@ impl RunScope {
             Some(tool) => self.rule_on(&journal, call, tool).await?,
             None => {
                 let known = text::choices(offered.iter().map(|tool| &tool.name));
-                (Verdict::Deny, format!("there is no tool `{:.80}`; the tools are {known}", call.name))
+                (
+                    Verdict::Deny,
+                    format!(
+                        "there is no tool `{:.80}`; the tools are {known}",
+                        call.name
+                    ),
+                )
             }
         };
         let source = format!("tool:{}", tool.map_or("", |tool| &tool.name));
-        let one_call = Amounts::from(Usage { tool_calls: 1, ..Usage::default() });
-        if self.spec.budgets().shared.iter().any(|budget| budget.allowance.get(Unit::ToolCalls).is_some()) {
+        let one_call = Amounts::from(Usage {
+            tool_calls: 1,
+            ..Usage::default()
+        });
+        if self
+            .spec
+            .budgets()
+            .shared
+            .iter()
+            .any(|budget| budget.allowance.get(Unit::ToolCalls).is_some())
+        {
             let refusal;
             (journal, refusal) = self.spend(journal, &effect, source, one_call).await?;
             if let Some(refusal) = refusal {
@@ -108,7 +176,11 @@ impl RunScope {
             let call = journal.unreserved_call(effect.number, source)?;
             journal.charge(call, one_call).await?;
         }
-        let ruling = ToolDecision { key: effect.id.clone(), verdict, reason };
+        let ruling = ToolDecision {
+            key: effect.id.clone(),
+            verdict,
+            reason,
+        };
         self.account_for(&mut journal, call, &ruling).await?;
         self.record(journal, effect, text::to_json(ruling)).await
     }
@@ -118,12 +190,24 @@ impl RunScope {
         &mut self,
         journal: &mut Journal,
         call: &ToolCall,
-        ToolDecision { key, verdict, reason }: &ToolDecision,
+        ToolDecision {
+            key,
+            verdict,
+            reason,
+        }: &ToolDecision,
     ) -> Result<()> {
         let context = json!({"tool": text::excerpt(&call.name, 80), "arguments": text::excerpt(&call.arguments, 1024)});
         if *verdict == Verdict::Deny {
             journal
-                .raise(key, Incident::new(IncidentKind::PolicyViolation, Severity::Warning, reason, context.clone()))
+                .raise(
+                    key,
+                    Incident::new(
+                        IncidentKind::PolicyViolation,
+                        Severity::Warning,
+                        reason,
+                        context.clone(),
+                    ),
+                )
                 .await?;
         }
         let evaluation = Evaluation {
@@ -140,10 +224,20 @@ impl RunScope {
             context,
             at: journal.now(),
         };
-        journal.notify(&GovernorMessage::Evaluated(evaluation.into(), journal.state().usage.tool_calls)).await
+        journal
+            .notify(&GovernorMessage::Evaluated(
+                evaluation.into(),
+                journal.state().usage.tool_calls,
+            ))
+            .await
     }
 
-    async fn rule_on(&mut self, journal: &Journal, call: &ToolCall, tool: &Offered) -> Result<(Verdict, String)> {
+    async fn rule_on(
+        &mut self,
+        journal: &Journal,
+        call: &ToolCall,
+        tool: &Offered,
+    ) -> Result<(Verdict, String)> {
         let arguments = match call.parsed() {
             Ok(arguments) => arguments,
             Err(fault) => return Ok((Verdict::Deny, fault)),
@@ -152,12 +246,17 @@ impl RunScope {
             Some(_) => Schema::compile(tool.info.input.clone())
                 .await
                 .and_then(|schema| schema.check(&numbers::to_string(&arguments), "the call")),
-            None => tool.tool.schema.check(&numbers::to_string(&arguments), "the call"),
+            None => tool
+                .tool
+                .schema
+                .check(&numbers::to_string(&arguments), "the call"),
         };
         let rules = self.class.agent.rules.clone();
         if fits.is_err() || rules.is_empty() {
-            return Ok(fits
-                .map_or_else(|misfit| (Verdict::Deny, misfit.message().into()), |()| (Verdict::Allow, String::new())));
+            return Ok(fits.map_or_else(
+                |misfit| (Verdict::Deny, misfit.message().into()),
+                |()| (Verdict::Allow, String::new()),
+            ));
         }
         let input = numbers::parse(&self.trusted_input(journal).await?).unwrap_or(Value::Null);
         let spec = &self.spec;
@@ -171,19 +270,40 @@ impl RunScope {
             },
         });
         let failed = |_| (Verdict::Deny, "the rules could not be evaluated".into());
-        Ok(match tokio::task::spawn_blocking(move || judge(&rules, &variables)).await.unwrap_or_else(failed) {
-            (Verdict::Deny, reason) => (Verdict::Deny, format!("this call is not allowed: {reason}")),
-            other => other,
-        })
+        Ok(
+            match tokio::task::spawn_blocking(move || judge(&rules, &variables))
+                .await
+                .unwrap_or_else(failed)
+            {
+                (Verdict::Deny, reason) => {
+                    (Verdict::Deny, format!("this call is not allowed: {reason}"))
+                }
+                other => other,
+            },
+        )
     }
 
     /// Charges the tool's price and the quotas. Its result is `null`, or why a quota refuses.
     async fn pay_for(&mut self, claim: &Claim) -> EffectResult<Answer> {
         let (effect, journal) = self.begin("tool-grant", &claim.tool.name, "null").await?;
-        let usage = Usage { cost_nanousd: claim.tool.tool.cost.nanos(), ..Usage::default() };
-        let price = Amounts { usage, admitted_tool_calls: 1, ..Amounts::default() };
-        let (journal, refusal) = self.spend(journal, &effect, format!("tool:{}", claim.tool.name), price).await?;
-        self.record(journal, effect, text::to_json(refusal.map(|refusal| refusal.to_string()))).await
+        let usage = Usage {
+            cost_nanousd: claim.tool.tool.cost.nanos(),
+            ..Usage::default()
+        };
+        let price = Amounts {
+            usage,
+            admitted_tool_calls: 1,
+            ..Amounts::default()
+        };
+        let (journal, refusal) = self
+            .spend(journal, &effect, format!("tool:{}", claim.tool.name), price)
+            .await?;
+        self.record(
+            journal,
+            effect,
+            text::to_json(refusal.map(|refusal| refusal.to_string())),
+        )
+        .await
     }
 
     /// Charges what is known beforehand, in the turn that it returns, unless an account refuses that.
@@ -195,16 +315,37 @@ impl RunScope {
         fixed: Amounts,
     ) -> EffectResult<(Journal, Option<Error>)> {
         loop {
-            let need = Need { fixed, ..Need::default() };
-            let plan = PlannedCall { source: source.clone(), need, ..PlannedCall::default() };
-            let Reservation { call, outcome } = Box::pin(self.reserve(journal, effect, plan)).await?;
+            let need = Need {
+                fixed,
+                ..Need::default()
+            };
+            let plan = PlannedCall {
+                source: source.clone(),
+                need,
+                ..PlannedCall::default()
+            };
+            let Reservation { call, outcome } =
+                Box::pin(self.reserve(journal, effect, plan)).await?;
             journal = self.journal().await?;
-            journal.charge(call, if outcome.is_ok() { fixed } else { Amounts::default() }).await?;
+            journal
+                .charge(
+                    call,
+                    if outcome.is_ok() {
+                        fixed
+                    } else {
+                        Amounts::default()
+                    },
+                )
+                .await?;
             match outcome {
                 Ok(_) => return Ok((journal, None)),
                 Err(Denial::Refused(refusal)) => return Ok((journal, Some(refusal))),
-                Err(Denial::Limit(limit, error)) => return Err(self.hit_limit(journal, effect, limit, error).await),
-                Err(Denial::Interrupted | Denial::OutOfTime) => journal = self.check_interrupt(journal, effect).await?,
+                Err(Denial::Limit(limit, error)) => {
+                    return Err(self.hit_limit(journal, effect, limit, error).await);
+                }
+                Err(Denial::Interrupted | Denial::OutOfTime) => {
+                    journal = self.check_interrupt(journal, effect).await?
+                }
             }
         }
     }

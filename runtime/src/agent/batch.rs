@@ -17,8 +17,8 @@ use crate::base::{numbers, text};
 use crate::cell::{CellId, Life, View};
 use crate::manifest::ToolKind;
 use crate::run::{
-    Answer, Asker, Decision, Effect, EffectResult, Exit, Finding, Head, Journal, Marks, Question, RunScope, Wait,
-    result_of,
+    Answer, Asker, Decision, Effect, EffectResult, Exit, Finding, Head, Journal, Marks, Question,
+    RunScope, Wait, result_of,
 };
 use crate::sandbox::bindings::Address;
 use crate::sandbox::without_stack_trace;
@@ -27,7 +27,11 @@ use crate::{Error, ErrorKind, Result, Timestamp};
 
 const MAX_RUNNING: usize = 16;
 /// Why a child may not start, other than that its parent is to stop.
-const START_REFUSALS: &[ErrorKind] = &[ErrorKind::SpawnDenied, ErrorKind::InvalidArguments, ErrorKind::InvalidRequest];
+const START_REFUSALS: &[ErrorKind] = &[
+    ErrorKind::SpawnDenied,
+    ErrorKind::InvalidArguments,
+    ErrorKind::InvalidRequest,
+];
 
 enum Stage {
     /// It has not begun, perhaps for want of a slot.
@@ -109,7 +113,10 @@ struct Met {
 
 /// A model reads a string as it is, and anything else as JSON.
 fn as_text(result: Result<String>) -> String {
-    result.map_or_else(|error| error.to_string(), |json| serde_json::from_str(&json).unwrap_or(json))
+    result.map_or_else(
+        |error| error.to_string(),
+        |json| serde_json::from_str(&json).unwrap_or(json),
+    )
 }
 
 impl Call {
@@ -127,7 +134,10 @@ impl Call {
 
     fn conditions(&self) -> Vec<Value> {
         match &self.stage {
-            Stage::Job(until) => vec![json!({"signal": self.claim.key}), json!({"until_ms": until.unix_ms()})],
+            Stage::Job(until) => vec![
+                json!({"signal": self.claim.key}),
+                json!({"until_ms": until.unix_ms()}),
+            ],
             Stage::Child(id) => vec![json!({"run": id})],
             _ => Vec::new(),
         }
@@ -137,7 +147,9 @@ impl Call {
     fn result(&self, condition: &Value, value: Value) -> Result<String> {
         match (&self.stage, Error::deserialize(&value["error"])) {
             (Stage::Child(_), Ok(error)) if value["output"].is_null() => Err(error),
-            (Stage::Child(_), Ok(error)) => Err(error.context(numbers::to_string(&value["output"]))),
+            (Stage::Child(_), Ok(error)) => {
+                Err(error.context(numbers::to_string(&value["output"])))
+            }
             (Stage::Child(_), Err(_)) => Ok(numbers::to_string(&value["output"])),
             _ if condition.get("signal").is_some() => Ok(numbers::to_string(&value)),
             _ => Err(ErrorKind::Timeout.error("the job did not end within the tool's `timeout`")),
@@ -147,7 +159,12 @@ impl Call {
 
 impl Batch {
     pub fn push(&mut self, claim: Claim, node: Option<OfNode>) {
-        self.calls.push(Call { claim, stage: Stage::Queued, began_at: Timestamp::default(), node });
+        self.calls.push(Call {
+            claim,
+            stage: Stage::Queued,
+            began_at: Timestamp::default(),
+            node,
+        });
     }
 
     pub fn ask(&mut self, node: &str, question: Question) {
@@ -157,18 +174,24 @@ impl Batch {
     /// Gives up on a node's call or question. Nothing of it may be running on this instance.
     pub fn forget(&mut self, node: &str) {
         self.gates.retain(|(asker, _)| asker != node);
-        let own = self.calls.iter_mut().filter(|call| call.node.as_ref().is_some_and(|own| own.name == node));
+        let own = self
+            .calls
+            .iter_mut()
+            .filter(|call| call.node.as_ref().is_some_and(|own| own.name == node));
         own.for_each(|call| call.stage = Stage::Ended);
     }
 
     pub fn is_calling(&self, node: &str) -> bool {
-        self.calls
-            .iter()
-            .any(|call| !matches!(call.stage, Stage::Ended) && call.node.as_ref().is_some_and(|own| own.name == node))
+        self.calls.iter().any(|call| {
+            !matches!(call.stage, Stage::Ended)
+                && call.node.as_ref().is_some_and(|own| own.name == node)
+        })
     }
 
     fn has_calls(&self) -> bool {
-        self.calls.iter().any(|call| !matches!(call.stage, Stage::Ended))
+        self.calls
+            .iter()
+            .any(|call| !matches!(call.stage, Stage::Ended))
     }
 
     pub fn is_in_flight(&self) -> bool {
@@ -178,7 +201,11 @@ impl Batch {
 
 impl RunScope {
     /// A message for each call, in their order. A call that is refused or fails is an error for the model.
-    pub(super) async fn call_tools(&mut self, calls: &[ToolCall], offered: &[Offered]) -> EffectResult<Vec<Message>> {
+    pub(super) async fn call_tools(
+        &mut self,
+        calls: &[ToolCall],
+        offered: &[Offered],
+    ) -> EffectResult<Vec<Message>> {
         let mut batch = Batch::default();
         let mut messages = Vec::new();
         let mut places = Vec::new();
@@ -188,15 +215,26 @@ impl RunScope {
             admitted.push(self.admit(call, offered).await?);
         }
         for (call, claim) in calls.iter().zip(admitted) {
-            let paid = if let Ok(claim) = claim { self.pay(claim).await? } else { claim };
+            let paid = if let Ok(claim) = claim {
+                self.pay(claim).await?
+            } else {
+                claim
+            };
             let refusal = paid.map(|claim| {
                 batch.push(claim, None);
                 places.push(messages.len());
             });
-            messages.push(Message::result(call, refusal.err().unwrap_or_default(), true));
+            messages.push(Message::result(
+                call,
+                refusal.err().unwrap_or_default(),
+                true,
+            ));
         }
         while batch.has_calls() {
-            let news = self.advance_batch(&mut batch).await.inspect_err(|_| self.in_flight = false)?;
+            let news = self
+                .advance_batch(&mut batch)
+                .await
+                .inspect_err(|_| self.in_flight = false)?;
             if let News::Ended(call, result) = news {
                 let is_error = result.is_err();
                 let text = match result {
@@ -212,7 +250,8 @@ impl RunScope {
 
     /// Waits for the next thing to happen, as one effect or two.
     pub async fn advance_batch(&mut self, batch: &mut Batch) -> EffectResult<News> {
-        let changed = || ErrorKind::ReplayMismatch.error("the log has other tool calls than the code admits");
+        let changed =
+            || ErrorKind::ReplayMismatch.error("the log has other tool calls than the code admits");
         self.in_flight = batch.is_in_flight();
         let step: Step = result_of(Box::pin(self.next_step(batch)).await)?;
         let place = match step {
@@ -228,16 +267,29 @@ impl RunScope {
         let mut news = News::None;
         call.stage = match (step, &tool.kind) {
             (Step::Started { .. }, ToolKind::Agent(class, handler)) => {
-                let to = Address { class_name: class.clone(), name: call.actor().unwrap_or(&self.spec.name).into() };
+                let to = Address {
+                    class_name: class.clone(),
+                    name: call.actor().unwrap_or(&self.spec.name).into(),
+                };
                 (call.began_at, self.within) = (at, self.span_of(call));
-                let spawned = self.spawn_nested(&to, handler, &call.claim.arguments, "", call.is_tool().into()).await;
+                let spawned = self
+                    .spawn_nested(
+                        &to,
+                        handler,
+                        &call.claim.arguments,
+                        "",
+                        call.is_tool().into(),
+                    )
+                    .await;
                 self.within = None;
                 match result_of::<String>(spawned) {
                     Ok(id) => {
                         news = News::Spawned(place, id.clone());
                         Stage::Child(id)
                     }
-                    Err(Exit::Answer(Err(error))) if START_REFUSALS.contains(&error.kind()) => Stage::Refused(error),
+                    Err(Exit::Answer(Err(error))) if START_REFUSALS.contains(&error.kind()) => {
+                        Stage::Refused(error)
+                    }
                     Err(exit) => return Err(exit),
                 }
             }
@@ -246,7 +298,10 @@ impl RunScope {
                 Stage::Running(matches!(call.stage, Stage::Running(true)))
             }
             (Step::Ended { output, error, .. }, _) => {
-                news = News::Ended(place, error.map_or_else(|| Ok(output.unwrap_or_default().get().into()), Err));
+                news = News::Ended(
+                    place,
+                    error.map_or_else(|| Ok(output.unwrap_or_default().get().into()), Err),
+                );
                 Stage::Ended
             }
             _ => Stage::Job(at + tool.timeout),
@@ -256,15 +311,24 @@ impl RunScope {
 
     /// The actor whose method it calls, if it calls one.
     fn callee(&self, call: &Call) -> Option<CellId> {
-        let ToolKind::Method(class) = &call.claim.tool.tool.kind else { return None };
-        let (actor, _) = self.deployment.actor(class, call.actor().unwrap_or(&self.spec.name)).ok()?;
+        let ToolKind::Method(class) = &call.claim.tool.tool.kind else {
+            return None;
+        };
+        let (actor, _) = self
+            .deployment
+            .actor(class, call.actor().unwrap_or(&self.spec.name))
+            .ok()?;
         Some(actor)
     }
 
     /// A real tool has a span of its own, within its node's if it has one.
     fn span_of(&mut self, call: &Call) -> Option<Trace> {
         self.within = call.node.as_ref().and_then(|node| node.span.clone());
-        let span = if call.is_tool() { self.span(&call.claim.key) } else { self.within.clone() };
+        let span = if call.is_tool() {
+            self.span(&call.claim.key)
+        } else {
+            self.within.clone()
+        };
         self.within = None;
         span
     }
@@ -281,32 +345,54 @@ impl RunScope {
             run: Some(self.spec.id.clone()),
             key: call.claim.key.clone(),
             callee: call.actor().unwrap_or(&self.spec.name).into(),
-            provenance: Provenance { trace: self.span_of(call), ..self.provenance() },
+            provenance: Provenance {
+                trace: self.span_of(call),
+                ..self.provenance()
+            },
             sessions: self.sessions(),
         };
         let tool = call.claim.tool.clone();
         let arguments = call.claim.arguments.clone();
         batch.running.spawn(async move {
-            let result = async { recorded.wait().await.map(|()| invocation.run(&tool, arguments))?.await };
+            let result = async {
+                recorded
+                    .wait()
+                    .await
+                    .map(|()| invocation.run(&tool, arguments))?
+                    .await
+            };
             (place, result.await)
         });
     }
 
     async fn next_step(&mut self, batch: &mut Batch) -> EffectResult<Answer> {
-        let keys: Value = batch.calls.iter().map(|call| call.claim.key.as_str()).take(1).collect();
+        let keys: Value = batch
+            .calls
+            .iter()
+            .map(|call| call.claim.key.as_str())
+            .take(1)
+            .collect();
         let (effect, mut journal) = self.begin("tool", "next", &keys.to_string()).await?;
         loop {
             let life = journal.turn.life().clone();
             let mut on = Vec::new();
             for (node, question) in &batch.gates {
-                let awaited = journal.await_approval(&Asker::Node(node.clone()), question).await?;
+                let awaited = journal
+                    .await_approval(&Asker::Node(node.clone()), question)
+                    .await?;
                 if let Some(decision) = awaited.decision {
-                    let marks = Marks { approval: Some(awaited.seq), ..Marks::default() };
+                    let marks = Marks {
+                        approval: Some(awaited.seq),
+                        ..Marks::default()
+                    };
                     return self
                         .record_with(
                             journal,
                             effect,
-                            text::to_json(Step::Decided { node: node.clone(), decision }),
+                            text::to_json(Step::Decided {
+                                node: node.clone(),
+                                decision,
+                            }),
                             marks,
                         )
                         .await;
@@ -316,19 +402,37 @@ impl RunScope {
             for place in 0..batch.calls.len() {
                 let call = &batch.calls[place];
                 match (&call.stage, call.pool()) {
-                    (Stage::Running(false), _) if call.claim.tool.info.repeatable => self.launch(batch, place, &life),
+                    (Stage::Running(false), _) if call.claim.tool.info.repeatable => {
+                        self.launch(batch, place, &life)
+                    }
                     (Stage::Running(false), _) => {
                         let unknown = ErrorKind::OutcomeUnknown
                             .error("the call was cut off, and is not safe to repeat; find out whether it took effect");
-                        return self.end_call(journal, effect, (call, place), Err(unknown), Marks::default()).await;
+                        return self
+                            .end_call(
+                                journal,
+                                effect,
+                                (call, place),
+                                Err(unknown),
+                                Marks::default(),
+                            )
+                            .await;
                     }
                     (Stage::Refused(error), _) => {
                         return self
-                            .end_call(journal, effect, (call, place), Err(error.clone()), Marks::default())
+                            .end_call(
+                                journal,
+                                effect,
+                                (call, place),
+                                Err(error.clone()),
+                                Marks::default(),
+                            )
                             .await;
                     }
                     (Stage::Queued, _) if batch.running.len() >= MAX_RUNNING => {}
-                    (Stage::Queued, Some(pool)) if !journal.has_slot(pool, &call.claim.key).await? => {
+                    (Stage::Queued, Some(pool))
+                        if !journal.has_slot(pool, &call.claim.key).await? =>
+                    {
                         on.push(format!("slot:{pool}"))
                     }
                     (Stage::Queued, _) => {
@@ -356,20 +460,23 @@ impl RunScope {
                     _ => {}
                 }
             }
-            let conditions = batch
-                .calls
-                .iter()
-                .enumerate()
-                .flat_map(|(place, call)| call.conditions().into_iter().map(move |one| (place, one)));
+            let conditions = batch.calls.iter().enumerate().flat_map(|(place, call)| {
+                call.conditions().into_iter().map(move |one| (place, one))
+            });
             let (places, conditions): (Vec<_>, Vec<_>) = conditions.unzip();
             let mut until = None;
             if !conditions.is_empty() {
-                let wait = Wait::parse(&json!({"conditions": conditions}).to_string(), self.class.limits())?;
+                let wait = Wait::parse(
+                    &json!({"conditions": conditions}).to_string(),
+                    self.class.limits(),
+                )?;
                 wait.prepare(&mut journal).await?;
                 match wait.evaluate(&journal, self.class.limits()).await? {
-                    Finding::Blocked { on: awaited, until: deadline, .. } => {
-                        (on, until) = ([on, awaited].concat(), deadline)
-                    }
+                    Finding::Blocked {
+                        on: awaited,
+                        until: deadline,
+                        ..
+                    } => (on, until) = ([on, awaited].concat(), deadline),
                     Finding::Over(answer, marks) => {
                         let [Met { index, value }]: [Met; 1] = numbers::parse(&answer?)?;
                         let call = &batch.calls[places[index]];
@@ -394,21 +501,34 @@ impl RunScope {
             let returned = self.await_return(journal, batch).await?;
             journal = self.journal().await?;
             match returned {
-                Some((_, Err(error))) if error.kind() == ErrorKind::Unavailable => return Err(error.into()),
+                Some((_, Err(error))) if error.kind() == ErrorKind::Unavailable => {
+                    return Err(error.into());
+                }
                 Some((call, Ok(answer))) if batch.calls[call].claim.tool.tool.ends_by_signal => {
                     let answer: Value = numbers::parse(&answer).unwrap_or_default();
-                    if let Some(id) = ["job_id", "id"].into_iter().find_map(|name| answer.get(name)) {
+                    if let Some(id) = ["job_id", "id"]
+                        .into_iter()
+                        .find_map(|name| answer.get(name))
+                    {
                         journal.note_caused(
                             "job",
                             &as_text(Ok(numbers::to_string(id))),
                             &batch.calls[call].claim.tool.name,
                         );
                     }
-                    return self.record(journal, effect, text::to_json(Step::Accepted { call })).await;
+                    return self
+                        .record(journal, effect, text::to_json(Step::Accepted { call }))
+                        .await;
                 }
                 Some((place, result)) => {
                     return self
-                        .end_call(journal, effect, (&batch.calls[place], place), result, Marks::default())
+                        .end_call(
+                            journal,
+                            effect,
+                            (&batch.calls[place], place),
+                            result,
+                            Marks::default(),
+                        )
                         .await;
                 }
                 None => journal = self.check_interrupt(journal, &effect).await?,
@@ -417,11 +537,19 @@ impl RunScope {
     }
 
     /// The next call to return; `None` if the run has had mail first, which may bear on the others.
-    async fn await_return(&mut self, journal: Journal, batch: &mut Batch) -> Result<Option<(usize, Result<String>)>> {
+    async fn await_return(
+        &mut self,
+        journal: Journal,
+        batch: &mut Batch,
+    ) -> Result<Option<(usize, Result<String>)>> {
         let seen = journal.state().last_seq;
         let cells = self.runs.cells.clone();
         drop(journal.submit().await?);
-        let mail = |view: View| async move { Ok(Head::read(&view).await?.filter(|head| head.state.last_seq > seen)) };
+        let mail = |view: View| async move {
+            Ok(Head::read(&view)
+                .await?
+                .filter(|head| head.state.last_seq > seen))
+        };
         let mail = cells.watch(&self.run, mail);
         tokio::select! {
             biased;
@@ -444,17 +572,28 @@ impl RunScope {
         if let Some(callee) = self.callee(call).filter(|_| result.is_ok()) {
             journal.note_call_answered(&callee, &call.claim.key).await?;
         }
-        let Claim { key, tool, arguments } = &call.claim;
+        let Claim {
+            key,
+            tool,
+            arguments,
+        } = &call.claim;
         let duration_ms = whole_ms(journal.now().since(call.began_at));
         if call.is_tool() {
             let text = as_text(result.clone());
             journal.note_tool_use(
                 &tool.name,
                 arguments,
-                if result.is_ok() { Ok(&text) } else { Err(&text) },
+                if result.is_ok() {
+                    Ok(&text)
+                } else {
+                    Err(&text)
+                },
                 duration_ms,
             );
-            journal.head.current_tool.take_if(|current| *current == tool.name);
+            journal
+                .head
+                .current_tool
+                .take_if(|current| *current == tool.name);
             self.within = call.node.as_ref().and_then(|node| node.span.clone());
             self.end_span(key, SpanKind::Inner, call.began_at, result.as_ref().err(), || {
                 let attributes = json!({"gen_ai.operation.name": "execute_tool", "gen_ai.tool.name": tool.name, "gen_ai.tool.call.id": key});
@@ -464,7 +603,15 @@ impl RunScope {
         }
         let output = result.clone().ok().map(text::raw_json);
         let error = result.err();
-        let step = Step::Ended { call: place, tool: tool.name.clone(), key: key.clone(), output, error, duration_ms };
-        self.record_with(journal, effect, text::to_json(step), marks).await
+        let step = Step::Ended {
+            call: place,
+            tool: tool.name.clone(),
+            key: key.clone(),
+            output,
+            error,
+            duration_ms,
+        };
+        self.record_with(journal, effect, text::to_json(step), marks)
+            .await
     }
 }

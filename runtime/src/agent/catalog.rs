@@ -38,7 +38,12 @@ struct Listed(BTreeMap<String, Vec<Remote>>);
 
 impl Offered {
     pub fn of(tool: &Arc<Tool>) -> Self {
-        Self { name: tool.name.clone(), info: tool.info.clone(), tool: tool.clone(), remote: None }
+        Self {
+            name: tool.name.clone(),
+            info: tool.info.clone(),
+            tool: tool.clone(),
+            remote: None,
+        }
     }
 
     /// A server's tools. Where several would have one name, the last keeps it, and the others get a number.
@@ -55,7 +60,10 @@ impl Offered {
             while by_name.contains_key(&offered.name) {
                 number += 1;
                 let suffix = format!("_{number}");
-                offered.name = format!("{}{suffix}", &stem[..stem.len().min(MAX_NAME_BYTES - suffix.len())]);
+                offered.name = format!(
+                    "{}{suffix}",
+                    &stem[..stem.len().min(MAX_NAME_BYTES - suffix.len())]
+                );
             }
             by_name.insert(offered.name.clone(), offered);
         }
@@ -67,10 +75,18 @@ impl Offered {
         let safe = name.replace(|c: char| !c.is_ascii_alphanumeric() && c != '-', "_");
         let mut known_as = format!("{}_{safe}", server.name);
         known_as.truncate(MAX_NAME_BYTES);
-        let ToolKind::Mcp(_, offer) = &server.kind else { return Self::of(server) };
-        info.repeatable = server.info.repeatable || (offer.trust_hints && (info.repeatable || info.read_only));
+        let ToolKind::Mcp(_, offer) = &server.kind else {
+            return Self::of(server);
+        };
+        info.repeatable =
+            server.info.repeatable || (offer.trust_hints && (info.repeatable || info.read_only));
         info.read_only = server.info.read_only || (offer.trust_hints && info.read_only);
-        Self { name: known_as, info, tool: server.clone(), remote: Some(name) }
+        Self {
+            name: known_as,
+            info,
+            tool: server.clone(),
+            remote: Some(name),
+        }
     }
 
     /// Its schema, in the form that every provider takes.
@@ -92,9 +108,15 @@ impl RunScope {
     pub(super) async fn offered(&mut self, names: Option<&[String]>) -> EffectResult<Vec<Offered>> {
         let class = self.class.clone();
         let mut offered = BTreeMap::new();
-        let is_named = |name: &str| names.is_none_or(|names| names.iter().any(|named| named == name));
+        let is_named =
+            |name: &str| names.is_none_or(|names| names.iter().any(|named| named == name));
         for (name, tool) in &class.agent.tools {
-            let has_part = || names.into_iter().flatten().any(|named| named.starts_with(&format!("{name}_")));
+            let has_part = || {
+                names
+                    .into_iter()
+                    .flatten()
+                    .any(|named| named.starts_with(&format!("{name}_")))
+            };
             let found = match tool.kind {
                 ToolKind::Mcp(..) if is_named(name) || has_part() => self.listed(tool).await?,
                 _ => vec![Offered::of(tool)],
@@ -122,12 +144,20 @@ impl RunScope {
     }
 
     async fn listed(&mut self, server: &Arc<Tool>) -> EffectResult<Vec<Offered>> {
-        let known = self.extensions.get_or_insert_default::<Listed>().0.get(&server.name).cloned();
+        let known = self
+            .extensions
+            .get_or_insert_default::<Listed>()
+            .0
+            .get(&server.name)
+            .cloned();
         let remotes: Vec<Remote> = match known {
             Some(remotes) => remotes,
             None => result_of(self.list_remote(server).await)?,
         };
-        self.extensions.get_or_insert_default::<Listed>().0.insert(server.name.clone(), remotes.clone());
+        self.extensions
+            .get_or_insert_default::<Listed>()
+            .0
+            .insert(server.name.clone(), remotes.clone());
         Ok(Offered::remotes(server, remotes))
     }
 
@@ -139,8 +169,11 @@ impl RunScope {
         journal.commit().await?;
         let sessions = self.sessions();
         let runs = self.runs.clone();
-        let listed = super::execute::in_time(&runs, server, sessions.list(&runs.sandbox.egress, server)).await;
+        let listed =
+            super::execute::in_time(&runs, server, sessions.list(&runs.sandbox.egress, server))
+                .await;
         let journal = self.journal().await?;
-        self.record(journal, effect, listed.and_then(text::to_json)).await
+        self.record(journal, effect, listed.and_then(text::to_json))
+            .await
     }
 }

@@ -12,14 +12,23 @@ impl RunScope {
         let calls: Vec<ToolCall> = text::options(&json).map_err(refuse)?;
         // This refusal is recorded, so a log in which the calls were made still replays.
         if let Err(error) = text::check_members::<Vec<ToolCall>>(&json, KNOWN_MEMBERS)
-            && self.next_recorded_kind().await?.is_none_or(|kind| kind == "answer")
+            && self
+                .next_recorded_kind()
+                .await?
+                .is_none_or(|kind| kind == "answer")
         {
             return self.record_answer("call-tools", Err(error)).await;
         }
         // Only the servers that are called need be listed.
         let tools = self.class.agent.tools.keys();
-        let called: Vec<_> =
-            tools.filter(|tool| calls.iter().any(|call| call.name.split('_').next() == Some(tool))).cloned().collect();
+        let called: Vec<_> = tools
+            .filter(|tool| {
+                calls
+                    .iter()
+                    .any(|call| call.name.split('_').next() == Some(tool))
+            })
+            .cloned()
+            .collect();
         let offered = self.offered(Some(&called)).await?;
         let results = text::to_json(self.call_tools(&calls, &offered).await?);
         self.record_answer("call-tools", results).await

@@ -10,8 +10,8 @@ use http_body_util::BodyExt;
 use rmcp::model::{CallToolRequestParams, ClientJsonRpcMessage, ProtocolVersion};
 use rmcp::service::{ClientLifecycleMode, ClientServiceExt, RoleClient, RunningService};
 use rmcp::transport::streamable_http_client::{
-    StreamableHttpClient, StreamableHttpClientTransport, StreamableHttpClientTransportConfig, StreamableHttpError,
-    StreamableHttpPostResponse,
+    StreamableHttpClient, StreamableHttpClientTransport, StreamableHttpClientTransportConfig,
+    StreamableHttpError, StreamableHttpPostResponse,
 };
 use serde_json::{Value, json};
 use sse_stream::{Sse, SseStream};
@@ -42,60 +42,127 @@ struct Transport {
 }
 
 fn failed(server: &Tool, error: &(dyn std::error::Error + 'static)) -> Error {
-    ErrorKind::HttpFailed.error(format!("the MCP server `{}` failed: {}", server.name, with_causes(error)))
+    ErrorKind::HttpFailed.error(format!(
+        "the MCP server `{}` failed: {}",
+        server.name,
+        with_causes(error)
+    ))
 }
 
 impl Sessions {
     async fn open(&self, egress: &Arc<Egress>, server: &Arc<Tool>) -> Result<Session> {
         let mut open = self.0.lock().await;
-        if let Some(session) = open.get(&server.name).filter(|session| !session.is_transport_closed()) {
+        if let Some(session) = open
+            .get(&server.name)
+            .filter(|session| !session.is_transport_closed())
+        {
             return Ok(session.clone());
         }
         let connect = |lifecycle| {
-            let transport = Transport { egress: egress.clone(), server: server.clone() };
+            let transport = Transport {
+                egress: egress.clone(),
+                server: server.clone(),
+            };
             let config = StreamableHttpClientTransportConfig::with_uri(server.name.clone());
-            ().serve_with_lifecycle(StreamableHttpClientTransport::with_client(transport, config), lifecycle)
+            ().serve_with_lifecycle(
+                StreamableHttpClientTransport::with_client(transport, config),
+                lifecycle,
+            )
         };
         // The handshake first, which most servers want. The revisions that have none come second.
         let session = match connect(ClientLifecycleMode::Initialize).await {
             Ok(session) => session,
             Err(error) => {
-                let stateless = ClientLifecycleMode::Discover { preferred_versions: vec![ProtocolVersion::LATEST] };
-                connect(stateless).await.map_err(|_| failed(server, &error))?
+                let stateless = ClientLifecycleMode::Discover {
+                    preferred_versions: vec![ProtocolVersion::LATEST],
+                };
+                connect(stateless)
+                    .await
+                    .map_err(|_| failed(server, &error))?
             }
         };
-        Ok(open.entry(server.name.clone()).insert_entry(Arc::new(session)).get().clone())
+        Ok(open
+            .entry(server.name.clone())
+            .insert_entry(Arc::new(session))
+            .get()
+            .clone())
     }
 
     pub async fn list(&self, egress: &Arc<Egress>, server: &Arc<Tool>) -> Result<Vec<Remote>> {
-        let ToolKind::Mcp(_, offer) = &server.kind else { return Ok(Vec::new()) };
-        let tools = self.open(egress, server).await?.list_all_tools_with_max_pages(MAX_PAGES).await;
-        let tools = tools.map_err(|error| failed(server, &error))?.items.into_iter();
+        let ToolKind::Mcp(_, offer) = &server.kind else {
+            return Ok(Vec::new());
+        };
+        let tools = self
+            .open(egress, server)
+            .await?
+            .list_all_tools_with_max_pages(MAX_PAGES)
+            .await;
+        let tools = tools
+            .map_err(|error| failed(server, &error))?
+            .items
+            .into_iter();
         let remote = |tool: rmcp::model::Tool| {
             let hints = tool.annotations.unwrap_or_default();
-            let mut info =
-                ToolInfo::new(tool.description.unwrap_or_default(), Value::Object((*tool.input_schema).clone()));
+            let mut info = ToolInfo::new(
+                tool.description.unwrap_or_default(),
+                Value::Object((*tool.input_schema).clone()),
+            );
             info.read_only = hints.read_only_hint == Some(true);
             info.repeatable = hints.idempotent_hint == Some(true);
-            Remote { name: tool.name.into(), info }
+            Remote {
+                name: tool.name.into(),
+                info,
+            }
         };
-        let remotes: Vec<_> =
-            tools.map(remote).filter(|remote| offer.only.is_empty() || offer.only.contains(&remote.name)).collect();
-        let too_many =
-            || format!("the MCP server `{}` has over {MAX_TOOLS} tools; choose some with `only`", server.name);
-        if remotes.len() <= MAX_TOOLS { Ok(remotes) } else { Err(ErrorKind::LimitExceeded.error(too_many())) }
+        let remotes: Vec<_> = tools
+            .map(remote)
+            .filter(|remote| offer.only.is_empty() || offer.only.contains(&remote.name))
+            .collect();
+        let too_many = || {
+            format!(
+                "the MCP server `{}` has over {MAX_TOOLS} tools; choose some with `only`",
+                server.name
+            )
+        };
+        if remotes.len() <= MAX_TOOLS {
+            Ok(remotes)
+        } else {
+            Err(ErrorKind::LimitExceeded.error(too_many()))
+        }
     }
 
     /// The result's text; else its structured content. Content that is not text is only named.
-    pub async fn call(&self, egress: &Arc<Egress>, server: &Arc<Tool>, name: &str, arguments: &str) -> Result<String> {
+    pub async fn call(
+        &self,
+        egress: &Arc<Egress>,
+        server: &Arc<Tool>,
+        name: &str,
+        arguments: &str,
+    ) -> Result<String> {
         let arguments = numbers::parse::<Option<_>>(arguments)?.unwrap_or_default();
         let call = CallToolRequestParams::new(name.to_owned()).with_arguments(arguments);
-        let result = self.open(egress, server).await?.call_tool(call).await.map_err(|error| failed(server, &error))?;
+        let result = self
+            .open(egress, server)
+            .await?
+            .call_tool(call)
+            .await
+            .map_err(|error| failed(server, &error))?;
         let piece = |block: Value| {
-            let text = block["text"].as_str().or(block["resource"]["text"].as_str()).or(block["uri"].as_str());
-            text.map_or_else(|| format!("[{} content]", block["type"].as_str().unwrap_or_default()), Into::into)
+            let text = block["text"]
+                .as_str()
+                .or(block["resource"]["text"].as_str())
+                .or(block["uri"].as_str());
+            text.map_or_else(
+                || format!("[{} content]", block["type"].as_str().unwrap_or_default()),
+                Into::into,
+            )
         };
-        let text = result.content.iter().map(|block| piece(json!(block))).collect::<Vec<_>>().join("\n");
+        let text = result
+            .content
+            .iter()
+            .map(|block| piece(json!(block)))
+            .collect::<Vec<_>>()
+            .join("\n");
         match result.structured_content {
             _ if result.is_error == Some(true) => Err(Error::custom("tool_error", text)),
             Some(structured) if text.is_empty() => Ok(numbers::to_string(&structured)),
@@ -123,13 +190,22 @@ impl Transport {
         headers: Headers,
         body: String,
     ) -> Result<http::Response<Incoming>> {
-        let ToolKind::Mcp(endpoint, _) = &self.server.kind else { return Err(Error::stopping()) };
+        let ToolKind::Mcp(endpoint, _) = &self.server.kind else {
+            return Err(Error::stopping());
+        };
         let mut request = endpoint.request(method, &endpoint.url("")?, None);
-        request =
-            request.header("accept", "application/json, text/event-stream").header("content-type", "application/json");
-        request = session.into_iter().fold(request, |request, session| request.header(SESSION_HEADER, session));
-        request = headers.into_iter().fold(request, |request, (name, value)| request.header(name, value));
-        let request = request.body(body).map_err(|error| ErrorKind::HttpFailed.error(error.to_string()))?;
+        request = request
+            .header("accept", "application/json, text/event-stream")
+            .header("content-type", "application/json");
+        request = session.into_iter().fold(request, |request, session| {
+            request.header(SESSION_HEADER, session)
+        });
+        request = headers.into_iter().fold(request, |request, (name, value)| {
+            request.header(name, value)
+        });
+        let request = request
+            .body(body)
+            .map_err(|error| ErrorKind::HttpFailed.error(error.to_string()))?;
         self.egress.fetch(&endpoint.grants, request).await
     }
 }
@@ -146,31 +222,54 @@ impl StreamableHttpClient for Transport {
         headers: Headers,
     ) -> Sent<StreamableHttpPostResponse> {
         let json = numbers::restore(serde_json::to_string(&message)?);
-        let response = self.send(Method::POST, session.as_deref(), headers, json).await;
+        let response = self
+            .send(Method::POST, session.as_deref(), headers, json)
+            .await;
         let (head, body) = response.map_err(StreamableHttpError::Client)?.into_parts();
         let header = |name| head.headers.get(name).and_then(|value| value.to_str().ok());
         let granted = header(SESSION_HEADER).map(Into::into);
-        let is_stream = header("content-type").is_some_and(|kind| kind.starts_with("text/event-stream"));
+        let is_stream =
+            header("content-type").is_some_and(|kind| kind.starts_with("text/event-stream"));
         match head.status {
             StatusCode::NOT_FOUND if session.is_some() => Err(StreamableHttpError::SessionExpired),
-            status if status.is_success() && !matches!(message, ClientJsonRpcMessage::Request(_)) => {
+            status
+                if status.is_success() && !matches!(message, ClientJsonRpcMessage::Request(_)) =>
+            {
                 Ok(StreamableHttpPostResponse::Accepted)
             }
-            status if status.is_success() && is_stream => {
-                Ok(StreamableHttpPostResponse::Sse(SseStream::new(body).map(protect_event).boxed(), granted))
-            }
+            status if status.is_success() && is_stream => Ok(StreamableHttpPostResponse::Sse(
+                SseStream::new(body).map(protect_event).boxed(),
+                granted,
+            )),
             status => {
-                let bytes = body.collect().await.map_err(StreamableHttpError::Client)?.to_bytes();
-                let refused = || format!("it answered {status}: {:.500}", String::from_utf8_lossy(&bytes));
+                let bytes = body
+                    .collect()
+                    .await
+                    .map_err(StreamableHttpError::Client)?
+                    .to_bytes();
+                let refused = || {
+                    format!(
+                        "it answered {status}: {:.500}",
+                        String::from_utf8_lossy(&bytes)
+                    )
+                };
                 let json = str::from_utf8(&bytes).ok().filter(|_| status.is_success());
                 let answer = json.and_then(|json| serde_json::from_str(&protect_result(json)).ok());
-                let answer = answer.ok_or_else(|| StreamableHttpError::UnexpectedServerResponse(refused().into()))?;
+                let answer = answer.ok_or_else(|| {
+                    StreamableHttpError::UnexpectedServerResponse(refused().into())
+                })?;
                 Ok(StreamableHttpPostResponse::Json(answer, granted))
             }
         }
     }
 
-    async fn delete_session(&self, _: Arc<str>, session: Arc<str>, _: Option<String>, headers: Headers) -> Sent<()> {
+    async fn delete_session(
+        &self,
+        _: Arc<str>,
+        session: Arc<str>,
+        _: Option<String>,
+        headers: Headers,
+    ) -> Sent<()> {
         self.send(Method::DELETE, Some(&session), headers, String::new())
             .await
             .map(drop)
@@ -186,8 +285,9 @@ impl StreamableHttpClient for Transport {
         _: Option<String>,
         mut headers: Headers,
     ) -> Sent<BoxStream<'static, Result<Sse, sse_stream::Error>>> {
-        let last_event =
-            last_event.and_then(|id| id.try_into().ok()).ok_or(StreamableHttpError::ServerDoesNotSupportSse)?;
+        let last_event = last_event
+            .and_then(|id| id.try_into().ok())
+            .ok_or(StreamableHttpError::ServerDoesNotSupportSse)?;
         headers.insert(HeaderName::from_static("last-event-id"), last_event);
         let response = self
             .send(Method::GET, session.as_deref(), headers, String::new())
@@ -196,6 +296,8 @@ impl StreamableHttpClient for Transport {
         if !response.status().is_success() {
             return Err(StreamableHttpError::ServerDoesNotSupportSse);
         }
-        Ok(SseStream::new(response.into_body()).map(protect_event).boxed())
+        Ok(SseStream::new(response.into_body())
+            .map(protect_event)
+            .boxed())
     }
 }

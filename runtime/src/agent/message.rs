@@ -77,22 +77,41 @@ pub struct Reply {
 
 impl Message {
     pub fn user(text: String) -> Self {
-        Self { role: Role::User, text, ..Self::default() }
+        Self {
+            role: Role::User,
+            text,
+            ..Self::default()
+        }
     }
 
     pub fn result(call: &ToolCall, text: String, is_error: bool) -> Self {
-        Self { role: Role::Tool, text, tool_call_id: Some(call.id.clone()), is_error, ..Self::default() }
+        Self {
+            role: Role::Tool,
+            text,
+            tool_call_id: Some(call.id.clone()),
+            is_error,
+            ..Self::default()
+        }
     }
 
     pub fn bytes(&self) -> usize {
-        self.text.len() + self.tool_calls.iter().map(|call| call.name.len() + call.arguments.len()).sum::<usize>()
+        self.text.len()
+            + self
+                .tool_calls
+                .iter()
+                .map(|call| call.name.len() + call.arguments.len())
+                .sum::<usize>()
     }
 }
 
 impl ToolCall {
     /// Some models write nothing for no arguments. Write the result with [`numbers::to_string`].
     pub fn parsed(&self) -> Result<Value, String> {
-        let json = if self.arguments.trim().is_empty() { "null" } else { &self.arguments };
+        let json = if self.arguments.trim().is_empty() {
+            "null"
+        } else {
+            &self.arguments
+        };
         match serde_json::from_str(&numbers::protect(json)) {
             Ok(Value::Null) => Ok(Value::Object(Default::default())),
             Ok(object @ Value::Object(_)) if numbers::literal_of(&object).is_none() => Ok(object),

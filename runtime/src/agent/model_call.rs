@@ -10,7 +10,9 @@ use super::provider::{self, Draft, Exchange, Fault};
 use crate::base::text;
 use crate::manifest::{Model, Provider};
 use crate::metering::{Amounts, Need, Usage};
-use crate::run::{Answer, Denial, Effect, EffectResult, Event, Journal, PlannedCall, Reservation, RunScope};
+use crate::run::{
+    Answer, Denial, Effect, EffectResult, Event, Journal, PlannedCall, Reservation, RunScope,
+};
 use crate::telemetry::SpanKind;
 use crate::{ErrorKind, Result};
 
@@ -52,22 +54,34 @@ impl ModelCall<'_> {
             tokens_in,
             // No token is shorter than a byte.
             most_tokens_in: tokens_in.max(size as u64),
-            tokens_out: self.request.max_tokens.map_or(self.model.max_tokens, |tokens| tokens.get().into()),
+            tokens_out: self
+                .request
+                .max_tokens
+                .map_or(self.model.max_tokens, |tokens| tokens.get().into()),
             flexible: self.request.max_tokens.is_none(),
             fixed: Amounts::default(),
-            price_in: prices.input.max(prices.cache_write).unwrap_or_default().nanos(),
+            price_in: prices
+                .input
+                .max(prices.cache_write)
+                .unwrap_or_default()
+                .nanos(),
             price_out: prices.output.unwrap_or_default().nanos(),
         }
     }
 
     fn time_left(&self, journal: &Journal) -> Option<Duration> {
-        self.until_ms.map(|until| Duration::from_millis(until.saturating_sub(journal.working_ms())))
+        self.until_ms
+            .map(|until| Duration::from_millis(until.saturating_sub(journal.working_ms())))
     }
 }
 
 impl RunScope {
     /// Its result is a [`Reply`]. `identity` tells it from another call in the same place.
-    pub(super) async fn call_model(&mut self, call: &ModelCall<'_>, identity: &str) -> EffectResult<Answer> {
+    pub(super) async fn call_model(
+        &mut self,
+        call: &ModelCall<'_>,
+        identity: &str,
+    ) -> EffectResult<Answer> {
         let (effect, mut journal) = self.begin("model", &call.model.name, identity).await?;
         loop {
             journal = self.back_off(journal, &effect).await?;
@@ -80,34 +94,57 @@ impl RunScope {
                 return self.record(journal, effect, Err(refusal)).await;
             }
             let body = provider::body(call.model, call.request, call.tools);
-            let deadline = time_left.map(|left| self.runs.cells.clock.monotonic().saturating_add(left));
+            let deadline =
+                time_left.map(|left| self.runs.cells.clock.monotonic().saturating_add(left));
             let plan = PlannedCall {
                 source: format!("model:{}", call.model.name),
                 need: call.need(&body),
                 unknown_price: call.model.check_prices().err(),
                 deadline,
             };
-            let Reservation { call: open_call, outcome } = Box::pin(self.reserve(journal, &effect, plan)).await?;
-            let time_left = deadline.map(|deadline| deadline.saturating_sub(self.runs.cells.clock.monotonic()));
+            let Reservation {
+                call: open_call,
+                outcome,
+            } = Box::pin(self.reserve(journal, &effect, plan)).await?;
+            let time_left =
+                deadline.map(|deadline| deadline.saturating_sub(self.runs.cells.clock.monotonic()));
             let (attempt, usage) = match outcome {
                 Err(denial) => (Attempt::Denied(denial), Usage::default()),
-                Ok(_) if time_left == Some(Duration::ZERO) => (Attempt::Denied(Denial::OutOfTime), Usage::default()),
+                Ok(_) if time_left == Some(Duration::ZERO) => {
+                    (Attempt::Denied(Denial::OutOfTime), Usage::default())
+                }
                 Ok(permit) => {
-                    let bounds = Bounds { time_left, max_tokens: permit.tokens_out, estimate: open_call.estimate };
-                    let (attempt, usage) = Box::pin(self.attempt_call(call, body, &effect, bounds)).await;
-                    let is_cut_off = matches!(&attempt, Attempt::Answered(reply) if reply.stop == Stop::Length);
-                    (permit.cut_by.filter(|_| is_cut_off).map_or(attempt, Attempt::Denied), usage)
+                    let bounds = Bounds {
+                        time_left,
+                        max_tokens: permit.tokens_out,
+                        estimate: open_call.estimate,
+                    };
+                    let (attempt, usage) =
+                        Box::pin(self.attempt_call(call, body, &effect, bounds)).await;
+                    let is_cut_off =
+                        matches!(&attempt, Attempt::Answered(reply) if reply.stop == Stop::Length);
+                    (
+                        permit
+                            .cut_by
+                            .filter(|_| is_cut_off)
+                            .map_or(attempt, Attempt::Denied),
+                        usage,
+                    )
                 }
             };
             journal = self.journal().await?;
             journal.charge(open_call, usage.into()).await?;
             let error = match attempt {
                 Attempt::Answered(reply) => {
-                    let reply = text::to_json(reply)
-                        .and_then(|json| text::payload(&json, "the model's answer", self.class.limits()));
+                    let reply = text::to_json(reply).and_then(|json| {
+                        text::payload(&json, "the model's answer", self.class.limits())
+                    });
                     return self.record(journal, effect, reply).await;
                 }
-                Attempt::Failed(fault) => self.plan_retry(&mut journal, &effect, call, (fault, failures + 1)).await?,
+                Attempt::Failed(fault) => {
+                    self.plan_retry(&mut journal, &effect, call, (fault, failures + 1))
+                        .await?
+                }
                 Attempt::Denied(Denial::Limit(limit, error)) => {
                     return Err(self.hit_limit(journal, &effect, limit, error).await);
                 }
@@ -117,7 +154,9 @@ impl RunScope {
             };
             if let Some(error) = error {
                 // Its own attempts are all that it gets, so the run's retries must not add more.
-                return self.record(journal, effect, Err(error.with_permanent(true))).await;
+                return self
+                    .record(journal, effect, Err(error.with_permanent(true)))
+                    .await;
             }
             journal = self.check_interrupt(journal, &effect).await?;
         }
@@ -133,13 +172,22 @@ impl RunScope {
     ) -> Result<Option<crate::Error>> {
         let asked = fault.retry_after;
         let error = fault.into_error(call.model);
-        let Some(delay) = call.model.retry.after(failures, &error).map(|usual| asked.unwrap_or(usual)) else {
+        let Some(delay) = call
+            .model
+            .retry
+            .after(failures, &error)
+            .map(|usual| asked.unwrap_or(usual))
+        else {
             return Ok(Some(error));
         };
         if call.time_left(journal).is_some_and(|left| left <= delay) {
             return Ok(Some(out_of_time().context(error.message())));
         }
-        let retrying = Event::EffectRetrying { effect: effect.clone(), error, retry_at: journal.now() + delay };
+        let retrying = Event::EffectRetrying {
+            effect: effect.clone(),
+            error,
+            retry_at: journal.now() + delay,
+        };
         journal.append(retrying).await.map(|()| None)
     }
 
@@ -148,13 +196,20 @@ impl RunScope {
         call: &ModelCall<'_>,
         body: Value,
         effect: &Effect,
-        Bounds { time_left, max_tokens, estimate }: Bounds,
+        Bounds {
+            time_left,
+            max_tokens,
+            estimate,
+        }: Bounds,
     ) -> (Attempt, Usage) {
         let model = call.model;
         let clock = &self.runs.cells.clock;
         let mut draft = Draft::default();
-        let scrubber =
-            model.endpoint.url("").map(|url| model.endpoint.grants.secrets.scrubber(&url)).unwrap_or_default();
+        let scrubber = model
+            .endpoint
+            .url("")
+            .map(|url| model.endpoint.grants.secrets.scrubber(&url))
+            .unwrap_or_default();
         let feed = self.runs.live_text.transcript(&self.run, clock.now());
         let mut live = scrubber.clone();
         feed.start(effect.number, &model.name);
@@ -168,8 +223,17 @@ impl RunScope {
         let on_text = &mut |text: &str| show(text, false);
         let span = text::random_id();
         let began_at = clock.now();
-        let exchange = Exchange { model, egress, clock, trace: self.span(&span), max_tokens, on_text };
-        let limit = time_left.or((!model.stream).then_some(model.timeout)).unwrap_or(Duration::MAX);
+        let exchange = Exchange {
+            model,
+            egress,
+            clock,
+            trace: self.span(&span),
+            max_tokens,
+            on_text,
+        };
+        let limit = time_left
+            .or((!model.stream).then_some(model.timeout))
+            .unwrap_or(Duration::MAX);
         let failure = tokio::select! {
             result = exchange.run(body, &mut draft) => result.err().map(Attempt::Failed),
             () = clock.sleep(limit) => {
@@ -178,16 +242,18 @@ impl RunScope {
             () = self.stopping() => Some(Attempt::Denied(Denial::Interrupted)),
         };
         // The provider may well bill a call that was given up on before it said anything.
-        let was_abandoned = failure
-            .as_ref()
-            .is_some_and(|end| !matches!(end, Attempt::Failed(fault) if fault.cause != "provider_timeout"));
+        let was_abandoned = failure.as_ref().is_some_and(
+            |end| !matches!(end, Attempt::Failed(fault) if fault.cause != "provider_timeout"),
+        );
         let usage = if was_abandoned && !draft.has_begun() {
             estimate
         } else {
             draft.usage(&model.prices, estimate.tokens_in, failure.is_none())
         };
         let error = match &failure {
-            Some(Attempt::Failed(fault)) => Some(crate::Error::custom(fault.cause, "the call failed")),
+            Some(Attempt::Failed(fault)) => {
+                Some(crate::Error::custom(fault.cause, "the call failed"))
+            }
             Some(_) => Some(ErrorKind::Cancelled.error("the call was given up")),
             None => None,
         };

@@ -48,9 +48,14 @@ impl Output {
                 members.remove("$defs")
             });
             *wanted = json!({"type": "object", "properties": {"value": wanted.take()}, "required": ["value"]});
-            definitions.into_iter().for_each(|definitions| wanted["$defs"] = definitions);
+            definitions
+                .into_iter()
+                .for_each(|definitions| wanted["$defs"] = definitions);
         }
-        Ok(Self { schema: Schema::compile(wanted.clone()).await?, is_wrapped })
+        Ok(Self {
+            schema: Schema::compile(wanted.clone()).await?,
+            is_wrapped,
+        })
     }
 
     /// Models that have no structured mode put a code fence around it.
@@ -58,7 +63,11 @@ impl Output {
         let json = text.trim().trim_start_matches("```json").trim_matches('`');
         self.schema.check(json, "the answer")?;
         let mut value: Value = numbers::parse(json)?;
-        Ok(if self.is_wrapped { value["value"].take() } else { value })
+        Ok(if self.is_wrapped {
+            value["value"].take()
+        } else {
+            value
+        })
     }
 }
 
@@ -90,7 +99,9 @@ impl RunScope {
         let json = text::payload(json, "the request", self.class.limits()).map_err(refuse)?;
         let request: Request = text::options(&json).map_err(refuse)?;
         if request.messages.is_empty() {
-            return Err(refuse(ErrorKind::InvalidRequest.error("a request to a model needs a message")));
+            return Err(refuse(
+                ErrorKind::InvalidRequest.error("a request to a model needs a message"),
+            ));
         }
         let model = self.model(request.model.as_deref()).map_err(refuse)?;
         let opening = async {
@@ -103,13 +114,23 @@ impl RunScope {
             self.record(
                 journal,
                 effect,
-                text::to_json(Opening { working_ms, prompt: request.messages.last().cloned() }),
+                text::to_json(Opening {
+                    working_ms,
+                    prompt: request.messages.last().cloned(),
+                }),
             )
             .await
         };
         let opening: Opening = result_of(opening.await)?;
-        let until_ms = request.budget_ms.map(|budget| opening.working_ms.saturating_add(budget));
-        Ok(Conversation { tools: self.offered(request.tools.as_deref()).await?, model, request, until_ms })
+        let until_ms = request
+            .budget_ms
+            .map(|budget| opening.working_ms.saturating_add(budget));
+        Ok(Conversation {
+            tools: self.offered(request.tools.as_deref()).await?,
+            model,
+            request,
+            until_ms,
+        })
     }
 
     pub(super) async fn complete(&mut self, request: &str) -> EffectResult<Answer> {
@@ -124,7 +145,11 @@ impl RunScope {
 
     /// The host words this from earlier effects, and the guest may pass it to later ones. So a replay must get the very
     /// same text, even on a release that would word it otherwise.
-    pub(super) async fn record_answer(&mut self, name: &str, answer: Answer) -> EffectResult<Answer> {
+    pub(super) async fn record_answer(
+        &mut self,
+        name: &str,
+        answer: Answer,
+    ) -> EffectResult<Answer> {
         let (effect, journal) = self.begin("answer", name, "null").await?;
         self.record(journal, effect, answer).await
     }
@@ -140,13 +165,26 @@ impl RunScope {
         let mut known_tokens = 0;
         let mut corrections = 0;
         loop {
-            let reply: Reply = result_of(Box::pin(self.call_model(&talk.call(known_tokens), "null")).await)?;
-            let failed = |cause, detail: &str| Ok(Err(Fault::permanent(cause, detail).into_error(&talk.model)));
+            let reply: Reply =
+                result_of(Box::pin(self.call_model(&talk.call(known_tokens), "null")).await)?;
+            let failed = |cause, detail: &str| {
+                Ok(Err(Fault::permanent(cause, detail).into_error(&talk.model)))
+            };
             let text = &reply.message.text;
-            usage = usage.plus(Usage { tool_calls: reply.message.tool_calls.len() as u64, ..reply.usage });
-            let next = match (reply.stop, output.as_ref().map(|output| output.read(text)).transpose()) {
-                (Stop::Length, _) => return failed("truncated", "its answer was cut off; raise `max_tokens`"),
-                (Stop::Refusal, _) => return failed("refusal", &format!("it declined to answer: {text}")),
+            usage = usage.plus(Usage {
+                tool_calls: reply.message.tool_calls.len() as u64,
+                ..reply.usage
+            });
+            let next = match (
+                reply.stop,
+                output.as_ref().map(|output| output.read(text)).transpose(),
+            ) {
+                (Stop::Length, _) => {
+                    return failed("truncated", "its answer was cut off; raise `max_tokens`");
+                }
+                (Stop::Refusal, _) => {
+                    return failed("refusal", &format!("it declined to answer: {text}"));
+                }
                 _ if !reply.message.tool_calls.is_empty() => {
                     Box::pin(self.call_tools(&reply.message.tool_calls, &talk.tools)).await?
                 }
@@ -155,7 +193,10 @@ impl RunScope {
                 }
                 (_, Err(misfit)) => {
                     corrections += 1;
-                    vec![Message::user(format!("{}. Answer again, with only JSON that fits.", misfit.message()))]
+                    vec![Message::user(format!(
+                        "{}. Answer again, with only JSON that fits.",
+                        misfit.message()
+                    ))]
                 }
                 (_, Ok(output)) => {
                     talk.request.messages.push(reply.message.clone());
@@ -167,9 +208,15 @@ impl RunScope {
             known_tokens = reply.usage.tokens_in.saturating_add(Draft::estimate(
                 reply.message.bytes() + next.iter().map(Message::bytes).sum::<usize>(),
             ));
-            talk.request.messages.extend([reply.message].into_iter().chain(next));
+            talk.request
+                .messages
+                .extend([reply.message].into_iter().chain(next));
             let bytes = talk.request.messages.iter().map(Message::bytes).sum();
-            if let Err(error) = self.class.limits().check(Limit::HttpBodySize, bytes, "the conversation") {
+            if let Err(error) =
+                self.class
+                    .limits()
+                    .check(Limit::HttpBodySize, bytes, "the conversation")
+            {
                 return Ok(Err(error));
             }
         }

@@ -43,7 +43,9 @@ pub struct Permission {
 
 impl Permission {
     pub async fn revocation(&self) -> Result<Revocation> {
-        self.app.revocation(self.capability, self.scope.clone()).await
+        self.app
+            .revocation(self.capability, self.scope.clone())
+            .await
     }
 }
 
@@ -58,9 +60,12 @@ impl Access {
     /// Requests must carry a bearer token: this one, which may do anything, or one of an app's.
     pub fn token(token: &str) -> Result<Self> {
         if token.is_empty() || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
-            return Err(ErrorKind::InvalidRequest.error("a token must be visible ASCII characters, without spaces"));
+            return Err(ErrorKind::InvalidRequest
+                .error("a token must be visible ASCII characters, without spaces"));
         }
-        Ok(Self { token_digest: Some(Sha256::digest(token).into()) })
+        Ok(Self {
+            token_digest: Some(Sha256::digest(token).into()),
+        })
     }
 
     /// No token, for development. The server must be on loopback, and refuses what a web page sends.
@@ -73,22 +78,32 @@ impl Access {
             return Ok(());
         }
         let remedy = "listen on 127.0.0.1, or use `torpor serve`";
-        Err(ErrorKind::InvalidRequest.error(format!("a server without a token cannot listen on {address}; {remedy}")))
+        Err(ErrorKind::InvalidRequest.error(format!(
+            "a server without a token cannot listen on {address}; {remedy}"
+        )))
     }
 }
 
 impl Api {
     async fn authenticate(&self, headers: &HeaderMap) -> Result<Arc<Principal>> {
         static ADMIN: LazyLock<Arc<Principal>> = LazyLock::new(|| Principal::unbounded("admin"));
-        let given = headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-        let token = given.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).map(|(_, token)| token.trim());
+        let given = headers
+            .get(AUTHORIZATION)
+            .and_then(|value| value.to_str().ok()?.split_once(' '));
+        let token = given
+            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
+            .map(|(_, token)| token.trim());
         let fault = match (token, &self.access.token_digest) {
-            (Some(token), Some(admin)) if Sha256::digest(token).ct_eq(admin).into() => return Ok(ADMIN.clone()),
-            (Some(token), admin) => match Box::pin(self.runtime.0.governors.authenticate(token)).await? {
-                Some(principal) => return Ok(principal),
-                None if admin.is_none() => return check_local(headers).map(|()| ADMIN.clone()),
-                None => "the token is wrong, has expired or was revoked",
-            },
+            (Some(token), Some(admin)) if Sha256::digest(token).ct_eq(admin).into() => {
+                return Ok(ADMIN.clone());
+            }
+            (Some(token), admin) => {
+                match Box::pin(self.runtime.0.governors.authenticate(token)).await? {
+                    Some(principal) => return Ok(principal),
+                    None if admin.is_none() => return check_local(headers).map(|()| ADMIN.clone()),
+                    None => "the token is wrong, has expired or was revoked",
+                }
+            }
             (None, None) => return check_local(headers).map(|()| ADMIN.clone()),
             (None, Some(_)) => "the request has no token",
         };
@@ -101,12 +116,16 @@ impl Api {
     /// Checks a request against its route's guard, and leaves its principal in it.
     pub(super) async fn admit(&self, guard: Guard, request: &mut Parts) -> Result<()> {
         let capability = match guard {
-            Guard::Public if self.access.token_digest.is_none() => return check_local(&request.headers),
-            Guard::Public | Guard::Signature => return Ok(()),
-            Guard::NeedsOrTicket(_) if super::live::ticket_of(&request.uri).is_some() => return Ok(()),
-            Guard::Needs(capability) | Guard::NeedsOrTicket(capability) | Guard::Somewhere(capability) => {
-                Some(capability)
+            Guard::Public if self.access.token_digest.is_none() => {
+                return check_local(&request.headers);
             }
+            Guard::Public | Guard::Signature => return Ok(()),
+            Guard::NeedsOrTicket(_) if super::live::ticket_of(&request.uri).is_some() => {
+                return Ok(());
+            }
+            Guard::Needs(capability)
+            | Guard::NeedsOrTicket(capability)
+            | Guard::Somewhere(capability) => Some(capability),
             Guard::AnyToken | Guard::ServerAdmin => None,
         };
         // The node that sent it on may have left one.
@@ -115,7 +134,9 @@ impl Api {
             None => self.authenticate(&request.headers).await?,
         };
         request.extensions.insert(principal.clone());
-        let Some(own) = principal.app.clone() else { return Ok(()) };
+        let Some(own) = principal.app.clone() else {
+            return Ok(());
+        };
         // Boxed, since each request would otherwise carry its size.
         Box::pin(self.authorise(own, principal, (guard, capability), request)).await
     }
@@ -143,31 +164,50 @@ impl Api {
                 app.name()
             )));
         }
-        let Some(capability) = capability else { return Ok(()) };
+        let Some(capability) = capability else {
+            return Ok(());
+        };
         if matches!(guard, Guard::Somewhere(_)) && principal.may_somewhere(capability) {
             return Ok(());
         }
         let scope = match named.run.as_deref().and_then(|id| id.split('-').next()) {
             Some(id) => app.run(id).require(capability).await?,
             None => {
-                let scope = Scope { class: named.class, actor: named.name, handler: named.handler, run_owner: None };
+                let scope = Scope {
+                    class: named.class,
+                    actor: named.name,
+                    handler: named.handler,
+                    run_owner: None,
+                };
                 app.require(capability, &scope).await?;
                 scope
             }
         };
-        request.extensions.insert(Arc::new(Permission { app, capability, scope }));
+        request.extensions.insert(Arc::new(Permission {
+            app,
+            capability,
+            scope,
+        }));
         Ok(())
     }
 }
 
 /// Another site's page can reach loopback: under its own name by DNS rebinding, or else with its own origin.
 fn check_local(headers: &HeaderMap) -> Result<()> {
-    let host = headers.get(HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
+    let host = headers
+        .get(HOST)
+        .and_then(|host| host.to_str().ok())
+        .unwrap_or_default();
     let is_loopback = host.parse::<Authority>().is_ok_and(|authority| {
         let name = authority.host().trim_matches(['[', ']']);
-        name.eq_ignore_ascii_case("localhost") || name.parse::<std::net::IpAddr>().is_ok_and(|ip| ip.is_loopback())
+        name.eq_ignore_ascii_case("localhost")
+            || name
+                .parse::<std::net::IpAddr>()
+                .is_ok_and(|ip| ip.is_loopback())
     });
-    let is_own = |origin: &http::HeaderValue| origin.as_bytes().strip_prefix(b"http://") == Some(host.as_bytes());
+    let is_own = |origin: &http::HeaderValue| {
+        origin.as_bytes().strip_prefix(b"http://") == Some(host.as_bytes())
+    };
     if is_loopback && headers.get_all(ORIGIN).iter().all(is_own) {
         return Ok(());
     }

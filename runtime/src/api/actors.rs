@@ -13,10 +13,17 @@ use crate::Capability::*;
 use crate::access::Scope;
 use crate::base::clock::whole_ms;
 use crate::base::limits::parse_duration;
-use crate::{ActorInfo, ActorSummary, DeadLetter, Page, Paging, Result, SendOptions, Sent, StorageEntry};
+use crate::{
+    ActorInfo, ActorSummary, DeadLetter, Page, Paging, Result, SendOptions, Sent, StorageEntry,
+};
 
 pub fn add(routes: &mut Routes) {
-    routes.get("A/actors", Guard::Somewhere(ActorsRead), "List actors", list);
+    routes.get(
+        "A/actors",
+        Guard::Somewhere(ActorsRead),
+        "List actors",
+        list,
+    );
     routes.get("X", ActorsRead, "Inspect an actor", inspect);
     routes.delete("X", ActorsManage, "Delete an actor", remove);
     routes.post("X/call/{method}", ActorsCall, "Call a method", call);
@@ -24,12 +31,42 @@ pub fn add(routes: &mut Routes) {
     routes.get("X/storage", ActorsRead, "List an actor's storage", storage);
     routes.get("X/export", ActorsManage, "Export an actor", export);
     routes.post("X/import", ActorsManage, "Import an actor", import);
-    routes.post("X/alarm/redrive", ActorsManage, "Redrive a failed alarm", redrive_alarm);
-    routes.get("X/dead-letters", ActorsRead, "List an actor's dead letters", dead_letters);
-    routes.delete("X/dead-letters/{seq}", ActorsManage, "Discard a dead letter", discard);
-    routes.post("X/dead-letters/{seq}/redrive", ActorsManage, "Redrive a dead letter", redrive);
-    routes.get("A/dead-letters", ActorsRead, "List the actors that have dead letters", with_dead_letters);
-    routes.get("A/dead-alarms", ActorsRead, "List the alarms that have run out of attempts", dead_alarms);
+    routes.post(
+        "X/alarm/redrive",
+        ActorsManage,
+        "Redrive a failed alarm",
+        redrive_alarm,
+    );
+    routes.get(
+        "X/dead-letters",
+        ActorsRead,
+        "List an actor's dead letters",
+        dead_letters,
+    );
+    routes.delete(
+        "X/dead-letters/{seq}",
+        ActorsManage,
+        "Discard a dead letter",
+        discard,
+    );
+    routes.post(
+        "X/dead-letters/{seq}/redrive",
+        ActorsManage,
+        "Redrive a dead letter",
+        redrive,
+    );
+    routes.get(
+        "A/dead-letters",
+        ActorsRead,
+        "List the actors that have dead letters",
+        with_dead_letters,
+    );
+    routes.get(
+        "A/dead-alarms",
+        ActorsRead,
+        "List the alarms that have run out of attempts",
+        dead_alarms,
+    );
 }
 
 async fn call(Target(actor, method): Target, body: Text) -> Result<RawJson> {
@@ -50,9 +87,29 @@ async fn send(
     Query(sending): Query<Sending>,
     body: Text,
 ) -> Result<(StatusCode, Json<Sent>)> {
-    let Sending { id, delay, sender, notify } = sending;
-    let delay_ms = delay.as_deref().map(parse_duration).transpose()?.map_or(0, whole_ms);
-    let sent = actor.send_json(&method, &body.text, SendOptions { id, delay_ms, sender, notify }).await?;
+    let Sending {
+        id,
+        delay,
+        sender,
+        notify,
+    } = sending;
+    let delay_ms = delay
+        .as_deref()
+        .map(parse_duration)
+        .transpose()?
+        .map_or(0, whole_ms);
+    let sent = actor
+        .send_json(
+            &method,
+            &body.text,
+            SendOptions {
+                id,
+                delay_ms,
+                sender,
+                notify,
+            },
+        )
+        .await?;
     Ok((StatusCode::ACCEPTED, Json(sent)))
 }
 
@@ -66,15 +123,28 @@ async fn list(
     Query(filter): Query<OfClass>,
     Query(paging): Query<Paging>,
 ) -> Result<Json<Page<ActorSummary>>> {
-    app.require(ActorsRead, &Scope { class: filter.class.clone(), ..Scope::default() }).await?;
+    app.require(
+        ActorsRead,
+        &Scope {
+            class: filter.class.clone(),
+            ..Scope::default()
+        },
+    )
+    .await?;
     app.actors(filter.class.as_deref(), &paging).await.map(Json)
 }
 
-async fn with_dead_letters(Of(app, ..): Of, Query(paging): Query<Paging>) -> Result<Json<Page<ActorSummary>>> {
+async fn with_dead_letters(
+    Of(app, ..): Of,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Page<ActorSummary>>> {
     app.actors_with_dead_letters(&paging).await.map(Json)
 }
 
-async fn dead_alarms(Of(app, ..): Of, Query(paging): Query<Paging>) -> Result<Json<Page<crate::DeadAlarm>>> {
+async fn dead_alarms(
+    Of(app, ..): Of,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Page<crate::DeadAlarm>>> {
     app.dead_alarms(&paging).await.map(Json)
 }
 
@@ -86,11 +156,19 @@ struct Exporting {
 }
 
 async fn export(Target(actor, _): Target, Query(exporting): Query<Exporting>) -> Result<Response> {
-    let file = if exporting.state_only { actor.export_state_only().await? } else { actor.export().await? };
+    let file = if exporting.state_only {
+        actor.export_state_only().await?
+    } else {
+        actor.export().await?
+    };
     Ok(file.into_response())
 }
 
-async fn import(State(api): State<Api>, Target(actor, _): Target, request: Request) -> Result<StatusCode> {
+async fn import(
+    State(api): State<Api>,
+    Target(actor, _): Target,
+    request: Request,
+) -> Result<StatusCode> {
     let (file, _room) = read_body(&api, request, crate::Limit::ExportSize).await?;
     actor.import(&file).await.map(|()| StatusCode::CREATED)
 }
@@ -121,7 +199,10 @@ async fn redrive_alarm(Target(actor, _): Target) -> Result<StatusCode> {
     actor.redrive_alarm().await.map(|()| StatusCode::NO_CONTENT)
 }
 
-async fn dead_letters(Target(actor, _): Target, Query(paging): Query<Paging>) -> Result<Json<Page<DeadLetter>>> {
+async fn dead_letters(
+    Target(actor, _): Target,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Page<DeadLetter>>> {
     actor.dead_letters(&paging).await.map(Json)
 }
 

@@ -13,18 +13,37 @@ use crate::{AppInfo, Limit, LogLine, Page, Paging, Result, Version};
 
 pub fn add(routes: &mut Routes) {
     routes.get("/v1/apps", Guard::Somewhere(AppRead), "List apps", list);
-    routes.get("A", Guard::Somewhere(AppRead), "Show an app", async |Of(app, ..)| app.info().map(Json));
+    routes.get(
+        "A",
+        Guard::Somewhere(AppRead),
+        "Show an app",
+        async |Of(app, ..)| app.info().map(Json),
+    );
     routes.post("A/components", Deploy, "Upload a component", upload);
     routes.get("A/versions", AppRead, "List versions", versions);
-    routes.post("A/versions", Deploy, "Deploy a version", async |Of(app, ..), Body(release)| {
-        app.release(release).await.map(Json)
-    });
+    routes.post(
+        "A/versions",
+        Deploy,
+        "Deploy a version",
+        async |Of(app, ..), Body(release)| app.release(release).await.map(Json),
+    );
     routes.post("A/rollback", Deploy, "Roll back", roll_back);
-    routes.get("A/logs", Guard::Somewhere(ActorsRead), "Read what guests have printed", logs);
+    routes.get(
+        "A/logs",
+        Guard::Somewhere(ActorsRead),
+        "Read what guests have printed",
+        logs,
+    );
 }
 
 async fn list(State(api): State<Api>, Who(principal): Who) -> Json<Page<AppInfo>> {
-    whole(api.runtime.apps().into_iter().filter(|app| principal.sees(&app.name)).collect())
+    whole(
+        api.runtime
+            .apps()
+            .into_iter()
+            .filter(|app| principal.sees(&app.name))
+            .collect(),
+    )
 }
 
 #[derive(serde::Serialize, schemars::JsonSchema)]
@@ -33,9 +52,15 @@ pub struct Uploaded {
     pub digest: String,
 }
 
-async fn upload(State(api): State<Api>, Of(app, ..): Of, request: Request) -> Result<Json<Uploaded>> {
+async fn upload(
+    State(api): State<Api>,
+    Of(app, ..): Of,
+    request: Request,
+) -> Result<Json<Uploaded>> {
     let (bytes, _room) = read_body(&api, request, Limit::ComponentSize).await?;
-    Ok(Json(Uploaded { digest: app.upload(bytes.into()).await? }))
+    Ok(Json(Uploaded {
+        digest: app.upload(bytes.into()).await?,
+    }))
 }
 
 async fn versions(Of(app, ..): Of, Query(paging): Query<Paging>) -> Result<Json<Page<Version>>> {
@@ -52,8 +77,14 @@ struct Rollback {
 }
 
 async fn roll_back(Of(app, ..): Of, Body(rollback): Body<Rollback>) -> Result<Json<Version>> {
-    let classes: Vec<&str> = rollback.removed_classes.iter().map(String::as_str).collect();
-    app.roll_back_removing(rollback.version, &classes).await.map(Json)
+    let classes: Vec<&str> = rollback
+        .removed_classes
+        .iter()
+        .map(String::as_str)
+        .collect();
+    app.roll_back_removing(rollback.version, &classes)
+        .await
+        .map(Json)
 }
 
 #[derive(Deserialize, schemars::JsonSchema)]
@@ -66,12 +97,16 @@ struct LogFilter {
 
 async fn logs(Of(app, ..): Of, Query(filter): Query<LogFilter>) -> Result<Json<Page<LogLine>>> {
     let mut items = app.logs(filter.from).await?;
-    let fits = |wanted: &Option<String>, actual: &str| wanted.as_ref().is_none_or(|wanted| wanted == actual);
+    let fits = |wanted: &Option<String>, actual: &str| {
+        wanted.as_ref().is_none_or(|wanted| wanted == actual)
+    };
     let class = filter.class.map(|class| app.shown_class(&class));
     items.retain(|line| {
         fits(&class, &line.class)
             && fits(&filter.name, &line.name)
-            && app.principal.may(ActorsRead, &Scope::actor(&line.class, &line.name))
+            && app
+                .principal
+                .may(ActorsRead, &Scope::actor(&line.class, &line.name))
     });
     Ok(whole(items))
 }

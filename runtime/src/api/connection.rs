@@ -55,7 +55,9 @@ impl Acceptor {
         let handshake = tokio::time::timeout(HANDSHAKE_PATIENCE, tls.accept(socket));
         match draining.run_until_cancelled(handshake).await {
             Some(Ok(Ok(stream))) => self.serve_http(stream, Some(FromNode), draining).await,
-            Some(Ok(Err(error))) => tracing::debug!("a TLS connection is not that of another node: {error}"),
+            Some(Ok(Err(error))) => {
+                tracing::debug!("a TLS connection is not that of another node: {error}")
+            }
             Some(Err(_)) | None => {}
         }
     }
@@ -73,11 +75,26 @@ impl Acceptor {
             }
             routes.call(request)
         });
-        let max_head_bytes = if from_node.is_some() { MAX_NODE_HEAD_BYTES } else { MAX_HEAD_BYTES };
+        let max_head_bytes = if from_node.is_some() {
+            MAX_NODE_HEAD_BYTES
+        } else {
+            MAX_HEAD_BYTES
+        };
         let mut builder = http1::Builder::new();
-        builder.timer(TokioTimer::new()).header_read_timeout(HEAD_PATIENCE).max_buf_size(max_head_bytes);
-        let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service).with_upgrades());
-        if draining.run_until_cancelled(connection.as_mut()).await.is_none() {
+        builder
+            .timer(TokioTimer::new())
+            .header_read_timeout(HEAD_PATIENCE)
+            .max_buf_size(max_head_bytes);
+        let mut connection = std::pin::pin!(
+            builder
+                .serve_connection(TokioIo::new(stream), service)
+                .with_upgrades()
+        );
+        if draining
+            .run_until_cancelled(connection.as_mut())
+            .await
+            .is_none()
+        {
             connection.as_mut().graceful_shutdown();
             let _ = connection.await;
         }

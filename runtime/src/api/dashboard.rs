@@ -4,7 +4,9 @@
 //! that is signed in.
 
 use axum::response::{IntoResponse, Response};
-use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS};
+use http::header::{
+    CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
+};
 
 use super::extract::Path;
 use super::routes::{Guard, Routes};
@@ -15,7 +17,9 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; i
                       form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
 
 pub fn add(routes: &mut Routes) {
-    routes.get("/", Guard::Public, "Open the dashboard", async || file("index.html"));
+    routes.get("/", Guard::Public, "Open the dashboard", async || {
+        file("index.html")
+    });
     routes.get(
         "/dashboard/{file}",
         Guard::Public,
@@ -36,7 +40,15 @@ fn file(name: &str) -> Result<Response> {
         Some("svg") => "image/svg+xml",
         _ => "application/octet-stream",
     };
-    let guards =
-        [(CONTENT_SECURITY_POLICY, POLICY), (X_CONTENT_TYPE_OPTIONS, "nosniff"), (REFERRER_POLICY, "no-referrer")];
-    Ok(([(CONTENT_TYPE, kind), (CACHE_CONTROL, "no-cache")], guards, *bytes).into_response())
+    let guards = [
+        (CONTENT_SECURITY_POLICY, POLICY),
+        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (REFERRER_POLICY, "no-referrer"),
+    ];
+    Ok((
+        [(CONTENT_TYPE, kind), (CACHE_CONTROL, "no-cache")],
+        guards,
+        *bytes,
+    )
+        .into_response())
 }

@@ -8,7 +8,9 @@ use axum::extract::{FromRequestParts, Request, State};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
-use http::header::{AUTHORIZATION, CONNECTION, CONTENT_LENGTH, EXPECT, HOST, TRANSFER_ENCODING, UPGRADE};
+use http::header::{
+    AUTHORIZATION, CONNECTION, CONTENT_LENGTH, EXPECT, HOST, TRANSFER_ENCODING, UPGRADE,
+};
 use http::request::Parts;
 use http::{Method, StatusCode};
 use http_body_util::BodyExt;
@@ -53,7 +55,12 @@ impl Home {
         let kind = match path.split('/').collect::<Vec<_>>()[..] {
             ["R"]
             | ["X", "runs", ..]
-            | ["A", "artifacts" | "components" | "versions" | "rollback" | "sources" | "webhooks" | "mcp", ..] => {
+            | [
+                "A",
+                "artifacts" | "components" | "versions" | "rollback" | "sources" | "webhooks"
+                | "mcp",
+                ..,
+            ] => {
                 return None;
             }
             ["X", ..] => Kind::Actor,
@@ -67,9 +74,19 @@ impl Home {
     }
 
     async fn cell(self, api: &Api, head: &mut Parts) -> Result<CellId> {
-        let Path(Named { app, class, name, topic }) = Path::from_request_parts(head, api).await?;
+        let Path(Named {
+            app,
+            class,
+            name,
+            topic,
+        }) = Path::from_request_parts(head, api).await?;
         Ok(match self.0 {
-            Kind::Actor => CellId::new(self.0, &app, &api.runtime.0.apps.stored_class(&app, &class), &name),
+            Kind::Actor => CellId::new(
+                self.0,
+                &app,
+                &api.runtime.0.apps.stored_class(&app, &class),
+                &name,
+            ),
             Kind::Run => CellId::new(self.0, &app, "", name.split('-').next().unwrap_or_default()),
             kind => CellId::new(kind, &app, "", &topic),
         })
@@ -77,19 +94,34 @@ impl Home {
 }
 
 pub fn add(routes: &mut Routes) {
-    routes.get("/v1/cluster", Guard::ServerAdmin, "Show the nodes and their shards", async |State(api): State<Api>| {
-        api.runtime.cluster().await.map(axum::Json)
-    });
+    routes.get(
+        "/v1/cluster",
+        Guard::ServerAdmin,
+        "Show the nodes and their shards",
+        async |State(api): State<Api>| api.runtime.cluster().await.map(axum::Json),
+    );
     routes.between_nodes(ERRANDS, async |State(api): State<Api>, request: Request| {
-        let answer = api.runtime.0.cells.receive(&api.body_from_node(request).await?).await;
+        let answer = api
+            .runtime
+            .0
+            .cells
+            .receive(&api.body_from_node(request).await?)
+            .await;
         Ok::<_, Error>(if answer.as_ref().is_err_and(Error::is_moved) {
             misdirected()
         } else {
-            record::encode(&(&answer, answer.as_ref().err().and_then(Error::retry_after))).into_response()
+            record::encode(&(&answer, answer.as_ref().err().and_then(Error::retry_after)))
+                .into_response()
         })
     });
     routes.between_nodes(POKE, async |State(api): State<Api>, request: Request| {
-        api.body_from_node(request).await.map(|_| api.runtime.0.node.iter().for_each(|node| node.poked.notify_one()))
+        api.body_from_node(request).await.map(|_| {
+            api.runtime
+                .0
+                .node
+                .iter()
+                .for_each(|node| node.poked.notify_one())
+        })
     });
 }
 
@@ -100,7 +132,8 @@ fn is_from_node(head: &Parts) -> bool {
 /// If another node has sent the request on, leaves in it that node's word on the principal.
 pub fn take_principal_from_node(head: &mut Parts) -> Result<()> {
     if is_from_node(head)
-        && let Some(principal) = record::decode_json::<Option<Arc<Principal>>>(&Link::note(&head.headers))?
+        && let Some(principal) =
+            record::decode_json::<Option<Arc<Principal>>>(&Link::note(&head.headers))?
     {
         head.extensions.insert(principal);
     }
@@ -113,23 +146,30 @@ fn misdirected() -> Response {
 
 /// A URL cannot carry such a segment on. It is no valid name either, which any node can say.
 fn has_dot_segment(path: &str) -> bool {
-    path.split('/')
-        .any(|segment| matches!(&*percent_encoding::percent_decode_str(segment).decode_utf8_lossy(), "." | ".."))
+    path.split('/').any(|segment| {
+        matches!(
+            &*percent_encoding::percent_decode_str(segment).decode_utf8_lossy(),
+            "." | ".."
+        )
+    })
 }
 
 impl Api {
     async fn body_from_node(&self, request: Request) -> Result<Bytes> {
         let (head, body) = request.into_parts();
         let Some(node) = self.runtime.0.node.as_ref().filter(|_| is_from_node(&head)) else {
-            return Err(ErrorKind::Unauthorized.error("this route is only for the nodes of a cluster"));
+            return Err(
+                ErrorKind::Unauthorized.error("this route is only for the nodes of a cluster")
+            );
         };
         if Link::note(&head.headers) != node.id().as_bytes() {
-            return Err(
-                ErrorKind::Unavailable.error("another node has this address now; give each node its own `--advertise`")
-            );
+            return Err(ErrorKind::Unavailable
+                .error("another node has this address now; give each node its own `--advertise`"));
         }
         let body = axum::body::to_bytes(body, MAX_ERRAND_BYTES).await;
-        body.map_err(|error| ErrorKind::InvalidRequest.error(format!("the request's body broke off: {error}")))
+        body.map_err(|error| {
+            ErrorKind::InvalidRequest.error(format!("the request's body broke off: {error}"))
+        })
     }
 
     /// Answers an admitted request with `here` or at its owner. It waits while that is changing.
@@ -146,7 +186,11 @@ impl Api {
     {
         let cell = home.cell(self, &mut head).await?;
         let mut since = None;
-        let limit = if head.uri.path().ends_with("/import") { Limit::ExportSize } else { Limit::MessageSize };
+        let limit = if head.uri.path().ends_with("/import") {
+            Limit::ExportSize
+        } else {
+            Limit::MessageSize
+        };
         let mut request = Request::new(body);
         *request.uri_mut() = head.uri.clone();
         let (body, _room) = read_body(self, request, limit).await?;
@@ -155,7 +199,11 @@ impl Api {
         loop {
             let answer = if self.runtime.0.cells.holds(&cell) || has_dot_segment(head.uri.path()) {
                 let response = here(Request::from_parts(head.clone(), body.clone().into())).await;
-                if response.extensions().get::<Moved>().is_some() { Err(Error::moved()) } else { Ok(response) }
+                if response.extensions().get::<Moved>().is_some() {
+                    Err(Error::moved())
+                } else {
+                    Ok(response)
+                }
             } else if !was_forwarded {
                 Box::pin(self.forward(node, &cell, &head, body.clone())).await
             } else {
@@ -163,22 +211,46 @@ impl Api {
             };
             match answer {
                 Err(error) if error.is_moved() && was_forwarded => return Ok(misdirected()),
-                Err(error) if error.is_moved() => node.await_owner(*since.get_or_insert_with(Instant::now)).await?,
+                Err(error) if error.is_moved() => {
+                    node.await_owner(*since.get_or_insert_with(Instant::now))
+                        .await?
+                }
                 answer => return answer,
             }
         }
     }
 
-    async fn forward(&self, node: &Node, cell: &CellId, head: &Parts, body: Bytes) -> Result<Response> {
+    async fn forward(
+        &self,
+        node: &Node,
+        cell: &CellId,
+        head: &Parts,
+        body: Bytes,
+    ) -> Result<Response> {
         let owner = node.owner(cell.shard())?;
         let mut request = http::Request::from_parts(head.clone(), body);
         let upgrade = request.extensions_mut().remove::<OnUpgrade>();
-        let hops = if upgrade.is_some() { &[][..] } else { &[CONNECTION, UPGRADE][..] };
-        for name in [AUTHORIZATION, HOST, CONTENT_LENGTH, TRANSFER_ENCODING, EXPECT].iter().chain(hops) {
+        let hops = if upgrade.is_some() {
+            &[][..]
+        } else {
+            &[CONNECTION, UPGRADE][..]
+        };
+        for name in [
+            AUTHORIZATION,
+            HOST,
+            CONTENT_LENGTH,
+            TRANSFER_ENCODING,
+            EXPECT,
+        ]
+        .iter()
+        .chain(hops)
+        {
             request.headers_mut().remove(name);
         }
         let principal = record::encode_json(&head.extensions.get::<Arc<Principal>>());
-        let answer = node.with(&owner, node.link.send(&owner, request, principal)).await?;
+        let answer = node
+            .with(&owner, node.link.send(&owner, request, principal))
+            .await?;
         let status = answer.status();
         let mut headers = answer.headers().clone();
         headers.remove(TRANSFER_ENCODING);
@@ -188,7 +260,10 @@ impl Api {
         }
         headers.remove(CONNECTION);
         let is_endless = !headers.contains_key(CONTENT_LENGTH);
-        let chunks = http::Response::from(answer).into_body().into_data_stream().map_err(std::io::Error::other);
+        let chunks = http::Response::from(answer)
+            .into_body()
+            .into_data_stream()
+            .map_err(std::io::Error::other);
         let parted = node.parted_from(&owner);
         let draining = self.draining.clone();
         let end = async move {

@@ -13,20 +13,62 @@ use super::routes::Routes;
 use super::sse::{self, Position};
 use super::{Api, whole};
 use crate::Capability::*;
-use crate::{ErrorKind, FactFilter, IntentInfo, Limit, Page, Paging, ProjectionRow, ProjectionState, Result};
+use crate::{
+    ErrorKind, FactFilter, IntentInfo, Limit, Page, Paging, ProjectionRow, ProjectionState, Result,
+};
 
 pub fn add(routes: &mut Routes) {
     routes.get("X/events", ActorsRead, "Read or follow a ledger", facts);
     routes.get("X/projections", ActorsRead, "List projections", projections);
-    routes.get("X/projections/{projection}", ActorsRead, "Show a projection", projection);
-    routes.post("X/projections/{projection}/rebuild", ActorsManage, "Rebuild a projection", rebuild);
-    routes.get("X/projections/{projection}/rows", ActorsRead, "List a projection's rows", rows);
-    routes.get("X/projections/{projection}/rows/{identity}", ActorsRead, "Show a projection's row", row);
+    routes.get(
+        "X/projections/{projection}",
+        ActorsRead,
+        "Show a projection",
+        projection,
+    );
+    routes.post(
+        "X/projections/{projection}/rebuild",
+        ActorsManage,
+        "Rebuild a projection",
+        rebuild,
+    );
+    routes.get(
+        "X/projections/{projection}/rows",
+        ActorsRead,
+        "List a projection's rows",
+        rows,
+    );
+    routes.get(
+        "X/projections/{projection}/rows/{identity}",
+        ActorsRead,
+        "Show a projection's row",
+        row,
+    );
     routes.get("X/intents", ActorsRead, "List unsettled intents", intents);
-    routes.delete("X/intents/{intent}", ActorsManage, "Discard a dead intent", discard);
-    routes.post("X/intents/{intent}/cancel", ActorsManage, "Cancel an intent", cancel);
-    routes.post("X/intents/{intent}/redrive", ActorsManage, "Redrive a dead intent", redrive);
-    routes.get("A/dead-intents", ActorsRead, "List dead intents", dead_intents);
+    routes.delete(
+        "X/intents/{intent}",
+        ActorsManage,
+        "Discard a dead intent",
+        discard,
+    );
+    routes.post(
+        "X/intents/{intent}/cancel",
+        ActorsManage,
+        "Cancel an intent",
+        cancel,
+    );
+    routes.post(
+        "X/intents/{intent}/redrive",
+        ActorsManage,
+        "Redrive a dead intent",
+        redrive,
+    );
+    routes.get(
+        "A/dead-intents",
+        ActorsRead,
+        "List dead intents",
+        dead_intents,
+    );
     routes.post("A/artifacts", TopicsEmit, "Store an artifact", put_artifact);
 }
 
@@ -43,7 +85,12 @@ async fn facts(
     if !position.follow {
         return Ok(Shaped::new(Json(page)));
     }
-    Ok(Shaped::new(sse::respond(&api, actor.tail_facts(filter).map_ok(|fact| (Some(fact.seq), fact)))))
+    Ok(Shaped::new(sse::respond(
+        &api,
+        actor
+            .tail_facts(filter)
+            .map_ok(|fact| (Some(fact.seq), fact)),
+    )))
 }
 
 async fn projections(Target(actor, _): Target) -> Result<Json<Page<ProjectionState>>> {
@@ -58,7 +105,10 @@ async fn rebuild(Target(actor, kind): Target) -> Result<(StatusCode, Json<Projec
     Ok((StatusCode::ACCEPTED, Json(actor.rebuild(&kind).await?)))
 }
 
-async fn rows(Target(actor, kind): Target, Query(paging): Query<Paging>) -> Result<Json<Page<ProjectionRow>>> {
+async fn rows(
+    Target(actor, kind): Target,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Page<ProjectionRow>>> {
     actor.rows(&kind, &paging).await.map(Json)
 }
 
@@ -67,13 +117,21 @@ struct RowPath {
     identity: String,
 }
 
-async fn row(Target(actor, kind): Target, Path(RowPath { identity }): Path<RowPath>) -> Result<Json<ProjectionRow>> {
+async fn row(
+    Target(actor, kind): Target,
+    Path(RowPath { identity }): Path<RowPath>,
+) -> Result<Json<ProjectionRow>> {
     let state = actor.row::<Box<RawValue>>(&kind, &identity).await?;
-    let state = state.ok_or_else(|| ErrorKind::NotFound.error(format!("the projection `{kind}` has no such row")))?;
+    let state = state.ok_or_else(|| {
+        ErrorKind::NotFound.error(format!("the projection `{kind}` has no such row"))
+    })?;
     Ok(Json(ProjectionRow { identity, state }))
 }
 
-async fn intents(Target(actor, _): Target, Query(paging): Query<Paging>) -> Result<Json<Page<IntentInfo>>> {
+async fn intents(
+    Target(actor, _): Target,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Page<IntentInfo>>> {
     actor.intents(&paging).await.map(Json)
 }
 
@@ -97,7 +155,13 @@ async fn dead_intents(
     api.runtime.app(app).dead_intents(&paging).await.map(Json)
 }
 
-async fn put_artifact(State(api): State<Api>, Path(app): Path<String>, request: Request) -> Result<Json<Uploaded>> {
+async fn put_artifact(
+    State(api): State<Api>,
+    Path(app): Path<String>,
+    request: Request,
+) -> Result<Json<Uploaded>> {
     let (bytes, _room) = read_body(&api, request, Limit::ValueSize).await?;
-    Ok(Json(Uploaded { digest: api.runtime.app(app).put_artifact(bytes).await? }))
+    Ok(Json(Uploaded {
+        digest: api.runtime.app(app).put_artifact(bytes).await?,
+    }))
 }

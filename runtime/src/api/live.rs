@@ -23,19 +23,50 @@ use super::{Api, whole};
 use crate::Capability::*;
 use crate::base::limits::parse_duration;
 use crate::{
-    Actor, Connection, Error, ErrorKind, Frame, Limit, LiveFrame, LiveStream, Page, Result, SocketInfo, Ticket,
+    Actor, Connection, Error, ErrorKind, Frame, Limit, LiveFrame, LiveStream, Page, Result,
+    SocketInfo, Ticket,
 };
 
 /// The close code by which a client cancels a stream, where any other detaches it.
 const CANCEL: u16 = 4000;
 
 pub fn add(routes: &mut Routes) {
-    routes.get("X/socket", Guard::NeedsOrTicket(ActorsCall), "Open a WebSocket", socket);
-    routes.post("X/streams/{stream}", Guard::NeedsOrTicket(ActorsCall), "Open a stream", open);
-    routes.get("X/streams/{stream}", Guard::NeedsOrTicket(ActorsCall), "Attach to a stream", attach);
-    routes.post("X/streams/{stream}/frames", Guard::NeedsOrTicket(ActorsCall), "Send a stream a frame", send);
-    routes.post("X/streams/{stream}/cancel", Guard::NeedsOrTicket(ActorsCall), "Cancel a stream", cancel);
-    routes.options("X/streams/{stream}", Guard::NeedsOrTicket(ActorsCall), "Preflight a stream", preflight);
+    routes.get(
+        "X/socket",
+        Guard::NeedsOrTicket(ActorsCall),
+        "Open a WebSocket",
+        socket,
+    );
+    routes.post(
+        "X/streams/{stream}",
+        Guard::NeedsOrTicket(ActorsCall),
+        "Open a stream",
+        open,
+    );
+    routes.get(
+        "X/streams/{stream}",
+        Guard::NeedsOrTicket(ActorsCall),
+        "Attach to a stream",
+        attach,
+    );
+    routes.post(
+        "X/streams/{stream}/frames",
+        Guard::NeedsOrTicket(ActorsCall),
+        "Send a stream a frame",
+        send,
+    );
+    routes.post(
+        "X/streams/{stream}/cancel",
+        Guard::NeedsOrTicket(ActorsCall),
+        "Cancel a stream",
+        cancel,
+    );
+    routes.options(
+        "X/streams/{stream}",
+        Guard::NeedsOrTicket(ActorsCall),
+        "Preflight a stream",
+        preflight,
+    );
     routes.options(
         "X/streams/{stream}/frames",
         Guard::NeedsOrTicket(ActorsCall),
@@ -53,7 +84,11 @@ pub fn add(routes: &mut Routes) {
 }
 
 async fn preflight() -> Response {
-    (StatusCode::NO_CONTENT, [(ACCESS_CONTROL_ALLOW_HEADERS, "*")]).into_response()
+    (
+        StatusCode::NO_CONTENT,
+        [(ACCESS_CONTROL_ALLOW_HEADERS, "*")],
+    )
+        .into_response()
 }
 
 pub fn ticket_of(uri: &Uri) -> Option<String> {
@@ -72,7 +107,10 @@ impl<T: serde::de::DeserializeOwned + Default + Send> FromRequestParts<Api> for 
 
     async fn from_request_parts(parts: &mut Parts, api: &Api) -> Result<Self> {
         let Target(actor, item) = Target::from_request_parts(parts, api).await?;
-        Ok(Self(ticket_of(&parts.uri).map_or(Ok(actor.clone()), |ticket| actor.with_ticket(&ticket))?, item))
+        Ok(Self(
+            ticket_of(&parts.uri).map_or(Ok(actor.clone()), |ticket| actor.with_ticket(&ticket))?,
+            item,
+        ))
     }
 }
 
@@ -89,7 +127,12 @@ async fn ticket(
     Target(actor, _): Target,
     Body(TicketRequest { lifetime, claims }): Body<TicketRequest>,
 ) -> Result<Json<Ticket>> {
-    actor.ticket(parse_duration(lifetime.as_deref().unwrap_or("60s"))?, claims).map(Json)
+    actor
+        .ticket(
+            parse_duration(lifetime.as_deref().unwrap_or("60s"))?,
+            claims,
+        )
+        .map(Json)
 }
 
 async fn sockets(Target(actor, _): Target) -> Result<Json<Page<SocketInfo>>> {
@@ -106,7 +149,9 @@ async fn socket(
     let offered: Vec<&str> = offered.iter().map(String::as_str).collect();
     let connection = Arc::new(actor.connect_offering(parameters, &offered).await?);
     let upgrade = upgrade.with_protocol(connection.protocol());
-    let frames = stream::unfold(connection.clone(), async |connection| Some((connection.receive().await, connection)));
+    let frames = stream::unfold(connection.clone(), async |connection| {
+        Some((connection.receive().await, connection))
+    });
     Ok(upgrade.converse(connection, frames))
 }
 
@@ -126,9 +171,15 @@ impl Peer for Arc<Connection> {
 }
 
 /// The frames of a stream, after one without a number that gives its id.
-fn frames(live: &LiveStream, from: u64) -> Result<impl Stream<Item = Result<LiveFrame>> + Send + use<>> {
-    let opened =
-        LiveFrame { seq: 0, kind: "open", data: crate::base::text::raw_json(json!({"id": live.id()}).to_string()) };
+fn frames(
+    live: &LiveStream,
+    from: u64,
+) -> Result<impl Stream<Item = Result<LiveFrame>> + Send + use<>> {
+    let opened = LiveFrame {
+        seq: 0,
+        kind: "open",
+        data: crate::base::text::raw_json(json!({"id": live.id()}).to_string()),
+    };
     Ok(stream::iter((from == 0).then_some(Ok(opened))).chain(live.attach(from)?))
 }
 
@@ -136,7 +187,10 @@ fn as_events(api: &Api, live: &LiveStream, from: u64) -> Result<Response> {
     if live.is_over_at(from) {
         return Ok(StatusCode::NO_CONTENT.into_response());
     }
-    Ok(sse::respond(api, frames(live, from)?.map_ok(|frame| (Some(frame.seq), frame))))
+    Ok(sse::respond(
+        api,
+        frames(live, from)?.map_ok(|frame| (Some(frame.seq), frame)),
+    ))
 }
 
 #[derive(serde::Serialize, schemars::JsonSchema)]
@@ -154,7 +208,10 @@ async fn open(
     if position.follow {
         as_events(&api, &live, 0).map(Shaped::new)
     } else {
-        Ok(Shaped::new((StatusCode::ACCEPTED, Json(OpenedStream { id: live.id() }))))
+        Ok(Shaped::new((
+            StatusCode::ACCEPTED,
+            Json(OpenedStream { id: live.id() }),
+        )))
     }
 }
 
@@ -177,9 +234,8 @@ async fn attach(
         (Ok(id), Ok(upgrade)) => (actor.stream(id).await?, upgrade),
         (Err(_), Ok(upgrade)) => (actor.open_stream_json(&item, &input).await?, upgrade),
         (Err(_), Err(_)) => {
-            return Err(
-                ErrorKind::InvalidRequest.error("open a stream with POST or a WebSocket, and attach to it by its id")
-            );
+            return Err(ErrorKind::InvalidRequest
+                .error("open a stream with POST or a WebSocket, and attach to it by its id"));
         }
     };
     let (refused, mut refusal) = tokio::sync::mpsc::channel(1);
@@ -191,14 +247,30 @@ async fn attach(
         texts.chain(stream::iter([Frame::close(1000, "")])),
         stream::poll_fn(move |context| refusal.poll_recv(context)),
     );
-    let max_bytes = api.runtime.0.apps.host_config().limits.get(Limit::FrameBuffer) as usize;
-    Ok(upgrade.converse(Attached { live, max_bytes, refused }, texts))
+    let max_bytes = api
+        .runtime
+        .0
+        .apps
+        .host_config()
+        .limits
+        .get(Limit::FrameBuffer) as usize;
+    Ok(upgrade.converse(
+        Attached {
+            live,
+            max_bytes,
+            refused,
+        },
+        texts,
+    ))
 }
 
 /// The close that reports an error: with `code`, unless the client has lost its access.
 fn close_for(error: &Error, code: u16) -> Frame {
     let has_lost_access = matches!(error.kind(), ErrorKind::Unauthorized | ErrorKind::Forbidden);
-    Frame::close(if has_lost_access { 1008 } else { code }, &error.to_string())
+    Frame::close(
+        if has_lost_access { 1008 } else { code },
+        &error.to_string(),
+    )
 }
 
 struct Attached {
@@ -215,12 +287,17 @@ impl Peer for Attached {
     async fn take(&self, frame: Frame) {
         let sent = match frame {
             Frame::Text(json) => self.live.send_json(&json).await,
-            Frame::Binary(_) => Err(ErrorKind::InvalidRequest.error("a stream's frames are JSON text")),
+            Frame::Binary(_) => {
+                Err(ErrorKind::InvalidRequest.error("a stream's frames are JSON text"))
+            }
             Frame::Close(CANCEL, _) => return self.live.cancel(),
             Frame::Close(..) => return,
         };
         // A frame that comes after the handler's end is no fault of the client's.
-        if let Some(error) = sent.err().filter(|error| error.kind() != ErrorKind::Conflict) {
+        if let Some(error) = sent
+            .err()
+            .filter(|error| error.kind() != ErrorKind::Conflict)
+        {
             drop(self.refused.try_send(close_for(&error, 1007)));
         }
     }
@@ -231,9 +308,18 @@ impl Peer for Attached {
 }
 
 async fn send(Admitted(actor, id): Admitted<u64>, body: Text) -> Result<StatusCode> {
-    actor.stream(id).await?.send_json(&body.text).await.map(|()| StatusCode::ACCEPTED)
+    actor
+        .stream(id)
+        .await?
+        .send_json(&body.text)
+        .await
+        .map(|()| StatusCode::ACCEPTED)
 }
 
 async fn cancel(Admitted(actor, id): Admitted<u64>) -> Result<StatusCode> {
-    actor.stream(id).await.map(|live| live.cancel()).map(|()| StatusCode::ACCEPTED)
+    actor
+        .stream(id)
+        .await
+        .map(|live| live.cancel())
+        .map(|()| StatusCode::ACCEPTED)
 }

@@ -6,8 +6,8 @@ use std::time::Duration;
 use axum::extract::{FromRequest, Request, State};
 use axum::response::{IntoResponse, Response};
 use rmcp::model::{
-    CallToolRequestParams, CallToolResponse, CallToolResult, ContentBlock, Implementation, ListToolsResult,
-    PaginatedRequestParams, ServerCapabilities, ServerConfig, Tool,
+    CallToolRequestParams, CallToolResponse, CallToolResult, ContentBlock, Implementation,
+    ListToolsResult, PaginatedRequestParams, ServerCapabilities, ServerConfig, Tool,
 };
 use rmcp::service::RequestContext;
 use rmcp::transport::streamable_http_server::session::never::NeverSessionManager;
@@ -41,15 +41,27 @@ async fn serve(State(api): State<Api>, Of(app, ..): Of, request: Request) -> Res
     let (head, body) = request.into_parts();
     let body = Text::from_request(Request::new(body), &api).await?;
     // Host and Origin have been checked already, and the body has its limit.
-    let config = StreamableHttpServerConfig::default().disable_allowed_hosts().disable_allowed_origins();
-    let config =
-        config.with_legacy_session_mode(false).with_json_response(true).with_max_request_body_bytes(usize::MAX);
+    let config = StreamableHttpServerConfig::default()
+        .disable_allowed_hosts()
+        .disable_allowed_origins();
+    let config = config
+        .with_legacy_session_mode(false)
+        .with_json_response(true)
+        .with_max_request_body_bytes(usize::MAX);
     let server = Server(app, api);
-    let service =
-        StreamableHttpService::new(move || Ok(server.clone()), Arc::new(NeverSessionManager::default()), config);
+    let service = StreamableHttpService::new(
+        move || Ok(server.clone()),
+        Arc::new(NeverSessionManager::default()),
+        config,
+    );
     let message = numbers::protect_member(&body.text, &["params", "arguments"]);
-    let response = service.handle(Request::from_parts(head, message)).await.into_response();
-    if response.status().is_client_error() && !response.headers().contains_key(http::header::CONTENT_TYPE) {
+    let response = service
+        .handle(Request::from_parts(head, message))
+        .await
+        .into_response();
+    if response.status().is_client_error()
+        && !response.headers().contains_key(http::header::CONTENT_TYPE)
+    {
         return Err(ErrorKind::InvalidRequest.error(
             "this is no MCP request; send a JSON-RPC message with `Content-Type: application/json`, \
              `Accept: application/json, text/event-stream` and a protocol version that is supported",
@@ -64,9 +76,14 @@ impl Server {
         let mut tools = Vec::new();
         for (name, (class, member)) in &deployment.registry.served {
             let info = &deployment.class(class)?.info;
-            let needed = if info.runs.contains_key(member) { RunsStart } else { ActorsCall };
+            let needed = if info.runs.contains_key(member) {
+                RunsStart
+            } else {
+                ActorsCall
+            };
             let signature = info.runs.get(member).or(info.methods.get(member));
-            let Some(signature) = signature.filter(|_| self.0.principal.may_on_some_actor(needed, class, member))
+            let Some(signature) =
+                signature.filter(|_| self.0.principal.may_on_some_actor(needed, class, member))
             else {
                 continue;
             };
@@ -74,10 +91,16 @@ impl Server {
             schema.insert("type".into(), json!("object"));
             if let Value::Object(properties) = schema.entry("properties").or_insert(json!({})) {
                 let about = format!("The name of the `{class}` to use");
-                properties
-                    .insert("actor".into(), json!({"type": "string", "description": about, "default": DEFAULT_ACTOR}));
+                properties.insert(
+                    "actor".into(),
+                    json!({"type": "string", "description": about, "default": DEFAULT_ACTOR}),
+                );
             }
-            tools.push(Tool::new(name.clone(), signature.description.clone(), schema));
+            tools.push(Tool::new(
+                name.clone(),
+                signature.description.clone(),
+                schema,
+            ));
         }
         Ok(tools)
     }
@@ -94,11 +117,21 @@ impl Server {
         let actor = self.0.actor(class, &name);
         let arguments = numbers::to_string(&arguments.into());
         if !is_run {
-            self.0.require(ActorsCall, &Scope::handler(class, &name, member)).await?;
+            self.0
+                .require(ActorsCall, &Scope::handler(class, &name, member))
+                .await?;
             return actor.call_json(member, &arguments).await;
         }
-        let run = self.0.run(actor.start_json(member, &arguments, StartOptions::default()).await?.id);
-        let output = tokio::time::timeout(RUN_PATIENCE, run.output::<Box<serde_json::value::RawValue>>());
+        let run = self.0.run(
+            actor
+                .start_json(member, &arguments, StartOptions::default())
+                .await?
+                .id,
+        );
+        let output = tokio::time::timeout(
+            RUN_PATIENCE,
+            run.output::<Box<serde_json::value::RawValue>>(),
+        );
         let output = tokio::select! {
             output = self.1.draining.run_until_cancelled(output) => output,
             _ = run.access_lost(RunsStart) => None,
@@ -114,7 +147,8 @@ impl Server {
 impl ServerHandler for Server {
     fn get_info(&self) -> ServerConfig {
         let about = Implementation::new(self.0.name(), env!("CARGO_PKG_VERSION"));
-        ServerConfig::new(ServerCapabilities::builder().enable_tools().build()).with_server_info(about)
+        ServerConfig::new(ServerCapabilities::builder().enable_tools().build())
+            .with_server_info(about)
     }
 
     async fn list_tools(
@@ -133,14 +167,29 @@ impl ServerHandler for Server {
         _: RequestContext<RoleServer>,
     ) -> Result<CallToolResponse, ErrorData> {
         let unknown = |error: crate::Error| ErrorData::invalid_params(error.to_string(), None);
-        let deployment = self.1.runtime.0.apps.current(self.0.name()).map_err(unknown)?;
-        let served = deployment.find(&deployment.registry.served, "MCP tool", &call.name).map_err(unknown)?;
-        let is_run = deployment.class(&served.0).is_ok_and(|class| class.info.runs.contains_key(&served.1));
-        let result = match self.call(served, is_run, call.arguments.unwrap_or_default()).await {
-            Ok(json) => {
-                CallToolResult::success(vec![ContentBlock::text(serde_json::from_str::<String>(&json).unwrap_or(json))])
+        let deployment = self
+            .1
+            .runtime
+            .0
+            .apps
+            .current(self.0.name())
+            .map_err(unknown)?;
+        let served = deployment
+            .find(&deployment.registry.served, "MCP tool", &call.name)
+            .map_err(unknown)?;
+        let is_run = deployment
+            .class(&served.0)
+            .is_ok_and(|class| class.info.runs.contains_key(&served.1));
+        let result = match self
+            .call(served, is_run, call.arguments.unwrap_or_default())
+            .await
+        {
+            Ok(json) => CallToolResult::success(vec![ContentBlock::text(
+                serde_json::from_str::<String>(&json).unwrap_or(json),
+            )]),
+            Err(error) => {
+                CallToolResult::error(vec![ContentBlock::text(without_stack_trace(&error))])
             }
-            Err(error) => CallToolResult::error(vec![ContentBlock::text(without_stack_trace(&error))]),
         };
         Ok(result.into())
     }

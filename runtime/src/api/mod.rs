@@ -62,7 +62,12 @@ impl std::ops::Deref for Api {
     }
 }
 
-fn router(runtime: Runtime, access: Access, draining: CancellationToken, sockets: TaskTracker) -> Router {
+fn router(
+    runtime: Runtime,
+    access: Access,
+    draining: CancellationToken,
+    sockets: TaskTracker,
+) -> Router {
     let mut routes = Routes::default();
     for add in [
         system::add,
@@ -83,7 +88,12 @@ fn router(runtime: Runtime, access: Access, draining: CancellationToken, sockets
         add(&mut routes);
     }
     let (router, description) = routes.finish();
-    let largest_body = runtime.0.apps.host_config().limits.get(crate::Limit::ComponentSize) as usize;
+    let largest_body = runtime
+        .0
+        .apps
+        .host_config()
+        .limits
+        .get(crate::Limit::ComponentSize) as usize;
     let body_room = crate::base::shares::SharedPool::with_least_share(MAX_BODY_BYTES, largest_body);
     let unknown = async |State(api): State<Api>, request: Request| -> Error {
         let refusal = api
@@ -92,15 +102,24 @@ fn router(runtime: Runtime, access: Access, draining: CancellationToken, sockets
             .err()
             .filter(|error| error.kind() != ErrorKind::InvalidRequest);
         refusal.unwrap_or_else(|| {
-            ErrorKind::NotFound.error("there is no such route; a `/` in a name must be written `%2F`")
+            ErrorKind::NotFound
+                .error("there is no such route; a `/` in a name must be written `%2F`")
         })
     };
     router
         .fallback(unknown)
         .method_not_allowed_fallback(async || {
-            ErrorKind::MethodNotAllowed.error("this route takes another HTTP method; see the Allow header")
+            ErrorKind::MethodNotAllowed
+                .error("this route takes another HTTP method; see the Allow header")
         })
-        .with_state(Api(Arc::new(Shared { runtime, access, description, draining, sockets, body_room })))
+        .with_state(Api(Arc::new(Shared {
+            runtime,
+            access,
+            description,
+            draining,
+            sockets,
+            body_room,
+        })))
 }
 
 /// A list that is short enough to have one page.

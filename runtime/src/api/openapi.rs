@@ -79,25 +79,44 @@ fn json_content(schema: impl serde::Serialize) -> Option<Value> {
 /// Such as `post-apps-actors-call-method`. Generated clients name their methods by it, so it rests on the route alone.
 fn operation_id(method: &Method, path: &str) -> String {
     let (before, last) = path.rsplit_once('/').unwrap_or_default();
-    let fixed = before.split('/').filter(|segment| *segment != "v1" && !segment.starts_with('{'));
-    let words = [method.as_str()].into_iter().chain(fixed).chain(last.split(['{', '}', '.']));
-    words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join("-").to_lowercase()
+    let fixed = before
+        .split('/')
+        .filter(|segment| *segment != "v1" && !segment.starts_with('{'));
+    let words = [method.as_str()]
+        .into_iter()
+        .chain(fixed)
+        .chain(last.split(['{', '}', '.']));
+    words
+        .filter(|word| !word.is_empty())
+        .collect::<Vec<_>>()
+        .join("-")
+        .to_lowercase()
 }
 
 impl Operation<'_> {
     pub fn query<T: JsonSchema>(&mut self) {
         let schema = T::json_schema(self.schemas).to_value();
         for (name, member) in schema["properties"].as_object().into_iter().flatten() {
-            let required = schema["required"].as_array().is_some_and(|all| all.contains(&json!(name)));
-            if !self.parameters.iter().any(|known| known["name"] == *name && known["in"] == "query") {
-                self.parameters.push(json!({"name": name, "in": "query", "required": required, "schema": member}));
+            let required = schema["required"]
+                .as_array()
+                .is_some_and(|all| all.contains(&json!(name)));
+            if !self
+                .parameters
+                .iter()
+                .any(|known| known["name"] == *name && known["in"] == "query")
+            {
+                self.parameters.push(
+                    json!({"name": name, "in": "query", "required": required, "schema": member}),
+                );
             }
         }
     }
 
     pub fn header(&mut self, name: &str, description: &str) {
         let schema = json!({"type": "string"});
-        self.parameters.push(json!({"name": name, "in": "header", "description": description, "schema": schema}));
+        self.parameters.push(
+            json!({"name": name, "in": "header", "description": description, "schema": schema}),
+        );
     }
 
     pub fn takes_bytes(&mut self) {
@@ -180,21 +199,43 @@ impl<T: Described> Described for Result<T> {
 
 impl Default for Description {
     fn default() -> Self {
-        let settings =
-            SchemaSettings::draft2020_12().with(|settings| settings.definitions_path = "/components/schemas".into());
-        Self { paths: Map::new(), schemas: settings.into_generator() }
+        let settings = SchemaSettings::draft2020_12()
+            .with(|settings| settings.definitions_path = "/components/schemas".into());
+        Self {
+            paths: Map::new(),
+            schemas: settings.into_generator(),
+        }
     }
 }
 
 impl Description {
-    pub fn add(&mut self, method: &Method, path: &str, guard: Guard, summary: &str, describe: fn(&mut Operation)) {
-        let names = path.split('/').filter_map(|segment| segment.strip_prefix('{')?.strip_suffix('}'));
+    pub fn add(
+        &mut self,
+        method: &Method,
+        path: &str,
+        guard: Guard,
+        summary: &str,
+        describe: fn(&mut Operation),
+    ) {
+        let names = path
+            .split('/')
+            .filter_map(|segment| segment.strip_prefix('{')?.strip_suffix('}'));
         let parameters = names
             .map(|name| json!({"name": name, "in": "path", "required": true, "schema": {"type": "string"}}))
             .collect();
-        let mut operation = Operation { schemas: &mut self.schemas, parameters, body: None, content: None };
+        let mut operation = Operation {
+            schemas: &mut self.schemas,
+            parameters,
+            body: None,
+            content: None,
+        };
         describe(&mut operation);
-        let Operation { parameters, body, content, .. } = operation;
+        let Operation {
+            parameters,
+            body,
+            content,
+            ..
+        } = operation;
         let problem = json!({"application/problem+json": {"schema": self.schemas.subschema_for::<Problem>()}});
         let mut described = json!({
             "operationId": operation_id(method, path),
@@ -209,8 +250,11 @@ impl Description {
                 Guard::ServerAdmin => "server-admin".into(),
             },
         });
-        content.into_iter().for_each(|content| described["responses"]["2XX"]["content"] = content);
-        body.into_iter().for_each(|content| described["requestBody"] = json!({"content": content}));
+        content
+            .into_iter()
+            .for_each(|content| described["responses"]["2XX"]["content"] = content);
+        body.into_iter()
+            .for_each(|content| described["requestBody"] = json!({"content": content}));
         if matches!(guard, Guard::Public | Guard::Signature) {
             described["security"] = json!([]);
         }

@@ -26,7 +26,9 @@ pub async fn run_of_job(app: &App, job_id: &str) -> Result<Run> {
                 successors.push((origin.run, run.id));
             }
         }
-        let next = page.next.ok_or_else(|| ErrorKind::NotFound.error("there is no such job"))?;
+        let next = page
+            .next
+            .ok_or_else(|| ErrorKind::NotFound.error("there is no such job"))?;
         paging = Paging::default().cursor(next);
     }
 }
@@ -40,21 +42,40 @@ pub async fn require_artifact(app: &App, digest: &str) -> Result<()> {
         return Ok(());
     }
     if digest.len() != 64 || !digest.bytes().all(|byte| byte.is_ascii_hexdigit()) {
-        return Err(ErrorKind::NotFound.error("there is no such artifact; a digest is 64 hex digits"));
+        return Err(
+            ErrorKind::NotFound.error("there is no such artifact; a digest is 64 hex digits")
+        );
     }
-    let any_own_run = Scope { run_owner: Some(principal.name.clone()), ..Scope::default() };
-    if principal.may(RunsRead, &any_own_run) && blobs::is_pinned(&app.parts().cells, app.name(), digest).await? {
+    let any_own_run = Scope {
+        run_owner: Some(principal.name.clone()),
+        ..Scope::default()
+    };
+    if principal.may(RunsRead, &any_own_run)
+        && blobs::is_pinned(&app.parts().cells, app.name(), digest).await?
+    {
         return Ok(());
     }
     let mut paging = Paging::default();
     loop {
-        let page = app.parts().runs.referring_to(app.name(), digest, &paging).await?;
-        if page.items.iter().any(|run| principal.may(RunsRead, &Scope::run(run))) {
+        let page = app
+            .parts()
+            .runs
+            .referring_to(app.name(), digest, &paging)
+            .await?;
+        if page
+            .items
+            .iter()
+            .any(|run| principal.may(RunsRead, &Scope::run(run)))
+        {
             return Ok(());
         }
         match page.next {
             Some(next) => paging = Paging::default().cursor(next),
-            None => return app.refuse(RunsRead, &format!("{}/artifacts/{digest}", app.name())).await,
+            None => {
+                return app
+                    .refuse(RunsRead, &format!("{}/artifacts/{digest}", app.name()))
+                    .await;
+            }
         }
     }
 }

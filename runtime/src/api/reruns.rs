@@ -41,21 +41,51 @@ struct Replay {
     code: Option<Code>,
 }
 
-async fn fork(Named(run, _): Named, patience: Patience, Body(Fork { seq, code }): Body<Fork>) -> Answer {
-    let seq = if let Some(seq) = seq { seq } else { run.info().await?.last_seq };
-    patience.started(run.fork(seq, code.unwrap_or(Code::Same)).await?).await
+async fn fork(
+    Named(run, _): Named,
+    patience: Patience,
+    Body(Fork { seq, code }): Body<Fork>,
+) -> Answer {
+    let seq = if let Some(seq) = seq {
+        seq
+    } else {
+        run.info().await?.last_seq
+    };
+    patience
+        .started(run.fork(seq, code.unwrap_or(Code::Same)).await?)
+        .await
 }
 
-async fn restart(Named(run, _): Named, patience: Patience, Body(Rerun { code }): Body<Rerun>) -> Answer {
-    patience.started(run.restart(code.unwrap_or(Code::Current)).await?).await
+async fn restart(
+    Named(run, _): Named,
+    patience: Patience,
+    Body(Rerun { code }): Body<Rerun>,
+) -> Answer {
+    patience
+        .started(run.restart(code.unwrap_or(Code::Current)).await?)
+        .await
 }
 
-async fn redrive(Named(run, _): Named, patience: Patience, Body(Rerun { code }): Body<Rerun>) -> Answer {
-    patience.started(run.redrive(code.unwrap_or(Code::Same)).await?).await
+async fn redrive(
+    Named(run, _): Named,
+    patience: Patience,
+    Body(Rerun { code }): Body<Rerun>,
+) -> Answer {
+    patience
+        .started(run.redrive(code.unwrap_or(Code::Same)).await?)
+        .await
 }
 
-async fn replay(Named(run, _): Named, patience: Patience, Body(Replay { from, code }): Body<Replay>) -> Answer {
+async fn replay(
+    Named(run, _): Named,
+    patience: Patience,
+    Body(Replay { from, code }): Body<Replay>,
+) -> Answer {
     let code = code.unwrap_or(Code::Current);
-    let info = if let Some(node) = from { run.replay_from(&node, code).await } else { run.replay(code).await };
+    let info = if let Some(node) = from {
+        run.replay_from(&node, code).await
+    } else {
+        run.replay(code).await
+    };
     patience.started(info?).await
 }

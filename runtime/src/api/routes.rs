@@ -69,7 +69,14 @@ fn expand(path: &str) -> String {
 }
 
 impl Routes {
-    methods!(get = GET, post = POST, put = PUT, patch = PATCH, delete = DELETE, options = OPTIONS);
+    methods!(
+        get = GET,
+        post = POST,
+        put = PUT,
+        patch = PATCH,
+        delete = DELETE,
+        options = OPTIONS
+    );
 
     fn add<H, T, Arguments>(
         &mut self,
@@ -84,17 +91,24 @@ impl Routes {
     {
         let home = Home::of(&method, path);
         let path = expand(path);
-        self.description.add(&method, &path, guard, summary, H::describe);
+        self.description
+            .add(&method, &path, guard, summary, H::describe);
         let guarded = move |State(api): State<Api>, request: Request| async move {
             let (mut head, body) = request.into_parts();
-            let is_shared = matches!(guard, Guard::NeedsOrTicket(_)) && super::live::ticket_of(&head.uri).is_some();
+            let is_shared = matches!(guard, Guard::NeedsOrTicket(_))
+                && super::live::ticket_of(&head.uri).is_some();
             let here = |request: Request| {
                 let permission = request.extensions().get::<Arc<Permission>>().cloned();
                 let response = handler.clone().call(request, api.clone());
                 async move { super::sse::end_with_permission(response.await, permission).await }
             };
             let answer = async {
-                let node = api.runtime.0.node.as_ref().filter(|_| guard != Guard::Public);
+                let node = api
+                    .runtime
+                    .0
+                    .node
+                    .as_ref()
+                    .filter(|_| guard != Guard::Public);
                 if let Some(node) = node {
                     take_principal_from_node(&mut head)?;
                     node.check_ready()?;
@@ -108,9 +122,10 @@ impl Routes {
             let mut response = answer.await.unwrap_or_else(IntoResponse::into_response);
             // A ticket is all that lets such a request in, so the page that holds it may read the answer.
             if is_shared {
-                response
-                    .headers_mut()
-                    .insert(http::header::ACCESS_CONTROL_ALLOW_ORIGIN, http::HeaderValue::from_static("*"));
+                response.headers_mut().insert(
+                    http::header::ACCESS_CONTROL_ALLOW_ORIGIN,
+                    http::HeaderValue::from_static("*"),
+                );
             }
             response
         };

@@ -20,7 +20,9 @@ use super::sse::{self, Position};
 use crate::Capability::{self, *};
 use crate::access::Scope;
 use crate::base::limits::parse_duration;
-use crate::{App, Error, ErrorKind, LogEntry, Page, Paging, Result, Run, RunFilter, RunInfo, StartOptions};
+use crate::{
+    App, Error, ErrorKind, LogEntry, Page, Paging, Result, Run, RunFilter, RunInfo, StartOptions,
+};
 
 const MAX_WAIT: Duration = Duration::from_secs(3600);
 
@@ -28,21 +30,66 @@ type Answer = Result<Json<RunInfo>>;
 
 pub fn add(routes: &mut Routes) {
     routes.post("X/runs/{handler}", RunsStart, "Start a run", start);
-    routes.get("X/runs", Guard::Somewhere(RunsRead), "List an actor's runs", list_of_actor);
-    routes.post("X/wake", RunsStart, "Wake the run that drains an inbox", wake_actor);
+    routes.get(
+        "X/runs",
+        Guard::Somewhere(RunsRead),
+        "List an actor's runs",
+        list_of_actor,
+    );
+    routes.post(
+        "X/wake",
+        RunsStart,
+        "Wake the run that drains an inbox",
+        wake_actor,
+    );
     routes.get("A/runs", Guard::Somewhere(RunsRead), "List runs", list);
-    routes.get("A/artifacts/{id}", Guard::Somewhere(RunsRead), "Read an artifact", artifact);
+    routes.get(
+        "A/artifacts/{id}",
+        Guard::Somewhere(RunsRead),
+        "Read an artifact",
+        artifact,
+    );
     routes.get("R", RunsRead, "Show or wait for a run", show);
     routes.get("R/log", RunsRead, "Read or follow a run's log", log);
     routes.post("R/log", RunsManage, "Append a note", append);
     routes.get("R/text", RunsRead, "Follow what a run's models write", text);
     routes.post("R/signals/{signal}", RunsSignal, "Signal a run", signal);
-    routes.post("R/cancel", RunsManage, "Cancel a run", async |Named(run, _)| run.cancel().await.map(Json));
-    routes.post("R/pause", RunsManage, "Pause a run", async |Named(run, _)| run.pause().await.map(Json));
-    routes.post("R/resume", RunsManage, "Resume a run", async |Named(run, _)| run.resume().await.map(Json));
-    routes.post("R/wake", RunsManage, "End a run's sleep", async |Named(run, _)| run.wake().await.map(Json));
-    routes.post("R/dismiss", RunsManage, "Dismiss a dead run", async |Named(run, _)| run.dismiss().await.map(Json));
-    routes.post("R/migrate", RunsManage, "Move a run to another version", migrate);
+    routes.post(
+        "R/cancel",
+        RunsManage,
+        "Cancel a run",
+        async |Named(run, _)| run.cancel().await.map(Json),
+    );
+    routes.post(
+        "R/pause",
+        RunsManage,
+        "Pause a run",
+        async |Named(run, _)| run.pause().await.map(Json),
+    );
+    routes.post(
+        "R/resume",
+        RunsManage,
+        "Resume a run",
+        async |Named(run, _)| run.resume().await.map(Json),
+    );
+    routes.post(
+        "R/wake",
+        RunsManage,
+        "End a run's sleep",
+        async |Named(run, _)| run.wake().await.map(Json),
+    );
+    routes.post(
+        "R/dismiss",
+        RunsManage,
+        "Dismiss a dead run",
+        async |Named(run, _)| run.dismiss().await.map(Json),
+    );
+    routes.post(
+        "R/migrate",
+        RunsManage,
+        "Move a run to another version",
+        migrate,
+    );
 }
 
 /// The run that the path names, with the request's idempotency key; and the path's signal, if any.
@@ -56,7 +103,12 @@ impl FromRequestParts<Api> for Named {
     async fn from_request_parts(parts: &mut Parts, api: &Api) -> Result<Self> {
         let Of(app, id, item) = Of::from_request_parts(parts, api).await?;
         let run = app.run(id);
-        Ok(Self(idempotency_key(parts)?.into_iter().fold(run, |run, key| run.idempotency_key(key)), item))
+        Ok(Self(
+            idempotency_key(parts)?
+                .into_iter()
+                .fold(run, |run, key| run.idempotency_key(key)),
+            item,
+        ))
     }
 }
 
@@ -85,8 +137,16 @@ impl FromRequestParts<Api> for Patience {
     async fn from_request_parts(parts: &mut Parts, api: &Api) -> Result<Self> {
         let Of(app, ..) = Of::from_request_parts(parts, api).await?;
         let Query(Waiting { wait }) = Query::from_request_parts(parts, api).await?;
-        let wait = wait.as_deref().map(parse_duration).transpose().map_err(|error| error.context("`wait`"))?;
-        Ok(Self { wait: wait.unwrap_or_default().min(MAX_WAIT), app, api: api.clone() })
+        let wait = wait
+            .as_deref()
+            .map(parse_duration)
+            .transpose()
+            .map_err(|error| error.context("`wait`"))?;
+        Ok(Self {
+            wait: wait.unwrap_or_default().min(MAX_WAIT),
+            app,
+            api: api.clone(),
+        })
     }
 }
 
@@ -108,9 +168,15 @@ impl Patience {
     pub async fn started(&self, mut info: RunInfo) -> Result<Shaped<RunInfo>> {
         if !self.wait.is_zero() && !info.status.has_ended() {
             match self.wait_for(&self.app.run(&info.id), RunsStart).await {
-                Ok(later) => info = RunInfo { queued: info.queued, ..later },
+                Ok(later) => {
+                    info = RunInfo {
+                        queued: info.queued,
+                        ..later
+                    }
+                }
                 // The run was made, so a refusal would mislead. The client is told no more than that.
-                Err(error) if matches!(error.kind(), ErrorKind::Unauthorized | ErrorKind::Forbidden) => {}
+                Err(error)
+                    if matches!(error.kind(), ErrorKind::Unauthorized | ErrorKind::Forbidden) => {}
                 Err(error) => return Err(error),
             }
         }
@@ -118,7 +184,11 @@ impl Patience {
     }
 
     fn answer(&self, info: RunInfo) -> Shaped<RunInfo> {
-        let status = if info.status.has_ended() { StatusCode::OK } else { StatusCode::ACCEPTED };
+        let status = if info.status.has_ended() {
+            StatusCode::OK
+        } else {
+            StatusCode::ACCEPTED
+        };
         let location = format!("/v1/apps/{}/runs/{}", self.app.name(), info.id);
         Shaped::new((status, [(LOCATION, location)], Json(info)))
     }
@@ -147,9 +217,20 @@ async fn start(
     Query(given): Query<Starting>,
     body: Text,
 ) -> Result<Shaped<RunInfo>> {
-    let Starting { priority, max_tool_calls, max_recursion_depth, max_tokens_in, max_tokens_out, .. } = given;
-    let max_duration_ms =
-        given.max_duration.as_deref().map(parse_duration).transpose()?.map(crate::base::clock::whole_ms);
+    let Starting {
+        priority,
+        max_tool_calls,
+        max_recursion_depth,
+        max_tokens_in,
+        max_tokens_out,
+        ..
+    } = given;
+    let max_duration_ms = given
+        .max_duration
+        .as_deref()
+        .map(parse_duration)
+        .transpose()?
+        .map(crate::base::clock::whole_ms);
     let max_cost_usd = given.max_cost_usd.as_deref().map(str::parse).transpose()?;
     let options = StartOptions {
         priority,
@@ -192,9 +273,14 @@ async fn list(
 ) -> Result<Json<Page<RunInfo>>> {
     let principal = &app.principal;
     // Only so that its pages are full. What it may see is checked for each run.
-    let filter = if principal.may_on_others_runs(RunsRead) { filter } else { filter.or_principal(&principal.name) };
+    let filter = if principal.may_on_others_runs(RunsRead) {
+        filter
+    } else {
+        filter.or_principal(&principal.name)
+    };
     let mut page = app.runs(&filter, &paging).await?;
-    page.items.retain(|run| principal.may(RunsRead, &Scope::run(run)));
+    page.items
+        .retain(|run| principal.may(RunsRead, &Scope::run(run)));
     Ok(Json(page))
 }
 
@@ -209,7 +295,11 @@ async fn list_of_actor(
 
 async fn artifact(Of(app, digest, _): Of) -> Result<Response> {
     super::reach::require_artifact(&app, &digest).await?;
-    Ok(([(CONTENT_TYPE, "application/octet-stream")], app.artifact(&digest).await?).into_response())
+    Ok((
+        [(CONTENT_TYPE, "application/octet-stream")],
+        app.artifact(&digest).await?,
+    )
+        .into_response())
 }
 
 async fn show(Named(run, _): Named, patience: Patience) -> Answer {
@@ -230,11 +320,24 @@ async fn log(
         // This is how an EventSource is told not to connect again.
         return Ok(Shaped::new(StatusCode::NO_CONTENT));
     }
-    Ok(Shaped::new(sse::respond(&api, run.tail(position.from).map_ok(|entry| (Some(entry.seq), entry)))))
+    Ok(Shaped::new(sse::respond(
+        &api,
+        run.tail(position.from)
+            .map_ok(|entry| (Some(entry.seq), entry)),
+    )))
 }
 
-async fn text(State(api): State<Api>, Named(run, _): Named, Position { from, .. }: Position) -> Result<Response> {
-    Ok(sse::respond(&api, run.tail_text(from).await?.map_ok(|frame| (Some(frame.seq).filter(|seq| *seq > 0), frame))))
+async fn text(
+    State(api): State<Api>,
+    Named(run, _): Named,
+    Position { from, .. }: Position,
+) -> Result<Response> {
+    Ok(sse::respond(
+        &api,
+        run.tail_text(from)
+            .await?
+            .map_ok(|frame| (Some(frame.seq).filter(|seq| *seq > 0), frame)),
+    ))
 }
 
 #[derive(Deserialize, schemars::JsonSchema)]

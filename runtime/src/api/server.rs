@@ -26,13 +26,24 @@ pub async fn serve(
     stop: impl Future<Output = ()>,
     grace: Duration,
 ) -> Result<()> {
-    let address = listener.local_addr().map_err(|error| ErrorKind::Internal.error(error.to_string()))?;
+    let address = listener
+        .local_addr()
+        .map_err(|error| ErrorKind::Internal.error(error.to_string()))?;
     access.check_address(address)?;
     let draining = CancellationToken::new();
     let sockets = tokio_util::task::TaskTracker::new();
     let acceptor = Arc::new(Acceptor {
-        routes: TowerToHyperService::new(super::router(runtime.clone(), access, draining.clone(), sockets.clone())),
-        node_tls: runtime.0.node.as_ref().map(|node| node.link.server_tls.clone().into()),
+        routes: TowerToHyperService::new(super::router(
+            runtime.clone(),
+            access,
+            draining.clone(),
+            sockets.clone(),
+        )),
+        node_tls: runtime
+            .0
+            .node
+            .as_ref()
+            .map(|node| node.link.server_tls.clone().into()),
     });
     // A node goes on serving while it hands its shards over.
     let node = runtime.0.node.clone();
@@ -94,15 +105,29 @@ mod tests {
     #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
     async fn server_with_the_last_handle_does_not_wait_for_a_stalled_disk() {
         let data = tempfile::tempdir().unwrap();
-        let runtime = crate::testing::TestRuntime::builder().open(data.path()).await.unwrap();
+        let runtime = crate::testing::TestRuntime::builder()
+            .open(data.path())
+            .await
+            .unwrap();
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let held = runtime.0.cells.hold_commits().await;
-        let mut turn = runtime.0.cells.turn(&CellId::new(Kind::Actor, "app", "class", "a")).await.unwrap();
+        let mut turn = runtime
+            .0
+            .cells
+            .turn(&CellId::new(Kind::Actor, "app", "class", "a"))
+            .await
+            .unwrap();
         turn.put(Table::Fields, b"", "{}".into());
         drop(turn.submit().await.unwrap());
         let access = Access::token(&"t".repeat(32)).unwrap();
         let (end, ended) = std::sync::mpsc::channel();
-        let serving = serve(runtime, listener, access, async {}, Duration::from_millis(100));
+        let serving = serve(
+            runtime,
+            listener,
+            access,
+            async {},
+            Duration::from_millis(100),
+        );
         tokio::spawn(async move { end.send(serving.await) });
         // A blocked worker would stop tokio's timers too.
         let ended = ended.recv_timeout(Duration::from_secs(60));

@@ -33,10 +33,19 @@ impl FromRequestParts<Api> for Position {
 
     async fn from_request_parts(parts: &mut Parts, api: &Api) -> Result<Self> {
         let Query(mut position) = Query::<Self>::from_request_parts(parts, api).await?;
-        let header = |name| parts.headers.get(name).map(|value| value.to_str().unwrap_or("?").trim());
-        position.follow |= header("accept").is_some_and(|accept| accept.contains("text/event-stream"));
+        let header = |name| {
+            parts
+                .headers
+                .get(name)
+                .map(|value| value.to_str().unwrap_or("?").trim())
+        };
+        position.follow |=
+            header("accept").is_some_and(|accept| accept.contains("text/event-stream"));
         if let Some(last) = header("last-event-id").filter(|last| !last.is_empty()) {
-            let malformed = |_| ErrorKind::InvalidRequest.error("Last-Event-ID must be the number of an earlier event");
+            let malformed = |_| {
+                ErrorKind::InvalidRequest
+                    .error("Last-Event-ID must be the number of an earlier event")
+            };
             position.from = last.parse::<u64>().map_err(malformed)?.saturating_add(1);
         }
         Ok(position)
@@ -57,13 +66,23 @@ pub fn respond<T: Serialize>(
         };
         Ok::<_, Infallible>(event)
     });
-    Sse::new(events.take_until(api.draining.clone().cancelled_owned())).keep_alive(KeepAlive::default()).into_response()
+    Sse::new(events.take_until(api.draining.clone().cancelled_owned()))
+        .keep_alive(KeepAlive::default())
+        .into_response()
 }
 
 /// If the response is a stream of events, makes it end with an `error` when the request's permission does.
-pub async fn end_with_permission(response: Response, permission: Option<Arc<Permission>>) -> Response {
-    let is_stream = response.headers().get(CONTENT_TYPE).is_some_and(|kind| kind == "text/event-stream");
-    let Some(permission) = permission.filter(|_| is_stream) else { return response };
+pub async fn end_with_permission(
+    response: Response,
+    permission: Option<Arc<Permission>>,
+) -> Response {
+    let is_stream = response
+        .headers()
+        .get(CONTENT_TYPE)
+        .is_some_and(|kind| kind == "text/event-stream");
+    let Some(permission) = permission.filter(|_| is_stream) else {
+        return response;
+    };
     // Boxed, since each request would otherwise carry its size.
     let revocation = match Box::pin(permission.revocation()).await {
         Ok(revocation) => revocation,
@@ -71,12 +90,15 @@ pub async fn end_with_permission(response: Response, permission: Option<Arc<Perm
     };
     // Each chunk of the body is a whole event, so the last one cannot land inside another.
     response.map(|events| {
-        let last = |error: Error| Ok(format!("event: error\ndata: {}\n\n", one_line(&error)).into());
+        let last =
+            |error: Error| Ok(format!("event: error\ndata: {}\n\n", one_line(&error)).into());
         Body::from_stream(revocation.cut_off(events.into_data_stream(), last))
     })
 }
 
 /// Stored JSON is passed on as it was written. A line break in it is never inside a string.
 fn one_line(item: &impl Serialize) -> String {
-    serde_json::to_string(item).unwrap_or_default().replace(['\r', '\n'], " ")
+    serde_json::to_string(item)
+        .unwrap_or_default()
+        .replace(['\r', '\n'], " ")
 }

@@ -13,15 +13,55 @@ use crate::Capability::*;
 use crate::{Error, Follower, Page, Paging, Result, Topic, TopicDeadLetter, TopicSummary};
 
 pub fn add(routes: &mut Routes) {
-    routes.get("A/topics/{topic}", ActorsRead, "Show a topic", async |Named(topic)| topic.info().await.map(Json));
+    routes.get(
+        "A/topics/{topic}",
+        ActorsRead,
+        "Show a topic",
+        async |Named(topic)| topic.info().await.map(Json),
+    );
     routes.post("A/topics/{topic}/emit", TopicsEmit, "Emit to a topic", emit);
-    routes.get("A/topics/{topic}/followers", ActorsRead, "List followers", followers);
-    routes.post("A/topics/{topic}/followers", ActorsManage, "Add followers", follow);
-    routes.delete("A/topics/{topic}/followers/{class}/{name}", ActorsManage, "Remove a follower", unfollow);
-    routes.get("A/topics/{topic}/dead-letters", ActorsRead, "List a topic's dead letters", dead_letters);
-    routes.delete("A/topics/{topic}/dead-letters/{seq}", ActorsManage, "Discard a topic's dead letter", discard);
-    routes.post("A/topics/{topic}/dead-letters/{seq}/redrive", ActorsManage, "Redrive a topic's dead letter", redrive);
-    routes.get("A/dead-letters/topics", ActorsRead, "List the topics that have dead letters", with_dead_letters);
+    routes.get(
+        "A/topics/{topic}/followers",
+        ActorsRead,
+        "List followers",
+        followers,
+    );
+    routes.post(
+        "A/topics/{topic}/followers",
+        ActorsManage,
+        "Add followers",
+        follow,
+    );
+    routes.delete(
+        "A/topics/{topic}/followers/{class}/{name}",
+        ActorsManage,
+        "Remove a follower",
+        unfollow,
+    );
+    routes.get(
+        "A/topics/{topic}/dead-letters",
+        ActorsRead,
+        "List a topic's dead letters",
+        dead_letters,
+    );
+    routes.delete(
+        "A/topics/{topic}/dead-letters/{seq}",
+        ActorsManage,
+        "Discard a topic's dead letter",
+        discard,
+    );
+    routes.post(
+        "A/topics/{topic}/dead-letters/{seq}/redrive",
+        ActorsManage,
+        "Redrive a topic's dead letter",
+        redrive,
+    );
+    routes.get(
+        "A/dead-letters/topics",
+        ActorsRead,
+        "List the topics that have dead letters",
+        with_dead_letters,
+    );
 }
 
 /// The topic that the path names, with the request's idempotency key.
@@ -35,7 +75,11 @@ impl FromRequestParts<Api> for Named {
     async fn from_request_parts(parts: &mut Parts, api: &Api) -> Result<Self> {
         let Of(app, name, _) = Of::from_request_parts(parts, api).await?;
         let topic = app.topic(name);
-        Ok(Self(idempotency_key(parts)?.into_iter().fold(topic, |topic, key| topic.idempotency_key(key))))
+        Ok(Self(
+            idempotency_key(parts)?
+                .into_iter()
+                .fold(topic, |topic, key| topic.idempotency_key(key)),
+        ))
     }
 }
 
@@ -46,10 +90,18 @@ struct Emitted {
 }
 
 async fn emit(Named(topic): Named, body: Text) -> Result<(StatusCode, Json<Emitted>)> {
-    Ok((StatusCode::ACCEPTED, Json(Emitted { seq: topic.emit_json(&body.text).await? })))
+    Ok((
+        StatusCode::ACCEPTED,
+        Json(Emitted {
+            seq: topic.emit_json(&body.text).await?,
+        }),
+    ))
 }
 
-async fn followers(Named(topic): Named, Query(paging): Query<Paging>) -> Result<Json<Page<Follower>>> {
+async fn followers(
+    Named(topic): Named,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Page<Follower>>> {
     topic.followers(&paging).await.map(Json)
 }
 
@@ -59,15 +111,27 @@ struct NewFollowers {
     followers: Vec<Follower>,
 }
 
-async fn follow(Named(topic): Named, Body(NewFollowers { followers }): Body<NewFollowers>) -> Result<StatusCode> {
-    topic.follow(followers).await.map(|()| StatusCode::NO_CONTENT)
+async fn follow(
+    Named(topic): Named,
+    Body(NewFollowers { followers }): Body<NewFollowers>,
+) -> Result<StatusCode> {
+    topic
+        .follow(followers)
+        .await
+        .map(|()| StatusCode::NO_CONTENT)
 }
 
-async fn with_dead_letters(Of(app, ..): Of, Query(paging): Query<Paging>) -> Result<Json<Page<TopicSummary>>> {
+async fn with_dead_letters(
+    Of(app, ..): Of,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Page<TopicSummary>>> {
     app.topics_with_dead_letters(&paging).await.map(Json)
 }
 
-async fn dead_letters(Named(topic): Named, Query(paging): Query<Paging>) -> Result<Json<Page<TopicDeadLetter>>> {
+async fn dead_letters(
+    Named(topic): Named,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Page<TopicDeadLetter>>> {
     topic.dead_letters(&paging).await.map(Json)
 }
 
@@ -77,11 +141,19 @@ struct Redriven {
     run: String,
 }
 
-async fn redrive(Named(topic): Named, Path((_, _, seq)): Path<(String, String, u64)>) -> Result<Json<Redriven>> {
-    Ok(Json(Redriven { run: topic.redrive(seq).await?.id().into() }))
+async fn redrive(
+    Named(topic): Named,
+    Path((_, _, seq)): Path<(String, String, u64)>,
+) -> Result<Json<Redriven>> {
+    Ok(Json(Redriven {
+        run: topic.redrive(seq).await?.id().into(),
+    }))
 }
 
-async fn discard(Named(topic): Named, Path((_, _, seq)): Path<(String, String, u64)>) -> Result<StatusCode> {
+async fn discard(
+    Named(topic): Named,
+    Path((_, _, seq)): Path<(String, String, u64)>,
+) -> Result<StatusCode> {
     topic.discard(seq).await.map(|()| StatusCode::NO_CONTENT)
 }
 
@@ -89,5 +161,10 @@ async fn unfollow(
     State(api): State<Api>,
     Path((app, topic, class, name)): Path<(String, String, String, String)>,
 ) -> Result<StatusCode> {
-    api.runtime.app(app).topic(topic).unfollow(&class, &name).await.map(|()| StatusCode::NO_CONTENT)
+    api.runtime
+        .app(app)
+        .topic(topic)
+        .unfollow(&class, &name)
+        .await
+        .map(|()| StatusCode::NO_CONTENT)
 }

@@ -34,9 +34,14 @@ impl FromRequestParts<Api> for Upgrade {
     type Rejection = Error;
 
     async fn from_request_parts(parts: &mut Parts, api: &Api) -> Result<Self> {
-        let upgrade = WebSocketUpgrade::from_request_parts(parts, api).await.map_err(|fault| {
-            ErrorKind::InvalidRequest.error(format!("{}; use a WebSocket client here", fault.body_text()))
-        })?;
+        let upgrade = WebSocketUpgrade::from_request_parts(parts, api)
+            .await
+            .map_err(|fault| {
+                ErrorKind::InvalidRequest.error(format!(
+                    "{}; use a WebSocket client here",
+                    fault.body_text()
+                ))
+            })?;
         Ok(Self(upgrade, api.clone()))
     }
 }
@@ -53,7 +58,12 @@ impl FromRequestParts<Api> for Offer {
         let mut protocols = Vec::new();
         for header in parts.headers.get_all(http::header::SEC_WEBSOCKET_PROTOCOL) {
             let list = String::from_utf8_lossy(header.as_bytes());
-            protocols.extend(list.split(',').map(str::trim).filter(|name| !name.is_empty()).map(String::from));
+            protocols.extend(
+                list.split(',')
+                    .map(str::trim)
+                    .filter(|name| !name.is_empty())
+                    .map(String::from),
+            );
         }
         Ok(Self(protocols))
     }
@@ -61,7 +71,10 @@ impl FromRequestParts<Api> for Offer {
 
 impl super::openapi::Described for Offer {
     fn describe(operation: &mut super::openapi::Operation) {
-        operation.header("Sec-WebSocket-Protocol", "Subprotocols, of which the open handler can choose one");
+        operation.header(
+            "Sec-WebSocket-Protocol",
+            "Subprotocols, of which the open handler can choose one",
+        );
     }
 }
 
@@ -73,19 +86,32 @@ impl Upgrade {
     }
 
     /// Sends the client `frames`, of which the last must be a close.
-    pub fn converse(self, peer: impl Peer, frames: impl Stream<Item = Frame> + Send + 'static) -> Response {
+    pub fn converse(
+        self,
+        peer: impl Peer,
+        frames: impl Stream<Item = Frame> + Send + 'static,
+    ) -> Response {
         let Self(upgrade, api) = self;
         let max_bytes = peer.max_bytes();
-        let upgrade = upgrade.read_buffer_size(READ_BUFFER_BYTES).write_buffer_size(0);
+        let upgrade = upgrade
+            .read_buffer_size(READ_BUFFER_BYTES)
+            .write_buffer_size(0);
         let upgrade = upgrade
             .max_message_size(max_bytes)
             .max_frame_size(max_bytes)
             .max_write_buffer_size(2 * max_bytes + (1 << 16));
         let tracked = api.sockets.token();
         upgrade.on_upgrade(async move |socket| {
-            let restart = futures_util::stream::iter([Frame::close(1001, "the server is stopping")]);
-            exchange(socket, peer, frames.take_until(api.draining.child_token().cancelled_owned()).chain(restart))
-                .await;
+            let restart =
+                futures_util::stream::iter([Frame::close(1001, "the server is stopping")]);
+            exchange(
+                socket,
+                peer,
+                frames
+                    .take_until(api.draining.child_token().cancelled_owned())
+                    .chain(restart),
+            )
+            .await;
             drop(tracked);
         })
     }
@@ -115,9 +141,10 @@ async fn exchange(socket: WebSocket, peer: impl Peer, frames: impl Stream<Item =
                 Err(_) => Message::Ping(Default::default()),
                 Ok(Some(Frame::Text(text))) => Message::Text((*text).into()),
                 Ok(Some(Frame::Binary(bytes))) => Message::Binary(bytes),
-                Ok(Some(Frame::Close(code, reason))) => {
-                    Message::Close(Some(CloseFrame { code, reason: reason.into() }))
-                }
+                Ok(Some(Frame::Close(code, reason))) => Message::Close(Some(CloseFrame {
+                    code,
+                    reason: reason.into(),
+                })),
                 Ok(None) => break,
             };
             let is_last = matches!(message, Message::Close(_));
@@ -138,8 +165,10 @@ async fn exchange(socket: WebSocket, peer: impl Peer, frames: impl Stream<Item =
         () = given_up => false,
     };
     if too_long {
-        let close =
-            Message::Close(Some(CloseFrame { code: 1009, reason: "the message is over `frame_buffer`".into() }));
+        let close = Message::Close(Some(CloseFrame {
+            code: 1009,
+            reason: "the message is over `frame_buffer`".into(),
+        }));
         // The client may have gone.
         let _ = Box::pin(tokio::time::timeout(CLOSE_PATIENCE, sink.send(close))).await;
     }

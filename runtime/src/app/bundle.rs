@@ -21,28 +21,48 @@ pub struct Bundle {
 impl Bundle {
     /// An app with the text of its manifest. Add its components with [`Bundle::component`].
     pub fn new(name: impl Into<String>, manifest: impl Into<String>) -> Self {
-        Self { name: name.into(), manifest: manifest.into(), components: BTreeMap::new(), vars: Vars::new() }
+        Self {
+            name: name.into(),
+            manifest: manifest.into(),
+            components: BTreeMap::new(),
+            vars: Vars::new(),
+        }
     }
 
     /// Reads a built app from the folder that holds its `torpor.toml`, or from a [pack](Bundle::pack).
     pub fn read(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
-        let read = if path.is_file() { Self::read_pack } else { Self::read_from };
+        let read = if path.is_file() {
+            Self::read_pack
+        } else {
+            Self::read_from
+        };
         read(path).map_err(|error| error.context(path.display()))
     }
 
     fn read_from(dir: &Path) -> Result<Self> {
         let (source, manifest) = read_manifest(dir)?;
-        let folder = dir.canonicalize().ok().and_then(|dir| Some(dir.file_name()?.to_string_lossy().into_owned()));
-        let name = manifest.name.as_ref().map(|name| name.get_ref().clone()).or(folder).unwrap_or_default();
+        let folder = dir
+            .canonicalize()
+            .ok()
+            .and_then(|dir| Some(dir.file_name()?.to_string_lossy().into_owned()));
+        let name = manifest
+            .name
+            .as_ref()
+            .map(|name| name.get_ref().clone())
+            .or(folder)
+            .unwrap_or_default();
         text::check_identifier(&name, "the folder's name").map_err(|error| {
-            ErrorKind::InvalidManifest.error(format!("{}; or set `name` in {FILE_NAME}", error.message()))
+            ErrorKind::InvalidManifest
+                .error(format!("{}; or set `name` in {FILE_NAME}", error.message()))
         })?;
         let mut bundle = Self::new(name, source);
         for path in manifest.components() {
             let bytes = manifest.within(&path, |path| {
                 std::fs::read(dir.join(path)).map_err(|error| {
-                    let message = format!("cannot read the component {path} ({error}); run `torpor build` first");
+                    let message = format!(
+                        "cannot read the component {path} ({error}); run `torpor build` first"
+                    );
                     ErrorKind::InvalidComponent.error(message)
                 })
             })?;
@@ -74,7 +94,8 @@ pub(crate) fn read_manifest(dir: &Path) -> Result<(String, Manifest)> {
         let remedy = "name the folder of an app, or make one with `torpor new`";
         ErrorKind::InvalidManifest.error(format!("cannot read {FILE_NAME} ({error}); {remedy}"))
     })?;
-    let source = text::decode(&bytes)
-        .map_err(|error| ErrorKind::InvalidManifest.error(format!("{FILE_NAME}: {}", error.message())))?;
+    let source = text::decode(&bytes).map_err(|error| {
+        ErrorKind::InvalidManifest.error(format!("{FILE_NAME}: {}", error.message()))
+    })?;
     Manifest::parse(&source).map(|manifest| (source, manifest))
 }

@@ -46,7 +46,9 @@ impl Change {
     /// The digests of the components that were uploaded for it.
     fn uploads(&self) -> Vec<String> {
         match self {
-            Self::Deploy(release) | Self::DeployIfChanged(release) => release.components.values().cloned().collect(),
+            Self::Deploy(release) | Self::DeployIfChanged(release) => {
+                release.components.values().cloned().collect()
+            }
             Self::RollBack { .. } => Vec::new(),
         }
     }
@@ -55,9 +57,20 @@ impl Change {
 impl Target {
     async fn deploying(view: &View, release: Release) -> Result<Self> {
         let pointers = versions::pointers(view).await?;
-        let is_current = pointers.current > 0 && versions::release(view, pointers.current).await? == release;
-        let version = if is_current { pointers.current } else { pointers.latest + 1 };
-        Ok(Self { version, release, purpose: Purpose::Deploy, removed_classes: Vec::new(), start_digest: None })
+        let is_current =
+            pointers.current > 0 && versions::release(view, pointers.current).await? == release;
+        let version = if is_current {
+            pointers.current
+        } else {
+            pointers.latest + 1
+        };
+        Ok(Self {
+            version,
+            release,
+            purpose: Purpose::Deploy,
+            removed_classes: Vec::new(),
+            start_digest: None,
+        })
     }
 }
 
@@ -70,14 +83,22 @@ impl Apps {
 
     pub fn check_upload(&self, app: &str, bytes: &[u8]) -> Result<()> {
         text::check_identifier(app, "the app's name")?;
-        self.host_config().limits.check(Limit::ComponentSize, bytes.len(), "the component")
+        self.host_config()
+            .limits
+            .check(Limit::ComponentSize, bytes.len(), "the component")
     }
 
     /// Returns once every node serves the version.
     pub async fn change(&self, app: &str, change: Change, by: &str) -> Result<Version> {
         text::check_identifier(app, "the app's name")?;
-        let version = self.cells.ask(&versions::cell(app), record::encode_json(&(change, by))).await?;
-        self.cells.announce(&versions::cell(app)).await.map(|()| version)
+        let version = self
+            .cells
+            .ask(&versions::cell(app), record::encode_json(&(change, by)))
+            .await?;
+        self.cells
+            .announce(&versions::cell(app))
+            .await
+            .map(|()| version)
     }
 
     async fn make(&self, app: &str, change: Change, by: &str) -> Result<Version> {
@@ -85,7 +106,10 @@ impl Apps {
         let uploads = change.uploads();
         let result = Box::pin(self.try_change(app, change, by)).await;
         // Such a change may be tried again, or have been committed. Its uploads are settled when their time is up.
-        if result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Unavailable) {
+        if result
+            .as_ref()
+            .is_err_and(|error| error.kind() == ErrorKind::Unavailable)
+        {
             return result;
         }
         for digest in uploads {
@@ -111,14 +135,29 @@ impl Apps {
                 if last_digest.as_ref() == Some(&digest) && target.version != pointers.current {
                     return versions::current(&view).await;
                 }
-                Target { start_digest: Some(digest), ..target }
+                Target {
+                    start_digest: Some(digest),
+                    ..target
+                }
             }
-            Change::RollBack { version, removed_classes } => {
+            Change::RollBack {
+                version,
+                removed_classes,
+            } => {
                 self.check(app)?;
-                let first = || ErrorKind::Conflict.error(format!("app `{app}` is at its first version"));
-                let version = version.or(versions::replaced_by_current(&view).await?).ok_or_else(first)?;
+                let first =
+                    || ErrorKind::Conflict.error(format!("app `{app}` is at its first version"));
+                let version = version
+                    .or(versions::replaced_by_current(&view).await?)
+                    .ok_or_else(first)?;
                 let release = versions::release(&view, version).await?;
-                Target { version, release, purpose: Purpose::RollBack, removed_classes, start_digest: None }
+                Target {
+                    version,
+                    release,
+                    purpose: Purpose::RollBack,
+                    removed_classes,
+                    start_digest: None,
+                }
             }
         };
         let deployment = self.load_and_check(&view, &target).await?;
@@ -136,8 +175,17 @@ impl Apps {
         }
         let with_actors = class_names::classes_with_actors(&self.cells, app).await?;
         names.apply_renames(&manifest, &with_actors, previous.as_deref())?;
-        let next =
-            self.loader.load(app, target.version, &target.release, names, self.logs(app), target.purpose).await?;
+        let next = self
+            .loader
+            .load(
+                app,
+                target.version,
+                &target.release,
+                names,
+                self.logs(app),
+                target.purpose,
+            )
+            .await?;
         if target.purpose == Purpose::Deploy {
             self.check_overrides_of(&next).await?;
         }
@@ -146,10 +194,17 @@ impl Apps {
         // Read again and last, since actors may have come while the steps above took their time.
         let with_actors = class_names::classes_with_actors(&self.cells, app).await?;
         let mut removed = target.removed_classes.clone();
-        removed.extend(manifest.removed_classes.iter().map(|name| name.get_ref().clone()));
+        removed.extend(
+            manifest
+                .removed_classes
+                .iter()
+                .map(|name| name.get_ref().clone()),
+        );
         match class_names::first_lost_class(&with_actors, previous.as_deref(), &next, &removed) {
             None => Ok(next),
-            Some(class) if target.purpose == Purpose::Deploy => Err(class_names::lost_in_deployment(class)),
+            Some(class) if target.purpose == Purpose::Deploy => {
+                Err(class_names::lost_in_deployment(class))
+            }
             Some(class) => Err(class_names::lost_in_rollback(class, app, target.version)),
         }
     }
@@ -164,7 +219,9 @@ impl Apps {
         let app = &deployment.app;
         if target.version > before.latest {
             for (path, digest) in &target.release.components {
-                blobs::renew_component(&self.cells, app, digest).await.map_err(|error| error.context(path))?;
+                blobs::renew_component(&self.cells, app, digest)
+                    .await
+                    .map_err(|error| error.context(path))?;
             }
         }
         let mut turn = self.cells.turn(&versions::cell(app)).await?;
@@ -184,14 +241,22 @@ impl Apps {
             if let Ok(replaced) = self.current(app) {
                 reducers::note_replaced(&mut turn, &replaced);
             }
-            let details =
-                serde_json::json!({"version": version.version, "manifest": manifest, "components": version.components});
-            let action = if version.version > before.latest { "app.deploy" } else { "app.rollback" };
-            AuditEvent::new(by, action, "done", details).post(&mut turn).await?;
-            turn.send(&schedules_cell(app), record::encode(&version.version)).await?;
+            let details = serde_json::json!({"version": version.version, "manifest": manifest, "components": version.components});
+            let action = if version.version > before.latest {
+                "app.deploy"
+            } else {
+                "app.rollback"
+            };
+            AuditEvent::new(by, action, "done", details)
+                .post(&mut turn)
+                .await?;
+            turn.send(&schedules_cell(app), record::encode(&version.version))
+                .await?;
         }
         turn.commit().await?;
-        self.current.write().insert(app.clone(), Ok(deployment.clone()));
+        self.current
+            .write()
+            .insert(app.clone(), Ok(deployment.clone()));
         for cell in [crate::telemetry::governor(app), schedules_cell(app)] {
             self.cells.delivered(&versions::cell(app), &cell).await;
         }
@@ -220,10 +285,14 @@ impl Apps {
             Some(app) => vec![app],
             None => {
                 let rows = self.cells.index(Index::Apps, Scan::all()).await?;
-                rows.iter().map(|(name, _)| String::from_utf8_lossy(name).into()).collect()
+                rows.iter()
+                    .map(|(name, _)| String::from_utf8_lossy(name).into())
+                    .collect()
             }
         };
-        try_join_all(stored.into_iter().map(|app| self.catch_up_with(app))).await.map(drop)
+        try_join_all(stored.into_iter().map(|app| self.catch_up_with(app)))
+            .await
+            .map(drop)
     }
 
     async fn catch_up_with(&self, app: String) -> Result<()> {
@@ -232,12 +301,16 @@ impl Apps {
             return Ok(());
         }
         let _lock = self.lock(&app).await;
-        let Some(version) = self.unserved_version(&app).await? else { return Ok(()) };
+        let Some(version) = self.unserved_version(&app).await? else {
+            return Ok(());
+        };
         let loaded = match self.load_stored(&app, version).await {
             Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error),
             loaded => loaded.map_err(|error| {
                 tracing::error!("app `{app}` is not being served: {error}");
-                ErrorKind::Unavailable.error(format!("app `{app}` could not be loaded ({error}); deploy it again"))
+                ErrorKind::Unavailable.error(format!(
+                    "app `{app}` could not be loaded ({error}); deploy it again"
+                ))
             }),
         };
         self.current.write().insert(app, loaded);
@@ -246,8 +319,13 @@ impl Apps {
 
     /// The version that is stored as current, unless this node serves it.
     async fn unserved_version(&self, app: &str) -> Result<Option<u64>> {
-        let version = versions::pointers(&self.cells.view(&versions::cell(app)).await?).await?.current;
-        let is_served = version == 0 || self.current(app).is_ok_and(|current| current.version == version);
+        let version = versions::pointers(&self.cells.view(&versions::cell(app)).await?)
+            .await?
+            .current;
+        let is_served = version == 0
+            || self
+                .current(app)
+                .is_ok_and(|current| current.version == version);
         Ok((!is_served).then_some(version))
     }
 }
@@ -256,7 +334,9 @@ impl Behaviour for Apps {
     fn answer(self: Arc<Self>, app: CellId, request: Bytes) -> BoxFuture<'static, Result<Bytes>> {
         Box::pin(async move {
             let (change, by): (Change, String) = record::decode_json(&request)?;
-            self.make(app.app(), change, &by).await.map(|version| record::encode(&version))
+            self.make(app.app(), change, &by)
+                .await
+                .map(|version| record::encode(&version))
         })
     }
 

@@ -44,13 +44,18 @@ impl ClassNames {
     /// The other names that the same class has had.
     pub fn others<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a String> {
         let stored = self.stored(name);
-        self.0.iter().filter(move |(other, its_stored)| *its_stored == stored && *other != name).map(|(other, _)| other)
+        self.0
+            .iter()
+            .filter(move |(other, its_stored)| *its_stored == stored && *other != name)
+            .map(|(other, _)| other)
     }
 
     /// Notes the classes of a version.
     pub fn add_classes_of(&mut self, deployment: &Deployment) {
         for (name, class) in &deployment.classes {
-            self.0.entry(name.clone()).or_insert_with(|| class.stored_name.clone());
+            self.0
+                .entry(name.clone())
+                .or_insert_with(|| class.stored_name.clone());
         }
     }
 
@@ -65,8 +70,9 @@ impl ClassNames {
     ) -> Result<()> {
         for (new_name, table) in &manifest.actors {
             for old_name in &table.renamed_from {
-                manifest
-                    .within(old_name, |old_name| self.rename(old_name, new_name.get_ref(), with_actors, previous))?;
+                manifest.within(old_name, |old_name| {
+                    self.rename(old_name, new_name.get_ref(), with_actors, previous)
+                })?;
             }
         }
         Ok(())
@@ -116,12 +122,21 @@ impl Assembly<'_> {
         &self,
         classes: &BTreeMap<String, Arc<Class>>,
     ) -> Result<BTreeMap<String, Arc<Class>>> {
-        let earlier_names = self.manifest.actors.values().flat_map(|table| &table.renamed_from);
+        let earlier_names = self
+            .manifest
+            .actors
+            .values()
+            .flat_map(|table| &table.renamed_from);
         for name in earlier_names.chain(&self.manifest.removed_classes) {
-            self.manifest.within(name, |name| text::check_identifier(name, "the class"))?;
+            self.manifest
+                .within(name, |name| text::check_identifier(name, "the class"))?;
             if classes.contains_key(name.get_ref()) {
-                let message = format!("this version still has the class `{name}`; remove the class, or this line");
-                return Err(self.manifest.locate(name, &ErrorKind::InvalidManifest.error(message)));
+                let message = format!(
+                    "this version still has the class `{name}`; remove the class, or this line"
+                );
+                return Err(self
+                    .manifest
+                    .locate(name, &ErrorKind::InvalidManifest.error(message)));
             }
         }
         let mut stored_classes = BTreeMap::new();
@@ -141,16 +156,29 @@ impl Assembly<'_> {
 
     pub(super) fn renamed_classes(&self) -> BTreeMap<String, String> {
         let main = &self.components[self.manifest.main_component().get_ref()];
-        let has = |name: &str| main.description.classes.contains_key(name) || self.manifest.actors.contains_key(name);
-        let renamed = self.class_names.iter().filter(|(name, stored)| name != stored && has(name));
-        renamed.map(|(name, stored)| (stored.clone(), name.clone())).collect()
+        let has = |name: &str| {
+            main.description.classes.contains_key(name) || self.manifest.actors.contains_key(name)
+        };
+        let renamed = self
+            .class_names
+            .iter()
+            .filter(|(name, stored)| name != stored && has(name));
+        renamed
+            .map(|(name, stored)| (stored.clone(), name.clone()))
+            .collect()
     }
 
     /// The folder that the operator has granted to a class, under any of its names.
     pub(super) fn folder(&self, class: &str) -> Option<PathBuf> {
         let stored = self.class_names.stored(class);
-        let is_meant = |(app, class): &(String, String)| app == self.app && self.class_names.stored(class) == stored;
-        self.host_config.folders.iter().find(|(owner, _)| is_meant(owner)).map(|(_, dir)| dir.clone())
+        let is_meant = |(app, class): &(String, String)| {
+            app == self.app && self.class_names.stored(class) == stored
+        };
+        self.host_config
+            .folders
+            .iter()
+            .find(|(owner, _)| is_meant(owner))
+            .map(|(_, dir)| dir.clone())
     }
 }
 
@@ -176,7 +204,10 @@ pub async fn classes_with_actors(cells: &Cells, app: &str) -> Result<BTreeSet<St
     for (index, prefix) in lists {
         let mut rest = Scan::prefix(&prefix).limit(1);
         while let Some((key, _)) = cells.index(index, rest.clone()).await?.pop() {
-            let class = key[prefix.len()..].split(|byte| *byte == 0).next().unwrap_or_default();
+            let class = key[prefix.len()..]
+                .split(|byte| *byte == 0)
+                .next()
+                .unwrap_or_default();
             // In a key the class is followed by a zero, so this is past all of its actors.
             rest = rest.starting_at(&[&prefix[..], class, &[1]].concat());
             classes.insert(String::from_utf8_lossy(class).into_owned());
@@ -196,8 +227,9 @@ pub fn first_lost_class<'a>(
 ) -> Option<&'a str> {
     let is_declared = |class: &str| removed.iter().any(|name| next.stored_class(name) == class);
     let was_reachable = |class: &str| previous.is_none_or(|previous| previous.class(class).is_ok());
-    let lost =
-        with_actors.iter().find(|class| next.class(class).is_err() && was_reachable(class) && !is_declared(class))?;
+    let lost = with_actors
+        .iter()
+        .find(|class| next.class(class).is_err() && was_reachable(class) && !is_declared(class))?;
     Some(previous.map_or(lost.as_str(), |previous| previous.shown_class(lost)))
 }
 

@@ -17,7 +17,8 @@ use crate::base::text;
 use crate::cell::{CellId, Kind};
 use crate::manifest::oversight::Evaluator;
 use crate::manifest::{
-    Abilities, ClassTable, Flow, Manifest, Notification, Registry, RetryTable, Scalar, Schema, Source, ToolInfo, Vars,
+    Abilities, ClassTable, Flow, Manifest, Notification, Registry, RetryTable, Scalar, Schema,
+    Source, ToolInfo, Vars,
 };
 use crate::sandbox::egress::{Allowlist, Secrets};
 use crate::sandbox::{Code, Grants, Logs};
@@ -29,7 +30,8 @@ const PUSH_UP_TO: u64 = 32;
 const MAX_PUSH_UP_TO: u64 = 1000;
 
 /// A function of the embedding program: it takes the calling actor and JSON, and returns JSON.
-pub type HostFunction = Arc<dyn Fn(CellId, String) -> BoxFuture<'static, Result<String>> + Send + Sync>;
+pub type HostFunction =
+    Arc<dyn Fn(CellId, String) -> BoxFuture<'static, Result<String>> + Send + Sync>;
 
 /// What the operator decides, whatever a manifest says.
 #[derive(Clone, Default)]
@@ -129,30 +131,46 @@ impl Assembly<'_> {
         let mut classes = BTreeMap::new();
         for (name, table) in &self.manifest.actors {
             let info = self.declared("class", name, &self.component(table).description.classes)?;
-            classes.insert(name.get_ref().clone(), self.code("actors", name.get_ref(), table, info)?);
+            classes.insert(
+                name.get_ref().clone(),
+                self.code("actors", name.get_ref(), table, info)?,
+            );
         }
         for (name, info) in &main.description.classes {
             if !classes.contains_key(name) {
-                classes.insert(name.clone(), self.code("actors", name, &ClassTable::default(), info.clone())?);
+                classes.insert(
+                    name.clone(),
+                    self.code("actors", name, &ClassTable::default(), info.clone())?,
+                );
             }
         }
         let mut push_up_to = BTreeMap::new();
         for (topic, table) in &self.manifest.topics {
-            let too_many =
-                || ErrorKind::InvalidManifest.error(format!("a push can reach {MAX_PUSH_UP_TO} followers; lower this"));
-            let followers = self
-                .manifest
-                .within(&table.push_up_to, |n| Some(*n).filter(|n| *n <= MAX_PUSH_UP_TO).ok_or_else(too_many))?;
+            let too_many = || {
+                ErrorKind::InvalidManifest.error(format!(
+                    "a push can reach {MAX_PUSH_UP_TO} followers; lower this"
+                ))
+            };
+            let followers = self.manifest.within(&table.push_up_to, |n| {
+                Some(*n)
+                    .filter(|n| *n <= MAX_PUSH_UP_TO)
+                    .ok_or_else(too_many)
+            })?;
             push_up_to.insert(topic.clone(), followers);
         }
         self.declare_flows(&mut classes)?;
-        classes.values_mut().try_for_each(|class| self.guard_runs(class))?;
+        classes
+            .values_mut()
+            .try_for_each(|class| self.guard_runs(class))?;
         let registry = self.equip(&mut classes)?;
         let flows = self.flows(&classes, &registry)?;
         let sources = self.sources(&classes)?;
         let evaluators = self.evaluators(&classes)?;
         let notifications = self.notifications()?;
-        let classes = classes.into_iter().map(|(name, class)| (name, Arc::new(class))).collect();
+        let classes = classes
+            .into_iter()
+            .map(|(name, class)| (name, Arc::new(class)))
+            .collect();
         let stored_classes = self.by_stored_name(&classes)?;
         let triggers = self.triggers()?;
         let streams = self.streams()?;
@@ -186,7 +204,13 @@ impl Assembly<'_> {
             })?;
             class.run_schemas.insert(handler.clone(), schema);
         }
-        for handler in self.manifest.actors.get(class.name.as_str()).iter().flat_map(|table| &table.require_approval) {
+        for handler in self
+            .manifest
+            .actors
+            .get(class.name.as_str())
+            .iter()
+            .flat_map(|table| &table.require_approval)
+        {
             self.declared("run handler", handler, &class.info.runs)?;
             class.require_approval.push(handler.get_ref().clone());
         }
@@ -194,21 +218,45 @@ impl Assembly<'_> {
     }
 
     fn component(&self, table: &ClassTable) -> &Arc<Loaded> {
-        &self.components[table.component.clone().unwrap_or_else(|| self.manifest.main_component()).get_ref()]
+        &self.components[table
+            .component
+            .clone()
+            .unwrap_or_else(|| self.manifest.main_component())
+            .get_ref()]
     }
 
     /// What a component or the host declares under a name that the manifest has.
-    pub fn declared<T: Clone>(&self, what: &str, name: &Spanned<String>, among: &BTreeMap<String, T>) -> Result<T> {
+    pub fn declared<T: Clone>(
+        &self,
+        what: &str,
+        name: &Spanned<String>,
+        among: &BTreeMap<String, T>,
+    ) -> Result<T> {
         self.manifest.within(name, |name| {
-            let missing = || format!("there is no {what} `{name}`; the choices are {}", text::choices(among.keys()));
-            among.get(name).cloned().ok_or_else(|| ErrorKind::InvalidManifest.error(missing()))
+            let missing = || {
+                format!(
+                    "there is no {what} `{name}`; the choices are {}",
+                    text::choices(among.keys())
+                )
+            };
+            among
+                .get(name)
+                .cloned()
+                .ok_or_else(|| ErrorKind::InvalidManifest.error(missing()))
         })
     }
 
     /// Guest code with the grants of the table `[section.name]`.
-    pub(super) fn code(&self, section: &str, name: &str, table: &ClassTable, info: ClassInfo) -> Result<Class> {
+    pub(super) fn code(
+        &self,
+        section: &str,
+        name: &str,
+        table: &ClassTable,
+        info: ClassInfo,
+    ) -> Result<Class> {
         let granted = |name: &Spanned<String>| {
-            self.declared("secret", name, &self.secrets.bound_to).map(|_| name.get_ref().clone())
+            self.declared("secret", name, &self.secrets.bound_to)
+                .map(|_| name.get_ref().clone())
         };
         let grants = Grants {
             table: format!("{section}.{name}"),
@@ -223,7 +271,8 @@ impl Assembly<'_> {
         };
         let schema = |(kind, schema): (&String, _)| match Schema::new(schema) {
             Ok(schema) => Ok((kind.clone(), schema)),
-            Err(error) => Err(ErrorKind::InvalidComponent.error(format!("the fact `{kind}`: {}", error.message()))),
+            Err(error) => Err(ErrorKind::InvalidComponent
+                .error(format!("the fact `{kind}`: {}", error.message()))),
         };
         let mut same_meaning = BTreeMap::new();
         for (projection, digest) in &table.same_meaning {
@@ -240,7 +289,13 @@ impl Assembly<'_> {
             grants: Arc::new(grants),
             vars: self.vars.clone(),
             retry: self.retry(&table.retry, Retry::default())?,
-            run_retry: self.retry(&table.run_retry, Retry { attempts: RUN_ATTEMPTS, ..Retry::default() })?,
+            run_retry: self.retry(
+                &table.run_retry,
+                Retry {
+                    attempts: RUN_ATTEMPTS,
+                    ..Retry::default()
+                },
+            )?,
             functions: self.functions(&table.functions)?,
             agent: Abilities::default(),
             run_schemas: BTreeMap::new(),
@@ -254,9 +309,16 @@ impl Assembly<'_> {
     fn egress(&self, entries: &[Spanned<String>]) -> Result<Allowlist> {
         // One by one first, so that a refusal points at its line.
         for entry in entries {
-            self.under_ceiling(self.manifest.allowlist(std::slice::from_ref(entry), &self.vars)?, entry)?;
+            self.under_ceiling(
+                self.manifest
+                    .allowlist(std::slice::from_ref(entry), &self.vars)?,
+                entry,
+            )?;
         }
-        Ok(self.manifest.allowlist(entries, &self.vars)?.under(self.host_config.egress_ceiling.clone()))
+        Ok(self
+            .manifest
+            .allowlist(entries, &self.vars)?
+            .under(self.host_config.egress_ceiling.clone()))
     }
 
     /// Holds the egress that `source` asks for to the operator's ceiling.
@@ -276,10 +338,13 @@ impl Assembly<'_> {
                 let limit = limits.set(name, value)?;
                 if limits.clamp(limit, ceilings) && self.strict {
                     let ceiling = ceilings.describe(limit);
-                    let remedy =
-                        format!("lower it, or start the server with `--limit {name}={}`", value.replace(' ', ""));
-                    return Err(ErrorKind::InvalidManifest
-                        .error(format!("this is over {ceiling} that the server allows; {remedy}")));
+                    let remedy = format!(
+                        "lower it, or start the server with `--limit {name}={}`",
+                        value.replace(' ', "")
+                    );
+                    return Err(ErrorKind::InvalidManifest.error(format!(
+                        "this is over {ceiling} that the server allows; {remedy}"
+                    )));
                 }
                 Ok(())
             })?;
@@ -289,25 +354,47 @@ impl Assembly<'_> {
 
     pub fn retry(&self, table: &RetryTable, default: Retry) -> Result<Retry> {
         let delay = self.manifest.duration(&table.delay, default.delay)?;
-        let max_delay = self.manifest.duration(&table.max_delay, default.max_delay.max(delay))?;
-        Ok(Retry { attempts: table.attempts.map_or(default.attempts, u32::from), delay, max_delay })
+        let max_delay = self
+            .manifest
+            .duration(&table.max_delay, default.max_delay.max(delay))?;
+        Ok(Retry {
+            attempts: table.attempts.map_or(default.attempts, u32::from),
+            delay,
+            max_delay,
+        })
     }
 
     fn functions(&self, names: &[Spanned<String>]) -> Result<BTreeMap<String, HostFunction>> {
         let offered = &self.host_config.functions;
-        if let Some(name) = names.iter().find(|name| self.strict && !offered.contains_key(name.get_ref())) {
-            let message = format!("the host has no function `{name}`; it offers {}", text::choices(offered.keys()));
-            return Err(self.manifest.locate(name, &ErrorKind::InvalidManifest.error(message)));
+        if let Some(name) = names
+            .iter()
+            .find(|name| self.strict && !offered.contains_key(name.get_ref()))
+        {
+            let message = format!(
+                "the host has no function `{name}`; it offers {}",
+                text::choices(offered.keys())
+            );
+            return Err(self
+                .manifest
+                .locate(name, &ErrorKind::InvalidManifest.error(message)));
         }
-        let granted = names.iter().filter_map(|name| offered.get_key_value(name.get_ref()));
-        Ok(granted.map(|(name, function)| (name.clone(), function.clone())).collect())
+        let granted = names
+            .iter()
+            .filter_map(|name| offered.get_key_value(name.get_ref()));
+        Ok(granted
+            .map(|(name, function)| (name.clone(), function.clone()))
+            .collect())
     }
 }
 
 impl Deployment {
     /// A class, by any name that it has had. Never look one up in `classes` by a name that was stored.
     pub fn class(&self, name: &str) -> Result<&Arc<Class>> {
-        match self.classes.get(name).or_else(|| self.stored_classes.get(self.stored_class(name))) {
+        match self
+            .classes
+            .get(name)
+            .or_else(|| self.stored_classes.get(self.stored_class(name)))
+        {
             Some(class) => Ok(class),
             None => self.find(&self.classes, "class", name),
         }
@@ -320,36 +407,56 @@ impl Deployment {
 
     /// What this version calls a class; `name` itself if it lacks the class.
     pub fn shown_class<'a>(&'a self, name: &'a str) -> &'a str {
-        self.stored_classes.get(self.stored_class(name)).map_or(name, |class| &class.name)
+        self.stored_classes
+            .get(self.stored_class(name))
+            .map_or(name, |class| &class.name)
     }
 
     pub fn has_or_had_class(&self, name: &str) -> bool {
         self.classes.contains_key(name) || self.class_names.iter().any(|(known, _)| known == name)
     }
 
-    pub fn find<'a, T>(&self, among: &'a BTreeMap<String, T>, what: &str, name: &str) -> Result<&'a T> {
+    pub fn find<'a, T>(
+        &self,
+        among: &'a BTreeMap<String, T>,
+        what: &str,
+        name: &str,
+    ) -> Result<&'a T> {
         among.get(name).ok_or_else(|| {
             let app = &self.app;
             let known = text::choices(among.keys());
-            ErrorKind::NotFound.error(format!("app `{app}` has no {what} `{name}`; it has {known}"))
+            ErrorKind::NotFound.error(format!(
+                "app `{app}` has no {what} `{name}`; it has {known}"
+            ))
         })
     }
 
     /// The flow that a run handler is, if it is one.
     pub fn flow(&self, class: &Class, handler: &str) -> Option<&Arc<Flow>> {
-        let is_guests =
-            class.component.description.classes.get(&class.name).is_some_and(|own| own.runs.contains_key(handler));
+        let is_guests = class
+            .component
+            .description
+            .classes
+            .get(&class.name)
+            .is_some_and(|own| own.runs.contains_key(handler));
         self.flows.get(handler).filter(|_| !is_guests)
     }
 
     /// The value of a secret that the host signs or verifies with.
     pub fn signing_secret(&self, name: &str) -> Result<String> {
-        self.secrets.vault.read().get(name).map(|secret| secret.value.clone()).ok_or_else(|| {
-            let remedy = format!("set it with `torpor secrets set {}/{name}`", self.app);
-            ErrorKind::Conflict
-                .error(format!("the signing secret `{name}` has no value; {remedy}"))
-                .with_permanent(false)
-        })
+        self.secrets
+            .vault
+            .read()
+            .get(name)
+            .map(|secret| secret.value.clone())
+            .ok_or_else(|| {
+                let remedy = format!("set it with `torpor secrets set {}/{name}`", self.app);
+                ErrorKind::Conflict
+                    .error(format!(
+                        "the signing secret `{name}` has no value; {remedy}"
+                    ))
+                    .with_permanent(false)
+            })
     }
 
     /// The most followers to whom a topic pushes a message directly.
@@ -361,14 +468,19 @@ impl Deployment {
     pub fn actor(&self, class: &str, name: &str) -> Result<(CellId, &Arc<Class>)> {
         let found = self.class(class)?;
         text::check_name(name, "the actor's name", found.limits())?;
-        Ok((CellId::new(Kind::Actor, &self.app, &found.stored_name, name), found))
+        Ok((
+            CellId::new(Kind::Actor, &self.app, &found.stored_name, name),
+            found,
+        ))
     }
 }
 
 impl Class {
     /// What this version of the app calls an actor's class, which is what its guests are told.
     pub fn class_name_of<'a>(&'a self, actor: &'a CellId) -> &'a str {
-        self.renamed.get(actor.class()).map_or(actor.class(), String::as_str)
+        self.renamed
+            .get(actor.class())
+            .map_or(actor.class(), String::as_str)
     }
 
     pub fn limits(&self) -> &Limits {
@@ -386,7 +498,9 @@ impl Class {
     /// As [`Class::check_run`], for one that a caller can start.
     pub fn check_startable(&self, handler: &str) -> Result<()> {
         if self.info.inbox.as_deref() == Some(handler) {
-            let message = format!("`{handler}` drains the actor's inbox, so only a message starts it; send one");
+            let message = format!(
+                "`{handler}` drains the actor's inbox, so only a message starts it; send one"
+            );
             return Err(ErrorKind::InvalidRequest.error(message));
         }
         self.check_run(handler)
@@ -401,16 +515,28 @@ impl Class {
         }
     }
 
-    pub fn find<'a, T>(&self, among: &'a BTreeMap<String, T>, what: &str, wanted: &str) -> Result<&'a T> {
+    pub fn find<'a, T>(
+        &self,
+        among: &'a BTreeMap<String, T>,
+        what: &str,
+        wanted: &str,
+    ) -> Result<&'a T> {
         among.get(wanted).ok_or_else(|| {
             let name = &self.name;
             let known = text::choices(among.keys());
-            ErrorKind::NotFound.error(format!("class `{name}` has no {what} `{wanted}`; it has {known}"))
+            ErrorKind::NotFound.error(format!(
+                "class `{name}` has no {what} `{wanted}`; it has {known}"
+            ))
         })
     }
 
     /// A call of a host function for `caller`, which does nothing until it is polled.
-    pub fn call_host(&self, caller: &CellId, name: &str, argument: &str) -> Result<BoxFuture<'static, Result<String>>> {
+    pub fn call_host(
+        &self,
+        caller: &CellId,
+        name: &str,
+        argument: &str,
+    ) -> Result<BoxFuture<'static, Result<String>>> {
         let function = self.functions.get(name).cloned().ok_or_else(|| {
             let table = &self.grants.table;
             ErrorKind::Forbidden.error(format!(

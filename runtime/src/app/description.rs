@@ -72,14 +72,28 @@ pub struct Signature {
 impl Description {
     /// Asks an instance, and checks that it has the exports that its answer calls for.
     pub async fn of(instance: &mut Instance) -> Result<Self> {
-        let json =
-            text::payload(&instance.call(&bindings::DESCRIBE, ()).await?, "its description", &Limits::default())?;
-        let description: Self = serde_json::from_str(&json)
-            .map_err(|error| ErrorKind::InvalidComponent.error(format!("its description is malformed: {error}")))?;
-        description.triggers.iter().try_for_each(|(name, trigger)| trigger.check(name, instance))?;
-        description.streams.iter().try_for_each(|(name, stream)| stream.check(name, instance))?;
-        if description.classes.is_empty() && description.triggers.is_empty() && description.streams.is_empty() {
-            return Err(ErrorKind::InvalidComponent.error("it has no class; mark an `impl` block with #[actor]"));
+        let json = text::payload(
+            &instance.call(&bindings::DESCRIBE, ()).await?,
+            "its description",
+            &Limits::default(),
+        )?;
+        let description: Self = serde_json::from_str(&json).map_err(|error| {
+            ErrorKind::InvalidComponent.error(format!("its description is malformed: {error}"))
+        })?;
+        description
+            .triggers
+            .iter()
+            .try_for_each(|(name, trigger)| trigger.check(name, instance))?;
+        description
+            .streams
+            .iter()
+            .try_for_each(|(name, stream)| stream.check(name, instance))?;
+        if description.classes.is_empty()
+            && description.triggers.is_empty()
+            && description.streams.is_empty()
+        {
+            return Err(ErrorKind::InvalidComponent
+                .error("it has no class; mark an `impl` block with #[actor]"));
         }
         for (name, class) in &description.classes {
             text::check_identifier(name, "the class")?;
@@ -91,25 +105,44 @@ impl Description {
                 text::check_identifier(handler, "the run handler")?;
                 instance.export(&bindings::RUN)?;
             }
-            if class.inbox.as_ref().is_some_and(|handler| !class.runs.contains_key(handler)) {
-                return Err(
-                    ErrorKind::InvalidComponent.error(format!("the inbox handler of `{name}` is not among its runs"))
-                );
+            if class
+                .inbox
+                .as_ref()
+                .is_some_and(|handler| !class.runs.contains_key(handler))
+            {
+                return Err(ErrorKind::InvalidComponent.error(format!(
+                    "the inbox handler of `{name}` is not among its runs"
+                )));
             }
             if class.alarm {
                 instance.export(&bindings::ON_ALARM)?;
             }
             for (kind, projection) in &class.projections {
                 text::check_identifier(kind, "the projection")?;
-                projection.reads.iter().try_for_each(|kind| text::check_fact_kind(kind))?;
-                instance.export(&bindings::IDENTIFY).and(instance.export(&bindings::REDUCE))?;
+                projection
+                    .reads
+                    .iter()
+                    .try_for_each(|kind| text::check_fact_kind(kind))?;
+                instance
+                    .export(&bindings::IDENTIFY)
+                    .and(instance.export(&bindings::REDUCE))?;
             }
-            class.facts.keys().try_for_each(|kind| text::check_fact_kind(kind))?;
-            if !class.steps.is_empty() || class.tools.keys().any(|tool| !class.methods.contains_key(tool)) {
+            class
+                .facts
+                .keys()
+                .try_for_each(|kind| text::check_fact_kind(kind))?;
+            if !class.steps.is_empty()
+                || class
+                    .tools
+                    .keys()
+                    .any(|tool| !class.methods.contains_key(tool))
+            {
                 instance.export(&bindings::CALL_TOOL)?;
             }
             if !class.socket.is_empty() {
-                instance.export(&bindings::ON_OPEN).and(instance.export(&bindings::ON_MESSAGE))?;
+                instance
+                    .export(&bindings::ON_OPEN)
+                    .and(instance.export(&bindings::ON_MESSAGE))?;
                 instance.export(&bindings::ON_CLOSE)?;
             }
         }

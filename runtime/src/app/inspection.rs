@@ -79,12 +79,22 @@ impl Inspection {
         let digest = bundle.digest();
         bundle.vars.extend(overrides);
         let (manifest, deployment) = bundle.assemble(code_cache).await?;
-        let component = |bytes: &[u8]| Component { bytes: bytes.len(), digest: blobs::digest(bytes) };
+        let component = |bytes: &[u8]| Component {
+            bytes: bytes.len(),
+            digest: blobs::digest(bytes),
+        };
         let mut inspection = Self {
             name: bundle.name.clone(),
             digest,
-            components: bundle.components.iter().map(|(path, bytes)| (path.clone(), component(bytes))).collect(),
-            triggers: names(&deployment.triggers).into_iter().filter(|name| name != SCHEDULED_EVENT).collect(),
+            components: bundle
+                .components
+                .iter()
+                .map(|(path, bytes)| (path.clone(), component(bytes)))
+                .collect(),
+            triggers: names(&deployment.triggers)
+                .into_iter()
+                .filter(|name| name != SCHEDULED_EVENT)
+                .collect(),
             streams: names(&deployment.streams),
             vars: manifest.vars(&[&bundle.vars]),
             ..Self::default()
@@ -101,15 +111,27 @@ impl Inspection {
             self.models.insert(name.clone(), Vec::new());
         }
         for (name, class) in &deployment.classes {
-            let members = Members { methods: names(&class.info.methods), runs: names(&class.info.runs) };
+            let members = Members {
+                methods: names(&class.info.methods),
+                runs: names(&class.info.runs),
+            };
             self.classes.insert(name.clone(), members);
             self.note_grants(&class.grants);
             for model in &class.agent.models {
-                self.models.entry(model.name.clone()).or_default().push(name.clone());
+                self.models
+                    .entry(model.name.clone())
+                    .or_default()
+                    .push(name.clone());
             }
         }
-        deployment.triggers.values().for_each(|trigger| self.note_grants(&trigger.code.grants));
-        deployment.streams.values().for_each(|stream| self.note_grants(&stream.code.grants));
+        deployment
+            .triggers
+            .values()
+            .for_each(|trigger| self.note_grants(&trigger.code.grants));
+        deployment
+            .streams
+            .values()
+            .for_each(|stream| self.note_grants(&stream.code.grants));
     }
 
     /// What the host calls for the app, and what calls the app.
@@ -118,20 +140,39 @@ impl Inspection {
             if let ToolKind::Http(endpoint, _) | ToolKind::Mcp(endpoint, _) = &tool.kind {
                 self.note_grants(&endpoint.grants);
             }
-            let holders = deployment.classes.values().filter(|class| class.agent.tools.contains_key(name));
+            let holders = deployment
+                .classes
+                .values()
+                .filter(|class| class.agent.tools.contains_key(name));
             let classes = holders.map(|class| class.name.clone()).collect();
-            self.tools.insert(name.clone(), ToolUse { kind: tool.kind.name(), classes });
+            self.tools.insert(
+                name.clone(),
+                ToolUse {
+                    kind: tool.kind.name(),
+                    classes,
+                },
+            );
         }
         for notification in deployment.notifications.values() {
             self.note_grants(&notification.endpoint.grants);
-            self.note_secret(&notification.secret, notification.endpoint.grants.table.clone());
+            self.note_secret(
+                &notification.secret,
+                notification.endpoint.grants.table.clone(),
+            );
         }
         for (name, source) in &deployment.sources {
             if let Cue::Webhook(webhook) = &source.cue {
                 self.note_secret(&webhook.secret, format!("webhooks.{name}"));
             }
             let info = source.info(&deployment.app);
-            self.sources.insert(name.clone(), Start { kind: info.kind, on: info.on, start: info.start });
+            self.sources.insert(
+                name.clone(),
+                Start {
+                    kind: info.kind,
+                    on: info.on,
+                    start: info.start,
+                },
+            );
         }
         for (name, hosts) in deployment.secrets.bound_to.iter() {
             self.secrets.entry(name.clone()).or_default().sent_to = hosts.entries();
@@ -143,11 +184,19 @@ impl Inspection {
         if !entries.is_empty() {
             self.egress.insert(grants.table.clone(), entries);
         }
-        grants.secrets.granted.iter().for_each(|name| self.note_secret(name, grants.table.clone()));
+        grants
+            .secrets
+            .granted
+            .iter()
+            .for_each(|name| self.note_secret(name, grants.table.clone()));
     }
 
     fn note_secret(&mut self, name: &str, table: String) {
-        self.secrets.entry(name.into()).or_default().used_by.insert(table);
+        self.secrets
+            .entry(name.into())
+            .or_default()
+            .used_by
+            .insert(table);
     }
 
     /// What a deployment without a host has left out or lowered.
@@ -157,7 +206,8 @@ impl Inspection {
         }
         for (name, table) in &manifest.triggers {
             self.note_table(format!("triggers.{name}"), &table.grants());
-            self.native_triggers.extend(table.native.then(|| name.to_string()));
+            self.native_triggers
+                .extend(table.native.then(|| name.to_string()));
         }
         for (name, table) in &manifest.streams {
             self.note_table(format!("streams.{name}"), &table.grants());
@@ -166,10 +216,16 @@ impl Inspection {
 
     fn note_table(&mut self, name: String, table: &ClassTable) {
         if !table.functions.is_empty() {
-            self.functions.insert(name.clone(), table.functions.iter().map(ToString::to_string).collect());
+            self.functions.insert(
+                name.clone(),
+                table.functions.iter().map(ToString::to_string).collect(),
+            );
         }
         for (limit, value) in &table.limits {
-            self.limits.entry(name.clone()).or_default().insert(limit.clone(), value.get_ref().0.clone());
+            self.limits
+                .entry(name.clone())
+                .or_default()
+                .insert(limit.clone(), value.get_ref().0.clone());
         }
     }
 }

@@ -47,8 +47,20 @@ pub struct Loader {
 }
 
 impl Loader {
-    pub fn new(cells: Arc<Cells>, sandbox: Arc<Sandbox>, host_config: HostConfig, secrets: SecretStore) -> Self {
-        Self { cells, sandbox, host_config, secrets, in_use: Mutex::default(), slots: Semaphore::new(SLOTS as usize) }
+    pub fn new(
+        cells: Arc<Cells>,
+        sandbox: Arc<Sandbox>,
+        host_config: HostConfig,
+        secrets: SecretStore,
+    ) -> Self {
+        Self {
+            cells,
+            sandbox,
+            host_config,
+            secrets,
+            in_use: Mutex::default(),
+            slots: Semaphore::new(SLOTS as usize),
+        }
     }
 
     pub async fn slot(&self) -> Result<SemaphorePermit<'_>> {
@@ -68,14 +80,21 @@ impl Loader {
         let vars = vars(&manifest, &release.vars, &self.host_config)?;
         let mut components = BTreeMap::new();
         for path in manifest.components() {
-            let digest = release.components.get(path.get_ref()).map_or("", String::as_str);
+            let digest = release
+                .components
+                .get(path.get_ref())
+                .map_or("", String::as_str);
             let loaded = self.component(app, digest, &logs, purpose).await;
             let loaded = loaded.map_err(|error| refused_component(&manifest, &path, &error))?;
             components.insert(path.into_inner(), loaded);
         }
         let vault = self.secrets.load(app).await?;
         let bound_to = Arc::new(endpoint::bindings(&manifest, &vars)?);
-        let secrets = Secrets { vault, bound_to, granted: Default::default() };
+        let secrets = Secrets {
+            vault,
+            bound_to,
+            granted: Default::default(),
+        };
         let assembly = Assembly {
             app,
             version,
@@ -91,13 +110,21 @@ impl Loader {
         assembly.finish().map(Arc::new)
     }
 
-    async fn component(&self, app: &str, digest: &str, logs: &Arc<Logs>, purpose: Purpose) -> Result<Arc<Loaded>> {
+    async fn component(
+        &self,
+        app: &str,
+        digest: &str,
+        logs: &Arc<Logs>,
+        purpose: Purpose,
+    ) -> Result<Arc<Loaded>> {
         let key = (app.to_owned(), digest.to_owned());
         if let Some(loaded) = self.in_use.lock().get(&key).and_then(Weak::upgrade) {
             return Ok(loaded);
         }
         let _slot = self.slot().await?;
-        let bytes = blobs::get(&self.cells, app, blobs::Shelf::Code, digest).await?.ok_or_else(blobs::not_uploaded)?;
+        let bytes = blobs::get(&self.cells, app, blobs::Shelf::Code, digest)
+            .await?
+            .ok_or_else(blobs::not_uploaded)?;
         let loaded = describe(&self.sandbox, bytes, app, &self.host_config, logs, purpose).await?;
 
         let mut in_use = self.in_use.lock();
@@ -112,15 +139,24 @@ pub fn vars(manifest: &Manifest, overrides: &Vars, host_config: &HostConfig) -> 
     let vars = Arc::new(manifest.vars(&[overrides, &host_config.vars]));
     if let Some(name) = overrides.keys().find(|name| !vars.contains_key(*name)) {
         let known = text::choices(vars.keys());
-        let message = format!("{FILE_NAME} has no variable `{name}` to override; its [vars] has {known}");
+        let message =
+            format!("{FILE_NAME} has no variable `{name}` to override; its [vars] has {known}");
         return Err(ErrorKind::InvalidManifest.error(message));
     }
     Ok(vars)
 }
 
 pub fn refused_component(manifest: &Manifest, path: &Spanned<String>, error: &Error) -> Error {
-    let refused = ErrorKind::InvalidComponent.error(format!("{path} is refused: {}", error.message()));
-    manifest.locate(path, if error.is_host_fault() { error } else { &refused })
+    let refused =
+        ErrorKind::InvalidComponent.error(format!("{path} is refused: {}", error.message()));
+    manifest.locate(
+        path,
+        if error.is_host_fault() {
+            error
+        } else {
+            &refused
+        },
+    )
 }
 
 /// Compiles a component, and asks an instance that has no grants what it holds.
@@ -143,6 +179,12 @@ pub async fn describe(
         folder: None,
         logs: logs.clone(),
     });
-    let mut instance = sandbox.instantiate(&code, &grants, &versions::cell(app)).await?;
-    Ok(Arc::new(Loaded { description: Description::of(&mut instance).await?, code, digest }))
+    let mut instance = sandbox
+        .instantiate(&code, &grants, &versions::cell(app))
+        .await?;
+    Ok(Arc::new(Loaded {
+        description: Description::of(&mut instance).await?,
+        code,
+        digest,
+    }))
 }

@@ -36,7 +36,9 @@ pub use self::loader::INSTANCES_FOR_LOADING;
 use self::loader::{Loader, Purpose};
 pub use self::overrides::Overridable;
 pub use self::reducers::{Difference, ReducerComparison};
-pub use self::triggers::{Cancellation, OnDetach, SCHEDULED_EVENT, StreamCode, StreamInfo, TriggerInfo};
+pub use self::triggers::{
+    Cancellation, OnDetach, SCHEDULED_EVENT, StreamCode, StreamInfo, TriggerInfo,
+};
 pub use self::versions::{Release, Version};
 use crate::cell::{CellId, Cells, Kind};
 use crate::manifest::ToolInfo;
@@ -109,7 +111,11 @@ impl Apps {
     }
 
     pub fn current(&self, app: &str) -> Result<Arc<Deployment>> {
-        self.current.read().get(app).cloned().unwrap_or_else(|| Err(no_such_app(app)))
+        self.current
+            .read()
+            .get(app)
+            .cloned()
+            .unwrap_or_else(|| Err(no_such_app(app)))
     }
 
     /// Any stored version, loaded if need be.
@@ -134,7 +140,15 @@ impl Apps {
         let view = self.cells.view(&versions::cell(app)).await?;
         let release = versions::release(&view, version).await?;
         let class_names = ClassNames::read(&view).await?;
-        Box::pin(self.loader.load(app, version, &release, class_names, self.logs(app), Purpose::Resume)).await
+        Box::pin(self.loader.load(
+            app,
+            version,
+            &release,
+            class_names,
+            self.logs(app),
+            Purpose::Resume,
+        ))
+        .await
     }
 
     /// One app's versions are loaded, changed and removed one at a time. Other apps do not wait for that.
@@ -151,25 +165,40 @@ impl Apps {
 
     /// The name under which a class is stored, by any name that it has had.
     pub fn stored_class(&self, app: &str, class: &str) -> String {
-        self.current(app).map_or_else(|_| class.into(), |deployment| deployment.stored_class(class).into())
+        self.current(app).map_or_else(
+            |_| class.into(),
+            |deployment| deployment.stored_class(class).into(),
+        )
     }
 
     /// The names that a class has had, besides this one.
     pub fn other_names_of(&self, app: &str, class: &str) -> Vec<String> {
-        self.current(app).map(|deployment| deployment.class_names.others(class).cloned().collect()).unwrap_or_default()
+        self.current(app)
+            .map(|deployment| deployment.class_names.others(class).cloned().collect())
+            .unwrap_or_default()
     }
 
     /// What the current version calls a class, by any name that it has had.
     pub fn shown_class(&self, app: &str, class: &str) -> String {
-        self.current(app).map_or_else(|_| class.into(), |deployment| deployment.shown_class(class).into())
+        self.current(app).map_or_else(
+            |_| class.into(),
+            |deployment| deployment.shown_class(class).into(),
+        )
     }
 
     fn loaded(&self, app: &str, version: u64) -> Option<Arc<Deployment>> {
-        self.current(app).ok().filter(|current| current.version == version).or_else(|| {
-            let mut earlier = self.earlier.lock();
-            let at = earlier.iter().position(|kept| kept.app == app && kept.version == version)?;
-            earlier.remove(at).inspect(|found| earlier.push_back(found.clone()))
-        })
+        self.current(app)
+            .ok()
+            .filter(|current| current.version == version)
+            .or_else(|| {
+                let mut earlier = self.earlier.lock();
+                let at = earlier
+                    .iter()
+                    .position(|kept| kept.app == app && kept.version == version)?;
+                earlier
+                    .remove(at)
+                    .inspect(|found| earlier.push_back(found.clone()))
+            })
     }
 
     fn keep_loaded(&self, deployment: Arc<Deployment>) {
@@ -183,22 +212,39 @@ impl Apps {
     /// A class's limit as it is deployed now; the operator's, if the class is not.
     pub fn limit(&self, app: &str, class: &str, limit: Limit) -> u64 {
         let current = self.current.read();
-        let class = current.get(app).and_then(|deployment| deployment.as_ref().ok()?.class(class).ok());
-        class.map_or(&self.host_config().limits, |class| class.limits()).get(limit)
+        let class = current
+            .get(app)
+            .and_then(|deployment| deployment.as_ref().ok()?.class(class).ok());
+        class
+            .map_or(&self.host_config().limits, |class| class.limits())
+            .get(limit)
     }
 
     /// Checks that the app has been deployed, whether or not it could be loaded.
     pub fn check(&self, app: &str) -> Result<()> {
-        if self.current.read().contains_key(app) { Ok(()) } else { Err(no_such_app(app)) }
+        if self.current.read().contains_key(app) {
+            Ok(())
+        } else {
+            Err(no_such_app(app))
+        }
     }
 
     /// The apps that are being served.
     pub fn all(&self) -> Vec<AppInfo> {
-        self.current.read().values().flatten().map(|deployment| deployment.info()).collect()
+        self.current
+            .read()
+            .values()
+            .flatten()
+            .map(|deployment| deployment.info())
+            .collect()
     }
 
     pub fn logs(&self, app: &str) -> Arc<Logs> {
-        self.logs.lock().entry(app.into()).or_insert_with(|| Arc::new(Logs::new(self.cells.clock.clone()))).clone()
+        self.logs
+            .lock()
+            .entry(app.into())
+            .or_insert_with(|| Arc::new(Logs::new(self.cells.clock.clone())))
+            .clone()
     }
 
     /// The names of the stored apps, whether or not they could be loaded.
@@ -214,11 +260,35 @@ impl Apps {
 
 impl Deployment {
     pub fn info(&self) -> AppInfo {
-        let classes = self.classes.iter().map(|(name, class)| (name.clone(), class.info.clone())).collect();
-        let triggers = self.triggers.iter().map(|(name, trigger)| (name.clone(), trigger.info.clone())).collect();
-        let streams = self.streams.iter().map(|(name, stream)| (name.clone(), stream.info.clone())).collect();
-        let tools = self.registry.tools.iter().map(|(name, tool)| (name.clone(), tool.info.clone())).collect();
-        AppInfo { name: self.app.clone(), version: self.version, classes, triggers, streams, tools }
+        let classes = self
+            .classes
+            .iter()
+            .map(|(name, class)| (name.clone(), class.info.clone()))
+            .collect();
+        let triggers = self
+            .triggers
+            .iter()
+            .map(|(name, trigger)| (name.clone(), trigger.info.clone()))
+            .collect();
+        let streams = self
+            .streams
+            .iter()
+            .map(|(name, stream)| (name.clone(), stream.info.clone()))
+            .collect();
+        let tools = self
+            .registry
+            .tools
+            .iter()
+            .map(|(name, tool)| (name.clone(), tool.info.clone()))
+            .collect();
+        AppInfo {
+            name: self.app.clone(),
+            version: self.version,
+            classes,
+            triggers,
+            streams,
+            tools,
+        }
     }
 }
 
@@ -228,5 +298,7 @@ pub fn schedules_cell(app: &str) -> CellId {
 }
 
 fn no_such_app(app: &str) -> Error {
-    ErrorKind::NotFound.error(format!("there is no app `{app}`; deploy it with `torpor deploy`"))
+    ErrorKind::NotFound.error(format!(
+        "there is no app `{app}`; deploy it with `torpor deploy`"
+    ))
 }

@@ -22,18 +22,42 @@ impl Bundle {
         let host_config = lenient_host_config(&manifest);
         let clock = Clock::default();
         let vars = loader::vars(&manifest, &self.vars, &host_config)?;
-        let config = Config { instances: 1, memory_bytes: host_config.limits.get(Limit::Memory), code_cache };
-        let sandbox = Sandbox::new(&config, &host_config.limits, Egress::new(Default::default()), clock.clone())?;
+        let config = Config {
+            instances: 1,
+            memory_bytes: host_config.limits.get(Limit::Memory),
+            code_cache,
+        };
+        let sandbox = Sandbox::new(
+            &config,
+            &host_config.limits,
+            Egress::new(Default::default()),
+            clock.clone(),
+        )?;
         let sandbox = Arc::new(sandbox);
         let logs = Arc::new(Logs::new(clock));
         let mut components = BTreeMap::new();
         for path in manifest.components() {
-            let bytes = self.components.get(path.get_ref()).cloned().unwrap_or_default();
-            let loaded = loader::describe(&sandbox, bytes, &self.name, &host_config, &logs, Purpose::Deploy).await;
+            let bytes = self
+                .components
+                .get(path.get_ref())
+                .cloned()
+                .unwrap_or_default();
+            let loaded = loader::describe(
+                &sandbox,
+                bytes,
+                &self.name,
+                &host_config,
+                &logs,
+                Purpose::Deploy,
+            )
+            .await;
             let loaded = loaded.map_err(|error| refused_component(&manifest, &path, &error))?;
             components.insert(path.into_inner(), loaded);
         }
-        let secrets = Secrets { bound_to: Arc::new(endpoint::bindings(&manifest, &vars)?), ..Secrets::default() };
+        let secrets = Secrets {
+            bound_to: Arc::new(endpoint::bindings(&manifest, &vars)?),
+            ..Secrets::default()
+        };
         let app = &self.name;
         let host_config = &host_config;
         let assembly = Assembly {
@@ -56,6 +80,14 @@ impl Bundle {
 fn lenient_host_config(manifest: &Manifest) -> HostConfig {
     let absent: HostFunction =
         Arc::new(|_, _| Box::pin(async { Err(ErrorKind::Unavailable.error("there is no host")) }));
-    let tools = manifest.tools.keys().map(|name| (name.get_ref().clone(), (ToolInfo::default(), absent.clone())));
-    HostConfig { tools: tools.collect(), ..HostConfig::default() }
+    let tools = manifest.tools.keys().map(|name| {
+        (
+            name.get_ref().clone(),
+            (ToolInfo::default(), absent.clone()),
+        )
+    });
+    HostConfig {
+        tools: tools.collect(),
+        ..HostConfig::default()
+    }
 }

@@ -22,7 +22,11 @@ pub struct Overridable {
 
 impl Overridable {
     pub fn new(app: &str, manifest: &Manifest) -> Self {
-        Self { app: app.into(), vars: manifest.vars(&[]).into_keys().collect(), secrets: manifest.secret_names() }
+        Self {
+            app: app.into(),
+            vars: manifest.vars(&[]).into_keys().collect(),
+            secrets: manifest.secret_names(),
+        }
     }
 
     pub fn of_bundle(bundle: &Bundle) -> Result<Self> {
@@ -35,7 +39,8 @@ fn nearly<'a>(given: &str, known: impl IntoIterator<Item = &'a String>) -> Optio
     let plain = |name: &str| name.to_lowercase().replace('_', "-");
     let max_edits = (given.len() / 3).min(2);
     known.into_iter().find(|name| {
-        name.len().abs_diff(given.len()) <= max_edits && strsim::osa_distance(&plain(given), &plain(name)) <= max_edits
+        name.len().abs_diff(given.len()) <= max_edits
+            && strsim::osa_distance(&plain(given), &plain(name)) <= max_edits
     })
 }
 
@@ -78,7 +83,10 @@ impl Apps {
         let served = self.served();
         let served_names = served.iter().map(|deployment| &deployment.overridable);
         let upcoming = self.host_config().upcoming_apps.iter().flatten();
-        let all: Vec<&Overridable> = served_names.chain(upcoming).chain([&next.overridable]).collect();
+        let all: Vec<&Overridable> = served_names
+            .chain(upcoming)
+            .chain([&next.overridable])
+            .collect();
         self.check_spelling(&next.overridable, &all).await?;
         self.check_folders_of(next)
     }
@@ -86,20 +94,26 @@ impl Apps {
     /// For a server that has deployed the apps that it was started with.
     pub fn check_folders(&self) -> Result<()> {
         let apps = self.names();
-        if let Some((app, class)) =
-            self.host_config().folders.keys().find(|(app, _)| !apps.is_empty() && !apps.contains(app))
+        if let Some((app, class)) = self
+            .host_config()
+            .folders
+            .keys()
+            .find(|(app, _)| !apps.is_empty() && !apps.contains(app))
         {
             return refused(format!(
                 "`--folder {app}/{class}` names no app; there are {}. If it is not deployed yet, give it with `--app`",
                 text::choices(&apps)
             ));
         }
-        self.served().iter().try_for_each(|deployment| self.check_folders_of(deployment))
+        self.served()
+            .iter()
+            .try_for_each(|deployment| self.check_folders_of(deployment))
     }
 
     fn check_folders_of(&self, deployment: &Deployment) -> Result<()> {
-        let is_missed =
-            |(app, class): &&(String, String)| *app == deployment.app && !deployment.has_or_had_class(class);
+        let is_missed = |(app, class): &&(String, String)| {
+            *app == deployment.app && !deployment.has_or_had_class(class)
+        };
         match self.host_config().folders.keys().find(is_missed) {
             Some((app, class)) => refused(format!(
                 "the server's `--folder {app}/{class}` names no class; the app has {}",
@@ -113,7 +127,10 @@ impl Apps {
     async fn check_spelling(&self, app: &Overridable, all: &[&Overridable]) -> Result<()> {
         let given_vars = &self.host_config().vars;
         for name in given_vars.keys() {
-            let meant = nearly(name, app.vars.iter().filter(|var| !given_vars.contains_key(*var)));
+            let meant = nearly(
+                name,
+                app.vars.iter().filter(|var| !given_vars.contains_key(*var)),
+            );
             if let Some(meant) = meant
                 && !self.is_known_var(name, all).await?
             {
@@ -124,10 +141,20 @@ impl Apps {
                 ));
             }
         }
-        let given_secrets: BTreeSet<&String> = self.secrets().given(&app.app).map(|(name, _)| name).collect();
+        let given_secrets: BTreeSet<&String> = self
+            .secrets()
+            .given(&app.app)
+            .map(|(name, _)| name)
+            .collect();
         for name in &given_secrets {
-            let meant = nearly(name, app.secrets.iter().filter(|secret| !given_secrets.contains(secret)));
-            let has_it = |other: &Overridable| other.app == app.app && other.secrets.contains(*name);
+            let meant = nearly(
+                name,
+                app.secrets
+                    .iter()
+                    .filter(|secret| !given_secrets.contains(secret)),
+            );
+            let has_it =
+                |other: &Overridable| other.app == app.app && other.secrets.contains(*name);
             if let Some(meant) = meant
                 && !self.has_or_had(all, has_it).await?
             {
@@ -146,14 +173,19 @@ impl Apps {
     }
 
     /// Earlier versions count too: runs may still be on them, and a rollback must not keep the server from starting.
-    async fn has_or_had(&self, all: &[&Overridable], has_it: impl Fn(&Overridable) -> bool) -> Result<bool> {
+    async fn has_or_had(
+        &self,
+        all: &[&Overridable],
+        has_it: impl Fn(&Overridable) -> bool,
+    ) -> Result<bool> {
         if all.iter().any(|app| has_it(app)) {
             return Ok(true);
         }
         for app in self.names() {
             let view = self.cells.view(&versions::cell(&app)).await?;
             let had_it = |release: &versions::Release| {
-                Manifest::parse(&release.manifest).is_ok_and(|manifest| has_it(&Overridable::new(&app, &manifest)))
+                Manifest::parse(&release.manifest)
+                    .is_ok_and(|manifest| has_it(&Overridable::new(&app, &manifest)))
             };
             if versions::any_release(&view, had_it).await? {
                 return Ok(true);

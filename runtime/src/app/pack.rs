@@ -34,7 +34,8 @@ impl Bundle {
     /// The bundle as the bytes of one file. The same bundle always gives the same bytes.
     pub fn pack(&self) -> Vec<u8> {
         let content = (&self.name, &self.manifest, &self.components, &self.vars);
-        let mut bytes = postcard::to_extend(&content, [MAGIC, FORMAT].concat()).expect("its lengths are known");
+        let mut bytes =
+            postcard::to_extend(&content, [MAGIC, FORMAT].concat()).expect("its lengths are known");
         bytes.extend(Sha256::digest(&bytes));
         bytes
     }
@@ -49,12 +50,18 @@ impl Bundle {
         let damaged = || refused("the pack is damaged or cut short; get another copy");
         let content = match bytes.strip_prefix(MAGIC).ok_or_else(not_a_pack)? {
             rest if rest.len() < FORMAT.len() => return Err(damaged()),
-            rest => {
-                rest.strip_prefix(FORMAT).ok_or_else(|| refused("the pack is of a later format; upgrade Torpor"))?
-            }
+            rest => rest
+                .strip_prefix(FORMAT)
+                .ok_or_else(|| refused("the pack is of a later format; upgrade Torpor"))?,
         };
-        let (name, manifest, components, vars): Content = postcard::from_bytes(content).map_err(|_| damaged())?;
-        let bundle = Self { name, manifest, components, vars };
+        let (name, manifest, components, vars): Content =
+            postcard::from_bytes(content).map_err(|_| damaged())?;
+        let bundle = Self {
+            name,
+            manifest,
+            components,
+            vars,
+        };
         // This checks the checksum, and also that the file holds nothing else.
         if bundle.pack() != bytes {
             return Err(damaged());
@@ -67,7 +74,10 @@ impl Bundle {
         let mut file = File::open(path).map_err(unreadable)?;
         let mut bytes = Vec::new();
         // Some other file may be huge.
-        file.by_ref().take(MAGIC.len() as u64).read_to_end(&mut bytes).map_err(unreadable)?;
+        file.by_ref()
+            .take(MAGIC.len() as u64)
+            .read_to_end(&mut bytes)
+            .map_err(unreadable)?;
         if bytes != MAGIC {
             return Err(not_a_pack());
         }
@@ -79,13 +89,18 @@ impl Bundle {
     fn check_whole(&self) -> Result<()> {
         text::check_identifier(&self.name, "the app's name")?;
         let named = Manifest::parse(&self.manifest)?.components();
-        if named.len() == self.components.len() && named.iter().all(|path| self.components.contains_key(path.get_ref()))
+        if named.len() == self.components.len()
+            && named
+                .iter()
+                .all(|path| self.components.contains_key(path.get_ref()))
         {
             return Ok(());
         }
         let has = text::choices(self.components.keys());
         let wanted = text::choices(named.iter().map(|at| at.get_ref()));
-        Err(refused(format!("the pack has the components {has}, but its {FILE_NAME} names {wanted}; pack it again")))
+        Err(refused(format!(
+            "the pack has the components {has}, but its {FILE_NAME} names {wanted}; pack it again"
+        )))
     }
 }
 
@@ -94,7 +109,9 @@ mod tests {
     use super::*;
 
     fn bundle() -> Bundle {
-        Bundle::new("shop", "[vars]\na = 1").component("build/app.wasm", *b"code").var("a", "2")
+        Bundle::new("shop", "[vars]\na = 1")
+            .component("build/app.wasm", *b"code")
+            .var("a", "2")
     }
 
     fn refusal(bytes: &[u8]) -> String {
@@ -104,11 +121,17 @@ mod tests {
     #[test]
     fn pack_gives_back_its_bundle_and_no_changed_one_is_taken() {
         let pack = bundle().pack();
-        assert_eq!(format!("{:?}", Bundle::unpack(&pack).unwrap()), format!("{:?}", bundle()));
+        assert_eq!(
+            format!("{:?}", Bundle::unpack(&pack).unwrap()),
+            format!("{:?}", bundle())
+        );
         for at in 0..pack.len() {
             let mut changed = pack.clone();
             changed[at] ^= 0x81;
-            assert!(Bundle::unpack(&changed).is_err() && Bundle::unpack(&pack[..at]).is_err(), "byte {at}");
+            assert!(
+                Bundle::unpack(&changed).is_err() && Bundle::unpack(&pack[..at]).is_err(),
+                "byte {at}"
+            );
         }
         assert!(refusal(&[&pack[..], b"more"].concat()).contains("damaged"));
     }

@@ -35,14 +35,21 @@ pub struct Difference {
 }
 
 fn key(class: &Class, projection: &str, projection_version: u32) -> Vec<u8> {
-    keys::numbered(&keys::names(&[&class.stored_name, projection]), projection_version.into())
+    keys::numbered(
+        &keys::names(&[&class.stored_name, projection]),
+        projection_version.into(),
+    )
 }
 
 /// Notes that the version which is being replaced was the last to have its versions of its projections.
 pub fn note_replaced(turn: &mut Turn, replaced: &Deployment) {
     for class in replaced.classes.values() {
         for (projection, info) in &class.info.projections {
-            turn.put_json(Table::Reducers, &key(class, projection, info.version), &replaced.version);
+            turn.put_json(
+                Table::Reducers,
+                &key(class, projection, info.version),
+                &replaced.version,
+            );
         }
     }
 }
@@ -52,7 +59,10 @@ fn short_digest(class: &Class) -> &str {
 }
 
 fn declares_same_meaning(class: &Class, projection: &str, other: &Class) -> bool {
-    class.same_meaning.get(projection).is_some_and(|digest| digest == short_digest(other))
+    class
+        .same_meaning
+        .get(projection)
+        .is_some_and(|digest| digest == short_digest(other))
 }
 
 impl Apps {
@@ -60,16 +70,25 @@ impl Apps {
     pub(super) async fn check_reducers(&self, next: &Deployment) -> Result<()> {
         for class in next.classes.values() {
             for projection in class.info.projections.keys() {
-                let Some(earlier) = self.last_to_have(&next.app, class, projection).await? else { continue };
+                let Some(earlier) = self.last_to_have(&next.app, class, projection).await? else {
+                    continue;
+                };
                 if earlier.component.digest == class.component.digest
                     || declares_same_meaning(class, projection, &earlier)
                     || declares_same_meaning(&earlier, projection, class)
                 {
                     continue;
                 }
-                let comparison = self.reducers.get().and_then(|weak| weak.upgrade()).ok_or_else(Error::stopping)?;
+                let comparison = self
+                    .reducers
+                    .get()
+                    .and_then(|weak| weak.upgrade())
+                    .ok_or_else(Error::stopping)?;
                 let _slot = self.loader.slot().await?;
-                if let Some(difference) = comparison.first_difference(&next.app, projection, &earlier, class).await? {
+                if let Some(difference) = comparison
+                    .first_difference(&next.app, projection, &earlier, class)
+                    .await?
+                {
                     return Err(changed(class, projection, &earlier, &difference));
                 }
             }
@@ -78,7 +97,12 @@ impl Apps {
     }
 
     /// The class as it last was with this version of the projection: its reducer made the rows that would be ready.
-    async fn last_to_have(&self, app: &str, class: &Class, projection: &str) -> Result<Option<Arc<Class>>> {
+    async fn last_to_have(
+        &self,
+        app: &str,
+        class: &Class,
+        projection: &str,
+    ) -> Result<Option<Arc<Class>>> {
         let declared = &class.info.projections[projection];
         let find_in = |deployment: &Deployment| {
             let found = deployment.class(&class.stored_name).ok()?;
@@ -88,8 +112,12 @@ impl Apps {
             return Ok(Some(current));
         }
         let view = self.cells.view(&versions::cell(app)).await?;
-        let noted: Option<u64> = view.json(Table::Reducers, &key(class, projection, declared.version)).await?;
-        let Some(version) = noted else { return Ok(None) };
+        let noted: Option<u64> = view
+            .json(Table::Reducers, &key(class, projection, declared.version))
+            .await?;
+        let Some(version) = noted else {
+            return Ok(None);
+        };
         match self.version_under_lock(app, version).await {
             Ok(earlier) => Ok(find_in(&earlier)),
             Err(error) if error.kind() == ErrorKind::Unavailable => Err(error),

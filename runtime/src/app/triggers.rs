@@ -88,15 +88,26 @@ impl TriggerInfo {
     pub(super) fn check(&self, name: &str, instance: &mut Instance) -> Result<()> {
         text::check_identifier(name, "the trigger")?;
         if name == SCHEDULED_EVENT {
-            return Err(ErrorKind::InvalidComponent.error(format!("the trigger `{name}` is built in; rename yours")));
+            return Err(ErrorKind::InvalidComponent
+                .error(format!("the trigger `{name}` is built in; rename yours")));
         }
         if self.cancellation.is_none() {
-            return Err(undeclared("trigger", name, "must declare its cancellation, `cooperative` or `ignored`"));
+            return Err(undeclared(
+                "trigger",
+                name,
+                "must declare its cancellation, `cooperative` or `ignored`",
+            ));
         }
         if !self.commit_cancelled {
-            return Err(undeclared("trigger", name, "must have a `commit-cancelled`"));
+            return Err(undeclared(
+                "trigger",
+                name,
+                "must have a `commit-cancelled`",
+            ));
         }
-        instance.export(&bindings::ACQUIRE).and(instance.export(&bindings::COMMIT))?;
+        instance
+            .export(&bindings::ACQUIRE)
+            .and(instance.export(&bindings::COMMIT))?;
         instance.export(&bindings::COMMIT_CANCELLED).map(drop)
     }
 }
@@ -105,9 +116,16 @@ impl StreamInfo {
     pub(super) fn check(&self, name: &str, instance: &mut Instance) -> Result<()> {
         text::check_identifier(name, "the stream")?;
         if self.on_detach.is_none() {
-            return Err(undeclared("stream", name, "must declare what a detach does, `abort` or `continue`"));
+            return Err(undeclared(
+                "stream",
+                name,
+                "must declare what a detach does, `abort` or `continue`",
+            ));
         }
-        instance.export(&bindings::SERVE_STREAM).and(instance.export(&bindings::COMMIT_STREAM)).map(drop)
+        instance
+            .export(&bindings::SERVE_STREAM)
+            .and(instance.export(&bindings::COMMIT_STREAM))
+            .map(drop)
     }
 }
 
@@ -130,20 +148,40 @@ impl Assembly<'_> {
 
     pub(super) fn triggers(&self) -> Result<BTreeMap<String, Arc<TriggerCode>>> {
         let mut tables = with_tables(&self.manifest.triggers, &self.main_description().triggers);
-        tables.entry(Spanned::new(0..0, SCHEDULED_EVENT.into())).or_default();
+        tables
+            .entry(Spanned::new(0..0, SCHEDULED_EVENT.into()))
+            .or_default();
         let mut triggers = BTreeMap::new();
         for (name, table) in tables {
             let native = table.native || name.get_ref() == SCHEDULED_EVENT;
-            let code = self.code("triggers", name.get_ref(), &table.grants(), ClassInfo::default())?;
+            let code = self.code(
+                "triggers",
+                name.get_ref(),
+                &table.grants(),
+                ClassInfo::default(),
+            )?;
             let info = match self.host_config.triggers.get(name.get_ref()) {
-                _ if !native => self.declared("trigger", &name, &code.component.description.triggers)?,
+                _ if !native => {
+                    self.declared("trigger", &name, &code.component.description.triggers)?
+                }
                 None if !self.strict => continue,
                 _ => {
-                    let cancellation = Some(self.declared("native trigger", &name, &self.host_config.triggers)?);
-                    TriggerInfo { cancellation, ..TriggerInfo::default() }
+                    let cancellation =
+                        Some(self.declared("native trigger", &name, &self.host_config.triggers)?);
+                    TriggerInfo {
+                        cancellation,
+                        ..TriggerInfo::default()
+                    }
                 }
             };
-            triggers.insert(name.into_inner(), Arc::new(TriggerCode { info, code: Arc::new(code), native }));
+            triggers.insert(
+                name.into_inner(),
+                Arc::new(TriggerCode {
+                    info,
+                    code: Arc::new(code),
+                    native,
+                }),
+            );
         }
         Ok(triggers)
     }
@@ -152,19 +190,37 @@ impl Assembly<'_> {
         let mut streams = BTreeMap::new();
         for (name, table) in with_tables(&self.manifest.streams, &self.main_description().streams) {
             if table.native {
-                return Err(self
-                    .manifest
-                    .locate(&name, &ErrorKind::InvalidManifest.error("a stream cannot be native")));
+                return Err(self.manifest.locate(
+                    &name,
+                    &ErrorKind::InvalidManifest.error("a stream cannot be native"),
+                ));
             }
-            let mut code = self.code("streams", name.get_ref(), &table.grants(), ClassInfo::default())?;
-            if let Some(grants) = Arc::get_mut(&mut code.grants).filter(|_| !table.limits.contains_key("wall")) {
-                grants.limits = grants.limits.with(Limit::Wall, grants.limits.get(Limit::MaxDuration));
+            let mut code = self.code(
+                "streams",
+                name.get_ref(),
+                &table.grants(),
+                ClassInfo::default(),
+            )?;
+            if let Some(grants) =
+                Arc::get_mut(&mut code.grants).filter(|_| !table.limits.contains_key("wall"))
+            {
+                grants.limits = grants
+                    .limits
+                    .with(Limit::Wall, grants.limits.get(Limit::MaxDuration));
             }
             let info = self.declared("stream", &name, &code.component.description.streams)?;
             let input = self.manifest.within(&name, |name| {
-                Schema::new(&info.input).map_err(|error| error.context(format_args!("the stream `{name}`")))
+                Schema::new(&info.input)
+                    .map_err(|error| error.context(format_args!("the stream `{name}`")))
             })?;
-            streams.insert(name.into_inner(), Arc::new(StreamCode { info, code: Arc::new(code), input }));
+            streams.insert(
+                name.into_inner(),
+                Arc::new(StreamCode {
+                    info,
+                    code: Arc::new(code),
+                    input,
+                }),
+            );
         }
         Ok(streams)
     }

@@ -67,10 +67,14 @@ pub async fn pointers(view: &View) -> Result<Pointers> {
 }
 
 async fn stored(view: &View, version: u64) -> Result<Stored> {
-    view.record(Table::Versions, &keys::numbered(b"", version)).await?.ok_or_else(|| {
-        let app = view.id().app();
-        ErrorKind::NotFound.error(format!("app `{app}` has no version {version}; `torpor versions {app}` lists them"))
-    })
+    view.record(Table::Versions, &keys::numbered(b"", version))
+        .await?
+        .ok_or_else(|| {
+            let app = view.id().app();
+            ErrorKind::NotFound.error(format!(
+                "app `{app}` has no version {version}; `torpor versions {app}` lists them"
+            ))
+        })
 }
 
 pub async fn release(view: &View, version: u64) -> Result<Release> {
@@ -87,7 +91,9 @@ pub async fn any_release(view: &View, test: impl Fn(&Release) -> bool) -> Result
     let mut rest = Scan::all().reversed(true).limit(16);
     loop {
         let rows = view.scan(Table::Versions, rest.clone()).await?;
-        let Some((last, _)) = rows.last() else { return Ok(false) };
+        let Some((last, _)) = rows.last() else {
+            return Ok(false);
+        };
         rest = rest.before(last);
         for (_, value) in &rows {
             if test(&record::decode::<Stored>(value)?.release) {
@@ -103,22 +109,33 @@ pub async fn replaced_by_current(view: &View) -> Result<Option<u64>> {
 
 /// Whether the version is being served, or is the one that a rollback would serve.
 pub async fn is_needed(view: &View, version: u64) -> Result<bool> {
-    Ok(pointers(view).await?.current == version || replaced_by_current(view).await? == Some(version))
+    Ok(pointers(view).await?.current == version
+        || replaced_by_current(view).await? == Some(version))
 }
 
 /// Makes `version` the current one, and stores it if it is new.
 pub async fn make_current(turn: &mut Turn, version: u64, release: Release) -> Result<Version> {
     let Pointers { current, latest } = pointers(turn).await?;
     if version > latest {
-        let stored =
-            Stored { release, deployed_at: turn.now(), replaced: Some(current).filter(|current| *current > 0) };
+        let stored = Stored {
+            release,
+            deployed_at: turn.now(),
+            replaced: Some(current).filter(|current| *current > 0),
+        };
         turn.put_record(Table::Versions, &keys::numbered(b"", version), &stored);
     }
     if latest == 0 {
         // A new app has no actors yet, so none has to be searched for a dead alarm.
         turn.put(Table::DeadAlarmsIndexed, b"", Default::default());
     }
-    turn.put_record(Table::AppState, b"", &Pointers { current: version, latest: latest.max(version) });
+    turn.put_record(
+        Table::AppState,
+        b"",
+        &Pointers {
+            current: version,
+            latest: latest.max(version),
+        },
+    );
     let app = turn.id().app().to_owned();
     turn.set_index(Index::Apps, app.as_bytes(), Some(&()));
     Ok(stored(turn, version).await?.public(version, version))
@@ -127,8 +144,12 @@ pub async fn make_current(turn: &mut Turn, version: u64, release: Release) -> Re
 /// The newest first.
 pub async fn list(view: &View, paging: &Paging) -> Result<Page<Version>> {
     let current = pointers(view).await?.current;
-    let rows = view.scan(Table::Versions, paging.narrow(Scan::all().reversed(true))?).await?;
-    paging.page(rows, |(key, value)| Ok(record::decode::<Stored>(&value)?.public(keys::number_of(&key)?, current)))
+    let rows = view
+        .scan(Table::Versions, paging.narrow(Scan::all().reversed(true))?)
+        .await?;
+    paging.page(rows, |(key, value)| {
+        Ok(record::decode::<Stored>(&value)?.public(keys::number_of(&key)?, current))
+    })
 }
 
 impl Stored {

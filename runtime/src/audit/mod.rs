@@ -53,7 +53,13 @@ impl Body {
         let hash: [u8; 32] = Sha256::digest(&body).into();
         let open = &body[..body.len() - 1];
         let signature = hex::encode(pair.sign(&hash));
-        (format!(r#"{open},"hash":"{}","signature":"{signature}"}}"#, hex::encode(hash)), hash)
+        (
+            format!(
+                r#"{open},"hash":"{}","signature":"{signature}"}}"#,
+                hex::encode(hash)
+            ),
+            hash,
+        )
     }
 }
 
@@ -103,11 +109,18 @@ async fn tip(view: &View) -> Result<Tip> {
 
 impl Keys {
     pub fn new(master_key: MasterKey) -> Self {
-        Self { master_key, derived: Mutex::default() }
+        Self {
+            master_key,
+            derived: Mutex::default(),
+        }
     }
 
     fn pair(&self, app: &str, epoch: u32) -> Arc<Ed25519KeyPair> {
-        let derive = || Ed25519KeyPair::from_seed_unchecked(&self.master_key.derive(&format!("audit/{app}/{epoch}")));
+        let derive = || {
+            Ed25519KeyPair::from_seed_unchecked(
+                &self.master_key.derive(&format!("audit/{app}/{epoch}")),
+            )
+        };
         self.derived
             .lock()
             .entry((app.into(), epoch))
@@ -122,7 +135,12 @@ impl Keys {
     pub async fn append(
         &self,
         turn: &mut Turn,
-        AuditEvent { principal, action, outcome, details }: &AuditEvent,
+        AuditEvent {
+            principal,
+            action,
+            outcome,
+            details,
+        }: &AuditEvent,
     ) -> Result<()> {
         let tip = tip(turn).await?;
         let app = turn.id().app().to_owned();
@@ -134,8 +152,18 @@ impl Keys {
         let details = details.clone();
         let prev = hex::encode(tip.hash);
         let key = hex::encode(pair.public_key());
-        let (line, hash) =
-            Body { seq, at: turn.now(), app, principal, action, outcome, details, prev, key }.sign(&pair);
+        let (line, hash) = Body {
+            seq,
+            at: turn.now(),
+            app,
+            principal,
+            action,
+            outcome,
+            details,
+            prev,
+            key,
+        }
+        .sign(&pair);
         turn.put_record(Table::Audit, &keys::numbered(b"", seq), &line);
         turn.put_record(Table::Audit, b"", &Tip { seq, hash, ..tip });
         Ok(())
@@ -145,14 +173,32 @@ impl Keys {
 impl Governors {
     pub async fn audit_head(&self, app: &str) -> Result<AuditHead> {
         let Tip { seq, hash, epoch } = tip(&self.view(app).await?).await?;
-        Ok(AuditHead { seq, hash: hex::encode(hash), public_key: self.keys.public(app, epoch) })
+        Ok(AuditHead {
+            seq,
+            hash: hex::encode(hash),
+            public_key: self.keys.public(app, epoch),
+        })
     }
 
     /// Each entry is the very text that was signed.
-    pub async fn audit(&self, app: &str, from: u64, reverse: bool, paging: &Paging) -> Result<Page<Box<RawValue>>> {
-        let scan = Scan::all().starting_at(&keys::numbered(b"", from)).reversed(reverse);
-        let rows = self.view(app).await?.scan(Table::Audit, paging.narrow(scan)?).await?;
-        paging.page(rows, |(_, value)| record::decode(&value).map(text::raw_json))
+    pub async fn audit(
+        &self,
+        app: &str,
+        from: u64,
+        reverse: bool,
+        paging: &Paging,
+    ) -> Result<Page<Box<RawValue>>> {
+        let scan = Scan::all()
+            .starting_at(&keys::numbered(b"", from))
+            .reversed(reverse);
+        let rows = self
+            .view(app)
+            .await?
+            .scan(Table::Audit, paging.narrow(scan)?)
+            .await?;
+        paging.page(rows, |(_, value)| {
+            record::decode(&value).map(text::raw_json)
+        })
     }
 
     /// The old key names the new one, and the new one then signs an entry, so either of them vouches for the chain.
@@ -162,12 +208,22 @@ impl Governors {
         self.keys
             .append(
                 &mut turn,
-                &AuditEvent::new(by, ROTATION, "announced", json!({"next_key": self.keys.public(app, epoch)})),
+                &AuditEvent::new(
+                    by,
+                    ROTATION,
+                    "announced",
+                    json!({"next_key": self.keys.public(app, epoch)}),
+                ),
             )
             .await?;
-        let tip = Tip { epoch, ..tip(&turn).await? };
+        let tip = Tip {
+            epoch,
+            ..tip(&turn).await?
+        };
         turn.put_record(Table::Audit, b"", &tip);
-        self.keys.append(&mut turn, &AuditEvent::new(by, ROTATION, "done", json!({}))).await?;
+        self.keys
+            .append(&mut turn, &AuditEvent::new(by, ROTATION, "done", json!({})))
+            .await?;
         turn.commit().await?;
         self.audit_head(app).await
     }
@@ -178,18 +234,38 @@ impl Governors {
         let view = self.view(app).await?;
         let from = head.seq.saturating_sub(MAX_VERIFIED) + 1;
         let to = head.seq;
-        let mut verifier = AuditVerifier::new(&head.public_key)?.with_head(head).starting_at(from);
+        let mut verifier = AuditVerifier::new(&head.public_key)?
+            .with_head(head)
+            .starting_at(from);
         let mut next = from;
         let mut result = Ok(());
         while result.is_ok() && next <= to {
-            let scan = Scan::all().starting_at(&keys::numbered(b"", next)).before(&keys::numbered(b"", to + 1));
-            let rows = view.scan(Table::Audit, scan.limit(1000).max_bytes(4 << 20)).await?;
-            next = rows.last().map_or(Ok(to), |(key, _)| keys::number_of(key))? + 1;
+            let scan = Scan::all()
+                .starting_at(&keys::numbered(b"", next))
+                .before(&keys::numbered(b"", to + 1));
+            let rows = view
+                .scan(Table::Audit, scan.limit(1000).max_bytes(4 << 20))
+                .await?;
+            next = rows
+                .last()
+                .map_or(Ok(to), |(key, _)| keys::number_of(key))?
+                + 1;
             let check = move || {
-                (rows.iter().try_for_each(|(_, line)| verifier.push(&record::decode::<String>(line)?)), verifier)
+                (
+                    rows.iter()
+                        .try_for_each(|(_, line)| verifier.push(&record::decode::<String>(line)?)),
+                    verifier,
+                )
             };
             (result, verifier) = tokio::task::spawn_blocking(check).await?;
         }
-        Ok(AuditCheck { from, to, fault: result.and(verifier.finish()).err().map(|fault| fault.message().into()) })
+        Ok(AuditCheck {
+            from,
+            to,
+            fault: result
+                .and(verifier.finish())
+                .err()
+                .map(|fault| fault.message().into()),
+        })
     }
 }

@@ -24,15 +24,25 @@ fn broken(message: String) -> crate::Error {
 /// The signed text, its hash and its signature.
 fn split(line: &str) -> Option<(String, Vec<u8>, Vec<u8>)> {
     let (open, rest) = line.strip_suffix("\"}")?.rsplit_once(",\"hash\":\"")?;
-    let (hash, signature) = rest.split_once("\",\"signature\":\"").filter(|_| !rest.contains(char::is_uppercase))?;
-    Some((format!("{open}}}"), hex::decode(hash).ok()?, hex::decode(signature).ok()?))
+    let (hash, signature) = rest
+        .split_once("\",\"signature\":\"")
+        .filter(|_| !rest.contains(char::is_uppercase))?;
+    Some((
+        format!("{open}}}"),
+        hex::decode(hash).ok()?,
+        hex::decode(signature).ok()?,
+    ))
 }
 
 impl AuditVerifier {
     /// The key is 64 hex digits.
     pub fn new(public_key: &str) -> Result<Self> {
-        let key = hex::decode(public_key.trim()).ok().filter(|key| key.len() == 32);
-        let key = key.ok_or_else(|| broken("a public key is 64 hex digits; `torpor audit head` shows it".into()))?;
+        let key = hex::decode(public_key.trim())
+            .ok()
+            .filter(|key| key.len() == 32);
+        let key = key.ok_or_else(|| {
+            broken("a public key is 64 hex digits; `torpor audit head` shows it".into())
+        })?;
         Ok(Self {
             trusted_key: hex::encode(key),
             head: None,
@@ -45,11 +55,18 @@ impl AuditVerifier {
 
     /// Requires that the chain reaches a head that was saved earlier.
     pub fn with_head(self, head: AuditHead) -> Self {
-        Self { head: Some(head), ..self }
+        Self {
+            head: Some(head),
+            ..self
+        }
     }
 
     pub(super) fn starting_at(self, seq: u64) -> Self {
-        Self { seq: seq - 1, prev: self.prev.filter(|_| seq == 1), ..self }
+        Self {
+            seq: seq - 1,
+            prev: self.prev.filter(|_| seq == 1),
+            ..self
+        }
     }
 
     /// Checks the next entry.
@@ -62,18 +79,30 @@ impl AuditVerifier {
         let digest = hex::encode(&hash);
         let what = if Sha256::digest(&text)[..] != hash[..] {
             "has been changed: it does not match its hash"
-        } else if UnparsedPublicKey::new(&ED25519, key).verify(&hash, &signature).is_err() {
+        } else if UnparsedPublicKey::new(&ED25519, key)
+            .verify(&hash, &signature)
+            .is_err()
+        {
             "has a signature that is not its key's"
         } else if body.seq != seq {
-            &format!("is missing or out of order: entry {} stands in its place", body.seq)
+            &format!(
+                "is missing or out of order: entry {} stands in its place",
+                body.seq
+            )
         } else if self.prev.as_ref().is_some_and(|prev| *prev != body.prev) {
             "does not follow the entry before it"
         } else if self.key.as_ref().is_some_and(|key| *key != body.key) {
             "is signed with a key that no earlier entry announced"
-        } else if self.head.as_ref().is_some_and(|head| head.seq == seq && head.hash != digest) {
+        } else if self
+            .head
+            .as_ref()
+            .is_some_and(|head| head.seq == seq && head.hash != digest)
+        {
             "is not the one that the saved head names"
         } else {
-            let announced = body.details["next_key"].as_str().filter(|_| body.action == ROTATION);
+            let announced = body.details["next_key"]
+                .as_str()
+                .filter(|_| body.action == ROTATION);
             self.has_met_key |= body.key == self.trusted_key;
             self.seq = seq;
             self.prev = Some(digest);

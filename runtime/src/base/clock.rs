@@ -7,7 +7,9 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use tokio::sync::watch;
 
 /// A moment, to the millisecond, between 1970 and the year 9999. It is RFC 3339 text in JSON.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, schemars::JsonSchema)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, schemars::JsonSchema,
+)]
 #[schemars(with = "String", extend("format" = "date-time"))]
 pub struct Timestamp(u64);
 
@@ -62,14 +64,20 @@ impl std::fmt::Display for Timestamp {
 
 impl Serialize for Timestamp {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        if serializer.is_human_readable() { serializer.collect_str(self) } else { serializer.serialize_u64(self.0) }
+        if serializer.is_human_readable() {
+            serializer.collect_str(self)
+        } else {
+            serializer.serialize_u64(self.0)
+        }
     }
 }
 
 impl<'de> Deserialize<'de> for Timestamp {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let ms = if deserializer.is_human_readable() {
-            jiff::Timestamp::deserialize(deserializer)?.as_millisecond().max(0) as u64
+            jiff::Timestamp::deserialize(deserializer)?
+                .as_millisecond()
+                .max(0) as u64
         } else {
             u64::deserialize(deserializer)?
         };
@@ -101,15 +109,24 @@ struct ManualTime {
 
 impl Clock {
     pub fn manual(start: Timestamp) -> Self {
-        let time = ManualTime { wall: start, monotonic: Duration::ZERO };
-        Self { manual: Some(Arc::new(watch::Sender::new(time))) }
+        let time = ManualTime {
+            wall: start,
+            monotonic: Duration::ZERO,
+        };
+        Self {
+            manual: Some(Arc::new(watch::Sender::new(time))),
+        }
     }
 
     /// The wall clock's time.
     pub fn now(&self) -> Timestamp {
         match &self.manual {
             Some(time) => time.borrow().wall,
-            None => Timestamp::from_unix_ms(whole_ms(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default())),
+            None => Timestamp::from_unix_ms(whole_ms(
+                SystemTime::now()
+                    .duration_since(UNIX_EPOCH)
+                    .unwrap_or_default(),
+            )),
         }
     }
 
@@ -169,7 +186,10 @@ impl Clock {
 
     /// Begins to watch for the wall clock being set back.
     pub fn watch_steps(&self) -> StepWatcher {
-        StepWatcher { clock: self.clone(), offset_ms: self.offset_ms() }
+        StepWatcher {
+            clock: self.clone(),
+            offset_ms: self.offset_ms(),
+        }
     }
 
     /// How far the wall clock is ahead of the monotonic one. Only a step changes that.

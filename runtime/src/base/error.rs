@@ -153,12 +153,18 @@ impl From<ErrorKind> for &'static str {
 #[doc(hidden)]
 impl From<String> for ErrorKind {
     fn from(code: String) -> Self {
-        Self::ALL.iter().copied().find(|kind| kind.code() == code).unwrap_or(Self::Internal)
+        Self::ALL
+            .iter()
+            .copied()
+            .find(|kind| kind.code() == code)
+            .unwrap_or(Self::Internal)
     }
 }
 
 /// A failure, with a stable code and a message that names the cause and the fix.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema, thiserror::Error)]
+#[derive(
+    Clone, Debug, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema, thiserror::Error,
+)]
 #[error("{}: {message}", self.code())]
 pub struct Error {
     // Stored with postcard: a change of fields is a new record version.
@@ -185,7 +191,14 @@ impl Error {
     pub fn custom(code: impl Into<String>, message: impl Into<String>) -> Self {
         let code = cut(code.into(), MAX_CODE_BYTES);
         let error = ErrorKind::Guest.error(message);
-        if code.is_empty() { error } else { Self { code: code.into(), ..error } }
+        if code.is_empty() {
+            error
+        } else {
+            Self {
+                code: code.into(),
+                ..error
+            }
+        }
     }
 
     /// Says whether trying again is pointless.
@@ -210,20 +223,34 @@ impl Error {
 
     /// The JSON pointer of the member that does not fit a schema.
     pub fn field(&self) -> Option<&str> {
-        if let Hint::Field(pointer) = self.hint.as_deref()? { Some(pointer) } else { None }
+        if let Hint::Field(pointer) = self.hint.as_deref()? {
+            Some(pointer)
+        } else {
+            None
+        }
     }
 
     /// When trying again should work, where that has been measured.
     pub fn retry_after(&self) -> Option<std::time::Duration> {
-        if let Hint::RetryAfter(delay) = self.hint.as_deref()? { Some(*delay) } else { None }
+        if let Hint::RetryAfter(delay) = self.hint.as_deref()? {
+            Some(*delay)
+        } else {
+            None
+        }
     }
 
     pub(crate) fn at_field(self, pointer: String) -> Self {
-        Self { hint: Some(Box::new(Hint::Field(cut(pointer, MAX_MESSAGE_BYTES)))), ..self }
+        Self {
+            hint: Some(Box::new(Hint::Field(cut(pointer, MAX_MESSAGE_BYTES)))),
+            ..self
+        }
     }
 
     pub(crate) fn with_retry_after(self, delay: std::time::Duration) -> Self {
-        Self { hint: Some(Box::new(Hint::RetryAfter(delay))), ..self }
+        Self {
+            hint: Some(Box::new(Hint::RetryAfter(delay))),
+            ..self
+        }
     }
 
     /// Whether the runtime gives up on this failure without retrying.
@@ -234,17 +261,27 @@ impl Error {
     /// Whether the host is at fault rather than the work, so that no attempt should be spent on it.
     pub(crate) fn is_host_fault(&self) -> bool {
         use ErrorKind::{Halted, Overloaded, StoreDamaged, StoreFull, Unavailable};
-        matches!(self.kind, Halted | Overloaded | StoreDamaged | StoreFull | Unavailable)
+        matches!(
+            self.kind,
+            Halted | Overloaded | StoreDamaged | StoreFull | Unavailable
+        )
     }
 
     pub(crate) fn context(self, context: impl std::fmt::Display) -> Self {
-        Self { message: format!("{context}: {}", self.message), ..self }
+        Self {
+            message: format!("{context}: {}", self.message),
+            ..self
+        }
     }
 
     /// A turn could not begin here. What asked for it can be tried at the cell's owner.
     pub(crate) fn moved() -> Self {
-        let message = "another node has this, or is about to; try again, through the HTTP API of any node";
-        Self { hint: Some(Box::new(Hint::Moved)), ..ErrorKind::Unavailable.error(message) }
+        let message =
+            "another node has this, or is about to; try again, through the HTTP API of any node";
+        Self {
+            hint: Some(Box::new(Hint::Moved)),
+            ..ErrorKind::Unavailable.error(message)
+        }
     }
 
     pub(crate) fn is_moved(&self) -> bool {
@@ -271,24 +308,37 @@ impl From<tokio::task::JoinError> for Error {
 }
 
 /// Runs code of the embedding program, which `what` names. If that panics, it fails as a guest's trap does.
-pub(crate) async fn contain_panic<T>(what: &str, work: impl Future<Output = Result<T>>) -> Result<T> {
+pub(crate) async fn contain_panic<T>(
+    what: &str,
+    work: impl Future<Output = Result<T>>,
+) -> Result<T> {
     let outcome = std::panic::AssertUnwindSafe(work).catch_unwind().await;
     outcome.unwrap_or_else(|panic| Err(report_panic(ErrorKind::Trap, what, &*panic)))
 }
 
 /// A panic's text can hold anything that the process knows. So it goes to the server's log, and not into the error.
 fn report_panic(kind: ErrorKind, what: &str, panic: &(dyn Any + Send)) -> Error {
-    let text = panic.downcast_ref::<String>().map(String::as_str).or_else(|| panic.downcast_ref::<&str>().copied());
+    let text = panic
+        .downcast_ref::<String>()
+        .map(String::as_str)
+        .or_else(|| panic.downcast_ref::<&str>().copied());
     tracing::error!("{what} panicked: {}", text.unwrap_or("it gave no message"));
     kind.error(format!("{what} panicked; the server's log says why"))
 }
 
 fn cut(text: String, max_bytes: usize) -> String {
-    if text.len() > max_bytes { super::text::excerpt(&text, max_bytes) } else { text }
+    if text.len() > max_bytes {
+        super::text::excerpt(&text, max_bytes)
+    } else {
+        text
+    }
 }
 
 /// An error and its causes on one line.
 pub(crate) fn with_causes(error: &(dyn std::error::Error + 'static)) -> String {
     let causes = std::iter::successors(Some(error), |error| error.source());
-    causes.map(ToString::to_string).collect::<Vec<_>>().join(": ")
+    causes
+        .map(ToString::to_string)
+        .collect::<Vec<_>>()
+        .join(": ")
 }

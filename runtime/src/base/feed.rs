@@ -70,14 +70,24 @@ impl State {
 
     fn check_kept(&self, seq: u64) -> Result<()> {
         let first = self.first_seq();
-        let message = || format!("frame {seq} has left the buffer; attach from {first}, or raise `frame_buffer`");
-        if seq < first { Err(ErrorKind::Gone.error(message())) } else { Ok(()) }
+        let message = || {
+            format!("frame {seq} has left the buffer; attach from {first}, or raise `frame_buffer`")
+        };
+        if seq < first {
+            Err(ErrorKind::Gone.error(message()))
+        } else {
+            Ok(())
+        }
     }
 }
 
 impl Feed {
     pub fn new(first_seq: u64, max_bytes: usize) -> Self {
-        Self(Arc::new(watch::Sender::new(State { next_seq: first_seq, max_bytes, ..State::default() })))
+        Self(Arc::new(watch::Sender::new(State {
+            next_seq: first_seq,
+            max_bytes,
+            ..State::default()
+        })))
     }
 
     /// Adds a frame of checked JSON, at the expense of the oldest.
@@ -86,7 +96,11 @@ impl Feed {
             // The last frame is let in over the limit, so that it takes none away from a reader.
             state.make_room(size(&data), if kind == "end" { 0 } else { u64::MAX });
             state.bytes += size(&data);
-            state.frames.push_back(LiveFrame { seq: state.next_seq, kind, data: text::raw_json(data) });
+            state.frames.push_back(LiveFrame {
+                seq: state.next_seq,
+                kind,
+                data: text::raw_json(data),
+            });
             state.next_seq += 1;
         });
     }
@@ -131,25 +145,45 @@ impl Feed {
 
     /// The frames from `seq` on; with 0, from the oldest that is kept.
     pub fn attach(&self, seq: u64) -> Result<impl Stream<Item = Result<LiveFrame>> + Send + use<>> {
-        let seq = if seq == 0 { self.0.borrow().first_seq() } else { seq };
+        let seq = if seq == 0 {
+            self.0.borrow().first_seq()
+        } else {
+            seq
+        };
         self.0.borrow().check_kept(seq)?;
-        self.0.send_modify(|state| (state.readers, state.ever_read, state.taken) = (state.readers + 1, true, seq));
-        Ok(stream::try_unfold(Reader { feed: self.clone(), seq }, Reader::next))
+        self.0.send_modify(|state| {
+            (state.readers, state.ever_read, state.taken) = (state.readers + 1, true, seq)
+        });
+        Ok(stream::try_unfold(
+            Reader {
+                feed: self.clone(),
+                seq,
+            },
+            Reader::next,
+        ))
     }
 }
 
 impl Reader {
     async fn next(mut self) -> Result<Option<(LiveFrame, Self)>> {
         let mut changes = self.feed.0.subscribe();
-        let frame = match changes.wait_for(|state| state.closed || state.next_seq > self.seq).await {
+        let frame = match changes
+            .wait_for(|state| state.closed || state.next_seq > self.seq)
+            .await
+        {
             Ok(state) => {
                 state.check_kept(self.seq)?;
-                usize::try_from(self.seq - state.first_seq()).ok().and_then(|at| state.frames.get(at)).cloned()
+                usize::try_from(self.seq - state.first_seq())
+                    .ok()
+                    .and_then(|at| state.frames.get(at))
+                    .cloned()
             }
             Err(_) => None,
         };
         self.seq = self.seq.saturating_add(1);
-        self.feed.0.send_modify(|state| state.taken = state.taken.max(self.seq));
+        self.feed
+            .0
+            .send_modify(|state| state.taken = state.taken.max(self.seq));
         Ok(frame.map(|frame| (frame, self)))
     }
 }

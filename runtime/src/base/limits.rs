@@ -23,9 +23,14 @@ impl Unit {
     /// Suffixes and their worth. Those before the one worth 1 are used for display.
     fn suffixes(self) -> &'static [(&'static str, u64)] {
         match self {
-            Self::Time => {
-                &[("d", 86_400_000), ("h", 3_600_000), ("s", 1000), ("ms", 1), ("m", 60_000), ("min", 60_000)]
-            }
+            Self::Time => &[
+                ("d", 86_400_000),
+                ("h", 3_600_000),
+                ("s", 1000),
+                ("ms", 1),
+                ("m", 60_000),
+                ("min", 60_000),
+            ],
             Self::Size => &[
                 ("GiB", GIB),
                 ("MiB", MIB),
@@ -43,9 +48,14 @@ impl Unit {
 
     pub fn parse(self, text: &str) -> Result<u64> {
         let text = text.trim();
-        let (number, suffix) =
-            text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
-        let worth = self.suffixes().iter().find(|(name, _)| name.eq_ignore_ascii_case(suffix.trim()));
+        let (number, suffix) = text.split_at(
+            text.find(|c: char| !c.is_ascii_digit() && c != '.')
+                .unwrap_or(text.len()),
+        );
+        let worth = self
+            .suffixes()
+            .iter()
+            .find(|(name, _)| name.eq_ignore_ascii_case(suffix.trim()));
         let expected = match self {
             Self::Time => "a time such as \"500ms\", \"30s\", \"5m\" or \"2h\"",
             Self::Size => "a size such as \"64KiB\" or \"128MiB\"",
@@ -62,7 +72,8 @@ impl Unit {
         if let Self::Money = self {
             return format!("${}", Usd::from_nanos(value));
         }
-        let fits = |(_, worth): &&(&str, u64)| *worth == 1 || (value > 0 && value.is_multiple_of(*worth));
+        let fits =
+            |(_, worth): &&(&str, u64)| *worth == 1 || (value > 0 && value.is_multiple_of(*worth));
         let (suffix, worth) = self.suffixes().iter().find(fits).unwrap_or(&("", 1));
         format!("{} {suffix}", value / worth).trim_end().into()
     }
@@ -140,10 +151,19 @@ impl Limit {
 
     /// A budget is the author's to set, unless the operator has set it. The others guard the host.
     fn is_budget(self) -> bool {
-        use Limit::{MaxCost, MaxDuration, MaxRecursionDepth, MaxTokensIn, MaxTokensOut, MaxToolCalls, WakesPerMinute};
+        use Limit::{
+            MaxCost, MaxDuration, MaxRecursionDepth, MaxTokensIn, MaxTokensOut, MaxToolCalls,
+            WakesPerMinute,
+        };
         matches!(
             self,
-            MaxCost | MaxDuration | MaxRecursionDepth | MaxTokensIn | MaxTokensOut | MaxToolCalls | WakesPerMinute
+            MaxCost
+                | MaxDuration
+                | MaxRecursionDepth
+                | MaxTokensIn
+                | MaxTokensOut
+                | MaxToolCalls
+                | WakesPerMinute
         )
     }
 }
@@ -170,11 +190,19 @@ impl Limits {
     pub fn set(&mut self, name: &str, text: &str) -> Result<Limit> {
         let Some(spec) = SPECS.iter().find(|spec| spec.name == name) else {
             let known = text::choices(SPECS.iter().map(|spec| spec.name));
-            return Err(ErrorKind::InvalidRequest.error(format!("there is no limit `{name}`; the limits are {known}")));
+            return Err(ErrorKind::InvalidRequest.error(format!(
+                "there is no limit `{name}`; the limits are {known}"
+            )));
         };
-        let value = spec.unit.parse(text).map_err(|error| error.context(format_args!("limit `{name}`")))?;
+        let value = spec
+            .unit
+            .parse(text)
+            .map_err(|error| error.context(format_args!("limit `{name}`")))?;
         if value == 0 || value > spec.max {
-            let message = format!("limit `{name}` must be over zero and at most {}", spec.unit.show(spec.max));
+            let message = format!(
+                "limit `{name}` must be over zero and at most {}",
+                spec.unit.show(spec.max)
+            );
             return Err(ErrorKind::InvalidRequest.error(message));
         }
         self.0[spec.limit as usize] = Some(value);
@@ -200,14 +228,21 @@ impl Limits {
 
     /// As in "the `memory` limit of 128 MiB".
     pub fn describe(&self, limit: Limit) -> String {
-        format!("the `{}` limit of {}", limit.spec().name, limit.spec().unit.show(self.get(limit)))
+        format!(
+            "the `{}` limit of {}",
+            limit.spec().name,
+            limit.spec().unit.show(self.get(limit))
+        )
     }
 
     pub fn check(&self, limit: Limit, actual: usize, what: impl Display) -> Result<()> {
         if actual as u64 <= self.get(limit) {
             return Ok(());
         }
-        Err(self.exceeded(limit, format_args!("{what} ({})", limit.spec().unit.show(actual as u64))))
+        Err(self.exceeded(
+            limit,
+            format_args!("{what} ({})", limit.spec().unit.show(actual as u64)),
+        ))
     }
 
     pub fn exceeded(&self, limit: Limit, what: impl Display) -> Error {
@@ -219,8 +254,9 @@ impl Limits {
         let described = self.describe(limit);
         let name = limit.spec().name;
         if limit.is_budget() {
-            return kind
-                .error(format!("{what} would go over {described}; use less, or raise it in the class's `limits`"));
+            return kind.error(format!(
+                "{what} would go over {described}; use less, or raise it in the class's `limits`"
+            ));
         }
         kind.error(format!(
             "{what} went over {described}; use less, or raise it with `--limit {name}=...` and in the class's `limits`"

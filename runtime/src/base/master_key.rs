@@ -13,17 +13,26 @@ pub(crate) struct MasterKey(hkdf::Prk);
 
 impl MasterKey {
     pub fn parse(digits: &str) -> Result<Self> {
-        let bytes = hex::decode(digits.trim()).ok().filter(|bytes| bytes.len() == 32).ok_or_else(|| {
-            ErrorKind::InvalidRequest.error("the master key must be 64 hex digits; `openssl rand -hex 32` makes one")
-        })?;
-        Ok(Self(hkdf::Salt::new(hkdf::HKDF_SHA256, b"torpor").extract(&bytes)))
+        let bytes = hex::decode(digits.trim())
+            .ok()
+            .filter(|bytes| bytes.len() == 32)
+            .ok_or_else(|| {
+                ErrorKind::InvalidRequest
+                    .error("the master key must be 64 hex digits; `openssl rand -hex 32` makes one")
+            })?;
+        Ok(Self(
+            hkdf::Salt::new(hkdf::HKDF_SHA256, b"torpor").extract(&bytes),
+        ))
     }
 
     /// The key for one purpose. The purposes' names are stored format.
     pub fn derive(&self, purpose: &str) -> [u8; 32] {
         let mut key = [0; 32];
         let info = [purpose.as_bytes()];
-        let derived = self.0.expand(&info, hkdf::HKDF_SHA256).and_then(|material| material.fill(&mut key));
+        let derived = self
+            .0
+            .expand(&info, hkdf::HKDF_SHA256)
+            .and_then(|material| material.fill(&mut key));
         derived.map(|()| key).expect("HKDF gives one hash's length")
     }
 }
@@ -40,6 +49,11 @@ pub(crate) fn read_or_make(path: &Path, fresh: [u8; 32]) -> Result<String> {
         }
         std::fs::read(path)
     };
-    let bytes = read().map_err(|error: std::io::Error| ErrorKind::InvalidRequest.error(error.to_string()));
-    Ok(bytes.and_then(|bytes| text::decode(&bytes)).map_err(|error| error.context(path.display()))?.trim().into())
+    let bytes =
+        read().map_err(|error: std::io::Error| ErrorKind::InvalidRequest.error(error.to_string()));
+    Ok(bytes
+        .and_then(|bytes| text::decode(&bytes))
+        .map_err(|error| error.context(path.display()))?
+        .trim()
+        .into())
 }

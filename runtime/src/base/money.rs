@@ -31,17 +31,29 @@ impl std::str::FromStr for Usd {
         let fraction = fraction.trim_end_matches('0');
         let has_digits = text.contains(|c: char| c.is_ascii_digit());
         let digits = format!("{whole}{fraction:0<DIGITS$}");
-        let fits = has_digits && fraction.len() <= DIGITS && digits.bytes().all(|byte| byte.is_ascii_digit());
-        digits.parse().ok().filter(|_| fits).map(Self).ok_or_else(|| {
-            ErrorKind::InvalidRequest
-                .error(format!("{text:.40?} is not an amount of dollars such as 2.50, with up to 9 decimals"))
-        })
+        let fits = has_digits
+            && fraction.len() <= DIGITS
+            && digits.bytes().all(|byte| byte.is_ascii_digit());
+        digits
+            .parse()
+            .ok()
+            .filter(|_| fits)
+            .map(Self)
+            .ok_or_else(|| {
+                ErrorKind::InvalidRequest.error(format!(
+                    "{text:.40?} is not an amount of dollars such as 2.50, with up to 9 decimals"
+                ))
+            })
     }
 }
 
 impl std::fmt::Display for Usd {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let text = format!("{}.{:0DIGITS$}", self.0 / 1_000_000_000, self.0 % 1_000_000_000);
+        let text = format!(
+            "{}.{:0DIGITS$}",
+            self.0 / 1_000_000_000,
+            self.0 % 1_000_000_000
+        );
         f.write_str(text.trim_end_matches('0').trim_end_matches('.'))
     }
 }
@@ -68,10 +80,13 @@ impl<'de> Deserialize<'de> for Usd {
             serde_json::Value::Number(number) if number.as_f64() == Some(u64::MAX as f64 / 1e9) => {
                 return Ok(Self(u64::MAX));
             }
-            serde_json::Value::Number(number) if number.is_f64() => number.as_f64().unwrap_or_default().to_string(),
+            serde_json::Value::Number(number) if number.is_f64() => {
+                number.as_f64().unwrap_or_default().to_string()
+            }
             other => other.to_string(),
         };
-        text.parse().map_err(|error: Error| serde::de::Error::custom(error.message()))
+        text.parse()
+            .map_err(|error: Error| serde::de::Error::custom(error.message()))
     }
 }
 
@@ -81,16 +96,38 @@ mod tests {
 
     #[test]
     fn amounts_are_read_exactly_or_refused() {
-        for (json, nanos) in
-            [("0.1", 100_000_000), ("\"2.50\"", 2_500_000_000), ("3", 3_000_000_000), ("1e-9", 1), ("0", 0)]
-        {
+        for (json, nanos) in [
+            ("0.1", 100_000_000),
+            ("\"2.50\"", 2_500_000_000),
+            ("3", 3_000_000_000),
+            ("1e-9", 1),
+            ("0", 0),
+        ] {
             let amount: Usd = serde_json::from_str(json).unwrap();
-            assert_eq!((amount.nanos(), amount.to_string().parse()), (nanos, Ok(amount)));
+            assert_eq!(
+                (amount.nanos(), amount.to_string().parse()),
+                (nanos, Ok(amount))
+            );
         }
         for nanos in (0..5000).map(|less| u64::MAX - less) {
-            assert!(serde_json::from_str::<Usd>(&Usd(nanos).to_string()).unwrap().nanos().abs_diff(nanos) < 5000);
+            assert!(
+                serde_json::from_str::<Usd>(&Usd(nanos).to_string())
+                    .unwrap()
+                    .nanos()
+                    .abs_diff(nanos)
+                    < 5000
+            );
         }
-        for text in ["", ".", "-1", "+1", "1.2.3", "0.0000000001", "99999999999", "$1"] {
+        for text in [
+            "",
+            ".",
+            "-1",
+            "+1",
+            "1.2.3",
+            "0.0000000001",
+            "99999999999",
+            "$1",
+        ] {
             assert!(text.parse::<Usd>().is_err(), "{text}");
         }
     }

@@ -32,7 +32,10 @@ pub fn to_string(value: &Value) -> String {
 /// The number that `value` stands in for, if it is a stand-in.
 pub fn literal_of(value: &Value) -> Option<&str> {
     let members = value.as_object().filter(|members| members.len() == 1)?;
-    members.get(STAND_IN)?.as_str().filter(|literal| would_be_rounded(literal))
+    members
+        .get(STAND_IN)?
+        .as_str()
+        .filter(|literal| would_be_rounded(literal))
 }
 
 /// Whether a number is written with neither a fraction nor an exponent.
@@ -45,13 +48,20 @@ fn would_be_rounded(literal: &str) -> bool {
         return false;
     }
     // What is no number is left for the parser to refuse.
-    let Ok(number) = literal.parse::<Number>() else { return false };
-    number.is_f64() && (is_integer(literal) || significant_digits(literal) != significant_digits(&number.to_string()))
+    let Ok(number) = literal.parse::<Number>() else {
+        return false;
+    };
+    number.is_f64()
+        && (is_integer(literal)
+            || significant_digits(literal) != significant_digits(&number.to_string()))
 }
 
 fn significant_digits(literal: &str) -> String {
     let mantissa = literal.split(['e', 'E']).next().unwrap_or_default();
-    mantissa.replace(['-', '.'], "").trim_matches('0').to_owned()
+    mantissa
+        .replace(['-', '.'], "")
+        .trim_matches('0')
+        .to_owned()
 }
 
 /// Puts stand-ins into JSON text, for a parser that is not ours. Text that needs none is borrowed.
@@ -68,17 +78,31 @@ pub fn protect(json: &str) -> Cow<'_, str> {
             (true, b'\\') => at += 1,
             (_, b'"') => in_string = !in_string,
             (false, b'-' | b'0'..=b'9') => {
-                at += bytes[at..].iter().take_while(|byte| byte.is_ascii_digit() || b"+-.eE".contains(byte)).count();
+                at += bytes[at..]
+                    .iter()
+                    .take_while(|byte| byte.is_ascii_digit() || b"+-.eE".contains(byte))
+                    .count();
                 let literal = &json[start..at];
                 if would_be_rounded(literal) {
-                    protected.extend([&json[copied..start], "{\"", STAND_IN, "\":\"", literal, "\"}"]);
+                    protected.extend([
+                        &json[copied..start],
+                        "{\"",
+                        STAND_IN,
+                        "\":\"",
+                        literal,
+                        "\"}",
+                    ]);
                     copied = at;
                 }
             }
             _ => {}
         }
     }
-    if copied == 0 { json.into() } else { (protected + &json[copied..]).into() }
+    if copied == 0 {
+        json.into()
+    } else {
+        (protected + &json[copied..]).into()
+    }
 }
 
 /// As [`protect`], but only in the member at `path`. The rest may be read into types that take no stand-in.
@@ -87,10 +111,17 @@ pub fn protect_member(json: &str, path: &[&str]) -> String {
         let members: BTreeMap<String, &RawValue> = serde_json::from_str(outer).ok()?;
         Some(members.get(*name).copied()?.get())
     });
-    let Some(member) = member else { return json.into() };
+    let Some(member) = member else {
+        return json.into();
+    };
     // A raw value borrows from the text that it was read from.
     let start = member.as_ptr().addr() - json.as_ptr().addr();
-    [&json[..start], &protect(member), &json[start + member.len()..]].concat()
+    [
+        &json[..start],
+        &protect(member),
+        &json[start + member.len()..],
+    ]
+    .concat()
 }
 
 /// Undoes [`protect`] in JSON text, whether that is compact or indented.

@@ -14,7 +14,11 @@ pub(crate) struct Retry {
 
 impl Default for Retry {
     fn default() -> Self {
-        Self { attempts: 8, delay: Duration::from_secs(1), max_delay: Duration::from_secs(3600) }
+        Self {
+            attempts: 8,
+            delay: Duration::from_secs(1),
+            max_delay: Duration::from_secs(3600),
+        }
     }
 }
 
@@ -27,7 +31,11 @@ impl Retry {
     /// Between three quarters and the whole of the doubled delay, so that work which failed together does not come back
     /// together.
     pub fn pause(&self, failures: u32) -> Duration {
-        let doubled = self.delay.saturating_mul(2_u32.saturating_pow(failures.saturating_sub(1)));
-        doubled.min(self.max_delay).mul_f64(1.0 - fastrand::f64() / 4.0)
+        let doubled = self
+            .delay
+            .saturating_mul(2_u32.saturating_pow(failures.saturating_sub(1)));
+        doubled
+            .min(self.max_delay)
+            .mul_f64(1.0 - fastrand::f64() / 4.0)
     }
 }

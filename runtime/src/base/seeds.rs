@@ -5,13 +5,23 @@ const QUICK: &str = "0..24";
 /// Tries each seed that is a multiple of `step`, and names those that fail.
 pub fn for_each(step: u64, simulate: impl Fn(u64)) {
     let seeds = std::env::var("TORPOR_SEEDS").unwrap_or(QUICK.into());
-    let (first, end) = seeds.split_once("..").expect("write TORPOR_SEEDS as in 0..10000");
+    let (first, end) = seeds
+        .split_once("..")
+        .expect("write TORPOR_SEEDS as in 0..10000");
     let mut failed = Vec::new();
-    for seed in (first.parse::<u64>().unwrap()..end.parse().unwrap()).filter(|seed| seed % step == 0) {
+    for seed in
+        (first.parse::<u64>().unwrap()..end.parse().unwrap()).filter(|seed| seed % step == 0)
+    {
         if std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| simulate(seed))).is_err() {
-            eprintln!("Seed {seed} failed. Repeat it with TORPOR_SEEDS={seed}..{}", seed + 1);
+            eprintln!(
+                "Seed {seed} failed. Repeat it with TORPOR_SEEDS={seed}..{}",
+                seed + 1
+            );
             failed.push(seed);
-            assert!(failed.len() < 3, "the seeds {failed:?} failed, and no more were tried");
+            assert!(
+                failed.len() < 3,
+                "the seeds {failed:?} failed, and no more were tried"
+            );
         }
     }
     assert!(failed.is_empty(), "the seeds {failed:?} failed");

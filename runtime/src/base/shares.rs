@@ -54,12 +54,22 @@ impl SharedPool {
 
     /// For a pool so small that a share of it might not be enough for one piece of work.
     pub fn with_least_share(capacity: usize, least_share: usize) -> Self {
-        Self(Arc::new(Pool { capacity, least_share, used: 0.into(), waiting: 0.into(), apps: Mutex::default() }))
+        Self(Arc::new(Pool {
+            capacity,
+            least_share,
+            used: 0.into(),
+            waiting: 0.into(),
+            apps: Mutex::default(),
+        }))
     }
 
     /// A permit that holds nothing until it grows.
     pub fn empty_permit(&self, app: &str) -> Permit {
-        Permit { pool: self.clone(), app: app.into(), units: 0 }
+        Permit {
+            pool: self.clone(),
+            app: app.into(),
+            units: 0,
+        }
     }
 
     /// `None` if that would take the app past its share.
@@ -88,7 +98,11 @@ impl SharedPool {
     }
 
     pub fn held_by(&self, app: &str) -> usize {
-        self.0.apps.lock().get(app).map_or(0, |holding| holding.units)
+        self.0
+            .apps
+            .lock()
+            .get(app)
+            .map_or(0, |holding| holding.units)
     }
 
     /// What all apps hold together.
@@ -108,23 +122,40 @@ impl SharedPool {
         let mut grants = Vec::new();
         {
             let mut apps = self.0.apps.lock();
-            let Some(holding) = apps.get_mut(app) else { return };
+            let Some(holding) = apps.get_mut(app) else {
+                return;
+            };
             holding.units -= units;
             self.0.used.fetch_sub(units, Ordering::Relaxed);
             if holding.is_unused() {
                 apps.remove(app);
             }
             while self.has_waiters() {
-                let waiting = apps.iter_mut().filter(|(_, holding)| !holding.waiters.is_empty());
-                let Some((app, holding)) = waiting.min_by_key(|(_, holding)| holding.units) else { break };
+                let waiting = apps
+                    .iter_mut()
+                    .filter(|(_, holding)| !holding.waiters.is_empty());
+                let Some((app, holding)) = waiting.min_by_key(|(_, holding)| holding.units) else {
+                    break;
+                };
                 if !self.0.fits(holding.units, 1) {
                     break;
                 }
                 let app = app.clone();
                 self.0.waiting.fetch_sub(1, Ordering::Relaxed);
-                if let Some(waiter) = holding.waiters.pop_front().filter(|waiter| !waiter.is_closed()) {
+                if let Some(waiter) = holding
+                    .waiters
+                    .pop_front()
+                    .filter(|waiter| !waiter.is_closed())
+                {
                     self.0.add(holding, 1);
-                    grants.push((waiter, Permit { pool: self.clone(), app, units: 1 }));
+                    grants.push((
+                        waiter,
+                        Permit {
+                            pool: self.clone(),
+                            app,
+                            units: 1,
+                        },
+                    ));
                 } else if holding.is_unused() {
                     apps.remove(&app);
                 }
@@ -211,7 +242,8 @@ mod tests {
         let pool = SharedPool::new(4);
         let mut first = take_all(&pool, "a");
         let _second = take_all(&pool, "b");
-        let [mut more, mut gone, mut newcomer] = ["a", "c", "c"].map(|app| Box::pin(pool.take(app)));
+        let [mut more, mut gone, mut newcomer] =
+            ["a", "c", "c"].map(|app| Box::pin(pool.take(app)));
         for waiter in [&mut more, &mut gone, &mut newcomer] {
             assert!(waiter.now_or_never().is_none());
         }

@@ -70,7 +70,16 @@ impl Record for Request {}
 pub struct Blobs(pub Arc<Cells>);
 
 fn cell(app: &str, shelf: Shelf, digest: &str) -> CellId {
-    CellId::new(Kind::Blob, app, if shelf == Shelf::Code { "code" } else { "artifact" }, digest)
+    CellId::new(
+        Kind::Blob,
+        app,
+        if shelf == Shelf::Code {
+            "code"
+        } else {
+            "artifact"
+        },
+        digest,
+    )
 }
 
 pub fn is_code(blob: &CellId) -> bool {
@@ -80,12 +89,25 @@ pub fn is_code(blob: &CellId) -> bool {
 /// Durably stores `bytes`, unless they are there already, and returns their digest.
 pub async fn put(cells: &Arc<Cells>, app: &str, shelf: Shelf, bytes: Bytes) -> Result<String> {
     let digest = digest(&bytes);
-    let request = Request::Put { bytes, pinned: shelf == Shelf::Pinned };
-    cells.ask(&cell(app, shelf, &digest), record::encode(&request)).await.map(|()| digest)
+    let request = Request::Put {
+        bytes,
+        pinned: shelf == Shelf::Pinned,
+    };
+    cells
+        .ask(&cell(app, shelf, &digest), record::encode(&request))
+        .await
+        .map(|()| digest)
 }
 
-pub async fn review(cells: &Arc<Cells>, blob: &CellId, used_at: Timestamp, in_use: bool) -> Result<()> {
-    cells.ask(blob, record::encode(&Request::Review { used_at, in_use })).await
+pub async fn review(
+    cells: &Arc<Cells>,
+    blob: &CellId,
+    used_at: Timestamp,
+    in_use: bool,
+) -> Result<()> {
+    cells
+        .ask(blob, record::encode(&Request::Review { used_at, in_use }))
+        .await
 }
 
 /// Makes sure that a component is there, and stays while a version that refers to it is committed.
@@ -93,7 +115,12 @@ pub async fn renew_component(cells: &Arc<Cells>, app: &str, digest: &str) -> Res
     if !is_digest(digest) {
         return Err(not_uploaded());
     }
-    cells.ask(&cell(app, Shelf::Code, digest), record::encode(&Request::Renew)).await
+    cells
+        .ask(
+            &cell(app, Shelf::Code, digest),
+            record::encode(&Request::Renew),
+        )
+        .await
 }
 
 /// After a deployment: keeps a component that was uploaded for it if a version refers to that, and removes it otherwise.
@@ -101,7 +128,12 @@ pub async fn settle_component(cells: &Arc<Cells>, app: &str, digest: &str) -> Re
     if !is_digest(digest) {
         return Ok(());
     }
-    cells.ask(&cell(app, Shelf::Code, digest), record::encode(&Request::Settle)).await
+    cells
+        .ask(
+            &cell(app, Shelf::Code, digest),
+            record::encode(&Request::Settle),
+        )
+        .await
 }
 
 pub fn not_uploaded() -> Error {
@@ -115,7 +147,11 @@ fn is_digest(text: &str) -> bool {
 
 /// Whether a guest or a caller has stored this artifact.
 pub async fn is_pinned(cells: &Cells, app: &str, digest: &str) -> Result<bool> {
-    let label: Option<Label> = cells.view(&cell(app, Shelf::Pinned, digest)).await?.record(Table::Blob, b"").await?;
+    let label: Option<Label> = cells
+        .view(&cell(app, Shelf::Pinned, digest))
+        .await?
+        .record(Table::Blob, b"")
+        .await?;
     Ok(label.is_some_and(|label| label.used_at.is_none()))
 }
 
@@ -124,20 +160,33 @@ pub async fn get(cells: &Cells, app: &str, shelf: Shelf, wanted: &str) -> Result
         return Ok(None);
     }
     let view = cells.view(&cell(app, shelf, wanted)).await?;
-    let Some(Label { size, .. }) = view.record(Table::Blob, b"").await? else { return Ok(None) };
+    let Some(Label { size, .. }) = view.record(Table::Blob, b"").await? else {
+        return Ok(None);
+    };
     let mut bytes = Vec::new();
     for number in 0..size.div_ceil(CHUNK_BYTES as u64) {
-        bytes.extend_from_slice(&view.get(Table::Blob, &keys::numbered(b"", number)).await?.unwrap_or_default());
+        bytes.extend_from_slice(
+            &view
+                .get(Table::Blob, &keys::numbered(b"", number))
+                .await?
+                .unwrap_or_default(),
+        );
     }
     if digest(&bytes) != wanted {
-        return Err(record::damaged(format_args!("the content stored as {wanted} has another digest")));
+        return Err(record::damaged(format_args!(
+            "the content stored as {wanted} has another digest"
+        )));
     }
     Ok(Some(bytes.into()))
 }
 
 fn list(turn: &mut Turn, used_at: Option<Timestamp>, entry: Option<&()>) {
     if let Some(at) = used_at {
-        let key = [keys::names(&[turn.id().app()]), keys::timed(at, turn.id().as_bytes())].concat();
+        let key = [
+            keys::names(&[turn.id().app()]),
+            keys::timed(at, turn.id().as_bytes()),
+        ]
+        .concat();
         turn.set_index(Index::Blobs, &key, entry);
     }
 }
@@ -149,7 +198,8 @@ fn relabel(turn: &mut Turn, before: Option<Timestamp>, label: &Label) {
 }
 
 async fn make_provisional(turn: &mut Turn) -> Result<()> {
-    turn.set_due(&Work::Retention, Some(turn.now() + PROVISIONAL_FOR)).await
+    turn.set_due(&Work::Retention, Some(turn.now() + PROVISIONAL_FOR))
+        .await
 }
 
 async fn extend_if_provisional(turn: &mut Turn) -> Result<()> {
@@ -164,9 +214,17 @@ async fn extend_if_provisional(turn: &mut Turn) -> Result<()> {
 /// The count of chunks is in the store, so writers of the same blob share the work, and one goes on where a crash left it.
 async fn write_next_chunk(turn: &mut Turn, bytes: &[u8], label: &Label) -> Result<bool> {
     let chunks = bytes.len().div_ceil(CHUNK_BYTES);
-    let written: usize = if chunks > 1 { turn.json(Table::Blob, WRITTEN).await?.unwrap_or(0) } else { 0 };
+    let written: usize = if chunks > 1 {
+        turn.json(Table::Blob, WRITTEN).await?.unwrap_or(0)
+    } else {
+        0
+    };
     if let Some(chunk) = bytes.chunks(CHUNK_BYTES).nth(written) {
-        turn.put(Table::Blob, &keys::numbered(b"", written as u64), Bytes::copy_from_slice(chunk));
+        turn.put(
+            Table::Blob,
+            &keys::numbered(b"", written as u64),
+            Bytes::copy_from_slice(chunk),
+        );
     }
     if written + 1 < chunks {
         turn.put_json(Table::Blob, WRITTEN, &(written + 1));
@@ -202,7 +260,10 @@ impl Blobs {
     async fn put(&self, blob: &CellId, bytes: Bytes, pinned: bool) -> Result<()> {
         loop {
             let mut turn = self.0.turn(blob).await?;
-            let label = Label { size: bytes.len() as u64, used_at: (!pinned).then(|| turn.now()) };
+            let label = Label {
+                size: bytes.len() as u64,
+                used_at: (!pinned).then(|| turn.now()),
+            };
             if let Some(Label { used_at, .. }) = turn.record(Table::Blob, b"").await? {
                 if used_at.is_some_and(|at| pinned || at + FRESH < turn.now()) {
                     relabel(&mut turn, used_at, &label);
@@ -233,14 +294,20 @@ impl Blobs {
     /// Keeps a provisional blob for good, or removes it. With `due_by`, only if its time is up by then.
     async fn settle(&self, blob: &CellId, due_by: Option<Timestamp>) -> Result<()> {
         let mut turn = self.0.turn(blob).await?;
-        let Some(due) = turn.due(&Work::Retention).await? else { return turn.commit().await };
+        let Some(due) = turn.due(&Work::Retention).await? else {
+            return turn.commit().await;
+        };
         if due_by.is_some_and(|due_by| due > due_by) {
             return turn.commit().await;
         }
         let label: Option<Label> = turn.record(Table::Blob, b"").await?;
         let app = self.0.view(&versions::cell(blob.app())).await?;
-        let refers_to_it =
-            |release: &versions::Release| release.components.values().any(|digest| digest == blob.name());
+        let refers_to_it = |release: &versions::Release| {
+            release
+                .components
+                .values()
+                .any(|digest| digest == blob.name())
+        };
         if label.is_some() && versions::any_release(&app, refers_to_it).await? {
             turn.set_due(&Work::Retention, None).await?;
         } else {
@@ -252,9 +319,16 @@ impl Blobs {
 
     async fn review(&self, blob: &CellId, used_at: Timestamp, in_use: bool) -> Result<()> {
         let mut turn = self.0.turn(blob).await?;
-        match turn.record::<Label>(Table::Blob, b"").await?.filter(|label| label.used_at == Some(used_at)) {
+        match turn
+            .record::<Label>(Table::Blob, b"")
+            .await?
+            .filter(|label| label.used_at == Some(used_at))
+        {
             Some(label) if in_use => {
-                let label = Label { used_at: Some(turn.now()), ..label };
+                let label = Label {
+                    used_at: Some(turn.now()),
+                    ..label
+                };
                 relabel(&mut turn, Some(used_at), &label);
             }
             Some(_) => {

@@ -20,27 +20,49 @@ struct CargoMessage {
 /// Builds the app in `dir` into `component`, a path within it.
 pub fn run(dir: &Path, component: &str) -> Result<()> {
     // An app can take the SDK from elsewhere, as the examples do.
-    if std::fs::read_to_string(dir.join("Cargo.toml")).is_ok_and(|manifest| manifest.contains(sdk::FOLDER)) {
+    if std::fs::read_to_string(dir.join("Cargo.toml"))
+        .is_ok_and(|manifest| manifest.contains(sdk::FOLDER))
+    {
         sdk::write(Language::Rust, dir)?;
     }
     let built = compile(dir)?;
-    install(&built, &dir.join(component))
-        .map_err(|error| failed(format!("cannot copy {} into {}: {error}", built.display(), dir.display())))
+    install(&built, &dir.join(component)).map_err(|error| {
+        failed(format!(
+            "cannot copy {} into {}: {error}",
+            built.display(),
+            dir.display()
+        ))
+    })
 }
 
 fn compile(dir: &Path) -> Result<PathBuf> {
     let mut cargo = Command::new("cargo");
-    cargo.current_dir(dir).args(["build", "--release", "--target", TARGET, "--message-format=json-render-diagnostics"]);
+    cargo.current_dir(dir).args([
+        "build",
+        "--release",
+        "--target",
+        TARGET,
+        "--message-format=json-render-diagnostics",
+    ]);
     if let Some(rustc) = toolchain::rustc(dir)? {
         cargo.env("RUSTC", rustc);
     }
-    let output = cargo.stderr(Stdio::inherit()).output().map_err(|error| missing_tool("cargo", &error))?;
+    let output = cargo
+        .stderr(Stdio::inherit())
+        .output()
+        .map_err(|error| missing_tool("cargo", &error))?;
     if !output.status.success() {
-        return Err(failed(format!("cargo could not build {}; fix the errors above", dir.display())));
+        return Err(failed(format!(
+            "cargo could not build {}; fix the errors above",
+            dir.display()
+        )));
     }
     let own_manifest = dir.join("Cargo.toml").canonicalize().ok();
-    let messages =
-        output.stdout.lines().map_while(|line| line.ok()).filter_map(|line| serde_json::from_str(&line).ok());
+    let messages = output
+        .stdout
+        .lines()
+        .map_while(|line| line.ok())
+        .filter_map(|line| serde_json::from_str(&line).ok());
     messages
         .filter(|message: &CargoMessage| {
             message.manifest_path.as_ref().and_then(|path| path.canonicalize().ok()) == own_manifest

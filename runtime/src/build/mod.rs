@@ -24,8 +24,15 @@ pub(crate) enum Language {
 impl Language {
     /// That of the app in `dir`; `None` for one that its author builds.
     pub fn of(dir: &Path) -> Option<Self> {
-        let marks = [("Cargo.toml", Self::Rust), ("app.py", Self::Python), ("package.json", Self::TypeScript)];
-        marks.into_iter().find(|(file, _)| dir.join(file).exists()).map(|(_, language)| language)
+        let marks = [
+            ("Cargo.toml", Self::Rust),
+            ("app.py", Self::Python),
+            ("package.json", Self::TypeScript),
+        ];
+        marks
+            .into_iter()
+            .find(|(file, _)| dir.join(file).exists())
+            .map(|(_, language)| language)
     }
 
     fn name(self) -> &'static str {
@@ -56,9 +63,13 @@ pub fn app(dir: impl AsRef<Path>) -> Result<Bundle> {
 
 /// Where Torpor keeps what it can make again, for this user.
 pub(crate) fn cache_dir() -> Result<PathBuf> {
-    let chosen = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|dir| dir.is_absolute());
+    let chosen = std::env::var_os("XDG_CACHE_HOME")
+        .map(PathBuf::from)
+        .filter(|dir| dir.is_absolute());
     let base = chosen.or_else(|| Some(std::env::home_dir()?.join(".cache")));
-    Ok(base.ok_or_else(|| failed("there is no home folder for a cache; set XDG_CACHE_HOME".into()))?.join("torpor"))
+    Ok(base
+        .ok_or_else(|| failed("there is no home folder for a cache; set XDG_CACHE_HOME".into()))?
+        .join("torpor"))
 }
 
 fn failed(message: String) -> Error {
@@ -66,5 +77,7 @@ fn failed(message: String) -> Error {
 }
 
 fn missing_tool(tool: &str, error: &std::io::Error) -> Error {
-    failed(format!("cannot run {tool} ({error}); install Rust, as https://rustup.rs describes"))
+    failed(format!(
+        "cannot run {tool} ({error}); install Rust, as https://rustup.rs describes"
+    ))
 }

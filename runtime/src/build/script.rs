@@ -16,8 +16,12 @@ pub struct Script {
     needs: &'static str,
 }
 
-pub const PYTHON: Script =
-    Script { language: Language::Python, interpreter: "python3", file: "build.py", needs: "Python 3.11 or later" };
+pub const PYTHON: Script = Script {
+    language: Language::Python,
+    interpreter: "python3",
+    file: "build.py",
+    needs: "Python 3.11 or later",
+};
 
 pub const TYPESCRIPT: Script = Script {
     language: Language::TypeScript,
@@ -29,18 +33,37 @@ pub const TYPESCRIPT: Script = Script {
 impl Script {
     /// Builds the app in `dir` into `component`, a path within it.
     pub fn run(&self, dir: &Path, component: &str) -> Result<()> {
-        let Self { language, interpreter, file, needs } = self;
+        let Self {
+            language,
+            interpreter,
+            file,
+            needs,
+        } = self;
         sdk::write(*language, dir)?;
         let mut command = Command::new(interpreter);
-        command.current_dir(dir).arg(Path::new(sdk::FOLDER).join(file)).arg(component);
+        command
+            .current_dir(dir)
+            .arg(Path::new(sdk::FOLDER).join(file))
+            .arg(component);
         // The script runs in another folder than the one that a relative path starts from.
-        if let Some(tools) = std::env::var_os(TOOLS_VARIABLE).and_then(|tools| std::path::absolute(tools).ok()) {
+        if let Some(tools) =
+            std::env::var_os(TOOLS_VARIABLE).and_then(|tools| std::path::absolute(tools).ok())
+        {
             command.env(TOOLS_VARIABLE, tools);
         }
-        match command.stdin(Stdio::null()).stdout(std::io::stderr()).status() {
+        match command
+            .stdin(Stdio::null())
+            .stdout(std::io::stderr())
+            .status()
+        {
             Ok(status) if status.success() => Ok(()),
-            Ok(_) => Err(failed(format!("{} could not be built; fix the errors above", dir.display()))),
-            Err(error) => Err(failed(format!("cannot run {interpreter} ({error}); install {needs}, on the PATH"))),
+            Ok(_) => Err(failed(format!(
+                "{} could not be built; fix the errors above",
+                dir.display()
+            ))),
+            Err(error) => Err(failed(format!(
+                "cannot run {interpreter} ({error}); install {needs}, on the PATH"
+            ))),
         }
     }
 }

@@ -27,13 +27,21 @@ fn files(language: Language) -> impl Iterator<Item = (&'static str, &'static [u8
 pub fn write(language: Language, app: &Path) -> Result<()> {
     let folder = app.join(FOLDER);
     synchronise(language, &folder).map_err(|error| {
-        failed(format!("cannot write the SDK to {} ({error}); make that folder writable", folder.display()))
+        failed(format!(
+            "cannot write the SDK to {} ({error}); make that folder writable",
+            folder.display()
+        ))
     })
 }
 
 fn synchronise(language: Language, folder: &Path) -> io::Result<()> {
-    let mut wanted: Vec<(&str, &[u8])> = files(language).filter(|(path, _)| !path.starts_with(TEMPLATE)).collect();
-    let listing = wanted.iter().flat_map(|(path, _)| [*path, "\n"]).collect::<String>();
+    let mut wanted: Vec<(&str, &[u8])> = files(language)
+        .filter(|(path, _)| !path.starts_with(TEMPLATE))
+        .collect();
+    let listing = wanted
+        .iter()
+        .flat_map(|(path, _)| [*path, "\n"])
+        .collect::<String>();
     wanted.push((LISTING, listing.as_bytes()));
 
     let parent = folder.parent().unwrap_or(folder);
@@ -41,12 +49,17 @@ fn synchronise(language: Language, folder: &Path) -> io::Result<()> {
     // Builds of one app can run at once, as `torpor dev` and a test do.
     let turn = File::open(parent)?;
     turn.lock()?;
-    if wanted.iter().all(|(path, bytes)| fs::read(folder.join(path)).is_ok_and(|present| present == *bytes)) {
+    if wanted
+        .iter()
+        .all(|(path, bytes)| fs::read(folder.join(path)).is_ok_and(|present| present == *bytes))
+    {
         return Ok(());
     }
     match fs::remove_dir_all(folder) {
         Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
-        _ => wanted.iter().try_for_each(|(path, bytes)| put(&folder.join(path), bytes)),
+        _ => wanted
+            .iter()
+            .try_for_each(|(path, bytes)| put(&folder.join(path), bytes)),
     }
 }
 
@@ -54,10 +67,21 @@ fn synchronise(language: Language, folder: &Path) -> io::Result<()> {
 #[cfg(feature = "cli")]
 pub fn scaffold(language: Language, name: &str, app: &Path) -> io::Result<()> {
     for (path, bytes) in files(language) {
-        let Some(path) = path.strip_prefix(TEMPLATE) else { continue };
+        let Some(path) = path.strip_prefix(TEMPLATE) else {
+            continue;
+        };
         // Under its own name it would apply to the template.
-        let path = if path == "gitignore" { ".gitignore" } else { path };
-        put(&app.join(path), String::from_utf8_lossy(bytes).replace("{name}", name).as_bytes())?;
+        let path = if path == "gitignore" {
+            ".gitignore"
+        } else {
+            path
+        };
+        put(
+            &app.join(path),
+            String::from_utf8_lossy(bytes)
+                .replace("{name}", name)
+                .as_bytes(),
+        )?;
     }
     synchronise(language, &app.join(FOLDER))
 }
@@ -79,8 +103,15 @@ mod tests {
             (Language::Python, "pyproject.toml"),
             (Language::TypeScript, "package.json"),
         ] {
-            let text = |wanted| String::from_utf8_lossy(files(language).find(|(path, _)| *path == wanted).unwrap().1);
-            assert!(text(manifest).contains(concat!('"', env!("CARGO_PKG_VERSION"), '"')), "{manifest}");
+            let text = |wanted| {
+                String::from_utf8_lossy(
+                    files(language).find(|(path, _)| *path == wanted).unwrap().1,
+                )
+            };
+            assert!(
+                text(manifest).contains(concat!('"', env!("CARGO_PKG_VERSION"), '"')),
+                "{manifest}"
+            );
             assert!(text("wit/torpor.wit").contains("world guest"));
         }
     }

@@ -18,12 +18,24 @@ pub fn rustc(dir: &Path) -> Result<Option<PathBuf>> {
     if !cache.join("ready").exists() {
         eprintln!("Installing the {TARGET} target with rustup");
         let mut rustup = Command::new("rustup");
-        rustup.current_dir(dir).args(["target", "add", TARGET]).env("RUSTUP_MAX_RETRIES", "1");
-        if rustup.stdout(std::io::stderr()).status().is_ok_and(|status| status.success()) && has_target(dir)? {
+        rustup
+            .current_dir(dir)
+            .args(["target", "add", TARGET])
+            .env("RUSTUP_MAX_RETRIES", "1");
+        if rustup
+            .stdout(std::io::stderr())
+            .status()
+            .is_ok_and(|status| status.success())
+            && has_target(dir)?
+        {
             return Ok(None);
         }
         let mut script = Command::new("bash");
-        script.args(["-c", DEBIAN_SCRIPT, "debian-rustc"]).arg(&cache).stdin(Stdio::null()).stdout(std::io::stderr());
+        script
+            .args(["-c", DEBIAN_SCRIPT, "debian-rustc"])
+            .arg(&cache)
+            .stdin(Stdio::null())
+            .stdout(std::io::stderr());
         if !script.status().is_ok_and(|status| status.success()) {
             return Err(failed(format!(
                 "neither rustup nor Debian's packages gave a compiler for {TARGET}; \
@@ -36,7 +48,12 @@ pub fn rustc(dir: &Path) -> Result<Option<PathBuf>> {
 
 fn has_target(dir: &Path) -> Result<bool> {
     let mut rustc = Command::new(std::env::var_os("RUSTC").unwrap_or_else(|| "rustc".into()));
-    rustc.current_dir(dir).args(["--print", "target-libdir", "--target", TARGET]);
-    let output = rustc.output().map_err(|error| missing_tool("rustc", &error))?;
-    Ok(output.status.success() && Path::new(String::from_utf8_lossy(&output.stdout).trim()).is_dir())
+    rustc
+        .current_dir(dir)
+        .args(["--print", "target-libdir", "--target", TARGET]);
+    let output = rustc
+        .output()
+        .map_err(|error| missing_tool("rustc", &error))?;
+    Ok(output.status.success()
+        && Path::new(String::from_utf8_lossy(&output.stdout).trim()).is_dir())
 }

@@ -30,8 +30,11 @@ enum Part {
 impl Backlogs {
     /// Notes that the cell, whose index has work at `at`, got no driver.
     pub fn add(&self, cells: &Arc<Cells>, cell: &CellId, at: Timestamp) {
-        let part =
-            if at == Timestamp::AT_ONCE { Part::AtOnce(cell.shard(), cell.kind()) } else { Part::Timed(cell.shard()) };
+        let part = if at == Timestamp::AT_ONCE {
+            Part::AtOnce(cell.shard(), cell.kind())
+        } else {
+            Part::Timed(cell.shard())
+        };
         let mut by_app = self.0.lock();
         if let Some(backlog) = by_app.get_mut(cell.app()) {
             let from = backlog.entry(part).or_insert(at);
@@ -40,7 +43,9 @@ impl Backlogs {
         }
         by_app.insert(cell.app().into(), Backlog::from([(part, at)]));
         drop(by_app);
-        cells.tasks.spawn_service(work_off(cells.clone(), cell.app().into()));
+        cells
+            .tasks
+            .spawn_service(work_off(cells.clone(), cell.app().into()));
     }
 
     pub fn is_empty(&self) -> bool {

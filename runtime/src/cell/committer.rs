@@ -57,15 +57,27 @@ impl Committer {
         let thread = std::thread::Builder::new()
             .name("torpor-commit".into())
             .spawn(move || run(&*store, &pump, &commits, &last_result, &shut))
-            .map_err(|error| ErrorKind::Internal.error(format!("cannot start the commit thread: {error}")))?;
+            .map_err(|error| {
+                ErrorKind::Internal.error(format!("cannot start the commit thread: {error}"))
+            })?;
         let room = Arc::new(Semaphore::new(MAX_QUEUED_BYTES));
-        Ok(Self { thread: Mutex::new(Some((queue, thread))), room, submitted: 0.into(), health, valve })
+        Ok(Self {
+            thread: Mutex::new(Some((queue, thread))),
+            room,
+            submitted: 0.into(),
+            health,
+            valve,
+        })
     }
 
     /// Waits until the queue has room for a batch of that size.
     pub async fn reserve(&self, bytes: usize) -> Result<OwnedSemaphorePermit> {
         let bytes = (bytes + BATCH_OVERHEAD_BYTES).min(MAX_QUEUED_BYTES) as u32;
-        self.room.clone().acquire_many_owned(bytes).await.map_err(|_| Error::stopping())
+        self.room
+            .clone()
+            .acquire_many_owned(bytes)
+            .await
+            .map_err(|_| Error::stopping())
     }
 
     pub fn submit(&self, commit: Commit) {
@@ -150,7 +162,9 @@ fn run(
                 pump.wake_at(commit.batch.shard, at);
             }
             match &result {
-                Ok(refused) if refused.contains(&commit.batch.shard) => commit.gate.fail(&Error::lease_lost()),
+                Ok(refused) if refused.contains(&commit.batch.shard) => {
+                    commit.gate.fail(&Error::lease_lost())
+                }
                 Ok(_) => {
                     commit.after_commit.into_iter().for_each(|action| action());
                     commit.gate.committed(commit.number, &commit.batch.writes);

@@ -30,8 +30,14 @@ impl Pass {
     async fn next(&mut self, cells: &Cells, cell: &CellId) -> Result<Option<Work>> {
         while self.found.is_empty() {
             let restart = || std::mem::take(&mut self.again).then(|| Scan::all().limit(PAGE_ROWS));
-            let Some(scan) = self.rest.take().or_else(restart) else { break };
-            let rows = cells.view(cell).await?.scan(Table::Due, scan.clone()).await?;
+            let Some(scan) = self.rest.take().or_else(restart) else {
+                break;
+            };
+            let rows = cells
+                .view(cell)
+                .await?
+                .scan(Table::Due, scan.clone())
+                .await?;
             self.rest = rows.get(PAGE_ROWS - 1).map(|(last, _)| scan.after(last));
             for (work, at) in rows {
                 if record::decode::<Timestamp>(&at)? <= cells.clock.now() {
@@ -47,7 +53,10 @@ impl Pass {
 }
 
 pub async fn run(cells: Arc<Cells>, cell: CellId, wake: Arc<Notify>, mut room: Permit) {
-    let mut pass = Pass { again: true, ..Pass::default() };
+    let mut pass = Pass {
+        again: true,
+        ..Pass::default()
+    };
     let mut tasks = JoinSet::new();
     let mut running = HashSet::new();
     loop {
@@ -80,16 +89,25 @@ pub async fn run(cells: Arc<Cells>, cell: CellId, wake: Arc<Notify>, mut room: P
         // While other cells wait for a driver, this one goes to the back of their queue.
         if cells.pump.room.has_waiters() {
             drop(room);
-            let Ok(next) = cells.pump.room.take(cell.app()).await else { return };
+            let Ok(next) = cells.pump.room.take(cell.app()).await else {
+                return;
+            };
             room = next;
         }
     }
 }
 
 async fn attempt(cells: Arc<Cells>, cell: CellId, work: Work) -> Work {
-    let done = futures_util::FutureExt::catch_unwind(std::panic::AssertUnwindSafe(perform(&cells, &cell, &work))).await;
+    let done = futures_util::FutureExt::catch_unwind(std::panic::AssertUnwindSafe(perform(
+        &cells, &cell, &work,
+    )))
+    .await;
     let has_failed = !matches!(done, Ok(Ok(())));
-    if has_failed && !cells.tasks.is_draining() && cells.holds(&cell) && !cells.halts.holds_back(&cell, &work) {
+    if has_failed
+        && !cells.tasks.is_draining()
+        && cells.holds(&cell)
+        && !cells.halts.holds_back(&cell, &work)
+    {
         if let Ok(Err(error)) = done
             && !error.is_moved()
         {
@@ -108,7 +126,12 @@ async fn perform(cells: &Arc<Cells>, cell: &CellId, work: &Work) -> Result<()> {
     let mut turn = match work {
         Work::Deliver(to) => return outbox::deliver(cells, cell, to).await,
         Work::Release | Work::Expire | Work::Purge => cells.turn(cell).await?,
-        _ => return cells.behaviour(cell.kind())?.on_due(cell.clone(), work.clone()).await,
+        _ => {
+            return cells
+                .behaviour(cell.kind())?
+                .on_due(cell.clone(), work.clone())
+                .await;
+        }
     };
     match work {
         Work::Release => turn.release_delayed().await?,

@@ -61,21 +61,37 @@ impl View {
 
     async fn first_time_in(&self, table: Table, scan: Scan) -> Result<Option<Timestamp>> {
         let first = self.first(table, scan).await?;
-        first.map(|(key, _)| keys::split_timed(&key).map(|(at, _)| at)).transpose()
+        first
+            .map(|(key, _)| keys::split_timed(&key).map(|(at, _)| at))
+            .transpose()
     }
 }
 
 impl Turn {
     /// Sets, moves or clears the time at which `work` is due.
     pub async fn set_due(&mut self, work: &Work, at: Option<Timestamp>) -> Result<()> {
-        let at = at.map(|at| if at <= self.now() { Timestamp::AT_ONCE } else { at });
+        let at = at.map(|at| {
+            if at <= self.now() {
+                Timestamp::AT_ONCE
+            } else {
+                at
+            }
+        });
         let before = self.due(work).await?;
         if before == at {
             return Ok(());
         }
         let id = self.id().clone();
         let work = record::encode(work);
-        let index_key = |at| [&keys::due(id.shard())[..], &keys::timed(at, id.as_bytes()), &work].concat().into();
+        let index_key = |at| {
+            [
+                &keys::due(id.shard())[..],
+                &keys::timed(at, id.as_bytes()),
+                &work,
+            ]
+            .concat()
+            .into()
+        };
         if let Some(before) = before {
             self.write(index_key(before), None);
             self.delete(Table::Due, &work);
@@ -86,7 +102,11 @@ impl Turn {
             if at == Timestamp::AT_ONCE {
                 self.wakeups.at_once = true;
             } else {
-                self.wakeups.earliest = Some(self.wakeups.earliest.map_or(at, |earliest| earliest.min(at)));
+                self.wakeups.earliest = Some(
+                    self.wakeups
+                        .earliest
+                        .map_or(at, |earliest| earliest.min(at)),
+                );
             }
         }
         Ok(())
@@ -110,7 +130,11 @@ impl Turn {
 
     /// The first time in a timed table that is still to come.
     pub async fn next_time(&self, table: Table) -> Result<Option<Timestamp>> {
-        self.first_time_in(table, Scan::all().starting_at(&(self.now().unix_ms() + 1).to_be_bytes())).await
+        self.first_time_in(
+            table,
+            Scan::all().starting_at(&(self.now().unix_ms() + 1).to_be_bytes()),
+        )
+        .await
     }
 
     /// The keys of a timed table whose time has come.

@@ -21,12 +21,20 @@ pub struct DueEntries<'a> {
 impl<'a> DueEntries<'a> {
     /// The entries of `from` and later times.
     pub fn since(cells: &'a Cells, shard: Shard, from: Timestamp) -> Self {
-        Self::new(cells, shard, Scan::all().starting_at(&keys::timed(from, b"")))
+        Self::new(
+            cells,
+            shard,
+            Scan::all().starting_at(&keys::timed(from, b"")),
+        )
     }
 
     /// The entries that are due at once, of one app's cells of one kind. Those are next to each other.
     pub fn at_once(cells: &'a Cells, shard: Shard, kind: Kind, app: &str) -> Self {
-        Self::new(cells, shard, Scan::prefix(&keys::timed(Timestamp::AT_ONCE, &kind.prefix(app))))
+        Self::new(
+            cells,
+            shard,
+            Scan::prefix(&keys::timed(Timestamp::AT_ONCE, &kind.prefix(app))),
+        )
     }
 
     fn new(cells: &'a Cells, shard: Shard, scan: Scan) -> Self {
@@ -66,7 +74,10 @@ impl<'a> DueEntries<'a> {
             tokio::task::consume_budget().await;
             let rows = self.cells.store.scan(scan.clone()).await?;
             if let Some((last, _)) = rows.last().filter(|_| rows.len() == scan.limit) {
-                self.rest = Some(Scan { limit: PAGE_ROWS, ..scan.after(last) });
+                self.rest = Some(Scan {
+                    limit: PAGE_ROWS,
+                    ..scan.after(last)
+                });
             }
             self.page = rows.into_iter();
         }

@@ -41,12 +41,18 @@ impl Record for PeerRequest {}
 
 impl Cells {
     /// Has a cell's [`Behaviour::answer`](super::Behaviour::answer) do something, and waits for that.
-    pub async fn ask<T: Record + DeserializeOwned>(self: &Arc<Self>, id: &CellId, request: Bytes) -> Result<T> {
+    pub async fn ask<T: Record + DeserializeOwned>(
+        self: &Arc<Self>,
+        id: &CellId,
+        request: Bytes,
+    ) -> Result<T> {
         record::decode(&self.reach(id, PeerRequest::Ask(request)).await?)
     }
 
     pub(super) async fn reach(self: &Arc<Self>, id: &CellId, errand: PeerRequest) -> Result<Bytes> {
-        let Some(peers) = self.peers.get() else { return self.run_errand(id, errand).await };
+        let Some(peers) = self.peers.get() else {
+            return self.run_errand(id, errand).await;
+        };
         let mut since = None;
         loop {
             let answer = match self.holds(id) {
@@ -54,7 +60,11 @@ impl Cells {
                 false => peers.send(id.shard(), record::encode(&(id, &errand))).await,
             };
             match answer {
-                Err(error) if error.is_moved() => peers.await_owner(*since.get_or_insert_with(Instant::now)).await?,
+                Err(error) if error.is_moved() => {
+                    peers
+                        .await_owner(*since.get_or_insert_with(Instant::now))
+                        .await?
+                }
                 answer => return answer,
             }
         }
@@ -62,11 +72,15 @@ impl Cells {
 
     async fn run_errand(self: &Arc<Self>, id: &CellId, errand: PeerRequest) -> Result<Bytes> {
         match errand {
-            PeerRequest::Ask(request) => self.behaviour(id.kind())?.answer(id.clone(), request).await,
-            PeerRequest::Mail(from, page) => {
-                outbox::take_in(self, &from, id, &page).await.map(|count| record::encode(&count))
+            PeerRequest::Ask(request) => {
+                self.behaviour(id.kind())?.answer(id.clone(), request).await
             }
-            PeerRequest::Forget(from, last) => outbox::forget(self, &from, id, last).await.map(|()| Bytes::new()),
+            PeerRequest::Mail(from, page) => outbox::take_in(self, &from, id, &page)
+                .await
+                .map(|count| record::encode(&count)),
+            PeerRequest::Forget(from, last) => outbox::forget(self, &from, id, last)
+                .await
+                .map(|()| Bytes::new()),
             PeerRequest::Refresh => self.refresh(Some(id.app())).await.map(|()| Bytes::new()),
         }
     }
@@ -75,10 +89,13 @@ impl Cells {
     pub async fn receive(self: &Arc<Self>, errand: &[u8]) -> Result<Bytes> {
         let (id, errand): (CellId, PeerRequest) = record::decode(errand)?;
         let cells = self.clone();
-        if self.tasks.is_draining() || !(self.holds(&id) || matches!(errand, PeerRequest::Refresh)) {
+        if self.tasks.is_draining() || !(self.holds(&id) || matches!(errand, PeerRequest::Refresh))
+        {
             return Err(Error::moved());
         }
-        self.tasks.spawn(async move { cells.run_errand(&id, errand).await }).await?
+        self.tasks
+            .spawn(async move { cells.run_errand(&id, errand).await })
+            .await?
     }
 
     /// Brings this node's copy of what one app, or each, has stored up to date.
@@ -106,7 +123,11 @@ impl Cells {
 
     async fn refresh_everywhere(&self, changed: &CellId) -> Result<()> {
         self.refresh(Some(changed.app())).await?;
-        let Some(peers) = self.peers.get() else { return Ok(()) };
-        peers.send_to_all(record::encode(&(changed, PeerRequest::Refresh))).await
+        let Some(peers) = self.peers.get() else {
+            return Ok(());
+        };
+        peers
+            .send_to_all(record::encode(&(changed, PeerRequest::Refresh)))
+            .await
     }
 }

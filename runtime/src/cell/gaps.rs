@@ -42,9 +42,13 @@ fn successor(key: &[u8]) -> Bytes {
 
 impl Gaps {
     pub fn note_put(&mut self, key: &[u8]) {
-        let Some((start, _)) = self.containing(key) else { return };
+        let Some((start, _)) = self.containing(key) else {
+            return;
+        };
         let start = start.clone();
-        let Some(Gap { end, deletes }) = self.remove(&start) else { return };
+        let Some(Gap { end, deletes }) = self.remove(&start) else {
+            return;
+        };
         // On which side the deletes were is not known.
         self.insert(start, Bytes::copy_from_slice(key), deletes - deletes / 2);
         self.insert(successor(key), end, deletes / 2);
@@ -72,20 +76,29 @@ impl Gaps {
 
     /// The parts of a scan that may have rows, in its direction.
     pub fn parts_to_read(&self, scan: &Scan) -> Vec<Scan> {
-        let Some(end) = &scan.end else { return vec![scan.clone()] };
+        let Some(end) = &scan.end else {
+            return vec![scan.clone()];
+        };
         let mut parts = Vec::new();
         let mut from = &scan.start;
         for (start, gap) in self.overlapping(&scan.start, end) {
             let is_at_an_edge = start <= from || gap.end >= *end;
             if is_at_an_edge || gap.deletes >= DELETES_WORTH_A_READ {
                 if from < start {
-                    parts.push(Scan { start: from.clone(), end: Some(start.clone()), ..scan.clone() });
+                    parts.push(Scan {
+                        start: from.clone(),
+                        end: Some(start.clone()),
+                        ..scan.clone()
+                    });
                 }
                 from = &gap.end;
             }
         }
         if from < end {
-            parts.push(Scan { start: from.clone(), ..scan.clone() });
+            parts.push(Scan {
+                start: from.clone(),
+                ..scan.clone()
+            });
         }
         if scan.reverse {
             parts.reverse();
@@ -106,9 +119,16 @@ impl Gaps {
         };
         // A gap's place is the number of rows before it.
         let mut places = BTreeSet::from([0, keys.len()]);
-        places.extend(self.overlapping(low, high).map(|(start, _)| keys.partition_point(|key| *key < start)));
+        places.extend(
+            self.overlapping(low, high)
+                .map(|(start, _)| keys.partition_point(|key| *key < start)),
+        );
         for place in places {
-            let start = if place == 0 { low.clone() } else { successor(keys[place - 1]) };
+            let start = if place == 0 {
+                low.clone()
+            } else {
+                successor(keys[place - 1])
+            };
             let end = keys.get(place).copied().unwrap_or(high);
             self.merge(&start, end);
         }
@@ -116,16 +136,25 @@ impl Gaps {
 
     /// Adds a gap, and joins those that it overlaps to it.
     fn merge(&mut self, start: &[u8], end: &[u8]) {
-        if start >= end || self.containing(start).is_some_and(|(_, gap)| gap.end >= *end) {
+        if start >= end
+            || self
+                .containing(start)
+                .is_some_and(|(_, gap)| gap.end >= *end)
+        {
             return;
         }
-        let joined: Vec<Bytes> = self.overlapping(start, end).map(|(start, _)| start.clone()).collect();
+        let joined: Vec<Bytes> = self
+            .overlapping(start, end)
+            .map(|(start, _)| start.clone())
+            .collect();
         // Copies, since a row's key can keep a whole page of the store in memory.
         let mut start = Bytes::copy_from_slice(start);
         let mut end = Bytes::copy_from_slice(end);
         let mut deletes = 0;
         for other_start in joined {
-            let Some(other) = self.remove(&other_start) else { continue };
+            let Some(other) = self.remove(&other_start) else {
+                continue;
+            };
             start = start.min(other_start);
             end = end.max(other.end);
             deletes += other.deletes;
@@ -134,14 +163,26 @@ impl Gaps {
     }
 
     fn containing(&self, key: &[u8]) -> Option<(&Bytes, &Gap)> {
-        let last_before = self.gaps.range::<[u8], _>((Bound::Unbounded, Bound::Included(key))).next_back();
+        let last_before = self
+            .gaps
+            .range::<[u8], _>((Bound::Unbounded, Bound::Included(key)))
+            .next_back();
         last_before.filter(|(_, gap)| gap.end > *key)
     }
 
     /// The gaps that have keys from `start` up to but not including `end`, in order.
-    fn overlapping<'a>(&'a self, start: &'a [u8], end: &'a [u8]) -> impl Iterator<Item = (&'a Bytes, &'a Gap)> {
-        let later = self.gaps.range::<[u8], _>((Bound::Excluded(start), Bound::Unbounded));
-        self.containing(start).into_iter().chain(later).take_while(move |(first, _)| first[..] < *end)
+    fn overlapping<'a>(
+        &'a self,
+        start: &'a [u8],
+        end: &'a [u8],
+    ) -> impl Iterator<Item = (&'a Bytes, &'a Gap)> {
+        let later = self
+            .gaps
+            .range::<[u8], _>((Bound::Excluded(start), Bound::Unbounded));
+        self.containing(start)
+            .into_iter()
+            .chain(later)
+            .take_while(move |(first, _)| first[..] < *end)
     }
 
     fn insert(&mut self, start: Bytes, end: Bytes, deletes: usize) {
@@ -162,8 +203,11 @@ impl Gaps {
     }
 
     fn forget_half(&mut self) {
-        let mut ranked: Vec<(usize, Bytes)> =
-            self.gaps.iter().map(|(start, gap)| (gap.deletes, start.clone())).collect();
+        let mut ranked: Vec<(usize, Bytes)> = self
+            .gaps
+            .iter()
+            .map(|(start, gap)| (gap.deletes, start.clone()))
+            .collect();
         ranked.sort_unstable();
         for (_, start) in &ranked[..ranked.len() / 2] {
             self.remove(start);

@@ -43,7 +43,11 @@ impl Gate {
         state.submitted += 1;
         state.gaps.confirm();
         let number = state.submitted;
-        state.pending.extend(writes.iter().map(|(key, value)| (key.clone(), (number, value.clone()))));
+        state.pending.extend(
+            writes
+                .iter()
+                .map(|(key, value)| (key.clone(), (number, value.clone()))),
+        );
         number
     }
 
@@ -52,11 +56,17 @@ impl Gate {
         let mut state = self.0.lock();
         state.durable = number;
         for key in writes.keys() {
-            if state.pending.get(key).is_some_and(|(last, _)| *last == number) {
+            if state
+                .pending
+                .get(key)
+                .is_some_and(|(last, _)| *last == number)
+            {
                 state.pending.remove(key);
             }
         }
-        let released = state.held.partition_point(|(awaited, _)| *awaited <= number);
+        let released = state
+            .held
+            .partition_point(|(awaited, _)| *awaited <= number);
         let released: Vec<_> = state.held.drain(..released).collect();
         drop(state);
         for (_, output) in released {
@@ -78,11 +88,17 @@ impl Gate {
     }
 
     pub fn pending(&self, key: &[u8]) -> Option<Option<Bytes>> {
-        self.0.lock().pending.get(key).map(|(_, value)| value.clone())
+        self.0
+            .lock()
+            .pending
+            .get(key)
+            .map(|(_, value)| value.clone())
     }
 
     pub fn pending_in(&self, scan: &Scan, max_deletes: usize) -> Layer {
-        Layer::of(&self.0.lock().pending, scan, max_deletes, |(_, value)| value)
+        Layer::of(&self.0.lock().pending, scan, max_deletes, |(_, value)| {
+            value
+        })
     }
 
     /// Only for the turn that has the cell's lock.

@@ -35,7 +35,8 @@ pub struct WorkHold<'a> {
 
 impl Halts {
     pub fn is_halted(&self, app: &str, class: &str) -> bool {
-        let covers = |classes: &BTreeSet<String>| classes.contains(WHOLE_APP) || classes.contains(class);
+        let covers =
+            |classes: &BTreeSet<String>| classes.contains(WHOLE_APP) || classes.contains(class);
         self.any.load(Ordering::SeqCst) && self.state.read().classes.get(app).is_some_and(covers)
     }
 
@@ -45,7 +46,9 @@ impl Halts {
             return Ok(());
         }
         let class = actor.class();
-        let message = format!("class `{class}` is halted; an operator can end that with `torpor control unhalt`");
+        let message = format!(
+            "class `{class}` is halted; an operator can end that with `torpor control unhalt`"
+        );
         Err(ErrorKind::Halted.error(message))
     }
 
@@ -59,14 +62,20 @@ impl Halts {
 
     /// Whether that work must wait. What an actor has sent already is still delivered, since that runs no guest code.
     pub(super) fn holds_back(&self, cell: &CellId, work: &Work) -> bool {
-        let is_housekeeping = matches!(work, Work::Deliver(_) | Work::Release | Work::Expire | Work::Purge);
+        let is_housekeeping = matches!(
+            work,
+            Work::Deliver(_) | Work::Release | Work::Expire | Work::Purge
+        );
         cell.kind() == Kind::Actor && !is_housekeeping && self.is_held(cell)
     }
 
     fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.state.write();
         let result = change(&mut state);
-        self.any.store(!state.classes.is_empty() || !state.held.is_empty(), Ordering::SeqCst);
+        self.any.store(
+            !state.classes.is_empty() || !state.held.is_empty(),
+            Ordering::SeqCst,
+        );
         result
     }
 }
@@ -89,8 +98,12 @@ impl Cells {
     }
 
     pub fn hold_work(&self, actor: &CellId) -> WorkHold<'_> {
-        self.halts.change(|state| *state.held.entry(actor.clone()).or_default() += 1);
-        WorkHold { cells: self, actor: actor.clone() }
+        self.halts
+            .change(|state| *state.held.entry(actor.clone()).or_default() += 1);
+        WorkHold {
+            cells: self,
+            actor: actor.clone(),
+        }
     }
 }
 
@@ -103,6 +116,8 @@ impl Drop for WorkHold<'_> {
             }
         });
         // Its work may be anywhere in the index: an alarm can have fallen due meanwhile.
-        self.cells.pump.wake_at(self.actor.shard(), Timestamp::AT_ONCE);
+        self.cells
+            .pump
+            .wake_at(self.actor.shard(), Timestamp::AT_ONCE);
     }
 }

@@ -46,7 +46,10 @@ impl Kind {
 
     /// An app has few cells of these kinds. They share one shard, so that one node has them all.
     fn is_the_apps_own(self) -> bool {
-        matches!(self, Self::App | Self::Pool | Self::Governor | Self::Schedules | Self::Notifier)
+        matches!(
+            self,
+            Self::App | Self::Pool | Self::Governor | Self::Schedules | Self::Notifier
+        )
     }
 }
 
@@ -65,16 +68,35 @@ impl CellId {
     /// The names must have been checked: none may hold a zero byte.
     pub fn new(kind: Kind, app: &str, class: &str, name: &str) -> Self {
         let encoded: Arc<str> = format!("{}{app}\0{class}\0{name}\0", kind as u8 as char).into();
-        Self { kind, shard: Shard::of(if kind.is_the_apps_own() { app } else { &encoded }.as_bytes()), encoded }
+        Self {
+            kind,
+            shard: Shard::of(
+                if kind.is_the_apps_own() {
+                    app
+                } else {
+                    &encoded
+                }
+                .as_bytes(),
+            ),
+            encoded,
+        }
     }
 
     /// Reads the id with which `bytes` starts.
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         let damaged = || record::damaged("a cell's id is malformed");
         let (letter, names) = bytes.split_first().ok_or_else(damaged)?;
-        let kind = Kind::ALL.iter().find(|kind| **kind as u8 == *letter).ok_or_else(damaged)?;
+        let kind = Kind::ALL
+            .iter()
+            .find(|kind| **kind as u8 == *letter)
+            .ok_or_else(damaged)?;
         let mut names = names.split(|byte| *byte == 0);
-        let mut next = || names.next().and_then(|name| str::from_utf8(name).ok()).ok_or_else(damaged);
+        let mut next = || {
+            names
+                .next()
+                .and_then(|name| str::from_utf8(name).ok())
+                .ok_or_else(damaged)
+        };
         Ok(Self::new(*kind, next()?, next()?, next()?))
     }
 

@@ -52,7 +52,8 @@ use crate::store::{Row, Scan, Shard, Store, record};
 use crate::{Error, Result, Timestamp};
 
 /// How often a cell of another node is read while something is awaited of it: at first, and at the least.
-const POLL: std::ops::RangeInclusive<Duration> = Duration::from_millis(1)..=Duration::from_millis(100);
+const POLL: std::ops::RangeInclusive<Duration> =
+    Duration::from_millis(1)..=Duration::from_millis(100);
 
 /// What one kind of cell does with its due work and its mail.
 pub trait Behaviour: Send + Sync + 'static {
@@ -66,7 +67,12 @@ pub trait Behaviour: Send + Sync + 'static {
     /// Takes a message into the turn's cell, running no guest code.
     ///
     /// On an error it must have written nothing; the message stays with its sender, and comes again.
-    fn accept<'a>(self: Arc<Self>, turn: &'a mut Turn, _from: &'a CellId, _body: Bytes) -> BoxFuture<'a, Result<()>> {
+    fn accept<'a>(
+        self: Arc<Self>,
+        turn: &'a mut Turn,
+        _from: &'a CellId,
+        _body: Bytes,
+    ) -> BoxFuture<'a, Result<()>> {
         unexpected(turn.id(), "mail")
     }
 
@@ -91,8 +97,14 @@ pub trait Behaviour: Send + Sync + 'static {
     }
 }
 
-fn unexpected<T: Send + 'static>(cell: &CellId, what: impl std::fmt::Display) -> BoxFuture<'static, Result<T>> {
-    Box::pin(std::future::ready(Err(record::damaged(format_args!("a cell of the kind {:?} has {what}", cell.kind())))))
+fn unexpected<T: Send + 'static>(
+    cell: &CellId,
+    what: impl std::fmt::Display,
+) -> BoxFuture<'static, Result<T>> {
+    Box::pin(std::future::ready(Err(record::damaged(format_args!(
+        "a cell of the kind {:?} has {what}",
+        cell.kind()
+    )))))
 }
 
 /// The cells of one runtime.
@@ -131,24 +143,47 @@ impl Cells {
         let committer = Committer::start(store.clone(), pump.clone())?;
         let (tasks, takeovers, live, behaviours, peers, closing) = Default::default();
         let halts = Halts::default();
-        Ok(Arc::new(Self { store, clock, tasks, halts, committer, pump, takeovers, live, behaviours, peers, closing }))
+        Ok(Arc::new(Self {
+            store,
+            clock,
+            tasks,
+            halts,
+            committer,
+            pump,
+            takeovers,
+            live,
+            behaviours,
+            peers,
+            closing,
+        }))
     }
 
     /// Starts doing due work, delivering mail and answering requests. The behaviours are refreshed in this order.
-    pub fn start(self: &Arc<Self>, behaviours: impl IntoIterator<Item = (Kind, Weak<dyn Behaviour>)>) {
-        self.behaviours.get_or_init(|| behaviours.into_iter().collect());
+    pub fn start(
+        self: &Arc<Self>,
+        behaviours: impl IntoIterator<Item = (Kind, Weak<dyn Behaviour>)>,
+    ) {
+        self.behaviours
+            .get_or_init(|| behaviours.into_iter().collect());
         self.tasks.spawn_service(pump::run(self.clone()));
         self.tasks.spawn_service(self.clone().follow_leases());
     }
 
     fn behaviour(&self, kind: Kind) -> Result<Arc<dyn Behaviour>> {
-        let found = self.behaviours.get().and_then(|all| all.iter().find(|(own, _)| *own == kind));
-        found.and_then(|(_, behaviour)| behaviour.upgrade()).ok_or_else(Error::stopping)
+        let found = self
+            .behaviours
+            .get()
+            .and_then(|all| all.iter().find(|(own, _)| *own == kind));
+        found
+            .and_then(|(_, behaviour)| behaviour.upgrade())
+            .ok_or_else(Error::stopping)
     }
 
     fn all_behaviours(&self) -> std::vec::IntoIter<Arc<dyn Behaviour>> {
         let all = self.behaviours.get().into_iter().flatten();
-        all.filter_map(|(_, behaviour)| behaviour.upgrade()).collect::<Vec<_>>().into_iter()
+        all.filter_map(|(_, behaviour)| behaviour.upgrade())
+            .collect::<Vec<_>>()
+            .into_iter()
     }
 
     pub fn cell(&self, id: &CellId) -> Arc<Cell> {
@@ -177,7 +212,9 @@ impl Cells {
     /// The next turn of a cell, if it can start at once.
     pub async fn try_turn(self: &Arc<Self>, id: &CellId) -> Result<Option<Turn>> {
         let cell = self.cell(id);
-        let Ok(lock) = cell.state.clone().try_lock_owned() else { return Ok(None) };
+        let Ok(lock) = cell.state.clone().try_lock_owned() else {
+            return Ok(None);
+        };
         Turn::begin(self.clone(), cell, lock).await.map(Some)
     }
 
@@ -231,7 +268,8 @@ impl Cells {
 
     /// Reads an index across all shards.
     pub async fn index(&self, index: Index, scan: Scan) -> Result<Vec<Row>> {
-        self.index_in(&Shard::all().collect::<Vec<_>>(), index, scan).await
+        self.index_in(&Shard::all().collect::<Vec<_>>(), index, scan)
+            .await
     }
 
     pub async fn index_in(&self, shards: &[Shard], index: Index, scan: Scan) -> Result<Vec<Row>> {
@@ -253,7 +291,9 @@ impl Cells {
         }
         let prefix = keys::cell(shard, b"");
         let first = self.store.scan(scan.under(&prefix)).await?.pop();
-        first.map(|(key, _)| CellId::decode(&key[prefix.len()..])).transpose()
+        first
+            .map(|(key, _)| CellId::decode(&key[prefix.len()..]))
+            .transpose()
     }
 
     /// See [`Store::copy`].
@@ -266,8 +306,16 @@ impl Cells {
         let now = self.clock.now();
         let commits = self.committer.submitted();
         let is_settled = self.leases().is_settled() && self.takeovers.is_empty();
-        let next = if is_settled && self.committer.is_idle() { self.pump.next_due(now) } else { Some(now) };
-        if self.committer.submitted() == commits { next } else { Some(now) }
+        let next = if is_settled && self.committer.is_idle() {
+            self.pump.next_due(now)
+        } else {
+            Some(now)
+        };
+        if self.committer.submitted() == commits {
+            next
+        } else {
+            Some(now)
+        }
     }
 
     /// Commits what has been submitted, and closes the store. Blocks.
@@ -296,7 +344,10 @@ impl Cell {
 impl Drop for Cell {
     fn drop(&mut self) {
         let mut live = self.live.lock();
-        if live.get(&self.id).is_some_and(|cell| cell.strong_count() == 0) {
+        if live
+            .get(&self.id)
+            .is_some_and(|cell| cell.strong_count() == 0)
+        {
             live.remove(&self.id);
         }
     }

@@ -31,12 +31,17 @@ impl Record for Counters {}
 
 impl View {
     async fn counters(&self) -> Result<Counters> {
-        Ok(self.record(Table::OutboxState, b"").await?.unwrap_or_default())
+        Ok(self
+            .record(Table::OutboxState, b"")
+            .await?
+            .unwrap_or_default())
     }
 
     /// How many messages of this cell have not been accepted yet, delayed ones included.
     pub async fn unsent(&self) -> Result<u64> {
-        self.counters().await.map(|counters| counters.queued + counters.delayed)
+        self.counters()
+            .await
+            .map(|counters| counters.queued + counters.delayed)
     }
 
     /// How many of those are delayed.
@@ -51,13 +56,20 @@ impl View {
 
     /// The number that the last of its unsent messages will have, if it sends no more. `None` if there are none.
     pub async fn last_to_be_sent(&self) -> Result<Option<u64>> {
-        let Counters { last_number, queued, delayed } = self.counters().await?;
+        let Counters {
+            last_number,
+            queued,
+            delayed,
+        } = self.counters().await?;
         // A delayed message gets a new number when it falls due.
         Ok((queued + delayed > 0).then_some(last_number + delayed))
     }
 
     pub async fn has_mail_for(&self, receiver: &CellId) -> Result<bool> {
-        Ok(self.first(Table::Outbox, Scan::prefix(receiver.as_bytes()).keys_only()).await?.is_some())
+        Ok(self
+            .first(Table::Outbox, Scan::prefix(receiver.as_bytes()).keys_only())
+            .await?
+            .is_some())
     }
 
     /// Whether one of its delayed messages is for `receiver`. They are stored by time, so it may read them all.
@@ -71,7 +83,9 @@ impl View {
                     return Ok(true);
                 }
             }
-            let Some((last, _)) = page.last() else { return Ok(false) };
+            let Some((last, _)) = page.last() else {
+                return Ok(false);
+            };
             rest = rest.after(last);
         }
     }
@@ -82,12 +96,17 @@ impl View {
         if let Some(last) = last {
             scan = scan.after(&keys::numbered(last.as_bytes(), u64::MAX));
         }
-        self.first(Table::Outbox, scan).await?.map(|(key, _)| CellId::decode(&key)).transpose()
+        self.first(Table::Outbox, scan)
+            .await?
+            .map(|(key, _)| CellId::decode(&key))
+            .transpose()
     }
 
     /// The cells of that kind from which this one has had mail.
     pub async fn past_senders(&self, kind: Kind) -> Result<Vec<CellId>> {
-        let rows = self.scan(Table::Received, Scan::prefix(&[kind as u8])).await?;
+        let rows = self
+            .scan(Table::Received, Scan::prefix(&[kind as u8]))
+            .await?;
         rows.iter().map(|(key, _)| CellId::decode(key)).collect()
     }
 
@@ -96,7 +115,11 @@ impl View {
         if self.unsent().await? < limits.get(Limit::QueuedMessages) {
             return Ok(());
         }
-        Err(limits.passed(ErrorKind::Overloaded, Limit::QueuedMessages, format_args!("the outbox of {}", self.id())))
+        Err(limits.passed(
+            ErrorKind::Overloaded,
+            Limit::QueuedMessages,
+            format_args!("the outbox of {}", self.id()),
+        ))
     }
 }
 
@@ -114,7 +137,9 @@ impl Turn {
 
     /// Sends `body` once this turn is durable.
     pub async fn send(&mut self, to: &CellId, body: Bytes) -> Result<()> {
-        let number = self.count(|all| (all.last_number, all.queued) = (all.last_number + 1, all.queued + 1)).await?;
+        let number = self
+            .count(|all| (all.last_number, all.queued) = (all.last_number + 1, all.queued + 1))
+            .await?;
         self.put(Table::Outbox, &keys::numbered(to.as_bytes(), number), body);
         self.messages_sent += 1;
         self.due_at_once(&Work::Deliver(to.clone())).await
@@ -132,27 +157,44 @@ impl Turn {
         }
         let at = self.now() + delay;
         self.messages_sent += 1;
-        let number = self.count(|all| (all.last_number, all.delayed) = (all.last_number + 1, all.delayed + 1)).await?;
-        self.put_record(Table::Delayed, &keys::timed(at, &number.to_be_bytes()), &(to, body));
+        let number = self
+            .count(|all| (all.last_number, all.delayed) = (all.last_number + 1, all.delayed + 1))
+            .await?;
+        self.put_record(
+            Table::Delayed,
+            &keys::timed(at, &number.to_be_bytes()),
+            &(to, body),
+        );
         self.due_by(&Work::Release, at).await
     }
 
     /// Drops the messages that wait for one receiver. A page that is on its way may still arrive.
     pub async fn drop_unsent(&mut self, to: &CellId) -> Result<()> {
         loop {
-            let page =
-                self.scan(Table::Outbox, Scan::prefix(to.as_bytes()).limit(10_000).max_bytes(PAGE_BYTES)).await?;
+            let page = self
+                .scan(
+                    Table::Outbox,
+                    Scan::prefix(to.as_bytes())
+                        .limit(10_000)
+                        .max_bytes(PAGE_BYTES),
+                )
+                .await?;
             if page.is_empty() {
                 return Ok(());
             }
-            page.iter().for_each(|(key, _)| self.delete(Table::Outbox, key));
-            self.count(|all| all.queued = all.queued.saturating_sub(page.len() as u64)).await?;
+            page.iter()
+                .for_each(|(key, _)| self.delete(Table::Outbox, key));
+            self.count(|all| all.queued = all.queued.saturating_sub(page.len() as u64))
+                .await?;
         }
     }
 
     /// Drops the sender's messages up to that number if they still arrive, as if they were repeats.
     pub async fn ignore_mail_up_to(&mut self, from: &CellId, number: u64) -> Result<()> {
-        let last: u64 = self.record(Table::Received, from.as_bytes()).await?.unwrap_or(0);
+        let last: u64 = self
+            .record(Table::Received, from.as_bytes())
+            .await?
+            .unwrap_or(0);
         self.put_record(Table::Received, from.as_bytes(), &last.max(number));
         Ok(())
     }
@@ -166,10 +208,17 @@ impl Turn {
     }
 
     pub(super) async fn release_delayed(&mut self) -> Result<()> {
-        for (key, value) in self.scan(Table::Delayed, self.elapsed().limit(PAGE_ROWS).max_bytes(PAGE_BYTES)).await? {
+        for (key, value) in self
+            .scan(
+                Table::Delayed,
+                self.elapsed().limit(PAGE_ROWS).max_bytes(PAGE_BYTES),
+            )
+            .await?
+        {
             let (to, body) = record::decode(&value)?;
             self.delete(Table::Delayed, &key);
-            self.count(|all| all.delayed = all.delayed.saturating_sub(1)).await?;
+            self.count(|all| all.delayed = all.delayed.saturating_sub(1))
+                .await?;
             self.send(&to, body).await?;
         }
         self.due_with_first(&Work::Release, Table::Delayed).await
@@ -179,8 +228,13 @@ impl Turn {
 impl Cells {
     /// Waits a moment for `to` to have all that `from` has durably sent it, so that a caller reads its own writes.
     pub async fn delivered(&self, from: &CellId, to: &CellId) {
-        let is_empty =
-            |view: View| async move { Ok(view.due(&Work::Deliver(to.clone())).await?.is_none().then_some(())) };
+        let is_empty = |view: View| async move {
+            Ok(view
+                .due(&Work::Deliver(to.clone()))
+                .await?
+                .is_none()
+                .then_some(()))
+        };
         // The mail arrives all the same.
         let _ = tokio::time::timeout(DELIVERY_PATIENCE, self.until(from, is_empty)).await;
     }
@@ -190,43 +244,77 @@ impl Cells {
 ///
 /// A crash in between repeats the page, which the receiver's last number absorbs.
 pub async fn deliver(cells: &Arc<Cells>, from: &CellId, to: &CellId) -> Result<()> {
-    let queue = Scan::prefix(to.as_bytes()).limit(PAGE_ROWS).max_bytes(PAGE_BYTES);
-    let page = cells.view(from).await?.scan(Table::Outbox, queue.clone()).await?;
-    let accepted: usize = record::decode(&cells.reach(to, PeerRequest::Mail(from.clone(), page.clone())).await?)?;
+    let queue = Scan::prefix(to.as_bytes())
+        .limit(PAGE_ROWS)
+        .max_bytes(PAGE_BYTES);
+    let page = cells
+        .view(from)
+        .await?
+        .scan(Table::Outbox, queue.clone())
+        .await?;
+    let accepted: usize = record::decode(
+        &cells
+            .reach(to, PeerRequest::Mail(from.clone(), page.clone()))
+            .await?,
+    )?;
 
     let mut turn = cells.turn(from).await?;
     // If its first message has gone, `drop_unsent` has taken the whole page off the outbox and its count meanwhile.
     if let Some((first, _)) = page[..accepted].first()
         && turn.contains(Table::Outbox, first).await?
     {
-        page[..accepted].iter().for_each(|(key, _)| turn.delete(Table::Outbox, key));
-        turn.count(|all| all.queued = all.queued.saturating_sub(accepted as u64)).await?;
+        page[..accepted]
+            .iter()
+            .for_each(|(key, _)| turn.delete(Table::Outbox, key));
+        turn.count(|all| all.queued = all.queued.saturating_sub(accepted as u64))
+            .await?;
     }
-    let again_at = if accepted < page.len() { turn.now() + FULL_PAUSE } else { Timestamp::AT_ONCE };
+    let again_at = if accepted < page.len() {
+        turn.now() + FULL_PAUSE
+    } else {
+        Timestamp::AT_ONCE
+    };
     let next = turn.first(Table::Outbox, queue).await?.map(|_| again_at);
     turn.set_due(&Work::Deliver(to.clone()), next).await?;
     turn.commit().await?;
 
     // Runs are without number, so a receiver that outlives them must forget them. None of these messages can come again.
-    let Some((last, _)) = page.last().filter(|_| next.is_none() && from.kind() == Kind::Run && to.kind() != Kind::Run)
+    let Some((last, _)) = page
+        .last()
+        .filter(|_| next.is_none() && from.kind() == Kind::Run && to.kind() != Kind::Run)
     else {
         return Ok(());
     };
-    cells.reach(to, PeerRequest::Forget(from.clone(), keys::number_of(last)?)).await.map(drop)
+    cells
+        .reach(
+            to,
+            PeerRequest::Forget(from.clone(), keys::number_of(last)?),
+        )
+        .await
+        .map(drop)
 }
 
 pub async fn forget(cells: &Arc<Cells>, from: &CellId, to: &CellId, last: u64) -> Result<()> {
     let mut turn = cells.turn(to).await?;
     let sender = String::from_utf8_lossy(from.as_bytes());
-    turn.release_receipt(Receipt::Sender, &sender, record::encode(&last)).await?;
+    turn.release_receipt(Receipt::Sender, &sender, record::encode(&last))
+        .await?;
     turn.submit().await.map(drop)
 }
 
 /// Returns how many of the page's messages the receiver now durably has.
-pub async fn take_in(cells: &Arc<Cells>, from: &CellId, to: &CellId, page: &[Row]) -> Result<usize> {
+pub async fn take_in(
+    cells: &Arc<Cells>,
+    from: &CellId,
+    to: &CellId,
+    page: &[Row],
+) -> Result<usize> {
     let receiver = cells.behaviour(to.kind())?;
     let mut turn = cells.turn(to).await?;
-    let last: u64 = turn.record(Table::Received, from.as_bytes()).await?.unwrap_or(0);
+    let last: u64 = turn
+        .record(Table::Received, from.as_bytes())
+        .await?
+        .unwrap_or(0);
     let mut accepted = 0;
     for (key, body) in page {
         let number = keys::number_of(key)?;

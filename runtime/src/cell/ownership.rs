@@ -18,7 +18,11 @@ impl Cells {
 
     /// For work that holds no turn, just before it reaches outside.
     pub fn check_held(&self, cell: &CellId) -> Result<()> {
-        if self.holds(cell) { Ok(()) } else { Err(Error::lease_lost()) }
+        if self.holds(cell) {
+            Ok(())
+        } else {
+            Err(Error::lease_lost())
+        }
     }
 
     /// Whether the cell's work should stop at the next point where it can go on elsewhere.
@@ -35,25 +39,43 @@ impl Cells {
         loop {
             let news = self.leases().news().await;
             if !news.lost.is_empty() {
-                self.all_behaviours().for_each(|behaviour| behaviour.give_up(&news.lost));
+                self.all_behaviours()
+                    .for_each(|behaviour| behaviour.give_up(&news.lost));
             }
-            news.gained.iter().for_each(|shard| self.pump.wake_at(*shard, Timestamp::AT_ONCE));
+            news.gained
+                .iter()
+                .for_each(|shard| self.pump.wake_at(*shard, Timestamp::AT_ONCE));
             // Each by itself, since one may have to wait for a busy cell.
             for behaviour in self.all_behaviours() {
-                self.tasks
-                    .spawn_service(self.takeovers.track_future(self.clone().take_over(behaviour, news.gained.clone())));
+                self.tasks.spawn_service(
+                    self.takeovers
+                        .track_future(self.clone().take_over(behaviour, news.gained.clone())),
+                );
             }
         }
     }
 
-    async fn take_over(self: Arc<Self>, behaviour: Arc<dyn Behaviour>, mut shards: BTreeSet<Shard>) {
+    async fn take_over(
+        self: Arc<Self>,
+        behaviour: Arc<dyn Behaviour>,
+        mut shards: BTreeSet<Shard>,
+    ) {
         loop {
             shards.retain(|shard| self.leases().epoch(*shard).is_some());
             if shards.is_empty() {
                 return;
             }
-            let Err(error) = behaviour.clone().take_over(shards.iter().copied().collect()).await else { return };
-            tracing::warn!("cannot take up the unfinished work of {} shards yet: {error}", shards.len());
+            let Err(error) = behaviour
+                .clone()
+                .take_over(shards.iter().copied().collect())
+                .await
+            else {
+                return;
+            };
+            tracing::warn!(
+                "cannot take up the unfinished work of {} shards yet: {error}",
+                shards.len()
+            );
             tokio::time::sleep(FAULT_PAUSE).await;
         }
     }

@@ -57,8 +57,12 @@ struct Round {
 
 impl Default for Pump {
     fn default() -> Self {
-        let state =
-            State { woken: Vec::new(), unseen_from: vec![None; Shard::COUNT], reading: false, drivers: HashMap::new() };
+        let state = State {
+            woken: Vec::new(),
+            unseen_from: vec![None; Shard::COUNT],
+            reading: false,
+            drivers: HashMap::new(),
+        };
         Self {
             state: Mutex::new(state),
             changed: Notify::new(),
@@ -87,7 +91,11 @@ impl Pump {
 
     pub fn next_due(&self, now: Timestamp) -> Option<Timestamp> {
         let state = self.state.lock();
-        if state.reading || !state.woken.is_empty() || !state.drivers.is_empty() || !self.backlogs.is_empty() {
+        if state.reading
+            || !state.woken.is_empty()
+            || !state.drivers.is_empty()
+            || !self.backlogs.is_empty()
+        {
             Some(now)
         } else {
             state.unseen_from.iter().flatten().min().copied()
@@ -101,7 +109,10 @@ impl Pump {
     /// Ends a cell's driver, unless it was woken since it last asked.
     pub fn retire(&self, cell: &CellId) -> bool {
         let mut state = self.state.lock();
-        let woken = state.drivers.get_mut(cell).is_some_and(|driver| std::mem::take(&mut driver.woken));
+        let woken = state
+            .drivers
+            .get_mut(cell)
+            .is_some_and(|driver| std::mem::take(&mut driver.woken));
         if !woken {
             state.drivers.remove(cell);
         }
@@ -116,14 +127,20 @@ impl Pump {
             .filter_map(|(shard, from)| Some((shard, from.take_if(|from| *from <= now)?)))
             .collect();
         state.reading = !cells.is_empty() || !shards.is_empty();
-        Round { cells, shards, next: state.unseen_from.iter().flatten().min().copied() }
+        Round {
+            cells,
+            shards,
+            next: state.unseen_from.iter().flatten().min().copied(),
+        }
     }
 }
 
 impl State {
     /// False if the cell has none.
     fn wake_driver(&mut self, cell: &CellId) -> bool {
-        let Some(driver) = self.drivers.get_mut(cell) else { return false };
+        let Some(driver) = self.drivers.get_mut(cell) else {
+            return false;
+        };
         driver.woken = true;
         driver.wake.notify_one();
         true
@@ -145,7 +162,11 @@ pub async fn run(cells: Arc<Cells>) {
             drive(&cells, cell, Timestamp::AT_ONCE);
         }
         // A shard that is taken again is read from its start.
-        for (shard, from) in round.shards.into_iter().filter(|(shard, _)| cells.leases().epoch(*shard).is_some()) {
+        for (shard, from) in round
+            .shards
+            .into_iter()
+            .filter(|(shard, _)| cells.leases().epoch(*shard).is_some())
+        {
             if let Err(error) = read_shard(&cells, shard, from).await {
                 tracing::error!("cannot read due work: {error}");
                 pump.wake_at(shard, from);
@@ -184,7 +205,13 @@ pub fn start_driver(cells: &Arc<Cells>, cell: CellId, room: Permit) {
         if state.wake_driver(&cell) {
             return;
         }
-        state.drivers.insert(cell.clone(), Driver { wake: wake.clone(), woken: false });
+        state.drivers.insert(
+            cell.clone(),
+            Driver {
+                wake: wake.clone(),
+                woken: false,
+            },
+        );
     }
     let owner = cells.clone();
     cells.tasks.spawn(async move {

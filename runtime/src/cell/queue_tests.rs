@@ -30,15 +30,25 @@ impl Store for Metered {
                 Some((last, _)) if scan.is_filled_by_rows(&rows) => scan.stop_at(last),
                 _ => scan,
             };
-            let deleted = self.deleted.lock().range::<[u8], _>(covered.bounds()).count();
-            self.passed.fetch_add(rows.len() + deleted, Ordering::SeqCst);
+            let deleted = self
+                .deleted
+                .lock()
+                .range::<[u8], _>(covered.bounds())
+                .count();
+            self.passed
+                .fetch_add(rows.len() + deleted, Ordering::SeqCst);
             Ok(rows)
         })
     }
 
     fn commit(&self, group: &[&Batch]) -> Result<Vec<Shard>> {
-        let deletes = group.iter().flat_map(|batch| &batch.writes).filter(|(_, value)| value.is_none());
-        self.deleted.lock().extend(deletes.map(|(key, _)| key.clone()));
+        let deletes = group
+            .iter()
+            .flat_map(|batch| &batch.writes)
+            .filter(|(_, value)| value.is_none());
+        self.deleted
+            .lock()
+            .extend(deletes.map(|(key, _)| key.clone()));
         self.store.commit(group)
     }
 
@@ -68,8 +78,13 @@ fn key(number: usize) -> Bytes {
 
 impl Rig {
     async fn open(place: &Place) -> Self {
-        let store = Arc::new(Metered { store: place.open().await, deleted: Mutex::default(), passed: 0.into() });
-        let cells = Cells::new(store.clone(), Clock::manual(Timestamp::from_unix_ms(1000))).unwrap();
+        let store = Arc::new(Metered {
+            store: place.open().await,
+            deleted: Mutex::default(),
+            passed: 0.into(),
+        });
+        let cells =
+            Cells::new(store.clone(), Clock::manual(Timestamp::from_unix_ms(1000))).unwrap();
         let cell = cells.cell(&CellId::new(Kind::Actor, "app", "class", "queue"));
         Self { cells, cell, store }
     }
@@ -95,7 +110,12 @@ impl Rig {
 }
 
 async fn list(turn: &Turn, scan: Scan) -> Vec<Bytes> {
-    turn.scan(Table::Storage, scan).await.unwrap().into_iter().map(|(key, _)| key).collect()
+    turn.scan(Table::Storage, scan)
+        .await
+        .unwrap()
+        .into_iter()
+        .map(|(key, _)| key)
+        .collect()
 }
 
 #[tokio::test]
@@ -128,12 +148,18 @@ async fn listing_and_deleting_in_one_turn_is_linear_from_either_end_and_past_a_r
             let rig = Rig::with_rows(&place, ROWS).await;
             let mut turn = rig.turn().await;
             let mut taken = 0;
-            while let Some(key) = list(&turn, Scan::all().reversed(reverse).limit(staying + 1)).await.get(staying) {
+            while let Some(key) = list(&turn, Scan::all().reversed(reverse).limit(staying + 1))
+                .await
+                .get(staying)
+            {
                 turn.delete(Table::Storage, key);
                 taken += 1;
             }
             let work = rig.take_work();
-            assert!(taken == ROWS - staying && work < 10 * ROWS, "{work} steps for {taken} rows");
+            assert!(
+                taken == ROWS - staying && work < 10 * ROWS,
+                "{work} steps for {taken} rows"
+            );
         }
     }
 }
@@ -156,7 +182,9 @@ async fn scans_agree_with_a_map_whether_turns_are_submitted_rolled_back_or_dropp
     for place in Place::all() {
         let rig = Rig::with_rows(&place, KEYS).await;
         let mut random = fastrand::Rng::with_seed(3);
-        let mut stored: BTreeMap<Bytes, Bytes> = (0..KEYS).map(|number| (key(number), "job".into())).collect();
+        let mut stored: BTreeMap<Bytes, Bytes> = (0..KEYS)
+            .map(|number| (key(number), "job".into()))
+            .collect();
         for round in 0..300 {
             let mut turn = rig.turn().await;
             let mut model = stored.clone();
@@ -178,11 +206,23 @@ async fn scans_agree_with_a_map_whether_turns_are_submitted_rolled_back_or_dropp
                         model.remove(&key);
                     }),
                     _ => {
-                        let scan = if random.bool() { Scan::all() } else { Scan::all().starting_at(&key(first)) };
-                        let scan = if random.bool() { scan } else { scan.before(&key(random.usize(..KEYS))) };
+                        let scan = if random.bool() {
+                            Scan::all()
+                        } else {
+                            Scan::all().starting_at(&key(first))
+                        };
+                        let scan = if random.bool() {
+                            scan
+                        } else {
+                            scan.before(&key(random.usize(..KEYS)))
+                        };
                         let scan = scan.reversed(random.bool()).limit(random.usize(..most));
-                        let rows = scan.walk(model.range::<[u8], _>(scan.bounds())).take(scan.limit);
-                        let expected: Vec<Row> = rows.map(|(key, value)| (key.clone(), value.clone())).collect();
+                        let rows = scan
+                            .walk(model.range::<[u8], _>(scan.bounds()))
+                            .take(scan.limit);
+                        let expected: Vec<Row> = rows
+                            .map(|(key, value)| (key.clone(), value.clone()))
+                            .collect();
                         let found = turn.scan(Table::Storage, scan.clone()).await.unwrap();
                         assert_eq!(found, expected, "round {round}: {scan:?}");
                     }

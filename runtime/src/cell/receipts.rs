@@ -44,7 +44,11 @@ impl Receipt {
 }
 
 impl View {
-    pub async fn receipt<T: Record + DeserializeOwned>(&self, kind: Receipt, key: &str) -> Result<Option<T>> {
+    pub async fn receipt<T: Record + DeserializeOwned>(
+        &self,
+        kind: Receipt,
+        key: &str,
+    ) -> Result<Option<T>> {
         if let Some(found) = self.record(Table::Receipts, &kind.key(key)).await? {
             return Ok(Some(found));
         }
@@ -60,7 +64,12 @@ impl View {
 
 impl Turn {
     /// Keeps `record` under a key that has no receipt yet.
-    pub async fn keep_receipt<T: Record + Serialize>(&mut self, kind: Receipt, key: &str, record: &T) -> Result<()> {
+    pub async fn keep_receipt<T: Record + Serialize>(
+        &mut self,
+        kind: Receipt,
+        key: &str,
+        record: &T,
+    ) -> Result<()> {
         self.hold_receipt(kind, key, record);
         self.release_receipt(kind, key, Bytes::new()).await
     }
@@ -71,9 +80,18 @@ impl Turn {
     }
 
     /// Starts a receipt's lifetime. Unless `if_still` is empty, it expires only if it then has that value.
-    pub async fn release_receipt(&mut self, kind: Receipt, key: &str, if_still: Bytes) -> Result<()> {
+    pub async fn release_receipt(
+        &mut self,
+        kind: Receipt,
+        key: &str,
+        if_still: Bytes,
+    ) -> Result<()> {
         let expiry = self.now() + LIFETIME;
-        self.put(Table::ReceiptExpiry, &keys::timed(expiry, &kind.key(key)), if_still);
+        self.put(
+            Table::ReceiptExpiry,
+            &keys::timed(expiry, &kind.key(key)),
+            if_still,
+        );
         self.due_by(&Work::Expire, expiry + SWEEP_INTERVAL).await
     }
 
@@ -84,7 +102,10 @@ impl Turn {
     }
 
     pub(super) async fn expire_receipts(&mut self) -> Result<()> {
-        for (key, if_still) in self.scan(Table::ReceiptExpiry, self.elapsed().limit(1000)).await? {
+        for (key, if_still) in self
+            .scan(Table::ReceiptExpiry, self.elapsed().limit(1000))
+            .await?
+        {
             let (table, receipt) = match keys::split_timed(&key)?.1 {
                 [kind, sender @ ..] if *kind == Receipt::Sender as u8 => (Table::Received, sender),
                 receipt => (Table::Receipts, receipt),
@@ -95,7 +116,13 @@ impl Turn {
             self.delete(Table::ReceiptExpiry, &key);
         }
         let next = self.first_time(Table::ReceiptExpiry).await?;
-        let next = next.map(|expiry| if expiry <= self.now() { expiry } else { expiry + SWEEP_INTERVAL });
+        let next = next.map(|expiry| {
+            if expiry <= self.now() {
+                expiry
+            } else {
+                expiry + SWEEP_INTERVAL
+            }
+        });
         self.set_due(&Work::Expire, next).await
     }
 }

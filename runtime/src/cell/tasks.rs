@@ -22,8 +22,12 @@ impl Tasks {
         &self,
         work: impl Future<Output = Result<T>> + Send + 'static,
     ) -> JoinHandle<Result<T>> {
-        let work = self.aborted.clone().run_until_cancelled_owned(Box::pin(work));
-        self.tracker.spawn(async { work.await.unwrap_or_else(|| Err(Error::stopping())) })
+        let work = self
+            .aborted
+            .clone()
+            .run_until_cancelled_owned(Box::pin(work));
+        self.tracker
+            .spawn(async { work.await.unwrap_or_else(|| Err(Error::stopping())) })
     }
 
     /// Does a caller's request as a task of its own, so that it ends the same way if the caller hangs up.
@@ -39,7 +43,8 @@ impl Tasks {
 
     /// Starts a loop that ends as soon as the drain begins.
     pub fn spawn_service(&self, service: impl Future<Output = ()> + Send + 'static) {
-        self.tracker.spawn(self.draining.clone().run_until_cancelled_owned(service));
+        self.tracker
+            .spawn(self.draining.clone().run_until_cancelled_owned(service));
     }
 
     pub fn is_draining(&self) -> bool {
@@ -55,7 +60,10 @@ impl Tasks {
     pub async fn drain(&self, grace: Duration) {
         self.draining.cancel();
         self.tracker.close();
-        if tokio::time::timeout(grace, self.tracker.wait()).await.is_err() {
+        if tokio::time::timeout(grace, self.tracker.wait())
+            .await
+            .is_err()
+        {
             self.abort();
             self.tracker.wait().await;
         }

@@ -40,7 +40,9 @@ impl Store for HeldStore {
         }
     }
 
-    fn copy(self: Arc<Self>) -> futures_util::stream::BoxStream<'static, Result<crate::store::Copied>> {
+    fn copy(
+        self: Arc<Self>,
+    ) -> futures_util::stream::BoxStream<'static, Result<crate::store::Copied>> {
         panic!("these tests take no backups")
     }
 
@@ -61,7 +63,12 @@ impl Behaviour for Collector {
         panic!("unexpected {work:?}")
     }
 
-    fn accept<'a>(self: Arc<Self>, turn: &'a mut Turn, _: &'a CellId, body: Bytes) -> BoxFuture<'a, Result<()>> {
+    fn accept<'a>(
+        self: Arc<Self>,
+        turn: &'a mut Turn,
+        _: &'a CellId,
+        body: Bytes,
+    ) -> BoxFuture<'a, Result<()>> {
         Box::pin(async move {
             let before = turn.get(Table::Fields, b"").await?.unwrap_or_default();
             turn.put(Table::Fields, b"", [before, body].concat().into());
@@ -81,10 +88,18 @@ impl Rig {
         let dir = tempfile::tempdir().unwrap();
         let (held, commits) = mpsc::unbounded_channel();
         let store = HeldStore(SledStore::open(dir.path(), 8 << 20).unwrap(), held);
-        let cells = Cells::new(Arc::new(store), Clock::manual(Timestamp::from_unix_ms(1000))).unwrap();
+        let cells = Cells::new(
+            Arc::new(store),
+            Clock::manual(Timestamp::from_unix_ms(1000)),
+        )
+        .unwrap();
         let collector: Arc<dyn Behaviour> = Arc::new(Collector);
         cells.start([(Kind::Actor, Arc::downgrade(&collector))]);
-        Self { cells, commits, _kept: (collector, dir) }
+        Self {
+            cells,
+            commits,
+            _kept: (collector, dir),
+        }
     }
 
     async fn write(&self, name: &str, value: &'static str) -> Durable {
@@ -94,7 +109,13 @@ impl Rig {
     }
 
     async fn durable(&self, name: &str) -> Option<Bytes> {
-        self.cells.view(&id(name)).await.unwrap().get(Table::Fields, b"").await.unwrap()
+        self.cells
+            .view(&id(name))
+            .await
+            .unwrap()
+            .get(Table::Fields, b"")
+            .await
+            .unwrap()
     }
 
     async fn next_commit(&mut self) -> Held {
@@ -105,7 +126,11 @@ impl Rig {
     async fn settle(&mut self) {
         self.commits.close();
         while self.commits.recv().await.is_some() {}
-        while self.cells.next_due().is_some_and(|at| at <= self.cells.clock.now()) {
+        while self
+            .cells
+            .next_due()
+            .is_some_and(|at| at <= self.cells.clock.now())
+        {
             tokio::time::sleep(Duration::from_millis(1)).await;
         }
     }
@@ -122,7 +147,10 @@ async fn output_waits_for_the_commit_but_the_next_turn_does_not() {
     let commit = rig.next_commit().await;
 
     let reader = rig.cells.turn(&id("a")).await.unwrap();
-    assert_eq!(reader.get(Table::Fields, b"").await.unwrap().unwrap(), "one");
+    assert_eq!(
+        reader.get(Table::Fields, b"").await.unwrap().unwrap(),
+        "one"
+    );
     let mut read = Box::pin(reader.submit().await.unwrap().wait());
     assert!((&mut written).now_or_never().is_none() && (&mut read).now_or_never().is_none());
     assert_eq!(rig.durable("a").await, None);
@@ -155,7 +183,9 @@ async fn failed_commit_drops_later_batches_and_resets_the_cell() {
     commit.finish(false);
     rig.settle().await;
 
-    assert!(first.wait().await.is_err() && second.wait().await.is_err() && other.wait().await.is_ok());
+    assert!(
+        first.wait().await.is_err() && second.wait().await.is_err() && other.wait().await.is_ok()
+    );
     let turn = rig.cells.turn(&id("a")).await.unwrap();
     assert_eq!(turn.get(Table::Fields, b"").await.unwrap(), None);
     assert!(*turn.life() != life);
@@ -175,7 +205,16 @@ async fn messages_delivered_twice_are_accepted_once_in_order() {
     }
     rig.settle().await;
     assert_eq!(rig.durable("b").await.unwrap(), "123");
-    assert_eq!(rig.cells.view(&id("a")).await.unwrap().unsent().await.unwrap(), 0);
+    assert_eq!(
+        rig.cells
+            .view(&id("a"))
+            .await
+            .unwrap()
+            .unsent()
+            .await
+            .unwrap(),
+        0
+    );
 }
 
 #[tokio::test]
@@ -204,7 +243,9 @@ async fn cleared_and_expired_rows_leave_nothing_in_the_store_or_in_memory() {
     assert_eq!(turn.scan(Table::Storage, Scan::all()).await.unwrap(), []);
     drop(turn.submit().await.unwrap());
 
-    rig.cells.clock.advance_to(rig.cells.clock.now() + Duration::from_secs(25 * 3600));
+    rig.cells
+        .clock
+        .advance_to(rig.cells.clock.now() + Duration::from_secs(25 * 3600));
     rig.settle().await;
     assert_eq!(rig.cells.store.scan(Scan::all()).await.unwrap(), []);
     while rig.cells.live_cells() > 0 {

@@ -90,7 +90,10 @@ impl Turn {
         cell: Arc<Cell>,
         mut lock: OwnedMutexGuard<Option<Loaded>>,
     ) -> Result<Self> {
-        let pass = cells.leases().enter(cell.id.shard(), Activity::Turn).ok_or_else(Error::moved)?;
+        let pass = cells
+            .leases()
+            .enter(cell.id.shard(), Activity::Turn)
+            .ok_or_else(Error::moved)?;
         let loaded = match lock.take().filter(|loaded| !loaded.gate.is_broken()) {
             Some(loaded) => loaded,
             None => Loaded {
@@ -100,7 +103,12 @@ impl Turn {
                 stopwatch: None,
             },
         };
-        let Loaded { gate, generations, memo, .. } = lock.insert(loaded);
+        let Loaded {
+            gate,
+            generations,
+            memo,
+            ..
+        } = lock.insert(loaded);
         gate.with_gaps(Gaps::roll_back);
         let view = View {
             id: cell.id.clone(),
@@ -110,7 +118,10 @@ impl Turn {
             writes: Writes::new(),
             read_fault: Default::default(),
         };
-        let life = Life { cell, gate: gate.clone() };
+        let life = Life {
+            cell,
+            gate: gate.clone(),
+        };
         let memo = memo.take();
         Ok(Self {
             view,
@@ -134,14 +145,24 @@ impl Turn {
     pub fn start_stopwatch(&mut self, initial: Duration) {
         let started_at = self.cells.clock.monotonic();
         if let Some(loaded) = &mut *self.lock {
-            loaded.stopwatch = Some(Stopwatch { started_at, initial });
+            loaded.stopwatch = Some(Stopwatch {
+                started_at,
+                initial,
+            });
         }
     }
 
     /// What the stopwatch shows, if it has been started.
     pub fn stopwatch(&self) -> Option<Duration> {
         let stopwatch = self.lock.as_ref()?.stopwatch.as_ref()?;
-        Some(stopwatch.initial + self.cells.clock.monotonic().saturating_sub(stopwatch.started_at))
+        Some(
+            stopwatch.initial
+                + self
+                    .cells
+                    .clock
+                    .monotonic()
+                    .saturating_sub(stopwatch.started_at),
+        )
     }
 
     pub fn tenure(&self) -> &Tenure {
@@ -188,13 +209,27 @@ impl Turn {
     }
 
     /// Writes or removes an index entry. The key must be one that no other cell writes.
-    pub fn set_index<T: Record + Serialize>(&mut self, index: Index, key: &[u8], record: Option<&T>) {
-        self.write(keys::index(self.id().shard(), index, key), record.map(record::encode));
+    pub fn set_index<T: Record + Serialize>(
+        &mut self,
+        index: Index,
+        key: &[u8],
+        record: Option<&T>,
+    ) {
+        self.write(
+            keys::index(self.id().shard(), index, key),
+            record.map(record::encode),
+        );
     }
 
     pub(super) fn write(&mut self, key: Bytes, value: Option<Bytes>) {
         if keys::is_row(&key) {
-            self.life.gate.with_gaps(|gaps| if value.is_some() { gaps.note_put(&key) } else { gaps.note_delete(&key) });
+            self.life.gate.with_gaps(|gaps| {
+                if value.is_some() {
+                    gaps.note_put(&key)
+                } else {
+                    gaps.note_delete(&key)
+                }
+            });
         }
         let key_bytes = key.len() + WRITE_OVERHEAD_BYTES;
         let size = |value: &Option<Bytes>| key_bytes + value.as_ref().map_or(0, Bytes::len);
@@ -227,28 +262,46 @@ impl Turn {
         loop {
             let rows = self.scan_raw(rest.clone()).await?;
             let bytes = rows.iter().map(|(_, value)| value.len()).sum();
-            let unfinished =
-                rows.last().filter(|_| rest.is_filled_by(rows.len(), bytes)).map(|(key, _)| key[cell.len()]);
+            let unfinished = rows
+                .last()
+                .filter(|_| rest.is_filled_by(rows.len(), bytes))
+                .map(|(key, _)| key[cell.len()]);
             rows.into_iter().for_each(|(key, _)| self.write(key, None));
             let Some(table) = unfinished else { break };
             *self.view.generations.entry(table).or_default() += 1;
             self.save_generations();
-            rest = rest.starting_at(&keys::table(self.id().shard(), self.id().as_bytes(), table + 1));
+            rest = rest.starting_at(&keys::table(
+                self.id().shard(),
+                self.id().as_bytes(),
+                table + 1,
+            ));
         }
-        self.set_due(&Work::Purge, (!self.generations.is_empty()).then(|| self.now())).await
+        self.set_due(
+            &Work::Purge,
+            (!self.generations.is_empty()).then(|| self.now()),
+        )
+        .await
     }
 
     /// Deletes some rows of past generations.
     pub(super) async fn purge(&mut self) -> Result<()> {
         for (table, generation) in self.generations.clone() {
             let prefix = keys::table(self.id().shard(), self.id().as_bytes(), table);
-            let past = Scan::all().before(&generation.to_be_bytes()).limit(1000).max_bytes(16 << 20).keys_only();
+            let past = Scan::all()
+                .before(&generation.to_be_bytes())
+                .limit(1000)
+                .max_bytes(16 << 20)
+                .keys_only();
             let rows = self.scan_raw(past.under(&prefix)).await?;
             if !rows.is_empty() {
                 rows.into_iter().for_each(|(key, _)| self.write(key, None));
                 return Ok(());
             }
-            if self.scan_raw(Scan::prefix(&prefix).limit(1).keys_only()).await?.is_empty() {
+            if self
+                .scan_raw(Scan::prefix(&prefix).limit(1).keys_only())
+                .await?
+                .is_empty()
+            {
                 self.view.generations.remove(&table);
                 self.save_generations();
             }
@@ -263,7 +316,9 @@ impl Turn {
     }
 
     fn save_generations(&mut self) {
-        let head = Some(&self.generations).filter(|generations| !generations.is_empty()).map(record::encode);
+        let head = Some(&self.generations)
+            .filter(|generations| !generations.is_empty())
+            .map(record::encode);
         self.write(self.key(Table::Head as u8, b""), head);
     }
 
@@ -302,14 +357,22 @@ impl Turn {
         self.submit_with(Some(memo), || ()).await
     }
 
-    async fn submit_with(mut self, memo: Option<Memo>, submitted: impl FnOnce()) -> Result<Durable> {
+    async fn submit_with(
+        mut self,
+        memo: Option<Memo>,
+        submitted: impl FnOnce(),
+    ) -> Result<Durable> {
         let Life { cell, gate } = self.life;
         if !self.view.writes.is_empty() {
             let room = self.cells.committer.reserve(self.bytes).await?;
             if let Some(loaded) = &mut *self.lock {
                 loaded.generations = self.view.generations;
             }
-            let batch = Batch { shard: cell.id.shard(), epoch: self.pass.tenure.epoch, writes: self.view.writes };
+            let batch = Batch {
+                shard: cell.id.shard(),
+                epoch: self.pass.tenure.epoch,
+                writes: self.view.writes,
+            };
             let number = gate.submit(&batch.writes);
             let commit = Commit {
                 batch,

@@ -31,7 +31,14 @@ pub struct View {
 impl View {
     pub(super) async fn durable(store: Arc<dyn Store>, id: CellId) -> Result<Self> {
         let (generations, gate, writes, read_fault) = Default::default();
-        let mut view = Self { id, store, generations, gate, writes, read_fault };
+        let mut view = Self {
+            id,
+            store,
+            generations,
+            gate,
+            writes,
+            read_fault,
+        };
         view.generations = view.record(Table::Head, b"").await?.unwrap_or_default();
         Ok(view)
     }
@@ -62,17 +69,34 @@ impl View {
         }
     }
 
-    pub async fn record<T: Record + DeserializeOwned>(&self, table: Table, key: &[u8]) -> Result<Option<T>> {
-        self.get(table, key).await?.map(|bytes| record::decode(&bytes)).transpose()
+    pub async fn record<T: Record + DeserializeOwned>(
+        &self,
+        table: Table,
+        key: &[u8],
+    ) -> Result<Option<T>> {
+        self.get(table, key)
+            .await?
+            .map(|bytes| record::decode(&bytes))
+            .transpose()
     }
 
     pub async fn json<T: DeserializeOwned>(&self, table: Table, key: &[u8]) -> Result<Option<T>> {
-        self.get(table, key).await?.map(|bytes| record::decode_json(&bytes)).transpose()
+        self.get(table, key)
+            .await?
+            .map(|bytes| record::decode_json(&bytes))
+            .transpose()
     }
 
     /// An index entry that this cell wrote.
-    pub async fn indexed<T: Record + DeserializeOwned>(&self, index: Index, key: &[u8]) -> Result<Option<T>> {
-        self.get_raw(&keys::index(self.id.shard(), index, key)).await?.map(|bytes| record::decode(&bytes)).transpose()
+    pub async fn indexed<T: Record + DeserializeOwned>(
+        &self,
+        index: Index,
+        key: &[u8],
+    ) -> Result<Option<T>> {
+        self.get_raw(&keys::index(self.id.shard(), index, key))
+            .await?
+            .map(|bytes| record::decode(&bytes))
+            .transpose()
     }
 
     pub async fn scan(&self, table: Table, scan: Scan) -> Result<Vec<Row>> {
@@ -97,7 +121,10 @@ impl View {
 
     /// What this turn or a pending one has written under the key.
     fn unstored(&self, key: &[u8]) -> Option<Option<Bytes>> {
-        self.writes.get(key).cloned().or_else(|| self.gate.as_ref()?.pending(key))
+        self.writes
+            .get(key)
+            .cloned()
+            .or_else(|| self.gate.as_ref()?.pending(key))
     }
 
     async fn get_raw(&self, key: &[u8]) -> Result<Option<Bytes>> {
@@ -127,7 +154,9 @@ impl View {
                 break;
             }
             // Outside a turn the row can go meanwhile, and the list would then seem to end early.
-            let Some(value) = self.get_raw(&key).await? else { return Err(damage) };
+            let Some(value) = self.get_raw(&key).await? else {
+                return Err(damage);
+            };
             bytes += value.len();
             rows.push((key, value));
         }
@@ -135,7 +164,9 @@ impl View {
     }
 
     async fn scan_around_gaps(&self, scan: &Scan) -> Result<Vec<Row>> {
-        let Some(gate) = &self.gate else { return self.store.scan(scan.clone()).await };
+        let Some(gate) = &self.gate else {
+            return self.store.scan(scan.clone()).await;
+        };
         // Other cells write to an index too, so nothing stays known of it.
         if !keys::is_row(&scan.start) {
             return self.scan_through_writes(gate, scan).await;
@@ -146,7 +177,9 @@ impl View {
             if scan.is_filled_by(rows.len(), bytes) {
                 break;
             }
-            let part = part.limit(scan.limit - rows.len()).max_bytes(scan.max_bytes - bytes);
+            let part = part
+                .limit(scan.limit - rows.len())
+                .max_bytes(scan.max_bytes - bytes);
             let found = self.scan_through_writes(gate, &part).await?;
             bytes += found.iter().map(|(_, value)| value.len()).sum::<usize>();
             rows.extend(found);

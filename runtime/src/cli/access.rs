@@ -42,7 +42,11 @@ pub enum Tokens {
         #[arg(value_name = "APP/PRINCIPAL")]
         holder: InApp,
         /// A role, for the whole app, or for one class, handler or actor
-        #[arg(long = "role", value_name = "ROLE[:CLASS[/HANDLER][@ACTOR]]", required = true)]
+        #[arg(
+            long = "role",
+            value_name = "ROLE[:CLASS[/HANDLER][@ACTOR]]",
+            required = true
+        )]
         grants: Vec<Grant>,
         /// How long it works [default: 90d]
         #[arg(long, value_name = "TIME")]
@@ -81,34 +85,91 @@ pub enum Roles {
 impl Command {
     pub async fn run(self) -> Result<()> {
         match self {
-            Self::Tokens { command: Tokens::Create { holder: InApp(app, principal), grants, lifetime }, client } => {
-                let body = json!({"principal": principal, "grants": grants, "lifetime": lifetime}).to_string();
+            Self::Tokens {
+                command:
+                    Tokens::Create {
+                        holder: InApp(app, principal),
+                        grants,
+                        lifetime,
+                    },
+                client,
+            } => {
+                let body = json!({"principal": principal, "grants": grants, "lifetime": lifetime})
+                    .to_string();
                 client
-                    .tell(Request::new(Method::POST, &[&app, "tokens"]).body(body), |made| plain(&made["token"]))
-                    .await
-            }
-            Self::Tokens { command: Tokens::List { app }, client } => {
-                let columns =
-                    [("id", "/id"), ("principal", "/principal"), ("expires", "/expires_at"), ("grants", "/grants")];
-                client.list(Request::get(&[&app, "tokens"]), &columns).await
-            }
-            Self::Tokens { command: Tokens::Revoke { id: InApp(app, id) }, client } => {
-                client.tell(Request::new(Method::DELETE, &[&app, "tokens", &id]), |_| "Revoked".into()).await
-            }
-            Self::Roles { command: Roles::List { app }, client } => {
-                client
-                    .list(
-                        Request::get(&[&app, "roles"]),
-                        &[("role", "/name"), ("own runs", "/own_runs"), ("capabilities", "/capabilities")],
+                    .tell(
+                        Request::new(Method::POST, &[&app, "tokens"]).body(body),
+                        |made| plain(&made["token"]),
                     )
                     .await
             }
-            Self::Roles { command: Roles::Set { role: InApp(app, name), capabilities, own_runs }, client } => {
-                let body = json!({"capabilities": capabilities, "own_runs": own_runs}).to_string();
-                client.tell(Request::new(Method::PUT, &[&app, "roles", &name]).body(body), |_| "Set".into()).await
+            Self::Tokens {
+                command: Tokens::List { app },
+                client,
+            } => {
+                let columns = [
+                    ("id", "/id"),
+                    ("principal", "/principal"),
+                    ("expires", "/expires_at"),
+                    ("grants", "/grants"),
+                ];
+                client.list(Request::get(&[&app, "tokens"]), &columns).await
             }
-            Self::Roles { command: Roles::Delete { role: InApp(app, name) }, client } => {
-                client.tell(Request::new(Method::DELETE, &[&app, "roles", &name]), |_| "Deleted".into()).await
+            Self::Tokens {
+                command: Tokens::Revoke { id: InApp(app, id) },
+                client,
+            } => {
+                client
+                    .tell(Request::new(Method::DELETE, &[&app, "tokens", &id]), |_| {
+                        "Revoked".into()
+                    })
+                    .await
+            }
+            Self::Roles {
+                command: Roles::List { app },
+                client,
+            } => {
+                client
+                    .list(
+                        Request::get(&[&app, "roles"]),
+                        &[
+                            ("role", "/name"),
+                            ("own runs", "/own_runs"),
+                            ("capabilities", "/capabilities"),
+                        ],
+                    )
+                    .await
+            }
+            Self::Roles {
+                command:
+                    Roles::Set {
+                        role: InApp(app, name),
+                        capabilities,
+                        own_runs,
+                    },
+                client,
+            } => {
+                let body = json!({"capabilities": capabilities, "own_runs": own_runs}).to_string();
+                client
+                    .tell(
+                        Request::new(Method::PUT, &[&app, "roles", &name]).body(body),
+                        |_| "Set".into(),
+                    )
+                    .await
+            }
+            Self::Roles {
+                command:
+                    Roles::Delete {
+                        role: InApp(app, name),
+                    },
+                client,
+            } => {
+                client
+                    .tell(
+                        Request::new(Method::DELETE, &[&app, "roles", &name]),
+                        |_| "Deleted".into(),
+                    )
+                    .await
             }
             Self::Whoami(client) => client.show(Request::of_server(Method::GET, &["me"])).await,
         }

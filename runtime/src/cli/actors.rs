@@ -16,7 +16,9 @@ pub struct Target {
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Call an actor's method, and print its result
-    #[command(after_help = "Example:\n  torpor call counter/counter/a increment-later '{\"ms\": 500}'")]
+    #[command(
+        after_help = "Example:\n  torpor call counter/counter/a increment-later '{\"ms\": 500}'"
+    )]
     Call {
         #[command(flatten)]
         target: Target,
@@ -150,13 +152,39 @@ fn describe_sent(sent: &serde_json::Value) -> String {
 impl Command {
     pub async fn run(self) -> Result<()> {
         match self {
-            Self::Call { target, method, arguments, idempotency_key, client } => {
-                let request = target.actor.request(Method::POST, &["call", &method]).body(arguments.read()?);
-                say(client.text(request.idempotency_key(idempotency_key)).await?)
+            Self::Call {
+                target,
+                method,
+                arguments,
+                idempotency_key,
+                client,
+            } => {
+                let request = target
+                    .actor
+                    .request(Method::POST, &["call", &method])
+                    .body(arguments.read()?);
+                say(client
+                    .text(request.idempotency_key(idempotency_key))
+                    .await?)
             }
-            Self::Send { target, method, arguments, id, delay, sender, no_notify, client } => {
-                let request = target.actor.request(Method::POST, &["send", &method]).body(arguments.read()?);
-                let request = request.query("id", id).query("delay", delay).query("sender", sender);
+            Self::Send {
+                target,
+                method,
+                arguments,
+                id,
+                delay,
+                sender,
+                no_notify,
+                client,
+            } => {
+                let request = target
+                    .actor
+                    .request(Method::POST, &["send", &method])
+                    .body(arguments.read()?);
+                let request = request
+                    .query("id", id)
+                    .query("delay", delay)
+                    .query("sender", sender);
                 let request = request.query("notify", no_notify.then_some(false));
                 client.tell(request, describe_sent).await
             }
@@ -168,35 +196,83 @@ impl Command {
 impl Actors {
     async fn run(self, client: &Client) -> Result<()> {
         let act = async |Target { actor }, method, rest: &[&str], done: &str| {
-            client.tell(actor.request(method, rest), |_| done.into()).await
+            client
+                .tell(actor.request(method, rest), |_| done.into())
+                .await
         };
         match self {
             Self::List { scope } => {
-                let (app, class) = scope.split_once('/').map_or((&*scope, None), |(app, class)| (app, Some(class)));
+                let (app, class) = scope
+                    .split_once('/')
+                    .map_or((&*scope, None), |(app, class)| (app, Some(class)));
                 let request = Request::new(Method::GET, &[app, "actors"]).query("class", class);
-                client.list(request, &[("class", "/class"), ("name", "/name"), ("created", "/created_at")]).await
+                client
+                    .list(
+                        request,
+                        &[
+                            ("class", "/class"),
+                            ("name", "/name"),
+                            ("created", "/created_at"),
+                        ],
+                    )
+                    .await
             }
             Self::Show(Target { actor }) => client.show(actor.request(Method::GET, &[])).await,
             Self::Storage { target, prefix } => {
-                let request = target.actor.request(Method::GET, &["storage"]).query("prefix", prefix);
-                client.list(request, &[("key", "/key"), ("value", "/value"), ("base64", "/base64")]).await
+                let request = target
+                    .actor
+                    .request(Method::GET, &["storage"])
+                    .query("prefix", prefix);
+                client
+                    .list(
+                        request,
+                        &[("key", "/key"), ("value", "/value"), ("base64", "/base64")],
+                    )
+                    .await
             }
             Self::DeadLetters(Target { actor }) => {
-                let columns =
-                    [("seq", "/seq"), ("sender", "/sender"), ("method", "/method"), ("error", "/error/message")];
-                client.list(actor.request(Method::GET, &["dead-letters"]), &columns).await
+                let columns = [
+                    ("seq", "/seq"),
+                    ("sender", "/sender"),
+                    ("method", "/method"),
+                    ("error", "/error/message"),
+                ];
+                client
+                    .list(actor.request(Method::GET, &["dead-letters"]), &columns)
+                    .await
             }
             Self::Redrive { target, seq } => {
-                act(target, Method::POST, &["dead-letters", &seq.to_string(), "redrive"], "Redriven").await
+                act(
+                    target,
+                    Method::POST,
+                    &["dead-letters", &seq.to_string(), "redrive"],
+                    "Redriven",
+                )
+                .await
             }
             Self::Discard { target, seq } => {
-                act(target, Method::DELETE, &["dead-letters", &seq.to_string()], "Discarded").await
+                act(
+                    target,
+                    Method::DELETE,
+                    &["dead-letters", &seq.to_string()],
+                    "Discarded",
+                )
+                .await
             }
             Self::DeadAlarms { app } => {
-                let columns = [("class", "/class"), ("name", "/name"), ("at", "/at"), ("error", "/error/message")];
-                client.list(Request::get(&[&app, "dead-alarms"]), &columns).await
+                let columns = [
+                    ("class", "/class"),
+                    ("name", "/name"),
+                    ("at", "/at"),
+                    ("error", "/error/message"),
+                ];
+                client
+                    .list(Request::get(&[&app, "dead-alarms"]), &columns)
+                    .await
             }
-            Self::RedriveAlarm(target) => act(target, Method::POST, &["alarm", "redrive"], "Redriven").await,
+            Self::RedriveAlarm(target) => {
+                act(target, Method::POST, &["alarm", "redrive"], "Redriven").await
+            }
             Self::Wake(target) => act(target, Method::POST, &["wake"], "Woken").await,
             Self::Sockets(Target { actor }) => {
                 let columns = [
@@ -206,27 +282,52 @@ impl Actors {
                     ("tags", "/tags"),
                     ("attachment", "/attachment"),
                 ];
-                client.list(actor.request(Method::GET, &["sockets"]), &columns).await
+                client
+                    .list(actor.request(Method::GET, &["sockets"]), &columns)
+                    .await
             }
-            Self::Ticket { target: Target { actor }, claims, lifetime } => {
-                let claims = crate::base::text::payload(&claims.read()?, "the claims", &Default::default())?;
-                let body = format!(r#"{{"claims": {claims}, "lifetime": {}}}"#, serde_json::Value::from(lifetime));
-                let socket =
-                    client.url_of(&actor.request(Method::GET, &["socket"]))?.as_str().replacen("http", "ws", 1);
-                let url =
-                    |made: &serde_json::Value| format!("{socket}ticket={}", super::output::plain(&made["ticket"]));
-                client.tell(actor.request(Method::POST, &["tickets"]).body(body), url).await
+            Self::Ticket {
+                target: Target { actor },
+                claims,
+                lifetime,
+            } => {
+                let claims =
+                    crate::base::text::payload(&claims.read()?, "the claims", &Default::default())?;
+                let body = format!(
+                    r#"{{"claims": {claims}, "lifetime": {}}}"#,
+                    serde_json::Value::from(lifetime)
+                );
+                let socket = client
+                    .url_of(&actor.request(Method::GET, &["socket"]))?
+                    .as_str()
+                    .replacen("http", "ws", 1);
+                let url = |made: &serde_json::Value| {
+                    format!("{socket}ticket={}", super::output::plain(&made["ticket"]))
+                };
+                client
+                    .tell(actor.request(Method::POST, &["tickets"]).body(body), url)
+                    .await
             }
-            Self::Export { target, file, state_only } => {
-                let request =
-                    target.actor.request(Method::GET, &["export"]).query("state_only", state_only.then_some(true));
+            Self::Export {
+                target,
+                file,
+                state_only,
+            } => {
+                let request = target
+                    .actor
+                    .request(Method::GET, &["export"])
+                    .query("state_only", state_only.then_some(true));
                 super::data::download(client, request, &file, |_| Ok(Vec::new())).await
             }
             Self::Import { target, file } => {
                 client
-                    .tell(target.actor.request(Method::POST, &["import"]).body(super::client::read_file(file)?), |_| {
-                        "Imported".into()
-                    })
+                    .tell(
+                        target
+                            .actor
+                            .request(Method::POST, &["import"])
+                            .body(super::client::read_file(file)?),
+                        |_| "Imported".into(),
+                    )
                     .await
             }
             Self::Delete(target) => act(target, Method::DELETE, &[], "Deleted").await,

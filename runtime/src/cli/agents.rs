@@ -49,7 +49,9 @@ pub enum Command {
 #[derive(clap::Subcommand)]
 pub enum Secrets {
     /// Store a secret, read from stdin or a file
-    #[command(after_help = "Example:\n  printenv OPENAI_API_KEY | torpor secrets set assistant/model-key")]
+    #[command(
+        after_help = "Example:\n  printenv OPENAI_API_KEY | torpor secrets set assistant/model-key"
+    )]
     Set {
         #[arg(value_name = "APP/NAME")]
         secret: InApp,
@@ -126,17 +128,54 @@ impl Command {
     pub async fn run(self) -> Result<()> {
         let list = |app: &str, what| Request::new(Method::GET, &[app, what]);
         match self {
-            Self::Secrets { command: Secrets::Set { secret: InApp(app, name), file, hosts, unpin }, client } => {
-                let body = json!({"value": read_value(file)?, "hosts": hosts, "unpin": unpin}).to_string();
-                client.tell(Request::new(Method::PUT, &[&app, "secrets", &name]).body(body), |_| "Set".into()).await
+            Self::Secrets {
+                command:
+                    Secrets::Set {
+                        secret: InApp(app, name),
+                        file,
+                        hosts,
+                        unpin,
+                    },
+                client,
+            } => {
+                let body =
+                    json!({"value": read_value(file)?, "hosts": hosts, "unpin": unpin}).to_string();
+                client
+                    .tell(
+                        Request::new(Method::PUT, &[&app, "secrets", &name]).body(body),
+                        |_| "Set".into(),
+                    )
+                    .await
             }
-            Self::Secrets { command: Secrets::List { app }, client } => {
-                client.list(list(&app, "secrets"), &[("name", "/name"), ("set", "/set_at"), ("hosts", "/hosts")]).await
+            Self::Secrets {
+                command: Secrets::List { app },
+                client,
+            } => {
+                client
+                    .list(
+                        list(&app, "secrets"),
+                        &[("name", "/name"), ("set", "/set_at"), ("hosts", "/hosts")],
+                    )
+                    .await
             }
-            Self::Secrets { command: Secrets::Delete { secret: InApp(app, name) }, client } => {
-                client.tell(Request::new(Method::DELETE, &[&app, "secrets", &name]), |_| "Deleted".into()).await
+            Self::Secrets {
+                command:
+                    Secrets::Delete {
+                        secret: InApp(app, name),
+                    },
+                client,
+            } => {
+                client
+                    .tell(
+                        Request::new(Method::DELETE, &[&app, "secrets", &name]),
+                        |_| "Deleted".into(),
+                    )
+                    .await
             }
-            Self::Approvals { command: Approvals::List { app }, client } => {
+            Self::Approvals {
+                command: Approvals::List { app },
+                client,
+            } => {
                 let columns = [
                     ("id", "/id"),
                     ("kind", "/kind"),
@@ -147,13 +186,18 @@ impl Command {
                 ];
                 client.list(list(&app, "approvals"), &columns).await
             }
-            Self::Approvals { command: Approvals::Approve(decision), client } => {
-                decision.send(&client, "approve", "Approved").await
-            }
-            Self::Approvals { command: Approvals::Reject(decision), client } => {
-                decision.send(&client, "reject", "Rejected").await
-            }
-            Self::Pools { command: Pools::List { app }, client } => {
+            Self::Approvals {
+                command: Approvals::Approve(decision),
+                client,
+            } => decision.send(&client, "approve", "Approved").await,
+            Self::Approvals {
+                command: Approvals::Reject(decision),
+                client,
+            } => decision.send(&client, "reject", "Rejected").await,
+            Self::Pools {
+                command: Pools::List { app },
+                client,
+            } => {
                 let columns = [
                     ("pool", "/name"),
                     ("slots", "/slots"),
@@ -164,18 +208,29 @@ impl Command {
                 ];
                 client.list(list(&app, "pools"), &columns).await
             }
-            Self::Pools { command: Pools::Report { pool: InApp(app, pool), health, utilisation }, client } => {
-                let body = json!({"healthy": health == "healthy", "utilisation": utilisation}).to_string();
+            Self::Pools {
+                command:
+                    Pools::Report {
+                        pool: InApp(app, pool),
+                        health,
+                        utilisation,
+                    },
+                client,
+            } => {
+                let body =
+                    json!({"healthy": health == "healthy", "utilisation": utilisation}).to_string();
                 client
-                    .tell(Request::new(Method::PUT, &[&app, "pools", &pool, "health"]).body(body), |_| {
-                        "Reported".into()
-                    })
+                    .tell(
+                        Request::new(Method::PUT, &[&app, "pools", &pool, "health"]).body(body),
+                        |_| "Reported".into(),
+                    )
                     .await
             }
             Self::Quotas { scope, client } => {
-                let request = scope
-                    .parse::<ActorPath>()
-                    .map_or_else(|_| list(&scope, "quotas"), |actor| actor.request(Method::GET, &["quotas"]));
+                let request = scope.parse::<ActorPath>().map_or_else(
+                    |_| list(&scope, "quotas"),
+                    |actor| actor.request(Method::GET, &["quotas"]),
+                );
                 let columns = [
                     ("quota", "/quota"),
                     ("unit", "/unit"),
@@ -191,7 +246,15 @@ impl Command {
 
 impl Decision {
     async fn send(self, client: &Client, action: &str, done: &str) -> Result<()> {
-        let request = Request::new(Method::POST, &[&self.approval.0, "approvals", &self.approval.1, action]);
-        client.tell(request.body(json!({"comment": self.comment}).to_string()), |_| done.into()).await
+        let request = Request::new(
+            Method::POST,
+            &[&self.approval.0, "approvals", &self.approval.1, action],
+        );
+        client
+            .tell(
+                request.body(json!({"comment": self.comment}).to_string()),
+                |_| done.into(),
+            )
+            .await
     }
 }

@@ -66,24 +66,58 @@ pub enum Command {
 impl Command {
     pub async fn run(self) -> Result<()> {
         match self {
-            Self::Deploy { dir, vars, no_build, client } => {
+            Self::Deploy {
+                dir,
+                vars,
+                no_build,
+                client,
+            } => {
                 let bundle = super::packs::load(dir, no_build).await?;
-                deploy(&client, vars.into_iter().fold(bundle, |bundle, (name, value)| bundle.var(name, value))).await
+                deploy(
+                    &client,
+                    vars.into_iter()
+                        .fold(bundle, |bundle, (name, value)| bundle.var(name, value)),
+                )
+                .await
             }
-            Self::Apps { app: Some(app), client } => client.show(Request::new(Method::GET, &[&app])).await,
+            Self::Apps {
+                app: Some(app),
+                client,
+            } => client.show(Request::new(Method::GET, &[&app])).await,
             Self::Apps { app: None, client } => {
-                client.list(Request::new(Method::GET, &[]), &[("app", "/name"), ("version", "/version")]).await
+                client
+                    .list(
+                        Request::new(Method::GET, &[]),
+                        &[("app", "/name"), ("version", "/version")],
+                    )
+                    .await
             }
             Self::Versions { app, client } => {
-                let columns = [("version", "/version"), ("current", "/current"), ("deployed", "/deployed_at")];
-                client.list(Request::new(Method::GET, &[&app, "versions"]), &columns).await
+                let columns = [
+                    ("version", "/version"),
+                    ("current", "/current"),
+                    ("deployed", "/deployed_at"),
+                ];
+                client
+                    .list(Request::new(Method::GET, &[&app, "versions"]), &columns)
+                    .await
             }
-            Self::Rollback { app, version, removed_classes, client } => {
+            Self::Rollback {
+                app,
+                version,
+                removed_classes,
+                client,
+            } => {
                 let body = json!({"version": version, "removed_classes": removed_classes});
-                let request = Request::new(Method::POST, &[&app, "rollback"]).body(body.to_string());
+                let request =
+                    Request::new(Method::POST, &[&app, "rollback"]).body(body.to_string());
                 client.tell(request, |answer| serving(&app, answer)).await
             }
-            Self::Logs { source, follow, client } => logs(&client, &source, follow).await,
+            Self::Logs {
+                source,
+                follow,
+                client,
+            } => logs(&client, &source, follow).await,
         }
     }
 }
@@ -92,11 +126,21 @@ fn serving(app: &str, version: &Value) -> String {
     format!("Serving {app} version {}", version["version"])
 }
 
-async fn deploy(client: &Client, Bundle { name, manifest, components, vars }: Bundle) -> Result<()> {
+async fn deploy(
+    client: &Client,
+    Bundle {
+        name,
+        manifest,
+        components,
+        vars,
+    }: Bundle,
+) -> Result<()> {
     let mut digests = BTreeMap::new();
     for (path, bytes) in components {
         let _progress = progress(format!("Uploading {path} ({} KiB)", bytes.len() / 1024));
-        let uploaded = client.value(Request::new(Method::POST, &[&name, "components"]).body(bytes)).await?;
+        let uploaded = client
+            .value(Request::new(Method::POST, &[&name, "components"]).body(bytes))
+            .await?;
         digests.insert(path, uploaded["digest"].clone());
     }
     let release = json!({"manifest": manifest, "components": digests, "vars": vars});
@@ -113,7 +157,9 @@ async fn deploy(client: &Client, Bundle { name, manifest, components, vars }: Bu
 async fn logs(client: &Client, source: &str, follow: bool) -> Result<()> {
     let mut parts = source.splitn(3, '/');
     let request = Request::new(Method::GET, &[parts.next().unwrap_or_default(), "logs"]);
-    let request = request.query("class", parts.next()).query("name", parts.next());
+    let request = request
+        .query("class", parts.next())
+        .query("name", parts.next());
     let mut from = None;
     loop {
         let page = client.value(request.clone().query("from", from)).await?;
@@ -121,7 +167,11 @@ async fn logs(client: &Client, source: &str, follow: bool) -> Result<()> {
             from = line["seq"].as_u64().map(|seq| seq + 1);
             let [at, class, name, stream, text] =
                 ["at", "class", "name", "stream", "text"].map(|key| plain(&line[key]));
-            if client.json { say(line)? } else { say(format_args!("{at} {class}/{name} {stream}: {text}"))? }
+            if client.json {
+                say(line)?
+            } else {
+                say(format_args!("{at} {class}/{name} {stream}: {text}"))?
+            }
         }
         if !follow {
             return Ok(());

@@ -59,7 +59,9 @@ async fn export(client: &Client, app: &str) -> Result<()> {
     }
     let mut cursor = None;
     loop {
-        let request = Request::get(&[app, "audit"]).query("limit", Some(1000)).query("cursor", cursor);
+        let request = Request::get(&[app, "audit"])
+            .query("limit", Some(1000))
+            .query("cursor", cursor);
         let Lines { items, next } = serde_json::from_str(&client.text(request).await?)?;
         items.iter().try_for_each(say)?;
         if next.is_none() {
@@ -75,21 +77,31 @@ fn verify(file: &Path, key: Option<String>, head: Option<PathBuf>) -> Result<u64
             .with_context(|| format!("{} is not what `torpor audit head` prints", path.display()))
     };
     let head = head.map(read).transpose()?;
-    let key = key.or_else(|| head.as_ref().map(|head| head.public_key.clone())).unwrap_or_default();
-    let mut verifier = head.into_iter().fold(AuditVerifier::new(&key)?, AuditVerifier::with_head);
-    let mut source =
-        BufReader::new(std::fs::File::open(file).with_context(|| format!("cannot read {}", file.display()))?);
-    ensure!(!source.fill_buf()?.iter().take(4).any(|byte| *byte == 0), "the file is UTF-16; save the export as UTF-8");
+    let key = key
+        .or_else(|| head.as_ref().map(|head| head.public_key.clone()))
+        .unwrap_or_default();
+    let mut verifier = head
+        .into_iter()
+        .fold(AuditVerifier::new(&key)?, AuditVerifier::with_head);
+    let mut source = BufReader::new(
+        std::fs::File::open(file).with_context(|| format!("cannot read {}", file.display()))?,
+    );
+    ensure!(
+        !source.fill_buf()?.iter().take(4).any(|byte| *byte == 0),
+        "the file is UTF-16; save the export as UTF-8"
+    );
     for line in source.lines() {
         let line = line.context("the file is not UTF-8; save the export in that encoding")?;
         match line.trim_start_matches('\u{feff}').trim() {
             "" => {}
-            entry => verifier
-                .push(entry)
-                .map_err(|fault| anyhow::anyhow!("the chain does not verify: {}", fault.message()))?,
+            entry => verifier.push(entry).map_err(|fault| {
+                anyhow::anyhow!("the chain does not verify: {}", fault.message())
+            })?,
         }
     }
-    verifier.finish().map_err(|fault| anyhow::anyhow!("the chain does not verify: {}", fault.message()))
+    verifier
+        .finish()
+        .map_err(|fault| anyhow::anyhow!("the chain does not verify: {}", fault.message()))
 }
 
 impl Audit {
@@ -106,12 +118,20 @@ impl Audit {
                     ("details", "/details"),
                 ];
                 client
-                    .list_up_to(Request::get(&[&app, "audit"]).query("reverse", Some(true)), &columns, limit.get())
+                    .list_up_to(
+                        Request::get(&[&app, "audit"]).query("reverse", Some(true)),
+                        &columns,
+                        limit.get(),
+                    )
                     .await
             }
             Command::Export { app } => export(client, &app).await,
             Command::Head { app } => client.show(Request::get(&[&app, "audit", "head"])).await,
-            Command::Rotate { app } => client.show(Request::new(Method::POST, &[&app, "audit", "rotate"])).await,
+            Command::Rotate { app } => {
+                client
+                    .show(Request::new(Method::POST, &[&app, "audit", "rotate"]))
+                    .await
+            }
             Command::Verify { file, key, head } => match verify(&file, key, head) {
                 Ok(entries) if client.json => say(json!({"valid": true, "entries": entries})),
                 Ok(entries) => say(format_args!("All {entries} entries verify")),

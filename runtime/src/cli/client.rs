@@ -14,8 +14,12 @@ use crate::base::{numbers, text};
 use crate::sandbox::egress::tls;
 
 /// Of a ledger, or of a run's log.
-pub const ENTRY_COLUMNS: &[(&str, &str)] =
-    &[("seq", "/seq"), ("at", "/at"), ("kind", "/kind"), ("payload", "/payload")];
+pub const ENTRY_COLUMNS: &[(&str, &str)] = &[
+    ("seq", "/seq"),
+    ("at", "/at"),
+    ("kind", "/kind"),
+    ("payload", "/payload"),
+];
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Server")]
@@ -53,33 +57,58 @@ impl Request {
 
     pub fn of_server(method: Method, path: &[&str]) -> Self {
         let path = path.iter().map(|segment| (*segment).into()).collect();
-        Self { method, path, query: Vec::new(), idempotency_key: None, body: bytes::Bytes::new() }
+        Self {
+            method,
+            path,
+            query: Vec::new(),
+            idempotency_key: None,
+            body: bytes::Bytes::new(),
+        }
     }
 
     pub fn query(mut self, name: &str, value: Option<impl ToString>) -> Self {
-        self.query.extend(value.map(|value| (name.into(), value.to_string())));
+        self.query
+            .extend(value.map(|value| (name.into(), value.to_string())));
         self
     }
 
     pub fn idempotency_key(self, idempotency_key: Option<String>) -> Self {
-        Self { idempotency_key, ..self }
+        Self {
+            idempotency_key,
+            ..self
+        }
     }
 
     pub fn body(self, body: impl Into<bytes::Bytes>) -> Self {
-        Self { body: body.into(), ..self }
+        Self {
+            body: body.into(),
+            ..self
+        }
     }
 }
 
 impl Client {
     /// It ends in `?` if the request has no query.
     pub fn url_of(&self, request: &Request) -> Result<Url> {
-        let not_a_url =
-            || anyhow!("{:?} is not a URL such as http://127.0.0.1:7420; set TORPOR_URL or --url", self.url);
-        if let Some(segment) = request.path.iter().find(|segment| matches!(segment.as_str(), "" | "." | "..")) {
+        let not_a_url = || {
+            anyhow!(
+                "{:?} is not a URL such as http://127.0.0.1:7420; set TORPOR_URL or --url",
+                self.url
+            )
+        };
+        if let Some(segment) = request
+            .path
+            .iter()
+            .find(|segment| matches!(segment.as_str(), "" | "." | ".."))
+        {
             bail!("{segment:?} cannot be a name");
         }
         let mut url = Url::parse(self.url.trim()).map_err(|_| not_a_url())?;
-        url.path_segments_mut().map_err(|()| not_a_url())?.pop_if_empty().push("v1").extend(&request.path);
+        url.path_segments_mut()
+            .map_err(|()| not_a_url())?
+            .pop_if_empty()
+            .push("v1")
+            .extend(&request.path);
         url.query_pairs_mut().extend_pairs(&request.query);
         Ok(url)
     }
@@ -88,10 +117,16 @@ impl Client {
     pub async fn open(&self, request: Request) -> Result<reqwest::Response> {
         let url = self.url_of(&request)?;
         // In clear, a proxy would see the token.
-        let client =
-            if url.scheme() == "http" { tls::plain_client_builder()?.no_proxy() } else { tls::client_builder()? };
+        let client = if url.scheme() == "http" {
+            tls::plain_client_builder()?.no_proxy()
+        } else {
+            tls::client_builder()?
+        };
         let client = client.connect_timeout(std::time::Duration::from_secs(10));
-        let mut builder = client.build()?.request(request.method, url).body(request.body);
+        let mut builder = client
+            .build()?
+            .request(request.method, url)
+            .body(request.body);
         if let Some(token) = &self.token {
             builder = builder.bearer_auth(token.trim());
         }
@@ -129,13 +164,22 @@ impl Client {
     }
 
     /// Prints the answer as JSON, or else what `describe` makes of it.
-    pub async fn tell(&self, request: Request, describe: impl FnOnce(&Value) -> String) -> Result<()> {
+    pub async fn tell(
+        &self,
+        request: Request,
+        describe: impl FnOnce(&Value) -> String,
+    ) -> Result<()> {
         let answer = self.text(request).await?;
-        if self.json { say(answer) } else { say(describe(&numbers::parse(&answer)?)) }
+        if self.json {
+            say(answer)
+        } else {
+            say(describe(&numbers::parse(&answer)?))
+        }
     }
 
     pub async fn show(&self, request: Request) -> Result<()> {
-        self.tell(request, |answer| numbers::restore(format!("{answer:#}"))).await
+        self.tell(request, |answer| numbers::restore(format!("{answer:#}")))
+            .await
     }
 
     /// Prints every page of a list.
@@ -143,7 +187,12 @@ impl Client {
         self.list_up_to(request, columns, usize::MAX).await
     }
 
-    pub async fn list_up_to(&self, request: Request, columns: &[(&str, &str)], max: usize) -> Result<()> {
+    pub async fn list_up_to(
+        &self,
+        request: Request,
+        columns: &[(&str, &str)],
+        max: usize,
+    ) -> Result<()> {
         #[derive(serde::Serialize, serde::Deserialize, Default)]
         struct Listing {
             items: Vec<Box<RawValue>>,
@@ -152,7 +201,14 @@ impl Client {
         let mut all = Listing::default();
         loop {
             let limit = (max - all.items.len()).min(1000);
-            let page = self.text(request.clone().query("limit", Some(limit)).query("cursor", all.next.take())).await?;
+            let page = self
+                .text(
+                    request
+                        .clone()
+                        .query("limit", Some(limit))
+                        .query("cursor", all.next.take()),
+                )
+                .await?;
             let Listing { items, next } = serde_json::from_str(&page)?;
             all.items.extend(items);
             all.next = next;
@@ -163,7 +219,11 @@ impl Client {
         if self.json {
             return say(serde_json::to_string(&all)?);
         }
-        let rows: Vec<Value> = all.items.iter().map(|item| numbers::parse(item.get())).collect::<Result<_, _>>()?;
+        let rows: Vec<Value> = all
+            .items
+            .iter()
+            .map(|item| numbers::parse(item.get()))
+            .collect::<Result<_, _>>()?;
         output::table(&rows, columns)
     }
 
@@ -184,7 +244,12 @@ impl Client {
     /// Prints the items of a numbered list as they come, each as a line of JSON or of `columns`.
     ///
     /// It connects again where it was cut off, until the server says that there is no more.
-    pub async fn follow(&self, request: Request, from: u64, columns: &[(&str, &str)]) -> Result<Value> {
+    pub async fn follow(
+        &self,
+        request: Request,
+        from: u64,
+        columns: &[(&str, &str)],
+    ) -> Result<Value> {
         let print = |item: &Value| {
             say(columns
                 .iter()
@@ -210,9 +275,13 @@ impl Client {
                 pending.extend(chunk);
                 while let Some(end) = pending.iter().position(|byte| *byte == b'\n') {
                     let line = String::from_utf8(pending.drain(..=end).collect())?;
-                    let Some(json) = line.strip_prefix("data:").map(str::trim) else { continue };
+                    let Some(json) = line.strip_prefix("data:").map(str::trim) else {
+                        continue;
+                    };
                     let item: Value = numbers::parse(json)?;
-                    let Some(seq) = item["seq"].as_u64() else { continue };
+                    let Some(seq) = item["seq"].as_u64() else {
+                        continue;
+                    };
                     from = from.max(seq + 1);
                     if self.json {
                         say(json)?
@@ -224,7 +293,9 @@ impl Client {
                     }
                 }
             }
-            response = self.open_patiently(request.clone().query("from", Some(from))).await?;
+            response = self
+                .open_patiently(request.clone().query("from", Some(from)))
+                .await?;
         }
         Ok(Value::Null)
     }
@@ -252,7 +323,10 @@ impl FromStr for ActorPath {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let parts: Vec<String> = text.splitn(3, '/').map(Into::into).collect();
-        parts.try_into().map(Self).map_err(|_| "name an actor as APP/CLASS/NAME, such as counter/counter/a")
+        parts
+            .try_into()
+            .map(Self)
+            .map_err(|_| "name an actor as APP/CLASS/NAME, such as counter/counter/a")
     }
 }
 
@@ -277,7 +351,9 @@ pub struct Input {
 
 impl Input {
     pub fn read(self) -> Result<String> {
-        let Some(input) = self.input else { return Ok(String::new()) };
+        let Some(input) = self.input else {
+            return Ok(String::new());
+        };
         let (source, bytes) = match input.strip_prefix('@') {
             Some(path) => (path, read_file(path)?),
             None if input == "-" => {
@@ -289,7 +365,10 @@ impl Input {
         };
         let json = text::decode(&bytes).map_err(|error| error.context(source))?;
         // It is what a failed export or pipe leaves, and would pass for no arguments.
-        anyhow::ensure!(!json.trim().is_empty(), "{source} is empty; put JSON in it, or leave the argument out");
+        anyhow::ensure!(
+            !json.trim().is_empty(),
+            "{source} is empty; put JSON in it, or leave the argument out"
+        );
         Ok(json)
     }
 }

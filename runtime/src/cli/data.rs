@@ -51,7 +51,9 @@ pub enum Command {
         data: PathBuf,
     },
     /// Make a damaged data folder, which no server has open, usable again, and list what is lost
-    #[command(after_help = "It drops the commits from the first damaged one on, and keeps a copy of the commit log.")]
+    #[command(
+        after_help = "It drops the commits from the first damaged one on, and keeps a copy of the commit log."
+    )]
     Recover {
         /// The folder that holds all state
         #[arg(long, value_name = "DIR", default_value = ".torpor")]
@@ -68,16 +70,27 @@ pub async fn download(
     path: &Path,
     check: fn(&Path) -> crate::Result<Vec<String>>,
 ) -> Result<()> {
-    let dir = path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let dir = path
+        .parent()
+        .filter(|dir| !dir.as_os_str().is_empty())
+        .unwrap_or(Path::new("."));
     let cannot = || format!("cannot write {}", path.display());
     let mut file = tempfile::NamedTempFile::new_in(dir).with_context(cannot)?;
     let mut bytes = 0;
     let mut response = client.open(request).await?;
     let progress = progress(String::new());
-    while let Some(chunk) = response.chunk().await.context("the server broke off; see its log, and try again")? {
+    while let Some(chunk) = response
+        .chunk()
+        .await
+        .context("the server broke off; see its log, and try again")?
+    {
         file.write_all(&chunk).with_context(cannot)?;
         bytes += chunk.len() as u64;
-        progress.set_message(format!("Writing {} ({})", path.display(), HumanBytes(bytes)));
+        progress.set_message(format!(
+            "Writing {} ({})",
+            path.display(),
+            HumanBytes(bytes)
+        ));
     }
     let left_out = check(file.path())?;
     file.as_file()
@@ -89,42 +102,69 @@ pub async fn download(
     if client.json {
         say(json!({"file": path, "bytes": bytes, "left_out": left_out}))?;
     } else {
-        say(format_args!("Wrote {} ({})", path.display(), HumanBytes(bytes)))?;
+        say(format_args!(
+            "Wrote {} ({})",
+            path.display(),
+            HumanBytes(bytes)
+        ))?;
     }
     if left_out.is_empty() {
         return Ok(());
     }
-    let message = "the backup has all but these values, which are damaged; write them again or delete them";
-    bail!("{}: {message}:{}", ErrorKind::StoreDamaged.code(), list(&left_out))
+    let message =
+        "the backup has all but these values, which are damaged; write them again or delete them";
+    bail!(
+        "{}: {message}:{}",
+        ErrorKind::StoreDamaged.code(),
+        list(&left_out)
+    )
 }
 
 /// Each item on an indented line of its own.
 fn list(items: &[String]) -> String {
-    items.iter().map(|item| format!("\n  {}", printable(item))).collect()
+    items
+        .iter()
+        .map(|item| format!("\n  {}", printable(item)))
+        .collect()
 }
 
 fn show_recovery(recovery: &Recovery) -> Result<()> {
     if recovery.is_database_garbled {
-        say("The database's file was garbled. Some rows may be missing or have earlier values; which cannot be told.")?;
+        say(
+            "The database's file was garbled. Some rows may be missing or have earlier values; which cannot be told.",
+        )?;
     }
     match (recovery.lost_commits, recovery.kept_until) {
         (0, _) if recovery.is_database_garbled => {}
         (0, _) => say("No commit is lost.")?,
-        (count, Some(time)) => say(format_args!("Lost: the last {count} commits. The store is as it was at {time}."))?,
+        (count, Some(time)) => say(format_args!(
+            "Lost: the last {count} commits. The store is as it was at {time}."
+        ))?,
         (count, None) => say(format_args!("Lost: the last {count} commits."))?,
     }
     if !recovery.affected.is_empty() {
-        say(format_args!("They had changed:{}", list(&recovery.affected)))?;
+        say(format_args!(
+            "They had changed:{}",
+            list(&recovery.affected)
+        ))?;
     }
     if recovery.unreadable_commits > 0 {
-        say(format_args!("What {} of them had changed can no longer be read.", recovery.unreadable_commits))?;
+        say(format_args!(
+            "What {} of them had changed can no longer be read.",
+            recovery.unreadable_commits
+        ))?;
     }
     if let Some(folder) = &recovery.saved_log {
-        say(format_args!("The damaged log is kept in {}, which you can delete.", folder.display()))?;
+        say(format_args!(
+            "The damaged log is kept in {}, which you can delete.",
+            folder.display()
+        ))?;
     }
     if !recovery.damaged_values.is_empty() {
         let values = list(&recovery.damaged_values);
-        say(format_args!("These values are damaged; write them again or delete them:{values}"))?;
+        say(format_args!(
+            "These values are damaged; write them again or delete them:{values}"
+        ))?;
     }
     say("The server can be started.")
 }
@@ -133,7 +173,9 @@ impl Command {
     pub async fn run(self) -> Result<()> {
         match self {
             Self::Cluster { client } => {
-                let cluster = client.value(Request::of_server(Method::GET, &["cluster"])).await?;
+                let cluster = client
+                    .value(Request::of_server(Method::GET, &["cluster"]))
+                    .await?;
                 if client.json {
                     return say(cluster);
                 }
@@ -145,8 +187,17 @@ impl Command {
                     ("since", "/started_at"),
                     ("lease until", "/expires_at"),
                 ];
-                table(cluster["nodes"].as_array().map_or(&[], Vec::as_slice), &columns)?;
-                match cluster["shards"].as_array().into_iter().flatten().filter(|owner| owner.is_null()).count() {
+                table(
+                    cluster["nodes"].as_array().map_or(&[], Vec::as_slice),
+                    &columns,
+                )?;
+                match cluster["shards"]
+                    .as_array()
+                    .into_iter()
+                    .flatten()
+                    .filter(|owner| owner.is_null())
+                    .count()
+                {
                     0 => Ok(()),
                     count => say(format_args!("{count} shards have no owner just now")),
                 }
@@ -160,18 +211,32 @@ impl Command {
                 // A database needs nothing of the data folder, which a server may be using.
                 let scratch = place.database().map(|_| tempfile::tempdir()).transpose()?;
                 let data = scratch.as_ref().map_or(&*place.data, |dir| dir.path());
-                let left_out = place.builder().restore_and_list_left_out(data, file).await?;
+                let left_out = place
+                    .builder()
+                    .restore_and_list_left_out(data, file)
+                    .await?;
                 drop(progress);
                 if !left_out.is_empty() {
-                    say(format_args!("The backup lacks these values, which were damaged:{}", list(&left_out)))?;
+                    say(format_args!(
+                        "The backup lacks these values, which were damaged:{}",
+                        list(&left_out)
+                    ))?;
                 }
                 say("Restored. Start the server with the master key that it had")
             }
-            Self::Prune { app, preview: Some(retention), client } => {
-                super::retention::preview(&client, &app, &retention).await
-            }
-            Self::Prune { app, preview: None, client } => {
-                client.show(Request::new(Method::POST, &[&app, "prune"])).await
+            Self::Prune {
+                app,
+                preview: Some(retention),
+                client,
+            } => super::retention::preview(&client, &app, &retention).await,
+            Self::Prune {
+                app,
+                preview: None,
+                client,
+            } => {
+                client
+                    .show(Request::new(Method::POST, &[&app, "prune"]))
+                    .await
             }
             Self::Compact { data } => {
                 let progress = progress(format!("Rewriting {}", data.display()));

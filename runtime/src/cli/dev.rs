@@ -33,7 +33,10 @@ impl Dev {
         let listener = self.host.bind(Some(&access)).await?;
         let mut watched = Vec::new();
         for dir in &self.dirs {
-            watched.push((Sources::watch(dir, &self.host.place.data)?, super::build(dir.clone()).await?));
+            watched.push((
+                Sources::watch(dir, &self.host.place.data)?,
+                super::build(dir.clone()).await?,
+            ));
         }
         let bundles: Vec<Bundle> = watched.iter().map(|(_, bundle)| bundle.clone()).collect();
         let runtime = self.host.open(&listener, &bundles).await?;
@@ -45,15 +48,28 @@ impl Dev {
             }
             suggest_calls(&runtime, &bundles, address)
         };
-        self.host.serve(&runtime, listener, access, deploy_all).await
+        self.host
+            .serve(&runtime, listener, access, deploy_all)
+            .await
     }
 }
 
 /// Prints a call that works, taken from the first class that has a method without arguments.
-fn suggest_calls(runtime: &Runtime, bundles: &[Bundle], address: std::net::SocketAddr) -> Result<()> {
-    for app in bundles.iter().filter_map(|bundle| runtime.app(bundle.name()).info().ok()) {
+fn suggest_calls(
+    runtime: &Runtime,
+    bundles: &[Bundle],
+    address: std::net::SocketAddr,
+) -> Result<()> {
+    for app in bundles
+        .iter()
+        .filter_map(|bundle| runtime.app(bundle.name()).info().ok())
+    {
         for (class, info) in &app.classes {
-            let Some((method, _)) = info.methods.iter().rfind(|(_, method)| method.input["required"].is_null()) else {
+            let Some((method, _)) = info
+                .methods
+                .iter()
+                .rfind(|(_, method)| method.input["required"].is_null())
+            else {
                 continue;
             };
             let app = &app.name;
@@ -85,25 +101,35 @@ struct Sources {
 /// Whether an entry of a watched folder is the author's, and not a tool's.
 fn is_source(path: &Path, outputs: &[PathBuf]) -> bool {
     let name = path.file_name().unwrap_or_default().to_string_lossy();
-    let is_output = matches!(&*name, "target" | "node_modules" | "__pycache__" | "Cargo.lock")
-        || name.ends_with(".log")
+    let is_output = matches!(
+        &*name,
+        "target" | "node_modules" | "__pycache__" | "Cargo.lock"
+    ) || name.ends_with(".log")
         || outputs.iter().any(|output| path.starts_with(output));
     !(is_output || name.starts_with('.') || name.ends_with('~') || path.join("pyvenv.cfg").exists())
 }
 
 impl Sources {
     fn watch(dir: &Path, data: &Path) -> Result<Self> {
-        let dir =
-            dir.canonicalize().with_context(|| format!("cannot open {}; name the folder of an app", dir.display()))?;
-        ensure!(dir.is_dir(), "{} is not the folder of an app; serve a pack with `torpor serve --app`", dir.display());
+        let dir = dir
+            .canonicalize()
+            .with_context(|| format!("cannot open {}; name the folder of an app", dir.display()))?;
+        ensure!(
+            dir.is_dir(),
+            "{} is not the folder of an app; serve a pack with `torpor serve --app`",
+            dir.display()
+        );
         let mut outputs = vec![std::path::absolute(data)?];
         let (changed, changes) = mpsc::channel(1);
         // What Torpor builds is no reason to build again; a component that the author's own tool builds is.
         outputs.extend(Language::of(&dir).map(|_| dir.join("build")));
         let ignored = outputs.clone();
         let watcher = notify::recommended_watcher(move |event: notify::Result<Event>| {
-            let Ok(Event { kind: EventKind::Create(_) | EventKind::Modify(_) | EventKind::Remove(_), paths, .. }) =
-                event
+            let Ok(Event {
+                kind: EventKind::Create(_) | EventKind::Modify(_) | EventKind::Remove(_),
+                paths,
+                ..
+            }) = event
             else {
                 return;
             };
@@ -112,7 +138,12 @@ impl Sources {
                 let _ = changed.try_send(());
             }
         })?;
-        let mut sources = Self { dir, outputs, watcher, changes };
+        let mut sources = Self {
+            dir,
+            outputs,
+            watcher,
+            changes,
+        };
         sources.cover_folders().map(|()| sources)
     }
 
@@ -122,7 +153,9 @@ impl Sources {
         let mut seen = HashSet::new();
         while let Some(folder) = pending.pop() {
             // A folder can go at any moment, and a link can lead in a circle.
-            let (Ok(real), Ok(entries)) = (folder.canonicalize(), folder.read_dir()) else { continue };
+            let (Ok(real), Ok(entries)) = (folder.canonicalize(), folder.read_dir()) else {
+                continue;
+            };
             if !seen.insert(real) {
                 continue;
             }

@@ -56,15 +56,27 @@ pub struct Scope {
 impl Scope {
     /// The app, and its entry in the setting `halted`.
     fn entry(&self) -> InApp {
-        let (app, class) = self.scope.split_once('/').unwrap_or((&self.scope, crate::cell::WHOLE_APP));
+        let (app, class) = self
+            .scope
+            .split_once('/')
+            .unwrap_or((&self.scope, crate::cell::WHOLE_APP));
         InApp(app.into(), class.into())
     }
 }
 
 /// Another entry may still cover what was unhalted, so this says what is left.
 fn still_halted(settings: &Value) -> String {
-    let halted: Vec<_> = settings["halted"].as_array().into_iter().flatten().map(plain).collect();
-    if halted.is_empty() { "Nothing is halted".into() } else { format!("Still halted: {}", halted.join(", ")) }
+    let halted: Vec<_> = settings["halted"]
+        .as_array()
+        .into_iter()
+        .flatten()
+        .map(plain)
+        .collect();
+    if halted.is_empty() {
+        "Nothing is halted".into()
+    } else {
+        format!("Still halted: {}", halted.join(", "))
+    }
 }
 
 #[derive(clap::Subcommand)]
@@ -128,7 +140,10 @@ pub enum Sources {
 }
 
 fn entry(InApp(app, entry): &InApp, setting: &str, is_in: bool) -> Request {
-    Request::new(if is_in { Method::PUT } else { Method::DELETE }, &[app, "settings", setting, entry])
+    Request::new(
+        if is_in { Method::PUT } else { Method::DELETE },
+        &[app, "settings", setting, entry],
+    )
 }
 
 /// Without a percentage, each handler is shown under the one that is set for it.
@@ -137,9 +152,15 @@ async fn show_dark_launch(client: &Client, app: &str, percent: Option<u8>) -> Re
     let settings = client.value(Request::get(&[app, "settings"])).await?;
     let mut rows = Vec::new();
     for (class, described) in info["classes"].as_object().into_iter().flatten() {
-        for handler in described["runs"].as_object().into_iter().flat_map(Map::keys) {
+        for handler in described["runs"]
+            .as_object()
+            .into_iter()
+            .flat_map(Map::keys)
+        {
             let position = crate::govern::dark_launch_position(handler);
-            let percent = percent.map(u64::from).or(settings["dark_launch"][handler].as_u64());
+            let percent = percent
+                .map(u64::from)
+                .or(settings["dark_launch"][handler].as_u64());
             let included = percent.is_none_or(|percent| u64::from(position) < percent);
             rows.push(json!({"class": class, "handler": handler, "position": position, "percent": percent, "included": included}));
         }
@@ -161,21 +182,31 @@ async fn show_dark_launch(client: &Client, app: &str, percent: Option<u8>) -> Re
 
 /// Takes an entry out of a setting, and names what still keeps that control in effect for it or for a part of it.
 async fn lift(client: &Client, part: &InApp, setting: &str, done: &str) -> Result<()> {
-    client.tell(entry(part, setting, false), |_| done.into()).await?;
+    client
+        .tell(entry(part, setting, false), |_| done.into())
+        .await?;
     if client.json {
         return Ok(());
     }
     let InApp(app, target) = part;
     // The entry is out already, so a token that may not read the controls is no failure.
-    let Ok(mut listed) = client.value(Request::get(&[app, "controls"])).await else { return Ok(()) };
+    let Ok(mut listed) = client.value(Request::get(&[app, "controls"])).await else {
+        return Ok(());
+    };
     let controls: Vec<crate::Control> = serde_json::from_value(listed["items"].take())?;
-    let is_part_of = |member: &str, class: &str| member.split_once('/').is_some_and(|(own, _)| own == class);
+    let is_part_of =
+        |member: &str, class: &str| member.split_once('/').is_some_and(|(own, _)| own == class);
     for control in controls {
-        let overlaps =
-            control.target == *target || is_part_of(&control.target, target) || is_part_of(target, &control.target);
+        let overlaps = control.target == *target
+            || is_part_of(&control.target, target)
+            || is_part_of(target, &control.target);
         if control.setting == setting && overlaps {
-            let sources = crate::base::text::choices(control.sources.iter().map(crate::base::text::variant));
-            say(output::printable(&format!("But `{setting}` still holds for {}, from {sources}", control.target)))?;
+            let sources =
+                crate::base::text::choices(control.sources.iter().map(crate::base::text::variant));
+            say(output::printable(&format!(
+                "But `{setting}` still holds for {}, from {sources}",
+                control.target
+            )))?;
         }
     }
     Ok(())
@@ -185,31 +216,65 @@ impl Control {
     async fn run(self, client: &Client) -> Result<()> {
         let (request, done) = match self {
             Self::Show { app } => {
-                let columns = [("setting", "/setting"), ("target", "/target"), ("from", "/sources")];
-                return client.list(Request::get(&[&app, "controls"]), &columns).await;
+                let columns = [
+                    ("setting", "/setting"),
+                    ("target", "/target"),
+                    ("from", "/sources"),
+                ];
+                return client
+                    .list(Request::get(&[&app, "controls"]), &columns)
+                    .await;
             }
-            Self::Kill { part: Part { part }, cancel } => {
-                (entry(&part, "kill_switch", true).query("cancel", Some(cancel)), "Its runs are denied")
-            }
+            Self::Kill {
+                part: Part { part },
+                cancel,
+            } => (
+                entry(&part, "kill_switch", true).query("cancel", Some(cancel)),
+                "Its runs are denied",
+            ),
             Self::Revive(Part { part }) => {
                 return lift(client, &part, "kill_switch", "Its own kill switch is off").await;
             }
             Self::Pause(Part { part }) => (entry(&part, "paused", true), "Its new runs are held"),
-            Self::Resume(Part { part }) => return lift(client, &part, "paused", "Its own pause is over").await,
+            Self::Resume(Part { part }) => {
+                return lift(client, &part, "paused", "Its own pause is over").await;
+            }
             Self::Halt(scope) => (entry(&scope.entry(), "halted", true), "It is halted"),
-            Self::Unhalt(scope) => return client.tell(entry(&scope.entry(), "halted", false), still_halted).await,
+            Self::Unhalt(scope) => {
+                return client
+                    .tell(entry(&scope.entry(), "halted", false), still_halted)
+                    .await;
+            }
             Self::Isolate(Part { part }) => (entry(&part, "isolated", true), "It is isolated"),
             Self::Rejoin(Part { part }) => (entry(&part, "isolated", false), "It is not isolated"),
             Self::RequireApproval { handler, off: true } => {
-                return lift(client, &handler, "require_approval", "This setting asks for no approval").await;
+                return lift(
+                    client,
+                    &handler,
+                    "require_approval",
+                    "This setting asks for no approval",
+                )
+                .await;
             }
-            Self::RequireApproval { handler, off: false } => {
-                (entry(&handler, "require_approval", true), "Its starts wait for approval")
-            }
+            Self::RequireApproval {
+                handler,
+                off: false,
+            } => (
+                entry(&handler, "require_approval", true),
+                "Its starts wait for approval",
+            ),
             Self::DarkLaunch { scope, percent } => match scope.parse() {
                 Ok(handler) => {
-                    let done = if percent.is_some() { "Its dark launch is set" } else { "Its dark launch is over" };
-                    (entry(&handler, "dark_launch", percent.is_some()).body(json!(percent).to_string()), done)
+                    let done = if percent.is_some() {
+                        "Its dark launch is set"
+                    } else {
+                        "Its dark launch is over"
+                    };
+                    (
+                        entry(&handler, "dark_launch", percent.is_some())
+                            .body(json!(percent).to_string()),
+                        done,
+                    )
                 }
                 Err(_) => return show_dark_launch(client, &scope, percent).await,
             },
@@ -221,21 +286,39 @@ impl Control {
 impl Command {
     pub async fn run(self) -> Result<()> {
         match self {
-            Self::Settings { app, changes, client } if changes.is_empty() => {
-                client.show(Request::get(&[&app, "settings"])).await
-            }
-            Self::Settings { app, changes, client } => {
+            Self::Settings {
+                app,
+                changes,
+                client,
+            } if changes.is_empty() => client.show(Request::get(&[&app, "settings"])).await,
+            Self::Settings {
+                app,
+                changes,
+                client,
+            } => {
                 let value = |text: String| {
-                    serde_json::from_str(&text).unwrap_or(if text.is_empty() { Value::Null } else { text.into() })
+                    serde_json::from_str(&text).unwrap_or(if text.is_empty() {
+                        Value::Null
+                    } else {
+                        text.into()
+                    })
                 };
-                let patch: Value = changes.into_iter().map(|(name, text)| (name, value(text))).collect();
+                let patch: Value = changes
+                    .into_iter()
+                    .map(|(name, text)| (name, value(text)))
+                    .collect();
                 if let Some(retention) = patch["retention"].as_str() {
                     super::retention::confirm(&client, &app, retention).await?;
                 }
-                client.show(Request::new(Method::PATCH, &[&app, "settings"]).body(patch.to_string())).await
+                client
+                    .show(Request::new(Method::PATCH, &[&app, "settings"]).body(patch.to_string()))
+                    .await
             }
             Self::Control { command, client } => command.run(&client).await,
-            Self::Sources { command: Sources::List { app }, client } => {
+            Self::Sources {
+                command: Sources::List { app },
+                client,
+            } => {
                 let columns = [
                     ("name", "/name"),
                     ("kind", "/kind"),
@@ -244,12 +327,25 @@ impl Command {
                     ("next", "/next_at"),
                     ("payload", "/payload"),
                 ];
-                client.list(Request::get(&[&app, "sources"]), &columns).await
+                client
+                    .list(Request::get(&[&app, "sources"]), &columns)
+                    .await
             }
-            Self::Sources { command: Sources::Fire { source: InApp(app, name), payload, idempotency_key }, client } => {
-                let request = Request::new(Method::POST, &[&app, "sources", &name, "fire"]).body(payload.read()?);
+            Self::Sources {
+                command:
+                    Sources::Fire {
+                        source: InApp(app, name),
+                        payload,
+                        idempotency_key,
+                    },
+                client,
+            } => {
+                let request = Request::new(Method::POST, &[&app, "sources", &name, "fire"])
+                    .body(payload.read()?);
                 let request = request.idempotency_key(idempotency_key);
-                client.tell(request, |run| format!("{app}/{}", plain(&run["id"]))).await
+                client
+                    .tell(request, |run| format!("{app}/{}", plain(&run["id"])))
+                    .await
             }
         }
     }

@@ -101,17 +101,40 @@ pub struct Intent {
 impl Command {
     pub async fn run(self) -> Result<()> {
         match self {
-            Self::Facts { target, kind, from, follow, client } => {
-                let request = target.actor.request(Method::GET, &["events"]).query("kind", kind);
-                client.list_or_follow(request, from, follow, super::client::ENTRY_COLUMNS).await
+            Self::Facts {
+                target,
+                kind,
+                from,
+                follow,
+                client,
+            } => {
+                let request = target
+                    .actor
+                    .request(Method::GET, &["events"])
+                    .query("kind", kind);
+                client
+                    .list_or_follow(request, from, follow, super::client::ENTRY_COLUMNS)
+                    .await
             }
             Self::Projections { command, client } => command.run(&client).await,
             Self::Intents { command, client } => command.run(&client).await,
-            Self::Stream { target: Target { actor }, handler, input, client } => {
-                let opened =
-                    client.value(actor.request(Method::POST, &["streams", &handler]).body(input.read()?)).await?;
+            Self::Stream {
+                target: Target { actor },
+                handler,
+                input,
+                client,
+            } => {
+                let opened = client
+                    .value(
+                        actor
+                            .request(Method::POST, &["streams", &handler])
+                            .body(input.read()?),
+                    )
+                    .await?;
                 let request = actor.request(Method::GET, &["streams", &plain(&opened["id"])]);
-                let end = client.follow(request, 1, &[("type", "/type"), ("data", "/data")]).await?;
+                let end = client
+                    .follow(request, 1, &[("type", "/type"), ("data", "/data")])
+                    .await?;
                 if end["data"]["status"] != "completed" {
                     bail!("the stream ended as {}", plain(&end["data"]["status"]));
                 }
@@ -137,17 +160,37 @@ impl Projections {
                     ("facts", "/last_seq"),
                     ("error", "/error/message"),
                 ];
-                client.list(actor.request(Method::GET, &["projections"]), &columns).await
+                client
+                    .list(actor.request(Method::GET, &["projections"]), &columns)
+                    .await
             }
-            Self::Rows { target, projection, identity: Some(identity) } => {
-                client.show(target.actor.request(Method::GET, &["projections", &projection, "rows", &identity])).await
+            Self::Rows {
+                target,
+                projection,
+                identity: Some(identity),
+            } => {
+                client
+                    .show(target.actor.request(
+                        Method::GET,
+                        &["projections", &projection, "rows", &identity],
+                    ))
+                    .await
             }
-            Self::Rows { target, projection, .. } => {
-                let request = target.actor.request(Method::GET, &["projections", &projection, "rows"]);
-                client.list(request, &[("identity", "/identity"), ("state", "/state")]).await
+            Self::Rows {
+                target, projection, ..
+            } => {
+                let request = target
+                    .actor
+                    .request(Method::GET, &["projections", &projection, "rows"]);
+                client
+                    .list(request, &[("identity", "/identity"), ("state", "/state")])
+                    .await
             }
             Self::Rebuild { scope, projection } => {
-                match scope.split_once('/').filter(|(_, class)| !class.contains('/')) {
+                match scope
+                    .split_once('/')
+                    .filter(|(_, class)| !class.contains('/'))
+                {
                     Some((app, class)) => rebuild_class(client, app, class, &projection).await,
                     None => rebuild(client, &scope, &projection).await,
                 }
@@ -160,16 +203,29 @@ async fn rebuild_class(client: &Client, app: &str, class: &str, projection: &str
     let request = Request::new(Method::GET, &[app, "actors"]).query("class", Some(class));
     let mut cursor = None;
     loop {
-        let page = client.value(request.clone().query("cursor", cursor)).await?;
-        for name in page["items"].as_array().into_iter().flatten().filter_map(|actor| actor["name"].as_str()) {
+        let page = client
+            .value(request.clone().query("cursor", cursor))
+            .await?;
+        for name in page["items"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .filter_map(|actor| actor["name"].as_str())
+        {
             let scope = format!("{app}/{class}/{name}");
-            let state = client.value(actor_path(&scope)?.request(Method::GET, &["projections", projection])).await?;
+            let state = client
+                .value(actor_path(&scope)?.request(Method::GET, &["projections", projection]))
+                .await?;
             if state["status"] != "ready" {
                 rebuild(client, &scope, projection).await?;
             }
         }
         let Value::String(next) = &page["next"] else {
-            return if client.json { Ok(()) } else { say(format_args!("It is ready in each actor of {app}/{class}")) };
+            return if client.json {
+                Ok(())
+            } else {
+                say(format_args!("It is ready in each actor of {app}/{class}"))
+            };
         };
         cursor = Some(next.clone());
     }
@@ -178,19 +234,37 @@ async fn rebuild_class(client: &Client, app: &str, class: &str, projection: &str
 async fn rebuild(client: &Client, scope: &str, projection: &str) -> Result<()> {
     let actor = actor_path(scope)?;
     let bar = progress(String::new());
-    let mut state = client.value(actor.request(Method::POST, &["projections", projection, "rebuild"])).await?;
+    let mut state = client
+        .value(actor.request(Method::POST, &["projections", projection, "rebuild"]))
+        .await?;
     let mut pause = Duration::from_millis(2);
     while state["status"] == "rebuilding" {
-        bar.set_message(format!("Rebuilding {scope}: fact {} of {}", state["through"], state["last_seq"]));
+        bar.set_message(format!(
+            "Rebuilding {scope}: fact {} of {}",
+            state["through"], state["last_seq"]
+        ));
         tokio::time::sleep(pause).await;
         pause = (pause * 2).min(Duration::from_millis(200));
-        state = client.value(actor.request(Method::GET, &["projections", projection])).await?;
+        state = client
+            .value(actor.request(Method::GET, &["projections", projection]))
+            .await?;
     }
     drop(bar);
     if state["status"] != "ready" {
-        bail!("the rebuild for {scope} ended as {}: {}", plain(&state["status"]), plain(&state["error"]["message"]));
+        bail!(
+            "the rebuild for {scope} ended as {}: {}",
+            plain(&state["status"]),
+            plain(&state["error"]["message"])
+        );
     }
-    if client.json { say(state) } else { say(format_args!("Rebuilt {scope} from {} facts", state["last_seq"])) }
+    if client.json {
+        say(state)
+    } else {
+        say(format_args!(
+            "Rebuilt {scope} from {} facts",
+            state["last_seq"]
+        ))
+    }
 }
 
 impl Intents {
@@ -200,7 +274,12 @@ impl Intents {
             Self::Redrive(intent) => (intent, "redrive", "Redriven"),
             Self::Discard(Intent { target, id }) => {
                 return client
-                    .tell(target.actor.request(Method::DELETE, &["intents", &id.to_string()]), |_| "Discarded".into())
+                    .tell(
+                        target
+                            .actor
+                            .request(Method::DELETE, &["intents", &id.to_string()]),
+                        |_| "Discarded".into(),
+                    )
                     .await;
             }
             Self::List { scope } => {
@@ -222,6 +301,13 @@ impl Intents {
                 return client.list(request, &columns).await;
             }
         };
-        client.tell(target.actor.request(Method::POST, &["intents", &id.to_string(), action]), |_| done.into()).await
+        client
+            .tell(
+                target
+                    .actor
+                    .request(Method::POST, &["intents", &id.to_string(), action]),
+                |_| done.into(),
+            )
+            .await
     }
 }

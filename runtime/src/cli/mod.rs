@@ -88,12 +88,14 @@ enum Command {
 
 pub fn main() -> ExitCode {
     let command = Cli::parse().command;
-    let result = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|tokio| {
-        let result = tokio.block_on(run(command));
-        // A build or a compilation may still be going on, and must not hold up the exit.
-        tokio.shutdown_background();
-        result
-    });
+    let result = tokio::runtime::Runtime::new()
+        .map_err(Into::into)
+        .and_then(|tokio| {
+            let result = tokio.block_on(run(command));
+            // A build or a compilation may still be going on, and must not hold up the exit.
+            tokio.shutdown_background();
+            result
+        });
     match result {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
@@ -139,7 +141,9 @@ async fn build(dir: PathBuf) -> Result<crate::Bundle> {
 
 /// Reads `NAME=VALUE`.
 fn assignment(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=').map(|(name, value)| (name.into(), value.into())).ok_or("write it as NAME=VALUE")
+    text.split_once('=')
+        .map(|(name, value)| (name.into(), value.into()))
+        .ok_or("write it as NAME=VALUE")
 }
 
 fn duration(text: &str) -> Result<std::time::Duration, String> {

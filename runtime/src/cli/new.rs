@@ -27,10 +27,21 @@ impl New {
             lang != Language::Rust || !name.starts_with(char::is_numeric),
             "cargo takes no name that starts with a digit; choose another"
         );
-        ensure!(!matches!(&*name, "torpor-sdk" | "torpor-macros"), "{name} is the SDK's own name; choose another");
-        let is_free = !dir.exists() || dir.read_dir().is_ok_and(|mut entries| entries.next().is_none());
-        ensure!(is_free, "{} exists already; choose another name", dir.display());
-        sdk::scaffold(lang, &name, &dir).with_context(|| format!("cannot make {}", dir.display()))?;
+        ensure!(
+            !matches!(&*name, "torpor-sdk" | "torpor-macros"),
+            "{name} is the SDK's own name; choose another"
+        );
+        let is_free = !dir.exists()
+            || dir
+                .read_dir()
+                .is_ok_and(|mut entries| entries.next().is_none());
+        ensure!(
+            is_free,
+            "{} exists already; choose another name",
+            dir.display()
+        );
+        sdk::scaffold(lang, &name, &dir)
+            .with_context(|| format!("cannot make {}", dir.display()))?;
         say(format_args!(
             "Made {name}. Next:\n  torpor dev {}\n  torpor call {name}/counter/a increment",
             dir.display()

@@ -87,7 +87,9 @@ pub enum Command {
 
 impl Recent {
     async fn list(&self, what: &str, columns: &[(&str, &str)]) -> Result<()> {
-        self.client.list_up_to(Request::get(&[&self.app, what]), columns, self.limit.get()).await
+        self.client
+            .list_up_to(Request::get(&[&self.app, what]), columns, self.limit.get())
+            .await
     }
 }
 
@@ -96,8 +98,18 @@ impl Command {
         match self {
             Self::Incidents(recent) => recent.list("incidents", INCIDENT_COLUMNS).await,
             Self::Evaluations(recent) => recent.list("evaluations", EVALUATION_COLUMNS).await,
-            Self::Costs { app, by: None, client, .. } => client.show(Request::get(&[&app, "spending"])).await,
-            Self::Costs { app, by, since, client } => {
+            Self::Costs {
+                app,
+                by: None,
+                client,
+                ..
+            } => client.show(Request::get(&[&app, "spending"])).await,
+            Self::Costs {
+                app,
+                by,
+                since,
+                client,
+            } => {
                 let columns = [
                     ("name", "/name"),
                     ("usd", "/cost_usd"),
@@ -105,9 +117,21 @@ impl Command {
                     ("tokens out", "/usage/tokens_out"),
                     ("tool calls", "/usage/tool_calls"),
                 ];
-                client.list(Request::get(&[&app, "costs"]).query("by", by).query("since", since), &columns).await
+                client
+                    .list(
+                        Request::get(&[&app, "costs"])
+                            .query("by", by)
+                            .query("since", since),
+                        &columns,
+                    )
+                    .await
             }
-            Self::RunEvents { app, from, follow, client } => {
+            Self::RunEvents {
+                app,
+                from,
+                follow,
+                client,
+            } => {
                 let columns = [
                     ("seq", "/seq"),
                     ("run", "/run"),
@@ -115,15 +139,28 @@ impl Command {
                     ("outcome", "/outcome"),
                     ("ms", "/duration_ms"),
                 ];
-                client.list_or_follow(Request::get(&[&app, "run-events"]), from, follow, &columns).await
+                client
+                    .list_or_follow(Request::get(&[&app, "run-events"]), from, follow, &columns)
+                    .await
             }
-            Self::Job { job: InApp(app, id), client } => client.show(Request::get(&[&app, "jobs", &id])).await,
+            Self::Job {
+                job: InApp(app, id),
+                client,
+            } => client.show(Request::get(&[&app, "jobs", &id])).await,
             Self::World { app, client } => client.show(Request::get(&[&app, "world"])).await,
-            Self::Why { what: InApp(app, id), client } => {
+            Self::Why {
+                what: InApp(app, id),
+                client,
+            } => {
                 client
                     .list(
                         Request::get(&[&app, "why", &id]),
-                        &[("kind", "/kind"), ("id", "/id"), ("at", "/at"), ("detail", "/detail")],
+                        &[
+                            ("kind", "/kind"),
+                            ("id", "/id"),
+                            ("at", "/at"),
+                            ("detail", "/detail"),
+                        ],
                     )
                     .await
             }

@@ -21,7 +21,14 @@ pub fn say(line: impl Display) -> Result<()> {
 /// Prints a piece of a guest's or a model's text at once.
 pub fn write(text: &str) -> Result<()> {
     let mut out = std::io::stdout();
-    write!(out, "{}", text.split('\n').map(printable).collect::<Vec<_>>().join("\n"))?;
+    write!(
+        out,
+        "{}",
+        text.split('\n')
+            .map(printable)
+            .collect::<Vec<_>>()
+            .join("\n")
+    )?;
     Ok(out.flush()?)
 }
 
@@ -48,20 +55,47 @@ pub fn plain(value: &Value) -> String {
 pub fn table(rows: &[Value], columns: &[(&str, &str)]) -> Result<()> {
     let cell = |row: &Value, pointer: &str| {
         let text = plain(row.pointer(pointer).unwrap_or(&Value::Null));
-        if text.chars().count() > 100 { text.chars().take(99).chain(['…']).collect() } else { text }
+        if text.chars().count() > 100 {
+            text.chars().take(99).chain(['…']).collect()
+        } else {
+            text
+        }
     };
-    let mut lines = vec![columns.iter().map(|(heading, _)| heading.to_uppercase()).collect::<Vec<_>>()];
-    lines.extend(rows.iter().map(|row| columns.iter().map(|(_, pointer)| cell(row, pointer)).collect()));
-    let width = |column: usize| lines.iter().map(|line| line[column].chars().count()).max().unwrap_or(0);
+    let mut lines = vec![
+        columns
+            .iter()
+            .map(|(heading, _)| heading.to_uppercase())
+            .collect::<Vec<_>>(),
+    ];
+    lines.extend(rows.iter().map(|row| {
+        columns
+            .iter()
+            .map(|(_, pointer)| cell(row, pointer))
+            .collect()
+    }));
+    let width = |column: usize| {
+        lines
+            .iter()
+            .map(|line| line[column].chars().count())
+            .max()
+            .unwrap_or(0)
+    };
     let widths: Vec<_> = (0..columns.len()).map(width).collect();
     lines.iter().try_for_each(|line| {
-        say(line.iter().zip(&widths).map(|(text, width)| format!("{text:width$}  ")).collect::<String>().trim_end())
+        say(line
+            .iter()
+            .zip(&widths)
+            .map(|(text, width)| format!("{text:width$}  "))
+            .collect::<String>()
+            .trim_end())
     })
 }
 
 /// Shows on a terminal that work is going on, until it is dropped.
 pub fn progress(message: String) -> ProgressBar {
-    let spinner = ProgressBar::new_spinner().with_message(message).with_finish(ProgressFinish::AndClear);
+    let spinner = ProgressBar::new_spinner()
+        .with_message(message)
+        .with_finish(ProgressFinish::AndClear);
     spinner.enable_steady_tick(Duration::from_millis(100));
     spinner
 }

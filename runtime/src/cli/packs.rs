@@ -31,7 +31,9 @@ pub enum Command {
         json: bool,
     },
     /// Show an app's digest, its classes and all that it asks for, without deploying it
-    #[command(after_help = "It builds nothing, and runs the app's code only in the sandbox, with no grants.")]
+    #[command(
+        after_help = "It builds nothing, and runs the app's code only in the sandbox, with no grants."
+    )]
     Inspect {
         /// A pack, or the folder of a built app
         #[arg(default_value = ".")]
@@ -57,30 +59,53 @@ pub struct CodeCache {
 
 impl CodeCache {
     pub fn folder(self) -> crate::Result<PathBuf> {
-        self.code_cache.map_or_else(|| Ok(crate::build::cache_dir()?.join("code-cache")), Ok)
+        self.code_cache
+            .map_or_else(|| Ok(crate::build::cache_dir()?.join("code-cache")), Ok)
     }
 }
 
 impl Command {
     pub async fn run(self) -> Result<()> {
         match self {
-            Self::Pack { dir, output, no_build, json } => {
+            Self::Pack {
+                dir,
+                output,
+                no_build,
+                json,
+            } => {
                 let bundle = load(dir.clone(), no_build).await?;
-                let path = output.unwrap_or_else(|| dir.join(format!("build/{}.torpor", bundle.name())));
+                let path =
+                    output.unwrap_or_else(|| dir.join(format!("build/{}.torpor", bundle.name())));
                 let pack = bundle.pack();
                 let digest = bundle.digest();
                 write_whole(&path, &pack)?;
                 if json {
-                    return say(json!({"file": path.to_string_lossy(), "bytes": pack.len(), "digest": digest}));
+                    return say(
+                        json!({"file": path.to_string_lossy(), "bytes": pack.len(), "digest": digest}),
+                    );
                 }
-                say(format_args!("Wrote {} ({})\nDigest {digest}", path.display(), HumanBytes(pack.len() as u64)))
+                say(format_args!(
+                    "Wrote {} ({})\nDigest {digest}",
+                    path.display(),
+                    HumanBytes(pack.len() as u64)
+                ))
             }
-            Self::Inspect { path, vars, json, cache } => {
+            Self::Inspect {
+                path,
+                vars,
+                json,
+                cache,
+            } => {
                 let bundle = Bundle::read(path)?;
                 let progress = progress(format!("Compiling {}", bundle.name()));
-                let inspection = Inspection::of(bundle, vars.into_iter().collect(), cache.folder()?).await?;
+                let inspection =
+                    Inspection::of(bundle, vars.into_iter().collect(), cache.folder()?).await?;
                 drop(progress);
-                if json { say(serde_json::to_string(&inspection)?) } else { print(&inspection) }
+                if json {
+                    say(serde_json::to_string(&inspection)?)
+                } else {
+                    print(&inspection)
+                }
             }
         }
     }
@@ -88,28 +113,46 @@ impl Command {
 
 /// Reads a pack as it is, and a folder once it is built.
 pub async fn load(path: PathBuf, no_build: bool) -> Result<Bundle> {
-    if no_build || path.is_file() { Ok(Bundle::read(path)?) } else { super::build(path).await }
+    if no_build || path.is_file() {
+        Ok(Bundle::read(path)?)
+    } else {
+        super::build(path).await
+    }
 }
 
 /// Writes a file, and its folder if need be, so that no reader sees a part of it.
 pub fn write_whole(path: &Path, bytes: &[u8]) -> Result<()> {
     let write = || -> std::io::Result<()> {
-        let dir = path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        let dir = path
+            .parent()
+            .filter(|dir| !dir.as_os_str().is_empty())
+            .unwrap_or(Path::new("."));
         std::fs::create_dir_all(dir)?;
         // A device or a pipe must be written to, and not replaced.
         if path.metadata().is_ok_and(|present| !present.is_file()) {
             return std::fs::write(path, bytes);
         }
-        let mut draft = tempfile::Builder::new().permissions(Permissions::from_mode(0o666)).tempfile_in(dir)?;
+        let mut draft = tempfile::Builder::new()
+            .permissions(Permissions::from_mode(0o666))
+            .tempfile_in(dir)?;
         draft.write_all(bytes)?;
         Ok(draft.persist(path).map(drop)?)
     };
-    write().with_context(|| format!("cannot write {}; name another file with --output", path.display()))
+    write().with_context(|| {
+        format!(
+            "cannot write {}; name another file with --output",
+            path.display()
+        )
+    })
 }
 
 fn listed<T: AsRef<str>>(items: impl IntoIterator<Item = T>) -> String {
     let items: Vec<String> = items.into_iter().map(|item| item.as_ref().into()).collect();
-    if items.is_empty() { "none".into() } else { items.join(", ") }
+    if items.is_empty() {
+        "none".into()
+    } else {
+        items.join(", ")
+    }
 }
 
 /// Nothing is cut short, since the reader is looking for what an author might hide.
@@ -118,32 +161,70 @@ fn section<'a, T: 'a>(
     rows: impl IntoIterator<Item = (&'a String, T)>,
     describe: impl Fn(T) -> String,
 ) -> Result<()> {
-    let rows: Vec<_> = rows.into_iter().map(|(name, item)| (printable(name), printable(&describe(item)))).collect();
+    let rows: Vec<_> = rows
+        .into_iter()
+        .map(|(name, item)| (printable(name), printable(&describe(item))))
+        .collect();
     if rows.is_empty() {
         return say(format_args!("{heading}: none"));
     }
-    let width = rows.iter().map(|(name, _)| name.chars().count()).max().unwrap_or(0).min(40);
+    let width = rows
+        .iter()
+        .map(|(name, _)| name.chars().count())
+        .max()
+        .unwrap_or(0)
+        .min(40);
     say(format_args!("{heading}:"))?;
-    rows.iter().try_for_each(|(name, text)| say(format_args!("  {name:width$}  {text}")))
+    rows.iter()
+        .try_for_each(|(name, text)| say(format_args!("  {name:width$}  {text}")))
 }
 
 fn print(app: &Inspection) -> Result<()> {
     say(format_args!("App: {}\nDigest: {}", app.name, app.digest))?;
-    section("Components", &app.components, |file| format!("{}, {}", HumanBytes(file.bytes as u64), file.digest))?;
-    section("Classes", &app.classes, |class| {
-        format!("methods: {}; runs: {}", listed(&class.methods), listed(&class.runs))
+    section("Components", &app.components, |file| {
+        format!("{}, {}", HumanBytes(file.bytes as u64), file.digest)
     })?;
-    say(format_args!("Triggers: {}\nStreams: {}", listed(&app.triggers), listed(&app.streams)))?;
+    section("Classes", &app.classes, |class| {
+        format!(
+            "methods: {}; runs: {}",
+            listed(&class.methods),
+            listed(&class.runs)
+        )
+    })?;
+    say(format_args!(
+        "Triggers: {}\nStreams: {}",
+        listed(&app.triggers),
+        listed(&app.streams)
+    ))?;
     section("Variables", &app.vars, |value| format!("{value:?}"))?;
     say("\nIt asks for\n")?;
     section("Egress", &app.egress, listed)?;
     section("Secrets", &app.secrets, |secret| {
-        format!("used by: {}; sent to: {}", listed(&secret.used_by), listed(&secret.sent_to))
+        format!(
+            "used by: {}; sent to: {}",
+            listed(&secret.used_by),
+            listed(&secret.sent_to)
+        )
     })?;
-    section("Models", &app.models, |classes| format!("classes: {}", listed(classes)))?;
-    section("Tools", &app.tools, |tool| format!("{}; classes: {}", tool.kind, listed(&tool.classes)))?;
+    section("Models", &app.models, |classes| {
+        format!("classes: {}", listed(classes))
+    })?;
+    section("Tools", &app.tools, |tool| {
+        format!("{}; classes: {}", tool.kind, listed(&tool.classes))
+    })?;
     section("Host functions", &app.functions, listed)?;
-    say(format_args!("Native triggers: {}", printable(&listed(&app.native_triggers))))?;
-    section("Limits", &app.limits, |limits| listed(limits.iter().map(|(name, value)| format!("{name} = {value}"))))?;
-    section("Sources", &app.sources, |source| format!("{} {} starts {}", source.kind, source.on, source.start))
+    say(format_args!(
+        "Native triggers: {}",
+        printable(&listed(&app.native_triggers))
+    ))?;
+    section("Limits", &app.limits, |limits| {
+        listed(
+            limits
+                .iter()
+                .map(|(name, value)| format!("{name} = {value}")),
+        )
+    })?;
+    section("Sources", &app.sources, |source| {
+        format!("{} {} starts {}", source.kind, source.on, source.start)
+    })
 }

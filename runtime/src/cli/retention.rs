@@ -14,7 +14,14 @@ async fn fetch(client: &Client, app: &str, retention: &str) -> Result<RetentionP
 }
 
 fn describe(preview: &RetentionPreview) -> String {
-    let RetentionPreview { retention, cutoff, runs, dead_runs, versions, truncated } = preview;
+    let RetentionPreview {
+        retention,
+        cutoff,
+        runs,
+        dead_runs,
+        versions,
+        truncated,
+    } = preview;
     let at_least = if *truncated { "at least " } else { "" };
     format!(
         "A retention of {retention} removes for good what ended before {cutoff}.\n\
@@ -24,7 +31,11 @@ fn describe(preview: &RetentionPreview) -> String {
 
 pub async fn preview(client: &Client, app: &str, retention: &str) -> Result<()> {
     let preview = fetch(client, app, retention).await?;
-    if client.json { say(serde_json::to_string(&preview)?) } else { say(describe(&preview)) }
+    if client.json {
+        say(serde_json::to_string(&preview)?)
+    } else {
+        say(describe(&preview))
+    }
 }
 
 /// Asks a person at a terminal before a retention removes anything. A script is not asked.
@@ -39,6 +50,9 @@ pub async fn confirm(client: &Client, app: &str, retention: &str) -> Result<()> 
     eprint!("{}\nGo on? [y/N] ", describe(&preview));
     let mut answer = String::new();
     std::io::stdin().read_line(&mut answer)?;
-    ensure!(matches!(answer.trim().to_lowercase().as_str(), "y" | "yes"), "no setting was changed");
+    ensure!(
+        matches!(answer.trim().to_lowercase().as_str(), "y" | "yes"),
+        "no setting was changed"
+    );
     Ok(())
 }

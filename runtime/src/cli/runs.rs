@@ -72,8 +72,20 @@ pub enum Command {
 fn budget(text: &str) -> Result<(String, String), String> {
     use Limit::{MaxCost, MaxDuration, MaxRecursionDepth, MaxTokensIn, MaxTokensOut, MaxToolCalls};
     let (name, value) = super::assignment(text)?;
-    let names = [MaxDuration, MaxToolCalls, MaxRecursionDepth, MaxTokensIn, MaxTokensOut, MaxCost].map(Limit::name);
-    if names.contains(&&*name) { Ok((name, value)) } else { Err(format!("a start can lower {}", text::choices(names))) }
+    let names = [
+        MaxDuration,
+        MaxToolCalls,
+        MaxRecursionDepth,
+        MaxTokensIn,
+        MaxTokensOut,
+        MaxCost,
+    ]
+    .map(Limit::name);
+    if names.contains(&&*name) {
+        Ok((name, value))
+    } else {
+        Err(format!("a start can lower {}", text::choices(names)))
+    }
 }
 
 /// `APP/NAME`, where the name is that of a run or a topic.
@@ -224,17 +236,23 @@ pub enum Runs {
 
 impl Named {
     fn request(&self, method: Method, rest: &[&str]) -> Request {
-        Request::new(method, &[&[&self.run.0, "runs", &self.run.1], rest].concat())
+        Request::new(
+            method,
+            &[&[&self.run.0, "runs", &self.run.1], rest].concat(),
+        )
     }
 
     async fn post(&self, client: &Client, rest: &[&str], body: String) -> Result<()> {
-        self.send(client, self.request(Method::POST, rest).body(body)).await
+        self.send(client, self.request(Method::POST, rest).body(body))
+            .await
     }
 
     /// Makes a request that is answered with the run, and prints where that stands.
     async fn send(&self, client: &Client, request: Request) -> Result<()> {
         let describe = |run: &Value| {
-            let state = ["paused", "stopping", "dismissed"].into_iter().find(|flag| run[flag] == true);
+            let state = ["paused", "stopping", "dismissed"]
+                .into_iter()
+                .find(|flag| run[flag] == true);
             format!(
                 "{}/{} is {}",
                 self.run.0,
@@ -258,9 +276,13 @@ impl Named {
                 (None, false) => Ok(()),
             }
         };
-        client.follow_with(self.request(Method::GET, &["text"]), 0, print).await?;
+        client
+            .follow_with(self.request(Method::GET, &["text"]), 0, print)
+            .await?;
         if !client.json && !has_printed.into_inner() {
-            eprintln!("The server has no live text of this run; `torpor runs log` shows its models' whole messages.");
+            eprintln!(
+                "The server has no live text of this run; `torpor runs log` shows its models' whole messages."
+            );
         }
         Ok(())
     }
@@ -275,9 +297,15 @@ impl Named {
             continued_as: Option<String>,
         }
         loop {
-            let progress = progress(format!("Waiting for {}/{}; it goes on after Ctrl-C", self.run.0, self.run.1));
-            let text =
-                client.open_patiently(self.request(Method::GET, &[]).query("wait", Some("30s"))).await?.text().await?;
+            let progress = progress(format!(
+                "Waiting for {}/{}; it goes on after Ctrl-C",
+                self.run.0, self.run.1
+            ));
+            let text = client
+                .open_patiently(self.request(Method::GET, &[]).query("wait", Some("30s")))
+                .await?
+                .text()
+                .await?;
             drop(progress);
             let run: Run = serde_json::from_str(&text)?;
             if let Some(next) = run.continued_as {
@@ -287,8 +315,15 @@ impl Named {
                 if client.json || run.error.is_none() || run.output.get() != "null" {
                     say(if client.json { &text } else { run.output.get() })?;
                 }
-                let Some(error) = run.error else { return Ok(()) };
-                bail!("{}/{} ended as {}: {error}", self.run.0, self.run.1, run.status.name());
+                let Some(error) = run.error else {
+                    return Ok(());
+                };
+                bail!(
+                    "{}/{} ended as {}: {error}",
+                    self.run.0,
+                    self.run.1,
+                    run.status.name()
+                );
             }
         }
     }
@@ -310,18 +345,30 @@ impl Command {
                 idempotency_key,
                 client,
             } => {
-                let request = target.actor.request(Method::POST, &["runs", &handler]).body(input.read()?);
-                let request = limits.into_iter().fold(request.query("priority", priority), |request, (name, value)| {
-                    request.query(&name, Some(value))
-                });
-                let request =
-                    request.query("job_id", job_id).query("on_behalf_of", on_behalf_of).query("summary", summary);
+                let request = target
+                    .actor
+                    .request(Method::POST, &["runs", &handler])
+                    .body(input.read()?);
+                let request = limits.into_iter().fold(
+                    request.query("priority", priority),
+                    |request, (name, value)| request.query(&name, Some(value)),
+                );
+                let request = request
+                    .query("job_id", job_id)
+                    .query("on_behalf_of", on_behalf_of)
+                    .query("summary", summary);
                 let request = request.idempotency_key(idempotency_key);
                 let app = target.actor.app();
                 if detach {
-                    return client.tell(request, |run| format!("{app}/{}", plain(&run["id"]))).await;
+                    return client
+                        .tell(request, |run| format!("{app}/{}", plain(&run["id"])))
+                        .await;
                 }
-                Named { run: InApp(app.into(), plain(&client.value(request).await?["id"])) }.wait(&client).await
+                Named {
+                    run: InApp(app.into(), plain(&client.value(request).await?["id"])),
+                }
+                .wait(&client)
+                .await
             }
             Self::Runs { command, client } => command.run(&client).await,
         }
@@ -330,12 +377,29 @@ impl Command {
 
 impl Runs {
     async fn run(self, client: &Client) -> Result<()> {
-        let rerun = async |Rerun { run, code, idempotency_key }, how: &str, mut body: Value| {
+        let rerun = async |Rerun {
+                               run,
+                               code,
+                               idempotency_key,
+                           },
+                           how: &str,
+                           mut body: Value| {
             body["code"] = json!(code);
-            let request = run.request(Method::POST, &[how]).body(body.to_string()).idempotency_key(idempotency_key);
-            client.tell(request, |made| format!("{}/{}", run.run.0, plain(&made["id"]))).await
+            let request = run
+                .request(Method::POST, &[how])
+                .body(body.to_string())
+                .idempotency_key(idempotency_key);
+            client
+                .tell(request, |made| {
+                    format!("{}/{}", run.run.0, plain(&made["id"]))
+                })
+                .await
         };
-        let list = async |run: Named, what, columns| client.list(run.request(Method::GET, &[what]), columns).await;
+        let list = async |run: Named, what, columns| {
+            client
+                .list(run.request(Method::GET, &[what]), columns)
+                .await
+        };
         match self {
             Self::List {
                 scope,
@@ -352,13 +416,23 @@ impl Runs {
                 limit,
             } => {
                 let mut parts = scope.splitn(3, '/');
-                let request = Request::new(Method::GET, &[parts.next().unwrap_or_default(), "runs"]);
                 let request =
-                    request.query("class", parts.next()).query("name", parts.next()).query("handler", handler);
+                    Request::new(Method::GET, &[parts.next().unwrap_or_default(), "runs"]);
+                let request = request
+                    .query("class", parts.next())
+                    .query("name", parts.next())
+                    .query("handler", handler);
                 let request = request.query("status", status).query("parent", parent);
-                let request = request.query("active", Some(active)).query("dead", Some(dead));
-                let request = request.query("outcome", outcome).query("verdict", verdict).query("principal", principal);
-                let request = request.query("with_incidents", Some(with_incidents)).query("since", since);
+                let request = request
+                    .query("active", Some(active))
+                    .query("dead", Some(dead));
+                let request = request
+                    .query("outcome", outcome)
+                    .query("verdict", verdict)
+                    .query("principal", principal);
+                let request = request
+                    .query("with_incidents", Some(with_incidents))
+                    .query("since", since);
                 let columns = [
                     ("id", "/id"),
                     ("status", "/status"),
@@ -378,33 +452,65 @@ impl Runs {
             Self::Artifact(run) => client.show(run.request(Method::GET, &["artifact"])).await,
             Self::Nodes(run) => list(run, "nodes", NODE_COLUMNS).await,
             Self::Incidents(run) => list(run, "incidents", super::observe::INCIDENT_COLUMNS).await,
-            Self::Evaluations(run) => list(run, "evaluations", super::observe::EVALUATION_COLUMNS).await,
+            Self::Evaluations(run) => {
+                list(run, "evaluations", super::observe::EVALUATION_COLUMNS).await
+            }
             Self::Scores(run) => {
-                list(run, "scores", &[("evaluator", "/evaluator"), ("score", "/score"), ("comment", "/comment")]).await
+                list(
+                    run,
+                    "scores",
+                    &[
+                        ("evaluator", "/evaluator"),
+                        ("score", "/score"),
+                        ("comment", "/comment"),
+                    ],
+                )
+                .await
             }
             Self::Wait(run) => run.wait(client).await,
             Self::Log { run, from, follow } => {
                 client
-                    .list_or_follow(run.request(Method::GET, &["log"]), from, follow, super::client::ENTRY_COLUMNS)
+                    .list_or_follow(
+                        run.request(Method::GET, &["log"]),
+                        from,
+                        follow,
+                        super::client::ENTRY_COLUMNS,
+                    )
                     .await
             }
             Self::Text(run) => run.print_text(client).await,
-            Self::Signal { run, name, payload, idempotency_key } => {
-                let request = run.request(Method::POST, &["signals", &name]).body(payload.read()?);
-                run.send(client, request.idempotency_key(idempotency_key)).await
+            Self::Signal {
+                run,
+                name,
+                payload,
+                idempotency_key,
+            } => {
+                let request = run
+                    .request(Method::POST, &["signals", &name])
+                    .body(payload.read()?);
+                run.send(client, request.idempotency_key(idempotency_key))
+                    .await
             }
             Self::Cancel(run) => run.post(client, &["cancel"], String::new()).await,
             Self::Pause(run) => run.post(client, &["pause"], String::new()).await,
             Self::Resume(run) => run.post(client, &["resume"], String::new()).await,
             Self::Wake(run) => run.post(client, &["wake"], String::new()).await,
             Self::Migrate { run, version } => {
-                run.post(client, &["migrate"], json!({"version": version}).to_string()).await
+                run.post(
+                    client,
+                    &["migrate"],
+                    json!({"version": version}).to_string(),
+                )
+                .await
             }
             Self::Dismiss(run) => run.post(client, &["dismiss"], String::new()).await,
             Self::Fork { rerun: source, at } => rerun(source, "fork", json!({"seq": at})).await,
             Self::Restart(source) => rerun(source, "restart", json!({})).await,
             Self::Redrive(source) => rerun(source, "redrive", json!({})).await,
-            Self::Replay { rerun: source, from } => rerun(source, "replay", json!({"from": from})).await,
+            Self::Replay {
+                rerun: source,
+                from,
+            } => rerun(source, "replay", json!({"from": from})).await,
         }
     }
 }

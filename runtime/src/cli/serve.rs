@@ -42,7 +42,9 @@ pub struct Place {
 
 impl Place {
     pub fn builder(&self) -> crate::Builder {
-        self.database().into_iter().fold(Runtime::builder(), crate::Builder::postgres)
+        self.database()
+            .into_iter()
+            .fold(Runtime::builder(), crate::Builder::postgres)
     }
 
     pub fn database(&self) -> Option<&str> {
@@ -111,11 +113,15 @@ pub struct Host {
 
 impl Serve {
     pub async fn run(self) -> Result<()> {
-        let bundles = self.apps.iter().map(Bundle::read).collect::<Result<Vec<_>, _>>()?;
+        let bundles = self
+            .apps
+            .iter()
+            .map(Bundle::read)
+            .collect::<Result<Vec<_>, _>>()?;
         let listener = self.host.bind(None).await?;
         let runtime = self.host.open(&listener, &bundles).await?;
-        let access =
-            Access::token(&admin_token(&runtime, &self.host.place.data)?).context("the admin token cannot be used")?;
+        let access = Access::token(&admin_token(&runtime, &self.host.place.data)?)
+            .context("the admin token cannot be used")?;
         let deploy_all = async {
             for bundle in bundles {
                 let name = bundle.name().to_owned();
@@ -123,16 +129,21 @@ impl Serve {
             }
             Ok(())
         };
-        self.host.serve(&runtime, listener, access, deploy_all).await
+        self.host
+            .serve(&runtime, listener, access, deploy_all)
+            .await
     }
 }
 
 impl Host {
     /// `bundles` are the apps that are deployed next.
     pub async fn open(&self, listener: &TcpListener, bundles: &[Bundle]) -> Result<Runtime> {
-        let filter =
-            EnvFilter::try_from_env("TORPOR_LOG").unwrap_or_else(|_| "warn,torpor_runtime=info,guest=info".into());
-        let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
+        let filter = EnvFilter::try_from_env("TORPOR_LOG")
+            .unwrap_or_else(|_| "warn,torpor_runtime=info,guest=info".into());
+        let log = tracing_subscriber::fmt()
+            .with_env_filter(filter)
+            .with_writer(std::io::stderr)
+            .with_target(false);
         let log = log.log_internal_errors(false);
         if self.log_format == "json" {
             log.json().flatten_event(true).init()
@@ -141,40 +152,89 @@ impl Host {
         }
         // The usual soft limit is 1,024 files. Where it cannot be raised, fewer connections fit.
         let maximum = getrlimit(Resource::Nofile).maximum;
-        let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+        let _ = setrlimit(
+            Resource::Nofile,
+            Rlimit {
+                current: maximum,
+                maximum,
+            },
+        );
 
-        let mut builder = self.place.builder().otlp_from_environment().upcoming_apps(bundles)?;
-        builder = setting("SENTRY_DSN").into_iter().fold(builder, crate::Builder::sentry);
+        let mut builder = self
+            .place
+            .builder()
+            .otlp_from_environment()
+            .upcoming_apps(bundles)?;
+        builder = setting("SENTRY_DSN")
+            .into_iter()
+            .fold(builder, crate::Builder::sentry);
         builder = builder.replay_at_every_wait(self.replay_at_every_wait);
         if self.replace_master_key {
             builder = builder.replace_master_key();
         }
-        builder = self.vars.iter().fold(builder, |builder, (name, value)| builder.var(name, value));
-        builder = self.limits.iter().fold(builder, |builder, (name, value)| builder.limit(name, value));
+        builder = self
+            .vars
+            .iter()
+            .fold(builder, |builder, (name, value)| builder.var(name, value));
+        builder = self
+            .limits
+            .iter()
+            .fold(builder, |builder, (name, value)| builder.limit(name, value));
         if !self.egress_ceiling.is_empty() {
-            builder = builder.egress_ceiling(self.egress_ceiling.iter().filter(|entry| *entry != "none"));
+            builder =
+                builder.egress_ceiling(self.egress_ceiling.iter().filter(|entry| *entry != "none"));
         }
         for (owner, dir) in &self.folders {
-            let Some((app, class)) = owner.split_once('/') else { bail!("write --folder as APP/CLASS=DIR") };
+            let Some((app, class)) = owner.split_once('/') else {
+                bail!("write --folder as APP/CLASS=DIR")
+            };
             builder = builder.folder(app, class, dir);
         }
         builder = self.slots.into_iter().fold(builder, crate::Builder::slots);
-        builder = self.run_slots.into_iter().fold(builder, crate::Builder::run_slots);
-        builder = self.trigger_slots.into_iter().fold(builder, crate::Builder::trigger_slots);
-        builder = setting("TORPOR_MASTER_KEY").into_iter().fold(builder, crate::Builder::master_key);
+        builder = self
+            .run_slots
+            .into_iter()
+            .fold(builder, crate::Builder::run_slots);
+        builder = self
+            .trigger_slots
+            .into_iter()
+            .fold(builder, crate::Builder::trigger_slots);
+        builder = setting("TORPOR_MASTER_KEY")
+            .into_iter()
+            .fold(builder, crate::Builder::master_key);
         for variable in std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()) {
-            let Some(names) = variable.strip_prefix("TORPOR_SECRET_") else { continue };
+            let Some(names) = variable.strip_prefix("TORPOR_SECRET_") else {
+                continue;
+            };
             let names = names.to_lowercase().replace('_', "-");
             let Some((app, name)) = names.split_once("--") else {
                 bail!("write {variable} as TORPOR_SECRET_APP__NAME")
             };
-            builder = setting(&variable).into_iter().fold(builder, |builder, value| builder.secret(app, name, value));
+            builder = setting(&variable)
+                .into_iter()
+                .fold(builder, |builder, value| builder.secret(app, name, value));
         }
-        builder = self.lease.into_iter().fold(builder, crate::Builder::lease).advertise(self.url(listener)?);
-        builder = self.idle_timeout.into_iter().fold(builder, crate::Builder::idle_timeout);
-        builder = self.cache_mib.into_iter().fold(builder, crate::Builder::cache_mib);
-        builder = self.guest_memory_mib.into_iter().fold(builder, crate::Builder::guest_memory_mib);
-        builder = self.code_cache.iter().fold(builder, crate::Builder::code_cache);
+        builder = self
+            .lease
+            .into_iter()
+            .fold(builder, crate::Builder::lease)
+            .advertise(self.url(listener)?);
+        builder = self
+            .idle_timeout
+            .into_iter()
+            .fold(builder, crate::Builder::idle_timeout);
+        builder = self
+            .cache_mib
+            .into_iter()
+            .fold(builder, crate::Builder::cache_mib);
+        builder = self
+            .guest_memory_mib
+            .into_iter()
+            .fold(builder, crate::Builder::guest_memory_mib);
+        builder = self
+            .code_cache
+            .iter()
+            .fold(builder, crate::Builder::code_cache);
         let _progress = progress(format!("Opening {}", self.place.data.display()));
         Ok(builder.open(&self.place.data).await?)
     }
@@ -190,18 +250,33 @@ impl Host {
                 );
             }
         }
-        Ok(self.advertise.clone().unwrap_or_else(|| format!("http://{address}")))
+        Ok(self
+            .advertise
+            .clone()
+            .unwrap_or_else(|| format!("http://{address}")))
     }
 
     pub async fn bind(&self, access: Option<&Access>) -> Result<TcpListener> {
-        let found =
-            tokio::net::lookup_host(&self.listen).await.ok().and_then(|found| found.min_by_key(|at| at.is_ipv6()));
-        let address = found.with_context(|| format!("{:?} is not an address such as 127.0.0.1:7420", self.listen))?;
-        access.iter().try_for_each(|access| access.check_address(address))?;
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        let found = tokio::net::lookup_host(&self.listen)
+            .await
+            .ok()
+            .and_then(|found| found.min_by_key(|at| at.is_ipv6()));
+        let address = found.with_context(|| {
+            format!("{:?} is not an address such as 127.0.0.1:7420", self.listen)
+        })?;
+        access
+            .iter()
+            .try_for_each(|access| access.check_address(address))?;
+        let socket = if address.is_ipv4() {
+            TcpSocket::new_v4()
+        } else {
+            TcpSocket::new_v6()
+        }?;
         socket.set_reuseaddr(true)?;
         let listener = socket.bind(address).and_then(|()| socket.listen(4096));
-        listener.with_context(|| format!("cannot listen on {address}; choose another address with --listen"))
+        listener.with_context(|| {
+            format!("cannot listen on {address}; choose another address with --listen")
+        })
     }
 
     /// It is ready once `prepare` is done. A node takes requests before that, since the others need its shards.
@@ -262,16 +337,22 @@ pub async fn deploy(runtime: &Runtime, bundle: Bundle) -> Result<()> {
     report_deployment(&name, runtime.deploy(bundle)).await
 }
 
-async fn report_deployment(name: &str, deployment: impl Future<Output = crate::Result<Version>>) -> Result<()> {
+async fn report_deployment(
+    name: &str,
+    deployment: impl Future<Output = crate::Result<Version>>,
+) -> Result<()> {
     let progress = progress(format!("Compiling {name}"));
-    let version = deployment.await.map_err(|error| error.context(format_args!("app `{name}`")))?;
+    let version = deployment
+        .await
+        .map_err(|error| error.context(format_args!("app `{name}`")))?;
     drop(progress);
     say(format_args!("Serving {name} version {}", version.version))
 }
 
 /// A variable of the environment, unless it is empty.
 fn setting(name: &str) -> Option<String> {
-    Some(std::env::var_os(name)?.to_string_lossy().trim().to_owned()).filter(|value| !value.is_empty())
+    Some(std::env::var_os(name)?.to_string_lossy().trim().to_owned())
+        .filter(|value| !value.is_empty())
 }
 
 fn admin_token(runtime: &Runtime, data: &Path) -> Result<String> {
@@ -280,7 +361,11 @@ fn admin_token(runtime: &Runtime, data: &Path) -> Result<String> {
     }
     let path = data.join("admin-token");
     // The nodes of a cluster must all come to the same one.
-    let fresh = if runtime.0.node.is_some() { runtime.0.master_key.derive("admin-token") } else { rand::random() };
+    let fresh = if runtime.0.node.is_some() {
+        runtime.0.master_key.derive("admin-token")
+    } else {
+        rand::random()
+    };
     let token = crate::base::master_key::read_or_make(&path, fresh)?;
     say(format_args!("The admin token is in {}", path.display())).map(|()| token)
 }

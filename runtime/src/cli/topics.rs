@@ -74,13 +74,18 @@ struct DeadLetter {
 
 impl Named {
     fn request(&self, method: Method, rest: &[&str]) -> Request {
-        Request::new(method, &[&[&self.topic.0, "topics", &self.topic.1], rest].concat())
+        Request::new(
+            method,
+            &[&[&self.topic.0, "topics", &self.topic.1], rest].concat(),
+        )
     }
 }
 
 impl Follower {
     fn actor(&self) -> Result<(&str, &str)> {
-        self.actor.split_once('/').context("name the follower as CLASS/NAME")
+        self.actor
+            .split_once('/')
+            .context("name the follower as CLASS/NAME")
     }
 }
 
@@ -90,25 +95,47 @@ impl Topics {
         match self.command {
             Command::Show(topic) => client.show(topic.request(Method::GET, &[])).await,
             Command::Followers(topic) => {
-                let columns = [("class", "/class"), ("name", "/name"), ("method", "/method")];
-                client.list(topic.request(Method::GET, &["followers"]), &columns).await
+                let columns = [
+                    ("class", "/class"),
+                    ("name", "/name"),
+                    ("method", "/method"),
+                ];
+                client
+                    .list(topic.request(Method::GET, &["followers"]), &columns)
+                    .await
             }
             Command::Follow { follower, method } => {
                 let (class, name) = follower.actor()?;
-                let body = json!({"followers": [{"class": class, "name": name, "method": method}]}).to_string();
+                let body = json!({"followers": [{"class": class, "name": name, "method": method}]})
+                    .to_string();
                 client
-                    .tell(follower.topic.request(Method::POST, &["followers"]).body(body), |_| "Following".into())
+                    .tell(
+                        follower
+                            .topic
+                            .request(Method::POST, &["followers"])
+                            .body(body),
+                        |_| "Following".into(),
+                    )
                     .await
             }
             Command::Unfollow(follower) => {
                 let (class, name) = follower.actor()?;
                 client
-                    .tell(follower.topic.request(Method::DELETE, &["followers", class, name]), |_| "Removed".into())
+                    .tell(
+                        follower
+                            .topic
+                            .request(Method::DELETE, &["followers", class, name]),
+                        |_| "Removed".into(),
+                    )
                     .await
             }
             Command::Emit { topic, payload } => {
                 let request = topic.request(Method::POST, &["emit"]).body(payload.read()?);
-                client.tell(request, |emitted| format!("Emitted as number {}", emitted["seq"])).await
+                client
+                    .tell(request, |emitted| {
+                        format!("Emitted as number {}", emitted["seq"])
+                    })
+                    .await
             }
             Command::DeadLetters { scope } => match scope.split_once('/') {
                 Some((app, topic)) => {
@@ -118,13 +145,30 @@ impl Topics {
                         ("payload", "/payload"),
                         ("error", "/error/message"),
                     ];
-                    client.list(Request::get(&[app, "topics", topic, "dead-letters"]), &columns).await
+                    client
+                        .list(
+                            Request::get(&[app, "topics", topic, "dead-letters"]),
+                            &columns,
+                        )
+                        .await
                 }
-                None => client.list(Request::get(&[&scope, "dead-letters", "topics"]), &[("topic", "/name")]).await,
+                None => {
+                    client
+                        .list(
+                            Request::get(&[&scope, "dead-letters", "topics"]),
+                            &[("topic", "/name")],
+                        )
+                        .await
+                }
             },
             Command::Redrive(DeadLetter { topic, seq }) => {
-                let request = topic.request(Method::POST, &["dead-letters", &seq.to_string(), "redrive"]);
-                client.tell(request, |redriven| format!("{}/{}", topic.topic.0, plain(&redriven["run"]))).await
+                let request =
+                    topic.request(Method::POST, &["dead-letters", &seq.to_string(), "redrive"]);
+                client
+                    .tell(request, |redriven| {
+                        format!("{}/{}", topic.topic.0, plain(&redriven["run"]))
+                    })
+                    .await
             }
             Command::Discard(DeadLetter { topic, seq }) => {
                 let request = topic.request(Method::DELETE, &["dead-letters", &seq.to_string()]);

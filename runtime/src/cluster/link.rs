@@ -27,8 +27,10 @@ pub struct Link {
 
 /// The request may have been carried out.
 pub fn broke_off(peer: &Member, cause: impl std::fmt::Display) -> Error {
-    ErrorKind::Unavailable
-        .error(format!("node {} did not answer ({cause}); try again with the same idempotency key", peer.id))
+    ErrorKind::Unavailable.error(format!(
+        "node {} did not answer ({cause}); try again with the same idempotency key",
+        peer.id
+    ))
 }
 
 fn not_set_up(cause: impl std::fmt::Display) -> Error {
@@ -47,48 +49,92 @@ impl Link {
             .pool_max_idle_per_host(1024)
             .build()
             .map_err(not_set_up)?;
-        Ok(Self { client, server_tls: Arc::new(server_tls) })
+        Ok(Self {
+            client,
+            server_tls: Arc::new(server_tls),
+        })
     }
 
     /// The note that [`Link::send`] put in a request. Believe it only if the connection is a node's.
     pub fn note(headers: &http::HeaderMap) -> Vec<u8> {
-        headers.get(NOTE_HEADER).and_then(|note| URL_SAFE_NO_PAD.decode(note).ok()).unwrap_or_default()
+        headers
+            .get(NOTE_HEADER)
+            .and_then(|note| URL_SAFE_NO_PAD.decode(note).ok())
+            .unwrap_or_default()
     }
 
     /// It fails as moved if the request did not reach the node, or that is not the one for it.
-    pub async fn send(&self, peer: &Member, request: http::Request<Bytes>, note: Bytes) -> Result<reqwest::Response> {
+    pub async fn send(
+        &self,
+        peer: &Member,
+        request: http::Request<Bytes>,
+        note: Bytes,
+    ) -> Result<reqwest::Response> {
         let (mut head, body) = request.into_parts();
-        let origin = url::Url::parse(peer.url.as_deref().unwrap_or_default()).map_err(|_| Error::moved())?;
+        let origin =
+            url::Url::parse(peer.url.as_deref().unwrap_or_default()).map_err(|_| Error::moved())?;
         let host = origin.host_str().ok_or_else(Error::moved)?;
         let port = origin.port_or_known_default().ok_or_else(Error::moved)?;
         // A URL would read a backslash as a slash.
-        let target = head.uri.path_and_query().map_or("", |target| target.as_str()).replace('\\', "%5C");
-        let url = url::Url::parse(&format!("https://{host}:{port}{target}")).map_err(|_| Error::moved())?;
+        let target = head
+            .uri
+            .path_and_query()
+            .map_or("", |target| target.as_str())
+            .replace('\\', "%5C");
+        let url = url::Url::parse(&format!("https://{host}:{port}{target}"))
+            .map_err(|_| Error::moved())?;
         // This replaces any note that a client has written.
-        head.headers.insert(NOTE_HEADER, HeaderValue::try_from(URL_SAFE_NO_PAD.encode(note)).map_err(not_set_up)?);
-        match self.client.request(head.method, url).headers(head.headers).body(body).send().await {
-            Ok(response) if response.status() == StatusCode::MISDIRECTED_REQUEST => Err(Error::moved()),
+        head.headers.insert(
+            NOTE_HEADER,
+            HeaderValue::try_from(URL_SAFE_NO_PAD.encode(note)).map_err(not_set_up)?,
+        );
+        match self
+            .client
+            .request(head.method, url)
+            .headers(head.headers)
+            .body(body)
+            .send()
+            .await
+        {
+            Ok(response) if response.status() == StatusCode::MISDIRECTED_REQUEST => {
+                Err(Error::moved())
+            }
             Ok(response) => Ok(response),
             Err(error) if error.is_connect() => {
-                tracing::debug!("node {} cannot be reached: {}", peer.id, with_causes(&error.without_url()));
+                tracing::debug!(
+                    "node {} cannot be reached: {}",
+                    peer.id,
+                    with_causes(&error.without_url())
+                );
                 Err(Error::moved())
             }
             Err(error) => Err(broke_off(peer, with_causes(&error.without_url()))),
         }
     }
 
-    pub(super) async fn post(&self, peer: &Member, path: &'static str, body: Bytes) -> Result<Bytes> {
+    pub(super) async fn post(
+        &self,
+        peer: &Member,
+        path: &'static str,
+        body: Bytes,
+    ) -> Result<Bytes> {
         let mut request = http::Request::new(body);
         *request.method_mut() = Method::POST;
         *request.uri_mut() = http::Uri::from_static(path);
         // An errand for one node must not be taken for done because another has its address.
         let response = self.send(peer, request, peer.id.clone().into()).await?;
         let status = response.status();
-        let body = response.bytes().await.map_err(|error| broke_off(peer, error))?;
+        let body = response
+            .bytes()
+            .await
+            .map_err(|error| broke_off(peer, error))?;
         if status.is_success() {
             Ok(body)
         } else {
-            Err(broke_off(peer, format_args!("{status}: {:.300}", String::from_utf8_lossy(&body))))
+            Err(broke_off(
+                peer,
+                format_args!("{status}: {:.300}", String::from_utf8_lossy(&body)),
+            ))
         }
     }
 }

@@ -83,7 +83,11 @@ impl ClusterInfo {
             started_at,
             expires_at: None,
         };
-        Self { node: node.id.clone(), shards: vec![Some(node.id.clone()); Shard::COUNT], nodes: vec![node] }
+        Self {
+            node: node.id.clone(),
+            shards: vec![Some(node.id.clone()); Shard::COUNT],
+            nodes: vec![node],
+        }
     }
 }
 
@@ -138,9 +142,19 @@ impl Node {
         let hand_over = async {
             let began = Instant::now();
             self.registry.leave().await?;
-            let has_heir = async || Ok::<_, Error>(others(&*self.registry).await?.iter().any(|node| !node.leaving));
-            while has_heir().await? && Shard::all().any(|shard| self.store.leases().epoch(shard).is_some()) {
-                self.is_out_of_time.store(began.elapsed() > patience.mul_f64(0.7), Ordering::SeqCst);
+            let has_heir = async || {
+                Ok::<_, Error>(
+                    others(&*self.registry)
+                        .await?
+                        .iter()
+                        .any(|node| !node.leaving),
+                )
+            };
+            while has_heir().await?
+                && Shard::all().any(|shard| self.store.leases().epoch(shard).is_some())
+            {
+                self.is_out_of_time
+                    .store(began.elapsed() > patience.mul_f64(0.7), Ordering::SeqCst);
                 self.poked.notify_one();
                 tokio::time::sleep(2 * RETRY_PAUSE).await;
             }
@@ -165,10 +179,8 @@ impl Node {
         if self.store.leases().term() == Some(self.refreshed_in.load(Ordering::SeqCst)) {
             return Ok(());
         }
-        self.fault
-            .lock()
-            .clone()
-            .and(Err(ErrorKind::Unavailable.error("this node has no lease now; try again, or use another node")))
+        self.fault.lock().clone().and(Err(ErrorKind::Unavailable
+            .error("this node has no lease now; try again, or use another node")))
     }
 
     /// As [`Node::check_ready`], and whether the database answers.
@@ -179,10 +191,30 @@ impl Node {
 
     pub async fn info(&self) -> Result<ClusterInfo> {
         let roster = self.registry.roster().await?;
-        let shards: Vec<_> = Shard::all().map(|shard| roster.owner(shard).map(|owner| owner.id.clone())).collect();
-        let status = |Member { id, url, leaving, started_at, expires_at, .. }| {
-            let shards = shards.iter().flatten().filter(|owner| **owner == id).count();
-            ClusterNode { id, url, shards, leaving, started_at, expires_at: Some(expires_at) }
+        let shards: Vec<_> = Shard::all()
+            .map(|shard| roster.owner(shard).map(|owner| owner.id.clone()))
+            .collect();
+        let status = |Member {
+                          id,
+                          url,
+                          leaving,
+                          started_at,
+                          expires_at,
+                          ..
+                      }| {
+            let shards = shards
+                .iter()
+                .flatten()
+                .filter(|owner| **owner == id)
+                .count();
+            ClusterNode {
+                id,
+                url,
+                shards,
+                leaving,
+                started_at,
+                expires_at: Some(expires_at),
+            }
         };
         Ok(ClusterInfo {
             node: self.registry.id().into(),
@@ -209,7 +241,11 @@ impl Node {
     }
 
     /// Waits for an exchange with a node, for as long as that is in the cluster.
-    pub async fn with<T>(&self, peer: &Member, exchange: impl Future<Output = Result<T>>) -> Result<T> {
+    pub async fn with<T>(
+        &self,
+        peer: &Member,
+        exchange: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
         tokio::select! {
             biased;
             answer = exchange => answer,
@@ -218,18 +254,31 @@ impl Node {
     }
 
     async fn send_to(&self, peer: &Member, errand: Bytes) -> Result<Bytes> {
-        match record::decode(&self.with(peer, self.link.post(peer, ERRANDS, errand)).await?)? {
+        match record::decode(
+            &self
+                .with(peer, self.link.post(peer, ERRANDS, errand))
+                .await?,
+        )? {
             (Err::<_, Error>(error), Some(delay)) => Err(error.with_retry_after(delay)),
             (answer, _) => answer,
         }
     }
 
     async fn poke_others(&self) {
-        let others: Vec<_> =
-            self.roster.borrow().nodes.iter().filter(|node| node.id != self.registry.id()).cloned().collect();
+        let others: Vec<_> = self
+            .roster
+            .borrow()
+            .nodes
+            .iter()
+            .filter(|node| node.id != self.registry.id())
+            .cloned()
+            .collect();
         // Each would find out by itself a moment later.
-        let pokes =
-            futures_util::future::join_all(others.iter().map(|other| self.link.post(other, POKE, Bytes::new())));
+        let pokes = futures_util::future::join_all(
+            others
+                .iter()
+                .map(|other| self.link.post(other, POKE, Bytes::new())),
+        );
         drop(tokio::time::timeout(self.lease / 20, pokes).await);
     }
 }
@@ -257,8 +306,11 @@ impl Peers for Node {
                     return Ok(());
                 }
                 told.extend(answers.into_iter().flatten());
-                let unconfirmed = "the change is stored, but a node has yet to confirm it; see `torpor cluster`";
-                self.await_owner(since).await.map_err(|_| ErrorKind::Unavailable.error(unconfirmed))?;
+                let unconfirmed =
+                    "the change is stored, but a node has yet to confirm it; see `torpor cluster`";
+                self.await_owner(since)
+                    .await
+                    .map_err(|_| ErrorKind::Unavailable.error(unconfirmed))?;
             }
         })
     }
@@ -266,11 +318,13 @@ impl Peers for Node {
     fn await_owner(&self, since: Instant) -> BoxFuture<'_, Result<()>> {
         Box::pin(async move {
             if since.elapsed() > 2 * self.lease {
-                return Err(ErrorKind::Unavailable
-                    .error("the node that has this cannot be reached; see `torpor cluster`, and try again"));
+                return Err(ErrorKind::Unavailable.error(
+                    "the node that has this cannot be reached; see `torpor cluster`, and try again",
+                ));
             }
             self.poked.notify_one();
-            tokio::time::sleep(RETRY_PAUSE + since.elapsed().min(Duration::from_secs(1)) / 10).await;
+            tokio::time::sleep(RETRY_PAUSE + since.elapsed().min(Duration::from_secs(1)) / 10)
+                .await;
             self.health()
         })
     }

@@ -30,8 +30,17 @@ pub struct Steering {
 
 /// The node whose hash with the shard is highest, so a node that comes or goes moves only its own share.
 fn assigned(roster: &Roster, shard: Shard) -> Option<&str> {
-    let weight = |id: &&str| Sha256::new_with_prefix(id).chain_update((shard.index() as u16).to_be_bytes()).finalize();
-    roster.nodes.iter().filter(|node| !node.leaving).map(|node| node.id.as_str()).max_by_key(weight)
+    let weight = |id: &&str| {
+        Sha256::new_with_prefix(id)
+            .chain_update((shard.index() as u16).to_be_bytes())
+            .finalize()
+    };
+    roster
+        .nodes
+        .iter()
+        .filter(|node| !node.leaving)
+        .map(|node| node.id.as_str())
+        .max_by_key(weight)
 }
 
 fn is_within(elapsed: Duration, (part, period): (Duration, Duration)) -> bool {
@@ -40,7 +49,12 @@ fn is_within(elapsed: Duration, (part, period): (Duration, Duration)) -> bool {
 
 impl Steering {
     pub fn new(node: Arc<Node>, cells: Arc<Cells>) -> Self {
-        Self { node, cells, moving: HashMap::new(), is_busy: false }
+        Self {
+            node,
+            cells,
+            moving: HashMap::new(),
+            is_busy: false,
+        }
     }
 
     pub async fn run(mut self) {
@@ -64,7 +78,11 @@ impl Steering {
     async fn read_roster(&self) -> Result<Roster> {
         let registry = &self.node.registry;
         let roster = registry.roster().await?;
-        if !roster.nodes.iter().any(|node| node.has_expired && node.id != registry.id()) {
+        if !roster
+            .nodes
+            .iter()
+            .any(|node| node.has_expired && node.id != registry.id())
+        {
             return Ok(roster);
         }
         registry.expel().await?;
@@ -103,7 +121,11 @@ impl Steering {
         let mut wanted = Vec::new();
         let mut released = Vec::new();
         for (shard, (_, epoch)) in Shard::all().zip(&roster.shards) {
-            leases.epoch(shard).filter(|held| held != epoch).into_iter().for_each(|held| leases.give_up(shard, held));
+            leases
+                .epoch(shard)
+                .filter(|held| held != epoch)
+                .into_iter()
+                .for_each(|held| leases.give_up(shard, held));
             let heir = assigned(&roster, shard);
             let owner = roster.owner(shard).map(|owner| owner.id.as_str());
             let is_anothers = heir.is_some_and(|heir| heir != own);
@@ -117,10 +139,13 @@ impl Steering {
             self.moving.remove(&shard);
             match leases.epoch(shard) {
                 Some(_) => leases.set_stance(shard, Stance::Open),
-                None if is_anothers => released.extend((owner == Some(own)).then_some((shard, *epoch))),
-                None => {
-                    wanted.extend((heir.is_some() && owner.is_none_or(|owner| owner == own)).then_some((shard, *epoch)))
+                None if is_anothers => {
+                    released.extend((owner == Some(own)).then_some((shard, *epoch)))
                 }
+                None => wanted.extend(
+                    (heir.is_some() && owner.is_none_or(|owner| owner == own))
+                        .then_some((shard, *epoch)),
+                ),
             }
         }
         let has_changes = !wanted.is_empty() || !released.is_empty();
@@ -134,7 +159,9 @@ impl Steering {
         }
         if has_changes {
             node.poked.notify_one();
-            cells.tasks.spawn_service(async move { node.poke_others().await });
+            cells
+                .tasks
+                .spawn_service(async move { node.poke_others().await });
         }
         Ok(())
     }
@@ -142,15 +169,28 @@ impl Steering {
     /// Says whether the shard is now closed, with nothing under way.
     fn wind_down(&mut self, shard: Shard, is_urgent: bool) -> bool {
         let leases = self.cells.leases();
-        let elapsed = self.moving.entry(shard).or_insert_with(Instant::now).elapsed();
+        let elapsed = self
+            .moving
+            .entry(shard)
+            .or_insert_with(Instant::now)
+            .elapsed();
         if !is_urgent && !is_within(elapsed, WINDING_DOWN) {
             leases.set_stance(shard, Stance::Open);
             return false;
         }
         self.is_busy = true;
-        let is_done = || self.node.is_out_of_time.load(Ordering::SeqCst) || leases.is_idle(shard, Activity::Work);
+        let is_done = || {
+            self.node.is_out_of_time.load(Ordering::SeqCst) || leases.is_idle(shard, Activity::Work)
+        };
         let closes = is_done() && is_within(elapsed, CLOSED);
-        leases.set_stance(shard, if closes { Stance::Closed } else { Stance::Leaving });
+        leases.set_stance(
+            shard,
+            if closes {
+                Stance::Closed
+            } else {
+                Stance::Leaving
+            },
+        );
         closes && is_done() && leases.is_idle(shard, Activity::Turn)
     }
 }

@@ -8,13 +8,15 @@ use std::sync::Arc;
 use rustls::client::AlwaysResolvesClientRawPublicKeys;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{CryptoProvider, verify_tls13_signature_with_raw_key};
-use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, SubjectPublicKeyInfoDer, UnixTime};
+use rustls::pki_types::{
+    CertificateDer, PrivatePkcs8KeyDer, ServerName, SubjectPublicKeyInfoDer, UnixTime,
+};
 use rustls::server::AlwaysResolvesServerRawPublicKeys;
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::sign::CertifiedKey;
 use rustls::{
-    CertificateError, ClientConfig, DigitallySignedStruct, DistinguishedName, Error, PeerIncompatible, ServerConfig,
-    SignatureScheme,
+    CertificateError, ClientConfig, DigitallySignedStruct, DistinguishedName, Error,
+    PeerIncompatible, ServerConfig, SignatureScheme,
 };
 
 use crate::base::master_key::MasterKey;
@@ -24,19 +26,34 @@ const PKCS8_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x
 
 /// The settings of a node's outgoing connections, and of its incoming ones.
 pub fn configs(master_key: &MasterKey) -> Result<(ClientConfig, ServerConfig), Error> {
-    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds with a C compiler alone")]
+    #[allow(
+        deprecated,
+        reason = "ring lacks post-quantum key exchange, but builds with a C compiler alone"
+    )]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let private_key = PrivatePkcs8KeyDer::from([PKCS8_PREFIX, &master_key.derive("nodes/tls")].concat());
+    let private_key =
+        PrivatePkcs8KeyDer::from([PKCS8_PREFIX, &master_key.derive("nodes/tls")].concat());
     let signing_key = provider.key_provider.load_private_key(private_key.into())?;
-    let public_key = signing_key.public_key().ok_or(Error::NoCertificatesPresented)?.to_vec();
-    let identity = Arc::new(CertifiedKey::new(vec![public_key.clone().into()], signing_key));
-    let verifier = Arc::new(SameKey { public_key: public_key.into(), provider: provider.clone() });
+    let public_key = signing_key
+        .public_key()
+        .ok_or(Error::NoCertificatesPresented)?
+        .to_vec();
+    let identity = Arc::new(CertifiedKey::new(
+        vec![public_key.clone().into()],
+        signing_key,
+    ));
+    let verifier = Arc::new(SameKey {
+        public_key: public_key.into(),
+        provider: provider.clone(),
+    });
 
     let client = ClientConfig::builder_with_provider(provider.clone())
         .with_protocol_versions(&[&rustls::version::TLS13])?
         .dangerous()
         .with_custom_certificate_verifier(verifier.clone())
-        .with_client_cert_resolver(Arc::new(AlwaysResolvesClientRawPublicKeys::new(identity.clone())));
+        .with_client_cert_resolver(Arc::new(AlwaysResolvesClientRawPublicKeys::new(
+            identity.clone(),
+        )));
     let server = ServerConfig::builder_with_provider(provider)
         .with_protocol_versions(&[&rustls::version::TLS13])?
         .with_client_cert_verifier(verifier)
@@ -53,7 +70,11 @@ struct SameKey {
 
 impl SameKey {
     fn check_key(&self, presented: &CertificateDer<'_>) -> Result<(), Error> {
-        if presented[..] == self.public_key[..] { Ok(()) } else { Err(CertificateError::UnknownIssuer.into()) }
+        if presented[..] == self.public_key[..] {
+            Ok(())
+        } else {
+            Err(CertificateError::UnknownIssuer.into())
+        }
     }
 
     fn check_signature(
@@ -75,7 +96,8 @@ impl ServerCertVerifier for SameKey {
         _: &[u8],
         _: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        self.check_key(presented).map(|()| ServerCertVerified::assertion())
+        self.check_key(presented)
+            .map(|()| ServerCertVerified::assertion())
     }
 
     fn verify_tls12_signature(
@@ -116,7 +138,8 @@ impl ClientCertVerifier for SameKey {
         _: &[CertificateDer<'_>],
         _: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        self.check_key(presented).map(|()| ClientCertVerified::assertion())
+        self.check_key(presented)
+            .map(|()| ClientCertVerified::assertion())
     }
 
     fn verify_tls12_signature(

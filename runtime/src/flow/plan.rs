@@ -61,9 +61,12 @@ impl Move {
             Self::Begin { node, .. } => standings.insert(node.clone(), NodeProgress::Begun),
             Self::Complete { node, value } => standings.insert(
                 node.clone(),
-                numbers::parse(value.get()).map_or_else(NodeProgress::Failed, NodeProgress::Completed),
+                numbers::parse(value.get())
+                    .map_or_else(NodeProgress::Failed, NodeProgress::Completed),
             ),
-            Self::Fail { node, error } => standings.insert(node.clone(), NodeProgress::Failed(error.clone())),
+            Self::Fail { node, error } => {
+                standings.insert(node.clone(), NodeProgress::Failed(error.clone()))
+            }
             Self::End { .. } => None,
         };
     }
@@ -71,11 +74,17 @@ impl Move {
 
 /// The nodes that have failed; and `from`, with all that depend on it.
 pub fn resets(graph: &Graph, standings: &Standings, from: Option<&str>) -> Vec<Move> {
-    let undone = from.map(|node| graph.with_dependents(node)).unwrap_or_default();
+    let undone = from
+        .map(|node| graph.with_dependents(node))
+        .unwrap_or_default();
     let is_reset = |(name, standing): &(&String, &NodeProgress)| {
         undone.contains(name.as_str()) || matches!(standing, NodeProgress::Failed(_))
     };
-    standings.iter().filter(is_reset).map(|(name, _)| Move::Reset(name.clone())).collect()
+    standings
+        .iter()
+        .filter(is_reset)
+        .map(|(name, _)| Move::Reset(name.clone()))
+        .collect()
 }
 
 /// Whether the node is to be taken; `None` while some that it needs have not settled.
@@ -83,15 +92,16 @@ fn is_taken(node: &Node, standings: &Standings) -> Option<bool> {
     let mut all = true;
     let mut any = None;
     for (name, need) in &node.needs {
-        let standing = standings
-            .get(name)
-            .filter(|standing| !matches!(standing, NodeProgress::Begun | NodeProgress::Failed(_)))?;
+        let standing = standings.get(name).filter(|standing| {
+            !matches!(standing, NodeProgress::Begun | NodeProgress::Failed(_))
+        })?;
         match (need, standing) {
             (Dependency::AnyCompleted, _) => {
                 *any.get_or_insert(false) |= matches!(standing, NodeProgress::Completed(_))
             }
             (Dependency::AnyTrue, _) => {
-                *any.get_or_insert(false) |= matches!(standing, NodeProgress::Completed(Value::Bool(true)))
+                *any.get_or_insert(false) |=
+                    matches!(standing, NodeProgress::Completed(Value::Bool(true)))
             }
             (Dependency::Is(wanted), NodeProgress::Completed(value)) => all &= value == wanted,
             (Dependency::Settled, _)
@@ -111,18 +121,35 @@ fn take(node: &Node, standings: &Standings, input: &Value) -> crate::Result<Move
     let nodes: Value = node.needs.keys().map(|name| (name, result(name))).collect();
     let evaluator = Evaluator::new(&json!({"input": input, "nodes": nodes}));
     let name = node.name.clone();
-    let key = if matches!(node.action, Action::Condition | Action::Output) { node.kind } else { "with" };
-    let given = node.with.as_ref().map(|with| with.apply(&evaluator, key)).transpose()?;
-    let (value, raw) = (given.as_ref().unwrap_or(input), |value: &Value| text::raw_json(numbers::to_string(value)));
+    let key = if matches!(node.action, Action::Condition | Action::Output) {
+        node.kind
+    } else {
+        "with"
+    };
+    let given = node
+        .with
+        .as_ref()
+        .map(|with| with.apply(&evaluator, key))
+        .transpose()?;
+    let (value, raw) = (given.as_ref().unwrap_or(input), |value: &Value| {
+        text::raw_json(numbers::to_string(value))
+    });
     match node.action {
         Action::Condition if !value.is_boolean() => {
             Err(crate::ErrorKind::InvalidArguments.error("`condition` is neither true nor false"))
         }
-        Action::Condition | Action::Output => Ok(Move::Complete { node: name, value: raw(value) }),
+        Action::Condition | Action::Output => Ok(Move::Complete {
+            node: name,
+            value: raw(value),
+        }),
         _ => Ok(Move::Begin {
             node: name,
             input: given.as_ref().map(raw),
-            actor: node.actor.as_ref().map(|actor| actor.name(&evaluator)).transpose()?,
+            actor: node
+                .actor
+                .as_ref()
+                .map(|actor| actor.name(&evaluator))
+                .transpose()?,
         }),
     }
 }
@@ -130,7 +157,9 @@ fn take(node: &Node, standings: &Standings, input: &Value) -> crate::Result<Move
 /// What the node would be given if it began now. Blocks.
 pub fn input_of(node: &Node, standings: &Standings, input: &Value) -> Option<Value> {
     match take(node, standings, input).ok()? {
-        Move::Begin { input: Some(given), .. } => numbers::parse(given.get()).ok(),
+        Move::Begin {
+            input: Some(given), ..
+        } => numbers::parse(given.get()).ok(),
         Move::Begin { input: None, .. } => Some(input.clone()),
         _ => None,
     }
@@ -150,21 +179,29 @@ pub fn plan(
     busy.retain(|node| standings.contains_key(node));
     let failure = |standings: &Standings| {
         let failures = standings.iter().filter_map(|(name, standing)| {
-            if let NodeProgress::Failed(error) = standing { Some((name, error)) } else { None }
+            if let NodeProgress::Failed(error) = standing {
+                Some((name, error))
+            } else {
+                None
+            }
         });
-        failures.max_by_key(|(_, error)| error.is_permanent()).map(|(name, _)| name.clone())
+        failures
+            .max_by_key(|(_, error)| error.is_permanent())
+            .map(|(name, _)| name.clone())
     };
     let mut bytes = 0;
     for node in &graph.nodes {
         if failure(&standings).is_some() || bytes >= MAX_INPUT_BYTES {
             break;
         }
-        let made = match is_taken(node, &standings).filter(|_| !standings.contains_key(&node.name)) {
+        let made = match is_taken(node, &standings).filter(|_| !standings.contains_key(&node.name))
+        {
             None => continue,
             Some(false) if !matches!(node.action, Action::Output) => Move::Skip(node.name.clone()),
-            Some(_) => {
-                take(node, &standings, input).unwrap_or_else(|error| Move::Fail { node: node.name.clone(), error })
-            }
+            Some(_) => take(node, &standings, input).unwrap_or_else(|error| Move::Fail {
+                node: node.name.clone(),
+                error,
+            }),
         };
         if let Move::Begin { input, .. } = &made {
             bytes += input.as_ref().map_or(0, |given| given.get().len());
@@ -177,7 +214,9 @@ pub fn plan(
     let is_over = if failed.is_some() {
         busy.is_empty()
     } else {
-        !standings.values().any(|standing| matches!(standing, NodeProgress::Begun))
+        !standings
+            .values()
+            .any(|standing| matches!(standing, NodeProgress::Begun))
     };
     moves.extend(is_over.then_some(Move::End { failed }));
     moves

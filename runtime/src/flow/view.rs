@@ -79,14 +79,27 @@ pub struct Trail {
 }
 
 impl Trail {
-    pub fn follow(trails: &mut BTreeMap<String, Self>, made: &Move, at: Timestamp, checkpoint: u64) {
-        let begun = Self { checkpoint: Some(checkpoint), started_at: Some(at), ..Self::default() };
+    pub fn follow(
+        trails: &mut BTreeMap<String, Self>,
+        made: &Move,
+        at: Timestamp,
+        checkpoint: u64,
+    ) {
+        let begun = Self {
+            checkpoint: Some(checkpoint),
+            started_at: Some(at),
+            ..Self::default()
+        };
         match made {
             Move::Reset(node) | Move::Skip(node) => trails.insert(node.clone(), Self::default()),
             Move::Begin { node, .. } => trails.insert(node.clone(), begun),
-            Move::Complete { node, .. } | Move::Fail { node, .. } => {
-                trails.insert(node.clone(), Self { ended_at: Some(at), ..begun })
-            }
+            Move::Complete { node, .. } | Move::Fail { node, .. } => trails.insert(
+                node.clone(),
+                Self {
+                    ended_at: Some(at),
+                    ..begun
+                },
+            ),
             Move::End { .. } => None,
         };
     }
@@ -101,8 +114,24 @@ impl Trail {
             Some(NodeProgress::Skipped) => (NodeState::Skipped, None),
             Some(NodeProgress::Failed(error)) => (NodeState::Failed, Some(error.clone())),
         };
-        let Self { checkpoint, started_at, ended_at, price, child, .. } = self.clone();
-        NodeInfo { state, checkpoint, started_at, ended_at, cost_usd: price, run: child, error, ..NodeInfo::default() }
+        let Self {
+            checkpoint,
+            started_at,
+            ended_at,
+            price,
+            child,
+            ..
+        } = self.clone();
+        NodeInfo {
+            state,
+            checkpoint,
+            started_at,
+            ended_at,
+            cost_usd: price,
+            run: child,
+            error,
+            ..NodeInfo::default()
+        }
     }
 }
 
@@ -116,8 +145,15 @@ async fn tree_cost(runs: &Runs, app: &str, root: String) -> Result<u64> {
             cost = cost.saturating_add(state.usage.cost_nanousd);
             tree.extend(state.outcome.and_then(|outcome| outcome.continued_as));
         }
-        for (id, child) in view.scan(Table::Children, Scan::all().limit(MAX_DESCENDANTS)).await? {
-            tree.extend(record::decode::<Child>(&child)?.owned.then(|| String::from_utf8_lossy(&id).into()));
+        for (id, child) in view
+            .scan(Table::Children, Scan::all().limit(MAX_DESCENDANTS))
+            .await?
+        {
+            tree.extend(
+                record::decode::<Child>(&child)?
+                    .owned
+                    .then(|| String::from_utf8_lossy(&id).into()),
+            );
         }
         next += 1;
     }
@@ -130,19 +166,29 @@ pub async fn nodes(runs: &Runs, run: &CellId) -> Result<Vec<NodeInfo>> {
     let view = runs.cells.view(run).await?;
     let deployment = runs.apps.version(run.app(), state.spec.version).await?;
     let graph = deployment.flow(deployment.class(&state.spec.class)?, &state.spec.handler);
-    let graph = graph
-        .ok_or_else(|| ErrorKind::NotFound.error(format!("run {} is no flow; read its log instead", run.name())))?;
+    let graph = graph.ok_or_else(|| {
+        ErrorKind::NotFound.error(format!(
+            "run {} is no flow; read its log instead",
+            run.name()
+        ))
+    })?;
     let mut nodes = Vec::new();
     for node in &graph.nodes {
-        let mut row: NodeInfo = view.json(Table::Nodes, node.name.as_bytes()).await?.unwrap_or_default();
+        let mut row: NodeInfo = view
+            .json(Table::Nodes, node.name.as_bytes())
+            .await?
+            .unwrap_or_default();
         row.state = match (row.state, &node.action) {
             (NodeState::Running, _) if state.outcome.is_some() => NodeState::Abandoned,
             (NodeState::Running, Action::Gate { .. }) => NodeState::Waiting,
             (state, _) => state,
         };
         if let Some(child) = row.run.clone() {
-            row.cost_usd =
-                Usd::from_nanos(row.cost_usd.nanos().saturating_add(tree_cost(runs, run.app(), child).await?));
+            row.cost_usd = Usd::from_nanos(
+                row.cost_usd
+                    .nanos()
+                    .saturating_add(tree_cost(runs, run.app(), child).await?),
+            );
         }
         nodes.push(NodeInfo {
             name: node.name.clone(),

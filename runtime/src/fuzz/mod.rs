@@ -32,21 +32,58 @@ pub struct Target {
 
 /// All of them.
 pub const TARGETS: &[Target] = &[
-    Target { name: "keys", check: keys, samples: || vec![keys::timed(Timestamp::default(), b"aapp\0class\0name\0")] },
-    Target { name: "records", check: records, samples: record_samples },
-    Target { name: "files", check: crate::store::fuzz::check, samples: crate::store::fuzz::samples },
-    Target { name: "backups", check: backups, samples: backup_samples },
+    Target {
+        name: "keys",
+        check: keys,
+        samples: || vec![keys::timed(Timestamp::default(), b"aapp\0class\0name\0")],
+    },
+    Target {
+        name: "records",
+        check: records,
+        samples: record_samples,
+    },
+    Target {
+        name: "files",
+        check: crate::store::fuzz::check,
+        samples: crate::store::fuzz::samples,
+    },
+    Target {
+        name: "backups",
+        check: backups,
+        samples: backup_samples,
+    },
     Target {
         name: "allowlists",
         check: allowlists,
         samples: || {
-            texts(&["https://*.example.test:8443/v1/*", "http://[::1]:80", "HTTP://Bücher.test./a/../b", "http://*"])
+            texts(&[
+                "https://*.example.test:8443/v1/*",
+                "http://[::1]:80",
+                "HTTP://Bücher.test./a/../b",
+                "http://*",
+            ])
         },
     },
-    Target { name: "streams", check: crate::agent::check_stream, samples: stream_samples },
-    Target { name: "headers", check: headers, samples: header_samples },
-    Target { name: "tickets", check: tickets, samples: ticket_samples },
-    Target { name: "audits", check: crate::audit::check, samples: crate::audit::samples },
+    Target {
+        name: "streams",
+        check: crate::agent::check_stream,
+        samples: stream_samples,
+    },
+    Target {
+        name: "headers",
+        check: headers,
+        samples: header_samples,
+    },
+    Target {
+        name: "tickets",
+        check: tickets,
+        samples: ticket_samples,
+    },
+    Target {
+        name: "audits",
+        check: crate::audit::check,
+        samples: crate::audit::samples,
+    },
     Target {
         name: "texts",
         check: written_by_people,
@@ -73,7 +110,9 @@ fn keys(bytes: &[u8]) {
         assert_eq!(keys::numbered(&bytes[..bytes.len() - 8], number), bytes);
     }
     cursors(bytes);
-    let Ok((at, rest)) = keys::split_timed(bytes) else { return };
+    let Ok((at, rest)) = keys::split_timed(bytes) else {
+        return;
+    };
     assert_eq!(keys::split_timed(&keys::timed(at, rest)), Ok((at, rest)));
     if let Ok(cell) = CellId::decode(rest) {
         assert_eq!(CellId::decode(cell.as_bytes()).as_ref(), Ok(&cell));
@@ -88,12 +127,15 @@ fn keys(bytes: &[u8]) {
 
 /// No cursor, well formed or not, takes a page out of its list.
 fn cursors(bytes: &[u8]) {
-    for (cursor, reverse) in
-        [(String::from_utf8_lossy(bytes).into(), false), (URL_SAFE_NO_PAD.encode(bytes), bytes.len().is_multiple_of(2))]
-    {
+    for (cursor, reverse) in [
+        (String::from_utf8_lossy(bytes).into(), false),
+        (URL_SAFE_NO_PAD.encode(bytes), bytes.len().is_multiple_of(2)),
+    ] {
         let list = Scan::prefix(b"\0").reversed(reverse);
         match Paging::default().cursor(cursor).narrow(list.clone()) {
-            Ok(page) => assert!(page.start >= list.start && page.end.is_some() && page.end <= list.end),
+            Ok(page) => {
+                assert!(page.start >= list.start && page.end.is_some() && page.end <= list.end)
+            }
             Err(error) => assert_eq!(error.kind(), ErrorKind::InvalidRequest),
         }
     }
@@ -103,7 +145,10 @@ fn records(bytes: &[u8]) {
     /// What was read is written in a form that reads the same.
     fn check<T: Record + Serialize + DeserializeOwned>(bytes: &[u8]) {
         if let Ok(written) = record::decode::<T>(bytes).map(|read| record::encode(&read)) {
-            assert_eq!(record::decode::<T>(&written).map(|read| record::encode(&read)), Ok(written));
+            assert_eq!(
+                record::decode::<T>(&written).map(|read| record::encode(&read)),
+                Ok(written)
+            );
         }
     }
     check::<Work>(bytes);
@@ -112,7 +157,9 @@ fn records(bytes: &[u8]) {
     check::<(Timestamp, run::Mail)>(bytes);
     drop(record::decode_json::<run::GovernorRequest>(bytes));
     if let Ok(entry) = record::decode::<run::Stored>(bytes)
-        && let Ok(written) = entry.event().and_then(|event| run::Stored::new(entry.at, &event))
+        && let Ok(written) = entry
+            .event()
+            .and_then(|event| run::Stored::new(entry.at, &event))
     {
         let kind = |entry: &run::Stored| entry.kind_and_payload().map(|(kind, _)| kind);
         assert!(written.event().is_ok() && kind(&written) == kind(&entry));
@@ -120,13 +167,19 @@ fn records(bytes: &[u8]) {
 }
 
 fn record_samples() -> Vec<Vec<u8>> {
-    let signal = run::Mail::Signal { name: "go".into(), payload: "{}".into() };
+    let signal = run::Mail::Signal {
+        name: "go".into(),
+        payload: "{}".into(),
+    };
     let deliver = Work::Deliver(CellId::new(Kind::Run, "app", "", "id"));
     // Zeros are an empty value of nearly every type.
     let zeros = [&[1][..], &[0; 120]].concat().into();
     // In a run's head, its options come after 20 of them.
     let head = [&[1][..], &[0; 20], b"\x02{}", &[0; 120]].concat().into();
-    let entry = record::encode(&(Timestamp::default(), r#"{"run.suspended":{"on":["signal:go"],"until":null}}"#));
+    let entry = record::encode(&(
+        Timestamp::default(),
+        r#"{"run.suspended":{"on":["signal:go"],"until":null}}"#,
+    ));
     [
         signal.encode(Timestamp::default()),
         record::encode(&deliver),
@@ -157,39 +210,61 @@ fn archive(writes: &Writes) -> Vec<u8> {
 /// is written in a form that reads the same.
 fn backups(bytes: &[u8]) {
     let is_taken = read_archive(bytes).is_ok() || Bundle::unpack(bytes).is_ok();
-    assert_eq!(is_taken, backup_samples().iter().any(|sample| sample == bytes));
+    assert_eq!(
+        is_taken,
+        backup_samples().iter().any(|sample| sample == bytes)
+    );
     let content = &bytes[..bytes.len().saturating_sub(32)];
     let resealed = [content, &Sha256::digest(content)].concat();
     if let Ok(writes) = read_archive(&resealed) {
         assert_eq!(read_archive(&archive(&writes)), Ok(writes));
     }
     if let Ok(packed) = Bundle::unpack(&resealed).map(|bundle| bundle.pack()) {
-        assert_eq!(Bundle::unpack(&packed).map(|bundle| bundle.pack()), Ok(packed));
+        assert_eq!(
+            Bundle::unpack(&packed).map(|bundle| bundle.pack()),
+            Ok(packed)
+        );
     }
 }
 
 fn backup_samples() -> Vec<Vec<u8>> {
     let writes = [("key".into(), Some("value".into())), ("gone".into(), None)].into();
-    vec![archive(&writes), Bundle::new("app", "").component("build/app.wasm", *b"code").pack()]
+    vec![
+        archive(&writes),
+        Bundle::new("app", "")
+            .component("build/app.wasm", *b"code")
+            .pack(),
+    ]
 }
 
 /// An entry is within itself, and only a wildcard covers a host that it does not name.
 fn allowlists(bytes: &[u8]) {
     let entry = String::from_utf8_lossy(bytes).into_owned();
-    let Ok(ceiling) = Allowlist::ceiling(std::slice::from_ref(&entry)) else { return };
+    let Ok(ceiling) = Allowlist::ceiling(std::slice::from_ref(&entry)) else {
+        return;
+    };
     let mut list = Allowlist::default().under(Some(ceiling.clone()));
-    list.allow(&entry).and_then(|()| list.check_ceiling()).unwrap();
+    list.allow(&entry)
+        .and_then(|()| list.check_ceiling())
+        .unwrap();
     let written = url::Url::parse(entry.trim()).unwrap();
     let mut other = url::Url::parse(entry.trim()).unwrap();
     other.set_host(Some("unnamed.invalid")).unwrap();
     assert!(
         !ceiling.covers(&other)
-            || written.host_str().is_some_and(|host| host.contains('*') || host.contains("unnamed"))
+            || written
+                .host_str()
+                .is_some_and(|host| host.contains('*') || host.contains("unnamed"))
     );
 }
 
 fn stream_samples() -> Vec<Vec<u8>> {
-    let events = |events: &[&str]| events.iter().flat_map(|event| format!("data: {event}\n\n").into_bytes()).collect();
+    let events = |events: &[&str]| {
+        events
+            .iter()
+            .flat_map(|event| format!("data: {event}\n\n").into_bytes())
+            .collect()
+    };
     vec![
         events(&[
             r#"{"choices":[{"delta":{"content":"hé","tool_calls":[{"index":0,"id":"a","function":{"name":"f","arguments":"{"}}]}}]}"#,
@@ -212,23 +287,43 @@ fn stream_samples() -> Vec<Vec<u8>> {
 fn headers(bytes: &[u8]) {
     let text = String::from_utf8_lossy(bytes);
     let pairs = text.lines().filter_map(|line| line.split_once(": "));
-    let headers = pairs.filter_map(|(name, value)| Some((name.parse().ok()?, value.parse().ok()?))).collect();
-    for scheme in [Scheme::Standard, Scheme::GitHub, Scheme::Stripe, Scheme::Slack] {
-        let webhook = Webhook { scheme, secret: String::new(), replay_window: Duration::from_secs(300) };
-        let verify = |body: &[u8]| signature::verify(&webhook, "key", &headers, body, Timestamp::default());
-        assert_eq!(verify(b"another body").map_err(|error| error.kind()), Err(ErrorKind::Unauthorized));
+    let headers = pairs
+        .filter_map(|(name, value)| Some((name.parse().ok()?, value.parse().ok()?)))
+        .collect();
+    for scheme in [
+        Scheme::Standard,
+        Scheme::GitHub,
+        Scheme::Stripe,
+        Scheme::Slack,
+    ] {
+        let webhook = Webhook {
+            scheme,
+            secret: String::new(),
+            replay_window: Duration::from_secs(300),
+        };
+        let verify =
+            |body: &[u8]| signature::verify(&webhook, "key", &headers, body, Timestamp::default());
+        assert_eq!(
+            verify(b"another body").map_err(|error| error.kind()),
+            Err(ErrorKind::Unauthorized)
+        );
         let is_signed = scheme == Scheme::Standard && header_samples()[0] == bytes;
         assert!(verify(b"body").is_ok() || !is_signed);
     }
     if let Some(trace) = Trace::parse(&text, "") {
-        assert_eq!(Trace::parse(&trace.header(), "").map(|again| again.header()), Some(trace.header()));
+        assert_eq!(
+            Trace::parse(&trace.header(), "").map(|again| again.header()),
+            Some(trace.header())
+        );
     }
 }
 
 fn header_samples() -> Vec<Vec<u8>> {
     let signed = signature::sign("key", "id", Timestamp::default(), "body");
     texts(&[
-        &signed.map(|(name, value)| format!("{name}: {value}\n")).concat(),
+        &signed
+            .map(|(name, value)| format!("{name}: {value}\n"))
+            .concat(),
         "stripe-signature: t=0,v1=00ff,v0=a\nx-hub-signature-256: sha256=00ff",
         "x-slack-request-timestamp: 0\nx-slack-signature: v0=00ff",
         "00-0123456789abcdef0123456789abcdef-0123456789abcdef-01",
@@ -246,7 +341,10 @@ fn tickets(bytes: &[u8]) {
     let text = String::from_utf8_lossy(bytes);
     let now = Timestamp::default();
     let is_taken = |key: &[u8], name, at| Ticket::verify(key, &room(name), at, &text).is_some();
-    assert_eq!(is_taken(b"key", "a", now), ticket_samples().iter().any(|sample| sample == bytes));
+    assert_eq!(
+        is_taken(b"key", "a", now),
+        ticket_samples().iter().any(|sample| sample == bytes)
+    );
     assert!(!is_taken(b"other", "a", now) && !is_taken(b"key", "b", now));
     assert!(!is_taken(b"key", "a", now + TICKET_LIFETIME));
 }
@@ -263,12 +361,16 @@ fn ticket_samples() -> Vec<Vec<u8>> {
         };
         Ticket::sign(b"key", &room("a"), &contents)
     };
-    ["null", "[123]", r#"{"a":"e"}"#].map(|claims| sign(claims).ticket.into_bytes()).into()
+    ["null", "[123]", r#"{"a":"e"}"#]
+        .map(|claims| sign(claims).ticket.into_bytes())
+        .into()
 }
 
 /// Manifests, JSON, durations, sizes, amounts, grants and the store's URL.
 fn written_by_people(bytes: &[u8]) {
-    let Ok(written) = text::decode(bytes) else { return };
+    let Ok(written) = text::decode(bytes) else {
+        return;
+    };
     if let Ok(json) = text::payload(&written, "it", &Limits::default()) {
         let canonical = text::canonical(&json);
         assert_eq!(text::canonical(&canonical), canonical);
@@ -283,9 +385,18 @@ fn written_by_people(bytes: &[u8]) {
         Manifest::parse(&written).err(),
         // With these it would read files.
         #[cfg(feature = "postgres")]
-        crate::store::PostgresTarget::parse(&written.replace("sslrootcert", "").replace("sslcert", ""), "node").err(),
+        crate::store::PostgresTarget::parse(
+            &written.replace("sslrootcert", "").replace("sslcert", ""),
+            "node",
+        )
+        .err(),
     ];
-    assert!(errors.iter().flatten().all(|error| error.kind().http_status() == 400));
+    assert!(
+        errors
+            .iter()
+            .flatten()
+            .all(|error| error.kind().http_status() == 400)
+    );
 }
 
 #[cfg(test)]
@@ -298,23 +409,30 @@ mod tests {
     fn each_decoder_holds_on_its_samples_with_bytes_changed_moved_and_cut() {
         for target in super::TARGETS {
             let edits = prop::collection::vec((any::<[Index; 2]>(), any::<u8>(), 0..4), 0..5);
-            let config =
-                Config { cases: 2000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() };
-            let result = TestRunner::new(config).run(&(select((target.samples)()), edits), |(mut bytes, edits)| {
-                for (places, byte, kind) in edits {
-                    let [at, from] = places.map(|place| place.index(bytes.len() + 1));
-                    let end = bytes.len().min(at + 1);
-                    let moved = bytes[from..bytes.len().min(from + 8)].to_vec();
-                    match kind {
-                        0 => drop(bytes.splice(at..end, [byte])),
-                        1 => drop(bytes.splice(at..at, moved)),
-                        2 => drop(bytes.drain(at..end)),
-                        _ => bytes.truncate(at.max(from)),
+            let config = Config {
+                cases: 2000,
+                rng_seed: RngSeed::Fixed(1),
+                failure_persistence: None,
+                ..Config::default()
+            };
+            let result = TestRunner::new(config).run(
+                &(select((target.samples)()), edits),
+                |(mut bytes, edits)| {
+                    for (places, byte, kind) in edits {
+                        let [at, from] = places.map(|place| place.index(bytes.len() + 1));
+                        let end = bytes.len().min(at + 1);
+                        let moved = bytes[from..bytes.len().min(from + 8)].to_vec();
+                        match kind {
+                            0 => drop(bytes.splice(at..end, [byte])),
+                            1 => drop(bytes.splice(at..at, moved)),
+                            2 => drop(bytes.drain(at..end)),
+                            _ => bytes.truncate(at.max(from)),
+                        }
                     }
-                }
-                (target.check)(&bytes);
-                Ok(())
-            });
+                    (target.check)(&bytes);
+                    Ok(())
+                },
+            );
             assert!(result.is_ok(), "{}: {result:?}", target.name);
         }
     }

@@ -18,8 +18,28 @@ impl Governors {
 pub(super) async fn reserve(governor: &mut Turn, request: Request) -> Result<Answer> {
     let settings = Settings::read(governor).await?;
     let period_start = settings.billing_period.start(governor.now());
-    let cost_nanousd = GovernorCounters::read(governor).await?.spent_since(period_start).nanos();
-    let spent = Spent::Counted(Usage { cost_nanousd, ..Usage::default() }.into());
-    let allowance = Allowance::new([(Unit::CostNanousd, settings.budget_ceiling_usd.map(Usd::nanos))]);
-    account::reserve(governor, &Request { allowance, spent, ..request }).await
+    let cost_nanousd = GovernorCounters::read(governor)
+        .await?
+        .spent_since(period_start)
+        .nanos();
+    let spent = Spent::Counted(
+        Usage {
+            cost_nanousd,
+            ..Usage::default()
+        }
+        .into(),
+    );
+    let allowance = Allowance::new([(
+        Unit::CostNanousd,
+        settings.budget_ceiling_usd.map(Usd::nanos),
+    )]);
+    account::reserve(
+        governor,
+        &Request {
+            allowance,
+            spent,
+            ..request
+        },
+    )
+    .await
 }

@@ -43,9 +43,17 @@ pub enum ControlSource {
 }
 
 /// The sources of a handler's need for approval that are not settings.
-async fn approval_sources(governor: &View, class: &Class, handler: &str) -> Result<Vec<ControlSource>> {
+async fn approval_sources(
+    governor: &View,
+    class: &Class,
+    handler: &str,
+) -> Result<Vec<ControlSource>> {
     let mut sources = Vec::new();
-    if class.require_approval.iter().any(|declared| declared == handler) {
+    if class
+        .require_approval
+        .iter()
+        .any(|declared| declared == handler)
+    {
         sources.push(ControlSource::Manifest);
     }
     let awaiting = Scan::prefix(&keys::names(&[&class.stored_name, handler]));
@@ -61,20 +69,30 @@ fn control(setting: &str, entries: &BTreeSet<String>, target: &str) -> Control {
     if entries.contains(target) {
         sources.push(ControlSource::Setting);
     }
-    if target.split_once('/').is_some_and(|(class, _)| entries.contains(class)) {
+    if target
+        .split_once('/')
+        .is_some_and(|(class, _)| entries.contains(class))
+    {
         sources.push(ControlSource::Class);
     }
     if target != WHOLE_APP && entries.contains(WHOLE_APP) {
         sources.push(ControlSource::App);
     }
-    Control { setting: setting.into(), target: target.into(), sources }
+    Control {
+        setting: setting.into(),
+        target: target.into(),
+        sources,
+    }
 }
 
 /// The name that was probably meant, if this one has spaces around it or repeats its class, as a pasted one can.
 fn likely_name<'a>(app: &str, class: &str, name: &'a str) -> &'a str {
     let name = name.trim();
     let prefixes = [format!("{app}/{class}/"), format!("{class}/")];
-    prefixes.iter().find_map(|prefix| name.strip_prefix(prefix.as_str())).unwrap_or(name)
+    prefixes
+        .iter()
+        .find_map(|prefix| name.strip_prefix(prefix.as_str()))
+        .unwrap_or(name)
 }
 
 impl Governors {
@@ -82,30 +100,49 @@ impl Governors {
     pub async fn controls(&self, app: &str) -> Result<Vec<Control>> {
         let deployment = self.apps.current(app)?;
         let view = self.view(app).await?;
-        let settings = Settings::read(&view).await?.with_classes(|class| deployment.shown_class(class).into());
+        let settings = Settings::read(&view)
+            .await?
+            .with_classes(|class| deployment.shown_class(class).into());
         let mut controls = Vec::new();
 
         let lists = settings.actor_lists();
-        let named: BTreeSet<&String> = lists.iter().flat_map(|(_, entries)| entries.iter()).collect();
+        let named: BTreeSet<&String> = lists
+            .iter()
+            .flat_map(|(_, entries)| entries.iter())
+            .collect();
         for (setting, entries) in lists {
             controls.extend(named.iter().map(|target| control(setting, entries, target)));
         }
 
-        let haltable: BTreeSet<&String> = settings.halted.iter().chain(deployment.classes.keys()).collect();
-        controls.extend(haltable.iter().map(|target| control("halted", &settings.halted, target)));
+        let haltable: BTreeSet<&String> = settings
+            .halted
+            .iter()
+            .chain(deployment.classes.keys())
+            .collect();
+        controls.extend(
+            haltable
+                .iter()
+                .map(|target| control("halted", &settings.halted, target)),
+        );
 
         let mut other_entries = settings.require_approval.clone();
         for class in deployment.classes.values() {
             for handler in class.info.runs.keys() {
                 let target = format!("{}/{handler}", class.name);
                 let mut approval = control("require_approval", &settings.require_approval, &target);
-                approval.sources.extend(approval_sources(&view, class, handler).await?);
+                approval
+                    .sources
+                    .extend(approval_sources(&view, class, handler).await?);
                 controls.push(approval);
                 other_entries.remove(&target);
             }
         }
         for target in other_entries {
-            controls.push(control("require_approval", &settings.require_approval, &target));
+            controls.push(control(
+                "require_approval",
+                &settings.require_approval,
+                &target,
+            ));
         }
 
         controls.retain(|control| !control.sources.is_empty());
@@ -116,10 +153,18 @@ impl Governors {
     /// Refuses new entries that would restrict no actor by mistake.
     ///
     /// A whole list can kill or pause an actor ahead of its first use, unless its name looks mistyped.
-    pub(super) async fn check_new_actors(&self, app: &str, before: &Settings, after: &Settings) -> Result<()> {
-        for ((setting, old), (_, new)) in before.actor_lists().into_iter().zip(after.actor_lists()) {
+    pub(super) async fn check_new_actors(
+        &self,
+        app: &str,
+        before: &Settings,
+        after: &Settings,
+    ) -> Result<()> {
+        for ((setting, old), (_, new)) in before.actor_lists().into_iter().zip(after.actor_lists())
+        {
             for entry in new.difference(old) {
-                let Some((class, name)) = entry.split_once('/') else { continue };
+                let Some((class, name)) = entry.split_once('/') else {
+                    continue;
+                };
                 let class = &self.apps.shown_class(app, class);
                 if setting == "isolated" || likely_name(app, class, name) != name {
                     self.check_actor_exists(app, class, name).await?;
@@ -131,12 +176,18 @@ impl Governors {
 
     /// Refuses one entry for a setting if it names an actor that does not exist.
     pub async fn check_entry(&self, app: &str, setting: &str, entry: &str) -> Result<()> {
-        let Some((class, name)) = entry.split_once('/') else { return Ok(()) };
+        let Some((class, name)) = entry.split_once('/') else {
+            return Ok(());
+        };
         let settings = self.settings(app).await?;
-        let is_new = settings.actor_lists().iter().any(|(own, entries)| *own == setting && !entries.contains(entry));
+        let is_new = settings
+            .actor_lists()
+            .iter()
+            .any(|(own, entries)| *own == setting && !entries.contains(entry));
         // The check of the settings as a whole explains an unknown class or a malformed name.
         if is_new && self.apps.current(app)?.actor(class, name).is_ok() {
-            self.check_actor_exists(app, &self.apps.shown_class(app, class), name).await?;
+            self.check_actor_exists(app, &self.apps.shown_class(app, class), name)
+                .await?;
         }
         Ok(())
     }
@@ -151,7 +202,9 @@ impl Governors {
         } else {
             format!("check the name against `torpor actors list {app}/{class}`")
         };
-        Err(ErrorKind::NotFound.error(format!("the class `{class}` has no actor named {name:?}; {advice}")))
+        Err(ErrorKind::NotFound.error(format!(
+            "the class `{class}` has no actor named {name:?}; {advice}"
+        )))
     }
 
     /// An actor that only has runs has stored nothing, and exists all the same.
@@ -159,10 +212,20 @@ impl Governors {
         let class = &self.apps.stored_class(app, class);
         let actor = CellId::new(Kind::Actor, app, class, name);
         let own_entry = Scan::prefix(&keys::names(&[app, class, name])).limit(1);
-        if !self.cells.index_in(&[actor.shard()], Index::Actors, own_entry).await?.is_empty() {
+        if !self
+            .cells
+            .index_in(&[actor.shard()], Index::Actors, own_entry)
+            .await?
+            .is_empty()
+        {
             return Ok(true);
         }
         let its_runs = RunFilter::default().actor(class, name);
-        Ok(!self.runs.heads(app, &its_runs, &Paging::default().limit(1)).await?.items.is_empty())
+        Ok(!self
+            .runs
+            .heads(app, &its_runs, &Paging::default().limit(1))
+            .await?
+            .items
+            .is_empty())
     }
 }

@@ -91,7 +91,10 @@ pub struct Stat {
 }
 
 fn stat_key(minutes: u8, at: Timestamp) -> Vec<u8> {
-    keys::numbered(&[minutes], at.unix_ms() - at.unix_ms() % (u64::from(minutes) * 60_000))
+    keys::numbered(
+        &[minutes],
+        at.unix_ms() - at.unix_ms() % (u64::from(minutes) * 60_000),
+    )
 }
 
 async fn update_stats(turn: &mut Turn, change: impl Fn(&mut Stat)) -> Result<()> {
@@ -99,14 +102,20 @@ async fn update_stats(turn: &mut Turn, change: impl Fn(&mut Stat)) -> Result<()>
         let key = stat_key(minutes, turn.now());
         let stored = turn.json(Table::Stats, &key).await?;
         if stored.is_none() {
-            let oldest = stat_key(minutes, turn.now().minus(Duration::from_secs(60) * u32::from(minutes) * kept));
+            let oldest = stat_key(
+                minutes,
+                turn.now()
+                    .minus(Duration::from_secs(60) * u32::from(minutes) * kept),
+            );
             turn.scan(Table::Stats, Scan::prefix(&[minutes]).before(&oldest))
                 .await?
                 .iter()
                 .for_each(|(old, _)| turn.delete(Table::Stats, old));
         }
-        let mut stat =
-            stored.unwrap_or(Stat { at: Timestamp::from_unix_ms(keys::number_of(&key)?), ..Stat::default() });
+        let mut stat = stored.unwrap_or(Stat {
+            at: Timestamp::from_unix_ms(keys::number_of(&key)?),
+            ..Stat::default()
+        });
         change(&mut stat);
         turn.put_json(Table::Stats, &key, &stat);
     }
@@ -117,25 +126,55 @@ pub async fn count_run(turn: &mut Turn, report: &Report) -> Result<()> {
     let duration_ms = whole_ms(report.duration());
     update_stats(turn, |stat| {
         stat.runs += 1;
-        stat.failures += u64::from(matches!(report.outcome, RunOutcome::Failed | RunOutcome::LimitHit));
+        stat.failures += u64::from(matches!(
+            report.outcome,
+            RunOutcome::Failed | RunOutcome::LimitHit
+        ));
         stat.total_duration_ms = stat.total_duration_ms.saturating_add(duration_ms);
         stat.max_duration_ms = stat.max_duration_ms.max(duration_ms);
     })
     .await
 }
 
-pub async fn attribute(turn: &mut Turn, Charge { class, handler, principal, source, usage }: &Charge) -> Result<()> {
+pub async fn attribute(
+    turn: &mut Turn,
+    Charge {
+        class,
+        handler,
+        principal,
+        source,
+        usage,
+    }: &Charge,
+) -> Result<()> {
     let handler = format!("{class}/{handler}");
     let (kind, name) = source.split_once(':').unwrap_or_default();
-    let source = (if kind == "model" { Dimension::Model } else { Dimension::Tool }, name);
-    let all = [(Dimension::Class, &**class), (Dimension::Handler, &handler), (Dimension::Principal, principal), source];
+    let source = (
+        if kind == "model" {
+            Dimension::Model
+        } else {
+            Dimension::Tool
+        },
+        name,
+    );
+    let all = [
+        (Dimension::Class, &**class),
+        (Dimension::Handler, &handler),
+        (Dimension::Principal, principal),
+        source,
+    ];
     for (dimension, name) in all.into_iter().filter(|(_, name)| !name.is_empty()) {
-        let key = [&keys::numbered(&[dimension as u8], turn.now().unix_ms() / DAY_MS), name.as_bytes()].concat();
+        let key = [
+            &keys::numbered(&[dimension as u8], turn.now().unix_ms() / DAY_MS),
+            name.as_bytes(),
+        ]
+        .concat();
         let before: Usage = turn.json(Table::Costs, &key).await?.unwrap_or_default();
         turn.put_json(Table::Costs, &key, &before.plus(*usage));
     }
-    update_stats(turn, |stat| stat.cost_usd = Usd::from_nanos(stat.cost_usd.nanos().saturating_add(usage.cost_nanousd)))
-        .await
+    update_stats(turn, |stat| {
+        stat.cost_usd = Usd::from_nanos(stat.cost_usd.nanos().saturating_add(usage.cost_nanousd))
+    })
+    .await
 }
 
 impl Governors {
@@ -156,7 +195,12 @@ impl Governors {
     }
 
     /// The costliest first, from the day of `since`; by default in this billing period. Names beyond 10,000 are one `*`.
-    pub async fn costs(&self, app: &str, by: Dimension, since: Option<Timestamp>) -> Result<Vec<Cost>> {
+    pub async fn costs(
+        &self,
+        app: &str,
+        by: Dimension,
+        since: Option<Timestamp>,
+    ) -> Result<Vec<Cost>> {
         let view = self.view(app).await?;
         let since = since.unwrap_or(self.spending(app).await?.period_start);
         let first = keys::numbered(&[by as u8], since.unix_ms() / DAY_MS);
@@ -177,7 +221,11 @@ impl Governors {
         }
         let mut costs: Vec<_> = sums
             .into_iter()
-            .map(|(name, usage)| Cost { name, cost_usd: Usd::from_nanos(usage.cost_nanousd), usage })
+            .map(|(name, usage)| Cost {
+                name,
+                cost_usd: Usd::from_nanos(usage.cost_nanousd),
+                usage,
+            })
             .collect();
         costs.sort_by_key(|cost| std::cmp::Reverse(cost.cost_usd));
         Ok(costs)
@@ -186,7 +234,8 @@ impl Governors {
     /// By the minute for a window of up to six hours, and else by the hour. Spans in which nothing happened are left out.
     pub async fn stats(&self, app: &str, window: Duration) -> Result<Vec<Stat>> {
         let (minutes, _) = WIDTHS[usize::from(window > Duration::from_secs(6 * 3600))];
-        let scan = Scan::prefix(&[minutes]).starting_at(&stat_key(minutes, self.cells.clock.now().minus(window)));
+        let scan = Scan::prefix(&[minutes])
+            .starting_at(&stat_key(minutes, self.cells.clock.now().minus(window)));
         self.view(app)
             .await?
             .scan(Table::Stats, scan)

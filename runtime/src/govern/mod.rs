@@ -71,14 +71,24 @@ impl Governors {
     /// Puts a deed that changed nothing, such as a refusal, in the audit chain.
     pub async fn record(&self, app: &str, deed: AuditEvent) -> Result<()> {
         self.apps.check(app)?;
-        self.cells.ask(&governor(app), record::encode_json(&GovernorRequest::Record(deed))).await
+        self.cells
+            .ask(
+                &governor(app),
+                record::encode_json(&GovernorRequest::Record(deed)),
+            )
+            .await
     }
 }
 
 impl Behaviour for Governors {
     fn refresh(self: Arc<Self>, app: Option<String>) -> BoxFuture<'static, Result<()>> {
         Box::pin(async move {
-            for app in self.apps.names().iter().filter(|name| app.as_ref().is_none_or(|app| app == *name)) {
+            for app in self
+                .apps
+                .names()
+                .iter()
+                .filter(|name| app.as_ref().is_none_or(|app| app == *name))
+            {
                 self.load_isolation(app).await?;
                 self.refresh_token_watches(app).await?;
             }
@@ -96,7 +106,12 @@ impl Behaviour for Governors {
         })
     }
 
-    fn accept<'a>(self: Arc<Self>, turn: &'a mut Turn, from: &'a CellId, body: Bytes) -> BoxFuture<'a, Result<()>> {
+    fn accept<'a>(
+        self: Arc<Self>,
+        turn: &'a mut Turn,
+        from: &'a CellId,
+        body: Bytes,
+    ) -> BoxFuture<'a, Result<()>> {
         Box::pin(async move {
             if from.kind() == Kind::Run {
                 return self.take_notice(turn, record::decode_json(&body)?).await;
@@ -111,10 +126,16 @@ impl Behaviour for Governors {
         })
     }
 
-    fn answer(self: Arc<Self>, governor: CellId, request: Bytes) -> BoxFuture<'static, Result<Bytes>> {
+    fn answer(
+        self: Arc<Self>,
+        governor: CellId,
+        request: Bytes,
+    ) -> BoxFuture<'static, Result<Bytes>> {
         async move {
             let (turn, answer) = match record::decode_json(&request)? {
-                GovernorRequest::Ceiling => return Ok(record::encode(&self.ceiling(governor.app()).await?)),
+                GovernorRequest::Ceiling => {
+                    return Ok(record::encode(&self.ceiling(governor.app()).await?));
+                }
                 GovernorRequest::Reserve(request) => {
                     let mut turn = self.cells.turn(&governor).await?;
                     let answer = ceiling::reserve(&mut turn, request).await?;

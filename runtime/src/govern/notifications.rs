@@ -30,11 +30,24 @@ pub struct Notifiers(pub Arc<Runs>);
 
 /// Slack reads `&`, `<` and `>` as markup, by which a run's text could mention people or hide a link.
 fn escaped(text: &str, max_bytes: usize) -> String {
-    text::excerpt(text, max_bytes).replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('`', "'")
+    text::excerpt(text, max_bytes)
+        .replace('&', "&amp;")
+        .replace('<', "&lt;")
+        .replace('>', "&gt;")
+        .replace('`', "'")
 }
 
 fn body(format: Format, app: &str, approval: &Approval) -> String {
-    let Approval { id, class, name, handler, reason, subject, requested_at, .. } = approval;
+    let Approval {
+        id,
+        class,
+        name,
+        handler,
+        reason,
+        subject,
+        requested_at,
+        ..
+    } = approval;
     if format == Format::Standard {
         return format!(
             r#"{{"type":"approval.requested","timestamp":"{requested_at}","app":"{app}","data":{}}}"#,
@@ -54,7 +67,11 @@ impl Notifiers {
     async fn send(&self, app: &str, to: &Notification, approval: &Approval) -> Result<()> {
         let (run, seq) = locate_approval(app, &approval.id)?;
         let head = Head::read(&self.0.cells.view(&run).await?).await?;
-        if !head.is_some_and(|head| head.state.pending_approvals().any(|awaited| awaited.seq == seq)) {
+        if !head.is_some_and(|head| {
+            head.state
+                .pending_approvals()
+                .any(|awaited| awaited.seq == seq)
+        }) {
             return Ok(());
         }
         let secret = self.0.apps.current(app)?.signing_secret(&to.secret)?;
@@ -63,12 +80,28 @@ impl Notifiers {
             .endpoint
             .request(http::Method::POST, &to.endpoint.url("")?, None)
             .header("content-type", "application/json");
-        let headers = signature::sign(&secret, &format!("msg_{}", approval.id), self.0.cells.clock.now(), &body);
-        let request = headers.into_iter().fold(request, |request, (name, value)| request.header(name, value));
-        let request = request.body(body).map_err(|error| ErrorKind::InvalidRequest.error(error.to_string()))?;
+        let headers = signature::sign(
+            &secret,
+            &format!("msg_{}", approval.id),
+            self.0.cells.clock.now(),
+            &body,
+        );
+        let request = headers.into_iter().fold(request, |request, (name, value)| {
+            request.header(name, value)
+        });
+        let request = request
+            .body(body)
+            .map_err(|error| ErrorKind::InvalidRequest.error(error.to_string()))?;
         self.0.cells.check_held(&crate::telemetry::governor(app))?;
-        let answer = tokio::time::timeout(TIMEOUT, self.0.sandbox.egress.fetch(&to.endpoint.grants, request)).await;
-        match answer.map_err(|_| ErrorKind::Timeout.error("the receiver did not answer in time"))??.status() {
+        let answer = tokio::time::timeout(
+            TIMEOUT,
+            self.0.sandbox.egress.fetch(&to.endpoint.grants, request),
+        )
+        .await;
+        match answer
+            .map_err(|_| ErrorKind::Timeout.error("the receiver did not answer in time"))??
+            .status()
+        {
             status if status.is_success() => Ok(()),
             status => Err(ErrorKind::HttpFailed.error(format!("the receiver answered {status}"))),
         }
@@ -77,34 +110,71 @@ impl Notifiers {
     async fn deliver(&self, courier: &CellId) -> Result<()> {
         let app = courier.app();
         let cells = &self.0.cells;
-        let elapsed = Scan::all().before(&keys::timed(cells.clock.now(), b"\xff")).limit(AT_ONCE);
-        let due = cells.view(courier).await?.scan(Table::Notifications, elapsed).await?;
-        let parcels = due.iter().map(|(_, value)| record::decode_json(value)).collect::<Result<Vec<Parcel>>>()?;
+        let elapsed = Scan::all()
+            .before(&keys::timed(cells.clock.now(), b"\xff"))
+            .limit(AT_ONCE);
+        let due = cells
+            .view(courier)
+            .await?
+            .scan(Table::Notifications, elapsed)
+            .await?;
+        let parcels = due
+            .iter()
+            .map(|(_, value)| record::decode_json(value))
+            .collect::<Result<Vec<Parcel>>>()?;
         // One that is no longer deployed has its parcels dropped.
-        let to = self.0.apps.current(app)?.notifications.get(courier.name()).cloned();
+        let to = self
+            .0
+            .apps
+            .current(app)?
+            .notifications
+            .get(courier.name())
+            .cloned();
         let results = join_all(
             to.iter()
-                .flat_map(|to| parcels.iter().map(|parcel| self.send(app, to, &parcel.approval)))
+                .flat_map(|to| {
+                    parcels
+                        .iter()
+                        .map(|parcel| self.send(app, to, &parcel.approval))
+                })
                 .collect::<Vec<_>>(),
         )
         .await;
 
         let mut turn = cells.turn(courier).await?;
-        due.iter().for_each(|(key, _)| turn.delete(Table::Notifications, key));
+        due.iter()
+            .for_each(|(key, _)| turn.delete(Table::Notifications, key));
         for (Parcel { approval, failures }, result) in parcels.into_iter().zip(results) {
-            let (Some(to), Err(error)) = (&to, result) else { continue };
+            let (Some(to), Err(error)) = (&to, result) else {
+                continue;
+            };
             let delay = to.retry.after(failures + 1, &error);
-            let fate = if delay.is_some() { "will be tried again" } else { "is given up" };
+            let fate = if delay.is_some() {
+                "will be tried again"
+            } else {
+                "is given up"
+            };
             self.0.apps.logs(app).note(
                 courier,
-                format_args!("the notification of approval {} failed, and {fate}: {error}", approval.id),
+                format_args!(
+                    "the notification of approval {} failed, and {fate}: {error}",
+                    approval.id
+                ),
             );
             if let Some(delay) = delay {
                 let key = keys::timed(turn.now() + delay, approval.id.as_bytes());
-                turn.put_json(Table::Notifications, &key, &Parcel { approval, failures: failures + 1 });
+                turn.put_json(
+                    Table::Notifications,
+                    &key,
+                    &Parcel {
+                        approval,
+                        failures: failures + 1,
+                    },
+                );
             }
         }
-        turn.due_with_first(&Work::Timer, Table::Notifications).await?;
+        turn.due_with_first(&Work::Timer, Table::Notifications)
+            .await?;
         turn.commit().await
     }
 }
@@ -114,13 +184,21 @@ impl Behaviour for Notifiers {
         async move { self.deliver(&courier).await }.boxed()
     }
 
-    fn accept<'a>(self: Arc<Self>, turn: &'a mut Turn, _: &'a CellId, body: Bytes) -> BoxFuture<'a, Result<()>> {
+    fn accept<'a>(
+        self: Arc<Self>,
+        turn: &'a mut Turn,
+        _: &'a CellId,
+        body: Bytes,
+    ) -> BoxFuture<'a, Result<()>> {
         Box::pin(async move {
             let approval: Approval = record::decode_json(&body)?;
             turn.put_json(
                 Table::Notifications,
                 &keys::timed(crate::Timestamp::AT_ONCE, approval.id.as_bytes()),
-                &Parcel { approval, failures: 0 },
+                &Parcel {
+                    approval,
+                    failures: 0,
+                },
             );
             turn.due_by(&Work::Timer, turn.now()).await
         })

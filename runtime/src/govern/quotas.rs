@@ -38,20 +38,35 @@ impl Quotas {
         let deployment = self.apps.current(app)?;
         let quotas = match actor {
             Some(actor) => deployment.class(actor.class())?.agent.quotas.clone(),
-            None => deployment.registry.quotas.values().filter(|quota| quota.per == Per::App).cloned().collect(),
+            None => deployment
+                .registry
+                .quotas
+                .values()
+                .filter(|quota| quota.per == Per::App)
+                .cloned()
+                .collect(),
         };
         let anyone = CellId::new(Kind::Actor, app, "", "");
         let now = self.cells.clock.now();
         let mut all = Vec::new();
         for quota in quotas {
-            let account = self.cells.view(&quota.cell(actor.unwrap_or(&anyone))).await?;
+            let account = self
+                .cells
+                .view(&quota.cell(actor.unwrap_or(&anyone)))
+                .await?;
             let mut balance = Balance::read(&account).await?;
             let period_ms = whole_ms(quota.period);
-            let used = balance.spent_in_period(period_ms, now).plus(balance.reserved);
+            let used = balance
+                .spent_in_period(period_ms, now)
+                .plus(balance.reserved);
             for (unit, allowed) in quota.allowance.limits() {
                 all.push(QuotaInfo {
                     quota: quota.name.clone(),
-                    unit: if unit == Unit::CostNanousd { "cost_nanousd" } else { Quota::key_of(unit) },
+                    unit: if unit == Unit::CostNanousd {
+                        "cost_nanousd"
+                    } else {
+                        Quota::key_of(unit)
+                    },
                     used: used.get(unit),
                     allowed,
                     resets_at: period_end(period_ms, now),

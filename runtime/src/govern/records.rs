@@ -40,8 +40,13 @@ fn from(seq: u64) -> Scan {
 }
 
 async fn check_baseline(turn: &mut Turn, call: &Evaluation, tool_calls: u64) -> Result<()> {
-    let baseline: ToolCallBaseline =
-        turn.record(Table::ToolCallBaselines, &baseline_key(&call.actor, &call.handler)).await?.unwrap_or_default();
+    let baseline: ToolCallBaseline = turn
+        .record(
+            Table::ToolCallBaselines,
+            &baseline_key(&call.actor, &call.handler),
+        )
+        .await?
+        .unwrap_or_default();
     // It is raised at each call over the threshold, which moves. The run keeps one such incident.
     let threshold = (baseline.tool_calls.max(1.0) * UNUSUAL).ceil() as u64;
     if baseline.runs < FEWEST_RUNS || tool_calls < threshold {
@@ -57,7 +62,9 @@ async fn check_baseline(turn: &mut Turn, call: &Evaluation, tool_calls: u64) -> 
         message,
         json!({"tool_calls": tool_calls, "usual": baseline.tool_calls}),
     );
-    Mail::Raise("tool calls".into(), record::json(&incident)).post(turn, &call.run).await
+    Mail::Raise("tool calls".into(), record::json(&incident))
+        .post(turn, &call.run)
+        .await
 }
 
 impl Governors {
@@ -69,23 +76,47 @@ impl Governors {
         evaluation: Evaluation,
     ) -> Result<()> {
         counters.evaluations += 1;
-        let evaluation = Evaluation { seq: counters.evaluations, ..evaluation };
-        let Evaluation { seq, actor, handler, run, principal, tool_call, point, policy, verdict, reason, .. } =
-            &evaluation;
+        let evaluation = Evaluation {
+            seq: counters.evaluations,
+            ..evaluation
+        };
+        let Evaluation {
+            seq,
+            actor,
+            handler,
+            run,
+            principal,
+            tool_call,
+            point,
+            policy,
+            verdict,
+            reason,
+            ..
+        } = &evaluation;
         turn.put_json(Table::Evaluations, &keys::numbered(b"", *seq), &evaluation);
-        turn.put(Table::EvaluationsByRun, &keys::numbered(run.as_bytes(), *seq), Default::default());
-        self.apps.host_config().metrics.evaluated(turn.id().app(), policy, &text::variant(verdict));
+        turn.put(
+            Table::EvaluationsByRun,
+            &keys::numbered(run.as_bytes(), *seq),
+            Default::default(),
+        );
+        self.apps
+            .host_config()
+            .metrics
+            .evaluated(turn.id().app(), policy, &text::variant(verdict));
         if *verdict != Verdict::Deny {
             return Ok(());
         }
-        let details =
-            json!({"run": run, "actor": actor, "handler": handler, "point": point, "policy": policy, "reason": reason});
+        let details = json!({"run": run, "actor": actor, "handler": handler, "point": point, "policy": policy, "reason": reason});
         self.keys
             .append(
                 turn,
                 &AuditEvent::new(
                     principal,
-                    if tool_call.is_some() { "tool.call" } else { "run.start" },
+                    if tool_call.is_some() {
+                        "tool.call"
+                    } else {
+                        "run.start"
+                    },
                     "denied",
                     details,
                 ),
@@ -98,10 +129,13 @@ impl Governors {
         match notice {
             GovernorMessage::Audit(deed) => return self.keys.append(turn, &deed).await,
             GovernorMessage::Settle(settlement) => return account::settle(turn, &settlement).await,
-            GovernorMessage::Ended(report, event) => self.take_end(turn, &mut counters, &report, *event).await?,
+            GovernorMessage::Ended(report, event) => {
+                self.take_end(turn, &mut counters, &report, *event).await?
+            }
             GovernorMessage::Evaluated(evaluation, tool_calls) => {
                 check_baseline(turn, &evaluation, tool_calls).await?;
-                self.keep_evaluation(turn, &mut counters, *evaluation).await?;
+                self.keep_evaluation(turn, &mut counters, *evaluation)
+                    .await?;
             }
             GovernorMessage::Charged(charge) => {
                 let usage = charge.usage;
@@ -133,10 +167,18 @@ impl Governors {
             room::fill(turn, counters).await?;
         }
         if report.outcome == RunOutcome::Completed {
-            let baseline: ToolCallBaseline = turn.record(Table::ToolCallBaselines, &key).await?.unwrap_or_default();
+            let baseline: ToolCallBaseline = turn
+                .record(Table::ToolCallBaselines, &key)
+                .await?
+                .unwrap_or_default();
             let runs = (baseline.runs + 1).min(REMEMBERED_RUNS);
-            let tool_calls = baseline.tool_calls + (report.tool_calls as f64 - baseline.tool_calls) / f64::from(runs);
-            turn.put_record(Table::ToolCallBaselines, &key, &ToolCallBaseline { runs, tool_calls });
+            let tool_calls = baseline.tool_calls
+                + (report.tool_calls as f64 - baseline.tool_calls) / f64::from(runs);
+            turn.put_record(
+                Table::ToolCallBaselines,
+                &key,
+                &ToolCallBaseline { runs, tool_calls },
+            );
         }
         self.apps.host_config().metrics.run_ended(
             turn.id().app(),
@@ -150,7 +192,10 @@ impl Governors {
         turn.put_json(
             Table::Events,
             &keys::numbered(b"", counters.events),
-            &RunEvent { seq: counters.events, ..event },
+            &RunEvent {
+                seq: counters.events,
+                ..event
+            },
         );
 
         let mut details = json!({
@@ -158,28 +203,61 @@ impl Governors {
             "report": digest(record::json(report).as_bytes()),
             "on_behalf_of": report.on_behalf_of, "node": report.node, "error": report.error.as_ref().map(|error| error.code()),
         });
-        details.as_object_mut().into_iter().for_each(|members| members.retain(|_, value| !value.is_null()));
-        self.keys.append(turn, &AuditEvent::new(&report.principal, "run.end", &outcome, details)).await
+        details
+            .as_object_mut()
+            .into_iter()
+            .for_each(|members| members.retain(|_, value| !value.is_null()));
+        self.keys
+            .append(
+                turn,
+                &AuditEvent::new(&report.principal, "run.end", &outcome, details),
+            )
+            .await
     }
 
     /// The app's, the newest first; or one run's, the oldest first.
-    pub async fn evaluations(&self, app: &str, run: Option<&str>, paging: &Paging) -> Result<Page<Evaluation>> {
+    pub async fn evaluations(
+        &self,
+        app: &str,
+        run: Option<&str>,
+        paging: &Paging,
+    ) -> Result<Page<Evaluation>> {
         let view = self.view(app).await?;
         let Some(run) = run else {
-            let rows = view.scan(Table::Evaluations, paging.narrow(Scan::all().reversed(true))?).await?;
+            let rows = view
+                .scan(
+                    Table::Evaluations,
+                    paging.narrow(Scan::all().reversed(true))?,
+                )
+                .await?;
             return paging.page(rows, |(_, value)| record::decode_json(&value));
         };
-        let rows = view.scan(Table::EvaluationsByRun, paging.narrow(Scan::prefix(run.as_bytes()))?).await?;
+        let rows = view
+            .scan(
+                Table::EvaluationsByRun,
+                paging.narrow(Scan::prefix(run.as_bytes()))?,
+            )
+            .await?;
         let numbers = paging.page(rows, |(key, _)| keys::number_of(&key))?;
         let mut items = Vec::new();
         for seq in numbers.items {
-            items.extend(view.json::<Evaluation>(Table::Evaluations, &keys::numbered(b"", seq)).await?);
+            items.extend(
+                view.json::<Evaluation>(Table::Evaluations, &keys::numbered(b"", seq))
+                    .await?,
+            );
         }
-        Ok(Page { items, next: numbers.next })
+        Ok(Page {
+            items,
+            next: numbers.next,
+        })
     }
 
     pub async fn events(&self, app: &str, seq: u64, paging: &Paging) -> Result<Page<RunEvent>> {
-        let rows = self.view(app).await?.scan(Table::Events, paging.narrow(from(seq))?).await?;
+        let rows = self
+            .view(app)
+            .await?
+            .scan(Table::Events, paging.narrow(from(seq))?)
+            .await?;
         paging.page(rows, |(_, value)| record::decode_json(&value))
     }
 
@@ -187,9 +265,17 @@ impl Governors {
     pub async fn tail_events(&self, app: &str, seq: u64) -> Result<Vec<RunEvent>> {
         self.apps.check(app)?;
         let read = |view: View| async move {
-            Ok(Some(view.scan(Table::Events, from(seq).limit(256).max_bytes(1 << 20)).await?)
-                .filter(|rows| !rows.is_empty()))
+            Ok(Some(
+                view.scan(Table::Events, from(seq).limit(256).max_bytes(1 << 20))
+                    .await?,
+            )
+            .filter(|rows| !rows.is_empty()))
         };
-        self.cells.until(&governor(app), read).await?.iter().map(|(_, value)| record::decode_json(value)).collect()
+        self.cells
+            .until(&governor(app), read)
+            .await?
+            .iter()
+            .map(|(_, value)| record::decode_json(value))
+            .collect()
     }
 }

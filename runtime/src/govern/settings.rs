@@ -74,17 +74,29 @@ impl Settings {
 
     /// The same settings, with `rename` applied to the class of each entry.
     pub(crate) fn with_classes(mut self, rename: impl Fn(&str) -> String) -> Self {
-        let lists =
-            [&mut self.kill_switch, &mut self.paused, &mut self.isolated, &mut self.halted, &mut self.require_approval];
+        let lists = [
+            &mut self.kill_switch,
+            &mut self.paused,
+            &mut self.isolated,
+            &mut self.halted,
+            &mut self.require_approval,
+        ];
         for entries in lists {
-            *entries = entries.iter().map(|entry| crate::app::with_class(entry, &rename)).collect();
+            *entries = entries
+                .iter()
+                .map(|entry| crate::app::with_class(entry, &rename))
+                .collect();
         }
         self
     }
 
     /// The settings whose entries are classes and actors, each with its name.
     pub(super) fn actor_lists(&self) -> [(&'static str, &BTreeSet<String>); 3] {
-        [("kill_switch", &self.kill_switch), ("paused", &self.paused), ("isolated", &self.isolated)]
+        [
+            ("kill_switch", &self.kill_switch),
+            ("paused", &self.paused),
+            ("isolated", &self.isolated),
+        ]
     }
 
     /// Only new entries must name what is deployed, so that an old one never stands in the way of a change.
@@ -96,25 +108,41 @@ impl Settings {
             (&self.paused, &before.paused),
             (&self.isolated, &before.isolated),
         ];
-        for entry in actors.into_iter().flat_map(|(now, before)| now.difference(before)) {
+        for entry in actors
+            .into_iter()
+            .flat_map(|(now, before)| now.difference(before))
+        {
             let (class, name) = entry.split_once('/').unwrap_or((entry, "any"));
             deployment.actor(class, name).map_err(unknown)?;
         }
-        for class in self.halted.difference(&before.halted).filter(|entry| *entry != WHOLE_APP) {
+        for class in self
+            .halted
+            .difference(&before.halted)
+            .filter(|entry| *entry != WHOLE_APP)
+        {
             if class.contains('/') {
-                return refused("only a class or the whole app can be halted; isolate one actor instead");
+                return refused(
+                    "only a class or the whole app can be halted; isolate one actor instead",
+                );
             }
             deployment.class(class).map_err(unknown)?;
         }
         for entry in self.require_approval.difference(&before.require_approval) {
             let mut parts = entry.splitn(2, '/');
-            let class = deployment.class(parts.next().unwrap_or_default()).map_err(unknown)?;
-            parts.try_for_each(|handler| class.check_run(handler)).map_err(unknown)?;
+            let class = deployment
+                .class(parts.next().unwrap_or_default())
+                .map_err(unknown)?;
+            parts
+                .try_for_each(|handler| class.check_run(handler))
+                .map_err(unknown)?;
         }
-        self.dark_launch
-            .keys()
-            .try_for_each(|handler| text::check_identifier(handler, "the handler in `dark_launch`"))?;
-        for (name, time) in [("`approval_timeout`", &self.approval_timeout), ("`retention`", &self.retention)] {
+        self.dark_launch.keys().try_for_each(|handler| {
+            text::check_identifier(handler, "the handler in `dark_launch`")
+        })?;
+        for (name, time) in [
+            ("`approval_timeout`", &self.approval_timeout),
+            ("`retention`", &self.retention),
+        ] {
             if time
                 .as_deref()
                 .map(parse_duration)
@@ -122,7 +150,9 @@ impl Settings {
                 .map_err(|error| error.context(name))?
                 .is_some_and(|time| time.as_secs() == 0)
             {
-                return refused(&format!("{name} must be 1s or more; set it to null for no limit"));
+                return refused(&format!(
+                    "{name} must be 1s or more; set it to null for no limit"
+                ));
             }
         }
         if self.isolated.iter().any(|entry| !entry.contains('/')) {
@@ -147,7 +177,9 @@ impl Governors {
     /// Brings this process's copy of who is isolated or halted up to date.
     pub(super) async fn load_isolation(&self, app: &str) -> Result<()> {
         let _turn = self.loading.lock().await;
-        let Settings { isolated, halted, .. } = self.settings(app).await?;
+        let Settings {
+            isolated, halted, ..
+        } = self.settings(app).await?;
         self.runs.set_halted(app, &halted);
         let actors = isolated
             .iter()
@@ -178,8 +210,10 @@ impl Governors {
             .into_iter()
             .for_each(|all| all.retain(|_, percent| !percent.is_null()));
         for (name, value) in &members {
-            let misfit =
-                |error| ErrorKind::InvalidRequest.error(format!("the setting `{name:.64}` is refused: {error}"));
+            let misfit = |error| {
+                ErrorKind::InvalidRequest
+                    .error(format!("the setting `{name:.64}` is refused: {error}"))
+            };
             serde_json::from_value::<Settings>(json!({name: value})).map_err(misfit)?;
         }
         let settings: Settings = text::from_json(&Value::from(members).to_string())?;
@@ -188,16 +222,26 @@ impl Governors {
         self.check_new_actors(app, &before, &settings).await?;
 
         let new = json!(settings);
-        let changed = new.as_object().into_iter().flatten().filter(|(name, value)| old[name] != **value);
-        let changes: Map<_, _> =
-            changed.map(|(name, value)| (name.clone(), json!({"from": old[name], "to": value}))).collect();
+        let changed = new
+            .as_object()
+            .into_iter()
+            .flatten()
+            .filter(|(name, value)| old[name] != **value);
+        let changes: Map<_, _> = changed
+            .map(|(name, value)| (name.clone(), json!({"from": old[name], "to": value})))
+            .collect();
         let cancel = !matches!(cancelled, sweeps::Cancel::Nobody);
         if cancel || !changes.is_empty() {
             turn.put_json(Table::Settings, b"", &settings);
             self.keys
                 .append(
                     &mut turn,
-                    &AuditEvent::new(by, "settings.change", "done", json!({"changes": changes, "cancel": cancel})),
+                    &AuditEvent::new(
+                        by,
+                        "settings.change",
+                        "done",
+                        json!({"changes": changes, "cancel": cancel}),
+                    ),
                 )
                 .await?;
         }
@@ -208,13 +252,20 @@ impl Governors {
             sweeps::begin_release(&mut turn).await?;
         }
         if settings.retention != before.retention {
-            turn.set_due(&Work::Retention, settings.retention.as_ref().map(|_| turn.now())).await?;
+            turn.set_due(
+                &Work::Retention,
+                settings.retention.as_ref().map(|_| turn.now()),
+            )
+            .await?;
         }
         turn.commit().await?;
         // The others are read in the governor's turns, and so hold everywhere already.
-        let is_kept_by_nodes = |settings: &Settings| !settings.isolated.is_empty() || !settings.halted.is_empty();
+        let is_kept_by_nodes =
+            |settings: &Settings| !settings.isolated.is_empty() || !settings.halted.is_empty();
         if is_kept_by_nodes(&settings) || is_kept_by_nodes(&before) {
-            self.cells.announce(&crate::telemetry::governor(app)).await?;
+            self.cells
+                .announce(&crate::telemetry::governor(app))
+                .await?;
         }
         Ok(settings)
     }

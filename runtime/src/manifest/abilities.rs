@@ -65,7 +65,11 @@ pub struct Quota {
 impl Quota {
     /// The cell of the account that `actor` draws on.
     pub fn cell(&self, actor: &CellId) -> CellId {
-        let holder = if self.per == Per::Actor { actor.to_string() } else { String::new() };
+        let holder = if self.per == Per::Actor {
+            actor.to_string()
+        } else {
+            String::new()
+        };
         CellId::new(Kind::Quota, actor.app(), &self.name, &holder)
     }
 
@@ -101,14 +105,20 @@ pub struct Registry {
 impl Assembly<'_> {
     pub(crate) fn pools(&self) -> Result<BTreeMap<String, u32>> {
         let pool = |(name, table): (&Spanned<String>, &PoolTable)| {
-            self.manifest.within(name, |name| text::check_identifier(name, "the pool's name"))?;
-            Ok((name.get_ref().clone(), table.slots.map_or(POOL_SLOTS, u32::from)))
+            self.manifest
+                .within(name, |name| text::check_identifier(name, "the pool's name"))?;
+            Ok((
+                name.get_ref().clone(),
+                table.slots.map_or(POOL_SLOTS, u32::from),
+            ))
         };
         self.manifest.pools.iter().map(pool).collect()
     }
 
     fn quota(&self, name: &Spanned<String>, table: &QuotaTable) -> Result<(String, Arc<Quota>)> {
-        let period = self.manifest.duration(&Some(table.period.clone()), Duration::ZERO)?;
+        let period = self
+            .manifest
+            .duration(&Some(table.period.clone()), Duration::ZERO)?;
         let allowance = Allowance::new([
             (Unit::AdmittedToolCalls, table.tool_calls),
             (Unit::TokensIn, table.tokens_in),
@@ -126,25 +136,36 @@ impl Assembly<'_> {
         })
     }
 
-    fn served(&self, path: &Spanned<String>, classes: &BTreeMap<String, Class>) -> Result<(String, (String, String))> {
+    fn served(
+        &self,
+        path: &Spanned<String>,
+        classes: &BTreeMap<String, Class>,
+    ) -> Result<(String, (String, String))> {
         let (class, member) = self.class_and_member(path, classes)?;
         self.manifest.within(path, |_| {
-            let signature = class
-                .info
-                .runs
-                .get(member)
-                .map_or_else(|| class.find(&class.info.methods, "method or run", member), Ok)?;
+            let signature = class.info.runs.get(member).map_or_else(
+                || class.find(&class.info.methods, "method or run", member),
+                Ok,
+            )?;
             if signature.input["properties"].get("actor").is_some() {
-                return Err(ErrorKind::InvalidManifest
-                    .error("its parameter `actor` clashes with the one that names the actor; rename it"));
+                return Err(ErrorKind::InvalidManifest.error(
+                    "its parameter `actor` clashes with the one that names the actor; rename it",
+                ));
             }
-            Ok((format!("{}_{member}", class.name), (class.name.clone(), member.into())))
+            Ok((
+                format!("{}_{member}", class.name),
+                (class.name.clone(), member.into()),
+            ))
         })
     }
 
     /// A limit that a start or the operator sets later is checked at each call instead.
     fn check_prices(&self, class: &Class, listed: &[Spanned<String>]) -> Result<()> {
-        let has_cost_quota = class.agent.quotas.iter().any(|quota| quota.allowance.get(Unit::CostNanousd).is_some());
+        let has_cost_quota = class
+            .agent
+            .quotas
+            .iter()
+            .any(|quota| quota.allowance.get(Unit::CostNanousd).is_some());
         if self.strict && (has_cost_quota || class.limits().get(Limit::MaxCost) < u64::MAX) {
             for (name, model) in listed.iter().zip(&class.agent.models) {
                 self.manifest.within(name, |_| model.check_prices())?;
@@ -158,20 +179,42 @@ impl Assembly<'_> {
         let registry = Registry {
             models: self.models()?,
             tools: self.tools(classes)?,
-            quotas: self.manifest.quotas.iter().map(|(name, table)| self.quota(name, table)).collect::<Result<_>>()?,
+            quotas: self
+                .manifest
+                .quotas
+                .iter()
+                .map(|(name, table)| self.quota(name, table))
+                .collect::<Result<_>>()?,
             pools: self.pools()?,
-            served: self.manifest.mcp.tools.iter().map(|path| self.served(path, classes)).collect::<Result<_>>()?,
+            served: self
+                .manifest
+                .mcp
+                .tools
+                .iter()
+                .map(|path| self.served(path, classes))
+                .collect::<Result<_>>()?,
         };
         for (name, class) in classes {
-            class.agent.tools = class.info.tools.keys().map(|own| (own.clone(), registry.tools[own].clone())).collect();
-            let Some(table) = self.manifest.actors.get(name.as_str()) else { continue };
-            for listed in
-                table.tools.iter().filter(|listed| self.strict || registry.tools.contains_key(listed.get_ref()))
+            class.agent.tools = class
+                .info
+                .tools
+                .keys()
+                .map(|own| (own.clone(), registry.tools[own].clone()))
+                .collect();
+            let Some(table) = self.manifest.actors.get(name.as_str()) else {
+                continue;
+            };
+            for listed in table
+                .tools
+                .iter()
+                .filter(|listed| self.strict || registry.tools.contains_key(listed.get_ref()))
             {
                 let tool = self.declared("tool", listed, &registry.tools)?;
                 if matches!(&tool.kind, ToolKind::Method(owner) if owner != name) {
                     let message = "this tool is a method, so only its own class can have it";
-                    return Err(self.manifest.locate(listed, &ErrorKind::InvalidManifest.error(message)));
+                    return Err(self
+                        .manifest
+                        .locate(listed, &ErrorKind::InvalidManifest.error(message)));
                 }
                 class.agent.tools.insert(tool.name.clone(), tool);
             }
@@ -186,7 +229,11 @@ impl Assembly<'_> {
                 .map(|quota| self.declared("quota", quota, &registry.quotas))
                 .collect::<Result<_>>()?;
             self.check_prices(class, &table.models)?;
-            class.agent.rules = table.rules.iter().map(|rule| Rule::new(rule, self.manifest)).collect::<Result<_>>()?;
+            class.agent.rules = table
+                .rules
+                .iter()
+                .map(|rule| Rule::new(rule, self.manifest))
+                .collect::<Result<_>>()?;
         }
         Ok(registry)
     }

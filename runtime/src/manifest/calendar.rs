@@ -23,13 +23,25 @@ pub enum Calendar {
 
 fn parse(pattern: &str, zone: TimeZone) -> Result<Calendar> {
     let refused = |fault: String| {
-        ErrorKind::InvalidManifest
-            .error(format!("{fault}; write minute, hour, day, month and weekday, as in \"0 9 * * 1-5\""))
+        ErrorKind::InvalidManifest.error(format!(
+            "{fault}; write minute, hour, day, month and weekday, as in \"0 9 * * 1-5\""
+        ))
     };
-    let parser = CronParser::builder().seconds(Seconds::Disallowed).year(Year::Disallowed);
-    let cron = parser.fixed_time_rule(FixedTimeRule::NoWildcard).build().parse(pattern);
-    let calendar = Calendar::Cron(Box::new(cron.map_err(|error| refused(error.to_string()))?), zone);
-    calendar.after(Timestamp::default()).map(|_| calendar).ok_or_else(|| refused("no date fits this".into()))
+    let parser = CronParser::builder()
+        .seconds(Seconds::Disallowed)
+        .year(Year::Disallowed);
+    let cron = parser
+        .fixed_time_rule(FixedTimeRule::NoWildcard)
+        .build()
+        .parse(pattern);
+    let calendar = Calendar::Cron(
+        Box::new(cron.map_err(|error| refused(error.to_string()))?),
+        zone,
+    );
+    calendar
+        .after(Timestamp::default())
+        .map(|_| calendar)
+        .ok_or_else(|| refused("no date fits this".into()))
 }
 
 impl Calendar {
@@ -43,17 +55,22 @@ impl Calendar {
         let manifest = assembly.manifest;
         let refused = |message| ErrorKind::InvalidManifest.error(message);
         let zone = |name: &String| {
-            TimeZone::get(name).map_err(|_| refused("this is no time zone such as \"America/New_York\""))
+            TimeZone::get(name)
+                .map_err(|_| refused("this is no time zone such as \"America/New_York\""))
         };
         match (cron, time_zone, manifest.duration(every, Duration::ZERO)?) {
             (Some(cron), _, _) if every.is_none() => {
-                let zone = time_zone.as_ref().map_or(Ok(TimeZone::UTC), |name| manifest.within(name, zone))?;
+                let zone = time_zone
+                    .as_ref()
+                    .map_or(Ok(TimeZone::UTC), |name| manifest.within(name, zone))?;
                 manifest.within(cron, |pattern| parse(pattern, zone))
             }
             (None, None, interval) if interval >= MIN_INTERVAL => Ok(Self::Every(interval)),
             _ => Err(manifest.locate(
                 name,
-                &refused("give a schedule `cron`, with any `time_zone`; or else `every`, of 1s or more"),
+                &refused(
+                    "give a schedule `cron`, with any `time_zone`; or else `every`, of 1s or more",
+                ),
             )),
         }
     }
@@ -63,7 +80,8 @@ impl Calendar {
         match self {
             Self::Every(interval) => Some(at + *interval),
             Self::Cron(cron, zone) => {
-                let next = cron.find_next_occurrence(&whole_second(at).to_zoned_datetime(zone.clone()), false);
+                let next = cron
+                    .find_next_occurrence(&whole_second(at).to_zoned_datetime(zone.clone()), false);
                 next.ok().map(|next| Timestamp::from_jiff(next.timestamp()))
             }
         }
@@ -72,10 +90,17 @@ impl Calendar {
     /// The last firing up to `now`, given one at `first` that is due.
     pub fn latest(&self, first: Timestamp, now: Timestamp) -> Timestamp {
         match self {
-            Self::Every(interval) => now.minus(Duration::from_millis(whole_ms(now.since(first)) % whole_ms(*interval))),
+            Self::Every(interval) => now.minus(Duration::from_millis(
+                whole_ms(now.since(first)) % whole_ms(*interval),
+            )),
             Self::Cron(cron, zone) => {
-                let last = cron.find_previous_occurrence(&whole_second(now).to_zoned_datetime(zone.clone()), true);
-                last.map_or(first, |last| Timestamp::from_jiff(last.timestamp()).max(first))
+                let last = cron.find_previous_occurrence(
+                    &whole_second(now).to_zoned_datetime(zone.clone()),
+                    true,
+                );
+                last.map_or(first, |last| {
+                    Timestamp::from_jiff(last.timestamp()).max(first)
+                })
             }
         }
     }
@@ -89,7 +114,12 @@ impl std::fmt::Display for Calendar {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::Every(interval) => write!(f, "every {}", Unit::Time.show(whole_ms(*interval))),
-            Self::Cron(cron, zone) => write!(f, "{} ({})", cron.as_str(), zone.iana_name().unwrap_or("UTC")),
+            Self::Cron(cron, zone) => write!(
+                f,
+                "{} ({})",
+                cron.as_str(),
+                zone.iana_name().unwrap_or("UTC")
+            ),
         }
     }
 }
@@ -104,15 +134,24 @@ mod tests {
         let start = Timestamp::from_jiff(start.parse().unwrap());
         let all = std::iter::successors(calendar.after(start), |at| calendar.after(*at));
         let all = all.take_while(|at| *at <= start + Duration::from_secs(hours * 3600));
-        let all = all.inspect(|at| assert_eq!(calendar.latest(start, *at + Duration::from_millis(30_500)), *at));
-        all.map(|at| at.to_string()[8..16].replace('T', " ")).collect()
+        let all = all.inspect(|at| {
+            assert_eq!(
+                calendar.latest(start, *at + Duration::from_millis(30_500)),
+                *at
+            )
+        });
+        all.map(|at| at.to_string()[8..16].replace('T', " "))
+            .collect()
     }
 
     #[test]
     fn weekdays_are_numbered_as_in_unix_cron() {
         // From a Saturday.
         let week = |pattern| firings(pattern, "UTC", "2025-03-01T00:00:00Z", 168);
-        assert_eq!(week("0 9 * * 1-5"), ["03 09:00", "04 09:00", "05 09:00", "06 09:00", "07 09:00"]);
+        assert_eq!(
+            week("0 9 * * 1-5"),
+            ["03 09:00", "04 09:00", "05 09:00", "06 09:00", "07 09:00"]
+        );
         assert_eq!(week("0 9 * * 0"), ["02 09:00"]);
         assert_eq!(week("0 9 * * 7"), ["02 09:00"]);
     }
@@ -120,9 +159,18 @@ mod tests {
     #[test]
     fn daily_jobs_fire_once_when_clocks_change_and_hourly_ones_every_real_hour() {
         let new_york = |pattern, start, hours| firings(pattern, "America/New_York", start, hours);
-        assert_eq!(new_york("0 2 * * *", "2025-03-08T00:00:00Z", 72), ["08 07:00", "09 07:00", "10 06:00"]);
-        assert_eq!(new_york("30 1 * * *", "2025-11-01T00:00:00Z", 72), ["01 05:30", "02 05:30", "03 06:30"]);
-        assert_eq!(new_york("0 * * * *", "2025-11-02T03:30:00Z", 4), ["02 04:00", "02 05:00", "02 06:00", "02 07:00"]);
+        assert_eq!(
+            new_york("0 2 * * *", "2025-03-08T00:00:00Z", 72),
+            ["08 07:00", "09 07:00", "10 06:00"]
+        );
+        assert_eq!(
+            new_york("30 1 * * *", "2025-11-01T00:00:00Z", 72),
+            ["01 05:30", "02 05:30", "03 06:30"]
+        );
+        assert_eq!(
+            new_york("0 * * * *", "2025-11-02T03:30:00Z", 4),
+            ["02 04:00", "02 05:00", "02 06:00", "02 07:00"]
+        );
     }
 
     #[test]

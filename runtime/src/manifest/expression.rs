@@ -36,7 +36,16 @@ const FUNCTIONS: &[&str] = &[
     "type",
     "dyn",
 ];
-const TYPES: &[&str] = &["int", "uint", "double", "string", "bool", "list", "map", "null_type"];
+const TYPES: &[&str] = &[
+    "int",
+    "uint",
+    "double",
+    "string",
+    "bool",
+    "list",
+    "map",
+    "null_type",
+];
 
 static STANDARD: LazyLock<Arc<Env>> = LazyLock::new(|| Arc::new(Env::stdlib()));
 
@@ -67,7 +76,14 @@ struct Checker<'a> {
 }
 
 fn call(name: &str, args: Vec<IdedExpr>) -> IdedExpr {
-    IdedExpr { id: 0, expr: Expr::Call(CallExpr { func_name: name.into(), target: None, args }) }
+    IdedExpr {
+        id: 0,
+        expr: Expr::Call(CallExpr {
+            func_name: name.into(),
+            target: None,
+            args,
+        }),
+    }
 }
 
 impl Checker<'_> {
@@ -75,13 +91,20 @@ impl Checker<'_> {
     fn check(&mut self, node: &mut IdedExpr, depth: usize) -> Result<(), String> {
         let unknown = |what: &str, name: &str, known: &[&str]| match known.contains(&name) {
             true => Ok(()),
-            false => Err(format!("there is no {what} `{name}`; the choices are {}", text::choices(known))),
+            false => Err(format!(
+                "there is no {what} `{name}`; the choices are {}",
+                text::choices(known)
+            )),
         };
         if depth > MAX_DEPTH || self.pluses > MAX_PLUSES {
-            return Err(format!("it can be {MAX_DEPTH} levels deep and have {MAX_PLUSES} additions; split it"));
+            return Err(format!(
+                "it can be {MAX_DEPTH} levels deep and have {MAX_PLUSES} additions; split it"
+            ));
         }
         let children: Vec<&mut IdedExpr> = match &mut node.expr {
-            Expr::Ident(name) if self.bound.contains(name) || TYPES.contains(&&**name) => Vec::new(),
+            Expr::Ident(name) if self.bound.contains(name) || TYPES.contains(&&**name) => {
+                Vec::new()
+            }
             Expr::Ident(name) => {
                 let known: Vec<_> = self.variables.iter().map(|(name, _)| *name).collect();
                 return unknown("variable", name, &known)
@@ -90,7 +113,8 @@ impl Checker<'_> {
             Expr::Select(select) => {
                 if let Expr::Ident(name) = &select.operand.expr
                     && !self.bound.contains(name)
-                    && let Some((_, Some(members))) = self.variables.iter().find(|(known, _)| known == name)
+                    && let Some((_, Some(members))) =
+                        self.variables.iter().find(|(known, _)| known == name)
                 {
                     unknown("member", &select.field, members)?;
                     self.reads.insert((name.clone(), select.field.clone()));
@@ -102,31 +126,51 @@ impl Checker<'_> {
                 if call.func_name.starts_with(char::is_alphabetic) {
                     unknown("function", &call.func_name, FUNCTIONS)?;
                 }
-                call.target.as_deref_mut().into_iter().chain(&mut call.args).collect()
+                call.target
+                    .as_deref_mut()
+                    .into_iter()
+                    .chain(&mut call.args)
+                    .collect()
             }
             Expr::Comprehension(each) => {
                 let outer = self.bound.len();
-                self.bound
-                    .extend([each.iter_var.clone(), each.accu_var.clone()].into_iter().chain(each.iter_var2.clone()));
-                for part in [&mut each.iter_range, &mut each.loop_cond, &mut each.loop_step, &mut each.result] {
+                self.bound.extend(
+                    [each.iter_var.clone(), each.accu_var.clone()]
+                        .into_iter()
+                        .chain(each.iter_var2.clone()),
+                );
+                for part in [
+                    &mut each.iter_range,
+                    &mut each.loop_cond,
+                    &mut each.loop_step,
+                    &mut each.result,
+                ] {
                     self.check(part, depth + 1)?;
                 }
                 self.bound.truncate(outer);
-                each.loop_cond = call("_&&_", vec![call(IN_TIME, Vec::new()), each.loop_cond.clone()]);
+                each.loop_cond = call(
+                    "_&&_",
+                    vec![call(IN_TIME, Vec::new()), each.loop_cond.clone()],
+                );
                 Vec::new()
             }
             Expr::List(list) => list.elements.iter_mut().collect(),
             Expr::Map(map) => {
-                let entries = map.entries.iter_mut().filter_map(|entry| match &mut entry.expr {
-                    EntryExpr::MapEntry(entry) => Some([&mut entry.key, &mut entry.value]),
-                    EntryExpr::StructField(_) => None,
-                });
+                let entries = map
+                    .entries
+                    .iter_mut()
+                    .filter_map(|entry| match &mut entry.expr {
+                        EntryExpr::MapEntry(entry) => Some([&mut entry.key, &mut entry.value]),
+                        EntryExpr::StructField(_) => None,
+                    });
                 entries.flatten().collect()
             }
             Expr::Literal(_) => Vec::new(),
             Expr::Struct(_) | Expr::Unspecified => return Err("it cannot build messages".into()),
         };
-        children.into_iter().try_for_each(|child| self.check(child, depth + 1))
+        children
+            .into_iter()
+            .try_for_each(|child| self.check(child, depth + 1))
     }
 }
 
@@ -137,16 +181,27 @@ impl Expression {
             return Err(format!("it is over {MAX_BYTES} bytes; split it"));
         }
         on_large_stack(|| {
-            let mut root = STANDARD.parser().parse(source).map_err(|faults| faults.to_string())?;
-            let mut checker = Checker { variables, ..Checker::default() };
-            checker.check(&mut root, 0).map(|()| Self { root, reads: checker.reads })
+            let mut root = STANDARD
+                .parser()
+                .parse(source)
+                .map_err(|faults| faults.to_string())?;
+            let mut checker = Checker {
+                variables,
+                ..Checker::default()
+            };
+            checker.check(&mut root, 0).map(|()| Self {
+                root,
+                reads: checker.reads,
+            })
         })
     }
 }
 
 /// An integer beyond 64 bits stays a stand-in. So it can be passed on whole, but arithmetic on it fails.
 fn to_cel(json: &Value) -> cel::Value {
-    if let Some(fraction) = numbers::literal_of(json).filter(|literal| !numbers::is_integer(literal)) {
+    if let Some(fraction) =
+        numbers::literal_of(json).filter(|literal| !numbers::is_integer(literal))
+    {
         return fraction.parse::<f64>().unwrap_or_default().into();
     }
     match json {
@@ -159,15 +214,23 @@ fn to_cel(json: &Value) -> cel::Value {
         },
         Value::String(text) => text.as_str().into(),
         Value::Array(items) => items.iter().map(to_cel).collect::<Vec<_>>().into(),
-        Value::Object(members) => {
-            members.iter().map(|(name, value)| (name.clone(), to_cel(value))).collect::<HashMap<_, _>>().into()
-        }
+        Value::Object(members) => members
+            .iter()
+            .map(|(name, value)| (name.clone(), to_cel(value)))
+            .collect::<HashMap<_, _>>()
+            .into(),
     }
 }
 
 fn to_json(value: &cel::Value, room: &mut usize) -> Result<Value, String> {
-    let bytes = if let cel::Value::String(text) = value { text.len() } else { 0 };
-    *room = room.checked_sub(bytes + 16).ok_or("its value is too large")?;
+    let bytes = if let cel::Value::String(text) = value {
+        text.len()
+    } else {
+        0
+    };
+    *room = room
+        .checked_sub(bytes + 16)
+        .ok_or("its value is too large")?;
     Ok(match value {
         cel::Value::Null => Value::Null,
         cel::Value::Bool(value) => (*value).into(),
@@ -175,14 +238,21 @@ fn to_json(value: &cel::Value, room: &mut usize) -> Result<Value, String> {
         cel::Value::UInt(number) => (*number).into(),
         cel::Value::Float(number) => (*number).into(),
         cel::Value::String(text) => text.as_str().into(),
-        cel::Value::List(items) => items.iter().map(|item| to_json(item, room)).collect::<Result<_, _>>()?,
+        cel::Value::List(items) => items
+            .iter()
+            .map(|item| to_json(item, room))
+            .collect::<Result<_, _>>()?,
         cel::Value::Map(members) => {
             let member = |(name, value): (&cel::objects::Key, _)| {
                 let name = name.to_string();
                 *room = room.saturating_sub(name.len());
                 Ok((name, to_json(value, room)?))
             };
-            members.map.iter().map(member).collect::<Result<_, String>>()?
+            members
+                .map
+                .iter()
+                .map(member)
+                .collect::<Result<_, String>>()?
         }
         _ => return Err("its value has no JSON form".into()),
     })
@@ -194,9 +264,15 @@ impl Evaluator {
         let mut context = Context::with_env(STANDARD.clone());
         let added = [
             context.add_function(IN_TIME, move || Instant::now() < deadline),
-            context.add_function("lowerAscii", |This(text): This<Arc<String>>| text.to_ascii_lowercase()),
-            context.add_function("upperAscii", |This(text): This<Arc<String>>| text.to_ascii_uppercase()),
-            context.add_function("trim", |This(text): This<Arc<String>>| text.trim().to_owned()),
+            context.add_function("lowerAscii", |This(text): This<Arc<String>>| {
+                text.to_ascii_lowercase()
+            }),
+            context.add_function("upperAscii", |This(text): This<Arc<String>>| {
+                text.to_ascii_uppercase()
+            }),
+            context.add_function("trim", |This(text): This<Arc<String>>| {
+                text.trim().to_owned()
+            }),
         ];
         debug_assert!(added.iter().all(Result::is_ok));
         for (name, value) in variables.as_object().into_iter().flatten() {
@@ -214,6 +290,8 @@ impl Evaluator {
     }
 
     pub fn holds(&self, condition: &Expression) -> Result<bool, String> {
-        self.value(condition)?.as_bool().ok_or_else(|| "it is neither true nor false".into())
+        self.value(condition)?
+            .as_bool()
+            .ok_or_else(|| "it is neither true nor false".into())
     }
 }

@@ -110,8 +110,24 @@ pub struct TriggerTable {
 impl TriggerTable {
     /// What it has in common with a class's.
     pub fn grants(&self) -> ClassTable {
-        let Self { component, egress, functions, limits, retry, secrets, .. } = self.clone();
-        ClassTable { component, egress, functions, limits, retry, secrets, ..ClassTable::default() }
+        let Self {
+            component,
+            egress,
+            functions,
+            limits,
+            retry,
+            secrets,
+            ..
+        } = self.clone();
+        ClassTable {
+            component,
+            egress,
+            functions,
+            limits,
+            retry,
+            secrets,
+            ..ClassTable::default()
+        }
     }
 }
 
@@ -160,7 +176,9 @@ impl TryFrom<toml::Value> for Scalar {
         match value {
             toml::Value::String(text) => Ok(Self(text)),
             toml::Value::Float(number) => Ok(Self(number.to_string())),
-            toml::Value::Array(_) | toml::Value::Table(_) => Err("expected text, a number or a boolean"),
+            toml::Value::Array(_) | toml::Value::Table(_) => {
+                Err("expected text, a number or a boolean")
+            }
             other => Ok(Self(other.to_string())),
         }
     }
@@ -169,9 +187,13 @@ impl TryFrom<toml::Value> for Scalar {
 impl Manifest {
     pub fn parse(source: &str) -> Result<Self> {
         if source.len() > MAX_BYTES {
-            return Err(ErrorKind::InvalidManifest.error(format!("{FILE_NAME} is over 1 MiB; is it the right file?")));
+            return Err(ErrorKind::InvalidManifest
+                .error(format!("{FILE_NAME} is over 1 MiB; is it the right file?")));
         }
-        let source = source.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
+        let source = source
+            .trim_start_matches('\u{feff}')
+            .replace("\r\n", "\n")
+            .replace('\r', "\n");
         let manifest = match toml::from_str(&source) {
             Ok(manifest) => Self { source, ..manifest },
             Err(error) => {
@@ -191,14 +213,26 @@ impl Manifest {
 
     /// The app's main component, with its place in the manifest if it is written there.
     pub fn main_component(&self) -> Spanned<String> {
-        self.component.clone().unwrap_or_else(|| Spanned::new(0..0, DEFAULT_COMPONENT.into()))
+        self.component
+            .clone()
+            .unwrap_or_else(|| Spanned::new(0..0, DEFAULT_COMPONENT.into()))
     }
 
     /// Every component that the app has, the main one first.
     pub fn components(&self) -> Vec<Spanned<String>> {
         let mut paths = vec![self.main_component()];
-        let others = self.triggers.values().chain(self.streams.values()).map(|table| &table.component);
-        for path in self.actors.values().map(|class| &class.component).chain(others).flatten() {
+        let others = self
+            .triggers
+            .values()
+            .chain(self.streams.values())
+            .map(|table| &table.component);
+        for path in self
+            .actors
+            .values()
+            .map(|class| &class.component)
+            .chain(others)
+            .flatten()
+        {
             if !paths.contains(path) {
                 paths.push(path.clone());
             }
@@ -209,17 +243,34 @@ impl Manifest {
     /// The manifest's variables, each replaced by its last override. Other overrides are left out.
     pub fn vars(&self, overrides: &[&Vars]) -> Vars {
         let value = |name: &String| overrides.iter().rev().find_map(|vars| vars.get(name));
-        self.vars.iter().map(|(name, own)| (name.clone(), value(name).unwrap_or(&own.get_ref().0).clone())).collect()
+        self.vars
+            .iter()
+            .map(|(name, own)| {
+                (
+                    name.clone(),
+                    value(name).unwrap_or(&own.get_ref().0).clone(),
+                )
+            })
+            .collect()
     }
 
     /// The secrets that it names anywhere.
     pub fn secret_names(&self) -> BTreeSet<String> {
         let models = self.models.values().map(|model| model.endpoint());
         let endpoints = models.chain(self.tools.values().filter_map(|tool| tool.endpoint()));
-        let mut names: BTreeSet<String> = endpoints.flat_map(|endpoint| endpoint.secrets()).collect();
+        let mut names: BTreeSet<String> =
+            endpoints.flat_map(|endpoint| endpoint.secrets()).collect();
         names.extend(self.secrets.keys().map(|name| name.get_ref().clone()));
-        names.extend(self.webhooks.values().map(|table| table.secret.get_ref().clone()));
-        names.extend(self.notifications.values().map(|table| table.secret.get_ref().clone()));
+        names.extend(
+            self.webhooks
+                .values()
+                .map(|table| table.secret.get_ref().clone()),
+        );
+        names.extend(
+            self.notifications
+                .values()
+                .map(|table| table.secret.get_ref().clone()),
+        );
         names
     }
 
@@ -236,11 +287,17 @@ impl Manifest {
     }
 
     pub fn duration(&self, given: &Option<Spanned<Scalar>>, default: Duration) -> Result<Duration> {
-        given.as_ref().map_or(Ok(default), |time| self.within(time, |Scalar(time)| parse_duration(time)))
+        given.as_ref().map_or(Ok(default), |time| {
+            self.within(time, |Scalar(time)| parse_duration(time))
+        })
     }
 
     /// Runs a check of one item, and makes its error point at that item's line.
-    pub fn within<T, R>(&self, item: &Spanned<T>, check: impl FnOnce(&T) -> Result<R>) -> Result<R> {
+    pub fn within<T, R>(
+        &self,
+        item: &Spanned<T>,
+        check: impl FnOnce(&T) -> Result<R>,
+    ) -> Result<R> {
         check(item.get_ref()).map_err(|error| self.locate(item, &error))
     }
 
@@ -258,12 +315,36 @@ fn located(source: &str, span: Range<usize>, kind: ErrorKind, message: impl Disp
     if span == (0..0) {
         return kind.error(format!("{FILE_NAME}: {message}"));
     }
-    let number = source.as_bytes().iter().take(span.start).filter(|byte| **byte == b'\n').count() + 1;
-    let line: String = source.lines().nth(number - 1).unwrap_or_default().chars().take(200).collect();
-    let unusual = line.chars().find(|c| matches!(c, '“' | '”' | '‘' | '’' | '\u{a0}' | '\u{200b}' | '\u{feff}'));
-    let hint = unusual
-        .map(|c| format!("\n  the line has the character U+{:04X}; retype it with plain quotes and spaces", c as u32));
-    kind.error(format!("{FILE_NAME}:{number}: {message}\n  {number} | {line}{}", hint.unwrap_or_default()))
+    let number = source
+        .as_bytes()
+        .iter()
+        .take(span.start)
+        .filter(|byte| **byte == b'\n')
+        .count()
+        + 1;
+    let line: String = source
+        .lines()
+        .nth(number - 1)
+        .unwrap_or_default()
+        .chars()
+        .take(200)
+        .collect();
+    let unusual = line.chars().find(|c| {
+        matches!(
+            c,
+            '“' | '”' | '‘' | '’' | '\u{a0}' | '\u{200b}' | '\u{feff}'
+        )
+    });
+    let hint = unusual.map(|c| {
+        format!(
+            "\n  the line has the character U+{:04X}; retype it with plain quotes and spaces",
+            c as u32
+        )
+    });
+    kind.error(format!(
+        "{FILE_NAME}:{number}: {message}\n  {number} | {line}{}",
+        hint.unwrap_or_default()
+    ))
 }
 
 /// Replaces each `{vars.NAME}` in `template`. A value is never searched for further names.
@@ -271,12 +352,14 @@ pub fn expand(template: &str, vars: &Vars) -> Result<String> {
     let mut parts = template.split("{vars.");
     let mut expanded = parts.next().unwrap_or_default().to_owned();
     for part in parts {
-        let unclosed = || ErrorKind::InvalidManifest.error("`{vars.` is never closed; write `{vars.NAME}`");
+        let unclosed =
+            || ErrorKind::InvalidManifest.error("`{vars.` is never closed; write `{vars.NAME}`");
         let (name, rest) = part.split_once('}').ok_or_else(unclosed)?;
         let value = vars.get(name).ok_or_else(|| {
             let known = text::choices(vars.keys());
-            ErrorKind::InvalidManifest
-                .error(format!("there is no variable `{name}`; add it under [vars], which has {known}"))
+            ErrorKind::InvalidManifest.error(format!(
+                "there is no variable `{name}`; add it under [vars], which has {known}"
+            ))
         })?;
         expanded.extend([value, rest]);
     }

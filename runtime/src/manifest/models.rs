@@ -81,7 +81,8 @@ impl Model {
             return Ok(());
         }
         let name = &self.name;
-        let [input, output] = [input, output].map(|price| price.map_or("PRICE".into(), |price| price.to_string()));
+        let [input, output] =
+            [input, output].map(|price| price.map_or("PRICE".into(), |price| price.to_string()));
         Err(ErrorKind::InvalidManifest.error(format!(
             "the model `{name}` lacks a price, so a limit on cost cannot hold for it\n  \
              add to torpor.toml, in dollars for a million tokens, or 0 if they are free:\n    \
@@ -92,7 +93,11 @@ impl Model {
 
 impl ModelTable {
     pub fn endpoint(&self) -> EndpointKeys<'_> {
-        EndpointKeys { url: &self.url, secret: &self.secret, headers: &self.headers }
+        EndpointKeys {
+            url: &self.url,
+            secret: &self.secret,
+            headers: &self.headers,
+        }
     }
 }
 
@@ -100,17 +105,29 @@ impl Assembly<'_> {
     pub(crate) fn models(&self) -> Result<BTreeMap<String, Arc<Model>>> {
         let mut models = BTreeMap::new();
         for (name, table) in &self.manifest.models {
-            self.manifest.within(name, |name| text::check_identifier(name, "the model's name"))?;
+            self.manifest.within(name, |name| {
+                text::check_identifier(name, "the model's name")
+            })?;
             let model = Model {
                 name: name.get_ref().clone(),
                 provider: table.provider,
                 endpoint: self.endpoint(format!("models.{name}"), &table.endpoint())?,
-                id: self.manifest.within(&table.model, |id| manifest::expand(id, &self.vars))?,
+                id: self
+                    .manifest
+                    .within(&table.model, |id| manifest::expand(id, &self.vars))?,
                 prices: table.prices,
                 stream: table.stream.unwrap_or(true),
-                max_tokens: table.max_tokens.map_or(MAX_TOKENS, |tokens| tokens.get().into()),
+                max_tokens: table
+                    .max_tokens
+                    .map_or(MAX_TOKENS, |tokens| tokens.get().into()),
                 timeout: self.manifest.duration(&table.timeout, TIMEOUT)?,
-                retry: self.retry(&table.retry, Retry { attempts: ATTEMPTS, ..Retry::default() })?,
+                retry: self.retry(
+                    &table.retry,
+                    Retry {
+                        attempts: ATTEMPTS,
+                        ..Retry::default()
+                    },
+                )?,
                 options: table.options.clone(),
             };
             models.insert(model.name.clone(), Arc::new(model));

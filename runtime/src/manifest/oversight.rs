@@ -58,7 +58,10 @@ pub struct Notification {
 
 /// Whether one of `paths`, each `CLASS` or `CLASS/MEMBER`, stands for that member.
 pub fn covers<'a>(paths: impl IntoIterator<Item = &'a String>, class: &str, member: &str) -> bool {
-    paths.into_iter().any(|path| path.split_once('/').map_or(path == class, |parts| parts == (class, member)))
+    paths.into_iter().any(|path| {
+        path.split_once('/')
+            .map_or(path == class, |parts| parts == (class, member))
+    })
 }
 
 impl Evaluator {
@@ -68,11 +71,20 @@ impl Evaluator {
 }
 
 impl Assembly<'_> {
-    pub(crate) fn evaluators(&self, classes: &BTreeMap<String, Class>) -> Result<BTreeMap<String, Evaluator>> {
+    pub(crate) fn evaluators(
+        &self,
+        classes: &BTreeMap<String, Class>,
+    ) -> Result<BTreeMap<String, Evaluator>> {
         let mut evaluators = BTreeMap::new();
         for (name, table) in &self.manifest.evaluators {
-            self.manifest.within(name, |name| text::check_identifier(name, "the evaluator's name"))?;
-            for path in table.of.iter().filter(|path| !classes.contains_key(path.get_ref())) {
+            self.manifest.within(name, |name| {
+                text::check_identifier(name, "the evaluator's name")
+            })?;
+            for path in table
+                .of
+                .iter()
+                .filter(|path| !classes.contains_key(path.get_ref()))
+            {
                 self.run_handler(path, classes)?;
             }
             let (class, handler) = self.run_handler(&table.start, classes)?;
@@ -86,14 +98,25 @@ impl Assembly<'_> {
         let mut notifications = BTreeMap::new();
         for (name, table) in &self.manifest.notifications {
             for name in [name, &table.secret] {
-                self.manifest.within(name, |name| text::check_identifier(name, "the name"))?;
+                self.manifest
+                    .within(name, |name| text::check_identifier(name, "the name"))?;
             }
-            let keys = EndpointKeys { url: &table.url, secret: &None, headers: &BTreeMap::new() };
+            let keys = EndpointKeys {
+                url: &table.url,
+                secret: &None,
+                headers: &BTreeMap::new(),
+            };
             let notification = Notification {
                 endpoint: self.endpoint(format!("notifications.{name}"), &keys)?,
                 secret: table.secret.get_ref().clone(),
                 format: table.format,
-                retry: self.retry(&table.retry, Retry { attempts: 20, ..Retry::default() })?,
+                retry: self.retry(
+                    &table.retry,
+                    Retry {
+                        attempts: 20,
+                        ..Retry::default()
+                    },
+                )?,
             };
             notifications.insert(name.get_ref().clone(), Arc::new(notification));
         }

@@ -11,7 +11,19 @@ use crate::{ErrorKind, Result};
 const VARIABLES: &[Variable] = &[
     ("tool", Some(&["name", "kind", "repeatable", "read_only"])),
     ("args", None),
-    ("run", Some(&["id", "class", "name", "handler", "input", "depth", "usage", "principal"])),
+    (
+        "run",
+        Some(&[
+            "id",
+            "class",
+            "name",
+            "handler",
+            "input",
+            "depth",
+            "usage",
+            "principal",
+        ]),
+    ),
 ];
 
 #[derive(Deserialize)]
@@ -72,7 +84,12 @@ pub fn judge(rules: &[Rule], variables: &Value) -> (Verdict, String) {
         match evaluator.holds(&rule.condition) {
             Ok(true) => return (rule.verdict, rule.reason.clone()),
             Ok(false) => {}
-            Err(fault) => return (Verdict::Deny, format!("rule {} could not be evaluated: {fault}", index + 1)),
+            Err(fault) => {
+                return (
+                    Verdict::Deny,
+                    format!("rule {} could not be evaluated: {fault}", index + 1),
+                );
+            }
         }
     }
     (Verdict::Allow, String::new())

@@ -32,7 +32,11 @@ fn stack_position() -> usize {
 
 impl<'i> Keyword<'i> for Gate {
     fn validate(&self, instance: &'i Value) -> Result<(), ValidationError<'i>> {
-        if self.is_valid(instance) { Ok(()) } else { Err(ValidationError::custom("out of bounds")) }
+        if self.is_valid(instance) {
+            Ok(())
+        } else {
+            Err(ValidationError::custom("out of bounds"))
+        }
     }
 
     fn is_valid(&self, _: &'i Value) -> bool {
@@ -64,24 +68,44 @@ fn gate_references(schema: &mut Value) -> usize {
 }
 
 /// Runs a compiler whose recursion its input decides, and survives its panic.
-pub fn on_large_stack<T: Send>(compile: impl FnOnce() -> Result<T, String> + Send) -> Result<T, String> {
+pub fn on_large_stack<T: Send>(
+    compile: impl FnOnce() -> Result<T, String> + Send,
+) -> Result<T, String> {
     std::thread::scope(|scope| {
-        let thread = std::thread::Builder::new().stack_size(COMPILE_STACK_BYTES).spawn_scoped(scope, compile);
-        thread.map_err(|error| error.to_string())?.join().unwrap_or_else(|_| Err("it cannot be compiled".into()))
+        let thread = std::thread::Builder::new()
+            .stack_size(COMPILE_STACK_BYTES)
+            .spawn_scoped(scope, compile);
+        thread
+            .map_err(|error| error.to_string())?
+            .join()
+            .unwrap_or_else(|_| Err("it cannot be compiled".into()))
     })
 }
 
 impl Schema {
     /// `null` allows anything. A reference to another document is refused.
     pub fn new(schema: &Value) -> Result<Self> {
-        let refused = |fault: String| ErrorKind::InvalidRequest.error(format!("its JSON Schema is refused: {fault}"));
-        let mut schema = if schema.is_null() { json!(true) } else { schema.clone() };
+        let refused = |fault: String| {
+            ErrorKind::InvalidRequest.error(format!("its JSON Schema is refused: {fault}"))
+        };
+        let mut schema = if schema.is_null() {
+            json!(true)
+        } else {
+            schema.clone()
+        };
         if gate_references(&mut schema) > MAX_OBJECTS {
-            return Err(refused(format!("it has over {MAX_OBJECTS} objects; make it smaller")));
+            return Err(refused(format!(
+                "it has over {MAX_OBJECTS} objects; make it smaller"
+            )));
         }
         let compile = || {
-            let options = jsonschema::options().offline().with_pattern_options(PatternOptions::regex());
-            options.with_keyword(GATE, |_, _, _| Ok(Box::new(Gate))).build(&schema).map_err(|error| error.to_string())
+            let options = jsonschema::options()
+                .offline()
+                .with_pattern_options(PatternOptions::regex());
+            options
+                .with_keyword(GATE, |_, _, _| Ok(Box::new(Gate)))
+                .build(&schema)
+                .map_err(|error| error.to_string())
         };
         on_large_stack(compile).map(Self).map_err(refused)
     }
@@ -94,21 +118,31 @@ impl Schema {
     /// Checks JSON text. The error points at the first member that does not fit.
     pub fn check(&self, json: &str, what: impl std::fmt::Display) -> Result<()> {
         let refused = |fault: String| ErrorKind::InvalidArguments.error(format!("{what} {fault}"));
-        let value: Value = serde_json::from_str(json).map_err(|error| refused(format!("cannot be read: {error}")))?;
+        let value: Value = serde_json::from_str(json)
+            .map_err(|error| refused(format!("cannot be read: {error}")))?;
         BOUNDS.set(Some((Instant::now() + MAX_TIME, stack_position())));
         let result = self.0.validate(&value);
         if BOUNDS.take().is_none() {
-            return Err(refused("is too costly to check against its schema; make one of the two simpler".into()));
+            return Err(refused(
+                "is too costly to check against its schema; make one of the two simpler".into(),
+            ));
         }
         result.map_err(|error| {
             let path = error.instance_path().to_string();
-            let at = if path.is_empty() { String::new() } else { format!(" at `{path}`") };
+            let at = if path.is_empty() {
+                String::new()
+            } else {
+                format!(" at `{path}`")
+            };
             let member = match error.kind() {
                 ValidationErrorKind::Required { property } => property.as_str(),
-                ValidationErrorKind::AdditionalProperties { unexpected } => unexpected.first().map(String::as_str),
+                ValidationErrorKind::AdditionalProperties { unexpected } => {
+                    unexpected.first().map(String::as_str)
+                }
                 _ => None,
             };
-            let member = member.map(|name| format!("/{}", name.replace('~', "~0").replace('/', "~1")));
+            let member =
+                member.map(|name| format!("/{}", name.replace('~', "~0").replace('/', "~1")));
             refused(format!("does not fit its schema{at}: {}", error.masked()))
                 .at_field(path + &member.unwrap_or_default())
         })
@@ -116,7 +150,13 @@ impl Schema {
 
     /// As [`Schema::check`], where `null` also counts as an object without members.
     pub fn check_arguments(&self, json: &str, what: &str) -> Result<()> {
-        self.check(json, what).or_else(|error| if json == "null" { self.check("{}", what) } else { Err(error) })
+        self.check(json, what).or_else(|error| {
+            if json == "null" {
+                self.check("{}", what)
+            } else {
+                Err(error)
+            }
+        })
     }
 }
 
@@ -129,15 +169,28 @@ mod tests {
         let schema = json!({"properties": {"a": {"$ref": "#/$defs/n"}}, "$defs": {"n": {"type": "integer"}}});
         let schema = Schema::new(&schema).unwrap();
         assert_eq!(schema.check(r#"{"a": 1}"#, "it"), Ok(()));
-        assert!(schema.check(r#"{"a": "x"}"#, "it").unwrap_err().message().contains("at `/a`"));
+        assert!(
+            schema
+                .check(r#"{"a": "x"}"#, "it")
+                .unwrap_err()
+                .message()
+                .contains("at `/a`")
+        );
     }
 
     #[test]
     fn schema_that_doubles_at_each_reference_neither_hangs_nor_passes_a_misfit() {
         let next = |n: usize| json!({"$ref": format!("#/$defs/{}", n + 1)});
-        let mut defs: Value = (0..60).map(|n| (n.to_string(), json!({"anyOf": [next(n), next(n)]}))).collect();
+        let mut defs: Value = (0..60)
+            .map(|n| (n.to_string(), json!({"anyOf": [next(n), next(n)]})))
+            .collect();
         defs["60"] = json!({"type": "string"});
-        assert!(Schema::new(&json!({"$ref": "#/$defs/0", "$defs": defs})).unwrap().check("1", "it").is_err());
+        assert!(
+            Schema::new(&json!({"$ref": "#/$defs/0", "$defs": defs}))
+                .unwrap()
+                .check("1", "it")
+                .is_err()
+        );
     }
 
     #[test]

@@ -195,48 +195,87 @@ impl Source {
     /// Checks a payload, which must be JSON, and makes the actor's name and the input from it.
     ///
     /// `event` is an object that tells of the firing, delivery or message.
-    pub async fn address(self: &Arc<Self>, payload: String, event: Value) -> Result<(String, String)> {
+    pub async fn address(
+        self: &Arc<Self>,
+        payload: String,
+        event: Value,
+    ) -> Result<(String, String)> {
         self.schema.check_arguments(&payload, "the payload")?;
         if self.actor.is_none() && self.with.is_none() {
             return Ok((DEFAULT_ACTOR.into(), payload));
         }
         let source = self.clone();
         let map = move || {
-            let evaluator = Evaluator::new(&json!({"payload": numbers::parse::<Value>(&payload)?, "event": event}));
-            let name = source.actor.as_ref().map_or(Ok(DEFAULT_ACTOR.into()), |actor| actor.name(&evaluator))?;
-            let input = source.with.as_ref().map(|with| with.apply(&evaluator, "with")).transpose()?;
-            Ok((name, input.map_or(payload, |input| numbers::to_string(&input))))
+            let evaluator = Evaluator::new(
+                &json!({"payload": numbers::parse::<Value>(&payload)?, "event": event}),
+            );
+            let name = source
+                .actor
+                .as_ref()
+                .map_or(Ok(DEFAULT_ACTOR.into()), |actor| actor.name(&evaluator))?;
+            let input = source
+                .with
+                .as_ref()
+                .map(|with| with.apply(&evaluator, "with"))
+                .transpose()?;
+            Ok((
+                name,
+                input.map_or(payload, |input| numbers::to_string(&input)),
+            ))
         };
         tokio::task::spawn_blocking(map).await?
     }
 }
 
 impl Assembly<'_> {
-    pub(crate) fn sources(&self, classes: &BTreeMap<String, Class>) -> Result<BTreeMap<String, Arc<Source>>> {
+    pub(crate) fn sources(
+        &self,
+        classes: &BTreeMap<String, Class>,
+    ) -> Result<BTreeMap<String, Arc<Source>>> {
         let manifest = self.manifest;
         let mut declared = Vec::new();
         for (name, table) in &manifest.schedules {
             let calendar = Calendar::new(self, name, &table.cron, &table.time_zone, &table.every)?;
             let payload = table.payload.clone().unwrap_or(json!({})).to_string();
-            let schedule = Schedule { calendar, payload, missed: table.missed, overlap: table.overlap };
+            let schedule = Schedule {
+                calendar,
+                payload,
+                missed: table.missed,
+                overlap: table.overlap,
+            };
             declared.push((name, table.common(), Cue::Schedule(schedule)));
         }
         for (name, table) in &manifest.webhooks {
-            manifest.within(&table.secret, |name| text::check_identifier(name, "the secret's name"))?;
+            manifest.within(&table.secret, |name| {
+                text::check_identifier(name, "the secret's name")
+            })?;
             let replay_window = manifest.duration(&table.replay_window, REPLAY_WINDOW)?;
-            let webhook = Webhook { scheme: table.scheme, secret: table.secret.get_ref().clone(), replay_window };
+            let webhook = Webhook {
+                scheme: table.scheme,
+                secret: table.secret.get_ref().clone(),
+                replay_window,
+            };
             declared.push((name, table.common(), Cue::Webhook(webhook)));
         }
         for (name, table) in &manifest.subscriptions {
-            manifest
-                .within(&table.topic, |topic| text::check_name(topic, "the topic's name", &self.host_config.limits))?;
-            declared.push((name, table.common(), Cue::Subscription(table.topic.get_ref().clone())));
+            manifest.within(&table.topic, |topic| {
+                text::check_name(topic, "the topic's name", &self.host_config.limits)
+            })?;
+            declared.push((
+                name,
+                table.common(),
+                Cue::Subscription(table.topic.get_ref().clone()),
+            ));
         }
         let mut sources = BTreeMap::new();
         for (name, common, cue) in declared {
             let source = self.source(name, common, cue, classes)?;
-            if sources.insert(source.name.clone(), Arc::new(source)).is_some() {
-                let message = "a schedule, a webhook and a subscription cannot share a name; rename one";
+            if sources
+                .insert(source.name.clone(), Arc::new(source))
+                .is_some()
+            {
+                let message =
+                    "a schedule, a webhook and a subscription cannot share a name; rename one";
                 return Err(manifest.locate(name, &ErrorKind::InvalidManifest.error(message)));
             }
         }
@@ -251,19 +290,33 @@ impl Assembly<'_> {
         classes: &BTreeMap<String, Class>,
     ) -> Result<Source> {
         const VARIABLES: &[Variable] = &[("payload", None), ("event", Some(&["id", "type", "at"]))];
-        self.manifest.within(name, |name| text::check_identifier(name, "the name"))?;
+        self.manifest
+            .within(name, |name| text::check_identifier(name, "the name"))?;
         let (class, handler) = self.run_handler(start, classes)?;
-        let schema = schema
-            .as_ref()
-            .map_or_else(|| Schema::new(&Value::Null), |schema| self.manifest.within(schema, Schema::new))?;
+        let schema = schema.as_ref().map_or_else(
+            || Schema::new(&Value::Null),
+            |schema| self.manifest.within(schema, Schema::new),
+        )?;
         if let Cue::Schedule(Schedule { payload, .. }) = &cue {
-            let input = with.is_none().then(|| &classes[&class].run_schemas[&handler]);
+            let input = with
+                .is_none()
+                .then(|| &classes[&class].run_schemas[&handler]);
             let check = |schema: &Schema| schema.check_arguments(payload, "its `payload`");
-            self.manifest.within(name, |_| [&schema].into_iter().chain(input).try_for_each(check))?;
+            self.manifest.within(name, |_| {
+                [&schema].into_iter().chain(input).try_for_each(check)
+            })?;
         }
         let actor = Mapping::optional(self.manifest, actor, VARIABLES)?;
         let with = Mapping::optional(self.manifest, with, VARIABLES)?;
-        Ok(Source { name: name.get_ref().clone(), cue, class, handler, schema, actor, with })
+        Ok(Source {
+            name: name.get_ref().clone(),
+            cue,
+            class,
+            handler,
+            schema,
+            actor,
+            with,
+        })
     }
 
     /// Reads `CLASS/HANDLER`, which must be one that can be started.
@@ -273,6 +326,8 @@ impl Assembly<'_> {
         classes: &BTreeMap<String, Class>,
     ) -> Result<(String, String)> {
         let (class, handler) = self.class_and_member(path, classes)?;
-        self.manifest.within(path, |_| class.check_startable(handler)).map(|()| (class.name.clone(), handler.into()))
+        self.manifest
+            .within(path, |_| class.check_startable(handler))
+            .map(|()| (class.name.clone(), handler.into()))
     }
 }

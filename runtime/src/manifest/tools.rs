@@ -91,24 +91,42 @@ pub struct McpOffer {
 impl ToolInfo {
     /// A tool that is neither repeatable nor read-only.
     pub fn new(description: impl Into<String>, input: Value) -> Self {
-        Self { description: description.into(), input, ..Self::default() }
+        Self {
+            description: description.into(),
+            input,
+            ..Self::default()
+        }
     }
 
     /// Says that a call may be made again.
     pub fn repeatable(self) -> Self {
-        Self { repeatable: true, ..self }
+        Self {
+            repeatable: true,
+            ..self
+        }
     }
 
     /// Says that it changes nothing, and so is repeatable.
     pub fn read_only(self) -> Self {
-        Self { read_only: true, ..self.repeatable() }
+        Self {
+            read_only: true,
+            ..self.repeatable()
+        }
     }
 }
 
 impl Tool {
     /// The work of a flow's node, which no model is offered. Its callee checks its arguments.
-    pub fn of_node(name: &str, kind: ToolKind, repeatable: bool, timeout: Option<Duration>) -> Result<Arc<Self>> {
-        let info = ToolInfo { repeatable, ..ToolInfo::default() };
+    pub fn of_node(
+        name: &str,
+        kind: ToolKind,
+        repeatable: bool,
+        timeout: Option<Duration>,
+    ) -> Result<Arc<Self>> {
+        let info = ToolInfo {
+            repeatable,
+            ..ToolInfo::default()
+        };
         let schema = Schema::new(&Value::Null)?;
         let name = name.into();
         let timeout = timeout.unwrap_or(TIMEOUT);
@@ -149,21 +167,39 @@ impl ToolTable {
 }
 
 impl Assembly<'_> {
-    pub(crate) fn tools(&self, classes: &BTreeMap<String, Class>) -> Result<BTreeMap<String, Arc<Tool>>> {
+    pub(crate) fn tools(
+        &self,
+        classes: &BTreeMap<String, Class>,
+    ) -> Result<BTreeMap<String, Arc<Tool>>> {
         let mut tools = BTreeMap::new();
         let plain = ToolTable::default();
         for class in classes.values() {
             for (name, info) in &class.info.tools {
                 let is_method = class.info.methods.contains_key(name);
-                let kind = if is_method { ToolKind::Method } else { ToolKind::Function }(class.name.clone());
+                let kind = if is_method {
+                    ToolKind::Method
+                } else {
+                    ToolKind::Function
+                }(class.name.clone());
                 let name = Spanned::new(0..0, name.clone());
-                let (name, table) = self.manifest.tools.get_key_value(&name).unwrap_or((&name, &plain));
+                let (name, table) = self
+                    .manifest
+                    .tools
+                    .get_key_value(&name)
+                    .unwrap_or((&name, &plain));
                 let is_twice = table.endpoint().is_some() || table.agent.is_some() || table.native;
-                if tools.insert(name.get_ref().clone(), self.tool(name, table, kind, info.clone())?).is_some()
+                if tools
+                    .insert(
+                        name.get_ref().clone(),
+                        self.tool(name, table, kind, info.clone())?,
+                    )
+                    .is_some()
                     || is_twice
                 {
                     let message = format!("two tools have the name `{name}`; rename one");
-                    return Err(self.manifest.locate(name, &ErrorKind::InvalidManifest.error(message)));
+                    return Err(self
+                        .manifest
+                        .locate(name, &ErrorKind::InvalidManifest.error(message)));
                 }
             }
         }
@@ -184,51 +220,77 @@ impl Assembly<'_> {
         table: &ToolTable,
         classes: &BTreeMap<String, Class>,
     ) -> Result<Option<(ToolKind, ToolInfo)>> {
-        let endpoint = table.endpoint().map(|keys| self.endpoint(format!("tools.{name}"), &keys)).transpose()?;
-        Ok(Some(match (endpoint, &table.url, &table.mcp, &table.agent, table.native) {
-            (Some(endpoint), Some(_), None, None, false) => {
-                let method = |method: &String| {
-                    method
-                        .to_uppercase()
-                        .parse()
-                        .map_err(|_| ErrorKind::InvalidManifest.error("this is no HTTP method"))
-                };
-                let method = table
-                    .method
-                    .as_ref()
-                    .map_or(Ok(http::Method::POST), |given| self.manifest.within(given, method))?;
-                let info = ToolInfo { read_only: method.is_safe(), ..ToolInfo::default() };
-                (ToolKind::Http(endpoint, method), info)
-            }
-            (Some(endpoint), None, Some(_), None, false) => {
-                let offer = McpOffer { only: table.only.clone(), trust_hints: table.trust_hints };
-                (ToolKind::Mcp(endpoint, offer), ToolInfo::default())
-            }
-            (None, _, _, Some(agent), false) => {
-                let (class, handler) = self.class_and_member(agent, classes)?;
-                let run = self.manifest.within(agent, |_| class.find(&class.info.runs, "run handler", handler))?;
-                (
-                    ToolKind::Agent(class.name.clone(), handler.into()),
-                    ToolInfo::new(&run.description, run.input.clone()).repeatable(),
-                )
-            }
-            (None, _, _, None, true) if !self.strict && !self.host_config.tools.contains_key(name.get_ref()) => {
-                return Ok(None);
-            }
-            (None, _, _, None, true) => {
-                let (info, function) = self.declared("native tool", name, &self.host_config.tools)?;
-                (ToolKind::Native(function), info)
-            }
-            _ => {
-                let message = format!(
-                    "no function `{name}` is marked #[tool]; mark one, or give one of `url`, `mcp`, `agent` and `native`"
-                );
-                return Err(self.manifest.locate(name, &ErrorKind::InvalidManifest.error(message)));
-            }
-        }))
+        let endpoint = table
+            .endpoint()
+            .map(|keys| self.endpoint(format!("tools.{name}"), &keys))
+            .transpose()?;
+        Ok(Some(
+            match (endpoint, &table.url, &table.mcp, &table.agent, table.native) {
+                (Some(endpoint), Some(_), None, None, false) => {
+                    let method = |method: &String| {
+                        method
+                            .to_uppercase()
+                            .parse()
+                            .map_err(|_| ErrorKind::InvalidManifest.error("this is no HTTP method"))
+                    };
+                    let method = table
+                        .method
+                        .as_ref()
+                        .map_or(Ok(http::Method::POST), |given| {
+                            self.manifest.within(given, method)
+                        })?;
+                    let info = ToolInfo {
+                        read_only: method.is_safe(),
+                        ..ToolInfo::default()
+                    };
+                    (ToolKind::Http(endpoint, method), info)
+                }
+                (Some(endpoint), None, Some(_), None, false) => {
+                    let offer = McpOffer {
+                        only: table.only.clone(),
+                        trust_hints: table.trust_hints,
+                    };
+                    (ToolKind::Mcp(endpoint, offer), ToolInfo::default())
+                }
+                (None, _, _, Some(agent), false) => {
+                    let (class, handler) = self.class_and_member(agent, classes)?;
+                    let run = self.manifest.within(agent, |_| {
+                        class.find(&class.info.runs, "run handler", handler)
+                    })?;
+                    (
+                        ToolKind::Agent(class.name.clone(), handler.into()),
+                        ToolInfo::new(&run.description, run.input.clone()).repeatable(),
+                    )
+                }
+                (None, _, _, None, true)
+                    if !self.strict && !self.host_config.tools.contains_key(name.get_ref()) =>
+                {
+                    return Ok(None);
+                }
+                (None, _, _, None, true) => {
+                    let (info, function) =
+                        self.declared("native tool", name, &self.host_config.tools)?;
+                    (ToolKind::Native(function), info)
+                }
+                _ => {
+                    let message = format!(
+                        "no function `{name}` is marked #[tool]; mark one, or give one of `url`, `mcp`, `agent` and `native`"
+                    );
+                    return Err(self
+                        .manifest
+                        .locate(name, &ErrorKind::InvalidManifest.error(message)));
+                }
+            },
+        ))
     }
 
-    fn tool(&self, name: &Spanned<String>, table: &ToolTable, kind: ToolKind, own: ToolInfo) -> Result<Arc<Tool>> {
+    fn tool(
+        &self,
+        name: &Spanned<String>,
+        table: &ToolTable,
+        kind: ToolKind,
+        own: ToolInfo,
+    ) -> Result<Arc<Tool>> {
         let read_only = table.read_only.unwrap_or(own.read_only);
         let info = ToolInfo {
             description: table.description.clone().unwrap_or(own.description),
@@ -238,14 +300,19 @@ impl Assembly<'_> {
                 .or(Some(own.input).filter(Value::is_object))
                 .unwrap_or(json!({"type": "object"})),
             // An actor answers a repeat from its receipt.
-            repeatable: matches!(kind, ToolKind::Method(_)) || table.repeatable.unwrap_or(own.repeatable || read_only),
+            repeatable: matches!(kind, ToolKind::Method(_))
+                || table.repeatable.unwrap_or(own.repeatable || read_only),
             read_only,
         };
         let schema = self.manifest.within(name, |name| {
             text::check_identifier(name, "the tool's name")?;
-            Schema::new(&info.input).map_err(|error| error.context(format_args!("the tool `{name}`")))
+            Schema::new(&info.input)
+                .map_err(|error| error.context(format_args!("the tool `{name}`")))
         })?;
-        table.pool.iter().try_for_each(|pool| self.declared("pool", pool, &self.pools()?).map(drop))?;
+        table
+            .pool
+            .iter()
+            .try_for_each(|pool| self.declared("pool", pool, &self.pools()?).map(drop))?;
         Ok(Arc::new(Tool {
             name: name.get_ref().clone(),
             info,
@@ -253,9 +320,14 @@ impl Assembly<'_> {
             kind,
             pool: table.pool.clone().map(Spanned::into_inner),
             ends_by_signal: table.ends_by_signal,
-            timeout: self
-                .manifest
-                .duration(&table.timeout, if table.ends_by_signal { JOB_TIMEOUT } else { TIMEOUT })?,
+            timeout: self.manifest.duration(
+                &table.timeout,
+                if table.ends_by_signal {
+                    JOB_TIMEOUT
+                } else {
+                    TIMEOUT
+                },
+            )?,
             cost: table.cost_usd,
         }))
     }
@@ -266,9 +338,18 @@ impl Assembly<'_> {
         path: &'a Spanned<String>,
         classes: &'a BTreeMap<String, Class>,
     ) -> Result<(&'a Class, &'a str)> {
-        let found = path.get_ref().split_once('/').and_then(|(class, member)| Some((classes.get(class)?, member)));
-        let message =
-            || format!("write this as \"CLASS/NAME\", where the classes are {}", text::choices(classes.keys()));
-        self.manifest.within(path, |_| found.ok_or_else(|| ErrorKind::InvalidManifest.error(message())))
+        let found = path
+            .get_ref()
+            .split_once('/')
+            .and_then(|(class, member)| Some((classes.get(class)?, member)));
+        let message = || {
+            format!(
+                "write this as \"CLASS/NAME\", where the classes are {}",
+                text::choices(classes.keys())
+            )
+        };
+        self.manifest.within(path, |_| {
+            found.ok_or_else(|| ErrorKind::InvalidManifest.error(message()))
+        })
     }
 }

@@ -101,9 +101,20 @@ impl Record for Settlement {
 
 /// A call gets what it would get if it were alone, or waits. So calls that run at once cannot spend the same remainder.
 pub async fn reserve(account: &mut Turn, request: &Request) -> Result<Answer> {
-    let Request { claim, need, allowance, spent } = request;
-    if account.receipt::<()>(Receipt::Settlement, claim).await?.is_some() {
-        return Err(ErrorKind::Conflict.error("the call was given up before its reservation arrived"));
+    let Request {
+        claim,
+        need,
+        allowance,
+        spent,
+    } = request;
+    if account
+        .receipt::<()>(Receipt::Settlement, claim)
+        .await?
+        .is_some()
+    {
+        return Err(
+            ErrorKind::Conflict.error("the call was given up before its reservation arrived")
+        );
     }
     let before = Balance::read(account).await?;
     let mut balance = before.clone();
@@ -120,7 +131,10 @@ pub async fn reserve(account: &mut Turn, request: &Request) -> Result<Answer> {
             account.put_json(Table::Reservations, claim.as_bytes(), &grant.amounts);
             Answer::Granted(grant)
         }
-        Ok(_) => Answer::Crowded { settlements: balance.settlements, would_fail_for: among_others.err() },
+        Ok(_) => Answer::Crowded {
+            settlements: balance.settlements,
+            would_fail_for: among_others.err(),
+        },
     };
     if balance != before {
         balance.save(account);
@@ -138,7 +152,11 @@ pub async fn settle(account: &mut Turn, settlement: &Settlement) -> Result<()> {
                 balance.settlements += 1;
             }
             // The request may still be on its way, and nobody would settle it.
-            None => account.keep_receipt(Receipt::Settlement, claim, &()).await?,
+            None => {
+                account
+                    .keep_receipt(Receipt::Settlement, claim, &())
+                    .await?
+            }
         }
     }
     balance.spent = balance.spent.plus(settlement.used);
@@ -149,8 +167,9 @@ pub async fn settle(account: &mut Turn, settlement: &Settlement) -> Result<()> {
 
 /// Completes once the account has had more than that many settlements.
 pub async fn next_settlement(cells: &Cells, account: &CellId, settlements: u64) -> Result<()> {
-    let has_more =
-        |view: View| async move { Ok((Balance::read(&view).await?.settlements > settlements).then_some(())) };
+    let has_more = |view: View| async move {
+        Ok((Balance::read(&view).await?.settlements > settlements).then_some(()))
+    };
     cells.until(account, has_more).await
 }
 
@@ -158,7 +177,11 @@ pub async fn next_settlement(cells: &Cells, account: &CellId, settlements: u64) 
 pub struct Accounts(pub Arc<Cells>);
 
 impl Behaviour for Accounts {
-    fn answer(self: Arc<Self>, account: CellId, request: Bytes) -> BoxFuture<'static, Result<Bytes>> {
+    fn answer(
+        self: Arc<Self>,
+        account: CellId,
+        request: Bytes,
+    ) -> BoxFuture<'static, Result<Bytes>> {
         Box::pin(async move {
             let request = record::decode(&request)?;
             let mut turn = self.0.turn(&account).await?;
@@ -168,7 +191,12 @@ impl Behaviour for Accounts {
         })
     }
 
-    fn accept<'a>(self: Arc<Self>, turn: &'a mut Turn, _: &'a CellId, body: Bytes) -> BoxFuture<'a, Result<()>> {
+    fn accept<'a>(
+        self: Arc<Self>,
+        turn: &'a mut Turn,
+        _: &'a CellId,
+        body: Bytes,
+    ) -> BoxFuture<'a, Result<()>> {
         Box::pin(async move { settle(turn, &record::decode(&body)?).await })
     }
 }

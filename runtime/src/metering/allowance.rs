@@ -31,7 +31,10 @@ pub struct Amounts {
 
 impl From<Usage> for Amounts {
     fn from(usage: Usage) -> Self {
-        Self { usage, ..Self::default() }
+        Self {
+            usage,
+            ..Self::default()
+        }
     }
 }
 
@@ -50,7 +53,9 @@ impl Amounts {
     pub fn plus(self, other: Self) -> Self {
         Self {
             usage: self.usage.plus(other.usage),
-            admitted_tool_calls: self.admitted_tool_calls.saturating_add(other.admitted_tool_calls),
+            admitted_tool_calls: self
+                .admitted_tool_calls
+                .saturating_add(other.admitted_tool_calls),
             working_ms: self.working_ms.saturating_add(other.working_ms),
         }
     }
@@ -58,7 +63,9 @@ impl Amounts {
     pub fn minus(self, other: Self) -> Self {
         Self {
             usage: self.usage.minus(other.usage),
-            admitted_tool_calls: self.admitted_tool_calls.saturating_sub(other.admitted_tool_calls),
+            admitted_tool_calls: self
+                .admitted_tool_calls
+                .saturating_sub(other.admitted_tool_calls),
             working_ms: self.working_ms.saturating_sub(other.working_ms),
         }
     }
@@ -84,8 +91,17 @@ pub struct Need {
 impl Need {
     /// What the call uses if it has that many tokens.
     pub fn amounts(&self, tokens_in: u64, tokens_out: u64) -> Amounts {
-        let cost_nanousd = cost(tokens_in, self.price_in).saturating_add(cost(tokens_out, self.price_out));
-        self.fixed.plus(Usage { tokens_in, tokens_out, cost_nanousd, ..Usage::default() }.into())
+        let cost_nanousd =
+            cost(tokens_in, self.price_in).saturating_add(cost(tokens_out, self.price_out));
+        self.fixed.plus(
+            Usage {
+                tokens_in,
+                tokens_out,
+                cost_nanousd,
+                ..Usage::default()
+            }
+            .into(),
+        )
     }
 
     pub fn most(&self) -> Amounts {
@@ -115,7 +131,12 @@ pub struct Allowance(BTreeMap<Unit, u64>);
 
 impl Allowance {
     pub fn new(limits: impl IntoIterator<Item = (Unit, Option<u64>)>) -> Self {
-        Self(limits.into_iter().filter_map(|(unit, limit)| Some((unit, limit?))).collect())
+        Self(
+            limits
+                .into_iter()
+                .filter_map(|(unit, limit)| Some((unit, limit?)))
+                .collect(),
+        )
     }
 
     pub fn get(&self, unit: Unit) -> Option<u64> {
@@ -138,20 +159,32 @@ impl Allowance {
 
     /// What can be granted of `need` once `used` is gone.
     pub fn fit(&self, used: Amounts, need: &Need) -> Result<Grant, Shortfall> {
-        let shortfall = |unit| Shortfall { unit, allowed: self.get(unit).unwrap_or(u64::MAX) };
+        let shortfall = |unit| Shortfall {
+            unit,
+            allowed: self.get(unit).unwrap_or(u64::MAX),
+        };
         let left = |unit| shortfall(unit).allowed.saturating_sub(used.get(unit));
 
         let without_output = need.amounts(need.tokens_in, 0);
-        if let Some((unit, _)) = self.limits().find(|(unit, _)| without_output.get(*unit) > left(*unit)) {
+        if let Some((unit, _)) = self
+            .limits()
+            .find(|(unit, _)| without_output.get(*unit) > left(*unit))
+        {
             return Err(shortfall(unit));
         }
 
         let money = left(Unit::CostNanousd);
         let spare_money = u128::from(money.saturating_sub(without_output.usage.cost_nanousd));
         let affordable = (spare_money * 1_000_000).checked_div(need.price_out.into());
-        let affordable = affordable.and_then(|tokens| u64::try_from(tokens).ok()).unwrap_or(u64::MAX);
+        let affordable = affordable
+            .and_then(|tokens| u64::try_from(tokens).ok())
+            .unwrap_or(u64::MAX);
         let tokens_out = need.tokens_out.min(left(Unit::TokensOut)).min(affordable);
-        let tightest = shortfall(if left(Unit::TokensOut) <= affordable { Unit::TokensOut } else { Unit::CostNanousd });
+        let tightest = shortfall(if left(Unit::TokensOut) <= affordable {
+            Unit::TokensOut
+        } else {
+            Unit::CostNanousd
+        });
         let is_cut = tokens_out < need.tokens_out;
         if is_cut && (tokens_out == 0 || !need.flexible) {
             return Err(tightest);
@@ -159,6 +192,9 @@ impl Allowance {
 
         let mut amounts = need.amounts(need.most_tokens_in.min(left(Unit::TokensIn)), tokens_out);
         amounts.usage.cost_nanousd = amounts.usage.cost_nanousd.min(money);
-        Ok(Grant { amounts, cut_by: is_cut.then_some(tightest) })
+        Ok(Grant {
+            amounts,
+            cut_by: is_cut.then_some(tightest),
+        })
     }
 }

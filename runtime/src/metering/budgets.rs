@@ -46,15 +46,26 @@ impl Budgets {
 
     /// The lowest limit on a unit among the budgets that bind the work for good.
     pub fn lowest(&self, unit: Unit) -> Option<u64> {
-        self.shared.iter().filter(|budget| !budget.from_message).filter_map(|budget| budget.allowance.get(unit)).min()
+        self.shared
+            .iter()
+            .filter(|budget| !budget.from_message)
+            .filter_map(|budget| budget.allowance.get(unit))
+            .min()
     }
 
     /// Adds a run's own limits. One that is no lower than an inherited one could never be reached first, and is left out.
     pub fn open(&mut self, run: &str, seed: &str, limits: &Allowance) {
-        let lower = limits.limits().filter(|(unit, limit)| self.lowest(*unit).is_none_or(|lowest| *limit < lowest));
+        let lower = limits
+            .limits()
+            .filter(|(unit, limit)| self.lowest(*unit).is_none_or(|lowest| *limit < lowest));
         let allowance = Allowance::new(lower.map(|(unit, limit)| (unit, Some(limit))));
         if !allowance.is_unlimited() {
-            self.add(SharedBudget { run: run.into(), seed: seed.into(), allowance, from_message: false });
+            self.add(SharedBudget {
+                run: run.into(),
+                seed: seed.into(),
+                allowance,
+                from_message: false,
+            });
         }
     }
 
@@ -63,12 +74,19 @@ impl Budgets {
         self.max_recursion_depth = of_messages.max_recursion_depth;
         self.shared.retain(|budget| !budget.from_message);
         for budget in &of_messages.shared {
-            self.add(SharedBudget { from_message: true, ..budget.clone() });
+            self.add(SharedBudget {
+                from_message: true,
+                ..budget.clone()
+            });
         }
     }
 
     fn add(&mut self, new: SharedBudget) {
-        if let Some(known) = self.shared.iter_mut().find(|budget| budget.run == new.run && budget.seed == new.seed) {
+        if let Some(known) = self
+            .shared
+            .iter_mut()
+            .find(|budget| budget.run == new.run && budget.seed == new.seed)
+        {
             known.from_message &= new.from_message;
         } else if self.shared.len() <= MAX_SHARED_BUDGETS {
             self.shared.push(new);
@@ -80,11 +98,22 @@ impl Budgets {
     /// Where a message's budget is as low as the inbox run's own, it takes that one's place. Otherwise two inboxes that
     /// answer each other would add a budget at each turn.
     pub fn handed_on(mut self) -> Self {
-        let of_messages: Vec<_> = self.shared.iter().filter(|budget| budget.from_message).cloned().collect();
+        let of_messages: Vec<_> = self
+            .shared
+            .iter()
+            .filter(|budget| budget.from_message)
+            .cloned()
+            .collect();
         let is_covered = |(unit, limit): (Unit, u64)| {
-            of_messages.iter().any(|other| other.allowance.get(unit).is_some_and(|other_limit| other_limit <= limit))
+            of_messages.iter().any(|other| {
+                other
+                    .allowance
+                    .get(unit)
+                    .is_some_and(|other_limit| other_limit <= limit)
+            })
         };
-        self.shared.retain(|budget| budget.from_message || !budget.allowance.limits().all(is_covered));
+        self.shared
+            .retain(|budget| budget.from_message || !budget.allowance.limits().all(is_covered));
         for budget in &mut self.shared {
             budget.from_message = false;
         }
@@ -106,6 +135,12 @@ mod tests {
             of_inbox_run.open(&run.to_string(), "seed", &limit);
             sent = of_inbox_run.handed_on();
         }
-        assert_eq!(sent.shared.iter().map(|budget| &*budget.run).collect::<Vec<_>>(), ["0"]);
+        assert_eq!(
+            sent.shared
+                .iter()
+                .map(|budget| &*budget.run)
+                .collect::<Vec<_>>(),
+            ["0"]
+        );
     }
 }

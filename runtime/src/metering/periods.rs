@@ -25,7 +25,8 @@ pub(super) struct Period {
 
 impl Period {
     fn start_ms(&self) -> u64 {
-        self.length_ms.map_or(0, |length_ms| self.end.unix_ms().saturating_sub(length_ms))
+        self.length_ms
+            .map_or(0, |length_ms| self.end.unix_ms().saturating_sub(length_ms))
     }
 }
 
@@ -51,20 +52,34 @@ impl Periods {
     }
 
     fn roll_over(&mut self, now: Timestamp) {
-        self.0.retain(|period| period.length_ms.is_some() || now < period.end);
+        self.0
+            .retain(|period| period.length_ms.is_some() || now < period.end);
         for period in self.0.iter_mut().filter(|period| period.end <= now) {
-            period.end = period.length_ms.map_or(period.end, |length_ms| period_end(length_ms, now));
+            period.end = period
+                .length_ms
+                .map_or(period.end, |length_ms| period_end(length_ms, now));
             period.spent = Amounts::default();
         }
     }
 
     /// A new length begins with the count of the shortest period that holds all of it, or else of the longest.
     fn count(&mut self, length_ms: u64, now: Timestamp) -> Amounts {
-        if let Some(known) = self.0.iter().find(|period| period.length_ms == Some(length_ms)) {
+        if let Some(known) = self
+            .0
+            .iter()
+            .find(|period| period.length_ms == Some(length_ms))
+        {
             return known.spent;
         }
-        let mut new = Period { length_ms: Some(length_ms), end: period_end(length_ms, now), spent: Amounts::default() };
-        let holding = self.0.iter().filter(|period| period.start_ms() <= new.start_ms());
+        let mut new = Period {
+            length_ms: Some(length_ms),
+            end: period_end(length_ms, now),
+            spent: Amounts::default(),
+        };
+        let holding = self
+            .0
+            .iter()
+            .filter(|period| period.start_ms() <= new.start_ms());
         let longest = self.0.iter().min_by_key(|period| period.start_ms());
         let nearest = holding.max_by_key(|period| period.start_ms()).or(longest);
         new.spent = nearest.map(|period| period.spent).unwrap_or_default();

@@ -37,35 +37,63 @@ struct QuotaState {
 impl Record for QuotaState {}
 
 fn amounts([admitted_tool_calls, tokens_in, tokens_out]: Counts) -> Amounts {
-    Amounts { usage: Usage { tokens_in, tokens_out, ..Usage::default() }, admitted_tool_calls, working_ms: 0 }
+    Amounts {
+        usage: Usage {
+            tokens_in,
+            tokens_out,
+            ..Usage::default()
+        },
+        admitted_tool_calls,
+        working_ms: 0,
+    }
 }
 
 /// The balance of an account that has stored none.
 pub(super) async fn balance(account: &View) -> Result<Balance> {
     let mut balance = Balance::default();
     if account.id().kind() == Kind::Run {
-        let sum: Share = account.record(Table::Shares, b"").await?.unwrap_or_default();
+        let sum: Share = account
+            .record(Table::Shares, b"")
+            .await?
+            .unwrap_or_default();
         balance.spent = sum.spent.into();
     } else if let Some(quota) = account.record::<QuotaState>(Table::QuotaState, b"").await? {
         let spent = amounts(quota.drawn).minus(amounts(quota.reserved));
-        balance.periods = Periods(vec![Period { length_ms: None, end: quota.period_end, spent }]);
+        balance.periods = Periods(vec![Period {
+            length_ms: None,
+            end: quota.period_end,
+            spent,
+        }]);
     }
     Ok(balance)
 }
 
 pub(super) fn settlement(body: &[u8]) -> Result<Settlement> {
     let (_claim, used): (String, Counts) = record::body(body)?;
-    Ok(Settlement { claim: None, used: amounts(used) })
+    Ok(Settlement {
+        claim: None,
+        used: amounts(used),
+    })
 }
 
 /// Adds to a tree's account what a run has spent since its last share.
 pub async fn settle_share(root: &mut Turn, run: &str, share: Share) -> Result<()> {
-    let earlier: Share = root.record(Table::Shares, run.as_bytes()).await?.unwrap_or_default();
+    let earlier: Share = root
+        .record(Table::Shares, run.as_bytes())
+        .await?
+        .unwrap_or_default();
     if share.seq < earlier.seq {
         return Ok(());
     }
     root.put_record(Table::Shares, run.as_bytes(), &share);
-    account::settle(root, &Settlement { claim: None, used: share.spent.minus(earlier.spent).into() }).await
+    account::settle(
+        root,
+        &Settlement {
+            claim: None,
+            used: share.spent.minus(earlier.spent).into(),
+        },
+    )
+    .await
 }
 
 #[cfg(test)]
@@ -75,6 +103,9 @@ mod tests {
     #[test]
     fn settlement_of_the_first_version_counts_its_tokens() {
         let settlement: Settlement = record::decode(b"\x01\x05run:1\x00\x64\x28").unwrap();
-        assert_eq!((settlement.claim, settlement.used), (None, amounts([0, 100, 40])));
+        assert_eq!(
+            (settlement.claim, settlement.used),
+            (None, amounts([0, 100, 40]))
+        );
     }
 }

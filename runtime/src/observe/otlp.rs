@@ -7,7 +7,9 @@ use opentelemetry::trace::{self, SpanContext, SpanId, Status, TraceFlags, TraceI
 use opentelemetry::{Context, InstrumentationScope, KeyValue};
 use opentelemetry_otlp::WithHttpConfig;
 use opentelemetry_sdk::Resource;
-use opentelemetry_sdk::trace::{BatchSpanProcessor, SamplingDecision, ShouldSample, SpanData, SpanProcessor};
+use opentelemetry_sdk::trace::{
+    BatchSpanProcessor, SamplingDecision, ShouldSample, SpanData, SpanProcessor,
+};
 use serde_json::Value;
 
 use crate::telemetry::{Span, SpanKind, SpanSink};
@@ -21,7 +23,10 @@ pub struct Exporter {
 }
 
 fn variable(name: &str) -> Option<String> {
-    std::env::var(name).ok().map(|value| value.trim().to_owned()).filter(|value| !value.is_empty())
+    std::env::var(name)
+        .ok()
+        .map(|value| value.trim().to_owned())
+        .filter(|value| !value.is_empty())
 }
 
 impl Exporter {
@@ -31,18 +36,25 @@ impl Exporter {
             variable(&format!("OTEL_EXPORTER_OTLP_TRACES_{name}"))
                 .or_else(|| variable(&format!("OTEL_EXPORTER_OTLP_{name}")))
         };
-        let is_wanted =
-            variable("OTEL_TRACES_EXPORTER").map_or(either("ENDPOINT").is_some(), |names| names.contains("otlp"));
-        if !is_wanted || variable("OTEL_SDK_DISABLED").is_some_and(|value| value.eq_ignore_ascii_case("true")) {
+        let is_wanted = variable("OTEL_TRACES_EXPORTER")
+            .map_or(either("ENDPOINT").is_some(), |names| names.contains("otlp"));
+        if !is_wanted
+            || variable("OTEL_SDK_DISABLED").is_some_and(|value| value.eq_ignore_ascii_case("true"))
+        {
             return Ok(None);
         }
-        let refused =
-            |fault: String| ErrorKind::InvalidRequest.error(format!("the OTEL_* variables cannot be used: {fault}"));
+        let refused = |fault: String| {
+            ErrorKind::InvalidRequest.error(format!("the OTEL_* variables cannot be used: {fault}"))
+        };
         if let Some(protocol) = either("PROTOCOL").filter(|protocol| protocol != "http/protobuf") {
-            return Err(refused(format!("the protocol is {protocol:?}; use `http/protobuf`, usually on port 4318")));
+            return Err(refused(format!(
+                "the protocol is {protocol:?}; use `http/protobuf`, usually on port 4318"
+            )));
         }
         // The exporter's own client would need the process's default TLS provider.
-        let timeout = either("TIMEOUT").and_then(|ms| ms.parse().ok()).map(Duration::from_millis);
+        let timeout = either("TIMEOUT")
+            .and_then(|ms| ms.parse().ok())
+            .map(Duration::from_millis);
         let client = reqwest::blocking::Client::builder()
             .tls_backend_preconfigured(crate::sandbox::egress::tls::tls_config()?)
             .timeout(timeout.unwrap_or(opentelemetry_otlp::OTEL_EXPORTER_OTLP_TIMEOUT_DEFAULT))
@@ -54,11 +66,19 @@ impl Exporter {
             .build()
             .map_err(|error| refused(error.to_string()))?;
         let is_named = variable("OTEL_SERVICE_NAME").is_some()
-            || variable("OTEL_RESOURCE_ATTRIBUTES").is_some_and(|all| all.contains("service.name="));
-        let resource = if is_named { Resource::builder() } else { Resource::builder().with_service_name("torpor") };
+            || variable("OTEL_RESOURCE_ATTRIBUTES")
+                .is_some_and(|all| all.contains("service.name="));
+        let resource = if is_named {
+            Resource::builder()
+        } else {
+            Resource::builder().with_service_name("torpor")
+        };
         let mut processor = BatchSpanProcessor::builder(exporter).build();
         processor.set_resource(&resource.build());
-        Ok(Some(Arc::new(Self { processor, sampler: opentelemetry_sdk::trace::Config::default().sampler })))
+        Ok(Some(Arc::new(Self {
+            processor,
+            sampler: opentelemetry_sdk::trace::Config::default().sampler,
+        })))
     }
 
     pub fn sink(self: &Arc<Self>) -> SpanSink {
@@ -84,11 +104,17 @@ impl Exporter {
             let value: opentelemetry::Value = match value {
                 Value::String(text) => text.clone().into(),
                 Value::Bool(value) => (*value).into(),
-                number => number.as_i64().map(Into::into).or(number.as_f64().map(Into::into))?,
+                number => number
+                    .as_i64()
+                    .map(Into::into)
+                    .or(number.as_f64().map(Into::into))?,
             };
             Some(KeyValue::new(name.clone(), value))
         };
-        let error_type = span.error.iter().map(|error| KeyValue::new("error.type", error.code().to_owned()));
+        let error_type = span
+            .error
+            .iter()
+            .map(|error| KeyValue::new("error.type", error.code().to_owned()));
         let state = span.own.state.parse().unwrap_or(TraceState::NONE);
         let start_time = UNIX_EPOCH + Duration::from_millis(span.started_at.unix_ms());
         self.processor.on_end(SpanData {
@@ -120,10 +146,9 @@ impl Exporter {
             dropped_attributes_count: 0,
             events: Default::default(),
             links: Default::default(),
-            status: span
-                .error
-                .as_ref()
-                .map_or(Status::Unset, |error| Status::error(crate::base::text::excerpt(error.message(), 500))),
+            status: span.error.as_ref().map_or(Status::Unset, |error| {
+                Status::error(crate::base::text::excerpt(error.message(), 500))
+            }),
             instrumentation_scope: InstrumentationScope::builder("torpor")
                 .with_version(env!("CARGO_PKG_VERSION"))
                 .build(),

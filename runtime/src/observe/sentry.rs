@@ -17,8 +17,10 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 
 fn envelope(span: &Span) -> Option<String> {
     let about = &span.attributes;
-    let is_failure =
-        span.kind == SpanKind::Run && ["failed", "limit_hit"].iter().any(|outcome| about["torpor.outcome"] == *outcome);
+    let is_failure = span.kind == SpanKind::Run
+        && ["failed", "limit_hit"]
+            .iter()
+            .any(|outcome| about["torpor.outcome"] == *outcome);
     let error = span.error.as_ref().filter(|_| is_failure)?;
     let id = text::random_id();
     let tags: serde_json::Value = ["app", "class", "handler", "principal", "run"]
@@ -32,19 +34,32 @@ fn envelope(span: &Span) -> Option<String> {
         "fingerprint": [tags["app"], tags["class"], tags["handler"], error.code()], "tags": tags,
         "contexts": {"run": about, "trace": {"trace_id": hex::encode(span.own.trace_id), "span_id": hex::encode(span.own.span_id)}},
     });
-    Some(format!("{}\n{}\n{event}\n", json!({"event_id": id}), json!({"type": "event"})))
+    Some(format!(
+        "{}\n{}\n{event}\n",
+        json!({"event_id": id}),
+        json!({"type": "event"})
+    ))
 }
 
 /// The sink, and the work that sends what it takes.
 pub fn connect(dsn: &str) -> Result<(SpanSink, impl Future<Output = ()> + Send + use<>)> {
-    let malformed = || ErrorKind::InvalidRequest.error("the Sentry DSN is not one such as https://KEY@HOST/PROJECT");
+    let malformed = || {
+        ErrorKind::InvalidRequest
+            .error("the Sentry DSN is not one such as https://KEY@HOST/PROJECT")
+    };
     let dsn = Url::parse(dsn.trim())
         .ok()
         .filter(|dsn| dsn.scheme().starts_with("http") && !dsn.username().is_empty())
         .ok_or_else(malformed)?;
-    let (path, project) =
-        dsn.path().rsplit_once('/').filter(|(_, project)| !project.is_empty()).ok_or_else(malformed)?;
-    let url = format!("{}{path}/api/{project}/envelope/", dsn.origin().ascii_serialization());
+    let (path, project) = dsn
+        .path()
+        .rsplit_once('/')
+        .filter(|(_, project)| !project.is_empty())
+        .ok_or_else(malformed)?;
+    let url = format!(
+        "{}{path}/api/{project}/envelope/",
+        dsn.origin().ascii_serialization()
+    );
     let auth = format!(
         "Sentry sentry_version=7, sentry_key={}, sentry_client=torpor/{}",
         dsn.username(),
@@ -61,10 +76,18 @@ pub fn connect(dsn: &str) -> Result<(SpanSink, impl Future<Output = ()> + Send +
                 .post(&url)
                 .header("x-sentry-auth", &auth)
                 .header("content-type", "application/x-sentry-envelope");
-            if let Err(error) = request.body(envelope).send().await.and_then(reqwest::Response::error_for_status) {
+            if let Err(error) = request
+                .body(envelope)
+                .send()
+                .await
+                .and_then(reqwest::Response::error_for_status)
+            {
                 tracing::warn!("a failed run was not reported to Sentry: {error}");
             }
         }
     };
-    Ok((Arc::new(move |span: &Span| drop(envelope(span).map(|envelope| queue.try_send(envelope)))), send))
+    Ok((
+        Arc::new(move |span: &Span| drop(envelope(span).map(|envelope| queue.try_send(envelope)))),
+        send,
+    ))
 }

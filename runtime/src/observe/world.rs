@@ -71,35 +71,79 @@ pub struct Edge {
 pub async fn world(runs: &Runs, pools: &Pools, app: &str) -> Result<World> {
     let at = runs.cells.clock.now();
     let pools = pools.list(app).await?;
-    let active = runs.heads(app, &RunFilter::default().active(), &Paging::default().limit(MAX_RUNS)).await?;
+    let active = runs
+        .heads(
+            app,
+            &RunFilter::default().active(),
+            &Paging::default().limit(MAX_RUNS),
+        )
+        .await?;
     let mut edges = BTreeSet::new();
     let mut shown = Vec::new();
-    let mut link =
-        |kind, from: &str, to: &str, label| edges.insert(Edge { kind, from: from.into(), to: to.into(), label });
-    let names: BTreeSet<_> = active.items.iter().map(|head| format!("run:{}", head.state.spec.id)).collect();
+    let mut link = |kind, from: &str, to: &str, label| {
+        edges.insert(Edge {
+            kind,
+            from: from.into(),
+            to: to.into(),
+            label,
+        })
+    };
+    let names: BTreeSet<_> = active
+        .items
+        .iter()
+        .map(|head| format!("run:{}", head.state.spec.id))
+        .collect();
     for head in active.items {
-        let Head { state: run::State { spec, waiting_on, .. }, needs, .. } = &head;
+        let Head {
+            state: run::State {
+                spec, waiting_on, ..
+            },
+            needs,
+            ..
+        } = &head;
         let own = format!("run:{}", spec.id);
         let cause = &spec.provenance;
         let causing_run = cause.run.as_ref().map(|run| format!("run:{run}"));
         match (&spec.parent, &*cause.source) {
             (Some(parent), _) => link("spawned_by", &own, &format!("run:{parent}"), None),
-            (None, "caller") => link("caused", &format!("principal:{}", cause.principal), &own, None),
+            (None, "caller") => link(
+                "caused",
+                &format!("principal:{}", cause.principal),
+                &own,
+                None,
+            ),
             (None, source) => {
                 causing_run.map(|run| link("caused", &run, source, None));
                 link("caused", source, &own, None)
             }
         };
-        let awaited = waiting_on.iter().filter(|what| what.starts_with("run:") || what.starts_with("slot:"));
+        let awaited = waiting_on
+            .iter()
+            .filter(|what| what.starts_with("run:") || what.starts_with("slot:"));
         for blocker in awaited.chain(needs.iter().filter(|run| names.contains(*run))) {
             link("blocked_by", &own, &blocker.replace("slot:", "pool:"), None);
         }
         let view = runs.cells.view(&run::cell(app, &spec.id)?).await?;
         for caused in causes::of_run(&view, Scan::all().limit(EFFECTS_PER_RUN)).await? {
-            link("caused", &own, &format!("{}:{}", caused.kind, caused.id), Some(caused.name));
+            link(
+                "caused",
+                &own,
+                &format!("{}:{}", caused.kind, caused.id),
+                Some(caused.name),
+            );
         }
-        let RunInfo { id, class, name, handler, status, usage, current_tool, waiting_on, incidents, .. } =
-            runs.info_of(app, head);
+        let RunInfo {
+            id,
+            class,
+            name,
+            handler,
+            status,
+            usage,
+            current_tool,
+            waiting_on,
+            incidents,
+            ..
+        } = runs.info_of(app, head);
         shown.push(WorldRun {
             id,
             class,
@@ -113,9 +157,24 @@ pub async fn world(runs: &Runs, pools: &Pools, app: &str) -> Result<World> {
         });
     }
     for pool in pools.iter().filter(|pool| pool.in_flight > 0) {
-        for holder in crate::pools::holders(&runs.cells, app, &pool.name).await?.into_iter().flatten() {
-            link("blocked_by", &format!("pool:{}", pool.name), &format!("run:{holder}"), None);
+        for holder in crate::pools::holders(&runs.cells, app, &pool.name)
+            .await?
+            .into_iter()
+            .flatten()
+        {
+            link(
+                "blocked_by",
+                &format!("pool:{}", pool.name),
+                &format!("run:{holder}"),
+                None,
+            );
         }
     }
-    Ok(World { at, runs: shown, truncated: active.next.is_some(), pools, edges: edges.into_iter().collect() })
+    Ok(World {
+        at,
+        runs: shown,
+        truncated: active.next.is_some(),
+        pools,
+        edges: edges.into_iter().collect(),
+    })
 }

@@ -31,12 +31,20 @@ impl Record for PoolClaim {}
 /// The run that has each slot of a pool; `None` for an outside caller. A long queue hides some.
 pub async fn holders(cells: &Cells, app: &str, pool: &str) -> Result<Vec<Option<String>>> {
     let mut holders = Vec::new();
-    for (key, claim) in
-        cells.view(&pool_cell(app, pool)).await?.scan(Table::PoolClaims, Scan::all().limit(10_000)).await?
+    for (key, claim) in cells
+        .view(&pool_cell(app, pool))
+        .await?
+        .scan(Table::PoolClaims, Scan::all().limit(10_000))
+        .await?
     {
         if let PoolClaim::Held(_) = record::decode(&claim)? {
-            holders
-                .push(String::from_utf8_lossy(&key).split('\0').next().filter(|run| !run.is_empty()).map(Into::into));
+            holders.push(
+                String::from_utf8_lossy(&key)
+                    .split('\0')
+                    .next()
+                    .filter(|run| !run.is_empty())
+                    .map(Into::into),
+            );
         }
     }
     Ok(holders)
@@ -48,7 +56,12 @@ pub fn pool_cell(app: &str, pool: &str) -> CellId {
 
 /// Tells a run that it has a slot of the pool whose turn that is.
 pub async fn grant(pool: &mut Turn, run: &str, claim: String) -> Result<()> {
-    Mail::Granted { pool: pool.id().name().into(), claim }.post(pool, run).await
+    Mail::Granted {
+        pool: pool.id().name().into(),
+        claim,
+    }
+    .post(pool, run)
+    .await
 }
 
 fn key(pool: &str, claim: &str) -> Vec<u8> {
@@ -65,14 +78,21 @@ impl<T: AsTurn> Journal<T> {
     pub async fn has_slot(&mut self, pool: &str, claim: &str) -> Result<bool> {
         let granted = self.view().record(Table::Holds, &key(pool, claim)).await?;
         if granted.is_none() {
-            self.turn().put_record(Table::Holds, &key(pool, claim), &false);
-            self.tell_pool(pool, PoolMail::Acquire(claim.into())).await?;
+            self.turn()
+                .put_record(Table::Holds, &key(pool, claim), &false);
+            self.tell_pool(pool, PoolMail::Acquire(claim.into()))
+                .await?;
         }
         Ok(granted.unwrap_or(false))
     }
 
     pub async fn release_slot(&mut self, pool: &str, claim: &str) -> Result<()> {
-        if self.view().get(Table::Holds, &key(pool, claim)).await?.is_none() {
+        if self
+            .view()
+            .get(Table::Holds, &key(pool, claim))
+            .await?
+            .is_none()
+        {
             return Ok(());
         }
         self.turn().delete(Table::Holds, &key(pool, claim));
@@ -80,8 +100,14 @@ impl<T: AsTurn> Journal<T> {
     }
 
     pub(crate) async fn take_slot(&mut self, pool: &str, claim: &str) -> Result<()> {
-        if self.view().get(Table::Holds, &key(pool, claim)).await?.is_some() {
-            self.turn().put_record(Table::Holds, &key(pool, claim), &true);
+        if self
+            .view()
+            .get(Table::Holds, &key(pool, claim))
+            .await?
+            .is_some()
+        {
+            self.turn()
+                .put_record(Table::Holds, &key(pool, claim), &true);
             self.append(Event::Granted { pool: pool.into() }).await?;
         }
         self.wake_for(&format!("slot:{pool}"), Waker::Slot).await
@@ -89,7 +115,10 @@ impl<T: AsTurn> Journal<T> {
 
     pub(crate) async fn release_slots(&mut self) -> Result<()> {
         for (key, _) in self.view().scan(Table::Holds, Scan::all()).await? {
-            if let [pool, claim, _] = String::from_utf8_lossy(&key).split('\0').collect::<Vec<_>>()[..] {
+            if let [pool, claim, _] = String::from_utf8_lossy(&key)
+                .split('\0')
+                .collect::<Vec<_>>()[..]
+            {
                 self.release_slot(pool, claim).await?;
             }
         }

@@ -80,17 +80,25 @@ pub struct Pools {
 impl PoolHealth {
     /// A report.
     pub fn new(healthy: bool, utilisation: Option<f64>) -> Self {
-        Self { healthy, utilisation }
+        Self {
+            healthy,
+            utilisation,
+        }
     }
 }
 
 impl State {
     async fn read(view: &View) -> Result<Self> {
-        Ok(view.record(Table::PoolState, b"").await?.unwrap_or_default())
+        Ok(view
+            .record(Table::PoolState, b"")
+            .await?
+            .unwrap_or_default())
     }
 
     fn is_healthy(&self) -> bool {
-        self.report.as_ref().is_none_or(|(health, _)| health.healthy)
+        self.report
+            .as_ref()
+            .is_none_or(|(health, _)| health.healthy)
     }
 
     /// Says whether there was such a claim.
@@ -102,7 +110,9 @@ impl State {
                 self.waiting -= 1;
             }
             Some(Claim::Held(expiry)) => {
-                expiry.into_iter().for_each(|at| turn.delete(Table::PoolExpiry, &keys::timed(at, key)));
+                expiry
+                    .into_iter()
+                    .for_each(|at| turn.delete(Table::PoolExpiry, &keys::timed(at, key)));
                 self.in_flight -= 1;
             }
         }
@@ -114,15 +124,27 @@ impl State {
 impl Pools {
     fn find(&self, app: &str, pool: &str) -> Result<(CellId, u32)> {
         let deployment = self.apps.current(app)?;
-        deployment.find(&deployment.registry.pools, "pool", pool).map(|slots| (pool_cell(app, pool), *slots))
+        deployment
+            .find(&deployment.registry.pools, "pool", pool)
+            .map(|slots| (pool_cell(app, pool), *slots))
     }
 
     /// Grants what it can, and stores the state. A pool that is no longer deployed serves earlier versions' runs one at a time.
     async fn serve(&self, turn: &mut Turn, mut state: State) -> Result<()> {
-        let slots = self.find(turn.id().app(), turn.id().name()).map_or(1, |(_, slots)| slots);
-        let free = if state.is_healthy() { u64::from(slots).saturating_sub(state.in_flight) as usize } else { 0 };
+        let slots = self
+            .find(turn.id().app(), turn.id().name())
+            .map_or(1, |(_, slots)| slots);
+        let free = if state.is_healthy() {
+            u64::from(slots).saturating_sub(state.in_flight) as usize
+        } else {
+            0
+        };
         let next = if free > 0 && state.waiting > 0 {
-            turn.scan(Table::PoolQueue, Scan::all().limit(free.min(GRANTS_PER_TURN))).await?
+            turn.scan(
+                Table::PoolQueue,
+                Scan::all().limit(free.min(GRANTS_PER_TURN)),
+            )
+            .await?
         } else {
             Vec::new()
         };
@@ -132,7 +154,10 @@ impl Pools {
             state.waiting = state.waiting - 1;
             state.in_flight = state.in_flight + 1;
             let key = String::from_utf8_lossy(key);
-            let (run, claim) = key.trim_end_matches('\0').split_once('\0').unwrap_or_default();
+            let (run, claim) = key
+                .trim_end_matches('\0')
+                .split_once('\0')
+                .unwrap_or_default();
             grant(turn, run, claim.into()).await?;
         }
         turn.put_record(Table::PoolState, b"", &state);
@@ -146,7 +171,10 @@ impl Pools {
     async fn sweep(&self, pool: &CellId) -> Result<()> {
         let mut turn = self.cells.turn(pool).await?;
         let mut state = State::read(&turn).await?;
-        for (key, _) in turn.scan(Table::PoolExpiry, turn.elapsed().limit(GRANTS_PER_TURN)).await? {
+        for (key, _) in turn
+            .scan(Table::PoolExpiry, turn.elapsed().limit(GRANTS_PER_TURN))
+            .await?
+        {
             state.release(&mut turn, keys::split_timed(&key)?.1).await?;
         }
         self.serve(&mut turn, state).await?;
@@ -156,32 +184,59 @@ impl Pools {
     /// Has each pool of an app use the slots that a new version gives it.
     pub async fn resize(&self, app: &str) -> Result<()> {
         for pool in self.list(app).await?.iter().filter(|pool| pool.waiting > 0) {
-            self.cells.ask::<()>(&pool_cell(app, &pool.name), Bytes::new()).await?;
+            self.cells
+                .ask::<()>(&pool_cell(app, &pool.name), Bytes::new())
+                .await?;
         }
         Ok(())
     }
 
     pub async fn info(&self, app: &str, name: &str) -> Result<PoolInfo> {
         let (pool, slots) = self.find(app, name)?;
-        let State { in_flight, waiting, report, .. } = State::read(&self.cells.view(&pool).await?).await?;
-        let (health, reported_at) =
-            report.map_or((PoolHealth::new(true, None), None), |(health, at)| (health, Some(at)));
-        Ok(PoolInfo { name: name.into(), slots, in_flight, waiting, health, reported_at })
+        let State {
+            in_flight,
+            waiting,
+            report,
+            ..
+        } = State::read(&self.cells.view(&pool).await?).await?;
+        let (health, reported_at) = report
+            .map_or((PoolHealth::new(true, None), None), |(health, at)| {
+                (health, Some(at))
+            });
+        Ok(PoolInfo {
+            name: name.into(),
+            slots,
+            in_flight,
+            waiting,
+            health,
+            reported_at,
+        })
     }
 
     pub async fn list(&self, app: &str) -> Result<Vec<PoolInfo>> {
         futures_util::future::try_join_all(
-            self.apps.current(app)?.registry.pools.keys().map(|name| self.info(app, name)),
+            self.apps
+                .current(app)?
+                .registry
+                .pools
+                .keys()
+                .map(|name| self.info(app, name)),
         )
         .await
     }
 
     pub async fn report(&self, app: &str, name: &str, health: PoolHealth) -> Result<PoolInfo> {
-        if health.utilisation.is_some_and(|part| !(0.0..=1.0).contains(&part)) {
+        if health
+            .utilisation
+            .is_some_and(|part| !(0.0..=1.0).contains(&part))
+        {
             return Err(ErrorKind::InvalidRequest.error("a utilisation is from 0 to 1"));
         }
         let mut turn = self.cells.turn(&self.find(app, name)?.0).await?;
-        let state = State { report: Some((health, turn.now())), ..State::read(&turn).await? };
+        let state = State {
+            report: Some((health, turn.now())),
+            ..State::read(&turn).await?
+        };
         self.serve(&mut turn, state).await?;
         turn.commit().await?;
         self.info(app, name).await
@@ -196,13 +251,26 @@ impl Pools {
         let mut turn = self.cells.turn(&pool).await?;
         let mut state = State::read(&turn).await?;
         if !state.is_healthy() || state.in_flight + state.waiting >= slots.into() {
-            let fault = if state.is_healthy() { "has no free slot" } else { "is reported unhealthy" };
-            return Err(ErrorKind::Overloaded.error(format!("the pool `{name}` {fault}; try again")));
+            let fault = if state.is_healthy() {
+                "has no free slot"
+            } else {
+                "is reported unhealthy"
+            };
+            return Err(
+                ErrorKind::Overloaded.error(format!("the pool `{name}` {fault}; try again"))
+            );
         }
-        let slot = PoolSlot { id: text::random_id(), expires_at: turn.now() + lifetime };
+        let slot = PoolSlot {
+            id: text::random_id(),
+            expires_at: turn.now() + lifetime,
+        };
         let key = keys::names(&["", &slot.id]);
         turn.put_record(Table::PoolClaims, &key, &Claim::Held(Some(slot.expires_at)));
-        turn.put(Table::PoolExpiry, &keys::timed(slot.expires_at, &key), Bytes::new());
+        turn.put(
+            Table::PoolExpiry,
+            &keys::timed(slot.expires_at, &key),
+            Bytes::new(),
+        );
         state.in_flight += 1;
         self.serve(&mut turn, state).await?;
         turn.commit().await.map(|()| slot)
@@ -212,7 +280,9 @@ impl Pools {
         let mut turn = self.cells.turn(&self.find(app, name)?.0).await?;
         let mut state = State::read(&turn).await?;
         if !state.release(&mut turn, &keys::names(&["", id])).await? {
-            return Err(ErrorKind::NotFound.error(format!("the pool `{name}` has no such slot; it may have expired")));
+            return Err(ErrorKind::NotFound.error(format!(
+                "the pool `{name}` has no such slot; it may have expired"
+            )));
         }
         self.serve(&mut turn, state).await?;
         turn.commit().await
@@ -228,17 +298,30 @@ impl Behaviour for Pools {
         async move { self.sweep(&pool).await }.boxed()
     }
 
-    fn accept<'a>(self: Arc<Self>, turn: &'a mut Turn, run: &'a CellId, body: Bytes) -> BoxFuture<'a, Result<()>> {
+    fn accept<'a>(
+        self: Arc<Self>,
+        turn: &'a mut Turn,
+        run: &'a CellId,
+        body: Bytes,
+    ) -> BoxFuture<'a, Result<()>> {
         Box::pin(async move {
             let mut state = State::read(turn).await?;
             match record::decode(&body)? {
-                PoolMail::Release(claim) => drop(state.release(turn, &keys::names(&[run.name(), &claim])).await?),
+                PoolMail::Release(claim) => drop(
+                    state
+                        .release(turn, &keys::names(&[run.name(), &claim]))
+                        .await?,
+                ),
                 PoolMail::Acquire(claim) => {
                     let key = keys::names(&[run.name(), &claim]);
                     state.last_place = state.last_place + 1;
                     state.waiting = state.waiting + 1;
                     turn.put_record(Table::PoolClaims, &key, &Claim::Waiting(state.last_place));
-                    turn.put(Table::PoolQueue, &keys::numbered(b"", state.last_place), key.into());
+                    turn.put(
+                        Table::PoolQueue,
+                        &keys::numbered(b"", state.last_place),
+                        key.into(),
+                    );
                 }
             }
             self.serve(turn, state).await

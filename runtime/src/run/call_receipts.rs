@@ -24,7 +24,11 @@ const RELEASES_AT_ONCE: usize = 16;
 impl Journal {
     /// Notes that `callee` is about to be called, and may come to keep an answer under `id`.
     pub fn note_call(&mut self, callee: &CellId, id: &str) {
-        self.turn.put(Table::UnansweredCalls, id.as_bytes(), Bytes::copy_from_slice(callee.as_bytes()));
+        self.turn.put(
+            Table::UnansweredCalls,
+            id.as_bytes(),
+            Bytes::copy_from_slice(callee.as_bytes()),
+        );
     }
 
     /// Notes that the callee's turn failed, and so keeps no answer.
@@ -35,7 +39,11 @@ impl Journal {
     /// Call it in the turn that records the answer.
     pub async fn note_call_answered(&mut self, callee: &CellId, id: &str) -> Result<()> {
         self.turn.delete(Table::UnansweredCalls, id.as_bytes());
-        self.turn.put(Table::AnsweredCalls, id.as_bytes(), Bytes::copy_from_slice(callee.as_bytes()));
+        self.turn.put(
+            Table::AnsweredCalls,
+            id.as_bytes(),
+            Bytes::copy_from_slice(callee.as_bytes()),
+        );
         let due = self.turn.now() + RELEASE_DELAY;
         self.turn.due_by(&Work::Sweep, due).await
     }
@@ -44,14 +52,26 @@ impl Journal {
 impl Runs {
     /// Releases some of the answers that the run has recorded, and has the rest fall due.
     pub(super) async fn release_recorded_answers(&self, run: &CellId) -> Result<()> {
-        let page = self.cells.view(run).await?.scan(Table::AnsweredCalls, Scan::all().limit(PAGE_ROWS)).await?;
+        let page = self
+            .cells
+            .view(run)
+            .await?
+            .scan(Table::AnsweredCalls, Scan::all().limit(PAGE_ROWS))
+            .await?;
         self.release_answers(page.clone()).await?;
         let mut turn = self.cells.turn(run).await?;
         for (id, _) in &page {
             turn.delete(Table::AnsweredCalls, id);
         }
-        let delay = if page.len() == PAGE_ROWS { Duration::ZERO } else { RELEASE_DELAY };
-        let due = turn.first(Table::AnsweredCalls, Scan::all()).await?.map(|_| turn.now() + delay);
+        let delay = if page.len() == PAGE_ROWS {
+            Duration::ZERO
+        } else {
+            RELEASE_DELAY
+        };
+        let due = turn
+            .first(Table::AnsweredCalls, Scan::all())
+            .await?
+            .map(|_| turn.now() + delay);
         turn.set_due(&Work::Sweep, due).await?;
         turn.commit().await
     }
@@ -60,15 +80,22 @@ impl Runs {
     pub(super) async fn release_all_answers(&self, run: &CellId) -> Result<()> {
         let view = self.cells.view(run).await?;
         for table in [Table::UnansweredCalls, Table::AnsweredCalls] {
-            self.release_answers(view.scan(table, Scan::all()).await?).await?;
+            self.release_answers(view.scan(table, Scan::all()).await?)
+                .await?;
         }
         Ok(())
     }
 
     async fn release_answers(&self, calls: Vec<Row>) -> Result<()> {
         let release = |(id, callee): Row| async move {
-            self.actors.release_effect(&CellId::decode(&callee)?, &String::from_utf8_lossy(&id)).await
+            self.actors
+                .release_effect(&CellId::decode(&callee)?, &String::from_utf8_lossy(&id))
+                .await
         };
-        stream::iter(calls).map(release).buffer_unordered(RELEASES_AT_ONCE).try_collect().await
+        stream::iter(calls)
+            .map(release)
+            .buffer_unordered(RELEASES_AT_ONCE)
+            .try_collect()
+            .await
     }
 }

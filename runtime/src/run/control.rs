@@ -28,14 +28,18 @@ impl Journal {
     }
 
     async fn signal_once(&mut self, name: &str, payload: String, key: Option<&str>) -> Result<()> {
-        let Some(key) = key else { return self.signal(name.into(), payload).await };
+        let Some(key) = key else {
+            return self.signal(name.into(), payload).await;
+        };
         let fingerprint = fingerprint(name, &payload);
         match self.turn.receipt::<[u8; 32]>(Receipt::Call, key).await? {
             Some(earlier) if earlier == fingerprint => Ok(()),
             Some(_) => Err(key_reused()),
             None => {
                 self.signal(name.into(), payload).await?;
-                self.turn.keep_receipt(Receipt::Call, key, &fingerprint).await
+                self.turn
+                    .keep_receipt(Receipt::Call, key, &fingerprint)
+                    .await
             }
         }
     }
@@ -59,7 +63,10 @@ impl Journal {
     async fn wake(&mut self) -> Result<()> {
         self.check_active()?;
         if self.state().is_waiting() {
-            self.append(Event::Woken { by: Waker::Operator }).await?;
+            self.append(Event::Woken {
+                by: Waker::Operator,
+            })
+            .await?;
         }
         Ok(())
     }
@@ -87,10 +94,13 @@ impl Runs {
         by: &str,
     ) -> Result<RunInfo> {
         text::check_name(name, "the signal's name", self.limits())?;
-        key.iter().try_for_each(|key| text::check_name(key, "the idempotency key", self.limits()))?;
+        key.iter()
+            .try_for_each(|key| text::check_name(key, "the idempotency key", self.limits()))?;
         let payload = text::payload(payload, "the signal's payload", self.limits())?;
         let mut journal = self.attend(run).await?;
-        self.actors.isolation().check(&journal.state().spec.actor(run.app()))?;
+        self.actors
+            .isolation()
+            .check(&journal.state().spec.actor(run.app()))?;
         let key = key.map(|key| Receipt::owned_key(by, key));
         let result = journal.signal_once(name, payload, key.as_deref()).await;
         journal.conclude(result).await
@@ -103,9 +113,18 @@ impl Runs {
         steering.conclude(journal, result).await
     }
 
-    pub async fn set_paused(self: &Arc<Self>, run: &CellId, paused: bool, by: &str) -> Result<RunInfo> {
+    pub async fn set_paused(
+        self: &Arc<Self>,
+        run: &CellId,
+        paused: bool,
+        by: &str,
+    ) -> Result<RunInfo> {
         let mut journal = self.attend(run).await?;
-        let steering = Steering::begin(&journal, by, if paused { "run.pause" } else { "run.resume" });
+        let steering = Steering::begin(
+            &journal,
+            by,
+            if paused { "run.pause" } else { "run.resume" },
+        );
         let result = journal.set_paused(paused).await;
         steering.conclude(journal, result).await
     }
@@ -132,9 +151,15 @@ impl Runs {
         let steering = Steering::begin(&journal, by, "run.note");
         let result = async {
             journal.check_active().and(journal.expect(seq))?;
-            self.limits().check(Limit::LogEntries, seq as usize, "the run's log")?;
+            self.limits()
+                .check(Limit::LogEntries, seq as usize, "the run's log")?;
             let payload = Payload::store(&self.cells, run.app(), payload).await?;
-            journal.append(Event::Note { kind: kind.into(), payload }).await
+            journal
+                .append(Event::Note {
+                    kind: kind.into(),
+                    payload,
+                })
+                .await
         };
         let result = result.await;
         steering.conclude(journal, result).await

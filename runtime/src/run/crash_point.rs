@@ -21,7 +21,9 @@ impl CrashPoint {
     pub fn count(&self, entries: u64) {
         let fewer = |left: u64| (left != u64::MAX).then(|| left.saturating_sub(entries));
         // An error means that it is not set.
-        let _ = self.0.fetch_update(Ordering::SeqCst, Ordering::SeqCst, fewer);
+        let _ = self
+            .0
+            .fetch_update(Ordering::SeqCst, Ordering::SeqCst, fewer);
     }
 
     pub async fn check(&self, cells: &Cells) {

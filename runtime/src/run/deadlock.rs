@@ -29,13 +29,19 @@ struct Blockers {
 
 impl Blockers {
     fn any(names: Vec<String>) -> Self {
-        Self { names, needs_all: false }
+        Self {
+            names,
+            needs_all: false,
+        }
     }
 }
 
 /// Whether a run that waits `on` those can be woken only by other runs.
 pub fn is_up_to_runs(on: &[String]) -> bool {
-    !on.is_empty() && on.iter().all(|what| what.starts_with("run:") || what.starts_with("slot:"))
+    !on.is_empty()
+        && on
+            .iter()
+            .all(|what| what.starts_with("run:") || what.starts_with("slot:"))
 }
 
 impl Runs {
@@ -52,12 +58,24 @@ impl Runs {
                 .filter(|_| is_full)
                 .map(Blockers::any));
         }
-        let view = self.cells.view(&cell(app, waiter.trim_start_matches("run:"))?).await?;
-        Ok(Head::read(&view).await?.and_then(|Head { state, needs, .. }| match state.outcome {
-            Some(outcome) => outcome.continued_as.map(|next| Blockers::any(vec![format!("run:{next}")])),
-            None if !needs.is_empty() => Some(Blockers { names: needs, needs_all: true }),
-            None => Some(state.waiting_on).filter(|on| is_up_to_runs(on)).map(Blockers::any),
-        }))
+        let view = self
+            .cells
+            .view(&cell(app, waiter.trim_start_matches("run:"))?)
+            .await?;
+        Ok(Head::read(&view)
+            .await?
+            .and_then(|Head { state, needs, .. }| match state.outcome {
+                Some(outcome) => outcome
+                    .continued_as
+                    .map(|next| Blockers::any(vec![format!("run:{next}")])),
+                None if !needs.is_empty() => Some(Blockers {
+                    names: needs,
+                    needs_all: true,
+                }),
+                None => Some(state.waiting_on)
+                    .filter(|on| is_up_to_runs(on))
+                    .map(Blockers::any),
+            }))
     }
 
     /// Those that can never go on, among `start` and all that it waits for.
@@ -71,14 +89,24 @@ impl Runs {
                 entry.insert(blockers);
             }
         }
-        let mut stuck: BTreeMap<_, _> =
-            seen.into_iter().filter_map(|(name, blockers)| Some((name, blockers?))).collect();
+        let mut stuck: BTreeMap<_, _> = seen
+            .into_iter()
+            .filter_map(|(name, blockers)| Some((name, blockers?)))
+            .collect();
         loop {
             let is_free = |name: &String| !stuck.contains_key(name);
             let can_go_on = |Blockers { names, needs_all }: &Blockers| {
-                if *needs_all { names.iter().all(is_free) } else { names.iter().any(is_free) }
+                if *needs_all {
+                    names.iter().all(is_free)
+                } else {
+                    names.iter().any(is_free)
+                }
             };
-            let freed: Vec<_> = stuck.iter().filter(|(_, own)| can_go_on(own)).map(|(name, _)| name.clone()).collect();
+            let freed: Vec<_> = stuck
+                .iter()
+                .filter(|(_, own)| can_go_on(own))
+                .map(|(name, _)| name.clone())
+                .collect();
             if freed.is_empty() {
                 return Ok(stuck);
             }
@@ -95,7 +123,11 @@ impl Runs {
         let mut queue = VecDeque::from([start.clone()]);
         let mut closer = None;
         while let Some(waiter) = queue.pop_front() {
-            for blocker in stuck.remove(&waiter).into_iter().flat_map(|blockers| blockers.names) {
+            for blocker in stuck
+                .remove(&waiter)
+                .into_iter()
+                .flat_map(|blockers| blockers.names)
+            {
                 if blocker == start {
                     closer.get_or_insert(waiter.clone());
                 } else if !came_from.contains_key(&blocker) {
@@ -104,7 +136,8 @@ impl Runs {
                 }
             }
         }
-        let mut cycle: Vec<_> = std::iter::successors(closer, |last| came_from.get(last).cloned()).collect();
+        let mut cycle: Vec<_> =
+            std::iter::successors(closer, |last| came_from.get(last).cloned()).collect();
         cycle.reverse();
         Ok(Some(cycle).filter(|cycle| !cycle.is_empty()))
     }
@@ -116,12 +149,34 @@ impl<T: AsTurn> Journal<T> {
         if self.head.look_at.take_if(|at| *at <= now).is_none() {
             return Ok(());
         }
-        let Some(cycle) = self.runs.cycle(self.view().id().app(), &self.state().spec.id).await? else { return Ok(()) };
-        let message =
-            format!("these wait for each other: {} -> {}; cancel one of the runs", cycle.join(" -> "), cycle[0]);
+        let Some(cycle) = self
+            .runs
+            .cycle(self.view().id().app(), &self.state().spec.id)
+            .await?
+        else {
+            return Ok(());
+        };
+        let message = format!(
+            "these wait for each other: {} -> {}; cancel one of the runs",
+            cycle.join(" -> "),
+            cycle[0]
+        );
         // A time-out will break it.
-        let severity = if self.state().wake_at.is_some() { Severity::Warning } else { Severity::Critical };
-        let incident = Incident::new(IncidentKind::Deadlock, severity, message, json!({"cycle": cycle}));
-        self.raise(&format!("deadlock {}", self.state().progress.effects), incident).await
+        let severity = if self.state().wake_at.is_some() {
+            Severity::Warning
+        } else {
+            Severity::Critical
+        };
+        let incident = Incident::new(
+            IncidentKind::Deadlock,
+            severity,
+            message,
+            json!({"cycle": cycle}),
+        );
+        self.raise(
+            &format!("deadlock {}", self.state().progress.effects),
+            incident,
+        )
+        .await
     }
 }

@@ -37,7 +37,9 @@ impl<T: AsTurn> Journal<T> {
         if self.state().signals < MAX_SIGNALS || self.state().outcome.is_some() {
             return Ok(());
         }
-        let message = format!("the run has {MAX_SIGNALS} signals that it has not waited for; try again once it has");
+        let message = format!(
+            "the run has {MAX_SIGNALS} signals that it has not waited for; try again once it has"
+        );
         Err(ErrorKind::Overloaded.error(message))
     }
 
@@ -48,7 +50,11 @@ impl<T: AsTurn> Journal<T> {
     }
 
     pub async fn cancel(&mut self) -> Result<()> {
-        self.stop(Outcome::of(Status::Cancelled, Some(ErrorKind::Cancelled.error("the run was cancelled")))).await
+        self.stop(Outcome::of(
+            Status::Cancelled,
+            Some(ErrorKind::Cancelled.error("the run was cancelled")),
+        ))
+        .await
     }
 
     /// Settles that the run ends with `outcome`, and gives the guest its grace to clean up.
@@ -76,17 +82,30 @@ impl<T: AsTurn> Journal<T> {
 
     pub async fn time_out(&mut self) -> Result<()> {
         let spec = &self.state().spec;
-        let class_ms = self.runs.apps.limit(self.view().id().app(), &spec.class, Limit::MaxDuration);
+        let class_ms =
+            self.runs
+                .apps
+                .limit(self.view().id().app(), &spec.class, Limit::MaxDuration);
         let (max_ms, what) = match spec.shared_max_duration_ms() {
-            Some(shared_ms) if spec.max_duration_ms < shared_ms.min(class_ms) => {
-                (shared_ms, "the working time of the run, and of those that share its limit,")
-            }
+            Some(shared_ms) if spec.max_duration_ms < shared_ms.min(class_ms) => (
+                shared_ms,
+                "the working time of the run, and of those that share its limit,",
+            ),
             _ => (spec.max_duration_ms, "the run's working time"),
         };
-        let limits = self.runs.apps.host_config().limits.with(Limit::MaxDuration, max_ms);
+        let limits = self
+            .runs
+            .apps
+            .host_config()
+            .limits
+            .with(Limit::MaxDuration, max_ms);
         let error = limits.passed(ErrorKind::Timeout, Limit::MaxDuration, what);
         let outcome = Outcome::of(Status::TimedOut, Some(error.with_permanent(true)));
-        self.stop(Outcome { limit_hit: Some("max_duration".into()), ..outcome }).await
+        self.stop(Outcome {
+            limit_hit: Some("max_duration".into()),
+            ..outcome
+        })
+        .await
     }
 
     /// Each child is told once, since it is then no longer this run's to cancel.
@@ -94,8 +113,17 @@ impl<T: AsTurn> Journal<T> {
         for (id, value) in self.view().scan(Table::Children, Scan::all()).await? {
             let child: Child = record::decode(&value)?;
             if child.owned {
-                self.turn().put_record(Table::Children, &id, &Child { owned: false, ..child });
-                Mail::Cancel.post(self.turn(), &String::from_utf8_lossy(&id)).await?;
+                self.turn().put_record(
+                    Table::Children,
+                    &id,
+                    &Child {
+                        owned: false,
+                        ..child
+                    },
+                );
+                Mail::Cancel
+                    .post(self.turn(), &String::from_utf8_lossy(&id))
+                    .await?;
             }
         }
         Ok(())
@@ -129,7 +157,12 @@ impl<T: AsTurn> Journal<T> {
         if self.state().spec.inbox {
             let unsettled = self.state().messages.clone();
             let denied = self.state().verdict == crate::Verdict::Deny;
-            let report = InboxReport { unsettled, error: outcome.error, denied, successor };
+            let report = InboxReport {
+                unsettled,
+                error: outcome.error,
+                denied,
+                successor,
+            };
             return report.post(self.turn(), &actor).await;
         }
         match successor {
@@ -143,11 +176,18 @@ impl<T: AsTurn> Journal<T> {
         next.watchers = self.watchers().await?;
         for (id, value) in self.view().scan(Table::Children, Scan::all()).await? {
             let Child { owned, ended } = record::decode(&value)?;
-            next.children.extend((owned && ended.is_none()).then(|| String::from_utf8_lossy(&id).into()));
+            next.children
+                .extend((owned && ended.is_none()).then(|| String::from_utf8_lossy(&id).into()));
         }
         let id = next.spec.id.clone();
-        self.end_with(Outcome { continued_as: Some(id.clone()), ..Outcome::of(Status::Completed, None) }, Some(next))
-            .await?;
+        self.end_with(
+            Outcome {
+                continued_as: Some(id.clone()),
+                ..Outcome::of(Status::Completed, None)
+            },
+            Some(next),
+        )
+        .await?;
         let mut entries = Vec::new();
         for (key, _) in self.view().scan(Table::Signals, Scan::all()).await? {
             entries.push(keys::number_of(&key)?);
@@ -156,19 +196,27 @@ impl<T: AsTurn> Journal<T> {
         for seq in entries {
             if let (_, Event::Signal { name, payload }) = log::event(self.view(), seq).await? {
                 let payload = serde_json::to_string(&payload).unwrap_or_default();
-                Mail::PassedSignal { name, payload }.post(self.turn(), &id).await?;
+                Mail::PassedSignal { name, payload }
+                    .post(self.turn(), &id)
+                    .await?;
             }
         }
         Ok(())
     }
 
     async fn watchers(&self) -> Result<Vec<Watcher>> {
-        self.view().scan(Table::Watchers, Scan::all()).await?.iter().map(|(_, value)| record::decode(value)).collect()
+        self.view()
+            .scan(Table::Watchers, Scan::all())
+            .await?
+            .iter()
+            .map(|(_, value)| record::decode(value))
+            .collect()
     }
 
     /// Makes a run ready again if it is leased to a worker that is no more.
     pub async fn check_lease(&mut self) -> Result<()> {
-        if self.state().status != Status::Running || self.runs.workers.is_working(self.view().id()) {
+        if self.state().status != Status::Running || self.runs.workers.is_working(self.view().id())
+        {
             return Ok(());
         }
         self.append(Event::LeaseLost {}).await?;
@@ -176,8 +224,9 @@ impl<T: AsTurn> Journal<T> {
         if self.state().crashes < MAX_CRASHES {
             return Ok(());
         }
-        let message =
-            format!("the run lost its worker {MAX_CRASHES} times in a row; see the server's log, and redrive it");
+        let message = format!(
+            "the run lost its worker {MAX_CRASHES} times in a row; see the server's log, and redrive it"
+        );
         self.fail(ErrorKind::Internal.error(message)).await
     }
 
@@ -188,8 +237,10 @@ impl<T: AsTurn> Journal<T> {
         self.check_deadlock().await?;
         let state = self.state();
         let now = self.now();
-        if let Some(stop) =
-            state.stop.as_ref().filter(|stop| stop.deadline.is_some_and(|at| at <= now) && state.outcome.is_none())
+        if let Some(stop) = state
+            .stop
+            .as_ref()
+            .filter(|stop| stop.deadline.is_some_and(|at| at <= now) && state.outcome.is_none())
         {
             return self.end(stop.outcome.clone()).await;
         }

@@ -62,11 +62,19 @@ struct Attempt {
 }
 
 fn start_frame(seq: u64, effect: u64, model: &str) -> LiveFrame {
-    LiveFrame { seq, kind: "start", data: text::raw_json(json!({"effect": effect, "model": model}).to_string()) }
+    LiveFrame {
+        seq,
+        kind: "start",
+        data: text::raw_json(json!({"effect": effect, "model": model}).to_string()),
+    }
 }
 
 fn text_frame(seq: u64, text: &str) -> LiveFrame {
-    LiveFrame { seq, kind: "text", data: text::raw_json(Value::from(text).to_string()) }
+    LiveFrame {
+        seq,
+        kind: "text",
+        data: text::raw_json(Value::from(text).to_string()),
+    }
 }
 
 impl LiveText {
@@ -77,14 +85,22 @@ impl LiveText {
         }
         // Two at a time, so that it shrinks again after a crowd.
         for _ in 0..order.len().saturating_sub(KEPT).min(2) {
-            let Some(oldest) = order.pop_front() else { break };
-            if transcripts.get(&oldest).is_some_and(|transcript| Arc::strong_count(&transcript.0) > 1) {
+            let Some(oldest) = order.pop_front() else {
+                break;
+            };
+            if transcripts
+                .get(&oldest)
+                .is_some_and(|transcript| Arc::strong_count(&transcript.0) > 1)
+            {
                 order.push_back(oldest);
             } else {
                 transcripts.remove(&oldest);
             }
         }
-        let attempts = Attempts { next_seq: (now.unix_ms() * 1000).max(LOG_FRAMES_END), ..Attempts::default() };
+        let attempts = Attempts {
+            next_seq: (now.unix_ms() * 1000).max(LOG_FRAMES_END),
+            ..Attempts::default()
+        };
         let transcript = Transcript(Arc::new(watch::Sender::new(attempts)));
         order.push_back(run.clone());
         transcripts.insert(run.clone(), transcript.clone());
@@ -105,7 +121,12 @@ impl Transcript {
         self.0.send_modify(|all| {
             // A retry of the run goes back to earlier effects.
             all.recorded_effects = all.recorded_effects.min(effect);
-            all.kept.push_back(Attempt { seq: all.next_seq, effect, model: model.into(), text: String::new() });
+            all.kept.push_back(Attempt {
+                seq: all.next_seq,
+                effect,
+                model: model.into(),
+                text: String::new(),
+            });
             all.bytes += ATTEMPT_OVERHEAD_BYTES;
             all.next_seq += 1;
         });
@@ -139,7 +160,9 @@ impl Attempts {
     fn trim(&mut self) {
         while self.readers == 0
             && self.bytes > RECORDED_BYTES
-            && let Some(oldest) = self.kept.pop_front_if(|oldest| oldest.effect < self.recorded_effects)
+            && let Some(oldest) = self
+                .kept
+                .pop_front_if(|oldest| oldest.effect < self.recorded_effects)
         {
             self.bytes -= oldest.text.len() + ATTEMPT_OVERHEAD_BYTES;
         }
@@ -148,11 +171,16 @@ impl Attempts {
     /// The frame that begins at `seq`, if that has been written.
     fn frame(&self, seq: u64) -> Option<LiveFrame> {
         let begun = self.kept.partition_point(|attempt| attempt.seq <= seq);
-        let attempt = self.kept.get(begun.checked_sub(1)?).filter(|_| seq < self.next_seq)?;
+        let attempt = self
+            .kept
+            .get(begun.checked_sub(1)?)
+            .filter(|_| seq < self.next_seq)?;
         if seq == attempt.seq {
             return Some(start_frame(seq, attempt.effect, &attempt.model));
         }
-        let from = attempt.text.floor_char_boundary((seq - attempt.seq - 1) as usize);
+        let from = attempt
+            .text
+            .floor_char_boundary((seq - attempt.seq - 1) as usize);
         let to = attempt.text.floor_char_boundary(from + FRAME_BYTES);
         Some(text_frame(attempt.seq + to as u64, &attempt.text[from..to]))
     }
@@ -214,7 +242,10 @@ impl Reader {
             return Ok(());
         }
         if earlier.cursor.needs_page() {
-            earlier.cursor.read_page(&self.runs.cells.view(&self.run).await?).await?;
+            earlier
+                .cursor
+                .read_page(&self.runs.cells.view(&self.run).await?)
+                .await?;
             tokio::task::yield_now().await;
             if earlier.cursor.needs_page() {
                 return Err(super::no_such_run(&self.run));
@@ -225,9 +256,14 @@ impl Reader {
             && effect.number < earlier.end_effect
             && !earlier.void.iter().any(|void| void.contains(&entry))
         {
-            let reply: Value = text::from_json(&output.text(&self.runs.cells, self.run.app()).await?)?;
-            self.ready.push_back(start_frame(2 * entry, effect.number, &effect.name));
-            if let Some(text) = reply["message"]["text"].as_str().filter(|text| !text.is_empty()) {
+            let reply: Value =
+                text::from_json(&output.text(&self.runs.cells, self.run.app()).await?)?;
+            self.ready
+                .push_back(start_frame(2 * entry, effect.number, &effect.name));
+            if let Some(text) = reply["message"]["text"]
+                .as_str()
+                .filter(|text| !text.is_empty())
+            {
                 self.ready.push_back(text_frame(2 * entry + 1, text));
             }
             self.ready.retain(|frame| frame.seq >= earlier.first_frame);
@@ -251,7 +287,11 @@ impl Reader {
             self.ready.push_back(frame);
         } else if let Some(status) = ended {
             self.has_ended = true;
-            self.ready.push_back(LiveFrame { seq: 0, kind: "end", data: text::raw_json(text::to_json(status)?) });
+            self.ready.push_back(LiveFrame {
+                seq: 0,
+                kind: "end",
+                data: text::raw_json(text::to_json(status)?),
+            });
         }
         Ok(())
     }
@@ -269,18 +309,37 @@ impl Runs {
         transcript.0.send_modify(|all| all.readers += 1);
         let end = self.clone().end_of(run.clone()).boxed().shared();
         let ready = VecDeque::new();
-        let mut reader =
-            Reader { runs: self.clone(), run, transcript, ready, earlier: None, seq, end, has_ended: false };
+        let mut reader = Reader {
+            runs: self.clone(),
+            run,
+            transcript,
+            ready,
+            earlier: None,
+            seq,
+            end,
+            has_ended: false,
+        };
         // Memory drops nothing from here on, so each call is either in this much of the log, or is or will be there.
         let state = self.head(&reader.run).await?.state;
         let (in_memory, end_effect) = {
             let all = reader.transcript.0.borrow();
-            (all.first_seq()..=all.next_seq, all.kept.iter().map(|attempt| attempt.effect).min().unwrap_or(u64::MAX))
+            (
+                all.first_seq()..=all.next_seq,
+                all.kept
+                    .iter()
+                    .map(|attempt| attempt.effect)
+                    .min()
+                    .unwrap_or(u64::MAX),
+            )
         };
         if !in_memory.contains(&seq) {
             let is_gone = seq >= LOG_FRAMES_END;
             if is_gone {
-                reader.ready.push_back(LiveFrame { seq: 0, kind: "gap", data: text::raw_json("null".into()) });
+                reader.ready.push_back(LiveFrame {
+                    seq: 0,
+                    kind: "gap",
+                    data: text::raw_json("null".into()),
+                });
             }
             let first_frame = if is_gone { 0 } else { seq };
             reader.seq = *in_memory.start();

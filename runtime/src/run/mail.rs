@@ -84,7 +84,12 @@ impl Watcher {
     }
 
     pub async fn tell(self, turn: &mut Turn, outcome: &Outcome) -> Result<()> {
-        Mail::Ended { run: self.known_as, outcome: outcome.clone() }.post(turn, &self.run).await
+        Mail::Ended {
+            run: self.known_as,
+            outcome: outcome.clone(),
+        }
+        .post(turn, &self.run)
+        .await
     }
 }
 
@@ -102,11 +107,22 @@ impl Mail {
 }
 
 impl Runs {
-    pub(super) async fn receive(self: &Arc<Self>, turn: &mut Turn, (sent_at, mail): (Timestamp, Mail)) -> Result<()> {
+    pub(super) async fn receive(
+        self: &Arc<Self>,
+        turn: &mut Turn,
+        (sent_at, mail): (Timestamp, Mail),
+    ) -> Result<()> {
         let mut journal = match (Head::take(turn).await?, mail) {
             (None, Mail::Start(start)) => self.create(turn, *start, false).await?,
             // A run reads its inbox when it starts, so it needs no word of messages before that.
-            (None, Mail::Messages | Mail::Release | Mail::Scored(_) | Mail::Raise(..) | Mail::TakenUp { .. }) => {
+            (
+                None,
+                Mail::Messages
+                | Mail::Release
+                | Mail::Scored(_)
+                | Mail::Raise(..)
+                | Mail::TakenUp { .. },
+            ) => {
                 return Ok(());
             }
             (None, _) if turn.now() < sent_at.max(*self.took_over_at.lock()) + PATIENCE => {
@@ -117,11 +133,16 @@ impl Runs {
                 return watcher.tell(turn, &outcome).await;
             }
             (None, _) => {
-                self.apps.logs(turn.id().app()).note(turn.id(), "there is no such run, so mail for it was dropped");
+                self.apps.logs(turn.id().app()).note(
+                    turn.id(),
+                    "there is no such run, so mail for it was dropped",
+                );
                 return Ok(());
             }
             // A root keeps its tree's accounts after its own end.
-            (Some(_), Mail::Share { run, share }) => return metering::settle_share(turn, &run, share).await,
+            (Some(_), Mail::Share { run, share }) => {
+                return metering::settle_share(turn, &run, share).await;
+            }
             (Some(_), Mail::Settle(settlement)) => return account::settle(turn, &settlement).await,
             (Some(head), mail) => {
                 let mut journal = Journal::resume(self, turn, head);
@@ -140,8 +161,14 @@ impl Runs {
 impl<T: AsTurn> Journal<T> {
     async fn receive(&mut self, mail: Mail) -> Result<()> {
         match &mail {
-            Mail::Scored(score) => self.turn().put_json(Table::Scores, score.evaluator.as_bytes(), score),
-            Mail::Raise(about, incident) => self.raise(about, crate::base::text::from_json(incident)?).await?,
+            Mail::Scored(score) => {
+                self.turn()
+                    .put_json(Table::Scores, score.evaluator.as_bytes(), score)
+            }
+            Mail::Raise(about, incident) => {
+                self.raise(about, crate::base::text::from_json(incident)?)
+                    .await?
+            }
             Mail::TakenUp { by } => {
                 self.head.redriven_as.get_or_insert_with(|| by.clone());
             }
@@ -160,7 +187,8 @@ impl<T: AsTurn> Journal<T> {
                 }
                 Mail::Cancel => self.cancel().await,
                 Mail::Watch(watcher) => {
-                    self.turn().put_record(Table::Watchers, &watcher.key(), &watcher);
+                    self.turn()
+                        .put_record(Table::Watchers, &watcher.key(), &watcher);
                     Ok(())
                 }
                 Mail::Ended { run, outcome } => self.child_ended(run, outcome).await,
@@ -172,9 +200,13 @@ impl<T: AsTurn> Journal<T> {
             self.cancel_children().await?;
         }
         match (mail, &outcome.continued_as) {
-            (mail @ (Mail::Signal { .. } | Mail::PassedSignal { .. } | Mail::Cancel | Mail::Watch(_)), Some(next)) => {
-                mail.post(self.turn(), next).await
-            }
+            (
+                mail @ (Mail::Signal { .. }
+                | Mail::PassedSignal { .. }
+                | Mail::Cancel
+                | Mail::Watch(_)),
+                Some(next),
+            ) => mail.post(self.turn(), next).await,
             (Mail::Watch(watcher), None) => watcher.tell(self.turn(), &outcome).await,
             _ => Ok(()),
         }

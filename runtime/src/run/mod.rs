@@ -53,7 +53,9 @@ pub use self::report::scores::Score;
 pub use self::report::tool_calls::{Checkpoint, ToolUse};
 pub use self::report::{Report, RunEvent, RunOutcome};
 pub use self::rerun::{Code, Rerun};
-pub use self::start::admission::{AdmissionDecision, AdmissionRequest, AdmissionState, GovernorRequest};
+pub use self::start::admission::{
+    AdmissionDecision, AdmissionRequest, AdmissionState, GovernorRequest,
+};
 pub use self::start::{Start, StartOptions, rejection};
 use crate::actor::Actors;
 use crate::app::Apps;
@@ -67,8 +69,11 @@ use crate::store::{Scan, Shard, record};
 use crate::{Error, ErrorKind, Limit, Result, Timestamp};
 
 /// Executes a flow with its input, in place of a guest.
-pub type FlowEngine =
-    for<'a> fn(&'a mut RunScope, Arc<crate::manifest::Graph>, String) -> BoxFuture<'a, EffectResult<Answer>>;
+pub type FlowEngine = for<'a> fn(
+    &'a mut RunScope,
+    Arc<crate::manifest::Graph>,
+    String,
+) -> BoxFuture<'a, EffectResult<Answer>>;
 
 pub struct Runs {
     flows: FlowEngine,
@@ -102,21 +107,34 @@ pub struct QueuePlace {
 
 /// The cell of the run with an id that a caller gave.
 pub fn cell(app: &str, id: &str) -> Result<CellId> {
-    if id.len() == 32 && id.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f')) {
+    if id.len() == 32
+        && id
+            .bytes()
+            .all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
+    {
         return Ok(CellId::new(Kind::Run, app, "", id));
     }
-    let message = format!("there is no run {id:.64?}; an id is 32 hex digits, and `torpor runs list {app}` shows them");
+    let message = format!(
+        "there is no run {id:.64?}; an id is 32 hex digits, and `torpor runs list {app}` shows them"
+    );
     Err(ErrorKind::NotFound.error(message).with_permanent(true))
 }
 
 fn no_such_run(run: &CellId) -> Error {
     let app = run.app();
     let id = run.name();
-    ErrorKind::NotFound.error(format!("app `{app}` has no run {id}; `torpor runs list {app}` shows those that it has"))
+    ErrorKind::NotFound.error(format!(
+        "app `{app}` has no run {id}; `torpor runs list {app}` shows those that it has"
+    ))
 }
 
 impl Runs {
-    pub fn new(actors: Arc<Actors>, sandbox: Arc<Sandbox>, slots: u32, flows: FlowEngine) -> Arc<Self> {
+    pub fn new(
+        actors: Arc<Actors>,
+        sandbox: Arc<Sandbox>,
+        slots: u32,
+        flows: FlowEngine,
+    ) -> Arc<Self> {
         let cells = actors.cells.clone();
         let apps = actors.apps.clone();
         let deployed = actors.apps.clone();
@@ -130,7 +148,11 @@ impl Runs {
         };
         let runs = Arc::new(Self {
             flows,
-            scheduler: Arc::new(Scheduler::new(slots as usize, Box::new(concurrency), cells.clock.clone())),
+            scheduler: Arc::new(Scheduler::new(
+                slots as usize,
+                Box::new(concurrency),
+                cells.clock.clone(),
+            )),
             took_over_at: cells.clock.now().into(),
             cells,
             apps,
@@ -153,15 +175,18 @@ impl Runs {
         let runs = self.clone();
         self.cells.tasks.spawn_service(async move {
             loop {
-                if let Some(slot) =
-                    runs.with_pass(runs.scheduler.next().await).and_then(|slot| runs.workers.resume(slot))
+                if let Some(slot) = runs
+                    .with_pass(runs.scheduler.next().await)
+                    .and_then(|slot| runs.workers.resume(slot))
                 {
                     runs.cells.tasks.spawn(runs.clone().execute(slot));
                 }
                 tokio::task::consume_budget().await;
             }
         });
-        self.cells.tasks.spawn_service(self.clone().follow_clock(self.cells.clock.watch_steps()));
+        self.cells
+            .tasks
+            .spawn_service(self.clone().follow_clock(self.cells.clock.watch_steps()));
     }
 
     /// A timer is a time on the wall clock. When that is set back, working runs would otherwise be stopped late.
@@ -170,7 +195,9 @@ impl Runs {
             steps.set_back().await;
             for run in self.workers.working() {
                 let runs = self.clone();
-                self.cells.tasks.spawn(async move { runs.run_timer(&run).await });
+                self.cells
+                    .tasks
+                    .spawn(async move { runs.run_timer(&run).await });
             }
         }
     }
@@ -187,7 +214,11 @@ impl Runs {
         let mut deferred = self.deferred.lock();
         slot.pass = self.cells.begin_work(&slot.entry.run);
         if slot.pass.is_none() {
-            deferred.extend(self.cells.holds(&slot.entry.run).then(|| slot.entry.clone()));
+            deferred.extend(
+                self.cells
+                    .holds(&slot.entry.run)
+                    .then(|| slot.entry.clone()),
+            );
             slot.spend();
         }
         Some(slot).filter(|slot| slot.pass.is_some())
@@ -195,19 +226,31 @@ impl Runs {
 
     /// Queues the runs that are ready, and those that the shards' last owner had leased.
     async fn reclaim(&self, shards: &[Shard]) -> Result<()> {
-        let deferred: Vec<_> =
-            self.deferred.lock().extract_if(.., |entry| shards.contains(&entry.run.shard())).collect();
+        let deferred: Vec<_> = self
+            .deferred
+            .lock()
+            .extract_if(.., |entry| shards.contains(&entry.run.shard()))
+            .collect();
         for entry in deferred {
             self.enqueue(entry);
         }
         let mut scan = Scan::all().limit(10_000);
         loop {
-            let rows = self.cells.index_in(shards, Index::Unfinished, scan.clone()).await?;
-            let Some((last, _)) = rows.last() else { return Ok(()) };
+            let rows = self
+                .cells
+                .index_in(shards, Index::Unfinished, scan.clone())
+                .await?;
+            let Some((last, _)) = rows.last() else {
+                return Ok(());
+            };
             scan = scan.after(last);
             for (key, value) in rows {
                 let Unfinished { class, priority } = record::decode(&value)?;
-                self.enqueue(QueueEntry { run: CellId::decode(keys::split_timed(&key)?.1)?, class, priority });
+                self.enqueue(QueueEntry {
+                    run: CellId::decode(keys::split_timed(&key)?.1)?,
+                    class,
+                    priority,
+                });
             }
             tokio::task::yield_now().await;
         }
@@ -215,7 +258,10 @@ impl Runs {
 
     fn enqueue(&self, entry: QueueEntry) -> QueuePlace {
         let (position, wait) = self.scheduler.enqueue(&entry);
-        QueuePlace { queue_position: position as u64, estimated_start: self.cells.clock.now() + wait }
+        QueuePlace {
+            queue_position: position as u64,
+            estimated_start: self.cells.clock.now() + wait,
+        }
     }
 
     /// Replaces the app's halted classes on this node. Their runs stay in the queue.
@@ -241,22 +287,34 @@ impl Behaviour for Runs {
     }
 
     fn give_up(&self, shards: &std::collections::BTreeSet<Shard>) {
-        self.deferred.lock().retain(|entry| !shards.contains(&entry.run.shard()));
+        self.deferred
+            .lock()
+            .retain(|entry| !shards.contains(&entry.run.shard()));
         self.live_text.forget(|run| shards.contains(&run.shard()));
-        self.workers.dismiss_all(|run| shards.contains(&run.shard()));
+        self.workers
+            .dismiss_all(|run| shards.contains(&run.shard()));
     }
 
     fn on_due(self: Arc<Self>, run: CellId, work: Work) -> BoxFuture<'static, Result<()>> {
         Box::pin(async move {
             if work == Work::Sweep {
                 let exists = self.discard_abandoned_copy(&run).await?;
-                return if exists { self.release_recorded_answers(&run).await } else { Ok(()) };
+                return if exists {
+                    self.release_recorded_answers(&run).await
+                } else {
+                    Ok(())
+                };
             }
             self.run_timer(&run).await
         })
     }
 
-    fn accept<'a>(self: Arc<Self>, turn: &'a mut Turn, _: &'a CellId, body: Bytes) -> BoxFuture<'a, Result<()>> {
+    fn accept<'a>(
+        self: Arc<Self>,
+        turn: &'a mut Turn,
+        _: &'a CellId,
+        body: Bytes,
+    ) -> BoxFuture<'a, Result<()>> {
         async move { self.receive(turn, record::decode(&body)?).await }.boxed()
     }
 

@@ -68,22 +68,39 @@ pub async fn remove(cells: &Arc<Cells>, run: &CellId) -> Result<bool> {
 }
 
 impl Runs {
-    pub(super) async fn answer_request(self: &Arc<Self>, run: &CellId, request: &[u8]) -> Result<Bytes> {
+    pub(super) async fn answer_request(
+        self: &Arc<Self>,
+        run: &CellId,
+        request: &[u8],
+    ) -> Result<Bytes> {
         match record::decode(request)? {
             Request::AdmissionState => {
                 let turn = self.cells.turn(run).await?;
-                let standing = Head::read(&turn).await?.and_then(|head| head.state.standing());
+                let standing = Head::read(&turn)
+                    .await?
+                    .and_then(|head| head.state.standing());
                 turn.commit().await.map(|()| record::encode(&standing))
             }
-            Request::Remove => self.remove(run).await.map(|removed| record::encode(&removed)),
-            Request::Admit(start) => self.admit_here(run, *start).await.map(|made| record::encode(&made)),
-            Request::Inherit(from, how, spec) => {
-                self.inherit(run, &from, &how, *spec).await.map(|made| record::encode(&made))
-            }
-            Request::ClaimSuccession(claimant) => {
-                self.claim_succession(run, claimant).await.map(|successor| record::encode(&successor))
-            }
-            Request::WithdrawClaim(claimant) => self.withdraw_claim(run, &claimant).await.map(|()| record::encode(&())),
+            Request::Remove => self
+                .remove(run)
+                .await
+                .map(|removed| record::encode(&removed)),
+            Request::Admit(start) => self
+                .admit_here(run, *start)
+                .await
+                .map(|made| record::encode(&made)),
+            Request::Inherit(from, how, spec) => self
+                .inherit(run, &from, &how, *spec)
+                .await
+                .map(|made| record::encode(&made)),
+            Request::ClaimSuccession(claimant) => self
+                .claim_succession(run, claimant)
+                .await
+                .map(|successor| record::encode(&successor)),
+            Request::WithdrawClaim(claimant) => self
+                .withdraw_claim(run, &claimant)
+                .await
+                .map(|()| record::encode(&())),
             Request::CountSpawn(child) => {
                 let mut turn = self.cells.turn(run).await?;
                 let counted = guest::count_spawn(&mut turn, &child).await?;
@@ -99,7 +116,12 @@ impl Runs {
 
     async fn remove(&self, run: &CellId) -> Result<bool> {
         let mut turn = self.cells.turn(run).await?;
-        let Some(head) = Head::read(&turn).await?.filter(|head| head.state.outcome.is_some()) else { return Ok(false) };
+        let Some(head) = Head::read(&turn)
+            .await?
+            .filter(|head| head.state.outcome.is_some())
+        else {
+            return Ok(false);
+        };
         if turn.unsent().await? > 0 {
             return Ok(false);
         }

@@ -17,7 +17,11 @@ pub struct Steering<'a> {
 
 impl<'a> Steering<'a> {
     pub fn begin(journal: &Journal, by: &'a str, action: &'static str) -> Self {
-        Self { by, action, last_seq_before: journal.state().last_seq }
+        Self {
+            by,
+            action,
+            last_seq_before: journal.state().last_seq,
+        }
     }
 
     /// As [`Journal::conclude`]. If the request has changed the run, its audit entry is in the same commit.
@@ -29,8 +33,14 @@ impl<'a> Steering<'a> {
         }
         let spec = &journal.state().spec;
         let details = json!({"run": spec.id, "actor": spec.actor_path(), "handler": spec.handler, "seq": self.last_seq_before + 1});
-        let posted =
-            journal.notify(&GovernorMessage::Audit(AuditEvent::new(self.by, self.action, "done", details))).await;
+        let posted = journal
+            .notify(&GovernorMessage::Audit(AuditEvent::new(
+                self.by,
+                self.action,
+                "done",
+                details,
+            )))
+            .await;
         let cells = journal.runs.cells.clone();
         let run = journal.turn.id().clone();
         let info = journal.conclude(posted).await?;

@@ -26,7 +26,12 @@ impl App {
     /// Records a refusal in the audit chain, and fails with it.
     pub(crate) async fn refuse<T>(&self, capability: Capability, subject: &str) -> Result<T> {
         let subject = text::excerpt(subject, 200);
-        let deed = AuditEvent::new(self.by(), "access", "denied", json!({"capability": capability, "scope": subject}));
+        let deed = AuditEvent::new(
+            self.by(),
+            "access",
+            "denied",
+            json!({"capability": capability, "scope": subject}),
+        );
         self.parts().governors.record(&self.name, deed).await?;
         let who = self.by();
         let what = text::variant(capability);
@@ -37,13 +42,24 @@ impl App {
             true => "its role reaches only its own runs, so use a token whose role reaches all",
             false => "use a token whose role has it there",
         };
-        Err(ErrorKind::Forbidden.error(format!("`{who}` lacks the capability `{what}` for {subject}; {remedy}")))
+        Err(ErrorKind::Forbidden.error(format!(
+            "`{who}` lacks the capability `{what}` for {subject}; {remedy}"
+        )))
     }
 
     /// The moment at which the handle's token loses a capability. Without a token it never comes.
-    pub(crate) async fn revocation(&self, capability: Capability, scope: Scope) -> Result<Revocation> {
+    pub(crate) async fn revocation(
+        &self,
+        capability: Capability,
+        scope: Scope,
+    ) -> Result<Revocation> {
         match &self.principal.token_id {
-            Some(id) => self.parts().governors.revocation(&self.name, id, capability, scope).await,
+            Some(id) => {
+                self.parts()
+                    .governors
+                    .revocation(&self.name, id, capability, scope)
+                    .await
+            }
             None => Ok(Revocation::default()),
         }
     }
@@ -69,7 +85,9 @@ impl Run {
             }
         }
         // The refusal says nothing of the run but the id that was asked for.
-        self.app.refuse(capability, &format!("{}/runs/{}", self.app.name, self.id)).await
+        self.app
+            .refuse(capability, &format!("{}/runs/{}", self.app.name, self.id))
+            .await
     }
 
     /// Completes once the handle's token no longer has the capability for this run. Race a long wait against it.

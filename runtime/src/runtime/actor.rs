@@ -10,7 +10,8 @@ use crate::base::text;
 use crate::base::text::{from_json, to_json};
 use crate::cell::{CellId, Kind};
 use crate::{
-    ActorInfo, Capability, DeadLetter, Page, Paging, Result, RunInfo, SendOptions, StartOptions, StorageEntry,
+    ActorInfo, Capability, DeadLetter, Page, Paging, Result, RunInfo, SendOptions, StartOptions,
+    StorageEntry,
 };
 
 /// One actor of an app. Holding the handle costs nothing, and keeps no instance in memory.
@@ -38,14 +39,21 @@ impl Actor {
     /// A handle whose call runs once: for 24 hours a repeat with this key gets the first answer.
     /// A start with it is made once for as long as the run is kept. Each principal's keys are its own.
     pub fn idempotency_key(&self, key: impl Into<String>) -> Self {
-        Self { idempotency_key: Some(key.into()), ..self.clone() }
+        Self {
+            idempotency_key: Some(key.into()),
+            ..self.clone()
+        }
     }
 
     /// Calls a method, and returns its result once that is durable.
     ///
     /// The arguments are an object by parameter name, or `()` for none. Dropping the future does not
     /// cancel the call.
-    pub async fn call<R: DeserializeOwned>(&self, method: &str, arguments: impl Serialize) -> Result<R> {
+    pub async fn call<R: DeserializeOwned>(
+        &self,
+        method: &str,
+        arguments: impl Serialize,
+    ) -> Result<R> {
         let arguments = to_json(arguments)?;
         from_json(&self.call_json(method, &arguments).await?)
     }
@@ -53,8 +61,13 @@ impl Actor {
     /// As [`Actor::call`], with JSON text in and out.
     pub async fn call_json(&self, method: &str, arguments: &str) -> Result<String> {
         let actors = self.actors();
-        let call =
-            actors.prepare(&*actors.apps.current(&self.app.name)?, &self.class, &self.name, method, arguments)?;
+        let call = actors.prepare(
+            &*actors.apps.current(&self.app.name)?,
+            &self.class,
+            &self.name,
+            method,
+            arguments,
+        )?;
         actors
             .call(call.caused_by(self.app.provenance()).with_idempotency_key(
                 self.idempotency_key.clone(),
@@ -65,50 +78,96 @@ impl Actor {
     }
 
     /// Durably puts a call of a method in the inbox.
-    pub async fn send(&self, method: &str, arguments: impl Serialize, options: SendOptions) -> Result<Sent> {
+    pub async fn send(
+        &self,
+        method: &str,
+        arguments: impl Serialize,
+        options: SendOptions,
+    ) -> Result<Sent> {
         let arguments = to_json(arguments)?;
         self.send_json(method, &arguments, options).await
     }
 
     /// As [`Actor::send`], with the arguments as JSON text.
-    pub async fn send_json(&self, method: &str, arguments: &str, mut options: SendOptions) -> Result<Sent> {
+    pub async fn send_json(
+        &self,
+        method: &str,
+        arguments: &str,
+        mut options: SendOptions,
+    ) -> Result<Sent> {
         options.id = options.id.or_else(|| self.idempotency_key.clone());
         let deployment = self.actors().apps.current(&self.app.name)?;
         self.actors()
             .send(
-                OutgoingMessage::new(&deployment, (&self.class, &self.name), method, arguments, options)?
-                    .caused_by(self.app.provenance()),
+                OutgoingMessage::new(
+                    &deployment,
+                    (&self.class, &self.name),
+                    method,
+                    arguments,
+                    options,
+                )?
+                .caused_by(self.app.provenance()),
                 self.idempotency_key.clone(),
             )
             .await
-            .map(|arrival| Sent { duplicate: arrival == Arrival::Duplicate, dead_letter: arrival == Arrival::IdReused })
+            .map(|arrival| Sent {
+                duplicate: arrival == Arrival::Duplicate,
+                dead_letter: arrival == Arrival::IdReused,
+            })
     }
 
     /// Starts a run, and returns once that is durable. The input is an object by parameter name, or `()`.
     pub async fn start(&self, handler: &str, input: impl Serialize) -> Result<Run> {
-        self.start_with(handler, input, StartOptions::default()).await
+        self.start_with(handler, input, StartOptions::default())
+            .await
     }
 
     /// As [`Actor::start`], with options.
-    pub async fn start_with(&self, handler: &str, input: impl Serialize, options: StartOptions) -> Result<Run> {
+    pub async fn start_with(
+        &self,
+        handler: &str,
+        input: impl Serialize,
+        options: StartOptions,
+    ) -> Result<Run> {
         let input = to_json(input)?;
-        Ok(self.app.run(self.start_json(handler, &input, options).await?.id))
+        Ok(self
+            .app
+            .run(self.start_json(handler, &input, options).await?.id))
     }
 
     /// As [`Actor::start_with`], with JSON text. The answer has the run's place in the queue.
-    pub async fn start_json(&self, handler: &str, input: &str, options: StartOptions) -> Result<RunInfo> {
+    pub async fn start_json(
+        &self,
+        handler: &str,
+        input: &str,
+        options: StartOptions,
+    ) -> Result<RunInfo> {
         let actor = (&*self.app.name, &*self.class, &*self.name);
-        self.app.require(Capability::RunsStart, &Scope::handler(&self.class, &self.name, handler)).await?;
+        self.app
+            .require(
+                Capability::RunsStart,
+                &Scope::handler(&self.class, &self.name, handler),
+            )
+            .await?;
         self.app
             .parts()
             .runs
-            .start_run(actor, handler, input, &options, self.idempotency_key.as_deref(), self.app.provenance())
+            .start_run(
+                actor,
+                handler,
+                input,
+                &options,
+                self.idempotency_key.as_deref(),
+                self.app.provenance(),
+            )
             .await
     }
 
     /// Wakes the run that drains its inbox, or starts one.
     pub async fn wake(&self) -> Result<Run> {
-        Ok(self.app.run(self.actors().wake_inbox_run(&self.id()?).await?.name()))
+        Ok(self
+            .app
+            .run(self.actors().wake_inbox_run(&self.id()?).await?.name()))
     }
 
     /// Its fields, alarm and queues. This does not wake it.
@@ -128,7 +187,12 @@ impl Actor {
         let actor = self.id()?;
         let topics = self.app.parts().topics.clone();
         let by = self.app.by().to_owned();
-        self.app.parts().cells.tasks.serve(async move { topics.delete_actor(&actor, &by).await }).await
+        self.app
+            .parts()
+            .cells
+            .tasks
+            .serve(async move { topics.delete_actor(&actor, &by).await })
+            .await
     }
 
     /// Its fields, storage, ledger, projections and alarm, as a file.
@@ -138,12 +202,16 @@ impl Actor {
     pub async fn export(&self) -> Result<Vec<u8>> {
         let actor = self.id()?;
         let ties = self.app.parts().topics.describe_ties(&actor).await?;
-        self.actors().export(&actor, Pending::Refuse(ties), self.app.by()).await
+        self.actors()
+            .export(&actor, Pending::Refuse(ties), self.app.by())
+            .await
     }
 
     /// As [`Actor::export`], but it leaves behind whatever is pending.
     pub async fn export_state_only(&self) -> Result<Vec<u8>> {
-        self.actors().export(&self.id()?, Pending::LeaveBehind, self.app.by()).await
+        self.actors()
+            .export(&self.id()?, Pending::LeaveBehind, self.app.by())
+            .await
     }
 
     /// Makes it from what [`Actor::export`] gave for any actor. It must not exist yet.
@@ -158,17 +226,23 @@ impl Actor {
 
     /// Puts a dead letter back in the inbox, after its sender's other messages.
     pub async fn redrive(&self, seq: u64) -> Result<()> {
-        self.actors().settle_dead_letter(&self.id()?, seq, true, self.app.by()).await
+        self.actors()
+            .settle_dead_letter(&self.id()?, seq, true, self.app.by())
+            .await
     }
 
     /// Drops a dead letter.
     pub async fn discard(&self, seq: u64) -> Result<()> {
-        self.actors().settle_dead_letter(&self.id()?, seq, false, self.app.by()).await
+        self.actors()
+            .settle_dead_letter(&self.id()?, seq, false, self.app.by())
+            .await
     }
 
     /// Makes an alarm that has failed fire now, with fresh attempts.
     pub async fn redrive_alarm(&self) -> Result<()> {
-        self.actors().redrive_alarm(&self.id()?, self.app.by()).await
+        self.actors()
+            .redrive_alarm(&self.id()?, self.app.by())
+            .await
     }
 
     pub(super) fn actors(&self) -> &std::sync::Arc<Actors> {
@@ -181,6 +255,11 @@ impl Actor {
         apps.check(&self.app.name)?;
         text::check_identifier(&self.class, "the class")?;
         text::check_name(&self.name, "the actor's name", &apps.host_config().limits)?;
-        Ok(CellId::new(Kind::Actor, &self.app.name, &apps.stored_class(&self.app.name, &self.class), &self.name))
+        Ok(CellId::new(
+            Kind::Actor,
+            &self.app.name,
+            &apps.stored_class(&self.app.name, &self.class),
+            &self.name,
+        ))
     }
 }

@@ -11,7 +11,8 @@ use crate::base::text;
 use crate::base::text::{from_json, to_json};
 use crate::secrets::Pin;
 use crate::{
-    Approval, Decision, LiveFrame, Page, Paging, PoolHealth, PoolInfo, PoolSlot, QuotaInfo, Result, RunInfo, SecretInfo,
+    Approval, Decision, LiveFrame, Page, Paging, PoolHealth, PoolInfo, PoolSlot, QuotaInfo, Result,
+    RunInfo, SecretInfo,
 };
 
 impl App {
@@ -31,7 +32,13 @@ impl App {
         let app = self.clone();
         let name = name.to_owned();
         let value = value.to_owned();
-        let set = async move { app.parts().apps.secrets().set(&app.name, &name, &value, pin, app.by()).await };
+        let set = async move {
+            app.parts()
+                .apps
+                .secrets()
+                .set(&app.name, &name, &value, pin, app.by())
+                .await
+        };
         self.parts().cells.tasks.serve(set).await
     }
 
@@ -39,7 +46,13 @@ impl App {
     pub async fn delete_secret(&self, name: &str) -> Result<()> {
         let app = self.clone();
         let name = name.to_owned();
-        let delete = async move { app.parts().apps.secrets().delete(&app.name, &name, app.by()).await };
+        let delete = async move {
+            app.parts()
+                .apps
+                .secrets()
+                .delete(&app.name, &name, app.by())
+                .await
+        };
         self.parts().cells.tasks.serve(delete).await
     }
 
@@ -69,10 +82,22 @@ impl App {
         self.decide(approval, false, comment).await
     }
 
-    pub(crate) async fn decide(&self, approval: &str, approved: bool, comment: &str) -> Result<RunInfo> {
+    pub(crate) async fn decide(
+        &self,
+        approval: &str,
+        approved: bool,
+        comment: &str,
+    ) -> Result<RunInfo> {
         self.parts().apps.check(&self.name)?;
-        let decision = Decision { approved, by: Some(self.by().into()), comment: comment.into() };
-        self.parts().runs.decide(&self.name, approval, decision).await
+        let decision = Decision {
+            approved,
+            by: Some(self.by().into()),
+            comment: comment.into(),
+        };
+        self.parts()
+            .runs
+            .decide(&self.name, approval, decision)
+            .await
     }
 
     /// Its resource pools.
@@ -87,7 +112,10 @@ impl App {
 
     /// Takes a slot of a pool for up to `lifetime`, or fails at once with `overloaded`.
     pub async fn try_acquire_slot(&self, pool: &str, lifetime: Duration) -> Result<PoolSlot> {
-        self.parts().pools.try_acquire(&self.name, pool, lifetime).await
+        self.parts()
+            .pools
+            .try_acquire(&self.name, pool, lifetime)
+            .await
     }
 
     /// Gives such a slot back.
@@ -104,7 +132,11 @@ impl App {
 impl Actor {
     /// The quotas that its runs draw on.
     pub async fn quotas(&self) -> Result<Vec<QuotaInfo>> {
-        self.app.parts().quotas.list(self.app.name(), Some(&self.id()?)).await
+        self.app
+            .parts()
+            .quotas
+            .list(self.app.name(), Some(&self.id()?))
+            .await
     }
 
     /// Calls a tool of the app on this actor's behalf, past admission, guardrails, quotas, pools and the journal.
@@ -116,7 +148,10 @@ impl Actor {
         arguments: impl Serialize,
     ) -> Result<R> {
         let arguments = to_json(arguments)?;
-        from_json(&crate::agent::run_unchecked(&self.app.parts().runs, self.id()?, tool, arguments).await?)
+        from_json(
+            &crate::agent::run_unchecked(&self.app.parts().runs, self.id()?, tool, arguments)
+                .await?,
+        )
     }
 }
 
@@ -125,7 +160,10 @@ impl Run {
     ///
     /// A `start` frame begins each attempt at a call, and voids the `text` of one that did not finish. A `gap` says
     /// that frame `seq` is gone, and that the whole text follows. The last is `end`, with the run's status.
-    pub async fn tail_text(&self, seq: u64) -> Result<impl Stream<Item = Result<LiveFrame>> + Send + use<>> {
+    pub async fn tail_text(
+        &self,
+        seq: u64,
+    ) -> Result<impl Stream<Item = Result<LiveFrame>> + Send + use<>> {
         self.runs().tail_text(self.cell()?, seq).await
     }
 }

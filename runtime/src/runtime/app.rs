@@ -6,7 +6,9 @@ use super::{Actor, Parts, Run, Runtime, Topic};
 use crate::app::{Change, Release};
 use crate::blobs::{self, Shelf};
 use crate::store::keys::Index;
-use crate::{ActorSummary, AppInfo, ErrorKind, LogLine, Page, Paging, Result, RunFilter, RunInfo, Version};
+use crate::{
+    ActorSummary, AppInfo, ErrorKind, LogLine, Page, Paging, Result, RunFilter, RunInfo, Version,
+};
 
 /// One app of a [`Runtime`].
 #[derive(Clone)]
@@ -29,13 +31,23 @@ impl App {
 
     /// A handle whose deeds and runs are recorded as that principal's, in place of `host`'s. It restricts nothing.
     pub fn acting_as(&self, principal: &str) -> Result<Self> {
-        crate::base::text::check_name(principal, "the principal", &self.parts().apps.host_config().limits)?;
-        Ok(Self { principal: crate::access::Principal::unbounded(principal), ..self.clone() })
+        crate::base::text::check_name(
+            principal,
+            "the principal",
+            &self.parts().apps.host_config().limits,
+        )?;
+        Ok(Self {
+            principal: crate::access::Principal::unbounded(principal),
+            ..self.clone()
+        })
     }
 
     /// A handle whose calls, messages and runs go on from the W3C trace context in these headers' values.
     pub fn in_trace(&self, traceparent: &str, tracestate: &str) -> Self {
-        Self { trace: crate::telemetry::Trace::parse(traceparent, tracestate), ..self.clone() }
+        Self {
+            trace: crate::telemetry::Trace::parse(traceparent, tracestate),
+            ..self.clone()
+        }
     }
 
     pub(crate) fn stored_class(&self, class: &str) -> String {
@@ -61,24 +73,40 @@ impl App {
 
     /// A handle of one of its actors.
     pub fn actor(&self, class: impl Into<String>, name: impl Into<String>) -> Actor {
-        Actor { app: self.clone(), class: class.into(), name: name.into(), idempotency_key: None, ticket: None }
+        Actor {
+            app: self.clone(),
+            class: class.into(),
+            name: name.into(),
+            idempotency_key: None,
+            ticket: None,
+        }
     }
 
     /// Its actors, or those of one class, by class and then by name.
     pub async fn actors(&self, class: Option<&str>, paging: &Paging) -> Result<Page<ActorSummary>> {
         self.parts().apps.check(&self.name)?;
-        self.parts().actors.list(Index::Actors, &self.name, class, paging).await
+        self.parts()
+            .actors
+            .list(Index::Actors, &self.name, class, paging)
+            .await
     }
 
     /// Its actors that have dead letters. The time of each is that of its first.
     pub async fn actors_with_dead_letters(&self, paging: &Paging) -> Result<Page<ActorSummary>> {
         self.parts().apps.check(&self.name)?;
-        self.parts().actors.list(Index::DeadLetters, &self.name, None, paging).await
+        self.parts()
+            .actors
+            .list(Index::DeadLetters, &self.name, None, paging)
+            .await
     }
 
     /// A handle of one of its runs.
     pub fn run(&self, id: impl Into<String>) -> Run {
-        Run { app: self.clone(), id: id.into(), idempotency_key: None }
+        Run {
+            app: self.clone(),
+            id: id.into(),
+            idempotency_key: None,
+        }
     }
 
     /// Its runs, the newest first. A page may be short, or empty, and still have a next.
@@ -91,9 +119,9 @@ impl App {
     pub async fn artifact(&self, digest: &str) -> Result<Vec<u8>> {
         self.parts().apps.check(&self.name)?;
         let content = blobs::get(&self.parts().cells, &self.name, Shelf::Artifacts, digest).await?;
-        content
-            .map(Vec::from)
-            .ok_or_else(|| ErrorKind::NotFound.error(format!("app `{}` has no such artifact", self.name)))
+        content.map(Vec::from).ok_or_else(|| {
+            ErrorKind::NotFound.error(format!("app `{}` has no such artifact", self.name))
+        })
     }
 
     /// Durably stores content as an artifact, and returns its digest.
@@ -126,7 +154,11 @@ impl App {
 
     /// A handle of one of its topics, which its first follower or message creates.
     pub fn topic(&self, name: impl Into<String>) -> Topic {
-        Topic { app: self.clone(), name: name.into(), idempotency_key: None }
+        Topic {
+            app: self.clone(),
+            name: name.into(),
+            idempotency_key: None,
+        }
     }
 
     /// Its versions, the newest first.
@@ -140,9 +172,17 @@ impl App {
     }
 
     /// As [`App::roll_back`], to a version that lacks these classes. Their actors are kept, but no longer served.
-    pub async fn roll_back_removing(&self, version: Option<u64>, classes: &[&str]) -> Result<Version> {
+    pub async fn roll_back_removing(
+        &self,
+        version: Option<u64>,
+        classes: &[&str],
+    ) -> Result<Version> {
         let removed_classes = classes.iter().map(|class| (*class).into()).collect();
-        self.change_version(Change::RollBack { version, removed_classes }).await
+        self.change_version(Change::RollBack {
+            version,
+            removed_classes,
+        })
+        .await
     }
 
     pub(super) async fn change_version(&self, change: Change) -> Result<Version> {
@@ -158,7 +198,13 @@ impl App {
     pub async fn logs(&self, seq: u64) -> Result<Vec<LogLine>> {
         self.parts().apps.check(&self.name)?;
         let lines = self.parts().apps.logs(&self.name).starting_at(seq);
-        Ok(lines.into_iter().map(|line| LogLine { class: self.shown_class(&line.class), ..line }).collect())
+        Ok(lines
+            .into_iter()
+            .map(|line| LogLine {
+                class: self.shown_class(&line.class),
+                ..line
+            })
+            .collect())
     }
 
     pub(crate) async fn upload(&self, component: Bytes) -> Result<String> {

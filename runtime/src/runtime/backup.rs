@@ -21,44 +21,71 @@ fn failed(path: &Path) -> impl Fn(std::io::Error) -> Error {
 }
 
 fn read(file: &Path) -> Result<Reader<BufReader<File>>> {
-    Reader::new(BufReader::new(File::open(file).map_err(failed(file))?), HOLDS)
+    Reader::new(
+        BufReader::new(File::open(file).map_err(failed(file))?),
+        HOLDS,
+    )
 }
 
 pub(super) async fn check_whole(store: &dyn Store) -> Result<()> {
-    let cut_off = || ErrorKind::StoreDamaged.error("a restore into this store was cut off; run `torpor restore` again");
-    store.get(keys::RESTORING_MARK).await?.map_or(Ok(()), |_| Err(cut_off()))
+    let cut_off = || {
+        ErrorKind::StoreDamaged
+            .error("a restore into this store was cut off; run `torpor restore` again")
+    };
+    store
+        .get(keys::RESTORING_MARK)
+        .await?
+        .map_or(Ok(()), |_| Err(cut_off()))
 }
 
 async fn load(store: &Arc<dyn Store>, writes: Writes) -> Result<()> {
     let mut batches = Vec::<Batch>::new();
     for (key, value) in writes {
-        let shard = Shard::of_key(&key)
-            .ok_or_else(|| ErrorKind::InvalidRequest.error("the backup has a key that is in no shard"))?;
+        let shard = Shard::of_key(&key).ok_or_else(|| {
+            ErrorKind::InvalidRequest.error("the backup has a key that is in no shard")
+        })?;
         match batches.last_mut().filter(|batch| batch.shard == shard) {
             Some(batch) => drop(batch.writes.insert(key, value)),
             None => {
                 let epoch = store.leases().epoch(shard).ok_or_else(Error::lease_lost)?;
-                batches.push(Batch { shard, epoch, writes: [(key, value)].into() });
+                batches.push(Batch {
+                    shard,
+                    epoch,
+                    writes: [(key, value)].into(),
+                });
             }
         }
     }
     let store = store.clone();
-    let refused = tokio::task::spawn_blocking(move || store.commit(&batches.iter().collect::<Vec<_>>())).await??;
-    if refused.is_empty() { Ok(()) } else { Err(in_use()) }
+    let refused =
+        tokio::task::spawn_blocking(move || store.commit(&batches.iter().collect::<Vec<_>>()))
+            .await??;
+    if refused.is_empty() {
+        Ok(())
+    } else {
+        Err(in_use())
+    }
 }
 
 fn in_use() -> Error {
-    ErrorKind::StoreLocked.error("a node is using this database; stop all of them, or restore into a new one")
+    ErrorKind::StoreLocked
+        .error("a node is using this database; stop all of them, or restore into a new one")
 }
 
 /// Takes all shards of a shared store.
 async fn seize(store: &Arc<dyn Store>) -> Result<()> {
-    let Some(registry) = store.clone().registry() else { return Ok(()) };
+    let Some(registry) = store.clone().registry() else {
+        return Ok(());
+    };
     if !crate::cluster::others(&*registry).await?.is_empty() {
         return Err(in_use());
     }
-    let all = Shard::all().zip(registry.roster().await?.shards).map(|(shard, (_, epoch))| (shard, epoch));
-    store.leases().hold_for_good(registry.transfer(all.collect(), false).await?);
+    let all = Shard::all()
+        .zip(registry.roster().await?.shards)
+        .map(|(shard, (_, epoch))| (shard, epoch));
+    store
+        .leases()
+        .hold_for_good(registry.transfer(all.collect(), false).await?);
     Ok(())
 }
 
@@ -71,7 +98,11 @@ impl Runtime {
     pub fn check_backup(file: impl AsRef<Path>) -> Result<Vec<String>> {
         let mut reader = read(file.as_ref())?;
         while reader.page()?.is_some() {}
-        Ok(reader.left_out().iter().map(|key| location::describe(key)).collect())
+        Ok(reader
+            .left_out()
+            .iter()
+            .map(|key| location::describe(key))
+            .collect())
     }
 
     /// The bytes of a backup of all apps, as they were at one moment while it was read. Work goes on meanwhile.
@@ -83,15 +114,21 @@ impl Runtime {
     }
 
     /// As [`Runtime::backup`], on behalf of a principal. Each app's audit chain has it before the first byte leaves.
-    pub(crate) fn backup_for(&self, principal: &str) -> impl Stream<Item = Result<Bytes>> + Send + use<> {
+    pub(crate) fn backup_for(
+        &self,
+        principal: &str,
+    ) -> impl Stream<Item = Result<Bytes>> + Send + use<> {
         let runtime = self.clone();
         let principal = principal.to_owned();
         let audited = async move {
             for app in runtime.0.apps.names() {
-                let deed = AuditEvent::new(&principal, "app.backup", "started", serde_json::json!({}));
+                let deed =
+                    AuditEvent::new(&principal, "app.backup", "started", serde_json::json!({}));
                 // A store that takes no more writes is when a backup is needed most.
                 if let Err(error) = runtime.0.governors.record(&app, deed).await {
-                    tracing::error!("the backup by `{principal}` is not in the audit chain of app `{app}`: {error}");
+                    tracing::error!(
+                        "the backup by `{principal}` is not in the audit chain of app `{app}`: {error}"
+                    );
                 }
             }
             runtime.archive()
@@ -101,16 +138,22 @@ impl Runtime {
 
     fn archive(&self) -> impl Stream<Item = Result<Bytes>> + Send + use<> {
         let (writer, header) = Writer::begin(HOLDS, self.0.cells.clock.now());
-        let rest = stream::try_unfold((self.0.cells.copy(), Some(writer)), |(mut copy, writer)| async move {
-            let Some(mut writer) = writer else { return Ok(None) };
-            Ok(Some(match copy.try_next().await? {
-                Some(page) => {
-                    let bytes = [writer.leave_out(&page.damaged), writer.push(&page.writes)].concat();
-                    (Bytes::from(bytes), (copy, Some(writer)))
-                }
-                None => (writer.end(), (copy, None)),
-            }))
-        });
+        let rest = stream::try_unfold(
+            (self.0.cells.copy(), Some(writer)),
+            |(mut copy, writer)| async move {
+                let Some(mut writer) = writer else {
+                    return Ok(None);
+                };
+                Ok(Some(match copy.try_next().await? {
+                    Some(page) => {
+                        let bytes =
+                            [writer.leave_out(&page.damaged), writer.push(&page.writes)].concat();
+                        (Bytes::from(bytes), (copy, Some(writer)))
+                    }
+                    None => (writer.end(), (copy, None)),
+                }))
+            },
+        );
         stream::iter([Ok(header)]).chain(rest)
     }
 }
@@ -120,13 +163,20 @@ impl Builder {
     ///
     /// Each value that the backup has left out is logged.
     pub async fn restore(self, data: impl AsRef<Path>, file: impl Into<PathBuf>) -> Result<()> {
-        for value in self.restore_and_list_left_out(data.as_ref(), file.into()).await? {
+        for value in self
+            .restore_and_list_left_out(data.as_ref(), file.into())
+            .await?
+        {
             tracing::warn!("the backup lacks {value}, which was damaged when it was taken");
         }
         Ok(())
     }
 
-    pub(crate) async fn restore_and_list_left_out(self, data: &Path, file: PathBuf) -> Result<Vec<String>> {
+    pub(crate) async fn restore_and_list_left_out(
+        self,
+        data: &Path,
+        file: PathBuf,
+    ) -> Result<Vec<String>> {
         let mut reader = read(&file)?;
         let left_out = tokio::task::spawn_blocking(move || Runtime::check_backup(file)).await??;
         let store = self.open_store(data).await?;

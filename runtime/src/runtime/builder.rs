@@ -130,25 +130,36 @@ impl Builder {
 
     /// How many triggers can be in `acquire` at once, and as many streams: 512 by default, and at most 8,192.
     pub fn trigger_slots(self, trigger_slots: u32) -> Self {
-        Self { trigger_slots, ..self }
+        Self {
+            trigger_slots,
+            ..self
+        }
     }
 
     /// The 64 hex digits from which the runtime's keys derive. By default it writes its own to `master-key` in the data folder.
     pub fn master_key(self, digits: impl Into<String>) -> Self {
-        Self { master_key: Some(digits.into()), ..self }
+        Self {
+            master_key: Some(digits.into()),
+            ..self
+        }
     }
 
     /// Offers a native trigger to the apps whose manifest has `[triggers.NAME]` with `native = true`.
     pub fn trigger<T: Trigger>(mut self, name: impl Into<String>, trigger: T) -> Self {
         let name = name.into();
-        self.host_config.triggers.insert(name.clone(), T::CANCELLATION);
+        self.host_config
+            .triggers
+            .insert(name.clone(), T::CANCELLATION);
         self.triggers.insert(name, Arc::new(trigger));
         self
     }
 
     /// How long an idle actor stays in memory; 60 s by default.
     pub fn idle_timeout(self, idle_timeout: Duration) -> Self {
-        Self { idle_timeout: idle_timeout.max(Duration::from_millis(10)), ..self }
+        Self {
+            idle_timeout: idle_timeout.max(Duration::from_millis(10)),
+            ..self
+        }
     }
 
     /// Has a run replay after each wait, however short, so that code which a replay would change shows at once.
@@ -167,12 +178,18 @@ impl Builder {
 
     /// The linear memory of all guests together, touched or not; 16 GiB by default.
     pub fn guest_memory_mib(self, guest_memory_mib: u64) -> Self {
-        Self { guest_memory_mib, ..self }
+        Self {
+            guest_memory_mib,
+            ..self
+        }
     }
 
     /// Where compiled code is cached, if not in the data folder. Whoever can write there can run native code.
     pub fn code_cache(self, dir: impl Into<PathBuf>) -> Self {
-        Self { code_cache: Some(dir.into()), ..self }
+        Self {
+            code_cache: Some(dir.into()),
+            ..self
+        }
     }
 
     /// Sets a limit, as in `.limit("memory", "256MiB")`. A manifest can lower it for a class, but not raise it.
@@ -185,7 +202,10 @@ impl Builder {
     ///
     /// A manifest that asks for more is refused, and a stored version gets only what is within it. No entries allow nothing.
     pub fn egress_ceiling(self, entries: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        Self { egress_ceiling: Some(entries.into_iter().map(Into::into).collect()), ..self }
+        Self {
+            egress_ceiling: Some(entries.into_iter().map(Into::into).collect()),
+            ..self
+        }
     }
 
     /// Overrides a variable in every manifest that has it. A name that looks like a misspelling of one is refused.
@@ -196,13 +216,25 @@ impl Builder {
 
     /// Says that these are the only apps to come besides the stored ones, so that a variable which none has is refused.
     pub(crate) fn upcoming_apps(mut self, bundles: &[Bundle]) -> Result<Self> {
-        self.host_config.upcoming_apps = Some(bundles.iter().map(Overridable::of_bundle).collect::<Result<_>>()?);
+        self.host_config.upcoming_apps = Some(
+            bundles
+                .iter()
+                .map(Overridable::of_bundle)
+                .collect::<Result<_>>()?,
+        );
         Ok(self)
     }
 
     /// Lets a class read the folder `dir`, which it sees at `/data`.
-    pub fn folder(mut self, app: impl Into<String>, class: impl Into<String>, dir: impl Into<PathBuf>) -> Self {
-        self.host_config.folders.insert((app.into(), class.into()), dir.into());
+    pub fn folder(
+        mut self,
+        app: impl Into<String>,
+        class: impl Into<String>,
+        dir: impl Into<PathBuf>,
+    ) -> Self {
+        self.host_config
+            .folders
+            .insert((app.into(), class.into()), dir.into());
         self
     }
 
@@ -225,7 +257,9 @@ impl Builder {
         R: Serialize,
         F: Future<Output = Result<R>> + Send + 'static,
     {
-        self.host_config.functions.insert(name.into(), erased(function));
+        self.host_config
+            .functions
+            .insert(name.into(), erased(function));
         self
     }
 
@@ -241,12 +275,19 @@ impl Builder {
         R: Serialize,
         F: Future<Output = Result<R>> + Send + 'static,
     {
-        self.host_config.tools.insert(name.into(), (info, erased(function)));
+        self.host_config
+            .tools
+            .insert(name.into(), (info, erased(function)));
         self
     }
 
     /// Gives an app a secret that is never stored. It goes before a stored one of that name.
-    pub fn secret(mut self, app: impl Into<String>, name: impl Into<String>, value: impl Into<String>) -> Self {
+    pub fn secret(
+        mut self,
+        app: impl Into<String>,
+        name: impl Into<String>,
+        value: impl Into<String>,
+    ) -> Self {
         self.secrets.insert((app.into(), name.into()), value.into());
         self
     }
@@ -259,23 +300,35 @@ impl Builder {
 
     /// Reports failed runs to the Sentry project with this DSN.
     pub fn sentry(self, dsn: impl Into<String>) -> Self {
-        Self { sentry: Some(dsn.into()), ..self }
+        Self {
+            sentry: Some(dsn.into()),
+            ..self
+        }
     }
 
     /// Takes the master key even if the store was made with another. Stored secrets are then lost, and audit chains break there.
     pub fn replace_master_key(self) -> Self {
-        Self { replace_master_key: true, ..self }
+        Self {
+            replace_master_key: true,
+            ..self
+        }
     }
 
     /// Keeps all state in the PostgreSQL database at this `postgres://` URL. That needs a [`Builder::master_key`].
     #[cfg(feature = "postgres")]
     pub fn postgres(self, url: impl Into<String>) -> Self {
-        Self { backing: Backing::Postgres(url.into()), ..self }
+        Self {
+            backing: Backing::Postgres(url.into()),
+            ..self
+        }
     }
 
     /// Where other nodes reach this one's HTTP API. Without it, a runtime must have its database to itself.
     pub fn advertise(self, url: impl Into<String>) -> Self {
-        Self { advertise: Some(url.into().trim().trim_end_matches('/').into()), ..self }
+        Self {
+            advertise: Some(url.into().trim().trim_end_matches('/').into()),
+            ..self
+        }
     }
 
     /// How long after its last heartbeat a node's shards go to the others; 6 s by default.
@@ -288,15 +341,27 @@ impl Builder {
         for (name, value) in &self.limits {
             self.host_config.limits.set(name, value)?;
         }
-        self.host_config.egress_ceiling = self.egress_ceiling.as_deref().map(Allowlist::ceiling).transpose()?;
-        if ![self.slots, self.run_slots, self.trigger_slots].iter().all(|slots| (1..=MAX_SLOTS).contains(slots)) {
+        self.host_config.egress_ceiling = self
+            .egress_ceiling
+            .as_deref()
+            .map(Allowlist::ceiling)
+            .transpose()?;
+        if ![self.slots, self.run_slots, self.trigger_slots]
+            .iter()
+            .all(|slots| (1..=MAX_SLOTS).contains(slots))
+        {
             return refused(format!("the number of slots must be from 1 to {MAX_SLOTS}"));
         }
         if !(1..=3600).contains(&self.lease.as_secs()) {
             return refused("a node's lease must be from 1s to 1h".into());
         }
-        let is_origin = |url: url::Url| url.scheme() == "http" && url[url::Position::BeforePath..] == *"/";
-        if self.advertise.as_ref().is_some_and(|url| !url.parse().is_ok_and(is_origin)) {
+        let is_origin =
+            |url: url::Url| url.scheme() == "http" && url[url::Position::BeforePath..] == *"/";
+        if self
+            .advertise
+            .as_ref()
+            .is_some_and(|url| !url.parse().is_ok_and(is_origin))
+        {
             return refused(
                 "the URL to advertise must be like http://10.0.0.5:7420, with no path. Nodes encrypt their own \
                  traffic, so give the node's own address, and not that of a TLS proxy"
@@ -304,14 +369,18 @@ impl Builder {
             );
         }
         if self.cache_mib == 0
-            || self.guest_memory_mib.saturating_mul(1 << 20) < self.host_config.limits.get(crate::Limit::Memory)
+            || self.guest_memory_mib.saturating_mul(1 << 20)
+                < self.host_config.limits.get(crate::Limit::Memory)
         {
             return refused(
                 "the cache must be at least 1 MiB, and the guests' memory at least the `memory` limit".into(),
             );
         }
         match self.host_config.folders.values().find(|dir| !dir.is_dir()) {
-            Some(dir) => refused(format!("{} is not a folder; grant one that exists", dir.display())),
+            Some(dir) => refused(format!(
+                "{} is not a folder; grant one that exists",
+                dir.display()
+            )),
             None => Ok(()),
         }
     }

@@ -15,8 +15,9 @@ use crate::manifest::Cue;
 use crate::run::Start;
 use crate::telemetry::{AuditEvent, BY_HAND, governor};
 use crate::{
-    AuditCheck, AuditHead, Capability, Cost, Delivery, Dimension, ErrorKind, Evaluation, Grant, NewToken, Page, Paging,
-    Removed, Result, Role, RunInfo, Settings, SourceInfo, Spending, Timestamp, TokenInfo,
+    AuditCheck, AuditHead, Capability, Cost, Delivery, Dimension, ErrorKind, Evaluation, Grant,
+    NewToken, Page, Paging, Removed, Result, Role, RunInfo, Settings, SourceInfo, Spending,
+    Timestamp, TokenInfo,
 };
 
 impl App {
@@ -45,14 +46,16 @@ impl App {
     ///
     /// An actor that does not exist is refused.
     pub async fn kill(&self, target: &str, cancel: bool) -> Result<Settings> {
-        self.set_entry("kill_switch", target, Some(Value::Null), cancel).await
+        self.set_entry("kill_switch", target, Some(Value::Null), cancel)
+            .await
     }
 
     /// Stops all work of a class, or with `*` of the whole app, on every node and across restarts.
     ///
     /// Its messages, alarms, intents and runs wait, and calls to it fail with `halted`. Turns under way finish.
     pub async fn halt(&self, class: &str) -> Result<Settings> {
-        self.set_entry("halted", class, Some(Value::Null), false).await
+        self.set_entry("halted", class, Some(Value::Null), false)
+            .await
     }
 
     /// Ends what [`App::halt`] began with the same argument. The work that waited goes on.
@@ -60,11 +63,22 @@ impl App {
         self.set_entry("halted", class, None, false).await
     }
 
-    pub(crate) async fn patch_settings(&self, patch: Map<String, Value>, cancel: bool) -> Result<Settings> {
-        self.edit_settings(if cancel { Cancel::AllKilled } else { Cancel::Nobody }, |members| {
-            members.extend(patch);
-            Ok(())
-        })
+    pub(crate) async fn patch_settings(
+        &self,
+        patch: Map<String, Value>,
+        cancel: bool,
+    ) -> Result<Settings> {
+        self.edit_settings(
+            if cancel {
+                Cancel::AllKilled
+            } else {
+                Cancel::Nobody
+            },
+            |members| {
+                members.extend(patch);
+                Ok(())
+            },
+        )
         .await
     }
 
@@ -82,16 +96,27 @@ impl App {
             _ => crate::app::with_class(entry, |class| self.stored_class(class)),
         };
         if value.is_some() {
-            self.governors().check_entry(&self.name, setting, &entry).await?;
+            self.governors()
+                .check_entry(&self.name, setting, &entry)
+                .await?;
         }
         let setting = setting.to_owned();
-        let cancel = if cancel { Cancel::Killed(entry.clone()) } else { Cancel::Nobody };
+        let cancel = if cancel {
+            Cancel::Killed(entry.clone())
+        } else {
+            Cancel::Nobody
+        };
         self.edit_settings(cancel, move |members| {
             match (members.get_mut(&setting), value) {
                 (Some(Value::Array(list)), Some(_)) => list.push(entry.into()),
                 (Some(Value::Array(list)), None) => list.retain(|listed| *listed != entry),
-                (Some(Value::Object(table)), value) => drop(table.insert(entry, value.unwrap_or_default())),
-                _ => return Err(ErrorKind::NotFound.error("no such setting has entries; change the settings with PATCH")),
+                (Some(Value::Object(table)), value) => {
+                    drop(table.insert(entry, value.unwrap_or_default()))
+                }
+                _ => {
+                    return Err(ErrorKind::NotFound
+                        .error("no such setting has entries; change the settings with PATCH"));
+                }
             }
             Ok(())
         })
@@ -104,14 +129,25 @@ impl App {
         edit: impl FnOnce(&mut Map<String, Value>) -> Result<()> + Send + 'static,
     ) -> Result<Settings> {
         let app = self.clone();
-        let change = async move { app.governors().change_settings(&app.name, edit, cancel, app.by()).await };
+        let change = async move {
+            app.governors()
+                .change_settings(&app.name, edit, cancel, app.by())
+                .await
+        };
         let settings = self.parts().cells.tasks.serve(change).await?;
         Ok(settings.with_classes(|class| self.shown_class(class)))
     }
 
     /// Makes a token for the HTTP API.
-    pub async fn create_token(&self, principal: &str, grants: Vec<Grant>, lifetime: Duration) -> Result<NewToken> {
-        self.governors().create_token(&self.name, principal, grants, lifetime, self.by()).await
+    pub async fn create_token(
+        &self,
+        principal: &str,
+        grants: Vec<Grant>,
+        lifetime: Duration,
+    ) -> Result<NewToken> {
+        self.governors()
+            .create_token(&self.name, principal, grants, lifetime, self.by())
+            .await
     }
 
     /// Makes a token stop working. That ends its tickets, and all that it and they have open, on every node.
@@ -135,13 +171,31 @@ impl App {
     /// Defines a role of its own, or changes one.
     pub async fn set_role(&self, name: &str, capabilities: &[Capability]) -> Result<()> {
         let capabilities = capabilities.iter().copied().collect();
-        self.define_role(name, Some(RoleDefinition { capabilities, own_runs: false })).await
+        self.define_role(
+            name,
+            Some(RoleDefinition {
+                capabilities,
+                own_runs: false,
+            }),
+        )
+        .await
     }
 
     /// As [`App::set_role`], for a role that reaches only its holder's own runs, as `caller` does.
-    pub async fn set_role_for_own_runs(&self, name: &str, capabilities: &[Capability]) -> Result<()> {
+    pub async fn set_role_for_own_runs(
+        &self,
+        name: &str,
+        capabilities: &[Capability],
+    ) -> Result<()> {
         let capabilities = capabilities.iter().copied().collect();
-        self.define_role(name, Some(RoleDefinition { capabilities, own_runs: true })).await
+        self.define_role(
+            name,
+            Some(RoleDefinition {
+                capabilities,
+                own_runs: true,
+            }),
+        )
+        .await
     }
 
     /// Removes a role of its own.
@@ -152,7 +206,11 @@ impl App {
     async fn define_role(&self, name: &str, definition: Option<RoleDefinition>) -> Result<()> {
         let app = self.clone();
         let name = name.to_owned();
-        let define = async move { app.governors().set_role(&app.name, &name, definition, app.by()).await };
+        let define = async move {
+            app.governors()
+                .set_role(&app.name, &name, definition, app.by())
+                .await
+        };
         self.parts().cells.tasks.serve(define).await
     }
 
@@ -162,38 +220,86 @@ impl App {
     }
 
     /// Starts a source's run by hand, with a payload as JSON text; with none, a schedule's own. One key makes one run.
-    pub async fn fire_json(&self, source: &str, payload: &str, idempotency_key: Option<&str>) -> Result<RunInfo> {
+    pub async fn fire_json(
+        &self,
+        source: &str,
+        payload: &str,
+        idempotency_key: Option<&str>,
+    ) -> Result<RunInfo> {
         let deployment = self.parts().apps.current(&self.name)?;
         let limits = &self.parts().apps.host_config().limits;
-        let source = deployment.find(&deployment.sources, "schedule, webhook or subscription", source)?;
+        let source = deployment.find(
+            &deployment.sources,
+            "schedule, webhook or subscription",
+            source,
+        )?;
         let payload = match &source.cue {
             Cue::Schedule(schedule) if payload.trim().is_empty() => &schedule.payload,
             _ => payload,
         };
-        idempotency_key.iter().try_for_each(|key| text::check_name(key, "the idempotency key", limits))?;
-        if !self.principal.may_on_some_actor(Capability::RunsStart, &source.class, &source.handler) {
+        idempotency_key
+            .iter()
+            .try_for_each(|key| text::check_name(key, "the idempotency key", limits))?;
+        if !self
+            .principal
+            .may_on_some_actor(Capability::RunsStart, &source.class, &source.handler)
+        {
             let handler = format!("{}/{}/{}", self.name, source.class, source.handler);
             return self.refuse(Capability::RunsStart, &handler).await;
         }
-        let id = format!("{BY_HAND}{}", idempotency_key.map_or_else(text::random_id, Into::into));
+        let id = format!(
+            "{BY_HAND}{}",
+            idempotency_key.map_or_else(text::random_id, Into::into)
+        );
         let event = json!({"id": id, "type": "manual", "at": self.parts().cells.clock.now()});
-        let mut start = Start::from_source(&deployment, source, payload, event, self.provenance()).await?;
+        let mut start =
+            Start::from_source(&deployment, source, payload, event, self.provenance()).await?;
         // The payload has chosen the actor.
-        self.require(Capability::RunsStart, &Scope::handler(&source.class, &start.spec.name, &source.handler)).await?;
+        self.require(
+            Capability::RunsStart,
+            &Scope::handler(&source.class, &start.spec.name, &source.handler),
+        )
+        .await?;
         if idempotency_key.is_some() {
-            self.parts().runs.identify_by_key(&self.name, &mut start, &[&source.principal(), &id]).await?;
+            self.parts()
+                .runs
+                .identify_by_key(&self.name, &mut start, &[&source.principal(), &id])
+                .await?;
         }
         // Of the payload, since the input can hold `event.at`, which differs when the request is repeated.
-        let payload = text::payload(payload, "the payload", deployment.class(&source.class)?.limits())?;
-        start.spec.fingerprint = Some(hex::encode(crate::actor::fingerprint(&source.name, &payload)));
+        let payload = text::payload(
+            payload,
+            "the payload",
+            deployment.class(&source.class)?.limits(),
+        )?;
+        start.spec.fingerprint = Some(hex::encode(crate::actor::fingerprint(
+            &source.name,
+            &payload,
+        )));
         let info = self.parts().runs.admit(&self.name, start).await?;
-        self.parts().cells.delivered(&self.run(&info.id).cell()?, &governor(&self.name)).await;
+        self.parts()
+            .cells
+            .delivered(&self.run(&info.id).cell()?, &governor(&self.name))
+            .await;
         Ok(info)
     }
 
     /// Takes a webhook's delivery as it came, for a program that has a server of its own.
-    pub async fn receive_webhook(&self, webhook: &str, headers: &http::HeaderMap, body: &[u8]) -> Result<Delivery> {
-        crate::sources::receive_webhook(self.governors(), &self.name, webhook, headers, body, self.trace.clone()).await
+    pub async fn receive_webhook(
+        &self,
+        webhook: &str,
+        headers: &http::HeaderMap,
+        body: &[u8],
+    ) -> Result<Delivery> {
+        crate::sources::receive_webhook(
+            self.governors(),
+            &self.name,
+            webhook,
+            headers,
+            body,
+            self.trace.clone(),
+        )
+        .await
     }
 
     /// Its evaluations of policy, the newest first.
@@ -228,18 +334,27 @@ impl App {
 
     /// Signs its audit chain with a new key from here on.
     pub async fn rotate_audit_key(&self) -> Result<AuditHead> {
-        self.governors().rotate_audit_key(&self.name, self.by()).await
+        self.governors()
+            .rotate_audit_key(&self.name, self.by())
+            .await
     }
 
     /// What a `retention` setting of that length would remove if it were saved now. This changes nothing.
     pub async fn preview_retention(&self, retention: Duration) -> Result<crate::RetentionPreview> {
-        self.governors().preview_retention(&self.name, retention).await
+        self.governors()
+            .preview_retention(&self.name, retention)
+            .await
     }
 
     /// Removes now what the `retention` setting no longer keeps. That also happens by itself.
     pub async fn prune(&self) -> Result<Removed> {
         let removed = self.governors().prune(&self.name).await?;
-        self.governors().record(&self.name, AuditEvent::new(self.by(), "app.prune", "done", json!(removed))).await?;
+        self.governors()
+            .record(
+                &self.name,
+                AuditEvent::new(self.by(), "app.prune", "done", json!(removed)),
+            )
+            .await?;
         Ok(removed)
     }
 }

@@ -5,7 +5,9 @@ use serde::de::DeserializeOwned;
 
 use super::Actor;
 use crate::base::text::from_json;
-use crate::{Error, Fact, FactFilter, IntentInfo, Page, Paging, ProjectionRow, ProjectionState, Result};
+use crate::{
+    Error, Fact, FactFilter, IntentInfo, Page, Paging, ProjectionRow, ProjectionState, Result,
+};
 
 impl Actor {
     /// The facts of its ledger.
@@ -14,10 +16,16 @@ impl Actor {
     }
 
     /// Its facts, the oldest first, each as soon as it is durable. The stream never ends.
-    pub fn tail_facts(&self, filter: FactFilter) -> impl Stream<Item = Result<Fact>> + Send + use<> {
+    pub fn tail_facts(
+        &self,
+        filter: FactFilter,
+    ) -> impl Stream<Item = Result<Fact>> + Send + use<> {
         let pages = stream::try_unfold((self.clone(), filter), |(actor, filter)| async move {
             let (facts, rest) = actor.actors().tail_facts(&actor.id()?, filter).await?;
-            Ok::<_, Error>(Some((stream::iter(facts.into_iter().map(Ok)), (actor, rest))))
+            Ok::<_, Error>(Some((
+                stream::iter(facts.into_iter().map(Ok)),
+                (actor, rest),
+            )))
         });
         pages.try_flatten()
     }
@@ -33,14 +41,23 @@ impl Actor {
     }
 
     /// The state of one row. It fails with `needs_rebuild` unless the projection is ready.
-    pub async fn row<T: DeserializeOwned>(&self, projection: &str, identity: &str) -> Result<Option<T>> {
-        let row = self.actors().projection_row(&self.id()?, projection, identity).await?;
+    pub async fn row<T: DeserializeOwned>(
+        &self,
+        projection: &str,
+        identity: &str,
+    ) -> Result<Option<T>> {
+        let row = self
+            .actors()
+            .projection_row(&self.id()?, projection, identity)
+            .await?;
         row.map(|row| from_json(row.state.get())).transpose()
     }
 
     /// The rows of a projection that is ready, by identity.
     pub async fn rows(&self, projection: &str, paging: &Paging) -> Result<Page<ProjectionRow>> {
-        self.actors().projection_rows(&self.id()?, projection, paging).await
+        self.actors()
+            .projection_rows(&self.id()?, projection, paging)
+            .await
     }
 
     /// Begins to rebuild a projection, unless that is under way. [`Actor::projection`] shows the progress.
@@ -55,16 +72,22 @@ impl Actor {
 
     /// Asks for an intent to be cancelled. It fails with `conflict` if its trigger ignores cancellation.
     pub async fn cancel_intent(&self, id: u64) -> Result<IntentInfo> {
-        self.actors().cancel_intent(&self.id()?, id, self.app.by()).await
+        self.actors()
+            .cancel_intent(&self.id()?, id, self.app.by())
+            .await
     }
 
     /// Makes a dead intent due now, with fresh attempts.
     pub async fn redrive_intent(&self, id: u64) -> Result<IntentInfo> {
-        self.actors().revive_or_discard(&self.id()?, id, true, self.app.by()).await
+        self.actors()
+            .revive_or_discard(&self.id()?, id, true, self.app.by())
+            .await
     }
 
     /// Removes a dead intent or stream, without any commit.
     pub async fn discard_intent(&self, id: u64) -> Result<IntentInfo> {
-        self.actors().revive_or_discard(&self.id()?, id, false, self.app.by()).await
+        self.actors()
+            .revive_or_discard(&self.id()?, id, false, self.app.by())
+            .await
     }
 }

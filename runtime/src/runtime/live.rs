@@ -22,13 +22,26 @@ impl Actor {
     }
 
     /// As [`Actor::connect`], and offers subprotocols. [`Connection::protocol`] tells which one the actor chose.
-    pub async fn connect_offering(&self, parameters: impl Serialize, protocols: &[&str]) -> Result<Connection> {
+    pub async fn connect_offering(
+        &self,
+        parameters: impl Serialize,
+        protocols: &[&str],
+    ) -> Result<Connection> {
         let parameters = to_json(parameters)?;
         let protocols = protocols.iter().map(ToString::to_string).collect();
-        let claims = self.ticket.as_ref().map_or(&Value::Null, |ticket| &ticket.claims);
-        let principal = self.ticket.as_ref().map_or(self.app.by(), |ticket| ticket.issuer.as_str());
+        let claims = self
+            .ticket
+            .as_ref()
+            .map_or(&Value::Null, |ticket| &ticket.claims);
+        let principal = self
+            .ticket
+            .as_ref()
+            .map_or(self.app.by(), |ticket| ticket.issuer.as_str());
         let revocation = self.revocation().await?;
-        let connection = self.actors().connect(self.id()?, &parameters, protocols, claims, principal.into()).await?;
+        let connection = self
+            .actors()
+            .connect(self.id()?, &parameters, protocols, claims, principal.into())
+            .await?;
         connection.close_on(revocation);
         Ok(connection)
     }
@@ -41,14 +54,20 @@ impl Actor {
     /// Starts a stream handler with JSON input.
     pub async fn open_stream_json(&self, handler: &str, input: &str) -> Result<LiveStream> {
         let revocation = self.revocation().await?;
-        let stream = self.actors().open_stream(self.id()?, handler, input, self.stream_client()).await?;
+        let stream = self
+            .actors()
+            .open_stream(self.id()?, handler, input, self.stream_client())
+            .await?;
         Ok(stream.until(revocation))
     }
 
     /// A stream that is being served, or has just ended.
     pub async fn stream(&self, id: u64) -> Result<LiveStream> {
         let revocation = self.revocation().await?;
-        Ok(self.actors().stream(&self.id()?, id, &self.stream_client())?.until(revocation))
+        Ok(self
+            .actors()
+            .stream(&self.id()?, id, &self.stream_client())?
+            .until(revocation))
     }
 
     /// Makes a ticket that lasts up to an hour. The actor can read `claims`, and so can whoever holds the ticket.
@@ -57,7 +76,8 @@ impl Actor {
         let claims = to_json(claims)?;
         parts.apps.current(self.app.name())?.class(&self.class)?;
         if lifetime > MAX_LIFETIME || claims.len() > MAX_CLAIMS_BYTES {
-            return Err(ErrorKind::InvalidRequest.error("a ticket can last an hour, and have 2 KiB of claims"));
+            return Err(ErrorKind::InvalidRequest
+                .error("a ticket can last an hour, and have 2 KiB of claims"));
         }
         let contents = TicketContents {
             id: text::random_id(),
@@ -74,10 +94,18 @@ impl Actor {
     /// If an app's token made the ticket, they work only for as long as that token may call the actor.
     pub fn with_ticket(&self, ticket: &str) -> Result<Self> {
         let now = self.app.parts().cells.clock.now();
-        let contents = self.id().ok().and_then(|id| Ticket::verify(&self.ticket_key(), &id, now, ticket));
-        let refused =
-            || ErrorKind::Unauthorized.error("the ticket has expired, or is for another actor; get a new one");
-        Ok(Self { ticket: Some(contents.ok_or_else(refused)?), ..self.clone() })
+        let contents = self
+            .id()
+            .ok()
+            .and_then(|id| Ticket::verify(&self.ticket_key(), &id, now, ticket));
+        let refused = || {
+            ErrorKind::Unauthorized
+                .error("the ticket has expired, or is for another actor; get a new one")
+        };
+        Ok(Self {
+            ticket: Some(contents.ok_or_else(refused)?),
+            ..self.clone()
+        })
     }
 
     fn ticket_key(&self) -> [u8; 32] {
@@ -87,18 +115,38 @@ impl Actor {
     /// The moment at which the handle's token, or the one that made its ticket, may no longer call the actor.
     async fn revocation(&self) -> Result<Revocation> {
         let scope = Scope::actor(&self.class, &self.name);
-        match self.ticket.as_ref().and_then(|ticket| ticket.token_id.as_deref()) {
-            Some(id) => self.app.parts().governors.revocation(self.app.name(), id, Capability::ActorsCall, scope).await,
+        match self
+            .ticket
+            .as_ref()
+            .and_then(|ticket| ticket.token_id.as_deref())
+        {
+            Some(id) => {
+                self.app
+                    .parts()
+                    .governors
+                    .revocation(self.app.name(), id, Capability::ActorsCall, scope)
+                    .await
+            }
             None => self.app.revocation(Capability::ActorsCall, scope).await,
         }
     }
 
     fn stream_client(&self) -> StreamClient {
-        if let Some(TicketContents { issuer, id, claims, .. }) = self.ticket.clone() {
+        if let Some(TicketContents {
+            issuer, id, claims, ..
+        }) = self.ticket.clone()
+        {
             return StreamClient::Ticket { issuer, id, claims };
         }
         let name = self.app.by().to_owned();
-        let manages = self.app.principal.may(Capability::ActorsManage, &Scope::actor(&self.class, &self.name));
-        if manages { StreamClient::Manager(name) } else { StreamClient::Principal(name) }
+        let manages = self.app.principal.may(
+            Capability::ActorsManage,
+            &Scope::actor(&self.class, &self.name),
+        );
+        if manages {
+            StreamClient::Manager(name)
+        } else {
+            StreamClient::Principal(name)
+        }
     }
 }

@@ -32,7 +32,9 @@ impl Builder {
         let store = Arc::new(store);
         let mut pages = store.clone().copy();
         while let Some(page) = pages.try_next().await? {
-            recovery.damaged_values.extend(page.damaged.iter().map(|key| location::describe(key)));
+            recovery
+                .damaged_values
+                .extend(page.damaged.iter().map(|key| location::describe(key)));
         }
         tokio::task::spawn_blocking(move || store.close()).await??;
         Ok(recovery)

@@ -101,21 +101,39 @@ impl Runtime {
     /// Call it at each start: a restart then undoes no deployment or rollback. It returns the version being served.
     pub async fn deploy_if_changed(&self, bundle: Bundle) -> Result<Version> {
         let app = self.app(bundle.name());
-        app.change_version(Change::DeployIfChanged(self.upload(bundle).await?)).await
+        app.change_version(Change::DeployIfChanged(self.upload(bundle).await?))
+            .await
     }
 
     async fn upload(&self, bundle: Bundle) -> Result<Release> {
-        let Bundle { name, manifest, components, vars } = bundle;
+        let Bundle {
+            name,
+            manifest,
+            components,
+            vars,
+        } = bundle;
         // All first, so that a refusal of one leaves no other behind.
         for (path, bytes) in &components {
-            self.0.apps.check_upload(&name, bytes).map_err(|error| error.context(path))?;
+            self.0
+                .apps
+                .check_upload(&name, bytes)
+                .map_err(|error| error.context(path))?;
         }
         let mut digests = std::collections::BTreeMap::new();
         for (path, bytes) in components {
-            let digest = self.0.apps.upload(&name, bytes).await.map_err(|error| error.context(&path))?;
+            let digest = self
+                .0
+                .apps
+                .upload(&name, bytes)
+                .await
+                .map_err(|error| error.context(&path))?;
             digests.insert(path, digest);
         }
-        Ok(Release { manifest, components: digests, vars })
+        Ok(Release {
+            manifest,
+            components: digests,
+            vars,
+        })
     }
 
     /// The apps that are being served.
@@ -143,11 +161,21 @@ impl Runtime {
         principal: Arc<Principal>,
         trace: Option<crate::telemetry::Trace>,
     ) -> App {
-        App { runtime: self.clone(), name, principal, trace }
+        App {
+            runtime: self.clone(),
+            name,
+            principal,
+            trace,
+        }
     }
 
     /// A handle of an actor, which its first call or message creates.
-    pub fn actor(&self, app: impl Into<String>, class: impl Into<String>, name: impl Into<String>) -> Actor {
+    pub fn actor(
+        &self,
+        app: impl Into<String>,
+        class: impl Into<String>,
+        name: impl Into<String>,
+    ) -> Actor {
         self.app(app).actor(class, name)
     }
 

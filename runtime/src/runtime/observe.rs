@@ -7,8 +7,8 @@ use futures_util::{Stream, TryStreamExt, stream};
 use super::{App, Run, Runtime};
 use crate::telemetry::incident;
 use crate::{
-    Error, Evaluation, Incident, Job, Link, NodeInfo, Page, Paging, Report, Result, RunArtifact, RunEvent, Score, Stat,
-    World, flow, observe,
+    Error, Evaluation, Incident, Job, Link, NodeInfo, Page, Paging, Report, Result, RunArtifact,
+    RunEvent, Score, Stat, World, flow, observe,
 };
 
 impl Runtime {
@@ -21,8 +21,15 @@ impl Runtime {
             .into_iter()
             .map(|app| (parts.runs.pressure(&app).queued as usize, app))
             .map(|(count, app)| (app, count));
-        let instances = [("actor", parts.actors.residents.count()), ("run", parts.runs.workers.count())];
-        parts.apps.host_config().metrics.render(&queued.collect::<Vec<_>>(), &instances)
+        let instances = [
+            ("actor", parts.actors.residents.count()),
+            ("run", parts.runs.workers.count()),
+        ];
+        parts
+            .apps
+            .host_config()
+            .metrics
+            .render(&queued.collect::<Vec<_>>(), &instances)
     }
 }
 
@@ -43,7 +50,10 @@ impl App {
         let pages = stream::try_unfold((self.clone(), seq), |(app, seq)| async move {
             let events = app.parts().governors.tail_events(&app.name, seq).await?;
             let next = events.last().map_or(seq, |last| last.seq + 1);
-            Ok::<_, Error>(Some((stream::iter(events.into_iter().map(Ok)), (app, next))))
+            Ok::<_, Error>(Some((
+                stream::iter(events.into_iter().map(Ok)),
+                (app, next),
+            )))
         });
         pages.try_flatten()
     }
@@ -67,7 +77,13 @@ impl App {
     /// The newest run that was started with that job id.
     pub async fn run_of_job(&self, job_id: &str) -> Result<Run> {
         self.parts().apps.check(&self.name)?;
-        Ok(self.run(self.parts().runs.run_of_job(&self.name, job_id).await?.name()))
+        Ok(self.run(
+            self.parts()
+                .runs
+                .run_of_job(&self.name, job_id)
+                .await?
+                .name(),
+        ))
     }
 }
 
@@ -89,7 +105,11 @@ impl Run {
 
     /// The evaluations of policy that were about it, the oldest first.
     pub async fn evaluations(&self, paging: &Paging) -> Result<Page<Evaluation>> {
-        self.app.parts().governors.evaluations(&self.app.name, Some(self.cell()?.name()), paging).await
+        self.app
+            .parts()
+            .governors
+            .evaluations(&self.app.name, Some(self.cell()?.name()), paging)
+            .await
     }
 
     /// What evaluators have made of it.

@@ -29,11 +29,13 @@ impl Builder {
         Ok(match &self.backing {
             #[cfg(test)]
             Backing::Given(store) => store.clone(),
-            Backing::Embedded => {
-                Arc::new(tokio::task::spawn_blocking(move || SledStore::open(&data, cache_bytes)).await??)
-            }
+            Backing::Embedded => Arc::new(
+                tokio::task::spawn_blocking(move || SledStore::open(&data, cache_bytes)).await??,
+            ),
             #[cfg(feature = "postgres")]
-            Backing::Postgres(url) => Arc::new(crate::store::PostgresStore::open(url, &data, cache_bytes).await?),
+            Backing::Postgres(url) => {
+                Arc::new(crate::store::PostgresStore::open(url, &data, cache_bytes).await?)
+            }
         })
     }
 
@@ -48,8 +50,9 @@ node. For a new cluster, `openssl rand -hex 32` makes them",
         if let Some(registry) = store.clone().registry().filter(|_| self.replace_master_key)
             && !crate::cluster::others(&*registry).await?.is_empty()
         {
-            return Err(ErrorKind::StoreLocked
-                .error("other nodes are using the present master key; stop them all before replacing it"));
+            return Err(ErrorKind::StoreLocked.error(
+                "other nodes are using the present master key; stop them all before replacing it",
+            ));
         }
         let file = data.join("master-key");
         let known = store.get(keys::MASTER_KEY_MARK).await?;
@@ -62,7 +65,9 @@ node. For a new cluster, `openssl rand -hex 32` makes them",
         let digits = match &self.master_key {
             Some(digits) => digits.clone(),
             // A new file could not be right, and might later be taken for the key.
-            None if known.is_some() && !self.replace_master_key && !file.exists() => return Err(is_another()),
+            None if known.is_some() && !self.replace_master_key && !file.exists() => {
+                return Err(is_another());
+            }
             None => master_key::read_or_make(&file, rand::random())?,
         };
         let key = MasterKey::parse(&digits)?;
@@ -74,8 +79,15 @@ node. For a new cluster, `openssl rand -hex 32` makes them",
                  `master-key`. If you have replaced it, start without `--replace-master-key`",
             ));
         }
-        let stored = store.clone().mark(keys::MASTER_KEY_MARK, mark.to_vec().into(), replace).await?;
-        if stored == mark[..] { Ok(key) } else { Err(is_another()) }
+        let stored = store
+            .clone()
+            .mark(keys::MASTER_KEY_MARK, mark.to_vec().into(), replace)
+            .await?;
+        if stored == mark[..] {
+            Ok(key)
+        } else {
+            Err(is_another())
+        }
     }
 
     /// Starts the runtime on the store in the folder `data`, which is made if need be.
@@ -87,22 +99,42 @@ node. For a new cluster, `openssl rand -hex 32` makes them",
         let store = self.open_store(&data).await?;
         super::backup::check_whole(&*store).await?;
         let master_key = self.master_key_for(&store, &data).await?;
-        let Self { mut host_config, slots, run_slots, trigger_slots, idle_timeout, clock, .. } = self;
+        let Self {
+            mut host_config,
+            slots,
+            run_slots,
+            trigger_slots,
+            idle_timeout,
+            clock,
+            ..
+        } = self;
         let config = sandbox::Config {
-            instances: Actors::instances_needed(slots) + 2 * (run_slots + trigger_slots) + INSTANCES_FOR_LOADING,
+            instances: Actors::instances_needed(slots)
+                + 2 * (run_slots + trigger_slots)
+                + INSTANCES_FOR_LOADING,
             memory_bytes: self.guest_memory_mib.saturating_mul(1 << 20),
             code_cache: self.code_cache.unwrap_or_else(|| data.join("code-cache")),
         };
-        let sandbox =
-            Arc::new(Sandbox::new(&config, &host_config.limits, Egress::new(self.fixed_names), clock.clone())?);
+        let sandbox = Arc::new(Sandbox::new(
+            &config,
+            &host_config.limits,
+            Egress::new(self.fixed_names),
+            clock.clone(),
+        )?);
         let node = store
             .clone()
             .registry()
             .map(|registry| Node::new(store.clone(), registry, &master_key, self.lease))
             .transpose()?;
         let cells = Cells::new(store, clock)?;
-        node.iter().for_each(|node| drop(cells.peers.set(node.clone())));
-        if let Some((sink, send)) = self.sentry.as_deref().map(observe::sentry::connect).transpose()? {
+        node.iter()
+            .for_each(|node| drop(cells.peers.set(node.clone())));
+        if let Some((sink, send)) = self
+            .sentry
+            .as_deref()
+            .map(observe::sentry::connect)
+            .transpose()?
+        {
             host_config.tracer.0.push(sink);
             cells.tasks.spawn_service(send);
         }
@@ -113,25 +145,45 @@ node. For a new cluster, `openssl rand -hex 32` makes them",
             None
         };
         #[cfg(feature = "otlp")]
-        host_config.tracer.0.extend(otlp.as_ref().map(observe::otlp::Exporter::sink));
+        host_config
+            .tracer
+            .0
+            .extend(otlp.as_ref().map(observe::otlp::Exporter::sink));
 
         let secrets = SecretStore::new(cells.clone(), &master_key, self.secrets)?;
-        let apps = Arc::new(Apps::open(cells.clone(), sandbox.clone(), host_config, secrets).await?);
+        let apps =
+            Arc::new(Apps::open(cells.clone(), sandbox.clone(), host_config, secrets).await?);
         if let Err(error) = apps.check_overrides_at_start().await {
             // So that the folder is free for another try.
             tokio::task::spawn_blocking(move || cells.close()).await??;
             return Err(error);
         }
         let triggers = Triggers::new(self.triggers, trigger_slots);
-        let actors = Arc::new(Actors::new(cells.clone(), apps.clone(), sandbox.clone(), slots, triggers));
+        let actors = Arc::new(Actors::new(
+            cells.clone(),
+            apps.clone(),
+            sandbox.clone(),
+            slots,
+            triggers,
+        ));
         let comparison: Arc<dyn ReducerComparison> = actors.clone();
         apps.reducers.get_or_init(|| Arc::downgrade(&comparison));
         let runs = Runs::new(actors.clone(), sandbox, run_slots, flow::execute);
         let governors = Arc::new(Governors::new(&runs, master_key.clone()));
         governors.clone().refresh(None).await?;
-        let topics = Arc::new(Topics { cells: cells.clone(), apps: apps.clone(), runs: runs.clone() });
-        let pools = Arc::new(Pools { cells: cells.clone(), apps: apps.clone() });
-        let quotas = Arc::new(Quotas { cells: cells.clone(), apps: apps.clone() });
+        let topics = Arc::new(Topics {
+            cells: cells.clone(),
+            apps: apps.clone(),
+            runs: runs.clone(),
+        });
+        let pools = Arc::new(Pools {
+            cells: cells.clone(),
+            apps: apps.clone(),
+        });
+        let quotas = Arc::new(Quotas {
+            cells: cells.clone(),
+            apps: apps.clone(),
+        });
         let schedules = Arc::new(Schedules(runs.clone()));
         let behaviours: [(Kind, Arc<dyn Behaviour>); 10] = [
             (Kind::App, apps.clone()),
@@ -145,10 +197,16 @@ node. For a new cluster, `openssl rand -hex 32` makes them",
             (Kind::Notifier, Arc::new(Notifiers(runs.clone()))),
             (Kind::Blob, Arc::new(Blobs(cells.clone()))),
         ];
-        cells.start(behaviours.iter().map(|(kind, behaviour)| (*kind, Arc::downgrade(behaviour))));
+        cells.start(
+            behaviours
+                .iter()
+                .map(|(kind, behaviour)| (*kind, Arc::downgrade(behaviour))),
+        );
         runs.start();
         let evictor = actors.clone();
-        cells.tasks.spawn_service(async move { evictor.residents.evict_when_idle(idle_timeout).await });
+        cells
+            .tasks
+            .spawn_service(async move { evictor.residents.evict_when_idle(idle_timeout).await });
         let runtime = Runtime(Arc::new(Parts {
             started_at: cells.clock.now(),
             #[cfg(feature = "server")]

@@ -29,7 +29,10 @@ impl Run {
 
     /// A handle whose signal, fork, restart or replay is made once, however often it is repeated.
     pub fn idempotency_key(&self, key: impl Into<String>) -> Self {
-        Self { idempotency_key: Some(key.into()), ..self.clone() }
+        Self {
+            idempotency_key: Some(key.into()),
+            ..self.clone()
+        }
     }
 
     /// The run as it is now.
@@ -48,8 +51,13 @@ impl Run {
         loop {
             match run.wait(Duration::from_secs(3600)).await? {
                 info if !info.status.has_ended() => {}
-                RunInfo { continued_as: Some(next), .. } => run.id = next,
-                RunInfo { error: Some(error), .. } => return Err(error),
+                RunInfo {
+                    continued_as: Some(next),
+                    ..
+                } => run.id = next,
+                RunInfo {
+                    error: Some(error), ..
+                } => return Err(error),
                 RunInfo { output, .. } => return from_json(output.unwrap_or_default().get()),
             }
         }
@@ -65,7 +73,9 @@ impl Run {
         let pages = stream::try_unfold((self.clone(), seq), |(run, seq)| async move {
             let entries = run.runs().tail(&run.cell()?, seq).await?;
             let next = entries.last().map(|last| last.seq + 1);
-            Ok::<_, crate::Error>(next.map(|next| (stream::iter(entries.into_iter().map(Ok)), (run, next))))
+            Ok::<_, crate::Error>(
+                next.map(|next| (stream::iter(entries.into_iter().map(Ok)), (run, next))),
+            )
         });
         pages.try_flatten()
     }
@@ -73,7 +83,9 @@ impl Run {
     /// Appends a note to its log as entry `seq`. If that is not the next, it fails with `concurrent_append`.
     pub async fn append(&self, seq: u64, kind: &str, payload: impl Serialize) -> Result<RunInfo> {
         let payload = to_json(payload)?;
-        self.runs().append_note(&self.cell()?, seq, kind, &payload, self.app.by()).await
+        self.runs()
+            .append_note(&self.cell()?, seq, kind, &payload, self.app.by())
+            .await
     }
 
     /// Sends a signal, which the run keeps until it waits for one of that name.
@@ -84,7 +96,15 @@ impl Run {
 
     /// As [`Run::signal`], with the payload as JSON text.
     pub async fn signal_json(&self, name: &str, payload: &str) -> Result<RunInfo> {
-        self.runs().signal(&self.cell()?, name, payload, self.idempotency_key.as_deref(), self.app.by()).await
+        self.runs()
+            .signal(
+                &self.cell()?,
+                name,
+                payload,
+                self.idempotency_key.as_deref(),
+                self.app.by(),
+            )
+            .await
     }
 
     /// Cancels it and its descendants. Each has a grace in which to clean up.
@@ -94,12 +114,16 @@ impl Run {
 
     /// Holds it at its next effect. Signals and timers are kept meanwhile.
     pub async fn pause(&self) -> Result<RunInfo> {
-        self.runs().set_paused(&self.cell()?, true, self.app.by()).await
+        self.runs()
+            .set_paused(&self.cell()?, true, self.app.by())
+            .await
     }
 
     /// Lets a paused run go on.
     pub async fn resume(&self) -> Result<RunInfo> {
-        self.runs().set_paused(&self.cell()?, false, self.app.by()).await
+        self.runs()
+            .set_paused(&self.cell()?, false, self.app.by())
+            .await
     }
 
     /// Ends its sleep or back-off now. Any other wait is only checked again.
@@ -109,7 +133,9 @@ impl Run {
 
     /// Moves a waiting run to `version`, by default the current one, if its log replays there.
     pub async fn migrate(&self, version: Option<u64>) -> Result<RunInfo> {
-        self.runs().migrate(&self.cell()?, version, self.app.by()).await
+        self.runs()
+            .migrate(&self.cell()?, version, self.app.by())
+            .await
     }
 
     /// Starts a new run that inherits the entries up to and including `seq`. It asks again for their approvals.
@@ -141,14 +167,18 @@ impl Run {
 
     /// Takes a dead run off the list of dead runs. It is kept, and can still be taken up.
     pub async fn dismiss(&self) -> Result<RunInfo> {
-        self.runs().dismiss(&self.cell()?, &self.app.provenance().principal).await
+        self.runs()
+            .dismiss(&self.cell()?, &self.app.provenance().principal)
+            .await
     }
 
     async fn rerun(&self, how: Rerun, code: Code) -> Result<RunInfo> {
         let run = self.cell()?;
         let key = self.idempotency_key.as_deref();
         self.require(crate::Capability::RunsStart).await?;
-        self.runs().rerun(&run, how, code, key, self.app.provenance()).await
+        self.runs()
+            .rerun(&run, how, code, key, self.app.provenance())
+            .await
     }
 
     pub(super) fn runs(&self) -> &Arc<Runs> {
@@ -156,6 +186,10 @@ impl Run {
     }
 
     pub(crate) fn cell(&self) -> Result<CellId> {
-        self.app.parts().apps.check(&self.app.name).and_then(|()| run::cell(&self.app.name, &self.id))
+        self.app
+            .parts()
+            .apps
+            .check(&self.app.name)
+            .and_then(|()| run::cell(&self.app.name, &self.id))
     }
 }

@@ -36,16 +36,32 @@ pub(crate) struct TicketContents {
 impl Ticket {
     pub(crate) fn sign(key: &[u8], actor: &CellId, contents: &TicketContents) -> Self {
         let json = record::json(contents);
-        let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key), &[actor.as_bytes(), json.as_bytes()].concat());
+        let tag = hmac::sign(
+            &hmac::Key::new(hmac::HMAC_SHA256, key),
+            &[actor.as_bytes(), json.as_bytes()].concat(),
+        );
         let ticket = URL_SAFE_NO_PAD.encode([tag.as_ref(), json.as_bytes()].concat());
-        Self { ticket, expires_at: contents.expires_at }
+        Self {
+            ticket,
+            expires_at: contents.expires_at,
+        }
     }
 
     /// The contents of a ticket that was signed for this actor, and has not expired.
-    pub(crate) fn verify(key: &[u8], actor: &CellId, now: Timestamp, ticket: &str) -> Option<TicketContents> {
+    pub(crate) fn verify(
+        key: &[u8],
+        actor: &CellId,
+        now: Timestamp,
+        ticket: &str,
+    ) -> Option<TicketContents> {
         let bytes = URL_SAFE_NO_PAD.decode(ticket).ok()?;
         let (tag, json) = bytes.split_first_chunk::<32>()?;
-        hmac::verify(&hmac::Key::new(hmac::HMAC_SHA256, key), &[actor.as_bytes(), json].concat(), tag).ok()?;
+        hmac::verify(
+            &hmac::Key::new(hmac::HMAC_SHA256, key),
+            &[actor.as_bytes(), json].concat(),
+            tag,
+        )
+        .ok()?;
         let contents: TicketContents = serde_json::from_slice(json).ok()?;
         (now < contents.expires_at).then_some(contents)
     }

@@ -18,14 +18,20 @@ pub struct Topic {
 impl App {
     /// Its topics that have dead letters, by name.
     pub async fn topics_with_dead_letters(&self, paging: &Paging) -> Result<Page<TopicSummary>> {
-        self.parts().topics.with_dead_letters(&self.name, paging).await
+        self.parts()
+            .topics
+            .with_dead_letters(&self.name, paging)
+            .await
     }
 }
 
 impl Topic {
     /// A handle whose emit is made once: for 24 hours a repeat with this key gets the first number.
     pub fn idempotency_key(&self, key: impl Into<String>) -> Self {
-        Self { idempotency_key: Some(key.into()), ..self.clone() }
+        Self {
+            idempotency_key: Some(key.into()),
+            ..self.clone()
+        }
     }
 
     /// Its counters.
@@ -42,23 +48,36 @@ impl Topic {
     /// As [`Topic::emit`], with the payload as JSON text.
     pub async fn emit_json(&self, payload: &str) -> Result<u64> {
         self.topics()
-            .emit(&self.app.name, &self.name, payload, self.idempotency_key.as_deref(), self.app.provenance())
+            .emit(
+                &self.app.name,
+                &self.name,
+                payload,
+                self.idempotency_key.as_deref(),
+                self.app.provenance(),
+            )
             .await
     }
 
     /// Adds up to 10,000 followers, who get the messages from the next one on.
     pub async fn follow(&self, followers: Vec<Follower>) -> Result<()> {
-        self.topics().follow(&self.app.name, &self.name, followers).await
+        self.topics()
+            .follow(&self.app.name, &self.name, followers)
+            .await
     }
 
     /// Removes a follower.
     pub async fn unfollow(&self, class: &str, name: &str) -> Result<()> {
-        self.topics().unfollow(&self.app.name, &self.name, class, name).await
+        self.topics()
+            .unfollow(&self.app.name, &self.name, class, name)
+            .await
     }
 
     /// Its followers, by class and then by name.
     pub async fn followers(&self, paging: &Paging) -> Result<Page<Follower>> {
-        let mut page = self.topics().followers(&self.app.name, &self.name, paging).await?;
+        let mut page = self
+            .topics()
+            .followers(&self.app.name, &self.name, paging)
+            .await?;
         for follower in &mut page.items {
             follower.class = self.app.shown_class(&follower.class);
         }
@@ -67,18 +86,25 @@ impl Topic {
 
     /// The messages that started no run of one of its subscriptions, the oldest first.
     pub async fn dead_letters(&self, paging: &Paging) -> Result<Page<TopicDeadLetter>> {
-        self.topics().dead_letters(&self.app.name, &self.name, paging).await
+        self.topics()
+            .dead_letters(&self.app.name, &self.name, paging)
+            .await
     }
 
     /// Starts a dead letter's run, by its subscription as that is deployed now. If that fails, the dead letter stays.
     pub async fn redrive(&self, seq: u64) -> Result<Run> {
-        let id = self.topics().redrive(&self.app.name, &self.name, seq, self.app.by()).await?;
+        let id = self
+            .topics()
+            .redrive(&self.app.name, &self.name, seq, self.app.by())
+            .await?;
         Ok(self.app.run(id))
     }
 
     /// Drops a dead letter.
     pub async fn discard(&self, seq: u64) -> Result<()> {
-        self.topics().discard(&self.app.name, &self.name, seq, self.app.by()).await
+        self.topics()
+            .discard(&self.app.name, &self.name, seq, self.app.by())
+            .await
     }
 
     fn topics(&self) -> &Topics {

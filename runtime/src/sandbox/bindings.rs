@@ -28,18 +28,27 @@ pub struct Export<P, R> {
 }
 
 const fn export<P, R>(interface: &'static str, function: &'static str) -> Export<P, R> {
-    Export { interface, function, signature: PhantomData }
+    Export {
+        interface,
+        function,
+        signature: PhantomData,
+    }
 }
 
 pub const DESCRIBE: Export<(), String> = export("torpor:runtime/app@1.0.0", "describe");
-pub const CALL: Export<(String, String, String), String> = export("torpor:runtime/actor@1.0.0", "call");
+pub const CALL: Export<(String, String, String), String> =
+    export("torpor:runtime/actor@1.0.0", "call");
 pub const ON_ALARM: Export<(String,), ()> = export("torpor:runtime/actor@1.0.0", "on-alarm");
 
-pub const RUN: Export<(String, String, String), String> = export("torpor:runtime/runner@1.0.0", "run");
+pub const RUN: Export<(String, String, String), String> =
+    export("torpor:runtime/runner@1.0.0", "run");
 
-pub const CALL_TOOL: Export<(String, String, String), String> = export("torpor:runtime/tool@1.0.0", "call");
-pub const IDENTIFY: Export<(String, String, ledger::Fact), Option<String>> = export(PROJECTION, "identify");
-pub const REDUCE: Export<(String, String, Option<String>, ledger::Fact), String> = export(PROJECTION, "reduce");
+pub const CALL_TOOL: Export<(String, String, String), String> =
+    export("torpor:runtime/tool@1.0.0", "call");
+pub const IDENTIFY: Export<(String, String, ledger::Fact), Option<String>> =
+    export(PROJECTION, "identify");
+pub const REDUCE: Export<(String, String, Option<String>, ledger::Fact), String> =
+    export(PROJECTION, "reduce");
 pub const ACQUIRE: Export<(String, String), String> = export(TRIGGER, "acquire");
 pub const COMMIT: Export<(String, String, String), ()> = export(TRIGGER, "commit");
 pub const COMMIT_CANCELLED: Export<(String, String), ()> = export(TRIGGER, "commit-cancelled");
@@ -58,7 +67,11 @@ impl types::Host for super::Guest {}
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        Self { code: error.code().into(), message: error.message().into(), permanent: error.is_permanent() }
+        Self {
+            code: error.code().into(),
+            message: error.message().into(),
+            permanent: error.is_permanent(),
+        }
     }
 }
 

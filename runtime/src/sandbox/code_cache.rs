@@ -28,12 +28,19 @@ impl CodeCache {
     pub fn new(dir: PathBuf, engine: &Engine) -> Self {
         let mut hasher = std::hash::DefaultHasher::new();
         engine.precompile_compatibility_hash().hash(&mut hasher);
-        Self { dir, engine_hash: hasher.finish() }
+        Self {
+            dir,
+            engine_hash: hasher.finish(),
+        }
     }
 
     /// The name of the file that holds the code of this component.
     pub fn file_name(&self, component: &[u8]) -> String {
-        format!("{PREFIX}{}-{:016x}", hex::encode(Sha256::digest(component)), self.engine_hash)
+        format!(
+            "{PREFIX}{}-{:016x}",
+            hex::encode(Sha256::digest(component)),
+            self.engine_hash
+        )
     }
 
     /// `None` if the code is not there, or is damaged.
@@ -42,7 +49,10 @@ impl CodeCache {
             .inspect_err(|error| {
                 if error.kind() != io::ErrorKind::NotFound {
                     let path = self.dir.join(file_name);
-                    tracing::warn!("{} cannot be used ({error}), so its component is compiled again", path.display());
+                    tracing::warn!(
+                        "{} cannot be used ({error}), so its component is compiled again",
+                        path.display()
+                    );
                 }
             })
             .ok()
@@ -64,14 +74,20 @@ impl CodeCache {
     /// A failure is only logged: it costs no more than compiling again.
     pub fn put(&self, file_name: &str, code: &[u8]) {
         if let Err(error) = self.write(file_name, code).and_then(|()| self.evict()) {
-            tracing::warn!("cannot keep compiled code in {}: {error}", self.dir.display());
+            tracing::warn!(
+                "cannot keep compiled code in {}: {error}",
+                self.dir.display()
+            );
         }
     }
 
     fn write(&self, file_name: &str, code: &[u8]) -> io::Result<()> {
         fs::create_dir_all(&self.dir)?;
         // With the prefix, one that a crash leaves behind is evicted in its turn.
-        let mut file = tempfile::Builder::new().prefix(PREFIX).suffix(".partial").tempfile_in(&self.dir)?;
+        let mut file = tempfile::Builder::new()
+            .prefix(PREFIX)
+            .suffix(".partial")
+            .tempfile_in(&self.dir)?;
         file.write_all(code)?;
         file.write_all(&checksum(file_name, code))?;
         file.persist(self.dir.join(file_name))?;
@@ -83,7 +99,9 @@ impl CodeCache {
         for entry in fs::read_dir(&self.dir)? {
             let entry = entry?;
             // Another process may have removed it meanwhile.
-            let Ok(metadata) = entry.metadata() else { continue };
+            let Ok(metadata) = entry.metadata() else {
+                continue;
+            };
             if entry.file_name().to_string_lossy().starts_with(PREFIX) {
                 files.push((metadata.accessed()?, metadata.len(), entry.path()));
             }

@@ -44,7 +44,12 @@ fn pool(instances: u32, limits: &Limits) -> PoolingAllocationConfig {
         .max_tables_per_module(MAX_TABLES)
         .max_component_instance_size(16 << 20)
         .max_core_instance_size(8 << 20)
-        .max_memory_size(limits.get(Limit::Memory).saturating_add(1 << 16).min(4 << 30) as usize)
+        .max_memory_size(
+            limits
+                .get(Limit::Memory)
+                .saturating_add(1 << 16)
+                .min(4 << 30) as usize,
+        )
         // Tables are small, and clearing one by hand is cheaper than having the kernel flush every core's TLB.
         .table_keep_resident(16 << 10)
         .table_elements(MAX_TABLE_ELEMENTS);

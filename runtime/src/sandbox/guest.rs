@@ -66,13 +66,21 @@ impl Guest {
         let console = Console::new(grants.logs.clone(), source.clone());
         let [stdout, stderr] = console.streams();
         let mut wasi = WasiCtxBuilder::new();
-        wasi.stdout(stdout).stderr(stderr).wall_clock(sandbox.clock.clone()).max_random_size(MAX_RANDOM_BYTES);
-        wasi.allow_tcp(false).allow_udp(false).allow_ip_name_lookup(false);
+        wasi.stdout(stdout)
+            .stderr(stderr)
+            .wall_clock(sandbox.clock.clone())
+            .max_random_size(MAX_RANDOM_BYTES);
+        wasi.allow_tcp(false)
+            .allow_udp(false)
+            .allow_ip_name_lookup(false);
         replay.inspect(|replay| replay.install(&mut wasi));
         if let Some(folder) = &grants.folder {
-            wasi.preopened_dir(folder, "/data", FsPerms::ReadOnly).map_err(|error| {
-                ErrorKind::Unavailable.error(format!("the folder granted to the class cannot be opened: {error:#}"))
-            })?;
+            wasi.preopened_dir(folder, "/data", FsPerms::ReadOnly)
+                .map_err(|error| {
+                    ErrorKind::Unavailable.error(format!(
+                        "the folder granted to the class cannot be opened: {error:#}"
+                    ))
+                })?;
         }
         let mut table = ResourceTable::new();
         table.set_max_capacity(MAX_HANDLES);
@@ -102,7 +110,10 @@ impl Guest {
 
 impl context::Host for Guest {
     async fn info(&mut self) -> String {
-        self.outbound.scope.as_ref().map_or_else(|| "{}".into(), |scope| numbers::to_string(&scope.info()))
+        self.outbound
+            .scope
+            .as_ref()
+            .map_or_else(|| "{}".into(), |scope| numbers::to_string(&scope.info()))
     }
 
     async fn variable(&mut self, name: String) -> Option<String> {
@@ -121,21 +132,34 @@ impl context::Host for Guest {
         self.outbound.take_failure().map(Failure::from)
     }
 
-    async fn decode_text(&mut self, content_type: String, body: Vec<u8>) -> Result<String, Failure> {
-        self.grants.limits.check(Limit::HttpBodySize, body.len(), "an HTTP body")?;
+    async fn decode_text(
+        &mut self,
+        content_type: String,
+        body: Vec<u8>,
+    ) -> Result<String, Failure> {
+        self.grants
+            .limits
+            .check(Limit::HttpBodySize, body.len(), "an HTTP body")?;
         Ok(ContentType::parse(&content_type).decode(&body))
     }
 }
 
 impl WasiView for Guest {
     fn ctx(&mut self) -> WasiCtxView<'_> {
-        WasiCtxView { ctx: &mut self.wasi, table: &mut self.table }
+        WasiCtxView {
+            ctx: &mut self.wasi,
+            table: &mut self.table,
+        }
     }
 }
 
 impl WasiHttpView for Guest {
     fn http(&mut self) -> WasiHttpCtxView<'_> {
-        WasiHttpCtxView { ctx: &mut self.http, table: &mut self.table, hooks: &mut self.outbound }
+        WasiHttpCtxView {
+            ctx: &mut self.http,
+            table: &mut self.table,
+            hooks: &mut self.outbound,
+        }
     }
 }
 

@@ -19,12 +19,19 @@ impl Isolation {
     }
 
     pub fn check(&self, actor: &CellId) -> Result<()> {
-        let refusal = || format!("{actor} is isolated; an operator can end that with `torpor control rejoin`");
-        if self.0.read().contains(actor) { Err(ErrorKind::ActorIsolated.error(refusal())) } else { Ok(()) }
+        let refusal = || {
+            format!("{actor} is isolated; an operator can end that with `torpor control rejoin`")
+        };
+        if self.0.read().contains(actor) {
+            Err(ErrorKind::ActorIsolated.error(refusal()))
+        } else {
+            Ok(())
+        }
     }
 
     /// For mail, which then stays with its sender and comes again.
     pub fn defer(&self, actor: &CellId) -> Result<()> {
-        self.check(actor).map_err(|error| ErrorKind::Overloaded.error(error.message()))
+        self.check(actor)
+            .map_err(|error| ErrorKind::Overloaded.error(error.message()))
     }
 }

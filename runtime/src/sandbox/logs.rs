@@ -46,12 +46,18 @@ pub struct Logs {
 
 impl Logs {
     pub fn new(clock: Clock) -> Self {
-        Self { lines: Mutex::default(), clock }
+        Self {
+            lines: Mutex::default(),
+            clock,
+        }
     }
 
     /// Writes what the runtime has to say about a cell.
     pub fn note(&self, source: &CellId, text: impl std::fmt::Display) {
-        text.to_string().lines().take(50).for_each(|line| self.push(source, "runtime", line));
+        text.to_string()
+            .lines()
+            .take(50)
+            .for_each(|line| self.push(source, "runtime", line));
     }
 
     fn push(&self, source: &CellId, stream: &'static str, text: &str) {
@@ -60,15 +66,29 @@ impl Logs {
         tracing::info!(target: "guest", app = source.app(), actor = %source, stream, "{text}");
         let at = self.clock.now();
         let mut lines = self.lines.lock();
-        let seq = lines.back().map_or(at.unix_ms() * 1000, |last| last.seq + 1);
+        let seq = lines
+            .back()
+            .map_or(at.unix_ms() * 1000, |last| last.seq + 1);
         if lines.len() == MAX_LINES {
             lines.pop_front();
         }
-        lines.push_back(LogLine { seq, at, class: source.class().into(), name: source.name().into(), stream, text });
+        lines.push_back(LogLine {
+            seq,
+            at,
+            class: source.class().into(),
+            name: source.name().into(),
+            stream,
+            text,
+        });
     }
 
     pub fn starting_at(&self, seq: u64) -> Vec<LogLine> {
-        self.lines.lock().iter().filter(|line| line.seq >= seq).cloned().collect()
+        self.lines
+            .lock()
+            .iter()
+            .filter(|line| line.seq >= seq)
+            .cloned()
+            .collect()
     }
 }
 
@@ -92,11 +112,18 @@ const STREAMS: [&str; 2] = ["stdout", "stderr"];
 
 impl Console {
     pub fn new(logs: Arc<Logs>, source: CellId) -> Arc<Self> {
-        Arc::new(Self { logs, source, state: Mutex::default() })
+        Arc::new(Self {
+            logs,
+            source,
+            state: Mutex::default(),
+        })
     }
 
     pub fn streams(self: &Arc<Self>) -> [Stream; 2] {
-        [0, 1].map(|index| Stream { console: self.clone(), index })
+        [0, 1].map(|index| Stream {
+            console: self.clone(),
+            index,
+        })
     }
 
     pub fn note(&self, text: impl std::fmt::Display) {
@@ -119,7 +146,9 @@ impl Console {
     fn write(&self, index: usize, bytes: &[u8]) {
         let mut state = self.state.lock();
         if index == 1 {
-            state.stderr_tail.extend(&bytes[bytes.len().saturating_sub(STDERR_TAIL_BYTES)..]);
+            state
+                .stderr_tail
+                .extend(&bytes[bytes.len().saturating_sub(STDERR_TAIL_BYTES)..]);
             let excess = state.stderr_tail.len().saturating_sub(STDERR_TAIL_BYTES);
             state.stderr_tail.drain(..excess);
         }
@@ -138,14 +167,21 @@ impl Console {
     fn emit(&self, state: &mut Unflushed, index: usize) {
         let line = std::mem::take(&mut state.partial[index]);
         if self.admit(state) {
-            self.logs.push(&self.source, STREAMS[index], &String::from_utf8_lossy(&line));
+            self.logs.push(
+                &self.source,
+                STREAMS[index],
+                &String::from_utf8_lossy(&line),
+            );
         }
     }
 
     fn admit(&self, state: &mut Unflushed) -> bool {
         state.lines += 1;
         if state.lines == MAX_TURN_LINES + 1 {
-            self.logs.note(&self.source, format_args!("over {MAX_TURN_LINES} lines in one turn; the rest is dropped"));
+            self.logs.note(
+                &self.source,
+                format_args!("over {MAX_TURN_LINES} lines in one turn; the rest is dropped"),
+            );
         }
         state.lines <= MAX_TURN_LINES
     }
@@ -195,7 +231,11 @@ impl OutputStream for Stream {
 }
 
 impl tokio::io::AsyncWrite for Stream {
-    fn poll_write(self: Pin<&mut Self>, _: &mut Context<'_>, bytes: &[u8]) -> Poll<std::io::Result<usize>> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        _: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<std::io::Result<usize>> {
         self.console.write(self.index, bytes);
         Poll::Ready(Ok(bytes.len()))
     }

@@ -12,7 +12,10 @@ pub struct Budget(SharedPool);
 
 impl Budget {
     pub fn new(max_bytes: u64, limits: &Limits) -> Self {
-        Self(SharedPool::with_least_share(max_bytes as usize, limits.get(Limit::Memory) as usize))
+        Self(SharedPool::with_least_share(
+            max_bytes as usize,
+            limits.get(Limit::Memory) as usize,
+        ))
     }
 
     /// Half is kept free for the instances that are running to grow into.
@@ -30,17 +33,27 @@ pub struct Limiter {
 
 impl Limiter {
     pub fn new(budget: &Budget, app: &str, grants: Arc<Grants>) -> Self {
-        Self { grants, bytes: budget.0.empty_permit(app) }
+        Self {
+            grants,
+            bytes: budget.0.empty_permit(app),
+        }
     }
 }
 
 impl wasmtime::ResourceLimiter for Limiter {
     /// Traps rather than let `memory.grow` fail, which a guest would report without naming the limit.
-    fn memory_growing(&mut self, current: usize, desired: usize, maximum: Option<usize>) -> wasmtime::Result<bool> {
+    fn memory_growing(
+        &mut self,
+        current: usize,
+        desired: usize,
+        maximum: Option<usize>,
+    ) -> wasmtime::Result<bool> {
         let growth = desired.saturating_sub(current);
         let limits = &self.grants.limits;
         if self.bytes.units().saturating_add(growth) as u64 > limits.get(Limit::Memory) {
-            return Err(limits.passed(ErrorKind::OutOfMemory, Limit::Memory, "the guest").into());
+            return Err(limits
+                .passed(ErrorKind::OutOfMemory, Limit::Memory, "the guest")
+                .into());
         }
         if maximum.is_some_and(|maximum| desired > maximum) {
             return Ok(false);
@@ -52,7 +65,12 @@ impl wasmtime::ResourceLimiter for Limiter {
         Ok(true)
     }
 
-    fn table_growing(&mut self, _current: usize, desired: usize, _maximum: Option<usize>) -> wasmtime::Result<bool> {
+    fn table_growing(
+        &mut self,
+        _current: usize,
+        desired: usize,
+        _maximum: Option<usize>,
+    ) -> wasmtime::Result<bool> {
         Ok(desired <= MAX_TABLE_ELEMENTS)
     }
 

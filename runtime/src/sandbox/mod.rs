@@ -72,27 +72,45 @@ pub struct Code(InstancePre<Guest>);
 
 impl Sandbox {
     pub fn new(config: &Config, limits: &Limits, egress: Egress, clock: Clock) -> Result<Self> {
-        let engine = engine::for_running(config.instances, limits)
-            .map_err(|error| ErrorKind::Internal.error(format!("cannot set up WebAssembly: {error:#}")))?;
+        let engine = engine::for_running(config.instances, limits).map_err(|error| {
+            ErrorKind::Internal.error(format!("cannot set up WebAssembly: {error:#}"))
+        })?;
         let code_cache = CodeCache::new(config.code_cache.clone(), &engine);
         let mut linker = Linker::new(&engine);
         wasmtime_wasi::p2::add_to_linker_async(&mut linker)
             .and_then(|()| wasmtime_wasi_http::p2::add_only_http_to_linker_async(&mut linker))
-            .and_then(|()| bindings::Imports::add_to_linker::<_, HasSelf<_>>(&mut linker, |guest| guest))
+            .and_then(|()| {
+                bindings::Imports::add_to_linker::<_, HasSelf<_>>(&mut linker, |guest| guest)
+            })
             .map_err(|error| ErrorKind::Internal.error(format!("{error:#}")))?;
         let ticker = Arc::new(Ticker::start(&engine)?);
         let memory = Arc::new(Budget::new(config.memory_bytes, limits));
-        Ok(Self { engine, linker, code_cache, ticker, memory, egress: Arc::new(egress), clock })
+        Ok(Self {
+            engine,
+            linker,
+            code_cache,
+            ticker,
+            memory,
+            egress: Arc::new(egress),
+            clock,
+        })
     }
 
     /// Takes a component's code from the cache, or else compiles it, and links it. `limits` bound the compiling.
-    pub async fn compile(self: &Arc<Self>, component: Bytes, limits: Option<&Limits>) -> Result<Code> {
+    pub async fn compile(
+        self: &Arc<Self>,
+        component: Bytes,
+        limits: Option<&Limits>,
+    ) -> Result<Code> {
         check_header(&component)?;
         let sandbox = self.clone();
         let wanted = component.clone();
         let look_up = move || {
             let file_name = sandbox.code_cache.file_name(&wanted);
-            let cached = sandbox.code_cache.get(&file_name).map(|native| sandbox.link(&native));
+            let cached = sandbox
+                .code_cache
+                .get(&file_name)
+                .map(|native| sandbox.link(&native));
             (file_name, cached)
         };
         let (file_name, cached) = tokio::task::spawn_blocking(look_up).await?;
@@ -102,15 +120,23 @@ impl Sandbox {
 
         let native = compiler::compile(component, limits).await?;
         let sandbox = self.clone();
-        let link_and_keep = move || sandbox.link(&native).inspect(|_| sandbox.code_cache.put(&file_name, &native));
+        let link_and_keep = move || {
+            sandbox
+                .link(&native)
+                .inspect(|_| sandbox.code_cache.put(&file_name, &native))
+        };
         tokio::task::spawn_blocking(link_and_keep).await?
     }
 
     /// `native` must be what the compiler made, fresh or from the cache. Blocks.
     fn link(&self, native: &[u8]) -> Result<Code> {
-        #[allow(unsafe_code, reason = "wasmtime trusts these bytes, which are its own output and have been checked")]
+        #[allow(
+            unsafe_code,
+            reason = "wasmtime trusts these bytes, which are its own output and have been checked"
+        )]
         let component = unsafe { Component::deserialize(&self.engine, native) };
-        let component = component.map_err(|error| refused(format!("it cannot be loaded ({error:#}); {BUILD}")))?;
+        let component = component
+            .map_err(|error| refused(format!("it cannot be loaded ({error:#}); {BUILD}")))?;
         self.linker.instantiate_pre(&component).map(Code).map_err(|error| {
             refused(format!(
                 "it imports something that this host lacks ({error:#}); remove that import, or upgrade Torpor"

@@ -42,7 +42,13 @@ struct State {
 
 impl Replay {
     pub fn new(seed: &str, began_at: Timestamp, clock: Clock) -> Self {
-        let state = Mutex::new(State { live: false, at: began_at, effects: 0, drawn: 0, block: [0; 32] });
+        let state = Mutex::new(State {
+            live: false,
+            at: began_at,
+            effects: 0,
+            drawn: 0,
+            block: [0; 32],
+        });
         Self(Arc::new(Shared {
             seed: seed.into(),
             fork_seeds: OnceLock::new(),
@@ -61,7 +67,10 @@ impl Replay {
     /// The seed of what is drawn once `effects` effects are over.
     fn seed(&self, effects: u64) -> &str {
         let forks = self.0.fork_seeds.get().map_or(&[][..], Vec::as_slice);
-        forks.iter().rfind(|(first, _)| *first <= effects).map_or(&self.0.seed, |(_, seed)| seed)
+        forks
+            .iter()
+            .rfind(|(first, _)| *first <= effects)
+            .map_or(&self.0.seed, |(_, seed)| seed)
     }
 
     /// Gives real time and real random numbers, until the next [`Replay::settle`].
@@ -72,7 +81,13 @@ impl Replay {
 
     /// Notes that `effects` effects are over, the last of them at `at`.
     pub fn settle(&self, effects: u64, at: Timestamp) {
-        *self.0.state.lock() = State { live: false, at, effects, drawn: 0, block: [0; 32] };
+        *self.0.state.lock() = State {
+            live: false,
+            at,
+            effects,
+            drawn: 0,
+            block: [0; 32],
+        };
         self.0.progressed.store(true, Ordering::Relaxed);
     }
 
@@ -82,15 +97,23 @@ impl Replay {
     }
 
     pub(super) fn install(&self, wasi: &mut WasiCtxBuilder) {
-        let hash_seed =
-            Sha256::digest(&self.0.seed).iter().take(16).fold(0, |seed, byte| seed << 8 | u128::from(*byte));
+        let hash_seed = Sha256::digest(&self.0.seed)
+            .iter()
+            .take(16)
+            .fold(0, |seed, byte| seed << 8 | u128::from(*byte));
         wasi.wall_clock(self.clone()).monotonic_clock(self.clone());
-        wasi.secure_random(self.clone()).insecure_random(self.clone()).insecure_random_seed(hash_seed);
+        wasi.secure_random(self.clone())
+            .insecure_random(self.clone())
+            .insecure_random_seed(hash_seed);
     }
 
     fn time(&self) -> Timestamp {
         let state = self.0.state.lock();
-        if state.live { self.0.clock.now().max(state.at) } else { state.at }
+        if state.live {
+            self.0.clock.now().max(state.at)
+        } else {
+            state.at
+        }
     }
 }
 
@@ -133,9 +156,13 @@ impl TryRng for Replay {
         }
         for byte in bytes {
             if state.drawn.is_multiple_of(32) {
-                let block =
-                    Sha256::new().chain_update(self.seed(state.effects)).chain_update(state.effects.to_be_bytes());
-                state.block = block.chain_update((state.drawn / 32).to_be_bytes()).finalize().into();
+                let block = Sha256::new()
+                    .chain_update(self.seed(state.effects))
+                    .chain_update(state.effects.to_be_bytes());
+                state.block = block
+                    .chain_update((state.drawn / 32).to_be_bytes())
+                    .finalize()
+                    .into();
             }
             *byte = state.block[state.drawn as usize % 32];
             state.drawn += 1;

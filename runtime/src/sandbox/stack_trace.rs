@@ -25,7 +25,9 @@ pub fn without_stack_trace(error: &Error) -> String {
 
 /// A trap's message has one line from the host, then the end of the guest's stderr, and then any frames.
 fn cause_of_trap(message: &str) -> &str {
-    let after_panic = message.rsplit_once("panicked at ").and_then(|(_, rest)| rest.split_once('\n'));
+    let after_panic = message
+        .rsplit_once("panicked at ")
+        .and_then(|(_, rest)| rest.split_once('\n'));
     match after_panic {
         Some((_location, panic_message)) => panic_message,
         None => message.lines().next().unwrap_or_default(),
@@ -38,16 +40,27 @@ fn without_frames(message: &str) -> String {
     for line in message.lines() {
         // Python draws a box around the exceptions of a group.
         let unboxed = line.trim_start().strip_prefix("| ").unwrap_or(line);
-        let is_python_heading = PYTHON_HEADINGS.iter().any(|heading| line.ends_with(heading));
+        let is_python_heading = PYTHON_HEADINGS
+            .iter()
+            .any(|heading| line.ends_with(heading));
         let is_box_edge = line.starts_with(' ') && line.trim_start().starts_with("+-");
         let is_javascript_frame = line.starts_with("    at ");
-        in_python_frames = unboxed.starts_with("  File \"") || (in_python_frames && unboxed.starts_with(' '));
-        if !(in_python_frames || is_python_heading || is_box_edge || is_javascript_frame || unboxed.is_empty()) {
+        in_python_frames =
+            unboxed.starts_with("  File \"") || (in_python_frames && unboxed.starts_with(' '));
+        if !(in_python_frames
+            || is_python_heading
+            || is_box_edge
+            || is_javascript_frame
+            || unboxed.is_empty())
+        {
             kept.push(line);
         }
     }
     // The Python SDK puts the exception's own line before the traceback, which has it again.
-    if kept.split_first().is_some_and(|(first, rest)| rest.contains(first)) {
+    if kept
+        .split_first()
+        .is_some_and(|(first, rest)| rest.contains(first))
+    {
         kept.remove(0);
     }
     kept.join("\n")

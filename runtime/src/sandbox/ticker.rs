@@ -25,7 +25,10 @@ impl Ticker {
         let needed = Arc::new(AtomicBool::new(false));
         let flag = Arc::downgrade(&needed);
         let tick = move || {
-            while let Some(needed) = flag.upgrade().map(|flag| flag.swap(false, Ordering::SeqCst)) {
+            while let Some(needed) = flag
+                .upgrade()
+                .map(|flag| flag.swap(false, Ordering::SeqCst))
+            {
                 if !needed {
                     // Timed, so that the thread ends soon after the ticker is dropped.
                     std::thread::park_timeout(Duration::from_secs(10));
@@ -33,14 +36,23 @@ impl Ticker {
                 }
                 for _ in 0..TICKS_PER_ROUND {
                     std::thread::sleep(TICK);
-                    let Some(engine) = engine.upgrade() else { return };
+                    let Some(engine) = engine.upgrade() else {
+                        return;
+                    };
                     engine.increment_epoch();
                 }
             }
         };
-        let thread = std::thread::Builder::new().name("torpor-ticker".into()).spawn(tick);
-        let thread = thread.map_err(|error| ErrorKind::Internal.error(format!("cannot start a thread: {error}")))?;
-        Ok(Self { thread: thread.thread().clone(), needed })
+        let thread = std::thread::Builder::new()
+            .name("torpor-ticker".into())
+            .spawn(tick);
+        let thread = thread.map_err(|error| {
+            ErrorKind::Internal.error(format!("cannot start a thread: {error}"))
+        })?;
+        Ok(Self {
+            thread: thread.thread().clone(),
+            needed,
+        })
     }
 
     /// Call before guest code starts or resumes.

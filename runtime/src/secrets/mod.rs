@@ -44,7 +44,11 @@ pub enum Pin {
 impl Pin {
     /// Naming no host is not asking for the pin's removal.
     pub fn to_or_keep(hosts: &[&str]) -> Self {
-        if hosts.is_empty() { Self::Keep } else { Self::To(hosts.iter().map(|host| (*host).into()).collect()) }
+        if hosts.is_empty() {
+            Self::Keep
+        } else {
+            Self::To(hosts.iter().map(|host| (*host).into()).collect())
+        }
     }
 }
 
@@ -70,16 +74,26 @@ pub struct SecretStore {
 
 /// Base64 also has `=`, but only at its end.
 fn is_from_env_file(text: &str) -> bool {
-    let is_name = |name: &str| !name.is_empty() && name.bytes().all(|c| matches!(c, b'A'..=b'Z' | b'0'..=b'9' | b'_'));
+    let is_name = |name: &str| {
+        !name.is_empty()
+            && name
+                .bytes()
+                .all(|c| matches!(c, b'A'..=b'Z' | b'0'..=b'9' | b'_'))
+    };
     let assignment = text.strip_prefix("export ").unwrap_or(text).split_once('=');
-    assignment.is_some_and(|(name, value)| is_name(name.trim_end()) && !value.trim_matches('=').is_empty())
-        || ['"', '\''].iter().any(|quote| text.starts_with(*quote) && text.ends_with(*quote))
+    assignment.is_some_and(|(name, value)| {
+        is_name(name.trim_end()) && !value.trim_matches('=').is_empty()
+    }) || ['"', '\'']
+        .iter()
+        .any(|quote| text.starts_with(*quote) && text.ends_with(*quote))
 }
 
 fn checked(name: &str, value: &str, hosts: &[String]) -> Result<Secret> {
     text::check_identifier(name, "the secret's name")?;
     if !VALUE_BYTES.contains(&value.trim().len()) {
-        return Err(ErrorKind::InvalidRequest.error(format!("the secret `{name}` must be from 8 bytes to 16 KiB long")));
+        return Err(ErrorKind::InvalidRequest.error(format!(
+            "the secret `{name}` must be from 8 bytes to 16 KiB long"
+        )));
     }
     if is_from_env_file(value.trim()) {
         return Err(ErrorKind::InvalidRequest.error(format!(
@@ -88,7 +102,10 @@ fn checked(name: &str, value: &str, hosts: &[String]) -> Result<Secret> {
     }
     let mut pinned_to = Allowlist::default();
     hosts.iter().try_for_each(|host| pinned_to.allow(host))?;
-    Ok(Secret { value: value.trim().into(), pinned_to: (!hosts.is_empty()).then_some(pinned_to) })
+    Ok(Secret {
+        value: value.trim().into(),
+        pinned_to: (!hosts.is_empty()).then_some(pinned_to),
+    })
 }
 
 /// Ties a sealed value to its place and its hosts.
@@ -97,22 +114,48 @@ fn context(app: &str, name: &str, hosts: &[String]) -> Aad<Vec<u8>> {
 }
 
 impl SecretStore {
-    pub fn new(cells: Arc<Cells>, master_key: &MasterKey, given: BTreeMap<(String, String), String>) -> Result<Self> {
-        given.iter().try_for_each(|((_, name), value)| checked(name, value, &[]).map(drop))?;
-        let key = UnboundKey::new(&CHACHA20_POLY1305, &master_key.derive("secrets")).expect("the key has its length");
-        Ok(Self { cells, key: LessSafeKey::new(key), given, vaults: Mutex::default(), changing: Default::default() })
+    pub fn new(
+        cells: Arc<Cells>,
+        master_key: &MasterKey,
+        given: BTreeMap<(String, String), String>,
+    ) -> Result<Self> {
+        given
+            .iter()
+            .try_for_each(|((_, name), value)| checked(name, value, &[]).map(drop))?;
+        let key = UnboundKey::new(&CHACHA20_POLY1305, &master_key.derive("secrets"))
+            .expect("the key has its length");
+        Ok(Self {
+            cells,
+            key: LessSafeKey::new(key),
+            given,
+            vaults: Mutex::default(),
+            changing: Default::default(),
+        })
     }
 
     async fn stored(&self, app: &str) -> Result<Vec<(String, Sealed)>> {
-        let rows = self.cells.view(&versions::cell(app)).await?.scan(Table::Secrets, Scan::all()).await?;
+        let rows = self
+            .cells
+            .view(&versions::cell(app))
+            .await?
+            .scan(Table::Secrets, Scan::all())
+            .await?;
         rows.into_iter()
-            .map(|(name, value)| Ok((String::from_utf8_lossy(&name).into(), record::decode(&value)?)))
+            .map(|(name, value)| {
+                Ok((
+                    String::from_utf8_lossy(&name).into(),
+                    record::decode(&value)?,
+                ))
+            })
             .collect()
     }
 
     /// The names and values that the environment or the embedding program gives.
     pub(crate) fn given(&self, app: &str) -> impl Iterator<Item = (&String, &String)> {
-        self.given.iter().filter(move |((owner, _), _)| owner == app).map(|((_, name), value)| (name, value))
+        self.given
+            .iter()
+            .filter(move |((owner, _), _)| owner == app)
+            .map(|((_, name), value)| (name, value))
     }
 
     /// A change to a stored secret would not change what is sent while a given one goes before it.
@@ -120,7 +163,9 @@ impl SecretStore {
         if self.given(app).all(|(given, _)| given != name) {
             return Ok(());
         }
-        let variable = format!("TORPOR_SECRET_{app}__{name}").to_uppercase().replace('-', "_");
+        let variable = format!("TORPOR_SECRET_{app}__{name}")
+            .to_uppercase()
+            .replace('-', "_");
         Err(ErrorKind::Conflict.error(format!(
             "the server has the secret `{name}` from {variable} or `Builder::secret`, which goes before a stored one; \
              change it there, or start the server without it"
@@ -132,21 +177,37 @@ impl SecretStore {
         let _turn = self.changing.lock().await;
         let mut secrets = BTreeMap::new();
         let mut pins = BTreeMap::new();
-        for (name, Sealed { nonce, mut bytes, hosts, .. }) in self.stored(app).await? {
+        for (
+            name,
+            Sealed {
+                nonce,
+                mut bytes,
+                hosts,
+                ..
+            },
+        ) in self.stored(app).await?
+        {
             pins.insert(name.clone(), hosts.clone());
-            let value =
-                self.key.open_in_place(Nonce::assume_unique_for_key(nonce), context(app, &name, &hosts), &mut bytes);
+            let value = self.key.open_in_place(
+                Nonce::assume_unique_for_key(nonce),
+                context(app, &name, &hosts),
+                &mut bytes,
+            );
             match value {
-                Ok(value) => {
-                    drop(secrets.insert(name.clone(), checked(&name, &String::from_utf8_lossy(value), &hosts)?))
-                }
+                Ok(value) => drop(secrets.insert(
+                    name.clone(),
+                    checked(&name, &String::from_utf8_lossy(value), &hosts)?,
+                )),
                 Err(_) => tracing::error!(
                     "the secret `{name}` of app `{app}` was sealed with another master key; set it again"
                 ),
             }
         }
         for (name, value) in self.given(app) {
-            secrets.insert(name.clone(), checked(name, value, &pins.remove(name).unwrap_or_default())?);
+            secrets.insert(
+                name.clone(),
+                checked(name, value, &pins.remove(name).unwrap_or_default())?,
+            );
         }
         let vault = self.vaults.lock().entry(app.into()).or_default().clone();
         *vault.write() = secrets;
@@ -156,11 +217,28 @@ impl SecretStore {
     pub async fn list(&self, app: &str) -> Result<Vec<SecretInfo>> {
         let mut secrets = BTreeMap::new();
         for (name, sealed) in self.stored(app).await? {
-            secrets.insert(name.clone(), SecretInfo { name, hosts: sealed.hosts, set_at: Some(sealed.set_at) });
+            secrets.insert(
+                name.clone(),
+                SecretInfo {
+                    name,
+                    hosts: sealed.hosts,
+                    set_at: Some(sealed.set_at),
+                },
+            );
         }
         for (name, _) in self.given(app) {
-            let hosts = secrets.remove(name).map(|stored| stored.hosts).unwrap_or_default();
-            secrets.insert(name.clone(), SecretInfo { name: name.clone(), hosts, set_at: None });
+            let hosts = secrets
+                .remove(name)
+                .map(|stored| stored.hosts)
+                .unwrap_or_default();
+            secrets.insert(
+                name.clone(),
+                SecretInfo {
+                    name: name.clone(),
+                    hosts,
+                    set_at: None,
+                },
+            );
         }
         Ok(secrets.into_values().collect())
     }
@@ -187,10 +265,25 @@ impl SecretStore {
             &mut bytes,
         );
         sealed.map_err(|_| ErrorKind::Internal.error("the secret could not be sealed"))?;
-        let deed = AuditEvent::new(by, "secret.set", "done", json!({"name": name, "hosts": hosts}));
-        turn.put_record(Table::Secrets, name.as_bytes(), &Sealed { nonce, bytes, hosts, set_at: turn.now() });
+        let deed = AuditEvent::new(
+            by,
+            "secret.set",
+            "done",
+            json!({"name": name, "hosts": hosts}),
+        );
+        turn.put_record(
+            Table::Secrets,
+            name.as_bytes(),
+            &Sealed {
+                nonce,
+                bytes,
+                hosts,
+                set_at: turn.now(),
+            },
+        );
         if turn.scan(Table::Secrets, Scan::all()).await?.len() > MAX_SECRETS {
-            return Err(ErrorKind::LimitExceeded.error(format!("an app can have {MAX_SECRETS} secrets; delete one")));
+            return Err(ErrorKind::LimitExceeded
+                .error(format!("an app can have {MAX_SECRETS} secrets; delete one")));
         }
         deed.commit(&self.cells, turn).await?;
         self.cells.announce(&versions::cell(app)).await
@@ -201,7 +294,9 @@ impl SecretStore {
         self.check_not_given(app, name)?;
         let mut turn = self.cells.turn(&versions::cell(app)).await?;
         if turn.get(Table::Secrets, name.as_bytes()).await?.is_none() {
-            return Err(ErrorKind::NotFound.error(format!("app `{app}` has no stored secret `{name:.64}`")));
+            return Err(
+                ErrorKind::NotFound.error(format!("app `{app}` has no stored secret `{name:.64}`"))
+            );
         }
         turn.delete(Table::Secrets, name.as_bytes());
         let deed = AuditEvent::new(by, "secret.delete", "done", json!({"name": name}));

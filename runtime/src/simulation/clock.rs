@@ -19,7 +19,10 @@ pub fn step(clock: &Clock, rng: &mut fastrand::Rng) {
         // Past any run's `max_duration`.
         0 => clock.step_to(now + Duration::from_secs(2 * 3600)),
         1 => clock.step_to(now + Duration::from_millis(rng.u64(..2000))),
-        _ => clock.step_to(now.minus(Duration::from_millis(rng.u64(..120_000))).max(Timestamp::from_unix_ms(START_MS))),
+        _ => clock.step_to(
+            now.minus(Duration::from_millis(rng.u64(..120_000)))
+                .max(Timestamp::from_unix_ms(START_MS)),
+        ),
     }
 }
 
@@ -31,8 +34,20 @@ async fn simulate(seed: u64) {
         let mut told = Vec::new();
         for round in 0..6 {
             let texts: Vec<_> = (0..4).map(|text| format!("{round}-{text}")).collect();
-            work::call(&world, ("peer", "a"), "tell", &texts[0], json!({"to": "ear", "texts": texts})).await;
-            world.clock().step_to(world.clock().now().minus(Duration::from_secs(30 * 24 * 3600)));
+            work::call(
+                &world,
+                ("peer", "a"),
+                "tell",
+                &texts[0],
+                json!({"to": "ear", "texts": texts}),
+            )
+            .await;
+            world.clock().step_to(
+                world
+                    .clock()
+                    .now()
+                    .minus(Duration::from_secs(30 * 24 * 3600)),
+            );
             told.extend(texts);
             while work::durable(&world, "peer", "ear").await["heard"] != json!(told) {
                 tokio::time::sleep(Duration::from_millis(1)).await;
@@ -63,6 +78,10 @@ async fn simulate(seed: u64) {
 #[test]
 fn messages_arrive_on_any_node_though_the_clock_keeps_going_back() {
     crate::base::seeds::for_each(1, |seed| {
-        tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(simulate(seed));
+        tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()
+            .unwrap()
+            .block_on(simulate(seed));
     });
 }

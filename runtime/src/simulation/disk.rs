@@ -24,7 +24,11 @@ pub struct Dice {
 
 impl Dice {
     pub fn new(mut rng: fastrand::Rng) -> Self {
-        Self { fails_reads: rng.bool(), rng: rng.into(), is_on: false.into() }
+        Self {
+            fails_reads: rng.bool(),
+            rng: rng.into(),
+            is_on: false.into(),
+        }
     }
 
     pub fn one_in(&self, count: u32) -> bool {
@@ -47,7 +51,11 @@ pub struct Disk {
 impl Disk {
     /// Ends the shard's epoch, and returns the next.
     pub fn fence(&mut self, shard: Shard) -> Epoch {
-        *self.epochs.entry(shard).and_modify(|epoch| *epoch += 1).or_insert(1)
+        *self
+            .epochs
+            .entry(shard)
+            .and_modify(|epoch| *epoch += 1)
+            .or_insert(1)
     }
 }
 
@@ -65,7 +73,12 @@ fn fault() -> Error {
 
 impl Mount {
     pub fn new(disk: &Arc<Mutex<Disk>>, dice: &Arc<Dice>) -> Arc<Self> {
-        Arc::new(Self { disk: disk.clone(), dice: dice.clone(), leases: Leases::default(), has_crashed: false.into() })
+        Arc::new(Self {
+            disk: disk.clone(),
+            dice: dice.clone(),
+            leases: Leases::default(),
+            has_crashed: false.into(),
+        })
     }
 
     async fn read<T>(&self, read: impl FnOnce(&BTreeMap<Bytes, Bytes>) -> T) -> Result<T> {
@@ -112,7 +125,12 @@ impl Store for Mount {
         let mut refused = Vec::new();
         let is_synced = !(self.has_crashed.load(SeqCst) || fails && self.dice.one_in(2));
         disk.commits += 1;
-        for Batch { shard, epoch, writes } in group {
+        for Batch {
+            shard,
+            epoch,
+            writes,
+        } in group
+        {
             let is_current = disk.epochs.get(shard) == Some(epoch);
             for (key, value) in writes.iter().filter(|_| is_synced && is_current) {
                 match value {
@@ -125,10 +143,19 @@ impl Store for Mount {
                 refused.push(*shard);
             }
         }
-        if fails || !is_synced { Err(fault()) } else { Ok(refused) }
+        if fails || !is_synced {
+            Err(fault())
+        } else {
+            Ok(refused)
+        }
     }
 
-    fn mark(self: Arc<Self>, _: &'static [u8], value: Bytes, _: bool) -> BoxFuture<'static, Result<Bytes>> {
+    fn mark(
+        self: Arc<Self>,
+        _: &'static [u8],
+        value: Bytes,
+        _: bool,
+    ) -> BoxFuture<'static, Result<Bytes>> {
         std::future::ready(Ok(value)).boxed()
     }
 

@@ -23,7 +23,8 @@ const PATIENCE: Duration = Duration::from_secs(45);
 async fn simulate(seed: u64) {
     let mut rng = fastrand::Rng::with_seed(seed);
     let world = World::start(rng.fork()).await;
-    let clients = join_all((0..work::CLIENTS).map(|client| work::client(&world, client, rng.fork())));
+    let clients =
+        join_all((0..work::CLIENTS).map(|client| work::client(&world, client, rng.fork())));
     let spender = spending::client(&world, rng.fork());
     let faults = async {
         for _ in 0..rng.usize(10..60) {
@@ -57,6 +58,10 @@ async fn simulate(seed: u64) {
 #[test]
 fn nothing_is_lost_repeated_or_left_over_whatever_fails() {
     crate::base::seeds::for_each(1, |seed| {
-        tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(simulate(seed));
+        tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()
+            .unwrap()
+            .block_on(simulate(seed));
     });
 }

@@ -43,15 +43,34 @@ impl Trigger for Stall {
 /// Gives the hog its messages and runs while it is halted, since afterwards it could take no more.
 async fn start_hog(world: &World) {
     let any_node = || world.runtime(fastrand::usize(..2));
-    let hog = Bundle { name: "hog".into(), manifest: MANIFEST.into(), ..bundle() };
+    let hog = Bundle {
+        name: "hog".into(),
+        manifest: MANIFEST.into(),
+        ..bundle()
+    };
     work::insist(world, async |_| any_node().deploy(hog.clone()).await).await;
     work::insist(world, async |_| any_node().app("hog").halt("swarm").await).await;
     let load = async |number: usize| {
-        let actor = |class: &str| any_node().actor("hog", class, number.to_string()).idempotency_key("once");
+        let actor = |class: &str| {
+            any_node()
+                .actor("hog", class, number.to_string())
+                .idempotency_key("once")
+        };
         let intent = json!({"trigger": "stall", "input": null});
-        work::insist(world, async |_| actor("book").call::<Value>("enqueue", &intent).await).await;
-        work::insist(world, async |_| actor("swarm").start("stall-step", ()).await).await;
-        work::insist(world, async |_| actor("swarm").send("stall", (), SendOptions::default()).await).await;
+        work::insist(world, async |_| {
+            actor("book").call::<Value>("enqueue", &intent).await
+        })
+        .await;
+        work::insist(world, async |_| {
+            actor("swarm").start("stall-step", ()).await
+        })
+        .await;
+        work::insist(world, async |_| {
+            actor("swarm")
+                .send("stall", (), SendOptions::default())
+                .await
+        })
+        .await;
     };
     join_all((0..DEMAND).map(load)).await;
     work::insist(world, async |_| any_node().app("hog").unhalt("swarm").await).await;
@@ -61,7 +80,14 @@ async fn start_hog(world: &World) {
 async fn use_probe(world: &World, rng: &mut fastrand::Rng) {
     join_all((0..work::CLIENTS).map(|client| work::client(world, client, rng.fork()))).await;
     work::call(world, ("bell", "a"), "arm", "alarm", json!({"ms": 500})).await;
-    work::call(world, ("peer", "a"), "tell", "message", json!({"to": "last", "texts": ["heard"]})).await;
+    work::call(
+        world,
+        ("peer", "a"),
+        "tell",
+        "message",
+        json!({"to": "last", "texts": ["heard"]}),
+    )
+    .await;
     let nothing = json!({"runs": [], "intents": [], "places and slots": [0, 0, 0, 0], "inbox": 0});
     while work::durable(world, "bell", "a").await["rings"] != 1
         || work::durable(world, "peer", "last").await["heard"] != json!(["heard"])
@@ -74,9 +100,13 @@ async fn use_probe(world: &World, rng: &mut fastrand::Rng) {
 async fn simulate(seed: u64) {
     let mut rng = fastrand::Rng::with_seed(seed);
     let stall = |_, (): ()| std::future::pending::<Result<()>>();
-    let world =
-        World::start_with(rng.fork(), |builder| builder.run_slots(8).function("stall", stall).trigger("stall", Stall))
-            .await;
+    let world = World::start_with(rng.fork(), |builder| {
+        builder
+            .run_slots(8)
+            .function("stall", stall)
+            .trigger("stall", Stall)
+    })
+    .await;
     let keep_leases = async {
         loop {
             world.progress(1).await;
@@ -112,6 +142,10 @@ async fn simulate(seed: u64) {
 #[test]
 fn no_apps_work_is_starved_by_anothers() {
     crate::base::seeds::for_each(1, |seed| {
-        tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(simulate(seed));
+        tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()
+            .unwrap()
+            .block_on(simulate(seed));
     });
 }

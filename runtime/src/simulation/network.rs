@@ -26,11 +26,19 @@ fn broke_off() -> Error {
 
 impl Network {
     fn alive(&self) -> Vec<Arc<Cells>> {
-        self.nodes.lock().iter().filter_map(Weak::upgrade).filter(|cells| !cells.tasks.is_draining()).collect()
+        self.nodes
+            .lock()
+            .iter()
+            .filter_map(Weak::upgrade)
+            .filter(|cells| !cells.tasks.is_draining())
+            .collect()
     }
 
     fn owner(&self, shard: Shard) -> Result<Arc<Cells>> {
-        self.alive().into_iter().find(|cells| cells.leases().epoch(shard).is_some()).ok_or_else(Error::moved)
+        self.alive()
+            .into_iter()
+            .find(|cells| cells.leases().epoch(shard).is_some())
+            .ok_or_else(Error::moved)
     }
 }
 
@@ -54,7 +62,11 @@ impl Peers for Network {
                 return Err(broke_off());
             }
             let answer = owner.receive(&errand).await;
-            if self.dice.one_in(30) { Err(broke_off()) } else { answer }
+            if self.dice.one_in(30) {
+                Err(broke_off())
+            } else {
+                answer
+            }
         })
     }
 

@@ -23,7 +23,9 @@ pub struct Outside {
 
 impl Outside {
     pub fn expect(&self, holds: bool, what: impl std::fmt::Display) {
-        self.violations.lock().extend((!holds).then(|| what.to_string()));
+        self.violations
+            .lock()
+            .extend((!holds).then(|| what.to_string()));
     }
 
     /// Often long enough for a claim or a lease to be lost meanwhile.
@@ -36,12 +38,25 @@ impl Outside {
     /// Its pool has one slot, so that names the run that calls it.
     pub async fn tool(self: Arc<Self>) -> Result<()> {
         let holders = crate::pools::holders(&self.durable, "probe", "gpu").await?;
-        self.expect(holders.len() == 1, format_args!("a tool was called while its slot was held by {holders:?}"));
+        self.expect(
+            holders.len() == 1,
+            format_args!("a tool was called while its slot was held by {holders:?}"),
+        );
         for run in holders.iter().flatten() {
             let cell = CellId::new(Kind::Run, "probe", "", run);
-            let log = self.durable.view(&cell).await?.scan(Table::RunLog, Scan::all()).await?;
-            let is_logged = log.iter().any(|(_, entry)| String::from_utf8_lossy(entry).contains(r#"{"started":"#));
-            self.expect(is_logged, format_args!("a tool of run {run} was called before its start was durable"));
+            let log = self
+                .durable
+                .view(&cell)
+                .await?
+                .scan(Table::RunLog, Scan::all())
+                .await?;
+            let is_logged = log
+                .iter()
+                .any(|(_, entry)| String::from_utf8_lossy(entry).contains(r#"{"started":"#));
+            self.expect(
+                is_logged,
+                format_args!("a tool of run {run} was called before its start was durable"),
+            );
         }
         self.linger().await;
         Ok(())
@@ -59,14 +74,29 @@ impl Trigger for Charge {
     async fn acquire(&self, input: String, work: &Acquire) -> Result<u64> {
         let Self(outside) = self;
         let claim = work.intent.claims;
-        let book = CellId::new(Kind::Actor, "probe", "book", work.scope().rsplit('/').next().unwrap_or_default());
+        let book = CellId::new(
+            Kind::Actor,
+            "probe",
+            "book",
+            work.scope().rsplit('/').next().unwrap_or_default(),
+        );
         // Its id is taken in the commit that enqueues it.
-        let ids = outside.durable.view(&book).await?.record::<(u64, u64)>(Table::IntentState, b"").await?;
+        let ids = outside
+            .durable
+            .view(&book)
+            .await?
+            .record::<(u64, u64)>(Table::IntentState, b"")
+            .await?;
         outside.expect(
             ids.is_some_and(|(last, _)| last >= work.id()),
             format_args!("{input} was acquired before its commit"),
         );
-        outside.claims.lock().entry(input).and_modify(|latest| *latest = claim.max(*latest)).or_insert(claim);
+        outside
+            .claims
+            .lock()
+            .entry(input)
+            .and_modify(|latest| *latest = claim.max(*latest))
+            .or_insert(claim);
         outside.linger().await;
         Ok(claim)
     }

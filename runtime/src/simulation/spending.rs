@@ -17,7 +17,9 @@ use crate::telemetry::governor;
 use crate::{App, Bundle, ErrorKind, Paging, Result, RunFilter, StartOptions, Usd};
 
 const APP: &str = "spending";
-const WAYS: [&str; 7] = ["continue", "child", "children", "call", "send", "alarm", "trigger"];
+const WAYS: [&str; 7] = [
+    "continue", "child", "children", "call", "send", "alarm", "trigger",
+];
 /// The price of an answer's 40 tokens, and so of an estimate too.
 const CALL_NANOS: u64 = 1_000_000_000;
 const CALLS_ALLOWED: u64 = 3;
@@ -34,7 +36,10 @@ impl Provider {
         let calls = Arc::<Mutex<HashMap<String, u64>>>::default();
         let counted = calls.clone();
         let answer = move |Json(request): Json<Value>| async move {
-            let prompt = request["messages"][0]["content"].as_str().unwrap().to_owned();
+            let prompt = request["messages"][0]["content"]
+                .as_str()
+                .unwrap()
+                .to_owned();
             *counted.lock().entry(prompt).or_default() += 1;
             // Often long enough for the call's node to crash, or to lose the run.
             tokio::time::sleep(Duration::from_millis(dice.below(15).into())).await;
@@ -47,7 +52,11 @@ impl Provider {
         let url = format!("http://{}", listener.local_addr().unwrap());
         let routes = axum::Router::new().route("/chat/completions", axum::routing::post(answer));
         let server = tokio::spawn(axum::serve(listener, routes).into_future());
-        Self { url, calls, _server: AbortOnDropHandle::new(server) }
+        Self {
+            url,
+            calls,
+            _server: AbortOnDropHandle::new(server),
+        }
     }
 
     /// The probe as an app whose every call reserves in a tree, a shared budget, a quota and the ceiling.
@@ -69,7 +78,11 @@ impl Provider {
             "#,
             self.url
         );
-        Bundle { name: APP.into(), manifest, ..probe }
+        Bundle {
+            name: APP.into(),
+            manifest,
+            ..probe
+        }
     }
 }
 
@@ -86,33 +99,66 @@ async fn insist<T>(world: &World, request: impl AsyncFn(App) -> Result<T>) -> T 
 
 /// The account of the shared budget that binds a run.
 async fn budget_of(world: &World, run: &str) -> CellId {
-    let view = world.outside.durable.view(&CellId::new(Kind::Run, APP, "", run)).await.unwrap();
+    let view = world
+        .outside
+        .durable
+        .view(&CellId::new(Kind::Run, APP, "", run))
+        .await
+        .unwrap();
     let head = crate::run::Head::read(&view).await.unwrap().unwrap();
     head.state.spec.budgets().shared[0].cell(APP)
 }
 
 /// Starts a run that would cause more calls than its limit allows. Returns its id.
 pub async fn client(world: &World, mut rng: fastrand::Rng) -> String {
-    insist(world, async |app| app.change_settings(&json!({"budget_ceiling_usd": 1000})).await).await;
-    let input = json!({"plan": {"way": rng.choice(WAYS), "calls": CALLS_ALLOWED + 3, "prompt": "spend"}});
-    let options = || StartOptions::default().max_cost_usd(Usd::from_nanos(CALLS_ALLOWED * CALL_NANOS));
-    let start =
-        async |app: App| app.actor("spender", "a").idempotency_key("k").start_with("spend", &input, options()).await;
+    insist(world, async |app| {
+        app.change_settings(&json!({"budget_ceiling_usd": 1000}))
+            .await
+    })
+    .await;
+    let input =
+        json!({"plan": {"way": rng.choice(WAYS), "calls": CALLS_ALLOWED + 3, "prompt": "spend"}});
+    let options =
+        || StartOptions::default().max_cost_usd(Usd::from_nanos(CALLS_ALLOWED * CALL_NANOS));
+    let start = async |app: App| {
+        app.actor("spender", "a")
+            .idempotency_key("k")
+            .start_with("spend", &input, options())
+            .await
+    };
     insist(world, start).await.id().into()
 }
 
 /// How the nodes, the runs and the accounts stand, for a seed that is stuck.
 pub async fn describe(world: &World) -> String {
-    let mut lines = vec![format!("now {}; the provider saw {:?}", world.clock().now(), *world.provider.calls.lock())];
+    let mut lines = vec![format!(
+        "now {}; the provider saw {:?}",
+        world.clock().now(),
+        *world.provider.calls.lock()
+    )];
     for node in 0..2 {
         let parts = world.runtime(node).0;
-        let marks = (parts.runs.idle_mark(), parts.actors.triggers.idle_mark(), parts.cells.next_due());
+        let marks = (
+            parts.runs.idle_mark(),
+            parts.actors.triggers.idle_mark(),
+            parts.cells.next_due(),
+        );
         lines.push(format!("node {node} has the idle marks {marks:?}"));
     }
     let app = world.runtime(0).app(APP);
     let mut accounts = vec![CellId::new(Kind::Quota, APP, "all", ""), governor(APP)];
-    for run in app.runs(&RunFilter::default(), &Paging::default()).await.unwrap().items {
-        let log = app.run(&run.id).log(0, &Paging::default()).await.unwrap().items;
+    for run in app
+        .runs(&RunFilter::default(), &Paging::default())
+        .await
+        .unwrap()
+        .items
+    {
+        let log = app
+            .run(&run.id)
+            .log(0, &Paging::default())
+            .await
+            .unwrap()
+            .items;
         lines.push(format!("run {}, {:?}: {}", run.id, run.status, json!(log)));
         accounts.push(budget_of(world, &run.id).await);
     }
@@ -121,7 +167,10 @@ pub async fn describe(world: &World) -> String {
         let balance = Balance::read(&view).await.unwrap();
         lines.push(format!("{account:?}: {}", json!(balance)));
     }
-    lines.push(format!("the actor: {}", json!(app.actor("spender", "a").info().await.ok())));
+    lines.push(format!(
+        "the actor: {}",
+        json!(app.actor("spender", "a").info().await.ok())
+    ));
     lines.join("\n")
 }
 
@@ -131,25 +180,52 @@ pub async fn check(world: &World, root: &str) {
     // The last of the runs that the root causes is the one that finds the budget used up.
     loop {
         world.idle().await;
-        let runs = app.runs(&RunFilter::default(), &Paging::default().limit(1000)).await.unwrap().items;
+        let runs = app
+            .runs(&RunFilter::default(), &Paging::default().limit(1000))
+            .await
+            .unwrap()
+            .items;
         let has_ended = runs.iter().all(|run| run.status.has_ended());
-        let seen = world.provider.calls.lock().get("spend").copied().unwrap_or(0);
+        let seen = world
+            .provider
+            .calls
+            .lock()
+            .get("spend")
+            .copied()
+            .unwrap_or(0);
         assert!(seen <= CALLS_ALLOWED, "the provider saw {seen} calls");
-        if has_ended && runs.iter().any(|run| run.limit_hit.as_deref() == Some("max_cost_usd")) {
+        if has_ended
+            && runs
+                .iter()
+                .any(|run| run.limit_hit.as_deref() == Some("max_cost_usd"))
+        {
             break;
         }
     }
-    let accounts = [budget_of(world, root).await, CellId::new(Kind::Quota, APP, "all", ""), governor(APP)];
+    let accounts = [
+        budget_of(world, root).await,
+        CellId::new(Kind::Quota, APP, "all", ""),
+        governor(APP),
+    ];
     for account in accounts {
         // A settlement whose delivery has failed comes after a pause.
         let balance = loop {
-            let balance = Balance::read(&world.outside.durable.view(&account).await.unwrap()).await.unwrap();
+            let balance = Balance::read(&world.outside.durable.view(&account).await.unwrap())
+                .await
+                .unwrap();
             if balance.reserved == Amounts::default() {
                 break balance;
             }
             world.idle().await;
         };
-        assert_eq!(balance.spent.usage.cost_nanousd, CALLS_ALLOWED * CALL_NANOS, "{account:?} does not balance");
+        assert_eq!(
+            balance.spent.usage.cost_nanousd,
+            CALLS_ALLOWED * CALL_NANOS,
+            "{account:?} does not balance"
+        );
     }
-    assert_eq!(app.spending().await.unwrap().spent_usd.nanos(), CALLS_ALLOWED * CALL_NANOS);
+    assert_eq!(
+        app.spending().await.unwrap().spent_usd.nanos(),
+        CALLS_ALLOWED * CALL_NANOS
+    );
 }

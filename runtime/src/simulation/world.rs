@@ -34,8 +34,12 @@ pub struct World {
 }
 
 pub fn bundle() -> Bundle {
-    static BUILT: LazyLock<Bundle> = LazyLock::new(|| crate::build::app(format!("{ROOT}/tests/guests/probe")).unwrap());
-    Bundle { manifest: super::work::MANIFEST.into(), ..BUILT.clone() }
+    static BUILT: LazyLock<Bundle> =
+        LazyLock::new(|| crate::build::app(format!("{ROOT}/tests/guests/probe")).unwrap());
+    Bundle {
+        manifest: super::work::MANIFEST.into(),
+        ..BUILT.clone()
+    }
 }
 
 impl World {
@@ -43,14 +47,22 @@ impl World {
         Self::start_with(rng, |builder| builder).await
     }
 
-    pub async fn start_with(rng: fastrand::Rng, configure: impl FnOnce(Builder) -> Builder) -> Self {
+    pub async fn start_with(
+        rng: fastrand::Rng,
+        configure: impl FnOnce(Builder) -> Builder,
+    ) -> Self {
         let disk = Arc::default();
         let dice = Arc::new(Dice::new(rng));
         let clock = Clock::manual(Timestamp::from_unix_ms(super::clock::START_MS));
         let mount = Mount::new(&disk, &Arc::new(Dice::new(fastrand::Rng::new())));
         let durable = Cells::new(mount, clock.clone()).unwrap();
         let (claims, violations) = Default::default();
-        let outside = Arc::new(Outside { dice: dice.clone(), durable, claims, violations });
+        let outside = Arc::new(Outside {
+            dice: dice.clone(),
+            durable,
+            claims,
+            violations,
+        });
         let called = outside.clone();
         let info = ToolInfo::new("", serde_json::Value::Null).repeatable();
         let mut builder = Runtime::builder()
@@ -60,12 +72,24 @@ impl World {
             .master_key("ab".repeat(32))
             .code_cache(format!("{ROOT}/target/tmp/code-cache"))
             .trigger("charge", Charge(outside.clone()))
-            .tool("errand", info, move |_, _: serde_json::Value| called.clone().tool());
+            .tool("errand", info, move |_, _: serde_json::Value| {
+                called.clone().tool()
+            });
         builder.clock = clock;
         let provider = Provider::start(dice.clone()).await;
         let builder = configure(builder);
-        let network = Arc::new(Network { nodes: Mutex::default(), dice });
-        let world = Self { nodes: Mutex::default(), builder, disk, network, outside, provider };
+        let network = Arc::new(Network {
+            nodes: Mutex::default(),
+            dice,
+        });
+        let world = Self {
+            nodes: Mutex::default(),
+            builder,
+            disk,
+            network,
+            outside,
+            provider,
+        };
         world.boot().await;
         world.lease_free_shards();
 
@@ -73,7 +97,9 @@ impl World {
         first.deploy(bundle()).await.unwrap();
         first.deploy(world.provider.app(bundle())).await.unwrap();
         world.boot().await;
-        Shard::all().filter(|shard| shard.index() % 2 == 1).for_each(|shard| world.revoke(shard));
+        Shard::all()
+            .filter(|shard| shard.index() % 2 == 1)
+            .for_each(|shard| world.revoke(shard));
         world.lease_free_shards();
         world.outside.dice.is_on.store(true, SeqCst);
         world
@@ -84,9 +110,14 @@ impl World {
             let mount = Mount::new(&self.disk, &self.outside.dice);
             let mut builder = self.builder.clone();
             builder.backing = Backing::Given(mount.clone());
-            let Ok(runtime) = builder.open("unused").await else { continue };
+            let Ok(runtime) = builder.open("unused").await else {
+                continue;
+            };
             assert!(runtime.0.cells.peers.set(self.network.clone()).is_ok());
-            self.network.nodes.lock().push(Arc::downgrade(&runtime.0.cells));
+            self.network
+                .nodes
+                .lock()
+                .push(Arc::downgrade(&runtime.0.cells));
             return self.nodes.lock().push(Node { runtime, mount });
         }
     }
@@ -108,16 +139,26 @@ impl World {
 
     fn revoke(&self, shard: Shard) {
         for Node { mount, .. } in self.nodes.lock().iter() {
-            mount.leases().epoch(shard).into_iter().for_each(|epoch| mount.leases().give_up(shard, epoch));
+            mount
+                .leases()
+                .epoch(shard)
+                .into_iter()
+                .for_each(|epoch| mount.leases().give_up(shard, epoch));
         }
     }
 
     fn lease_free_shards(&self) {
         let nodes = self.nodes.lock();
         let mut disk = self.disk.lock();
-        for shard in Shard::all().filter(|shard| nodes.iter().all(|node| node.mount.leases().epoch(*shard).is_none())) {
+        for shard in Shard::all().filter(|shard| {
+            nodes
+                .iter()
+                .all(|node| node.mount.leases().epoch(*shard).is_none())
+        }) {
             let heir = &nodes[self.outside.dice.below(nodes.len() as u32) as usize];
-            heir.mount.leases().hold_for_good([(shard, disk.fence(shard))]);
+            heir.mount
+                .leases()
+                .hold_for_good([(shard, disk.fence(shard))]);
         }
     }
 
@@ -127,7 +168,11 @@ impl World {
 
     /// Changes with whatever the nodes do; `None` while any of them has work that is due.
     pub fn idle_mark(&self) -> Option<Vec<(u64, u64)>> {
-        self.nodes.lock().iter().map(|node| node.runtime.idle_mark()).collect()
+        self.nodes
+            .lock()
+            .iter()
+            .map(|node| node.runtime.idle_mark())
+            .collect()
     }
 
     async fn tick(&self) {
@@ -167,7 +212,9 @@ impl World {
                 node.runtime.shutdown(Duration::ZERO).await.unwrap();
                 self.boot().await;
             }
-            1..10 => Shard::all().filter(|_| rng.u8(..3) == 0).for_each(|shard| self.revoke(shard)),
+            1..10 => Shard::all()
+                .filter(|_| rng.u8(..3) == 0)
+                .for_each(|shard| self.revoke(shard)),
             10..16 => node.runtime.evict(),
             // Past any claim and any lease of a run.
             16..22 => self.jump(Duration::from_secs(100)),

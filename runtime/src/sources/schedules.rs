@@ -44,9 +44,21 @@ impl Schedules {
         let mut all = Vec::new();
         let view = self.0.cells.view(&schedules_cell(app)).await?;
         for (name, source) in &deployment.sources {
-            let State { next_at, last_run, skipped, .. } =
-                view.record(Table::Schedules, name.as_bytes()).await?.unwrap_or_default();
-            all.push(SourceInfo { next_at, last_run, skipped, ..source.info(app) });
+            let State {
+                next_at,
+                last_run,
+                skipped,
+                ..
+            } = view
+                .record(Table::Schedules, name.as_bytes())
+                .await?
+                .unwrap_or_default();
+            all.push(SourceInfo {
+                next_at,
+                last_run,
+                skipped,
+                ..source.info(app)
+            });
         }
         Ok(all)
     }
@@ -58,11 +70,20 @@ impl Schedules {
         while let Some(id) = next {
             let run = run::cell(turn.id().app(), &id)?;
             // In this order, since a start leaves the outbox only once the run is there.
-            let is_on_its_way = sender.as_ref().unwrap_or(&**turn).due(&Work::Deliver(run.clone())).await?.is_some();
+            let is_on_its_way = sender
+                .as_ref()
+                .unwrap_or(&**turn)
+                .due(&Work::Deliver(run.clone()))
+                .await?
+                .is_some();
             let view = self.0.cells.view(&run).await?;
-            let Some(head) = Head::read(&view).await? else { return Ok(is_on_its_way) };
+            let Some(head) = Head::read(&view).await? else {
+                return Ok(is_on_its_way);
+            };
             *last_run = Some(id);
-            let Some(outcome) = head.state.outcome else { return Ok(true) };
+            let Some(outcome) = head.state.outcome else {
+                return Ok(true);
+            };
             next = outcome.continued_as;
             sender = Some(view);
         }
@@ -83,22 +104,37 @@ impl Schedules {
             state.calendar = calendar.to_string();
             state.next_at = calendar.after(now);
         }
-        let Some(first) = state.next_at.filter(|at| *at <= now) else { return Ok(state.next_at) };
-        let at = if schedule.missed == Missed::All { first } else { calendar.latest(first, now) };
+        let Some(first) = state.next_at.filter(|at| *at <= now) else {
+            return Ok(state.next_at);
+        };
+        let at = if schedule.missed == Missed::All {
+            first
+        } else {
+            calendar.latest(first, now)
+        };
         state.skipped += u64::from(at > first);
         state.next_at = Some(at);
 
-        let is_missed = schedule.missed == Missed::Skip && now.since(at) > ON_TIME && !state.is_waiting;
-        let overlaps = schedule.overlap != Overlap::Allow && self.is_active(turn, &mut state.last_run).await?;
+        let is_missed =
+            schedule.missed == Missed::Skip && now.since(at) > ON_TIME && !state.is_waiting;
+        let overlaps =
+            schedule.overlap != Overlap::Allow && self.is_active(turn, &mut state.last_run).await?;
         // Catching up would be pointless if each firing made way for the one before.
         let waits = overlaps
-            && (schedule.overlap == Overlap::Wait || (schedule.missed == Missed::All && now.since(at) > ON_TIME));
+            && (schedule.overlap == Overlap::Wait
+                || (schedule.missed == Missed::All && now.since(at) > ON_TIME));
         if is_missed || (overlaps && !waits) {
             state.skipped += 1;
         } else {
             let event = json!({"id": at, "type": "schedule", "at": at});
-            match Start::from_source(deployment, source, &schedule.payload, event, Provenance::own(source.principal()))
-                .await
+            match Start::from_source(
+                deployment,
+                source,
+                &schedule.payload,
+                event,
+                Provenance::own(source.principal()),
+            )
+            .await
             {
                 Ok(start) if waits || self.0.check_room(turn.id().app(), &start.spec).is_err() => {
                     state.is_waiting = true;
@@ -109,7 +145,11 @@ impl Schedules {
                     state.last_run = Some(run.name().into());
                     turn.send(&run, mail).await?;
                 }
-                Err(error) => rejection(source, &at.to_string(), &error).post(turn).await?,
+                Err(error) => {
+                    rejection(source, &at.to_string(), &error)
+                        .post(turn)
+                        .await?
+                }
             }
         }
         state.next_at = calendar.after(at);
@@ -118,8 +158,18 @@ impl Schedules {
     }
 
     async fn tick(&self, cell: &CellId) -> Result<()> {
-        let version = self.0.cells.view(cell).await?.record(Table::Schedules, b"").await?;
-        let deployment = self.0.apps.version(cell.app(), version.unwrap_or_default()).await?;
+        let version = self
+            .0
+            .cells
+            .view(cell)
+            .await?
+            .record(Table::Schedules, b"")
+            .await?;
+        let deployment = self
+            .0
+            .apps
+            .version(cell.app(), version.unwrap_or_default())
+            .await?;
         let mut turn = self.0.cells.turn(cell).await?;
         let mut due = Vec::new();
         if turn.record(Table::Schedules, b"").await? != version {
@@ -135,10 +185,19 @@ impl Schedules {
             }
         }
         for (name, source) in &deployment.sources {
-            let Cue::Schedule(schedule) = &source.cue else { continue };
+            let Cue::Schedule(schedule) = &source.cue else {
+                continue;
+            };
             let stored = turn.get(Table::Schedules, name.as_bytes()).await?;
-            let mut state = stored.as_ref().map(|bytes| record::decode(bytes)).transpose()?.unwrap_or_default();
-            due.extend(self.fire(&mut turn, &deployment, (source, schedule), &mut state).await?);
+            let mut state = stored
+                .as_ref()
+                .map(|bytes| record::decode(bytes))
+                .transpose()?
+                .unwrap_or_default();
+            due.extend(
+                self.fire(&mut turn, &deployment, (source, schedule), &mut state)
+                    .await?,
+            );
             if stored != Some(record::encode(&state)) {
                 turn.put_record(Table::Schedules, name.as_bytes(), &state);
             }
@@ -153,7 +212,12 @@ impl Behaviour for Schedules {
         async move { self.tick(&cell).await }.boxed()
     }
 
-    fn accept<'a>(self: Arc<Self>, turn: &'a mut Turn, _: &'a CellId, version: Bytes) -> BoxFuture<'a, Result<()>> {
+    fn accept<'a>(
+        self: Arc<Self>,
+        turn: &'a mut Turn,
+        _: &'a CellId,
+        version: Bytes,
+    ) -> BoxFuture<'a, Result<()>> {
         turn.put(Table::Schedules, b"", version);
         async move { turn.due_by(&Work::Timer, turn.now()).await }.boxed()
     }

@@ -31,8 +31,8 @@ pub enum Delivery {
 }
 
 fn is_form(headers: &HeaderMap, body: &[u8]) -> bool {
-    let is_called_form =
-        header(headers, "content-type").is_ok_and(|kind| kind.starts_with("application/x-www-form-urlencoded"));
+    let is_called_form = header(headers, "content-type")
+        .is_ok_and(|kind| kind.starts_with("application/x-www-form-urlencoded"));
     // A bare `curl -d` calls its JSON a form.
     is_called_form && !matches!(body.trim_ascii_start().first(), Some(b'{' | b'['))
 }
@@ -48,7 +48,9 @@ fn payload(headers: &HeaderMap, body: &[u8]) -> Result<String> {
     if !is_form(headers, text.as_bytes()) {
         return Ok(text);
     }
-    let members: Vec<_> = url::form_urlencoded::parse(text.as_bytes()).into_owned().collect();
+    let members: Vec<_> = url::form_urlencoded::parse(text.as_bytes())
+        .into_owned()
+        .collect();
     Ok(match &members[..] {
         [(name, json)] if name == "payload" && json.starts_with('{') => json.clone(),
         _ => members.into_iter().collect::<Value>().to_string(),
@@ -64,18 +66,34 @@ pub async fn receive(
     trace: Option<Trace>,
 ) -> Result<Delivery> {
     // Whoever asks has shown nothing yet, and learns no more than that this is not the place.
-    let unknown = || ErrorKind::NotFound.error("there is no such webhook; `torpor sources list` shows their paths");
-    let deployment =
-        governors.apps.current(app).map_err(|error| if error.is_host_fault() { error } else { unknown() })?;
+    let unknown = || {
+        ErrorKind::NotFound
+            .error("there is no such webhook; `torpor sources list` shows their paths")
+    };
+    let deployment = governors.apps.current(app).map_err(|error| {
+        if error.is_host_fault() {
+            error
+        } else {
+            unknown()
+        }
+    })?;
     let source = deployment.sources.get(name).ok_or_else(unknown)?;
-    let Cue::Webhook(webhook) = &source.cue else { return Err(unknown()) };
+    let Cue::Webhook(webhook) = &source.cue else {
+        return Err(unknown());
+    };
     let is_slack = webhook.scheme == Scheme::Slack;
     // Slack's check of the certificate comes without a signature.
     if is_slack && form_has(headers, body, "ssl_check") {
         return Ok(Delivery::Ping("ssl_check".into()));
     }
     let now = governors.cells.clock.now();
-    signature::verify(webhook, &deployment.signing_secret(&webhook.secret)?, headers, body, now)?;
+    signature::verify(
+        webhook,
+        &deployment.signing_secret(&webhook.secret)?,
+        headers,
+        body,
+        now,
+    )?;
 
     let payload = payload(headers, body)?;
     let members: Value = serde_json::from_str(&payload).unwrap_or_default();
@@ -88,25 +106,40 @@ pub async fn receive(
     }
     // GitHub does not sign the event's name, so a ping is known by its body too.
     let has_ping_body = members["zen"].is_string() && members["hook_id"].is_number();
-    if webhook.scheme == Scheme::GitHub && (given("x-github-event") == Some("ping") || has_ping_body) {
+    if webhook.scheme == Scheme::GitHub
+        && (given("x-github-event") == Some("ping") || has_ping_body)
+    {
         return Ok(Delivery::Ping("ping".into()));
     }
     let (id, kind) = match webhook.scheme {
         Scheme::Standard => (given("webhook-id"), member("type")),
         Scheme::GitHub => (given("x-github-delivery"), given("x-github-event")),
         Scheme::Stripe => (member("id"), member("type")),
-        Scheme::Slack => {
-            (member("event_id").or(member("trigger_id")), members["event"]["type"].as_str().or(member("type")))
-        }
+        Scheme::Slack => (
+            member("event_id").or(member("trigger_id")),
+            members["event"]["type"].as_str().or(member("type")),
+        ),
     };
     let id = id.map_or_else(|| blobs::digest(body), Into::into);
-    text::check_name(&id, "the delivery's id", &governors.apps.host_config().limits)?;
+    text::check_name(
+        &id,
+        "the delivery's id",
+        &governors.apps.host_config().limits,
+    )?;
 
     let event = json!({"id": id, "type": kind, "at": now});
-    let cause = Provenance { trace, ..Provenance::own(source.principal()) };
+    let cause = Provenance {
+        trace,
+        ..Provenance::own(source.principal())
+    };
     let mut start = match Start::from_source(&deployment, source, &payload, event, cause).await {
         Ok(start) => start,
-        Err(error) => return governors.record(app, rejection(source, &id, &error)).await.and(Err(error)),
+        Err(error) => {
+            return governors
+                .record(app, rejection(source, &id, &error))
+                .await
+                .and(Err(error));
+        }
     };
     if webhook.scheme == Scheme::GitHub {
         // Nor does it sign the delivery's id, so the body is what makes a delivery the same.
@@ -114,10 +147,20 @@ pub async fn receive(
         let digest = blobs::digest(body);
         governors
             .runs
-            .identify_unless_stored(app, &mut start, &[&principal, &id], &[&principal, "body", &digest])
+            .identify_unless_stored(
+                app,
+                &mut start,
+                &[&principal, &id],
+                &[&principal, "body", &digest],
+            )
             .await?;
     }
     let run = governors.runs.admit(app, start).await?.id;
-    let is_command = is_slack && (form_has(headers, body, "command") || form_has(headers, body, "payload"));
-    Ok(if is_command { Delivery::Command(run) } else { Delivery::Run(run) })
+    let is_command =
+        is_slack && (form_has(headers, body, "command") || form_has(headers, body, "payload"));
+    Ok(if is_command {
+        Delivery::Command(run)
+    } else {
+        Delivery::Run(run)
+    })
 }

@@ -37,8 +37,12 @@ pub struct Writer(Sha256);
 
 impl Writer {
     pub fn begin(holds: &str, created_at: Timestamp) -> (Self, Bytes) {
-        let line =
-            record::json(&Header { magic: MAGIC.into(), format: FORMAT, holds: holds.into(), created_at }) + "\n";
+        let line = record::json(&Header {
+            magic: MAGIC.into(),
+            format: FORMAT,
+            holds: holds.into(),
+            created_at,
+        }) + "\n";
         (Self(Sha256::new_with_prefix(&line)), line.into())
     }
 
@@ -67,7 +71,9 @@ impl Writer {
     }
 
     pub fn end(self) -> Bytes {
-        [&[0; 4][..], &self.0.chain_update([0; 4]).finalize()].concat().into()
+        [&[0; 4][..], &self.0.chain_update([0; 4]).finalize()]
+            .concat()
+            .into()
     }
 }
 
@@ -86,24 +92,43 @@ fn refused(fault: impl std::fmt::Display) -> Error {
 impl<R: BufRead> Reader<R> {
     pub fn new(mut source: R, holds: &str) -> Result<Self> {
         let mut line = Vec::new();
-        source.by_ref().take(MAX_HEADER_BYTES).read_until(b'\n', &mut line).map_err(refused)?;
-        match serde_json::from_slice::<Header>(&line).ok().filter(|header| header.magic == MAGIC) {
-            None => Err(refused("it was not made by `torpor backup` or `torpor actors export`")),
-            Some(header) if header.format > FORMAT => Err(ErrorKind::StoreTooNew
-                .error(format!("the file has format {}, from a later Torpor; upgrade this one", header.format))),
-            Some(header) if header.holds != holds => {
-                Err(refused(format_args!("it holds one {:.20}, and one {holds} is wanted here", header.holds)))
-            }
-            Some(_) => {
-                Ok(Self { source, digest: Sha256::new_with_prefix(&line), is_over: false, left_out: BTreeSet::new() })
-            }
+        source
+            .by_ref()
+            .take(MAX_HEADER_BYTES)
+            .read_until(b'\n', &mut line)
+            .map_err(refused)?;
+        match serde_json::from_slice::<Header>(&line)
+            .ok()
+            .filter(|header| header.magic == MAGIC)
+        {
+            None => Err(refused(
+                "it was not made by `torpor backup` or `torpor actors export`",
+            )),
+            Some(header) if header.format > FORMAT => Err(ErrorKind::StoreTooNew.error(format!(
+                "the file has format {}, from a later Torpor; upgrade this one",
+                header.format
+            ))),
+            Some(header) if header.holds != holds => Err(refused(format_args!(
+                "it holds one {:.20}, and one {holds} is wanted here",
+                header.holds
+            ))),
+            Some(_) => Ok(Self {
+                source,
+                digest: Sha256::new_with_prefix(&line),
+                is_over: false,
+                left_out: BTreeSet::new(),
+            }),
         }
     }
 
     /// It grows only as bytes come, so a false length takes no memory.
     fn take(&mut self, length: u32) -> Result<Bytes> {
         let mut bytes = Vec::new();
-        self.source.by_ref().take(length.into()).read_to_end(&mut bytes).map_err(refused)?;
+        self.source
+            .by_ref()
+            .take(length.into())
+            .read_to_end(&mut bytes)
+            .map_err(refused)?;
         self.digest.update(&bytes);
         if bytes.len() == length as usize {
             Ok(bytes.into())
@@ -113,7 +138,8 @@ impl<R: BufRead> Reader<R> {
     }
 
     fn length(&mut self) -> Result<u32> {
-        self.take(4).map(|mut bytes| bytes::Buf::get_u32(&mut bytes))
+        self.take(4)
+            .map(|mut bytes| bytes::Buf::get_u32(&mut bytes))
     }
 
     /// The keys, of the pages so far, whose values the archive lacks. The pages give them as deleted.
@@ -130,8 +156,12 @@ impl<R: BufRead> Reader<R> {
             if key_length == 0 {
                 let expected = self.digest.clone().finalize();
                 self.is_over = true;
-                if self.take(32)?[..] != expected[..] || !self.source.fill_buf().map_err(refused)?.is_empty() {
-                    return Err(refused("it does not match its checksum; use an undamaged copy"));
+                if self.take(32)?[..] != expected[..]
+                    || !self.source.fill_buf().map_err(refused)?.is_empty()
+                {
+                    return Err(refused(
+                        "it does not match its checksum; use an undamaged copy",
+                    ));
                 }
                 break;
             }

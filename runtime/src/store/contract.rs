@@ -36,21 +36,34 @@ impl Place {
         let store: Arc<dyn Store> = match self {
             Self::Sled(dir) => Arc::new(SledStore::open(dir.path(), 8 << 20).unwrap()),
             #[cfg(feature = "postgres")]
-            Self::Postgres(database, dir) => {
-                Arc::new(PostgresStore::open(&database.url, dir.path(), 1 << 20).await.unwrap())
-            }
+            Self::Postgres(database, dir) => Arc::new(
+                PostgresStore::open(&database.url, dir.path(), 1 << 20)
+                    .await
+                    .unwrap(),
+            ),
         };
         if let Some(registry) = store.clone().registry() {
-            let all =
-                Shard::all().zip(registry.roster().await.unwrap().shards).map(|(shard, (_, epoch))| (shard, epoch));
-            store.leases().hold_for_good(registry.transfer(all.collect(), true).await.unwrap());
+            let all = Shard::all()
+                .zip(registry.roster().await.unwrap().shards)
+                .map(|(shard, (_, epoch))| (shard, epoch));
+            store
+                .leases()
+                .hold_for_good(registry.transfer(all.collect(), true).await.unwrap());
         }
         store
     }
 }
 
-fn batch(store: &dyn Store, shard: Shard, writes: impl IntoIterator<Item = (Bytes, Option<Bytes>)>) -> Batch {
-    Batch { shard, epoch: store.leases().epoch(shard).unwrap(), writes: writes.into_iter().collect() }
+fn batch(
+    store: &dyn Store,
+    shard: Shard,
+    writes: impl IntoIterator<Item = (Bytes, Option<Bytes>)>,
+) -> Batch {
+    Batch {
+        shard,
+        epoch: store.leases().epoch(shard).unwrap(),
+        writes: writes.into_iter().collect(),
+    }
 }
 
 fn apply<'a>(model: &mut Model, writes: impl IntoIterator<Item = (&'a Bytes, &'a Option<Bytes>)>) {
@@ -79,7 +92,13 @@ const SHARDS: [Shard; 3] = [Shard(0), Shard(7), Shard(255)];
 /// Some are longer than an entry of PostgreSQL's index can be, and differ only at their ends.
 fn suffix(rng: &mut fastrand::Rng) -> Vec<u8> {
     let stem = vec![b'k'; [0, 0, 0, 1985, 2048][rng.usize(..5)]];
-    [stem, (0..rng.usize(..3)).map(|_| [0, 1, 97, 255][rng.usize(..4)]).collect()].concat()
+    [
+        stem,
+        (0..rng.usize(..3))
+            .map(|_| [0, 1, 97, 255][rng.usize(..4)])
+            .collect(),
+    ]
+    .concat()
 }
 
 fn key(rng: &mut fastrand::Rng, shard: Shard) -> Bytes {
@@ -103,12 +122,18 @@ async fn store_agrees_with_a_map_across_checkpoints_and_reopening() {
                 let write = |_| {
                     // The cells of the first shard stay small enough to be cached whole.
                     let size = [0, 10, 30_000][rng.usize(..if shard == SHARDS[0] { 2 } else { 3 })];
-                    (key(rng, shard), (rng.u8(..3) > 0).then(|| vec![rng.u8(..); size].into()))
+                    (
+                        key(rng, shard),
+                        (rng.u8(..3) > 0).then(|| vec![rng.u8(..); size].into()),
+                    )
                 };
                 group.push(batch(&*store, shard, (0..count).map(write)));
             }
             apply(&mut model, group.iter().flat_map(|batch| &batch.writes));
-            assert_eq!(store.commit(&group.iter().collect::<Vec<_>>()), Ok(Vec::new()));
+            assert_eq!(
+                store.commit(&group.iter().collect::<Vec<_>>()),
+                Ok(Vec::new())
+            );
             if round % 250 == 249 {
                 store.close().unwrap();
                 store = place.open().await;
@@ -116,14 +141,24 @@ async fn store_agrees_with_a_map_across_checkpoints_and_reopening() {
 
             let shard = SHARDS[rng.usize(..3)];
             let probe = key(rng, shard);
-            assert_eq!(store.get(&probe).await.unwrap(), model.get(&probe).cloned(), "round {round}");
+            assert_eq!(
+                store.get(&probe).await.unwrap(),
+                model.get(&probe).cloned(),
+                "round {round}"
+            );
             let range = match rng.u8(..3) {
                 0 => Scan::all(),
                 1 => Scan::prefix(&probe[..probe.len().min(8)]),
                 _ => Scan::all().after(&probe).before(&key(rng, shard)),
             };
-            let scan = range.reversed(rng.bool()).limit(rng.usize(..30)).max_bytes(rng.usize(1..200_000));
-            assert!(store.scan(scan.clone()).await.unwrap() == expected(&model, &scan), "round {round}: {scan:?}");
+            let scan = range
+                .reversed(rng.bool())
+                .limit(rng.usize(..30))
+                .max_bytes(rng.usize(1..200_000));
+            assert!(
+                store.scan(scan.clone()).await.unwrap() == expected(&model, &scan),
+                "round {round}: {scan:?}"
+            );
         }
     }
 }
@@ -136,13 +171,26 @@ async fn index_reads_as_one_list_of_the_shards_that_are_asked_for() {
         let rng = &mut fastrand::Rng::with_seed(8);
         for (number, shard) in SHARDS.into_iter().cycle().take(60).enumerate() {
             let name = Bytes::from([suffix(rng), vec![number as u8]].concat());
-            let entries = [Index::Actors, Index::Runs, Index::Unfinished].map(|index| keys::index(shard, index, &name));
-            store.commit(&[&batch(&*store, shard, entries.map(|key| (key, Some("x".into()))))]).unwrap();
+            let entries = [Index::Actors, Index::Runs, Index::Unfinished]
+                .map(|index| keys::index(shard, index, &name));
+            store
+                .commit(&[&batch(
+                    &*store,
+                    shard,
+                    entries.map(|key| (key, Some("x".into()))),
+                )])
+                .unwrap();
             model.extend((shard != SHARDS[0]).then(|| (name, "x".into())));
         }
         for _ in 0..50 {
-            let scan = Scan::all().starting_at(&suffix(rng)).reversed(rng.bool()).limit(rng.usize(1..50));
-            let found = store.scan_index(&SHARDS[1..], Index::Runs, scan.clone()).await.unwrap();
+            let scan = Scan::all()
+                .starting_at(&suffix(rng))
+                .reversed(rng.bool())
+                .limit(rng.usize(1..50));
+            let found = store
+                .scan_index(&SHARDS[1..], Index::Runs, scan.clone())
+                .await
+                .unwrap();
             assert!(found == expected(&model, &scan), "{scan:?}");
         }
     }
@@ -155,7 +203,13 @@ async fn copy_is_of_one_moment_while_commits_go_on() {
         let write_all = |round: u8| {
             let rows = |shard| (0..30_u8).map(move |row| keys::index(shard, Index::Runs, &[row]));
             let value = Bytes::from(vec![round; 100_000]);
-            let group = SHARDS.map(|shard| batch(&*store, shard, rows(shard).map(|key| (key, Some(value.clone())))));
+            let group = SHARDS.map(|shard| {
+                batch(
+                    &*store,
+                    shard,
+                    rows(shard).map(|key| (key, Some(value.clone()))),
+                )
+            });
             store.commit(&group.each_ref()).unwrap();
         };
         write_all(0);
@@ -170,7 +224,10 @@ async fn copy_is_of_one_moment_while_commits_go_on() {
             }
         }
         let rounds: std::collections::BTreeSet<_> = copied.values().map(|value| value[0]).collect();
-        assert!(pages > 1 && (copied.len(), rounds.len()) == (90, 1), "{pages} pages hold {rounds:?}");
+        assert!(
+            pages > 1 && (copied.len(), rounds.len()) == (90, 1),
+            "{pages} pages hold {rounds:?}"
+        );
     }
 }
 
@@ -179,12 +236,28 @@ async fn mark_keeps_its_first_value_and_a_closed_store_takes_nothing() {
     for place in Place::all() {
         let store = place.open().await;
         for (value, replace, kept) in [("a", false, "a"), ("b", false, "a"), ("c", true, "c")] {
-            assert_eq!(store.clone().mark(keys::MASTER_KEY_MARK, value.into(), replace).await.unwrap(), kept);
+            assert_eq!(
+                store
+                    .clone()
+                    .mark(keys::MASTER_KEY_MARK, value.into(), replace)
+                    .await
+                    .unwrap(),
+                kept
+            );
         }
         let late = batch(&*store, Shard(0), [(keys::MASTER_KEY_MARK.into(), None)]);
         store.close().unwrap();
         assert!(store.commit(&[&late]).is_err());
-        assert_eq!(place.open().await.get(keys::MASTER_KEY_MARK).await.unwrap().unwrap(), "c");
+        assert_eq!(
+            place
+                .open()
+                .await
+                .get(keys::MASTER_KEY_MARK)
+                .await
+                .unwrap()
+                .unwrap(),
+            "c"
+        );
     }
 }
 
@@ -193,21 +266,32 @@ async fn mark_keeps_its_first_value_and_a_closed_store_takes_nothing() {
 async fn shared_store_refuses_the_batches_of_an_epoch_that_is_over_and_forgets_its_cache() {
     let database = database::Database::start();
     let dirs = [(); 2].map(|()| tempfile::tempdir().unwrap());
-    let heir = PostgresStore::open(&database.url, dirs[0].path(), 1 << 20).await.unwrap();
+    let heir = PostgresStore::open(&database.url, dirs[0].path(), 1 << 20)
+        .await
+        .unwrap();
     let [_, dir] = dirs;
     let place = Place::Postgres(database, dir);
     let store = place.open().await;
     let [kept, lost, _] = SHARDS;
     let row = |shard| keys::row(shard, b"a\0\0\0", 33, 0, b"");
-    let write = |store: &dyn Store, shard, value: &'static str| batch(store, shard, [(row(shard), Some(value.into()))]);
+    let write = |store: &dyn Store, shard, value: &'static str| {
+        batch(store, shard, [(row(shard), Some(value.into()))])
+    };
     store.commit(&[&write(&*store, lost, "old")]).unwrap();
     assert_eq!(store.get(&row(lost)).await.unwrap().unwrap(), "old");
 
     let epoch = store.leases().epoch(lost).unwrap();
-    heir.leases().hold_for_good(heir.transfer(vec![(lost, epoch)], true).await.unwrap());
+    heir.leases()
+        .hold_for_good(heir.transfer(vec![(lost, epoch)], true).await.unwrap());
     assert_eq!(heir.transfer(vec![(lost, epoch)], true).await.unwrap(), []);
     heir.commit(&[&write(&heir, lost, "new")]).unwrap();
-    assert_eq!(store.commit(&[&write(&*store, lost, "stale"), &write(&*store, kept, "fine")]), Ok(vec![lost]));
+    assert_eq!(
+        store.commit(&[
+            &write(&*store, lost, "stale"),
+            &write(&*store, kept, "fine")
+        ]),
+        Ok(vec![lost])
+    );
     assert_eq!(store.get(&row(lost)).await.unwrap().unwrap(), "new");
     assert_eq!(heir.get(&row(kept)).await.unwrap().unwrap(), "fine");
 }

@@ -109,7 +109,10 @@ pub enum Table {
     /// Pool, 0, claim: whether the run has that slot yet.
     Holds = 71,
     /// Only release 0.1.0 wrote it. A quota's cell: the mail that gave a reservation back.
-    #[expect(dead_code, reason = "stores still have its rows, so its number stays taken")]
+    #[expect(
+        dead_code,
+        reason = "stores still have its rows, so its number stays taken"
+    )]
     Owed = 72,
     /// Nothing: the report of a run that has ended.
     Report = 73,
@@ -261,8 +264,14 @@ pub fn is_row(key: &[u8]) -> bool {
 
 /// What [`cell`] gives for the cell that a key is a row of.
 pub fn cell_of(key: &[u8]) -> Option<&[u8]> {
-    let [_, _, ROWS, cell @ ..] = key else { return None };
-    let (last, _) = cell.iter().enumerate().filter(|(_, byte)| **byte == 0).nth(2)?;
+    let [_, _, ROWS, cell @ ..] = key else {
+        return None;
+    };
+    let (last, _) = cell
+        .iter()
+        .enumerate()
+        .filter(|(_, byte)| **byte == 0)
+        .nth(2)?;
     Some(&key[..3 + last + 1])
 }
 
@@ -272,7 +281,16 @@ pub fn table(shard: Shard, cell: &[u8], table: u8) -> Vec<u8> {
 }
 
 pub fn row(shard: Shard, cell: &[u8], table: u8, generation: u32, key: &[u8]) -> Bytes {
-    [&shard.0.to_be_bytes()[..], &[ROWS], cell, &[table], &generation.to_be_bytes(), key].concat().into()
+    [
+        &shard.0.to_be_bytes()[..],
+        &[ROWS],
+        cell,
+        &[table],
+        &generation.to_be_bytes(),
+        key,
+    ]
+    .concat()
+    .into()
 }
 
 /// What a shard's due work starts with. The rest of each key is `timed(at, cell work)`.
@@ -281,7 +299,9 @@ pub fn due(shard: Shard) -> Vec<u8> {
 }
 
 pub fn index(shard: Shard, index: Index, key: &[u8]) -> Bytes {
-    [&shard.0.to_be_bytes()[..], &[INDEX, index as u8], key].concat().into()
+    [&shard.0.to_be_bytes()[..], &[INDEX, index as u8], key]
+        .concat()
+        .into()
 }
 
 /// Among timed keys, those of [`Timestamp::AT_ONCE`] are before this, and no others.
@@ -293,7 +313,9 @@ pub fn timed(at: Timestamp, rest: &[u8]) -> Vec<u8> {
 }
 
 pub fn split_timed(key: &[u8]) -> Result<(Timestamp, &[u8])> {
-    let (at, rest) = key.split_first_chunk().ok_or_else(|| record::damaged("a key lacks its time"))?;
+    let (at, rest) = key
+        .split_first_chunk()
+        .ok_or_else(|| record::damaged("a key lacks its time"))?;
     Ok((Timestamp::from_unix_ms(u64::from_be_bytes(*at)), rest))
 }
 
@@ -303,10 +325,15 @@ pub fn numbered(prefix: &[u8], number: u64) -> Vec<u8> {
 }
 
 pub fn number_of(key: &[u8]) -> Result<u64> {
-    key.last_chunk().map(|number| u64::from_be_bytes(*number)).ok_or_else(|| record::damaged("a key lacks its number"))
+    key.last_chunk()
+        .map(|number| u64::from_be_bytes(*number))
+        .ok_or_else(|| record::damaged("a key lacks its number"))
 }
 
 /// Names without control characters, each followed by a zero byte.
 pub fn names(names: &[&str]) -> Vec<u8> {
-    names.iter().flat_map(|name| name.bytes().chain([0])).collect()
+    names
+        .iter()
+        .flat_map(|name| name.bytes().chain([0]))
+        .collect()
 }

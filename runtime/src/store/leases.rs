@@ -107,7 +107,10 @@ impl Deadline {
 impl Slot {
     fn epoch(&self) -> Option<Epoch> {
         // In this order: a lapse clears the epochs before the deadline is set again.
-        self.deadline.if_ahead().map(|_| self.epoch.load(SeqCst)).filter(|epoch| *epoch > 0)
+        self.deadline
+            .if_ahead()
+            .map(|_| self.epoch.load(SeqCst))
+            .filter(|epoch| *epoch > 0)
     }
 }
 
@@ -117,9 +120,19 @@ impl Default for Leases {
         let deadline = Arc::<Deadline>::default();
         let slot = |_| {
             let (epoch, stance, under_way) = Default::default();
-            Arc::new(Slot { epoch, stance, under_way, deadline: deadline.clone() })
+            Arc::new(Slot {
+                epoch,
+                stance,
+                under_way,
+                deadline: deadline.clone(),
+            })
         };
-        Self { slots: Shard::all().map(slot).collect(), deadline, ledger: Mutex::default(), changed: Notify::new() }
+        Self {
+            slots: Shard::all().map(slot).collect(),
+            deadline,
+            ledger: Mutex::default(),
+            changed: Notify::new(),
+        }
     }
 }
 
@@ -135,15 +148,26 @@ impl Leases {
     }
 
     pub fn is_open(&self, shard: Shard) -> bool {
-        self.epoch(shard).is_some() && self.slots[shard.index()].stance.load(SeqCst) == Stance::Open as u8
+        self.epoch(shard).is_some()
+            && self.slots[shard.index()].stance.load(SeqCst) == Stance::Open as u8
     }
 
     /// `None` if the shard is not held, or its stance does not allow that.
     pub fn enter(&self, shard: Shard, activity: Activity) -> Option<Pass> {
         let slot = &self.slots[shard.index()];
         // Counted before the stance is read, so that whoever closes the shard and then finds it idle is right.
-        let pass = Pass::new(Tenure { epoch: slot.epoch()?, slot: slot.clone() }, activity);
-        let most = if matches!(activity, Activity::Turn) { Stance::Leaving } else { Stance::Open };
+        let pass = Pass::new(
+            Tenure {
+                epoch: slot.epoch()?,
+                slot: slot.clone(),
+            },
+            activity,
+        );
+        let most = if matches!(activity, Activity::Turn) {
+            Stance::Leaving
+        } else {
+            Stance::Open
+        };
         Some(pass).filter(|_| slot.stance.load(SeqCst) <= most as u8)
     }
 
@@ -152,7 +176,9 @@ impl Leases {
     }
 
     pub fn set_stance(&self, shard: Shard, stance: Stance) {
-        if self.slots[shard.index()].stance.swap(stance as u8, SeqCst) != stance as u8 && stance == Stance::Open {
+        if self.slots[shard.index()].stance.swap(stance as u8, SeqCst) != stance as u8
+            && stance == Stance::Open
+        {
             self.ledger.lock().news.gained.insert(shard);
             self.changed.notify_waiters();
         }
@@ -169,7 +195,9 @@ impl Leases {
         let mut ledger = self.ledger.lock();
         if ledger.term == term {
             for (shard, epoch) in shards {
-                self.slots[shard.index()].stance.store(Stance::Open as u8, SeqCst);
+                self.slots[shard.index()]
+                    .stance
+                    .store(Stance::Open as u8, SeqCst);
                 self.slots[shard.index()].epoch.store(epoch, SeqCst);
                 ledger.news.gained.insert(shard);
             }
@@ -184,7 +212,12 @@ impl Leases {
     }
 
     fn end(&self, ledger: &mut Ledger, shard: Shard, epoch: Epoch) {
-        if epoch > 0 && self.slots[shard.index()].epoch.compare_exchange(epoch, 0, SeqCst, SeqCst).is_ok() {
+        if epoch > 0
+            && self.slots[shard.index()]
+                .epoch
+                .compare_exchange(epoch, 0, SeqCst, SeqCst)
+                .is_ok()
+        {
             ledger.news.gained.remove(&shard);
             ledger.news.lost.insert(shard);
         }
@@ -194,7 +227,12 @@ impl Leases {
     pub fn renew(&self, until: Duration) {
         let deadline = &self.deadline;
         let until = until.as_millis() as u64;
-        if deadline.if_ahead().is_none_or(|at| deadline.0.compare_exchange(at, until, SeqCst, SeqCst).is_err()) {
+        if deadline.if_ahead().is_none_or(|at| {
+            deadline
+                .0
+                .compare_exchange(at, until, SeqCst, SeqCst)
+                .is_err()
+        }) {
             self.lapse();
             deadline.0.store(until, SeqCst);
         }
@@ -205,7 +243,13 @@ impl Leases {
         let mut ledger = self.ledger.lock();
         self.deadline.0.store(0, SeqCst);
         ledger.term += 1;
-        Shard::all().for_each(|shard| self.end(&mut ledger, shard, self.slots[shard.index()].epoch.load(SeqCst)));
+        Shard::all().for_each(|shard| {
+            self.end(
+                &mut ledger,
+                shard,
+                self.slots[shard.index()].epoch.load(SeqCst),
+            )
+        });
         self.changed.notify_waiters();
     }
 
@@ -244,7 +288,11 @@ impl Tenure {
 
     /// For work that holds no turn, just before it reaches outside.
     pub fn check(&self) -> crate::Result<()> {
-        if self.is_valid() { Ok(()) } else { Err(crate::Error::lease_lost()) }
+        if self.is_valid() {
+            Ok(())
+        } else {
+            Err(crate::Error::lease_lost())
+        }
     }
 }
 

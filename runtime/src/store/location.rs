@@ -19,7 +19,12 @@ impl<'a> RowKey<'a> {
         let names: Vec<&str> = names.split('\0').filter(|name| !name.is_empty()).collect();
         let (table, rest) = stored[prefix.len()..].split_first()?;
         let (_generation, key) = rest.split_first_chunk::<4>()?;
-        Some(Self { kind: *kind, path: names.join("/"), table: *table, key })
+        Some(Self {
+            kind: *kind,
+            path: names.join("/"),
+            table: *table,
+            key,
+        })
     }
 
     fn owner(&self) -> String {
@@ -43,11 +48,16 @@ pub fn owner(key: &[u8]) -> Option<String> {
 
 /// The value under this key, as in `the storage key "total" of actor shop/cart/ann`.
 pub fn describe(key: &[u8]) -> String {
-    let Some(row) = RowKey::parse(key) else { return format!("the entry {}", hex::encode(key)) };
+    let Some(row) = RowKey::parse(key) else {
+        return format!("the entry {}", hex::encode(key));
+    };
     let owner = row.owner();
     match row.table {
         table if table == Table::Storage as u8 => {
-            format!("the storage key {:?} of {owner}", String::from_utf8_lossy(row.key))
+            format!(
+                "the storage key {:?} of {owner}",
+                String::from_utf8_lossy(row.key)
+            )
         }
         table if table == Table::Fields as u8 => format!("the fields of {owner}"),
         table if table == Table::Blob as u8 => format!("a part of {owner}"),

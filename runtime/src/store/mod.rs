@@ -56,7 +56,9 @@ impl Shard {
 
     /// The shard that a key is in, if it is well formed.
     pub fn of_key(key: &[u8]) -> Option<Self> {
-        key.first_chunk().map(|number| Self(u16::from_be_bytes(*number))).filter(|shard| shard.index() < Self::COUNT)
+        key.first_chunk()
+            .map(|number| Self(u16::from_be_bytes(*number)))
+            .filter(|shard| shard.index() < Self::COUNT)
     }
 
     pub fn all() -> impl Iterator<Item = Self> {
@@ -86,7 +88,8 @@ pub struct Copied {
 
 /// Takes a prefix of that length off each key.
 pub fn strip(rows: Vec<Row>, prefix_len: usize) -> impl Iterator<Item = Row> {
-    rows.into_iter().map(move |(key, value)| (key.slice(prefix_len..), value))
+    rows.into_iter()
+        .map(move |(key, value)| (key.slice(prefix_len..), value))
 }
 
 /// A durable ordered map. Reads show only what is durable.
@@ -112,9 +115,18 @@ pub trait Store: Send + Sync + 'static {
             let mut rows = Vec::new();
             for shard in shards {
                 let prefix = keys::index(*shard, index, b"");
-                rows.extend(strip(self.scan(scan.clone().under(&prefix)).await?, prefix.len()));
+                rows.extend(strip(
+                    self.scan(scan.clone().under(&prefix)).await?,
+                    prefix.len(),
+                ));
                 if rows.len() > scan.limit {
-                    rows.sort_unstable_by(|a: &Row, b| if scan.reverse { b.0.cmp(&a.0) } else { a.0.cmp(&b.0) });
+                    rows.sort_unstable_by(|a: &Row, b| {
+                        if scan.reverse {
+                            b.0.cmp(&a.0)
+                        } else {
+                            a.0.cmp(&b.0)
+                        }
+                    });
                     let (first_cut, _) = rows.split_off(scan.limit).swap_remove(0);
                     scan = scan.stop_at(&first_cut);
                 }
@@ -148,8 +160,14 @@ pub trait Store: Send + Sync + 'static {
             if let Some(present) = self.get(key).await?.filter(|_| !replace) {
                 return Ok(present);
             }
-            let batch = Batch { shard: Shard(0), epoch: 1, writes: [(key.into(), Some(value.clone()))].into() };
-            tokio::task::spawn_blocking(move || self.commit(&[&batch])).await?.map(|_| value)
+            let batch = Batch {
+                shard: Shard(0),
+                epoch: 1,
+                writes: [(key.into(), Some(value.clone()))].into(),
+            };
+            tokio::task::spawn_blocking(move || self.commit(&[&batch]))
+                .await?
+                .map(|_| value)
         })
     }
 

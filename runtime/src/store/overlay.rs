@@ -52,7 +52,11 @@ impl Layer {
         max_deletes: usize,
         value_of: impl Fn(&V) -> &Option<Bytes>,
     ) -> Self {
-        let mut layer = Self { writes: Vec::new(), deletes: 0, cut_at: None };
+        let mut layer = Self {
+            writes: Vec::new(),
+            deletes: 0,
+            cut_at: None,
+        };
         let mut bytes = 0;
         for (key, value) in scan.walk(writes.range::<[u8], _>(scan.bounds())) {
             if scan.is_filled_by(layer.writes.len() - layer.deletes, bytes) {
@@ -85,24 +89,37 @@ impl Layer {
             Some(key) => scan.stop_at(key),
             None => scan,
         };
-        let mut rest = Some(Scan { limit: scan.limit.saturating_add(self.deletes), ..scan.clone() });
+        let mut rest = Some(Scan {
+            limit: scan.limit.saturating_add(self.deletes),
+            ..scan.clone()
+        });
         let mut upper = self.writes.into_iter().peekable();
         let mut lower = Vec::<Row>::new().into_iter().peekable();
         let mut rows = Vec::new();
         let mut bytes = 0;
         while !scan.is_filled_by(rows.len(), bytes) {
             if let Some(part) = rest.take_if(|_| lower.len() == 0) {
-                let Some(found) = below(part.clone()).await? else { return Ok(None) };
+                let Some(found) = below(part.clone()).await? else {
+                    return Ok(None);
+                };
                 let filled = part.is_filled_by_rows(&found);
-                rest = found.last().filter(|_| filled).map(|(key, _)| part.resume_after(key));
+                rest = found
+                    .last()
+                    .filter(|_| filled)
+                    .map(|(key, _)| part.resume_after(key));
                 lower = found.into_iter().peekable();
             }
-            let mut comes_first =
-                |key: &Bytes| upper.peek().is_none_or(|(next, _)| key != next && (key < next) != scan.reverse);
+            let mut comes_first = |key: &Bytes| {
+                upper
+                    .peek()
+                    .is_none_or(|(next, _)| key != next && (key < next) != scan.reverse)
+            };
             let (key, value) = match lower.next_if(|(key, _)| comes_first(key)) {
                 Some((key, value)) => (key, Some(value)),
                 None => {
-                    let Some(write) = upper.next() else { return Ok(self.cut_at.is_none().then_some(rows)) };
+                    let Some(write) = upper.next() else {
+                        return Ok(self.cut_at.is_none().then_some(rows));
+                    };
                     lower.next_if(|(key, _)| *key == write.0);
                     write
                 }

@@ -33,31 +33,53 @@ pub struct Paging {
 impl Paging {
     /// Continues from the `next` of an earlier page.
     pub fn cursor(self, cursor: impl Into<String>) -> Self {
-        Self { cursor: Some(cursor.into()), ..self }
+        Self {
+            cursor: Some(cursor.into()),
+            ..self
+        }
     }
 
     /// Asks for up to `limit` items; a page has at most 1,000.
     pub fn limit(self, limit: usize) -> Self {
-        Self { limit: Some(limit), ..self }
+        Self {
+            limit: Some(limit),
+            ..self
+        }
     }
 
     /// Narrows `scan` to this page. It reads one row more, to learn whether there is a next page.
     pub(crate) fn narrow(&self, scan: Scan) -> Result<Scan> {
         let scan = scan.limit(self.items() + 1).max_bytes(MAX_BYTES);
-        let Some(cursor) = &self.cursor else { return Ok(scan) };
+        let Some(cursor) = &self.cursor else {
+            return Ok(scan);
+        };
         let key = URL_SAFE_NO_PAD.decode(cursor).map_err(|_| {
-            ErrorKind::InvalidRequest.error("the cursor is malformed; pass the `next` of the previous page unchanged")
+            ErrorKind::InvalidRequest
+                .error("the cursor is malformed; pass the `next` of the previous page unchanged")
         })?;
         Ok(scan.resume_after(&key))
     }
 
     /// Makes the page from the rows that the narrowed scan gave.
-    pub(crate) fn page<T>(&self, mut rows: Vec<Row>, item: impl FnMut(Row) -> Result<T>) -> Result<Page<T>> {
-        let bytes: usize = rows.iter().map(|(key, value)| key.len() + value.len()).sum();
+    pub(crate) fn page<T>(
+        &self,
+        mut rows: Vec<Row>,
+        item: impl FnMut(Row) -> Result<T>,
+    ) -> Result<Page<T>> {
+        let bytes: usize = rows
+            .iter()
+            .map(|(key, value)| key.len() + value.len())
+            .sum();
         let more = rows.len() > self.items() || bytes >= MAX_BYTES;
         rows.truncate(self.items());
-        let next = rows.last().filter(|_| more).map(|(key, _): &(Bytes, _)| URL_SAFE_NO_PAD.encode(key));
-        Ok(Page { items: rows.into_iter().map(item).collect::<Result<_>>()?, next })
+        let next = rows
+            .last()
+            .filter(|_| more)
+            .map(|(key, _): &(Bytes, _)| URL_SAFE_NO_PAD.encode(key));
+        Ok(Page {
+            items: rows.into_iter().map(item).collect::<Result<_>>()?,
+            next,
+        })
     }
 
     fn items(&self) -> usize {

@@ -21,7 +21,10 @@ pub trait Record {
     where
         Self: Sized,
     {
-        Err(damaged(format_args!("{} never had the version {version}", std::any::type_name::<Self>())))
+        Err(damaged(format_args!(
+            "{} never had the version {version}",
+            std::any::type_name::<Self>()
+        )))
     }
 }
 
@@ -29,7 +32,9 @@ pub fn encode<T: Record + Serialize>(record: &T) -> Bytes {
     let mut bytes = Vec::with_capacity(64);
     bytes.push(T::VERSION);
     // Postcard fails only on sequences of unknown length, which no record has.
-    postcard::to_extend(record, bytes).expect("records have known lengths").into()
+    postcard::to_extend(record, bytes)
+        .expect("records have known lengths")
+        .into()
 }
 
 pub fn decode<T: Record + DeserializeOwned>(bytes: &[u8]) -> Result<T> {
@@ -38,14 +43,16 @@ pub fn decode<T: Record + DeserializeOwned>(bytes: &[u8]) -> Result<T> {
         None | Some((0, _)) => Err(damaged(format!("{name}: no version"))),
         Some((&version, rest)) if version == T::VERSION => body(rest),
         Some((&version, rest)) if version < T::VERSION => T::upgrade(version, rest),
-        Some((version, _)) => Err(ErrorKind::StoreTooNew
-            .error(format!("a record ({name}) has version {version}, from a later Torpor; upgrade this one"))),
+        Some((version, _)) => Err(ErrorKind::StoreTooNew.error(format!(
+            "a record ({name}) has version {version}, from a later Torpor; upgrade this one"
+        ))),
     }
 }
 
 /// Reads what follows a record's version byte.
 pub fn body<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
-    postcard::from_bytes(bytes).map_err(|error| damaged(format!("{}: {error}", std::any::type_name::<T>())))
+    postcard::from_bytes(bytes)
+        .map_err(|error| damaged(format!("{}: {error}", std::any::type_name::<T>())))
 }
 
 impl Record for () {}
@@ -70,7 +77,10 @@ impl<T: Record + ?Sized> Record for &T {
 const fn unchanged(parts: &[u8]) -> u8 {
     let mut index = 0;
     while index < parts.len() {
-        assert!(parts[index] == 1, "a part of this record has a later version: store it as a struct with an upgrade");
+        assert!(
+            parts[index] == 1,
+            "a part of this record has a later version: store it as a struct with an upgrade"
+        );
         index += 1;
     }
     1
@@ -124,10 +134,16 @@ pub mod growing {
     use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
     pub fn serialize<T: Serialize, S: Serializer>(field: &T, to: S) -> Result<S::Ok, S::Error> {
-        if to.is_human_readable() { field.serialize(to) } else { super::json(field).serialize(to) }
+        if to.is_human_readable() {
+            field.serialize(to)
+        } else {
+            super::json(field).serialize(to)
+        }
     }
 
-    pub fn deserialize<'de, T: DeserializeOwned, D: Deserializer<'de>>(from: D) -> Result<T, D::Error> {
+    pub fn deserialize<'de, T: DeserializeOwned, D: Deserializer<'de>>(
+        from: D,
+    ) -> Result<T, D::Error> {
         if from.is_human_readable() {
             return T::deserialize(from);
         }
@@ -136,7 +152,9 @@ pub mod growing {
 }
 
 pub fn damaged(what: impl std::fmt::Display) -> Error {
-    ErrorKind::StoreDamaged.error(format!("the store is damaged ({what}); restore the data folder from a backup"))
+    ErrorKind::StoreDamaged.error(format!(
+        "the store is damaged ({what}); restore the data folder from a backup"
+    ))
 }
 
 #[cfg(test)]
@@ -155,18 +173,39 @@ mod tests {
         const VERSION: u8 = 2;
 
         fn upgrade(_: u8, bytes: &[u8]) -> Result<Self> {
-            Ok(Self { count: body(bytes)?, page: "/".into() })
+            Ok(Self {
+                count: body(bytes)?,
+                page: "/".into(),
+            })
         }
     }
 
     #[test]
     fn each_type_reads_its_own_and_earlier_versions_and_refuses_later_ones() {
-        let visits = Visits { count: 7, page: "/a".into() };
+        let visits = Visits {
+            count: 7,
+            page: "/a".into(),
+        };
         assert_eq!(encode(&visits), &b"\x02\x07\x02/a"[..]);
         assert_eq!(decode(b"\x02\x07\x02/a"), Ok(visits));
-        assert_eq!(decode(b"\x01\x07"), Ok(Visits { count: 7, page: "/".into() }));
-        assert_eq!(decode::<Visits>(b"\x03\x07").unwrap_err().kind(), ErrorKind::StoreTooNew);
-        assert_eq!(decode::<Visits>(b"\x00\x07").unwrap_err().kind(), ErrorKind::StoreDamaged);
-        assert_eq!(decode::<u64>(b"\x02\x07").unwrap_err().kind(), ErrorKind::StoreTooNew);
+        assert_eq!(
+            decode(b"\x01\x07"),
+            Ok(Visits {
+                count: 7,
+                page: "/".into()
+            })
+        );
+        assert_eq!(
+            decode::<Visits>(b"\x03\x07").unwrap_err().kind(),
+            ErrorKind::StoreTooNew
+        );
+        assert_eq!(
+            decode::<Visits>(b"\x00\x07").unwrap_err().kind(),
+            ErrorKind::StoreDamaged
+        );
+        assert_eq!(
+            decode::<u64>(b"\x02\x07").unwrap_err().kind(),
+            ErrorKind::StoreTooNew
+        );
     }
 }

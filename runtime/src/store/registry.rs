@@ -56,5 +56,9 @@ pub trait Registry: Send + Sync {
     /// Ends these epochs, where they are still current, and takes or releases their shards. Returns the new epochs.
     ///
     /// Each commit of an epoch that it has ended has taken effect by then, or never will.
-    fn transfer(&self, shards: Vec<(Shard, Epoch)>, take: bool) -> BoxFuture<'_, Result<Vec<(Shard, Epoch)>>>;
+    fn transfer(
+        &self,
+        shards: Vec<(Shard, Epoch)>,
+        take: bool,
+    ) -> BoxFuture<'_, Result<Vec<(Shard, Epoch)>>>;
 }

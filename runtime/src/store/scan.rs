@@ -37,11 +37,22 @@ impl Scan {
     }
 
     pub fn prefix(prefix: &[u8]) -> Self {
-        Self { start: Bytes::copy_from_slice(prefix), end: past_prefix(prefix), ..Self::all() }
+        Self {
+            start: Bytes::copy_from_slice(prefix),
+            end: past_prefix(prefix),
+            ..Self::all()
+        }
     }
 
     pub fn starting_at(self, key: &[u8]) -> Self {
-        if key > &self.start[..] { Self { start: Bytes::copy_from_slice(key), ..self } } else { self }
+        if key > &self.start[..] {
+            Self {
+                start: Bytes::copy_from_slice(key),
+                ..self
+            }
+        } else {
+            self
+        }
     }
 
     pub fn after(self, key: &[u8]) -> Self {
@@ -51,18 +62,29 @@ impl Scan {
     pub fn before(self, key: &[u8]) -> Self {
         match &self.end {
             Some(end) if &end[..] <= key => self,
-            _ => Self { end: Some(Bytes::copy_from_slice(key)), ..self },
+            _ => Self {
+                end: Some(Bytes::copy_from_slice(key)),
+                ..self
+            },
         }
     }
 
     /// Leaves out `key` and all that the scan meets before it.
     pub fn resume_after(self, key: &[u8]) -> Self {
-        if self.reverse { self.before(key) } else { self.after(key) }
+        if self.reverse {
+            self.before(key)
+        } else {
+            self.after(key)
+        }
     }
 
     /// Leaves out `key` and all that the scan meets after it.
     pub fn stop_at(self, key: &[u8]) -> Self {
-        if self.reverse { self.after(key) } else { self.before(key) }
+        if self.reverse {
+            self.after(key)
+        } else {
+            self.before(key)
+        }
     }
 
     pub fn reversed(self, reverse: bool) -> Self {
@@ -70,21 +92,38 @@ impl Scan {
     }
 
     pub fn limit(self, limit: usize) -> Self {
-        Self { limit: limit.min(self.limit), ..self }
+        Self {
+            limit: limit.min(self.limit),
+            ..self
+        }
     }
 
     pub fn max_bytes(self, max_bytes: usize) -> Self {
-        Self { max_bytes: max_bytes.min(self.max_bytes), ..self }
+        Self {
+            max_bytes: max_bytes.min(self.max_bytes),
+            ..self
+        }
     }
 
     pub fn keys_only(self) -> Self {
-        Self { keys_only: true, ..self }
+        Self {
+            keys_only: true,
+            ..self
+        }
     }
 
     /// The same scan among the keys that start with `prefix`.
     pub fn under(self, prefix: &[u8]) -> Self {
         let join = |key: &[u8]| Bytes::from([prefix, key].concat());
-        Self { start: join(&self.start), end: self.end.as_deref().map(join).or_else(|| past_prefix(prefix)), ..self }
+        Self {
+            start: join(&self.start),
+            end: self
+                .end
+                .as_deref()
+                .map(join)
+                .or_else(|| past_prefix(prefix)),
+            ..self
+        }
     }
 
     /// Whether that many rows, with values of that total size, are all that was asked for.
@@ -98,14 +137,25 @@ impl Scan {
 
     /// The range, with an end that is never before its start.
     pub fn bounds(&self) -> (Bound<&[u8]>, Bound<&[u8]>) {
-        let end = self.end.as_ref().map_or(Bound::Unbounded, |end| Bound::Excluded(&end.max(&self.start)[..]));
+        let end = self.end.as_ref().map_or(Bound::Unbounded, |end| {
+            Bound::Excluded(&end.max(&self.start)[..])
+        });
         (Bound::Included(&self.start[..]), end)
     }
 
     /// Walks `items`, which ascend, in the scan's direction.
-    pub fn walk<I: DoubleEndedIterator>(&self, mut items: I) -> impl Iterator<Item = I::Item> + use<I> {
+    pub fn walk<I: DoubleEndedIterator>(
+        &self,
+        mut items: I,
+    ) -> impl Iterator<Item = I::Item> + use<I> {
         let reverse = self.reverse;
-        std::iter::from_fn(move || if reverse { items.next_back() } else { items.next() })
+        std::iter::from_fn(move || {
+            if reverse {
+                items.next_back()
+            } else {
+                items.next()
+            }
+        })
     }
 }
 

@@ -15,7 +15,13 @@ fn open(dir: &Path) -> Result<SledStore> {
 
 fn put(store: &dyn Store, key: &str, value: Vec<u8>) {
     let writes = Writes::from([(Bytes::from(key.to_owned()), Some(value.into()))]);
-    store.commit(&[&Batch { shard: Shard(0), epoch: 1, writes }]).unwrap();
+    store
+        .commit(&[&Batch {
+            shard: Shard(0),
+            epoch: 1,
+            writes,
+        }])
+        .unwrap();
 }
 
 fn get(store: &dyn Store, key: &[u8]) -> Option<Bytes> {
@@ -24,13 +30,31 @@ fn get(store: &dyn Store, key: &[u8]) -> Option<Bytes> {
 
 /// Overwrites the first occurrence of `needle` in a file.
 fn garble(path: &Path, needle: &[u8]) {
-    let at = std::fs::read(path).unwrap().windows(needle.len()).position(|window| window == needle).unwrap();
-    std::fs::File::options().write(true).open(path).unwrap().write_all_at(b"????", at as u64).unwrap();
+    let at = std::fs::read(path)
+        .unwrap()
+        .windows(needle.len())
+        .position(|window| window == needle)
+        .unwrap();
+    std::fs::File::options()
+        .write(true)
+        .open(path)
+        .unwrap()
+        .write_all_at(b"????", at as u64)
+        .unwrap();
 }
 
 fn folder_bytes(dir: &Path) -> u64 {
-    let size = |path: &Path| if path.is_dir() { folder_bytes(path) } else { path.metadata().map_or(0, |m| m.len()) };
-    dir.read_dir().unwrap().map(|entry| size(&entry.unwrap().path())).sum()
+    let size = |path: &Path| {
+        if path.is_dir() {
+            folder_bytes(path)
+        } else {
+            path.metadata().map_or(0, |m| m.len())
+        }
+    };
+    dir.read_dir()
+        .unwrap()
+        .map(|entry| size(&entry.unwrap().path()))
+        .sum()
 }
 
 #[test]
@@ -45,7 +69,10 @@ fn torn_last_commit_is_absent_and_the_others_are_whole() {
     std::fs::write(dir.path().join("store/acknowledged"), acknowledged).unwrap();
     garble(&dir.path().join("store/commit-0.log"), b"second value");
     let store = open(dir.path()).unwrap();
-    assert_eq!((get(&store, b"a").unwrap(), get(&store, b"b")), ("first value".into(), None));
+    assert_eq!(
+        (get(&store, b"a").unwrap(), get(&store, b"b")),
+        ("first value".into(), None)
+    );
 }
 
 #[test]
@@ -77,7 +104,11 @@ fn damage_is_reported_rather_than_served() {
         put(&store, "b", b"late value".into());
         drop(store);
         damage(&dir.path().join("store"));
-        assert_eq!(open(dir.path()).err().map(|error| error.kind()), Some(ErrorKind::StoreDamaged), "damage {index}");
+        assert_eq!(
+            open(dir.path()).err().map(|error| error.kind()),
+            Some(ErrorKind::StoreDamaged),
+            "damage {index}"
+        );
     }
 }
 
@@ -90,13 +121,24 @@ fn bit_that_is_flipped_in_sleds_file_never_gives_a_row_an_earlier_value() {
         let dir = tempfile::tempdir().unwrap();
         for round in 0..2_u8 {
             let store = open(dir.path()).unwrap();
-            let writes = keys().map(|key| (key, Some(vec![round; 900].into()))).collect();
-            store.commit(&[&Batch { shard: Shard(0), epoch: 1, writes }]).unwrap();
+            let writes = keys()
+                .map(|key| (key, Some(vec![round; 900].into())))
+                .collect();
+            store
+                .commit(&[&Batch {
+                    shard: Shard(0),
+                    epoch: 1,
+                    writes,
+                }])
+                .unwrap();
             store.close().unwrap();
         }
         let path = dir.path().join("store/sled/db");
         let mut bytes = std::fs::read(&path).unwrap();
-        let latest = bytes.chunks_exact(64).enumerate().filter(|(_, part)| *part == [1; 64]);
+        let latest = bytes
+            .chunks_exact(64)
+            .enumerate()
+            .filter(|(_, part)| *part == [1; 64]);
         let places: Vec<usize> = latest.map(|(number, _)| number * 64).collect();
         bytes[places[random.usize(..places.len())]] ^= 2;
         std::fs::write(path, bytes).unwrap();
@@ -109,7 +151,11 @@ fn bit_that_is_flipped_in_sleds_file_never_gives_a_row_an_earlier_value() {
                 continue;
             }
         };
-        assert!(error.kind() == ErrorKind::StoreDamaged && error.message().contains("sled/db is garbled"), "{error}");
+        assert!(
+            error.kind() == ErrorKind::StoreDamaged
+                && error.message().contains("sled/db is garbled"),
+            "{error}"
+        );
         // sled may be unable to go on, and then says so.
         if let Ok(recovery) = SledStore::salvage(dir.path(), 8 << 20) {
             assert!(recovery.is_database_garbled);
@@ -125,7 +171,12 @@ fn snapshot_that_sled_left_unfinished_is_no_damage() {
     let store = open(dir.path()).unwrap();
     put(&store, "a", b"value".into());
     store.close().unwrap();
-    std::fs::write(dir.path().join("store/sled/snap.00000000FFFFFFFF.generating"), "cut").unwrap();
+    std::fs::write(
+        dir.path()
+            .join("store/sled/snap.00000000FFFFFFFF.generating"),
+        "cut",
+    )
+    .unwrap();
     assert_eq!(get(&open(dir.path()).unwrap(), b"a").unwrap(), "value");
 }
 
@@ -140,7 +191,10 @@ fn newer_format_is_refused_by_name() {
     bytes[20..24].copy_from_slice(&crc.to_be_bytes());
     std::fs::write(path, bytes).unwrap();
     let error = open(dir.path()).err().unwrap();
-    assert!(error.kind() == ErrorKind::StoreTooNew && error.message().contains("format 99"), "{error}");
+    assert!(
+        error.kind() == ErrorKind::StoreTooNew && error.message().contains("format 99"),
+        "{error}"
+    );
 }
 
 #[test]
@@ -152,9 +206,18 @@ fn disk_use_levels_off_when_a_large_value_is_overwritten() {
         put(&store, "large", vec![round as u8; 1 << 20]);
         most = most.max(folder_bytes(dir.path()));
     }
-    store.commit(&[&Batch { shard: Shard(0), epoch: 1, writes: Writes::from([("large".into(), None)]) }]).unwrap();
+    store
+        .commit(&[&Batch {
+            shard: Shard(0),
+            epoch: 1,
+            writes: Writes::from([("large".into(), None)]),
+        }])
+        .unwrap();
     store.close().unwrap();
     assert_eq!(get(&open(dir.path()).unwrap(), b"large"), None);
     // Both log files can reach the size at which commits stall.
-    assert!(most < 100 << 20, "500 MiB of writes took up to {most} bytes");
+    assert!(
+        most < 100 << 20,
+        "500 MiB of writes took up to {most} bytes"
+    );
 }

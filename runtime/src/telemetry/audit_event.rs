@@ -22,7 +22,8 @@ pub enum Announcement {
 
 impl Announcement {
     pub async fn post(&self, turn: &mut Turn) -> Result<()> {
-        turn.send(&governor(turn.id().app()), record::encode_json(self)).await
+        turn.send(&governor(turn.id().app()), record::encode_json(self))
+            .await
     }
 }
 
@@ -36,7 +37,12 @@ pub struct AuditEvent {
 
 impl AuditEvent {
     pub fn new(principal: &str, action: &str, outcome: &str, details: Value) -> Self {
-        Self { principal: principal.into(), action: action.into(), outcome: outcome.into(), details }
+        Self {
+            principal: principal.into(),
+            action: action.into(),
+            outcome: outcome.into(),
+            details,
+        }
     }
 
     /// Sends it with the turn that does it, so that neither is without the other.

@@ -62,15 +62,32 @@ pub struct Incident {
 }
 
 impl Incident {
-    pub(crate) fn new(kind: IncidentKind, severity: Severity, message: impl Into<String>, context: Value) -> Self {
+    pub(crate) fn new(
+        kind: IncidentKind,
+        severity: Severity,
+        message: impl Into<String>,
+        context: Value,
+    ) -> Self {
         let message = text::excerpt(&message.into(), 2048);
-        Self { kind, severity, message, context, actor: String::new(), run: None, at: Timestamp::default() }
+        Self {
+            kind,
+            severity,
+            message,
+            context,
+            actor: String::new(),
+            run: None,
+            at: Timestamp::default(),
+        }
     }
 
     /// Puts it in its app's list, and returns its key there.
     pub(crate) fn list(&mut self, turn: &mut Turn) -> Vec<u8> {
         self.at = turn.now();
-        let key = [prefix(turn.id().app()), keys::timed(self.at, text::random_id().as_bytes())].concat();
+        let key = [
+            prefix(turn.id().app()),
+            keys::timed(self.at, text::random_id().as_bytes()),
+        ]
+        .concat();
         turn.set_index(Index::Incidents, &key, Some(&record::json(self)));
         key
     }
@@ -82,6 +99,11 @@ pub fn prefix(app: &str) -> Vec<u8> {
 
 /// The newest first.
 pub async fn of_app(cells: &Cells, app: &str, paging: &Paging) -> Result<Page<Incident>> {
-    let rows = cells.index(Index::Incidents, paging.narrow(Scan::prefix(&prefix(app)).reversed(true))?).await?;
+    let rows = cells
+        .index(
+            Index::Incidents,
+            paging.narrow(Scan::prefix(&prefix(app)).reversed(true))?,
+        )
+        .await?;
     paging.page(rows, |(_, value)| record::decode_json(&value))
 }

@@ -46,18 +46,57 @@ impl Default for Metrics {
         }
         let mut registry = Registry::with_prefix("torpor");
         let all = &mut registry;
-        let short = Family::<_, _>::new_with_constructor(|| Histogram::new(exponential_buckets(0.0001, 4.0, 10)));
-        let long = Family::<_, _>::new_with_constructor(|| Histogram::new(exponential_buckets(0.004, 4.0, 12)));
+        let short = Family::<_, _>::new_with_constructor(|| {
+            Histogram::new(exponential_buckets(0.0001, 4.0, 10))
+        });
+        let long = Family::<_, _>::new_with_constructor(|| {
+            Histogram::new(exponential_buckets(0.004, 4.0, 12))
+        });
         Self {
             turns: add(all, "turns", "Turns of actors", Family::default()),
-            turn_seconds: add(all, "turn_duration_seconds", "Time in a turn's guest code", short),
+            turn_seconds: add(
+                all,
+                "turn_duration_seconds",
+                "Time in a turn's guest code",
+                short,
+            ),
             runs: add(all, "runs", "Runs that have ended", Family::default()),
-            run_seconds: add(all, "run_duration_seconds", "Time from a run's start to its end", long),
-            tokens: add(all, "tokens", "Tokens sent to and received from models", Family::default()),
-            cost: add(all, "cost_usd", "Cost of models and tools", Family::default()),
-            verdicts: add(all, "policy_evaluations", "Evaluations of policy", Family::default()),
-            queued: add(all, "queued_runs", "Runs that are ready and wait for a slot", Family::default()),
-            instances: add(all, "instances", "Guest instances in memory", Family::default()),
+            run_seconds: add(
+                all,
+                "run_duration_seconds",
+                "Time from a run's start to its end",
+                long,
+            ),
+            tokens: add(
+                all,
+                "tokens",
+                "Tokens sent to and received from models",
+                Family::default(),
+            ),
+            cost: add(
+                all,
+                "cost_usd",
+                "Cost of models and tools",
+                Family::default(),
+            ),
+            verdicts: add(
+                all,
+                "policy_evaluations",
+                "Evaluations of policy",
+                Family::default(),
+            ),
+            queued: add(
+                all,
+                "queued_runs",
+                "Runs that are ready and wait for a slot",
+                Family::default(),
+            ),
+            instances: add(
+                all,
+                "instances",
+                "Guest instances in memory",
+                Family::default(),
+            ),
             registry,
         }
     }
@@ -65,41 +104,85 @@ impl Default for Metrics {
 
 impl Metrics {
     pub fn turn_meters(&self, app: &str, class: &str) -> TurnMeters {
-        let count =
-            |outcome| self.turns.get_or_create_owned(&labels([("app", app), ("class", class), ("outcome", outcome)]));
-        let seconds = self.turn_seconds.get_or_create_owned(&labels([("app", app), ("class", class)]));
-        TurnMeters { by_success: ["failed", "completed"].map(count), seconds }
+        let count = |outcome| {
+            self.turns.get_or_create_owned(&labels([
+                ("app", app),
+                ("class", class),
+                ("outcome", outcome),
+            ]))
+        };
+        let seconds = self
+            .turn_seconds
+            .get_or_create_owned(&labels([("app", app), ("class", class)]));
+        TurnMeters {
+            by_success: ["failed", "completed"].map(count),
+            seconds,
+        }
     }
 
-    pub fn run_ended(&self, app: &str, class: &str, handler: &str, outcome: &str, duration: Duration) {
+    pub fn run_ended(
+        &self,
+        app: &str,
+        class: &str,
+        handler: &str,
+        outcome: &str,
+        duration: Duration,
+    ) {
         let mut labels = labels([("app", app), ("class", class), ("handler", handler)]);
-        self.run_seconds.get_or_create(&labels).observe(duration.as_secs_f64());
+        self.run_seconds
+            .get_or_create(&labels)
+            .observe(duration.as_secs_f64());
         labels.push(("outcome", outcome.into()));
         self.runs.get_or_create(&labels).inc();
     }
 
-    pub fn charged(&self, app: &str, source: &str, [tokens_in, tokens_out]: [u64; 2], cost_nanousd: u64) {
-        for (direction, count) in [("in", tokens_in), ("out", tokens_out)].into_iter().filter(|(_, count)| *count > 0) {
+    pub fn charged(
+        &self,
+        app: &str,
+        source: &str,
+        [tokens_in, tokens_out]: [u64; 2],
+        cost_nanousd: u64,
+    ) {
+        for (direction, count) in [("in", tokens_in), ("out", tokens_out)]
+            .into_iter()
+            .filter(|(_, count)| *count > 0)
+        {
             self.tokens
-                .get_or_create(&labels([("app", app), ("source", source), ("direction", direction)]))
+                .get_or_create(&labels([
+                    ("app", app),
+                    ("source", source),
+                    ("direction", direction),
+                ]))
                 .inc_by(count);
         }
         if cost_nanousd > 0 {
-            self.cost.get_or_create(&labels([("app", app), ("source", source)])).inc_by(cost_nanousd as f64 / 1e9);
+            self.cost
+                .get_or_create(&labels([("app", app), ("source", source)]))
+                .inc_by(cost_nanousd as f64 / 1e9);
         }
     }
 
     pub fn evaluated(&self, app: &str, policy: &str, verdict: &str) {
-        self.verdicts.get_or_create(&labels([("app", app), ("policy", policy), ("verdict", verdict)])).inc();
+        self.verdicts
+            .get_or_create(&labels([
+                ("app", app),
+                ("policy", policy),
+                ("verdict", verdict),
+            ]))
+            .inc();
     }
 
     /// OpenMetrics text, with the gauges as given.
     pub fn render(&self, queued: &[(String, usize)], instances: &[(&str, usize)]) -> String {
         for (app, count) in queued {
-            self.queued.get_or_create(&labels([("app", app)])).set(*count as i64);
+            self.queued
+                .get_or_create(&labels([("app", app)]))
+                .set(*count as i64);
         }
         for (kind, count) in instances {
-            self.instances.get_or_create(&labels([("kind", kind)])).set(*count as i64);
+            self.instances
+                .get_or_create(&labels([("kind", kind)]))
+                .set(*count as i64);
         }
         let mut text = String::new();
         // Writing to a string cannot fail.

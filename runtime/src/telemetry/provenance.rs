@@ -59,10 +59,29 @@ impl Serialize for Provenance {
         if to.is_human_readable() {
             return Self::serialize(self, to);
         }
-        let Self { principal, source, occasion, emitter, run, trace, budgets } = self.clone();
-        let rest =
-            if budgets.is_empty() { trace.map_or(Rest::Nothing, Rest::Trace) } else { Rest::Budgeted(trace, budgets) };
-        Stored { principal, source, occasion, emitter, run, rest }.serialize(to)
+        let Self {
+            principal,
+            source,
+            occasion,
+            emitter,
+            run,
+            trace,
+            budgets,
+        } = self.clone();
+        let rest = if budgets.is_empty() {
+            trace.map_or(Rest::Nothing, Rest::Trace)
+        } else {
+            Rest::Budgeted(trace, budgets)
+        };
+        Stored {
+            principal,
+            source,
+            occasion,
+            emitter,
+            run,
+            rest,
+        }
+        .serialize(to)
     }
 }
 
@@ -71,42 +90,80 @@ impl<'de> Deserialize<'de> for Provenance {
         if from.is_human_readable() {
             return Self::deserialize(from);
         }
-        let Stored { principal, source, occasion, emitter, run, rest } = Stored::deserialize(from)?;
+        let Stored {
+            principal,
+            source,
+            occasion,
+            emitter,
+            run,
+            rest,
+        } = Stored::deserialize(from)?;
         let (trace, budgets) = match rest {
             Rest::Nothing => (None, Budgets::default()),
             Rest::Trace(trace) => (Some(trace), Budgets::default()),
             Rest::Budgeted(trace, budgets) => (trace, budgets),
         };
-        Ok(Self { principal, source, occasion, emitter, run, trace, budgets })
+        Ok(Self {
+            principal,
+            source,
+            occasion,
+            emitter,
+            run,
+            trace,
+            budgets,
+        })
     }
 }
 
 impl Provenance {
     /// Of a turn that `actor` has arranged for itself, such as its alarm's, under the budgets that bound it then.
     pub fn deferred(actor: &CellId, budgets: Budgets) -> Option<Self> {
-        (!budgets.is_empty()).then(|| Self { budgets, ..Self::through(None, actor, None) })
+        (!budgets.is_empty()).then(|| Self {
+            budgets,
+            ..Self::through(None, actor, None)
+        })
     }
 
     pub fn caller(principal: &str, trace: Option<Trace>) -> Self {
-        Self { principal: principal.into(), source: "caller".into(), trace, ..Self::default() }
+        Self {
+            principal: principal.into(),
+            source: "caller".into(),
+            trace,
+            ..Self::default()
+        }
     }
 
     /// Of work that a source, or an actor that nobody called, starts on its own authority.
     pub fn own(source: String) -> Self {
-        Self { principal: source.clone(), source, ..Self::default() }
+        Self {
+            principal: source.clone(),
+            source,
+            ..Self::default()
+        }
     }
 
     /// Whether a principal has fired this source itself, and so stands in the source's place.
     pub fn is_fired_by_hand(&self) -> bool {
-        self.principal != self.source && self.occasion.as_ref().is_some_and(|occasion| occasion.starts_with(BY_HAND))
+        self.principal != self.source
+            && self
+                .occasion
+                .as_ref()
+                .is_some_and(|occasion| occasion.starts_with(BY_HAND))
     }
 
     /// Of what `actor` does in a turn that had this cause.
     pub fn through(cause: Option<&Self>, actor: &CellId, trace: Option<Trace>) -> Self {
         let source = format!("actor:{actor}");
         match cause {
-            Some(cause) => Self { source, trace, ..cause.clone() },
-            None => Self { trace, ..Self::own(source) },
+            Some(cause) => Self {
+                source,
+                trace,
+                ..cause.clone()
+            },
+            None => Self {
+                trace,
+                ..Self::own(source)
+            },
         }
     }
 }
@@ -125,14 +182,21 @@ impl Trace {
     /// Reads the headers `traceparent` and `tracestate`. A malformed one is ignored, as the standard says.
     pub fn parse(parent: &str, state: &str) -> Option<Self> {
         fn digits<const N: usize>(text: Option<&str>) -> Option<[u8; N]> {
-            hex::decode(text.filter(|text| !text.contains(char::is_uppercase))?).ok()?.try_into().ok()
+            hex::decode(text.filter(|text| !text.contains(char::is_uppercase))?)
+                .ok()?
+                .try_into()
+                .ok()
         }
         let mut parts = parent.trim().split('-');
         let [version] = digits(parts.next())?;
         let trace_id = digits(parts.next())?;
         let span_id = digits(parts.next())?;
         let [flags] = digits(parts.next())?;
-        let state = if state.len() <= MAX_STATE_BYTES { state.into() } else { String::new() };
+        let state = if state.len() <= MAX_STATE_BYTES {
+            state.into()
+        } else {
+            String::new()
+        };
         let is_valid = version != 0xff && (version > 0 || parts.next().is_none());
         (is_valid && trace_id != [0; 16] && span_id != [0; 8]).then_some(Self {
             trace_id,
@@ -143,14 +207,21 @@ impl Trace {
     }
 
     pub fn header(&self) -> String {
-        format!("00-{}-{}-{:02x}", hex::encode(self.trace_id), hex::encode(self.span_id), u8::from(self.sampled))
+        format!(
+            "00-{}-{}-{:02x}",
+            hex::encode(self.trace_id),
+            hex::encode(self.span_id),
+            u8::from(self.sampled)
+        )
     }
 
     /// Adds it to a request that has no context of its own.
     pub fn pass_on(&self, headers: &mut http::HeaderMap) {
         if !headers.contains_key("traceparent") {
             for (name, value) in [("traceparent", &self.header()), ("tracestate", &self.state)] {
-                let value = http::HeaderValue::try_from(value).ok().filter(|value| !value.is_empty());
+                let value = http::HeaderValue::try_from(value)
+                    .ok()
+                    .filter(|value| !value.is_empty());
                 headers.extend(value.map(|value| (http::HeaderName::from_static(name), value)));
             }
         }
@@ -161,7 +232,10 @@ impl Trace {
         let digest: [u8; 32] = Sha256::digest(name).into();
         let span_id = std::array::from_fn(|at| digest[at]);
         match parent {
-            Some(parent) => Self { span_id, ..parent.clone() },
+            Some(parent) => Self {
+                span_id,
+                ..parent.clone()
+            },
             None => Self {
                 trace_id: std::array::from_fn(|at| digest[16 + at]),
                 span_id,
@@ -174,7 +248,9 @@ impl Trace {
 
 impl From<Trace> for String {
     fn from(trace: Trace) -> Self {
-        format!("{} {}", trace.header(), trace.state).trim_end().into()
+        format!("{} {}", trace.header(), trace.state)
+            .trim_end()
+            .into()
     }
 }
 
@@ -195,13 +271,25 @@ mod tests {
     fn provenance_without_budgets_is_stored_as_the_first_release_stored_it() {
         let traced = Trace::named(None, "span");
         for trace in [None, Some(traced)] {
-            let old = postcard::to_stdvec(&("ann", "caller", None::<&str>, None::<&str>, Some("run"), &trace)).unwrap();
+            let old = postcard::to_stdvec(&(
+                "ann",
+                "caller",
+                None::<&str>,
+                None::<&str>,
+                Some("run"),
+                &trace,
+            ))
+            .unwrap();
             let mut read: Provenance = postcard::from_bytes(&old).unwrap();
-            assert_eq!((&*read.principal, read.run.as_deref(), &read.trace), ("ann", Some("run"), &trace));
+            assert_eq!(
+                (&*read.principal, read.run.as_deref(), &read.trace),
+                ("ann", Some("run"), &trace)
+            );
             assert_eq!(postcard::to_stdvec(&read).unwrap(), old);
 
             read.budgets.max_recursion_depth = Some(2);
-            let again: Provenance = postcard::from_bytes(&postcard::to_stdvec(&read).unwrap()).unwrap();
+            let again: Provenance =
+                postcard::from_bytes(&postcard::to_stdvec(&read).unwrap()).unwrap();
             assert_eq!((again.trace, again.budgets), (trace, read.budgets));
         }
     }

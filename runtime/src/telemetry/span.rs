@@ -18,7 +18,10 @@ pub enum SpanKind {
 }
 
 /// A span is made only once its work is over, so none is held in memory across a wait.
-#[cfg_attr(not(feature = "otlp"), expect(dead_code, reason = "only an exporter reads it"))]
+#[cfg_attr(
+    not(feature = "otlp"),
+    expect(dead_code, reason = "only an exporter reads it")
+)]
 pub struct Span {
     pub name: String,
     pub kind: SpanKind,
@@ -44,7 +47,11 @@ impl Tracer {
 
     /// The span that work passes on. With tracing off that is its caller's, unchanged.
     pub fn begin(&self, parent: Option<&Trace>, name: impl FnOnce() -> String) -> Option<Trace> {
-        if self.is_on() { Some(Trace::named(parent, &name())) } else { parent.cloned() }
+        if self.is_on() {
+            Some(Trace::named(parent, &name()))
+        } else {
+            parent.cloned()
+        }
     }
 
     pub fn emit(&self, span: impl FnOnce() -> Span) {

@@ -52,8 +52,18 @@ impl std::ops::Deref for TestRuntime {
 impl Runtime {
     /// `None` while any work is due. Two equal marks mean that no run or trigger was at work in between.
     pub(crate) fn idle_mark(&self) -> Option<(u64, u64)> {
-        let idle_mark = || self.0.runs.idle_mark().zip(self.0.actors.triggers.idle_mark());
-        let is_quiet = || self.0.cells.next_due().is_none_or(|at| at > self.0.cells.clock.now());
+        let idle_mark = || {
+            self.0
+                .runs
+                .idle_mark()
+                .zip(self.0.actors.triggers.idle_mark())
+        };
+        let is_quiet = || {
+            self.0
+                .cells
+                .next_due()
+                .is_none_or(|at| at > self.0.cells.clock.now())
+        };
         idle_mark().filter(|mark| is_quiet() && idle_mark() == Some(*mark))
     }
 
@@ -73,13 +83,18 @@ impl TestRuntime {
     ///
     /// Runs also [replay at every wait](Builder::replay_at_every_wait).
     pub fn builder() -> Builder {
-        Runtime::builder().slots(32).run_slots(32).trigger_slots(32).cache_mib(16).replay_at_every_wait(true)
+        Runtime::builder()
+            .slots(32)
+            .run_slots(32)
+            .trigger_slots(32)
+            .cache_mib(16)
+            .replay_at_every_wait(true)
     }
 
     /// Starts one with settings of the test's own.
     pub async fn start_with(builder: Builder) -> Result<Self> {
-        let dir =
-            tempfile::tempdir().map_err(|error| ErrorKind::Internal.error(format!("no temporary folder: {error}")))?;
+        let dir = tempfile::tempdir()
+            .map_err(|error| ErrorKind::Internal.error(format!("no temporary folder: {error}")))?;
         let mut runtime = Self::start_in(builder, dir.path()).await?;
         runtime._temporary = Some(dir);
         Ok(runtime)
@@ -89,7 +104,12 @@ impl TestRuntime {
     pub async fn start_in(mut builder: Builder, data: impl Into<PathBuf>) -> Result<Self> {
         let data = data.into();
         builder.clock = Clock::manual(Timestamp::from_unix_ms(START_MS));
-        Ok(Self { runtime: builder.clone().open(&data).await?, builder, data, _temporary: None })
+        Ok(Self {
+            runtime: builder.clone().open(&data).await?,
+            builder,
+            data,
+            _temporary: None,
+        })
     }
 
     /// The time that the runtime and its guests see.
@@ -132,10 +152,17 @@ impl TestRuntime {
         let end = self.now() + by;
         self.settle().await;
         while self.now() < end && !self.has_crashed() {
-            self.builder.clock.advance_to(self.0.cells.next_due().map_or(end, |at| at.min(end)));
+            self.builder
+                .clock
+                .advance_to(self.0.cells.next_due().map_or(end, |at| at.min(end)));
             self.settle().await;
         }
-        while self.0.actors.residents.evict_oldest(Some(self.builder.idle_timeout)) {}
+        while self
+            .0
+            .actors
+            .residents
+            .evict_oldest(Some(self.builder.idle_timeout))
+        {}
     }
 
     /// Evicts every idle actor and waiting run, so that each goes on from what is stored.

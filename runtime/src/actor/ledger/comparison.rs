@@ -46,13 +46,22 @@ impl ReducerComparison for Actors {
             later: Reducer::new(self.sandbox.clone(), later.clone()),
         };
         let comparison = self.compare_on_actors(app, later, pair);
-        Box::pin(async { tokio::time::timeout(MAX_TIME, comparison).await.unwrap_or(Ok(None)) })
+        Box::pin(async {
+            tokio::time::timeout(MAX_TIME, comparison)
+                .await
+                .unwrap_or(Ok(None))
+        })
     }
 }
 
 impl Actors {
     /// Takes the actors shard by shard: a name's shard is its hash, so those of a large class are a fair sample.
-    async fn compare_on_actors(&self, app: &str, class: &Class, mut pair: Pair<'_>) -> Result<Option<Difference>> {
+    async fn compare_on_actors(
+        &self,
+        app: &str,
+        class: &Class,
+        mut pair: Pair<'_>,
+    ) -> Result<Option<Difference>> {
         let prefix = keys::names(&[app, &class.stored_name]);
         let mut actors_left = MAX_ACTORS;
         let mut facts_left = MAX_FACTS;
@@ -60,8 +69,14 @@ impl Actors {
             let scan = Scan::prefix(&prefix).limit(actors_left);
             for (key, _) in self.cells.index_in(&[shard], Index::Actors, scan).await? {
                 let name = String::from_utf8_lossy(&key[prefix.len()..]);
-                let actor = CellId::new(Kind::Actor, app, &class.stored_name, name.trim_end_matches('\0'));
-                let facts = facts_to_try(&self.cells.view(&actor).await?, class, pair.projection).await?;
+                let actor = CellId::new(
+                    Kind::Actor,
+                    app,
+                    &class.stored_name,
+                    name.trim_end_matches('\0'),
+                );
+                let facts =
+                    facts_to_try(&self.cells.view(&actor).await?, class, pair.projection).await?;
                 if let Some(seq) = pair.first_difference(&actor, &facts).await? {
                     return Ok(Some(Difference { actor, seq }));
                 }
@@ -83,7 +98,12 @@ async fn facts_to_try(view: &View, class: &Class, projection: &str) -> Result<Ve
         let mut filter = FactFilter::default().kind(kind);
         let oldest = filter.next_page(view, PAGE_ROWS).await?;
         let newest = filter.reverse().next_page(view, PAGE_ROWS).await?;
-        facts.extend(oldest.into_iter().chain(newest).map(|fact| (fact.seq, fact)));
+        facts.extend(
+            oldest
+                .into_iter()
+                .chain(newest)
+                .map(|fact| (fact.seq, fact)),
+        );
         if facts.len() >= MAX_FACTS_OF_ONE_ACTOR {
             break;
         }
@@ -96,13 +116,21 @@ impl Pair<'_> {
     async fn first_difference(&mut self, actor: &CellId, facts: &[Fact]) -> Result<Option<u64>> {
         let mut rows = HashMap::new();
         for fact in facts {
-            let expected = match self.earlier.try_fold(Rows::InMemory(actor, &rows), self.projection, fact).await {
+            let expected = match self
+                .earlier
+                .try_fold(Rows::InMemory(actor, &rows), self.projection, fact)
+                .await
+            {
                 Ok(row) => row,
                 Err(error) if error.is_host_fault() => return Err(error),
                 // No row that is ready has this fact in it, so the later reducer is free to mend that.
                 Err(_) => continue,
             };
-            match self.later.try_fold(Rows::InMemory(actor, &rows), self.projection, fact).await {
+            match self
+                .later
+                .try_fold(Rows::InMemory(actor, &rows), self.projection, fact)
+                .await
+            {
                 Ok(row) if is_same_row(&expected, &row) => rows.extend(expected),
                 Err(error) if error.is_host_fault() => return Err(error),
                 _ => return Ok(Some(fact.seq)),
@@ -114,7 +142,9 @@ impl Pair<'_> {
 
 /// Each is an identity and a state, or `None` for a fact that was skipped. The order of members does not count.
 fn is_same_row(one: &Option<(String, String)>, other: &Option<(String, String)>) -> bool {
-    let parse = |(identity, state): &(String, String)| Some((identity.clone(), numbers::parse::<Value>(state).ok()?));
+    let parse = |(identity, state): &(String, String)| {
+        Some((identity.clone(), numbers::parse::<Value>(state).ok()?))
+    };
     let parsed = |row: &Option<(String, String)>| row.as_ref().and_then(parse);
     one == other || parsed(one).is_some_and(|one| Some(one) == parsed(other))
 }

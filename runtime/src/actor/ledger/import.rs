@@ -27,8 +27,19 @@ impl ledger::Host for Guest {
     }
 
     async fn read(&mut self, query: String) -> Result<Vec<ledger::Fact>, Failure> {
-        let Query { kind, from, before, reverse, limit } = text::options(&query)?;
-        let filter = FactFilter { kind, from: from.unwrap_or(0), before, reverse };
+        let Query {
+            kind,
+            from,
+            before,
+            reverse,
+            limit,
+        } = text::options(&query)?;
+        let filter = FactFilter {
+            kind,
+            from: from.unwrap_or(0),
+            before,
+            reverse,
+        };
         Ok(ActorTurn::or_commit(self)?
             .facts(filter, limit.unwrap_or(usize::MAX))
             .await?
@@ -39,7 +50,9 @@ impl ledger::Host for Guest {
 
     async fn get_row(&mut self, kind: String, identity: String) -> Result<Option<String>, Failure> {
         let scope = ActorTurn::or_commit(self)?;
-        Ok(projection::row(&scope.turn, &scope.class, &kind, &identity).await?.map(|row| row.state.get().into()))
+        Ok(projection::row(&scope.turn, &scope.class, &kind, &identity)
+            .await?
+            .map(|row| row.state.get().into()))
     }
 
     async fn list_rows(
@@ -52,8 +65,14 @@ impl ledger::Host for Guest {
         let mut rows = Vec::<ledger::Row>::new();
         let mut bytes = 0;
         while rows.len() < limit as usize {
-            let last = rows.last().map(|row| &row.identity).or(after.as_ref()).map_or("", String::as_str);
-            let scan = Scan::all().after(last.as_bytes()).limit(limit as usize - rows.len());
+            let last = rows
+                .last()
+                .map(|row| &row.identity)
+                .or(after.as_ref())
+                .map_or("", String::as_str);
+            let scan = Scan::all()
+                .after(last.as_bytes())
+                .limit(limit as usize - rows.len());
             let scan = scan.limit(super::PAGE_ROWS).max_bytes(super::PAGE_BYTES);
             let page = projection::rows(&scope.turn, &scope.class, &kind, scan).await?;
             if page.is_empty() {
@@ -61,7 +80,10 @@ impl ledger::Host for Guest {
             }
             for ProjectionRow { identity, state } in page.into_iter().map(ProjectionRow::of) {
                 bytes += size_of::<ledger::Row>() + identity.len() + state.get().len();
-                rows.push(ledger::Row { identity, state: state.get().into() });
+                rows.push(ledger::Row {
+                    identity,
+                    state: state.get().into(),
+                });
             }
             scope.check_read(bytes)?;
             tokio::task::yield_now().await;
@@ -72,13 +94,17 @@ impl ledger::Host for Guest {
 
 impl artifacts::Host for Guest {
     async fn put(&mut self, content: Vec<u8>) -> Result<String, Failure> {
-        self.grants.limits.check(Limit::ValueSize, content.len(), "the artifact")?;
+        self.grants
+            .limits
+            .check(Limit::ValueSize, content.len(), "the artifact")?;
         let (cells, actor) = self.reach_outside().await?;
         Ok(blobs::put(&cells, actor.app(), Shelf::Pinned, content.into()).await?)
     }
 
     async fn get(&mut self, digest: String) -> Result<Option<Vec<u8>>, Failure> {
         let (cells, actor) = self.reach_outside().await?;
-        Ok(blobs::get(&cells, actor.app(), Shelf::Artifacts, &digest).await?.map(Vec::from))
+        Ok(blobs::get(&cells, actor.app(), Shelf::Artifacts, &digest)
+            .await?
+            .map(Vec::from))
     }
 }

@@ -90,21 +90,34 @@ pub fn row_key(kind: &str, identity: &str) -> Vec<u8> {
 
 impl Change {
     pub fn bytes(&self) -> usize {
-        self.row.as_ref().map_or(0, |(identity, state)| identity.len() + state.len())
+        self.row
+            .as_ref()
+            .map_or(0, |(identity, state)| identity.len() + state.len())
     }
 
     pub fn write(self, turn: &mut Turn) {
         turn.put_record(Table::Projections, self.kind.as_bytes(), &self.built);
         if let Some((identity, state)) = self.row {
-            turn.put(Table::ProjectionRows, &row_key(&self.kind, &identity), state.into());
+            turn.put(
+                Table::ProjectionRows,
+                &row_key(&self.kind, &identity),
+                state.into(),
+            );
         }
     }
 }
 
 impl Built {
     pub async fn read(view: &View, kind: &str, declared: &ProjectionInfo) -> Result<Self> {
-        let fresh = || Self { by: declared.clone(), through: 0, phase: Phase::Live };
-        Ok(view.record(Table::Projections, kind.as_bytes()).await?.unwrap_or_else(fresh))
+        let fresh = || Self {
+            by: declared.clone(),
+            through: 0,
+            phase: Phase::Live,
+        };
+        Ok(view
+            .record(Table::Projections, kind.as_bytes())
+            .await?
+            .unwrap_or_else(fresh))
     }
 
     /// It follows from the ledger, so it is right whatever was deployed, or rolled back, meanwhile.
@@ -134,41 +147,79 @@ pub async fn state(view: &View, class: &Class, kind: &str) -> Result<ProjectionS
         version: declared.version,
         built_version: built.by.version,
         status,
-        through: if status == ProjectionStatus::Ready { last_seq } else { built.through },
+        through: if status == ProjectionStatus::Ready {
+            last_seq
+        } else {
+            built.through
+        },
         last_seq,
-        error: if let Phase::Failed(error) = built.phase { Some(error) } else { None },
+        error: if let Phase::Failed(error) = built.phase {
+            Some(error)
+        } else {
+            None
+        },
     })
 }
 
 /// The rows of a projection that is ready, keyed by identity.
 pub async fn rows(view: &View, class: &Class, kind: &str, scan: Scan) -> Result<Vec<Row>> {
     let prefix = row_key(kind, "");
-    let rows = view.scan(Table::ProjectionRows, scan.under(&prefix)).await?;
+    let rows = view
+        .scan(Table::ProjectionRows, scan.under(&prefix))
+        .await?;
     let state = state(view, class, kind).await?;
     let actor = view.id();
-    let rebuild = || format!("run `torpor projections rebuild {}/{actor} {kind}`", actor.app());
+    let rebuild = || {
+        format!(
+            "run `torpor projections rebuild {}/{actor} {kind}`",
+            actor.app()
+        )
+    };
     let fault = match (state.status, state.error) {
         (ProjectionStatus::Ready, _) => {
-            return Ok(rows.into_iter().map(|(key, state)| (key.slice(prefix.len()..), state)).collect());
+            return Ok(rows
+                .into_iter()
+                .map(|(key, state)| (key.slice(prefix.len()..), state))
+                .collect());
         }
         (ProjectionStatus::Rebuilding, _) => {
-            format!("is being rebuilt, and is at fact {} of {}; try again", state.through, state.last_seq)
+            format!(
+                "is being rebuilt, and is at fact {} of {}; try again",
+                state.through, state.last_seq
+            )
         }
-        (ProjectionStatus::Failed, Some(error)) => format!("could not be rebuilt ({error}); fix it and {}", rebuild()),
-        _ => format!("has not been built by version {}; {}", state.version, rebuild()),
+        (ProjectionStatus::Failed, Some(error)) => {
+            format!("could not be rebuilt ({error}); fix it and {}", rebuild())
+        }
+        _ => format!(
+            "has not been built by version {}; {}",
+            state.version,
+            rebuild()
+        ),
     };
     Err(ErrorKind::NeedsRebuild.error(format!("the projection `{kind}` of {actor} {fault}")))
 }
 
-pub async fn row(view: &View, class: &Class, kind: &str, identity: &str) -> Result<Option<ProjectionRow>> {
+pub async fn row(
+    view: &View,
+    class: &Class,
+    kind: &str,
+    identity: &str,
+) -> Result<Option<ProjectionRow>> {
     let only = Scan::prefix(identity.as_bytes()).before(&keys::names(&[identity]));
-    Ok(rows(view, class, kind, only).await?.pop().map(ProjectionRow::of))
+    Ok(rows(view, class, kind, only)
+        .await?
+        .pop()
+        .map(ProjectionRow::of))
 }
 
 impl ProjectionRow {
     pub(super) fn of((identity, state): Row) -> Self {
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-        Self { identity: text(&identity), state: text::raw_json(text(&state)) }
+        Self {
+            identity: text(&identity),
+            state: text::raw_json(text(&state)),
+        }
     }
 }
 
@@ -190,15 +241,33 @@ impl Actors {
         turn.commit().await.and(state)
     }
 
-    pub async fn projection_row(&self, actor: &CellId, kind: &str, identity: &str) -> Result<Option<ProjectionRow>> {
+    pub async fn projection_row(
+        &self,
+        actor: &CellId,
+        kind: &str,
+        identity: &str,
+    ) -> Result<Option<ProjectionRow>> {
         let turn = self.cells.turn(actor).await?;
         let row = row(&turn, &*self.class_of(actor)?, kind, identity).await;
         turn.commit().await.and(row)
     }
 
-    pub async fn projection_rows(&self, actor: &CellId, kind: &str, paging: &Paging) -> Result<Page<ProjectionRow>> {
+    pub async fn projection_rows(
+        &self,
+        actor: &CellId,
+        kind: &str,
+        paging: &Paging,
+    ) -> Result<Page<ProjectionRow>> {
         let turn = self.cells.turn(actor).await?;
-        let rows = rows(&turn, &*self.class_of(actor)?, kind, paging.narrow(Scan::all())?).await;
-        paging.page(turn.commit().await.and(rows)?, |row| Ok(ProjectionRow::of(row)))
+        let rows = rows(
+            &turn,
+            &*self.class_of(actor)?,
+            kind,
+            paging.narrow(Scan::all())?,
+        )
+        .await;
+        paging.page(turn.commit().await.and(rows)?, |row| {
+            Ok(ProjectionRow::of(row))
+        })
     }
 }

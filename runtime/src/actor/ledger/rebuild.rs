@@ -22,7 +22,11 @@ impl Actors {
         let class = self.class_of(actor)?;
         let state = projection::state(&turn, &class, kind).await?;
         if state.status != super::ProjectionStatus::Rebuilding && state.last_seq > 0 {
-            let built = Built { by: class.info.projections[kind].clone(), through: 0, phase: Phase::Clearing };
+            let built = Built {
+                by: class.info.projections[kind].clone(),
+                through: 0,
+                phase: Phase::Clearing,
+            };
             turn.put_record(Table::Projections, kind.as_bytes(), &built);
             turn.due_by(&Work::Rebuild(kind.into()), turn.now()).await?;
         }
@@ -30,11 +34,19 @@ impl Actors {
         turn.commit().await.map(|()| state)
     }
 
-    pub(in crate::actor) async fn go_on_rebuilding(&self, actor: &CellId, kind: &str) -> Result<()> {
+    pub(in crate::actor) async fn go_on_rebuilding(
+        &self,
+        actor: &CellId,
+        kind: &str,
+    ) -> Result<()> {
         let (mut turn, _chain) = self.begin(actor).await?;
-        let built = turn.record::<Built>(Table::Projections, kind.as_bytes()).await?;
+        let built = turn
+            .record::<Built>(Table::Projections, kind.as_bytes())
+            .await?;
         let mut more = false;
-        if let Some(mut built) = built.filter(|built| matches!(built.phase, Phase::Clearing | Phase::Folding)) {
+        if let Some(mut built) =
+            built.filter(|built| matches!(built.phase, Phase::Clearing | Phase::Folding))
+        {
             if let Err(error) = self.rebuild_page(&mut turn, kind, &mut built).await {
                 if error.is_host_fault() {
                     return Err(error);
@@ -45,37 +57,62 @@ impl Actors {
             more = matches!(built.phase, Phase::Clearing | Phase::Folding);
             turn.put_record(Table::Projections, kind.as_bytes(), &built);
         }
-        turn.set_due(&Work::Rebuild(kind.into()), more.then(|| turn.now())).await?;
+        turn.set_due(&Work::Rebuild(kind.into()), more.then(|| turn.now()))
+            .await?;
         turn.commit().await
     }
 
     async fn rebuild_page(&self, turn: &mut Turn, kind: &str, built: &mut Built) -> Result<()> {
         let class = self.class_of(turn.id())?;
         if class.info.projections.get(kind) != Some(&built.by) {
-            return Err(ErrorKind::Conflict.error(format!("another version of `{kind}` was deployed meanwhile")));
+            return Err(ErrorKind::Conflict.error(format!(
+                "another version of `{kind}` was deployed meanwhile"
+            )));
         }
         if built.phase == Phase::Folding {
             let limits = class.limits();
-            let page = tokio::time::timeout(limits.duration(Limit::Wall), self.fold_page(turn, &class, kind, built));
-            return page.await.map_err(|_| limits.passed(ErrorKind::Timeout, Limit::Wall, "the reducer"))?;
+            let page = tokio::time::timeout(
+                limits.duration(Limit::Wall),
+                self.fold_page(turn, &class, kind, built),
+            );
+            return page
+                .await
+                .map_err(|_| limits.passed(ErrorKind::Timeout, Limit::Wall, "the reducer"))?;
         }
-        let old = Scan::prefix(&row_key(kind, "")).limit(1000).max_bytes(PAGE_BYTES);
+        let old = Scan::prefix(&row_key(kind, ""))
+            .limit(1000)
+            .max_bytes(PAGE_BYTES);
         let old = turn.scan(Table::ProjectionRows, old).await?;
-        old.iter().for_each(|(key, _)| turn.delete(Table::ProjectionRows, key));
+        old.iter()
+            .for_each(|(key, _)| turn.delete(Table::ProjectionRows, key));
         if old.is_empty() {
             built.phase = Phase::Folding;
         }
         Ok(())
     }
 
-    async fn fold_page(&self, turn: &mut Turn, class: &Arc<Class>, kind: &str, built: &mut Built) -> Result<()> {
+    async fn fold_page(
+        &self,
+        turn: &mut Turn,
+        class: &Arc<Class>,
+        kind: &str,
+        built: &mut Built,
+    ) -> Result<()> {
         let mut reducer = Reducer::new(self.sandbox.clone(), class.clone());
         let began = Instant::now();
-        for fact in FactFilter::default().from(built.through + 1).next_page(turn, PAGE_ROWS).await? {
+        for fact in FactFilter::default()
+            .from(built.through + 1)
+            .next_page(turn, PAGE_ROWS)
+            .await?
+        {
             if built.by.reads.contains(&fact.kind)
                 && let Some((identity, state)) = reducer.fold(turn, kind, &fact).await?
             {
-                turn.put(Table::ProjectionRows, &row_key(kind, &identity), state.into());
+                turn.put(
+                    Table::ProjectionRows,
+                    &row_key(kind, &identity),
+                    state.into(),
+                );
             }
             built.through = fact.seq;
             if began.elapsed() > PAGE_TIME {

@@ -39,7 +39,9 @@ impl Rows<'_> {
     async fn state(&self, kind: &str, identity: &str) -> Result<Option<String>> {
         match self {
             Self::Stored(turn) => {
-                let state = turn.get(Table::ProjectionRows, &row_key(kind, identity)).await?;
+                let state = turn
+                    .get(Table::ProjectionRows, &row_key(kind, identity))
+                    .await?;
                 Ok(state.map(|state| String::from_utf8_lossy(&state).into_owned()))
             }
             Self::InMemory(_, rows) => Ok(rows.get(identity).cloned()),
@@ -49,33 +51,64 @@ impl Rows<'_> {
 
 impl From<&Fact> for bindings::ledger::Fact {
     fn from(fact: &Fact) -> Self {
-        Self { seq: fact.seq, kind: fact.kind.clone(), payload: fact.payload.get().into(), at_ms: fact.at.unix_ms() }
+        Self {
+            seq: fact.seq,
+            kind: fact.kind.clone(),
+            payload: fact.payload.get().into(),
+            at_ms: fact.at.unix_ms(),
+        }
     }
 }
 
 impl Reducer {
     pub fn new(sandbox: Arc<Sandbox>, class: Arc<Class>) -> Self {
-        Self { sandbox, class, instance: None }
+        Self {
+            sandbox,
+            class,
+            instance: None,
+        }
     }
 
     /// What a fact that is about to be appended does to the projections that are ready.
     pub(super) async fn fold_live(&mut self, turn: &Turn, fact: &Fact) -> Result<Vec<Change>> {
         let class = self.class.clone();
         let mut changes = Vec::new();
-        for (kind, declared) in class.info.projections.iter().filter(|(_, info)| info.reads.contains(&fact.kind)) {
+        for (kind, declared) in class
+            .info
+            .projections
+            .iter()
+            .filter(|(_, info)| info.reads.contains(&fact.kind))
+        {
             let built = Built::read(turn, kind, declared).await?;
             if built.status(turn, declared).await? == ProjectionStatus::Ready {
                 let row = self.fold(turn, kind, fact).await?;
-                changes.push(Change { kind: kind.clone(), built: Built { through: fact.seq, ..built }, row });
+                changes.push(Change {
+                    kind: kind.clone(),
+                    built: Built {
+                        through: fact.seq,
+                        ..built
+                    },
+                    row,
+                });
             }
         }
         Ok(changes)
     }
 
     /// The identity that the fact bears on, and its new state.
-    pub(super) async fn fold(&mut self, turn: &Turn, kind: &str, fact: &Fact) -> Result<Option<(String, String)>> {
+    pub(super) async fn fold(
+        &mut self,
+        turn: &Turn,
+        kind: &str,
+        fact: &Fact,
+    ) -> Result<Option<(String, String)>> {
         let folded = Box::pin(self.try_fold(Rows::Stored(turn), kind, fact)).await;
-        folded.map_err(|error| error.context(format_args!("the projection `{kind}`, at fact {}", fact.seq)))
+        folded.map_err(|error| {
+            error.context(format_args!(
+                "the projection `{kind}`, at fact {}",
+                fact.seq
+            ))
+        })
     }
 
     pub(super) async fn try_fold(
@@ -89,8 +122,12 @@ impl Reducer {
             Some(made) => made,
             None => {
                 let replay = Replay::new("", Default::default(), Clock::default());
-                let instance =
-                    self.sandbox.instantiate_with(&class.component.code, &class.grants, rows.actor(), Some(&replay));
+                let instance = self.sandbox.instantiate_with(
+                    &class.component.code,
+                    &class.grants,
+                    rows.actor(),
+                    Some(&replay),
+                );
                 Box::new((instance.await?, replay))
             }
         };
@@ -98,14 +135,25 @@ impl Reducer {
         let (instance, replay) = &mut *made;
         replay.settle(fact.seq, fact.at);
         let mut row = None;
-        if let Some(identity) =
-            instance.call(&bindings::IDENTIFY, (class.name.clone(), kind.into(), fact.into())).await?
+        if let Some(identity) = instance
+            .call(
+                &bindings::IDENTIFY,
+                (class.name.clone(), kind.into(), fact.into()),
+            )
+            .await?
         {
             text::check_name(&identity, "the row's identity", class.limits())?;
             let before = rows.state(kind, &identity).await?;
-            let after =
-                instance.call(&bindings::REDUCE, (class.name.clone(), kind.into(), before, fact.into())).await?;
-            row = Some((identity, check_small(&after, "the row's state", class.limits())?));
+            let after = instance
+                .call(
+                    &bindings::REDUCE,
+                    (class.name.clone(), kind.into(), before, fact.into()),
+                )
+                .await?;
+            row = Some((
+                identity,
+                check_small(&after, "the row's state", class.limits())?,
+            ));
         }
         self.instance = Some(made);
         Ok(row)

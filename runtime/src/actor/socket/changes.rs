@@ -29,11 +29,15 @@ pub struct Changes {
 impl Changes {
     /// Call it between the turn's submission and the next turn, so that frames keep the order of their turns.
     pub fn apply(self, life: &Life) {
-        self.edited.into_values().for_each(|(socket, info)| *socket.info.lock() = info);
+        self.edited
+            .into_values()
+            .for_each(|(socket, info)| *socket.info.lock() = info);
         if !self.frames.is_empty() {
             let gate = life.barrier().wait().boxed().shared();
             for (audience, frame) in self.frames {
-                audience.iter().for_each(|socket| socket.queue(frame.clone(), Some(gate.clone())));
+                audience
+                    .iter()
+                    .for_each(|socket| socket.queue(frame.clone(), Some(gate.clone())));
             }
         }
     }
@@ -41,7 +45,11 @@ impl Changes {
     /// Looks at a socket as this turn has left it.
     fn view<T>(&self, socket: &Socket, look: impl FnOnce(&SocketInfo) -> T) -> T {
         let info = socket.info.lock();
-        look(self.edited.get(&info.id).map_or(&info, |(_, edited)| edited))
+        look(
+            self.edited
+                .get(&info.id)
+                .map_or(&info, |(_, edited)| edited),
+        )
     }
 }
 
@@ -57,12 +65,18 @@ impl ActorTurn {
         let fits = |info: &SocketInfo| {
             !self.sockets.closed.contains(&info.id) && tag.is_none_or(|tag| info.tags.contains(tag))
         };
-        hub.all(actor).into_iter().filter(|socket| self.sockets.view(socket, fits)).collect()
+        hub.all(actor)
+            .into_iter()
+            .filter(|socket| self.sockets.view(socket, fits))
+            .collect()
     }
 
     fn open_socket(&self, id: &str) -> Result<Arc<Socket>> {
         let closed = || ErrorKind::NotFound.error(format!("the socket {id:.64?} is not open"));
-        self.actors.sockets.get(self.turn.id(), id).ok_or_else(closed)
+        self.actors
+            .sockets
+            .get(self.turn.id(), id)
+            .ok_or_else(closed)
     }
 
     fn view_socket<T>(&self, id: &str, look: impl FnOnce(&SocketInfo) -> T) -> Result<T> {
@@ -70,7 +84,12 @@ impl ActorTurn {
         Ok(self.sockets.view(&socket, look))
     }
 
-    fn edit_socket(&mut self, id: String, bytes: usize, edit: impl FnOnce(&mut SocketInfo)) -> Result<()> {
+    fn edit_socket(
+        &mut self,
+        id: String,
+        bytes: usize,
+        edit: impl FnOnce(&mut SocketInfo),
+    ) -> Result<()> {
         let socket = self.open_socket(&id)?;
         let mut info = self.sockets.view(&socket, SocketInfo::clone);
         edit(&mut info);
@@ -96,10 +115,21 @@ impl sockets::Host for Guest {
         let mut found = Vec::new();
         let mut bytes = 0;
         for socket in scope.audience(&among) {
-            let SocketInfo { id, tags, attachment, claims, .. } = scope.sockets.view(&socket, SocketInfo::clone);
+            let SocketInfo {
+                id,
+                tags,
+                attachment,
+                claims,
+                ..
+            } = scope.sockets.view(&socket, SocketInfo::clone);
             bytes += attachment.get().len() + claims.get().len();
             scope.check_read(bytes)?;
-            found.push(sockets::Socket { id, tags, attachment: attachment.get().into(), claims: claims.get().into() });
+            found.push(sockets::Socket {
+                id,
+                tags,
+                attachment: attachment.get().into(),
+                claims: claims.get().into(),
+            });
         }
         Ok(found)
     }
@@ -107,19 +137,30 @@ impl sockets::Host for Guest {
     async fn set_tags(&mut self, id: String, tags: Vec<String>) -> Result<(), Failure> {
         let scope = ActorTurn::or_commit(self)?;
         if tags.len() > MAX_TAGS {
-            return Err(ErrorKind::LimitExceeded.error(format!("a socket can have {MAX_TAGS} tags")).into());
+            return Err(ErrorKind::LimitExceeded
+                .error(format!("a socket can have {MAX_TAGS} tags"))
+                .into());
         }
-        tags.iter().try_for_each(|tag| text::check_name(tag, "the tag", scope.class.limits()))?;
-        Ok(scope.edit_socket(id, tags.iter().map(String::len).sum(), |info| info.tags = tags)?)
+        tags.iter()
+            .try_for_each(|tag| text::check_name(tag, "the tag", scope.class.limits()))?;
+        Ok(
+            scope.edit_socket(id, tags.iter().map(String::len).sum(), |info| {
+                info.tags = tags
+            })?,
+        )
     }
 
     async fn set_attachment(&mut self, id: String, attachment: String) -> Result<(), Failure> {
         let scope = ActorTurn::or_commit(self)?;
         if attachment.len() > MAX_ATTACHMENT_BYTES {
-            return Err(ErrorKind::LimitExceeded.error("an attachment can be 16 KiB; keep the rest in storage").into());
+            return Err(ErrorKind::LimitExceeded
+                .error("an attachment can be 16 KiB; keep the rest in storage")
+                .into());
         }
         let attachment = text::payload(&attachment, "the attachment", scope.class.limits())?;
-        Ok(scope.edit_socket(id, attachment.len(), |info| info.attachment = text::raw_json(attachment))?)
+        Ok(scope.edit_socket(id, attachment.len(), |info| {
+            info.attachment = text::raw_json(attachment)
+        })?)
     }
 
     async fn offered_protocols(&mut self, id: String) -> Result<Vec<String>, Failure> {
@@ -150,14 +191,20 @@ impl sockets::Host for Guest {
             sockets::Frame::Text(text) => Frame::Text(text.into()),
             sockets::Frame::Binary(bytes) => Frame::Binary(bytes.into()),
         };
-        scope.class.limits().check(Limit::FrameBuffer, frame.size() - super::FRAME_OVERHEAD_BYTES, "the frame")?;
+        scope.class.limits().check(
+            Limit::FrameBuffer,
+            frame.size() - super::FRAME_OVERHEAD_BYTES,
+            "the frame",
+        )?;
         Ok(scope.send_frame(&to, frame)?)
     }
 
     async fn close(&mut self, id: String, code: u16, reason: String) -> Result<(), Failure> {
         let scope = ActorTurn::or_commit(self)?;
         if !matches!(code, 1000 | 3000..=4999) {
-            return Err(ErrorKind::InvalidRequest.error("a close code must be 1000, or from 3000 to 4999").into());
+            return Err(ErrorKind::InvalidRequest
+                .error("a close code must be 1000, or from 3000 to 4999")
+                .into());
         }
         if scope.actors.sockets.get(scope.turn.id(), &id).is_some() {
             scope.send_frame(&Audience::One(id.clone()), Frame::close(code, &reason))?;

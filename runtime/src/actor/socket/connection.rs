@@ -52,11 +52,17 @@ impl SocketEvent {
 /// A subprotocol goes back to the client in a header, and so must be an HTTP token, as a header's name is.
 fn check_offer(protocols: &[String]) -> Result<()> {
     if protocols.iter().map(String::len).sum::<usize>() > MAX_OFFER_BYTES {
-        return Err(ErrorKind::LimitExceeded.error("the subprotocols on offer are over 8 KiB; offer fewer"));
+        return Err(
+            ErrorKind::LimitExceeded.error("the subprotocols on offer are over 8 KiB; offer fewer")
+        );
     }
-    match protocols.iter().find(|protocol| http::HeaderName::from_bytes(protocol.as_bytes()).is_err()) {
-        Some(malformed) => Err(ErrorKind::InvalidRequest
-            .error(format!("the subprotocol `{malformed:.64}` is not an HTTP token, such as `notes.v2`"))),
+    match protocols
+        .iter()
+        .find(|protocol| http::HeaderName::from_bytes(protocol.as_bytes()).is_err())
+    {
+        Some(malformed) => Err(ErrorKind::InvalidRequest.error(format!(
+            "the subprotocol `{malformed:.64}` is not an HTTP token, such as `notes.v2`"
+        ))),
         None => Ok(()),
     }
 }
@@ -82,7 +88,10 @@ impl Actors {
         check_offer(&offered_protocols)?;
         let class = self.class_of(&actor)?;
         if class.info.socket.is_empty() {
-            let message = format!("class `{}` takes no sockets; add a method marked #[on_message]", class.name);
+            let message = format!(
+                "class `{}` takes no sockets; add a method marked #[on_message]",
+                class.name
+            );
             return Err(ErrorKind::NotFound.error(message));
         }
         let parameters = text::payload(parameters, "the parameters", class.limits())?;
@@ -103,16 +112,30 @@ impl Actors {
                 principal,
             };
             let socket = actors.sockets.add(&actor, info, class.limits())?;
-            let connection =
-                Connection { actors, actor, id, socket, closed: OnceLock::new(), revoker: OnceLock::new() };
-            let Connection { actors, actor, id, .. } = &connection;
-            let (result, durable) = actors.socket_turn(turn, chain, id, SocketEvent::Open(parameters)).await?;
+            let connection = Connection {
+                actors,
+                actor,
+                id,
+                socket,
+                closed: OnceLock::new(),
+                revoker: OnceLock::new(),
+            };
+            let Connection {
+                actors, actor, id, ..
+            } = &connection;
+            let (result, durable) = actors
+                .socket_turn(turn, chain, id, SocketEvent::Open(parameters))
+                .await?;
             drop(place);
             connection.socket.info.lock().offered_protocols = Vec::new();
             if result.is_err() {
                 actors.sockets.remove(actor, id);
             }
-            durable.wait().await.and(result.map_err(hide_trap)).map(|_| connection)
+            durable
+                .wait()
+                .await
+                .and(result.map_err(hide_trap))
+                .map(|_| connection)
         };
         self.cells.tasks.serve(Box::pin(open)).await
     }
@@ -125,13 +148,28 @@ impl Actors {
         event: SocketEvent,
     ) -> Result<(Result<String>, Durable)> {
         let no_turn = || Ok((Ok(String::new()), Durable::Known(Ok(()))));
-        let Some(socket) = self.sockets.get(turn.id(), id) else { return no_turn() };
-        if !self.class_of(turn.id())?.info.socket.iter().any(|handled| handled == event.name()) {
+        let Some(socket) = self.sockets.get(turn.id(), id) else {
+            return no_turn();
+        };
+        if !self
+            .class_of(turn.id())?
+            .info
+            .socket
+            .iter()
+            .any(|handled| handled == event.name())
+        {
             return no_turn();
         }
         let provenance = Provenance::caller(&socket.info.lock().principal, None);
-        let cause = Cause { provenance: Some(provenance), ..Cause::default() };
-        self.finish(self.handle(turn, chain, Event::Socket(id.into(), event), cause).await).await
+        let cause = Cause {
+            provenance: Some(provenance),
+            ..Cause::default()
+        };
+        self.finish(
+            self.handle(turn, chain, Event::Socket(id.into(), event), cause)
+                .await,
+        )
+        .await
     }
 }
 
@@ -149,10 +187,15 @@ impl Connection {
         let socket = self.socket.clone();
         let revoke = async move {
             let reason = revocation.wait().await;
-            socket.output.lock().frames.retain(|(frame, _)| matches!(frame, Frame::Close(..)));
+            socket
+                .output
+                .lock()
+                .frames
+                .retain(|(frame, _)| matches!(frame, Frame::Close(..)));
             socket.queue(Frame::close(POLICY_VIOLATION, &reason.to_string()), None);
         };
-        self.revoker.get_or_init(|| AbortOnDropHandle::new(tokio::spawn(revoke)));
+        self.revoker
+            .get_or_init(|| AbortOnDropHandle::new(tokio::spawn(revoke)));
     }
 
     /// The subprotocol that the open handler chose.
@@ -184,17 +227,33 @@ impl Connection {
         let id = self.id.clone();
         let handle = async move {
             let class = actors.class_of(&actor)?;
-            class.limits().check(Limit::FrameBuffer, bytes, "the message")?;
+            class
+                .limits()
+                .check(Limit::FrameBuffer, bytes, "the message")?;
             let _place = actors.join_queue(&actor, bytes, class.limits())?;
             let (turn, chain) = actors.begin(&actor).await?;
-            let (result, durable) = actors.socket_turn(turn, chain, &id, SocketEvent::Message(frame)).await?;
+            let (result, durable) = actors
+                .socket_turn(turn, chain, &id, SocketEvent::Message(frame))
+                .await?;
             durable.wait().await.and(result).map(drop)
         };
-        self.actors.cells.tasks.serve(Box::pin(handle)).await.inspect_err(|error| {
-            // Only a guest's own words are meant for its clients.
-            let reason = if error.kind() == ErrorKind::Guest { error.to_string() } else { error.code().into() };
-            self.socket.queue(Frame::close(if error.is_host_fault() { 1013 } else { 1011 }, &reason), None);
-        })
+        self.actors
+            .cells
+            .tasks
+            .serve(Box::pin(handle))
+            .await
+            .inspect_err(|error| {
+                // Only a guest's own words are meant for its clients.
+                let reason = if error.kind() == ErrorKind::Guest {
+                    error.to_string()
+                } else {
+                    error.code().into()
+                };
+                self.socket.queue(
+                    Frame::close(if error.is_host_fault() { 1013 } else { 1011 }, &reason),
+                    None,
+                );
+            })
     }
 
     /// The next frame from the actor, once the turn that sent it is durable. The last is a [`Frame::Close`].
@@ -204,10 +263,15 @@ impl Connection {
         loop {
             let changed = self.socket.changed.notified();
             let gate = {
-                let Output { frames, bytes, closing } = &mut *self.socket.output.lock();
-                if let Some((frame, _)) =
-                    frames.pop_front_if(|(_, gate)| gate.as_ref().is_none_or(|gate| gate.peek() == Some(&Ok(()))))
-                {
+                let Output {
+                    frames,
+                    bytes,
+                    closing,
+                } = &mut *self.socket.output.lock();
+                if let Some((frame, _)) = frames.pop_front_if(|(_, gate)| {
+                    gate.as_ref()
+                        .is_none_or(|gate| gate.peek() == Some(&Ok(())))
+                }) {
                     *bytes -= frame.size();
                     frames.shrink_to(frames.len() * 2);
                     if let Frame::Close(code, reason) = &frame {
@@ -215,7 +279,9 @@ impl Connection {
                     }
                     return frame;
                 }
-                if let Some((code, reason)) = self.closed.get().filter(|_| *closing && frames.is_empty()) {
+                if let Some((code, reason)) =
+                    self.closed.get().filter(|_| *closing && frames.is_empty())
+                {
                     return Frame::close(*code, reason);
                 }
                 frames.front().and_then(|(_, gate)| gate.clone())
@@ -226,7 +292,8 @@ impl Connection {
             };
             if gate.await.is_err() {
                 *self.socket.output.lock() = Output::default();
-                self.socket.queue(Frame::close(1011, "a commit failed; connect again"), None);
+                self.socket
+                    .queue(Frame::close(1011, "a commit failed; connect again"), None);
             }
         }
     }
@@ -245,7 +312,13 @@ impl Connection {
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        let unread = std::mem::replace(&mut *self.socket.output.lock(), Output { closing: true, ..Output::default() });
+        let unread = std::mem::replace(
+            &mut *self.socket.output.lock(),
+            Output {
+                closing: true,
+                ..Output::default()
+            },
+        );
         let (code, reason) = match (self.closed.take(), unread.frames.into_iter().next_back()) {
             (Some(closed), _) => closed,
             (None, Some((Frame::Close(code, reason), _))) => (code, reason),
@@ -254,16 +327,24 @@ impl Drop for Connection {
         let actors = self.actors.clone();
         let actor = self.actor.clone();
         let id = self.id.clone();
-        if actors.sockets.get(&actor, &id).is_none() || tokio::runtime::Handle::try_current().is_err() {
+        if actors.sockets.get(&actor, &id).is_none()
+            || tokio::runtime::Handle::try_current().is_err()
+        {
             return actors.sockets.remove(&actor, &id);
         }
         self.actors.cells.tasks.spawn(async move {
             let closed = async {
                 let (turn, chain) = actors.begin(&actor).await?;
-                actors.socket_turn(turn, chain, &id, SocketEvent::Close(code, reason)).await?.0
+                actors
+                    .socket_turn(turn, chain, &id, SocketEvent::Close(code, reason))
+                    .await?
+                    .0
             };
             if let Err(error) = closed.await {
-                actors.note(&actor, format_args!("the handler of a socket's close failed: {error}"));
+                actors.note(
+                    &actor,
+                    format_args!("the handler of a socket's close failed: {error}"),
+                );
             }
             actors.sockets.remove(&actor, &id);
             Ok(())

@@ -91,7 +91,10 @@ struct Open {
 
 impl Default for Open {
     fn default() -> Self {
-        Self { by_actor: HashMap::new(), room: SharedPool::new(MAX_SOCKETS) }
+        Self {
+            by_actor: HashMap::new(),
+            room: SharedPool::new(MAX_SOCKETS),
+        }
     }
 }
 
@@ -118,10 +121,16 @@ impl Socket {
         if output.closing {
             return;
         }
-        if output.bytes > 0 && output.bytes + frame.size() > self.max_bytes && !matches!(frame, Frame::Close(..)) {
+        if output.bytes > 0
+            && output.bytes + frame.size() > self.max_bytes
+            && !matches!(frame, Frame::Close(..))
+        {
             *output = Output::default();
             gate = None;
-            frame = Frame::close(1013, "the client is over `frame_buffer` behind; connect again");
+            frame = Frame::close(
+                1013,
+                "the client is over `frame_buffer` behind; connect again",
+            );
         }
         output.bytes = output.bytes + frame.size();
         output.closing = matches!(frame, Frame::Close(..));
@@ -138,23 +147,35 @@ impl Hub {
     fn add(&self, actor: &CellId, info: SocketInfo, limits: &Limits) -> Result<Arc<Socket>> {
         let open = &mut *self.0.lock();
         let _room = open.room.try_take(actor.app(), 1).ok_or_else(|| {
-            ErrorKind::Overloaded
-                .error(format!("the app has its share of the server's {MAX_SOCKETS} sockets; try again"))
+            ErrorKind::Overloaded.error(format!(
+                "the app has its share of the server's {MAX_SOCKETS} sockets; try again"
+            ))
         })?;
         let sockets = open.by_actor.entry(actor.clone()).or_default();
         if sockets.len() as u64 >= limits.get(Limit::Sockets) {
-            return Err(limits.passed(ErrorKind::Overloaded, Limit::Sockets, format_args!("the sockets of {actor}")));
+            return Err(limits.passed(
+                ErrorKind::Overloaded,
+                Limit::Sockets,
+                format_args!("the sockets of {actor}"),
+            ));
         }
         let id = info.id.clone();
         let max_bytes = limits.get(Limit::FrameBuffer) as usize;
-        let socket =
-            Socket { info: Mutex::new(info), output: Mutex::default(), changed: Notify::new(), max_bytes, _room };
+        let socket = Socket {
+            info: Mutex::new(info),
+            output: Mutex::default(),
+            changed: Notify::new(),
+            max_bytes,
+            _room,
+        };
         Ok(sockets.entry(id).or_insert(Arc::new(socket)).clone())
     }
 
     fn remove(&self, actor: &CellId, id: &str) {
         let open = &mut *self.0.lock();
-        let Some(sockets) = open.by_actor.get_mut(actor) else { return };
+        let Some(sockets) = open.by_actor.get_mut(actor) else {
+            return;
+        };
         sockets.remove(id);
         if sockets.is_empty() {
             open.by_actor.remove(actor);
@@ -167,12 +188,25 @@ impl Hub {
 
     /// Those that are not closing.
     fn all(&self, actor: &CellId) -> Vec<Arc<Socket>> {
-        let all: Vec<_> = self.0.lock().by_actor.get(actor).into_iter().flat_map(BTreeMap::values).cloned().collect();
-        all.into_iter().filter(|socket| !socket.is_closing()).collect()
+        let all: Vec<_> = self
+            .0
+            .lock()
+            .by_actor
+            .get(actor)
+            .into_iter()
+            .flat_map(BTreeMap::values)
+            .cloned()
+            .collect();
+        all.into_iter()
+            .filter(|socket| !socket.is_closing())
+            .collect()
     }
 
     pub fn list(&self, actor: &CellId) -> Vec<SocketInfo> {
-        self.all(actor).iter().map(|socket| socket.info.lock().clone()).collect()
+        self.all(actor)
+            .iter()
+            .map(|socket| socket.info.lock().clone())
+            .collect()
     }
 
     pub fn count(&self, actor: &CellId) -> usize {
@@ -180,14 +214,32 @@ impl Hub {
     }
 
     pub fn drop_moved(&self, has_moved: impl Fn(&CellId) -> bool) {
-        let moved: Vec<_> = self.0.lock().by_actor.keys().filter(|actor| has_moved(actor)).cloned().collect();
-        moved.iter().for_each(|actor| self.drop_all(actor, 1012, "the actor has moved to another node; connect again"));
+        let moved: Vec<_> = self
+            .0
+            .lock()
+            .by_actor
+            .keys()
+            .filter(|actor| has_moved(actor))
+            .cloned()
+            .collect();
+        moved.iter().for_each(|actor| {
+            self.drop_all(
+                actor,
+                1012,
+                "the actor has moved to another node; connect again",
+            )
+        });
     }
 
     /// Closes an actor's sockets, with no turn for any of them.
     pub fn drop_all(&self, actor: &CellId, code: u16, reason: &str) {
         let open = &mut *self.0.lock();
-        for socket in open.by_actor.remove(actor).unwrap_or_default().into_values() {
+        for socket in open
+            .by_actor
+            .remove(actor)
+            .unwrap_or_default()
+            .into_values()
+        {
             socket.queue(Frame::close(code, reason), None);
         }
     }

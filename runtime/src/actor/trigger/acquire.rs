@@ -27,36 +27,64 @@ impl Acquire {
     /// Whether the intent has been cancelled, or belongs to a later attempt, within `wait`.
     pub async fn is_cancelled_within(&self, wait: Duration) -> bool {
         let told = |view: View| async move {
-            Ok(self.intent.if_still_claimed(&view).await?.is_none_or(|now| now.cancelled).then_some(()))
+            Ok(self
+                .intent
+                .if_still_claimed(&view)
+                .await?
+                .is_none_or(|now| now.cancelled)
+                .then_some(()))
         };
         let in_time = self.cells.watch(&self.actor, told);
         let already = async { told(self.cells.view(&self.actor).await?).await };
-        matches!(already.await, Ok(Some(()))) || (!wait.is_zero() && tokio::time::timeout(wait, in_time).await.is_ok())
+        matches!(already.await, Ok(Some(())))
+            || (!wait.is_zero() && tokio::time::timeout(wait, in_time).await.is_ok())
     }
 }
 
 impl Actors {
     /// Acquires a claimed intent, and settles or fails it if the claim then still holds.
-    pub(super) async fn attempt(self: &Arc<Self>, actor: &CellId, claimed: Intent, tenure: Tenure) -> Result<()> {
+    pub(super) async fn attempt(
+        self: &Arc<Self>,
+        actor: &CellId,
+        claimed: Intent,
+        tenure: Tenure,
+    ) -> Result<()> {
         tenure.check()?;
         let claimed = Arc::new(claimed);
-        let work = Acquire { cells: self.cells.clone(), actor: actor.clone(), intent: claimed.clone(), tenure };
+        let work = Acquire {
+            cells: self.cells.clone(),
+            actor: actor.clone(),
+            intent: claimed.clone(),
+            tenure,
+        };
         let acquired = Box::pin(self.acquire(work)).await;
         let (mut turn, chain) = self.begin(actor).await?;
         let Some(intent) = claimed.if_still_claimed(&turn).await? else {
-            self.note(actor, format_args!("an attempt at intent {} ended after its claim, and is dropped", claimed.id));
+            self.note(
+                actor,
+                format_args!(
+                    "an attempt at intent {} ended after its claim, and is dropped",
+                    claimed.id
+                ),
+            );
             return Ok(());
         };
         let outcome = match acquired {
             Ok(output) => Outcome::Output(output),
-            Err(error) if intent.cancelled && error.code() == ErrorKind::Cancelled.code() => Outcome::Cancelled,
+            Err(error) if intent.cancelled && error.code() == ErrorKind::Cancelled.code() => {
+                Outcome::Cancelled
+            }
             Err(error) => {
                 self.fail_intent(&mut turn, intent, error).await?;
                 drop(chain);
                 return turn.commit().await;
             }
         };
-        Box::pin(self.settle(turn, chain, intent, outcome)).await?.1.wait().await
+        Box::pin(self.settle(turn, chain, intent, outcome))
+            .await?
+            .1
+            .wait()
+            .await
     }
 
     async fn acquire(&self, work: Acquire) -> Result<String> {
@@ -67,9 +95,19 @@ impl Actors {
         let output = match self.triggers.natives.get(&name).filter(|_| trigger.native) {
             Some(native) => within_wall(code, native.acquire(input, work)).await,
             None => {
-                let mut instance = self.sandbox.instantiate(&code.component.code, &code.grants, &work.actor).await?;
-                let scope = LiveScope { work, code: code.clone(), stream: None };
-                instance.call_in(scope, &bindings::ACQUIRE, (name, input)).await.1
+                let mut instance = self
+                    .sandbox
+                    .instantiate(&code.component.code, &code.grants, &work.actor)
+                    .await?;
+                let scope = LiveScope {
+                    work,
+                    code: code.clone(),
+                    stream: None,
+                };
+                instance
+                    .call_in(scope, &bindings::ACQUIRE, (name, input))
+                    .await
+                    .1
             }
         };
         checked_result(&output?, code)

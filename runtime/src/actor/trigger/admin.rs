@@ -65,7 +65,10 @@ impl IntentInfo {
     fn of(actor: &CellId, intent: Intent) -> Self {
         let status = match &intent {
             Intent { due_at: None, .. } => IntentStatus::Dead,
-            Intent { claimed_by: Some(_), .. } => IntentStatus::Claimed,
+            Intent {
+                claimed_by: Some(_),
+                ..
+            } => IntentStatus::Claimed,
             Intent { failures: 1.., .. } => IntentStatus::Retrying,
             _ => IntentStatus::Pending,
         };
@@ -73,7 +76,18 @@ impl IntentInfo {
         let name = actor.name().into();
         let key = intent.key(actor);
         let due_at = intent.due_time();
-        let Intent { id, handler, stream, input, event, created_at, cancelled, failures, error, .. } = intent;
+        let Intent {
+            id,
+            handler,
+            stream,
+            input,
+            event,
+            created_at,
+            cancelled,
+            failures,
+            error,
+            ..
+        } = intent;
         let trigger = handler;
         let input = text::raw_json(input);
         Self {
@@ -97,7 +111,12 @@ impl IntentInfo {
 
 impl Actors {
     pub async fn intents(&self, actor: &CellId, paging: &Paging) -> Result<Page<IntentInfo>> {
-        let rows = self.cells.view(actor).await?.scan(Table::Intents, paging.narrow(Scan::all())?).await?;
+        let rows = self
+            .cells
+            .view(actor)
+            .await?
+            .scan(Table::Intents, paging.narrow(Scan::all())?)
+            .await?;
         paging.page(rows, |row| Ok(IntentInfo::of(actor, Intent::decode(row)?)))
     }
 
@@ -125,7 +144,10 @@ impl Actors {
             let actor = CellId::decode(&key)?;
             Ok(Some(IntentInfo::of(&actor, Intent::decode((key, stored))?)))
         })?;
-        Ok(Page { items: page.items.into_iter().flatten().collect(), next: page.next })
+        Ok(Page {
+            items: page.items.into_iter().flatten().collect(),
+            next: page.next,
+        })
     }
 
     pub async fn cancel_intent(&self, actor: &CellId, id: u64, by: &str) -> Result<IntentInfo> {
@@ -134,7 +156,13 @@ impl Actors {
             Ok(intent) => intent,
             Err(refusal) => return turn.commit().await.and(Err(refusal)),
         };
-        self.commit_audited(turn, by, "intent.cancel", json!({"intent": id, "trigger": intent.handler})).await?;
+        self.commit_audited(
+            turn,
+            by,
+            "intent.cancel",
+            json!({"intent": id, "trigger": intent.handler}),
+        )
+        .await?;
         Ok(IntentInfo::of(actor, intent))
     }
 
@@ -144,16 +172,20 @@ impl Actors {
         let app = self.apps.current(turn.id().app())?;
         let name = &intent.handler;
         if intent.stream {
-            return Err(ErrorKind::Conflict.error(format!("intent {id} is a stream; cancel it as one")));
+            return Err(
+                ErrorKind::Conflict.error(format!("intent {id} is a stream; cancel it as one"))
+            );
         }
         let trigger = app.trigger(name)?;
         if trigger.info.cancellation != Some(Cancellation::Cooperative) {
-            let message = format!("the trigger `{name}` ignores cancellation, so intent {id} stays as it is");
+            let message =
+                format!("the trigger `{name}` ignores cancellation, so intent {id} stays as it is");
             return Err(ErrorKind::Conflict.error(message));
         }
         if intent.claims > 0 && matches!(intent.outcome, Some(Outcome::Output(_))) {
-            let message =
-                format!("the work of intent {id} is done, and only its commit is left; redrive or discard it");
+            let message = format!(
+                "the work of intent {id} is done, and only its commit is left; redrive or discard it"
+            );
             return Err(ErrorKind::Conflict.error(message));
         }
         if intent.claimed_by.is_none() {
@@ -169,11 +201,19 @@ impl Actors {
     }
 
     /// With `redrive` a dead intent is due now, with fresh attempts. Without, it is removed, and never has a commit.
-    pub async fn revive_or_discard(&self, actor: &CellId, id: u64, redrive: bool, by: &str) -> Result<IntentInfo> {
+    pub async fn revive_or_discard(
+        &self,
+        actor: &CellId,
+        id: u64,
+        redrive: bool,
+        by: &str,
+    ) -> Result<IntentInfo> {
         let mut turn = self.cells.turn(actor).await?;
         let mut intent = Intent::named(&turn, id).await?;
         if intent.due_at.is_some() {
-            return Err(ErrorKind::Conflict.error(format!("intent {id} is not dead, and will be tried by itself")));
+            return Err(ErrorKind::Conflict.error(format!(
+                "intent {id} is not dead, and will be tried by itself"
+            )));
         }
         if redrive {
             intent.due_at = Some(Timestamp::AT_ONCE);
@@ -182,8 +222,18 @@ impl Actors {
         } else {
             intent.remove(&mut turn).await?;
         }
-        let action = if redrive { "intent.redrive" } else { "intent.discard" };
-        self.commit_audited(turn, by, action, json!({"intent": id, "trigger": intent.handler})).await?;
+        let action = if redrive {
+            "intent.redrive"
+        } else {
+            "intent.discard"
+        };
+        self.commit_audited(
+            turn,
+            by,
+            action,
+            json!({"intent": id, "trigger": intent.handler}),
+        )
+        .await?;
         Ok(IntentInfo::of(actor, intent))
     }
 }

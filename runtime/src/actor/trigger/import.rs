@@ -16,8 +16,16 @@ use crate::{ErrorKind, Result, Timestamp};
 
 impl ActorTurn {
     /// The intent's event is the last fact of this turn; if there is none, the runtime appends one.
-    pub(super) async fn enqueue(&mut self, trigger: &str, input: &str, at: Option<Timestamp>) -> Result<u64> {
-        self.actors.apps.current(self.turn.id().app())?.trigger(trigger)?;
+    pub(super) async fn enqueue(
+        &mut self,
+        trigger: &str,
+        input: &str,
+        at: Option<Timestamp>,
+    ) -> Result<u64> {
+        self.actors
+            .apps
+            .current(self.turn.id().app())?
+            .trigger(trigger)?;
         let input = text::payload(input, "the intent", self.class.limits())?;
         self.check_room(input.len())?;
         let mut intent = Intent::new(&self.turn, trigger, input, self.class.limits()).await?;
@@ -43,32 +51,49 @@ impl ActorTurn {
 }
 
 impl intents::Host for Guest {
-    async fn enqueue(&mut self, trigger: String, input: String, at_ms: Option<u64>) -> Result<u64, Failure> {
-        Ok(ActorTurn::or_commit(self)?.enqueue(&trigger, &input, at_ms.map(Timestamp::from_unix_ms)).await?)
+    async fn enqueue(
+        &mut self,
+        trigger: String,
+        input: String,
+        at_ms: Option<u64>,
+    ) -> Result<u64, Failure> {
+        Ok(ActorTurn::or_commit(self)?
+            .enqueue(&trigger, &input, at_ms.map(Timestamp::from_unix_ms))
+            .await?)
     }
 
     async fn cancel(&mut self, id: u64) -> Result<(), Failure> {
         let scope = ActorTurn::or_commit(self)?;
         scope.check_room(0)?;
-        Ok(scope.actors.cancel_in(&mut scope.turn, id).await.map(drop)?)
+        Ok(scope
+            .actors
+            .cancel_in(&mut scope.turn, id)
+            .await
+            .map(drop)?)
     }
 }
 
 fn scope(guest: &mut Guest) -> Result<&mut LiveScope> {
-    guest
-        .scope()
-        .ok_or_else(|| ErrorKind::Forbidden.error("this is only possible in a trigger's `acquire` or a stream"))
+    guest.scope().ok_or_else(|| {
+        ErrorKind::Forbidden.error("this is only possible in a trigger's `acquire` or a stream")
+    })
 }
 
 fn stream(guest: &mut Guest) -> Result<&mut super::stream::Serving> {
-    scope(guest)?.stream.as_mut().ok_or_else(|| ErrorKind::Forbidden.error("a trigger has no client; use a stream"))
+    scope(guest)?
+        .stream
+        .as_mut()
+        .ok_or_else(|| ErrorKind::Forbidden.error("a trigger has no client; use a stream"))
 }
 
 impl live::Host for Guest {
     async fn cancelled(&mut self, wait_ms: u64) -> bool {
         let wait = Duration::from_millis(wait_ms);
         match scope(self) {
-            Ok(LiveScope { stream: Some(stream), .. }) => stream.is_stopped_within(wait).await,
+            Ok(LiveScope {
+                stream: Some(stream),
+                ..
+            }) => stream.is_stopped_within(wait).await,
             Ok(scope) => scope.work.is_cancelled_within(wait).await,
             Err(_) => false,
         }
@@ -79,6 +104,8 @@ impl live::Host for Guest {
     }
 
     async fn receive_frame(&mut self, timeout_ms: Option<u64>) -> Result<Option<String>, Failure> {
-        Ok(stream(self)?.receive(timeout_ms.map_or(Duration::MAX, Duration::from_millis)).await?)
+        Ok(stream(self)?
+            .receive(timeout_ms.map_or(Duration::MAX, Duration::from_millis))
+            .await?)
     }
 }

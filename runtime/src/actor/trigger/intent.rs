@@ -81,7 +81,10 @@ struct Counters {
 impl Record for Counters {}
 
 async fn counters(view: &View) -> Result<Counters> {
-    Ok(view.record(Table::IntentState, b"").await?.unwrap_or_default())
+    Ok(view
+        .record(Table::IntentState, b"")
+        .await?
+        .unwrap_or_default())
 }
 
 /// How many intents are unsettled, dead ones included.
@@ -93,7 +96,10 @@ pub async fn count(view: &View) -> Result<u64> {
 pub async fn erase(turn: &mut Turn) -> Result<()> {
     // By the indexes' own entries, so that an intent whose value is damaged can be removed too.
     for index in [Index::Claims, Index::DeadIntents] {
-        for (key, _) in turn.scan_index(index, Scan::prefix(turn.id().as_bytes())).await? {
+        for (key, _) in turn
+            .scan_index(index, Scan::prefix(turn.id().as_bytes()))
+            .await?
+        {
             turn.set_index::<()>(index, &key, None);
         }
     }
@@ -134,35 +140,62 @@ impl Intent {
     }
 
     pub fn decode((_, value): Row) -> Result<Self> {
-        record::decode(&value).map(|intent: Self| Self { listed: intent.listing(), ..intent })
+        record::decode(&value).map(|intent: Self| Self {
+            listed: intent.listing(),
+            ..intent
+        })
     }
 
     pub async fn read(view: &View, id: u64) -> Result<Option<Self>> {
         let value = view.get(Table::Intents, &keys::numbered(b"", id)).await?;
-        value.map(|value| Self::decode((Bytes::new(), value))).transpose()
+        value
+            .map(|value| Self::decode((Bytes::new(), value)))
+            .transpose()
     }
 
     pub async fn named(view: &View, id: u64) -> Result<Self> {
         Self::read(view, id).await?.ok_or_else(|| {
-            ErrorKind::NotFound.error(format!("{} has no intent {id}; it may have been settled", view.id()))
+            ErrorKind::NotFound.error(format!(
+                "{} has no intent {id}; it may have been settled",
+                view.id()
+            ))
         })
     }
 
     /// Its `due_at` as a time to show and to sort by. One that is due at once counts as due since it was enqueued.
     pub fn due_time(&self) -> Option<Timestamp> {
-        self.due_at.map(|at| if at == Timestamp::AT_ONCE { self.created_at } else { at })
+        self.due_at.map(|at| {
+            if at == Timestamp::AT_ONCE {
+                self.created_at
+            } else {
+                at
+            }
+        })
     }
 
     /// The first that fits, among the first few that are due.
-    pub async fn next_due(turn: &Turn, fits: impl Fn(&Self) -> bool + Copy) -> Result<Option<Self>> {
+    pub async fn next_due(
+        turn: &Turn,
+        fits: impl Fn(&Self) -> bool + Copy,
+    ) -> Result<Option<Self>> {
         let at_once = Self::first_in(turn, Scan::all().before(&keys::AFTER_AT_ONCE), fits).await?;
-        let timed = Self::first_in(turn, turn.elapsed().starting_at(&keys::AFTER_AT_ONCE), fits).await?;
-        Ok(at_once.into_iter().chain(timed).min_by_key(|intent| (intent.due_time(), intent.id)))
+        let timed =
+            Self::first_in(turn, turn.elapsed().starting_at(&keys::AFTER_AT_ONCE), fits).await?;
+        Ok(at_once
+            .into_iter()
+            .chain(timed)
+            .min_by_key(|intent| (intent.due_time(), intent.id)))
     }
 
-    async fn first_in(turn: &Turn, mut rest: Scan, fits: impl Fn(&Self) -> bool) -> Result<Option<Self>> {
+    async fn first_in(
+        turn: &Turn,
+        mut rest: Scan,
+        fits: impl Fn(&Self) -> bool,
+    ) -> Result<Option<Self>> {
         for _ in 0..LOOK_AHEAD {
-            let Some((key, _)) = turn.first(Table::IntentsDue, rest.clone()).await? else { break };
+            let Some((key, _)) = turn.first(Table::IntentsDue, rest.clone()).await? else {
+                break;
+            };
             match Self::read(turn, keys::number_of(&key)?)
                 .await?
                 .ok_or_else(|| record::damaged("an intent is missing"))?
@@ -176,7 +209,9 @@ impl Intent {
 
     /// The intent as it is now, if the claim of this copy still holds.
     pub async fn if_still_claimed(&self, view: &View) -> Result<Option<Self>> {
-        Ok(Self::read(view, self.id).await?.filter(|now| now.claims == self.claims && now.claimed_by.is_some()))
+        Ok(Self::read(view, self.id)
+            .await?
+            .filter(|now| now.claims == self.claims && now.claimed_by.is_some()))
     }
 
     pub fn claim(&mut self, worker: &str, now: Timestamp, limits: &Limits) {
@@ -198,30 +233,48 @@ impl Intent {
     }
 
     fn listing(&self) -> Listed {
-        Listed { due_at: self.due_at, claimed: self.claimed_by.is_some(), dead: self.due_at.is_none() }
+        Listed {
+            due_at: self.due_at,
+            claimed: self.claimed_by.is_some(),
+            dead: self.due_at.is_none(),
+        }
     }
 
     fn index(&self, turn: &mut Turn, after: Listed) {
         let before = self.listed;
         let key = keys::numbered(turn.id().as_bytes(), self.id);
-        for (index, was, is) in
-            [(Index::Claims, before.claimed, after.claimed), (Index::DeadIntents, before.dead, after.dead)]
-        {
+        for (index, was, is) in [
+            (Index::Claims, before.claimed, after.claimed),
+            (Index::DeadIntents, before.dead, after.dead),
+        ] {
             if was != is {
                 turn.set_index(index, &key, is.then_some(&()));
             }
         }
         if before.due_at != after.due_at {
             let due_key = |at| keys::timed(at, &self.id.to_be_bytes());
-            before.due_at.into_iter().for_each(|at| turn.delete(Table::IntentsDue, &due_key(at)));
-            after.due_at.into_iter().for_each(|at| turn.put(Table::IntentsDue, &due_key(at), Bytes::new()));
+            before
+                .due_at
+                .into_iter()
+                .for_each(|at| turn.delete(Table::IntentsDue, &due_key(at)));
+            after
+                .due_at
+                .into_iter()
+                .for_each(|at| turn.put(Table::IntentsDue, &due_key(at), Bytes::new()));
         }
     }
 
     pub async fn save(&mut self, turn: &mut Turn) -> Result<()> {
         let Counters { last_id, open } = counters(turn).await?;
         if self.id > last_id {
-            turn.put_record(Table::IntentState, b"", &Counters { last_id: self.id, open: open + 1 });
+            turn.put_record(
+                Table::IntentState,
+                b"",
+                &Counters {
+                    last_id: self.id,
+                    open: open + 1,
+                },
+            );
         }
         turn.put_record(Table::Intents, &keys::numbered(b"", self.id), self);
         self.index(turn, self.listing());
@@ -231,7 +284,14 @@ impl Intent {
 
     pub async fn remove(&self, turn: &mut Turn) -> Result<()> {
         let Counters { last_id, open } = counters(turn).await?;
-        turn.put_record(Table::IntentState, b"", &Counters { last_id, open: open.saturating_sub(1) });
+        turn.put_record(
+            Table::IntentState,
+            b"",
+            &Counters {
+                last_id,
+                open: open.saturating_sub(1),
+            },
+        );
         turn.delete(Table::Intents, &keys::numbered(b"", self.id));
         self.index(turn, Listed::default());
         turn.due_with_first(&Work::Intents, Table::IntentsDue).await

@@ -42,7 +42,14 @@ impl Triggers {
     /// There are as many slots again for streams.
     pub fn new(natives: BTreeMap<String, Arc<dyn Native>>, slots: u32) -> Self {
         let (slots, streams) = (Slots::new(slots as usize), Streams::new(slots as usize));
-        Self { natives, slots, busy: TaskTracker::new(), worker: text::random_id(), claims: 0.into(), streams }
+        Self {
+            natives,
+            slots,
+            busy: TaskTracker::new(),
+            worker: text::random_id(),
+            claims: 0.into(),
+            streams,
+        }
     }
 
     /// A claim from an earlier tenure of this same process may have lost its result too.

@@ -28,14 +28,26 @@ pub trait Trigger: Send + Sync + 'static {
     const CANCELLATION: Cancellation;
 
     /// Does the outside work, perhaps more than once. To end as cancelled, fail with [`ErrorKind::Cancelled`].
-    fn acquire(&self, input: Self::Input, work: &Acquire) -> impl Future<Output = Result<Self::Output>> + Send;
+    fn acquire(
+        &self,
+        input: Self::Input,
+        work: &Acquire,
+    ) -> impl Future<Output = Result<Self::Output>> + Send;
 
     /// Settles the intent in a turn of its actor.
-    fn commit(&self, input: Self::Input, output: Self::Output, turn: Commit)
-    -> impl Future<Output = Result<()>> + Send;
+    fn commit(
+        &self,
+        input: Self::Input,
+        output: Self::Output,
+        turn: Commit,
+    ) -> impl Future<Output = Result<()>> + Send;
 
     /// Settles an intent that was cancelled.
-    fn commit_cancelled(&self, input: Self::Input, turn: Commit) -> impl Future<Output = Result<()>> + Send;
+    fn commit_cancelled(
+        &self,
+        input: Self::Input,
+        turn: Commit,
+    ) -> impl Future<Output = Result<()>> + Send;
 }
 
 /// Whether an attempt may have had a forerunner.
@@ -80,7 +92,11 @@ impl Acquire {
 
     /// Whether this attempt is the first.
     pub fn mode(&self) -> Mode {
-        if self.intent.claims > 1 { Mode::Redrive } else { Mode::Normal }
+        if self.intent.claims > 1 {
+            Mode::Redrive
+        } else {
+            Mode::Normal
+        }
     }
 }
 
@@ -100,7 +116,12 @@ impl Commit<'_> {
     }
 
     /// Enqueues a further intent, for `at` or else now, and returns its id.
-    pub async fn enqueue(&mut self, trigger: &str, input: impl Serialize, at: Option<Timestamp>) -> Result<u64> {
+    pub async fn enqueue(
+        &mut self,
+        trigger: &str,
+        input: impl Serialize,
+        at: Option<Timestamp>,
+    ) -> Result<u64> {
         let input = to_json(input)?;
         self.0.enqueue(trigger, &input, at).await
     }
@@ -109,7 +130,12 @@ impl Commit<'_> {
 /// A [`Trigger`] with its types erased.
 pub trait Native: Send + Sync {
     fn acquire(&self, input: String, work: Acquire) -> BoxFuture<'_, Result<String>>;
-    fn commit<'a>(&'a self, input: String, outcome: Outcome, turn: Commit<'a>) -> BoxFuture<'a, Result<()>>;
+    fn commit<'a>(
+        &'a self,
+        input: String,
+        outcome: Outcome,
+        turn: Commit<'a>,
+    ) -> BoxFuture<'a, Result<()>>;
 }
 
 impl<T: Trigger> Native for T {
@@ -117,10 +143,17 @@ impl<T: Trigger> Native for T {
         Box::pin(async move { to_json(Trigger::acquire(self, from_json(&input)?, &work).await?) })
     }
 
-    fn commit<'a>(&'a self, input: String, outcome: Outcome, turn: Commit<'a>) -> BoxFuture<'a, Result<()>> {
+    fn commit<'a>(
+        &'a self,
+        input: String,
+        outcome: Outcome,
+        turn: Commit<'a>,
+    ) -> BoxFuture<'a, Result<()>> {
         Box::pin(async move {
             match outcome {
-                Outcome::Output(output) => Trigger::commit(self, from_json(&input)?, from_json(&output)?, turn).await,
+                Outcome::Output(output) => {
+                    Trigger::commit(self, from_json(&input)?, from_json(&output)?, turn).await
+                }
                 Outcome::Cancelled => self.commit_cancelled(from_json(&input)?, turn).await,
             }
         })
@@ -130,7 +163,11 @@ impl<T: Trigger> Native for T {
 /// Gives native code the end that a guest's would have, if it hangs or panics.
 pub async fn within_wall<T>(code: &Class, work: BoxFuture<'_, Result<T>>) -> Result<T> {
     let limits = code.limits();
-    let ended = tokio::time::timeout(limits.duration(Limit::Wall), contain_panic("the native trigger", work)).await;
+    let ended = tokio::time::timeout(
+        limits.duration(Limit::Wall),
+        contain_panic("the native trigger", work),
+    )
+    .await;
     ended.map_err(|_| limits.passed(ErrorKind::Timeout, Limit::Wall, "the trigger"))?
 }
 

@@ -20,7 +20,10 @@ struct Queue {
 
 impl Slots {
     pub fn new(count: usize) -> Self {
-        Self { permits: Chains::new(count), waiting: Mutex::default() }
+        Self {
+            permits: Chains::new(count),
+            waiting: Mutex::default(),
+        }
     }
 
     /// Without a slot, the actor joins the queue.
@@ -38,7 +41,9 @@ impl Slots {
     pub fn grant(&self) -> Option<(CellId, Chain)> {
         let mut waiting = self.waiting.lock();
         waiting.retain(|_, queue| !queue.order.is_empty());
-        let (app, queue) = waiting.iter_mut().min_by_key(|(app, _)| self.permits.held_by(app))?;
+        let (app, queue) = waiting
+            .iter_mut()
+            .min_by_key(|(app, _)| self.permits.held_by(app))?;
         let slot = self.permits.try_begin(app)?;
         let actor = queue.order.pop_front()?;
         queue.members.remove(&actor);

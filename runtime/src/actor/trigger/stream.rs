@@ -72,7 +72,12 @@ impl Ending {
     fn json(status: &'static str, result: Result<String>) -> String {
         let error = result.as_ref().err().cloned();
         let output = result.ok().map(text::raw_json);
-        serde_json::to_string(&Self { status, output, error }).unwrap_or_default()
+        serde_json::to_string(&Self {
+            status,
+            output,
+            error,
+        })
+        .unwrap_or_default()
     }
 }
 
@@ -83,14 +88,20 @@ pub fn interrupted() -> Outcome {
 
 impl Streams {
     pub fn new(slots: usize) -> Self {
-        Self { slots: Chains::new(slots), by_id: Mutex::default(), ended: Mutex::default() }
+        Self {
+            slots: Chains::new(slots),
+            by_id: Mutex::default(),
+            ended: Mutex::default(),
+        }
     }
 
     fn retire(&self, key: (CellId, u64)) {
         let mut ended = self.ended.lock();
         ended.push_back(key);
         if ended.len() > MAX_ENDED {
-            ended.pop_front().map(|oldest| self.by_id.lock().remove(&oldest));
+            ended
+                .pop_front()
+                .map(|oldest| self.by_id.lock().remove(&oldest));
         }
     }
 }
@@ -102,13 +113,19 @@ impl Live {
     }
 
     fn check(&self, frame: &str) -> Result<String> {
-        self.code.limits().check(Limit::FrameBuffer, frame.len(), "the frame")?;
+        self.code
+            .limits()
+            .check(Limit::FrameBuffer, frame.len(), "the frame")?;
         text::payload(frame, "the frame", self.code.limits())
     }
 
     async fn unless_stopped<T>(&self, work: impl Future<Output = T>) -> Result<T> {
-        let stopped = || ErrorKind::Cancelled.error("the stream was cancelled, or its client has left");
-        self.stopped.run_until_cancelled(work).await.ok_or_else(stopped)
+        let stopped =
+            || ErrorKind::Cancelled.error("the stream was cancelled, or its client has left");
+        self.stopped
+            .run_until_cancelled(work)
+            .await
+            .ok_or_else(stopped)
     }
 }
 
@@ -148,14 +165,22 @@ impl LiveStream {
     pub async fn send_json(&self, frame: &str) -> Result<()> {
         let frame = self.0.check(frame)?;
         let limit = self.0.code.limits().get(Limit::FrameBuffer);
-        let room = self.0.room.clone().acquire_many_owned(limit.min(frame.len().max(MIN_FRAME_BYTES) as u64) as u32);
+        let room = self
+            .0
+            .room
+            .clone()
+            .acquire_many_owned(limit.min(frame.len().max(MIN_FRAME_BYTES) as u64) as u32);
         let room = tokio::select! {
             biased;
             error = self.1.clone().wait() => return Err(error),
             room = room => room,
         };
-        let sent = room.ok().and_then(|room| self.0.incoming.send((frame, room)).ok());
-        sent.ok_or_else(|| ErrorKind::Conflict.error(format!("stream {} has ended; open another", self.0.id)))
+        let sent = room
+            .ok()
+            .and_then(|room| self.0.incoming.send((frame, room)).ok());
+        sent.ok_or_else(|| {
+            ErrorKind::Conflict.error(format!("stream {} has ended; open another", self.0.id))
+        })
     }
 
     /// Tells its handler to stop, and cuts that off after its `stop_grace`.
@@ -173,18 +198,27 @@ impl Serving {
 
     pub async fn is_stopped_within(&self, wait: Duration) -> bool {
         let stopped = &self.live.stopped;
-        stopped.is_cancelled() || (!wait.is_zero() && tokio::time::timeout(wait, stopped.cancelled()).await.is_ok())
+        stopped.is_cancelled()
+            || (!wait.is_zero()
+                && tokio::time::timeout(wait, stopped.cancelled())
+                    .await
+                    .is_ok())
     }
 
     pub async fn send(&self, frame: &str) -> Result<()> {
         let frame = self.live.check(frame)?;
-        self.live.unless_stopped(self.live.feed.room_for(&frame)).await?;
+        self.live
+            .unless_stopped(self.live.feed.room_for(&frame))
+            .await?;
         self.live.feed.push("frame", frame);
         Ok(())
     }
 
     pub async fn receive(&mut self, timeout: Duration) -> Result<Option<String>> {
-        let frame = self.live.unless_stopped(tokio::time::timeout(timeout, self.incoming.recv())).await?;
+        let frame = self
+            .live
+            .unless_stopped(tokio::time::timeout(timeout, self.incoming.recv()))
+            .await?;
         Ok(frame.ok().flatten().map(|(frame, _room)| frame))
     }
 }
@@ -202,10 +236,20 @@ impl Actors {
 
     /// To a client that may not use it, a stream does not exist.
     pub fn stream(&self, actor: &CellId, id: u64, client: &StreamClient) -> Result<LiveStream> {
-        let found = self.triggers.streams.by_id.lock().get(&(actor.clone(), id)).cloned();
-        found.filter(|live| client.finds_streams_of(&live.0.opener)).ok_or_else(|| {
-            ErrorKind::NotFound.error(format!("{actor} has no stream {id}; if it has ended, see what it committed"))
-        })
+        let found = self
+            .triggers
+            .streams
+            .by_id
+            .lock()
+            .get(&(actor.clone(), id))
+            .cloned();
+        found
+            .filter(|live| client.finds_streams_of(&live.0.opener))
+            .ok_or_else(|| {
+                ErrorKind::NotFound.error(format!(
+                    "{actor} has no stream {id}; if it has ended, see what it committed"
+                ))
+            })
     }
 
     /// Starts a handler, once it is durable that a commit is owed.
@@ -224,7 +268,8 @@ impl Actors {
         self.cells.halts.check(&actor)?;
         let slot = self.triggers.streams.slots.try_begin(actor.app());
         let slot = slot.ok_or_else(|| {
-            ErrorKind::Overloaded.error("all streams are in use; try again, or raise `--trigger-slots`")
+            ErrorKind::Overloaded
+                .error("all streams are in use; try again, or raise `--trigger-slots`")
         })?;
         let actors = self.clone();
         let open = async move {
@@ -252,10 +297,23 @@ impl Actors {
                 stopped: CancellationToken::new(),
             });
             let handle = LiveStream(live.clone(), Revocation::default());
-            actors.triggers.streams.by_id.lock().insert((actor.clone(), live.id), handle.clone());
-            let work = Acquire { cells: actors.cells.clone(), actor, intent: Arc::new(intent), tenure };
+            actors
+                .triggers
+                .streams
+                .by_id
+                .lock()
+                .insert((actor.clone(), live.id), handle.clone());
+            let work = Acquire {
+                cells: actors.cells.clone(),
+                actor,
+                intent: Arc::new(intent),
+                tenure,
+            };
             let serving = Serving { live, incoming };
-            actors.cells.tasks.spawn(actors.clone().serve_stream(work, stream, serving, slot));
+            actors
+                .cells
+                .tasks
+                .spawn(actors.clone().serve_stream(work, stream, serving, slot));
             Ok(handle)
         };
         self.cells.tasks.serve(open).await
@@ -273,10 +331,23 @@ impl Actors {
         let live = serving.live.clone();
         let code = &stream.code;
         let handler = Box::pin(async {
-            let mut instance = self.sandbox.instantiate(&code.component.code, &code.grants, &actor).await?;
-            let scope = LiveScope { work, code: code.clone(), stream: Some(serving) };
+            let mut instance = self
+                .sandbox
+                .instantiate(&code.component.code, &code.grants, &actor)
+                .await?;
+            let scope = LiveScope {
+                work,
+                code: code.clone(),
+                stream: Some(serving),
+            };
             let params = (claimed.handler.clone(), claimed.input.clone());
-            checked_result(&instance.call_in(scope, &bindings::SERVE_STREAM, params).await.1?, code)
+            checked_result(
+                &instance
+                    .call_in(scope, &bindings::SERVE_STREAM, params)
+                    .await
+                    .1?,
+                code,
+            )
         });
         let (status, result) = tokio::select! {
             result = handler => (*live.reason.get().unwrap_or(if result.is_ok() { &"completed" } else { &"failed" }), result),
@@ -286,10 +357,17 @@ impl Actors {
         live.room.close();
         let committed = Box::pin(async {
             let (turn, chain) = self.begin(&actor).await?;
-            let lost = || ErrorKind::Conflict.error("the stream's claim was lost, or its actor deleted");
+            let lost =
+                || ErrorKind::Conflict.error("the stream's claim was lost, or its actor deleted");
             let intent = claimed.if_still_claimed(&turn).await?.ok_or_else(lost)?;
-            let (committed, durable) =
-                self.settle(turn, chain, intent, Outcome::Output(Ending::json(status, result.clone()))).await?;
+            let (committed, durable) = self
+                .settle(
+                    turn,
+                    chain,
+                    intent,
+                    Outcome::Output(Ending::json(status, result.clone())),
+                )
+                .await?;
             durable.wait().await.and(committed)
         });
         // Only a guest's own words are meant for its clients.
@@ -319,7 +397,9 @@ impl Actors {
             () = live.stopped.cancelled() => {}
             () = live.feed.deserted(clock.sleep(ATTACH_PATIENCE)), if aborts => live.stop("detached"),
         }
-        clock.sleep(stream.code.limits().duration(Limit::StopGrace)).await;
+        clock
+            .sleep(stream.code.limits().duration(Limit::StopGrace))
+            .await;
         live.reason.get().unwrap_or(&"cancelled")
     }
 }

@@ -10,7 +10,11 @@ pub enum StreamClient {
     /// Any other principal. It finds the streams that it opened, and those of its tickets.
     Principal(String),
     /// The holder of a ticket, which the principal `issuer` made.
-    Ticket { issuer: String, id: String, claims: Value },
+    Ticket {
+        issuer: String,
+        id: String,
+        claims: Value,
+    },
 }
 
 impl StreamClient {
@@ -35,9 +39,14 @@ impl StreamClient {
             (Self::Manager(_), _) => true,
             _ if self.principal() != opener.principal() => false,
             (Self::Principal(_), _) => true,
-            (Self::Ticket { id, claims, .. }, Self::Ticket { id: opener_id, claims: opener_claims, .. }) => {
-                id == opener_id || (!claims.is_null() && claims == opener_claims)
-            }
+            (
+                Self::Ticket { id, claims, .. },
+                Self::Ticket {
+                    id: opener_id,
+                    claims: opener_claims,
+                    ..
+                },
+            ) => id == opener_id || (!claims.is_null() && claims == opener_claims),
             (Self::Ticket { .. }, _) => false,
         }
     }

@@ -31,16 +31,28 @@ fn blocks(message: &Message) -> Vec<Value> {
             json!({"type": "tool_result", "tool_use_id": message.tool_call_id, "content": message.text, "is_error": message.is_error}),
         ];
     }
-    let text =
-        Some(&message.text).filter(|text| !text.trim().is_empty()).map(|text| json!({"type": "text", "text": text}));
+    let text = Some(&message.text)
+        .filter(|text| !text.trim().is_empty())
+        .map(|text| json!({"type": "text", "text": text}));
     let call = |call: &ToolCall| json!({"type": "tool_use", "id": call.id, "name": call.name, "input": call.parsed_or_empty()});
-    message.thinking.iter().cloned().chain(text).chain(message.tool_calls.iter().map(call)).collect()
+    message
+        .thinking
+        .iter()
+        .cloned()
+        .chain(text)
+        .chain(message.tool_calls.iter().map(call))
+        .collect()
 }
 
 fn simplify(schema: &mut Value) {
-    let Value::Object(members) = schema else { return };
+    let Value::Object(members) = schema else {
+        return;
+    };
     members.retain(|name, _| !UNSUPPORTED.contains(&&**name));
-    if members.get("type").is_some_and(|kind| kind.to_string().contains("object")) {
+    if members
+        .get("type")
+        .is_some_and(|kind| kind.to_string().contains("object"))
+    {
         members.insert("additionalProperties".into(), false.into());
     }
     if let Some(choices) = members.remove("oneOf") {
@@ -48,7 +60,9 @@ fn simplify(schema: &mut Value) {
     }
     for (name, value) in members {
         match (&**name, value) {
-            ("properties" | "$defs" | "definitions", Value::Object(inner)) => inner.values_mut().for_each(simplify),
+            ("properties" | "$defs" | "definitions", Value::Object(inner)) => {
+                inner.values_mut().for_each(simplify)
+            }
             ("anyOf" | "allOf", Value::Array(inner)) => inner.iter_mut().for_each(simplify),
             ("items", inner) => simplify(inner),
             _ => {}
@@ -65,7 +79,10 @@ pub fn body(request: &Request, tools: &[Offered]) -> Value {
             .then(|| json!({"role": if is_own(&turn[0]) { "assistant" } else { "user" }, "content": content}))
     });
     let mut body = json!({"messages": turns.collect::<Value>()});
-    request.system.iter().for_each(|text| body["system"] = text.as_str().into());
+    request
+        .system
+        .iter()
+        .for_each(|text| body["system"] = text.as_str().into());
     if !tools.is_empty() {
         let tool = |tool: &Offered| json!({"name": tool.name, "description": tool.info.description, "input_schema": tool.parameters()});
         body["tools"] = tools.iter().map(tool).collect();
@@ -79,12 +96,21 @@ pub fn body(request: &Request, tools: &[Offered]) -> Value {
 
 /// Its `input_tokens` leave out those that were read from the cache or written to it.
 fn take_usage(usage: &Value, draft: &mut Draft) {
-    let fresh = draft.tokens_in.map(|all| all.saturating_sub(draft.tokens_cached).saturating_sub(draft.tokens_written));
+    let fresh = draft.tokens_in.map(|all| {
+        all.saturating_sub(draft.tokens_cached)
+            .saturating_sub(draft.tokens_written)
+    });
     let figure = |name: &str| usage[name].as_u64().filter(|tokens| *tokens > 0);
     draft.tokens_cached = figure("cache_read_input_tokens").unwrap_or(draft.tokens_cached);
     draft.tokens_written = figure("cache_creation_input_tokens").unwrap_or(draft.tokens_written);
-    let fresh = figure("input_tokens").or(fresh).or(usage["input_tokens"].as_u64());
-    draft.tokens_in = fresh.map(|fresh| fresh.saturating_add(draft.tokens_cached).saturating_add(draft.tokens_written));
+    let fresh = figure("input_tokens")
+        .or(fresh)
+        .or(usage["input_tokens"].as_u64());
+    draft.tokens_in = fresh.map(|fresh| {
+        fresh
+            .saturating_add(draft.tokens_cached)
+            .saturating_add(draft.tokens_written)
+    });
     draft.tokens_out = figure("output_tokens").or(draft.tokens_out);
 }
 
@@ -110,7 +136,12 @@ fn take_block(block: &Value, index: Option<u64>, draft: &mut Draft) -> Result<()
                 .map(|_| numbers::to_string(&block["input"]));
             draft.calls.push((
                 index,
-                ToolCall { id: text("id"), name: text("name"), arguments: input.unwrap_or_default(), extra: None },
+                ToolCall {
+                    id: text("id"),
+                    name: text("name"),
+                    arguments: input.unwrap_or_default(),
+                    extra: None,
+                },
             ));
         }
         _ => {}
@@ -127,7 +158,10 @@ fn take_delta(delta: &Value, index: Option<u64>, draft: &mut Draft) -> Result<()
     }
     for member in ["thinking", "signature"] {
         if let Some(piece) = delta[member].as_str() {
-            let block = draft.thinking.last_mut().ok_or_else(|| Fault::malformed("a delta has no block"))?;
+            let block = draft
+                .thinking
+                .last_mut()
+                .ok_or_else(|| Fault::malformed("a delta has no block"))?;
             draft.unseen_bytes += piece.len();
             match &mut block[member] {
                 Value::String(so_far) => so_far.push_str(piece),
@@ -144,7 +178,11 @@ pub fn take_whole(answer: &Value, draft: &mut Draft) -> Result<(), Fault> {
     }
     take_usage(&answer["usage"], draft);
     take_stop(&answer["stop_reason"], draft);
-    answer["content"].as_array().into_iter().flatten().try_for_each(|block| take_block(block, None, draft))
+    answer["content"]
+        .as_array()
+        .into_iter()
+        .flatten()
+        .try_for_each(|block| take_block(block, None, draft))
 }
 
 /// Says whether the event is the last. Kinds that are unknown are skipped, as the specification asks.
@@ -152,14 +190,19 @@ pub fn take_event(event: &Value, draft: &mut Draft) -> Result<bool, Fault> {
     match event["type"].as_str() {
         Some("error") => take_whole(event, draft)?,
         Some("message_start") => take_whole(&event["message"], draft)?,
-        Some("content_block_start") => take_block(&event["content_block"], event["index"].as_u64(), draft)?,
+        Some("content_block_start") => {
+            take_block(&event["content_block"], event["index"].as_u64(), draft)?
+        }
         Some("content_block_delta") => take_delta(&event["delta"], event["index"].as_u64(), draft)?,
         Some("message_delta") => {
             take_usage(&event["usage"], draft);
             take_stop(&event["delta"]["stop_reason"], draft);
         }
         Some("message_stop") => {
-            return draft.stop.map(|_| true).ok_or_else(|| Fault::malformed("its message has no stop reason"));
+            return draft
+                .stop
+                .map(|_| true)
+                .ok_or_else(|| Fault::malformed("its message has no stop reason"));
         }
         _ => {}
     }

@@ -42,12 +42,25 @@ impl Draft {
     fn bytes(&self) -> usize {
         self.text.len()
             + self.unseen_bytes
-            + self.calls.iter().map(|(_, call)| call.name.len() + call.arguments.len()).sum::<usize>()
+            + self
+                .calls
+                .iter()
+                .map(|(_, call)| call.name.len() + call.arguments.len())
+                .sum::<usize>()
     }
 
     pub(super) fn check_parts(&self) -> Result<(), Fault> {
-        let too_many = || Fault::permanent("malformed_answer", format_args!("its answer has over {MAX_PARTS} parts"));
-        if self.calls.len() + self.thinking.len() <= MAX_PARTS { Ok(()) } else { Err(too_many()) }
+        let too_many = || {
+            Fault::permanent(
+                "malformed_answer",
+                format_args!("its answer has over {MAX_PARTS} parts"),
+            )
+        };
+        if self.calls.len() + self.thinking.len() <= MAX_PARTS {
+            Ok(())
+        } else {
+            Err(too_many())
+        }
     }
 
     /// What to charge. A call that was refused is free; one that broke off costs its input and what was seen.
@@ -57,7 +70,9 @@ impl Draft {
         }
         let reported_in = self.tokens_in.filter(|tokens| *tokens > 0);
         let seen = Self::estimate(self.bytes());
-        let reported_out = self.tokens_out.filter(|tokens| (is_whole && *tokens > 0) || *tokens >= seen);
+        let reported_out = self
+            .tokens_out
+            .filter(|tokens| (is_whole && *tokens > 0) || *tokens >= seen);
         let tokens_in = reported_in.unwrap_or(estimate_in);
         let tokens_out = reported_out.unwrap_or(seen);
         let tokens_cached = self.tokens_cached.min(tokens_in);
@@ -73,7 +88,15 @@ impl Draft {
             .map(|(tokens, price)| cost(tokens, price.unwrap_or_default().nanos()))
             .fold(0, u64::saturating_add);
         let estimated = reported_in.is_none() || reported_out.is_none();
-        Usage { model_calls: 1, tool_calls: 0, tokens_in, tokens_cached, tokens_out, cost_nanousd, estimated }
+        Usage {
+            model_calls: 1,
+            tool_calls: 0,
+            tokens_in,
+            tokens_cached,
+            tokens_out,
+            cost_nanousd,
+            estimated,
+        }
     }
 
     /// It is searched for secrets again, since a stream can split one between two events.
@@ -83,7 +106,10 @@ impl Draft {
             if call.id.is_empty() || !ids.insert(call.id.clone()) {
                 call.id = format!("call_{effect}_{place}");
             }
-            ToolCall { arguments: scrubber.clean(&call.arguments), ..call }
+            ToolCall {
+                arguments: scrubber.clean(&call.arguments),
+                ..call
+            }
         };
         let text = scrubber.clean(&self.text);
         let tool_calls = self.calls.into_iter().enumerate().map(call).collect();
@@ -94,6 +120,10 @@ impl Draft {
             thinking: self.thinking.into_iter().filter_map(clean).collect(),
             ..Message::default()
         };
-        Reply { message, stop: self.stop.unwrap_or(Stop::End), usage }
+        Reply {
+            message,
+            stop: self.stop.unwrap_or(Stop::End),
+            usage,
+        }
     }
 }

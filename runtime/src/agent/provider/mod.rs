@@ -36,11 +36,19 @@ pub struct Fault {
 
 impl Fault {
     pub fn permanent(cause: &'static str, detail: impl std::fmt::Display) -> Self {
-        Self { cause, detail: format!("{:.2000}", detail.to_string()), temporary: false, retry_after: None }
+        Self {
+            cause,
+            detail: format!("{:.2000}", detail.to_string()),
+            temporary: false,
+            retry_after: None,
+        }
     }
 
     fn temporary(cause: &'static str, detail: impl std::fmt::Display) -> Self {
-        Self { temporary: true, ..Self::permanent(cause, detail) }
+        Self {
+            temporary: true,
+            ..Self::permanent(cause, detail)
+        }
     }
 
     fn malformed(detail: impl std::fmt::Display) -> Self {
@@ -48,7 +56,10 @@ impl Fault {
     }
 
     pub fn timeout(timeout: Duration) -> Self {
-        Self::permanent("provider_timeout", format_args!("no answer within its `timeout` of {timeout:?}"))
+        Self::permanent(
+            "provider_timeout",
+            format_args!("no answer within its `timeout` of {timeout:?}"),
+        )
     }
 
     /// An error that the provider reports, by a status or within its answer.
@@ -56,16 +67,26 @@ impl Fault {
         let body = body.get(0).unwrap_or(body);
         let error = body.get("error").unwrap_or(body);
         let kind = format!("{} {}", error["type"], error["code"]);
-        let detail = error["message"].as_str().or(error.as_str()).map_or_else(|| error.to_string(), Into::into);
-        let detail = status.map(|status| format!("status {status}: ")).unwrap_or_default() + &detail;
+        let detail = error["message"]
+            .as_str()
+            .or(error.as_str())
+            .map_or_else(|| error.to_string(), Into::into);
+        let detail = status
+            .map(|status| format!("status {status}: "))
+            .unwrap_or_default()
+            + &detail;
         match status.or(error["code"].as_u64().and_then(|code| code.try_into().ok())) {
-            _ if ["insufficient_quota", "billing"].iter().any(|word| kind.contains(word)) => {
+            _ if ["insufficient_quota", "billing"]
+                .iter()
+                .any(|word| kind.contains(word)) =>
+            {
                 Self::permanent("quota_exhausted", detail)
             }
             Some(402) => Self::permanent("quota_exhausted", detail),
-            Some(401 | 403) => {
-                Self::permanent("unauthorized", format_args!("{detail}; check its secret with `torpor secrets list`"))
-            }
+            Some(401 | 403) => Self::permanent(
+                "unauthorized",
+                format_args!("{detail}; check its secret with `torpor secrets list`"),
+            ),
             Some(429) => Self::temporary("rate_limited", detail),
             Some(408 | 409 | 500..) => Self::temporary("provider_error", detail),
             None if !kind.contains("invalid_request") => Self::temporary("provider_error", detail),
@@ -74,7 +95,12 @@ impl Fault {
     }
 
     pub fn into_error(self, model: &Model) -> Error {
-        let Self { cause, detail, temporary, .. } = self;
+        let Self {
+            cause,
+            detail,
+            temporary,
+            ..
+        } = self;
         ErrorKind::UpstreamFailure
             .error(format!("{cause}: the model `{}`: {detail}", model.name))
             .with_permanent(!temporary)
@@ -102,7 +128,10 @@ pub fn body(model: &Model, request: &Request, tools: &[Offered]) -> Value {
             (own, value) => *own = value.clone(),
         }
     }
-    request.temperature.into_iter().for_each(|temperature| body["temperature"] = temperature.into());
+    request
+        .temperature
+        .into_iter()
+        .for_each(|temperature| body["temperature"] = temperature.into());
     body["model"] = model.id.clone().into();
     body["stream"] = model.stream.into();
     body
@@ -110,11 +139,27 @@ pub fn body(model: &Model, request: &Request, tools: &[Offered]) -> Value {
 
 /// `Retry-After` in seconds or as a date, or the finer `retry-after-ms`.
 fn retry_after(headers: &http::HeaderMap, now: Timestamp) -> Option<Duration> {
-    let header = |name| headers.get(name).and_then(|value| value.to_str().ok()).map(str::trim);
-    let number = |name, unit: f64| Duration::try_from_secs_f64(header(name)?.parse::<f64>().ok()? * unit).ok();
-    number("retry-after-ms", 0.001).or_else(|| number("retry-after", 1.0)).or_else(|| {
-        Some(Timestamp::from_jiff(jiff::fmt::rfc2822::parse(header("retry-after")?).ok()?.timestamp()).since(now))
-    })
+    let header = |name| {
+        headers
+            .get(name)
+            .and_then(|value| value.to_str().ok())
+            .map(str::trim)
+    };
+    let number = |name, unit: f64| {
+        Duration::try_from_secs_f64(header(name)?.parse::<f64>().ok()? * unit).ok()
+    };
+    number("retry-after-ms", 0.001)
+        .or_else(|| number("retry-after", 1.0))
+        .or_else(|| {
+            Some(
+                Timestamp::from_jiff(
+                    jiff::fmt::rfc2822::parse(header("retry-after")?)
+                        .ok()?
+                        .timestamp(),
+                )
+                .since(now),
+            )
+        })
 }
 
 pub struct Exchange<'a> {
@@ -133,16 +178,29 @@ impl Exchange<'_> {
         let (request, limit) = match self.model.provider {
             Provider::OpenAi => {
                 let url = endpoint.url("chat/completions")?;
-                (endpoint.request(http::Method::POST, &url, None), openai::limit_name(&url, &body))
+                (
+                    endpoint.request(http::Method::POST, &url, None),
+                    openai::limit_name(&url, &body),
+                )
             }
             Provider::Anthropic => {
-                let request = endpoint.request(http::Method::POST, &endpoint.url("messages")?, Some("x-api-key"));
-                (request.header("anthropic-version", anthropic::VERSION), "max_tokens")
+                let request = endpoint.request(
+                    http::Method::POST,
+                    &endpoint.url("messages")?,
+                    Some("x-api-key"),
+                );
+                (
+                    request.header("anthropic-version", anthropic::VERSION),
+                    "max_tokens",
+                )
             }
         };
         body[limit] = self.max_tokens.into();
         let mut request = request.header("content-type", "application/json");
-        self.trace.iter().zip(request.headers_mut()).for_each(|(trace, headers)| trace.pass_on(headers));
+        self.trace
+            .iter()
+            .zip(request.headers_mut())
+            .for_each(|(trace, headers)| trace.pass_on(headers));
         let request = request.body(numbers::to_string(&body));
         request.map_err(|error| ErrorKind::InvalidRequest.error(error.to_string()))
     }
@@ -151,8 +209,13 @@ impl Exchange<'_> {
     pub async fn run(self, body: Value, draft: &mut Draft) -> Result<(), Fault> {
         let model = self.model;
         let clock = self.clock;
-        let silence =
-            || async { if model.stream { clock.sleep(model.timeout).await } else { std::future::pending().await } };
+        let silence = || async {
+            if model.stream {
+                clock.sleep(model.timeout).await
+            } else {
+                std::future::pending().await
+            }
+        };
         let response = tokio::select! {
             response = self.egress.fetch(&model.endpoint.grants, self.request(body)?) => response?,
             () = silence() => return Err(Fault::timeout(model.timeout)),
@@ -165,14 +228,18 @@ impl Exchange<'_> {
             }
         });
         let mut pieces = std::pin::pin!(pieces);
-        let is_json =
-            head.headers.get("content-type").is_some_and(|kind| kind.as_bytes().starts_with(b"application/json"));
+        let is_json = head
+            .headers
+            .get("content-type")
+            .is_some_and(|kind| kind.as_bytes().starts_with(b"application/json"));
         if head.status.is_success() && model.stream && !is_json {
             return read_events(model.provider, pieces, draft, self.on_text).await;
         }
         let mut bytes = Vec::new();
-        while let Some(piece) =
-            pieces.try_next().await?.filter(|_| head.status.is_success() || bytes.len() < MAX_ERROR_BYTES)
+        while let Some(piece) = pieces
+            .try_next()
+            .await?
+            .filter(|_| head.status.is_success() || bytes.len() < MAX_ERROR_BYTES)
         {
             bytes.extend(piece);
         }
@@ -181,28 +248,40 @@ impl Exchange<'_> {
             Err(error) => Err(serde::de::Error::custom(error)),
         };
         if !head.status.is_success() {
-            let fault =
-                Fault::reported(Some(head.status.as_u16()), &answer.unwrap_or(String::from_utf8_lossy(&bytes).into()));
-            let temporary = head.headers.get("x-should-retry").map_or(fault.temporary, |told| told == "true");
-            return Err(Fault { temporary, retry_after: retry_after(&head.headers, clock.now()), ..fault });
+            let fault = Fault::reported(
+                Some(head.status.as_u16()),
+                &answer.unwrap_or(String::from_utf8_lossy(&bytes).into()),
+            );
+            let temporary = head
+                .headers
+                .get("x-should-retry")
+                .map_or(fault.temporary, |told| told == "true");
+            return Err(Fault {
+                temporary,
+                retry_after: retry_after(&head.headers, clock.now()),
+                ..fault
+            });
         }
-        let answer = answer.map_err(|error| Fault::malformed(format_args!("its answer is not JSON: {error}")))?;
+        let answer = answer
+            .map_err(|error| Fault::malformed(format_args!("its answer is not JSON: {error}")))?;
         match model.provider {
             Provider::OpenAi => openai::take(&answer, "message", draft)?,
             Provider::Anthropic => anthropic::take_whole(&answer, draft)?,
         }
         (self.on_text)(&draft.text);
-        draft
-            .stop
-            .map(drop)
-            .ok_or_else(|| Fault::malformed("its answer has no message; check the model's `url` and `provider`"))
+        draft.stop.map(drop).ok_or_else(|| {
+            Fault::malformed("its answer has no message; check the model's `url` and `provider`")
+        })
     }
 }
 
 /// The parser refuses a whole piece for one bad line, though the answer may have ended before that line.
 fn lines<E>(piece: Result<Bytes, E>) -> stream::Iter<std::vec::IntoIter<Result<Bytes, E>>> {
     let split = |piece: Bytes| {
-        piece.split_inclusive(|byte| matches!(byte, b'\n' | b'\r')).map(|line| Ok(piece.slice_ref(line))).collect()
+        piece
+            .split_inclusive(|byte| matches!(byte, b'\n' | b'\r'))
+            .map(|line| Ok(piece.slice_ref(line)))
+            .collect()
     };
     stream::iter(piece.map_or_else(|error| vec![Err(error)], split))
 }
@@ -221,9 +300,16 @@ async fn read_events(
     });
     // Some servers leave out the last blank line.
     let pieces = pieces.chain(stream::iter([Ok(Bytes::from_static(b"\n\n"))]));
-    let mut events = std::pin::pin!(sse_stream::SseStream::from_bytes_stream(pieces.flat_map(lines)));
+    let mut events = std::pin::pin!(sse_stream::SseStream::from_bytes_stream(
+        pieces.flat_map(lines)
+    ));
     while let Some(event) = events.next().await {
-        let event = event.map_err(|error| broke.lock().take().unwrap_or_else(|| Fault::malformed(error)))?;
+        let event = event.map_err(|error| {
+            broke
+                .lock()
+                .take()
+                .unwrap_or_else(|| Fault::malformed(error))
+        })?;
         let data = match event.data.as_deref().map(str::trim) {
             None | Some("") => continue,
             Some("[DONE]") if provider == Provider::OpenAi && draft.has_begun() => return Ok(()),
@@ -242,7 +328,14 @@ async fn read_events(
         tokio::task::consume_budget().await;
     }
     let is_whole = provider == Provider::OpenAi && draft.stop.is_some();
-    if is_whole { Ok(()) } else { Err(Fault::temporary("stream_cut", "its stream ended before its answer did")) }
+    if is_whole {
+        Ok(())
+    } else {
+        Err(Fault::temporary(
+            "stream_cut",
+            "its stream ended before its answer did",
+        ))
+    }
 }
 
 /// Panics unless a stream gives the same answer, or none, however it is divided into pieces.
@@ -250,7 +343,9 @@ async fn read_events(
 pub fn check_stream(bytes: &[u8]) {
     for provider in [Provider::OpenAi, Provider::Anthropic] {
         let [whole, divided] = [usize::MAX, 7].map(|size| {
-            let pieces = bytes.chunks(size).map(|piece| Ok(Bytes::copy_from_slice(piece)));
+            let pieces = bytes
+                .chunks(size)
+                .map(|piece| Ok(Bytes::copy_from_slice(piece)));
             let mut draft = Draft::default();
             let read = futures_util::FutureExt::now_or_never(read_events(
                 provider,
@@ -259,7 +354,9 @@ pub fn check_stream(bytes: &[u8]) {
                 &mut |_| (),
             ));
             let usage = draft.usage(&Default::default(), 1, true);
-            read?.ok().map(|()| serde_json::json!(draft.into_reply(usage, &Default::default(), 0)))
+            read?
+                .ok()
+                .map(|()| serde_json::json!(draft.into_reply(usage, &Default::default(), 0)))
         });
         assert_eq!(whole, divided);
     }

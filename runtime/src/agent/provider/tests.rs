@@ -5,17 +5,28 @@ use super::*;
 
 /// The reply to a stream that arrives `size` bytes at a time, or the cause of its failure.
 fn read(provider: Provider, text: &str, size: usize) -> Result<Value, &'static str> {
-    let pieces = text.as_bytes().chunks(size).map(|piece| Ok(Bytes::copy_from_slice(piece)));
+    let pieces = text
+        .as_bytes()
+        .chunks(size)
+        .map(|piece| Ok(Bytes::copy_from_slice(piece)));
     let mut draft = Draft::default();
-    let read = read_events(provider, stream::iter(pieces), &mut draft, &mut |_| ()).now_or_never().unwrap();
+    let read = read_events(provider, stream::iter(pieces), &mut draft, &mut |_| ())
+        .now_or_never()
+        .unwrap();
     read.map_err(|fault| fault.cause)?;
     let usage = draft.usage(&Default::default(), 77, true);
     Ok(json!(draft.into_reply(usage, &Default::default(), 0)))
 }
 
 fn deltas(pieces: &[Value]) -> String {
-    let event = |piece: &Value| format!("data: {}\n\n", json!({"choices": [{"delta": {"tool_calls": [piece]}}]}));
-    pieces.iter().map(event).collect::<String>() + "data: {\"choices\": [{\"finish_reason\": \"stop\"}]}"
+    let event = |piece: &Value| {
+        format!(
+            "data: {}\n\n",
+            json!({"choices": [{"delta": {"tool_calls": [piece]}}]})
+        )
+    };
+    pieces.iter().map(event).collect::<String>()
+        + "data: {\"choices\": [{\"finish_reason\": \"stop\"}]}"
 }
 
 #[test]
@@ -27,24 +38,64 @@ fn tool_calls_are_put_together_however_a_compatible_server_marks_them() {
     for (server, pieces) in [
         (
             "interleaved",
-            vec![piece(Some(0), "a", "f", head()), piece(Some(1), "b", "f", other()), piece(Some(0), "", "", tail())],
+            vec![
+                piece(Some(0), "a", "f", head()),
+                piece(Some(1), "b", "f", other()),
+                piece(Some(0), "", "", tail()),
+            ],
         ),
-        ("no index", vec![piece(None, "a", "f", head()), piece(None, "", "", tail()), piece(None, "b", "f", other())]),
-        ("always index 0", vec![piece(Some(0), "a", "f", json!({"n": 1})), piece(Some(0), "b", "f", json!({"n": 2}))]),
-        ("no ids", vec![piece(Some(0), "", "f", json!({"n": 1})), piece(Some(0), "", "f", other())]),
+        (
+            "no index",
+            vec![
+                piece(None, "a", "f", head()),
+                piece(None, "", "", tail()),
+                piece(None, "b", "f", other()),
+            ],
+        ),
+        (
+            "always index 0",
+            vec![
+                piece(Some(0), "a", "f", json!({"n": 1})),
+                piece(Some(0), "b", "f", json!({"n": 2})),
+            ],
+        ),
+        (
+            "no ids",
+            vec![
+                piece(Some(0), "", "f", json!({"n": 1})),
+                piece(Some(0), "", "f", other()),
+            ],
+        ),
         (
             "a new id for each piece",
-            vec![piece(Some(0), "a", "f", head()), piece(Some(0), "x", "", tail()), piece(Some(1), "a", "f", other())],
+            vec![
+                piece(Some(0), "a", "f", head()),
+                piece(Some(0), "x", "", tail()),
+                piece(Some(1), "a", "f", other()),
+            ],
         ),
         (
             "the name again",
-            vec![piece(Some(0), "a", "f", head()), piece(Some(0), "a", "f", tail()), piece(Some(1), "b", "f", other())],
+            vec![
+                piece(Some(0), "a", "f", head()),
+                piece(Some(0), "a", "f", tail()),
+                piece(Some(1), "b", "f", other()),
+            ],
         ),
     ] {
-        let calls = read(Provider::OpenAi, &deltas(&pieces), 7).unwrap()["message"]["tool_calls"].clone();
-        let arguments: Vec<_> =
-            calls.as_array().unwrap().iter().map(|call| (&call["name"], &call["arguments"])).collect();
-        assert_eq!(json!(arguments), json!([["f", "{\"n\":1}"], ["f", "{\"n\":2}"]]), "{server}");
+        let calls =
+            read(Provider::OpenAi, &deltas(&pieces), 7).unwrap()["message"]["tool_calls"].clone();
+        let arguments: Vec<_> = calls
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|call| (&call["name"], &call["arguments"]))
+            .collect();
+        assert_eq!(
+            json!(arguments),
+            json!([["f", "{\"n\":1}"], ["f", "{\"n\":2}"]]),
+            "{server}"
+        );
         assert_ne!(calls[0]["id"], calls[1]["id"], "{server}");
     }
 }
@@ -56,7 +107,12 @@ fn comments_crlf_and_split_characters_are_fine_and_missing_usage_is_estimated() 
         let reply = read(Provider::OpenAi, text, size).unwrap();
         let usage = &reply["usage"];
         assert_eq!(
-            json!([reply["message"]["text"], usage["tokens_in"], usage["tokens_out"], usage["estimated"]]),
+            json!([
+                reply["message"]["text"],
+                usage["tokens_in"],
+                usage["tokens_out"],
+                usage["estimated"]
+            ]),
             json!(["héllo 🌍", 77, 3, true])
         );
     }
@@ -71,15 +127,29 @@ fn stream_that_is_cut_anywhere_is_never_an_answer() {
         json!({"type": "message_stop"}),
     ];
     let anthropic = anthropic.map(|event| format!("data: {event}")).join("\n\n");
-    for (provider, text) in
-        [(Provider::Anthropic, anthropic), (Provider::OpenAi, deltas(&[json!({"function": {"name": "f"}})]))]
-    {
+    for (provider, text) in [
+        (Provider::Anthropic, anthropic),
+        (
+            Provider::OpenAi,
+            deltas(&[json!({"function": {"name": "f"}})]),
+        ),
+    ] {
         assert!(read(provider, &text, 64).is_ok());
-        (0..text.len()).for_each(|end| assert!(read(provider, &text[..end], 64).is_err(), "{}", &text[..end]));
+        (0..text.len()).for_each(|end| {
+            assert!(
+                read(provider, &text[..end], 64).is_err(),
+                "{}",
+                &text[..end]
+            )
+        });
     }
-    for (text, cause) in
-        [("data: {\"error\": {\"message\": \"busy\"}}\n\n", "provider_error"), ("data: [DONE]\n\n", "malformed_answer")]
-    {
+    for (text, cause) in [
+        (
+            "data: {\"error\": {\"message\": \"busy\"}}\n\n",
+            "provider_error",
+        ),
+        ("data: [DONE]\n\n", "malformed_answer"),
+    ] {
         assert_eq!(read(Provider::OpenAi, text, 64), Err(cause));
     }
 }
@@ -93,7 +163,11 @@ fn retry_after_is_read_in_each_form() {
         ("retry-after", "-1", None),
     ] {
         let headers = http::HeaderMap::from_iter([(name.parse().unwrap(), value.parse().unwrap())]);
-        assert_eq!(retry_after(&headers, Timestamp::from_unix_ms(1000)), ms.map(Duration::from_millis), "{value}");
+        assert_eq!(
+            retry_after(&headers, Timestamp::from_unix_ms(1000)),
+            ms.map(Duration::from_millis),
+            "{value}"
+        );
     }
 }
 
@@ -109,9 +183,16 @@ fn thinking_is_kept_whole_and_goes_back_ahead_of_the_text() {
         json!({"type": "message_delta", "delta": {"stop_reason": "end_turn"}}),
         json!({"type": "message_stop"}),
     ];
-    let reply = read(Provider::Anthropic, &events.map(|event| format!("data: {event}\n\n")).concat(), 64).unwrap();
+    let reply = read(
+        Provider::Anthropic,
+        &events.map(|event| format!("data: {event}\n\n")).concat(),
+        64,
+    )
+    .unwrap();
     let request = serde_json::from_value(json!({"messages": [reply["message"]]})).unwrap();
-    let blocks =
-        json!([{"type": "thinking", "thinking": "let me see", "signature": "s"}, {"type": "text", "text": "hi"}]);
-    assert_eq!(anthropic::body(&request, &[])["messages"][0]["content"], blocks);
+    let blocks = json!([{"type": "thinking", "thinking": "let me see", "signature": "s"}, {"type": "text", "text": "hi"}]);
+    assert_eq!(
+        anthropic::body(&request, &[])["messages"][0]["content"],
+        blocks
+    );
 }

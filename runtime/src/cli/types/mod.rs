@@ -60,8 +60,19 @@ struct App {
 
 impl Types {
     pub async fn run(self) -> Result<()> {
-        let Self { path, app, lang, output, no_build, cache, client } = self;
-        let language = match (lang, output.as_ref().and_then(|file| file.extension()?.to_str())) {
+        let Self {
+            path,
+            app,
+            lang,
+            output,
+            no_build,
+            cache,
+            client,
+        } = self;
+        let language = match (
+            lang,
+            output.as_ref().and_then(|file| file.extension()?.to_str()),
+        ) {
             (Some(language), _) => language,
             (None, Some("ts" | "mts" | "cts")) => Language::TypeScript,
             (None, Some("py")) => Language::Python,
@@ -74,7 +85,10 @@ impl Types {
                 let bundle = packs::load(path, no_build).await?;
                 let _progress = progress(format!("Compiling {}", bundle.name()));
                 let info = bundle.assemble(cache.folder()?).await?.1.info();
-                App { name: info.name, classes: info.classes }
+                App {
+                    name: info.name,
+                    classes: info.classes,
+                }
             }
         };
         app.check_names()?;
@@ -86,7 +100,11 @@ impl Types {
             Some(file) => {
                 packs::write_whole(&file, code.as_bytes())?;
                 let json = serde_json::json!({"file": file.to_string_lossy()}).to_string();
-                say(if client.json { json } else { format!("Wrote {}", file.display()) })
+                say(if client.json {
+                    json
+                } else {
+                    format!("Wrote {}", file.display())
+                })
             }
             None if client.json => say(serde_json::json!({"code": code})),
             None => say(code.trim_end()),
@@ -97,7 +115,10 @@ impl Types {
 impl App {
     /// The writers rely on these being kebab-case, which an answer from a server need not be.
     fn check_names(&self) -> crate::Result<()> {
-        let members = self.classes.values().flat_map(|class| class.methods.keys().chain(class.runs.keys()));
+        let members = self
+            .classes
+            .values()
+            .flat_map(|class| class.methods.keys().chain(class.runs.keys()));
         let mut names = members.chain(self.classes.keys()).chain([&self.name]);
         names.try_for_each(|name| text::check_identifier(name, "the name"))
     }

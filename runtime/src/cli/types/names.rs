@@ -13,18 +13,31 @@ pub struct Names {
 impl Names {
     /// Keeps clear of every word in these pieces of code.
     pub fn avoiding<'a>(code: impl IntoIterator<Item = &'a str>) -> Self {
-        let words = code.into_iter().flat_map(|code| code.split(|c: char| !c.is_ascii_alphanumeric() && c != '_'));
-        Self { taken: words.map(Into::into).collect(), ..Self::default() }
+        let words = code
+            .into_iter()
+            .flat_map(|code| code.split(|c: char| !c.is_ascii_alphanumeric() && c != '_'));
+        Self {
+            taken: words.map(Into::into).collect(),
+            ..Self::default()
+        }
     }
 
     /// `wanted` if that is free, then `wanted_`, then `wanted_2` and so on.
     pub fn claim(&mut self, wanted: &str) -> String {
-        let wanted = if wanted.starts_with(|c: char| c.is_ascii_alphabetic()) { wanted } else { &format!("_{wanted}") };
+        let wanted = if wanted.starts_with(|c: char| c.is_ascii_alphabetic()) {
+            wanted
+        } else {
+            &format!("_{wanted}")
+        };
         let mut name = wanted.to_owned();
         while !self.taken.insert(name.clone()) {
             let number = self.numbers.entry(wanted.into()).or_default();
             *number += 1;
-            name = if *number == 1 { format!("{wanted}_") } else { format!("{wanted}_{number}") };
+            name = if *number == 1 {
+                format!("{wanted}_")
+            } else {
+                format!("{wanted}_{number}")
+            };
         }
         name
     }
@@ -32,17 +45,23 @@ impl Names {
 
 /// The ASCII letters and digits of any text, in PascalCase.
 pub fn pascal(text: &str) -> String {
-    let words = text.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
-    words.map(|word| word[..1].to_ascii_uppercase() + &word[1..]).collect()
+    let words = text
+        .split(|c: char| !c.is_ascii_alphanumeric())
+        .filter(|word| !word.is_empty());
+    words
+        .map(|word| word[..1].to_ascii_uppercase() + &word[1..])
+        .collect()
 }
 
 pub fn is_identifier(text: &str) -> bool {
-    text.starts_with(|c: char| c.is_ascii_alphabetic()) && text.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
+    text.starts_with(|c: char| c.is_ascii_alphabetic())
+        && text.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
 }
 
 /// Whether a character can end a line, or make an editor show code in another order.
 fn is_hazard(c: char) -> bool {
-    c.is_control() || matches!(c, '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+    c.is_control()
+        || matches!(c, '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
 /// A string literal, the same in TypeScript and in Python.
@@ -52,10 +71,16 @@ pub fn quoted(text: &str, quote: char) -> String {
         _ if is_hazard(c) => format!("\\u{:04x}", c as u32),
         _ => c.into(),
     };
-    format!("{quote}{}{quote}", text.chars().map(escape).collect::<String>())
+    format!(
+        "{quote}{}{quote}",
+        text.chars().map(escape).collect::<String>()
+    )
 }
 
 /// The lines of a description, each of which is certain to be one.
 pub fn lines(text: &str) -> Vec<String> {
-    text.trim().lines().map(|line| line.replace(is_hazard, " ").trim_end().into()).collect()
+    text.trim()
+        .lines()
+        .map(|line| line.replace(is_hazard, " ").trim_end().into())
+        .collect()
 }

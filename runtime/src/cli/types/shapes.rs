@@ -106,7 +106,10 @@ impl Operation {
 
 impl Type {
     pub fn union(choices: impl IntoIterator<Item = Self>) -> Self {
-        let mut flat: Vec<_> = choices.into_iter().flat_map(|choice| choice.choices().to_vec()).collect();
+        let mut flat: Vec<_> = choices
+            .into_iter()
+            .flat_map(|choice| choice.choices().to_vec())
+            .collect();
         flat.dedup();
         match flat.as_slice() {
             [only] => only.clone(),
@@ -116,13 +119,21 @@ impl Type {
     }
 
     pub fn choices(&self) -> &[Self] {
-        if let Self::Union(choices) = self { choices } else { std::slice::from_ref(self) }
+        if let Self::Union(choices) = self {
+            choices
+        } else {
+            std::slice::from_ref(self)
+        }
     }
 }
 
 /// Makes `Any` of an alias that stands for itself, as `A = A | B` does, which no type checker takes.
 pub fn break_cycles(declarations: &mut [Declaration]) {
-    let places: HashMap<_, _> = declarations.iter().enumerate().map(|(at, one)| (one.name.clone(), at)).collect();
+    let places: HashMap<_, _> = declarations
+        .iter()
+        .enumerate()
+        .map(|(at, one)| (one.name.clone(), at))
+        .collect();
     let mut seen = HashSet::new();
     let mut open = HashSet::new();
     // A depth-first search, in which `true` marks the way back up.
@@ -133,9 +144,18 @@ pub fn break_cycles(declarations: &mut [Declaration]) {
         } else if seen.insert(at)
             && let Body::Alias(of) = &mut declarations[at].body
         {
-            let place = |choice: &Type| if let Type::Named(name) = choice { places.get(name).copied() } else { None };
+            let place = |choice: &Type| {
+                if let Type::Named(name) = choice {
+                    places.get(name).copied()
+                } else {
+                    None
+                }
+            };
             let next: Vec<_> = of.choices().iter().filter_map(place).collect();
-            if next.iter().any(|other| *other == at || open.contains(other)) {
+            if next
+                .iter()
+                .any(|other| *other == at || open.contains(other))
+            {
                 *of = Type::Any;
             } else {
                 open.insert(at);

@@ -48,7 +48,10 @@ impl Record for Admission {}
 
 impl BillingPeriod {
     pub(crate) fn start(self, now: Timestamp) -> Timestamp {
-        let date = now.to_jiff().to_zoned_datetime(jiff::tz::TimeZone::UTC).date();
+        let date = now
+            .to_jiff()
+            .to_zoned_datetime(jiff::tz::TimeZone::UTC)
+            .date();
         let days_in = match self {
             Self::Month => date.day() - 1,
             Self::Week => date.weekday().to_monday_zero_offset(),
@@ -66,7 +69,10 @@ impl Admission {
             AdmissionState::Active => None,
             AdmissionState::Held => Some((Table::Held, oldest_first)),
             AdmissionState::AwaitingRoom => Some((Table::AwaitingRoom, oldest_first)),
-            AdmissionState::Awaiting => Some((Table::Awaiting, keys::names(&[&self.class, &self.handler, run]))),
+            AdmissionState::Awaiting => Some((
+                Table::Awaiting,
+                keys::names(&[&self.class, &self.handler, run]),
+            )),
         }
     }
 
@@ -77,7 +83,10 @@ impl Admission {
 
 impl GovernorCounters {
     pub async fn read(view: &View) -> Result<Self> {
-        Ok(view.record(Table::GovernorCounters, b"").await?.unwrap_or_default())
+        Ok(view
+            .record(Table::GovernorCounters, b"")
+            .await?
+            .unwrap_or_default())
     }
 
     pub fn save(&self, turn: &mut Turn) {
@@ -86,7 +95,8 @@ impl GovernorCounters {
 
     pub fn spend(&mut self, now: Timestamp, nanos: u64) {
         let today = now.unix_ms() / DAY_MS;
-        self.days.retain(|(day, _)| day + LONGEST_PERIOD_DAYS > today);
+        self.days
+            .retain(|(day, _)| day + LONGEST_PERIOD_DAYS > today);
         match self.days.iter_mut().find(|(day, _)| *day == today) {
             Some((_, spent)) => *spent = spent.saturating_add(nanos),
             None => self.days.push((today, nanos)),
@@ -105,7 +115,10 @@ impl GovernorCounters {
     }
 
     pub fn spent_since(&self, start: Timestamp) -> Usd {
-        let days = self.days.iter().filter(|(day, _)| day * DAY_MS >= start.unix_ms());
+        let days = self
+            .days
+            .iter()
+            .filter(|(day, _)| day * DAY_MS >= start.unix_ms());
         Usd::from_nanos(days.fold(0, |sum, (_, spent)| sum.saturating_add(*spent)))
     }
 
@@ -121,7 +134,10 @@ impl GovernorCounters {
     pub fn seat(&mut self, turn: &mut Turn, run: &str, place: &Admission) {
         *self.count(place.standing) += 1;
         turn.put_record(Table::Admissions, run.as_bytes(), place);
-        place.listing(run).into_iter().for_each(|(table, key)| turn.put(table, &key, Default::default()));
+        place
+            .listing(run)
+            .into_iter()
+            .for_each(|(table, key)| turn.put(table, &key, Default::default()));
     }
 
     /// As [`GovernorCounters::seat`], and has the place compared with the run in a moment.
@@ -135,17 +151,29 @@ impl GovernorCounters {
         restarts: Option<String>,
     ) -> Result<()> {
         self.seat(turn, run, place);
-        turn.put(Table::AdmissionChecks, &place.check_key(run), restarts.unwrap_or_default().into());
+        turn.put(
+            Table::AdmissionChecks,
+            &place.check_key(run),
+            restarts.unwrap_or_default().into(),
+        );
         turn.due_by(&Work::Timer, place.at + CHECK_AFTER).await
     }
 
     /// Takes away the run's place, if it has one.
     pub async fn unseat(&mut self, turn: &mut Turn, run: &str) -> Result<Option<Admission>> {
-        let Some(place) = turn.record::<Admission>(Table::Admissions, run.as_bytes()).await? else { return Ok(None) };
+        let Some(place) = turn
+            .record::<Admission>(Table::Admissions, run.as_bytes())
+            .await?
+        else {
+            return Ok(None);
+        };
         *self.count(place.standing) -= 1;
         turn.delete(Table::Admissions, run.as_bytes());
         turn.delete(Table::AdmissionChecks, &place.check_key(run));
-        place.listing(run).into_iter().for_each(|(table, key)| turn.delete(table, &key));
+        place
+            .listing(run)
+            .into_iter()
+            .for_each(|(table, key)| turn.delete(table, &key));
         Ok(Some(place))
     }
 }

@@ -23,42 +23,76 @@ pub fn dark_launch_position(handler: &str) -> u8 {
 }
 
 /// The policy that decided, and its ruling.
-pub fn evaluate(settings: &Settings, facts: &Facts, run: &AdmissionRequest) -> (&'static str, AdmissionDecision) {
-    let AdmissionRequest { class, name, handler, .. } = run;
+pub fn evaluate(
+    settings: &Settings,
+    facts: &Facts,
+    run: &AdmissionRequest,
+) -> (&'static str, AdmissionDecision) {
+    let AdmissionRequest {
+        class,
+        name,
+        handler,
+        ..
+    } = run;
     let is_own = run.point != EvaluationPoint::Child;
     let deny = |kind: ErrorKind, message| AdmissionDecision::Deny(kind.error(message));
     let position = dark_launch_position(handler);
     if covers(&settings.kill_switch, class, name) {
-        let message =
-            format!("the kill switch of {class}/{name} is on; an operator can lift it with `torpor control revive`");
+        let message = format!(
+            "the kill switch of {class}/{name} is on; an operator can lift it with `torpor control revive`"
+        );
         ("kill_switch", deny(ErrorKind::KillSwitchActive, message))
     } else if run.replaces.is_none() && covers(&settings.isolated, class, name) {
-        ("isolation", deny(ErrorKind::ActorIsolated, format!("{class}/{name} is isolated, and takes no new runs")))
+        (
+            "isolation",
+            deny(
+                ErrorKind::ActorIsolated,
+                format!("{class}/{name} is isolated, and takes no new runs"),
+            ),
+        )
     } else if is_own && covers(&settings.paused, class, name) {
         ("pause", AdmissionDecision::Pause)
-    } else if let Some(ceiling) = settings.budget_ceiling_usd.filter(|ceiling| facts.spent > *ceiling) {
+    } else if let Some(ceiling) = settings
+        .budget_ceiling_usd
+        .filter(|ceiling| facts.spent > *ceiling)
+    {
         let message = format!(
             "the app has spent ${} in this billing period, over its `budget_ceiling_usd` of {ceiling}; raise that",
             facts.spent
         );
         ("budget", deny(ErrorKind::BudgetCeilingExceeded, message))
-    } else if let Some(max) =
-        settings.max_parallel_runs.filter(|max| is_own && !run.is_evaluator && facts.active_runs >= *max)
+    } else if let Some(max) = settings
+        .max_parallel_runs
+        .filter(|max| is_own && !run.is_evaluator && facts.active_runs >= *max)
     {
         if run.point == EvaluationPoint::Release {
             return ("concurrency", AdmissionDecision::AwaitRoom);
         }
-        let message = format!("the app is at its `max_parallel_runs` of {max}; try again once a run has ended");
-        ("concurrency", deny(ErrorKind::MaxParallelRunsExceeded, message))
-    } else if let Some(percent) = settings.dark_launch.get(handler).filter(|percent| is_own && position >= **percent) {
+        let message = format!(
+            "the app is at its `max_parallel_runs` of {max}; try again once a run has ended"
+        );
+        (
+            "concurrency",
+            deny(ErrorKind::MaxParallelRunsExceeded, message),
+        )
+    } else if let Some(percent) = settings
+        .dark_launch
+        .get(handler)
+        .filter(|percent| is_own && position >= **percent)
+    {
         let message = format!(
             "`{handler}` has the position {position}, which its `dark_launch` of {percent}% leaves out; raise that"
         );
         ("dark_launch", deny(ErrorKind::DarkLaunchExcluded, message))
-    } else if is_own && !run.approved && (facts.needs_approval || covers(&settings.require_approval, class, handler)) {
+    } else if is_own
+        && !run.approved
+        && (facts.needs_approval || covers(&settings.require_approval, class, handler))
+    {
         (
             "approval",
-            AdmissionDecision::RequireApproval { timeout_ms: Settings::time(&settings.approval_timeout).map(whole_ms) },
+            AdmissionDecision::RequireApproval {
+                timeout_ms: Settings::time(&settings.approval_timeout).map(whole_ms),
+            },
         )
     } else {
         ("default", AdmissionDecision::Allow)
@@ -69,6 +103,9 @@ pub fn evaluate(settings: &Settings, facts: &Facts, run: &AdmissionRequest) -> (
 mod tests {
     #[test]
     fn positions_are_the_documented_ones() {
-        assert_eq!(["checkout", "refund", "triage", "digest"].map(super::dark_launch_position), [49, 16, 27, 42]);
+        assert_eq!(
+            ["checkout", "refund", "triage", "digest"].map(super::dark_launch_position),
+            [49, 16, 27, 42]
+        );
     }
 }

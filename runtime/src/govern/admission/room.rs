@@ -17,12 +17,17 @@ pub async fn fill(turn: &mut Turn, counters: &mut GovernorCounters) -> Result<()
     if counters.held == 0 {
         return Ok(());
     }
-    let max = Settings::read(turn).await?.max_parallel_runs.unwrap_or(u64::MAX);
+    let max = Settings::read(turn)
+        .await?
+        .max_parallel_runs
+        .unwrap_or(u64::MAX);
     let room = max.saturating_sub(counters.active).min(PLACES_PER_TURN);
     if room == 0 {
         return Ok(());
     }
-    let rows = turn.scan(Table::AwaitingRoom, Scan::all().limit(room as usize)).await?;
+    let rows = turn
+        .scan(Table::AwaitingRoom, Scan::all().limit(room as usize))
+        .await?;
     for (key, _) in &rows {
         let id = String::from_utf8_lossy(&key[8..]);
         change_standing(turn, counters, &id, AdmissionState::Active).await?;
@@ -41,7 +46,13 @@ pub async fn change_standing(
     run: &str,
     standing: AdmissionState,
 ) -> Result<()> {
-    let Some(place) = counters.unseat(turn, run).await? else { return Ok(()) };
-    let place = Admission { standing, at: turn.now(), ..place };
+    let Some(place) = counters.unseat(turn, run).await? else {
+        return Ok(());
+    };
+    let place = Admission {
+        standing,
+        at: turn.now(),
+        ..place
+    };
     counters.seat_until_checked(turn, run, &place, None).await
 }

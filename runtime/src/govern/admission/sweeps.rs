@@ -52,7 +52,12 @@ async fn begin(turn: &mut Turn, kind: Kind, targets: BTreeSet<String>) -> Result
     turn.put_record(
         Table::Sweeps,
         &[kind as u8],
-        &Sweep { began_at: now, due_at: Timestamp::AT_ONCE, targets, ..Sweep::default() },
+        &Sweep {
+            began_at: now,
+            due_at: Timestamp::AT_ONCE,
+            targets,
+            ..Sweep::default()
+        },
     );
     turn.due_by(&Work::Sweep, now).await
 }
@@ -65,10 +70,25 @@ pub async fn begin_cancel(turn: &mut Turn, settings: &Settings, cancel: &Cancel)
     if matches!(cancel, Cancel::Nobody) {
         return Ok(());
     }
-    let earlier = turn.record::<Sweep>(Table::Sweeps, &[Kind::Cancel as u8]).await?.unwrap_or_default().targets;
-    let is_meant =
-        |entry: &&String| !matches!(cancel, Cancel::Killed(own) if own != *entry) || earlier.contains(*entry);
-    begin(turn, Kind::Cancel, settings.kill_switch.iter().filter(is_meant).cloned().collect()).await
+    let earlier = turn
+        .record::<Sweep>(Table::Sweeps, &[Kind::Cancel as u8])
+        .await?
+        .unwrap_or_default()
+        .targets;
+    let is_meant = |entry: &&String| {
+        !matches!(cancel, Cancel::Killed(own) if own != *entry) || earlier.contains(*entry)
+    };
+    begin(
+        turn,
+        Kind::Cancel,
+        settings
+            .kill_switch
+            .iter()
+            .filter(is_meant)
+            .cloned()
+            .collect(),
+    )
+    .await
 }
 
 async fn release(
@@ -77,13 +97,22 @@ async fn release(
     settings: &Settings,
     sweep: Sweep,
 ) -> Result<Option<Sweep>> {
-    let rows = turn.scan(Table::Held, Scan::all().after(&sweep.cursor).limit(PAGE_RUNS)).await?;
+    let rows = turn
+        .scan(
+            Table::Held,
+            Scan::all().after(&sweep.cursor).limit(PAGE_RUNS),
+        )
+        .await?;
     for (key, _) in &rows {
         let id = String::from_utf8_lossy(&key[8..]);
         let is_paused = |Admission { class, name, .. }| {
             covers(&settings.paused, &class, &name) && !covers(&settings.kill_switch, &class, &name)
         };
-        if !turn.record(Table::Admissions, id.as_bytes()).await?.is_some_and(is_paused) {
+        if !turn
+            .record(Table::Admissions, id.as_bytes())
+            .await?
+            .is_some_and(is_paused)
+        {
             turn.delete(Table::Held, key);
             // It joins the queue now, so that the order does not depend on which run applies first.
             if settings.max_parallel_runs.is_some() {
@@ -92,16 +121,27 @@ async fn release(
             Mail::Release.post(turn, &id).await?;
         }
     }
-    Ok(rows.get(PAGE_RUNS - 1).map(|(last, _)| Sweep { cursor: last.to_vec(), ..sweep }))
+    Ok(rows.get(PAGE_RUNS - 1).map(|(last, _)| Sweep {
+        cursor: last.to_vec(),
+        ..sweep
+    }))
 }
 
 impl Governors {
-    async fn cancel(&self, turn: &mut Turn, settings: &Settings, sweep: Sweep) -> Result<Option<Sweep>> {
+    async fn cancel(
+        &self,
+        turn: &mut Turn,
+        settings: &Settings,
+        sweep: Sweep,
+    ) -> Result<Option<Sweep>> {
         let mut paging = Paging::default().limit(PAGE_RUNS);
         if !sweep.cursor.is_empty() {
             paging = paging.cursor(String::from_utf8_lossy(&sweep.cursor));
         }
-        let page = self.runs.heads(turn.id().app(), &RunFilter::default().active(), &paging).await?;
+        let page = self
+            .runs
+            .heads(turn.id().app(), &RunFilter::default().active(), &paging)
+            .await?;
         for Head { state, .. } in page.items {
             let is_among = |entries| covers(entries, &state.spec.class, &state.spec.name);
             if state.stop.is_none() && is_among(&settings.kill_switch) && is_among(&sweep.targets) {
@@ -109,11 +149,17 @@ impl Governors {
             }
         }
         Ok(match page.next {
-            Some(next) => Some(Sweep { cursor: next.into(), ..sweep }),
+            Some(next) => Some(Sweep {
+                cursor: next.into(),
+                ..sweep
+            }),
             None if sweep.is_last_look => None,
-            None => {
-                Some(Sweep { due_at: sweep.began_at + SECOND_LOOK, cursor: Vec::new(), is_last_look: true, ..sweep })
-            }
+            None => Some(Sweep {
+                due_at: sweep.began_at + SECOND_LOOK,
+                cursor: Vec::new(),
+                is_last_look: true,
+                ..sweep
+            }),
         })
     }
 
@@ -123,7 +169,9 @@ impl Governors {
         let mut due = Vec::new();
         let mut counters = GovernorCounters::read(&turn).await?;
         for kind in [Kind::Release, Kind::Cancel] {
-            let Some(sweep) = turn.record::<Sweep>(Table::Sweeps, &[kind as u8]).await? else { continue };
+            let Some(sweep) = turn.record::<Sweep>(Table::Sweeps, &[kind as u8]).await? else {
+                continue;
+            };
             let rest = match kind {
                 _ if sweep.due_at > turn.now() => Some(sweep),
                 Kind::Release => release(&mut turn, &mut counters, &settings, sweep).await?,

@@ -34,7 +34,13 @@ pub struct RetentionPreview {
 
 /// Such as `1 hour 30 minutes`.
 fn in_words(duration: Duration) -> String {
-    let units = [("day", 86_400_000), ("hour", 3_600_000), ("minute", 60_000), ("second", 1000), ("millisecond", 1)];
+    let units = [
+        ("day", 86_400_000),
+        ("hour", 3_600_000),
+        ("minute", 60_000),
+        ("second", 1000),
+        ("millisecond", 1),
+    ];
     let mut rest_ms = whole_ms(duration);
     let mut parts = Vec::new();
     for (unit, unit_ms) in units {
@@ -49,15 +55,23 @@ fn in_words(duration: Duration) -> String {
 }
 
 impl Governors {
-    pub async fn preview_retention(&self, app: &str, retention: Duration) -> Result<RetentionPreview> {
+    pub async fn preview_retention(
+        &self,
+        app: &str,
+        retention: Duration,
+    ) -> Result<RetentionPreview> {
         self.apps.check(app)?;
         if retention.as_secs() == 0 {
             return Err(ErrorKind::InvalidRequest.error("`retention` must be 1s or more"));
         }
         let cutoff = self.cells.clock.now().minus(retention);
         let needed = self.needed_runs(app).await?;
-        let runs = self.removable_runs(app, RunFilter::default(), cutoff, &needed).await?;
-        let dead_runs = self.removable_runs(app, RunFilter::default().dead(), cutoff, &needed).await?;
+        let runs = self
+            .removable_runs(app, RunFilter::default(), cutoff, &needed)
+            .await?;
+        let dead_runs = self
+            .removable_runs(app, RunFilter::default().dead(), cutoff, &needed)
+            .await?;
         Ok(RetentionPreview {
             retention: in_words(retention),
             cutoff,
@@ -93,7 +107,12 @@ impl Governors {
         Ok(ids)
     }
 
-    async fn count_removable_versions(&self, app: &str, cutoff: Timestamp, going: &HashSet<String>) -> Result<u64> {
+    async fn count_removable_versions(
+        &self,
+        app: &str,
+        cutoff: Timestamp,
+        going: &HashSet<String>,
+    ) -> Result<u64> {
         let mut count = 0;
         let mut replaced_at = None;
         let mut paging = Paging::default();
@@ -108,7 +127,9 @@ impl Governors {
                 }
                 replaced_at = Some(version.deployed_at);
             }
-            let Some(next) = page.next else { return Ok(count) };
+            let Some(next) = page.next else {
+                return Ok(count);
+            };
             paging = paging.cursor(next);
         }
     }
@@ -118,7 +139,10 @@ impl Governors {
         let filter = RunFilter::default().version(version);
         let mut paging = Some(Paging::default());
         while let Some(heads) = self.page(app, &filter, &mut paging).await? {
-            if heads.iter().any(|head| !going.contains(&head.state.spec.id)) {
+            if heads
+                .iter()
+                .any(|head| !going.contains(&head.state.spec.id))
+            {
                 return Ok(true);
             }
         }

@@ -111,15 +111,24 @@ fn courier(app: &str, notification: &str) -> CellId {
 
 /// The run and the entry that an approval's id names.
 pub fn locate(app: &str, id: &str) -> Result<(CellId, u64)> {
-    let found = id.split_once('-').and_then(|(run, seq)| cell(app, run).ok().zip(seq.parse().ok()));
-    let unknown = || format!("there is no approval {id:.64?}; `torpor approvals list {app}` shows them");
+    let found = id
+        .split_once('-')
+        .and_then(|(run, seq)| cell(app, run).ok().zip(seq.parse().ok()));
+    let unknown =
+        || format!("there is no approval {id:.64?}; `torpor approvals list {app}` shows them");
     found.ok_or_else(|| ErrorKind::NotFound.error(unknown()))
 }
 
 impl Decision {
     pub(crate) fn refusal(&self) -> Error {
-        let verdict = self.by.as_ref().map_or("it was not approved".into(), |by| format!("{by} rejected it"));
-        ErrorKind::ApprovalRejected.error([verdict, self.comment.clone()].join(": ").trim_end_matches(": "))
+        let verdict = self.by.as_ref().map_or("it was not approved".into(), |by| {
+            format!("{by} rejected it")
+        });
+        ErrorKind::ApprovalRejected.error(
+            [verdict, self.comment.clone()]
+                .join(": ")
+                .trim_end_matches(": "),
+        )
     }
 }
 
@@ -151,11 +160,20 @@ impl Approval {
 impl<T: AsTurn> Journal<T> {
     pub async fn request_approval(&mut self, asker: &Asker, question: &Question) -> Result<()> {
         let app = self.view().id().app().to_owned();
-        let Question { kind, reason, subject, timeout } = question;
+        let Question {
+            kind,
+            reason,
+            subject,
+            timeout,
+        } = question;
         let stored = Payload::store(&self.runs.cells, &app, subject.clone()).await?;
         let deadline = timeout.map(|timeout| self.now() + timeout);
         // A notification leaves a large subject out.
-        let shown = if matches!(stored, Payload::Value(_)) { subject.clone() } else { "null".into() };
+        let shown = if matches!(stored, Payload::Value(_)) {
+            subject.clone()
+        } else {
+            "null".into()
+        };
         let kind = kind.clone();
         let reason = reason.clone();
         self.append(Event::ApprovalRequested {
@@ -168,10 +186,13 @@ impl<T: AsTurn> Journal<T> {
         })
         .await?;
         let state = self.state();
-        let approval =
-            state.awaited(asker).map(|awaited| Approval::new(&state.spec, awaited, state.last_at, kind, reason, shown));
+        let approval = state
+            .awaited(asker)
+            .map(|awaited| Approval::new(&state.spec, awaited, state.last_at, kind, reason, shown));
         for name in self.runs.apps.current(&app)?.notifications.keys() {
-            self.turn().send(&courier(&app, name), record::encode_json(&approval)).await?;
+            self.turn()
+                .send(&courier(&app, name), record::encode_json(&approval))
+                .await?;
         }
         Ok(())
     }
@@ -182,18 +203,31 @@ impl<T: AsTurn> Journal<T> {
             self.request_approval(asker, question).await?;
         }
         self.lapse_approvals().await?;
-        self.state().awaited(asker).cloned().ok_or_else(|| self.check_active().err().unwrap_or_else(Error::stopping))
+        self.state()
+            .awaited(asker)
+            .cloned()
+            .ok_or_else(|| self.check_active().err().unwrap_or_else(Error::stopping))
     }
 
     /// Rejects the requests whose deadlines have passed.
     pub async fn lapse_approvals(&mut self) -> Result<()> {
         let is_late = |awaited: &&Awaited| awaited.deadline.is_some_and(|at| at <= self.now());
-        for awaited in self.state().pending_approvals().filter(is_late).cloned().collect::<Vec<_>>() {
+        for awaited in self
+            .state()
+            .pending_approvals()
+            .filter(is_late)
+            .cloned()
+            .collect::<Vec<_>>()
+        {
             // An earlier rejection may have ended the run.
             if self.state().outcome.is_some() {
                 break;
             }
-            let decision = Decision { approved: false, by: None, comment: "nobody decided before the deadline".into() };
+            let decision = Decision {
+                approved: false,
+                by: None,
+                comment: "nobody decided before the deadline".into(),
+            };
             self.settle_approval(awaited, decision).await?;
         }
         Ok(())
@@ -203,7 +237,11 @@ impl<T: AsTurn> Journal<T> {
         let run = &self.state().spec.id;
         let by = decision.by.as_deref();
         let details = json!({"approval": format!("{run}-{}", awaited.seq), "run": run, "comment": decision.comment});
-        let outcome = if decision.approved { "approved" } else { by.map_or("lapsed", |_| "rejected") };
+        let outcome = if decision.approved {
+            "approved"
+        } else {
+            by.map_or("lapsed", |_| "rejected")
+        };
         self.notify(&GovernorMessage::Audit(AuditEvent::new(
             by.unwrap_or(RUNTIME),
             "approval.decide",
@@ -211,7 +249,11 @@ impl<T: AsTurn> Journal<T> {
             details,
         )))
         .await?;
-        self.append(Event::Decided { approval: awaited.seq, decision: decision.clone() }).await?;
+        self.append(Event::Decided {
+            approval: awaited.seq,
+            decision: decision.clone(),
+        })
+        .await?;
         match awaited.asker {
             Asker::Policy if decision.approved => Box::pin(self.apply_again()).await,
             Asker::Inherited(_) if decision.approved => Box::pin(self.ask_next_again()).await,
@@ -243,7 +285,9 @@ impl Runs {
     }
 
     async fn approvals_if_they_fit(&self, app: &str, paging: &Paging) -> Result<Listed> {
-        let runs = self.list(app, &RunFilter::default().awaiting_approval(), paging).await?;
+        let runs = self
+            .list(app, &RunFilter::default().awaiting_approval(), paging)
+            .await?;
         let mut items = Vec::new();
         let mut page_bytes = 0;
         for (index, run) in runs.items.into_iter().enumerate() {
@@ -252,39 +296,68 @@ impl Runs {
             }
             let mut bytes = 0;
             let view = self.cells.view(&cell(app, &run.id)?).await?;
-            let Some(Head { state, .. }) = Head::read(&view).await? else { continue };
+            let Some(Head { state, .. }) = Head::read(&view).await? else {
+                continue;
+            };
             for awaited in state.pending_approvals() {
-                if let (at, Event::ApprovalRequested { kind, reason, subject, .. }) =
-                    log::event(&view, awaited.seq).await?
+                if let (
+                    at,
+                    Event::ApprovalRequested {
+                        kind,
+                        reason,
+                        subject,
+                        ..
+                    },
+                ) = log::event(&view, awaited.seq).await?
                 {
                     let subject = match subject {
                         Payload::Artifact(_) if bytes > MAX_LISTED_BYTES => "null".into(),
                         subject => subject.text(&self.cells, app).await?,
                     };
                     bytes += subject.len();
-                    items.push(Approval::new(&state.spec, awaited, at, kind, reason, subject));
+                    items.push(Approval::new(
+                        &state.spec,
+                        awaited,
+                        at,
+                        kind,
+                        reason,
+                        subject,
+                    ));
                 }
             }
             page_bytes += bytes;
         }
-        Ok(Listed::Whole(Page { items, next: runs.next }))
+        Ok(Listed::Whole(Page {
+            items,
+            next: runs.next,
+        }))
     }
 
-    pub async fn decide(self: &Arc<Self>, app: &str, id: &str, decision: Decision) -> Result<super::RunInfo> {
+    pub async fn decide(
+        self: &Arc<Self>,
+        app: &str,
+        id: &str,
+        decision: Decision,
+    ) -> Result<super::RunInfo> {
         let (run, seq) = locate(app, id)?;
         if decision.comment.len() > MAX_COMMENT_BYTES {
             return Err(ErrorKind::LimitExceeded.error("a comment can be 4 KiB; shorten it"));
         }
         let mut journal = self.attend(&run).await?;
-        let is_open = |awaited: &&Awaited| awaited.seq == seq && awaited.deadline.is_none_or(|at| at > journal.now());
+        let is_open = |awaited: &&Awaited| {
+            awaited.seq == seq && awaited.deadline.is_none_or(|at| at > journal.now())
+        };
         let open = journal.state().pending_approvals().find(is_open).cloned();
         let result = match open {
             Some(awaited) => journal.settle_approval(awaited, decision).await,
-            None => Err(ErrorKind::Conflict
-                .error(format!("the approval {id} is not open; it was decided, or its run has moved on"))),
+            None => Err(ErrorKind::Conflict.error(format!(
+                "the approval {id} is not open; it was decided, or its run has moved on"
+            ))),
         };
         let info = journal.conclude(result).await?;
-        self.cells.delivered(&run, &crate::telemetry::governor(app)).await;
+        self.cells
+            .delivered(&run, &crate::telemetry::governor(app))
+            .await;
         Ok(info)
     }
 }

@@ -59,16 +59,27 @@ impl Approvals {
                 if let Asker::Node(node) = asker {
                     self.of_nodes.remove(node);
                 }
-                self.open
-                    .insert(seq, OpenRequest { asker: asker.clone(), is_for_tool: kind == "tool", is_approved: false });
+                self.open.insert(
+                    seq,
+                    OpenRequest {
+                        asker: asker.clone(),
+                        is_for_tool: kind == "tool",
+                        is_approved: false,
+                    },
+                );
             }
-            Event::Decided { approval, decision } if decision.approved => match self.open.get_mut(approval) {
-                Some(OpenRequest { asker: Asker::Inherited(original), .. }) => {
-                    self.spent.remove(original);
+            Event::Decided { approval, decision } if decision.approved => {
+                match self.open.get_mut(approval) {
+                    Some(OpenRequest {
+                        asker: Asker::Inherited(original),
+                        ..
+                    }) => {
+                        self.spent.remove(original);
+                    }
+                    Some(request) => request.is_approved = true,
+                    None => {}
                 }
-                Some(request) => request.is_approved = true,
-                None => {}
-            },
+            }
             Event::EffectCompleted { effect, marks, .. } => {
                 if let Some(approval) = marks.approval {
                     self.take(approval);
@@ -78,8 +89,13 @@ impl Approvals {
                     self.of_tool_calls.clear();
                 }
             }
-            Event::ChildEnded { outcome, .. } => self.has_failed_child |= outcome.status != Status::Completed,
-            Event::Forked { branch: Some(branch), .. } => {
+            Event::ChildEnded { outcome, .. } => {
+                self.has_failed_child |= outcome.status != Status::Completed
+            }
+            Event::Forked {
+                branch: Some(branch),
+                ..
+            } => {
                 self.spent = branch.spent_approvals.clone();
                 self.has_failed_child = false;
             }
@@ -89,7 +105,9 @@ impl Approvals {
 
     /// Notes that the asker has gone on with the decision on that request.
     fn take(&mut self, seq: u64) {
-        let Some(request) = self.open.remove(&seq).filter(|request| request.is_approved) else { return };
+        let Some(request) = self.open.remove(&seq).filter(|request| request.is_approved) else {
+            return;
+        };
         match request.asker {
             Asker::Node(node) => {
                 self.of_nodes.insert(node, seq);
@@ -102,10 +120,16 @@ impl Approvals {
     /// Those that do not cover a new run.
     pub fn spent(&self, repetition: &Repetition) -> BTreeSet<u64> {
         let is_spent = |seq: &u64| repetition.everything || self.spent.contains(seq);
-        let mut spent: BTreeSet<u64> =
-            self.of_handler.iter().chain(&self.of_tool_calls).copied().filter(is_spent).collect();
+        let mut spent: BTreeSet<u64> = self
+            .of_handler
+            .iter()
+            .chain(&self.of_tool_calls)
+            .copied()
+            .filter(is_spent)
+            .collect();
         for (node, seq) in &self.of_nodes {
-            let guards_failed_child = self.has_failed_child && repetition.gates_before_children.contains(node);
+            let guards_failed_child =
+                self.has_failed_child && repetition.gates_before_children.contains(node);
             if is_spent(seq) || repetition.gates.contains(node) || guards_failed_child {
                 spent.insert(*seq);
             }
@@ -116,7 +140,11 @@ impl Approvals {
     /// Those that the new run must ask for before it begins.
     pub fn to_ask_again(&self, repetition: &Repetition) -> BTreeSet<u64> {
         let mut spent = self.spent(repetition);
-        for seq in repetition.reset_nodes.iter().filter_map(|node| self.of_nodes.get(node)) {
+        for seq in repetition
+            .reset_nodes
+            .iter()
+            .filter_map(|node| self.of_nodes.get(node))
+        {
             spent.remove(seq);
         }
         spent
@@ -142,34 +170,67 @@ pub fn gates_before(graph: &Graph, nodes: &BTreeSet<String>) -> BTreeSet<String>
 
 /// The gates that any node depends on that starts a child.
 pub fn gates_before_children(graph: &Graph) -> BTreeSet<String> {
-    let starts_child =
-        |node: &&Node| matches!(&node.action, Action::Call(tool) if matches!(tool.kind, ToolKind::Agent(..)));
-    gates_before(graph, &graph.nodes.iter().filter(starts_child).map(|node| node.name.clone()).collect())
+    let starts_child = |node: &&Node| matches!(&node.action, Action::Call(tool) if matches!(tool.kind, ToolKind::Agent(..)));
+    gates_before(
+        graph,
+        &graph
+            .nodes
+            .iter()
+            .filter(starts_child)
+            .map(|node| node.name.clone())
+            .collect(),
+    )
 }
 
 impl<T: AsTurn> Journal<T> {
     /// Holds a new run until those requests of its log have been approved again, one after the other.
     pub(crate) async fn ask_again(&mut self, requests: BTreeSet<u64>) -> Result<()> {
         for seq in requests {
-            self.turn().put(Table::Reapprovals, &keys::numbered(b"", seq), Bytes::new());
+            self.turn()
+                .put(Table::Reapprovals, &keys::numbered(b"", seq), Bytes::new());
         }
         self.ask_next_again().await
     }
 
     /// Repeats the next of those requests, if any is left.
     pub(crate) async fn ask_next_again(&mut self) -> Result<()> {
-        let Some((key, _)) = self.view().first(Table::Reapprovals, Scan::all()).await? else { return Ok(()) };
+        let Some((key, _)) = self.view().first(Table::Reapprovals, Scan::all()).await? else {
+            return Ok(());
+        };
         self.turn().delete(Table::Reapprovals, &key);
         let seq = keys::number_of(&key)?;
         let (asked_at, event) = log::event(self.view(), seq).await?;
-        let Event::ApprovalRequested { kind, mut reason, subject, deadline, .. } = event else {
-            return Err(record::damaged(format_args!("entry {seq} of a run's log is no request for approval")));
+        let Event::ApprovalRequested {
+            kind,
+            mut reason,
+            subject,
+            deadline,
+            ..
+        } = event
+        else {
+            return Err(record::damaged(format_args!(
+                "entry {seq} of a run's log is no request for approval"
+            )));
         };
         if let Some(origin) = &self.state().spec.origin {
-            reason = format!("{reason} (asked again, for a {} of run {})", origin.by, origin.run);
+            reason = format!(
+                "{reason} (asked again, for a {} of run {})",
+                origin.by, origin.run
+            );
         }
-        let subject = subject.text(&self.runs.cells, self.view().id().app()).await?;
+        let subject = subject
+            .text(&self.runs.cells, self.view().id().app())
+            .await?;
         let timeout = deadline.map(|deadline| deadline.since(asked_at));
-        self.request_approval(&Asker::Inherited(seq), &Question { kind, reason, subject, timeout }).await
+        self.request_approval(
+            &Asker::Inherited(seq),
+            &Question {
+                kind,
+                reason,
+                subject,
+                timeout,
+            },
+        )
+        .await
     }
 }

@@ -4,7 +4,9 @@ use super::RunScope;
 use crate::base::clock::whole_ms;
 use crate::cell::CellId;
 use crate::manifest::Quota;
-use crate::metering::{self, Allowance, Answer, MAX_SHARED_BUDGETS, Need, Shortfall, Spent, Unit, period_end};
+use crate::metering::{
+    self, Allowance, Answer, MAX_SHARED_BUDGETS, Need, Shortfall, Spent, Unit, period_end,
+};
 use crate::run::requests::{self, Request};
 use crate::run::spending::limit_on;
 use crate::run::{GovernorRequest, cell};
@@ -47,13 +49,21 @@ impl Account {
             Owner::Quota { period_ms, .. } => Spent::InPeriod(period_ms),
             _ => Spent::Ever,
         };
-        metering::Request { claim: claim.into(), need, allowance: self.allowance.clone(), spent }
+        metering::Request {
+            claim: claim.into(),
+            need,
+            allowance: self.allowance.clone(),
+            spent,
+        }
     }
 }
 
 impl RunScope {
     /// Its tree's account first, and the others in an order that is the same for every run.
-    pub(super) async fn accounts(&self, with_ceiling: bool) -> Result<Result<Vec<Account>, Denial>> {
+    pub(super) async fn accounts(
+        &self,
+        with_ceiling: bool,
+    ) -> Result<Result<Vec<Account>, Denial>> {
         let app = self.run.app();
         let budgets = self.spec.budgets().shared;
         if budgets.len() > MAX_SHARED_BUDGETS {
@@ -65,30 +75,65 @@ impl RunScope {
         let mut accounts = Vec::new();
         for budget in budgets {
             let cell = budget.cell(app);
-            let owner = Owner::Budget { run: budget.run, from_message: budget.from_message };
-            accounts.push(Account { cell, allowance: budget.allowance, owner });
+            let owner = Owner::Budget {
+                run: budget.run,
+                from_message: budget.from_message,
+            };
+            accounts.push(Account {
+                cell,
+                allowance: budget.allowance,
+                owner,
+            });
         }
         for quota in &self.class.agent.quotas {
-            let owner = Owner::Quota { name: quota.name.clone(), period_ms: whole_ms(quota.period) };
-            accounts.push(Account { cell: quota.cell(&self.actor()), allowance: quota.allowance.clone(), owner });
+            let owner = Owner::Quota {
+                name: quota.name.clone(),
+                period_ms: whole_ms(quota.period),
+            };
+            accounts.push(Account {
+                cell: quota.cell(&self.actor()),
+                allowance: quota.allowance.clone(),
+                owner,
+            });
         }
         if with_ceiling && let Some(ceiling) = self.ceiling().await? {
             let allowance = Allowance::new([(Unit::CostNanousd, Some(ceiling))]);
-            accounts.push(Account { cell: governor(app), allowance, owner: Owner::Ceiling });
+            accounts.push(Account {
+                cell: governor(app),
+                allowance,
+                owner: Owner::Ceiling,
+            });
         }
         accounts.sort_by(|one, other| one.cell.as_bytes().cmp(other.cell.as_bytes()));
         accounts.dedup_by(|one, other| one.cell == other.cell);
 
         let allowance = self.spec.budget.tokens_and_money();
-        accounts.insert(0, Account { cell: cell(app, &self.spec.root)?, allowance, owner: Owner::Tree });
+        accounts.insert(
+            0,
+            Account {
+                cell: cell(app, &self.spec.root)?,
+                allowance,
+                owner: Owner::Tree,
+            },
+        );
         Ok(Ok(accounts))
     }
 
     async fn ceiling(&self) -> Result<Option<u64>> {
-        self.runs.cells.ask(&governor(self.run.app()), record::encode_json(&GovernorRequest::Ceiling)).await
+        self.runs
+            .cells
+            .ask(
+                &governor(self.run.app()),
+                record::encode_json(&GovernorRequest::Ceiling),
+            )
+            .await
     }
 
-    pub(super) async fn ask_account(&self, account: &Account, request: metering::Request) -> Result<Answer> {
+    pub(super) async fn ask_account(
+        &self,
+        account: &Account,
+        request: metering::Request,
+    ) -> Result<Answer> {
         let cells = &self.runs.cells;
         match account.owner {
             Owner::Tree => {
@@ -98,14 +143,26 @@ impl RunScope {
                 }
                 requests::ask(cells, &account.cell, &Request::Reserve(request)).await
             }
-            Owner::Ceiling => cells.ask(&account.cell, record::encode_json(&GovernorRequest::Reserve(request))).await,
-            Owner::Budget { .. } | Owner::Quota { .. } => cells.ask(&account.cell, record::encode(&request)).await,
+            Owner::Ceiling => {
+                cells
+                    .ask(
+                        &account.cell,
+                        record::encode_json(&GovernorRequest::Reserve(request)),
+                    )
+                    .await
+            }
+            Owner::Budget { .. } | Owner::Quota { .. } => {
+                cells.ask(&account.cell, record::encode(&request)).await
+            }
         }
     }
 
     /// The error for work that would go over a limit of that value.
     pub fn over_limit(&self, limit: Limit, allowed: u64, work: impl std::fmt::Display) -> Error {
-        self.class.limits().with(limit, allowed).passed(ErrorKind::LimitExceeded, limit, work)
+        self.class
+            .limits()
+            .with(limit, allowed)
+            .passed(ErrorKind::LimitExceeded, limit, work)
     }
 
     pub(super) fn own_limit(&self, shortfall: Shortfall) -> Denial {

@@ -61,41 +61,74 @@ impl RunScope {
         };
         let used = journal.state().usage;
         let checked = match journal.spent_time_limit_of_messages().await? {
-            Some(max_ms) => {
-                Err(Denial::Refused(self.over_limit(Limit::MaxDuration, max_ms, "the work on this message")))
-            }
+            Some(max_ms) => Err(Denial::Refused(self.over_limit(
+                Limit::MaxDuration,
+                max_ms,
+                "the work on this message",
+            ))),
             None => self.check_plan(&plan, used).await?,
         };
         let (accounts, mut permit) = match checked {
             Ok(checked) => checked,
             Err(denial) => {
                 journal.commit().await?;
-                return Ok(Reservation { call, outcome: Err(denial) });
+                return Ok(Reservation {
+                    call,
+                    outcome: Err(denial),
+                });
             }
         };
-        let all_cells = accounts.iter().map(|account| account.cell.clone()).collect();
-        journal.note_open_call(&OpenCall { accounts: all_cells, ..call.clone() });
+        let all_cells = accounts
+            .iter()
+            .map(|account| account.cell.clone())
+            .collect();
+        journal.note_open_call(&OpenCall {
+            accounts: all_cells,
+            ..call.clone()
+        });
 
         // A root reserves in its own account within this turn, so a run that nothing else binds takes one commit.
         let mut open_turn = Some(journal);
         for account in &accounts {
-            let need = Need { tokens_out: permit.tokens_out, ..plan.need };
-            match self.reserve_in(account, &mut open_turn, &claim, need, plan.deadline).await? {
+            let need = Need {
+                tokens_out: permit.tokens_out,
+                ..plan.need
+            };
+            match self
+                .reserve_in(account, &mut open_turn, &claim, need, plan.deadline)
+                .await?
+            {
                 Ok(granted) => {
                     call.accounts.push(account.cell.clone());
-                    permit = Permit { tokens_out: granted.tokens_out, cut_by: granted.cut_by.or(permit.cut_by) };
+                    permit = Permit {
+                        tokens_out: granted.tokens_out,
+                        cut_by: granted.cut_by.or(permit.cut_by),
+                    };
                 }
                 Err(denial) => {
                     commit(&mut open_turn).await?;
-                    return Ok(Reservation { call, outcome: Err(denial) });
+                    return Ok(Reservation {
+                        call,
+                        outcome: Err(denial),
+                    });
                 }
             }
         }
 
         if permit.tokens_out > 0 {
-            let usual_tokens_out = used.tokens_out.checked_div(used.model_calls).unwrap_or(USUAL_TOKENS_OUT);
-            let estimate = plan.need.amounts(plan.need.tokens_in, usual_tokens_out.min(permit.tokens_out)).usage;
-            call.estimate = Usage { model_calls: 1, estimated: true, ..estimate };
+            let usual_tokens_out = used
+                .tokens_out
+                .checked_div(used.model_calls)
+                .unwrap_or(USUAL_TOKENS_OUT);
+            let estimate = plan
+                .need
+                .amounts(plan.need.tokens_in, usual_tokens_out.min(permit.tokens_out))
+                .usage;
+            call.estimate = Usage {
+                model_calls: 1,
+                estimated: true,
+                ..estimate
+            };
             let mut journal = match open_turn.take() {
                 Some(journal) => journal,
                 None => self.journal().await?,
@@ -104,7 +137,10 @@ impl RunScope {
             open_turn = Some(journal);
         }
         commit(&mut open_turn).await?;
-        Ok(Reservation { call, outcome: Ok(permit) })
+        Ok(Reservation {
+            call,
+            outcome: Ok(permit),
+        })
     }
 
     /// The accounts that bind the call, and what the run's own limits leave for it.
@@ -118,19 +154,34 @@ impl RunScope {
             Ok(accounts) => accounts,
             Err(denial) => return Ok(Err(denial)),
         };
-        let limits_cost = accounts.iter().any(|account| account.allowance.get(Unit::CostNanousd).is_some());
+        let limits_cost = accounts
+            .iter()
+            .any(|account| account.allowance.get(Unit::CostNanousd).is_some());
         if let Some(refusal) = plan.unknown_price.clone().filter(|_| limits_cost) {
             return Ok(Err(Denial::Refused(refusal)));
         }
         accounts.retain(|account| account.is_tree() || account.allowance.binds(&plan.need));
 
-        Ok(match self.spec.budget.tokens_and_money().fit(used.into(), &plan.need) {
-            Ok(own) => {
-                let cut_by = own.cut_by.map(|shortfall| self.own_limit(shortfall));
-                Ok((accounts, Permit { tokens_out: own.amounts.usage.tokens_out, cut_by }))
-            }
-            Err(shortfall) => Err(self.own_limit(shortfall)),
-        })
+        Ok(
+            match self
+                .spec
+                .budget
+                .tokens_and_money()
+                .fit(used.into(), &plan.need)
+            {
+                Ok(own) => {
+                    let cut_by = own.cut_by.map(|shortfall| self.own_limit(shortfall));
+                    Ok((
+                        accounts,
+                        Permit {
+                            tokens_out: own.amounts.usage.tokens_out,
+                            cut_by,
+                        },
+                    ))
+                }
+                Err(shortfall) => Err(self.own_limit(shortfall)),
+            },
+        )
     }
 
     /// Asks one account, and again after each settlement while other calls hold what is needed.
@@ -156,13 +207,21 @@ impl RunScope {
             };
             match answer {
                 Answer::Granted(grant) => {
-                    let cut_by = grant.cut_by.map(|shortfall| self.denial(account, shortfall));
-                    return Ok(Ok(Permit { tokens_out: grant.amounts.usage.tokens_out, cut_by }));
+                    let cut_by = grant
+                        .cut_by
+                        .map(|shortfall| self.denial(account, shortfall));
+                    return Ok(Ok(Permit {
+                        tokens_out: grant.amounts.usage.tokens_out,
+                        cut_by,
+                    }));
                 }
                 Answer::Refused(shortfall) => return Ok(Err(self.denial(account, shortfall))),
                 Answer::Crowded { settlements, .. } => {
                     commit(open_turn).await?;
-                    if let Some(denial) = self.wait_for_room(&account.cell, settlements, deadline).await? {
+                    if let Some(denial) = self
+                        .wait_for_room(&account.cell, settlements, deadline)
+                        .await?
+                    {
                         return Ok(Err(denial));
                     }
                 }
@@ -189,22 +248,39 @@ impl RunScope {
     }
 
     /// Settles that the run ends for this limit, and tells the guest in place of `effect`.
-    pub async fn hit_limit(&mut self, mut journal: Journal, effect: &Effect, limit: Limit, error: Error) -> Exit {
-        let outcome =
-            Outcome { limit_hit: Some(limit.name().into()), ..Outcome::of(Status::Failed, Some(error.clone())) };
+    pub async fn hit_limit(
+        &mut self,
+        mut journal: Journal,
+        effect: &Effect,
+        limit: Limit,
+        error: Error,
+    ) -> Exit {
+        let outcome = Outcome {
+            limit_hit: Some(limit.name().into()),
+            ..Outcome::of(Status::Failed, Some(error.clone()))
+        };
         if let Err(fault) = journal.stop(outcome).await {
             return fault.into();
         }
-        let marks = Marks { told_to_stop: true, ..Marks::default() };
-        self.record_with(journal, effect.clone(), Err(error), marks).await.map_or_else(|exit| exit, Exit::Answer)
+        let marks = Marks {
+            told_to_stop: true,
+            ..Marks::default()
+        };
+        self.record_with(journal, effect.clone(), Err(error), marks)
+            .await
+            .map_or_else(|exit| exit, Exit::Answer)
     }
 
     /// Completes once the run is to stop and its guest has not been told.
     pub fn stopping(&self) -> impl Future<Output = ()> + Send + use<> {
         let cells = self.runs.cells.clone();
         let run = self.run.clone();
-        let untold =
-            async |view: View| Ok(Head::read(&view).await?.and_then(|head| head.state.stop).filter(|stop| !stop.told));
+        let untold = async |view: View| {
+            Ok(Head::read(&view)
+                .await?
+                .and_then(|head| head.state.stop)
+                .filter(|stop| !stop.told))
+        };
         async move { cells.watch(&run, untold).await }
     }
 }

@@ -22,7 +22,9 @@ pub async fn count_spawn(root: &mut Turn, child: &str) -> Result<Result<(), u64>
     if root.get(Table::Spawned, child.as_bytes()).await?.is_some() {
         return Ok(Ok(()));
     }
-    let max = Head::read(root).await?.map_or(0, |head| head.state.spec.max_spawns);
+    let max = Head::read(root)
+        .await?
+        .map_or(0, |head| head.state.spec.max_spawns);
     let spawned: u64 = root.record(Table::Spawned, b"").await?.unwrap_or(0);
     if spawned >= max {
         return Ok(Err(max));
@@ -54,10 +56,16 @@ impl RunScope {
         nesting: u64,
     ) -> EffectResult<Answer> {
         let name = format!("{}/{} {handler}", to.class_name, to.name);
-        let (effect, mut journal) = self.begin_with("spawn", &name, input, Some(options)).await?;
+        let (effect, mut journal) = self
+            .begin_with("spawn", &name, input, Some(options))
+            .await?;
         let mut start = match self.child(&effect.id, to, handler, input, options) {
             Ok(start) => start,
-            Err(error) => return self.record(journal, effect, Err(error.with_permanent(true))).await,
+            Err(error) => {
+                return self
+                    .record(journal, effect, Err(error.with_permanent(true)))
+                    .await;
+            }
         };
         start.spec.depth += nesting;
         let counted = if self.spec.root == self.spec.id {
@@ -67,7 +75,12 @@ impl RunScope {
             drop(journal.submit().await?);
             self.barrier().await?;
             let root = cell(self.run.app(), &self.spec.root)?;
-            let counted = requests::ask(&self.runs.cells, &root, &Request::CountSpawn(start.spec.id.clone())).await?;
+            let counted = requests::ask(
+                &self.runs.cells,
+                &root,
+                &Request::CountSpawn(start.spec.id.clone()),
+            )
+            .await?;
             journal = self.journal().await?;
             journal = self.check_interrupt(journal, &effect).await?;
             counted
@@ -82,21 +95,43 @@ impl RunScope {
         journal.turn.send(&child, mail).await?;
         let id = child.name().to_owned();
         let answer = Ok(Value::from(id.as_str()).to_string());
-        self.record_with(journal, effect, answer, Marks { child: Some(id), ..Marks::default() }).await
+        self.record_with(
+            journal,
+            effect,
+            answer,
+            Marks {
+                child: Some(id),
+                ..Marks::default()
+            },
+        )
+        .await
     }
 
     /// On the parent's version, whose types the parent was compiled against.
-    fn child(&self, effect_id: &str, to: &Address, handler: &str, input: &str, options: &str) -> Result<Start> {
+    fn child(
+        &self,
+        effect_id: &str,
+        to: &Address,
+        handler: &str,
+        input: &str,
+        options: &str,
+    ) -> Result<Start> {
         self.check_isolation()?;
         let (actor, class) = self.deployment.actor(&to.class_name, &to.name)?;
         let mut options: StartOptions = text::options(options)?;
         options.priority.get_or_insert(self.spec.priority);
-        let provenance = Provenance { budgets: self.spec.budgets().handed_on(), ..self.provenance() };
+        let provenance = Provenance {
+            budgets: self.spec.budgets().handed_on(),
+            ..self.provenance()
+        };
         let mut start = Start::new(&actor, class, handler, input, &options, provenance)?;
         start.identify(&["child", &self.spec.id, effect_id]);
         start.spec.parent = Some(self.spec.id.clone());
         start.spec.descend_from(&self.spec);
-        start.watchers = vec![Watcher { run: self.spec.id.clone(), known_as: start.spec.id.clone() }];
+        start.watchers = vec![Watcher {
+            run: self.spec.id.clone(),
+            known_as: start.spec.id.clone(),
+        }];
         Ok(start)
     }
 

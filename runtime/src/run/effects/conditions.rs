@@ -41,7 +41,11 @@ enum Condition {
 
 pub enum Finding {
     Over(Answer, Marks),
-    Blocked { on: Vec<String>, needs: Vec<String>, until: Option<Timestamp> },
+    Blocked {
+        on: Vec<String>,
+        needs: Vec<String>,
+        until: Option<Timestamp>,
+    },
 }
 
 /// A condition that holds. They are ordered by when they came to.
@@ -77,7 +81,10 @@ impl Wait {
     pub fn parse(request: &str, limits: &Limits) -> Result<Self> {
         limits.check(Limit::MessageSize, request.len(), "the wait")?;
         let wait: Self = text::options(request)?;
-        let batches = wait.conditions.iter().filter(|condition| matches!(condition, Condition::Messages(_)));
+        let batches = wait
+            .conditions
+            .iter()
+            .filter(|condition| matches!(condition, Condition::Messages(_)));
         let fault = match wait.conditions.len() {
             0 if !wait.all && wait.timeout_ms.is_none() => "any of nothing would never end".into(),
             count if count > MAX_CONDITIONS => format!("it can have {MAX_CONDITIONS} conditions"),
@@ -95,13 +102,23 @@ impl Wait {
     }
 
     pub fn name(&self) -> String {
-        let names = self.conditions.iter().take(4).map(|condition| condition.awaited().unwrap_or("timer".into()));
-        let more = (self.conditions.len() > 4).then(|| format!("{} more", self.conditions.len() - 4));
-        names.chain(more).collect::<Vec<_>>().join(if self.all { " and " } else { " or " })
+        let names = self
+            .conditions
+            .iter()
+            .take(4)
+            .map(|condition| condition.awaited().unwrap_or("timer".into()));
+        let more =
+            (self.conditions.len() > 4).then(|| format!("{} more", self.conditions.len() - 4));
+        names
+            .chain(more)
+            .collect::<Vec<_>>()
+            .join(if self.all { " and " } else { " or " })
     }
 
     pub fn takes_messages(&self) -> bool {
-        self.conditions.iter().any(|condition| matches!(condition, Condition::Messages(_)))
+        self.conditions
+            .iter()
+            .any(|condition| matches!(condition, Condition::Messages(_)))
     }
 
     /// Asks each run that is awaited, and is no child, to tell of its end.
@@ -110,15 +127,25 @@ impl Wait {
             let message = "only the run that drains the actor's inbox can receive; mark its handler #[run(inbox)]";
             return Err(ErrorKind::Forbidden.error(message));
         }
-        journal.turn.check_outbox(&journal.runs.apps.host_config().limits).await?;
+        journal
+            .turn
+            .check_outbox(&journal.runs.apps.host_config().limits)
+            .await?;
         let own_id = journal.state().spec.id.clone();
         let turn = &mut journal.turn;
         for condition in &self.conditions {
-            let Condition::Run(id) = condition else { continue };
+            let Condition::Run(id) = condition else {
+                continue;
+            };
             cell(turn.id().app(), id)?;
             if turn.get(Table::Children, id.as_bytes()).await?.is_none() {
                 turn.put_record(Table::Children, id.as_bytes(), &Child::default());
-                Mail::Watch(Watcher { run: own_id.clone(), known_as: id.clone() }).post(turn, id).await?;
+                Mail::Watch(Watcher {
+                    run: own_id.clone(),
+                    known_as: id.clone(),
+                })
+                .post(turn, id)
+                .await?;
             }
         }
         Ok(())
@@ -137,32 +164,54 @@ impl Wait {
         for (index, condition) in self.conditions.iter().enumerate() {
             let mut messages = Vec::new();
             let found = match condition {
-                Condition::Signal(name) => {
-                    next_signal(journal, name, taken.get(name).copied()).await?.inspect(|(seq, _)| {
+                Condition::Signal(name) => next_signal(journal, name, taken.get(name).copied())
+                    .await?
+                    .inspect(|(seq, _)| {
                         taken.insert(name, *seq);
-                    })
-                }
-                Condition::Run(id) => {
-                    journal.turn.record::<Child>(Table::Children, id.as_bytes()).await?.and_then(|child| child.ended)
-                }
+                    }),
+                Condition::Run(id) => journal
+                    .turn
+                    .record::<Child>(Table::Children, id.as_bytes())
+                    .await?
+                    .and_then(|child| child.ended),
                 Condition::Messages(max) => {
-                    let actor = journal.runs.cells.view(&journal.state().spec.actor(journal.turn.id().app())).await?;
+                    let actor = journal
+                        .runs
+                        .cells
+                        .view(&journal.state().spec.actor(journal.turn.id().app()))
+                        .await?;
                     let max_bytes = limits.get(Limit::MessageSize) as usize;
-                    messages = actor::peek(&actor, now, (*max).clamp(1, MAX_BATCH), max_bytes).await?;
+                    messages =
+                        actor::peek(&actor, now, (*max).clamp(1, MAX_BATCH), max_bytes).await?;
                     (!messages.is_empty()).then_some((0, cutoff))
                 }
-                timer => timer.due(since).map(|due| (0, if hurried { due.min(cutoff) } else { due })),
+                timer => timer
+                    .due(since)
+                    .map(|due| (0, if hurried { due.min(cutoff) } else { due })),
             };
             match found.filter(|(_, at)| *at <= cutoff) {
-                Some((seq, at)) => met.push(Met { index, at, seq: Some(seq).filter(|seq| *seq > 0), messages }),
+                Some((seq, at)) => met.push(Met {
+                    index,
+                    at,
+                    seq: Some(seq).filter(|seq| *seq > 0),
+                    messages,
+                }),
                 None => unmet.push(condition),
             }
             tokio::task::consume_budget().await;
         }
         if !self.all {
-            met = met.into_iter().min_by_key(|met| (met.at, met.seq.unwrap_or(u64::MAX))).into_iter().collect();
+            met = met
+                .into_iter()
+                .min_by_key(|met| (met.at, met.seq.unwrap_or(u64::MAX)))
+                .into_iter()
+                .collect();
         }
-        if if self.all { unmet.is_empty() } else { !met.is_empty() } {
+        if if self.all {
+            unmet.is_empty()
+        } else {
+            !met.is_empty()
+        } {
             return self.answer(journal, met, limits).await;
         }
         if deadline.is_some_and(|deadline| deadline <= now) {
@@ -171,40 +220,75 @@ impl Wait {
         Ok(self.blocked(&unmet, since, deadline))
     }
 
-    fn blocked(&self, unmet: &[&Condition], since: Timestamp, deadline: Option<Timestamp>) -> Finding {
+    fn blocked(
+        &self,
+        unmet: &[&Condition],
+        since: Timestamp,
+        deadline: Option<Timestamp>,
+    ) -> Finding {
         let timers = unmet.iter().filter_map(|condition| condition.due(since));
-        let mut on: Vec<_> = unmet.iter().filter_map(|condition| condition.awaited()).collect();
-        let timer = if self.all { timers.max().filter(|_| on.is_empty()) } else { timers.min() };
+        let mut on: Vec<_> = unmet
+            .iter()
+            .filter_map(|condition| condition.awaited())
+            .collect();
+        let timer = if self.all {
+            timers.max().filter(|_| on.is_empty())
+        } else {
+            timers.min()
+        };
         let mut needs = Vec::new();
         if self.all && on.len() > 1 {
             needs.extend(
-                on.iter().filter(|what| what.starts_with("run:")).take(crate::run::deadlock::MAX_NEEDS).cloned(),
+                on.iter()
+                    .filter(|what| what.starts_with("run:"))
+                    .take(crate::run::deadlock::MAX_NEEDS)
+                    .cloned(),
             );
             // Any one will do, and one at random makes the wake-ups logarithmic whatever the order of arrival.
             on = vec![on.swap_remove(fastrand::usize(..on.len()))];
         } else if on.len() > MAX_NAMED {
             on = vec!["*".into()];
         }
-        Finding::Blocked { on, needs, until: timer.into_iter().chain(deadline).min() }
+        Finding::Blocked {
+            on,
+            needs,
+            until: timer.into_iter().chain(deadline).min(),
+        }
     }
 
     /// `[{"index", "value"}]`, which is empty after a time-out.
     async fn answer(&self, journal: &Journal, met: Vec<Met>, limits: &Limits) -> Result<Finding> {
         let cells = &journal.runs.cells;
         let app = journal.turn.id().app();
-        let mut marks = Marks { messages: self.takes_messages().then(Vec::new), ..Marks::default() };
+        let mut marks = Marks {
+            messages: self.takes_messages().then(Vec::new),
+            ..Marks::default()
+        };
         let mut items = Vec::new();
         let mut bytes = 0;
-        for Met { index, seq, messages, .. } in met {
-            let entry = if let Some(seq) = seq { Some(log::event(&journal.turn, seq).await?.1) } else { None };
+        for Met {
+            index,
+            seq,
+            messages,
+            ..
+        } in met
+        {
+            let entry = if let Some(seq) = seq {
+                Some(log::event(&journal.turn, seq).await?.1)
+            } else {
+                None
+            };
             let value = match entry {
                 Some(Event::Signal { name, payload }) => {
                     marks.signals.extend(seq.map(|seq| (name, seq)));
                     payload.text(cells, app).await?
                 }
                 Some(Event::ChildEnded { outcome, .. }) => {
-                    let output =
-                        if let Some(output) = outcome.output { output.text(cells, app).await? } else { "null".into() };
+                    let output = if let Some(output) = outcome.output {
+                        output.text(cells, app).await?
+                    } else {
+                        "null".into()
+                    };
                     format!(
                         r#"{{"status":{},"error":{},"output":{output}}}"#,
                         json!(outcome.status),
@@ -214,7 +298,12 @@ impl Wait {
                 Some(_) => return Err(record::damaged("a run's index leads to the wrong entry")),
                 None if messages.is_empty() => "null".into(),
                 None => {
-                    marks.messages = Some(messages.iter().map(|message| message.delivery.clone()).collect());
+                    marks.messages = Some(
+                        messages
+                            .iter()
+                            .map(|message| message.delivery.clone())
+                            .collect(),
+                    );
                     marks.budgets.clone_from(&messages[0].budgets);
                     serde_json::to_string(&messages).map_err(record::damaged)?
                 }
@@ -231,9 +320,15 @@ impl Wait {
 }
 
 /// The entry and the time of the first buffered signal of that name after entry `after`.
-async fn next_signal(journal: &Journal, name: &str, after: Option<u64>) -> Result<Option<(u64, Timestamp)>> {
+async fn next_signal(
+    journal: &Journal,
+    name: &str,
+    after: Option<u64>,
+) -> Result<Option<(u64, Timestamp)>> {
     let prefix = keys::names(&[name]);
     let scan = Scan::prefix(&prefix).after(&keys::numbered(&prefix, after.unwrap_or(0)));
     let first = journal.turn.first(Table::Signals, scan).await?;
-    first.map(|(key, at)| Ok((keys::number_of(&key)?, record::decode(&at)?))).transpose()
+    first
+        .map(|(key, at)| Ok((keys::number_of(&key)?, record::decode(&at)?)))
+        .transpose()
 }

@@ -21,7 +21,9 @@ use crate::telemetry::Provenance;
 use crate::{ErrorKind, Limits, Result, Timestamp};
 
 pub fn scope(guest: &mut Guest) -> Result<&mut RunScope> {
-    guest.scope().ok_or_else(|| ErrorKind::Forbidden.error("this is only possible in a run; do it in a #[run] handler"))
+    guest.scope().ok_or_else(|| {
+        ErrorKind::Forbidden.error("this is only possible in a run; do it in a #[run] handler")
+    })
 }
 
 /// Does one effect, and gives the guest its answer.
@@ -60,7 +62,9 @@ impl run::Host for Guest {
     }
 
     async fn step_draws(&mut self) -> u64 {
-        self.scope::<RunScope>().and_then(|scope| scope.step_draws).unwrap_or_default()
+        self.scope::<RunScope>()
+            .and_then(|scope| scope.step_draws)
+            .unwrap_or_default()
     }
 
     async fn wait(&mut self, request: String) -> Result<String, Failure> {
@@ -71,11 +75,22 @@ impl run::Host for Guest {
         effect!(scope(self)?, check()).map(drop)
     }
 
-    async fn call(&mut self, to: Address, method: String, arguments: String) -> Result<String, Failure> {
+    async fn call(
+        &mut self,
+        to: Address,
+        method: String,
+        arguments: String,
+    ) -> Result<String, Failure> {
         effect!(scope(self)?, call(&to, &method, &arguments))
     }
 
-    async fn send(&mut self, to: Address, method: String, arguments: String, options: String) -> Result<(), Failure> {
+    async fn send(
+        &mut self,
+        to: Address,
+        method: String,
+        arguments: String,
+        options: String,
+    ) -> Result<(), Failure> {
         effect!(scope(self)?, send(&to, &method, &arguments, &options)).map(drop)
     }
 
@@ -83,7 +98,12 @@ impl run::Host for Guest {
         effect!(scope(self)?, settle_message(seq, error.map(Into::into))).map(drop)
     }
 
-    async fn approval(&mut self, reason: String, subject: String, timeout_ms: Option<u64>) -> Result<String, Failure> {
+    async fn approval(
+        &mut self,
+        reason: String,
+        subject: String,
+        timeout_ms: Option<u64>,
+    ) -> Result<String, Failure> {
         effect!(scope(self)?, approval("run", &reason, &subject, timeout_ms))
     }
 
@@ -98,10 +118,14 @@ impl run::Host for Guest {
     async fn continue_as_new(&mut self, input: String) -> Result<(), Failure> {
         let scope = scope(self)?;
         if scope.is_in_step() {
-            return Err(ErrorKind::Forbidden.error("a step cannot continue its run as a new one; do it after").into());
+            return Err(ErrorKind::Forbidden
+                .error("a step cannot continue its run as a new one; do it after")
+                .into());
         }
         let input = text::payload(&input, "the input", scope.class.limits())?;
-        scope.conclude(Err(Exit::Halt(Halt::Continue(input))), drop).await;
+        scope
+            .conclude(Err(Exit::Halt(Halt::Continue(input))), drop)
+            .await;
         Ok(())
     }
 }
@@ -121,7 +145,10 @@ impl Sender<'_> {
     }
 
     fn to_topic(&self, name: &str, mail: TopicMail) -> Result<(CellId, Bytes)> {
-        Ok((topic::cell(self.actor.app(), name, self.limits)?, record::encode(&mail)))
+        Ok((
+            topic::cell(self.actor.app(), name, self.limits)?,
+            record::encode(&mail),
+        ))
     }
 
     fn follower(&self, method: Option<String>) -> Follower {
@@ -143,7 +170,13 @@ async fn post(
         let actor = scope.actor();
         let limits = scope.class.limits();
         let now = scope.runs.cells.clock.now();
-        let mail = mail(&Sender { actor, deployment: &scope.deployment, limits, now, provenance: scope.provenance() });
+        let mail = mail(&Sender {
+            actor,
+            deployment: &scope.deployment,
+            limits,
+            now,
+            provenance: scope.provenance(),
+        });
         return effect!(scope, post(kind, name, arguments, mail)).map(drop);
     }
     let scope = ActorTurn::of(guest)?;
@@ -163,16 +196,29 @@ async fn post(
 }
 
 impl runs::Host for Guest {
-    async fn start(&mut self, to: Address, handler: String, input: String, options: String) -> Result<String, Failure> {
+    async fn start(
+        &mut self,
+        to: Address,
+        handler: String,
+        input: String,
+        options: String,
+    ) -> Result<String, Failure> {
         if let Some(scope) = self.scope::<RunScope>() {
-            return effect!(scope, spawn(&to, &handler, &input, &options)).map(|id| id.trim_matches('"').into());
+            return effect!(scope, spawn(&to, &handler, &input, &options))
+                .map(|id| id.trim_matches('"').into());
         }
         let runs = ActorTurn::of(self)?.actors.runner::<Runs>()?;
         let mut id = String::new();
         let mail = |sender: &Sender| {
             let (actor, class) = sender.deployment.actor(&to.class_name, &to.name)?;
-            let start =
-                Start::new(&actor, class, &handler, &input, &text::options(&options)?, sender.provenance.clone())?;
+            let start = Start::new(
+                &actor,
+                class,
+                &handler,
+                &input,
+                &text::options(&options)?,
+                sender.provenance.clone(),
+            )?;
             runs.check_room(actor.app(), &start.spec)?;
             id.clone_from(&start.spec.id);
             start.into_mail(actor.app())
@@ -184,13 +230,22 @@ impl runs::Host for Guest {
         let mail = |sender: &Sender| {
             text::check_name(&name, "the signal's name", sender.limits)?;
             let payload = text::payload(&payload, "the signal's payload", sender.limits)?;
-            sender.to_run(&run, Mail::Signal { name: name.clone(), payload })
+            sender.to_run(
+                &run,
+                Mail::Signal {
+                    name: name.clone(),
+                    payload,
+                },
+            )
         };
         post(self, ("signal", &format!("{run} {name}"), &payload), mail).await
     }
 
     async fn cancel(&mut self, run: String) -> Result<(), Failure> {
-        post(self, ("cancel", &run, "null"), |sender| sender.to_run(&run, Mail::Cancel)).await
+        post(self, ("cancel", &run, "null"), |sender| {
+            sender.to_run(&run, Mail::Cancel)
+        })
+        .await
     }
 }
 
@@ -205,7 +260,8 @@ impl topics::Host for Guest {
     }
 
     async fn unfollow(&mut self, topic: String) -> Result<(), Failure> {
-        let mail = |sender: &Sender| sender.to_topic(&topic, TopicMail::Unfollow(sender.follower(None)));
+        let mail =
+            |sender: &Sender| sender.to_topic(&topic, TopicMail::Unfollow(sender.follower(None)));
         post(self, ("unfollow", &topic, "null"), mail).await
     }
 
@@ -213,7 +269,10 @@ impl topics::Host for Guest {
         let mail = |sender: &Sender| {
             sender.to_topic(
                 &topic,
-                TopicMail::Emit(text::payload(&payload, "the message", sender.limits)?, sender.provenance.clone()),
+                TopicMail::Emit(
+                    text::payload(&payload, "the message", sender.limits)?,
+                    sender.provenance.clone(),
+                ),
             )
         };
         post(self, ("emit", &topic, &payload), mail).await

@@ -114,7 +114,11 @@ impl RunScope {
         state: State,
         worker: Arc<Worker>,
     ) -> Result<Self> {
-        let replay = Replay::new(&state.spec.seed, state.progress.began_at, runs.cells.clock.clone());
+        let replay = Replay::new(
+            &state.spec.seed,
+            state.progress.began_at,
+            runs.cells.clock.clone(),
+        );
         Ok(Self {
             runs: runs.clone(),
             run: run.clone(),
@@ -163,19 +167,26 @@ impl RunScope {
     }
 
     pub fn note(&self, line: impl std::fmt::Display) {
-        self.class.grants.logs.note(&self.actor(), format_args!("{} {}: {line}", self.spec.handler, self.spec.id));
+        self.class.grants.logs.note(
+            &self.actor(),
+            format_args!("{} {}: {line}", self.spec.handler, self.spec.id),
+        );
     }
 
     /// The run's turn, if no other worker has had a lease since this one's.
     async fn own_turn(&self) -> Result<Option<Journal>> {
         let journal = self.runs.journal(&self.run).await?;
-        let own = self.life.as_ref() == Some(journal.turn.life()) && journal.state().lease == self.lease;
+        let own =
+            self.life.as_ref() == Some(journal.turn.life()) && journal.state().lease == self.lease;
         Ok(own.then_some(journal))
     }
 
     /// The run's turn, if this worker still holds its lease.
     pub async fn leased(&self) -> Result<Option<Journal>> {
-        Ok(self.own_turn().await?.filter(|journal| journal.state().status == super::Status::Running))
+        Ok(self
+            .own_turn()
+            .await?
+            .filter(|journal| journal.state().status == super::Status::Running))
     }
 
     pub async fn journal(&self) -> EffectResult<Journal> {
@@ -184,13 +195,23 @@ impl RunScope {
 
     /// Waits until all that the run has recorded is durable. Nothing may reach another cell before that.
     async fn barrier(&self) -> Result<()> {
-        self.life.as_ref().ok_or_else(Error::stopping)?.barrier().wait().await
+        self.life
+            .as_ref()
+            .ok_or_else(Error::stopping)?
+            .barrier()
+            .wait()
+            .await
     }
 
     /// The guest's next effect. If that is to be performed now, also the turn in which to begin.
     ///
     /// An effect is known by its kind and by `{"arguments": arguments, "name": name}`.
-    pub async fn begin(&mut self, kind: &str, name: &str, arguments: &str) -> EffectResult<(Effect, Journal)> {
+    pub async fn begin(
+        &mut self,
+        kind: &str,
+        name: &str,
+        arguments: &str,
+    ) -> EffectResult<(Effect, Journal)> {
         self.begin_with(kind, name, arguments, None).await
     }
 
@@ -203,11 +224,15 @@ impl RunScope {
         options: Option<&str>,
     ) -> EffectResult<(Effect, Journal)> {
         if self.is_in_step() {
-            let message =
-                format!("a step cannot hold a {kind}, since a replay skips its body; move that out of the step");
-            return Err(refuse(ErrorKind::Forbidden.error(message).with_permanent(true)));
+            let message = format!(
+                "a step cannot hold a {kind}, since a replay skips its body; move that out of the step"
+            );
+            return Err(refuse(
+                ErrorKind::Forbidden.error(message).with_permanent(true),
+            ));
         }
-        let arguments = text::payload(arguments, "the arguments", self.class.limits()).map_err(refuse)?;
+        let arguments =
+            text::payload(arguments, "the arguments", self.class.limits()).map_err(refuse)?;
         let effect = self.history.effect(kind, name, &arguments);
         self.options = options.map(replay::comparable);
         self.replay_effect(&effect).await?;
@@ -219,27 +244,52 @@ impl RunScope {
     }
 
     fn is_to_let_go(&self, journal: &Journal) -> bool {
-        let is_halted = self.runs.cells.halts.is_halted(self.run.app(), &self.spec.class);
-        !self.in_flight && (journal.state().paused || is_halted || self.runs.cells.is_winding_down(&self.run))
+        let is_halted = self
+            .runs
+            .cells
+            .halts
+            .is_halted(self.run.app(), &self.spec.class);
+        !self.in_flight
+            && (journal.state().paused || is_halted || self.runs.cells.is_winding_down(&self.run))
     }
 
     /// Lets go of a run that is paused, and tells one that is stopping, in place of performing `effect`.
-    pub async fn check_interrupt(&mut self, mut journal: Journal, effect: &Effect) -> EffectResult<Journal> {
+    pub async fn check_interrupt(
+        &mut self,
+        mut journal: Journal,
+        effect: &Effect,
+    ) -> EffectResult<Journal> {
         let what = "the run's log, which continuing as a new run would start afresh,";
-        self.class.limits().check(Limit::LogEntries, journal.state().last_seq as usize, what)?;
+        self.class
+            .limits()
+            .check(Limit::LogEntries, journal.state().last_seq as usize, what)?;
         journal.check_time().await?;
         if self.is_to_let_go(&journal) {
             journal.append(Event::Released {}).await?;
             drop(journal.submit().await?);
             return Err(Exit::Halt(Halt::Done));
         }
-        let Some(error) = reason_to_stop(&journal) else { return Ok(journal) };
-        let marks = Marks { told_to_stop: true, ..Marks::default() };
-        Err(Exit::Answer(self.record_with(journal, effect.clone(), Err(error), marks).await?))
+        let Some(error) = reason_to_stop(&journal) else {
+            return Ok(journal);
+        };
+        let marks = Marks {
+            told_to_stop: true,
+            ..Marks::default()
+        };
+        Err(Exit::Answer(
+            self.record_with(journal, effect.clone(), Err(error), marks)
+                .await?,
+        ))
     }
 
-    pub async fn record(&mut self, journal: Journal, effect: Effect, answer: Answer) -> EffectResult<Answer> {
-        self.record_with(journal, effect, answer, Marks::default()).await
+    pub async fn record(
+        &mut self,
+        journal: Journal,
+        effect: Effect,
+        answer: Answer,
+    ) -> EffectResult<Answer> {
+        self.record_with(journal, effect, answer, Marks::default())
+            .await
     }
 
     /// Writes an effect's result. The guest goes on at once: only what leaves the run waits for the disk.
@@ -253,7 +303,8 @@ impl RunScope {
         if let Some(fault) = answer.as_ref().err().filter(|error| error.is_host_fault()) {
             return Err(fault.clone().into());
         }
-        self.append_result(&mut journal, effect, answer.clone(), marks).await?;
+        self.append_result(&mut journal, effect, answer.clone(), marks)
+            .await?;
         drop(journal.submit().await?);
         Ok(answer)
     }
@@ -269,25 +320,43 @@ impl RunScope {
             marks.draws = self.step_draws;
             let name = format!("step {}", effect.name);
             let attributes = json!({"torpor.effect": effect.id});
-            self.end_span(&effect.id, SpanKind::Inner, self.began_at, answer.as_ref().err(), || (name, attributes));
+            self.end_span(
+                &effect.id,
+                SpanKind::Inner,
+                self.began_at,
+                answer.as_ref().err(),
+                || (name, attributes),
+            );
         }
         if effect.kind == "model" {
             let transcript = self.runs.live_text.transcript(&self.run, journal.now());
             let number = effect.number;
-            journal.turn.after_commit(move || transcript.recorded(number));
+            journal
+                .turn
+                .after_commit(move || transcript.recorded(number));
         }
-        let marks = Marks { options: self.options.take(), ..marks };
+        let marks = Marks {
+            options: self.options.take(),
+            ..marks
+        };
         let event = match answer {
             Ok(json) => Event::EffectCompleted {
                 effect,
                 output: Payload::store(&self.runs.cells, self.run.app(), json).await?,
                 marks,
             },
-            Err(error) => Event::EffectFailed { effect, error, marks },
+            Err(error) => Event::EffectFailed {
+                effect,
+                error,
+                marks,
+            },
         };
         journal.append(event).await?;
         if self.spec.inbox {
-            self.spec.provenance.budgets.clone_from(&journal.state().spec.provenance.budgets);
+            self.spec
+                .provenance
+                .budgets
+                .clone_from(&journal.state().spec.provenance.budgets);
         }
         self.advance(journal.state().last_at);
         self.is_live = true;
@@ -304,7 +373,11 @@ impl RunScope {
     }
 
     /// Gives the guest its answer, or never returns: the worker then drops the instance.
-    pub async fn conclude<T>(&mut self, flow: EffectResult<T>, answered: impl FnOnce(Answer) -> T) -> T {
+    pub async fn conclude<T>(
+        &mut self,
+        flow: EffectResult<T>,
+        answered: impl FnOnce(Answer) -> T,
+    ) -> T {
         match flow {
             Ok(done) => done,
             Err(Exit::Answer(answer)) => answered(answer),
@@ -318,12 +391,24 @@ impl RunScope {
 
 /// What to tell a guest that is to stop and has not been told.
 fn reason_to_stop(journal: &Journal) -> Option<Error> {
-    journal.state().stop.as_ref().filter(|stop| !stop.told)?.outcome.error.clone()
+    journal
+        .state()
+        .stop
+        .as_ref()
+        .filter(|stop| !stop.told)?
+        .outcome
+        .error
+        .clone()
 }
 
 impl Scope for RunScope {
     fn info(&self) -> Value {
-        let Spec { name, handler, version, .. } = &self.spec;
+        let Spec {
+            name,
+            handler,
+            version,
+            ..
+        } = &self.spec;
         let class = &self.class.name;
         let app = self.run.app();
         let run = self.history.run_id();
@@ -343,13 +428,19 @@ impl Scope for RunScope {
     }
 
     fn before_output(&mut self) -> Result<Durable> {
-        self.step.iter_mut().for_each(|step| step.reached_outside = true);
-        self.life.as_ref().filter(|_| self.is_in_step()).map(Life::barrier).ok_or_else(|| {
-            ErrorKind::Forbidden.error(
-                "a run can reach outside only within a step, since a replay would do it again; \
+        self.step
+            .iter_mut()
+            .for_each(|step| step.reached_outside = true);
+        self.life
+            .as_ref()
+            .filter(|_| self.is_in_step())
+            .map(Life::barrier)
+            .ok_or_else(|| {
+                ErrorKind::Forbidden.error(
+                    "a run can reach outside only within a step, since a replay would do it again; \
                  wrap it in `run.step(\"name\", |_| ...)`",
-            )
-        })
+                )
+            })
     }
 
     fn call_host(&self, name: &str, argument: &str) -> Result<BoxFuture<'static, Result<String>>> {

@@ -26,8 +26,14 @@ impl RunScope {
         timeout_ms: Option<u64>,
     ) -> EffectResult<Answer> {
         let reason = &reason[..reason.floor_char_boundary(MAX_REASON_BYTES)];
-        let (effect, mut journal) =
-            self.begin_with("approval", reason, subject, Some(&approval_options(timeout_ms))).await?;
+        let (effect, mut journal) = self
+            .begin_with(
+                "approval",
+                reason,
+                subject,
+                Some(&approval_options(timeout_ms)),
+            )
+            .await?;
         let subject = text::payload(subject, "the subject", self.class.limits())?;
         let question = Question {
             kind: kind.into(),
@@ -38,10 +44,17 @@ impl RunScope {
         loop {
             let awaited = journal.await_approval(&Asker::Effect, &question).await?;
             if let Some(decision) = awaited.decision {
-                let marks = Marks { approval: Some(awaited.seq), ..Marks::default() };
-                return self.record_with(journal, effect, text::to_json(decision), marks).await;
+                let marks = Marks {
+                    approval: Some(awaited.seq),
+                    ..Marks::default()
+                };
+                return self
+                    .record_with(journal, effect, text::to_json(decision), marks)
+                    .await;
             }
-            journal = self.suspend(journal, &effect, vec!["approval".into()], awaited.deadline).await?;
+            journal = self
+                .suspend(journal, &effect, vec!["approval".into()], awaited.deadline)
+                .await?;
         }
     }
 
@@ -51,10 +64,9 @@ impl RunScope {
             .find(&self.deployment.registry.pools, "pool", pool)
             .map_err(|error| refuse(error.with_permanent(true)))?;
         if self.slots.len() >= MAX_SLOTS || self.is_in_step() {
-            return Err(refuse(
-                ErrorKind::Forbidden
-                    .error(format!("a run can hold {MAX_SLOTS} slots, and takes them outside its steps")),
-            ));
+            return Err(refuse(ErrorKind::Forbidden.error(format!(
+                "a run can hold {MAX_SLOTS} slots, and takes them outside its steps"
+            ))));
         }
         let claim = self.history.next;
         self.slots.push((pool.into(), claim));
@@ -65,7 +77,9 @@ impl RunScope {
     /// It is no effect: were it one, a failure before it would count as handled, and never be retried.
     pub async fn release_slot(&mut self, claim: u64) -> EffectResult<Answer> {
         let pool = self.slots.extract_if(.., |(_, held)| *held == claim).next();
-        if let Some((pool, _)) = pool.filter(|_| self.life.is_some() && !self.history.is_replaying()) {
+        if let Some((pool, _)) =
+            pool.filter(|_| self.life.is_some() && !self.history.is_replaying())
+        {
             let mut journal = self.journal().await?;
             journal.release_slot(&pool, &claim.to_string()).await?;
             drop(journal.submit().await?);
@@ -74,10 +88,18 @@ impl RunScope {
     }
 
     /// Waits until the run has the slots that its guest has taken. One that is stopping cleans up without.
-    pub(super) async fn await_slots(&mut self, mut journal: Journal, effect: &Effect) -> EffectResult<Journal> {
+    pub(super) async fn await_slots(
+        &mut self,
+        mut journal: Journal,
+        effect: &Effect,
+    ) -> EffectResult<Journal> {
         for (pool, claim) in self.slots.clone() {
-            while journal.state().stop.is_none() && !journal.has_slot(&pool, &claim.to_string()).await? {
-                journal = self.suspend(journal, effect, vec![format!("slot:{pool}")], None).await?;
+            while journal.state().stop.is_none()
+                && !journal.has_slot(&pool, &claim.to_string()).await?
+            {
+                journal = self
+                    .suspend(journal, effect, vec![format!("slot:{pool}")], None)
+                    .await?;
             }
         }
         Ok(journal)

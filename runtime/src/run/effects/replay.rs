@@ -45,9 +45,22 @@ struct Recorded {
 
 impl History {
     pub fn new(recorded: Progress, approvals: &[Awaited]) -> Self {
-        let open_approval = approvals.iter().find(|awaited| awaited.asker == Asker::Effect).map(|awaited| awaited.seq);
-        let begun = recorded.open.as_ref().map(|open| (open.effect.clone(), None));
-        Self { next: 0, recorded, cursor: Cursor::default(), peeked: None, open_approval, begun }
+        let open_approval = approvals
+            .iter()
+            .find(|awaited| awaited.asker == Asker::Effect)
+            .map(|awaited| awaited.seq);
+        let begun = recorded
+            .open
+            .as_ref()
+            .map(|open| (open.effect.clone(), None));
+        Self {
+            next: 0,
+            recorded,
+            cursor: Cursor::default(),
+            peeked: None,
+            open_approval,
+            begun,
+        }
     }
 
     pub fn is_replaying(&self) -> bool {
@@ -75,20 +88,33 @@ impl History {
     fn effect_at(&self, number: u64, kind: &str, name: &str, arguments: &str) -> Effect {
         let run = self.recorded.run_at(number);
         let arguments = text::canonical(arguments);
-        let identity =
-            format!(r#"["{run}",{number},"{kind}",{{"arguments":{arguments},"name":{}}}]"#, Value::from(name));
+        let identity = format!(
+            r#"["{run}",{number},"{kind}",{{"arguments":{arguments},"name":{}}}]"#,
+            Value::from(name)
+        );
         let name = name[..name.floor_char_boundary(MAX_NAME_BYTES)].into();
-        Effect { number, id: hex::encode(Sha256::digest(identity)), kind: kind.into(), name }
+        Effect {
+            number,
+            id: hex::encode(Sha256::digest(identity)),
+            kind: kind.into(),
+            name,
+        }
     }
 }
 
 /// Options as they are recorded and compared: with their members sorted, and without those that are `null`.
 pub fn comparable(options: &str) -> String {
     let text = match text::options::<BTreeMap<String, Value>>(options) {
-        Ok(members) => Value::from_iter(members.into_iter().filter(|(_, value)| !value.is_null())).to_string(),
+        Ok(members) => {
+            Value::from_iter(members.into_iter().filter(|(_, value)| !value.is_null())).to_string()
+        }
         Err(_) => options.into(),
     };
-    if text.len() > MAX_OPTIONS_BYTES { hex::encode(Sha256::digest(text)) } else { text }
+    if text.len() > MAX_OPTIONS_BYTES {
+        hex::encode(Sha256::digest(text))
+    } else {
+        text
+    }
 }
 
 fn mismatch(recorded: &Effect, now: impl std::fmt::Display) -> Error {
@@ -102,19 +128,52 @@ fn mismatch(recorded: &Effect, now: impl std::fmt::Display) -> Error {
 impl RunScope {
     /// Reads what a replay needs besides the log's results. Call it before the guest begins.
     pub async fn prepare_replay(&mut self) -> Result<()> {
-        if self.spec.origin.as_ref().is_some_and(|origin| origin.by != "continue") {
+        if self
+            .spec
+            .origin
+            .as_ref()
+            .is_some_and(|origin| origin.by != "continue")
+        {
             let mut seeds = Vec::new();
-            for (key, seed) in self.runs.cells.turn(&self.run).await?.scan(Table::Seeds, Scan::all()).await? {
-                seeds.push((keys::number_of(&key)?, String::from_utf8_lossy(&seed).into()));
+            for (key, seed) in self
+                .runs
+                .cells
+                .turn(&self.run)
+                .await?
+                .scan(Table::Seeds, Scan::all())
+                .await?
+            {
+                seeds.push((
+                    keys::number_of(&key)?,
+                    String::from_utf8_lossy(&seed).into(),
+                ));
             }
             self.replay.set_fork_seeds(seeds);
         }
         // A request for approval is the start of its effect, so the code must come to ask for just that again.
-        let Some(seq) = self.history.open_approval.filter(|_| self.history.begun.is_none()) else { return Ok(()) };
+        let Some(seq) = self
+            .history
+            .open_approval
+            .filter(|_| self.history.begun.is_none())
+        else {
+            return Ok(());
+        };
         let (_, event) = log::event(&*self.runs.cells.turn(&self.run).await?, seq).await?;
-        if let Event::ApprovalRequested { reason, subject, deadline, timeout_ms, .. } = event {
+        if let Event::ApprovalRequested {
+            reason,
+            subject,
+            deadline,
+            timeout_ms,
+            ..
+        } = event
+        {
             let subject = subject.text(&self.runs.cells, self.run.app()).await?;
-            let effect = self.history.effect_at(self.history.recorded.effects, "approval", &reason, &subject);
+            let effect = self.history.effect_at(
+                self.history.recorded.effects,
+                "approval",
+                &reason,
+                &subject,
+            );
             let is_timeout_recorded = deadline.is_some() == timeout_ms.is_some();
             let options = is_timeout_recorded.then(|| comparable(&approval_options(timeout_ms)));
             self.history.begun = Some((effect, options));
@@ -135,11 +194,18 @@ impl RunScope {
     pub(super) async fn expected(&mut self) -> Result<Option<&Effect>> {
         let history = &mut self.history;
         if history.next >= history.recorded.effects {
-            return Ok(history.begun.as_ref().map(|(effect, _)| effect).filter(|begun| begun.number == history.next));
+            return Ok(history
+                .begun
+                .as_ref()
+                .map(|(effect, _)| effect)
+                .filter(|begun| begun.number == history.next));
         }
         while history.peeked.is_none() {
             if history.cursor.needs_page() {
-                history.cursor.read_page(&*self.runs.cells.turn(&self.run).await?).await?;
+                history
+                    .cursor
+                    .read_page(&*self.runs.cells.turn(&self.run).await?)
+                    .await?;
                 tokio::task::consume_budget().await;
             }
             let seq = history.cursor.seq;
@@ -148,14 +214,22 @@ impl RunScope {
                 continue;
             }
             history.peeked = match stored.event()? {
-                Event::EffectCompleted { effect, output, marks } => Some(Recorded {
+                Event::EffectCompleted {
+                    effect,
+                    output,
+                    marks,
+                } => Some(Recorded {
                     effect,
                     options: marks.options,
                     result: Ok(output),
                     draws: marks.draws,
                     at: stored.at,
                 }),
-                Event::EffectFailed { effect, error, marks } => Some(Recorded {
+                Event::EffectFailed {
+                    effect,
+                    error,
+                    marks,
+                } => Some(Recorded {
                     effect,
                     options: marks.options,
                     result: Err(error),
@@ -170,18 +244,34 @@ impl RunScope {
 
     /// Returns only if the log has no result for `effect`, and it is to be performed.
     pub(super) async fn replay_effect(&mut self, effect: &Effect) -> EffectResult<()> {
-        if let Some(recorded) = self.expected().await?.filter(|recorded| recorded.id != effect.id) {
+        if let Some(recorded) = self
+            .expected()
+            .await?
+            .filter(|recorded| recorded.id != effect.id)
+        {
             let alike = (&recorded.kind, &recorded.name) == (&effect.kind, &effect.name);
             let detail = if alike { " with other arguments" } else { "" };
             return Err(mismatch(recorded, format_args!("asks for {effect}{detail}")).into());
         }
-        if let Some((recorded, asked)) = self.history.expected_options().zip(self.options.as_deref())
+        if let Some((recorded, asked)) =
+            self.history.expected_options().zip(self.options.as_deref())
             && recorded != asked
         {
-            return Err(mismatch(effect, format_args!("asks for it with the options {asked}, not {recorded}")).into());
+            return Err(mismatch(
+                effect,
+                format_args!("asks for it with the options {asked}, not {recorded}"),
+            )
+            .into());
         }
-        let Some(Recorded { result, draws, at, .. }) = self.history.peeked.take() else {
-            return if self.life.is_some() { Ok(()) } else { Err(Exit::Halt(Halt::Replayed)) };
+        let Some(Recorded {
+            result, draws, at, ..
+        }) = self.history.peeked.take()
+        else {
+            return if self.life.is_some() {
+                Ok(())
+            } else {
+                Err(Exit::Halt(Halt::Replayed))
+            };
         };
         self.advance(at);
         self.step_draws = draws;
@@ -194,11 +284,17 @@ impl RunScope {
     /// Checks that a guest that has returned left no recorded effect out. A trap speaks for itself.
     pub async fn check_all_replayed(&mut self, result: &Answer) -> Result<()> {
         let ending = match result {
-            Ok(_) if self.is_in_step() => return Err(ErrorKind::Trap.error("the run returned with a step still open")),
+            Ok(_) if self.is_in_step() => {
+                return Err(ErrorKind::Trap.error("the run returned with a step still open"));
+            }
             Ok(_) => "returns".into(),
-            Err(error) if error.kind() == ErrorKind::Guest && !self.is_in_step() => format!("fails ({error})"),
+            Err(error) if error.kind() == ErrorKind::Guest && !self.is_in_step() => {
+                format!("fails ({error})")
+            }
             Err(_) => return Ok(()),
         };
-        self.expected().await?.map_or(Ok(()), |recorded| Err(mismatch(recorded, ending)))
+        self.expected()
+            .await?
+            .map_or(Ok(()), |recorded| Err(mismatch(recorded, ending)))
     }
 }

@@ -8,13 +8,19 @@ use crate::{Error, Timestamp};
 
 impl RunScope {
     fn parent_span(&self) -> Option<Trace> {
-        self.within.clone().or_else(|| self.spec.trace(&self.runs.apps.host_config().tracer))
+        self.within
+            .clone()
+            .or_else(|| self.spec.trace(&self.runs.apps.host_config().tracer))
     }
 
     /// The span of the work that `id` names, in this attempt.
     pub fn span(&self, id: &str) -> Option<Trace> {
         let name = || format!("{} {} {id}", self.spec.id, self.attempt);
-        self.runs.apps.host_config().tracer.begin(self.parent_span().as_ref(), name)
+        self.runs
+            .apps
+            .host_config()
+            .tracer
+            .begin(self.parent_span().as_ref(), name)
     }
 
     /// `describe` gives its name and its attributes.
@@ -32,7 +38,16 @@ impl RunScope {
             let duration = self.runs.cells.clock.now().since(started_at);
             let attributes = self.spec.attributes(self.run.app(), attributes);
             let parent = self.parent_span().map(|parent| parent.span_id);
-            tracer.emit(|| Span { name, kind, own, parent, started_at, duration, attributes, error: error.cloned() });
+            tracer.emit(|| Span {
+                name,
+                kind,
+                own,
+                parent,
+                started_at,
+                duration,
+                attributes,
+                error: error.cloned(),
+            });
         }
     }
 
@@ -42,6 +57,14 @@ impl RunScope {
         let run = Some(self.spec.id.clone());
         let emitter = self.spec.provenance.emitter.clone();
         let budgets = self.spec.budgets_beyond_tree();
-        Provenance { principal, source: "run".into(), occasion: None, emitter, run, trace: self.parent_span(), budgets }
+        Provenance {
+            principal,
+            source: "run".into(),
+            occasion: None,
+            emitter,
+            run,
+            trace: self.parent_span(),
+            budgets,
+        }
     }
 }

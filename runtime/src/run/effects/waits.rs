@@ -31,10 +31,16 @@ impl RunScope {
         }
         loop {
             match wait.evaluate(&journal, self.class.limits()).await? {
-                Finding::Over(answer, marks) => return self.record_with(journal, effect, answer, marks).await,
+                Finding::Over(answer, marks) => {
+                    return self.record_with(journal, effect, answer, marks).await;
+                }
                 Finding::Blocked { on, needs, until } => {
                     if journal.state().progress.open.is_none() {
-                        journal.append(Event::EffectStarted { effect: effect.clone() }).await?;
+                        journal
+                            .append(Event::EffectStarted {
+                                effect: effect.clone(),
+                            })
+                            .await?;
                     }
                     journal.head.needs = needs;
                     journal = self.suspend(journal, &effect, on, until).await?;
@@ -44,12 +50,23 @@ impl RunScope {
     }
 
     /// Waits until the next attempt at `effect` is due.
-    pub async fn back_off(&mut self, mut journal: Journal, effect: &Effect) -> EffectResult<Journal> {
-        while let Some(retry_at) =
-            journal.state().progress.open.as_ref().filter(|open| !open.hurried).and_then(|open| open.retry_at)
+    pub async fn back_off(
+        &mut self,
+        mut journal: Journal,
+        effect: &Effect,
+    ) -> EffectResult<Journal> {
+        while let Some(retry_at) = journal
+            .state()
+            .progress
+            .open
+            .as_ref()
+            .filter(|open| !open.hurried)
+            .and_then(|open| open.retry_at)
             && retry_at > journal.now()
         {
-            journal = self.suspend(journal, effect, Vec::new(), Some(retry_at)).await?;
+            journal = self
+                .suspend(journal, effect, Vec::new(), Some(retry_at))
+                .await?;
         }
         Ok(journal)
     }
@@ -67,8 +84,10 @@ impl RunScope {
         let effects = u32::try_from(self.history.next).unwrap_or(u32::MAX);
         let grace = (GRACE + GRACE_PER_EFFECT * effects).min(MAX_GRACE);
         let grace_over = runs.cells.clock.sleep(grace);
-        let wakes_too_late = on.is_empty() && until.is_some_and(|until| until > journal.now() + grace);
-        let must_replay = runs.apps.host_config().replay_at_every_wait && effects < MAX_FORCED_REPLAY_EFFECTS;
+        let wakes_too_late =
+            on.is_empty() && until.is_some_and(|until| until > journal.now() + grace);
+        let must_replay =
+            runs.apps.host_config().replay_at_every_wait && effects < MAX_FORCED_REPLAY_EFFECTS;
         journal.append(Event::Suspended { on, until }).await?;
         let next_slot = runs.workers.park(&self.run);
         drop(journal.submit().await?);
@@ -86,7 +105,9 @@ impl RunScope {
             () = grace_over => None,
             () = runs.cells.tasks.draining() => None,
         };
-        let (Some(mut slot), Some(mut journal)) = (slot, self.own_turn().await?) else { return Err(gone) };
+        let (Some(mut slot), Some(mut journal)) = (slot, self.own_turn().await?) else {
+            return Err(gone);
+        };
         // An operator may have moved the run to other code.
         if journal.state().spec.version != self.spec.version {
             return Err(gone);

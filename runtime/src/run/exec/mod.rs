@@ -37,7 +37,12 @@ impl Journal {
         if ready {
             let attempt = self.state().attempt;
             let worker = self.runs.worker_name.clone();
-            self.append(Event::Leased { attempt, worker, expires_at: self.now() + LEASE }).await?;
+            self.append(Event::Leased {
+                attempt,
+                worker,
+                expires_at: self.now() + LEASE,
+            })
+            .await?;
         }
         Ok(ready)
     }
@@ -51,10 +56,17 @@ impl Runs {
             // Spent and dropped first, so that the pause holds up no other run.
             slot.take().iter_mut().for_each(Slot::spend);
             // A run whose start was never committed is not found.
-            if self.cells.tasks.is_draining() || !self.cells.holds(&entry.run) || error.kind() == ErrorKind::NotFound {
+            if self.cells.tasks.is_draining()
+                || !self.cells.holds(&entry.run)
+                || error.kind() == ErrorKind::NotFound
+            {
                 return Ok(());
             }
-            tracing::warn!(app = entry.run.app(), run = entry.run.name(), "the run will be taken up again: {error}");
+            tracing::warn!(
+                app = entry.run.app(),
+                run = entry.run.name(),
+                "the run will be taken up again: {error}"
+            );
             tokio::time::sleep(FAULT_PAUSE).await;
             self.enqueue(entry);
         }
@@ -66,7 +78,10 @@ impl Runs {
         let instance = self.workers.instance().await?;
         let mut journal = self.journal(run).await?;
         // Before the lease, so that an app that cannot be loaded does not fill the log.
-        let deployment = self.apps.version(run.app(), journal.state().spec.version).await;
+        let deployment = self
+            .apps
+            .version(run.app(), journal.state().spec.version)
+            .await;
         slot.iter_mut().for_each(Slot::spend);
         journal.check_lease().await?;
         let deployment = match deployment {
@@ -94,7 +109,11 @@ impl Runs {
         life.barrier().wait().await
     }
 
-    async fn call_guest(&self, mut scope: RunScope, input: Payload) -> Result<(RunScope, Result<String>)> {
+    async fn call_guest(
+        &self,
+        mut scope: RunScope,
+        input: Payload,
+    ) -> Result<(RunScope, Result<String>)> {
         scope.prepare_replay().await?;
         let class = scope.class.clone();
         let worker = scope.worker.clone();
@@ -115,39 +134,63 @@ impl Runs {
             });
             return Ok((scope, result.and_then(|json| checked_result(&json, &class))));
         }
-        let made =
-            self.sandbox.instantiate_with(&class.component.code, &class.grants, &actor, Some(&scope.replay)).await;
+        let made = self
+            .sandbox
+            .instantiate_with(
+                &class.component.code,
+                &class.grants,
+                &actor,
+                Some(&scope.replay),
+            )
+            .await;
         let mut instance = match made {
             Ok(instance) => instance,
             Err(error) => return Ok((scope, Err(error))),
         };
         let params = (class.name.clone(), scope.spec.handler.clone(), input);
-        let (scope, result) = instance.call_until(scope, &bindings::RUN, params, worker.halted()).await;
+        let (scope, result) = instance
+            .call_until(scope, &bindings::RUN, params, worker.halted())
+            .await;
         Ok((scope, result.and_then(|json| checked_result(&json, &class))))
     }
 
     /// Replays a run's log on `version`, and lets the guest do nothing new.
-    pub(super) async fn try_replay(self: &Arc<Self>, run: &CellId, state: State, version: u64) -> Result<()> {
+    pub(super) async fn try_replay(
+        self: &Arc<Self>,
+        run: &CellId,
+        state: State,
+        version: u64,
+    ) -> Result<()> {
         let deployment = self.apps.version(run.app(), version).await?;
-        deployment.class(&state.spec.class)?.check_run(&state.spec.handler)?;
+        deployment
+            .class(&state.spec.class)?
+            .check_run(&state.spec.handler)?;
         let _instance = self.tool_instances.take(run.app()).await?;
         let input = log::input(&self.cells.view(run).await?).await?;
         let scope = RunScope::new(self, run, deployment, state, Arc::default())?;
         let limits = scope.class.limits().clone();
-        let replayed = tokio::time::timeout(limits.duration(Limit::Wall), self.call_guest(scope, input)).await;
-        let (mut scope, result) =
-            replayed.map_err(|_| limits.passed(ErrorKind::Timeout, Limit::Wall, "the replay"))??;
+        let replayed =
+            tokio::time::timeout(limits.duration(Limit::Wall), self.call_guest(scope, input)).await;
+        let (mut scope, result) = replayed
+            .map_err(|_| limits.passed(ErrorKind::Timeout, Limit::Wall, "the replay"))??;
         match scope.worker.reason() {
             Some(Halt::Replayed) => Ok(()),
             Some(Halt::Fail(error)) => Err(error),
-            _ => scope.check_all_replayed(&result).await.and(result.map(drop).or_else(only_traps)),
+            _ => scope
+                .check_all_replayed(&result)
+                .await
+                .and(result.map(drop).or_else(only_traps)),
         }
     }
 }
 
 /// A guest's own error is as good an end of a replay as a result.
 fn only_traps(error: Error) -> Result<()> {
-    if error.kind() == ErrorKind::Guest { Ok(()) } else { Err(error) }
+    if error.kind() == ErrorKind::Guest {
+        Ok(())
+    } else {
+        Err(error)
+    }
 }
 
 impl RunScope {
@@ -161,7 +204,9 @@ impl RunScope {
         };
         let result = self.check_all_replayed(&result).await.and(result);
         let output = match &result {
-            Ok(json) if !continues => Some(Artifact::store(&self.runs.cells, self.run.app(), json.clone()).await?),
+            Ok(json) if !continues => {
+                Some(Artifact::store(&self.runs.cells, self.run.app(), json.clone()).await?)
+            }
             _ => None,
         };
         let Some(mut journal) = self.leased().await? else {
@@ -174,7 +219,11 @@ impl RunScope {
         if result.is_err() {
             journal.charge_abandoned_calls().await?;
         }
-        let stop = journal.state().stop.as_ref().map(|stop| stop.outcome.clone());
+        let stop = journal
+            .state()
+            .stop
+            .as_ref()
+            .map(|stop| stop.outcome.clone());
         match (result, stop) {
             // The shutdown is the fault, so the next process has nothing to wait for.
             (Err(error), _) if error.is_host_fault() && self.runs.cells.tasks.is_draining() => {
@@ -182,8 +231,17 @@ impl RunScope {
             }
             (Err(error), _) if error.is_host_fault() => {
                 self.note(format_args!("the run waits a moment for the host: {error}"));
-                let pause = if error.kind() == ErrorKind::Halted { HALTED_CALLEE_PAUSE } else { FAULT_PAUSE };
-                journal.append(Event::Suspended { on: Vec::new(), until: Some(journal.now() + pause) }).await?;
+                let pause = if error.kind() == ErrorKind::Halted {
+                    HALTED_CALLEE_PAUSE
+                } else {
+                    FAULT_PAUSE
+                };
+                journal
+                    .append(Event::Suspended {
+                        on: Vec::new(),
+                        until: Some(journal.now() + pause),
+                    })
+                    .await?;
             }
             // The instance is lost, so the guest learns of the step's failure from a replay.
             (Err(error), _) if self.is_in_step() => {
@@ -195,7 +253,14 @@ impl RunScope {
                 Ok(next) => journal.continue_as(next).await?,
                 Err(error) => self.fail(&mut journal, error).await?,
             },
-            (Ok(_), None) => journal.end(Outcome { output, ..Outcome::of(Status::Completed, None) }).await?,
+            (Ok(_), None) => {
+                journal
+                    .end(Outcome {
+                        output,
+                        ..Outcome::of(Status::Completed, None)
+                    })
+                    .await?
+            }
             (Err(error), None) => self.fail(&mut journal, error).await?,
         }
         journal.submit().await.map(drop)
@@ -204,10 +269,23 @@ impl RunScope {
     async fn fail(&self, journal: &mut Journal, error: Error) -> Result<()> {
         let attempt = journal.state().attempt;
         let delay = self.class.run_retry.after(attempt, &error);
-        let fate = if delay.is_some() { "will be tried again" } else { "is given up" };
-        self.note(format_args!("the run failed on attempt {attempt}, and {fate}: {error}"));
+        let fate = if delay.is_some() {
+            "will be tried again"
+        } else {
+            "is given up"
+        };
+        self.note(format_args!(
+            "the run failed on attempt {attempt}, and {fate}: {error}"
+        ));
         match delay {
-            Some(delay) => journal.append(Event::Retrying { error, retry_at: journal.now() + delay }).await,
+            Some(delay) => {
+                journal
+                    .append(Event::Retrying {
+                        error,
+                        retry_at: journal.now() + delay,
+                    })
+                    .await
+            }
             None => journal.fail(error).await,
         }
     }
@@ -216,7 +294,10 @@ impl RunScope {
     async fn successor(&mut self, input: &str, journal: &Journal) -> Result<Result<Start>> {
         // The budgets may hear of this run's last stretch of work only after the next has begun.
         let working_ms = journal.working_ms();
-        let time_left_ms = journal.shared_time_left_ms().await?.saturating_sub(working_ms);
+        let time_left_ms = journal
+            .shared_time_left_ms()
+            .await?
+            .saturating_sub(working_ms);
         Ok(self.start_again(input).map(|mut next| {
             next.spec.max_duration_ms = next.spec.max_duration_ms.min(time_left_ms);
             next
@@ -234,9 +315,15 @@ impl RunScope {
             &spec.handler,
             input,
             &spec.options,
-            Provenance { budgets: spec.budgets(), ..spec.provenance.clone() },
+            Provenance {
+                budgets: spec.budgets(),
+                ..spec.provenance.clone()
+            },
         )?;
-        next.spec.origin = Some(Origin { run: spec.id.clone(), by: "continue".into() });
+        next.spec.origin = Some(Origin {
+            run: spec.id.clone(),
+            by: "continue".into(),
+        });
         next.spec.inbox = spec.inbox;
         next.spec.parent = spec.parent.clone();
         if spec.inbox {

@@ -26,7 +26,11 @@ pub struct QueueEntry {
 
 impl QueueEntry {
     pub fn of(run: &CellId, spec: &Spec) -> Self {
-        Self { run: run.clone(), class: spec.class.clone(), priority: spec.priority }
+        Self {
+            run: run.clone(),
+            class: spec.class.clone(),
+            priority: spec.priority,
+        }
     }
 
     fn lane(&self) -> Lane {
@@ -89,13 +93,23 @@ pub struct Slot {
 
 impl Scheduler {
     pub fn new(slots: usize, concurrency: Box<Concurrency>, clock: Clock) -> Self {
-        Self { state: Mutex::default(), changed: Notify::new(), slots, concurrency, clock }
+        Self {
+            state: Mutex::default(),
+            changed: Notify::new(),
+            slots,
+            concurrency,
+            clock,
+        }
     }
 
     /// How many slots an app may have and still get one for a run of that priority, while other apps have
     /// `held_by_others`. An eighth of all slots is kept for critical runs.
     fn share(&self, priority: u8, held_by_others: usize) -> usize {
-        let capacity = if priority == CRITICAL { self.slots } else { (self.slots - self.slots.div_ceil(8)).max(1) };
+        let capacity = if priority == CRITICAL {
+            self.slots
+        } else {
+            (self.slots - self.slots.div_ceil(8)).max(1)
+        };
         share_of(capacity, held_by_others)
     }
 
@@ -119,13 +133,23 @@ impl Scheduler {
             state.events = state.events + 1;
             share.queued = share.queued + 1;
             share.arrivals.count(self.clock.now());
-            state.lanes.entry(lane.clone()).or_default().insert(state.events, entry.run.clone());
-            state.queued.insert(entry.run.clone(), (lane.clone(), state.events));
+            state
+                .lanes
+                .entry(lane.clone())
+                .or_default()
+                .insert(state.events, entry.run.clone());
+            state
+                .queued
+                .insert(entry.run.clone(), (lane.clone(), state.events));
             self.changed.notify_one();
         }
         let mut in_app = 0;
         let mut in_class = 0;
-        for ((_, app, class), runs) in state.lanes.iter().take_while(|(other, _)| other.0 <= lane.0) {
+        for ((_, app, class), runs) in state
+            .lanes
+            .iter()
+            .take_while(|(other, _)| other.0 <= lane.0)
+        {
             if *app == lane.1 {
                 in_app += runs.len();
                 in_class += if *class == lane.2 { runs.len() } else { 0 };
@@ -135,7 +159,13 @@ impl Scheduler {
         let class = share.classes.entry(lane.2).or_default();
         let behind = |waiting: usize, working: usize, slots: usize| {
             let position = (waiting + working.min(slots)).saturating_sub(slots);
-            (position, class.hold.unwrap_or(Duration::from_secs(1)).mul_f64(position as f64 / slots.max(1) as f64))
+            (
+                position,
+                class
+                    .hold
+                    .unwrap_or(Duration::from_secs(1))
+                    .mul_f64(position as f64 / slots.max(1) as f64),
+            )
         };
         behind(in_app, share.working, app_limit).max(behind(in_class, class.working, class_limit))
     }
@@ -146,17 +176,24 @@ impl Scheduler {
 
     pub fn pressure(&self, app: &str) -> Pressure {
         let now = self.clock.now();
-        self.state.lock().apps.get(app).map_or_else(Pressure::default, |share| Pressure {
-            queued: share.queued as u64,
-            arrivals: share.arrivals.per_second(now),
-            departures: share.departures.per_second(now),
-        })
+        self.state
+            .lock()
+            .apps
+            .get(app)
+            .map_or_else(Pressure::default, |share| Pressure {
+                queued: share.queued as u64,
+                arrivals: share.arrivals.per_second(now),
+                departures: share.departures.per_second(now),
+            })
     }
 
     /// A number that changes with every arrival and grant; `None` while any run works, or is queued and not halted.
     pub fn idle_mark(&self) -> Option<u64> {
         let state = self.state.lock();
-        let all_halted = state.lanes.keys().all(|(_, app, class)| (self.concurrency)(app, class) == 0);
+        let all_halted = state
+            .lanes
+            .keys()
+            .all(|(_, app, class)| (self.concurrency)(app, class) == 0);
         (state.working == 0 && all_halted).then_some(state.events)
     }
 
@@ -177,14 +214,18 @@ impl Scheduler {
     /// By priority; then the app that has the fewest slots, or waited longest; then by arrival.
     fn grant(self: &Arc<Self>) -> Option<Slot> {
         let state = &mut *self.state.lock();
-        let eligible = state.lanes.iter().filter_map(|((priority, app, class), runs)| {
-            let share = state.apps.get(app)?;
-            let (arrival, run) = runs.first_key_value()?;
-            let in_class = share.classes.get(class).map_or(0, |class| class.working);
-            let is_within_share = share.working < self.share(*priority, state.working - share.working);
-            (is_within_share && in_class < (self.concurrency)(app, class))
-                .then_some(((*priority, share.working, share.last_served, *arrival), run))
-        });
+        let eligible = state
+            .lanes
+            .iter()
+            .filter_map(|((priority, app, class), runs)| {
+                let share = state.apps.get(app)?;
+                let (arrival, run) = runs.first_key_value()?;
+                let in_class = share.classes.get(class).map_or(0, |class| class.working);
+                let is_within_share =
+                    share.working < self.share(*priority, state.working - share.working);
+                (is_within_share && in_class < (self.concurrency)(app, class))
+                    .then_some(((*priority, share.working, share.last_served, *arrival), run))
+            });
         let run = eligible.min_by_key(|(order, _)| *order)?.1.clone();
         let (priority, app, class) = state.remove(&run)?;
         let share = state.apps.entry(app).or_default();
@@ -196,7 +237,11 @@ impl Scheduler {
         share.departures.count(self.clock.now());
         Some(Slot {
             scheduler: self.clone(),
-            entry: QueueEntry { run, class, priority },
+            entry: QueueEntry {
+                run,
+                class,
+                priority,
+            },
             pass: None,
             since: Instant::now(),
             spent: false,
@@ -255,7 +300,13 @@ mod tests {
     }
 
     fn enqueue(scheduler: &Scheduler, app: &str, class: &str, name: &str, priority: u8) -> usize {
-        scheduler.enqueue(&QueueEntry { run: CellId::new(Kind::Run, app, "", name), class: class.into(), priority }).0
+        scheduler
+            .enqueue(&QueueEntry {
+                run: CellId::new(Kind::Run, app, "", name),
+                class: class.into(),
+                priority,
+            })
+            .0
     }
 
     fn grant_all(scheduler: &Arc<Scheduler>) -> (Vec<Slot>, String) {
@@ -268,8 +319,8 @@ mod tests {
     #[test]
     fn critical_run_goes_first_and_finds_a_slot_when_the_others_are_full() {
         let scheduler = scheduler(3);
-        let positions =
-            [("a", 4), ("b", 2), ("c", 2), ("d", 2)].map(|(name, at)| enqueue(&scheduler, "x", "k", name, at));
+        let positions = [("a", 4), ("b", 2), ("c", 2), ("d", 2)]
+            .map(|(name, at)| enqueue(&scheduler, "x", "k", name, at));
         assert_eq!(positions, [0, 0, 0, 1]);
         let (_held, names) = grant_all(&scheduler);
         assert_eq!(names, "bc");
@@ -283,15 +334,21 @@ mod tests {
         for (app, name) in [("x", "a"), ("x", "b"), ("x", "c"), ("y", "1"), ("y", "2")] {
             enqueue(&scheduler, app, "k", name, 2);
         }
-        assert_eq!((0..5).map(|_| grant_all(&scheduler).1).collect::<String>(), "a1b2c");
+        assert_eq!(
+            (0..5).map(|_| grant_all(&scheduler).1).collect::<String>(),
+            "a1b2c"
+        );
     }
 
     #[test]
     fn class_at_its_limit_holds_up_no_other() {
         let scheduler = scheduler(8);
-        let positions =
-            [("narrow", "a"), ("narrow", "b"), ("k", "c")].map(|(k, name)| enqueue(&scheduler, "x", k, name, 2));
-        assert_eq!((positions, grant_all(&scheduler).1), ([0, 1, 0], "ac".into()));
+        let positions = [("narrow", "a"), ("narrow", "b"), ("k", "c")]
+            .map(|(k, name)| enqueue(&scheduler, "x", k, name, 2));
+        assert_eq!(
+            (positions, grant_all(&scheduler).1),
+            ([0, 1, 0], "ac".into())
+        );
         assert_eq!(grant_all(&scheduler).1, "b");
     }
 

@@ -29,7 +29,9 @@ impl Rate {
 
     /// It is measured up to now, so that it falls while nothing happens.
     pub fn per_second(&self, now: Timestamp) -> f64 {
-        self.0.front().map_or(0.0, |oldest| self.0.len() as f64 / now.since(*oldest).as_secs_f64().max(0.001))
+        self.0.front().map_or(0.0, |oldest| {
+            self.0.len() as f64 / now.since(*oldest).as_secs_f64().max(0.001)
+        })
     }
 }
 
@@ -63,7 +65,8 @@ impl Pressure {
             1 => (max * 3).div_ceil(4),
             _ => return None,
         };
-        let predicted = self.queued as f64 + (self.arrivals - self.departures).max(0.0) * HORIZON.as_secs_f64();
+        let predicted =
+            self.queued as f64 + (self.arrivals - self.departures).max(0.0) * HORIZON.as_secs_f64();
         (self.queued > share / 2 && predicted >= share as f64).then(|| self.time_to(share / 2))
     }
 }
@@ -75,11 +78,24 @@ mod tests {
     #[test]
     fn a_filling_queue_throttles_low_priorities_for_as_long_as_it_takes_to_drain() {
         let wait = |queued, arrivals, priority| {
-            Pressure { queued, arrivals, departures: 2.0 }.throttle(priority, 1000).map(|wait| wait.as_secs())
+            Pressure {
+                queued,
+                arrivals,
+                departures: 2.0,
+            }
+            .throttle(priority, 1000)
+            .map(|wait| wait.as_secs())
         };
         assert_eq!(wait(300, 2.0, 4), None, "it is level");
-        assert_eq!(wait(300, 30.0, 4), Some(25), "it would pass 500 within the horizon");
+        assert_eq!(
+            wait(300, 30.0, 4),
+            Some(25),
+            "it would pass 500 within the horizon"
+        );
         assert_eq!(wait(250, 900.0, 4), None, "that is where the wait leads");
-        assert_eq!((wait(300, 30.0, 3), wait(750, 0.0, 3), wait(999, 900.0, 2)), (None, Some(188), None));
+        assert_eq!(
+            (wait(300, 30.0, 3), wait(750, 0.0, 3), wait(999, 900.0, 2)),
+            (None, Some(188), None)
+        );
     }
 }

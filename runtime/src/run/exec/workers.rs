@@ -68,7 +68,10 @@ struct Entry {
 impl State {
     fn remove(&mut self, run: &CellId) -> Option<Entry> {
         let entry = self.by_run.remove(run)?;
-        entry.parked.iter().for_each(|(order, _)| drop(self.parked.remove(order)));
+        entry
+            .parked
+            .iter()
+            .for_each(|(order, _)| drop(self.parked.remove(order)));
         entry.worker.halt(Halt::Done);
         Some(entry)
     }
@@ -80,7 +83,11 @@ pub struct Enrolment<'a>(&'a Workers, CellId, pub Arc<Worker>);
 impl Drop for Enrolment<'_> {
     fn drop(&mut self) {
         let mut state = self.0.state.lock();
-        if state.by_run.get(&self.1).is_some_and(|entry| Arc::ptr_eq(&entry.worker, &self.2)) {
+        if state
+            .by_run
+            .get(&self.1)
+            .is_some_and(|entry| Arc::ptr_eq(&entry.worker, &self.2))
+        {
             state.remove(&self.1);
         }
     }
@@ -88,7 +95,10 @@ impl Drop for Enrolment<'_> {
 
 impl Workers {
     pub fn new(instances: usize) -> Self {
-        Self { state: Mutex::default(), instances: Arc::new(Semaphore::new(instances)) }
+        Self {
+            state: Mutex::default(),
+            instances: Arc::new(Semaphore::new(instances)),
+        }
     }
 
     /// Leave to have an instance. There are as many as slots, so whoever waits waits for one that is leaving.
@@ -111,18 +121,33 @@ impl Workers {
         let worker = Arc::<Worker>::default();
         let mut state = self.state.lock();
         state.remove(run);
-        state.by_run.insert(run.clone(), Entry { worker: worker.clone(), parked: None });
+        state.by_run.insert(
+            run.clone(),
+            Entry {
+                worker: worker.clone(),
+                parked: None,
+            },
+        );
         Enrolment(self, run.clone(), worker)
     }
 
     pub fn is_working(&self, run: &CellId) -> bool {
-        self.state.lock().by_run.get(run).is_some_and(|entry| entry.parked.is_none())
+        self.state
+            .lock()
+            .by_run
+            .get(run)
+            .is_some_and(|entry| entry.parked.is_none())
     }
 
     /// The runs that are at work.
     pub fn working(&self) -> Vec<CellId> {
         let state = self.state.lock();
-        state.by_run.iter().filter(|(_, entry)| entry.parked.is_none()).map(|(run, _)| run.clone()).collect()
+        state
+            .by_run
+            .iter()
+            .filter(|(_, entry)| entry.parked.is_none())
+            .map(|(run, _)| run.clone())
+            .collect()
     }
 
     pub fn dismiss(&self, run: &CellId) {
@@ -131,7 +156,12 @@ impl Workers {
 
     pub fn dismiss_all(&self, is_lost: impl Fn(&CellId) -> bool) {
         let mut state = self.state.lock();
-        let lost: Vec<_> = state.by_run.keys().filter(|run| is_lost(run)).cloned().collect();
+        let lost: Vec<_> = state
+            .by_run
+            .keys()
+            .filter(|run| is_lost(run))
+            .cloned()
+            .collect();
         lost.iter().for_each(|run| drop(state.remove(run)));
     }
 
@@ -150,15 +180,24 @@ impl Workers {
     /// Hands a slot to its run's parked worker, or else gives it back.
     pub fn resume(&self, slot: Slot) -> Option<Slot> {
         let state = &mut *self.state.lock();
-        let parked = state.by_run.get_mut(&slot.entry.run).and_then(|entry| entry.parked.take());
-        let Some((order, offer)) = parked else { return Some(slot) };
+        let parked = state
+            .by_run
+            .get_mut(&slot.entry.run)
+            .and_then(|entry| entry.parked.take());
+        let Some((order, offer)) = parked else {
+            return Some(slot);
+        };
         state.parked.remove(&order);
         offer.send(slot).err()
     }
 
     pub fn evict_oldest(&self) -> bool {
         let mut state = self.state.lock();
-        state.parked.pop_first().and_then(|(_, run)| state.remove(&run)).is_some()
+        state
+            .parked
+            .pop_first()
+            .and_then(|(_, run)| state.remove(&run))
+            .is_some()
     }
 
     pub fn parked(&self) -> usize {

@@ -45,7 +45,10 @@ pub enum Status {
 impl Status {
     /// Whether the run is over. An ended run never changes.
     pub fn has_ended(self) -> bool {
-        matches!(self, Self::Completed | Self::Failed | Self::TimedOut | Self::Cancelled)
+        matches!(
+            self,
+            Self::Completed | Self::Failed | Self::TimedOut | Self::Cancelled
+        )
     }
 
     /// Its name, as JSON has it.
@@ -122,7 +125,14 @@ impl Spec {
 
     /// Adds what each of its spans has to the object `attributes`.
     pub fn attributes(&self, app: &str, mut attributes: Value) -> Value {
-        let Self { id, class, name, handler, provenance, .. } = self;
+        let Self {
+            id,
+            class,
+            name,
+            handler,
+            provenance,
+            ..
+        } = self;
         for (key, value) in [
             ("app", app),
             ("run", id),
@@ -141,7 +151,9 @@ impl Spec {
         self.root = other.root.clone();
         self.depth = other.depth;
         self.budget = self.budget.within(other.budget);
-        self.options.on_behalf_of.clone_from(&other.options.on_behalf_of);
+        self.options
+            .on_behalf_of
+            .clone_from(&other.options.on_behalf_of);
     }
 
     pub fn stop_grace(&self) -> Duration {
@@ -161,7 +173,13 @@ pub struct Outcome {
 
 impl Outcome {
     pub fn of(status: Status, error: Option<Error>) -> Self {
-        Self { status, output: None, error, limit_hit: None, continued_as: None }
+        Self {
+            status,
+            output: None,
+            error,
+            limit_hit: None,
+            continued_as: None,
+        }
     }
 }
 
@@ -223,7 +241,8 @@ pub struct Branch {
 impl Marks {
     /// The budgets that bind the run from here on, if `effect` took new messages from the inbox.
     pub fn new_message_budgets(&self, effect: &Effect) -> Option<&Budgets> {
-        let has_new_messages = effect.kind == "wait" && self.messages.as_ref().is_some_and(|held| !held.is_empty());
+        let has_new_messages =
+            effect.kind == "wait" && self.messages.as_ref().is_some_and(|held| !held.is_empty());
         has_new_messages.then_some(&self.budgets)
     }
 }
@@ -255,14 +274,21 @@ pub enum Event {
         branch: Option<Branch>,
     },
     #[serde(rename = "run.leased")]
-    Leased { attempt: u32, worker: String, expires_at: Timestamp },
+    Leased {
+        attempt: u32,
+        worker: String,
+        expires_at: Timestamp,
+    },
     #[serde(rename = "run.released")]
     Released {},
     #[serde(rename = "run.lease_lost")]
     LeaseLost {},
     /// `on` holds `signal:NAME`, `run:ID`, `messages`, or `*` for any of them.
     #[serde(rename = "run.suspended")]
-    Suspended { on: Vec<String>, until: Option<Timestamp> },
+    Suspended {
+        on: Vec<String>,
+        until: Option<Timestamp>,
+    },
     #[serde(rename = "run.woken")]
     Woken { by: Waker },
     #[serde(rename = "run.retrying")]
@@ -281,18 +307,34 @@ pub enum Event {
     #[serde(rename = "effect.started")]
     EffectStarted { effect: Effect },
     #[serde(rename = "effect.retrying")]
-    EffectRetrying { effect: Effect, error: Error, retry_at: Timestamp },
+    EffectRetrying {
+        effect: Effect,
+        error: Error,
+        retry_at: Timestamp,
+    },
     #[serde(rename = "effect.completed")]
-    EffectCompleted { effect: Effect, output: Payload, marks: Marks },
+    EffectCompleted {
+        effect: Effect,
+        output: Payload,
+        marks: Marks,
+    },
     #[serde(rename = "effect.failed")]
-    EffectFailed { effect: Effect, error: Error, marks: Marks },
+    EffectFailed {
+        effect: Effect,
+        error: Error,
+        marks: Marks,
+    },
     #[serde(rename = "signal.received")]
     Signal { name: String, payload: Payload },
     #[serde(rename = "child.ended")]
     ChildEnded { run: String, outcome: Outcome },
     /// `source` is `model:NAME` or `tool:NAME`.
     #[serde(rename = "usage")]
-    Charged { effect: u64, source: String, usage: Usage },
+    Charged {
+        effect: u64,
+        source: String,
+        usage: Usage,
+    },
     #[serde(rename = "approval.requested")]
     ApprovalRequested {
         kind: String,
@@ -311,7 +353,10 @@ pub enum Event {
         decision: Decision,
     },
     #[serde(rename = "policy.ruled")]
-    Ruled { verdict: Verdict, reason: Option<String> },
+    Ruled {
+        verdict: Verdict,
+        reason: Option<String>,
+    },
     #[serde(rename = "slot.granted")]
     Granted { pool: String },
     #[serde(rename = "note")]
@@ -333,7 +378,8 @@ impl Record for Stored {}
 
 impl Stored {
     pub fn new(at: Timestamp, event: &Event) -> Result<Self> {
-        let json = serde_json::to_string(event).map_err(|error| ErrorKind::Internal.error(error.to_string()))?;
+        let json = serde_json::to_string(event)
+            .map_err(|error| ErrorKind::Internal.error(error.to_string()))?;
         Ok(Self { at, json })
     }
 
@@ -342,7 +388,8 @@ impl Stored {
     }
 
     pub fn kind_and_payload(&self) -> Result<(String, Box<RawValue>)> {
-        let mut members: std::collections::BTreeMap<_, _> = serde_json::from_str(&self.json).map_err(malformed)?;
+        let mut members: std::collections::BTreeMap<_, _> =
+            serde_json::from_str(&self.json).map_err(malformed)?;
         members.pop_first().ok_or_else(|| malformed("it is empty"))
     }
 }

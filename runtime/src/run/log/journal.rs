@@ -117,11 +117,20 @@ impl Head {
         let renewal = running.then(|| self.heartbeat_at + self.state.spec.heartbeat());
         let timer = self.state.next_due().into_iter().chain(self.look_at).min();
         // The run's own clock has reached that time, even if the wall clock has been set back.
-        let timer = timer.map(|at| if at <= self.state.last_at { Timestamp::AT_ONCE } else { at });
+        let timer = timer.map(|at| {
+            if at <= self.state.last_at {
+                Timestamp::AT_ONCE
+            } else {
+                at
+            }
+        });
         Before {
             listing: Some(list::Listing::of(self)),
             due: timer.into_iter().chain(renewal).min(),
-            time_limit_ms: self.state.is_using_time().then_some(self.state.spec.max_duration_ms),
+            time_limit_ms: self
+                .state
+                .is_using_time()
+                .then_some(self.state.spec.max_duration_ms),
             ready: self.state.is_ready(),
             unfinished: running || self.state.is_ready(),
             redriven: self.redriven_as.is_some(),
@@ -146,7 +155,9 @@ impl Runs {
     /// The next turn of a run that exists.
     pub(crate) async fn journal(self: &Arc<Self>, run: &CellId) -> Result<Journal> {
         let mut turn = self.cells.turn(run).await?;
-        let head = Head::take(&mut turn).await?.ok_or_else(|| no_such_run(run))?;
+        let head = Head::take(&mut turn)
+            .await?
+            .ok_or_else(|| no_such_run(run))?;
         Ok(Journal::resume(self, turn, head))
     }
 }
@@ -154,16 +165,32 @@ impl Runs {
 impl<T: AsTurn> Journal<T> {
     /// Goes on from the head that the turn has stored.
     pub fn resume(runs: &Arc<Runs>, turn: T, head: Box<Head>) -> Self {
-        Self { runs: runs.clone(), before: head.summary(), turn, head }
+        Self {
+            runs: runs.clone(),
+            before: head.summary(),
+            turn,
+            head,
+        }
     }
 
     /// Writes entry 0.
-    pub fn create(runs: &Arc<Runs>, mut turn: T, spec: Spec, input: Payload, at: Timestamp) -> Result<Self> {
-        let started = Event::Started { run: spec.clone(), input };
+    pub fn create(
+        runs: &Arc<Runs>,
+        mut turn: T,
+        spec: Spec,
+        input: Payload,
+        at: Timestamp,
+    ) -> Result<Self> {
+        let started = Event::Started {
+            run: spec.clone(),
+            input,
+        };
         payload::refer(turn.borrow_mut(), &started, Some(&()));
         let entry = Stored::new(at, &started)?;
-        turn.borrow_mut().put_record(Table::RunLog, &keys::numbered(b"", 0), &entry);
-        let (redriven_as, look_at, incidents, checkpoint, current_tool, node, nodes_completed) = Default::default();
+        turn.borrow_mut()
+            .put_record(Table::RunLog, &keys::numbered(b"", 0), &entry);
+        let (redriven_as, look_at, incidents, checkpoint, current_tool, node, nodes_completed) =
+            Default::default();
         let state = State::new(spec, at);
         let head = Head {
             state,
@@ -183,7 +210,12 @@ impl<T: AsTurn> Journal<T> {
 
     /// Goes on with a run of which nothing but entries has been written yet.
     pub fn unsaved(runs: &Arc<Runs>, turn: T, head: Box<Head>) -> Self {
-        Self { runs: runs.clone(), turn, head, before: Before::default() }
+        Self {
+            runs: runs.clone(),
+            turn,
+            head,
+            before: Before::default(),
+        }
     }
 
     pub fn state(&self) -> &State {
@@ -213,8 +245,14 @@ impl<T: AsTurn> Journal<T> {
 
     /// What is left of its `max_duration`, while that can stop it.
     pub fn working_time_left(&self) -> Option<Duration> {
-        let left_ms = self.state().spec.max_duration_ms.saturating_sub(self.working_ms());
-        self.state().is_using_time().then(|| Duration::from_millis(left_ms))
+        let left_ms = self
+            .state()
+            .spec
+            .max_duration_ms
+            .saturating_sub(self.working_ms());
+        self.state()
+            .is_using_time()
+            .then(|| Duration::from_millis(left_ms))
     }
 
     /// Makes the run's timer due when the run next needs it, going by what the wall clock shows now.
@@ -224,17 +262,32 @@ impl<T: AsTurn> Journal<T> {
     }
 
     async fn set_timer_for(&mut self, due: Option<Timestamp>) -> Result<()> {
-        let out_of_time_at = self.working_time_left().map(|left| self.view().now() + left);
+        let out_of_time_at = self
+            .working_time_left()
+            .map(|left| self.view().now() + left);
         let at = due.into_iter().chain(out_of_time_at).min();
         self.turn().set_due(&Work::Timer, at).await
     }
 
     pub fn check_active(&self) -> Result<()> {
-        let State { spec, outcome: Some(outcome), .. } = self.state() else { return Ok(()) };
-        let sequel = outcome.continued_as.as_ref().map(|next| format!("; it goes on as run {next}"));
+        let State {
+            spec,
+            outcome: Some(outcome),
+            ..
+        } = self.state()
+        else {
+            return Ok(());
+        };
+        let sequel = outcome
+            .continued_as
+            .as_ref()
+            .map(|next| format!("; it goes on as run {next}"));
         let id = &spec.id;
         let status = outcome.status.name();
-        Err(ErrorKind::Conflict.error(format!("run {id} has ended as {status}{}", sequel.unwrap_or_default())))
+        Err(ErrorKind::Conflict.error(format!(
+            "run {id} has ended as {status}{}",
+            sequel.unwrap_or_default()
+        )))
     }
 
     /// Checks that the next entry would be number `seq`.
@@ -270,7 +323,11 @@ impl<T: AsTurn> Journal<T> {
         self.head.state.apply(event, at);
         let seq = self.head.state.last_seq;
         let turn = self.turn.borrow_mut();
-        turn.put_record(Table::RunLog, &keys::numbered(b"", seq), &Stored::new(at, event)?);
+        turn.put_record(
+            Table::RunLog,
+            &keys::numbered(b"", seq),
+            &Stored::new(at, event)?,
+        );
         payload::refer(turn, event, Some(&()));
         if self.head.state.waiting_on.is_empty() {
             self.head.look_at = None;
@@ -281,8 +338,17 @@ impl<T: AsTurn> Journal<T> {
                 let could_be_stuck = deadlock::is_up_to_runs(on) || !self.head.needs.is_empty();
                 self.head.look_at = could_be_stuck.then(|| at + deadlock::PATIENCE);
             }
-            Event::Forked { branch: Some(branch), .. } => {
-                let first_own = self.head.state.progress.lineage.last().map_or(0, |(first, _)| *first);
+            Event::Forked {
+                branch: Some(branch),
+                ..
+            } => {
+                let first_own = self
+                    .head
+                    .state
+                    .progress
+                    .lineage
+                    .last()
+                    .map_or(0, |(first, _)| *first);
                 let key = keys::numbered(b"", first_own);
                 for (later, _) in turn.scan(Table::Seeds, Scan::all().after(&key)).await? {
                     turn.delete(Table::Seeds, &later);
@@ -293,15 +359,37 @@ impl<T: AsTurn> Journal<T> {
                 self.head.heartbeat_at = turn.now();
                 turn.start_stopwatch(Duration::from_millis(self.head.state.working_ms));
             }
-            Event::Signal { name, .. } => turn.put_record(Table::Signals, &signal_key(name, seq), &at),
+            Event::Signal { name, .. } => {
+                turn.put_record(Table::Signals, &signal_key(name, seq), &at)
+            }
             Event::ChildEnded { run, .. } => {
-                let child: Child = turn.record(Table::Children, run.as_bytes()).await?.unwrap_or_default();
-                turn.put_record(Table::Children, run.as_bytes(), &Child { ended: Some((seq, at)), ..child });
+                let child: Child = turn
+                    .record(Table::Children, run.as_bytes())
+                    .await?
+                    .unwrap_or_default();
+                turn.put_record(
+                    Table::Children,
+                    run.as_bytes(),
+                    &Child {
+                        ended: Some((seq, at)),
+                        ..child
+                    },
+                );
             }
             Event::EffectCompleted { marks, .. } => {
-                marks.signals.iter().for_each(|(name, seq)| turn.delete(Table::Signals, &signal_key(name, *seq)));
+                marks
+                    .signals
+                    .iter()
+                    .for_each(|(name, seq)| turn.delete(Table::Signals, &signal_key(name, *seq)));
                 if let Some(child) = &marks.child {
-                    turn.put_record(Table::Children, child.as_bytes(), &Child { owned: true, ended: None });
+                    turn.put_record(
+                        Table::Children,
+                        child.as_bytes(),
+                        &Child {
+                            owned: true,
+                            ended: None,
+                        },
+                    );
                 }
             }
             _ => {}
@@ -311,7 +399,12 @@ impl<T: AsTurn> Journal<T> {
 
     /// Makes the run ready if it is waiting on that. Further wake-ups find it ready, and add nothing.
     pub async fn wake_for(&mut self, what: &str, by: Waker) -> Result<()> {
-        if self.state().waiting_on.iter().any(|awaited| awaited == what || awaited == "*") {
+        if self
+            .state()
+            .waiting_on
+            .iter()
+            .any(|awaited| awaited == what || awaited == "*")
+        {
             self.append(Event::Woken { by }).await?;
         }
         Ok(())
@@ -338,8 +431,15 @@ impl<T: AsTurn> Journal<T> {
         turn.put(Table::RunHead, b"", record::encode(&**head));
         list::update(turn, &head.state, before.listing, after.listing);
         if before.unfinished != after.unfinished {
-            let entry = after.unfinished.then(|| Unfinished { class: spec.class.clone(), priority: spec.priority });
-            turn.set_index(Index::Unfinished, &keys::timed(head.state.created_at, id.as_bytes()), entry.as_ref());
+            let entry = after.unfinished.then(|| Unfinished {
+                class: spec.class.clone(),
+                priority: spec.priority,
+            });
+            turn.set_index(
+                Index::Unfinished,
+                &keys::timed(head.state.created_at, id.as_bytes()),
+                entry.as_ref(),
+            );
         }
         runs.crash_point.count(after.next_seq - before.next_seq);
         if before.ready && !after.ready {

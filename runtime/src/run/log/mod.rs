@@ -41,7 +41,13 @@ pub struct LogEntry {
 fn public(run: &CellId, (key, value): Row) -> Result<LogEntry> {
     let stored: Stored = record::decode(&value)?;
     let (kind, payload) = stored.kind_and_payload()?;
-    Ok(LogEntry { run: run.name().into(), seq: keys::number_of(&key)?, kind, payload, at: stored.at })
+    Ok(LogEntry {
+        run: run.name().into(),
+        seq: keys::number_of(&key)?,
+        kind,
+        payload,
+        at: stored.at,
+    })
 }
 
 fn from(seq: u64) -> Scan {
@@ -49,8 +55,11 @@ fn from(seq: u64) -> Scan {
 }
 
 pub async fn event(view: &View, seq: u64) -> Result<(Timestamp, Event)> {
-    let stored: Option<Stored> = view.record(Table::RunLog, &keys::numbered(b"", seq)).await?;
-    let stored = stored.ok_or_else(|| record::damaged(format_args!("entry {seq} of a run's log is missing")))?;
+    let stored: Option<Stored> = view
+        .record(Table::RunLog, &keys::numbered(b"", seq))
+        .await?;
+    let stored = stored
+        .ok_or_else(|| record::damaged(format_args!("entry {seq} of a run's log is missing")))?;
     Ok((stored.at, stored.event()?))
 }
 
@@ -72,7 +81,10 @@ pub struct Cursor {
 
 impl Cursor {
     pub fn at(seq: u64) -> Self {
-        Self { seq, page: VecDeque::new() }
+        Self {
+            seq,
+            page: VecDeque::new(),
+        }
     }
 
     pub fn needs_page(&self) -> bool {
@@ -80,12 +92,21 @@ impl Cursor {
     }
 
     pub async fn read_page(&mut self, view: &View) -> Result<()> {
-        self.page = view.scan(Table::RunLog, from(self.seq).limit(PAGE_ROWS).max_bytes(PAGE_BYTES)).await?.into();
+        self.page = view
+            .scan(
+                Table::RunLog,
+                from(self.seq).limit(PAGE_ROWS).max_bytes(PAGE_BYTES),
+            )
+            .await?
+            .into();
         Ok(())
     }
 
     pub fn take(&mut self) -> Result<Stored> {
-        let (_, value) = self.page.pop_front().ok_or_else(|| record::damaged("a run's log is cut short"))?;
+        let (_, value) = self
+            .page
+            .pop_front()
+            .ok_or_else(|| record::damaged("a run's log is cut short"))?;
         self.seq += 1;
         record::decode(&value)
     }
@@ -94,7 +115,12 @@ impl Cursor {
 impl Runs {
     pub async fn log(&self, run: &CellId, seq: u64, paging: &Paging) -> Result<Page<LogEntry>> {
         self.head(run).await?;
-        let rows = self.cells.view(run).await?.scan(Table::RunLog, paging.narrow(from(seq))?).await?;
+        let rows = self
+            .cells
+            .view(run)
+            .await?
+            .scan(Table::RunLog, paging.narrow(from(seq))?)
+            .await?;
         paging.page(rows, |row| public(run, row))
     }
 
@@ -102,9 +128,19 @@ impl Runs {
     pub async fn tail(&self, run: &CellId, seq: u64) -> Result<Vec<LogEntry>> {
         let read = |view: View| async move {
             let head = Head::read(&view).await?.ok_or_else(|| no_such_run(run))?;
-            let rows = view.scan(Table::RunLog, from(seq).limit(PAGE_ROWS).max_bytes(PAGE_BYTES)).await?;
+            let rows = view
+                .scan(
+                    Table::RunLog,
+                    from(seq).limit(PAGE_ROWS).max_bytes(PAGE_BYTES),
+                )
+                .await?;
             Ok(Some(rows).filter(|rows| !rows.is_empty() || head.state.outcome.is_some()))
         };
-        self.cells.until(run, read).await?.into_iter().map(|row| public(run, row)).collect()
+        self.cells
+            .until(run, read)
+            .await?
+            .into_iter()
+            .map(|row| public(run, row))
+            .collect()
     }
 }

@@ -34,10 +34,17 @@ pub enum Payload {
 
 impl Artifact {
     /// The content is durable when this returns, so no entry can refer to what a crash lost.
-    pub(crate) async fn store(cells: &Arc<Cells>, app: &str, content: impl Into<bytes::Bytes>) -> Result<Self> {
+    pub(crate) async fn store(
+        cells: &Arc<Cells>,
+        app: &str,
+        content: impl Into<bytes::Bytes>,
+    ) -> Result<Self> {
         let content = content.into();
         let size = content.len() as u64;
-        Ok(Self { digest: blobs::put(cells, app, Shelf::Artifacts, content).await?, size })
+        Ok(Self {
+            digest: blobs::put(cells, app, Shelf::Artifacts, content).await?,
+            size,
+        })
     }
 
     pub(crate) async fn text(&self, cells: &Cells, app: &str) -> Result<String> {
@@ -67,16 +74,35 @@ impl Payload {
 /// Notes that the turn's run refers to the artifact of an entry, if that has one; with `None`, that it no longer does.
 pub fn refer(turn: &mut Turn, event: &Event, entry: Option<&()>) {
     let artifact = match event {
-        Event::Started { input: Payload::Artifact(artifact), .. }
-        | Event::EffectCompleted { output: Payload::Artifact(artifact), .. }
-        | Event::Signal { payload: Payload::Artifact(artifact), .. }
-        | Event::Note { payload: Payload::Artifact(artifact), .. }
-        | Event::ApprovalRequested { subject: Payload::Artifact(artifact), .. } => Some(artifact),
+        Event::Started {
+            input: Payload::Artifact(artifact),
+            ..
+        }
+        | Event::EffectCompleted {
+            output: Payload::Artifact(artifact),
+            ..
+        }
+        | Event::Signal {
+            payload: Payload::Artifact(artifact),
+            ..
+        }
+        | Event::Note {
+            payload: Payload::Artifact(artifact),
+            ..
+        }
+        | Event::ApprovalRequested {
+            subject: Payload::Artifact(artifact),
+            ..
+        } => Some(artifact),
         Event::Ended(outcome) | Event::ChildEnded { outcome, .. } => outcome.output.as_ref(),
         _ => None,
     };
     if let Some(Artifact { digest, .. }) = artifact {
-        turn.set_index(Index::References, &keys::names(&[turn.id().app(), digest, turn.id().name()]), entry);
+        turn.set_index(
+            Index::References,
+            &keys::names(&[turn.id().app(), digest, turn.id().name()]),
+            entry,
+        );
     }
 }
 

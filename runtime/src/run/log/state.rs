@@ -103,7 +103,10 @@ impl Open {
 impl Progress {
     /// The id under which effect `number` is recorded, so that inherited effects keep theirs.
     pub fn run_at(&self, number: u64) -> &str {
-        self.lineage.iter().rfind(|(first, _)| *first <= number).map_or("", |(_, id)| id)
+        self.lineage
+            .iter()
+            .rfind(|(first, _)| *first <= number)
+            .map_or("", |(_, id)| id)
     }
 
     fn rewind(&mut self, to: Point, seq: u64) {
@@ -142,7 +145,15 @@ impl State {
             wake_at: None,
             stop: None,
             outcome: None,
-            progress: Progress { began_at: at, effects: 0, open: None, retry_from, redrive_from, void, lineage },
+            progress: Progress {
+                began_at: at,
+                effects: 0,
+                open: None,
+                retry_from,
+                redrive_from,
+                void,
+                lineage,
+            },
             signals: 0,
             messages: None,
             usage: Usage::default(),
@@ -159,7 +170,10 @@ impl State {
         self.last_seq = self.last_seq + 1;
         self.last_at = at;
         match event {
-            Event::Started { .. } | Event::ChildEnded { .. } | Event::Note { .. } | Event::Granted { .. } => {}
+            Event::Started { .. }
+            | Event::ChildEnded { .. }
+            | Event::Note { .. }
+            | Event::Granted { .. } => {}
             Event::Forked { run, retry, branch } => self.fork(run, *retry, branch.is_some()),
             Event::Leased { worker, .. } => {
                 self.status = Status::Running;
@@ -168,16 +182,29 @@ impl State {
                 self.begin_grace();
             }
             Event::Released {} => self.make_ready(),
-            Event::LeaseLost {} => (self.status, self.crashes) = (Status::Pending, self.crashes + 1),
+            Event::LeaseLost {} => {
+                (self.status, self.crashes) = (Status::Pending, self.crashes + 1)
+            }
             Event::Suspended { on, until } => {
-                let backs_off = self.progress.open.as_ref().is_some_and(|open| open.retry_at.is_some());
-                self.status = if backs_off { Status::Retrying } else { Status::Suspended };
+                let backs_off = self
+                    .progress
+                    .open
+                    .as_ref()
+                    .is_some_and(|open| open.retry_at.is_some());
+                self.status = if backs_off {
+                    Status::Retrying
+                } else {
+                    Status::Suspended
+                };
                 self.waiting_on = on.clone();
                 self.wake_at = *until;
                 self.crashes = 0;
             }
             Event::Woken { by } => {
-                self.progress.open.iter_mut().for_each(|open| open.hurried |= *by == Waker::Operator);
+                self.progress
+                    .open
+                    .iter_mut()
+                    .for_each(|open| open.hurried |= *by == Waker::Operator);
                 self.make_ready();
             }
             Event::Retrying { error, retry_at } => {
@@ -186,8 +213,10 @@ impl State {
                 self.error = Some(error.clone());
                 self.attempt = self.attempt + 1;
                 self.retries = self.retries + 1;
-                self.approvals.retain(|awaited| awaited.asker != Asker::Effect);
-                self.progress.rewind(self.progress.retry_from, self.last_seq);
+                self.approvals
+                    .retain(|awaited| awaited.asker != Asker::Effect);
+                self.progress
+                    .rewind(self.progress.retry_from, self.last_seq);
             }
             Event::Paused {} => self.paused = true,
             Event::Resumed {} => self.paused = false,
@@ -195,9 +224,17 @@ impl State {
             Event::Moved { version } => self.spec.version = *version,
             Event::Stopping { outcome } => {
                 self.approvals.clear();
-                self.stop = Some(Stop { outcome: outcome.clone(), deadline: None, told: false });
+                self.stop = Some(Stop {
+                    outcome: outcome.clone(),
+                    deadline: None,
+                    told: false,
+                });
                 self.paused = false;
-                if self.status == Status::Running { self.begin_grace() } else { self.make_ready() }
+                if self.status == Status::Running {
+                    self.begin_grace()
+                } else {
+                    self.make_ready()
+                }
             }
             Event::Ended(outcome) => {
                 self.make_ready();
@@ -206,7 +243,9 @@ impl State {
                 self.paused = false;
             }
             Event::EffectStarted { effect } => self.open(effect, 0, None),
-            Event::EffectRetrying { effect, retry_at, .. } => {
+            Event::EffectRetrying {
+                effect, retry_at, ..
+            } => {
                 self.retries += 1;
                 self.open(effect, self.step_failures() + 1, Some(*retry_at))
             }
@@ -220,25 +259,34 @@ impl State {
             Event::EffectFailed { error, marks, .. } => self.close(Some(error), marks),
             Event::Signal { .. } => self.signals += 1,
             Event::Charged { usage, .. } => self.usage = self.usage.plus(*usage),
-            Event::ApprovalRequested { asker, deadline, .. } => self.approvals.push(Awaited {
+            Event::ApprovalRequested {
+                asker, deadline, ..
+            } => self.approvals.push(Awaited {
                 seq: self.last_seq,
                 asker: asker.clone(),
                 deadline: *deadline,
                 decision: None,
             }),
             Event::Decided { approval, decision } => {
-                let decided = self.approvals.iter_mut().filter(|awaited| awaited.seq == *approval);
+                let decided = self
+                    .approvals
+                    .iter_mut()
+                    .filter(|awaited| awaited.seq == *approval);
                 decided.for_each(|awaited| awaited.decision = Some(decision.clone()));
                 // No effect takes the decision on a request that was asked again.
-                self.approvals.retain(|awaited| !(awaited.seq == *approval && awaited.asker.is_inherited()));
+                self.approvals
+                    .retain(|awaited| !(awaited.seq == *approval && awaited.asker.is_inherited()));
             }
-            Event::Ruled { verdict, reason } => (self.verdict, self.reason) = (*verdict, reason.clone()),
+            Event::Ruled { verdict, reason } => {
+                (self.verdict, self.reason) = (*verdict, reason.clone())
+            }
         }
     }
 
     fn begin_grace(&mut self) {
         if let Some(stop) = &mut self.stop {
-            stop.deadline.get_or_insert(self.last_at + self.spec.stop_grace());
+            stop.deadline
+                .get_or_insert(self.last_at + self.spec.stop_grace());
         }
     }
 
@@ -249,26 +297,37 @@ impl State {
     }
 
     fn open(&mut self, effect: &Effect, failures: u32, retry_at: Option<Timestamp>) {
-        self.progress.open =
-            Some(Open { effect: effect.clone(), since: self.last_at, failures, retry_at, hurried: false });
+        self.progress.open = Some(Open {
+            effect: effect.clone(),
+            since: self.last_at,
+            failures,
+            retry_at,
+            hurried: false,
+        });
     }
 
     fn close(&mut self, error: Option<&Error>, marks: &Marks) {
-        self.stop.iter_mut().for_each(|stop| stop.told |= marks.told_to_stop);
+        self.stop
+            .iter_mut()
+            .for_each(|stop| stop.told |= marks.told_to_stop);
         let progress = &mut self.progress;
         let cleaning_up = self.stop.as_ref().is_some_and(|stop| stop.told);
         let at_most_once = progress.open.as_ref().is_some_and(Open::is_intent);
         progress.effects = progress.effects + 1;
         progress.open = None;
         self.crashes = 0;
-        let here = Point { effects: progress.effects, next_seq: self.last_seq + 1 };
+        let here = Point {
+            effects: progress.effects,
+            next_seq: self.last_seq + 1,
+        };
         if at_most_once || (error.is_none() && !cleaning_up) {
             progress.redrive_from = here;
         }
         if error.is_none_or(Error::is_permanent) {
             progress.retry_from = here;
         }
-        self.approvals.retain(|awaited| Some(awaited.seq) != marks.approval);
+        self.approvals
+            .retain(|awaited| Some(awaited.seq) != marks.approval);
         self.signals = self.signals.saturating_sub(marks.signals.len() as u64);
         if marks.messages.is_some() {
             self.messages.clone_from(&marks.messages);
@@ -287,7 +346,8 @@ impl State {
         let mut first_own = progress.effects + u64::from(retry || progress.open.is_some());
         // The last effects of a run that was stopped are its clean-up, which is not tried again.
         if keeps_failed_ids && self.stop.is_none() {
-            first_own = first_own.max(self.progress.effects + u64::from(self.progress.open.is_some()));
+            first_own =
+                first_own.max(self.progress.effects + u64::from(self.progress.open.is_some()));
         }
         progress.lineage.retain(|(first, _)| *first < first_own);
         progress.lineage.push((first_own, spec.id.clone()));
@@ -301,16 +361,23 @@ impl State {
     }
 
     pub fn pending_approvals(&self) -> impl Iterator<Item = &Awaited> {
-        self.approvals.iter().filter(|awaited| awaited.decision.is_none() && self.outcome.is_none())
+        self.approvals
+            .iter()
+            .filter(|awaited| awaited.decision.is_none() && self.outcome.is_none())
     }
 
     pub fn awaited(&self, asker: &Asker) -> Option<&Awaited> {
-        self.approvals.iter().find(|awaited| awaited.asker == *asker)
+        self.approvals
+            .iter()
+            .find(|awaited| awaited.asker == *asker)
     }
 
     /// Whether policy keeps it from beginning, or an approval that it must get again.
     pub fn is_held(&self) -> bool {
-        let asks_again = self.approvals.iter().any(|awaited| awaited.asker.is_inherited());
+        let asks_again = self
+            .approvals
+            .iter()
+            .any(|awaited| awaited.asker.is_inherited());
         (self.verdict != Verdict::Allow || asks_again) && self.outcome.is_none()
     }
 
@@ -320,7 +387,11 @@ impl State {
 
     /// The status that callers see.
     pub fn shown_status(&self) -> Status {
-        if (self.paused && self.status != Status::Running) || self.is_held() { Status::Suspended } else { self.status }
+        if (self.paused && self.status != Status::Running) || self.is_held() {
+            Status::Suspended
+        } else {
+            self.status
+        }
     }
 
     pub fn is_ready(&self) -> bool {
@@ -338,8 +409,16 @@ impl State {
 
     /// The next time at which the log alone calls for something.
     pub fn next_due(&self) -> Option<Timestamp> {
-        let deadline = self.stop.as_ref().and_then(|stop| stop.deadline).filter(|_| self.outcome.is_none());
+        let deadline = self
+            .stop
+            .as_ref()
+            .and_then(|stop| stop.deadline)
+            .filter(|_| self.outcome.is_none());
         let lapses = self.pending_approvals().map(|awaited| awaited.deadline);
-        [self.wake_at, deadline].into_iter().chain(lapses).flatten().min()
+        [self.wake_at, deadline]
+            .into_iter()
+            .chain(lapses)
+            .flatten()
+            .min()
     }
 }

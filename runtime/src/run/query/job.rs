@@ -30,12 +30,18 @@ fn explain(ending: RunOutcome, code: &str) -> Option<&'static str> {
         (RunOutcome::Completed, _) => return None,
         (RunOutcome::Cancelled, _) => "The request was cancelled before it was finished.",
         (RunOutcome::Rejected, _) => "The request needed a review, and was not approved.",
-        (RunOutcome::Denied, _) => "This service is not taking such requests right now. Please try again later.",
+        (RunOutcome::Denied, _) => {
+            "This service is not taking such requests right now. Please try again later."
+        }
         (RunOutcome::LimitHit, _) | (_, ErrorKind::BudgetTime) => {
             "The request needed more time or work than is allowed. Try a smaller one."
         }
-        (_, ErrorKind::QuotaExceeded) => "The allowance for this period is used up. Please try again later.",
-        (_, ErrorKind::InvalidArguments) => "Some of the details in the request could not be used. Please check them.",
+        (_, ErrorKind::QuotaExceeded) => {
+            "The allowance for this period is used up. Please try again later."
+        }
+        (_, ErrorKind::InvalidArguments) => {
+            "Some of the details in the request could not be used. Please check them."
+        }
         (_, ErrorKind::OutcomeUnknown) => {
             "The request was interrupted, and may have been carried out in part. Please check before repeating it."
         }
@@ -49,27 +55,57 @@ fn explain(ending: RunOutcome, code: &str) -> Option<&'static str> {
 impl Runs {
     /// The newest run that was started with that job id.
     pub async fn run_of_job(&self, app: &str, job_id: &str) -> Result<CellId> {
-        let found =
-            self.list(app, &RunFilter::default().job_id(job_id), &Paging::default().limit(1)).await?.items.pop();
-        found.map_or_else(|| Err(ErrorKind::NotFound.error("there is no such job")), |run| cell(app, &run.id))
+        let found = self
+            .list(
+                app,
+                &RunFilter::default().job_id(job_id),
+                &Paging::default().limit(1),
+            )
+            .await?
+            .items
+            .pop();
+        found.map_or_else(
+            || Err(ErrorKind::NotFound.error("there is no such job")),
+            |run| cell(app, &run.id),
+        )
     }
 
     pub async fn job(&self, run: &CellId) -> Result<Job> {
         let Head { mut state, .. } = self.head(run).await?;
         let requested_at = state.created_at;
-        while let Some(next) = state.outcome.as_ref().and_then(|outcome| outcome.continued_as.as_ref()) {
-            let Some(head) = Head::read(&self.cells.view(&cell(run.app(), next)?).await?).await? else { break };
+        while let Some(next) = state
+            .outcome
+            .as_ref()
+            .and_then(|outcome| outcome.continued_as.as_ref())
+        {
+            let Some(head) = Head::read(&self.cells.view(&cell(run.app(), next)?).await?).await?
+            else {
+                break;
+            };
             state = head.state;
         }
         let spec = &state.spec;
         let deployment = self.apps.current(run.app())?;
-        let described = deployment
-            .class(&spec.class)
-            .ok()
-            .and_then(|class| class.info.runs.get(&spec.handler)?.description.lines().next());
-        let ending =
-            state.ending().filter(|_| state.outcome.as_ref().is_some_and(|outcome| outcome.continued_as.is_none()));
-        let code = state.outcome.as_ref().and_then(|outcome| outcome.error.as_ref()).map_or("", |error| error.code());
+        let described = deployment.class(&spec.class).ok().and_then(|class| {
+            class
+                .info
+                .runs
+                .get(&spec.handler)?
+                .description
+                .lines()
+                .next()
+        });
+        let ending = state.ending().filter(|_| {
+            state
+                .outcome
+                .as_ref()
+                .is_some_and(|outcome| outcome.continued_as.is_none())
+        });
+        let code = state
+            .outcome
+            .as_ref()
+            .and_then(|outcome| outcome.error.as_ref())
+            .map_or("", |error| error.code());
         Ok(Job {
             request: spec
                 .options
@@ -85,7 +121,9 @@ impl Runs {
                 None if state.lease == 0 => "queued",
                 None => "in_progress",
             },
-            explanation: ending.and_then(|ending| explain(ending, code)).map(Into::into),
+            explanation: ending
+                .and_then(|ending| explain(ending, code))
+                .map(Into::into),
             requested_at,
             ended_at: ending.map(|_| state.last_at),
         })

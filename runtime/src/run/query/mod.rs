@@ -141,7 +141,17 @@ pub struct Lease {
 
 impl RunInfo {
     pub(crate) fn of(
-        Head { mut state, heartbeat_at, redriven_as, incidents, checkpoint, current_tool, node, dismissed, .. }: Head,
+        Head {
+            mut state,
+            heartbeat_at,
+            redriven_as,
+            incidents,
+            checkpoint,
+            current_tool,
+            node,
+            dismissed,
+            ..
+        }: Head,
     ) -> Self {
         if state.is_held() {
             let awaited = match state.standing() {
@@ -152,12 +162,20 @@ impl RunInfo {
             state.waiting_on = vec![awaited.into()];
         }
         let outcome = state.ending();
-        let approval = state.pending_approvals().next().map(|awaited| format!("{}-{}", state.spec.id, awaited.seq));
+        let approval = state
+            .pending_approvals()
+            .next()
+            .map(|awaited| format!("{}-{}", state.spec.id, awaited.seq));
         let status = state.shown_status();
         let spec = state.spec;
         let ended = state.outcome.is_some();
         let (artifact, error, limit_hit, continued_as) = match state.outcome {
-            Some(outcome) => (outcome.output, outcome.error, outcome.limit_hit, outcome.continued_as),
+            Some(outcome) => (
+                outcome.output,
+                outcome.error,
+                outcome.limit_hit,
+                outcome.continued_as,
+            ),
             None => (None, state.error, None, None),
         };
         Self {
@@ -186,8 +204,10 @@ impl RunInfo {
             stopping: state.stop.is_some() && !ended,
             waiting_on: state.waiting_on,
             wake_at: state.wake_at,
-            lease: (status == Status::Running)
-                .then(|| Lease { worker: state.worker, expires_at: heartbeat_at + LEASE }),
+            lease: (status == Status::Running).then(|| Lease {
+                worker: state.worker,
+                expires_at: heartbeat_at + LEASE,
+            }),
             queued: None,
             created_at: state.created_at,
             ended_at: ended.then_some(state.last_at),
@@ -211,31 +231,49 @@ impl RunInfo {
 impl Runs {
     /// What is durable of a run.
     pub async fn head(&self, run: &CellId) -> Result<Head> {
-        let found = self.cells.until(run, |view: View| async move { Head::read(&view).await });
+        let found = self
+            .cells
+            .until(run, |view: View| async move { Head::read(&view).await });
         match tokio::time::timeout(ARRIVAL_PATIENCE, found).await {
             Ok(found) => found,
             // A slow store has not said that there is none.
-            Err(_) => Head::read(&self.cells.view(run).await?).await?.ok_or_else(|| no_such_run(run)),
+            Err(_) => Head::read(&self.cells.view(run).await?)
+                .await?
+                .ok_or_else(|| no_such_run(run)),
         }
     }
 
     pub async fn artifact(&self, run: &CellId) -> Result<RunArtifact> {
         let state = self.head(run).await?.state;
-        let none = || crate::ErrorKind::NotFound.error(format!("run {} has left no result", run.name()));
-        let artifact = state.outcome.and_then(|outcome| outcome.output).ok_or_else(none)?;
+        let none =
+            || crate::ErrorKind::NotFound.error(format!("run {} has left no result", run.name()));
+        let artifact = state
+            .outcome
+            .and_then(|outcome| outcome.output)
+            .ok_or_else(none)?;
         let deployment = self.apps.version(run.app(), state.spec.version).await?;
         let spec = state.spec;
         let class = deployment.class(&spec.class)?;
-        let schema = class.find(&class.info.runs, "run handler", &spec.handler)?.output.clone();
-        Ok(RunArtifact { value: text::raw_json(artifact.text(&self.cells, run.app()).await?), artifact, schema })
+        let schema = class
+            .find(&class.info.runs, "run handler", &spec.handler)?
+            .output
+            .clone();
+        Ok(RunArtifact {
+            value: text::raw_json(artifact.text(&self.cells, run.app()).await?),
+            artifact,
+            schema,
+        })
     }
 
     /// The run once it has ended, or as it is after `wait` of real time.
     pub async fn info(&self, run: &CellId, wait: Duration) -> Result<RunInfo> {
         let mut head = self.head(run).await?;
         if head.state.outcome.is_none() && !wait.is_zero() {
-            let read =
-                |view: View| async move { Ok(Head::read(&view).await?.filter(|head| head.state.outcome.is_some())) };
+            let read = |view: View| async move {
+                Ok(Head::read(&view)
+                    .await?
+                    .filter(|head| head.state.outcome.is_some()))
+            };
             head = match tokio::time::timeout(wait, self.cells.until(run, read)).await {
                 Ok(ended) => ended?,
                 Err(_) => self.head(run).await?,
@@ -247,14 +285,19 @@ impl Runs {
     /// A run as users see it, with its class under the name that it has now.
     pub fn info_of(&self, app: &str, head: Head) -> RunInfo {
         let info = RunInfo::of(head);
-        RunInfo { class: self.apps.shown_class(app, &info.class), ..info }
+        RunInfo {
+            class: self.apps.shown_class(app, &info.class),
+            ..info
+        }
     }
 
     pub(super) async fn with_output(&self, run: &CellId, head: Head) -> Result<RunInfo> {
         let info = self.info_of(run.app(), head);
         if info.status.has_ended() {
             // Whoever sees the end finds the run's place free, its cost counted and its audit entry there.
-            self.cells.delivered(run, &crate::telemetry::governor(run.app())).await;
+            self.cells
+                .delivered(run, &crate::telemetry::governor(run.app()))
+                .await;
         }
         let output = match &info.artifact {
             Some(artifact) => text::raw_json(artifact.text(&self.cells, run.app()).await?),
@@ -262,8 +305,17 @@ impl Runs {
         };
         let mut tree_usage = None;
         if info.root == info.id {
-            tree_usage = Some(Balance::read(&self.cells.view(run).await?).await?.spent.usage);
+            tree_usage = Some(
+                Balance::read(&self.cells.view(run).await?)
+                    .await?
+                    .spent
+                    .usage,
+            );
         }
-        Ok(RunInfo { output: Some(output), tree_usage, ..info })
+        Ok(RunInfo {
+            output: Some(output),
+            tree_usage,
+            ..info
+        })
     }
 }

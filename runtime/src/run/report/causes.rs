@@ -34,13 +34,25 @@ impl Caused {
 
 /// The newest first.
 pub async fn of_run(view: &View, scan: Scan) -> Result<Vec<Caused>> {
-    view.scan(Table::Caused, scan.reversed(true)).await?.iter().map(|(_, value)| record::decode(value)).collect()
+    view.scan(Table::Caused, scan.reversed(true))
+        .await?
+        .iter()
+        .map(|(_, value)| record::decode(value))
+        .collect()
 }
 
 /// The last that any run has recorded under that id.
 pub async fn find(cells: &Cells, app: &str, id: &str) -> Result<Option<Caused>> {
-    let rows = cells.index(Index::Causes, Scan::prefix(&keys::names(&[app, id])).limit(100)).await?;
-    let all = rows.iter().map(|(_, value)| record::decode(value)).collect::<Result<Vec<Caused>>>()?;
+    let rows = cells
+        .index(
+            Index::Causes,
+            Scan::prefix(&keys::names(&[app, id])).limit(100),
+        )
+        .await?;
+    let all = rows
+        .iter()
+        .map(|(_, value)| record::decode(value))
+        .collect::<Result<Vec<Caused>>>()?;
     Ok(all.into_iter().max_by_key(|caused| caused.at))
 }
 
@@ -57,7 +69,13 @@ impl<T: AsTurn> Journal<T> {
         if text::check_name(id, "", &self.runs.apps.host_config().limits).is_ok() {
             let state = self.state();
             let at = self.now();
-            let caused = Caused { kind: kind.into(), id: id.into(), name: name.into(), run: state.spec.id.clone(), at };
+            let caused = Caused {
+                kind: kind.into(),
+                id: id.into(),
+                name: name.into(),
+                run: state.spec.id.clone(),
+                at,
+            };
             let row = [&state.last_seq.to_be_bytes(), id.as_bytes()].concat();
             let listed = caused.key(self.view().id().app());
             self.turn().put_record(Table::Caused, &row, &caused);

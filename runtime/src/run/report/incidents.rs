@@ -20,12 +20,20 @@ struct Attached {
 }
 
 async fn attached(view: &View) -> Result<Vec<Attached>> {
-    view.scan(Table::Incidents, Scan::all()).await?.iter().map(|(_, value)| record::decode_json(value)).collect()
+    view.scan(Table::Incidents, Scan::all())
+        .await?
+        .iter()
+        .map(|(_, value)| record::decode_json(value))
+        .collect()
 }
 
 pub async fn unlist(turn: &mut Turn) -> Result<()> {
     for Attached { listed_as, .. } in attached(turn).await? {
-        turn.set_index::<()>(Index::Incidents, &hex::decode(listed_as).map_err(record::damaged)?, None);
+        turn.set_index::<()>(
+            Index::Incidents,
+            &hex::decode(listed_as).map_err(record::damaged)?,
+            None,
+        );
     }
     Ok(())
 }
@@ -34,11 +42,28 @@ impl<T: AsTurn> Journal<T> {
     /// Attaches an incident, unless the run has one `about` that already. That of its end always has room.
     pub async fn raise(&mut self, about: &str, incident: Incident) -> Result<()> {
         let is_full = self.head.incidents >= MAX_INCIDENTS && self.state().outcome.is_none();
-        if !is_full && self.view().get(Table::Incidents, about.as_bytes()).await?.is_none() {
+        if !is_full
+            && self
+                .view()
+                .get(Table::Incidents, about.as_bytes())
+                .await?
+                .is_none()
+        {
             let spec = &self.state().spec;
-            let mut incident = Incident { actor: spec.actor_path(), run: Some(spec.id.clone()), ..incident };
+            let mut incident = Incident {
+                actor: spec.actor_path(),
+                run: Some(spec.id.clone()),
+                ..incident
+            };
             let listed_as = hex::encode(incident.list(self.turn()));
-            self.turn().put_json(Table::Incidents, about.as_bytes(), &Attached { incident, listed_as });
+            self.turn().put_json(
+                Table::Incidents,
+                about.as_bytes(),
+                &Attached {
+                    incident,
+                    listed_as,
+                },
+            );
             self.head.incidents += 1;
         }
         Ok(())
@@ -49,8 +74,11 @@ impl Runs {
     /// The oldest first.
     pub async fn incidents(&self, run: &CellId) -> Result<Vec<Incident>> {
         self.head(run).await?;
-        let mut all: Vec<_> =
-            attached(&self.cells.view(run).await?).await?.into_iter().map(|one| one.incident).collect();
+        let mut all: Vec<_> = attached(&self.cells.view(run).await?)
+            .await?
+            .into_iter()
+            .map(|one| one.incident)
+            .collect();
         all.sort_by_key(|incident| incident.at);
         Ok(all)
     }

@@ -133,7 +133,11 @@ impl State {
             Status::Cancelled => RunOutcome::Cancelled,
             _ if self.verdict == Verdict::Deny => RunOutcome::Denied,
             _ if outcome.limit_hit.is_some() => RunOutcome::LimitHit,
-            _ if outcome.error.as_ref().is_some_and(|error| error.kind() == ErrorKind::ApprovalRejected) => {
+            _ if outcome
+                .error
+                .as_ref()
+                .is_some_and(|error| error.kind() == ErrorKind::ApprovalRejected) =>
+            {
                 RunOutcome::Rejected
             }
             _ => RunOutcome::Failed,
@@ -142,16 +146,37 @@ impl State {
 }
 
 impl Report {
-    fn of(Head { state, node, nodes_completed, .. }: &Head, outcome: &Outcome) -> Self {
+    fn of(
+        Head {
+            state,
+            node,
+            nodes_completed,
+            ..
+        }: &Head,
+        outcome: &Outcome,
+    ) -> Self {
         let spec = &state.spec;
         let ending = state.ending().unwrap_or(RunOutcome::Failed);
         let steps = state.steps + nodes_completed;
-        let count = |count: u64, what: &str| format!("{count} {what}{}", if count == 1 { "" } else { "s" });
+        let count =
+            |count: u64, what: &str| format!("{count} {what}{}", if count == 1 { "" } else { "s" });
         let model_calls = Some(state.usage.model_calls).filter(|calls| *calls > 0);
-        let model_calls = model_calls.map(|calls| format!(", {}", count(calls, "model call"))).unwrap_or_default();
-        let work = format!("{}{model_calls} and {}", count(steps, "step"), count(state.usage.tool_calls, "tool call"));
-        let context = node.as_ref().map(|node| format!("node `{node}`: ")).unwrap_or_default();
-        let at = node.as_ref().map(|node| format!(" at node `{node}`")).unwrap_or_default();
+        let model_calls = model_calls
+            .map(|calls| format!(", {}", count(calls, "model call")))
+            .unwrap_or_default();
+        let work = format!(
+            "{}{model_calls} and {}",
+            count(steps, "step"),
+            count(state.usage.tool_calls, "tool call")
+        );
+        let context = node
+            .as_ref()
+            .map(|node| format!("node `{node}`: "))
+            .unwrap_or_default();
+        let at = node
+            .as_ref()
+            .map(|node| format!(" at node `{node}`"))
+            .unwrap_or_default();
         let cause = outcome
             .error
             .as_ref()
@@ -192,7 +217,11 @@ impl Report {
 
     fn incident(&self, limit_hit: Option<&str>) -> Option<Incident> {
         let error = self.error.as_ref()?;
-        let budgets = [ErrorKind::BudgetCeilingExceeded, ErrorKind::QuotaExceeded, ErrorKind::BudgetTime];
+        let budgets = [
+            ErrorKind::BudgetCeilingExceeded,
+            ErrorKind::QuotaExceeded,
+            ErrorKind::BudgetTime,
+        ];
         let (kind, severity) = match self.outcome {
             RunOutcome::Completed | RunOutcome::Cancelled | RunOutcome::Rejected => return None,
             RunOutcome::LimitHit => (IncidentKind::BudgetOverrun, Severity::Error),
@@ -225,7 +254,11 @@ impl<T: AsTurn> Journal<T> {
             class: state.spec.class.clone(),
             handler: report.handler.clone(),
             job_id: state.spec.options.job_id.clone(),
-            tool_calls: if report.tool_calls > 0 { tool_calls::first(self.view()).await? } else { Vec::new() },
+            tool_calls: if report.tool_calls > 0 {
+                tool_calls::first(self.view()).await?
+            } else {
+                Vec::new()
+            },
             tokens_in: state.usage.tokens_in,
             tokens_out: state.usage.tokens_out,
             outcome: report.outcome,
@@ -241,7 +274,8 @@ impl<T: AsTurn> Journal<T> {
             self.turn().after_commit(move || tracer.emit(|| span));
         }
         self.start_evaluators(&report).await?;
-        self.notify(&GovernorMessage::Ended(report.into(), event.into())).await
+        self.notify(&GovernorMessage::Ended(report.into(), event.into()))
+            .await
     }
 
     fn span(&self, report: &Report) -> Span {
@@ -284,8 +318,17 @@ impl<T: AsTurn> Journal<T> {
 impl Runs {
     pub async fn report(&self, run: &CellId) -> Result<Report> {
         self.head(run).await?;
-        let none_yet =
-            || ErrorKind::NotFound.error(format!("run {} has not ended, so it has no report yet", run.name()));
-        self.cells.view(run).await?.json(Table::Report, b"").await?.ok_or_else(none_yet)
+        let none_yet = || {
+            ErrorKind::NotFound.error(format!(
+                "run {} has not ended, so it has no report yet",
+                run.name()
+            ))
+        };
+        self.cells
+            .view(run)
+            .await?
+            .json(Table::Report, b"")
+            .await?
+            .ok_or_else(none_yet)
     }
 }

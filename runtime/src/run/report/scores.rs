@@ -42,65 +42,104 @@ impl<T: AsTurn> Journal<T> {
         let spec = self.state().spec.clone();
         let app = self.view().id().app().to_owned();
         let output = async || match &report.artifact {
-            Some(artifact) => Ok(numbers::parse(&artifact.text(&runs.cells, &app).await?).unwrap_or_default()),
+            Some(artifact) => {
+                Ok(numbers::parse(&artifact.text(&runs.cells, &app).await?).unwrap_or_default())
+            }
             None => Ok::<Value, crate::Error>(Value::Null),
         };
         // All that an evaluator causes has it as principal or emitter, and is never scored in turn.
         if let Some(evaluator) = report.principal.strip_prefix(EVALUATOR) {
-            let is_its_own = spec.provenance.source == report.principal && report.artifact.is_some();
-            let Some(scored) = spec.provenance.occasion.as_ref().filter(|_| is_its_own && report.error.is_none())
+            let is_its_own =
+                spec.provenance.source == report.principal && report.artifact.is_some();
+            let Some(scored) = spec
+                .provenance
+                .occasion
+                .as_ref()
+                .filter(|_| is_its_own && report.error.is_none())
             else {
                 return Ok(());
             };
             let output = output().await?;
-            let number = |value: &Value| value.as_f64().or_else(|| numbers::literal_of(value)?.parse().ok());
+            let number = |value: &Value| {
+                value
+                    .as_f64()
+                    .or_else(|| numbers::literal_of(value)?.parse().ok())
+            };
             let Some(score) = number(&output).or(number(&output["score"])) else {
-                runs.apps
-                    .logs(&app)
-                    .note(&spec.actor(&app), "an evaluator must return a number, or an object with `score`");
+                runs.apps.logs(&app).note(
+                    &spec.actor(&app),
+                    "an evaluator must return a number, or an object with `score`",
+                );
                 return Ok(());
             };
-            let comment = output["comment"].as_str().map(|comment| text::excerpt(comment, MAX_COMMENT_BYTES));
-            let score = Score { evaluator: evaluator.into(), score, comment, by_run: spec.id, at: report.ended_at };
+            let comment = output["comment"]
+                .as_str()
+                .map(|comment| text::excerpt(comment, MAX_COMMENT_BYTES));
+            let score = Score {
+                evaluator: evaluator.into(),
+                score,
+                comment,
+                by_run: spec.id,
+                at: report.ended_at,
+            };
             return Mail::Scored(score).post(self.turn(), scored).await;
         }
-        let Ok(deployment) = runs.apps.current(&app) else { return Ok(()) };
-        let has_worked =
-            !matches!(report.outcome, RunOutcome::Denied | RunOutcome::Cancelled) && report.continued_as.is_none();
-        let has_worked =
-            has_worked && !spec.provenance.emitter.as_ref().is_some_and(|first| first.starts_with(EVALUATOR));
-        for (name, evaluator) in deployment
-            .evaluators
-            .iter()
-            .filter(|(_, one)| has_worked && one.scores(deployment.shown_class(&spec.class), &spec.handler))
-        {
-            let input: Value =
-                numbers::parse(&log::input(self.view()).await?.text(&runs.cells, &app).await?).unwrap_or_default();
-            let given = [("report", json!(report)), ("input", input), ("output", output().await?)];
+        let Ok(deployment) = runs.apps.current(&app) else {
+            return Ok(());
+        };
+        let has_worked = !matches!(report.outcome, RunOutcome::Denied | RunOutcome::Cancelled)
+            && report.continued_as.is_none();
+        let has_worked = has_worked
+            && !spec
+                .provenance
+                .emitter
+                .as_ref()
+                .is_some_and(|first| first.starts_with(EVALUATOR));
+        for (name, evaluator) in deployment.evaluators.iter().filter(|(_, one)| {
+            has_worked && one.scores(deployment.shown_class(&spec.class), &spec.handler)
+        }) {
+            let input: Value = numbers::parse(
+                &log::input(self.view())
+                    .await?
+                    .text(&runs.cells, &app)
+                    .await?,
+            )
+            .unwrap_or_default();
+            let given = [
+                ("report", json!(report)),
+                ("input", input),
+                ("output", output().await?),
+            ];
             let provenance = Provenance {
                 occasion: Some(spec.id.clone()),
                 run: Some(spec.id.clone()),
                 trace: spec.trace(&runs.apps.host_config().tracer),
                 ..Provenance::own(format!("{EVALUATOR}{name}"))
             };
-            let start = deployment.actor(&evaluator.class, &spec.name).and_then(|(actor, class)| {
-                let wanted = &class.info.runs[&evaluator.handler].input["properties"];
-                let input: Value = given.into_iter().filter(|(name, _)| wanted.get(name).is_some()).collect();
-                Start::new(
-                    &actor,
-                    class,
-                    &evaluator.handler,
-                    &numbers::to_string(&input),
-                    &StartOptions::default().priority(3),
-                    provenance,
-                )
-            });
+            let start =
+                deployment
+                    .actor(&evaluator.class, &spec.name)
+                    .and_then(|(actor, class)| {
+                        let wanted = &class.info.runs[&evaluator.handler].input["properties"];
+                        let input: Value = given
+                            .into_iter()
+                            .filter(|(name, _)| wanted.get(name).is_some())
+                            .collect();
+                        Start::new(
+                            &actor,
+                            class,
+                            &evaluator.handler,
+                            &numbers::to_string(&input),
+                            &StartOptions::default().priority(3),
+                            provenance,
+                        )
+                    });
             match start.and_then(|start| start.into_mail(&app)) {
                 Ok((run, mail)) => self.turn().send(&run, mail).await?,
-                Err(error) => runs
-                    .apps
-                    .logs(&app)
-                    .note(&spec.actor(&app), format_args!("the evaluator `{name}` cannot start: {error}")),
+                Err(error) => runs.apps.logs(&app).note(
+                    &spec.actor(&app),
+                    format_args!("the evaluator `{name}` cannot start: {error}"),
+                ),
             }
         }
         Ok(())

@@ -45,13 +45,23 @@ pub struct Checkpoint {
 }
 
 pub async fn first(view: &View) -> Result<Vec<ToolUse>> {
-    let rows = view.scan(Table::ToolCalls, Scan::all().limit(MAX_IN_EVENT)).await?;
-    rows.iter().map(|(_, value)| record::decode_json(value)).collect()
+    let rows = view
+        .scan(Table::ToolCalls, Scan::all().limit(MAX_IN_EVENT))
+        .await?;
+    rows.iter()
+        .map(|(_, value)| record::decode_json(value))
+        .collect()
 }
 
 impl<T: AsTurn> Journal<T> {
     /// Call it before the entry that holds the call's end.
-    pub fn note_tool_use(&mut self, tool: &str, input: &str, output: Result<&str, &str>, duration_ms: u64) {
+    pub fn note_tool_use(
+        &mut self,
+        tool: &str,
+        input: &str,
+        output: Result<&str, &str>,
+        duration_ms: u64,
+    ) {
         let text = output.unwrap_or_else(|error| error);
         let state = self.state();
         let key = keys::numbered(b"", state.last_seq + 1);
@@ -63,7 +73,13 @@ impl<T: AsTurn> Journal<T> {
             at: self.now(),
         });
         let [input, text] = [input, text].map(|text| text::excerpt(text, MAX_TEXT_BYTES));
-        let used = ToolUse { tool: tool.into(), input, output: text, is_error: output.is_err(), duration_ms };
+        let used = ToolUse {
+            tool: tool.into(),
+            input,
+            output: text,
+            is_error: output.is_err(),
+            duration_ms,
+        };
         self.turn().put_json(Table::ToolCalls, &key, &used);
     }
 }

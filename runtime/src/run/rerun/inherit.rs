@@ -27,9 +27,19 @@ pub(crate) const ABANDONED_AFTER: Duration = Duration::from_secs(60);
 
 impl Runs {
     /// Makes `run` from the log of the run that is in the state `from`.
-    pub(crate) async fn inherit(self: &Arc<Self>, run: &CellId, from: &State, how: &Rerun, spec: Spec) -> Result<Made> {
+    pub(crate) async fn inherit(
+        self: &Arc<Self>,
+        run: &CellId,
+        from: &State,
+        how: &Rerun,
+        spec: Spec,
+    ) -> Result<Made> {
         let source = self.cells.view(&cell(run.app(), &from.spec.id)?).await?;
-        let last_seq = if let Rerun::Fork(seq) = how { *seq } else { from.last_seq };
+        let last_seq = if let Rerun::Fork(seq) = how {
+            *seq
+        } else {
+            from.last_seq
+        };
         let mut repetition = self.repetition(&source, how, &spec).await?;
         let copy_id = text::random_id();
         let mut approvals = Approvals::default();
@@ -58,7 +68,9 @@ impl Runs {
                         erase_copy(&mut turn).await?;
                     }
                     let first = cursor.take()?;
-                    let Event::Started { run, input } = first.event()? else { return Err(record::damaged("no start")) };
+                    let Event::Started { run, input } = first.event()? else {
+                        return Err(record::damaged("no start"));
+                    };
                     Journal::create(self, turn, run, input, first.at)?
                 }
             };
@@ -75,13 +87,17 @@ impl Runs {
             let mut turn = journal.turn;
             head = Some(journal.head);
             turn.put(Table::PartialCopy, b"", copy_id.clone().into());
-            turn.set_due(&Work::Sweep, Some(turn.now() + ABANDONED_AFTER)).await?;
+            turn.set_due(&Work::Sweep, Some(turn.now() + ABANDONED_AFTER))
+                .await?;
             turn.commit().await?;
             self.crash_point.count(cursor.seq - first_of_page);
             self.crash_point.check(&self.cells).await;
         };
 
-        let ruling = match self.apply(run.app(), AdmissionRequest::of(&spec, true)).await {
+        let ruling = match self
+            .apply(run.app(), AdmissionRequest::of(&spec, true))
+            .await
+        {
             Ok(ruling) => ruling,
             Err(denial) => return discard(journal.turn).await.and(Err(denial)),
         };
@@ -95,27 +111,46 @@ impl Runs {
             && spec.version == from.spec.version;
         repetition.everything &= !has_nothing_left;
 
-        let branch = Branch { seed: spec.seed.clone(), spent_approvals: approvals.spent(&repetition) };
-        let spec = Spec { seed: from.spec.seed.clone(), ..spec };
-        let forked = Event::Forked { run: spec, retry: !matches!(how, Rerun::Fork(_)), branch: Some(branch) };
+        let branch = Branch {
+            seed: spec.seed.clone(),
+            spent_approvals: approvals.spent(&repetition),
+        };
+        let spec = Spec {
+            seed: from.spec.seed.clone(),
+            ..spec
+        };
+        let forked = Event::Forked {
+            run: spec,
+            retry: !matches!(how, Rerun::Fork(_)),
+            branch: Some(branch),
+        };
         journal.append_at(&forked, journal.now()).await?;
         journal.adopt_children(from.outcome.is_some()).await?;
         journal.apply_decision(ruling).await?;
-        journal.ask_again(approvals.to_ask_again(&repetition)).await?;
+        journal
+            .ask_again(approvals.to_ask_again(&repetition))
+            .await?;
         journal.announce().await
     }
 
     /// What the run of `spec` could do that the run in `source`, or another that was made from it, does too.
     async fn repetition(&self, source: &View, how: &Rerun, spec: &Spec) -> Result<Repetition> {
-        let head = Head::read(source).await?.ok_or_else(|| no_such_run(source.id()))?;
+        let head = Head::read(source)
+            .await?
+            .ok_or_else(|| no_such_run(source.id()))?;
         let everything = match how {
             Rerun::Fork(_) => true,
             _ if head.state.status == Status::Completed => false,
             _ => succession::successor(source).await?.as_ref() != Some(&spec.id),
         };
-        let mut repetition = Repetition { everything, ..Repetition::default() };
+        let mut repetition = Repetition {
+            everything,
+            ..Repetition::default()
+        };
         let deployment = self.apps.version(source.id().app(), spec.version).await?;
-        let Some(graph) = deployment.flow(deployment.class(&spec.class)?, &spec.handler) else { return Ok(repetition) };
+        let Some(graph) = deployment.flow(deployment.class(&spec.class)?, &spec.handler) else {
+            return Ok(repetition);
+        };
         repetition.gates_before_children = reapproval::gates_before_children(graph);
         if let Rerun::ReplayFrom(node) = how {
             repetition.reset_nodes = graph.with_dependents(node);
@@ -133,7 +168,11 @@ impl Runs {
         if turn.get(Table::RunHead, b"").await?.is_some() {
             return Ok(true);
         }
-        if turn.due(&Work::Sweep).await?.is_some_and(|due| due <= turn.now()) {
+        if turn
+            .due(&Work::Sweep)
+            .await?
+            .is_some_and(|due| due <= turn.now())
+        {
             discard(turn).await?;
         }
         Ok(false)
@@ -160,9 +199,21 @@ impl Journal {
             let child: Child = record::decode(&value)?;
             let id: String = String::from_utf8_lossy(&key).into();
             if child.ended.is_none() {
-                Mail::Watch(Watcher { run: own_id.clone(), known_as: id.clone() }).post(&mut self.turn, &id).await?;
+                Mail::Watch(Watcher {
+                    run: own_id.clone(),
+                    known_as: id.clone(),
+                })
+                .post(&mut self.turn, &id)
+                .await?;
             }
-            self.turn.put_record(Table::Children, &key, &Child { owned: child.owned && source_has_ended, ..child });
+            self.turn.put_record(
+                Table::Children,
+                &key,
+                &Child {
+                    owned: child.owned && source_has_ended,
+                    ..child
+                },
+            );
         }
         Ok(())
     }

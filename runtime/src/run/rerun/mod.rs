@@ -56,12 +56,26 @@ impl Rerun {
         }
     }
 
-    fn check(&self, State { spec, status, last_seq, .. }: &State) -> Result<()> {
+    fn check(
+        &self,
+        State {
+            spec,
+            status,
+            last_seq,
+            ..
+        }: &State,
+    ) -> Result<()> {
         let fault = match self {
-            _ if spec.inbox => "drains its actor's inbox, which only one run can; redrive its dead letters".into(),
+            _ if spec.inbox => {
+                "drains its actor's inbox, which only one run can; redrive its dead letters".into()
+            }
             Self::ReplayFrom(_) if !status.has_ended() => "has not ended; cancel it first".into(),
-            Self::Fork(seq) if seq > last_seq => format!("has entries 0 to {last_seq}, and no entry {seq}"),
-            Self::Redrive | Self::Replay if !matches!(status, Status::Failed | Status::TimedOut) => {
+            Self::Fork(seq) if seq > last_seq => {
+                format!("has entries 0 to {last_seq}, and no entry {seq}")
+            }
+            Self::Redrive | Self::Replay
+                if !matches!(status, Status::Failed | Status::TimedOut) =>
+            {
                 format!(
                     "is {}, and only one that failed or timed out can be taken up; fork or restart it",
                     status.name()
@@ -83,13 +97,17 @@ impl Runs {
         provenance: Provenance,
     ) -> Result<RunInfo> {
         let app = source.app();
-        let Head { state, redriven_as, .. } = self.head(source).await?;
+        let Head {
+            state, redriven_as, ..
+        } = self.head(source).await?;
         how.check(&state)?;
         if how == Rerun::Redrive
             && let Some(successor) = redriven_as
         {
             let info = self.info(&cell(app, &successor)?, Duration::ZERO).await;
-            return info.map_err(|error| error.context(format_args!("it was taken up as run {successor}")));
+            return info.map_err(|error| {
+                error.context(format_args!("it was taken up as run {successor}"))
+            });
         }
         let deployment = match code {
             Code::Same => self.apps.version(app, state.spec.version).await?,
@@ -109,36 +127,63 @@ impl Runs {
         )?;
         if let Rerun::ReplayFrom(node) = &how {
             let graph = deployment.flow(deployment.class(&spec.class)?, &spec.handler);
-            let nodes = graph.iter().flat_map(|graph| &graph.nodes).map(|node| (node.name.clone(), ())).collect();
+            let nodes = graph
+                .iter()
+                .flat_map(|graph| &graph.nodes)
+                .map(|node| (node.name.clone(), ()))
+                .collect();
             deployment.find(&nodes, "node in this run's flow named", node)?;
             start.spec.replay_from = Some(node.clone());
         }
-        start.spec.origin = Some(Origin { run: spec.id.clone(), by: how.name().into() });
+        start.spec.origin = Some(Origin {
+            run: spec.id.clone(),
+            by: how.name().into(),
+        });
         // An experiment must not take the place of the job that its user is shown.
-        start.spec.options.job_id.take_if(|_| matches!(how, Rerun::Fork(_)));
+        start
+            .spec
+            .options
+            .job_id
+            .take_if(|_| matches!(how, Rerun::Fork(_)));
         if how == Rerun::Redrive {
             start.identify(&[how.name(), &spec.id]);
         } else if let Some(key) = key {
             text::check_name(key, "the idempotency key", &self.apps.host_config().limits)?;
-            self.identify_by_key(app, &mut start, &[how.name(), &spec.id, key]).await?;
+            self.identify_by_key(app, &mut start, &[how.name(), &spec.id, key])
+                .await?;
             start.spec.fingerprint = Some(format!("{how:?} {code:?}"));
         }
 
         let runs = self.clone();
         let source = source.clone();
-        self.cells.tasks.serve(async move { runs.make_from(&source, state, how, start).await }).await
+        self.cells
+            .tasks
+            .serve(async move { runs.make_from(&source, state, how, start).await })
+            .await
     }
 
     /// Makes the new run. Unless that is a fork, it takes up the run `source`, which is in that state.
-    async fn make_from(self: &Arc<Self>, source: &CellId, state: State, how: Rerun, start: Start) -> Result<RunInfo> {
+    async fn make_from(
+        self: &Arc<Self>,
+        source: &CellId,
+        state: State,
+        how: Rerun,
+        start: Start,
+    ) -> Result<RunInfo> {
         let id = start.spec.id.clone();
         let run = cell(source.app(), &id)?;
         let takes_up = !matches!(how, Rerun::Fork(_));
         if takes_up {
-            let successor: String = requests::ask(&self.cells, source, &Request::ClaimSuccession(id.clone())).await?;
+            let successor: String =
+                requests::ask(&self.cells, source, &Request::ClaimSuccession(id.clone())).await?;
             if how == Rerun::Redrive && successor != id {
-                match self.info(&cell(source.app(), &successor)?, Duration::ZERO).await {
-                    Err(error) if error.kind() == ErrorKind::NotFound => self.check_claim_has_lapsed(source).await?,
+                match self
+                    .info(&cell(source.app(), &successor)?, Duration::ZERO)
+                    .await
+                {
+                    Err(error) if error.kind() == ErrorKind::NotFound => {
+                        self.check_claim_has_lapsed(source).await?
+                    }
                     found => return found,
                 }
             }
@@ -162,7 +207,12 @@ impl Runs {
     }
 
     /// Moves a run that is not at work to another version, if its log replays there.
-    pub async fn migrate(self: &Arc<Self>, run: &CellId, version: Option<u64>, by: &str) -> Result<RunInfo> {
+    pub async fn migrate(
+        self: &Arc<Self>,
+        run: &CellId,
+        version: Option<u64>,
+        by: &str,
+    ) -> Result<RunInfo> {
         let version = match version {
             Some(version) => version,
             None => self.apps.current(run.app())?.version,
@@ -170,12 +220,14 @@ impl Runs {
         let state = self.head(run).await?.state;
         if state.status == Status::Running || state.outcome.is_some() {
             let status = state.status.name();
-            return Err(
-                ErrorKind::Conflict.error(format!("the run is {status}; only a waiting or paused run can move"))
-            );
+            return Err(ErrorKind::Conflict.error(format!(
+                "the run is {status}; only a waiting or paused run can move"
+            )));
         }
         let expected = state.last_seq + 1;
-        self.try_replay(run, state, version).await.map_err(|error| error.context(format_args!("version {version}")))?;
+        self.try_replay(run, state, version)
+            .await
+            .map_err(|error| error.context(format_args!("version {version}")))?;
         let mut journal = self.journal(run).await?;
         let steering = Steering::begin(&journal, by, "run.migrate");
         let mut result = journal.expect(expected);

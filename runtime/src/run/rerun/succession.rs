@@ -24,7 +24,10 @@ pub async fn successor(view: &View) -> Result<Option<String>> {
     if let Some(id) = view.get(Table::Successor, b"").await? {
         return Ok(Some(String::from_utf8_lossy(&id).into()));
     }
-    Ok(Head::read(view).await?.ok_or_else(|| no_such_run(view.id()))?.redriven_as)
+    Ok(Head::read(view)
+        .await?
+        .ok_or_else(|| no_such_run(view.id()))?
+        .redriven_as)
 }
 
 impl Runs {
@@ -42,18 +45,29 @@ impl Runs {
 
     /// A successor that does not exist is either being made right now, or was cut off by a crash. Only time tells which.
     pub(crate) async fn check_claim_has_lapsed(&self, run: &CellId) -> Result<()> {
-        let claimed_at = self.cells.view(run).await?.record::<Timestamp>(Table::Successor, CLAIMED_AT).await?;
+        let claimed_at = self
+            .cells
+            .view(run)
+            .await?
+            .record::<Timestamp>(Table::Successor, CLAIMED_AT)
+            .await?;
         if claimed_at.is_none_or(|at| at + ABANDONED_AFTER <= self.cells.clock.now()) {
             return Ok(());
         }
         let id = run.name();
-        Err(ErrorKind::Conflict.error(format!("run {id} is being restarted or replayed; look at it again in a minute")))
+        Err(ErrorKind::Conflict.error(format!(
+            "run {id} is being restarted or replayed; look at it again in a minute"
+        )))
     }
 
     /// Takes back the claim of a run that was refused.
     pub(crate) async fn withdraw_claim(&self, run: &CellId, claimant: &str) -> Result<()> {
         let mut turn = self.cells.turn(run).await?;
-        if turn.get(Table::Successor, b"").await?.is_some_and(|id| id == claimant.as_bytes()) {
+        if turn
+            .get(Table::Successor, b"")
+            .await?
+            .is_some_and(|id| id == claimant.as_bytes())
+        {
             turn.delete(Table::Successor, b"");
         }
         turn.commit().await
@@ -72,14 +86,31 @@ impl Runs {
 impl Journal {
     /// Tells the run that this new one takes up. A restart also cancels it, if it is active.
     pub(crate) async fn tell_predecessor(&mut self) -> Result<()> {
-        let Some(origin) = self.state().spec.origin.clone().filter(|origin| origin.by != "fork") else { return Ok(()) };
+        let Some(origin) = self
+            .state()
+            .spec
+            .origin
+            .clone()
+            .filter(|origin| origin.by != "fork")
+        else {
+            return Ok(());
+        };
         if origin.by == "restart" {
-            let old = self.runs.cells.view(&cell(self.turn.id().app(), &origin.run)?).await?;
-            if Head::read(&old).await?.is_some_and(|head| head.state.outcome.is_none()) {
+            let old = self
+                .runs
+                .cells
+                .view(&cell(self.turn.id().app(), &origin.run)?)
+                .await?;
+            if Head::read(&old)
+                .await?
+                .is_some_and(|head| head.state.outcome.is_none())
+            {
                 Mail::Cancel.post(&mut self.turn, &origin.run).await?;
             }
         }
-        let mail = Mail::TakenUp { by: self.state().spec.id.clone() };
+        let mail = Mail::TakenUp {
+            by: self.state().spec.id.clone(),
+        };
         mail.post(&mut self.turn, &origin.run).await
     }
 
@@ -94,10 +125,17 @@ impl Journal {
                 None if self.state().outcome.is_none() => "is active; cancel it instead".into(),
                 None => "is no dead run".into(),
             };
-            return Err(ErrorKind::Conflict.error(format!("only a dead run can be dismissed, and run {id} {fault}")));
+            return Err(ErrorKind::Conflict.error(format!(
+                "only a dead run can be dismissed, and run {id} {fault}"
+            )));
         }
         self.head.dismissed = true;
-        self.notify(&GovernorMessage::Audit(AuditEvent::new(principal, "run.dismiss", "done", json!({"run": id}))))
-            .await
+        self.notify(&GovernorMessage::Audit(AuditEvent::new(
+            principal,
+            "run.dismiss",
+            "done",
+            json!({"run": id}),
+        )))
+        .await
     }
 }

@@ -29,13 +29,19 @@ pub struct OpenCall {
 
 /// Reserves in the account of the tree whose root has that turn, under the root's own limits.
 pub async fn reserve_in_tree(root: &mut Turn, request: metering::Request) -> Result<Answer> {
-    let head = Head::read(root).await?.ok_or_else(|| crate::run::no_such_run(root.id()))?;
-    let request = metering::Request { allowance: head.state.spec.budget.tokens_and_money(), ..request };
+    let head = Head::read(root)
+        .await?
+        .ok_or_else(|| crate::run::no_such_run(root.id()))?;
+    let request = metering::Request {
+        allowance: head.state.spec.budget.tokens_and_money(),
+        ..request
+    };
     Ok(match account::reserve(root, &request).await? {
         // A call that names its size gets it now or not at all.
-        Answer::Crowded { would_fail_for: Some(shortfall), .. }
-            if shortfall.unit == Unit::TokensOut && !request.need.flexible =>
-        {
+        Answer::Crowded {
+            would_fail_for: Some(shortfall),
+            ..
+        } if shortfall.unit == Unit::TokensOut && !request.need.flexible => {
             Answer::Refused(shortfall)
         }
         answer => answer,
@@ -45,24 +51,53 @@ pub async fn reserve_in_tree(root: &mut Turn, request: metering::Request) -> Res
 impl<T: AsTurn> Journal<T> {
     pub(crate) fn note_open_call(&mut self, call: &OpenCall) {
         if let Some(claim) = &call.claim {
-            self.turn().put_json(Table::OpenCalls, claim.as_bytes(), call);
+            self.turn()
+                .put_json(Table::OpenCalls, claim.as_bytes(), call);
         }
     }
 
     /// A call that nothing limits but the run's own count. The tree's account only adds it up.
     pub fn unreserved_call(&self, effect: u64, source: String) -> Result<OpenCall> {
         let root = cell(self.view().id().app(), &self.state().spec.root)?;
-        Ok(OpenCall { claim: None, effect, source, accounts: vec![root], estimate: Usage::default() })
+        Ok(OpenCall {
+            claim: None,
+            effect,
+            source,
+            accounts: vec![root],
+            estimate: Usage::default(),
+        })
     }
 
     /// Records what a call used, and replaces its reservations with that.
     pub async fn charge(&mut self, call: OpenCall, used: Amounts) -> Result<()> {
-        let OpenCall { claim, effect, source, accounts, .. } = call;
+        let OpenCall {
+            claim,
+            effect,
+            source,
+            accounts,
+            ..
+        } = call;
         let usage = used.usage;
         if usage != Usage::default() {
-            self.append(Event::Charged { effect, source: source.clone(), usage }).await?;
-            let Spec { class, handler, provenance, .. } = self.state().spec.clone();
-            let charge = Charge { class, handler, principal: provenance.principal, source, usage };
+            self.append(Event::Charged {
+                effect,
+                source: source.clone(),
+                usage,
+            })
+            .await?;
+            let Spec {
+                class,
+                handler,
+                provenance,
+                ..
+            } = self.state().spec.clone();
+            let charge = Charge {
+                class,
+                handler,
+                principal: provenance.principal,
+                source,
+                usage,
+            };
             self.notify(&GovernorMessage::Charged(charge)).await?;
         }
         if let Some(claim) = &claim {
@@ -77,8 +112,14 @@ impl<T: AsTurn> Journal<T> {
 
     pub(crate) async fn settle(&mut self, account: &CellId, settlement: Settlement) -> Result<()> {
         match account.kind() {
-            Kind::Run if account == self.view().id() => account::settle(self.turn(), &settlement).await,
-            Kind::Run => Mail::Settle(settlement).post(self.turn(), account.name()).await,
+            Kind::Run if account == self.view().id() => {
+                account::settle(self.turn(), &settlement).await
+            }
+            Kind::Run => {
+                Mail::Settle(settlement)
+                    .post(self.turn(), account.name())
+                    .await
+            }
             Kind::Governor => self.notify(&GovernorMessage::Settle(settlement)).await,
             _ => self.turn().send(account, record::encode(&settlement)).await,
         }

@@ -69,15 +69,20 @@ impl Spec {
         ]);
         let mut budgets = self.provenance.budgets.clone();
         budgets.open(&self.id, &self.seed, &own);
-        budgets.max_recursion_depth =
-            budgets.max_recursion_depth.into_iter().chain(self.options.max_recursion_depth).min();
+        budgets.max_recursion_depth = budgets
+            .max_recursion_depth
+            .into_iter()
+            .chain(self.options.max_recursion_depth)
+            .min();
         budgets
     }
 
     /// The budgets of the work that the run causes outside its tree, where depth is counted from zero again.
     pub fn budgets_beyond_tree(&self) -> Budgets {
         let mut budgets = self.budgets().handed_on();
-        budgets.max_recursion_depth = budgets.max_recursion_depth.map(|max| max.saturating_sub(self.depth));
+        budgets.max_recursion_depth = budgets
+            .max_recursion_depth
+            .map(|max| max.saturating_sub(self.depth));
         budgets
     }
 }

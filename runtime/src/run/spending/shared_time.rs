@@ -17,13 +17,22 @@ const SHORTEST_HEARTBEAT: Duration = Duration::from_millis(100);
 impl Spec {
     /// The lowest limit on working time that it shares with other runs.
     pub fn shared_max_duration_ms(&self) -> Option<u64> {
-        self.provenance.budgets.lowest(Unit::WorkingMs).into_iter().chain(self.options.max_duration_ms).min()
+        self.provenance
+            .budgets
+            .lowest(Unit::WorkingMs)
+            .into_iter()
+            .chain(self.options.max_duration_ms)
+            .min()
     }
 
     /// A run can pass a shared limit by the time between two of its heartbeats, so that is a tenth of the limit at most.
     pub fn heartbeat(&self) -> Duration {
-        let tenth = self.shared_max_duration_ms().map(|max_ms| Duration::from_millis(max_ms / 10));
-        tenth.map_or(HEARTBEAT, |tenth| tenth.clamp(SHORTEST_HEARTBEAT, HEARTBEAT))
+        let tenth = self
+            .shared_max_duration_ms()
+            .map(|max_ms| Duration::from_millis(max_ms / 10));
+        tenth.map_or(HEARTBEAT, |tenth| {
+            tenth.clamp(SHORTEST_HEARTBEAT, HEARTBEAT)
+        })
     }
 }
 
@@ -31,19 +40,32 @@ impl<T: AsTurn> Journal<T> {
     /// The account and the limit of each budget that bounds the run's time: for good, or for its present messages.
     fn time_budgets(&self, from_message: bool) -> Vec<(CellId, u64)> {
         let app = self.view().id().app();
-        let chosen =
-            self.state().spec.budgets().shared.into_iter().filter(|budget| budget.from_message == from_message);
-        chosen.filter_map(|budget| Some((budget.cell(app), budget.allowance.get(Unit::WorkingMs)?))).collect()
+        let chosen = self
+            .state()
+            .spec
+            .budgets()
+            .shared
+            .into_iter()
+            .filter(|budget| budget.from_message == from_message);
+        chosen
+            .filter_map(|budget| Some((budget.cell(app), budget.allowance.get(Unit::WorkingMs)?)))
+            .collect()
     }
 
     async fn time_charged_ms(&self) -> Result<u64> {
-        Ok(self.view().record(Table::TimeCharged, b"").await?.unwrap_or(0))
+        Ok(self
+            .view()
+            .record(Table::TimeCharged, b"")
+            .await?
+            .unwrap_or(0))
     }
 
     /// Tells the shared budgets that the run has worked for `working_ms` in all.
     pub(crate) async fn charge_time(&mut self, working_ms: u64) -> Result<()> {
         let spec = &self.state().spec;
-        if spec.shared_max_duration_ms().is_none() && (!spec.inbox || self.time_budgets(true).is_empty()) {
+        if spec.shared_max_duration_ms().is_none()
+            && (!spec.inbox || self.time_budgets(true).is_empty())
+        {
             return Ok(());
         }
         let new_ms = working_ms.saturating_sub(self.time_charged_ms().await?);
@@ -52,8 +74,12 @@ impl<T: AsTurn> Journal<T> {
         }
         self.turn().put_record(Table::TimeCharged, b"", &working_ms);
         for (account, _) in [self.time_budgets(false), self.time_budgets(true)].concat() {
-            let used = Amounts { working_ms: new_ms, ..Amounts::default() };
-            self.settle(&account, Settlement { claim: None, used }).await?;
+            let used = Amounts {
+                working_ms: new_ms,
+                ..Amounts::default()
+            };
+            self.settle(&account, Settlement { claim: None, used })
+                .await?;
         }
         Ok(())
     }
@@ -73,7 +99,9 @@ impl<T: AsTurn> Journal<T> {
         }
         for (account, max_ms) in self.time_budgets(true) {
             let balance = Balance::read(&self.runs.cells.view(&account).await?).await?;
-            let uncharged_ms = self.working_ms().saturating_sub(self.time_charged_ms().await?);
+            let uncharged_ms = self
+                .working_ms()
+                .saturating_sub(self.time_charged_ms().await?);
             if balance.spent.working_ms.saturating_add(uncharged_ms) >= max_ms {
                 return Ok(Some(max_ms));
             }
@@ -90,7 +118,8 @@ impl<T: AsTurn> Journal<T> {
         let own_ms = self.time_charged_ms().await?;
         for (account, max_ms) in self.time_budgets(false) {
             let balance = Balance::read(&self.runs.cells.view(&account).await?).await?;
-            left_ms = left_ms.min(max_ms.saturating_sub(balance.spent.working_ms.saturating_sub(own_ms)));
+            left_ms =
+                left_ms.min(max_ms.saturating_sub(balance.spent.working_ms.saturating_sub(own_ms)));
         }
         Ok(left_ms)
     }

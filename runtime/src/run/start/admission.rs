@@ -81,7 +81,10 @@ impl AdmissionDecision {
         match self {
             Self::Allow => (Verdict::Allow, None),
             Self::Pause => (Verdict::Pause, Some(RUNNER_PAUSED)),
-            Self::AwaitRoom => (Verdict::Pause, Some(ErrorKind::MaxParallelRunsExceeded.code())),
+            Self::AwaitRoom => (
+                Verdict::Pause,
+                Some(ErrorKind::MaxParallelRunsExceeded.code()),
+            ),
             Self::RequireApproval { .. } => (Verdict::RequireApproval, None),
             Self::Deny(denial) => (Verdict::Deny, Some(denial.code())),
         }
@@ -103,8 +106,13 @@ impl State {
     /// `None` once it needs no place. One that goes on as a new run keeps its place for that.
     pub fn standing(&self) -> Option<AdmissionState> {
         match (&self.outcome, self.verdict) {
-            (Some(outcome), _) => outcome.continued_as.as_ref().map(|_| AdmissionState::Active),
-            (None, Verdict::Pause) if self.reason.as_deref() == Some(RUNNER_PAUSED) => Some(AdmissionState::Held),
+            (Some(outcome), _) => outcome
+                .continued_as
+                .as_ref()
+                .map(|_| AdmissionState::Active),
+            (None, Verdict::Pause) if self.reason.as_deref() == Some(RUNNER_PAUSED) => {
+                Some(AdmissionState::Held)
+            }
             (None, Verdict::Pause) => Some(AdmissionState::AwaitingRoom),
             (None, Verdict::RequireApproval) => Some(AdmissionState::Awaiting),
             (None, _) => Some(AdmissionState::Active),
@@ -114,9 +122,18 @@ impl State {
 
 impl AdmissionRequest {
     pub fn of(spec: &Spec, has_caller: bool) -> Self {
-        let continued = spec.origin.as_ref().filter(|origin| origin.by == "continue" && spec.parent.is_none());
-        let restarted = spec.origin.as_ref().filter(|origin| origin.by == "restart" && has_caller);
-        let is_evaluator = spec.provenance.source.starts_with(crate::run::report::scores::EVALUATOR);
+        let continued = spec
+            .origin
+            .as_ref()
+            .filter(|origin| origin.by == "continue" && spec.parent.is_none());
+        let restarted = spec
+            .origin
+            .as_ref()
+            .filter(|origin| origin.by == "restart" && has_caller);
+        let is_evaluator = spec
+            .provenance
+            .source
+            .starts_with(crate::run::report::scores::EVALUATOR);
         let is_heir = continued.is_some() || spec.parent.is_some();
         Self {
             run: spec.id.clone(),
@@ -124,7 +141,11 @@ impl AdmissionRequest {
             name: spec.name.clone(),
             handler: spec.handler.clone(),
             principal: spec.provenance.principal.clone(),
-            point: if is_heir { EvaluationPoint::Child } else { EvaluationPoint::Start },
+            point: if is_heir {
+                EvaluationPoint::Child
+            } else {
+                EvaluationPoint::Start
+            },
             replaces: continued.map(|origin| origin.run.clone()),
             restarts: restarted.map(|origin| origin.run.clone()),
             is_evaluator,
@@ -136,9 +157,19 @@ impl AdmissionRequest {
 
 impl Runs {
     /// Call it within the run's turn, before that has written. The governor relies on that to check its places.
-    pub(crate) async fn apply(&self, app: &str, application: AdmissionRequest) -> Result<AdmissionDecision> {
+    pub(crate) async fn apply(
+        &self,
+        app: &str,
+        application: AdmissionRequest,
+    ) -> Result<AdmissionDecision> {
         let has_caller = application.has_caller;
-        let ruling = self.cells.ask(&governor(app), record::encode_json(&GovernorRequest::Admit(application))).await?;
+        let ruling = self
+            .cells
+            .ask(
+                &governor(app),
+                record::encode_json(&GovernorRequest::Admit(application)),
+            )
+            .await?;
         self.crash_point.check(&self.cells).await;
         match ruling {
             AdmissionDecision::Deny(denial) if has_caller => Err(denial),
@@ -154,17 +185,33 @@ impl<T: AsTurn> Journal<T> {
         if verdict == self.state().verdict && reason == self.state().reason.as_deref() {
             return Ok(());
         }
-        self.append(Event::Ruled { verdict, reason: reason.map(Into::into) }).await?;
+        self.append(Event::Ruled {
+            verdict,
+            reason: reason.map(Into::into),
+        })
+        .await?;
         match ruling {
-            AdmissionDecision::Allow | AdmissionDecision::Pause | AdmissionDecision::AwaitRoom => Ok(()),
+            AdmissionDecision::Allow | AdmissionDecision::Pause | AdmissionDecision::AwaitRoom => {
+                Ok(())
+            }
             AdmissionDecision::Deny(denial) => self.fail(denial).await,
             AdmissionDecision::RequireApproval { timeout_ms } => {
                 let spec = &self.state().spec;
                 let app = self.view().id().app();
-                let reason = format!("a start of `{}/{}` needs approval", spec.class, spec.handler);
-                let subject = log::input(self.view()).await?.text(&self.runs.cells, app).await?;
-                let question =
-                    Question { kind: "policy".into(), reason, subject, timeout: timeout_ms.map(Duration::from_millis) };
+                let reason = format!(
+                    "a start of `{}/{}` needs approval",
+                    spec.class, spec.handler
+                );
+                let subject = log::input(self.view())
+                    .await?
+                    .text(&self.runs.cells, app)
+                    .await?;
+                let question = Question {
+                    kind: "policy".into(),
+                    reason,
+                    subject,
+                    timeout: timeout_ms.map(Duration::from_millis),
+                };
                 self.request_approval(&Asker::Policy, &question).await
             }
         }
@@ -172,7 +219,10 @@ impl<T: AsTurn> Journal<T> {
 
     /// Has a run that was held, or has just been approved, evaluated again.
     pub async fn apply_again(&mut self) -> Result<()> {
-        let decision = self.state().awaited(&Asker::Policy).and_then(|awaited| awaited.decision.as_ref());
+        let decision = self
+            .state()
+            .awaited(&Asker::Policy)
+            .and_then(|awaited| awaited.decision.as_ref());
         let application = AdmissionRequest {
             point: EvaluationPoint::Release,
             approved: decision.is_some_and(|decision| decision.approved),

@@ -7,9 +7,15 @@ use crate::run::{Runs, cell};
 
 impl Runs {
     /// Gives `start` the id that follows from `parts`, which hold an idempotency key, and from its principal.
-    pub async fn identify_by_key(&self, app: &str, start: &mut Start, parts: &[&str]) -> Result<()> {
+    pub async fn identify_by_key(
+        &self,
+        app: &str,
+        start: &mut Start,
+        parts: &[&str],
+    ) -> Result<()> {
         let principal = start.spec.provenance.principal.clone();
-        self.identify_unless_stored(app, start, parts, &[parts, &["of", &principal]].concat()).await
+        self.identify_unless_stored(app, start, parts, &[parts, &["of", &principal]].concat())
+            .await
     }
 
     /// Derives the id of `start` from `parts`, unless its principal has a run whose id derives from `former_parts`.
@@ -24,7 +30,9 @@ impl Runs {
     ) -> Result<()> {
         start.identify(former_parts);
         let stored = Head::read(&self.cells.view(&cell(app, &start.spec.id)?).await?).await?;
-        if stored.is_none_or(|head| head.state.spec.provenance.principal != start.spec.provenance.principal) {
+        if stored.is_none_or(|head| {
+            head.state.spec.provenance.principal != start.spec.provenance.principal
+        }) {
             start.identify(parts);
         }
         Ok(())

@@ -62,52 +62,82 @@ pub struct StartOptions {
 impl StartOptions {
     /// From 0, critical, to 4, backlog. The default is 2, or a child's parent's.
     pub fn priority(self, priority: u8) -> Self {
-        Self { priority: Some(priority), ..self }
+        Self {
+            priority: Some(priority),
+            ..self
+        }
     }
 
     /// Lowers the class's limit on working time.
     pub fn max_duration(self, max_duration: Duration) -> Self {
-        Self { max_duration_ms: Some(whole_ms(max_duration)), ..self }
+        Self {
+            max_duration_ms: Some(whole_ms(max_duration)),
+            ..self
+        }
     }
 
     /// Lowers the class's limit on tool calls.
     pub fn max_tool_calls(self, max: u64) -> Self {
-        Self { max_tool_calls: Some(max), ..self }
+        Self {
+            max_tool_calls: Some(max),
+            ..self
+        }
     }
 
     /// Lowers the class's limit on agents nested as tools.
     pub fn max_recursion_depth(self, max: u64) -> Self {
-        Self { max_recursion_depth: Some(max), ..self }
+        Self {
+            max_recursion_depth: Some(max),
+            ..self
+        }
     }
 
     /// Lowers the class's limit on tokens sent.
     pub fn max_tokens_in(self, max: u64) -> Self {
-        Self { max_tokens_in: Some(max), ..self }
+        Self {
+            max_tokens_in: Some(max),
+            ..self
+        }
     }
 
     /// Lowers the class's limit on tokens received.
     pub fn max_tokens_out(self, max: u64) -> Self {
-        Self { max_tokens_out: Some(max), ..self }
+        Self {
+            max_tokens_out: Some(max),
+            ..self
+        }
     }
 
     /// Lowers the class's limit on cost.
     pub fn max_cost_usd(self, max: Usd) -> Self {
-        Self { max_cost_usd: Some(max), ..self }
+        Self {
+            max_cost_usd: Some(max),
+            ..self
+        }
     }
 
     /// The caller's own id for the job. It is in the run's event, and finds its sanitised view.
     pub fn job_id(self, id: impl Into<String>) -> Self {
-        Self { job_id: Some(id.into()), ..self }
+        Self {
+            job_id: Some(id.into()),
+            ..self
+        }
     }
 
     /// The end user for whom it is started. Its report and its audit entry name them.
     pub fn on_behalf_of(self, user: impl Into<String>) -> Self {
-        Self { on_behalf_of: Some(user.into()), ..self }
+        Self {
+            on_behalf_of: Some(user.into()),
+            ..self
+        }
     }
 
     /// What was asked for, in words that the end user may be shown.
     pub fn summary(self, summary: impl Into<String>) -> Self {
-        Self { summary: Some(summary.into()), ..self }
+        Self {
+            summary: Some(summary.into()),
+            ..self
+        }
     }
 }
 
@@ -145,21 +175,31 @@ impl Start {
         provenance: Provenance,
     ) -> Result<Self> {
         let input = text::payload(input, "the input", class.limits())?;
-        class.find(&class.run_schemas, "run handler", handler)?.check_arguments(&input, "the input")?;
-        for (name, what) in
-            [(&options.job_id, "`job_id`"), (&options.on_behalf_of, "`on_behalf_of`"), (&options.summary, "`summary`")]
-        {
-            name.iter().try_for_each(|name| text::check_name(name, what, class.limits()))?;
+        class
+            .find(&class.run_schemas, "run handler", handler)?
+            .check_arguments(&input, "the input")?;
+        for (name, what) in [
+            (&options.job_id, "`job_id`"),
+            (&options.on_behalf_of, "`on_behalf_of`"),
+            (&options.summary, "`summary`"),
+        ] {
+            name.iter()
+                .try_for_each(|name| text::check_name(name, what, class.limits()))?;
         }
         let limits = class.limits();
         let id = text::random_id();
         let priority = options.priority.unwrap_or(DEFAULT_PRIORITY);
         if priority > BACKLOG {
-            return Err(ErrorKind::InvalidRequest.error("a priority is from 0, critical, to 4, backlog"));
+            return Err(
+                ErrorKind::InvalidRequest.error("a priority is from 0, critical, to 4, backlog")
+            );
         }
         let lowered = |limit, given: Option<u64>| limits.get(limit).min(given.unwrap_or(u64::MAX));
-        let max_recursion_depth =
-            options.max_recursion_depth.into_iter().chain(provenance.budgets.max_recursion_depth).min();
+        let max_recursion_depth = options
+            .max_recursion_depth
+            .into_iter()
+            .chain(provenance.budgets.max_recursion_depth)
+            .min();
         let spec = Spec {
             root: id.clone(),
             id,
@@ -181,14 +221,22 @@ impl Start {
                 max_cost_nanousd: lowered(Limit::MaxCost, options.max_cost_usd.map(Usd::nanos)),
             },
             depth: 0,
-            options: StartOptions { priority: Some(priority), ..options.clone() },
+            options: StartOptions {
+                priority: Some(priority),
+                ..options.clone()
+            },
             stop_grace_ms: limits.get(Limit::StopGrace),
             max_spawns: limits.get(Limit::MaxSpawns),
             fingerprint: None,
             provenance,
             replay_from: None,
         };
-        Ok(Self { spec, input, watchers: Vec::new(), children: Vec::new() })
+        Ok(Self {
+            spec,
+            input,
+            watchers: Vec::new(),
+            children: Vec::new(),
+        })
     }
 
     /// Derives the id from `parts`, so that the same start made twice is one run.
@@ -200,7 +248,10 @@ impl Start {
 
     /// The run's cell, and the mail that creates it.
     pub fn into_mail(self, app: &str) -> Result<(CellId, Bytes)> {
-        Ok((cell(app, &self.spec.id)?, Mail::Start(Box::new(self)).encode(Default::default())))
+        Ok((
+            cell(app, &self.spec.id)?,
+            Mail::Start(Box::new(self)).encode(Default::default()),
+        ))
     }
 }
 
@@ -213,13 +264,28 @@ impl Start {
         event: Value,
         cause: Provenance,
     ) -> Result<Self> {
-        let payload = text::payload(payload, "the payload", deployment.class(&source.class)?.limits())?;
+        let payload = text::payload(
+            payload,
+            "the payload",
+            deployment.class(&source.class)?.limits(),
+        )?;
         let occasion = event["id"].as_str().unwrap_or_default().to_owned();
         let principal = source.principal();
         let (name, input) = source.address(payload, event).await?;
         let (actor, class) = deployment.actor(&source.class, &name)?;
-        let provenance = Provenance { source: principal.clone(), occasion: Some(occasion.clone()), ..cause };
-        let mut start = Self::new(&actor, class, &source.handler, &input, &StartOptions::default(), provenance)?;
+        let provenance = Provenance {
+            source: principal.clone(),
+            occasion: Some(occasion.clone()),
+            ..cause
+        };
+        let mut start = Self::new(
+            &actor,
+            class,
+            &source.handler,
+            &input,
+            &StartOptions::default(),
+            provenance,
+        )?;
         start.identify(&[&principal, &occasion]);
         Ok(start)
     }
@@ -227,8 +293,7 @@ impl Start {
 
 /// The deed of a source whose payload started nothing.
 pub fn rejection(source: &Source, occasion: &str, error: &crate::Error) -> AuditEvent {
-    let details =
-        serde_json::json!({"occasion": occasion, "code": error.code(), "reason": text::excerpt(error.message(), 500)});
+    let details = serde_json::json!({"occasion": occasion, "code": error.code(), "reason": text::excerpt(error.message(), 500)});
     AuditEvent::new(&source.principal(), "run.start", "rejected", details)
 }
 
@@ -238,17 +303,25 @@ impl Runs {
         let pressure = self.scheduler.pressure(app);
         let max = self.apps.limit(app, &spec.class, Limit::QueuedRuns);
         let queued = pressure.queued;
-        let room = max + if spec.priority == CRITICAL { max.div_ceil(10) } else { 0 };
+        let room = max
+            + if spec.priority == CRITICAL {
+                max.div_ceil(10)
+            } else {
+                0
+            };
         if queued >= room {
             let what = format_args!("the queue of app `{app}`, with {queued} runs,");
-            let full = self.apps.host_config().limits.with(Limit::QueuedRuns, max).passed(
-                ErrorKind::Overloaded,
-                Limit::QueuedRuns,
-                what,
-            );
-            return Err(
-                full.with_retry_after(pressure.throttle(spec.priority, max).unwrap_or(pressure.time_to(room - 1)))
-            );
+            let full = self
+                .apps
+                .host_config()
+                .limits
+                .with(Limit::QueuedRuns, max)
+                .passed(ErrorKind::Overloaded, Limit::QueuedRuns, what);
+            return Err(full.with_retry_after(
+                pressure
+                    .throttle(spec.priority, max)
+                    .unwrap_or(pressure.time_to(room - 1)),
+            ));
         }
         pressure.throttle(spec.priority, max).map_or(Ok(()), |wait| {
             let message = format!("the queue of app `{app}` is filling, with {queued} runs; try again in {wait:?}, or with a higher priority");
@@ -263,15 +336,38 @@ impl Runs {
         start: Start,
         has_caller: bool,
     ) -> Result<Journal<T>> {
-        let Start { spec, input, watchers, children } = start;
-        let ruling = self.apply(turn.borrow().id().app(), AdmissionRequest::of(&spec, has_caller)).await?;
+        let Start {
+            spec,
+            input,
+            watchers,
+            children,
+        } = start;
+        let ruling = self
+            .apply(
+                turn.borrow().id().app(),
+                AdmissionRequest::of(&spec, has_caller),
+            )
+            .await?;
         let input = Payload::store(&self.cells, turn.borrow().id().app(), input).await?;
-        watchers.iter().for_each(|watcher| turn.borrow_mut().put_record(Table::Watchers, &watcher.key(), watcher));
+        watchers.iter().for_each(|watcher| {
+            turn.borrow_mut()
+                .put_record(Table::Watchers, &watcher.key(), watcher)
+        });
         for child in children {
-            turn.borrow_mut().put_record(Table::Children, child.as_bytes(), &Child { owned: true, ended: None });
-            Mail::Watch(Watcher { run: spec.id.clone(), known_as: child.clone() })
-                .post(turn.borrow_mut(), &child)
-                .await?;
+            turn.borrow_mut().put_record(
+                Table::Children,
+                child.as_bytes(),
+                &Child {
+                    owned: true,
+                    ended: None,
+                },
+            );
+            Mail::Watch(Watcher {
+                run: spec.id.clone(),
+                known_as: child.clone(),
+            })
+            .post(turn.borrow_mut(), &child)
+            .await?;
         }
         let now = turn.borrow().now();
         let mut journal = Journal::create(self, turn, spec, input, now)?;
@@ -293,7 +389,8 @@ impl Runs {
         let mut start = Start::new(&actor, found, handler, input, options, provenance)?;
         if let Some(key) = idempotency_key {
             text::check_name(key, "the idempotency key", found.limits())?;
-            self.identify_by_key(app, &mut start, &["key", actor.class(), name, key]).await?;
+            self.identify_by_key(app, &mut start, &["key", actor.class(), name, key])
+                .await?;
             start.spec.fingerprint = Some(hex::encode(fingerprint(handler, &start.input)));
         }
         self.admit(app, start).await
@@ -301,7 +398,8 @@ impl Runs {
 
     /// Creates the run, unless it exists: then the same request gets it as it is now.
     pub async fn admit(self: &Arc<Self>, app: &str, start: Start) -> Result<RunInfo> {
-        self.make(cell(app, &start.spec.id)?, Request::Admit(start.into())).await
+        self.make(cell(app, &start.spec.id)?, Request::Admit(start.into()))
+            .await
     }
 
     /// Has a run made on the node that is to own it.
@@ -309,9 +407,11 @@ impl Runs {
         let runs = self.clone();
         let work = async move {
             match requests::ask(&runs.cells, &run, &request).await? {
-                Made::Now(head, queued) => {
-                    Ok(RunInfo { queued, output: Some(Box::default()), ..runs.info_of(run.app(), head) })
-                }
+                Made::Now(head, queued) => Ok(RunInfo {
+                    queued,
+                    output: Some(Box::default()),
+                    ..runs.info_of(run.app(), head)
+                }),
                 Made::Earlier(head) => runs.with_output(&run, head).await,
             }
         };
@@ -343,10 +443,22 @@ impl Made {
 impl Journal {
     /// Commits a new run that a caller asked for.
     pub(super) async fn announce(mut self) -> Result<Made> {
-        if let Spec { origin: Some(origin), id, replay_from, provenance, .. } = &self.state().spec {
+        if let Spec {
+            origin: Some(origin),
+            id,
+            replay_from,
+            provenance,
+            ..
+        } = &self.state().spec
+        {
             let details = serde_json::json!({"run": id, "of": origin.run, "by": origin.by, "from": replay_from});
-            self.notify(&GovernorMessage::Audit(AuditEvent::new(&provenance.principal, "run.rerun", "done", details)))
-                .await?;
+            self.notify(&GovernorMessage::Audit(AuditEvent::new(
+                &provenance.principal,
+                "run.rerun",
+                "done",
+                details,
+            )))
+            .await?;
         }
         self.tell_predecessor().await?;
         let spec = &self.state().spec;

@@ -59,14 +59,16 @@ pub async fn compile(component: Bytes, limits: Option<&Limits>) -> Result<Bytes>
         let budget = limits.map(|limits| Budget::new(limits, component.len()));
         ask_worker(Job { component, budget }).await?
     } else {
-        tracing::warn!("Torpor is not part of this process's executable, so nothing bounds the work of compiling");
+        tracing::warn!(
+            "Torpor is not part of this process's executable, so nothing bounds the work of compiling"
+        );
         tokio::task::spawn_blocking(move || compile_here(&component)).await?
     };
     match outcome {
         Outcome::Compiled(code) => Ok(code),
-        Outcome::Invalid(fault) => {
-            Err(refused(format!("it cannot be compiled ({fault}); build it with `torpor build`")))
-        }
+        Outcome::Invalid(fault) => Err(refused(format!(
+            "it cannot be compiled ({fault}); build it with `torpor build`"
+        ))),
         Outcome::Exceeded(limit) => Err(refused(format!(
             "compiling it went over {}; split its largest functions, or raise that with `--limit {}=...`",
             limits.cloned().unwrap_or_default().describe(limit),
@@ -76,17 +78,23 @@ pub async fn compile(component: Bytes, limits: Option<&Limits>) -> Result<Bytes>
 }
 
 fn compile_here(component: &[u8]) -> Outcome {
-    match wasmtime::Engine::new(&engine::code_settings()).and_then(|engine| engine.precompile_component(component)) {
+    match wasmtime::Engine::new(&engine::code_settings())
+        .and_then(|engine| engine.precompile_component(component))
+    {
         Ok(code) => Outcome::Compiled(code.into()),
         Err(error) => Outcome::Invalid(format!("{error:#}")),
     }
 }
 
 async fn ask_worker(job: Job) -> Result<Outcome> {
-    let (mut socket, _process) =
-        start_worker().map_err(|error| ErrorKind::Internal.error(format!("cannot start the compiler: {error}")))?;
+    let (mut socket, _process) = start_worker().map_err(|error| {
+        ErrorKind::Internal.error(format!("cannot start the compiler: {error}"))
+    })?;
     let request = postcard::to_stdvec(&job).map_err(worker_died)?;
-    socket.write_u64(request.len() as u64).await.map_err(worker_died)?;
+    socket
+        .write_u64(request.len() as u64)
+        .await
+        .map_err(worker_died)?;
     socket.write_all(&request).await.map_err(worker_died)?;
     let mut answer = Vec::new();
     socket.read_to_end(&mut answer).await.map_err(worker_died)?;
@@ -119,7 +127,9 @@ struct WorkerProcess(Option<Child>);
 
 impl Drop for WorkerProcess {
     fn drop(&mut self) {
-        let Some(mut child) = self.0.take() else { return };
+        let Some(mut child) = self.0.take() else {
+            return;
+        };
         // An error means that it has ended already.
         let _ = child.kill();
         // The kernel takes a while to free a large process, and this may be one of tokio's threads.

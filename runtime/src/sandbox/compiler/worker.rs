@@ -19,7 +19,10 @@ pub const VARIABLE: &str = "__TORPOR_COMPILER";
 const CHECK_EVERY: Duration = Duration::from_millis(10);
 
 #[used]
-#[allow(unsafe_code, reason = "the loader calls each pointer in this section as a C function, which this is")]
+#[allow(
+    unsafe_code,
+    reason = "the loader calls each pointer in this section as a C function, which this is"
+)]
 #[unsafe(link_section = ".init_array")]
 static BEFORE_MAIN: extern "C" fn() = take_over_if_worker;
 
@@ -61,7 +64,9 @@ fn work() -> io::Result<()> {
     let outcome = loop {
         match compiled.recv_timeout(CHECK_EVERY) {
             Ok(outcome) => break outcome,
-            Err(RecvTimeoutError::Disconnected) => break Outcome::Invalid("the compiler panicked".into()),
+            Err(RecvTimeoutError::Disconnected) => {
+                break Outcome::Invalid("the compiler panicked".into());
+            }
             Err(RecvTimeoutError::Timeout) => {}
         }
         if rustix::process::getppid() != parent {
@@ -82,13 +87,17 @@ fn read_job(socket: &mut UnixStream) -> io::Result<Job> {
     let mut length = [0; 8];
     socket.read_exact(&mut length)?;
     let mut request = Vec::new();
-    socket.take(u64::from_be_bytes(length)).read_to_end(&mut request)?;
+    socket
+        .take(u64::from_be_bytes(length))
+        .read_to_end(&mut request)?;
     postcard::from_bytes(&request).map_err(io::Error::other)
 }
 
 /// Memory is measured, not capped with an rlimit: those count addresses, of which allocators reserve gigabytes.
 fn exceeded_limit(budget: &Budget) -> io::Result<Option<Limit>> {
-    let cpu: Duration = clock_gettime(ClockId::ProcessCPUTime).try_into().unwrap_or_default();
+    let cpu: Duration = clock_gettime(ClockId::ProcessCPUTime)
+        .try_into()
+        .unwrap_or_default();
     if cpu > budget.cpu {
         return Ok(Some(Limit::CompileCpu));
     }
@@ -98,8 +107,17 @@ fn exceeded_limit(budget: &Budget) -> io::Result<Option<Limit>> {
 /// The memory that this process has touched and that no file backs.
 fn allocated_bytes() -> io::Result<u64> {
     let status = std::fs::read_to_string("/proc/self/status")?;
-    let kib_of = |field: &str| -> Option<u64> { status.split_once(field)?.1.split_whitespace().next()?.parse().ok() };
-    let resident_kib = kib_of("VmRSS:").ok_or_else(|| io::Error::other("/proc/self/status has no VmRSS"))?;
+    let kib_of = |field: &str| -> Option<u64> {
+        status
+            .split_once(field)?
+            .1
+            .split_whitespace()
+            .next()?
+            .parse()
+            .ok()
+    };
+    let resident_kib =
+        kib_of("VmRSS:").ok_or_else(|| io::Error::other("/proc/self/status has no VmRSS"))?;
     let from_files_kib = kib_of("RssFile:").unwrap_or(0);
     let swapped_kib = kib_of("VmSwap:").unwrap_or(0);
     Ok((resident_kib.saturating_sub(from_files_kib) + swapped_kib) << 10)

@@ -23,10 +23,16 @@ impl Resolve for Resolver {
             let found: Vec<IpAddr> = match fixed {
                 // Only an entry that is `localhost` itself lets that name get this far.
                 _ if name.trim_end_matches('.') == "localhost" => {
-                    return Ok(sockets(vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()]));
+                    return Ok(sockets(vec![
+                        Ipv4Addr::LOCALHOST.into(),
+                        Ipv6Addr::LOCALHOST.into(),
+                    ]));
                 }
                 Some(address) => vec![address],
-                None => tokio::net::lookup_host((name, 0)).await?.map(|socket| socket.ip()).collect(),
+                None => tokio::net::lookup_host((name, 0))
+                    .await?
+                    .map(|socket| socket.ip())
+                    .collect(),
             };
             match found.iter().find(|address| !is_public(**address)) {
                 None => Ok(sockets(found)),
@@ -42,17 +48,29 @@ impl Resolve for Resolver {
 }
 
 fn sockets(addresses: Vec<IpAddr>) -> Addrs {
-    Box::new(addresses.into_iter().map(|address| SocketAddr::new(address, 0)))
+    Box::new(
+        addresses
+            .into_iter()
+            .map(|address| SocketAddr::new(address, 0)),
+    )
 }
 
 /// Whether an address is outside IANA's special-purpose ranges.
 pub fn is_public(address: IpAddr) -> bool {
-    let embedded = |high: u16, low: u16| is_public(Ipv4Addr::from(u32::from(high) << 16 | u32::from(low)).into());
+    let embedded = |high: u16, low: u16| {
+        is_public(Ipv4Addr::from(u32::from(high) << 16 | u32::from(low)).into())
+    };
     match address.to_canonical() {
         IpAddr::V4(v4) => {
-            let special =
-                matches!(v4.octets(), [0 | 224.., ..] | [100, 64..128, ..] | [192, 0, 0, _] | [198, 18 | 19, ..]);
-            !(special || v4.is_loopback() || v4.is_private() || v4.is_link_local() || v4.is_documentation())
+            let special = matches!(
+                v4.octets(),
+                [0 | 224.., ..] | [100, 64..128, ..] | [192, 0, 0, _] | [198, 18 | 19, ..]
+            );
+            !(special
+                || v4.is_loopback()
+                || v4.is_private()
+                || v4.is_link_local()
+                || v4.is_documentation())
         }
         IpAddr::V6(v6) => match v6.segments() {
             // NAT64 and 6to4 lead to the IPv4 address inside them.
@@ -74,7 +92,13 @@ mod tests {
         for address in internal.split(' ') {
             assert!(!is_public(address.parse().unwrap()), "{address}");
         }
-        for address in ["93.184.216.34", "172.32.0.1", "100.128.0.1", "2606:2800::1", "64:ff9b::5db8:d822"] {
+        for address in [
+            "93.184.216.34",
+            "172.32.0.1",
+            "100.128.0.1",
+            "2606:2800::1",
+            "64:ff9b::5db8:d822",
+        ] {
             assert!(is_public(address.parse().unwrap()), "{address}");
         }
     }

@@ -38,23 +38,32 @@ impl Allowlist {
     /// Adds `scheme://host[:port][/path]`, where the host may be `*.domain` or `*`.
     pub fn allow(&mut self, entry: &str) -> Result<()> {
         let refused = |fault: &str| {
-            let example = "write one such as \"https://api.example.com\" or \"https://*.example.com:8443\"";
-            ErrorKind::InvalidManifest.error(format!("the egress entry {entry:?} {fault}; {example}"))
+            let example =
+                "write one such as \"https://api.example.com\" or \"https://*.example.com:8443\"";
+            ErrorKind::InvalidManifest
+                .error(format!("the egress entry {entry:?} {fault}; {example}"))
         };
         if !entry.contains("://") {
             return Err(refused("has no scheme"));
         }
-        let url = Url::parse(entry.trim()).map_err(|error| refused(&format!("is not a URL ({error})")))?;
+        let url = Url::parse(entry.trim())
+            .map_err(|error| refused(&format!("is not a URL ({error})")))?;
         let (Some(host), "http" | "https") = (host_of(&url), url.scheme()) else {
             return Err(refused("is neither http nor https"));
         };
-        if !url.username().is_empty() || url.password().is_some() || url.query().is_some() || url.fragment().is_some() {
+        if !url.username().is_empty()
+            || url.password().is_some()
+            || url.query().is_some()
+            || url.fragment().is_some()
+        {
             return Err(refused("has a user, a query or a fragment"));
         }
         let path = url.path().trim_end_matches("/*").trim_end_matches('/');
         let hosts = match host {
             Host::Domain(name) if name == "*" => Hosts::AnyPublic,
-            Host::Domain(name) if name.starts_with("*.") && !name[1..].contains('*') => Hosts::Under(name[1..].into()),
+            Host::Domain(name) if name.starts_with("*.") && !name[1..].contains('*') => {
+                Hosts::Under(name[1..].into())
+            }
             Host::Domain(name) if name.contains('*') => {
                 return Err(refused("has a `*` that is not its whole first label"));
             }
@@ -74,7 +83,10 @@ impl Allowlist {
         let mut ceiling = Self::default();
         match entries.iter().try_for_each(|entry| ceiling.allow(entry)) {
             Ok(()) => Ok(Arc::new(ceiling)),
-            Err(error) => Err(ErrorKind::InvalidRequest.error(format!("the egress ceiling: {}", error.message()))),
+            Err(error) => {
+                Err(ErrorKind::InvalidRequest
+                    .error(format!("the egress ceiling: {}", error.message())))
+            }
         }
     }
 
@@ -85,22 +97,31 @@ impl Allowlist {
 
     /// Fails for the first entry that allows more than the ceiling does.
     pub fn check_ceiling(&self) -> Result<()> {
-        let Some(ceiling) = &self.ceiling else { return Ok(()) };
+        let Some(ceiling) = &self.ceiling else {
+            return Ok(());
+        };
         let is_over = |entry: &&Entry| !ceiling.entries.iter().any(|bound| bound.includes(entry));
-        let Some(entry) = self.entries.iter().find(is_over) else { return Ok(()) };
+        let Some(entry) = self.entries.iter().find(is_over) else {
+            return Ok(());
+        };
         Err(ErrorKind::InvalidManifest.error(format!(
             "{entry} is beyond the server's egress ceiling; remove it, or start the server with `--egress-ceiling '{entry}'` too"
         )))
     }
 
     pub fn is_beyond_ceiling(&self, url: &Url) -> bool {
-        self.ceiling.as_ref().is_some_and(|ceiling| !ceiling.covers(url))
+        self.ceiling
+            .as_ref()
+            .is_some_and(|ceiling| !ceiling.covers(url))
     }
 
     pub fn covers(&self, url: &Url) -> bool {
-        let Some(host) = host_of(url) else { return false };
+        let Some(host) = host_of(url) else {
+            return false;
+        };
         let covers = |entry: &Entry| {
-            entry.has_place(url.scheme(), url.port_or_known_default(), url.path()) && entry.hosts.cover(&host)
+            entry.has_place(url.scheme(), url.port_or_known_default(), url.path())
+                && entry.hosts.cover(&host)
         };
         self.entries.iter().any(covers) && !self.is_beyond_ceiling(url)
     }
@@ -108,14 +129,17 @@ impl Allowlist {
     /// In their normal form, in which no host can pass for another.
     #[cfg(feature = "cli")]
     pub fn entries(&self) -> Vec<String> {
-        let distinct: std::collections::BTreeSet<_> = self.entries.iter().map(Entry::to_string).collect();
+        let distinct: std::collections::BTreeSet<_> =
+            self.entries.iter().map(Entry::to_string).collect();
         distinct.into_iter().collect()
     }
 }
 
 impl Entry {
     fn has_place(&self, scheme: &str, port: Option<u16>, path: &str) -> bool {
-        let in_path = path.strip_prefix(&self.path).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'));
+        let in_path = path
+            .strip_prefix(&self.path)
+            .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'));
         self.scheme == scheme && self.port == port && in_path
     }
 
@@ -149,7 +173,9 @@ impl Hosts {
     fn cover(&self, host: &Host) -> bool {
         match (self, host) {
             (Self::Exactly(allowed), host) => allowed == host,
-            (Self::Under(suffix), Host::Domain(name)) => name.len() > suffix.len() && name.ends_with(suffix),
+            (Self::Under(suffix), Host::Domain(name)) => {
+                name.len() > suffix.len() && name.ends_with(suffix)
+            }
             (Self::Under(_), _) => false,
             (Self::AnyPublic, Host::Domain(name)) => name != "localhost",
             (Self::AnyPublic, Host::Ipv4(address)) => is_public(IpAddr::V4(*address)),
@@ -172,21 +198,61 @@ mod tests {
     #[test]
     fn each_entry_matches_what_it_plainly_means() {
         for (entry, url, covered) in [
-            ("https://api.example.test/", "https://api.example.test/v1?x=1", true),
-            (" HTTPS://API.Example.Test ", "https://api.example.test/", true),
-            ("https://api.example.test:443", "https://API.example.test./", true),
-            ("http://api.example.test", "http://api.example.test:80/", true),
-            ("https://api.example.test", "http://api.example.test/", false),
-            ("https://api.example.test", "https://api.example.test:8443/", false),
-            ("https://api.example.test", "https://api.example.test.other.test/", false),
-            ("https://api.example.test", "https://api.example.test@other.test/", false),
+            (
+                "https://api.example.test/",
+                "https://api.example.test/v1?x=1",
+                true,
+            ),
+            (
+                " HTTPS://API.Example.Test ",
+                "https://api.example.test/",
+                true,
+            ),
+            (
+                "https://api.example.test:443",
+                "https://API.example.test./",
+                true,
+            ),
+            (
+                "http://api.example.test",
+                "http://api.example.test:80/",
+                true,
+            ),
+            (
+                "https://api.example.test",
+                "http://api.example.test/",
+                false,
+            ),
+            (
+                "https://api.example.test",
+                "https://api.example.test:8443/",
+                false,
+            ),
+            (
+                "https://api.example.test",
+                "https://api.example.test.other.test/",
+                false,
+            ),
+            (
+                "https://api.example.test",
+                "https://api.example.test@other.test/",
+                false,
+            ),
             ("https://*.example.test", "https://a.b.example.test/", true),
             ("https://*.example.test", "https://myexample.test/", false),
             ("https://*.example.test", "https://example.test/", false),
             ("https://bücher.test", "https://xn--bcher-kva.test/", true),
-            ("https://example.test/v1/", "https://example.test/v1/chat", true),
+            (
+                "https://example.test/v1/",
+                "https://example.test/v1/chat",
+                true,
+            ),
             ("https://example.test/v1", "https://example.test/v10", false),
-            ("https://example.test/v1", "https://example.test/v1/%2e%2e/admin", false),
+            (
+                "https://example.test/v1",
+                "https://example.test/v1/%2e%2e/admin",
+                false,
+            ),
             ("http://127.0.0.1:9000", "http://2130706433:9000/", true),
             ("http://[::1]:9000", "http://[0::1]:9000/", true),
             ("http://*", "http://example.test/", true),
@@ -197,19 +263,47 @@ mod tests {
         ] {
             let mut list = Allowlist::default();
             list.allow(entry).unwrap();
-            assert_eq!(list.covers(&url.parse().unwrap()), covered, "{entry} and {url}");
+            assert_eq!(
+                list.covers(&url.parse().unwrap()),
+                covered,
+                "{entry} and {url}"
+            );
         }
     }
 
     #[test]
     fn entry_is_within_a_ceiling_only_if_all_that_it_covers_is() {
         for (bound, entry, within) in [
-            ("https://api.example.test", "https://API.example.test:443/v1", true),
-            ("https://api.example.test/v1", "https://api.example.test", false),
-            ("https://api.example.test/v1", "https://api.example.test/v10", false),
-            ("https://api.example.test", "http://api.example.test:443", false),
-            ("https://api.example.test", "https://api.example.test:8443", false),
-            ("https://api.example.test", "https://*.api.example.test", false),
+            (
+                "https://api.example.test",
+                "https://API.example.test:443/v1",
+                true,
+            ),
+            (
+                "https://api.example.test/v1",
+                "https://api.example.test",
+                false,
+            ),
+            (
+                "https://api.example.test/v1",
+                "https://api.example.test/v10",
+                false,
+            ),
+            (
+                "https://api.example.test",
+                "http://api.example.test:443",
+                false,
+            ),
+            (
+                "https://api.example.test",
+                "https://api.example.test:8443",
+                false,
+            ),
+            (
+                "https://api.example.test",
+                "https://*.api.example.test",
+                false,
+            ),
             ("https://*.example.test", "https://*.eu.example.test", true),
             ("https://*.example.test", "https://*.myexample.test", false),
             ("https://*.example.test", "https://example.test", false),
@@ -221,15 +315,24 @@ mod tests {
         ] {
             let mut list = Allowlist::default().under(Allowlist::ceiling(&[bound.into()]).ok());
             list.allow(entry).unwrap();
-            assert_eq!(list.check_ceiling().is_ok(), within, "{entry} under {bound}");
+            assert_eq!(
+                list.check_ceiling().is_ok(),
+                within,
+                "{entry} under {bound}"
+            );
         }
     }
 
     #[test]
     fn unclear_entries_are_refused() {
-        for entry in
-            ["", "example.test", "ftp://example.test", "https://a*.test", "https://u:p@a.test", "https://a.test:*"]
-        {
+        for entry in [
+            "",
+            "example.test",
+            "ftp://example.test",
+            "https://a*.test",
+            "https://u:p@a.test",
+            "https://a.test:*",
+        ] {
             assert!(Allowlist::default().allow(entry).is_err(), "{entry}");
         }
     }

@@ -25,20 +25,31 @@ pub fn from_pieces(pieces: impl Stream<Item = Result<Bytes>> + Send + 'static) -
 }
 
 /// Takes secrets out of a response's headers and body, and drops its trailers. The body must not be compressed.
-pub fn scrub(mut response: http::Response<Incoming>, scrubber: Scrubber) -> http::Response<Incoming> {
+pub fn scrub(
+    mut response: http::Response<Incoming>,
+    scrubber: Scrubber,
+) -> http::Response<Incoming> {
     let headers = response.headers_mut();
     headers.remove(http::header::CONTENT_LENGTH);
     for value in headers.values_mut() {
         let clean = scrubber.clone().push(value.as_bytes(), true);
-        *value = http::HeaderValue::from_bytes(&clean).unwrap_or(http::HeaderValue::from_static(""));
+        *value =
+            http::HeaderValue::from_bytes(&clean).unwrap_or(http::HeaderValue::from_static(""));
     }
     let content_type = ContentType::of(headers);
-    response.map(|body| without_secrets(content_type.make_searchable(body, scrubber.clone()), scrubber))
+    response.map(|body| {
+        without_secrets(
+            content_type.make_searchable(body, scrubber.clone()),
+            scrubber,
+        )
+    })
 }
 
 pub(super) fn without_secrets(body: Incoming, scrubber: Scrubber) -> Incoming {
     let pieces = stream::try_unfold(Some((body.into_data_stream(), scrubber)), async |state| {
-        let Some((mut body, mut scrubber)) = state else { return Ok(None) };
+        let Some((mut body, mut scrubber)) = state else {
+            return Ok(None);
+        };
         let piece = body.try_next().await?;
         let clean = scrubber.push(piece.as_deref().unwrap_or_default(), piece.is_none());
         Ok(Some((Bytes::from(clean), piece.map(|_| (body, scrubber)))))
@@ -58,7 +69,12 @@ pub struct Bounded<B> {
 
 impl<B> Bounded<B> {
     pub fn new(body: B, grants: &Arc<Grants>, open: Option<OwnedSemaphorePermit>) -> Self {
-        Self { body: Mutex::new(body), bytes: 0, grants: grants.clone(), _open: open }
+        Self {
+            body: Mutex::new(body),
+            bytes: 0,
+            grants: grants.clone(),
+            _open: open,
+        }
     }
 }
 
@@ -66,12 +82,18 @@ impl<B: Body<Data = Bytes, Error = Error> + Unpin> Body for Bounded<B> {
     type Data = Bytes;
     type Error = Error;
 
-    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>>>> {
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>>>> {
         let frame = std::task::ready!(Pin::new(self.body.get_mut()).poll_frame(context));
         Poll::Ready(frame.map(|frame| {
             let frame = frame?;
             self.bytes += frame.data_ref().map_or(0, Bytes::len);
-            self.grants.limits.check(Limit::HttpBodySize, self.bytes, "an HTTP body").map(|()| frame)
+            self.grants
+                .limits
+                .check(Limit::HttpBodySize, self.bytes, "an HTTP body")
+                .map(|()| frame)
         }))
     }
 

@@ -32,26 +32,34 @@ impl ContentType {
     }
 
     pub fn of(headers: &HeaderMap) -> Self {
-        let header = headers.get(http::header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
+        let header = headers
+            .get(http::header::CONTENT_TYPE)
+            .and_then(|value| value.to_str().ok());
         Self::parse(header.unwrap_or_default())
     }
 
     /// The body as text, without a byte-order mark. What is malformed becomes U+FFFD.
     pub fn decode(&self, body: &[u8]) -> String {
-        self.encoding(body).decode_with_bom_removal(body).0.into_owned()
+        self.encoding(body)
+            .decode_with_bom_removal(body)
+            .0
+            .into_owned()
     }
 
     /// Goes by a byte-order mark, then the header's `charset`, then the markup's own declaration. The default is UTF-8.
     fn encoding(&self, body: &[u8]) -> &'static Encoding {
         let charset = self.0.get_param(mime::CHARSET);
-        let in_header = charset.and_then(|label| Encoding::for_label_no_replacement(label.as_str().as_bytes()));
+        let in_header =
+            charset.and_then(|label| Encoding::for_label_no_replacement(label.as_str().as_bytes()));
         // Binary data can begin like a mark.
         if (in_header.is_some() || self.is_text())
             && let Some((marked, _)) = Encoding::for_bom(body)
         {
             return marked;
         }
-        in_header.or_else(|| self.encoding_in_markup(body)).unwrap_or(UTF_8)
+        in_header
+            .or_else(|| self.encoding_in_markup(body))
+            .unwrap_or(UTF_8)
     }
 
     fn encoding_in_markup(&self, body: &[u8]) -> Option<&'static Encoding> {
@@ -80,7 +88,11 @@ impl ContentType {
     ///
     /// A converted body begins with a byte-order mark, which overrides what it declares otherwise.
     pub(super) fn make_searchable(self, body: Incoming, scrubber: super::Scrubber) -> Incoming {
-        let head_bytes = if self.is_markup() { MARKUP_HEAD_BYTES } else { UTF_8_MARK.len() };
+        let head_bytes = if self.is_markup() {
+            MARKUP_HEAD_BYTES
+        } else {
+            UTF_8_MARK.len()
+        };
         let mut rest = body.into_data_stream().fuse();
         let pieces = async move {
             let mut head = BytesMut::new();
@@ -90,18 +102,22 @@ impl ContentType {
                 head.extend_from_slice(&piece);
             }
             let encoding = self.encoding(&head);
-            let is_searchable =
-                head.is_empty() || encoding == UTF_8 || (scrubber.is_ascii() && encoding.is_ascii_compatible());
+            let is_searchable = head.is_empty()
+                || encoding == UTF_8
+                || (scrubber.is_ascii() && encoding.is_ascii_compatible());
             let original = stream::iter([Ok(head.freeze())]).chain(rest);
             if is_searchable {
                 return Ok::<_, Error>(original.left_stream());
             }
             // The body may not be in the encoding that it declares, and a conversion can be undone.
-            let original = body::without_secrets(body::from_pieces(original), scrubber).into_data_stream();
+            let original =
+                body::without_secrets(body::from_pieces(original), scrubber).into_data_stream();
             let mut decoder = encoding.new_decoder_with_bom_removal();
             let until_end = original.map_ok(Some).chain(stream::iter([Ok(None)]));
             let converted = until_end.map_ok(move |piece| convert(&mut decoder, piece));
-            Ok(stream::iter([Ok(Bytes::from_static(UTF_8_MARK))]).chain(converted).right_stream())
+            Ok(stream::iter([Ok(Bytes::from_static(UTF_8_MARK))])
+                .chain(converted)
+                .right_stream())
         };
         body::from_pieces(pieces.try_flatten_stream())
     }
@@ -111,7 +127,11 @@ impl ContentType {
 fn convert(decoder: &mut Decoder, piece: Option<Bytes>) -> Bytes {
     let is_last = piece.is_none();
     let piece = piece.unwrap_or_default();
-    let mut text = String::with_capacity(decoder.max_utf8_buffer_length(piece.len()).unwrap_or_default());
+    let mut text = String::with_capacity(
+        decoder
+            .max_utf8_buffer_length(piece.len())
+            .unwrap_or_default(),
+    );
     // With that much room, the decoder takes the whole piece.
     let _ = decoder.decode_to_string(&piece, &mut text, is_last);
     text.into()

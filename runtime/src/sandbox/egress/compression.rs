@@ -29,7 +29,10 @@ enum Coding {
 /// Decompresses the body as it is read, and removes the headers that describe its compressed form.
 ///
 /// The size limit holds for what each decoder takes in. The caller must bound what comes out of the last.
-pub fn decompress(response: http::Response<Incoming>, grants: &Arc<Grants>) -> Result<http::Response<Incoming>> {
+pub fn decompress(
+    response: http::Response<Incoming>,
+    grants: &Arc<Grants>,
+) -> Result<http::Response<Incoming>> {
     let (mut head, mut body) = response.into_parts();
     for coding in codings(&head.headers)?.into_iter().rev() {
         body = decode(Bounded::new(body, grants, None).boxed_unsync(), coding);
@@ -61,7 +64,9 @@ fn codings(headers: &HeaderMap) -> Result<Vec<Coding>> {
         }
     }
     if codings.len() > MAX_CODINGS {
-        return Err(ErrorKind::HttpFailed.error(format!("the response is compressed more than {MAX_CODINGS} times")));
+        return Err(ErrorKind::HttpFailed.error(format!(
+            "the response is compressed more than {MAX_CODINGS} times"
+        )));
     }
     Ok(codings)
 }
@@ -89,6 +94,8 @@ fn decode(body: Incoming, coding: Coding) -> Incoming {
 /// The error of the body beneath the decoder, or else the decoder's own.
 fn explain(error: io::Error) -> Error {
     error.downcast::<Error>().unwrap_or_else(|error| {
-        ErrorKind::HttpFailed.error(format!("the response is not compressed as its `Content-Encoding` says: {error}"))
+        ErrorKind::HttpFailed.error(format!(
+            "the response is not compressed as its `Content-Encoding` says: {error}"
+        ))
     })
 }

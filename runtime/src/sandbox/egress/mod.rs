@@ -44,15 +44,18 @@ pub struct Allowed(Url);
 impl Egress {
     pub fn new(fixed_names: HashMap<String, IpAddr>) -> Self {
         Self {
-            resolver: Resolver { fixed: Arc::new(fixed_names) },
+            resolver: Resolver {
+                fixed: Arc::new(fixed_names),
+            },
             client: OnceLock::new(),
             isolation: Isolation::default(),
         }
     }
 
     pub fn check(grants: &Grants, url: &str) -> Result<Allowed> {
-        let url = Url::parse(url)
-            .map_err(|error| ErrorKind::InvalidRequest.error(format!("the URL is malformed: {error}")))?;
+        let url = Url::parse(url).map_err(|error| {
+            ErrorKind::InvalidRequest.error(format!("the URL is malformed: {error}"))
+        })?;
         if grants.egress.covers(&url) {
             return Ok(Allowed(url));
         }
@@ -83,16 +86,41 @@ impl Egress {
         if !scrubber.is_idle() {
             // A secret could not be found in an answer that comes in parts, or in a coding that the host lacks.
             head.headers.remove(http::header::RANGE);
-            head.headers.insert(http::header::ACCEPT_ENCODING, http::HeaderValue::from_static("identity"));
+            head.headers.insert(
+                http::header::ACCEPT_ENCODING,
+                http::HeaderValue::from_static("identity"),
+            );
         }
-        grants.secrets.fill_request(&mut url, &mut head.headers, &grants.table)?;
-        let client = self.client.get_or_init(|| self.build_client()).as_ref().map_err(Error::clone)?;
+        grants
+            .secrets
+            .fill_request(&mut url, &mut head.headers, &grants.table)?;
+        let client = self
+            .client
+            .get_or_init(|| self.build_client())
+            .as_ref()
+            .map_err(Error::clone)?;
         let is_head = head.method == http::Method::HEAD;
-        let response = client.request(head.method, url).headers(head.headers).body(body).send().await;
+        let response = client
+            .request(head.method, url)
+            .headers(head.headers)
+            .body(body)
+            .send()
+            .await;
         let response = http::Response::from(response.map_err(|error| failed(&origin, error))?);
-        let response = response.map(|body| body.map_err(move |error| failed(&origin, error)).boxed_unsync());
-        let response = if is_head { response } else { compression::decompress(response, grants)? };
-        Ok(if scrubber.is_idle() { response } else { body::scrub(response, scrubber) })
+        let response = response.map(|body| {
+            body.map_err(move |error| failed(&origin, error))
+                .boxed_unsync()
+        });
+        let response = if is_head {
+            response
+        } else {
+            compression::decompress(response, grants)?
+        };
+        Ok(if scrubber.is_idle() {
+            response
+        } else {
+            body::scrub(response, scrubber)
+        })
     }
 
     /// A request that the host makes for an app, under the same checks as a guest's.
@@ -102,25 +130,40 @@ impl Egress {
         request: http::Request<String>,
     ) -> Result<http::Response<Incoming>> {
         let url = Self::check(grants, &request.uri().to_string())?;
-        grants.limits.check(Limit::HttpBodySize, request.body().len(), "an HTTP body")?;
+        grants
+            .limits
+            .check(Limit::HttpBodySize, request.body().len(), "an HTTP body")?;
         let response = self.send(grants, url, request.map(Into::into)).await?;
         Ok(response.map(|body| body::Bounded::new(body, grants, None).boxed_unsync()))
     }
 
     fn build_client(&self) -> Result<reqwest::Client> {
-        let builder = tls::client_builder()?.no_proxy().redirect(reqwest::redirect::Policy::none());
-        let builder = builder.dns_resolver(self.resolver.clone()).connect_timeout(CONNECT_TIMEOUT);
+        let builder = tls::client_builder()?
+            .no_proxy()
+            .redirect(reqwest::redirect::Policy::none());
+        let builder = builder
+            .dns_resolver(self.resolver.clone())
+            .connect_timeout(CONNECT_TIMEOUT);
         let client = builder.pool_max_idle_per_host(64).build();
-        client.map_err(|error| ErrorKind::HttpFailed.error(format!("cannot set up HTTP: {}", with_causes(&error))))
+        client.map_err(|error| {
+            ErrorKind::HttpFailed.error(format!("cannot set up HTTP: {}", with_causes(&error)))
+        })
     }
 }
 
 /// The runtime's own error, if one caused `error`; else a report without the URL, which may hold a secret.
 fn failed(origin: &str, error: reqwest::Error) -> Error {
     let error = error.without_url();
-    let mut causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
-    let own = causes.find_map(|cause| cause.downcast_ref::<Error>()).cloned();
+    let mut causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| {
+        error.source()
+    });
+    let own = causes
+        .find_map(|cause| cause.downcast_ref::<Error>())
+        .cloned();
     own.unwrap_or_else(|| {
-        ErrorKind::HttpFailed.error(format!("the request to {origin} failed: {}", with_causes(&error)))
+        ErrorKind::HttpFailed.error(format!(
+            "the request to {origin} failed: {}",
+            with_causes(&error)
+        ))
     })
 }

@@ -34,17 +34,31 @@ struct Shared {
 impl Outbound {
     pub fn new(egress: Arc<Egress>, grants: Arc<Grants>, console: Arc<Console>) -> Self {
         let open = Arc::new(Semaphore::new(MAX_OPEN_REQUESTS));
-        Self { scope: None, shared: Arc::new(Shared { egress, grants, console, open, failure: Mutex::default() }) }
+        Self {
+            scope: None,
+            shared: Arc::new(Shared {
+                egress,
+                grants,
+                console,
+                open,
+                failure: Mutex::default(),
+            }),
+        }
     }
 
     pub fn scope(&mut self) -> Result<&mut dyn Scope> {
-        let refused =
-            || ErrorKind::Forbidden.error("a component can reach nothing while it starts; do this in a method");
+        let refused = || {
+            ErrorKind::Forbidden
+                .error("a component can reach nothing while it starts; do this in a method")
+        };
         self.scope.as_deref_mut().ok_or_else(refused)
     }
 
     pub fn check_isolation(&self) -> Result<()> {
-        self.shared.egress.isolation.check(&self.shared.console.source)
+        self.shared
+            .egress
+            .isolation
+            .check(&self.shared.console.source)
     }
 
     pub fn take_failure(&self) -> Option<Error> {
@@ -63,30 +77,40 @@ impl Outbound {
         let shared = self.shared.clone();
         let durable = self.scope()?.before_output()?;
         self.check_isolation()?;
-        self.scope()?.trace().inspect(|trace| trace.pass_on(request.headers_mut()));
+        self.scope()?
+            .trace()
+            .inspect(|trace| trace.pass_on(request.headers_mut()));
         let url = Egress::check(&shared.grants, &request.uri().to_string())?;
         let origin = url.0.origin().ascii_serialization();
         let open = shared.open.clone().try_acquire_owned().map_err(|_| {
-            let message = format!("{MAX_OPEN_REQUESTS} requests are open already; finish or drop a response first");
+            let message = format!(
+                "{MAX_OPEN_REQUESTS} requests are open already; finish or drop a response first"
+            );
             ErrorKind::LimitExceeded.error(message)
         })?;
-        let patience = options.and_then(|options| options.first_byte_timeout).unwrap_or(std::time::Duration::MAX);
+        let patience = options
+            .and_then(|options| options.first_byte_timeout)
+            .unwrap_or(std::time::Duration::MAX);
         Ok(async move {
             durable.wait().await?;
             let request = request.map(|body| {
-                let body =
-                    body.map_err(|error| ErrorKind::HttpFailed.error(format!("the request's body broke off: {error}")));
+                let body = body.map_err(|error| {
+                    ErrorKind::HttpFailed.error(format!("the request's body broke off: {error}"))
+                });
                 reqwest::Body::wrap(Bounded::new(body, &shared.grants, None))
             });
-            let response = tokio::time::timeout(patience, shared.egress.send(&shared.grants, url, request))
-                .await
-                .map_err(|_| {
-                    ErrorKind::Timeout
-                        .error(format!("{origin} did not answer within the request's time-out of {patience:?}"))
-                })??;
+            let response =
+                tokio::time::timeout(patience, shared.egress.send(&shared.grants, url, request))
+                    .await
+                    .map_err(|_| {
+                        ErrorKind::Timeout.error(format!(
+                            "{origin} did not answer within the request's time-out of {patience:?}"
+                        ))
+                    })??;
             Ok(response.map(|body| {
                 let body = Bounded::new(body, &shared.grants, Some(open));
-                body.map_err(move |error| shared.report(error)).boxed_unsync()
+                body.map_err(move |error| shared.report(error))
+                    .boxed_unsync()
             }))
         })
     }
@@ -114,11 +138,14 @@ impl WasiHttpHooks for Outbound {
         request: http::Request<WasiBody>,
         options: Option<RequestOptions>,
         _: Background,
-    ) -> Box<dyn Future<Output = Result<(http::Response<WasiBody>, Background), WasiError>> + Send> {
+    ) -> Box<dyn Future<Output = Result<(http::Response<WasiBody>, Background), WasiError>> + Send>
+    {
         let shared = self.shared.clone();
         let started = self.start(request, options);
         Box::new(async move {
-            let response = async { started?.await }.await.map_err(|error| shared.report(error))?;
+            let response = async { started?.await }
+                .await
+                .map_err(|error| shared.report(error))?;
             Ok((response, Box::new(std::future::ready(Ok(()))) as Background))
         })
     }

@@ -14,7 +14,11 @@ use super::Allowlist;
 use crate::{ErrorKind, Result};
 
 const PREFIX: &str = "__torpor_secret_";
-const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'.')
+    .remove(b'_')
+    .remove(b'~');
 
 /// The values of an app's secrets, by name.
 pub type Vault = RwLock<BTreeMap<String, Secret>>;
@@ -55,25 +59,40 @@ impl Secrets {
     }
 
     fn reaches(&self, name: &str, secret: &Secret, url: &Url) -> bool {
-        self.bound_to.get(name).is_some_and(|hosts| hosts.covers(url))
-            && secret.pinned_to.as_ref().is_none_or(|hosts| hosts.covers(url))
+        self.bound_to
+            .get(name)
+            .is_some_and(|hosts| hosts.covers(url))
+            && secret
+                .pinned_to
+                .as_ref()
+                .is_none_or(|hosts| hosts.covers(url))
     }
 
     fn value(&self, name: &str, url: &Url, table: &str) -> Result<String> {
         let vault = self.vault.read();
         let origin = url.origin().ascii_serialization();
         let fault = match vault.get(name) {
-            _ if !self.granted.contains(name) => format!("is not granted; add it to `secrets` under [{table}]"),
+            _ if !self.granted.contains(name) => {
+                format!("is not granted; add it to `secrets` under [{table}]")
+            }
             None => "has no value; set it with `torpor secrets set`".into(),
             Some(secret) if self.reaches(name, secret, url) => return Ok(secret.value.clone()),
             Some(_) => {
-                format!("is not bound to {origin}; see `hosts` under [secrets.{name}], and those that it was set with")
+                format!(
+                    "is not bound to {origin}; see `hosts` under [secrets.{name}], and those that it was set with"
+                )
             }
         };
         Err(ErrorKind::EgressDenied.error(format!("the secret `{name:.64}` {fault}")))
     }
 
-    fn fill(&self, text: &str, url: &Url, table: &str, encode: fn(String) -> String) -> Result<String> {
+    fn fill(
+        &self,
+        text: &str,
+        url: &Url,
+        table: &str,
+        encode: fn(String) -> String,
+    ) -> Result<String> {
         let mut parts = text.split(PREFIX);
         let mut filled = parts.next().unwrap_or_default().to_owned();
         for part in parts {
@@ -84,7 +103,12 @@ impl Secrets {
     }
 
     /// Fills in the headers, the path and the query. A body is left alone, since it carries users' text.
-    pub(super) fn fill_request(&self, url: &mut Url, headers: &mut HeaderMap, table: &str) -> Result<()> {
+    pub(super) fn fill_request(
+        &self,
+        url: &mut Url,
+        headers: &mut HeaderMap,
+        table: &str,
+    ) -> Result<()> {
         for value in headers.values_mut() {
             if let Some(text) = value.to_str().ok().filter(|text| text.contains(PREFIX)) {
                 let refused = |_| {
@@ -92,12 +116,17 @@ impl Secrets {
                         "a header cannot carry this secret; set it again, without line breaks or invisible characters",
                     )
                 };
-                *value = HeaderValue::try_from(self.fill(text, url, table, |value| value)?).map_err(refused)?;
+                *value = HeaderValue::try_from(self.fill(text, url, table, |value| value)?)
+                    .map_err(refused)?;
                 value.set_sensitive(true);
             }
         }
         if url.as_str().contains(PREFIX) {
-            let fill = |text| self.fill(text, url, table, |value| utf8_percent_encode(&value, RESERVED).to_string());
+            let fill = |text| {
+                self.fill(text, url, table, |value| {
+                    utf8_percent_encode(&value, RESERVED).to_string()
+                })
+            };
             let path = fill(url.path())?;
             let query = url.query().map(fill).transpose()?;
             url.set_path(&path);
@@ -109,13 +138,23 @@ impl Secrets {
     /// For the secrets that can go to `url`. For any other it would be a way to test guesses.
     pub fn scrubber(&self, url: &Url) -> Scrubber {
         let mut forms = Vec::new();
-        for (name, Secret { value, .. }) in
-            self.vault.read().iter().filter(|(name, secret)| self.reaches(name, secret, url))
+        for (name, Secret { value, .. }) in self
+            .vault
+            .read()
+            .iter()
+            .filter(|(name, secret)| self.reaches(name, secret, url))
         {
-            forms.extend(forms_of(value).into_iter().map(|form| (form, placeholder(name))));
+            forms.extend(
+                forms_of(value)
+                    .into_iter()
+                    .map(|form| (form, placeholder(name))),
+            );
         }
         forms.sort_by_key(|(form, _)| std::cmp::Reverse(form.len()));
-        Scrubber { forms, held: Vec::new() }
+        Scrubber {
+            forms,
+            held: Vec::new(),
+        }
     }
 }
 
@@ -123,7 +162,9 @@ impl Secrets {
 fn forms_of(value: &str) -> BTreeSet<String> {
     let bytes = value.as_bytes();
     // Base64 encodes groups of three bytes, and the value can begin at any place in one.
-    let whole_groups = (0..3).filter_map(|skipped| bytes.get(skipped..)).map(|rest| &rest[..rest.len() / 3 * 3]);
+    let whole_groups = (0..3)
+        .filter_map(|skipped| bytes.get(skipped..))
+        .map(|rest| &rest[..rest.len() / 3 * 3]);
     let mut forms = BTreeSet::from([value.to_owned()]);
     for part in whole_groups.chain([bytes]).filter(|part| !part.is_empty()) {
         forms.insert(STANDARD_NO_PAD.encode(part));
@@ -143,9 +184,24 @@ enum Found {
 /// The ways in which JSON and URLs escape a character, in lower case.
 fn escapes(c: char) -> [String; 3] {
     let quoted = serde_json::Value::from(c.to_string()).to_string();
-    let short = if c == '/' { "\\/" } else { &quoted[1..quoted.len() - 1] };
-    let units = c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")).collect();
-    [units, c.to_string().bytes().map(|byte| format!("%{byte:02x}")).collect(), short.into()]
+    let short = if c == '/' {
+        "\\/"
+    } else {
+        &quoted[1..quoted.len() - 1]
+    };
+    let units = c
+        .encode_utf16(&mut [0; 2])
+        .iter()
+        .map(|unit| format!("\\u{unit:04x}"))
+        .collect();
+    [
+        units,
+        c.to_string()
+            .bytes()
+            .map(|byte| format!("%{byte:02x}"))
+            .collect(),
+        short.into(),
+    ]
 }
 
 /// Whether `bytes` start with `form`: as it is, or with any of its characters escaped.
@@ -156,12 +212,32 @@ fn find(form: &str, bytes: &[u8]) -> Found {
     let mut at = 0;
     for c in form.chars() {
         let rest = &bytes[at..];
-        let agrees = |escape: &String| escape.bytes().zip(rest).all(|(own, given)| own == given.to_ascii_lowercase());
-        let escape = matches!(rest.first(), Some(b'\\' | b'%')).then(|| escapes(c).into_iter().find(agrees)).flatten();
+        let agrees = |escape: &String| {
+            escape
+                .bytes()
+                .zip(rest)
+                .all(|(own, given)| own == given.to_ascii_lowercase())
+        };
+        let escape = matches!(rest.first(), Some(b'\\' | b'%'))
+            .then(|| escapes(c).into_iter().find(agrees))
+            .flatten();
         at += match escape {
             Some(escape) => escape.len(),
-            None if c.encode_utf8(&mut [0; 4]).bytes().zip(rest).all(|(own, given)| own == *given) => c.len_utf8(),
-            None => return if form.as_bytes().starts_with(bytes) { Found::Beginning } else { Found::Not },
+            None if c
+                .encode_utf8(&mut [0; 4])
+                .bytes()
+                .zip(rest)
+                .all(|(own, given)| own == *given) =>
+            {
+                c.len_utf8()
+            }
+            None => {
+                return if form.as_bytes().starts_with(bytes) {
+                    Found::Beginning
+                } else {
+                    Found::Not
+                };
+            }
         };
         if at > bytes.len() {
             return Found::Beginning;
@@ -186,7 +262,12 @@ impl Scrubber {
         let mut out = Vec::with_capacity(piece.len());
         let mut rest = &bytes[..];
         let mut can_begin_form = [false; 256];
-        for byte in self.forms.iter().filter_map(|(form, _)| form.bytes().next()).chain(*b"\\%") {
+        for byte in self
+            .forms
+            .iter()
+            .filter_map(|(form, _)| form.bytes().next())
+            .chain(*b"\\%")
+        {
             can_begin_form[usize::from(byte)] = true;
         }
         while let Some(&first) = rest.first() {
@@ -214,8 +295,14 @@ impl Scrubber {
     }
 
     pub fn clean(&self, text: &str) -> String {
-        String::from_utf8_lossy(&Self { forms: self.forms.clone(), held: Vec::new() }.push(text.as_bytes(), true))
-            .into()
+        String::from_utf8_lossy(
+            &Self {
+                forms: self.forms.clone(),
+                held: Vec::new(),
+            }
+            .push(text.as_bytes(), true),
+        )
+        .into()
     }
 }
 
@@ -227,16 +314,39 @@ mod tests {
     fn secret_is_taken_out_in_each_form_however_the_text_is_cut() {
         let mut hosts = Allowlist::default();
         hosts.allow("https://api.example.test").unwrap();
-        let vault = RwLock::new([("key".into(), Secret { value: "aab/\"é-1234".into(), pinned_to: None })].into());
-        let secrets =
-            Secrets { vault: vault.into(), bound_to: Arc::new([("key".into(), hosts)].into()), granted: [].into() };
+        let vault = RwLock::new(
+            [(
+                "key".into(),
+                Secret {
+                    value: "aab/\"é-1234".into(),
+                    pinned_to: None,
+                },
+            )]
+            .into(),
+        );
+        let secrets = Secrets {
+            vault: vault.into(),
+            bound_to: Arc::new([("key".into(), hosts)].into()),
+            granted: [].into(),
+        };
         let text = r#"aaab/"é-1234 aab/\"é-1234 aab%2F%22%C3%A9-1234 aab\/\u0022\u00E9-1234 YWFiLyLDqS0xMjM0 aab"#;
         for size in 1..text.len() {
             let mut scrubber = secrets.scrubber(&"https://api.example.test/x".parse().unwrap());
-            let mut out: Vec<u8> = text.as_bytes().chunks(size).flat_map(|piece| scrubber.push(piece, false)).collect();
+            let mut out: Vec<u8> = text
+                .as_bytes()
+                .chunks(size)
+                .flat_map(|piece| scrubber.push(piece, false))
+                .collect();
             out.extend(scrubber.push(b"", true));
-            assert_eq!(String::from_utf8(out).unwrap(), "a@ @ @ @ @ aab".replace('@', &placeholder("key")));
+            assert_eq!(
+                String::from_utf8(out).unwrap(),
+                "a@ @ @ @ @ aab".replace('@', &placeholder("key"))
+            );
         }
-        assert!(secrets.scrubber(&"https://other.test/".parse().unwrap()).is_idle());
+        assert!(
+            secrets
+                .scrubber(&"https://other.test/".parse().unwrap())
+                .is_idle()
+        );
     }
 }

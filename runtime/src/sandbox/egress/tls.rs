@@ -17,29 +17,45 @@ pub fn client_builder() -> Result<reqwest::ClientBuilder> {
 
 /// An HTTP client for `http:` URLs. It needs no certificates, which are slow to read and a small container may lack.
 pub fn plain_client_builder() -> Result<reqwest::ClientBuilder> {
-    let config = config_builder(provider())?.with_root_certificates(RootCertStore::empty()).with_no_client_auth();
+    let config = config_builder(provider())?
+        .with_root_certificates(RootCertStore::empty())
+        .with_no_client_auth();
     Ok(reqwest::Client::builder().tls_backend_preconfigured(config))
 }
 
 /// Settings for HTTP/1.1 over TLS that trust the system's certificates.
 pub fn tls_config() -> Result<ClientConfig> {
     let provider = provider();
-    let verifier = rustls_platform_verifier::Verifier::new(provider.clone()).map_err(setup_failed)?;
-    let builder = config_builder(provider)?.dangerous().with_custom_certificate_verifier(Arc::new(verifier));
+    let verifier =
+        rustls_platform_verifier::Verifier::new(provider.clone()).map_err(setup_failed)?;
+    let builder = config_builder(provider)?
+        .dangerous()
+        .with_custom_certificate_verifier(Arc::new(verifier));
     let mut config = builder.with_no_client_auth();
     config.alpn_protocols = vec![b"http/1.1".to_vec()];
     Ok(config)
 }
 
-#[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds with a C compiler alone")]
+#[allow(
+    deprecated,
+    reason = "ring lacks post-quantum key exchange, but builds with a C compiler alone"
+)]
 fn provider() -> Arc<CryptoProvider> {
-    CryptoProvider::get_default().cloned().unwrap_or_else(|| Arc::new(rustls::crypto::ring::default_provider()))
+    CryptoProvider::get_default()
+        .cloned()
+        .unwrap_or_else(|| Arc::new(rustls::crypto::ring::default_provider()))
 }
 
-fn config_builder(provider: Arc<CryptoProvider>) -> Result<ConfigBuilder<ClientConfig, WantsVerifier>> {
-    ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions().map_err(setup_failed)
+fn config_builder(
+    provider: Arc<CryptoProvider>,
+) -> Result<ConfigBuilder<ClientConfig, WantsVerifier>> {
+    ClientConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()
+        .map_err(setup_failed)
 }
 
 fn setup_failed(error: rustls::Error) -> Error {
-    ErrorKind::HttpFailed.error(format!("cannot set up TLS ({error}); install the system's CA certificates"))
+    ErrorKind::HttpFailed.error(format!(
+        "cannot set up TLS ({error}); install the system's CA certificates"
+    ))
 }

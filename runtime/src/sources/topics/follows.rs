@@ -21,12 +21,21 @@ pub(crate) enum Request {
 }
 
 fn index_key(topic: &CellId, follower_key: &[u8]) -> Vec<u8> {
-    [&keys::names(&[topic.app()])[..], follower_key, topic.name().as_bytes()].concat()
+    [
+        &keys::names(&[topic.app()])[..],
+        follower_key,
+        topic.name().as_bytes(),
+    ]
+    .concat()
 }
 
 /// Notes that the turn's topic has the follower with that key.
 pub fn list(turn: &mut Turn, follower_key: &[u8]) {
-    turn.set_index(Index::Follows, &index_key(turn.id(), follower_key), Some(&()));
+    turn.set_index(
+        Index::Follows,
+        &index_key(turn.id(), follower_key),
+        Some(&()),
+    );
 }
 
 pub fn unlist(turn: &mut Turn, follower_key: &[u8]) {
@@ -37,30 +46,55 @@ impl Topics {
     /// Up to `limit` of the topics that the actor follows. Call [`Topics::complete_index`] first.
     pub(crate) async fn followed_by(&self, actor: &CellId, limit: usize) -> Result<Vec<CellId>> {
         let prefix = keys::names(&[actor.app(), actor.class(), actor.name()]);
-        let rows = self.cells.index(Index::Follows, Scan::prefix(&prefix).limit(limit)).await?;
-        let topic = |key: &[u8]| CellId::new(Kind::Topic, actor.app(), "", &String::from_utf8_lossy(key));
-        Ok(rows.iter().map(|(key, _)| topic(&key[prefix.len()..])).collect())
+        let rows = self
+            .cells
+            .index(Index::Follows, Scan::prefix(&prefix).limit(limit))
+            .await?;
+        let topic =
+            |key: &[u8]| CellId::new(Kind::Topic, actor.app(), "", &String::from_utf8_lossy(key));
+        Ok(rows
+            .iter()
+            .map(|(key, _)| topic(&key[prefix.len()..]))
+            .collect())
     }
 
     /// Release 0.1.0 kept no index. This adds the followers that it stored, once for each app.
     pub(crate) async fn complete_index(&self, app: &str) -> Result<()> {
         let marker = CellId::new(Kind::Topic, app, "", "");
-        if self.cells.view(&marker).await?.get(Table::FollowsIndexed, b"").await?.is_some() {
+        if self
+            .cells
+            .view(&marker)
+            .await?
+            .get(Table::FollowsIndexed, b"")
+            .await?
+            .is_some()
+        {
             return Ok(());
         }
         for shard in Shard::all() {
             let mut last = None;
-            while let Some(topic) = self.cells.next_stored(shard, Kind::Topic, app, last.as_ref()).await? {
-                self.cells.ask::<()>(&topic, record::encode_json(&Request::IndexFollowers)).await?;
+            while let Some(topic) = self
+                .cells
+                .next_stored(shard, Kind::Topic, app, last.as_ref())
+                .await?
+            {
+                self.cells
+                    .ask::<()>(&topic, record::encode_json(&Request::IndexFollowers))
+                    .await?;
                 last = Some(topic);
             }
         }
-        self.cells.ask(&marker, record::encode_json(&Request::MarkIndexed)).await
+        self.cells
+            .ask(&marker, record::encode_json(&Request::MarkIndexed))
+            .await
     }
 
     /// Makes the topic forget the actor. No message of the topic with a later number than this returns is for it.
     pub(crate) async fn forget(&self, topic: &CellId, actor: &CellId) -> Result<u64> {
-        let request = Request::Forget { class: actor.class().into(), name: actor.name().into() };
+        let request = Request::Forget {
+            class: actor.class().into(),
+            name: actor.name().into(),
+        };
         self.cells.ask(topic, record::encode_json(&request)).await
     }
 
@@ -68,8 +102,13 @@ impl Topics {
         match request {
             Request::Forget { class, name } => {
                 let mut turn = self.cells.turn(topic).await?;
-                turn.drop_unsent(&CellId::new(Kind::Actor, topic.app(), &class, &name)).await?;
-                self.take(&mut turn, TopicMail::Unfollow(Follower::new(class, name, ""))).await?;
+                turn.drop_unsent(&CellId::new(Kind::Actor, topic.app(), &class, &name))
+                    .await?;
+                self.take(
+                    &mut turn,
+                    TopicMail::Unfollow(Follower::new(class, name, "")),
+                )
+                .await?;
                 let last_sent = turn.last_sent().await?;
                 turn.commit().await?;
                 Ok(record::encode(&last_sent))
@@ -96,7 +135,9 @@ impl Topics {
                 list(&mut turn, key);
             }
             turn.commit().await?;
-            let Some((last, _)) = page.last() else { return Ok(()) };
+            let Some((last, _)) = page.last() else {
+                return Ok(());
+            };
             rest = rest.after(last);
         }
     }

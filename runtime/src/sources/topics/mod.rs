@@ -101,25 +101,43 @@ pub struct Topics {
 }
 
 pub fn cell(app: &str, topic: &str, limits: &Limits) -> Result<CellId> {
-    text::check_name(topic, "the topic's name", limits).map(|()| CellId::new(Kind::Topic, app, "", topic))
+    text::check_name(topic, "the topic's name", limits)
+        .map(|()| CellId::new(Kind::Topic, app, "", topic))
 }
 
 async fn counters(view: &View) -> Result<Counters> {
-    Ok(view.record(Table::TopicState, b"").await?.unwrap_or_default())
+    Ok(view
+        .record(Table::TopicState, b"")
+        .await?
+        .unwrap_or_default())
 }
 
 impl Follower {
     /// The actor `class/name`, which is to get each message as a call of `method`.
-    pub fn new(class: impl Into<String>, name: impl Into<String>, method: impl Into<String>) -> Self {
-        Self { class: class.into(), name: name.into(), method: method.into() }
+    pub fn new(
+        class: impl Into<String>,
+        name: impl Into<String>,
+        method: impl Into<String>,
+    ) -> Self {
+        Self {
+            class: class.into(),
+            name: name.into(),
+            method: method.into(),
+        }
     }
 
     pub(crate) fn check(&self, deployment: &Deployment) -> Result<()> {
-        deployment.actor(&self.class, &self.name)?.1.check_message(&self.method)
+        deployment
+            .actor(&self.class, &self.name)?
+            .1
+            .check_message(&self.method)
     }
 
     fn as_stored(&self, apps: &Apps, app: &str) -> Self {
-        Self { class: apps.stored_class(app, &self.class), ..self.clone() }
+        Self {
+            class: apps.stored_class(app, &self.class),
+            ..self.clone()
+        }
     }
 
     fn key(&self) -> Vec<u8> {
@@ -129,7 +147,9 @@ impl Follower {
 
 impl Topics {
     pub(crate) fn cell(&self, app: &str, topic: &str) -> Result<CellId> {
-        self.apps.check(app).and_then(|()| cell(app, topic, &self.apps.host_config().limits))
+        self.apps
+            .check(app)
+            .and_then(|()| cell(app, topic, &self.apps.host_config().limits))
     }
 
     /// Returns the topic's last number. After an error nothing has been written.
@@ -138,37 +158,57 @@ impl Topics {
         match mail {
             TopicMail::Follow(follower) => {
                 let follower = follower.as_stored(&self.apps, turn.id().app());
-                let earlier: Option<Following> = turn.record(Table::Followers, &follower.key()).await?;
+                let earlier: Option<Following> =
+                    turn.record(Table::Followers, &follower.key()).await?;
                 state.followers += u64::from(earlier.is_none());
                 let since = earlier.map_or(state.last_seq, |earlier| earlier.since);
                 follows::list(turn, &follower.key());
-                turn.put_record(Table::Followers, &follower.key(), &Following { follower, since });
+                turn.put_record(
+                    Table::Followers,
+                    &follower.key(),
+                    &Following { follower, since },
+                );
             }
             TopicMail::Unfollow(follower) => {
                 let follower = follower.as_stored(&self.apps, turn.id().app());
-                state.followers -= u64::from(turn.get(Table::Followers, &follower.key()).await?.is_some());
+                state.followers -=
+                    u64::from(turn.get(Table::Followers, &follower.key()).await?.is_some());
                 turn.delete(Table::Followers, &follower.key());
                 follows::unlist(turn, &follower.key());
                 // It may be the one whose full inbox holds up all the others.
                 if !self.has_room(turn).await? {
-                    turn.drop_unsent(&CellId::new(Kind::Actor, turn.id().app(), &follower.class, &follower.name))
-                        .await?;
+                    turn.drop_unsent(&CellId::new(
+                        Kind::Actor,
+                        turn.id().app(),
+                        &follower.class,
+                        &follower.name,
+                    ))
+                    .await?;
                 }
             }
             TopicMail::Emit(payload, cause) => {
                 let limits = &self.apps.host_config().limits;
                 if state.backlog >= limits.get(Limit::QueuedMessages) {
-                    return Err(limits.passed(ErrorKind::Overloaded, Limit::QueuedMessages, "the topic's backlog"));
+                    return Err(limits.passed(
+                        ErrorKind::Overloaded,
+                        Limit::QueuedMessages,
+                        "the topic's backlog",
+                    ));
                 }
                 state.last_seq += 1;
-                self.start_subscribers(turn, state.last_seq, &payload, &cause).await?;
+                self.start_subscribers(turn, state.last_seq, &payload, &cause)
+                    .await?;
                 match self.strategy(turn, &state, payload.len()).await? {
                     Strategy::Push => {
                         let followers = turn.scan(Table::Followers, Scan::all()).await?;
                         serve(turn, &followers, state.last_seq, &(payload, cause)).await?;
                     }
                     Strategy::Paged => {
-                        turn.put_record(Table::TopicBacklog, &keys::numbered(b"", state.last_seq), &(payload, cause));
+                        turn.put_record(
+                            Table::TopicBacklog,
+                            &keys::numbered(b"", state.last_seq),
+                            &(payload, cause),
+                        );
                         turn.due_at_once(&Work::FanOut).await?;
                         state.backlog += 1;
                     }
@@ -181,9 +221,17 @@ impl Topics {
 
     /// A push would overtake a backlog, so there is none until that is served.
     async fn strategy(&self, turn: &Turn, state: &Counters, bytes: usize) -> Result<Strategy> {
-        let few = state.followers <= self.apps.current(turn.id().app())?.push_up_to(turn.id().name());
+        let few = state.followers
+            <= self
+                .apps
+                .current(turn.id().app())?
+                .push_up_to(turn.id().name());
         let fits = state.followers as usize * bytes <= PAGE_BYTES && self.has_room(turn).await?;
-        Ok(if few && fits && state.backlog == 0 { Strategy::Push } else { Strategy::Paged })
+        Ok(if few && fits && state.backlog == 0 {
+            Strategy::Push
+        } else {
+            Strategy::Paged
+        })
     }
 
     async fn has_room(&self, turn: &Turn) -> Result<bool> {
@@ -200,14 +248,25 @@ impl Topics {
                 let message: (String, Provenance) = record::decode(&value)?;
                 let served = turn.get(Table::TopicCursor, b"").await?;
                 let size = (PAGE_BYTES / message.0.len()).clamp(1, PAGE_FOLLOWERS);
-                let page =
-                    turn.scan(Table::Followers, Scan::all().after(&served.unwrap_or_default()).limit(size)).await?;
+                let page = turn
+                    .scan(
+                        Table::Followers,
+                        Scan::all().after(&served.unwrap_or_default()).limit(size),
+                    )
+                    .await?;
                 serve(&mut turn, &page, keys::number_of(&key)?, &message).await?;
                 if let Some((last, _)) = page.get(size - 1) {
                     turn.put(Table::TopicCursor, b"", last.clone());
                 } else {
                     let state = counters(&turn).await?;
-                    turn.put_record(Table::TopicState, b"", &Counters { backlog: state.backlog - 1, ..state });
+                    turn.put_record(
+                        Table::TopicState,
+                        b"",
+                        &Counters {
+                            backlog: state.backlog - 1,
+                            ..state
+                        },
+                    );
                     turn.delete(Table::TopicCursor, b"");
                     turn.delete(Table::TopicBacklog, &key);
                 }
@@ -220,24 +279,46 @@ impl Topics {
 
     pub async fn info(&self, app: &str, topic: &str) -> Result<TopicInfo> {
         let view = self.cells.view(&self.cell(app, topic)?).await?;
-        let Counters { followers, last_seq, backlog } = counters(&view).await?;
-        Ok(TopicInfo { followers, last_seq, backlog, dead_letters: subscriptions::count_dead(&view).await? })
+        let Counters {
+            followers,
+            last_seq,
+            backlog,
+        } = counters(&view).await?;
+        Ok(TopicInfo {
+            followers,
+            last_seq,
+            backlog,
+            dead_letters: subscriptions::count_dead(&view).await?,
+        })
     }
 
-    pub async fn followers(&self, app: &str, topic: &str, paging: &Paging) -> Result<Page<Follower>> {
-        let rows =
-            self.cells.view(&self.cell(app, topic)?).await?.scan(Table::Followers, paging.narrow(Scan::all())?).await?;
-        paging.page(rows, |(_, value)| Ok(record::decode::<Following>(&value)?.follower))
+    pub async fn followers(
+        &self,
+        app: &str,
+        topic: &str,
+        paging: &Paging,
+    ) -> Result<Page<Follower>> {
+        let rows = self
+            .cells
+            .view(&self.cell(app, topic)?)
+            .await?
+            .scan(Table::Followers, paging.narrow(Scan::all())?)
+            .await?;
+        paging.page(rows, |(_, value)| {
+            Ok(record::decode::<Following>(&value)?.follower)
+        })
     }
 
     pub async fn follow(&self, app: &str, topic: &str, followers: Vec<Follower>) -> Result<()> {
         if followers.len() > MAX_FOLLOWERS_AT_ONCE {
-            return Err(
-                ErrorKind::LimitExceeded.error(format!("add at most {MAX_FOLLOWERS_AT_ONCE} followers at once"))
-            );
+            return Err(ErrorKind::LimitExceeded.error(format!(
+                "add at most {MAX_FOLLOWERS_AT_ONCE} followers at once"
+            )));
         }
         let deployment = self.apps.current(app)?;
-        followers.iter().try_for_each(|follower| follower.check(&deployment))?;
+        followers
+            .iter()
+            .try_for_each(|follower| follower.check(&deployment))?;
         let mut turn = self.cells.turn(&self.cell(app, topic)?).await?;
         for follower in followers {
             self.take(&mut turn, TopicMail::Follow(follower)).await?;
@@ -252,7 +333,11 @@ impl Topics {
             &self.apps.host_config().limits,
         ))?;
         let mut turn = self.cells.turn(&self.cell(app, topic)?).await?;
-        self.take(&mut turn, TopicMail::Unfollow(Follower::new(class, name, ""))).await?;
+        self.take(
+            &mut turn,
+            TopicMail::Unfollow(Follower::new(class, name, "")),
+        )
+        .await?;
         turn.commit().await
     }
 
@@ -269,7 +354,9 @@ impl Topics {
         let payload = text::payload(payload, "the message", limits)?;
         let mut turn = self.cells.turn(&self.cell(app, topic)?).await?;
         let Some(key) = key else {
-            let seq = self.take(&mut turn, TopicMail::Emit(payload, cause)).await?;
+            let seq = self
+                .take(&mut turn, TopicMail::Emit(payload, cause))
+                .await?;
             return turn.commit().await.map(|()| seq);
         };
         text::check_name(key, "the idempotency key", limits)?;
@@ -278,20 +365,41 @@ impl Topics {
         let seq = match turn.receipt::<([u8; 32], u64)>(Receipt::Call, key).await? {
             Some((earlier, seq)) => Some(seq).filter(|_| earlier == fingerprint),
             None => {
-                let seq = self.take(&mut turn, TopicMail::Emit(payload, cause)).await?;
-                turn.keep_receipt(Receipt::Call, key, &(fingerprint, seq)).await.map(|()| Some(seq))?
+                let seq = self
+                    .take(&mut turn, TopicMail::Emit(payload, cause))
+                    .await?;
+                turn.keep_receipt(Receipt::Call, key, &(fingerprint, seq))
+                    .await
+                    .map(|()| Some(seq))?
             }
         };
         turn.commit().await.and(seq.ok_or_else(key_reused))
     }
 }
 
-async fn serve(turn: &mut Turn, followers: &[Row], seq: u64, (payload, cause): &(String, Provenance)) -> Result<()> {
+async fn serve(
+    turn: &mut Turn,
+    followers: &[Row],
+    seq: u64,
+    (payload, cause): &(String, Provenance),
+) -> Result<()> {
     for (_, value) in followers {
-        let Following { follower: Follower { class, name, method }, since } = record::decode(value)?;
+        let Following {
+            follower:
+                Follower {
+                    class,
+                    name,
+                    method,
+                },
+            since,
+        } = record::decode(value)?;
         if since < seq {
             let to = CellId::new(Kind::Actor, turn.id().app(), &class, &name);
-            turn.send(&to, OutgoingMessage::from_topic(turn.id().name(), seq, method, payload, cause)).await?;
+            turn.send(
+                &to,
+                OutgoingMessage::from_topic(turn.id().name(), seq, method, payload, cause),
+            )
+            .await?;
         }
     }
     Ok(())
@@ -302,11 +410,20 @@ impl Behaviour for Topics {
         async move { self.fan_out(&topic).await }.boxed()
     }
 
-    fn accept<'a>(self: Arc<Self>, turn: &'a mut Turn, _: &'a CellId, body: Bytes) -> BoxFuture<'a, Result<()>> {
+    fn accept<'a>(
+        self: Arc<Self>,
+        turn: &'a mut Turn,
+        _: &'a CellId,
+        body: Bytes,
+    ) -> BoxFuture<'a, Result<()>> {
         async move { self.take(turn, record::decode(&body)?).await.map(drop) }.boxed()
     }
 
     fn answer(self: Arc<Self>, topic: CellId, request: Bytes) -> BoxFuture<'static, Result<Bytes>> {
-        async move { self.answer_request(&topic, record::decode_json(&request)?).await }.boxed()
+        async move {
+            self.answer_request(&topic, record::decode_json(&request)?)
+                .await
+        }
+        .boxed()
     }
 }

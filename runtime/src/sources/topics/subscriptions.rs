@@ -69,7 +69,10 @@ struct DeadCounters {
 }
 
 async fn dead_counters(view: &View) -> Result<DeadCounters> {
-    Ok(view.json(Table::TopicDeadState, b"").await?.unwrap_or_default())
+    Ok(view
+        .json(Table::TopicDeadState, b"")
+        .await?
+        .unwrap_or_default())
 }
 
 pub async fn count_dead(view: &View) -> Result<u64> {
@@ -109,7 +112,12 @@ impl Topics {
         if subscriptions.is_empty() {
             return Ok(());
         }
-        let message = Emitted { seq, payload: payload.into(), cause: cause.clone(), at: turn.now() };
+        let message = Emitted {
+            seq,
+            payload: payload.into(),
+            cause: cause.clone(),
+            at: turn.now(),
+        };
         let mut starts = Vec::new();
         let mut misfits = Vec::new();
         for source in subscriptions {
@@ -127,12 +135,22 @@ impl Topics {
             turn.send(&run, mail).await?;
         }
         for (source, error) in misfits {
-            rejection(source, &message.occasion(turn.id()), &error).post(turn).await?;
+            rejection(source, &message.occasion(turn.id()), &error)
+                .post(turn)
+                .await?;
             let mut counters = dead_counters(turn).await?;
             counters.last_number += 1;
             counters.count += 1;
-            let dead = Dead { subscription: source.name.clone(), message: message.clone(), error };
-            turn.put_json(Table::TopicDeadLetters, &keys::numbered(b"", counters.last_number), &dead);
+            let dead = Dead {
+                subscription: source.name.clone(),
+                message: message.clone(),
+                error,
+            };
+            turn.put_json(
+                Table::TopicDeadLetters,
+                &keys::numbered(b"", counters.last_number),
+                &dead,
+            );
             save_dead_counters(turn, &counters);
         }
         Ok(())
@@ -158,28 +176,57 @@ impl Topics {
         turn.check_outbox(&self.apps.host_config().limits).await?;
         let topic = turn.id();
         let event = json!({"id": message.occasion(topic), "type": topic.name(), "at": message.at});
-        let emitter = message.cause.emitter.as_ref().unwrap_or(&message.cause.principal).clone();
-        let cause = Provenance { principal: source.principal(), emitter: Some(emitter), ..message.cause.clone() };
+        let emitter = message
+            .cause
+            .emitter
+            .as_ref()
+            .unwrap_or(&message.cause.principal)
+            .clone();
+        let cause = Provenance {
+            principal: source.principal(),
+            emitter: Some(emitter),
+            ..message.cause.clone()
+        };
         let start = Start::from_source(deployment, source, &message.payload, event, cause).await?;
         self.runs.check_room(topic.app(), &start.spec)?;
         start.into_mail(topic.app())
     }
 
-    pub async fn with_dead_letters(&self, app: &str, paging: &Paging) -> Result<Page<TopicSummary>> {
+    pub async fn with_dead_letters(
+        &self,
+        app: &str,
+        paging: &Paging,
+    ) -> Result<Page<TopicSummary>> {
         self.apps.check(app)?;
         let prefix = keys::names(&[app]);
-        let rows = self.cells.index(Index::DeadTopics, paging.narrow(Scan::prefix(&prefix))?).await?;
+        let rows = self
+            .cells
+            .index(Index::DeadTopics, paging.narrow(Scan::prefix(&prefix))?)
+            .await?;
         paging.page(rows, |(key, _)| {
             let name = String::from_utf8_lossy(&key[prefix.len()..]);
-            Ok(TopicSummary { name: name.trim_end_matches('\0').into() })
+            Ok(TopicSummary {
+                name: name.trim_end_matches('\0').into(),
+            })
         })
     }
 
-    pub async fn dead_letters(&self, app: &str, topic: &str, paging: &Paging) -> Result<Page<TopicDeadLetter>> {
+    pub async fn dead_letters(
+        &self,
+        app: &str,
+        topic: &str,
+        paging: &Paging,
+    ) -> Result<Page<TopicDeadLetter>> {
         let view = self.cells.view(&self.cell(app, topic)?).await?;
-        let rows = view.scan(Table::TopicDeadLetters, paging.narrow(Scan::all())?).await?;
+        let rows = view
+            .scan(Table::TopicDeadLetters, paging.narrow(Scan::all())?)
+            .await?;
         paging.page(rows, |(key, value)| {
-            let Dead { subscription, message, error } = record::decode_json(&value)?;
+            let Dead {
+                subscription,
+                message,
+                error,
+            } = record::decode_json(&value)?;
             Ok(TopicDeadLetter {
                 seq: keys::number_of(&key)?,
                 subscription,
@@ -204,11 +251,15 @@ impl Topics {
             let message = format!("the topic no longer has the subscription `{name}`; deploy that, or discard this");
             ErrorKind::Conflict.error(message)
         })?;
-        let (run, mail) = self.start_mail(&turn, &deployment, source, &dead.message).await?;
+        let (run, mail) = self
+            .start_mail(&turn, &deployment, source, &dead.message)
+            .await?;
         turn.send(&run, mail).await?;
         let details = json!({"topic": topic, "seq": seq, "subscription": dead.subscription, "run": run.name()});
         let topic = turn.id().clone();
-        AuditEvent::new(by, "topic.redrive", "done", details).commit(&self.cells, turn).await?;
+        AuditEvent::new(by, "topic.redrive", "done", details)
+            .commit(&self.cells, turn)
+            .await?;
         self.cells.delivered(&topic, &run).await;
         Ok(run.name().into())
     }
@@ -217,7 +268,9 @@ impl Topics {
         let mut turn = self.cells.turn(&self.cell(app, topic)?).await?;
         let dead = take_dead(&mut turn, seq).await?;
         let details = json!({"topic": topic, "seq": seq, "subscription": dead.subscription});
-        AuditEvent::new(by, "topic.discard", "done", details).commit(&self.cells, turn).await
+        AuditEvent::new(by, "topic.discard", "done", details)
+            .commit(&self.cells, turn)
+            .await
     }
 }
 
@@ -228,7 +281,8 @@ async fn take_dead(turn: &mut Turn, seq: u64) -> Result<Dead> {
         // The turn that removed it may not be durable yet.
         turn.life().barrier().wait().await?;
         let topic = turn.id().name();
-        let message = format!("the topic {topic:?} has no dead letter {seq}; list them to see their numbers");
+        let message =
+            format!("the topic {topic:?} has no dead letter {seq}; list them to see their numbers");
         return Err(ErrorKind::NotFound.error(message));
     };
     turn.delete(Table::TopicDeadLetters, &key);

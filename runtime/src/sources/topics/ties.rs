@@ -26,7 +26,10 @@ struct Ties {
 
 impl Ties {
     fn is_empty(&self) -> bool {
-        self.active_runs.is_empty() && self.senders.is_empty() && self.topics.is_empty() && !self.has_changed
+        self.active_runs.is_empty()
+            && self.senders.is_empty()
+            && self.topics.is_empty()
+            && !self.has_changed
     }
 }
 
@@ -128,11 +131,18 @@ impl Topics {
         let mut topics = self.followed_by(actor, PER_ROUND).await?;
         // One that it has unfollowed can still have copies for it.
         for topic in turn.past_senders(Kind::Topic).await? {
-            if !topics.contains(&topic) && self.cells.view(&topic).await?.has_mail_for(actor).await? {
+            if !topics.contains(&topic)
+                && self.cells.view(&topic).await?.has_mail_for(actor).await?
+            {
                 topics.push(topic);
             }
         }
-        Ok(Ties { active_runs, senders, topics, has_changed })
+        Ok(Ties {
+            active_runs,
+            senders,
+            topics,
+            has_changed,
+        })
     }
 
     /// All of the actor's runs, ended ones too.
@@ -145,7 +155,9 @@ impl Topics {
             for head in page.items {
                 runs.push((cell(actor.app(), &head.state.spec.id)?, head.state.status));
             }
-            let Some(cursor) = page.next else { return Ok(runs) };
+            let Some(cursor) = page.next else {
+                return Ok(runs);
+            };
             paging = paging.cursor(cursor);
         }
     }
@@ -154,10 +166,15 @@ impl Topics {
     async fn await_quiet(&self, actor: &CellId, ties: &Ties) -> Result<()> {
         let is_quiet = |view: View| async move {
             let head = Head::read(&view).await?;
-            let is_active = head.as_ref().is_some_and(|head| head.state.outcome.is_none());
+            let is_active = head
+                .as_ref()
+                .is_some_and(|head| head.state.outcome.is_none());
             if head.is_some_and(|head| head.state.stop.is_some()) && is_active {
                 // It would wait for the end of the halt to clean up.
-                self.cells.halts.check(actor).map_err(|error| error.context("its runs have to clean up first"))?;
+                self.cells
+                    .halts
+                    .check(actor)
+                    .map_err(|error| error.context("its runs have to clean up first"))?;
             }
             Ok((!is_active && !has_mail_about(&view, actor).await?).then_some(()))
         };
@@ -168,11 +185,16 @@ impl Topics {
     }
 
     /// One of those runs that has delayed or queued mail for the actor.
-    async fn run_with_mail_for(&self, actor: &CellId, runs: &[(CellId, Status)]) -> Result<Option<CellId>> {
+    async fn run_with_mail_for(
+        &self,
+        actor: &CellId,
+        runs: &[(CellId, Status)],
+    ) -> Result<Option<CellId>> {
         for (run, _) in runs {
             let view = self.cells.view(run).await?;
             // Delayed mail first, so that a message that falls due meanwhile is found in the queue.
-            if view.unsent().await? > 0 && (view.has_delayed_mail_for(actor).await? || view.has_mail_for(actor).await?)
+            if view.unsent().await? > 0
+                && (view.has_delayed_mail_for(actor).await? || view.has_mail_for(actor).await?)
             {
                 return Ok(Some(run.clone()));
             }
@@ -189,10 +211,16 @@ impl Topics {
             ties.push(format!("active runs, such as {}", run.name()));
         }
         if let Some(run) = self.run_with_mail_for(actor, &runs).await? {
-            ties.push(format!("messages on their way from its runs, such as {}", run.name()));
+            ties.push(format!(
+                "messages on their way from its runs, such as {}",
+                run.name()
+            ));
         }
         if let Some(topic) = self.followed_by(actor, 1).await?.pop() {
-            ties.push(format!("topics that it follows, such as {:?}", topic.name()));
+            ties.push(format!(
+                "topics that it follows, such as {:?}",
+                topic.name()
+            ));
         }
         Ok(ties)
     }

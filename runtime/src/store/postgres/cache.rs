@@ -54,7 +54,10 @@ fn size(key: &Bytes, value: &Option<Bytes>) -> usize {
 
 impl Cache {
     pub fn new(budget: usize) -> Self {
-        Self { generations: Mutex::default(), budget }
+        Self {
+            generations: Mutex::default(),
+            budget,
+        }
     }
 
     fn grow(&self, generations: &mut Generations, bytes: usize) {
@@ -66,26 +69,52 @@ impl Cache {
     }
 
     /// The entry of the cell with that prefix, which `read` fills if it is new.
-    pub async fn entry<F>(&self, cell: &[u8], epoch: Epoch, read: impl FnOnce(Scan) -> F) -> Result<Arc<Entry>>
+    pub async fn entry<F>(
+        &self,
+        cell: &[u8],
+        epoch: Epoch,
+        read: impl FnOnce(Scan) -> F,
+    ) -> Result<Arc<Entry>>
     where
         F: Future<Output = Result<Vec<Row>>>,
     {
         let entry = {
             let generations = &mut *self.generations.lock();
             let is_current = |entry: &Arc<Entry>| entry.epoch == epoch;
-            generations.young.get(cell).cloned().filter(is_current).unwrap_or_else(|| {
-                let fresh = || Arc::new(Entry { epoch, is_whole: OnceCell::new(), known: Mutex::default() });
-                let entry = generations.old.remove(cell).filter(is_current).unwrap_or_else(fresh);
-                generations.young.insert(Bytes::copy_from_slice(cell), entry.clone());
-                self.grow(generations, ENTRY_OVERHEAD_BYTES + entry.known.lock().bytes);
-                entry
-            })
+            generations
+                .young
+                .get(cell)
+                .cloned()
+                .filter(is_current)
+                .unwrap_or_else(|| {
+                    let fresh = || {
+                        Arc::new(Entry {
+                            epoch,
+                            is_whole: OnceCell::new(),
+                            known: Mutex::default(),
+                        })
+                    };
+                    let entry = generations
+                        .old
+                        .remove(cell)
+                        .filter(is_current)
+                        .unwrap_or_else(fresh);
+                    generations
+                        .young
+                        .insert(Bytes::copy_from_slice(cell), entry.clone());
+                    self.grow(generations, ENTRY_OVERHEAD_BYTES + entry.known.lock().bytes);
+                    entry
+                })
         };
         let load = || async {
             let scan = Scan::prefix(cell).limit(SMALL_ROWS).max_bytes(SMALL_BYTES);
             let rows = read(scan.clone()).await?;
-            let is_whole = !scan.is_filled_by(rows.len(), rows.iter().map(|(_, value)| value.len()).sum());
-            self.fill(&entry, rows.into_iter().map(|(key, value)| (key, Some(value))));
+            let is_whole =
+                !scan.is_filled_by(rows.len(), rows.iter().map(|(_, value)| value.len()).sum());
+            self.fill(
+                &entry,
+                rows.into_iter().map(|(key, value)| (key, Some(value))),
+            );
             Ok::<_, crate::Error>(is_whole)
         };
         entry.is_whole.get_or_try_init(load).await?;
@@ -114,9 +143,16 @@ impl Cache {
     pub fn apply(&self, epoch: Epoch, writes: &Writes) {
         let generations = &mut *self.generations.lock();
         for (key, value) in writes {
-            let Some(cell) = keys::cell_of(key) else { continue };
-            let found = generations.young.get(cell).or_else(|| generations.old.get(cell));
-            let Some(entry) = found.filter(|entry| entry.epoch == epoch).cloned() else { continue };
+            let Some(cell) = keys::cell_of(key) else {
+                continue;
+            };
+            let found = generations
+                .young
+                .get(cell)
+                .or_else(|| generations.old.get(cell));
+            let Some(entry) = found.filter(|entry| entry.epoch == epoch).cloned() else {
+                continue;
+            };
             let known = &mut *entry.known.lock();
             let before = known.bytes;
             known.bytes -= known.rows.remove(key).map_or(0, |old| size(key, &old));
@@ -141,7 +177,12 @@ impl Entry {
 
     /// `None` if the database must be asked.
     pub fn get(&self, key: &[u8]) -> Option<Option<Bytes>> {
-        self.known.lock().rows.get(key).cloned().or(self.is_whole().then_some(None))
+        self.known
+            .lock()
+            .rows
+            .get(key)
+            .cloned()
+            .or(self.is_whole().then_some(None))
     }
 
     pub fn scan(&self, scan: &Scan) -> Option<Vec<Row>> {

@@ -57,8 +57,13 @@ struct Shared {
 /// Only one process at a time can hold this lock file on this boot of this machine. So whoever has the id knows
 /// that its last bearer has ended, and takes that one's shards without waiting for its lease.
 fn node_id(folder_lock: &File) -> String {
-    match (std::fs::read_to_string("/proc/sys/kernel/random/boot_id"), folder_lock.metadata()) {
-        (Ok(boot), Ok(file)) => hex::encode(&Sha256::digest(format!("{boot} {} {}", file.dev(), file.ino()))[..6]),
+    match (
+        std::fs::read_to_string("/proc/sys/kernel/random/boot_id"),
+        folder_lock.metadata(),
+    ) {
+        (Ok(boot), Ok(file)) => {
+            hex::encode(&Sha256::digest(format!("{boot} {} {}", file.dev(), file.ino()))[..6])
+        }
         _ => text::random_id()[..12].into(),
     }
 }
@@ -75,8 +80,9 @@ impl PostgresStore {
             .thread_name("torpor-postgres")
             .enable_all()
             .build();
-        let runtime =
-            runtime.map_err(|error| ErrorKind::Internal.error(format!("cannot start the store's thread: {error}")))?;
+        let runtime = runtime.map_err(|error| {
+            ErrorKind::Internal.error(format!("cannot start the store's thread: {error}"))
+        })?;
         let (writer, heartbeat, leases, is_leaving, readers, reads, beating) = Default::default();
         let shared = Arc::new(Shared {
             id,
@@ -87,28 +93,57 @@ impl PostgresStore {
             is_leaving,
         });
         let cache = Cache::new(usize::try_from(cache_bytes).unwrap_or(usize::MAX));
-        let store = Self { shared, readers, reads, cache, beating, runtime: Some(runtime), folder_lock };
+        let store = Self {
+            shared,
+            readers,
+            reads,
+            cache,
+            beating,
+            runtime: Some(runtime),
+            folder_lock,
+        };
         let mut connection = store.shared.pool.connect().await?;
-        schema::migrate(&mut connection, store.shared.pool.schema(), &store.shared.id).await?;
+        schema::migrate(
+            &mut connection,
+            store.shared.pool.schema(),
+            &store.shared.id,
+        )
+        .await?;
         Ok(store)
     }
 
     async fn reader(&self) -> Result<Arc<Connection>> {
-        self.shared.pool.on(&self.readers[self.reads.fetch_add(1, Ordering::Relaxed) % READERS]).await
+        self.shared
+            .pool
+            .on(&self.readers[self.reads.fetch_add(1, Ordering::Relaxed) % READERS])
+            .await
     }
 
     /// `None` unless the key is a row of a cell that this node owns.
     async fn cached(&self, key: &[u8]) -> Result<Option<Arc<Entry>>> {
         let epoch = || self.shared.leases.epoch(Shard::of_key(key)?);
-        let Some((cell, held)) = keys::cell_of(key).zip(epoch()) else { return Ok(None) };
-        let entry = self.cache.entry(cell, held, |scan| async move { self.reader().await?.scan(&scan).await }).await?;
+        let Some((cell, held)) = keys::cell_of(key).zip(epoch()) else {
+            return Ok(None);
+        };
+        let entry = self
+            .cache
+            .entry(cell, held, |scan| async move {
+                self.reader().await?.scan(&scan).await
+            })
+            .await?;
         Ok(Some(entry).filter(|_| epoch() == Some(held)))
     }
 
     /// Has the store's own thread do something. The answer can be waited for on any thread.
-    fn dispatch<T: Send + 'static>(&self, work: impl Future<Output = T> + Send + 'static) -> mpsc::Receiver<T> {
+    fn dispatch<T: Send + 'static>(
+        &self,
+        work: impl Future<Output = T> + Send + 'static,
+    ) -> mpsc::Receiver<T> {
         let (done, answer) = mpsc::sync_channel(1);
-        self.shared.pool.runtime.spawn(async move { drop(done.send(work.await)) });
+        self.shared
+            .pool
+            .runtime
+            .spawn(async move { drop(done.send(work.await)) });
         answer
     }
 }
@@ -121,7 +156,10 @@ impl Store for PostgresStore {
                 return Ok(known);
             }
             let value = self.reader().await?.get(key).await?;
-            entry.into_iter().for_each(|entry| self.cache.fill(&entry, [(Bytes::copy_from_slice(key), value.clone())]));
+            entry.into_iter().for_each(|entry| {
+                self.cache
+                    .fill(&entry, [(Bytes::copy_from_slice(key), value.clone())])
+            });
             Ok(value)
         })
     }
@@ -130,7 +168,10 @@ impl Store for PostgresStore {
         Box::pin(async move {
             let is_within = |cell| scan.end.is_some() && scan.end <= Scan::prefix(cell).end;
             if keys::cell_of(&scan.start).is_some_and(is_within)
-                && let Some(rows) = self.cached(&scan.start).await?.and_then(|entry| entry.scan(&scan))
+                && let Some(rows) = self
+                    .cached(&scan.start)
+                    .await?
+                    .and_then(|entry| entry.scan(&scan))
             {
                 return Ok(rows);
             }
@@ -144,7 +185,10 @@ impl Store for PostgresStore {
         index: keys::Index,
         scan: Scan,
     ) -> BoxFuture<'a, Result<Vec<Row>>> {
-        let prefixes: Vec<_> = shards.iter().map(|shard| keys::index(*shard, index, b"")).collect();
+        let prefixes: Vec<_> = shards
+            .iter()
+            .map(|shard| keys::index(*shard, index, b""))
+            .collect();
         async move { self.reader().await?.scan_under(&prefixes, &scan).await }.boxed()
     }
 
@@ -152,17 +196,28 @@ impl Store for PostgresStore {
     /// taking them anew settles its outcome before their cells are read again.
     fn commit(&self, group: &[&Batch]) -> Result<Vec<Shard>> {
         let mut merged = BTreeMap::<(Shard, Epoch), Writes>::new();
-        group
-            .iter()
-            .for_each(|batch| merged.entry((batch.shard, batch.epoch)).or_default().extend(batch.writes.clone()));
-        let batches: Arc<[_]> = merged.into_iter().map(|((shard, epoch), writes)| (shard, epoch, writes)).collect();
+        group.iter().for_each(|batch| {
+            merged
+                .entry((batch.shard, batch.epoch))
+                .or_default()
+                .extend(batch.writes.clone())
+        });
+        let batches: Arc<[_]> = merged
+            .into_iter()
+            .map(|((shard, epoch), writes)| (shard, epoch, writes))
+            .collect();
         let shared = self.shared.clone();
         let sent = batches.clone();
-        let written = self.dispatch(async move { shared.pool.on(&shared.writer).await?.commit(&sent).await }).recv();
+        let written = self
+            .dispatch(async move { shared.pool.on(&shared.writer).await?.commit(&sent).await })
+            .recv();
         let written = written.unwrap_or_else(|_| Err(Error::stopping()));
         let mut refused = Vec::new();
         for (shard, epoch, writes) in batches.iter() {
-            if written.as_ref().is_ok_and(|written| written.contains(shard)) {
+            if written
+                .as_ref()
+                .is_ok_and(|written| written.contains(shard))
+            {
                 self.cache.apply(*epoch, writes);
             } else {
                 self.shared.leases.give_up(*shard, *epoch);
@@ -172,30 +227,49 @@ impl Store for PostgresStore {
         written.map(|_| refused)
     }
 
-    fn mark(self: Arc<Self>, key: &'static [u8], value: Bytes, replace: bool) -> BoxFuture<'static, Result<Bytes>> {
+    fn mark(
+        self: Arc<Self>,
+        key: &'static [u8],
+        value: Bytes,
+        replace: bool,
+    ) -> BoxFuture<'static, Result<Bytes>> {
         async move { self.reader().await?.mark(key, &value, replace).await }.boxed()
     }
 
     fn copy(self: Arc<Self>) -> BoxStream<'static, Result<Copied>> {
         let all = Scan::bulk();
-        let pages = stream::try_unfold((self, None::<Connection>, all), async |(store, begun, rest)| {
-            let connection = match begun {
-                Some(connection) => connection,
-                None => {
-                    let connection = store.shared.pool.connect().await?;
-                    connection
-                        .client
-                        .batch_execute("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
-                        .await
-                        .map_err(failed)?;
-                    connection
-                }
-            };
-            let rows = connection.scan(&rest).await?;
-            let Some(rest) = rows.last().map(|(last, _)| rest.after(last)) else { return Ok(None) };
-            let writes = rows.into_iter().map(|(key, value)| (key, Some(value))).collect();
-            Ok(Some((Copied { damaged: Vec::new(), writes }, (store, Some(connection), rest))))
-        });
+        let pages = stream::try_unfold(
+            (self, None::<Connection>, all),
+            async |(store, begun, rest)| {
+                let connection = match begun {
+                    Some(connection) => connection,
+                    None => {
+                        let connection = store.shared.pool.connect().await?;
+                        connection
+                            .client
+                            .batch_execute("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
+                            .await
+                            .map_err(failed)?;
+                        connection
+                    }
+                };
+                let rows = connection.scan(&rest).await?;
+                let Some(rest) = rows.last().map(|(last, _)| rest.after(last)) else {
+                    return Ok(None);
+                };
+                let writes = rows
+                    .into_iter()
+                    .map(|(key, value)| (key, Some(value)))
+                    .collect();
+                Ok(Some((
+                    Copied {
+                        damaged: Vec::new(),
+                        writes,
+                    },
+                    (store, Some(connection), rest),
+                )))
+            },
+        );
         pages.boxed()
     }
 
@@ -221,12 +295,17 @@ impl Store for PostgresStore {
         }
         self.shared.leases.lapse();
         self.shared.pool.closed.cancel();
-        self.folder_lock.unlock().map_err(|error| ErrorKind::Internal.error(error.to_string()))
+        self.folder_lock
+            .unlock()
+            .map_err(|error| ErrorKind::Internal.error(error.to_string()))
     }
 }
 
 impl Drop for PostgresStore {
     fn drop(&mut self) {
-        self.runtime.take().into_iter().for_each(tokio::runtime::Runtime::shutdown_background);
+        self.runtime
+            .take()
+            .into_iter()
+            .for_each(tokio::runtime::Runtime::shutdown_background);
     }
 }

@@ -44,7 +44,19 @@ impl Shared {
         let connection = self.pool.on(&self.heartbeat).await?;
         let sent_at = since_boot();
         let leaving = self.is_leaving.load(Ordering::SeqCst);
-        connection.query(BEAT, &[&self.id, url, &leaving, &lease.as_secs_f64(), &is_first, &schema::VERSION]).await?;
+        connection
+            .query(
+                BEAT,
+                &[
+                    &self.id,
+                    url,
+                    &leaving,
+                    &lease.as_secs_f64(),
+                    &is_first,
+                    &schema::VERSION,
+                ],
+            )
+            .await?;
         self.leases.renew(sent_at + lease.mul_f64(0.9));
         Ok(())
     }
@@ -53,12 +65,16 @@ impl Shared {
         let mut is_well = true;
         loop {
             tokio::time::sleep(lease / BEATS_PER_LEASE / if is_well { 1 } else { 5 }).await;
-            let beat = tokio::time::timeout(lease, self.beat(&url, lease, false)).await.unwrap_or_else(|_| {
-                self.pool.cut();
-                Err(ErrorKind::Unavailable.error("the database does not answer"))
-            });
+            let beat = tokio::time::timeout(lease, self.beat(&url, lease, false))
+                .await
+                .unwrap_or_else(|_| {
+                    self.pool.cut();
+                    Err(ErrorKind::Unavailable.error("the database does not answer"))
+                });
             match (&beat, is_well) {
-                (Err(error), true) => tracing::error!("this node cannot renew its lease: {}", error.message()),
+                (Err(error), true) => {
+                    tracing::error!("this node cannot renew its lease: {}", error.message())
+                }
                 (Ok(()), false) => tracing::info!("the database is back"),
                 _ => {}
             }
@@ -70,7 +86,12 @@ impl Shared {
     }
 
     pub(super) async fn depart(&self) -> Result<()> {
-        self.pool.on(&self.heartbeat).await?.query("DELETE FROM nodes WHERE id = $1", &[&self.id]).await.map(drop)
+        self.pool
+            .on(&self.heartbeat)
+            .await?
+            .query("DELETE FROM nodes WHERE id = $1", &[&self.id])
+            .await
+            .map(drop)
     }
 }
 
@@ -82,7 +103,12 @@ impl Registry for PostgresStore {
     fn join(&self, url: Option<String>, lease: Duration) -> BoxFuture<'_, Result<()>> {
         Box::pin(async move {
             self.shared.beat(&url, lease, true).await?;
-            *self.beating.lock() = Some(self.shared.pool.runtime.spawn(self.shared.clone().keep_beating(url, lease)));
+            *self.beating.lock() = Some(
+                self.shared
+                    .pool
+                    .runtime
+                    .spawn(self.shared.clone().keep_beating(url, lease)),
+            );
             Ok(())
         })
     }
@@ -90,27 +116,62 @@ impl Registry for PostgresStore {
     fn leave(&self) -> BoxFuture<'_, Result<()>> {
         self.shared.is_leaving.store(true, Ordering::SeqCst);
         let sql = "UPDATE nodes SET leaving = true WHERE id = $1";
-        async move { self.reader().await?.query(sql, &[&self.shared.id]).await.map(drop) }.boxed()
+        async move {
+            self.reader()
+                .await?
+                .query(sql, &[&self.shared.id])
+                .await
+                .map(drop)
+        }
+        .boxed()
     }
 
     fn roster(&self) -> BoxFuture<'_, Result<Roster>> {
         Box::pin(async move {
             let found = self.reader().await?.query(ROSTER, &[]).await?;
-            serde_json::from_str(found.first().map_or("", |row| row.get(0))).map_err(record::damaged)
+            serde_json::from_str(found.first().map_or("", |row| row.get(0)))
+                .map_err(record::damaged)
         })
     }
 
     fn expel(&self) -> BoxFuture<'_, Result<()>> {
-        async move { self.reader().await?.query(EXPEL, &[&self.shared.id]).await.map(drop) }.boxed()
+        async move {
+            self.reader()
+                .await?
+                .query(EXPEL, &[&self.shared.id])
+                .await
+                .map(drop)
+        }
+        .boxed()
     }
 
-    fn transfer(&self, shards: Vec<(Shard, Epoch)>, take: bool) -> BoxFuture<'_, Result<Vec<(Shard, Epoch)>>> {
+    fn transfer(
+        &self,
+        shards: Vec<(Shard, Epoch)>,
+        take: bool,
+    ) -> BoxFuture<'_, Result<Vec<(Shard, Epoch)>>> {
         Box::pin(async move {
-            let (shards, epochs): (Vec<_>, Vec<_>) =
-                shards.iter().map(|(shard, epoch)| (shard.0 as i16, *epoch as i64)).unzip();
-            let changed =
-                self.reader().await?.query(TRANSFER, &[&shards, &epochs, &take.then_some(&self.shared.id)]).await?;
-            Ok(changed.iter().map(|row| (Shard(row.get::<_, i16>(0) as u16), row.get::<_, i64>(1) as u64)).collect())
+            let (shards, epochs): (Vec<_>, Vec<_>) = shards
+                .iter()
+                .map(|(shard, epoch)| (shard.0 as i16, *epoch as i64))
+                .unzip();
+            let changed = self
+                .reader()
+                .await?
+                .query(
+                    TRANSFER,
+                    &[&shards, &epochs, &take.then_some(&self.shared.id)],
+                )
+                .await?;
+            Ok(changed
+                .iter()
+                .map(|row| {
+                    (
+                        Shard(row.get::<_, i16>(0) as u16),
+                        row.get::<_, i64>(1) as u64,
+                    )
+                })
+                .collect())
         })
     }
 }

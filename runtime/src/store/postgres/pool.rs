@@ -49,7 +49,9 @@ pub struct Connection {
 pub struct Line(tokio::sync::Mutex<Option<(Result<Arc<Connection>>, Instant)>>);
 
 pub fn failed(error: tokio_postgres::Error) -> Error {
-    let cause = error.as_db_error().map_or_else(|| with_causes(&error), |error| error.message().into());
+    let cause = error
+        .as_db_error()
+        .map_or_else(|| with_causes(&error), |error| error.message().into());
     match error.code() {
         Some(&SqlState::DISK_FULL) => {
             ErrorKind::StoreFull.error(format!("the database's disk is full ({cause}); free some space"))
@@ -65,13 +67,20 @@ pub fn failed(error: tokio_postgres::Error) -> Error {
 }
 
 fn away(cause: impl std::fmt::Display) -> Error {
-    ErrorKind::Unavailable.error(format!("the database cannot be used ({cause}); check it and its URL, and try again"))
+    ErrorKind::Unavailable.error(format!(
+        "the database cannot be used ({cause}); check it and its URL, and try again"
+    ))
 }
 
 impl Pool {
     pub fn new(target: Target, runtime: Handle) -> Self {
         let closed = CancellationToken::new();
-        Self { target, runtime, cut: Mutex::new(closed.child_token()), closed }
+        Self {
+            target,
+            runtime,
+            cut: Mutex::new(closed.child_token()),
+            closed,
+        }
     }
 
     pub fn schema(&self) -> &str {
@@ -95,9 +104,15 @@ impl Pool {
             tokio::spawn(ended.run_until_cancelled_owned(connection));
             client.batch_execute(&settings).await.map(|()| client)
         };
-        let connect = async move { cut.run_until_cancelled(tokio::time::timeout(CONNECT_TIMEOUT, connect)).await };
+        let connect = async move {
+            cut.run_until_cancelled(tokio::time::timeout(CONNECT_TIMEOUT, connect))
+                .await
+        };
         match self.runtime.spawn(connect).await? {
-            Some(Ok(client)) => Ok(Connection { client: client.map_err(failed)?, statements: Mutex::default() }),
+            Some(Ok(client)) => Ok(Connection {
+                client: client.map_err(failed)?,
+                statements: Mutex::default(),
+            }),
             _ if self.closed.is_cancelled() => Err(Error::stopping()),
             _ => Err(away("it does not answer")),
         }
@@ -108,7 +123,10 @@ impl Pool {
         match &*line {
             Some((Ok(connection), _)) if !connection.client.is_closed() => Ok(connection.clone()),
             Some((Err(error), at)) if at.elapsed() < CONNECT_PAUSE => Err(error.clone()),
-            _ => line.insert((self.connect().await.map(Arc::new), Instant::now())).0.clone(),
+            _ => line
+                .insert((self.connect().await.map(Arc::new), Instant::now()))
+                .0
+                .clone(),
         }
     }
 }
@@ -121,9 +139,16 @@ impl Connection {
             Some(statement) => statement,
             None => {
                 let statement = self.client.prepare(sql).await.map_err(failed)?;
-                self.statements.lock().entry(sql).or_insert(statement).clone()
+                self.statements
+                    .lock()
+                    .entry(sql)
+                    .or_insert(statement)
+                    .clone()
             }
         };
-        self.client.query(&statement, parameters).await.map_err(failed)
+        self.client
+            .query(&statement, parameters)
+            .await
+            .map_err(failed)
     }
 }

@@ -60,7 +60,15 @@ const SCANS: [[&str; 2]; 2] = [scans!("ASC"), scans!("DESC")];
 /// The head, the digest and the tail.
 fn split(key: &[u8]) -> (&[u8], Vec<u8>, &[u8]) {
     let (head, tail) = key.split_at(key.len().min(HEAD_BYTES));
-    (head, if tail.is_empty() { Vec::new() } else { Sha256::digest(tail).to_vec() }, tail)
+    (
+        head,
+        if tail.is_empty() {
+            Vec::new()
+        } else {
+            Sha256::digest(tail).to_vec()
+        },
+        tail,
+    )
 }
 
 fn bounds(scan: &Scan) -> (&[u8], &[u8]) {
@@ -76,50 +84,94 @@ fn column(row: &tokio_postgres::Row, at: usize) -> Bytes {
 }
 
 fn rows(found: Vec<tokio_postgres::Row>) -> Vec<Row> {
-    found.iter().map(|row| (column(row, 0), column(row, 1))).collect()
+    found
+        .iter()
+        .map(|row| (column(row, 0), column(row, 1)))
+        .collect()
 }
 
 impl Connection {
     pub async fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
         let (head, digest, _) = split(key);
-        let found = self.query("SELECT value FROM rows WHERE head = $1 AND digest = $2", &[&head, &digest]).await?;
+        let found = self
+            .query(
+                "SELECT value FROM rows WHERE head = $1 AND digest = $2",
+                &[&head, &digest],
+            )
+            .await?;
         Ok(found.first().map(|row| column(row, 0)))
     }
 
     pub async fn scan(&self, scan: &Scan) -> Result<Vec<Row>> {
         let (low, high) = bounds(scan);
         let [sql, _] = SCANS[usize::from(scan.reverse)];
-        let mut found = rows(self.query(sql, &[&low, &high, &count(scan.limit), &count(scan.max_bytes)]).await?);
-        found.sort_by(|a, b| if scan.reverse { b.0.cmp(&a.0) } else { a.0.cmp(&b.0) });
+        let mut found = rows(
+            self.query(
+                sql,
+                &[&low, &high, &count(scan.limit), &count(scan.max_bytes)],
+            )
+            .await?,
+        );
+        found.sort_by(|a, b| {
+            if scan.reverse {
+                b.0.cmp(&a.0)
+            } else {
+                a.0.cmp(&b.0)
+            }
+        });
         Ok(found)
     }
 
     /// The scan under each of the prefixes, which have one length and are taken off the keys.
     pub async fn scan_under(&self, prefixes: &[Bytes], scan: &Scan) -> Result<Vec<Row>> {
-        let parts: Vec<_> = prefixes.iter().map(|prefix| scan.clone().under(prefix)).collect();
+        let parts: Vec<_> = prefixes
+            .iter()
+            .map(|prefix| scan.clone().under(prefix))
+            .collect();
         let (lows, highs): (Vec<_>, Vec<_>) = parts.iter().map(bounds).unzip();
-        let (from, [_, sql]) = (prefixes.first().map_or(0, Bytes::len) as i32 + 1, SCANS[usize::from(scan.reverse)]);
-        self.query(sql, &[&lows, &highs, &count(scan.limit), &from]).await.map(rows)
+        let (from, [_, sql]) = (
+            prefixes.first().map_or(0, Bytes::len) as i32 + 1,
+            SCANS[usize::from(scan.reverse)],
+        );
+        self.query(sql, &[&lows, &highs, &count(scan.limit), &from])
+            .await
+            .map(rows)
     }
 
     /// Returns the shards that were written.
     pub async fn commit(&self, batches: &[(Shard, Epoch, Writes)]) -> Result<Vec<Shard>> {
-        let (shards, epochs): (Vec<_>, Vec<_>) =
-            batches.iter().map(|(shard, epoch, _)| (shard.0 as i16, *epoch as i64)).unzip();
+        let (shards, epochs): (Vec<_>, Vec<_>) = batches
+            .iter()
+            .map(|(shard, epoch, _)| (shard.0 as i16, *epoch as i64))
+            .unzip();
         let writes = batches.iter().flat_map(|(shard, _, writes)| {
             writes.iter().map(|(key, value)| {
                 let (head, digest, tail) = split(key);
                 (shard.0 as i16, head, digest, tail, value.as_deref())
             })
         });
-        let (homes, heads, digests, tails, values): (Vec<_>, Vec<_>, Vec<_>, Vec<_>, Vec<_>) = writes.collect();
-        let held = self.query(COMMIT, &[&shards, &epochs, &homes, &heads, &digests, &tails, &values]).await?;
-        Ok(held.iter().map(|row| Shard(row.get::<_, i16>(0) as u16)).collect())
+        let (homes, heads, digests, tails, values): (Vec<_>, Vec<_>, Vec<_>, Vec<_>, Vec<_>) =
+            writes.collect();
+        let held = self
+            .query(
+                COMMIT,
+                &[&shards, &epochs, &homes, &heads, &digests, &tails, &values],
+            )
+            .await?;
+        Ok(held
+            .iter()
+            .map(|row| Shard(row.get::<_, i16>(0) as u16))
+            .collect())
     }
 
     pub async fn mark(&self, key: &[u8], value: &[u8], replace: bool) -> Result<Bytes> {
         let sql = "INSERT INTO rows VALUES ($1, '', '', $2) ON CONFLICT (head, digest)
             DO UPDATE SET value = CASE WHEN $3 THEN excluded.value ELSE rows.value END RETURNING value";
-        Ok(self.query(sql, &[&key, &value, &replace]).await?.first().map(|row| column(row, 0)).unwrap_or_default())
+        Ok(self
+            .query(sql, &[&key, &value, &replace])
+            .await?
+            .first()
+            .map(|row| column(row, 0))
+            .unwrap_or_default())
     }
 }

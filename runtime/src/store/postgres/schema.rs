@@ -34,9 +34,16 @@ const FENCE_EARLIER_NODES: &str = "
 
 /// Fails while another node is serving, which would go on with the schema that it knows.
 async fn check_alone(transaction: &Transaction<'_>, node: &str) -> Result<()> {
-    transaction.batch_execute("LOCK TABLE nodes").await.map_err(failed)?;
+    transaction
+        .batch_execute("LOCK TABLE nodes")
+        .await
+        .map_err(failed)?;
     let others = "SELECT count(*) FROM nodes WHERE id <> $1 AND expires_at > now()";
-    let others: i64 = transaction.query_one(others, &[&node]).await.map_err(failed)?.get(0);
+    let others: i64 = transaction
+        .query_one(others, &[&node])
+        .await
+        .map_err(failed)?
+        .get(0);
     if others == 0 {
         return Ok(());
     }
@@ -47,7 +54,11 @@ async fn check_alone(transaction: &Transaction<'_>, node: &str) -> Result<()> {
 }
 
 /// It is one transaction under a lock, so any number of nodes can start at once, and any can die meanwhile.
-pub async fn migrate(Connection { client, .. }: &mut Connection, schema: &str, node: &str) -> Result<()> {
+pub async fn migrate(
+    Connection { client, .. }: &mut Connection,
+    schema: &str,
+    node: &str,
+) -> Result<()> {
     let transaction = client.transaction().await.map_err(failed)?;
     let lock = format!(
         "SET LOCAL idle_in_transaction_session_timeout = '10s'; SELECT pg_advisory_xact_lock(hashtext('torpor'), hashtext('{schema}'))"
@@ -56,19 +67,42 @@ pub async fn migrate(Connection { client, .. }: &mut Connection, schema: &str, n
     // Asked first, since even `IF NOT EXISTS` needs the right to create.
     let present = "SELECT EXISTS (SELECT FROM pg_namespace WHERE nspname = $1),
         EXISTS (SELECT FROM pg_tables WHERE schemaname = $1 AND tablename = 'torpor_version')";
-    let present = transaction.query_one(present, &[&schema]).await.map_err(failed)?;
-    let first = [format!("CREATE SCHEMA \"{schema}\""), "CREATE TABLE torpor_version AS SELECT 0 AS version".into()];
-    for (_, sql) in first.iter().enumerate().filter(|(at, _)| !present.get::<_, bool>(at)) {
+    let present = transaction
+        .query_one(present, &[&schema])
+        .await
+        .map_err(failed)?;
+    let first = [
+        format!("CREATE SCHEMA \"{schema}\""),
+        "CREATE TABLE torpor_version AS SELECT 0 AS version".into(),
+    ];
+    for (_, sql) in first
+        .iter()
+        .enumerate()
+        .filter(|(at, _)| !present.get::<_, bool>(at))
+    {
         transaction.batch_execute(sql).await.map_err(failed)?;
     }
-    let version: i32 = transaction.query_one("SELECT version FROM torpor_version", &[]).await.map_err(failed)?.get(0);
+    let version: i32 = transaction
+        .query_one("SELECT version FROM torpor_version", &[])
+        .await
+        .map_err(failed)?
+        .get(0);
     if (1..VERSION).contains(&version) {
         check_alone(&transaction, node).await?;
     }
-    let newer = || format!("the database's schema has version {version}, from a later Torpor; upgrade this one");
-    for sql in MIGRATIONS.get(version as usize..).ok_or_else(|| ErrorKind::StoreTooNew.error(newer()))? {
+    let newer = || {
+        format!(
+            "the database's schema has version {version}, from a later Torpor; upgrade this one"
+        )
+    };
+    for sql in MIGRATIONS
+        .get(version as usize..)
+        .ok_or_else(|| ErrorKind::StoreTooNew.error(newer()))?
+    {
         transaction
-            .batch_execute(&format!("{sql}; UPDATE torpor_version SET version = version + 1"))
+            .batch_execute(&format!(
+                "{sql}; UPDATE torpor_version SET version = version + 1"
+            ))
             .await
             .map_err(failed)?;
     }

@@ -31,12 +31,18 @@ impl Target {
     pub fn parse(url: &str, node: &str) -> Result<Self> {
         let (base, query) = url.trim().split_once('?').unwrap_or((url.trim(), ""));
         if !base.starts_with("postgres://") && !base.starts_with("postgresql://") {
-            return Err(refused("write it as postgres://USER:PASSWORD@HOST/DATABASE"));
+            return Err(refused(
+                "write it as postgres://USER:PASSWORD@HOST/DATABASE",
+            ));
         }
         let mut rest: Vec<_> = query.split('&').filter(|pair| !pair.is_empty()).collect();
         let mut take = |name: &str| {
             let pair = rest.extract_if(.., |pair| pair.starts_with(name)).last()?;
-            Some(percent_decode_str(&pair[name.len()..]).decode_utf8_lossy().into_owned())
+            Some(
+                percent_decode_str(&pair[name.len()..])
+                    .decode_utf8_lossy()
+                    .into_owned(),
+            )
         };
         let schema = take("schema=").unwrap_or(DEFAULT_SCHEMA.into());
         let tls = TlsOptions {
@@ -46,11 +52,19 @@ impl Target {
             sslkey: take("sslkey="),
         };
         if !(1..=63).contains(&schema.len())
-            || !schema.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_'))
+            || !schema
+                .bytes()
+                .all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_'))
         {
-            return Err(refused("`schema` must be up to 63 lower-case letters, digits and `_`"));
+            return Err(refused(
+                "`schema` must be up to 63 lower-case letters, digits and `_`",
+            ));
         }
-        let url = if rest.is_empty() { base.into() } else { format!("{base}?{}", rest.join("&")) };
+        let url = if rest.is_empty() {
+            base.into()
+        } else {
+            format!("{base}?{}", rest.join("&"))
+        };
         let mut config: Config = url.parse().map_err(|error| refused(with_causes(&error)))?;
         if let (None, Ok(password)) = (config.get_password(), std::env::var("PGPASSWORD")) {
             config.password(password);
@@ -65,6 +79,10 @@ impl Target {
             .tcp_user_timeout(2 * PATIENCE)
             .keepalives_idle(PATIENCE)
             .keepalives_interval(PATIENCE / 5);
-        Ok(Self { config, tls: MakeRustlsConnect::new(tls), schema })
+        Ok(Self {
+            config,
+            tls: MakeRustlsConnect::new(tls),
+            schema,
+        })
     }
 }

@@ -35,22 +35,36 @@ enum Mode {
 /// Whether no connection leaves this machine.
 fn is_local(config: &Config) -> bool {
     let is_local_host = |host: &Host| match host {
-        Host::Tcp(name) => name == "localhost" || name.parse().is_ok_and(|address: IpAddr| address.is_loopback()),
+        Host::Tcp(name) => {
+            name == "localhost"
+                || name
+                    .parse()
+                    .is_ok_and(|address: IpAddr| address.is_loopback())
+        }
         Host::Unix(_) => true,
     };
-    config.get_hosts().iter().all(is_local_host) && config.get_hostaddrs().iter().all(IpAddr::is_loopback)
+    config.get_hosts().iter().all(is_local_host)
+        && config.get_hostaddrs().iter().all(IpAddr::is_loopback)
 }
 
 fn uses_only_sockets(config: &Config) -> bool {
-    config.get_hostaddrs().is_empty() && config.get_hosts().iter().all(|host| matches!(host, Host::Unix(_)))
+    config.get_hostaddrs().is_empty()
+        && config
+            .get_hosts()
+            .iter()
+            .all(|host| matches!(host, Host::Unix(_)))
 }
 
 fn read_certificates(parameter: &str, file: &str) -> Result<Vec<CertificateDer<'static>>> {
     let found: Result<Vec<_>, _> = CertificateDer::pem_file_iter(file).and_then(Iterator::collect);
     match found {
         Ok(certificates) if !certificates.is_empty() => Ok(certificates),
-        Ok(_) => Err(refused(format_args!("{file} has no certificate; set `{parameter}` to a PEM file"))),
-        Err(error) => Err(refused(format_args!("{file} cannot be read ({error}); set `{parameter}` to a PEM file"))),
+        Ok(_) => Err(refused(format_args!(
+            "{file} has no certificate; set `{parameter}` to a PEM file"
+        ))),
+        Err(error) => Err(refused(format_args!(
+            "{file} cannot be read ({error}); set `{parameter}` to a PEM file"
+        ))),
     }
 }
 
@@ -65,14 +79,19 @@ impl TlsOptions {
         };
         #[allow(deprecated, reason = "the provider that outbound HTTP uses")]
         let provider = Arc::new(crypto::ring::default_provider());
-        let verifier = Verifier::new(self.trust(mode)?, provider.signature_verification_algorithms);
+        let verifier = Verifier::new(
+            self.trust(mode)?,
+            provider.signature_verification_algorithms,
+        );
         let builder = ClientConfig::builder_with_provider(provider.clone())
             .with_safe_default_protocol_versions()
             .map_err(refused)?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(verifier));
         let tls = match self.client_certificate(&provider)? {
-            Some(certificate) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(certificate))),
+            Some(certificate) => {
+                builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(certificate)))
+            }
             None => builder.with_no_client_auth(),
         };
         Ok((ssl_mode, tls))
@@ -88,11 +107,17 @@ impl TlsOptions {
             Some("require") if !has_roots => Mode::Require,
             Some("allow" | "prefer" | "require" | "verify-ca") => Mode::VerifyCa,
             Some(_) => {
-                return Err(refused("`sslmode` must be disable, allow, prefer, require, verify-ca or verify-full"));
+                return Err(refused(
+                    "`sslmode` must be disable, allow, prefer, require, verify-ca or verify-full",
+                ));
             }
         };
         // PostgreSQL has no TLS on a Unix socket.
-        Ok(if uses_only_sockets(config) { Mode::Disable } else { mode })
+        Ok(if uses_only_sockets(config) {
+            Mode::Disable
+        } else {
+            mode
+        })
     }
 
     fn trust(&self, mode: Mode) -> Result<Trust> {
@@ -101,7 +126,10 @@ impl TlsOptions {
         }
         if let Some(file) = self.sslrootcert.as_deref().filter(|file| *file != "system") {
             let roots = read_certificates("sslrootcert", file)?;
-            return Ok(Trust::Own { roots, checks_name: mode == Mode::VerifyFull });
+            return Ok(Trust::Own {
+                roots,
+                checks_name: mode == Mode::VerifyFull,
+            });
         }
         let roots = rustls_native_certs::load_native_certs().certs;
         if roots.is_empty() {
@@ -117,20 +145,34 @@ impl TlsOptions {
         let (chain, key_file) = match (&self.sslcert, &self.sslkey) {
             (None, None) => return Ok(None),
             (Some(certificate), Some(key)) => (read_certificates("sslcert", certificate)?, key),
-            _ => return Err(refused("a client's certificate needs both `sslcert` and `sslkey`")),
+            _ => {
+                return Err(refused(
+                    "a client's certificate needs both `sslcert` and `sslkey`",
+                ));
+            }
         };
         let unusable = |error: &dyn std::fmt::Display| {
-            refused(format_args!("{key_file} cannot be used ({error}); set `sslkey` to a PEM file without a password"))
+            refused(format_args!(
+                "{key_file} cannot be used ({error}); set `sslkey` to a PEM file without a password"
+            ))
         };
         let key = PrivateKeyDer::from_pem_file(key_file).map_err(|error| unusable(&error))?;
-        let key = provider.key_provider.load_private_key(key).map_err(|error| unusable(&error))?;
+        let key = provider
+            .key_provider
+            .load_private_key(key)
+            .map_err(|error| unusable(&error))?;
         Ok(Some(CertifiedKey::new(chain, key)))
     }
 }
 
 #[test]
 fn server_is_verified_by_default_unless_it_is_on_this_machine() {
-    let options = TlsOptions { sslmode: None, sslrootcert: None, sslcert: None, sslkey: None };
+    let options = TlsOptions {
+        sslmode: None,
+        sslrootcert: None,
+        sslcert: None,
+        sslkey: None,
+    };
     for (hosts, expected) in [
         ("db.example.com", Mode::VerifyFull),
         ("10.0.0.5", Mode::VerifyFull),

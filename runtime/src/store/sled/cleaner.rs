@@ -30,13 +30,22 @@ pub struct Cleaner {
 impl Cleaner {
     pub fn new(engine: &Engine, pass_bytes: i64) -> Result<Self> {
         let tree = engine.tree("cleaning")?;
-        let mut this = Self { db: engine.db.clone(), tree, file: engine.file(), pass_bytes, last: (0, 0) };
+        let mut this = Self {
+            db: engine.db.clone(),
+            tree,
+            file: engine.file(),
+            pass_bytes,
+            last: (0, 0),
+        };
         this.last = this.position()?;
         Ok(this)
     }
 
     fn position(&self) -> Result<(i64, u64)> {
-        Ok((self.db.context.pagecache.log.stable_offset(), self.file.metadata().map_err(io_error)?.len()))
+        Ok((
+            self.db.context.pagecache.log.stable_offset(),
+            self.file.metadata().map_err(io_error)?.len(),
+        ))
     }
 
     /// Makes a pass if the file has grown, which it does only when no segment is free.
@@ -77,11 +86,18 @@ fn file_stays_small_though_each_segment_gets_a_little_that_lasts() {
             (0..200).for_each(|_| drop(db.insert(random.u16(..).to_be_bytes(), &[round]).unwrap()));
             (0..5).for_each(|_| drop(garbage.insert([], vec![random.u8(..); 100_000]).unwrap()));
             db.flush().unwrap();
-            cleaner.run_if_due().and_then(|()| cleaner.position()).unwrap().1
+            cleaner
+                .run_if_due()
+                .and_then(|()| cleaner.position())
+                .unwrap()
+                .1
         };
         (0..200).map(round).max().unwrap()
     };
     let cleaned = longest_file(4 << 20);
     let left = longest_file(i64::MAX);
-    assert!(cleaned < left / 3, "{cleaned} bytes with the cleaner, and {left} without");
+    assert!(
+        cleaned < left / 3,
+        "{cleaned} bytes with the cleaner, and {left} without"
+    );
 }

@@ -40,7 +40,8 @@ fn rewrite(data: &Path, cache_bytes: u64) -> Result<()> {
     Engine::open(&new, cache_bytes)?.settle()?;
 
     if size(&new).map_err(io_error)? < size(&old).map_err(io_error)? {
-        renameat_with(CWD, &old, CWD, &new, RenameFlags::EXCHANGE).map_err(|error| io_error(error.into()))?;
+        renameat_with(CWD, &old, CWD, &new, RenameFlags::EXCHANGE)
+            .map_err(|error| io_error(error.into()))?;
         sync_path(&store).map_err(io_error)?;
     }
     Ok(())
@@ -62,5 +63,9 @@ fn copy_trees(from: &Engine, to: &Engine) -> Result<()> {
 }
 
 fn size(path: &Path) -> io::Result<u64> {
-    if path.is_dir() { path.read_dir()?.map(|entry| size(&entry?.path())).sum() } else { Ok(path.metadata()?.len()) }
+    if path.is_dir() {
+        path.read_dir()?.map(|entry| size(&entry?.path())).sum()
+    } else {
+        Ok(path.metadata()?.len())
+    }
 }

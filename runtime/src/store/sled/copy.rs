@@ -40,7 +40,11 @@ async fn read_rows(store: &SledStore, rest: &Scan, page: &mut Copied) -> Result<
         if bytes >= rest.max_bytes {
             break;
         }
-        let value = if value.is_empty() { store.read(&key) } else { Ok(Some(value)) };
+        let value = if value.is_empty() {
+            store.read(&key)
+        } else {
+            Ok(Some(value))
+        };
         match value {
             Ok(value) => {
                 bytes += value.as_ref().map_or(0, Bytes::len);
@@ -58,7 +62,10 @@ async fn page(store: &SledStore, tap: &Mutex<Tap>, rest: Scan) -> Result<(Copied
     let mut page = Copied::default();
     let last = read_rows(store, &rest, &mut page).await?;
     // Under the lock that commits take, so that none is seen in part.
-    let Tap { writes: mut changes, bytes } = {
+    let Tap {
+        writes: mut changes,
+        bytes,
+    } = {
         let _layers = store.layers.read();
         std::mem::take(&mut *tap.lock())
     };
@@ -73,13 +80,19 @@ async fn page(store: &SledStore, tap: &Mutex<Tap>, rest: Scan) -> Result<(Copied
 
 pub fn copy(store: Arc<SledStore>) -> BoxStream<'static, Result<Copied>> {
     let tap = Arc::<Mutex<Tap>>::default();
-    store.layers.write().iter_mut().for_each(|layers| layers.taps.push(Arc::downgrade(&tap)));
+    store
+        .layers
+        .write()
+        .iter_mut()
+        .for_each(|layers| layers.taps.push(Arc::downgrade(&tap)));
     let all = Scan::bulk();
     stream::try_unfold(Some(all), move |rest| {
         let store = store.clone();
         let tap = tap.clone();
         async move {
-            let Some(rest) = rest else { return Ok::<_, Error>(None) };
+            let Some(rest) = rest else {
+                return Ok::<_, Error>(None);
+            };
             tokio::task::yield_now().await;
             page(&store, &tap, rest).await.map(Some)
         }

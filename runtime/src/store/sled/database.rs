@@ -35,12 +35,21 @@ impl Database {
         let engine = Engine::open(&store.join("sled"), cache_bytes)?;
         let cleaner = Cleaner::new(&engine, CLEANING_BYTES)?.into();
         let rows = Packed::open(&engine, store.join("values"))?;
-        Ok(Self { rows, engine, cleaner, failed: false.into() })
+        Ok(Self {
+            rows,
+            engine,
+            cleaner,
+            failed: false.into(),
+        })
     }
 
     /// The number of the last log record that is durably here.
     pub fn last_checkpoint(&self) -> Result<u64> {
-        self.engine.db.get(CHECKPOINT).map_err(sled_error)?.map_or(Ok(0), |bytes| record::decode(&bytes))
+        self.engine
+            .db
+            .get(CHECKPOINT)
+            .map_err(sled_error)?
+            .map_or(Ok(0), |bytes| record::decode(&bytes))
     }
 
     /// Durably takes in the writes of the log up to record `seq`.
@@ -71,7 +80,9 @@ impl Database {
         self.rows.write(writes)?;
         self.rows.large.sync()?;
         self.engine.sync()?;
-        self.engine.default_tree().put(CHECKPOINT, &record::encode(&seq))?;
+        self.engine
+            .default_tree()
+            .put(CHECKPOINT, &record::encode(&seq))?;
         self.engine.settle()
     }
 }

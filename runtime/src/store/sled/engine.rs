@@ -77,14 +77,27 @@ impl Engine {
         if unless_absent(sync_path(&file)).map_err(io_error)?.is_some() {
             remove_unfinished_snapshots(dir).map_err(io_error)?;
         }
-        let config = sled::Config::new().path(dir).cache_capacity(cache_bytes).flush_every_ms(None);
+        let config = sled::Config::new()
+            .path(dir)
+            .cache_capacity(cache_bytes)
+            .flush_every_ms(None);
         // sled asserts on some kinds of damage.
-        let opened = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| open_once_released(&config)));
-        let db = opened.map_err(|_| record::damaged("sled cannot read its files"))?.map_err(sled_error)?;
+        let opened =
+            std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| open_once_released(&config)));
+        let db = opened
+            .map_err(|_| record::damaged("sled cannot read its files"))?
+            .map_err(sled_error)?;
         let descriptor = find_descriptor(&file).map_err(io_error)?;
         let blobs = Arc::new(Blobs::open(dir.join("blobs")).map_err(io_error)?);
-        let engine = Self { db, dir: dir.into(), descriptor, blobs };
-        let synchronous = engine.reopen_file(OFlags::RDWR | OFlags::DSYNC).map_err(io_error)?;
+        let engine = Self {
+            db,
+            dir: dir.into(),
+            descriptor,
+            blobs,
+        };
+        let synchronous = engine
+            .reopen_file(OFlags::RDWR | OFlags::DSYNC)
+            .map_err(io_error)?;
         // sled's own lock went with the descriptor that it had.
         synchronous.lock().map_err(io_error)?;
         synchronous.sync_data().map_err(io_error)?;
@@ -92,7 +105,10 @@ impl Engine {
     }
 
     /// Opens the main file anew with these flags, and has sled use that from now on.
-    #[allow(unsafe_code, reason = "sled has no option for its file's flags, and keeps the file private")]
+    #[allow(
+        unsafe_code,
+        reason = "sled has no option for its file's flags, and keeps the file private"
+    )]
     fn reopen_file(&self, flags: OFlags) -> io::Result<File> {
         let file = rustix::fs::open(self.file(), flags | OFlags::CLOEXEC, Mode::empty())?;
         // SAFETY: `self.db` keeps the descriptor open, and `ManuallyDrop` keeps it from being closed here. `dup3`
@@ -108,11 +124,17 @@ impl Engine {
 
     pub fn tree(&self, name: impl AsRef<[u8]>) -> Result<Tree> {
         let tree = self.db.open_tree(name).map_err(sled_error)?;
-        Ok(Tree { tree, blobs: self.blobs.clone() })
+        Ok(Tree {
+            tree,
+            blobs: self.blobs.clone(),
+        })
     }
 
     pub fn default_tree(&self) -> Tree {
-        Tree { tree: sled::Tree::clone(&self.db), blobs: self.blobs.clone() }
+        Tree {
+            tree: sled::Tree::clone(&self.db),
+            blobs: self.blobs.clone(),
+        }
     }
 
     /// Makes all writes so far durable.
@@ -147,7 +169,9 @@ impl Engine {
         // Dropping sled's last handle flushes, which after some failures waits for ever. Then this thread has it.
         let db = self.db.clone();
         let (done, flushed) = mpsc::channel();
-        let _ = std::thread::Builder::new().name("torpor-abandon".into()).spawn(move || done.send(db.flush().is_ok()));
+        let _ = std::thread::Builder::new()
+            .name("torpor-abandon".into())
+            .spawn(move || done.send(db.flush().is_ok()));
         let _ = flushed.recv_timeout(FLUSH_PATIENCE);
 
         let fenced = self.reopen_file(OFlags::RDONLY).and_then(|file| {
@@ -170,14 +194,22 @@ struct Blobs {
 
 impl Blobs {
     fn open(path: PathBuf) -> io::Result<Self> {
-        let blobs = Self { folder: File::open(&path)?, path, synced: Mutex::default() };
+        let blobs = Self {
+            folder: File::open(&path)?,
+            path,
+            synced: Mutex::default(),
+        };
         blobs.sync()?;
         Ok(blobs)
     }
 
     /// It follows each write to sled, so it must be cheap: a sync zeroes the folder's time, and a new file sets that.
     fn sync_if_changed(&self) -> io::Result<()> {
-        if self.folder.metadata()?.modified()? == UNIX_EPOCH { Ok(()) } else { self.sync() }
+        if self.folder.metadata()?.modified()? == UNIX_EPOCH {
+            Ok(())
+        } else {
+            self.sync()
+        }
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -198,7 +230,10 @@ impl Blobs {
 fn remove_unfinished_snapshots(dir: &Path) -> io::Result<()> {
     for entry in dir.read_dir()? {
         let path = entry?.path();
-        if path.extension().is_some_and(|extension| extension == "generating") {
+        if path
+            .extension()
+            .is_some_and(|extension| extension == "generating")
+        {
             std::fs::remove_file(path)?;
         }
     }
@@ -211,10 +246,19 @@ fn find_descriptor(file: &Path) -> io::Result<RawFd> {
     for entry in std::fs::read_dir("/proc/self/fd")? {
         let link = entry?.path();
         // The link's mode is that of the descriptor. Either look-up fails if another thread has closed it meanwhile.
-        let is_writable = link.symlink_metadata().is_ok_and(|own| own.mode() & 0o200 != 0);
-        let is_wanted = link.metadata().is_ok_and(|found| found.dev() == wanted.dev() && found.ino() == wanted.ino());
+        let is_writable = link
+            .symlink_metadata()
+            .is_ok_and(|own| own.mode() & 0o200 != 0);
+        let is_wanted = link
+            .metadata()
+            .is_ok_and(|found| found.dev() == wanted.dev() && found.ino() == wanted.ino());
         if is_writable && is_wanted {
-            return link.file_name().unwrap_or_default().to_string_lossy().parse().map_err(io::Error::other);
+            return link
+                .file_name()
+                .unwrap_or_default()
+                .to_string_lossy()
+                .parse()
+                .map_err(io::Error::other);
         }
     }
     Err(io::Error::other("/proc/self/fd does not list sled's file"))
@@ -245,8 +289,16 @@ fn page_that_gets_a_file_of_its_own_is_synced_before_its_write_returns() {
     let dir = tempfile::tempdir().unwrap();
     let engine = Engine::open(dir.path(), 1 << 20).unwrap();
     for number in 0..5 {
-        engine.default_tree().put(&[number], &[number; 200_000]).unwrap();
-        let files = engine.blobs.path.read_dir().unwrap().map(|entry| entry.unwrap().file_name());
+        engine
+            .default_tree()
+            .put(&[number], &[number; 200_000])
+            .unwrap();
+        let files = engine
+            .blobs
+            .path
+            .read_dir()
+            .unwrap()
+            .map(|entry| entry.unwrap().file_name());
         let files: HashSet<_> = files.collect();
         assert!(!files.is_empty() && files.is_subset(&engine.blobs.synced.lock()));
     }

@@ -24,9 +24,8 @@ pub fn lock(data: &Path) -> Result<File> {
     match file.try_lock() {
         Ok(()) => Ok(file),
         Err(std::fs::TryLockError::Error(error)) => Err(io_error(error)),
-        Err(std::fs::TryLockError::WouldBlock) => {
-            Err(ErrorKind::StoreLocked.error("another Torpor is using it; stop that one, or choose another folder"))
-        }
+        Err(std::fs::TryLockError::WouldBlock) => Err(ErrorKind::StoreLocked
+            .error("another Torpor is using it; stop that one, or choose another folder")),
     }
 }
 
@@ -50,7 +49,9 @@ pub fn prepare(data: &Path) -> Result<PathBuf> {
 }
 
 pub fn remove_scratch(data: &Path) -> Result<()> {
-    unless_absent(std::fs::remove_dir_all(scratch_dir(data))).map(drop).map_err(io_error)
+    unless_absent(std::fs::remove_dir_all(scratch_dir(data)))
+        .map(drop)
+        .map_err(io_error)
 }
 
 pub fn make_private_dir(path: &Path) -> io::Result<()> {
@@ -59,7 +60,12 @@ pub fn make_private_dir(path: &Path) -> io::Result<()> {
 
 /// Opens a file for writing, and makes it if need be. It keeps what it holds.
 pub fn create_private_file(path: &Path) -> io::Result<File> {
-    let file = File::options().write(true).create(true).truncate(false).mode(0o600).open(path)?;
+    let file = File::options()
+        .write(true)
+        .create(true)
+        .truncate(false)
+        .mode(0o600)
+        .open(path)?;
     keep_to_owner(path)?;
     Ok(file)
 }

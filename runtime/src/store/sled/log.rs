@@ -77,7 +77,8 @@ pub fn create(dir: &Path) -> Result<()> {
         let file = create_private_file(&path).map_err(io_error)?;
         // In small writes: the kernel then caches small folios, and a commit dirties only those it touches.
         for (index, page) in bytes.chunks(FIRST_RECORD as usize).enumerate() {
-            file.write_all_at(page, index as u64 * FIRST_RECORD).map_err(io_error)?;
+            file.write_all_at(page, index as u64 * FIRST_RECORD)
+                .map_err(io_error)?;
         }
         file.set_len(FILE_BYTES).map_err(io_error)?;
         file.sync_all().map_err(io_error)?;
@@ -86,7 +87,14 @@ pub fn create(dir: &Path) -> Result<()> {
 }
 
 pub fn frame(salt: Salt, seq: u64, body: &[u8]) -> Vec<u8> {
-    let mut bytes = [&salt[..], &[0; 4], &seq.to_be_bytes(), &(body.len() as u64).to_be_bytes(), body].concat();
+    let mut bytes = [
+        &salt[..],
+        &[0; 4],
+        &seq.to_be_bytes(),
+        &(body.len() as u64).to_be_bytes(),
+        body,
+    ]
+    .concat();
     let crc = crc32fast::hash(&bytes[12..]);
     bytes[8..12].copy_from_slice(&crc.to_be_bytes());
     bytes
@@ -94,21 +102,32 @@ pub fn frame(salt: Salt, seq: u64, body: &[u8]) -> Vec<u8> {
 
 fn encode_body(group: &[&Batch]) -> Vec<u8> {
     let writes: Vec<&Writes> = group.iter().map(|batch| &batch.writes).collect();
-    let unix_ms = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
-    postcard::to_extend(&(writes, unix_ms), vec![BODY_VERSION]).expect("maps and lists have known lengths")
+    let unix_ms = SystemTime::now()
+        .duration_since(UNIX_EPOCH)
+        .unwrap_or_default()
+        .as_millis() as u64;
+    postcard::to_extend(&(writes, unix_ms), vec![BODY_VERSION])
+        .expect("maps and lists have known lengths")
 }
 
 /// The writes of a record's batches, and the time of the commit if it has one.
 pub fn decode_body(body: &[u8]) -> Result<(Vec<Writes>, Option<Timestamp>)> {
-    let [BODY_VERSION, body @ ..] = body else { return Err(record::damaged("a commit has an unknown version")) };
+    let [BODY_VERSION, body @ ..] = body else {
+        return Err(record::damaged("a commit has an unknown version"));
+    };
     let (writes, rest) = postcard::take_from_bytes(body)
         .map_err(|error| record::damaged(format_args!("a commit cannot be read: {error}")))?;
-    Ok((writes, postcard::from_bytes(rest).ok().map(Timestamp::from_unix_ms)))
+    Ok((
+        writes,
+        postcard::from_bytes(rest).ok().map(Timestamp::from_unix_ms),
+    ))
 }
 
 /// The number of a record that is known to have been synced; 0 if none is known.
 pub fn read_acknowledged(dir: &Path) -> Result<u64> {
-    let bytes = unless_absent(std::fs::read(dir.join(ACKNOWLEDGED))).map_err(io_error)?.unwrap_or_default();
+    let bytes = unless_absent(std::fs::read(dir.join(ACKNOWLEDGED)))
+        .map_err(io_error)?
+        .unwrap_or_default();
     Ok(decode_number(&bytes).unwrap_or(0))
 }
 
@@ -126,9 +145,18 @@ impl Log {
             Ok(LogFile { file, salt })
         };
         let [first, second] = paths(dir);
-        let files = [open_file(&first, salts[0]).map_err(io_error)?, open_file(&second, salts[1]).map_err(io_error)?];
+        let files = [
+            open_file(&first, salts[0]).map_err(io_error)?,
+            open_file(&second, salts[1]).map_err(io_error)?,
+        ];
         let acknowledged = create_private_file(&dir.join(ACKNOWLEDGED)).map_err(io_error)?;
-        Ok(Self { files, acknowledged, active: 0, offset: FIRST_RECORD, last_seq })
+        Ok(Self {
+            files,
+            acknowledged,
+            active: 0,
+            offset: FIRST_RECORD,
+            last_seq,
+        })
     }
 
     /// After an error the record may be on the disk or not, and nothing may be appended before [`Log::start_over`].
@@ -138,7 +166,9 @@ impl Log {
         let bytes = frame(*salt, seq, &encode_body(group));
         file.write_all_at(&bytes, self.offset).map_err(io_error)?;
         file.sync_data().map_err(io_error)?;
-        self.acknowledged.write_all_at(&encode_number(seq), 0).map_err(io_error)?;
+        self.acknowledged
+            .write_all_at(&encode_number(seq), 0)
+            .map_err(io_error)?;
         self.offset += bytes.len() as u64;
         self.last_seq = seq;
         Ok(())
@@ -160,7 +190,10 @@ impl Log {
     pub fn switch(&mut self) -> Result<()> {
         self.active = 1 - self.active;
         self.offset = FIRST_RECORD;
-        self.files[self.active].file.set_len(FILE_BYTES).map_err(io_error)
+        self.files[self.active]
+            .file
+            .set_len(FILE_BYTES)
+            .map_err(io_error)
     }
 
     /// Starts over in both files, at their usual size. sled must durably have a checkpoint at `last_seq`.

@@ -102,7 +102,10 @@ fn check_present(data: &Path) -> Result<()> {
     if folder::store_dir(data).is_dir() {
         return Ok(());
     }
-    Err(ErrorKind::NotFound.error(format!("{} holds no store; name a data folder", data.display())))
+    Err(ErrorKind::NotFound.error(format!(
+        "{} holds no store; name a data folder",
+        data.display()
+    )))
 }
 
 impl SledStore {
@@ -113,10 +116,19 @@ impl SledStore {
         let leases = Leases::default();
         leases.hold_for_good(Shard::all().map(|shard| (shard, 1)));
         let database = Ok(Arc::new(database));
-        let layers = Layers { active: Writes::new(), frozen: Arc::default(), taps: Vec::new(), database };
+        let layers = Layers {
+            active: Writes::new(),
+            frozen: Arc::default(),
+            taps: Vec::new(),
+            database,
+        };
         Ok(Self {
             layers: Arc::new(RwLock::new(Some(layers))),
-            writer: Mutex::new(Some(Writer { log, checkpoint: None, failure: None })),
+            writer: Mutex::new(Some(Writer {
+                log,
+                checkpoint: None,
+                failure: None,
+            })),
             dir: folder::store_dir(data),
             cache_bytes,
             folder_lock,
@@ -138,7 +150,10 @@ impl SledStore {
 
     fn write(&self, writer: &mut Writer, group: &[&Batch]) -> Result<()> {
         let stalled = writer.log.active_bytes() >= STALL_BYTES;
-        if let Some(checkpoint) = writer.checkpoint.take_if(|thread| stalled || thread.is_finished()) {
+        if let Some(checkpoint) = writer
+            .checkpoint
+            .take_if(|thread| stalled || thread.is_finished())
+        {
             join(checkpoint)?;
         }
         if writer.checkpoint.is_none() && writer.log.active_bytes() >= SWITCH_BYTES {
@@ -147,16 +162,26 @@ impl SledStore {
         }
         writer.log.append(group)?;
         let mut layers = self.layers.write();
-        let Layers { active, frozen, database, taps } = layers.as_mut().ok_or_else(Error::stopping)?;
+        let Layers {
+            active,
+            frozen,
+            database,
+            taps,
+        } = layers.as_mut().ok_or_else(Error::stopping)?;
         let database = database.as_ref().map_err(Error::clone)?;
         taps.retain(|tap| {
             let writes = group.iter().flat_map(|batch| &batch.writes);
-            tap.upgrade().map(|tap| writes.for_each(|(key, value)| tap.lock().note(key, value))).is_some()
+            tap.upgrade()
+                .map(|tap| writes.for_each(|(key, value)| tap.lock().note(key, value)))
+                .is_some()
         });
         for (key, value) in group.iter().flat_map(|batch| &batch.writes) {
             // Queues write and soon delete their rows. Tombstones for those would slow each read of a queue's head.
             let short_lived = value.is_none() && active.remove(key).is_some();
-            if !(short_lived && !frozen.contains_key(key) && database.rows.contains(key) == Ok(false)) {
+            if !(short_lived
+                && !frozen.contains_key(key)
+                && database.rows.contains(key) == Ok(false))
+            {
                 active.insert(key.clone(), value.clone());
             }
         }
@@ -180,7 +205,10 @@ impl SledStore {
             }
             Ok(())
         };
-        std::thread::Builder::new().name("torpor-checkpoint".into()).spawn(work).map_err(io_error)
+        std::thread::Builder::new()
+            .name("torpor-checkpoint".into())
+            .spawn(work)
+            .map_err(io_error)
     }
 
     /// Asks the memtables about a key, and sled if they do not know it.
@@ -206,7 +234,10 @@ impl SledStore {
     }
 
     async fn read_range(&self, scan: Scan) -> Result<Vec<Row>> {
-        overlay::read(&scan, |max_deletes| self.try_range(scan.clone(), max_deletes)).await
+        overlay::read(&scan, |max_deletes| {
+            self.try_range(scan.clone(), max_deletes)
+        })
+        .await
     }
 
     async fn try_range(&self, scan: Scan, max_deletes: usize) -> Result<Attempt> {
@@ -217,7 +248,8 @@ impl SledStore {
             (active, layers.frozen.clone(), layers.database.clone()?)
         };
         let in_sled = |scan: Scan| ready(database.rows.scan(&scan).map(Some));
-        let below = |scan: Scan| Layer::of(&frozen, &scan, max_deletes, |value| value).over(scan, in_sled);
+        let below =
+            |scan: Scan| Layer::of(&frozen, &scan, max_deletes, |value| value).over(scan, in_sled);
         active.over(scan, below).await
     }
 }
@@ -241,7 +273,8 @@ impl Store for SledStore {
         if let Some(failure) = &writer.failure {
             return Err(failure.clone());
         }
-        self.write(writer, group).inspect_err(|error| writer.fail(error))?;
+        self.write(writer, group)
+            .inspect_err(|error| writer.fail(error))?;
         Ok(Vec::new())
     }
 
@@ -258,14 +291,23 @@ impl Store for SledStore {
     }
 
     fn close(&self) -> Result<()> {
-        let mut writer = self.writer.lock().take().filter(|writer| writer.failure.is_none());
-        let checkpointed = writer.as_mut().and_then(|writer| writer.checkpoint.take()).map_or(Ok(()), join);
+        let mut writer = self
+            .writer
+            .lock()
+            .take()
+            .filter(|writer| writer.failure.is_none());
+        let checkpointed = writer
+            .as_mut()
+            .and_then(|writer| writer.checkpoint.take())
+            .map_or(Ok(()), join);
         let layers = self.layers.write().take();
         // So that nothing rests on the log after a clean stop.
         let finished = checkpointed.and_then(|()| match writer.zip(layers) {
             Some((writer, layers)) => {
                 writer.log.sync_acknowledged()?;
-                layers.database?.checkpoint(&layers.active, writer.log.last_seq())
+                layers
+                    .database?
+                    .checkpoint(&layers.active, writer.log.last_seq())
             }
             None => Ok(()),
         });
@@ -274,7 +316,9 @@ impl Store for SledStore {
 }
 
 fn join(checkpoint: JoinHandle<Result<()>>) -> Result<()> {
-    checkpoint.join().unwrap_or_else(|_| Err(record::damaged("sled panicked during a checkpoint")))
+    checkpoint
+        .join()
+        .unwrap_or_else(|_| Err(record::damaged("sled panicked during a checkpoint")))
 }
 
 fn io_error(error: std::io::Error) -> Error {

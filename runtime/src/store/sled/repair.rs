@@ -34,7 +34,9 @@ impl SledStore {
         if failure.kind() == ErrorKind::StoreDamaged {
             return Some(Err(failure));
         }
-        let resumed = self.check_room().and_then(|()| self.resume(writer, failure));
+        let resumed = self
+            .check_room()
+            .and_then(|()| self.resume(writer, failure));
         match &resumed {
             Ok(()) => tracing::info!("the store takes writes again"),
             Err(error) if error.kind() == ErrorKind::StoreDamaged => tracing::error!("{error}"),
@@ -50,7 +52,9 @@ impl SledStore {
             let layers = self.layers.read();
             let layers = layers.as_ref().ok_or_else(Error::stopping)?;
             let writes = layers.frozen.iter().chain(&layers.active);
-            writes.map(|(key, value)| key.len() + value.as_ref().map_or(0, |value| value.len())).sum()
+            writes
+                .map(|(key, value)| key.len() + value.as_ref().map_or(0, |value| value.len()))
+                .sum()
         };
         // sled writes each byte some three times.
         let needed = 3 * pending_bytes as u64 + SPARE_BYTES;

@@ -49,16 +49,26 @@ fn array<const N: usize>(bytes: &[u8]) -> [u8; N] {
 
 pub fn find_records(bytes: &Bytes, salt: Salt, records: &mut Records) {
     let mut at = 0;
-    while let Some(skipped) = bytes[at..].windows(RECORD_HEAD).position(|head| head[..8] == salt) {
+    while let Some(skipped) = bytes[at..]
+        .windows(RECORD_HEAD)
+        .position(|head| head[..8] == salt)
+    {
         at += skipped;
         let seq = u64::from_be_bytes(array(&bytes[at + 12..]));
         let length = u64::from_be_bytes(array(&bytes[at + 20..])) as usize;
         let end = (at + RECORD_HEAD).saturating_add(length);
-        if bytes.get(at + 12..end).is_some_and(|rest| crc32fast::hash(rest).to_be_bytes() == bytes[at + 8..at + 12]) {
-            records.whole.insert(seq, bytes.slice(at + RECORD_HEAD..end));
+        if bytes
+            .get(at + 12..end)
+            .is_some_and(|rest| crc32fast::hash(rest).to_be_bytes() == bytes[at + 8..at + 12])
+        {
+            records
+                .whole
+                .insert(seq, bytes.slice(at + RECORD_HEAD..end));
             at = end;
         } else {
-            records.broken.insert(seq, bytes.slice(at + RECORD_HEAD..end.min(bytes.len())));
+            records
+                .broken
+                .insert(seq, bytes.slice(at + RECORD_HEAD..end.min(bytes.len())));
             at += 1;
         }
     }
@@ -74,7 +84,10 @@ fn damaged(what: &str) -> Error {
 impl Found {
     /// Reads whatever there is of the log in `dir`, and changes nothing.
     pub fn read(dir: &Path) -> Result<Self> {
-        let mut found = Self { acknowledged: log::read_acknowledged(dir)?, ..Self::default() };
+        let mut found = Self {
+            acknowledged: log::read_acknowledged(dir)?,
+            ..Self::default()
+        };
         for (index, path) in log::paths(dir).iter().enumerate() {
             found.salts[index] = found.read_file(path)?;
         }
@@ -82,9 +95,14 @@ impl Found {
     }
 
     fn read_file(&mut self, path: &Path) -> Result<Salt> {
-        let bytes = Bytes::from(unless_absent(std::fs::read(path)).map_err(io_error)?.unwrap_or_default());
+        let bytes = Bytes::from(
+            unless_absent(std::fs::read(path))
+                .map_err(io_error)?
+                .unwrap_or_default(),
+        );
         if (bytes.len() as u64) < FILE_BYTES {
-            self.faults.push(format!("{} is missing or cut short", path.display()));
+            self.faults
+                .push(format!("{} is missing or cut short", path.display()));
         }
         if bytes.len() < FIRST_RECORD as usize + RECORD_HEAD {
             return Ok(Salt::default());
@@ -93,12 +111,14 @@ impl Found {
         let format = u32::from_be_bytes(array(&bytes[MAGIC.len()..]));
         let mut salt: Salt = array(&bytes[12..]);
         if !bytes.starts_with(&log::header(format, salt)) {
-            self.faults.push(format!("{} has a garbled header", path.display()));
+            self.faults
+                .push(format!("{} has a garbled header", path.display()));
             // Each record begins with the salt too.
             salt = array(&records);
         } else if format > FORMAT {
-            let message =
-                format!("the store has format {format}, and this Torpor reads up to {FORMAT}; upgrade Torpor");
+            let message = format!(
+                "the store has format {format}, and this Torpor reads up to {FORMAT}; upgrade Torpor"
+            );
             return Err(ErrorKind::StoreTooNew.error(message));
         }
         // The zeros of a file that was never written are no salt.
@@ -110,16 +130,27 @@ impl Found {
 
     /// Fails if a file of the log is damaged.
     pub fn check_files(&self) -> Result<()> {
-        self.faults.first().map_or(Ok(()), |fault| Err(damaged(fault)))
+        self.faults
+            .first()
+            .map_or(Ok(()), |fault| Err(damaged(fault)))
     }
 
     /// The number of the last record that cannot be a torn one.
     fn last_synced(&self, checkpoint: u64) -> u64 {
-        let last_whole = self.records.whole.last_key_value().map_or(0, |(seq, _)| *seq);
+        let last_whole = self
+            .records
+            .whole
+            .last_key_value()
+            .map_or(0, |(seq, _)| *seq);
         let known = checkpoint.max(last_whole).max(self.acknowledged);
         // A crash breaks one record at most. Numbers far beyond the known ones are garbled, and prove nothing.
         let plausible = known + 1..known + 2 + self.records.broken.len() as u64;
-        let broken: Vec<u64> = self.records.broken.range(plausible).map(|(seq, _)| *seq).collect();
+        let broken: Vec<u64> = self
+            .records
+            .broken
+            .range(plausible)
+            .map(|(seq, _)| *seq)
+            .collect();
         match broken[..] {
             [_, .., last] => last,
             _ => known,
@@ -142,7 +173,11 @@ impl Found {
                 "dropped commit {torn}, the last in the log: it is incomplete, as after a crash in its write"
             );
         }
-        Ok(Replay { writes, lost: next..=last_synced, last_seq: if is_torn { torn } else { last_synced } })
+        Ok(Replay {
+            writes,
+            lost: next..=last_synced,
+            last_seq: if is_torn { torn } else { last_synced },
+        })
     }
 }
 
@@ -152,7 +187,11 @@ impl Replay {
         if self.lost.is_empty() {
             return Ok(());
         }
-        let what = format!("commit {} of {} is missing or garbled", self.lost.start(), self.lost.end());
+        let what = format!(
+            "commit {} of {} is missing or garbled",
+            self.lost.start(),
+            self.lost.end()
+        );
         Err(damaged(&what))
     }
 }

@@ -39,7 +39,9 @@ pub fn salvage(data: &Path, cache_bytes: u64) -> Result<Recovery> {
     let _lock = folder::lock(data)?;
     let dir = folder::prepare(data)?;
     let found = Found::read(&dir)?;
-    let is_database_garbled = segments::find_damaged(&dir.join("sled")).map_err(io_error)?.is_some();
+    let is_database_garbled = segments::find_damaged(&dir.join("sled"))
+        .map_err(io_error)?
+        .is_some();
     if is_database_garbled {
         // So that sled is opened unchecked.
         segments::unsettle(&dir.join("sled")).map_err(io_error)?;
@@ -47,13 +49,20 @@ pub fn salvage(data: &Path, cache_bytes: u64) -> Result<Recovery> {
     let database = Database::open(&dir, cache_bytes)?;
     let replay = found.replay(database.last_checkpoint()?)?;
     if found.faults.is_empty() && replay.lost.is_empty() {
-        return Ok(Recovery { is_database_garbled, ..Recovery::default() });
+        return Ok(Recovery {
+            is_database_garbled,
+            ..Recovery::default()
+        });
     }
     let saved_log = save_log(&dir, &replay).map_err(io_error)?;
     database.catch_up(&replay.writes, replay.last_seq)?;
     log::create(&dir)?;
     sync_path(&dir).map_err(io_error)?;
-    Ok(Recovery { saved_log: Some(saved_log), is_database_garbled, ..describe_loss(&found, &replay) })
+    Ok(Recovery {
+        saved_log: Some(saved_log),
+        is_database_garbled,
+        ..describe_loss(&found, &replay)
+    })
 }
 
 fn save_log(dir: &Path, replay: &Replay) -> std::io::Result<PathBuf> {
@@ -78,8 +87,15 @@ fn describe_loss(found: &Found, replay: &Replay) -> Recovery {
     let mut affected = BTreeSet::new();
     let mut readable = BTreeSet::new();
     // Most of a broken record is often still right.
-    for (seq, body) in found.records.whole.range(lost.clone()).chain(found.records.broken.range(lost.clone())) {
-        let Ok((batches, _)) = log::decode_body(body) else { continue };
+    for (seq, body) in found
+        .records
+        .whole
+        .range(lost.clone())
+        .chain(found.records.broken.range(lost.clone()))
+    {
+        let Ok((batches, _)) = log::decode_body(body) else {
+            continue;
+        };
         let keys = batches.iter().flat_map(|writes| writes.keys());
         let owners: Vec<String> = keys.filter_map(|key| location::owner(key)).collect();
         if !owners.is_empty() {
@@ -91,7 +107,9 @@ fn describe_loss(found: &Found, replay: &Replay) -> Recovery {
     let last_kept = found.records.whole.get(&(lost.start() - 1));
     Recovery {
         lost_commits,
-        kept_until: last_kept.and_then(|body| log::decode_body(body).ok()).and_then(|(_, time)| time),
+        kept_until: last_kept
+            .and_then(|body| log::decode_body(body).ok())
+            .and_then(|(_, time)| time),
         affected: affected.into_iter().collect(),
         unreadable_commits: lost_commits - readable.len() as u64,
         ..Recovery::default()

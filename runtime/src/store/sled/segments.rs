@@ -45,17 +45,24 @@ pub fn unsettle(dir: &Path) -> io::Result<()> {
 /// Where the first damaged segment begins, if the database in `dir` is settled and has one.
 pub fn find_damaged(dir: &Path) -> io::Result<Option<u64>> {
     let settled = unless_absent(std::fs::read(dir.join(SETTLED)))?;
-    let Some(end) = settled.and_then(|bytes| decode_number(&bytes)) else { return Ok(None) };
-    let Some(file) = unless_absent(File::open(dir.join("db")))? else { return Ok(Some(0)) };
+    let Some(end) = settled.and_then(|bytes| decode_number(&bytes)) else {
+        return Ok(None);
+    };
+    let Some(file) = unless_absent(File::open(dir.join("db")))? else {
+        return Ok(Some(0));
+    };
     let snapshot = snapshot_position(dir)?;
     for offset in (0..file.metadata()?.len()).step_by(SEGMENT_BYTES as usize) {
         let whole_segment = || read_padded(&file, offset, SEGMENT_BYTES);
-        let is_whole = match position_of_segment(&read_padded(&file, offset, SEG_HEADER_LEN as u64)?) {
-            None => whole_segment()? == vec![0; SEGMENT_BYTES as usize],
-            // sled does not replay these. It checks each page of theirs when it reads it.
-            Some(position) if position + SEGMENT_BYTES <= snapshot => true,
-            Some(position) => has_whole_messages(&whole_segment()?, (end + 1).saturating_sub(position)),
-        };
+        let is_whole =
+            match position_of_segment(&read_padded(&file, offset, SEG_HEADER_LEN as u64)?) {
+                None => whole_segment()? == vec![0; SEGMENT_BYTES as usize],
+                // sled does not replay these. It checks each page of theirs when it reads it.
+                Some(position) if position + SEGMENT_BYTES <= snapshot => true,
+                Some(position) => {
+                    has_whole_messages(&whole_segment()?, (end + 1).saturating_sub(position))
+                }
+            };
         if !is_whole {
             return Ok(Some(offset));
         }
@@ -104,7 +111,9 @@ fn position_of_segment(header: &[u8]) -> Option<u64> {
 fn has_whole_messages(segment: &[u8], written: u64) -> bool {
     let mut at = SEG_HEADER_LEN;
     while (at as u64) < written && at + MAX_MSG_HEADER_LEN <= segment.len() {
-        let Some((kind, length)) = whole_message(&segment[at..]) else { return false };
+        let Some((kind, length)) = whole_message(&segment[at..]) else {
+            return false;
+        };
         if kind == PADDING {
             break;
         }
@@ -121,5 +130,6 @@ fn whole_message(bytes: &[u8]) -> Option<(u8, usize)> {
     let _page = u64::deserialize(&mut rest).ok()?;
     let header = &bytes[..bytes.len() - rest.len()];
     let body = rest.get(..body_length)?;
-    is_checksum_of(&header[..4], &[body, &header[4..]]).then_some((header[4], header.len() + body.len()))
+    is_checksum_of(&header[..4], &[body, &header[4..]])
+        .then_some((header[4], header.len() + body.len()))
 }

@@ -14,9 +14,14 @@ const SECTOR_BYTES: usize = 512;
 type Files = Vec<(PathBuf, Vec<u8>)>;
 
 fn read_files(dirs: &[PathBuf]) -> Files {
-    let paths = dirs.iter().flat_map(|dir| dir.read_dir().unwrap()).map(|entry| entry.unwrap().path());
+    let paths = dirs
+        .iter()
+        .flat_map(|dir| dir.read_dir().unwrap())
+        .map(|entry| entry.unwrap().path());
     // sled collects old blobs in the background.
-    paths.filter_map(|path| Some((path.clone(), std::fs::read(path).ok()?))).collect()
+    paths
+        .filter_map(|path| Some((path.clone(), std::fs::read(path).ok()?)))
+        .collect()
 }
 
 fn batch(random: &mut Rng) -> Batch {
@@ -25,7 +30,11 @@ fn batch(random: &mut Rng) -> Batch {
         let value = (random.u8(..4) > 0).then(|| vec![random.u8(..); length].into());
         (format!("key {}", random.u16(..300)).into(), value)
     };
-    Batch { shard: Shard::of(b""), epoch: 1, writes: (0..random.usize(1..8)).map(|_| write(random)).collect() }
+    Batch {
+        shard: Shard::of(b""),
+        epoch: 1,
+        writes: (0..random.usize(1..8)).map(|_| write(random)).collect(),
+    }
 }
 
 fn apply(mut rows: BTreeMap<Bytes, Bytes>, group: &[Batch]) -> BTreeMap<Bytes, Bytes> {
@@ -69,16 +78,29 @@ fn tear(before: Files, share: f64, random: &mut Rng) {
 /// cut short or go.
 fn cut_checkpoint(store: &Path, (before, frozen): (Files, Writes), random: &mut Rng) {
     let dir = store.join("sled");
-    std::fs::remove_dir_all(&dir).and_then(|()| std::fs::create_dir_all(dir.join("blobs"))).unwrap();
-    before.into_iter().for_each(|(path, bytes)| std::fs::write(path, bytes).unwrap());
+    std::fs::remove_dir_all(&dir)
+        .and_then(|()| std::fs::create_dir_all(dir.join("blobs")))
+        .unwrap();
+    before
+        .into_iter()
+        .for_each(|(path, bytes)| std::fs::write(path, bytes).unwrap());
     let database = Database::open(store, CACHE_BYTES).unwrap();
     WRITES_LEFT.set(random.usize(..2 * frozen.len() + 1));
     drop(database.rows.write(&frozen));
     WRITES_LEFT.set(usize::MAX);
-    for path in frozen.keys().map(|key| database.rows.large.file_of(key)).filter(|path| path.exists()) {
+    for path in frozen
+        .keys()
+        .map(|key| database.rows.large.file_of(key))
+        .filter(|path| path.exists())
+    {
         match random.u8(..3) {
             0 => std::fs::remove_file(path).unwrap(),
-            1 => File::options().write(true).open(path).unwrap().set_len(random.u64(..8192)).unwrap(),
+            1 => File::options()
+                .write(true)
+                .open(path)
+                .unwrap()
+                .set_len(random.u64(..8192))
+                .unwrap(),
             _ => {}
         }
     }
@@ -93,10 +115,23 @@ fn simulate(seed: u64) {
     let mut allowed = [BTreeMap::new(), BTreeMap::new()];
     for cuts_left in (0..4).rev() {
         let store = SledStore::open(data.path(), CACHE_BYTES).unwrap();
-        let rows: BTreeMap<_, _> = store.scan(Scan::all()).now_or_never().unwrap().unwrap().into_iter().collect();
-        assert!(allowed.contains(&rows), "an acknowledged commit is lost, or the last is there in part");
+        let rows: BTreeMap<_, _> = store
+            .scan(Scan::all())
+            .now_or_never()
+            .unwrap()
+            .unwrap()
+            .into_iter()
+            .collect();
+        assert!(
+            allowed.contains(&rows),
+            "an acknowledged commit is lost, or the last is there in part"
+        );
         let database = store.layers.read().as_ref().unwrap().database.clone();
-        database.unwrap().rows.large.assert_holds_only(rows.values());
+        database
+            .unwrap()
+            .rows
+            .large
+            .assert_holds_only(rows.values());
         if cuts_left == 0 {
             return;
         }
@@ -105,12 +140,17 @@ fn simulate(seed: u64) {
         let mut before_last = Files::new();
         for commits_left in (0..random.usize(1..80)).rev() {
             if is_about_to_switch(&store) {
-                checkpoint = Some((read_files(&sled), store.layers.read().as_ref().unwrap().active.clone()));
+                checkpoint = Some((
+                    read_files(&sled),
+                    store.layers.read().as_ref().unwrap().active.clone(),
+                ));
             }
             if commits_left == 0 {
                 before_last = read_files(&logs);
             }
-            let group: Vec<_> = (0..random.usize(1..4)).map(|_| batch(&mut random)).collect();
+            let group: Vec<_> = (0..random.usize(1..4))
+                .map(|_| batch(&mut random))
+                .collect();
             store.commit(&Vec::from_iter(&group)).unwrap();
             allowed = [allowed[1].clone(), apply(allowed[1].clone(), &group)];
         }
@@ -120,7 +160,11 @@ fn simulate(seed: u64) {
         drop(Database::open(&logs[0], CACHE_BYTES).unwrap());
         match random.u8(..4) {
             0 => allowed[0] = allowed[1].clone(),
-            kind => tear(before_last, [0.02, 0.5, 1.0][usize::from(kind) - 1], &mut random),
+            kind => tear(
+                before_last,
+                [0.02, 0.5, 1.0][usize::from(kind) - 1],
+                &mut random,
+            ),
         }
         if let Some(checkpoint) = checkpoint.filter(|_| random.u8(..4) > 0) {
             cut_checkpoint(&logs[0], checkpoint, &mut random);

@@ -47,8 +47,13 @@ impl Account {
 
     /// The last deposits, the newest first, as pairs of `seq` and cents.
     pub fn latest(&self, ctx: &Context, limit: u32) -> Result<Vec<(u64, i64)>> {
-        let facts = ctx.ledger().read(Facts::of::<Deposited>().reverse().limit(limit))?;
-        facts.iter().map(|fact| Ok((fact.seq(), fact.payload::<Deposited>()?.cents))).collect()
+        let facts = ctx
+            .ledger()
+            .read(Facts::of::<Deposited>().reverse().limit(limit))?;
+        facts
+            .iter()
+            .map(|fact| Ok((fact.seq(), fact.payload::<Deposited>()?.cents)))
+            .collect()
     }
 
     pub fn balance(&self, ctx: &Context, owner: String) -> Result<Option<i64>> {
@@ -56,7 +61,12 @@ impl Account {
     }
 
     pub fn balances(&self, ctx: &Context) -> Result<Vec<(String, i64)>> {
-        Ok(ctx.ledger().rows::<Balance>(None, 100)?.into_iter().map(|(owner, row)| (owner, row.cents)).collect())
+        Ok(ctx
+            .ledger()
+            .rows::<Balance>(None, 100)?
+            .into_iter()
+            .map(|(owner, row)| (owner, row.cents))
+            .collect())
     }
 
     pub fn charge(&self, ctx: &Context, url: String, linger_ms: u64) -> Result<u64> {
@@ -82,16 +92,27 @@ impl Trigger for Charge {
 
     fn acquire(&self, work: &Acquire) -> Result<String> {
         let request = http::post(&self.url).header("idempotency-key", &work.intent().key);
-        let receipt = request.json(&json!({"mode": work.mode()})).send()?.error_for_status()?.text();
+        let receipt = request
+            .json(&json!({"mode": work.mode()}))
+            .send()?
+            .error_for_status()?
+            .text();
         work.pause(millis(self.linger_ms))?;
         Ok(receipt)
     }
 
     fn commit(self, receipt: String, turn: &Commit) -> Result<()> {
-        turn.ledger().append_kind("account.charged", json!({"receipt": receipt, "intent": turn.intent().id})).map(drop)
+        turn.ledger()
+            .append_kind(
+                "account.charged",
+                json!({"receipt": receipt, "intent": turn.intent().id}),
+            )
+            .map(drop)
     }
 
     fn commit_cancelled(self, turn: &Commit) -> Result<()> {
-        turn.ledger().append_kind("account.spared", json!({"intent": turn.intent().id})).map(drop)
+        turn.ledger()
+            .append_kind("account.spared", json!({"intent": turn.intent().id}))
+            .map(drop)
     }
 }

@@ -28,7 +28,9 @@ fn draw() -> Draw {
 }
 
 fn unix_ms(at: SystemTime) -> u64 {
-    at.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis() as u64
+    at.duration_since(SystemTime::UNIX_EPOCH)
+        .unwrap_or_default()
+        .as_millis() as u64
 }
 
 fn millis(ms: u64) -> Duration {

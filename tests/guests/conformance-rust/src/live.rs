@@ -30,13 +30,20 @@ impl Room {
         match frame {
             Frame::Binary(bytes) => socket.send(bytes.into_iter().rev().collect::<Vec<_>>()),
             Frame::Text(text) if text == "bye" => socket.close(4001, "as asked"),
-            Frame::Text(text) => ctx.sockets().send(format!("{}: {text}", socket.attachment::<String>()?)),
+            Frame::Text(text) => ctx
+                .sockets()
+                .send(format!("{}: {text}", socket.attachment::<String>()?)),
         }
     }
 
     #[on_close]
     fn leave(&mut self, socket: Socket, closed: Closed) -> Result<()> {
-        self.departures.push(format!("{} {} {}", socket.attachment::<String>()?, closed.code, closed.reason));
+        self.departures.push(format!(
+            "{} {} {}",
+            socket.attachment::<String>()?,
+            closed.code,
+            closed.reason
+        ));
         Ok(())
     }
 

@@ -18,26 +18,48 @@ impl Relay {
     }
 
     pub fn relabel(&self, ctx: &Context, shelf: String, item: Item) -> Result<Item> {
-        ctx.actor::<Shelf>(&shelf).echo_item(item, Some("relayed".into()))
+        ctx.actor::<Shelf>(&shelf)
+            .echo_item(item, Some("relayed".into()))
     }
 
     /// Calls a shelf's method by its name, and passes on any error.
-    pub fn forward(&self, ctx: &Context, shelf: String, method: String, payload: Value) -> Result<Value> {
+    pub fn forward(
+        &self,
+        ctx: &Context,
+        shelf: String,
+        method: String,
+        payload: Value,
+    ) -> Result<Value> {
         ctx.remote("shelf", &shelf).call(&method, payload)
     }
 
     /// Catches the error of `write-then-refuse`, and returns its code.
     pub fn refusal(&self, ctx: &Context, shelf: String) -> Option<String> {
-        ctx.actor::<Shelf>(&shelf).write_then_refuse().err().map(|error| error.code().into())
+        ctx.actor::<Shelf>(&shelf)
+            .write_then_refuse()
+            .err()
+            .map(|error| error.code().into())
     }
 
-    pub fn tell(&self, ctx: &Context, to: String, text: String, id: String, delay_ms: u64) -> Result<()> {
-        ctx.send_with::<Relay>(&to, SendOptions::default().id(id).delay(millis(delay_ms))).hear(text)
+    pub fn tell(
+        &self,
+        ctx: &Context,
+        to: String,
+        text: String,
+        id: String,
+        delay_ms: u64,
+    ) -> Result<()> {
+        ctx.send_with::<Relay>(&to, SendOptions::default().id(id).delay(millis(delay_ms)))
+            .hear(text)
     }
 
     pub fn hear(&mut self, ctx: &Context, text: String) {
-        let topic = ctx.topic_message().map(|topic| format!("{}#{}", topic.name, topic.seq));
-        self.notes.push(json!({"text": text, "sender": ctx.sender(), "id": ctx.message_id(), "topic": topic}));
+        let topic = ctx
+            .topic_message()
+            .map(|topic| format!("{}#{}", topic.name, topic.seq));
+        self.notes.push(
+            json!({"text": text, "sender": ctx.sender(), "id": ctx.message_id(), "topic": topic}),
+        );
     }
 
     pub fn heard(&self) -> Vec<Value> {
@@ -86,7 +108,11 @@ impl Clerk {
                 if message.name == "junk" {
                     message.reject(Error::new("unwanted", "no junk").permanent())?;
                 } else {
-                    run.own::<Self>().file(format!("{}:{}", message.name, message.payload::<String>()?))?;
+                    run.own::<Self>().file(format!(
+                        "{}:{}",
+                        message.name,
+                        message.payload::<String>()?
+                    ))?;
                     message.acknowledge()?;
                 }
             }

@@ -40,7 +40,10 @@ impl Shelf {
     }
 
     pub fn echo_item(&self, item: Item, new_label: Option<String>) -> Item {
-        Item { label: new_label.unwrap_or(item.label), ..item }
+        Item {
+            label: new_label.unwrap_or(item.label),
+            ..item
+        }
     }
 
     pub fn write_then_refuse(&mut self, ctx: &Context) -> Result<()> {
@@ -59,7 +62,9 @@ impl Shelf {
     }
 
     pub fn identity(&self, ctx: &Context) -> Value {
-        let caller = ctx.caller().map(|caller| format!("{}/{}", caller.class, caller.name));
+        let caller = ctx
+            .caller()
+            .map(|caller| format!("{}/{}", caller.class, caller.name));
         json!({"app": ctx.app(), "class": ctx.class(), "name": ctx.name(), "caller": caller})
     }
 
@@ -89,9 +94,16 @@ impl Shelf {
     }
 
     /// Pairs of a key and its value.
-    pub fn scan(&self, ctx: &Context, prefix: String, reverse: bool, limit: u32) -> Result<Vec<(String, Value)>> {
+    pub fn scan(
+        &self,
+        ctx: &Context,
+        prefix: String,
+        reverse: bool,
+        limit: u32,
+    ) -> Result<Vec<(String, Value)>> {
         let range = Range::all().prefix(prefix).limit(limit);
-        ctx.storage().list(if reverse { range.reverse() } else { range })
+        ctx.storage()
+            .list(if reverse { range.reverse() } else { range })
     }
 
     /// Passes bytes through the key `raw`, and then through an artifact.
@@ -124,17 +136,29 @@ impl Shelf {
 
     /// POSTs JSON with a query and the secret `api-key`.
     pub fn post(&self, ctx: &Context, url: String, body: Value) -> Result<Value> {
-        let response = http::post(url).query("q", "a&b").bearer(&ctx.secret("api-key")).json(&body).send()?;
-        Ok(json!({"status": response.status(), "mock": response.header("X-Mock"), "body": response.json::<Value>()?}))
+        let response = http::post(url)
+            .query("q", "a&b")
+            .bearer(&ctx.secret("api-key"))
+            .json(&body)
+            .send()?;
+        Ok(
+            json!({"status": response.status(), "mock": response.header("X-Mock"), "body": response.json::<Value>()?}),
+        )
     }
 
     pub fn browse(&self, url: String) -> Result<Value> {
         let response = http::get(url).send()?;
-        Ok(json!({"url": response.url(), "text": response.text(), "json": response.json::<Value>()?}))
+        Ok(
+            json!({"url": response.url(), "text": response.text(), "json": response.json::<Value>()?}),
+        )
     }
 
     /// GETs text, and fails for a status outside 2xx.
     pub fn download(&self, url: String, timeout_ms: u64) -> Result<String> {
-        Ok(http::get(url).timeout(millis(timeout_ms)).send()?.error_for_status()?.text())
+        Ok(http::get(url)
+            .timeout(millis(timeout_ms))
+            .send()?
+            .error_for_status()?
+            .text())
     }
 }

@@ -69,7 +69,13 @@ struct CustomerV2 {
 
 #[actor]
 impl CustomerV2 {
-    pub fn fill(&mut self, ctx: &Context, email: String, address: FullAddress, lines: Vec<NotedLine>) -> Result<()> {
+    pub fn fill(
+        &mut self,
+        ctx: &Context,
+        email: String,
+        address: FullAddress,
+        lines: Vec<NotedLine>,
+    ) -> Result<()> {
         self.email = email;
         self.address = address;
         self.lines = lines;

@@ -36,7 +36,10 @@ impl Worker {
     fn journey(run: &Run, url: String) -> Result<Value> {
         let fetch = |name: &str| {
             run.step(name, |step| {
-                Ok(http::get(format!("{url}/{name}")).header("idempotency-key", step.id()).send()?.text())
+                Ok(http::get(format!("{url}/{name}"))
+                    .header("idempotency-key", step.id())
+                    .send()?
+                    .text())
             })
         };
         let first = fetch("first")?;
@@ -60,23 +63,34 @@ impl Worker {
     /// Its step has three attempts, and fails in those before `succeed_at`.
     #[run]
     fn flaky(run: &Run, succeed_at: u32) -> Result<u32> {
-        let options = StepOptions::default().attempts(3).back_off(millis(10), millis(20));
+        let options = StepOptions::default()
+            .attempts(3)
+            .back_off(millis(10), millis(20));
         run.step_with("try", options, |step| {
-            if step.attempt() < succeed_at { Err(Error::new("not_yet", "try again")) } else { Ok(step.attempt()) }
+            if step.attempt() < succeed_at {
+                Err(Error::new("not_yet", "try again"))
+            } else {
+                Ok(step.attempt())
+            }
         })
     }
 
     /// GETs a URL in a step that runs at most once. Returns the text, or the error's code.
     #[run]
     fn once(run: &Run, url: String, timeout_ms: u64) -> String {
-        let options = StepOptions::default().at_most_once().timeout(millis(timeout_ms));
+        let options = StepOptions::default()
+            .at_most_once()
+            .timeout(millis(timeout_ms));
         run.step_with("once", options, |_| Ok(http::get(&url).send()?.text()))
             .unwrap_or_else(|error| error.code().into())
     }
 
     #[step]
     fn fetch(call: &ToolContext, url: String) -> Result<String> {
-        Ok(http::get(url).header("Idempotency-Key", call.key()).send()?.text())
+        Ok(http::get(url)
+            .header("Idempotency-Key", call.key())
+            .send()?
+            .text())
     }
 
     #[step(at_most_once)]
@@ -119,7 +133,11 @@ impl Worker {
     fn gather(run: &Run) -> Result<Vec<(usize, String)>> {
         let first = run.any(&[Condition::signal("a"), Condition::signal("b")], None)?;
         let both = run.all(&[Condition::signal("c"), Condition::signal("d")], None)?;
-        first.iter().chain(both.iter().flatten()).map(|met| Ok((met.index(), met.payload()?))).collect()
+        first
+            .iter()
+            .chain(both.iter().flatten())
+            .map(|met| Ok((met.index(), met.payload()?)))
+            .collect()
     }
 
     /// Notes `spinning`, checks until it is stopped, and notes the error's code.
@@ -136,12 +154,18 @@ impl Worker {
     #[run]
     fn countdown(run: &Run, left: u32) -> Result<String> {
         run.send::<Self>(run.name()).note(json!(left))?;
-        if left == 0 { Ok("lift-off".into()) } else { run.continue_as_new(json!({"left": left - 1})) }
+        if left == 0 {
+            Ok("lift-off".into())
+        } else {
+            run.continue_as_new(json!({"left": left - 1}))
+        }
     }
 
     #[run]
     fn fan_out(run: &Run, numbers: Vec<i64>) -> Result<Vec<i64>> {
-        let children = numbers.into_iter().map(|number| run.spawn::<Self>("child").double(number));
+        let children = numbers
+            .into_iter()
+            .map(|number| run.spawn::<Self>("child").double(number));
         run.join_all(&children.collect::<Result<Vec<_>>>()?)
     }
 
@@ -150,7 +174,13 @@ impl Worker {
     fn supervise(run: &Run) -> Result<Vec<String>> {
         let children = run.spawn::<Self>("child");
         let mut endings = vec![children.double(21)?.join()?.to_string()];
-        endings.extend(children.flaky(9)?.join().err().map(|error| error.code().into()));
+        endings.extend(
+            children
+                .flaky(9)?
+                .join()
+                .err()
+                .map(|error| error.code().into()),
+        );
         if let Asked::TimedOut(slow) = children.await_signal()?.join_within(millis(50))? {
             endings.push("timed out".into());
             slow.cancel()?;
@@ -168,6 +198,10 @@ impl Worker {
 
     #[run]
     fn refund(run: &Run, cents: i64, timeout_ms: u64) -> Result<Value> {
-        Ok(json!(run.approval("Refund this?", json!({"cents": cents}), Some(millis(timeout_ms)))?))
+        Ok(json!(run.approval(
+            "Refund this?",
+            json!({"cents": cents}),
+            Some(millis(timeout_ms))
+        )?))
     }
 }

@@ -26,11 +26,18 @@ struct Score {
 
 impl With {
     fn prompt(&self, text: String) -> Prompt {
-        let prompt = self.max_tokens.into_iter().fold(Prompt::new(text).system("Obey."), Prompt::max_tokens);
-        let prompt = self.budget_ms.map(Duration::from_millis).into_iter().fold(prompt, Prompt::budget);
-        self.tools
-            .iter()
-            .fold(prompt, |prompt, names| prompt.tools(&names.iter().map(String::as_str).collect::<Vec<_>>()))
+        let prompt = self
+            .max_tokens
+            .into_iter()
+            .fold(Prompt::new(text).system("Obey."), Prompt::max_tokens);
+        let prompt = self
+            .budget_ms
+            .map(Duration::from_millis)
+            .into_iter()
+            .fold(prompt, Prompt::budget);
+        self.tools.iter().fold(prompt, |prompt, names| {
+            prompt.tools(&names.iter().map(String::as_str).collect::<Vec<_>>())
+        })
     }
 }
 
@@ -81,16 +88,26 @@ impl Agent {
     fn delegate(run: &Run, rounds: Vec<Vec<String>>, with: With) -> Result<Vec<bool>> {
         let mut answered = Vec::new();
         for prompts in rounds {
-            let children =
-                prompts.into_iter().map(|prompt| run.spawn::<Self>("child").chat(prompt, Some(with.clone())));
-            answered.extend(children.collect::<Result<Vec<_>>>()?.iter().map(|child| child.join().is_ok()));
+            let children = prompts
+                .into_iter()
+                .map(|prompt| run.spawn::<Self>("child").chat(prompt, Some(with.clone())));
+            answered.extend(
+                children
+                    .collect::<Result<Vec<_>>>()?
+                    .iter()
+                    .map(|child| child.join().is_ok()),
+            );
         }
         Ok(answered)
     }
 
     #[run]
     fn ask_leave(run: &Run, timeout_ms: Option<u64>) -> Result<torpor_sdk::Decision> {
-        run.approval("May I?", json!({"cents": 5}), timeout_ms.map(Duration::from_millis))
+        run.approval(
+            "May I?",
+            json!({"cents": 5}),
+            timeout_ms.map(Duration::from_millis),
+        )
     }
 
     /// Holds a slot while it waits for a child that needs one.
@@ -103,7 +120,11 @@ impl Agent {
     #[run]
     fn occupy(run: &Run, url: Option<String>) -> Result<()> {
         run.with_slot("gpu", || {
-            url.iter().try_for_each(|url| run.step("get", |_| http::get(url).send()?.error_for_status().map(drop)))?;
+            url.iter().try_for_each(|url| {
+                run.step("get", |_| {
+                    http::get(url).send()?.error_for_status().map(drop)
+                })
+            })?;
             run.signal("go")
         })
     }
@@ -121,7 +142,11 @@ impl Agent {
 
     #[step]
     fn get(step: &ToolContext, url: String) -> Result<String> {
-        Ok(http::get(url).header("Idempotency-Key", step.key()).send()?.error_for_status()?.text())
+        Ok(http::get(url)
+            .header("Idempotency-Key", step.key())
+            .send()?
+            .error_for_status()?
+            .text())
     }
 
     #[step]
@@ -143,7 +168,10 @@ impl Agent {
 
     #[tool]
     fn fetch(call: &ToolContext, url: String) -> Result<String> {
-        Ok(http::get(url).header("Idempotency-Key", call.key()).send()?.text())
+        Ok(http::get(url)
+            .header("Idempotency-Key", call.key())
+            .send()?
+            .text())
     }
 
     #[tool]
@@ -154,8 +182,15 @@ impl Agent {
 
     /// Sends a secret in a header and in the query, and keeps and prints what comes back.
     pub fn leak(&mut self, ctx: &Context, url: String, secret: String) -> Result<String> {
-        let response = http::get(url).bearer(&ctx.secret(&secret)).query("key", ctx.secret(&secret)).send()?;
-        let heard = format!("{} {}", response.header("x-echo").unwrap_or_default(), response.text());
+        let response = http::get(url)
+            .bearer(&ctx.secret(&secret))
+            .query("key", ctx.secret(&secret))
+            .send()?;
+        let heard = format!(
+            "{} {}",
+            response.header("x-echo").unwrap_or_default(),
+            response.text()
+        );
         println!("{heard}");
         ctx.ledger().append_kind("heard", &heard)?;
         self.notes.push(heard.clone());

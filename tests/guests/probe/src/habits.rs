@@ -11,7 +11,13 @@ struct Habits {}
 #[actor]
 impl Habits {
     /// What the SDK makes of a response.
-    pub fn read(&self, ctx: &Context, url: String, method: Option<String>, secret: Option<String>) -> Result<Value> {
+    pub fn read(
+        &self,
+        ctx: &Context,
+        url: String,
+        method: Option<String>,
+        secret: Option<String>,
+    ) -> Result<Value> {
         let mut request = http::request(method.as_deref().unwrap_or("GET"), url);
         if let Some(secret) = secret {
             request = request.bearer(&ctx.secret(&secret));
@@ -28,18 +34,28 @@ impl Habits {
 
     /// The code and message with which a host function fails.
     pub fn catch_host(&self, ctx: &Context, function: String) -> Option<String> {
-        ctx.call_host::<Value>(&function, ()).err().map(|error| error.to_string())
+        ctx.call_host::<Value>(&function, ())
+            .err()
+            .map(|error| error.to_string())
     }
 
     /// Squares some numbers, in steps of one name and in a hash map's order. Earlier steps make maps of their own.
     #[run]
     fn squares(run: &Run) -> Result<BTreeMap<u32, u32>> {
-        let retried = StepOptions::default().attempts(2).back_off(Duration::ZERO, Duration::ZERO);
+        let retried = StepOptions::default()
+            .attempts(2)
+            .back_off(Duration::ZERO, Duration::ZERO);
         run.step_with("second try", retried, |step| {
             let attempts = HashSet::from([step.attempt()]);
-            if attempts.contains(&1) { Err(Error::msg("not yet")) } else { Ok(()) }
+            if attempts.contains(&1) {
+                Err(Error::msg("not yet"))
+            } else {
+                Ok(())
+            }
         })?;
-        let failed = run.step("failure", |_| Err::<(), _>(Error::msg(format!("{:?}", HashSet::from([1])))));
+        let failed = run.step("failure", |_| {
+            Err::<(), _>(Error::msg(format!("{:?}", HashSet::from([1]))))
+        });
         assert!(failed.is_err());
         run.step("no map", |_| Ok(()))?;
         let mut squares: HashMap<u32, u32> = (0..20).map(|number| (number, 0)).collect();
@@ -61,7 +77,11 @@ impl Habits {
 
     /// Submits messages or makes tool calls as they are given, and gives any error after the signal `go`.
     #[run]
-    fn pass_on(run: &Run, messages: Vec<ChatMessage>, calls: Vec<torpor_sdk::ToolCall>) -> Result<Option<String>> {
+    fn pass_on(
+        run: &Run,
+        messages: Vec<ChatMessage>,
+        calls: Vec<torpor_sdk::ToolCall>,
+    ) -> Result<Option<String>> {
         let error = if calls.is_empty() {
             run.submit(Prompt::default().after(messages)).err()
         } else {

@@ -8,7 +8,11 @@ use torpor_sdk::prelude::*;
 struct Hazard;
 
 fn descend(depth: u64) -> u64 {
-    if black_box(depth) == u64::MAX { 0 } else { black_box(descend(depth + 1)) + 1 }
+    if black_box(depth) == u64::MAX {
+        0
+    } else {
+        black_box(descend(depth + 1)) + 1
+    }
 }
 
 #[actor]
@@ -66,7 +70,10 @@ impl Hazard {
             response.subscribe().block();
             response.get()?.ok()?.ok()
         };
-        std::iter::from_fn(begin).take(100).collect::<Vec<_>>().len()
+        std::iter::from_fn(begin)
+            .take(100)
+            .collect::<Vec<_>>()
+            .len()
     }
 
     pub fn draw(&self, bytes: u64) -> usize {
@@ -80,7 +87,10 @@ impl Hazard {
     }
 
     pub fn surroundings(&self) -> Value {
-        let now = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap().as_millis() as u64;
+        let now = SystemTime::now()
+            .duration_since(SystemTime::UNIX_EPOCH)
+            .unwrap()
+            .as_millis() as u64;
         let random = std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0);
         json!({"environment": std::env::vars().count() + std::env::args().count(), "now": now, "random": random})
     }
@@ -98,9 +108,20 @@ impl Hazard {
     }
 
     /// GETs `url`, or POSTs that many bytes to it. Returns the status and the body.
-    pub fn fetch(&self, url: String, post: Option<usize>, timeout_ms: Option<u64>) -> Result<(u16, String)> {
-        let request = post.map_or_else(|| http::get(&url), |size| http::post(&url).body(vec![b'x'; size]));
-        let request = timeout_ms.map(Duration::from_millis).into_iter().fold(request, http::Request::timeout);
+    pub fn fetch(
+        &self,
+        url: String,
+        post: Option<usize>,
+        timeout_ms: Option<u64>,
+    ) -> Result<(u16, String)> {
+        let request = post.map_or_else(
+            || http::get(&url),
+            |size| http::post(&url).body(vec![b'x'; size]),
+        );
+        let request = timeout_ms
+            .map(Duration::from_millis)
+            .into_iter()
+            .fold(request, http::Request::timeout);
         let response = request.bearer("secret").send()?;
         Ok((response.status(), response.text()))
     }

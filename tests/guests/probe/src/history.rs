@@ -31,8 +31,13 @@ impl Projection for Account {
         if account == "impure" {
             http::get("http://example.test/").send()?;
         }
-        let now = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH)?.as_millis() as u32;
-        self.digest = self.digest.wrapping_mul(31).wrapping_add(now ^ uuid::Uuid::new_v4().as_fields().0);
+        let now = SystemTime::now()
+            .duration_since(SystemTime::UNIX_EPOCH)?
+            .as_millis() as u32;
+        self.digest = self
+            .digest
+            .wrapping_mul(31)
+            .wrapping_add(now ^ uuid::Uuid::new_v4().as_fields().0);
         self.sum += amount;
         Ok(())
     }
@@ -44,24 +49,40 @@ struct Book {}
 #[actor(facts(Posted), projections(Account))]
 impl Book {
     /// Returns the numbers of the facts of the kind `posted`, as the turn then sees them.
-    pub fn append(&self, ctx: &Context, facts: Vec<(String, Value)>, then_fail: Option<bool>) -> Result<Vec<u64>> {
+    pub fn append(
+        &self,
+        ctx: &Context,
+        facts: Vec<(String, Value)>,
+        then_fail: Option<bool>,
+    ) -> Result<Vec<u64>> {
         for (kind, payload) in &facts {
             ctx.ledger().append_kind(kind, payload)?;
         }
         if then_fail == Some(true) {
             return Err(Error::msg("on purpose"));
         }
-        Ok(ctx.ledger().read(Facts::of::<Posted>().reverse().limit(3))?.iter().map(Fact::seq).collect())
+        Ok(ctx
+            .ledger()
+            .read(Facts::of::<Posted>().reverse().limit(3))?
+            .iter()
+            .map(Fact::seq)
+            .collect())
     }
 
     pub fn sums(&self, ctx: &Context, after: Option<String>) -> Result<Vec<(String, i64)>> {
         let rows = ctx.ledger().rows::<Account>(after.as_deref(), u32::MAX)?;
-        Ok(rows.into_iter().map(|(account, row)| (account, row.sum)).collect())
+        Ok(rows
+            .into_iter()
+            .map(|(account, row)| (account, row.sum))
+            .collect())
     }
 
     pub fn file(&self, ctx: &Context, bytes: usize) -> Result<(String, usize)> {
         let digest = ctx.put_artifact(&vec![7; bytes])?;
-        Ok((digest.clone(), ctx.artifact(&digest)?.unwrap_or_default().len()))
+        Ok((
+            digest.clone(),
+            ctx.artifact(&digest)?.unwrap_or_default().len(),
+        ))
     }
 
     pub fn enqueue(
@@ -72,13 +93,24 @@ impl Book {
         delay_ms: Option<u64>,
         then_fail: Option<bool>,
     ) -> Result<u64> {
-        let id = ctx.enqueue_for(&trigger, input, delay_ms.map(|ms| SystemTime::now() + Duration::from_millis(ms)))?;
-        if then_fail == Some(true) { Err(Error::msg("on purpose")) } else { Ok(id) }
+        let id = ctx.enqueue_for(
+            &trigger,
+            input,
+            delay_ms.map(|ms| SystemTime::now() + Duration::from_millis(ms)),
+        )?;
+        if then_fail == Some(true) {
+            Err(Error::msg("on purpose"))
+        } else {
+            Ok(id)
+        }
     }
 
     pub fn post_later(&self, ctx: &Context, delays_ms: Vec<u64>) -> Result<Vec<u64>> {
         let later = |ms: u64| {
-            let posted = Posted { account: "timer".into(), amount: ms as i64 };
+            let posted = Posted {
+                account: "timer".into(),
+                amount: ms as i64,
+            };
             ctx.schedule(SystemTime::now() + Duration::from_millis(ms), &posted)
         };
         delays_ms.into_iter().map(later).collect()
@@ -117,11 +149,17 @@ impl Trigger for Errand {
     fn acquire(&self, work: &Acquire) -> Result<Value> {
         let context = torpor_sdk::__private::context();
         if self.trespasses {
-            return Ok(json!([code(context.ledger().read(Facts::all())), code(context.storage().get_bytes("k"))]));
+            return Ok(json!([
+                code(context.ledger().read(Facts::all())),
+                code(context.storage().get_bytes("k"))
+            ]));
         }
         if let Some(url) = &self.url {
             let request = http::get(url).header("Idempotency-Key", &work.intent().key);
-            request.header("Mode", format!("{:?}", work.mode())).send()?.error_for_status()?;
+            request
+                .header("Mode", format!("{:?}", work.mode()))
+                .send()?
+                .error_for_status()?;
         }
         if self.heeds {
             work.pause(Duration::from_secs(if self.waits { 50 } else { 0 }))?;
@@ -134,14 +172,22 @@ impl Trigger for Errand {
         if let Some(url) = self.url.filter(|_| self.trespasses) {
             let storage = torpor_sdk::__private::context().storage();
             let call = turn.actor::<crate::Counter>("c");
-            payload["commit"] =
-                json!([code(http::get(url).send()), code(storage.put("k", &1)), code(call.increment())]);
+            payload["commit"] = json!([
+                code(http::get(url).send()),
+                code(storage.put("k", &1)),
+                code(call.increment())
+            ]);
         }
         turn.ledger().append_kind("errand.done", payload)?;
         if let Some(kind) = self.needs {
-            turn.ledger().read(Facts::kind(&kind))?.pop().ok_or_else(|| Error::msg("not yet"))?;
+            turn.ledger()
+                .read(Facts::kind(&kind))?
+                .pop()
+                .ok_or_else(|| Error::msg("not yet"))?;
         }
-        self.then.iter().try_for_each(|next| turn.enqueue(&**next).map(drop))
+        self.then
+            .iter()
+            .try_for_each(|next| turn.enqueue(&**next).map(drop))
     }
 
     fn commit_cancelled(self, turn: &Commit) -> Result<()> {

@@ -58,17 +58,27 @@ pub struct Job {}
 impl Job {
     #[run]
     fn script(run: &Run, ops: Vec<Op>) -> Result<Vec<Value>> {
-        Script { run, children: Vec::new() }.all(&ops)
+        Script {
+            run,
+            children: Vec::new(),
+        }
+        .all(&ops)
     }
 
     pub fn start(&self, ctx: &Context, ops: Vec<Op>, then_fail: Option<bool>) -> Result<String> {
         let run = ctx.spawn::<Job>(ctx.name()).script(ops)?;
         run.signal("hello", "from the turn")?;
-        if then_fail == Some(true) { Err(Error::msg(run.id())) } else { Ok(run.id().into()) }
+        if then_fail == Some(true) {
+            Err(Error::msg(run.id()))
+        } else {
+            Ok(run.id().into())
+        }
     }
 
     pub fn emit(&self, ctx: &Context, topic: String, texts: Vec<String>) -> Result<()> {
-        texts.iter().try_for_each(|text| ctx.topic(&topic).emit(json!({"text": text})))
+        texts
+            .iter()
+            .try_for_each(|text| ctx.topic(&topic).emit(json!({"text": text})))
     }
 }
 
@@ -78,7 +88,10 @@ struct Script<'a> {
 }
 
 fn entropy() -> Value {
-    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
+    let now = SystemTime::now()
+        .duration_since(UNIX_EPOCH)
+        .unwrap_or_default()
+        .as_millis() as u64;
     json!([
         now,
         uuid::Uuid::new_v4().to_string(),
@@ -96,7 +109,11 @@ impl Script<'_> {
     fn get(&self, url: &str, options: StepOptions) -> Result<String> {
         self.run.step_with("get", options, |step| {
             entropy();
-            Ok(http::get(url).header("Idempotency-Key", step.id()).send()?.error_for_status()?.text())
+            Ok(http::get(url)
+                .header("Idempotency-Key", step.id())
+                .send()?
+                .error_for_status()?
+                .text())
         })
     }
 
@@ -104,12 +121,31 @@ impl Script<'_> {
         let run = self.run;
         let ms = Duration::from_millis;
         Ok(match op {
-            Op::Step(name) => json!(run.step(&run.var(&name).unwrap_or(name), |step| Ok(step.id().to_owned()))?),
+            Op::Step(name) => json!(run.step(&run.var(&name).unwrap_or(name), |step| Ok(
+                step.id().to_owned()
+            ))?),
             Op::Get(url) => json!(self.get(&url, StepOptions::default())?),
-            Op::GetWith { url, attempts, timeout_ms, once } => {
-                let options = attempts.into_iter().fold(StepOptions::default(), StepOptions::attempts);
-                let options = timeout_ms.map(ms).into_iter().fold(options, StepOptions::timeout);
-                json!(self.get(&url, if once == Some(true) { options.at_most_once() } else { options })?)
+            Op::GetWith {
+                url,
+                attempts,
+                timeout_ms,
+                once,
+            } => {
+                let options = attempts
+                    .into_iter()
+                    .fold(StepOptions::default(), StepOptions::attempts);
+                let options = timeout_ms
+                    .map(ms)
+                    .into_iter()
+                    .fold(options, StepOptions::timeout);
+                json!(self.get(
+                    &url,
+                    if once == Some(true) {
+                        options.at_most_once()
+                    } else {
+                        options
+                    }
+                )?)
             }
             Op::BareGet(url) => json!(http::get(url).send()?.text()),
             Op::Large(bytes) => {
@@ -123,15 +159,28 @@ impl Script<'_> {
             Op::Nested => json!(run.step("outer", |_| run.sleep(ms(1)))?),
             Op::Sleep(duration) => json!(run.sleep(ms(duration))?),
             Op::Signal(name) => run.signal(&name)?,
-            Op::Wait { signals, all, timeout_ms } => {
-                let conditions = signals.iter().map(|name| Condition::signal(name)).collect::<Vec<_>>();
+            Op::Wait {
+                signals,
+                all,
+                timeout_ms,
+            } => {
+                let conditions = signals
+                    .iter()
+                    .map(|name| Condition::signal(name))
+                    .collect::<Vec<_>>();
                 let timeout = timeout_ms.map(ms);
                 let met = if all {
                     run.all(&conditions, timeout)?
                 } else {
                     run.any(&conditions, timeout)?.map(|met| vec![met])
                 };
-                json!(met.map(|met| met.iter().map(|met| met.payload()).collect::<Result<Vec<Value>>>()).transpose()?)
+                json!(
+                    met.map(|met| met
+                        .iter()
+                        .map(|met| met.payload())
+                        .collect::<Result<Vec<Value>>>())
+                        .transpose()?
+                )
             }
             Op::Spawn(ops) => {
                 self.children.push(run.spawn::<Job>("child").script(ops)?);
@@ -139,7 +188,15 @@ impl Script<'_> {
             }
             Op::JoinAll => json!(run.join_all(&self.children)?),
             Op::JoinAny => json!(
-                run.any(&self.children.iter().map(Condition::ended).collect::<Vec<_>>(), None)?.map(|met| met.index())
+                run.any(
+                    &self
+                        .children
+                        .iter()
+                        .map(Condition::ended)
+                        .collect::<Vec<_>>(),
+                    None
+                )?
+                .map(|met| met.index())
             ),
             Op::Join(id) => run.run(&id).join()?,
             Op::JoinNamed => run.run(&run.signal::<String>("id")?).join()?,
@@ -158,7 +215,9 @@ impl Script<'_> {
                 println!("drew {drawn}");
                 drawn
             }
-            Op::Fail { permanent: true } => return Err(Error::new("scripted", "for good").permanent()),
+            Op::Fail { permanent: true } => {
+                return Err(Error::new("scripted", "for good").permanent());
+            }
             Op::Fail { .. } => return Err(Error::new("scripted", "for now")),
             Op::Spin { checks } => {
                 println!("spinning");
@@ -168,7 +227,9 @@ impl Script<'_> {
                     }
                 }
             }
-            Op::Repeat(times, ops) => (0..times).try_for_each(|_| self.all(&ops).map(drop)).map(|()| json!(times))?,
+            Op::Repeat(times, ops) => (0..times)
+                .try_for_each(|_| self.all(&ops).map(drop))
+                .map(|()| json!(times))?,
             Op::Try(ops, cleanup) => match self.all(&ops) {
                 Ok(values) => json!(values),
                 Err(error) => self.all(&cleanup).map(|_| json!(error.code()))?,
@@ -196,7 +257,8 @@ impl Clerk {
             if batch.is_empty() {
                 return Ok(());
             }
-            run.own::<Self>().file(batch.iter().map(|message| message.name.clone()).collect())?;
+            run.own::<Self>()
+                .file(batch.iter().map(|message| message.name.clone()).collect())?;
             for message in batch {
                 match &*message.name {
                     "flaky" if message.attempt < 2 => message.reject(Error::msg("not yet"))?,

@@ -26,7 +26,11 @@ impl Hall {
     fn open(&self, socket: Socket, name: String, tag: Option<String>) -> Result<()> {
         socket.set_tags(tag)?;
         socket.set_attachment(&name)?;
-        if name == "intruder" { Err(Error::new("unwelcome", "go away")) } else { Ok(()) }
+        if name == "intruder" {
+            Err(Error::new("unwelcome", "go away"))
+        } else {
+            Ok(())
+        }
     }
 
     #[on_message]
@@ -39,14 +43,20 @@ impl Hall {
             Order::Tag(tag, text) => ctx.sockets().tagged(&tag).send(text),
             Order::Regret(text) => {
                 socket.set_attachment(&text)?;
-                ctx.sockets().send(text).and(Err(Error::new("regret", "never mind")))
+                ctx.sockets()
+                    .send(text)
+                    .and(Err(Error::new("regret", "never mind")))
             }
-            Order::Whoami => socket.send_json((socket.attachment::<String>()?, socket.claims::<Value>()?)),
+            Order::Whoami => {
+                socket.send_json((socket.attachment::<String>()?, socket.claims::<Value>()?))
+            }
             Order::Start => {
                 let run = ctx.spawn::<crate::jobs::Job>("a").script(Vec::new())?;
                 socket.send(run.id().to_owned())
             }
-            Order::Leave => socket.send("bye").and_then(|()| socket.close(4001, "as you wish")),
+            Order::Leave => socket
+                .send("bye")
+                .and_then(|()| socket.close(4001, "as you wish")),
         }
     }
 
@@ -78,9 +88,9 @@ impl Echo {
             match client.receive_frame::<Value>(None)?.unwrap_or_default() {
                 Value::Null => return Ok(echoed),
                 word if word == "panic" => panic!("as told"),
-                word if word == "deaf" => {
-                    client.send_frame("spinning").map(|()| while std::hint::black_box(true) {})?
-                }
+                word if word == "deaf" => client
+                    .send_frame("spinning")
+                    .map(|()| while std::hint::black_box(true) {})?,
                 other => client.send_frame(other)?,
             }
         }
@@ -89,8 +99,13 @@ impl Echo {
 }
 
 fn settle(ending: Ending<u32>, turn: &Commit) -> Result<Value> {
-    turn.ledger().append_kind(&format!("stream.{}", ending.status()), ())?;
-    Ok(if let Ending::Completed(echoed) = ending { json!(echoed) } else { Value::Null })
+    turn.ledger()
+        .append_kind(&format!("stream.{}", ending.status()), ())?;
+    Ok(if let Ending::Completed(echoed) = ending {
+        json!(echoed)
+    } else {
+        Value::Null
+    })
 }
 
 #[stream]

@@ -11,7 +11,12 @@ pub struct Peer {
 #[actor]
 impl Peer {
     /// Calls along `path`, after a GET of `pause` if there is one. Returns the names on the way.
-    pub fn relay(&self, ctx: &Context, path: Vec<String>, pause: Option<String>) -> Result<Vec<String>> {
+    pub fn relay(
+        &self,
+        ctx: &Context,
+        path: Vec<String>,
+        pause: Option<String>,
+    ) -> Result<Vec<String>> {
         if let Some(url) = pause {
             http::get(url).send()?;
         }
@@ -24,10 +29,20 @@ impl Peer {
 
     pub fn bump(&self, ctx: &Context, counter: String, then_fail: Option<bool>) -> Result<u64> {
         let count = ctx.actor::<crate::Counter>(&counter).increment()?;
-        if then_fail == Some(true) { Err(Error::msg("on purpose")) } else { Ok(count) }
+        if then_fail == Some(true) {
+            Err(Error::msg("on purpose"))
+        } else {
+            Ok(count)
+        }
     }
 
-    pub fn call_any(&self, ctx: &Context, class: String, method: String, arguments: Value) -> Result<Value> {
+    pub fn call_any(
+        &self,
+        ctx: &Context,
+        class: String,
+        method: String,
+        arguments: Value,
+    ) -> Result<Value> {
         ctx.remote(&class, "other").call(&method, arguments)
     }
 
@@ -40,7 +55,10 @@ impl Peer {
         id: Option<String>,
     ) -> Result<()> {
         let options = id.into_iter().fold(SendOptions::default(), SendOptions::id);
-        let peer = ctx.send_with::<Peer>(&to, options.delay(Duration::from_millis(delay_ms.unwrap_or(0))));
+        let peer = ctx.send_with::<Peer>(
+            &to,
+            options.delay(Duration::from_millis(delay_ms.unwrap_or(0))),
+        );
         texts.into_iter().try_for_each(|text| peer.hear(text))
     }
 
@@ -56,11 +74,18 @@ impl Peer {
     }
 
     pub fn follow(&self, ctx: &Context, topic: String, on: bool) -> Result<()> {
-        if on { ctx.topic(&topic).follow("hear-numbered") } else { ctx.topic(&topic).unfollow() }
+        if on {
+            ctx.topic(&topic).follow("hear-numbered")
+        } else {
+            ctx.topic(&topic).unfollow()
+        }
     }
 
     pub fn hear_numbered(&mut self, ctx: &Context, text: String) {
-        self.heard.extend(ctx.topic_message().map(|message| format!("{}:{text}", message.seq)));
+        self.heard.extend(
+            ctx.topic_message()
+                .map(|message| format!("{}:{text}", message.seq)),
+        );
     }
 
     pub fn heal(&mut self) {
@@ -68,6 +93,13 @@ impl Peer {
     }
 
     pub fn whoami(&self, ctx: &Context) -> Value {
-        json!([ctx.app(), ctx.version(), ctx.class(), ctx.name(), ctx.caller(), ctx.var("greeting").ok()])
+        json!([
+            ctx.app(),
+            ctx.version(),
+            ctx.class(),
+            ctx.name(),
+            ctx.caller(),
+            ctx.var("greeting").ok()
+        ])
     }
 }

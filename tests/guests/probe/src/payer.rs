@@ -6,7 +6,10 @@ use torpor_sdk::prelude::*;
 struct Payer {}
 
 fn number(run: &Run, name: &str) -> u64 {
-    run.var(name).ok().and_then(|value| value.parse().ok()).unwrap_or(5)
+    run.var(name)
+        .ok()
+        .and_then(|value| value.parse().ok())
+        .unwrap_or(5)
 }
 
 #[actor]
@@ -15,12 +18,23 @@ impl Payer {
     #[run]
     fn pay(run: &Run, urls: Vec<String>) -> Result<bool> {
         let timeout = Duration::from_secs(3600 * number(run, "hours"));
-        if !run.approval("Pay?", json!({"cents": number(run, "cents")}), Some(timeout))?.approved {
+        if !run
+            .approval(
+                "Pay?",
+                json!({"cents": number(run, "cents")}),
+                Some(timeout),
+            )?
+            .approved
+        {
             return Ok(false);
         }
         for url in urls {
             run.step("get", |step| {
-                http::get(&url).header("Idempotency-Key", step.id()).send()?.error_for_status().map(drop)
+                http::get(&url)
+                    .header("Idempotency-Key", step.id())
+                    .send()?
+                    .error_for_status()
+                    .map(drop)
             })?;
         }
         Ok(true)
@@ -30,9 +44,12 @@ impl Payer {
     #[run]
     fn remind(run: &Run) -> Result<()> {
         let later = SendOptions::default().delay(Duration::from_secs(number(run, "delay")));
-        run.send_with::<crate::mail::Peer>("ear", later).hear("due".into())?;
-        let limited = StartOptions::default().max_duration(Duration::from_secs(number(run, "seconds")));
-        run.spawn_with::<crate::jobs::Job>("child", limited).script(Vec::new())?;
+        run.send_with::<crate::mail::Peer>("ear", later)
+            .hear("due".into())?;
+        let limited =
+            StartOptions::default().max_duration(Duration::from_secs(number(run, "seconds")));
+        run.spawn_with::<crate::jobs::Job>("child", limited)
+            .script(Vec::new())?;
         run.signal("go")
     }
 }

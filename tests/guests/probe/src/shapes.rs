@@ -17,7 +17,10 @@ struct ShapeShifter {
 
 impl Default for ShapeShifter {
     fn default() -> Self {
-        Self { label: "unnamed".into(), ratio: 0.5 }
+        Self {
+            label: "unnamed".into(),
+            ratio: 0.5,
+        }
     }
 }
 

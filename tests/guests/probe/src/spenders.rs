@@ -21,17 +21,25 @@ impl Spender {
     #[run]
     fn spend(run: &Run, plan: Plan) -> Result<()> {
         run.submit(plan.prompt.clone())?;
-        let plan = Plan { calls: plan.calls - 1, ..plan };
+        let plan = Plan {
+            calls: plan.calls - 1,
+            ..plan
+        };
         if plan.calls == 0 {
             return Ok(());
         }
         match &*plan.way.clone() {
             "continue" => run.continue_as_new(json!({"plan": plan})),
             "child" => run.spawn::<Self>(run.name()).spend(plan)?.join(),
-            "children" => (0..2).try_for_each(|_| run.spawn::<Self>(run.name()).spend(plan.clone()).map(drop)),
+            "children" => {
+                (0..2).try_for_each(|_| run.spawn::<Self>(run.name()).spend(plan.clone()).map(drop))
+            }
             "send" => run.send::<Self>(run.name()).pass_on(plan),
             "topic" => run.topic("plans").emit(json!({"plan": plan})),
-            "inbox" => run.remote("secretary", "a").mailbox(SendOptions::default()).send("plan", plan),
+            "inbox" => run
+                .remote("secretary", "a")
+                .mailbox(SendOptions::default())
+                .send("plan", plan),
             _ => run.own::<Self>().pass_on(plan),
         }
     }
@@ -40,7 +48,11 @@ impl Spender {
     #[run]
     fn subcontract(run: &Run, plan: Plan, max_tokens_out: u64) -> Result<bool> {
         let options = StartOptions::default().max_tokens_out(max_tokens_out);
-        Ok(run.spawn_with::<Self>(run.name(), options).spend(plan)?.join().is_ok())
+        Ok(run
+            .spawn_with::<Self>(run.name(), options)
+            .spend(plan)?
+            .join()
+            .is_ok())
     }
 
     /// Calls the model before and after the signal `go`.
@@ -57,7 +69,12 @@ impl Spender {
                 self.at_alarm = plan;
                 ctx.alarm().set_after(Duration::ZERO)
             }
-            "trigger" => ctx.enqueue(&Respend { actor: ctx.name().into(), plan }).map(drop),
+            "trigger" => ctx
+                .enqueue(&Respend {
+                    actor: ctx.name().into(),
+                    plan,
+                })
+                .map(drop),
             _ => self.begin(ctx, plan),
         }
     }

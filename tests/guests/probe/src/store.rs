@@ -31,19 +31,32 @@ impl Store {
         self.list(ctx, None)
     }
 
-    pub fn list(&self, ctx: &Context, range: Option<BTreeMap<String, Value>>) -> Result<Vec<String>> {
-        let range = range.unwrap_or_default().into_iter().fold(Range::all(), |range, (option, value)| {
-            let text = value.as_str().unwrap_or_default();
-            match &*option {
-                "start" => range.start(text),
-                "start_after" => range.start_after(text),
-                "end" => range.end(text),
-                "prefix" => range.prefix(text),
-                "reverse" => range.reverse(),
-                _ => range.limit(value.as_u64().unwrap() as u32),
-            }
-        });
-        Ok(ctx.storage().list_bytes(range)?.into_iter().map(|(key, _)| key).collect())
+    pub fn list(
+        &self,
+        ctx: &Context,
+        range: Option<BTreeMap<String, Value>>,
+    ) -> Result<Vec<String>> {
+        let range =
+            range
+                .unwrap_or_default()
+                .into_iter()
+                .fold(Range::all(), |range, (option, value)| {
+                    let text = value.as_str().unwrap_or_default();
+                    match &*option {
+                        "start" => range.start(text),
+                        "start_after" => range.start_after(text),
+                        "end" => range.end(text),
+                        "prefix" => range.prefix(text),
+                        "reverse" => range.reverse(),
+                        _ => range.limit(value.as_u64().unwrap() as u32),
+                    }
+                });
+        Ok(ctx
+            .storage()
+            .list_bytes(range)?
+            .into_iter()
+            .map(|(key, _)| key)
+            .collect())
     }
 
     /// Writes `count` values of `size` bytes, and returns the size of the first as read back.
@@ -67,7 +80,8 @@ impl Store {
     pub fn step(&mut self, ctx: &Context, padding: usize) -> Result<u64> {
         let [left, right, field] = self.steps(ctx)?;
         ctx.storage().put("left", &(left + 1))?;
-        ctx.storage().put("right", &(right + 1, "x".repeat(padding)))?;
+        ctx.storage()
+            .put("right", &(right + 1, "x".repeat(padding)))?;
         self.writes = field + 1;
         Ok(self.writes)
     }
@@ -92,11 +106,19 @@ struct Bell {
 
 #[actor]
 impl Bell {
-    pub fn arm(&mut self, ctx: &Context, ms: u64, repeats: Option<u32>, failures: Option<u32>) -> Result<bool> {
+    pub fn arm(
+        &mut self,
+        ctx: &Context,
+        ms: u64,
+        repeats: Option<u32>,
+        failures: Option<u32>,
+    ) -> Result<bool> {
         self.repeats = repeats.unwrap_or(0);
         self.failures = failures.unwrap_or(0);
         let was_set = ctx.alarm().get()?.is_some();
-        ctx.alarm().set_after(Duration::from_millis(ms)).map(|()| was_set)
+        ctx.alarm()
+            .set_after(Duration::from_millis(ms))
+            .map(|()| was_set)
     }
 
     pub fn disarm(&self, ctx: &Context) -> Result<()> {
@@ -112,8 +134,15 @@ impl Bell {
         assert_eq!(ctx.alarm().get()?, None);
         self.rings += 1;
         if ctx.attempt() <= self.failures {
-            return Err(Error::new("cracked", format_args!("attempt {}", ctx.attempt())));
+            return Err(Error::new(
+                "cracked",
+                format_args!("attempt {}", ctx.attempt()),
+            ));
         }
-        if self.rings < self.repeats { ctx.alarm().set(SystemTime::now()) } else { Ok(()) }
+        if self.rings < self.repeats {
+            ctx.alarm().set(SystemTime::now())
+        } else {
+            Ok(())
+        }
     }
 }

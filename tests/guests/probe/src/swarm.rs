@@ -14,7 +14,8 @@ impl Swarm {
         self.visits += 1;
         if depth > 0 {
             for side in ["l", "r"] {
-                ctx.send::<Swarm>(&format!("{}{side}", ctx.name())).multiply(depth - 1)?;
+                ctx.send::<Swarm>(&format!("{}{side}", ctx.name()))
+                    .multiply(depth - 1)?;
             }
         }
         Ok(())
@@ -45,7 +46,11 @@ impl Swarm {
     /// Keeps itself busy for that many turns.
     pub fn echo(&mut self, ctx: &Context, times: u32) -> Result<()> {
         self.visits += 1;
-        if times > 1 { ctx.send::<Swarm>(ctx.name()).echo(times - 1) } else { Ok(()) }
+        if times > 1 {
+            ctx.send::<Swarm>(ctx.name()).echo(times - 1)
+        } else {
+            Ok(())
+        }
     }
 
     pub fn visit(&mut self) {
@@ -69,7 +74,8 @@ impl Swarm {
     fn remind(run: &Run) -> Result<()> {
         let later = || SendOptions::default().delay(Duration::from_secs(60));
         run.send_with::<Swarm>(run.name(), later()).visit()?;
-        run.send_with::<crate::Counter>("reminded", later()).increment()
+        run.send_with::<crate::Counter>("reminded", later())
+            .increment()
     }
 
     /// Calls its actor, and goes on as a new run, for good.

@@ -48,25 +48,60 @@ impl Sample {
     fn random(seed: u64) -> Self {
         let mut dice = fastrand::Rng::with_seed(seed);
         let flaw = dice.u8(..16);
-        let mut float = || std::iter::repeat_with(|| f64::from_bits(dice.u64(..))).find(|one| one.is_finite());
-        let floats = [float().unwrap_or_default(), float().unwrap_or_default(), -0.0];
-        let figures = [Figure::Empty, Figure::Circle(floats[1]), Figure::Line(dice.i8(..), 0)];
-        let label = Figure::Label { text: "null".into() };
+        let mut float =
+            || std::iter::repeat_with(|| f64::from_bits(dice.u64(..))).find(|one| one.is_finite());
+        let floats = [
+            float().unwrap_or_default(),
+            float().unwrap_or_default(),
+            -0.0,
+        ];
+        let figures = [
+            Figure::Empty,
+            Figure::Circle(floats[1]),
+            Figure::Line(dice.i8(..), 0),
+        ];
+        let label = Figure::Label {
+            text: "null".into(),
+        };
         Self {
             signed: dice.i128(..),
-            float: if flaw == 0 { f64::INFINITY } else { floats[dice.usize(..3)] },
+            float: if flaw == 0 {
+                f64::INFINITY
+            } else {
+                floats[dice.usize(..3)]
+            },
             narrow: dice.f32(),
-            maybe: if flaw == 1 { Some(f64::NAN) } else { dice.bool().then_some(floats[0]) },
-            nested: if flaw == 2 { Some(None) } else { dice.bool().then_some(Some(7)) },
+            maybe: if flaw == 1 {
+                Some(f64::NAN)
+            } else {
+                dice.bool().then_some(floats[0])
+            },
+            nested: if flaw == 2 {
+                Some(None)
+            } else {
+                dice.bool().then_some(Some(7))
+            },
             unit: (flaw == 3).then_some(()),
-            any: Some(if flaw == 4 { Value::Null } else { json!({"a": [null, dice.u64(..), floats[1]]}) }),
+            any: Some(if flaw == 4 {
+                Value::Null
+            } else {
+                json!({"a": [null, dice.u64(..), floats[1]]})
+            }),
             text: (0..dice.u8(..8)).map(|_| dice.char(..)).collect(),
-            figures: figures.into_iter().chain([label]).skip(dice.usize(..4)).collect(),
+            figures: figures
+                .into_iter()
+                .chain([label])
+                .skip(dice.usize(..4))
+                .collect(),
             tagged: Some(match flaw {
                 5 => Tagged::Wide { number: u128::MAX },
-                _ => Tagged::Small { number: dice.u64(..) },
+                _ => Tagged::Small {
+                    number: dice.u64(..),
+                },
             }),
-            by_number: (0..dice.u8(..4)).map(|_| (dice.i64(..), (dice.bool(), dice.char(..)))).collect(),
+            by_number: (0..dice.u8(..4))
+                .map(|_| (dice.i64(..), (dice.bool(), dice.char(..))))
+                .collect(),
             by_pair: (flaw == 6).then_some(((1, 2), 3)).into_iter().collect(),
             set: (0..dice.u8(..4)).map(|_| dice.u64(..)).collect(),
             duration: Duration::new(dice.u64(..), dice.u32(..1_000_000_000)),
@@ -82,7 +117,10 @@ struct Sampler {
 
 impl Default for Sampler {
     fn default() -> Self {
-        Self { id: fastrand::u64(..), sample: Sample::default() }
+        Self {
+            id: fastrand::u64(..),
+            sample: Sample::default(),
+        }
     }
 }
 
@@ -109,7 +147,10 @@ impl Sampler {
     #[run]
     fn through_step(run: &Run, seed: u64) -> Result<[String; 2]> {
         let recorded = run.step("sample", |_| Ok(Sample::random(seed)))?;
-        Ok([format!("{:?}", Sample::random(seed)), format!("{recorded:?}")])
+        Ok([
+            format!("{:?}", Sample::random(seed)),
+            format!("{recorded:?}"),
+        ])
     }
 
     #[run]

@@ -31,7 +31,11 @@ impl Projection for Total {
     /// Only a gift depends on the price.
     fn reduce(&mut self, fact: &Fact) -> Result<()> {
         let is_gift = fact.payload::<Added>()?.item == "gift";
-        self.cents += if is_gift { u64::from(*std::hint::black_box(&PRICE)) } else { 1 };
+        self.cents += if is_gift {
+            u64::from(*std::hint::black_box(&PRICE))
+        } else {
+            1
+        };
         Ok(())
     }
 }
@@ -55,7 +59,8 @@ impl DraftCart {
         let minute = Duration::from_secs(60);
         ctx.topic("offers").follow("add")?;
         ctx.alarm().set_after(minute)?;
-        ctx.send_with::<DraftCart>(ctx.name(), SendOptions::default().delay(minute)).add("message".into())
+        ctx.send_with::<DraftCart>(ctx.name(), SendOptions::default().delay(minute))
+            .add("message".into())
     }
 
     pub fn about(&self, ctx: &Context) -> Value {

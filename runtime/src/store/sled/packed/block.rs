@@ -47,7 +47,10 @@ fn append(bytes: Vec<u8>, part: &impl serde::Serialize) -> Vec<u8> {
 struct Slice<'a>(&'a [u8]);
 
 impl serde::Serialize for Slice<'_> {
-    fn serialize<S: serde::Serializer>(&self, serializer: S) -> std::result::Result<S::Ok, S::Error> {
+    fn serialize<S: serde::Serializer>(
+        &self,
+        serializer: S,
+    ) -> std::result::Result<S::Ok, S::Error> {
         serializer.serialize_bytes(self.0)
     }
 }
@@ -55,7 +58,11 @@ impl serde::Serialize for Slice<'_> {
 impl Block {
     pub fn decode(last: Bytes, stored: Bytes) -> Result<Self> {
         let (after, body): (&[u8], _) = postcard::take_from_bytes(&stored).map_err(malformed)?;
-        Ok(Self { after: stored.slice_ref(after), body: stored.slice_ref(body), last })
+        Ok(Self {
+            after: stored.slice_ref(after),
+            body: stored.slice_ref(body),
+            last,
+        })
     }
 
     /// What is stored for a block of these rows, which ascend.
@@ -115,7 +122,10 @@ fn shared(before: &[u8], key: &[u8]) -> usize {
 }
 
 /// Divides rows into parts of about equal size, none much above `max_bytes` unless it is one row. There is always one.
-pub fn divide<'r, 'v>(rows: &'r [(Bytes, Inline<'v>)], max_bytes: usize) -> Vec<&'r [(Bytes, Inline<'v>)]> {
+pub fn divide<'r, 'v>(
+    rows: &'r [(Bytes, Inline<'v>)],
+    max_bytes: usize,
+) -> Vec<&'r [(Bytes, Inline<'v>)]> {
     let size = |at: usize| {
         let before = at.checked_sub(1).map_or(&[][..], |at| &rows[at].0);
         let (key, value) = &rows[at];

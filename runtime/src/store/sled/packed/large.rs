@@ -55,10 +55,18 @@ fn checksum(key: &[u8], value: &[u8]) -> [u8; 4] {
 
 impl Large {
     pub fn open(engine: &Engine, dir: PathBuf) -> Result<Self> {
-        std::fs::create_dir_all(&dir).and_then(|()| sync_path(&dir.join(".."))).map_err(io_error)?;
+        std::fs::create_dir_all(&dir)
+            .and_then(|()| sync_path(&dir.join("..")))
+            .map_err(io_error)?;
         let pieces = engine.tree("pieces")?;
         let locks = [const { RwLock::new(None) }; _];
-        Ok(Self { pieces, dir, locks, changed_folders: Mutex::default(), reported: Mutex::default() })
+        Ok(Self {
+            pieces,
+            dir,
+            locks,
+            changed_folders: Mutex::default(),
+            reported: Mutex::default(),
+        })
     }
 
     /// The error for a value that cannot be read. The first time, it is logged too.
@@ -86,20 +94,30 @@ impl Large {
     }
 
     fn pieces_from(&self, key: &[u8], first: usize) -> impl Iterator<Item = Result<sled::IVec>> {
-        let read = |number| self.pieces.get(piece(key, number)).map_err(sled_error).transpose();
+        let read = |number| {
+            self.pieces
+                .get(piece(key, number))
+                .map_err(sled_error)
+                .transpose()
+        };
         (first..=u8::MAX.into()).map_while(read)
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
         let unfinished = self.lock(key).read();
-        if let Some((_, value)) = unfinished.as_ref().filter(|(unfinished, _)| unfinished == key) {
+        if let Some((_, value)) = unfinished
+            .as_ref()
+            .filter(|(unfinished, _)| unfinished == key)
+        {
             return Ok(Some(value.clone()));
         }
         let stored = match &self.pieces_from(key, 0).collect::<Result<Vec<_>>>()?[..] {
             [] => self.read_file(key)?,
             pieces => Some(pieces.concat()),
         };
-        let Some(stored) = stored.map(Bytes::from) else { return Ok(None) };
+        let Some(stored) = stored.map(Bytes::from) else {
+            return Ok(None);
+        };
         match stored.split_first_chunk() {
             Some((sum, value)) if *sum == checksum(key, value) => Ok(Some(stored.slice_ref(value))),
             _ => Err(self.report_damage(key, "fails its checksum")),
@@ -107,7 +125,9 @@ impl Large {
     }
 
     fn read_file(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        unless_absent(std::fs::read(self.paths(key).1)).map_err(|error| match Errno::from_io_error(&error) {
+        unless_absent(std::fs::read(self.paths(key).1)).map_err(|error| match Errno::from_io_error(
+            &error,
+        ) {
             // A bad sector, or a checksum of the file system's own.
             Some(Errno::IO) => self.report_damage(key, "cannot be read from the disk"),
             _ => io_error(error),
@@ -124,7 +144,8 @@ impl Large {
         } else {
             let count = self.write_pieces(key, value)?;
             if replaces {
-                self.remove_pieces(key, count).and_then(|()| self.remove_file(key))?;
+                self.remove_pieces(key, count)
+                    .and_then(|()| self.remove_file(key))?;
             }
             None
         };
@@ -135,27 +156,37 @@ impl Large {
 
     pub fn remove(&self, key: &[u8]) -> Result<()> {
         let _writing = self.lock(key).write();
-        self.remove_pieces(key, 0).and_then(|()| self.remove_file(key))
+        self.remove_pieces(key, 0)
+            .and_then(|()| self.remove_file(key))
     }
 
     /// Returns how many there are.
     fn write_pieces(&self, key: &[u8], value: &[u8]) -> Result<usize> {
         let stored = [&checksum(key, value), value].concat();
         let pieces = stored.chunks(MAX_BLOCK_BYTES);
-        pieces.clone().enumerate().try_for_each(|(number, bytes)| put(&self.pieces, &piece(key, number), bytes))?;
+        pieces
+            .clone()
+            .enumerate()
+            .try_for_each(|(number, bytes)| put(&self.pieces, &piece(key, number), bytes))?;
         Ok(pieces.len())
     }
 
     /// The last one first, so that a crash leaves no gap.
     fn remove_pieces(&self, key: &[u8], first: usize) -> Result<()> {
-        let end = self.pieces_from(key, first).try_fold(first, |end, piece| piece.map(|_| end + 1))?;
-        (first..end).rev().try_for_each(|number| remove(&self.pieces, &piece(key, number)))
+        let end = self
+            .pieces_from(key, first)
+            .try_fold(first, |end, piece| piece.map(|_| end + 1))?;
+        (first..end)
+            .rev()
+            .try_for_each(|number| remove(&self.pieces, &piece(key, number)))
     }
 
     fn write_file(&self, key: &[u8], value: &[u8]) -> io::Result<File> {
         let (folder, path) = self.paths(key);
         std::fs::create_dir_all(&folder)?;
-        self.changed_folders.lock().extend([self.dir.clone(), folder]);
+        self.changed_folders
+            .lock()
+            .extend([self.dir.clone(), folder]);
         let mut file = File::create(path)?;
         #[cfg(test)]
         super::tests::count_write().map_err(io::Error::other)?;
@@ -173,7 +204,10 @@ impl Large {
     /// Makes durable which files there are. Their content is so already.
     pub fn sync(&self) -> Result<()> {
         let folders = std::mem::take(&mut *self.changed_folders.lock());
-        folders.iter().try_for_each(|folder| sync_path(folder)).map_err(io_error)
+        folders
+            .iter()
+            .try_for_each(|folder| sync_path(folder))
+            .map_err(io_error)
     }
 }
 
@@ -185,10 +219,23 @@ impl Large {
 
     /// Panics unless it holds just as many pieces and files as these values need.
     pub fn assert_holds_only<'a>(&self, values: impl Iterator<Item = &'a Bytes>) {
-        let lengths = values.map(Bytes::len).filter(|length| *length > super::MAX_INLINE_BYTES);
+        let lengths = values
+            .map(Bytes::len)
+            .filter(|length| *length > super::MAX_INLINE_BYTES);
         let (cut, filed): (Vec<_>, Vec<_>) = lengths.partition(|length| *length <= MAX_CUT_BYTES);
-        let files = self.dir.read_dir().unwrap().flat_map(|folder| folder.unwrap().path().read_dir().unwrap());
-        let pieces = cut.iter().map(|length| (4 + length).div_ceil(MAX_BLOCK_BYTES)).sum();
-        assert_eq!((self.pieces.len(), files.count()), (pieces, filed.len()), "pieces and files");
+        let files = self
+            .dir
+            .read_dir()
+            .unwrap()
+            .flat_map(|folder| folder.unwrap().path().read_dir().unwrap());
+        let pieces = cut
+            .iter()
+            .map(|length| (4 + length).div_ceil(MAX_BLOCK_BYTES))
+            .sum();
+        assert_eq!(
+            (self.pieces.len(), files.count()),
+            (pieces, filed.len()),
+            "pieces and files"
+        );
     }
 }

@@ -65,7 +65,13 @@ impl Packed {
         let blocks = engine.tree("blocks")?;
         let large = Large::open(engine, files)?;
         let recent = (0..=u8::MAX).map(|_| Mutex::default()).collect();
-        let this = Self { marks: engine.default_tree(), blocks, large, recent, version: 0.into() };
+        let this = Self {
+            marks: engine.default_tree(),
+            blocks,
+            large,
+            recent,
+            version: 0.into(),
+        };
         if this.blocks.first().map_err(sled_error)?.is_none() {
             this.set(END, Some(&Block::encode(START, &[])))?;
         }
@@ -77,7 +83,11 @@ impl Packed {
         if let Some(last) = self.marks.get(RESHAPED).map_err(sled_error)? {
             // It has all the rows of its range, so any other block there is a copy.
             let whole = self.find(&last)?;
-            for copy in self.blocks.range([&whole.after[..], &[0]].concat()..whole.last.to_vec()).keys() {
+            for copy in self
+                .blocks
+                .range([&whole.after[..], &[0]].concat()..whole.last.to_vec())
+                .keys()
+            {
                 self.set(&copy.map_err(sled_error)?, None)?;
             }
         }
@@ -85,7 +95,10 @@ impl Packed {
     }
 
     fn set(&self, last: &[u8], stored: Option<&[u8]>) -> Result<()> {
-        stored.map_or_else(|| remove(&self.blocks, last), |stored| put(&self.blocks, last, stored))?;
+        stored.map_or_else(
+            || remove(&self.blocks, last),
+            |stored| put(&self.blocks, last, stored),
+        )?;
         self.version.fetch_add(1, Ordering::SeqCst);
         Ok(())
     }
@@ -101,12 +114,15 @@ impl Packed {
         {
             return Ok(block.clone());
         }
-        self.find(place).inspect(|block| *slot.lock() = Some((version, block.clone())))
+        self.find(place)
+            .inspect(|block| *slot.lock() = Some((version, block.clone())))
     }
 
     fn find(&self, place: &[u8]) -> Result<Block> {
         retry(|| {
-            let Some(found) = self.blocks.range(place..).next() else { return Ok(None) };
+            let Some(found) = self.blocks.range(place..).next() else {
+                return Ok(None);
+            };
             let (last, stored) = found.map_err(sled_error)?;
             let block = Block::decode(Bytes::from_owner(last), Bytes::from_owner(stored))?;
             Ok(Some(block).filter(|block| &block.after[..] < place))
@@ -139,7 +155,11 @@ impl Packed {
         let mut bytes = 0;
         let mut rest = Some(scan.clone());
         while let Some(part) = rest.filter(|_| !scan.is_filled_by(rows.len(), bytes)) {
-            let part = Scan { limit: scan.limit - rows.len(), max_bytes: scan.max_bytes - bytes, ..part };
+            let part = Scan {
+                limit: scan.limit - rows.len(),
+                max_bytes: scan.max_bytes - bytes,
+                ..part
+            };
             let found;
             (found, rest) = self.scan_block(&part)?;
             bytes += found.iter().map(|(_, value)| value.len()).sum::<usize>();
@@ -159,7 +179,10 @@ impl Packed {
         let mut within = Vec::new();
         block.visit(|key, value| {
             let is_short_of_end = scan.end.as_ref().is_none_or(|end| key < &end[..]);
-            within.extend((is_short_of_end && key >= &scan.start[..]).then(|| (Bytes::copy_from_slice(key), value)));
+            within.extend(
+                (is_short_of_end && key >= &scan.start[..])
+                    .then(|| (Bytes::copy_from_slice(key), value)),
+            );
             is_short_of_end && (scan.reverse || within.len() < scan.limit)
         })?;
         let mut rows = Vec::new();
@@ -174,15 +197,23 @@ impl Packed {
                 None => self.get(&key)?,
             };
             // The row has been deleted since the block was read, so the block may have more that the scan needs.
-            let Some(value) = value else { return Ok((rows, Some(scan.clone().resume_after(&key)))) };
+            let Some(value) = value else {
+                return Ok((rows, Some(scan.clone().resume_after(&key))));
+            };
             bytes += value.len();
             rows.push((key, value));
         }
         let rest = match scan.reverse {
             false => (block.last != END).then(|| scan.clone().after(&block.last[1..])),
-            true => block.after.get(1..).map(|after| scan.clone().before(&[after, &[0]].concat())),
+            true => block
+                .after
+                .get(1..)
+                .map(|after| scan.clone().before(&[after, &[0]].concat())),
         };
-        Ok((rows, rest.filter(|rest| rest.end.as_ref().is_none_or(|end| rest.start < end))))
+        Ok((
+            rows,
+            rest.filter(|rest| rest.end.as_ref().is_none_or(|end| rest.start < end)),
+        ))
     }
 
     pub fn write(&self, writes: &Writes) -> Result<()> {
@@ -194,22 +225,36 @@ impl Packed {
             let mut rows = Vec::new();
             let mut unwanted = Vec::new();
             while let Some((key, value)) = writes.next_if(|(key, _)| block.covers(key)) {
-                rows.extend(std::iter::from_fn(|| old.next_if(|(present, _)| present < key)));
-                let was_large = old.next_if(|(present, _)| present == key).is_some_and(|(_, value)| value.is_none());
-                let large = value.as_ref().filter(|value| value.len() > MAX_INLINE_BYTES);
+                rows.extend(std::iter::from_fn(|| {
+                    old.next_if(|(present, _)| present < key)
+                }));
+                let was_large = old
+                    .next_if(|(present, _)| present == key)
+                    .is_some_and(|(_, value)| value.is_none());
+                let large = value
+                    .as_ref()
+                    .filter(|value| value.len() > MAX_INLINE_BYTES);
                 match large {
                     Some(value) => self.large.put(key, value, was_large)?,
                     None => unwanted.extend(was_large.then_some(key)),
                 }
-                rows.extend(value.as_deref().map(|value| (key.clone(), large.is_none().then_some(value))));
+                rows.extend(
+                    value
+                        .as_deref()
+                        .map(|value| (key.clone(), large.is_none().then_some(value))),
+                );
             }
             rows.extend(old);
             if self.replace(&block, &rows)? < SPARSE_BYTES && block.last != END {
                 sparse.push(block.last.clone());
             }
-            unwanted.into_iter().try_for_each(|key| self.large.remove(key))?;
+            unwanted
+                .into_iter()
+                .try_for_each(|key| self.large.remove(key))?;
         }
-        sparse.iter().try_for_each(|last| self.merge_into_next(last))
+        sparse
+            .iter()
+            .try_for_each(|last| self.merge_into_next(last))
     }
 
     /// Stores the rows in place of a block's, in several if they are many. Returns the size of the last one's rows.
@@ -226,7 +271,8 @@ impl Packed {
             after = last;
         }
         let stored = Block::encode(&after, kept);
-        self.set(&block.last, Some(&stored)).map(|()| stored.len() - after.len())
+        self.set(&block.last, Some(&stored))
+            .map(|()| stored.len() - after.len())
     }
 
     fn merge_into_next(&self, last: &[u8]) -> Result<()> {
@@ -236,7 +282,13 @@ impl Packed {
             return Ok(());
         }
         put(&self.marks, RESHAPED, &next.last)?;
-        self.set(&next.last, Some(&Block::encode(&block.after, &[block.rows()?, next.rows()?].concat())))?;
+        self.set(
+            &next.last,
+            Some(&Block::encode(
+                &block.after,
+                &[block.rows()?, next.rows()?].concat(),
+            )),
+        )?;
         self.set(&block.last, None)
     }
 }

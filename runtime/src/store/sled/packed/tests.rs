@@ -15,7 +15,10 @@ thread_local! {
 }
 
 pub fn count_write() -> Result<()> {
-    let left = WRITES_LEFT.get().checked_sub(1).ok_or_else(crate::Error::stopping)?;
+    let left = WRITES_LEFT
+        .get()
+        .checked_sub(1)
+        .ok_or_else(crate::Error::stopping)?;
     WRITES_LEFT.set(left);
     Ok(())
 }
@@ -29,25 +32,42 @@ fn opener() -> impl Fn() -> Packed {
 
 /// Of few letters, so that keys are prefixes and successors of each other.
 fn key(random: &mut Rng) -> Bytes {
-    (0..random.usize(..5)).map(|_| [0, 1, b'a', 255][random.usize(..4)]).collect()
+    (0..random.usize(..5))
+        .map(|_| [0, 1, b'a', 255][random.usize(..4)])
+        .collect()
 }
 
 fn writes(random: &mut Rng, deletes: f64) -> Writes {
     let write = |random: &mut Rng| {
         let lengths = match random.u8(..5) {
-            0 => [MAX_INLINE_BYTES + 1, 2 * MAX_BLOCK_BYTES - 4, MAX_CUT_BYTES, MAX_CUT_BYTES + 1],
+            0 => [
+                MAX_INLINE_BYTES + 1,
+                2 * MAX_BLOCK_BYTES - 4,
+                MAX_CUT_BYTES,
+                MAX_CUT_BYTES + 1,
+            ],
             _ => [0, 30, 300, MAX_INLINE_BYTES],
         };
         let length = lengths[random.usize(..4)];
-        (key(random), (random.f64() >= deletes).then(|| vec![random.u8(..); length].into()))
+        (
+            key(random),
+            (random.f64() >= deletes).then(|| vec![random.u8(..); length].into()),
+        )
     };
     (0..random.usize(..80)).map(|_| write(random)).collect()
 }
 
 fn scan(random: &mut Rng) -> Scan {
-    let scan = Scan::all().starting_at(&key(random)).reversed(random.bool());
-    let scan = if random.bool() { scan.before(&key(random)) } else { scan };
-    scan.limit(random.usize(..60)).max_bytes(random.usize(..20_000))
+    let scan = Scan::all()
+        .starting_at(&key(random))
+        .reversed(random.bool());
+    let scan = if random.bool() {
+        scan.before(&key(random))
+    } else {
+        scan
+    };
+    scan.limit(random.usize(..60))
+        .max_bytes(random.usize(..20_000))
 }
 
 #[test]
@@ -85,20 +105,45 @@ fn rows_are_whole_and_nothing_is_left_over_wherever_a_write_was_cut_off() {
             let scan = scan(&mut random);
             let key = key(&mut random);
             let mut bytes = 0;
-            let all = scan.walk(model.range::<[u8], _>(scan.bounds())).take(scan.limit);
-            let expected = all.take_while(|(_, value)| (bytes < scan.max_bytes, bytes += value.len()).0);
-            let expected: Vec<_> = expected.map(|(key, value)| (key.clone(), value.clone())).collect();
-            assert_eq!(packed.scan(&scan).unwrap(), expected, "round {round}: {scan:?}");
-            assert_eq!(packed.get(&key).unwrap().as_ref(), model.get(&key), "round {round}");
-            assert_eq!(packed.contains(&key), Ok(model.contains_key(&key)), "round {round}");
+            let all = scan
+                .walk(model.range::<[u8], _>(scan.bounds()))
+                .take(scan.limit);
+            let expected =
+                all.take_while(|(_, value)| (bytes < scan.max_bytes, bytes += value.len()).0);
+            let expected: Vec<_> = expected
+                .map(|(key, value)| (key.clone(), value.clone()))
+                .collect();
+            assert_eq!(
+                packed.scan(&scan).unwrap(),
+                expected,
+                "round {round}: {scan:?}"
+            );
+            assert_eq!(
+                packed.get(&key).unwrap().as_ref(),
+                model.get(&key),
+                "round {round}"
+            );
+            assert_eq!(
+                packed.contains(&key),
+                Ok(model.contains_key(&key)),
+                "round {round}"
+            );
         }
-        let rows_of = |(last, stored)| Block::decode(Bytes::from_owner(last), Bytes::from_owner(stored)).unwrap();
-        let stored: usize = packed.blocks.iter().map(|block| rows_of(block.unwrap()).rows().unwrap().len()).sum();
+        let rows_of = |(last, stored)| {
+            Block::decode(Bytes::from_owner(last), Bytes::from_owner(stored)).unwrap()
+        };
+        let stored: usize = packed
+            .blocks
+            .iter()
+            .map(|block| rows_of(block.unwrap()).rows().unwrap().len())
+            .sum();
         assert_eq!(stored, model.len(), "round {round}");
         packed.large.assert_holds_only(model.values());
     }
     assert!((100..400).contains(&crashes), "{crashes} crashes");
-    packed.write(&model.into_keys().map(|key| (key, None)).collect()).unwrap();
+    packed
+        .write(&model.into_keys().map(|key| (key, None)).collect())
+        .unwrap();
     assert_eq!(packed.blocks.len(), 1);
 }
 
@@ -108,21 +153,38 @@ fn reader_finds_each_row_that_stays_while_blocks_split_and_merge_around_it() {
     let mut random = Rng::with_seed(2);
     let is_over = AtomicBool::new(false);
     let packed = open();
-    let staying: Vec<Bytes> = (0..30).map(|_| [&key(&mut random)[..], b"stays"].concat().into()).collect();
-    let staying: Writes = staying.into_iter().map(|key| (key.clone(), Some(key))).collect();
+    let staying: Vec<Bytes> = (0..30)
+        .map(|_| [&key(&mut random)[..], b"stays"].concat().into())
+        .collect();
+    let staying: Writes = staying
+        .into_iter()
+        .map(|key| (key.clone(), Some(key)))
+        .collect();
     packed.write(&staying).unwrap();
     std::thread::scope(|threads| {
         threads.spawn(|| {
-            for reverse in [true, false].into_iter().cycle().take_while(|_| !is_over.load(Ordering::SeqCst)) {
+            for reverse in [true, false]
+                .into_iter()
+                .cycle()
+                .take_while(|_| !is_over.load(Ordering::SeqCst))
+            {
                 let scan = Scan::all().reversed(reverse);
                 let found = packed.scan(&scan).unwrap();
-                let found = found.iter().map(|(key, _)| key).filter(|key| key.ends_with(b"stays"));
+                let found = found
+                    .iter()
+                    .map(|(key, _)| key)
+                    .filter(|key| key.ends_with(b"stays"));
                 assert!(found.eq(scan.walk(staying.keys())));
-                staying.iter().for_each(|(key, value)| assert_eq!(&packed.get(key).unwrap(), value));
+                staying
+                    .iter()
+                    .for_each(|(key, value)| assert_eq!(&packed.get(key).unwrap(), value));
             }
         });
-        let rounds = (0..300).map(|round| writes(&mut random, if round / 10 % 2 == 0 { 0.1 } else { 1.0 }));
-        let written = rounds.into_iter().try_for_each(|writes| packed.write(&writes));
+        let rounds =
+            (0..300).map(|round| writes(&mut random, if round / 10 % 2 == 0 { 0.1 } else { 1.0 }));
+        let written = rounds
+            .into_iter()
+            .try_for_each(|writes| packed.write(&writes));
         is_over.store(true, Ordering::SeqCst);
         written.unwrap();
     });
@@ -134,9 +196,21 @@ fn reader_sees_a_large_value_whole_while_it_changes_its_length_and_its_home() {
     let mut random = Rng::with_seed(3);
     let is_over = AtomicBool::new(false);
     let packed = open();
-    let lengths = [1, MAX_INLINE_BYTES + 1, 5000, MAX_CUT_BYTES, MAX_CUT_BYTES + 1, 100_000];
-    let values: Vec<Bytes> =
-        lengths.map(|length| std::iter::repeat_with(|| random.u8(..)).take(length).collect()).into();
+    let lengths = [
+        1,
+        MAX_INLINE_BYTES + 1,
+        5000,
+        MAX_CUT_BYTES,
+        MAX_CUT_BYTES + 1,
+        100_000,
+    ];
+    let values: Vec<Bytes> = lengths
+        .map(|length| {
+            std::iter::repeat_with(|| random.u8(..))
+                .take(length)
+                .collect()
+        })
+        .into();
     let mut write = || packed.write(&[("key".into(), random.choice(&values).cloned())].into());
     write().unwrap();
     std::thread::scope(|threads| {
@@ -155,11 +229,18 @@ fn reader_sees_a_large_value_whole_while_it_changes_its_length_and_its_home() {
 fn large_value_whose_file_is_changed_or_gone_is_reported_as_damage() {
     let open = opener();
     let packed = open();
-    packed.write(&[("key".into(), Some(vec![1; 100_000].into()))].into()).unwrap();
+    packed
+        .write(&[("key".into(), Some(vec![1; 100_000].into()))].into())
+        .unwrap();
     let path = packed.large.file_of(b"key");
     let kind = || packed.get(b"key").err().map(|error| error.kind());
     for length in [50_000, 2] {
-        std::fs::File::options().write(true).open(&path).unwrap().set_len(length).unwrap();
+        std::fs::File::options()
+            .write(true)
+            .open(&path)
+            .unwrap()
+            .set_len(length)
+            .unwrap();
         assert_eq!(kind(), Some(crate::ErrorKind::StoreDamaged));
     }
     std::fs::remove_file(path).unwrap();
