@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::chains::Chain;
-use super::requests::Request;
+use super::requests::TakeCall;
 use super::turn::{ActorTurn, Cause, Event};
 use super::waits::{self, Wait};
 use super::{Actors, CALL_OVERHEAD_BYTES, MAX_CALL_DEPTH};
@@ -15,7 +15,7 @@ use crate::base::shares::Permit;
 use crate::base::text;
 use crate::cell::{CellId, Place, Receipt, Turn};
 use crate::sandbox::bindings::Address;
-use crate::store::record::{self, Record};
+use crate::store::record::Record;
 use crate::telemetry::Provenance;
 use crate::{ErrorKind, Limit, Limits, Result};
 
@@ -30,7 +30,7 @@ pub struct Call {
     _place: (Place, Permit),
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Message {
     method: String,
     arguments: String,
@@ -167,7 +167,7 @@ impl Actors {
     }
 
     async fn call_elsewhere(
-        &self,
+        self: &Arc<Self>,
         Call {
             actor,
             message,
@@ -175,11 +175,9 @@ impl Actors {
         }: Call,
         callers: Vec<CellId>,
     ) -> Result<String> {
-        Box::pin(self.cells.ask(
-            &actor,
-            record::encode(&Request::Call(message.into(), callers)),
-        ))
-        .await
+        self.cells
+            .ask(self, &actor, TakeCall { message, callers })
+            .await
     }
 
     /// The other end of [`Actors::call_elsewhere`].

@@ -2,11 +2,11 @@
 
 use serde::Serialize;
 
-use super::requests::Request;
+use super::requests::IndexDeadAlarm;
 use super::{Actors, admin, alarm};
 use crate::cell::{CellId, Kind, Turn, View};
+use crate::store::Shard;
 use crate::store::keys::{Index, Table};
-use crate::store::{Shard, record};
 use crate::{Error, Page, Paging, Result, Timestamp};
 
 /// An alarm that has run out of attempts. It stays until it is redriven, or its actor sets or deletes it.
@@ -109,9 +109,7 @@ impl Actors {
                     &entry.name,
                 );
                 if read(&self.cells.view(&actor).await?).await?.is_some() {
-                    self.cells
-                        .ask::<()>(&actor, record::encode(&Request::IndexDeadAlarm))
-                        .await?;
+                    self.cells.ask(self, &actor, IndexDeadAlarm).await?;
                 }
             }
             let Some(next) = page.next else { return Ok(()) };

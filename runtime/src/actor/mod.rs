@@ -51,7 +51,7 @@ use self::waits::Waits;
 use crate::Result;
 use crate::app::Apps;
 use crate::base::shares::SharedPool;
-use crate::cell::{Behaviour, CellId, Cells, Turn, Work};
+use crate::cell::{Behaviour, CellId, Cells, Route, Turn, Work};
 use crate::sandbox::Sandbox;
 use crate::store::record::Record;
 use crate::store::{Shard, record};
@@ -128,8 +128,13 @@ impl Actors {
 }
 
 impl Behaviour for Actors {
-    fn answer(self: Arc<Self>, actor: CellId, request: Bytes) -> BoxFuture<'static, Result<Bytes>> {
-        async move { self.answer_request(actor, &request).await }.boxed()
+    fn routes(self: Arc<Self>) -> Vec<Route> {
+        vec![
+            Route::new::<requests::TakeCall, _>(&self),
+            Route::new::<requests::ReleaseEffect, _>(&self),
+            Route::new::<requests::SettleMessages, _>(&self),
+            Route::new::<requests::IndexDeadAlarm, _>(&self),
+        ]
     }
 
     fn take_over(self: Arc<Self>, shards: Vec<Shard>) -> BoxFuture<'static, Result<()>> {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use serde_json::{Value, json};
 
@@ -225,7 +226,7 @@ impl Actors {
             return Ok((class, resident));
         }
         admin::register(turn).await?;
-        let resident = Box::pin(self.residents.create(turn, &class)).await?;
+        let resident = self.residents.create(turn, &class).boxed().await?;
         Ok((class, resident))
     }
 

@@ -1,5 +1,6 @@
 //! What every tool call that a model chose goes through: its limits, its schema, the rules, approval and quotas.
 
+use futures_util::FutureExt;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -324,8 +325,7 @@ impl RunScope {
                 need,
                 ..PlannedCall::default()
             };
-            let Reservation { call, outcome } =
-                Box::pin(self.reserve(journal, effect, plan)).await?;
+            let Reservation { call, outcome } = self.reserve(journal, effect, plan).boxed().await?;
             journal = self.journal().await?;
             journal
                 .charge(

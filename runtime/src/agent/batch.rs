@@ -3,6 +3,7 @@
 //! The log is a line, so each effect here is "the next thing that happens to any of the calls". A replay
 //! reads those back in the same order, and knows which calls had begun and which had ended.
 
+use futures_util::FutureExt;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
@@ -253,7 +254,7 @@ impl RunScope {
         let changed =
             || ErrorKind::ReplayMismatch.error("the log has other tool calls than the code admits");
         self.in_flight = batch.is_in_flight();
-        let step: Step = result_of(Box::pin(self.next_step(batch)).await)?;
+        let step: Step = result_of(self.next_step(batch).boxed().await)?;
         let place = match step {
             Step::Decided { node, decision } => {
                 batch.gates.retain(|(asker, _)| *asker != node);

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use serde_json::{Value, json};
 
 use super::catalog::Offered;
@@ -105,7 +106,7 @@ impl RunScope {
             let Reservation {
                 call: open_call,
                 outcome,
-            } = Box::pin(self.reserve(journal, &effect, plan)).await?;
+            } = self.reserve(journal, &effect, plan).boxed().await?;
             let time_left =
                 deadline.map(|deadline| deadline.saturating_sub(self.runs.cells.clock.monotonic()));
             let (attempt, usage) = match outcome {
@@ -120,7 +121,7 @@ impl RunScope {
                         estimate: open_call.estimate,
                     };
                     let (attempt, usage) =
-                        Box::pin(self.attempt_call(call, body, &effect, bounds)).await;
+                        self.attempt_call(call, body, &effect, bounds).boxed().await;
                     let is_cut_off =
                         matches!(&attempt, Attempt::Answered(reply) if reply.stop == Stop::Length);
                     (

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -165,8 +166,11 @@ impl RunScope {
         let mut known_tokens = 0;
         let mut corrections = 0;
         loop {
-            let reply: Reply =
-                result_of(Box::pin(self.call_model(&talk.call(known_tokens), "null")).await)?;
+            let reply: Reply = result_of(
+                self.call_model(&talk.call(known_tokens), "null")
+                    .boxed()
+                    .await,
+            )?;
             let failed = |cause, detail: &str| {
                 Ok(Err(Fault::permanent(cause, detail).into_error(&talk.model)))
             };
@@ -186,7 +190,9 @@ impl RunScope {
                     return failed("refusal", &format!("it declined to answer: {text}"));
                 }
                 _ if !reply.message.tool_calls.is_empty() => {
-                    Box::pin(self.call_tools(&reply.message.tool_calls, &talk.tools)).await?
+                    self.call_tools(&reply.message.tool_calls, &talk.tools)
+                        .boxed()
+                        .await?
                 }
                 (_, Err(misfit)) if corrections == MAX_CORRECTIONS => {
                     return failed("invalid_output", misfit.message());

@@ -3,6 +3,7 @@
 use std::sync::{Arc, LazyLock};
 
 use axum::extract::FromRequestParts;
+use futures_util::FutureExt;
 use http::HeaderMap;
 use http::header::{AUTHORIZATION, HOST, ORIGIN};
 use http::request::Parts;
@@ -98,7 +99,7 @@ impl Api {
                 return Ok(ADMIN.clone());
             }
             (Some(token), admin) => {
-                match Box::pin(self.runtime.0.governors.authenticate(token)).await? {
+                match self.runtime.0.governors.authenticate(token).boxed().await? {
                     Some(principal) => return Ok(principal),
                     None if admin.is_none() => return check_local(headers).map(|()| ADMIN.clone()),
                     None => "the token is wrong, has expired or was revoked",
@@ -138,7 +139,9 @@ impl Api {
             return Ok(());
         };
         // Boxed, since each request would otherwise carry its size.
-        Box::pin(self.authorise(own, principal, (guard, capability), request)).await
+        self.authorise(own, principal, (guard, capability), request)
+            .boxed()
+            .await
     }
 
     /// Checks what a token of the app `own` may do.

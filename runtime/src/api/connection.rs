@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
@@ -45,7 +46,7 @@ impl Acceptor {
             }
             if first == [TLS_HANDSHAKE] {
                 // Boxed, since each client's connection would otherwise carry its size.
-                return Box::pin(self.serve_node(tls, socket, draining)).await;
+                return self.serve_node(tls, socket, draining).boxed().await;
             }
         }
         self.serve_http(socket, None, draining).await;

@@ -7,7 +7,7 @@ use axum::body::Body;
 use axum::extract::{FromRequestParts, Request, State};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
-use futures_util::{StreamExt, TryStreamExt};
+use futures_util::{FutureExt, StreamExt, TryStreamExt};
 use http::header::{
     AUTHORIZATION, CONNECTION, CONTENT_LENGTH, EXPECT, HOST, TRANSFER_ENCODING, UPGRADE,
 };
@@ -205,7 +205,7 @@ impl Api {
                     Ok(response)
                 }
             } else if !was_forwarded {
-                Box::pin(self.forward(node, &cell, &head, body.clone())).await
+                self.forward(node, &cell, &head, body.clone()).boxed().await
             } else {
                 Err(Error::moved())
             };

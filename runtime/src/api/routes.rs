@@ -6,6 +6,7 @@ use axum::extract::{Request, State};
 use axum::handler::Handler;
 use axum::response::IntoResponse;
 use axum::routing::{MethodFilter, on};
+use futures_util::FutureExt;
 use http::Method;
 
 use super::Api;
@@ -115,7 +116,7 @@ impl Routes {
                 }
                 api.admit(guard, &mut head).await?;
                 match node.zip(home) {
-                    Some((node, home)) => Box::pin(api.route(node, home, head, body, here)).await,
+                    Some((node, home)) => api.route(node, home, head, body, here).boxed().await,
                     None => Ok(here(Request::from_parts(head, body)).await),
                 }
             };

@@ -7,7 +7,7 @@ use axum::body::Body;
 use axum::extract::FromRequestParts;
 use axum::response::sse::{Event, KeepAlive, Sse};
 use axum::response::{IntoResponse, Response};
-use futures_util::{Stream, StreamExt};
+use futures_util::{FutureExt, Stream, StreamExt};
 use http::header::CONTENT_TYPE;
 use http::request::Parts;
 use serde::{Deserialize, Serialize};
@@ -84,7 +84,7 @@ pub async fn end_with_permission(
         return response;
     };
     // Boxed, since each request would otherwise carry its size.
-    let revocation = match Box::pin(permission.revocation()).await {
+    let revocation = match permission.revocation().boxed().await {
         Ok(revocation) => revocation,
         Err(error) => return error.into_response(),
     };

@@ -5,7 +5,7 @@ use std::time::Duration;
 use axum::extract::FromRequestParts;
 use axum::extract::ws::{CloseFrame, Message, WebSocket, WebSocketUpgrade};
 use axum::response::Response;
-use futures_util::{SinkExt, Stream, StreamExt};
+use futures_util::{FutureExt, SinkExt, Stream, StreamExt};
 use http::request::Parts;
 
 use super::Api;
@@ -131,7 +131,7 @@ async fn exchange(socket: WebSocket, peer: impl Peer, frames: impl Stream<Item =
                 Ok(Message::Ping(_) | Message::Pong(_)) => continue,
                 Err(error) => return error.to_string().contains("too long"),
             };
-            Box::pin(peer.take(frame)).await;
+            peer.take(frame).boxed().await;
         }
         false
     };
@@ -170,6 +170,8 @@ async fn exchange(socket: WebSocket, peer: impl Peer, frames: impl Stream<Item =
             reason: "the message is over `frame_buffer`".into(),
         }));
         // The client may have gone.
-        let _ = Box::pin(tokio::time::timeout(CLOSE_PATIENCE, sink.send(close))).await;
+        let _ = tokio::time::timeout(CLOSE_PATIENCE, sink.send(close))
+            .boxed()
+            .await;
     }
 }

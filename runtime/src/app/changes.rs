@@ -10,14 +10,14 @@ use super::class_names::{self, ClassNames};
 use super::loader::Purpose;
 use super::{Apps, Deployment, Release, Version, reducers, schedules_cell, versions};
 use crate::base::text;
-use crate::cell::{Behaviour, CellId, View};
+use crate::cell::{Behaviour, CellId, Request, Route, View};
 use crate::manifest::Manifest;
 use crate::store::keys::{Index, Table};
 use crate::store::{Scan, record};
 use crate::telemetry::AuditEvent;
 use crate::{ErrorKind, Limit, Result, blobs};
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub enum Change {
     /// Checks a release whole, stores it, and only then serves it. The current one again is no new version.
     Deploy(Release),
@@ -93,7 +93,14 @@ impl Apps {
         text::check_identifier(app, "the app's name")?;
         let version = self
             .cells
-            .ask(&versions::cell(app), record::encode_json(&(change, by)))
+            .ask(
+                self,
+                &versions::cell(app),
+                MakeChange {
+                    change,
+                    by: by.into(),
+                },
+            )
             .await?;
         self.cells
             .announce(&versions::cell(app))
@@ -104,7 +111,7 @@ impl Apps {
     async fn make(&self, app: &str, change: Change, by: &str) -> Result<Version> {
         let _lock = self.lock(app).await;
         let uploads = change.uploads();
-        let result = Box::pin(self.try_change(app, change, by)).await;
+        let result = self.try_change(app, change, by).boxed().await;
         // Such a change may be tried again, or have been committed. Its uploads are settled when their time is up.
         if result
             .as_ref()
@@ -330,14 +337,27 @@ impl Apps {
     }
 }
 
+/// Asks an app's cell for a change. The reply is the version that it then serves.
+#[derive(Clone, Serialize, Deserialize)]
+struct MakeChange {
+    #[serde(with = "record::growing")]
+    change: Change,
+    by: String,
+}
+
+impl Request for MakeChange {
+    const NAME: &'static str = "app.change";
+    type Service = Apps;
+    type Reply = Version;
+
+    async fn answer(self, apps: &Apps, app: &CellId) -> Result<Version> {
+        apps.make(app.app(), self.change, &self.by).await
+    }
+}
+
 impl Behaviour for Apps {
-    fn answer(self: Arc<Self>, app: CellId, request: Bytes) -> BoxFuture<'static, Result<Bytes>> {
-        Box::pin(async move {
-            let (change, by): (Change, String) = record::decode_json(&request)?;
-            self.make(app.app(), change, &by)
-                .await
-                .map(|version| record::encode(&version))
-        })
+    fn routes(self: Arc<Self>) -> Vec<Route> {
+        vec![Route::new::<MakeChange, _>(&self)]
     }
 
     fn refresh(self: Arc<Self>, app: Option<String>) -> BoxFuture<'static, Result<()>> {

@@ -19,6 +19,7 @@ pub mod versions;
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::{Arc, OnceLock, Weak};
 
+use futures_util::FutureExt;
 use parking_lot::{Mutex, RwLock};
 use serde::Serialize;
 use tokio::sync::OwnedMutexGuard;
@@ -124,7 +125,7 @@ impl Apps {
             return Ok(deployment);
         }
         let _lock = self.lock(app).await;
-        Box::pin(self.version_under_lock(app, version)).await
+        self.version_under_lock(app, version).boxed().await
     }
 
     async fn version_under_lock(&self, app: &str, version: u64) -> Result<Arc<Deployment>> {
@@ -140,15 +141,17 @@ impl Apps {
         let view = self.cells.view(&versions::cell(app)).await?;
         let release = versions::release(&view, version).await?;
         let class_names = ClassNames::read(&view).await?;
-        Box::pin(self.loader.load(
-            app,
-            version,
-            &release,
-            class_names,
-            self.logs(app),
-            Purpose::Resume,
-        ))
-        .await
+        self.loader
+            .load(
+                app,
+                version,
+                &release,
+                class_names,
+                self.logs(app),
+                Purpose::Resume,
+            )
+            .boxed()
+            .await
     }
 
     /// One app's versions are loaded, changed and removed one at a time. Other apps do not wait for that.

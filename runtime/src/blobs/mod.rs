@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use crate::app::versions;
-use crate::cell::{Behaviour, CellId, Cells, Kind, Turn, Work};
+use crate::cell::{Behaviour, CellId, Cells, Kind, Request, Route, Turn, Work};
 use crate::store::keys::{self, Index, Table};
 use crate::store::record::{self, Record};
 use crate::{Error, ErrorKind, Result, Timestamp};
@@ -48,24 +48,67 @@ struct Label {
 
 impl Record for Label {}
 
-#[derive(Serialize, Deserialize)]
-enum Request {
-    Put {
-        bytes: Bytes,
-        pinned: bool,
-    },
-    /// Removes it or, if it is in use, makes it young again; unless it has been stored since then.
-    Review {
-        used_at: Timestamp,
-        in_use: bool,
-    },
-    /// Keeps a provisional component for a while longer. It fails if the component is not there.
-    Renew,
-    /// Keeps a provisional component for good if a version refers to it, and removes it otherwise.
-    Settle,
+/// Stores a blob.
+#[derive(Clone, Serialize, Deserialize)]
+struct Put {
+    bytes: Bytes,
+    pinned: bool,
 }
 
-impl Record for Request {}
+impl Request for Put {
+    const NAME: &'static str = "blob.put";
+    type Service = Blobs;
+    type Reply = ();
+
+    async fn answer(self, blobs: &Blobs, blob: &CellId) -> Result<()> {
+        blobs.put(blob, self.bytes, self.pinned).await
+    }
+}
+
+/// Removes a blob or, if it is in use, makes it young again; unless it has been stored since then.
+#[derive(Clone, Serialize, Deserialize)]
+struct Review {
+    used_at: Timestamp,
+    in_use: bool,
+}
+
+impl Request for Review {
+    const NAME: &'static str = "blob.review";
+    type Service = Blobs;
+    type Reply = ();
+
+    async fn answer(self, blobs: &Blobs, blob: &CellId) -> Result<()> {
+        blobs.review(blob, self.used_at, self.in_use).await
+    }
+}
+
+/// Keeps a provisional component for a while longer. It fails if the component is not there.
+#[derive(Clone, Serialize, Deserialize)]
+struct Renew;
+
+impl Request for Renew {
+    const NAME: &'static str = "blob.renew";
+    type Service = Blobs;
+    type Reply = ();
+
+    async fn answer(self, blobs: &Blobs, blob: &CellId) -> Result<()> {
+        blobs.renew(blob).await
+    }
+}
+
+/// Keeps a provisional component for good if a version refers to it, and removes it otherwise.
+#[derive(Clone, Serialize, Deserialize)]
+struct Settle;
+
+impl Request for Settle {
+    const NAME: &'static str = "blob.settle";
+    type Service = Blobs;
+    type Reply = ();
+
+    async fn answer(self, blobs: &Blobs, blob: &CellId) -> Result<()> {
+        blobs.settle(blob, None).await
+    }
+}
 
 pub struct Blobs(pub Arc<Cells>);
 
@@ -89,12 +132,12 @@ pub fn is_code(blob: &CellId) -> bool {
 /// Durably stores `bytes`, unless they are there already, and returns their digest.
 pub async fn put(cells: &Arc<Cells>, app: &str, shelf: Shelf, bytes: Bytes) -> Result<String> {
     let digest = digest(&bytes);
-    let request = Request::Put {
+    let request = Put {
         bytes,
         pinned: shelf == Shelf::Pinned,
     };
     cells
-        .ask(&cell(app, shelf, &digest), record::encode(&request))
+        .ask(&Blobs(cells.clone()), &cell(app, shelf, &digest), request)
         .await
         .map(|()| digest)
 }
@@ -106,7 +149,7 @@ pub async fn review(
     in_use: bool,
 ) -> Result<()> {
     cells
-        .ask(blob, record::encode(&Request::Review { used_at, in_use }))
+        .ask(&Blobs(cells.clone()), blob, Review { used_at, in_use })
         .await
 }
 
@@ -117,8 +160,9 @@ pub async fn renew_component(cells: &Arc<Cells>, app: &str, digest: &str) -> Res
     }
     cells
         .ask(
+            &Blobs(cells.clone()),
             &cell(app, Shelf::Code, digest),
-            record::encode(&Request::Renew),
+            Renew,
         )
         .await
 }
@@ -130,8 +174,9 @@ pub async fn settle_component(cells: &Arc<Cells>, app: &str, digest: &str) -> Re
     }
     cells
         .ask(
+            &Blobs(cells.clone()),
             &cell(app, Shelf::Code, digest),
-            record::encode(&Request::Settle),
+            Settle,
         )
         .await
 }
@@ -346,15 +391,12 @@ impl Behaviour for Blobs {
         Box::pin(async move { self.settle(&blob, Some(self.0.clock.now())).await })
     }
 
-    fn answer(self: Arc<Self>, blob: CellId, request: Bytes) -> BoxFuture<'static, Result<Bytes>> {
-        Box::pin(async move {
-            match record::decode(&request)? {
-                Request::Put { bytes, pinned } => self.put(&blob, bytes, pinned).await?,
-                Request::Review { used_at, in_use } => self.review(&blob, used_at, in_use).await?,
-                Request::Renew => self.renew(&blob).await?,
-                Request::Settle => self.settle(&blob, None).await?,
-            }
-            Ok(record::encode(&()))
-        })
+    fn routes(self: Arc<Self>) -> Vec<Route> {
+        vec![
+            Route::new::<Put, _>(&self),
+            Route::new::<Review, _>(&self),
+            Route::new::<Renew, _>(&self),
+            Route::new::<Settle, _>(&self),
+        ]
     }
 }

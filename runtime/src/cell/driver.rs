@@ -7,7 +7,7 @@ use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
 use super::pump::FAULT_PAUSE;
-use super::{CellId, Cells, Work, outbox};
+use super::{CellId, Cells, Work, delivery};
 use crate::base::shares::Permit;
 use crate::store::keys::Table;
 use crate::store::{Scan, record};
@@ -124,7 +124,7 @@ async fn perform(cells: &Arc<Cells>, cell: &CellId, work: &Work) -> Result<()> {
         cells.turn(cell).await?.probe().await?;
     }
     let mut turn = match work {
-        Work::Deliver(to) => return outbox::deliver(cells, cell, to).await,
+        Work::Deliver(to) => return delivery::deliver(cells, cell, to).await,
         Work::Release | Work::Expire | Work::Purge => cells.turn(cell).await?,
         _ => {
             return cells

@@ -4,10 +4,10 @@
 
 mod backlog;
 mod committer;
+mod delivery;
 mod driver;
 mod due;
 mod due_index;
-mod errands;
 mod gaps;
 mod gate;
 mod halts;
@@ -18,6 +18,8 @@ mod pump;
 #[cfg(test)]
 mod queue_tests;
 mod receipts;
+mod refresh;
+mod requests;
 mod tasks;
 #[cfg(test)]
 mod tests;
@@ -34,8 +36,9 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
 use self::committer::Committer;
+#[cfg(test)]
+pub use self::delivery::TakeMail;
 pub use self::due::Work;
-pub use self::errands::Peers;
 pub use self::gate::Durable;
 use self::halts::Halts;
 pub use self::halts::WHOLE_APP;
@@ -43,6 +46,9 @@ pub use self::id::{CellId, Kind};
 pub use self::pump::FAULT_PAUSE;
 use self::pump::Pump;
 pub use self::receipts::Receipt;
+#[cfg(any(test, feature = "__fuzz"))]
+pub use self::requests::PeerRequest;
+pub use self::requests::{Peers, Request, Route};
 pub use self::tasks::Tasks;
 pub use self::turn::{Life, Turn};
 pub use self::view::View;
@@ -76,11 +82,9 @@ pub trait Behaviour: Send + Sync + 'static {
         unexpected(turn.id(), "mail")
     }
 
-    /// Answers what another cell asks of this one and waits for, in turns that it takes itself.
-    ///
-    /// If one of those fails as moved, the whole request is made again where the cell now is.
-    fn answer(self: Arc<Self>, cell: CellId, _request: Bytes) -> BoxFuture<'static, Result<Bytes>> {
-        unexpected(&cell, "a request")
+    /// The requests that other nodes can make of these cells.
+    fn routes(self: Arc<Self>) -> Vec<Route> {
+        Vec::new()
     }
 
     /// Takes up what the last owner of these shards left unfinished. After an error it is called again.
@@ -119,6 +123,7 @@ pub struct Cells {
     /// Only cells that someone holds: a cell removes its entry when it is dropped.
     live: Arc<Live>,
     behaviours: OnceLock<Vec<(Kind, Weak<dyn Behaviour>)>>,
+    routes: OnceLock<Vec<Route>>,
     /// Not set where this process has the store to itself.
     pub peers: OnceLock<Arc<dyn Peers>>,
     /// Keeps a second close from unlocking the store while the first still writes.
@@ -141,20 +146,19 @@ impl Cells {
     pub fn new(store: Arc<dyn Store>, clock: Clock) -> Result<Arc<Self>> {
         let pump = Arc::new(Pump::default());
         let committer = Committer::start(store.clone(), pump.clone())?;
-        let (tasks, takeovers, live, behaviours, peers, closing) = Default::default();
-        let halts = Halts::default();
         Ok(Arc::new(Self {
             store,
             clock,
-            tasks,
-            halts,
+            tasks: Tasks::default(),
+            halts: Halts::default(),
             committer,
             pump,
-            takeovers,
-            live,
-            behaviours,
-            peers,
-            closing,
+            takeovers: Default::default(),
+            live: Arc::default(),
+            behaviours: OnceLock::new(),
+            routes: OnceLock::new(),
+            peers: OnceLock::new(),
+            closing: Mutex::default(),
         }))
     }
 
@@ -165,6 +169,13 @@ impl Cells {
     ) {
         self.behaviours
             .get_or_init(|| behaviours.into_iter().collect());
+        let mut routes = vec![
+            Route::new::<delivery::TakeMail, _>(self),
+            Route::new::<delivery::ForgetSender, _>(self),
+            Route::new::<refresh::Refresh, _>(self),
+        ];
+        routes.extend(self.all_behaviours().flat_map(Behaviour::routes));
+        self.routes.get_or_init(|| routes);
         self.tasks.spawn_service(pump::run(self.clone()));
         self.tasks.spawn_service(self.clone().follow_leases());
     }

@@ -1,23 +1,18 @@
 //! Messages between cells: committed with the turn that sent them, and accepted once each, in order.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::errands::PeerRequest;
-use super::{CellId, Cells, Kind, Receipt, Turn, View, Work};
+use super::{CellId, Kind, Turn, View, Work};
 use crate::store::keys::{self, Table};
 use crate::store::record::Record;
 use crate::store::{Row, Scan, record};
-use crate::{ErrorKind, Limit, Limits, Result, Timestamp};
+use crate::{ErrorKind, Limit, Limits, Result};
 
-const PAGE_ROWS: usize = 256;
-const PAGE_BYTES: usize = 4 << 20;
-/// How long a sender waits when its receiver has no room.
-const FULL_PAUSE: Duration = Duration::from_secs(1);
-const DELIVERY_PATIENCE: Duration = Duration::from_secs(5);
+pub(super) const PAGE_ROWS: usize = 256;
+pub(super) const PAGE_BYTES: usize = 4 << 20;
 
 #[derive(Default, Serialize, Deserialize)]
 struct Counters {
@@ -189,6 +184,23 @@ impl Turn {
         }
     }
 
+    /// Takes messages that their receiver has accepted off the outbox.
+    pub(super) async fn remove_sent(&mut self, messages: &[Row]) -> Result<()> {
+        let Some((first, _)) = messages.first() else {
+            return Ok(());
+        };
+        // If the first has gone, `drop_unsent` has removed and counted them all in the meantime.
+        if !self.contains(Table::Outbox, first).await? {
+            return Ok(());
+        }
+        for (key, _) in messages {
+            self.delete(Table::Outbox, key);
+        }
+        self.count(|all| all.queued = all.queued.saturating_sub(messages.len() as u64))
+            .await?;
+        Ok(())
+    }
+
     /// Drops the sender's messages up to that number if they still arrive, as if they were repeats.
     pub async fn ignore_mail_up_to(&mut self, from: &CellId, number: u64) -> Result<()> {
         let last: u64 = self
@@ -223,110 +235,4 @@ impl Turn {
         }
         self.due_with_first(&Work::Release, Table::Delayed).await
     }
-}
-
-impl Cells {
-    /// Waits a moment for `to` to have all that `from` has durably sent it, so that a caller reads its own writes.
-    pub async fn delivered(&self, from: &CellId, to: &CellId) {
-        let is_empty = |view: View| async move {
-            Ok(view
-                .due(&Work::Deliver(to.clone()))
-                .await?
-                .is_none()
-                .then_some(()))
-        };
-        // The mail arrives all the same.
-        let _ = tokio::time::timeout(DELIVERY_PATIENCE, self.until(from, is_empty)).await;
-    }
-}
-
-/// Moves a page of durable messages to their receiver, and only then takes them off the sender.
-///
-/// A crash in between repeats the page, which the receiver's last number absorbs.
-pub async fn deliver(cells: &Arc<Cells>, from: &CellId, to: &CellId) -> Result<()> {
-    let queue = Scan::prefix(to.as_bytes())
-        .limit(PAGE_ROWS)
-        .max_bytes(PAGE_BYTES);
-    let page = cells
-        .view(from)
-        .await?
-        .scan(Table::Outbox, queue.clone())
-        .await?;
-    let accepted: usize = record::decode(
-        &cells
-            .reach(to, PeerRequest::Mail(from.clone(), page.clone()))
-            .await?,
-    )?;
-
-    let mut turn = cells.turn(from).await?;
-    // If its first message has gone, `drop_unsent` has taken the whole page off the outbox and its count meanwhile.
-    if let Some((first, _)) = page[..accepted].first()
-        && turn.contains(Table::Outbox, first).await?
-    {
-        page[..accepted]
-            .iter()
-            .for_each(|(key, _)| turn.delete(Table::Outbox, key));
-        turn.count(|all| all.queued = all.queued.saturating_sub(accepted as u64))
-            .await?;
-    }
-    let again_at = if accepted < page.len() {
-        turn.now() + FULL_PAUSE
-    } else {
-        Timestamp::AT_ONCE
-    };
-    let next = turn.first(Table::Outbox, queue).await?.map(|_| again_at);
-    turn.set_due(&Work::Deliver(to.clone()), next).await?;
-    turn.commit().await?;
-
-    // Runs are without number, so a receiver that outlives them must forget them. None of these messages can come again.
-    let Some((last, _)) = page
-        .last()
-        .filter(|_| next.is_none() && from.kind() == Kind::Run && to.kind() != Kind::Run)
-    else {
-        return Ok(());
-    };
-    cells
-        .reach(
-            to,
-            PeerRequest::Forget(from.clone(), keys::number_of(last)?),
-        )
-        .await
-        .map(drop)
-}
-
-pub async fn forget(cells: &Arc<Cells>, from: &CellId, to: &CellId, last: u64) -> Result<()> {
-    let mut turn = cells.turn(to).await?;
-    let sender = String::from_utf8_lossy(from.as_bytes());
-    turn.release_receipt(Receipt::Sender, &sender, record::encode(&last))
-        .await?;
-    turn.submit().await.map(drop)
-}
-
-/// Returns how many of the page's messages the receiver now durably has.
-pub async fn take_in(
-    cells: &Arc<Cells>,
-    from: &CellId,
-    to: &CellId,
-    page: &[Row],
-) -> Result<usize> {
-    let receiver = cells.behaviour(to.kind())?;
-    let mut turn = cells.turn(to).await?;
-    let last: u64 = turn
-        .record(Table::Received, from.as_bytes())
-        .await?
-        .unwrap_or(0);
-    let mut accepted = 0;
-    for (key, body) in page {
-        let number = keys::number_of(key)?;
-        if number > last {
-            match receiver.clone().accept(&mut turn, from, body.clone()).await {
-                Err(error) if error.kind() == ErrorKind::Overloaded => break,
-                result => result?,
-            }
-            turn.put_record(Table::Received, from.as_bytes(), &number);
-        }
-        accepted += 1;
-    }
-    turn.commit().await?;
-    Ok(accepted)
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use futures_util::TryFutureExt;
+use futures_util::{FutureExt, TryFutureExt};
 use serde::de::DeserializeOwned;
 
 use super::CellId;
@@ -135,9 +135,9 @@ impl View {
     }
 
     pub(super) async fn scan_raw(&self, scan: Scan) -> Result<Vec<Row>> {
-        let found = match self.scan_around_gaps(&scan).await {
+        let found = match self.scan_around_gaps(&scan).boxed().await {
             Err(damage) if damage.kind() == ErrorKind::StoreDamaged => {
-                Box::pin(self.scan_row_by_row(scan, damage)).await
+                self.scan_row_by_row(scan, damage).boxed().await
             }
             found => found,
         };

@@ -155,7 +155,7 @@ fn records(bytes: &[u8]) {
     check::<Error>(bytes);
     check::<run::Head>(bytes);
     check::<(Timestamp, run::Mail)>(bytes);
-    drop(record::decode_json::<run::GovernorRequest>(bytes));
+    drop(record::decode::<crate::cell::PeerRequest>(bytes));
     if let Ok(entry) = record::decode::<run::Stored>(bytes)
         && let Ok(written) = entry
             .event()

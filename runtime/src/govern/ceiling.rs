@@ -9,7 +9,7 @@ use crate::{Result, Usd};
 
 impl Governors {
     /// It takes no turn, so an app without a ceiling pays nothing for its calls' asking.
-    pub(super) async fn ceiling(&self, app: &str) -> Result<Option<u64>> {
+    pub(super) async fn read_ceiling(&self, app: &str) -> Result<Option<u64>> {
         Ok(self.settings(app).await?.budget_ceiling_usd.map(Usd::nanos))
     }
 }

@@ -9,6 +9,7 @@ mod costs;
 mod notifications;
 mod quotas;
 mod records;
+mod requests;
 mod retention;
 mod settings;
 
@@ -30,8 +31,8 @@ pub use self::settings::{BillingPeriod, Settings};
 use crate::access::token_watch;
 use crate::app::Apps;
 use crate::base::master_key::MasterKey;
-use crate::cell::{Behaviour, CellId, Cells, Kind, Turn, View, Work};
-use crate::run::{GovernorRequest, Runs};
+use crate::cell::{Behaviour, CellId, Cells, Kind, Route, Turn, View, Work};
+use crate::run::Runs;
 use crate::store::record;
 use crate::telemetry::{Announcement, AuditEvent, governor};
 use crate::{Result, audit};
@@ -72,10 +73,7 @@ impl Governors {
     pub async fn record(&self, app: &str, deed: AuditEvent) -> Result<()> {
         self.apps.check(app)?;
         self.cells
-            .ask(
-                &governor(app),
-                record::encode_json(&GovernorRequest::Record(deed)),
-            )
+            .ask(self, &governor(app), requests::Audit(deed))
             .await
     }
 }
@@ -126,34 +124,7 @@ impl Behaviour for Governors {
         })
     }
 
-    fn answer(
-        self: Arc<Self>,
-        governor: CellId,
-        request: Bytes,
-    ) -> BoxFuture<'static, Result<Bytes>> {
-        async move {
-            let (turn, answer) = match record::decode_json(&request)? {
-                GovernorRequest::Ceiling => {
-                    return Ok(record::encode(&self.ceiling(governor.app()).await?));
-                }
-                GovernorRequest::Reserve(request) => {
-                    let mut turn = self.cells.turn(&governor).await?;
-                    let answer = ceiling::reserve(&mut turn, request).await?;
-                    (turn, record::encode(&answer))
-                }
-                GovernorRequest::Admit(application) => {
-                    let mut turn = self.cells.turn(&governor).await?;
-                    let ruling = self.admit(&mut turn, application).await?;
-                    (turn, record::encode(&ruling))
-                }
-                GovernorRequest::Record(deed) => {
-                    let mut turn = self.cells.turn(&governor).await?;
-                    self.keys.append(&mut turn, &deed).await?;
-                    (turn, record::encode(&()))
-                }
-            };
-            turn.commit().await.map(|()| answer)
-        }
-        .boxed()
+    fn routes(self: Arc<Self>) -> Vec<Route> {
+        requests::routes(&self)
     }
 }

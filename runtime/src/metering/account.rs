@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::allowance::{Allowance, Amounts, Grant, Need, Shortfall};
 use super::periods::Periods;
 use super::upgrade;
-use crate::cell::{Behaviour, CellId, Cells, Receipt, Turn, View};
+use crate::cell::{Behaviour, CellId, Cells, Receipt, Route, Turn, View};
 use crate::store::keys::Table;
 use crate::store::record::{self, Record};
 use crate::{ErrorKind, Result, Timestamp};
@@ -173,22 +173,29 @@ pub async fn next_settlement(cells: &Cells, account: &CellId, settlements: u64) 
     cells.until(account, has_more).await
 }
 
+/// Asks a cell that holds nothing but an account for a reservation.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Reserve(pub Request);
+
+impl crate::cell::Request for Reserve {
+    const NAME: &'static str = "account.reserve";
+    type Service = Arc<Cells>;
+    type Reply = Answer;
+
+    async fn answer(self, cells: &Arc<Cells>, account: &CellId) -> Result<Answer> {
+        let mut turn = cells.turn(account).await?;
+        let answer = reserve(&mut turn, &self.0).await?;
+        turn.commit().await?;
+        Ok(answer)
+    }
+}
+
 /// The cells that hold nothing but an account. Their terms come with each request, as the run's version has them.
 pub struct Accounts(pub Arc<Cells>);
 
 impl Behaviour for Accounts {
-    fn answer(
-        self: Arc<Self>,
-        account: CellId,
-        request: Bytes,
-    ) -> BoxFuture<'static, Result<Bytes>> {
-        Box::pin(async move {
-            let request = record::decode(&request)?;
-            let mut turn = self.0.turn(&account).await?;
-            let answer = reserve(&mut turn, &request).await?;
-            turn.commit().await?;
-            Ok(record::encode(&answer))
-        })
+    fn routes(self: Arc<Self>) -> Vec<Route> {
+        vec![Route::new::<Reserve, _>(&self.0)]
     }
 
     fn accept<'a>(

@@ -13,7 +13,7 @@ pub use self::holds::holders;
 use self::holds::{PoolClaim as Claim, PoolMail, grant, pool_cell};
 use crate::app::Apps;
 use crate::base::text;
-use crate::cell::{Behaviour, CellId, Cells, Turn, View, Work};
+use crate::cell::{Behaviour, CellId, Cells, Request, Route, Turn, View, Work};
 use crate::store::keys::{self, Table};
 use crate::store::record::Record;
 use crate::store::{Scan, record};
@@ -185,7 +185,7 @@ impl Pools {
     pub async fn resize(&self, app: &str) -> Result<()> {
         for pool in self.list(app).await?.iter().filter(|pool| pool.waiting > 0) {
             self.cells
-                .ask::<()>(&pool_cell(app, &pool.name), Bytes::new())
+                .ask(self, &pool_cell(app, &pool.name), Resize)
                 .await?;
         }
         Ok(())
@@ -289,9 +289,23 @@ impl Pools {
     }
 }
 
+/// Has a pool grant the slots that a new version gives it.
+#[derive(Clone, Serialize, Deserialize)]
+struct Resize;
+
+impl Request for Resize {
+    const NAME: &'static str = "pool.resize";
+    type Service = Pools;
+    type Reply = ();
+
+    async fn answer(self, pools: &Pools, pool: &CellId) -> Result<()> {
+        pools.sweep(pool).await
+    }
+}
+
 impl Behaviour for Pools {
-    fn answer(self: Arc<Self>, pool: CellId, _: Bytes) -> BoxFuture<'static, Result<Bytes>> {
-        async move { self.sweep(&pool).await.map(|()| record::encode(&())) }.boxed()
+    fn routes(self: Arc<Self>) -> Vec<Route> {
+        vec![Route::new::<Resize, _>(&self)]
     }
 
     fn on_due(self: Arc<Self>, pool: CellId, _: Work) -> BoxFuture<'static, Result<()>> {

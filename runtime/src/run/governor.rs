@@ -1,16 +1,38 @@
 //! What a run tells its app's governor, by mail that is committed with the entry that it is about.
 
+use futures_util::future::BoxFuture;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::log::journal::{AsTurn, Journal};
 use super::report::{Report, RunEvent};
+use super::start::admission::{AdmissionDecision, AdmissionRequest};
 use crate::manifest::Verdict;
 use crate::metering::{Settlement, Usage};
 use crate::store::record;
 use crate::telemetry::{AuditEvent, governor};
-use crate::{Result, Timestamp};
+use crate::{Result, Timestamp, metering};
+
+/// What a run asks of its app's governor, and waits for.
+pub trait Governor: Send + Sync {
+    /// Decides whether a run may start. The decision is durable when this returns.
+    fn admit<'a>(
+        &'a self,
+        app: &'a str,
+        request: AdmissionRequest,
+    ) -> BoxFuture<'a, Result<AdmissionDecision>>;
+
+    /// The app's ceiling on cost, in billionths of a dollar, if it has one.
+    fn ceiling<'a>(&'a self, app: &'a str) -> BoxFuture<'a, Result<Option<u64>>>;
+
+    /// Reserves for a call under that ceiling.
+    fn reserve<'a>(
+        &'a self,
+        app: &'a str,
+        request: metering::Request,
+    ) -> BoxFuture<'a, Result<metering::Answer>>;
+}
 
 #[derive(Serialize, Deserialize)]
 pub enum GovernorMessage {

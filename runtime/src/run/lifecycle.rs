@@ -1,5 +1,7 @@
 //! How a run is signalled, stopped and ended, whoever asks for it.
 
+use futures_util::FutureExt;
+
 use super::log;
 use super::log::event::{Event, Outcome, Status, Waker};
 use super::log::journal::{AsTurn, Child, Journal};
@@ -142,7 +144,7 @@ impl<T: AsTurn> Journal<T> {
         self.append(Event::Ended(outcome.clone())).await?;
         self.runs.workers.dismiss(self.view().id());
         self.release_slots().await?;
-        Box::pin(self.report(&outcome)).await?;
+        self.report(&outcome).boxed().await?;
         if self.state().stop.is_some() {
             self.cancel_children().await?;
         }

@@ -69,7 +69,7 @@ pub enum Mail {
 impl Record for Mail {}
 
 /// A run that is to be told of another's end.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Watcher {
     pub run: String,
     /// The id by which it knows the other, which may have continued as a new run since.

@@ -20,7 +20,7 @@ mod spending;
 mod start;
 mod steering;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock, Weak};
 
 use bytes::Bytes;
 use futures_util::future::{BoxFuture, FutureExt};
@@ -36,7 +36,7 @@ pub use self::effects::{Answer, EffectResult, Exit, RunScope, refuse, result_of}
 use self::exec::scheduler::{QueueEntry, Scheduler, Slot};
 pub use self::exec::throttle::Pressure;
 use self::exec::workers::Workers;
-pub use self::governor::{Charge, Evaluation, EvaluationPoint, GovernorMessage};
+pub use self::governor::{Charge, Evaluation, EvaluationPoint, Governor, GovernorMessage};
 pub use self::log::LogEntry;
 #[cfg(any(test, feature = "__fuzz"))]
 pub use self::log::event::Stored;
@@ -53,16 +53,14 @@ pub use self::report::scores::Score;
 pub use self::report::tool_calls::{Checkpoint, ToolUse};
 pub use self::report::{Report, RunEvent, RunOutcome};
 pub use self::rerun::{Code, Rerun};
-pub use self::start::admission::{
-    AdmissionDecision, AdmissionRequest, AdmissionState, GovernorRequest,
-};
+pub use self::start::admission::{AdmissionDecision, AdmissionRequest, AdmissionState};
 pub use self::start::{Start, StartOptions, rejection};
 use crate::actor::Actors;
 use crate::app::Apps;
 use crate::base::clock::StepWatcher;
 use crate::base::shares::SharedPool;
 use crate::base::text;
-use crate::cell::{Behaviour, CellId, Cells, Kind, Turn, Work};
+use crate::cell::{Behaviour, CellId, Cells, Kind, Route, Turn, Work};
 use crate::sandbox::Sandbox;
 use crate::store::keys::{self, Index};
 use crate::store::{Scan, Shard, record};
@@ -77,6 +75,8 @@ pub type FlowEngine = for<'a> fn(
 
 pub struct Runs {
     flows: FlowEngine,
+    /// Set once there are governors, before any run is made.
+    governor: OnceLock<Weak<dyn Governor>>,
     pub cells: Arc<Cells>,
     pub apps: Arc<Apps>,
     pub actors: Arc<Actors>,
@@ -148,6 +148,7 @@ impl Runs {
         };
         let runs = Arc::new(Self {
             flows,
+            governor: OnceLock::new(),
             scheduler: Arc::new(Scheduler::new(
                 slots as usize,
                 Box::new(concurrency),
@@ -168,6 +169,17 @@ impl Runs {
         });
         runs.actors.hand_runs_to(Arc::downgrade(&runs) as _);
         runs
+    }
+
+    pub fn set_governor(&self, governor: Weak<dyn Governor>) {
+        self.governor.get_or_init(|| governor);
+    }
+
+    fn governor(&self) -> Result<Arc<dyn Governor>> {
+        self.governor
+            .get()
+            .and_then(Weak::upgrade)
+            .ok_or_else(Error::stopping)
     }
 
     /// Starts giving ready runs to workers.
@@ -318,7 +330,7 @@ impl Behaviour for Runs {
         async move { self.receive(turn, record::decode(&body)?).await }.boxed()
     }
 
-    fn answer(self: Arc<Self>, run: CellId, request: Bytes) -> BoxFuture<'static, Result<Bytes>> {
-        async move { self.answer_request(&run, &request).await }.boxed()
+    fn routes(self: Arc<Self>) -> Vec<Route> {
+        requests::routes(&self)
     }
 }

@@ -2,8 +2,6 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::log::event::Spec;
@@ -16,106 +14,93 @@ use super::rerun::Rerun;
 use super::spending::charges;
 use super::start::Start;
 use super::start::admission::AdmissionState;
-use super::{QueuePlace, Runs, effects as guest};
-use crate::cell::{CellId, Cells};
-use crate::store::record::{self, Record};
+use super::{QueuePlace, Runs};
+use crate::cell::{CellId, Request, Route};
 use crate::{Result, metering};
 
-/// Nodes of different releases exchange it by position: add variants at the end.
-#[derive(Serialize, Deserialize)]
-pub(super) enum Request {
-    AdmissionState,
-    Remove,
-    Admit(Box<Start>),
-    /// Makes the run from the log of another, which is in that state.
-    Inherit(Box<State>, Rerun, Box<Spec>),
-    /// The run with that id is about to be made in this one's place. The answer is the first that said so.
-    ClaimSuccession(String),
-    /// Of a root, by a run of its tree.
-    CountSpawn(String),
-    Reserve(metering::Request),
-    /// The run with that id, which claimed the succession, was refused.
-    WithdrawClaim(String),
+pub(super) fn routes(runs: &Arc<Runs>) -> Vec<Route> {
+    vec![
+        Route::new::<Create, _>(runs),
+        Route::new::<Inherit, _>(runs),
+        Route::new::<ReadAdmissionState, _>(runs),
+        Route::new::<Remove, _>(runs),
+        Route::new::<ClaimSuccession, _>(runs),
+        Route::new::<WithdrawClaim, _>(runs),
+        Route::new::<CountSpawn, _>(runs),
+        Route::new::<ReserveInTree, _>(runs),
+    ]
 }
 
-impl Record for Request {}
-
-/// The answer to a request that makes a run: that run, and its place in the queue.
+/// The reply to a request that makes a run.
 #[derive(Serialize, Deserialize)]
 pub enum Made {
+    /// The new run, and its place in the queue.
     Now(Head, Option<QueuePlace>),
+    /// The same request has made this run before.
     Earlier(Head),
 }
 
-impl Record for Made {}
+/// Creates a run for a caller who waits for the decision of policy.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Create(pub Start);
 
-pub(super) async fn ask<T: Record + DeserializeOwned>(
-    cells: &Arc<Cells>,
-    run: &CellId,
-    request: &Request,
-) -> Result<T> {
-    cells.ask(run, record::encode(request)).await
-}
+impl Request for Create {
+    const NAME: &'static str = "run.create";
+    type Service = Arc<Runs>;
+    type Reply = Made;
 
-/// How the run stands once any turn that is applying for it has ended, one way or the other.
-pub async fn standing(cells: &Arc<Cells>, run: &CellId) -> Result<Option<AdmissionState>> {
-    ask(cells, run, &Request::AdmissionState).await
-}
-
-/// Removes all of a run that has ended and has no mail left to send. Says whether it did.
-pub async fn remove(cells: &Arc<Cells>, run: &CellId) -> Result<bool> {
-    ask(cells, run, &Request::Remove).await
-}
-
-impl Runs {
-    pub(super) async fn answer_request(
-        self: &Arc<Self>,
-        run: &CellId,
-        request: &[u8],
-    ) -> Result<Bytes> {
-        match record::decode(request)? {
-            Request::AdmissionState => {
-                let turn = self.cells.turn(run).await?;
-                let standing = Head::read(&turn)
-                    .await?
-                    .and_then(|head| head.state.standing());
-                turn.commit().await.map(|()| record::encode(&standing))
-            }
-            Request::Remove => self
-                .remove(run)
-                .await
-                .map(|removed| record::encode(&removed)),
-            Request::Admit(start) => self
-                .admit_here(run, *start)
-                .await
-                .map(|made| record::encode(&made)),
-            Request::Inherit(from, how, spec) => self
-                .inherit(run, &from, &how, *spec)
-                .await
-                .map(|made| record::encode(&made)),
-            Request::ClaimSuccession(claimant) => self
-                .claim_succession(run, claimant)
-                .await
-                .map(|successor| record::encode(&successor)),
-            Request::WithdrawClaim(claimant) => self
-                .withdraw_claim(run, &claimant)
-                .await
-                .map(|()| record::encode(&())),
-            Request::CountSpawn(child) => {
-                let mut turn = self.cells.turn(run).await?;
-                let counted = guest::count_spawn(&mut turn, &child).await?;
-                turn.commit().await.map(|()| record::encode(&counted))
-            }
-            Request::Reserve(request) => {
-                let mut turn = self.cells.turn(run).await?;
-                let reservation = charges::reserve_in_tree(&mut turn, request).await?;
-                turn.commit().await.map(|()| record::encode(&reservation))
-            }
-        }
+    async fn answer(self, runs: &Arc<Runs>, run: &CellId) -> Result<Made> {
+        runs.admit_here(run, self.0).await
     }
+}
 
-    async fn remove(&self, run: &CellId) -> Result<bool> {
-        let mut turn = self.cells.turn(run).await?;
+/// Creates a run from the log of another.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Inherit {
+    /// The state of the other run.
+    pub from: State,
+    pub how: Rerun,
+    pub spec: Spec,
+}
+
+impl Request for Inherit {
+    const NAME: &'static str = "run.inherit";
+    type Service = Arc<Runs>;
+    type Reply = Made;
+
+    async fn answer(self, runs: &Arc<Runs>, run: &CellId) -> Result<Made> {
+        runs.inherit(run, &self.from, &self.how, self.spec).await
+    }
+}
+
+/// Reads a run's admission state in a turn, and so after any turn that is asking to admit it.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct ReadAdmissionState;
+
+impl Request for ReadAdmissionState {
+    const NAME: &'static str = "run.read-admission-state";
+    type Service = Arc<Runs>;
+    type Reply = Option<AdmissionState>;
+
+    async fn answer(self, runs: &Arc<Runs>, run: &CellId) -> Result<Option<AdmissionState>> {
+        let turn = runs.cells.turn(run).await?;
+        let head = Head::read(&turn).await?;
+        turn.commit().await?;
+        Ok(head.and_then(|head| head.state.standing()))
+    }
+}
+
+/// Removes all of a run that has ended and has no mail left to send. The reply says whether it did.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Remove;
+
+impl Request for Remove {
+    const NAME: &'static str = "run.remove";
+    type Service = Arc<Runs>;
+    type Reply = bool;
+
+    async fn answer(self, runs: &Arc<Runs>, run: &CellId) -> Result<bool> {
+        let mut turn = runs.cells.turn(run).await?;
         let Some(head) = Head::read(&turn)
             .await?
             .filter(|head| head.state.outcome.is_some())
@@ -125,12 +110,80 @@ impl Runs {
         if turn.unsent().await? > 0 {
             return Ok(false);
         }
-        self.release_all_answers(run).await?;
+        runs.release_all_answers(run).await?;
         payload::forget_references(&mut turn).await?;
         list::update(&mut turn, &head.state, Some(list::Listing::of(&head)), None);
         incidents::unlist(&mut turn).await?;
         causes::unlist(&mut turn).await?;
         turn.erase().await?;
         turn.commit().await.map(|()| true)
+    }
+}
+
+/// Announces a run that is about to take this one's place. The reply is the first such run's id.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct ClaimSuccession {
+    pub claimant: String,
+}
+
+impl Request for ClaimSuccession {
+    const NAME: &'static str = "run.claim-succession";
+    type Service = Arc<Runs>;
+    type Reply = String;
+
+    async fn answer(self, runs: &Arc<Runs>, run: &CellId) -> Result<String> {
+        runs.claim_succession(run, self.claimant).await
+    }
+}
+
+/// Undoes a [`ClaimSuccession`] whose run was refused.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct WithdrawClaim {
+    pub claimant: String,
+}
+
+impl Request for WithdrawClaim {
+    const NAME: &'static str = "run.withdraw-claim";
+    type Service = Arc<Runs>;
+    type Reply = ();
+
+    async fn answer(self, runs: &Arc<Runs>, run: &CellId) -> Result<()> {
+        runs.withdraw_claim(run, &self.claimant).await
+    }
+}
+
+/// Counts a new run of a root's tree. If there is no room, the reply has the root's limit.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct CountSpawn {
+    pub child: String,
+}
+
+impl Request for CountSpawn {
+    const NAME: &'static str = "run.count-spawn";
+    type Service = Arc<Runs>;
+    type Reply = Result<(), u64>;
+
+    async fn answer(self, runs: &Arc<Runs>, root: &CellId) -> Result<Result<(), u64>> {
+        let mut turn = runs.cells.turn(root).await?;
+        let counted = super::effects::children::count_spawn(&mut turn, &self.child).await?;
+        turn.commit().await?;
+        Ok(counted)
+    }
+}
+
+/// Asks a root for a reservation in its tree's account.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct ReserveInTree(pub metering::Request);
+
+impl Request for ReserveInTree {
+    const NAME: &'static str = "run.reserve-in-tree";
+    type Service = Arc<Runs>;
+    type Reply = metering::Answer;
+
+    async fn answer(self, runs: &Arc<Runs>, root: &CellId) -> Result<metering::Answer> {
+        let mut turn = runs.cells.turn(root).await?;
+        let answer = charges::reserve_in_tree(&mut turn, self.0).await?;
+        turn.commit().await?;
+        Ok(answer)
     }
 }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use serde_json::json;
 
 use super::{App, Run};
@@ -100,7 +101,7 @@ impl Run {
             self.app.revocation(capability, self.scope().await?).await
         };
         // Boxed, since each wait would otherwise carry its size.
-        match Box::pin(watch).await {
+        match watch.boxed().await {
             Ok(revocation) => revocation.wait().await,
             Err(error) => error,
         }

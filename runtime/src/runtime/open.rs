@@ -170,6 +170,7 @@ node. For a new cluster, `openssl rand -hex 32` makes them",
         apps.reducers.get_or_init(|| Arc::downgrade(&comparison));
         let runs = Runs::new(actors.clone(), sandbox, run_slots, flow::execute);
         let governors = Arc::new(Governors::new(&runs, master_key.clone()));
+        runs.set_governor(Arc::downgrade(&governors) as _);
         governors.clone().refresh(None).await?;
         let topics = Arc::new(Topics {
             cells: cells.clone(),

@@ -8,12 +8,9 @@ use futures_util::future::{BoxFuture, FutureExt};
 use parking_lot::Mutex;
 
 use super::disk::Dice;
-use crate::cell::{CellId, Cells, Peers};
+use crate::cell::{CellId, Cells, PeerRequest, Peers, Request, TakeMail};
 use crate::store::{Shard, record};
 use crate::{Error, ErrorKind, Result};
-
-/// The position of mail among the kinds of errand.
-const MAIL: u8 = 1;
 
 pub struct Network {
     pub nodes: Mutex<Vec<Weak<Cells>>>,
@@ -46,7 +43,8 @@ impl Peers for Network {
     fn send(&self, shard: Shard, errand: Bytes) -> BoxFuture<'_, Result<Bytes>> {
         Box::pin(async move {
             let owner = self.owner(shard)?;
-            if self.dice.one_in(4) && record::decode::<(CellId, u8)>(&errand)?.1 == MAIL {
+            if self.dice.one_in(4) && record::decode::<PeerRequest>(&errand)?.name == TakeMail::NAME
+            {
                 let owner = owner.clone();
                 let errand = errand.clone();
                 let delay = self.dice.below(10);

@@ -49,6 +49,13 @@ pub fn decode<T: Record + DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     }
 }
 
+/// Postcard without a version byte, for what is sent and never stored.
+pub fn encode_body<T: Serialize>(value: &T) -> Bytes {
+    postcard::to_stdvec(value)
+        .expect("records have known lengths")
+        .into()
+}
+
 /// Reads what follows a record's version byte.
 pub fn body<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     postcard::from_bytes(bytes)

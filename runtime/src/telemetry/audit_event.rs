@@ -27,7 +27,7 @@ impl Announcement {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct AuditEvent {
     pub principal: String,
     pub action: String,

@@ -3,6 +3,8 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use futures_util::FutureExt;
+
 use super::projection::{Built, Change, ProjectionStatus, row_key};
 use super::{Fact, check_small};
 use crate::Result;
@@ -102,7 +104,7 @@ impl Reducer {
         kind: &str,
         fact: &Fact,
     ) -> Result<Option<(String, String)>> {
-        let folded = Box::pin(self.try_fold(Rows::Stored(turn), kind, fact)).await;
+        let folded = self.try_fold(Rows::Stored(turn), kind, fact).boxed().await;
         folded.map_err(|error| {
             error.context(format_args!(
                 "the projection `{kind}`, at fact {}",

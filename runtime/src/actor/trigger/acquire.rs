@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use serde_json::{Value, json};
 
@@ -57,7 +58,7 @@ impl Actors {
             intent: claimed.clone(),
             tenure,
         };
-        let acquired = Box::pin(self.acquire(work)).await;
+        let acquired = self.acquire(work).boxed().await;
         let (mut turn, chain) = self.begin(actor).await?;
         let Some(intent) = claimed.if_still_claimed(&turn).await? else {
             self.note(
@@ -80,7 +81,8 @@ impl Actors {
                 return turn.commit().await;
             }
         };
-        Box::pin(self.settle(turn, chain, intent, outcome))
+        self.settle(turn, chain, intent, outcome)
+            .boxed()
             .await?
             .1
             .wait()

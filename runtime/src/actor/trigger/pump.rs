@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
 use super::intent::{Intent, Outcome};
@@ -71,7 +72,7 @@ impl Actors {
                 }
             }
             if let Some(outcome) = outcome_of(&intent) {
-                (_, durable) = Box::pin(self.settle(turn, chain, intent, outcome)).await?;
+                (_, durable) = self.settle(turn, chain, intent, outcome).boxed().await?;
             }
         }
         durable.wait().await

@@ -27,7 +27,7 @@ use crate::{ErrorKind, Limit, Result, Verdict};
 const CHECKS_PER_TURN: usize = 256;
 
 impl Governors {
-    pub(super) async fn admit(
+    pub(super) async fn decide(
         &self,
         turn: &mut Turn,
         run: AdmissionRequest,
@@ -174,7 +174,10 @@ impl Governors {
             .await?
             .and_then(|head| head.state.standing());
         if standing != Some(place.standing) {
-            standing = run::requests::standing(&self.cells, &run).await?;
+            standing = self
+                .cells
+                .ask(&self.runs, &run, run::requests::ReadAdmissionState)
+                .await?;
         }
         Ok(Some((place.evaluation, standing)).filter(|_| standing != Some(place.standing)))
     }

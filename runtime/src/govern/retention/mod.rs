@@ -165,7 +165,9 @@ impl Governors {
                 .map(|head| head.state.spec.id)
                 .collect();
             let remove = |id: String| async move {
-                run::requests::remove(&self.cells, &run::cell(app, &id)?).await
+                self.cells
+                    .ask(&self.runs, &run::cell(app, &id)?, run::requests::Remove)
+                    .await
             };
             let done: Vec<bool> = stream::iter(old)
                 .map(remove)

@@ -7,6 +7,7 @@ pub mod reapproval;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -255,8 +256,8 @@ impl<T: AsTurn> Journal<T> {
         })
         .await?;
         match awaited.asker {
-            Asker::Policy if decision.approved => Box::pin(self.apply_again()).await,
-            Asker::Inherited(_) if decision.approved => Box::pin(self.ask_next_again()).await,
+            Asker::Policy if decision.approved => self.apply_again().boxed().await,
+            Asker::Inherited(_) if decision.approved => self.ask_next_again().boxed().await,
             Asker::Policy | Asker::Inherited(_) => self.fail(decision.refusal()).await,
             _ => self.wake_for("approval", Waker::Approval).await,
         }

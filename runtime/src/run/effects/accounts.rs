@@ -7,10 +7,9 @@ use crate::manifest::Quota;
 use crate::metering::{
     self, Allowance, Answer, MAX_SHARED_BUDGETS, Need, Shortfall, Spent, Unit, period_end,
 };
-use crate::run::requests::{self, Request};
+use crate::run::cell;
+use crate::run::requests::ReserveInTree;
 use crate::run::spending::limit_on;
-use crate::run::{GovernorRequest, cell};
-use crate::store::record;
 use crate::telemetry::governor;
 use crate::{Error, ErrorKind, Limit, Result, Usd};
 
@@ -120,13 +119,7 @@ impl RunScope {
     }
 
     async fn ceiling(&self) -> Result<Option<u64>> {
-        self.runs
-            .cells
-            .ask(
-                &governor(self.run.app()),
-                record::encode_json(&GovernorRequest::Ceiling),
-            )
-            .await
+        self.runs.governor()?.ceiling(self.run.app()).await
     }
 
     pub(super) async fn ask_account(
@@ -141,18 +134,15 @@ impl RunScope {
                     // Such a call does not wait for room, so the run's own last call must not be in its way.
                     cells.delivered(&self.run, &account.cell).await;
                 }
-                requests::ask(cells, &account.cell, &Request::Reserve(request)).await
-            }
-            Owner::Ceiling => {
                 cells
-                    .ask(
-                        &account.cell,
-                        record::encode_json(&GovernorRequest::Reserve(request)),
-                    )
+                    .ask(&self.runs, &account.cell, ReserveInTree(request))
                     .await
             }
+            Owner::Ceiling => self.runs.governor()?.reserve(self.run.app(), request).await,
             Owner::Budget { .. } | Owner::Quota { .. } => {
-                cells.ask(&account.cell, record::encode(&request)).await
+                cells
+                    .ask(cells, &account.cell, metering::account::Reserve(request))
+                    .await
             }
         }
     }

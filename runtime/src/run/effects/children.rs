@@ -10,7 +10,7 @@ use crate::run::cell;
 use crate::run::log::event::Marks;
 use crate::run::log::journal::Head;
 use crate::run::mail::Watcher;
-use crate::run::requests::{self, Request};
+use crate::run::requests::CountSpawn;
 use crate::run::start::{Start, StartOptions};
 use crate::sandbox::bindings::Address;
 use crate::store::keys::Table;
@@ -75,12 +75,10 @@ impl RunScope {
             drop(journal.submit().await?);
             self.barrier().await?;
             let root = cell(self.run.app(), &self.spec.root)?;
-            let counted = requests::ask(
-                &self.runs.cells,
-                &root,
-                &Request::CountSpawn(start.spec.id.clone()),
-            )
-            .await?;
+            let request = CountSpawn {
+                child: start.spec.id.clone(),
+            };
+            let counted = self.runs.cells.ask(&self.runs, &root, request).await?;
             journal = self.journal().await?;
             journal = self.check_interrupt(journal, &effect).await?;
             counted

@@ -1,6 +1,7 @@
 //! The `run`, `runs` and `topics` imports. The last two serve an actor's turns as well.
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 
 use super::steps::state_of;
 use super::{Exit, RunScope};
@@ -30,7 +31,7 @@ pub fn scope(guest: &mut Guest) -> Result<&mut RunScope> {
 macro_rules! effect {
     ($scope:expr, $effect:ident($($argument:expr),*)) => {{
         let scope = $scope;
-        let flow = Box::pin(scope.$effect($($argument),*)).await;
+        let flow = futures_util::FutureExt::boxed(scope.$effect($($argument),*)).await;
         scope.conclude(flow, std::convert::identity).await.map_err(Failure::from)
 }};
 }

@@ -4,7 +4,7 @@
 pub mod accounts;
 mod actors;
 pub mod budget;
-mod children;
+pub mod children;
 pub mod conditions;
 pub mod imports;
 mod permission;
@@ -18,7 +18,6 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use serde_json::{Value, json};
 
-pub(super) use self::children::count_spawn;
 use self::replay::History;
 use self::steps::OpenStep;
 use super::Runs;

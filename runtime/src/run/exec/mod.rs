@@ -6,6 +6,8 @@ pub mod workers;
 
 use std::sync::Arc;
 
+use futures_util::FutureExt;
+
 use self::scheduler::{QueueEntry, Slot};
 use self::workers::Halt;
 use super::effects::{Exit, RunScope};
@@ -30,7 +32,7 @@ impl Journal {
         if self.state().is_ready() && self.state().spec.shared_max_duration_ms().is_some() {
             self.limit_to_shared_time().await?;
             if self.state().spec.max_duration_ms <= self.state().working_ms {
-                Box::pin(self.time_out()).await?;
+                self.time_out().boxed().await?;
             }
         }
         let ready = self.state().is_ready();
@@ -52,7 +54,7 @@ impl Runs {
     pub(super) async fn execute(self: Arc<Self>, slot: Slot) -> Result<()> {
         let entry = slot.entry.clone();
         let mut slot = Some(slot);
-        if let Err(error) = Box::pin(self.work(&entry.run, &mut slot)).await {
+        if let Err(error) = self.work(&entry.run, &mut slot).boxed().await {
             // Spent and dropped first, so that the pause holds up no other run.
             slot.take().iter_mut().for_each(Slot::spend);
             // A run whose start was never committed is not found.

@@ -4,6 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use serde::{Deserialize, Serialize};
 
 use super::event::{Event, Spec, Status, Stored, Waker};
@@ -305,12 +306,12 @@ impl<T: AsTurn> Journal<T> {
         if let Event::EffectCompleted { effect, marks, .. } = &event
             && marks.new_message_budgets(effect).is_some()
         {
-            Box::pin(self.charge_time_of_last_messages()).await?;
+            self.charge_time_of_last_messages().boxed().await?;
         }
         let was_working = self.state().status == Status::Running;
         self.append_at(&event, self.now()).await?;
         if was_working && self.state().status != Status::Running {
-            Box::pin(self.charge_time(self.state().working_ms)).await?;
+            self.charge_time(self.state().working_ms).boxed().await?;
         }
         Ok(())
     }

@@ -11,7 +11,7 @@ use serde::Deserialize;
 use super::log::event::{Event, Origin, Status};
 use super::log::journal::Head;
 use super::log::state::State;
-use super::requests::{self, Request};
+use super::requests::{ClaimSuccession, Create, Inherit, WithdrawClaim};
 use super::start::Start;
 use super::steering::Steering;
 use super::{RunInfo, Runs, cell, log};
@@ -174,8 +174,10 @@ impl Runs {
         let run = cell(source.app(), &id)?;
         let takes_up = !matches!(how, Rerun::Fork(_));
         if takes_up {
-            let successor: String =
-                requests::ask(&self.cells, source, &Request::ClaimSuccession(id.clone())).await?;
+            let claim = ClaimSuccession {
+                claimant: id.clone(),
+            };
+            let successor = self.cells.ask(self, source, claim).await?;
             if how == Rerun::Redrive && successor != id {
                 match self
                     .info(&cell(source.app(), &successor)?, Duration::ZERO)
@@ -188,18 +190,29 @@ impl Runs {
                 }
             }
         }
-        let request = match how {
-            Rerun::Restart => Request::Admit(start.into()),
-            _ => Request::Inherit(state.into(), how, start.spec.into()),
+        let made = match how {
+            Rerun::Restart => self.make(run.clone(), Create(start)).await,
+            _ => {
+                self.make(
+                    run.clone(),
+                    Inherit {
+                        from: state,
+                        how,
+                        spec: start.spec,
+                    },
+                )
+                .await
+            }
         };
-        let made = self.make(run.clone(), request).await;
         match &made {
             Ok(_) => {
                 self.cells.delivered(&run, source).await;
                 self.cells.delivered(&run, &governor(run.app())).await;
             }
             Err(error) if takes_up && made_nothing(error) => {
-                requests::ask::<()>(&self.cells, source, &Request::WithdrawClaim(id)).await?;
+                self.cells
+                    .ask(self, source, WithdrawClaim { claimant: id })
+                    .await?;
             }
             Err(_) => {}
         }

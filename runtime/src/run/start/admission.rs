@@ -11,23 +11,9 @@ use crate::run::log::event::{Event, Spec};
 use crate::run::log::journal::{AsTurn, Journal};
 use crate::run::log::state::State;
 use crate::run::{Runs, log};
-use crate::store::record::{self, Record};
-use crate::telemetry::{AuditEvent, governor};
 use crate::{Error, ErrorKind, Result};
 
-/// What is asked of a governor, and waited for.
-#[derive(Serialize, Deserialize)]
-pub enum GovernorRequest {
-    /// Its answer is a [`AdmissionDecision`].
-    Admit(AdmissionRequest),
-    Record(AuditEvent),
-    /// Its answer is the app's ceiling on cost, if it has one.
-    Ceiling,
-    /// For a reservation under that ceiling.
-    Reserve(crate::metering::Request),
-}
-
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct AdmissionRequest {
     pub run: String,
     pub class: String,
@@ -60,8 +46,6 @@ pub enum AdmissionDecision {
     AwaitRoom,
 }
 
-impl Record for AdmissionDecision {}
-
 /// Where a top-level run stands with its governor.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum AdmissionState {
@@ -70,8 +54,6 @@ pub enum AdmissionState {
     Awaiting,
     AwaitingRoom,
 }
-
-impl Record for AdmissionState {}
 
 const RUNNER_PAUSED: &str = "runner_paused";
 
@@ -163,13 +145,7 @@ impl Runs {
         application: AdmissionRequest,
     ) -> Result<AdmissionDecision> {
         let has_caller = application.has_caller;
-        let ruling = self
-            .cells
-            .ask(
-                &governor(app),
-                record::encode_json(&GovernorRequest::Admit(application)),
-            )
-            .await?;
+        let ruling = self.governor()?.admit(app, application).await?;
         self.crash_point.check(&self.cells).await;
         match ruling {
             AdmissionDecision::Deny(denial) if has_caller => Err(denial),

@@ -18,14 +18,14 @@ use super::log::event::Spec;
 use super::log::journal::{AsTurn, Child, Head, Journal};
 use super::log::payload::Payload;
 use super::mail::{Mail, Watcher};
-use super::requests::{self, Made, Request};
+use super::requests::{Create, Made};
 use super::spending::Budget;
 use super::{RunInfo, Runs, cell};
 use crate::actor::{Runner, fingerprint, key_reused};
 use crate::app::{Class, Deployment};
 use crate::base::clock::whole_ms;
 use crate::base::text;
-use crate::cell::CellId;
+use crate::cell::{CellId, Request};
 use crate::manifest::Source;
 use crate::store::keys::{self, Table};
 use crate::telemetry::{AuditEvent, Provenance};
@@ -142,7 +142,7 @@ impl StartOptions {
 }
 
 /// A run that has been checked, and does not exist yet.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Start {
     pub spec: Spec,
     pub input: String,
@@ -398,15 +398,18 @@ impl Runs {
 
     /// Creates the run, unless it exists: then the same request gets it as it is now.
     pub async fn admit(self: &Arc<Self>, app: &str, start: Start) -> Result<RunInfo> {
-        self.make(cell(app, &start.spec.id)?, Request::Admit(start.into()))
-            .await
+        self.make(cell(app, &start.spec.id)?, Create(start)).await
     }
 
     /// Has a run made on the node that is to own it.
-    pub(super) async fn make(self: &Arc<Self>, run: CellId, request: Request) -> Result<RunInfo> {
+    pub(super) async fn make(
+        self: &Arc<Self>,
+        run: CellId,
+        request: impl Request<Service = Arc<Self>, Reply = Made>,
+    ) -> Result<RunInfo> {
         let runs = self.clone();
         let work = async move {
-            match requests::ask(&runs.cells, &run, &request).await? {
+            match runs.cells.ask(&runs, &run, request).await? {
                 Made::Now(head, queued) => Ok(RunInfo {
                     queued,
                     output: Some(Box::default()),

@@ -5,19 +5,64 @@ use serde::{Deserialize, Serialize};
 
 use super::{Follower, TopicMail, Topics};
 use crate::Result;
-use crate::cell::{CellId, Kind, Turn};
+use crate::cell::{CellId, Kind, Request, Turn};
 use crate::store::keys::{self, Index, Table};
-use crate::store::{Scan, Shard, record};
+use crate::store::{Scan, Shard};
 
-/// What is asked of a topic and waited for. Nodes exchange it as JSON.
-#[derive(Serialize, Deserialize)]
-pub(crate) enum Request {
-    /// Removes a follower, with the copies that have not reached it. The answer is the topic's last outbox number.
-    Forget { class: String, name: String },
-    /// Puts each of its followers in the index.
-    IndexFollowers,
-    /// Of the topic without a name: all others have done that.
-    MarkIndexed,
+/// Removes a follower, with the copies that have not reached it. The reply is the topic's last
+/// outbox number.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct RemoveFollower {
+    class: String,
+    name: String,
+}
+
+impl Request for RemoveFollower {
+    const NAME: &'static str = "topic.remove-follower";
+    type Service = Topics;
+    type Reply = u64;
+
+    async fn answer(self, topics: &Topics, topic: &CellId) -> Result<u64> {
+        let Self { class, name } = self;
+        let mut turn = topics.cells.turn(topic).await?;
+        turn.drop_unsent(&CellId::new(Kind::Actor, topic.app(), &class, &name))
+            .await?;
+        let unfollow = TopicMail::Unfollow(Follower::new(class, name, ""));
+        topics.take(&mut turn, unfollow).await?;
+        let last_sent = turn.last_sent().await?;
+        turn.commit().await?;
+        Ok(last_sent)
+    }
+}
+
+/// Puts each of a topic's followers in the index.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct IndexFollowers;
+
+impl Request for IndexFollowers {
+    const NAME: &'static str = "topic.index-followers";
+    type Service = Topics;
+    type Reply = ();
+
+    async fn answer(self, topics: &Topics, topic: &CellId) -> Result<()> {
+        topics.index_followers(topic).await
+    }
+}
+
+/// Records, in the topic without a name, that all of the app's topics are indexed.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct MarkIndexed;
+
+impl Request for MarkIndexed {
+    const NAME: &'static str = "topic.mark-indexed";
+    type Service = Topics;
+    type Reply = ();
+
+    async fn answer(self, topics: &Topics, topic: &CellId) -> Result<()> {
+        let mut turn = topics.cells.turn(topic).await?;
+        turn.put(Table::FollowsIndexed, b"", Bytes::new());
+        turn.commit().await
+    }
 }
 
 fn index_key(topic: &CellId, follower_key: &[u8]) -> Vec<u8> {
@@ -78,52 +123,20 @@ impl Topics {
                 .next_stored(shard, Kind::Topic, app, last.as_ref())
                 .await?
             {
-                self.cells
-                    .ask::<()>(&topic, record::encode_json(&Request::IndexFollowers))
-                    .await?;
+                self.cells.ask(self, &topic, IndexFollowers).await?;
                 last = Some(topic);
             }
         }
-        self.cells
-            .ask(&marker, record::encode_json(&Request::MarkIndexed))
-            .await
+        self.cells.ask(self, &marker, MarkIndexed).await
     }
 
     /// Makes the topic forget the actor. No message of the topic with a later number than this returns is for it.
     pub(crate) async fn forget(&self, topic: &CellId, actor: &CellId) -> Result<u64> {
-        let request = Request::Forget {
+        let request = RemoveFollower {
             class: actor.class().into(),
             name: actor.name().into(),
         };
-        self.cells.ask(topic, record::encode_json(&request)).await
-    }
-
-    pub(crate) async fn answer_request(&self, topic: &CellId, request: Request) -> Result<Bytes> {
-        match request {
-            Request::Forget { class, name } => {
-                let mut turn = self.cells.turn(topic).await?;
-                turn.drop_unsent(&CellId::new(Kind::Actor, topic.app(), &class, &name))
-                    .await?;
-                self.take(
-                    &mut turn,
-                    TopicMail::Unfollow(Follower::new(class, name, "")),
-                )
-                .await?;
-                let last_sent = turn.last_sent().await?;
-                turn.commit().await?;
-                Ok(record::encode(&last_sent))
-            }
-            Request::IndexFollowers => {
-                self.index_followers(topic).await?;
-                Ok(record::encode(&()))
-            }
-            Request::MarkIndexed => {
-                let mut turn = self.cells.turn(topic).await?;
-                turn.put(Table::FollowsIndexed, b"", Bytes::new());
-                turn.commit().await?;
-                Ok(record::encode(&()))
-            }
-        }
+        self.cells.ask(self, topic, request).await
     }
 
     async fn index_followers(&self, topic: &CellId) -> Result<()> {

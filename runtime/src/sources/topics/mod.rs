@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 use crate::actor::{OutgoingMessage, fingerprint, key_reused};
 use crate::app::{Apps, Deployment};
 use crate::base::text;
-use crate::cell::{Behaviour, CellId, Cells, Kind, Receipt, Turn, View, Work};
+use crate::cell::{Behaviour, CellId, Cells, Kind, Receipt, Route, Turn, View, Work};
 use crate::store::keys::{self, Table};
 use crate::store::record::Record;
 use crate::store::{Row, Scan, record};
@@ -419,11 +419,11 @@ impl Behaviour for Topics {
         async move { self.take(turn, record::decode(&body)?).await.map(drop) }.boxed()
     }
 
-    fn answer(self: Arc<Self>, topic: CellId, request: Bytes) -> BoxFuture<'static, Result<Bytes>> {
-        async move {
-            self.answer_request(&topic, record::decode_json(&request)?)
-                .await
-        }
-        .boxed()
+    fn routes(self: Arc<Self>) -> Vec<Route> {
+        vec![
+            Route::new::<follows::RemoveFollower, _>(&self),
+            Route::new::<follows::IndexFollowers, _>(&self),
+            Route::new::<follows::MarkIndexed, _>(&self),
+        ]
     }
 }

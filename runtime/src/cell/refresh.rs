@@ -1,0 +1,63 @@
+//! Keeping each node's in-memory copy of an app up to date.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::requests::PeerRequest;
+use super::{CellId, Cells, FAULT_PAUSE, Request};
+use crate::Result;
+
+/// Has a node read again what it keeps in memory of the cell's app. It goes to every node, whoever
+/// owns the cell.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Refresh;
+
+impl Request for Refresh {
+    const NAME: &'static str = "refresh";
+    type Service = Cells;
+    type Reply = ();
+
+    async fn answer(self, cells: &Cells, cell: &CellId) -> Result<()> {
+        cells.refresh(Some(cell.app())).await
+    }
+}
+
+impl Cells {
+    /// Brings this node's copy of one app up to date, or with `None` its copies of all.
+    pub async fn refresh(&self, app: Option<&str>) -> Result<()> {
+        for behaviour in self.all_behaviours() {
+            behaviour.refresh(app.map(Into::into)).await?;
+        }
+        Ok(())
+    }
+
+    /// Has every node refresh the cell's app, so that a change committed to it holds everywhere.
+    ///
+    /// After an error it keeps trying in the background.
+    pub async fn announce(self: &Arc<Self>, changed: &CellId) -> Result<()> {
+        let result = self.refresh_everywhere(changed).await;
+        if result.is_err() {
+            let cells = self.clone();
+            let changed = changed.clone();
+            self.tasks.spawn_service(async move {
+                while cells.refresh_everywhere(&changed).await.is_err() {
+                    tokio::time::sleep(FAULT_PAUSE).await;
+                }
+            });
+        }
+        result
+    }
+
+    async fn refresh_everywhere(&self, changed: &CellId) -> Result<()> {
+        self.refresh(Some(changed.app())).await?;
+        match self.peers.get() {
+            Some(peers) => {
+                peers
+                    .send_to_all(PeerRequest::encode(changed, &Refresh))
+                    .await
+            }
+            None => Ok(()),
+        }
+    }
+}

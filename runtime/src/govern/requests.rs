@@ -1,0 +1,108 @@
+//! What is asked of a governor and waited for.
+
+use std::sync::Arc;
+
+use futures_util::future::{BoxFuture, FutureExt};
+use serde::{Deserialize, Serialize};
+
+use super::{Governors, ceiling};
+use crate::cell::{CellId, Request, Route};
+use crate::run::{AdmissionDecision, AdmissionRequest, Governor};
+use crate::store::record;
+use crate::telemetry::{AuditEvent, governor};
+use crate::{Result, metering};
+
+pub(super) fn routes(governors: &Arc<Governors>) -> Vec<Route> {
+    vec![
+        Route::new::<Admit, _>(governors),
+        Route::new::<ReadCeiling, _>(governors),
+        Route::new::<Reserve, _>(governors),
+        Route::new::<Audit, _>(governors),
+    ]
+}
+
+/// Asks whether a run may start.
+#[derive(Clone, Serialize, Deserialize)]
+struct Admit(AdmissionRequest);
+
+impl Request for Admit {
+    const NAME: &'static str = "governor.admit";
+    type Service = Governors;
+    type Reply = AdmissionDecision;
+
+    async fn answer(self, governors: &Governors, governor: &CellId) -> Result<AdmissionDecision> {
+        let mut turn = governors.cells.turn(governor).await?;
+        let decision = governors.decide(&mut turn, self.0).await?;
+        turn.commit().await?;
+        Ok(decision)
+    }
+}
+
+/// Reads the ceiling on cost at the governor's own node, which has its rows cached.
+#[derive(Clone, Serialize, Deserialize)]
+struct ReadCeiling;
+
+impl Request for ReadCeiling {
+    const NAME: &'static str = "governor.read-ceiling";
+    type Service = Governors;
+    type Reply = Option<u64>;
+
+    async fn answer(self, governors: &Governors, governor: &CellId) -> Result<Option<u64>> {
+        governors.read_ceiling(governor.app()).await
+    }
+}
+
+/// Reserves for a call under the ceiling.
+#[derive(Clone, Serialize, Deserialize)]
+struct Reserve(metering::Request);
+
+impl Request for Reserve {
+    const NAME: &'static str = "governor.reserve";
+    type Service = Governors;
+    type Reply = metering::Answer;
+
+    async fn answer(self, governors: &Governors, governor: &CellId) -> Result<metering::Answer> {
+        let mut turn = governors.cells.turn(governor).await?;
+        let answer = ceiling::reserve(&mut turn, self.0).await?;
+        turn.commit().await?;
+        Ok(answer)
+    }
+}
+
+/// Appends an event to the audit chain.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Audit(#[serde(with = "record::growing")] pub AuditEvent);
+
+impl Request for Audit {
+    const NAME: &'static str = "governor.audit";
+    type Service = Governors;
+    type Reply = ();
+
+    async fn answer(self, governors: &Governors, governor: &CellId) -> Result<()> {
+        let mut turn = governors.cells.turn(governor).await?;
+        governors.keys.append(&mut turn, &self.0).await?;
+        turn.commit().await
+    }
+}
+
+impl Governor for Governors {
+    fn admit<'a>(
+        &'a self,
+        app: &'a str,
+        request: AdmissionRequest,
+    ) -> BoxFuture<'a, Result<AdmissionDecision>> {
+        async move { self.cells.ask(self, &governor(app), Admit(request)).await }.boxed()
+    }
+
+    fn ceiling<'a>(&'a self, app: &'a str) -> BoxFuture<'a, Result<Option<u64>>> {
+        async move { self.cells.ask(self, &governor(app), ReadCeiling).await }.boxed()
+    }
+
+    fn reserve<'a>(
+        &'a self,
+        app: &'a str,
+        request: metering::Request,
+    ) -> BoxFuture<'a, Result<metering::Answer>> {
+        async move { self.cells.ask(self, &governor(app), Reserve(request)).await }.boxed()
+    }
+}
