@@ -16,7 +16,7 @@ pub enum Command {
     #[command(mut_args = global_client_args)]
     Tokens {
         #[command(subcommand)]
-        command: Tokens,
+        command: TokensCommand,
         #[command(flatten)]
         client: Client,
     },
@@ -24,7 +24,7 @@ pub enum Command {
     #[command(mut_args = global_client_args)]
     Roles {
         #[command(subcommand)]
-        command: Roles,
+        command: RolesCommand,
         #[command(flatten)]
         client: Client,
     },
@@ -33,7 +33,7 @@ pub enum Command {
 }
 
 #[derive(clap::Subcommand)]
-pub enum Tokens {
+pub enum TokensCommand {
     /// Make a token, and print it once
     #[command(
         after_help = "Example:\n  torpor tokens create refunds/support-desk --role reviewer --role caller:desk/refund"
@@ -62,7 +62,7 @@ pub enum Tokens {
 }
 
 #[derive(clap::Subcommand)]
-pub enum Roles {
+pub enum RolesCommand {
     /// List an app's roles
     List { app: String },
     /// Define a role, or change one
@@ -87,7 +87,7 @@ impl Command {
         match self {
             Self::Tokens {
                 command:
-                    Tokens::Create {
+                    TokensCommand::Create {
                         holder: InApp(app, principal),
                         grants,
                         lifetime,
@@ -104,7 +104,7 @@ impl Command {
                     .await
             }
             Self::Tokens {
-                command: Tokens::List { app },
+                command: TokensCommand::List { app },
                 client,
             } => {
                 let columns = [
@@ -116,7 +116,7 @@ impl Command {
                 client.list(Request::get(&[&app, "tokens"]), &columns).await
             }
             Self::Tokens {
-                command: Tokens::Revoke { id: InApp(app, id) },
+                command: TokensCommand::Revoke { id: InApp(app, id) },
                 client,
             } => {
                 client
@@ -126,7 +126,7 @@ impl Command {
                     .await
             }
             Self::Roles {
-                command: Roles::List { app },
+                command: RolesCommand::List { app },
                 client,
             } => {
                 client
@@ -142,7 +142,7 @@ impl Command {
             }
             Self::Roles {
                 command:
-                    Roles::Set {
+                    RolesCommand::Set {
                         role: InApp(app, name),
                         capabilities,
                         own_runs,
@@ -159,7 +159,7 @@ impl Command {
             }
             Self::Roles {
                 command:
-                    Roles::Delete {
+                    RolesCommand::Delete {
                         role: InApp(app, name),
                     },
                 client,

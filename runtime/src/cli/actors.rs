@@ -3,12 +3,12 @@
 use anyhow::Result;
 use http::Method;
 
-use super::client::{ActorPath, Client, Input, Request};
+use super::client::{ActorPath, Client, JsonArg, Request};
 use super::output::say;
 
 /// One actor on one server.
 #[derive(clap::Args)]
-pub struct Target {
+pub struct ActorArg {
     #[arg(value_name = "APP/CLASS/NAME")]
     pub actor: ActorPath,
 }
@@ -21,10 +21,10 @@ pub enum Command {
     )]
     Call {
         #[command(flatten)]
-        target: Target,
+        target: ActorArg,
         method: String,
         #[command(flatten)]
-        arguments: Input,
+        arguments: JsonArg,
         /// Run the call only once, however often it is repeated with this key
         #[arg(long, value_name = "KEY")]
         idempotency_key: Option<String>,
@@ -34,10 +34,10 @@ pub enum Command {
     /// Put a call of a method in an actor's inbox, without waiting for it
     Send {
         #[command(flatten)]
-        target: Target,
+        target: ActorArg,
         method: String,
         #[command(flatten)]
-        arguments: Input,
+        arguments: JsonArg,
         /// Drop the message if you have sent it before with this id
         #[arg(long)]
         id: Option<String>,
@@ -57,7 +57,7 @@ pub enum Command {
     #[command(mut_args = global_client_args)]
     Actors {
         #[command(subcommand)]
-        command: Actors,
+        command: ActorsCommand,
         #[command(flatten)]
         client: Client,
     },
@@ -69,53 +69,53 @@ pub fn global_client_args(arg: clap::Arg) -> clap::Arg {
 }
 
 #[derive(clap::Subcommand)]
-pub enum Actors {
+pub enum ActorsCommand {
     /// List the actors of an app or of one class
     List {
         #[arg(value_name = "APP[/CLASS]")]
         scope: String,
     },
     /// Show an actor's fields, alarm and queues
-    Show(Target),
+    Show(ActorArg),
     /// List an actor's storage
     Storage {
         #[command(flatten)]
-        target: Target,
+        target: ActorArg,
         /// Only keys that start with this
         #[arg(long)]
         prefix: Option<String>,
     },
     /// List the messages that an actor has failed on for good
-    DeadLetters(Target),
+    DeadLetters(ActorArg),
     /// Try a dead letter again
     Redrive {
         #[command(flatten)]
-        target: Target,
+        target: ActorArg,
         /// The dead letter's number
         seq: u64,
     },
     /// Drop a dead letter
     Discard {
         #[command(flatten)]
-        target: Target,
+        target: ActorArg,
         /// The dead letter's number
         seq: u64,
     },
     /// List an app's alarms that have run out of attempts
     DeadAlarms { app: String },
     /// Fire an alarm that has failed, with fresh attempts
-    RedriveAlarm(Target),
+    RedriveAlarm(ActorArg),
     /// Wake the run that drains an actor's inbox, or start one
-    Wake(Target),
+    Wake(ActorArg),
     /// List an actor's open sockets
-    Sockets(Target),
+    Sockets(ActorArg),
     /// Print a URL by which a browser can open a socket to an actor, for a short time
     Ticket {
         #[command(flatten)]
-        target: Target,
+        target: ActorArg,
         /// What the actor is told about whoever holds it
         #[command(flatten)]
-        claims: Input,
+        claims: JsonArg,
         /// How long it lasts, up to 1h
         #[arg(long, value_name = "TIME", default_value = "60s")]
         lifetime: String,
@@ -123,7 +123,7 @@ pub enum Actors {
     /// Write an actor's fields, storage, ledger and alarm to a file
     Export {
         #[command(flatten)]
-        target: Target,
+        target: ActorArg,
         file: std::path::PathBuf,
         /// Export it even if it has messages, intents, active runs or topics, which stay behind
         #[arg(long)]
@@ -132,11 +132,11 @@ pub enum Actors {
     /// Make a new actor from such a file
     Import {
         #[command(flatten)]
-        target: Target,
+        target: ActorArg,
         file: std::path::PathBuf,
     },
     /// Cancel an actor's runs, unfollow its topics, and delete it with all that it has stored
-    Delete(Target),
+    Delete(ActorArg),
 }
 
 fn describe_sent(sent: &serde_json::Value) -> String {
@@ -193,9 +193,9 @@ impl Command {
     }
 }
 
-impl Actors {
+impl ActorsCommand {
     async fn run(self, client: &Client) -> Result<()> {
-        let act = async |Target { actor }, method, rest: &[&str], done: &str| {
+        let act = async |ActorArg { actor }, method, rest: &[&str], done: &str| {
             client
                 .tell(actor.request(method, rest), |_| done.into())
                 .await
@@ -217,7 +217,7 @@ impl Actors {
                     )
                     .await
             }
-            Self::Show(Target { actor }) => client.show(actor.request(Method::GET, &[])).await,
+            Self::Show(ActorArg { actor }) => client.show(actor.request(Method::GET, &[])).await,
             Self::Storage { target, prefix } => {
                 let request = target
                     .actor
@@ -230,7 +230,7 @@ impl Actors {
                     )
                     .await
             }
-            Self::DeadLetters(Target { actor }) => {
+            Self::DeadLetters(ActorArg { actor }) => {
                 let columns = [
                     ("seq", "/seq"),
                     ("sender", "/sender"),
@@ -274,7 +274,7 @@ impl Actors {
                 act(target, Method::POST, &["alarm", "redrive"], "Redriven").await
             }
             Self::Wake(target) => act(target, Method::POST, &["wake"], "Woken").await,
-            Self::Sockets(Target { actor }) => {
+            Self::Sockets(ActorArg { actor }) => {
                 let columns = [
                     ("id", "/id"),
                     ("opened", "/opened_at"),
@@ -287,7 +287,7 @@ impl Actors {
                     .await
             }
             Self::Ticket {
-                target: Target { actor },
+                target: ActorArg { actor },
                 claims,
                 lifetime,
             } => {

@@ -17,7 +17,7 @@ pub enum Command {
     #[command(mut_args = global_client_args)]
     Secrets {
         #[command(subcommand)]
-        command: Secrets,
+        command: SecretsCommand,
         #[command(flatten)]
         client: Client,
     },
@@ -25,7 +25,7 @@ pub enum Command {
     #[command(mut_args = global_client_args)]
     Approvals {
         #[command(subcommand)]
-        command: Approvals,
+        command: ApprovalsCommand,
         #[command(flatten)]
         client: Client,
     },
@@ -33,7 +33,7 @@ pub enum Command {
     #[command(mut_args = global_client_args)]
     Pools {
         #[command(subcommand)]
-        command: Pools,
+        command: PoolsCommand,
         #[command(flatten)]
         client: Client,
     },
@@ -47,7 +47,7 @@ pub enum Command {
 }
 
 #[derive(clap::Subcommand)]
-pub enum Secrets {
+pub enum SecretsCommand {
     /// Store a secret, read from stdin or a file
     #[command(
         after_help = "Example:\n  printenv OPENAI_API_KEY | torpor secrets set assistant/model-key"
@@ -75,17 +75,17 @@ pub enum Secrets {
 }
 
 #[derive(clap::Subcommand)]
-pub enum Approvals {
+pub enum ApprovalsCommand {
     /// List the requests that wait for a decision
     List { app: String },
     /// Let a run go on
-    Approve(Decision),
+    Approve(DecisionArgs),
     /// Refuse what a run asked for
-    Reject(Decision),
+    Reject(DecisionArgs),
 }
 
 #[derive(clap::Args)]
-pub struct Decision {
+pub struct DecisionArgs {
     #[arg(value_name = "APP/ID")]
     approval: InApp,
     /// What the run is told
@@ -94,7 +94,7 @@ pub struct Decision {
 }
 
 #[derive(clap::Subcommand)]
-pub enum Pools {
+pub enum PoolsCommand {
     /// List an app's pools
     List { app: String },
     /// Say whether a pool is healthy; one that is not grants nothing
@@ -130,7 +130,7 @@ impl Command {
         match self {
             Self::Secrets {
                 command:
-                    Secrets::Set {
+                    SecretsCommand::Set {
                         secret: InApp(app, name),
                         file,
                         hosts,
@@ -148,7 +148,7 @@ impl Command {
                     .await
             }
             Self::Secrets {
-                command: Secrets::List { app },
+                command: SecretsCommand::List { app },
                 client,
             } => {
                 client
@@ -160,7 +160,7 @@ impl Command {
             }
             Self::Secrets {
                 command:
-                    Secrets::Delete {
+                    SecretsCommand::Delete {
                         secret: InApp(app, name),
                     },
                 client,
@@ -173,7 +173,7 @@ impl Command {
                     .await
             }
             Self::Approvals {
-                command: Approvals::List { app },
+                command: ApprovalsCommand::List { app },
                 client,
             } => {
                 let columns = [
@@ -187,15 +187,15 @@ impl Command {
                 client.list(list(&app, "approvals"), &columns).await
             }
             Self::Approvals {
-                command: Approvals::Approve(decision),
+                command: ApprovalsCommand::Approve(decision),
                 client,
             } => decision.send(&client, "approve", "Approved").await,
             Self::Approvals {
-                command: Approvals::Reject(decision),
+                command: ApprovalsCommand::Reject(decision),
                 client,
             } => decision.send(&client, "reject", "Rejected").await,
             Self::Pools {
-                command: Pools::List { app },
+                command: PoolsCommand::List { app },
                 client,
             } => {
                 let columns = [
@@ -210,7 +210,7 @@ impl Command {
             }
             Self::Pools {
                 command:
-                    Pools::Report {
+                    PoolsCommand::Report {
                         pool: InApp(app, pool),
                         health,
                         utilisation,
@@ -244,7 +244,7 @@ impl Command {
     }
 }
 
-impl Decision {
+impl DecisionArgs {
     async fn send(self, client: &Client, action: &str, done: &str) -> Result<()> {
         let request = Request::new(
             Method::POST,

@@ -18,7 +18,7 @@ use crate::base::text;
 /// List, export and verify an app's audit chain
 #[derive(clap::Args)]
 #[command(mut_args = global_client_args)]
-pub struct Audit {
+pub struct AuditCommand {
     #[command(subcommand)]
     command: Command,
     #[command(flatten)]
@@ -104,7 +104,7 @@ fn verify(file: &Path, key: Option<String>, head: Option<PathBuf>) -> Result<u64
         .map_err(|fault| anyhow::anyhow!("the chain does not verify: {}", fault.message()))
 }
 
-impl Audit {
+impl AuditCommand {
     pub async fn run(self) -> Result<()> {
         let client = &self.client;
         match self.command {

@@ -343,13 +343,13 @@ impl ActorPath {
 
 /// JSON given on the command line.
 #[derive(clap::Args)]
-pub struct Input {
+pub struct JsonArg {
     /// JSON, such as '{"ms": 500}'; or @FILE to read a file; or - to read stdin
     #[arg(value_name = "JSON")]
     input: Option<String>,
 }
 
-impl Input {
+impl JsonArg {
     pub fn read(self) -> Result<String> {
         let Some(input) = self.input else {
             return Ok(String::new());

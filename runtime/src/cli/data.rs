@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::client::{Client, Request};
 use super::output::{printable, progress, say, table};
-use super::serve::Place;
+use super::serve::StoreArgs;
 use crate::{ErrorKind, Recovery, Runtime};
 
 #[derive(clap::Subcommand)]
@@ -33,7 +33,7 @@ pub enum Command {
     Restore {
         file: PathBuf,
         #[command(flatten)]
-        place: Place,
+        place: StoreArgs,
     },
     /// Remove now what an app's `retention` setting no longer keeps
     Prune {

@@ -9,7 +9,7 @@ use notify::{Event, EventKind, RecommendedWatcher, RecursiveMode, Watcher};
 use tokio::sync::mpsc;
 
 use super::output::{report, say};
-use super::serve::{Host, deploy};
+use super::serve::{ServerArgs, deploy};
 use crate::api::Access;
 use crate::build::Language;
 use crate::{Bundle, Runtime};
@@ -18,15 +18,15 @@ use crate::{Bundle, Runtime};
 const QUIET: Duration = Duration::from_millis(150);
 
 #[derive(clap::Args)]
-pub struct Dev {
+pub struct DevCommand {
     /// The folders of the apps
     #[arg(value_name = "DIR", default_value = ".")]
     dirs: Vec<PathBuf>,
     #[command(flatten)]
-    host: Host,
+    host: ServerArgs,
 }
 
-impl Dev {
+impl DevCommand {
     pub async fn run(mut self) -> Result<()> {
         self.host.replay_at_every_wait = true;
         let access = Access::local();
@@ -34,7 +34,7 @@ impl Dev {
         let mut watched = Vec::new();
         for dir in &self.dirs {
             watched.push((
-                Sources::watch(dir, &self.host.place.data)?,
+                SourceWatcher::watch(dir, &self.host.place.data)?,
                 super::build(dir.clone()).await?,
             ));
         }
@@ -91,7 +91,7 @@ fn suggest_calls(
 }
 
 /// The files of one app, being watched.
-struct Sources {
+struct SourceWatcher {
     dir: PathBuf,
     outputs: Vec<PathBuf>,
     watcher: RecommendedWatcher,
@@ -109,7 +109,7 @@ fn is_source(path: &Path, outputs: &[PathBuf]) -> bool {
     !(is_output || name.starts_with('.') || name.ends_with('~') || path.join("pyvenv.cfg").exists())
 }
 
-impl Sources {
+impl SourceWatcher {
     fn watch(dir: &Path, data: &Path) -> Result<Self> {
         let dir = dir
             .canonicalize()

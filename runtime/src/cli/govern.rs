@@ -5,7 +5,7 @@ use http::Method;
 use serde_json::{Map, Value, json};
 
 use super::actors::global_client_args;
-use super::client::{Client, Input, Request};
+use super::client::{Client, JsonArg, Request};
 use super::output::{self, plain, say};
 use super::runs::InApp;
 
@@ -27,7 +27,7 @@ pub enum Command {
     #[command(mut_args = global_client_args)]
     Control {
         #[command(subcommand)]
-        command: Control,
+        command: ControlCommand,
         #[command(flatten)]
         client: Client,
     },
@@ -35,25 +35,25 @@ pub enum Command {
     #[command(mut_args = global_client_args)]
     Sources {
         #[command(subcommand)]
-        command: Sources,
+        command: SourcesCommand,
         #[command(flatten)]
         client: Client,
     },
 }
 
 #[derive(clap::Args)]
-pub struct Part {
+pub struct ControlTargetArg {
     #[arg(value_name = "APP/CLASS[/NAME]")]
     part: InApp,
 }
 
 #[derive(clap::Args)]
-pub struct Scope {
+pub struct HaltScopeArg {
     #[arg(value_name = "APP[/CLASS]")]
     scope: String,
 }
 
-impl Scope {
+impl HaltScopeArg {
     /// The app, and its entry in the setting `halted`.
     fn entry(&self) -> InApp {
         let (app, class) = self
@@ -80,31 +80,31 @@ fn still_halted(settings: &Value) -> String {
 }
 
 #[derive(clap::Subcommand)]
-pub enum Control {
+pub enum ControlCommand {
     /// List the controls that are in effect, and where each comes from
     Show { app: String },
     /// Deny all new runs
     Kill {
         #[command(flatten)]
-        part: Part,
+        part: ControlTargetArg,
         /// Also cancel the active runs that the app's kill switches cover
         #[arg(long)]
         cancel: bool,
     },
     /// Turn the kill switch off
-    Revive(Part),
+    Revive(ControlTargetArg),
     /// Hold new runs, and let active ones finish
-    Pause(Part),
+    Pause(ControlTargetArg),
     /// Have the held runs evaluated again
-    Resume(Part),
+    Resume(ControlTargetArg),
     /// Stop all work of a class or an app; its messages, alarms, intents and runs wait
-    Halt(Scope),
+    Halt(HaltScopeArg),
     /// Let the work that a halt held back go on
-    Unhalt(Scope),
+    Unhalt(HaltScopeArg),
     /// Let nothing in to an actor, and let it reach nothing outside
-    Isolate(Part),
+    Isolate(ControlTargetArg),
     /// End an actor's isolation
-    Rejoin(Part),
+    Rejoin(ControlTargetArg),
     /// Have starts wait for approval
     RequireApproval {
         #[arg(value_name = "APP/CLASS[/HANDLER]")]
@@ -124,7 +124,7 @@ pub enum Control {
 }
 
 #[derive(clap::Subcommand)]
-pub enum Sources {
+pub enum SourcesCommand {
     /// List an app's sources
     List { app: String },
     /// Start a source's run now, with a payload or else a schedule's own
@@ -132,7 +132,7 @@ pub enum Sources {
         #[arg(value_name = "APP/SOURCE")]
         source: InApp,
         #[command(flatten)]
-        payload: Input,
+        payload: JsonArg,
         /// Start only one run, however often it is repeated with this key
         #[arg(long, value_name = "KEY")]
         idempotency_key: Option<String>,
@@ -212,7 +212,7 @@ async fn lift(client: &Client, part: &InApp, setting: &str, done: &str) -> Resul
     Ok(())
 }
 
-impl Control {
+impl ControlCommand {
     async fn run(self, client: &Client) -> Result<()> {
         let (request, done) = match self {
             Self::Show { app } => {
@@ -226,17 +226,19 @@ impl Control {
                     .await;
             }
             Self::Kill {
-                part: Part { part },
+                part: ControlTargetArg { part },
                 cancel,
             } => (
                 entry(&part, "kill_switch", true).query("cancel", Some(cancel)),
                 "Its runs are denied",
             ),
-            Self::Revive(Part { part }) => {
+            Self::Revive(ControlTargetArg { part }) => {
                 return lift(client, &part, "kill_switch", "Its own kill switch is off").await;
             }
-            Self::Pause(Part { part }) => (entry(&part, "paused", true), "Its new runs are held"),
-            Self::Resume(Part { part }) => {
+            Self::Pause(ControlTargetArg { part }) => {
+                (entry(&part, "paused", true), "Its new runs are held")
+            }
+            Self::Resume(ControlTargetArg { part }) => {
                 return lift(client, &part, "paused", "Its own pause is over").await;
             }
             Self::Halt(scope) => (entry(&scope.entry(), "halted", true), "It is halted"),
@@ -245,8 +247,12 @@ impl Control {
                     .tell(entry(&scope.entry(), "halted", false), still_halted)
                     .await;
             }
-            Self::Isolate(Part { part }) => (entry(&part, "isolated", true), "It is isolated"),
-            Self::Rejoin(Part { part }) => (entry(&part, "isolated", false), "It is not isolated"),
+            Self::Isolate(ControlTargetArg { part }) => {
+                (entry(&part, "isolated", true), "It is isolated")
+            }
+            Self::Rejoin(ControlTargetArg { part }) => {
+                (entry(&part, "isolated", false), "It is not isolated")
+            }
             Self::RequireApproval { handler, off: true } => {
                 return lift(
                     client,
@@ -316,7 +322,7 @@ impl Command {
             }
             Self::Control { command, client } => command.run(&client).await,
             Self::Sources {
-                command: Sources::List { app },
+                command: SourcesCommand::List { app },
                 client,
             } => {
                 let columns = [
@@ -333,7 +339,7 @@ impl Command {
             }
             Self::Sources {
                 command:
-                    Sources::Fire {
+                    SourcesCommand::Fire {
                         source: InApp(app, name),
                         payload,
                         idempotency_key,

@@ -6,8 +6,8 @@ use anyhow::{Result, bail};
 use http::Method;
 use serde_json::Value;
 
-use super::actors::{Target, global_client_args};
-use super::client::{ActorPath, Client, Input, Request};
+use super::actors::{ActorArg, global_client_args};
+use super::client::{ActorPath, Client, JsonArg, Request};
 use super::output::{plain, progress, say};
 
 #[derive(clap::Subcommand)]
@@ -15,7 +15,7 @@ pub enum Command {
     /// Print the facts of an actor's ledger
     Facts {
         #[command(flatten)]
-        target: Target,
+        target: ActorArg,
         /// Only facts of this kind
         #[arg(long)]
         kind: Option<String>,
@@ -32,7 +32,7 @@ pub enum Command {
     #[command(mut_args = global_client_args)]
     Projections {
         #[command(subcommand)]
-        command: Projections,
+        command: ProjectionsCommand,
         #[command(flatten)]
         client: Client,
     },
@@ -40,30 +40,30 @@ pub enum Command {
     #[command(mut_args = global_client_args)]
     Intents {
         #[command(subcommand)]
-        command: Intents,
+        command: IntentsCommand,
         #[command(flatten)]
         client: Client,
     },
     /// Open a stream, and print its frames until it ends
     Stream {
         #[command(flatten)]
-        target: Target,
+        target: ActorArg,
         handler: String,
         #[command(flatten)]
-        input: Input,
+        input: JsonArg,
         #[command(flatten)]
         client: Client,
     },
 }
 
 #[derive(clap::Subcommand)]
-pub enum Projections {
+pub enum ProjectionsCommand {
     /// Show whether an actor's projections are ready
-    Status(Target),
+    Status(ActorArg),
     /// List a projection's rows, or show one
     Rows {
         #[command(flatten)]
-        target: Target,
+        target: ActorArg,
         projection: String,
         identity: Option<String>,
     },
@@ -76,24 +76,24 @@ pub enum Projections {
 }
 
 #[derive(clap::Subcommand)]
-pub enum Intents {
+pub enum IntentsCommand {
     /// List an actor's unsettled intents, or the dead ones of a whole app
     List {
         #[arg(value_name = "APP[/CLASS/NAME]")]
         scope: String,
     },
     /// Ask for an intent to be cancelled
-    Cancel(Intent),
+    Cancel(IntentArgs),
     /// Try a dead intent again, with fresh attempts
-    Redrive(Intent),
+    Redrive(IntentArgs),
     /// Remove a dead intent or stream, without any commit
-    Discard(Intent),
+    Discard(IntentArgs),
 }
 
 #[derive(clap::Args)]
-pub struct Intent {
+pub struct IntentArgs {
     #[command(flatten)]
-    target: Target,
+    target: ActorArg,
     /// The intent's id
     id: u64,
 }
@@ -119,7 +119,7 @@ impl Command {
             Self::Projections { command, client } => command.run(&client).await,
             Self::Intents { command, client } => command.run(&client).await,
             Self::Stream {
-                target: Target { actor },
+                target: ActorArg { actor },
                 handler,
                 input,
                 client,
@@ -148,10 +148,10 @@ fn actor_path(scope: &str) -> Result<ActorPath> {
     scope.parse().map_err(anyhow::Error::msg)
 }
 
-impl Projections {
+impl ProjectionsCommand {
     async fn run(self, client: &Client) -> Result<()> {
         match self {
-            Self::Status(Target { actor }) => {
+            Self::Status(ActorArg { actor }) => {
                 let columns = [
                     ("projection", "/kind"),
                     ("status", "/status"),
@@ -267,12 +267,12 @@ async fn rebuild(client: &Client, scope: &str, projection: &str) -> Result<()> {
     }
 }
 
-impl Intents {
+impl IntentsCommand {
     async fn run(self, client: &Client) -> Result<()> {
-        let (Intent { target, id }, action, done) = match self {
+        let (IntentArgs { target, id }, action, done) = match self {
             Self::Cancel(intent) => (intent, "cancel", "Asked to stop"),
             Self::Redrive(intent) => (intent, "redrive", "Redriven"),
-            Self::Discard(Intent { target, id }) => {
+            Self::Discard(IntentArgs { target, id }) => {
                 return client
                     .tell(
                         target

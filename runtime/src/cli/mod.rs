@@ -44,7 +44,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Make a new app
-    New(new::New),
+    New(new::NewCommand),
     /// Build an app's component, installing the tools for it if need be
     Build {
         /// The folder that holds torpor.toml
@@ -52,13 +52,13 @@ enum Command {
         dir: PathBuf,
     },
     /// Build and serve apps on this machine without a token, and redeploy them when they change
-    Dev(dev::Dev),
+    Dev(dev::DevCommand),
     /// Serve the apps in a data folder
-    Serve(serve::Serve),
+    Serve(serve::ServeCommand),
     #[command(flatten)]
     Packs(packs::Command),
     /// Write a typed TypeScript or Python client of an app
-    Types(types::Types),
+    Types(types::TypesCommand),
     #[command(flatten)]
     Apps(apps::Command),
     #[command(flatten)]
@@ -73,13 +73,13 @@ enum Command {
     Govern(govern::Command),
     #[command(flatten)]
     Access(access::Command),
-    Audit(audit::Audit),
+    Audit(audit::AuditCommand),
     #[command(flatten)]
     Observe(observe::Command),
     #[command(flatten)]
     Data(data::Command),
     /// Follow topics and emit to them
-    Topics(topics::Topics),
+    Topics(topics::TopicsCommand),
     /// Print a shell's completion script
     Completions {
         shell: clap_complete::Shell,

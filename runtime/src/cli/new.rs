@@ -9,7 +9,7 @@ use crate::base::text;
 use crate::build::{Language, sdk};
 
 #[derive(clap::Args)]
-pub struct New {
+pub struct NewCommand {
     /// The folder to make; its name, in kebab-case, is the app's
     #[arg(value_name = "NAME")]
     dir: PathBuf,
@@ -18,7 +18,7 @@ pub struct New {
     lang: Language,
 }
 
-impl New {
+impl NewCommand {
     pub fn run(self) -> Result<()> {
         let Self { dir, lang } = self;
         let name = dir.file_name().unwrap_or_default().to_string_lossy();

@@ -24,7 +24,7 @@ pub const EVALUATION_COLUMNS: &[(&str, &str)] = &[
 ];
 
 #[derive(clap::Args)]
-pub struct Recent {
+pub struct RecentArgs {
     app: String,
     /// How many to list
     #[arg(long, default_value = "50", value_name = "N")]
@@ -36,9 +36,9 @@ pub struct Recent {
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// List an app's incidents, the newest first
-    Incidents(Recent),
+    Incidents(RecentArgs),
     /// List an app's evaluations of policy, the newest first
-    Evaluations(Recent),
+    Evaluations(RecentArgs),
     /// Show what an app has spent in this billing period, and on what
     Costs {
         app: String,
@@ -85,7 +85,7 @@ pub enum Command {
     },
 }
 
-impl Recent {
+impl RecentArgs {
     async fn list(&self, what: &str, columns: &[(&str, &str)]) -> Result<()> {
         self.client
             .list_up_to(Request::get(&[&self.app, what]), columns, self.limit.get())

@@ -45,19 +45,19 @@ pub enum Command {
         #[arg(long)]
         json: bool,
         #[command(flatten)]
-        cache: CodeCache,
+        cache: CodeCacheArg,
     },
 }
 
 /// For the commands that compile components without a data folder.
 #[derive(clap::Args)]
-pub struct CodeCache {
+pub struct CodeCacheArg {
     /// Where compiled code is cached [default: torpor/code-cache in the user's cache]
     #[arg(long, value_name = "DIR", env = "TORPOR_CODE_CACHE")]
     code_cache: Option<PathBuf>,
 }
 
-impl CodeCache {
+impl CodeCacheArg {
     pub fn folder(self) -> crate::Result<PathBuf> {
         self.code_cache
             .map_or_else(|| Ok(crate::build::cache_dir()?.join("code-cache")), Ok)

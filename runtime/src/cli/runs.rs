@@ -10,8 +10,8 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::actors::{Target, global_client_args};
-use super::client::{Client, Input, Request};
+use super::actors::{ActorArg, global_client_args};
+use super::client::{Client, JsonArg, Request};
 use super::output::{plain, progress, say};
 use crate::Limit;
 use crate::base::text;
@@ -31,10 +31,10 @@ pub enum Command {
     #[command(after_help = "Example:\n  torpor run pipeline/worker/a steps '{\"steps\": 3}'")]
     Run {
         #[command(flatten)]
-        target: Target,
+        target: ActorArg,
         handler: String,
         #[command(flatten)]
-        input: Input,
+        input: JsonArg,
         /// Print APP/ID and return at once
         #[arg(short, long)]
         detach: bool,
@@ -63,7 +63,7 @@ pub enum Command {
     #[command(mut_args = global_client_args)]
     Runs {
         #[command(subcommand)]
-        command: Runs,
+        command: RunsCommand,
         #[command(flatten)]
         client: Client,
     },
@@ -103,15 +103,15 @@ impl FromStr for InApp {
 }
 
 #[derive(clap::Args)]
-pub struct Named {
+pub struct RunArg {
     #[arg(value_name = "APP/ID")]
     run: InApp,
 }
 
 #[derive(clap::Args)]
-pub struct Rerun {
+pub struct RerunArgs {
     #[command(flatten)]
-    run: Named,
+    run: RunArg,
     /// Run on the same version of the app, or on the current one
     #[arg(long, value_parser = ["same", "current"])]
     code: Option<String>,
@@ -121,7 +121,7 @@ pub struct Rerun {
 }
 
 #[derive(clap::Subcommand)]
-pub enum Runs {
+pub enum RunsCommand {
     /// List the runs of an app, a class or an actor, the newest first
     List {
         #[arg(value_name = "APP[/CLASS[/NAME]]")]
@@ -156,25 +156,25 @@ pub enum Runs {
         limit: std::num::NonZeroUsize,
     },
     /// Show a run
-    Show(Named),
+    Show(RunArg),
     /// Show the report of a run that has ended
-    Report(Named),
+    Report(RunArg),
     /// Show a run's result with its type
-    Artifact(Named),
+    Artifact(RunArg),
     /// List the nodes of a flow
-    Nodes(Named),
+    Nodes(RunArg),
     /// List a run's incidents
-    Incidents(Named),
+    Incidents(RunArg),
     /// List the evaluations of policy that were about a run
-    Evaluations(Named),
+    Evaluations(RunArg),
     /// List what evaluators have made of a run
-    Scores(Named),
+    Scores(RunArg),
     /// Wait for a run, and print its result
-    Wait(Named),
+    Wait(RunArg),
     /// Print a run's log
     Log {
         #[command(flatten)]
-        run: Named,
+        run: RunArg,
         /// Begin at this entry
         #[arg(long, default_value = "0", value_name = "SEQ")]
         from: u64,
@@ -183,58 +183,58 @@ pub enum Runs {
         follow: bool,
     },
     /// Print what a run's models write, as they write it
-    Text(Named),
+    Text(RunArg),
     /// Send a run a signal
     Signal {
         #[command(flatten)]
-        run: Named,
+        run: RunArg,
         name: String,
         #[command(flatten)]
-        payload: Input,
+        payload: JsonArg,
         /// Send it only once, however often it is repeated with this key
         #[arg(long, value_name = "KEY")]
         idempotency_key: Option<String>,
     },
     /// Cancel a run and its descendants
-    Cancel(Named),
+    Cancel(RunArg),
     /// Hold a run at its next effect
-    Pause(Named),
+    Pause(RunArg),
     /// Let a paused run go on
-    Resume(Named),
+    Resume(RunArg),
     /// End a run's sleep or back-off now
-    Wake(Named),
+    Wake(RunArg),
     /// Move a waiting run to another version, if its log replays there
     Migrate {
         #[command(flatten)]
-        run: Named,
+        run: RunArg,
         /// By default the current one
         version: Option<u64>,
     },
     /// Start a new run from an entry of another's log, on the same code
     Fork {
         #[command(flatten)]
-        rerun: Rerun,
+        rerun: RerunArgs,
         /// The last entry to inherit [default: the last there is]
         #[arg(long, value_name = "SEQ")]
         at: Option<u64>,
     },
     /// Start a run again from its input, on the current code, and cancel it if it is active
-    Restart(Rerun),
+    Restart(RerunArgs),
     /// Take up a dead run after its last good effect, once, on the same code
-    Redrive(Rerun),
+    Redrive(RerunArgs),
     /// Take up a failed run after its last good effect, on the current code
     Replay {
         #[command(flatten)]
-        rerun: Rerun,
+        rerun: RerunArgs,
         /// Go back to the checkpoint before this node of a flow
         #[arg(long, value_name = "NODE")]
         from: Option<String>,
     },
     /// Take a dead run off the list of dead runs
-    Dismiss(Named),
+    Dismiss(RunArg),
 }
 
-impl Named {
+impl RunArg {
     fn request(&self, method: Method, rest: &[&str]) -> Request {
         Request::new(
             method,
@@ -364,7 +364,7 @@ impl Command {
                         .tell(request, |run| format!("{app}/{}", plain(&run["id"])))
                         .await;
                 }
-                Named {
+                RunArg {
                     run: InApp(app.into(), plain(&client.value(request).await?["id"])),
                 }
                 .wait(&client)
@@ -375,9 +375,9 @@ impl Command {
     }
 }
 
-impl Runs {
+impl RunsCommand {
     async fn run(self, client: &Client) -> Result<()> {
-        let rerun = async |Rerun {
+        let rerun = async |RerunArgs {
                                run,
                                code,
                                idempotency_key,
@@ -395,7 +395,7 @@ impl Runs {
                 })
                 .await
         };
-        let list = async |run: Named, what, columns| {
+        let list = async |run: RunArg, what, columns| {
             client
                 .list(run.request(Method::GET, &[what]), columns)
                 .await

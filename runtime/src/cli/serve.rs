@@ -21,17 +21,17 @@ use crate::{Bundle, Runtime, Version};
     after_help = "Requests need a bearer token: TORPOR_ADMIN_TOKEN, or else one that is written to DATA/admin-token.\n\
                         TORPOR_LOG filters the server's log, as in `warn` or `info,guest=off`."
 )]
-pub struct Serve {
+pub struct ServeCommand {
     /// Deploy this app, if it has changed since --app last gave it: a folder that is built already, or a pack
     #[arg(long = "app", value_name = "DIR")]
     apps: Vec<PathBuf>,
     #[command(flatten)]
-    host: Host,
+    host: ServerArgs,
 }
 
 /// Where state is kept.
 #[derive(clap::Args)]
-pub struct Place {
+pub struct StoreArgs {
     /// The folder that holds all state; with --store, only this node's own files
     #[arg(long, value_name = "DIR", default_value = ".torpor")]
     pub data: PathBuf,
@@ -40,7 +40,7 @@ pub struct Place {
     store: Option<String>,
 }
 
-impl Place {
+impl StoreArgs {
     pub fn builder(&self) -> crate::Builder {
         self.database()
             .into_iter()
@@ -53,9 +53,9 @@ impl Place {
 }
 
 #[derive(clap::Args)]
-pub struct Host {
+pub struct ServerArgs {
     #[command(flatten)]
-    pub place: Place,
+    pub place: StoreArgs,
     /// The address to listen on; port 0 takes a free one
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7420")]
     listen: String,
@@ -111,7 +111,7 @@ pub struct Host {
     pub replay_at_every_wait: bool,
 }
 
-impl Serve {
+impl ServeCommand {
     pub async fn run(self) -> Result<()> {
         let bundles = self
             .apps
@@ -135,7 +135,7 @@ impl Serve {
     }
 }
 
-impl Host {
+impl ServerArgs {
     /// `bundles` are the apps that are deployed next.
     pub async fn open(&self, listener: &TcpListener, bundles: &[Bundle]) -> Result<Runtime> {
         let filter = EnvFilter::try_from_env("TORPOR_LOG")

@@ -5,13 +5,13 @@ use http::Method;
 use serde_json::json;
 
 use super::actors::global_client_args;
-use super::client::{Client, Input, Request};
+use super::client::{Client, JsonArg, Request};
 use super::output::plain;
 use super::runs::InApp;
 
 #[derive(clap::Args)]
 #[command(mut_args = global_client_args)]
-pub struct Topics {
+pub struct TopicsCommand {
     #[command(subcommand)]
     command: Command,
     #[command(flatten)]
@@ -19,15 +19,15 @@ pub struct Topics {
 }
 
 #[derive(clap::Args)]
-struct Named {
+struct TopicArg {
     #[arg(value_name = "APP/TOPIC")]
     topic: InApp,
 }
 
 #[derive(clap::Args)]
-struct Follower {
+struct FollowerArgs {
     #[command(flatten)]
-    topic: Named,
+    topic: TopicArg,
     #[arg(value_name = "CLASS/NAME")]
     actor: String,
 }
@@ -35,23 +35,23 @@ struct Follower {
 #[derive(clap::Subcommand)]
 enum Command {
     /// Show a topic's counters
-    Show(Named),
+    Show(TopicArg),
     /// List a topic's followers
-    Followers(Named),
+    Followers(TopicArg),
     /// Have an actor get each message as a call of a method
     Follow {
         #[command(flatten)]
-        follower: Follower,
+        follower: FollowerArgs,
         method: String,
     },
     /// Remove a follower
-    Unfollow(Follower),
+    Unfollow(FollowerArgs),
     /// Send a message to every follower
     Emit {
         #[command(flatten)]
-        topic: Named,
+        topic: TopicArg,
         #[command(flatten)]
-        payload: Input,
+        payload: JsonArg,
     },
     /// List the messages that started no run of a subscription; or, for an app, the topics that have such
     DeadLetters {
@@ -59,20 +59,20 @@ enum Command {
         scope: String,
     },
     /// Start a dead letter's run, by its subscription as that is deployed now
-    Redrive(DeadLetter),
+    Redrive(DeadLetterArgs),
     /// Drop a dead letter
-    Discard(DeadLetter),
+    Discard(DeadLetterArgs),
 }
 
 #[derive(clap::Args)]
-struct DeadLetter {
+struct DeadLetterArgs {
     #[command(flatten)]
-    topic: Named,
+    topic: TopicArg,
     /// The dead letter's number
     seq: u64,
 }
 
-impl Named {
+impl TopicArg {
     fn request(&self, method: Method, rest: &[&str]) -> Request {
         Request::new(
             method,
@@ -81,7 +81,7 @@ impl Named {
     }
 }
 
-impl Follower {
+impl FollowerArgs {
     fn actor(&self) -> Result<(&str, &str)> {
         self.actor
             .split_once('/')
@@ -89,7 +89,7 @@ impl Follower {
     }
 }
 
-impl Topics {
+impl TopicsCommand {
     pub async fn run(self) -> Result<()> {
         let client = self.client;
         match self.command {
@@ -161,7 +161,7 @@ impl Topics {
                         .await
                 }
             },
-            Command::Redrive(DeadLetter { topic, seq }) => {
+            Command::Redrive(DeadLetterArgs { topic, seq }) => {
                 let request =
                     topic.request(Method::POST, &["dead-letters", &seq.to_string(), "redrive"]);
                 client
@@ -170,7 +170,7 @@ impl Topics {
                     })
                     .await
             }
-            Command::Discard(DeadLetter { topic, seq }) => {
+            Command::Discard(DeadLetterArgs { topic, seq }) => {
                 let request = topic.request(Method::DELETE, &["dead-letters", &seq.to_string()]);
                 client.tell(request, |_| "Discarded".into()).await
             }

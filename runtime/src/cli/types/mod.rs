@@ -17,12 +17,12 @@ use serde::Deserialize;
 
 use super::client::{Client, Request};
 use super::output::{progress, say};
-use super::packs::{self, CodeCache};
+use super::packs::{self, CodeCacheArg};
 use crate::ClassInfo;
 use crate::base::text;
 
 #[derive(clap::Args)]
-pub struct Types {
+pub struct TypesCommand {
     /// The folder of an app, which is built first, or a pack
     #[arg(default_value = ".")]
     path: PathBuf,
@@ -39,7 +39,7 @@ pub struct Types {
     #[arg(long)]
     no_build: bool,
     #[command(flatten)]
-    cache: CodeCache,
+    cache: CodeCacheArg,
     #[command(flatten)]
     client: Client,
 }
@@ -53,12 +53,12 @@ enum Language {
 
 /// As much of an app as a caller sees.
 #[derive(Deserialize)]
-struct App {
+struct AppSchema {
     name: String,
     classes: BTreeMap<String, ClassInfo>,
 }
 
-impl Types {
+impl TypesCommand {
     pub async fn run(self) -> Result<()> {
         let Self {
             path,
@@ -85,7 +85,7 @@ impl Types {
                 let bundle = packs::load(path, no_build).await?;
                 let _progress = progress(format!("Compiling {}", bundle.name()));
                 let info = bundle.assemble(cache.folder()?).await?.1.info();
-                App {
+                AppSchema {
                     name: info.name,
                     classes: info.classes,
                 }
@@ -112,7 +112,7 @@ impl Types {
     }
 }
 
-impl App {
+impl AppSchema {
     /// The writers rely on these being kebab-case, which an answer from a server need not be.
     fn check_names(&self) -> crate::Result<()> {
         let members = self

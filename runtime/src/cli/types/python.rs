@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::names::{Names, lines, quoted};
 use super::shapes::{Body, Class, Declaration, Input, Operation, Type, Verb};
-use super::{App, reader};
+use super::{AppSchema, reader};
 
 const HTTP_CLIENT: &str = include_str!("../clients/client.py.in");
 const IMPORTS: &str = "from typing import Literal, NotRequired, TypeAlias, TypedDict, Unpack, cast  # noqa: E402, F401\n";
@@ -15,7 +15,7 @@ const RESERVED_MEMBERS: &str = "\
 /// An argument of such a name cannot be a keyword argument.
 const OWN_PARAMETERS: [&str; 2] = ["self", "idempotency_key"];
 
-pub fn client(app: &App) -> String {
+pub fn client(app: &AppSchema) -> String {
     let code = HTTP_CLIENT.split("\"\"\"").step_by(2).flat_map(str::lines);
     let code = code.filter(|line| !line.trim_start().starts_with('#'));
     let (classes, declarations) =

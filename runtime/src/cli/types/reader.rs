@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use percent_encoding::percent_decode_str;
 use serde_json::Value;
 
-use super::App;
+use super::AppSchema;
 use super::names::{Names, pascal};
 use super::shapes::{Body, Class, Declaration, Field, Input, Operation, Type, Verb, break_cycles};
 use crate::blobs::digest;
@@ -31,7 +31,7 @@ struct Walk<'a> {
 }
 
 /// An app's classes, and the types that they need. No name among them is one of `names`.
-pub fn read(app: &App, mut names: Names) -> (Vec<Class>, Vec<Declaration>) {
+pub fn read(app: &AppSchema, mut names: Names) -> (Vec<Class>, Vec<Declaration>) {
     let class = |wire_name: &String| {
         let name = names.claim(&format!("{}Actor", pascal(wire_name)));
         Class {

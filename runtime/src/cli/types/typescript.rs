@@ -6,14 +6,14 @@ use serde_json::Value;
 
 use super::names::{Names, is_identifier, lines, pascal, quoted};
 use super::shapes::{Body, Class, Declaration, Input, Operation, Type, Verb};
-use super::{App, reader};
+use super::{AppSchema, reader};
 
 const HTTP_CLIENT: &str = include_str!("../clients/client.ts.in");
 /// `then` would make an actor pass for a promise.
 const RESERVED_MEMBERS: &str =
     "call send start constructor then toString toLocaleString valueOf hasOwnProperty";
 
-pub fn client(app: &App) -> String {
+pub fn client(app: &AppSchema) -> String {
     let code = HTTP_CLIENT
         .lines()
         .filter(|line| !line.trim_start().starts_with(['/', '*']));
