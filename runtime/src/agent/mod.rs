@@ -20,3 +20,4 @@ pub use self::execute::run_unchecked;
 pub use self::message::ToolCall;
 #[cfg(any(test, feature = "__fuzz"))]
 pub use self::provider::check_stream;
+pub use self::provider::provider_names;

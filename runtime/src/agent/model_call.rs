@@ -9,7 +9,7 @@ use super::catalog::Offered;
 use super::message::{Reply, Request, Stop};
 use super::provider::{self, Draft, Exchange, Fault};
 use crate::base::text;
-use crate::manifest::{Model, Provider};
+use crate::manifest::Model;
 use crate::metering::{Amounts, Need, Usage};
 use crate::run::{
     Answer, Denial, Effect, EffectResult, Event, Journal, PlannedCall, Reservation, RunScope,
@@ -261,7 +261,7 @@ impl RunScope {
         self.end_span(&span, SpanKind::Client, began_at, error.as_ref(), || {
             let attributes = json!({
                 "gen_ai.operation.name": "chat",
-                "gen_ai.provider.name": if matches!(model.provider, Provider::OpenAi) { "openai" } else { "anthropic" },
+                "gen_ai.provider.name": model.provider,
                 "gen_ai.request.model": model.id, "gen_ai.request.max_tokens": max_tokens,
                 "gen_ai.request.temperature": call.request.temperature,
                 "gen_ai.usage.input_tokens": usage.tokens_in, "gen_ai.usage.output_tokens": usage.tokens_out,

@@ -44,6 +44,8 @@ pub struct HostConfig {
     /// The apps that a server deploys as it starts. `None` in an embedding program, which can deploy any at any time.
     pub upcoming_apps: Option<Vec<Overridable>>,
     pub functions: BTreeMap<String, HostFunction>,
+    /// The values that a model's `provider` can have.
+    pub providers: Vec<&'static str>,
     /// The native triggers.
     pub triggers: BTreeMap<String, Cancellation>,
     /// The native tools.

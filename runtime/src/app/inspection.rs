@@ -75,10 +75,15 @@ fn names<T>(map: &BTreeMap<String, T>) -> Vec<String> {
 }
 
 impl Inspection {
-    pub async fn of(mut bundle: Bundle, overrides: Vars, code_cache: PathBuf) -> Result<Self> {
+    pub async fn of(
+        mut bundle: Bundle,
+        overrides: Vars,
+        providers: Vec<&'static str>,
+        code_cache: PathBuf,
+    ) -> Result<Self> {
         let digest = bundle.digest();
         bundle.vars.extend(overrides);
-        let (manifest, deployment) = bundle.assemble(code_cache).await?;
+        let (manifest, deployment) = bundle.assemble(providers, code_cache).await?;
         let component = |bytes: &[u8]| Component {
             bytes: bytes.len(),
             digest: blobs::digest(bytes),

@@ -14,12 +14,28 @@ use crate::sandbox::{Config, Logs, Sandbox};
 use crate::{ErrorKind, Limit, Result};
 
 impl Bundle {
+    /// Checks that each model names one of `providers`. This compiles nothing.
+    pub(crate) fn check_providers(&self, providers: &[&'static str]) -> Result<()> {
+        let manifest = Manifest::parse(&self.manifest)?;
+        for model in manifest.models.values() {
+            model.provider(&manifest, providers)?;
+        }
+        Ok(())
+    }
+
     /// Checks it as a deployment would, but for what only a host can grant.
     ///
     /// Each component is asked for its description in the sandbox, with no grants and the default limits.
-    pub(crate) async fn assemble(&self, code_cache: PathBuf) -> Result<(Manifest, Deployment)> {
+    pub(crate) async fn assemble(
+        &self,
+        providers: Vec<&'static str>,
+        code_cache: PathBuf,
+    ) -> Result<(Manifest, Deployment)> {
         let manifest = Manifest::parse(&self.manifest)?;
-        let host_config = lenient_host_config(&manifest);
+        let host_config = HostConfig {
+            providers,
+            ..lenient_host_config(&manifest)
+        };
         let clock = Clock::default();
         let vars = loader::vars(&manifest, &self.vars, &host_config)?;
         let config = Config {

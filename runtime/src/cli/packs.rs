@@ -11,6 +11,7 @@ use serde_json::json;
 
 use super::output::{printable, progress, say};
 use crate::Bundle;
+use crate::agent::provider_names;
 use crate::app::Inspection;
 
 #[derive(clap::Subcommand)]
@@ -74,6 +75,7 @@ impl Command {
                 json,
             } => {
                 let bundle = load(dir.clone(), no_build).await?;
+                bundle.check_providers(&provider_names())?;
                 let path =
                     output.unwrap_or_else(|| dir.join(format!("build/{}.torpor", bundle.name())));
                 let pack = bundle.pack();
@@ -98,8 +100,13 @@ impl Command {
             } => {
                 let bundle = Bundle::read(path)?;
                 let progress = progress(format!("Compiling {}", bundle.name()));
-                let inspection =
-                    Inspection::of(bundle, vars.into_iter().collect(), cache.folder()?).await?;
+                let inspection = Inspection::of(
+                    bundle,
+                    vars.into_iter().collect(),
+                    provider_names(),
+                    cache.folder()?,
+                )
+                .await?;
                 drop(progress);
                 if json {
                     say(serde_json::to_string(&inspection)?)

@@ -76,7 +76,7 @@ pub struct Node {
     /// Its input, condition or output. Without one, its input is the flow's.
     pub with: Option<Mapping>,
     pub actor: Option<Mapping>,
-    pub needs: BTreeMap<String, Need>,
+    pub needs: BTreeMap<String, Dependency>,
 }
 
 pub enum Action {
@@ -93,7 +93,7 @@ pub enum Action {
 
 /// What a node needs of an earlier one, in order not to be skipped.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Need {
+pub enum Dependency {
     /// That it has settled, whichever way.
     Settled,
     /// That it, or another with this need, has completed.
@@ -283,9 +283,9 @@ impl Assembly<'_> {
 
         // Later needs take the place of earlier ones.
         let implied = if table.output.is_some() {
-            Need::Settled
+            Dependency::Settled
         } else {
-            Need::Completed
+            Dependency::Completed
         };
         let read = with
             .iter()
@@ -304,14 +304,14 @@ impl Assembly<'_> {
             .collect();
         for (listed, need) in [
             (&table.after, implied),
-            (&table.after_any, Need::AnyCompleted),
+            (&table.after_any, Dependency::AnyCompleted),
         ] {
             for other in listed {
                 let is_condition = self.declared("node", other, &all)?.condition.is_some();
                 needs.insert(
                     other.get_ref().clone(),
-                    if is_condition && need == Need::AnyCompleted {
-                        Need::AnyTrue
+                    if is_condition && need == Dependency::AnyCompleted {
+                        Dependency::AnyTrue
                     } else {
                         need
                     },
@@ -325,7 +325,7 @@ impl Assembly<'_> {
             .chain(table.unless.iter().map(|name| (name, false)))
         {
             self.declared("condition node", condition, &conditions)
-                .map(|()| needs.insert(condition.get_ref().clone(), Need::Is(wanted)))?;
+                .map(|()| needs.insert(condition.get_ref().clone(), Dependency::Is(wanted)))?;
         }
         table
             .fallback
@@ -334,7 +334,7 @@ impl Assembly<'_> {
         let gates = all
             .iter()
             .filter(|(_, gate)| gate.fallback.as_ref() == Some(name));
-        needs.extend(gates.map(|(gate, _)| (gate.clone(), Need::Rejected)));
+        needs.extend(gates.map(|(gate, _)| (gate.clone(), Dependency::Rejected)));
         Ok(Node {
             name: word.clone(),
             kind,

@@ -9,7 +9,7 @@ use serde_json::{Map, Value};
 use toml::Spanned;
 
 use super::endpoint::{Endpoint, EndpointKeys};
-use super::{RetryTable, Scalar};
+use super::{Manifest, RetryTable, Scalar};
 use crate::app::Assembly;
 use crate::base::retry::Retry;
 use crate::base::text;
@@ -18,13 +18,6 @@ use crate::{ErrorKind, Result, Usd, manifest};
 const MAX_TOKENS: u64 = 4096;
 const ATTEMPTS: u32 = 4;
 const TIMEOUT: Duration = Duration::from_secs(120);
-
-#[derive(Clone, Copy, PartialEq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Provider {
-    OpenAi,
-    Anthropic,
-}
 
 /// Each is for a million tokens.
 #[derive(Clone, Copy, Default, Deserialize)]
@@ -39,7 +32,7 @@ pub struct Prices {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ModelTable {
-    provider: Provider,
+    provider: Spanned<String>,
     url: Spanned<String>,
     model: Spanned<String>,
     secret: Option<Spanned<String>>,
@@ -58,7 +51,7 @@ pub struct ModelTable {
 
 pub struct Model {
     pub name: String,
-    pub provider: Provider,
+    pub provider: &'static str,
     pub endpoint: Endpoint,
     /// The provider's name for it.
     pub id: String,
@@ -92,6 +85,26 @@ impl Model {
 }
 
 impl ModelTable {
+    /// The model's provider, which must be one of the host's `providers`.
+    pub fn provider(
+        &self,
+        manifest: &Manifest,
+        providers: &[&'static str],
+    ) -> Result<&'static str> {
+        manifest.within(&self.provider, |name| {
+            let found = providers
+                .iter()
+                .copied()
+                .find(|provider| *provider == name.as_str());
+            found.ok_or_else(|| {
+                let known = text::choices(providers);
+                ErrorKind::InvalidManifest.error(format!(
+                    "there is no provider `{name}`; the choices are {known}"
+                ))
+            })
+        })
+    }
+
     pub fn endpoint(&self) -> EndpointKeys<'_> {
         EndpointKeys {
             url: &self.url,
@@ -110,7 +123,7 @@ impl Assembly<'_> {
             })?;
             let model = Model {
                 name: name.get_ref().clone(),
-                provider: table.provider,
+                provider: table.provider(self.manifest, &self.host_config.providers)?,
                 endpoint: self.endpoint(format!("models.{name}"), &table.endpoint())?,
                 id: self
                     .manifest

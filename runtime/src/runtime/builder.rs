@@ -90,7 +90,10 @@ fn erased<A: DeserializeOwned, R: Serialize, F: Future<Output = Result<R>> + Sen
 impl Default for Builder {
     fn default() -> Self {
         let builder = Self {
-            host_config: HostConfig::default(),
+            host_config: HostConfig {
+                providers: crate::agent::provider_names(),
+                ..HostConfig::default()
+            },
             limits: Vec::new(),
             egress_ceiling: None,
             slots: 4096,

@@ -1,15 +1,19 @@
-//! Anthropic's messages.
+//! Anthropic's Messages API.
 
 use serde_json::{Value, json};
 
-use super::{Draft, Fault};
+use super::events::parse_event;
+use super::{Draft, Fault, Provider};
+use crate::Result;
 use crate::agent::catalog::Offered;
 use crate::agent::message::{Message, Request, Role, Stop, ToolCall};
 use crate::base::numbers;
+use crate::manifest::{Endpoint, Model};
 
-pub const VERSION: &str = "2023-06-01";
+const API_VERSION: &str = "2023-06-01";
 
-/// What its structured output refuses. The host checks the answer against the whole schema.
+/// The keywords of JSON Schema that the API refuses for structured output. The host still checks
+/// the answer against the whole schema.
 const UNSUPPORTED: &[&str] = &[
     "minimum",
     "maximum",
@@ -25,25 +29,129 @@ const UNSUPPORTED: &[&str] = &[
     "$schema",
 ];
 
-fn blocks(message: &Message) -> Vec<Value> {
-    if message.role == Role::Tool {
-        return vec![
-            json!({"type": "tool_result", "tool_use_id": message.tool_call_id, "content": message.text, "is_error": message.is_error}),
-        ];
+pub struct Anthropic;
+
+impl Provider for Anthropic {
+    fn name(&self) -> &'static str {
+        "anthropic"
     }
-    let text = Some(&message.text)
-        .filter(|text| !text.trim().is_empty())
-        .map(|text| json!({"type": "text", "text": text}));
-    let call = |call: &ToolCall| json!({"type": "tool_use", "id": call.id, "name": call.name, "input": call.parsed_or_empty()});
-    message
-        .thinking
-        .iter()
-        .cloned()
-        .chain(text)
-        .chain(message.tool_calls.iter().map(call))
-        .collect()
+
+    fn body(&self, _: &Model, request: &Request, tools: &[Offered]) -> Value {
+        let mut body = json!({});
+        body["messages"] = encode_messages(&request.messages);
+        if let Some(text) = &request.system {
+            body["system"] = text.as_str().into();
+        }
+        if !tools.is_empty() {
+            body["tools"] = tools.iter().map(encode_tool).collect();
+        }
+        if let Some(mut schema) = request.output.clone() {
+            simplify(&mut schema);
+            body["output_config"] = json!({"format": {"type": "json_schema", "schema": schema}});
+        }
+        body
+    }
+
+    fn prepare(
+        &self,
+        endpoint: &Endpoint,
+        body: &mut Value,
+        max_tokens: u64,
+    ) -> Result<http::request::Builder> {
+        let url = endpoint.url("messages")?;
+        body["max_tokens"] = max_tokens.into();
+        let request = endpoint.request(http::Method::POST, &url, Some("x-api-key"));
+        Ok(request.header("anthropic-version", API_VERSION))
+    }
+
+    fn read_answer(&self, answer: &Value, draft: &mut Draft) -> Result<(), Fault> {
+        if answer["type"] == "error" {
+            return Err(Fault::reported(None, answer));
+        }
+        read_usage(&answer["usage"], draft);
+        read_stop(&answer["stop_reason"], draft);
+        for block in answer["content"].as_array().into_iter().flatten() {
+            read_block(block, None, draft)?;
+        }
+        Ok(())
+    }
+
+    /// Skips events of unknown types, as the API's specification asks.
+    fn read_event(&self, data: &str, draft: &mut Draft) -> Result<bool, Fault> {
+        let event = parse_event(data)?;
+        let index = event["index"].as_u64();
+        match event["type"].as_str() {
+            Some("error") => return Err(Fault::reported(None, &event)),
+            Some("message_start") => self.read_answer(&event["message"], draft)?,
+            Some("content_block_start") => read_block(&event["content_block"], index, draft)?,
+            Some("content_block_delta") => read_delta(&event["delta"], index, draft)?,
+            Some("message_delta") => {
+                read_usage(&event["usage"], draft);
+                read_stop(&event["delta"]["stop_reason"], draft);
+            }
+            Some("message_stop") if draft.stop.is_some() => return Ok(true),
+            Some("message_stop") => return Err(Fault::malformed("its message has no stop reason")),
+            _ => {}
+        }
+        Ok(false)
+    }
+
+    /// Only `message_stop` completes an answer.
+    fn is_complete_at_close(&self, _: &Draft) -> bool {
+        false
+    }
 }
 
+/// Merges consecutive messages of one side, since the results of one turn's tool calls must all be
+/// in the one user message that follows that turn.
+pub(super) fn encode_messages(messages: &[Message]) -> Value {
+    let role = |message: &Message| match message.role {
+        Role::Assistant => "assistant",
+        Role::User | Role::Tool => "user",
+    };
+    let mut encoded = Vec::new();
+    for turn in messages.chunk_by(|a, b| role(a) == role(b)) {
+        let content: Vec<_> = turn.iter().flat_map(encode_blocks).collect();
+        if !content.is_empty() {
+            encoded.push(json!({"role": role(&turn[0]), "content": content}));
+        }
+    }
+    encoded.into()
+}
+
+fn encode_blocks(message: &Message) -> Vec<Value> {
+    if message.role == Role::Tool {
+        return vec![json!({
+            "type": "tool_result",
+            "tool_use_id": message.tool_call_id,
+            "content": message.text,
+            "is_error": message.is_error,
+        })];
+    }
+    let mut blocks = message.thinking.clone();
+    if !message.text.trim().is_empty() {
+        blocks.push(json!({"type": "text", "text": message.text}));
+    }
+    for call in &message.tool_calls {
+        blocks.push(json!({
+            "type": "tool_use",
+            "id": call.id,
+            "name": call.name,
+            "input": call.parsed_or_empty(),
+        }));
+    }
+    blocks
+}
+
+fn encode_tool(tool: &Offered) -> Value {
+    json!({
+        "name": tool.name,
+        "description": tool.info.description,
+        "input_schema": tool.parameters(),
+    })
+}
+
+/// Reduces a schema to the subset that the API accepts for structured output.
 fn simplify(schema: &mut Value) {
     let Value::Object(members) = schema else {
         return;
@@ -61,96 +169,79 @@ fn simplify(schema: &mut Value) {
     for (name, value) in members {
         match (&**name, value) {
             ("properties" | "$defs" | "definitions", Value::Object(inner)) => {
-                inner.values_mut().for_each(simplify)
+                for schema in inner.values_mut() {
+                    simplify(schema);
+                }
             }
-            ("anyOf" | "allOf", Value::Array(inner)) => inner.iter_mut().for_each(simplify),
+            ("anyOf" | "allOf", Value::Array(inner)) => {
+                for schema in inner {
+                    simplify(schema);
+                }
+            }
             ("items", inner) => simplify(inner),
             _ => {}
         }
     }
 }
 
-pub fn body(request: &Request, tools: &[Offered]) -> Value {
-    // The results of one turn's tools must all be in the one user message that follows it.
-    let is_own = |message: &Message| message.role == Role::Assistant;
-    let turns = request.messages.chunk_by(|a, b| is_own(a) == is_own(b)).filter_map(|turn| {
-        let content: Vec<_> = turn.iter().flat_map(blocks).collect();
-        (!content.is_empty())
-            .then(|| json!({"role": if is_own(&turn[0]) { "assistant" } else { "user" }, "content": content}))
-    });
-    let mut body = json!({"messages": turns.collect::<Value>()});
-    request
-        .system
-        .iter()
-        .for_each(|text| body["system"] = text.as_str().into());
-    if !tools.is_empty() {
-        let tool = |tool: &Offered| json!({"name": tool.name, "description": tool.info.description, "input_schema": tool.parameters()});
-        body["tools"] = tools.iter().map(tool).collect();
-    }
-    if let Some(mut schema) = request.output.clone() {
-        simplify(&mut schema);
-        body["output_config"] = json!({"format": {"type": "json_schema", "schema": schema}});
-    }
-    body
-}
-
-/// Its `input_tokens` leave out those that were read from the cache or written to it.
-fn take_usage(usage: &Value, draft: &mut Draft) {
-    let fresh = draft.tokens_in.map(|all| {
+/// The API's `input_tokens` leaves out the tokens that were read from the cache or written to it.
+fn read_usage(usage: &Value, draft: &mut Draft) {
+    let uncached_before = draft.tokens_in.map(|all| {
         all.saturating_sub(draft.tokens_cached)
             .saturating_sub(draft.tokens_written)
     });
-    let figure = |name: &str| usage[name].as_u64().filter(|tokens| *tokens > 0);
-    draft.tokens_cached = figure("cache_read_input_tokens").unwrap_or(draft.tokens_cached);
-    draft.tokens_written = figure("cache_creation_input_tokens").unwrap_or(draft.tokens_written);
-    let fresh = figure("input_tokens")
-        .or(fresh)
+    let nonzero = |name: &str| usage[name].as_u64().filter(|tokens| *tokens > 0);
+    draft.tokens_cached = nonzero("cache_read_input_tokens").unwrap_or(draft.tokens_cached);
+    draft.tokens_written = nonzero("cache_creation_input_tokens").unwrap_or(draft.tokens_written);
+    let uncached = nonzero("input_tokens")
+        .or(uncached_before)
         .or(usage["input_tokens"].as_u64());
-    draft.tokens_in = fresh.map(|fresh| {
-        fresh
+    draft.tokens_in = uncached.map(|uncached| {
+        uncached
             .saturating_add(draft.tokens_cached)
             .saturating_add(draft.tokens_written)
     });
-    draft.tokens_out = figure("output_tokens").or(draft.tokens_out);
+    draft.tokens_out = nonzero("output_tokens").or(draft.tokens_out);
 }
 
-fn take_stop(reason: &Value, draft: &mut Draft) {
-    let stop = reason.as_str().map(|reason| match reason {
-        "max_tokens" | "model_context_window_exceeded" => Stop::Length,
-        "refusal" => Stop::Refusal,
-        _ => Stop::End,
-    });
-    draft.stop = stop.or(draft.stop);
+fn read_stop(reason: &Value, draft: &mut Draft) {
+    if let Some(reason) = reason.as_str() {
+        draft.stop = Some(match reason {
+            "max_tokens" | "model_context_window_exceeded" => Stop::Length,
+            "refusal" => Stop::Refusal,
+            _ => Stop::End,
+        });
+    }
 }
 
-fn take_block(block: &Value, index: Option<u64>, draft: &mut Draft) -> Result<(), Fault> {
-    let text = |name: &str| block[name].as_str().unwrap_or_default().to_owned();
-    match block["type"].as_str() {
-        Some("text") => draft.text.push_str(&text("text")),
-        Some("thinking" | "redacted_thinking") => draft.thinking.push(block.clone()),
-        Some("tool_use") => {
-            // In a stream the input is empty here, and comes as deltas.
-            let input = block["input"]
-                .as_object()
-                .filter(|input| !input.is_empty())
-                .map(|_| numbers::to_string(&block["input"]));
-            draft.calls.push((
-                index,
-                ToolCall {
-                    id: text("id"),
-                    name: text("name"),
-                    arguments: input.unwrap_or_default(),
-                    extra: None,
-                },
-            ));
+fn read_block(block: &Value, index: Option<u64>, draft: &mut Draft) -> Result<(), Fault> {
+    let text_of = |name: &str| block[name].as_str().unwrap_or_default();
+    match text_of("type") {
+        "text" => draft.text.push_str(text_of("text")),
+        "thinking" | "redacted_thinking" => draft.thinking.push(block.clone()),
+        "tool_use" => {
+            // In a stream the input is empty here, and follows in deltas.
+            let arguments = match block["input"].as_object() {
+                Some(input) if !input.is_empty() => numbers::to_string(&block["input"]),
+                _ => String::new(),
+            };
+            let call = ToolCall {
+                id: text_of("id").into(),
+                name: text_of("name").into(),
+                arguments,
+                extra: None,
+            };
+            draft.calls.push((index, call));
         }
         _ => {}
     }
     draft.check_parts()
 }
 
-fn take_delta(delta: &Value, index: Option<u64>, draft: &mut Draft) -> Result<(), Fault> {
-    draft.text.extend(delta["text"].as_str());
+fn read_delta(delta: &Value, index: Option<u64>, draft: &mut Draft) -> Result<(), Fault> {
+    if let Some(text) = delta["text"].as_str() {
+        draft.text.push_str(text);
+    }
     if let Some(json) = delta["partial_json"].as_str()
         && let Some((_, call)) = draft.calls.iter_mut().rfind(|(known, _)| *known == index)
     {
@@ -162,7 +253,7 @@ fn take_delta(delta: &Value, index: Option<u64>, draft: &mut Draft) -> Result<()
                 .thinking
                 .last_mut()
                 .ok_or_else(|| Fault::malformed("a delta has no block"))?;
-            draft.unseen_bytes += piece.len();
+            draft.reasoning_bytes += piece.len();
             match &mut block[member] {
                 Value::String(so_far) => so_far.push_str(piece),
                 absent => *absent = piece.into(),
@@ -170,41 +261,4 @@ fn take_delta(delta: &Value, index: Option<u64>, draft: &mut Draft) -> Result<()
         }
     }
     Ok(())
-}
-
-pub fn take_whole(answer: &Value, draft: &mut Draft) -> Result<(), Fault> {
-    if answer["type"] == "error" {
-        return Err(Fault::reported(None, answer));
-    }
-    take_usage(&answer["usage"], draft);
-    take_stop(&answer["stop_reason"], draft);
-    answer["content"]
-        .as_array()
-        .into_iter()
-        .flatten()
-        .try_for_each(|block| take_block(block, None, draft))
-}
-
-/// Says whether the event is the last. Kinds that are unknown are skipped, as the specification asks.
-pub fn take_event(event: &Value, draft: &mut Draft) -> Result<bool, Fault> {
-    match event["type"].as_str() {
-        Some("error") => take_whole(event, draft)?,
-        Some("message_start") => take_whole(&event["message"], draft)?,
-        Some("content_block_start") => {
-            take_block(&event["content_block"], event["index"].as_u64(), draft)?
-        }
-        Some("content_block_delta") => take_delta(&event["delta"], event["index"].as_u64(), draft)?,
-        Some("message_delta") => {
-            take_usage(&event["usage"], draft);
-            take_stop(&event["delta"]["stop_reason"], draft);
-        }
-        Some("message_stop") => {
-            return draft
-                .stop
-                .map(|_| true)
-                .ok_or_else(|| Fault::malformed("its message has no stop reason"));
-        }
-        _ => {}
-    }
-    Ok(false)
 }

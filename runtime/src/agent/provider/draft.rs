@@ -1,4 +1,4 @@
-//! A model's answer, while it is put together.
+//! A model's answer while it is being received.
 
 use std::collections::HashSet;
 
@@ -10,27 +10,31 @@ use crate::manifest::Prices;
 use crate::metering::{Usage, cost};
 use crate::sandbox::egress::Scrubber;
 
+/// The most tool calls and blocks of reasoning that one answer can have.
 const MAX_PARTS: usize = 512;
 const BYTES_PER_TOKEN: usize = 4;
 
 #[derive(Default)]
 pub struct Draft {
     pub(super) text: String,
-    /// Each with the index by which the stream names it.
+    /// The tool calls, each with the index by which the stream refers to it.
     pub(super) calls: Vec<(Option<u64>, ToolCall)>,
     pub(super) thinking: Vec<Value>,
-    /// Of reasoning, which counts as output.
-    pub(super) unseen_bytes: usize,
+    /// Reasoning is not shown, but counts as output.
+    pub(super) reasoning_bytes: usize,
     pub(super) stop: Option<Stop>,
-    /// Figures are totals, so a later one replaces an earlier. This one includes the next two.
+    /// Includes `tokens_cached` and `tokens_written`. Providers report running totals, so each
+    /// reported figure replaces the one before.
     pub(super) tokens_in: Option<u64>,
+    /// Read from the provider's cache.
     pub(super) tokens_cached: u64,
+    /// Written to the provider's cache.
     pub(super) tokens_written: u64,
     pub(super) tokens_out: Option<u64>,
 }
 
 impl Draft {
-    /// A guess, for want of the provider's tokeniser.
+    /// Estimates the tokens in so many bytes, since the host lacks the provider's tokeniser.
     pub fn estimate(bytes: usize) -> u64 {
         bytes.div_ceil(BYTES_PER_TOKEN) as u64
     }
@@ -40,41 +44,37 @@ impl Draft {
     }
 
     fn bytes(&self) -> usize {
-        self.text.len()
-            + self.unseen_bytes
-            + self
-                .calls
-                .iter()
-                .map(|(_, call)| call.name.len() + call.arguments.len())
-                .sum::<usize>()
+        let call_bytes: usize = self
+            .calls
+            .iter()
+            .map(|(_, call)| call.name.len() + call.arguments.len())
+            .sum();
+        self.text.len() + self.reasoning_bytes + call_bytes
     }
 
     pub(super) fn check_parts(&self) -> Result<(), Fault> {
-        let too_many = || {
-            Fault::permanent(
+        if self.calls.len() + self.thinking.len() > MAX_PARTS {
+            return Err(Fault::permanent(
                 "malformed_answer",
                 format_args!("its answer has over {MAX_PARTS} parts"),
-            )
-        };
-        if self.calls.len() + self.thinking.len() <= MAX_PARTS {
-            Ok(())
-        } else {
-            Err(too_many())
+            ));
         }
+        Ok(())
     }
 
-    /// What to charge. A call that was refused is free; one that broke off costs its input and what was seen.
+    /// What to charge. A call that was refused is free. One that broke off costs its input and the
+    /// output that had arrived.
     pub fn usage(&self, prices: &Prices, estimate_in: u64, is_whole: bool) -> Usage {
         if !self.has_begun() {
             return Usage::default();
         }
         let reported_in = self.tokens_in.filter(|tokens| *tokens > 0);
-        let seen = Self::estimate(self.bytes());
+        let estimate_out = Self::estimate(self.bytes());
         let reported_out = self
             .tokens_out
-            .filter(|tokens| (is_whole && *tokens > 0) || *tokens >= seen);
+            .filter(|tokens| (is_whole && *tokens > 0) || *tokens >= estimate_out);
         let tokens_in = reported_in.unwrap_or(estimate_in);
-        let tokens_out = reported_out.unwrap_or(seen);
+        let tokens_out = reported_out.unwrap_or(estimate_out);
         let tokens_cached = self.tokens_cached.min(tokens_in);
         let written = self.tokens_written.min(tokens_in - tokens_cached);
         let parts = [
@@ -99,25 +99,22 @@ impl Draft {
         }
     }
 
-    /// It is searched for secrets again, since a stream can split one between two events.
+    /// Scrubs secrets from the answer again, since a stream can split one between two events.
     pub fn into_reply(self, usage: Usage, scrubber: &Scrubber, effect: u64) -> Reply {
         let mut ids = HashSet::new();
-        let call = |(place, (_, mut call)): (usize, (_, ToolCall))| {
+        let mut tool_calls = Vec::new();
+        for (position, (_, mut call)) in self.calls.into_iter().enumerate() {
             if call.id.is_empty() || !ids.insert(call.id.clone()) {
-                call.id = format!("call_{effect}_{place}");
+                call.id = format!("call_{effect}_{position}");
             }
-            ToolCall {
-                arguments: scrubber.clean(&call.arguments),
-                ..call
-            }
-        };
-        let text = scrubber.clean(&self.text);
-        let tool_calls = self.calls.into_iter().enumerate().map(call).collect();
-        let clean = |block: Value| serde_json::from_str(&scrubber.clean(&block.to_string())).ok();
+            call.arguments = scrubber.clean(&call.arguments);
+            tool_calls.push(call);
+        }
+        let scrub = |block: Value| serde_json::from_str(&scrubber.clean(&block.to_string())).ok();
         let message = Message {
-            text,
+            text: scrubber.clean(&self.text),
             tool_calls,
-            thinking: self.thinking.into_iter().filter_map(clean).collect(),
+            thinking: self.thinking.into_iter().filter_map(scrub).collect(),
             ..Message::default()
         };
         Reply {

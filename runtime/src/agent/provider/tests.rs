@@ -1,10 +1,16 @@
-use futures_util::FutureExt;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::{FutureExt, stream};
 use serde_json::json;
 
+use super::events::read_events;
+use super::fault::retry_after;
 use super::*;
+use crate::Timestamp;
 
 /// The reply to a stream that arrives `size` bytes at a time, or the cause of its failure.
-fn read(provider: Provider, text: &str, size: usize) -> Result<Value, &'static str> {
+fn read(provider: &dyn Provider, text: &str, size: usize) -> Result<Value, &'static str> {
     let pieces = text
         .as_bytes()
         .chunks(size)
@@ -31,7 +37,10 @@ fn deltas(pieces: &[Value]) -> String {
 
 #[test]
 fn tool_calls_are_put_together_however_a_compatible_server_marks_them() {
-    let piece = |index: Option<u8>, id: &str, name: &str, arguments: Value| json!({"index": index, "id": id, "function": {"name": name, "arguments": arguments}});
+    let piece = |index: Option<u8>, id: &str, name: &str, arguments: Value| {
+        let function = json!({"name": name, "arguments": arguments});
+        json!({"index": index, "id": id, "function": function})
+    };
     let head = || json!("{\"n\":");
     let tail = || json!("1}");
     let other = || json!("{\"n\":2}");
@@ -83,8 +92,7 @@ fn tool_calls_are_put_together_however_a_compatible_server_marks_them() {
             ],
         ),
     ] {
-        let calls =
-            read(Provider::OpenAi, &deltas(&pieces), 7).unwrap()["message"]["tool_calls"].clone();
+        let calls = read(&OpenAi, &deltas(&pieces), 7).unwrap()["message"]["tool_calls"].clone();
         let arguments: Vec<_> = calls
             .as_array()
             .unwrap()
@@ -102,9 +110,14 @@ fn tool_calls_are_put_together_however_a_compatible_server_marks_them() {
 
 #[test]
 fn comments_crlf_and_split_characters_are_fine_and_missing_usage_is_estimated() {
-    let text = ": keep-alive\r\n\r\ndata:{\"choices\":[]}\r\n\r\ndata: {\"choices\":[{\"delta\":{\"content\":\"héllo 🌍\"}}]}\r\n\r\ndata: [DONE]\r\n\r\n";
+    let text = concat!(
+        ": keep-alive\r\n\r\n",
+        "data:{\"choices\":[]}\r\n\r\n",
+        "data: {\"choices\":[{\"delta\":{\"content\":\"héllo 🌍\"}}]}\r\n\r\n",
+        "data: [DONE]\r\n\r\n",
+    );
     for size in 1..20 {
-        let reply = read(Provider::OpenAi, text, size).unwrap();
+        let reply = read(&OpenAi, text, size).unwrap();
         let usage = &reply["usage"];
         assert_eq!(
             json!([
@@ -122,26 +135,28 @@ fn comments_crlf_and_split_characters_are_fine_and_missing_usage_is_estimated() 
 fn stream_that_is_cut_anywhere_is_never_an_answer() {
     let anthropic = [
         json!({"type": "message_start", "message": {"usage": {"input_tokens": 5}}}),
-        json!({"type": "content_block_start", "index": 0, "content_block": {"type": "text", "text": "hi"}}),
-        json!({"type": "message_delta", "delta": {"stop_reason": "end_turn"}, "usage": {"output_tokens": 2}}),
+        json!({
+            "type": "content_block_start",
+            "index": 0,
+            "content_block": {"type": "text", "text": "hi"},
+        }),
+        json!({
+            "type": "message_delta",
+            "delta": {"stop_reason": "end_turn"},
+            "usage": {"output_tokens": 2},
+        }),
         json!({"type": "message_stop"}),
     ];
     let anthropic = anthropic.map(|event| format!("data: {event}")).join("\n\n");
     for (provider, text) in [
-        (Provider::Anthropic, anthropic),
-        (
-            Provider::OpenAi,
-            deltas(&[json!({"function": {"name": "f"}})]),
-        ),
+        (&Anthropic as &dyn Provider, anthropic),
+        (&OpenAi, deltas(&[json!({"function": {"name": "f"}})])),
     ] {
         assert!(read(provider, &text, 64).is_ok());
-        (0..text.len()).for_each(|end| {
-            assert!(
-                read(provider, &text[..end], 64).is_err(),
-                "{}",
-                &text[..end]
-            )
-        });
+        for end in 0..text.len() {
+            let cut = &text[..end];
+            assert!(read(provider, cut, 64).is_err(), "{cut}");
+        }
     }
     for (text, cause) in [
         (
@@ -150,7 +165,7 @@ fn stream_that_is_cut_anywhere_is_never_an_answer() {
         ),
         ("data: [DONE]\n\n", "malformed_answer"),
     ] {
-        assert_eq!(read(Provider::OpenAi, text, 64), Err(cause));
+        assert_eq!(read(&OpenAi, text, 64), Err(cause));
     }
 }
 
@@ -175,24 +190,35 @@ fn retry_after_is_read_in_each_form() {
 fn thinking_is_kept_whole_and_goes_back_ahead_of_the_text() {
     let delta = |delta: Value| json!({"type": "content_block_delta", "index": 0, "delta": delta});
     let events = [
-        json!({"type": "content_block_start", "index": 0, "content_block": {"type": "thinking", "thinking": ""}}),
+        json!({
+            "type": "content_block_start",
+            "index": 0,
+            "content_block": {"type": "thinking", "thinking": ""},
+        }),
         delta(json!({"type": "thinking_delta", "thinking": "let me "})),
         delta(json!({"type": "thinking_delta", "thinking": "see"})),
         delta(json!({"type": "signature_delta", "signature": "s"})),
-        json!({"type": "content_block_start", "index": 1, "content_block": {"type": "text", "text": "hi"}}),
+        json!({
+            "type": "content_block_start",
+            "index": 1,
+            "content_block": {"type": "text", "text": "hi"},
+        }),
         json!({"type": "message_delta", "delta": {"stop_reason": "end_turn"}}),
         json!({"type": "message_stop"}),
     ];
     let reply = read(
-        Provider::Anthropic,
+        &Anthropic,
         &events.map(|event| format!("data: {event}\n\n")).concat(),
         64,
     )
     .unwrap();
-    let request = serde_json::from_value(json!({"messages": [reply["message"]]})).unwrap();
-    let blocks = json!([{"type": "thinking", "thinking": "let me see", "signature": "s"}, {"type": "text", "text": "hi"}]);
+    let request: Request = serde_json::from_value(json!({"messages": [reply["message"]]})).unwrap();
+    let blocks = json!([
+        {"type": "thinking", "thinking": "let me see", "signature": "s"},
+        {"type": "text", "text": "hi"},
+    ]);
     assert_eq!(
-        anthropic::body(&request, &[])["messages"][0]["content"],
+        anthropic::encode_messages(&request.messages)[0]["content"],
         blocks
     );
 }

@@ -19,6 +19,7 @@ use super::client::{Client, Request};
 use super::output::{progress, say};
 use super::packs::{self, CodeCacheArg};
 use crate::ClassInfo;
+use crate::agent::provider_names;
 use crate::base::text;
 
 #[derive(clap::Args)]
@@ -84,7 +85,11 @@ impl TypesCommand {
             None => {
                 let bundle = packs::load(path, no_build).await?;
                 let _progress = progress(format!("Compiling {}", bundle.name()));
-                let info = bundle.assemble(cache.folder()?).await?.1.info();
+                let info = bundle
+                    .assemble(provider_names(), cache.folder()?)
+                    .await?
+                    .1
+                    .info();
                 AppSchema {
                     name: info.name,
                     classes: info.classes,

@@ -1,0 +1,129 @@
+//! Why an exchange with a provider failed, and whether to retry it.
+
+use std::fmt::Display;
+use std::time::Duration;
+
+use http::HeaderMap;
+use serde_json::Value;
+
+use crate::manifest::Model;
+use crate::{Error, ErrorKind, Timestamp};
+
+/// Why an exchange gave no answer.
+#[derive(Debug)]
+pub struct Fault {
+    /// The word that the error's message begins with, such as `rate_limited`.
+    pub cause: &'static str,
+    detail: String,
+    pub temporary: bool,
+    /// How long the provider asks its client to wait before a retry.
+    pub retry_after: Option<Duration>,
+}
+
+impl Fault {
+    pub fn permanent(cause: &'static str, detail: impl Display) -> Self {
+        Self {
+            cause,
+            detail: format!("{:.2000}", detail.to_string()),
+            temporary: false,
+            retry_after: None,
+        }
+    }
+
+    pub(super) fn temporary(cause: &'static str, detail: impl Display) -> Self {
+        Self {
+            temporary: true,
+            ..Self::permanent(cause, detail)
+        }
+    }
+
+    pub(super) fn malformed(detail: impl Display) -> Self {
+        Self::temporary("malformed_answer", detail)
+    }
+
+    pub fn timeout(timeout: Duration) -> Self {
+        Self::permanent(
+            "provider_timeout",
+            format_args!("no answer within its `timeout` of {timeout:?}"),
+        )
+    }
+
+    /// A response whose status is not a success. Its headers can say whether and when to retry.
+    pub(super) fn from_response(
+        head: &http::response::Parts,
+        body: &Value,
+        now: Timestamp,
+    ) -> Self {
+        let mut fault = Self::reported(Some(head.status.as_u16()), body);
+        if let Some(should_retry) = head.headers.get("x-should-retry") {
+            fault.temporary = should_retry == "true";
+        }
+        fault.retry_after = retry_after(&head.headers, now);
+        fault
+    }
+
+    /// An error that the provider reports, by an HTTP status or within its answer.
+    pub(super) fn reported(status: Option<u16>, body: &Value) -> Self {
+        let body = body.get(0).unwrap_or(body);
+        let error = body.get("error").unwrap_or(body);
+        let kind = format!("{} {}", error["type"], error["code"]);
+        let message = match error["message"].as_str().or(error.as_str()) {
+            Some(message) => message.to_owned(),
+            None => error.to_string(),
+        };
+        let detail = match status {
+            Some(status) => format!("status {status}: {message}"),
+            None => message,
+        };
+        if kind.contains("insufficient_quota") || kind.contains("billing") {
+            return Self::permanent("quota_exhausted", detail);
+        }
+        let status_in_body = error["code"].as_u64().and_then(|code| code.try_into().ok());
+        match status.or(status_in_body) {
+            Some(402) => Self::permanent("quota_exhausted", detail),
+            Some(401 | 403) => Self::permanent(
+                "unauthorized",
+                format_args!("{detail}; check its secret with `torpor secrets list`"),
+            ),
+            Some(429) => Self::temporary("rate_limited", detail),
+            Some(408 | 409 | 500..) => Self::temporary("provider_error", detail),
+            None if !kind.contains("invalid_request") => Self::temporary("provider_error", detail),
+            _ => Self::permanent("request_refused", detail),
+        }
+    }
+
+    pub fn into_error(self, model: &Model) -> Error {
+        let message = format!(
+            "{}: the model `{}`: {}",
+            self.cause, model.name, self.detail
+        );
+        ErrorKind::UpstreamFailure
+            .error(message)
+            .with_permanent(!self.temporary)
+    }
+}
+
+impl From<Error> for Fault {
+    fn from(error: Error) -> Self {
+        match error.kind() {
+            ErrorKind::HttpFailed => Self::temporary("connection_failed", error.message()),
+            _ => Self::permanent("request_refused", error),
+        }
+    }
+}
+
+/// Reads `retry-after-ms`, or else `Retry-After` in seconds or as a date.
+pub(super) fn retry_after(headers: &HeaderMap, now: Timestamp) -> Option<Duration> {
+    let header = |name: &str| Some(headers.get(name)?.to_str().ok()?.trim());
+    let as_number = |name: &str, seconds_per_unit: f64| {
+        let units: f64 = header(name)?.parse().ok()?;
+        Duration::try_from_secs_f64(units * seconds_per_unit).ok()
+    };
+    let as_date = |name: &str| {
+        let date = jiff::fmt::rfc2822::parse(header(name)?).ok()?;
+        Some(Timestamp::from_jiff(date.timestamp()).since(now))
+    };
+    as_number("retry-after-ms", 0.001)
+        .or_else(|| as_number("retry-after", 1.0))
+        .or_else(|| as_date("retry-after"))
+}
