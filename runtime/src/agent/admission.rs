@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::catalog::Offered;
 use super::message::ToolCall;
 use crate::base::{numbers, text};
-use crate::manifest::{Schema, ToolKind, Verdict, judge};
+use crate::manifest::{Schema, ToolKind, Verdict, evaluate_rules};
 use crate::metering::{Amounts, Need, Unit, Usage};
 use crate::run::{
     Answer, Decision, Denial, Effect, EffectResult, Evaluation, EvaluationPoint, GovernorMessage,
@@ -272,7 +272,7 @@ impl RunScope {
         });
         let failed = |_| (Verdict::Deny, "the rules could not be evaluated".into());
         Ok(
-            match tokio::task::spawn_blocking(move || judge(&rules, &variables))
+            match tokio::task::spawn_blocking(move || evaluate_rules(&rules, &variables))
                 .await
                 .unwrap_or_else(failed)
             {

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use serde::Serialize;
 
 use super::{Bundle, Deployment, SCHEDULED_EVENT};
-use crate::manifest::{ClassTable, Cue, Manifest, ToolKind, Vars};
+use crate::manifest::{ClassTable, Manifest, SourceKind, ToolKind, Vars};
 use crate::sandbox::Grants;
 use crate::{Result, blobs};
 
@@ -166,7 +166,7 @@ impl Inspection {
             );
         }
         for (name, source) in &deployment.sources {
-            if let Cue::Webhook(webhook) = &source.cue {
+            if let SourceKind::Webhook(webhook) = &source.kind {
                 self.note_secret(&webhook.secret, format!("webhooks.{name}"));
             }
             let info = source.info(&deployment.app);

@@ -11,7 +11,7 @@ use super::plan::{self, Move, NodeProgress, Standings};
 use super::view::Trail;
 use crate::agent::{Batch, Claim, News, OfNode, Offered, ToolCall};
 use crate::base::{numbers, text};
-use crate::manifest::{Action, Graph, Node};
+use crate::manifest::{Action, Flow, Node};
 use crate::run::{Answer, Decision, EffectResult, Question, RunScope, result_of};
 use crate::store::keys::Table;
 use crate::telemetry::SpanKind;
@@ -33,7 +33,7 @@ struct Checkpoint {
 
 struct Driver<'a> {
     scope: &'a mut RunScope,
-    graph: Arc<Graph>,
+    graph: Arc<Flow>,
     input: Arc<Value>,
     standings: Standings,
     trails: BTreeMap<String, Trail>,
@@ -50,7 +50,7 @@ struct Driver<'a> {
 
 pub fn execute(
     scope: &mut RunScope,
-    graph: Arc<Graph>,
+    graph: Arc<Flow>,
     input: String,
 ) -> BoxFuture<'_, EffectResult<Answer>> {
     Box::pin(async move {

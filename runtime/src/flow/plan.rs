@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use crate::Error;
 use crate::base::{numbers, text};
-use crate::manifest::{Action, Dependency, Evaluator, Graph, Node};
+use crate::manifest::{Action, Dependency, Flow, Interpreter, Node};
 
 /// Once a checkpoint holds this much input, further nodes wait for a later one.
 const MAX_INPUT_BYTES: usize = 32 << 20;
@@ -73,7 +73,7 @@ impl Move {
 }
 
 /// The nodes that have failed; and `from`, with all that depend on it.
-pub fn resets(graph: &Graph, standings: &Standings, from: Option<&str>) -> Vec<Move> {
+pub fn resets(graph: &Flow, standings: &Standings, from: Option<&str>) -> Vec<Move> {
     let undone = from
         .map(|node| graph.with_dependents(node))
         .unwrap_or_default();
@@ -119,7 +119,7 @@ fn take(node: &Node, standings: &Standings, input: &Value) -> crate::Result<Move
         _ => Value::Null,
     };
     let nodes: Value = node.needs.keys().map(|name| (name, result(name))).collect();
-    let evaluator = Evaluator::new(&json!({"input": input, "nodes": nodes}));
+    let interpreter = Interpreter::new(&json!({"input": input, "nodes": nodes}));
     let name = node.name.clone();
     let key = if matches!(node.action, Action::Condition | Action::Output) {
         node.kind
@@ -129,7 +129,7 @@ fn take(node: &Node, standings: &Standings, input: &Value) -> crate::Result<Move
     let given = node
         .with
         .as_ref()
-        .map(|with| with.apply(&evaluator, key))
+        .map(|with| with.apply(&interpreter, key))
         .transpose()?;
     let (value, raw) = (given.as_ref().unwrap_or(input), |value: &Value| {
         text::raw_json(numbers::to_string(value))
@@ -148,7 +148,7 @@ fn take(node: &Node, standings: &Standings, input: &Value) -> crate::Result<Move
             actor: node
                 .actor
                 .as_ref()
-                .map(|actor| actor.name(&evaluator))
+                .map(|actor| actor.name(&interpreter))
                 .transpose()?,
         }),
     }
@@ -169,7 +169,7 @@ pub fn input_of(node: &Node, standings: &Standings, input: &Value) -> Option<Val
 ///
 /// After a failure nothing begins, and the calls under way may finish. Open gates are not waited for.
 pub fn plan(
-    graph: &Graph,
+    graph: &Flow,
     mut standings: Standings,
     input: &Value,
     mut moves: Vec<Move>,

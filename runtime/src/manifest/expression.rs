@@ -62,7 +62,7 @@ pub struct Expression {
 }
 
 /// Variables, and one deadline for all that is evaluated with them. Evaluating blocks.
-pub struct Evaluator {
+pub struct Interpreter {
     context: Context<'static, 'static>,
     deadline: Instant,
 }
@@ -258,7 +258,7 @@ fn to_json(value: &cel::Value, room: &mut usize) -> Result<Value, String> {
     })
 }
 
-impl Evaluator {
+impl Interpreter {
     pub fn new(variables: &Value) -> Self {
         let deadline = Instant::now() + MAX_TIME;
         let mut context = Context::with_env(STANDARD.clone());

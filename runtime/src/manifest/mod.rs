@@ -25,7 +25,7 @@ pub use self::abilities::{Abilities, Per, Quota, Registry};
 use self::abilities::{McpTable, PoolTable, QuotaTable};
 pub use self::endpoint::Endpoint;
 use self::endpoint::SecretTable;
-pub use self::expression::Evaluator;
+pub use self::expression::Interpreter;
 use self::flows::FlowTable;
 pub use self::flows::{Action, Dependency, Flow, Node};
 use self::models::ModelTable;
@@ -33,9 +33,11 @@ pub use self::models::{Model, Prices};
 use self::oversight::{EvaluatorTable, NotificationTable};
 pub use self::oversight::{Format, Notification, covers};
 use self::rules::RuleTable;
-pub use self::rules::{Verdict, judge};
+pub use self::rules::{Verdict, evaluate_rules};
 pub use self::schema::Schema;
-pub use self::sources::{Cue, Missed, Overlap, Schedule, Scheme, Source, SourceInfo, Webhook};
+pub use self::sources::{
+    Missed, Overlap, Schedule, Scheme, Source, SourceInfo, SourceKind, Webhook,
+};
 use self::sources::{ScheduleTable, SubscriptionTable, WebhookTable};
 use self::tools::ToolTable;
 pub use self::tools::{Tool, ToolInfo, ToolKind};

@@ -5,7 +5,7 @@ use serde_json::Value;
 use toml::Spanned;
 
 use super::Manifest;
-use super::expression::{Evaluator, Expression, Variable};
+use super::expression::{Expression, Interpreter, Variable};
 use crate::{ErrorKind, Result};
 
 const VARIABLES: &[Variable] = &[
@@ -78,10 +78,10 @@ impl Rule {
 }
 
 /// The verdict of the first rule that holds, with its reason. One that cannot be evaluated denies. Blocks.
-pub fn judge(rules: &[Rule], variables: &Value) -> (Verdict, String) {
-    let evaluator = Evaluator::new(variables);
+pub fn evaluate_rules(rules: &[Rule], variables: &Value) -> (Verdict, String) {
+    let interpreter = Interpreter::new(variables);
     for (index, rule) in rules.iter().enumerate() {
-        match evaluator.holds(&rule.condition) {
+        match interpreter.holds(&rule.condition) {
             Ok(true) => return (rule.verdict, rule.reason.clone()),
             Ok(false) => {}
             Err(fault) => {

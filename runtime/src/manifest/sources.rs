@@ -11,7 +11,7 @@ use toml::Spanned;
 
 use super::Scalar;
 use super::calendar::Calendar;
-use super::expression::{Evaluator, Variable};
+use super::expression::{Interpreter, Variable};
 use super::schema::Schema;
 use super::target::{Mapping, MappingTable};
 use crate::app::{Assembly, Class};
@@ -113,7 +113,7 @@ pub struct Webhook {
     pub replay_window: Duration,
 }
 
-pub enum Cue {
+pub enum SourceKind {
     Schedule(Schedule),
     Webhook(Webhook),
     /// With its topic.
@@ -122,7 +122,7 @@ pub enum Cue {
 
 pub struct Source {
     pub name: String,
-    pub cue: Cue,
+    pub kind: SourceKind,
     pub class: String,
     pub handler: String,
     schema: Schema,
@@ -155,33 +155,33 @@ pub struct SourceInfo {
 }
 
 impl Source {
-    fn kind(&self) -> &'static str {
-        match self.cue {
-            Cue::Schedule(_) => "schedule",
-            Cue::Webhook(_) => "webhook",
-            Cue::Subscription(_) => "subscription",
+    fn kind_name(&self) -> &'static str {
+        match self.kind {
+            SourceKind::Schedule(_) => "schedule",
+            SourceKind::Webhook(_) => "webhook",
+            SourceKind::Subscription(_) => "subscription",
         }
     }
 
     pub fn principal(&self) -> String {
-        format!("{}:{}", self.kind(), self.name)
+        format!("{}:{}", self.kind_name(), self.name)
     }
 
     pub fn info(&self, app: &str) -> SourceInfo {
-        let on = match &self.cue {
-            Cue::Schedule(schedule) => schedule.calendar.to_string(),
-            Cue::Webhook(_) => format!("/v1/apps/{app}/webhooks/{}", self.name),
-            Cue::Subscription(topic) => topic.clone(),
+        let on = match &self.kind {
+            SourceKind::Schedule(schedule) => schedule.calendar.to_string(),
+            SourceKind::Webhook(_) => format!("/v1/apps/{app}/webhooks/{}", self.name),
+            SourceKind::Subscription(topic) => topic.clone(),
         };
-        let payload = match &self.cue {
-            Cue::Schedule(schedule) => Some(text::raw_json(schedule.payload.clone())),
-            Cue::Webhook(_) | Cue::Subscription(_) => None,
+        let payload = match &self.kind {
+            SourceKind::Schedule(schedule) => Some(text::raw_json(schedule.payload.clone())),
+            SourceKind::Webhook(_) | SourceKind::Subscription(_) => None,
         };
         let name = self.name.clone();
         let start = format!("{}/{}", self.class, self.handler);
         SourceInfo {
             name,
-            kind: self.kind(),
+            kind: self.kind_name(),
             principal: self.principal(),
             start,
             on,
@@ -206,17 +206,17 @@ impl Source {
         }
         let source = self.clone();
         let map = move || {
-            let evaluator = Evaluator::new(
+            let interpreter = Interpreter::new(
                 &json!({"payload": numbers::parse::<Value>(&payload)?, "event": event}),
             );
             let name = source
                 .actor
                 .as_ref()
-                .map_or(Ok(DEFAULT_ACTOR.into()), |actor| actor.name(&evaluator))?;
+                .map_or(Ok(DEFAULT_ACTOR.into()), |actor| actor.name(&interpreter))?;
             let input = source
                 .with
                 .as_ref()
-                .map(|with| with.apply(&evaluator, "with"))
+                .map(|with| with.apply(&interpreter, "with"))
                 .transpose()?;
             Ok((
                 name,
@@ -243,7 +243,7 @@ impl Assembly<'_> {
                 missed: table.missed,
                 overlap: table.overlap,
             };
-            declared.push((name, table.common(), Cue::Schedule(schedule)));
+            declared.push((name, table.common(), SourceKind::Schedule(schedule)));
         }
         for (name, table) in &manifest.webhooks {
             manifest.within(&table.secret, |name| {
@@ -255,7 +255,7 @@ impl Assembly<'_> {
                 secret: table.secret.get_ref().clone(),
                 replay_window,
             };
-            declared.push((name, table.common(), Cue::Webhook(webhook)));
+            declared.push((name, table.common(), SourceKind::Webhook(webhook)));
         }
         for (name, table) in &manifest.subscriptions {
             manifest.within(&table.topic, |topic| {
@@ -264,12 +264,12 @@ impl Assembly<'_> {
             declared.push((
                 name,
                 table.common(),
-                Cue::Subscription(table.topic.get_ref().clone()),
+                SourceKind::Subscription(table.topic.get_ref().clone()),
             ));
         }
         let mut sources = BTreeMap::new();
-        for (name, common, cue) in declared {
-            let source = self.source(name, common, cue, classes)?;
+        for (name, common, kind) in declared {
+            let source = self.source(name, common, kind, classes)?;
             if sources
                 .insert(source.name.clone(), Arc::new(source))
                 .is_some()
@@ -286,7 +286,7 @@ impl Assembly<'_> {
         &self,
         name: &Spanned<String>,
         (start, actor, with, schema): Common,
-        cue: Cue,
+        kind: SourceKind,
         classes: &BTreeMap<String, Class>,
     ) -> Result<Source> {
         const VARIABLES: &[Variable] = &[("payload", None), ("event", Some(&["id", "type", "at"]))];
@@ -297,7 +297,7 @@ impl Assembly<'_> {
             || Schema::new(&Value::Null),
             |schema| self.manifest.within(schema, Schema::new),
         )?;
-        if let Cue::Schedule(Schedule { payload, .. }) = &cue {
+        if let SourceKind::Schedule(Schedule { payload, .. }) = &kind {
             let input = with
                 .is_none()
                 .then(|| &classes[&class].run_schemas[&handler]);
@@ -310,7 +310,7 @@ impl Assembly<'_> {
         let with = Mapping::optional(self.manifest, with, VARIABLES)?;
         Ok(Source {
             name: name.get_ref().clone(),
-            cue,
+            kind,
             class,
             handler,
             schema,

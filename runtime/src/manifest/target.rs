@@ -7,7 +7,7 @@ use serde_json::Value;
 use toml::Spanned;
 
 use super::Manifest;
-use super::expression::{Evaluator, Expression, Variable};
+use super::expression::{Expression, Interpreter, Variable};
 use crate::base::numbers;
 use crate::{ErrorKind, Result};
 
@@ -72,10 +72,10 @@ impl Mapping {
     }
 
     /// `key` is where the manifest has it, for the error.
-    pub fn apply(&self, evaluator: &Evaluator, key: &str) -> Result<Value> {
+    pub fn apply(&self, interpreter: &Interpreter, key: &str) -> Result<Value> {
         let mut members = serde_json::Map::new();
         for (name, expression) in &self.0 {
-            let value = evaluator.value(expression).map_err(|fault| {
+            let value = interpreter.value(expression).map_err(|fault| {
                 let member = name
                     .as_ref()
                     .map(|name| format!(".{name}"))
@@ -90,8 +90,8 @@ impl Mapping {
     }
 
     /// As [`Mapping::apply`], for an actor's name. A number counts as its digits.
-    pub fn name(&self, evaluator: &Evaluator) -> Result<String> {
-        match self.apply(evaluator, "actor")? {
+    pub fn name(&self, interpreter: &Interpreter) -> Result<String> {
+        match self.apply(interpreter, "actor")? {
             Value::String(name) => Ok(name),
             Value::Number(number) => Ok(number.to_string()),
             other => numbers::literal_of(&other).map(Into::into).ok_or_else(|| {

@@ -69,7 +69,7 @@ use crate::{Error, ErrorKind, Limit, Result, Timestamp};
 /// Executes a flow with its input, in place of a guest.
 pub type FlowEngine = for<'a> fn(
     &'a mut RunScope,
-    Arc<crate::manifest::Graph>,
+    Arc<crate::manifest::Flow>,
     String,
 ) -> BoxFuture<'a, EffectResult<Answer>>;
 

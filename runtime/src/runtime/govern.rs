@@ -11,7 +11,7 @@ use crate::access::{RoleDefinition, Scope};
 use crate::base::text;
 use crate::base::text::{from_json, to_json};
 use crate::govern::{Cancel, Governors};
-use crate::manifest::Cue;
+use crate::manifest::SourceKind;
 use crate::run::Start;
 use crate::telemetry::{AuditEvent, BY_HAND, governor};
 use crate::{
@@ -233,8 +233,8 @@ impl App {
             "schedule, webhook or subscription",
             source,
         )?;
-        let payload = match &source.cue {
-            Cue::Schedule(schedule) if payload.trim().is_empty() => &schedule.payload,
+        let payload = match &source.kind {
+            SourceKind::Schedule(schedule) if payload.trim().is_empty() => &schedule.payload,
             _ => payload,
         };
         idempotency_key

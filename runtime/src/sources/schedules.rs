@@ -10,7 +10,7 @@ use serde_json::json;
 
 use crate::app::{Deployment, schedules_cell};
 use crate::cell::{Behaviour, CellId, Turn, Work};
-use crate::manifest::{Cue, Missed, Overlap, Schedule, Source, SourceInfo};
+use crate::manifest::{Missed, Overlap, Schedule, Source, SourceInfo, SourceKind};
 use crate::run::{self, Head, Runs, Start, rejection};
 use crate::store::Scan;
 use crate::store::keys::Table;
@@ -179,13 +179,13 @@ impl Schedules {
             if !deployment
                 .sources
                 .get(&*String::from_utf8_lossy(&name))
-                .is_some_and(|source| matches!(source.cue, Cue::Schedule(_)))
+                .is_some_and(|source| matches!(source.kind, SourceKind::Schedule(_)))
             {
                 turn.delete(Table::Schedules, &name);
             }
         }
         for (name, source) in &deployment.sources {
-            let Cue::Schedule(schedule) = &source.cue else {
+            let SourceKind::Schedule(schedule) = &source.kind else {
                 continue;
             };
             let stored = turn.get(Table::Schedules, name.as_bytes()).await?;

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::signature::{self, header};
 use crate::base::text;
 use crate::govern::Governors;
-use crate::manifest::{Cue, Scheme};
+use crate::manifest::{Scheme, SourceKind};
 use crate::run::{Start, rejection};
 use crate::telemetry::{Provenance, Trace};
 use crate::{ErrorKind, Result, blobs};
@@ -78,7 +78,7 @@ pub async fn receive(
         }
     })?;
     let source = deployment.sources.get(name).ok_or_else(unknown)?;
-    let Cue::Webhook(webhook) = &source.cue else {
+    let SourceKind::Webhook(webhook) = &source.kind else {
         return Err(unknown());
     };
     let is_slack = webhook.scheme == Scheme::Slack;

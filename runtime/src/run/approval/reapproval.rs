@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use super::{Asker, Question};
 use crate::Result;
-use crate::manifest::{Action, Graph, Node, ToolKind};
+use crate::manifest::{Action, Flow, Node, ToolKind};
 use crate::run::log;
 use crate::run::log::event::{Event, Status};
 use crate::run::log::journal::{AsTurn, Journal};
@@ -152,7 +152,7 @@ impl Approvals {
 }
 
 /// The gates that any work among `nodes` depends on, however indirectly.
-pub fn gates_before(graph: &Graph, nodes: &BTreeSet<String>) -> BTreeSet<String> {
+pub fn gates_before(graph: &Flow, nodes: &BTreeSet<String>) -> BTreeSet<String> {
     let mut needed = BTreeSet::new();
     let mut gates = BTreeSet::new();
     for node in graph.nodes.iter().rev() {
@@ -169,7 +169,7 @@ pub fn gates_before(graph: &Graph, nodes: &BTreeSet<String>) -> BTreeSet<String>
 }
 
 /// The gates that any node depends on that starts a child.
-pub fn gates_before_children(graph: &Graph) -> BTreeSet<String> {
+pub fn gates_before_children(graph: &Flow) -> BTreeSet<String> {
     let starts_child = |node: &&Node| matches!(&node.action, Action::Call(tool) if matches!(tool.kind, ToolKind::Agent(..)));
     gates_before(
         graph,

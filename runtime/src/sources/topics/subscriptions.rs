@@ -11,7 +11,7 @@ use super::Topics;
 use crate::app::Deployment;
 use crate::base::text;
 use crate::cell::{CellId, Turn, View};
-use crate::manifest::{Cue, Source};
+use crate::manifest::{Source, SourceKind};
 use crate::run::{Start, rejection};
 use crate::store::keys::{self, Index, Table};
 use crate::store::{Scan, record};
@@ -86,7 +86,7 @@ fn save_dead_counters(turn: &mut Turn, counters: &DeadCounters) {
 }
 
 fn subscriptions_of<'a>(deployment: &'a Deployment, topic: &CellId) -> Vec<&'a Arc<Source>> {
-    let is_subscribed = |source: &&Arc<Source>| matches!(&source.cue, Cue::Subscription(own) if own == topic.name());
+    let is_subscribed = |source: &&Arc<Source>| matches!(&source.kind, SourceKind::Subscription(own) if own == topic.name());
     deployment.sources.values().filter(is_subscribed).collect()
 }
 
