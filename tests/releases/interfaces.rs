@@ -1,4 +1,4 @@
-//! The WIT, the flags, the routes and the stored enums may only grow.
+//! The WIT, the flags and the routes may only grow.
 
 use super::*;
 
@@ -55,53 +55,8 @@ fn commands(path: &[&str]) -> Vec<String> {
     [vec![name], items].concat()
 }
 
-/// Each variant of the enums that the host both writes and reads, with its position, by which postcard stores it.
-fn variants(path: &Path) -> Vec<String> {
-    if path.is_dir() {
-        return path
-            .read_dir()
-            .unwrap()
-            .flat_map(|entry| variants(&entry.unwrap().path()))
-            .collect();
-    }
-    let source = std::fs::read_to_string(path).unwrap();
-    let mut items = Vec::new();
-    for (derived, item) in source
-        .split("\n#[derive(")
-        .skip(1)
-        .filter_map(|item| item.split_once(")]\n"))
-    {
-        let mut lines = item.lines().skip_while(|line| line.starts_with(['#', '/']));
-        let name = lines
-            .next()
-            .and_then(|head| head.split_once("enum ")?.1.strip_suffix(" {"));
-        let Some(name) =
-            name.filter(|_| derived.contains("Serialize") && derived.contains("Deserialize"))
-        else {
-            continue;
-        };
-        let lines = lines
-            .take_while(|line| *line != "}")
-            .filter_map(|line| line.strip_prefix("    "));
-        let names = lines
-            .filter(|line| line.starts_with(char::is_uppercase))
-            .filter_map(|line| line.split([' ', '(', ',']).next());
-        items.extend(
-            names
-                .enumerate()
-                .map(|(position, variant)| format!("enum {name}: {position} {variant}")),
-        );
-    }
-    items
-}
-
 fn names() -> Vec<String> {
-    [
-        wit(),
-        commands(&[]),
-        Vec::from_iter(BTreeSet::from_iter(variants(&root().join("runtime/src")))),
-    ]
-    .concat()
+    [wit(), commands(&[])].concat()
 }
 
 /// Prose may change.
@@ -156,22 +111,17 @@ pub async fn record(release: &Path, client: &Client) {
 }
 
 #[test]
-fn the_wit_the_commands_the_flags_and_the_stored_variants_of_each_release_are_still_there() {
+fn the_wit_the_commands_and_the_flags_of_each_release_are_still_there() {
     let now = names();
     for release in releases() {
         let then = std::fs::read_to_string(release.join("names.txt")).unwrap();
         let samples = [
             "torpor serve --listen",
             "interface types: record failure {code",
-            "enum Mail: 2 Cancel",
         ];
         assert!(samples.iter().all(|sample| then.contains(sample)));
-        // Requests between cells, and their answers, are never stored.
-        let unstored = ["enum Request: ", "enum Draw: ", "enum Reservation: "];
-        let promised = then
+        let gone: Vec<_> = then
             .lines()
-            .filter(|name| !unstored.iter().any(|start| name.starts_with(start)));
-        let gone: Vec<_> = promised
             .filter(|name| !now.iter().any(|kept| kept == name))
             .collect();
         assert!(gone.is_empty(), "these have gone or changed: {gone:#?}");

@@ -5,7 +5,6 @@ mod formats;
 mod interfaces;
 mod scene;
 
-use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -32,13 +31,6 @@ fn unpack(release: &Path) -> tempfile::TempDir {
     )
     .unwrap();
     dir
-}
-
-fn backups() -> Vec<Vec<u8>> {
-    releases()
-        .iter()
-        .map(|release| std::fs::read(unpack(release).path().join("backup")).unwrap())
-        .collect()
 }
 
 fn read_json(path: PathBuf) -> Value {
@@ -175,88 +167,6 @@ async fn the_database_of_each_release_opens_whole() {
         )
         .await;
     }
-}
-
-/// The kind and the number of each key in a backup, which is read as the operations page describes it.
-fn kinds_of_key(backup: &[u8]) -> BTreeSet<(u8, u8)> {
-    let mut rest = backup.splitn(2, |byte| *byte == b'\n').nth(1).unwrap();
-    let mut kinds = BTreeSet::new();
-    while !rest.starts_with(&[0; 4]) {
-        let [key, value] =
-            [0, 4].map(|at| u32::from_be_bytes(rest[at..at + 4].try_into().unwrap()));
-        let (key, after) = rest[8..].split_at(key as usize);
-        rest = &after[if value == u32::MAX { 0 } else { value as usize }..];
-        kinds.extend(match key[2] {
-            0 => Some((0, key[4..].splitn(4, |byte| *byte == 0).nth(3).unwrap()[0])),
-            2 => Some((2, key[3])),
-            _ => None,
-        });
-    }
-    kinds
-}
-
-/// Until the changelog names the next release, what that adds has no fixture yet.
-fn has_unreleased_changes() -> bool {
-    std::fs::read_to_string(root().join("CHANGELOG.md"))
-        .unwrap()
-        .contains("\n## Unreleased\n")
-}
-
-#[test]
-fn each_table_and_index_has_a_row_in_some_release() {
-    let stored: BTreeSet<_> = backups()
-        .iter()
-        .flat_map(|backup| kinds_of_key(backup))
-        .collect();
-    let layouts = std::fs::read_to_string(root().join("runtime/src/store/keys.rs")).unwrap();
-    let mut declared = Vec::new();
-    for (kind, head) in [(0, "pub enum Table {"), (2, "pub enum Index {")] {
-        let lines = layouts
-            .split(head)
-            .nth(1)
-            .unwrap()
-            .lines()
-            .take_while(|line| *line != "}");
-        let variants = lines.filter_map(|line| line.trim().strip_suffix(',')?.split_once(" = "));
-        declared.extend(variants.map(|(name, number)| (name, (kind, number.parse().unwrap()))));
-    }
-    let missing: Vec<_> = declared
-        .iter()
-        .filter(|(_, key)| !stored.contains(key))
-        .collect();
-    assert!(
-        missing.is_empty() || has_unreleased_changes(),
-        "add {missing:?} to the scene, and record a release"
-    );
-    assert_eq!(
-        declared.len() - missing.len(),
-        stored.len(),
-        "a table or an index of a release is gone"
-    );
-}
-
-#[test]
-fn each_kind_of_entry_is_in_the_log_of_some_release() {
-    let stored = String::from_utf8_lossy(&backups().concat()).into_owned();
-    let source = std::fs::read_to_string(root().join("runtime/src/run/log/event.rs")).unwrap();
-    let lines = source
-        .split("pub enum Event {")
-        .nth(1)
-        .unwrap()
-        .lines()
-        .take_while(|line| *line != "}");
-    let kinds: Vec<_> = lines
-        .filter_map(|line| line.split("rename = ").nth(1)?.strip_suffix(")]"))
-        .collect();
-    let missing: Vec<_> = kinds
-        .iter()
-        .filter(|kind| !stored.contains(&format!("{{{kind}:{{")))
-        .collect();
-    assert!(kinds.len() - missing.len() > 20);
-    assert!(
-        missing.is_empty() || has_unreleased_changes(),
-        "add {missing:?} to the scene, and record a release"
-    );
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -6,6 +6,8 @@ mod audit;
 mod call;
 mod chains;
 mod dead_alarms;
+#[cfg(test)]
+mod formats;
 mod inbox;
 mod inbox_run;
 mod ledger;

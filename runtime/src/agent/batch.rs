@@ -616,3 +616,31 @@ impl RunScope {
             .await
     }
 }
+
+#[cfg(test)]
+mod formats {
+    use super::Step;
+    use crate::store::pins::{from_json, pin_variants};
+
+    const DECISION: &str = r#"{"approved":true,"by":"ann","comment":""}"#;
+
+    #[test]
+    fn steps_of_a_batch_keep_their_tags() {
+        pin_variants!(json, Step {
+            Started { call: 1, tool: "t".into(), key: "k".into() }
+                => r#"{"started":{"call":1,"tool":"t","key":"k"}}"#,
+            Accepted { call: 1 } => r#"{"accepted":{"call":1}}"#,
+            Ended {
+                call: 1,
+                tool: "t".into(),
+                key: "k".into(),
+                output: from_json("2"),
+                error: None,
+                duration_ms: 3,
+            } => r#"{"ended":{"call":1,"tool":"t","key":"k","output":2,"error":null,
+                "duration_ms":3}}"#,
+            Decided { node: "n".into(), decision: from_json(DECISION) }
+                => r#"{"decided":{"node":"n","decision":"# + DECISION + "}}",
+        });
+    }
+}

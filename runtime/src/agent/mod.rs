@@ -6,6 +6,8 @@ mod admission;
 mod batch;
 mod catalog;
 mod execute;
+#[cfg(test)]
+mod formats;
 mod import;
 mod mcp;
 mod message;

@@ -5,6 +5,8 @@ mod changes;
 mod class_names;
 mod deployment;
 mod description;
+#[cfg(test)]
+mod formats;
 #[cfg(feature = "cli")]
 mod inspection;
 mod loader;

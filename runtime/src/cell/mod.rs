@@ -8,6 +8,8 @@ mod delivery;
 mod driver;
 mod due;
 mod due_index;
+#[cfg(test)]
+mod formats;
 mod gaps;
 mod gate;
 mod halts;

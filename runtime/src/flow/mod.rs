@@ -4,6 +4,8 @@
 //! those decisions and never makes them again, so a flow can go on under a corrected manifest.
 
 mod drive;
+#[cfg(test)]
+mod formats;
 mod plan;
 mod view;
 

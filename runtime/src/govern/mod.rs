@@ -6,6 +6,8 @@ mod admission;
 mod ceiling;
 mod controls;
 mod costs;
+#[cfg(test)]
+mod formats;
 mod notifications;
 mod quotas;
 mod records;

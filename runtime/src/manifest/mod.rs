@@ -5,6 +5,8 @@ mod calendar;
 pub mod endpoint;
 mod expression;
 mod flows;
+#[cfg(test)]
+mod formats;
 mod models;
 pub mod oversight;
 mod rules;

@@ -1,5 +1,7 @@
 //! Resource pools: a cell for each, which grants its slots in the order in which they were asked for.
 
+#[cfg(test)]
+mod formats;
 pub mod holds;
 
 use std::sync::Arc;

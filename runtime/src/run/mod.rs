@@ -7,6 +7,8 @@ mod crash_point;
 mod deadlock;
 mod effects;
 mod exec;
+#[cfg(test)]
+mod formats;
 mod governor;
 mod lifecycle;
 mod live_text;

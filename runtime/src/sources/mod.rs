@@ -1,5 +1,7 @@
 //! What starts work from outside a call: topics, schedules and webhooks.
 
+#[cfg(test)]
+mod formats;
 mod schedules;
 pub mod signature;
 pub mod topics;

@@ -109,9 +109,12 @@ pub enum Table {
     /// Pool, 0, claim: whether the run has that slot yet.
     Holds = 71,
     /// Only release 0.1.0 wrote it. A quota's cell: the mail that gave a reservation back.
-    #[expect(
-        dead_code,
-        reason = "stores still have its rows, so its number stays taken"
+    #[cfg_attr(
+        not(test),
+        expect(
+            dead_code,
+            reason = "stores still have its rows, so its number stays taken"
+        )
     )]
     Owed = 72,
     /// Nothing: the report of a run that has ended.

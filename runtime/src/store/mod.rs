@@ -3,11 +3,15 @@
 pub mod archive;
 #[cfg(test)]
 pub mod contract;
+#[cfg(test)]
+mod formats;
 pub mod keys;
 mod leases;
 pub mod location;
 pub mod overlay;
 mod page;
+#[cfg(test)]
+pub mod pins;
 #[cfg(feature = "postgres")]
 mod postgres;
 pub mod record;

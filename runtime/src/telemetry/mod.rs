@@ -3,6 +3,8 @@
 //! Every module after this one writes here. None of it is read back by the work itself.
 
 mod audit_event;
+#[cfg(test)]
+mod formats;
 pub mod incident;
 mod metrics;
 mod provenance;

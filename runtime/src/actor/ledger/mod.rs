@@ -1,6 +1,8 @@
 //! An actor's ledger: facts that are appended with its turns, and never rewritten.
 
 mod comparison;
+#[cfg(test)]
+mod formats;
 mod import;
 mod projection;
 mod rebuild;

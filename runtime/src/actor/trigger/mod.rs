@@ -3,6 +3,8 @@
 mod acquire;
 mod admin;
 mod commit;
+#[cfg(test)]
+mod formats;
 mod import;
 mod intent;
 mod native;

@@ -189,3 +189,17 @@ impl Governors {
         turn.commit().await
     }
 }
+
+#[cfg(test)]
+mod formats {
+    use super::Kind;
+    use crate::store::pins::pin_numbers;
+
+    #[test]
+    fn kinds_of_sweep_keep_their_numbers() {
+        pin_numbers!(Kind {
+            Release => 0,
+            Cancel => 1,
+        });
+    }
+}

@@ -1,6 +1,8 @@
 //! Reading a run's log.
 
 pub mod event;
+#[cfg(test)]
+mod formats;
 pub mod journal;
 pub mod payload;
 pub mod state;

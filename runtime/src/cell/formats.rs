@@ -1,0 +1,51 @@
+//! Pins the stored bytes of cells' kinds, receipts and due work.
+
+use super::{Kind, Receipt, Work};
+use crate::store::pins::{ACTOR_ID, from_postcard, pin_numbers, pin_variants};
+
+#[test]
+fn kinds_of_cell_keep_their_letters() {
+    pin_numbers!(Kind {
+        Actor => b'a',
+        Blob => b'b',
+        App => b'p',
+        Run => b'r',
+        Topic => b't',
+        Pool => b'o',
+        Quota => b'q',
+        Governor => b'g',
+        Schedules => b's',
+        Notifier => b'c',
+    });
+}
+
+#[test]
+fn receipts_keep_their_numbers() {
+    pin_numbers!(Receipt {
+        Call => 0,
+        Message => 1,
+        Effect => 2,
+        Sender => 3,
+        Send => 4,
+        // Added after release 0.1.0.
+        Settlement => 16,
+    });
+}
+
+#[test]
+fn due_work_keeps_its_bytes() {
+    pin_variants!(postcard, Work {
+        Deliver(from_postcard(ACTOR_ID)) => b"\x00" + ACTOR_ID,
+        Release => b"\x01",
+        Expire => b"\x02",
+        Purge => b"\x03",
+        Alarm => b"\x04",
+        Inbox => b"\x05",
+        Timer => b"\x06",
+        FanOut => b"\x07",
+        Intents => b"\x08",
+        Rebuild("p".into()) => b"\x09\x01p",
+        Retention => b"\x0a",
+        Sweep => b"\x0b",
+    });
+}
