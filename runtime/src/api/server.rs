@@ -105,12 +105,10 @@ mod tests {
     #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
     async fn server_with_the_last_handle_does_not_wait_for_a_stalled_disk() {
         let data = tempfile::tempdir().unwrap();
-        let runtime = crate::testing::TestRuntime::builder()
-            .open(data.path())
-            .await
-            .unwrap();
+        let builder = crate::testing::TestRuntime::builder();
+        let (runtime, store) = crate::testing::open(&builder, data.path()).await.unwrap();
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let held = runtime.0.cells.hold_commits().await;
+        let held = store.stall.lock().await;
         let mut turn = runtime
             .0
             .cells

@@ -8,11 +8,9 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::Cell;
-use super::due::Wakeups;
-use super::gate::Gate;
+use super::commit::{Commit, QueuedCommit};
 use super::pump::Pump;
-use crate::store::{Batch, Pass, Store};
+use crate::store::{Shard, Store};
 use crate::{Error, ErrorKind, Result};
 
 /// Turns wait once this much is queued for the disk.
@@ -23,70 +21,56 @@ const MAX_GROUP_BYTES: usize = 16 << 20;
 /// How often the store is asked to recover from a failed write.
 const REPAIR_INTERVAL: Duration = Duration::from_secs(1);
 
-pub type AfterCommit = Box<dyn FnOnce() + Send + Sync>;
-
-pub struct Commit {
-    pub batch: Batch,
-    pub number: u64,
-    pub gate: Arc<Gate>,
-    pub wakeups: Wakeups,
-    pub room: OwnedSemaphorePermit,
-    /// Held so that the cell's next turn finds this gate, and with it the pending writes.
-    pub cell: Arc<Cell>,
-    pub after_commit: Vec<AfterCommit>,
-    pub _pass: Pass,
-}
-
 pub struct Committer {
-    /// `None` once stopped.
-    thread: Mutex<Option<(mpsc::Sender<Commit>, JoinHandle<()>)>>,
+    /// The thread and its queue. `None` once stopped.
+    thread: Mutex<Option<(mpsc::Sender<QueuedCommit>, JoinHandle<()>)>>,
+    /// A permit for each byte that may still be queued.
     room: Arc<Semaphore>,
+    /// How many turns have submitted writes.
     submitted: AtomicU64,
+    /// The result of the last commit.
     health: Arc<Mutex<Result<()>>>,
-    /// Nothing is committed while someone holds it.
-    pub valve: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Committer {
     pub fn start(store: Arc<dyn Store>, pump: Arc<Pump>) -> Result<Self> {
-        let (queue, commits) = mpsc::channel();
+        let (sender, queue) = mpsc::channel();
         let health = Arc::new(Mutex::new(Ok(())));
-        let last_result = health.clone();
-        let valve = Arc::<tokio::sync::Mutex<()>>::default();
-        let shut = valve.clone();
+        let worker = CommitThread {
+            store,
+            pump,
+            queue,
+            health: health.clone(),
+        };
         let thread = std::thread::Builder::new()
             .name("torpor-commit".into())
-            .spawn(move || run(&*store, &pump, &commits, &last_result, &shut))
+            .spawn(move || worker.run())
             .map_err(|error| {
                 ErrorKind::Internal.error(format!("cannot start the commit thread: {error}"))
             })?;
-        let room = Arc::new(Semaphore::new(MAX_QUEUED_BYTES));
         Ok(Self {
-            thread: Mutex::new(Some((queue, thread))),
-            room,
-            submitted: 0.into(),
+            thread: Mutex::new(Some((sender, thread))),
+            room: Arc::new(Semaphore::new(MAX_QUEUED_BYTES)),
+            submitted: AtomicU64::new(0),
             health,
-            valve,
         })
     }
 
-    /// Waits until the queue has room for a batch of that size.
+    /// Waits until the queue has room for a batch of that size, and counts the batch as submitted.
     pub async fn reserve(&self, bytes: usize) -> Result<OwnedSemaphorePermit> {
         let bytes = (bytes + BATCH_OVERHEAD_BYTES).min(MAX_QUEUED_BYTES) as u32;
-        self.room
-            .clone()
-            .acquire_many_owned(bytes)
-            .await
-            .map_err(|_| Error::stopping())
+        let room = self.room.clone().acquire_many_owned(bytes).await;
+        self.submitted.fetch_add(1, Ordering::SeqCst);
+        room.map_err(|_| Error::stopping())
     }
 
-    pub fn submit(&self, commit: Commit) {
-        self.submitted.fetch_add(1, Ordering::SeqCst);
+    /// Hands a commit to the thread. If that has stopped, the commit fails.
+    pub fn enqueue(&self, queued: QueuedCommit) {
         let refused = match &*self.thread.lock() {
-            Some((queue, _)) => queue.send(commit).err().map(|refused| refused.0),
-            None => Some(commit),
+            Some((queue, _)) => queue.send(queued).err().map(|refused| refused.0),
+            None => Some(queued),
         };
-        if let Some(commit) = refused {
+        if let Some(commit) = refused.and_then(|queued| queued.take()) {
             commit.gate.fail(&Error::stopping());
         }
     }
@@ -114,64 +98,83 @@ impl Committer {
     }
 }
 
-fn run(
-    store: &dyn Store,
-    pump: &Pump,
-    commits: &mpsc::Receiver<Commit>,
-    health: &Mutex<Result<()>>,
-    valve: &tokio::sync::Mutex<()>,
-) {
-    let mut repair_at = Instant::now() + REPAIR_INTERVAL;
-    loop {
-        if Instant::now() >= repair_at {
-            if let Some(result) = store.repair() {
-                *health.lock() = result;
+struct CommitThread {
+    store: Arc<dyn Store>,
+    pump: Arc<Pump>,
+    queue: mpsc::Receiver<QueuedCommit>,
+    health: Arc<Mutex<Result<()>>>,
+}
+
+impl CommitThread {
+    fn run(self) {
+        let mut repair_at = Instant::now() + REPAIR_INTERVAL;
+        loop {
+            if Instant::now() >= repair_at {
+                if let Some(result) = self.store.repair() {
+                    *self.health.lock() = result;
+                }
+                repair_at = Instant::now() + REPAIR_INTERVAL;
             }
-            repair_at = Instant::now() + REPAIR_INTERVAL;
+            match self.queue.recv_timeout(REPAIR_INTERVAL) {
+                Ok(first) => self.commit(self.take_group(first)),
+                Err(mpsc::RecvTimeoutError::Timeout) => {}
+                Err(mpsc::RecvTimeoutError::Disconnected) => return,
+            }
         }
-        let first = match commits.recv_timeout(REPAIR_INTERVAL) {
-            Ok(first) => first,
-            Err(mpsc::RecvTimeoutError::Timeout) => continue,
-            Err(mpsc::RecvTimeoutError::Disconnected) => return,
-        };
-        drop(valve.blocking_lock());
+    }
+
+    /// Takes `first` and what is queued behind it, up to the size of a group.
+    fn take_group(&self, first: QueuedCommit) -> Vec<Commit> {
+        let waiting = std::iter::once(first).chain(self.queue.try_iter());
         let mut group = Vec::new();
         let mut bytes = 0;
-        for commit in std::iter::once(first).chain(commits.try_iter()) {
-            bytes += commit.room.num_permits();
+        for commit in waiting.filter_map(|queued| queued.take()) {
+            bytes += commit.bytes();
             group.push(commit);
             if bytes >= MAX_GROUP_BYTES {
                 break;
             }
         }
-        // Once the group is whole, so that no shard has two epochs in it.
+        // Only now that the group is whole, so that no shard has two epochs in it.
         for commit in group.extract_if(.., |commit| commit.gate.is_broken()) {
             commit.gate.fail(&Error::lease_lost());
         }
+        group
+    }
+
+    fn commit(&self, group: Vec<Commit>) {
         if group.is_empty() {
-            continue;
+            return;
         }
-        let result = store.commit(&group.iter().map(|commit| &commit.batch).collect::<Vec<_>>());
-        *health.lock() = result.as_ref().map(drop).map_err(Error::clone);
+        let batches: Vec<_> = group.iter().map(|commit| &commit.batch).collect();
+        let refused_shards = self.store.commit(&batches);
+        *self.health.lock() = refused_shards.clone().map(drop);
         for commit in group {
-            // Also after an error, since the batch may be there all the same.
-            if commit.wakeups.at_once {
-                pump.wake(&commit.cell.id);
-            }
-            if let Some(at) = commit.wakeups.earliest {
-                pump.wake_at(commit.batch.shard, at);
-            }
-            match &result {
-                Ok(refused) if refused.contains(&commit.batch.shard) => {
-                    commit.gate.fail(&Error::lease_lost())
-                }
-                Ok(_) => {
-                    commit.after_commit.into_iter().for_each(|action| action());
-                    commit.gate.committed(commit.number, &commit.batch.writes);
-                }
-                Err(error) => commit.gate.fail(error),
-            }
-            commit.cell.committed.notify_waiters();
+            self.finish(commit, &refused_shards);
         }
+    }
+
+    /// Tells the pump, the gate and the cell's readers how a commit went.
+    fn finish(&self, commit: Commit, refused_shards: &Result<Vec<Shard>>) {
+        // Also after an error, since the batch may have been written all the same.
+        if commit.wakeups.at_once {
+            self.pump.wake(&commit.cell.id);
+        }
+        if let Some(at) = commit.wakeups.earliest {
+            self.pump.wake_at(commit.batch.shard, at);
+        }
+        match refused_shards {
+            Ok(refused) if refused.contains(&commit.batch.shard) => {
+                commit.gate.fail(&Error::lease_lost())
+            }
+            Ok(_) => {
+                for action in commit.after_commit {
+                    action();
+                }
+                commit.gate.committed(commit.number, &commit.batch.writes);
+            }
+            Err(error) => commit.gate.fail(error),
+        }
+        commit.cell.committed.notify_waiters();
     }
 }

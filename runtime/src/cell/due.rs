@@ -49,6 +49,13 @@ pub struct Wakeups {
     pub earliest: Option<Timestamp>,
 }
 
+impl Wakeups {
+    pub fn add(&mut self, other: Self) {
+        self.at_once |= other.at_once;
+        self.earliest = self.earliest.into_iter().chain(other.earliest).min();
+    }
+}
+
 impl View {
     pub async fn due(&self, work: &Work) -> Result<Option<Timestamp>> {
         self.record(Table::Due, &record::encode(work)).await

@@ -6,6 +6,8 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
+use super::commit::QueuedCommit;
+use super::committer::Committer;
 use super::gaps::Gaps;
 use crate::store::overlay::Layer;
 use crate::store::{Scan, Tenure, Writes};
@@ -16,7 +18,12 @@ use crate::{Error, Result};
 ///
 /// If a commit fails the gate breaks for good: held output is dropped, the cell's later batches are
 /// never committed, and its next turn loads it afresh behind a new gate. So it is too when its tenure ends.
-pub struct Gate(Mutex<State>, Tenure);
+pub struct Gate {
+    state: Mutex<State>,
+    tenure: Tenure,
+    /// `Some` while the cell is [corked](super::cork), with the commits that are held back.
+    corked: Mutex<Option<Vec<QueuedCommit>>>,
+}
 
 #[derive(Default)]
 struct State {
@@ -30,16 +37,51 @@ struct State {
     broken: Option<Error>,
     /// They are known through the pending writes, and so hold only as long as this gate does.
     gaps: Gaps,
+    /// Whether the store is known to have nothing of the cell. Its first commit ends that.
+    is_new: bool,
 }
 
 impl Gate {
-    pub fn new(tenure: Tenure) -> Self {
-        Self(Mutex::default(), tenure)
+    pub fn new(tenure: Tenure, is_new: bool) -> Self {
+        Self {
+            state: Mutex::new(State {
+                is_new,
+                ..State::default()
+            }),
+            tenure,
+            corked: Mutex::default(),
+        }
+    }
+
+    /// Whether the pending writes are all that the cell has.
+    pub fn is_new(&self) -> bool {
+        self.state.lock().is_new
+    }
+
+    pub fn cork(&self) {
+        self.corked.lock().get_or_insert_default();
+    }
+
+    /// Queues the commits that the cork has held back.
+    pub fn uncork(&self, committer: &Committer) {
+        // The lock is held throughout, so that no later commit overtakes these.
+        let mut corked = self.corked.lock();
+        for commit in corked.take().unwrap_or_default() {
+            committer.enqueue(commit);
+        }
+    }
+
+    /// Queues a commit, or holds it back while the cell is corked.
+    pub fn enqueue(&self, commit: QueuedCommit, committer: &Committer) {
+        match &mut *self.corked.lock() {
+            Some(held_back) => held_back.push(commit),
+            None => committer.enqueue(commit),
+        }
     }
 
     /// Records a batch as pending, and returns its number.
     pub fn submit(&self, writes: &Writes) -> u64 {
-        let mut state = self.0.lock();
+        let mut state = self.state.lock();
         state.submitted += 1;
         state.gaps.confirm();
         let number = state.submitted;
@@ -53,15 +95,20 @@ impl Gate {
 
     /// Lets out what waited for batch `number`, whose writes the store now shows.
     pub fn committed(&self, number: u64, writes: &Writes) {
-        let mut state = self.0.lock();
+        let mut state = self.state.lock();
         state.durable = number;
-        for key in writes.keys() {
-            if state
-                .pending
-                .get(key)
-                .is_some_and(|(last, _)| *last == number)
-            {
-                state.pending.remove(key);
+        if std::mem::take(&mut state.is_new) || number == state.submitted {
+            // A new cell's first batch leaves its deletes out, so `writes` may not name all that is over.
+            state.pending.retain(|_, (last, _)| *last > number);
+        } else {
+            for key in writes.keys() {
+                if state
+                    .pending
+                    .get(key)
+                    .is_some_and(|(last, _)| *last <= number)
+                {
+                    state.pending.remove(key);
+                }
             }
         }
         let released = state
@@ -76,7 +123,7 @@ impl Gate {
     }
 
     pub fn fail(&self, error: &Error) {
-        let mut state = self.0.lock();
+        let mut state = self.state.lock();
         state.broken.get_or_insert_with(|| error.clone());
         for (_, output) in state.held.drain(..) {
             let _ = output.send(Err(error.clone()));
@@ -84,36 +131,40 @@ impl Gate {
     }
 
     pub fn is_broken(&self) -> bool {
-        self.0.lock().broken.is_some() || !self.1.is_valid()
+        self.state.lock().broken.is_some() || !self.tenure.is_valid()
     }
 
+    /// The key's value, if that is known without the store. `Some(None)` means that it has none.
     pub fn pending(&self, key: &[u8]) -> Option<Option<Bytes>> {
-        self.0
-            .lock()
-            .pending
-            .get(key)
-            .map(|(_, value)| value.clone())
+        let state = self.state.lock();
+        match state.pending.get(key) {
+            Some((_, value)) => Some(value.clone()),
+            None => state.is_new.then_some(None),
+        }
     }
 
     pub fn pending_in(&self, scan: &Scan, max_deletes: usize) -> Layer {
-        Layer::of(&self.0.lock().pending, scan, max_deletes, |(_, value)| {
-            value
-        })
+        Layer::of(
+            &self.state.lock().pending,
+            scan,
+            max_deletes,
+            |(_, value)| value,
+        )
     }
 
     /// Only for the turn that has the cell's lock.
     pub fn with_gaps<T>(&self, work: impl FnOnce(&mut Gaps) -> T) -> T {
-        work(&mut self.0.lock().gaps)
+        work(&mut self.state.lock().gaps)
     }
 
     /// Completes when all that has been submitted so far is durable.
     ///
     /// The tenure is checked after what the turn has read, so that was not stale.
     pub fn barrier(&self) -> Durable {
-        if !self.1.is_valid() {
+        if !self.tenure.is_valid() {
             return Durable::Known(Err(Error::lease_lost()));
         }
-        let mut state = self.0.lock();
+        let mut state = self.state.lock();
         if state.broken.is_some() || state.durable == state.submitted {
             return Durable::Known(state.broken.clone().map_or(Ok(()), Err));
         }

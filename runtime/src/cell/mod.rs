@@ -3,7 +3,9 @@
 //! A turn yields one atomic batch of rows, due work and messages. Nothing here knows of WebAssembly.
 
 mod backlog;
+mod commit;
 mod committer;
+mod cork;
 mod delivery;
 mod driver;
 mod due;
@@ -38,6 +40,7 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
 use self::committer::Committer;
+pub use self::cork::Cork;
 #[cfg(test)]
 pub use self::delivery::TakeMail;
 pub use self::due::Work;
@@ -52,6 +55,7 @@ pub use self::receipts::Receipt;
 pub use self::requests::PeerRequest;
 pub use self::requests::{Peers, Request, Route};
 pub use self::tasks::Tasks;
+use self::turn::Expect;
 pub use self::turn::{Life, Turn};
 pub use self::view::View;
 use crate::base::clock::Clock;
@@ -219,7 +223,15 @@ impl Cells {
     pub async fn turn(self: &Arc<Self>, id: &CellId) -> Result<Turn> {
         let cell = self.cell(id);
         let lock = cell.state.clone().lock_owned().await;
-        Turn::begin(self.clone(), cell, lock).await
+        Turn::begin(self.clone(), cell, lock, Expect::Stored).await
+    }
+
+    /// As [`Cells::turn`], for a cell that probably has nothing stored. If one read confirms that, its
+    /// turns read nothing more from the store until its first commit.
+    pub async fn first_turn(self: &Arc<Self>, id: &CellId) -> Result<Turn> {
+        let cell = self.cell(id);
+        let lock = cell.state.clone().lock_owned().await;
+        Turn::begin(self.clone(), cell, lock, Expect::New).await
     }
 
     /// The next turn of a cell, if it can start at once.
@@ -228,7 +240,9 @@ impl Cells {
         let Ok(lock) = cell.state.clone().try_lock_owned() else {
             return Ok(None);
         };
-        Turn::begin(self.clone(), cell, lock).await.map(Some)
+        Turn::begin(self.clone(), cell, lock, Expect::Stored)
+            .await
+            .map(Some)
     }
 
     /// Reads what is durable of a cell, without waiting for its turn.
@@ -267,11 +281,6 @@ impl Cells {
         if self.until(id, read).await.is_err() {
             std::future::pending::<()>().await;
         }
-    }
-
-    /// Keeps commits from the disk until what is returned is dropped.
-    pub async fn hold_commits(&self) -> impl Drop + Send + use<> {
-        self.committer.valve.clone().lock_owned().await
     }
 
     /// The error of the last commit, if that failed.

@@ -165,11 +165,73 @@ async fn turns_of_many_cells_share_one_commit() {
     let mut rig = Rig::new();
     drop(rig.write("a", "first").await);
     let first = rig.next_commit().await;
-    for name in ["a", "b", "c", "a"] {
+    for name in ["a", "b", "c", "d"] {
         drop(rig.write(name, "later").await);
     }
     first.finish(true);
     assert_eq!(rig.next_commit().await.0, 4);
+}
+
+#[tokio::test]
+async fn turns_of_one_cell_that_wait_for_the_disk_are_one_batch() {
+    let mut rig = Rig::new();
+    drop(rig.write("a", "one").await);
+    let first = rig.next_commit().await;
+    let two = rig.write("a", "two").await;
+    let three = rig.write("a", "three").await;
+    first.finish(true);
+    let second = rig.next_commit().await;
+    assert_eq!(second.0, 1);
+    assert_eq!(rig.durable("a").await.unwrap(), "one");
+    second.finish(true);
+    assert_eq!((two.wait().await, three.wait().await), (Ok(()), Ok(())));
+    assert_eq!(rig.durable("a").await.unwrap(), "three");
+}
+
+#[tokio::test]
+async fn corked_work_commits_when_it_waits_and_not_before() {
+    let mut rig = Rig::new();
+    let cells = rig.cells.clone();
+    let life = cells.first_turn(&id("a")).await.unwrap().life().clone();
+    let work = async {
+        for value in ["one", "two"] {
+            let mut turn = cells.turn(&id("a")).await.unwrap();
+            turn.put(Table::Fields, b"", value.into());
+            drop(turn.submit().await.unwrap());
+        }
+        life.barrier().wait().await
+    };
+    // Only one commit is let through, so the wait ends only if both turns are in it.
+    let commit_once = async { rig.next_commit().await.finish(true) };
+    let (result, ()) = tokio::join!(cells.corked(&life, None, work), commit_once);
+    assert_eq!(result, Ok(()));
+    assert_eq!(rig.durable("a").await.unwrap(), "two");
+}
+
+#[tokio::test]
+async fn first_turn_finds_what_a_cell_has_after_all_and_its_deletes_take_effect() {
+    let mut rig = Rig::new();
+    rig.settle().await;
+    let mut turn = rig.cells.first_turn(&id("a")).await.unwrap();
+    turn.put(Table::Fields, b"", "one".into());
+    turn.delete(Table::Storage, b"absent");
+    let life = turn.life().clone();
+    turn.commit().await.unwrap();
+    let turn = rig.cells.turn(&id("a")).await.unwrap();
+    assert_eq!(
+        turn.scan(Table::Fields, Scan::all()).await.unwrap().len(),
+        1
+    );
+    drop((turn, life));
+    while rig.cells.live_cells() > 0 {
+        tokio::task::yield_now().await;
+    }
+
+    let mut turn = rig.cells.first_turn(&id("a")).await.unwrap();
+    assert_eq!(turn.get(Table::Fields, b"").await.unwrap().unwrap(), "one");
+    turn.delete(Table::Fields, b"");
+    turn.commit().await.unwrap();
+    assert_eq!(rig.durable("a").await, None);
 }
 
 #[tokio::test]

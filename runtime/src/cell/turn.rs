@@ -8,7 +8,8 @@ use bytes::Bytes;
 use serde::Serialize;
 use tokio::sync::OwnedMutexGuard;
 
-use super::committer::{AfterCommit, Commit};
+use super::CellId;
+use super::commit::{AfterCommit, Commit, LatestCommit};
 use super::due::Wakeups;
 use super::gaps::Gaps;
 use super::gate::{Durable, Gate};
@@ -18,6 +19,7 @@ use crate::store::keys::{self, Index, Table};
 use crate::store::record::Record;
 use crate::store::{Activity, Batch, Pass, Scan, Tenure, Writes, record};
 use crate::{Error, Result, Timestamp};
+use futures_util::FutureExt;
 
 /// What a buffered write takes beyond its key and value, roughly.
 const WRITE_OVERHEAD_BYTES: usize = 16;
@@ -28,8 +30,41 @@ const ERASED_AT_ONCE: usize = 1000;
 pub struct Loaded {
     gate: Arc<Gate>,
     generations: Generations,
+    latest_commit: LatestCommit,
     memo: Option<Memo>,
     stopwatch: Option<Stopwatch>,
+}
+
+/// What the taker of a turn expects of the cell. A wrong guess costs one read.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Expect {
+    Stored,
+    New,
+}
+
+impl Loaded {
+    async fn read(cells: &Cells, id: &CellId, pass: &Pass, expect: Expect) -> Result<Self> {
+        let is_new = expect == Expect::New && {
+            let rows = Scan::prefix(&keys::cell(id.shard(), id.as_bytes()));
+            cells
+                .store
+                .scan(rows.limit(1).keys_only())
+                .await?
+                .is_empty()
+        };
+        let generations = if is_new {
+            Generations::new()
+        } else {
+            cells.view(id).await?.generations
+        };
+        Ok(Self {
+            gate: Arc::new(Gate::new(pass.tenure.clone(), is_new)),
+            generations,
+            latest_commit: LatestCommit::default(),
+            memo: None,
+            stopwatch: None,
+        })
+    }
 }
 
 struct Stopwatch {
@@ -60,7 +95,7 @@ pub struct Turn {
 #[derive(Clone)]
 pub struct Life {
     cell: Arc<Cell>,
-    gate: Arc<Gate>,
+    pub(super) gate: Arc<Gate>,
 }
 
 impl PartialEq for Life {
@@ -89,6 +124,7 @@ impl Turn {
         cells: Arc<Cells>,
         cell: Arc<Cell>,
         mut lock: OwnedMutexGuard<Option<Loaded>>,
+        expect: Expect,
     ) -> Result<Self> {
         let pass = cells
             .leases()
@@ -96,12 +132,11 @@ impl Turn {
             .ok_or_else(Error::moved)?;
         let loaded = match lock.take().filter(|loaded| !loaded.gate.is_broken()) {
             Some(loaded) => loaded,
-            None => Loaded {
-                gate: Arc::new(Gate::new(pass.tenure.clone())),
-                generations: cells.view(&cell.id).await?.generations,
-                memo: None,
-                stopwatch: None,
-            },
+            None => {
+                Loaded::read(&cells, &cell.id, &pass, expect)
+                    .boxed()
+                    .await?
+            }
         };
         let Loaded {
             gate,
@@ -363,11 +398,13 @@ impl Turn {
         submitted: impl FnOnce(),
     ) -> Result<Durable> {
         let Life { cell, gate } = self.life;
+        let Some(loaded) = &mut *self.lock else {
+            return Err(Error::stopping());
+        };
         if !self.view.writes.is_empty() {
-            let room = self.cells.committer.reserve(self.bytes).await?;
-            if let Some(loaded) = &mut *self.lock {
-                loaded.generations = self.view.generations;
-            }
+            let committer = &self.cells.committer;
+            let room = committer.reserve(self.bytes).await?;
+            loaded.generations = self.view.generations;
             let batch = Batch {
                 shard: cell.id.shard(),
                 epoch: self.pass.tenure.epoch,
@@ -382,13 +419,15 @@ impl Turn {
                 room,
                 cell,
                 after_commit: self.after_commit,
+                is_cells_first: number == 1 && gate.is_new(),
                 _pass: self.pass.clone(),
             };
-            self.cells.committer.submit(commit);
+            let max_bytes = self.cells.store.max_joined_bytes();
+            if let Some(queued) = loaded.latest_commit.add(commit, max_bytes) {
+                gate.enqueue(queued, committer);
+            }
         }
-        if let Some(loaded) = &mut *self.lock {
-            loaded.memo = memo;
-        }
+        loaded.memo = memo;
         submitted();
         Ok(gate.barrier())
     }

@@ -14,6 +14,7 @@ use crate::store::overlay::{self, Layer};
 use crate::store::record::Record;
 use crate::store::{Row, Scan, Store, Writes, record, strip};
 use crate::{Error, ErrorKind, Result};
+use std::future::ready;
 
 /// The generation of each table that has been cleared; the others are at zero.
 pub type Generations = BTreeMap<u8, u32>;
@@ -30,14 +31,13 @@ pub struct View {
 
 impl View {
     pub(super) async fn durable(store: Arc<dyn Store>, id: CellId) -> Result<Self> {
-        let (generations, gate, writes, read_fault) = Default::default();
         let mut view = Self {
             id,
             store,
-            generations,
-            gate,
-            writes,
-            read_fault,
+            generations: Generations::new(),
+            gate: None,
+            writes: Writes::new(),
+            read_fault: OnceLock::new(),
         };
         view.generations = view.record(Table::Head, b"").await?.unwrap_or_default();
         Ok(view)
@@ -189,7 +189,15 @@ impl View {
     }
 
     async fn scan_through_writes(&self, gate: &Gate, scan: &Scan) -> Result<Vec<Row>> {
-        let stored = |scan: Scan| self.store.scan(scan).map_ok(Some);
+        let stored = |scan: Scan| {
+            // Asked only after the pending writes are read: if the cell is still new, those were all.
+            let rows = if keys::is_row(&scan.start) && gate.is_new() {
+                ready(Ok(Vec::new())).boxed()
+            } else {
+                self.store.scan(scan)
+            };
+            rows.map_ok(Some)
+        };
         let attempt = |max_deletes: usize| {
             let pending = move |scan: Scan| gate.pending_in(&scan, max_deletes).over(scan, stored);
             Layer::of(&self.writes, scan, max_deletes, |value| value).over(scan.clone(), pending)

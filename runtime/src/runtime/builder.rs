@@ -339,7 +339,7 @@ impl Builder {
         Self { lease, ..self }
     }
 
-    pub(super) fn check(&mut self) -> Result<()> {
+    pub(crate) fn check(&mut self) -> Result<()> {
         let refused = |message: String| Err(ErrorKind::InvalidRequest.error(message));
         for (name, value) in &self.limits {
             self.host_config.limits.set(name, value)?;

@@ -193,3 +193,27 @@ impl Runtime {
         tokio::task::spawn_blocking(move || cells.close()).await?
     }
 }
+
+impl Runtime {
+    /// `None` while any work is due. Two equal marks mean that no run or trigger was at work in between.
+    pub(crate) fn idle_mark(&self) -> Option<(u64, u64)> {
+        let idle_mark = || {
+            self.0
+                .runs
+                .idle_mark()
+                .zip(self.0.actors.triggers.idle_mark())
+        };
+        let is_quiet = || {
+            self.0
+                .cells
+                .next_due()
+                .is_none_or(|at| at > self.0.cells.clock.now())
+        };
+        idle_mark().filter(|mark| is_quiet() && idle_mark() == Some(*mark))
+    }
+
+    pub(crate) fn evict(&self) {
+        while self.0.runs.workers.evict_oldest() {}
+        while self.0.actors.residents.evict_oldest(None) {}
+    }
+}

@@ -21,9 +21,10 @@ use crate::secrets::SecretStore;
 use crate::sources::{Schedules, Topics};
 use crate::store::{SledStore, Store, keys};
 use crate::{ErrorKind, Result, flow, observe};
+use futures_util::FutureExt;
 
 impl Builder {
-    pub(super) async fn open_store(&self, data: &Path) -> Result<Arc<dyn Store>> {
+    pub(crate) async fn open_store(&self, data: &Path) -> Result<Arc<dyn Store>> {
         let data = data.to_owned();
         let cache_bytes = self.cache_mib.saturating_mul(1 << 20);
         Ok(match &self.backing {
@@ -97,8 +98,13 @@ node. For a new cluster, `openssl rand -hex 32` makes them",
         self.check()?;
         let data = data.into();
         let store = self.open_store(&data).await?;
+        self.open_on(store, &data).boxed().await
+    }
+
+    /// Starts the runtime on a store that is open. The settings must have been checked.
+    pub(crate) async fn open_on(self, store: Arc<dyn Store>, data: &Path) -> Result<Runtime> {
         super::backup::check_whole(&*store).await?;
-        let master_key = self.master_key_for(&store, &data).await?;
+        let master_key = self.master_key_for(&store, data).await?;
         let Self {
             mut host_config,
             slots,

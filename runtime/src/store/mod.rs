@@ -146,6 +146,11 @@ pub trait Store: Send + Sync + 'static {
     /// same epoch. After an error each batch is whole or absent. One thread calls this, one group at a time.
     fn commit(&self, group: &[&Batch]) -> Result<Vec<Shard>>;
 
+    /// How large a batch may grow by joining a cell's consecutive turns.
+    fn max_joined_bytes(&self) -> usize {
+        1 << 20
+    }
+
     /// For a store that takes no writes after a failed one: tries to make it take them again, and says how that went.
     ///
     /// `None` if there was nothing to repair. The thread that commits calls this every so often. Blocks.

@@ -15,9 +15,13 @@
 //! # Ok(()) }
 //! ```
 
-use std::path::PathBuf;
+mod store;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use self::store::TestStore;
 use crate::base::clock::Clock;
 use crate::{Builder, ErrorKind, Result, Runtime, Timestamp};
 
@@ -28,6 +32,7 @@ const SETTLE_TIMEOUT: Duration = Duration::from_secs(120);
 /// A [`Runtime`] on a temporary folder, which is removed on drop. Its clock starts at 2030-01-01.
 pub struct TestRuntime {
     runtime: Runtime,
+    store: Arc<TestStore>,
     builder: Builder,
     data: PathBuf,
     _temporary: Option<tempfile::TempDir>,
@@ -49,28 +54,13 @@ impl std::ops::Deref for TestRuntime {
     }
 }
 
-impl Runtime {
-    /// `None` while any work is due. Two equal marks mean that no run or trigger was at work in between.
-    pub(crate) fn idle_mark(&self) -> Option<(u64, u64)> {
-        let idle_mark = || {
-            self.0
-                .runs
-                .idle_mark()
-                .zip(self.0.actors.triggers.idle_mark())
-        };
-        let is_quiet = || {
-            self.0
-                .cells
-                .next_due()
-                .is_none_or(|at| at > self.0.cells.clock.now())
-        };
-        idle_mark().filter(|mark| is_quiet() && idle_mark() == Some(*mark))
-    }
-
-    pub(crate) fn evict(&self) {
-        while self.0.runs.workers.evict_oldest() {}
-        while self.0.actors.residents.evict_oldest(None) {}
-    }
+pub(crate) async fn open(builder: &Builder, data: &Path) -> Result<(Runtime, Arc<TestStore>)> {
+    let mut builder = builder.clone();
+    builder.check()?;
+    let store = Arc::new(TestStore::new(builder.open_store(data).await?));
+    let runtime = builder.open_on(store.clone(), data).await?;
+    store.cells.get_or_init(|| Arc::downgrade(&runtime.0.cells));
+    Ok((runtime, store))
 }
 
 impl TestRuntime {
@@ -104,8 +94,10 @@ impl TestRuntime {
     pub async fn start_in(mut builder: Builder, data: impl Into<PathBuf>) -> Result<Self> {
         let data = data.into();
         builder.clock = Clock::manual(Timestamp::from_unix_ms(START_MS));
+        let (runtime, store) = open(&builder, &data).await?;
         Ok(Self {
-            runtime: builder.clone().open(&data).await?,
+            runtime,
+            store,
             builder,
             data,
             _temporary: None,
@@ -182,12 +174,12 @@ impl TestRuntime {
 
     /// Stalls the disk until what is returned is dropped, which must be before a restart. Turns go on, and their output waits.
     pub async fn hold_commits(&self) -> impl Drop + Send + use<> {
-        self.0.cells.hold_commits().await
+        self.store.stall.clone().lock_owned().await
     }
 
     /// Cuts off all work once runs have written that many more log entries. Then call [`TestRuntime::restart`].
     pub fn crash_after(&self, entries: u64) {
-        self.0.runs.crash_point.set(entries);
+        self.store.crash_after(entries);
     }
 
     /// Whether the crash that [`TestRuntime::crash_after`] set up has happened.
@@ -204,7 +196,7 @@ impl TestRuntime {
     pub async fn restart_after(&mut self, downtime: Duration) -> Result<()> {
         self.runtime.shutdown(Duration::ZERO).await?;
         self.builder.clock.advance_to(self.now() + downtime);
-        self.runtime = self.builder.clone().open(&self.data).await?;
+        (self.runtime, self.store) = open(&self.builder, &self.data).await?;
         Ok(())
     }
 }
