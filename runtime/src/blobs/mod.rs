@@ -3,6 +3,8 @@
 //! A blob is *provisional* while it is being written, and a component also until a version refers to it. A provisional
 //! blob has due work, which removes it. So a crash, a refusal or a client that goes away leaves nothing for good.
 
+pub mod references;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -206,7 +208,12 @@ pub async fn get(cells: &Cells, app: &str, shelf: Shelf, wanted: &str) -> Result
     }
     let view = cells.view(&cell(app, shelf, wanted)).await?;
     let Some(Label { size, .. }) = view.record(Table::Blob, b"").await? else {
-        return Ok(None);
+        if shelf == Shelf::Code {
+            return Ok(None);
+        }
+        return Ok(references::content(cells, app, wanted)
+            .await?
+            .map(Bytes::from));
     };
     let mut bytes = Vec::new();
     for number in 0..size.div_ceil(CHUNK_BYTES as u64) {

@@ -3,7 +3,6 @@
 mod approval;
 mod call_receipts;
 mod control;
-mod crash_point;
 mod deadlock;
 mod effects;
 mod exec;
@@ -29,7 +28,6 @@ use futures_util::future::{BoxFuture, FutureExt};
 use serde::Serialize;
 
 pub use self::approval::{Approval, Asker, Decision, Question, locate as locate_approval};
-use self::crash_point::CrashPoint;
 pub use self::effects::accounts::Denial;
 pub use self::effects::budget::{PlannedCall, Reservation};
 pub use self::effects::conditions::{Finding, Wait};
@@ -88,7 +86,6 @@ pub struct Runs {
     pub tool_instances: SharedPool,
     scheduler: Arc<Scheduler>,
     pub workers: Workers,
-    pub crash_point: CrashPoint,
     /// This process, as leases name it.
     worker_name: String,
     /// When this node last took shards, which nobody may have served for a while.
@@ -163,7 +160,6 @@ impl Runs {
             sandbox,
 
             workers: Workers::new(slots as usize),
-            crash_point: CrashPoint::default(),
             live_text: Default::default(),
             tool_instances: SharedPool::new(slots as usize),
             worker_name: text::random_id()[..8].into(),

@@ -285,7 +285,7 @@ impl Wait {
                 }
                 Some(Event::ChildEnded { outcome, .. }) => {
                     let output = if let Some(output) = outcome.output {
-                        output.text(cells, app).await?
+                        output.text_via(cells, &journal.turn).await?
                     } else {
                         "null".into()
                     };

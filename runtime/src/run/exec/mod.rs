@@ -9,7 +9,9 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 
 use self::scheduler::{QueueEntry, Slot};
+use self::workers::Enrolment;
 use self::workers::Halt;
+use super::QueuePlace;
 use super::effects::{Exit, RunScope};
 use super::log::event::{Event, Origin, Outcome, Status};
 use super::log::journal::{Journal, LEASE};
@@ -18,10 +20,15 @@ use super::log::state::State;
 use super::start::Start;
 use super::{Runs, log};
 use crate::actor::checked_result;
+use crate::app::Deployment;
+use crate::blobs::references;
+use crate::cell::Cork;
+use crate::cell::Life;
 use crate::cell::{CellId, FAULT_PAUSE};
 use crate::sandbox::bindings;
 use crate::telemetry::Provenance;
 use crate::{Error, ErrorKind, Limit, Result};
+use tokio::sync::OwnedSemaphorePermit;
 
 /// How long a run waits before it calls a halted actor again. Each try adds to its log, and a halt can last for days.
 const HALTED_CALLEE_PAUSE: std::time::Duration = std::time::Duration::from_secs(30);
@@ -50,63 +57,183 @@ impl Journal {
     }
 }
 
+/// A run that has been leased to this process, and whose guest has not begun.
+struct Leased {
+    scope: RunScope,
+    input: Payload,
+    life: Life,
+    enrolment: Enrolment,
+    instance: OwnedSemaphorePermit,
+}
+
 impl Runs {
-    pub(super) async fn execute(self: Arc<Self>, slot: Slot) -> Result<()> {
+    /// Works on the run that the scheduler has given this slot.
+    pub(crate) async fn execute(self: Arc<Self>, slot: Slot) -> Result<()> {
         let entry = slot.entry.clone();
-        let mut slot = Some(slot);
-        if let Err(error) = self.work(&entry.run, &mut slot).boxed().await {
-            // Spent and dropped first, so that the pause holds up no other run.
-            slot.take().iter_mut().for_each(Slot::spend);
-            // A run whose start was never committed is not found.
-            if self.cells.tasks.is_draining()
-                || !self.cells.holds(&entry.run)
-                || error.kind() == ErrorKind::NotFound
-            {
-                return Ok(());
+        let result = self.lease_and_work(slot).boxed().await;
+        self.requeue_after_fault(entry, result).await
+    }
+
+    /// Commits a new run. If nothing is ahead of it, the same turn leases it, and its guest begins at once.
+    ///
+    /// A run that ends without waiting for anything is then a single commit.
+    pub(crate) async fn commit_new(
+        self: &Arc<Self>,
+        mut journal: Journal,
+    ) -> Result<Option<QueuePlace>> {
+        let run = journal.turn.id().clone();
+        let entry = QueueEntry::of(&run, &journal.state().spec);
+        let Some((deployment, instance, slot)) = self.reserve_at_once(&entry, &journal) else {
+            let queued = journal.save().await?;
+            journal.commit().await?;
+            return Ok(queued);
+        };
+        let place = QueuePlace {
+            queue_position: 0,
+            estimated_start: journal.now(),
+        };
+        let leased = self
+            .lease(&mut journal, deployment, instance, slot)
+            .boxed()
+            .await?;
+        let cork = self.cells.cork(journal.turn.life());
+        let durable = journal.submit().await?;
+        match leased {
+            Some(leased) => {
+                let runs = self.clone();
+                self.cells.tasks.spawn(async move {
+                    let result = runs.work(leased, Some(cork)).boxed().await;
+                    runs.requeue_after_fault(entry, result).await
+                });
             }
-            tracing::warn!(
-                app = entry.run.app(),
-                run = entry.run.name(),
-                "the run will be taken up again: {error}"
-            );
-            tokio::time::sleep(FAULT_PAUSE).await;
-            self.enqueue(entry);
+            None => drop(cork),
         }
+        durable.wait().await?;
+        Ok(Some(place))
+    }
+
+    /// All that a new run needs to begin, if it is ready and none of that has to be waited for.
+    fn reserve_at_once(
+        &self,
+        entry: &QueueEntry,
+        journal: &Journal,
+    ) -> Option<(Arc<Deployment>, OwnedSemaphorePermit, Slot)> {
+        let deployment = self.apps.current(entry.run.app()).ok()?;
+        let state = journal.state();
+        if !state.is_ready()
+            || state.spec.version != deployment.version
+            || self.cells.tasks.is_draining()
+        {
+            return None;
+        }
+        let pass = self.cells.begin_work(&entry.run)?;
+        let instance = self.workers.try_instance()?;
+        let mut slot = self.scheduler.grant_at_once(entry)?;
+        slot.pass = Some(pass);
+        slot.spend();
+        Some((deployment, instance, slot))
+    }
+
+    /// An error is the host's, and has left the run as its log has it.
+    async fn requeue_after_fault(&self, entry: QueueEntry, result: Result<()>) -> Result<()> {
+        let Err(error) = result else { return Ok(()) };
+        // A run whose start was never committed is not found.
+        if self.cells.tasks.is_draining()
+            || !self.cells.holds(&entry.run)
+            || error.kind() == ErrorKind::NotFound
+        {
+            return Ok(());
+        }
+        tracing::warn!(
+            app = entry.run.app(),
+            run = entry.run.name(),
+            "the run will be taken up again: {error}"
+        );
+        tokio::time::sleep(FAULT_PAUSE).await;
+        self.enqueue(entry);
         Ok(())
     }
 
-    /// An error is the host's, and leaves the run as its log has it.
-    async fn work(self: &Arc<Self>, run: &CellId, slot: &mut Option<Slot>) -> Result<()> {
+    async fn lease_and_work(self: &Arc<Self>, mut slot: Slot) -> Result<()> {
+        // From here on a failure is queued again by the caller, after a pause.
+        slot.spend();
+        let run = slot.entry.run.clone();
         let instance = self.workers.instance().await?;
-        let mut journal = self.journal(run).await?;
+        let mut journal = self.journal(&run).await?;
         // Before the lease, so that an app that cannot be loaded does not fill the log.
         let deployment = self
             .apps
             .version(run.app(), journal.state().spec.version)
             .await;
-        slot.iter_mut().for_each(Slot::spend);
         journal.check_lease().await?;
         let deployment = match deployment {
             _ if !journal.state().is_ready() => return journal.commit().await,
             Err(error) if error.is_host_fault() => return Err(error),
-            Err(error) => return journal.fail(error).await.and(journal.commit().await),
+            Err(error) => {
+                journal.fail(error).await?;
+                return journal.commit().await;
+            }
             Ok(deployment) => deployment,
         };
-        if !journal.lease().await? {
+        let Some(leased) = self
+            .lease(&mut journal, deployment, instance, slot)
+            .boxed()
+            .await?
+        else {
             return journal.commit().await;
-        }
-        let enrolment = self.workers.enrol(run);
-        let life = journal.turn.life().clone();
-        let state = journal.state().clone();
-        let input = log::input(&journal.turn).await?;
+        };
         drop(journal.submit().await?);
+        self.work(leased, None).boxed().await
+    }
 
-        let mut scope = RunScope::new(self, run, deployment, state, enrolment.2.clone())?;
+    /// Leases the run in this turn. `None` if it turns out to need no worker.
+    async fn lease(
+        self: &Arc<Self>,
+        journal: &mut Journal,
+        deployment: Arc<Deployment>,
+        instance: OwnedSemaphorePermit,
+        slot: Slot,
+    ) -> Result<Option<Leased>> {
+        if !journal.lease().await? {
+            return Ok(None);
+        }
+        let run = journal.turn.id();
+        let life = journal.turn.life().clone();
+        let enrolment = self.workers.enrol(run);
+        let input = log::input(&journal.turn).await?;
+        let mut scope = RunScope::new(
+            self,
+            run,
+            deployment,
+            journal.state().clone(),
+            enrolment.worker.clone(),
+        )?;
         scope.life = Some(life.clone());
-        scope.slot = slot.take();
-        let (scope, result) = self.call_guest(scope, input).await?;
-        drop(instance);
-        scope.finish(result).await?;
+        scope.slot = Some(slot);
+        Ok(Some(Leased {
+            scope,
+            input,
+            life,
+            enrolment,
+            instance,
+        }))
+    }
+
+    /// Runs the guest and records its end. `cork` holds back the turn that created the run.
+    async fn work(&self, leased: Leased, cork: Option<Cork>) -> Result<()> {
+        let Leased {
+            scope,
+            input,
+            life,
+            enrolment,
+            instance,
+        } = leased;
+        let work = async {
+            let (scope, result) = self.call_guest(scope, input).boxed().await?;
+            drop(instance);
+            scope.finish(result).boxed().await
+        };
+        self.cells.corked(&life, cork, work).await?;
         drop(enrolment);
         life.barrier().wait().await
     }
@@ -205,12 +332,18 @@ impl RunScope {
             None => (result, false),
         };
         let result = self.check_all_replayed(&result).await.and(result);
-        let output = match &result {
-            Ok(json) if !continues => {
-                Some(Artifact::store(&self.runs.cells, self.run.app(), json.clone()).await?)
+        let json = result.as_ref().ok().filter(|_| !continues);
+        let output = json.map(|json| Artifact::of(json));
+        let mut small_output = None;
+        if let Some((json, artifact)) = json.zip(output.as_ref()) {
+            if artifact.is_small() {
+                small_output = Some((artifact.digest.clone(), json.clone()));
+            } else {
+                Artifact::store(&self.runs.cells, self.run.app(), json.clone())
+                    .boxed()
+                    .await?;
             }
-            _ => None,
-        };
+        }
         let Some(mut journal) = self.leased().await? else {
             // A lease that was never committed has spent the run's slot all the same.
             if self.runs.journal(&self.run).await?.state().is_ready() {
@@ -218,6 +351,9 @@ impl RunScope {
             }
             return Ok(());
         };
+        if let Some((digest, json)) = small_output {
+            references::add(&mut journal.turn, &digest, Some(json));
+        }
         if result.is_err() {
             journal.charge_abandoned_calls().await?;
         }

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::throttle::{Pressure, Rate};
+use crate::Timestamp;
 use crate::base::clock::Clock;
 use crate::base::shares::share_of;
 use crate::cell::CellId;
@@ -126,13 +127,10 @@ impl Scheduler {
         let state = &mut *self.state.lock();
         let share = state.apps.entry(lane.1.clone()).or_default();
         if !state.queued.contains_key(&entry.run) {
-            // A time in which nothing was queued says nothing of how fast the queue drains.
-            if share.queued == 0 && share.departures.is_stale(self.clock.now()) {
-                (share.arrivals, share.departures) = Default::default();
-            }
+            share.count_arrival(self.clock.now());
             state.events = state.events + 1;
             share.queued = share.queued + 1;
-            share.arrivals.count(self.clock.now());
+
             state
                 .lanes
                 .entry(lane.clone())
@@ -227,25 +225,68 @@ impl Scheduler {
                     .then_some(((*priority, share.working, share.last_served, *arrival), run))
             });
         let run = eligible.min_by_key(|(order, _)| *order)?.1.clone();
-        let (priority, app, class) = state.remove(&run)?;
-        let share = state.apps.entry(app).or_default();
-        state.working = state.working + 1;
-        state.events = state.events + 1;
-        share.working = share.working + 1;
-        share.last_served = state.events;
-        share.classes.entry(class.clone()).or_default().working += 1;
-        share.departures.count(self.clock.now());
-        Some(Slot {
-            scheduler: self.clone(),
-            entry: QueueEntry {
+        let (priority, _, class) = state.remove(&run)?;
+        Some(self.take_slot(
+            state,
+            QueueEntry {
                 run,
                 class,
                 priority,
             },
+        ))
+    }
+
+    /// A slot for a run that has not joined the queue, if nothing is queued and it would get one at once.
+    pub fn grant_at_once(self: &Arc<Self>, entry: &QueueEntry) -> Option<Slot> {
+        let app = entry.run.app();
+        let class_limit = (self.concurrency)(app, &entry.class);
+        let state = &mut *self.state.lock();
+        if !state.queued.is_empty() {
+            return None;
+        }
+        let share = state.apps.entry(app.into()).or_default();
+        let in_class = share
+            .classes
+            .get(&entry.class)
+            .map_or(0, |class| class.working);
+        let app_limit = self.share(entry.priority, state.working - share.working);
+        if share.working >= app_limit || in_class >= class_limit {
+            return None;
+        }
+        share.count_arrival(self.clock.now());
+        Some(self.take_slot(state, entry.clone()))
+    }
+
+    fn take_slot(self: &Arc<Self>, state: &mut State, entry: QueueEntry) -> Slot {
+        state.working += 1;
+        state.events += 1;
+        let share = state.apps.entry(entry.run.app().into()).or_default();
+        share.working += 1;
+        share.last_served = state.events;
+        share
+            .classes
+            .entry(entry.class.clone())
+            .or_default()
+            .working += 1;
+        share.departures.count(self.clock.now());
+        Slot {
+            scheduler: self.clone(),
+            entry,
             pass: None,
             since: Instant::now(),
             spent: false,
-        })
+        }
+    }
+}
+
+impl Share {
+    fn count_arrival(&mut self, now: Timestamp) {
+        // A time in which nothing was queued says nothing of how fast the queue drains.
+        if self.queued == 0 && self.departures.is_stale(now) {
+            self.arrivals = Rate::default();
+            self.departures = Rate::default();
+        }
+        self.arrivals.count(now);
     }
 }
 

@@ -48,7 +48,7 @@ impl Worker {
 }
 
 pub struct Workers {
-    state: Mutex<State>,
+    state: Arc<Mutex<State>>,
     instances: Arc<Semaphore>,
 }
 
@@ -78,17 +78,18 @@ impl State {
 }
 
 /// Keeps a worker listed as alive until it is dropped.
-pub struct Enrolment<'a>(&'a Workers, CellId, pub Arc<Worker>);
+pub struct Enrolment {
+    workers: Arc<Mutex<State>>,
+    run: CellId,
+    pub worker: Arc<Worker>,
+}
 
-impl Drop for Enrolment<'_> {
+impl Drop for Enrolment {
     fn drop(&mut self) {
-        let mut state = self.0.state.lock();
-        if state
-            .by_run
-            .get(&self.1)
-            .is_some_and(|entry| Arc::ptr_eq(&entry.worker, &self.2))
-        {
-            state.remove(&self.1);
+        let mut state = self.workers.lock();
+        let listed = state.by_run.get(&self.run);
+        if listed.is_some_and(|entry| Arc::ptr_eq(&entry.worker, &self.worker)) {
+            state.remove(&self.run);
         }
     }
 }
@@ -96,7 +97,7 @@ impl Drop for Enrolment<'_> {
 impl Workers {
     pub fn new(instances: usize) -> Self {
         Self {
-            state: Mutex::default(),
+            state: Arc::default(),
             instances: Arc::new(Semaphore::new(instances)),
         }
     }
@@ -116,8 +117,13 @@ impl Workers {
         }
     }
 
+    /// As [`Workers::instance`], if that needs no wait and no eviction.
+    pub fn try_instance(&self) -> Option<OwnedSemaphorePermit> {
+        self.instances.clone().try_acquire_owned().ok()
+    }
+
     /// Lists a new worker for the run, and halts any earlier one. Call it within the run's turn.
-    pub fn enrol(&self, run: &CellId) -> Enrolment<'_> {
+    pub fn enrol(&self, run: &CellId) -> Enrolment {
         let worker = Arc::<Worker>::default();
         let mut state = self.state.lock();
         state.remove(run);
@@ -128,7 +134,11 @@ impl Workers {
                 parked: None,
             },
         );
-        Enrolment(self, run.clone(), worker)
+        Enrolment {
+            workers: self.state.clone(),
+            run: run.clone(),
+            worker,
+        }
     }
 
     pub fn is_working(&self, run: &CellId) -> bool {

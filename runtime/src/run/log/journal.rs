@@ -12,6 +12,7 @@ use super::payload;
 use super::payload::Payload;
 use super::state::State;
 use crate::base::clock::whole_ms;
+use crate::blobs::references;
 use crate::cell::{CellId, Durable, Turn, View, Work};
 use crate::run::exec::scheduler::QueueEntry;
 use crate::run::query::list;
@@ -182,11 +183,13 @@ impl<T: AsTurn> Journal<T> {
         input: Payload,
         at: Timestamp,
     ) -> Result<Self> {
+        if let Payload::Artifact(artifact) = &input {
+            references::add(turn.borrow_mut(), &artifact.digest, None);
+        }
         let started = Event::Started {
             run: spec.clone(),
             input,
         };
-        payload::refer(turn.borrow_mut(), &started, Some(&()));
         let entry = Stored::new(at, &started)?;
         turn.borrow_mut()
             .put_record(Table::RunLog, &keys::numbered(b"", 0), &entry);
@@ -329,7 +332,9 @@ impl<T: AsTurn> Journal<T> {
             &keys::numbered(b"", seq),
             &Stored::new(at, event)?,
         );
-        payload::refer(turn, event, Some(&()));
+        payload::refer(&self.runs.cells, turn, event)
+            .boxed()
+            .await?;
         if self.head.state.waiting_on.is_empty() {
             self.head.look_at = None;
             self.head.needs = Vec::new();
@@ -442,7 +447,6 @@ impl<T: AsTurn> Journal<T> {
                 entry.as_ref(),
             );
         }
-        runs.crash_point.count(after.next_seq - before.next_seq);
         if before.ready && !after.ready {
             runs.scheduler.withdraw(&id);
         }
@@ -453,9 +457,7 @@ impl<T: AsTurn> Journal<T> {
 impl Journal {
     pub async fn submit(mut self) -> Result<Durable> {
         self.save().await?;
-        let durable = self.turn.submit_leaving(self.head).await;
-        self.runs.crash_point.check(&self.runs.cells).await;
-        durable
+        self.turn.submit_leaving(self.head).await
     }
 
     pub async fn commit(self) -> Result<()> {

@@ -8,10 +8,12 @@ use serde_json::value::RawValue;
 use super::event::Event;
 use crate::Result;
 use crate::base::text;
+use crate::blobs::references;
 use crate::blobs::{self, Shelf};
+use crate::cell::View;
 use crate::cell::{Cells, Turn};
-use crate::store::keys::{self, Index};
 use crate::store::record;
+use futures_util::FutureExt;
 
 const MAX_INLINE_BYTES: usize = 16 << 10;
 
@@ -47,6 +49,29 @@ impl Artifact {
         })
     }
 
+    /// Describes `content` without storing it.
+    pub(crate) fn of(content: &str) -> Self {
+        Self {
+            digest: blobs::digest(content.as_bytes()),
+            size: content.len() as u64,
+        }
+    }
+
+    /// Whether it is kept in the [references] to it, and not in a blob.
+    pub(crate) fn is_small(&self) -> bool {
+        self.size <= references::MAX_INLINE_BYTES
+    }
+
+    /// As [`Artifact::text`], but quicker for a small artifact to which `run` refers.
+    pub(crate) async fn text_via(&self, cells: &Cells, run: &View) -> Result<String> {
+        if self.is_small()
+            && let Some(content) = references::content_in(run, &self.digest).await?
+        {
+            return Ok(content);
+        }
+        self.text(cells, run.id().app()).boxed().await
+    }
+
     pub(crate) async fn text(&self, cells: &Cells, app: &str) -> Result<String> {
         let content = blobs::get(cells, app, Shelf::Artifacts, &self.digest).await?;
         let text = content.and_then(|content| String::from_utf8(content.into()).ok());
@@ -71,9 +96,9 @@ impl Payload {
     }
 }
 
-/// Notes that the turn's run refers to the artifact of an entry, if that has one; with `None`, that it no longer does.
-pub fn refer(turn: &mut Turn, event: &Event, entry: Option<&()>) {
-    let artifact = match event {
+/// The artifact that an entry refers to.
+fn artifact_of(event: &Event) -> Option<&Artifact> {
+    match event {
         Event::Started {
             input: Payload::Artifact(artifact),
             ..
@@ -96,14 +121,30 @@ pub fn refer(turn: &mut Turn, event: &Event, entry: Option<&()>) {
         } => Some(artifact),
         Event::Ended(outcome) | Event::ChildEnded { outcome, .. } => outcome.output.as_ref(),
         _ => None,
-    };
-    if let Some(Artifact { digest, .. }) = artifact {
-        turn.set_index(
-            Index::References,
-            &keys::names(&[turn.id().app(), digest, turn.id().name()]),
-            entry,
-        );
     }
+}
+
+/// Records that the turn's run refers to the artifact of an entry, if that has one.
+pub async fn refer(cells: &Cells, turn: &mut Turn, event: &Event) -> Result<()> {
+    let Some(artifact) = artifact_of(event) else {
+        return Ok(());
+    };
+    if !artifact.is_small() {
+        references::add(turn, &artifact.digest, None);
+    } else if references::content_in(turn, &artifact.digest)
+        .await?
+        .is_none()
+    {
+        let content = match event {
+            Event::ChildEnded { run, .. } => {
+                let child = cells.view(&crate::run::cell(turn.id().app(), run)?).await?;
+                artifact.text_via(cells, &child).await?
+            }
+            _ => artifact.text(cells, turn.id().app()).await?,
+        };
+        references::add(turn, &artifact.digest, Some(content));
+    }
+    Ok(())
 }
 
 /// Takes back all references of the turn's run.
@@ -115,7 +156,9 @@ pub async fn forget_references(turn: &mut Turn) -> Result<()> {
             return Ok(());
         }
         while !cursor.needs_page() {
-            refer(turn, &cursor.take()?.event()?, None);
+            if let Some(artifact) = artifact_of(&cursor.take()?.event()?) {
+                references::remove(turn, &artifact.digest);
+            }
         }
     }
 }

@@ -259,7 +259,11 @@ impl Runs {
             .output
             .clone();
         Ok(RunArtifact {
-            value: text::raw_json(artifact.text(&self.cells, run.app()).await?),
+            value: text::raw_json(
+                artifact
+                    .text_via(&self.cells, &self.cells.view(run).await?)
+                    .await?,
+            ),
             artifact,
             schema,
         })
@@ -299,18 +303,14 @@ impl Runs {
                 .delivered(run, &crate::telemetry::governor(run.app()))
                 .await;
         }
+        let view = self.cells.view(run).await?;
         let output = match &info.artifact {
-            Some(artifact) => text::raw_json(artifact.text(&self.cells, run.app()).await?),
+            Some(artifact) => text::raw_json(artifact.text_via(&self.cells, &view).await?),
             None => Box::default(),
         };
         let mut tree_usage = None;
         if info.root == info.id {
-            tree_usage = Some(
-                Balance::read(&self.cells.view(run).await?)
-                    .await?
-                    .spent
-                    .usage,
-            );
+            tree_usage = Some(Balance::read(&view).await?.spent.usage);
         }
         Ok(RunInfo {
             output: Some(output),

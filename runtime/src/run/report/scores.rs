@@ -36,17 +36,20 @@ pub struct Score {
 }
 
 impl<T: AsTurn> Journal<T> {
+    /// The result of the run, which has ended; `null` if it has none.
+    async fn output(&self, report: &Report) -> Result<Value> {
+        let Some(artifact) = &report.artifact else {
+            return Ok(Value::Null);
+        };
+        let json = artifact.text_via(&self.runs.cells, self.view()).await?;
+        Ok(numbers::parse(&json).unwrap_or_default())
+    }
+
     /// Starts the evaluators of a run that has ended; or, if it is an evaluator's, hands over its score.
     pub(crate) async fn start_evaluators(&mut self, report: &Report) -> Result<()> {
         let runs = self.runs.clone();
         let spec = self.state().spec.clone();
         let app = self.view().id().app().to_owned();
-        let output = async || match &report.artifact {
-            Some(artifact) => {
-                Ok(numbers::parse(&artifact.text(&runs.cells, &app).await?).unwrap_or_default())
-            }
-            None => Ok::<Value, crate::Error>(Value::Null),
-        };
         // All that an evaluator causes has it as principal or emitter, and is never scored in turn.
         if let Some(evaluator) = report.principal.strip_prefix(EVALUATOR) {
             let is_its_own =
@@ -59,7 +62,7 @@ impl<T: AsTurn> Journal<T> {
             else {
                 return Ok(());
             };
-            let output = output().await?;
+            let output = self.output(report).await?;
             let number = |value: &Value| {
                 value
                     .as_f64()
@@ -108,7 +111,7 @@ impl<T: AsTurn> Journal<T> {
             let given = [
                 ("report", json!(report)),
                 ("input", input),
-                ("output", output().await?),
+                ("output", self.output(report).await?),
             ];
             let provenance = Provenance {
                 occasion: Some(spec.id.clone()),

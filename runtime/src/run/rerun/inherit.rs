@@ -74,7 +74,6 @@ impl Runs {
                     Journal::create(self, turn, run, input, first.at)?
                 }
             };
-            let first_of_page = cursor.seq;
             while cursor.seq <= last_seq && !cursor.needs_page() {
                 let entry = cursor.take()?;
                 let event = entry.event()?;
@@ -90,8 +89,6 @@ impl Runs {
             turn.set_due(&Work::Sweep, Some(turn.now() + ABANDONED_AFTER))
                 .await?;
             turn.commit().await?;
-            self.crash_point.count(cursor.seq - first_of_page);
-            self.crash_point.check(&self.cells).await;
         };
 
         let ruling = match self

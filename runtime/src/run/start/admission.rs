@@ -146,7 +146,6 @@ impl Runs {
     ) -> Result<AdmissionDecision> {
         let has_caller = application.has_caller;
         let ruling = self.governor()?.admit(app, application).await?;
-        self.crash_point.check(&self.cells).await;
         match ruling {
             AdmissionDecision::Deny(denial) if has_caller => Err(denial),
             ruling => Ok(ruling),

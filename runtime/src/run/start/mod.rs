@@ -30,6 +30,7 @@ use crate::manifest::Source;
 use crate::store::keys::{self, Table};
 use crate::telemetry::{AuditEvent, Provenance};
 use crate::{ErrorKind, Limit, Result, Usd};
+use futures_util::FutureExt;
 
 const DEFAULT_PRIORITY: u8 = 2;
 
@@ -422,7 +423,7 @@ impl Runs {
     }
 
     pub(super) async fn admit_here(self: &Arc<Self>, run: &CellId, start: Start) -> Result<Made> {
-        let turn = self.cells.turn(run).await?;
+        let turn = self.cells.first_turn(run).await?;
         if let Some(head) = Head::read(&turn).await? {
             return turn.commit().await.and(Made::earlier(head, &start.spec));
         }
@@ -475,9 +476,10 @@ impl Journal {
             )))
             .await?;
         }
-        let queued = self.save().await?;
-        let made = Made::Now(Head::clone(&self.head), queued);
-        self.commit().await.map(|()| made)
+        let head = Head::clone(&self.head);
+        let runs = self.runs.clone();
+        let queued = runs.commit_new(self).boxed().await?;
+        Ok(Made::Now(head, queued))
     }
 }
 
