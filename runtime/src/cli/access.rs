@@ -4,10 +4,10 @@ use anyhow::Result;
 use http::Method;
 use serde_json::json;
 
-use super::actors::global_client_args;
-use super::client::{Client, Request};
+use super::args::{QualifiedName, global_client_args};
+use super::client::Client;
 use super::output::plain;
-use super::runs::InApp;
+use super::request::Request;
 use crate::Grant;
 
 #[derive(clap::Subcommand)]
@@ -36,11 +36,12 @@ pub enum Command {
 pub enum TokensCommand {
     /// Make a token, and print it once
     #[command(
-        after_help = "Example:\n  torpor tokens create refunds/support-desk --role reviewer --role caller:desk/refund"
+        after_help = "Example:\n  torpor tokens create refunds/support-desk --role reviewer \
+                      --role caller:desk/refund"
     )]
     Create {
         #[arg(value_name = "APP/PRINCIPAL")]
-        holder: InApp,
+        holder: QualifiedName,
         /// A role, for the whole app, or for one class, handler or actor
         #[arg(
             long = "role",
@@ -57,7 +58,7 @@ pub enum TokensCommand {
     /// Make a token stop working
     Revoke {
         #[arg(value_name = "APP/ID")]
-        id: InApp,
+        id: QualifiedName,
     },
 }
 
@@ -68,7 +69,7 @@ pub enum RolesCommand {
     /// Define a role, or change one
     Set {
         #[arg(value_name = "APP/ROLE")]
-        role: InApp,
+        role: QualifiedName,
         /// As in runs.read
         capabilities: Vec<String>,
         /// Let its holder reach only the runs that act for that holder, as `caller` does
@@ -78,35 +79,39 @@ pub enum RolesCommand {
     /// Remove a role
     Delete {
         #[arg(value_name = "APP/ROLE")]
-        role: InApp,
+        role: QualifiedName,
     },
 }
 
 impl Command {
     pub async fn run(self) -> Result<()> {
         match self {
-            Self::Tokens {
-                command:
-                    TokensCommand::Create {
-                        holder: InApp(app, principal),
-                        grants,
-                        lifetime,
-                    },
-                client,
+            Self::Tokens { command, client } => command.run(&client).await,
+            Self::Roles { command, client } => command.run(&client).await,
+            Self::Whoami(client) => client.show(Request::to_server(Method::GET, &["me"])).await,
+        }
+    }
+}
+
+impl TokensCommand {
+    async fn run(self, client: &Client) -> Result<()> {
+        match self {
+            Self::Create {
+                holder,
+                grants,
+                lifetime,
             } => {
-                let body = json!({"principal": principal, "grants": grants, "lifetime": lifetime})
-                    .to_string();
+                let body = json!({
+                    "principal": holder.name,
+                    "grants": grants,
+                    "lifetime": lifetime,
+                });
+                let request = Request::post(&[&holder.app, "tokens"]).json(body);
                 client
-                    .tell(
-                        Request::new(Method::POST, &[&app, "tokens"]).body(body),
-                        |made| plain(&made["token"]),
-                    )
+                    .show_with(request, |created| plain(&created["token"]))
                     .await
             }
-            Self::Tokens {
-                command: TokensCommand::List { app },
-                client,
-            } => {
+            Self::List { app } => {
                 let columns = [
                     ("id", "/id"),
                     ("principal", "/principal"),
@@ -115,63 +120,38 @@ impl Command {
                 ];
                 client.list(Request::get(&[&app, "tokens"]), &columns).await
             }
-            Self::Tokens {
-                command: TokensCommand::Revoke { id: InApp(app, id) },
-                client,
-            } => {
-                client
-                    .tell(Request::new(Method::DELETE, &[&app, "tokens", &id]), |_| {
-                        "Revoked".into()
-                    })
-                    .await
+            Self::Revoke { id } => {
+                let request = id.request(Method::DELETE, "tokens", &[]);
+                client.execute(request, "Revoked").await
             }
-            Self::Roles {
-                command: RolesCommand::List { app },
-                client,
-            } => {
-                client
-                    .list(
-                        Request::get(&[&app, "roles"]),
-                        &[
-                            ("role", "/name"),
-                            ("own runs", "/own_runs"),
-                            ("capabilities", "/capabilities"),
-                        ],
-                    )
-                    .await
+        }
+    }
+}
+
+impl RolesCommand {
+    async fn run(self, client: &Client) -> Result<()> {
+        match self {
+            Self::List { app } => {
+                let columns = [
+                    ("role", "/name"),
+                    ("own runs", "/own_runs"),
+                    ("capabilities", "/capabilities"),
+                ];
+                client.list(Request::get(&[&app, "roles"]), &columns).await
             }
-            Self::Roles {
-                command:
-                    RolesCommand::Set {
-                        role: InApp(app, name),
-                        capabilities,
-                        own_runs,
-                    },
-                client,
+            Self::Set {
+                role,
+                capabilities,
+                own_runs,
             } => {
-                let body = json!({"capabilities": capabilities, "own_runs": own_runs}).to_string();
-                client
-                    .tell(
-                        Request::new(Method::PUT, &[&app, "roles", &name]).body(body),
-                        |_| "Set".into(),
-                    )
-                    .await
+                let body = json!({"capabilities": capabilities, "own_runs": own_runs});
+                let request = role.request(Method::PUT, "roles", &[]).json(body);
+                client.execute(request, "Set").await
             }
-            Self::Roles {
-                command:
-                    RolesCommand::Delete {
-                        role: InApp(app, name),
-                    },
-                client,
-            } => {
-                client
-                    .tell(
-                        Request::new(Method::DELETE, &[&app, "roles", &name]),
-                        |_| "Deleted".into(),
-                    )
-                    .await
+            Self::Delete { role } => {
+                let request = role.request(Method::DELETE, "roles", &[]);
+                client.execute(request, "Deleted").await
             }
-            Self::Whoami(client) => client.show(Request::of_server(Method::GET, &["me"])).await,
         }
     }
 }

@@ -1,17 +1,16 @@
 //! Commands about actors on a server.
 
+use std::path::PathBuf;
+
 use anyhow::Result;
-use http::Method;
+use serde_json::Value;
 
-use super::client::{ActorPath, Client, JsonArg, Request};
-use super::output::say;
-
-/// One actor on one server.
-#[derive(clap::Args)]
-pub struct ActorArg {
-    #[arg(value_name = "APP/CLASS/NAME")]
-    pub actor: ActorPath,
-}
+use super::args::{ActorArg, JsonArg, global_client_args};
+use super::client::Client;
+use super::files::{download, read_file};
+use super::output::{plain, print_line};
+use super::request::Request;
+use crate::base::text;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -61,11 +60,6 @@ pub enum Command {
         #[command(flatten)]
         client: Client,
     },
-}
-
-/// Lets a group's subcommands take the options of its one [`Client`].
-pub fn global_client_args(arg: clap::Arg) -> clap::Arg {
-    arg.global(true)
 }
 
 #[derive(clap::Subcommand)]
@@ -124,7 +118,7 @@ pub enum ActorsCommand {
     Export {
         #[command(flatten)]
         target: ActorArg,
-        file: std::path::PathBuf,
+        file: PathBuf,
         /// Export it even if it has messages, intents, active runs or topics, which stay behind
         #[arg(long)]
         state_only: bool,
@@ -133,13 +127,13 @@ pub enum ActorsCommand {
     Import {
         #[command(flatten)]
         target: ActorArg,
-        file: std::path::PathBuf,
+        file: PathBuf,
     },
     /// Cancel an actor's runs, unfollow its topics, and delete it with all that it has stored
     Delete(ActorArg),
 }
 
-fn describe_sent(sent: &serde_json::Value) -> String {
+fn describe_sent(sent: &Value) -> String {
     if sent["dead_letter"] == true {
         "That id was used for another message, so this one is a dead letter".into()
     } else if sent["duplicate"] == true {
@@ -160,12 +154,10 @@ impl Command {
                 client,
             } => {
                 let request = target
-                    .actor
-                    .request(Method::POST, &["call", &method])
-                    .body(arguments.read()?);
-                say(client
-                    .text(request.idempotency_key(idempotency_key))
-                    .await?)
+                    .post(&["call", &method])
+                    .body(arguments.read()?)
+                    .idempotency_key(idempotency_key);
+                print_line(client.text(request).await?)
             }
             Self::Send {
                 target,
@@ -178,15 +170,13 @@ impl Command {
                 client,
             } => {
                 let request = target
-                    .actor
-                    .request(Method::POST, &["send", &method])
-                    .body(arguments.read()?);
-                let request = request
+                    .post(&["send", &method])
+                    .body(arguments.read()?)
                     .query("id", id)
                     .query("delay", delay)
-                    .query("sender", sender);
-                let request = request.query("notify", no_notify.then_some(false));
-                client.tell(request, describe_sent).await
+                    .query("sender", sender)
+                    .query("notify", no_notify.then_some(false));
+                client.show_with(request, describe_sent).await
             }
             Self::Actors { command, client } => command.run(&client).await,
         }
@@ -195,86 +185,59 @@ impl Command {
 
 impl ActorsCommand {
     async fn run(self, client: &Client) -> Result<()> {
-        let act = async |ActorArg { actor }, method, rest: &[&str], done: &str| {
-            client
-                .tell(actor.request(method, rest), |_| done.into())
-                .await
-        };
         match self {
             Self::List { scope } => {
-                let (app, class) = scope
-                    .split_once('/')
-                    .map_or((&*scope, None), |(app, class)| (app, Some(class)));
-                let request = Request::new(Method::GET, &[app, "actors"]).query("class", class);
-                client
-                    .list(
-                        request,
-                        &[
-                            ("class", "/class"),
-                            ("name", "/name"),
-                            ("created", "/created_at"),
-                        ],
-                    )
-                    .await
+                let (app, class) = match scope.split_once('/') {
+                    Some((app, class)) => (app, Some(class)),
+                    None => (scope.as_str(), None),
+                };
+                let request = Request::get(&[app, "actors"]).query("class", class);
+                let columns = [
+                    ("class", "/class"),
+                    ("name", "/name"),
+                    ("created", "/created_at"),
+                ];
+                client.list(request, &columns).await
             }
-            Self::Show(ActorArg { actor }) => client.show(actor.request(Method::GET, &[])).await,
+            Self::Show(target) => client.show(target.get(&[])).await,
             Self::Storage { target, prefix } => {
-                let request = target
-                    .actor
-                    .request(Method::GET, &["storage"])
-                    .query("prefix", prefix);
-                client
-                    .list(
-                        request,
-                        &[("key", "/key"), ("value", "/value"), ("base64", "/base64")],
-                    )
-                    .await
+                let request = target.get(&["storage"]).query("prefix", prefix);
+                let columns = [("key", "/key"), ("value", "/value"), ("base64", "/base64")];
+                client.list(request, &columns).await
             }
-            Self::DeadLetters(ActorArg { actor }) => {
+            Self::DeadLetters(target) => {
                 let columns = [
                     ("seq", "/seq"),
                     ("sender", "/sender"),
                     ("method", "/method"),
                     ("error", "/error/message"),
                 ];
-                client
-                    .list(actor.request(Method::GET, &["dead-letters"]), &columns)
-                    .await
+                client.list(target.get(&["dead-letters"]), &columns).await
             }
             Self::Redrive { target, seq } => {
-                act(
-                    target,
-                    Method::POST,
-                    &["dead-letters", &seq.to_string(), "redrive"],
-                    "Redriven",
-                )
-                .await
+                let request = target.post(&["dead-letters", &seq.to_string(), "redrive"]);
+                client.execute(request, "Redriven").await
             }
             Self::Discard { target, seq } => {
-                act(
-                    target,
-                    Method::DELETE,
-                    &["dead-letters", &seq.to_string()],
-                    "Discarded",
-                )
-                .await
+                let request = target.delete(&["dead-letters", &seq.to_string()]);
+                client.execute(request, "Discarded").await
             }
             Self::DeadAlarms { app } => {
+                let request = Request::get(&[&app, "dead-alarms"]);
                 let columns = [
                     ("class", "/class"),
                     ("name", "/name"),
                     ("at", "/at"),
                     ("error", "/error/message"),
                 ];
-                client
-                    .list(Request::get(&[&app, "dead-alarms"]), &columns)
-                    .await
+                client.list(request, &columns).await
             }
             Self::RedriveAlarm(target) => {
-                act(target, Method::POST, &["alarm", "redrive"], "Redriven").await
+                let request = target.post(&["alarm", "redrive"]);
+                client.execute(request, "Redriven").await
             }
-            Self::Wake(target) => act(target, Method::POST, &["wake"], "Woken").await,
-            Self::Sockets(ActorArg { actor }) => {
+            Self::Wake(target) => client.execute(target.post(&["wake"]), "Woken").await,
+            Self::Sockets(target) => {
                 let columns = [
                     ("id", "/id"),
                     ("opened", "/opened_at"),
@@ -282,55 +245,45 @@ impl ActorsCommand {
                     ("tags", "/tags"),
                     ("attachment", "/attachment"),
                 ];
-                client
-                    .list(actor.request(Method::GET, &["sockets"]), &columns)
-                    .await
+                client.list(target.get(&["sockets"]), &columns).await
             }
             Self::Ticket {
-                target: ActorArg { actor },
+                target,
                 claims,
                 lifetime,
-            } => {
-                let claims =
-                    crate::base::text::payload(&claims.read()?, "the claims", &Default::default())?;
-                let body = format!(
-                    r#"{{"claims": {claims}, "lifetime": {}}}"#,
-                    serde_json::Value::from(lifetime)
-                );
-                let socket = client
-                    .url_of(&actor.request(Method::GET, &["socket"]))?
-                    .as_str()
-                    .replacen("http", "ws", 1);
-                let url = |made: &serde_json::Value| {
-                    format!("{socket}ticket={}", super::output::plain(&made["ticket"]))
-                };
-                client
-                    .tell(actor.request(Method::POST, &["tickets"]).body(body), url)
-                    .await
-            }
+            } => print_socket_url(client, &target, claims, lifetime).await,
             Self::Export {
                 target,
                 file,
                 state_only,
             } => {
                 let request = target
-                    .actor
-                    .request(Method::GET, &["export"])
+                    .get(&["export"])
                     .query("state_only", state_only.then_some(true));
-                super::data::download(client, request, &file, |_| Ok(Vec::new())).await
+                download(client, request, &file, |_| Ok(Vec::new())).await
             }
             Self::Import { target, file } => {
-                client
-                    .tell(
-                        target
-                            .actor
-                            .request(Method::POST, &["import"])
-                            .body(super::client::read_file(file)?),
-                        |_| "Imported".into(),
-                    )
-                    .await
+                let request = target.post(&["import"]).body(read_file(file)?);
+                client.execute(request, "Imported").await
             }
-            Self::Delete(target) => act(target, Method::DELETE, &[], "Deleted").await,
+            Self::Delete(target) => client.execute(target.delete(&[]), "Deleted").await,
         }
     }
+}
+
+/// Creates a ticket, and prints the WebSocket URL that carries it.
+async fn print_socket_url(
+    client: &Client,
+    target: &ActorArg,
+    claims: JsonArg,
+    lifetime: String,
+) -> Result<()> {
+    let claims = text::payload(&claims.read()?, "the claims", &Default::default())?;
+    let lifetime = Value::from(lifetime);
+    let body = format!(r#"{{"claims": {claims}, "lifetime": {lifetime}}}"#);
+    let http_url = client.url_of(&target.get(&["socket"]))?;
+    let socket_url = http_url.as_str().replacen("http", "ws", 1);
+    let request = target.post(&["tickets"]).body(body);
+    let describe = |created: &Value| format!("{socket_url}ticket={}", plain(&created["ticket"]));
+    client.show_with(request, describe).await
 }

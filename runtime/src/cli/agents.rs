@@ -7,9 +7,11 @@ use anyhow::Result;
 use http::Method;
 use serde_json::json;
 
-use super::actors::global_client_args;
-use super::client::{ActorPath, Client, Request};
-use super::runs::InApp;
+use super::args::{ActorPath, QualifiedName, global_client_args};
+use super::client::Client;
+use super::files::read_file;
+use super::request::Request;
+use crate::base::text;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -54,7 +56,7 @@ pub enum SecretsCommand {
     )]
     Set {
         #[arg(value_name = "APP/NAME")]
-        secret: InApp,
+        secret: QualifiedName,
         /// Read the value from this file
         #[arg(long)]
         file: Option<PathBuf>,
@@ -70,7 +72,7 @@ pub enum SecretsCommand {
     /// Remove a stored secret
     Delete {
         #[arg(value_name = "APP/NAME")]
-        secret: InApp,
+        secret: QualifiedName,
     },
 }
 
@@ -87,7 +89,7 @@ pub enum ApprovalsCommand {
 #[derive(clap::Args)]
 pub struct DecisionArgs {
     #[arg(value_name = "APP/ID")]
-    approval: InApp,
+    approval: QualifiedName,
     /// What the run is told
     #[arg(short = 'm', long)]
     comment: Option<String>,
@@ -100,7 +102,7 @@ pub enum PoolsCommand {
     /// Say whether a pool is healthy; one that is not grants nothing
     Report {
         #[arg(value_name = "APP/POOL")]
-        pool: InApp,
+        pool: QualifiedName,
         #[arg(value_parser = ["healthy", "unhealthy"])]
         health: String,
         /// How busy it is, from 0 to 1
@@ -109,128 +111,17 @@ pub enum PoolsCommand {
     },
 }
 
-/// Never from the command line, which other users and the shell's history can see.
-fn read_value(file: Option<PathBuf>) -> Result<String> {
-    let mut bytes = Vec::new();
-    match file {
-        Some(path) => bytes = super::client::read_file(path)?,
-        None => {
-            if std::io::stdin().is_terminal() {
-                eprintln!("Paste the value, and then press Enter and Ctrl-D.");
-            }
-            std::io::stdin().read_to_end(&mut bytes)?;
-        }
-    }
-    Ok(crate::base::text::decode(&bytes)?)
-}
-
 impl Command {
     pub async fn run(self) -> Result<()> {
-        let list = |app: &str, what| Request::new(Method::GET, &[app, what]);
         match self {
-            Self::Secrets {
-                command:
-                    SecretsCommand::Set {
-                        secret: InApp(app, name),
-                        file,
-                        hosts,
-                        unpin,
-                    },
-                client,
-            } => {
-                let body =
-                    json!({"value": read_value(file)?, "hosts": hosts, "unpin": unpin}).to_string();
-                client
-                    .tell(
-                        Request::new(Method::PUT, &[&app, "secrets", &name]).body(body),
-                        |_| "Set".into(),
-                    )
-                    .await
-            }
-            Self::Secrets {
-                command: SecretsCommand::List { app },
-                client,
-            } => {
-                client
-                    .list(
-                        list(&app, "secrets"),
-                        &[("name", "/name"), ("set", "/set_at"), ("hosts", "/hosts")],
-                    )
-                    .await
-            }
-            Self::Secrets {
-                command:
-                    SecretsCommand::Delete {
-                        secret: InApp(app, name),
-                    },
-                client,
-            } => {
-                client
-                    .tell(
-                        Request::new(Method::DELETE, &[&app, "secrets", &name]),
-                        |_| "Deleted".into(),
-                    )
-                    .await
-            }
-            Self::Approvals {
-                command: ApprovalsCommand::List { app },
-                client,
-            } => {
-                let columns = [
-                    ("id", "/id"),
-                    ("kind", "/kind"),
-                    ("class", "/class"),
-                    ("name", "/name"),
-                    ("reason", "/reason"),
-                    ("subject", "/subject"),
-                ];
-                client.list(list(&app, "approvals"), &columns).await
-            }
-            Self::Approvals {
-                command: ApprovalsCommand::Approve(decision),
-                client,
-            } => decision.send(&client, "approve", "Approved").await,
-            Self::Approvals {
-                command: ApprovalsCommand::Reject(decision),
-                client,
-            } => decision.send(&client, "reject", "Rejected").await,
-            Self::Pools {
-                command: PoolsCommand::List { app },
-                client,
-            } => {
-                let columns = [
-                    ("pool", "/name"),
-                    ("slots", "/slots"),
-                    ("held", "/in_flight"),
-                    ("waiting", "/waiting"),
-                    ("healthy", "/healthy"),
-                    ("utilisation", "/utilisation"),
-                ];
-                client.list(list(&app, "pools"), &columns).await
-            }
-            Self::Pools {
-                command:
-                    PoolsCommand::Report {
-                        pool: InApp(app, pool),
-                        health,
-                        utilisation,
-                    },
-                client,
-            } => {
-                let body =
-                    json!({"healthy": health == "healthy", "utilisation": utilisation}).to_string();
-                client
-                    .tell(
-                        Request::new(Method::PUT, &[&app, "pools", &pool, "health"]).body(body),
-                        |_| "Reported".into(),
-                    )
-                    .await
-            }
+            Self::Secrets { command, client } => command.run(&client).await,
+            Self::Approvals { command, client } => command.run(&client).await,
+            Self::Pools { command, client } => command.run(&client).await,
             Self::Quotas { scope, client } => {
-                let request = scope.parse::<ActorPath>().map_or_else(
-                    |_| list(&scope, "quotas"),
-                    |actor| actor.request(Method::GET, &["quotas"]),
-                );
+                let request = match scope.parse::<ActorPath>() {
+                    Ok(actor) => actor.request(Method::GET, &["quotas"]),
+                    Err(_) => Request::get(&[&scope, "quotas"]),
+                };
                 let columns = [
                     ("quota", "/quota"),
                     ("unit", "/unit"),
@@ -244,17 +135,100 @@ impl Command {
     }
 }
 
+impl SecretsCommand {
+    async fn run(self, client: &Client) -> Result<()> {
+        match self {
+            Self::Set {
+                secret,
+                file,
+                hosts,
+                unpin,
+            } => {
+                let body = json!({"value": read_secret(file)?, "hosts": hosts, "unpin": unpin});
+                let request = secret.request(Method::PUT, "secrets", &[]).json(body);
+                client.execute(request, "Set").await
+            }
+            Self::List { app } => {
+                let request = Request::get(&[&app, "secrets"]);
+                let columns = [("name", "/name"), ("set", "/set_at"), ("hosts", "/hosts")];
+                client.list(request, &columns).await
+            }
+            Self::Delete { secret } => {
+                let request = secret.request(Method::DELETE, "secrets", &[]);
+                client.execute(request, "Deleted").await
+            }
+        }
+    }
+}
+
+/// Reads a secret's value from a file, or else from stdin. It is never an argument, because other
+/// users and the shell's history can see those.
+fn read_secret(file: Option<PathBuf>) -> Result<String> {
+    let bytes = match file {
+        Some(path) => read_file(path)?,
+        None => {
+            if std::io::stdin().is_terminal() {
+                eprintln!("Paste the value, and then press Enter and Ctrl-D.");
+            }
+            let mut bytes = Vec::new();
+            std::io::stdin().read_to_end(&mut bytes)?;
+            bytes
+        }
+    };
+    Ok(text::decode(&bytes)?)
+}
+
+impl ApprovalsCommand {
+    async fn run(self, client: &Client) -> Result<()> {
+        match self {
+            Self::List { app } => {
+                let request = Request::get(&[&app, "approvals"]);
+                let columns = [
+                    ("id", "/id"),
+                    ("kind", "/kind"),
+                    ("class", "/class"),
+                    ("name", "/name"),
+                    ("reason", "/reason"),
+                    ("subject", "/subject"),
+                ];
+                client.list(request, &columns).await
+            }
+            Self::Approve(args) => client.execute(args.request("approve"), "Approved").await,
+            Self::Reject(args) => client.execute(args.request("reject"), "Rejected").await,
+        }
+    }
+}
+
 impl DecisionArgs {
-    async fn send(self, client: &Client, action: &str, done: &str) -> Result<()> {
-        let request = Request::new(
-            Method::POST,
-            &[&self.approval.0, "approvals", &self.approval.1, action],
-        );
-        client
-            .tell(
-                request.body(json!({"comment": self.comment}).to_string()),
-                |_| done.into(),
-            )
-            .await
+    fn request(&self, action: &str) -> Request {
+        let request = self.approval.request(Method::POST, "approvals", &[action]);
+        request.json(json!({"comment": self.comment}))
+    }
+}
+
+impl PoolsCommand {
+    async fn run(self, client: &Client) -> Result<()> {
+        match self {
+            Self::List { app } => {
+                let columns = [
+                    ("pool", "/name"),
+                    ("slots", "/slots"),
+                    ("held", "/in_flight"),
+                    ("waiting", "/waiting"),
+                    ("healthy", "/healthy"),
+                    ("utilisation", "/utilisation"),
+                ];
+                client.list(Request::get(&[&app, "pools"]), &columns).await
+            }
+            Self::Report {
+                pool,
+                health,
+                utilisation,
+            } => {
+                let body = json!({"healthy": health == "healthy", "utilisation": utilisation});
+                let request = pool.request(Method::PUT, "pools", &["health"]).json(body);
+                client.execute(request, "Reported").await
+            }
+        }
     }
 }

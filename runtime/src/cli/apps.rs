@@ -5,12 +5,15 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
-use http::Method;
 use serde_json::{Value, json};
 
-use super::client::{Client, Request};
-use super::output::{plain, progress, say};
+use super::args::assignment;
+use super::client::Client;
+use super::output::{elements, plain, print_line, progress};
+use super::request::Request;
 use crate::Bundle;
+
+const LOG_POLL_INTERVAL: Duration = Duration::from_millis(250);
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -20,7 +23,7 @@ pub enum Command {
         #[arg(default_value = ".")]
         dir: PathBuf,
         /// Override one of the manifest's [vars] in this version
-        #[arg(long = "var", value_name = "NAME=VALUE", value_parser = super::assignment)]
+        #[arg(long = "var", value_name = "NAME=VALUE", value_parser = assignment)]
         vars: Vec<(String, String)>,
         /// Deploy the component that is there, without building
         #[arg(long)]
@@ -72,35 +75,27 @@ impl Command {
                 no_build,
                 client,
             } => {
-                let bundle = super::packs::load(dir, no_build).await?;
-                deploy(
-                    &client,
-                    vars.into_iter()
-                        .fold(bundle, |bundle, (name, value)| bundle.var(name, value)),
-                )
-                .await
+                let mut bundle = super::packs::load(dir, no_build).await?;
+                for (name, value) in vars {
+                    bundle = bundle.var(name, value);
+                }
+                deploy(&client, bundle).await
             }
-            Self::Apps {
-                app: Some(app),
-                client,
-            } => client.show(Request::new(Method::GET, &[&app])).await,
-            Self::Apps { app: None, client } => {
-                client
-                    .list(
-                        Request::new(Method::GET, &[]),
-                        &[("app", "/name"), ("version", "/version")],
-                    )
-                    .await
-            }
+            Self::Apps { app, client } => match app {
+                Some(app) => client.show(Request::get(&[&app])).await,
+                None => {
+                    let columns = [("app", "/name"), ("version", "/version")];
+                    client.list(Request::get(&[]), &columns).await
+                }
+            },
             Self::Versions { app, client } => {
+                let request = Request::get(&[&app, "versions"]);
                 let columns = [
                     ("version", "/version"),
                     ("current", "/current"),
                     ("deployed", "/deployed_at"),
                 ];
-                client
-                    .list(Request::new(Method::GET, &[&app, "versions"]), &columns)
-                    .await
+                client.list(request, &columns).await
             }
             Self::Rollback {
                 app,
@@ -109,73 +104,76 @@ impl Command {
                 client,
             } => {
                 let body = json!({"version": version, "removed_classes": removed_classes});
-                let request =
-                    Request::new(Method::POST, &[&app, "rollback"]).body(body.to_string());
-                client.tell(request, |answer| serving(&app, answer)).await
+                let request = Request::post(&[&app, "rollback"]).json(body);
+                let describe = |version: &Value| describe_version(&app, version);
+                client.show_with(request, describe).await
             }
             Self::Logs {
                 source,
                 follow,
                 client,
-            } => logs(&client, &source, follow).await,
+            } => print_logs(&client, &source, follow).await,
         }
     }
 }
 
-fn serving(app: &str, version: &Value) -> String {
+fn describe_version(app: &str, version: &Value) -> String {
     format!("Serving {app} version {}", version["version"])
 }
 
-async fn deploy(
-    client: &Client,
-    Bundle {
-        name,
-        manifest,
-        components,
-        vars,
-    }: Bundle,
-) -> Result<()> {
+/// Uploads the bundle's components, and then creates a version that refers to them by digest.
+async fn deploy(client: &Client, bundle: Bundle) -> Result<()> {
+    let app = bundle.name;
     let mut digests = BTreeMap::new();
-    for (path, bytes) in components {
+    for (path, bytes) in bundle.components {
         let _progress = progress(format!("Uploading {path} ({} KiB)", bytes.len() / 1024));
-        let uploaded = client
-            .value(Request::new(Method::POST, &[&name, "components"]).body(bytes))
-            .await?;
+        let request = Request::post(&[&app, "components"]).body(bytes);
+        let uploaded = client.value(request).await?;
         digests.insert(path, uploaded["digest"].clone());
     }
-    let release = json!({"manifest": manifest, "components": digests, "vars": vars});
-    let progress = progress(format!("Compiling {name}"));
-    let request = Request::new(Method::POST, &[&name, "versions"]).body(release.to_string());
-    client
-        .tell(request, |answer| {
-            drop(progress);
-            serving(&name, answer)
-        })
-        .await
+    let release = json!({"manifest": bundle.manifest, "components": digests, "vars": bundle.vars});
+    let progress = progress(format!("Compiling {app}"));
+    let request = Request::post(&[&app, "versions"]).json(release);
+    let describe = |version: &Value| {
+        drop(progress);
+        describe_version(&app, version)
+    };
+    client.show_with(request, describe).await
 }
 
-async fn logs(client: &Client, source: &str, follow: bool) -> Result<()> {
+/// Prints the log lines of `source`, which is `APP[/CLASS[/NAME]]`.
+async fn print_logs(client: &Client, source: &str, follow: bool) -> Result<()> {
     let mut parts = source.splitn(3, '/');
-    let request = Request::new(Method::GET, &[parts.next().unwrap_or_default(), "logs"]);
-    let request = request
+    let app = parts.next().unwrap_or_default();
+    let request = Request::get(&[app, "logs"])
         .query("class", parts.next())
         .query("name", parts.next());
     let mut from = None;
     loop {
         let page = client.value(request.clone().query("from", from)).await?;
-        for line in page["items"].as_array().into_iter().flatten() {
+        for line in elements(&page["items"]) {
             from = line["seq"].as_u64().map(|seq| seq + 1);
-            let [at, class, name, stream, text] =
-                ["at", "class", "name", "stream", "text"].map(|key| plain(&line[key]));
             if client.json {
-                say(line)?
+                print_line(line)?;
             } else {
-                say(format_args!("{at} {class}/{name} {stream}: {text}"))?
+                print_line(describe_log_line(line))?;
             }
         }
         if !follow {
             return Ok(());
         }
-        tokio::time::sleep(Duration::from_millis(250)).await;
+        tokio::time::sleep(LOG_POLL_INTERVAL).await;
     }
+}
+
+fn describe_log_line(line: &Value) -> String {
+    let field = |key: &str| plain(&line[key]);
+    format!(
+        "{} {}/{} {}: {}",
+        field("at"),
+        field("class"),
+        field("name"),
+        field("stream"),
+        field("text")
+    )
 }

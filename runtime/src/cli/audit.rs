@@ -1,19 +1,19 @@
 //! Commands about the audit chain.
 
+use std::fs::File;
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
-use http::Method;
-use serde::Deserialize;
+use anyhow::{Context, Result, anyhow, ensure};
 use serde_json::json;
-use serde_json::value::RawValue;
 
-use super::actors::global_client_args;
-use super::client::{Client, Request, read_file};
-use super::output::say;
-use crate::AuditVerifier;
+use super::args::global_client_args;
+use super::client::{Client, PAGE_LIMIT};
+use super::files::read_file;
+use super::output::print_line;
+use super::request::Request;
 use crate::base::text;
+use crate::{AuditHead, AuditVerifier};
 
 /// List, export and verify an app's audit chain
 #[derive(clap::Args)]
@@ -51,64 +51,12 @@ enum Command {
     Rotate { app: String },
 }
 
-async fn export(client: &Client, app: &str) -> Result<()> {
-    #[derive(Deserialize)]
-    struct Lines {
-        items: Vec<Box<RawValue>>,
-        next: Option<String>,
-    }
-    let mut cursor = None;
-    loop {
-        let request = Request::get(&[app, "audit"])
-            .query("limit", Some(1000))
-            .query("cursor", cursor);
-        let Lines { items, next } = serde_json::from_str(&client.text(request).await?)?;
-        items.iter().try_for_each(say)?;
-        if next.is_none() {
-            return Ok(());
-        }
-        cursor = next;
-    }
-}
-
-fn verify(file: &Path, key: Option<String>, head: Option<PathBuf>) -> Result<u64> {
-    let read = |path: PathBuf| {
-        serde_json::from_str::<crate::AuditHead>(&text::decode(&read_file(&path)?)?)
-            .with_context(|| format!("{} is not what `torpor audit head` prints", path.display()))
-    };
-    let head = head.map(read).transpose()?;
-    let key = key
-        .or_else(|| head.as_ref().map(|head| head.public_key.clone()))
-        .unwrap_or_default();
-    let mut verifier = head
-        .into_iter()
-        .fold(AuditVerifier::new(&key)?, AuditVerifier::with_head);
-    let mut source = BufReader::new(
-        std::fs::File::open(file).with_context(|| format!("cannot read {}", file.display()))?,
-    );
-    ensure!(
-        !source.fill_buf()?.iter().take(4).any(|byte| *byte == 0),
-        "the file is UTF-16; save the export as UTF-8"
-    );
-    for line in source.lines() {
-        let line = line.context("the file is not UTF-8; save the export in that encoding")?;
-        match line.trim_start_matches('\u{feff}').trim() {
-            "" => {}
-            entry => verifier.push(entry).map_err(|fault| {
-                anyhow::anyhow!("the chain does not verify: {}", fault.message())
-            })?,
-        }
-    }
-    verifier
-        .finish()
-        .map_err(|fault| anyhow::anyhow!("the chain does not verify: {}", fault.message()))
-}
-
 impl AuditCommand {
     pub async fn run(self) -> Result<()> {
         let client = &self.client;
         match self.command {
             Command::List { app, limit } => {
+                let request = Request::get(&[&app, "audit"]).query("reverse", Some(true));
                 let columns = [
                     ("seq", "/seq"),
                     ("at", "/at"),
@@ -117,29 +65,71 @@ impl AuditCommand {
                     ("outcome", "/outcome"),
                     ("details", "/details"),
                 ];
-                client
-                    .list_up_to(
-                        Request::get(&[&app, "audit"]).query("reverse", Some(true)),
-                        &columns,
-                        limit.get(),
-                    )
-                    .await
+                client.list_up_to(request, &columns, limit.get()).await
             }
             Command::Export { app } => export(client, &app).await,
             Command::Head { app } => client.show(Request::get(&[&app, "audit", "head"])).await,
-            Command::Rotate { app } => {
-                client
-                    .show(Request::new(Method::POST, &[&app, "audit", "rotate"]))
-                    .await
-            }
+            Command::Rotate { app } => client.show(Request::post(&[&app, "audit", "rotate"])).await,
             Command::Verify { file, key, head } => match verify(&file, key, head) {
-                Ok(entries) if client.json => say(json!({"valid": true, "entries": entries})),
-                Ok(entries) => say(format_args!("All {entries} entries verify")),
-                Err(fault) if client.json => {
-                    say(json!({"valid": false, "detail": format!("{fault:#}")})).and(Err(fault))
+                Ok(entries) if client.json => {
+                    print_line(json!({"valid": true, "entries": entries}))
                 }
-                Err(fault) => Err(fault),
+                Ok(entries) => print_line(format_args!("All {entries} entries verify")),
+                Err(error) => {
+                    if client.json {
+                        print_line(json!({"valid": false, "detail": format!("{error:#}")}))?;
+                    }
+                    Err(error)
+                }
             },
         }
     }
+}
+
+async fn export(client: &Client, app: &str) -> Result<()> {
+    let request = Request::get(&[app, "audit"]);
+    let mut cursor = None;
+    loop {
+        let page = client.page(request.clone(), PAGE_LIMIT, cursor).await?;
+        for entry in &page.items {
+            print_line(entry)?;
+        }
+        if page.next.is_none() {
+            return Ok(());
+        }
+        cursor = page.next;
+    }
+}
+
+fn read_head(path: &Path) -> Result<AuditHead> {
+    let json = text::decode(&read_file(path)?)?;
+    serde_json::from_str(&json)
+        .with_context(|| format!("{} is not what `torpor audit head` prints", path.display()))
+}
+
+/// Verifies the export in `path`, and returns the number of its entries.
+fn verify(path: &Path, key: Option<String>, head: Option<PathBuf>) -> Result<u64> {
+    let head = head.as_deref().map(read_head).transpose()?;
+    let key = key
+        .or_else(|| head.as_ref().map(|head| head.public_key.clone()))
+        .unwrap_or_default();
+    let mut verifier = AuditVerifier::new(&key)?;
+    if let Some(head) = head {
+        verifier = verifier.with_head(head);
+    }
+
+    let file = File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
+    let mut reader = BufReader::new(file);
+    let is_utf16 = reader.fill_buf()?.iter().take(4).any(|byte| *byte == 0);
+    ensure!(!is_utf16, "the file is UTF-16; save the export as UTF-8");
+
+    let invalid = |error: crate::Error| anyhow!("the chain does not verify: {}", error.message());
+    for line in reader.lines() {
+        let line = line.context("the file is not UTF-8; save the export in that encoding")?;
+        let entry = line.trim_start_matches('\u{feff}').trim();
+        if !entry.is_empty() {
+            verifier.push(entry).map_err(invalid)?;
+        }
+    }
+    verifier.finish().map_err(invalid)
 }

@@ -1,20 +1,28 @@
-//! The client commands' way to a server.
+//! The HTTP client through which commands reach a server and print its answers.
 
-use std::io::Read;
-use std::str::FromStr;
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
-use http::Method;
+use http::StatusCode;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use serde_json::value::RawValue;
 use url::Url;
 
-use super::output::{self, plain, say};
-use crate::base::{numbers, text};
+use super::output::{Columns, cells, plain, print_line, print_table};
+use super::request::Request;
+use crate::base::numbers;
 use crate::sandbox::egress::tls;
 
-/// Of a ledger, or of a run's log.
-pub const ENTRY_COLUMNS: &[(&str, &str)] = &[
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+/// Together these give a server a minute to restart.
+const RECONNECT_ATTEMPTS: usize = 120;
+const RECONNECT_DELAY: Duration = Duration::from_millis(500);
+/// The most items that one request for a page asks for.
+pub const PAGE_LIMIT: usize = 1000;
+
+/// The columns for the entries of a ledger or of a run's log.
+pub const ENTRY_COLUMNS: Columns = &[
     ("seq", "/seq"),
     ("at", "/at"),
     ("kind", "/kind"),
@@ -35,74 +43,27 @@ pub struct Client {
     pub json: bool,
 }
 
-/// A request to some path under `/v1`.
-#[derive(Clone)]
-pub struct Request {
-    method: Method,
-    path: Vec<String>,
-    query: Vec<(String, String)>,
-    idempotency_key: Option<String>,
-    body: bytes::Bytes,
-}
-
-impl Request {
-    /// To a path under `/v1/apps`.
-    pub fn new(method: Method, path: &[&str]) -> Self {
-        Self::of_server(method, &[&["apps"], path].concat())
-    }
-
-    pub fn get(path: &[&str]) -> Self {
-        Self::new(Method::GET, path)
-    }
-
-    pub fn of_server(method: Method, path: &[&str]) -> Self {
-        let path = path.iter().map(|segment| (*segment).into()).collect();
-        Self {
-            method,
-            path,
-            query: Vec::new(),
-            idempotency_key: None,
-            body: bytes::Bytes::new(),
-        }
-    }
-
-    pub fn query(mut self, name: &str, value: Option<impl ToString>) -> Self {
-        self.query
-            .extend(value.map(|value| (name.into(), value.to_string())));
-        self
-    }
-
-    pub fn idempotency_key(self, idempotency_key: Option<String>) -> Self {
-        Self {
-            idempotency_key,
-            ..self
-        }
-    }
-
-    pub fn body(self, body: impl Into<bytes::Bytes>) -> Self {
-        Self {
-            body: body.into(),
-            ..self
-        }
-    }
+/// A page of a list, with each item as the exact JSON text that the server sent.
+#[derive(Serialize, Deserialize, Default)]
+pub struct RawPage {
+    pub items: Vec<Box<RawValue>>,
+    pub next: Option<String>,
 }
 
 impl Client {
-    /// It ends in `?` if the request has no query.
+    /// The URL of a request. It ends in `?` if the request has no query.
     pub fn url_of(&self, request: &Request) -> Result<Url> {
+        for segment in &request.path {
+            if matches!(segment.as_str(), "" | "." | "..") {
+                bail!("{segment:?} cannot be a name");
+            }
+        }
         let not_a_url = || {
             anyhow!(
                 "{:?} is not a URL such as http://127.0.0.1:7420; set TORPOR_URL or --url",
                 self.url
             )
         };
-        if let Some(segment) = request
-            .path
-            .iter()
-            .find(|segment| matches!(segment.as_str(), "" | "." | ".."))
-        {
-            bail!("{segment:?} cannot be a name");
-        }
         let mut url = Url::parse(self.url.trim()).map_err(|_| not_a_url())?;
         url.path_segments_mut()
             .map_err(|()| not_a_url())?
@@ -114,28 +75,27 @@ impl Client {
     }
 
     /// Sends a request, and turns a problem document into an error.
-    pub async fn open(&self, request: Request) -> Result<reqwest::Response> {
+    pub async fn send(&self, request: Request) -> Result<reqwest::Response> {
         let url = self.url_of(&request)?;
-        // In clear, a proxy would see the token.
+        // Without TLS a proxy would see the token.
         let client = if url.scheme() == "http" {
             tls::plain_client_builder()?.no_proxy()
         } else {
             tls::client_builder()?
         };
-        let client = client.connect_timeout(std::time::Duration::from_secs(10));
-        let mut builder = client
-            .build()?
-            .request(request.method, url)
-            .body(request.body);
+        let client = client.connect_timeout(CONNECT_TIMEOUT).build()?;
+        let mut builder = client.request(request.method, url).body(request.body);
         if let Some(token) = &self.token {
             builder = builder.bearer_auth(token.trim());
         }
         if let Some(key) = request.idempotency_key {
             builder = builder.header("idempotency-key", key);
         }
-        let response = builder.send().await.map_err(reqwest::Error::without_url).with_context(|| {
+        let sent = builder.send().await.map_err(reqwest::Error::without_url);
+        let response = sent.with_context(|| {
             format!(
-                "no answer from {}; start a server with `torpor dev` or `torpor serve`, or set TORPOR_URL",
+                "no answer from {}; start a server with `torpor dev` or `torpor serve`, \
+                 or set TORPOR_URL",
                 self.url
             )
         })?;
@@ -148,14 +108,28 @@ impl Client {
             bail!("{} answered {status}; is it a Torpor server?", self.url)
         };
         if self.json {
-            say(&problem)?;
+            print_line(&problem)?;
         }
         bail!("{}: {detail}", plain(&problem["code"]))
     }
 
-    /// The answer as JSON text, unchanged; `{}` for an empty one.
+    /// Like [`Client::send`], but retries for long enough to outlast a restart of the server. The
+    /// request must be safe to repeat.
+    pub async fn send_with_retries(&self, request: Request) -> Result<reqwest::Response> {
+        for _ in 0..RECONNECT_ATTEMPTS {
+            match self.send(request.clone()).await {
+                Err(error) if error.is::<reqwest::Error>() => {
+                    tokio::time::sleep(RECONNECT_DELAY).await
+                }
+                result => return result,
+            }
+        }
+        self.send(request).await
+    }
+
+    /// The answer's JSON text, unchanged. An empty answer gives `{}`.
     pub async fn text(&self, request: Request) -> Result<String> {
-        let text = self.open(request).await?.text().await?;
+        let text = self.send(request).await?.text().await?;
         Ok(if text.is_empty() { "{}".into() } else { text })
     }
 
@@ -163,118 +137,113 @@ impl Client {
         Ok(serde_json::from_str(&self.text(request).await?)?)
     }
 
-    /// Prints the answer as JSON, or else what `describe` makes of it.
-    pub async fn tell(
+    pub async fn page(
+        &self,
+        request: Request,
+        limit: usize,
+        cursor: Option<String>,
+    ) -> Result<RawPage> {
+        let request = request.query("limit", Some(limit)).query("cursor", cursor);
+        Ok(serde_json::from_str(&self.text(request).await?)?)
+    }
+
+    /// Prints what `describe` makes of the answer, or with `--json` the answer itself.
+    pub async fn show_with(
         &self,
         request: Request,
         describe: impl FnOnce(&Value) -> String,
     ) -> Result<()> {
         let answer = self.text(request).await?;
         if self.json {
-            say(answer)
+            print_line(answer)
         } else {
-            say(describe(&numbers::parse(&answer)?))
+            print_line(describe(&numbers::parse(&answer)?))
         }
     }
 
+    /// Prints the answer as indented JSON, or with `--json` unchanged.
     pub async fn show(&self, request: Request) -> Result<()> {
-        self.tell(request, |answer| numbers::restore(format!("{answer:#}")))
-            .await
+        let indented = |answer: &Value| numbers::restore(format!("{answer:#}"));
+        self.show_with(request, indented).await
     }
 
-    /// Prints every page of a list.
-    pub async fn list(&self, request: Request, columns: &[(&str, &str)]) -> Result<()> {
+    /// Prints `confirmation` once the request has succeeded, or with `--json` the answer.
+    pub async fn execute(&self, request: Request, confirmation: &str) -> Result<()> {
+        self.show_with(request, |_| confirmation.into()).await
+    }
+
+    /// Prints every page of a list, as one table.
+    pub async fn list(&self, request: Request, columns: Columns<'_>) -> Result<()> {
         self.list_up_to(request, columns, usize::MAX).await
     }
 
     pub async fn list_up_to(
         &self,
         request: Request,
-        columns: &[(&str, &str)],
+        columns: Columns<'_>,
         max: usize,
     ) -> Result<()> {
-        #[derive(serde::Serialize, serde::Deserialize, Default)]
-        struct Listing {
-            items: Vec<Box<RawValue>>,
-            next: Option<String>,
-        }
-        let mut all = Listing::default();
+        let mut all = RawPage::default();
         loop {
-            let limit = (max - all.items.len()).min(1000);
-            let page = self
-                .text(
-                    request
-                        .clone()
-                        .query("limit", Some(limit))
-                        .query("cursor", all.next.take()),
-                )
-                .await?;
-            let Listing { items, next } = serde_json::from_str(&page)?;
-            all.items.extend(items);
-            all.next = next;
+            let limit = (max - all.items.len()).min(PAGE_LIMIT);
+            let page = self.page(request.clone(), limit, all.next.take()).await?;
+            all.items.extend(page.items);
+            all.next = page.next;
             if all.next.is_none() || all.items.len() >= max {
                 break;
             }
         }
         if self.json {
-            return say(serde_json::to_string(&all)?);
+            return print_line(serde_json::to_string(&all)?);
         }
-        let rows: Vec<Value> = all
-            .items
-            .iter()
-            .map(|item| numbers::parse(item.get()))
-            .collect::<Result<_, _>>()?;
-        output::table(&rows, columns)
+        let mut rows: Vec<Value> = Vec::new();
+        for item in &all.items {
+            rows.push(numbers::parse(item.get())?);
+        }
+        print_table(&rows, columns)
     }
 
+    /// Prints a numbered list from item `from` on. With `follow`, it goes on printing new items.
     pub async fn list_or_follow(
         &self,
         request: Request,
         from: u64,
         follow: bool,
-        columns: &[(&str, &str)],
+        columns: Columns<'_>,
     ) -> Result<()> {
         if follow {
-            self.follow(request, from, columns).await.map(drop)
+            self.follow(request, from, columns).await?;
+            Ok(())
         } else {
             self.list(request.query("from", Some(from)), columns).await
         }
     }
 
-    /// Prints the items of a numbered list as they come, each as a line of JSON or of `columns`.
-    ///
-    /// It connects again where it was cut off, until the server says that there is no more.
-    pub async fn follow(
-        &self,
-        request: Request,
-        from: u64,
-        columns: &[(&str, &str)],
-    ) -> Result<Value> {
-        let print = |item: &Value| {
-            say(columns
-                .iter()
-                .map(|(_, pointer)| plain(item.pointer(pointer).unwrap_or(&Value::Null)))
-                .collect::<Vec<_>>()
-                .join("  "))
-        };
+    /// Like [`Client::follow_with`], printing each item as a line of `columns`.
+    pub async fn follow(&self, request: Request, from: u64, columns: Columns<'_>) -> Result<Value> {
+        let print = |item: &Value| print_line(cells(item, columns).join("  "));
         self.follow_with(request, from, print).await
     }
 
-    /// Returns the live frame that ends it, if there is one.
+    /// Passes the items of a numbered list to `print` as they arrive, or with `--json` prints them
+    /// itself. After a lost connection it resumes at the next item, until the server answers that
+    /// there are no more.
+    ///
+    /// Returns the `end` frame if the list is a live stream that has one, and `null` otherwise.
     pub async fn follow_with(
         &self,
         request: Request,
         mut from: u64,
-        print: impl Fn(&Value) -> Result<()>,
+        mut print: impl FnMut(&Value) -> Result<()>,
     ) -> Result<Value> {
         let request = request.query("follow", Some(true));
-        let mut response = self.open(request.clone().query("from", Some(from))).await?;
-        while response.status() != http::StatusCode::NO_CONTENT {
+        let starting_at = |seq: u64| request.clone().query("from", Some(seq));
+        let mut response = self.send(starting_at(from)).await?;
+        while response.status() != StatusCode::NO_CONTENT {
             let mut pending = Vec::new();
             while let Ok(Some(chunk)) = response.chunk().await {
                 pending.extend(chunk);
-                while let Some(end) = pending.iter().position(|byte| *byte == b'\n') {
-                    let line = String::from_utf8(pending.drain(..=end).collect())?;
+                while let Some(line) = take_line(&mut pending)? {
                     let Some(json) = line.strip_prefix("data:").map(str::trim) else {
                         continue;
                     };
@@ -284,95 +253,25 @@ impl Client {
                     };
                     from = from.max(seq + 1);
                     if self.json {
-                        say(json)?
+                        print_line(json)?;
                     } else {
-                        print(&item)?
+                        print(&item)?;
                     }
                     if item["type"] == "end" {
                         return Ok(item);
                     }
                 }
             }
-            response = self
-                .open_patiently(request.clone().query("from", Some(from)))
-                .await?;
+            response = self.send_with_retries(starting_at(from)).await?;
         }
         Ok(Value::Null)
     }
-
-    /// As [`Client::open`], but outlasts a restart of the server. The request must be safe to repeat.
-    pub async fn open_patiently(&self, request: Request) -> Result<reqwest::Response> {
-        for _ in 0..120 {
-            match self.open(request.clone()).await {
-                Err(error) if error.is::<reqwest::Error>() => {
-                    tokio::time::sleep(std::time::Duration::from_millis(500)).await
-                }
-                opened => return opened,
-            }
-        }
-        self.open(request).await
-    }
 }
 
-/// `APP/CLASS/NAME`; the name may hold further slashes.
-#[derive(Clone)]
-pub struct ActorPath([String; 3]);
-
-impl FromStr for ActorPath {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let parts: Vec<String> = text.splitn(3, '/').map(Into::into).collect();
-        parts
-            .try_into()
-            .map(Self)
-            .map_err(|_| "name an actor as APP/CLASS/NAME, such as counter/counter/a")
-    }
-}
-
-impl ActorPath {
-    pub fn app(&self) -> &str {
-        &self.0[0]
-    }
-
-    pub fn request(&self, method: Method, rest: &[&str]) -> Request {
-        let [app, class, name] = &self.0;
-        Request::new(method, &[&[app, "actors", class, name], rest].concat())
-    }
-}
-
-/// JSON given on the command line.
-#[derive(clap::Args)]
-pub struct JsonArg {
-    /// JSON, such as '{"ms": 500}'; or @FILE to read a file; or - to read stdin
-    #[arg(value_name = "JSON")]
-    input: Option<String>,
-}
-
-impl JsonArg {
-    pub fn read(self) -> Result<String> {
-        let Some(input) = self.input else {
-            return Ok(String::new());
-        };
-        let (source, bytes) = match input.strip_prefix('@') {
-            Some(path) => (path, read_file(path)?),
-            None if input == "-" => {
-                let mut bytes = Vec::new();
-                std::io::stdin().read_to_end(&mut bytes)?;
-                ("stdin", bytes)
-            }
-            None => return Ok(input),
-        };
-        let json = text::decode(&bytes).map_err(|error| error.context(source))?;
-        // It is what a failed export or pipe leaves, and would pass for no arguments.
-        anyhow::ensure!(
-            !json.trim().is_empty(),
-            "{source} is empty; put JSON in it, or leave the argument out"
-        );
-        Ok(json)
-    }
-}
-
-pub fn read_file(path: impl AsRef<std::path::Path>) -> Result<Vec<u8>> {
-    std::fs::read(&path).with_context(|| format!("cannot read {}", path.as_ref().display()))
+/// Removes the first complete line from `buffer`.
+fn take_line(buffer: &mut Vec<u8>) -> Result<Option<String>> {
+    let Some(end) = buffer.iter().position(|byte| *byte == b'\n') else {
+        return Ok(None);
+    };
+    Ok(Some(String::from_utf8(buffer.drain(..=end).collect())?))
 }

@@ -1,21 +1,22 @@
 //! `torpor dev`: serve on this machine, and rebuild on change.
 
 use std::collections::HashSet;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use notify::{Event, EventKind, RecommendedWatcher, RecursiveMode, Watcher};
+use notify::{Event, RecommendedWatcher, RecursiveMode, Watcher};
 use tokio::sync::mpsc;
 
-use super::output::{report, say};
+use super::output::{print_error, print_line};
 use super::serve::{ServerArgs, deploy};
 use crate::api::Access;
 use crate::build::Language;
 use crate::{Bundle, Runtime};
 
-/// An editor's save is several events.
-const QUIET: Duration = Duration::from_millis(150);
+/// How long files must stay unchanged before a rebuild. One save in an editor is several events.
+const DEBOUNCE: Duration = Duration::from_millis(150);
 
 #[derive(clap::Args)]
 pub struct DevCommand {
@@ -23,53 +24,46 @@ pub struct DevCommand {
     #[arg(value_name = "DIR", default_value = ".")]
     dirs: Vec<PathBuf>,
     #[command(flatten)]
-    host: ServerArgs,
+    server: ServerArgs,
 }
 
 impl DevCommand {
-    pub async fn run(mut self) -> Result<()> {
-        self.host.replay_at_every_wait = true;
+    pub async fn run(self) -> Result<()> {
         let access = Access::local();
-        let listener = self.host.bind(Some(&access)).await?;
+        let listener = self.server.bind(Some(&access)).await?;
         let mut watched = Vec::new();
         for dir in &self.dirs {
-            watched.push((
-                SourceWatcher::watch(dir, &self.host.place.data)?,
-                super::build(dir.clone()).await?,
-            ));
+            let watcher = SourceWatcher::start(dir, &self.server.store.data)?;
+            let bundle = super::build(dir.clone()).await?;
+            watched.push((watcher, bundle));
         }
         let bundles: Vec<Bundle> = watched.iter().map(|(_, bundle)| bundle.clone()).collect();
-        let runtime = self.host.open(&listener, &bundles).await?;
+        let builder = self.server.configure(&listener, &bundles)?;
+        let runtime = self.server.open(builder.replay_at_every_wait(true)).await?;
         let address = listener.local_addr()?;
         let deploy_all = async {
-            for (sources, bundle) in watched {
+            for (watcher, bundle) in watched {
                 deploy(&runtime, bundle).await?;
-                tokio::spawn(sources.redeploy_on_change(runtime.clone()));
+                tokio::spawn(watcher.redeploy_on_change(runtime.clone()));
             }
             suggest_calls(&runtime, &bundles, address)
         };
-        self.host
+        self.server
             .serve(&runtime, listener, access, deploy_all)
             .await
     }
 }
 
 /// Prints a call that works, taken from the first class that has a method without arguments.
-fn suggest_calls(
-    runtime: &Runtime,
-    bundles: &[Bundle],
-    address: std::net::SocketAddr,
-) -> Result<()> {
-    for app in bundles
-        .iter()
-        .filter_map(|bundle| runtime.app(bundle.name()).info().ok())
-    {
+fn suggest_calls(runtime: &Runtime, bundles: &[Bundle], address: SocketAddr) -> Result<()> {
+    for bundle in bundles {
+        let Ok(app) = runtime.app(bundle.name()).info() else {
+            continue;
+        };
         for (class, info) in &app.classes {
-            let Some((method, _)) = info
-                .methods
-                .iter()
-                .rfind(|(_, method)| method.input["required"].is_null())
-            else {
+            let mut methods = info.methods.iter();
+            let without_arguments = methods.rfind(|(_, method)| method.input["required"].is_null());
+            let Some((method, _)) = without_arguments else {
                 continue;
             };
             let app = &app.name;
@@ -79,7 +73,7 @@ fn suggest_calls(
             } else {
                 format!(" --url http://{address}")
             };
-            return say(format_args!(
+            return print_line(format_args!(
                 "\nTry, in another terminal:\n  \
                  curl -X POST http://{address}/v1/apps/{app}/actors/{class}/a/call/{method}\n  \
                  {program} call {app}/{class}/a {method}{url}\n  \
@@ -90,27 +84,30 @@ fn suggest_calls(
     Ok(())
 }
 
-/// The files of one app, being watched.
+/// Watches the source files of one app.
 struct SourceWatcher {
     dir: PathBuf,
+    /// Folders that Torpor itself writes to, whose changes are ignored.
     outputs: Vec<PathBuf>,
     watcher: RecommendedWatcher,
     changes: mpsc::Receiver<()>,
 }
 
-/// Whether an entry of a watched folder is the author's, and not a tool's.
+/// Whether an entry of a watched folder is written by the app's author, and not by a tool.
 fn is_source(path: &Path, outputs: &[PathBuf]) -> bool {
     let name = path.file_name().unwrap_or_default().to_string_lossy();
-    let is_output = matches!(
+    let is_generated = matches!(
         &*name,
         "target" | "node_modules" | "__pycache__" | "Cargo.lock"
-    ) || name.ends_with(".log")
-        || outputs.iter().any(|output| path.starts_with(output));
-    !(is_output || name.starts_with('.') || name.ends_with('~') || path.join("pyvenv.cfg").exists())
+    );
+    let is_output = name.ends_with(".log") || outputs.iter().any(|output| path.starts_with(output));
+    let is_hidden_or_backup = name.starts_with('.') || name.ends_with('~');
+    let is_virtualenv = || path.join("pyvenv.cfg").exists();
+    !(is_generated || is_output || is_hidden_or_backup || is_virtualenv())
 }
 
 impl SourceWatcher {
-    fn watch(dir: &Path, data: &Path) -> Result<Self> {
+    fn start(dir: &Path, data: &Path) -> Result<Self> {
         let dir = dir
             .canonicalize()
             .with_context(|| format!("cannot open {}; name the folder of an app", dir.display()))?;
@@ -121,19 +118,18 @@ impl SourceWatcher {
         );
         let mut outputs = vec![std::path::absolute(data)?];
         let (changed, changes) = mpsc::channel(1);
-        // What Torpor builds is no reason to build again; a component that the author's own tool builds is.
-        outputs.extend(Language::of(&dir).map(|_| dir.join("build")));
+        // Torpor's own build output must not trigger another build. A component that the author
+        // builds with another tool must trigger a deployment.
+        if Language::of(&dir).is_some() {
+            outputs.push(dir.join("build"));
+        }
         let ignored = outputs.clone();
         let watcher = notify::recommended_watcher(move |event: notify::Result<Event>| {
-            let Ok(Event {
-                kind: EventKind::Create(_) | EventKind::Modify(_) | EventKind::Remove(_),
-                paths,
-                ..
-            }) = event
-            else {
+            let Ok(Event { kind, paths, .. }) = event else {
                 return;
             };
-            if paths.iter().any(|path| is_source(path, &ignored)) {
+            let is_change = kind.is_create() || kind.is_modify() || kind.is_remove();
+            if is_change && paths.iter().any(|path| is_source(path, &ignored)) {
                 // If the channel is full, a rebuild is due already.
                 let _ = changed.try_send(());
             }
@@ -144,15 +140,17 @@ impl SourceWatcher {
             watcher,
             changes,
         };
-        sources.cover_folders().map(|()| sources)
+        sources.watch_folders()?;
+        Ok(sources)
     }
 
-    /// Folder by folder, to keep clear of the tools' folders, which can use up the system's watches.
-    fn cover_folders(&mut self) -> Result<()> {
+    /// Watches each source folder separately. A recursive watch would include the tools' folders,
+    /// which can use up the system's limit on watches.
+    fn watch_folders(&mut self) -> Result<()> {
         let mut pending = vec![self.dir.clone()];
         let mut seen = HashSet::new();
         while let Some(folder) = pending.pop() {
-            // A folder can go at any moment, and a link can lead in a circle.
+            // A folder can be deleted at any moment, and symbolic links can form a cycle.
             let (Ok(real), Ok(entries)) = (folder.canonicalize(), folder.read_dir()) else {
                 continue;
             };
@@ -172,13 +170,14 @@ impl SourceWatcher {
 
     async fn redeploy_on_change(mut self, runtime: Runtime) {
         while self.changes.recv().await.is_some() {
-            while let Ok(Some(())) = tokio::time::timeout(QUIET, self.changes.recv()).await {}
+            while let Ok(Some(())) = tokio::time::timeout(DEBOUNCE, self.changes.recv()).await {}
             let redeploy = async {
-                self.cover_folders()?;
-                deploy(&runtime, super::build(self.dir.clone()).await?).await
+                self.watch_folders()?;
+                let bundle = super::build(self.dir.clone()).await?;
+                deploy(&runtime, bundle).await
             };
             if let Err(error) = redeploy.await {
-                report(&error.context("the version before is still being served"));
+                print_error(&error.context("the version before is still being served"));
             }
         }
     }

@@ -4,11 +4,15 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use http::Method;
-use serde_json::Value;
 
-use super::actors::{ActorArg, global_client_args};
-use super::client::{ActorPath, Client, JsonArg, Request};
-use super::output::{plain, progress, say};
+use super::args::{ActorArg, ActorPath, JsonArg, global_client_args};
+use super::client::{Client, ENTRY_COLUMNS};
+use super::output::{elements, plain, print_line, progress};
+use super::request::Request;
+
+/// A rebuild is polled at intervals that double from the first of these up to the second.
+const MIN_POLL_INTERVAL: Duration = Duration::from_millis(2);
+const MAX_POLL_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -108,35 +112,27 @@ impl Command {
                 follow,
                 client,
             } => {
-                let request = target
-                    .actor
-                    .request(Method::GET, &["events"])
-                    .query("kind", kind);
+                let request = target.get(&["events"]).query("kind", kind);
                 client
-                    .list_or_follow(request, from, follow, super::client::ENTRY_COLUMNS)
+                    .list_or_follow(request, from, follow, ENTRY_COLUMNS)
                     .await
             }
             Self::Projections { command, client } => command.run(&client).await,
             Self::Intents { command, client } => command.run(&client).await,
             Self::Stream {
-                target: ActorArg { actor },
+                target,
                 handler,
                 input,
                 client,
             } => {
-                let opened = client
-                    .value(
-                        actor
-                            .request(Method::POST, &["streams", &handler])
-                            .body(input.read()?),
-                    )
-                    .await?;
-                let request = actor.request(Method::GET, &["streams", &plain(&opened["id"])]);
-                let end = client
-                    .follow(request, 1, &[("type", "/type"), ("data", "/data")])
-                    .await?;
-                if end["data"]["status"] != "completed" {
-                    bail!("the stream ended as {}", plain(&end["data"]["status"]));
+                let open = target.post(&["streams", &handler]).body(input.read()?);
+                let stream = client.value(open).await?;
+                let frames = target.get(&["streams", &plain(&stream["id"])]);
+                let columns = [("type", "/type"), ("data", "/data")];
+                let end = client.follow(frames, 1, &columns).await?;
+                let status = &end["data"]["status"];
+                if status != "completed" {
+                    bail!("the stream ended as {}", plain(status));
                 }
                 Ok(())
             }
@@ -151,7 +147,7 @@ fn actor_path(scope: &str) -> Result<ActorPath> {
 impl ProjectionsCommand {
     async fn run(self, client: &Client) -> Result<()> {
         match self {
-            Self::Status(ActorArg { actor }) => {
+            Self::Status(target) => {
                 let columns = [
                     ("projection", "/kind"),
                     ("status", "/status"),
@@ -160,133 +156,99 @@ impl ProjectionsCommand {
                     ("facts", "/last_seq"),
                     ("error", "/error/message"),
                 ];
-                client
-                    .list(actor.request(Method::GET, &["projections"]), &columns)
-                    .await
+                client.list(target.get(&["projections"]), &columns).await
             }
             Self::Rows {
                 target,
                 projection,
-                identity: Some(identity),
-            } => {
-                client
-                    .show(target.actor.request(
-                        Method::GET,
-                        &["projections", &projection, "rows", &identity],
-                    ))
-                    .await
-            }
-            Self::Rows {
-                target, projection, ..
-            } => {
-                let request = target
-                    .actor
-                    .request(Method::GET, &["projections", &projection, "rows"]);
-                client
-                    .list(request, &[("identity", "/identity"), ("state", "/state")])
-                    .await
-            }
-            Self::Rebuild { scope, projection } => {
-                match scope
-                    .split_once('/')
-                    .filter(|(_, class)| !class.contains('/'))
-                {
-                    Some((app, class)) => rebuild_class(client, app, class, &projection).await,
-                    None => rebuild(client, &scope, &projection).await,
+                identity,
+            } => match identity {
+                Some(identity) => {
+                    let request = target.get(&["projections", &projection, "rows", &identity]);
+                    client.show(request).await
                 }
-            }
+                None => {
+                    let request = target.get(&["projections", &projection, "rows"]);
+                    let columns = [("identity", "/identity"), ("state", "/state")];
+                    client.list(request, &columns).await
+                }
+            },
+            Self::Rebuild { scope, projection } => match scope.split_once('/') {
+                Some((app, class)) if !class.contains('/') => {
+                    rebuild_class(client, app, class, &projection).await
+                }
+                _ => rebuild_actor(client, &scope, &projection).await,
+            },
         }
     }
 }
 
+/// Rebuilds the projection in each actor of the class where it is not ready.
 async fn rebuild_class(client: &Client, app: &str, class: &str, projection: &str) -> Result<()> {
-    let request = Request::new(Method::GET, &[app, "actors"]).query("class", Some(class));
+    let actors = Request::get(&[app, "actors"]).query("class", Some(class));
     let mut cursor = None;
     loop {
-        let page = client
-            .value(request.clone().query("cursor", cursor))
-            .await?;
-        for name in page["items"]
-            .as_array()
-            .into_iter()
-            .flatten()
-            .filter_map(|actor| actor["name"].as_str())
-        {
+        let page = client.value(actors.clone().query("cursor", cursor)).await?;
+        for actor in elements(&page["items"]) {
+            let Some(name) = actor["name"].as_str() else {
+                continue;
+            };
             let scope = format!("{app}/{class}/{name}");
-            let state = client
-                .value(actor_path(&scope)?.request(Method::GET, &["projections", projection]))
-                .await?;
+            let request = actor_path(&scope)?.request(Method::GET, &["projections", projection]);
+            let state = client.value(request).await?;
             if state["status"] != "ready" {
-                rebuild(client, &scope, projection).await?;
+                rebuild_actor(client, &scope, projection).await?;
             }
         }
-        let Value::String(next) = &page["next"] else {
-            return if client.json {
-                Ok(())
-            } else {
-                say(format_args!("It is ready in each actor of {app}/{class}"))
-            };
-        };
-        cursor = Some(next.clone());
+        cursor = page["next"].as_str().map(str::to_owned);
+        if cursor.is_none() {
+            break;
+        }
     }
+    if !client.json {
+        print_line(format_args!("It is ready in each actor of {app}/{class}"))?;
+    }
+    Ok(())
 }
 
-async fn rebuild(client: &Client, scope: &str, projection: &str) -> Result<()> {
+/// Starts a rebuild in the actor that `scope` names, and waits for it to end.
+async fn rebuild_actor(client: &Client, scope: &str, projection: &str) -> Result<()> {
     let actor = actor_path(scope)?;
-    let bar = progress(String::new());
-    let mut state = client
-        .value(actor.request(Method::POST, &["projections", projection, "rebuild"]))
-        .await?;
-    let mut pause = Duration::from_millis(2);
+    let progress = progress(String::new());
+    let start = actor.request(Method::POST, &["projections", projection, "rebuild"]);
+    let mut state = client.value(start).await?;
+    let mut interval = MIN_POLL_INTERVAL;
     while state["status"] == "rebuilding" {
-        bar.set_message(format!(
+        progress.set_message(format!(
             "Rebuilding {scope}: fact {} of {}",
             state["through"], state["last_seq"]
         ));
-        tokio::time::sleep(pause).await;
-        pause = (pause * 2).min(Duration::from_millis(200));
-        state = client
-            .value(actor.request(Method::GET, &["projections", projection]))
-            .await?;
+        tokio::time::sleep(interval).await;
+        interval = (interval * 2).min(MAX_POLL_INTERVAL);
+        let poll = actor.request(Method::GET, &["projections", projection]);
+        state = client.value(poll).await?;
     }
-    drop(bar);
+    drop(progress);
     if state["status"] != "ready" {
-        bail!(
-            "the rebuild for {scope} ended as {}: {}",
-            plain(&state["status"]),
-            plain(&state["error"]["message"])
-        );
+        let status = plain(&state["status"]);
+        let reason = plain(&state["error"]["message"]);
+        bail!("the rebuild for {scope} ended as {status}: {reason}");
     }
     if client.json {
-        say(state)
-    } else {
-        say(format_args!(
-            "Rebuilt {scope} from {} facts",
-            state["last_seq"]
-        ))
+        return print_line(state);
     }
+    let facts = &state["last_seq"];
+    print_line(format_args!("Rebuilt {scope} from {facts} facts"))
 }
 
 impl IntentsCommand {
     async fn run(self, client: &Client) -> Result<()> {
-        let (IntentArgs { target, id }, action, done) = match self {
-            Self::Cancel(intent) => (intent, "cancel", "Asked to stop"),
-            Self::Redrive(intent) => (intent, "redrive", "Redriven"),
-            Self::Discard(IntentArgs { target, id }) => {
-                return client
-                    .tell(
-                        target
-                            .actor
-                            .request(Method::DELETE, &["intents", &id.to_string()]),
-                        |_| "Discarded".into(),
-                    )
-                    .await;
-            }
+        match self {
             Self::List { scope } => {
                 let request = if scope.contains('/') {
                     actor_path(&scope)?.request(Method::GET, &["intents"])
                 } else {
-                    Request::new(Method::GET, &[&scope, "dead-intents"])
+                    Request::get(&[&scope, "dead-intents"])
                 };
                 let columns = [
                     ("class", "/class"),
@@ -298,16 +260,20 @@ impl IntentsCommand {
                     ("due", "/due_at"),
                     ("error", "/error/message"),
                 ];
-                return client.list(request, &columns).await;
+                client.list(request, &columns).await
             }
-        };
-        client
-            .tell(
-                target
-                    .actor
-                    .request(Method::POST, &["intents", &id.to_string(), action]),
-                |_| done.into(),
-            )
-            .await
+            Self::Cancel(IntentArgs { target, id }) => {
+                let request = target.post(&["intents", &id.to_string(), "cancel"]);
+                client.execute(request, "Asked to stop").await
+            }
+            Self::Redrive(IntentArgs { target, id }) => {
+                let request = target.post(&["intents", &id.to_string(), "redrive"]);
+                client.execute(request, "Redriven").await
+            }
+            Self::Discard(IntentArgs { target, id }) => {
+                let request = target.delete(&["intents", &id.to_string()]);
+                client.execute(request, "Discarded").await
+            }
+        }
     }
 }

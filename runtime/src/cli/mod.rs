@@ -1,19 +1,27 @@
-//! The command line.
+//! The `torpor` command line.
+//!
+//! Each group of commands has a module, with its clap definition and a `run` method. Doc comments
+//! on those definitions are the help text. Most commands build a `request::Request` and pass it to
+//! `client::Client`, which sends it to a server and prints the answer. `args`, `files` and `output`
+//! hold what the commands share.
 
 mod access;
 mod actors;
 mod agents;
 mod apps;
+mod args;
 mod audit;
 mod client;
 mod data;
 mod dev;
+mod files;
 mod govern;
 mod history;
 mod new;
 mod observe;
 mod output;
 mod packs;
+mod request;
 mod retention;
 mod runs;
 mod serve;
@@ -26,7 +34,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
-use self::output::say;
+use self::output::print_line;
 
 const EXAMPLES: &str = "\
 To start:
@@ -88,21 +96,21 @@ enum Command {
 
 pub fn main() -> ExitCode {
     let command = Cli::parse().command;
-    let result = tokio::runtime::Runtime::new()
-        .map_err(Into::into)
-        .and_then(|tokio| {
-            let result = tokio.block_on(run(command));
-            // A build or a compilation may still be going on, and must not hold up the exit.
-            tokio.shutdown_background();
-            result
-        });
-    match result {
+    match run_to_completion(command) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            output::report(&error);
+            output::print_error(&error);
             ExitCode::FAILURE
         }
     }
+}
+
+fn run_to_completion(command: Command) -> Result<()> {
+    let tokio = tokio::runtime::Runtime::new()?;
+    let result = tokio.block_on(run(command));
+    // A build or a compilation may still be running, and must not delay the exit.
+    tokio.shutdown_background();
+    result
 }
 
 async fn run(command: Command) -> Result<()> {
@@ -110,7 +118,7 @@ async fn run(command: Command) -> Result<()> {
         Command::New(new) => new.run(),
         Command::Build { dir } => {
             let name = build(dir).await?.name().to_owned();
-            say(format_args!("Built {name}"))
+            print_line(format_args!("Built {name}"))
         }
         Command::Dev(dev) => dev.run().await,
         Command::Serve(serve) => serve.run().await,
@@ -130,22 +138,11 @@ async fn run(command: Command) -> Result<()> {
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "torpor", &mut script);
-            say(String::from_utf8(script)?)
+            print_line(String::from_utf8(script)?)
         }
     }
 }
 
 async fn build(dir: PathBuf) -> Result<crate::Bundle> {
     Ok(tokio::task::spawn_blocking(|| crate::build::app(dir)).await??)
-}
-
-/// Reads `NAME=VALUE`.
-fn assignment(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=')
-        .map(|(name, value)| (name.into(), value.into()))
-        .ok_or("write it as NAME=VALUE")
-}
-
-fn duration(text: &str) -> Result<std::time::Duration, String> {
-    crate::base::limits::parse_duration(text).map_err(|error| error.message().into())
 }

@@ -1,10 +1,10 @@
-//! `torpor new`.
+//! `torpor new`: creates an app from a template.
 
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 
-use super::output::say;
+use super::output::print_line;
 use crate::base::text;
 use crate::build::{Language, sdk};
 
@@ -31,18 +31,17 @@ impl NewCommand {
             !matches!(&*name, "torpor-sdk" | "torpor-macros"),
             "{name} is the SDK's own name; choose another"
         );
-        let is_free = !dir.exists()
-            || dir
-                .read_dir()
-                .is_ok_and(|mut entries| entries.next().is_none());
+        let is_empty_dir = dir
+            .read_dir()
+            .is_ok_and(|mut entries| entries.next().is_none());
         ensure!(
-            is_free,
+            !dir.exists() || is_empty_dir,
             "{} exists already; choose another name",
             dir.display()
         );
         sdk::scaffold(lang, &name, &dir)
             .with_context(|| format!("cannot make {}", dir.display()))?;
-        say(format_args!(
+        print_line(format_args!(
             "Made {name}. Next:\n  torpor dev {}\n  torpor call {name}/counter/a increment",
             dir.display()
         ))

@@ -1,11 +1,14 @@
 //! Commands that show what an app's runs are doing, what they cost and why.
 
 use anyhow::Result;
+use http::Method;
 
-use super::client::{Client, Request};
-use super::runs::InApp;
+use super::args::QualifiedName;
+use super::client::Client;
+use super::output::Columns;
+use super::request::Request;
 
-pub const INCIDENT_COLUMNS: &[(&str, &str)] = &[
+pub const INCIDENT_COLUMNS: Columns = &[
     ("at", "/at"),
     ("type", "/type"),
     ("severity", "/severity"),
@@ -13,7 +16,7 @@ pub const INCIDENT_COLUMNS: &[(&str, &str)] = &[
     ("run", "/run"),
     ("message", "/message"),
 ];
-pub const EVALUATION_COLUMNS: &[(&str, &str)] = &[
+pub const EVALUATION_COLUMNS: Columns = &[
     ("at", "/at"),
     ("actor", "/actor"),
     ("handler", "/handler"),
@@ -66,7 +69,7 @@ pub enum Command {
     /// Show a job as its end user may see it
     Job {
         #[arg(value_name = "APP/JOB-ID")]
-        job: InApp,
+        job: QualifiedName,
         #[command(flatten)]
         client: Client,
     },
@@ -79,17 +82,17 @@ pub enum Command {
     /// Print the causes of a run, an effect or an outside job, back to the first trigger and principal
     Why {
         #[arg(value_name = "APP/ID")]
-        what: InApp,
+        what: QualifiedName,
         #[command(flatten)]
         client: Client,
     },
 }
 
 impl RecentArgs {
-    async fn list(&self, what: &str, columns: &[(&str, &str)]) -> Result<()> {
-        self.client
-            .list_up_to(Request::get(&[&self.app, what]), columns, self.limit.get())
-            .await
+    async fn list(&self, collection: &str, columns: Columns<'_>) -> Result<()> {
+        let request = Request::get(&[&self.app, collection]);
+        let limit = self.limit.get();
+        self.client.list_up_to(request, columns, limit).await
     }
 }
 
@@ -117,14 +120,10 @@ impl Command {
                     ("tokens out", "/usage/tokens_out"),
                     ("tool calls", "/usage/tool_calls"),
                 ];
-                client
-                    .list(
-                        Request::get(&[&app, "costs"])
-                            .query("by", by)
-                            .query("since", since),
-                        &columns,
-                    )
-                    .await
+                let request = Request::get(&[&app, "costs"])
+                    .query("by", by)
+                    .query("since", since);
+                client.list(request, &columns).await
             }
             Self::RunEvents {
                 app,
@@ -139,30 +138,20 @@ impl Command {
                     ("outcome", "/outcome"),
                     ("ms", "/duration_ms"),
                 ];
-                client
-                    .list_or_follow(Request::get(&[&app, "run-events"]), from, follow, &columns)
-                    .await
+                let request = Request::get(&[&app, "run-events"]);
+                client.list_or_follow(request, from, follow, &columns).await
             }
-            Self::Job {
-                job: InApp(app, id),
-                client,
-            } => client.show(Request::get(&[&app, "jobs", &id])).await,
+            Self::Job { job, client } => client.show(job.request(Method::GET, "jobs", &[])).await,
             Self::World { app, client } => client.show(Request::get(&[&app, "world"])).await,
-            Self::Why {
-                what: InApp(app, id),
-                client,
-            } => {
-                client
-                    .list(
-                        Request::get(&[&app, "why", &id]),
-                        &[
-                            ("kind", "/kind"),
-                            ("id", "/id"),
-                            ("at", "/at"),
-                            ("detail", "/detail"),
-                        ],
-                    )
-                    .await
+            Self::Why { what, client } => {
+                let request = what.request(Method::GET, "why", &[]);
+                let columns = [
+                    ("kind", "/kind"),
+                    ("id", "/id"),
+                    ("at", "/at"),
+                    ("detail", "/detail"),
+                ];
+                client.list(request, &columns).await
             }
         }
     }

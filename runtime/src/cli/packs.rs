@@ -1,15 +1,14 @@
 //! `torpor pack` and `torpor inspect`, and reading an app from a folder or a pack.
 
-use std::fs::Permissions;
-use std::io::Write;
-use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use indicatif::HumanBytes;
 use serde_json::json;
 
-use super::output::{printable, progress, say};
+use super::args::{CodeCacheArg, assignment};
+use super::files::write_output;
+use super::output::{print_line, printable, progress};
 use crate::Bundle;
 use crate::agent::provider_names;
 use crate::app::Inspection;
@@ -33,14 +32,15 @@ pub enum Command {
     },
     /// Show an app's digest, its classes and all that it asks for, without deploying it
     #[command(
-        after_help = "It builds nothing, and runs the app's code only in the sandbox, with no grants."
+        after_help = "It builds nothing, and runs the app's code only in the sandbox, \
+                      with no grants."
     )]
     Inspect {
         /// A pack, or the folder of a built app
         #[arg(default_value = ".")]
         path: PathBuf,
         /// Show it as it would be with this variable overridden
-        #[arg(long = "var", value_name = "NAME=VALUE", value_parser = super::assignment)]
+        #[arg(long = "var", value_name = "NAME=VALUE", value_parser = assignment)]
         vars: Vec<(String, String)>,
         /// Print JSON
         #[arg(long)]
@@ -48,21 +48,6 @@ pub enum Command {
         #[command(flatten)]
         cache: CodeCacheArg,
     },
-}
-
-/// For the commands that compile components without a data folder.
-#[derive(clap::Args)]
-pub struct CodeCacheArg {
-    /// Where compiled code is cached [default: torpor/code-cache in the user's cache]
-    #[arg(long, value_name = "DIR", env = "TORPOR_CODE_CACHE")]
-    code_cache: Option<PathBuf>,
-}
-
-impl CodeCacheArg {
-    pub fn folder(self) -> crate::Result<PathBuf> {
-        self.code_cache
-            .map_or_else(|| Ok(crate::build::cache_dir()?.join("code-cache")), Ok)
-    }
 }
 
 impl Command {
@@ -80,17 +65,14 @@ impl Command {
                     output.unwrap_or_else(|| dir.join(format!("build/{}.torpor", bundle.name())));
                 let pack = bundle.pack();
                 let digest = bundle.digest();
-                write_whole(&path, &pack)?;
+                write_output(&path, &pack)?;
+                let file = path.to_string_lossy();
                 if json {
-                    return say(
-                        json!({"file": path.to_string_lossy(), "bytes": pack.len(), "digest": digest}),
-                    );
+                    print_line(json!({"file": file, "bytes": pack.len(), "digest": digest}))
+                } else {
+                    let size = HumanBytes(pack.len() as u64);
+                    print_line(format_args!("Wrote {file} ({size})\nDigest {digest}"))
                 }
-                say(format_args!(
-                    "Wrote {} ({})\nDigest {digest}",
-                    path.display(),
-                    HumanBytes(pack.len() as u64)
-                ))
             }
             Self::Inspect {
                 path,
@@ -109,16 +91,16 @@ impl Command {
                 .await?;
                 drop(progress);
                 if json {
-                    say(serde_json::to_string(&inspection)?)
+                    print_line(serde_json::to_string(&inspection)?)
                 } else {
-                    print(&inspection)
+                    print_inspection(&inspection)
                 }
             }
         }
     }
 }
 
-/// Reads a pack as it is, and a folder once it is built.
+/// Reads a pack, or an app's folder. A folder is built first, unless `no_build` is set.
 pub async fn load(path: PathBuf, no_build: bool) -> Result<Bundle> {
     if no_build || path.is_file() {
         Ok(Bundle::read(path)?)
@@ -127,33 +109,7 @@ pub async fn load(path: PathBuf, no_build: bool) -> Result<Bundle> {
     }
 }
 
-/// Writes a file, and its folder if need be, so that no reader sees a part of it.
-pub fn write_whole(path: &Path, bytes: &[u8]) -> Result<()> {
-    let write = || -> std::io::Result<()> {
-        let dir = path
-            .parent()
-            .filter(|dir| !dir.as_os_str().is_empty())
-            .unwrap_or(Path::new("."));
-        std::fs::create_dir_all(dir)?;
-        // A device or a pipe must be written to, and not replaced.
-        if path.metadata().is_ok_and(|present| !present.is_file()) {
-            return std::fs::write(path, bytes);
-        }
-        let mut draft = tempfile::Builder::new()
-            .permissions(Permissions::from_mode(0o666))
-            .tempfile_in(dir)?;
-        draft.write_all(bytes)?;
-        Ok(draft.persist(path).map(drop)?)
-    };
-    write().with_context(|| {
-        format!(
-            "cannot write {}; name another file with --output",
-            path.display()
-        )
-    })
-}
-
-fn listed<T: AsRef<str>>(items: impl IntoIterator<Item = T>) -> String {
+fn comma_list<T: AsRef<str>>(items: impl IntoIterator<Item = T>) -> String {
     let items: Vec<String> = items.into_iter().map(|item| item.as_ref().into()).collect();
     if items.is_empty() {
         "none".into()
@@ -162,8 +118,9 @@ fn listed<T: AsRef<str>>(items: impl IntoIterator<Item = T>) -> String {
     }
 }
 
-/// Nothing is cut short, since the reader is looking for what an author might hide.
-fn section<'a, T: 'a>(
+/// Prints named rows under a heading. Unlike a table, it truncates nothing, because the reader is
+/// looking for what an app's author might hide.
+fn print_section<'a, T: 'a>(
     heading: &str,
     rows: impl IntoIterator<Item = (&'a String, T)>,
     describe: impl Fn(T) -> String,
@@ -173,65 +130,62 @@ fn section<'a, T: 'a>(
         .map(|(name, item)| (printable(name), printable(&describe(item))))
         .collect();
     if rows.is_empty() {
-        return say(format_args!("{heading}: none"));
+        return print_line(format_args!("{heading}: none"));
     }
-    let width = rows
-        .iter()
-        .map(|(name, _)| name.chars().count())
-        .max()
-        .unwrap_or(0)
-        .min(40);
-    say(format_args!("{heading}:"))?;
-    rows.iter()
-        .try_for_each(|(name, text)| say(format_args!("  {name:width$}  {text}")))
+    let name_widths = rows.iter().map(|(name, _)| name.chars().count());
+    let width = name_widths.max().unwrap_or(0).min(40);
+    print_line(format_args!("{heading}:"))?;
+    for (name, text) in &rows {
+        print_line(format_args!("  {name:width$}  {text}"))?;
+    }
+    Ok(())
 }
 
-fn print(app: &Inspection) -> Result<()> {
-    say(format_args!("App: {}\nDigest: {}", app.name, app.digest))?;
-    section("Components", &app.components, |file| {
+fn print_inspection(app: &Inspection) -> Result<()> {
+    print_line(format_args!("App: {}\nDigest: {}", app.name, app.digest))?;
+    print_section("Components", &app.components, |file| {
         format!("{}, {}", HumanBytes(file.bytes as u64), file.digest)
     })?;
-    section("Classes", &app.classes, |class| {
+    print_section("Classes", &app.classes, |class| {
         format!(
             "methods: {}; runs: {}",
-            listed(&class.methods),
-            listed(&class.runs)
+            comma_list(&class.methods),
+            comma_list(&class.runs)
         )
     })?;
-    say(format_args!(
+    print_line(format_args!(
         "Triggers: {}\nStreams: {}",
-        listed(&app.triggers),
-        listed(&app.streams)
+        comma_list(&app.triggers),
+        comma_list(&app.streams)
     ))?;
-    section("Variables", &app.vars, |value| format!("{value:?}"))?;
-    say("\nIt asks for\n")?;
-    section("Egress", &app.egress, listed)?;
-    section("Secrets", &app.secrets, |secret| {
+    print_section("Variables", &app.vars, |value| format!("{value:?}"))?;
+    print_line("\nIt asks for\n")?;
+    print_section("Egress", &app.egress, comma_list)?;
+    print_section("Secrets", &app.secrets, |secret| {
         format!(
             "used by: {}; sent to: {}",
-            listed(&secret.used_by),
-            listed(&secret.sent_to)
+            comma_list(&secret.used_by),
+            comma_list(&secret.sent_to)
         )
     })?;
-    section("Models", &app.models, |classes| {
-        format!("classes: {}", listed(classes))
+    print_section("Models", &app.models, |classes| {
+        format!("classes: {}", comma_list(classes))
     })?;
-    section("Tools", &app.tools, |tool| {
-        format!("{}; classes: {}", tool.kind, listed(&tool.classes))
+    print_section("Tools", &app.tools, |tool| {
+        format!("{}; classes: {}", tool.kind, comma_list(&tool.classes))
     })?;
-    section("Host functions", &app.functions, listed)?;
-    say(format_args!(
+    print_section("Host functions", &app.functions, comma_list)?;
+    print_line(format_args!(
         "Native triggers: {}",
-        printable(&listed(&app.native_triggers))
+        printable(&comma_list(&app.native_triggers))
     ))?;
-    section("Limits", &app.limits, |limits| {
-        listed(
-            limits
-                .iter()
-                .map(|(name, value)| format!("{name} = {value}")),
-        )
+    print_section("Limits", &app.limits, |limits| {
+        let assignments = limits
+            .iter()
+            .map(|(name, value)| format!("{name} = {value}"));
+        comma_list(assignments)
     })?;
-    section("Sources", &app.sources, |source| {
+    print_section("Sources", &app.sources, |source| {
         format!("{} {} starts {}", source.kind, source.on, source.start)
     })
 }

@@ -4,8 +4,9 @@ use std::io::IsTerminal;
 
 use anyhow::{Result, ensure};
 
-use super::client::{Client, Request};
-use super::output::say;
+use super::client::Client;
+use super::output::print_line;
+use super::request::Request;
 use crate::RetentionPreview;
 
 async fn fetch(client: &Client, app: &str, retention: &str) -> Result<RetentionPreview> {
@@ -25,16 +26,17 @@ fn describe(preview: &RetentionPreview) -> String {
     let at_least = if *truncated { "at least " } else { "" };
     format!(
         "A retention of {retention} removes for good what ended before {cutoff}.\n\
-         Runs: {at_least}{runs}, of which dead: {at_least}{dead_runs}. Versions: {at_least}{versions}."
+         Runs: {at_least}{runs}, of which dead: {at_least}{dead_runs}. \
+         Versions: {at_least}{versions}."
     )
 }
 
 pub async fn preview(client: &Client, app: &str, retention: &str) -> Result<()> {
     let preview = fetch(client, app, retention).await?;
     if client.json {
-        say(serde_json::to_string(&preview)?)
+        print_line(serde_json::to_string(&preview)?)
     } else {
-        say(describe(&preview))
+        print_line(describe(&preview))
     }
 }
 

@@ -9,24 +9,27 @@ use anyhow::{Context, Result, bail};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
 
-use super::output::{progress, say};
-use super::{assignment, duration};
+use super::args::{assignment, duration};
+use super::output::{print_line, progress};
 use crate::api::{self, Access};
-use crate::{Bundle, Runtime, Version};
+use crate::{Builder, Bundle, Runtime, Version};
+
+/// How many connections may wait to be accepted.
+const LISTEN_BACKLOG: u32 = 4096;
 
 #[derive(clap::Args)]
-#[command(
-    after_help = "Requests need a bearer token: TORPOR_ADMIN_TOKEN, or else one that is written to DATA/admin-token.\n\
-                        TORPOR_LOG filters the server's log, as in `warn` or `info,guest=off`."
-)]
+#[command(after_help = "Requests need a bearer token: TORPOR_ADMIN_TOKEN, \
+                  or else one that is written to DATA/admin-token.\n\
+                  TORPOR_LOG filters the server's log, as in `warn` or `info,guest=off`.")]
 pub struct ServeCommand {
     /// Deploy this app, if it has changed since --app last gave it: a folder that is built already, or a pack
     #[arg(long = "app", value_name = "DIR")]
     apps: Vec<PathBuf>,
     #[command(flatten)]
-    host: ServerArgs,
+    server: ServerArgs,
 }
 
 /// Where state is kept.
@@ -41,12 +44,14 @@ pub struct StoreArgs {
 }
 
 impl StoreArgs {
-    pub fn builder(&self) -> crate::Builder {
-        self.database()
-            .into_iter()
-            .fold(Runtime::builder(), crate::Builder::postgres)
+    pub fn builder(&self) -> Builder {
+        match self.database() {
+            Some(url) => Runtime::builder().postgres(url),
+            None => Runtime::builder(),
+        }
     }
 
+    /// The URL of the PostgreSQL database, if the state is kept in one.
     pub fn database(&self) -> Option<&str> {
         self.store.as_deref().filter(|url| !url.is_empty())
     }
@@ -55,7 +60,7 @@ impl StoreArgs {
 #[derive(clap::Args)]
 pub struct ServerArgs {
     #[command(flatten)]
-    pub place: StoreArgs,
+    pub store: StoreArgs,
     /// The address to listen on; port 0 takes a free one
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7420")]
     listen: String,
@@ -107,8 +112,6 @@ pub struct ServerArgs {
     /// How soon the server exits after SIGTERM or Ctrl-C
     #[arg(long, value_name = "TIME", default_value = "5s", value_parser = duration)]
     grace: Duration,
-    #[arg(skip)]
-    pub replay_at_every_wait: bool,
 }
 
 impl ServeCommand {
@@ -118,10 +121,11 @@ impl ServeCommand {
             .iter()
             .map(Bundle::read)
             .collect::<Result<Vec<_>, _>>()?;
-        let listener = self.host.bind(None).await?;
-        let runtime = self.host.open(&listener, &bundles).await?;
-        let access = Access::token(&admin_token(&runtime, &self.host.place.data)?)
-            .context("the admin token cannot be used")?;
+        let listener = self.server.bind(None).await?;
+        let builder = self.server.configure(&listener, &bundles)?;
+        let runtime = self.server.open(builder).await?;
+        let token = admin_token(&runtime, &self.server.store.data)?;
+        let access = Access::token(&token).context("the admin token cannot be used")?;
         let deploy_all = async {
             for bundle in bundles {
                 let name = bundle.name().to_owned();
@@ -129,60 +133,61 @@ impl ServeCommand {
             }
             Ok(())
         };
-        self.host
+        self.server
             .serve(&runtime, listener, access, deploy_all)
             .await
     }
 }
 
 impl ServerArgs {
-    /// `bundles` are the apps that are deployed next.
-    pub async fn open(&self, listener: &TcpListener, bundles: &[Bundle]) -> Result<Runtime> {
+    /// Sets up the process for serving, and returns a builder with the options and the environment
+    /// applied. `bundles` are the apps that will be deployed next.
+    pub fn configure(&self, listener: &TcpListener, bundles: &[Bundle]) -> Result<Builder> {
+        self.init_logging();
+        raise_open_file_limit();
+        let builder = self
+            .store
+            .builder()
+            .otlp_from_environment()
+            .upcoming_apps(bundles)?;
+        let builder = self.apply_options(builder)?;
+        let builder = apply_environment(builder)?;
+        Ok(builder.advertise(self.advertised_url(listener)?))
+    }
+
+    pub async fn open(&self, builder: Builder) -> Result<Runtime> {
+        let _progress = progress(format!("Opening {}", self.store.data.display()));
+        Ok(builder.open(&self.store.data).await?)
+    }
+
+    fn init_logging(&self) {
         let filter = EnvFilter::try_from_env("TORPOR_LOG")
             .unwrap_or_else(|_| "warn,torpor_runtime=info,guest=info".into());
         let log = tracing_subscriber::fmt()
             .with_env_filter(filter)
             .with_writer(std::io::stderr)
-            .with_target(false);
-        let log = log.log_internal_errors(false);
+            .with_target(false)
+            .log_internal_errors(false);
         if self.log_format == "json" {
             log.json().flatten_event(true).init()
         } else {
             log.with_ansi(std::io::stderr().is_terminal()).init()
         }
-        // The usual soft limit is 1,024 files. Where it cannot be raised, fewer connections fit.
-        let maximum = getrlimit(Resource::Nofile).maximum;
-        let _ = setrlimit(
-            Resource::Nofile,
-            Rlimit {
-                current: maximum,
-                maximum,
-            },
-        );
+    }
 
-        let mut builder = self
-            .place
-            .builder()
-            .otlp_from_environment()
-            .upcoming_apps(bundles)?;
-        builder = setting("SENTRY_DSN")
-            .into_iter()
-            .fold(builder, crate::Builder::sentry);
-        builder = builder.replay_at_every_wait(self.replay_at_every_wait);
+    fn apply_options(&self, mut builder: Builder) -> Result<Builder> {
         if self.replace_master_key {
             builder = builder.replace_master_key();
         }
-        builder = self
-            .vars
-            .iter()
-            .fold(builder, |builder, (name, value)| builder.var(name, value));
-        builder = self
-            .limits
-            .iter()
-            .fold(builder, |builder, (name, value)| builder.limit(name, value));
+        for (name, value) in &self.vars {
+            builder = builder.var(name, value);
+        }
+        for (name, value) in &self.limits {
+            builder = builder.limit(name, value);
+        }
         if !self.egress_ceiling.is_empty() {
-            builder =
-                builder.egress_ceiling(self.egress_ceiling.iter().filter(|entry| *entry != "none"));
+            let entries = self.egress_ceiling.iter().filter(|entry| *entry != "none");
+            builder = builder.egress_ceiling(entries);
         }
         for (owner, dir) in &self.folders {
             let Some((app, class)) = owner.split_once('/') else {
@@ -190,96 +195,80 @@ impl ServerArgs {
             };
             builder = builder.folder(app, class, dir);
         }
-        builder = self.slots.into_iter().fold(builder, crate::Builder::slots);
-        builder = self
-            .run_slots
-            .into_iter()
-            .fold(builder, crate::Builder::run_slots);
-        builder = self
-            .trigger_slots
-            .into_iter()
-            .fold(builder, crate::Builder::trigger_slots);
-        builder = setting("TORPOR_MASTER_KEY")
-            .into_iter()
-            .fold(builder, crate::Builder::master_key);
-        for variable in std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()) {
-            let Some(names) = variable.strip_prefix("TORPOR_SECRET_") else {
-                continue;
-            };
-            let names = names.to_lowercase().replace('_', "-");
-            let Some((app, name)) = names.split_once("--") else {
-                bail!("write {variable} as TORPOR_SECRET_APP__NAME")
-            };
-            builder = setting(&variable)
-                .into_iter()
-                .fold(builder, |builder, value| builder.secret(app, name, value));
+        if let Some(slots) = self.slots {
+            builder = builder.slots(slots);
         }
-        builder = self
-            .lease
-            .into_iter()
-            .fold(builder, crate::Builder::lease)
-            .advertise(self.url(listener)?);
-        builder = self
-            .idle_timeout
-            .into_iter()
-            .fold(builder, crate::Builder::idle_timeout);
-        builder = self
-            .cache_mib
-            .into_iter()
-            .fold(builder, crate::Builder::cache_mib);
-        builder = self
-            .guest_memory_mib
-            .into_iter()
-            .fold(builder, crate::Builder::guest_memory_mib);
-        builder = self
-            .code_cache
-            .iter()
-            .fold(builder, crate::Builder::code_cache);
-        let _progress = progress(format!("Opening {}", self.place.data.display()));
-        Ok(builder.open(&self.place.data).await?)
+        if let Some(slots) = self.run_slots {
+            builder = builder.run_slots(slots);
+        }
+        if let Some(slots) = self.trigger_slots {
+            builder = builder.trigger_slots(slots);
+        }
+        if let Some(lease) = self.lease {
+            builder = builder.lease(lease);
+        }
+        if let Some(timeout) = self.idle_timeout {
+            builder = builder.idle_timeout(timeout);
+        }
+        if let Some(mib) = self.cache_mib {
+            builder = builder.cache_mib(mib);
+        }
+        if let Some(mib) = self.guest_memory_mib {
+            builder = builder.guest_memory_mib(mib);
+        }
+        if let Some(dir) = &self.code_cache {
+            builder = builder.code_cache(dir);
+        }
+        Ok(builder)
     }
 
-    fn url(&self, listener: &TcpListener) -> Result<String> {
+    /// The URL at which other nodes reach this one.
+    fn advertised_url(&self, listener: &TcpListener) -> Result<String> {
+        if let Some(url) = &self.advertise {
+            return Ok(url.clone());
+        }
         let mut address = listener.local_addr()?;
         if address.ip().is_unspecified() {
             address.set_ip(std::net::Ipv4Addr::LOCALHOST.into());
-            if self.place.store.is_some() && self.advertise.is_none() {
+            if self.store.store.is_some() {
                 tracing::warn!(
-                    "nodes on other machines cannot reach this one; give it `--advertise http://HOST:{}`",
+                    "nodes on other machines cannot reach this one; \
+                     give it `--advertise http://HOST:{}`",
                     address.port()
                 );
             }
         }
-        Ok(self
-            .advertise
-            .clone()
-            .unwrap_or_else(|| format!("http://{address}")))
+        Ok(format!("http://{address}"))
     }
 
+    /// Listens on `--listen`, at an IPv4 address if the name has one. If `access` is given, it must
+    /// allow that address.
     pub async fn bind(&self, access: Option<&Access>) -> Result<TcpListener> {
-        let found = tokio::net::lookup_host(&self.listen)
-            .await
-            .ok()
-            .and_then(|found| found.min_by_key(|at| at.is_ipv6()));
-        let address = found.with_context(|| {
-            format!("{:?} is not an address such as 127.0.0.1:7420", self.listen)
-        })?;
-        access
-            .iter()
-            .try_for_each(|access| access.check_address(address))?;
+        let resolved = tokio::net::lookup_host(&self.listen).await.ok();
+        let address = resolved
+            .and_then(|addresses| addresses.min_by_key(|address| address.is_ipv6()))
+            .with_context(|| {
+                format!("{:?} is not an address such as 127.0.0.1:7420", self.listen)
+            })?;
+        if let Some(access) = access {
+            access.check_address(address)?;
+        }
         let socket = if address.is_ipv4() {
-            TcpSocket::new_v4()
+            TcpSocket::new_v4()?
         } else {
-            TcpSocket::new_v6()
-        }?;
+            TcpSocket::new_v6()?
+        };
         socket.set_reuseaddr(true)?;
-        let listener = socket.bind(address).and_then(|()| socket.listen(4096));
+        let listener = socket
+            .bind(address)
+            .and_then(|()| socket.listen(LISTEN_BACKLOG));
         listener.with_context(|| {
             format!("cannot listen on {address}; choose another address with --listen")
         })
     }
 
-    /// It is ready once `prepare` is done. A node takes requests before that, since the others need its shards.
+    /// Serves the API until a signal stops it. The server is ready once `prepare` has finished. A
+    /// node of a cluster takes requests before that, because the other nodes need its shards.
     pub async fn serve(
         &self,
         runtime: &Runtime,
@@ -288,15 +277,11 @@ impl ServerArgs {
         prepare: impl Future<Output = Result<()>>,
     ) -> Result<()> {
         let address = listener.local_addr()?;
-        let failed = tokio_util::sync::CancellationToken::new();
+        let failed = CancellationToken::new();
         let start = || {
-            Ok::<_, anyhow::Error>(tokio::spawn(api::serve(
-                runtime.clone(),
-                listener,
-                access,
-                stop(failed.clone())?,
-                self.grace,
-            )))
+            let stop = shutdown_signal(failed.clone())?;
+            let server = api::serve(runtime.clone(), listener, access, stop, self.grace);
+            anyhow::Ok(tokio::spawn(server))
         };
         let prepare = async {
             prepare.await?;
@@ -304,22 +289,63 @@ impl ServerArgs {
         };
         runtime.0.is_starting.store(true, Ordering::SeqCst);
         let (serving, prepared) = match runtime.0.node {
-            Some(_) => (start()?, prepare.await),
-            None => (prepare.await.and_then(|()| start())?, Ok(())),
+            Some(_) => {
+                let serving = start()?;
+                (serving, prepare.await)
+            }
+            None => {
+                prepare.await?;
+                (start()?, Ok(()))
+            }
         };
         match prepared {
             Ok(()) => {
                 runtime.0.is_starting.store(false, Ordering::SeqCst);
-                say(format_args!("Listening on http://{address}"))?;
+                print_line(format_args!("Listening on http://{address}"))?;
             }
             Err(_) => failed.cancel(),
         }
-        prepared.and(Ok(serving.await??))
+        serving.await??;
+        prepared
     }
 }
 
-/// Completes at a signal to stop, or once the start has failed.
-fn stop(failed: tokio_util::sync::CancellationToken) -> Result<impl Future<Output = ()>> {
+/// Raises the limit on open files, which is usually 1,024, to the hard limit. If that fails, the
+/// server still works, with room for fewer connections.
+fn raise_open_file_limit() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    let limit = Rlimit {
+        current: maximum,
+        maximum,
+    };
+    let _ = setrlimit(Resource::Nofile, limit);
+}
+
+/// Applies the settings that only environment variables give: Sentry, the master key and secrets.
+fn apply_environment(mut builder: Builder) -> Result<Builder> {
+    if let Some(dsn) = env_var("SENTRY_DSN") {
+        builder = builder.sentry(dsn);
+    }
+    if let Some(key) = env_var("TORPOR_MASTER_KEY") {
+        builder = builder.master_key(key);
+    }
+    for variable in std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()) {
+        let Some(suffix) = variable.strip_prefix("TORPOR_SECRET_") else {
+            continue;
+        };
+        let suffix = suffix.to_lowercase().replace('_', "-");
+        let Some((app, name)) = suffix.split_once("--") else {
+            bail!("write {variable} as TORPOR_SECRET_APP__NAME")
+        };
+        if let Some(value) = env_var(&variable) {
+            builder = builder.secret(app, name, value);
+        }
+    }
+    Ok(builder)
+}
+
+/// Completes on SIGTERM or SIGINT, or once start-up has failed.
+fn shutdown_signal(failed: CancellationToken) -> Result<impl Future<Output = ()>> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     Ok(async move {
@@ -346,26 +372,27 @@ async fn report_deployment(
         .await
         .map_err(|error| error.context(format_args!("app `{name}`")))?;
     drop(progress);
-    say(format_args!("Serving {name} version {}", version.version))
+    print_line(format_args!("Serving {name} version {}", version.version))
 }
 
-/// A variable of the environment, unless it is empty.
-fn setting(name: &str) -> Option<String> {
-    Some(std::env::var_os(name)?.to_string_lossy().trim().to_owned())
-        .filter(|value| !value.is_empty())
+/// The trimmed value of an environment variable, unless it is unset or empty.
+fn env_var(name: &str) -> Option<String> {
+    let value = std::env::var_os(name)?.to_string_lossy().trim().to_owned();
+    if value.is_empty() { None } else { Some(value) }
 }
 
 fn admin_token(runtime: &Runtime, data: &Path) -> Result<String> {
-    if let Some(token) = setting("TORPOR_ADMIN_TOKEN") {
+    if let Some(token) = env_var("TORPOR_ADMIN_TOKEN") {
         return Ok(token);
     }
     let path = data.join("admin-token");
-    // The nodes of a cluster must all come to the same one.
+    // The nodes of a cluster must all generate the same token.
     let fresh = if runtime.0.node.is_some() {
         runtime.0.master_key.derive("admin-token")
     } else {
         rand::random()
     };
     let token = crate::base::master_key::read_or_make(&path, fresh)?;
-    say(format_args!("The admin token is in {}", path.display())).map(|()| token)
+    print_line(format_args!("The admin token is in {}", path.display()))?;
+    Ok(token)
 }

@@ -2,12 +2,12 @@
 
 use anyhow::{Context, Result};
 use http::Method;
-use serde_json::json;
+use serde_json::{Value, json};
 
-use super::actors::global_client_args;
-use super::client::{Client, JsonArg, Request};
+use super::args::{JsonArg, QualifiedName, global_client_args};
+use super::client::Client;
 use super::output::plain;
-use super::runs::InApp;
+use super::request::Request;
 
 #[derive(clap::Args)]
 #[command(mut_args = global_client_args)]
@@ -21,7 +21,7 @@ pub struct TopicsCommand {
 #[derive(clap::Args)]
 struct TopicArg {
     #[arg(value_name = "APP/TOPIC")]
-    topic: InApp,
+    topic: QualifiedName,
 }
 
 #[derive(clap::Args)]
@@ -74,15 +74,12 @@ struct DeadLetterArgs {
 
 impl TopicArg {
     fn request(&self, method: Method, rest: &[&str]) -> Request {
-        Request::new(
-            method,
-            &[&[&self.topic.0, "topics", &self.topic.1], rest].concat(),
-        )
+        self.topic.request(method, "topics", rest)
     }
 }
 
 impl FollowerArgs {
-    fn actor(&self) -> Result<(&str, &str)> {
+    fn class_and_name(&self) -> Result<(&str, &str)> {
         self.actor
             .split_once('/')
             .context("name the follower as CLASS/NAME")
@@ -95,84 +92,57 @@ impl TopicsCommand {
         match self.command {
             Command::Show(topic) => client.show(topic.request(Method::GET, &[])).await,
             Command::Followers(topic) => {
+                let request = topic.request(Method::GET, &["followers"]);
                 let columns = [
                     ("class", "/class"),
                     ("name", "/name"),
                     ("method", "/method"),
                 ];
-                client
-                    .list(topic.request(Method::GET, &["followers"]), &columns)
-                    .await
+                client.list(request, &columns).await
             }
             Command::Follow { follower, method } => {
-                let (class, name) = follower.actor()?;
-                let body = json!({"followers": [{"class": class, "name": name, "method": method}]})
-                    .to_string();
-                client
-                    .tell(
-                        follower
-                            .topic
-                            .request(Method::POST, &["followers"])
-                            .body(body),
-                        |_| "Following".into(),
-                    )
-                    .await
+                let (class, name) = follower.class_and_name()?;
+                let body = json!({"followers": [{"class": class, "name": name, "method": method}]});
+                let request = follower.topic.request(Method::POST, &["followers"]);
+                client.execute(request.json(body), "Following").await
             }
             Command::Unfollow(follower) => {
-                let (class, name) = follower.actor()?;
-                client
-                    .tell(
-                        follower
-                            .topic
-                            .request(Method::DELETE, &["followers", class, name]),
-                        |_| "Removed".into(),
-                    )
-                    .await
+                let (class, name) = follower.class_and_name()?;
+                let path = ["followers", class, name];
+                let request = follower.topic.request(Method::DELETE, &path);
+                client.execute(request, "Removed").await
             }
             Command::Emit { topic, payload } => {
                 let request = topic.request(Method::POST, &["emit"]).body(payload.read()?);
-                client
-                    .tell(request, |emitted| {
-                        format!("Emitted as number {}", emitted["seq"])
-                    })
-                    .await
+                let describe = |emitted: &Value| format!("Emitted as number {}", emitted["seq"]);
+                client.show_with(request, describe).await
             }
             Command::DeadLetters { scope } => match scope.split_once('/') {
                 Some((app, topic)) => {
+                    let request = Request::get(&[app, "topics", topic, "dead-letters"]);
                     let columns = [
                         ("seq", "/seq"),
                         ("subscription", "/subscription"),
                         ("payload", "/payload"),
                         ("error", "/error/message"),
                     ];
-                    client
-                        .list(
-                            Request::get(&[app, "topics", topic, "dead-letters"]),
-                            &columns,
-                        )
-                        .await
+                    client.list(request, &columns).await
                 }
                 None => {
-                    client
-                        .list(
-                            Request::get(&[&scope, "dead-letters", "topics"]),
-                            &[("topic", "/name")],
-                        )
-                        .await
+                    let request = Request::get(&[&scope, "dead-letters", "topics"]);
+                    client.list(request, &[("topic", "/name")]).await
                 }
             },
             Command::Redrive(DeadLetterArgs { topic, seq }) => {
                 let request =
                     topic.request(Method::POST, &["dead-letters", &seq.to_string(), "redrive"]);
-                client
-                    .tell(request, |redriven| {
-                        format!("{}/{}", topic.topic.0, plain(&redriven["run"]))
-                    })
-                    .await
+                let app = &topic.topic.app;
+                let describe = |redriven: &Value| format!("{app}/{}", plain(&redriven["run"]));
+                client.show_with(request, describe).await
             }
             Command::Discard(DeadLetterArgs { topic, seq }) => {
                 let request = topic.request(Method::DELETE, &["dead-letters", &seq.to_string()]);
-                client.tell(request, |_| "Discarded".into()).await
+                client.execute(request, "Discarded").await
             }
         }
     }

@@ -1,7 +1,10 @@
 //! `torpor types`: a typed client of an app, in one file.
 //!
-//! An app's author may be a stranger, so nothing from a schema is written as code: names are rebuilt from their
-//! letters and digits, and all else is quoted or escaped.
+//! An app's author may be untrusted, so no text from a schema is emitted as code: names are rebuilt
+//! from their letters and digits, and everything else is quoted or escaped.
+//!
+//! `reader` turns JSON Schemas into the declarations of `shapes`, which `python` and `typescript`
+//! then render.
 
 mod names;
 mod python;
@@ -14,10 +17,14 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
 use serde::Deserialize;
+use serde_json::json;
 
-use super::client::{Client, Request};
-use super::output::{progress, say};
-use super::packs::{self, CodeCacheArg};
+use super::args::CodeCacheArg;
+use super::client::Client;
+use super::files::write_output;
+use super::output::{print_line, progress};
+use super::packs;
+use super::request::Request;
 use crate::ClassInfo;
 use crate::agent::provider_names;
 use crate::base::text;
@@ -52,7 +59,7 @@ enum Language {
     Python,
 }
 
-/// As much of an app as a caller sees.
+/// The part of an app's description that a client needs.
 #[derive(Deserialize)]
 struct AppSchema {
     name: String,
@@ -70,18 +77,19 @@ impl TypesCommand {
             cache,
             client,
         } = self;
-        let language = match (
-            lang,
-            output.as_ref().and_then(|file| file.extension()?.to_str()),
-        ) {
+        let extension = output.as_ref().and_then(|file| file.extension()?.to_str());
+        let language = match (lang, extension) {
             (Some(language), _) => language,
             (None, Some("ts" | "mts" | "cts")) => Language::TypeScript,
             (None, Some("py")) => Language::Python,
             (None, _) => bail!("choose a language with `--lang typescript` or `--lang python`"),
         };
         let app = match app {
-            Some(name) => serde_json::from_str(&client.text(Request::get(&[&name])).await?)
-                .context("the answer does not describe an app; is it a Torpor server?")?,
+            Some(name) => {
+                let answer = client.text(Request::get(&[&name])).await?;
+                serde_json::from_str(&answer)
+                    .context("the answer does not describe an app; is it a Torpor server?")?
+            }
             None => {
                 let bundle = packs::load(path, no_build).await?;
                 let _progress = progress(format!("Compiling {}", bundle.name()));
@@ -103,28 +111,30 @@ impl TypesCommand {
         };
         match output {
             Some(file) => {
-                packs::write_whole(&file, code.as_bytes())?;
-                let json = serde_json::json!({"file": file.to_string_lossy()}).to_string();
-                say(if client.json {
-                    json
+                write_output(&file, code.as_bytes())?;
+                if client.json {
+                    print_line(json!({"file": file.to_string_lossy()}))
                 } else {
-                    format!("Wrote {}", file.display())
-                })
+                    print_line(format_args!("Wrote {}", file.display()))
+                }
             }
-            None if client.json => say(serde_json::json!({"code": code})),
-            None => say(code.trim_end()),
+            None if client.json => print_line(json!({"code": code})),
+            None => print_line(code.trim_end()),
         }
     }
 }
 
 impl AppSchema {
-    /// The writers rely on these being kebab-case, which an answer from a server need not be.
+    /// Checks that all names are kebab-case. The generators rely on that, and a server's answer
+    /// could hold anything.
     fn check_names(&self) -> crate::Result<()> {
-        let members = self
+        let handlers = self
             .classes
             .values()
             .flat_map(|class| class.methods.keys().chain(class.runs.keys()));
-        let mut names = members.chain(self.classes.keys()).chain([&self.name]);
-        names.try_for_each(|name| text::check_identifier(name, "the name"))
+        for name in handlers.chain(self.classes.keys()).chain([&self.name]) {
+            text::check_identifier(name, "the name")?;
+        }
+        Ok(())
     }
 }
