@@ -1,4 +1,4 @@
-//! One connection: a client's, in plain HTTP, or another node's, in TLS on the same port.
+//! Serves one connection. Clients use plain HTTP, and other nodes use TLS on the same port.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,12 +18,12 @@ const MAX_HEAD_BYTES: usize = 64 << 10;
 /// A node adds the principal, with all its grants, to the head of a request that it forwards.
 const MAX_NODE_HEAD_BYTES: usize = 1 << 20;
 /// How long a connection may take to send a request's head, idle time included.
-const HEAD_PATIENCE: Duration = Duration::from_secs(120);
-const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(10);
+const HEAD_TIMEOUT: Duration = Duration::from_secs(120);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The first byte of a TLS handshake. No HTTP request begins with it.
 const TLS_HANDSHAKE: u8 = 0x16;
 
-/// Marks a request whose connection has proved to be another node's.
+/// Marks a request on a connection that TLS has authenticated as another node's.
 #[derive(Clone, Copy)]
 pub struct FromNode;
 
@@ -36,16 +36,16 @@ pub struct Acceptor {
 impl Acceptor {
     /// Serves a connection to its end. A failure concerns only its client.
     pub async fn serve(self: Arc<Self>, socket: TcpStream, draining: CancellationToken) {
-        // Only latency depends on it.
+        // A failure here only costs latency.
         let _ = socket.set_nodelay(true);
         if let Some(tls) = &self.node_tls {
             let mut first = [0];
-            let peeked = tokio::time::timeout(HEAD_PATIENCE, socket.peek(&mut first));
+            let peeked = tokio::time::timeout(HEAD_TIMEOUT, socket.peek(&mut first));
             if !matches!(draining.run_until_cancelled(peeked).await, Some(Ok(Ok(1)))) {
                 return;
             }
             if first == [TLS_HANDSHAKE] {
-                // Boxed, since each client's connection would otherwise carry its size.
+                // Boxed, to keep the future of each client's connection small.
                 return self.serve_node(tls, socket, draining).boxed().await;
             }
         }
@@ -53,7 +53,7 @@ impl Acceptor {
     }
 
     async fn serve_node(&self, tls: &TlsAcceptor, socket: TcpStream, draining: CancellationToken) {
-        let handshake = tokio::time::timeout(HANDSHAKE_PATIENCE, tls.accept(socket));
+        let handshake = tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.accept(socket));
         match draining.run_until_cancelled(handshake).await {
             Some(Ok(Ok(stream))) => self.serve_http(stream, Some(FromNode), draining).await,
             Some(Ok(Err(error))) => {
@@ -84,18 +84,15 @@ impl Acceptor {
         let mut builder = http1::Builder::new();
         builder
             .timer(TokioTimer::new())
-            .header_read_timeout(HEAD_PATIENCE)
+            .header_read_timeout(HEAD_TIMEOUT)
             .max_buf_size(max_head_bytes);
         let mut connection = std::pin::pin!(
             builder
                 .serve_connection(TokioIo::new(stream), service)
                 .with_upgrades()
         );
-        if draining
-            .run_until_cancelled(connection.as_mut())
-            .await
-            .is_none()
-        {
+        let ended = draining.run_until_cancelled(connection.as_mut()).await;
+        if ended.is_none() {
             connection.as_mut().graceful_shutdown();
             let _ = connection.await;
         }

@@ -1,56 +1,59 @@
 //! The HTTP API and the dashboard. `/openapi.json` lists the routes.
+//!
+//! `server` accepts connections and `connection` serves each. `router` takes a request through its
+//! route's guard (`access`), in a cluster to the node that owns its cell (`forward`), and then to
+//! its handler in `routes`. Handlers read requests with `extract`, `target` and `body`, and
+//! `openapi` describes each route from its handler's types.
 
 mod access;
-mod actors;
-mod agents;
-mod apps;
+mod body;
 mod connection;
-mod dashboard;
 mod extract;
 mod forward;
-mod govern;
-mod history;
-mod live;
-mod mcp;
-mod observe;
 mod openapi;
+mod peers;
 mod problem;
-mod reach;
-mod reruns;
+mod response;
+mod router;
 mod routes;
-mod runs;
 mod server;
 mod sse;
-mod system;
-mod topics;
+mod target;
+mod wait;
 mod websocket;
 
 use std::sync::Arc;
 
+use axum::Router;
 use axum::extract::{Request, State};
-use axum::{Json, Router};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 pub use self::access::Access;
-use self::routes::{Guard, Routes};
+use self::access::Guard;
+use self::router::Routes;
 pub use self::server::serve;
-use crate::{Error, ErrorKind, Page, Runtime};
+use crate::base::limits::Limits;
+use crate::base::shares::SharedPool;
+use crate::{Error, ErrorKind, Limit, Runtime};
 
-/// The request bodies that are in memory at once.
+/// The total size of the request bodies that may be in memory at once.
 const MAX_BODY_BYTES: usize = 1 << 30;
 
+/// The state that all handlers share.
 #[derive(Clone)]
 struct Api(Arc<Shared>);
 
 struct Shared {
     runtime: Runtime,
     access: Access,
+    /// The OpenAPI description, as JSON.
     description: String,
-    body_room: crate::base::shares::SharedPool,
+    /// The memory for request bodies, of which each app has a share.
+    body_memory: SharedPool,
     /// Cancelled when the server begins to stop, which ends long waits and streams.
     draining: CancellationToken,
-    /// The WebSockets, which outlive their HTTP connections.
+    /// The tasks of open WebSockets, which outlive their HTTP connections.
     sockets: TaskTracker,
 }
 
@@ -62,67 +65,49 @@ impl std::ops::Deref for Api {
     }
 }
 
-fn router(
+impl Api {
+    /// The server's limits.
+    fn limits(&self) -> &Limits {
+        &self.runtime.0.apps.host_config().limits
+    }
+}
+
+fn build_router(
     runtime: Runtime,
     access: Access,
     draining: CancellationToken,
     sockets: TaskTracker,
 ) -> Router {
     let mut routes = Routes::default();
-    for add in [
-        system::add,
-        dashboard::add,
-        forward::add,
-        apps::add,
-        actors::add,
-        history::add,
-        live::add,
-        runs::add,
-        reruns::add,
-        agents::add,
-        mcp::add,
-        topics::add,
-        govern::add,
-        observe::add,
-    ] {
-        add(&mut routes);
-    }
+    routes::add_all(&mut routes);
+    peers::add(&mut routes);
     let (router, description) = routes.finish();
-    let largest_body = runtime
-        .0
-        .apps
-        .host_config()
-        .limits
-        .get(crate::Limit::ComponentSize) as usize;
-    let body_room = crate::base::shares::SharedPool::with_least_share(MAX_BODY_BYTES, largest_body);
-    let unknown = async |State(api): State<Api>, request: Request| -> Error {
-        let refusal = api
-            .admit(Guard::AnyToken, &mut request.into_parts().0)
-            .await
-            .err()
-            .filter(|error| error.kind() != ErrorKind::InvalidRequest);
-        refusal.unwrap_or_else(|| {
-            ErrorKind::NotFound
-                .error("there is no such route; a `/` in a name must be written `%2F`")
-        })
+    let limits = &runtime.0.apps.host_config().limits;
+    let largest_body = limits.get(Limit::ComponentSize) as usize;
+    let shared = Shared {
+        runtime,
+        access,
+        description,
+        body_memory: SharedPool::with_least_share(MAX_BODY_BYTES, largest_body),
+        draining,
+        sockets,
     };
     router
-        .fallback(unknown)
-        .method_not_allowed_fallback(async || {
-            ErrorKind::MethodNotAllowed
-                .error("this route takes another HTTP method; see the Allow header")
-        })
-        .with_state(Api(Arc::new(Shared {
-            runtime,
-            access,
-            description,
-            draining,
-            sockets,
-            body_room,
-        })))
+        .fallback(unknown_route)
+        .method_not_allowed_fallback(wrong_method)
+        .with_state(Api(Arc::new(shared)))
 }
 
-/// A list that is short enough to have one page.
-fn whole<T>(items: Vec<T>) -> Json<Page<T>> {
-    Json(Page { items, next: None })
+/// Only a client with a valid token is told that a route does not exist.
+async fn unknown_route(State(api): State<Api>, request: Request) -> Error {
+    let (mut head, _) = request.into_parts();
+    match api.check_access(Guard::AnyToken, &mut head).await {
+        Err(error) if error.kind() != ErrorKind::InvalidRequest => error,
+        _ => ErrorKind::NotFound
+            .error("there is no such route; a `/` in a name must be written `%2F`"),
+    }
+}
+
+async fn wrong_method() -> Error {
+    ErrorKind::MethodNotAllowed.error("this route takes another HTTP method; see the Allow header")
 }

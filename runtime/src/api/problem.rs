@@ -13,7 +13,7 @@ pub struct Problem<'a> {
     r#type: &'a str,
     title: &'a str,
     status: u16,
-    /// Its stable name.
+    /// The error's stable code.
     code: &'a str,
     /// The cause and the fix.
     detail: &'a str,
@@ -27,24 +27,16 @@ impl IntoResponse for Error {
     fn into_response(self) -> Response {
         let status = StatusCode::from_u16(self.kind().http_status())
             .unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-        let title = status.canonical_reason().unwrap_or_default();
-        let code = self.code();
-        let detail = self.message();
-        let field = self.field();
         let problem = record::json(&Problem {
             r#type: "about:blank",
-            title,
+            title: status.canonical_reason().unwrap_or_default(),
             status: status.as_u16(),
-            code,
-            detail,
-            field,
+            code: self.code(),
+            detail: self.message(),
+            field: self.field(),
         });
-        let mut response = (
-            status,
-            [(CONTENT_TYPE, "application/problem+json")],
-            problem,
-        )
-            .into_response();
+        let content_type = [(CONTENT_TYPE, "application/problem+json")];
+        let mut response = (status, content_type, problem).into_response();
         if self.is_moved() {
             response.extensions_mut().insert(super::forward::Moved);
         }
@@ -53,15 +45,15 @@ impl IntoResponse for Error {
             ErrorKind::Halted
             | ErrorKind::Overloaded
             | ErrorKind::Unavailable
-            | ErrorKind::MaxParallelRunsExceeded => headers.insert(
-                RETRY_AFTER,
-                self.retry_after().map_or(1, |delay| delay.as_secs()).into(),
-            ),
-            ErrorKind::Unauthorized => {
-                headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"))
+            | ErrorKind::MaxParallelRunsExceeded => {
+                let seconds = self.retry_after().map_or(1, |delay| delay.as_secs());
+                headers.insert(RETRY_AFTER, seconds.into());
             }
-            _ => None,
-        };
+            ErrorKind::Unauthorized => {
+                headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+            }
+            _ => {}
+        }
         response
     }
 }

@@ -14,11 +14,12 @@ use crate::{ErrorKind, Result, Runtime};
 
 const MAX_CONNECTIONS: usize = 50_000;
 /// The end of the grace period, kept for answering cut-off calls and closing the store.
-const CLOSING: Duration = Duration::from_secs(1);
+const CLOSING_TIME: Duration = Duration::from_secs(1);
 
-/// Serves the API until `stop` completes. Then it drains the requests and the runtime, within `grace`.
+/// Serves the API until `stop` completes. Then drains the requests and the runtime, within `grace`.
 ///
-/// A store that needs longer goes on closing in the background. The process may exit meanwhile, and loses nothing.
+/// A store that needs longer goes on closing in the background. The process may exit meanwhile
+/// without losing anything.
 pub async fn serve(
     runtime: Runtime,
     listener: TcpListener,
@@ -32,67 +33,69 @@ pub async fn serve(
     access.check_address(address)?;
     let draining = CancellationToken::new();
     let sockets = tokio_util::task::TaskTracker::new();
+    let router = super::build_router(runtime.clone(), access, draining.clone(), sockets.clone());
+    let node = runtime.0.node.clone();
     let acceptor = Arc::new(Acceptor {
-        routes: TowerToHyperService::new(super::router(
-            runtime.clone(),
-            access,
-            draining.clone(),
-            sockets.clone(),
-        )),
-        node_tls: runtime
-            .0
-            .node
+        routes: TowerToHyperService::new(router),
+        node_tls: node
             .as_ref()
             .map(|node| node.link.server_tls.clone().into()),
     });
     // A node goes on serving while it hands its shards over.
-    let node = runtime.0.node.clone();
     let stop = async {
         stop.await;
-        let asked_at = tokio::time::Instant::now();
+        let stop_requested_at = tokio::time::Instant::now();
         if let Some(node) = node {
             node.leave(grace * 2 / 3).await;
         }
-        asked_at
+        stop_requested_at
     };
     let mut connections = JoinSet::new();
     let mut stop = std::pin::pin!(stop);
-    let asked_at = loop {
+    let stop_requested_at = loop {
         tokio::select! {
-            asked_at = &mut stop => break asked_at,
+            stop_requested_at = &mut stop => break stop_requested_at,
             Some(_) = connections.join_next() => {}
-            accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
-                Ok((socket, _)) => drop(connections.spawn(acceptor.clone().serve(socket, draining.child_token()))),
-                Err(error) => {
-                    tracing::warn!("cannot accept a connection: {error}");
-                    tokio::time::sleep(Duration::from_millis(50)).await;
+            accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => {
+                match accepted {
+                    Ok((socket, _)) => {
+                        connections.spawn(acceptor.clone().serve(socket, draining.child_token()));
+                    }
+                    Err(error) => {
+                        tracing::warn!("cannot accept a connection: {error}");
+                        tokio::time::sleep(Duration::from_millis(50)).await;
+                    }
                 }
-            },
+            }
         }
     };
     drop(listener);
     draining.cancel();
-    let closing = CLOSING.min(grace / 2);
-    let deadline = asked_at + grace - closing;
-    let mut all_closed = async |deadline| {
+    let closing = CLOSING_TIME.min(grace / 2);
+    let deadline = stop_requested_at + grace - closing;
+    let mut wait_for_connections = async |deadline| {
         let closed = async { while connections.join_next().await.is_some() {} };
-        // Those that are left are cut off when the set is dropped.
+        // Connections that outlast the deadline are cut off when the set is dropped.
         let _ = tokio::time::timeout_at(deadline, closed).await;
     };
     sockets.close();
-    // Briefly: a client that does not answer its close must not use up the time of the turns under way.
+    // This wait is short, so that a client that ignores its close frame cannot use up the time
+    // that running turns need.
     let _ = tokio::time::timeout(grace / 5, sockets.wait()).await;
-    all_closed(deadline).await;
-    let left = deadline.saturating_duration_since(tokio::time::Instant::now());
-    // The task keeps a handle, since whoever drops the last one waits for the store.
-    let closed = tokio::spawn(async move { runtime.shutdown(left).await });
-    let stopped = tokio::time::timeout_at(deadline + closing * 3 / 4, closed).await.unwrap_or_else(|_| {
+    wait_for_connections(deadline).await;
+    let time_left = deadline.saturating_duration_since(tokio::time::Instant::now());
+    // The task takes this handle of the runtime, because dropping the last handle blocks until the
+    // store has closed.
+    let shutdown = tokio::spawn(async move { runtime.shutdown(time_left).await });
+    let stopped = tokio::time::timeout_at(deadline + closing * 3 / 4, shutdown).await;
+    let stopped = stopped.unwrap_or_else(|_| {
         tracing::warn!(
-            "the store is slow to close; all that was acknowledged is safe, and the next start does the rest"
+            "the store is slow to close; all that was acknowledged is safe, and the next start \
+             does the rest"
         );
         Ok(Ok(()))
     });
-    all_closed(deadline + CLOSING.min(grace) / 4).await;
+    wait_for_connections(deadline + CLOSING_TIME.min(grace) / 4).await;
     stopped?
 }
 

@@ -1,7 +1,6 @@
 //! Lists that can be followed live, as server-sent events.
 
 use std::convert::Infallible;
-use std::sync::Arc;
 
 use axum::body::Body;
 use axum::extract::FromRequestParts;
@@ -15,17 +14,25 @@ use serde::{Deserialize, Serialize};
 use super::Api;
 use super::access::Permission;
 use super::extract::Query;
+use super::openapi::{Described, Operation};
 use crate::{Error, ErrorKind, Result};
 
-/// Where a request wants a numbered list to begin, and whether it wants to follow it.
+/// Where a numbered list is to begin, and whether to follow it live. The headers `Last-Event-ID`
+/// and `Accept` can say the same as the query.
 #[derive(Deserialize, schemars::JsonSchema)]
 pub struct Position {
-    /// The first number that is wanted.
+    /// The lowest sequence number to return.
     #[serde(default)]
     pub from: u64,
     /// Whether to answer with server-sent events.
     #[serde(default)]
     pub follow: bool,
+}
+
+impl Described for Position {
+    fn describe(operation: &mut Operation) {
+        operation.query::<Self>();
+    }
 }
 
 impl FromRequestParts<Api> for Position {
@@ -41,7 +48,9 @@ impl FromRequestParts<Api> for Position {
         };
         position.follow |=
             header("accept").is_some_and(|accept| accept.contains("text/event-stream"));
-        if let Some(last) = header("last-event-id").filter(|last| !last.is_empty()) {
+        if let Some(last) = header("last-event-id")
+            && !last.is_empty()
+        {
             let malformed = |_| {
                 ErrorKind::InvalidRequest
                     .error("Last-Event-ID must be the number of an earlier event")
@@ -52,14 +61,15 @@ impl FromRequestParts<Api> for Position {
     }
 }
 
-/// Each item is an event whose id is its number. A failure is an event named `error`, and the last.
+/// Responds with one event for each item, whose id is the item's sequence number. A failure becomes
+/// a final event named `error`.
 pub fn respond<T: Serialize>(
     api: &Api,
     items: impl Stream<Item = Result<(Option<u64>, T)>> + Send + 'static,
 ) -> Response {
     let events = items.map(|item| {
         let event = match item {
-            // A live frame without a number leaves the client's place as it is.
+            // An event without an id does not change where the client resumes.
             Ok((None, item)) => Event::default().data(one_line(&item)),
             Ok((Some(seq), item)) => Event::default().id(seq.to_string()).data(one_line(&item)),
             Err(error) => Event::default().event("error").data(one_line(&error)),
@@ -71,32 +81,31 @@ pub fn respond<T: Serialize>(
         .into_response()
 }
 
-/// If the response is a stream of events, makes it end with an `error` when the request's permission does.
-pub async fn end_with_permission(
-    response: Response,
-    permission: Option<Arc<Permission>>,
-) -> Response {
+/// If the response is a stream of events, makes it end with an `error` event when `permission` is
+/// revoked.
+pub async fn end_on_revocation(response: Response, permission: &Permission) -> Response {
     let is_stream = response
         .headers()
         .get(CONTENT_TYPE)
         .is_some_and(|kind| kind == "text/event-stream");
-    let Some(permission) = permission.filter(|_| is_stream) else {
+    if !is_stream {
         return response;
-    };
-    // Boxed, since each request would otherwise carry its size.
+    }
+    // Boxed, to keep the future of every other request small.
     let revocation = match permission.revocation().boxed().await {
         Ok(revocation) => revocation,
         Err(error) => return error.into_response(),
     };
-    // Each chunk of the body is a whole event, so the last one cannot land inside another.
+    // Each chunk of the body is a whole event, so the error event cannot land inside another.
     response.map(|events| {
-        let last =
+        let error_event =
             |error: Error| Ok(format!("event: error\ndata: {}\n\n", one_line(&error)).into());
-        Body::from_stream(revocation.cut_off(events.into_data_stream(), last))
+        Body::from_stream(revocation.cut_off(events.into_data_stream(), error_event))
     })
 }
 
-/// Stored JSON is passed on as it was written. A line break in it is never inside a string.
+/// Serialises `item` as JSON on one line. Stored JSON is passed on as it was written, so it can
+/// have line breaks. Those are never inside a string, so spaces can replace them.
 fn one_line(item: &impl Serialize) -> String {
     serde_json::to_string(item)
         .unwrap_or_default()

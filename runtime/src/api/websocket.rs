@@ -5,28 +5,34 @@ use std::time::Duration;
 use axum::extract::FromRequestParts;
 use axum::extract::ws::{CloseFrame, Message, WebSocket, WebSocketUpgrade};
 use axum::response::Response;
-use futures_util::{FutureExt, SinkExt, Stream, StreamExt};
+use futures_util::{FutureExt, SinkExt, Stream, StreamExt, stream};
 use http::request::Parts;
 
 use super::Api;
+use super::openapi::{Described, Operation};
 use crate::{Error, ErrorKind, Frame, Result};
 
-/// Small, since each idle socket keeps it.
+/// Small, since each idle socket keeps its buffer.
 const READ_BUFFER_BYTES: usize = 2048;
-/// A ping keeps proxies from closing an idle socket, and makes a dead peer show.
+/// A ping keeps proxies from closing an idle socket, and reveals a dead client.
 const PING_INTERVAL: Duration = Duration::from_secs(45);
-/// How long a client has to take its last frames and answer a close.
-const CLOSE_PATIENCE: Duration = Duration::from_secs(5);
+/// How long a client has to read its last frames and answer a close.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 
-pub struct Upgrade(WebSocketUpgrade, Api);
+/// A request to open a WebSocket.
+pub struct Upgrade {
+    handshake: WebSocketUpgrade,
+    api: Api,
+}
 
-/// The server's side of a conversation.
-pub trait Peer: Send + Sync + 'static {
+/// The server's side of an open WebSocket.
+pub trait SocketHandler: Send + Sync + 'static {
     /// The largest message that a client may send.
     fn max_bytes(&self) -> usize;
-    /// Takes what the client sent. The next is not read until this returns.
-    fn take(&self, frame: Frame) -> impl Future<Output = ()> + Send;
-    /// Completes when a client that reads nothing need no longer be waited for.
+    /// Handles a frame from the client. The next frame is not read until this completes.
+    fn on_frame(&self, frame: Frame) -> impl Future<Output = ()> + Send;
+    /// Completes when the server's side has ended. The socket is dropped soon after, even if the
+    /// client has stopped reading.
     fn closing(&self) -> impl Future<Output = ()> + Send;
 }
 
@@ -34,24 +40,27 @@ impl FromRequestParts<Api> for Upgrade {
     type Rejection = Error;
 
     async fn from_request_parts(parts: &mut Parts, api: &Api) -> Result<Self> {
-        let upgrade = WebSocketUpgrade::from_request_parts(parts, api)
+        let handshake = WebSocketUpgrade::from_request_parts(parts, api)
             .await
-            .map_err(|fault| {
+            .map_err(|rejection| {
                 ErrorKind::InvalidRequest.error(format!(
                     "{}; use a WebSocket client here",
-                    fault.body_text()
+                    rejection.body_text()
                 ))
             })?;
-        Ok(Self(upgrade, api.clone()))
+        Ok(Self {
+            handshake,
+            api: api.clone(),
+        })
     }
 }
 
-impl super::openapi::Described for Upgrade {}
+impl Described for Upgrade {}
 
 /// The subprotocols that a client offers, in its order, which axum does not keep.
-pub struct Offer(pub Vec<String>);
+pub struct OfferedProtocols(pub Vec<String>);
 
-impl FromRequestParts<Api> for Offer {
+impl FromRequestParts<Api> for OfferedProtocols {
     type Rejection = Error;
 
     async fn from_request_parts(parts: &mut Parts, _: &Api) -> Result<Self> {
@@ -69,8 +78,8 @@ impl FromRequestParts<Api> for Offer {
     }
 }
 
-impl super::openapi::Described for Offer {
-    fn describe(operation: &mut super::openapi::Operation) {
+impl Described for OfferedProtocols {
+    fn describe(operation: &mut Operation) {
         operation.header(
             "Sec-WebSocket-Protocol",
             "Subprotocols, of which the open handler can choose one",
@@ -81,35 +90,33 @@ impl super::openapi::Described for Offer {
 impl Upgrade {
     /// Names, in the handshake, the subprotocol that was chosen from the client's offer.
     pub fn with_protocol(mut self, protocol: Option<String>) -> Self {
-        self.0 = self.0.protocols(protocol);
+        self.handshake = self.handshake.protocols(protocol);
         self
     }
 
-    /// Sends the client `frames`, of which the last must be a close.
-    pub fn converse(
+    /// Completes the handshake. Then passes the client's frames to `handler`, and sends the client
+    /// `frames`, of which the last must be a close frame.
+    pub fn serve(
         self,
-        peer: impl Peer,
+        handler: impl SocketHandler,
         frames: impl Stream<Item = Frame> + Send + 'static,
     ) -> Response {
-        let Self(upgrade, api) = self;
-        let max_bytes = peer.max_bytes();
-        let upgrade = upgrade
+        let Self { handshake, api } = self;
+        let max_bytes = handler.max_bytes();
+        let handshake = handshake
             .read_buffer_size(READ_BUFFER_BYTES)
-            .write_buffer_size(0);
-        let upgrade = upgrade
+            .write_buffer_size(0)
             .max_message_size(max_bytes)
             .max_frame_size(max_bytes)
             .max_write_buffer_size(2 * max_bytes + (1 << 16));
         let tracked = api.sockets.token();
-        upgrade.on_upgrade(async move |socket| {
-            let restart =
-                futures_util::stream::iter([Frame::close(1001, "the server is stopping")]);
+        handshake.on_upgrade(async move |socket| {
+            let draining = api.draining.child_token().cancelled_owned();
+            let going_away = stream::iter([Frame::close(1001, "the server is stopping")]);
             exchange(
                 socket,
-                peer,
-                frames
-                    .take_until(api.draining.child_token().cancelled_owned())
-                    .chain(restart),
+                handler,
+                frames.take_until(draining).chain(going_away),
             )
             .await;
             drop(tracked);
@@ -117,11 +124,17 @@ impl Upgrade {
     }
 }
 
-async fn exchange(socket: WebSocket, peer: impl Peer, frames: impl Stream<Item = Frame>) {
+/// Reads and writes frames until the socket closes, or the client takes too long to close it.
+async fn exchange(
+    socket: WebSocket,
+    handler: impl SocketHandler,
+    frames: impl Stream<Item = Frame>,
+) {
     let (mut sink, mut source) = socket.split();
     let mut frames = std::pin::pin!(frames);
+    // Yields whether it ended at a message that was too long.
     let read = async {
-        // It goes on after a close, since reading is what sends the answer to that.
+        // Reading continues after a close frame, because the next read sends the reply to it.
         while let Some(message) = source.next().await {
             let frame = match message {
                 Ok(Message::Text(text)) => Frame::Text(text.as_str().into()),
@@ -131,7 +144,7 @@ async fn exchange(socket: WebSocket, peer: impl Peer, frames: impl Stream<Item =
                 Ok(Message::Ping(_) | Message::Pong(_)) => continue,
                 Err(error) => return error.to_string().contains("too long"),
             };
-            peer.take(frame).boxed().await;
+            handler.on_frame(frame).boxed().await;
         }
         false
     };
@@ -153,16 +166,19 @@ async fn exchange(socket: WebSocket, peer: impl Peer, frames: impl Stream<Item =
             }
         }
     };
-    let given_up = async {
+    let write_then_time_out = async {
         tokio::select! {
             () = write => {}
-            () = async { peer.closing().await; Box::pin(tokio::time::sleep(CLOSE_PATIENCE)).await } => return,
+            () = async {
+                handler.closing().await;
+                tokio::time::sleep(CLOSE_TIMEOUT).boxed().await;
+            } => return,
         }
-        Box::pin(tokio::time::sleep(CLOSE_PATIENCE)).await;
+        tokio::time::sleep(CLOSE_TIMEOUT).boxed().await;
     };
     let too_long = tokio::select! {
         too_long = read => too_long,
-        () = given_up => false,
+        () = write_then_time_out => false,
     };
     if too_long {
         let close = Message::Close(Some(CloseFrame {
@@ -170,7 +186,7 @@ async fn exchange(socket: WebSocket, peer: impl Peer, frames: impl Stream<Item =
             reason: "the message is over `frame_buffer`".into(),
         }));
         // The client may have gone.
-        let _ = tokio::time::timeout(CLOSE_PATIENCE, sink.send(close))
+        let _ = tokio::time::timeout(CLOSE_TIMEOUT, sink.send(close))
             .boxed()
             .await;
     }

@@ -13,33 +13,48 @@ use rmcp::service::RequestContext;
 use rmcp::transport::streamable_http_server::session::never::NeverSessionManager;
 use rmcp::transport::streamable_http_server::{StreamableHttpServerConfig, StreamableHttpService};
 use rmcp::{ErrorData, RoleServer, ServerHandler};
+use serde_json::value::RawValue;
 use serde_json::{Map, Value, json};
 
-use super::Api;
-use super::extract::{Of, Text};
-use super::routes::{Guard, Routes};
-use crate::Capability::*;
+use crate::Capability::{ActorsCall, AppRead, RunsStart};
 use crate::access::Scope;
+use crate::api::Api;
+use crate::api::access::Guard;
+use crate::api::body::TextBody;
+use crate::api::router::Routes;
+use crate::api::target::AppTarget;
 use crate::base::numbers;
 use crate::sandbox::without_stack_trace;
-use crate::{App, ErrorKind, Result, StartOptions};
+use crate::{App, Error, ErrorKind, Result, StartOptions};
 
 /// How long a call waits for its run. Clients commonly give up after a minute.
-const RUN_PATIENCE: Duration = Duration::from_secs(50);
+const RUN_WAIT: Duration = Duration::from_secs(50);
 const DEFAULT_ACTOR: &str = "default";
 
 #[derive(Clone)]
-struct Server(App, Api);
-
-pub fn add(routes: &mut Routes) {
-    routes.post("A/mcp", Guard::Somewhere(AppRead), "Speak MCP", serve);
+struct Server {
+    app: App,
+    api: Api,
 }
 
-/// It keeps no sessions, so any request can come at any time.
-async fn serve(State(api): State<Api>, Of(app, ..): Of, request: Request) -> Result<Response> {
+pub fn add(routes: &mut Routes) {
+    routes.post(
+        "/v1/apps/{app}/mcp",
+        Guard::Somewhere(AppRead),
+        "Speak MCP",
+        serve,
+    );
+}
+
+/// The server keeps no MCP sessions, so requests can come in any order.
+async fn serve(
+    State(api): State<Api>,
+    AppTarget(app, ..): AppTarget,
+    request: Request,
+) -> Result<Response> {
     app.info()?;
     let (head, body) = request.into_parts();
-    let body = Text::from_request(Request::new(body), &api).await?;
+    let body = TextBody::from_request(Request::new(body), &api).await?;
     // Host and Origin have been checked already, and the body has its limit.
     let config = StreamableHttpServerConfig::default()
         .disable_allowed_hosts()
@@ -48,7 +63,7 @@ async fn serve(State(api): State<Api>, Of(app, ..): Of, request: Request) -> Res
         .with_legacy_session_mode(false)
         .with_json_response(true)
         .with_max_request_body_bytes(usize::MAX);
-    let server = Server(app, api);
+    let server = Server { app, api };
     let service = StreamableHttpService::new(
         move || Ok(server.clone()),
         Arc::new(NeverSessionManager::default()),
@@ -63,38 +78,46 @@ async fn serve(State(api): State<Api>, Of(app, ..): Of, request: Request) -> Res
         && !response.headers().contains_key(http::header::CONTENT_TYPE)
     {
         return Err(ErrorKind::InvalidRequest.error(
-            "this is no MCP request; send a JSON-RPC message with `Content-Type: application/json`, \
-             `Accept: application/json, text/event-stream` and a protocol version that is supported",
+            "this is no MCP request; send a JSON-RPC message with \
+             `Content-Type: application/json`, `Accept: application/json, text/event-stream` \
+             and a protocol version that is supported",
         ));
     }
     Ok(response)
 }
 
 impl Server {
+    /// The tools that the principal may call.
     fn tools(&self) -> Result<Vec<Tool>> {
-        let deployment = self.1.runtime.0.apps.current(self.0.name())?;
+        let deployment = self.api.runtime.0.apps.current(self.app.name())?;
         let mut tools = Vec::new();
         for (name, (class, member)) in &deployment.registry.served {
             let info = &deployment.class(class)?.info;
-            let needed = if info.runs.contains_key(member) {
+            let capability = if info.runs.contains_key(member) {
                 RunsStart
             } else {
                 ActorsCall
             };
-            let signature = info.runs.get(member).or(info.methods.get(member));
-            let Some(signature) =
-                signature.filter(|_| self.0.principal.may_on_some_actor(needed, class, member))
-            else {
+            let Some(signature) = info.runs.get(member).or(info.methods.get(member)) else {
                 continue;
             };
+            if !self
+                .app
+                .principal
+                .may_on_some_actor(capability, class, member)
+            {
+                continue;
+            }
             let mut schema = signature.input.as_object().cloned().unwrap_or_default();
             schema.insert("type".into(), json!("object"));
             if let Value::Object(properties) = schema.entry("properties").or_insert(json!({})) {
-                let about = format!("The name of the `{class}` to use");
-                properties.insert(
-                    "actor".into(),
-                    json!({"type": "string", "description": about, "default": DEFAULT_ACTOR}),
-                );
+                let description = format!("The name of the `{class}` to use");
+                let actor = json!({
+                    "type": "string",
+                    "description": description,
+                    "default": DEFAULT_ACTOR,
+                });
+                properties.insert("actor".into(), actor);
             }
             tools.push(Tool::new(
                 name.clone(),
@@ -105,50 +128,49 @@ impl Server {
         Ok(tools)
     }
 
+    /// Calls a method, or starts a run and waits a while for its output. Returns JSON.
     async fn call(
         &self,
-        (class, member): &(String, String),
+        class: &str,
+        member: &str,
         is_run: bool,
         mut arguments: Map<String, Value>,
     ) -> Result<String> {
         let Value::String(name) = arguments.remove("actor").unwrap_or(DEFAULT_ACTOR.into()) else {
             return Err(ErrorKind::InvalidArguments.error("`actor` must be text"));
         };
-        let actor = self.0.actor(class, &name);
+        let actor = self.app.actor(class, &name);
         let arguments = numbers::to_string(&arguments.into());
         if !is_run {
-            self.0
+            self.app
                 .require(ActorsCall, &Scope::handler(class, &name, member))
                 .await?;
             return actor.call_json(member, &arguments).await;
         }
-        let run = self.0.run(
-            actor
-                .start_json(member, &arguments, StartOptions::default())
-                .await?
-                .id,
-        );
-        let output = tokio::time::timeout(
-            RUN_PATIENCE,
-            run.output::<Box<serde_json::value::RawValue>>(),
-        );
+        let started = actor
+            .start_json(member, &arguments, StartOptions::default())
+            .await?;
+        let run = self.app.run(started.id);
+        let output = tokio::time::timeout(RUN_WAIT, run.output::<Box<RawValue>>());
         let output = tokio::select! {
-            output = self.1.draining.run_until_cancelled(output) => output,
+            output = self.api.draining.run_until_cancelled(output) => output,
             _ = run.access_lost(RunsStart) => None,
         };
         match output {
             Some(Ok(output)) => output.map(|json| json.get().into()),
-            _ => Ok(json!({"run": run.id(), "note": "it goes on, and has no result yet; do not start it again"})
-                .to_string()),
+            _ => {
+                let note = "it goes on, and has no result yet; do not start it again";
+                Ok(json!({"run": run.id(), "note": note}).to_string())
+            }
         }
     }
 }
 
 impl ServerHandler for Server {
     fn get_info(&self) -> ServerConfig {
-        let about = Implementation::new(self.0.name(), env!("CARGO_PKG_VERSION"));
+        let implementation = Implementation::new(self.app.name(), env!("CARGO_PKG_VERSION"));
         ServerConfig::new(ServerCapabilities::builder().enable_tools().build())
-            .with_server_info(about)
+            .with_server_info(implementation)
     }
 
     async fn list_tools(
@@ -166,27 +188,27 @@ impl ServerHandler for Server {
         call: CallToolRequestParams,
         _: RequestContext<RoleServer>,
     ) -> Result<CallToolResponse, ErrorData> {
-        let unknown = |error: crate::Error| ErrorData::invalid_params(error.to_string(), None);
+        let unknown = |error: Error| ErrorData::invalid_params(error.to_string(), None);
         let deployment = self
-            .1
+            .api
             .runtime
             .0
             .apps
-            .current(self.0.name())
+            .current(self.app.name())
             .map_err(unknown)?;
-        let served = deployment
+        let (class, member) = deployment
             .find(&deployment.registry.served, "MCP tool", &call.name)
             .map_err(unknown)?;
         let is_run = deployment
-            .class(&served.0)
-            .is_ok_and(|class| class.info.runs.contains_key(&served.1));
-        let result = match self
-            .call(served, is_run, call.arguments.unwrap_or_default())
-            .await
-        {
-            Ok(json) => CallToolResult::success(vec![ContentBlock::text(
-                serde_json::from_str::<String>(&json).unwrap_or(json),
-            )]),
+            .class(class)
+            .is_ok_and(|class| class.info.runs.contains_key(member));
+        let arguments = call.arguments.unwrap_or_default();
+        let result = match self.call(class, member, is_run, arguments).await {
+            Ok(json) => {
+                // A result that is a string is passed on without its JSON quoting.
+                let text = serde_json::from_str::<String>(&json).unwrap_or(json);
+                CallToolResult::success(vec![ContentBlock::text(text)])
+            }
             Err(error) => {
                 CallToolResult::error(vec![ContentBlock::text(without_stack_trace(&error))])
             }

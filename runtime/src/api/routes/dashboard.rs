@@ -1,20 +1,22 @@
-//! The dashboard's files, which are in the binary.
+//! The dashboard's files, which are embedded in the binary.
 //!
-//! The page sends its token as a bearer token and the server sets no cookie, so no other site can act through a browser
-//! that is signed in.
+//! The page sends its token as a bearer token and the server sets no cookie, so no other site can
+//! act through a browser that is signed in.
 
 use axum::response::{IntoResponse, Response};
 use http::header::{
     CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
 };
 
-use super::extract::Path;
-use super::routes::{Guard, Routes};
+use crate::api::access::Guard;
+use crate::api::extract::Path;
+use crate::api::router::Routes;
 use crate::{ErrorKind, Result};
 
 const FILES: &[(&str, &[u8])] = include!(concat!(env!("OUT_DIR"), "/dashboard.rs"));
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; \
-                      form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
+                      connect-src 'self'; base-uri 'none'; form-action 'none'; \
+                      frame-ancestors 'none'; require-trusted-types-for 'script'";
 
 pub fn add(routes: &mut Routes) {
     routes.get("/", Guard::Public, "Open the dashboard", async || {
@@ -31,24 +33,21 @@ pub fn add(routes: &mut Routes) {
 fn file(name: &str) -> Result<Response> {
     let (_, bytes) = FILES
         .iter()
-        .find(|(own, _)| *own == name)
+        .find(|(path, _)| *path == name)
         .ok_or_else(|| ErrorKind::NotFound.error("the dashboard has no such file"))?;
-    let kind = match name.rsplit('.').next() {
+    let content_type = match name.rsplit('.').next() {
         Some("html") => "text/html; charset=utf-8",
         Some("css") => "text/css; charset=utf-8",
         Some("js") => "text/javascript; charset=utf-8",
         Some("svg") => "image/svg+xml",
         _ => "application/octet-stream",
     };
-    let guards = [
+    let headers = [
+        (CONTENT_TYPE, content_type),
+        (CACHE_CONTROL, "no-cache"),
         (CONTENT_SECURITY_POLICY, POLICY),
         (X_CONTENT_TYPE_OPTIONS, "nosniff"),
         (REFERRER_POLICY, "no-referrer"),
     ];
-    Ok((
-        [(CONTENT_TYPE, kind), (CACHE_CONTROL, "no-cache")],
-        guards,
-        *bytes,
-    )
-        .into_response())
+    Ok((headers, *bytes).into_response())
 }

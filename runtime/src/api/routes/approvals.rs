@@ -1,0 +1,60 @@
+//! Routes for approvals.
+
+use axum::Json;
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use crate::Capability::{ApprovalsDecide, RunsRead};
+use crate::access::Scope;
+use crate::api::access::Guard;
+use crate::api::body::JsonBody;
+use crate::api::extract::Query;
+use crate::api::router::Routes;
+use crate::api::target::AppTarget;
+use crate::{Approval, Page, Paging, Result, RunInfo};
+
+pub fn add(routes: &mut Routes) {
+    routes.get(
+        "/v1/apps/{app}/approvals",
+        Guard::Somewhere(RunsRead),
+        "List open approvals",
+        approvals,
+    );
+    routes.post(
+        "/v1/apps/{app}/approvals/{approval}/approve",
+        ApprovalsDecide,
+        "Approve",
+        async |target, body| decide(target, true, body).await,
+    );
+    routes.post(
+        "/v1/apps/{app}/approvals/{approval}/reject",
+        ApprovalsDecide,
+        "Reject",
+        async |target, body| decide(target, false, body).await,
+    );
+}
+
+async fn approvals(
+    AppTarget(app, ..): AppTarget,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Page<Approval>>> {
+    let mut page = app.approvals(&paging).await?;
+    page.items
+        .retain(|approval| app.principal.may(RunsRead, &Scope::approval(approval)));
+    Ok(Json(page))
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Comment {
+    comment: Option<String>,
+}
+
+async fn decide(
+    AppTarget(app, id, _): AppTarget,
+    approved: bool,
+    JsonBody(Comment { comment }): JsonBody<Comment>,
+) -> Result<Json<RunInfo>> {
+    let comment = comment.unwrap_or_default();
+    app.decide(&id, approved, &comment).await.map(Json)
+}

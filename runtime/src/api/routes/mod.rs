@@ -1,0 +1,60 @@
+//! The routes, one file for each subject. Each file's `add` is its part of the table of routes, and
+//! the handlers follow it.
+
+mod actors;
+mod approvals;
+mod apps;
+mod artifacts;
+mod audit;
+mod dashboard;
+mod intents;
+mod jobs;
+mod ledger;
+mod mcp;
+mod observe;
+mod pools;
+mod reruns;
+mod runs;
+mod secrets;
+mod settings;
+mod sockets;
+mod sources;
+mod streams;
+mod system;
+mod tokens;
+mod topics;
+
+use axum::Json;
+
+use super::router::Routes;
+use crate::Page;
+
+pub fn add_all(routes: &mut Routes) {
+    actors::add(routes);
+    approvals::add(routes);
+    apps::add(routes);
+    artifacts::add(routes);
+    audit::add(routes);
+    dashboard::add(routes);
+    intents::add(routes);
+    jobs::add(routes);
+    ledger::add(routes);
+    mcp::add(routes);
+    observe::add(routes);
+    pools::add(routes);
+    reruns::add(routes);
+    runs::add(routes);
+    secrets::add(routes);
+    settings::add(routes);
+    sockets::add(routes);
+    sources::add(routes);
+    streams::add(routes);
+    system::add(routes);
+    tokens::add(routes);
+    topics::add(routes);
+}
+
+/// The response for a list that is short enough to need no paging.
+fn single_page<T>(items: Vec<T>) -> Json<Page<T>> {
+    Json(Page { items, next: None })
+}
