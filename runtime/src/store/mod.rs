@@ -96,6 +96,35 @@ pub fn strip(rows: Vec<Row>, prefix_len: usize) -> impl Iterator<Item = Row> {
         .map(move |(key, value)| (key.slice(prefix_len..), value))
 }
 
+/// Does [`Store::scan_index`] with one call of `scan_shard` for each shard.
+async fn scan_index_by_shard<F, E>(
+    shards: &[Shard],
+    index: keys::Index,
+    mut scan: Scan,
+    scan_shard: impl Fn(Scan) -> F,
+) -> Result<Vec<Row>, E>
+where
+    F: Future<Output = Result<Vec<Row>, E>>,
+{
+    let mut rows: Vec<Row> = Vec::new();
+    for shard in shards {
+        let prefix = keys::index(*shard, index, b"");
+        let found = scan_shard(scan.clone().under(&prefix)).await?;
+        rows.extend(strip(found, prefix.len()));
+        if rows.len() > scan.limit {
+            // The later shards need only be read up to the first row that is left out.
+            rows.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+            if scan.reverse {
+                rows.reverse();
+            }
+            let (first_left_out, _) = rows.split_off(scan.limit).swap_remove(0);
+            scan = scan.stop_at(&first_left_out);
+        }
+    }
+    rows.sort_unstable();
+    Ok(scan.walk(rows.into_iter()).collect())
+}
+
 /// A durable ordered map. Reads show only what is durable.
 pub trait Store: Send + Sync + 'static {
     fn get<'a>(&'a self, key: &'a [u8]) -> BoxFuture<'a, Result<Option<Bytes>>>;
@@ -113,31 +142,11 @@ pub trait Store: Send + Sync + 'static {
         &'a self,
         shards: &'a [Shard],
         index: keys::Index,
-        mut scan: Scan,
+        scan: Scan,
     ) -> BoxFuture<'a, Result<Vec<Row>>> {
-        Box::pin(async move {
-            let mut rows = Vec::new();
-            for shard in shards {
-                let prefix = keys::index(*shard, index, b"");
-                rows.extend(strip(
-                    self.scan(scan.clone().under(&prefix)).await?,
-                    prefix.len(),
-                ));
-                if rows.len() > scan.limit {
-                    rows.sort_unstable_by(|a: &Row, b| {
-                        if scan.reverse {
-                            b.0.cmp(&a.0)
-                        } else {
-                            a.0.cmp(&b.0)
-                        }
-                    });
-                    let (first_cut, _) = rows.split_off(scan.limit).swap_remove(0);
-                    scan = scan.stop_at(&first_cut);
-                }
-            }
-            rows.sort_unstable();
-            Ok(scan.walk(rows.into_iter()).collect())
-        })
+        Box::pin(scan_index_by_shard(shards, index, scan, |scan| {
+            self.scan(scan)
+        }))
     }
 
     /// Applies the batches in order, and blocks until they would survive a power cut.

@@ -8,7 +8,6 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 
 use super::{Row, Scan};
-use crate::Result;
 
 /// How many deletes a layer takes at the first try, unless the scan asks for more rows than this.
 const FIRST_MAX_DELETES: usize = 64;
@@ -23,9 +22,9 @@ thread_local! {
 pub type Attempt = Option<Vec<Row>>;
 
 /// Calls `attempt` with a growing number of deletes for each layer to take, until it has the rows of `scan`.
-pub async fn read<F>(scan: &Scan, attempt: impl Fn(usize) -> F) -> Result<Vec<Row>>
+pub async fn read<F, E>(scan: &Scan, attempt: impl Fn(usize) -> F) -> Result<Vec<Row>, E>
 where
-    F: Future<Output = Result<Attempt>>,
+    F: Future<Output = Result<Attempt, E>>,
 {
     let mut max_deletes = scan.limit.max(FIRST_MAX_DELETES);
     loop {
@@ -78,9 +77,9 @@ impl Layer {
     }
 
     /// The rows of `scan` with this layer applied to what `below` reads.
-    pub async fn over<F>(self, scan: Scan, below: impl Fn(Scan) -> F) -> Result<Attempt>
+    pub async fn over<F, E>(self, scan: Scan, below: impl Fn(Scan) -> F) -> Result<Attempt, E>
     where
-        F: Future<Output = Result<Attempt>>,
+        F: Future<Output = Result<Attempt, E>>,
     {
         if self.writes.is_empty() {
             return below(scan).await;

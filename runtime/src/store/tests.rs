@@ -24,8 +24,14 @@ fn put(store: &dyn Store, key: &str, value: Vec<u8>) {
         .unwrap();
 }
 
+/// Waits for a read, which may need one of tokio's blocking threads.
+pub fn block_on<T>(read: impl Future<Output = T>) -> T {
+    let tokio = tokio::runtime::Builder::new_current_thread().build();
+    tokio.unwrap().block_on(read)
+}
+
 fn get(store: &dyn Store, key: &[u8]) -> Option<Bytes> {
-    store.get(key).now_or_never().unwrap().unwrap()
+    block_on(store.get(key)).unwrap()
 }
 
 /// Overwrites the first occurrence of `needle` in a file.
@@ -116,13 +122,23 @@ fn damage_is_reported_rather_than_served() {
 fn bit_that_is_flipped_in_sleds_file_never_gives_a_row_an_earlier_value() {
     let keys = || (0..1000).map(|number| Bytes::from(format!("key {number}")));
     let mut random = fastrand::Rng::with_seed(1);
+    // Random, so that compression leaves the values as they are, and they can be found in the file.
+    let value = |key: &[u8], round: u8| -> Bytes {
+        let mut random =
+            fastrand::Rng::with_seed(u64::from(crc32fast::hash(key)) + u64::from(round));
+        let noise = std::iter::repeat_with(|| random.u8(..)).take(892);
+        [b'v', b'a', b'l', b'u', b'e', b' ', round, b':']
+            .into_iter()
+            .chain(noise)
+            .collect()
+    };
     let mut recoveries = 0;
     for _ in 0..8 {
         let dir = tempfile::tempdir().unwrap();
         for round in 0..2_u8 {
             let store = open(dir.path()).unwrap();
             let writes = keys()
-                .map(|key| (key, Some(vec![round; 900].into())))
+                .map(|key| (key.clone(), Some(value(&key, round))))
                 .collect();
             store
                 .commit(&[&Batch {
@@ -135,19 +151,17 @@ fn bit_that_is_flipped_in_sleds_file_never_gives_a_row_an_earlier_value() {
         }
         let path = dir.path().join("store/sled/db");
         let mut bytes = std::fs::read(&path).unwrap();
-        let latest = bytes
-            .chunks_exact(64)
-            .enumerate()
-            .filter(|(_, part)| *part == [1; 64]);
-        let places: Vec<usize> = latest.map(|(number, _)| number * 64).collect();
-        bytes[places[random.usize(..places.len())]] ^= 2;
+        let latest: Vec<usize> = (0..bytes.len())
+            .filter(|at| bytes[*at..].starts_with(b"value \x01:"))
+            .collect();
+        bytes[latest[random.usize(..latest.len())]] ^= 2;
         std::fs::write(path, bytes).unwrap();
 
         let error = match open(dir.path()) {
             Err(error) => error,
             // The bit was in garbage.
             Ok(store) => {
-                assert!(keys().all(|key| get(&store, &key).unwrap() == vec![1_u8; 900]));
+                assert!(keys().all(|key| get(&store, &key).unwrap() == value(&key, 1)));
                 continue;
             }
         };
@@ -220,4 +234,53 @@ fn disk_use_levels_off_when_a_large_value_is_overwritten() {
         most < 100 << 20,
         "500 MiB of writes took up to {most} bytes"
     );
+}
+
+#[tokio::test]
+async fn read_leaves_its_thread_only_for_an_uncached_block_or_a_large_value() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = open(dir.path()).unwrap();
+    put(&store, "small", b"value".into());
+    put(&store, "large", vec![7; 5000]);
+    store.close().unwrap();
+    let store = open(dir.path()).unwrap();
+    let read_without_threads = |key: &'static [u8]| {
+        // Outside tokio, asking for a blocking thread panics.
+        let read = || store.get(key).now_or_never().unwrap().unwrap();
+        std::thread::scope(|threads| threads.spawn(read).join().ok())
+    };
+
+    assert_eq!(read_without_threads(b"absent"), None);
+    assert_eq!(store.get(b"absent").await, Ok(None));
+    assert_eq!(read_without_threads(b"also absent"), Some(None));
+    assert_eq!(read_without_threads(b"small"), Some(Some("value".into())));
+    assert_eq!(read_without_threads(b"large"), None);
+    assert_eq!(store.get(b"large").await, Ok(Some(vec![7; 5000].into())));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn store_closes_and_opens_again_while_reads_are_on_their_way_to_the_disk() {
+    let dir = tempfile::tempdir().unwrap();
+    let value = vec![7; 100_000];
+    let store = open(dir.path()).unwrap();
+    put(&store, "large", value.clone());
+    store.close().unwrap();
+    for _ in 0..5 {
+        let store = std::sync::Arc::new(open(dir.path()).unwrap());
+        let mut reads = tokio::task::JoinSet::new();
+        for _ in 0..64 {
+            let store = store.clone();
+            reads.spawn(async move { store.get(b"large").await });
+        }
+        let first = reads.join_next().await.unwrap().unwrap();
+        assert_eq!(first.unwrap().unwrap(), value);
+        store.close().unwrap();
+        open(dir.path()).unwrap().close().unwrap();
+        for read in reads.join_all().await {
+            match read {
+                Ok(found) => assert_eq!(found.unwrap(), value),
+                Err(error) => assert_eq!(error, crate::Error::stopping()),
+            }
+        }
+    }
 }

@@ -3,6 +3,7 @@
 //! sled moves one page out of such a segment for every ten writes to another, which is too few under load. Its own
 //! thread, which is off, does little more. So writes that are of no other use do it here.
 
+use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -21,14 +22,15 @@ pub struct Cleaner {
     db: sled::Db,
     tree: Tree,
     file: PathBuf,
-    /// A pass moves about this much at most, and sled writes at least this much between two.
-    pass_bytes: i64,
+    /// A pass moves about a quarter of the file at most, and sled writes at least as much between
+    /// two passes. These are the bounds on that amount.
+    pass_bytes: RangeInclusive<i64>,
     /// What sled had written, and the length of its file, after the last pass.
     last: (i64, u64),
 }
 
 impl Cleaner {
-    pub fn new(engine: &Engine, pass_bytes: i64) -> Result<Self> {
+    pub fn new(engine: &Engine, pass_bytes: RangeInclusive<i64>) -> Result<Self> {
         let tree = engine.tree("cleaning")?;
         let mut this = Self {
             db: engine.db.clone(),
@@ -53,7 +55,9 @@ impl Cleaner {
     /// Once half of them are free, sled moves the same pages round and round, which only the bounds on a pass end.
     pub fn run_if_due(&mut self) -> Result<()> {
         let (began, length) = self.position()?;
-        if length <= self.last.1 || began - self.last.0 < self.pass_bytes {
+        let pass_bytes =
+            (length as i64 / 4).clamp(*self.pass_bytes.start(), *self.pass_bytes.end());
+        if length <= self.last.1 || began - self.last.0 < pass_bytes {
             return Ok(());
         }
         let mut before = began;
@@ -63,7 +67,7 @@ impl Cleaner {
             (0..WRITES_PER_ROUND).try_for_each(|number| self.tree.put(&[], &[number as u8]))?;
             self.db.flush().map_err(sled_error)?;
             self.last = self.position()?;
-            let is_spent = self.last.0 - began >= self.pass_bytes || Instant::now() >= deadline;
+            let is_spent = self.last.0 - began >= pass_bytes || Instant::now() >= deadline;
             if is_spent || self.last.0 - before < IDLE_ROUND_BYTES {
                 return Ok(());
             }
@@ -80,7 +84,7 @@ fn file_stays_small_though_each_segment_gets_a_little_that_lasts() {
         let engine = Engine::open(dir.path(), 1 << 30).unwrap();
         let db = &engine.db;
         let garbage = db.open_tree("garbage").unwrap();
-        let mut cleaner = Cleaner::new(&engine, pass_bytes).unwrap();
+        let mut cleaner = Cleaner::new(&engine, pass_bytes..=pass_bytes).unwrap();
         (0..=u16::MAX).for_each(|key| drop(db.insert(key.to_be_bytes(), vec![0; 40]).unwrap()));
         let round = |round: u8| {
             (0..200).for_each(|_| drop(db.insert(random.u16(..).to_be_bytes(), &[round]).unwrap()));

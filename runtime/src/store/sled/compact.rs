@@ -48,7 +48,7 @@ fn rewrite(data: &Path, cache_bytes: u64) -> Result<()> {
 }
 
 fn copy_trees(from: &Engine, to: &Engine) -> Result<()> {
-    let mut cleaner = Cleaner::new(to, CLEANING_BYTES)?;
+    let mut cleaner = Cleaner::new(to, CLEANING_BYTES..=CLEANING_BYTES)?;
     for name in from.db.tree_names() {
         let copy = to.tree(&name)?;
         for (count, entry) in from.tree(&name)?.iter().enumerate() {

@@ -1,7 +1,8 @@
 //! A consistent copy of a store that has no snapshots.
 //!
-//! The keys are read a page at a time while commits go on. Whatever is committed meanwhile to keys that have
-//! been read is copied after them, so the whole gives the store as it was when the last page was taken.
+//! The keys are read a page at a time while commits go on. Whatever is committed meanwhile to keys
+//! that have already been read is copied after them. All pages together therefore give the store as
+//! it was when the last page was taken.
 
 use std::sync::Arc;
 
@@ -9,14 +10,15 @@ use bytes::Bytes;
 use futures_util::stream::{self, BoxStream, StreamExt};
 use parking_lot::Mutex;
 
-use super::SledStore;
+use super::database::Database;
+use super::layers::{Reader, SharedLayers};
 use crate::store::{Copied, Scan, Writes};
 use crate::{Error, ErrorKind, Result};
 
 /// A copy whose reader falls this far behind the commits fails.
 const MAX_BACKLOG_BYTES: usize = 256 << 20;
 
-/// What has been committed since a copy last looked.
+/// Collects what has been committed since a copy took its last page.
 #[derive(Default)]
 pub struct Tap {
     writes: Writes,
@@ -24,7 +26,7 @@ pub struct Tap {
 }
 
 impl Tap {
-    pub fn note(&mut self, key: &Bytes, value: &Option<Bytes>) {
+    pub fn record(&mut self, key: &Bytes, value: &Option<Bytes>) {
         self.bytes += 64 + key.len() + value.as_ref().map_or(0, Bytes::len);
         if self.bytes <= MAX_BACKLOG_BYTES {
             self.writes.insert(key.clone(), value.clone());
@@ -32,16 +34,19 @@ impl Tap {
     }
 }
 
-/// Reads the first rows of `rest`, each large value by itself so that a damaged one spoils no other. Returns the last key.
-async fn read_rows(store: &SledStore, rest: &Scan, page: &mut Copied) -> Result<Option<Bytes>> {
+/// Reads the first rows of `rest`, and returns them with the last key.
+///
+/// Each large value is read by itself, so that a damaged one spoils no other.
+fn read_rows(reader: &Reader<Database>, rest: &Scan) -> Result<(Copied, Option<Bytes>)> {
+    let mut page = Copied::default();
     let mut last = None;
     let mut bytes = 0;
-    for (key, value) in store.read_range(rest.clone().keys_only()).await? {
+    for (key, value) in reader.scan(&rest.clone().keys_only())? {
         if bytes >= rest.max_bytes {
             break;
         }
         let value = if value.is_empty() {
-            store.read(&key)
+            reader.get(&key)
         } else {
             Ok(Some(value))
         };
@@ -55,46 +60,51 @@ async fn read_rows(store: &SledStore, rest: &Scan, page: &mut Copied) -> Result<
         }
         last = Some(key);
     }
-    Ok(last)
+    Ok((page, last))
 }
 
-async fn page(store: &SledStore, tap: &Mutex<Tap>, rest: Scan) -> Result<(Copied, Option<Scan>)> {
-    let mut page = Copied::default();
-    let last = read_rows(store, &rest, &mut page).await?;
-    // Under the lock that commits take, so that none is seen in part.
-    let Tap {
-        writes: mut changes,
-        bytes,
-    } = {
-        let _layers = store.layers.read();
+/// Returns the next page, and the range that is left after it.
+async fn next_page(
+    layers: &Arc<SharedLayers>,
+    tap: &Mutex<Tap>,
+    rest: Scan,
+) -> Result<(Copied, Option<Scan>)> {
+    let range = rest.clone();
+    let (mut page, last) = layers
+        .on_disk(move |reader| read_rows(&reader, &range))
+        .await?;
+    let mut backlog = {
+        // Commits hold this lock while they write to the tap, so none is seen in part.
+        let _layers = layers.read()?;
         std::mem::take(&mut *tap.lock())
     };
-    if bytes > MAX_BACKLOG_BYTES {
-        return Err(ErrorKind::Overloaded
-            .error("the backup was read more slowly than the store is written; take it nearer to the server"));
+    if backlog.bytes > MAX_BACKLOG_BYTES {
+        return Err(ErrorKind::Overloaded.error(
+            "the backup was read more slowly than the store is written; take it nearer to the \
+             server",
+        ));
     }
-    changes.retain(|key, _| last.as_ref().is_none_or(|last| key <= last));
-    page.writes.extend(changes);
+    if let Some(last) = &last {
+        backlog.writes.retain(|key, _| key <= last);
+    }
+    page.writes.extend(backlog.writes);
     Ok((page, last.map(|last| rest.after(&last))))
 }
 
-pub fn copy(store: Arc<SledStore>) -> BoxStream<'static, Result<Copied>> {
+pub fn copy(layers: Arc<SharedLayers>) -> BoxStream<'static, Result<Copied>> {
     let tap = Arc::<Mutex<Tap>>::default();
-    store
-        .layers
-        .write()
-        .iter_mut()
-        .for_each(|layers| layers.taps.push(Arc::downgrade(&tap)));
-    let all = Scan::bulk();
-    stream::try_unfold(Some(all), move |rest| {
-        let store = store.clone();
+    // If the store is closed, reading the first page fails.
+    if let Ok(mut layers) = layers.write() {
+        layers.taps.push(Arc::downgrade(&tap));
+    }
+    stream::try_unfold(Some(Scan::bulk()), move |rest| {
+        let layers = layers.clone();
         let tap = tap.clone();
         async move {
             let Some(rest) = rest else {
                 return Ok::<_, Error>(None);
             };
-            tokio::task::yield_now().await;
-            page(&store, &tap, rest).await.map(Some)
+            next_page(&layers, &tap, rest).await.map(Some)
         }
     })
     .boxed()

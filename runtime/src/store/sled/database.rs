@@ -1,19 +1,23 @@
 //! The rows in sled, and the checkpoints that put them there.
 
+use std::ops::RangeInclusive;
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::cleaner::Cleaner;
 use super::engine::{Engine, sled_error};
-use super::packed::Packed;
-use crate::Result;
+use super::packed::block::Block;
+use super::packed::{Packed, RowReader};
 use crate::store::{Writes, record};
+use crate::{Error, Result};
 
 /// The number of the last record of the commit log that sled holds.
 const CHECKPOINT: &[u8] = b"checkpoint";
-const CLEANING_BYTES: i64 = 64 << 20;
+const CLEANING_BYTES: RangeInclusive<i64> = (8 << 20)..=(64 << 20);
 
 pub struct Database {
     pub rows: Packed,
@@ -32,9 +36,12 @@ impl Drop for Database {
 
 impl Database {
     pub fn open(store: &Path, cache_bytes: u64) -> Result<Self> {
-        let engine = Engine::open(&store.join("sled"), cache_bytes)?;
+        // sled's own cache serves checkpoints, large values, and the misses of the block cache.
+        let sled_cache_bytes = cache_bytes / 4;
+        let block_cache_bytes = (cache_bytes - sled_cache_bytes) as usize;
+        let engine = Engine::open(&store.join("sled"), sled_cache_bytes)?;
         let cleaner = Cleaner::new(&engine, CLEANING_BYTES)?.into();
-        let rows = Packed::open(&engine, store.join("values"))?;
+        let rows = Packed::open(&engine, store.join("values"), block_cache_bytes)?;
         Ok(Self {
             rows,
             engine,
@@ -61,7 +68,7 @@ impl Database {
 
     /// The first checkpoint after opening, when an earlier one of these writes may have been cut off.
     pub fn catch_up(&self, writes: &Writes, seq: u64) -> Result<()> {
-        self.noting_failure(self.rows.mend(writes))?;
+        self.noting_failure(self.rows.undo_partial_write(writes))?;
         self.checkpoint(writes, seq)
     }
 
@@ -84,5 +91,17 @@ impl Database {
             .default_tree()
             .put(CHECKPOINT, &record::encode(&seq))?;
         self.engine.settle()
+    }
+}
+
+impl RowReader for Database {
+    type Error = Error;
+
+    fn block(&self, position: &[u8]) -> Result<Arc<Block>> {
+        self.rows.block(position)
+    }
+
+    fn large_value(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        self.rows.large_value(key)
     }
 }

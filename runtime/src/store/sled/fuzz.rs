@@ -2,16 +2,23 @@
 
 use bytes::Bytes;
 
-use super::packed::block::{Block, END};
+use super::packed::block::{Block, END, NewBlock};
 use super::{log, replay};
 
 const SALT: [u8; 8] = *b"the salt";
 
 pub fn samples() -> Vec<Vec<u8>> {
-    let rows = [("key", Some(&b"value"[..])), ("key of a large value", None)]
-        .map(|(key, value)| (key.into(), value));
+    let plain = [
+        (&b"key"[..], Some(&b"value"[..])),
+        (&b"key of a large value"[..], None),
+    ];
+    let compressible = [(
+        &b"key"[..],
+        Some(&br#"{"error":null,"limit_hit":null}"#[..]),
+    )];
     vec![
-        Block::encode(b"\0a", &rows),
+        NewBlock::new(b"\0a", END.into(), &plain).stored,
+        NewBlock::new(b"\0a", END.into(), &compressible).stored,
         [
             log::frame(SALT, 1, b"first"),
             log::frame(SALT, 2, b"second"),
@@ -35,12 +42,13 @@ pub fn check(bytes: &[u8]) {
     let Ok(block) = Block::decode(END.into(), bytes) else {
         return;
     };
-    let Ok(rows) = block.rows() else { return };
-    assert_eq!(
-        Block::decode(END.into(), Block::encode(&block.after, &rows).into())
-            .unwrap()
-            .rows()
-            .unwrap(),
-        rows
-    );
+    let Ok(unpacked) = block.unpack() else { return };
+    let rows: Vec<_> = unpacked.rows().collect();
+    for (key, _) in &rows {
+        // Damage can put the rows out of order, so a search may miss. It must not fail.
+        assert!(block.get(key).is_ok());
+    }
+    let stored = NewBlock::new(&block.after, END.into(), &rows).stored;
+    let read_again = Block::decode(END.into(), stored.into()).unwrap();
+    assert_eq!(Vec::from_iter(read_again.unpack().unwrap().rows()), rows);
 }

@@ -1,8 +1,11 @@
 //! The embedded store: a commit log and a memtable in front of one sled database.
 //!
-//! A commit is one write and one `fdatasync` of the log; then it enters the memtable. When a log file
-//! is full, its memtable is frozen and a background thread checkpoints it into sled. So sled and
-//! the memtable hold only what is durable already, and no reader can see anything else.
+//! A commit is one write and one `fdatasync` of the log; then it enters the memtable. When a log
+//! file is full, its memtable is frozen and a background thread checkpoints it into sled. So sled
+//! and the memtables hold only what is durable already, and no reader can see anything else.
+//!
+//! A read returns at once if the memtables and the cache of blocks can answer it. Any other read
+//! starts again on a thread that may block, so tokio's workers never call sled or read a file.
 
 mod cleaner;
 mod compact;
@@ -12,6 +15,7 @@ mod engine;
 pub mod folder;
 #[cfg(any(test, feature = "__fuzz"))]
 pub mod fuzz;
+mod layers;
 mod log;
 mod packed;
 mod repair;
@@ -28,14 +32,17 @@ use std::thread::JoinHandle;
 
 use bytes::Bytes;
 use futures_util::future::{BoxFuture, FutureExt, ready};
-use parking_lot::{Mutex, RwLock};
+use futures_util::stream::BoxStream;
+use parking_lot::Mutex;
 
 use self::database::Database;
+use self::layers::SharedLayers;
 use self::log::Log;
+use self::packed::CacheError;
 use self::replay::Found;
 pub use self::salvage::Recovery;
-use super::overlay::{self, Attempt, Layer};
-use super::{Batch, Copied, Leases, Row, Scan, Shard, Store, Writes, record};
+use super::keys::Index;
+use super::{Batch, Copied, Leases, Row, Scan, Shard, Store, record};
 use crate::{Error, ErrorKind, Result};
 
 /// Short of a file's end, so that the usual commit does not have to extend the file.
@@ -44,22 +51,13 @@ const SWITCH_BYTES: u64 = log::FILE_BYTES - (256 << 10);
 const STALL_BYTES: u64 = 32 << 20;
 
 pub struct SledStore {
-    /// `None` once closed.
-    layers: Arc<RwLock<Option<Layers>>>,
+    layers: Arc<SharedLayers>,
     /// `None` once closed.
     writer: Mutex<Option<Writer>>,
     dir: PathBuf,
     cache_bytes: u64,
     folder_lock: File,
     leases: Leases,
-}
-
-struct Layers {
-    active: Writes,
-    frozen: Arc<Writes>,
-    taps: Vec<std::sync::Weak<Mutex<copy::Tap>>>,
-    /// An error while it is being opened again, after a failed write.
-    database: Result<Arc<Database>>,
 }
 
 struct Writer {
@@ -115,15 +113,8 @@ impl SledStore {
         let (database, log) = in_folder(data, load(data, cache_bytes))?;
         let leases = Leases::default();
         leases.hold_for_good(Shard::all().map(|shard| (shard, 1)));
-        let database = Ok(Arc::new(database));
-        let layers = Layers {
-            active: Writes::new(),
-            frozen: Arc::default(),
-            taps: Vec::new(),
-            database,
-        };
         Ok(Self {
-            layers: Arc::new(RwLock::new(Some(layers))),
+            layers: Arc::new(SharedLayers::new(database)),
             writer: Mutex::new(Some(Writer {
                 log,
                 checkpoint: None,
@@ -161,37 +152,12 @@ impl SledStore {
             writer.checkpoint = Some(self.start_checkpoint(writer.log.last_seq())?);
         }
         writer.log.append(group)?;
-        let mut layers = self.layers.write();
-        let Layers {
-            active,
-            frozen,
-            database,
-            taps,
-        } = layers.as_mut().ok_or_else(Error::stopping)?;
-        let database = database.as_ref().map_err(Error::clone)?;
-        taps.retain(|tap| {
-            let writes = group.iter().flat_map(|batch| &batch.writes);
-            tap.upgrade()
-                .map(|tap| writes.for_each(|(key, value)| tap.lock().note(key, value)))
-                .is_some()
-        });
-        for (key, value) in group.iter().flat_map(|batch| &batch.writes) {
-            // Queues write and soon delete their rows. Tombstones for those would slow each read of a queue's head.
-            let short_lived = value.is_none() && active.remove(key).is_some();
-            if !(short_lived
-                && !frozen.contains_key(key)
-                && database.rows.contains(key) == Ok(false))
-            {
-                active.insert(key.clone(), value.clone());
-            }
-        }
-        Ok(())
+        self.layers.apply(group)
     }
 
     fn start_checkpoint(&self, seq: u64) -> Result<JoinHandle<Result<()>>> {
         let (frozen, database) = {
-            let mut layers = self.layers.write();
-            let layers = layers.as_mut().ok_or_else(Error::stopping)?;
+            let mut layers = self.layers.write()?;
             let database = layers.database.clone()?;
             layers.frozen = Arc::new(std::mem::take(&mut layers.active));
             (layers.frozen.clone(), database)
@@ -200,7 +166,8 @@ impl SledStore {
         let work = move || {
             database.clean()?;
             database.checkpoint(&frozen, seq)?;
-            if let Some(layers) = layers.write().as_mut() {
+            // This thread still has the memtable, and so frees it outside the lock.
+            if let Ok(mut layers) = layers.write() {
                 layers.frozen = Arc::default();
             }
             Ok(())
@@ -210,61 +177,57 @@ impl SledStore {
             .spawn(work)
             .map_err(io_error)
     }
+}
 
-    /// Asks the memtables about a key, and sled if they do not know it.
-    fn look_up<T>(
-        &self,
-        key: &[u8],
-        if_written: impl FnOnce(&Option<Bytes>) -> T,
-        otherwise: impl FnOnce(&Database) -> Result<T>,
-    ) -> Result<T> {
-        let database = {
-            let layers = self.layers.read();
-            let layers = layers.as_ref().ok_or_else(Error::stopping)?;
-            if let Some(value) = layers.active.get(key).or_else(|| layers.frozen.get(key)) {
-                return Ok(if_written(value));
-            }
-            layers.database.clone()?
-        };
-        otherwise(&database)
-    }
-
-    fn read(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        self.look_up(key, Option::clone, |database| database.rows.get(key))
-    }
-
-    async fn read_range(&self, scan: Scan) -> Result<Vec<Row>> {
-        overlay::read(&scan, |max_deletes| {
-            self.try_range(scan.clone(), max_deletes)
-        })
-        .await
-    }
-
-    async fn try_range(&self, scan: Scan, max_deletes: usize) -> Result<Attempt> {
-        let (active, frozen, database) = {
-            let layers = self.layers.read();
-            let layers = layers.as_ref().ok_or_else(Error::stopping)?;
-            let active = Layer::of(&layers.active, &scan, max_deletes, |value| value);
-            (active, layers.frozen.clone(), layers.database.clone()?)
-        };
-        let in_sled = |scan: Scan| ready(database.rows.scan(&scan).map(Some));
-        let below =
-            |scan: Scan| Layer::of(&frozen, &scan, max_deletes, |value| value).over(scan, in_sled);
-        active.over(scan, below).await
+/// The result of a read from memory, or else that of the read from the disk which `on_miss` starts.
+fn or_on_miss<'a, T: Send + 'a, F: Future<Output = Result<T>> + Send + 'a>(
+    in_memory: Result<T, CacheError>,
+    on_miss: impl FnOnce() -> F,
+) -> BoxFuture<'a, Result<T>> {
+    match in_memory {
+        Ok(found) => ready(Ok(found)).boxed(),
+        Err(CacheError::Failed(error)) => ready(Err(error)).boxed(),
+        Err(CacheError::Miss) => on_miss().boxed(),
     }
 }
 
 impl Store for SledStore {
     fn get<'a>(&'a self, key: &'a [u8]) -> BoxFuture<'a, Result<Option<Bytes>>> {
-        ready(self.read(key)).boxed()
+        or_on_miss(self.layers.in_memory().get(key), || {
+            let key = key.to_vec();
+            self.layers.on_disk(move |reader| reader.get(&key))
+        })
     }
 
     fn contains<'a>(&'a self, key: &'a [u8]) -> BoxFuture<'a, Result<bool>> {
-        ready(self.look_up(key, Option::is_some, |database| database.rows.contains(key))).boxed()
+        or_on_miss(self.layers.in_memory().contains(key), || {
+            let key = key.to_vec();
+            self.layers.on_disk(move |reader| reader.contains(&key))
+        })
     }
 
     fn scan(&self, scan: Scan) -> BoxFuture<'_, Result<Vec<Row>>> {
-        self.read_range(scan).boxed()
+        let in_memory = self.layers.in_memory().scan(&scan);
+        or_on_miss(in_memory, || {
+            self.layers.on_disk(move |reader| reader.scan(&scan))
+        })
+    }
+
+    fn scan_index<'a>(
+        &'a self,
+        shards: &'a [Shard],
+        index: Index,
+        scan: Scan,
+    ) -> BoxFuture<'a, Result<Vec<Row>>> {
+        let in_memory = self
+            .layers
+            .in_memory()
+            .scan_index(shards, index, scan.clone());
+        or_on_miss(in_memory, || {
+            let shards = shards.to_vec();
+            self.layers
+                .on_disk(move |reader| reader.scan_index(&shards, index, scan))
+        })
     }
 
     fn commit(&self, group: &[&Batch]) -> Result<Vec<Shard>> {
@@ -282,8 +245,8 @@ impl Store for SledStore {
         self.try_repair()
     }
 
-    fn copy(self: Arc<Self>) -> futures_util::stream::BoxStream<'static, Result<Copied>> {
-        copy::copy(self)
+    fn copy(self: Arc<Self>) -> BoxStream<'static, Result<Copied>> {
+        copy::copy(self.layers.clone())
     }
 
     fn leases(&self) -> &Leases {
@@ -300,7 +263,7 @@ impl Store for SledStore {
             .as_mut()
             .and_then(|writer| writer.checkpoint.take())
             .map_or(Ok(()), join);
-        let layers = self.layers.write().take();
+        let layers = self.layers.close();
         // So that nothing rests on the log after a clean stop.
         let finished = checkpointed.and_then(|()| match writer.zip(layers) {
             Some((writer, layers)) => {

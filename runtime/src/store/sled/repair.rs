@@ -21,7 +21,8 @@ impl SledStore {
     pub(super) fn try_repair(&self) -> Option<Result<()>> {
         let mut writer = self.writer.lock();
         let writer = writer.as_mut()?;
-        if let Ok(database) = &self.layers.read().as_ref()?.database {
+        let database = self.layers.read().ok()?.database.clone();
+        if let Ok(database) = database {
             database.engine.wake_if_failed();
         }
         // Or else a failed checkpoint would go unnoticed until the next commit.
@@ -49,8 +50,7 @@ impl SledStore {
     /// Fails unless the disk has room for a checkpoint. Reads go on until it has.
     fn check_room(&self) -> Result<()> {
         let pending_bytes: usize = {
-            let layers = self.layers.read();
-            let layers = layers.as_ref().ok_or_else(Error::stopping)?;
+            let layers = self.layers.read()?;
             let writes = layers.frozen.iter().chain(&layers.active);
             writes
                 .map(|(key, value)| key.len() + value.as_ref().map_or(0, |value| value.len()))
@@ -69,8 +69,7 @@ impl SledStore {
 
     fn resume(&self, writer: &mut Writer, failure: Error) -> Result<()> {
         let (frozen, active, old_database) = {
-            let mut layers = self.layers.write();
-            let layers = layers.as_mut().ok_or_else(Error::stopping)?;
+            let mut layers = self.layers.write()?;
             let old_database = std::mem::replace(&mut layers.database, Err(failure));
             (layers.frozen.clone(), layers.active.clone(), old_database)
         };
@@ -83,7 +82,7 @@ impl SledStore {
         let seq = writer.log.last_seq() + 1;
         let database = Database::open(&self.dir, self.cache_bytes)?;
         database.catch_up(&writes, seq)?;
-        if let Some(layers) = self.layers.write().as_mut() {
+        if let Ok(mut layers) = self.layers.write() {
             layers.database = Ok(Arc::new(database));
             layers.frozen = Arc::default();
             layers.active.clear();

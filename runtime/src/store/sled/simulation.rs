@@ -7,6 +7,8 @@ use fastrand::Rng;
 
 use super::packed::tests::WRITES_LEFT;
 use super::*;
+use crate::store::Writes;
+use crate::store::tests::block_on;
 
 const CACHE_BYTES: u64 = 8 << 20;
 const SECTOR_BYTES: usize = 512;
@@ -115,10 +117,7 @@ fn simulate(seed: u64) {
     let mut allowed = [BTreeMap::new(), BTreeMap::new()];
     for cuts_left in (0..4).rev() {
         let store = SledStore::open(data.path(), CACHE_BYTES).unwrap();
-        let rows: BTreeMap<_, _> = store
-            .scan(Scan::all())
-            .now_or_never()
-            .unwrap()
+        let rows: BTreeMap<_, _> = block_on(store.scan(Scan::all()))
             .unwrap()
             .into_iter()
             .collect();
@@ -126,7 +125,7 @@ fn simulate(seed: u64) {
             allowed.contains(&rows),
             "an acknowledged commit is lost, or the last is there in part"
         );
-        let database = store.layers.read().as_ref().unwrap().database.clone();
+        let database = store.layers.read().unwrap().database.clone();
         database
             .unwrap()
             .rows
@@ -142,7 +141,7 @@ fn simulate(seed: u64) {
             if is_about_to_switch(&store) {
                 checkpoint = Some((
                     read_files(&sled),
-                    store.layers.read().as_ref().unwrap().active.clone(),
+                    store.layers.read().unwrap().active.clone(),
                 ));
             }
             if commits_left == 0 {

@@ -21,7 +21,7 @@ use parking_lot::{Mutex, RwLock};
 use rustix::io::Errno;
 use sha2::{Digest, Sha256};
 
-use super::block::MAX_BLOCK_BYTES;
+use super::block::MAX_STORED_BYTES;
 use super::{put, remove};
 use crate::store::sled::engine::{Engine, Tree, sled_error};
 use crate::store::sled::folder::{sync_path, unless_absent};
@@ -32,7 +32,7 @@ use crate::{Error, ErrorKind, Result};
 /// A longer value is a file. By default ext4 has an inode for each 16 KiB, so these cannot use them up.
 pub const MAX_CUT_BYTES: usize = 16 << 10;
 
-pub struct Large {
+pub struct LargeValues {
     pieces: Tree,
     dir: PathBuf,
     /// By a key's hash, so that no reader sees a part of a value. One keeps the row whose write has failed.
@@ -53,7 +53,7 @@ fn checksum(key: &[u8], value: &[u8]) -> [u8; 4] {
     crc.finalize().to_be_bytes()
 }
 
-impl Large {
+impl LargeValues {
     pub fn open(engine: &Engine, dir: PathBuf) -> Result<Self> {
         std::fs::create_dir_all(&dir)
             .and_then(|()| sync_path(&dir.join("..")))
@@ -163,7 +163,7 @@ impl Large {
     /// Returns how many there are.
     fn write_pieces(&self, key: &[u8], value: &[u8]) -> Result<usize> {
         let stored = [&checksum(key, value), value].concat();
-        let pieces = stored.chunks(MAX_BLOCK_BYTES);
+        let pieces = stored.chunks(MAX_STORED_BYTES);
         pieces
             .clone()
             .enumerate()
@@ -212,7 +212,7 @@ impl Large {
 }
 
 #[cfg(test)]
-impl Large {
+impl LargeValues {
     pub fn file_of(&self, key: &[u8]) -> PathBuf {
         self.paths(key).1
     }
@@ -230,7 +230,7 @@ impl Large {
             .flat_map(|folder| folder.unwrap().path().read_dir().unwrap());
         let pieces = cut
             .iter()
-            .map(|length| (4 + length).div_ceil(MAX_BLOCK_BYTES))
+            .map(|length| (4 + length).div_ceil(MAX_STORED_BYTES))
             .sum();
         assert_eq!(
             (self.pieces.len(), files.count()),

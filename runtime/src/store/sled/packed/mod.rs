@@ -1,50 +1,49 @@
-//! An ordered map in sled that packs neighbouring rows into [blocks](block).
+//! An ordered map in sled that packs neighbouring rows into compressed [blocks](block).
 //!
-//! sled has some hundred bytes in memory for every few keys, cached or not, and reads its whole log when it is opened.
-//! Blocks make its keys few and its log short.
+//! sled keeps some hundred bytes in memory for every few keys, cached or not, and reads its whole
+//! log when it is opened. Blocks make its keys few and its log short.
 //!
-//! One thread writes while others read, and blocks have no locks. A row is in the first block whose `last` is not below it.
-//! A split or a merge takes several writes, in an order in which that holds after each, and sled recovers them in order.
+//! One thread writes while others read, and blocks have no locks. A row is in the first block whose
+//! `last` is not below it. A split or a merge takes several writes, ordered so that this rule holds
+//! after each, and sled recovers them in that order.
 
 pub mod block;
+mod cache;
+mod compression;
+mod dictionary;
 mod large;
+mod read;
 #[cfg(test)]
 pub mod tests;
 
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::Arc;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
 
-use self::block::{Block, END, Inline, MAX_BLOCK_BYTES, START, place};
-use self::large::Large;
+use self::block::{Block, BlockRow, END, MAX_DECODED_BYTES, NewBlock, START, position};
+pub use self::cache::{BlockCache, CacheError};
+use self::large::LargeValues;
+pub use self::read::RowReader;
 use super::engine::{Engine, Tree, sled_error};
-use crate::Result;
-use crate::store::{Row, Scan, Writes, record};
+use crate::store::{Writes, record};
+use crate::{Error, Result};
 
-const SPARSE_BYTES: usize = MAX_BLOCK_BYTES / 8;
-/// A longer value is [`Large`].
+/// A block with fewer bytes of rows than this is merged into the next, if there is room.
+const SPARSE_BYTES: usize = 256;
+/// A longer value is kept in [`LargeValues`].
 const MAX_INLINE_BYTES: usize = 1024;
-/// The `last` of the block that was split or merged into most recently.
+/// The key of the mark that holds the `last` of the block most recently split or merged into.
 const RESHAPED: &[u8] = b"reshaped";
-/// A read begins again if a write moved what it was after. To meet that so often is damage.
+/// A read starts again if a write has moved what it wanted. This many failures mean damage.
 const MAX_TRIES: usize = 1000;
 
+/// Every method but [`Packed::cache`] can block.
 pub struct Packed {
     marks: Tree,
     blocks: Tree,
-    pub large: Large,
-    /// By shard, the block that was read last, and the version then. A turn's reads mostly fall in one block.
-    recent: Vec<Mutex<Option<(u64, Block)>>>,
-    /// Raised after each write of a block.
-    version: AtomicU64,
-}
-
-/// `None` has the read begin again.
-fn retry<T>(read: impl Fn() -> Result<Option<T>>) -> Result<T> {
-    let found = (0..MAX_TRIES).find_map(|_| read().transpose());
-    found.unwrap_or_else(|| Err(record::damaged("a block of rows is missing")))
+    pub large: LargeValues,
+    cache: Arc<BlockCache>,
 }
 
 fn put(tree: &Tree, key: &[u8], value: &[u8]) -> Result<()> {
@@ -61,234 +60,176 @@ fn remove(tree: &Tree, key: &[u8]) -> Result<()> {
 
 impl Packed {
     /// `files` is the folder for the longest values.
-    pub fn open(engine: &Engine, files: PathBuf) -> Result<Self> {
-        let blocks = engine.tree("blocks")?;
-        let large = Large::open(engine, files)?;
-        let recent = (0..=u8::MAX).map(|_| Mutex::default()).collect();
+    pub fn open(engine: &Engine, files: PathBuf, cache_bytes: usize) -> Result<Self> {
         let this = Self {
             marks: engine.default_tree(),
-            blocks,
-            large,
-            recent,
-            version: 0.into(),
+            blocks: engine.tree("blocks")?,
+            large: LargeValues::open(engine, files)?,
+            cache: Arc::new(BlockCache::new(cache_bytes)),
         };
         if this.blocks.first().map_err(sled_error)?.is_none() {
-            this.set(END, Some(&Block::encode(START, &[])))?;
+            let empty = NewBlock::new(START, END.into(), &[]);
+            put(&this.blocks, END, &empty.stored)?;
         }
         Ok(this)
     }
 
-    /// Removes what a crash may have left of an unfinished [`Packed::write`]. Those writes must then be made again.
-    pub fn mend(&self, writes: &Writes) -> Result<()> {
-        if let Some(last) = self.marks.get(RESHAPED).map_err(sled_error)? {
-            // It has all the rows of its range, so any other block there is a copy.
-            let whole = self.find(&last)?;
-            for copy in self
-                .blocks
-                .range([&whole.after[..], &[0]].concat()..whole.last.to_vec())
-                .keys()
-            {
-                self.set(&copy.map_err(sled_error)?, None)?;
-            }
-        }
-        writes.keys().try_for_each(|key| self.large.remove(key))
+    pub fn cache(&self) -> &Arc<BlockCache> {
+        &self.cache
     }
 
-    fn set(&self, last: &[u8], stored: Option<&[u8]>) -> Result<()> {
-        stored.map_or_else(
-            || remove(&self.blocks, last),
-            |stored| put(&self.blocks, last, stored),
-        )?;
-        self.version.fetch_add(1, Ordering::SeqCst);
+    /// Removes what a crash may have left of an unfinished [`Packed::write`] of `writes`, which
+    /// must then be written again. Call it before any read, since it bypasses the cache.
+    pub fn undo_partial_write(&self, writes: &Writes) -> Result<()> {
+        if let Some(last) = self.marks.get(RESHAPED).map_err(sled_error)? {
+            // The marked block has all the rows of its range, so any other block there is a copy.
+            let whole = self.load(&last)?;
+            let inside = [&whole.after[..], &[0]].concat()..whole.last.to_vec();
+            for copy in self.blocks.range(inside).keys() {
+                remove(&self.blocks, &copy.map_err(sled_error)?)?;
+            }
+        }
+        for key in writes.keys() {
+            self.large.remove(key)?;
+        }
         Ok(())
     }
 
-    /// As [`Packed::find`], for a reader.
-    fn recall(&self, place: &[u8]) -> Result<Block> {
-        let slot = &self.recent[usize::from(place.get(2).copied().unwrap_or(0))];
-        let version = self.version.load(Ordering::SeqCst);
-        if let Some((read_at, block)) = &*slot.lock()
-            && *read_at == version
-            && block.after < place
-            && block.last >= place
-        {
-            return Ok(block.clone());
-        }
-        self.find(place)
-            .inspect(|block| *slot.lock() = Some((version, block.clone())))
-    }
-
-    fn find(&self, place: &[u8]) -> Result<Block> {
-        retry(|| {
-            let Some(found) = self.blocks.range(place..).next() else {
-                return Ok(None);
+    /// Reads from sled the block whose range has `position`.
+    fn load(&self, position: &[u8]) -> Result<Block> {
+        for _ in 0..MAX_TRIES {
+            let Some(found) = self.blocks.range(position..).next() else {
+                continue;
             };
             let (last, stored) = found.map_err(sled_error)?;
-            let block = Block::decode(Bytes::from_owner(last), Bytes::from_owner(stored))?;
-            Ok(Some(block).filter(|block| &block.after[..] < place))
-        })
-    }
-
-    pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        for _ in 0..MAX_TRIES {
-            let block = self.recall(&place(key))?;
-            match block.get(key)? {
-                None => return Ok(None),
-                Some(Some(value)) => return Ok(Some(block.body.slice_ref(value))),
-                Some(None) => {}
-            }
-            // It is not there if it has gone since the block was read.
-            if let Some(value) = self.large.get(key)? {
-                return Ok(Some(value));
+            let block = Block::decode(Bytes::copy_from_slice(&last), Bytes::from_owner(stored))?;
+            if block.after < position {
+                return Ok(block);
             }
         }
-        Err(self.large.report_damage(key, "is missing"))
-    }
-
-    /// Reads no large value.
-    pub fn contains(&self, key: &[u8]) -> Result<bool> {
-        Ok(self.recall(&place(key))?.get(key)?.is_some())
-    }
-
-    pub fn scan(&self, scan: &Scan) -> Result<Vec<Row>> {
-        let mut rows = Vec::new();
-        let mut bytes = 0;
-        let mut rest = Some(scan.clone());
-        while let Some(part) = rest.filter(|_| !scan.is_filled_by(rows.len(), bytes)) {
-            let part = Scan {
-                limit: scan.limit - rows.len(),
-                max_bytes: scan.max_bytes - bytes,
-                ..part
-            };
-            let found;
-            (found, rest) = self.scan_block(&part)?;
-            bytes += found.iter().map(|(_, value)| value.len()).sum::<usize>();
-            rows.extend(found);
-        }
-        Ok(rows)
-    }
-
-    /// What the scan finds in the first block that it meets, and what is left of it after that block.
-    fn scan_block(&self, scan: &Scan) -> Result<(Vec<Row>, Option<Scan>)> {
-        let block = self.recall(&match (scan.reverse, &scan.end) {
-            (false, _) => place(&scan.start),
-            // The keys below one that ends in a zero are those up to the rest of it.
-            (true, Some(end)) => place(end.strip_suffix(&[0]).unwrap_or(end)),
-            (true, None) => END.into(),
-        })?;
-        let mut within = Vec::new();
-        block.visit(|key, value| {
-            let is_short_of_end = scan.end.as_ref().is_none_or(|end| key < &end[..]);
-            within.extend(
-                (is_short_of_end && key >= &scan.start[..])
-                    .then(|| (Bytes::copy_from_slice(key), value)),
-            );
-            is_short_of_end && (scan.reverse || within.len() < scan.limit)
-        })?;
-        let mut rows = Vec::new();
-        let mut bytes = 0;
-        for (key, inline) in scan.walk(within.into_iter()) {
-            if scan.is_filled_by(rows.len(), bytes) {
-                break;
-            }
-            let value = match inline {
-                Some(value) => Some(block.body.slice_ref(value)),
-                None if scan.keys_only => Some(Bytes::new()),
-                None => self.get(&key)?,
-            };
-            // The row has been deleted since the block was read, so the block may have more that the scan needs.
-            let Some(value) = value else {
-                return Ok((rows, Some(scan.clone().resume_after(&key))));
-            };
-            bytes += value.len();
-            rows.push((key, value));
-        }
-        let rest = match scan.reverse {
-            false => (block.last != END).then(|| scan.clone().after(&block.last[1..])),
-            true => block
-                .after
-                .get(1..)
-                .map(|after| scan.clone().before(&[after, &[0]].concat())),
-        };
-        Ok((
-            rows,
-            rest.filter(|rest| rest.end.as_ref().is_none_or(|end| rest.start < end)),
-        ))
+        Err(record::damaged("a block of rows is missing"))
     }
 
     pub fn write(&self, writes: &Writes) -> Result<()> {
         let mut writes = writes.iter().peekable();
         let mut sparse = Vec::new();
         while let Some((first, _)) = writes.peek() {
-            let block = self.find(&place(first))?;
-            let mut old = block.rows()?.into_iter().peekable();
-            let mut rows = Vec::new();
-            let mut unwanted = Vec::new();
-            while let Some((key, value)) = writes.next_if(|(key, _)| block.covers(key)) {
-                rows.extend(std::iter::from_fn(|| {
-                    old.next_if(|(present, _)| present < key)
-                }));
-                let was_large = old
-                    .next_if(|(present, _)| present == key)
-                    .is_some_and(|(_, value)| value.is_none());
-                let large = value
-                    .as_ref()
-                    .filter(|value| value.len() > MAX_INLINE_BYTES);
-                match large {
-                    Some(value) => self.large.put(key, value, was_large)?,
-                    None => unwanted.extend(was_large.then_some(key)),
-                }
-                rows.extend(
-                    value
-                        .as_deref()
-                        .map(|value| (key.clone(), large.is_none().then_some(value))),
-                );
-            }
-            rows.extend(old);
-            if self.replace(&block, &rows)? < SPARSE_BYTES && block.last != END {
+            let block = self.block(&position(first))?;
+            let in_block = std::iter::from_fn(|| writes.next_if(|(key, _)| block.reaches(key)));
+            let new_bytes = self.write_to_block(&block, in_block)?;
+            if new_bytes < SPARSE_BYTES && block.last != END {
                 sparse.push(block.last.clone());
             }
-            unwanted
-                .into_iter()
-                .try_for_each(|key| self.large.remove(key))?;
         }
-        sparse
-            .iter()
-            .try_for_each(|last| self.merge_into_next(last))
+        for last in sparse {
+            self.merge_into_next(&last)?;
+        }
+        Ok(())
     }
 
-    /// Stores the rows in place of a block's, in several if they are many. Returns the size of the last one's rows.
-    fn replace(&self, block: &Block, rows: &[(Bytes, Inline)]) -> Result<usize> {
-        let mut parts = block::divide(rows, MAX_BLOCK_BYTES);
-        let kept = parts.pop().unwrap_or_default();
-        let mut after = block.after.to_vec();
-        if !parts.is_empty() {
+    /// Applies writes that all fall in `block`. Returns the size of the rows that are then stored
+    /// under `block.last`.
+    fn write_to_block<'a>(
+        &self,
+        block: &Block,
+        writes: impl Iterator<Item = (&'a Bytes, &'a Option<Bytes>)>,
+    ) -> Result<usize> {
+        let unpacked = block.unpack()?;
+        let mut old_rows = unpacked.rows().peekable();
+        let mut rows: Vec<BlockRow> = Vec::new();
+        let mut no_longer_large = Vec::new();
+        let mut is_changed = false;
+        for (key, value) in writes {
+            let key_bytes = &key[..];
+            while let Some(row) = old_rows.next_if(|(old_key, _)| *old_key < key_bytes) {
+                rows.push(row);
+            }
+            let old_row = old_rows.next_if(|(old_key, _)| *old_key == key_bytes);
+            let was_large = matches!(old_row, Some((_, None)));
+            let new_row = match value {
+                Some(value) if value.len() > MAX_INLINE_BYTES => {
+                    self.large.put(key, value, was_large)?;
+                    Some((key_bytes, None))
+                }
+                inline_or_deleted => {
+                    if was_large {
+                        no_longer_large.push(key);
+                    }
+                    let value = inline_or_deleted.as_deref();
+                    value.map(|value| (key_bytes, Some(value)))
+                }
+            };
+            is_changed |= new_row != old_row;
+            rows.extend(new_row);
+        }
+        if !is_changed {
+            return Ok(block.body.len());
+        }
+        rows.extend(old_rows);
+
+        let parts = block::pack(&block.after, block.last.clone(), &rows);
+        let last_part_bytes = parts.last().map_or(0, |part| part.block.body.len());
+        if parts.len() > 1 {
             put(&self.marks, RESHAPED, &block.last)?;
         }
-        for part in parts {
-            let last = place(&part[part.len() - 1].0);
-            self.set(&last, Some(&Block::encode(&after, part)))?;
-            after = last;
+        // The last part overwrites the old block, which until then has all of the range.
+        for part in &parts {
+            put(&self.blocks, &part.block.last, &part.stored)?;
         }
-        let stored = Block::encode(&after, kept);
-        self.set(&block.last, Some(&stored))
-            .map(|()| stored.len() - after.len())
+        self.cache.replace(parts.into_iter().map(|part| part.block));
+        for key in no_longer_large {
+            self.large.remove(key)?;
+        }
+        Ok(last_part_bytes)
     }
 
     fn merge_into_next(&self, last: &[u8]) -> Result<()> {
-        let block = self.find(last)?;
-        let next = self.find(&[last, &[0]].concat())?;
-        if !block.body.is_empty() && block.body.len() + next.body.len() > MAX_BLOCK_BYTES {
+        let block = self.block(last)?;
+        let next = self.block(&[last, &[0]].concat())?;
+        let has_rows = !block.body.is_empty();
+        if has_rows && block.body.len() + next.body.len() > MAX_DECODED_BYTES {
+            return Ok(());
+        }
+        let unpacked = [block.unpack()?, next.unpack()?];
+        let rows: Vec<BlockRow> = unpacked.iter().flat_map(|block| block.rows()).collect();
+        let merged = NewBlock::new(&block.after, next.last.clone(), &rows);
+        if has_rows && !merged.is_within_bounds() {
             return Ok(());
         }
         put(&self.marks, RESHAPED, &next.last)?;
-        self.set(
-            &next.last,
-            Some(&Block::encode(
-                &block.after,
-                &[block.rows()?, next.rows()?].concat(),
-            )),
-        )?;
-        self.set(&block.last, None)
+        put(&self.blocks, &next.last, &merged.stored)?;
+        remove(&self.blocks, &block.last)?;
+        self.cache.replace([merged.block]);
+        Ok(())
+    }
+}
+
+impl RowReader for Packed {
+    type Error = Error;
+
+    fn block(&self, position: &[u8]) -> Result<Arc<Block>> {
+        if let Some(block) = self.cache.find(position) {
+            return Ok(block);
+        }
+        let read_at = self.cache.version();
+        let block = Arc::new(self.load(position)?);
+        self.cache.fill(block.clone(), read_at);
+        Ok(block)
+    }
+
+    fn large_value(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        for _ in 0..MAX_TRIES {
+            if let Some(value) = self.large.get(key)? {
+                return Ok(Some(value));
+            }
+            // A checkpoint may have changed the row since its block was read.
+            let block = self.block(&position(key))?;
+            match block.get(key)? {
+                None => return Ok(None),
+                Some(Some(value)) => return Ok(Some(block.body.slice_ref(value))),
+                Some(None) => {}
+            }
+        }
+        Err(self.large.report_damage(key, "is missing"))
     }
 }

@@ -2,12 +2,17 @@
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use fastrand::Rng;
 
+use super::block::MAX_STORED_BYTES;
 use super::large::MAX_CUT_BYTES;
 use super::*;
+use crate::store::Scan;
+
+/// Room for a few blocks, so that the tests meet hits, misses and evictions.
+const CACHE_BYTES: usize = 16 << 10;
 
 thread_local! {
     /// How many more writes sled gets before a crash.
@@ -27,7 +32,7 @@ pub fn count_write() -> Result<()> {
 fn opener() -> impl Fn() -> Packed {
     let dir = tempfile::tempdir().unwrap();
     let engine = Engine::open(&dir.path().join("sled"), 1 << 30).unwrap();
-    move || Packed::open(&engine, dir.path().join("values")).unwrap()
+    move || Packed::open(&engine, dir.path().join("values"), CACHE_BYTES).unwrap()
 }
 
 /// Of few letters, so that keys are prefixes and successors of each other.
@@ -42,17 +47,19 @@ fn writes(random: &mut Rng, deletes: f64) -> Writes {
         let lengths = match random.u8(..5) {
             0 => [
                 MAX_INLINE_BYTES + 1,
-                2 * MAX_BLOCK_BYTES - 4,
+                2 * MAX_STORED_BYTES - 4,
                 MAX_CUT_BYTES,
                 MAX_CUT_BYTES + 1,
             ],
             _ => [0, 30, 300, MAX_INLINE_BYTES],
         };
         let length = lengths[random.usize(..4)];
-        (
-            key(random),
-            (random.f64() >= deletes).then(|| vec![random.u8(..); length].into()),
-        )
+        let mut value = vec![random.u8(..); length];
+        // Half of the values cannot be compressed.
+        if random.bool() {
+            random.fill(&mut value);
+        }
+        (key(random), (random.f64() >= deletes).then(|| value.into()))
     };
     (0..random.usize(..80)).map(|_| write(random)).collect()
 }
@@ -92,7 +99,9 @@ fn rows_are_whole_and_nothing_is_left_over_wherever_a_write_was_cut_off() {
             for writes_left in [random.usize(..200), random.usize(..200), usize::MAX] {
                 packed = open();
                 WRITES_LEFT.set(writes_left);
-                let recovered = packed.mend(&written).and_then(|()| packed.write(&written));
+                let recovered = packed
+                    .undo_partial_write(&written)
+                    .and_then(|()| packed.write(&written));
                 assert!(recovered.is_ok() || WRITES_LEFT.get() == 0, "{recovered:?}");
             }
             crashes += 1;
@@ -129,14 +138,20 @@ fn rows_are_whole_and_nothing_is_left_over_wherever_a_write_was_cut_off() {
                 "round {round}"
             );
         }
-        let rows_of = |(last, stored)| {
-            Block::decode(Bytes::from_owner(last), Bytes::from_owner(stored)).unwrap()
-        };
-        let stored: usize = packed
-            .blocks
-            .iter()
-            .map(|block| rows_of(block.unwrap()).rows().unwrap().len())
-            .sum();
+        let mut stored = 0;
+        for entry in packed.blocks.iter() {
+            let (last, value) = entry.unwrap();
+            let stored_bytes = value.len();
+            let block = Block::decode(Bytes::from_owner(last), Bytes::from_owner(value)).unwrap();
+            let rows = block.unpack().unwrap().rows().count();
+            // Taking over an empty block's range can lengthen the key that a block begins with.
+            assert!(stored_bytes <= MAX_STORED_BYTES + 16, "round {round}");
+            if let Some(cached) = packed.cache.find(&block.last) {
+                assert_eq!((&cached.after, &cached.body), (&block.after, &block.body));
+            }
+            stored += rows;
+        }
+        assert!(packed.cache.bytes() <= CACHE_BYTES);
         assert_eq!(stored, model.len(), "round {round}");
         packed.large.assert_holds_only(model.values());
     }
@@ -245,4 +260,15 @@ fn large_value_whose_file_is_changed_or_gone_is_reported_as_damage() {
     }
     std::fs::remove_file(path).unwrap();
     assert_eq!(kind(), Some(crate::ErrorKind::StoreDamaged));
+}
+
+#[test]
+fn writes_that_change_nothing_rewrite_no_block() {
+    let open = opener();
+    let packed = open();
+    let mut writes = Writes::from([("key".into(), Some("value".into()))]);
+    packed.write(&writes).unwrap();
+    writes.insert("absent".into(), None);
+    WRITES_LEFT.set(0);
+    assert_eq!(packed.write(&writes), Ok(()));
 }
