@@ -1,4 +1,5 @@
-//! What must hold of each decoder, whatever its input. Property tests and `scripts/fuzz` both call these.
+//! The properties that each decoder must have, whatever its input. A property test and
+//! `scripts/fuzz` both run these checks.
 
 use std::time::Duration;
 
@@ -20,17 +21,17 @@ use crate::store::{Scan, Writes, keys, record};
 use crate::telemetry::Trace;
 use crate::{Bundle, Error, ErrorKind, Grant, Limits, Paging, Ticket, Timestamp, Usd, run};
 
-/// A decoder, and inputs that it takes.
+/// A decoder to fuzz, with sample inputs.
 pub struct Target {
-    /// Its name.
+    /// The name by which `scripts/fuzz` selects the target.
     pub name: &'static str,
-    /// Panics if the decoder does wrong.
+    /// Decodes the input, and panics if a property does not hold.
     pub check: fn(&[u8]),
-    /// What the inputs are made from.
+    /// Valid inputs, which the fuzzer mutates.
     pub samples: fn() -> Vec<Vec<u8>>,
 }
 
-/// All of them.
+/// Every fuzz target.
 pub const TARGETS: &[Target] = &[
     Target {
         name: "keys",
@@ -142,7 +143,7 @@ fn cursors(bytes: &[u8]) {
 }
 
 fn records(bytes: &[u8]) {
-    /// What was read is written in a form that reads the same.
+    /// A record that decodes must survive a round trip.
     fn check<T: Record + Serialize + DeserializeOwned>(bytes: &[u8]) {
         if let Ok(written) = record::decode::<T>(bytes).map(|read| record::encode(&read)) {
             assert_eq!(
@@ -174,7 +175,7 @@ fn record_samples() -> Vec<Vec<u8>> {
     let deliver = Work::Deliver(CellId::new(Kind::Run, "app", "", "id"));
     // Zeros are an empty value of nearly every type.
     let zeros = [&[1][..], &[0; 120]].concat().into();
-    // In a run's head, its options come after 20 of them.
+    // In a run's head, the start options come after 20 such zeros.
     let head = [&[1][..], &[0; 20], b"\x02{}", &[0; 120]].concat().into();
     let entry = record::encode(&(
         Timestamp::default(),
@@ -206,12 +207,12 @@ fn archive(writes: &Writes) -> Vec<u8> {
     [header, writer.push(writes), writer.end()].concat()
 }
 
-/// Both formats end in a checksum, so only an unchanged sample may be taken. With that made right again, what is read
-/// is written in a form that reads the same.
+/// Both formats end in a checksum, so only an unchanged sample may be accepted. Once the checksum
+/// is corrected, whatever decodes must survive a round trip.
 fn backups(bytes: &[u8]) {
-    let is_taken = read_archive(bytes).is_ok() || Bundle::unpack(bytes).is_ok();
+    let is_accepted = read_archive(bytes).is_ok() || Bundle::unpack(bytes).is_ok();
     assert_eq!(
-        is_taken,
+        is_accepted,
         backup_samples().iter().any(|sample| sample == bytes)
     );
     let content = &bytes[..bytes.len().saturating_sub(32)];
@@ -237,25 +238,23 @@ fn backup_samples() -> Vec<Vec<u8>> {
     ]
 }
 
-/// An entry is within itself, and only a wildcard covers a host that it does not name.
+/// An entry is allowed under a ceiling of that same entry, and only a wildcard covers a host that
+/// it does not name.
 fn allowlists(bytes: &[u8]) {
     let entry = String::from_utf8_lossy(bytes).into_owned();
     let Ok(ceiling) = Allowlist::ceiling(std::slice::from_ref(&entry)) else {
         return;
     };
     let mut list = Allowlist::default().under(Some(ceiling.clone()));
-    list.allow(&entry)
-        .and_then(|()| list.check_ceiling())
-        .unwrap();
+    list.allow(&entry).unwrap();
+    list.check_ceiling().unwrap();
     let written = url::Url::parse(entry.trim()).unwrap();
     let mut other = url::Url::parse(entry.trim()).unwrap();
     other.set_host(Some("unnamed.invalid")).unwrap();
-    assert!(
-        !ceiling.covers(&other)
-            || written
-                .host_str()
-                .is_some_and(|host| host.contains('*') || host.contains("unnamed"))
-    );
+    let may_cover_other = written
+        .host_str()
+        .is_some_and(|host| host.contains('*') || host.contains("unnamed"));
+    assert!(!ceiling.covers(&other) || may_cover_other);
 }
 
 fn stream_samples() -> Vec<Vec<u8>> {
@@ -283,7 +282,8 @@ fn stream_samples() -> Vec<Vec<u8>> {
     ]
 }
 
-/// No change to a delivery's headers makes them vouch for another body, and a trace is passed on as it was read.
+/// No change to a delivery's headers makes their signature valid for another body, and a trace is
+/// passed on as it was read.
 fn headers(bytes: &[u8]) {
     let text = String::from_utf8_lossy(bytes);
     let pairs = text.lines().filter_map(|line| line.split_once(": "));
@@ -336,20 +336,21 @@ fn room(name: &str) -> CellId {
     CellId::new(Kind::Actor, "app", "room", name)
 }
 
-/// Only an unchanged sample is taken: under its key, by its actor, and before it expires.
+/// Only an unchanged sample is accepted, and only under its key, for its actor, and before it
+/// expires.
 fn tickets(bytes: &[u8]) {
     let text = String::from_utf8_lossy(bytes);
     let now = Timestamp::default();
-    let is_taken = |key: &[u8], name, at| Ticket::verify(key, &room(name), at, &text).is_some();
+    let is_accepted = |key: &[u8], name, at| Ticket::verify(key, &room(name), at, &text).is_some();
     assert_eq!(
-        is_taken(b"key", "a", now),
+        is_accepted(b"key", "a", now),
         ticket_samples().iter().any(|sample| sample == bytes)
     );
-    assert!(!is_taken(b"other", "a", now) && !is_taken(b"key", "b", now));
-    assert!(!is_taken(b"key", "a", now + TICKET_LIFETIME));
+    assert!(!is_accepted(b"other", "a", now) && !is_accepted(b"key", "b", now));
+    assert!(!is_accepted(b"key", "a", now + TICKET_LIFETIME));
 }
 
-/// Their lengths give each of base64's three endings.
+/// The samples' lengths give each of base64's three endings.
 fn ticket_samples() -> Vec<Vec<u8>> {
     let sign = |claims: &str| {
         let contents = crate::runtime::TicketContents {
@@ -383,7 +384,7 @@ fn written_by_people(bytes: &[u8]) {
         Unit::Size.parse(&written).err(),
         written.parse::<Grant>().err(),
         Manifest::parse(&written).err(),
-        // With these it would read files.
+        // With these two parameters, the parser would read files.
         #[cfg(feature = "postgres")]
         crate::store::PostgresTarget::parse(
             &written.replace("sslrootcert", "").replace("sslcert", ""),
@@ -418,8 +419,8 @@ mod tests {
             let result = TestRunner::new(config).run(
                 &(select((target.samples)()), edits),
                 |(mut bytes, edits)| {
-                    for (places, byte, kind) in edits {
-                        let [at, from] = places.map(|place| place.index(bytes.len() + 1));
+                    for (positions, byte, kind) in edits {
+                        let [at, from] = positions.map(|position| position.index(bytes.len() + 1));
                         let end = bytes.len().min(at + 1);
                         let moved = bytes[from..bytes.len().min(from + 8)].to_vec();
                         match kind {

@@ -5,24 +5,26 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::world::World;
-use super::{PATIENCE, work};
+use super::{STUCK_AFTER, for_each_seed, work};
 use crate::Timestamp;
 use crate::base::clock::Clock;
 
 /// The first of a month, and so the start of a billing period.
 pub const START_MS: u64 = 1_893_456_000_000;
+const MONTH: Duration = Duration::from_secs(30 * 24 * 3600);
 
-/// One of the world's faults. It stays within the billing period, by which the books are checked.
+/// Sets the wall clock forward or back, as one of the world's faults. The clock stays within the
+/// billing period, because spending is checked against that period.
 pub fn step(clock: &Clock, rng: &mut fastrand::Rng) {
     let now = clock.now();
     match rng.u8(..4) {
         // Past any run's `max_duration`.
         0 => clock.step_to(now + Duration::from_secs(2 * 3600)),
         1 => clock.step_to(now + Duration::from_millis(rng.u64(..2000))),
-        _ => clock.step_to(
-            now.minus(Duration::from_millis(rng.u64(..120_000)))
-                .max(Timestamp::from_unix_ms(START_MS)),
-        ),
+        _ => {
+            let earlier = now.minus(Duration::from_millis(rng.u64(..120_000)));
+            clock.step_to(earlier.max(Timestamp::from_unix_ms(START_MS)));
+        }
     }
 }
 
@@ -34,20 +36,10 @@ async fn simulate(seed: u64) {
         let mut told = Vec::new();
         for round in 0..6 {
             let texts: Vec<_> = (0..4).map(|text| format!("{round}-{text}")).collect();
-            work::call(
-                &world,
-                ("peer", "a"),
-                "tell",
-                &texts[0],
-                json!({"to": "ear", "texts": texts}),
-            )
-            .await;
-            world.clock().step_to(
-                world
-                    .clock()
-                    .now()
-                    .minus(Duration::from_secs(30 * 24 * 3600)),
-            );
+            let arguments = json!({"to": "ear", "texts": texts});
+            work::call(&world, "peer/a", "tell", &texts[0], arguments).await;
+            let month_ago = world.clock().now().minus(MONTH);
+            world.clock().step_to(month_ago);
             told.extend(texts);
             while work::durable(&world, "peer", "ear").await["heard"] != json!(told) {
                 tokio::time::sleep(Duration::from_millis(1)).await;
@@ -59,7 +51,7 @@ async fn simulate(seed: u64) {
             world.progress(rng.u64(1..8)).await;
             let before = world.clock().now();
             world.fault(&mut rng).await;
-            // No fault may bring it forward again.
+            // No fault may move the clock forward again.
             world.clock().step_to(world.clock().now().min(before));
         }
         world.heal();
@@ -70,18 +62,12 @@ async fn simulate(seed: u64) {
     tokio::select! {
         () = client => {}
         () = faults => {}
-        () = tokio::time::sleep(PATIENCE) => panic!("messages wait for the clock to catch up"),
+        () = tokio::time::sleep(STUCK_AFTER) => panic!("messages wait for the clock to catch up"),
     }
     world.stop().await;
 }
 
 #[test]
 fn messages_arrive_on_any_node_though_the_clock_keeps_going_back() {
-    crate::base::seeds::for_each(1, |seed| {
-        tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()
-            .unwrap()
-            .block_on(simulate(seed));
-    });
+    for_each_seed(simulate);
 }

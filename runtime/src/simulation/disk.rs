@@ -11,36 +11,11 @@ use futures_util::future::{BoxFuture, FutureExt};
 use futures_util::stream::BoxStream;
 use parking_lot::Mutex;
 
+use super::faults::FaultInjector;
 use crate::store::{Batch, Copied, Epoch, Leases, Row, Scan, Shard, Store};
 use crate::{Error, ErrorKind, Result};
 
-/// Decides which things go wrong.
-pub struct Dice {
-    rng: Mutex<fastrand::Rng>,
-    pub is_on: AtomicBool,
-    /// Not in every seed: work that a failed read cuts off may be left to its time-out, as no other is.
-    pub fails_reads: bool,
-}
-
-impl Dice {
-    pub fn new(mut rng: fastrand::Rng) -> Self {
-        Self {
-            fails_reads: rng.bool(),
-            rng: rng.into(),
-            is_on: false.into(),
-        }
-    }
-
-    pub fn one_in(&self, count: u32) -> bool {
-        self.is_on.load(SeqCst) && self.below(count) == 0
-    }
-
-    pub fn below(&self, count: u32) -> u32 {
-        self.rng.lock().u32(..count)
-    }
-}
-
-/// What has been synced.
+/// The rows that have been synced, which all nodes share.
 #[derive(Default)]
 pub struct Disk {
     rows: BTreeMap<Bytes, Bytes>,
@@ -59,12 +34,12 @@ impl Disk {
     }
 }
 
-/// One process's way to the disk.
+/// One node's connection to the [`Disk`].
 pub struct Mount {
     disk: Arc<Mutex<Disk>>,
-    dice: Arc<Dice>,
+    faults: Arc<FaultInjector>,
     leases: Leases,
-    pub has_crashed: AtomicBool,
+    has_crashed: AtomicBool,
 }
 
 fn fault() -> Error {
@@ -72,21 +47,28 @@ fn fault() -> Error {
 }
 
 impl Mount {
-    pub fn new(disk: &Arc<Mutex<Disk>>, dice: &Arc<Dice>) -> Arc<Self> {
+    pub fn new(disk: &Arc<Mutex<Disk>>, faults: &Arc<FaultInjector>) -> Arc<Self> {
         Arc::new(Self {
             disk: disk.clone(),
-            dice: dice.clone(),
+            faults: faults.clone(),
             leases: Leases::default(),
             has_crashed: false.into(),
         })
     }
 
+    /// Fails every later read and commit, and lets the node's leases lapse.
+    pub fn crash(&self) {
+        self.has_crashed.store(true, SeqCst);
+        self.leases.lapse();
+    }
+
     async fn read<T>(&self, read: impl FnOnce(&BTreeMap<Bytes, Bytes>) -> T) -> Result<T> {
         let found = read(&self.disk.lock().rows);
-        if self.dice.one_in(8) {
+        if self.faults.one_in(8) {
             tokio::task::yield_now().await;
         }
-        if self.has_crashed.load(SeqCst) || self.dice.fails_reads && self.dice.one_in(1000) {
+        if self.has_crashed.load(SeqCst) || (self.faults.fails_reads() && self.faults.one_in(1000))
+        {
             Err(fault())
         } else {
             Ok(found)
@@ -115,15 +97,15 @@ impl Store for Mount {
         .boxed()
     }
 
-    /// As on PostgreSQL, a failure ends the tenures of its shards.
+    /// As on PostgreSQL, a failed commit ends the leases on its shards.
     fn commit(&self, group: &[&Batch]) -> Result<Vec<Shard>> {
-        if self.dice.one_in(3) {
-            std::thread::sleep(Duration::from_micros(self.dice.below(3000).into()));
+        if self.faults.one_in(3) {
+            std::thread::sleep(Duration::from_micros(self.faults.below(3000).into()));
         }
         let mut disk = self.disk.lock();
-        let fails = self.dice.one_in(20);
+        let fails = self.faults.one_in(20);
         let mut refused = Vec::new();
-        let is_synced = !(self.has_crashed.load(SeqCst) || fails && self.dice.one_in(2));
+        let is_synced = !(self.has_crashed.load(SeqCst) || (fails && self.faults.one_in(2)));
         disk.commits += 1;
         for Batch {
             shard,
@@ -132,11 +114,13 @@ impl Store for Mount {
         } in group
         {
             let is_current = disk.epochs.get(shard) == Some(epoch);
-            for (key, value) in writes.iter().filter(|_| is_synced && is_current) {
-                match value {
-                    Some(value) => disk.rows.insert(key.clone(), value.clone()),
-                    None => disk.rows.remove(key),
-                };
+            if is_synced && is_current {
+                for (key, value) in writes {
+                    match value {
+                        Some(value) => disk.rows.insert(key.clone(), value.clone()),
+                        None => disk.rows.remove(key),
+                    };
+                }
             }
             if fails || !is_current {
                 self.leases.give_up(*shard, *epoch);

@@ -1,9 +1,11 @@
 //! Two real runtimes over a faulty store, a faulty network and a manual clock.
 //!
-//! A seed fixes the work and the faults. The threads' timing is left free, so a seed may need some runs to fail again.
+//! A seed fixes the work and the faults, but not the threads' timing, so a seed that has failed may
+//! need several runs to fail again.
 
 mod clock;
 mod disk;
+mod faults;
 mod neighbours;
 mod network;
 mod outside;
@@ -17,8 +19,19 @@ use futures_util::future::join_all;
 
 use self::world::World;
 
-/// Of real time, which only a seed that is stuck uses up.
-const PATIENCE: Duration = Duration::from_secs(45);
+/// A seed that takes this much real time counts as stuck.
+const STUCK_AFTER: Duration = Duration::from_secs(45);
+
+/// Runs a simulation under each seed, on a single-threaded tokio runtime of its own.
+fn for_each_seed<F: Future<Output = ()>>(simulate: fn(u64) -> F) {
+    crate::base::seeds::for_each(1, |seed| {
+        let tokio = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()
+            .unwrap();
+        tokio.block_on(simulate(seed));
+    });
+}
 
 async fn simulate(seed: u64) {
     let mut rng = fastrand::Rng::with_seed(seed);
@@ -39,17 +52,17 @@ async fn simulate(seed: u64) {
         }
     };
     let checked = async {
-        let (done, root) = tokio::join!(clients, spender);
-        work::check(&world, done).await;
+        let (acknowledged, root) = tokio::join!(clients, spender);
+        work::check(&world, acknowledged).await;
         spending::check(&world, &root).await;
     };
     tokio::select! {
         () = checked => {}
         () = faults => {}
-        () = tokio::time::sleep(PATIENCE) => {
-            let left = work::left(&world).await;
+        () = tokio::time::sleep(STUCK_AFTER) => {
+            let unfinished = work::unfinished(&world).await;
             let spending = spending::describe(&world).await;
-            panic!("work is left after the faults have stopped: {left}\n{spending}")
+            panic!("work is left after the faults have stopped: {unfinished}\n{spending}")
         }
     }
     world.stop().await;
@@ -57,11 +70,5 @@ async fn simulate(seed: u64) {
 
 #[test]
 fn nothing_is_lost_repeated_or_left_over_whatever_fails() {
-    crate::base::seeds::for_each(1, |seed| {
-        tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()
-            .unwrap()
-            .block_on(simulate(seed));
-    });
+    for_each_seed(simulate);
 }

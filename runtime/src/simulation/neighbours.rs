@@ -6,7 +6,7 @@ use futures_util::future::join_all;
 use serde_json::{Value, json};
 
 use super::world::{World, bundle};
-use super::{PATIENCE, work};
+use super::{STUCK_AFTER, for_each_seed, work};
 use crate::{Acquire, Bundle, Cancellation, Commit, Result, SendOptions, Trigger};
 
 const MANIFEST: &str = r#"
@@ -17,7 +17,8 @@ functions = ["stall"]
 native = true
 "#;
 
-/// More than the drivers, and than any kind of slot, of both nodes together.
+/// How many messages, runs and triggers the second app, the hog, starts. That is more than both
+/// nodes together have drivers, or slots of any kind.
 const DEMAND: usize = 48;
 
 struct Stall;
@@ -40,7 +41,7 @@ impl Trigger for Stall {
     }
 }
 
-/// Gives the hog its messages and runs while it is halted, since afterwards it could take no more.
+/// Gives the hog its messages and runs while it is halted: once it stalls, it accepts no more.
 async fn start_hog(world: &World) {
     let any_node = || world.runtime(fastrand::usize(..2));
     let hog = Bundle {
@@ -48,8 +49,8 @@ async fn start_hog(world: &World) {
         manifest: MANIFEST.into(),
         ..bundle()
     };
-    work::insist(world, async |_| any_node().deploy(hog.clone()).await).await;
-    work::insist(world, async |_| any_node().app("hog").halt("swarm").await).await;
+    work::retry(world, async |_| any_node().deploy(hog.clone()).await).await;
+    work::retry(world, async |_| any_node().app("hog").halt("swarm").await).await;
     let load = async |number: usize| {
         let actor = |class: &str| {
             any_node()
@@ -57,15 +58,15 @@ async fn start_hog(world: &World) {
                 .idempotency_key("once")
         };
         let intent = json!({"trigger": "stall", "input": null});
-        work::insist(world, async |_| {
+        work::retry(world, async |_| {
             actor("book").call::<Value>("enqueue", &intent).await
         })
         .await;
-        work::insist(world, async |_| {
+        work::retry(world, async |_| {
             actor("swarm").start("stall-step", ()).await
         })
         .await;
-        work::insist(world, async |_| {
+        work::retry(world, async |_| {
             actor("swarm")
                 .send("stall", (), SendOptions::default())
                 .await
@@ -73,25 +74,19 @@ async fn start_hog(world: &World) {
         .await;
     };
     join_all((0..DEMAND).map(load)).await;
-    work::insist(world, async |_| any_node().app("hog").unhalt("swarm").await).await;
+    work::retry(world, async |_| any_node().app("hog").unhalt("swarm").await).await;
 }
 
-/// The usual clients, a message and an alarm. Returns once all that they caused is done.
+/// Runs the usual clients, sends a message and sets an alarm. Returns once all that work is done.
 async fn use_probe(world: &World, rng: &mut fastrand::Rng) {
     join_all((0..work::CLIENTS).map(|client| work::client(world, client, rng.fork()))).await;
-    work::call(world, ("bell", "a"), "arm", "alarm", json!({"ms": 500})).await;
-    work::call(
-        world,
-        ("peer", "a"),
-        "tell",
-        "message",
-        json!({"to": "last", "texts": ["heard"]}),
-    )
-    .await;
-    let nothing = json!({"runs": [], "intents": [], "places and slots": [0, 0, 0, 0], "inbox": 0});
+    work::call(world, "bell/a", "arm", "alarm", json!({"ms": 500})).await;
+    let message = json!({"to": "last", "texts": ["heard"]});
+    work::call(world, "peer/a", "tell", "message", message).await;
+    let nothing = work::nothing_unfinished();
     while work::durable(world, "bell", "a").await["rings"] != 1
         || work::durable(world, "peer", "last").await["heard"] != json!(["heard"])
-        || work::left(world).await != nothing
+        || work::unfinished(world).await != nothing
     {
         tokio::time::sleep(Duration::from_millis(5)).await;
     }
@@ -115,7 +110,7 @@ async fn simulate(seed: u64) {
     tokio::select! {
         () = start_hog(&world) => {}
         () = keep_leases => {}
-        () = tokio::time::sleep(PATIENCE) => panic!("the hog's work could not be set up"),
+        () = tokio::time::sleep(STUCK_AFTER) => panic!("the hog's work could not be set up"),
     }
 
     let mut clients_rng = rng.fork();
@@ -133,19 +128,13 @@ async fn simulate(seed: u64) {
     tokio::select! {
         () = use_probe(&world, &mut clients_rng) => {}
         () = faults => {}
-        () = tokio::time::sleep(PATIENCE) => panic!("the hog starves the other app"),
+        () = tokio::time::sleep(STUCK_AFTER) => panic!("the hog starves the other app"),
     }
-    assert_eq!(*world.outside.violations.lock(), [""; 0]);
+    world.outside.assert_no_violations();
     world.stop().await;
 }
 
 #[test]
 fn no_apps_work_is_starved_by_anothers() {
-    crate::base::seeds::for_each(1, |seed| {
-        tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()
-            .unwrap()
-            .block_on(simulate(seed));
-    });
+    for_each_seed(simulate);
 }

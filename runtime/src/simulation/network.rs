@@ -1,4 +1,5 @@
-//! Errands between the nodes, which are late, lost, or answered in vain. Mail also comes twice.
+//! The network between the nodes. It delays requests, loses requests and replies, and duplicates
+//! mail.
 
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
@@ -7,17 +8,17 @@ use bytes::Bytes;
 use futures_util::future::{BoxFuture, FutureExt};
 use parking_lot::Mutex;
 
-use super::disk::Dice;
+use super::faults::FaultInjector;
 use crate::cell::{CellId, Cells, PeerRequest, Peers, Request, TakeMail};
 use crate::store::{Shard, record};
 use crate::{Error, ErrorKind, Result};
 
 pub struct Network {
     pub nodes: Mutex<Vec<Weak<Cells>>>,
-    pub dice: Arc<Dice>,
+    pub faults: Arc<FaultInjector>,
 }
 
-fn broke_off() -> Error {
+fn connection_lost() -> Error {
     ErrorKind::Unavailable.error("the connection broke off")
 }
 
@@ -40,38 +41,39 @@ impl Network {
 }
 
 impl Peers for Network {
-    fn send(&self, shard: Shard, errand: Bytes) -> BoxFuture<'_, Result<Bytes>> {
+    fn send(&self, shard: Shard, request: Bytes) -> BoxFuture<'_, Result<Bytes>> {
         Box::pin(async move {
             let owner = self.owner(shard)?;
-            if self.dice.one_in(4) && record::decode::<PeerRequest>(&errand)?.name == TakeMail::NAME
+            if self.faults.one_in(4)
+                && record::decode::<PeerRequest>(&request)?.name == TakeMail::NAME
             {
                 let owner = owner.clone();
-                let errand = errand.clone();
-                let delay = self.dice.below(10);
+                let request = request.clone();
+                let delay = self.faults.below(10);
                 tokio::spawn(async move {
                     tokio::time::sleep(Duration::from_millis(delay.into())).await;
-                    owner.receive(&errand).await
+                    owner.receive(&request).await
                 });
             }
-            if self.dice.one_in(6) {
-                tokio::time::sleep(Duration::from_millis(self.dice.below(4).into())).await;
+            if self.faults.one_in(6) {
+                tokio::time::sleep(Duration::from_millis(self.faults.below(4).into())).await;
             }
-            if self.dice.one_in(40) {
-                return Err(broke_off());
+            if self.faults.one_in(40) {
+                return Err(connection_lost());
             }
-            let answer = owner.receive(&errand).await;
-            if self.dice.one_in(30) {
-                Err(broke_off())
+            let answer = owner.receive(&request).await;
+            if self.faults.one_in(30) {
+                Err(connection_lost())
             } else {
                 answer
             }
         })
     }
 
-    fn send_to_all(&self, errand: Bytes) -> BoxFuture<'_, Result<()>> {
+    fn send_to_all(&self, request: Bytes) -> BoxFuture<'_, Result<()>> {
         Box::pin(async move {
             for cells in self.alive() {
-                cells.receive(&errand).await?;
+                cells.receive(&request).await?;
             }
             Ok(())
         })
@@ -80,7 +82,13 @@ impl Peers for Network {
     fn await_owner(&self, since: Instant) -> BoxFuture<'_, Result<()>> {
         let is_over = since.elapsed() > Duration::from_millis(20);
         tokio::time::sleep(Duration::from_millis(1))
-            .map(move |()| if is_over { Err(broke_off()) } else { Ok(()) })
+            .map(move |()| {
+                if is_over {
+                    Err(connection_lost())
+                } else {
+                    Ok(())
+                }
+            })
             .boxed()
     }
 }

@@ -1,4 +1,5 @@
-//! The world outside, which a trigger and a tool reach. It notes whatever reaches it before its commit.
+//! The world outside, which a trigger and a tool reach. It records a violation for each effect that
+//! arrives before its commit.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -6,36 +7,51 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::disk::Dice;
+use super::faults::FaultInjector;
 use crate::cell::{CellId, Cells, Kind};
 use crate::store::Scan;
 use crate::store::keys::Table;
 use crate::{Acquire, Cancellation, Commit, Result, Trigger};
 
 pub struct Outside {
-    pub dice: Arc<Dice>,
-    /// A way to the disk that has no faults and no pending writes.
+    pub faults: Arc<FaultInjector>,
+    /// Cells that read the disk with no faults and no pending writes, and so see only what is
+    /// durable.
     pub durable: Arc<Cells>,
-    /// The latest claim under which each of the trigger's inputs came.
+    /// For each input of the trigger, the latest claim under which it was acquired.
     pub claims: Mutex<HashMap<String, u64>>,
-    pub violations: Mutex<Vec<String>>,
+    violations: Mutex<Vec<String>>,
 }
 
 impl Outside {
-    pub fn expect(&self, holds: bool, what: impl std::fmt::Display) {
-        self.violations
-            .lock()
-            .extend((!holds).then(|| what.to_string()));
-    }
-
-    /// Often long enough for a claim or a lease to be lost meanwhile.
-    async fn linger(&self) {
-        if self.dice.one_in(2) {
-            tokio::time::sleep(Duration::from_millis(self.dice.below(25).into())).await;
+    pub fn new(faults: Arc<FaultInjector>, durable: Arc<Cells>) -> Self {
+        Self {
+            faults,
+            durable,
+            claims: Mutex::default(),
+            violations: Mutex::default(),
         }
     }
 
-    /// Its pool has one slot, so that names the run that calls it.
+    /// Records `violation` unless `holds`. A panic here would only end one of the runtime's tasks.
+    fn expect(&self, holds: bool, violation: impl std::fmt::Display) {
+        if !holds {
+            self.violations.lock().push(violation.to_string());
+        }
+    }
+
+    pub fn assert_no_violations(&self) {
+        assert_eq!(*self.violations.lock(), [""; 0]);
+    }
+
+    /// Sleeps, often long enough for a claim or a lease to be lost meanwhile.
+    async fn linger(&self) {
+        if self.faults.one_in(2) {
+            tokio::time::sleep(Duration::from_millis(self.faults.below(25).into())).await;
+        }
+    }
+
+    /// The body of the native tool. Its pool has one slot, so the slot's holder is the calling run.
     pub async fn tool(self: Arc<Self>) -> Result<()> {
         let holders = crate::pools::holders(&self.durable, "probe", "gpu").await?;
         self.expect(
@@ -44,12 +60,8 @@ impl Outside {
         );
         for run in holders.iter().flatten() {
             let cell = CellId::new(Kind::Run, "probe", "", run);
-            let log = self
-                .durable
-                .view(&cell)
-                .await?
-                .scan(Table::RunLog, Scan::all())
-                .await?;
+            let view = self.durable.view(&cell).await?;
+            let log = view.scan(Table::RunLog, Scan::all()).await?;
             let is_logged = log
                 .iter()
                 .any(|(_, entry)| String::from_utf8_lossy(entry).contains(r#"{"started":"#));
@@ -63,7 +75,7 @@ impl Outside {
     }
 }
 
-/// Its fact has its input, and the claim whose output was committed.
+/// A trigger that appends a fact with its input and the claim whose output was committed.
 pub struct Charge(pub Arc<Outside>);
 
 impl Trigger for Charge {
@@ -74,19 +86,11 @@ impl Trigger for Charge {
     async fn acquire(&self, input: String, work: &Acquire) -> Result<u64> {
         let Self(outside) = self;
         let claim = work.intent.claims;
-        let book = CellId::new(
-            Kind::Actor,
-            "probe",
-            "book",
-            work.scope().rsplit('/').next().unwrap_or_default(),
-        );
-        // Its id is taken in the commit that enqueues it.
-        let ids = outside
-            .durable
-            .view(&book)
-            .await?
-            .record::<(u64, u64)>(Table::IntentState, b"")
-            .await?;
+        let name = work.scope().rsplit('/').next().unwrap_or_default();
+        let book = CellId::new(Kind::Actor, "probe", "book", name);
+        // The commit that enqueues an intent also advances the actor's last intent id.
+        let view = outside.durable.view(&book).await?;
+        let ids: Option<(u64, u64)> = view.record(Table::IntentState, b"").await?;
         outside.expect(
             ids.is_some_and(|(last, _)| last >= work.id()),
             format_args!("{input} was acquired before its commit"),
@@ -102,7 +106,8 @@ impl Trigger for Charge {
     }
 
     async fn commit(&self, input: String, claim: u64, mut turn: Commit<'_>) -> Result<()> {
-        turn.append("charged", (input, claim)).await.map(drop)
+        turn.append("charged", (input, claim)).await?;
+        Ok(())
     }
 
     async fn commit_cancelled(&self, _: String, _: Commit<'_>) -> Result<()> {

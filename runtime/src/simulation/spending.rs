@@ -1,4 +1,4 @@
-//! Runs that call a model and have further runs call it, until their budget stops them.
+//! Runs that call a model and start further runs that call it, until their budget stops them.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::disk::Dice;
+use super::faults::FaultInjector;
 use super::world::World;
 use crate::cell::{CellId, Kind};
 use crate::metering::{Amounts, Balance};
@@ -17,6 +17,7 @@ use crate::telemetry::governor;
 use crate::{App, Bundle, ErrorKind, Paging, Result, RunFilter, StartOptions, Usd};
 
 const APP: &str = "spending";
+/// The ways in which one run can cause the next.
 const WAYS: [&str; 7] = [
     "continue", "child", "children", "call", "send", "alarm", "trigger",
 ];
@@ -32,7 +33,7 @@ pub struct Provider {
 }
 
 impl Provider {
-    pub async fn start(dice: Arc<Dice>) -> Self {
+    pub async fn start(faults: Arc<FaultInjector>) -> Self {
         let calls = Arc::<Mutex<HashMap<String, u64>>>::default();
         let counted = calls.clone();
         let answer = move |Json(request): Json<Value>| async move {
@@ -42,9 +43,13 @@ impl Provider {
                 .to_owned();
             *counted.lock().entry(prompt).or_default() += 1;
             // Often long enough for the call's node to crash, or to lose the run.
-            tokio::time::sleep(Duration::from_millis(dice.below(15).into())).await;
+            tokio::time::sleep(Duration::from_millis(faults.below(15).into())).await;
             Json(json!({
-                "choices": [{"index": 0, "finish_reason": "stop", "message": {"role": "assistant", "content": "Done."}}],
+                "choices": [{
+                    "index": 0,
+                    "finish_reason": "stop",
+                    "message": {"role": "assistant", "content": "Done."},
+                }],
                 "usage": {"prompt_tokens": 10, "completion_tokens": 40, "total_tokens": 50},
             }))
         };
@@ -59,7 +64,12 @@ impl Provider {
         }
     }
 
-    /// The probe as an app whose every call reserves in a tree, a shared budget, a quota and the ceiling.
+    fn calls_with(&self, prompt: &str) -> u64 {
+        self.calls.lock().get(prompt).copied().unwrap_or(0)
+    }
+
+    /// The probe as an app in which each model call reserves against its run tree, a shared budget,
+    /// a quota and the ceiling.
     pub fn app(&self, probe: Bundle) -> Bundle {
         let manifest = format!(
             r#"
@@ -86,7 +96,8 @@ impl Provider {
     }
 }
 
-async fn insist<T>(world: &World, request: impl AsyncFn(App) -> Result<T>) -> T {
+/// Tries the nodes in turn until one is available.
+async fn retry<T>(world: &World, request: impl AsyncFn(App) -> Result<T>) -> T {
     for node in 0.. {
         match request(world.runtime(node).app(APP)).await {
             Ok(answer) => return answer,
@@ -99,19 +110,15 @@ async fn insist<T>(world: &World, request: impl AsyncFn(App) -> Result<T>) -> T 
 
 /// The account of the shared budget that binds a run.
 async fn budget_of(world: &World, run: &str) -> CellId {
-    let view = world
-        .outside
-        .durable
-        .view(&CellId::new(Kind::Run, APP, "", run))
-        .await
-        .unwrap();
+    let cell = CellId::new(Kind::Run, APP, "", run);
+    let view = world.outside.durable.view(&cell).await.unwrap();
     let head = crate::run::Head::read(&view).await.unwrap().unwrap();
     head.state.spec.budgets().shared[0].cell(APP)
 }
 
 /// Starts a run that would cause more calls than its limit allows. Returns its id.
 pub async fn client(world: &World, mut rng: fastrand::Rng) -> String {
-    insist(world, async |app| {
+    retry(world, async |app| {
         app.change_settings(&json!({"budget_ceiling_usd": 1000}))
             .await
     })
@@ -126,10 +133,10 @@ pub async fn client(world: &World, mut rng: fastrand::Rng) -> String {
             .start_with("spend", &input, options())
             .await
     };
-    insist(world, start).await.id().into()
+    retry(world, start).await.id().into()
 }
 
-/// How the nodes, the runs and the accounts stand, for a seed that is stuck.
+/// Describes the state of the nodes, the runs and the accounts, for a seed that is stuck.
 pub async fn describe(world: &World) -> String {
     let mut lines = vec![format!(
         "now {}; the provider saw {:?}",
@@ -147,18 +154,10 @@ pub async fn describe(world: &World) -> String {
     }
     let app = world.runtime(0).app(APP);
     let mut accounts = vec![CellId::new(Kind::Quota, APP, "all", ""), governor(APP)];
-    for run in app
-        .runs(&RunFilter::default(), &Paging::default())
-        .await
-        .unwrap()
-        .items
-    {
-        let log = app
-            .run(&run.id)
-            .log(0, &Paging::default())
-            .await
-            .unwrap()
-            .items;
+    let paging = Paging::default();
+    let runs = app.runs(&RunFilter::default(), &paging).await.unwrap();
+    for run in runs.items {
+        let log = app.run(&run.id).log(0, &paging).await.unwrap().items;
         lines.push(format!("run {}, {:?}: {}", run.id, run.status, json!(log)));
         accounts.push(budget_of(world, &run.id).await);
     }
@@ -174,7 +173,8 @@ pub async fn describe(world: &World) -> String {
     lines.join("\n")
 }
 
-/// Call it once the faults have stopped.
+/// Checks that the provider saw no more calls than the budget allows, and that each account
+/// balances. Call it once the faults have stopped.
 pub async fn check(world: &World, root: &str) {
     let app = world.runtime(0).app(APP);
     // The last of the runs that the root causes is the one that finds the budget used up.
@@ -186,19 +186,12 @@ pub async fn check(world: &World, root: &str) {
             .unwrap()
             .items;
         let has_ended = runs.iter().all(|run| run.status.has_ended());
-        let seen = world
-            .provider
-            .calls
-            .lock()
-            .get("spend")
-            .copied()
-            .unwrap_or(0);
+        let seen = world.provider.calls_with("spend");
         assert!(seen <= CALLS_ALLOWED, "the provider saw {seen} calls");
-        if has_ended
-            && runs
-                .iter()
-                .any(|run| run.limit_hit.as_deref() == Some("max_cost_usd"))
-        {
+        let hit_limit = runs
+            .iter()
+            .any(|run| run.limit_hit.as_deref() == Some("max_cost_usd"));
+        if has_ended && hit_limit {
             break;
         }
     }
@@ -210,9 +203,8 @@ pub async fn check(world: &World, root: &str) {
     for account in accounts {
         // A settlement whose delivery has failed comes after a pause.
         let balance = loop {
-            let balance = Balance::read(&world.outside.durable.view(&account).await.unwrap())
-                .await
-                .unwrap();
+            let view = world.outside.durable.view(&account).await.unwrap();
+            let balance = Balance::read(&view).await.unwrap();
             if balance.reserved == Amounts::default() {
                 break balance;
             }

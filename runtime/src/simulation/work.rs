@@ -1,4 +1,4 @@
-//! What the clients ask for, and what must have come of it.
+//! The clients' requests, and the checks of their results.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -15,7 +15,7 @@ use crate::{
 
 pub const CLIENTS: usize = 4;
 const STEPS: usize = 5;
-const ERRAND_NANOS: u64 = 1_000_000_000;
+const TOOL_CALL_NANOS: u64 = 1_000_000_000;
 
 pub const MANIFEST: &str = r#"
 [triggers.charge]
@@ -47,20 +47,20 @@ class = "agent"
 nodes = { one.tool = "errand", out.output = "nodes.one" }
 "#;
 
-/// What one client has had acknowledged.
+/// The requests of one client that the runtime has acknowledged.
 #[derive(Default)]
-pub struct Done {
+pub struct Acknowledged {
     counts: Vec<u64>,
     told: Vec<String>,
     charges: Vec<String>,
     scripts: Vec<String>,
     flows: Vec<String>,
-    /// Runs that it tried to cancel, and whether that was in time.
+    /// The runs that the client tried to cancel, each with whether the cancel came in time.
     raced: Vec<(String, bool)>,
 }
 
-/// Tries the nodes in turn until one has done it.
-pub async fn insist<T>(world: &World, request: impl AsyncFn(App) -> Result<T>) -> T {
+/// Tries the nodes in turn until one carries out the request.
+pub async fn retry<T>(world: &World, request: impl AsyncFn(App) -> Result<T>) -> T {
     for node in fastrand::usize(..2).. {
         match request(world.app(node)).await {
             Ok(answer) => return answer,
@@ -76,14 +76,10 @@ pub async fn insist<T>(world: &World, request: impl AsyncFn(App) -> Result<T>) -
     unreachable!()
 }
 
-pub async fn call(
-    world: &World,
-    (class, name): (&str, &str),
-    method: &str,
-    key: &str,
-    arguments: Value,
-) -> Value {
-    insist(world, async |app| {
+/// Calls a method of `actor`, which is `CLASS/NAME`, under an idempotency key until it answers.
+pub async fn call(world: &World, actor: &str, method: &str, key: &str, arguments: Value) -> Value {
+    let (class, name) = actor.split_once('/').unwrap();
+    retry(world, async |app| {
         app.actor(class, name)
             .idempotency_key(key)
             .call(method, &arguments)
@@ -94,116 +90,109 @@ pub async fn call(
 
 /// An actor's fields, as the disk has them.
 pub async fn durable(world: &World, class: &str, name: &str) -> Value {
-    let view = world
-        .outside
-        .durable
-        .view(&CellId::new(Kind::Actor, "probe", class, name))
-        .await
-        .unwrap();
-    view.get(Table::Fields, b"")
-        .await
-        .unwrap()
-        .map_or(Value::Null, |fields| {
-            serde_json::from_slice(&fields).unwrap()
-        })
+    let cell = CellId::new(Kind::Actor, "probe", class, name);
+    let view = world.outside.durable.view(&cell).await.unwrap();
+    match view.get(Table::Fields, b"").await.unwrap() {
+        Some(fields) => serde_json::from_slice(&fields).unwrap(),
+        None => Value::Null,
+    }
 }
 
-/// Starts a run. Its budget is just what a flow needs, so a share that leaks fails that.
+/// Starts a run. Its budget is exactly what a flow needs, so a leaked reservation fails the flow.
 async fn start(world: &World, class: &str, handler: &str, key: &str, input: Value) -> String {
-    let options = || StartOptions::default().max_cost_usd(Usd::from_nanos(2 * ERRAND_NANOS));
+    let options = || StartOptions::default().max_cost_usd(Usd::from_nanos(2 * TOOL_CALL_NANOS));
     let start = async |app: App| {
         app.actor(class, "a")
             .idempotency_key(key)
             .start_with(handler, &input, options())
             .await
     };
-    insist(world, start).await.id().into()
+    retry(world, start).await.id().into()
 }
 
-pub async fn client(world: &World, client: usize, mut rng: fastrand::Rng) -> Done {
-    let mut done = Done::default();
-    let own = client.to_string();
+pub async fn client(world: &World, client: usize, mut rng: fastrand::Rng) -> Acknowledged {
+    let mut acknowledged = Acknowledged::default();
+    let own_peer = format!("peer/{client}");
     for step in 0..STEPS {
         let key = format!("{client}-{step}");
         match rng.u8(..12) {
             0..2 => {
-                let count = call(world, ("counter", "shared"), "increment", &key, Value::Null)
-                    .await
-                    .as_u64()
-                    .unwrap();
+                let answer = call(world, "counter/shared", "increment", &key, Value::Null).await;
+                let count = answer.as_u64().unwrap();
                 assert!(
                     durable(world, "counter", "shared").await["count"].as_u64() >= Some(count),
                     "an answer preceded its commit"
                 );
-                done.counts.push(count);
+                acknowledged.counts.push(count);
             }
             2..4 => {
                 let texts: Vec<_> = (0..rng.usize(1..4))
                     .map(|text| format!("{key}-{text}"))
                     .collect();
-                call(
-                    world,
-                    ("peer", &own),
-                    "tell",
-                    &key,
-                    json!({"to": "ear", "texts": texts}),
-                )
-                .await;
-                done.told.extend(texts);
+                let arguments = json!({"to": "ear", "texts": texts});
+                call(world, &own_peer, "tell", &key, arguments).await;
+                acknowledged.told.extend(texts);
             }
             4..7 => {
-                call(
-                    world,
-                    ("book", "a"),
-                    "enqueue",
-                    &key,
-                    json!({"trigger": "charge", "input": key}),
-                )
-                .await;
-                done.charges.push(key);
+                let intent = json!({"trigger": "charge", "input": key});
+                call(world, "book/a", "enqueue", &key, intent).await;
+                acknowledged.charges.push(key);
             }
             7..9 => {
                 let child = json!({"spawn": [{"bump": key}, {"tell": format!("run {key}")}]});
-                let ops = json!([{"step": "s"}, {"bump": key}, child, {"sleep": 500}, {"signal": "go"}, "join_all"]);
+                let ops = json!([
+                    {"step": "s"},
+                    {"bump": key},
+                    child,
+                    {"sleep": 500},
+                    {"signal": "go"},
+                    "join_all",
+                ]);
                 let id = start(world, "job", "script", &key, json!({"ops": ops})).await;
-                insist(world, async |app| {
+                retry(world, async |app| {
                     app.run(&id).idempotency_key(&key).signal("go", &key).await
                 })
                 .await;
-                done.scripts.push(id);
+                acknowledged.scripts.push(id);
             }
-            9 => done
-                .flows
-                .push(start(world, "agent", "errands", &key, json!({})).await),
+            9 => {
+                let id = start(world, "agent", "errands", &key, json!({})).await;
+                acknowledged.flows.push(id);
+            }
             10 => {
                 let ops = json!([{"step": "s"}, {"sleep": rng.u64(..2) * 500}, {"step": "t"}]);
                 let id = start(world, "job", "script", &key, json!({"ops": ops})).await;
                 tokio::time::sleep(Duration::from_millis(rng.u64(..8))).await;
                 let cancel = async |app: App| match app.run(&id).cancel().await {
-                    // It has ended, perhaps by an earlier try whose answer was lost.
+                    // The run has ended, perhaps through an earlier attempt whose answer was lost.
                     Err(error) if error.kind() == ErrorKind::Conflict => Ok(false),
                     cancelled => cancelled.map(|_| true),
                 };
-                let is_cancelled = insist(world, cancel).await;
-                done.raced.push((id, is_cancelled));
+                let is_cancelled = retry(world, cancel).await;
+                acknowledged.raced.push((id, is_cancelled));
             }
             _ => {
                 for settings in [
                     json!({"paused": ["job"], "max_parallel_runs": 3}),
                     json!({"paused": [], "max_parallel_runs": null}),
                 ] {
-                    insist(world, async |app| app.change_settings(&settings).await).await;
+                    retry(world, async |app| app.change_settings(&settings).await).await;
                     tokio::time::sleep(Duration::from_millis(rng.u64(..10))).await;
                 }
             }
         }
     }
-    done
+    acknowledged
 }
 
-/// What is still under way, or held.
-pub async fn left(world: &World) -> Value {
-    insist(world, async |app| {
+/// What [`unfinished`] returns once all work has finished.
+pub fn nothing_unfinished() -> Value {
+    json!({"runs": [], "intents": [], "admissions and slots": [0, 0, 0, 0], "inbox": 0})
+}
+
+/// The work that is still under way or held.
+pub async fn unfinished(world: &World) -> Value {
+    retry(world, async |app| {
         let spending = app.spending().await?;
         let all = Paging::default();
         let ear = app.actor("peer", "ear").info().await.ok();
@@ -217,14 +206,15 @@ pub async fn left(world: &World) -> Value {
         Ok(json!({
             "runs": app.runs(&RunFilter::default().active(), &all).await?.items,
             "intents": app.actor("book", "a").intents(&all).await?.items,
-            "places and slots": counts,
+            "admissions and slots": counts,
             "inbox": ear.map_or(0, |ear| ear.inbox),
         }))
     })
     .await
 }
 
-/// While no node is at work, no run is leased and no intent claimed: a shard's new owner does not wait for those to expire.
+/// Checks that no run is leased and no intent is claimed while all nodes are idle. A shard's new
+/// owner must resume that work without waiting for the lease or claim to expire.
 pub async fn check_nothing_is_orphaned(world: &World) {
     let mark = world.idle_mark();
     let app = world.app(0);
@@ -239,9 +229,10 @@ pub async fn check_nothing_is_orphaned(world: &World) {
         .items
         .iter()
         .find(|intent| intent.status == IntentStatus::Claimed);
-    if !world.outside.dice.fails_reads && mark.is_some() && (leased.is_some() || claimed.is_some())
-    {
-        // A worker whose commit has failed looks idle while it pauses, and then queues its run again.
+    let looks_orphaned = mark.is_some() && (leased.is_some() || claimed.is_some());
+    if looks_orphaned && !world.outside.faults.fails_reads() {
+        // A worker whose commit has failed looks idle while it pauses, and then queues its run
+        // again.
         tokio::time::sleep(2 * FAULT_PAUSE).await;
         assert!(
             mark != world.idle_mark(),
@@ -250,24 +241,42 @@ pub async fn check_nothing_is_orphaned(world: &World) {
     }
 }
 
-pub async fn check(world: &World, clients: Vec<Done>) {
-    let nothing = json!({"runs": [], "intents": [], "places and slots": [0, 0, 0, 0], "inbox": 0});
-    while world
-        .outside
-        .dice
-        .is_on
-        .load(std::sync::atomic::Ordering::SeqCst)
-        || left(world).await != nothing
-    {
+/// Waits until the faults have stopped and all work has finished, then checks the results.
+pub async fn check(world: &World, clients: Vec<Acknowledged>) {
+    let nothing = nothing_unfinished();
+    while world.outside.faults.is_enabled() || unfinished(world).await != nothing {
         world.idle().await;
     }
     world.idle().await;
-    assert_eq!(*world.outside.violations.lock(), [""; 0]);
-    let app = world.app(0);
-    let all = Paging::default().limit(1000);
-    let every = |part: fn(&Done) -> &Vec<String>| sorted(clients.iter().flat_map(part).cloned());
+    world.outside.assert_no_violations();
 
-    let counts = sorted(clients.iter().flat_map(|done| done.counts.clone()));
+    check_calls(world, &clients).await;
+    check_messages(world, &clients).await;
+    check_triggers(world, &clients).await;
+    check_effects(world, &clients).await;
+    check_run_ends(world, &clients).await;
+    check_spending(world, &clients).await;
+}
+
+/// One of the lists in [`Acknowledged`], over all clients, sorted.
+fn of_all(clients: &[Acknowledged], list: fn(&Acknowledged) -> &Vec<String>) -> Vec<String> {
+    sorted(clients.iter().flat_map(list).cloned())
+}
+
+/// The texts that the listening actor has received and that start with `prefix`, in order.
+async fn heard(world: &World, prefix: &str) -> Vec<String> {
+    let heard = durable(world, "peer", "ear").await["heard"].take();
+    let mut texts: Vec<String> = serde_json::from_value(heard).unwrap_or_default();
+    texts.retain(|text| text.starts_with(prefix));
+    texts
+}
+
+async fn check_calls(world: &World, clients: &[Acknowledged]) {
+    let counts = sorted(
+        clients
+            .iter()
+            .flat_map(|acknowledged| acknowledged.counts.clone()),
+    );
     let stored = durable(world, "counter", "shared").await["count"]
         .as_u64()
         .unwrap_or(0);
@@ -276,27 +285,22 @@ pub async fn check(world: &World, clients: Vec<Done>) {
         Vec::from_iter(1..=stored),
         "a call was lost or repeated"
     );
+}
 
-    let heard: Vec<String> =
-        serde_json::from_value(durable(world, "peer", "ear").await["heard"].take())
-            .unwrap_or_default();
-    let from = |sender: String| {
-        heard
-            .iter()
-            .filter(|text| text.starts_with(&sender))
-            .cloned()
-            .collect::<Vec<_>>()
-    };
-    for (client, done) in clients.iter().enumerate() {
+async fn check_messages(world: &World, clients: &[Acknowledged]) {
+    for (client, acknowledged) in clients.iter().enumerate() {
         assert_eq!(
-            from(format!("{client}-")),
-            done.told,
+            heard(world, &format!("{client}-")).await,
+            acknowledged.told,
             "a message was lost, repeated or overtaken"
         );
     }
+}
 
-    let facts = app
-        .actor("book", "a")
+async fn check_triggers(world: &World, clients: &[Acknowledged]) {
+    let all = Paging::default().limit(1000);
+    let book = world.app(0).actor("book", "a");
+    let facts = book
         .facts(&FactFilter::default().kind("charged"), &all)
         .await
         .unwrap()
@@ -308,7 +312,7 @@ pub async fn check(world: &World, clients: Vec<Done>) {
     );
     assert_eq!(
         sorted(charged.iter().map(|(input, _)| input.clone())),
-        every(|done| &done.charges),
+        of_all(clients, |client| &client.charges),
         "a trigger did not commit once"
     );
     assert_eq!(
@@ -316,15 +320,18 @@ pub async fn check(world: &World, clients: Vec<Done>) {
         sorted(world.outside.claims.lock().clone()),
         "an attempt committed after it had lost its claim"
     );
+}
 
-    let scripts = every(|done| &done.scripts);
-    let flows = every(|done| &done.flows);
-    for id in &scripts {
+async fn check_effects(world: &World, clients: &[Acknowledged]) {
+    let app = world.app(0);
+    for id in &of_all(clients, |client| &client.scripts) {
         let output: Value = app.run(id).output().await.unwrap();
         let key = output[4].as_str().unwrap();
+        assert_eq!(output[1], 1, "an effect was repeated");
+        assert_eq!(output[5], json!([[2, null]]), "an effect was repeated");
         assert_eq!(
-            (&output[1], &output[5], from(format!("run {key}")).len()),
-            (&json!(1), &json!([[2, null]]), 1),
+            heard(world, &format!("run {key}")).await.len(),
+            1,
             "an effect was repeated"
         );
         assert_eq!(
@@ -333,8 +340,19 @@ pub async fn check(world: &World, clients: Vec<Done>) {
             "an effect was repeated"
         );
     }
+}
+
+/// Checks that each run ended once, with the status that its client expects.
+async fn check_run_ends(world: &World, clients: &[Acknowledged]) {
+    let app = world.app(0);
+    let all = Paging::default().limit(1000);
+    let scripts = of_all(clients, |client| &client.scripts);
+    let flows = of_all(clients, |client| &client.flows);
     let runs = app.runs(&RunFilter::default(), &all).await.unwrap().items;
-    let raced: HashMap<_, _> = clients.iter().flat_map(|done| done.raced.clone()).collect();
+    let raced: HashMap<_, _> = clients
+        .iter()
+        .flat_map(|acknowledged| acknowledged.raced.clone())
+        .collect();
     let has_ended_rightly = |run: &RunInfo| match (run.status, raced.get(&run.id)) {
         (Status::Completed, cancelled) => cancelled != Some(&true),
         (status, cancelled) => status == Status::Cancelled && cancelled.is_some(),
@@ -351,25 +369,27 @@ pub async fn check(world: &World, clients: Vec<Done>) {
                 && entry.get().contains(&format!(r#""run":"{}""#, run.id))
         });
         let log = app.run(&run.id).log(0, &all).await.unwrap().items;
+        assert_eq!(ends.count(), 1, "a run did not end once");
         assert_eq!(
-            (
-                ends.count(),
-                log.iter().filter(|entry| entry.kind == "run.ended").count()
-            ),
-            (1, 1),
+            log.iter().filter(|entry| entry.kind == "run.ended").count(),
+            1,
             "a run did not end once"
         );
     }
     assert_eq!(app.check_audit().await.unwrap().fault, None);
+}
 
-    let calls = 2 * flows.len() as u64;
+async fn check_spending(world: &World, clients: &[Acknowledged]) {
+    let app = world.app(0);
+    let calls = 2 * of_all(clients, |client| &client.flows).len() as u64;
     let spent = app.spending().await.unwrap().spent_usd;
     let quota = app.quotas().await.unwrap().remove(0);
     assert_eq!(
-        (spent.nanos(), quota.used),
-        (calls * ERRAND_NANOS, calls),
-        "the books do not balance"
+        spent.nanos(),
+        calls * TOOL_CALL_NANOS,
+        "the accounts do not balance"
     );
+    assert_eq!(quota.used, calls, "the accounts do not balance");
 }
 
 fn sorted<T: Ord>(items: impl IntoIterator<Item = T>) -> Vec<T> {

@@ -1,12 +1,12 @@
-//! The nodes, and what befalls them.
+//! The two nodes, and the faults that strike a whole node, its shards or the clock.
 
-use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::disk::{Dice, Disk, Mount};
+use super::disk::{Disk, Mount};
+use super::faults::FaultInjector;
 use super::network::Network;
 use super::outside::{Charge, Outside};
 use super::spending::Provider;
@@ -52,17 +52,11 @@ impl World {
         configure: impl FnOnce(Builder) -> Builder,
     ) -> Self {
         let disk = Arc::default();
-        let dice = Arc::new(Dice::new(rng));
+        let faults = Arc::new(FaultInjector::new(rng));
         let clock = Clock::manual(Timestamp::from_unix_ms(super::clock::START_MS));
-        let mount = Mount::new(&disk, &Arc::new(Dice::new(fastrand::Rng::new())));
+        let mount = Mount::new(&disk, &Arc::new(FaultInjector::new(fastrand::Rng::new())));
         let durable = Cells::new(mount, clock.clone()).unwrap();
-        let (claims, violations) = Default::default();
-        let outside = Arc::new(Outside {
-            dice: dice.clone(),
-            durable,
-            claims,
-            violations,
-        });
+        let outside = Arc::new(Outside::new(faults.clone(), durable));
         let called = outside.clone();
         let info = ToolInfo::new("", serde_json::Value::Null).repeatable();
         let mut builder = Runtime::builder()
@@ -76,11 +70,11 @@ impl World {
                 called.clone().tool()
             });
         builder.clock = clock;
-        let provider = Provider::start(dice.clone()).await;
+        let provider = Provider::start(faults.clone()).await;
         let builder = configure(builder);
         let network = Arc::new(Network {
             nodes: Mutex::default(),
-            dice,
+            faults,
         });
         let world = Self {
             nodes: Mutex::default(),
@@ -97,17 +91,18 @@ impl World {
         first.deploy(bundle()).await.unwrap();
         first.deploy(world.provider.app(bundle())).await.unwrap();
         world.boot().await;
-        Shard::all()
-            .filter(|shard| shard.index() % 2 == 1)
-            .for_each(|shard| world.revoke(shard));
+        for shard in Shard::all().filter(|shard| shard.index() % 2 == 1) {
+            world.revoke(shard);
+        }
         world.lease_free_shards();
-        world.outside.dice.is_on.store(true, SeqCst);
+        world.outside.faults.enable();
         world
     }
 
+    /// Adds a node. Opening a runtime can meet a fault, and is then tried again.
     async fn boot(&self) {
         loop {
-            let mount = Mount::new(&self.disk, &self.outside.dice);
+            let mount = Mount::new(&self.disk, &self.outside.faults);
             let mut builder = self.builder.clone();
             builder.backing = Backing::Given(mount.clone());
             let Ok(runtime) = builder.open("unused").await else {
@@ -118,7 +113,8 @@ impl World {
                 .nodes
                 .lock()
                 .push(Arc::downgrade(&runtime.0.cells));
-            return self.nodes.lock().push(Node { runtime, mount });
+            self.nodes.lock().push(Node { runtime, mount });
+            return;
         }
     }
 
@@ -139,24 +135,24 @@ impl World {
 
     fn revoke(&self, shard: Shard) {
         for Node { mount, .. } in self.nodes.lock().iter() {
-            mount
-                .leases()
-                .epoch(shard)
-                .into_iter()
-                .for_each(|epoch| mount.leases().give_up(shard, epoch));
+            if let Some(epoch) = mount.leases().epoch(shard) {
+                mount.leases().give_up(shard, epoch);
+            }
         }
     }
 
     fn lease_free_shards(&self) {
         let nodes = self.nodes.lock();
         let mut disk = self.disk.lock();
-        for shard in Shard::all().filter(|shard| {
+        let is_free = |shard: &Shard| {
             nodes
                 .iter()
                 .all(|node| node.mount.leases().epoch(*shard).is_none())
-        }) {
-            let heir = &nodes[self.outside.dice.below(nodes.len() as u32) as usize];
-            heir.mount
+        };
+        for shard in Shard::all().filter(is_free) {
+            let new_owner = &nodes[self.outside.faults.below(nodes.len() as u32) as usize];
+            new_owner
+                .mount
                 .leases()
                 .hold_for_good([(shard, disk.fence(shard))]);
         }
@@ -166,7 +162,7 @@ impl World {
         self.builder.clock.advance_to(self.builder.clock.now() + by);
     }
 
-    /// Changes with whatever the nodes do; `None` while any of them has work that is due.
+    /// A value that changes whenever a node does work. It is `None` while any node has work due.
     pub fn idle_mark(&self) -> Option<Vec<(u64, u64)>> {
         self.nodes
             .lock()
@@ -190,7 +186,7 @@ impl World {
         }
     }
 
-    /// Lets that many commits happen, unless there is nothing to do.
+    /// Waits for `commits` more commits, or until the nodes are idle, for at most 20 ticks.
     pub async fn progress(&self, commits: u64) {
         let goal = self.disk.lock().commits + commits;
         for _ in 0..20 {
@@ -201,20 +197,24 @@ impl World {
         }
     }
 
+    /// Crashes a node, moves shards, evicts instances or moves the clock.
     pub async fn fault(&self, rng: &mut fastrand::Rng) {
         let at = rng.usize(..2);
         let node = self.nodes.lock()[at].clone();
         match rng.u8(..40) {
             0 => {
                 self.nodes.lock().remove(at);
-                node.mount.has_crashed.store(true, SeqCst);
-                node.mount.leases().lapse();
+                node.mount.crash();
                 node.runtime.shutdown(Duration::ZERO).await.unwrap();
                 self.boot().await;
             }
-            1..10 => Shard::all()
-                .filter(|_| rng.u8(..3) == 0)
-                .for_each(|shard| self.revoke(shard)),
+            1..10 => {
+                for shard in Shard::all() {
+                    if rng.u8(..3) == 0 {
+                        self.revoke(shard);
+                    }
+                }
+            }
             10..16 => node.runtime.evict(),
             // Past any claim and any lease of a run.
             16..22 => self.jump(Duration::from_secs(100)),
@@ -224,7 +224,7 @@ impl World {
     }
 
     pub fn heal(&self) {
-        self.outside.dice.is_on.store(false, SeqCst);
+        self.outside.faults.disable();
     }
 
     pub async fn stop(&self) {
