@@ -31,7 +31,7 @@ import {
   when,
 } from "./widgets.js";
 
-/** @typedef {{app: string, actor: Wire.Actor, url: string, query: import("./pages.js").Visit["query"]}} Subject */
+/** @typedef {{app: string, actor: Wire.ActorInfo, url: string, query: import("./pages.js").Visit["query"]}} Subject */
 /** @typedef {(subject: Subject) => Promise<import("./dom.js").Child>} Tab */
 
 const LOG_LINES_SHOWN = 500;
@@ -42,7 +42,7 @@ export async function actorPage({ app, names: [className, name], query }) {
   const named = { class: className, name };
   const back = h("a", { href: pageHref(app.name, "actors") }, "Actors");
   const actions = [callButton(app, named), startButton(app, named)];
-  /** @type {Wire.Actor | null} */
+  /** @type {Wire.ActorInfo | null} */
   const actor = await get(url).catch((error) => {
     if (error instanceof Problem && error.status === 404 && Object.hasOwn(app.classes, className)) return null;
     throw error;
@@ -86,7 +86,7 @@ export async function actorPage({ app, names: [className, name], query }) {
 
 /** @type {Tab} */
 async function stateTab({ app, actor, url, query }) {
-  /** @type {Wire.Page<Wire.StorageEntry>} */
+  /** @type {Wire.StorageEntryPage} */
   const page = await list(`${url}/storage`, { prefix: query.prefix, cursor: query.cursor });
   const entries = table(
     page.items,
@@ -114,7 +114,7 @@ async function stateTab({ app, actor, url, query }) {
   ];
 }
 
-/** @param {string} app @param {Wire.Actor} actor */
+/** @param {string} app @param {Wire.ActorInfo} actor */
 function alarmCard(app, actor) {
   const { alarm } = actor;
   if (!alarm) return card("Alarm", padded(h("p.muted", "None is set.")));
@@ -131,14 +131,14 @@ function alarmCard(app, actor) {
 
 /** @param {Omit<Subject, "actor">} subject */
 async function runsTab({ app, url, query }) {
-  /** @type {Wire.Page<Wire.Run>} */
+  /** @type {Wire.RunInfoPage} */
   const page = await list(`${url}/runs`, { cursor: query.cursor });
   return card(null, [runTable(app, page.items, emptyPage(page, null)), pager(page)]);
 }
 
 /** @type {Tab} */
 async function ledgerTab({ url, query }) {
-  /** @type {Wire.Page<Wire.Fact>} */
+  /** @type {Wire.FactPage} */
   const page = await list(`${url}/events`, { reverse: true, cursor: query.cursor });
   return card("Facts, the newest first", [
     table(
@@ -158,12 +158,12 @@ async function ledgerTab({ url, query }) {
 
 /** @type {Tab} */
 async function projectionsTab({ actor, url, query }) {
-  /** @type {Wire.Projection[]} */
+  /** @type {Wire.ProjectionState[]} */
   const projections = await items(`${url}/projections`);
   const chosen = projections.find(({ kind }) => kind === query.projection) ?? projections.at(0);
   /** @param {string} kind */
   const rebuild = (kind) => act("The rebuild has begun.", () => post(url + path`/projections/${kind}/rebuild`));
-  /** @type {Wire.Page<Wire.Row> | false} */
+  /** @type {Wire.ProjectionRowPage | false} */
   const rows =
     chosen?.status === "ready" && (await list(url + path`/projections/${chosen.kind}/rows`, { cursor: query.cursor }));
   return [
@@ -203,7 +203,7 @@ async function projectionsTab({ actor, url, query }) {
 
 /** @type {Tab} */
 async function inboxTab({ app, actor, url, query }) {
-  /** @type {Wire.Page<Wire.DeadLetter>} */
+  /** @type {Wire.DeadLetterPage} */
   const page = await list(`${url}/dead-letters`, { cursor: query.cursor });
   return [
     h(
@@ -218,7 +218,7 @@ async function inboxTab({ app, actor, url, query }) {
 
 /** @type {Tab} */
 async function triggersTab({ app, url, query }) {
-  /** @type {Wire.Page<Wire.Intent>} */
+  /** @type {Wire.IntentInfoPage} */
   const page = await list(`${url}/intents`, { cursor: query.cursor });
   const settled = empty("Nothing is unsettled", "Intents and streams show here until their commit.", "check");
   return card(null, [intentTable(app, page.items, emptyPage(page, settled)), pager(page)]);
@@ -226,7 +226,7 @@ async function triggersTab({ app, url, query }) {
 
 /** @type {Tab} */
 async function socketsTab({ url }) {
-  /** @type {Wire.Socket[]} */
+  /** @type {Wire.SocketInfo[]} */
   const sockets = await items(`${url}/sockets`);
   return card(
     null,

@@ -10,7 +10,9 @@ import { actorHref } from "./router.js";
 import { may } from "./session.js";
 import { button, card, chooser, empty, emptyPage, heading, pager, prose, table, when } from "./widgets.js";
 
-/** @param {Wire.App} app @param {Wire.ActorName} [actor] The only one to offer. */
+/** @import { ActorName } from "./api.js" */
+
+/** @param {Wire.AppInfo} app @param {ActorName} [actor] The only one to offer. */
 export function callButton(app, actor) {
   const methods = new Map(
     Object.entries(app.classes)
@@ -44,7 +46,7 @@ export async function actorsPage({ app, query }) {
   const classes = Object.keys(app.classes).filter((name) => may("actors.read", { class: name }));
   const choices = may("actors.read") ? ["", ...classes] : classes;
   const chosen = query.class ?? choices[0] ?? "";
-  /** @type {Wire.Page<Wire.ActorSummary>} */
+  /** @type {Wire.ActorSummaryPage} */
   const page = await list(`${appPath(app.name)}/actors`, { class: chosen, cursor: query.cursor });
   const advice = prose(`An actor begins with its first write. Try \`torpor call ${app.name}/CLASS/NAME METHOD\`.`);
   return [

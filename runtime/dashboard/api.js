@@ -3,6 +3,8 @@
 import { sessionSignal, signOut, token } from "./session.js";
 
 /** @typedef {Record<string, string | number | boolean | null | undefined>} Query */
+/** Any of the API's pages. @template T @typedef {Omit<Wire.AnyValuePage, "items"> & {items: T[]}} Page */
+/** @typedef {Pick<Wire.ActorSummary, "class" | "name">} ActorName */
 
 const PAGE_ITEMS = 50;
 /** A filter that no index serves can give many empty pages. */
@@ -39,7 +41,7 @@ export function path(texts, ...values) {
 export const appPath = (app) => path`v1/apps/${app}`;
 /** @param {string} app @param {string} id */
 export const runPath = (app, id) => appPath(app) + path`/runs/${id}`;
-/** @param {string} app @param {Wire.ActorName} actor */
+/** @param {string} app @param {ActorName} actor */
 export const actorPath = (app, actor) => appPath(app) + path`/actors/${actor.class}/${actor.name}`;
 
 /** Leaves out the members that are empty. @param {Query} query */
@@ -100,18 +102,18 @@ export const get = (url, query = {}) => request("GET", url + queryString(query))
 export const post = (url, body, idempotencyKey) => request("POST", url, JSON.stringify(body), idempotencyKey);
 
 /** The items of a list that comes whole. @template T @param {string} url @param {Query} [query] @returns {Promise<T[]>} */
-export const items = async (url, query) => /** @type {Wire.Page<T>} */ (await get(url, query)).items;
+export const items = async (url, query) => /** @type {Page<T>} */ (await get(url, query)).items;
 
 /**
  * Up to `query.limit` items from `query.cursor` on, read past pages that are short.
- * @template T @param {string} url @param {Query} [query] @returns {Promise<Wire.Page<T>>}
+ * @template T @param {string} url @param {Query} [query] @returns {Promise<Page<T>>}
  */
 export async function list(url, query = {}) {
   const limit = Number(query.limit ?? PAGE_ITEMS);
-  /** @type {Wire.Page<T>} */
+  /** @type {Page<T>} */
   const found = await get(url, { ...query, limit });
   for (let pages = 1; found.next && found.items.length < limit && pages < MAX_PAGES_PER_LIST; pages++) {
-    /** @type {Wire.Page<T>} */
+    /** @type {Page<T>} */
     const page = await get(url, { ...query, limit: limit - found.items.length, cursor: found.next });
     found.items.push(...page.items);
     found.next = page.next;

@@ -25,7 +25,7 @@ import {
 
 /** @type {import("./pages.js").Page} */
 export async function approvalsPage({ app, query }) {
-  /** @type {Wire.Page<Wire.Approval>} */
+  /** @type {Wire.ApprovalPage} */
   const page = await list(`${appPath(app.name)}/approvals`, { cursor: query.cursor });
   const advice = "A flow's gate, a guardrail, or a handler that needs approval asks here.";
   return [

@@ -7,7 +7,7 @@ import { href } from "./router.js";
 import { may } from "./session.js";
 import { card, empty, heading, prose, table } from "./widgets.js";
 
-/** @param {Wire.App[]} apps */
+/** @param {Wire.AppInfo[]} apps */
 export async function appsPage(apps) {
   const rows = await Promise.all(
     apps.map(async (app) => {

@@ -9,18 +9,20 @@ import { may } from "./session.js";
 import { entryName } from "./switches.js";
 import { card, empty, prose, stacked } from "./widgets.js";
 
+/** @import { Page } from "./api.js" */
+
 const NEAR_CEILING = 0.8;
 const NONE = { items: [], next: null };
 
-/** @param {Wire.Page<unknown>} page @param {string} one @param {string} many */
+/** @param {Page<unknown>} page @param {string} one @param {string} many */
 const amount = (page, one, many) => `${atLeast(page)} ${page.items.length === 1 ? one : many}`;
 
 /** @param {string} app @param {Wire.Spending} spending @param {Wire.Settings | null} settings */
 export async function attentionCard(app, spending, settings) {
   const base = appPath(app);
-  /** @param {string} what @returns {Promise<Wire.Page<unknown>> | Wire.Page<unknown>} */
+  /** @param {string} what @returns {Promise<Page<unknown>> | Page<unknown>} */
   const deadWork = (what) => (may("actors.read") ? list(`${base}/${what}`) : NONE);
-  /** @type {[Wire.Page<Wire.Approval>, Wire.Page<Wire.Run>, Wire.Page<Wire.Incident>, Wire.Pool[], ...Wire.Page<unknown>[]]} */
+  /** @type {[Wire.ApprovalPage, Wire.RunInfoPage, Wire.IncidentPage, Wire.PoolInfo[], ...Page<unknown>[]]} */
   const [approvals, dead, incidents, pools, letters, topics, intents, alarms] = await Promise.all([
     list(`${base}/approvals`),
     list(`${base}/runs`, { dead: true }),
@@ -42,7 +44,7 @@ export async function attentionCard(app, spending, settings) {
     );
   };
 
-  const { spent_usd: spent, budget_ceiling_usd: ceiling } = spending;
+  const { spent_usd: spent, budget_ceiling_usd: ceiling = null } = spending;
   if (ceiling !== null && spent > ceiling * NEAR_CEILING) {
     const figures = `${usd(spent)} of ${usd(ceiling)} is spent.`;
     if (spent > ceiling)

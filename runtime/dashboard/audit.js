@@ -26,7 +26,7 @@ export async function auditPage({ app: { name: app }, query, memory }) {
   const url = `${appPath(app)}/audit`;
   // A check verifies up to 20,000 signatures, so it is not polled.
   const verify = async () => memory.set("check", await get(`${url}/check`));
-  /** @type {[Wire.Page<Wire.AuditEntry>, Wire.AuditHead, unknown]} */
+  /** @type {[Wire.AuditEntryPage, Wire.AuditHead, unknown]} */
   const [page, head] = await Promise.all([
     list(url, { reverse: true, cursor: query.cursor }),
     get(`${url}/head`),

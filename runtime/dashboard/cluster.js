@@ -6,7 +6,7 @@ import { count, plural } from "./format.js";
 import { badge, card, heading, notice, padded, stacked, table, tile, when } from "./widgets.js";
 
 export async function clusterPage() {
-  /** @type {Wire.Cluster} */
+  /** @type {Wire.ClusterInfo} */
   const { node: own, nodes, shards } = await get("v1/cluster");
   const unowned = shards.filter((owner) => owner === null).length;
   const isEmbedded = nodes.length === 1 && nodes[0].url === null;

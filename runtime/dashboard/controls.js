@@ -13,7 +13,7 @@ import { badge, button, card, empty, facts, heading, meter, stacked, table, when
 /** @type {import("./pages.js").Page} */
 export async function controlsPage({ app }) {
   const base = appPath(app.name);
-  /** @type {[Wire.Settings, Wire.Control[], Wire.Quota[], Wire.Spending | null]} */
+  /** @type {[Wire.Settings, Wire.Control[], Wire.QuotaInfo[], Wire.Spending | null]} */
   const [settings, controls, quotas, spending] = await Promise.all([
     get(`${base}/settings`),
     items(`${base}/controls`),
@@ -114,7 +114,7 @@ function confirmRetention({ retention, cutoff, runs, dead_runs, versions, trunca
   });
 }
 
-/** @param {Wire.Quota[]} quotas */
+/** @param {Wire.QuotaInfo[]} quotas */
 const quotaCard = (quotas) =>
   card(
     "Quotas",
@@ -132,7 +132,7 @@ const quotaCard = (quotas) =>
     ]),
   );
 
-/** @param {Wire.App} app @param {Wire.Settings} settings @param {Wire.Control[]} controls */
+/** @param {Wire.AppInfo} app @param {Wire.Settings} settings @param {Wire.Control[]} controls */
 function handlerCard(app, settings, controls) {
   const handlers = Object.entries(app.classes).flatMap(([name, { runs }]) =>
     Object.entries(runs).map(([handler, { description }]) => ({ entry: `${name}/${handler}`, handler, description })),

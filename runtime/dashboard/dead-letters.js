@@ -22,13 +22,14 @@ import {
   when,
 } from "./widgets.js";
 
+/** @import { ActorName } from "./api.js" */
 /** @typedef {import("./dom.js").Child} Child */
 /** @typedef {[string, Child][]} About */
 
 const CARDS_PER_PAGE = 10;
 const LETTERS_PER_CARD = 5;
 
-/** @param {Wire.ActorName} actor @returns {About[number]} */
+/** @param {ActorName} actor @returns {About[number]} */
 const actorFact = (actor) => ["Actor", h("span.name", actorName(actor))];
 
 /** @param {string} url @param {string} what @param {() => About} describe */
@@ -60,7 +61,7 @@ function settleButtons(url, what, consequence, describe) {
   return h("div.actions", redriveButton(url, what, describe), button("Discard", discard, "small caution"));
 }
 
-/** @param {string} app @param {Wire.ActorName} actor @param {Wire.DeadLetter} letter */
+/** @param {string} app @param {ActorName} actor @param {Wire.DeadLetter} letter */
 const letterButtons = (app, actor, letter) =>
   settleButtons(`${actorPath(app, actor)}/dead-letters/${letter.seq}`, "message", "It is never delivered.", () => [
     actorFact(actor),
@@ -72,7 +73,7 @@ const letterButtons = (app, actor, letter) =>
 export const noLetters = () =>
   empty("No dead letters", "A message shows here once its attempts have run out.", "check");
 
-/** @param {string} app @param {Wire.ActorName} actor @param {Wire.DeadLetter[]} letters @param {Child} otherwise */
+/** @param {string} app @param {ActorName} actor @param {Wire.DeadLetter[]} letters @param {Child} otherwise */
 export const letterTable = (app, actor, letters, otherwise) =>
   table(
     letters,
@@ -86,7 +87,7 @@ export const letterTable = (app, actor, letters, otherwise) =>
     otherwise,
   );
 
-/** @param {string} app @param {Wire.Intent} intent */
+/** @param {string} app @param {Wire.IntentInfo} intent */
 function intentButtons(app, intent) {
   const url = `${actorPath(app, intent)}/intents/${intent.id}`;
   /** @returns {About} */
@@ -108,7 +109,7 @@ function intentButtons(app, intent) {
   return !intent.stream && button("Cancel", cancel, "small caution");
 }
 
-/** @param {string} app @param {Wire.Intent[]} intents @param {Child} otherwise */
+/** @param {string} app @param {Wire.IntentInfo[]} intents @param {Child} otherwise */
 export const intentTable = (app, intents, otherwise) =>
   table(
     intents,
@@ -127,7 +128,7 @@ export const intentTable = (app, intents, otherwise) =>
     otherwise,
   );
 
-/** @param {string} app @param {Wire.ActorName} actor @param {Wire.Failure | null} error */
+/** @param {string} app @param {ActorName} actor @param {Wire.Error | null | undefined} error */
 export const alarmButton = (app, actor, error) =>
   may("actors.manage", actor) &&
   redriveButton(`${actorPath(app, actor)}/alarm`, "alarm", () => [actorFact(actor), ["Last error", failure(error)]]);
@@ -146,9 +147,9 @@ const alarmTable = (app, alarms, otherwise) =>
     otherwise,
   );
 
-/** @param {string} app @param {Wire.ActorName} actor */
+/** @param {string} app @param {ActorName} actor */
 async function lettersCard(app, actor) {
-  /** @type {Wire.Page<Wire.DeadLetter>} */
+  /** @type {Wire.DeadLetterPage} */
   const letters = await list(`${actorPath(app, actor)}/dead-letters`, { limit: LETTERS_PER_CARD });
   const more = letters.next && h("a", { href: actorHref(app, actor, { tab: "inbox" }) }, "All of them");
   return (
@@ -164,7 +165,7 @@ async function lettersCard(app, actor) {
 /** @param {string} app @param {string} topic */
 async function topicCard(app, topic) {
   const url = appPath(app) + path`/topics/${topic}/dead-letters`;
-  /** @type {Wire.Page<Wire.TopicDeadLetter>} */
+  /** @type {Wire.TopicDeadLetterPage} */
   const letters = await list(url, { limit: LETTERS_PER_CARD });
   /** @param {Wire.TopicDeadLetter} letter */
   const buttons = (letter) =>
@@ -190,7 +191,7 @@ async function topicCard(app, topic) {
 
 /** @type {import("./pages.js").Page} */
 export async function deadLettersPage({ app: { name: app }, query }) {
-  /** @type {[Wire.Page<Wire.ActorSummary>, Wire.Page<{name: string}>, Wire.Page<Wire.Intent>, Wire.Page<Wire.DeadAlarm>]} */
+  /** @type {[Wire.ActorSummaryPage, Wire.TopicSummaryPage, Wire.IntentInfoPage, Wire.DeadAlarmPage]} */
   const [actors, topics, intents, alarms] = await Promise.all([
     list(`${appPath(app)}/dead-letters`, { limit: CARDS_PER_PAGE, cursor: query.cursor }),
     list(`${appPath(app)}/dead-letters/topics`, { limit: CARDS_PER_PAGE, cursor: query.topics }),

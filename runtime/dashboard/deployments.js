@@ -13,7 +13,7 @@ import { badge, button, card, empty, heading, pager, prose, runLink, stacked, ta
 
 /** @type {import("./pages.js").Page} */
 export async function deploymentsPage({ app, query }) {
-  /** @type {[Wire.Page<Wire.Version>, Wire.Source[]]} */
+  /** @type {[Wire.VersionPage, Wire.SourceInfo[]]} */
   const [versions, sources] = await Promise.all([
     list(`${appPath(app.name)}/versions`, { limit: 10, cursor: query.cursor }),
     items(`${appPath(app.name)}/sources`),
@@ -41,7 +41,7 @@ export async function deploymentsPage({ app, query }) {
   ];
 }
 
-/** @param {Record<string, Wire.Signature>} signatures */
+/** @param {Record<string, Wire.Signature | Wire.ToolInfo>} signatures */
 const chips = (signatures) =>
   h(
     "div.chips",
@@ -82,9 +82,9 @@ function versionTable(app, versions) {
   ]);
 }
 
-/** @param {string} app @param {Wire.Source[]} sources */
+/** @param {string} app @param {Wire.SourceInfo[]} sources */
 function sourceTable(app, sources) {
-  /** @param {Wire.Source} source */
+  /** @param {Wire.SourceInfo} source */
   function fireButton({ name, start, payload: own }) {
     const { class: className, name: handler } = parseActor(start);
     const fire = () =>

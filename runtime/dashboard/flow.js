@@ -8,9 +8,9 @@ import { hereWith } from "./router.js";
 import { askToReplay, mayRerun } from "./run-actions.js";
 import { badge, button, card, failure, runLink, toneOf } from "./widgets.js";
 
-/** @param {string} app @param {Wire.Run} run @param {string | undefined} chosenName */
+/** @param {string} app @param {Wire.RunInfo} run @param {string | undefined} chosenName */
 export async function flowCard(app, run, chosenName) {
-  /** @type {Wire.FlowNode[]} */
+  /** @type {Wire.NodeInfo[]} */
   const nodes = await items(`${runPath(app, run.id)}/nodes`);
   const chosen = nodes.find(({ name }) => name === (chosenName ?? run.node));
   const picture = graph(
@@ -34,7 +34,7 @@ export async function flowCard(app, run, chosenName) {
   );
 }
 
-/** @param {string} app @param {Wire.Run} run @param {Wire.FlowNode} node */
+/** @param {string} app @param {Wire.RunInfo} run @param {Wire.NodeInfo} node */
 const nodeDetails = (app, run, node) =>
   h(
     "footer.actions.chosen",

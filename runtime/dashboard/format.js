@@ -1,5 +1,7 @@
 // Numbers, times and names as people read them.
 
+/** @import { ActorName, Page } from "./api.js" */
+
 export const MINUTE_MS = 60_000;
 export const HOUR_MS = 60 * MINUTE_MS;
 export const DAY_MS = 24 * HOUR_MS;
@@ -11,7 +13,7 @@ export const count = (amount) => amount.toLocaleString("en-US");
 /** @param {number} amount @param {string} noun */
 export const plural = (amount, noun) => `${count(amount)} ${noun}${amount === 1 ? "" : "s"}`;
 
-/** The length of a list of which only a page is known. @param {Wire.Page<unknown>} page */
+/** The length of a list of which only a page is known. @param {Page<unknown>} page */
 export const atLeast = (page) => `${page.items.length}${page.next ? "+" : ""}`;
 
 /** Below a dollar it keeps three digits, since a call can cost a fraction of a cent. @param {number} dollars */
@@ -33,10 +35,10 @@ export function duration(ms) {
   return ms < DAY_MS ? pair(HOUR_MS, "h", MINUTE_MS, "min") : pair(DAY_MS, "d", HOUR_MS, "h");
 }
 
-/** From a start to an end, or else until now. @param {Wire.Time} start @param {Wire.Time | null} end */
+/** From a start to an end, or else until now. @param {Wire.Timestamp} start @param {Wire.Timestamp | null | undefined} end */
 export const elapsed = (start, end) => duration((end ? Date.parse(end) : Date.now()) - Date.parse(start));
 
-/** @param {Wire.Time} time */
+/** @param {Wire.Timestamp} time */
 export function relative(time) {
   const ahead = Date.parse(time) - Date.now();
   const ms = Math.abs(ahead);
@@ -68,10 +70,10 @@ export const cut = (text, length) => (text.length > length ? `${text.slice(0, le
 /** @param {string} id */
 export const shortId = (id) => id.slice(0, 8);
 
-/** @param {Wire.ActorName} actor */
+/** @param {ActorName} actor */
 export const actorName = (actor) => `${actor.class}/${actor.name}`;
 
-/** The reverse of `actorName`. A name can have slashes of its own. @param {string} text @returns {Wire.ActorName} */
+/** The reverse of `actorName`. A name can have slashes of its own. @param {string} text @returns {ActorName} */
 export function parseActor(text) {
   const [first, ...rest] = text.split("/");
   return { class: first, name: rest.join("/") };

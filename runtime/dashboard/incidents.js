@@ -22,7 +22,7 @@ export const incidentTable = (app, incidents, otherwise) =>
 
 /** @type {import("./pages.js").Page} */
 export async function incidentsPage({ app, query }) {
-  /** @type {Wire.Page<Wire.Incident>} */
+  /** @type {Wire.IncidentPage} */
   const page = await list(`${appPath(app.name)}/incidents`, { cursor: query.cursor });
   return [
     heading("Incidents", { about: "The newest first." }),

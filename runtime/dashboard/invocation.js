@@ -6,6 +6,7 @@ import { parseActor } from "./format.js";
 import { blank } from "./json.js";
 import { prose } from "./widgets.js";
 
+/** @import { Schema } from "./json.js" */
 /** @typedef {import("./dom.js").Child} Child */
 
 /** A schema can refer to itself. */
@@ -21,11 +22,13 @@ const MAX_LISTED_ARGUMENTS = 200;
  */
 export function invocationFields(labels, signatures, target, actorName) {
   const signature = signatures.get(target ?? "");
+  // The server passes a guest's schema on as any JSON.
+  const schema = /** @type {Schema | null} */ (signature?.input);
   const choices = select("target", [["", "Choose one"], ...signatures.keys()], { required: true });
   return [
     field(labels.target, choices, signature?.description),
     field("Actor's name", input("name", { required: true, value: actorName })),
-    signature && [field(labels.body, jsonArea("body", blank(signature.input), target)), argumentList(signature.input)],
+    signature && [field(labels.body, jsonArea("body", blank(schema), target)), argumentList(schema)],
   ];
 }
 
@@ -50,15 +53,15 @@ export function invoked({ target, name }, app, pageActorName) {
 
 /**
  * Lists every argument. Optional ones stay out of the JSON, since leaving one out can differ from any value.
- * @param {Wire.Schema | null} root
+ * @param {Schema | null} root
  */
 function argumentList(root) {
-  /** The schema itself, and all that it refers to or offers. @param {Wire.Schema} schema @returns {Wire.Schema[]} */
+  /** The schema itself, and all that it refers to or offers. @param {Schema} schema @returns {Schema[]} */
   const alternatives = (schema) =>
     [schema, ...(schema.anyOf ?? schema.oneOf ?? schema.allOf ?? [])].map(
       (own) => root?.$defs?.[own.$ref?.split("/").at(-1) ?? ""] ?? own,
     );
-  /** @param {Wire.Schema} schema */
+  /** @param {Schema} schema */
   const typeOf = (schema) => {
     const types = alternatives(schema).flatMap(
       (own) => own.enum?.map((value) => JSON.stringify(value)) ?? own.type ?? [],
@@ -67,7 +70,7 @@ function argumentList(root) {
   };
   /** @type {Child[]} */
   const rows = [];
-  /** @param {Wire.Schema} schema @param {string[]} parents */
+  /** @param {Schema} schema @param {string[]} parents */
   function addMembers(schema, parents) {
     for (const { properties = {}, required = [] } of alternatives(schema)) {
       for (const [name, member] of Object.entries(properties)) {

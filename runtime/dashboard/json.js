@@ -3,6 +3,23 @@
 import { h } from "./dom.js";
 import { count, cut } from "./format.js";
 
+/**
+ * The keywords of JSON Schema that the dashboard reads in a guest's schemas.
+ * @typedef {object} Schema
+ * @property {string | string[]} [type]
+ * @property {Record<string, Schema>} [properties]
+ * @property {string[]} [required]
+ * @property {unknown} [default]
+ * @property {unknown[]} [enum]
+ * @property {number} [minimum]
+ * @property {string} [description]
+ * @property {Schema[]} [anyOf]
+ * @property {Schema[]} [oneOf]
+ * @property {Schema[]} [allOf]
+ * @property {string} [$ref]
+ * @property {Record<string, Schema>} [$defs]
+ */
+
 const MAX_SHOWN_CHARS = 20_000;
 const MAX_INLINE_CHARS = 60;
 const MAX_GIST_MEMBERS = 3;
@@ -63,7 +80,7 @@ export function download(name, text) {
   URL.revokeObjectURL(link.href);
 }
 
-/** A value of a schema's shape, for someone to fill in. @param {Wire.Schema | null} schema @returns {unknown} */
+/** A value of a schema's shape, for someone to fill in. @param {Schema | null} schema @returns {unknown} */
 export function blank(schema) {
   if (schema?.default !== undefined) return schema.default;
   if (schema?.enum) return schema.enum[0];

@@ -25,7 +25,7 @@ export function find(app) {
 async function locate(app, wanted) {
   if (wanted.includes("/")) return actorHref(app, parseActor(wanted));
   if (!may("runs.read")) return runHref(app, wanted);
-  /** @type {Wire.Cause[]} */
+  /** @type {Wire.Link[]} */
   const causes = await items(appPath(app) + path`/why/${wanted}`);
   return runHref(app, causes.find(({ kind }) => kind === "run")?.id ?? wanted);
 }

@@ -40,8 +40,9 @@ async function readFrame(wanted) {
   /** @type {Wire.Principal} */
   const me = await get("v1/me");
   setPrincipal(me);
-  /** @type {Wire.App[]} */
-  const apps = maySomewhere("app.read") ? await items("v1/apps") : [{ name: me.app ?? "", version: 0, classes: {} }];
+  const ownApp = { name: me.app ?? "", version: 0, classes: {}, triggers: {}, streams: {}, tools: {} };
+  /** @type {Wire.AppInfo[]} */
+  const apps = maySomewhere("app.read") ? await items("v1/apps") : [ownApp];
   const app = apps.find(({ name }) => name === (wanted ?? frame?.app?.name)) ?? apps.at(0);
   // The count is an ornament, and its failure must not hide the page.
   const open = app && maySomewhere("runs.read") && (await list(`${appPath(app.name)}/approvals`).catch(() => null));

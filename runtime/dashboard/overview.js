@@ -33,7 +33,7 @@ export async function overviewPage({ app, query }) {
   /** @type {Wire.Spending} */
   const spending = await get(`${base}/spending`);
   const periodHours = Math.max(1, Math.ceil((Date.now() - Date.parse(spending.period_start)) / HOUR_MS));
-  /** @type {[Wire.Stat[], Wire.Stat[], Wire.Cost[], Wire.Page<Wire.Run>, Wire.Settings | null]} */
+  /** @type {[Wire.Stat[], Wire.Stat[], Wire.Cost[], Wire.RunInfoPage, Wire.Settings | null]} */
   const [stats, periodStats, costs, recent, settings] = await Promise.all([
     items(`${base}/stats`, { window: span.id }),
     items(`${base}/stats`, { window: `${periodHours}h` }),
@@ -98,7 +98,7 @@ function tiles(buckets, spending, span) {
   const failures = sum(buckets.map((bucket) => bucket.failures));
   const mean = runs ? duration(sum(buckets.map((bucket) => bucket.totalMs)) / runs) : "–";
   const longest = duration(Math.max(...buckets.map((bucket) => bucket.longestMs)));
-  const { spent_usd: spent, budget_ceiling_usd: ceiling } = spending;
+  const { spent_usd: spent, budget_ceiling_usd: ceiling = null } = spending;
   return h(
     "div.tiles",
     tile("Runs ended", count(runs), `in the last ${span.id}`),
@@ -164,7 +164,7 @@ function latencyChart(buckets, span) {
 }
 
 /** @param {Wire.Stat[]} stats @param {Wire.Spending} spending */
-function spendChart(stats, { period_start, spent_usd, budget_ceiling_usd: ceiling }) {
+function spendChart(stats, { period_start, spent_usd, budget_ceiling_usd: ceiling = null }) {
   const start = Date.parse(period_start);
   const lengthMs = Math.max(1, Date.now() - start);
   let total = 0;

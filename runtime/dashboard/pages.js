@@ -16,7 +16,7 @@ import { worldPage } from "./world.js";
 
 /**
  * @typedef {object} Visit
- * @property {Wire.App} app
+ * @property {Wire.AppInfo} app
  * @property {string[]} names The segments of the address after the section's.
  * @property {Record<string, string | undefined>} query
  * @property {Map<string, unknown>} memory What the page keeps between draws, for as long as its path stays.
@@ -31,7 +31,7 @@ import { worldPage } from "./world.js";
  * @property {string} group
  * @property {import("./icons.js").Icon} icon
  * @property {string} key What opens it, after `g`.
- * @property {string} needs A capability.
+ * @property {Wire.Capability} needs
  * @property {boolean} [isScoped] Whether a grant for a part of the app is enough.
  * @property {Record<number, Page>} pages By the number of further segments.
  */

@@ -2,6 +2,7 @@
 
 import { queryString } from "./api.js";
 
+/** @import { ActorName } from "./api.js" */
 /** @typedef {import("./api.js").Query} Query */
 
 /** @returns {{segments: string[], query: Record<string, string | undefined>}} */
@@ -29,7 +30,7 @@ export const pageHref = (app, page, query) => href(["apps", app, page], query);
 /** @param {string} app @param {string} id */
 export const runHref = (app, id) => href(["apps", app, "runs", id]);
 
-/** @param {string} app @param {Wire.ActorName} actor @param {Query} [query] */
+/** @param {string} app @param {ActorName} actor @param {Query} [query] */
 export const actorHref = (app, actor, query) => href(["apps", app, "actors", actor.class, actor.name], query);
 
 /** This page with a changed query. A list goes back to its beginning unless a cursor is given. @param {Query} changes */

@@ -9,6 +9,8 @@ import { go, runHref } from "./router.js";
 import { may } from "./session.js";
 import { button, runFacts } from "./widgets.js";
 
+/** @import { ActorName } from "./api.js" */
+
 /** @type {[string, string][]} */
 const PRIORITIES = [
   ["0", "0, critical"],
@@ -18,12 +20,12 @@ const PRIORITIES = [
   ["4", "4, backlog"],
 ];
 
-/** @param {string} app @param {Promise<Wire.Run>} started */
+/** @param {string} app @param {Promise<Wire.RunInfo>} started */
 export async function openRun(app, started) {
   go(runHref(app, (await started).id));
 }
 
-/** @param {Wire.App} app @param {Wire.ActorName} [actor] The only one to offer. */
+/** @param {Wire.AppInfo} app @param {ActorName} [actor] The only one to offer. */
 export function startButton(app, actor) {
   const handlers = new Map(
     Object.entries(app.classes)
@@ -61,10 +63,10 @@ function askToStart(app, handlers, actorName) {
   });
 }
 
-/** @param {Wire.Run} run */
+/** @param {Wire.RunInfo} run */
 export const mayRerun = (run) => may("runs.manage", run) && may("runs.start", run);
 
-/** @param {Wire.Run} run @param {"same" | "current"} value */
+/** @param {Wire.RunInfo} run @param {"same" | "current"} value */
 const codeField = (run, value) =>
   field(
     "Code",
@@ -79,7 +81,7 @@ const codeField = (run, value) =>
   );
 
 /**
- * @param {string} app @param {Wire.Run} run
+ * @param {string} app @param {Wire.RunInfo} run
  * @param {[string, string][]} points The entries that the fork can end with, each with its description.
  */
 export function askToFork(app, run, points) {
@@ -94,7 +96,7 @@ export function askToFork(app, run, points) {
   });
 }
 
-/** @param {string} app @param {Wire.Run} run @param {string} node */
+/** @param {string} app @param {Wire.RunInfo} run @param {string} node */
 export function askToReplay(app, run, node) {
   ask({
     title: `Replay from ${node}`,
@@ -107,7 +109,7 @@ export function askToReplay(app, run, node) {
   });
 }
 
-/** @param {string} app @param {Wire.Run} run */
+/** @param {string} app @param {Wire.RunInfo} run */
 function askToRetry(app, run) {
   ask({
     title: "Retry this run",
@@ -120,7 +122,7 @@ function askToRetry(app, run) {
   });
 }
 
-/** @param {string} app @param {Wire.Run} run */
+/** @param {string} app @param {Wire.RunInfo} run */
 function askToRestart(app, run) {
   ask({
     title: "Restart this run",
@@ -133,7 +135,7 @@ function askToRestart(app, run) {
   });
 }
 
-/** @param {string} app @param {Wire.Run} run */
+/** @param {string} app @param {Wire.RunInfo} run */
 function askToSignal(app, run) {
   const awaited = run.waiting_on.find((what) => what.startsWith("signal:"))?.slice("signal:".length);
   ask({
@@ -150,7 +152,7 @@ function askToSignal(app, run) {
   });
 }
 
-/** @param {string} app @param {Wire.Run} run */
+/** @param {string} app @param {Wire.RunInfo} run */
 function askToCancel(app, run) {
   ask({
     title: "Cancel this run",
@@ -163,7 +165,7 @@ function askToCancel(app, run) {
   });
 }
 
-/** @param {string} app @param {Wire.Run} run */
+/** @param {string} app @param {Wire.RunInfo} run */
 function askToDismiss(app, run) {
   ask({
     title: "Dismiss this run",
@@ -175,14 +177,14 @@ function askToDismiss(app, run) {
   });
 }
 
-/** What a resume has achieved. @param {Wire.Run} run The run after it. */
+/** What a resume has achieved. @param {Wire.RunInfo} run The run after it. */
 function resumed(run) {
   if (run.verdict === "pause") return "Its own pause is over, but a setting still holds the run.";
   if (run.approval) return "Its own pause is over, but the run still waits for approval.";
   return "Its own pause is over.";
 }
 
-/** The buttons that fit a run's state and the token. @param {string} app @param {Wire.Run} run */
+/** The buttons that fit a run's state and the token. @param {string} app @param {Wire.RunInfo} run */
 export function runActions(app, run) {
   if (run.outcome) {
     const canBeRetried = ["failed", "timed_out"].includes(run.status) && !run.redriven_as;
@@ -195,7 +197,7 @@ export function runActions(app, run) {
       ],
     ];
   }
-  /** @param {string} label @param {string} verb @param {string | ((run: Wire.Run) => string)} done */
+  /** @param {string} label @param {string} verb @param {string | ((run: Wire.RunInfo) => string)} done */
   const steer = (label, verb, done) => button(label, () => act(done, () => post(`${runPath(app, run.id)}/${verb}`)));
   const isAsleep = run.wake_at !== null && run.waiting_on.length === 0;
   return [

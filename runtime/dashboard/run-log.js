@@ -3,6 +3,8 @@
 import { get, runPath } from "./api.js";
 import { shortId, sum, words } from "./format.js";
 
+/** A payload's shape depends on the entry's kind, and on the guest. @typedef {Wire.LogEntry & {payload: any}} LogEntry */
+
 /**
  * @typedef {object} Meaning
  * @property {string} kind
@@ -15,22 +17,22 @@ import { shortId, sum, words } from "./format.js";
  * @property {number} [lengthMs] Where that is not the time since the entry before its first.
  * @property {string} [child]
  */
-/** @typedef {Meaning & {entries: Wire.LogEntry[], startMs: number, endMs: number, nanos: number}} Step */
+/** @typedef {Meaning & {entries: LogEntry[], startMs: number, endMs: number, nanos: number}} Step */
 
 export const ENTRIES_AT_ONCE = 500;
 
 /**
  * The log's last entries. A log only grows, so each is fetched once.
- * @param {string} app @param {Wire.Run} run @param {import("./pages.js").Visit} visit
+ * @param {string} app @param {Wire.RunInfo} run @param {import("./pages.js").Visit} visit
  */
 export async function readLog(app, run, { query, memory }) {
   const wanted = Math.max(ENTRIES_AT_ONCE, Math.floor(Number(query.entries)) || 0);
   const from = Math.max(0, run.last_seq + 1 - wanted);
-  const known = /** @type {Wire.LogEntry[]} */ (memory.get("log") ?? []);
+  const known = /** @type {LogEntry[]} */ (memory.get("log") ?? []);
   let log = known[0]?.seq <= from ? known.filter(({ seq }) => seq >= from) : [];
   while (from + log.length <= run.last_seq) {
     const next = from + log.length;
-    /** @type {Wire.Page<Wire.LogEntry>} */
+    /** @type {Wire.LogEntryPage} */
     const page = await get(`${runPath(app, run.id)}/log`, {
       from: next,
       limit: Math.min(1000, run.last_seq + 1 - next),
@@ -42,13 +44,13 @@ export async function readLog(app, run, { query, memory }) {
   return log;
 }
 
-/** Joins the entries of one effect, of one approval, and of the several effects of one tool call. @param {Wire.LogEntry[]} log */
+/** Joins the entries of one effect, of one approval, and of the several effects of one tool call. @param {LogEntry[]} log */
 function gather(log) {
-  /** @type {Wire.LogEntry[][]} */
+  /** @type {LogEntry[][]} */
   const groups = [];
-  /** @type {Map<string, Wire.LogEntry[]>} */
+  /** @type {Map<string, LogEntry[]>} */
   const open = new Map();
-  /** @param {string} key @param {Wire.LogEntry} entry */
+  /** @param {string} key @param {LogEntry} entry */
   function join(key, entry) {
     const group = open.get(key) ?? [];
     if (!group.length) groups.push(group);
@@ -81,7 +83,7 @@ function gather(log) {
   return groups.filter((group) => group.length).sort((a, b) => a[0].seq - b[0].seq);
 }
 
-/** The key of the tool call that an effect is a part of. @param {Wire.LogEntry["payload"]} payload @returns {string | undefined} */
+/** The key of the tool call that an effect is a part of. @param {LogEntry["payload"]} payload @returns {string | undefined} */
 function callOf({ effect, output }) {
   if (effect.kind === "tool-claim") return effect.id;
   return effect.kind === "tool" ? (output?.value?.started ?? output?.value?.ended)?.key : undefined;
@@ -90,19 +92,19 @@ function callOf({ effect, output }) {
 /** @param {unknown} value */
 const text = (value) => (typeof value === "string" ? value : (JSON.stringify(value ?? undefined) ?? ""));
 
-/** @param {Wire.Payload | undefined} payload */
+/** @param {{value?: unknown, artifact?: Wire.Artifact} | undefined} payload */
 const preview = (payload) => (payload?.artifact ? `${payload.artifact.size} bytes` : text(payload?.value));
 
-/** @param {Wire.LogEntry[]} entries @returns {Meaning} */
+/** @param {LogEntry[]} entries @returns {Meaning} */
 function callMeaning(entries) {
   const values = entries.map(({ payload }) => payload.output?.value ?? {});
   const claim = entries.find(({ payload }) => payload.effect?.kind === "tool-claim")?.payload;
   const started = values.find((value) => value.started)?.started;
   const ended = values.find((value) => value.ended)?.ended;
-  const ruling = claim?.output?.value;
-  const isDenied = ruling?.verdict === "deny";
+  const decision = claim?.output?.value;
+  const isDenied = decision?.verdict === "deny";
   const title = (ended ?? started)?.tool ?? claim?.effect.name;
-  const summary = isDenied ? `Denied: ${ruling.reason}` : (ended?.error?.message ?? text(ended?.output));
+  const summary = isDenied ? `Denied: ${decision.reason}` : (ended?.error?.message ?? text(ended?.output));
   const child = entries.find(({ payload }) => payload.marks?.child)?.payload.marks.child;
   const tone = isDenied || ended?.error ? "bad" : "good";
   const isOpen = Boolean(started) && !ended;
@@ -118,7 +120,7 @@ function callMeaning(entries) {
   };
 }
 
-/** @param {Wire.LogEntry[]} entries @returns {Meaning} */
+/** @param {LogEntry[]} entries @returns {Meaning} */
 function effectMeaning(entries) {
   const { kind: last, payload } = entries.findLast((entry) => entry.kind !== "usage") ?? entries[0];
   if (last === "usage") return { kind: "Charge", title: payload.source, icon: "model" };
@@ -165,7 +167,7 @@ function effectMeaning(entries) {
   }
 }
 
-/** @param {Wire.LogEntry[]} entries @returns {Meaning} */
+/** @param {LogEntry[]} entries @returns {Meaning} */
 function approvalMeaning(entries) {
   const decision = entries.find(({ kind }) => kind === "approval.decided")?.payload;
   const asked = { kind: "Approval", title: entries[0].payload.reason ?? "", icon: /** @type {const} */ ("shield") };
@@ -178,7 +180,7 @@ function approvalMeaning(entries) {
   };
 }
 
-/** @param {Wire.LogEntry} entry @returns {Meaning} */
+/** @param {LogEntry} entry @returns {Meaning} */
 function eventMeaning({ kind, payload }) {
   const plain = { kind: "Run", title: kind.replace(/^run\./, "").replace(/[._]/, " "), lengthMs: 0 };
   switch (kind) {
@@ -212,7 +214,7 @@ function eventMeaning({ kind, payload }) {
   }
 }
 
-/** @param {Wire.LogEntry[]} entries */
+/** @param {LogEntry[]} entries */
 function meaningOf(entries) {
   const [first] = entries;
   if (first.kind.startsWith("approval.")) return approvalMeaning(entries);
@@ -222,7 +224,7 @@ function meaningOf(entries) {
     : effectMeaning(entries);
 }
 
-/** @param {Wire.LogEntry[]} log @param {number} nowMs Where the steps that are still open end. @returns {Step[]} */
+/** @param {LogEntry[]} log @param {number} nowMs Where the steps that are still open end. @returns {Step[]} */
 export function stepsOf(log, nowMs) {
   return gather(log).map((entries) => {
     const meaning = meaningOf(entries);

@@ -10,7 +10,7 @@ import { gist, json } from "./json.js";
 import { pageHref } from "./router.js";
 import { runActions } from "./run-actions.js";
 import { readLog } from "./run-log.js";
-import { activity, runTable, standing } from "./runs.js";
+import { activity, displayStatus, runTable } from "./runs.js";
 import { may } from "./session.js";
 import { artifactButton, timelineCard } from "./timeline.js";
 import {
@@ -34,7 +34,7 @@ import {
 } from "./widgets.js";
 
 /** @typedef {import("./pages.js").Visit} Visit */
-/** @typedef {(app: string, run: Wire.Run, visit: Visit) => Promise<import("./dom.js").Child>} Tab */
+/** @typedef {(app: string, run: Wire.RunInfo, visit: Visit) => Promise<import("./dom.js").Child>} Tab */
 
 /** @type {Map<string | undefined, Tab>} */
 const TABS = new Map([
@@ -52,7 +52,7 @@ export async function runPage(visit) {
     names: [id],
     query,
   } = visit;
-  /** @type {Wire.Run} */
+  /** @type {Wire.RunInfo} */
   const run = await get(runPath(app, id));
   const log = await readLog(app, run, visit);
   const isFlow = log.some(({ payload }) => payload.effect?.kind === "checkpoint");
@@ -66,7 +66,7 @@ export async function runPage(visit) {
   return [
     heading(run.handler, {
       back: h("a", { href: pageHref(app, "runs") }, "Runs"),
-      status: badge(standing(run)),
+      status: badge(displayStatus(run)),
       about: [
         may("actors.read", { class: run.class }) ? actorLink(app, run) : actorName(run),
         " · ",
@@ -93,20 +93,20 @@ export async function runPage(visit) {
 
 /**
  * A flow can wait at several gates, and only the app's list has them all. It changes with the run's log alone.
- * @param {string} app @param {Wire.Run} run @param {Visit["memory"]} memory
+ * @param {string} app @param {Wire.RunInfo} run @param {Visit["memory"]} memory
  */
 async function openApprovals(app, run, memory) {
   if (!run.approval) return [];
   const known = /** @type {{seq: number, open: Wire.Approval[]} | undefined} */ (memory.get("approvals"));
   if (known?.seq === run.last_seq) return known.open;
-  /** @type {Wire.Page<Wire.Approval>} */
+  /** @type {Wire.ApprovalPage} */
   const all = await list(`${appPath(app)}/approvals`, { limit: 1000 });
   const open = all.items.filter((approval) => approval.run === run.id);
   memory.set("approvals", { seq: run.last_seq, open });
   return open;
 }
 
-/** @param {Wire.Run} run */
+/** @param {Wire.RunInfo} run */
 function trouble({ error, outcome, node, limit_hit }) {
   if (!error || outcome === "cancelled") return null;
   const title = outcome
@@ -115,7 +115,7 @@ function trouble({ error, outcome, node, limit_hit }) {
   return notice(outcome ? "bad" : "warn", [title, " ", h("code", error.code)], prose(error.message));
 }
 
-/** @param {string} app @param {Wire.Run} run */
+/** @param {string} app @param {Wire.RunInfo} run */
 function hold(app, run) {
   if (run.outcome || run.verdict !== "pause") return null;
   const controls = may("app.read") ? h("a", { href: pageHref(app, "controls") }, "Controls") : "Controls";
@@ -125,7 +125,7 @@ function hold(app, run) {
   return notice("warn", "A setting holds this run", [condition, controls, ". Resuming the run does not end that."]);
 }
 
-/** @param {Wire.Run} run */
+/** @param {Wire.RunInfo} run */
 function tiles(run) {
   const total = run.tree_usage && run.tree_usage.cost_nanousd >= run.usage.cost_nanousd ? run.tree_usage : run.usage;
   const hasTree = total.cost_nanousd > run.usage.cost_nanousd;
@@ -143,11 +143,11 @@ function tiles(run) {
   );
 }
 
-/** @param {NonNullable<Wire.Run["checkpoint"]>} checkpoint */
+/** @param {NonNullable<Wire.RunInfo["checkpoint"]>} checkpoint */
 const lastTool = ({ last_tool, last_output, at }) =>
   stacked([last_tool, ", ", when(at)], h("code.plain", cut(last_output, 120)));
 
-/** @param {string} app @param {Wire.Run} run */
+/** @param {string} app @param {Wire.RunInfo} run */
 const details = (app, run) =>
   facts([
     ["Now", !run.outcome && activity(run)],
@@ -202,7 +202,7 @@ async function resultTab(app, run) {
 
 /** @type {Tab} */
 async function childrenTab(app, run, { query }) {
-  /** @type {Wire.Page<Wire.Run>} */
+  /** @type {Wire.RunInfoPage} */
   const page = await list(`${appPath(app)}/runs`, { parent: run.id, cursor: query.cursor });
   return card(null, [
     runTable(app, page.items, empty("No children", "The runs that this one spawns show here.", "fork")),
@@ -217,7 +217,7 @@ async function incidentsTab(app, run) {
 
 /** @type {Tab} */
 async function policyTab(app, run, { query }) {
-  /** @type {Wire.Page<Wire.Evaluation>} */
+  /** @type {Wire.EvaluationPage} */
   const page = await list(`${runPath(app, run.id)}/evaluations`, { cursor: query.cursor });
   return card(null, [
     table(
@@ -239,7 +239,7 @@ async function policyTab(app, run, { query }) {
 async function causesTab(app, run) {
   if (!may("runs.read"))
     return card(null, empty("Not for this token", prose("Causes need `runs.read` for the whole app."), "shield"));
-  /** @type {Wire.Cause[]} */
+  /** @type {Wire.Link[]} */
   const causes = await items(appPath(app) + path`/why/${run.id}`);
   return card(
     "From this run back to its first cause",

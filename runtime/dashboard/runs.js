@@ -8,6 +8,8 @@ import { pageHref, runHref } from "./router.js";
 import { startButton } from "./run-actions.js";
 import { badge, card, chooser, empty, emptyPage, heading, pager, prose, stacked, table, when } from "./widgets.js";
 
+/** @import { ActorName } from "./api.js" */
+
 const STATUSES = ["pending", "running", "suspended", "retrying", "completed", "failed", "timed_out", "cancelled"];
 const OUTCOMES = ["completed", "failed", "limit_hit", "denied", "rejected", "cancelled"];
 const VERDICTS = ["allow", "deny", "pause", "require_approval"];
@@ -40,8 +42,8 @@ const AGES = [
 /** @param {string[]} codes @returns {[string, string][]} */
 const worded = (codes) => codes.map((code) => [code, words(code)]);
 
-/** The most telling word for where a run stands. @param {Wire.Run} run */
-export function standing(run) {
+/** The most telling word for where a run stands. @param {Wire.RunInfo} run */
+export function displayStatus(run) {
   if (run.outcome) return run.status === "timed_out" ? run.status : run.outcome;
   if (run.stopping) return "stopping";
   if (run.paused) return "paused";
@@ -55,7 +57,7 @@ export function activeStanding({ status, waiting_on }) {
   return waiting_on.includes("resume") || waiting_on.includes("room") ? "held" : "waiting";
 }
 
-/** What an active run is doing, or waits for. @param {{current_tool: string | null, waiting_on: string[]}} run */
+/** What an active run is doing, or waits for. @param {Pick<Wire.RunInfo, "current_tool" | "waiting_on">} run */
 export function activity({ current_tool, waiting_on }) {
   if (current_tool) return `calling ${current_tool}`;
   const waits = waiting_on.map((what) =>
@@ -64,18 +66,18 @@ export function activity({ current_tool, waiting_on }) {
   return waits.length ? `waits for ${waits.join(", ").replace("*", "many things")}` : "";
 }
 
-/** @param {string} app @param {Wire.ActorName & {id: string, handler: string}} run */
+/** @param {string} app @param {ActorName & {id: string, handler: string}} run */
 export const runCell = (app, run) =>
   stacked(h("a.strong", { href: runHref(app, run.id) }, run.handler), h("span.mono", shortId(run.id)));
 
-/** @param {string} app @param {Wire.Run[]} runs @param {import("./dom.js").Child} [otherwise] */
+/** @param {string} app @param {Wire.RunInfo[]} runs @param {import("./dom.js").Child} [otherwise] */
 export const runTable = (app, runs, otherwise) =>
   table(
     runs,
     (run) => run.id,
     [
       ["Run", (run) => runCell(app, run)],
-      ["Status", (run) => stacked(badge(standing(run)), run.incidents > 0 && plural(run.incidents, "incident"))],
+      ["Status", (run) => stacked(badge(displayStatus(run)), run.incidents > 0 && plural(run.incidents, "incident"))],
       ["Actor", (run) => stacked(h("span.name", actorName(run)), `for ${run.principal}`), "minor"],
       [
         "Detail",
@@ -94,7 +96,7 @@ export async function runsPage({ app, query }) {
   const [view] = VIEWS.find(([id]) => id === query.only) ?? VIEWS[0];
   const age = AGES.find(({ id }) => id === query.age);
   const filters = Object.fromEntries(FILTERS.map((name) => [name, query[name]]));
-  /** @type {Wire.Page<Wire.Run>} */
+  /** @type {Wire.RunInfoPage} */
   const page = await list(`${appPath(app.name)}/runs`, {
     ...filters,
     ...(view ? { [view]: true } : {}),

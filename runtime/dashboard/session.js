@@ -51,7 +51,7 @@ const ON_RUNS = ["runs.read", "runs.signal", "runs.manage", "jobs.read", "approv
 
 /**
  * For each part that the scope leaves out, the token must have the capability for all that there are.
- * @param {string} capability @param {{class?: string, name?: string, handler?: string, principal?: string}} [scope]
+ * @param {Wire.Capability} capability @param {{class?: string, name?: string, handler?: string, principal?: string}} [scope]
  */
 export function may(capability, scope = {}) {
   const needsOwnership = ON_RUNS.includes(capability) && scope.principal !== principal?.principal;
@@ -67,8 +67,8 @@ export function may(capability, scope = {}) {
   );
 }
 
-/** Whether the token has the capability for any part of its app. @param {string} capability */
+/** Whether the token has the capability for any part of its app. @param {Wire.Capability} capability */
 export const maySomewhere = (capability) => isServerAdmin() || permits(capability).length > 0;
 
-/** @param {string} capability */
+/** @param {Wire.Capability} capability */
 const permits = (capability) => principal?.permits.filter((permit) => permit.capabilities.includes(capability)) ?? [];

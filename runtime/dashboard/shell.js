@@ -11,7 +11,7 @@ import { toggleTheme } from "./theme.js";
 
 /** @typedef {import("./dom.js").Child} Child */
 /** @typedef {import("./icons.js").Icon} Icon */
-/** @typedef {{me: Wire.Principal, apps: Wire.App[], app: Wire.App | undefined, approvals: string, halted: string[]}} Frame */
+/** @typedef {{me: Wire.Principal, apps: Wire.AppInfo[], app: Wire.AppInfo | undefined, approvals: string, halted: string[]}} Frame */
 
 export const logo = () => [h("img", { src: "dashboard/icon.svg", alt: "", width: 26, height: 26 }), "Torpor"];
 

@@ -159,7 +159,7 @@ export function toggle(app, controls, setting, entry) {
 const columns = (app, controls, switches) =>
   switches.map((setting) => [SWITCHES[setting].title, (entry) => toggle(app, controls, setting, entry)]);
 
-/** @param {Wire.App} app @param {Wire.Control[]} controls */
+/** @param {Wire.AppInfo} app @param {Wire.Control[]} controls */
 export function classCard(app, controls) {
   // An entry outlives its class, and can still be taken out.
   const named = controls.map(({ target }) => target).filter((target) => target !== WHOLE_APP && !target.includes("/"));
@@ -179,7 +179,7 @@ export function classCard(app, controls) {
   );
 }
 
-/** @param {Wire.App} app @param {Wire.Control[]} controls */
+/** @param {Wire.AppInfo} app @param {Wire.Control[]} controls */
 export function actorCard(app, controls) {
   /** @type {Switch[]} */
   const switches = ["kill_switch", "paused", "isolated"];

@@ -13,6 +13,7 @@ import { ENTRIES_AT_ONCE, stepsOf } from "./run-log.js";
 import { maySomewhere } from "./session.js";
 import { button, card, chooser, prose, runLink } from "./widgets.js";
 
+/** @import { LogEntry } from "./run-log.js" */
 /** @typedef {import("./run-log.js").Step} Step */
 
 /** @param {string} app @param {Wire.Artifact} artifact */
@@ -22,7 +23,7 @@ export function artifactButton(app, { digest, size }) {
   return maySomewhere("runs.read") && button(`Download ${count(size)} bytes`, () => act("Downloaded.", save), "small");
 }
 
-/** @param {string} app @param {Wire.Run} run @param {Wire.LogEntry[]} log @param {import("./pages.js").Visit} visit */
+/** @param {string} app @param {Wire.RunInfo} run @param {LogEntry[]} log @param {import("./pages.js").Visit} visit */
 export function timelineCard(app, run, log, { query, memory }) {
   const unfolded = /** @type {Set<number>} */ (memory.get("unfolded") ?? new Set());
   memory.set("unfolded", unfolded);
@@ -105,7 +106,7 @@ function noteFold(unfolded, seq, event) {
   refresh();
 }
 
-/** @param {string} app @param {Wire.Run} run @param {Step} step */
+/** @param {string} app @param {Wire.RunInfo} run @param {Step} step */
 function contents(app, run, { entries, child, kind, isOpen }) {
   const [first, last] = [entries[0], entries[entries.length - 1]];
   /** @type {[string, string][]} */

@@ -5,6 +5,7 @@ import { actorName, relative, shortId, words } from "./format.js";
 import { icon } from "./icons.js";
 import { actorHref, hereWith, place, runHref } from "./router.js";
 
+/** @import { ActorName, Page } from "./api.js" */
 /** @typedef {import("./dom.js").Child} Child */
 /** @typedef {"good" | "bad" | "warn" | "busy" | "idle"} Tone */
 
@@ -78,20 +79,20 @@ export const notice = (tone, title, detail) =>
 /** Text in which backticks mark code, as in the server's messages. @param {string} text */
 export const prose = (text) => text.split(/`([^`\n]+)`/).map((part, index) => (index % 2 ? h("code", part) : part));
 
-/** @param {Wire.Failure | null} error */
+/** @param {Wire.Error | null | undefined} error */
 export const failure = (error) => error && h("div.failure", h("code.ink.bad", error.code), " ", prose(error.message));
 
 /** @param {Child} main @param {Child} detail */
 export const stacked = (main, detail) => h("div.stacked", h("div", main), detail && h("div.note", detail));
 
-/** @param {Wire.Time | null} time */
+/** @param {Wire.Timestamp | null | undefined} time */
 export const when = (time) =>
   time && h("time", { datetime: time, title: new Date(time).toLocaleString() }, relative(time));
 
-/** @param {string} app @param {string | null} id */
+/** @param {string} app @param {string | null | undefined} id */
 export const runLink = (app, id) => id && h("a.mono", { href: runHref(app, id), title: id }, shortId(id));
 
-/** @param {string} app @param {Wire.ActorName} actor @param {import("./api.js").Query} [query] */
+/** @param {string} app @param {ActorName} actor @param {import("./api.js").Query} [query] */
 export const actorLink = (app, actor, query) => h("a.name", { href: actorHref(app, actor, query) }, actorName(actor));
 
 /** @param {number} used @param {number} allowed @param {Tone} [tone] */
@@ -130,10 +131,10 @@ export function table(rows, keyOf, columns, otherwise) {
   return h("div.scroller", h("table", h("thead", h("tr", titles)), h("tbody", body)));
 }
 
-/** @param {Wire.Page<unknown>} page @param {string} [cursor] The member of the query that holds this list's cursor. */
+/** @param {Page<unknown>} page @param {string} [cursor] The member of the query that holds this list's cursor. */
 export function pager({ next }, cursor = "cursor") {
   const { query } = place();
-  /** @param {string} label @param {string | null} at */
+  /** @param {string} label @param {string | null | undefined} at */
   const link = (label, at) => h("a.button", { href: hereWith({ cursor: query.cursor, [cursor]: at }) }, label);
   const first = query[cursor] && link("First page", null);
   return (first || next) && h("footer.actions", first, next && link("Next page", next));
@@ -141,7 +142,7 @@ export function pager({ next }, cursor = "cursor") {
 
 /**
  * What stands in for a page without items. It says that the list is empty only if this page is the whole list.
- * @param {Wire.Page<unknown>} page @param {Child} emptyList @param {string} [cursor] As for `pager`.
+ * @param {Page<unknown>} page @param {Child} emptyList @param {string} [cursor] As for `pager`.
  */
 export function emptyPage({ next }, emptyList, cursor = "cursor") {
   if (next) return empty("Nothing on this page", "The next page may have more.", "search");
@@ -149,7 +150,7 @@ export function emptyPage({ next }, emptyList, cursor = "cursor") {
   return emptyList;
 }
 
-/** How a confirmation names a run. @param {Wire.ActorName & {handler: string}} run @param {string} id @returns {[string, Child][]} */
+/** How a confirmation names a run. @param {ActorName & {handler: string}} run @param {string} id @returns {[string, Child][]} */
 export const runFacts = (run, id) => [
   ["Actor", h("span.name", actorName(run))],
   ["Run", [run.handler, " ", h("span.mono", id)]],

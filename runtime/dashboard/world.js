@@ -38,7 +38,7 @@ export async function worldPage({ app: { name: app } }) {
           ["Waiting", ({ waiting }) => count(waiting), "number"],
           [
             "Utilisation",
-            ({ utilisation }) => (utilisation === null ? "–" : `${Math.round(utilisation * 100)}%`),
+            ({ utilisation = null }) => (utilisation === null ? "–" : `${Math.round(utilisation * 100)}%`),
             "number minor",
           ],
         ]),

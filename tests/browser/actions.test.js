@@ -47,7 +47,7 @@ async function fill(page, target, name, body) {
   await dialog.getByLabel("as JSON").fill(JSON.stringify(body));
 }
 
-/** @param {string} name @returns {Promise<Wire.Run[]>} */
+/** @param {string} name @returns {Promise<Wire.RunInfo[]>} */
 const runsOf = async (name) => (await server.get(`pipeline/actors/worker/${name}/runs`)).items;
 /** @param {string} name */
 const ordersOf = async (name) => (await server.get(`orders/actors/order/${name}/events?kind=order.placed`)).items;

@@ -33,7 +33,7 @@ async function deadCharges(order, amounts) {
 
 /** @param {string} order */
 async function deadIntentsOf(order) {
-  /** @type {Wire.Page<Wire.Intent>} */
+  /** @type {Wire.IntentInfoPage} */
   const { items } = await server.get(`orders/actors/order/${order}/intents`);
   return items.filter(({ status }) => status === "dead");
 }

@@ -53,12 +53,20 @@ pub struct ActorInfo {
 /// One key of an actor's storage.
 #[derive(Clone, Debug, schemars::JsonSchema)]
 #[non_exhaustive]
+#[schemars(transform = describe_base64)]
 pub struct StorageEntry {
     /// The key.
     pub key: String,
     /// The value. In JSON it is `value` if it is JSON itself, and otherwise `base64`.
     #[schemars(with = "Option<serde_json::Value>")]
     pub value: Vec<u8>,
+}
+
+/// Adds to the schema of a [`StorageEntry`] the member that only its JSON has.
+fn describe_base64(schema: &mut schemars::Schema) {
+    if let Some(properties) = schema.get_mut("properties") {
+        properties["base64"] = serde_json::json!({"type": "string"});
+    }
 }
 
 impl Serialize for StorageEntry {

@@ -2,7 +2,7 @@
 
 import { join } from "node:path";
 import { chromium } from "playwright-core";
-import { PATIENCE_MS, ROOT } from "./server.js";
+import { ROOT, TIMEOUT_MS } from "./server.js";
 
 /** @typedef {import("playwright-core").Page} Page */
 
@@ -18,7 +18,7 @@ export const launch = () =>
  */
 export async function newTab(browser, url, options) {
   const context = await browser.newContext({ baseURL: url, viewport: { width: 1360, height: 900 }, ...options });
-  context.setDefaultTimeout(PATIENCE_MS);
+  context.setDefaultTimeout(TIMEOUT_MS);
   const page = await context.newPage();
   /** @type {string[]} */
   const faults = [];

@@ -13,7 +13,7 @@ tokens_out = 50000
 [actors.desk]
 quotas = ["daily"]`;
 
-/** What `/v1/cluster` answers while one of three nodes leaves. @returns {Wire.Cluster} */
+/** What `/v1/cluster` answers while one of three nodes leaves. @returns {Wire.ClusterInfo} */
 export function threeNodes() {
   const owners = ["north", "south", "north", "west", "south"];
   const shards = Array.from({ length: 256 }, (_, index) =>

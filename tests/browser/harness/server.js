@@ -12,18 +12,18 @@ import { fileURLToPath } from "node:url";
 
 export const ROOT = fileURLToPath(new URL("../../..", import.meta.url));
 /** Only a test that fails waits this long, so it can suit a loaded machine. */
-export const PATIENCE_MS = 60_000;
+export const TIMEOUT_MS = 60_000;
 
 const BINARY = resolve(ROOT, process.env.TORPOR_BIN ?? "target/suites/torpor");
 const EXAMPLES = ["assistant", "chat", "orders", "pipeline", "refunds", "sessions"].map((name) => `examples/${name}`);
 
 /** Polls until `probe` gives something, and returns that. @template T @param {() => Promise<T>} probe */
 export async function eventually(probe) {
-  for (const deadline = Date.now() + PATIENCE_MS; Date.now() < deadline; await sleep(25)) {
+  for (const deadline = Date.now() + TIMEOUT_MS; Date.now() < deadline; await sleep(25)) {
     const value = await probe();
     if (value) return value;
   }
-  throw new Error(`still not so after ${PATIENCE_MS} ms: ${probe}`);
+  throw new Error(`still not so after ${TIMEOUT_MS} ms: ${probe}`);
 }
 
 export class Server {
@@ -87,10 +87,10 @@ export class Server {
     return this.request("POST", path, body);
   }
 
-  /** The run, once it is as wanted; by default, ended. @param {string} app @param {string} id @param {(run: Wire.Run) => unknown} [holds] */
+  /** The run, once it is as wanted; by default, ended. @param {string} app @param {string} id @param {(run: Wire.RunInfo) => unknown} [holds] */
   runOnce(app, id, holds = (run) => run.outcome) {
     return eventually(async () => {
-      /** @type {Wire.Run} */
+      /** @type {Wire.RunInfo} */
       const run = await this.get(`${app}/runs/${id}`);
       return holds(run) ? run : null;
     });
