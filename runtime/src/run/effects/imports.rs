@@ -1,12 +1,12 @@
-//! The `run`, `runs` and `topics` imports. The last two serve an actor's turns as well.
+//! The `run` and `runs` imports. The second serves an actor's turns as well.
 
 use bytes::Bytes;
 use futures_util::FutureExt;
 
+use super::post::{Sender, post, post_from_turn};
 use super::steps::state_of;
-use super::{Exit, RunScope};
+use super::{EffectRequest, Exit, RunScope};
 use crate::actor::ActorTurn;
-use crate::app::Deployment;
 use crate::base::text;
 use crate::cell::CellId;
 use crate::run::exec::workers::Halt;
@@ -15,11 +15,8 @@ use crate::run::start::Start;
 use crate::run::{Runs, cell};
 use crate::sandbox::Guest;
 use crate::sandbox::bindings::run::StepState;
-use crate::sandbox::bindings::{Address, Failure, run, runs, topics};
-use crate::sources::{Follower, TopicMail, topics as topic};
-use crate::store::record;
-use crate::telemetry::Provenance;
-use crate::{ErrorKind, Limits, Result, Timestamp};
+use crate::sandbox::bindings::{Address, Failure, run, runs};
+use crate::{ErrorKind, Result};
 
 pub fn scope(guest: &mut Guest) -> Result<&mut RunScope> {
     guest.scope().ok_or_else(|| {
@@ -131,69 +128,8 @@ impl run::Host for Guest {
     }
 }
 
-/// What mail is made from, in a turn or in a run.
-struct Sender<'a> {
-    actor: CellId,
-    deployment: &'a Deployment,
-    limits: &'a Limits,
-    now: Timestamp,
-    provenance: Provenance,
-}
-
-impl Sender<'_> {
-    fn to_run(&self, id: &str, mail: Mail) -> Result<(CellId, Bytes)> {
-        Ok((cell(self.actor.app(), id)?, mail.encode(self.now)))
-    }
-
-    fn to_topic(&self, name: &str, mail: TopicMail) -> Result<(CellId, Bytes)> {
-        Ok((
-            topic::cell(self.actor.app(), name, self.limits)?,
-            record::encode(&mail),
-        ))
-    }
-
-    fn follower(&self, method: Option<String>) -> Follower {
-        Follower {
-            class: self.actor.class().into(),
-            name: self.actor.name().into(),
-            method: method.unwrap_or_default(),
-        }
-    }
-}
-
-/// Sends mail with the turn, or as an effect of the run.
-async fn post(
-    guest: &mut Guest,
-    (kind, name, arguments): (&str, &str, &str),
-    mail: impl FnOnce(&Sender) -> Result<(CellId, Bytes)>,
-) -> Result<(), Failure> {
-    if let Some(scope) = guest.scope::<RunScope>() {
-        let actor = scope.actor();
-        let limits = scope.class.limits();
-        let now = scope.runs.cells.clock.now();
-        let mail = mail(&Sender {
-            actor,
-            deployment: &scope.deployment,
-            limits,
-            now,
-            provenance: scope.provenance(),
-        });
-        return effect!(scope, post(kind, name, arguments, mail)).map(drop);
-    }
-    let scope = ActorTurn::of(guest)?;
-    scope.actors.isolation().check(scope.turn.id())?;
-    let actor = scope.turn.id().clone();
-    let deployment = scope.actors.apps.current(scope.turn.id().app())?;
-    let (to, body) = mail(&Sender {
-        actor,
-        deployment: &deployment,
-        limits: scope.class.limits(),
-        now: scope.turn.now(),
-        provenance: scope.provenance(),
-    })?;
-    scope.check_room(body.len())?;
-    scope.turn.check_outbox(scope.class.limits()).await?;
-    Ok(scope.turn.send(&to, body).await?)
+fn to_run(sender: &Sender, id: &str, mail: Mail) -> Result<(CellId, Bytes)> {
+    Ok((cell(sender.actor.app(), id)?, mail.encode(sender.now)))
 }
 
 impl runs::Host for Guest {
@@ -224,14 +160,16 @@ impl runs::Host for Guest {
             id.clone_from(&start.spec.id);
             start.into_mail(actor.app())
         };
-        post(self, Default::default(), mail).await.map(|()| id)
+        post_from_turn(self, mail).await?;
+        Ok(id)
     }
 
     async fn signal(&mut self, run: String, name: String, payload: String) -> Result<(), Failure> {
         let mail = |sender: &Sender| {
             text::check_name(&name, "the signal's name", sender.limits)?;
             let payload = text::payload(&payload, "the signal's payload", sender.limits)?;
-            sender.to_run(
+            to_run(
+                sender,
                 &run,
                 Mail::Signal {
                     name: name.clone(),
@@ -239,43 +177,14 @@ impl runs::Host for Guest {
                 },
             )
         };
-        post(self, ("signal", &format!("{run} {name}"), &payload), mail).await
+        let name = format!("{run} {name}");
+        post(self, EffectRequest::new("signal", &name, &payload), mail).await
     }
 
     async fn cancel(&mut self, run: String) -> Result<(), Failure> {
-        post(self, ("cancel", &run, "null"), |sender| {
-            sender.to_run(&run, Mail::Cancel)
+        post(self, EffectRequest::new("cancel", &run, "null"), |sender| {
+            to_run(sender, &run, Mail::Cancel)
         })
         .await
-    }
-}
-
-impl topics::Host for Guest {
-    async fn follow(&mut self, topic: String, method: String) -> Result<(), Failure> {
-        let mail = |sender: &Sender| {
-            let follower = sender.follower(Some(method.clone()));
-            follower.check(sender.deployment)?;
-            sender.to_topic(&topic, TopicMail::Follow(follower))
-        };
-        post(self, ("follow", &format!("{topic} {method}"), "null"), mail).await
-    }
-
-    async fn unfollow(&mut self, topic: String) -> Result<(), Failure> {
-        let mail =
-            |sender: &Sender| sender.to_topic(&topic, TopicMail::Unfollow(sender.follower(None)));
-        post(self, ("unfollow", &topic, "null"), mail).await
-    }
-
-    async fn emit(&mut self, topic: String, payload: String) -> Result<(), Failure> {
-        let mail = |sender: &Sender| {
-            sender.to_topic(
-                &topic,
-                TopicMail::Emit(
-                    text::payload(&payload, "the message", sender.limits)?,
-                    sender.provenance.clone(),
-                ),
-            )
-        };
-        post(self, ("emit", &topic, &payload), mail).await
     }
 }

@@ -8,6 +8,7 @@ pub mod children;
 pub mod conditions;
 pub mod imports;
 mod permission;
+pub mod post;
 mod replay;
 mod spans;
 mod steps;
@@ -71,6 +72,23 @@ pub struct RunScope {
     checks: u64,
     /// Those of the effect in hand, if it has any.
     options: Option<String>,
+}
+
+/// What identifies an effect.
+pub struct EffectRequest<'a> {
+    kind: &'a str,
+    name: &'a str,
+    arguments: &'a str,
+}
+
+impl<'a> EffectRequest<'a> {
+    pub fn new(kind: &'a str, name: &'a str, arguments: &'a str) -> Self {
+        Self {
+            kind,
+            name,
+            arguments,
+        }
+    }
 }
 
 /// What the guest gets for an effect.

@@ -4,6 +4,7 @@
 //! turn if they are few. Otherwise it stores the message once, and serves them a page at a time.
 
 mod follows;
+mod import;
 pub mod subscriptions;
 mod ties;
 
