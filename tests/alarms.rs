@@ -1,3 +1,5 @@
+//! An actor's alarm: firing, moving, retries and restarts.
+
 use crate::support::*;
 
 #[tokio::test]

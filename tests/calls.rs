@@ -1,3 +1,5 @@
+//! Calls to and between actors: cycles, queues and idempotency keys.
+
 use crate::support::*;
 
 async fn holding_mock(limits: &str) -> (Mock, Bundle) {
@@ -62,7 +64,12 @@ async fn cycle_of_two_independent_turns_fails_exactly_one() {
 #[tokio::test(flavor = "multi_thread")]
 async fn callers_cannot_use_up_the_slots_of_their_callees() {
     let runtime = start_with(builder().slots(2), probe("")).await;
-    let chain = |n: usize, length: usize| json!({"path": (1..length).map(|depth| format!("{}-{depth}", n % 5)).collect::<Vec<_>>()});
+    let chain = |n: usize, length: usize| {
+        let path: Vec<_> = (1..length)
+            .map(|depth| format!("{}-{depth}", n % 5))
+            .collect();
+        json!({"path": path})
+    };
     let calls: Vec<_> = (0..40)
         .map(|n| spawn_call(runtime.probe("peer", &n.to_string()), "relay", chain(n, 16)))
         .collect();
@@ -121,7 +128,7 @@ async fn rollback_does_not_undo_a_blocking_call() {
 #[tokio::test]
 async fn callee_knows_its_caller_and_errors_name_what_is_missing() {
     let runtime = start("[vars]\ngreeting = 'hi'").await;
-    let call = |class, method, arguments| json!({"class": class, "method": method, "arguments": arguments});
+    let call = |class: &str, method: &str, arguments: Value| json!({"class": class, "method": method, "arguments": arguments});
     let peer = runtime.probe("peer", "a");
     let expected = json!(["probe", 1, "peer", "other", {"class": "peer", "name": "a"}, "hi"]);
     assert_eq!(

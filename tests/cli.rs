@@ -1,3 +1,5 @@
+//! The command line, from a new app to its deployment and operation.
+
 use crate::support::*;
 
 #[tokio::test]

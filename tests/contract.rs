@@ -1,8 +1,8 @@
-//! The routes and examples that the first callers were written for, spelled out, against the real binary.
+//! The core routes and examples that clients depend on, checked literally against the real binary.
 
 use crate::support::*;
 
-fn members(value: &Value, names: &[&str]) -> bool {
+fn has_members(value: &Value, names: &[&str]) -> bool {
     names.iter().all(|name| value.get(name).is_some())
 }
 
@@ -67,8 +67,8 @@ async fn the_examples_answer_at_each_of_the_core_routes() {
     })
     .await;
     assert!(
-        members(&events().await, &["next"])
-            && members(
+        has_members(&events().await, &["next"])
+            && has_members(
                 &events().await["items"][0],
                 &["seq", "kind", "payload", "at"]
             )
@@ -103,7 +103,8 @@ async fn the_examples_answer_at_each_of_the_core_routes() {
         );
         let ended = get(&format!("{run}?wait=30s")).await;
         assert!(
-            ended["status"] == status && members(&ended, &["id", "output", "error", "limit_hit"]),
+            ended["status"] == status
+                && has_members(&ended, &["id", "output", "error", "limit_hit"]),
             "{ended}"
         );
         assert_eq!(server.post(&format!("{run}/{action}"), "").await.0, 409);
@@ -122,7 +123,8 @@ async fn the_examples_answer_at_each_of_the_core_routes() {
         .await;
     let names = Vec::from_iter(settings.as_object().unwrap().keys().map(String::as_str));
     assert!(
-        members(&get("pipeline/settings").await, &names) && get("pipeline/world").await.is_object()
+        has_members(&get("pipeline/settings").await, &names)
+            && get("pipeline/world").await.is_object()
     );
     assert_eq!(
         start("steps", json!({"steps": 1})).await.1["code"],

@@ -1,4 +1,4 @@
-//! The real binary, killed and starved.
+//! The real binary under SIGKILL, SIGTERM and a full disk.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -123,7 +123,7 @@ async fn full_disk_is_reported_and_no_acknowledgement_is_false() {
         "{problem}"
     );
     assert_eq!(step(&server, 0).await.0, 507);
-    // What sled itself has failed to write it may no longer read.
+    // After a failed write, sled may fail reads too.
     let read = server.post("probe/actors/store/0/call/steps", "").await;
     assert!(read == (200, json!([1, 1, 1])) || read.0 == 507, "{read:?}");
     drop(server);

@@ -1,3 +1,5 @@
+//! Deploying and rolling back versions, and refusing bad manifests and components.
+
 use crate::support::*;
 
 fn greeting(text: &str) -> Bundle {

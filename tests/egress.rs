@@ -1,3 +1,5 @@
+//! A guest's outgoing HTTP: allowlists, redirects, limits and TLS.
+
 use crate::support::*;
 
 fn allowing(entries: &[&str]) -> String {

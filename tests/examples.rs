@@ -1,3 +1,5 @@
+//! The example apps behave as the docs say.
+
 use crate::support::*;
 
 pub async fn example(builder: Builder, name: &str) -> TestRuntime {

@@ -10,7 +10,7 @@ use crate::support::*;
 
 const CALL: &str = "probe/actors/counter/a/call/increment";
 
-/// Sends the beginning of a call, up to `rest` of its head.
+/// Opens a connection, and sends a call's request line and first headers, followed by `rest`.
 async fn begin(server: &Client, rest: &str) -> TcpStream {
     let mut socket = TcpStream::connect(&server.url[7..]).await.unwrap();
     let head = format!(

@@ -1,3 +1,5 @@
+//! The HTTP API: names in paths, bodies, error documents and authentication.
+
 use crate::support::*;
 
 pub fn serve(manifest: &str, arguments: &[&str]) -> (Server, tempfile::TempDir) {
@@ -190,8 +192,9 @@ async fn full_queue_answers_429_with_retry_after_and_a_hang_up_cancels_nothing()
         &format!("[actors.peer]\negress = ['{}']", mock.url),
         &["--limit", "waiting_calls=1"],
     );
+    let relay = json!({"path": [], "pause": mock.url});
     tokio::select! {
-        _ = server.post("probe/actors/peer/a/call/relay", json!({"path": [], "pause": mock.url})) => unreachable!(),
+        _ = server.post("probe/actors/peer/a/call/relay", relay) => unreachable!(),
         () = mock.wait_for(1) => {}
     }
     let hear = || {
@@ -227,10 +230,10 @@ async fn serve_always_wants_a_token_and_writes_one_for_its_owner_alone() {
         ("v1/apps", Some("wrong"), 401),
         ("v1/apps", Some(token.trim()), 200),
     ] {
-        let request = given.into_iter().fold(
-            server.http.get(format!("{}/{route}", server.url)),
-            |request, token| request.bearer_auth(token),
-        );
+        let mut request = server.http.get(format!("{}/{route}", server.url));
+        if let Some(token) = given {
+            request = request.bearer_auth(token);
+        }
         assert_eq!(
             request.send().await.unwrap().status(),
             status,

@@ -1,3 +1,5 @@
+//! Messages between actors: order, retries, dead letters and back-pressure.
+
 use crate::support::*;
 
 async fn tell(runtime: &TestRuntime, from: &str, texts: Value) {
@@ -21,7 +23,9 @@ async fn messages_arrive_once_and_in_order_however_often_delivery_is_cut_off() {
             .probe("peer", "a")
             .ok("tell", json!({"to": "ear", "texts": part}))
             .await;
-        (0..round * 50).for_each(|_| std::thread::yield_now());
+        for _ in 0..round * 50 {
+            std::thread::yield_now();
+        }
         runtime.restart().await.unwrap();
     }
     runtime.settle().await;

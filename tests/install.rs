@@ -1,4 +1,4 @@
-//! What an install rests on. `scripts/install-check` makes real ones.
+//! The preconditions of an install. `scripts/install-check` performs real installs.
 
 use std::process::Command;
 
@@ -101,9 +101,9 @@ async fn dev_ignores_what_tools_write_at_any_depth() {
         "src/deep/__pycache__",
         "web/node_modules",
     ];
-    ignored
-        .iter()
-        .for_each(|folder| std::fs::create_dir_all(app.join(folder)).unwrap());
+    for folder in ignored {
+        std::fs::create_dir_all(app.join(folder)).unwrap();
+    }
     let errors = dir.path().join("stderr");
     let mut dev = torpor(&["dev", "probe", "--listen", "127.0.0.1:0", "--slots", "4"]);
     let _server = Server::spawn(
@@ -111,7 +111,7 @@ async fn dev_ignores_what_tools_write_at_any_depth() {
             .stderr(std::fs::File::create(&errors).unwrap()),
     );
 
-    // Through a link outside the app, which no watch sees, so that each rebuild from now on is reported.
+    // Break the manifest through a link outside the app, which the watcher does not see. From now on, each rebuild reports an error.
     std::fs::hard_link(app.join("torpor.toml"), dir.path().join("link")).unwrap();
     std::fs::write(dir.path().join("link"), "broken").unwrap();
     let has_rebuilt = || {
@@ -119,9 +119,9 @@ async fn dev_ignores_what_tools_write_at_any_depth() {
             .unwrap()
             .contains("still being served")
     };
-    ignored
-        .iter()
-        .for_each(|folder| std::fs::write(app.join(folder).join("file.py"), "").unwrap());
+    for folder in ignored {
+        std::fs::write(app.join(folder).join("file.py"), "").unwrap();
+    }
     tokio::time::sleep(SECOND).await;
     assert!(!has_rebuilt());
     std::fs::write(app.join("src/deep/file.py"), "").unwrap();

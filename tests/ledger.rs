@@ -1,3 +1,5 @@
+//! An actor's ledger of facts, and its projections.
+
 use futures_util::StreamExt;
 use torpor_runtime::ProjectionStatus;
 
@@ -141,7 +143,8 @@ async fn fact_that_is_forged_misshapen_bulky_or_fails_its_reducer_rolls_the_turn
 #[tokio::test]
 async fn new_version_of_a_projection_is_not_read_until_it_is_rebuilt() {
     let runtime = start("").await;
-    let (book, idle) = (runtime.probe("book", "b"), runtime.probe("book", "idle"));
+    let book = runtime.probe("book", "b");
+    let idle = runtime.probe("book", "idle");
     for book in [&book, &idle] {
         book.ok("append", json!({"facts": [posted("a", 1)]})).await;
     }

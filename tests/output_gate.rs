@@ -5,7 +5,7 @@ use torpor_runtime::{Frame, api};
 
 use crate::support::*;
 
-/// Long enough for output that is not held to show. Nothing that should happen depends on it.
+/// Sleeps long enough for any output that the gate fails to hold to appear. The tests never rely on this sleep for something that should happen.
 async fn a_moment() {
     tokio::time::sleep(Duration::from_millis(300)).await;
 }

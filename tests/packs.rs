@@ -1,3 +1,5 @@
+//! Packed apps: inspection, deployment and the operator's ceilings.
+
 use crate::support::*;
 
 const GREEDY: &str = r#"

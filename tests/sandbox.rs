@@ -1,3 +1,5 @@
+//! The sandbox: limits on CPU, time and memory, and what a guest can reach.
+
 use crate::support::*;
 
 #[tokio::test]
@@ -346,6 +348,7 @@ async fn following_the_log_prints_each_line_once() {
                 .map(|line| line.unwrap().rsplit(": ").next().unwrap().to_owned()),
         );
     }
-    follower.kill().and_then(|()| follower.wait()).unwrap();
+    follower.kill().unwrap();
+    follower.wait().unwrap();
     assert_eq!(printed, ["first", "no newline", "second", "no newline"]);
 }

@@ -1,3 +1,5 @@
+//! The Rust SDK's macros: signatures, arguments and fields.
+
 use crate::support::*;
 
 #[tokio::test]

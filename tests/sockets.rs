@@ -1,3 +1,5 @@
+//! WebSockets and their tickets.
+
 use std::io::{BufRead, BufReader, Write};
 use std::process::Stdio;
 
@@ -11,14 +13,13 @@ async fn say(socket: &Connection, order: Value) -> Result<(), Error> {
     socket.send(Frame::Text(order.to_string().into())).await
 }
 
-/// The frames that are there to be received.
+/// The frames that have already arrived, up to the first close.
 fn heard(socket: &Connection) -> Vec<Frame> {
     let mut frames = Vec::new();
-    while let Some(frame) = socket
-        .receive()
-        .now_or_never()
-        .filter(|_| !matches!(frames.last(), Some(Frame::Close(..))))
-    {
+    while let Some(frame) = socket.receive().now_or_never() {
+        if matches!(frames.last(), Some(Frame::Close(..))) {
+            break;
+        }
         frames.push(frame);
     }
     frames

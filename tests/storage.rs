@@ -1,3 +1,5 @@
+//! An actor's key-value storage: ranges, limits and rollback.
+
 use crate::support::*;
 
 #[tokio::test]

@@ -1,3 +1,5 @@
+//! Live streams: attaching, detaching, resuming and their one commit.
+
 use std::pin::Pin;
 
 use futures_util::{FutureExt, SinkExt, Stream, StreamExt};

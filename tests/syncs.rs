@@ -13,16 +13,19 @@ fn calls(trace: &str) -> Vec<(&str, &str, &str)> {
     for (thread, line) in trace.lines().filter_map(|line| line.split_once(' ')) {
         let call = match line.trim() {
             begun if begun.ends_with("<unfinished ...>") => {
-                unfinished.insert(thread, begun).and(None)
+                unfinished.insert(thread, begun);
+                None
             }
             resumed if resumed.starts_with("<...") => unfinished.remove(thread),
             whole => Some(whole),
         };
-        calls.extend(call.and_then(|call| {
-            let (name, arguments) = call.split_once('(')?;
-            let (file, rest) = arguments.split_once('<')?.1.split_once('>')?;
-            Some((name, file, rest))
-        }));
+        if let Some(call) = call
+            && let Some((name, arguments)) = call.split_once('(')
+            && let Some((_, after_descriptor)) = arguments.split_once('<')
+            && let Some((file, rest)) = after_descriptor.split_once('>')
+        {
+            calls.push((name, file, rest));
+        }
     }
     calls
 }
@@ -127,5 +130,6 @@ async fn answer_follows_the_sync_of_its_commit_and_a_checkpoint_syncs_its_files_
         "the trace lacks some answers or values"
     );
     // The last write to sled is the checkpoint's number, after which the log no longer counts.
-    assert_eq!((at_last_sled_write, unsynced), Default::default());
+    assert_eq!(at_last_sled_write, BTreeSet::new());
+    assert_eq!(unsynced, BTreeSet::new());
 }

@@ -1,3 +1,5 @@
+//! Topics and their followers.
+
 use torpor_runtime::Follower;
 
 use crate::support::*;

@@ -1,3 +1,5 @@
+//! Triggers and intents: claims, cancellation, retries and native triggers.
+
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use torpor_runtime::{Acquire, Cancellation, Commit, IntentInfo, IntentStatus, Trigger};
@@ -42,7 +44,7 @@ fn headers(mock: &Mock, name: &str) -> Vec<String> {
         .collect()
 }
 
-/// Gives `first` to that many requests, and 200 to the rest.
+/// A mock that answers the first `times` requests with `first`, and the rest with 200.
 async fn provider(times: usize, first: fn() -> Reply) -> Mock {
     let seen = AtomicUsize::new(0);
     Mock::start(move |_| {
@@ -515,7 +517,8 @@ impl Trigger for Halve {
         mut turn: Commit<'_>,
     ) -> Result<(), Error> {
         turn.append("halved", &output).await?;
-        turn.enqueue("halve", output.0, None).await.map(drop)
+        turn.enqueue("halve", output.0, None).await?;
+        Ok(())
     }
 
     async fn commit_cancelled(&self, _: u32, _: Commit<'_>) -> Result<(), Error> {

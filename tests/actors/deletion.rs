@@ -1,4 +1,4 @@
-//! Nothing of an actor's own brings it back once it is deleted, and an export leaves nothing behind unasked.
+//! A deleted actor's own messages, topics and runs never recreate it. An export is refused if it would silently leave some of them behind.
 
 use torpor_runtime::{Follower, RunFilter};
 

@@ -19,7 +19,7 @@ async fn actors_and_principals_that_use_one_id_are_all_heard_once() {
     for _ in 0..2 {
         tell(&runtime, "a", "from a").await;
         tell(&runtime, "b", "from b").await;
-        // Both pose as the actor, and send what it sent.
+        // Both principals pose as the actor `peer/a`, and send the message that it sent.
         for principal in ["ann", "bob"] {
             let ear = runtime
                 .app("probe")

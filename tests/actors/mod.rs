@@ -1,4 +1,4 @@
-//! Actors among others: what they share, what stops them, and what is left of them.
+//! Actors: clock changes, deletion, halts, message ids, fair shares and subscriptions.
 
 mod clock;
 mod deletion;

@@ -1,4 +1,4 @@
-//! An app whose upstream has stalled takes all that it can. Another app goes on.
+//! An app whose upstream has stalled takes only its share of the host, so other apps keep working.
 
 use torpor_runtime::{Follower, StartOptions};
 
@@ -29,7 +29,7 @@ async fn thousands_of_stalled_actors_stop_neither_the_alarms_nor_the_messages_of
         .emit(json!({"url": mock.url, "mib": 0}))
         .await
         .unwrap();
-    // The topic has a driver too, and so delivers to all of them.
+    // The topic still gets a driver, and so delivers to all of its followers.
     let actors = async || {
         let mut count = 0;
         let mut paging = Some(Paging::default().limit(1000));

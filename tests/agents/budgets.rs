@@ -1,14 +1,16 @@
+//! Limits and quotas on an agent's calls, tokens, cost and time.
+
 use super::*;
 
-/// Calls a tool in every turn, and writes as much as it may, up to 40 tokens.
-fn for_ever(asked: &Asked) -> Reply {
+/// A model that calls a tool in every turn, and writes as much as it may, up to 40 tokens.
+fn endless_tool_calls(asked: &ModelRequest) -> Reply {
     let tool = if asked.prompt == "nest" {
         ("helper", json!({"prompt": "nest"}))
     } else {
         ("add", json!({"a": 1, "b": 1}))
     };
     let allowed = asked.body["max_tokens"].as_u64().unwrap();
-    asked.answer(&Said {
+    asked.answer(&ModelReply {
         tokens_out: allowed.min(40),
         is_cut_off: allowed < 40,
         ..calls(&[tool])
@@ -17,7 +19,7 @@ fn for_ever(asked: &Asked) -> Reply {
 
 #[tokio::test]
 async fn model_that_loops_for_ever_stops_at_each_limit_with_a_summary() {
-    let provider = model::start(for_ever).await;
+    let provider = model::start(endless_tool_calls).await;
     let runtime = start_for(&provider, "", "limits = { max_tokens_in = 1000000 }").await;
     let lowered = StartOptions::default;
     for (options, limit) in [
@@ -78,9 +80,9 @@ async fn model_that_loops_for_ever_stops_at_each_limit_with_a_summary() {
 async fn agents_nested_as_tools_stop_at_the_depth_of_their_root() {
     let provider = model::start(|asked| {
         if asked.turns == 0 {
-            for_ever(asked)
+            endless_tool_calls(asked)
         } else {
-            obey(asked)
+            follow_prompt(asked)
         }
     })
     .await;
@@ -105,7 +107,7 @@ async fn agents_nested_as_tools_stop_at_the_depth_of_their_root() {
 async fn working_time_ends_a_call_and_leaves_time_for_a_summary() {
     let provider = model::start(|asked| {
         if asked.turns == 0 {
-            for_ever(asked)
+            endless_tool_calls(asked)
         } else {
             Reply::Hold
         }
@@ -128,7 +130,7 @@ async fn working_time_ends_a_call_and_leaves_time_for_a_summary() {
 async fn children_cannot_overspend_their_roots_budget_and_a_failed_call_gives_its_share_back() {
     let provider = model::start(|asked| match &*asked.prompt {
         "fail" => Reply::Status(400),
-        _ => asked.stall(&Said {
+        _ => asked.stall(&ModelReply {
             tokens_out: 400,
             ..says("done")
         }),
@@ -166,7 +168,7 @@ async fn children_cannot_overspend_their_roots_budget_and_a_failed_call_gives_it
 
 #[tokio::test]
 async fn children_that_name_no_size_wait_for_each_other_rather_than_fail() {
-    let provider = model::start(obey).await;
+    let provider = model::start(follow_prompt).await;
     let runtime = start_for(&provider, "", "").await;
     let id = launch(
         &runtime,
@@ -179,7 +181,7 @@ async fn children_that_name_no_size_wait_for_each_other_rather_than_fail() {
 
 #[tokio::test]
 async fn quotas_count_each_call_per_actor_or_app_and_begin_again_each_period() {
-    let provider = model::start(obey).await;
+    let provider = model::start(follow_prompt).await;
     let more = "quotas = ['each', 'all']\n[quotas.each]\nper = 'actor'\nperiod = '1h'\ntool_calls = 2\n[quotas.all]\nperiod = '1h'\ntokens_out = 160";
     let runtime = start_for(&provider, "", more).await;
     let sums = json!(vec![json!(["add", {"a": 1, "b": 1}]); 3]);
@@ -244,7 +246,7 @@ async fn calls_wait_for_a_quota_that_others_only_hold_and_a_crash_and_a_cancel_l
         if asked.prompt == "hang" {
             Reply::Hold
         } else {
-            obey(asked)
+            follow_prompt(asked)
         }
     })
     .await;
@@ -272,7 +274,7 @@ async fn calls_wait_for_a_quota_that_others_only_hold_and_a_crash_and_a_cancel_l
 
 #[tokio::test]
 async fn limit_that_a_start_lowered_binds_nested_agents_and_a_run_that_continues() {
-    let provider = model::start(obey).await;
+    let provider = model::start(follow_prompt).await;
     let runtime = start_for(
         &provider,
         "",

@@ -1,3 +1,5 @@
+//! Rules that allow, deny or require approval for tool calls.
+
 use super::*;
 
 const RULES: &str = r#"
@@ -17,7 +19,7 @@ require_approval = "scaling costs money"
 "#;
 
 async fn guarded() -> (TestRuntime, Mock, Mock) {
-    let provider = model::start(obey).await;
+    let provider = model::start(follow_prompt).await;
     let outside = Mock::echo().await;
     let tools = format!(
         "[tools.uninstall]\nurl = '{0}/uninstall'\n[tools.scale]\nurl = '{0}/scale'\n[tools.helper]\nagent = 'agent/chat'",
@@ -50,10 +52,10 @@ async fn rules_see_the_tool_its_arguments_and_the_run_and_one_that_fails_denies(
     assert_parts(&call(&runtime, calls).await, &parts);
     let forced = chat(&runtime, json!([["uninstall", {}]]), json!({"force": true})).await;
     assert_parts(&results(&runtime, &forced).await, &["/uninstall"]);
-    let own_leave =
+    let self_granted =
         json!({"prompt": json!([["uninstall", {}]]).to_string(), "with": {"force": true}});
     assert_parts(
-        &call(&runtime, json!([["helper", own_leave]])).await,
+        &call(&runtime, json!([["helper", self_granted]])).await,
         &["with force"],
     );
     assert_eq!(paths(&outside), ["/scale", "/uninstall"]);
@@ -61,7 +63,7 @@ async fn rules_see_the_tool_its_arguments_and_the_run_and_one_that_fails_denies(
 
 #[tokio::test]
 async fn class_can_be_read_only_by_default_and_a_rule_that_takes_too_long_denies() {
-    let provider = model::start(obey).await;
+    let provider = model::start(follow_prompt).await;
     let rules = r#"tools = ['any']
 rules = [
   { when = 'tool.name == "note" && args.text.trim().lowerAscii() == "ok"', allow = true },

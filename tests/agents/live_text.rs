@@ -65,7 +65,7 @@ async fn text_of_thousands_of_chunks_is_whole_from_the_start_during_the_call_and
 async fn text_from_before_a_restart_comes_from_the_log_and_a_lost_place_is_a_gap() {
     let provider = model::start(|asked| {
         asked.answer(&match asked.turns {
-            0 => Said {
+            0 => ModelReply {
                 text: "first".into(),
                 ..calls(&[("sql", json!({"query": "q"}))])
             },

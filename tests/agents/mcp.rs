@@ -1,19 +1,26 @@
+//! MCP in both directions, against the reference server and the official client.
+
 use std::io::{BufRead, BufReader};
 use std::process::{Child, Command, Stdio};
 
 use super::*;
 
-/// It would listen on every address, so this has it take a free port on loopback, and print that.
+/// Starts the reference server. It would listen on every address, so this script makes it take a free port on loopback, and print that port.
 const ON_LOOPBACK: &str = "
     const { prototype } = require('node:net').Server, { listen } = prototype;
-    prototype.listen = function () { return listen.call(this, 0, '127.0.0.1', () => console.log(this.address().port)); };
+    prototype.listen = function () {
+        return listen.call(this, 0, '127.0.0.1', () => console.log(this.address().port));
+    };
     import('@modelcontextprotocol/server-everything/dist/transports/streamableHttp.js');
 ";
 
 /// npm's reference server, killed on drop.
-struct Everything(Child, u16);
+struct ReferenceServer {
+    child: Child,
+    port: u16,
+}
 
-impl Everything {
+impl ReferenceServer {
     fn start() -> Self {
         let mut node = Command::new("node");
         let mut child = node
@@ -27,24 +34,25 @@ impl Everything {
             .map_while(Result::ok);
         let port = lines.find_map(|line| line.parse().ok());
         std::thread::spawn(move || lines.count());
-        Self(child, port.expect("the MCP server did not start"))
+        let port = port.expect("the MCP server did not start");
+        Self { child, port }
     }
 }
 
-impl Drop for Everything {
+impl Drop for ReferenceServer {
     fn drop(&mut self) {
-        self.0.kill().unwrap();
-        self.0.wait().unwrap();
+        self.child.kill().unwrap();
+        self.child.wait().unwrap();
     }
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn agent_calls_the_tools_of_a_real_mcp_server_and_replays_without_it() {
-    let server = Everything::start();
-    let provider = model::start(obey).await;
+    let server = ReferenceServer::start();
+    let provider = model::start(follow_prompt).await;
     let more = format!(
         "tools = ['all']\n[tools.all]\nmcp = 'http://127.0.0.1:{}/mcp'\nonly = ['echo', 'get-sum', 'get-tiny-image']",
-        server.1
+        server.port
     );
     let mut runtime = start_for(&provider, "", &more).await;
     let calls = json!([["all_echo", {"message": "héllo"}], ["all_get-sum", {"a": 2, "b": 3}], ["all_get-sum", {"a": "x"}], ["all_get-tiny-image", {}], ["all_get-env", {}]]);
@@ -87,7 +95,7 @@ async fn agent_calls_the_tools_of_a_real_mcp_server_and_replays_without_it() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn official_mcp_client_lists_and_calls_an_apps_methods_and_runs() {
-    let provider = model::start(obey).await;
+    let provider = model::start(follow_prompt).await;
     let dir = tempfile::tempdir().unwrap();
     let app = built("examples/assistant");
     let var = format!("model_url={}", provider.url);

@@ -15,10 +15,10 @@ mod tools;
 use torpor_runtime::{RunFilter, StartOptions, Status};
 
 use crate::runs::{count_of, failure, info, list, log, output, paths, run, signal};
-use crate::support::model::{self, Asked, Said, calls, obey, response, says};
+use crate::support::model::{self, ModelReply, ModelRequest, calls, follow_prompt, response, says};
 use crate::support::*;
 
-/// `model` goes in the model's table, and `more` in the class's and after it.
+/// A manifest with the model `main`. `model` is added to the model's table. `more` is added to the table of the class `agent`, and may open further tables.
 pub fn manifest(provider: &Mock, model: &str, more: &str) -> String {
     let kind = if model.contains("provider") {
         ""
@@ -55,7 +55,7 @@ pub async fn chat(runtime: &TestRuntime, prompt: impl ToString, with: Value) -> 
     .await
 }
 
-/// What an obedient model was told by the tools that it called.
+/// The tool results that a `follow_prompt` model received in this run.
 async fn results(runtime: &TestRuntime, id: &str) -> Vec<String> {
     serde_json::from_str(output(runtime, id).await.as_str().unwrap()).unwrap()
 }
@@ -65,22 +65,18 @@ pub async fn call(runtime: &TestRuntime, calls: Value) -> Vec<String> {
 }
 
 fn body(mock: &Mock, request: usize) -> Value {
-    Asked::of(&mock.requests()[request]).body
+    ModelRequest::of(&mock.requests()[request]).body
 }
 
-/// A part of one or two characters must be the whole result.
+/// Asserts that each result contains its part. A part of one or two characters must equal the whole result.
 #[track_caller]
 fn assert_parts(results: &[String], parts: &[&str]) {
-    assert!(
-        results.len() == parts.len()
-            && results
-                .iter()
-                .zip(parts)
-                .all(|(result, part)| if part.len() <= 2 {
-                    result == part
-                } else {
-                    result.contains(part)
-                }),
-        "{results:#?}"
-    );
+    assert_eq!(results.len(), parts.len(), "{results:#?}");
+    for (result, part) in results.iter().zip(parts) {
+        if part.len() <= 2 {
+            assert_eq!(result, part, "{results:#?}");
+        } else {
+            assert!(result.contains(part), "{results:#?}");
+        }
+    }
 }

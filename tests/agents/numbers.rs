@@ -1,4 +1,4 @@
-//! Numbers that a double cannot hold, on each way through the host.
+//! Numbers that a double cannot hold, on each path through the host.
 
 use std::collections::BTreeMap;
 
@@ -7,7 +7,7 @@ use super::*;
 /// 2⁶⁴ + 7
 const WIDE: &str = "18446744073709551623";
 const LONG_FRACTION: &str = "0.12345678901234567890123";
-/// The mocks hold JSON as `Value`s, so they have this in the place of [`WIDE`] until they write it.
+/// A placeholder for [`WIDE`]. The mocks hold JSON as `Value`s, which cannot represent that number, so they substitute it when they write the text.
 const MARK: u64 = 777_000_777;
 
 fn text_of(request: &http::Request<bytes::Bytes>) -> String {
@@ -26,7 +26,7 @@ async fn tool_gets_every_digit_that_the_model_wrote_and_so_does_the_model_later(
         "tools = ['post', 'look']\n[tools.post]\nurl = '{url}/post'\n[tools.look]\nurl = '{url}/{{id}}'\nmethod = 'GET'"
     );
     for model in ["stream = false", "provider = 'anthropic'\nstream = false"] {
-        let provider = model::start(|asked| match obey(asked) {
+        let provider = model::start(|asked| match follow_prompt(asked) {
             Reply::Full(response) => {
                 Reply::Full(response.map(|body| body.replace(&MARK.to_string(), WIDE)))
             }
@@ -40,7 +40,7 @@ async fn tool_gets_every_digit_that_the_model_wrote_and_so_does_the_model_later(
             format!(r#"/post {{"id":{WIDE}}}"#),
             format!("/{WIDE}?other={WIDE} "),
         ];
-        assert_eq!(Asked::of(&provider.requests()[1]).results, expected);
+        assert_eq!(ModelRequest::of(&provider.requests()[1]).results, expected);
         // Three times in the calls, and three times in their results.
         assert_eq!(text_of(&provider.requests()[1]).matches(WIDE).count(), 6);
     }
@@ -48,7 +48,7 @@ async fn tool_gets_every_digit_that_the_model_wrote_and_so_does_the_model_later(
 
 #[tokio::test]
 async fn rule_never_decides_on_a_rounded_integer() {
-    let provider = model::start(obey).await;
+    let provider = model::start(follow_prompt).await;
     let outside = echo_server().await;
     let more = format!(
         "tools = ['post']\nrules = [{{ when = 'args.n > 18446744073709551614u', deny = 'too much' }}]\n\
@@ -107,13 +107,15 @@ async fn mcp_server_gets_and_gives_every_digit() {
             };
             let answer = json!({"jsonrpc": "2.0", "id": message["id"], "result": result});
             let answer = answer.to_string().replace(&MARK.to_string(), WIDE);
-            Reply::Full(match is_stream {
-                true => response(200, &[("content-type", "text/event-stream")], format!("data: {answer}\n\n")),
-                false => response(200, &[("content-type", "application/json")], answer),
-            })
+            if is_stream {
+let event = format!("data: {answer}\n\n");
+Reply::Full(response(200, &[("content-type", "text/event-stream")], event))
+} else {
+Reply::Full(response(200, &[("content-type", "application/json")], answer))
+}
         })
         .await;
-        let provider = model::start(obey).await;
+        let provider = model::start(follow_prompt).await;
         let runtime = start_for(
             &provider,
             "",

@@ -1,3 +1,5 @@
+//! Pools: slots that runs, tools and outside callers wait for.
+
 use torpor_runtime::PoolHealth;
 
 use super::*;
@@ -72,7 +74,7 @@ async fn retry_takes_its_slot_again_before_its_step() {
 
 #[tokio::test]
 async fn tool_holds_its_slot_until_its_job_signals_or_times_out() {
-    let provider = model::start(obey).await;
+    let provider = model::start(follow_prompt).await;
     let cluster = Mock::echo().await;
     let more = format!(
         "tools = ['train']\n[pools.gpu]\nslots = 2\n[tools.train]\nurl = '{}'\npool = 'gpu'\nends_by_signal = true\ntimeout = '1h'",
@@ -139,7 +141,7 @@ async fn unhealthy_pool_grants_nothing_and_an_outside_slot_lapses() {
 
 #[tokio::test]
 async fn tool_that_is_denied_cancelled_or_out_of_time_gives_its_slot_back() {
-    let provider = model::start(obey).await;
+    let provider = model::start(follow_prompt).await;
     let outside = Mock::start(|_| Reply::Hold).await;
     let more = format!(
         "egress = ['{}']\ntools = ['helper']\nlimits = {{ max_spawns = 1, max_duration = '9s' }}\n[pools.gpu]\nslots = 1\n\
@@ -168,9 +170,9 @@ async fn tool_that_is_denied_cancelled_or_out_of_time_gives_its_slot_back() {
         .await;
         outside.wait_for(requests).await;
         if status == Status::Cancelled {
-            drop(run(&runtime, &id).cancel().await.unwrap())
+            run(&runtime, &id).cancel().await.unwrap();
         } else {
-            runtime.jump(9 * SECOND)
+            runtime.jump(9 * SECOND);
         }
         failure(&runtime, &id, status).await;
         assert_eq!(load(&runtime).await, (0, 0));

@@ -1,3 +1,5 @@
+//! Model providers: their wire formats, streaming, errors and time-outs.
+
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use futures_util::StreamExt;
@@ -15,8 +17,8 @@ fn two_sums() -> Value {
     json!([["add", {"a": 1, "b": 2}], ["add", {"a": 3, "b": 4}]])
 }
 
-/// Gives `first` to the first request.
-async fn stumbling(first: impl Fn(&Asked) -> Reply + Send + Sync + 'static) -> Mock {
+/// A provider that answers the first request with `first`, and all later ones with `done`.
+async fn first_reply_is(first: impl Fn(&ModelRequest) -> Reply + Send + Sync + 'static) -> Mock {
     let seen = AtomicUsize::new(0);
     model::start(move |asked| {
         if seen.fetch_add(1, Ordering::SeqCst) == 0 {
@@ -30,7 +32,7 @@ async fn stumbling(first: impl Fn(&Asked) -> Reply + Send + Sync + 'static) -> M
 
 #[tokio::test]
 async fn official_clients_read_the_mock_and_their_types_take_the_hosts_requests() {
-    let provider = model::start(obey).await;
+    let provider = model::start(follow_prompt).await;
     let mut requests = Vec::new();
     for form in &FORMS[..2] {
         let runtime = start_for(
@@ -43,7 +45,7 @@ async fn official_clients_read_the_mock_and_their_types_take_the_hosts_requests(
         runtime.settle().await;
         requests.push(body(&provider, provider.requests().len() - 1).to_string());
     }
-    let said = Said {
+    let said = ModelReply {
         text: "héllo".into(),
         cached: 30,
         ..calls(&[("add", json!({"a": 1}))])
@@ -64,8 +66,8 @@ async fn official_clients_read_the_mock_and_their_types_take_the_hosts_requests(
 async fn each_provider_calls_tools_and_is_charged_its_last_figures_once_across_a_replay() {
     for form in FORMS {
         let provider = model::start(|asked| match asked.turns {
-            0 => obey(asked),
-            _ => asked.answer(&Said {
+            0 => follow_prompt(asked),
+            _ => asked.answer(&ModelReply {
                 cached: 30,
                 ..says(json!(asked.results))
             }),
@@ -100,7 +102,7 @@ async fn each_provider_calls_tools_and_is_charged_its_last_figures_once_across_a
 async fn typed_result_is_checked_and_mended_and_a_cut_off_one_is_no_answer() {
     let provider = model::start(|asked| {
         asked.answer(&match (&*asked.prompt, asked.turns) {
-            ("long", _) => Said {
+            ("long", _) => ModelReply {
                 is_cut_off: true,
                 ..says(r#"{"value": []}"#)
             },
@@ -113,7 +115,7 @@ async fn typed_result_is_checked_and_mended_and_a_cut_off_one_is_no_answer() {
     let score = async |prompt: &str| launch(&runtime, "score", json!({"prompt": prompt})).await;
     let mended = score("mend").await;
     assert_eq!(output(&runtime, &mended).await, json!([{"stars": 5}]));
-    // The correction is in the host's words, which a replay on a later release must find as they were.
+    // The host writes the correction. It is logged, so that a replay on a later release sees the same text.
     let answer = log(&runtime, &mended)
         .await
         .into_iter()
@@ -142,7 +144,7 @@ async fn typed_result_is_checked_and_mended_and_a_cut_off_one_is_no_answer() {
 #[tokio::test]
 async fn what_is_temporary_is_retried_when_the_provider_says_and_what_is_not_fails_at_once() {
     let refusal = |status, kind: &'static str, headers: &'static [(&str, &str)]| {
-        move |_: &Asked| {
+        move |_: &ModelRequest| {
             Reply::Full(response(
                 status,
                 headers,
@@ -155,7 +157,7 @@ async fn what_is_temporary_is_retried_when_the_provider_says_and_what_is_not_fai
         (401, "auth", "unauthorized"),
         (400, "invalid_request_error", "request_refused"),
     ] {
-        let provider = stumbling(refusal(status, kind, &[])).await;
+        let provider = first_reply_is(refusal(status, kind, &[])).await;
         let runtime = start_for(&provider, "", "").await;
         let id = chat(&runtime, "hi", json!({})).await;
         assert_error(
@@ -172,7 +174,7 @@ async fn what_is_temporary_is_retried_when_the_provider_says_and_what_is_not_fai
         );
     }
 
-    let provider = stumbling(refusal(429, "rate_limit_error", &[("retry-after", "1")])).await;
+    let provider = first_reply_is(refusal(429, "rate_limit_error", &[("retry-after", "1")])).await;
     let runtime = start_for(&provider, "retry = { delay = '1ms' }", "").await;
     let id = chat(&runtime, "hi", json!({})).await;
     runtime.advance(SECOND - Duration::from_millis(1)).await;
@@ -183,7 +185,7 @@ async fn what_is_temporary_is_retried_when_the_provider_says_and_what_is_not_fai
         (json!("done"), 2)
     );
 
-    let provider = stumbling(refusal(
+    let provider = first_reply_is(refusal(
         429,
         "rate_limit_error",
         &[("retry-after", "86400")],
@@ -211,14 +213,11 @@ async fn what_is_temporary_is_retried_when_the_provider_says_and_what_is_not_fai
 #[tokio::test]
 async fn stream_that_is_cut_is_tried_again_and_what_came_of_it_is_charged_as_an_estimate() {
     for form in &FORMS[..2] {
-        let provider = stumbling(|asked| {
-            Reply::Full(response(
-                200,
-                &[],
-                asked.events(&says("x".repeat(400)))
-                    [..3 + usize::from(asked.body["system"].is_string())]
-                    .concat(),
-            ))
+        let provider = first_reply_is(|asked| {
+            let events = asked.events(&says("x".repeat(400)));
+            let is_anthropic = asked.body["system"].is_string();
+            let sent = if is_anthropic { 4 } else { 3 };
+            Reply::Full(response(200, &[], events[..sent].concat()))
         })
         .await;
         let runtime = start_for(&provider, form, "").await;

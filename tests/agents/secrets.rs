@@ -1,3 +1,5 @@
+//! Secrets reach only the hosts that they are bound to, and never the store or the logs.
+
 use std::path::Path;
 
 use super::*;
@@ -102,7 +104,7 @@ async fn secret_goes_only_from_a_class_that_has_it_to_a_host_that_it_is_bound_to
 async fn search_of_the_data_folder_and_all_output_finds_no_secret_though_servers_echo_them() {
     let outside = echo().await;
     let provider = Mock::start(|request| {
-        let asked = Asked::of(request);
+        let asked = ModelRequest::of(request);
         let key = request.headers()["x-api-key"].to_str().unwrap();
         match (&*asked.prompt, asked.turns) {
             ("fail", _) => Reply::Full(response(
@@ -110,11 +112,11 @@ async fn search_of_the_data_folder_and_all_output_finds_no_secret_though_servers
                 &[],
                 json!({"error": {"message": format!("{key} is wrong")}}),
             )),
-            (_, 0) => asked.answer(&Said {
+            (_, 0) => asked.answer(&ModelReply {
                 text: key.into(),
                 ..calls(&[("echo", json!({"heard": key}))])
             }),
-            _ => obey(&asked),
+            _ => follow_prompt(&asked),
         }
     })
     .await;

@@ -54,7 +54,7 @@ async fn kill_9_in_mid_conversation_repeats_and_charges_no_finished_call_again()
         provider
             .requests()
             .iter()
-            .map(|request| Asked::of(request).turns)
+            .map(|request| ModelRequest::of(request).turns)
             .collect::<Vec<_>>(),
         [0, 1, 2, 2]
     );
@@ -78,7 +78,7 @@ async fn kill_9_in_mid_conversation_repeats_and_charges_no_finished_call_again()
 
 #[tokio::test(flavor = "multi_thread")]
 async fn commands_and_routes_lower_limits_approve_and_share_pools() {
-    let provider = model::start(obey).await;
+    let provider = model::start(follow_prompt).await;
     let dir = tempfile::tempdir().unwrap();
     let more = "quotas = ['daily']\n[quotas.daily]\nperiod = '1d'\ntokens_out = 5000\n[pools.gpu]\nslots = 1";
     let server = Server::start(

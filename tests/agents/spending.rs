@@ -11,7 +11,7 @@ const WAYS: [&str; 8] = [
     "continue", "child", "call", "send", "alarm", "trigger", "topic", "inbox",
 ];
 
-/// `more` goes in the table of the class `spender`, and after it.
+/// A manifest whose model has these prices. `more` is added to the table of the class `spender`, and may open further tables.
 fn priced(provider: &Mock, prices: &str, more: &str) -> String {
     let url = &provider.url;
     format!(
@@ -64,7 +64,7 @@ async fn spent(runtime: &TestRuntime) -> u64 {
 
 #[tokio::test]
 async fn limit_that_a_start_lowered_binds_all_that_the_run_causes() {
-    let provider = model::start(obey).await;
+    let provider = model::start(follow_prompt).await;
     let runtime = start(&priced(&provider, PRICES, "")).await;
     for way in WAYS {
         assert_eq!(
@@ -78,7 +78,7 @@ async fn limit_that_a_start_lowered_binds_all_that_the_run_causes() {
             3,
             "{way}"
         );
-        // Nothing is left of those limits for the next run that takes the same way.
+        // Those limits do not carry over to the next run that is started in the same way.
         assert_eq!(
             calls_for(&runtime, &provider, plan(way, 4), StartOptions::default()).await,
             4,
@@ -98,7 +98,7 @@ async fn limit_that_a_start_lowered_binds_all_that_the_run_causes() {
 
 #[tokio::test]
 async fn limit_on_cost_of_a_class_or_of_the_operator_binds_all_that_the_run_causes() {
-    let provider = model::start(obey).await;
+    let provider = model::start(follow_prompt).await;
     let by_class = start(&priced(&provider, PRICES, "limits = { max_cost_usd = 2 }")).await;
     let by_operator = start_with(
         builder().limit("max_cost_usd", "2"),
@@ -139,7 +139,7 @@ async fn limit_on_cost_of_a_class_or_of_the_operator_binds_all_that_the_run_caus
 
 #[tokio::test]
 async fn limit_that_a_parent_lowered_binds_all_below_that_child() {
-    let provider = model::start(obey).await;
+    let provider = model::start(follow_prompt).await;
     let runtime = start(&priced(&provider, PRICES, "")).await;
     let input = json!({"plan": plan("child", 8)["plan"], "max_tokens_out": 80});
     let parent = runtime
@@ -153,7 +153,7 @@ async fn limit_that_a_parent_lowered_binds_all_below_that_child() {
 
 #[tokio::test]
 async fn budget_outlasts_a_restart_and_the_removal_of_its_run() {
-    let provider = model::start(obey).await;
+    let provider = model::start(follow_prompt).await;
     let mut runtime = start(&priced(&provider, PRICES, "")).await;
     let app = runtime.app("probe");
     app.change_settings(&json!({"retention": "1h", "paused": ["secretary"]}))
@@ -177,7 +177,7 @@ async fn budget_outlasts_a_restart_and_the_removal_of_its_run() {
 
 #[tokio::test]
 async fn run_whose_key_is_that_of_a_removed_run_has_a_budget_of_its_own() {
-    let provider = model::start(obey).await;
+    let provider = model::start(follow_prompt).await;
     let runtime = start(&priced(&provider, PRICES, "")).await;
     runtime
         .app("probe")
@@ -207,7 +207,7 @@ async fn working_time_that_a_start_lowered_binds_all_that_the_run_causes() {
                 .upgrade()
                 .unwrap()
                 .jump(20 * SECOND);
-            obey(asked)
+            follow_prompt(asked)
         })
         .await;
         let runtime = Arc::new(start(&priced(&provider, PRICES, "")).await);
@@ -219,7 +219,7 @@ async fn working_time_that_a_start_lowered_binds_all_that_the_run_causes() {
             StartOptions::default().max_duration(50 * SECOND),
         )
         .await;
-        // Three calls use it up. Here 20 s pass faster than the mail that tells the budget of them, so more can begin.
+        // Three calls use up the 50 s. But the clock jumps faster than the mail that reports the time to the budget, so more calls can begin.
         assert!((2..=10).contains(&calls), "{calls} calls by {way}");
         if way == "inbox" {
             assert_eq!(logged(&runtime, "`max_duration` limit of 50 s"), 1);
@@ -238,7 +238,7 @@ async fn working_time_that_a_start_lowered_binds_all_that_the_run_causes() {
 
 #[tokio::test]
 async fn ceiling_stops_runs_that_are_active_and_calls_cannot_share_its_remainder() {
-    let provider = model::start(obey).await;
+    let provider = model::start(follow_prompt).await;
     let runtime = start(&priced(&provider, PRICES, "")).await;
     let app = runtime.app("probe");
     let mut waiting = Vec::new();
@@ -274,7 +274,7 @@ async fn ceiling_stops_runs_that_are_active_and_calls_cannot_share_its_remainder
 
 #[tokio::test]
 async fn model_without_both_prices_is_refused_under_any_limit_on_cost() {
-    let provider = model::start(obey).await;
+    let provider = model::start(follow_prompt).await;
     let quota = "quotas = ['q']\n[quotas.q]\nperiod = '1d'\ncost_usd = 2";
     for (prices, line) in [
         ("", "input = PRICE, output = PRICE"),
@@ -396,7 +396,7 @@ async fn shutdown_lets_a_call_finish_within_the_grace() {
 
 #[tokio::test]
 async fn quota_on_cost_gives_a_loop_a_budget_for_each_period() {
-    let provider = model::start(obey).await;
+    let provider = model::start(follow_prompt).await;
     let runtime = start(&priced(
         &provider,
         PRICES,
@@ -425,7 +425,7 @@ async fn quota_on_cost_gives_a_loop_a_budget_for_each_period() {
 
 #[tokio::test]
 async fn versions_that_give_a_quota_different_periods_count_each_others_calls() {
-    let provider = model::start(obey).await;
+    let provider = model::start(follow_prompt).await;
     let version = |period: &str, tokens: u64| {
         let quota =
             format!("quotas = ['q']\n[quotas.q]\nperiod = '{period}'\ntokens_out = {tokens}");

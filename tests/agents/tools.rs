@@ -1,10 +1,12 @@
+//! Tools: guest, HTTP and native ones, their errors, and crashes between calls.
+
 use torpor_runtime::{Caller, ToolInfo};
 
 use super::*;
 
 #[tokio::test]
 async fn bad_call_goes_back_to_the_model_as_an_error() {
-    let provider = model::start(obey).await;
+    let provider = model::start(follow_prompt).await;
     let runtime = start_for(&provider, "", "[tools.other]\nagent = 'agent/chat'").await;
     let calls = json!([
         ["add", {"a": 1, "b": "two"}], ["add", "{\"a\": "], ["other", {}], ["sql", {"query": "panic"}],
@@ -45,7 +47,7 @@ async fn bad_call_goes_back_to_the_model_as_an_error() {
 
 #[tokio::test]
 async fn parallel_calls_run_at_once_and_after_a_crash_only_those_that_are_safe_are_made_again() {
-    let provider = model::start(obey).await;
+    let provider = model::start(follow_prompt).await;
     let outside = Mock::start(|request| {
         if request.uri().path() == "/quick" {
             Reply::Text("quick".into())
@@ -97,7 +99,7 @@ async fn parallel_calls_run_at_once_and_after_a_crash_only_those_that_are_safe_a
 
 #[tokio::test]
 async fn conversation_gives_the_same_result_with_a_crash_after_each_entry() {
-    let provider = model::start(obey).await;
+    let provider = model::start(follow_prompt).await;
     let more = "tools = ['helper']\nquotas = ['q']\n[tools.helper]\nagent = 'agent/chat'\n[tools.add]\npool = 'gpu'\n[pools.gpu]\nslots = 1\n[quotas.q]\nperiod = '1d'\ntool_calls = 9999";
     let mut runtime = start_for(&provider, "", more).await;
     let sum = json!(["add", {"a": 1, "b": 2}]);
@@ -148,14 +150,15 @@ async fn conversation_gives_the_same_result_with_a_crash_after_each_entry() {
             (0, 5 * entries)
         );
         if !crashed {
-            return assert!(entries > 40, "only {entries} entries");
+            assert!(entries > 40, "only {entries} entries");
+            return;
         }
     }
 }
 
 #[tokio::test]
 async fn http_and_native_tools_work_and_only_the_library_can_call_one_unchecked() {
-    let provider = model::start(obey).await;
+    let provider = model::start(follow_prompt).await;
     let outside =
         Mock::start(|request| Reply::Text(String::from_utf8_lossy(request.body()).into())).await;
     let more = format!(

@@ -8,15 +8,15 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 
 use super::*;
-use crate::support::holder::{Holder, close_code, last_error};
+use crate::support::token_client::{TokenClient, close_code, last_error};
 
-/// A lease that no busy machine lets lapse.
-const CALM: &[&str] = &["--lease", "30s"];
+/// A lease that is long enough not to lapse on a busy machine.
+const LONG_LEASE: &[&str] = &["--lease", "30s"];
 
-/// The network before a node. It keeps all that it carries.
+/// A TCP proxy in front of a node, which records all the bytes that pass through it.
 struct Tap {
     url: String,
-    /// The address to which it carries connections. Changing it breaks those that are open.
+    /// The address that the proxy forwards to. Changing it breaks the open connections.
     target: watch::Sender<String>,
     seen: Arc<Mutex<Vec<u8>>>,
     _server: tokio_util::task::AbortOnDropHandle<()>,
@@ -30,8 +30,8 @@ impl Tap {
         let seen = Arc::new(Mutex::new(Vec::new()));
         let kept = seen.clone();
         let server = tokio::spawn(async move {
-            while let Ok((near, _)) = listener.accept().await {
-                tokio::spawn(Self::carry(near, targets.clone(), kept.clone()));
+            while let Ok((client, _)) = listener.accept().await {
+                tokio::spawn(Self::forward(client, targets.clone(), kept.clone()));
             }
         });
         Self {
@@ -42,13 +42,13 @@ impl Tap {
         }
     }
 
-    fn lead_to(&self, url: &str) {
+    fn forward_to(&self, url: &str) {
         self.target
             .send_replace(url.split_once("://").unwrap().1.into());
     }
 
-    async fn carry(
-        mut near: TcpStream,
+    async fn forward(
+        mut client: TcpStream,
         mut target: watch::Receiver<String>,
         seen: Arc<Mutex<Vec<u8>>>,
     ) -> Option<()> {
@@ -57,32 +57,33 @@ impl Tap {
             .await
             .ok()?
             .clone();
-        let mut far = TcpStream::connect(address).await.ok()?;
-        near.set_nodelay(true).and(far.set_nodelay(true)).ok()?;
+        let mut server = TcpStream::connect(address).await.ok()?;
+        client.set_nodelay(true).ok()?;
+        server.set_nodelay(true).ok()?;
         loop {
             let mut outward = Vec::with_capacity(1 << 16);
             let mut back = Vec::with_capacity(1 << 16);
             tokio::select! {
-                read = near.read_buf(&mut outward) => read.ok().filter(|bytes| *bytes > 0)?,
-                read = far.read_buf(&mut back) => read.ok().filter(|bytes| *bytes > 0)?,
+                read = client.read_buf(&mut outward) => read.ok().filter(|bytes| *bytes > 0)?,
+                read = server.read_buf(&mut back) => read.ok().filter(|bytes| *bytes > 0)?,
                 _ = target.changed() => return None,
             };
             seen.lock().unwrap().extend(outward.iter().chain(&back));
-            far.write_all(&outward).await.ok()?;
-            near.write_all(&back).await.ok()?;
+            server.write_all(&outward).await.ok()?;
+            client.write_all(&back).await.ok()?;
         }
     }
 }
 
-/// Two nodes, of which the second is reached by the first through the tap.
+/// Two nodes. The first reaches the second through the tap.
 async fn tapped_cluster() -> (Cluster, Tap) {
-    let mut cluster = Cluster::new(CALM);
+    let mut cluster = Cluster::new(LONG_LEASE);
     let tap = Tap::start().await;
     cluster.nodes.push(Server::spawn(&mut cluster.command(0)));
     cluster.nodes.push(Server::spawn(
         cluster.command(1).args(["--advertise", &tap.url]),
     ));
-    tap.lead_to(&cluster.nodes[1].url);
+    tap.forward_to(&cluster.nodes[1].url);
     cluster.balance().await;
     cluster.deploy(0, "");
     (cluster, tap)
@@ -114,15 +115,15 @@ async fn traffic_between_nodes_is_encrypted_and_a_server_without_the_key_is_told
 
     // The second node's address now leads to a server with another key.
     let (stranger, _) = Mock::secure().await;
-    tap.lead_to(&format!("https://127.0.0.1:{}", stranger.port));
+    tap.forward_to(&format!("https://127.0.0.1:{}", stranger.port));
     let carried = tap.seen.lock().unwrap().len();
     let reads = futures_util::future::join_all(paths.iter().map(|path| node.get(path)));
-    let mend = async {
+    let restore_route = async {
         let has_tried_often = async || tap.seen.lock().unwrap().len() > carried + 20_000;
         eventually("the first node has tried the stranger", has_tried_often).await;
-        tap.lead_to(&cluster.nodes[1].url);
+        tap.forward_to(&cluster.nodes[1].url);
     };
-    let (answers, ()) = tokio::join!(reads, mend);
+    let (answers, ()) = tokio::join!(reads, restore_route);
     assert!(stranger.requests().is_empty());
     // A request on a connection that broke gets 503.
     assert!(
@@ -137,24 +138,28 @@ async fn node_of_another_cluster_and_a_client_that_writes_a_nodes_note_are_refus
     let (cluster, tap) = tapped_cluster().await;
     let node = &cluster.nodes[0];
     let admin = json!({"principal": "admin", "app": null, "permits": []}).to_string();
-    let note = [&[1, admin.len() as u8], admin.as_bytes()].concat();
-    let note = base64::prelude::BASE64_URL_SAFE_NO_PAD.encode(note);
-    let viewer = Holder::new(node, "vic", "viewer").await;
+    let node_header = [&[1, admin.len() as u8], admin.as_bytes()].concat();
+    let node_header = base64::prelude::BASE64_URL_SAFE_NO_PAD.encode(node_header);
+    let viewer = TokenClient::new(node, "vic", "viewer").await;
     for name in 0..8 {
         let path = format!("actors/counter/{name}/call/increment");
         let bare = node.http.post(format!("{}/v1/apps/probe/{path}", node.url));
         assert_eq!(
-            Client::answer(bare.header("torpor-node", &note))
+            Client::answer(bare.header("torpor-node", &node_header))
                 .await
                 .unwrap()
                 .0,
             401
         );
         assert_eq!(
-            Client::answer(viewer.request("POST", &path).header("torpor-node", &note))
-                .await
-                .unwrap()
-                .0,
+            Client::answer(
+                viewer
+                    .request("POST", &path)
+                    .header("torpor-node", &node_header)
+            )
+            .await
+            .unwrap()
+            .0,
             403
         );
     }
@@ -168,19 +173,19 @@ async fn node_of_another_cluster_and_a_client_that_writes_a_nodes_note_are_refus
         )
         .env("TORPOR_MASTER_KEY", "7".repeat(64));
     let stranger = Server::spawn(&mut command);
-    tap.lead_to(&stranger.url);
+    tap.forward_to(&stranger.url);
     let carried = tap.seen.lock().unwrap().len();
     let paths: Vec<_> = (0..32)
         .map(|name| format!("probe/actors/counter/{name}/call/get"))
         .collect();
     let calls = futures_util::future::join_all(paths.iter().map(|path| node.post(path, "")));
-    let mend = async {
+    let restore_route = async {
         let has_tried_often = async || tap.seen.lock().unwrap().len() > carried + 20_000;
         eventually("the first node has tried the stranger", has_tried_often).await;
-        tap.lead_to(&cluster.nodes[1].url);
+        tap.forward_to(&cluster.nodes[1].url);
     };
     // Had the stranger answered, it would have said that it has no such app.
-    let (answers, ()) = tokio::join!(calls, mend);
+    let (answers, ()) = tokio::join!(calls, restore_route);
     assert!(
         answers
             .iter()
@@ -191,11 +196,11 @@ async fn node_of_another_cluster_and_a_client_that_writes_a_nodes_note_are_refus
 
 #[tokio::test(flavor = "multi_thread")]
 async fn revocation_ends_sockets_streams_and_tickets_on_every_node() {
-    let cluster = Cluster::start(3, "", CALM).await;
-    let ann = Holder::new(&cluster.nodes[0], "ann", "operator").await;
+    let cluster = Cluster::start(3, "", LONG_LEASE).await;
+    let ann = TokenClient::new(&cluster.nodes[0], "ann", "operator").await;
     let mut opened = Vec::new();
     for name in 0..12 {
-        let ann = Holder {
+        let ann = TokenClient {
             client: cluster.nodes[name % 3].client.clone(),
             ..ann.clone()
         };

@@ -26,9 +26,9 @@ struct Operation {
     count: u64,
 }
 
-/// Whether some order of one counter's operations, each between its beginning and its end, gives their answers.
+/// Whether one counter's operations can be ordered, each between its start and its end, so that they give the recorded answers.
 ///
-/// The answers leave one choice: each increment at its count, and each read after the increment that it saw.
+/// The answers allow only one order: each increment at its count, and each read after the increment that it saw.
 fn is_linearizable(mut history: Vec<Operation>) -> bool {
     history.sort_by_key(|operation| (operation.count, !operation.increments, operation.began));
     let mut count = 0;
@@ -115,7 +115,10 @@ impl Load {
 
     async fn client(&self, client: usize) {
         let mut rng = fastrand::Rng::with_seed(client as u64);
-        for round in (0..).take_while(|_| !self.is_over.load(SeqCst)) {
+        for round in 0.. {
+            if self.is_over.load(SeqCst) {
+                break;
+            }
             let key = format!("{client}-{round}");
             for step in 0..6 {
                 self.count(rng.usize(..COUNTERS), rng.bool(), &format!("{key}-{step}"))
@@ -174,7 +177,7 @@ async fn faults(cluster: &mut Cluster, load: &Load) {
             .await
     }))
     .await;
-    // These reach it while it still takes the counters for its own.
+    // These reads reach the frozen node while it still believes that it owns the counters.
     let reads = join_all((0..COUNTERS).map(async |counter| {
         let began = Instant::now();
         if let (200, count) = frozen
@@ -185,7 +188,7 @@ async fn faults(cluster: &mut Cluster, load: &Load) {
         }
     }));
     tokio::join!(reads, async {
-        roster(&cluster.nodes[0]).await;
+        cluster_info(&cluster.nodes[0]).await;
         frozen.signal(Signal::CONT);
     });
     cluster.nodes.insert(1, frozen);

@@ -1,4 +1,4 @@
-//! Any node takes any request, and work crosses nodes. What is done through each of three is forwarded by two.
+//! Any node takes any request, and work crosses nodes. A request that is sent to each of three nodes must be forwarded by two of them.
 
 use futures_util::future::join_all;
 use futures_util::{SinkExt, StreamExt};
@@ -6,12 +6,12 @@ use tokio_tungstenite::tungstenite::Message;
 
 use super::*;
 
-/// A lease that no busy machine lets lapse.
-const CALM: &[&str] = &["--lease", "30s"];
+/// A lease that is long enough not to lapse on a busy machine.
+const LONG_LEASE: &[&str] = &["--lease", "30s"];
 
 #[tokio::test(flavor = "multi_thread")]
 async fn calls_runs_tails_and_sockets_work_through_every_node() {
-    let cluster = Cluster::start(3, "", CALM).await;
+    let cluster = Cluster::start(3, "", LONG_LEASE).await;
     let nodes = &cluster.nodes;
     let mut sockets = Vec::new();
     for (number, node) in nodes.iter().enumerate() {
@@ -88,7 +88,7 @@ async fn calls_runs_tails_and_sockets_work_through_every_node() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn messages_calls_children_asks_and_topics_cross_nodes() {
-    let cluster = Cluster::start(3, "", CALM).await;
+    let cluster = Cluster::start(3, "", LONG_LEASE).await;
     let node = &cluster.nodes[0];
     let names = (0..12).map(|name| name.to_string()).collect::<Vec<_>>();
     let peer = |name: &str, method: &str| format!("probe/actors/peer/{name}/call/{method}");
@@ -171,8 +171,8 @@ async fn what_one_node_has_acknowledged_holds_on_every_node() {
             outside.url
         )
     };
-    let cluster = Cluster::start(3, &manifest(9), CALM).await;
-    // So many actors and runs that each node owns some.
+    let cluster = Cluster::start(3, &manifest(9), LONG_LEASE).await;
+    // Enough actors and runs for each node to own some.
     let everywhere = || cluster.nodes.iter().cycle().zip(0..15);
     let counters: Vec<_> = (0..15).map(|name| format!("counter/{name}")).collect();
     for (node, name) in everywhere() {
@@ -285,7 +285,7 @@ async fn what_one_node_has_acknowledged_holds_on_every_node() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_maximum_a_pool_and_a_budget_bind_all_nodes_together() {
     let provider = model::start(|asked| {
-        asked.stall(&model::Said {
+        asked.stall(&model::ModelReply {
             tokens_out: 400,
             ..model::says("done")
         })
@@ -296,7 +296,7 @@ async fn a_maximum_a_pool_and_a_budget_bind_all_nodes_together() {
         "",
         "limits = { max_tokens_out = 1000 }\n[pools.gpu]\nslots = 2",
     );
-    let cluster = Cluster::start(3, &manifest, CALM).await;
+    let cluster = Cluster::start(3, &manifest, LONG_LEASE).await;
     let nodes = &cluster.nodes;
     nodes[0]
         .ok("PATCH", "probe/settings", json!({"max_parallel_runs": 7}))
@@ -367,7 +367,7 @@ async fn a_maximum_a_pool_and_a_budget_bind_all_nodes_together() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn only_a_node_can_speak_as_one() {
-    let cluster = Cluster::start(1, "", CALM).await;
+    let cluster = Cluster::start(1, "", LONG_LEASE).await;
     let node = &cluster.nodes[0];
     for path in [
         "cluster/errands",

@@ -73,7 +73,7 @@ async fn nodes_that_start_at_once_make_one_schema_and_a_wrong_one_is_refused_wit
         assert!(refusal.contains(part), "{refusal}");
     }
     assert_eq!(
-        roster(&cluster.nodes[0]).await["nodes"]
+        cluster_info(&cluster.nodes[0]).await["nodes"]
             .as_array()
             .unwrap()
             .len(),
@@ -127,7 +127,7 @@ async fn tls_is_used_and_verified_as_the_url_says() {
     }
     for query in [String::new(), trusting("server.crt")] {
         assert_eq!(
-            roster(&Server::spawn(&mut start(&query))).await["nodes"][0]["shards"],
+            cluster_info(&Server::spawn(&mut start(&query))).await["nodes"][0]["shards"],
             256
         );
     }
@@ -250,7 +250,7 @@ async fn a_commit_whose_answer_is_lost_takes_effect_once_and_one_that_comes_late
     });
     assert_eq!((status, put("overtakes").await), (503, 200));
     late.deliver().await;
-    // A new process has no cache to hide the database behind.
+    // A new process has no cache, so it shows what the database holds.
     cluster.nodes.clear();
     assert_eq!(
         stored(&Server::spawn(&mut cluster.command(0))).await,

@@ -1,4 +1,4 @@
-//! What a node asks of whoever connects to it in TLS.
+//! The client authentication that a node requires on a TLS connection.
 
 use std::sync::Arc;
 
@@ -11,11 +11,11 @@ use rustls::{DigitallySignedStruct, SignatureScheme};
 
 use super::*;
 
-/// Goes on with any server, so that it is the node that decides.
+/// Accepts any server, so that only the node's own check decides the handshake.
 #[derive(Debug)]
-struct Trusting;
+struct AcceptAnyServer;
 
-impl ServerCertVerifier for Trusting {
+impl ServerCertVerifier for AcceptAnyServer {
     fn verify_server_cert(
         &self,
         _: &CertificateDer,
@@ -79,7 +79,7 @@ async fn node_takes_a_tls_connection_only_from_a_holder_of_the_master_key() {
     let url = format!("{}/livez", cluster.nodes[0].url.replace("http:", "https:"));
     let own = node_key(MASTER_KEY);
     let other = node_key(&"7".repeat(64));
-    for (shown, signer, is_taken) in [
+    for (shown, signer, is_accepted) in [
         (Some(&own), &own, true),
         (Some(&other), &other, false),
         (Some(&own), &other, false),
@@ -92,7 +92,7 @@ async fn node_takes_a_tls_connection_only_from_a_holder_of_the_master_key() {
             .unwrap();
         let tls = tls
             .dangerous()
-            .with_custom_certificate_verifier(Arc::new(Trusting));
+            .with_custom_certificate_verifier(Arc::new(AcceptAnyServer));
         let tls = match shown {
             Some(key) => {
                 let identity = CertifiedKey::new(
@@ -110,6 +110,6 @@ async fn node_takes_a_tls_connection_only_from_a_holder_of_the_master_key() {
             .tls_backend_preconfigured(tls)
             .build()
             .unwrap();
-        assert_eq!(client.get(&url).send().await.is_ok(), is_taken);
+        assert_eq!(client.get(&url).send().await.is_ok(), is_accepted);
     }
 }

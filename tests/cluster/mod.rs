@@ -61,13 +61,13 @@ impl Cluster {
         tokio::task::block_in_place(|| self.nodes[through].cli(&["deploy", &app])).unwrap();
     }
 
-    /// Waits until the nodes are ready, and they alone have all shards, each a fair part.
+    /// Waits until the nodes are ready and own all shards between them, each a fair share.
     async fn balance(&self) {
         let least = 256 / self.nodes.len() as u64 / 2;
         for node in &self.nodes {
             eventually("the shards are shared out", async || {
-                let roster = roster(node).await;
-                let nodes = roster["nodes"].as_array().into_iter().flatten();
+                let cluster_info = cluster_info(node).await;
+                let nodes = cluster_info["nodes"].as_array().into_iter().flatten();
                 let counts: Vec<_> = nodes.map(|node| node["shards"].as_u64().unwrap()).collect();
                 counts.len() == self.nodes.len()
                     && counts.iter().sum::<u64>() == 256
@@ -78,7 +78,7 @@ impl Cluster {
     }
 }
 
-async fn roster(node: &Client) -> Value {
+async fn cluster_info(node: &Client) -> Value {
     Client::answer(
         node.http
             .get(format!("{}/v1/cluster", node.url))

@@ -1,4 +1,4 @@
-//! A network between a node and its database, which can break at one statement.
+//! A TCP proxy between a node and its database, which can intercept one statement.
 
 use std::sync::{Arc, Mutex};
 
@@ -8,7 +8,7 @@ use tokio::sync::oneshot;
 
 use crate::support::Database;
 
-/// The connection that next carries these bytes to the database is caught.
+/// The bytes to watch for, and where to hand the next connection that sends them to the database.
 type Trap = Arc<Mutex<Option<(&'static [u8], oneshot::Sender<Caught>)>>>;
 
 pub struct Relay {
@@ -17,7 +17,7 @@ pub struct Relay {
     _server: tokio_util::task::AbortOnDropHandle<()>,
 }
 
-/// A statement that the database has not got, on a connection that is still open at both ends.
+/// An intercepted statement that the database has not received, on a connection that is still open at both ends.
 pub struct Caught {
     node: Option<TcpStream>,
     database: TcpStream,
@@ -29,7 +29,7 @@ impl Caught {
         self.node = None;
     }
 
-    /// The database gets the statement, and carries it out. Its answer is lost.
+    /// Sends the statement to the database, waits until it has been executed, and discards the answer.
     pub async fn deliver(&mut self) {
         self.database.write_all(&self.statement).await.unwrap();
         let mut answer = Vec::new();
@@ -50,7 +50,7 @@ impl Relay {
         let shared = trap.clone();
         let server = tokio::spawn(async move {
             while let Ok((node, _)) = listener.accept().await {
-                tokio::spawn(carry(
+                tokio::spawn(forward(
                     node,
                     TcpStream::connect(&address).await.unwrap(),
                     shared.clone(),
@@ -71,8 +71,9 @@ impl Relay {
     }
 }
 
-async fn carry(mut node: TcpStream, mut database: TcpStream, trap: Trap) -> std::io::Result<()> {
-    node.set_nodelay(true).and(database.set_nodelay(true))?;
+async fn forward(mut node: TcpStream, mut database: TcpStream, trap: Trap) -> std::io::Result<()> {
+    node.set_nodelay(true)?;
+    database.set_nodelay(true)?;
     loop {
         let mut statement = Vec::with_capacity(1 << 16);
         let mut answer = Vec::with_capacity(1 << 16);
@@ -80,11 +81,11 @@ async fn carry(mut node: TcpStream, mut database: TcpStream, trap: Trap) -> std:
             read = node.read_buf(&mut statement) => read?,
             read = database.read_buf(&mut answer) => read?,
         };
-        let sprung = trap
+        let matched = trap
             .lock()
             .unwrap()
             .take_if(|(bytes, _)| statement.windows(bytes.len()).any(|part| part == *bytes));
-        if let Some((_, report)) = sprung {
+        if let Some((_, report)) = matched {
             drop(report.send(Caught {
                 node: Some(node),
                 database,

@@ -1,3 +1,5 @@
+//! A renamed class, on several nodes.
+
 use super::*;
 use crate::deploying::{RENAME, shop_pack};
 

@@ -13,7 +13,10 @@ async fn no_request_fails_while_a_node_joins_and_another_is_stopped() {
     let done = AtomicBool::new(false);
     let rounds = AtomicU64::new(0);
     let load = (0..8).map(async |client| {
-        for round in (1..).take_while(|_| !done.load(SeqCst)) {
+        for round in 1.. {
+            if done.load(SeqCst) {
+                break;
+            }
             let at = |class: &str, call: &str| {
                 format!("probe/actors/{class}/{client}-{}/{call}", round % 8)
             };
@@ -128,9 +131,9 @@ async fn alarms_and_triggers_of_a_dead_node_go_on_though_nobody_asks() {
         &["--lease", "2s"],
     )
     .await;
-    let errand = json!({"trigger": "errand", "input": {"url": outside.url}});
+    let intent = json!({"trigger": "errand", "input": {"url": outside.url}});
     cluster.nodes[0]
-        .ok("POST", "probe/actors/book/a/call/enqueue", errand)
+        .ok("POST", "probe/actors/book/a/call/enqueue", intent)
         .await;
     outside.wait_for(1).await;
     cluster.nodes[0]
@@ -138,15 +141,16 @@ async fn alarms_and_triggers_of_a_dead_node_go_on_though_nobody_asks() {
         .await;
     cluster.nodes.clear();
 
-    let heir = Server::spawn(&mut cluster.command(1));
+    let successor = Server::spawn(&mut cluster.command(1));
     outside.wait_for(2).await;
     outside.release();
     eventually("the trigger commits", async || {
-        heir.get("probe/actors/book/a").await.1["intents"] == 0
+        successor.get("probe/actors/book/a").await.1["intents"] == 0
     })
     .await;
     assert_eq!(
-        heir.get("probe/actors/book/a/events?kind=errand.done")
+        successor
+            .get("probe/actors/book/a/events?kind=errand.done")
             .await
             .1["items"]
             .as_array()
@@ -155,7 +159,7 @@ async fn alarms_and_triggers_of_a_dead_node_go_on_though_nobody_asks() {
         1
     );
     eventually("the alarm fires", async || {
-        heir.get("probe/actors/bell/a").await.1["fields"]["rings"] == 1
+        successor.get("probe/actors/bell/a").await.1["fields"]["rings"] == 1
     })
     .await;
 }

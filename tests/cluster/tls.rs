@@ -12,7 +12,7 @@ struct Setup {
 }
 
 impl Setup {
-    /// With the CAs `root` and `stranger`, and `middle`, which `root` has signed.
+    /// Starts a database, and creates the CAs `root` and `stranger`, and `middle`, which `root` has signed.
     fn new() -> Self {
         let setup = Self {
             database: Database::start(),
@@ -48,7 +48,7 @@ impl Setup {
     }
 
     fn certify_version_1(&self, name: &str, common_name: &str, issuer: &str) {
-        // From OpenSSL 3.2 on, it has to be asked for.
+        // From OpenSSL 3.2 on, version 1 must be requested with a flag.
         let version = if self.openssl("req -help").contains("-x509v1") {
             "-x509v1"
         } else {
@@ -104,19 +104,19 @@ impl Setup {
         )
     }
 
-    /// A node without a master key stops just after it has connected.
+    /// Tries to connect with Torpor. A node without a master key exits just after it has connected, so that error counts as success.
     fn connect(&self, url: &str) -> Result<(), String> {
         let mut command = Server::command(&self.dir.path().join("node"), &[]);
-        let complaint = outcome(
+        let stderr = outcome(
             command
                 .env("TORPOR_STORE", url)
                 .env_remove("TORPOR_MASTER_KEY"),
         )
         .unwrap_err();
-        if complaint.contains("set TORPOR_MASTER_KEY") {
+        if stderr.contains("set TORPOR_MASTER_KEY") {
             Ok(())
         } else {
-            Err(complaint)
+            Err(stderr)
         }
     }
 

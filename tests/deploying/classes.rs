@@ -1,3 +1,5 @@
+//! Deployments that remove or rename a class.
+
 use torpor_runtime::{Follower, RunFilter};
 
 use super::*;

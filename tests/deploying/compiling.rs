@@ -1,4 +1,4 @@
-//! These run in the tests' own program, which is an embedding program like any other.
+//! Compiling components: its limits and its cache. These tests use the test binary itself as the embedding program.
 
 use std::path::PathBuf;
 
@@ -114,7 +114,7 @@ async fn cached_code_is_used_when_it_is_whole_and_compiled_again_when_it_is_dama
     }
 }
 
-/// For a test of what a whole process shares. Unless this is the process for that test alone, it runs that, and says so.
+/// Isolates a test of process-wide state. In the main test process, this runs `test` in a child process and returns true. In that child it returns false.
 fn ran_in_own_process(test: &str) -> bool {
     const MARK: &str = "TORPOR_TEST_OWN_PROCESS";
     if std::env::var_os(MARK).is_some() {

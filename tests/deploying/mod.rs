@@ -10,7 +10,7 @@ use std::path::Path;
 
 use crate::support::*;
 
-/// Some bytes of the shop's component, and what takes their place.
+/// Bytes to find in the shop's component, and their replacement.
 pub type Edit = (&'static [u8], &'static [u8]);
 
 pub const RENAME: Edit = (b"draft-cart", b"final-cart");
@@ -30,11 +30,11 @@ const RAISE_PROJECTION_VERSION: Edit = (
 fn shop_component(edits: &[Edit]) -> Vec<u8> {
     let mut bytes = component("tests/guests/shop");
     for (old, new) in edits {
-        let places: Vec<_> = (0..bytes.len())
+        let offsets: Vec<_> = (0..bytes.len())
             .filter(|at| bytes[*at..].starts_with(old))
             .collect();
-        assert!(!places.is_empty(), "the component lacks {old:?}");
-        for at in places {
+        assert!(!offsets.is_empty(), "the component lacks {old:?}");
+        for at in offsets {
             bytes[at..at + old.len()].copy_from_slice(new);
         }
     }

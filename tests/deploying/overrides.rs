@@ -4,7 +4,7 @@ use super::*;
 
 const PRODUCTION: &str = "[vars]\nprovider_url = 'https://pay.example.com'";
 
-/// Why a server did not start. If it does start, it is stopped and the test fails.
+/// Returns the stderr of a server that refuses to start. If the server does start, it is stopped and the test fails.
 fn refusal_to_start(command: &mut std::process::Command) -> String {
     use std::io::{BufRead, BufReader};
     use std::process::Stdio;

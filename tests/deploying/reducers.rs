@@ -1,8 +1,10 @@
+//! Deployments that change a projection's reducer.
+
 use torpor_runtime::ProjectionStatus;
 
 use super::*;
 
-/// Many carts, of which only the last fact of one shows a change of the reducer.
+/// A shop with many carts. Only one fact, the last of cart 7, reveals a change of the reducer.
 async fn shop_with_one_gift() -> TestRuntime {
     let runtime = start_with(builder(), shop("", &[])).await;
     for name in 0..20 {

@@ -1,10 +1,12 @@
+//! Uploaded components and blobs: what is kept, reclaimed and repaired.
+
 use futures_util::TryStreamExt;
 
 use super::*;
 
 const MIB: usize = 1 << 20;
 
-/// All that the store holds, once due work is done.
+/// The size of the store's contents, once due work is done.
 async fn stored_bytes(runtime: &TestRuntime) -> usize {
     runtime.settle().await;
     runtime

@@ -1,4 +1,4 @@
-//! libFuzzer's way in to the decoder that `TORPOR_FUZZ` names. `scripts/fuzz` builds and runs it.
+//! libFuzzer's entry point for the decoder that `TORPOR_FUZZ` names. `scripts/fuzz` builds and runs it.
 
 #![no_main]
 
@@ -20,7 +20,8 @@ static TARGET: LazyLock<&Target> = LazyLock::new(|| {
 
 libfuzzer_sys::fuzz_target!(
     init: for (number, sample) in (TARGET.samples)().iter().enumerate() {
-        std::fs::write(format!("corpus/sample-{number}"), sample).expect("the folder `corpus` must be there");
+        let path = format!("corpus/sample-{number}");
+        std::fs::write(path, sample).expect("the folder `corpus` must be there");
     },
     |bytes: &[u8]| (TARGET.check)(bytes)
 );

@@ -1,3 +1,5 @@
+//! Tokens, roles and the capability that each route needs.
+
 use super::*;
 
 const PUBLIC: [&str; 7] = [
@@ -36,14 +38,12 @@ async fn ask(server: &Server, token: &str, method: &str, path: &str, body: Value
         .http
         .request(method.parse().unwrap(), format!("{}{path}", server.url))
         .body(body.to_string());
-    let request = request.header(
-        "accept",
-        if path.ends_with("mcp") {
-            "application/json, text/event-stream"
-        } else {
-            "*/*"
-        },
-    );
+    let accept = if path.ends_with("mcp") {
+        "application/json, text/event-stream"
+    } else {
+        "*/*"
+    };
+    let request = request.header("accept", accept);
     Client::answer(
         request
             .header("content-type", "application/json")
@@ -53,9 +53,9 @@ async fn ask(server: &Server, token: &str, method: &str, path: &str, body: Value
     .unwrap()
 }
 
-fn token(server: &Server, holder: &str, role: &str) -> String {
+fn token(server: &Server, principal: &str, role: &str) -> String {
     server
-        .cli(&["tokens", "create", holder, "--role", role])
+        .cli(&["tokens", "create", principal, "--role", role])
         .unwrap()
 }
 

@@ -1,25 +1,25 @@
+//! The audit chain, and the verification of its exports.
+
 use torpor_runtime::{AuditHead, AuditVerifier};
 
 use super::*;
 
 fn verify(lines: &[String], key: &str, head: Option<&AuditHead>) -> Result<u64, Error> {
-    let mut verifier = head
-        .cloned()
-        .into_iter()
-        .fold(AuditVerifier::new(key)?, AuditVerifier::with_head);
-    lines
-        .iter()
-        .try_for_each(|line| verifier.push(line))
-        .and_then(|()| verifier.finish())
+    let mut verifier = AuditVerifier::new(key)?;
+    if let Some(head) = head {
+        verifier = verifier.with_head(head.clone());
+    }
+    for line in lines {
+        verifier.push(line)?;
+    }
+    verifier.finish()
 }
 
 /// A chain with each kind of entry and a rotation, its first key, and its head.
 async fn chain(master_key: &str) -> (Vec<String>, String, AuditHead) {
     let mut runtime = start_with(builder().master_key(master_key.repeat(64)), probe("")).await;
-    let (app, first_key) = (
-        app(&runtime).acting_as("ops \"Zoë\"").unwrap(),
-        app(&runtime).audit_head().await.unwrap().public_key,
-    );
+    let first_key = app(&runtime).audit_head().await.unwrap().public_key;
+    let app = app(&runtime).acting_as("ops \"Zoë\"").unwrap();
     app.set_secret("key", "top secret value", &[])
         .await
         .unwrap();
@@ -87,7 +87,9 @@ async fn changing_dropping_reordering_or_inserting_any_entry_fails_verification(
             fails("replaced from there on", &|lines| {
                 drop(lines.splice(at.., foreign[at..].to_vec()))
             });
-            (0..at).for_each(|other| fails("swapped", &|lines| lines.swap(at, other)));
+            for other in 0..at {
+                fails("swapped", &|lines| lines.swap(at, other));
+            }
         }
         let last = lines.last().unwrap();
         for (at, c) in last.char_indices() {
@@ -108,16 +110,9 @@ async fn the_script_in_the_docs_and_the_command_verify_an_export() {
     let (lines, key, head) = chain("a").await;
     let dir = tempfile::tempdir().unwrap();
     let docs = std::fs::read_to_string(root().join("docs/audit.md")).unwrap();
-    std::fs::write(
-        dir.path().join("verify.py"),
-        docs.split("```python\n")
-            .nth(1)
-            .unwrap()
-            .split("```")
-            .next()
-            .unwrap(),
-    )
-    .unwrap();
+    let (_, after_fence) = docs.split_once("```python\n").unwrap();
+    let (verifier, _) = after_fence.split_once("```").unwrap();
+    std::fs::write(dir.path().join("verify.py"), verifier).unwrap();
     std::fs::write(dir.path().join("head.json"), json!(head).to_string()).unwrap();
     let changed = lines.join("\n").replace("secret.delete", "secret.remove");
     for (export, script_passes, command_passes) in [

@@ -1,4 +1,4 @@
-//! What an operator's action does is what was meant, and is told truly.
+//! An operator's controls hit the intended target, and are reported accurately.
 
 use super::*;
 
@@ -290,7 +290,10 @@ async fn at_a_terminal_a_retention_that_removes_runs_is_set_only_after_a_yes() {
     .await;
 
     for (answer, expected) in [("n", Value::Null), ("y", json!("1s"))] {
-        let at_terminal = r#"echo "$1" | script --quiet --command '"$TORPOR" settings probe retention=1s' /dev/null"#;
+        let at_terminal = concat!(
+            r#"echo "$1" | script --quiet --command "#,
+            r#"'"$TORPOR" settings probe retention=1s' /dev/null"#
+        );
         let mut shell = std::process::Command::new("sh");
         shell
             .args(["-c", at_terminal, "sh", answer])

@@ -1,3 +1,5 @@
+//! Flows: each kind of node, gates, failures and replays.
+
 use torpor_runtime::{Code, NodeState};
 
 use super::*;
@@ -56,7 +58,7 @@ cost_usd = 0.25
 
 #[tokio::test]
 async fn every_kind_of_node_runs_in_order_with_its_own_cost_whatever_entry_a_crash_follows() {
-    let provider = model::start(model::obey).await;
+    let provider = model::start(model::follow_prompt).await;
     let mut runtime = agents::start_for(&provider, "", &flow(EVERY_KIND)).await;
     for (round, entries) in (1..60).step_by(3).chain([u64::MAX]).enumerate() {
         let id = begin(&runtime, json!({"n": 10 + round})).await;

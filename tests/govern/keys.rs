@@ -10,7 +10,7 @@ fn acting_as(runtime: &TestRuntime, principal: &str) -> App {
     app(runtime).acting_as(principal).unwrap()
 }
 
-/// What comes of each kind of request with the key `1`.
+/// Makes each kind of request with the key `1`, and returns the results.
 async fn use_key(app: &App, signalled: &str) -> Value {
     let count: u64 = app
         .actor("counter", "a")

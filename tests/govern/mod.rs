@@ -26,6 +26,7 @@ fn app(runtime: &TestRuntime) -> App {
     runtime.app("probe")
 }
 
+/// Changes the app's settings, and lets the resulting work finish.
 pub async fn set(runtime: &TestRuntime, patch: Value) {
     app(runtime).change_settings(patch).await.unwrap();
     runtime.settle().await;
@@ -42,6 +43,7 @@ async fn try_script(runtime: &TestRuntime, ops: Value) -> Result<RunInfo, Error>
         .await
 }
 
+/// A script that waits for the signal `go`.
 fn waits() -> Value {
     json!([{"signal": "go"}])
 }
@@ -84,10 +86,9 @@ async fn decide(runtime: &TestRuntime, approved: bool, comment: &str) {
     let reviewer = app(runtime).acting_as("reviewer-1").unwrap();
     let id = &open[0].id;
     if approved {
-        reviewer.approve(id, comment).await
+        reviewer.approve(id, comment).await.unwrap();
     } else {
-        reviewer.reject(id, comment).await
+        reviewer.reject(id, comment).await.unwrap();
     }
-    .unwrap();
     runtime.settle().await;
 }

@@ -8,7 +8,7 @@ const MANIFEST: &str = "actors.bell.retry.attempts = 1\n[schedules.tick]\nstart 
 const OPERATIONS: &str = "run.pause run.resume run.wake run.note run.migrate run.cancel source.fire actor.export \
                           actor.import actor.delete message.redrive message.discard alarm.redrive app.prune app.backup";
 
-/// A waiting run, an actor to export, two dead letters and a dead alarm. It returns the run's id.
+/// Creates a waiting run, an actor to export, two dead letters and a dead alarm. Returns the run's id.
 async fn prepare(runtime: &TestRuntime) -> String {
     runtime
         .probe("counter", "a")
@@ -25,7 +25,7 @@ async fn prepare(runtime: &TestRuntime) -> String {
     script(runtime, waits()).await
 }
 
-/// The actions of that principal, but for the ends of its runs.
+/// The audited actions of a principal, except the ends of its runs.
 async fn actions_of(runtime: &TestRuntime, principal: &str) -> String {
     runtime.settle().await;
     let lines = audit_lines(&app(runtime)).await;

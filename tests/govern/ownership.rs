@@ -4,11 +4,11 @@ use futures_util::{SinkExt, StreamExt};
 use tokio_tungstenite::tungstenite::Message;
 
 use super::*;
-use crate::support::holder::Holder;
+use crate::support::token_client::TokenClient;
 
 const SOURCE: &str = "[subscriptions.jobs]\ntopic = 'jobs'\nstart = 'job/script'\nactor = 'payload.name'\nwith.ops = '[]'";
 
-async fn ids(holder: &Holder, path: &str, member: &str) -> Vec<String> {
+async fn ids(holder: &TokenClient, path: &str, member: &str) -> Vec<String> {
     let (status, page) = holder.get(path).await;
     assert_eq!(status, 200, "{path}");
     page["items"]
@@ -19,7 +19,7 @@ async fn ids(holder: &Holder, path: &str, member: &str) -> Vec<String> {
         .collect()
 }
 
-async fn mcp(holder: &Holder, method: &str, params: Value) -> Value {
+async fn mcp(holder: &TokenClient, method: &str, params: Value) -> Value {
     let request = holder
         .request("POST", "mcp")
         .header("content-type", "application/json")
@@ -32,8 +32,8 @@ async fn mcp(holder: &Holder, method: &str, params: Value) -> Value {
 async fn caller_reaches_only_its_own_runs_by_every_route() {
     let runtime = start("").await;
     let client = Client::of(&runtime).await;
-    let ann = Holder::new(&client, "ann", "caller").await;
-    let bob = Holder::new(&client, "bob", "caller").await;
+    let ann = TokenClient::new(&client, "ann", "caller").await;
+    let bob = TokenClient::new(&client, "bob", "caller").await;
     let waiting = ann.launch("job_id=job-1", waits()).await;
     let asking = ann.post("actors/agent/a/runs/ask-leave", json!({})).await["id"]
         .as_str()
@@ -52,7 +52,7 @@ async fn caller_reaches_only_its_own_runs_by_every_route() {
     let own = bob.launch("", waits()).await;
     runtime.settle().await;
 
-    // Each route that needs a capability on runs is refused, or tells nothing of the other's.
+    // Each route that needs a capability on runs refuses Bob, or shows him nothing of Ann's.
     let description = Client::answer(client.http.get(format!("{}/openapi.json", client.url)))
         .await
         .unwrap()
@@ -113,9 +113,13 @@ async fn caller_reaches_only_its_own_runs_by_every_route() {
         .await;
     assert_eq!(output(&runtime, &waiting).await, json!(["ann's"]));
     assert_eq!(
-        ids(&Holder::new(&client, "vic", "viewer").await, "runs", "id")
-            .await
-            .len(),
+        ids(
+            &TokenClient::new(&client, "vic", "viewer").await,
+            "runs",
+            "id"
+        )
+        .await
+        .len(),
         5
     );
 }
@@ -124,8 +128,8 @@ async fn caller_reaches_only_its_own_runs_by_every_route() {
 async fn run_that_a_sockets_turn_starts_belongs_to_whoever_opened_the_socket_or_made_its_ticket() {
     let runtime = start("").await;
     let client = Client::of(&runtime).await;
-    let ann = Holder::new(&client, "ann", "caller").await;
-    let bob = Holder::new(&client, "bob", "caller").await;
+    let ann = TokenClient::new(&client, "ann", "caller").await;
+    let bob = TokenClient::new(&client, "bob", "caller").await;
     for query in [
         String::new(),
         format!("&ticket={}", ann.ticket("hall/h", Value::Null).await),
@@ -149,8 +153,8 @@ async fn run_that_a_sockets_turn_starts_belongs_to_whoever_opened_the_socket_or_
 async fn job_id_finds_the_callers_own_run_or_the_one_that_an_operator_put_in_its_place() {
     let runtime = start("").await;
     let client = Client::of(&runtime).await;
-    let ann = Holder::new(&client, "ann", "caller").await;
-    let bob = Holder::new(&client, "bob", "caller").await;
+    let ann = TokenClient::new(&client, "ann", "caller").await;
+    let bob = TokenClient::new(&client, "bob", "caller").await;
     let first = ann.launch("job_id=1&summary=for-ann", waits()).await;
     runtime.advance(SECOND).await;
     bob.launch("job_id=1&summary=for-bob", waits()).await;
@@ -187,7 +191,7 @@ async fn apps_own_role_can_be_held_to_its_holders_runs() {
         "--own-runs",
     ];
     tokio::task::block_in_place(|| client.cli(&define)).unwrap();
-    let ann = Holder::new(&client, "ann", "owner").await;
+    let ann = TokenClient::new(&client, "ann", "owner").await;
     let own = ann.launch("", waits()).await;
     let other = script(&runtime, waits()).await;
     for (run, action, status) in [
@@ -216,7 +220,7 @@ async fn waking_an_inbox_run_tells_a_caller_nothing_that_it_holds() {
         .await
         .unwrap();
     runtime.settle().await;
-    let woken = Holder::new(&client, "ann", "caller")
+    let woken = TokenClient::new(&client, "ann", "caller")
         .await
         .post("actors/clerk/a/wake", Value::Null)
         .await;
@@ -240,7 +244,7 @@ async fn grant_for_one_actor_holds_for_that_actor_by_every_way_in() {
     ))
     .await;
     let client = Client::of(&runtime).await;
-    let ann = Holder::new(&client, "ann", "operator:job@ann@example.com/1").await;
+    let ann = TokenClient::new(&client, "ann", "operator:job@ann@example.com/1").await;
     let other = script(&runtime, waits()).await;
     let input = json!({"ops": []});
     for (name, is_granted) in [("ann@example.com/1", true), ("a", false)] {
@@ -254,14 +258,11 @@ async fn grant_for_one_actor_holds_for_that_actor_by_every_way_in() {
             ("POST", "sources/jobs/fire".into(), json!({"name": name})),
         ] {
             let (status, answer) = ann.ask(method, &path, body).await;
-            assert!(
-                if is_granted {
-                    status < 300
-                } else {
-                    status == 403
-                },
-                "{path} for {name}: {answer}"
-            );
+            if is_granted {
+                assert!(status < 300, "{path} for {name}: {answer}");
+            } else {
+                assert_eq!(status, 403, "{path} for {name}: {answer}");
+            }
         }
         for tool in ["job_script", "job_start"] {
             let result = mcp(
@@ -346,9 +347,9 @@ async fn grant_for_a_message_to_an_inbox_needs_its_actor() {
 async fn stream_is_found_only_by_its_ticket_by_equal_claims_of_one_issuer_and_by_that_issuer() {
     let runtime = start("").await;
     let client = Client::of(&runtime).await;
-    let ann = Holder::new(&client, "ann", "caller").await;
-    let bob = Holder::new(&client, "bob", "caller").await;
-    let operator = Holder::new(&client, "ops", "operator").await;
+    let ann = TokenClient::new(&client, "ann", "caller").await;
+    let bob = TokenClient::new(&client, "bob", "caller").await;
+    let operator = TokenClient::new(&client, "ops", "operator").await;
     for (claims, is_shared) in [(Value::Null, false), (json!({"user": 7}), true)] {
         let ticket = ann.ticket("book/b", claims.clone()).await;
         let id = ann

@@ -1,11 +1,13 @@
+//! Admission policy: kill switches, pauses, ceilings, maximums, approvals and isolation.
+
 use super::*;
 
-/// The place of the handler `script` in a dark launch.
+/// The position of the handler `script` in a dark launch.
 const SCRIPT_POSITION: u8 = 54;
 
 /// A runtime that has spent something, and has one active run.
 async fn busy_runtime() -> (TestRuntime, Mock) {
-    let provider = model::start(model::obey).await;
+    let provider = model::start(model::follow_prompt).await;
     let runtime = agents::start_for(&provider, "", "").await;
     agents::call(&runtime, json!([])).await;
     script(&runtime, waits()).await;
@@ -213,9 +215,9 @@ async fn no_way_of_starting_goes_round_the_kill_switch() {
         source.redrive(code).await,
         app(&runtime).fire_json("tick", "", None).await,
     ];
-    direct
-        .into_iter()
-        .for_each(|refused| assert_error(&refused.unwrap_err(), "kill_switch_active", &["job/"]));
+    for refused in direct {
+        assert_error(&refused.unwrap_err(), "kill_switch_active", &["job/"]);
+    }
     runtime
         .probe("job", "a")
         .ok("start", json!({"ops": []}))
@@ -382,7 +384,7 @@ async fn a_place_whose_run_a_crash_lost_is_given_back() {
     let stall = runtime.hold_commits().await;
     let cut_off = tokio::time::timeout(SECOND / 2, try_script(&runtime, waits())).await;
     assert!(cut_off.is_err());
-    // The abort comes first, so that the place is committed and the run never is.
+    // The abort comes first, so that the admission is committed and the run never is.
     let (stopped, ()) = tokio::join!(runtime.shutdown(Duration::ZERO), async {
         eventually("the work is cut off", async || runtime.has_crashed()).await;
         tokio::time::sleep(SECOND / 10).await;

@@ -1,3 +1,5 @@
+//! What an ended run leaves: its report, scores, incidents and costs.
+
 use torpor_runtime::{Dimension, EvaluationPoint, IncidentKind};
 
 use super::*;
@@ -53,7 +55,7 @@ async fn an_ended_run_has_one_report_a_typed_artifact_and_its_scores() {
 
 #[tokio::test]
 async fn failures_overruns_and_violations_attach_incidents_and_cost_is_attributed() {
-    let provider = model::start(model::obey).await;
+    let provider = model::start(model::follow_prompt).await;
     let more = "limits.max_tool_calls = 2\n[[actors.agent.rules]]\nwhen = \"tool.name == 'sql'\"\ndeny = 'no SQL'\n[tools.add]\ncost_usd = 1";
     let runtime = agents::start_for(&provider, "", more).await;
     let add = json!(["add", {"a": 1, "b": 2}]);

@@ -1,11 +1,11 @@
-//! What a token has opened ends when the token does, or when it loses the capability.
+//! Sockets, streams and waits end when the token that opened them ends or loses its capability.
 
 use futures_util::{SinkExt, StreamExt};
 use tokio_tungstenite::tungstenite::{self, Message};
 use torpor_runtime::{Capability, Frame};
 
 use super::*;
-use crate::support::holder::{Holder, close_code, last_error, soon};
+use crate::support::token_client::{TokenClient, close_code, last_error, soon};
 
 const NEEDED: [Capability; 3] = [
     Capability::ActorsCall,
@@ -24,7 +24,7 @@ async fn sockets_streams_waits_and_tickets_end_at_a_revocation_an_expiry_or_the_
         let runtime = start("").await;
         let client = Client::of(&runtime).await;
         app(&runtime).set_role("user", &NEEDED).await.unwrap();
-        let ann = Holder::new(&client, "ann", "user").await;
+        let ann = TokenClient::new(&client, "ann", "user").await;
         let run = script(&runtime, waits()).await;
         let hall_ticket = ann.ticket("hall/h", Value::Null).await;
         let book_ticket = ann.ticket("book/b", Value::Null).await;
@@ -60,9 +60,9 @@ async fn sockets_streams_waits_and_tickets_end_at_a_revocation_an_expiry_or_the_
             .unwrap();
         let embedded = embedded.connect(json!({"name": "embedded"})).await.unwrap();
 
-        // Another principal's token has the same needs, and outlasts the first.
+        // Another principal's token needs the same capabilities, and outlasts the first.
         runtime.jump(SECOND);
-        let bob = Holder::new(&client, "bob", "operator").await;
+        let bob = TokenClient::new(&client, "bob", "operator").await;
         let mut bystander = bob.connect("actors/hall/h/socket?name=bob").await.unwrap();
 
         match ending {
@@ -114,7 +114,7 @@ async fn sockets_streams_waits_and_tickets_end_at_a_revocation_an_expiry_or_the_
 async fn socket_outlasts_its_tickets_lifetime_and_a_change_of_role_that_keeps_its_capability() {
     let runtime = start("").await;
     app(&runtime).set_role("user", &NEEDED).await.unwrap();
-    let ann = Holder::new(&Client::of(&runtime).await, "ann", "user").await;
+    let ann = TokenClient::new(&Client::of(&runtime).await, "ann", "user").await;
     let ticket = ann.ticket("hall/h", Value::Null).await;
     let mut socket = ann
         .connect(&format!("actors/hall/h/socket?name=ann&ticket={ticket}"))
@@ -141,7 +141,7 @@ async fn socket_outlasts_its_tickets_lifetime_and_a_change_of_role_that_keeps_it
 #[tokio::test(flavor = "multi_thread")]
 async fn start_that_waits_gives_no_result_once_its_token_is_revoked() {
     let runtime = start("mcp.tools = ['job/script']").await;
-    let ann = Holder::new(&Client::of(&runtime).await, "ann", "caller").await;
+    let ann = TokenClient::new(&Client::of(&runtime).await, "ann", "caller").await;
     let input = json!({"ops": waits()});
     let started = ann
         .request("POST", "actors/job/a/runs/script?wait=1h")

@@ -1,3 +1,5 @@
+//! Governance on the real binary.
+
 use std::collections::BTreeMap;
 
 use super::*;
@@ -7,7 +9,7 @@ const SECRET: &str = "whsec_c2VjcmV0LW9mLXRoZS1zaG9wLTEyMzQ1";
 /// The example, with deliveries that PyPI's `standardwebhooks` signs and verifies.
 #[tokio::test(flavor = "multi_thread")]
 async fn a_signed_webhook_starts_the_refund_flow_and_a_reviewer_decides_it() {
-    let fair = |asked: &model::Asked| {
+    let fair = |asked: &model::ModelRequest| {
         asked.answer(&model::says(json!({"fair": true, "note": "It broke."})))
     };
     let provider = model::start(fair).await;
@@ -38,19 +40,17 @@ async fn a_signed_webhook_starts_the_refund_flow_and_a_reviewer_decides_it() {
             .env("TORPOR_SECRET_REFUNDS__REVIEWERS_WEBHOOK", SECRET),
     );
     let deliver = async |id: &str, cents: u64| {
-        let body = json!({"type": "refund.requested", "data": {"order": id, "cents": cents, "reason": "Kaputt, größtenteils"}}).to_string();
+        let data = json!({"order": id, "cents": cents, "reason": "Kaputt, größtenteils"});
+        let body = json!({"type": "refund.requested", "data": data}).to_string();
         let headers: BTreeMap<String, String> =
             serde_json::from_value(peer_output("webhooks.py", &["sign", SECRET, &body, id]).await)
                 .unwrap();
-        let request = server
-            .http
-            .post(format!("{}/v1/apps/refunds/webhooks/requested", server.url))
-            .body(body);
-        Client::answer(headers.iter().fold(request, |request, (name, value)| {
-            request.header(name, value)
-        }))
-        .await
-        .unwrap()
+        let url = format!("{}/v1/apps/refunds/webhooks/requested", server.url);
+        let mut request = server.http.post(url).body(body);
+        for (name, value) in &headers {
+            request = request.header(name, value);
+        }
+        Client::answer(request).await.unwrap()
     };
     let start = async |id, cents| {
         format!(
@@ -198,21 +198,10 @@ async fn after_kills_under_load_each_ended_run_has_one_report_and_one_entry_and_
     }
     let server = Server::start(&data, &[]);
     let runs = |more: &[&str]| {
-        serde_json::from_str::<Value>(
-            &server
-                .cli(
-                    &[
-                        &["runs", "list", "probe", "--limit", "99999", "--json"],
-                        more,
-                    ]
-                    .concat(),
-                )
-                .unwrap(),
-        )
-        .unwrap()["items"]
-            .as_array()
-            .unwrap()
-            .clone()
+        let list = ["runs", "list", "probe", "--limit", "99999", "--json"];
+        let printed = server.cli(&[&list[..], more].concat()).unwrap();
+        let page: Value = serde_json::from_str(&printed).unwrap();
+        page["items"].as_array().unwrap().clone()
     };
     eventually("all that can end has", async || {
         runs(&["--active"])

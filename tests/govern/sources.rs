@@ -1,3 +1,5 @@
+//! Schedules, subscriptions, webhooks and notifications.
+
 use ring::hmac;
 use torpor_runtime::Delivery;
 

@@ -39,7 +39,7 @@ async fn github_body_makes_one_run_under_any_id() {
         from_github(&client, "3", "release", r#"{"after": "a"}"#).await,
         first
     );
-    // Nor can an old body, sent under the id of one that is yet to come, take that one's place.
+    // An old body that was replayed under a future delivery's id does not block that delivery.
     assert_ne!(
         from_github(&client, "2", "push", r#"{"after": "b"}"#).await,
         first

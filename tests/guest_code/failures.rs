@@ -1,3 +1,5 @@
+//! What models and clients are told when guest or host code fails.
+
 use torpor_runtime::ToolInfo;
 
 use super::*;
@@ -31,7 +33,7 @@ const TYPESCRIPT: &str = "Error: no price\n    at price (src/index.ts:4)\ncaused
 
 #[tokio::test]
 async fn tool_that_panics_gives_the_model_its_message_and_the_logs_the_rest() {
-    let provider = model::start(model::obey).await;
+    let provider = model::start(model::follow_prompt).await;
     let runtime = start_for(&provider, "", "").await;
     let id = chat(&runtime, json!([["sql", {"query": "panic"}]]), json!({})).await;
     assert_eq!(output(&runtime, &id).await, r#"["Error: trap: as told"]"#);
@@ -46,7 +48,7 @@ async fn tool_that_panics_gives_the_model_its_message_and_the_logs_the_rest() {
 
 #[tokio::test]
 async fn stack_trace_that_a_tool_passes_on_from_any_language_does_not_reach_the_model() {
-    let provider = model::start(model::obey).await;
+    let provider = model::start(model::follow_prompt).await;
     let relay = async |_, given: Value| {
         Err::<(), _>(Error::custom(
             "guest_error",

@@ -1,3 +1,5 @@
+//! The names under which a model sees an MCP server's tools.
+
 use super::*;
 use crate::agents::{call, start_for};
 
@@ -42,7 +44,7 @@ async fn mcp_tools_whose_names_would_be_the_same_can_each_be_called() {
         format!("{long}-delete"),
     ];
     let wiki = server_with(names.clone()).await;
-    let provider = model::start(model::obey).await;
+    let provider = model::start(model::follow_prompt).await;
     let runtime = start_for(
         &provider,
         "",

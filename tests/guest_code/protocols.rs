@@ -1,3 +1,5 @@
+//! WebSocket subprotocols.
+
 use futures_util::{SinkExt, StreamExt};
 use tokio_tungstenite::tungstenite::client::IntoClientRequest;
 

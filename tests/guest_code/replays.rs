@@ -1,3 +1,5 @@
+//! Guest code that is easy to get wrong under replay.
+
 use std::collections::BTreeMap;
 
 use super::*;
@@ -47,7 +49,7 @@ async fn dev_replays_after_a_short_wait() {
 
 #[tokio::test]
 async fn message_or_tool_call_with_an_unknown_member_is_refused_and_a_replay_finds_the_same() {
-    let provider = model::start(model::obey).await;
+    let provider = model::start(model::follow_prompt).await;
     let mut runtime =
         crate::agents::start_for(&provider, "", "[actors.habits]\nmodels = ['main']").await;
     let call = json!({"id": "1", "name": "add", "arguments": "", "input": {}});

@@ -1,3 +1,5 @@
+//! Decoding HTTP responses: character encodings and compression.
+
 use async_compression::tokio::bufread::{BrotliEncoder, GzipEncoder, ZlibEncoder};
 use tokio::io::AsyncReadExt;
 
@@ -275,7 +277,7 @@ async fn http_tool_gives_the_model_the_text_of_a_compressed_response_in_latin_1(
         compress("gzip", b"caf\xe9").await,
     )])
     .await;
-    let provider = model::start(model::obey).await;
+    let provider = model::start(model::follow_prompt).await;
     let runtime = start_for(
         &provider,
         "",

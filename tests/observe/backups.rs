@@ -1,3 +1,5 @@
+//! Backups, restores, compaction, and the export of one actor.
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -61,11 +63,8 @@ async fn a_backup_taken_under_load_restores_all_that_was_acknowledged_before_it(
     drop(server);
 
     let whole = std::fs::read(path("backup")).unwrap();
-    let flipped: Vec<_> = whole
-        .iter()
-        .enumerate()
-        .map(|(at, byte)| if at == whole.len() - 40 { !byte } else { *byte })
-        .collect();
+    let mut flipped = whole.clone();
+    flipped[whole.len() - 40] ^= 0xff;
     for (bad, part) in [
         (&whole[..whole.len() - 1], "cut short"),
         (&flipped, "checksum"),
@@ -173,13 +172,10 @@ async fn compacting_gives_back_the_space_of_what_was_deleted() {
             .unwrap_err()
             .contains("another Torpor")
     );
-    ["a", "b", "c"].iter().for_each(|name| {
-        drop(
-            server
-                .cli(&["actors", "delete", &format!("probe/store/{name}")])
-                .unwrap(),
-        )
-    });
+    for name in ["a", "b", "c"] {
+        let actor = format!("probe/store/{name}");
+        server.cli(&["actors", "delete", &actor]).unwrap();
+    }
     let backup = dir.path().join("backup");
     eventually("the rows are gone", async || {
         server.cli(&["backup", backup.to_str().unwrap()]).is_ok()

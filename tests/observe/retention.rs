@@ -1,3 +1,5 @@
+//! Retention: what is removed, and what must stay.
+
 use super::*;
 
 const DAY: Duration = Duration::from_secs(86_400);

@@ -1,3 +1,5 @@
+//! Traces, metrics and logs, as third-party clients read them.
+
 use super::*;
 
 const TRACE: &str = "4bf92f3577b34da6a3ce929d0e0e4736";
@@ -31,7 +33,7 @@ fn tree(spans: &[Value], parent: &Value) -> String {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn spans_form_one_tree_across_suspension_a_restart_and_children_with_no_duplicates() {
-    let provider = model::start(model::obey).await;
+    let provider = model::start(model::follow_prompt).await;
     let collector = Mock::start(|_| Reply::Text(String::new())).await;
     let outside = Mock::echo().await;
     let more = format!(

@@ -1,3 +1,5 @@
+//! The world model: deadlocks, anomalies, causes and run events.
+
 use futures_util::StreamExt;
 
 use super::*;
@@ -125,7 +127,7 @@ async fn a_cycle_through_one_of_several_joined_runs_is_a_deadlock() {
 
 #[tokio::test]
 async fn ten_times_the_usual_tool_calls_or_wakes_raise_an_incident() {
-    let provider = model::start(model::obey).await;
+    let provider = model::start(model::follow_prompt).await;
     let runtime =
         agents::start_for(&provider, "", "[actors.bell]\nlimits.wakes_per_minute = 2").await;
     for (calls, expected) in [(2, 0); 5].into_iter().chain([(19, 0), (50, 1)]) {
@@ -158,7 +160,7 @@ async fn ten_times_the_usual_tool_calls_or_wakes_raise_an_incident() {
 
 #[tokio::test]
 async fn why_leads_from_an_effect_or_an_outside_job_back_to_the_first_trigger() {
-    let provider = model::start(model::obey).await;
+    let provider = model::start(model::follow_prompt).await;
     let outside = Mock::start(|_| Reply::Text(r#"{"job_id": "render-42"}"#.into())).await;
     let more = format!(
         "tools = ['render']\n[tools.render]\nurl = '{0}/render'\nends_by_signal = true\n[actors.job]\negress = ['{0}']\n\
@@ -233,7 +235,7 @@ async fn why_leads_from_an_effect_or_an_outside_job_back_to_the_first_trigger() 
 
 #[tokio::test]
 async fn each_ended_run_publishes_one_event_on_a_stream_that_resumes() {
-    let provider = model::start(model::obey).await;
+    let provider = model::start(model::follow_prompt).await;
     let mut runtime = agents::start_for(&provider, "", "").await;
     let input =
         json!({"prompt": json!([["add", {"a": 1, "b": 2}]]).to_string(), "with": {"lingers": true}}).to_string();

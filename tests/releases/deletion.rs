@@ -9,7 +9,7 @@ async fn actors_that_followed_topics_in_each_release_unfollow_when_they_are_dele
         let runtime = TestRuntime::start_in(outside.builder(), stored.path().join("data"))
             .await
             .unwrap();
-        // The first has had messages of its topic, and the second none yet.
+        // The first actor has had messages of its topic, and the second none yet.
         for (name, topic) in [("c", "news"), ("many-99", "wide")] {
             let followers = async || {
                 runtime

@@ -36,19 +36,7 @@ async fn folder_of_format_1_has_format_2_once_it_is_opened_and_so_has_its_backup
 async fn schema_of_version_1_is_raised_only_when_no_earlier_node_serves_and_then_shuts_those_out() {
     let stored = first_release();
     let database = Database::start();
-    let dump = stored.path().join("postgres.sql");
-    database.client(
-        "psql",
-        &[
-            "-q",
-            "-o",
-            "/dev/null",
-            "-v",
-            "ON_ERROR_STOP=1",
-            "-f",
-            dump.to_str().unwrap(),
-        ],
-    );
+    database.load_dump(&stored.path().join("postgres.sql"));
     let (client, connection) = tokio_postgres::connect(&database.url, tokio_postgres::NoTls)
         .await
         .unwrap();

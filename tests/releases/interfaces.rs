@@ -2,32 +2,32 @@
 
 use super::*;
 
-/// Each function, type, import and export, after the name of what holds it.
+/// Each function, type, import and export of the WIT, prefixed with its interface or world.
 fn wit() -> Vec<String> {
     let source = std::fs::read_to_string(root().join("wit/torpor.wit")).unwrap();
     let lines = source
         .lines()
         .filter(|line| !line.is_empty() && !line.trim().starts_with("//") && *line != "}");
     let mut items = Vec::new();
-    let mut holder = "";
+    let mut parent = "";
     let mut item = String::new();
     for line in lines {
         if let Some(head) = line
             .strip_suffix(" {")
             .filter(|head| !head.starts_with(' '))
         {
-            holder = head;
+            parent = head;
         } else if !line.trim().starts_with("use ") {
             item += line.trim();
             if item.ends_with([';', '}']) {
-                items.push(format!("{holder}: {}", std::mem::take(&mut item)));
+                items.push(format!("{parent}: {}", std::mem::take(&mut item)));
             }
         }
     }
     items
 }
 
-/// The command with each of its flags, and the same for those below it.
+/// A command and each of its flags, followed by the same for its subcommands.
 fn commands(path: &[&str]) -> Vec<String> {
     let help = outcome(torpor(path).arg("-h")).unwrap();
     let name = [&["torpor"], path].concat().join(" ");
@@ -59,16 +59,22 @@ fn names() -> Vec<String> {
     [wit(), commands(&[])].concat()
 }
 
-/// Prose may change.
-fn without_prose(value: &mut Value) {
+/// Removes summaries and descriptions, which a release may change.
+fn remove_prose(value: &mut Value) {
     match value {
         Value::Object(members) => {
             members.retain(|name, value| {
                 !(["summary", "description"].contains(&&**name) && value.is_string())
             });
-            members.values_mut().for_each(without_prose);
+            for member in members.values_mut() {
+                remove_prose(member);
+            }
         }
-        Value::Array(items) => items.iter_mut().for_each(without_prose),
+        Value::Array(items) => {
+            for item in items {
+                remove_prose(item);
+            }
+        }
         _ => {}
     }
 }
@@ -80,11 +86,11 @@ async fn description(client: &Client) -> Value {
         .bearer_auth(TOKEN);
     let mut description = Client::answer(request).await.unwrap().1;
     description.as_object_mut().unwrap().remove("info").unwrap();
-    without_prose(&mut description);
+    remove_prose(&mut description);
     description
 }
 
-/// What a request for an operation must have.
+/// The required parameters and body members of an operation.
 fn demands(description: &Value, operation: &Value) -> Value {
     let body = &operation["requestBody"]["content"]["application/json"]["schema"];
     let body = body["$ref"]
@@ -138,20 +144,21 @@ async fn the_routes_of_each_release_give_no_less_and_demand_no_more() {
         .values()
         .flat_map(|path| path.as_object().unwrap().values());
     let mut ids = std::collections::HashSet::new();
-    operations
-        .map(|operation| &operation["operationId"])
-        .for_each(|id| assert!(ids.insert(id), "{id} twice"));
+    for operation in operations {
+        let id = &operation["operationId"];
+        assert!(ids.insert(id), "{id} twice");
+    }
     for then in releases()
         .iter()
         .map(|release| read_json(release.join("openapi.json")))
     {
-        assert_eq!(lack(&then, &now), None);
+        assert_eq!(first_missing(&then, &now), None);
         for (path, operations) in then["paths"].as_object().unwrap() {
             for (method, operation) in operations.as_object().unwrap() {
                 let before = demands(&then, operation);
                 let after = demands(&now, &now["paths"][path][method]);
                 assert_eq!(
-                    lack(&after, &before),
+                    first_missing(&after, &before),
                     None,
                     "{method} {path} demands {after}"
                 );

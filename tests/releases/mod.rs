@@ -1,4 +1,4 @@
-//! The two promises. Each folder here is what one release stored and offered, and never changes.
+//! Compatibility with earlier releases: their data must open, and their interfaces must remain. Each folder here records what one release stored and offered, and never changes.
 
 mod deletion;
 mod formats;
@@ -37,23 +37,23 @@ fn read_json(path: PathBuf) -> Value {
     serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap()
 }
 
-/// Where `new` lacks something of `old`. It may have more members and more items.
-fn lack(old: &Value, new: &Value) -> Option<String> {
+/// Describes the first part of `old` that `new` lacks. `new` may have more members and items.
+fn first_missing(old: &Value, new: &Value) -> Option<String> {
     match (old, new) {
         (Value::Object(old), Value::Object(new)) => old.iter().find_map(|(name, old)| {
-            let lack = new
+            let missing = new
                 .get(name)
-                .map_or(Some(" is gone".into()), |new| lack(old, new));
-            lack.map(|rest| format!("/{name}{rest}"))
+                .map_or(Some(" is gone".into()), |new| first_missing(old, new));
+            missing.map(|rest| format!("/{name}{rest}"))
         }),
         (Value::Array(old), Value::Array(new)) => {
-            let (place, old) = old
+            let (index, old) = old
                 .iter()
                 .enumerate()
-                .find(|(_, old)| new.iter().all(|new| lack(old, new).is_some()))?;
+                .find(|(_, old)| new.iter().all(|new| first_missing(old, new).is_some()))?;
             Some(format!(
-                "/{place}{}",
-                lack(old, new.get(place).unwrap_or(&Value::Null))?
+                "/{index}{}",
+                first_missing(old, new.get(index).unwrap_or(&Value::Null))?
             ))
         }
         _ => (old != new).then(|| format!(" was {old}, and is {new}")),
@@ -73,7 +73,7 @@ fn without_withheld_inputs(path: &str, mut answer: Value) -> Value {
     answer
 }
 
-/// Each route gives what it gave then, and the work that was waiting comes to the same end.
+/// Checks that each route answers as it did in the release, and that the waiting work ends the same way.
 async fn check(stored: &Path, builder: impl FnOnce(&Outside) -> Builder, data: &str) {
     let outside = Outside::start().await;
     let expected = read_json(stored.join("answers.json"));
@@ -84,14 +84,15 @@ async fn check(stored: &Path, builder: impl FnOnce(&Outside) -> Builder, data: &
     for (path, answer) in expected["at first"].as_object().unwrap() {
         let answer = &without_withheld_inputs(path, answer.clone());
         assert_eq!(
-            lack(answer, &client.ok("GET", path, Value::Null).await),
+            first_missing(answer, &client.ok("GET", path, Value::Null).await),
             None,
             "{path}"
         );
     }
     let ending = scene::finish(&runtime, &client, &outside, &expected["token"], stored).await;
     assert_eq!(
-        lack(&expected["at last"], &ending).or(lack(&ending, &expected["at last"])),
+        first_missing(&expected["at last"], &ending)
+            .or(first_missing(&ending, &expected["at last"])),
         None
     );
 }
@@ -142,19 +143,7 @@ async fn the_backup_of_each_release_restores_whole() {
 async fn the_database_of_each_release_opens_whole() {
     for stored in releases().iter().map(|release| unpack(release)) {
         let database = Database::start();
-        let dump = stored.path().join("postgres.sql");
-        database.client(
-            "psql",
-            &[
-                "-q",
-                "-o",
-                "/dev/null",
-                "-v",
-                "ON_ERROR_STOP=1",
-                "-f",
-                dump.to_str().unwrap(),
-            ],
-        );
+        database.load_dump(&stored.path().join("postgres.sql"));
         check(
             stored.path(),
             |outside| {

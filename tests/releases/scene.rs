@@ -35,27 +35,27 @@ nodes.review = { gate = "Is it right?", after = ["twice"] }
 nodes.out = { output = "nodes.twice", after = ["review"] }
 "#;
 
-/// The world outside, which holds up or refuses some requests until it is mended.
+/// The world outside, which stalls or refuses some requests until it has recovered.
 pub struct Outside {
     mock: Mock,
-    is_mended: Arc<AtomicBool>,
+    has_recovered: Arc<AtomicBool>,
 }
 
 impl Outside {
     pub async fn start() -> Self {
-        let is_mended = Arc::new(AtomicBool::new(false));
-        let mended = is_mended.clone();
+        let has_recovered = Arc::new(AtomicBool::new(false));
+        let recovered = has_recovered.clone();
         let mock = Mock::start(move |request| match request.uri().path() {
-            "/v1/chat/completions" => match model::Asked::of(request) {
+            "/v1/chat/completions" => match model::ModelRequest::of(request) {
                 asked if asked.prompt == "hold" => asked.stall(&model::says("at last")),
-                asked => model::obey(&asked),
+                asked => model::follow_prompt(&asked),
             },
-            "/notify" if !mended.load(Ordering::SeqCst) => Reply::Status(500),
+            "/notify" if !recovered.load(Ordering::SeqCst) => Reply::Status(500),
             path => Reply::Text(path.into()),
         });
         Self {
             mock: mock.await,
-            is_mended,
+            has_recovered,
         }
     }
 
@@ -172,7 +172,7 @@ async fn spinning_run(runtime: &TestRuntime) -> String {
     id
 }
 
-/// Runs that have failed for now, and those that an operator has had a hand in.
+/// Runs that wait for a retry, and runs that an operator has changed.
 async fn steered_runs(runtime: &TestRuntime, client: &Client, url: &str) {
     script(runtime, json!([{"fail": {"permanent": false}}])).await;
     script(
@@ -381,7 +381,7 @@ pub async fn set(outside: &Outside, data: &Path, stored: &Path) -> Value {
     answers
 }
 
-/// Lets all that waits go on, and gives what became of it.
+/// Lets all waiting work finish, and returns its results.
 pub async fn finish(
     runtime: &TestRuntime,
     client: &Client,
@@ -391,7 +391,7 @@ pub async fn finish(
 ) -> Value {
     let runs = items(client, "runs").await;
     post(client, "actors/book/busy/intents/1/cancel", Value::Null).await;
-    outside.is_mended.store(true, Ordering::SeqCst);
+    outside.has_recovered.store(true, Ordering::SeqCst);
     outside.mock.release();
     runtime.advance(10 * SECOND).await;
     assert!(

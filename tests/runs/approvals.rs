@@ -69,11 +69,10 @@ async fn decide(runtime: &TestRuntime, id: &str, approved: bool) -> Approval {
     assert!(open.len() == 1 && open[0].run == id, "{open:#?}");
     let app = runtime.app("probe");
     if approved {
-        app.approve(&open[0].id, "").await
+        app.approve(&open[0].id, "").await.unwrap();
     } else {
-        app.reject(&open[0].id, "").await
+        app.reject(&open[0].id, "").await.unwrap();
     }
-    .unwrap();
     runtime.settle().await;
     open.remove(0)
 }
@@ -200,7 +199,7 @@ async fn only_the_first_replay_of_a_failed_run_goes_on_under_its_approval() {
 
 #[tokio::test]
 async fn fork_asks_again_for_an_approved_tool_call_only_until_that_has_been_made() {
-    let provider = model::start(model::obey).await;
+    let provider = model::start(model::follow_prompt).await;
     let rules = "[[actors.agent.rules]]\nwhen = 'true'\nrequire_approval = 'SQL'\n";
     let runtime = crate::agents::start_for(&provider, "", rules).await;
     let id = crate::agents::chat(

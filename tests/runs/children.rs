@@ -1,3 +1,5 @@
+//! Child runs: spawning, joining, asking and cancelling.
+
 use super::*;
 
 #[tokio::test]

@@ -1,3 +1,5 @@
+//! Runs that drain an actor's inbox.
+
 use super::*;
 
 async fn post(runtime: &TestRuntime, to: &str, name: &str, options: SendOptions) {

@@ -19,7 +19,7 @@ async fn stored(runtime: &TestRuntime, bytes: &[u8]) -> usize {
         .count()
 }
 
-/// How many answers to runs' calls the actors named `c` keep. This is the part of their keys from that name on.
+/// How many answers to runs' calls the actors named `c` keep. The bytes are the part of such a receipt's key that starts at the actor's name.
 async fn kept_answers(runtime: &TestRuntime) -> usize {
     stored(runtime, b"\0c\0\x06\0\0\0\0\x02").await
 }

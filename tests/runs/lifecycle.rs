@@ -1,3 +1,5 @@
+//! A run's life: queueing, retries, pauses, cancellation and time-outs.
+
 use super::*;
 
 #[tokio::test]
@@ -197,9 +199,12 @@ async fn queue_goes_by_priority_tells_each_its_place_and_refuses_when_full() {
             .probe("job", "a")
             .start_json("script", &input, StartOptions::default().priority(priority))
             .await;
-        started
-            .map(|info| info.queued.unwrap())
-            .map(|place| (place.queue_position, place.estimated_start > runtime.now()))
+        started.map(|info| info.queued.unwrap()).map(|queued| {
+            (
+                queued.queue_position,
+                queued.estimated_start > runtime.now(),
+            )
+        })
     };
     assert_eq!(start("hold", 2).await, Ok((0, false)));
     mock.wait_for(1).await;

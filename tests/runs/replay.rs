@@ -1,3 +1,5 @@
+//! Replay after crashes, restarts and deployments.
+
 use super::*;
 
 /// The paths of the requests whose answers were recorded by `time`.
@@ -10,12 +12,11 @@ async fn recorded_paths(runtime: &TestRuntime, time: torpor_runtime::Timestamp) 
             .filter(|entry| entry.at <= time)
         {
             let payload: Value = serde_json::from_str(entry.payload.get()).unwrap();
-            recorded.extend(
-                payload["output"]["value"]
-                    .as_str()
-                    .filter(|text| text.starts_with('/'))
-                    .map(String::from),
-            );
+            if let Some(text) = payload["output"]["value"].as_str()
+                && text.starts_with('/')
+            {
+                recorded.push(text.to_owned());
+            }
         }
     }
     recorded

@@ -1,3 +1,5 @@
+//! Steps: their ids, retries, time-outs and limits.
+
 use sha2::{Digest, Sha256};
 
 use super::*;

@@ -1,4 +1,4 @@
-//! Taking a run up by a restart, and dismissing a dead one.
+//! Replacing a run by restarting it, and dismissing a dead run.
 
 use super::*;
 

@@ -1,3 +1,5 @@
+//! Forks, redrives, replays and restarts.
+
 use super::*;
 
 fn texts(entries: &[LogEntry]) -> Vec<String> {

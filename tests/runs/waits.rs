@@ -1,3 +1,5 @@
+//! Sleeps, signals and waits for several conditions.
+
 use super::*;
 
 fn wait(signals: &[&str], all: bool, timeout_ms: Option<u64>) -> Value {

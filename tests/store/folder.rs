@@ -9,14 +9,14 @@ use super::*;
 
 #[tokio::test]
 async fn store_backups_and_exports_are_their_owners_alone_in_a_folder_that_all_can_read() {
-    let site = Site::new();
+    let folder = TestFolder::new();
     let set_mode = |name: &str, mode| {
-        std::fs::set_permissions(site.path(name), Permissions::from_mode(mode)).unwrap()
+        std::fs::set_permissions(folder.path(name), Permissions::from_mode(mode)).unwrap()
     };
     let assert_private = |names: &[&str]| {
         for name in names {
             assert_eq!(
-                site.path(name).metadata().unwrap().permissions().mode() & 0o077,
+                folder.path(name).metadata().unwrap().permissions().mode() & 0o077,
                 0,
                 "{name}"
             );
@@ -28,35 +28,42 @@ async fn store_backups_and_exports_are_their_owners_alone_in_a_folder_that_all_c
         "data/store/commit-1.log",
         "data/lock",
     ];
-    std::fs::create_dir(site.path("data")).unwrap();
+    std::fs::create_dir(folder.path("data")).unwrap();
     set_mode("data", 0o755);
-    let server = site.start_with_probe();
+    let server = folder.start_with_probe();
     server
         .ok("POST", "probe/actors/counter/a/call/increment", Value::Null)
         .await;
     for name in ["backup", "export"] {
-        std::fs::write(site.path(name), "an older file").unwrap();
+        std::fs::write(folder.path(name), "an older file").unwrap();
         set_mode(name, 0o644);
     }
-    server.cli(&["backup", &site.text("backup")]).unwrap();
+    server.cli(&["backup", &folder.text("backup")]).unwrap();
     server
-        .cli(&["actors", "export", "probe/counter/a", &site.text("export")])
+        .cli(&[
+            "actors",
+            "export",
+            "probe/counter/a",
+            &folder.text("export"),
+        ])
         .unwrap();
     assert_private(&store);
     assert_private(&["backup", "export", "data/master-key"]);
 
     drop(server);
-    store.iter().for_each(|name| set_mode(name, 0o755));
-    drop(site.start());
+    for name in store {
+        set_mode(name, 0o755);
+    }
+    drop(folder.start());
     assert_private(&store);
 }
 
 #[test]
 fn sled_writes_through_a_synchronous_descriptor() {
-    let site = Site::new();
-    let server = site.start();
+    let folder = TestFolder::new();
+    let server = folder.start();
     let process = PathBuf::from(format!("/proc/{}", server.pid().as_raw_nonzero()));
-    let file = site.path("data/store/sled/db").canonicalize().unwrap();
+    let file = folder.path("data/store/sled/db").canonicalize().unwrap();
     let descriptors = process.join("fd").read_dir().unwrap().map(Result::unwrap);
     let of_file =
         descriptors.filter(|entry| entry.path().read_link().is_ok_and(|target| target == file));
@@ -82,8 +89,8 @@ fn sled_writes_through_a_synchronous_descriptor() {
 #[tokio::test]
 async fn compacting_never_grows_the_folder_and_what_a_killed_one_left_goes_at_the_next_start() {
     const LIVE_BYTES: u64 = 24_000_000;
-    let site = Site::new();
-    let server = site.start_with_probe();
+    let folder = TestFolder::new();
+    let server = folder.start_with_probe();
     server
         .ok(
             "POST",
@@ -93,20 +100,20 @@ async fn compacting_never_grows_the_folder_and_what_a_killed_one_left_goes_at_th
         .await;
     stop(server).await;
     let size = |name| {
-        files_under(&site.path(name))
+        files_under(&folder.path(name))
             .iter()
             .map(|file| file.metadata().unwrap().len())
             .sum::<u64>()
     };
     for _ in 0..2 {
         let before = size("data");
-        site.run("compact").unwrap();
+        folder.run("compact").unwrap();
         assert!(
             size("data") <= before,
             "{before} bytes became {}",
             size("data")
         );
-        assert!(!site.path("data/compacting").exists());
+        assert!(!folder.path("data/compacting").exists());
     }
     assert!(
         size("data/store/sled") < 2 * LIVE_BYTES,
@@ -114,17 +121,17 @@ async fn compacting_never_grows_the_folder_and_what_a_killed_one_left_goes_at_th
         size("data/store/sled")
     );
 
-    let mut compaction = torpor(&["compact", "--data", &site.text("data")])
+    let mut compaction = torpor(&["compact", "--data", &folder.text("data")])
         .spawn()
         .unwrap();
     eventually("it is copying", async || {
-        site.path("data/compacting/sled/db").exists()
+        folder.path("data/compacting/sled/db").exists()
     })
     .await;
     compaction.kill().unwrap();
     compaction.wait().unwrap();
-    let server = site.start();
-    assert!(!site.path("data/compacting").exists());
+    let server = folder.start();
+    assert!(!folder.path("data/compacting").exists());
     let last = json!({"range": {"reverse": true, "limit": 1}});
     assert_eq!(
         server

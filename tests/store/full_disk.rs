@@ -4,10 +4,10 @@ use rustix::process::{Resource, getrlimit, prlimit};
 
 use super::*;
 
-fn start_with_little_room(site: &Site) -> Server {
+fn start_with_little_room(folder: &TestFolder) -> Server {
     let plain = Server::command(
-        &site.path("data"),
-        &["--app", &probe_dir(site.dir.path(), "")],
+        &folder.path("data"),
+        &["--app", &probe_dir(folder.dir.path(), "")],
     );
     let mut limited = std::process::Command::new("bash");
     limited.args(["-c", "trap '' XFSZ; ulimit -S -f 6144; exec \"$@\"", "-"]);
@@ -21,7 +21,7 @@ fn start_with_little_room(site: &Site) -> Server {
     )
 }
 
-/// No request but the probe's is needed for the server to recover.
+/// Lifts the limit. The server must recover with no request other than the readiness probe.
 async fn free_space_and_await_readiness(server: &Server) {
     let readiness = async || {
         server
@@ -44,8 +44,8 @@ async fn free_space_and_await_readiness(server: &Server) {
 
 #[tokio::test]
 async fn server_goes_on_by_itself_once_a_checkpoint_has_room_again() {
-    let site = Site::new();
-    let server = start_with_little_room(&site);
+    let folder = TestFolder::new();
+    let server = start_with_little_room(&folder);
     let step = async |server: &Server, actor: u32| {
         server
             .post(
@@ -65,7 +65,7 @@ async fn server_goes_on_by_itself_once_a_checkpoint_has_room_again() {
     }
 
     drop(server);
-    let server = site.start();
+    let server = folder.start();
     for actor in 0..=acknowledged {
         let steps = if actor < acknowledged { 2 } else { 0 };
         let found = server
@@ -78,8 +78,8 @@ async fn server_goes_on_by_itself_once_a_checkpoint_has_room_again() {
 
 #[tokio::test]
 async fn server_goes_on_by_itself_once_the_log_has_room_again_and_the_failed_commit_stays_absent() {
-    let site = Site::new();
-    let server = start_with_little_room(&site);
+    let folder = TestFolder::new();
+    let server = start_with_little_room(&folder);
     server
         .ok(
             "POST",
@@ -111,7 +111,8 @@ async fn server_goes_on_by_itself_once_the_log_has_room_again_and_the_failed_com
 
     drop(server);
     assert_eq!(
-        site.start()
+        folder
+            .start()
             .ok("POST", "probe/actors/store/a/call/list", json!({}))
             .await,
         json!(["before", "later"])

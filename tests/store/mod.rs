@@ -10,11 +10,11 @@ use std::path::{Path, PathBuf};
 use crate::support::*;
 
 /// A data folder, with room beside it for other files.
-struct Site {
+struct TestFolder {
     dir: tempfile::TempDir,
 }
 
-impl Site {
+impl TestFolder {
     fn new() -> Self {
         Self {
             dir: tempfile::tempdir().unwrap(),
@@ -60,7 +60,7 @@ impl Site {
         outcome(&mut torpor(&[command, "--data", &self.text("data")]))
     }
 
-    /// What a server that cannot start says.
+    /// The stderr of a server that refuses to start.
     fn refusal(&self) -> String {
         let data = self.text("data");
         let serve = torpor(&["serve", "--listen", "127.0.0.1:0", "--data", &data]);

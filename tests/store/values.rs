@@ -2,28 +2,28 @@
 
 use super::*;
 
-/// A text that is long enough for a file of its own, and by which that can be found.
+/// A text that is long enough for a file of its own, and by which that file can be found.
 fn large(mark: &str) -> String {
     mark.repeat(20_000 / mark.len())
 }
 
-fn file_with(site: &Site, content: &[u8]) -> PathBuf {
+fn file_with(folder: &TestFolder, content: &[u8]) -> PathBuf {
     let has_content = |path: &PathBuf| {
         std::fs::read(path)
             .unwrap()
             .windows(content.len())
             .any(|part| part == content)
     };
-    files_under(&site.path("data/store/values"))
+    files_under(&folder.path("data/store/values"))
         .into_iter()
         .find(has_content)
         .unwrap()
 }
 
-/// Each of the actors has the keys `bad`, whose value is damaged, and `good`. The file of the first one's is gone.
-async fn with_damaged_values(actors: &[&str]) -> Site {
-    let site = Site::new();
-    let server = site.start_with_probe();
+/// A store in which each actor has the keys `good` and `bad`. The file of `bad` is missing for the first actor, and corrupted for the others.
+async fn with_damaged_values(actors: &[&str]) -> TestFolder {
+    let folder = TestFolder::new();
+    let server = folder.start_with_probe();
     for actor in actors {
         let entries =
             json!({"entries": {"bad": large(&format!("<{actor}>")), "good": large("good")}});
@@ -36,21 +36,21 @@ async fn with_damaged_values(actors: &[&str]) -> Site {
             .await;
     }
     stop(server).await;
-    std::fs::remove_file(file_with(&site, format!("<{}>", actors[0]).as_bytes())).unwrap();
+    std::fs::remove_file(file_with(&folder, format!("<{}>", actors[0]).as_bytes())).unwrap();
     for actor in &actors[1..] {
         change_file(
-            &file_with(&site, format!("<{actor}>").as_bytes()),
+            &file_with(&folder, format!("<{actor}>").as_bytes()),
             |bytes| bytes[100] ^= 1,
         );
     }
-    site
+    folder
 }
 
 #[tokio::test]
 async fn damaged_value_is_named_and_can_be_overwritten_or_deleted_alone_or_with_its_actor() {
     let actors = ["missing", "overwritten", "deleted", "erased"];
-    let site = with_damaged_values(&actors).await;
-    let server = site.start();
+    let folder = with_damaged_values(&actors).await;
+    let server = folder.start();
     let call = async |actor: &str, method: &str, arguments: Value| {
         server
             .post(
@@ -60,13 +60,13 @@ async fn damaged_value_is_named_and_can_be_overwritten_or_deleted_alone_or_with_
             .await
     };
     for actor in actors {
-        let place = format!("the storage key \"bad\" of actor probe/store/{actor}");
+        let location = format!("the storage key \"bad\" of actor probe/store/{actor}");
         for (method, arguments) in [("get", json!({"keys": ["bad"]})), ("list", json!({}))] {
             let (_, problem) = call(actor, method, arguments).await;
             assert_eq!(problem["code"], "store_damaged");
-            assert_has(problem["detail"].as_str().unwrap(), &[&place]);
+            assert_has(problem["detail"].as_str().unwrap(), &[&location]);
         }
-        assert_has(&site.log(), &[&place]);
+        assert_has(&folder.log(), &[&location]);
         assert_eq!(
             call(actor, "get", json!({"keys": ["good"]})).await.1[0],
             large("good")
@@ -94,39 +94,39 @@ async fn damaged_value_is_named_and_can_be_overwritten_or_deleted_alone_or_with_
         .cli(&["actors", "delete", "probe/store/erased"])
         .unwrap();
     eventually("no damaged value is left", async || {
-        server.cli(&["backup", &site.text("backup")]).is_ok()
+        server.cli(&["backup", &folder.text("backup")]).is_ok()
     })
     .await;
 }
 
 #[tokio::test]
 async fn backup_and_compaction_go_on_past_damaged_values_and_the_backup_lists_them() {
-    let site = with_damaged_values(&["a", "b"]).await;
-    let places = [
+    let folder = with_damaged_values(&["a", "b"]).await;
+    let locations = [
         "\"bad\" of actor probe/store/a",
         "\"bad\" of actor probe/store/b",
     ];
-    site.run("compact").unwrap();
-    assert_has(&site.run("recover").unwrap(), &places);
-    let complaint = site
+    folder.run("compact").unwrap();
+    assert_has(&folder.run("recover").unwrap(), &locations);
+    let stderr = folder
         .start()
-        .cli(&["backup", &site.text("backup")])
+        .cli(&["backup", &folder.text("backup")])
         .unwrap_err();
-    assert_has(&complaint, &places);
+    assert_has(&stderr, &locations);
 
     let restored = outcome(&mut torpor(&[
         "restore",
-        &site.text("backup"),
+        &folder.text("backup"),
         "--data",
-        &site.text("restored"),
+        &folder.text("restored"),
     ]));
-    assert_has(&restored.unwrap(), &places);
+    assert_has(&restored.unwrap(), &locations);
     std::fs::copy(
-        site.path("data/master-key"),
-        site.path("restored/master-key"),
+        folder.path("data/master-key"),
+        folder.path("restored/master-key"),
     )
     .unwrap();
-    let server = Server::start(&site.path("restored"), &[]);
+    let server = Server::start(&folder.path("restored"), &[]);
     let values = server
         .ok(
             "POST",
@@ -139,13 +139,13 @@ async fn backup_and_compaction_go_on_past_damaged_values_and_the_backup_lists_th
 
 #[tokio::test]
 async fn damaged_component_is_mended_by_deploying_it_again() {
-    let site = Site::new();
-    stop(site.start_with_probe()).await;
+    let folder = TestFolder::new();
+    stop(folder.start_with_probe()).await;
     change_file(
-        &file_with(&site, &component("tests/guests/probe")[..64]),
+        &file_with(&folder, &component("tests/guests/probe")[..64]),
         |bytes| bytes[100] ^= 1,
     );
-    let server = site.start();
+    let server = folder.start();
     let (_, problem) = server
         .post("probe/actors/counter/a/call/increment", "")
         .await;
@@ -153,10 +153,11 @@ async fn damaged_component_is_mended_by_deploying_it_again() {
         problem["detail"].as_str().unwrap(),
         &["store_damaged", "blob probe/code/", "deploy it again"],
     );
-    site.deploy(&server);
+    folder.deploy(&server);
     stop(server).await;
     assert_eq!(
-        site.start()
+        folder
+            .start()
             .post("probe/actors/counter/a/call/increment", "")
             .await,
         (200, json!(1))

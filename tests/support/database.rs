@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-/// It is stopped and removed on drop.
+/// A PostgreSQL server, which is stopped and removed on drop.
 pub struct Database {
     dir: tempfile::TempDir,
     pub url: String,
@@ -37,7 +37,7 @@ impl Database {
         self.dir.path().join("data")
     }
 
-    /// As a crash would.
+    /// Stops the server abruptly, as a crash would.
     pub fn stop(&self) {
         script("stop", self.dir.path()).expect("PostgreSQL did not stop");
     }
@@ -46,7 +46,7 @@ impl Database {
         script("start", self.dir.path()).expect("PostgreSQL did not start again");
     }
 
-    /// Runs one of PostgreSQL's client programs on it.
+    /// Runs one of PostgreSQL's client programs on the database.
     pub fn client(&self, program: &str, arguments: &[&str]) {
         let status = Command::new(SCRIPT)
             .arg("client")
@@ -55,6 +55,15 @@ impl Database {
             .args(arguments)
             .status();
         assert!(status.unwrap().success(), "{program} failed");
+    }
+
+    /// Loads a file that `pg_dump` wrote.
+    pub fn load_dump(&self, dump: &Path) {
+        let dump = dump.to_str().unwrap();
+        self.client(
+            "psql",
+            &["-q", "-o", "/dev/null", "-v", "ON_ERROR_STOP=1", "-f", dump],
+        );
     }
 
     pub async fn execute(&self, sql: &str) {

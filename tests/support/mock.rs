@@ -12,6 +12,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::watch;
 use tokio_rustls::TlsAcceptor;
 
+/// How the mock answers a request.
 pub enum Reply {
     Text(String),
     Status(u16),
@@ -74,24 +75,23 @@ impl Mock {
     async fn listen(respond: Box<Respond>, tls: Option<TlsAcceptor>) -> Self {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let port = listener.local_addr().unwrap().port();
-        let (connections, requests, released) = Default::default();
         let shared = Arc::new(Shared {
             respond,
-            connections,
-            requests,
-            released,
+            connections: AtomicUsize::new(0),
+            requests: Mutex::default(),
+            released: watch::Sender::new(false),
         });
         let state = shared.clone();
         let server = tokio::spawn(async move {
             while let Ok((socket, _)) = listener.accept().await {
                 state.connections.fetch_add(1, Ordering::SeqCst);
                 match &tls {
-                    None => state.converse(socket),
-                    Some(tls) => tls
-                        .accept(socket)
-                        .await
-                        .into_iter()
-                        .for_each(|socket| state.converse(socket)),
+                    None => state.serve_connection(socket),
+                    Some(tls) => {
+                        if let Ok(socket) = tls.accept(socket).await {
+                            state.serve_connection(socket);
+                        }
+                    }
                 }
             }
         });
@@ -111,6 +111,7 @@ impl Mock {
         self.shared.requests.lock().unwrap().clone()
     }
 
+    /// Waits until the mock has received at least this many requests.
     pub async fn wait_for(&self, requests: usize) {
         super::eventually("the mock gets its requests", async || {
             self.requests().len() >= requests
@@ -118,13 +119,17 @@ impl Mock {
         .await;
     }
 
+    /// Lets all held and stalled replies finish, now and from now on.
     pub fn release(&self) {
         self.shared.released.send_replace(true);
     }
 }
 
 impl Shared {
-    fn converse(self: &Arc<Self>, socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
+    fn serve_connection(
+        self: &Arc<Self>,
+        socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    ) {
         let shared = self.clone();
         let service = hyper::service::service_fn(move |request| shared.clone().answer(request));
         tokio::spawn(

@@ -1,16 +1,17 @@
 //! What the tests share: built guests, a runtime, a server and a mock.
 
 mod database;
-pub mod holder;
 mod mock;
 pub mod model;
 mod server;
+pub mod token_client;
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::{LazyLock, Mutex};
 pub use std::time::Duration;
 
+use futures_util::FutureExt;
 pub use serde_json::{Value, json};
 pub use torpor_runtime::testing::TestRuntime;
 pub use torpor_runtime::{
@@ -26,7 +27,7 @@ pub const HOUR: Duration = Duration::from_secs(3600);
 
 pub const MASTER_KEY: &str = "00112233445566778899aabbccddeeff00112233445566778899aabbccddeeff";
 
-/// Where `TORPOR_TEST_STORE` names a database, the tests run on that: the URL of a schema of their own for `owner`.
+/// If `TORPOR_TEST_STORE` names a database for the tests to run on, returns the URL of a schema there that only `owner` uses.
 fn shared_store(owner: impl std::hash::Hash) -> Option<String> {
     static SCHEMAS: LazyLock<std::hash::RandomState> = LazyLock::new(Default::default);
     let schema = std::hash::BuildHasher::hash_one(&*SCHEMAS, owner);
@@ -35,11 +36,12 @@ fn shared_store(owner: impl std::hash::Hash) -> Option<String> {
         .map(|url| format!("{url}?schema=test_{schema}"))
 }
 
+/// The root of the repository.
 pub fn root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
 }
 
-/// Shared by all tests, so that each component is compiled once.
+/// The cache of compiled code. All tests share it, so that each component is compiled once.
 pub fn code_cache() -> PathBuf {
     Path::new(env!("CARGO_TARGET_TMPDIR")).join("code-cache")
 }
@@ -49,9 +51,9 @@ pub fn built(dir: &str) -> PathBuf {
     static BUILT: LazyLock<Mutex<HashMap<String, PathBuf>>> = LazyLock::new(Mutex::default);
     let mut built = BUILT.lock().unwrap();
     let build = || {
-        torpor_runtime::build::app(root().join(dir))
-            .map(|_| root().join(dir))
-            .unwrap()
+        let app = root().join(dir);
+        torpor_runtime::build::app(&app).unwrap();
+        app
     };
     built.entry(dir.into()).or_insert_with(build).clone()
 }
@@ -70,23 +72,24 @@ pub fn patched_probe(manifest: &str, old: &[u8], new: &[u8]) -> Bundle {
     Bundle::new("probe", manifest).component("build/app.wasm", patched(old, new))
 }
 
+/// The test guest's component, with each occurrence of `old` replaced by `new`.
 pub fn patched(old: &[u8], new: &[u8]) -> Vec<u8> {
     let mut bytes = component("tests/guests/probe");
-    let places: Vec<_> = (0..bytes.len())
+    let offsets: Vec<_> = (0..bytes.len())
         .filter(|at| bytes[*at..].starts_with(old))
         .collect();
     assert!(
-        !places.is_empty(),
+        !offsets.is_empty(),
         "the component lacks {:?}",
         String::from_utf8_lossy(old)
     );
-    places
-        .into_iter()
-        .for_each(|at| bytes[at..at + old.len()].copy_from_slice(new));
+    for at in offsets {
+        bytes[at..at + old.len()].copy_from_slice(new);
+    }
     bytes
 }
 
-/// Runs a script of `tests/peers`, with the clients from outside this project that it uses.
+/// The command for a script in `tests/peers`. Those scripts use third-party clients.
 pub fn peer(script: &str) -> std::process::Command {
     let mut command = std::process::Command::new(peers().join("bin/python"));
     command
@@ -95,7 +98,7 @@ pub fn peer(script: &str) -> std::process::Command {
     command
 }
 
-/// Runs such a script to its end, and reads what it prints as JSON.
+/// Runs a script in `tests/peers` to its end, and reads what it prints as JSON.
 pub async fn peer_output(script: &str, arguments: &[&str]) -> Value {
     let mut command = peer(script);
     command
@@ -109,7 +112,7 @@ pub async fn peer_output(script: &str, arguments: &[&str]) -> Value {
     serde_json::from_slice(&output.stdout).unwrap()
 }
 
-/// Where those clients are installed.
+/// Installs the third-party clients, once for each process, and returns their folder.
 pub fn peers() -> PathBuf {
     static INSTALLED: LazyLock<bool> = LazyLock::new(|| {
         std::process::Command::new(root().join("scripts/peers"))
@@ -136,7 +139,7 @@ pub fn builder() -> Builder {
         .replay_at_every_wait(false)
         .code_cache(code_cache());
     match shared_store(fastrand::u64(..)) {
-        // A lease that no busy machine lets lapse.
+        // The lease is long enough not to lapse on a busy machine.
         Some(url) => builder
             .postgres(url)
             .master_key(MASTER_KEY)
@@ -145,6 +148,7 @@ pub fn builder() -> Builder {
     }
 }
 
+/// Starts a runtime that serves the test guest with this manifest.
 pub async fn start(manifest: &str) -> TestRuntime {
     start_with(builder(), probe(manifest)).await
 }
@@ -156,6 +160,7 @@ pub async fn start_with(builder: Builder, bundle: Bundle) -> TestRuntime {
 }
 
 pub trait ProbeApp {
+    /// An actor of the app `probe`.
     fn probe(&self, class: &str, name: &str) -> Actor;
 }
 
@@ -165,9 +170,13 @@ impl ProbeApp for TestRuntime {
     }
 }
 
+/// Shorthands for an actor that panic on an unexpected result.
 pub trait Calls {
+    /// Makes a call that must succeed.
     async fn ok(&self, method: &str, arguments: Value) -> Value;
+    /// Makes a call that must fail.
     async fn err(&self, method: &str, arguments: Value) -> Error;
+    /// The actor's durable fields, read without waking it.
     async fn fields(&self) -> Value;
     /// The kinds of the facts that guest code has appended.
     async fn kinds(&self) -> Vec<String>;
@@ -199,7 +208,6 @@ impl Calls for Actor {
             .collect()
     }
 
-    /// What is durable, read without waking the actor.
     async fn fields(&self) -> Value {
         let fields = self.info().await.unwrap().fields;
         fields.map_or(Value::Null, |fields| {
@@ -217,6 +225,7 @@ pub fn spawn_call(
     tokio::spawn(async move { actor.call(method, arguments).await })
 }
 
+/// Asserts that `error` has this code, and that its message contains each of `parts`.
 #[track_caller]
 pub fn assert_error(error: &Error, code: &str, parts: &[&str]) {
     assert!(
@@ -239,8 +248,7 @@ pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
 
 /// How many lines of the probe app's log hold `text`.
 pub fn logged(runtime: &TestRuntime, text: &str) -> usize {
-    let lines = futures_util::FutureExt::now_or_never(runtime.app("probe").logs(0))
-        .unwrap()
-        .unwrap();
+    let app = runtime.app("probe");
+    let lines = app.logs(0).now_or_never().unwrap().unwrap();
     lines.iter().filter(|line| line.text.contains(text)).count()
 }

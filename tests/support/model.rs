@@ -1,47 +1,49 @@
-//! A model's provider, in OpenAI's form at `/chat/completions` and in Anthropic's at `/messages`.
+//! A mock model provider, in OpenAI's form at `/chat/completions` and in Anthropic's at `/messages`.
 //!
-//! The official clients read its answers in `agents::providers`, which keeps it true.
+//! A test in `agents::providers` reads its answers with the official clients, which keeps the mock faithful to the real APIs.
 
 use serde_json::{Value, json};
 
 use super::{Mock, Reply};
 
-/// What a request holds, in either form.
-pub struct Asked {
+/// A request to the model, in either provider's form.
+pub struct ModelRequest {
     pub body: Value,
     pub prompt: String,
-    /// Each tool's result so far. One that is an error begins with `Error: `.
+    /// The results of the tool calls so far. An error begins with `Error: `.
     pub results: Vec<String>,
-    /// How often the model has spoken.
+    /// The number of assistant messages so far.
     pub turns: usize,
     is_anthropic: bool,
 }
 
+/// What the model answers, whichever form it is sent in.
 #[derive(Clone, Default)]
-pub struct Said {
+pub struct ModelReply {
     pub text: String,
+    /// Each tool call's name and arguments.
     pub calls: Vec<(String, String)>,
     pub is_cut_off: bool,
-    /// Of the 100 tokens in.
+    /// How many of the 100 input tokens count as cached.
     pub cached: u64,
     pub tokens_out: u64,
 }
 
-pub fn says(text: impl ToString) -> Said {
-    Said {
+pub fn says(text: impl ToString) -> ModelReply {
+    ModelReply {
         text: text.to_string(),
         tokens_out: 40,
-        ..Said::default()
+        ..ModelReply::default()
     }
 }
 
-pub fn calls(calls: &[(&str, Value)]) -> Said {
+pub fn calls(calls: &[(&str, Value)]) -> ModelReply {
     let text = |arguments: &Value| {
         arguments
             .as_str()
             .map_or_else(|| arguments.to_string(), Into::into)
     };
-    Said {
+    ModelReply {
         calls: calls
             .iter()
             .map(|(name, arguments)| ((*name).into(), text(arguments)))
@@ -55,26 +57,25 @@ pub fn response(
     headers: &[(&str, &str)],
     body: impl ToString,
 ) -> http::Response<String> {
-    let response = headers
-        .iter()
-        .fold(http::Response::builder(), |response, (name, value)| {
-            response.header(*name, *value)
-        });
+    let mut response = http::Response::builder();
+    for (name, value) in headers {
+        response = response.header(*name, *value);
+    }
     response.status(status).body(body.to_string()).unwrap()
 }
 
-pub async fn start(script: impl Fn(&Asked) -> Reply + Send + Sync + 'static) -> Mock {
-    Mock::start(move |request| script(&Asked::of(request))).await
+pub async fn start(script: impl Fn(&ModelRequest) -> Reply + Send + Sync + 'static) -> Mock {
+    Mock::start(move |request| script(&ModelRequest::of(request))).await
 }
 
-/// Makes the calls in its prompt, which is `[[NAME, ARGUMENTS], ..]`, and then says their results as a list.
-pub fn obey(asked: &Asked) -> Reply {
+/// A model that makes the tool calls that its prompt lists as `[[NAME, ARGUMENTS], ..]`, and then answers with their results as a list.
+pub fn follow_prompt(asked: &ModelRequest) -> Reply {
     let wanted: Vec<(&str, Value)> = serde_json::from_str(&asked.prompt).unwrap_or_default();
-    asked.answer(&if asked.turns == 0 && !wanted.is_empty() {
-        calls(&wanted)
+    if asked.turns == 0 && !wanted.is_empty() {
+        asked.answer(&calls(&wanted))
     } else {
-        says(json!(asked.results))
-    })
+        asked.answer(&says(json!(asked.results)))
+    }
 }
 
 fn halves(text: &str) -> [&str; 2] {
@@ -82,7 +83,7 @@ fn halves(text: &str) -> [&str; 2] {
         .into()
 }
 
-impl Asked {
+impl ModelRequest {
     pub fn of(request: &http::Request<bytes::Bytes>) -> Self {
         let body: Value = serde_json::from_slice(request.body()).unwrap();
         let messages = body["messages"].as_array().unwrap();
@@ -98,28 +99,20 @@ impl Asked {
             .filter(|message| message["role"] == "tool")
             .map(|message| text(&message["content"]))
             .collect();
-        for block in messages
+        let blocks = messages
             .iter()
             .filter_map(|message| message["content"].as_array())
-            .flatten()
-            .filter(|block| block["type"] == "tool_result")
-        {
-            results.push(format!(
-                "{}{}",
-                if block["is_error"] == true {
-                    "Error: "
-                } else {
-                    ""
-                },
-                text(&block["content"])
-            ));
+            .flatten();
+        for block in blocks.filter(|block| block["type"] == "tool_result") {
+            let prefix = if block["is_error"] == true {
+                "Error: "
+            } else {
+                ""
+            };
+            results.push(format!("{prefix}{}", text(&block["content"])));
         }
-        let prompt = text(
-            &messages
-                .iter()
-                .find(|message| message["role"] == "user")
-                .unwrap()["content"],
-        );
+        let first_user_message = messages.iter().find(|message| message["role"] == "user");
+        let prompt = text(&first_user_message.unwrap()["content"]);
         let turns = messages
             .iter()
             .filter(|message| message["role"] == "assistant")
@@ -133,7 +126,7 @@ impl Asked {
         }
     }
 
-    pub fn answer(&self, said: &Said) -> Reply {
+    pub fn answer(&self, said: &ModelReply) -> Reply {
         if self.body["stream"] == true {
             return Reply::Full(response(
                 200,
@@ -154,7 +147,7 @@ impl Asked {
     }
 
     /// Streams the first half of the text, and the rest once the mock is released.
-    pub fn stall(&self, said: &Said) -> Reply {
+    pub fn stall(&self, said: &ModelReply) -> Reply {
         let events = self.events(said);
         let (first, rest) = events.split_at(if self.is_anthropic { 4 } else { 2 });
         Reply::Stall(
@@ -167,7 +160,7 @@ impl Asked {
         )
     }
 
-    pub fn events(&self, said: &Said) -> Vec<String> {
+    pub fn events(&self, said: &ModelReply) -> Vec<String> {
         if self.is_anthropic {
             return self
                 .message_events(said)
@@ -187,10 +180,17 @@ impl Asked {
             .collect()
     }
 
-    fn completion(&self, said: &Said) -> Value {
-        let call = |(place, (name, arguments)): (usize, &(String, String))| json!({"id": format!("call_{}_{place}", self.turns), "type": "function", "function": {"name": name, "arguments": arguments}});
-        let calls = Some(said.calls.iter().enumerate().map(call).collect::<Vec<_>>())
-            .filter(|calls| !calls.is_empty());
+    /// OpenAI's whole answer.
+    fn completion(&self, said: &ModelReply) -> Value {
+        let mut calls = Vec::new();
+        for (index, (name, arguments)) in said.calls.iter().enumerate() {
+            calls.push(json!({
+                "id": format!("call_{}_{index}", self.turns),
+                "type": "function",
+                "function": {"name": name, "arguments": arguments},
+            }));
+        }
+        let calls = (!calls.is_empty()).then_some(calls);
         let reason = if said.is_cut_off {
             "length"
         } else if calls.is_some() {
@@ -208,24 +208,31 @@ impl Asked {
         })
     }
 
-    fn chunks(&self, said: &Said) -> Vec<Value> {
+    /// OpenAI's streamed answer.
+    fn chunks(&self, said: &ModelReply) -> Vec<Value> {
         let whole = self.completion(said);
-        let chunk = |choices: Value, usage: &Value| json!({"id": whole["id"], "object": "chat.completion.chunk", "created": 1, "model": whole["model"], "choices": choices, "usage": usage});
+        let chunk = |choices: Value, usage: &Value| {
+            json!({
+                "id": whole["id"],
+                "object": "chat.completion.chunk",
+                "created": 1,
+                "model": whole["model"],
+                "choices": choices,
+                "usage": usage,
+            })
+        };
         let mut deltas = vec![json!({"role": "assistant", "content": ""})];
         deltas.extend(halves(&said.text).map(|text| json!({"content": text})));
-        for (index, call) in whole["choices"][0]["message"]["tool_calls"]
-            .as_array()
-            .into_iter()
-            .flatten()
-            .enumerate()
-        {
+        let calls = whole["choices"][0]["message"]["tool_calls"].as_array();
+        for (index, call) in calls.into_iter().flatten().enumerate() {
             let function = json!({"name": call["function"]["name"], "arguments": ""});
-            deltas.push(
-                json!({"tool_calls": [{"index": index, "id": call["id"], "type": "function", "function": function}]}),
-            );
-            deltas.extend(halves(&said.calls[index].1).map(
-                |part| json!({"tool_calls": [{"index": index, "function": {"arguments": part}}]}),
-            ));
+            let opening =
+                json!({"index": index, "id": call["id"], "type": "function", "function": function});
+            deltas.push(json!({"tool_calls": [opening]}));
+            for part in halves(&said.calls[index].1) {
+                let piece = json!({"index": index, "function": {"arguments": part}});
+                deltas.push(json!({"tool_calls": [piece]}));
+            }
         }
         let early = json!({"prompt_tokens": 100, "completion_tokens": 1, "total_tokens": 101});
         let mut chunks: Vec<_> = deltas
@@ -237,26 +244,23 @@ impl Asked {
                 )
             })
             .collect();
-        chunks.push(chunk(
-            json!([{"index": 0, "delta": {}, "finish_reason": whole["choices"][0]["finish_reason"]}]),
-            &Value::Null,
-        ));
-        chunks.extend(
-            (self.body["stream_options"]["include_usage"] == true)
-                .then(|| chunk(json!([]), &whole["usage"])),
-        );
+        let reason = &whole["choices"][0]["finish_reason"];
+        let last = json!([{"index": 0, "delta": {}, "finish_reason": reason}]);
+        chunks.push(chunk(last, &Value::Null));
+        if self.body["stream_options"]["include_usage"] == true {
+            chunks.push(chunk(json!([]), &whole["usage"]));
+        }
         chunks
     }
 
-    fn message(&self, said: &Said) -> Value {
-        let call = |(place, (name, arguments)): (usize, &(String, String))| {
+    /// Anthropic's whole answer.
+    fn message(&self, said: &ModelReply) -> Value {
+        let mut content = vec![json!({"type": "text", "text": said.text})];
+        for (index, (name, arguments)) in said.calls.iter().enumerate() {
+            let id = format!("toolu_{}_{index}", self.turns);
             let input = serde_json::from_str(arguments).unwrap_or(json!({}));
-            json!({"type": "tool_use", "id": format!("toolu_{}_{place}", self.turns), "name": name, "input": input})
-        };
-        let content: Value = [json!({"type": "text", "text": said.text})]
-            .into_iter()
-            .chain(said.calls.iter().enumerate().map(call))
-            .collect();
+            content.push(json!({"type": "tool_use", "id": id, "name": name, "input": input}));
+        }
         let reason = if said.is_cut_off {
             "max_tokens"
         } else if said.calls.is_empty() {
@@ -271,9 +275,10 @@ impl Asked {
         })
     }
 
-    fn message_events(&self, said: &Said) -> Vec<Value> {
+    /// Anthropic's streamed answer.
+    fn message_events(&self, said: &ModelReply) -> Vec<Value> {
         let whole = self.message(said);
-        let mut start = self.message(&Said {
+        let mut start = self.message(&ModelReply {
             tokens_out: 1,
             ..said.clone()
         });
@@ -302,7 +307,8 @@ impl Asked {
             events.push(json!({"type": "content_block_stop", "index": index}));
         }
         let delta = json!({"stop_reason": whole["stop_reason"], "stop_sequence": null});
-        events.push(json!({"type": "message_delta", "delta": delta, "usage": {"output_tokens": said.tokens_out}}));
+        let usage = json!({"output_tokens": said.tokens_out});
+        events.push(json!({"type": "message_delta", "delta": delta, "usage": usage}));
         events.push(json!({"type": "message_stop"}));
         events
     }

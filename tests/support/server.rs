@@ -41,6 +41,7 @@ pub struct Server {
     pub client: Client,
 }
 
+/// An HTTP and command-line client of a server, with the admin token.
 #[derive(Clone)]
 pub struct Client {
     pub url: String,
@@ -101,23 +102,15 @@ impl Server {
     }
 
     pub fn signal(&self, signal: Signal) {
-        rustix::process::kill_process(rustix::process::Pid::from_child(&self.child), signal)
-            .unwrap();
+        rustix::process::kill_process(self.pid(), signal).unwrap();
     }
 
-    /// The most memory that it has had resident.
+    /// The server's peak resident memory.
     pub fn peak_mib(&self) -> u64 {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
-        status
-            .split("VmHWM:")
-            .nth(1)
-            .unwrap()
-            .split_whitespace()
-            .next()
-            .unwrap()
-            .parse::<u64>()
-            .unwrap()
-            >> 10
+        let (_, rest) = status.split_once("VmHWM:").unwrap();
+        let kib: u64 = rest.split_whitespace().next().unwrap().parse().unwrap();
+        kib >> 10
     }
 
     pub async fn exit_status(&mut self) -> ExitStatus {
@@ -130,7 +123,7 @@ impl Server {
 }
 
 impl Drop for Server {
-    /// SIGKILL.
+    /// Kills the server with SIGKILL.
     fn drop(&mut self) {
         self.child.kill().unwrap();
         self.child.wait().unwrap();
@@ -166,13 +159,12 @@ impl Client {
         Self::new(url)
     }
 
-    /// Makes a request that must succeed. A body of `null` is none.
+    /// Makes a request that must succeed. `Value::Null` stands for an empty body.
     pub async fn ok(&self, method: &str, path: &str, body: Value) -> Value {
-        let request = self.request(method, path).body(if body.is_null() {
-            String::new()
-        } else {
-            body.to_string()
-        });
+        let mut request = self.request(method, path).body("");
+        if !body.is_null() {
+            request = request.body(body.to_string());
+        }
         let (status, answer) = Self::answer(request).await.unwrap();
         assert!((200..300).contains(&status), "{method} {path}: {answer}");
         answer
@@ -188,12 +180,12 @@ impl Client {
             .bearer_auth(TOKEN)
     }
 
+    /// Sends a request, and returns its status and its JSON body, or `null` for any other body.
     pub async fn answer(request: reqwest::RequestBuilder) -> reqwest::Result<(u16, Value)> {
         let response = request.send().await?;
-        Ok((
-            response.status().as_u16(),
-            serde_json::from_slice(&response.bytes().await?).unwrap_or_default(),
-        ))
+        let status = response.status().as_u16();
+        let body = response.bytes().await?;
+        Ok((status, serde_json::from_slice(&body).unwrap_or_default()))
     }
 
     pub async fn try_post(&self, path: &str, body: impl ToString) -> reqwest::Result<(u16, Value)> {

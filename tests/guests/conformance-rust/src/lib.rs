@@ -10,7 +10,7 @@ mod worker;
 
 use torpor_sdk::prelude::*;
 
-/// What the language's usual sources of chance and time give.
+/// Values from the language's usual sources of randomness and time.
 #[derive(Serialize, Deserialize, JsonSchema)]
 struct Draw {
     /// From 0 to 1, in decimal. As text it passes through JSON unchanged.
@@ -37,7 +37,7 @@ fn millis(ms: u64) -> Duration {
     Duration::from_millis(ms)
 }
 
-/// Fails in the way of a bug: a panic, or an uncaught exception.
+/// Fails as a bug would: with a panic here, and an uncaught exception in the other languages.
 fn explode() {
     panic!("the fuse was lit");
 }

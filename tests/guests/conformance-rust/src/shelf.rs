@@ -141,16 +141,14 @@ impl Shelf {
             .bearer(&ctx.secret("api-key"))
             .json(&body)
             .send()?;
-        Ok(
-            json!({"status": response.status(), "mock": response.header("X-Mock"), "body": response.json::<Value>()?}),
-        )
+        let body: Value = response.json()?;
+        Ok(json!({"status": response.status(), "mock": response.header("X-Mock"), "body": body}))
     }
 
     pub fn browse(&self, url: String) -> Result<Value> {
         let response = http::get(url).send()?;
-        Ok(
-            json!({"url": response.url(), "text": response.text(), "json": response.json::<Value>()?}),
-        )
+        let json: Value = response.json()?;
+        Ok(json!({"url": response.url(), "text": response.text(), "json": json}))
     }
 
     /// GETs text, and fails for a status outside 2xx.

@@ -57,7 +57,7 @@ struct NotedLine {
     note: Option<String>,
 }
 
-/// It has more members, at each depth.
+/// The second version, which has more members at each depth.
 #[derive(Default, Serialize, Deserialize)]
 struct CustomerV2 {
     balance: i64,

@@ -174,17 +174,15 @@ impl Worker {
     fn supervise(run: &Run) -> Result<Vec<String>> {
         let children = run.spawn::<Self>("child");
         let mut endings = vec![children.double(21)?.join()?.to_string()];
-        endings.extend(
-            children
-                .flaky(9)?
-                .join()
-                .err()
-                .map(|error| error.code().into()),
-        );
+        if let Err(error) = children.flaky(9)?.join() {
+            endings.push(error.code().into());
+        }
         if let Asked::TimedOut(slow) = children.await_signal()?.join_within(millis(50))? {
             endings.push("timed out".into());
             slow.cancel()?;
-            endings.extend(slow.join().err().map(|error| error.code().into()));
+            if let Err(error) = slow.join() {
+                endings.push(error.code().into());
+            }
         }
         Ok(endings)
     }
@@ -198,10 +196,8 @@ impl Worker {
 
     #[run]
     fn refund(run: &Run, cents: i64, timeout_ms: u64) -> Result<Value> {
-        Ok(json!(run.approval(
-            "Refund this?",
-            json!({"cents": cents}),
-            Some(millis(timeout_ms))
-        )?))
+        let subject = json!({"cents": cents});
+        let decision = run.approval("Refund this?", subject, Some(millis(timeout_ms)))?;
+        Ok(json!(decision))
     }
 }

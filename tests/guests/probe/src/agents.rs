@@ -13,9 +13,9 @@ struct With {
     max_tokens: Option<u32>,
     budget_ms: Option<u64>,
     tools: Option<Vec<String>>,
-    /// Waits for the signal `go` at its end.
+    /// Whether the run waits for the signal `go` before it ends.
     lingers: bool,
-    /// Only rules read it.
+    /// Read only by the manifest's rules.
     force: bool,
 }
 
@@ -26,18 +26,18 @@ struct Score {
 
 impl With {
     fn prompt(&self, text: String) -> Prompt {
-        let prompt = self
-            .max_tokens
-            .into_iter()
-            .fold(Prompt::new(text).system("Obey."), Prompt::max_tokens);
-        let prompt = self
-            .budget_ms
-            .map(Duration::from_millis)
-            .into_iter()
-            .fold(prompt, Prompt::budget);
-        self.tools.iter().fold(prompt, |prompt, names| {
-            prompt.tools(&names.iter().map(String::as_str).collect::<Vec<_>>())
-        })
+        let mut prompt = Prompt::new(text).system("Obey.");
+        if let Some(max_tokens) = self.max_tokens {
+            prompt = prompt.max_tokens(max_tokens);
+        }
+        if let Some(budget_ms) = self.budget_ms {
+            prompt = prompt.budget(Duration::from_millis(budget_ms));
+        }
+        if let Some(names) = &self.tools {
+            let names: Vec<_> = names.iter().map(String::as_str).collect();
+            prompt = prompt.tools(&names);
+        }
+        prompt
     }
 }
 
@@ -83,7 +83,7 @@ impl Agent {
         }
     }
 
-    /// Has each list of prompts answered at once, by a child each, and says which were.
+    /// For each round, starts one child for each prompt. Returns which children completed.
     #[run]
     fn delegate(run: &Run, rounds: Vec<Vec<String>>, with: With) -> Result<Vec<bool>> {
         let mut answered = Vec::new();
@@ -91,12 +91,9 @@ impl Agent {
             let children = prompts
                 .into_iter()
                 .map(|prompt| run.spawn::<Self>("child").chat(prompt, Some(with.clone())));
-            answered.extend(
-                children
-                    .collect::<Result<Vec<_>>>()?
-                    .iter()
-                    .map(|child| child.join().is_ok()),
-            );
+            for child in children.collect::<Result<Vec<_>>>()? {
+                answered.push(child.join().is_ok());
+            }
         }
         Ok(answered)
     }
@@ -120,11 +117,12 @@ impl Agent {
     #[run]
     fn occupy(run: &Run, url: Option<String>) -> Result<()> {
         run.with_slot("gpu", || {
-            url.iter().try_for_each(|url| {
+            if let Some(url) = &url {
                 run.step("get", |_| {
-                    http::get(url).send()?.error_for_status().map(drop)
-                })
-            })?;
+                    http::get(url).send()?.error_for_status()?;
+                    Ok(())
+                })?;
+            }
             run.signal("go")
         })
     }

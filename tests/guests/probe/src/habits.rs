@@ -10,7 +10,7 @@ struct Habits {}
 
 #[actor]
 impl Habits {
-    /// What the SDK makes of a response.
+    /// Makes a request, and returns the response as the SDK decodes it.
     pub fn read(
         &self,
         ctx: &Context,
@@ -66,7 +66,7 @@ impl Habits {
         Ok(squares.into_iter().collect())
     }
 
-    /// Has the mistake that `Fn` cannot rule out: it gives 500 only if it is never replayed.
+    /// Changes local state inside a step, which `Fn` cannot rule out. It returns 500 only if it is never replayed.
     #[run]
     fn smuggle(run: &Run) -> Result<u32> {
         let total = Cell::new(0);

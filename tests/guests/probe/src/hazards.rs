@@ -32,7 +32,10 @@ impl Hazard {
     }
 
     pub fn move_alarm_for_ever(&self, ctx: &Context) -> Result<()> {
-        (1..).try_for_each(|seconds| ctx.alarm().set_after(Duration::from_secs(seconds)))
+        for seconds in 1.. {
+            ctx.alarm().set_after(Duration::from_secs(seconds))?;
+        }
+        Ok(())
     }
 
     #[alarm]
@@ -61,10 +64,9 @@ impl Hazard {
         use wasip2::http::types::{Fields, OutgoingRequest, Scheme};
         let begin = || {
             let request = OutgoingRequest::new(Fields::new());
-            request
-                .set_scheme(Some(&Scheme::Http))
-                .and(request.set_authority(Some(&format!("127.0.0.1:{port}"))))
-                .ok()?;
+            let authority = format!("127.0.0.1:{port}");
+            request.set_scheme(Some(&Scheme::Http)).ok()?;
+            request.set_authority(Some(&authority)).ok()?;
             request.set_path_with_query(Some("/")).ok()?;
             let response = wasip2::http::outgoing_handler::handle(request, None).ok()?;
             response.subscribe().block();
@@ -81,7 +83,9 @@ impl Hazard {
     }
 
     pub fn print(&self, text: String, times: u32, then_panic: Option<bool>) {
-        (0..times).for_each(|_| println!("{text}"));
+        for _ in 0..times {
+            println!("{text}");
+        }
         eprint!("no newline");
         assert!(then_panic.is_none(), "the last words");
     }
@@ -92,7 +96,8 @@ impl Hazard {
             .unwrap()
             .as_millis() as u64;
         let random = std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0);
-        json!({"environment": std::env::vars().count() + std::env::args().count(), "now": now, "random": random})
+        let environment = std::env::vars().count() + std::env::args().count();
+        json!({"environment": environment, "now": now, "random": random})
     }
 
     pub fn read(&self, path: String) -> Result<String> {
@@ -114,14 +119,13 @@ impl Hazard {
         post: Option<usize>,
         timeout_ms: Option<u64>,
     ) -> Result<(u16, String)> {
-        let request = post.map_or_else(
-            || http::get(&url),
-            |size| http::post(&url).body(vec![b'x'; size]),
-        );
-        let request = timeout_ms
-            .map(Duration::from_millis)
-            .into_iter()
-            .fold(request, http::Request::timeout);
+        let mut request = match post {
+            Some(size) => http::post(&url).body(vec![b'x'; size]),
+            None => http::get(&url),
+        };
+        if let Some(timeout_ms) = timeout_ms {
+            request = request.timeout(Duration::from_millis(timeout_ms));
+        }
         let response = request.bearer("secret").send()?;
         Ok((response.status(), response.text()))
     }

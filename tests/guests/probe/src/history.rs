@@ -9,7 +9,7 @@ struct Posted {
     amount: i64,
 }
 
-/// Its digest depends on the order of the facts, and on the time and the random numbers that the reducer sees.
+/// A row whose digest depends on the order of the facts, and on the time and the random numbers that the reducer sees.
 #[derive(Default, Serialize, Deserialize, JsonSchema)]
 struct Account {
     sum: i64,
@@ -61,12 +61,8 @@ impl Book {
         if then_fail == Some(true) {
             return Err(Error::msg("on purpose"));
         }
-        Ok(ctx
-            .ledger()
-            .read(Facts::of::<Posted>().reverse().limit(3))?
-            .iter()
-            .map(Fact::seq)
-            .collect())
+        let latest = Facts::of::<Posted>().reverse().limit(3);
+        Ok(ctx.ledger().read(latest)?.iter().map(Fact::seq).collect())
     }
 
     pub fn sums(&self, ctx: &Context, after: Option<String>) -> Result<Vec<(String, i64)>> {
@@ -93,11 +89,8 @@ impl Book {
         delay_ms: Option<u64>,
         then_fail: Option<bool>,
     ) -> Result<u64> {
-        let id = ctx.enqueue_for(
-            &trigger,
-            input,
-            delay_ms.map(|ms| SystemTime::now() + Duration::from_millis(ms)),
-        )?;
+        let due_at = delay_ms.map(|ms| SystemTime::now() + Duration::from_millis(ms));
+        let id = ctx.enqueue_for(&trigger, input, due_at)?;
         if then_fail == Some(true) {
             Err(Error::msg("on purpose"))
         } else {
@@ -124,16 +117,17 @@ impl Book {
 #[derive(Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 struct Errand {
-    /// Is asked with the intent's key and mode.
+    /// `acquire` GETs this URL, with the intent's key and mode as headers.
     url: Option<String>,
-    /// Whether `acquire` looks at its signal after that.
+    /// Whether `acquire` then checks for a cancellation.
     heeds: bool,
-    /// Whether it then waits for its signal.
+    /// Whether that check waits up to 50 s for a cancellation.
     waits: bool,
-    /// Whether both halves try what they may not, and report the errors' codes.
+    /// Whether `acquire` and `commit` try forbidden operations, and report the error codes.
     trespasses: bool,
-    /// Its commit fails until the ledger has a fact of this kind.
+    /// `commit` fails until the ledger has a fact of this kind.
     needs: Option<String>,
+    /// The next intent, which `commit` enqueues.
     then: Option<Box<Errand>>,
 }
 
@@ -169,7 +163,9 @@ impl Trigger for Errand {
 
     fn commit(self, output: Value, turn: &Commit) -> Result<()> {
         let mut payload = json!({"output": output, "event": turn.intent().event});
-        if let Some(url) = self.url.filter(|_| self.trespasses) {
+        if self.trespasses
+            && let Some(url) = self.url
+        {
             let storage = torpor_sdk::__private::context().storage();
             let call = turn.actor::<crate::Counter>("c");
             payload["commit"] = json!([
@@ -185,9 +181,10 @@ impl Trigger for Errand {
                 .pop()
                 .ok_or_else(|| Error::msg("not yet"))?;
         }
-        self.then
-            .iter()
-            .try_for_each(|next| turn.enqueue(&**next).map(drop))
+        if let Some(next) = &self.then {
+            turn.enqueue(&**next)?;
+        }
+        Ok(())
     }
 
     fn commit_cancelled(self, turn: &Commit) -> Result<()> {

@@ -7,7 +7,7 @@ use torpor_sdk::prelude::*;
 #[derive(Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Op {
-    /// A step that returns its id. Its name is `{var}` if it names a variable.
+    /// A step that returns its id. If the text names a variable, the step is named by its value.
     Step(String),
     /// A step that GETs a URL with its id as the key.
     Get(String),
@@ -46,7 +46,7 @@ pub enum Op {
         checks: bool,
     },
     Repeat(u32, Vec<Op>),
-    /// Does the second list if the first fails, and gives the error's code.
+    /// Runs the first list. If that fails, runs the second and returns the error's code.
     Try(Vec<Op>, Vec<Op>),
     Continue(Vec<Op>),
 }
@@ -76,9 +76,10 @@ impl Job {
     }
 
     pub fn emit(&self, ctx: &Context, topic: String, texts: Vec<String>) -> Result<()> {
-        texts
-            .iter()
-            .try_for_each(|text| ctx.topic(&topic).emit(json!({"text": text})))
+        for text in texts {
+            ctx.topic(&topic).emit(json!({"text": text}))?;
+        }
+        Ok(())
     }
 }
 
@@ -121,9 +122,10 @@ impl Script<'_> {
         let run = self.run;
         let ms = Duration::from_millis;
         Ok(match op {
-            Op::Step(name) => json!(run.step(&run.var(&name).unwrap_or(name), |step| Ok(
-                step.id().to_owned()
-            ))?),
+            Op::Step(name) => {
+                let name = run.var(&name).unwrap_or(name);
+                json!(run.step(&name, |step| Ok(step.id().to_owned()))?)
+            }
             Op::Get(url) => json!(self.get(&url, StepOptions::default())?),
             Op::GetWith {
                 url,
@@ -131,21 +133,17 @@ impl Script<'_> {
                 timeout_ms,
                 once,
             } => {
-                let options = attempts
-                    .into_iter()
-                    .fold(StepOptions::default(), StepOptions::attempts);
-                let options = timeout_ms
-                    .map(ms)
-                    .into_iter()
-                    .fold(options, StepOptions::timeout);
-                json!(self.get(
-                    &url,
-                    if once == Some(true) {
-                        options.at_most_once()
-                    } else {
-                        options
-                    }
-                )?)
+                let mut options = StepOptions::default();
+                if let Some(attempts) = attempts {
+                    options = options.attempts(attempts);
+                }
+                if let Some(timeout_ms) = timeout_ms {
+                    options = options.timeout(ms(timeout_ms));
+                }
+                if once == Some(true) {
+                    options = options.at_most_once();
+                }
+                json!(self.get(&url, options)?)
             }
             Op::BareGet(url) => json!(http::get(url).send()?.text()),
             Op::Large(bytes) => {
@@ -174,30 +172,23 @@ impl Script<'_> {
                 } else {
                     run.any(&conditions, timeout)?.map(|met| vec![met])
                 };
-                json!(
-                    met.map(|met| met
+                match met {
+                    Some(met) => met
                         .iter()
-                        .map(|met| met.payload())
-                        .collect::<Result<Vec<Value>>>())
-                        .transpose()?
-                )
+                        .map(|met| met.payload::<Value>())
+                        .collect::<Result<Value>>()?,
+                    None => Value::Null,
+                }
             }
             Op::Spawn(ops) => {
                 self.children.push(run.spawn::<Job>("child").script(ops)?);
                 Value::Null
             }
             Op::JoinAll => json!(run.join_all(&self.children)?),
-            Op::JoinAny => json!(
-                run.any(
-                    &self
-                        .children
-                        .iter()
-                        .map(Condition::ended)
-                        .collect::<Vec<_>>(),
-                    None
-                )?
-                .map(|met| met.index())
-            ),
+            Op::JoinAny => {
+                let ends: Vec<_> = self.children.iter().map(Condition::ended).collect();
+                json!(run.any(&ends, None)?.map(|met| met.index()))
+            }
             Op::Join(id) => run.run(&id).join()?,
             Op::JoinNamed => run.run(&run.signal::<String>("id")?).join()?,
             Op::Ask(ops, timeout) => match run.ask::<Job>("asked", ms(timeout)).script(ops)? {
@@ -227,12 +218,18 @@ impl Script<'_> {
                     }
                 }
             }
-            Op::Repeat(times, ops) => (0..times)
-                .try_for_each(|_| self.all(&ops).map(drop))
-                .map(|()| json!(times))?,
+            Op::Repeat(times, ops) => {
+                for _ in 0..times {
+                    self.all(&ops)?;
+                }
+                json!(times)
+            }
             Op::Try(ops, cleanup) => match self.all(&ops) {
                 Ok(values) => json!(values),
-                Err(error) => self.all(&cleanup).map(|_| json!(error.code()))?,
+                Err(error) => {
+                    self.all(&cleanup)?;
+                    json!(error.code())
+                }
             },
             Op::Continue(ops) => run.continue_as_new(json!({"ops": ops}))?,
         })
@@ -263,7 +260,10 @@ impl Clerk {
                 match &*message.name {
                     "flaky" if message.attempt < 2 => message.reject(Error::msg("not yet"))?,
                     "ignored" => {}
-                    "renew" => return message.acknowledge().and_then(|()| run.continue_as_new(())),
+                    "renew" => {
+                        message.acknowledge()?;
+                        return run.continue_as_new(());
+                    }
                     _ => message.acknowledge()?,
                 }
             }

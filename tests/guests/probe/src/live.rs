@@ -43,9 +43,8 @@ impl Hall {
             Order::Tag(tag, text) => ctx.sockets().tagged(&tag).send(text),
             Order::Regret(text) => {
                 socket.set_attachment(&text)?;
-                ctx.sockets()
-                    .send(text)
-                    .and(Err(Error::new("regret", "never mind")))
+                ctx.sockets().send(text)?;
+                Err(Error::new("regret", "never mind"))
             }
             Order::Whoami => {
                 socket.send_json((socket.attachment::<String>()?, socket.claims::<Value>()?))
@@ -54,9 +53,10 @@ impl Hall {
                 let run = ctx.spawn::<crate::jobs::Job>("a").script(Vec::new())?;
                 socket.send(run.id().to_owned())
             }
-            Order::Leave => socket
-                .send("bye")
-                .and_then(|()| socket.close(4001, "as you wish")),
+            Order::Leave => {
+                socket.send("bye")?;
+                socket.close(4001, "as you wish")
+            }
         }
     }
 
@@ -78,19 +78,23 @@ struct Echo {
     count: u32,
 }
 
+/// An echo that is aborted when its client detaches.
 #[derive(Deserialize, JsonSchema)]
 struct Fleeting(Echo);
 
 impl Echo {
     fn talk(&self, client: &Attached) -> Result<u32> {
-        (1..=self.count).try_for_each(|number| client.send_frame(number))?;
+        for number in 1..=self.count {
+            client.send_frame(number)?;
+        }
         for echoed in 0.. {
             match client.receive_frame::<Value>(None)?.unwrap_or_default() {
                 Value::Null => return Ok(echoed),
-                word if word == "panic" => panic!("as told"),
-                word if word == "deaf" => client
-                    .send_frame("spinning")
-                    .map(|()| while std::hint::black_box(true) {})?,
+                frame if frame == "panic" => panic!("as told"),
+                frame if frame == "deaf" => {
+                    client.send_frame("spinning")?;
+                    while std::hint::black_box(true) {}
+                }
                 other => client.send_frame(other)?,
             }
         }

@@ -54,12 +54,16 @@ impl Peer {
         delay_ms: Option<u64>,
         id: Option<String>,
     ) -> Result<()> {
-        let options = id.into_iter().fold(SendOptions::default(), SendOptions::id);
-        let peer = ctx.send_with::<Peer>(
-            &to,
-            options.delay(Duration::from_millis(delay_ms.unwrap_or(0))),
-        );
-        texts.into_iter().try_for_each(|text| peer.hear(text))
+        let delay = Duration::from_millis(delay_ms.unwrap_or(0));
+        let mut options = SendOptions::default().delay(delay);
+        if let Some(id) = id {
+            options = options.id(id);
+        }
+        let peer = ctx.send_with::<Peer>(&to, options);
+        for text in texts {
+            peer.hear(text)?;
+        }
+        Ok(())
     }
 
     /// Fails on `flaky` twice, and on `poison` and `fatal` until it is healed.
@@ -82,10 +86,9 @@ impl Peer {
     }
 
     pub fn hear_numbered(&mut self, ctx: &Context, text: String) {
-        self.heard.extend(
-            ctx.topic_message()
-                .map(|message| format!("{}:{text}", message.seq)),
-        );
+        if let Some(message) = ctx.topic_message() {
+            self.heard.push(format!("{}:{text}", message.seq));
+        }
     }
 
     pub fn heal(&mut self) {

@@ -18,14 +18,8 @@ impl Payer {
     #[run]
     fn pay(run: &Run, urls: Vec<String>) -> Result<bool> {
         let timeout = Duration::from_secs(3600 * number(run, "hours"));
-        if !run
-            .approval(
-                "Pay?",
-                json!({"cents": number(run, "cents")}),
-                Some(timeout),
-            )?
-            .approved
-        {
+        let subject = json!({"cents": number(run, "cents")});
+        if !run.approval("Pay?", subject, Some(timeout))?.approved {
             return Ok(false);
         }
         for url in urls {

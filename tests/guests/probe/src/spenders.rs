@@ -1,10 +1,10 @@
-//! Runs that call the model once, and then try each way of having another run call it again.
+//! Runs that call the model once, and then cause another run to call it again, in one of several ways.
 
 use torpor_sdk::prelude::*;
 
 #[derive(Clone, Default, Serialize, Deserialize, JsonSchema)]
 struct Plan {
-    /// How the next run comes about.
+    /// How the next run is started.
     way: String,
     /// How many calls are still to be made.
     calls: u32,
@@ -32,7 +32,10 @@ impl Spender {
             "continue" => run.continue_as_new(json!({"plan": plan})),
             "child" => run.spawn::<Self>(run.name()).spend(plan)?.join(),
             "children" => {
-                (0..2).try_for_each(|_| run.spawn::<Self>(run.name()).spend(plan.clone()).map(drop))
+                for _ in 0..2 {
+                    run.spawn::<Self>(run.name()).spend(plan.clone())?;
+                }
+                Ok(())
             }
             "send" => run.send::<Self>(run.name()).pass_on(plan),
             "topic" => run.topic("plans").emit(json!({"plan": plan})),

@@ -36,32 +36,28 @@ impl Store {
         ctx: &Context,
         range: Option<BTreeMap<String, Value>>,
     ) -> Result<Vec<String>> {
-        let range =
-            range
-                .unwrap_or_default()
-                .into_iter()
-                .fold(Range::all(), |range, (option, value)| {
-                    let text = value.as_str().unwrap_or_default();
-                    match &*option {
-                        "start" => range.start(text),
-                        "start_after" => range.start_after(text),
-                        "end" => range.end(text),
-                        "prefix" => range.prefix(text),
-                        "reverse" => range.reverse(),
-                        _ => range.limit(value.as_u64().unwrap() as u32),
-                    }
-                });
-        Ok(ctx
-            .storage()
-            .list_bytes(range)?
-            .into_iter()
-            .map(|(key, _)| key)
-            .collect())
+        let mut narrowed = Range::all();
+        for (option, value) in range.unwrap_or_default() {
+            let text = value.as_str().unwrap_or_default();
+            narrowed = match &*option {
+                "start" => narrowed.start(text),
+                "start_after" => narrowed.start_after(text),
+                "end" => narrowed.end(text),
+                "prefix" => narrowed.prefix(text),
+                "reverse" => narrowed.reverse(),
+                _ => narrowed.limit(value.as_u64().unwrap() as u32),
+            };
+        }
+        let entries = ctx.storage().list_bytes(narrowed)?;
+        Ok(entries.into_iter().map(|(key, _)| key).collect())
     }
 
     /// Writes `count` values of `size` bytes, and returns the size of the first as read back.
     pub fn fill(&self, ctx: &Context, count: u32, size: usize) -> Result<usize> {
-        (0..count).try_for_each(|n| ctx.storage().put_bytes(&n.to_string(), vec![0xff; size]))?;
+        for key in 0..count {
+            ctx.storage()
+                .put_bytes(&key.to_string(), vec![0xff; size])?;
+        }
         Ok(ctx.storage().get_bytes("0")?.unwrap().len())
     }
 
@@ -116,9 +112,8 @@ impl Bell {
         self.repeats = repeats.unwrap_or(0);
         self.failures = failures.unwrap_or(0);
         let was_set = ctx.alarm().get()?.is_some();
-        ctx.alarm()
-            .set_after(Duration::from_millis(ms))
-            .map(|()| was_set)
+        ctx.alarm().set_after(Duration::from_millis(ms))?;
+        Ok(was_set)
     }
 
     pub fn disarm(&self, ctx: &Context) -> Result<()> {

@@ -37,7 +37,7 @@ impl Swarm {
         Ok(())
     }
 
-    /// The same in a step.
+    /// Calls the host function `stall` in a step.
     #[run]
     fn stall_step(run: &Run) -> Result<()> {
         run.step("stall", |_| run.call_host::<()>("stall", ()))
@@ -78,7 +78,7 @@ impl Swarm {
             .increment()
     }
 
-    /// Calls its actor, and goes on as a new run, for good.
+    /// Calls its actor, and continues as a new run, without end.
     #[run]
     fn renew(run: &Run) -> Result<()> {
         run.own::<Self>().visit()?;

@@ -44,12 +44,12 @@ struct Sample {
 }
 
 impl Sample {
-    /// About one in two has a value that JSON cannot keep.
+    /// About one sample in two has a value that JSON cannot keep.
     fn random(seed: u64) -> Self {
-        let mut dice = fastrand::Rng::with_seed(seed);
-        let flaw = dice.u8(..16);
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let flaw = rng.u8(..16);
         let mut float =
-            || std::iter::repeat_with(|| f64::from_bits(dice.u64(..))).find(|one| one.is_finite());
+            || std::iter::repeat_with(|| f64::from_bits(rng.u64(..))).find(|one| one.is_finite());
         let floats = [
             float().unwrap_or_default(),
             float().unwrap_or_default(),
@@ -58,53 +58,53 @@ impl Sample {
         let figures = [
             Figure::Empty,
             Figure::Circle(floats[1]),
-            Figure::Line(dice.i8(..), 0),
+            Figure::Line(rng.i8(..), 0),
         ];
         let label = Figure::Label {
             text: "null".into(),
         };
         Self {
-            signed: dice.i128(..),
+            signed: rng.i128(..),
             float: if flaw == 0 {
                 f64::INFINITY
             } else {
-                floats[dice.usize(..3)]
+                floats[rng.usize(..3)]
             },
-            narrow: dice.f32(),
+            narrow: rng.f32(),
             maybe: if flaw == 1 {
                 Some(f64::NAN)
             } else {
-                dice.bool().then_some(floats[0])
+                rng.bool().then_some(floats[0])
             },
             nested: if flaw == 2 {
                 Some(None)
             } else {
-                dice.bool().then_some(Some(7))
+                rng.bool().then_some(Some(7))
             },
             unit: (flaw == 3).then_some(()),
             any: Some(if flaw == 4 {
                 Value::Null
             } else {
-                json!({"a": [null, dice.u64(..), floats[1]]})
+                json!({"a": [null, rng.u64(..), floats[1]]})
             }),
-            text: (0..dice.u8(..8)).map(|_| dice.char(..)).collect(),
+            text: (0..rng.u8(..8)).map(|_| rng.char(..)).collect(),
             figures: figures
                 .into_iter()
                 .chain([label])
-                .skip(dice.usize(..4))
+                .skip(rng.usize(..4))
                 .collect(),
             tagged: Some(match flaw {
                 5 => Tagged::Wide { number: u128::MAX },
                 _ => Tagged::Small {
-                    number: dice.u64(..),
+                    number: rng.u64(..),
                 },
             }),
-            by_number: (0..dice.u8(..4))
-                .map(|_| (dice.i64(..), (dice.bool(), dice.char(..))))
+            by_number: (0..rng.u8(..4))
+                .map(|_| (rng.i64(..), (rng.bool(), rng.char(..))))
                 .collect(),
             by_pair: (flaw == 6).then_some(((1, 2), 3)).into_iter().collect(),
-            set: (0..dice.u8(..4)).map(|_| dice.u64(..)).collect(),
-            duration: Duration::new(dice.u64(..), dice.u32(..1_000_000_000)),
+            set: (0..rng.u8(..4)).map(|_| rng.u64(..)).collect(),
+            duration: Duration::new(rng.u64(..), rng.u32(..1_000_000_000)),
         }
     }
 }
@@ -143,7 +143,7 @@ impl Sampler {
         number
     }
 
-    /// What a step's body made, and what the run got of it.
+    /// Returns the value that a step's body made, and the value that the run got back.
     #[run]
     fn through_step(run: &Run, seed: u64) -> Result<[String; 2]> {
         let recorded = run.step("sample", |_| Ok(Sample::random(seed)))?;

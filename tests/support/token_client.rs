@@ -9,15 +9,16 @@ use super::{Client, Value, json};
 pub type WebSocket =
     tokio_tungstenite::WebSocketStream<tokio_tungstenite::MaybeTlsStream<tokio::net::TcpStream>>;
 
+/// A client that acts as one principal, with a token of the probe app.
 #[derive(Clone)]
-pub struct Holder {
+pub struct TokenClient {
     pub client: Client,
     pub token: String,
     pub token_id: String,
 }
 
-impl Holder {
-    /// Has the server make a token that lasts an hour. The grant is written as on the command line.
+impl TokenClient {
+    /// Creates a token that lasts an hour. The grant is written as on the command line.
     pub async fn new(client: &Client, principal: &str, grant: &str) -> Self {
         let grant: torpor_runtime::Grant = grant.parse().unwrap();
         let wanted = json!({"principal": principal, "grants": [grant], "lifetime": "1h"});
@@ -77,7 +78,7 @@ impl Holder {
         made["ticket"].as_str().unwrap().into()
     }
 
-    /// Opens a WebSocket. It shows its token unless the path has a ticket.
+    /// Opens a WebSocket. The request carries the token unless the path has a ticket.
     pub async fn connect(
         &self,
         path: &str,
