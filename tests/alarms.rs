@@ -38,13 +38,8 @@ async fn alarm_that_was_moved_or_deleted_does_not_fire_at_its_old_time() {
     runtime.advance(Duration::from_millis(4999)).await;
     assert_eq!(moved.fields().await["rings"], 0);
     runtime.advance(Duration::from_millis(1)).await;
-    assert_eq!(
-        (
-            &moved.fields().await["rings"],
-            &deleted.fields().await["rings"]
-        ),
-        (&json!(1), &json!(0))
-    );
+    assert_eq!(moved.fields().await["rings"], 1);
+    assert_eq!(deleted.fields().await["rings"], 0);
 }
 
 #[tokio::test]
@@ -65,9 +60,9 @@ async fn failed_alarm_backs_off_and_keeps_its_count_across_a_restart() {
             .alarm
             .unwrap();
         let wait = alarm.due_at.unwrap().since(runtime.now());
+        assert_eq!(alarm.failures, failures, "{alarm:?}");
         assert!(
-            alarm.failures == failures
-                && (longest_ms * 3 / 4..=longest_ms).contains(&wait.as_millis()),
+            (longest_ms * 3 / 4..=longest_ms).contains(&wait.as_millis()),
             "{alarm:?}"
         );
         runtime.advance(wait).await;
@@ -82,10 +77,9 @@ async fn alarm_out_of_retries_is_visible_and_can_be_redriven() {
     bell.ok("arm", json!({"ms": 0, "failures": 99})).await;
     runtime.advance(24 * HOUR).await;
     let alarm = bell.info().await.unwrap().alarm.unwrap();
-    assert_eq!(
-        (alarm.due_at, alarm.failures, alarm.error.unwrap().message()),
-        (None, 3, "attempt 3")
-    );
+    assert_eq!(alarm.due_at, None);
+    assert_eq!(alarm.failures, 3);
+    assert_eq!(alarm.error.unwrap().message(), "attempt 3");
     assert_eq!(logged(&runtime, "is given up"), 1);
 
     bell.ok("mend", json!({})).await;

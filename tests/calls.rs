@@ -16,16 +16,10 @@ async fn call_cycle_fails_at_once_and_leaves_both_actors_usable() {
     let runtime = start("").await;
     let a = runtime.probe("peer", "a");
     let b = runtime.probe("peer", "b");
-    assert_error(
-        &a.err("relay", json!({"path": ["a"]})).await,
-        "call_cycle",
-        &["peer/a -> peer/a"],
-    );
-    assert_error(
-        &a.err("relay", json!({"path": ["b", "a"]})).await,
-        "call_cycle",
-        &["peer/b -> peer/a -> peer/b"],
-    );
+    let error = a.err("relay", json!({"path": ["a"]})).await;
+    assert_error(&error, "call_cycle", &["peer/a -> peer/a"]);
+    let error = a.err("relay", json!({"path": ["b", "a"]})).await;
+    assert_error(&error, "call_cycle", &["peer/b -> peer/a -> peer/b"]);
     assert_eq!(
         a.ok("relay", json!({"path": ["b"]})).await,
         json!(["a", "b"])
@@ -55,10 +49,8 @@ async fn cycle_of_two_independent_turns_fails_exactly_one() {
         .into_iter()
         .filter_map(Result::err)
         .collect();
-    assert!(
-        failures.len() == 1 && failures[0].code() == "call_cycle",
-        "{failures:?}"
-    );
+    assert_eq!(failures.len(), 1, "{failures:?}");
+    assert_eq!(failures[0].code(), "call_cycle", "{failures:?}");
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -76,11 +68,8 @@ async fn callers_cannot_use_up_the_slots_of_their_callees() {
     for call in calls {
         assert_eq!(call.await.unwrap().unwrap().as_array().unwrap().len(), 16);
     }
-    assert_error(
-        &runtime.probe("peer", "x").err("relay", chain(0, 17)).await,
-        "limit_exceeded",
-        &["16 actors"],
-    );
+    let error = runtime.probe("peer", "x").err("relay", chain(0, 17)).await;
+    assert_error(&error, "limit_exceeded", &["16 actors"]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -128,32 +117,29 @@ async fn rollback_does_not_undo_a_blocking_call() {
 #[tokio::test]
 async fn callee_knows_its_caller_and_errors_name_what_is_missing() {
     let runtime = start("[vars]\ngreeting = 'hi'").await;
-    let call = |class: &str, method: &str, arguments: Value| json!({"class": class, "method": method, "arguments": arguments});
+    let call = |class: &str, method: &str, arguments: Value| {
+        json!({
+            "class": class,
+            "method": method,
+            "arguments": arguments,
+        })
+    };
     let peer = runtime.probe("peer", "a");
     let expected = json!(["probe", 1, "peer", "other", {"class": "peer", "name": "a"}, "hi"]);
     assert_eq!(
         peer.ok("call-any", call("peer", "whoami", json!({}))).await,
         expected
     );
-    assert_error(
-        &peer.err("call-any", call("nope", "get", json!({}))).await,
-        "not_found",
-        &["no class `nope`", "`counter`"],
-    );
-    assert_error(
-        &peer
-            .err("call-any", call("counter", "nope", json!({})))
-            .await,
-        "not_found",
-        &["`get`, `increment`"],
-    );
-    assert_error(
-        &peer
-            .err("call-any", call("counter", "get", json!({"x": 1})))
-            .await,
-        "call_failed",
-        &["unknown field `x`"],
-    );
+    let error = peer.err("call-any", call("nope", "get", json!({}))).await;
+    assert_error(&error, "not_found", &["no class `nope`", "`counter`"]);
+    let error = peer
+        .err("call-any", call("counter", "nope", json!({})))
+        .await;
+    assert_error(&error, "not_found", &["`get`, `increment`"]);
+    let error = peer
+        .err("call-any", call("counter", "get", json!({"x": 1})))
+        .await;
+    assert_error(&error, "call_failed", &["unknown field `x`"]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -206,10 +192,7 @@ async fn names_are_checked() {
         1
     );
     for name in ["", ".", "..", "a\0b", "a\nb", &"x".repeat(513)] {
-        assert_error(
-            &runtime.probe("counter", name).err("get", json!({})).await,
-            "invalid_request",
-            &["the actor's name"],
-        );
+        let error = runtime.probe("counter", name).err("get", json!({})).await;
+        assert_error(&error, "invalid_request", &["the actor's name"]);
     }
 }

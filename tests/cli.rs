@@ -132,9 +132,7 @@ async fn client_commands_cover_an_apps_life() {
     let refused = server
         .cli(&["call", "probe/counter/a", "incremnt"])
         .unwrap_err();
-    assert!(
-        refused.starts_with("error: not_found") && refused.contains("`increment`"),
-        "{refused}"
-    );
+    assert!(refused.starts_with("error: not_found"), "{refused}");
+    assert!(refused.contains("`increment`"), "{refused}");
     assert!(cli("completions bash").contains("dead-letters"));
 }

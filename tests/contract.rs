@@ -66,13 +66,11 @@ async fn the_examples_answer_at_each_of_the_core_routes() {
         events().await["items"][1]["kind"] == "order.charged"
     })
     .await;
-    assert!(
-        has_members(&events().await, &["next"])
-            && has_members(
-                &events().await["items"][0],
-                &["seq", "kind", "payload", "at"]
-            )
-    );
+    assert!(has_members(&events().await, &["next"]));
+    assert!(has_members(
+        &events().await["items"][0],
+        &["seq", "kind", "payload", "at"]
+    ));
 
     let start = async |handler: &str, input| {
         server
@@ -85,47 +83,39 @@ async fn the_examples_answer_at_each_of_the_core_routes() {
         ("fan-out", "children"),
     ] {
         let (status, run) = start(&format!("{handler}?wait=30s"), json!({member: 2})).await;
-        assert_eq!(
-            (status, &run["status"], &run["output"]),
-            (200, &json!("completed"), &json!(2)),
-            "{run}"
-        );
+        assert_eq!(status, 200, "{run}");
+        assert_eq!(run["status"], "completed", "{run}");
+        assert_eq!(run["output"], 2, "{run}");
     }
     for (action, status) in [("signals/go", "completed"), ("cancel", "cancelled")] {
         let (started, run) = start("wait", json!({"signal": "go", "timeouts_ms": [600_000]})).await;
         let run = format!("pipeline/runs/{}", run["id"].as_str().unwrap());
-        assert_eq!(
-            (
-                started,
-                server.post(&format!("{run}/{action}"), "").await.0 / 100
-            ),
-            (202, 2)
-        );
+        assert_eq!(started, 202);
+        assert_eq!(server.post(&format!("{run}/{action}"), "").await.0 / 100, 2);
         let ended = get(&format!("{run}?wait=30s")).await;
+        assert_eq!(ended["status"], status, "{ended}");
         assert!(
-            ended["status"] == status
-                && has_members(&ended, &["id", "output", "error", "limit_hit"]),
+            has_members(&ended, &["id", "output", "error", "limit_hit"]),
             "{ended}"
         );
         assert_eq!(server.post(&format!("{run}/{action}"), "").await.0, 409);
-        assert!(
-            get(&format!("{run}/log")).await["items"][0].is_object()
-                && get(&format!("{run}/report")).await.is_object()
-        );
+        assert!(get(&format!("{run}/log")).await["items"][0].is_object());
+        assert!(get(&format!("{run}/report")).await.is_object());
     }
 
     let settings = json!({
-        "kill_switch": ["worker"], "paused": ["worker"], "budget_ceiling_usd": 5, "max_parallel_runs": 3,
+        "kill_switch": ["worker"],
+        "paused": ["worker"],
+        "budget_ceiling_usd": 5,
+        "max_parallel_runs": 3,
         "dark_launch": {"steps": 50},
     });
     server
         .ok("PATCH", "pipeline/settings", settings.clone())
         .await;
     let names = Vec::from_iter(settings.as_object().unwrap().keys().map(String::as_str));
-    assert!(
-        has_members(&get("pipeline/settings").await, &names)
-            && get("pipeline/world").await.is_object()
-    );
+    assert!(has_members(&get("pipeline/settings").await, &names));
+    assert!(get("pipeline/world").await.is_object());
     assert_eq!(
         start("steps", json!({"steps": 1})).await.1["code"],
         "kill_switch_active"

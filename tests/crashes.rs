@@ -68,12 +68,9 @@ async fn second_process_on_the_folder_is_refused_and_the_first_goes_on() {
     let server = Server::start(data.path(), &["--app", app.to_str().unwrap()]);
     let second = Server::command(data.path(), &[]).output().unwrap();
     let stderr = String::from_utf8_lossy(&second.stderr);
-    assert!(
-        !second.status.success()
-            && stderr.contains("store_locked")
-            && stderr.contains("another Torpor"),
-        "{stderr}"
-    );
+    assert!(!second.status.success(), "{stderr}");
+    assert!(stderr.contains("store_locked"), "{stderr}");
+    assert!(stderr.contains("another Torpor"), "{stderr}");
     assert_eq!(
         server
             .post("counter/actors/counter/a/call/increment", "")
@@ -117,11 +114,8 @@ async fn full_disk_is_reported_and_no_acknowledgement_is_false() {
             refusal => break refusal,
         }
     };
-    assert_eq!(
-        (status, &problem["code"]),
-        (507, &json!("store_full")),
-        "{problem}"
-    );
+    assert_eq!(status, 507, "{problem}");
+    assert_eq!(problem["code"], "store_full", "{problem}");
     assert_eq!(step(&server, 0).await.0, 507);
     // After a failed write, sled may fail reads too.
     let read = server.post("probe/actors/store/0/call/steps", "").await;

@@ -130,20 +130,14 @@ async fn bad_manifest_is_refused_with_its_line_and_the_old_version_serves() {
             ["torpor.toml:2", "no function `f`"],
         ),
     ] {
-        assert_error(
-            &runtime.deploy(probe(manifest)).await.unwrap_err(),
-            "invalid_manifest",
-            &parts,
-        );
+        let error = runtime.deploy(probe(manifest)).await.unwrap_err();
+        assert_error(&error, "invalid_manifest", &parts);
     }
-    assert_error(
-        &runtime
-            .deploy(probe("").var("typo", "x"))
-            .await
-            .unwrap_err(),
-        "invalid_manifest",
-        &["`typo`"],
-    );
+    let error = runtime
+        .deploy(probe("").var("typo", "x"))
+        .await
+        .unwrap_err();
+    assert_error(&error, "invalid_manifest", &["`typo`"]);
     assert_eq!(version_and_greeting(&runtime).await, json!([1, "one"]));
 }
 

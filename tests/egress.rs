@@ -20,26 +20,18 @@ async fn only_the_allowed_port_sees_a_connection() {
     );
     let remedy = format!("[actors.hazard]\n    egress = [\"{}\"]", other.url);
     for post in [None, Some(500_000)] {
-        assert_error(
-            &hazard
-                .err("fetch", json!({"url": other.url, "post": post}))
-                .await,
-            "egress_denied",
-            &[&remedy],
-        );
+        let error = hazard
+            .err("fetch", json!({"url": other.url, "post": post}))
+            .await;
+        assert_error(&error, "egress_denied", &[&remedy]);
     }
     let ungranted = runtime
         .probe("peer", "a")
         .err("relay", json!({"path": [], "pause": allowed.url}))
         .await;
-    assert_eq!(
-        (
-            ungranted.code(),
-            other.connections(),
-            allowed.requests().len()
-        ),
-        ("egress_denied", 0, 1)
-    );
+    assert_eq!(ungranted.code(), "egress_denied");
+    assert_eq!(other.connections(), 0);
+    assert_eq!(allowed.requests().len(), 1);
 }
 
 #[tokio::test]
@@ -50,11 +42,8 @@ async fn public_name_that_resolves_to_loopback_is_refused_but_localhost_is_not()
     let builder = builder().resolve("api.example.test", [127, 0, 0, 1].into());
     let runtime = start_with(builder, probe(&allowing(&[&wildcard, &named, &local]))).await;
     let hazard = runtime.probe("hazard", "a");
-    assert_error(
-        &hazard.err("fetch", json!({"url": named})).await,
-        "egress_denied",
-        &["resolves to 127.0.0.1"],
-    );
+    let error = hazard.err("fetch", json!({"url": named})).await;
+    assert_error(&error, "egress_denied", &["resolves to 127.0.0.1"]);
     assert_eq!(mock.connections(), 0);
     assert_eq!(hazard.ok("fetch", json!({"url": local})).await[0], 200);
 }
@@ -81,12 +70,10 @@ async fn redirects_are_checked_hop_by_hop_and_carry_no_credentials_elsewhere() {
             .contains_key("authorization")
     );
     assert_eq!(
-        (
-            hazard.err("fetch", via(&forbidden.url)).await.code(),
-            forbidden.connections()
-        ),
-        ("egress_denied", 0)
+        hazard.err("fetch", via(&forbidden.url)).await.code(),
+        "egress_denied"
     );
+    assert_eq!(forbidden.connections(), 0);
     assert_eq!(hazard.ok("fetch", via("/")).await[0], 302);
 }
 
@@ -116,19 +103,13 @@ async fn bodies_and_waits_are_bounded() {
         json!({"url": at("/large")}),
         json!({"url": mock.url, "post": 4 << 20}),
     ] {
-        assert_error(
-            &hazard.err("fetch", arguments).await,
-            "limit_exceeded",
-            &["http_body_size"],
-        );
+        let error = hazard.err("fetch", arguments).await;
+        assert_error(&error, "limit_exceeded", &["http_body_size"]);
     }
-    assert_error(
-        &hazard
-            .err("fetch", json!({"url": at("/silent"), "timeout_ms": 50}))
-            .await,
-        "timeout",
-        &["50ms"],
-    );
+    let error = hazard
+        .err("fetch", json!({"url": at("/silent"), "timeout_ms": 50}))
+        .await;
+    assert_error(&error, "timeout", &["50ms"]);
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -177,8 +177,9 @@ async fn each_size_is_refused_by_the_name_of_its_limit() {
             Client::answer(server.request(method, &format!("probe/{path}")).body(body))
                 .await
                 .unwrap();
+        assert!((400..500).contains(&status), "{problem}");
         assert!(
-            (400..500).contains(&status) && problem["detail"].as_str().unwrap().contains(limit),
+            problem["detail"].as_str().unwrap().contains(limit),
             "{problem}"
         );
     }
@@ -206,11 +207,8 @@ async fn a_component_over_its_limit_is_refused() {
     let runtime = TestRuntime::start_with(builder().limit("component_size", "1KiB"))
         .await
         .unwrap();
-    assert_error(
-        &runtime.deploy(probe("")).await.unwrap_err(),
-        "limit_exceeded",
-        &["component_size"],
-    );
+    let error = runtime.deploy(probe("")).await.unwrap_err();
+    assert_error(&error, "limit_exceeded", &["component_size"]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -264,8 +262,9 @@ async fn each_fixed_count_is_refused_with_its_figure() {
         ("PATCH", "settings", json!({"paused": paused}), "64 KiB"),
     ] {
         let (status, problem) = send(method, path, &body).await;
+        assert!((400..500).contains(&status), "{problem}");
         assert!(
-            (400..500).contains(&status) && problem["detail"].as_str().unwrap().contains(figure),
+            problem["detail"].as_str().unwrap().contains(figure),
             "{problem}"
         );
     }
@@ -274,21 +273,15 @@ async fn each_fixed_count_is_refused_with_its_figure() {
     let flow = probe(&format!(
         "[flows.f]\nclass = 'agent'\nnodes.out.output = '1'\n{nodes}"
     ));
-    assert_error(
-        &runtime.deploy(flow).await.unwrap_err(),
-        "invalid_manifest",
-        &["256 nodes"],
-    );
+    let error = runtime.deploy(flow).await.unwrap_err();
+    assert_error(&error, "invalid_manifest", &["256 nodes"]);
     let id = script(
         &runtime,
         json!([{"wait": {"signals": vec!["a"; 100_001], "all": true}}]),
     )
     .await;
-    assert_error(
-        &info(&runtime, &id).await.error.unwrap(),
-        "invalid_request",
-        &["100000 conditions"],
-    );
+    let error = info(&runtime, &id).await.error.unwrap();
+    assert_error(&error, "invalid_request", &["100000 conditions"]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -300,11 +293,8 @@ async fn signals_that_a_run_does_not_take_are_refused_beyond_their_room() {
             .await
             .unwrap();
     }
-    assert_error(
-        &run.signal("other", ()).await.unwrap_err(),
-        "overloaded",
-        &["10000 signals"],
-    );
+    let error = run.signal("other", ()).await.unwrap_err();
+    assert_error(&error, "overloaded", &["10000 signals"]);
 }
 
 #[tokio::test]
@@ -328,11 +318,8 @@ async fn an_imported_actor_is_held_to_the_limits_of_its_class() {
     for (name, limit) in [("long-key", "key_size"), ("long-value", "value_size")] {
         let file = first.probe("store", name).export().await.unwrap();
         let copy = second.probe("store", name);
-        assert_error(
-            &copy.import(&file).await.unwrap_err(),
-            "limit_exceeded",
-            &[limit],
-        );
+        let error = copy.import(&file).await.unwrap_err();
+        assert_error(&error, "limit_exceeded", &[limit]);
         assert_eq!(copy.info().await.unwrap_err().code(), "not_found");
     }
 }

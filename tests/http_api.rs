@@ -52,10 +52,8 @@ async fn names_with_slashes_are_the_same_actors_over_http_and_from_a_guest() {
         .flat_map(|page| page["items"].as_array().unwrap())
         .map(|actor| &actor["name"])
         .collect();
-    assert_eq!(
-        (json!(listed), &second["next"]),
-        (json!(["u1", "u1%2Fa é", "u1/a", "u1/b"]), &Value::Null)
-    );
+    assert_eq!(json!(listed), json!(["u1", "u1%2Fa é", "u1/a", "u1/b"]));
+    assert_eq!(second["next"], Value::Null);
 }
 
 #[tokio::test]
@@ -177,11 +175,9 @@ async fn every_refusal_is_a_problem_document() {
         );
         let sent = response.status().as_u16();
         let problem = serde_json::from_slice::<Value>(&response.bytes().await.unwrap()).unwrap();
-        assert_eq!(
-            (sent, &problem["status"], &problem["code"]),
-            (status, &json!(status), &json!(code)),
-            "{problem}"
-        );
+        assert_eq!(sent, status, "{problem}");
+        assert_eq!(problem["status"], json!(status), "{problem}");
+        assert_eq!(problem["code"], json!(code), "{problem}");
     }
 }
 
@@ -204,10 +200,8 @@ async fn full_queue_answers_429_with_retry_after_and_a_hang_up_cancels_nothing()
             .send()
     };
     let refused = tokio::select! { first = hear() => first, second = hear() => second }.unwrap();
-    assert_eq!(
-        (refused.status().as_u16(), &refused.headers()["retry-after"]),
-        (429, &1.into())
-    );
+    assert_eq!(refused.status(), 429);
+    assert_eq!(refused.headers()["retry-after"], "1");
     mock.release();
     eventually("the queued call runs", async || {
         server.get("probe/actors/peer/a").await.1["fields"]["heard"] == json!(["x"])
@@ -259,10 +253,8 @@ async fn dev_needs_no_token_so_it_keeps_to_loopback_and_refuses_other_sites() {
         ])
     };
     let exposed = dev("0.0.0.0:0").output().unwrap();
-    assert!(
-        !exposed.status.success()
-            && String::from_utf8_lossy(&exposed.stderr).contains("without a token")
-    );
+    assert!(!exposed.status.success());
+    assert!(String::from_utf8_lossy(&exposed.stderr).contains("without a token"));
 
     let server = Server::spawn(&mut dev("127.0.0.1:0"));
     for (header, value, status) in [

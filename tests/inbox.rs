@@ -151,10 +151,8 @@ async fn send_with_a_key_is_made_once_and_another_body_is_refused() {
             .await
             .map(|sent| !sent.duplicate)
     };
-    assert_eq!(
-        (send("one").await, send("one").await),
-        (Ok(true), Ok(false))
-    );
+    assert_eq!(send("one").await, Ok(true));
+    assert_eq!(send("one").await, Ok(false));
     assert_eq!(
         send("two").await.unwrap_err().kind(),
         ErrorKind::IdempotencyMismatch

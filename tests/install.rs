@@ -111,7 +111,8 @@ async fn dev_ignores_what_tools_write_at_any_depth() {
             .stderr(std::fs::File::create(&errors).unwrap()),
     );
 
-    // Break the manifest through a link outside the app, which the watcher does not see. From now on, each rebuild reports an error.
+    // Break the manifest through a link outside the app, which the watcher does not see. From now
+    // on, each rebuild reports an error.
     std::fs::hard_link(app.join("torpor.toml"), dir.path().join("link")).unwrap();
     std::fs::write(dir.path().join("link"), "broken").unwrap();
     let has_rebuilt = || {

@@ -85,10 +85,8 @@ async fn facts_commit_with_their_turn_and_are_read_by_kind_and_position() {
     assert_eq!(next.unwrap().unwrap().seq, 7);
 
     book.delete().await.unwrap();
-    assert_eq!(
-        (book.kinds().await.len(), rows(&book).await),
-        (0, Ok(json!([])))
-    );
+    assert_eq!(book.kinds().await.len(), 0);
+    assert_eq!(rows(&book).await, Ok(json!([])));
 }
 
 #[tokio::test]
@@ -118,13 +116,10 @@ async fn fact_that_is_forged_misshapen_bulky_or_fails_its_reducer_rolls_the_turn
             "the projection `accounts`",
         ),
     ] {
-        assert_error(
-            &book
-                .err("append", json!({"facts": [posted("a", 1), fact]}))
-                .await,
-            code,
-            &[part],
-        );
+        let error = book
+            .err("append", json!({"facts": [posted("a", 1), fact]}))
+            .await;
+        assert_error(&error, code, &[part]);
     }
     assert!(book.kinds().await.is_empty());
 
@@ -151,8 +146,9 @@ async fn new_version_of_a_projection_is_not_read_until_it_is_rebuilt() {
     runtime.deploy(next_version()).await.unwrap();
     book.ok("append", json!({"facts": [posted("a", 2)]})).await;
     runtime.advance(HOUR).await;
+    let error = rows(&book).await.unwrap_err();
     assert_error(
-        &rows(&book).await.unwrap_err(),
+        &error,
         "needs_rebuild",
         &["torpor projections rebuild probe/book/b accounts"],
     );
@@ -190,10 +186,8 @@ async fn rebuild_lets_turns_through_shows_progress_and_goes_on_after_a_restart()
     .await;
     book.ok("append", json!({"facts": [posted("a", 1)]})).await;
     let midway = book.projection("accounts").await.unwrap();
-    assert_eq!(
-        (midway.status, midway.last_seq),
-        (ProjectionStatus::Rebuilding, 3001)
-    );
+    assert_eq!(midway.status, ProjectionStatus::Rebuilding);
+    assert_eq!(midway.last_seq, 3001);
 
     runtime.restart().await.unwrap();
     let book = runtime.probe("book", "b");
@@ -255,7 +249,12 @@ async fn routes_and_commands_page_tail_and_rebuild() {
     };
     append(posted("a/b", 1)).await;
     let (_, page) = server.get(&format!("{book}/events")).await;
-    let fact = json!({"seq": 1, "kind": "posted", "payload": posted("a/b", 1)[1], "at": page["items"][0]["at"]});
+    let fact = json!({
+        "seq": 1,
+        "kind": "posted",
+        "payload": posted("a/b", 1)[1],
+        "at": page["items"][0]["at"],
+    });
     assert_eq!(page, json!({"items": [fact], "next": null}));
 
     let tail = server

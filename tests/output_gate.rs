@@ -5,7 +5,8 @@ use torpor_runtime::{Frame, api};
 
 use crate::support::*;
 
-/// Sleeps long enough for any output that the gate fails to hold to appear. The tests never rely on this sleep for something that should happen.
+/// Sleeps long enough for any output that the gate fails to hold to appear. The tests never rely on
+/// this sleep for something that should happen.
 async fn a_moment() {
     tokio::time::sleep(Duration::from_millis(300)).await;
 }
@@ -25,13 +26,11 @@ async fn request_and_blocking_call_wait_for_the_actors_earlier_turns() {
         let reach = spawn_call(peer, "relay", relay);
         a_moment().await;
         assert_eq!(
-            (
-                (mock.connections(), runtime.resident_actors()),
-                write.is_finished()
-            ),
-            (before, false),
+            (mock.connections(), runtime.resident_actors()),
+            before,
             "{name}"
         );
+        assert!(!write.is_finished(), "{name}");
         drop(held);
         assert!(write.await.unwrap().is_ok() && reach.await.unwrap().is_ok());
     }

@@ -69,10 +69,8 @@ async fn inspection_shows_all_that_a_pack_asks_for_even_beyond_what_a_host_gives
     let digest = hex::encode(<sha2::Sha256 as sha2::Digest>::digest(
         std::fs::read(&file).unwrap(),
     ));
-    assert_eq!(
-        (&app["name"], &app["digest"]),
-        (&json!("probe"), &json!(digest))
-    );
+    assert_eq!(app["name"], "probe");
+    assert_eq!(app["digest"], json!(digest));
     assert!(
         app["classes"]["counter"]["methods"]
             .as_array()
@@ -97,10 +95,8 @@ async fn inspection_shows_all_that_a_pack_asks_for_even_beyond_what_a_host_gives
         json!({"kind": "native", "classes": ["hazard"]})
     );
     assert_eq!(app["limits"], json!({"actors.hazard": {"memory": "1GiB"}}));
-    assert_eq!(
-        (&app["functions"]["actors.hazard"], &app["native_triggers"]),
-        (&json!(["price"]), &json!(["mail"]))
-    );
+    assert_eq!(app["functions"]["actors.hazard"], json!(["price"]));
+    assert_eq!(app["native_triggers"], json!(["mail"]));
 
     let text = local(&["inspect", &file, "--var", "shop_url=https://other.test"]).unwrap();
     for part in [
@@ -148,10 +144,8 @@ async fn pack_is_served_and_deployed_as_its_folder_is_and_a_damaged_one_is_not()
         for refusal in
             [server.cli(&["deploy", &file]), local(&["inspect", &file])].map(Result::unwrap_err)
         {
-            assert!(
-                refusal.contains(fault) && refusal.contains("plugin.torpor"),
-                "{refusal}"
-            );
+            assert!(refusal.contains(fault), "{refusal}");
+            assert!(refusal.contains("plugin.torpor"), "{refusal}");
         }
     }
 }
@@ -179,11 +173,8 @@ async fn ceiling_refuses_each_way_to_ask_for_more() {
             "torpor.toml:{}: https://other.test",
             manifest.lines().count()
         );
-        assert_error(
-            &runtime.deploy(probe(manifest)).await.unwrap_err(),
-            "invalid_manifest",
-            &[&line, "ceiling"],
-        );
+        let error = runtime.deploy(probe(manifest)).await.unwrap_err();
+        assert_error(&error, "invalid_manifest", &[&line, "ceiling"]);
     }
     let refused = runtime
         .deploy(probe("[actors.hazard]\nlimits = { max_tool_calls = 11 }"))

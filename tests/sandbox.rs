@@ -31,11 +31,8 @@ async fn spinning_guest_does_not_starve_others_even_on_one_thread() {
 async fn cpu_limit_counts_work_but_not_waiting() {
     let runtime = start("[actors.hazard]\nlimits = { cpu = '200ms' }").await;
     let hazard = runtime.probe("hazard", "a");
-    assert_error(
-        &hazard.err("spin", json!({})).await,
-        "timeout",
-        &["`cpu` limit of 200 ms"],
-    );
+    let error = hazard.err("spin", json!({})).await;
+    assert_error(&error, "timeout", &["`cpu` limit of 200 ms"]);
     hazard.ok("sleep", json!({"ms": 400})).await;
 }
 
@@ -51,11 +48,8 @@ async fn wall_limit_ends_a_sleep_or_an_unanswered_request_and_frees_the_slot() {
         ("sleep", json!({"ms": 30_000})),
         ("fetch", json!({"url": mock.url})),
     ] {
-        assert_error(
-            &runtime.probe("hazard", "a").err(method, arguments).await,
-            "timeout",
-            &["`wall` limit of 1 s"],
-        );
+        let error = runtime.probe("hazard", "a").err(method, arguments).await;
+        assert_error(&error, "timeout", &["`wall` limit of 1 s"]);
         assert_eq!(runtime.resident_actors(), 0);
     }
     assert_eq!(
@@ -71,16 +65,10 @@ async fn wall_limit_ends_a_sleep_or_an_unanswered_request_and_frees_the_slot() {
 async fn guest_that_grows_recurses_or_exits_hurts_only_its_own_turn() {
     let runtime = start("[actors.hazard]\nlimits = { memory = '16MiB' }").await;
     let hazard = runtime.probe("hazard", "a");
-    assert_error(
-        &hazard.err("allocate", json!({"mib": 16})).await,
-        "out_of_memory",
-        &["`memory` limit of 16 MiB"],
-    );
-    assert_error(
-        &hazard.err("recurse", json!({})).await,
-        "trap",
-        &["descend"],
-    );
+    let error = hazard.err("allocate", json!({"mib": 16})).await;
+    assert_error(&error, "out_of_memory", &["`memory` limit of 16 MiB"]);
+    let error = hazard.err("recurse", json!({})).await;
+    assert_error(&error, "trap", &["descend"]);
     assert_error(&hazard.err("exit", json!({})).await, "trap", &[]);
     assert_eq!(hazard.ok("allocate", json!({"mib": 8})).await, 8);
 }
@@ -123,18 +111,10 @@ async fn logs_are_tagged_and_bounded_and_a_panic_still_reaches_its_author() {
     );
 
     let flood = json!({"text": "flood".repeat(2000), "times": 1000, "then_panic": true});
-    assert_error(
-        &runtime.probe("hazard", "b").err("print", flood).await,
-        "trap",
-        &["the last words", "src/hazards.rs:"],
-    );
-    assert_eq!(
-        (
-            logged(&runtime, "flood"),
-            logged(&runtime, "the rest is dropped")
-        ),
-        (500, 1)
-    );
+    let error = runtime.probe("hazard", "b").err("print", flood).await;
+    assert_error(&error, "trap", &["the last words", "src/hazards.rs:"]);
+    assert_eq!(logged(&runtime, "flood"), 500);
+    assert_eq!(logged(&runtime, "the rest is dropped"), 1);
     assert!(
         runtime
             .app("probe")
@@ -157,10 +137,8 @@ async fn guest_has_a_clock_and_random_numbers_but_no_environment_or_files() {
         .probe("hazard", "b")
         .ok("surroundings", json!({}))
         .await;
-    assert_eq!(
-        (&a["environment"], &a["now"]),
-        (&json!(0), &json!(runtime.now().unix_ms()))
-    );
+    assert_eq!(a["environment"], 0);
+    assert_eq!(a["now"], json!(runtime.now().unix_ms()));
     assert_ne!(a["random"], b["random"]);
     let own_file = tempfile::NamedTempFile::new().unwrap();
     assert_eq!(
@@ -199,7 +177,8 @@ async fn granted_folder_is_read_only_and_has_no_way_out() {
             "{method} {path}"
         );
     }
-    // Which table fills first, the host's or that of the guest's C library, depends on the guest's build.
+    // Which table fills first, the host's or that of the guest's C library, depends on the guest's
+    // build.
     let leaked = hazard.err("leak-handles", json!({})).await;
     assert!(
         ["resource table", "Out of memory"]
@@ -234,31 +213,22 @@ async fn host_function_needs_a_grant_and_learns_its_caller() {
         hazard.ok("call-host", call("greet", json!("hello"))).await,
         "hello a"
     );
-    assert_error(
-        &hazard.err("call-host", call("refuse", json!(null))).await,
-        "no_way",
-        &["refused"],
-    );
-    assert_error(
-        &hazard
-            .err("call-host", call("ungranted", json!(null)))
-            .await,
-        "forbidden",
-        &["functions = [\"ungranted\"]"],
-    );
+    let error = hazard.err("call-host", call("refuse", json!(null))).await;
+    assert_error(&error, "no_way", &["refused"]);
+    let error = hazard
+        .err("call-host", call("ungranted", json!(null)))
+        .await;
+    assert_error(&error, "forbidden", &["functions = [\"ungranted\"]"]);
 }
 
 #[tokio::test]
 async fn moving_the_alarm_without_end_counts_as_writing() {
     let runtime = start("[actors.hazard]\nlimits = { turn_writes = '64KiB' }").await;
-    assert_error(
-        &runtime
-            .probe("hazard", "a")
-            .err("move-alarm-for-ever", json!({}))
-            .await,
-        "limit_exceeded",
-        &["turn_writes"],
-    );
+    let error = runtime
+        .probe("hazard", "a")
+        .err("move-alarm-for-ever", json!({}))
+        .await;
+    assert_error(&error, "limit_exceeded", &["turn_writes"]);
 }
 
 #[tokio::test]
@@ -309,18 +279,13 @@ async fn guest_gets_only_so_many_open_requests_and_random_bytes() {
     let runtime = start(&format!("[actors.hazard]\negress = ['{}']", mock.url)).await;
     let hazard = runtime.probe("hazard", "a");
     assert_eq!(
-        (
-            hazard.ok("leak-requests", json!({"port": mock.port})).await,
-            mock.requests().len()
-        ),
-        (json!(16), 16)
+        hazard.ok("leak-requests", json!({"port": mock.port})).await,
+        json!(16)
     );
+    assert_eq!(mock.requests().len(), 16);
     assert_eq!(hazard.ok("draw", json!({"bytes": 1 << 20})).await, 1 << 20);
-    assert_error(
-        &hazard.err("draw", json!({"bytes": 1_u64 << 40})).await,
-        "trap",
-        &[],
-    );
+    let error = hazard.err("draw", json!({"bytes": 1_u64 << 40})).await;
+    assert_error(&error, "trap", &[]);
 }
 
 #[tokio::test(flavor = "multi_thread")]

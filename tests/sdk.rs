@@ -18,13 +18,8 @@ async fn methods_are_described_by_their_signatures() {
         json!(["quantity"])
     );
     assert_eq!(double.output["type"], "integer");
-    assert_eq!(
-        (
-            info.classes["bell"].alarm,
-            info.classes["bell"].methods.contains_key("ring")
-        ),
-        (true, false)
-    );
+    assert!(info.classes["bell"].alarm);
+    assert!(!info.classes["bell"].methods.contains_key("ring"));
 }
 
 #[tokio::test]
@@ -44,22 +39,16 @@ async fn arguments_that_do_not_fit_are_named() {
         ),
         (json!([1]), "JSON object"),
     ] {
-        assert_error(
-            &shape.err("double", arguments).await,
-            "invalid_arguments",
-            &[fault],
-        );
+        let error = shape.err("double", arguments).await;
+        assert_error(&error, "invalid_arguments", &[fault]);
     }
-    assert_error(
-        &shape
-            .err(
-                "double",
-                json!({"order": {"quantity": 1}, "type": "own words"}),
-            )
-            .await,
-        "guest_error",
-        &["own words"],
-    );
+    let error = shape
+        .err(
+            "double",
+            json!({"order": {"quantity": 1}, "type": "own words"}),
+        )
+        .await;
+    assert_error(&error, "guest_error", &["own words"]);
 }
 
 #[tokio::test]
@@ -85,11 +74,8 @@ async fn json_as_deep_as_the_limit_reaches_the_method() {
 async fn fields_that_could_not_be_read_back_are_never_saved() {
     let runtime = start("").await;
     let shape = runtime.probe("shape", "a");
-    assert_error(
-        &shape.err("divide", json!({"by": 0.0})).await,
-        "invalid_fields",
-        &["ratio", "NaN"],
-    );
+    let error = shape.err("divide", json!({"by": 0.0})).await;
+    assert_error(&error, "invalid_fields", &["ratio", "NaN"]);
     assert_eq!(
         shape.ok("fields", json!({})).await,
         json!({"label": "unnamed", "ratio": 0.5})

@@ -50,13 +50,8 @@ async fn sockets_keep_their_tags_and_attachments_while_the_actor_is_evicted_or_r
         "unwelcome"
     );
     runtime.advance(HOUR).await;
-    assert_eq!(
-        (
-            runtime.resident_actors(),
-            hall.sockets().await.unwrap().len()
-        ),
-        (0, 2)
-    );
+    assert_eq!(runtime.resident_actors(), 0);
+    assert_eq!(hall.sockets().await.unwrap().len(), 2);
     runtime.deploy(probe("[vars]\nversion = 2")).await.unwrap();
 
     for order in [
@@ -66,13 +61,8 @@ async fn sockets_keep_their_tags_and_attachments_while_the_actor_is_evicted_or_r
     ] {
         say(&bob, order).await.unwrap();
     }
-    assert_eq!(
-        (heard(&ann), heard(&bob)),
-        (
-            texts(&["everyone", "reds"]),
-            texts(&["everyone", r#"["bob",null]"#])
-        )
-    );
+    assert_eq!(heard(&ann), texts(&["everyone", "reds"]));
+    assert_eq!(heard(&bob), texts(&["everyone", r#"["bob",null]"#]));
     ann.send(Frame::Binary(vec![0, 255].into())).await.unwrap();
     assert_eq!(heard(&ann), [Frame::Binary(vec![0, 255].into())]);
 
@@ -107,12 +97,10 @@ async fn turn_that_fails_sends_and_changes_nothing_and_closes_only_its_socket() 
         "regret"
     );
     assert_eq!(
-        (heard(&ann), heard(&bob)),
-        (
-            vec![Frame::Close(1011, "regret: never mind".into())],
-            vec![]
-        )
+        heard(&ann),
+        [Frame::Close(1011, "regret: never mind".into())]
     );
+    assert!(heard(&bob).is_empty());
     drop(ann);
     eventually("its close is handled", async || {
         hall.fields().await["closed"] == json!([["ann", 1011]])
@@ -127,11 +115,8 @@ async fn slow_client_is_closed_without_delaying_the_others() {
     let connect = async || hall.connect(json!({"name": "x"})).await;
     let slow = connect().await.unwrap();
     let quick = connect().await.unwrap();
-    assert_error(
-        &connect().await.err().unwrap(),
-        "overloaded",
-        &["`sockets` limit"],
-    );
+    let error = connect().await.err().unwrap();
+    assert_error(&error, "overloaded", &["`sockets` limit"]);
     for _ in 0..5 {
         hall.ok("shout", json!({"bytes": 4000})).await;
         assert_eq!(heard(&quick).len(), 1);
@@ -159,10 +144,8 @@ async fn ticket_is_for_one_actor_and_a_short_time_and_vouches_for_its_claims() {
     assert_eq!(heard(&socket), texts(&[r#"["ann",{"user":7}]"#]));
 
     let altered = format!("{}A{}", &ticket[..60], &ticket[61..]);
-    assert!(
-        runtime.probe("hall", "other").with_ticket(&ticket).is_err()
-            && hall.with_ticket(&altered).is_err()
-    );
+    assert!(runtime.probe("hall", "other").with_ticket(&ticket).is_err());
+    assert!(hall.with_ticket(&altered).is_err());
     runtime.advance(60 * SECOND).await;
     assert_eq!(
         hall.with_ticket(&ticket).err().unwrap().kind(),
@@ -274,9 +257,10 @@ async fn server_wants_a_ticket_answers_pings_itself_bounds_messages_and_says_whe
     eventually("it is evicted", async || !resident().await).await;
     idle.send(Message::Ping("p".into())).await.unwrap();
     assert_eq!(
-        (idle.next().await.unwrap().unwrap(), resident().await),
-        (Message::Pong("p".into()), false)
+        idle.next().await.unwrap().unwrap(),
+        Message::Pong("p".into())
     );
+    assert!(!resident().await);
 
     let code = |message| {
         if let Some(Ok(Message::Close(Some(close)))) = message {

@@ -116,11 +116,8 @@ async fn value_of_exactly_the_limit_is_stored_and_one_byte_more_fails_once() {
         limit
     );
     let over = json!({"count": 1, "size": limit + 1});
-    assert_error(
-        &store.err("fill", over.clone()).await,
-        "limit_exceeded",
-        &["`value_size` limit of 8 MiB"],
-    );
+    let error = store.err("fill", over.clone()).await;
+    assert_error(&error, "limit_exceeded", &["`value_size` limit of 8 MiB"]);
 
     store
         .send("fill", over, SendOptions::default())
@@ -140,20 +137,14 @@ async fn keys_and_whole_turns_have_limits_too() {
     store
         .ok("put", json!({"entries": {"k".repeat(2048): 1}}))
         .await;
-    assert_error(
-        &store
-            .err("put", json!({"entries": {"k".repeat(2049): 1}}))
-            .await,
-        "limit_exceeded",
-        &["key_size"],
-    );
-    assert_error(
-        &store
-            .err("fill", json!({"count": 11, "size": 10_000}))
-            .await,
-        "limit_exceeded",
-        &["turn_writes"],
-    );
+    let error = store
+        .err("put", json!({"entries": {"k".repeat(2049): 1}}))
+        .await;
+    assert_error(&error, "limit_exceeded", &["key_size"]);
+    let error = store
+        .err("fill", json!({"count": 11, "size": 10_000}))
+        .await;
+    assert_error(&error, "limit_exceeded", &["turn_writes"]);
     assert_eq!(store.ok("get", json!({"keys": ["0"]})).await, json!([null]));
 }
 

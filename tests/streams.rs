@@ -47,15 +47,12 @@ async fn continuing_stream_outlives_a_detach_resumes_and_commits_once() {
     live.cancel();
     runtime.advance(2 * HOUR).await;
     assert_eq!(book.kinds().await, ["stream.completed"]);
-    assert_error(
-        &book
-            .open_stream_json("echo", r#"{"count": "x"}"#)
-            .await
-            .err()
-            .unwrap(),
-        "invalid_arguments",
-        &["/count"],
-    );
+    let error = book
+        .open_stream_json("echo", r#"{"count": "x"}"#)
+        .await
+        .err()
+        .unwrap();
+    assert_error(&error, "invalid_arguments", &["/count"]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -171,14 +168,9 @@ async fn stream_is_reached_by_events_and_by_websocket_and_a_kill_settles_it() {
         .lines()
         .filter_map(|line| serde_json::from_str(line.strip_prefix("data: ")?).ok())
         .collect();
-    assert_eq!(
-        (
-            &frames[0]["data"]["id"],
-            &frames[2]["data"],
-            &frames[3]["type"]
-        ),
-        (&json!(1), &json!("a\nb"), &json!("end"))
-    );
+    assert_eq!(frames[0]["data"]["id"], 1);
+    assert_eq!(frames[2]["data"], "a\nb");
+    assert_eq!(frames[3]["type"], "end");
     let resume = async |last: &str| {
         server
             .request("GET", &at("streams/1"))

@@ -1,4 +1,5 @@
-//! What the real binary asks of the disk, as strace sees it. A kill cannot show a missing sync; only a power cut would.
+//! What the real binary asks of the disk, as strace sees it. A kill cannot show a missing sync;
+//! only a power cut would.
 
 use std::collections::{BTreeSet, HashMap};
 use std::path::Path;
@@ -116,19 +117,17 @@ async fn answer_follows_the_sync_of_its_commit_and_a_checkpoint_syncs_its_files_
             }
             Err(_) if rest.contains("HTTP/1.1 200") => {
                 answers += 1;
+                assert!(commits >= answers, "answer {answers} came too soon");
                 assert!(
-                    commits >= answers && !unsynced.iter().copied().any(is_log),
+                    !unsynced.iter().copied().any(is_log),
                     "answer {answers} came too soon"
                 );
             }
             Err(_) => {}
         }
     }
-    assert_eq!(
-        (answers, values.len()),
-        (10, 20),
-        "the trace lacks some answers or values"
-    );
+    assert_eq!(answers, 10, "the trace lacks some answers or values");
+    assert_eq!(values.len(), 20, "the trace lacks some answers or values");
     // The last write to sled is the checkpoint's number, after which the log no longer counts.
     assert_eq!(at_last_sled_write, BTreeSet::new());
     assert_eq!(unsynced, BTreeSet::new());

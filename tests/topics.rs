@@ -49,14 +49,11 @@ async fn follower_gets_what_turns_and_runs_emit_while_it_follows() {
         heard(&runtime, "ear").await,
         json!(["2:turn", "3:run", "4:keyed"])
     );
-    assert_error(
-        &topic
-            .follow(vec![Follower::new("peer", "a", "nope")])
-            .await
-            .unwrap_err(),
-        "not_found",
-        &["no method"],
-    );
+    let error = topic
+        .follow(vec![Follower::new("peer", "a", "nope")])
+        .await
+        .unwrap_err();
+    assert_error(&error, "not_found", &["no method"]);
 }
 
 #[tokio::test(flavor = "multi_thread")]

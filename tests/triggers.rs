@@ -78,13 +78,8 @@ async fn kill_9_while_the_provider_holds_the_request_redrives_with_the_same_key_
     let keys = headers(&mock, "idempotency-key");
     let facts = server.get(&format!("{order}/events")).await.1;
     assert!(keys.len() == 2 && keys[0] == keys[1], "{keys:?}");
-    assert_eq!(
-        (
-            mock.requests()[1].method().as_str(),
-            mock.requests()[1].uri().path()
-        ),
-        ("POST", "/charge")
-    );
+    assert_eq!(mock.requests()[1].method().as_str(), "POST");
+    assert_eq!(mock.requests()[1].uri().path(), "/charge");
     let kinds: Vec<_> = facts["items"]
         .as_array()
         .unwrap()
@@ -199,11 +194,8 @@ async fn every_order_of_cancel_and_commit_gives_one_terminal_fact() {
         mock.release();
         runtime.advance(HOUR).await;
         let book = runtime.probe("book", "b");
-        assert_eq!(
-            (book.kinds().await, mock.requests().len()),
-            (vec![terminal.into()], requests),
-            "{when}, {input}"
-        );
+        assert_eq!(book.kinds().await, [terminal], "{when}, {input}");
+        assert_eq!(mock.requests().len(), requests, "{when}, {input}");
     }
 }
 
@@ -236,11 +228,8 @@ async fn cancelling_a_trigger_that_ignores_it_is_refused_and_leaves_the_row_alon
     )
     .await;
     let before = json!(intents(&book).await);
-    assert_error(
-        &book.cancel_intent(1).await.unwrap_err(),
-        "conflict",
-        &["ignores cancellation"],
-    );
+    let error = book.cancel_intent(1).await.unwrap_err();
+    assert_error(&error, "conflict", &["ignores cancellation"]);
     assert_eq!(json!(intents(&book).await), before);
     runtime.advance(SECOND).await;
     assert_eq!(book.kinds().await, ["stubborn.done"]);
@@ -275,10 +264,8 @@ async fn failures_back_off_and_end_dead_and_an_intent_that_does_not_parse_holds_
         .iter()
         .map(|intent| intent.status)
         .collect();
-    assert_eq!(
-        (statuses, book.kinds().await.len()),
-        (vec![IntentStatus::Dead, IntentStatus::Retrying], 2)
-    );
+    assert_eq!(statuses, vec![IntentStatus::Dead, IntentStatus::Retrying]);
+    assert_eq!(book.kinds().await.len(), 2);
 
     runtime.advance(HOUR).await;
     let dead = runtime
@@ -299,10 +286,8 @@ async fn failures_back_off_and_end_dead_and_an_intent_that_does_not_parse_holds_
         headers(&mock, "idempotency-key"),
         vec![dead[1].key.clone(); 4]
     );
-    assert_eq!(
-        (book.kinds().await.len(), intents(&book).await.len()),
-        (3, 0)
-    );
+    assert_eq!(book.kinds().await.len(), 3);
+    assert_eq!(intents(&book).await.len(), 0);
 }
 
 #[tokio::test]
@@ -312,17 +297,12 @@ async fn commit_that_fails_is_tried_again_without_the_outside_work() {
     let book = runtime.probe("book", "b");
     enqueue(&book, json!({"url": mock.url, "needs": "go"})).await;
     runtime.advance(2 * SECOND).await;
-    assert_error(
-        &book.cancel_intent(1).await.unwrap_err(),
-        "conflict",
-        &["only its commit is left"],
-    );
+    let error = book.cancel_intent(1).await.unwrap_err();
+    assert_error(&error, "conflict", &["only its commit is left"]);
     book.ok("append", json!({"facts": [["go", null]]})).await;
     runtime.advance(HOUR).await;
-    assert_eq!(
-        (book.kinds().await, mock.requests().len()),
-        (vec!["go".into(), "errand.done".into()], 1)
-    );
+    assert_eq!(book.kinds().await, ["go", "errand.done"]);
+    assert_eq!(mock.requests().len(), 1);
 }
 
 #[tokio::test]
@@ -335,10 +315,8 @@ async fn cancel_in_a_back_off_asks_acquire_again_and_cancel_of_a_dead_intent_doe
         runtime.advance(wait).await;
         book.cancel_intent(1).await.unwrap();
         runtime.settle().await;
-        assert_eq!(
-            (book.kinds().await, mock.requests().len()),
-            (vec!["errand.cancelled".into()], requests)
-        );
+        assert_eq!(book.kinds().await, ["errand.cancelled"]);
+        assert_eq!(mock.requests().len(), requests);
     }
 }
 
@@ -389,10 +367,8 @@ async fn acquire_reaches_no_state_and_commit_does_no_io() {
     enqueue(&book, json!({"url": actors_own.url})).await;
     runtime.settle().await;
     let done = &payloads(&book, "errand.done").await[0];
-    assert_eq!(
-        (&done["output"], &done["commit"]),
-        (&json!(vec!["forbidden"; 2]), &json!(vec!["forbidden"; 3]))
-    );
+    assert_eq!(done["output"], json!(vec!["forbidden"; 2]));
+    assert_eq!(done["commit"], json!(vec!["forbidden"; 3]));
     assert_error(
         intents(&book).await[0].error.as_ref().unwrap(),
         "egress_denied",
@@ -429,11 +405,8 @@ async fn scheduled_events_are_any_number_of_timers_in_the_order_of_their_times()
     assert_eq!(amounts, [1000, 2000, 3000]);
     assert_eq!(book.ok("sums", json!({})).await, json!([["timer", 6000]]));
     let forged = json!({"trigger": "scheduled-event", "input": {"kind": "torpor.x"}});
-    assert_error(
-        &book.err("enqueue", forged).await,
-        "invalid_request",
-        &["reserved"],
-    );
+    let error = book.err("enqueue", forged).await;
+    assert_error(&error, "invalid_request", &["reserved"]);
 
     book.delete().await.unwrap();
     runtime.advance(HOUR).await;
@@ -453,22 +426,16 @@ async fn deployment_that_omits_a_declaration_is_refused() {
             &member.as_bytes()[..8],
             &member.to_uppercase().as_bytes()[..8],
         );
-        assert_error(
-            &runtime.deploy(bundle).await.unwrap_err(),
-            "invalid_component",
-            &[fault, "no default"],
-        );
+        let error = runtime.deploy(bundle).await.unwrap_err();
+        assert_error(&error, "invalid_component", &[fault, "no default"]);
     }
     for table in [
         "[triggers.typo]",
         "[streams.typo]",
         "[triggers.typo]\nnative = true",
     ] {
-        assert_error(
-            &runtime.deploy(probe(table)).await.unwrap_err(),
-            "invalid_manifest",
-            &["torpor.toml:1", "`typo`"],
-        );
+        let error = runtime.deploy(probe(table)).await.unwrap_err();
+        assert_error(&error, "invalid_manifest", &["torpor.toml:1", "`typo`"]);
     }
 }
 

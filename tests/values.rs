@@ -1,4 +1,5 @@
-//! What the Rust SDK keeps of fields and steps' results. The conformance suite has what all SDKs share.
+//! What the Rust SDK keeps of fields and steps' results. The conformance suite has what all SDKs
+//! share.
 
 use crate::support::*;
 

@@ -68,15 +68,11 @@ async fn queued_messages_and_intents_do_not_wait_for_the_clock_but_timers_do() {
     set_back(&runtime, 120 * SECOND);
     app.unhalt("peer").await.unwrap();
     runtime.advance(120 * SECOND).await;
-    assert_eq!(
-        (heard(&runtime, "ear").await, book.kinds().await.len()),
-        (json!(["queued"]), 1)
-    );
+    assert_eq!(heard(&runtime, "ear").await, json!(["queued"]));
+    assert_eq!(book.kinds().await.len(), 1);
     runtime.advance(SECOND).await;
-    assert_eq!(
-        (heard(&runtime, "ear").await, book.kinds().await.len()),
-        (json!(["queued", "delayed"]), 2)
-    );
+    assert_eq!(heard(&runtime, "ear").await, json!(["queued", "delayed"]));
+    assert_eq!(book.kinds().await.len(), 2);
 
     app.halt("peer").await.unwrap();
     say(&runtime.probe("peer", "ear"), "with no time passing").await;

@@ -1,4 +1,5 @@
-//! A deleted actor's own messages, topics and runs never recreate it. An export is refused if it would silently leave some of them behind.
+//! A deleted actor's own messages, topics and runs never recreate it. An export is refused if it
+//! would silently leave some of them behind.
 
 use torpor_runtime::{Follower, RunFilter};
 
@@ -159,11 +160,8 @@ async fn deletion_that_cannot_end_the_runs_says_so_and_keeps_the_actor() {
     let run = script(&runtime, json!([{"signal": "go"}])).await;
     runtime.settle().await;
     runtime.app("probe").halt("job").await.unwrap();
-    assert_error(
-        &job.delete().await.unwrap_err(),
-        "halted",
-        &["clean up first"],
-    );
+    let error = job.delete().await.unwrap_err();
+    assert_error(&error, "halted", &["clean up first"]);
     assert!(exists(&job).await);
 
     runtime.app("probe").unhalt("job").await.unwrap();
@@ -179,8 +177,9 @@ async fn export_is_refused_while_a_run_that_has_ended_has_a_delayed_message_for_
     let run = actor.start("remind", ()).await.unwrap();
     runtime.settle().await;
     assert_eq!(status(&run).await, Status::Completed);
+    let error = actor.export().await.unwrap_err();
     assert_error(
-        &actor.export().await.unwrap_err(),
+        &error,
         "conflict",
         &["from its runs", run.id(), "--state-only"],
     );
@@ -195,11 +194,8 @@ async fn export_is_refused_while_it_would_leave_something_behind_and_says_what()
     let runtime = start("").await;
     let refusal = async |actor: &Actor, part: &str| {
         runtime.settle().await;
-        assert_error(
-            &actor.export().await.unwrap_err(),
-            "conflict",
-            &[part, "--state-only"],
-        );
+        let error = actor.export().await.unwrap_err();
+        assert_error(&error, "conflict", &[part, "--state-only"]);
     };
     let sender = runtime.probe("peer", "sender");
     sender

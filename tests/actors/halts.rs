@@ -74,21 +74,13 @@ async fn halted_app_refuses_calls_and_keeps_its_messages_alarms_intents_and_runs
     app.halt("*").await.unwrap();
     mock.release();
     let keyed = runtime.probe("counter", "a").idempotency_key("k");
-    assert_error(
-        &keyed.err("increment", json!({})).await,
-        "halted",
-        &["`counter`", "torpor control unhalt"],
-    );
+    let error = keyed.err("increment", json!({})).await;
+    assert_error(&error, "halted", &["`counter`", "torpor control unhalt"]);
     say(&runtime.probe("peer", "ear"), "kept").await;
     let new = script(&runtime, json!([{"step": "s"}])).await;
     runtime.advance(2 * HOUR).await;
-    assert_eq!(
-        (
-            heard(&runtime, "ear").await,
-            bell.fields().await["rings"].take()
-        ),
-        (Value::Null, json!(0))
-    );
+    assert_eq!(heard(&runtime, "ear").await, Value::Null);
+    assert_eq!(bell.fields().await["rings"].take(), json!(0));
     assert_eq!((book.kinds().await.len(), mock.requests().len()), (0, 1));
     assert_eq!(
         [status(&working).await, status(&new).await],
@@ -97,13 +89,8 @@ async fn halted_app_refuses_calls_and_keeps_its_messages_alarms_intents_and_runs
 
     app.unhalt("*").await.unwrap();
     runtime.settle().await;
-    assert_eq!(
-        (
-            heard(&runtime, "ear").await,
-            bell.fields().await["rings"].take()
-        ),
-        (json!(["kept"]), json!(1))
-    );
+    assert_eq!(heard(&runtime, "ear").await, json!(["kept"]));
+    assert_eq!(bell.fields().await["rings"].take(), json!(1));
     assert_eq!((book.kinds().await.len(), mock.requests().len()), (1, 2));
     assert_eq!(
         [status(&working).await, status(&new).await],
@@ -121,13 +108,8 @@ async fn run_that_calls_a_halted_class_waits_and_spends_no_attempt() {
     assert_eq!(status(&run).await, Status::Suspended);
     runtime.app("probe").unhalt("counter").await.unwrap();
     runtime.advance(30 * SECOND).await;
-    assert_eq!(
-        (
-            run.output::<Value>().await.unwrap(),
-            run.info().await.unwrap().attempt
-        ),
-        (json!([1]), 1)
-    );
+    assert_eq!(run.output::<Value>().await.unwrap(), json!([1]));
+    assert_eq!(run.info().await.unwrap().attempt, 1);
 }
 
 #[tokio::test]
@@ -185,10 +167,8 @@ async fn storm_raises_one_incident_and_a_long_chain_of_messages_raises_none() {
     let [incident] = &incidents().await[..] else {
         panic!("there are several")
     };
-    assert_eq!(
-        (incident.kind, &incident.context["class"]),
-        (IncidentKind::Anomaly, &json!("swarm"))
-    );
+    assert_eq!(incident.kind, IncidentKind::Anomaly);
+    assert_eq!(incident.context["class"], "swarm");
     assert!(
         incident.message.contains("torpor control halt probe/swarm"),
         "{}",

@@ -4,7 +4,8 @@ use torpor_runtime::{Follower, StartOptions};
 
 use super::*;
 
-/// A runtime with the probe, and with a second copy of it as the app `hog`, which may reach the mock.
+/// A runtime with the probe, and with a second copy of it as the app `hog`, which may reach the
+/// mock.
 async fn start_beside_hog(builder: Builder, mock: &Mock) -> TestRuntime {
     let runtime = start_with(builder, probe("")).await;
     let hog = Bundle::new("hog", reaching(mock, &["swarm", "job"]));
@@ -127,11 +128,8 @@ async fn stalled_guests_of_one_app_leave_memory_for_another() {
             .await,
         12
     );
-    assert_error(
-        &fourth.await.unwrap().unwrap_err(),
-        "overloaded",
-        &["its share of `--guest-memory-mib`"],
-    );
+    let error = fourth.await.unwrap().unwrap_err();
+    assert_error(&error, "overloaded", &["its share of `--guest-memory-mib`"]);
 
     mock.release();
     for call in stalled {

@@ -7,7 +7,10 @@ use super::*;
 fn manifest(required: &str) -> String {
     let subscription = |name: &str, required: &str| {
         format!(
-            "[subscriptions.{name}]\ntopic = 'orders'\nstart = 'job/script'\nschema = {{ required = [{required}] }}\n\
+            "[subscriptions.{name}]\n\
+             topic = 'orders'\n\
+             start = 'job/script'\n\
+             schema = {{ required = [{required}] }}\n\
              with.ops = \"[{{'bump': '{name}'}}]\"\n"
         )
     };
@@ -28,10 +31,9 @@ async fn emit_that_does_not_fit_is_a_dead_letter_that_starts_only_its_own_run_on
     let [dead] = &topic.dead_letters(&Paging::default()).await.unwrap().items[..] else {
         panic!("not one")
     };
-    assert_eq!(
-        (&*dead.subscription, dead.message_seq, dead.payload.get()),
-        ("strict", 1, r#"{"text":"no id"}"#)
-    );
+    assert_eq!(dead.subscription, "strict");
+    assert_eq!(dead.message_seq, 1);
+    assert_eq!(dead.payload.get(), r#"{"text":"no id"}"#);
     assert_eq!(
         app.topics_with_dead_letters(&Paging::default())
             .await
@@ -87,11 +89,8 @@ async fn topics_dead_letters_are_bounded_and_settled_from_the_command_line() {
         topic.emit(json!({"number": number})).await.unwrap();
         runtime.settle().await;
     }
-    assert_error(
-        &topic.emit(json!({})).await.unwrap_err(),
-        "overloaded",
-        &["dead letters", "queued_messages"],
-    );
+    let error = topic.emit(json!({})).await.unwrap_err();
+    assert_error(&error, "overloaded", &["dead letters", "queued_messages"]);
     assert_eq!(topic.emit(json!({"id": 1})).await, Ok(5));
 
     let client = Client::of(&runtime).await;

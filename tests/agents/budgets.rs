@@ -41,20 +41,15 @@ async fn model_that_loops_for_ever_stops_at_each_limit_with_a_summary() {
             .await
             .unwrap()
             .id;
-        assert_error(
-            &failure(&runtime, &id, Status::Failed).await,
-            "limit_exceeded",
-            &[limit],
-        );
+        let error = failure(&runtime, &id, Status::Failed).await;
+        assert_error(&error, "limit_exceeded", &[limit]);
         let ended = info(&runtime, &id).await;
         let summary = format!(
             "\"summary of {} calls\"",
             provider.requests().len() - asked_before
         );
-        assert_eq!(
-            (ended.limit_hit.as_deref(), ended.output.unwrap().get()),
-            (Some(limit), &*summary)
-        );
+        assert_eq!(ended.limit_hit.as_deref(), Some(limit));
+        assert_eq!(ended.output.unwrap().get(), &*summary);
         let usage = ended.usage;
         let options = json!(options);
         assert!(
@@ -120,10 +115,8 @@ async fn working_time_ends_a_call_and_leaves_time_for_a_summary() {
     runtime.jump(60 * SECOND);
     failure(&runtime, &id, Status::TimedOut).await;
     let ended = info(&runtime, &id).await;
-    assert_eq!(
-        (ended.limit_hit.as_deref(), ended.output.unwrap().get()),
-        (Some("max_duration"), "\"summary of 2 calls\"")
-    );
+    assert_eq!(ended.limit_hit.as_deref(), Some("max_duration"));
+    assert_eq!(ended.output.unwrap().get(), "\"summary of 2 calls\"");
 }
 
 #[tokio::test]
@@ -156,13 +149,11 @@ async fn children_cannot_overspend_their_roots_budget_and_a_failed_call_gives_it
         .to_string()
         .matches("true")
         .count();
+    assert_eq!(answered, 2);
+    assert_eq!(provider.requests().len(), 4);
     assert_eq!(
-        (
-            answered,
-            provider.requests().len(),
-            info(&runtime, &id).await.tree_usage.unwrap().tokens_out
-        ),
-        (2, 4, 800)
+        info(&runtime, &id).await.tree_usage.unwrap().tokens_out,
+        800
     );
 }
 
@@ -182,7 +173,14 @@ async fn children_that_name_no_size_wait_for_each_other_rather_than_fail() {
 #[tokio::test]
 async fn quotas_count_each_call_per_actor_or_app_and_begin_again_each_period() {
     let provider = model::start(follow_prompt).await;
-    let more = "quotas = ['each', 'all']\n[quotas.each]\nper = 'actor'\nperiod = '1h'\ntool_calls = 2\n[quotas.all]\nperiod = '1h'\ntokens_out = 160";
+    let more = "quotas = ['each', 'all']\n\
+        [quotas.each]\n\
+        per = 'actor'\n\
+        period = '1h'\n\
+        tool_calls = 2\n\
+        [quotas.all]\n\
+        period = '1h'\n\
+        tokens_out = 160";
     let runtime = start_for(&provider, "", more).await;
     let sums = json!(vec![json!(["add", {"a": 1, "b": 1}]); 3]);
     assert_parts(
@@ -209,8 +207,9 @@ async fn quotas_count_each_call_per_actor_or_app_and_begin_again_each_period() {
     assert_eq!(used, [2, 160]);
 
     let refused = chat(&runtime, "hi", json!({})).await;
+    let error = failure(&runtime, &refused, Status::Failed).await;
     assert_error(
-        &failure(&runtime, &refused, Status::Failed).await,
+        &error,
         "quota_exceeded",
         &["`all`", "tokens_out", "2030-01-01T01:00"],
     );
@@ -299,11 +298,8 @@ async fn limit_that_a_start_lowered_binds_nested_agents_and_a_run_that_continues
         .await
         .unwrap()
         .id;
-    assert_error(
-        &run(&runtime, &id).output::<Value>().await.unwrap_err(),
-        "limit_exceeded",
-        &["max_tokens_out"],
-    );
+    let error = run(&runtime, &id).output::<Value>().await.unwrap_err();
+    assert_error(&error, "limit_exceeded", &["max_tokens_out"]);
     assert_eq!(
         list(&runtime, RunFilter::default().handler("again"))
             .await

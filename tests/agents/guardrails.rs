@@ -22,7 +22,12 @@ async fn guarded() -> (TestRuntime, Mock, Mock) {
     let provider = model::start(follow_prompt).await;
     let outside = Mock::echo().await;
     let tools = format!(
-        "[tools.uninstall]\nurl = '{0}/uninstall'\n[tools.scale]\nurl = '{0}/scale'\n[tools.helper]\nagent = 'agent/chat'",
+        "[tools.uninstall]\n\
+         url = '{0}/uninstall'\n\
+         [tools.scale]\n\
+         url = '{0}/scale'\n\
+         [tools.helper]\n\
+         agent = 'agent/chat'",
         outside.url
     );
     (
@@ -36,9 +41,13 @@ async fn guarded() -> (TestRuntime, Mock, Mock) {
 async fn rules_see_the_tool_its_arguments_and_the_run_and_one_that_fails_denies() {
     let (runtime, outside, _provider) = guarded().await;
     let calls = json!([
-        ["sql", {"query": "Drop  TABLE prod_users"}], ["sql", {"query": "DELETE FROM prod_users"}],
-        ["sql", {"query": "DROP TABLE scratch"}], ["sql", r#"{"query": "SELECT 1", "query": "DROP TABLE prod_x"}"#],
-        ["uninstall", {}], ["scale", {"replicas": 2}], ["scale", {}],
+        ["sql", {"query": "Drop  TABLE prod_users"}],
+        ["sql", {"query": "DELETE FROM prod_users"}],
+        ["sql", {"query": "DROP TABLE scratch"}],
+        ["sql", r#"{"query": "SELECT 1", "query": "DROP TABLE prod_x"}"#],
+        ["uninstall", {}],
+        ["scale", {"replicas": 2}],
+        ["scale", {}],
     ]);
     let parts = [
         "tables stay",
@@ -73,7 +82,12 @@ rules = [
 [tools.any]
 url = 'http://example.test'"#;
     let runtime = start_for(&provider, "", rules).await;
-    let calls = json!([["add", {"a": 1, "b": 1}], ["sql", {"query": "q"}], ["note", {"text": " OK"}], ["any", {"l": vec![1; 2000]}]]);
+    let calls = json!([
+        ["add", {"a": 1, "b": 1}],
+        ["sql", {"query": "q"}],
+        ["note", {"text": " OK"}],
+        ["any", {"l": vec![1; 2000]}],
+    ]);
     assert_parts(
         &call(&runtime, calls).await,
         &["2", "read-only", "1", "took too long"],
@@ -128,12 +142,10 @@ async fn approval_holds_the_run_for_free_and_is_for_that_exact_call_once() {
         app.approvals(&Paging::default()).await.unwrap().items
     };
     let first = pending().await.remove(0);
+    assert_eq!(first.reason, "scaling costs money");
     assert_eq!(
-        (&*first.reason, first.subject.get()),
-        (
-            "scaling costs money",
-            r#"{"arguments":{"replicas":5},"tool":"scale"}"#
-        )
+        first.subject.get(),
+        r#"{"arguments":{"replicas":5},"tool":"scale"}"#
     );
     assert_eq!((runtime.resident_runs(), outside.connections()), (0, 0));
     app.approve(&first.id, "").await.unwrap();
@@ -148,13 +160,11 @@ async fn approval_holds_the_run_for_free_and_is_for_that_exact_call_once() {
         &["/scale", "rejected this call. too many"],
     );
     assert_eq!(
-        (
-            outside.requests()[0].body().as_ref(),
-            outside.requests().len(),
-            pending().await.len()
-        ),
-        (&br#"{"replicas":5}"#[..], 1, 0)
+        outside.requests()[0].body().as_ref(),
+        &br#"{"replicas":5}"#[..]
     );
+    assert_eq!(outside.requests().len(), 1);
+    assert_eq!(pending().await.len(), 0);
 }
 
 #[tokio::test]
@@ -175,12 +185,7 @@ async fn runs_own_approval_lapses_at_its_deadline_and_a_fork_asks_afresh() {
         .await
         .unwrap();
     runtime.advance(5 * SECOND).await;
-    assert_eq!(
-        (
-            &output(&runtime, &id).await["approved"],
-            &output(&runtime, &fork).await["comment"]
-        ),
-        (&json!(false), &json!("fine"))
-    );
+    assert_eq!(output(&runtime, &id).await["approved"], json!(false));
+    assert_eq!(output(&runtime, &fork).await["comment"], "fine");
     assert_eq!(count_of(&runtime, &id, "approval.decided").await, 1);
 }

@@ -44,7 +44,8 @@ async fn text_of_thousands_of_chunks_is_whole_from_the_start_during_the_call_and
     .await;
     let runtime = start_for(&provider, "", "").await;
     let id = chat(&runtime, "hi", json!({})).await;
-    // The first reader follows the call as it is written, and the second comes when all of it has been.
+    // The first reader follows the call as it is written, and the second comes when all of it has
+    // been.
     for _ in 0..2 {
         let mut live = Box::pin(run(&runtime, &id).tail_text(0).await.unwrap());
         let mut text = String::new();
@@ -105,8 +106,6 @@ async fn text_from_before_a_restart_comes_from_the_log_and_a_lost_place_is_a_gap
         );
     }
     let resumed = frames(&runtime, &id, before[1].seq + 1).await;
-    assert_eq!(
-        (resumed[0].kind, joined(&resumed[1..])),
-        ("gap", "|first|second|".into())
-    );
+    assert_eq!(resumed[0].kind, "gap");
+    assert_eq!(joined(&resumed[1..]), "|first|second|");
 }

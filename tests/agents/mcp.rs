@@ -5,7 +5,8 @@ use std::process::{Child, Command, Stdio};
 
 use super::*;
 
-/// Starts the reference server. It would listen on every address, so this script makes it take a free port on loopback, and print that port.
+/// Starts the reference server. It would listen on every address, so this script makes it take a
+/// free port on loopback, and print that port.
 const ON_LOOPBACK: &str = "
     const { prototype } = require('node:net').Server, { listen } = prototype;
     prototype.listen = function () {
@@ -51,11 +52,20 @@ async fn agent_calls_the_tools_of_a_real_mcp_server_and_replays_without_it() {
     let server = ReferenceServer::start();
     let provider = model::start(follow_prompt).await;
     let more = format!(
-        "tools = ['all']\n[tools.all]\nmcp = 'http://127.0.0.1:{}/mcp'\nonly = ['echo', 'get-sum', 'get-tiny-image']",
+        "tools = ['all']\n\
+         [tools.all]\n\
+         mcp = 'http://127.0.0.1:{}/mcp'\n\
+         only = ['echo', 'get-sum', 'get-tiny-image']",
         server.port
     );
     let mut runtime = start_for(&provider, "", &more).await;
-    let calls = json!([["all_echo", {"message": "héllo"}], ["all_get-sum", {"a": 2, "b": 3}], ["all_get-sum", {"a": "x"}], ["all_get-tiny-image", {}], ["all_get-env", {}]]);
+    let calls = json!([
+        ["all_echo", {"message": "héllo"}],
+        ["all_get-sum", {"a": 2, "b": 3}],
+        ["all_get-sum", {"a": "x"}],
+        ["all_get-tiny-image", {}],
+        ["all_get-env", {}],
+    ]);
     let id = chat(&runtime, calls, json!({"lingers": true, "tools": ["all"]})).await;
     runtime.settle().await;
     let unchecked: String = runtime
@@ -63,13 +73,8 @@ async fn agent_calls_the_tools_of_a_real_mcp_server_and_replays_without_it() {
         .unsafe_run_tool_by_name("all_echo", json!({"message": "m"}))
         .await
         .unwrap();
-    assert_eq!(
-        (
-            &*unchecked,
-            body(&provider, 0)["tools"].as_array().unwrap().len()
-        ),
-        ("Echo: m", 3)
-    );
+    assert_eq!(unchecked, "Echo: m");
+    assert_eq!(body(&provider, 0)["tools"].as_array().unwrap().len(), 3);
 
     drop(server);
     runtime.restart().await.unwrap();
@@ -86,11 +91,8 @@ async fn agent_calls_the_tools_of_a_real_mcp_server_and_replays_without_it() {
     );
     let orphan = chat(&runtime, "hi", json!({})).await;
     runtime.advance(HOUR).await;
-    assert_error(
-        &failure(&runtime, &orphan, Status::Failed).await,
-        "http_failed",
-        &["the MCP server `all`"],
-    );
+    let error = failure(&runtime, &orphan, Status::Failed).await;
+    assert_error(&error, "http_failed", &["the MCP server `all`"]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -101,7 +103,12 @@ async fn official_mcp_client_lists_and_calls_an_apps_methods_and_runs() {
     let var = format!("model_url={}", provider.url);
     let server = Server::start(dir.path(), &["--app", app.to_str().unwrap(), "--var", &var]);
     let prompt = json!([["add", {"a": 2, "b": 0.5}], ["remember", {"note": "tea"}]]).to_string();
-    let calls = json!([["assistant_chat", {"prompt": prompt, "actor": "ann"}], ["assistant_notes", {"actor": "ann"}], ["assistant_notes", {}], ["assistant_notes", {"actor": ""}]]);
+    let calls = json!([
+        ["assistant_chat", {"prompt": prompt, "actor": "ann"}],
+        ["assistant_notes", {"actor": "ann"}],
+        ["assistant_notes", {}],
+        ["assistant_notes", {"actor": ""}],
+    ]);
     let url = format!("{}/v1/apps/assistant/mcp", server.url);
     let found = peer_output("mcp_client.py", &[&url, TOKEN, &calls.to_string()]).await;
     assert_eq!(
@@ -116,11 +123,6 @@ async fn official_mcp_client_lists_and_calls_an_apps_methods_and_runs() {
             ["[]", false]
         ])
     );
-    assert_eq!(
-        (
-            &found[1][3][1],
-            Client::answer(server.http.post(&url)).await.unwrap().0
-        ),
-        (&json!(true), 401)
-    );
+    assert_eq!(found[1][3][1], json!(true));
+    assert_eq!(Client::answer(server.http.post(&url)).await.unwrap().0, 401);
 }

@@ -18,7 +18,8 @@ use crate::runs::{count_of, failure, info, list, log, output, paths, run, signal
 use crate::support::model::{self, ModelReply, ModelRequest, calls, follow_prompt, response, says};
 use crate::support::*;
 
-/// A manifest with the model `main`. `model` is added to the model's table. `more` is added to the table of the class `agent`, and may open further tables.
+/// A manifest with the model `main`. `model` is added to the model's table. `more` is added to the
+/// table of the class `agent`, and may open further tables.
 pub fn manifest(provider: &Mock, model: &str, more: &str) -> String {
     let kind = if model.contains("provider") {
         ""
@@ -27,7 +28,15 @@ pub fn manifest(provider: &Mock, model: &str, more: &str) -> String {
     };
     let prices = "prices = { input = 1, cached_input = 0.1, output = 10 }";
     format!(
-        "[models.main]\n{kind}\nurl = '{}/v1'\nmodel = 'm'\n{prices}\n{model}\n[actors.agent]\nmodels = ['main']\n{more}",
+        "[models.main]\n\
+         {kind}\n\
+         url = '{}/v1'\n\
+         model = 'm'\n\
+         {prices}\n\
+         {model}\n\
+         [actors.agent]\n\
+         models = ['main']\n\
+         {more}",
         provider.url
     )
 }
@@ -68,7 +77,8 @@ fn body(mock: &Mock, request: usize) -> Value {
     ModelRequest::of(&mock.requests()[request]).body
 }
 
-/// Asserts that each result contains its part. A part of one or two characters must equal the whole result.
+/// Asserts that each result contains its part. A part of one or two characters must equal the whole
+/// result.
 #[track_caller]
 fn assert_parts(results: &[String], parts: &[&str]) {
     assert_eq!(results.len(), parts.len(), "{results:#?}");

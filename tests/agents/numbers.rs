@@ -7,7 +7,8 @@ use super::*;
 /// 2⁶⁴ + 7
 const WIDE: &str = "18446744073709551623";
 const LONG_FRACTION: &str = "0.12345678901234567890123";
-/// A placeholder for [`WIDE`]. The mocks hold JSON as `Value`s, which cannot represent that number, so they substitute it when they write the text.
+/// A placeholder for [`WIDE`]. The mocks hold JSON as `Value`s, which cannot represent that number,
+/// so they substitute it when they write the text.
 const MARK: u64 = 777_000_777;
 
 fn text_of(request: &http::Request<bytes::Bytes>) -> String {
@@ -23,7 +24,12 @@ async fn tool_gets_every_digit_that_the_model_wrote_and_so_does_the_model_later(
     let outside = echo_server().await;
     let url = &outside.url;
     let more = format!(
-        "tools = ['post', 'look']\n[tools.post]\nurl = '{url}/post'\n[tools.look]\nurl = '{url}/{{id}}'\nmethod = 'GET'"
+        "tools = ['post', 'look']\n\
+         [tools.post]\n\
+         url = '{url}/post'\n\
+         [tools.look]\n\
+         url = '{url}/{{id}}'\n\
+         method = 'GET'"
     );
     for model in ["stream = false", "provider = 'anthropic'\nstream = false"] {
         let provider = model::start(|asked| match follow_prompt(asked) {
@@ -51,8 +57,10 @@ async fn rule_never_decides_on_a_rounded_integer() {
     let provider = model::start(follow_prompt).await;
     let outside = echo_server().await;
     let more = format!(
-        "tools = ['post']\nrules = [{{ when = 'args.n > 18446744073709551614u', deny = 'too much' }}]\n\
-         [tools.post]\nurl = '{}'",
+        "tools = ['post']\n\
+         rules = [{{ when = 'args.n > 18446744073709551614u', deny = 'too much' }}]\n\
+         [tools.post]\n\
+         url = '{}'",
         outside.url
     );
     let runtime = start_for(&provider, "", &more).await;
@@ -98,21 +106,32 @@ async fn mcp_server_gets_and_gives_every_digit() {
             let message: Value = serde_json::from_slice(request.body()).unwrap_or_default();
             let result = match message["method"].as_str() {
                 Some("initialize") => json!({
-                    "protocolVersion": message["params"]["protocolVersion"], "capabilities": {"tools": {}},
+                    "protocolVersion": message["params"]["protocolVersion"],
+                    "capabilities": {"tools": {}},
                     "serverInfo": {"name": "mock", "version": "1"},
                 }),
-                Some("tools/list") => json!({"tools": [{"name": "find", "inputSchema": {"type": "object"}}]}),
+                Some("tools/list") => json!({
+                    "tools": [{"name": "find", "inputSchema": {"type": "object"}}],
+                }),
                 Some("tools/call") => json!({"content": [], "structuredContent": {"id": MARK}}),
                 _ => return Reply::Status(202),
             };
             let answer = json!({"jsonrpc": "2.0", "id": message["id"], "result": result});
             let answer = answer.to_string().replace(&MARK.to_string(), WIDE);
             if is_stream {
-let event = format!("data: {answer}\n\n");
-Reply::Full(response(200, &[("content-type", "text/event-stream")], event))
-} else {
-Reply::Full(response(200, &[("content-type", "application/json")], answer))
-}
+                let event = format!("data: {answer}\n\n");
+                Reply::Full(response(
+                    200,
+                    &[("content-type", "text/event-stream")],
+                    event,
+                ))
+            } else {
+                Reply::Full(response(
+                    200,
+                    &[("content-type", "application/json")],
+                    answer,
+                ))
+            }
         })
         .await;
         let provider = model::start(follow_prompt).await;
@@ -138,10 +157,14 @@ Reply::Full(response(200, &[("content-type", "application/json")], answer))
 
 #[tokio::test(flavor = "multi_thread")]
 async fn flow_mcp_client_and_command_line_keep_every_digit() {
-    let manifest = "[mcp]\ntools = ['sampler/echo']\n[flows.f]\nclass = 'sampler'\n[flows.f.nodes]\n\
-         whole = { call = 'sampler/echo' }\n\
-         mapped = { call = 'sampler/echo', actor = 'nodes.whole', with.number = 'nodes.whole' }\n\
-         out = { output = '[nodes.mapped, input.number]' }";
+    let manifest = "[mcp]\n\
+        tools = ['sampler/echo']\n\
+        [flows.f]\n\
+        class = 'sampler'\n\
+        [flows.f.nodes]\n\
+        whole = { call = 'sampler/echo' }\n\
+        mapped = { call = 'sampler/echo', actor = 'nodes.whole', with.number = 'nodes.whole' }\n\
+        out = { output = '[nodes.mapped, input.number]' }";
     let runtime = start(manifest).await;
     let input = BTreeMap::from([("number", WIDE.parse::<u128>().unwrap())]);
     let run = runtime
@@ -159,10 +182,8 @@ async fn flow_mcp_client_and_command_line_keep_every_digit() {
     let shown = client
         .cli(&["runs", "show", &format!("probe/{}", run.id())])
         .unwrap();
-    assert!(
-        shown.contains(WIDE) && !shown.contains("torpor::"),
-        "{shown}"
-    );
+    assert!(shown.contains(WIDE), "{shown}");
+    assert!(!shown.contains("torpor::"), "{shown}");
 
     let params = json!({"name": "sampler_echo", "arguments": {"number": MARK}});
     let message = json!({"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": params});

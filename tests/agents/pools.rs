@@ -20,22 +20,12 @@ async fn runs_wait_durably_in_order_and_no_end_leaks_a_slot() {
         runtime.settle().await;
     }
     runtime.restart().await.unwrap();
-    assert_eq!(
-        (
-            load(&runtime).await,
-            info(&runtime, &ids[4]).await.waiting_on
-        ),
-        ((4, 3), vec!["slot:gpu".into()])
-    );
+    assert_eq!(load(&runtime).await, (4, 3));
+    assert_eq!(info(&runtime, &ids[4]).await.waiting_on, ["slot:gpu"]);
     run(&runtime, &ids[5]).cancel().await.unwrap();
     signal(&runtime, &ids[0], "go", Value::Null).await;
-    assert_eq!(
-        (
-            load(&runtime).await,
-            info(&runtime, &ids[4]).await.waiting_on
-        ),
-        ((4, 1), vec!["signal:go".into()])
-    );
+    assert_eq!(load(&runtime).await, (4, 1));
+    assert_eq!(info(&runtime, &ids[4]).await.waiting_on, ["signal:go"]);
     run(&runtime, &ids[1]).cancel().await.unwrap();
     signal(&runtime, &ids[2], "go", json!("not what it wants")).await;
     assert_eq!(load(&runtime).await, (3, 0));
@@ -57,19 +47,15 @@ async fn retry_takes_its_slot_again_before_its_step() {
         .await
         .unwrap();
     runtime.advance(60 * SECOND).await;
-    assert_eq!(
-        (load(&runtime).await, outside.requests().len()),
-        ((1, 1), 1)
-    );
+    assert_eq!(load(&runtime).await, (1, 1));
+    assert_eq!(outside.requests().len(), 1);
     runtime
         .app("probe")
         .release_slot("gpu", &slot.id)
         .await
         .unwrap();
-    assert_eq!(
-        (load(&runtime).await, outside.requests().len()),
-        ((0, 0), 2)
-    );
+    assert_eq!(load(&runtime).await, (0, 0));
+    assert_eq!(outside.requests().len(), 2);
 }
 
 #[tokio::test]
@@ -77,17 +63,22 @@ async fn tool_holds_its_slot_until_its_job_signals_or_times_out() {
     let provider = model::start(follow_prompt).await;
     let cluster = Mock::echo().await;
     let more = format!(
-        "tools = ['train']\n[pools.gpu]\nslots = 2\n[tools.train]\nurl = '{}'\npool = 'gpu'\nends_by_signal = true\ntimeout = '1h'",
+        "tools = ['train']\n\
+         [pools.gpu]\n\
+         slots = 2\n\
+         [tools.train]\n\
+         url = '{}'\n\
+         pool = 'gpu'\n\
+         ends_by_signal = true\n\
+         timeout = '1h'",
         cluster.url
     );
     let mut runtime = start_for(&provider, "", &more).await;
     let id = chat(&runtime, json!(vec![json!(["train", {}]); 3]), json!({})).await;
     runtime.advance(60 * SECOND).await;
     runtime.restart().await.unwrap();
-    assert_eq!(
-        (load(&runtime).await, cluster.requests().len()),
-        ((2, 1), 2)
-    );
+    assert_eq!(load(&runtime).await, (2, 1));
+    assert_eq!(cluster.requests().len(), 2);
     for job in [1, 2] {
         let headers = cluster.requests()[job].headers().clone();
         signal(
@@ -113,11 +104,8 @@ async fn unhealthy_pool_grants_nothing_and_an_outside_slot_lapses() {
     app.report_pool("gpu", PoolHealth::new(false, Some(0.9)))
         .await
         .unwrap();
-    assert_error(
-        &app.try_acquire_slot("gpu", HOUR).await.unwrap_err(),
-        "overloaded",
-        &["unhealthy"],
-    );
+    let error = app.try_acquire_slot("gpu", HOUR).await.unwrap_err();
+    assert_error(&error, "overloaded", &["unhealthy"]);
     let id = launch(&runtime, "occupy", json!({})).await;
     assert_eq!(load(&runtime).await, (0, 1));
     app.report_pool("gpu", PoolHealth::new(true, None))
@@ -144,8 +132,16 @@ async fn tool_that_is_denied_cancelled_or_out_of_time_gives_its_slot_back() {
     let provider = model::start(follow_prompt).await;
     let outside = Mock::start(|_| Reply::Hold).await;
     let more = format!(
-        "egress = ['{}']\ntools = ['helper']\nlimits = {{ max_spawns = 1, max_duration = '9s' }}\n[pools.gpu]\nslots = 1\n\
-         [tools.helper]\nagent = 'agent/chat'\npool = 'gpu'\n[tools.fetch]\npool = 'gpu'",
+        "egress = ['{}']\n\
+         tools = ['helper']\n\
+         limits = {{ max_spawns = 1, max_duration = '9s' }}\n\
+         [pools.gpu]\n\
+         slots = 1\n\
+         [tools.helper]\n\
+         agent = 'agent/chat'\n\
+         pool = 'gpu'\n\
+         [tools.fetch]\n\
+         pool = 'gpu'",
         outside.url
     );
     let runtime = start_for(&provider, "", &more).await;

@@ -78,14 +78,16 @@ async fn each_provider_calls_tools_and_is_charged_its_last_figures_once_across_a
         runtime.settle().await;
         runtime.restart().await.unwrap();
         signal(&runtime, &id, "go", json!(0)).await;
-        assert_eq!(
-            (results(&runtime, &id).await, provider.requests().len()),
-            (vec!["3".into(), "7".into()], 2),
-            "{form}"
-        );
+        assert_eq!(results(&runtime, &id).await, ["3", "7"], "{form}");
+        assert_eq!(provider.requests().len(), 2, "{form}");
         let expected = json!({
-            "model_calls": 2, "tool_calls": 2, "tokens_in": 200, "tokens_cached": 30, "tokens_out": 80,
-            "cost_nanousd": 170 * 1000 + 30 * 100 + 80 * 10_000, "estimated": false,
+            "model_calls": 2,
+            "tool_calls": 2,
+            "tokens_in": 200,
+            "tokens_cached": 30,
+            "tokens_out": 80,
+            "cost_nanousd": 170 * 1000 + 30 * 100 + 80 * 10_000,
+            "estimated": false,
         });
         assert_eq!(json!(info(&runtime, &id).await.usage), expected, "{form}");
         let own = launch(
@@ -115,7 +117,8 @@ async fn typed_result_is_checked_and_mended_and_a_cut_off_one_is_no_answer() {
     let score = async |prompt: &str| launch(&runtime, "score", json!({"prompt": prompt})).await;
     let mended = score("mend").await;
     assert_eq!(output(&runtime, &mended).await, json!([{"stars": 5}]));
-    // The host writes the correction. It is logged, so that a replay on a later release sees the same text.
+    // The host writes the correction. It is logged, so that a replay on a later release sees the
+    // same text.
     let answer = log(&runtime, &mended)
         .await
         .into_iter()
@@ -133,11 +136,8 @@ async fn typed_result_is_checked_and_mended_and_a_cut_off_one_is_no_answer() {
             .contains("/value/0/stars")
     );
     for (prompt, cause) in [("never", "invalid_output: "), ("long", "truncated: ")] {
-        assert_error(
-            &failure(&runtime, &score(prompt).await, Status::Failed).await,
-            "agent.aborted.upstream_failure",
-            &[cause],
-        );
+        let error = failure(&runtime, &score(prompt).await, Status::Failed).await;
+        assert_error(&error, "agent.aborted.upstream_failure", &[cause]);
     }
 }
 
@@ -160,18 +160,10 @@ async fn what_is_temporary_is_retried_when_the_provider_says_and_what_is_not_fai
         let provider = first_reply_is(refusal(status, kind, &[])).await;
         let runtime = start_for(&provider, "", "").await;
         let id = chat(&runtime, "hi", json!({})).await;
-        assert_error(
-            &failure(&runtime, &id, Status::Failed).await,
-            "agent.aborted.upstream_failure",
-            &[cause],
-        );
-        assert_eq!(
-            (
-                provider.requests().len(),
-                info(&runtime, &id).await.usage.cost_nanousd
-            ),
-            (1, 0)
-        );
+        let error = failure(&runtime, &id, Status::Failed).await;
+        assert_error(&error, "agent.aborted.upstream_failure", &[cause]);
+        assert_eq!(provider.requests().len(), 1);
+        assert_eq!(info(&runtime, &id).await.usage.cost_nanousd, 0);
     }
 
     let provider = first_reply_is(refusal(429, "rate_limit_error", &[("retry-after", "1")])).await;
@@ -180,10 +172,8 @@ async fn what_is_temporary_is_retried_when_the_provider_says_and_what_is_not_fai
     runtime.advance(SECOND - Duration::from_millis(1)).await;
     assert_eq!(provider.requests().len(), 1);
     runtime.advance(Duration::from_millis(1)).await;
-    assert_eq!(
-        (output(&runtime, &id).await, provider.requests().len()),
-        (json!("done"), 2)
-    );
+    assert_eq!(output(&runtime, &id).await, json!("done"));
+    assert_eq!(provider.requests().len(), 2);
 
     let provider = first_reply_is(refusal(
         429,
@@ -195,19 +185,16 @@ async fn what_is_temporary_is_retried_when_the_provider_says_and_what_is_not_fai
     let id = chat(&runtime, "hi", json!({})).await;
     runtime.settle().await;
     let waiting = info(&runtime, &id).await;
-    assert_eq!(
-        (waiting.status, waiting.wake_at, runtime.resident_runs()),
-        (Status::Retrying, Some(runtime.now() + 24 * HOUR), 0)
-    );
+    assert_eq!(waiting.status, Status::Retrying);
+    assert_eq!(waiting.wake_at, Some(runtime.now() + 24 * HOUR));
+    assert_eq!(runtime.resident_runs(), 0);
     run(&runtime, &id).cancel().await.unwrap();
     runtime.advance(25 * HOUR).await;
     assert_eq!(
-        (
-            failure(&runtime, &id, Status::Cancelled).await.code(),
-            provider.requests().len()
-        ),
-        ("cancelled", 1)
+        failure(&runtime, &id, Status::Cancelled).await.code(),
+        "cancelled"
     );
+    assert_eq!(provider.requests().len(), 1);
 }
 
 #[tokio::test]
@@ -224,15 +211,9 @@ async fn stream_that_is_cut_is_tried_again_and_what_came_of_it_is_charged_as_an_
         let id = chat(&runtime, "hi", json!({})).await;
         runtime.advance(SECOND).await;
         let usage = info(&runtime, &id).await.usage;
-        assert_eq!(
-            (
-                output(&runtime, &id).await,
-                usage.model_calls,
-                usage.estimated
-            ),
-            (json!("done"), 2, true),
-            "{form}"
-        );
+        assert_eq!(output(&runtime, &id).await, json!("done"), "{form}");
+        assert_eq!(usage.model_calls, 2, "{form}");
+        assert!(usage.estimated, "{form}");
         assert!(usage.tokens_out >= 90, "{usage:?}");
     }
 }
@@ -284,11 +265,8 @@ async fn time_out_is_the_budgets_if_there_is_one_and_else_the_providers() {
             Status::Running
         );
         runtime.jump(SECOND);
-        assert_error(
-            &failure(&runtime, &id, Status::Failed).await,
-            code,
-            &[cause],
-        );
+        let error = failure(&runtime, &id, Status::Failed).await;
+        assert_error(&error, code, &[cause]);
     }
 }
 
@@ -315,8 +293,9 @@ async fn tokens_are_followed_live_and_resumed_and_a_silent_or_cancelled_stream_i
         info(&runtime, &silent).await.status.has_ended()
     })
     .await;
+    let error = failure(&runtime, &silent, Status::Failed).await;
     assert_error(
-        &failure(&runtime, &silent, Status::Failed).await,
+        &error,
         "agent.aborted.upstream_failure",
         &["provider_timeout"],
     );

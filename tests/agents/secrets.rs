@@ -40,19 +40,22 @@ async fn secret_goes_only_from_a_class_that_has_it_to_a_host_that_it_is_bound_to
     let bound = echo().await;
     let other = echo().await;
     let manifest = format!(
-        "[secrets.key]\nhosts = ['{0}']\n[secrets.spare]\nhosts = ['{0}']\n[actors.agent]\nsecrets = ['key']\negress = ['{0}', '{1}']",
+        "[secrets.key]\n\
+         hosts = ['{0}']\n\
+         [secrets.spare]\n\
+         hosts = ['{0}']\n\
+         [actors.agent]\n\
+         secrets = ['key']\n\
+         egress = ['{0}', '{1}']",
         bound.url, other.url
     );
     let mut runtime = start(&manifest).await;
     let leak = |url: &str, secret: &str| json!({"url": url, "secret": secret});
-    assert_error(
-        &runtime
-            .probe("agent", "a")
-            .err("leak", leak(&bound.url, "key"))
-            .await,
-        "egress_denied",
-        &["torpor secrets set"],
-    );
+    let error = runtime
+        .probe("agent", "a")
+        .err("leak", leak(&bound.url, "key"))
+        .await;
+    assert_error(&error, "egress_denied", &["torpor secrets set"]);
     for name in ["key", "spare"] {
         runtime
             .app("probe")
@@ -77,26 +80,17 @@ async fn secret_goes_only_from_a_class_that_has_it_to_a_host_that_it_is_bound_to
     );
     assert_eq!(paths(&bound), ["/?key=sk-stored%2F4f9a%2B1c"]);
 
-    assert_error(
-        &agent.err("leak", leak(&other.url, "key")).await,
-        "egress_denied",
-        &["not bound to"],
-    );
-    assert_error(
-        &agent.err("leak", leak(&bound.url, "spare")).await,
-        "egress_denied",
-        &["not granted"],
-    );
+    let error = agent.err("leak", leak(&other.url, "key")).await;
+    assert_error(&error, "egress_denied", &["not bound to"]);
+    let error = agent.err("leak", leak(&bound.url, "spare")).await;
+    assert_error(&error, "egress_denied", &["not granted"]);
     runtime
         .app("probe")
         .set_secret("key", STORED, &[&other.url])
         .await
         .unwrap();
-    assert_error(
-        &agent.err("leak", leak(&bound.url, "key")).await,
-        "egress_denied",
-        &["not bound to"],
-    );
+    let error = agent.err("leak", leak(&bound.url, "key")).await;
+    assert_error(&error, "egress_denied", &["not bound to"]);
     assert_eq!((bound.requests().len(), other.connections()), (1, 0));
 }
 
@@ -121,7 +115,12 @@ async fn search_of_the_data_folder_and_all_output_finds_no_secret_though_servers
     })
     .await;
     let more = format!(
-        "tools = ['echo']\nsecrets = ['key']\negress = ['{0}']\n[tools.echo]\nurl = '{0}'\nheaders = {{ Authorization = 'Bearer {{secrets.key}}' }}",
+        "tools = ['echo']\n\
+         secrets = ['key']\n\
+         egress = ['{0}']\n\
+         [tools.echo]\n\
+         url = '{0}'\n\
+         headers = {{ Authorization = 'Bearer {{secrets.key}}' }}",
         outside.url
     );
     let dir = tempfile::tempdir().unwrap();
@@ -184,17 +183,18 @@ async fn search_of_the_data_folder_and_all_output_finds_no_secret_though_servers
     }));
 
     assert_eq!(
-        (
-            provider.requests()[0].headers()["x-api-key"]
-                .to_str()
-                .unwrap(),
-            outside.requests().len()
-        ),
-        (GIVEN, 2)
+        provider.requests()[0].headers()["x-api-key"]
+            .to_str()
+            .unwrap(),
+        GIVEN
+    );
+    assert_eq!(outside.requests().len(), 2);
+    assert!(
+        printed[2].contains("__torpor_secret_model-key__"),
+        "{printed:#?}"
     );
     assert!(
-        printed[2].contains("__torpor_secret_model-key__")
-            && printed[7].contains("__torpor_secret_model-key__ is wrong"),
+        printed[7].contains("__torpor_secret_model-key__ is wrong"),
         "{printed:#?}"
     );
     let everything: Vec<_> = files(dir.path())
@@ -226,11 +226,8 @@ async fn a_line_of_an_env_file_is_not_taken_for_a_secret() {
         "\"sk-12345678\"",
         "'sk-12345678'",
     ] {
-        assert_error(
-            &app.set_secret("key", value, &[]).await.unwrap_err(),
-            "invalid_request",
-            &["only the value"],
-        );
+        let error = app.set_secret("key", value, &[]).await.unwrap_err();
+        assert_error(&error, "invalid_request", &["only the value"]);
     }
     for value in ["QUJDREVGRw==", "ABCDEFGH234=", "user=ann;pass=1"] {
         app.set_secret("key", value, &[]).await.unwrap();

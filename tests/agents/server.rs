@@ -66,21 +66,21 @@ async fn kill_9_in_mid_conversation_repeats_and_charges_no_finished_call_again()
         json!(["5"])
     );
     let first = &provider.requests()[0];
-    assert_eq!(
-        (
-            first.uri().path(),
-            first.headers().get("authorization"),
-            &body(&provider, 0)["stream"]
-        ),
-        ("/chat/completions", None, &json!(true))
-    );
+    assert_eq!(first.uri().path(), "/chat/completions");
+    assert_eq!(first.headers().get("authorization"), None);
+    assert_eq!(body(&provider, 0)["stream"], json!(true));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn commands_and_routes_lower_limits_approve_and_share_pools() {
     let provider = model::start(follow_prompt).await;
     let dir = tempfile::tempdir().unwrap();
-    let more = "quotas = ['daily']\n[quotas.daily]\nperiod = '1d'\ntokens_out = 5000\n[pools.gpu]\nslots = 1";
+    let more = "quotas = ['daily']\n\
+        [quotas.daily]\n\
+        period = '1d'\n\
+        tokens_out = 5000\n\
+        [pools.gpu]\n\
+        slots = 1";
     let server = Server::start(
         &dir.path().join("data"),
         &[
@@ -142,14 +142,9 @@ async fn commands_and_routes_lower_limits_approve_and_share_pools() {
         .send()
         .await
         .unwrap();
-    assert_eq!(
-        (
-            status,
-            refused.status().as_u16(),
-            refused.headers().contains_key("retry-after")
-        ),
-        (201, 429, true)
-    );
+    assert_eq!(status, 201);
+    assert_eq!(refused.status().as_u16(), 429);
+    assert!(refused.headers().contains_key("retry-after"));
     let release = server.request(
         "DELETE",
         &format!("probe/pools/gpu/slots/{}", slot["id"].as_str().unwrap()),

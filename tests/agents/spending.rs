@@ -11,13 +11,26 @@ const WAYS: [&str; 8] = [
     "continue", "child", "call", "send", "alarm", "trigger", "topic", "inbox",
 ];
 
-/// A manifest whose model has these prices. `more` is added to the table of the class `spender`, and may open further tables.
+/// A manifest whose model has these prices. `more` is added to the table of the class `spender`,
+/// and may open further tables.
 fn priced(provider: &Mock, prices: &str, more: &str) -> String {
     let url = &provider.url;
     format!(
-        "[models.main]\nprovider = 'openai'\nurl = '{url}/v1'\nmodel = 'm'\nmax_tokens = 40\n{prices}\n\
-         [subscriptions.plans]\ntopic = 'plans'\nstart = 'spender/spend'\nactor = \"'a'\"\n\
-         [actors.secretary]\nmodels = ['main']\n[actors.spender]\nmodels = ['main']\n{more}"
+        "[models.main]\n\
+         provider = 'openai'\n\
+         url = '{url}/v1'\n\
+         model = 'm'\n\
+         max_tokens = 40\n\
+         {prices}\n\
+         [subscriptions.plans]\n\
+         topic = 'plans'\n\
+         start = 'spender/spend'\n\
+         actor = \"'a'\"\n\
+         [actors.secretary]\n\
+         models = ['main']\n\
+         [actors.spender]\n\
+         models = ['main']\n\
+         {more}"
     )
 }
 
@@ -219,7 +232,8 @@ async fn working_time_that_a_start_lowered_binds_all_that_the_run_causes() {
             StartOptions::default().max_duration(50 * SECOND),
         )
         .await;
-        // Three calls use up the 50 s. But the clock jumps faster than the mail that reports the time to the budget, so more calls can begin.
+        // Three calls use up the 50 s. But the clock jumps faster than the mail that reports the
+        // time to the budget, so more calls can begin.
         assert!((2..=10).contains(&calls), "{calls} calls by {way}");
         if way == "inbox" {
             assert_eq!(logged(&runtime, "`max_duration` limit of 50 s"), 1);
@@ -259,10 +273,8 @@ async fn ceiling_stops_runs_that_are_active_and_calls_cannot_share_its_remainder
         .await
         .unwrap();
     runtime.settle().await;
-    assert_eq!(
-        (provider.requests().len(), spent(&runtime).await),
-        (7, 7 * DOLLAR)
-    );
+    assert_eq!(provider.requests().len(), 7);
+    assert_eq!(spent(&runtime).await, 7 * DOLLAR);
     let refused = list(&runtime, RunFilter::default().status(Status::Failed)).await;
     assert_eq!(refused.len(), 3);
     assert_error(
@@ -290,11 +302,8 @@ async fn model_without_both_prices_is_refused_under_any_limit_on_cost() {
             assert_error(&refusal, "invalid_manifest", &advice);
         }
         let limited = start_plan(&runtime, plan("", 1), two_dollars()).await;
-        assert_error(
-            &failure(&runtime, &limited, Status::Failed).await,
-            "invalid_manifest",
-            &advice,
-        );
+        let error = failure(&runtime, &limited, Status::Failed).await;
+        assert_error(&error, "invalid_manifest", &advice);
         assert_eq!(
             calls_for(&runtime, &provider, plan("", 1), StartOptions::default()).await,
             1
@@ -306,11 +315,8 @@ async fn model_without_both_prices_is_refused_under_any_limit_on_cost() {
             .await
             .unwrap();
         let capped = start_plan(&runtime, plan("", 1), StartOptions::default()).await;
-        assert_error(
-            &failure(&runtime, &capped, Status::Failed).await,
-            "invalid_manifest",
-            &advice,
-        );
+        let error = failure(&runtime, &capped, Status::Failed).await;
+        assert_error(&error, "invalid_manifest", &advice);
     }
     assert_eq!(provider.requests().len(), 2);
     let free = start(&priced(
@@ -340,20 +346,14 @@ async fn each_attempt_that_a_crash_cuts_off_is_charged_and_counts_against_the_li
         provider.wait_for(attempts).await;
         runtime.restart().await.unwrap();
     }
-    assert_error(
-        &failure(&runtime, &id, Status::Failed).await,
-        "limit_exceeded",
-        &["max_cost_usd"],
-    );
+    let error = failure(&runtime, &id, Status::Failed).await;
+    assert_error(&error, "limit_exceeded", &["max_cost_usd"]);
     let usage = info(&runtime, &id).await.usage;
-    assert_eq!(
-        (usage.model_calls, usage.cost_nanousd, usage.estimated),
-        (2, 2 * DOLLAR, true)
-    );
-    assert_eq!(
-        (provider.requests().len(), spent(&runtime).await),
-        (2, 2 * DOLLAR)
-    );
+    assert_eq!(usage.model_calls, 2);
+    assert_eq!(usage.cost_nanousd, 2 * DOLLAR);
+    assert!(usage.estimated);
+    assert_eq!(provider.requests().len(), 2);
+    assert_eq!(spent(&runtime).await, 2 * DOLLAR);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -387,10 +387,8 @@ async fn shutdown_lets_a_call_finish_within_the_grace() {
         ))
         .await
         .1;
-    assert_eq!(
-        (&ended["status"], &ended["usage"]["estimated"]),
-        (&json!("completed"), &json!(false))
-    );
+    assert_eq!(ended["status"], "completed");
+    assert_eq!(ended["usage"]["estimated"], json!(false));
     assert_eq!(provider.requests().len(), 1);
 }
 
@@ -415,10 +413,9 @@ async fn quota_on_cost_gives_a_loop_a_budget_for_each_period() {
             2
         );
         let quota = runtime.app("probe").quotas().await.unwrap().remove(0);
-        assert_eq!(
-            (quota.unit, quota.used, quota.allowed),
-            ("cost_nanousd", 2 * DOLLAR, 2 * DOLLAR)
-        );
+        assert_eq!(quota.unit, "cost_nanousd");
+        assert_eq!(quota.used, 2 * DOLLAR);
+        assert_eq!(quota.allowed, 2 * DOLLAR);
         runtime.advance(24 * HOUR).await;
     }
 }
@@ -460,11 +457,8 @@ async fn versions_that_give_a_quota_different_periods_count_each_others_calls() 
     assert_eq!(output(&runtime, early.id()).await, Value::Null);
     assert_eq!(runtime.app("probe").quotas().await.unwrap()[0].used, 120);
     signal(&runtime, late.id(), "go", Value::Null).await;
-    assert_error(
-        &failure(&runtime, late.id(), Status::Failed).await,
-        "quota_exceeded",
-        &["2030-01-02T00:00"],
-    );
+    let error = failure(&runtime, late.id(), Status::Failed).await;
+    assert_error(&error, "quota_exceeded", &["2030-01-02T00:00"]);
 
     runtime.advance(HOUR).await;
     assert_eq!(

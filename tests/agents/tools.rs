@@ -9,8 +9,12 @@ async fn bad_call_goes_back_to_the_model_as_an_error() {
     let provider = model::start(follow_prompt).await;
     let runtime = start_for(&provider, "", "[tools.other]\nagent = 'agent/chat'").await;
     let calls = json!([
-        ["add", {"a": 1, "b": "two"}], ["add", "{\"a\": "], ["other", {}], ["sql", {"query": "panic"}],
-        ["note", {"text": "kept"}], ["add", {"a": 1, "b": 2}],
+        ["add", {"a": 1, "b": "two"}],
+        ["add", "{\"a\": "],
+        ["other", {}],
+        ["sql", {"query": "panic"}],
+        ["note", {"text": "kept"}],
+        ["add", {"a": 1, "b": 2}],
     ]);
     let parts = [
         "Error: the call does not fit its schema at `/b`",
@@ -38,11 +42,8 @@ async fn bad_call_goes_back_to_the_model_as_an_error() {
     .await;
     assert_parts(&results(&runtime, &narrowed).await, &["no tool `sql`"]);
     let ungranted = chat(&runtime, "hi", json!({"tools": ["other"]})).await;
-    assert_error(
-        &failure(&runtime, &ungranted, Status::Failed).await,
-        "forbidden",
-        &["[actors.agent]"],
-    );
+    let error = failure(&runtime, &ungranted, Status::Failed).await;
+    assert_error(&error, "forbidden", &["[actors.agent]"]);
 }
 
 #[tokio::test]
@@ -58,10 +59,18 @@ async fn parallel_calls_run_at_once_and_after_a_crash_only_those_that_are_safe_a
     .await;
     let url = &outside.url;
     let more = format!(
-        "egress = ['{url}']\ntools = ['look']\n[tools.look]\nurl = '{url}/look/{{what}}'\nmethod = 'GET'"
+        "egress = ['{url}']\n\
+         tools = ['look']\n\
+         [tools.look]\n\
+         url = '{url}/look/{{what}}'\n\
+         method = 'GET'"
     );
     let mut runtime = start_for(&provider, "", &more).await;
-    let calls = json!([["fetch", {"url": format!("{url}/slow")}], ["look", {"what": "a/b", "q": "x&y"}], ["fetch", {"url": format!("{url}/quick")}]]);
+    let calls = json!([
+        ["fetch", {"url": format!("{url}/slow")}],
+        ["look", {"what": "a/b", "q": "x&y"}],
+        ["fetch", {"url": format!("{url}/quick")}],
+    ]);
     let id = chat(&runtime, calls, json!({})).await;
     outside.wait_for(3).await;
     eventually("one has ended", async || {
@@ -83,14 +92,9 @@ async fn parallel_calls_run_at_once_and_after_a_crash_only_those_that_are_safe_a
         .into_iter()
         .filter(|request| request.uri() == "/look/a%2Fb?q=x%26y")
         .collect();
-    assert_eq!(
-        (
-            outside.requests().len(),
-            looks.len(),
-            provider.requests().len()
-        ),
-        (4, 2, 2)
-    );
+    assert_eq!(outside.requests().len(), 4);
+    assert_eq!(looks.len(), 2);
+    assert_eq!(provider.requests().len(), 2);
     assert_eq!(
         looks[0].headers()["idempotency-key"],
         looks[1].headers()["idempotency-key"]
@@ -100,10 +104,25 @@ async fn parallel_calls_run_at_once_and_after_a_crash_only_those_that_are_safe_a
 #[tokio::test]
 async fn conversation_gives_the_same_result_with_a_crash_after_each_entry() {
     let provider = model::start(follow_prompt).await;
-    let more = "tools = ['helper']\nquotas = ['q']\n[tools.helper]\nagent = 'agent/chat'\n[tools.add]\npool = 'gpu'\n[pools.gpu]\nslots = 1\n[quotas.q]\nperiod = '1d'\ntool_calls = 9999";
+    let more = "tools = ['helper']\n\
+        quotas = ['q']\n\
+        [tools.helper]\n\
+        agent = 'agent/chat'\n\
+        [tools.add]\n\
+        pool = 'gpu'\n\
+        [pools.gpu]\n\
+        slots = 1\n\
+        [quotas.q]\n\
+        period = '1d'\n\
+        tool_calls = 9999";
     let mut runtime = start_for(&provider, "", more).await;
     let sum = json!(["add", {"a": 1, "b": 2}]);
-    let calls = json!([sum, ["note", {"text": "n"}], ["helper", {"prompt": json!([sum]).to_string()}], sum]);
+    let calls = json!([
+        sum,
+        ["note", {"text": "n"}],
+        ["helper", {"prompt": json!([sum]).to_string()}],
+        sum,
+    ]);
     for entries in 1.. {
         runtime.crash_after(entries + 1);
         let agent = |runtime: &TestRuntime| {
@@ -132,7 +151,8 @@ async fn conversation_gives_the_same_result_with_a_crash_after_each_entry() {
         );
         let usage = info(&runtime, &id).await.tree_usage.unwrap();
         let app = runtime.app("probe");
-        // A call that the crash cut off is charged as an estimate: the size of the run's other answers, or else 256.
+        // A call that the crash cut off is charged as an estimate: the size of the run's other
+        // answers, or else 256.
         let expected: &[_] = if usage.estimated {
             &[(5, 5, 200), (5, 5, 416)]
         } else {
@@ -142,13 +162,8 @@ async fn conversation_gives_the_same_result_with_a_crash_after_each_entry() {
             expected.contains(&(usage.model_calls, usage.tool_calls, usage.tokens_out)),
             "{usage:?} after {entries}"
         );
-        assert_eq!(
-            (
-                app.pools().await.unwrap()[0].in_flight,
-                app.quotas().await.unwrap()[0].used
-            ),
-            (0, 5 * entries)
-        );
+        assert_eq!(app.pools().await.unwrap()[0].in_flight, 0);
+        assert_eq!(app.quotas().await.unwrap()[0].used, 5 * entries);
         if !crashed {
             assert!(entries > 40, "only {entries} entries");
             return;
@@ -162,8 +177,14 @@ async fn http_and_native_tools_work_and_only_the_library_can_call_one_unchecked(
     let outside =
         Mock::start(|request| Reply::Text(String::from_utf8_lossy(request.body()).into())).await;
     let more = format!(
-        "tools = ['post', 'who']\nrules = [{{ when = 'tool.name == \"sql\"', deny = 'never' }}]\n[tools.who]\nnative = true\n\
-         [tools.post]\nurl = '{}'\ncost_usd = 0.5\ninput = {{ type = 'object', required = ['n'] }}",
+        "tools = ['post', 'who']\n\
+         rules = [{{ when = 'tool.name == \"sql\"', deny = 'never' }}]\n\
+         [tools.who]\n\
+         native = true\n\
+         [tools.post]\n\
+         url = '{}'\n\
+         cost_usd = 0.5\n\
+         input = {{ type = 'object', required = ['n'] }}",
         outside.url
     );
     let who = async |caller: Caller, _: Value| Ok(caller.name().to_owned());
@@ -173,7 +194,13 @@ async fn http_and_native_tools_work_and_only_the_library_can_call_one_unchecked(
         who,
     );
     let runtime = start_with(builder, probe(&manifest(&provider, "", &more))).await;
-    let calls = json!([["post", {"n": 1}], ["post", {}], ["who", ""], ["sql", {"query": "q"}], ["unsafe_run_tool_by_name", {}]]);
+    let calls = json!([
+        ["post", {"n": 1}],
+        ["post", {}],
+        ["who", ""],
+        ["sql", {"query": "q"}],
+        ["unsafe_run_tool_by_name", {}],
+    ]);
     let id = chat(&runtime, calls, json!({})).await;
     assert_parts(
         &results(&runtime, &id).await,
@@ -194,10 +221,8 @@ async fn http_and_native_tools_work_and_only_the_library_can_call_one_unchecked(
         .probe("agent", "a")
         .unsafe_run_tool_by_name::<String>("sql", json!({"query": "q"}))
         .await;
-    assert_eq!(
-        (unchecked, list(&runtime, RunFilter::default()).await.len()),
-        (Ok("ran q".into()), 1)
-    );
+    assert_eq!(unchecked, Ok("ran q".into()));
+    assert_eq!(list(&runtime, RunFilter::default()).await.len(), 1);
 }
 
 #[tokio::test]
@@ -219,10 +244,7 @@ async fn manifest_that_names_what_is_not_there_is_refused_at_its_line() {
             "amount of dollars",
         ),
     ] {
-        assert_error(
-            &runtime.deploy(probe(manifest)).await.unwrap_err(),
-            "invalid_manifest",
-            &["torpor.toml:2", fault],
-        );
+        let error = runtime.deploy(probe(manifest)).await.unwrap_err();
+        assert_error(&error, "invalid_manifest", &["torpor.toml:2", fault]);
     }
 }

@@ -13,8 +13,12 @@ use super::*;
 
 const COUNTERS: usize = 12;
 const CLIENTS: usize = 6;
-const SCHEDULE: &str = "[schedules.tick]\nstart = 'job/script'\nevery = '1s'\nmissed = 'all'\noverlap = 'allow'\n\
-                        payload.ops = [{ bump = 'ticks' }]";
+const SCHEDULE: &str = "[schedules.tick]\n\
+    start = 'job/script'\n\
+    every = '1s'\n\
+    missed = 'all'\n\
+    overlap = 'allow'\n\
+    payload.ops = [{ bump = 'ticks' }]";
 
 /// A call of a counter, from its first try to its answer.
 #[derive(Clone, Debug)]
@@ -26,9 +30,11 @@ struct Operation {
     count: u64,
 }
 
-/// Whether one counter's operations can be ordered, each between its start and its end, so that they give the recorded answers.
+/// Whether one counter's operations can be ordered, each between its start and its end, so that
+/// they give the recorded answers.
 ///
-/// The answers allow only one order: each increment at its count, and each read after the increment that it saw.
+/// The answers allow only one order: each increment at its count, and each read after the increment
+/// that it saw.
 fn is_linearizable(mut history: Vec<Operation>) -> bool {
     history.sort_by_key(|operation| (operation.count, !operation.increments, operation.began));
     let mut count = 0;
@@ -251,10 +257,8 @@ async fn counters_are_linearizable_and_each_firing_trigger_and_message_counts_on
         load.count(counter, false, "last").await;
         let mut history = load.history.lock().unwrap().clone();
         history.retain(|operation| operation.counter == counter);
-        assert!(
-            history.len() > 10 && is_linearizable(history.clone()),
-            "{history:#?}"
-        );
+        assert!(history.len() > 10, "{history:#?}");
+        assert!(is_linearizable(history.clone()), "{history:#?}");
     }
 
     let mut keys = HashSet::new();
@@ -316,8 +320,9 @@ async fn counters_are_linearizable_and_each_firing_trigger_and_message_counts_on
     }
     firings.sort();
     let settled = &firings[..firings.len() - 3];
+    assert!(settled.len() > 3, "{firings:?}");
     assert!(
-        settled.len() > 3 && settled.windows(2).all(|pair| pair[1].0 == pair[0].0 + 1000),
+        settled.windows(2).all(|pair| pair[1].0 == pair[0].0 + 1000),
         "{firings:?}"
     );
     assert_eq!(

@@ -1,4 +1,5 @@
-//! Any node takes any request, and work crosses nodes. A request that is sent to each of three nodes must be forwarded by two of them.
+//! Any node takes any request, and work crosses nodes. A request that is sent to each of three
+//! nodes must be forwarded by two of them.
 
 use futures_util::future::join_all;
 use futures_util::{SinkExt, StreamExt};
@@ -30,10 +31,8 @@ async fn calls_runs_tails_and_sockets_work_through_every_node() {
         let (status, problem) = node
             .post("probe/actors/store/a/call/step", json!({"padding": "x"}))
             .await;
-        assert_eq!(
-            (status, &problem["code"]),
-            (400, &json!("invalid_arguments"))
-        );
+        assert_eq!(status, 400);
+        assert_eq!(problem["code"], "invalid_arguments");
         assert_eq!(
             node.post(SCRIPT, json!({"ops": 1})).await.1["field"],
             "/ops"
@@ -167,7 +166,13 @@ async fn what_one_node_has_acknowledged_holds_on_every_node() {
     let outside = Mock::echo().await;
     let manifest = |greeting: usize| {
         format!(
-            "[vars]\ngreeting = '{greeting}'\n[secrets.key]\nhosts = ['{0}']\n[actors.agent]\nsecrets = ['key']\negress = ['{0}']",
+            "[vars]\n\
+             greeting = '{greeting}'\n\
+             [secrets.key]\n\
+             hosts = ['{0}']\n\
+             [actors.agent]\n\
+             secrets = ['key']\n\
+             egress = ['{0}']",
             outside.url
         )
     };
@@ -275,10 +280,8 @@ async fn what_one_node_has_acknowledged_holds_on_every_node() {
     }
     for node in &cluster.nodes {
         let check = node.ok("GET", "probe/audit/check", Value::Null).await;
-        assert!(
-            check["fault"].is_null() && check["to"].as_u64() > Some(60),
-            "{check}"
-        );
+        assert!(check["fault"].is_null(), "{check}");
+        assert!(check["to"].as_u64() > Some(60), "{check}");
     }
 }
 
@@ -309,12 +312,10 @@ async fn a_maximum_a_pool_and_a_budget_bind_all_nodes_together() {
         .iter()
         .filter_map(|(_, run)| run["id"].as_str())
         .collect();
+    assert_eq!(admitted.len(), 7);
     assert_eq!(
-        (
-            admitted.len(),
-            starts.iter().filter(|(status, _)| *status == 429).count()
-        ),
-        (7, 23)
+        starts.iter().filter(|(status, _)| *status == 429).count(),
+        23
     );
     let load = async |expected: [u64; 2]| {
         eventually("the pool has that load", async || {
@@ -356,13 +357,8 @@ async fn a_maximum_a_pool_and_a_budget_bind_all_nodes_together() {
         &format!("probe/runs/{}", root["id"].as_str().unwrap()),
     )
     .await;
-    assert_eq!(
-        (
-            answers.to_string().matches("true").count(),
-            provider.requests().len()
-        ),
-        (2, 2)
-    );
+    assert_eq!(answers.to_string().matches("true").count(), 2);
+    assert_eq!(provider.requests().len(), 2);
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -163,13 +163,8 @@ async fn while_the_database_is_away_requests_get_503_and_afterwards_all_resumes(
                 node.request("POST", SCRIPT).body(r#"{"ops": []}"#),
             ] {
                 let answer = request.send().await.unwrap();
-                assert_eq!(
-                    (
-                        answer.status().as_u16(),
-                        answer.headers().contains_key("retry-after")
-                    ),
-                    (503, true)
-                );
+                assert_eq!(answer.status().as_u16(), 503);
+                assert!(answer.headers().contains_key("retry-after"));
             }
             let probe = async |path| {
                 node.http
@@ -233,14 +228,10 @@ async fn a_commit_whose_answer_is_lost_takes_effect_once_and_one_that_comes_late
     let (status, ()) = tokio::join!(put("answer is lost"), async {
         caught.await.unwrap().deliver().await
     });
-    assert_eq!(
-        (status, stored(node).await),
-        (503, json!(["answer is lost", 1]))
-    );
-    assert_eq!(
-        (put("answer is lost").await, stored(node).await),
-        (200, json!(["answer is lost", 1]))
-    );
+    assert_eq!(status, 503);
+    assert_eq!(stored(node).await, json!(["answer is lost", 1]));
+    assert_eq!(put("answer is lost").await, 200);
+    assert_eq!(stored(node).await, json!(["answer is lost", 1]));
 
     let caught = relay.catch("comes late");
     let (status, mut late) = tokio::join!(put("comes late"), async {
@@ -316,8 +307,6 @@ async fn a_backup_moves_an_installation_from_sled_to_postgresql_and_back() {
     }
     assert_eq!(output(&server, &run).await, json!([1, 2]));
     let check = server.get("probe/audit/check").await.1;
-    assert!(
-        check["fault"].is_null() && check["to"].as_u64() > Some(0),
-        "{check}"
-    );
+    assert!(check["fault"].is_null(), "{check}");
+    assert!(check["to"].as_u64() > Some(0), "{check}");
 }

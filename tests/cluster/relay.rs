@@ -17,7 +17,8 @@ pub struct Relay {
     _server: tokio_util::task::AbortOnDropHandle<()>,
 }
 
-/// An intercepted statement that the database has not received, on a connection that is still open at both ends.
+/// An intercepted statement that the database has not received, on a connection that is still open
+/// at both ends.
 pub struct Caught {
     node: Option<TcpStream>,
     database: TcpStream,
@@ -29,7 +30,8 @@ impl Caught {
         self.node = None;
     }
 
-    /// Sends the statement to the database, waits until it has been executed, and discards the answer.
+    /// Sends the statement to the database, waits until it has been executed, and discards the
+    /// answer.
     pub async fn deliver(&mut self) {
         self.database.write_all(&self.statement).await.unwrap();
         let mut answer = Vec::new();

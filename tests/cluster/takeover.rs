@@ -82,7 +82,11 @@ async fn fifty_runs_of_a_dead_node_finish_though_the_database_restarts_during_th
     .await;
     let mut runs = Vec::new();
     for number in 0..50 {
-        let ops = json!([crate::runs::get(&outside, &number.to_string()), crate::runs::get(&outside, "hold"), {"bump": "ended"}]);
+        let ops = json!([
+            crate::runs::get(&outside, &number.to_string()),
+            crate::runs::get(&outside, "hold"),
+            {"bump": "ended"},
+        ]);
         runs.push(launch(&cluster.nodes[0], ops).await);
     }
     outside.wait_for(100).await;

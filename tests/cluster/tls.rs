@@ -1,4 +1,5 @@
-//! Securing the connection to the database, with certificates that are made as PostgreSQL's manual says.
+//! Securing the connection to the database, with certificates that are made as PostgreSQL's manual
+//! says.
 //!
 //! Each URL names the host `db.test`, and gives loopback as its address.
 
@@ -12,7 +13,8 @@ struct Setup {
 }
 
 impl Setup {
-    /// Starts a database, and creates the CAs `root` and `stranger`, and `middle`, which `root` has signed.
+    /// Starts a database, and creates the CAs `root` and `stranger`, and `middle`, which `root` has
+    /// signed.
     fn new() -> Self {
         let setup = Self {
             database: Database::start(),
@@ -42,8 +44,8 @@ impl Setup {
 
     fn certify(&self, name: &str, common_name: &str, options: &str) {
         self.openssl(&format!(
-            "req -config /dev/null -x509 -newkey rsa:2048 -nodes -keyout {name}.key -out {name}.crt \
-             -subj /CN={common_name} {options}"
+            "req -config /dev/null -x509 -newkey rsa:2048 -nodes -keyout {name}.key -out \
+             {name}.crt -subj /CN={common_name} {options}"
         ));
     }
 
@@ -65,7 +67,8 @@ impl Setup {
         );
     }
 
-    /// Restarts the database with a chain of certificates, more settings, and a method of authentication.
+    /// Restarts the database with a chain of certificates, more settings, and a method of
+    /// authentication.
     fn serve(&self, chain: &[&str], settings: &str, method: &str) {
         let read = |name: String| std::fs::read_to_string(self.dir.path().join(name)).unwrap();
         let data = self.database.data();
@@ -104,7 +107,8 @@ impl Setup {
         )
     }
 
-    /// Tries to connect with Torpor. A node without a master key exits just after it has connected, so that error counts as success.
+    /// Tries to connect with Torpor. A node without a master key exits just after it has connected,
+    /// so that error counts as success.
     fn connect(&self, url: &str) -> Result<(), String> {
         let mut command = Server::command(&self.dir.path().join("node"), &[]);
         let stderr = outcome(
@@ -131,10 +135,8 @@ impl Setup {
                 .args(["psql", "-d", &url, "-c", "SELECT"]);
             let own = self.connect(&url);
             let libpq = outcome(&mut psql);
-            assert!(
-                own.is_ok() == *connects && libpq.is_ok() == *connects,
-                "{url}: {own:?}; psql: {libpq:?}"
-            );
+            assert_eq!(own.is_ok(), *connects, "{url}: {own:?}; psql: {libpq:?}");
+            assert_eq!(libpq.is_ok(), *connects, "{url}: {own:?}; psql: {libpq:?}");
         }
     }
 }

@@ -266,11 +266,8 @@ async fn rename_merges_no_classes_frees_no_name_and_means_nothing_on_a_new_serve
         add(&runtime.actor("shop", "final-cart", "a"), "more").await,
         json!(["draft", "more"])
     );
-    assert_error(
-        &runtime.deploy(both("")).await.unwrap_err(),
-        "conflict",
-        &["names of one class"],
-    );
+    let error = runtime.deploy(both("")).await.unwrap_err();
+    assert_error(&error, "conflict", &["names of one class"]);
 
     let fresh = start_with(builder(), shop(RENAMED, &[RENAME])).await;
     assert_eq!(

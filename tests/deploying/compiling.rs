@@ -1,4 +1,5 @@
-//! Compiling components: its limits and its cache. These tests use the test binary itself as the embedding program.
+//! Compiling components: its limits and its cache. These tests use the test binary itself as the
+//! embedding program.
 
 use std::path::PathBuf;
 
@@ -114,7 +115,8 @@ async fn cached_code_is_used_when_it_is_whole_and_compiled_again_when_it_is_dama
     }
 }
 
-/// Isolates a test of process-wide state. In the main test process, this runs `test` in a child process and returns true. In that child it returns false.
+/// Isolates a test of process-wide state. In the main test process, this runs `test` in a child
+/// process and returns true. In that child it returns false.
 fn ran_in_own_process(test: &str) -> bool {
     const MARK: &str = "TORPOR_TEST_OWN_PROCESS";
     if std::env::var_os(MARK).is_some() {

@@ -4,7 +4,8 @@ use super::*;
 
 const PRODUCTION: &str = "[vars]\nprovider_url = 'https://pay.example.com'";
 
-/// Returns the stderr of a server that refuses to start. If the server does start, it is stopped and the test fails.
+/// Returns the stderr of a server that refuses to start. If the server does start, it is stopped
+/// and the test fails.
 fn refusal_to_start(command: &mut std::process::Command) -> String {
     use std::io::{BufRead, BufReader};
     use std::process::Stdio;
@@ -66,10 +67,8 @@ async fn server_does_not_start_with_a_variable_folder_or_secret_that_misses_its_
         &data,
         &["--app", &app, "--var", "endpoint=x"],
     ));
-    assert!(
-        with_app.contains("`--var endpoint`") && with_app.contains("`provider_url`"),
-        "{with_app}"
-    );
+    assert!(with_app.contains("`--var endpoint`"), "{with_app}");
+    assert!(with_app.contains("`provider_url`"), "{with_app}");
     stop(Server::start(&data, &["--app", &app])).await;
 
     for (option, value, expected) in [
@@ -79,18 +78,14 @@ async fn server_does_not_start_with_a_variable_folder_or_secret_that_misses_its_
         ("--folder", "shops/draft-cart=.", "`shop`"),
     ] {
         let refusal = refusal_to_start(&mut Server::command(&data, &[option, value]));
-        assert!(
-            refusal.contains(option) && refusal.contains(expected),
-            "{refusal}"
-        );
+        assert!(refusal.contains(option), "{refusal}");
+        assert!(refusal.contains(expected), "{refusal}");
     }
     let refusal = refusal_to_start(
         Server::command(&data, &[]).env("TORPOR_SECRET_SHOP__PAYKEY", "sk-12345678"),
     );
-    assert!(
-        refusal.contains("`paykey`") && refusal.contains("`pay-key`"),
-        "{refusal}"
-    );
+    assert!(refusal.contains("`paykey`"), "{refusal}");
+    assert!(refusal.contains("`pay-key`"), "{refusal}");
 
     let right = [
         "--var",
@@ -136,11 +131,8 @@ async fn mistyped_override_is_refused_when_its_app_arrives_and_one_for_another_a
     let folder = TestRuntime::start_with(builder().folder("shop", "basket", "."))
         .await
         .unwrap();
-    assert_error(
-        &folder.deploy(shop("", &[])).await.unwrap_err(),
-        "invalid_request",
-        &["shop/basket"],
-    );
+    let error = folder.deploy(shop("", &[])).await.unwrap_err();
+    assert_error(&error, "invalid_request", &["shop/basket"]);
 
     start_with(
         builder()

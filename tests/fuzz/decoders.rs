@@ -1,4 +1,5 @@
-//! libFuzzer's entry point for the decoder that `TORPOR_FUZZ` names. `scripts/fuzz` builds and runs it.
+//! libFuzzer's entry point for the decoder that `TORPOR_FUZZ` names. `scripts/fuzz` builds and runs
+//! it.
 
 #![no_main]
 

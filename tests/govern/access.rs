@@ -120,13 +120,8 @@ async fn every_route_needs_its_capability_and_only_in_its_own_app() {
     let apps = ask(&server, &stranger, "GET", "/v1/apps", json!(null))
         .await
         .1;
-    assert_eq!(
-        (
-            apps["items"].as_array().unwrap().len(),
-            &apps["items"][0]["name"]
-        ),
-        (1, &json!("counter"))
-    );
+    assert_eq!(apps["items"].as_array().unwrap().len(), 1);
+    assert_eq!(apps["items"][0]["name"], "counter");
 }
 
 #[tokio::test]
@@ -178,7 +173,12 @@ async fn a_grant_holds_for_its_class_and_handler_by_every_way_in() {
         1
     );
     for tool in ["job_script", "counter_increment"] {
-        let call = json!({"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {"name": tool, "arguments": {"ops": []}}});
+        let call = json!({
+            "jsonrpc": "2.0",
+            "id": 1,
+            "method": "tools/call",
+            "params": {"name": tool, "arguments": {"ops": []}},
+        });
         let answer = ask(&server, &caller, "POST", "probe/mcp", call).await.1;
         assert!(
             answer["result"]["content"][0]["text"]
@@ -244,13 +244,8 @@ async fn a_token_is_stored_hashed_and_stops_when_it_expires_or_is_revoked() {
             .0
     };
     eventually("it expires", async || status(&brief).await == 401).await;
-    assert_eq!(
-        (
-            status(&revoked).await,
-            status(&revoked[..revoked.len() - 1]).await
-        ),
-        (200, 401)
-    );
+    assert_eq!(status(&revoked).await, 200);
+    assert_eq!(status(&revoked[..revoked.len() - 1]).await, 401);
     let backup = dir.path().join("backup");
     server.cli(&["backup", backup.to_str().unwrap()]).unwrap();
     let stored = String::from_utf8_lossy(&std::fs::read(backup).unwrap()).into_owned();

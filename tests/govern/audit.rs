@@ -48,7 +48,8 @@ async fn chain(master_key: &str) -> (Vec<String>, String, AuditHead) {
                 .to_owned()
         })
         .collect();
-    let expected = "app.deploy secret.set secret.delete token.create token.revoke audit.rotate audit.rotate app.deploy app.rollback run.end settings.change run.start";
+    let expected = "app.deploy secret.set secret.delete token.create token.revoke audit.rotate \
+        audit.rotate app.deploy app.rollback run.end settings.change run.start";
     assert_eq!(actions.join(" "), expected);
     assert!(
         lines

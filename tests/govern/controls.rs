@@ -30,11 +30,8 @@ async fn restricting_an_actor_that_does_not_exist_is_refused_and_names_the_one_t
         .ok("increment", json!({}))
         .await;
     for mistyped in ["job/a ", "job/job/a", "job/probe/job/a"] {
-        assert_error(
-            &app(&runtime).kill(mistyped, true).await.unwrap_err(),
-            "not_found",
-            &["did you mean \"a\""],
-        );
+        let error = app(&runtime).kill(mistyped, true).await.unwrap_err();
+        assert_error(&error, "not_found", &["did you mean \"a\""]);
         for setting in ["kill_switch", "paused", "isolated"] {
             let refusal = app(&runtime)
                 .change_settings(json!({setting: [mistyped]}))
@@ -43,11 +40,8 @@ async fn restricting_an_actor_that_does_not_exist_is_refused_and_names_the_one_t
             assert_error(&refusal, "not_found", &["did you mean \"a\""]);
         }
     }
-    assert_error(
-        &app(&runtime).kill("job/b", false).await.unwrap_err(),
-        "not_found",
-        &["no actor named \"b\""],
-    );
+    let error = app(&runtime).kill("job/b", false).await.unwrap_err();
+    assert_error(&error, "not_found", &["no actor named \"b\""]);
     let refusal = app(&runtime)
         .change_settings(json!({"isolated": ["job/b"]}))
         .await
@@ -156,11 +150,8 @@ async fn resuming_a_run_that_only_a_setting_holds_is_refused() {
     let held = run(&runtime, &script(&runtime, json!([])).await);
     held.pause().await.unwrap();
     assert_eq!(held.resume().await.unwrap().verdict, Verdict::Pause);
-    assert_error(
-        &held.resume().await.unwrap_err(),
-        "conflict",
-        &["held by the app's settings"],
-    );
+    let error = held.resume().await.unwrap_err();
+    assert_error(&error, "conflict", &["held by the app's settings"]);
 }
 
 #[tokio::test]
@@ -182,20 +173,14 @@ async fn a_preview_of_retention_removes_nothing_and_counts_what_a_pass_then_remo
     script(&runtime, json!([])).await;
 
     let preview = app(&runtime).preview_retention(360 * SECOND).await.unwrap();
-    assert_eq!(
-        (
-            &*preview.retention,
-            preview.runs,
-            preview.dead_runs,
-            preview.versions
-        ),
-        ("6 minutes", 2, 1, 1)
-    );
+    assert_eq!(preview.retention, "6 minutes");
+    assert_eq!(preview.runs, 2);
+    assert_eq!(preview.dead_runs, 1);
+    assert_eq!(preview.versions, 1);
     let longer = app(&runtime).preview_retention(25 * HOUR).await.unwrap();
-    assert_eq!(
-        (&*longer.retention, longer.runs, longer.versions),
-        ("1 day 1 hour", 0, 0)
-    );
+    assert_eq!(longer.retention, "1 day 1 hour");
+    assert_eq!(longer.runs, 0);
+    assert_eq!(longer.versions, 0);
     assert_eq!(list(&runtime, RunFilter::default()).await.len(), 6);
 
     set(&runtime, json!({"retention": "6m"})).await;
@@ -214,7 +199,11 @@ async fn a_preview_of_retention_removes_nothing_and_counts_what_a_pass_then_remo
 #[tokio::test]
 async fn a_firing_repeated_with_its_key_is_one_run_though_its_input_holds_the_time() {
     let runtime = start(
-        "[schedules.tick]\nevery = '1d'\nstart = 'job/script'\npayload.size = 7\nwith.ops = \"[{'bump': event.at}]\"",
+        "[schedules.tick]\n\
+         every = '1d'\n\
+         start = 'job/script'\n\
+         payload.size = 7\n\
+         with.ops = \"[{'bump': event.at}]\"",
     )
     .await;
     assert_eq!(

@@ -37,13 +37,8 @@ async fn a_dead_alarm_is_listed_until_it_is_redriven_set_again_or_deleted() {
         .get("probe/dead-alarms?limit=1")
         .await
         .1;
-    assert_eq!(
-        (
-            &first["items"][0]["failures"],
-            &first["items"][0]["error"]["code"]
-        ),
-        (&json!(2), &json!("cracked"))
-    );
+    assert_eq!(first["items"][0]["failures"], 2);
+    assert_eq!(first["items"][0]["error"]["code"], "cracked");
 
     runtime.probe("bell", "deleted").delete().await.unwrap();
     runtime
@@ -63,11 +58,8 @@ async fn a_dead_alarm_is_listed_until_it_is_redriven_set_again_or_deleted() {
         .dead_alarms(&Paging::default().limit(1))
         .await
         .unwrap();
-    assert_eq!(
-        (rest.items.len(), rest.next),
-        (0, None),
-        "the index has no stale entry"
-    );
+    assert_eq!(rest.items.len(), 0, "the index has no stale entry");
+    assert_eq!(rest.next, None, "the index has no stale entry");
 }
 
 #[tokio::test]
@@ -98,8 +90,6 @@ async fn dead_intents_are_listed_with_their_inputs_and_large_ones_shorten_the_pa
     let numbers: Value = inputs
         .map(|input| serde_json::from_str::<Value>(input).unwrap()["number"].take())
         .collect();
-    assert_eq!(
-        (numbers, second.next),
-        (json!([0, 1, 2, 3, 4, 5, 6, 7]), None)
-    );
+    assert_eq!(numbers, json!([0, 1, 2, 3, 4, 5, 6, 7]));
+    assert_eq!(second.next, None);
 }

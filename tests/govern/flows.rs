@@ -82,13 +82,8 @@ async fn every_kind_of_node_runs_in_order_with_its_own_cost_whatever_entry_a_cra
                 .await
                 .cost_usd
         );
-        assert_eq!(
-            (
-                node("sum").cost_usd.to_string(),
-                node("talk").cost_usd.nanos() > 0
-            ),
-            ("0.25".into(), true)
-        );
+        assert_eq!(node("sum").cost_usd.to_string(), "0.25");
+        assert!(node("talk").cost_usd.nanos() > 0);
         assert!(node("twice").checkpoint.unwrap() < node("sum").checkpoint.unwrap());
     }
 }
@@ -96,8 +91,11 @@ async fn every_kind_of_node_runs_in_order_with_its_own_cost_whatever_entry_a_cra
 #[tokio::test]
 async fn independent_nodes_are_under_way_together_also_beside_open_gates() {
     let mock = crate::runs::flaky(0).await;
-    let nodes = "a = { step = 'get', with.url = \"'URL/hold'\" }\nb = { step = 'get', with.url = \"'URL/hold'\" }\n\
-                 x.gate = 'X'\ny.gate = 'Y'\nout.output = '[nodes.x.comment, nodes.y.comment]'";
+    let nodes = "a = { step = 'get', with.url = \"'URL/hold'\" }\n\
+        b = { step = 'get', with.url = \"'URL/hold'\" }\n\
+        x.gate = 'X'\n\
+        y.gate = 'Y'\n\
+        out.output = '[nodes.x.comment, nodes.y.comment]'";
     let runtime = start(&reaching(&mock, nodes)).await;
     let id = begin(&runtime, json!({})).await;
     mock.wait_for(2).await;
@@ -117,11 +115,8 @@ async fn independent_nodes_are_under_way_together_also_beside_open_gates() {
             .approve(&approval.id, &approval.reason)
             .await
             .unwrap();
-        assert_error(
-            &app(&runtime).reject(&approval.id, "").await.unwrap_err(),
-            "conflict",
-            &["not open"],
-        );
+        let error = app(&runtime).reject(&approval.id, "").await.unwrap_err();
+        assert_error(&error, "conflict", &["not open"]);
     }
     mock.release();
     assert_eq!(output(&runtime, &id).await, json!(["X", "Y"]));
@@ -129,8 +124,10 @@ async fn independent_nodes_are_under_way_together_also_beside_open_gates() {
 
 #[tokio::test]
 async fn a_rejection_or_a_deadline_takes_the_fallback_or_else_ends_the_run() {
-    let nodes = "ok = { gate = 'Pay?', timeout = '1h', fallback = 'sorry' }\npay = { step = 'refuse', after = ['ok'] }\n\
-                 sorry = { step = 'double', with.n = 'size(nodes.ok.comment)' }\nout.output = 'nodes.sorry'";
+    let nodes = "ok = { gate = 'Pay?', timeout = '1h', fallback = 'sorry' }\n\
+        pay = { step = 'refuse', after = ['ok'] }\n\
+        sorry = { step = 'double', with.n = 'size(nodes.ok.comment)' }\n\
+        out.output = 'nodes.sorry'";
     let runtime = start(&flow(nodes)).await;
     let rejected = begin(&runtime, json!({})).await;
     decide(&runtime, false, "no").await;
@@ -149,10 +146,8 @@ async fn a_rejection_or_a_deadline_takes_the_fallback_or_else_ends_the_run() {
     let ended = begin(&runtime, json!({})).await;
     decide(&runtime, false, "no").await;
     let report = run(&runtime, &ended).report().await.unwrap();
-    assert_eq!(
-        (report.outcome, report.node.as_deref()),
-        (RunOutcome::Rejected, Some("ok"))
-    );
+    assert_eq!(report.outcome, RunOutcome::Rejected);
+    assert_eq!(report.node.as_deref(), Some("ok"));
 }
 
 #[tokio::test]
@@ -162,18 +157,17 @@ async fn a_failed_flow_names_its_node_and_replays_from_it_or_an_earlier_one_on_m
         reaching(
             &mock,
             &format!(
-                "first = {{ step = 'get', with.url = \"'URL/first'\" }}\nsecond = {{ {second}, after = ['first'] }}\n\
-             side = {{ step = 'get', after = ['first'], with.url = \"'URL/side'\" }}\nout.output = '[nodes.first, nodes.second]'"
+                "first = {{ step = 'get', with.url = \"'URL/first'\" }}\n\
+                 second = {{ {second}, after = ['first'] }}\n\
+                 side = {{ step = 'get', after = ['first'], with.url = \"'URL/side'\" }}\n\
+                 out.output = '[nodes.first, nodes.second]'"
             ),
         )
     };
     let runtime = start(&nodes("step = 'refuse'")).await;
     let id = begin(&runtime, json!({})).await;
-    assert_error(
-        &failure(&runtime, &id, Status::Failed).await,
-        "refused",
-        &["node `second`"],
-    );
+    let error = failure(&runtime, &id, Status::Failed).await;
+    assert_error(&error, "refused", &["node `second`"]);
     assert_eq!(
         states(&runtime, &id).await,
         json!({"first": "completed", "second": "failed", "side": "completed", "out": "pending"})
@@ -188,42 +182,35 @@ async fn a_failed_flow_names_its_node_and_replays_from_it_or_an_earlier_one_on_m
         .await
         .unwrap();
     let mended = run(&runtime, &id).replay(Code::Current).await.unwrap().id;
-    assert_eq!(
-        (output(&runtime, &mended).await, paths(&mock)),
-        (json!(["/first", 42]), vec!["/first".into(), "/side".into()])
-    );
+    assert_eq!(output(&runtime, &mended).await, json!(["/first", 42]));
+    assert_eq!(paths(&mock), ["/first", "/side"]);
     for (source, requests) in [(&id, 4), (&mended, 6)] {
         let again = run(&runtime, source)
             .replay_from("first", Code::Current)
             .await
             .unwrap()
             .id;
-        assert_eq!(
-            (output(&runtime, &again).await, paths(&mock).len()),
-            (json!(["/first", 42]), requests)
-        );
+        assert_eq!(output(&runtime, &again).await, json!(["/first", 42]));
+        assert_eq!(paths(&mock).len(), requests);
     }
-    assert_error(
-        &run(&runtime, &id)
-            .replay_from("frist", Code::Current)
-            .await
-            .unwrap_err(),
-        "not_found",
-        &["`first`"],
-    );
+    let error = run(&runtime, &id)
+        .replay_from("frist", Code::Current)
+        .await
+        .unwrap_err();
+    assert_error(&error, "not_found", &["`first`"]);
 }
 
 #[tokio::test]
 async fn a_step_that_may_yet_succeed_is_retried_with_its_key() {
     let mock = crate::runs::flaky(2).await;
-    let nodes = "once = { step = 'get', with.url = \"'URL/once'\" }\nflaky = { step = 'get', after = ['once'], with.url = \"'URL/flaky'\" }\nout.output = 'nodes.flaky'";
+    let nodes = "once = { step = 'get', with.url = \"'URL/once'\" }\n\
+        flaky = { step = 'get', after = ['once'], with.url = \"'URL/flaky'\" }\n\
+        out.output = 'nodes.flaky'";
     let runtime = start(&reaching(&mock, nodes)).await;
     let id = begin(&runtime, json!({})).await;
     runtime.advance(HOUR).await;
-    assert_eq!(
-        (output(&runtime, &id).await, paths(&mock).len()),
-        (json!("/flaky"), 4)
-    );
+    assert_eq!(output(&runtime, &id).await, json!("/flaky"));
+    assert_eq!(paths(&mock).len(), 4);
     let keys: std::collections::HashSet<_> = mock
         .requests()
         .iter()
@@ -234,15 +221,17 @@ async fn a_step_that_may_yet_succeed_is_retried_with_its_key() {
 
 #[tokio::test]
 async fn a_tool_node_goes_through_the_guardrails() {
-    let rules = "[[actors.agent.rules]]\nwhen = \"args.query == 'drop'\"\ndeny = 'never'\n[[actors.agent.rules]]\nwhen = 'true'\nrequire_approval = 'SQL'\n";
+    let rules = "[[actors.agent.rules]]\n\
+        when = \"args.query == 'drop'\"\n\
+        deny = 'never'\n\
+        [[actors.agent.rules]]\n\
+        when = 'true'\n\
+        require_approval = 'SQL'\n";
     let runtime =
         start(&(rules.to_owned() + &flow("q.tool = 'sql'\nout.output = 'nodes.q'"))).await;
     let denied = begin(&runtime, json!({"query": "drop"})).await;
-    assert_error(
-        &failure(&runtime, &denied, Status::Failed).await,
-        "forbidden",
-        &["never"],
-    );
+    let error = failure(&runtime, &denied, Status::Failed).await;
+    assert_error(&error, "forbidden", &["never"]);
     let approved = begin(&runtime, json!({"query": "select"})).await;
     decide(&runtime, true, "").await;
     assert_eq!(output(&runtime, &approved).await, "ran select");

@@ -93,8 +93,9 @@ async fn start_with_the_same_key_and_other_options_is_refused() {
     );
 }
 
-/// `keys-0.1.0.backup.xz` is a backup that release 0.1.0 took of `examples/pipeline`. In it, `admin` has made a start,
-/// a fork of that and a firing, each with the key `1`, and GitHub has made the delivery `d1`.
+/// `keys-0.1.0.backup.xz` is a backup that release 0.1.0 took of `examples/pipeline`. In it,
+/// `admin` has made a start, a fork of that and a firing, each with the key `1`, and GitHub has
+/// made the delivery `d1`.
 #[tokio::test(flavor = "multi_thread")]
 async fn repeat_finds_the_runs_that_the_first_release_stored_under_a_key_or_a_delivery_id() {
     let dir = tempfile::tempdir().unwrap();

@@ -4,11 +4,17 @@ use futures_util::TryStreamExt;
 
 use super::*;
 
-const MANIFEST: &str = "actors.bell.retry.attempts = 1\n[schedules.tick]\nstart = 'job/script'\nevery = '1000h'\npayload.ops = []";
-const OPERATIONS: &str = "run.pause run.resume run.wake run.note run.migrate run.cancel source.fire actor.export \
-                          actor.import actor.delete message.redrive message.discard alarm.redrive app.prune app.backup";
+const MANIFEST: &str = "actors.bell.retry.attempts = 1\n\
+    [schedules.tick]\n\
+    start = 'job/script'\n\
+    every = '1000h'\n\
+    payload.ops = []";
+const OPERATIONS: &str = "run.pause run.resume run.wake run.note run.migrate run.cancel \
+    source.fire actor.export actor.import actor.delete message.redrive message.discard \
+    alarm.redrive app.prune app.backup";
 
-/// Creates a waiting run, an actor to export, two dead letters and a dead alarm. Returns the run's id.
+/// Creates a waiting run, an actor to export, two dead letters and a dead alarm. Returns the run's
+/// id.
 async fn prepare(runtime: &TestRuntime) -> String {
     runtime
         .probe("counter", "a")

@@ -6,7 +6,11 @@ use tokio_tungstenite::tungstenite::Message;
 use super::*;
 use crate::support::token_client::TokenClient;
 
-const SOURCE: &str = "[subscriptions.jobs]\ntopic = 'jobs'\nstart = 'job/script'\nactor = 'payload.name'\nwith.ops = '[]'";
+const SOURCE: &str = "[subscriptions.jobs]\n\
+    topic = 'jobs'\n\
+    start = 'job/script'\n\
+    actor = 'payload.name'\n\
+    with.ops = '[]'";
 
 async fn ids(holder: &TokenClient, path: &str, member: &str) -> Vec<String> {
     let (status, page) = holder.get(path).await;
@@ -170,10 +174,8 @@ async fn job_id_finds_the_callers_own_run_or_the_one_that_an_operator_put_in_its
         (&bob, "for-bob", "in_progress"),
     ] {
         let job = holder.get("jobs/1").await.1;
-        assert_eq!(
-            (&job["request"], &job["status"]),
-            (&json!(request), &json!(status))
-        );
+        assert_eq!(job["request"], json!(request));
+        assert_eq!(job["status"], json!(status));
     }
 }
 
@@ -224,10 +226,8 @@ async fn waking_an_inbox_run_tells_a_caller_nothing_that_it_holds() {
         .await
         .post("actors/clerk/a/wake", Value::Null)
         .await;
-    assert_eq!(
-        (&woken["principal"], woken.get("output")),
-        (&json!("actor:clerk/a"), None)
-    );
+    assert_eq!(woken["principal"], "actor:clerk/a");
+    assert_eq!(woken.get("output"), None);
     assert!(
         client
             .ok("POST", "probe/actors/clerk/a/wake", Value::Null)

@@ -72,11 +72,8 @@ async fn the_first_condition_of_the_table_decides_for_every_pair() {
             set(&runtime, patch.clone()).await;
             match try_script(&runtime, waits()).await {
                 Ok(info) => {
-                    assert_eq!(
-                        (info.verdict, info.reason.as_deref()),
-                        (*verdict, *reason),
-                        "{patch}"
-                    );
+                    assert_eq!(info.verdict, *verdict, "{patch}");
+                    assert_eq!(info.reason.as_deref(), *reason, "{patch}");
                     run(&runtime, &info.id).cancel().await.unwrap();
                     runtime.settle().await;
                 }
@@ -92,10 +89,9 @@ async fn the_first_condition_of_the_table_decides_for_every_pair() {
                 .unwrap()
                 .items
                 .remove(0);
-            assert_eq!(
-                (record.verdict, record.reason.as_deref(), &*record.actor),
-                (*verdict, *reason, "job/a")
-            );
+            assert_eq!(record.verdict, *verdict);
+            assert_eq!(record.reason.as_deref(), *reason);
+            assert_eq!(record.actor, "job/a");
         }
     }
     assert_eq!(app(&runtime).spending().await.unwrap().active_runs, 1);
@@ -111,11 +107,8 @@ async fn the_ceiling_holds_for_one_billing_period() {
         .expect("it is not exceeded yet");
     set(&runtime, json!({"budget_ceiling_usd": 0})).await;
     runtime.advance(30 * 24 * HOUR).await;
-    assert_error(
-        &try_script(&runtime, json!([])).await.unwrap_err(),
-        "budget_ceiling_exceeded",
-        &[&spent.to_string()],
-    );
+    let error = try_script(&runtime, json!([])).await.unwrap_err();
+    assert_error(&error, "budget_ceiling_exceeded", &[&spent.to_string()]);
     runtime.advance(24 * HOUR).await;
     try_script(&runtime, json!([]))
         .await
@@ -132,13 +125,8 @@ async fn simultaneous_starts_cannot_exceed_the_maximum_and_an_end_frees_a_place_
         .into_iter()
         .flatten()
         .collect();
-    assert_eq!(
-        (
-            admitted.len(),
-            list(&runtime, RunFilter::default()).await.len()
-        ),
-        (3, 3)
-    );
+    assert_eq!(admitted.len(), 3);
+    assert_eq!(list(&runtime, RunFilter::default()).await.len(), 3);
     run(&runtime, &admitted[0].id)
         .signal("go", ())
         .await
@@ -177,10 +165,9 @@ async fn a_pause_holds_new_runs_across_a_restart_and_lets_a_whole_tree_finish() 
     runtime.advance(HOUR).await;
     output(&runtime, &tree).await;
     let waiting = info(&runtime, &held[0]).await;
-    assert_eq!(
-        (waiting.status, waiting.waiting_on, waiting.effects),
-        (Status::Suspended, vec!["resume".into()], 0)
-    );
+    assert_eq!(waiting.status, Status::Suspended);
+    assert_eq!(waiting.waiting_on, ["resume"]);
+    assert_eq!(waiting.effects, 0);
 
     set(&runtime, json!({"paused": []})).await;
     let verdicts = [
@@ -198,7 +185,16 @@ async fn a_pause_holds_new_runs_across_a_restart_and_lets_a_whole_tree_finish() 
 
 #[tokio::test]
 async fn no_way_of_starting_goes_round_the_kill_switch() {
-    let runtime = start("[schedules.tick]\nevery = '1h'\nstart = 'job/script'\npayload.ops = []\n[subscriptions.news]\ntopic = 't'\nstart = 'job/script'").await;
+    let runtime = start(
+        "[schedules.tick]\n\
+        every = '1h'\n\
+        start = 'job/script'\n\
+        payload.ops = []\n\
+        [subscriptions.news]\n\
+        topic = 't'\n\
+        start = 'job/script'",
+    )
+    .await;
     let parent = script(
         &runtime,
         json!([{"signal": "go"}, {"spawn": []}, "join_all"]),
@@ -268,11 +264,8 @@ async fn the_kill_switch_works_on_one_actor_and_can_cancel_what_is_running() {
     app(&runtime).kill("job/a", true).await.unwrap();
     failure(&runtime, &own, Status::Cancelled).await;
     assert_eq!(other.info().await.unwrap().status, Status::Suspended);
-    assert_error(
-        &app(&runtime).kill("jbo", false).await.unwrap_err(),
-        "invalid_request",
-        &["no class `jbo`", "`job`"],
-    );
+    let error = app(&runtime).kill("jbo", false).await.unwrap_err();
+    assert_error(&error, "invalid_request", &["no class `jbo`", "`job`"]);
 }
 
 #[tokio::test]
@@ -280,13 +273,8 @@ async fn a_start_that_needs_approval_does_nothing_until_someone_decides() {
     let mut runtime = start("[actors.job]\nrequire_approval = ['script']").await;
     let approved = script(&runtime, json!([{"bump": "n"}])).await;
     runtime.restart_after(1000 * HOUR).await.unwrap();
-    assert_eq!(
-        (
-            runtime.resident_runs(),
-            info(&runtime, &approved).await.effects
-        ),
-        (0, 0)
-    );
+    assert_eq!(runtime.resident_runs(), 0);
+    assert_eq!(info(&runtime, &approved).await.effects, 0);
     decide(&runtime, true, "fine").await;
     assert_eq!(output(&runtime, &approved).await, json!([1]));
 
@@ -300,17 +288,11 @@ async fn a_start_that_needs_approval_does_nothing_until_someone_decides() {
         "an earlier one is pending"
     );
     runtime.advance(HOUR).await;
-    assert_error(
-        &failure(&runtime, &later, Status::Failed).await,
-        "approval_rejected",
-        &["deadline"],
-    );
+    let error = failure(&runtime, &later, Status::Failed).await;
+    assert_error(&error, "approval_rejected", &["deadline"]);
     decide(&runtime, false, "not today").await;
-    assert_error(
-        &failure(&runtime, &rejected, Status::Failed).await,
-        "approval_rejected",
-        &["reviewer-1", "not today"],
-    );
+    let error = failure(&runtime, &rejected, Status::Failed).await;
+    assert_error(&error, "approval_rejected", &["reviewer-1", "not today"]);
     let decisions: Vec<_> = audited(&runtime, "approval.decide")
         .await
         .iter()
@@ -362,13 +344,12 @@ async fn an_isolated_actor_takes_nothing_in_and_reaches_nothing() {
     topic.emit(json!({"text": "kept"})).await.unwrap();
     runtime.advance(5 * SECOND).await;
     assert_eq!(
-        (output(&runtime, &id).await[1].as_str(), mock.connections()),
-        (Some("actor_isolated"), 0)
+        output(&runtime, &id).await[1].as_str(),
+        Some("actor_isolated")
     );
-    assert_eq!(
-        (peer.fields().await, peer.info().await.unwrap().inbox),
-        (before, 0)
-    );
+    assert_eq!(mock.connections(), 0);
+    assert_eq!(peer.fields().await, before);
+    assert_eq!(peer.info().await.unwrap().inbox, 0);
     set(&runtime, json!({"isolated": null})).await;
     runtime.advance(2 * SECOND).await;
     assert!(
@@ -392,13 +373,8 @@ async fn a_place_whose_run_a_crash_lost_is_given_back() {
     });
     stopped.unwrap();
     runtime.restart().await.unwrap();
-    assert_eq!(
-        (
-            app(&runtime).spending().await.unwrap().active_runs,
-            list(&runtime, RunFilter::default()).await.len()
-        ),
-        (1, 0)
-    );
+    assert_eq!(app(&runtime).spending().await.unwrap().active_runs, 1);
+    assert_eq!(list(&runtime, RunFilter::default()).await.len(), 0);
     runtime.advance(3 * SECOND).await;
     try_script(&runtime, waits()).await.unwrap();
 }
@@ -414,11 +390,8 @@ async fn settings_and_inputs_that_do_not_fit_are_refused_by_name() {
         (json!({"isolated": ["job"]}), "CLASS/NAME"),
         (json!({"require_approval": ["job/nope"]}), "`script`"),
     ] {
-        assert_error(
-            &app(&runtime).change_settings(patch).await.unwrap_err(),
-            "invalid_request",
-            &[part],
-        );
+        let refusal = app(&runtime).change_settings(patch).await.unwrap_err();
+        assert_error(&refusal, "invalid_request", &[part]);
     }
     set(&runtime, json!({"kill_switch": ["agent"]})).await;
     for (input, field) in [
@@ -433,8 +406,13 @@ async fn settings_and_inputs_that_do_not_fit_are_refused_by_name() {
             .err()
             .unwrap();
         assert_eq!(
-            (error.code(), error.field()),
-            ("invalid_arguments", Some(field)),
+            error.code(),
+            "invalid_arguments",
+            "the input is checked before policy"
+        );
+        assert_eq!(
+            error.field(),
+            Some(field),
             "the input is checked before policy"
         );
     }

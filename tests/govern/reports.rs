@@ -13,34 +13,26 @@ async fn an_ended_run_has_one_report_a_typed_artifact_and_its_scores() {
         json!([{"step": "a"}, {"signal": "go"}, {"step": "b"}]),
     )
     .await;
-    assert_error(
-        &run(&runtime, &id).report().await.unwrap_err(),
-        "not_found",
-        &["has not ended"],
-    );
+    let error = run(&runtime, &id).report().await.unwrap_err();
+    assert_error(&error, "not_found", &["has not ended"]);
     runtime.advance(5 * SECOND).await;
     signal(&runtime, &id, "go", json!(1)).await;
     let report = run(&runtime, &id).report().await.unwrap();
-    assert_eq!(
-        (
-            &*report.actor,
-            report.outcome,
-            report.steps,
-            report.ended_at.since(report.started_at)
-        ),
-        ("job/a", RunOutcome::Completed, 2, 5 * SECOND)
-    );
+    assert_eq!(report.actor, "job/a");
+    assert_eq!(report.outcome, RunOutcome::Completed);
+    assert_eq!(report.steps, 2);
+    assert_eq!(report.ended_at.since(report.started_at), 5 * SECOND);
     let artifact = run(&runtime, &id).artifact().await.unwrap();
-    assert_eq!(
-        (&artifact.schema["type"], Some(artifact.artifact)),
-        (&json!("array"), report.artifact.clone())
-    );
+    assert_eq!(artifact.schema["type"], "array");
+    assert_eq!(Some(artifact.artifact), report.artifact.clone());
 
     runtime.restart().await.unwrap();
     let scores = run(&runtime, &id).scores().await.unwrap();
+    assert_eq!(scores.len(), 1);
+    assert_eq!(scores[0].score, 3.0);
     assert_eq!(
-        (scores.len(), scores[0].score, scores[0].comment.as_deref()),
-        (1, 3.0, Some("Completed after 2 steps and 0 tool calls."))
+        scores[0].comment.as_deref(),
+        Some("Completed after 2 steps and 0 tool calls.")
     );
     assert_eq!(
         json!(run(&runtime, &id).report().await.unwrap()),
@@ -56,7 +48,12 @@ async fn an_ended_run_has_one_report_a_typed_artifact_and_its_scores() {
 #[tokio::test]
 async fn failures_overruns_and_violations_attach_incidents_and_cost_is_attributed() {
     let provider = model::start(model::follow_prompt).await;
-    let more = "limits.max_tool_calls = 2\n[[actors.agent.rules]]\nwhen = \"tool.name == 'sql'\"\ndeny = 'no SQL'\n[tools.add]\ncost_usd = 1";
+    let more = "limits.max_tool_calls = 2\n\
+        [[actors.agent.rules]]\n\
+        when = \"tool.name == 'sql'\"\n\
+        deny = 'no SQL'\n\
+        [tools.add]\n\
+        cost_usd = 1";
     let runtime = agents::start_for(&provider, "", more).await;
     let add = json!(["add", {"a": 1, "b": 2}]);
     let violator = agents::chat(&runtime, json!([add, ["sql", {"query": "x"}]]), json!({})).await;
@@ -88,10 +85,8 @@ async fn failures_overruns_and_violations_attach_incidents_and_cost_is_attribute
             .iter()
             .map(|incident| incident.kind)
             .collect();
-        assert_eq!(
-            (&kinds[..], info(&runtime, id).await.incidents as usize),
-            (expected, expected.len())
-        );
+        assert_eq!(&kinds[..], expected);
+        assert_eq!(info(&runtime, id).await.incidents as usize, expected.len());
     }
     assert_eq!(
         app(&runtime)
@@ -178,16 +173,18 @@ async fn failures_overruns_and_violations_attach_incidents_and_cost_is_attribute
         [("main".into(), first + second - 1_000_000_000)]
     );
     let stats = app(&runtime).stats(HOUR).await.unwrap();
-    assert_eq!(
-        (stats[0].runs, stats[0].failures, stats[0].cost_usd.nanos()),
-        (4, 2, first + second)
-    );
+    assert_eq!(stats[0].runs, 4);
+    assert_eq!(stats[0].failures, 2);
+    assert_eq!(stats[0].cost_usd.nanos(), first + second);
 }
 
 #[tokio::test]
 async fn a_job_shows_its_end_user_no_id_and_none_of_the_error() {
     let runtime = start(
-        "[flows.f]\nclass = 'agent'\ndescription = 'Look it up'\nnodes = { look.step = 'refuse', out.output = '1' }",
+        "[flows.f]\n\
+         class = 'agent'\n\
+         description = 'Look it up'\n\
+         nodes = { look.step = 'refuse', out.output = '1' }",
     )
     .await;
     let options = StartOptions::default()
@@ -200,14 +197,9 @@ async fn a_job_shows_its_end_user_no_id_and_none_of_the_error() {
         .unwrap()
         .id;
     let entry = audited(&runtime, "run.end").await.remove(0);
-    assert_eq!(
-        (
-            &entry["details"]["on_behalf_of"],
-            &entry["details"]["node"],
-            &entry["outcome"]
-        ),
-        (&json!("user-9"), &json!("look"), &json!("failed"))
-    );
+    assert_eq!(entry["details"]["on_behalf_of"], "user-9");
+    assert_eq!(entry["details"]["node"], "look");
+    assert_eq!(entry["outcome"], "failed");
     let job = app(&runtime)
         .run_of_job("job-7")
         .await
@@ -215,10 +207,9 @@ async fn a_job_shows_its_end_user_no_id_and_none_of_the_error() {
         .job()
         .await
         .unwrap();
-    assert_eq!(
-        (&*job.request, job.status, job.explanation.is_some()),
-        ("Look it up", "failed", true)
-    );
+    assert_eq!(job.request, "Look it up");
+    assert_eq!(job.status, "failed");
+    assert!(job.explanation.is_some());
     let text = json!(job).to_string();
     assert!(
         [&*id, "0123", "secret", "job-7", "look\""]

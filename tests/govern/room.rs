@@ -15,41 +15,25 @@ async fn restart_takes_the_place_of_the_active_run_unless_it_is_denied() {
     set(&runtime, json!({"max_parallel_runs": 1})).await;
     let old = script(&runtime, waits()).await;
     set(&runtime, json!({"kill_switch": ["job"]})).await;
-    assert_error(
-        &run(&runtime, &old)
-            .restart(Code::Current)
-            .await
-            .unwrap_err(),
-        "kill_switch_active",
-        &[],
-    );
-    assert_eq!(
-        (
-            info(&runtime, &old).await.status,
-            active_and_held(&runtime).await
-        ),
-        (Status::Suspended, (1, 0))
-    );
+    let error = run(&runtime, &old)
+        .restart(Code::Current)
+        .await
+        .unwrap_err();
+    assert_error(&error, "kill_switch_active", &[]);
+    assert_eq!(info(&runtime, &old).await.status, Status::Suspended);
+    assert_eq!(active_and_held(&runtime).await, (1, 0));
 
     set(&runtime, json!({"kill_switch": []})).await;
     let new = run(&runtime, &old).restart(Code::Current).await.unwrap().id;
     failure(&runtime, &old, Status::Cancelled).await;
     runtime.advance(HOUR).await;
-    assert_eq!(
-        (
-            info(&runtime, &old).await.redriven_as,
-            active_and_held(&runtime).await
-        ),
-        (Some(new), (1, 0))
-    );
-    assert_error(
-        &run(&runtime, &old)
-            .restart(Code::Current)
-            .await
-            .unwrap_err(),
-        "max_parallel_runs_exceeded",
-        &[],
-    );
+    assert_eq!(info(&runtime, &old).await.redriven_as, Some(new));
+    assert_eq!(active_and_held(&runtime).await, (1, 0));
+    let error = run(&runtime, &old)
+        .restart(Code::Current)
+        .await
+        .unwrap_err();
+    assert_error(&error, "max_parallel_runs_exceeded", &[]);
 }
 
 #[tokio::test]
@@ -64,9 +48,10 @@ async fn crash_in_a_restart_leaves_one_of_the_two_runs_active() {
         runtime.restart().await.unwrap();
         runtime.advance(HOUR).await;
         let active = list(&runtime, RunFilter::default().active()).await;
+        assert_eq!(active.len(), 1, "after {entries} entries");
         assert_eq!(
-            (active.len(), active_and_held(&runtime).await),
-            (1, (1, 0)),
+            active_and_held(&runtime).await,
+            (1, 0),
             "after {entries} entries"
         );
         signal(&runtime, &active[0].id, "go", json!(0)).await;
@@ -94,13 +79,8 @@ async fn crash_between_a_restarts_admission_and_its_run_gives_the_old_run_its_pl
             .len(),
         2
     );
-    assert_eq!(
-        (
-            list(&runtime, RunFilter::default()).await.len(),
-            active_and_held(&runtime).await
-        ),
-        (1, (1, 0))
-    );
+    assert_eq!(list(&runtime, RunFilter::default()).await.len(), 1);
+    assert_eq!(active_and_held(&runtime).await, (1, 0));
     signal(&runtime, &old, "go", json!(0)).await;
     assert_eq!(active_and_held(&runtime).await, (0, 0));
 }
@@ -131,11 +111,8 @@ async fn resumed_runs_that_do_not_fit_stay_held_and_begin_in_order_as_places_com
     run(&runtime, &ids[1]).cancel().await.unwrap();
     run(&runtime, &ids[0]).signal("go", 0).await.unwrap();
     run(&runtime, &ids[0]).output::<Value>().await.unwrap();
-    assert_error(
-        &try_script(&runtime, waits()).await.unwrap_err(),
-        "max_parallel_runs_exceeded",
-        &[],
-    );
+    let error = try_script(&runtime, waits()).await.unwrap_err();
+    assert_error(&error, "max_parallel_runs_exceeded", &[]);
     runtime.settle().await;
     assert_eq!(
         waiting_on().await,

@@ -62,9 +62,10 @@ async fn a_signed_webhook_starts_the_refund_flow_and_a_reviewer_decides_it() {
 
     let small = start("o1", 900).await;
     assert_eq!(
-        (cli(&["runs", "wait", &small]), start("o1", 900).await),
-        (r#"{"message":null,"refunded":true}"#.into(), small.clone())
+        cli(&["runs", "wait", &small]),
+        r#"{"message":null,"refunded":true}"#
     );
+    assert_eq!(start("o1", 900).await, small.clone());
     let (status, problem) = deliver("o0", 0).await;
     assert_eq!((status, &problem["field"]), (400, &json!("/cents")));
     for (order, action, requests, expected) in [
@@ -157,10 +158,8 @@ async fn a_signed_webhook_starts_the_refund_flow_and_a_reviewer_decides_it() {
         assert!(printed.contains(part), "{arguments:?} printed {printed}");
     }
     let (status, problem) = deliver("o4", 1).await;
-    assert_eq!(
-        (status, &problem["code"]),
-        (403, &json!("dark_launch_excluded"))
-    );
+    assert_eq!(status, 403);
+    assert_eq!(problem["code"], "dark_launch_excluded");
     assert!(cli(&["incidents", "refunds"]).contains("policy_violation"));
 }
 
@@ -231,17 +230,15 @@ async fn after_kills_under_load_each_ended_run_has_one_report_and_one_entry_and_
             .await;
     }
     let export = server.cli(&["audit", "export", "probe"]).unwrap();
+    assert!(ended.len() > 100);
     assert!(
-        ended.len() > 100
-            && ended
-                .iter()
-                .all(|run| export.matches(run["id"].as_str().unwrap()).count() == 1)
+        ended
+            .iter()
+            .all(|run| export.matches(run["id"].as_str().unwrap()).count() == 1)
     );
+    assert_eq!(export.matches("run.end").count(), ended.len());
     assert_eq!(
-        (
-            export.matches("run.end").count(),
-            &server.get("probe/audit/check").await.1["fault"]
-        ),
-        (ended.len(), &Value::Null)
+        server.get("probe/audit/check").await.1["fault"],
+        Value::Null
     );
 }

@@ -77,17 +77,20 @@ async fn missed_and_overlapping_firings_follow_their_policies() {
 #[tokio::test]
 async fn a_subscription_starts_a_run_for_each_message_that_fits_its_schema() {
     let runtime = start(
-        "[subscriptions.orders]\ntopic = 'orders'\nstart = 'job/script'\nschema = { required = ['id'] }\nactor = 'payload.id'\nwith.ops = \"[{'bump': event.id}]\"",
+        "[subscriptions.orders]\n\
+         topic = 'orders'\n\
+         start = 'job/script'\n\
+         schema = { required = ['id'] }\n\
+         actor = 'payload.id'\n\
+         with.ops = \"[{'bump': event.id}]\"",
     )
     .await;
     for payload in [json!({"id": 7}), json!({"other": 1}), json!({"id": "x"})] {
         app(&runtime).topic("orders").emit(payload).await.unwrap();
     }
     let rejected = audited(&runtime, "run.start").await;
-    assert_eq!(
-        (rejected.len(), &rejected[0]["details"]["occasion"]),
-        (1, &json!("orders#2"))
-    );
+    assert_eq!(rejected.len(), 1);
+    assert_eq!(rejected[0]["details"]["occasion"], "orders#2");
     let mut names: Vec<_> = list(&runtime, RunFilter::default().status(Status::Completed))
         .await
         .into_iter()
@@ -164,7 +167,13 @@ pub fn signed(scheme: &str, id: &str, seconds: u64, body: &str) -> http::HeaderM
 async fn each_scheme_signs_the_raw_bytes_and_a_delivery_starts_one_run() {
     for scheme in ["standard", "github", "stripe", "slack"] {
         let table = format!(
-            "[webhooks.in]\nscheme = '{scheme}'\nsecret = 'hook'\nstart = 'job/script'\nschema.required = ['text']\nactor = 'payload.text'\nwith.ops = '[]'"
+            "[webhooks.in]\n\
+             scheme = '{scheme}'\n\
+             secret = 'hook'\n\
+             start = 'job/script'\n\
+             schema.required = ['text']\n\
+             actor = 'payload.text'\n\
+             with.ops = '[]'"
         );
         let runtime = start_with(builder().secret("probe", "hook", SECRET), probe(&table)).await;
         let now = runtime.now().unix_ms() / 1000;
@@ -180,23 +189,17 @@ async fn each_scheme_signs_the_raw_bytes_and_a_delivery_starts_one_run() {
         let json = "{ \"id\" :\"e1\",\t\"event_id\": \"e1\",\r\n \"text\":\"Zoë 😀\"  }";
         let form = "id=e2&event_id=e2&text=a+b%26%C3%AB";
         let first = deliver("e1", now, json, json).await.unwrap();
-        assert_eq!(
-            (&*first.name, &*first.principal),
-            ("Zoë 😀", "webhook:in"),
-            "{scheme}"
-        );
+        assert_eq!(first.name, "Zoë 😀", "{scheme}");
+        assert_eq!(first.principal, "webhook:in", "{scheme}");
         assert_eq!(
             deliver("e1", now - 299, json, json).await.unwrap().id,
             first.id
         );
         assert_eq!(deliver("e2", now, form, form).await.unwrap().name, "a b&ë");
-        assert_error(
-            &deliver("e3", now, json, &json.replace('\t', " "))
-                .await
-                .unwrap_err(),
-            "unauthorized",
-            &["signature"],
-        );
+        let error = deliver("e3", now, json, &json.replace('\t', " "))
+            .await
+            .unwrap_err();
+        assert_error(&error, "unauthorized", &["signature"]);
         // GitHub signs no time.
         assert_eq!(
             deliver("e1", now - 301, json, json).await.is_ok(),
@@ -233,11 +236,8 @@ async fn sources_that_could_never_work_are_refused_at_their_line() {
         ),
         ("every = '1h'\ntopic = 't'", "unknown field"),
     ] {
-        assert_error(
-            &runtime.deploy(probe(&schedule(more))).await.unwrap_err(),
-            "invalid_manifest",
-            &[part],
-        );
+        let error = runtime.deploy(probe(&schedule(more))).await.unwrap_err();
+        assert_error(&error, "invalid_manifest", &[part]);
     }
 }
 
@@ -278,12 +278,10 @@ async fn reviewers_are_notified_until_it_is_taken_and_slack_gets_plain_text() {
             .as_bytes()
             .ends_with(last["webhook-signature"].as_bytes())
     );
+    assert_eq!(&last["webhook-id"], &standard[0].headers()["webhook-id"]);
     assert_eq!(
-        (
-            &last["webhook-id"],
-            &serde_json::from_str::<Value>(body).unwrap()["data"]["subject"]
-        ),
-        (&standard[0].headers()["webhook-id"], &json!({"cents": 5}))
+        serde_json::from_str::<Value>(body).unwrap()["data"]["subject"],
+        json!({"cents": 5})
     );
     assert!(
         serde_json::from_slice::<Value>(slack[0].body()).unwrap()["text"]

@@ -29,7 +29,8 @@ const PYTHON_GROUP: &str = r#"  + Exception Group Traceback (most recent call la
     | KeyError: 'tea'
     +------------------------------------"#;
 
-const TYPESCRIPT: &str = "Error: no price\n    at price (src/index.ts:4)\ncaused by TypeError: no tea\n    at src/a.ts:1";
+const TYPESCRIPT: &str = "Error: no price\n    at price (src/index.ts:4)\n\
+    caused by TypeError: no tea\n    at src/a.ts:1";
 
 #[tokio::test]
 async fn tool_that_panics_gives_the_model_its_message_and_the_logs_the_rest() {
@@ -145,8 +146,6 @@ async fn mcp_client_gets_the_message_of_a_panic_but_not_its_place() {
     let text = answer["result"]["content"][0]["text"]
         .as_str()
         .unwrap_or_default();
-    assert!(
-        text.starts_with("trap: assertion") && !text.contains("store.rs"),
-        "{answer}"
-    );
+    assert!(text.starts_with("trap: assertion"), "{answer}");
+    assert!(!text.contains("store.rs"), "{answer}");
 }

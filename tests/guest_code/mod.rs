@@ -1,4 +1,5 @@
-//! What a guest's own code sees of HTTP, replays, failures and sockets, through the probe's class `habits`.
+//! What a guest's own code sees of HTTP, replays, failures and sockets, through the probe's class
+//! `habits`.
 
 mod failures;
 mod mcp_names;

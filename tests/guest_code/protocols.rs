@@ -61,9 +61,6 @@ async fn open_handler_can_choose_no_subprotocol_but_not_one_that_was_not_offered
         "invalid_request",
         &["`notes.v1` is not on offer", "`notes.v2`"],
     );
-    assert_error(
-        &habits.connect_offering((), &["a b"]).await.err().unwrap(),
-        "invalid_request",
-        &["HTTP token"],
-    );
+    let error = habits.connect_offering((), &["a b"]).await.err().unwrap();
+    assert_error(&error, "invalid_request", &["HTTP token"]);
 }

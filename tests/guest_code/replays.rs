@@ -75,10 +75,9 @@ async fn message_or_tool_call_with_an_unknown_member_is_refused_and_a_replay_fin
         runtime.restart().await.unwrap();
         signal(&runtime, &id, "go", json!(null)).await;
         let error = output(&runtime, &id).await.to_string();
-        assert!(
-            error.contains("invalid_request") && error.contains(member) && error.contains("`text`"),
-            "{error}"
-        );
+        assert!(error.contains("invalid_request"), "{error}");
+        assert!(error.contains(member), "{error}");
+        assert!(error.contains("`text`"), "{error}");
     }
     assert_eq!(provider.connections(), 0);
 }

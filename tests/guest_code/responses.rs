@@ -21,7 +21,8 @@ fn utf_16(text: &str) -> Vec<u8> {
     text.encode_utf16().flat_map(u16::to_le_bytes).collect()
 }
 
-/// Answers `/N` with the Nth content type, content encoding and body, and redirects any other path to `/0`.
+/// Answers `/N` with the Nth content type, content encoding and body, and redirects any other path
+/// to `/0`.
 async fn serve(pages: Vec<(&'static str, &'static str, Vec<u8>)>) -> Mock {
     Mock::start(move |request| {
         let Ok(number) = request.uri().path()[1..].parse::<usize>() else {
@@ -98,11 +99,8 @@ async fn text_is_read_in_the_encoding_that_the_response_declares_and_its_bytes_s
             .probe("habits", "a")
             .ok("read", page(&site, number))
             .await;
-        assert_eq!(
-            (&read["text"], &read["bytes"]),
-            (&json!(text), &json!(body)),
-            "{content_type}"
-        );
+        assert_eq!(read["text"], json!(text), "{content_type}");
+        assert_eq!(read["bytes"], json!(body), "{content_type}");
         assert_eq!(
             read["json"],
             serde_json::from_str::<Value>(text).unwrap_or_default(),
@@ -134,11 +132,8 @@ async fn compressed_response_is_decompressed_and_gives_its_final_url() {
     let habits = runtime.probe("habits", "a");
     for (number, (coding, _, text)) in cases.iter().enumerate() {
         let read = habits.ok("read", page(&site, number)).await;
-        assert_eq!(
-            (&read["text"], &read["coding"]),
-            (&json!(text), &Value::Null),
-            "{coding}"
-        );
+        assert_eq!(read["text"], json!(text), "{coding}");
+        assert_eq!(read["coding"], Value::Null, "{coding}");
     }
     let head = habits
         .ok(
@@ -146,10 +141,8 @@ async fn compressed_response_is_decompressed_and_gives_its_final_url() {
             json!({"url": format!("{}/old", site.url), "method": "HEAD"}),
         )
         .await;
-    assert_eq!(
-        (&head["url"], &head["coding"]),
-        (&json!(format!("{}/0?moved", site.url)), &json!("gzip"))
-    );
+    assert_eq!(head["url"], json!(format!("{}/0?moved", site.url)));
+    assert_eq!(head["coding"], "gzip");
 }
 
 #[tokio::test]
@@ -198,14 +191,11 @@ async fn response_that_cannot_be_decompressed_within_the_limit_is_an_error() {
     .await;
     let runtime = start(&manifest(&site)).await;
     for (number, (_, _, code, detail)) in cases.iter().enumerate() {
-        assert_error(
-            &runtime
-                .probe("habits", "a")
-                .err("read", page(&site, number))
-                .await,
-            code,
-            &[detail],
-        );
+        let error = runtime
+            .probe("habits", "a")
+            .err("read", page(&site, number))
+            .await;
+        assert_error(&error, code, &[detail]);
     }
 }
 

@@ -129,10 +129,9 @@ async fn a_backup_taken_under_load_restores_all_that_was_acknowledged_before_it(
                 .1,
         )
         .unwrap();
-        assert!(
-            a >= before && a == b && b == c,
-            "{a} {b} {c} after {before}"
-        );
+        assert!(a >= before, "{a} {b} {c} after {before}");
+        assert_eq!(a, b, "{a} {b} {c} after {before}");
+        assert_eq!(b, c, "{a} {b} {c} after {before}");
     }
     server
         .post(&format!("probe/runs/{waiting}/signals/go"), 7)
@@ -145,10 +144,8 @@ async fn a_backup_taken_under_load_restores_all_that_was_acknowledged_before_it(
         json!([7])
     );
     let check = server.get("probe/audit/check").await.1;
-    assert!(
-        check["fault"].is_null() && check["to"].as_u64() > Some(10),
-        "{check}"
-    );
+    assert!(check["fault"].is_null(), "{check}");
+    assert!(check["to"].as_u64() > Some(10), "{check}");
 }
 
 #[tokio::test]
@@ -225,21 +222,15 @@ async fn an_exported_actor_is_imported_under_another_name_with_its_alarm() {
         .await;
     for class in ["store", "bell"] {
         let file = first.probe(class, "a").export().await.unwrap();
-        assert_error(
-            &second
-                .probe(class, "b")
-                .import(&file[..file.len() - 1])
-                .await
-                .unwrap_err(),
-            "invalid_request",
-            &["cut short"],
-        );
+        let error = second
+            .probe(class, "b")
+            .import(&file[..file.len() - 1])
+            .await
+            .unwrap_err();
+        assert_error(&error, "invalid_request", &["cut short"]);
         second.probe(class, "b").import(&file).await.unwrap();
-        assert_error(
-            &second.probe(class, "b").import(&file).await.unwrap_err(),
-            "conflict",
-            &["exists already"],
-        );
+        let error = second.probe(class, "b").import(&file).await.unwrap_err();
+        assert_error(&error, "conflict", &["exists already"]);
     }
     assert_eq!(
         second
@@ -251,8 +242,9 @@ async fn an_exported_actor_is_imported_under_another_name_with_its_alarm() {
     let armed = second.probe("bell", "b").fields().await;
     first.advance(5 * SECOND).await;
     second.advance(5 * SECOND).await;
-    assert!(
-        second.probe("bell", "b").fields().await == first.probe("bell", "a").fields().await
-            && first.probe("bell", "a").fields().await != armed
+    assert_eq!(
+        second.probe("bell", "b").fields().await,
+        first.probe("bell", "a").fields().await
     );
+    assert!(first.probe("bell", "a").fields().await != armed);
 }

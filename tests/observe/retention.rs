@@ -10,7 +10,11 @@ async fn retention_removes_what_is_old_and_unreferenced_and_nothing_that_is_live
     let app = runtime.app("probe");
     let old = script(
         &runtime,
-        json!([{"large": 50_000}, {"repeat": [1100, [{"step": "s"}]]}, {"fail": {"permanent": true}}]),
+        json!([
+            {"large": 50_000},
+            {"repeat": [1100, [{"step": "s"}]]},
+            {"fail": {"permanent": true}},
+        ]),
     )
     .await;
     let done = script(&runtime, json!([{"step": "own"}])).await;
@@ -50,8 +54,9 @@ async fn retention_removes_what_is_old_and_unreferenced_and_nothing_that_is_live
         .into_iter()
         .map(|run| run.id)
         .collect();
+    assert_eq!(left.len(), 4, "{left:?}");
     assert!(
-        left.len() == 4 && [&waiting, &root, &young].iter().all(|id| left.contains(id)),
+        [&waiting, &root, &young].iter().all(|id| left.contains(id)),
         "{left:?}"
     );
     assert_eq!(
@@ -62,13 +67,8 @@ async fn retention_removes_what_is_old_and_unreferenced_and_nothing_that_is_live
             .kind(),
         ErrorKind::NotFound
     );
-    assert_eq!(
-        (
-            app.artifact(&artifact).await.is_ok(),
-            app.artifact(&pinned).await.is_ok()
-        ),
-        (false, true)
-    );
+    assert!(!app.artifact(&artifact).await.is_ok());
+    assert!(app.artifact(&pinned).await.is_ok());
     let versions: Vec<_> = app
         .versions(&Paging::default())
         .await
@@ -77,12 +77,10 @@ async fn retention_removes_what_is_old_and_unreferenced_and_nothing_that_is_live
         .iter()
         .map(|version| version.version)
         .collect();
+    assert_eq!(versions, vec![5, 4, 2]);
     assert_eq!(
-        (
-            versions,
-            app.incidents(&Paging::default()).await.unwrap().items.len()
-        ),
-        (vec![5, 4, 2], 0)
+        app.incidents(&Paging::default()).await.unwrap().items.len(),
+        0
     );
     assert_eq!(
         app.run_events(0, &Paging::default())
@@ -107,15 +105,9 @@ async fn retention_removes_what_is_old_and_unreferenced_and_nothing_that_is_live
             .filter(|window| *window == part)
             .count()
     };
-    assert_eq!(
-        (
-            count(old.as_bytes()),
-            count(b"for noW"),
-            count(b"for nOw") > 0
-        ),
-        (1, 0, true),
-        "only its audit entry is left"
-    );
+    assert_eq!(count(old.as_bytes()), 1, "only its audit entry is left");
+    assert_eq!(count(b"for noW"), 0, "only its audit entry is left");
+    assert!(count(b"for nOw") > 0, "only its audit entry is left");
 }
 
 #[tokio::test]
@@ -132,18 +124,16 @@ async fn a_key_whose_run_was_removed_starts_a_new_one_that_is_accounted_for() {
             .id()
             .to_owned();
         runtime.settle().await;
+        assert_eq!(info(&runtime, &id).await.status, Status::Completed);
         assert_eq!(
-            (
-                info(&runtime, &id).await.status,
-                runtime
-                    .app("probe")
-                    .run_events(0, &Paging::default())
-                    .await
-                    .unwrap()
-                    .items[0]
-                    .seq
-            ),
-            (Status::Completed, round)
+            runtime
+                .app("probe")
+                .run_events(0, &Paging::default())
+                .await
+                .unwrap()
+                .items[0]
+                .seq,
+            round
         );
         runtime.advance(120 * SECOND).await;
         assert_eq!(

@@ -37,9 +37,15 @@ async fn spans_form_one_tree_across_suspension_a_restart_and_children_with_no_du
     let collector = Mock::start(|_| Reply::Text(String::new())).await;
     let outside = Mock::echo().await;
     let more = format!(
-        "[actors.job]\negress = ['{0}']\n[flows.f]\nclass = 'agent'\n[flows.f.nodes]\n\
-         talk = {{ agent = 'agent/chat', with.prompt = 'input.prompt' }}\nwork = {{ agent = 'job/script', with.ops = 'input.ops' }}\n\
-         ok = {{ gate = '?', after = ['talk', 'work'] }}\nout = {{ output = '1', after = ['ok'] }}",
+        "[actors.job]\n\
+         egress = ['{0}']\n\
+         [flows.f]\n\
+         class = 'agent'\n\
+         [flows.f.nodes]\n\
+         talk = {{ agent = 'agent/chat', with.prompt = 'input.prompt' }}\n\
+         work = {{ agent = 'job/script', with.ops = 'input.ops' }}\n\
+         ok = {{ gate = '?', after = ['talk', 'work'] }}\n\
+         out = {{ output = '1', after = ['ok'] }}",
         outside.url
     );
     let dir = tempfile::tempdir().unwrap();
@@ -54,7 +60,10 @@ async fn spans_form_one_tree_across_suspension_a_restart_and_children_with_no_du
         )
     };
     let mut server = serve();
-    let input = json!({"prompt": json!([["note", {"text": "x"}]]).to_string(), "ops": [get(&outside, "x"), {"bump": "n"}]});
+    let input = json!({
+        "prompt": json!([["note", {"text": "x"}]]).to_string(),
+        "ops": [get(&outside, "x"), {"bump": "n"}],
+    });
     let request = server
         .request("POST", "probe/actors/agent/a/runs/f")
         .header("traceparent", format!("00-{TRACE}-{CALLER}-01"))
@@ -103,12 +112,11 @@ async fn spans_form_one_tree_across_suspension_a_restart_and_children_with_no_du
         .as_array()
         .unwrap()
         .clone();
-    let expected = " [run agent/f [node ok, node out, node talk [invoke_agent agent [chat m, chat m, execute_tool note [turn agent/note]]], \
-                    node work [run job/script [step get, turn counter/increment]]]]";
-    assert_eq!(
-        (tree(&spans, &json!(CALLER)), spans.len()),
-        (expected.into(), 13)
-    );
+    let expected = " [run agent/f [node ok, node out, node talk [invoke_agent agent [chat m, \
+        chat m, execute_tool note [turn agent/note]]], node work [run job/script [step get, \
+        turn counter/increment]]]]";
+    assert_eq!(tree(&spans, &json!(CALLER)), expected);
+    assert_eq!(spans.len(), 13);
     assert!(
         spans.iter().all(
             |span| span["trace"] == TRACE && span["attributes"]["service.name"] == "under-test"
@@ -116,25 +124,15 @@ async fn spans_form_one_tree_across_suspension_a_restart_and_children_with_no_du
     );
     let named = |name: &str| spans.iter().find(|span| span["name"] == name).unwrap();
     let chat = &named("chat m")["attributes"];
+    assert_eq!(chat["gen_ai.provider.name"], "openai", "{chat}");
     assert!(
-        chat["gen_ai.provider.name"] == "openai"
-            && chat["gen_ai.usage.input_tokens"].as_u64() > Some(0),
+        chat["gen_ai.usage.input_tokens"].as_u64() > Some(0),
         "{chat}"
     );
     let passed_on = outside.requests()[0].headers().clone();
-    assert_eq!(
-        (
-            passed_on["traceparent"].to_str().unwrap(),
-            &passed_on["tracestate"]
-        ),
-        (
-            &*format!(
-                "00-{TRACE}-{}-01",
-                named("step get")["id"].as_str().unwrap()
-            ),
-            &"v=1".parse().unwrap()
-        )
-    );
+    let step = named("step get")["id"].as_str().unwrap();
+    assert_eq!(passed_on["traceparent"], format!("00-{TRACE}-{step}-01"));
+    assert_eq!(passed_on["tracestate"], "v=1");
     assert!(
         provider.requests()[0].headers()["traceparent"]
             .to_str()
@@ -157,10 +155,8 @@ async fn a_host_program_passes_its_callers_trace_on_to_what_a_guest_requests() {
         .unwrap();
     run.output::<Value>().await.unwrap();
     let passed_on = outside.requests()[0].headers().clone();
-    assert!(
-        passed_on["traceparent"].to_str().unwrap().contains(TRACE)
-            && passed_on["tracestate"] == "v=1"
-    );
+    assert!(passed_on["traceparent"].to_str().unwrap().contains(TRACE));
+    assert_eq!(passed_on["tracestate"], "v=1");
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -217,8 +213,23 @@ async fn metrics_logs_probes_and_the_description_read_as_their_standards_say() {
     ] {
         let samples = read_as(format, &fetch("/metrics", accept).await).await;
         for expected in [
-            json!({"name": "torpor_turns_total", "type": "counter", "value": 20, "app": "probe", "class": "counter", "outcome": "completed"}),
-            json!({"name": "torpor_runs_total", "type": "counter", "value": 1, "app": "probe", "class": "job", "handler": "script", "outcome": "failed"}),
+            json!({
+                "name": "torpor_turns_total",
+                "type": "counter",
+                "value": 20,
+                "app": "probe",
+                "class": "counter",
+                "outcome": "completed",
+            }),
+            json!({
+                "name": "torpor_runs_total",
+                "type": "counter",
+                "value": 1,
+                "app": "probe",
+                "class": "job",
+                "handler": "script",
+                "outcome": "failed",
+            }),
         ] {
             assert!(
                 samples.as_array().unwrap().contains(&expected),
@@ -259,18 +270,13 @@ async fn metrics_logs_probes_and_the_description_read_as_their_standards_say() {
             .unwrap(),
     )
     .unwrap();
+    assert_eq!(report.uri(), "/api/42/envelope/");
     assert!(
-        report.uri() == "/api/42/envelope/"
-            && report.headers()["x-sentry-auth"]
-                .to_str()
-                .unwrap()
-                .contains("sentry_key=key")
+        report.headers()["x-sentry-auth"]
+            .to_str()
+            .unwrap()
+            .contains("sentry_key=key")
     );
-    assert_eq!(
-        (
-            &event["tags"]["run"],
-            &event["exception"]["values"][0]["type"]
-        ),
-        (&failed["id"], &json!("scripted"))
-    );
+    assert_eq!(&event["tags"]["run"], &failed["id"]);
+    assert_eq!(event["exception"]["values"][0]["type"], "scripted");
 }

@@ -48,12 +48,10 @@ async fn runs_that_wait_on_each_other_are_a_deadlock_and_a_long_healthy_wait_is_
     runtime.restart().await.unwrap();
     runtime.advance(HOUR).await;
     let found = incidents(&runtime, IncidentKind::Deadlock).await;
+    assert_eq!(found.len(), 1);
     assert_eq!(
-        (found.len(), &found[0].context["cycle"]),
-        (
-            1,
-            &json!([format!("run:{}", pair[1]), format!("run:{}", pair[0])])
-        )
+        found[0].context["cycle"],
+        json!([format!("run:{}", pair[1]), format!("run:{}", pair[0])])
     );
 
     signal(&runtime, holder.id(), "go", json!(null)).await;
@@ -83,14 +81,9 @@ async fn runs_that_wait_on_each_other_are_a_deadlock_and_a_long_healthy_wait_is_
             world.edges
         );
     }
-    assert_eq!(
-        (
-            world.runs.len(),
-            world.pools[0].in_flight,
-            world.pools[0].waiting
-        ),
-        (7, 1, 1)
-    );
+    assert_eq!(world.runs.len(), 7);
+    assert_eq!(world.pools[0].in_flight, 1);
+    assert_eq!(world.pools[0].waiting, 1);
 }
 
 #[tokio::test]
@@ -163,9 +156,20 @@ async fn why_leads_from_an_effect_or_an_outside_job_back_to_the_first_trigger() 
     let provider = model::start(model::follow_prompt).await;
     let outside = Mock::start(|_| Reply::Text(r#"{"job_id": "render-42"}"#.into())).await;
     let more = format!(
-        "tools = ['render']\n[tools.render]\nurl = '{0}/render'\nends_by_signal = true\n[actors.job]\negress = ['{0}']\n\
-         [schedules.nightly]\nevery = '1h'\nstart = 'job/script'\npayload.ops = [{{ spawn = [{{ get = '{0}/x' }}, {{ emit = ['t', 'hi'] }}] }}]\n\
-         [subscriptions.react]\ntopic = 't'\nstart = 'agent/chat'\nwith.prompt = \"'[[\\\"render\\\", {{}}]]'\"",
+        "tools = ['render']\n\
+         [tools.render]\n\
+         url = '{0}/render'\n\
+         ends_by_signal = true\n\
+         [actors.job]\n\
+         egress = ['{0}']\n\
+         [schedules.nightly]\n\
+         every = '1h'\n\
+         start = 'job/script'\n\
+         payload.ops = [{{ spawn = [{{ get = '{0}/x' }}, {{ emit = ['t', 'hi'] }}] }}]\n\
+         [subscriptions.react]\n\
+         topic = 't'\n\
+         start = 'agent/chat'\n\
+         with.prompt = \"'[[\\\"render\\\", {{}}]]'\"",
         outside.url
     );
     let runtime = agents::start_for(&provider, "", &more).await;
@@ -192,13 +196,8 @@ async fn why_leads_from_an_effect_or_an_outside_job_back_to_the_first_trigger() 
         "job run subscription run run schedule principal"
     );
     let world = app.world().await.unwrap();
-    assert_eq!(
-        (
-            world.runs[0].current_tool.as_deref(),
-            world.runs[0].tool_calls
-        ),
-        (Some("render"), 1)
-    );
+    assert_eq!(world.runs[0].current_tool.as_deref(), Some("render"));
+    assert_eq!(world.runs[0].tool_calls, 1);
     assert!(world.edges.iter().any(|edge| edge.to == "job:render-42"));
 
     let by_turn = app
@@ -226,19 +225,19 @@ async fn why_leads_from_an_effect_or_an_outside_job_back_to_the_first_trigger() 
         firsts.push(app.why(&run.id).await.unwrap().pop().unwrap().id);
     }
     assert!(firsts.contains(&"editor".into()), "{firsts:?}");
-    assert_error(
-        &app.why("nothing").await.unwrap_err(),
-        "not_found",
-        &["no job"],
-    );
+    let error = app.why("nothing").await.unwrap_err();
+    assert_error(&error, "not_found", &["no job"]);
 }
 
 #[tokio::test]
 async fn each_ended_run_publishes_one_event_on_a_stream_that_resumes() {
     let provider = model::start(model::follow_prompt).await;
     let mut runtime = agents::start_for(&provider, "", "").await;
-    let input =
-        json!({"prompt": json!([["add", {"a": 1, "b": 2}]]).to_string(), "with": {"lingers": true}}).to_string();
+    let input = json!({
+        "prompt": json!([["add", {"a": 1, "b": 2}]]).to_string(),
+        "with": {"lingers": true},
+    })
+    .to_string();
     let id = runtime
         .probe("agent", "a")
         .start_json("chat", &input, StartOptions::default().job_id("j"))
@@ -248,32 +247,30 @@ async fn each_ended_run_publishes_one_event_on_a_stream_that_resumes() {
     script(&runtime, json!([{"fail": {"permanent": false}}])).await;
     runtime.advance(HOUR).await;
     let checkpoint = info(&runtime, &id).await.checkpoint.unwrap();
-    assert_eq!(
-        (
-            checkpoint.tool_calls,
-            &*checkpoint.last_tool,
-            &*checkpoint.last_output
-        ),
-        (1, "add", "3")
-    );
+    assert_eq!(checkpoint.tool_calls, 1);
+    assert_eq!(checkpoint.last_tool, "add");
+    assert_eq!(checkpoint.last_output, "3");
     runtime.restart().await.unwrap();
     let mut rest = std::pin::pin!(runtime.app("probe").tail_run_events(2));
     signal(&runtime, &id, "go", json!(null)).await;
     let event = rest.next().await.unwrap().unwrap();
     let usage = info(&runtime, &id).await.usage;
-    assert_eq!(
-        (
-            event.seq,
-            event.run,
-            event.job_id.as_deref(),
-            event.duration_ms,
-            event.tokens_in
-        ),
-        (2, id, Some("j"), 3_600_000, usage.tokens_in)
-    );
+    assert_eq!(event.seq, 2);
+    assert_eq!(event.run, id);
+    assert_eq!(event.job_id.as_deref(), Some("j"));
+    assert_eq!(event.duration_ms, 3_600_000);
+    assert_eq!(event.tokens_in, usage.tokens_in);
     assert_eq!(
         json!(event.tool_calls),
-        json!([{"tool": "add", "input": r#"{"a":1,"b":2}"#, "output": "3", "is_error": false, "duration_ms": 0}])
+        json!([
+            {
+                "tool": "add",
+                "input": r#"{"a":1,"b":2}"#,
+                "output": "3",
+                "is_error": false,
+                "duration_ms": 0,
+            },
+        ])
     );
     let all = runtime
         .app("probe")
@@ -304,10 +301,8 @@ async fn low_priority_starts_are_turned_away_before_the_queue_is_full() {
     }
     // One run has left the queue in four seconds, and three more must.
     let refusal = start(4).await.unwrap_err();
-    assert_eq!(
-        (refusal.kind(), refusal.retry_after()),
-        (ErrorKind::Overloaded, Some(12 * SECOND))
-    );
+    assert_eq!(refusal.kind(), ErrorKind::Overloaded);
+    assert_eq!(refusal.retry_after(), Some(12 * SECOND));
     start(2).await.unwrap();
     mock.release();
     runtime.settle().await;

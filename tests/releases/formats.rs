@@ -42,7 +42,8 @@ async fn schema_of_version_1_is_raised_only_when_no_earlier_node_serves_and_then
         .unwrap();
     tokio::spawn(connection);
     let number = async |sql: &str| client.query_one(sql, &[]).await.unwrap().get::<_, i32>(0);
-    let heartbeat = "INSERT INTO torpor.nodes VALUES ('earlier', NULL, false, now(), now() + interval '1 hour')";
+    let heartbeat = "INSERT INTO torpor.nodes VALUES ('earlier', NULL, false, now(), now() + \
+        interval '1 hour')";
     client.batch_execute(heartbeat).await.unwrap();
 
     let outside = Outside::start().await;

@@ -1,4 +1,5 @@
-//! Compatibility with earlier releases: their data must open, and their interfaces must remain. Each folder here records what one release stored and offered, and never changes.
+//! Compatibility with earlier releases: their data must open, and their interfaces must remain.
+//! Each folder here records what one release stored and offered, and never changes.
 
 mod deletion;
 mod formats;
@@ -73,7 +74,8 @@ fn without_withheld_inputs(path: &str, mut answer: Value) -> Value {
     answer
 }
 
-/// Checks that each route answers as it did in the release, and that the waiting work ends the same way.
+/// Checks that each route answers as it did in the release, and that the waiting work ends the same
+/// way.
 async fn check(stored: &Path, builder: impl FnOnce(&Outside) -> Builder, data: &str) {
     let outside = Outside::start().await;
     let expected = read_json(stored.join("answers.json"));

@@ -1,4 +1,5 @@
-//! An installation with a row in every table and all kinds of work waiting, and how that work is brought to its end.
+//! An installation with a row in every table and all kinds of work waiting, and how that work is
+//! brought to its end.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -260,9 +261,10 @@ async fn runs(runtime: &TestRuntime, client: &Client, url: &str) {
 }
 
 async fn answers(client: &Client) -> Value {
-    let of_app = "actors?limit=1000 runs versions settings secrets tokens roles approvals pools sources incidents evaluations \
-                  audit run-events costs?by=model stats dead-letters dead-intents topics/wide topics/wide/followers \
-                  jobs/job-1 actors/agent/a/quotas actors/book/a/projections/accounts/rows";
+    let of_app = "actors?limit=1000 runs versions settings secrets tokens roles approvals pools \
+        sources incidents evaluations audit run-events costs?by=model stats dead-letters \
+        dead-intents topics/wide topics/wide/followers jobs/job-1 actors/agent/a/quotas \
+        actors/book/a/projections/accounts/rows";
     let mut paths: Vec<_> = of_app.split(' ').map(String::from).collect();
     let actors = items(client, "actors?limit=1000").await;
     for actor in actors
@@ -309,7 +311,8 @@ async fn answers(client: &Client) -> Value {
     answers
 }
 
-/// Leaves the scene in `data`, and its copies in `stored`. The copy of the folder is as a crash would leave it.
+/// Leaves the scene in `data`, and its copies in `stored`. The copy of the folder is as a crash
+/// would leave it.
 pub async fn set(outside: &Outside, data: &Path, stored: &Path) -> Value {
     let mut runtime = TestRuntime::start_in(outside.builder(), data)
         .await
@@ -439,13 +442,8 @@ pub async fn finish(
         .http
         .get(format!("{}/v1/apps/probe/actors", client.url))
         .bearer_auth(token.as_str().unwrap());
-    assert_eq!(
-        (
-            Client::answer(read).await.unwrap().0,
-            keyed_increment(client).await
-        ),
-        (200, json!(1))
-    );
+    assert_eq!(Client::answer(read).await.unwrap().0, 200);
+    assert_eq!(keyed_increment(client).await, json!(1));
     post(
         client,
         "actors/agent/spy/call/leak",

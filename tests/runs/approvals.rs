@@ -106,38 +106,33 @@ async fn fork_after_an_approval_asks_again_before_it_pays() {
         .fork(entry_of(&runtime, &id, "approval").await, Code::Same)
         .await
         .unwrap();
-    assert_eq!(
-        (fork.status, fork.waiting_on),
-        (Status::Suspended, vec!["approval".into()])
-    );
+    assert_eq!(fork.status, Status::Suspended);
+    assert_eq!(fork.waiting_on, ["approval"]);
 
     run(&runtime, &fork.id).wake().await.unwrap();
     runtime.restart_after(HOUR).await.unwrap();
     runtime.settle().await;
     assert_eq!(paths(&mock).len(), 1);
     let asked = decide(&runtime, &fork.id, true).await;
-    assert_eq!(
-        (&*asked.kind, asked.subject.get()),
-        ("run", r#"{"cents":5}"#)
-    );
+    assert_eq!(asked.kind, "run");
+    assert_eq!(asked.subject.get(), r#"{"cents":5}"#);
     assert_eq!(
         asked.reason,
         format!("Pay? (asked again, for a fork of run {id})")
     );
-    assert_eq!(
-        (output(&runtime, &fork.id).await, distinct_keys(&mock)),
-        (json!(true), 2)
-    );
+    assert_eq!(output(&runtime, &fork.id).await, json!(true));
+    assert_eq!(distinct_keys(&mock), 2);
 
     let whole = run(&runtime, &id)
         .fork(info(&runtime, &id).await.last_seq, Code::Same)
         .await
         .unwrap();
     assert_eq!(
-        (output(&runtime, &whole.id).await, paths(&mock).len()),
-        (json!(true), 2),
+        output(&runtime, &whole.id).await,
+        json!(true),
         "nothing was left to do"
     );
+    assert_eq!(paths(&mock).len(), 2, "nothing was left to do");
 }
 
 #[tokio::test]
@@ -160,11 +155,8 @@ async fn approval_that_is_refused_the_second_time_cannot_be_got_round_by_a_redri
     let redriven = run(&runtime, &fork).redrive(Code::Same).await.unwrap().id;
     assert_eq!(open(&runtime).await.len(), 1);
     runtime.advance(5 * HOUR).await;
-    assert_error(
-        &failure(&runtime, &redriven, Status::Failed).await,
-        "approval_rejected",
-        &["deadline"],
-    );
+    let error = failure(&runtime, &redriven, Status::Failed).await;
+    assert_error(&error, "approval_rejected", &["deadline"]);
     assert_eq!(paths(&mock).len(), 1);
 }
 
@@ -177,11 +169,8 @@ async fn only_the_first_replay_of_a_failed_run_goes_on_under_its_approval() {
     let failed = run(&runtime, &id);
 
     runtime.app("probe").kill("payer", false).await.unwrap();
-    assert_error(
-        &failed.replay(Code::Same).await.unwrap_err(),
-        "kill_switch_active",
-        &[],
-    );
+    let error = failed.replay(Code::Same).await.unwrap_err();
+    assert_error(&error, "kill_switch_active", &[]);
     runtime
         .app("probe")
         .change_settings(json!({"kill_switch": []}))
@@ -191,10 +180,8 @@ async fn only_the_first_replay_of_a_failed_run_goes_on_under_its_approval() {
         .await
         .unwrap();
     assert_eq!(open(&runtime).await.len(), 3);
-    assert_eq!(
-        (paths(&mock), distinct_keys(&mock)),
-        (vec!["/flaky".into(), "/flaky".into(), "/pay".into()], 2)
-    );
+    assert_eq!(paths(&mock), ["/flaky", "/flaky", "/pay"]);
+    assert_eq!(distinct_keys(&mock), 2);
 }
 
 #[tokio::test]
@@ -241,20 +228,16 @@ async fn each_replay_from_a_paying_node_asks_again_and_has_a_key_of_its_own() {
             decide(&runtime, &again, true).await.subject.get(),
             r#"{"cents":5}"#
         );
-        assert_eq!(
-            (output(&runtime, &again).await, distinct_keys(&mock)),
-            (json!(["/pay", 4]), payments + 1)
-        );
+        assert_eq!(output(&runtime, &again).await, json!(["/pay", 4]));
+        assert_eq!(distinct_keys(&mock), payments + 1);
     }
     let beside = run(&runtime, &id)
         .replay_from("side", Code::Current)
         .await
         .unwrap()
         .id;
-    assert_eq!(
-        (output(&runtime, &beside).await, paths(&mock).len()),
-        (json!(["/pay", 4]), 5)
-    );
+    assert_eq!(output(&runtime, &beside).await, json!(["/pay", 4]));
+    assert_eq!(paths(&mock).len(), 5);
 }
 
 #[tokio::test]
@@ -275,8 +258,13 @@ async fn replay_of_a_failed_node_keeps_its_key_and_asks_nobody() {
 #[tokio::test]
 async fn replay_of_a_failed_child_node_asks_again_since_the_child_repeats_its_finished_steps() {
     let mock = flaky(1).await;
-    let flow = "run_retry.attempts = 1\n[flows.f]\nclass = 'job'\n[flows.f.nodes]\nreview.gate = 'Pay?'\n\
-                child = { agent = 'job/script', after = ['review'] }\nout.output = 'nodes.child'";
+    let flow = "run_retry.attempts = 1\n\
+        [flows.f]\n\
+        class = 'job'\n\
+        [flows.f.nodes]\n\
+        review.gate = 'Pay?'\n\
+        child = { agent = 'job/script', after = ['review'] }\n\
+        out.output = 'nodes.child'";
     let runtime = start_for(&mock, flow).await;
     let id = begin(
         &runtime,
@@ -303,11 +291,8 @@ async fn run_cannot_move_to_code_that_asks_for_another_approval_than_the_reviewe
         ("hours = '1'", "timeout_ms"),
     ] {
         runtime.deploy(probe(&payer(&mock, vars))).await.unwrap();
-        assert_error(
-            &run(&runtime, &id).migrate(None).await.unwrap_err(),
-            "replay_mismatch",
-            &["`Pay?`", part],
-        );
+        let error = run(&runtime, &id).migrate(None).await.unwrap_err();
+        assert_error(&error, "replay_mismatch", &["`Pay?`", part]);
     }
     runtime
         .deploy(probe(&payer(&mock, "other = '1'")))
@@ -351,11 +336,8 @@ async fn replay_that_makes_another_subject_than_was_approved_is_a_mismatch() {
         decide(&runtime, &id, true).await.subject.get(),
         r#"{"cents":5}"#
     );
-    assert_error(
-        &failure(&runtime, &id, Status::Failed).await,
-        "replay_mismatch",
-        &["`Pay?`"],
-    );
+    let error = failure(&runtime, &id, Status::Failed).await;
+    assert_error(&error, "replay_mismatch", &["`Pay?`"]);
     assert!(paths(&mock).is_empty());
 }
 
@@ -368,19 +350,13 @@ async fn flow_does_not_go_on_behind_a_gate_whose_subject_has_changed() {
         .deploy(probe(&payout(&mock, 10, "flaky")))
         .await
         .unwrap();
-    assert_error(
-        &run(&runtime, &id).migrate(None).await.unwrap_err(),
-        "replay_mismatch",
-        &["gate `review`"],
-    );
+    let error = run(&runtime, &id).migrate(None).await.unwrap_err();
+    assert_error(&error, "replay_mismatch", &["gate `review`"]);
     decide(&runtime, &id, true).await;
 
     let replayed = run(&runtime, &id).replay(Code::Current).await.unwrap().id;
-    assert_error(
-        &failure(&runtime, &replayed, Status::Failed).await,
-        "replay_mismatch",
-        &["gate `review`"],
-    );
+    let error = failure(&runtime, &replayed, Status::Failed).await;
+    assert_error(&error, "replay_mismatch", &["gate `review`"]);
     assert_eq!(paths(&mock).len(), 1);
     let afresh = run(&runtime, &id)
         .replay_from("review", Code::Current)
@@ -406,11 +382,8 @@ async fn replay_compares_the_options_of_a_send_and_of_a_spawn() {
             .deploy(probe(&format!("vars.{var} = '9'")))
             .await
             .unwrap();
-        assert_error(
-            &run(&runtime, &id).migrate(None).await.unwrap_err(),
-            "replay_mismatch",
-            &parts,
-        );
+        let error = run(&runtime, &id).migrate(None).await.unwrap_err();
+        assert_error(&error, "replay_mismatch", &parts);
     }
     runtime.evict();
     signal(&runtime, &id, "go", Value::Null).await;

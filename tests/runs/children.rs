@@ -7,7 +7,13 @@ async fn first_child_to_end_is_the_same_in_a_replay() {
     let mut runtime = start("").await;
     let id = script(
         &runtime,
-        json!([{"spawn": [{"sleep": 900}]}, {"spawn": [{"sleep": 100}]}, "join_any", {"signal": "go"}, "join_any"]),
+        json!([
+            {"spawn": [{"sleep": 900}]},
+            {"spawn": [{"sleep": 100}]},
+            "join_any",
+            {"signal": "go"},
+            "join_any",
+        ]),
     )
     .await;
     runtime.advance(SECOND).await;
@@ -22,11 +28,8 @@ async fn spawn_budget_is_the_roots_at_any_depth() {
     let chain = |depth| (0..depth).fold(json!([]), |ops, _| json!([{"spawn": ops}, "join_all"]));
     output(&runtime, &script(&runtime, chain(12)).await).await;
     let over = script(&runtime, chain(13)).await;
-    assert_error(
-        &failure(&runtime, &over, Status::Failed).await,
-        "spawn_denied",
-        &["max_spawns", &over],
-    );
+    let error = failure(&runtime, &over, Status::Failed).await;
+    assert_error(&error, "spawn_denied", &["max_spawns", &over]);
 }
 
 #[tokio::test]
@@ -109,7 +112,11 @@ async fn any_run_can_be_joined_and_one_that_does_not_exist_is_an_error() {
     let other = script(&runtime, json!([{"signal": "go"}])).await;
     let joiner = script(
         &runtime,
-        json!([{"join": other}, {"try": [[{"join": "nonsense"}], []]}, {"try": [[{"join": "0".repeat(32)}], []]}]),
+        json!([
+            {"join": other},
+            {"try": [[{"join": "nonsense"}], []]},
+            {"try": [[{"join": "0".repeat(32)}], []]},
+        ]),
     )
     .await;
     signal(&runtime, &other, "go", json!(7)).await;

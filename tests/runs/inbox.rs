@@ -38,13 +38,8 @@ async fn delivery_wakes_the_run_or_starts_one_unless_it_does_not_notify() {
         batches(&runtime).await,
         json!([["one", "two"], ["three", "renew"], ["four"], ["five"]])
     );
-    assert_eq!(
-        (
-            runs(&runtime).await,
-            runtime.probe("clerk", "a").info().await.unwrap().inbox
-        ),
-        (3, 0)
-    );
+    assert_eq!(runs(&runtime).await, 3);
+    assert_eq!(runtime.probe("clerk", "a").info().await.unwrap().inbox, 0);
 }
 
 #[tokio::test]

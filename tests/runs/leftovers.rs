@@ -19,14 +19,18 @@ async fn stored(runtime: &TestRuntime, bytes: &[u8]) -> usize {
         .count()
 }
 
-/// How many answers to runs' calls the actors named `c` keep. The bytes are the part of such a receipt's key that starts at the actor's name.
+/// How many answers to runs' calls the actors named `c` keep. The bytes are the part of such a
+/// receipt's key that starts at the actor's name.
 async fn kept_answers(runtime: &TestRuntime) -> usize {
     stored(runtime, b"\0c\0\x06\0\0\0\0\x02").await
 }
 
 #[tokio::test]
 async fn answers_kept_for_a_runs_calls_expire_whichever_entry_a_crash_follows() {
-    let flow = "[flows.f]\nclass = 'job'\nnodes.out.output = 'nodes.n'\nnodes.n = { call = 'counter/increment', with = '{}' }";
+    let flow = "[flows.f]\n\
+        class = 'job'\n\
+        nodes.out.output = 'nodes.n'\n\
+        nodes.n = { call = 'counter/increment', with = '{}' }";
     let mut runtime = start(flow).await;
     let mut calls = 0;
     for (handler, input) in [
@@ -49,12 +53,10 @@ async fn answers_kept_for_a_runs_calls_expire_whichever_entry_a_crash_follows() 
         }
     }
     assert_eq!(
-        (
-            runtime.probe("counter", "c").ok("get", json!({})).await,
-            kept_answers(&runtime).await
-        ),
-        (json!(calls), calls)
+        runtime.probe("counter", "c").ok("get", json!({})).await,
+        json!(calls)
     );
+    assert_eq!(kept_answers(&runtime).await, calls);
     runtime.advance(25 * HOUR).await;
     assert_eq!(kept_answers(&runtime).await, 0);
 }
@@ -62,7 +64,10 @@ async fn answers_kept_for_a_runs_calls_expire_whichever_entry_a_crash_follows() 
 #[tokio::test]
 async fn answer_that_a_run_never_recorded_is_kept_for_a_redrive_until_the_run_is_removed() {
     let mock = flaky(0).await;
-    let flow = "[flows.f]\nclass = 'job'\nnodes.out.output = 'nodes.n'\nnodes.n = { call = 'hazard/fetch', timeout = '1s' }";
+    let flow = "[flows.f]\n\
+        class = 'job'\n\
+        nodes.out.output = 'nodes.n'\n\
+        nodes.n = { call = 'hazard/fetch', timeout = '1s' }";
     let runtime = start(&format!(
         "actors.hazard.egress = ['{}']\nactors.job.run_retry.attempts = 1\n{flow}",
         mock.url

@@ -15,15 +15,8 @@ async fn three_attempts_in_all_however_the_back_offs_are_cut_by_restarts() {
         failure(&runtime, &id, Status::Failed).await.code(),
         "http_status"
     );
-    assert_eq!(
-        (paths(&mock), info(&runtime, &id).await.attempt),
-        (
-            ["/good", "/flaky", "/flaky", "/flaky"]
-                .map(String::from)
-                .into(),
-            3
-        )
-    );
+    assert_eq!(paths(&mock), ["/good", "/flaky", "/flaky", "/flaky"]);
+    assert_eq!(info(&runtime, &id).await.attempt, 3);
 }
 
 #[tokio::test]
@@ -56,12 +49,10 @@ async fn failure_is_retried_three_times_by_default_and_a_permanent_one_never() {
         let id = script(&runtime, json!([{"fail": {"permanent": permanent}}])).await;
         runtime.advance(HOUR).await;
         assert_eq!(
-            (
-                failure(&runtime, &id, Status::Failed).await.code(),
-                info(&runtime, &id).await.attempt
-            ),
-            ("scripted", attempts)
+            failure(&runtime, &id, Status::Failed).await.code(),
+            "scripted"
         );
+        assert_eq!(info(&runtime, &id).await.attempt, attempts);
     }
     assert_eq!(list(&runtime, RunFilter::default().dead()).await.len(), 2);
 }
@@ -75,12 +66,10 @@ async fn cancel_during_a_long_back_off_holds_across_a_restart() {
     runtime.restart().await.unwrap();
     runtime.advance(HOUR).await;
     assert_eq!(
-        (
-            failure(&runtime, &id, Status::Cancelled).await.code(),
-            mock.requests().len()
-        ),
-        ("cancelled", 1)
+        failure(&runtime, &id, Status::Cancelled).await.code(),
+        "cancelled"
     );
+    assert_eq!(mock.requests().len(), 1);
     assert_eq!(
         run(&runtime, &id).cancel().await.unwrap_err().kind(),
         ErrorKind::Conflict
@@ -101,10 +90,8 @@ async fn cancelled_run_is_told_at_a_check_and_one_that_never_asks_is_stopped_aft
         assert!(run(&runtime, id).cancel().await.unwrap().stopping);
     }
     let ended = run(&runtime, &polite).wait(HOUR).await.unwrap();
-    assert_eq!(
-        (ended.status, ended.output.unwrap().get()),
-        (Status::Cancelled, r#"["cancelled"]"#)
-    );
+    assert_eq!(ended.status, Status::Cancelled);
+    assert_eq!(ended.output.unwrap().get(), r#"["cancelled"]"#);
     assert_eq!(info(&runtime, &deaf).await.status, Status::Running);
     runtime.jump(10 * SECOND);
     assert_eq!(
@@ -137,14 +124,9 @@ async fn working_time_leaves_waits_out_and_heartbeats_renew_the_lease() {
     .await;
     runtime.jump(10 * SECOND);
     let ended = run(&runtime, &id).wait(HOUR).await.unwrap();
-    assert_eq!(
-        (
-            ended.status,
-            ended.limit_hit.as_deref(),
-            mock.requests().len()
-        ),
-        (Status::TimedOut, Some("max_duration"), 1)
-    );
+    assert_eq!(ended.status, Status::TimedOut);
+    assert_eq!(ended.limit_hit.as_deref(), Some("max_duration"));
+    assert_eq!(mock.requests().len(), 1);
 }
 
 #[tokio::test]
@@ -172,11 +154,10 @@ async fn ten_simultaneous_starts_with_one_key_make_one_run() {
     )
     .await;
     let listed = list(&runtime, RunFilter::default()).await;
+    assert_eq!(listed.len(), 1);
     assert!(
-        listed.len() == 1
-            && runs
-                .iter()
-                .all(|run| run.as_ref().unwrap().id() == listed[0].id)
+        runs.iter()
+            .all(|run| run.as_ref().unwrap().id() == listed[0].id)
     );
     assert_eq!(output(&runtime, &listed[0].id).await, json!([1]));
     assert_eq!(
@@ -208,15 +189,10 @@ async fn queue_goes_by_priority_tells_each_its_place_and_refuses_when_full() {
     };
     assert_eq!(start("hold", 2).await, Ok((0, false)));
     mock.wait_for(1).await;
-    assert_eq!(
-        (start("backlog", 4).await, start("usual", 2).await),
-        (Ok((1, true)), Ok((1, true)))
-    );
-    assert_error(
-        &start("refused", 1).await.unwrap_err(),
-        "overloaded",
-        &["queued_runs"],
-    );
+    assert_eq!(start("backlog", 4).await, Ok((1, true)));
+    assert_eq!(start("usual", 2).await, Ok((1, true)));
+    let error = start("refused", 1).await.unwrap_err();
+    assert_error(&error, "overloaded", &["queued_runs"]);
     assert_eq!(start("critical", 0).await, Ok((1, true)));
     assert_eq!(
         list(&runtime, RunFilter::default().actor("job", "a").active())
@@ -271,13 +247,8 @@ async fn append_with_a_stale_number_is_a_concurrent_append() {
     );
     runtime.evict();
     signal(&runtime, &id, "go", json!(1)).await;
-    assert_eq!(
-        (
-            output(&runtime, &id).await,
-            count_of(&runtime, &id, "note").await
-        ),
-        (json!([1]), 1)
-    );
+    assert_eq!(output(&runtime, &id).await, json!([1]));
+    assert_eq!(count_of(&runtime, &id, "note").await, 1);
 }
 
 #[tokio::test(flavor = "multi_thread")]

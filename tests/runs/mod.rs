@@ -125,8 +125,15 @@ pub fn get(mock: &Mock, path: &str) -> Value {
 fn varied(mock: &Mock) -> (Value, Value) {
     let child = |name| json!({"spawn": [get(mock, name), {"sleep": 5}]});
     let ops = json!([
-        get(mock, "first"), {"sleep": 20}, {"signal": "go"}, child("left"), child("right"), "join_all",
-        {"bump": "tally"}, {"tell": "done"}, get(mock, "last"),
+        get(mock, "first"),
+        {"sleep": 20},
+        {"signal": "go"},
+        child("left"),
+        child("right"),
+        "join_all",
+        {"bump": "tally"},
+        {"tell": "done"},
+        get(mock, "last"),
     ]);
     (
         ops,

@@ -93,13 +93,8 @@ async fn run_whose_call_a_shutdown_refuses_goes_on_at_once_after_the_restart() {
         .unwrap();
     runtime.restart().await.unwrap();
     assert_eq!(output(&runtime, &id).await[2], 1);
-    assert_eq!(
-        (
-            count_of(&runtime, &id, "run.released").await,
-            mock.requests().len()
-        ),
-        (1, 1)
-    );
+    assert_eq!(count_of(&runtime, &id, "run.released").await, 1);
+    assert_eq!(mock.requests().len(), 1);
 }
 
 #[tokio::test]
@@ -158,20 +153,12 @@ async fn waiting_run_stays_on_its_version_across_a_deploy_and_a_restart() {
         .fork(info(&runtime, &id).await.last_seq, Code::Current)
         .await
         .unwrap();
-    assert_error(
-        &failure(&runtime, &fork.id, Status::Failed).await,
-        "replay_mismatch",
-        &["`quote`", "`charge`"],
-    );
+    let error = failure(&runtime, &fork.id, Status::Failed).await;
+    assert_error(&error, "replay_mismatch", &["`quote`", "`charge`"]);
 
     signal(&runtime, &id, "go", json!(1)).await;
-    assert_eq!(
-        (
-            output(&runtime, &id).await[1].clone(),
-            info(&runtime, &id).await.version
-        ),
-        (json!(1), 1)
-    );
+    assert_eq!(output(&runtime, &id).await[1].clone(), json!(1));
+    assert_eq!(info(&runtime, &id).await.version, 1);
 }
 
 #[tokio::test]
@@ -228,10 +215,9 @@ async fn continued_run_has_a_fresh_log_the_new_code_and_the_signals_that_were_le
         &info(&runtime, &child).await.continued_as.unwrap(),
     )
     .await;
-    assert_eq!(
-        (next.version, next.effects, next.origin.unwrap().run),
-        (2, 1, child.clone())
-    );
+    assert_eq!(next.version, 2);
+    assert_eq!(next.effects, 1);
+    assert_eq!(next.origin.unwrap().run, child.clone());
     assert_eq!(output(&runtime, &parent).await[1], json!([["kept"]]));
     assert_eq!(
         run(&runtime, &child).output::<Value>().await.unwrap(),

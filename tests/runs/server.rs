@@ -15,11 +15,9 @@ fn serve(mock: &Mock) -> (Server, tempfile::TempDir) {
 
 async fn started(server: &Client, ops: Value) -> String {
     let (status, run) = server.post(SCRIPT, json!({"ops": ops})).await;
-    assert_eq!(
-        (status, &run["status"], &run["queue_position"]),
-        (202, &json!("pending"), &json!(0)),
-        "{run}"
-    );
+    assert_eq!(status, 202, "{run}");
+    assert_eq!(run["status"], "pending", "{run}");
+    assert_eq!(run["queue_position"], 0, "{run}");
     format!("probe/runs/{}", run["id"].as_str().unwrap())
 }
 
@@ -80,7 +78,11 @@ async fn kill_9_at_each_entry_gives_the_same_result_and_repeats_no_recorded_step
         }
         if !seen.contains(&format!("id: {seq}\n")) {
             assert!(
-                seq > 15 && cut_off > 0,
+                seq > 15,
+                "{seq} entries, and {cut_off} kills before the run's end"
+            );
+            assert!(
+                cut_off > 0,
                 "{seq} entries, and {cut_off} kills before the run's end"
             );
             break;
@@ -98,17 +100,15 @@ async fn routes_follow_the_contract_and_the_tail_resumes() {
             json!({"ops": [{"bump": "c"}]}),
         )
         .await;
+    assert_eq!(status, 200);
     assert_eq!(
-        (
-            status,
-            json!([
-                done["status"],
-                done["output"],
-                done["error"],
-                done["limit_hit"]
-            ])
-        ),
-        (200, json!(["completed", [1], null, null]))
+        json!([
+            done["status"],
+            done["output"],
+            done["error"],
+            done["limit_hit"]
+        ]),
+        json!(["completed", [1], null, null])
     );
 
     let path = started(&server, json!([{"signal": "go"}])).await;
@@ -132,10 +132,9 @@ async fn routes_follow_the_contract_and_the_tail_resumes() {
         .lines()
         .filter_map(|line| serde_json::from_str(line.strip_prefix("data: ")?).ok())
         .collect();
-    assert_eq!(
-        (json!(data), &data[0]["seq"], &data[data.len() - 1]["kind"]),
-        (log["items"].clone(), &json!(1), &json!("run.ended"))
-    );
+    assert_eq!(json!(data), log["items"].clone());
+    assert_eq!(data[0]["seq"], 1);
+    assert_eq!(data[data.len() - 1]["kind"], "run.ended");
     assert_eq!(
         tail()
             .header("last-event-id", data.len())
@@ -211,11 +210,11 @@ async fn commands_start_steer_and_fork_a_run() {
             .contains("cancelled")
     );
     let silent = server.command(&["runs", "text", fork]).output().unwrap();
+    assert!(silent.stdout.is_empty());
     assert!(
-        silent.stdout.is_empty()
-            && String::from_utf8(silent.stderr)
-                .unwrap()
-                .contains("no live text")
+        String::from_utf8(silent.stderr)
+            .unwrap()
+            .contains("no live text")
     );
     let unknown = server
         .cli(&["run", "probe/job/a", "script", "--limit", "summary=1"])

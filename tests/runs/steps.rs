@@ -47,23 +47,14 @@ async fn step_that_a_crash_cut_off_runs_again_with_the_same_id_unless_it_is_at_m
     runtime.restart().await.unwrap();
     mock.release();
     output(&runtime, &again).await;
-    assert_error(
-        &failure(&runtime, &once, Status::Failed).await,
-        "outcome_unknown",
-        &["step `get`"],
-    );
+    let error = failure(&runtime, &once, Status::Failed).await;
+    assert_error(&error, "outcome_unknown", &["step `get`"]);
     let keys = keys(&mock);
-    assert!(
-        keys.len() == 3 && keys[0] == keys[2] && keys[0] != keys[1],
-        "{keys:?}"
-    );
-    assert_eq!(
-        (
-            info(&runtime, &again).await.attempt,
-            count_of(&runtime, &again, "run.lease_lost").await
-        ),
-        (1, 1)
-    );
+    assert_eq!(keys.len(), 3, "{keys:?}");
+    assert_eq!(keys[0], keys[2], "{keys:?}");
+    assert!(keys[0] != keys[1], "{keys:?}");
+    assert_eq!(info(&runtime, &again).await.attempt, 1);
+    assert_eq!(count_of(&runtime, &again, "run.lease_lost").await, 1);
 }
 
 #[tokio::test]
@@ -76,22 +67,15 @@ async fn step_with_its_own_policy_gets_those_attempts_and_no_more() {
     runtime.restart().await.unwrap();
     runtime.advance(HOUR).await;
     assert_eq!(
-        (
-            failure(&runtime, &first, Status::Failed).await.code(),
-            mock.requests().len()
-        ),
-        ("http_status", 3)
+        failure(&runtime, &first, Status::Failed).await.code(),
+        "http_status"
     );
+    assert_eq!(mock.requests().len(), 3);
 
     let second = script(&runtime, ops).await;
     runtime.advance(HOUR).await;
-    assert_eq!(
-        (
-            output(&runtime, &second).await,
-            info(&runtime, &second).await.attempt
-        ),
-        (json!(["/flaky"]), 1)
-    );
+    assert_eq!(output(&runtime, &second).await, json!(["/flaky"]));
+    assert_eq!(info(&runtime, &second).await.attempt, 1);
 }
 
 #[tokio::test]
@@ -132,11 +116,8 @@ async fn result_of_exactly_the_limit_is_stored_by_reference_and_one_byte_more_fa
 
     let over = script(&runtime, json!([{"large": (8 << 20) + 1}])).await;
     runtime.advance(HOUR).await;
-    assert_error(
-        &failure(&runtime, &over, Status::Failed).await,
-        "limit_exceeded",
-        &["message_size", "8 MiB"],
-    );
+    let error = failure(&runtime, &over, Status::Failed).await;
+    assert_error(&error, "limit_exceeded", &["message_size", "8 MiB"]);
     assert_eq!(logged(&runtime, "making a large result"), 1);
 }
 
@@ -145,18 +126,12 @@ async fn request_outside_a_step_and_effect_inside_one_are_refused_with_the_remed
     let mock = Mock::echo().await;
     let runtime = start_for(&mock, "").await;
     let bare = script(&runtime, json!([{"bare_get": mock.url}])).await;
-    assert_error(
-        &failure(&runtime, &bare, Status::Failed).await,
-        "forbidden",
-        &["run.step("],
-    );
+    let error = failure(&runtime, &bare, Status::Failed).await;
+    assert_error(&error, "forbidden", &["run.step("]);
     assert_eq!(mock.connections(), 0);
     let nested = script(&runtime, json!(["nested"])).await;
-    assert_error(
-        &failure(&runtime, &nested, Status::Failed).await,
-        "forbidden",
-        &["out of the step"],
-    );
+    let error = failure(&runtime, &nested, Status::Failed).await;
+    assert_error(&error, "forbidden", &["out of the step"]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -165,11 +140,8 @@ async fn cpu_limit_holds_between_effects_and_spares_the_siblings() {
         start("[actors.job]\nlimits = { cpu = '200ms' }\nrun_retry = { attempts = 1 }").await;
     let spinner = launch(&runtime, json!([{"spin": {"checks": false}}])).await;
     let sibling = script(&runtime, json!([{"repeat": [5000, [{"step": "s"}]]}])).await;
-    assert_error(
-        &failure(&runtime, &spinner, Status::Failed).await,
-        "timeout",
-        &["`cpu`"],
-    );
+    let error = failure(&runtime, &spinner, Status::Failed).await;
+    assert_error(&error, "timeout", &["`cpu`"]);
     assert_eq!(output(&runtime, &sibling).await, json!([5000]));
 }
 
@@ -177,9 +149,6 @@ async fn cpu_limit_holds_between_effects_and_spares_the_siblings() {
 async fn log_that_grows_without_end_is_stopped_by_name() {
     let runtime = start("[actors.job]\nlimits = { log_entries = 50 }").await;
     let id = script(&runtime, json!([{"repeat": [100, [{"step": "s"}]]}])).await;
-    assert_error(
-        &failure(&runtime, &id, Status::Failed).await,
-        "limit_exceeded",
-        &["log_entries", "new run"],
-    );
+    let error = failure(&runtime, &id, Status::Failed).await;
+    assert_error(&error, "limit_exceeded", &["log_entries", "new run"]);
 }

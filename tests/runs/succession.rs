@@ -17,9 +17,10 @@ async fn restart_takes_a_dead_run_up_so_that_a_redrive_pays_no_second_time() {
     let id = script(&runtime, json!([get(&mock, "flaky"), get(&mock, "pay")])).await;
     let restarted = run(&runtime, &id).restart(Code::Current).await.unwrap().id;
     assert_eq!(
-        (info(&runtime, &id).await.redriven_as, dead(&runtime).await),
-        (Some(restarted.clone()), vec![])
+        info(&runtime, &id).await.redriven_as,
+        Some(restarted.clone())
     );
+    assert_eq!(dead(&runtime).await.len(), 0);
     assert_eq!(
         run(&runtime, &id).redrive(Code::Same).await.unwrap().id,
         restarted
@@ -33,19 +34,14 @@ async fn dismissed_run_is_dead_no_more_and_can_still_be_taken_up() {
     let mut runtime = start("").await;
     let id = script(&runtime, json!([{"fail": {"permanent": true}}])).await;
     let active = script(&runtime, json!([{"signal": "go"}])).await;
-    assert_error(
-        &run(&runtime, &active).dismiss().await.unwrap_err(),
-        "conflict",
-        &["cancel it"],
-    );
+    let error = run(&runtime, &active).dismiss().await.unwrap_err();
+    assert_error(&error, "conflict", &["cancel it"]);
     for _ in 0..2 {
         assert!(run(&runtime, &id).dismiss().await.unwrap().dismissed);
     }
     runtime.restart().await.unwrap();
-    assert_eq!(
-        (info(&runtime, &id).await.status, dead(&runtime).await),
-        (Status::Failed, vec![])
-    );
+    assert_eq!(info(&runtime, &id).await.status, Status::Failed);
+    assert_eq!(dead(&runtime).await.len(), 0);
     let audit = runtime
         .app("probe")
         .audit(0, &Paging::default())

@@ -58,11 +58,8 @@ async fn fork_from_every_entry_keeps_the_inherited_ids_and_numbers_and_leaves_th
         );
     }
     assert_eq!(texts(&log(&runtime, &id).await), texts(&entries));
-    assert_error(
-        &run(&runtime, &id).fork(999, Code::Same).await.unwrap_err(),
-        "conflict",
-        &["no entry 999"],
-    );
+    let error = run(&runtime, &id).fork(999, Code::Same).await.unwrap_err();
+    assert_error(&error, "conflict", &["no entry 999"]);
 }
 
 #[tokio::test]
@@ -131,10 +128,8 @@ async fn fork_of_a_long_log_has_the_state_that_folding_it_gives() {
         .fork(source.last_seq, Code::Same)
         .await
         .unwrap();
-    assert_eq!(
-        (fork.effects, fork.last_seq),
-        (source.effects, source.last_seq + 1)
-    );
+    assert_eq!(fork.effects, source.effects);
+    assert_eq!(fork.last_seq, source.last_seq + 1);
     signal(&runtime, &fork.id, "a", json!("own")).await;
     assert_eq!(
         output(&runtime, &fork.id).await,
@@ -158,13 +153,8 @@ async fn dead_run_is_redriven_once_from_its_last_good_step() {
         output(&runtime, &redriven.id).await,
         json!(["/good", "/flaky"])
     );
-    assert_eq!(
-        (
-            redriven.origin.unwrap().run,
-            info(&runtime, &id).await.status
-        ),
-        (id.clone(), Status::Failed)
-    );
+    assert_eq!(redriven.origin.unwrap().run, id.clone());
+    assert_eq!(info(&runtime, &id).await.status, Status::Failed);
     assert!(list(&runtime, RunFilter::default().dead()).await.is_empty());
 
     let replayed = run(&runtime, &id).replay(Code::Current).await.unwrap();
@@ -216,12 +206,10 @@ async fn redrive_never_repeats_an_at_most_once_step_but_a_fork_from_before_it_do
     .await;
     let redriven = run(&runtime, &id).redrive(Code::Same).await.unwrap();
     assert_eq!(
-        (
-            failure(&runtime, &redriven.id, Status::Failed).await.code(),
-            paths(&mock).len()
-        ),
-        ("http_status", 1)
+        failure(&runtime, &redriven.id, Status::Failed).await.code(),
+        "http_status"
     );
+    assert_eq!(paths(&mock).len(), 1);
 
     let keyed = run(&runtime, &id).idempotency_key("k");
     assert_eq!(

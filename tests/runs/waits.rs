@@ -24,24 +24,16 @@ async fn signals_sent_before_the_wait_survive_a_restart_and_arrive_in_order_once
     runtime.restart().await.unwrap();
     runtime.advance(6 * SECOND).await;
     assert_eq!(output(&runtime, &id).await, json!([null, 1, 2, null]));
-    assert_error(
-        &run(&runtime, &id).signal("s", 3).await.unwrap_err(),
-        "conflict",
-        &["completed"],
-    );
+    let error = run(&runtime, &id).signal("s", 3).await.unwrap_err();
+    assert_error(&error, "conflict", &["completed"]);
 }
 
 #[tokio::test]
 async fn waiting_run_gives_up_its_instance_after_the_grace() {
     let runtime = start("").await;
     let id = script(&runtime, json!([{"signal": "go"}])).await;
-    assert_eq!(
-        (
-            runtime.resident_runs(),
-            info(&runtime, &id).await.waiting_on
-        ),
-        (1, vec!["signal:go".into()])
-    );
+    assert_eq!(runtime.resident_runs(), 1);
+    assert_eq!(info(&runtime, &id).await.waiting_on, ["signal:go"]);
     runtime.advance(2 * SECOND).await;
     eventually("the instance is gone", async || {
         runtime.resident_runs() == 0
@@ -68,7 +60,10 @@ async fn more_waiting_runs_than_slots_is_no_error() {
 async fn any_takes_the_earliest_and_all_takes_nothing_at_a_time_out() {
     let runtime = start("").await;
     let ops = json!([
-        {"sleep": 1000}, wait(&["a", "b"], false, None), wait(&["a", "c"], true, Some(1000)), wait(&["a", "a"], true, None),
+        {"sleep": 1000},
+        wait(&["a", "b"], false, None),
+        wait(&["a", "c"], true, Some(1000)),
+        wait(&["a", "a"], true, None),
     ]);
     let id = script(&runtime, ops).await;
     signal(&runtime, &id, "b", json!("b1")).await;
@@ -94,13 +89,8 @@ async fn paused_run_keeps_its_wake_ups_and_a_signal_after_the_time_out_is_late()
     for n in 0..3 {
         signal(&runtime, &id, "s", json!(n)).await;
     }
-    assert_eq!(
-        (
-            info(&runtime, &id).await.status,
-            info(&runtime, &id).await.effects
-        ),
-        (Status::Suspended, 0)
-    );
+    assert_eq!(info(&runtime, &id).await.status, Status::Suspended);
+    assert_eq!(info(&runtime, &id).await.effects, 0);
     run(&runtime, &id).resume().await.unwrap();
     assert_eq!(output(&runtime, &id).await, json!([null, 0]));
     assert_eq!(count_of(&runtime, &id, "run.woken").await, 1);

@@ -44,7 +44,8 @@ fn flip_a_bit_in_the_last(records: usize, folder: &TestFolder) {
     });
 }
 
-/// Checks that the server refuses to start, and runs `torpor recover`. Returns what that printed, and how many increments are lost.
+/// Checks that the server refuses to start, and runs `torpor recover`. Returns what that printed,
+/// and how many increments are lost.
 async fn recover(folder: &TestFolder) -> (String, u64) {
     assert_has(&folder.refusal(), &["store_damaged", "torpor recover"]);
     let report = folder.run("recover").unwrap();

@@ -1,4 +1,5 @@
-//! A limit on the size of files makes writes fail as they do on a full disk, needs no mount, and can be lifted.
+//! A limit on the size of files makes writes fail as they do on a full disk, needs no mount, and
+//! can be lifted.
 
 use rustix::process::{Resource, getrlimit, prlimit};
 

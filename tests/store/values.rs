@@ -20,7 +20,8 @@ fn file_with(folder: &TestFolder, content: &[u8]) -> PathBuf {
         .unwrap()
 }
 
-/// A store in which each actor has the keys `good` and `bad`. The file of `bad` is missing for the first actor, and corrupted for the others.
+/// A store in which each actor has the keys `good` and `bad`. The file of `bad` is missing for the
+/// first actor, and corrupted for the others.
 async fn with_damaged_values(actors: &[&str]) -> TestFolder {
     let folder = TestFolder::new();
     let server = folder.start_with_probe();

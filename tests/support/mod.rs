@@ -27,7 +27,8 @@ pub const HOUR: Duration = Duration::from_secs(3600);
 
 pub const MASTER_KEY: &str = "00112233445566778899aabbccddeeff00112233445566778899aabbccddeeff";
 
-/// If `TORPOR_TEST_STORE` names a database for the tests to run on, returns the URL of a schema there that only `owner` uses.
+/// If `TORPOR_TEST_STORE` names a database for the tests to run on, returns the URL of a schema
+/// there that only `owner` uses.
 fn shared_store(owner: impl std::hash::Hash) -> Option<String> {
     static SCHEMAS: LazyLock<std::hash::RandomState> = LazyLock::new(Default::default);
     let schema = std::hash::BuildHasher::hash_one(&*SCHEMAS, owner);
@@ -228,8 +229,9 @@ pub fn spawn_call(
 /// Asserts that `error` has this code, and that its message contains each of `parts`.
 #[track_caller]
 pub fn assert_error(error: &Error, code: &str, parts: &[&str]) {
+    assert_eq!(error.code(), code, "not {code} with {parts:?}: {error}");
     assert!(
-        error.code() == code && parts.iter().all(|part| error.message().contains(part)),
+        parts.iter().all(|part| error.message().contains(part)),
         "not {code} with {parts:?}: {error}"
     );
 }

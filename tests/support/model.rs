@@ -1,6 +1,8 @@
-//! A mock model provider, in OpenAI's form at `/chat/completions` and in Anthropic's at `/messages`.
+//! A mock model provider, in OpenAI's form at `/chat/completions` and in Anthropic's at
+//! `/messages`.
 //!
-//! A test in `agents::providers` reads its answers with the official clients, which keeps the mock faithful to the real APIs.
+//! A test in `agents::providers` reads its answers with the official clients, which keeps the mock
+//! faithful to the real APIs.
 
 use serde_json::{Value, json};
 
@@ -68,7 +70,8 @@ pub async fn start(script: impl Fn(&ModelRequest) -> Reply + Send + Sync + 'stat
     Mock::start(move |request| script(&ModelRequest::of(request))).await
 }
 
-/// A model that makes the tool calls that its prompt lists as `[[NAME, ARGUMENTS], ..]`, and then answers with their results as a list.
+/// A model that makes the tool calls that its prompt lists as `[[NAME, ARGUMENTS], ..]`, and then
+/// answers with their results as a list.
 pub fn follow_prompt(asked: &ModelRequest) -> Reply {
     let wanted: Vec<(&str, Value)> = serde_json::from_str(&asked.prompt).unwrap_or_default();
     if asked.turns == 0 && !wanted.is_empty() {
@@ -199,10 +202,21 @@ impl ModelRequest {
             "stop"
         };
         json!({
-            "id": "chatcmpl-1", "object": "chat.completion", "created": 1, "model": self.body["model"],
-            "choices": [{"index": 0, "finish_reason": reason, "message": {"role": "assistant", "content": said.text, "tool_calls": calls}}],
+            "id": "chatcmpl-1",
+            "object": "chat.completion",
+            "created": 1,
+            "model": self.body["model"],
+            "choices": [
+                {
+                    "index": 0,
+                    "finish_reason": reason,
+                    "message": {"role": "assistant", "content": said.text, "tool_calls": calls},
+                },
+            ],
             "usage": {
-                "prompt_tokens": 100, "completion_tokens": said.tokens_out, "total_tokens": 100 + said.tokens_out,
+                "prompt_tokens": 100,
+                "completion_tokens": said.tokens_out,
+                "total_tokens": 100 + said.tokens_out,
                 "prompt_tokens_details": {"cached_tokens": said.cached},
             },
         })
@@ -269,9 +283,18 @@ impl ModelRequest {
             "tool_use"
         };
         json!({
-            "id": "msg_1", "type": "message", "role": "assistant", "model": self.body["model"], "content": content,
-            "stop_reason": reason, "stop_sequence": null,
-            "usage": {"input_tokens": 100 - said.cached, "cache_read_input_tokens": said.cached, "output_tokens": said.tokens_out},
+            "id": "msg_1",
+            "type": "message",
+            "role": "assistant",
+            "model": self.body["model"],
+            "content": content,
+            "stop_reason": reason,
+            "stop_sequence": null,
+            "usage": {
+                "input_tokens": 100 - said.cached,
+                "cache_read_input_tokens": said.cached,
+                "output_tokens": said.tokens_out,
+            },
         })
     }
 

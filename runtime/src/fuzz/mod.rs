@@ -266,17 +266,42 @@ fn stream_samples() -> Vec<Vec<u8>> {
     };
     vec![
         events(&[
-            r#"{"choices":[{"delta":{"content":"hé","tool_calls":[{"index":0,"id":"a","function":{"name":"f","arguments":"{"}}]}}]}"#,
-            r#"{"choices":[{"finish_reason":"stop"}],"usage":{"prompt_tokens":9,"completion_tokens":2,"prompt_tokens_details":{"cached_tokens":4}}}"#,
+            concat!(
+                r#"{"choices":[{"delta":{"content":"hé","tool_calls":[{"index":0,"id":"a","#,
+                r#""function":{"name":"f","arguments":"{"}}]}}]}"#
+            ),
+            concat!(
+                r#"{"choices":[{"finish_reason":"stop"}],"usage":{"prompt_tokens":9,"#,
+                r#""completion_tokens":2,"prompt_tokens_details":{"cached_tokens":4}}}"#
+            ),
             "[DONE]\n\nwhat follows the end is not read",
         ]),
         events(&[
-            r#"{"type":"message_start","message":{"usage":{"input_tokens":18446744073709551615,"cache_read_input_tokens":2}}}"#,
-            r#"{"type":"content_block_start","index":0,"content_block":{"type":"thinking","thinking":""}}"#,
-            r#"{"type":"content_block_delta","index":0,"delta":{"type":"thinking_delta","thinking":"so"}}"#,
-            r#"{"type":"content_block_start","index":1,"content_block":{"type":"tool_use","id":"a","name":"f"}}"#,
-            r#"{"type":"content_block_delta","index":1,"delta":{"type":"input_json_delta","partial_json":"{}"}}"#,
-            r#"{"type":"message_delta","delta":{"stop_reason":"end_turn"},"usage":{"output_tokens":2}}"#,
+            concat!(
+                r#"{"type":"message_start","#,
+                r#""message":{"usage":{"input_tokens":18446744073709551615,"#,
+                r#""cache_read_input_tokens":2}}}"#
+            ),
+            concat!(
+                r#"{"type":"content_block_start","index":0,"#,
+                r#""content_block":{"type":"thinking","thinking":""}}"#
+            ),
+            concat!(
+                r#"{"type":"content_block_delta","index":0,"delta":{"type":"thinking_delta","#,
+                r#""thinking":"so"}}"#
+            ),
+            concat!(
+                r#"{"type":"content_block_start","index":1,"#,
+                r#""content_block":{"type":"tool_use","id":"a","name":"f"}}"#
+            ),
+            concat!(
+                r#"{"type":"content_block_delta","index":1,"#,
+                r#""delta":{"type":"input_json_delta","partial_json":"{}"}}"#
+            ),
+            concat!(
+                r#"{"type":"message_delta","delta":{"stop_reason":"end_turn"},"#,
+                r#""usage":{"output_tokens":2}}"#
+            ),
             r#"{"type":"message_stop"}"#,
         ]),
     ]

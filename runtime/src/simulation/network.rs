@@ -9,7 +9,7 @@ use futures_util::future::{BoxFuture, FutureExt};
 use parking_lot::Mutex;
 
 use super::faults::FaultInjector;
-use crate::cell::{CellId, Cells, PeerRequest, Peers, Request, TakeMail};
+use crate::cell::{Cells, PeerRequest, Peers, Request, TakeMail};
 use crate::store::{Shard, record};
 use crate::{Error, ErrorKind, Result};
 

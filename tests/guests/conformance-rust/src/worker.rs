@@ -50,7 +50,8 @@ impl Worker {
         Ok(json!({"id": run.id(), "texts": [first, signal, second], "count": count}))
     }
 
-    /// Draws before, in and after a step, and notes those. After the signal `go` it returns them with a fourth.
+    /// Draws before, in and after a step, and notes those. After the signal `go` it returns them
+    /// with a fourth.
     #[run]
     fn draws(run: &Run) -> Result<Vec<Draw>> {
         let mut draws = vec![draw(), run.step("draw", |_| Ok(draw()))?, draw()];

@@ -1,4 +1,5 @@
-//! Ordinary code whose result is easy to get wrong: text from the web, hash maps in a run, and subprotocols.
+//! Ordinary code whose result is easy to get wrong: text from the web, hash maps in a run, and
+//! subprotocols.
 
 use std::cell::Cell;
 use std::collections::{BTreeMap, HashMap, HashSet};
@@ -39,7 +40,8 @@ impl Habits {
             .map(|error| error.to_string())
     }
 
-    /// Squares some numbers, in steps of one name and in a hash map's order. Earlier steps make maps of their own.
+    /// Squares some numbers, in steps of one name and in a hash map's order. Earlier steps make
+    /// maps of their own.
     #[run]
     fn squares(run: &Run) -> Result<BTreeMap<u32, u32>> {
         let retried = StepOptions::default()
@@ -66,7 +68,8 @@ impl Habits {
         Ok(squares.into_iter().collect())
     }
 
-    /// Changes local state inside a step, which `Fn` cannot rule out. It returns 500 only if it is never replayed.
+    /// Changes local state inside a step, which `Fn` cannot rule out. It returns 500 only if it is
+    /// never replayed.
     #[run]
     fn smuggle(run: &Run) -> Result<u32> {
         let total = Cell::new(0);
@@ -75,7 +78,8 @@ impl Habits {
         Ok(total.get())
     }
 
-    /// Submits messages or makes tool calls as they are given, and gives any error after the signal `go`.
+    /// Submits messages or makes tool calls as they are given, and gives any error after the signal
+    /// `go`.
     #[run]
     fn pass_on(
         run: &Run,

@@ -9,7 +9,8 @@ struct Posted {
     amount: i64,
 }
 
-/// A row whose digest depends on the order of the facts, and on the time and the random numbers that the reducer sees.
+/// A row whose digest depends on the order of the facts, and on the time and the random numbers
+/// that the reducer sees.
 #[derive(Default, Serialize, Deserialize, JsonSchema)]
 struct Account {
     sum: i64,

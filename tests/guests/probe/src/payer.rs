@@ -14,7 +14,8 @@ fn number(run: &Run, name: &str) -> u64 {
 
 #[actor]
 impl Payer {
-    /// Asks for approval of `cents`, and then GETs each URL in a step, with the step's id as the key.
+    /// Asks for approval of `cents`, and then GETs each URL in a step, with the step's id as the
+    /// key.
     #[run]
     fn pay(run: &Run, urls: Vec<String>) -> Result<bool> {
         let timeout = Duration::from_secs(3600 * number(run, "hours"));
@@ -34,7 +35,8 @@ impl Payer {
         Ok(true)
     }
 
-    /// Sends a message after `delay`, starts a child within `seconds`, and waits for the signal `go`.
+    /// Sends a message after `delay`, starts a child within `seconds`, and waits for the signal
+    /// `go`.
     #[run]
     fn remind(run: &Run) -> Result<()> {
         let later = SendOptions::default().delay(Duration::from_secs(number(run, "delay")));

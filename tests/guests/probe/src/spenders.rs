@@ -1,4 +1,5 @@
-//! Runs that call the model once, and then cause another run to call it again, in one of several ways.
+//! Runs that call the model once, and then cause another run to call it again, in one of several
+//! ways.
 
 use torpor_sdk::prelude::*;
 

@@ -57,7 +57,8 @@ impl Swarm {
         self.visits += 1;
     }
 
-    /// Waits for a signal. If it is cancelled instead, its clean-up calls its actor, sends to it and follows a topic.
+    /// Waits for a signal. If it is cancelled instead, its clean-up calls its actor, sends to it
+    /// and follows a topic.
     #[run]
     fn linger(run: &Run) -> Result<()> {
         if run.signal::<Value>("go").is_err() {
@@ -69,7 +70,8 @@ impl Swarm {
         Ok(())
     }
 
-    /// Ends at once, and leaves a message for its actor and one for a counter, both due in a minute.
+    /// Ends at once, and leaves a message for its actor and one for a counter, both due in a
+    /// minute.
     #[run]
     fn remind(run: &Run) -> Result<()> {
         let later = || SendOptions::default().delay(Duration::from_secs(60));

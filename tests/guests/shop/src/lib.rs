@@ -1,4 +1,5 @@
-//! A small app, which compiles quickly. Tests make other versions of it by changing the bytes that are marked.
+//! A small app, which compiles quickly. Tests make other versions of it by changing the bytes that
+//! are marked.
 
 use torpor_sdk::prelude::*;
 
@@ -64,7 +65,11 @@ impl DraftCart {
     }
 
     pub fn about(&self, ctx: &Context) -> Value {
-        json!({"class": ctx.class(), "url": ctx.var("provider_url").ok(), "unused": std::hint::black_box(&UNUSED)})
+        json!({
+            "class": ctx.class(),
+            "url": ctx.var("provider_url").ok(),
+            "unused": std::hint::black_box(&UNUSED),
+        })
     }
 
     #[alarm]
