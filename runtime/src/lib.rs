@@ -62,10 +62,7 @@ pub use self::actor::{
     FactFilter, Frame, IntentInfo, IntentStatus, LiveStream, Mode, ProjectionRow, ProjectionState,
     ProjectionStatus, SendOptions, SocketInfo, StorageEntry, Trigger,
 };
-pub use self::app::{
-    AppInfo, Bundle, Cancellation, ClassInfo, OnDetach, ProjectionInfo, Signature, StreamInfo,
-    TriggerInfo, Version,
-};
+pub use self::app::{AppInfo, Bundle, Version};
 pub use self::audit::{AuditCheck, AuditHead, AuditVerifier};
 pub use self::base::clock::Timestamp;
 pub use self::base::error::{Error, ErrorKind, Result};
@@ -78,7 +75,10 @@ pub use self::govern::{
     BillingPeriod, Control, ControlSource, Cost, Dimension, QuotaInfo, Removed, RetentionPreview,
     Settings, Spending, Stat,
 };
-pub use self::manifest::{SourceInfo, ToolInfo, Verdict};
+pub use self::manifest::{
+    Cancellation, ClassInfo, OnDetach, ProjectionInfo, Signature, SourceInfo, StreamInfo, ToolInfo,
+    TriggerInfo, Verdict,
+};
 pub use self::metering::Usage;
 pub use self::observe::{Edge, Link, World, WorldRun};
 pub use self::pools::{PoolHealth, PoolInfo, PoolSlot};

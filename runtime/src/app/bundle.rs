@@ -58,7 +58,7 @@ impl Bundle {
         })?;
         let mut bundle = Self::new(name, source);
         for path in manifest.components() {
-            let bytes = manifest.within(&path, |path| {
+            let bytes = manifest.check(&path, |path| {
                 std::fs::read(dir.join(path)).map_err(|error| {
                     let message = format!(
                         "cannot read the component {path} ({error}); run `torpor build` first"

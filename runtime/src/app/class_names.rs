@@ -5,13 +5,10 @@
 //! on earlier versions, old clients and rollbacks all reach the same actors.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::PathBuf;
-use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::deployment::{Assembly, Class, Deployment};
-use crate::base::text;
+use super::Deployment;
 use crate::cell::{Cells, Turn, View};
 use crate::manifest::{FILE_NAME, Manifest};
 use crate::store::Scan;
@@ -70,7 +67,7 @@ impl ClassNames {
     ) -> Result<()> {
         for (new_name, table) in &manifest.actors {
             for old_name in &table.renamed_from {
-                manifest.within(old_name, |old_name| {
+                manifest.check(old_name, |old_name| {
                     self.rename(old_name, new_name.get_ref(), with_actors, previous)
                 })?;
             }
@@ -113,72 +110,6 @@ impl ClassNames {
         self.0.insert(old_name.into(), old_stored.clone());
         self.0.insert(new_name.into(), old_stored);
         Ok(())
-    }
-}
-
-impl Assembly<'_> {
-    /// The classes by their stored names. It also checks what the manifest says of renamed and removed classes.
-    pub(super) fn by_stored_name(
-        &self,
-        classes: &BTreeMap<String, Arc<Class>>,
-    ) -> Result<BTreeMap<String, Arc<Class>>> {
-        let earlier_names = self
-            .manifest
-            .actors
-            .values()
-            .flat_map(|table| &table.renamed_from);
-        for name in earlier_names.chain(&self.manifest.removed_classes) {
-            self.manifest
-                .within(name, |name| text::check_identifier(name, "the class"))?;
-            if classes.contains_key(name.get_ref()) {
-                let message = format!(
-                    "this version still has the class `{name}`; remove the class, or this line"
-                );
-                return Err(self
-                    .manifest
-                    .locate(name, &ErrorKind::InvalidManifest.error(message)));
-            }
-        }
-        let mut stored_classes = BTreeMap::new();
-        for class in classes.values() {
-            if let Some(other) = stored_classes.insert(class.stored_name.clone(), class.clone())
-                && self.strict
-            {
-                return Err(ErrorKind::Conflict.error(format!(
-                    "since a rename, `{}` and `{}` are names of one class, and would share their actors; \
-                     give the new class a name that the app has never used",
-                    other.name, class.name
-                )));
-            }
-        }
-        Ok(stored_classes)
-    }
-
-    pub(super) fn renamed_classes(&self) -> BTreeMap<String, String> {
-        let main = &self.components[self.manifest.main_component().get_ref()];
-        let has = |name: &str| {
-            main.description.classes.contains_key(name) || self.manifest.actors.contains_key(name)
-        };
-        let renamed = self
-            .class_names
-            .iter()
-            .filter(|(name, stored)| name != stored && has(name));
-        renamed
-            .map(|(name, stored)| (stored.clone(), name.clone()))
-            .collect()
-    }
-
-    /// The folder that the operator has granted to a class, under any of its names.
-    pub(super) fn folder(&self, class: &str) -> Option<PathBuf> {
-        let stored = self.class_names.stored(class);
-        let is_meant = |(app, class): &(String, String)| {
-            app == self.app && self.class_names.stored(class) == stored
-        };
-        self.host_config
-            .folders
-            .iter()
-            .find(|(owner, _)| is_meant(owner))
-            .map(|(_, dir)| dir.clone())
     }
 }
 

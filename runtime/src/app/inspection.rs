@@ -5,8 +5,8 @@ use std::path::PathBuf;
 
 use serde::Serialize;
 
-use super::{Bundle, Deployment, SCHEDULED_EVENT};
-use crate::manifest::{ClassTable, Manifest, SourceKind, ToolKind, Vars};
+use super::{Bundle, Deployment};
+use crate::manifest::{ClassTable, Manifest, SCHEDULED_EVENT, SourceKind, ToolKind, Vars};
 use crate::sandbox::Grants;
 use crate::{Result, blobs};
 
@@ -210,12 +210,12 @@ impl Inspection {
             self.note_table(format!("actors.{name}"), table);
         }
         for (name, table) in &manifest.triggers {
-            self.note_table(format!("triggers.{name}"), &table.grants());
+            self.note_table(format!("triggers.{name}"), &table.as_class_table());
             self.native_triggers
                 .extend(table.native.then(|| name.to_string()));
         }
         for (name, table) in &manifest.streams {
-            self.note_table(format!("streams.{name}"), &table.grants());
+            self.note_table(format!("streams.{name}"), &table.as_class_table());
         }
     }
 

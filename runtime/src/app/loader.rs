@@ -8,15 +8,14 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use toml::Spanned;
 
+use super::assembly::Assembly;
 use super::class_names::ClassNames;
-use super::deployment::{Assembly, Deployment, HostConfig, Loaded};
-use super::description::Description;
-use super::{Release, versions};
+use super::{Deployment, HostConfig, Release, versions};
 use crate::base::text;
 use crate::cell::Cells;
-use crate::manifest::{FILE_NAME, Manifest, Vars, endpoint};
+use crate::manifest::{Description, FILE_NAME, Manifest, Vars, secret_hosts};
 use crate::sandbox::egress::Secrets;
-use crate::sandbox::{Grants, Logs, Sandbox};
+use crate::sandbox::{Code, Grants, Logs, Sandbox};
 use crate::secrets::SecretStore;
 use crate::{Error, ErrorKind, Result, blobs};
 
@@ -24,6 +23,14 @@ use crate::{Error, ErrorKind, Result, blobs};
 const SLOTS: u32 = 4;
 /// Comparing two reducers needs an instance of each.
 pub const INSTANCES_FOR_LOADING: u32 = 2 * SLOTS;
+
+/// A compiled component and its description.
+pub struct Loaded {
+    pub code: Code,
+    /// The component's SHA-256, in hex.
+    pub digest: String,
+    pub description: Description,
+}
 
 /// Why a release is being loaded, which decides what it is held to.
 #[derive(Clone, Copy, PartialEq)]
@@ -89,7 +96,7 @@ impl Loader {
             components.insert(path.into_inner(), loaded);
         }
         let vault = self.secrets.load(app).await?;
-        let bound_to = Arc::new(endpoint::bindings(&manifest, &vars)?);
+        let bound_to = Arc::new(secret_hosts(&manifest, &vars)?);
         let secrets = Secrets {
             vault,
             bound_to,

@@ -1,12 +1,13 @@
 //! Apps: what is deployed, in which versions, and which one is being served.
 
+mod assembly;
 mod bundle;
 mod changes;
+mod class;
 mod class_names;
 mod deployment;
-mod description;
-#[cfg(test)]
-mod formats;
+mod host_config;
+
 #[cfg(feature = "cli")]
 mod inspection;
 mod loader;
@@ -15,7 +16,7 @@ mod offline;
 mod overrides;
 mod pack;
 mod reducers;
-mod triggers;
+
 pub mod versions;
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
@@ -23,52 +24,32 @@ use std::sync::{Arc, OnceLock, Weak};
 
 use futures_util::FutureExt;
 use parking_lot::{Mutex, RwLock};
-use serde::Serialize;
+
 use tokio::sync::OwnedMutexGuard;
 
 pub use self::bundle::Bundle;
 pub(crate) use self::bundle::read_manifest;
 pub use self::changes::Change;
+pub use self::class::Class;
 use self::class_names::ClassNames;
 pub use self::class_names::with_class;
-pub use self::deployment::{Assembly, Class, Deployment, HostConfig, HostFunction};
-pub use self::description::{ClassInfo, ProjectionInfo, Signature};
+pub use self::deployment::{AppInfo, Deployment, StreamCode};
+pub use self::host_config::HostConfig;
 #[cfg(feature = "cli")]
 pub use self::inspection::Inspection;
 pub use self::loader::INSTANCES_FOR_LOADING;
 use self::loader::{Loader, Purpose};
 pub use self::overrides::Overridable;
 pub use self::reducers::{Difference, ReducerComparison};
-pub use self::triggers::{
-    Cancellation, OnDetach, SCHEDULED_EVENT, StreamCode, StreamInfo, TriggerInfo,
-};
 pub use self::versions::{Release, Version};
 use crate::cell::{CellId, Cells, Kind};
-use crate::manifest::ToolInfo;
+pub use crate::manifest::{HostFunction, ProjectionInfo, SCHEDULED_EVENT};
 use crate::sandbox::{Logs, Sandbox};
 use crate::secrets::SecretStore;
 use crate::{Error, ErrorKind, Limit, Page, Paging, Result};
 
 /// How many versions that are not being served stay loaded for their runs.
 const MAX_EARLIER_VERSIONS: usize = 32;
-
-/// An app, as it is being served.
-#[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
-#[non_exhaustive]
-pub struct AppInfo {
-    /// Its name.
-    pub name: String,
-    /// Its current version.
-    pub version: u64,
-    /// Its classes by name.
-    pub classes: BTreeMap<String, ClassInfo>,
-    /// Its triggers by name.
-    pub triggers: BTreeMap<String, TriggerInfo>,
-    /// Its stream handlers by name.
-    pub streams: BTreeMap<String, StreamInfo>,
-    /// Its tools by name. An MCP server is one entry.
-    pub tools: BTreeMap<String, ToolInfo>,
-}
 
 pub struct Apps {
     cells: Arc<Cells>,
@@ -260,40 +241,6 @@ impl Apps {
     pub async fn versions(&self, app: &str, paging: &Paging) -> Result<Page<Version>> {
         self.check(app)?;
         versions::list(&self.cells.view(&versions::cell(app)).await?, paging).await
-    }
-}
-
-impl Deployment {
-    pub fn info(&self) -> AppInfo {
-        let classes = self
-            .classes
-            .iter()
-            .map(|(name, class)| (name.clone(), class.info.clone()))
-            .collect();
-        let triggers = self
-            .triggers
-            .iter()
-            .map(|(name, trigger)| (name.clone(), trigger.info.clone()))
-            .collect();
-        let streams = self
-            .streams
-            .iter()
-            .map(|(name, stream)| (name.clone(), stream.info.clone()))
-            .collect();
-        let tools = self
-            .registry
-            .tools
-            .iter()
-            .map(|(name, tool)| (name.clone(), tool.info.clone()))
-            .collect();
-        AppInfo {
-            name: self.app.clone(),
-            version: self.version,
-            classes,
-            triggers,
-            streams,
-            tools,
-        }
     }
 }
 

@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::Bundle;
-use super::deployment::{Assembly, Deployment, HostConfig, HostFunction};
+use super::assembly::Assembly;
 use super::loader::{self, Purpose, refused_component};
+use super::{Bundle, Deployment, HostConfig};
 use crate::base::clock::Clock;
-use crate::manifest::{Manifest, ToolInfo, endpoint};
+use crate::manifest::{HostFunction, Manifest, ToolInfo, secret_hosts};
 use crate::sandbox::egress::{Egress, Secrets};
 use crate::sandbox::{Config, Logs, Sandbox};
 use crate::{ErrorKind, Limit, Result};
@@ -71,7 +71,7 @@ impl Bundle {
             components.insert(path.into_inner(), loaded);
         }
         let secrets = Secrets {
-            bound_to: Arc::new(endpoint::bindings(&manifest, &vars)?),
+            bound_to: Arc::new(secret_hosts(&manifest, &vars)?),
             ..Secrets::default()
         };
         let app = &self.name;

@@ -7,72 +7,52 @@ use croner::parser::{CronParser, FixedTimeRule, Seconds, Year};
 use jiff::tz::TimeZone;
 use toml::Spanned;
 
-use super::Scalar;
-use crate::app::Assembly;
+use super::{Manifest, invalid};
 use crate::base::clock::whole_ms;
 use crate::base::limits::Unit;
-use crate::{ErrorKind, Result, Timestamp};
-
-const MIN_INTERVAL: Duration = Duration::from_secs(1);
+use crate::{Result, Timestamp};
 
 pub enum Calendar {
     Cron(Box<Cron>, TimeZone),
-    /// Counted from the deployment that brought it.
+    /// A fixed interval, counted from the deployment that added the schedule.
     Every(Duration),
 }
 
 fn parse(pattern: &str, zone: TimeZone) -> Result<Calendar> {
-    let refused = |fault: String| {
-        ErrorKind::InvalidManifest.error(format!(
+    let refused = |fault: &str| {
+        invalid(format!(
             "{fault}; write minute, hour, day, month and weekday, as in \"0 9 * * 1-5\""
         ))
     };
     let parser = CronParser::builder()
         .seconds(Seconds::Disallowed)
-        .year(Year::Disallowed);
-    let cron = parser
+        .year(Year::Disallowed)
         .fixed_time_rule(FixedTimeRule::NoWildcard)
-        .build()
-        .parse(pattern);
-    let calendar = Calendar::Cron(
-        Box::new(cron.map_err(|error| refused(error.to_string()))?),
-        zone,
-    );
-    calendar
-        .after(Timestamp::default())
-        .map(|_| calendar)
-        .ok_or_else(|| refused("no date fits this".into()))
+        .build();
+    let cron = parser
+        .parse(pattern)
+        .map_err(|error| refused(&error.to_string()))?;
+    let calendar = Calendar::Cron(Box::new(cron), zone);
+    if calendar.after(Timestamp::default()).is_none() {
+        return Err(refused("no date fits this"));
+    }
+    Ok(calendar)
 }
 
 impl Calendar {
-    pub(crate) fn new(
-        assembly: &Assembly,
-        name: &Spanned<String>,
-        cron: &Option<Spanned<String>>,
-        time_zone: &Option<Spanned<String>>,
-        every: &Option<Spanned<Scalar>>,
+    /// Checks a schedule's `cron` and `time_zone`. The default zone is UTC.
+    pub(super) fn cron(
+        manifest: &Manifest,
+        pattern: &Spanned<String>,
+        zone: Option<&Spanned<String>>,
     ) -> Result<Self> {
-        let manifest = assembly.manifest;
-        let refused = |message| ErrorKind::InvalidManifest.error(message);
-        let zone = |name: &String| {
-            TimeZone::get(name)
-                .map_err(|_| refused("this is no time zone such as \"America/New_York\""))
+        let zone = match zone {
+            Some(name) => TimeZone::get(name.get_ref()).map_err(|_| {
+                manifest.refuse(name, "this is no time zone such as \"America/New_York\"")
+            })?,
+            None => TimeZone::UTC,
         };
-        match (cron, time_zone, manifest.duration(every, Duration::ZERO)?) {
-            (Some(cron), _, _) if every.is_none() => {
-                let zone = time_zone
-                    .as_ref()
-                    .map_or(Ok(TimeZone::UTC), |name| manifest.within(name, zone))?;
-                manifest.within(cron, |pattern| parse(pattern, zone))
-            }
-            (None, None, interval) if interval >= MIN_INTERVAL => Ok(Self::Every(interval)),
-            _ => Err(manifest.locate(
-                name,
-                &refused(
-                    "give a schedule `cron`, with any `time_zone`; or else `every`, of 1s or more",
-                ),
-            )),
-        }
+        manifest.check(pattern, |pattern| parse(pattern, zone))
     }
 
     /// The first firing after `at`.
@@ -80,27 +60,26 @@ impl Calendar {
         match self {
             Self::Every(interval) => Some(at + *interval),
             Self::Cron(cron, zone) => {
-                let next = cron
-                    .find_next_occurrence(&whole_second(at).to_zoned_datetime(zone.clone()), false);
-                next.ok().map(|next| Timestamp::from_jiff(next.timestamp()))
+                let at = whole_second(at).to_zoned_datetime(zone.clone());
+                let next = cron.find_next_occurrence(&at, false).ok()?;
+                Some(Timestamp::from_jiff(next.timestamp()))
             }
         }
     }
 
-    /// The last firing up to `now`, given one at `first` that is due.
+    /// The last firing up to `now`, given that the firing at `first` is due.
     pub fn latest(&self, first: Timestamp, now: Timestamp) -> Timestamp {
         match self {
-            Self::Every(interval) => now.minus(Duration::from_millis(
-                whole_ms(now.since(first)) % whole_ms(*interval),
-            )),
+            Self::Every(interval) => {
+                let since_last_ms = whole_ms(now.since(first)) % whole_ms(*interval);
+                now.minus(Duration::from_millis(since_last_ms))
+            }
             Self::Cron(cron, zone) => {
-                let last = cron.find_previous_occurrence(
-                    &whole_second(now).to_zoned_datetime(zone.clone()),
-                    true,
-                );
-                last.map_or(first, |last| {
-                    Timestamp::from_jiff(last.timestamp()).max(first)
-                })
+                let now = whole_second(now).to_zoned_datetime(zone.clone());
+                match cron.find_previous_occurrence(&now, true) {
+                    Ok(last) => Timestamp::from_jiff(last.timestamp()).max(first),
+                    Err(_) => first,
+                }
             }
         }
     }

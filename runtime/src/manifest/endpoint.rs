@@ -1,4 +1,4 @@
-//! Servers that the host calls for an app, and where the app's secrets may go.
+//! Servers that the host calls for an app, and the hosts that each secret may be sent to.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -8,12 +8,11 @@ use serde::Deserialize;
 use toml::Spanned;
 use url::Url;
 
-use super::{Manifest, Vars};
-use crate::app::Assembly;
-use crate::base::text;
+use super::values::expand;
+use super::{Context, Manifest, Vars, invalid};
+use crate::Result;
 use crate::sandbox::Grants;
 use crate::sandbox::egress::{Allowlist, Secrets, placeholder};
-use crate::{ErrorKind, Result, manifest};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -21,187 +20,181 @@ pub struct SecretTable {
     hosts: Vec<Spanned<String>>,
 }
 
-/// What the tables of models and tools have in common.
+/// The keys that declare an endpoint, in the table of a model, a tool or a notification.
 pub struct EndpointKeys<'a> {
     pub url: &'a Spanned<String>,
-    pub secret: &'a Option<Spanned<String>>,
+    pub secret: Option<&'a Spanned<String>>,
     pub headers: &'a BTreeMap<String, Spanned<String>>,
 }
 
 pub struct Endpoint {
-    /// `None` if it is a variable that was left empty.
+    /// `None` if the URL is a variable that was left empty.
     url: Option<Url>,
-    /// They hold placeholders, never secrets.
+    /// These hold placeholders, never the values of secrets.
     headers: HeaderMap,
-    /// The secret that is its key.
+    /// The name of the secret that is the endpoint's API key.
     pub secret: Option<String>,
     pub grants: Arc<Grants>,
 }
 
 impl EndpointKeys<'_> {
-    fn url(&self, manifest: &Manifest, vars: &Vars) -> Result<Option<Url>> {
-        manifest.within(self.url, |template| {
-            let is_unset = template.starts_with("{vars.")
-                && manifest::expand(
-                    template.split_inclusive('}').next().unwrap_or_default(),
-                    vars,
-                )?
-                .is_empty();
-            let malformed = || {
-                ErrorKind::InvalidManifest
-                    .error("this is not a URL such as \"https://api.example.com/v1\"")
-            };
-            let url = Url::parse(manifest::expand(template, vars)?.trim()).ok();
-            let url = url.filter(|url| {
-                matches!(url.scheme(), "http" | "https") && !url.authority().contains(['*', '@'])
-            });
-            if is_unset {
-                Ok(None)
-            } else {
-                url.ok_or_else(malformed).map(Some)
+    /// `table` names the table that has these keys, as in `models.fast`.
+    pub fn check(&self, context: &Context, table: String) -> Result<Endpoint> {
+        let url = self.check_url(context.manifest, context.vars)?;
+        let mut egress = Allowlist::default();
+        if let Some(url) = &url {
+            egress.allow(egress_entry(url))?;
+        }
+        let grants = Grants {
+            table,
+            limits: context.host.limits.clone(),
+            egress: context.under_ceiling(egress, self.url)?,
+            secrets: Secrets {
+                granted: self.secrets(),
+                ..context.secrets.clone()
+            },
+            folder: None,
+            logs: context.logs.clone(),
+        };
+        Ok(Endpoint {
+            url,
+            headers: self.check_headers(context)?,
+            secret: self.secret.map(|name| name.get_ref().clone()),
+            grants: Arc::new(grants),
+        })
+    }
+
+    /// `None` if the URL begins with a variable that was left empty.
+    fn check_url(&self, manifest: &Manifest, vars: &Vars) -> Result<Option<Url>> {
+        manifest.check(self.url, |template| {
+            let expanded = expand(template, vars)?;
+            let first_variable = template.split_inclusive('}').next().unwrap_or_default();
+            if template.starts_with("{vars.") && expand(first_variable, vars)?.is_empty() {
+                return Ok(None);
+            }
+            match Url::parse(expanded.trim()) {
+                Ok(url) if is_plain_http(&url) => Ok(Some(url)),
+                _ => Err(invalid(
+                    "this is not a URL such as \"https://api.example.com/v1\"",
+                )),
             }
         })
     }
 
+    fn check_headers(&self, context: &Context) -> Result<HeaderMap> {
+        let manifest = context.manifest;
+        let secrets = self.secrets();
+        let mut headers = HeaderMap::new();
+        for (name, template) in self.headers {
+            let mut value = template.get_ref().clone();
+            for secret in &secrets {
+                value = value.replace(&format!("{{secrets.{secret}}}"), &placeholder(secret));
+            }
+            let value = manifest.check(template, |_| expand(&value, context.vars))?;
+            let (Ok(name), Ok(value)) = (HeaderName::try_from(name), HeaderValue::try_from(value))
+            else {
+                return Err(manifest.refuse(template, "HTTP does not allow this header"));
+            };
+            headers.insert(name, value);
+        }
+        Ok(headers)
+    }
+
+    /// The names of the API key's secret, and of each `{secrets.NAME}` in the headers.
     pub fn secrets(&self) -> BTreeSet<String> {
-        let in_headers = self
-            .headers
-            .values()
-            .flat_map(|value| value.get_ref().split("{secrets.").skip(1));
-        let in_headers = in_headers.filter_map(|rest| Some(rest.split_once('}')?.0.to_owned()));
-        in_headers
-            .chain(self.secret.iter().map(|name| name.get_ref().clone()))
-            .collect()
+        let mut names = BTreeSet::new();
+        if let Some(name) = self.secret {
+            names.insert(name.get_ref().clone());
+        }
+        for template in self.headers.values() {
+            for rest in template.get_ref().split("{secrets.").skip(1) {
+                if let Some((name, _)) = rest.split_once('}') {
+                    names.insert(name.to_owned());
+                }
+            }
+        }
+        names
     }
 }
 
-/// The egress entry that covers a URL, whatever its query and the `{name}`s in its path.
-fn entry_for(url: &Url) -> &str {
-    let whole = &url[..url::Position::AfterPath];
-    whole
-        .split_once("%7B")
-        .and_then(|(fixed, _)| fixed.rsplit_once('/'))
-        .map_or(whole, |(folder, _)| folder)
+/// Whether `url` is HTTP or HTTPS, with neither a wildcard nor a user name.
+fn is_plain_http(url: &Url) -> bool {
+    matches!(url.scheme(), "http" | "https") && !url.authority().contains(['*', '@'])
 }
 
-/// Where each secret may go: to its `hosts`, and to the models and tools that name it.
-pub fn bindings(manifest: &Manifest, vars: &Vars) -> Result<BTreeMap<String, Allowlist>> {
-    let mut bound_to = BTreeMap::new();
+/// The egress entry that covers a URL, whatever its query and the `{name}`s in its path.
+fn egress_entry(url: &Url) -> &str {
+    let without_query = &url[..url::Position::AfterPath];
+    // Parsing has turned each `{` into `%7B`.
+    if let Some((fixed, _)) = without_query.split_once("%7B")
+        && let Some((folder, _)) = fixed.rsplit_once('/')
+    {
+        return folder;
+    }
+    without_query
+}
+
+/// Where each secret may be sent: to its `hosts`, and to the models and tools that name it.
+pub fn secret_hosts(manifest: &Manifest, vars: &Vars) -> Result<BTreeMap<String, Allowlist>> {
+    let mut by_secret = BTreeMap::new();
     for (name, table) in &manifest.secrets {
-        manifest.within(name, |name| {
-            text::check_identifier(name, "the secret's name")
-        })?;
-        bound_to.insert(
+        manifest.check_identifier(name, "the secret's name")?;
+        by_secret.insert(
             name.get_ref().clone(),
             manifest.allowlist(&table.hosts, vars)?,
         );
     }
-    let models = manifest.models.values().map(|model| model.endpoint());
-    for keys in models.chain(manifest.tools.values().filter_map(|tool| tool.endpoint())) {
+    for keys in manifest.endpoints() {
         for name in keys.secrets() {
-            manifest.within(keys.secret.as_ref().unwrap_or(keys.url), |_| {
-                text::check_identifier(&name, "the secret's name")
-            })?;
-            let hosts: &mut Allowlist = bound_to.entry(name).or_default();
-            keys.url(manifest, vars)?
-                .iter()
-                .try_for_each(|url| hosts.allow(entry_for(url)))?;
+            let name = Spanned::new(keys.secret.unwrap_or(keys.url).span(), name);
+            manifest.check_identifier(&name, "the secret's name")?;
+            let hosts: &mut Allowlist = by_secret.entry(name.into_inner()).or_default();
+            if let Some(url) = keys.check_url(manifest, vars)? {
+                hosts.allow(egress_entry(&url))?;
+            }
         }
     }
-    Ok(bound_to)
-}
-
-impl Assembly<'_> {
-    pub(crate) fn endpoint(&self, table: String, keys: &EndpointKeys) -> Result<Endpoint> {
-        let url = keys.url(self.manifest, &self.vars)?;
-        let mut egress = Allowlist::default();
-        let mut headers = HeaderMap::new();
-        url.iter()
-            .try_for_each(|url| egress.allow(entry_for(url)))?;
-        let egress = self.under_ceiling(egress, keys.url)?;
-        let granted = keys.secrets();
-        for (name, value) in keys.headers {
-            self.manifest.within(value, |template| {
-                let mark = |text: String, name: &String| {
-                    text.replace(&format!("{{secrets.{name}}}"), &placeholder(name))
-                };
-                let value =
-                    manifest::expand(&granted.iter().fold(template.clone(), mark), &self.vars)?;
-                let header = HeaderName::try_from(name)
-                    .ok()
-                    .zip(HeaderValue::try_from(value).ok());
-                let (name, value) = header.ok_or_else(|| {
-                    ErrorKind::InvalidManifest.error("HTTP does not allow this header")
-                })?;
-                Ok(headers.insert(name, value))
-            })?;
-        }
-        let secrets = Secrets {
-            granted,
-            ..self.secrets.clone()
-        };
-        let limits = self.host_config.limits.clone();
-        let grants = Arc::new(Grants {
-            table,
-            limits,
-            egress,
-            secrets,
-            folder: None,
-            logs: self.logs.clone(),
-        });
-        Ok(Endpoint {
-            url,
-            headers,
-            secret: keys.secret.clone().map(Spanned::into_inner),
-            grants,
-        })
-    }
+    Ok(by_secret)
 }
 
 impl Endpoint {
-    /// Its URL, with `path` added.
+    /// The endpoint's URL, with `path` appended.
     pub fn url(&self, path: &str) -> Result<Url> {
-        let unset = || {
-            format!(
-                "the URL of [{}] is an empty variable; give it with `--var`",
-                self.grants.table
-            )
+        let Some(mut url) = self.url.clone() else {
+            let table = &self.grants.table;
+            return Err(invalid(format!(
+                "the URL of [{table}] is an empty variable; give it with `--var`"
+            )));
         };
-        let mut url = self
-            .url
-            .clone()
-            .ok_or_else(|| ErrorKind::InvalidManifest.error(unset()))?;
         if !path.is_empty() {
             url.set_path(&format!("{}/{path}", url.path().trim_end_matches('/')));
         }
         Ok(url)
     }
 
-    /// Its key goes in `key_header`, or else as a bearer token. A key that is not set is left out, as local servers want.
+    /// Begins a request. The API key goes in `key_header`, or else as a bearer token. A key that is
+    /// not set is left out, since local servers need none.
     pub fn request(
         &self,
         method: http::Method,
         url: &Url,
         key_header: Option<&str>,
     ) -> http::request::Builder {
-        let mut request = http::Request::builder().method(method).uri(url.as_str());
-        request = request.header("user-agent", concat!("torpor/", env!("CARGO_PKG_VERSION")));
-        request = match (
-            self.secret
-                .as_ref()
-                .filter(|name| self.grants.secrets.is_set(name)),
-            key_header,
-        ) {
-            (Some(name), Some(header)) => request.header(header, placeholder(name)),
-            (Some(name), None) => {
-                request.header("authorization", format!("Bearer {}", placeholder(name)))
-            }
-            (None, _) => request,
-        };
-        request
-            .headers_mut()
-            .into_iter()
-            .for_each(|headers| headers.extend(self.headers.clone()));
+        let mut request = http::Request::builder()
+            .method(method)
+            .uri(url.as_str())
+            .header("user-agent", concat!("torpor/", env!("CARGO_PKG_VERSION")));
+        if let Some(name) = &self.secret
+            && self.grants.secrets.is_set(name)
+        {
+            request = match key_header {
+                Some(header) => request.header(header, placeholder(name)),
+                None => request.header("authorization", format!("Bearer {}", placeholder(name))),
+            };
+        }
+        if let Some(headers) = request.headers_mut() {
+            headers.extend(self.headers.clone());
+        }
         request
     }
 }

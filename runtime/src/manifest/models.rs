@@ -1,6 +1,7 @@
-//! The models that a manifest names.
+//! The language models that an app can call.
 
 use std::collections::BTreeMap;
+use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,17 +10,16 @@ use serde_json::{Map, Value};
 use toml::Spanned;
 
 use super::endpoint::{Endpoint, EndpointKeys};
-use super::{Manifest, RetryTable, Scalar};
-use crate::app::Assembly;
+use super::values::{RetryTable, Scalar, expand};
+use super::{Context, Manifest, invalid};
 use crate::base::retry::Retry;
-use crate::base::text;
-use crate::{ErrorKind, Result, Usd, manifest};
+use crate::{Result, Usd};
 
-const MAX_TOKENS: u64 = 4096;
-const ATTEMPTS: u32 = 4;
-const TIMEOUT: Duration = Duration::from_secs(120);
+const DEFAULT_MAX_TOKENS: u64 = 4096;
+const DEFAULT_ATTEMPTS: u32 = 4;
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(120);
 
-/// Each is for a million tokens.
+/// A model's prices, each for a million tokens.
 #[derive(Clone, Copy, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Prices {
@@ -41,7 +41,7 @@ pub struct ModelTable {
     #[serde(default)]
     prices: Prices,
     stream: Option<bool>,
-    max_tokens: Option<std::num::NonZeroU32>,
+    max_tokens: Option<NonZeroU32>,
     timeout: Option<Spanned<Scalar>>,
     #[serde(default)]
     retry: RetryTable,
@@ -51,32 +51,33 @@ pub struct ModelTable {
 
 pub struct Model {
     pub name: String,
+    /// One of [`HostOffer::providers`](super::HostOffer::providers).
     pub provider: &'static str,
     pub endpoint: Endpoint,
-    /// The provider's name for it.
+    /// The provider's name for the model.
     pub id: String,
     pub prices: Prices,
     pub stream: bool,
-    /// For a call that names none.
+    /// The most tokens in an answer, for a call that sets no limit itself.
     pub max_tokens: u64,
-    /// Of a whole call without a time budget; of a stream, of each silence.
+    /// With `stream`, the longest silence. Without, the longest call that has no time budget.
     pub timeout: Duration,
     pub retry: Retry,
-    /// Further members of each request.
+    /// Further members of each request's body.
     pub options: Map<String, Value>,
 }
 
 impl Model {
-    /// Under a limit on cost, a price that is not known must not count as zero.
+    /// Checks that both prices are known. Under a limit on cost, none may count as zero by default.
     pub fn check_prices(&self) -> Result<()> {
-        let Prices { input, output, .. } = self.prices;
-        if input.is_some() && output.is_some() {
+        if self.prices.input.is_some() && self.prices.output.is_some() {
             return Ok(());
         }
+        let show = |price: Option<Usd>| price.map_or("PRICE".into(), |price| price.to_string());
         let name = &self.name;
-        let [input, output] =
-            [input, output].map(|price| price.map_or("PRICE".into(), |price| price.to_string()));
-        Err(ErrorKind::InvalidManifest.error(format!(
+        let input = show(self.prices.input);
+        let output = show(self.prices.output);
+        Err(invalid(format!(
             "the model `{name}` lacks a price, so a limit on cost cannot hold for it\n  \
              add to torpor.toml, in dollars for a million tokens, or 0 if they are free:\n    \
              [models.{name}]\n    prices = {{ input = {input}, output = {output} }}"
@@ -91,60 +92,44 @@ impl ModelTable {
         manifest: &Manifest,
         providers: &[&'static str],
     ) -> Result<&'static str> {
-        manifest.within(&self.provider, |name| {
-            let found = providers
-                .iter()
-                .copied()
-                .find(|provider| *provider == name.as_str());
-            found.ok_or_else(|| {
-                let known = text::choices(providers);
-                ErrorKind::InvalidManifest.error(format!(
-                    "there is no provider `{name}`; the choices are {known}"
-                ))
-            })
-        })
+        let wanted = self.provider.get_ref().as_str();
+        let found = providers.iter().copied().find(|name| *name == wanted);
+        found.ok_or_else(|| manifest.unknown("provider", &self.provider, providers))
     }
 
-    pub fn endpoint(&self) -> EndpointKeys<'_> {
+    pub(super) fn endpoint(&self) -> EndpointKeys<'_> {
         EndpointKeys {
             url: &self.url,
-            secret: &self.secret,
+            secret: self.secret.as_ref(),
             headers: &self.headers,
         }
     }
+
+    fn check(&self, context: &Context, name: &Spanned<String>) -> Result<Model> {
+        let manifest = context.manifest;
+        manifest.check_identifier(name, "the model's name")?;
+        Ok(Model {
+            name: name.get_ref().clone(),
+            provider: self.provider(manifest, context.host.providers)?,
+            endpoint: self.endpoint().check(context, format!("models.{name}"))?,
+            id: manifest.check(&self.model, |id| expand(id, context.vars))?,
+            prices: self.prices,
+            stream: self.stream.unwrap_or(true),
+            max_tokens: self
+                .max_tokens
+                .map_or(DEFAULT_MAX_TOKENS, |tokens| tokens.get().into()),
+            timeout: manifest.duration_or(&self.timeout, DEFAULT_TIMEOUT)?,
+            retry: self.retry.check(manifest, DEFAULT_ATTEMPTS)?,
+            options: self.options.clone(),
+        })
+    }
 }
 
-impl Assembly<'_> {
-    pub(crate) fn models(&self) -> Result<BTreeMap<String, Arc<Model>>> {
-        let mut models = BTreeMap::new();
-        for (name, table) in &self.manifest.models {
-            self.manifest.within(name, |name| {
-                text::check_identifier(name, "the model's name")
-            })?;
-            let model = Model {
-                name: name.get_ref().clone(),
-                provider: table.provider(self.manifest, &self.host_config.providers)?,
-                endpoint: self.endpoint(format!("models.{name}"), &table.endpoint())?,
-                id: self
-                    .manifest
-                    .within(&table.model, |id| manifest::expand(id, &self.vars))?,
-                prices: table.prices,
-                stream: table.stream.unwrap_or(true),
-                max_tokens: table
-                    .max_tokens
-                    .map_or(MAX_TOKENS, |tokens| tokens.get().into()),
-                timeout: self.manifest.duration(&table.timeout, TIMEOUT)?,
-                retry: self.retry(
-                    &table.retry,
-                    Retry {
-                        attempts: ATTEMPTS,
-                        ..Retry::default()
-                    },
-                )?,
-                options: table.options.clone(),
-            };
-            models.insert(model.name.clone(), Arc::new(model));
-        }
-        Ok(models)
+pub fn check_all(context: &Context) -> Result<BTreeMap<String, Arc<Model>>> {
+    let mut models = BTreeMap::new();
+    for (name, table) in &context.manifest.models {
+        let model = table.check(context, name)?;
+        models.insert(model.name.clone(), Arc::new(model));
     }
+    Ok(models)
 }

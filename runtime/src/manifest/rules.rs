@@ -6,7 +6,7 @@ use toml::Spanned;
 
 use super::Manifest;
 use super::expression::{Expression, Interpreter, Variable};
-use crate::{ErrorKind, Result};
+use crate::Result;
 
 const VARIABLES: &[Variable] = &[
     ("tool", Some(&["name", "kind", "repeatable", "read_only"])),
@@ -57,27 +57,33 @@ pub struct Rule {
     reason: String,
 }
 
-impl Rule {
-    pub fn new(table: &RuleTable, manifest: &Manifest) -> Result<Self> {
-        manifest.within(&table.when, |source| {
-            let refused = |fault: String| ErrorKind::InvalidManifest.error(format!("this rule is refused: {fault}"));
-            let (verdict, reason) = match (table.allow, table.deny.clone(), table.require_approval.clone()) {
-                (true, None, None) => (Verdict::Allow, String::new()),
-                (false, Some(reason), None) => (Verdict::Deny, reason),
-                (false, None, Some(reason)) => (Verdict::RequireApproval, reason),
-                _ => {
-                    return Err(refused(
-                        "give it one of `allow = true`, `deny = REASON` and `require_approval = REASON`".into(),
-                    ));
-                }
-            };
-
-            Ok(Self { condition: Expression::new(source, VARIABLES).map_err(refused)?, verdict, reason })
+impl RuleTable {
+    pub(super) fn check(&self, manifest: &Manifest) -> Result<Rule> {
+        let refused =
+            |fault: &str| manifest.refuse(&self.when, format!("this rule is refused: {fault}"));
+        let (verdict, reason) = match (self.allow, &self.deny, &self.require_approval) {
+            (true, None, None) => (Verdict::Allow, String::new()),
+            (false, Some(reason), None) => (Verdict::Deny, reason.clone()),
+            (false, None, Some(reason)) => (Verdict::RequireApproval, reason.clone()),
+            _ => {
+                return Err(refused(
+                    "give it one of `allow = true`, `deny = REASON` \
+                     and `require_approval = REASON`",
+                ));
+            }
+        };
+        let condition =
+            Expression::new(self.when.get_ref(), VARIABLES).map_err(|fault| refused(&fault))?;
+        Ok(Rule {
+            condition,
+            verdict,
+            reason,
         })
     }
 }
 
-/// The verdict of the first rule that holds, with its reason. One that cannot be evaluated denies. Blocks.
+/// The verdict and the reason of the first rule that holds. A rule that cannot be evaluated denies.
+/// This blocks the thread.
 pub fn evaluate_rules(rules: &[Rule], variables: &Value) -> (Verdict, String) {
     let interpreter = Interpreter::new(variables);
     for (index, rule) in rules.iter().enumerate() {

@@ -1,4 +1,4 @@
-//! What starts runs from outside, as the manifest declares it: schedules, webhooks and subscriptions.
+//! Sources, which start runs from outside: schedules, webhooks and subscriptions.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -9,19 +9,22 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use toml::Spanned;
 
-use super::Scalar;
 use super::calendar::Calendar;
+use super::classes::{Classes, startable_handler};
 use super::expression::{Interpreter, Variable};
-use super::schema::Schema;
-use super::target::{Mapping, MappingTable};
-use crate::app::{Assembly, Class};
+use super::mapping::{Mapping, MappingTable};
+use super::values::Scalar;
+use super::{Context, Manifest, Schema};
+use crate::Result;
 use crate::base::{numbers, text};
-use crate::{ErrorKind, Result};
 
+/// What a source's `actor` and `with` can read.
+const VARIABLES: &[Variable] = &[("payload", None), ("event", Some(&["id", "type", "at"]))];
+const MIN_INTERVAL: Duration = Duration::from_secs(1);
 const DEFAULT_ACTOR: &str = "default";
-const REPLAY_WINDOW: Duration = Duration::from_secs(300);
+const DEFAULT_REPLAY_WINDOW: Duration = Duration::from_secs(300);
 
-/// A table of one kind of source: the keys that all have, and its own.
+/// Defines the table of one kind of source: the [`CommonKeys`], and its own.
 macro_rules! source_table {
     ($name:ident { $($(#[$meta:meta])* $visibility:vis $key:ident: $type:ty,)* }) => {
         #[derive(Deserialize)]
@@ -35,19 +38,25 @@ macro_rules! source_table {
         }
 
         impl $name {
-            fn common(&self) -> Common<'_> {
-                (&self.start, &self.actor, &self.with, &self.schema)
+            fn common(&self) -> CommonKeys<'_> {
+                CommonKeys {
+                    start: &self.start,
+                    actor: self.actor.as_ref(),
+                    with: self.with.as_ref(),
+                    schema: self.schema.as_ref(),
+                }
             }
         }
     };
 }
 
-type Common<'a> = (
-    &'a Spanned<String>,
-    &'a Option<Spanned<MappingTable>>,
-    &'a Option<Spanned<MappingTable>>,
-    &'a Option<Spanned<Value>>,
-);
+/// The keys that every kind of source has.
+struct CommonKeys<'a> {
+    start: &'a Spanned<String>,
+    actor: Option<&'a Spanned<MappingTable>>,
+    with: Option<&'a Spanned<MappingTable>>,
+    schema: Option<&'a Spanned<Value>>,
+}
 
 source_table!(ScheduleTable {
     cron: Option<Spanned<String>>,
@@ -80,7 +89,7 @@ pub enum Missed {
     All,
 }
 
-/// What becomes of a firing while the run of the one before is active.
+/// What becomes of a firing while the previous firing's run is active.
 #[derive(Clone, Copy, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Overlap {
@@ -116,7 +125,7 @@ pub struct Webhook {
 pub enum SourceKind {
     Schedule(Schedule),
     Webhook(Webhook),
-    /// With its topic.
+    /// Holds the name of the topic.
     Subscription(String),
 }
 
@@ -177,13 +186,11 @@ impl Source {
             SourceKind::Schedule(schedule) => Some(text::raw_json(schedule.payload.clone())),
             SourceKind::Webhook(_) | SourceKind::Subscription(_) => None,
         };
-        let name = self.name.clone();
-        let start = format!("{}/{}", self.class, self.handler);
         SourceInfo {
-            name,
+            name: self.name.clone(),
             kind: self.kind_name(),
             principal: self.principal(),
-            start,
+            start: format!("{}/{}", self.class, self.handler),
             on,
             payload,
             next_at: None,
@@ -194,7 +201,7 @@ impl Source {
 
     /// Checks a payload, which must be JSON, and makes the actor's name and the input from it.
     ///
-    /// `event` is an object that tells of the firing, delivery or message.
+    /// `event` is an object that describes the firing, delivery or message.
     pub async fn address(
         self: &Arc<Self>,
         payload: String,
@@ -205,129 +212,116 @@ impl Source {
             return Ok((DEFAULT_ACTOR.into(), payload));
         }
         let source = self.clone();
-        let map = move || {
-            let interpreter = Interpreter::new(
-                &json!({"payload": numbers::parse::<Value>(&payload)?, "event": event}),
-            );
-            let name = source
-                .actor
-                .as_ref()
-                .map_or(Ok(DEFAULT_ACTOR.into()), |actor| actor.name(&interpreter))?;
-            let input = source
-                .with
-                .as_ref()
-                .map(|with| with.apply(&interpreter, "with"))
-                .transpose()?;
-            Ok((
-                name,
-                input.map_or(payload, |input| numbers::to_string(&input)),
-            ))
+        tokio::task::spawn_blocking(move || source.apply_mappings(payload, event)).await?
+    }
+
+    fn apply_mappings(&self, payload: String, event: Value) -> Result<(String, String)> {
+        let parsed: Value = numbers::parse(&payload)?;
+        let interpreter = Interpreter::new(&json!({"payload": parsed, "event": event}));
+        let name = match &self.actor {
+            Some(actor) => actor.name(&interpreter)?,
+            None => DEFAULT_ACTOR.into(),
         };
-        tokio::task::spawn_blocking(map).await?
+        let input = match &self.with {
+            Some(with) => numbers::to_string(&with.apply(&interpreter, "with")?),
+            None => payload,
+        };
+        Ok((name, input))
     }
 }
 
-impl Assembly<'_> {
-    pub(crate) fn sources(
-        &self,
-        classes: &BTreeMap<String, Class>,
-    ) -> Result<BTreeMap<String, Arc<Source>>> {
-        let manifest = self.manifest;
-        let mut declared = Vec::new();
-        for (name, table) in &manifest.schedules {
-            let calendar = Calendar::new(self, name, &table.cron, &table.time_zone, &table.every)?;
-            let payload = table.payload.clone().unwrap_or(json!({})).to_string();
-            let schedule = Schedule {
-                calendar,
-                payload,
-                missed: table.missed,
-                overlap: table.overlap,
-            };
-            declared.push((name, table.common(), SourceKind::Schedule(schedule)));
+pub fn check_all(context: &Context, classes: &Classes) -> Result<BTreeMap<String, Arc<Source>>> {
+    let manifest = context.manifest;
+    let mut declared = Vec::new();
+    for (name, table) in &manifest.schedules {
+        let schedule = Schedule {
+            calendar: table.calendar(manifest, name)?,
+            payload: table.payload.clone().unwrap_or(json!({})).to_string(),
+            missed: table.missed,
+            overlap: table.overlap,
+        };
+        declared.push((name, table.common(), SourceKind::Schedule(schedule)));
+    }
+    for (name, table) in &manifest.webhooks {
+        manifest.check_identifier(&table.secret, "the secret's name")?;
+        let webhook = Webhook {
+            scheme: table.scheme,
+            secret: table.secret.get_ref().clone(),
+            replay_window: manifest.duration_or(&table.replay_window, DEFAULT_REPLAY_WINDOW)?,
+        };
+        declared.push((name, table.common(), SourceKind::Webhook(webhook)));
+    }
+    for (name, table) in &manifest.subscriptions {
+        manifest.check(&table.topic, |topic| {
+            text::check_name(topic, "the topic's name", context.host.limits)
+        })?;
+        let topic = table.topic.get_ref().clone();
+        declared.push((name, table.common(), SourceKind::Subscription(topic)));
+    }
+    let mut sources = BTreeMap::new();
+    for (name, keys, kind) in declared {
+        let source = keys.check(manifest, name, kind, classes)?;
+        if sources.contains_key(&source.name) {
+            let message =
+                "a schedule, a webhook and a subscription cannot share a name; rename one";
+            return Err(manifest.refuse(name, message));
         }
-        for (name, table) in &manifest.webhooks {
-            manifest.within(&table.secret, |name| {
-                text::check_identifier(name, "the secret's name")
-            })?;
-            let replay_window = manifest.duration(&table.replay_window, REPLAY_WINDOW)?;
-            let webhook = Webhook {
-                scheme: table.scheme,
-                secret: table.secret.get_ref().clone(),
-                replay_window,
-            };
-            declared.push((name, table.common(), SourceKind::Webhook(webhook)));
-        }
-        for (name, table) in &manifest.subscriptions {
-            manifest.within(&table.topic, |topic| {
-                text::check_name(topic, "the topic's name", &self.host_config.limits)
-            })?;
-            declared.push((
-                name,
-                table.common(),
-                SourceKind::Subscription(table.topic.get_ref().clone()),
-            ));
-        }
-        let mut sources = BTreeMap::new();
-        for (name, common, kind) in declared {
-            let source = self.source(name, common, kind, classes)?;
-            if sources
-                .insert(source.name.clone(), Arc::new(source))
-                .is_some()
-            {
+        sources.insert(source.name.clone(), Arc::new(source));
+    }
+    Ok(sources)
+}
+
+impl ScheduleTable {
+    fn calendar(&self, manifest: &Manifest, name: &Spanned<String>) -> Result<Calendar> {
+        let interval = manifest.duration_or(&self.every, Duration::ZERO)?;
+        match (&self.cron, &self.time_zone) {
+            (Some(pattern), zone) if self.every.is_none() => {
+                Calendar::cron(manifest, pattern, zone.as_ref())
+            }
+            (None, None) if interval >= MIN_INTERVAL => Ok(Calendar::Every(interval)),
+            _ => {
                 let message =
-                    "a schedule, a webhook and a subscription cannot share a name; rename one";
-                return Err(manifest.locate(name, &ErrorKind::InvalidManifest.error(message)));
+                    "give a schedule `cron`, with any `time_zone`; or else `every`, of 1s or more";
+                Err(manifest.refuse(name, message))
             }
         }
-        Ok(sources)
     }
+}
 
-    fn source(
+impl CommonKeys<'_> {
+    fn check(
         &self,
+        manifest: &Manifest,
         name: &Spanned<String>,
-        (start, actor, with, schema): Common,
         kind: SourceKind,
-        classes: &BTreeMap<String, Class>,
+        classes: &Classes,
     ) -> Result<Source> {
-        const VARIABLES: &[Variable] = &[("payload", None), ("event", Some(&["id", "type", "at"]))];
-        self.manifest
-            .within(name, |name| text::check_identifier(name, "the name"))?;
-        let (class, handler) = self.run_handler(start, classes)?;
-        let schema = schema.as_ref().map_or_else(
-            || Schema::new(&Value::Null),
-            |schema| self.manifest.within(schema, Schema::new),
-        )?;
-        if let SourceKind::Schedule(Schedule { payload, .. }) = &kind {
-            let input = with
-                .is_none()
-                .then(|| &classes[&class].run_schemas[&handler]);
-            let check = |schema: &Schema| schema.check_arguments(payload, "its `payload`");
-            self.manifest.within(name, |_| {
-                [&schema].into_iter().chain(input).try_for_each(check)
-            })?;
+        manifest.check_identifier(name, "the name")?;
+        let (class, handler) = startable_handler(manifest, self.start, classes)?;
+        let schema = match self.schema {
+            Some(schema) => manifest.check(schema, Schema::new)?,
+            None => Schema::new(&Value::Null)?,
+        };
+        // A schedule's payload is known already. Without `with`, it is also the run's input.
+        if let SourceKind::Schedule(schedule) = &kind {
+            let check_payload = |schema: &Schema| {
+                manifest.check(name, |_| {
+                    schema.check_arguments(&schedule.payload, "its `payload`")
+                })
+            };
+            check_payload(&schema)?;
+            if self.with.is_none() {
+                check_payload(&class.run_schemas[handler])?;
+            }
         }
-        let actor = Mapping::optional(self.manifest, actor, VARIABLES)?;
-        let with = Mapping::optional(self.manifest, with, VARIABLES)?;
         Ok(Source {
             name: name.get_ref().clone(),
             kind,
-            class,
-            handler,
+            class: class.name.clone(),
+            handler: handler.into(),
             schema,
-            actor,
-            with,
+            actor: Mapping::optional(manifest, self.actor, VARIABLES)?,
+            with: Mapping::optional(manifest, self.with, VARIABLES)?,
         })
-    }
-
-    /// Reads `CLASS/HANDLER`, which must be one that can be started.
-    pub(crate) fn run_handler(
-        &self,
-        path: &Spanned<String>,
-        classes: &BTreeMap<String, Class>,
-    ) -> Result<(String, String)> {
-        let (class, handler) = self.class_and_member(path, classes)?;
-        self.manifest
-            .within(path, |_| class.check_startable(handler))
-            .map(|()| (class.name.clone(), handler.into()))
     }
 }

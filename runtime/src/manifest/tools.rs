@@ -1,37 +1,22 @@
-//! An app's registry of tools.
+//! The tools that an app's agents and flows can call.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_json::{Value, json};
 use toml::Spanned;
 
-use super::Scalar;
+use super::classes::{Classes, class_and_member};
 use super::endpoint::{Endpoint, EndpointKeys};
-use super::schema::Schema;
-use crate::app::{Assembly, Class, HostFunction};
-use crate::base::text;
-use crate::{ErrorKind, Result, Usd};
+use super::file::implicit;
+use super::values::Scalar;
+use super::{Context, HostFunction, Manifest, Schema, ToolInfo, find_member};
+use crate::{Result, Usd};
 
-const TIMEOUT: Duration = Duration::from_secs(60);
-const JOB_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
-
-/// A tool, as a model is told of it.
-#[derive(Clone, Debug, Default, Serialize, Deserialize, schemars::JsonSchema)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct ToolInfo {
-    /// What it does.
-    pub description: String,
-    /// The JSON Schema of its arguments.
-    pub input: Value,
-    /// Whether a call that a crash cut off may be made again.
-    pub repeatable: bool,
-    /// Whether it changes nothing. Rules can ask for this.
-    pub read_only: bool,
-}
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
+const DEFAULT_JOB_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -61,9 +46,9 @@ pub struct Tool {
     pub schema: Schema,
     pub kind: ToolKind,
     pub pool: Option<String>,
-    /// Whether its call only begins a job, whose result comes as a signal.
+    /// Whether a call only begins a job, whose result comes as a signal.
     pub ends_by_signal: bool,
-    /// Of its call; and of its job, counted afresh.
+    /// The longest that a call may take. A job then gets as long again.
     pub timeout: Duration,
     pub cost: Usd,
 }
@@ -74,72 +59,42 @@ pub enum ToolKind {
     /// A method of that class, called on the run's own actor.
     Method(String),
     Http(Endpoint, http::Method),
-    /// It stands for its server's tools.
+    /// An MCP server, which stands for all the tools that it offers.
     Mcp(Endpoint, McpOffer),
     /// A class and its run handler.
     Agent(String, String),
     Native(HostFunction),
 }
 
-/// Which of a server's tools are offered, and whether to believe what it says of them.
+/// Which of an MCP server's tools are offered, and whether to trust its hints about them.
 pub struct McpOffer {
     /// Empty for all.
     pub only: Vec<String>,
     pub trust_hints: bool,
 }
 
-impl ToolInfo {
-    /// A tool that is neither repeatable nor read-only.
-    pub fn new(description: impl Into<String>, input: Value) -> Self {
-        Self {
-            description: description.into(),
-            input,
-            ..Self::default()
-        }
-    }
-
-    /// Says that a call may be made again.
-    pub fn repeatable(self) -> Self {
-        Self {
-            repeatable: true,
-            ..self
-        }
-    }
-
-    /// Says that it changes nothing, and so is repeatable.
-    pub fn read_only(self) -> Self {
-        Self {
-            read_only: true,
-            ..self.repeatable()
-        }
-    }
-}
-
 impl Tool {
-    /// The work of a flow's node, which no model is offered. Its callee checks its arguments.
-    pub fn of_node(
+    /// The work of a flow's node, in the form of a tool. No model is offered it, and it has no
+    /// schema, since the callee checks the arguments.
+    pub(super) fn of_node(
         name: &str,
         kind: ToolKind,
         repeatable: bool,
         timeout: Option<Duration>,
-    ) -> Result<Arc<Self>> {
-        let info = ToolInfo {
-            repeatable,
-            ..ToolInfo::default()
-        };
-        let schema = Schema::new(&Value::Null)?;
-        let name = name.into();
-        let timeout = timeout.unwrap_or(TIMEOUT);
-        Ok(Arc::new(Self {
-            name,
-            info,
-            schema,
+    ) -> Result<Self> {
+        Ok(Self {
+            name: name.into(),
+            info: ToolInfo {
+                repeatable,
+                ..ToolInfo::default()
+            },
+            schema: Schema::new(&Value::Null)?,
             kind,
             pool: None,
             ends_by_signal: false,
-            timeout,
+            timeout: timeout.unwrap_or(DEFAULT_TIMEOUT),
             cost: Usd::default(),
-        }))
+        })
     }
 }
 
@@ -156,200 +111,169 @@ impl ToolKind {
     }
 }
 
+/// Checks the tools that the classes' components declare, and then the manifest's others.
+pub fn check_all(
+    context: &Context,
+    classes: &Classes,
+    pools: &BTreeMap<String, u32>,
+) -> Result<BTreeMap<String, Arc<Tool>>> {
+    let manifest = context.manifest;
+    let mut tools = BTreeMap::new();
+    let empty_table = ToolTable::default();
+    for class in classes.values() {
+        for (name, info) in &class.info.tools {
+            let kind = if class.info.methods.contains_key(name) {
+                ToolKind::Method(class.name.clone())
+            } else {
+                ToolKind::Function(class.name.clone())
+            };
+            let name = implicit(name);
+            let (name, table) = manifest
+                .tools
+                .get_key_value(&name)
+                .unwrap_or((&name, &empty_table));
+            let tool = table.check(manifest, name, kind, info.clone(), pools)?;
+            if tools.contains_key(&tool.name) || table.is_external() {
+                let message = format!("two tools have the name `{name}`; rename one");
+                return Err(manifest.refuse(name, message));
+            }
+            tools.insert(tool.name.clone(), Arc::new(tool));
+        }
+    }
+    for (name, table) in &manifest.tools {
+        if !tools.contains_key(name.get_ref())
+            && let Some((kind, info)) = table.external_kind(context, name, classes)?
+        {
+            let tool = table.check(manifest, name, kind, info, pools)?;
+            tools.insert(tool.name.clone(), Arc::new(tool));
+        }
+    }
+    Ok(tools)
+}
+
 impl ToolTable {
-    pub fn endpoint(&self) -> Option<EndpointKeys<'_>> {
+    pub(super) fn endpoint(&self) -> Option<EndpointKeys<'_>> {
         Some(EndpointKeys {
             url: self.url.as_ref().or(self.mcp.as_ref())?,
-            secret: &self.secret,
+            secret: self.secret.as_ref(),
             headers: &self.headers,
         })
     }
-}
 
-impl Assembly<'_> {
-    pub(crate) fn tools(
-        &self,
-        classes: &BTreeMap<String, Class>,
-    ) -> Result<BTreeMap<String, Arc<Tool>>> {
-        let mut tools = BTreeMap::new();
-        let plain = ToolTable::default();
-        for class in classes.values() {
-            for (name, info) in &class.info.tools {
-                let is_method = class.info.methods.contains_key(name);
-                let kind = if is_method {
-                    ToolKind::Method
-                } else {
-                    ToolKind::Function
-                }(class.name.clone());
-                let name = Spanned::new(0..0, name.clone());
-                let (name, table) = self
-                    .manifest
-                    .tools
-                    .get_key_value(&name)
-                    .unwrap_or((&name, &plain));
-                let is_twice = table.endpoint().is_some() || table.agent.is_some() || table.native;
-                if tools
-                    .insert(
-                        name.get_ref().clone(),
-                        self.tool(name, table, kind, info.clone())?,
-                    )
-                    .is_some()
-                    || is_twice
-                {
-                    let message = format!("two tools have the name `{name}`; rename one");
-                    return Err(self
-                        .manifest
-                        .locate(name, &ErrorKind::InvalidManifest.error(message)));
-                }
-            }
-        }
-        for (name, table) in &self.manifest.tools {
-            if !tools.contains_key(name.get_ref())
-                && let Some((kind, info)) = self.outside_tool(name, table, classes)?
-            {
-                tools.insert(name.get_ref().clone(), self.tool(name, table, kind, info)?);
-            }
-        }
-        Ok(tools)
+    /// Whether the table declares a tool itself, rather than adjusting one of a component's.
+    fn is_external(&self) -> bool {
+        self.endpoint().is_some() || self.agent.is_some() || self.native
     }
 
-    /// `None` for a native tool of a stored version that the host no longer has.
-    fn outside_tool(
+    /// The kind of a tool that no component declares, and the defaults for its info. `None` for a
+    /// stored version's native tool that the host no longer has.
+    fn external_kind(
         &self,
+        context: &Context,
         name: &Spanned<String>,
-        table: &ToolTable,
-        classes: &BTreeMap<String, Class>,
+        classes: &Classes,
     ) -> Result<Option<(ToolKind, ToolInfo)>> {
-        let endpoint = table
-            .endpoint()
-            .map(|keys| self.endpoint(format!("tools.{name}"), &keys))
-            .transpose()?;
-        Ok(Some(
-            match (endpoint, &table.url, &table.mcp, &table.agent, table.native) {
-                (Some(endpoint), Some(_), None, None, false) => {
-                    let method = |method: &String| {
-                        method
-                            .to_uppercase()
-                            .parse()
-                            .map_err(|_| ErrorKind::InvalidManifest.error("this is no HTTP method"))
-                    };
-                    let method = table
-                        .method
-                        .as_ref()
-                        .map_or(Ok(http::Method::POST), |given| {
-                            self.manifest.within(given, method)
-                        })?;
-                    let info = ToolInfo {
-                        read_only: method.is_safe(),
-                        ..ToolInfo::default()
-                    };
-                    (ToolKind::Http(endpoint, method), info)
-                }
-                (Some(endpoint), None, Some(_), None, false) => {
-                    let offer = McpOffer {
-                        only: table.only.clone(),
-                        trust_hints: table.trust_hints,
-                    };
-                    (ToolKind::Mcp(endpoint, offer), ToolInfo::default())
-                }
-                (None, _, _, Some(agent), false) => {
-                    let (class, handler) = self.class_and_member(agent, classes)?;
-                    let run = self.manifest.within(agent, |_| {
-                        class.find(&class.info.runs, "run handler", handler)
-                    })?;
-                    (
-                        ToolKind::Agent(class.name.clone(), handler.into()),
-                        ToolInfo::new(&run.description, run.input.clone()).repeatable(),
-                    )
-                }
-                (None, _, _, None, true)
-                    if !self.strict && !self.host_config.tools.contains_key(name.get_ref()) =>
-                {
+        let manifest = context.manifest;
+        let endpoint = match self.endpoint() {
+            Some(keys) => Some(keys.check(context, format!("tools.{name}"))?),
+            None => None,
+        };
+        match (endpoint, &self.agent, self.native) {
+            (Some(endpoint), None, false) if self.mcp.is_none() => {
+                let method = self.http_method(manifest)?;
+                let info = ToolInfo {
+                    read_only: method.is_safe(),
+                    ..ToolInfo::default()
+                };
+                Ok(Some((ToolKind::Http(endpoint, method), info)))
+            }
+            (Some(endpoint), None, false) if self.url.is_none() => {
+                let offer = McpOffer {
+                    only: self.only.clone(),
+                    trust_hints: self.trust_hints,
+                };
+                Ok(Some((ToolKind::Mcp(endpoint, offer), ToolInfo::default())))
+            }
+            (None, Some(path), false) => {
+                let (class, handler) = class_and_member(manifest, path, classes)?;
+                let run = find_member(&class.name, &class.info.runs, "run handler", handler)
+                    .map_err(|error| manifest.locate(path, &error))?;
+                let kind = ToolKind::Agent(class.name.clone(), handler.into());
+                let info = ToolInfo::new(&run.description, run.input.clone()).repeatable();
+                Ok(Some((kind, info)))
+            }
+            (None, None, true) => {
+                let offered = context.host.native_tools;
+                if !context.strict && !offered.contains_key(name.get_ref()) {
                     return Ok(None);
                 }
-                (None, _, _, None, true) => {
-                    let (info, function) =
-                        self.declared("native tool", name, &self.host_config.tools)?;
-                    (ToolKind::Native(function), info)
-                }
-                _ => {
-                    let message = format!(
-                        "no function `{name}` is marked #[tool]; mark one, or give one of `url`, `mcp`, `agent` and `native`"
-                    );
-                    return Err(self
-                        .manifest
-                        .locate(name, &ErrorKind::InvalidManifest.error(message)));
-                }
-            },
-        ))
+                let (info, function) = manifest.resolve("native tool", name, offered)?;
+                Ok(Some((ToolKind::Native(function.clone()), info.clone())))
+            }
+            _ => {
+                let message = format!(
+                    "no function `{name}` is marked #[tool]; \
+                     mark one, or give one of `url`, `mcp`, `agent` and `native`"
+                );
+                Err(manifest.refuse(name, message))
+            }
+        }
     }
 
-    fn tool(
+    fn http_method(&self, manifest: &Manifest) -> Result<http::Method> {
+        let Some(method) = &self.method else {
+            return Ok(http::Method::POST);
+        };
+        let parsed = method.get_ref().to_uppercase().parse();
+        parsed.map_err(|_| manifest.refuse(method, "this is no HTTP method"))
+    }
+
+    /// Makes the tool. The table's keys override `defaults`.
+    fn check(
         &self,
+        manifest: &Manifest,
         name: &Spanned<String>,
-        table: &ToolTable,
         kind: ToolKind,
-        own: ToolInfo,
-    ) -> Result<Arc<Tool>> {
-        let read_only = table.read_only.unwrap_or(own.read_only);
+        defaults: ToolInfo,
+        pools: &BTreeMap<String, u32>,
+    ) -> Result<Tool> {
+        let input = match &self.input {
+            Some(input) => input.clone(),
+            None if defaults.input.is_object() => defaults.input,
+            None => json!({"type": "object"}),
+        };
+        let read_only = self.read_only.unwrap_or(defaults.read_only);
+        // A method is always safe to repeat, since its actor answers a repeat from the receipt.
+        let repeatable = matches!(kind, ToolKind::Method(_))
+            || self.repeatable.unwrap_or(defaults.repeatable || read_only);
         let info = ToolInfo {
-            description: table.description.clone().unwrap_or(own.description),
-            input: table
-                .input
-                .clone()
-                .or(Some(own.input).filter(Value::is_object))
-                .unwrap_or(json!({"type": "object"})),
-            // An actor answers a repeat from its receipt.
-            repeatable: matches!(kind, ToolKind::Method(_))
-                || table.repeatable.unwrap_or(own.repeatable || read_only),
+            description: self.description.clone().unwrap_or(defaults.description),
+            input,
+            repeatable,
             read_only,
         };
-        let schema = self.manifest.within(name, |name| {
-            text::check_identifier(name, "the tool's name")?;
+        manifest.check_identifier(name, "the tool's name")?;
+        let schema = manifest.check(name, |name| {
             Schema::new(&info.input)
                 .map_err(|error| error.context(format_args!("the tool `{name}`")))
         })?;
-        table
-            .pool
-            .iter()
-            .try_for_each(|pool| self.declared("pool", pool, &self.pools()?).map(drop))?;
-        Ok(Arc::new(Tool {
+        if let Some(pool) = &self.pool {
+            manifest.resolve("pool", pool, pools)?;
+        }
+        let default_timeout = if self.ends_by_signal {
+            DEFAULT_JOB_TIMEOUT
+        } else {
+            DEFAULT_TIMEOUT
+        };
+        Ok(Tool {
             name: name.get_ref().clone(),
             info,
             schema,
             kind,
-            pool: table.pool.clone().map(Spanned::into_inner),
-            ends_by_signal: table.ends_by_signal,
-            timeout: self.manifest.duration(
-                &table.timeout,
-                if table.ends_by_signal {
-                    JOB_TIMEOUT
-                } else {
-                    TIMEOUT
-                },
-            )?,
-            cost: table.cost_usd,
-        }))
-    }
-
-    /// Reads `CLASS/MEMBER`.
-    pub(crate) fn class_and_member<'a>(
-        &self,
-        path: &'a Spanned<String>,
-        classes: &'a BTreeMap<String, Class>,
-    ) -> Result<(&'a Class, &'a str)> {
-        let found = path
-            .get_ref()
-            .split_once('/')
-            .and_then(|(class, member)| Some((classes.get(class)?, member)));
-        let message = || {
-            format!(
-                "write this as \"CLASS/NAME\", where the classes are {}",
-                text::choices(classes.keys())
-            )
-        };
-        self.manifest.within(path, |_| {
-            found.ok_or_else(|| ErrorKind::InvalidManifest.error(message()))
+            pool: self.pool.clone().map(Spanned::into_inner),
+            ends_by_signal: self.ends_by_signal,
+            timeout: manifest.duration_or(&self.timeout, default_timeout)?,
+            cost: self.cost_usd,
         })
     }
 }
