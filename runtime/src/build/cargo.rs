@@ -19,10 +19,10 @@ struct CargoMessage {
 
 /// Builds the app in `dir` into `component`, a path within it.
 pub fn run(dir: &Path, component: &str) -> Result<()> {
-    // An app can take the SDK from elsewhere, as the examples do.
-    if std::fs::read_to_string(dir.join("Cargo.toml"))
-        .is_ok_and(|manifest| manifest.contains(sdk::FOLDER))
-    {
+    // Write the SDK only if the app depends on that copy. The examples, for one, take it from
+    // elsewhere.
+    let manifest = std::fs::read_to_string(dir.join("Cargo.toml"));
+    if manifest.is_ok_and(|manifest| manifest.contains(sdk::FOLDER)) {
         sdk::write(Language::Rust, dir)?;
     }
     let built = compile(dir)?;
@@ -35,6 +35,7 @@ pub fn run(dir: &Path, component: &str) -> Result<()> {
     })
 }
 
+/// Runs `cargo build`, and returns the path of the component that it made.
 fn compile(dir: &Path) -> Result<PathBuf> {
     let mut cargo = Command::new("cargo");
     cargo.current_dir(dir).args([
@@ -57,24 +58,33 @@ fn compile(dir: &Path) -> Result<PathBuf> {
             dir.display()
         )));
     }
+    find_component(&output.stdout, dir).ok_or_else(|| {
+        let remedy = "add to Cargo.toml:\n    [lib]\n    crate-type = [\"cdylib\"]";
+        failed(format!("cargo made no component; {remedy}"))
+    })
+}
+
+/// Finds the `.wasm` file that cargo's JSON `output` reports for the package in `dir`.
+fn find_component(output: &[u8], dir: &Path) -> Option<PathBuf> {
     let own_manifest = dir.join("Cargo.toml").canonicalize().ok();
-    let messages = output
-        .stdout
+    let is_own = |message: &CargoMessage| {
+        let manifest = message.manifest_path.as_ref();
+        manifest.and_then(|path| path.canonicalize().ok()) == own_manifest
+    };
+    output
         .lines()
         .map_while(|line| line.ok())
-        .filter_map(|line| serde_json::from_str(&line).ok());
-    messages
-        .filter(|message: &CargoMessage| {
-            message.manifest_path.as_ref().and_then(|path| path.canonicalize().ok()) == own_manifest
-        })
+        .filter_map(|line| serde_json::from_str::<CargoMessage>(&line).ok())
+        .filter(is_own)
         .flat_map(|message| message.filenames)
-        .find(|file| file.extension().is_some_and(|extension| extension == "wasm"))
-        .ok_or_else(|| {
-            failed("cargo made no component; add to Cargo.toml:\n    [lib]\n    crate-type = [\"cdylib\"]".into())
+        .find(|file| {
+            file.extension()
+                .is_some_and(|extension| extension == "wasm")
         })
 }
 
-/// Replaces `to` in one step, and only if it differs: others may be reading or watching it.
+/// Copies `from` to `to` atomically, and only if they differ, since other processes may be reading
+/// or watching `to`.
 fn install(from: &Path, to: &Path) -> std::io::Result<()> {
     let bytes = std::fs::read(from)?;
     if std::fs::read(to).is_ok_and(|present| present == bytes) {
@@ -84,5 +94,6 @@ fn install(from: &Path, to: &Path) -> std::io::Result<()> {
     std::fs::create_dir_all(dir)?;
     let staged = tempfile::NamedTempFile::new_in(dir)?;
     std::fs::copy(from, &staged)?;
-    staged.persist(to).map(drop).map_err(|error| error.error)
+    staged.persist(to)?;
+    Ok(())
 }

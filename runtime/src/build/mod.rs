@@ -22,14 +22,14 @@ pub(crate) enum Language {
 }
 
 impl Language {
-    /// That of the app in `dir`; `None` for one that its author builds.
+    /// The language of the app in `dir`, or `None` if its author builds it with other tools.
     pub fn of(dir: &Path) -> Option<Self> {
-        let marks = [
+        let marker_files = [
             ("Cargo.toml", Self::Rust),
             ("app.py", Self::Python),
             ("package.json", Self::TypeScript),
         ];
-        marks
+        marker_files
             .into_iter()
             .find(|(file, _)| dir.join(file).exists())
             .map(|(_, language)| language)
@@ -46,8 +46,9 @@ impl Language {
 
 /// Builds the app in `dir` and reads it. Blocks; the tools' progress and errors go to stderr.
 ///
-/// The first of `Cargo.toml`, `app.py` and `package.json` that is there tells its language, whose build
-/// tools are found or installed first. An app with none of them is taken as built already.
+/// The first of `Cargo.toml`, `app.py` and `package.json` that exists determines the language,
+/// whose build tools are found or installed first. An app with none of these files is assumed to be
+/// built already.
 pub fn app(dir: impl AsRef<Path>) -> Result<Bundle> {
     let dir = dir.as_ref();
     let (_, manifest) = read_manifest(dir).map_err(|error| error.context(dir.display()))?;
@@ -61,15 +62,18 @@ pub fn app(dir: impl AsRef<Path>) -> Result<Bundle> {
     Bundle::read(dir)
 }
 
-/// Where Torpor keeps what it can make again, for this user.
+/// The current user's cache folder for Torpor.
 pub(crate) fn cache_dir() -> Result<PathBuf> {
     let chosen = std::env::var_os("XDG_CACHE_HOME")
         .map(PathBuf::from)
         .filter(|dir| dir.is_absolute());
     let base = chosen.or_else(|| Some(std::env::home_dir()?.join(".cache")));
-    Ok(base
-        .ok_or_else(|| failed("there is no home folder for a cache; set XDG_CACHE_HOME".into()))?
-        .join("torpor"))
+    match base {
+        Some(base) => Ok(base.join("torpor")),
+        None => Err(failed(
+            "there is no home folder for a cache; set XDG_CACHE_HOME".into(),
+        )),
+    }
 }
 
 fn failed(message: String) -> Error {

@@ -45,17 +45,14 @@ impl Script {
             .current_dir(dir)
             .arg(Path::new(sdk::FOLDER).join(file))
             .arg(component);
-        // The script runs in another folder than the one that a relative path starts from.
+        // The script runs in the app's folder, where a relative path would mean something else.
         if let Some(tools) =
             std::env::var_os(TOOLS_VARIABLE).and_then(|tools| std::path::absolute(tools).ok())
         {
             command.env(TOOLS_VARIABLE, tools);
         }
-        match command
-            .stdin(Stdio::null())
-            .stdout(std::io::stderr())
-            .status()
-        {
+        command.stdin(Stdio::null()).stdout(std::io::stderr());
+        match command.status() {
             Ok(status) if status.success() => Ok(()),
             Ok(_) => Err(failed(format!(
                 "{} could not be built; fix the errors above",

@@ -1,4 +1,5 @@
-//! The SDKs and their templates, which are in the binary so that an app needs neither a checkout nor a registry.
+//! The SDKs and their templates. They are embedded in the binary, so that an app needs neither a
+//! checkout nor a registry.
 
 use std::fs::{self, File};
 use std::io;
@@ -7,15 +8,16 @@ use std::path::Path;
 use super::{Language, failed};
 use crate::Result;
 
-/// Within an app.
+/// Where an app's copy of the SDK is, relative to the app's folder.
 pub const FOLDER: &str = "build/sdk";
-/// Lists what was written, so that a copy from another release is noticed even if it only has more files.
+/// A file that lists the files written. It reveals a copy from another release even if that copy
+/// only has extra files.
 const LISTING: &str = ".files";
 const TEMPLATE: &str = "template/";
 
 static FILES: &[(&str, &[u8])] = include!(concat!(env!("OUT_DIR"), "/sdks.rs"));
 
-/// An SDK's files, by the paths that they get.
+/// An SDK's files, each with its path within the copy.
 fn files(language: Language) -> impl Iterator<Item = (&'static str, &'static [u8])> {
     FILES.iter().filter_map(move |(path, bytes)| {
         let path = path.strip_prefix(language.name())?.strip_prefix('/')?;
@@ -23,7 +25,8 @@ fn files(language: Language) -> impl Iterator<Item = (&'static str, &'static [u8
     })
 }
 
-/// Makes the app's copy of the SDK that of this binary. One that is so already is not touched, so nothing is rebuilt.
+/// Replaces the app's copy of the SDK with this binary's. An identical copy is left untouched, so
+/// that nothing is rebuilt.
 pub fn write(language: Language, app: &Path) -> Result<()> {
     let folder = app.join(FOLDER);
     synchronise(language, &folder).map_err(|error| {
@@ -47,47 +50,49 @@ fn synchronise(language: Language, folder: &Path) -> io::Result<()> {
     let parent = folder.parent().unwrap_or(folder);
     fs::create_dir_all(parent)?;
     // Builds of one app can run at once, as `torpor dev` and a test do.
-    let turn = File::open(parent)?;
-    turn.lock()?;
-    if wanted
+    let lock = File::open(parent)?;
+    lock.lock()?;
+    let is_current = wanted
         .iter()
-        .all(|(path, bytes)| fs::read(folder.join(path)).is_ok_and(|present| present == *bytes))
-    {
+        .all(|(path, bytes)| fs::read(folder.join(path)).is_ok_and(|present| present == *bytes));
+    if is_current {
         return Ok(());
     }
-    match fs::remove_dir_all(folder) {
-        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
-        _ => wanted
-            .iter()
-            .try_for_each(|(path, bytes)| put(&folder.join(path), bytes)),
+    if let Err(error) = fs::remove_dir_all(folder)
+        && error.kind() != io::ErrorKind::NotFound
+    {
+        return Err(error);
     }
+    for (path, bytes) in wanted {
+        write_file(&folder.join(path), bytes)?;
+    }
+    Ok(())
 }
 
-/// Writes a new app called `name`, with its SDK, so that editors and tests work before the first build.
+/// Writes a new app called `name`, with its SDK, so that editors and tests work before the first
+/// build.
 #[cfg(feature = "cli")]
 pub fn scaffold(language: Language, name: &str, app: &Path) -> io::Result<()> {
     for (path, bytes) in files(language) {
         let Some(path) = path.strip_prefix(TEMPLATE) else {
             continue;
         };
-        // Under its own name it would apply to the template.
+        // The template has this file without its dot, or git would apply it to the template itself.
         let path = if path == "gitignore" {
             ".gitignore"
         } else {
             path
         };
-        put(
-            &app.join(path),
-            String::from_utf8_lossy(bytes)
-                .replace("{name}", name)
-                .as_bytes(),
-        )?;
+        let text = String::from_utf8_lossy(bytes).replace("{name}", name);
+        write_file(&app.join(path), text.as_bytes())?;
     }
     synchronise(language, &app.join(FOLDER))
 }
 
-fn put(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    path.parent().map_or(Ok(()), fs::create_dir_all)?;
+fn write_file(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    if let Some(dir) = path.parent() {
+        fs::create_dir_all(dir)?;
+    }
     fs::write(path, bytes)
 }
 

@@ -263,7 +263,8 @@ async fn remove_control(
     if client.json {
         return Ok(());
     }
-    // The entry is already removed, so the command succeeds even if the token may not list controls.
+    // The entry is already removed, so the command succeeds even if the token may not list
+    // controls.
     let Ok(mut page) = client.value(Request::get(&[&target.app, "controls"])).await else {
         return Ok(());
     };

@@ -79,7 +79,8 @@ pub enum Command {
         #[command(flatten)]
         client: Client,
     },
-    /// Print the causes of a run, an effect or an outside job, back to the first trigger and principal
+    /// Print the causes of a run, an effect or an outside job, back to the first trigger and
+    /// principal
     Why {
         #[arg(value_name = "APP/ID")]
         what: QualifiedName,

@@ -25,7 +25,8 @@ const LISTEN_BACKLOG: u32 = 4096;
                   or else one that is written to DATA/admin-token.\n\
                   TORPOR_LOG filters the server's log, as in `warn` or `info,guest=off`.")]
 pub struct ServeCommand {
-    /// Deploy this app, if it has changed since --app last gave it: a folder that is built already, or a pack
+    /// Deploy this app, if it has changed since --app last gave it: a folder that is built already,
+    /// or a pack
     #[arg(long = "app", value_name = "DIR")]
     apps: Vec<PathBuf>,
     #[command(flatten)]
@@ -67,7 +68,8 @@ pub struct ServerArgs {
     /// With --store, where the other nodes reach this one [default: http://ADDR]
     #[arg(long, value_name = "URL", env = "TORPOR_ADVERTISE")]
     advertise: Option<String>,
-    /// With --store, how long after its last heartbeat a node's shards go to the others [default: 6s]
+    /// With --store, how long after its last heartbeat a node's shards go to the others [default:
+    /// 6s]
     #[arg(long, value_name = "TIME", value_parser = duration)]
     lease: Option<Duration>,
     /// Override a variable in every manifest that has it

@@ -53,7 +53,8 @@ enum Command {
         #[command(flatten)]
         payload: JsonArg,
     },
-    /// List the messages that started no run of a subscription; or, for an app, the topics that have such
+    /// List the messages that started no run of a subscription; or, for an app, the topics that
+    /// have such
     DeadLetters {
         #[arg(value_name = "APP[/TOPIC]")]
         scope: String,

@@ -9,6 +9,7 @@
 mod names;
 mod python;
 mod reader;
+mod schema;
 mod shapes;
 mod typescript;
 

@@ -2,16 +2,16 @@
 
 use std::collections::{HashMap, HashSet};
 
-/// Hands out names that differ from each other, and from those that it began with.
+/// Hands out identifiers that differ from each other, and from a set of reserved ones.
 #[derive(Default)]
 pub struct Names {
     taken: HashSet<String>,
-    /// The last number that each name was given.
+    /// The last suffix number that was tried for each wanted name.
     numbers: HashMap<String, usize>,
 }
 
 impl Names {
-    /// Keeps clear of every word in these pieces of code.
+    /// Reserves every word in these pieces of code.
     pub fn avoiding<'a>(code: impl IntoIterator<Item = &'a str>) -> Self {
         let words = code
             .into_iter()
@@ -59,7 +59,7 @@ pub fn is_identifier(text: &str) -> bool {
 }
 
 /// Whether a character can end a line, or make an editor show code in another order.
-fn is_hazard(c: char) -> bool {
+fn is_unsafe(c: char) -> bool {
     c.is_control()
         || matches!(c, '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
@@ -68,7 +68,7 @@ fn is_hazard(c: char) -> bool {
 pub fn quoted(text: &str, quote: char) -> String {
     let escape = |c: char| match c {
         _ if c == quote || c == '\\' => format!("\\{c}"),
-        _ if is_hazard(c) => format!("\\u{:04x}", c as u32),
+        _ if is_unsafe(c) => format!("\\u{:04x}", c as u32),
         _ => c.into(),
     };
     format!(
@@ -77,10 +77,10 @@ pub fn quoted(text: &str, quote: char) -> String {
     )
 }
 
-/// The lines of a description, each of which is certain to be one.
+/// Splits a description into lines, with no character left that could end a line.
 pub fn lines(text: &str) -> Vec<String> {
     text.trim()
         .lines()
-        .map(|line| line.replace(is_hazard, " ").trim_end().into())
+        .map(|line| line.replace(is_unsafe, " ").trim_end().into())
         .collect()
 }

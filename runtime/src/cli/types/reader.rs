@@ -1,4 +1,5 @@
-//! From JSON Schemas to declarations. What a type cannot say, such as a range, is left to the server.
+//! Turns JSON Schemas into declarations. Constraints that a type cannot express, such as a range,
+//! are left to the server.
 
 use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 
@@ -7,6 +8,10 @@ use serde_json::Value;
 
 use super::AppSchema;
 use super::names::{Names, pascal};
+use super::schema::{
+    choices, constants, description, has_properties, includes_others, is_big_integer, kinds, list,
+    literal, tag,
+};
 use super::shapes::{Body, Class, Declaration, Field, Input, Operation, Type, Verb, break_cycles};
 use crate::blobs::digest;
 
@@ -17,7 +22,8 @@ const MAX_NAME_BYTES: usize = 96;
 struct Reader {
     names: Names,
     declarations: Vec<Declaration>,
-    /// Each method's schema has its own copy of a definition. This has their one name, by a digest of their content.
+    /// The name of each definition, by a digest of its content. Each method's schema has its own
+    /// copy of a definition, and the copies share that name.
     shared: HashMap<String, String>,
 }
 
@@ -25,12 +31,12 @@ struct Reader {
 struct Walk<'a> {
     reader: &'a mut Reader,
     root: &'a Value,
-    /// By the schemas that a type is made of.
+    /// The name of each named type, by the addresses of the schemas that it is made of.
     named: HashMap<Vec<*const Value>, String>,
     pending: VecDeque<(String, Vec<&'a Value>)>,
 }
 
-/// An app's classes, and the types that they need. No name among them is one of `names`.
+/// Reads an app's classes, and the types that they need. Their names avoid those in `names`.
 pub fn read(app: &AppSchema, mut names: Names) -> (Vec<Class>, Vec<Declaration>) {
     let class = |wire_name: &String| {
         let name = names.claim(&format!("{}Actor", pascal(wire_name)));
@@ -54,11 +60,12 @@ pub fn read(app: &AppSchema, mut names: Names) -> (Vec<Class>, Vec<Declaration>)
         let runs = info
             .runs
             .iter()
-            .filter(|(name, _)| info.inbox.as_ref() != Some(name));
-        for (verbs, (name, signature)) in methods.chain(runs.map(|run| (&[Verb::Start][..], run))) {
+            .filter(|(name, _)| info.inbox.as_ref() != Some(name))
+            .map(|run| (&[Verb::Start][..], run));
+        for (verbs, (name, signature)) in methods.chain(runs) {
             let stem = pascal(&format!("{}-{name}", class.wire_name));
             let input = reader.input(&signature.input, &format!("{stem}Input"));
-            let output = reader.whole(&signature.output, &format!("{stem}Output"));
+            let output = reader.read_schema(&signature.output, &format!("{stem}Output"));
             class.operations.extend(verbs.iter().map(|verb| Operation {
                 verb: *verb,
                 wire_name: name.clone(),
@@ -82,13 +89,13 @@ impl Reader {
             schema["properties"].is_object() || schema["additionalProperties"] == false;
         if takes_nothing
             && !has_properties(schema)
-            && !refers_on(schema)
+            && !includes_others(schema)
             && choices(schema).is_none()
         {
             return Input::Nothing;
         }
         let first = self.declarations.len();
-        let of = self.whole(schema, hint);
+        let ty = self.read_schema(schema, hint);
         match self.declarations.get(first) {
             Some(Declaration {
                 name,
@@ -103,16 +110,16 @@ impl Reader {
                 fields: fields.iter().map(|field| field.name.clone()).collect(),
                 is_optional: !fields.iter().any(|field| field.is_required),
             },
-            _ => Input::Other(of),
+            _ => Input::Other(ty),
         }
     }
 
-    /// If it gets a name, that is the next declaration.
-    fn whole(&mut self, root: &Value, hint: &str) -> Type {
+    /// Reads a whole schema. If its type gets a name, its declaration is the first that this adds.
+    fn read_schema(&mut self, root: &Value, hint: &str) -> Type {
         let is_scalar = kinds(root)
             .iter()
             .all(|kind| !matches!(*kind, "array" | "object"))
-            && !refers_on(root)
+            && !includes_others(root)
             && choices(root).is_none();
         let mut walk = Walk {
             reader: self,
@@ -120,27 +127,24 @@ impl Reader {
             named: HashMap::new(),
             pending: VecDeque::new(),
         };
-        let of = if is_scalar {
-            walk.of(&[root], hint)
+        let ty = if is_scalar {
+            walk.type_of(&[root], hint)
         } else {
-            walk.name(vec![root], hint)
+            walk.named_type(vec![root], hint)
         };
         while let Some((name, parts)) = walk.pending.pop_front() {
             walk.declare(name, &parts);
         }
-        of
+        ty
     }
 }
 
 impl<'a> Walk<'a> {
-    /// The type of what fits all of `parts`. The first is the schema; the others are objects that it is a variant of.
-    fn of(&mut self, parts: &[&'a Value], hint: &str) -> Type {
+    /// The type of the values that fit all of `parts`. The first part is the schema itself, and the
+    /// others are objects that it is a variant of. `hint` is the name to use if the type needs one.
+    fn type_of(&mut self, parts: &[&'a Value], hint: &str) -> Type {
         let schema = parts[0];
-        if let Some(values) = schema
-            .get("const")
-            .map(std::slice::from_ref)
-            .or(list(&schema["enum"]))
-        {
+        if let Some(values) = constants(schema) {
             return Type::union(values.iter().map(literal));
         }
         if let Some(choices) = choices(schema) {
@@ -150,10 +154,8 @@ impl<'a> Walk<'a> {
                 .filter(|part| has_properties(part))
                 .collect();
             let variant = |choice| {
-                self.of(
-                    &[&[choice], &bases[..]].concat(),
-                    &format!("{hint}{}", tag(choice)),
-                )
+                let parts = [&[choice], &bases[..]].concat();
+                self.type_of(&parts, &format!("{hint}{}", tag(choice)))
             };
             return Type::union(choices.iter().map(variant));
         }
@@ -162,7 +164,7 @@ impl<'a> Walk<'a> {
                 return self.reference(&schema["$ref"], target, hint);
             }
             if let Some([only]) = list(&schema["allOf"]) {
-                return self.of(&[only], hint);
+                return self.type_of(&[only], hint);
             }
         }
         let kinds = if self.is_record(parts) {
@@ -173,14 +175,7 @@ impl<'a> Walk<'a> {
         Type::union(kinds.into_iter().map(|kind| match kind {
             "null" => Type::Null,
             "boolean" => Type::Boolean,
-            "integer"
-                if matches!(
-                    schema["format"].as_str(),
-                    Some("bigint" | "int128" | "uint128")
-                ) =>
-            {
-                Type::BigInteger
-            }
+            "integer" if is_big_integer(schema) => Type::BigInteger,
             "integer" => Type::Integer,
             "number" => Type::Number,
             "string" => Type::String,
@@ -195,9 +190,12 @@ impl<'a> Walk<'a> {
         let hint = format!("{hint}Item");
         let fixed = list(&schema["prefixItems"]).unwrap_or_default();
         let rest = &schema["items"];
-        let mut items: Vec<_> = fixed.iter().map(|item| self.of(&[item], &hint)).collect();
+        let mut items: Vec<_> = fixed
+            .iter()
+            .map(|item| self.type_of(&[item], &hint))
+            .collect();
         if schema["maxItems"] != fixed.len() && rest != false {
-            items.push(self.of(&[rest], &hint));
+            items.push(self.type_of(&[rest], &hint));
         } else if !items.is_empty() && schema["minItems"] == fixed.len() {
             return Type::Tuple(items);
         }
@@ -205,67 +203,65 @@ impl<'a> Walk<'a> {
     }
 
     fn map(&mut self, schema: &'a Value, hint: &str) -> Type {
-        let patterned = schema["patternProperties"]
-            .as_object()
-            .into_iter()
-            .flat_map(|patterns| patterns.values());
-        let values = patterned
-            .chain(Some(&schema["additionalProperties"]).filter(|others| **others != false));
-        Type::Map(
-            Type::union(values.map(|value| self.of(&[value], &format!("{hint}Value")))).into(),
-        )
+        let hint = format!("{hint}Value");
+        let mut values = Vec::new();
+        if let Some(patterns) = schema["patternProperties"].as_object() {
+            for value in patterns.values() {
+                values.push(self.type_of(&[value], &hint));
+            }
+        }
+        let others = &schema["additionalProperties"];
+        if *others != false {
+            values.push(self.type_of(&[others], &hint));
+        }
+        Type::Map(Type::union(values).into())
     }
 
-    /// A record. It is named apart from its schema, which may allow other types too.
+    /// The record type of a schema. It gets a name of its own, since the schema may allow other
+    /// types too.
     fn object(&mut self, parts: &[&'a Value], hint: &str) -> Type {
+        // Put first, this empty schema hides the other types that the real one allows.
         static OBJECT: Value = Value::Null;
         if self.is_record(parts) {
-            self.name(parts.to_vec(), hint)
+            self.named_type(parts.to_vec(), hint)
         } else {
-            self.name([&[&OBJECT], parts].concat(), hint)
+            self.named_type([&[&OBJECT], parts].concat(), hint)
         }
     }
 
+    /// The schema that a `$ref` within the same document points to.
     fn target(&self, schema: &Value) -> Option<&'a Value> {
-        self.root.pointer(
-            &percent_decode_str(schema["$ref"].as_str()?.strip_prefix('#')?)
-                .decode_utf8()
-                .ok()?,
-        )
+        let fragment = schema["$ref"].as_str()?.strip_prefix('#')?;
+        let pointer = percent_decode_str(fragment).decode_utf8().ok()?;
+        self.root.pointer(&pointer)
     }
 
+    /// The named type for a `$ref`. Definitions with equal content share one name.
     fn reference(&mut self, pointer: &Value, target: &'a Value, hint: &str) -> Type {
         if let Some(name) = self.named.get(&[std::ptr::from_ref(target)][..]) {
             return Type::Named(name.clone());
         }
-        let content = self.content(pointer, target);
-        let name = match content
+        let digest = self.content_digest(pointer, target);
+        let shared = digest
             .as_ref()
-            .and_then(|content| self.reader.shared.get(content))
-        {
-            Some(name) => name.clone(),
-            None => {
-                let own = pascal(
-                    pointer
-                        .as_str()
-                        .unwrap_or_default()
-                        .rsplit('/')
-                        .next()
-                        .unwrap_or_default(),
-                );
-                self.enqueue(vec![target], if own.is_empty() { hint } else { &own })
-            }
-        };
-        self.reader
-            .shared
-            .extend(content.map(|content| (content, name.clone())));
+            .and_then(|digest| self.reader.shared.get(digest))
+            .cloned();
+        let name = shared.unwrap_or_else(|| {
+            let path = pointer.as_str().unwrap_or_default();
+            let own = pascal(path.rsplit('/').next().unwrap_or_default());
+            self.enqueue(vec![target], if own.is_empty() { hint } else { &own })
+        });
+        if let Some(digest) = digest {
+            self.reader.shared.insert(digest, name.clone());
+        }
         self.named
             .insert(vec![std::ptr::from_ref(target)], name.clone());
         Type::Named(name)
     }
 
-    /// A digest of a definition with all that it refers to, unless that is too much.
-    fn content(&self, pointer: &Value, target: &'a Value) -> Option<String> {
+    /// A digest of a definition and all that it refers to, or `None` if that is more than
+    /// [`MAX_FOLLOWED`] schemas.
+    fn content_digest(&self, pointer: &Value, target: &'a Value) -> Option<String> {
         let mut reached = BTreeMap::from([(pointer.to_string(), target)]);
         let mut pending = vec![target];
         while let Some(value) = pending.pop() {
@@ -277,20 +273,17 @@ impl<'a> Walk<'a> {
             if reached.len() > MAX_FOLLOWED {
                 return None;
             }
-            pending.extend(
-                value
-                    .as_object()
-                    .into_iter()
-                    .flat_map(|members| members.values()),
-            );
+            if let Some(members) = value.as_object() {
+                pending.extend(members.values());
+            }
             pending.extend(list(value).unwrap_or_default());
         }
-        serde_json::to_vec(&(pointer, reached))
-            .ok()
-            .map(|json| digest(&json))
+        let json = serde_json::to_vec(&(pointer, reached)).ok()?;
+        Some(digest(&json))
     }
 
-    fn name(&mut self, parts: Vec<&'a Value>, hint: &str) -> Type {
+    /// The named type for `parts`, which is queued for declaration the first time.
+    fn named_type(&mut self, parts: Vec<&'a Value>, hint: &str) -> Type {
         let key: Vec<_> = parts.iter().map(|part| std::ptr::from_ref(*part)).collect();
         let name = self
             .named
@@ -310,24 +303,23 @@ impl<'a> Walk<'a> {
         name
     }
 
-    /// `parts`, and all that they take in by `$ref` and `allOf`.
+    /// `parts`, and all the schemas that they include through `$ref` and `allOf`.
     fn merged(&self, parts: &[&'a Value]) -> Vec<&'a Value> {
         let mut merged = Vec::<&Value>::new();
         let mut pending = VecDeque::from(parts.to_vec());
-        while let Some(part) = pending.pop_front().filter(|_| merged.len() < MAX_FOLLOWED) {
+        while let Some(part) = pending.pop_front()
+            && merged.len() < MAX_FOLLOWED
+        {
             if !merged.iter().any(|known| std::ptr::eq(*known, part)) {
                 merged.push(part);
-                pending.extend(
-                    self.target(part)
-                        .into_iter()
-                        .chain(list(&part["allOf"]).unwrap_or_default()),
-                );
+                pending.extend(self.target(part));
+                pending.extend(list(&part["allOf"]).unwrap_or_default());
             }
         }
         merged
     }
 
-    /// Whether they have properties, other than by merely standing for one other schema.
+    /// Whether `parts` have properties, other than by being an alias of a single other schema.
     fn is_merged(&self, parts: &[&'a Value]) -> bool {
         let is_several = list(&parts[0]["allOf"]).is_some_and(|all| all.len() > 1);
         parts.iter().any(|part| has_properties(part))
@@ -336,18 +328,17 @@ impl<'a> Walk<'a> {
 
     /// Whether only an object with properties fits.
     fn is_record(&self, parts: &[&'a Value]) -> bool {
-        let is_plain = choices(parts[0]).is_none()
-            && ["const", "enum"]
-                .iter()
-                .all(|key| parts[0].get(key).is_none());
-        is_plain && kinds(parts[0]).iter().all(|kind| *kind == "object") && self.is_merged(parts)
+        let schema = parts[0];
+        let is_constant = schema.get("const").is_some() || schema.get("enum").is_some();
+        let is_object = kinds(schema).iter().all(|kind| *kind == "object");
+        choices(schema).is_none() && !is_constant && is_object && self.is_merged(parts)
     }
 
     fn declare(&mut self, name: String, parts: &[&'a Value]) {
         let body = if self.is_record(parts) {
             self.record(parts, &name)
         } else {
-            Body::Alias(self.of(parts, &name))
+            Body::Alias(self.type_of(parts, &name))
         };
         self.reader.declarations.push(Declaration {
             name,
@@ -373,7 +364,7 @@ impl<'a> Walk<'a> {
         let field = |(key, schema): (&String, &'a Value)| Field {
             name: key.clone(),
             description: description(schema),
-            of: self.of(&[schema], &format!("{name}{}", pascal(key))),
+            ty: self.type_of(&[schema], &format!("{name}{}", pascal(key))),
             is_required: required.contains(key.as_str()),
         };
         let is_open = |part: &&Value| {
@@ -384,72 +375,5 @@ impl<'a> Walk<'a> {
             is_open: merged.iter().any(is_open),
             fields: properties.into_iter().map(field).collect(),
         }
-    }
-}
-
-fn list(value: &Value) -> Option<&[Value]> {
-    value.as_array().map(Vec::as_slice)
-}
-
-fn description(schema: &Value) -> String {
-    schema["description"].as_str().unwrap_or_default().into()
-}
-
-fn has_properties(schema: &Value) -> bool {
-    schema["properties"]
-        .as_object()
-        .is_some_and(|properties| !properties.is_empty())
-}
-
-fn refers_on(schema: &Value) -> bool {
-    schema.get("$ref").is_some() || schema.get("allOf").is_some()
-}
-
-fn choices(schema: &Value) -> Option<&[Value]> {
-    list(&schema["oneOf"]).or(list(&schema["anyOf"]))
-}
-
-/// Its `type`s, each once, or else the one that its keywords imply.
-fn kinds(schema: &Value) -> Vec<&str> {
-    let named = list(&schema["type"]).unwrap_or(std::slice::from_ref(&schema["type"]));
-    let mut seen = HashSet::new();
-    match named
-        .iter()
-        .filter_map(Value::as_str)
-        .filter(|kind| seen.insert(*kind))
-        .collect::<Vec<_>>()
-    {
-        named if !named.is_empty() => named,
-        _ if has_properties(schema) => vec!["object"],
-        _ if schema.get("items").or(schema.get("prefixItems")).is_some() => vec!["array"],
-        none => none,
-    }
-}
-
-fn literal(value: &Value) -> Type {
-    match value {
-        Value::Null => Type::Null,
-        Value::Array(_) | Value::Object(_) => Type::Any,
-        scalar => Type::Literal(scalar.clone()),
-    }
-}
-
-/// What tells a variant from the others: the value of its tag, or the name of its only property.
-fn tag(variant: &Value) -> String {
-    let properties: Vec<_> = variant["properties"]
-        .as_object()
-        .into_iter()
-        .flatten()
-        .collect();
-    let constant = properties
-        .iter()
-        .find_map(|(_, schema)| match list(&schema["enum"]) {
-            Some([only]) => only.as_str(),
-            _ => schema["const"].as_str(),
-        });
-    match (constant, properties.as_slice()) {
-        (Some(tag), _) => pascal(tag),
-        (None, [(only, _)]) => pascal(only),
-        _ => "Variant".into(),
     }
 }

@@ -20,9 +20,9 @@ pub enum Type {
     Tuple(Vec<Type>),
     /// An object with any keys.
     Map(Box<Type>),
-    /// Of two or more, none of which is a union or `Any`.
+    /// A union of two or more types, none of which is a union or `Any`.
     Union(Vec<Type>),
-    /// One of the declarations.
+    /// A reference to one of the declarations.
     Named(String),
 }
 
@@ -44,7 +44,7 @@ pub enum Body {
 pub struct Field {
     pub name: String,
     pub description: String,
-    pub of: Type,
+    pub ty: Type,
     pub is_required: bool,
 }
 
@@ -79,7 +79,7 @@ pub enum Input {
         fields: Vec<String>,
         is_optional: bool,
     },
-    /// Whatever else a flow takes.
+    /// Any other input, which only a flow can have.
     Other(Type),
 }
 
@@ -95,7 +95,7 @@ impl Verb {
 }
 
 impl Operation {
-    /// In kebab-case.
+    /// The name of the client's method, in kebab-case.
     pub fn name(&self) -> String {
         match self.verb {
             Verb::Call => self.wire_name.clone(),
@@ -127,41 +127,49 @@ impl Type {
     }
 }
 
-/// Makes `Any` of an alias that stands for itself, as `A = A | B` does, which no type checker takes.
+/// A step of the depth-first search in [`break_cycles`], with the index of a declaration.
+enum Visit {
+    Enter(usize),
+    Leave(usize),
+}
+
+/// Replaces with `Any` each alias that refers to itself, as `A = A | B` does. No type checker
+/// accepts such an alias.
 pub fn break_cycles(declarations: &mut [Declaration]) {
-    let places: HashMap<_, _> = declarations
+    let indexes: HashMap<_, _> = declarations
         .iter()
         .enumerate()
-        .map(|(at, one)| (one.name.clone(), at))
+        .map(|(index, declaration)| (declaration.name.clone(), index))
         .collect();
+    let index_of = |choice: &Type| match choice {
+        Type::Named(name) => indexes.get(name).copied(),
+        _ => None,
+    };
     let mut seen = HashSet::new();
-    let mut open = HashSet::new();
-    // A depth-first search, in which `true` marks the way back up.
-    let mut pending: Vec<_> = (0..declarations.len()).map(|at| (at, false)).collect();
-    while let Some((at, is_leaving)) = pending.pop() {
-        if is_leaving {
-            open.remove(&at);
-        } else if seen.insert(at)
-            && let Body::Alias(of) = &mut declarations[at].body
-        {
-            let place = |choice: &Type| {
-                if let Type::Named(name) = choice {
-                    places.get(name).copied()
-                } else {
-                    None
-                }
-            };
-            let next: Vec<_> = of.choices().iter().filter_map(place).collect();
-            if next
-                .iter()
-                .any(|other| *other == at || open.contains(other))
-            {
-                *of = Type::Any;
-            } else {
-                open.insert(at);
-                pending.push((at, true));
-                pending.extend(next.into_iter().map(|other| (other, false)));
+    let mut ancestors = HashSet::new();
+    let mut pending: Vec<_> = (0..declarations.len()).map(Visit::Enter).collect();
+    while let Some(visit) = pending.pop() {
+        let index = match visit {
+            Visit::Enter(index) => index,
+            Visit::Leave(index) => {
+                ancestors.remove(&index);
+                continue;
             }
+        };
+        if !seen.insert(index) {
+            continue;
+        }
+        let Body::Alias(ty) = &mut declarations[index].body else {
+            continue;
+        };
+        let next: Vec<_> = ty.choices().iter().filter_map(index_of).collect();
+        let closes_cycle = |other: &usize| *other == index || ancestors.contains(other);
+        if next.iter().any(closes_cycle) {
+            *ty = Type::Any;
+        } else {
+            ancestors.insert(index);
+            pending.push(Visit::Leave(index));
+            pending.extend(next.into_iter().map(Visit::Enter));
         }
     }
 }

@@ -9,7 +9,7 @@ use super::shapes::{Body, Class, Declaration, Input, Operation, Type, Verb};
 use super::{AppSchema, reader};
 
 const HTTP_CLIENT: &str = include_str!("../clients/client.ts.in");
-/// `then` would make an actor pass for a promise.
+/// Names that a generated method must not have. `then` would make an actor look like a promise.
 const RESERVED_MEMBERS: &str =
     "call send start constructor then toString toLocaleString valueOf hasOwnProperty";
 
@@ -17,43 +17,40 @@ pub fn client(app: &AppSchema) -> String {
     let code = HTTP_CLIENT
         .lines()
         .filter(|line| !line.trim_start().starts_with(['/', '*']));
-    let (classes, declarations) = reader::read(app, Names::avoiding(code.chain(["Object"])));
+    let names = Names::avoiding(code.chain(["Object"]));
+    let (classes, declarations) = reader::read(app, names);
     let head = format!(
         "// A client of the app `{}`, written by `torpor types`. Do not edit it.\n",
         app.name
     );
     let with_bigints = declarations_with_bigints(&declarations);
-    let own = declarations.iter().map(declaration).chain(
-        classes
-            .iter()
-            .map(|one| class(&app.name, one, &with_bigints)),
-    );
-    [head, HTTP_CLIENT.into()]
-        .into_iter()
-        .chain(own)
-        .collect::<Vec<_>>()
-        .join("\n")
+    let mut parts = vec![head, HTTP_CLIENT.into()];
+    parts.extend(declarations.iter().map(render_declaration));
+    for class in &classes {
+        parts.push(render_class(&app.name, class, &with_bigints));
+    }
+    parts.join("\n")
 }
 
-/// The types that `of` is made of, without following names.
-fn leaves(of: &Type) -> Vec<&Type> {
-    match of {
+/// The types that `ty` is made of, without following names.
+fn leaves(ty: &Type) -> Vec<&Type> {
+    match ty {
         Type::Array(inner) | Type::Map(inner) => leaves(inner),
         Type::Tuple(parts) | Type::Union(parts) => parts.iter().flat_map(leaves).collect(),
         leaf => vec![leaf],
     }
 }
 
-/// The names of the declarations that have a place for a bigint, at any depth.
+/// The names of the declarations that can contain a bigint, at any depth.
 fn declarations_with_bigints(declarations: &[Declaration]) -> HashSet<&str> {
     let mut pending = Vec::new();
     let mut users = HashMap::<&str, Vec<&str>>::new();
     for Declaration { name, body, .. } in declarations {
         let parts = match body {
-            Body::Alias(of) => leaves(of),
+            Body::Alias(ty) => leaves(ty),
             Body::Record { is_open: true, .. } => vec![&Type::Any],
             Body::Record { fields, .. } => {
-                fields.iter().flat_map(|field| leaves(&field.of)).collect()
+                fields.iter().flat_map(|field| leaves(&field.ty)).collect()
             }
         };
         for part in parts {
@@ -73,7 +70,7 @@ fn declarations_with_bigints(declarations: &[Declaration]) -> HashSet<&str> {
 }
 
 fn comment(text: &str, indent: &str) -> String {
-    // After `@` could come an order to the compiler.
+    // An unescaped `@` could start a directive to the compiler.
     let lines: Vec<_> = lines(text)
         .iter()
         .map(|line| line.replace("*/", "*\\/").replace('@', "\\@"))
@@ -91,10 +88,15 @@ fn comment(text: &str, indent: &str) -> String {
     }
 }
 
-fn written(of: &Type) -> String {
-    let joined =
-        |types: &[Type], between: &str| types.iter().map(written).collect::<Vec<_>>().join(between);
-    match of {
+fn render_type(ty: &Type) -> String {
+    let joined = |types: &[Type], separator: &str| {
+        types
+            .iter()
+            .map(render_type)
+            .collect::<Vec<_>>()
+            .join(separator)
+    };
+    match ty {
         Type::Any => "unknown".into(),
         Type::Null => "null".into(),
         Type::Boolean => "boolean".into(),
@@ -106,27 +108,26 @@ fn written(of: &Type) -> String {
         Type::Array(item)
             if matches!(**item, Type::Union(_) | Type::Literal(_) | Type::BigInteger) =>
         {
-            format!("({})[]", written(item))
+            format!("({})[]", render_type(item))
         }
-        Type::Array(item) => format!("{}[]", written(item)),
+        Type::Array(item) => format!("{}[]", render_type(item)),
         Type::Tuple(items) => format!("[{}]", joined(items, ", ")),
         // Unlike a `Record`, this can contain itself.
-        Type::Map(value) => format!("{{ [key: string]: {} }}", written(value)),
+        Type::Map(value) => format!("{{ [key: string]: {} }}", render_type(value)),
         Type::Union(choices) => joined(choices, " | "),
         Type::Named(name) => name.clone(),
     }
 }
 
-fn declaration(
-    Declaration {
+fn render_declaration(declaration: &Declaration) -> String {
+    let Declaration {
         name,
         description,
         body,
-    }: &Declaration,
-) -> String {
+    } = declaration;
     let mut code = comment(description, "");
     match body {
-        Body::Alias(of) => code + &format!("export type {name} = {};\n", written(of)),
+        Body::Alias(ty) => code + &format!("export type {name} = {};\n", render_type(ty)),
         Body::Record { fields, is_open } => {
             code += &format!("export interface {name} {{\n");
             for field in fields {
@@ -139,31 +140,27 @@ fn declaration(
                 code += &format!(
                     "{}  {key}{mark}: {};\n",
                     comment(&field.description, "  "),
-                    written(&field.of)
+                    render_type(&field.ty)
                 );
             }
-            code + if *is_open {
-                "  [other: string]: unknown;\n}\n"
-            } else {
-                "}\n"
+            if *is_open {
+                code += "  [other: string]: unknown;\n";
             }
+            code + "}\n"
         }
     }
 }
 
-fn class(
-    app: &str,
-    Class {
+fn render_class(app: &str, class: &Class, with_bigints: &HashSet<&str>) -> String {
+    let Class {
         wire_name,
         name,
         operations,
-    }: &Class,
-    with_bigints: &HashSet<&str>,
-) -> String {
+    } = class;
     let mut members = Names::avoiding([RESERVED_MEMBERS]);
     let methods: String = operations
         .iter()
-        .map(|operation| method(operation, &mut members, with_bigints))
+        .map(|operation| render_method(operation, &mut members, with_bigints))
         .collect();
     format!(
         "/** An actor of the class `{wire_name}`. */\n\
@@ -175,7 +172,11 @@ fn class(
     )
 }
 
-fn method(operation: &Operation, members: &mut Names, with_bigints: &HashSet<&str>) -> String {
+fn render_method(
+    operation: &Operation,
+    members: &mut Names,
+    with_bigints: &HashSet<&str>,
+) -> String {
     let Operation {
         verb,
         wire_name,
@@ -194,22 +195,22 @@ fn method(operation: &Operation, members: &mut Names, with_bigints: &HashSet<&st
         } => (format!("args: {name} = {{}}, "), "args"),
         Input::Record { name, .. } => (format!("args: {name}, "), "args"),
         Input::Other(Type::Any) => ("args: unknown = {}, ".into(), "args"),
-        Input::Other(of) => (format!("args: {}, ", written(of)), "args"),
+        Input::Other(ty) => (format!("args: {}, ", render_type(ty)), "args"),
     };
     let (description, result) = match verb {
-        Verb::Call => (description.clone(), written(output)),
+        Verb::Call => (description.clone(), render_type(output)),
         Verb::Send => (
             format!("Puts a call of `{wire_name}` in the inbox."),
             "void".into(),
         ),
-        Verb::Start => (description.clone(), format!("Run<{}>", written(output))),
+        Verb::Start => (description.clone(), format!("Run<{}>", render_type(output))),
     };
     let can_be_bigint = |part: &Type| match part {
         Type::Named(name) => with_bigints.contains(name.as_str()),
         other => matches!(other, Type::Any | Type::BigInteger),
     };
-    let is_exact_as_typed = *verb == Verb::Send || leaves(output).into_iter().any(can_be_bigint);
-    let options = if is_exact_as_typed {
+    let allows_bigints = *verb == Verb::Send || leaves(output).into_iter().any(can_be_bigint);
+    let options = if allows_bigints {
         "options"
     } else {
         "{ bigints: false, ...options }"
