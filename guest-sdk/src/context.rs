@@ -1,4 +1,4 @@
-//! What a method can reach.
+//! The context of a method.
 
 use crate::{Address, Alarm, Storage, TopicMessage, Turn};
 
@@ -19,7 +19,8 @@ impl std::ops::Deref for Context {
 }
 
 impl Context {
-    /// The actor that made this call or sent this message. The host vouches for it.
+    /// The actor that made this call or sent this message. The host sets it, so it cannot be
+    /// forged.
     pub fn caller(&self) -> Option<&Address> {
         self.info().caller.as_ref()
     }

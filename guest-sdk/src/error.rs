@@ -41,7 +41,7 @@ impl Error {
         }
     }
 
-    /// Its code. The host's are listed in the manual's page on errors.
+    /// The error's code. The host's own codes are listed in the manual's page on errors.
     pub fn code(&self) -> &str {
         &self.code
     }
@@ -56,21 +56,15 @@ impl Error {
         self.permanent
     }
 
-    pub(crate) fn host(
-        Failure {
-            code,
-            message,
-            permanent,
-        }: Failure,
-    ) -> Self {
+    pub(crate) fn from_failure(failure: Failure) -> Self {
         Self {
-            code,
-            message,
-            permanent,
+            code: failure.code,
+            message: failure.message,
+            permanent: failure.permanent,
         }
     }
 
-    pub(crate) fn failure(self) -> Failure {
+    pub(crate) fn into_failure(self) -> Failure {
         Failure {
             code: self.code,
             message: self.message,
@@ -79,14 +73,14 @@ impl Error {
     }
 }
 
-/// An error as the host's JSON has it.
+/// An error as it appears in JSON from the host.
 #[derive(serde::Deserialize)]
-pub struct Fault {
+pub struct ErrorJson {
     code: String,
     message: String,
 }
 
-impl Fault {
+impl ErrorJson {
     pub fn into_error(self) -> Error {
         Error::new(self.code, self.message)
     }
@@ -101,20 +95,19 @@ impl Display for Error {
 impl<E: std::error::Error + 'static> From<E> for Error {
     fn from(error: E) -> Self {
         if let Some(failure) = (&error as &dyn Any).downcast_ref::<Failure>() {
-            return Self::host(failure.clone());
+            return Self::from_failure(failure.clone());
         }
-        let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| {
-            error.source()
-        });
-        Self::msg(
-            causes
-                .map(ToString::to_string)
-                .collect::<Vec<_>>()
-                .join(": "),
-        )
+        let mut message = error.to_string();
+        let mut source = error.source();
+        while let Some(cause) = source {
+            message += &format!(": {cause}");
+            source = cause.source();
+        }
+        Self::msg(message)
     }
 }
 
+/// The `Result` that a method returns, whatever its error type.
 #[diagnostic::on_unimplemented(
     message = "the error type in `{Self}` must implement `Display`, as `torpor_sdk::Error` does"
 )]
@@ -130,7 +123,8 @@ impl<T, E: Display + 'static> Fallible for Result<T, E> {
 
     fn into_result(self) -> Result<T> {
         self.map_err(|error| match (&error as &dyn Any).downcast_ref::<Error>() {
-            // Passed on from a call that this method made: it is not this method's caller who erred.
+            // This error comes from a call that the method itself made. Passing the code on would
+            // blame the method's own caller.
             Some(own) if own.code == crate::json::INVALID_ARGUMENTS => Error {
                 code: "call_failed".into(),
                 ..own.clone()
@@ -141,7 +135,8 @@ impl<T, E: Display + 'static> Fallible for Result<T, E> {
     }
 }
 
-/// `Probe::<T>::IS_RESULT` finds the inherent constant if `T` is a `Result`, and else the trait's.
+/// Tells at compile time whether `T` is a `Result`. `Probe::<T>::IS_RESULT` resolves to the
+/// inherent constant if it is, and to that of `NotResult` otherwise.
 pub struct Probe<T>(std::marker::PhantomData<T>);
 
 #[doc(hidden)]

@@ -1,4 +1,4 @@
-//! JSON in and out, and its schemas.
+//! Encoding and decoding JSON, and generating its schemas.
 
 use std::collections::BTreeMap;
 
@@ -13,56 +13,54 @@ use crate::{Error, Result, nulls};
 
 pub const INVALID_ARGUMENTS: &str = "invalid_arguments";
 
-/// Parses JSON, naming the member at fault. The host has limited the depth of what comes from outside.
+/// Parses JSON. An error names the member that is wrong. There is no limit on depth here, because
+/// the host has limited the depth of all outside input.
 pub fn parse<T: DeserializeOwned>(json: &[u8]) -> Result<T, String> {
     let mut reader = serde_json::Deserializer::from_slice(json);
     reader.disable_recursion_limit();
     let value = serde_path_to_error::deserialize(&mut reader).map_err(|error| error.to_string())?;
-    reader
-        .end()
-        .map(|()| value)
-        .map_err(|error| error.to_string())
+    reader.end().map_err(|error| error.to_string())?;
+    Ok(value)
 }
 
+/// Like [`parse`], with an `invalid_json` error that calls the input `what`.
 pub fn decode<T: DeserializeOwned>(json: &[u8], what: impl std::fmt::Display) -> Result<T> {
-    parse(json).map_err(|fault| misfit::<T>(what, &fault))
+    parse(json).map_err(|reason| type_mismatch::<T>(what, &reason))
 }
 
 /// The error for JSON that could not be read as a `T`.
-pub fn misfit<T>(what: impl std::fmt::Display, fault: &str) -> Error {
-    Error::new(
-        "invalid_json",
-        format_args!("{what} is no `{}`: {fault}", std::any::type_name::<T>()),
-    )
+pub fn type_mismatch<T>(what: impl std::fmt::Display, reason: &str) -> Error {
+    let type_name = std::any::type_name::<T>();
+    let message = format!("{what} is no `{type_name}`: {reason}");
+    Error::new("invalid_json", message)
 }
 
+/// Encodes a value. Fails on NaN and the infinities, which serde would write as `null`.
 pub fn encode(value: &(impl Serialize + ?Sized)) -> Result<String> {
     let json = serde_json::to_string(value).map_err(|error| no_json_form(&error.to_string()))?;
-    nulls::check_finite(value, &json).map_err(|fault| no_json_form(&fault))?;
+    nulls::check_finite(value, &json).map_err(|reason| no_json_form(&reason))?;
     Ok(json)
 }
 
-/// As [`encode`], for a value that will be read as a `T` again, and must then be the same.
+/// Like [`encode`], but fails if reading the JSON back as a `T` would lose an option.
 pub fn encode_faithfully<T: Serialize + DeserializeOwned>(value: &T) -> Result<String> {
     let json = encode(value)?;
     if json.contains("null") && nulls::count_hidden_options(value) > 0 {
-        let again = parse(json.as_bytes()).map_err(|fault| no_json_form(&fault))?;
-        nulls::check_options(value, &again, &json).map_err(|fault| no_json_form(&fault))?;
+        let read_back = parse(json.as_bytes()).map_err(|reason| no_json_form(&reason))?;
+        nulls::check_options(value, &read_back, &json).map_err(|reason| no_json_form(&reason))?;
     }
     Ok(json)
 }
 
-fn no_json_form(fault: &str) -> Error {
-    Error::new(
-        "invalid_json",
-        format_args!("a value has no JSON form: {fault}"),
-    )
-    .permanent()
+fn no_json_form(reason: &str) -> Error {
+    let message = format!("a value has no JSON form: {reason}");
+    Error::new("invalid_json", message).permanent()
 }
 
+/// Parses the arguments of a handler: an object by parameter name, or `null` for none.
 #[doc(hidden)]
 pub fn arguments<T: DeserializeOwned>(json: &str) -> Result<T> {
-    let refused = |fault| Error::new(INVALID_ARGUMENTS, fault).permanent();
+    let refused = |reason| Error::new(INVALID_ARGUMENTS, reason).permanent();
     match json {
         "null" => parse(b"{}").map_err(refused),
         _ if json.starts_with('{') => parse(json.as_bytes()).map_err(refused),

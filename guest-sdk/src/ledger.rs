@@ -1,12 +1,13 @@
 //! The actor's append-only facts, and the projections that are folded from them.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::bindings::ledger;
+use crate::time::from_unix_ms;
 use crate::{Error, Result, json, unknown};
 
 /// The payload of one kind of fact. `#[fact("order.placed")]` implements it.
@@ -15,7 +16,7 @@ use crate::{Error, Result, json, unknown};
     note = "mark it with #[fact(\"its.kind\")]"
 )]
 pub trait FactKind: Serialize + DeserializeOwned + JsonSchema {
-    /// The kind. A change of meaning calls for a new one.
+    /// The name of the kind. If the meaning of a fact changes, use a new kind.
     const KIND: &'static str;
 }
 
@@ -30,19 +31,19 @@ pub trait Projection: Default + Serialize + DeserializeOwned {
     /// The kinds of facts that it reads.
     const READS: &'static [&'static str];
 
-    /// The row that a fact bears on; `None` to skip the fact.
+    /// The identity of the row that a fact affects, or `None` to skip the fact.
     fn identity(fact: &Fact) -> Result<Option<String>>;
 
     /// Folds a fact into its row.
     fn reduce(&mut self, fact: &Fact) -> Result<()>;
 }
 
-/// Something that happened.
+/// An entry of the ledger.
 #[derive(Clone, Debug)]
 pub struct Fact(pub(crate) ledger::Fact);
 
 impl Fact {
-    /// Its place in the ledger, from 1.
+    /// Its sequence number in the ledger, from 1.
     pub fn seq(&self) -> u64 {
         self.0.seq
     }
@@ -54,21 +55,21 @@ impl Fact {
 
     /// When it was appended.
     pub fn at(&self) -> SystemTime {
-        UNIX_EPOCH + Duration::from_millis(self.0.at_ms)
+        from_unix_ms(self.0.at_ms)
     }
 
     /// Its payload.
     pub fn payload<T: DeserializeOwned>(&self) -> Result<T> {
-        json::decode(
-            self.0.payload.as_bytes(),
-            format_args!("fact {}", self.seq()),
-        )
-        .map_err(Error::permanent)
+        let payload = self.0.payload.as_bytes();
+        json::decode(payload, format_args!("fact {}", self.seq())).map_err(Error::permanent)
     }
 
     /// Its payload, if it is of the kind `F`.
     pub fn of<F: FactKind>(&self) -> Result<Option<F>> {
-        (self.kind() == F::KIND).then(|| self.payload()).transpose()
+        if self.kind() != F::KIND {
+            return Ok(None);
+        }
+        self.payload().map(Some)
     }
 }
 
@@ -150,28 +151,24 @@ impl Ledger {
 
     /// Reads facts.
     pub fn read(&self, facts: Facts) -> Result<Vec<Fact>> {
-        Ok(ledger::read(&json::encode(&facts)?)?
-            .into_iter()
-            .map(Fact)
-            .collect())
+        let found = ledger::read(&json::encode(&facts)?)?;
+        Ok(found.into_iter().map(Fact).collect())
     }
 
     /// The last fact of the kind `F`.
     pub fn last<F: FactKind>(&self) -> Result<Option<F>> {
-        self.read(Facts::of::<F>().reverse().limit(1))?
-            .pop()
-            .map(|fact| fact.payload())
-            .transpose()
+        let last = self.read(Facts::of::<F>().reverse().limit(1))?.pop();
+        last.map(|fact| fact.payload()).transpose()
     }
 
-    /// One row of a projection. It fails with `needs_rebuild` unless that is ready.
+    /// One row of a projection. Fails with `needs_rebuild` unless the projection is ready.
     pub fn row<P: Projection>(&self, identity: &str) -> Result<Option<P>> {
         ledger::get_row(P::KIND, identity)?
             .map(|state| row_state(&state))
             .transpose()
     }
 
-    /// Up to `limit` rows with their identities, in the order of those, after `after`.
+    /// Up to `limit` rows with their identities, ordered by identity and starting after `after`.
     pub fn rows<P: Projection>(&self, after: Option<&str>, limit: u32) -> Result<Vec<(String, P)>> {
         let rows = ledger::list_rows(P::KIND, after, limit)?;
         rows.into_iter()
@@ -187,7 +184,8 @@ fn row_state<P: Projection>(state: &str) -> Result<P> {
     )
 }
 
-/// A member that this code does not fold could be neither kept up to date nor dropped, so the rows must be rebuilt.
+/// Reads a row that is about to be reduced, and fails if it has a member that `P` lacks. This code
+/// could neither keep such a member up to date nor drop it, so the rows must be rebuilt.
 fn row_to_change<P: Projection>(state: &str) -> Result<P> {
     let Ok((row, ignored)) = unknown::read::<P>(state.as_bytes()) else {
         return row_state(state);
@@ -195,9 +193,10 @@ fn row_to_change<P: Projection>(state: &str) -> Result<P> {
     if ignored.is_empty() {
         return Ok(row);
     }
-    // A type may write a member that it does not read. Then it skips that in its own JSON too.
-    let own = unknown::read::<P>(json::encode(&row)?.as_bytes());
-    if own.is_ok_and(|(_, own)| own == ignored) {
+    // A type may write a member that it does not read. If so, it ignores the same members in its
+    // own JSON.
+    let read_back = unknown::read::<P>(json::encode(&row)?.as_bytes());
+    if read_back.is_ok_and(|(_, ignored_again)| ignored_again == ignored) {
         return Ok(row);
     }
     let message = format!(
@@ -208,6 +207,7 @@ fn row_to_change<P: Projection>(state: &str) -> Result<P> {
     Err(Error::new("invalid_json", message))
 }
 
+/// A [`Projection`] with its type erased, as the registry holds it.
 #[doc(hidden)]
 pub struct Reducer {
     pub(crate) kind: &'static str,
@@ -220,12 +220,12 @@ pub struct Reducer {
 impl Reducer {
     pub const fn of<P: Projection>() -> Self {
         let reduce = |state: Option<&str>, fact: &Fact| {
-            let mut row = state
-                .map(row_to_change::<P>)
-                .transpose()?
-                .unwrap_or_default();
-            row.reduce(fact)
-                .and_then(|()| json::encode_faithfully(&row))
+            let mut row = match state {
+                Some(state) => row_to_change::<P>(state)?,
+                None => P::default(),
+            };
+            row.reduce(fact)?;
+            json::encode_faithfully(&row)
         };
         Self {
             kind: P::KIND,

@@ -20,7 +20,8 @@
 //! Each call is one turn: its changes to the fields, to [`Storage`] and to the [`Alarm`], and its
 //! sends, are committed together. If it returns an error or panics, none of them are.
 //!
-//! A `Result` under another name would be taken for a success, so it does not compile:
+//! A method that returns a `Result` through a type alias does not compile, because its `Err` would
+//! be committed as a success:
 //!
 //! ```compile_fail,E0080
 //! # use torpor_sdk::prelude::*;
@@ -55,6 +56,7 @@ mod scope;
 mod socket;
 mod storage;
 mod stream;
+mod time;
 mod topic;
 mod trigger;
 mod turn;
@@ -83,7 +85,7 @@ pub use self::topic::{Topic, TopicMessage};
 pub use self::trigger::{Acquire, Cancellation, Commit, Intent, IntentId, Mode, Trigger};
 pub use self::turn::Turn;
 
-/// All that a usual actor needs.
+/// The names that most actors need.
 pub mod prelude {
     pub use std::time::{Duration, SystemTime};
 
@@ -114,6 +116,6 @@ pub mod __private {
     pub use crate::ledger::Reducer;
     pub use crate::registry::{Class, Handler, register};
     pub use crate::run::execute;
-    pub use crate::socket::given;
-    pub use crate::trigger::Entry;
+    pub use crate::socket::event_value;
+    pub use crate::trigger::TaskHandler;
 }

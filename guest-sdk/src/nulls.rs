@@ -1,7 +1,7 @@
 //! Finds the values that JSON would silently turn into `null`.
 //!
-//! Those are NaN and the infinities, and a **hidden option**: a `Some` around something that is itself written as `null`,
-//! as in `Some(None)` and `Some(())`, which is read as `None`.
+//! Those are NaN and the infinities, and a **hidden option**: a `Some` around something that is
+//! itself written as `null`, as in `Some(None)` and `Some(())`, which is read as `None`.
 
 use std::cell::Cell;
 
@@ -21,18 +21,20 @@ pub fn count_hidden_options(value: &impl Serialize) -> usize {
     inspect(value, None).unwrap_or_default()
 }
 
-/// Fails if `value` has hidden options that were lost when `again` was read from its `json`.
-pub fn check_options<T: Serialize>(value: &T, again: &T, json: &str) -> Result<(), String> {
+/// Fails if `value` has hidden options that were lost when `read_back` was read from its `json`.
+pub fn check_options<T: Serialize>(value: &T, read_back: &T, json: &str) -> Result<(), String> {
     if !json.contains("null") {
         return Ok(());
     }
-    let allowed = Some(count_hidden_options(again));
-    inspect(value, allowed)
-        .map(drop)
-        .map_err(|_| locate(value, allowed))
+    let allowed = Some(count_hidden_options(read_back));
+    match inspect(value, allowed) {
+        Ok(_) => Ok(()),
+        Err(_) => Err(locate(value, allowed)),
+    }
 }
 
-/// Counts the hidden options, and fails at a number that is not finite or at an option that is more than `allowed`.
+/// Counts the hidden options. Fails at a number that is not finite, and once the count exceeds
+/// `allowed`.
 fn inspect(value: &(impl Serialize + ?Sized), allowed: Option<usize>) -> Result<usize, Error> {
     let count = Cell::new(0);
     value.serialize(Inspector {
@@ -43,7 +45,8 @@ fn inspect(value: &(impl Serialize + ?Sized), allowed: Option<usize>) -> Result<
     Ok(count.get())
 }
 
-/// Why [`inspect`] failed, with the path of the value at fault. Keeping track of that is slower.
+/// Explains why [`inspect`] failed, with the path of the offending value. This is a second pass
+/// because tracking the path is slower.
 fn locate(value: &(impl Serialize + ?Sized), allowed: Option<usize>) -> String {
     let inspector = Inspector {
         count: &Cell::new(0),
@@ -59,8 +62,11 @@ fn locate(value: &(impl Serialize + ?Sized), allowed: Option<usize>) -> String {
 /// A serializer that writes nothing.
 #[derive(Clone, Copy)]
 struct Inspector<'a> {
+    /// The hidden options found so far.
     count: &'a Cell<usize>,
+    /// How many hidden options are no error. `None` allows any number.
     allowed: Option<usize>,
+    /// Whether the current value is directly inside a `Some`.
     is_in_some: bool,
 }
 
@@ -73,7 +79,7 @@ impl Inspector<'_> {
     }
 }
 
-/// Methods that have nothing to look at, and return `$result`.
+/// Defines serializer methods that ignore their arguments and return `$result`.
 macro_rules! skip {
     ($output:ty, |$this:ident| $result:expr; $($method:ident($($parameter:ty),*)),*) => {
         $(fn $method(self, $(_: $parameter),*) -> Result<$output, Error> {
@@ -96,8 +102,9 @@ impl ser::Serializer for Inspector<'_> {
 
     skip! { (), |_inspector| ();
         serialize_bool(bool), serialize_char(char), serialize_str(&str), serialize_bytes(&[u8]),
-        serialize_i8(i8), serialize_i16(i16), serialize_i32(i32), serialize_i64(i64), serialize_i128(i128),
-        serialize_u8(u8), serialize_u16(u16), serialize_u32(u32), serialize_u64(u64), serialize_u128(u128),
+        serialize_i8(i8), serialize_i16(i16), serialize_i32(i32), serialize_i64(i64),
+        serialize_u8(u8), serialize_u16(u16), serialize_u32(u32), serialize_u64(u64),
+        serialize_i128(i128), serialize_u128(u128),
         serialize_unit_variant(&'static str, u32, &'static str)
     }
 
@@ -121,12 +128,11 @@ impl ser::Serializer for Inspector<'_> {
     }
 
     fn serialize_unit(self) -> Result<(), Error> {
-        self.count
-            .set(self.count.get() + usize::from(self.is_in_some));
-        if self
-            .allowed
-            .is_some_and(|allowed| self.count.get() > allowed)
-        {
+        if self.is_in_some {
+            self.count.set(self.count.get() + 1);
+        }
+        let count = self.count.get();
+        if self.allowed.is_some_and(|allowed| count > allowed) {
             return Err(Error::custom(
                 "a `Some` around a null would come back as `None`; use `None`, or an enum",
             ));
@@ -168,14 +174,19 @@ impl ser::Serializer for Inspector<'_> {
     }
 }
 
-/// The traits for values with parts, each with its methods that take one.
+/// Implements serde's traits for compound values. Each listed method inspects the part that it is
+/// given.
 macro_rules! inspect_parts {
     ($($compound:ident { $($method:ident($($name:ty)?)),* })*) => {
         $(impl ser::$compound for Inspector<'_> {
             type Ok = ();
             type Error = Error;
 
-            $(fn $method<T: Serialize + ?Sized>(&mut self, $(_: $name,)? part: &T) -> Result<(), Error> {
+            $(fn $method<T: Serialize + ?Sized>(
+                &mut self,
+                $(_: $name,)?
+                part: &T,
+            ) -> Result<(), Error> {
                 self.inspect_part(part)
             })*
 

@@ -1,4 +1,5 @@
-//! The component's classes, and the exports that lead to them.
+//! The registry of the component's classes, triggers and streams, and the exports that dispatch to
+//! them.
 
 use std::any::Any;
 use std::cell::RefCell;
@@ -10,31 +11,33 @@ use crate::bindings::exports::torpor::runtime::{
 };
 use crate::bindings::{Component, Failure, ledger, sockets};
 use crate::ledger::Reducer;
-use crate::trigger::Entry;
+use crate::trigger::TaskHandler;
 use crate::{Closed, Error, Fact, Frame, Result, socket};
 
 type Schema = fn() -> Value;
 
+/// What `#[actor]` registers for one class.
 #[doc(hidden)]
 pub struct Class {
     pub name: &'static str,
     pub methods: &'static [Handler],
-    /// One at most.
+    /// The alarm handler, if there is one.
     pub alarm: &'static [Handler],
     pub runs: &'static [Handler],
-    /// The name of one of the runs, or none.
+    /// The name of the run handler that drains the inbox, if there is one.
     pub inbox: &'static [&'static str],
-    /// Named `open`, `message` and `close`.
+    /// The socket handlers, which are named `open`, `message` and `close`.
     pub socket: &'static [Handler],
-    /// Each kind, with its schema.
+    /// Each kind of fact, with its schema.
     pub facts: &'static [(&'static str, Schema)],
     pub projections: &'static [Reducer],
-    /// Each with the options of its mark. A method that is a tool is here too.
+    /// Each tool, with the options of its attribute. This includes methods that are tools.
     pub tools: &'static [(Handler, &'static [&'static str])],
-    /// Each with whether it may be executed again.
+    /// Each step, with whether it may be executed again after a crash.
     pub steps: &'static [(Handler, bool)],
 }
 
+/// A function of a class, which takes and returns JSON.
 #[doc(hidden)]
 pub struct Handler {
     pub name: &'static str,
@@ -63,28 +66,28 @@ fn registered<T: Any>() -> Vec<&'static T> {
     REGISTERED.with_borrow(|all| all.iter().filter_map(|item| item.downcast_ref()).collect())
 }
 
-fn missing(name: &str) -> Error {
-    Error::new("not_found", format_args!("`{name}` has no such handler"))
+fn missing(name: &str) -> Failure {
+    Error::new("not_found", format_args!("`{name}` has no such handler")).into_failure()
 }
 
-fn find_class(name: &str) -> Option<&'static Class> {
+fn find_class(name: &str) -> Result<&'static Class, Failure> {
     registered::<Class>()
         .into_iter()
         .find(|class| class.name == name)
+        .ok_or_else(|| missing(name))
 }
 
-fn with_entry<T>(
+/// Passes a trigger or a stream handler to `call`.
+fn with_task<T>(
     section: &str,
     name: &str,
-    call: impl FnOnce(&Entry) -> Result<T>,
+    call: impl FnOnce(&TaskHandler) -> Result<T>,
 ) -> Result<T, Failure> {
-    let entry = registered::<Entry>()
+    let task = registered::<TaskHandler>()
         .into_iter()
-        .find(|entry| (entry.section, entry.name) == (section, name));
-    entry
-        .ok_or_else(|| missing(name))
-        .and_then(call)
-        .map_err(Error::failure)
+        .find(|task| task.section == section && task.name == name)
+        .ok_or_else(|| missing(name))?;
+    call(task).map_err(Error::into_failure)
 }
 
 fn with_reducer<T>(
@@ -92,16 +95,12 @@ fn with_reducer<T>(
     kind: &str,
     call: impl FnOnce(&Reducer) -> Result<T>,
 ) -> Result<T, Failure> {
-    let reducer = find_class(class).and_then(|class| {
-        class
-            .projections
-            .iter()
-            .find(|reducer| reducer.kind == kind)
-    });
-    reducer
-        .ok_or_else(|| missing(class))
-        .and_then(call)
-        .map_err(Error::failure)
+    let reducers = find_class(class)?.projections;
+    let reducer = reducers
+        .iter()
+        .find(|reducer| reducer.kind == kind)
+        .ok_or_else(|| missing(class))?;
+    call(reducer).map_err(Error::into_failure)
 }
 
 /// Invokes the handler that `pick` chooses from a class.
@@ -110,47 +109,35 @@ fn invoke(
     pick: impl Fn(&'static Class) -> Option<&'static Handler>,
     arguments: &str,
 ) -> Result<String, Failure> {
-    find_class(class)
-        .and_then(pick)
-        .ok_or_else(|| missing(class))
-        .and_then(|handler| (handler.invoke)(arguments))
-        .map_err(Error::failure)
+    let handler = pick(find_class(class)?).ok_or_else(|| missing(class))?;
+    (handler.invoke)(arguments).map_err(Error::into_failure)
 }
 
 fn named(handlers: &'static [Handler], name: &str) -> Option<&'static Handler> {
     handlers.iter().find(|handler| handler.name == name)
 }
 
-fn signatures(handlers: &[Handler]) -> Value {
-    let signature = |handler: &Handler| json!({"description": handler.docs, "input": (handler.input)(), "output": (handler.output)()});
-    handlers
-        .iter()
-        .map(|handler| (handler.name, signature(handler)))
-        .collect()
-}
-
 impl app::Guest for Component {
     fn describe() -> Result<String, Failure> {
         let mut all = json!({"classes": {}, "triggers": {}, "streams": {}});
-        let classes = registered::<Class>()
-            .into_iter()
-            .map(|class| ("classes", class.name, class.describe()));
-        let entries = registered::<Entry>().into_iter().map(|entry| {
-            let mut description = (entry.describe)();
-            description["description"] = description["input"]
-                .get("description")
-                .cloned()
-                .unwrap_or(json!(""));
-            (entry.section, entry.name, description)
-        });
-        for (section, name, description) in classes.chain(entries) {
-            if !std::mem::replace(&mut all[section][name], description).is_null() {
+        let mut add = |section: &str, name: &str, description: Value| {
+            if !all[section][name].is_null() {
                 let remedy = "rename one, or give its macro `name = \"...\"`";
-                return Err(Error::msg(format_args!(
-                    "two {section} have the name `{name}`; {remedy}"
-                ))
-                .failure());
+                let message = format!("two {section} have the name `{name}`; {remedy}");
+                return Err(Error::msg(message).into_failure());
             }
+            all[section][name] = description;
+            Ok(())
+        };
+        for class in registered::<Class>() {
+            add("classes", class.name, class.describe())?;
+        }
+        for task in registered::<TaskHandler>() {
+            let mut description = (task.describe)();
+            // The doc comment of the input's type describes the trigger or the stream.
+            let docs = description["input"].get("description").cloned();
+            description["description"] = docs.unwrap_or(json!(""));
+            add(task.section, task.name, description)?;
         }
         Ok(all.to_string())
     }
@@ -158,24 +145,52 @@ impl app::Guest for Component {
 
 impl Class {
     fn describe(&self) -> Value {
-        let projection = |reducer: &Reducer| {
-            (
-                reducer.kind,
-                json!({"version": reducer.version, "reads": reducer.reads}),
-            )
-        };
+        let facts = self.facts.iter().map(|(kind, schema)| (*kind, schema()));
+        let projections = self.projections.iter().map(|reducer| {
+            let description = json!({"version": reducer.version, "reads": reducer.reads});
+            (reducer.kind, description)
+        });
+        let tools = self.tools.iter().map(|(tool, options)| {
+            let repeatable = options.contains(&"repeatable");
+            let read_only = options.contains(&"read_only");
+            (tool.name, tool.describe_tool(repeatable, read_only))
+        });
+        let steps = self
+            .steps
+            .iter()
+            .map(|(step, repeatable)| (step.name, step.describe_tool(*repeatable, false)));
         json!({
             "alarm": !self.alarm.is_empty(),
             "methods": signatures(self.methods),
             "runs": signatures(self.runs),
             "inbox": self.inbox.first(),
-            "facts": self.facts.iter().map(|(kind, schema)| (*kind, schema())).collect::<Value>(),
-            "projections": self.projections.iter().map(projection).collect::<Value>(),
-            "tools": self.tools.iter().map(|(tool, marks)| (tool.name, crate::agent::describe_tool(tool, marks))).collect::<Value>(),
-        "steps": self.steps.iter().map(|(step, repeatable)| {
-                (step.name, crate::agent::describe_tool(step, if *repeatable { &["repeatable"] } else { &[] }))
-            }).collect::<Value>(),
+            "facts": facts.collect::<Value>(),
+            "projections": projections.collect::<Value>(),
+            "tools": tools.collect::<Value>(),
+            "steps": steps.collect::<Value>(),
             "socket": self.socket.iter().map(|handler| handler.name).collect::<Value>(),
+        })
+    }
+}
+
+fn signatures(handlers: &[Handler]) -> Value {
+    handlers
+        .iter()
+        .map(|handler| (handler.name, handler.signature()))
+        .collect()
+}
+
+impl Handler {
+    fn signature(&self) -> Value {
+        json!({"description": self.docs, "input": (self.input)(), "output": (self.output)()})
+    }
+
+    fn describe_tool(&self, repeatable: bool, read_only: bool) -> Value {
+        json!({
+            "description": self.docs,
+            "input": (self.input)(),
+            "repeatable": repeatable,
+            "read_only": read_only,
         })
     }
 }
@@ -219,37 +234,37 @@ impl projection::Guest for Component {
 
 impl trigger::Guest for Component {
     fn acquire(name: String, input: String) -> Result<String, Failure> {
-        with_entry("triggers", &name, |entry| (entry.work)(&input))
+        with_task("triggers", &name, |task| (task.work)(&input))
     }
 
     fn commit(name: String, input: String, output: String) -> Result<(), Failure> {
-        with_entry("triggers", &name, |entry| {
-            (entry.commit)(&input, Some(&output)).map(drop)
+        with_task("triggers", &name, |task| {
+            (task.commit)(&input, Some(&output)).map(drop)
         })
     }
 
     fn commit_cancelled(name: String, input: String) -> Result<(), Failure> {
-        with_entry("triggers", &name, |entry| {
-            (entry.commit)(&input, None).map(drop)
+        with_task("triggers", &name, |task| {
+            (task.commit)(&input, None).map(drop)
         })
     }
 }
 
 impl stream_handler::Guest for Component {
     fn serve(name: String, input: String) -> Result<String, Failure> {
-        with_entry("streams", &name, |entry| (entry.work)(&input))
+        with_task("streams", &name, |task| (task.work)(&input))
     }
 
     fn commit(name: String, input: String, ending: String) -> Result<String, Failure> {
-        with_entry("streams", &name, |entry| {
-            (entry.commit)(&input, Some(&ending))
+        with_task("streams", &name, |task| {
+            (task.commit)(&input, Some(&ending))
         })
     }
 }
 
 impl socket_handler::Guest for Component {
     fn on_open(class: String, id: String, parameters: String) -> Result<(), Failure> {
-        socket::give(id, ());
+        socket::set_event(id, ());
         invoke(&class, |class| named(class.socket, "open"), &parameters).map(drop)
     }
 
@@ -258,12 +273,12 @@ impl socket_handler::Guest for Component {
             sockets::Frame::Text(text) => Frame::Text(text),
             sockets::Frame::Binary(bytes) => Frame::Binary(bytes),
         };
-        socket::give(id, frame);
+        socket::set_event(id, frame);
         invoke(&class, |class| named(class.socket, "message"), "null").map(drop)
     }
 
     fn on_close(class: String, id: String, code: u16, reason: String) -> Result<(), Failure> {
-        socket::give(id, Closed { code, reason });
+        socket::set_event(id, Closed { code, reason });
         invoke(&class, |class| named(class.socket, "close"), "null").map(drop)
     }
 }

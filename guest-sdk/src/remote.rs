@@ -1,4 +1,4 @@
-//! Other actors.
+//! Calling other actors, and sending them messages.
 
 use std::time::Duration;
 
@@ -6,9 +6,11 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::bindings::{Address, actors, run};
+use crate::run::after_effect;
+use crate::time::whole_ms;
 use crate::{Launch, Result, Start, StartOptions, json};
 
-/// Other crates cannot name it, so the traits that need it can grow.
+/// A supertrait that other crates cannot name, so that the traits that require it can gain items.
 pub trait Sealed {}
 
 /// A class of actors. Only `#[actor]` may implement it, since it can gain items.
@@ -19,11 +21,11 @@ pub trait Sealed {}
 pub trait Actor {
     /// The class's name.
     const CLASS: &'static str;
-    /// Calls its methods.
+    /// The client that calls its methods.
     type Client: From<Remote>;
-    /// Sends calls of its methods as messages.
+    /// The client that sends calls of its methods as messages.
     type Sender: From<Mailbox>;
-    /// Starts its runs, in the way of `L`.
+    /// The client that starts its runs. `L` decides whether it waits for them.
     type Runs<L: Launch>: From<L>;
 }
 
@@ -47,40 +49,38 @@ impl Remote {
     /// Calls a method and waits. The arguments are an object by parameter name, or `()` for none.
     pub fn call<R: DeserializeOwned>(&self, method: &str, arguments: impl Serialize) -> Result<R> {
         let call = if self.in_run { run::call } else { actors::call };
-        let result = call(&self.address, method, &json::encode(&arguments)?)
-            .map(crate::run::after_effect)?;
+        let result = after_effect(call(&self.address, method, &json::encode(&arguments)?)?);
         json::decode(result.as_bytes(), format_args!("the result of `{method}`"))
     }
 
     /// The actor's inbox.
     pub fn mailbox(self, options: SendOptions) -> Mailbox {
-        Mailbox(self, options)
+        Mailbox {
+            actor: self,
+            options,
+        }
     }
 
-    /// What starts the actor's runs.
+    /// A way to start the actor's runs.
     pub fn starter(self, options: StartOptions) -> Start {
-        Start(self.address, options)
+        Start::new(self.address, options)
     }
 }
 
-/// An actor's inbox, sent to by the names of its methods.
-pub struct Mailbox(Remote, SendOptions);
+/// An actor's inbox. Each message names the method that handles it.
+pub struct Mailbox {
+    actor: Remote,
+    options: SendOptions,
+}
 
 impl Mailbox {
-    /// Sends a call of a method; from a turn, once that has committed.
+    /// Sends a call of a method. From a turn, the message leaves once the turn has committed.
     pub fn send(&self, method: &str, arguments: impl Serialize) -> Result<()> {
-        let send = if self.0.in_run {
-            run::send
-        } else {
-            actors::send
-        };
-        Ok(send(
-            &self.0.address,
-            method,
-            &json::encode(&arguments)?,
-            &json::encode(&self.1)?,
-        )
-        .map(crate::run::after_effect)?)
+        let Remote { address, in_run } = &self.actor;
+        let send = if *in_run { run::send } else { actors::send };
+        let arguments = json::encode(&arguments)?;
+        let options = json::encode(&self.options)?;
+        Ok(send(address, method, &arguments, &options).map(after_effect)?)
     }
 }
 
@@ -93,8 +93,8 @@ pub struct SendOptions {
 }
 
 impl SendOptions {
-    /// Gives the message an id. For 24 hours the receiver drops a repeat from this actor, and makes another
-    /// message with that id a dead letter.
+    /// Gives the message an id. For 24 hours the receiver drops a repeat of the message from this
+    /// actor, and makes a different message with the same id a dead letter.
     pub fn id(self, id: impl Into<String>) -> Self {
         Self {
             id: Some(id.into()),
@@ -113,7 +113,7 @@ impl SendOptions {
     /// Holds the message back for this long.
     pub fn delay(self, delay: Duration) -> Self {
         Self {
-            delay_ms: crate::alarm::whole_ms(delay),
+            delay_ms: whole_ms(delay),
             ..self
         }
     }

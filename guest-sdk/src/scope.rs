@@ -27,6 +27,7 @@ pub struct Address {
     pub name: String,
 }
 
+/// What the host's `context.info` says about the current work.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub struct Info {
@@ -41,12 +42,12 @@ pub struct Info {
     pub topic: Option<TopicMessage>,
     pub run: String,
     pub key: String,
-    #[serde(deserialize_with = "or_default")]
+    #[serde(deserialize_with = "null_as_default")]
     pub intent: IntentId,
     pub claims: serde_json::Value,
 }
 
-fn or_default<'de, D: serde::Deserializer<'de>, T: Deserialize<'de> + Default>(
+fn null_as_default<'de, D: serde::Deserializer<'de>, T: Deserialize<'de> + Default>(
     json: D,
 ) -> Result<T, D::Error> {
     Option::deserialize(json).map(Option::unwrap_or_default)
@@ -97,27 +98,31 @@ impl Scope {
         host::variable(name).ok_or_else(|| Error::new("not_found", missing()))
     }
 
-    /// What stands for one of the app's secrets in a request's headers or URL. The host fills it in on the way out.
+    /// A placeholder for one of the app's secrets, for use in a request's headers or URL. The host
+    /// substitutes the value as it sends the request.
     ///
-    /// The class must list it under `secrets`, and it must be bound to the request's host.
+    /// The class must list the secret under `secrets`, and the secret must be bound to the
+    /// request's host.
     pub fn secret(&self, name: &str) -> String {
         format!("__torpor_secret_{name}__")
     }
 
-    /// A client whose methods call another actor and wait: `ctx.actor::<Counter>("a").increment()?`.
+    /// A client whose methods call another actor and wait:
+    /// `ctx.actor::<Counter>("a").increment()?`.
     ///
-    /// The callee commits by itself. From a turn, a rollback does not undo the call and a retry repeats
-    /// it. From a run, it takes effect exactly once.
+    /// The callee commits by itself. From a turn, a rollback does not undo the call and a retry
+    /// repeats it. From a run, it takes effect exactly once.
     pub fn actor<A: Actor>(&self, name: &str) -> A::Client {
         self.remote(A::CLASS, name).into()
     }
 
-    /// A client whose methods send a message, which a turn does once it commits: `ctx.send::<Counter>("a").increment()?`.
+    /// A client whose methods send a message: `ctx.send::<Counter>("a").increment()?`. From a turn,
+    /// the message leaves once the turn commits.
     pub fn send<A: Actor>(&self, name: &str) -> A::Sender {
         self.send_with::<A>(name, SendOptions::default())
     }
 
-    /// As [`Scope::send`], with a delay or an id.
+    /// Like [`Scope::send`], with a delay or an id.
     pub fn send_with<A: Actor>(&self, name: &str, options: SendOptions) -> A::Sender {
         self.remote(A::CLASS, name).mailbox(options).into()
     }
@@ -134,7 +139,7 @@ impl Scope {
         self.spawn_with::<A>(name, StartOptions::default())
     }
 
-    /// As [`Scope::spawn`], with a priority or a limit.
+    /// Like [`Scope::spawn`], with a priority or a limit.
     pub fn spawn_with<A: Actor>(&self, name: &str, options: StartOptions) -> A::Runs<Start> {
         self.remote(A::CLASS, name).starter(options).into()
     }
@@ -149,9 +154,11 @@ impl Scope {
         Topic(name.into())
     }
 
-    /// Durably stores bulk bytes in the app's artifact store, and returns their digest, to keep in a fact.
+    /// Durably stores bulk bytes in the app's artifact store, and returns their digest, to keep in
+    /// a fact.
     ///
-    /// A rollback does not undo it. A run does it within a step, and a commit cannot.
+    /// A rollback does not undo this. A run must call it within a step, and a commit cannot call
+    /// it.
     pub fn put_artifact(&self, content: &[u8]) -> Result<String> {
         Ok(artifacts::put(content)?)
     }
@@ -163,14 +170,15 @@ impl Scope {
 
     /// Calls a function of the embedding program, which the class must list under `functions`.
     ///
-    /// A run does that within a step.
+    /// A run must call this within a step.
     pub fn call_host<R: DeserializeOwned>(
         &self,
         function: &str,
         argument: impl Serialize,
     ) -> Result<R> {
+        let result = host::call_host(function, &json::encode(&argument)?)?;
         json::decode(
-            host::call_host(function, &json::encode(&argument)?)?.as_bytes(),
+            result.as_bytes(),
             format_args!("the result of `{function}`"),
         )
     }

@@ -1,4 +1,5 @@
-//! WebSockets, which stay open while their actor sleeps. Changes and sends take effect when the turn commits.
+//! WebSockets, which stay open while their actor sleeps. Changes and sends take effect when the
+//! turn commits.
 
 use std::any::Any;
 use std::cell::RefCell;
@@ -66,25 +67,23 @@ impl From<Vec<u8>> for Frame {
 impl Sockets {
     pub(crate) const ALL: Self = Self(Audience::All);
 
-    /// Only those with this tag.
+    /// Only the sockets with this tag.
     pub fn tagged(self, tag: &str) -> Self {
         Self(Audience::Tagged(tag.into()))
     }
 
-    /// The one with this id, if it is open.
+    /// The socket with this id, if it is open.
     pub fn get(&self, id: &str) -> Result<Option<Socket>> {
         Ok(Self(Audience::One(id.into())).list()?.pop())
     }
 
-    /// Each of them.
+    /// Lists these sockets.
     pub fn list(&self) -> Result<Vec<Socket>> {
-        Ok(sockets::find(&self.0)?
-            .into_iter()
-            .map(|found| Socket(found.id))
-            .collect())
+        let found = sockets::find(&self.0)?;
+        Ok(found.into_iter().map(|socket| Socket(socket.id)).collect())
     }
 
-    /// Sends each of them text or bytes.
+    /// Sends text or bytes to each of these sockets.
     pub fn send(&self, frame: impl Into<Frame>) -> Result<()> {
         let frame = match frame.into() {
             Frame::Text(text) => sockets::Frame::Text(text),
@@ -93,7 +92,7 @@ impl Sockets {
         Ok(sockets::send(&self.0, &frame)?)
     }
 
-    /// Sends each of them a value as JSON text.
+    /// Sends a value as JSON text to each of these sockets.
     pub fn send_json(&self, value: impl Serialize) -> Result<()> {
         self.send(json::encode(&value)?)
     }
@@ -120,33 +119,30 @@ impl Socket {
         Ok(self.find()?.tags)
     }
 
-    /// Replaces its tags, of which it can have ten.
+    /// Replaces the socket's tags. It can have up to ten.
     pub fn set_tags(&self, tags: impl IntoIterator<Item = impl Into<String>>) -> Result<()> {
-        Ok(sockets::set_tags(
-            &self.0,
-            &tags.into_iter().map(Into::into).collect::<Vec<_>>(),
-        )?)
+        let tags: Vec<String> = tags.into_iter().map(Into::into).collect();
+        Ok(sockets::set_tags(&self.0, &tags)?)
     }
 
-    /// What was attached to it; `null` at first.
+    /// The socket's attachment, which is `null` at first.
     pub fn attachment<T: DeserializeOwned>(&self) -> Result<T> {
         json::decode(self.find()?.attachment.as_bytes(), "the attachment")
     }
 
-    /// Keeps up to 16 KiB of JSON with it, for as long as it is open.
+    /// Attaches up to 16 KiB of JSON to the socket, for as long as it is open.
     pub fn set_attachment(&self, attachment: impl Serialize) -> Result<()> {
-        Ok(sockets::set_attachment(
-            &self.0,
-            &json::encode(&attachment)?,
-        )?)
+        let attachment = json::encode(&attachment)?;
+        Ok(sockets::set_attachment(&self.0, &attachment)?)
     }
 
-    /// What its ticket vouches for; `null` if it came with a token.
+    /// The claims of the ticket that opened the socket, or `null` if a token opened it.
     pub fn claims<T: DeserializeOwned>(&self) -> Result<T> {
         json::decode(self.find()?.claims.as_bytes(), "the ticket's claims")
     }
 
-    /// The subprotocols that its client offers, the favourite first. Only the open handler sees any.
+    /// The subprotocols that the client offers, in its order of preference. The list is empty
+    /// outside the open handler.
     pub fn offered_protocols(&self) -> Result<Vec<String>> {
         Ok(sockets::offered_protocols(&self.0)?)
     }
@@ -161,7 +157,8 @@ impl Socket {
         Ok(sockets::protocol(&self.0)?)
     }
 
-    /// Closes it after what was sent to it. The code is 1000, or from 3000 to 4999.
+    /// Closes the socket after the frames that were sent to it. The code is 1000, or from 3000 to
+    /// 4999.
     pub fn close(&self, code: u16, reason: &str) -> Result<()> {
         Ok(sockets::close(&self.0, code, reason)?)
     }
@@ -174,22 +171,24 @@ impl Socket {
 }
 
 thread_local! {
-    /// What the event in hand has for its handler's parameters.
-    static GIVEN: RefCell<Vec<Box<dyn Any>>> = const { RefCell::new(Vec::new()) };
+    /// The values of the current socket event. Its handler's parameters are picked by their types.
+    static EVENT: RefCell<Vec<Box<dyn Any>>> = const { RefCell::new(Vec::new()) };
 }
 
-pub fn give(socket: String, more: impl Any) {
-    GIVEN.set(vec![Box::new(Socket(socket)), Box::new(more)]);
+/// Records the event that is about to be handled. `detail` is its [`Frame`], its [`Closed`] or
+/// `()`.
+pub fn set_event(socket: String, detail: impl Any) {
+    EVENT.set(vec![Box::new(Socket(socket)), Box::new(detail)]);
 }
 
+/// The current event's value of type `T`.
 #[doc(hidden)]
-pub fn given<T: Any + Clone>() -> Result<T> {
-    let found =
-        GIVEN.with_borrow(|given| given.iter().find_map(|value| value.downcast_ref().cloned()));
-    found.ok_or_else(|| {
-        Error::msg(format_args!(
-            "this event has no `{}`",
-            std::any::type_name::<T>()
-        ))
-    })
+pub fn event_value<T: Any + Clone>() -> Result<T> {
+    let found = EVENT.with_borrow(|values| {
+        values
+            .iter()
+            .find_map(|value| value.downcast_ref().cloned())
+    });
+    let type_name = std::any::type_name::<T>();
+    found.ok_or_else(|| Error::msg(format_args!("this event has no `{type_name}`")))
 }

@@ -12,54 +12,60 @@ use crate::{Error, Result, json};
 
 /// An ordered store of the actor's own. Its writes are part of the turn.
 ///
-/// Values are JSON, except through the `_bytes` methods. If a turn reads a value as a type that lacks some of its
-/// members and then puts that key, those members stay. To be rid of them, delete the key first.
+/// Values are JSON, except through the `_bytes` methods. If a turn reads a value as a type that
+/// lacks some of the stored members, and then puts that key, those members are kept. To drop them,
+/// delete the key first.
 pub struct Storage(pub(crate) ());
 
-fn owned(keys: impl IntoIterator<Item = impl Into<String>>) -> Vec<String> {
+fn owned_keys(keys: impl IntoIterator<Item = impl Into<String>>) -> Vec<String> {
     keys.into_iter().map(Into::into).collect()
 }
 
 thread_local! {
-    /// The values with unknown members that this turn has read, by key.
-    static READ_IN_PART: RefCell<BTreeMap<String, Tree>> = const { RefCell::new(BTreeMap::new()) };
+    /// The values that this turn has read and that have unknown members, by key.
+    static READ_WITH_UNKNOWN: RefCell<BTreeMap<String, Tree>> =
+        const { RefCell::new(BTreeMap::new()) };
 }
 
 pub(crate) fn forget_reads() {
-    READ_IN_PART.with_borrow_mut(BTreeMap::clear);
+    READ_WITH_UNKNOWN.with_borrow_mut(BTreeMap::clear);
 }
 
-/// Notes what a key now holds, if that has unknown members.
-fn note(key: &str, value: Option<Tree>) {
-    READ_IN_PART.with_borrow_mut(|read| match value {
-        Some(value) => read.insert(key.into(), value),
-        None => read.remove(key),
-    });
+fn forget_read(key: &str) {
+    READ_WITH_UNKNOWN.with_borrow_mut(|read| read.remove(key));
 }
 
-fn value_of<T: DeserializeOwned>(key: &str, bytes: &[u8]) -> Result<T> {
-    let (value, ignored) = unknown::read(bytes)
-        .map_err(|fault| json::misfit::<T>(format_args!("the value of {key:?}"), &fault))?;
-    let mut with_unknown = None;
-    if !ignored.is_empty() {
-        let stored = with_unknown.insert(Tree::parse(&String::from_utf8_lossy(bytes))?);
-        unknown::mark_ignored(stored, &ignored);
+/// Decodes a stored value, and remembers any members that `T` does not know.
+fn decode_value<T: DeserializeOwned>(key: &str, bytes: &[u8]) -> Result<T> {
+    let (value, ignored) = unknown::read(bytes).map_err(|reason| {
+        json::type_mismatch::<T>(format_args!("the value of {key:?}"), &reason)
+    })?;
+    if ignored.is_empty() {
+        forget_read(key);
+    } else {
+        let mut stored = Tree::parse(&String::from_utf8_lossy(bytes))?;
+        unknown::mark_ignored(&mut stored, &ignored);
+        READ_WITH_UNKNOWN.with_borrow_mut(|read| read.insert(key.into(), stored));
     }
-    note(key, with_unknown);
     Ok(value)
 }
 
-/// `json` with the unknown members that the key had when this turn read it; `None` if it had none.
-fn merged(key: &str, json: &str) -> Result<Option<Tree>> {
-    READ_IN_PART.with_borrow(|read| {
-        let Some(stored) = read.get(key) else { return Ok(None) };
-        unknown::keep(stored, Tree::parse(json)?).map(Some).map_err(|names| {
-            let message = format!(
-                "the new value of {key:?} could lose stored members that the code does not know: {names}; deploy a \
-                 version that knows them, or delete the key first"
-            );
-            Error::new("invalid_json", message).permanent()
-        })
+/// Adds to `json` the unknown members that the key had when this turn read it. Returns `None` if it
+/// had none.
+fn merge_unknown(key: &str, json: &str) -> Result<Option<Tree>> {
+    let would_lose = |names: String| {
+        let message = format!(
+            "the new value of {key:?} could lose stored members that the code does not know: \
+             {names}; deploy a version that knows them, or delete the key first"
+        );
+        Error::new("invalid_json", message).permanent()
+    };
+    READ_WITH_UNKNOWN.with_borrow(|read| {
+        let Some(stored) = read.get(key) else {
+            return Ok(None);
+        };
+        let merged = unknown::keep(stored, Tree::parse(json)?).map_err(would_lose)?;
+        Ok(Some(merged))
     })
 }
 
@@ -74,10 +80,10 @@ impl Storage {
         &self,
         keys: impl IntoIterator<Item = impl Into<String>>,
     ) -> Result<Vec<Option<T>>> {
-        let keys = owned(keys);
+        let keys = owned_keys(keys);
         let values = storage::get(&keys)?.into_iter().zip(&keys);
         values
-            .map(|(bytes, key)| bytes.map(|bytes| value_of(key, &bytes)).transpose())
+            .map(|(bytes, key)| bytes.map(|bytes| decode_value(key, &bytes)).transpose())
             .collect()
     }
 
@@ -91,7 +97,7 @@ impl Storage {
         self.put_many([(key, value)])
     }
 
-    /// Sets each key; on an error, none.
+    /// Sets each key. On an error, none is set.
     pub fn put_many(
         &self,
         entries: impl IntoIterator<Item = (impl Into<String>, impl Serialize)>,
@@ -101,7 +107,7 @@ impl Storage {
         for (key, value) in entries {
             let key: String = key.into();
             let mut json = json::encode(&value)?;
-            if let Some(tree) = merged(&key, &json)? {
+            if let Some(tree) = merge_unknown(&key, &json)? {
                 json = tree.to_string();
                 with_unknown.push((key.clone(), tree));
             }
@@ -111,7 +117,7 @@ impl Storage {
             });
         }
         storage::put(&encoded)?;
-        READ_IN_PART.with_borrow_mut(|read| read.extend(with_unknown));
+        READ_WITH_UNKNOWN.with_borrow_mut(|read| read.extend(with_unknown));
         Ok(())
     }
 
@@ -121,7 +127,7 @@ impl Storage {
             key: key.into(),
             value: value.into(),
         }])?;
-        note(key, None);
+        forget_read(key);
         Ok(())
     }
 
@@ -132,9 +138,11 @@ impl Storage {
 
     /// Removes each key, and returns how many were there.
     pub fn delete_many(&self, keys: impl IntoIterator<Item = impl Into<String>>) -> Result<u32> {
-        let keys = owned(keys);
+        let keys = owned_keys(keys);
         let count = storage::delete(&keys)?;
-        keys.iter().for_each(|key| note(key, None));
+        for key in &keys {
+            forget_read(key);
+        }
         Ok(count)
     }
 
@@ -149,16 +157,14 @@ impl Storage {
     pub fn list<T: DeserializeOwned>(&self, range: Range) -> Result<Vec<(String, T)>> {
         self.list_bytes(range)?
             .into_iter()
-            .map(|(key, bytes)| value_of(&key, &bytes).map(|value| (key, value)))
+            .map(|(key, bytes)| decode_value(&key, &bytes).map(|value| (key, value)))
             .collect()
     }
 
-    /// As [`Storage::list`], with the values as they are stored.
+    /// Like [`Storage::list`], with the values as they are stored.
     pub fn list_bytes(&self, range: Range) -> Result<Vec<(String, Vec<u8>)>> {
-        Ok(storage::entries(&range.0)?
-            .into_iter()
-            .map(|entry| (entry.key, entry.value))
-            .collect())
+        let entries = storage::entries(&range.0)?.into_iter();
+        Ok(entries.map(|entry| (entry.key, entry.value)).collect())
     }
 }
 

@@ -8,10 +8,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use crate::alarm::whole_ms;
 use crate::bindings::live;
-use crate::error::Fault;
-use crate::trigger::{Entry, input};
+use crate::error::ErrorJson;
+use crate::time::whole_ms;
+use crate::trigger::{TaskHandler, parse_input};
 use crate::{Acquire, Commit, Error, Result, Scope, Turn, json};
 
 /// Serves a stream. The type is what the client opens it with; mark the `impl` with `#[stream]`.
@@ -47,9 +47,9 @@ pub enum Ending<T> {
     Completed(T),
     /// Its handler failed.
     Failed(Error),
-    /// It was cancelled. The handler may have returned something within its grace.
+    /// It was cancelled. The handler may have returned a value within its grace period.
     Cancelled(Option<T>),
-    /// Its client left, and it aborts on that.
+    /// Its client left, and its `ON_DETACH` is `Abort`.
     Detached(Option<T>),
     /// The server stopped or crashed.
     Interrupted,
@@ -80,12 +80,14 @@ impl std::ops::Deref for Attached {
 }
 
 impl Attached {
-    /// Sends a frame. It waits for a client that is behind, and fails with `cancelled` once the stream is stopped.
+    /// Sends a frame. It waits for a client that is behind, and fails with `cancelled` once the
+    /// stream is stopped.
     pub fn send_frame(&self, frame: impl Serialize) -> Result<()> {
         Ok(live::send_frame(&json::encode(&frame)?)?)
     }
 
-    /// The client's next frame; `None` after `timeout`. It fails with `cancelled` once the stream is stopped.
+    /// The client's next frame; `None` after `timeout`. It fails with `cancelled` once the stream
+    /// is stopped.
     pub fn receive_frame<T: DeserializeOwned>(
         &self,
         timeout: Option<Duration>,
@@ -95,30 +97,28 @@ impl Attached {
             .transpose()
     }
 
-    /// What the client's ticket vouches for; `null` if it came with a token.
+    /// The claims of the client's ticket, or `null` if the client came with a token.
     pub fn claims(&self) -> &Value {
         &self.info().claims
     }
 }
 
-fn ending<T: DeserializeOwned>(text: &str) -> Result<Ending<T>> {
-    #[derive(Deserialize)]
-    struct Wire {
-        status: String,
-        #[serde(default)]
-        output: Box<RawValue>,
-        error: Option<Fault>,
-    }
-    let Wire {
-        status,
-        output,
-        error,
-    } = json::decode(text.as_bytes(), "the ending")?;
-    let result = error.map_or_else(
-        || json::decode(output.get().as_bytes(), "the output"),
-        |fault| Err(fault.into_error()),
-    );
-    Ok(match &*status {
+/// How a stream ended, as the host's JSON has it.
+#[derive(Deserialize)]
+struct EndingJson {
+    status: String,
+    #[serde(default)]
+    output: Box<RawValue>,
+    error: Option<ErrorJson>,
+}
+
+fn parse_ending<T: DeserializeOwned>(text: &str) -> Result<Ending<T>> {
+    let ending: EndingJson = json::decode(text.as_bytes(), "the ending")?;
+    let result = match ending.error {
+        Some(error) => Err(error.into_error()),
+        None => json::decode(ending.output.get().as_bytes(), "the output"),
+    };
+    Ok(match ending.status.as_str() {
         "completed" | "failed" => result.map_or_else(Ending::Failed, Ending::Completed),
         "cancelled" => Ending::Cancelled(result.ok()),
         "detached" => Ending::Detached(result.ok()),
@@ -126,20 +126,21 @@ fn ending<T: DeserializeOwned>(text: &str) -> Result<Ending<T>> {
     })
 }
 
-impl Entry {
+impl TaskHandler {
     pub const fn stream<T: StreamHandler>(name: &'static str) -> Self {
         Self {
             section: "streams",
             name,
             describe: || json!({"input": json::input_schema::<T>(), "on_detach": T::ON_DETACH}),
-            work: |text| {
-                json::encode(&input::<T>(text)?.serve(&Attached(Acquire(Scope::new(false))))?)
+            work: |input| {
+                let handler = parse_input::<T>(input)?;
+                let client = Attached(Acquire(Scope::new(false)));
+                json::encode(&handler.serve(&client)?)
             },
-            commit: |text, outcome| {
-                json::encode(
-                    &input::<T>(text)?
-                        .commit(ending(outcome.unwrap_or_default())?, &Commit(Turn::new()))?,
-                )
+            commit: |input, ending| {
+                let handler = parse_input::<T>(input)?;
+                let ending = parse_ending(ending.unwrap_or_default())?;
+                json::encode(&handler.commit(ending, &Commit(Turn::new()))?)
             },
         }
     }

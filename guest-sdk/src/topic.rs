@@ -1,4 +1,4 @@
-//! Topics.
+//! Following topics, and emitting to them.
 
 use serde::{Deserialize, Serialize};
 
@@ -9,7 +9,7 @@ use crate::{Result, json};
 /// A topic of this app. What a turn does with it takes effect when the turn commits.
 pub struct Topic(pub(crate) String);
 
-/// Where a message stands in its topic.
+/// A message's topic, and its position there.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct TopicMessage {
@@ -20,7 +20,7 @@ pub struct TopicMessage {
 }
 
 impl Topic {
-    /// Has each later message put in this actor's inbox, as a call of `method`.
+    /// Follows the topic. Each later message is put in this actor's inbox, as a call of `method`.
     pub fn follow(&self, method: &str) -> Result<()> {
         Ok(topics::follow(&self.0, method).map(after_effect)?)
     }
@@ -30,7 +30,8 @@ impl Topic {
         Ok(topics::unfollow(&self.0).map(after_effect)?)
     }
 
-    /// Sends `payload` to each follower, once and in order. It is the arguments of the follower's method.
+    /// Sends `payload` to each follower, once and in order, as the arguments of the follower's
+    /// method.
     pub fn emit(&self, payload: impl Serialize) -> Result<()> {
         Ok(topics::emit(&self.0, &json::encode(&payload)?).map(after_effect)?)
     }

@@ -7,8 +7,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::alarm::whole_ms;
 use crate::bindings::live;
+use crate::time::whole_ms;
 use crate::{Error, Result, Scope, Turn, json};
 
 /// What is enqueued for a trigger. `#[trigger]` implements it.
@@ -28,13 +28,15 @@ pub trait Trigger: Intent + DeserializeOwned + JsonSchema {
     /// What a request to cancel does.
     const CANCELLATION: Cancellation;
 
-    /// Does the work, in an instance of its own. After a crash it runs again, so give providers [`IntentId::key`].
+    /// Does the work, in an instance of its own. After a crash it runs again, so give providers
+    /// [`IntentId::key`].
     fn acquire(&self, work: &Acquire) -> Result<Self::Output>;
 
     /// Settles the intent, at most once.
     fn commit(self, output: Self::Output, turn: &Commit) -> Result<()>;
 
-    /// Settles an intent that was cancelled before it began, or whose `acquire` passed on the error of [`Acquire::check`].
+    /// Settles an intent that was cancelled before it began, or whose `acquire` passed on the error
+    /// of [`Acquire::check`].
     fn commit_cancelled(self, turn: &Commit) -> Result<()>;
 }
 
@@ -49,20 +51,20 @@ pub enum Cancellation {
     Ignored,
 }
 
-/// Whether an attempt may have had a forerunner.
+/// Whether an earlier attempt may have been made.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Mode {
-    /// It is the first.
+    /// This is the first attempt.
     #[default]
     Normal,
-    /// An earlier one failed or was cut off, and may have reached the provider.
+    /// An earlier attempt failed or was interrupted, and may have reached the provider.
     #[serde(other)]
     Redrive,
 }
 
-/// What tells an intent from every other. It is the same in each attempt.
+/// The identity of an intent. It is the same in each attempt.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[non_exhaustive]
 pub struct IntentId {
@@ -75,7 +77,7 @@ pub struct IntentId {
     mode: Mode,
 }
 
-/// One attempt at an intent. It reaches none of the actor's state.
+/// One attempt at an intent. It has no access to the actor's state.
 pub struct Acquire(pub(crate) Scope);
 
 impl std::ops::Deref for Acquire {
@@ -97,7 +99,8 @@ impl Acquire {
         self.intent().mode
     }
 
-    /// Fails with `cancelled` if the work has been asked to stop. Return that error to end as cancelled.
+    /// Fails with `cancelled` if the work has been asked to stop. Return that error to end as
+    /// cancelled.
     pub fn check(&self) -> Result<()> {
         self.pause(Duration::ZERO)
     }
@@ -112,7 +115,8 @@ impl Acquire {
     }
 }
 
-/// The turn that settles an intent or a stream. It can use the ledger, intents, sockets and sends, and do no I/O.
+/// The turn that settles an intent or a stream. It can use the ledger, intents, sockets and sends,
+/// but cannot do I/O.
 pub struct Commit(pub(crate) Turn);
 
 impl std::ops::Deref for Commit {
@@ -130,46 +134,56 @@ impl Commit {
     }
 }
 
-/// A trigger or a stream handler, as the component's exports find it.
+/// A trigger or a stream handler with its type erased, as the registry holds it.
 #[doc(hidden)]
-pub struct Entry {
+pub struct TaskHandler {
+    /// Where the app's description lists it: `triggers` or `streams`.
     pub(crate) section: &'static str,
     pub(crate) name: &'static str,
     pub(crate) describe: fn() -> Value,
+    /// A trigger's `acquire`, or a stream's `serve`.
     pub(crate) work: fn(&str) -> Result<String>,
-    /// It takes the input and the outcome, which for a cancelled intent is `None`.
+    /// Takes the input and the outcome, which is `None` for a cancelled intent.
     pub(crate) commit: fn(&str, Option<&str>) -> Result<String>,
 }
 
-/// A struct without fields is `null` in JSON, or `{}`.
-pub fn input<T: DeserializeOwned>(text: &str) -> Result<T> {
-    let parsed = json::parse(text.as_bytes()).or_else(|fault| {
-        if text == "null" {
-            json::parse(b"{}")
-        } else {
-            Err(fault)
-        }
-    });
-    parsed.map_err(|fault| Error::new(json::INVALID_ARGUMENTS, fault).permanent())
+/// Parses the input of a trigger or a stream. `null` is also tried as `{}`, since a struct without
+/// fields may be written as either.
+pub fn parse_input<T: DeserializeOwned>(text: &str) -> Result<T> {
+    let parsed = match json::parse(text.as_bytes()) {
+        Err(_) if text == "null" => json::parse(b"{}"),
+        parsed => parsed,
+    };
+    parsed.map_err(|reason| Error::new(json::INVALID_ARGUMENTS, reason).permanent())
 }
 
-impl Entry {
+impl TaskHandler {
     pub const fn trigger<T: Trigger>() -> Self {
         Self {
             section: "triggers",
             name: T::TRIGGER,
-            describe: || json!({"input": json::input_schema::<T>(), "cancellation": T::CANCELLATION, "commit_cancelled": true}),
-            work: |text| json::encode(&input::<T>(text)?.acquire(&Acquire(Scope::new(false)))?),
-            commit: |text, output| {
-                let intent = input::<T>(text)?;
+            describe: || {
+                json!({
+                    "input": json::input_schema::<T>(),
+                    "cancellation": T::CANCELLATION,
+                    "commit_cancelled": true,
+                })
+            },
+            work: |input| {
+                let intent = parse_input::<T>(input)?;
+                json::encode(&intent.acquire(&Acquire(Scope::new(false)))?)
+            },
+            commit: |input, output| {
+                let intent = parse_input::<T>(input)?;
                 let turn = Commit(Turn::new());
                 match output {
                     Some(output) => {
-                        intent.commit(json::decode(output.as_bytes(), "the output")?, &turn)
+                        let output = json::decode(output.as_bytes(), "the output")?;
+                        intent.commit(output, &turn)?;
                     }
-                    None => intent.commit_cancelled(&turn),
+                    None => intent.commit_cancelled(&turn)?,
                 }
-                .map(|()| String::new())
+                Ok(String::new())
             },
         }
     }

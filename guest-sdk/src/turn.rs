@@ -4,8 +4,8 @@ use std::time::SystemTime;
 
 use serde::Serialize;
 
-use crate::alarm::unix_ms;
 use crate::bindings::intents;
+use crate::time::unix_ms;
 use crate::{FactKind, Intent, Ledger, Result, Scope, Sockets, json};
 
 /// What a [`Context`](crate::Context) and a [`Commit`](crate::Commit) have in common.
@@ -34,12 +34,13 @@ impl Turn {
         Sockets::ALL
     }
 
-    /// Has a trigger do outside work once this turn has committed. Returns the intent's id.
+    /// Enqueues an intent, whose trigger does its outside work once this turn has committed.
+    /// Returns the intent's id.
     pub fn enqueue<I: Intent>(&self, intent: &I) -> Result<u64> {
         self.enqueue_for(I::TRIGGER, intent, None)
     }
 
-    /// As [`Turn::enqueue`], but not before `at`.
+    /// Like [`Turn::enqueue`], but not before `at`.
     pub fn enqueue_at<I: Intent>(&self, at: SystemTime, intent: &I) -> Result<u64> {
         self.enqueue_for(I::TRIGGER, intent, Some(at))
     }
@@ -51,26 +52,22 @@ impl Turn {
         input: impl Serialize,
         at: Option<SystemTime>,
     ) -> Result<u64> {
-        Ok(intents::enqueue(
-            trigger,
-            &json::encode(&input)?,
-            at.map(unix_ms),
-        )?)
+        let input = json::encode(&input)?;
+        Ok(intents::enqueue(trigger, &input, at.map(unix_ms))?)
     }
 
-    /// Has a fact appended at `at`. An actor can have any number of such timers. Returns the intent's id.
+    /// Schedules a fact to be appended at `at`. An actor can have any number of such timers.
+    /// Returns the intent's id.
     pub fn schedule<F: FactKind>(&self, at: SystemTime, fact: &F) -> Result<u64> {
-        self.enqueue_for(
-            "scheduled-event",
-            json::object([
-                ("kind", json::raw(&F::KIND)?),
-                ("payload", json::raw(fact)?),
-            ]),
-            Some(at),
-        )
+        let input = json::object([
+            ("kind", json::raw(&F::KIND)?),
+            ("payload", json::raw(fact)?),
+        ]);
+        self.enqueue_for("scheduled-event", input, Some(at))
     }
 
-    /// Asks for an intent to be cancelled. It fails with `conflict` if its trigger ignores cancellation.
+    /// Asks for an intent to be cancelled. It fails with `conflict` if its trigger ignores
+    /// cancellation.
     pub fn cancel_intent(&self, id: u64) -> Result<()> {
         Ok(intents::cancel(id)?)
     }

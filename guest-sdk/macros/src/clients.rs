@@ -4,7 +4,7 @@ use proc_macro2::TokenStream;
 use quote::{format_ident, quote};
 use syn::ext::IdentExt;
 
-use crate::parse::{Class, Function, Role};
+use crate::model::{Class, Function, Role};
 
 pub fn generate(class: &Class) -> TokenStream {
     let Class {
@@ -12,45 +12,20 @@ pub fn generate(class: &Class) -> TokenStream {
     } = class;
     let client = format_ident!("{ident}Client");
     let sender = format_ident!("{ident}Sender");
-    let calls = class.with_role(Role::Method).map(|function| {
-        let value = function.value();
-        stub(
-            function,
-            quote!(call),
-            quote!(#value),
-            quote!(for<'a> #value: ::torpor_sdk::__private::serde::de::DeserializeOwned),
-        )
-    });
-    let sends = class
-        .with_role(Role::Method)
-        .map(|function| stub(function, quote!(send), quote!(()), quote!()));
-    let client_type = wrapper(
-        &client,
-        quote!(::torpor_sdk::Remote),
-        &format!("Calls an actor of class `{name}`."),
-        calls,
-    );
-    let sender_type = wrapper(
-        &sender,
-        quote!(::torpor_sdk::Mailbox),
-        &format!("Sends to an actor of class `{name}`."),
-        sends,
-    );
     let runs = format_ident!("{ident}Runs");
+
+    let calls = class.with_role(Role::Method).map(call_stub);
+    let docs = format!("Calls an actor of class `{name}`.");
+    let client_type = wrapper(&client, quote!(::torpor_sdk::Remote), &docs, calls);
+
+    let sends = class.with_role(Role::Method).map(send_stub);
+    let docs = format!("Sends to an actor of class `{name}`.");
+    let sender_type = wrapper(&sender, quote!(::torpor_sdk::Mailbox), &docs, sends);
+
     let starts = class
         .with_role(Role::Run)
-        .filter(|function| !function.options.contains_key("inbox"))
-        .map(|function| {
-            let value = function.value();
-            let bound =
-                quote!(for<'a> #value: ::torpor_sdk::__private::serde::de::DeserializeOwned);
-            stub(
-                function,
-                quote!(launch::<#value>),
-                quote!(L::Output<#value>),
-                bound,
-            )
-        });
+        .filter(|function| !function.has_option("inbox"))
+        .map(start_stub);
     let docs = format!("Starts the runs of an actor of class `{name}`.");
     quote! {
         #client_type
@@ -78,6 +53,7 @@ pub fn generate(class: &Class) -> TokenStream {
     }
 }
 
+/// A newtype around `inner`, whose methods are `stubs`.
 fn wrapper(
     name: &syn::Ident,
     inner: TokenStream,
@@ -100,7 +76,36 @@ fn wrapper(
     }
 }
 
-/// The `for<'a>` defers each bound to the stub's use, so a type that only goes one way needs only one derive.
+fn call_stub(function: &Function) -> TokenStream {
+    let value = function.value();
+    stub(
+        function,
+        quote!(call),
+        quote!(#value),
+        deserialize_bound(&value),
+    )
+}
+
+fn send_stub(function: &Function) -> TokenStream {
+    stub(function, quote!(send), quote!(()), quote!())
+}
+
+fn start_stub(function: &Function) -> TokenStream {
+    let value = function.value();
+    let operation = quote!(launch::<#value>);
+    let returns = quote!(L::Output<#value>);
+    stub(function, operation, returns, deserialize_bound(&value))
+}
+
+fn deserialize_bound(ty: &syn::Type) -> TokenStream {
+    quote!(for<'a> #ty: ::torpor_sdk::__private::serde::de::DeserializeOwned)
+}
+
+/// A client's method, which passes its arguments as a JSON object to `operation` on the inner
+/// value.
+///
+/// The `for<'a>` defers the check of each bound to where the stub is used. So a type that is only
+/// ever received, or only ever returned, needs only one of serde's derives.
 fn stub(
     function: &Function,
     operation: TokenStream,
@@ -112,6 +117,7 @@ fn stub(
     } = function;
     let (names, types) = function.arguments();
     let keys = names.iter().map(|name| name.unraw().to_string());
+    let members = quote!([#((#keys, ::torpor_sdk::__private::raw(&#names)?)),*]);
     quote! {
         #[doc = #docs]
         pub fn #ident(&self, #(#names: #types),*) -> ::torpor_sdk::Result<#returns>
@@ -119,7 +125,7 @@ fn stub(
             #(for<'a> #types: ::torpor_sdk::__private::serde::Serialize,)*
             #bound
         {
-            self.0.#operation(#name, ::torpor_sdk::__private::object([#((#keys, ::torpor_sdk::__private::raw(&#names)?)),*]))
+            self.0.#operation(#name, ::torpor_sdk::__private::object(#members))
         }
     }
 }

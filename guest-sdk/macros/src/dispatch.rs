@@ -2,63 +2,55 @@
 
 use proc_macro2::TokenStream;
 use quote::{quote, quote_spanned};
+use syn::Type;
 use syn::spanned::Spanned;
 
-use crate::parse::{Class, Function, Input, Role};
+use crate::model::{Class, Function, Input, Role};
 
 pub fn generate(class: &Class) -> TokenStream {
     let Class { ty, name, .. } = class;
-    let [methods, alarm, runs] = [Role::Method, Role::Alarm, Role::Run].map(|role| {
+    let handlers_of = |role: Role| {
         let handlers = class
             .with_role(role)
             .map(|function| handler(class, function));
         quote!(&[#(#handlers),*])
-    });
-    let inbox = class
-        .functions
-        .iter()
-        .filter(|function| function.options.contains_key("inbox"))
-        .map(|run| &run.name);
+    };
+    let methods = handlers_of(Role::Method);
+    let alarm = handlers_of(Role::Alarm);
+    let runs = handlers_of(Role::Run);
+    let inbox = class.with_option("inbox").map(|run| &run.name);
     let socket = class
         .functions
         .iter()
-        .filter(|function| matches!(function.role, Role::Socket(_)));
-    let socket = socket.map(|function| handler(class, function));
-    let tools = class
-        .functions
-        .iter()
-        .filter(|function| function.options.contains_key("tool"))
-        .map(|function| {
-            let handler = handler(class, function);
-            let marks = function.options.keys();
-            quote!((#handler, &[#(#marks),*]))
-        });
-    let steps = class
-        .functions
-        .iter()
-        .filter(|function| function.role == Role::Step)
-        .map(|function| {
-            let handler = handler(class, function);
-            let repeatable = !function.options.contains_key("at_most_once");
-            quote!((#handler, #repeatable))
-        });
-    let facts = &class.options.facts;
-    let projections = &class.options.projections;
-    let registration = register(
-        quote!(__sdk::Class),
-        quote!(__sdk::Class {
-            name: #name,
-            methods: #methods,
-            alarm: #alarm,
-            runs: #runs,
-            inbox: &[#(#inbox),*],
-            socket: &[#(#socket),*],
-            tools: &[#(#tools),*],
-                steps: &[#(#steps),*],
-            facts: &[#((<#facts as ::torpor_sdk::FactKind>::KIND, __sdk::output_schema::<#facts>)),*],
-            projections: &[#(__sdk::Reducer::of::<#projections>()),*],
-        }),
+        .filter(|function| matches!(function.role, Role::Socket(_)))
+        .map(|function| handler(class, function));
+    let tools = class.with_option("tool").map(|function| {
+        let handler = handler(class, function);
+        let options = function.options.keys();
+        quote!((#handler, &[#(#options),*]))
+    });
+    let steps = class.with_role(Role::Step).map(|function| {
+        let handler = handler(class, function);
+        let repeatable = !function.has_option("at_most_once");
+        quote!((#handler, #repeatable))
+    });
+    let facts = class.options.facts.iter().map(
+        |fact| quote!((<#fact as ::torpor_sdk::FactKind>::KIND, __sdk::output_schema::<#fact>)),
     );
+    let projections = &class.options.projections;
+    let value = quote!(__sdk::Class {
+        name: #name,
+        methods: #methods,
+        alarm: #alarm,
+        runs: #runs,
+        inbox: &[#(#inbox),*],
+        socket: &[#(#socket),*],
+        tools: &[#(#tools),*],
+        steps: &[#(#steps),*],
+        facts: &[#(#facts),*],
+        projections: &[#(__sdk::Reducer::of::<#projections>()),*],
+    });
+    let registration = register(quote!(__sdk::Class), value);
     quote! {
         #registration
         const _: fn(&#ty) = |actor| ::torpor_sdk::__private::check_fields(actor);
@@ -85,59 +77,75 @@ pub fn register(ty: TokenStream, value: TokenStream) -> TokenStream {
     }
 }
 
-fn handler(class: &Class, function: &Function) -> TokenStream {
-    let ty = &class.ty;
-    let Function {
-        ident,
-        name,
-        docs,
-        mutates,
-        output,
-        ..
-    } = function;
-    let (names, types) = function.arguments();
-    let value = function.value();
+/// An expression that calls the function, and evaluates to the SDK's `Result`.
+fn call(ty: &Type, function: &Function) -> TokenStream {
+    let Function { ident, output, .. } = function;
     let inputs = function.inputs.iter().map(|input| match input {
-        Input::Context if function.role == Role::Run => quote!(__run),
-        Input::Context if matches!(function.role, Role::Tool | Role::Step) => {
-            quote!(&__sdk::tool_context())
-        }
-        Input::Context => quote!(&__sdk::context()),
-        Input::Given => quote!(__sdk::given()?),
+        Input::Context => match function.role {
+            Role::Run => quote!(__run),
+            Role::Tool | Role::Step => quote!(&__sdk::tool_context()),
+            _ => quote!(&__sdk::context()),
+        },
+        Input::EventValue => quote!(__sdk::event_value()?),
         Input::Argument(name, _) => quote!(__arguments.#name),
     });
-    let receiver =
-        (!matches!(function.role, Role::Run | Role::Tool | Role::Step)).then(|| quote!(__actor,));
-    let call = quote!(<#ty>::#ident(#receiver #(#inputs),*));
-    let result = if function.fallible {
-        quote_spanned!(output.span()=> __sdk::Fallible::into_result(#call))
-    } else {
-        // Otherwise its `Err` would be committed as a success.
-        let alias = format!(
-            "`{ident}` returns a `Result` under another name; write `Result<...>` in its signature"
-        );
-        quote_spanned! {output.span()=> {
-            #[allow(unused_imports)]
-            use __sdk::NotResult as _;
-            const _: () = assert!(!<__sdk::Probe<#output>>::IS_RESULT, #alias);
-            ::torpor_sdk::Result::Ok(#call)
-        }}
+    let receiver = match function.role {
+        Role::Run | Role::Tool | Role::Step => quote!(),
+        _ => quote!(__actor,),
     };
-    let invoke = match function.role {
+    let call = quote!(<#ty>::#ident(#receiver #(#inputs),*));
+    if function.fallible {
+        return quote_spanned!(output.span()=> __sdk::Fallible::into_result(#call));
+    }
+    // A `Result` behind an alias must not compile, or its `Err` would be committed as a success.
+    let message = format!(
+        "`{ident}` returns a `Result` under another name; write `Result<...>` in its signature"
+    );
+    quote_spanned! {output.span()=> {
+        #[allow(unused_imports)]
+        use __sdk::NotResult as _;
+        const _: () = assert!(!<__sdk::Probe<#output>>::IS_RESULT, #message);
+        ::torpor_sdk::Result::Ok(#call)
+    }}
+}
+
+/// An expression that executes the function as a run, a tool or a turn, and encodes its result.
+fn invocation(class: &Class, function: &Function) -> TokenStream {
+    let ty = &class.ty;
+    let result = call(ty, function);
+    match function.role {
         Role::Run => quote!(__sdk::execute(|__run| #result)),
         Role::Tool | Role::Step => quote!(__sdk::tool_result(#result)),
         _ => {
+            let mutates = function.mutates;
             let migrations = &class.options.migrations;
             quote! {{
                 #[allow(unused_imports)]
                 use __sdk::NotSync as _;
-                __sdk::turn::<#ty, _>(<__sdk::Sharing<#ty>>::HAS_CELLS | #mutates, &[#(#migrations),*], |__actor| #result)
+                __sdk::turn::<#ty, _>(
+                    <__sdk::Sharing<#ty>>::HAS_CELLS | #mutates,
+                    &[#(#migrations),*],
+                    |__actor| #result,
+                )
             }}
         }
-    };
+    }
+}
+
+/// The function's `Handler` in the registry.
+fn handler(class: &Class, function: &Function) -> TokenStream {
+    let Function {
+        name, docs, output, ..
+    } = function;
+    let (names, types) = function.arguments();
+    let value = function.value();
+    let invoke = invocation(class, function);
     let output_schema = quote_spanned!(output.span()=> __sdk::output_schema::<#value>);
-    // A URL often has parameters that are not the handler's.
-    let strict = (!matches!(function.role, Role::Socket(_))).then(|| quote!(deny_unknown_fields));
+    let strict = match function.role {
+        // A socket's arguments come from its URL, which often has parameters for other purposes.
+        Role::Socket(_) => quote!(),
+        _ => quote!(deny_unknown_fields),
+    };
     let checks = types
         .iter()
         .map(|ty| quote_spanned!(ty.span()=> let _ = __sdk::check_argument::<#ty>;));

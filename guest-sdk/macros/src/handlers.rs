@@ -5,7 +5,8 @@ use quote::quote;
 use syn::{DeriveInput, ItemImpl, LitStr, Result, Type};
 
 use crate::dispatch::register;
-use crate::parse::{class_options, last_ident, misuse};
+use crate::options::class_options;
+use crate::syntax::{last_ident, misuse};
 
 pub fn fact(kind: TokenStream, item: TokenStream) -> Result<TokenStream> {
     let Ok(kind) = syn::parse2::<LitStr>(kind.clone()) else {
@@ -22,30 +23,39 @@ pub fn fact(kind: TokenStream, item: TokenStream) -> Result<TokenStream> {
     })
 }
 
-/// The type and the name of an `impl` of the trait `wanted`.
+/// Parses an `impl` of the trait `wanted`. Returns the implementing type, and the name to register
+/// it under.
 fn implementor(options: TokenStream, item: TokenStream, wanted: &str) -> Result<(Type, String)> {
-    let block = syn::parse2::<ItemImpl>(item.clone()).ok().filter(|block| {
-        let implemented = block
-            .trait_
-            .as_ref()
-            .and_then(|(_, path, _)| path.segments.last());
-        implemented.is_some_and(|last| last.ident == wanted) && block.generics.params.is_empty()
-    });
-    let Some((ty, ident)) = block
-        .as_ref()
-        .and_then(|block| Some((&block.self_ty, last_ident(&block.self_ty)?)))
-    else {
-        return misuse(
-            item,
+    let misplaced = || {
+        misuse(
+            &item,
             &format!("this mark goes on `impl {wanted} for YourType`"),
-        );
+        )
     };
-    Ok(((**ty).clone(), class_options(options, &[])?.name_or(ident)))
+    let Ok(block) = syn::parse2::<ItemImpl>(item.clone()) else {
+        return misplaced();
+    };
+    let implemented = block
+        .trait_
+        .as_ref()
+        .and_then(|(_, path, _)| path.segments.last());
+    let is_wanted = implemented.is_some_and(|segment| segment.ident == wanted);
+    if !is_wanted || !block.generics.params.is_empty() {
+        return misplaced();
+    }
+    let Some(ident) = last_ident(&block.self_ty) else {
+        return misplaced();
+    };
+    let name = class_options(options, &[])?.name_or(ident);
+    Ok((*block.self_ty, name))
 }
 
 pub fn trigger(options: TokenStream, item: TokenStream) -> Result<TokenStream> {
     let (ty, name) = implementor(options, item, "Trigger")?;
-    let registration = register(quote!(__sdk::Entry), quote!(__sdk::Entry::trigger::<#ty>()));
+    let registration = register(
+        quote!(__sdk::TaskHandler),
+        quote!(__sdk::TaskHandler::trigger::<#ty>()),
+    );
     Ok(quote! {
         impl ::torpor_sdk::Intent for #ty {
             const TRIGGER: &'static str = #name;
@@ -57,7 +67,7 @@ pub fn trigger(options: TokenStream, item: TokenStream) -> Result<TokenStream> {
 pub fn stream(options: TokenStream, item: TokenStream) -> Result<TokenStream> {
     let (ty, name) = implementor(options, item, "StreamHandler")?;
     Ok(register(
-        quote!(__sdk::Entry),
-        quote!(__sdk::Entry::stream::<#ty>(#name)),
+        quote!(__sdk::TaskHandler),
+        quote!(__sdk::TaskHandler::stream::<#ty>(#name)),
     ))
 }

@@ -1,9 +1,13 @@
-//! `#[actor]` and the other marks. Use them through `torpor-sdk`.
+//! `#[actor]` and the other attributes. Use them through `torpor-sdk`.
 
 mod clients;
 mod dispatch;
 mod handlers;
+mod model;
+mod options;
 mod parse;
+mod signature;
+mod syntax;
 
 use proc_macro::TokenStream;
 use quote::quote;
@@ -11,25 +15,29 @@ use quote::quote;
 /// Makes a type a class of actors.
 ///
 /// The type's fields are the actor's durable state. It must be `Default`, `Serialize` and
-/// `Deserialize`. The class is named after it in kebab-case, unless `#[actor(name = "...")]` says otherwise.
+/// `Deserialize`. The class is named after it in kebab-case, unless `#[actor(name = "...")]` says
+/// otherwise.
 ///
 /// Each `pub fn` is a method. It takes `&self` or `&mut self`, optionally a `&Context`, and owned
 /// arguments, which callers pass as a JSON object by name. It returns a value or a `Result`.
 ///
-/// The function marked `#[alarm]` handles the alarm. One marked `#[run]` is a durable run: it takes a
-/// `&Run` in place of `self`. With `#[run(inbox)]` that run drains the actor's inbox.
+/// The function marked `#[alarm]` handles the alarm. One marked `#[run]` is a durable run: it takes
+/// a `&Run` in place of `self`. With `#[run(inbox)]` that run drains the actor's inbox.
 ///
-/// One marked `#[tool]` can be called by the class's models; `#[tool(repeatable)]` says that a call may be made
-/// again after a crash, and `#[tool(read_only)]` that it changes nothing. With `self` it is a method as well.
+/// One marked `#[tool]` can be called by the class's models; `#[tool(repeatable)]` says that a call
+/// may be made again after a crash, and `#[tool(read_only)]` that it changes nothing. With `self`
+/// it is a method as well.
 ///
-/// One marked `#[step]` has no `self`, and can be a node of the class's flows. It is executed again if a crash cuts it
-/// off, unless it is marked `#[step(at_most_once)]`.
+/// One marked `#[step]` has no `self`, and can be a node of the class's flows. It is executed again
+/// if a crash cuts it off, unless it is marked `#[step(at_most_once)]`.
 ///
-/// `#[on_open]`, `#[on_message]` and `#[on_close]` mark the handlers of its sockets. `facts(Type, ..)` in the
-/// macro's parentheses declares the schemas of facts, and `projections(Type, ..)` its projections.
+/// `#[on_open]`, `#[on_message]` and `#[on_close]` mark the handlers of its sockets.
+/// `facts(Type, ..)` in the macro's parentheses declares the schemas of facts, and
+/// `projections(Type, ..)` its projections.
 ///
-/// `migrations(function, ..)` lists the functions that rename, convert or drop stored fields. Each takes a
-/// `&mut StoredFields` and returns `Result<()>`, and runs once for each stored actor. Only ever add to the list's end.
+/// `migrations(function, ..)` lists the functions that rename, convert or drop stored fields. Each
+/// takes a `&mut StoredFields` and returns `Result<()>`, and runs once for each stored actor. Only
+/// ever add to the list's end.
 ///
 /// Other functions that are not `pub` are left alone.
 #[proc_macro_attribute]
@@ -48,9 +56,11 @@ pub fn actor(options: TokenStream, item: TokenStream) -> TokenStream {
         }
     };
     let generated = match parse::class(options.into(), &mut block) {
-        Ok(class) => [dispatch::generate(&class), clients::generate(&class)]
-            .into_iter()
-            .collect(),
+        Ok(class) => {
+            let registration = dispatch::generate(&class);
+            let clients = clients::generate(&class);
+            quote!(#registration #clients)
+        }
         Err(error) => error.into_compile_error(),
     };
     quote!(#block #generated).into()
@@ -59,26 +69,24 @@ pub fn actor(options: TokenStream, item: TokenStream) -> TokenStream {
 /// Makes a type the payload of a kind of fact: `#[fact("order.placed")]`.
 #[proc_macro_attribute]
 pub fn fact(kind: TokenStream, item: TokenStream) -> TokenStream {
-    beside(item.clone(), handlers::fact(kind.into(), item.into()))
+    append(item.clone(), handlers::fact(kind.into(), item.into()))
 }
 
-/// Goes on an `impl Trigger`. The trigger is named after the type in kebab-case, unless `name = "..."` says otherwise.
+/// Goes on an `impl Trigger`. The trigger is named after the type in kebab-case, unless
+/// `name = "..."` says otherwise.
 #[proc_macro_attribute]
 pub fn trigger(options: TokenStream, item: TokenStream) -> TokenStream {
-    beside(item.clone(), handlers::trigger(options.into(), item.into()))
+    append(item.clone(), handlers::trigger(options.into(), item.into()))
 }
 
 /// Goes on an `impl StreamHandler`, and names it as `#[trigger]` does.
 #[proc_macro_attribute]
 pub fn stream(options: TokenStream, item: TokenStream) -> TokenStream {
-    beside(item.clone(), handlers::stream(options.into(), item.into()))
+    append(item.clone(), handlers::stream(options.into(), item.into()))
 }
 
-fn beside(item: TokenStream, generated: syn::Result<proc_macro2::TokenStream>) -> TokenStream {
-    TokenStream::from_iter([
-        item,
-        generated
-            .unwrap_or_else(syn::Error::into_compile_error)
-            .into(),
-    ])
+/// The unchanged item, followed by the generated code or its compile error.
+fn append(item: TokenStream, generated: syn::Result<proc_macro2::TokenStream>) -> TokenStream {
+    let generated = generated.unwrap_or_else(syn::Error::into_compile_error);
+    TokenStream::from_iter([item, generated.into()])
 }

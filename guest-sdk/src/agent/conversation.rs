@@ -1,4 +1,4 @@
-//! What is said to a model, and by it.
+//! Prompts, and the messages of a conversation with a model.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::alarm::whole_ms;
+use crate::time::whole_ms;
 
 /// Who a message is from.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -76,7 +76,7 @@ impl ChatMessage {
     }
 }
 
-/// What a model is asked: `Prompt::new(question).system("Be brief.")`. Plain text is one too.
+/// A request to a model: `Prompt::new(question).system("Be brief.")`. A string converts into one.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Prompt {
     model: Option<String>,
@@ -98,7 +98,7 @@ impl Prompt {
         }
     }
 
-    /// One of the class's `models`; by default the first.
+    /// Chooses one of the class's `models`. The default is the first.
     pub fn model(self, name: &str) -> Self {
         Self {
             model: Some(name.into()),
@@ -143,7 +143,8 @@ impl Prompt {
         }
     }
 
-    /// Each call reserves this many tokens out, or hits the limit. By default it takes what is left, up to the model's.
+    /// Reserves this many output tokens for each call, which hits the limit if fewer are left. By
+    /// default a call takes what is left, up to the model's maximum.
     pub fn max_tokens(self, max_tokens: u32) -> Self {
         Self {
             max_tokens: Some(max_tokens),

@@ -6,10 +6,11 @@ use serde::de::DeserializeOwned;
 use crate::unknown::{Member, Tree};
 use crate::{Error, Result, json};
 
-/// How the stored fields begin if they have been through migrations. The number of those follows.
+/// The start of stored fields that have been migrated. The number of migrations follows it.
 const COUNT_PREFIX: &str = r#"{"$migrations":"#;
 
-/// Brings stored fields to the form that the next version reads. List it in `#[actor(migrations(..))]`.
+/// Brings stored fields to the form that the next version reads. List it in
+/// `#[actor(migrations(..))]`.
 pub type Migration = fn(&mut StoredFields) -> Result<()>;
 
 /// An actor's fields as they are stored, for a migration to change.
@@ -21,14 +22,11 @@ impl StoredFields {
         let Some(member) = self.0.iter().find(|member| member.name == name) else {
             return Ok(None);
         };
-        json::decode(
-            member.value.to_string().as_bytes(),
-            format_args!("the stored field `{name}`"),
-        )
-        .map(Some)
+        let value = member.value.to_string();
+        json::decode(value.as_bytes(), format_args!("the stored field `{name}`")).map(Some)
     }
 
-    /// Gives a field this value, in place of all that it had.
+    /// Sets a field, replacing all of its old value.
     pub fn set(&mut self, name: &str, value: impl Serialize) -> Result<()> {
         let value = Tree::Text(json::encode(&value)?);
         self.remove(name);
@@ -40,7 +38,7 @@ impl StoredFields {
         Ok(())
     }
 
-    /// Gives a field another name, if it is stored. It replaces any field of that name.
+    /// Renames a field, if it is stored. This replaces any field called `to`.
     pub fn rename(&mut self, from: &str, to: &str) {
         if let Some(at) = self.0.iter().position(|member| member.name == from) {
             let member = self.0.remove(at);
@@ -62,10 +60,9 @@ impl StoredFields {
 pub fn split_count(stored: String) -> (usize, String) {
     let parts = stored.strip_prefix(COUNT_PREFIX).and_then(|rest| {
         let (digits, members) = rest.split_at(rest.find([',', '}'])?);
-        Some((
-            digits.parse().ok()?,
-            format!("{{{}", members.trim_start_matches(',')),
-        ))
+        let count = digits.parse().ok()?;
+        let members = members.trim_start_matches(',');
+        Some((count, format!("{{{members}")))
     });
     parts.unwrap_or((0, stored))
 }
@@ -75,21 +72,26 @@ pub fn join_count(count: usize, fields: String) -> Result<String, String> {
     if fields.starts_with(COUNT_PREFIX) {
         return Err("the name `$migrations` is the SDK's own; use another".into());
     }
-    match fields.strip_prefix('{') {
-        _ if count == 0 => Ok(fields),
-        Some("}") => Ok(format!("{COUNT_PREFIX}{count}}}")),
-        Some(members) => Ok(format!("{COUNT_PREFIX}{count},{members}")),
-        None => Err("an actor with migrations must be stored as a JSON object; make it a struct with braces".into()),
+    if count == 0 {
+        return Ok(fields);
     }
+    let Some(members) = fields.strip_prefix('{') else {
+        let remedy = "make it a struct with braces";
+        return Err(format!(
+            "an actor with migrations must be stored as a JSON object; {remedy}"
+        ));
+    };
+    let separator = if members == "}" { "" } else { "," };
+    Ok(format!("{COUNT_PREFIX}{count}{separator}{members}"))
 }
 
-/// Puts the fields through the migrations that come after the first `done`.
-pub fn migrate(fields: String, done: usize, migrations: &[Migration]) -> Result<String> {
+/// Applies the migrations that come after the first `applied`.
+pub fn migrate(fields: String, applied: usize, migrations: &[Migration]) -> Result<String> {
     let refused = |message: String| Error::new("invalid_fields", message);
-    let Some(pending) = migrations.get(done..) else {
+    let Some(pending) = migrations.get(applied..) else {
         return Err(refused(format!(
-            "the stored fields have been through migration {done}, which this version lacks; deploy one that has it, \
-             and to undo it add another",
+            "the stored fields have been through migration {applied}, which this version lacks; \
+             deploy one that has it, and to undo it add another",
         )));
     };
     if pending.is_empty() {
@@ -105,7 +107,7 @@ pub fn migrate(fields: String, done: usize, migrations: &[Migration]) -> Result<
             ));
         }
     };
-    for (number, migration) in (done + 1..).zip(pending) {
+    for (number, migration) in (applied + 1..).zip(pending) {
         migration(&mut stored).map_err(|error| {
             refused(format!(
                 "migration {number} of the fields failed ({error}); fix it, or roll back"

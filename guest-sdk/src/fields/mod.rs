@@ -22,7 +22,7 @@ pub trait Fields: Sized + 'static {
     fn fresh() -> Self;
     fn to_json(&self) -> Result<String>;
     fn from_json(json: &str) -> Result<(Self, Ignored), String>;
-    /// Fails unless `json`, which was written for `self`, gives the same again.
+    /// Fails unless reading `json`, which was written for `self`, gives the same value back.
     fn check_read_back(&self, json: &str) -> Result<(), String>;
     fn has_hidden_option(&self) -> bool;
 }
@@ -42,8 +42,8 @@ impl<T: Default + Serialize + DeserializeOwned + 'static> Fields for T {
     }
 
     fn check_read_back(&self, json: &str) -> Result<(), String> {
-        let (woken, _) = Self::from_json(json)?;
-        nulls::check_options(self, &woken, json)
+        let (read_back, _) = Self::from_json(json)?;
+        nulls::check_options(self, &read_back, json)
     }
 
     fn has_hidden_option(&self) -> bool {
@@ -54,7 +54,8 @@ impl<T: Default + Serialize + DeserializeOwned + 'static> Fields for T {
 #[doc(hidden)]
 pub fn check_fields(_: &impl Fields) {}
 
-/// `Sharing::<A>::HAS_CELLS` finds the inherent constant if `A` is `Sync`, and else the trait's.
+/// Tells at compile time whether `A` may have interior mutability. `Sharing::<A>::HAS_CELLS`
+/// resolves to the inherent constant if `A` is `Sync`, and to that of `NotSync` otherwise.
 pub struct Sharing<A>(PhantomData<A>);
 
 #[doc(hidden)]
@@ -72,14 +73,15 @@ impl<A> NotSync for Sharing<A> {}
 
 struct Loaded<A> {
     actor: A,
-    /// What the actor's type wrote for the fields that are stored. `None` if the actor has more than is stored.
+    /// The JSON that the actor's type wrote when the fields were last loaded or saved. It is `None`
+    /// if the actor has values that are not stored yet.
     saved: Option<String>,
     /// The stored fields, if they have members that the type does not know.
     with_unknown: Option<Tree>,
 }
 
 thread_local! {
-    /// Empty during a turn, and after one that failed.
+    /// This instance's `Loaded` actor. It is empty during a turn, and after a turn that failed.
     static LOADED: RefCell<Option<Box<dyn Any>>> = const { RefCell::new(None) };
 }
 
@@ -95,7 +97,8 @@ pub fn turn<A: Fields, R: Serialize>(
         None => Box::new(load::<A>(migrations)?),
     };
     let result = json::encode(&method(&mut loaded.actor)?)?;
-    // Even a turn that only reads saves new defaults, so that one such as a random id stays.
+    // Even a read-only turn saves new defaults, so that a default such as a random id stays the
+    // same.
     if mutates || loaded.saved.is_none() {
         save(&mut loaded, migrations.len())?;
     }
@@ -111,23 +114,21 @@ fn load<A: Fields>(migrations: &[Migration]) -> Result<Loaded<A>> {
             with_unknown: None,
         });
     };
-    let misfit = |fault: String| {
+    let mismatch = |reason: String| {
         let remedy = "roll back, or add a migration that converts them";
-        Error::new(
-            "invalid_fields",
-            format_args!("the stored fields do not fit the actor's type ({fault}); {remedy}"),
-        )
+        let message = format!("the stored fields do not fit the actor's type ({reason}); {remedy}");
+        Error::new("invalid_fields", message)
     };
-    let stored = String::from_utf8(stored).map_err(|error| misfit(error.to_string()))?;
-    let (done, stored) = migration::split_count(stored);
-    let mut stored = migration::migrate(stored, done, migrations)?;
-    let mut is_saved = done == migrations.len();
+    let stored = String::from_utf8(stored).map_err(|error| mismatch(error.to_string()))?;
+    let (applied, stored) = migration::split_count(stored);
+    let mut stored = migration::migrate(stored, applied, migrations)?;
+    let mut is_saved = applied == migrations.len();
     let (actor, ignored) = match A::from_json(&stored) {
         Ok(read) => read,
         Err(_) => {
             is_saved = false;
-            stored = with_defaults::<A>(stored).map_err(misfit)?;
-            A::from_json(&stored).map_err(misfit)?
+            stored = with_defaults::<A>(stored).map_err(mismatch)?;
+            A::from_json(&stored).map_err(mismatch)?
         }
     };
     let written = actor.to_json()?;
@@ -137,8 +138,10 @@ fn load<A: Fields>(migrations: &[Migration]) -> Result<Loaded<A>> {
         let written = Tree::parse(&written)?;
         unknown::mark_ignored(&mut stored, &ignored);
         unknown::mark_unwritten(&mut stored, &written, |json| {
-            A::from_json(json).ok()?.0.to_json().ok()
+            let (actor, _) = A::from_json(json).ok()?;
+            actor.to_json().ok()
         });
+        // If the type writes more members than are stored, it has filled in defaults.
         is_saved &= written.count_known() <= stored.count_known();
         with_unknown = Some(stored).filter(Tree::has_unknown);
     }
@@ -153,61 +156,59 @@ fn load<A: Fields>(migrations: &[Migration]) -> Result<Loaded<A>> {
 fn with_defaults<A: Fields>(stored: String) -> Result<String, String> {
     type Members = std::collections::BTreeMap<String, Box<serde_json::value::RawValue>>;
     let defaults = A::fresh().to_json().map_err(|error| error.to_string())?;
-    let (Ok(defaults), Ok(mut members)) = (
-        json::parse::<Members>(defaults.as_bytes()),
-        json::parse::<Option<Members>>(stored.as_bytes()).map(Option::unwrap_or_default),
-    ) else {
+    let Ok(defaults) = json::parse::<Members>(defaults.as_bytes()) else {
         return Ok(stored);
     };
-    // One at a time, and only those that serde asks for: another may be present under an alias.
+    let Ok(members) = json::parse::<Option<Members>>(stored.as_bytes()) else {
+        return Ok(stored);
+    };
+    let mut members = members.unwrap_or_default();
+    // Add defaults one at a time, and only those that serde reports as missing: another field may
+    // be present under an alias.
     loop {
         let json = json::encode(&members).map_err(|error| error.to_string())?;
-        let Err(fault) = A::from_json(&json) else {
+        let Err(reason) = A::from_json(&json) else {
             return Ok(json);
         };
         let is_missing = |name: &&String| {
-            !members.contains_key(*name) && fault.starts_with(&format!("missing field `{name}`"))
+            !members.contains_key(*name) && reason.starts_with(&format!("missing field `{name}`"))
         };
         let Some(name) = defaults.keys().find(is_missing) else {
-            return Err(fault);
+            return Err(reason);
         };
         members.insert(name.clone(), defaults[name].clone());
     }
 }
 
-fn save<A: Fields>(loaded: &mut Loaded<A>, migrations: usize) -> Result<()> {
-    let refused = |fault: &str| {
-        Error::new(
-            "invalid_fields",
-            format_args!("the fields cannot be saved, since {fault}"),
-        )
-        .permanent()
+fn save<A: Fields>(loaded: &mut Loaded<A>, migration_count: usize) -> Result<()> {
+    let refused = |reason: &str| {
+        let message = format!("the fields cannot be saved, since {reason}");
+        Error::new("invalid_fields", message).permanent()
     };
     let written = loaded
         .actor
         .to_json()
         .map_err(|error| refused(error.message()))?;
-    let unreadable = |fault: String| refused(&format!("they would not read back: {fault}"));
+    let unreadable = |reason: String| refused(&format!("they would not read back: {reason}"));
     if loaded.saved.as_ref() == Some(&written) {
         // A change from `None` to `Some(None)` does not show in the JSON.
-        let may_differ = written.contains("null") && loaded.actor.has_hidden_option();
-        return if may_differ {
-            loaded.actor.check_read_back(&written).map_err(unreadable)
-        } else {
-            Ok(())
-        };
+        if written.contains("null") && loaded.actor.has_hidden_option() {
+            loaded.actor.check_read_back(&written).map_err(unreadable)?;
+        }
+        return Ok(());
     }
     let mut json = written.clone();
     if let Some(stored) = &loaded.with_unknown {
         let merged = unknown::keep(stored, Tree::parse(&written)?).map_err(|names| {
             let remedy = "deploy a version that knows them, or drop them in a migration";
-            refused(&format!("this change could lose stored members that the code does not know: {names}; {remedy}"))
+            let reason = "this change could lose stored members that the code does not know";
+            refused(&format!("{reason}: {names}; {remedy}"))
         })?;
         json = merged.to_string();
         loaded.with_unknown = Some(merged).filter(Tree::has_unknown);
     }
     loaded.actor.check_read_back(&json).map_err(unreadable)?;
-    let json = migration::join_count(migrations, json).map_err(|fault| refused(&fault))?;
+    let json = migration::join_count(migration_count, json).map_err(|reason| refused(&reason))?;
     storage::save_fields(json.as_bytes())?;
     loaded.saved = Some(written);
     Ok(())

@@ -93,15 +93,13 @@ impl Request {
     }
 
     /// Sets the body to a value's JSON.
-    pub fn json(self, value: &(impl Serialize + ?Sized)) -> Self {
-        Self {
-            body: json::encode(value).map(Into::into),
-            ..self
-        }
-        .header("content-type", "application/json")
+    pub fn json(mut self, value: &(impl Serialize + ?Sized)) -> Self {
+        self.body = json::encode(value).map(Into::into);
+        self.header("content-type", "application/json")
     }
 
-    /// Fails with the code `timeout` if the server is silent for this long, before or within its answer.
+    /// Fails with the code `timeout` if the server is silent for this long, before or within its
+    /// answer.
     pub fn timeout(self, timeout: Duration) -> Self {
         Self {
             timeout: Some(timeout),
@@ -116,7 +114,7 @@ impl Request {
 
     /// Sends the request and reads the whole response, whatever its status.
     ///
-    /// It waits until the actor's earlier turns are durable. A rollback does not undo it.
+    /// The request waits until the actor's earlier turns are durable. A rollback does not undo it.
     pub fn send(self) -> Result<Response> {
         let Self {
             mut method,
@@ -130,32 +128,40 @@ impl Request {
         let mut body = body?;
         loop {
             let response = wire::exchange(&method, &url, &headers, &body, timeout)?;
-            let location = response
-                .header("location")
-                .filter(|_| matches!(response.status, 301..=303 | 307 | 308));
-            let Some(location) = location.filter(|_| redirects > 0) else {
-                return Ok(response);
+            let is_redirect = matches!(response.status, 301..=303 | 307 | 308);
+            let location = match response.header("location") {
+                Some(location) if is_redirect && redirects > 0 => location,
+                _ => return Ok(response),
             };
             let next = url.join(location)?;
-            if (response.status == 303 && method != "HEAD")
-                || (response.status < 303 && method == "POST")
-            {
+            if redirects_to_get(response.status, &method) {
                 method = "GET".into();
                 body = Vec::new();
                 headers.retain(|(name, _)| !name.starts_with("content-"));
             }
             if next.origin() != url.origin() {
-                // Any header could be a credential, as `x-api-key` is.
-                headers.retain(|(name, _)| {
-                    ["accept", "content-", "user-agent", "range"]
-                        .iter()
-                        .any(|kept| name.starts_with(kept))
-                });
+                headers.retain(|(name, _)| may_cross_origins(name));
             }
             url = next;
-            redirects = redirects - 1;
+            redirects -= 1;
         }
     }
+}
+
+/// Whether a redirect with this status is followed by a GET without a body, as browsers do.
+fn redirects_to_get(status: u16, method: &str) -> bool {
+    match status {
+        301 | 302 => method == "POST",
+        303 => method != "HEAD",
+        _ => false,
+    }
+}
+
+/// Whether a header is kept in a redirect to another origin. Only a few are, because any other
+/// could be a credential, as `x-api-key` is.
+fn may_cross_origins(header: &str) -> bool {
+    let prefixes = ["accept", "content-", "user-agent", "range"];
+    prefixes.iter().any(|prefix| header.starts_with(prefix))
 }
 
 /// A whole response.
@@ -194,7 +200,7 @@ impl Response {
 
     /// Turns a status outside 2xx into an error with the code `http_status`.
     ///
-    /// It is permanent for a 4xx other than 408, 409, 425 and 429.
+    /// The error is permanent for a 4xx other than 408, 409, 425 and 429.
     pub fn error_for_status(self) -> Result<Self> {
         if (200..300).contains(&self.status) {
             return Ok(self);
@@ -204,9 +210,13 @@ impl Response {
             "http_status",
             format_args!("the server answered {}: {text:.200}", self.status),
         );
-        let hopeless =
+        let is_permanent =
             (400..500).contains(&self.status) && !matches!(self.status, 408 | 409 | 425 | 429);
-        Err(if hopeless { error.permanent() } else { error })
+        Err(if is_permanent {
+            error.permanent()
+        } else {
+            error
+        })
     }
 
     /// The body, with any `Content-Encoding` undone.
@@ -214,7 +224,8 @@ impl Response {
         &self.body
     }
 
-    /// The body as text, in the encoding that the response declares, and else as UTF-8. What is malformed is replaced.
+    /// The body as text, in the encoding that the response declares, and else as UTF-8. What is
+    /// malformed is replaced.
     pub fn text(&self) -> String {
         let content_type = self.header("content-type").unwrap_or_default();
         context::decode_text(content_type, &self.body)

@@ -1,4 +1,4 @@
-//! URLs as people write them.
+//! Parsing URLs as leniently as browsers do.
 
 use fluent_uri::{Uri, UriRef};
 use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, utf8_percent_encode};
@@ -32,63 +32,75 @@ impl Url {
         Self::checked(Uri::parse(escape(text)).ok(), text)
     }
 
+    /// Resolves the `Location` of a redirect against this URL.
     pub fn join(&self, location: &str) -> Result<Self> {
-        Self::checked(
-            UriRef::parse(escape(location))
-                .ok()
-                .and_then(|to| to.resolve_against(&self.0).ok()),
-            location,
-        )
+        let reference = UriRef::parse(escape(location)).ok();
+        let uri = reference.and_then(|reference| reference.resolve_against(&self.0).ok());
+        Self::checked(uri, location)
     }
 
+    /// Accepts `uri`, which was parsed from `text`, if it is an HTTP or HTTPS URL with a host.
     fn checked(uri: Option<Uri<String>>, text: &str) -> Result<Self> {
-        let url = uri.map(Self).filter(
-            |url| matches!(url.origin(), (scheme, host) if !host.is_empty() && ["http", "https"].contains(&&*scheme)),
-        );
-        let message = || format!("{text:?} is not a URL such as https://api.example.com/path");
-        url.ok_or_else(|| Error::new("invalid_request", message()).permanent())
+        if let Some(url) = uri.map(Self) {
+            let (scheme, authority) = url.origin();
+            if matches!(scheme.as_str(), "http" | "https") && !authority.is_empty() {
+                return Ok(url);
+            }
+        }
+        let message = format!("{text:?} is not a URL such as https://api.example.com/path");
+        Err(Error::new("invalid_request", message).permanent())
     }
 
     /// The scheme and the authority, in lower case.
     pub fn origin(&self) -> (String, String) {
+        let scheme = self.0.scheme().as_str();
         let authority = self
             .0
             .authority()
             .map_or("", |authority| authority.as_str());
-        (
-            self.0.scheme().as_str().to_ascii_lowercase(),
-            authority.to_ascii_lowercase(),
-        )
+        (scheme.to_ascii_lowercase(), authority.to_ascii_lowercase())
     }
 
     pub fn path_and_query(&self) -> String {
-        let path = Some(self.0.path().as_str())
-            .filter(|path| !path.is_empty())
-            .unwrap_or("/");
-        self.0
-            .query()
-            .map_or_else(|| path.into(), |query| format!("{path}?{query}"))
+        let path = match self.0.path().as_str() {
+            "" => "/",
+            path => path,
+        };
+        match self.0.query() {
+            Some(query) => format!("{path}?{query}"),
+            None => path.into(),
+        }
     }
 }
 
+fn without_fragment(url: &str) -> &str {
+    url.trim().split('#').next().unwrap_or_default()
+}
+
+/// Drops the fragment, and percent-encodes the characters that RFC 3986 does not allow.
 fn escape(text: &str) -> String {
-    let text = text.trim().split('#').next().unwrap_or_default();
-    let host_start = text
-        .find("//")
-        .filter(|at| !text[..*at].contains(['/', '?']))
-        .map(|at| at + 2);
-    let host_end = host_start.map_or(0, |start| {
-        text[start..]
-            .find(['/', '?'])
-            .map_or(text.len(), |end| start + end)
-    });
-    utf8_percent_encode(&text[..host_end], UNSAFE)
-        .chain(utf8_percent_encode(&text[host_end..], UNSAFE_AFTER_HOST))
+    let text = without_fragment(text);
+    let (origin, rest) = text.split_at(authority_end(text));
+    utf8_percent_encode(origin, UNSAFE)
+        .chain(utf8_percent_encode(rest, UNSAFE_AFTER_HOST))
         .collect()
 }
 
+/// The index after the authority, or 0 if the URL has none.
+fn authority_end(url: &str) -> usize {
+    let start = match url.find("//") {
+        Some(slashes) if !url[..slashes].contains(['/', '?']) => slashes + 2,
+        _ => return 0,
+    };
+    match url[start..].find(['/', '?']) {
+        Some(length) => start + length,
+        None => url.len(),
+    }
+}
+
+/// Appends an encoded query parameter, and drops the fragment.
 pub fn with_parameter(url: &str, name: &str, value: &str) -> String {
-    let url = url.trim().split('#').next().unwrap_or_default();
+    let url = without_fragment(url);
     let separator = if url.contains('?') { '&' } else { '?' };
     format!(
         "{url}{separator}{}={}",
@@ -127,15 +139,15 @@ mod tests {
         assert!(base.join("file:///etc").is_err() && Url::parse("a.test/x").is_err());
     }
 
-    fn texts() -> impl Iterator<Item = String> {
+    fn random_texts() -> impl Iterator<Item = String> {
         let pieces: Vec<_> =
             "/|?|#|:|@|[|]|%|&|=|.|\\| |\n|é|a|//|..|%41|[::1]|b.test|http:|HTTPS://"
                 .split('|')
                 .collect();
-        let mut chance = fastrand::Rng::with_seed(1);
+        let mut rng = fastrand::Rng::with_seed(1);
         (0..5000).map(move |_| {
-            (0..chance.usize(..8))
-                .map(|_| pieces[chance.usize(..pieces.len())])
+            (0..rng.usize(..8))
+                .map(|_| pieces[rng.usize(..pieces.len())])
                 .collect()
         })
     }
@@ -143,8 +155,8 @@ mod tests {
     #[test]
     fn any_text_is_refused_or_is_fit_for_a_request_line() {
         let base = Url::parse("https://a.test/x/y?old").unwrap();
-        let parsed =
-            texts().flat_map(|text| [Url::parse(&format!("http://{text}")), base.join(&text)]);
+        let parsed = random_texts()
+            .flat_map(|text| [Url::parse(&format!("http://{text}")), base.join(&text)]);
         let urls: Vec<_> = parsed.flatten().collect();
         assert!(urls.len() > 2000);
         for url in urls {
@@ -166,7 +178,7 @@ mod tests {
 
     #[test]
     fn any_parameter_reads_back_and_changes_nothing_else() {
-        for text in texts() {
+        for text in random_texts() {
             let written = format!("http://a.test/{text}");
             let Ok(before) = Url::parse(&written).map(|url| url.path_and_query()) else {
                 continue;

@@ -15,20 +15,20 @@ use super::{Response, Url};
 use crate::bindings::context;
 use crate::{Error, Result};
 
-/// The host's own account of a failure, which has the remedy; else what `wasi:http` said.
+const READ_CHUNK_BYTES: u64 = 1 << 20;
+
+/// The host's own explanation of a failure, which includes the remedy, or else the cause that
+/// `wasi:http` gave.
 fn failed(cause: impl Debug) -> Error {
-    context::take_http_failure().map_or_else(
-        || Error::new("http_failed", format_args!("{cause:?}")),
-        Error::host,
-    )
+    match context::take_http_failure() {
+        Some(failure) => Error::from_failure(failure),
+        None => Error::new("http_failed", format_args!("{cause:?}")),
+    }
 }
 
 fn refused(what: impl std::fmt::Display) -> Error {
-    Error::new(
-        "invalid_request",
-        format_args!("{what} is not allowed in an HTTP request"),
-    )
-    .permanent()
+    let message = format!("{what} is not allowed in an HTTP request");
+    Error::new("invalid_request", message).permanent()
 }
 
 fn wait(ready: Pollable, timeout: Option<Duration>) -> Result<()> {
@@ -36,8 +36,8 @@ fn wait(ready: Pollable, timeout: Option<Duration>) -> Result<()> {
         ready.block();
         return Ok(());
     };
-    let timer =
-        monotonic_clock::subscribe_duration(u64::try_from(timeout.as_nanos()).unwrap_or(u64::MAX));
+    let timeout_ns = u64::try_from(timeout.as_nanos()).unwrap_or(u64::MAX);
+    let timer = monotonic_clock::subscribe_duration(timeout_ns);
     if poll::poll(&[&ready, &timer]).contains(&0) {
         return Ok(());
     }
@@ -47,6 +47,7 @@ fn wait(ready: Pollable, timeout: Option<Duration>) -> Result<()> {
     ))
 }
 
+/// Sends one request and reads its response, without following redirects.
 pub fn exchange(
     method: &str,
     url: &Url,
@@ -54,57 +55,66 @@ pub fn exchange(
     body: &[u8],
     timeout: Option<Duration>,
 ) -> Result<Response> {
+    let has_body = !body.is_empty() || matches!(method, "POST" | "PUT" | "PATCH");
+    let fields = header_fields(headers, has_body.then_some(body.len()))?;
+    let request = build_request(method, url, fields)?;
+    let outgoing = if has_body {
+        Some(request.body().map_err(failed)?)
+    } else {
+        None
+    };
+    let pending = outgoing_handler::handle(request, None).map_err(failed)?;
+    if let Some(outgoing) = outgoing {
+        write(outgoing, body, timeout)?;
+    }
+    wait(pending.subscribe(), timeout)?;
+    let Some(Ok(outcome)) = pending.get() else {
+        return Err(failed("no response"));
+    };
+    let response = outcome.map_err(failed)?;
+    let (scheme, authority) = url.origin();
+    let url = format!("{scheme}://{authority}{}", url.path_and_query());
+    read(&response, url, timeout)
+}
+
+/// The caller's headers, with the true `content-length` in place of any that they have.
+fn header_fields(headers: &[(String, String)], content_length: Option<usize>) -> Result<Fields> {
     let fields = Fields::new();
     for (name, value) in headers.iter().filter(|(name, _)| name != "content-length") {
         fields
             .append(name, value.as_bytes())
             .map_err(|_| refused(format_args!("the header {name:?}, or its value,")))?;
     }
-    let has_body = !body.is_empty() || matches!(method, "POST" | "PUT" | "PATCH");
-    if has_body {
+    if let Some(length) = content_length {
         fields
-            .append("content-length", body.len().to_string().as_bytes())
+            .append("content-length", length.to_string().as_bytes())
             .map_err(failed)?;
     }
-    let request = OutgoingRequest::new(fields);
+    Ok(fields)
+}
+
+fn build_request(method: &str, url: &Url, fields: Fields) -> Result<OutgoingRequest> {
     let (scheme, authority) = url.origin();
+    let scheme = match scheme.as_str() {
+        "http" => Scheme::Http,
+        _ => Scheme::Https,
+    };
+    let request = OutgoingRequest::new(fields);
     request
         .set_method(&Method::Other(method.into()))
         .map_err(|()| refused(format_args!("the method {method:?}")))?;
-    request
-        .set_scheme(Some(&if scheme == "http" {
-            Scheme::Http
-        } else {
-            Scheme::Https
-        }))
-        .map_err(failed)?;
+    request.set_scheme(Some(&scheme)).map_err(failed)?;
     request
         .set_authority(Some(&authority))
         .map_err(|()| refused(format_args!("the host {authority:?}")))?;
     request
         .set_path_with_query(Some(&url.path_and_query()))
         .map_err(|()| refused("that path"))?;
-    let outgoing = has_body
-        .then(|| request.body())
-        .transpose()
-        .map_err(failed)?;
-    let pending = outgoing_handler::handle(request, None).map_err(failed)?;
-    if let Some(outgoing) = outgoing {
-        write(outgoing, body, timeout)?;
-    }
-    wait(pending.subscribe(), timeout)?;
-    match pending.get() {
-        Some(Ok(Ok(response))) => read(
-            &response,
-            format!("{scheme}://{authority}{}", url.path_and_query()),
-            timeout,
-        ),
-        Some(Ok(Err(code))) => Err(failed(code)),
-        _ => Err(failed("no response")),
-    }
+    Ok(request)
 }
 
-/// If the stream closes early, the response says why.
+/// Writes the request's body. A stream that closes early is no error here, because the response
+/// says why it closed.
 fn write(outgoing: OutgoingBody, mut body: &[u8], timeout: Option<Duration>) -> Result<()> {
     let stream = outgoing.write().map_err(failed)?;
     while !body.is_empty() {
@@ -112,8 +122,8 @@ fn write(outgoing: OutgoingBody, mut body: &[u8], timeout: Option<Duration>) -> 
         let Ok(room) = stream.check_write() else {
             return Ok(());
         };
-        let (chunk, rest) =
-            body.split_at(body.len().min(usize::try_from(room).unwrap_or(usize::MAX)));
+        let room = usize::try_from(room).unwrap_or(usize::MAX);
+        let (chunk, rest) = body.split_at(body.len().min(room));
         if stream.write(chunk).is_err() {
             return Ok(());
         }
@@ -131,7 +141,7 @@ fn read(response: &IncomingResponse, url: String, timeout: Option<Duration>) -> 
     let stream = incoming.stream().map_err(failed)?;
     let mut body = Vec::new();
     loop {
-        match stream.read(1 << 20) {
+        match stream.read(READ_CHUNK_BYTES) {
             Ok(chunk) if chunk.is_empty() => wait(stream.subscribe(), timeout)?,
             Ok(chunk) => body.extend(chunk),
             Err(StreamError::Closed) => {

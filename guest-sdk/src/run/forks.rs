@@ -1,4 +1,5 @@
-//! Reseeding the generators in guest memory where a fork parts from the run that it was made from.
+//! Reseeds the random generators in guest memory at the point where a fork diverges from its source
+//! run.
 
 use std::cell::RefCell;
 
@@ -6,7 +7,8 @@ use super::reseed;
 use crate::bindings::context;
 
 thread_local! {
-    /// What the host last said of the run, or `None` outside one. It changes only with the run's id, at a fork.
+    /// The host's last `context.info` for this run, or `None` outside a run. It changes only when
+    /// the run's id does, at a fork.
     static INFO: RefCell<Option<String>> = const { RefCell::new(None) };
 }
 
@@ -14,7 +16,8 @@ pub(super) fn watch() {
     INFO.set(Some(context::info()));
 }
 
-/// Passes on the result of what may have been an effect of a run. A step needs none of this, since it always reseeds.
+/// Reseeds if the run has just become a fork, and returns `result` unchanged. Call it after each
+/// host call that may be an effect of a run. Steps do not need it, since they always reseed.
 pub(crate) fn after_effect<T>(result: T) -> T {
     INFO.with_borrow_mut(|known| {
         let Some(known) = known else { return };

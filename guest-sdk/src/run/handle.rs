@@ -6,10 +6,10 @@ use std::time::Duration;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::wait::{Ending, wait, wait_for};
-use super::{Condition, Run};
-use crate::alarm::whole_ms;
+use super::wait::{RunOutcome, wait, wait_for};
+use super::{Condition, Run, after_effect};
 use crate::bindings::{Address, runs};
+use crate::time::whole_ms;
 use crate::{Actor, Error, Result, json};
 
 /// A run whose result is a `T`.
@@ -27,19 +27,19 @@ impl<T> RunHandle<T> {
         }
     }
 
-    /// Its id.
+    /// The run's id.
     pub fn id(&self) -> &str {
         &self.id
     }
 
-    /// Sends it a signal.
+    /// Sends the run a signal.
     pub fn signal(&self, name: &str, payload: impl Serialize) -> Result<()> {
-        Ok(runs::signal(&self.id, name, &json::encode(&payload)?).map(super::after_effect)?)
+        Ok(runs::signal(&self.id, name, &json::encode(&payload)?).map(after_effect)?)
     }
 
-    /// Cancels it and its descendants.
+    /// Cancels the run and its descendants.
     pub fn cancel(&self) -> Result<()> {
-        Ok(runs::cancel(&self.id).map(super::after_effect)?)
+        Ok(runs::cancel(&self.id).map(after_effect)?)
     }
 }
 
@@ -49,27 +49,28 @@ impl<T: DeserializeOwned> RunHandle<T> {
         wait_for(Condition::ended(self))?.output()
     }
 
-    /// Waits up to `timeout`, and tells the four ways apart in which that can go.
+    /// Waits up to `timeout`, and says whether the run replied, failed, was cancelled or is still
+    /// going.
     pub fn join_within(self, timeout: Duration) -> Result<Asked<T>> {
         let Some(met) = wait(&[Condition::ended(&self)], false, Some(timeout))?.pop() else {
             return Ok(Asked::TimedOut(self));
         };
-        let ending: Ending = met.payload()?;
-        Ok(match &*ending.status {
-            "completed" => Asked::Replied(ending.result()?),
+        let outcome: RunOutcome = met.payload()?;
+        Ok(match &*outcome.status {
+            "completed" => Asked::Replied(outcome.result()?),
             "cancelled" => Asked::Cancelled,
-            _ => ending.result().map_or_else(Asked::Failed, Asked::Replied),
+            _ => outcome.result().map_or_else(Asked::Failed, Asked::Replied),
         })
     }
 }
 
-/// What came of asking another agent.
+/// The outcome of asking another agent.
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Asked<T> {
     /// It answered.
     Replied(T),
-    /// It has not answered yet, and is still at it. Wait longer, or cancel it.
+    /// It has not answered yet, and is still running. Wait longer, or cancel it.
     TimedOut(RunHandle<T>),
     /// It has ended with this error, so asking again does not race with it.
     Failed(Error),
@@ -90,7 +91,7 @@ pub struct StartOptions {
 }
 
 impl StartOptions {
-    /// From 0, critical, to 4, backlog. The default is 2, or a child's parent's.
+    /// From 0, critical, to 4, backlog. The default is 2, and for a child its parent's priority.
     pub fn priority(self, priority: u8) -> Self {
         Self {
             priority: Some(priority),
@@ -161,7 +162,16 @@ pub trait Launch: crate::remote::Sealed {
 }
 
 /// Starts a run, and gives its handle.
-pub struct Start(pub(crate) Address, pub(crate) StartOptions);
+pub struct Start {
+    actor: Address,
+    options: StartOptions,
+}
+
+impl Start {
+    pub(crate) fn new(actor: Address, options: StartOptions) -> Self {
+        Self { actor, options }
+    }
+}
 
 impl crate::remote::Sealed for Start {}
 
@@ -173,20 +183,18 @@ impl Launch for Start {
         handler: &str,
         input: impl Serialize,
     ) -> Result<RunHandle<T>> {
-        Ok(RunHandle::new(
-            runs::start(
-                &self.0,
-                handler,
-                &json::encode(&input)?,
-                &json::encode(&self.1)?,
-            )
-            .map(super::after_effect)?,
-        ))
+        let input = json::encode(&input)?;
+        let options = json::encode(&self.options)?;
+        let id = after_effect(runs::start(&self.actor, handler, &input, &options)?);
+        Ok(RunHandle::new(id))
     }
 }
 
 /// Starts a run, and waits a while for its answer.
-pub struct Ask(Start, Duration);
+pub struct Ask {
+    start: Start,
+    timeout: Duration,
+}
 
 impl crate::remote::Sealed for Ask {}
 
@@ -198,7 +206,7 @@ impl Launch for Ask {
         handler: &str,
         input: impl Serialize,
     ) -> Result<Asked<T>> {
-        self.0.launch(handler, input)?.join_within(self.1)
+        self.start.launch(handler, input)?.join_within(self.timeout)
     }
 }
 
@@ -206,10 +214,7 @@ impl Run {
     /// A client whose methods start a child on another agent and wait up to `timeout` for it:
     /// `run.ask::<Analyst>("a", timeout).review(draft)?`.
     pub fn ask<A: Actor>(&self, name: &str, timeout: Duration) -> A::Runs<Ask> {
-        Ask(
-            self.remote(A::CLASS, name).starter(StartOptions::default()),
-            timeout,
-        )
-        .into()
+        let start = self.remote(A::CLASS, name).starter(StartOptions::default());
+        Ask { start, timeout }.into()
     }
 }

@@ -10,7 +10,8 @@ use super::{Condition, Run};
 use crate::bindings::run as host;
 use crate::{Error, Result, TopicMessage, json};
 
-/// A message that the run holds. One that it has not settled by its next receive, or its end, is rejected.
+/// A message that the run has received. It is rejected unless the run settles it before its next
+/// receive, or its end.
 #[derive(Debug, Deserialize)]
 #[non_exhaustive]
 pub struct Message {
@@ -29,26 +30,30 @@ pub struct Message {
 }
 
 impl Message {
-    /// What it was sent with.
+    /// The payload that it was sent with.
     pub fn payload<T: DeserializeOwned>(&self) -> Result<T> {
         json::decode(self.payload.get().as_bytes(), "the message").map_err(Error::permanent)
     }
 
-    /// Takes it out of the inbox.
+    /// Removes the message from the inbox.
     pub fn acknowledge(self) -> Result<()> {
         Ok(host::settle_message(self.seq, None)?)
     }
 
-    /// Has it come again after a back-off. If `error` is permanent or its attempts are used up, it is a dead letter.
+    /// Rejects the message, which is delivered again after a back-off. If `error` is permanent or
+    /// the attempts are used up, it becomes a dead letter.
     pub fn reject(self, error: Error) -> Result<()> {
-        Ok(host::settle_message(self.seq, Some(&error.failure()))?)
+        Ok(host::settle_message(self.seq, Some(&error.into_failure()))?)
     }
 }
 
 impl Run {
-    /// Waits for up to `max` messages. The batch is empty after `timeout`. The handler must be `#[run(inbox)]`.
+    /// Waits for up to `max` messages. The batch is empty after `timeout`. The handler must be
+    /// `#[run(inbox)]`.
     pub fn receive(&self, max: usize, timeout: Option<Duration>) -> Result<Vec<Message>> {
-        self.any(&[Condition::messages(max)], timeout)?
-            .map_or(Ok(Vec::new()), |met| met.messages())
+        match self.any(&[Condition::messages(max)], timeout)? {
+            Some(met) => met.messages(),
+            None => Ok(Vec::new()),
+        }
     }
 }

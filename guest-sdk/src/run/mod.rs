@@ -1,5 +1,6 @@
 //! Runs: straight-line code that survives crashes.
 
+mod agent;
 mod forks;
 mod handle;
 mod hash_order;
@@ -21,8 +22,8 @@ use crate::{Actor, Error, Result, Scope, json};
 /// The current run. A `#[run]` handler gets it by taking a `&Run`.
 ///
 /// After a crash or a long wait the handler starts again from its first line, and each effect that
-/// was recorded returns its result at once. So outside its steps it must do the same every time.
-/// `SystemTime`, `uuid`, `fastrand` and the order of a `HashMap` do.
+/// was recorded returns its result at once. So outside its steps the handler must be deterministic.
+/// `SystemTime`, `uuid`, `fastrand` and the order of a `HashMap` are.
 pub struct Run(Scope);
 
 impl std::ops::Deref for Run {
@@ -38,10 +39,12 @@ pub fn execute<R: Serialize>(handler: impl FnOnce(&Run) -> Result<R>) -> Result<
     reseed();
     forks::watch();
     hash_order::draw_key();
-    json::encode(&handler(&Run(Scope::new(true)))?)
+    let run = Run(Scope::new(true));
+    json::encode(&handler(&run)?)
 }
 
-/// Generators in guest memory would otherwise show whether a step's body ran.
+/// Reseeds the random generators in guest memory from the host. Their state would otherwise depend
+/// on whether a step's body ran or was replayed.
 fn reseed() {
     fastrand::seed(wasip2::random::random::get_random_u64());
     #[cfg(feature = "rand-0_9")]
@@ -50,7 +53,8 @@ fn reseed() {
 }
 
 impl Run {
-    /// The run's id. While a fork replays what it inherited, it is that of the run it came from.
+    /// The run's id. While a fork replays the entries that it inherited, this is the id of its
+    /// source run.
     pub fn id(&self) -> String {
         Info::read().run
     }
@@ -62,7 +66,8 @@ impl Run {
 
     /// Fails if the run has been cancelled or is out of time. Call it now and then in long work.
     ///
-    /// Any effect fails in the same way. The run is told once, and can then clean up within its grace.
+    /// Any effect fails in the same way. The run is told once, and can then clean up within its
+    /// grace period.
     pub fn check(&self) -> Result<()> {
         Ok(host::check()?)
     }

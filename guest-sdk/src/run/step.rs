@@ -1,4 +1,4 @@
-//! Steps.
+//! Steps: outside work whose result is recorded, so that a replay skips it.
 
 use std::time::Duration;
 
@@ -7,15 +7,16 @@ use serde::de::DeserializeOwned;
 
 use super::hash_order::StepKeys;
 use super::{Run, reseed};
-use crate::alarm::whole_ms;
 use crate::bindings::run::{self as host, Attempt, StepState};
+use crate::time::whole_ms;
 use crate::{Error, Result, json};
 
 /// One attempt at a step's body.
 pub struct Step(Attempt);
 
 impl Step {
-    /// The step's id, which is the same in every attempt. Give it to other systems as an idempotency key.
+    /// The step's id, which is the same in every attempt. Give it to other systems as an
+    /// idempotency key.
     pub fn id(&self) -> &str {
         &self.0.id
     }
@@ -39,7 +40,8 @@ pub struct StepOptions {
 }
 
 impl StepOptions {
-    /// Tries the body this often in all. Its last failure is then permanent, so the run's retries add none.
+    /// Sets the total number of attempts. The last failure is then permanent, so the run's own
+    /// retries add no more.
     pub fn attempts(self, attempts: u32) -> Self {
         Self {
             attempts: Some(attempts),
@@ -47,7 +49,8 @@ impl StepOptions {
         }
     }
 
-    /// The first wait between attempts, which then doubles up to `max`. The defaults are 1 s and 1 h.
+    /// The first wait between attempts, which then doubles up to `max`. The defaults are 1 s and 1
+    /// h.
     pub fn back_off(self, first: Duration, max: Duration) -> Self {
         Self {
             delay_ms: Some(whole_ms(first)),
@@ -72,7 +75,8 @@ impl StepOptions {
         }
     }
 
-    /// Makes `arguments` part of the step's id, so that a replay with others is a mismatch.
+    /// Makes `arguments` part of the step's id, so that a replay with different arguments is a
+    /// mismatch.
     pub fn arguments(self, arguments: impl Serialize) -> Self {
         Self {
             arguments: Some(json::encode(&arguments)),
@@ -82,10 +86,12 @@ impl StepOptions {
 }
 
 impl Run {
-    /// Runs `body` and records its result; a replay returns that instead. All outside I/O goes in a step.
+    /// Runs `body` and records its result; a replay returns that instead. All outside I/O goes in a
+    /// step.
     ///
-    /// If a crash falls between the body and the record, the body runs again. Pass on what it makes
-    /// through its result alone. A replay skips it, so it cannot change what it captures:
+    /// If a crash falls between the body and the record, the body runs again. A replay skips the
+    /// body, so the body must pass on what it produces through its result alone, and cannot change
+    /// what it captures:
     ///
     /// ```compile_fail,E0594
     /// # use torpor_sdk::prelude::*;
@@ -102,7 +108,7 @@ impl Run {
         self.step_with(name, StepOptions::default(), body)
     }
 
-    /// As [`Run::step`], with a retry policy, a time-out or at most once.
+    /// Like [`Run::step`], with a retry policy, a time-out or at most once.
     pub fn step_with<T: Serialize + DeserializeOwned>(
         &self,
         name: &str,
@@ -118,11 +124,12 @@ impl Run {
                 StepState::Execute(attempt) => {
                     let outcome = body(&Step(attempt))
                         .and_then(|value| json::encode_faithfully(&value))
-                        .map_err(Error::failure);
+                        .map_err(Error::into_failure);
                     keys.record();
                     host::end_step(outcome.as_deref())
                 }
-                // From the JSON even the first time, so that a replay gives the very same value.
+                // Decode the JSON even the first time, so that a replay gives exactly the same
+                // value.
                 StepState::Done(result) => {
                     keys.catch_up();
                     return json::decode(
@@ -133,7 +140,7 @@ impl Run {
                 }
                 StepState::Failed(failure) => {
                     keys.catch_up();
-                    return Err(Error::host(failure));
+                    return Err(Error::from_failure(failure));
                 }
             };
         }

@@ -1,4 +1,4 @@
-//! Waiting, which costs nothing but rows however long it takes.
+//! Waiting. However long a run waits, it costs only its stored rows.
 
 use std::time::{Duration, SystemTime};
 
@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use super::{Message, Run, RunHandle};
-use crate::alarm::{unix_ms, whole_ms};
 use crate::bindings::run as host;
-use crate::error::Fault;
+use crate::error::ErrorJson;
+use crate::time::{unix_ms, whole_ms};
 use crate::{Error, Result, json};
 
 /// Something that a run can wait for.
@@ -62,25 +62,26 @@ pub struct Met {
 
 /// How a run ended.
 #[derive(Deserialize)]
-pub(super) struct Ending {
+pub(super) struct RunOutcome {
     pub status: String,
     output: Box<RawValue>,
-    error: Option<Fault>,
+    error: Option<ErrorJson>,
 }
 
-impl Ending {
-    /// A failure is permanent, since retrying the run that waited would find the same.
+impl RunOutcome {
+    /// The run's output or error. An error is permanent, since a retry of the waiting run would
+    /// find the same one.
     pub fn result<T: DeserializeOwned>(self) -> Result<T> {
-        match self.error {
-            Some(fault) => Err(fault.into_error()),
+        let result = match self.error {
+            Some(error) => Err(error.into_error()),
             None => json::decode(self.output.get().as_bytes(), "the run's result"),
-        }
-        .map_err(Error::permanent)
+        };
+        result.map_err(Error::permanent)
     }
 }
 
 impl Met {
-    /// Its place among the conditions that were waited for.
+    /// Its index among the conditions that were waited for.
     pub fn index(&self) -> usize {
         self.index
     }
@@ -92,7 +93,7 @@ impl Met {
 
     /// The result of a run, or its error.
     pub fn output<T: DeserializeOwned>(&self) -> Result<T> {
-        self.payload::<Ending>()?.result()
+        self.payload::<RunOutcome>()?.result()
     }
 
     /// A batch of messages.
@@ -101,16 +102,17 @@ impl Met {
     }
 }
 
+/// Waits for the first of `conditions`, or for `all` of them. The result is empty after `timeout`.
 pub(super) fn wait(
     conditions: &[Condition],
     all: bool,
     timeout: Option<Duration>,
 ) -> Result<Vec<Met>> {
-    let request = serde_json::json!({"conditions": conditions, "all": all, "timeout_ms": timeout.map(whole_ms)});
-    json::decode(
-        super::after_effect(host::wait(&request.to_string())?).as_bytes(),
-        "the end of a wait",
-    )
+    let timeout_ms = timeout.map(whole_ms);
+    let request =
+        serde_json::json!({"conditions": conditions, "all": all, "timeout_ms": timeout_ms});
+    let met = super::after_effect(host::wait(&request.to_string())?);
+    json::decode(met.as_bytes(), "the end of a wait")
 }
 
 /// Waits for one condition, however long that takes.
@@ -131,12 +133,12 @@ impl Run {
         wait_for(Condition::until(at)).map(drop)
     }
 
-    /// Waits for a signal, and returns its payload. One that came earlier has been kept.
+    /// Waits for a signal, and returns its payload. A signal that arrived earlier counts too.
     pub fn signal<T: DeserializeOwned>(&self, name: &str) -> Result<T> {
         wait_for(Condition::signal(name))?.payload()
     }
 
-    /// As [`Run::signal`], with `None` after `timeout`.
+    /// Like [`Run::signal`], with `None` after `timeout`.
     pub fn signal_within<T: DeserializeOwned>(
         &self,
         name: &str,
@@ -152,24 +154,22 @@ impl Run {
         Ok(wait(conditions, false, timeout)?.pop())
     }
 
-    /// Waits for all of `conditions`, and gives them in order. After `timeout` it gives `None`, and takes nothing.
+    /// Waits for all of `conditions`, and returns them in order. After `timeout` it returns `None`,
+    /// and consumes no signal or message.
     pub fn all(
         &self,
         conditions: &[Condition],
         timeout: Option<Duration>,
     ) -> Result<Option<Vec<Met>>> {
-        Ok(Some(wait(conditions, true, timeout)?).filter(|met| met.len() == conditions.len()))
+        let met = wait(conditions, true, timeout)?;
+        let all_met = met.len() == conditions.len();
+        Ok(all_met.then_some(met))
     }
 
     /// Waits for all of `runs`, and gives their results in order, or the first error among them.
     pub fn join_all<T: DeserializeOwned>(&self, runs: &[RunHandle<T>]) -> Result<Vec<T>> {
-        wait(
-            &runs.iter().map(Condition::ended).collect::<Vec<_>>(),
-            true,
-            None,
-        )?
-        .iter()
-        .map(Met::output)
-        .collect()
+        let conditions: Vec<_> = runs.iter().map(Condition::ended).collect();
+        let ended = wait(&conditions, true, None)?;
+        ended.iter().map(Met::output).collect()
     }
 }

@@ -8,10 +8,12 @@ use serde_ignored::Path;
 use super::{Member, Tree};
 use crate::json;
 
-/// No type reads this as a value of its own, other than one that takes any JSON and so writes it again.
+/// A value that no type accepts as data, except a type that takes any JSON and therefore writes it
+/// back.
 const PROBE: &str = r#"[[["$torpor::probe"]]]"#;
 
-/// The members that serde skipped, as a tree of their paths. An item's step is its index, and a skipped member is a leaf.
+/// The members that serde skipped, as a tree of their paths. An array item is keyed by its index,
+/// and a skipped member is a leaf.
 #[derive(Default, PartialEq)]
 pub struct Ignored(BTreeMap<String, Ignored>);
 
@@ -33,7 +35,7 @@ impl Ignored {
         }
     }
 
-    /// The first of them, as in `items.0.note`.
+    /// The path of the first skipped member, as in `items.0.note`.
     pub fn first(&self) -> String {
         let steps = std::iter::successors(self.0.first_key_value(), |(_, inner)| {
             inner.0.first_key_value()
@@ -53,10 +55,11 @@ pub fn read<T: DeserializeOwned>(json: &[u8]) -> Result<(T, Ignored), String> {
     let value = serde_ignored::deserialize(&mut reader, |path| {
         ignored.insert(&path);
     });
-    match value.and_then(|value| reader.end().map(|()| value)) {
-        Ok(value) => Ok((value, ignored)),
-        // This names the member at fault. It also reads the maps that `serde_ignored` cannot, whose keys are floats.
-        Err(_) => json::parse(json).map(|value| (value, Ignored::default())),
+    match value {
+        Ok(value) if reader.end().is_ok() => Ok((value, ignored)),
+        // Parsing again gives an error that names the offending member. It also reads maps whose
+        // keys are floats, which `serde_ignored` cannot.
+        _ => json::parse(json).map(|value| (value, Ignored::default())),
     }
 }
 
@@ -64,7 +67,8 @@ pub fn read<T: DeserializeOwned>(json: &[u8]) -> Result<(T, Ignored), String> {
 pub fn mark_ignored(stored: &mut Tree, ignored: &Ignored) {
     match stored {
         Tree::Object(members) => {
-            // A path has no step for an enum's variant, which JSON writes as an object with one member.
+            // A path has no step for an enum's variant, which JSON writes as an object with one
+            // member.
             let is_single = members.len() == 1;
             for member in members {
                 match ignored.0.get(&member.name) {
@@ -86,20 +90,23 @@ pub fn mark_ignored(stored: &mut Tree, ignored: &Ignored) {
     }
 }
 
-/// A member, by its position at each depth.
+/// The position of a member in a tree: its index at each depth.
 type Position = Vec<usize>;
 
-/// Members by their name and those of their known siblings. Such members are very likely of one type.
+/// Members that may be unknown, grouped by their name and the names of their known siblings. The
+/// members of a group very likely belong to one type, so they are tested together.
 type Suspects = BTreeMap<(String, Vec<String>), Vec<Position>>;
 
-/// Corrects the marks by what the type has `written` for the value that it read.
+/// Corrects the marks by comparing `stored` with `written`, which the type wrote for the value that
+/// it read.
 ///
-/// serde does not report what it skips in a tagged or untagged enum, or beside a flattened field. So each member that
-/// was not written again is tested: if `rewrite` takes nonsense in its place and drops that, the type does not know it.
-/// Otherwise it is an alias, or is left out when it is empty.
+/// serde does not report what it skips in a tagged or untagged enum, or beside a flattened field.
+/// So each member that was not written back is replaced with [`PROBE`]. If `rewrite`, which reads
+/// and writes JSON through the type, accepts the probe and drops it, the type does not know the
+/// member. Otherwise the member is an alias, or is omitted when it is empty.
 pub fn mark_unwritten(stored: &mut Tree, written: &Tree, rewrite: impl Fn(&str) -> Option<String>) {
     let mut suspects = Suspects::new();
-    compare(stored, written, &mut Vec::new(), &mut suspects);
+    collect_suspects(stored, written, &mut Vec::new(), &mut suspects);
     for positions in suspects.values() {
         let mut probed = stored.clone();
         for position in positions {
@@ -118,7 +125,14 @@ pub fn mark_unwritten(stored: &mut Tree, written: &Tree, rewrite: impl Fn(&str) 
     }
 }
 
-fn compare(stored: &mut Tree, written: &Tree, position: &mut Position, suspects: &mut Suspects) {
+/// Marks as known each member that was written back, and adds the other unmarked ones to
+/// `suspects`.
+fn collect_suspects(
+    stored: &mut Tree,
+    written: &Tree,
+    position: &mut Position,
+    suspects: &mut Suspects,
+) {
     match (stored, written) {
         (Tree::Object(members), Tree::Object(written)) => {
             let written: BTreeMap<_, _> = written
@@ -129,7 +143,7 @@ fn compare(stored: &mut Tree, written: &Tree, position: &mut Position, suspects:
                 position.push(index);
                 if let Some(value) = written.get(&member.name) {
                     member.is_unknown = false;
-                    compare(&mut member.value, value, position, suspects);
+                    collect_suspects(&mut member.value, value, position, suspects);
                 } else if !member.is_unknown {
                     let siblings = written.keys().map(|name| (*name).clone()).collect();
                     suspects
@@ -143,7 +157,7 @@ fn compare(stored: &mut Tree, written: &Tree, position: &mut Position, suspects:
         (Tree::Array(items), Tree::Array(written)) => {
             for (index, (item, written)) in items.iter_mut().zip(written).enumerate() {
                 position.push(index);
-                compare(item, written, position, suspects);
+                collect_suspects(item, written, position, suspects);
                 position.pop();
             }
         }

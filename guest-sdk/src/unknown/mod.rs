@@ -1,7 +1,8 @@
-//! Stored members that the code's types do not know, as another version of the app wrote them.
+//! Stored members that this code's types do not know, because another version of the app wrote
+//! them.
 //!
-//! They are found when a value is read, and put back when it is written. The Python and TypeScript SDKs follow the
-//! same rules, which the manual gives under "Fields".
+//! They are found when a value is read, and put back when it is written. The Python and TypeScript
+//! SDKs follow the same rules, which the manual gives under "Fields".
 
 mod find;
 mod keep;

@@ -18,7 +18,7 @@ pub enum Tree {
 pub struct Member {
     pub name: String,
     pub value: Tree,
-    /// Whether the type that read the object has no place for it.
+    /// Whether the type that read the object has no field for this member.
     pub is_unknown: bool,
 }
 
@@ -26,33 +26,30 @@ impl Tree {
     pub fn parse(json: &str) -> serde_json::Result<Self> {
         let json = json.trim();
         if json.starts_with('{') {
-            let members =
-                serde_json::Deserializer::from_str(json).deserialize_map(MembersInOrder)?;
-            let member = |(name, value): (String, &RawValue)| {
-                Ok(Member {
+            let mut reader = serde_json::Deserializer::from_str(json);
+            let mut members = Vec::new();
+            for (name, raw) in reader.deserialize_map(MembersInOrder)? {
+                members.push(Member {
                     name,
-                    value: Self::parse(value.get())?,
+                    value: Self::parse(raw.get())?,
                     is_unknown: false,
-                })
-            };
-            members
-                .into_iter()
-                .map(member)
-                .collect::<serde_json::Result<_>>()
-                .map(Self::Object)
+                });
+            }
+            Ok(Self::Object(members))
         } else if json.starts_with('[') {
-            let items: Vec<&RawValue> = serde_json::from_str(json)?;
-            items
-                .into_iter()
-                .map(|item| Self::parse(item.get()))
-                .collect::<serde_json::Result<_>>()
-                .map(Self::Array)
+            let mut items = Vec::new();
+            for raw in serde_json::from_str::<Vec<&RawValue>>(json)? {
+                items.push(Self::parse(raw.get())?);
+            }
+            Ok(Self::Array(items))
         } else {
-            serde_json::from_str::<&RawValue>(json).map(|raw| Self::Text(raw.get().into()))
+            let raw: &RawValue = serde_json::from_str(json)?;
+            Ok(Self::Text(raw.get().into()))
         }
     }
 
-    /// A text that is equal for two trees if their known parts are, whatever the order of their members.
+    /// A text that is equal for two trees if their known parts are, whatever the order of their
+    /// members.
     pub fn known_content(&self) -> String {
         match self {
             Self::Object(members) => {
@@ -63,14 +60,10 @@ impl Tree {
                 parts.sort();
                 format!("{{{}}}", parts.join(","))
             }
-            Self::Array(items) => format!(
-                "[{}]",
-                items
-                    .iter()
-                    .map(Self::known_content)
-                    .collect::<Vec<_>>()
-                    .join(",")
-            ),
+            Self::Array(items) => {
+                let parts: Vec<_> = items.iter().map(Self::known_content).collect();
+                format!("[{}]", parts.join(","))
+            }
             Self::Text(text) => text.clone(),
         }
     }
@@ -107,13 +100,8 @@ impl Display for Tree {
             Self::Object(members) => {
                 out.write_str("{")?;
                 for (index, member) in members.iter().enumerate() {
-                    write!(
-                        out,
-                        "{}{}:{}",
-                        separator(index),
-                        Value::from(member.name.as_str()),
-                        member.value
-                    )?;
+                    let name = Value::from(member.name.as_str());
+                    write!(out, "{}{name}:{}", separator(index), member.value)?;
                 }
                 out.write_str("}")
             }

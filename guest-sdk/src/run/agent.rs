@@ -1,0 +1,73 @@
+//! Calling models and tools, and waiting for approvals and pools. The host makes each call, within
+//! the run's limits, and records it.
+
+use std::time::Duration;
+
+use schemars::JsonSchema;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::{Run, after_effect};
+use crate::bindings::{agent, run};
+use crate::time::whole_ms;
+use crate::{Answer, ChatMessage, Decision, Error, Prompt, Reply, Result, ToolCall, Usage, json};
+
+/// Decodes the result of an effect. A replay would get the same JSON, so a failure is permanent.
+fn decode_effect<T: DeserializeOwned>(result: String) -> Result<T> {
+    let result = after_effect(result);
+    json::decode(result.as_bytes(), "the host's answer").map_err(Error::permanent)
+}
+
+impl Run {
+    /// Calls the model, and the tools that it chooses, until it answers. After a crash the run
+    /// resumes after the last call that ended.
+    pub fn submit(&self, prompt: impl Into<Prompt>) -> Result<Answer> {
+        decode_effect(agent::submit(&json::encode(&prompt.into())?)?)
+    }
+
+    /// Like [`Run::submit`], with an answer that fits the schema of `T`.
+    pub fn submit_for<T: DeserializeOwned + JsonSchema>(
+        &self,
+        prompt: impl Into<Prompt>,
+    ) -> Result<Answer<T>> {
+        let prompt = prompt.into().output(json::input_schema::<T>());
+        decode_effect(agent::submit(&json::encode(&prompt)?)?)
+    }
+
+    /// Calls the model once, for a loop of your own.
+    pub fn complete(&self, prompt: &Prompt) -> Result<Reply> {
+        decode_effect(agent::complete(&json::encode(prompt)?)?)
+    }
+
+    /// Makes the tool calls of a [`Reply`] concurrently, through the same checks as
+    /// [`Run::submit`], and returns a message for each.
+    pub fn call_tools(&self, calls: &[ToolCall]) -> Result<Vec<ChatMessage>> {
+        decode_effect(agent::call_tools(&json::encode(calls)?)?)
+    }
+
+    /// What this run has used so far.
+    pub fn usage(&self) -> Result<Usage> {
+        decode_effect(agent::usage()?)
+    }
+
+    /// Waits until someone approves or rejects `subject`. If `timeout` comes first, that is a
+    /// rejection.
+    pub fn approval(
+        &self,
+        reason: &str,
+        subject: impl Serialize,
+        timeout: Option<Duration>,
+    ) -> Result<Decision> {
+        let subject = json::encode(&subject)?;
+        decode_effect(run::approval(reason, &subject, timeout.map(whole_ms))?)
+    }
+
+    /// Waits for a slot of a resource pool, and holds it until `work` returns, also while `work`
+    /// waits.
+    pub fn with_slot<T>(&self, pool: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let claim = after_effect(run::acquire_slot(pool)?);
+        let result = work();
+        run::release_slot(claim)?;
+        result
+    }
+}
