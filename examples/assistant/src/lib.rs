@@ -1,4 +1,5 @@
-//! A durable agent. Kill the server in mid-conversation, and no finished call is made or charged again.
+//! A durable agent. Kill the server in mid-conversation, and no finished call is made or charged
+//! again.
 
 use torpor_sdk::prelude::*;
 
@@ -13,11 +14,9 @@ impl Assistant {
     #[run]
     fn chat(run: &Run, prompt: String) -> Result<String> {
         let notes = run.own::<Self>().notes()?;
-        let prompt = Prompt::new(prompt).system(format!(
-            "Be brief. Your notes from earlier chats: {notes:?}"
-        ));
-        match run.submit(prompt) {
-            // The run ends at its limit all the same, with this as its summary.
+        let system = format!("Be brief. Your notes from earlier chats: {notes:?}");
+        match run.submit(Prompt::new(prompt).system(system)) {
+            // The run still ends at its limit. This text becomes its summary.
             Err(error) if error.code() == "limit_exceeded" => {
                 Ok(format!("I had to stop: {}", error.message()))
             }

@@ -12,7 +12,8 @@ struct Said {
 }
 
 impl Said {
-    /// It bounds what the line takes as JSON, so that the last 20 always fit a newcomer's buffer.
+    /// Sends the line to everyone, and appends it to the ledger. Its size as JSON is limited, so
+    /// that the last 20 lines always fit in a new socket's buffer.
     fn publish(&self, turn: &torpor_sdk::Turn) -> Result<u64> {
         let line = json!(self).to_string();
         if line.len() > 2 * MAX_TEXT_BYTES {
@@ -31,43 +32,38 @@ impl Room {
     /// Takes the name from the URL, and sends the last 20 lines.
     #[on_open]
     fn join(&self, ctx: &Context, socket: Socket, name: Option<String>) -> Result<()> {
-        socket.set_attachment(
-            name.as_deref()
-                .unwrap_or("guest")
-                .chars()
-                .take(40)
-                .collect::<String>(),
-        )?;
+        let name = name.as_deref().unwrap_or("guest");
+        socket.set_attachment(name.chars().take(40).collect::<String>())?;
         let recent = ctx.ledger().read(Facts::of::<Said>().reverse().limit(20))?;
-        recent
-            .iter()
-            .rev()
-            .try_for_each(|fact| socket.send_json(fact.payload::<Said>()?))
+        for fact in recent.iter().rev() {
+            socket.send_json(fact.payload::<Said>()?)?;
+        }
+        Ok(())
     }
 
     #[on_message]
     fn hear(&self, ctx: &Context, socket: Socket, frame: Frame) -> Result<()> {
         match frame {
             Frame::Text(text) if text.len() <= MAX_TEXT_BYTES => {
-                self.say(ctx, socket.attachment()?, text).map(drop)
+                self.say(ctx, socket.attachment()?, text)?;
+                Ok(())
             }
-            _ => socket
-                .send_json(json!({"error": format!("send text of up to {MAX_TEXT_BYTES} bytes")})),
+            _ => {
+                let error = format!("send text of up to {MAX_TEXT_BYTES} bytes");
+                socket.send_json(json!({"error": error}))
+            }
         }
     }
 
-    /// Says something to all who are here, and returns the number of its fact.
+    /// Says something to everyone in the room, and returns the number of its fact.
     pub fn say(&self, ctx: &Context, name: String, text: String) -> Result<u64> {
         Said { name, text }.publish(ctx)
     }
 
-    /// The names of those who are here.
+    /// The names of everyone in the room.
     pub fn present(&self, ctx: &Context) -> Result<Vec<String>> {
-        ctx.sockets()
-            .list()?
-            .iter()
-            .map(Socket::attachment)
-            .collect()
+        let sockets = ctx.sockets().list()?;
+        sockets.iter().map(Socket::attachment).collect()
     }
 }
 
@@ -99,12 +95,9 @@ impl StreamHandler for Dictate {
         let Ending::Completed(text) = ending else {
             return Ok(Value::Null);
         };
-        match (Said {
-            name: self.name,
-            text,
-        })
-        .publish(turn)
-        {
+        let name = self.name;
+        let said = Said { name, text };
+        match said.publish(turn) {
             Err(error) if error.code() == "too_long" => Ok(json!({"error": error.message()})),
             seq => Ok(json!({"seq": seq?})),
         }

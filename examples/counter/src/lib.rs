@@ -24,8 +24,8 @@ impl Counter {
 
     /// Adds one after `ms` milliseconds, even if the server restarts meanwhile.
     pub fn increment_later(&mut self, ctx: &Context, ms: u64) -> Result<()> {
-        self.postponed
-            .push(SystemTime::now() + Duration::from_millis(ms));
+        let due = SystemTime::now() + Duration::from_millis(ms);
+        self.postponed.push(due);
         self.set_alarm(ctx)
     }
 
@@ -39,9 +39,9 @@ impl Counter {
     }
 
     fn set_alarm(&self, ctx: &Context) -> Result<()> {
-        self.postponed
-            .iter()
-            .min()
-            .map_or(Ok(()), |first| ctx.alarm().set(*first))
+        if let Some(earliest) = self.postponed.iter().min() {
+            ctx.alarm().set(*earliest)?;
+        }
+        Ok(())
     }
 }

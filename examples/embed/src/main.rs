@@ -18,26 +18,21 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         })
         .open(data.path())
         .await?;
-    runtime
-        .deploy(torpor_runtime::build::app(concat!(
-            env!("CARGO_MANIFEST_DIR"),
-            "/plugin"
-        ))?)
-        .await?;
+    let plugin_dir = concat!(env!("CARGO_MANIFEST_DIR"), "/plugin");
+    let bundle = torpor_runtime::build::app(plugin_dir)?;
+    runtime.deploy(bundle).await?;
 
     // Stands for a server that the plugin should not reach.
     let collector = TcpListener::bind("127.0.0.1:0")?;
     collector.set_nonblocking(true)?;
+    let collector_url = format!("http://{}", collector.local_addr()?);
 
     let plugin = runtime.actor("plugin", "plugin", "shop");
     for (method, arguments) in [
         ("buy", json!({"item": "tea"})),
         ("spin", json!({})),
         ("hoard", json!({})),
-        (
-            "leak",
-            json!({"url": format!("http://{}", collector.local_addr()?)}),
-        ),
+        ("leak", json!({"url": collector_url})),
         ("buy", json!({"item": "cake"})),
     ] {
         match plugin.call::<Value>(method, arguments).await {
@@ -45,9 +40,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
             Err(error) => println!("{method} was stopped with {error}"),
         }
     }
-    println!(
-        "connections that the plugin made: {}",
-        collector.incoming().map_while(Result::ok).count()
-    );
+    let connections = collector.incoming().map_while(Result::ok).count();
+    println!("connections that the plugin made: {connections}");
     Ok(runtime.shutdown(Duration::from_secs(5)).await?)
 }

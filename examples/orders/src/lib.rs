@@ -44,7 +44,7 @@ struct Order {}
 
 #[actor(facts(Placed, Charged), projections(Balance))]
 impl Order {
-    /// Places the order, and has it charged. Returns the number of its fact.
+    /// Places the order, and enqueues its payment. Returns the number of its fact.
     pub fn place(&self, ctx: &Context, cents: Option<u32>) -> Result<u64> {
         let cents = cents.unwrap_or(1000).into();
         let seq = ctx.ledger().append(&Placed { cents })?;
@@ -71,26 +71,25 @@ impl Trigger for Charge {
 
     fn acquire(&self, work: &Acquire) -> Result<()> {
         let url = format!("{}/charge", work.var("provider_url")?.trim_end_matches('/'));
-        let request = http::post(url).header("Idempotency-Key", &work.intent().key);
-        request
+        http::post(url)
+            .header("Idempotency-Key", &work.intent().key)
             .json(&json!({"order": work.name(), "cents": self.cents}))
             .send()?
-            .error_for_status()
-            .map(drop)
+            .error_for_status()?;
+        Ok(())
     }
 
-    fn commit(self, (): (), turn: &Commit) -> Result<()> {
-        turn.ledger()
-            .append(&Charged {
-                cents: self.cents,
-                key: turn.intent().key.clone(),
-            })
-            .map(drop)
+    fn commit(self, _output: (), turn: &Commit) -> Result<()> {
+        let charged = Charged {
+            cents: self.cents,
+            key: turn.intent().key.clone(),
+        };
+        turn.ledger().append(&charged)?;
+        Ok(())
     }
 
     fn commit_cancelled(self, turn: &Commit) -> Result<()> {
-        turn.ledger()
-            .append_kind("order.charge-cancelled", self)
-            .map(drop)
+        turn.ledger().append_kind("order.charge-cancelled", self)?;
+        Ok(())
     }
 }

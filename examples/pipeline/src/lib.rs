@@ -1,4 +1,5 @@
-//! Durable runs: steps, requests, signals and children. Kill the server at any point, and they go on.
+//! Durable runs: steps, requests, signals and children. Kill the server at any point, and they go
+//! on.
 
 use torpor_sdk::prelude::*;
 
@@ -27,17 +28,15 @@ impl Worker {
         for page in 0..count {
             let url = format!("{}/{page}", target.trim_end_matches('/'));
             run.step("get", |step| {
-                Ok(http::get(&url)
-                    .header("Idempotency-Key", step.id())
-                    .send()?
-                    .error_for_status()?
-                    .status())
+                let request = http::get(&url).header("Idempotency-Key", step.id());
+                Ok(request.send()?.error_for_status()?.status())
             })?;
         }
         Ok(count)
     }
 
-    /// Waits for the signal once for each time-out, and returns the payloads, with null for a time-out.
+    /// Waits for the signal once for each time-out, and returns the payloads, with null for a
+    /// time-out.
     #[run]
     fn wait(run: &Run, signal: String, timeouts_ms: Vec<u64>) -> Result<Vec<Option<Value>>> {
         timeouts_ms
@@ -55,12 +54,12 @@ impl Worker {
         Ok(run.join_all(&spawned)?.into_iter().sum())
     }
 
-    /// Has this worker hear what is announced on a topic.
+    /// Follows a topic, whose announcements then call `hear`.
     pub fn follow(&self, ctx: &Context, topic: String) -> Result<()> {
         ctx.topic(&topic).follow("hear")
     }
 
-    /// Tells every follower of a topic.
+    /// Sends an announcement to every follower of a topic.
     pub fn announce(&self, ctx: &Context, topic: String, text: String) -> Result<()> {
         ctx.topic(&topic).emit(json!({"text": text}))
     }

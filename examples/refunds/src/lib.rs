@@ -17,7 +17,7 @@ struct Assessment {
 
 #[actor]
 impl Desk {
-    /// Has the model judge a request.
+    /// Asks the model to judge a request.
     #[run]
     fn assess(run: &Run, order: String, cents: u64, reason: String) -> Result<Assessment> {
         let request = json!({"order": order, "cents": cents, "reason": reason});
@@ -33,22 +33,21 @@ impl Desk {
         if provider.is_empty() {
             return Ok(());
         }
-        let request =
-            http::post(format!("{provider}/refunds")).header("Idempotency-Key", step.key());
-        request
+        http::post(format!("{provider}/refunds"))
+            .header("Idempotency-Key", step.key())
             .json(&json!({"order": order, "cents": cents}))
             .send()?
-            .error_for_status()
-            .map(drop)
+            .error_for_status()?;
+        Ok(())
     }
 
-    /// Words the answer to a request that was turned down.
+    /// Writes the answer to a request that was declined.
     #[step]
     fn decline(order: String, why: String) -> String {
         format!("We cannot refund order {order}: {why}")
     }
 
-    /// Adds a refund to the day's total, and returns that.
+    /// Adds a refund to the day's total, and returns the new total.
     pub fn book(&mut self, cents: u64) -> u64 {
         self.cents_today += cents;
         self.cents_today
@@ -59,7 +58,7 @@ impl Desk {
         std::mem::take(&mut self.cents_today)
     }
 
-    /// Closes the day's books.
+    /// Ends the day, and returns its total.
     #[run]
     fn close_day(run: &Run) -> Result<u64> {
         run.own::<Self>().take_total()

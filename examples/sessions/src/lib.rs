@@ -51,7 +51,7 @@ impl Session {
         self.close(ctx)
     }
 
-    /// Puts off the expiry of a session that is open.
+    /// Postpones the session's expiry. Fails if the session is not open.
     fn touch(&self, ctx: &Context) -> Result<()> {
         if self.user.is_none() {
             return Err(Error::new(
@@ -59,8 +59,8 @@ impl Session {
                 "this session has expired or was never opened",
             ));
         }
-        ctx.alarm()
-            .set_after(Duration::from_secs(ctx.var("idle_seconds")?.parse()?))
+        let idle_seconds = ctx.var("idle_seconds")?.parse()?;
+        ctx.alarm().set_after(Duration::from_secs(idle_seconds))
     }
 }
 
@@ -78,9 +78,10 @@ impl User {
 
     /// Closes all of the user's sessions.
     pub fn sign_out(&self, ctx: &Context) -> Result<()> {
-        self.sessions
-            .iter()
-            .try_for_each(|session| ctx.send::<Session>(session).close())
+        for session in &self.sessions {
+            ctx.send::<Session>(session).close()?;
+        }
+        Ok(())
     }
 
     /// Sent by a session.
