@@ -91,13 +91,22 @@ async fn compacting_never_grows_the_folder_and_what_a_killed_one_left_goes_at_th
     const LIVE_BYTES: u64 = 24_000_000;
     let folder = TestFolder::new();
     let server = folder.start_with_probe();
-    server
-        .ok(
-            "POST",
-            "probe/actors/store/a/call/fill",
-            json!({"count": LIVE_BYTES / 1000, "size": 1000}),
-        )
-        .await;
+    // The values are random, so that the store cannot compress them.
+    let mut random = fastrand::Rng::with_seed(1);
+    for first in (0..LIVE_BYTES / 1000).step_by(500) {
+        let mut entries = serde_json::Map::new();
+        for key in first..first + 500 {
+            let value: String = (0..998).map(|_| random.alphanumeric()).collect();
+            entries.insert(key.to_string(), value.into());
+        }
+        server
+            .ok(
+                "POST",
+                "probe/actors/store/a/call/put",
+                json!({"entries": entries}),
+            )
+            .await;
+    }
     stop(server).await;
     let size = |name| {
         files_under(&folder.path(name))
