@@ -366,7 +366,7 @@ async fn only_a_node_can_speak_as_one() {
     let cluster = Cluster::start(1, "", LONG_LEASE).await;
     let node = &cluster.nodes[0];
     for path in [
-        "cluster/errands",
+        "cluster/requests",
         "cluster/poke",
         "apps/probe/actors/counter/a/call/increment",
     ] {

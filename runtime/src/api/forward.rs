@@ -193,7 +193,7 @@ impl Api {
         }
         let principal = record::encode_json(&head.extensions.get::<Arc<Principal>>());
         let response = node
-            .with(&owner, node.link.send(&owner, request, principal))
+            .while_member(&owner, node.link.send(&owner, request, principal))
             .await?;
         let status = response.status();
         let mut headers = response.headers().clone();

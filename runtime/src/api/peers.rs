@@ -8,7 +8,7 @@ use super::Api;
 use super::extract::malformed;
 use super::forward::{is_from_node, misdirected};
 use super::router::Routes;
-use crate::cluster::{ERRANDS, Link, POKE};
+use crate::cluster::{Link, PEER_REQUESTS, POKE};
 use crate::store::record;
 use crate::{Error, ErrorKind, Result};
 
@@ -16,7 +16,7 @@ use crate::{Error, ErrorKind, Result};
 const MAX_PEER_REQUEST_BYTES: usize = 1 << 31;
 
 pub fn add(routes: &mut Routes) {
-    routes.between_nodes(ERRANDS, peer_request);
+    routes.between_nodes(PEER_REQUESTS, peer_request);
     routes.between_nodes(POKE, poke);
 }
 
@@ -36,7 +36,7 @@ async fn peer_request(State(api): State<Api>, request: Request) -> Result<Respon
 async fn poke(State(api): State<Api>, request: Request) -> Result<()> {
     read_peer_body(&api, request).await?;
     if let Some(node) = &api.runtime.0.node {
-        node.poked.notify_one();
+        node.poke();
     }
     Ok(())
 }

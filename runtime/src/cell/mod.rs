@@ -259,7 +259,7 @@ impl Cells {
         let mut pause = *POLL.start();
         loop {
             let committed = cell.committed.notified();
-            let changed = self.leases().changed.notified();
+            let changed = self.leases().changed();
             let is_own = self.holds(id);
             if let Some(found) = read(self.view(id).await?).await? {
                 return Ok(found);

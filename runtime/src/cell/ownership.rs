@@ -37,7 +37,7 @@ impl Cells {
 
     pub(super) async fn follow_leases(self: Arc<Self>) {
         loop {
-            let news = self.leases().news().await;
+            let news = self.leases().next_changes().await;
             if !news.lost.is_empty() {
                 self.all_behaviours()
                     .for_each(|behaviour| behaviour.give_up(&news.lost));

@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicUsize;
 use futures_util::stream::BoxStream;
 
 use super::*;
-use crate::store::contract::Place;
+use crate::store::contract::Backend;
 use crate::store::keys::Table;
 use crate::store::overlay::WRITES_TAKEN;
 use crate::store::{Batch, Copied, Leases};
@@ -77,9 +77,9 @@ fn key(number: usize) -> Bytes {
 }
 
 impl Rig {
-    async fn open(place: &Place) -> Self {
+    async fn open(backend: &Backend) -> Self {
         let store = Arc::new(Metered {
-            store: place.open().await,
+            store: backend.open().await,
             deleted: Mutex::default(),
             passed: 0.into(),
         });
@@ -90,13 +90,13 @@ impl Rig {
     }
 
     /// Its rows are below any memtable, so that deleting them leaves a trace.
-    async fn with_rows(place: &Place, count: usize) -> Self {
-        let rig = Self::open(place).await;
+    async fn with_rows(backend: &Backend, count: usize) -> Self {
+        let rig = Self::open(backend).await;
         let mut turn = rig.turn().await;
         (0..count).for_each(|number| turn.put(Table::Storage, &key(number), "job".into()));
         turn.commit().await.unwrap();
         rig.cells.close().unwrap();
-        Self::open(place).await
+        Self::open(backend).await
     }
 
     async fn turn(&self) -> Turn {
@@ -121,8 +121,8 @@ async fn list(turn: &Turn, scan: Scan) -> Vec<Bytes> {
 #[tokio::test]
 async fn reading_the_head_of_a_queue_costs_no_more_after_many_deletes() {
     const DELETED: usize = 20_000;
-    for place in Place::all() {
-        let rig = Rig::with_rows(&place, DELETED + 50).await;
+    for backend in Backend::all() {
+        let rig = Rig::with_rows(&backend, DELETED + 50).await;
         let mut turn = rig.turn().await;
         (0..DELETED).for_each(|number| turn.delete(Table::Storage, &key(number)));
         turn.commit().await.unwrap();
@@ -144,8 +144,8 @@ async fn reading_the_head_of_a_queue_costs_no_more_after_many_deletes() {
 async fn listing_and_deleting_in_one_turn_is_linear_from_either_end_and_past_a_row_that_stays() {
     const ROWS: usize = 1000;
     for (reverse, staying) in [(false, 0), (true, 0), (false, 1)] {
-        for place in Place::all() {
-            let rig = Rig::with_rows(&place, ROWS).await;
+        for backend in Backend::all() {
+            let rig = Rig::with_rows(&backend, ROWS).await;
             let mut turn = rig.turn().await;
             let mut taken = 0;
             while let Some(key) = list(&turn, Scan::all().reversed(reverse).limit(staying + 1))
@@ -166,8 +166,8 @@ async fn listing_and_deleting_in_one_turn_is_linear_from_either_end_and_past_a_r
 
 #[tokio::test]
 async fn deletes_beyond_the_rows_that_are_asked_for_are_not_read() {
-    for place in Place::all() {
-        let rig = Rig::with_rows(&place, 5000).await;
+    for backend in Backend::all() {
+        let rig = Rig::with_rows(&backend, 5000).await;
         let mut turn = rig.turn().await;
         (1..5000).for_each(|number| turn.delete(Table::Storage, &key(number)));
         assert_eq!(list(&turn, Scan::all().limit(1)).await, [key(0)]);
@@ -179,8 +179,8 @@ async fn deletes_beyond_the_rows_that_are_asked_for_are_not_read() {
 #[tokio::test]
 async fn scans_agree_with_a_map_whether_turns_are_submitted_rolled_back_or_dropped() {
     const KEYS: usize = 600;
-    for place in Place::all() {
-        let rig = Rig::with_rows(&place, KEYS).await;
+    for backend in Backend::all() {
+        let rig = Rig::with_rows(&backend, KEYS).await;
         let mut random = fastrand::Rng::with_seed(3);
         let mut stored: BTreeMap<Bytes, Bytes> = (0..KEYS)
             .map(|number| (key(number), "job".into()))

@@ -1,4 +1,5 @@
-//! Requests from node to node. They go over [TLS](super::tls) to the port on which the other serves its API.
+//! Requests from node to node. They go over [TLS](super::tls) to the port on which the receiver
+//! serves its API.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,9 +14,10 @@ use crate::base::master_key::MasterKey;
 use crate::store::Member;
 use crate::{Error, ErrorKind, Result};
 
-pub const ERRANDS: &str = "/v1/cluster/errands";
+pub const PEER_REQUESTS: &str = "/v1/cluster/requests";
 pub const POKE: &str = "/v1/cluster/poke";
-/// What the sending node has to say of a request. It counts only on a connection from a node.
+/// Carries what the sending node adds to a request: the caller's principal, or the receiver's id.
+/// It is trusted only on a connection from a node.
 const NOTE_HEADER: &str = "torpor-node";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -25,21 +27,21 @@ pub struct Link {
     pub server_tls: Arc<rustls::ServerConfig>,
 }
 
-/// The request may have been carried out.
-pub fn broke_off(peer: &Member, cause: impl std::fmt::Display) -> Error {
+/// The error for a request that got no answer, but may have been carried out.
+pub fn no_answer(peer: &Member, cause: impl std::fmt::Display) -> Error {
     ErrorKind::Unavailable.error(format!(
         "node {} did not answer ({cause}); try again with the same idempotency key",
         peer.id
     ))
 }
 
-fn not_set_up(cause: impl std::fmt::Display) -> Error {
+fn setup_failed(cause: impl std::fmt::Display) -> Error {
     ErrorKind::Internal.error(format!("the link between nodes cannot be set up: {cause}"))
 }
 
 impl Link {
     pub fn new(master_key: &MasterKey) -> Result<Self> {
-        let (client_tls, server_tls) = super::tls::configs(master_key).map_err(not_set_up)?;
+        let (client_tls, server_tls) = super::tls::configs(master_key).map_err(setup_failed)?;
         let client = reqwest::Client::builder()
             .tls_backend_preconfigured(client_tls)
             .https_only(true)
@@ -48,14 +50,15 @@ impl Link {
             .connect_timeout(CONNECT_TIMEOUT)
             .pool_max_idle_per_host(1024)
             .build()
-            .map_err(not_set_up)?;
+            .map_err(setup_failed)?;
         Ok(Self {
             client,
             server_tls: Arc::new(server_tls),
         })
     }
 
-    /// The note that [`Link::send`] put in a request. Believe it only if the connection is a node's.
+    /// The note that [`Link::send`] put in a request. Believe it only if the connection is a
+    /// node's.
     pub fn note(headers: &http::HeaderMap) -> Vec<u8> {
         headers
             .get(NOTE_HEADER)
@@ -63,7 +66,7 @@ impl Link {
             .unwrap_or_default()
     }
 
-    /// It fails as moved if the request did not reach the node, or that is not the one for it.
+    /// Fails as moved if the request did not reach `peer`, or `peer` does not own its target.
     pub async fn send(
         &self,
         peer: &Member,
@@ -84,18 +87,14 @@ impl Link {
         let url = url::Url::parse(&format!("https://{host}:{port}{target}"))
             .map_err(|_| Error::moved())?;
         // This replaces any note that a client has written.
-        head.headers.insert(
-            NOTE_HEADER,
-            HeaderValue::try_from(URL_SAFE_NO_PAD.encode(note)).map_err(not_set_up)?,
-        );
-        match self
+        let note = HeaderValue::try_from(URL_SAFE_NO_PAD.encode(note)).map_err(setup_failed)?;
+        head.headers.insert(NOTE_HEADER, note);
+        let request = self
             .client
             .request(head.method, url)
             .headers(head.headers)
-            .body(body)
-            .send()
-            .await
-        {
+            .body(body);
+        match request.send().await {
             Ok(response) if response.status() == StatusCode::MISDIRECTED_REQUEST => {
                 Err(Error::moved())
             }
@@ -108,7 +107,7 @@ impl Link {
                 );
                 Err(Error::moved())
             }
-            Err(error) => Err(broke_off(peer, with_causes(&error.without_url()))),
+            Err(error) => Err(no_answer(peer, with_causes(&error.without_url()))),
         }
     }
 
@@ -121,17 +120,18 @@ impl Link {
         let mut request = http::Request::new(body);
         *request.method_mut() = Method::POST;
         *request.uri_mut() = http::Uri::from_static(path);
-        // An errand for one node must not be taken for done because another has its address.
+        // The note names the receiver, so that another node that now has its address refuses the
+        // request.
         let response = self.send(peer, request, peer.id.clone().into()).await?;
         let status = response.status();
         let body = response
             .bytes()
             .await
-            .map_err(|error| broke_off(peer, error))?;
+            .map_err(|error| no_answer(peer, error))?;
         if status.is_success() {
             Ok(body)
         } else {
-            Err(broke_off(
+            Err(no_answer(
                 peer,
                 format_args!("{status}: {:.300}", String::from_utf8_lossy(&body)),
             ))

@@ -1,7 +1,8 @@
 //! TLS 1.3 between nodes, in which each side proves that it has the master key.
 //!
-//! All nodes derive the same Ed25519 key from the master key. Each presents it as a raw public key (RFC 7250), and
-//! trusts no other. So there are no certificates, and nothing depends on names or clocks.
+//! All nodes derive the same Ed25519 key from the master key. Each presents it as a raw public key
+//! (RFC 7250), and trusts no other. So there are no certificates, and nothing depends on names or
+//! clocks.
 
 use std::sync::Arc;
 
@@ -96,8 +97,8 @@ impl ServerCertVerifier for SameKey {
         _: &[u8],
         _: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        self.check_key(presented)
-            .map(|()| ServerCertVerified::assertion())
+        self.check_key(presented)?;
+        Ok(ServerCertVerified::assertion())
     }
 
     fn verify_tls12_signature(
@@ -138,8 +139,8 @@ impl ClientCertVerifier for SameKey {
         _: &[CertificateDer<'_>],
         _: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        self.check_key(presented)
-            .map(|()| ClientCertVerified::assertion())
+        self.check_key(presented)?;
+        Ok(ClientCertVerified::assertion())
     }
 
     fn verify_tls12_signature(

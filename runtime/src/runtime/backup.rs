@@ -85,7 +85,7 @@ async fn seize(store: &Arc<dyn Store>) -> Result<()> {
         .map(|(shard, (_, epoch))| (shard, epoch));
     store
         .leases()
-        .hold_for_good(registry.transfer(all.collect(), false).await?);
+        .hold_forever(registry.transfer(all.collect(), false).await?);
     Ok(())
 }
 

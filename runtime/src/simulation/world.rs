@@ -154,7 +154,7 @@ impl World {
             new_owner
                 .mount
                 .leases()
-                .hold_for_good([(shard, disk.fence(shard))]);
+                .hold_forever([(shard, disk.fence(shard))]);
         }
     }
 

@@ -1,11 +1,11 @@
 //! The format of backups and of exported actors. `docs/operations.md` describes it.
 //!
-//! It is a list of writes, to be applied in order, and depends on no store.
+//! An archive is a list of writes, to be applied in order. It depends on no store.
 
 use std::collections::BTreeSet;
 use std::io::{BufRead, Read};
 
-use bytes::{BufMut, Bytes};
+use bytes::{Buf, BufMut, Bytes};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
@@ -13,11 +13,11 @@ use super::{Writes, record};
 use crate::{Error, ErrorKind, Result, Timestamp};
 
 const MAGIC: &str = "torpor-archive";
-/// Of the framing, and of the keys and records within.
+/// The version of the framing, and of the keys and records within.
 const FORMAT: u32 = 2;
-/// In place of a value's length.
+/// Stands in place of a value's length, for a delete.
 const DELETED: u32 = u32::MAX;
-/// In place of the length of a value that was damaged, and is not in the archive.
+/// Stands in place of a value's length, if the value was damaged and is not in the archive.
 const LEFT_OUT: u32 = u32::MAX - 1;
 const MAX_HEADER_BYTES: u64 = 16 << 10;
 const PAGE_BYTES: usize = 4 << 20;
@@ -37,12 +37,13 @@ pub struct Writer(Sha256);
 
 impl Writer {
     pub fn begin(holds: &str, created_at: Timestamp) -> (Self, Bytes) {
-        let line = record::json(&Header {
+        let header = Header {
             magic: MAGIC.into(),
             format: FORMAT,
             holds: holds.into(),
             created_at,
-        }) + "\n";
+        };
+        let line = record::json(&header) + "\n";
         (Self(Sha256::new_with_prefix(&line)), line.into())
     }
 
@@ -77,7 +78,7 @@ impl Writer {
     }
 }
 
-/// What it yields can be trusted only once it has come to the end without an error.
+/// Reads an archive. Its pages can be trusted only once the end has been reached without an error.
 pub struct Reader<R> {
     source: R,
     digest: Sha256,
@@ -97,10 +98,8 @@ impl<R: BufRead> Reader<R> {
             .take(MAX_HEADER_BYTES)
             .read_until(b'\n', &mut line)
             .map_err(refused)?;
-        match serde_json::from_slice::<Header>(&line)
-            .ok()
-            .filter(|header| header.magic == MAGIC)
-        {
+        let header = serde_json::from_slice::<Header>(&line).ok();
+        match header.filter(|header| header.magic == MAGIC) {
             None => Err(refused(
                 "it was not made by `torpor backup` or `torpor actors export`",
             )),
@@ -121,7 +120,8 @@ impl<R: BufRead> Reader<R> {
         }
     }
 
-    /// It grows only as bytes come, so a false length takes no memory.
+    /// Reads `length` bytes. The buffer grows only as bytes arrive, so a false length takes no
+    /// memory.
     fn take(&mut self, length: u32) -> Result<Bytes> {
         let mut bytes = Vec::new();
         self.source
@@ -138,16 +138,15 @@ impl<R: BufRead> Reader<R> {
     }
 
     fn length(&mut self) -> Result<u32> {
-        self.take(4)
-            .map(|mut bytes| bytes::Buf::get_u32(&mut bytes))
+        Ok(self.take(4)?.get_u32())
     }
 
-    /// The keys, of the pages so far, whose values the archive lacks. The pages give them as deleted.
+    /// The keys in the pages so far whose values the archive lacks. The pages show them as deleted.
     pub fn left_out(&self) -> &BTreeSet<Bytes> {
         &self.left_out
     }
 
-    /// `None` at the end, once the checksum has been found right.
+    /// The next page of writes. `None` at the end, once the checksum has been verified.
     pub fn page(&mut self) -> Result<Option<Writes>> {
         let mut writes = Writes::new();
         let mut bytes = 0;

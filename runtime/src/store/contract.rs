@@ -1,4 +1,4 @@
-//! What every store does. Each test runs on each of them.
+//! The contract of [`Store`]. Each test runs on every kind of store.
 
 #[cfg(feature = "postgres")]
 #[allow(dead_code, reason = "the integration tests use the rest")]
@@ -16,13 +16,14 @@ use super::*;
 
 type Model = BTreeMap<Bytes, Bytes>;
 
-pub enum Place {
+/// Where a test keeps a store, so that it can open the store again.
+pub enum Backend {
     Sled(tempfile::TempDir),
     #[cfg(feature = "postgres")]
     Postgres(database::Database, tempfile::TempDir),
 }
 
-impl Place {
+impl Backend {
     pub fn all() -> Vec<Self> {
         vec![
             Self::Sled(tempfile::tempdir().unwrap()),
@@ -48,7 +49,7 @@ impl Place {
                 .map(|(shard, (_, epoch))| (shard, epoch));
             store
                 .leases()
-                .hold_for_good(registry.transfer(all.collect(), true).await.unwrap());
+                .hold_forever(registry.transfer(all.collect(), true).await.unwrap());
         }
         store
     }
@@ -110,8 +111,8 @@ fn key(rng: &mut fastrand::Rng, shard: Shard) -> Bytes {
 
 #[tokio::test]
 async fn store_agrees_with_a_map_across_checkpoints_and_reopening() {
-    for place in Place::all() {
-        let mut store = place.open().await;
+    for backend in Backend::all() {
+        let mut store = backend.open().await;
         let mut model = Model::new();
         let rng = &mut fastrand::Rng::with_seed(7);
         for round in 0..600 {
@@ -136,7 +137,7 @@ async fn store_agrees_with_a_map_across_checkpoints_and_reopening() {
             );
             if round % 250 == 249 {
                 store.close().unwrap();
-                store = place.open().await;
+                store = backend.open().await;
             }
 
             let shard = SHARDS[rng.usize(..3)];
@@ -165,8 +166,8 @@ async fn store_agrees_with_a_map_across_checkpoints_and_reopening() {
 
 #[tokio::test]
 async fn index_reads_as_one_list_of_the_shards_that_are_asked_for() {
-    for place in Place::all() {
-        let store = place.open().await;
+    for backend in Backend::all() {
+        let store = backend.open().await;
         let mut model = Model::new();
         let rng = &mut fastrand::Rng::with_seed(8);
         for (number, shard) in SHARDS.into_iter().cycle().take(60).enumerate() {
@@ -180,7 +181,9 @@ async fn index_reads_as_one_list_of_the_shards_that_are_asked_for() {
                     entries.map(|key| (key, Some("x".into()))),
                 )])
                 .unwrap();
-            model.extend((shard != SHARDS[0]).then(|| (name, "x".into())));
+            if shard != SHARDS[0] {
+                model.insert(name, "x".into());
+            }
         }
         for _ in 0..50 {
             let scan = Scan::all()
@@ -198,8 +201,8 @@ async fn index_reads_as_one_list_of_the_shards_that_are_asked_for() {
 
 #[tokio::test]
 async fn copy_is_of_one_moment_while_commits_go_on() {
-    for place in Place::all() {
-        let store = place.open().await;
+    for backend in Backend::all() {
+        let store = backend.open().await;
         let write_all = |round: u8| {
             let rows = |shard| (0..30_u8).map(move |row| keys::index(shard, Index::Runs, &[row]));
             let value = Bytes::from(vec![round; 100_000]);
@@ -233,8 +236,8 @@ async fn copy_is_of_one_moment_while_commits_go_on() {
 
 #[tokio::test]
 async fn mark_keeps_its_first_value_and_a_closed_store_takes_nothing() {
-    for place in Place::all() {
-        let store = place.open().await;
+    for backend in Backend::all() {
+        let store = backend.open().await;
         for (value, replace, kept) in [("a", false, "a"), ("b", false, "a"), ("c", true, "c")] {
             assert_eq!(
                 store
@@ -249,7 +252,7 @@ async fn mark_keeps_its_first_value_and_a_closed_store_takes_nothing() {
         store.close().unwrap();
         assert!(store.commit(&[&late]).is_err());
         assert_eq!(
-            place
+            backend
                 .open()
                 .await
                 .get(keys::MASTER_KEY_MARK)
@@ -266,12 +269,12 @@ async fn mark_keeps_its_first_value_and_a_closed_store_takes_nothing() {
 async fn shared_store_refuses_the_batches_of_an_epoch_that_is_over_and_forgets_its_cache() {
     let database = database::Database::start();
     let dirs = [(); 2].map(|()| tempfile::tempdir().unwrap());
-    let heir = PostgresStore::open(&database.url, dirs[0].path(), 1 << 20)
+    let successor = PostgresStore::open(&database.url, dirs[0].path(), 1 << 20)
         .await
         .unwrap();
     let [_, dir] = dirs;
-    let place = Place::Postgres(database, dir);
-    let store = place.open().await;
+    let backend = Backend::Postgres(database, dir);
+    let store = backend.open().await;
     let [kept, lost, _] = SHARDS;
     let row = |shard| keys::row(shard, b"a\0\0\0", 33, 0, b"");
     let write = |store: &dyn Store, shard, value: &'static str| {
@@ -281,10 +284,16 @@ async fn shared_store_refuses_the_batches_of_an_epoch_that_is_over_and_forgets_i
     assert_eq!(store.get(&row(lost)).await.unwrap().unwrap(), "old");
 
     let epoch = store.leases().epoch(lost).unwrap();
-    heir.leases()
-        .hold_for_good(heir.transfer(vec![(lost, epoch)], true).await.unwrap());
-    assert_eq!(heir.transfer(vec![(lost, epoch)], true).await.unwrap(), []);
-    heir.commit(&[&write(&heir, lost, "new")]).unwrap();
+    successor
+        .leases()
+        .hold_forever(successor.transfer(vec![(lost, epoch)], true).await.unwrap());
+    assert_eq!(
+        successor.transfer(vec![(lost, epoch)], true).await.unwrap(),
+        []
+    );
+    successor
+        .commit(&[&write(&successor, lost, "new")])
+        .unwrap();
     assert_eq!(
         store.commit(&[
             &write(&*store, lost, "stale"),
@@ -293,5 +302,5 @@ async fn shared_store_refuses_the_batches_of_an_epoch_that_is_over_and_forgets_i
         Ok(vec![lost])
     );
     assert_eq!(store.get(&row(lost)).await.unwrap().unwrap(), "new");
-    assert_eq!(heir.get(&row(kept)).await.unwrap().unwrap(), "fine");
+    assert_eq!(successor.get(&row(kept)).await.unwrap().unwrap(), "fine");
 }

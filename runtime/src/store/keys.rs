@@ -18,12 +18,12 @@ const ROWS: u8 = 0;
 const DUE: u8 = 1;
 const INDEX: u8 = 2;
 
-/// What the master key derives for the purpose of being recognised.
+/// Holds a value derived from the master key, by which a wrong key is recognised.
 pub const MASTER_KEY_MARK: &[u8] = b"\0\0\x03master-key";
-/// It is there while a backup is being loaded.
+/// Present while a backup is being loaded.
 pub const RESTORING_MARK: &[u8] = b"\0\0\x03restoring";
 
-/// A cell's tables. Each comment gives the key and the value.
+/// A cell's tables. Each comment has the form `key: value`, where "nothing" means empty.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
 pub enum Table {
@@ -48,7 +48,8 @@ pub enum Table {
     AppState = 16,
     /// Number: a manifest and its components' digests.
     Versions = 17,
-    /// Nothing: the size and the age of a whole blob. Number: one chunk of it. `written`: the chunks so far.
+    /// Nothing: the size and the age of a whole blob. Number: one chunk of it. `written`: the
+    /// chunks so far.
     Blob = 18,
     /// Name: a secret, sealed.
     Secrets = 19,
@@ -56,7 +57,8 @@ pub enum Table {
     ClassNames = 20,
     /// Nothing: the digest of the release that the server was last started with.
     StartRelease = 21,
-    /// Class, 0, projection, 0, its version: the last version of the app to have that, before the current one.
+    /// Class, 0, projection, 0, its version: the last version of the app to have that, before the
+    /// current one.
     Reducers = 22,
 
     /// Nothing: an actor's fields, as its SDK wrote them.
@@ -100,15 +102,16 @@ pub enum Table {
     Signals = 66,
     /// A run's id: whether it is this one's child, and whether it has ended.
     Children = 67,
-    /// Two runs' ids: who is to be told of this one's end.
+    /// Two runs' ids: the run to notify when this one ends.
     Watchers = 68,
     /// Nothing: how many descendants a root has. A descendant's id: nothing.
     Spawned = 69,
-    /// As release 0.1.0 wrote it. Nothing: what a root's tree had spent. A run's id: its share of that.
+    /// As release 0.1.0 wrote it. Nothing: what a root's tree had spent. A run's id: its share of
+    /// that.
     Shares = 70,
     /// Pool, 0, claim: whether the run has that slot yet.
     Holds = 71,
-    /// Only release 0.1.0 wrote it. A quota's cell: the mail that gave a reservation back.
+    /// Only release 0.1.0 wrote it. A quota's cell: the message that gave a reservation back.
     #[cfg_attr(
         not(test),
         expect(
@@ -144,12 +147,14 @@ pub enum Table {
     TopicDeadLetters = 84,
     /// Nothing: the counters of those.
     TopicDeadState = 85,
-    /// Only in an app's topic without a name. Nothing: all of the app's followers are in `Index::Follows`.
+    /// Only in an app's topic without a name. Nothing: all of the app's followers are in
+    /// `Index::Follows`.
     FollowsIndexed = 86,
 
     /// A call's id: the actor that may keep an answer, which the run has not recorded.
     UnansweredCalls = 88,
-    /// A call's id: the actor that keeps an answer, which the run has recorded and not yet released.
+    /// A call's id: the actor that keeps an answer, which the run has recorded and not yet
+    /// released.
     AnsweredCalls = 89,
     /// The number of an effect: the seed of a fork's random numbers from there on.
     Seeds = 90,
@@ -160,7 +165,7 @@ pub enum Table {
     PoolState = 96,
     /// Claim: who has that slot, or waits for it.
     PoolClaims = 97,
-    /// Number: the claim that waits in that place.
+    /// Number: the claim at that position in the queue.
     PoolQueue = 98,
     /// Time, claim: nothing. An outside caller's slot lapses then.
     PoolExpiry = 99,
@@ -181,7 +186,7 @@ pub enum Table {
     Settings = 113,
     /// A run's id: whether that top-level run is active, held or awaiting approval.
     Admissions = 114,
-    /// Time, a run's id: nothing. Its place is then compared with the run.
+    /// Time, a run's id: nothing. Its admission is then checked against the run.
     AdmissionChecks = 115,
     /// The number of an evaluation, a run's id: nothing. A pause holds it.
     Held = 116,
@@ -207,9 +212,10 @@ pub enum Table {
     Stats = 126,
     /// Class, 0, handler, 0: its usual number of tool calls.
     ToolCallBaselines = 127,
-    /// The number of an evaluation, a run's id: nothing. It waits for room under `max_parallel_runs`.
+    /// The number of an evaluation, a run's id: nothing. It waits for room under
+    /// `max_parallel_runs`.
     AwaitingRoom = 128,
-    /// Nothing: the id of the first run that set out to take this run up. `at`: when it did.
+    /// Nothing: the id of the first run that claimed to succeed this run. `at`: when it did.
     Successor = 129,
 
     /// Nothing: nothing. `Index::DeadAlarms` has all the dead alarms of the app whose cell this is.
@@ -221,7 +227,7 @@ pub enum Table {
     Notifications = 145,
 }
 
-/// The lists that span cells.
+/// The lists that span cells. The comments read as those of [`Table`] do.
 #[derive(Clone, Copy, Debug)]
 #[repr(u8)]
 pub enum Index {
@@ -241,7 +247,8 @@ pub enum Index {
     Incidents = 6,
     /// App, 0, the id of an effect or an outside job, 0, a run's id: what it was.
     Causes = 7,
-    /// App, 0, when it was last stored or found in use, a blob's cell: nothing. Pinned blobs are left out.
+    /// App, 0, when it was last stored or found in use, a blob's cell: nothing. Pinned blobs are
+    /// left out.
     Blobs = 8,
     /// App, 0, an artifact's digest, 0, a run's id: nothing. The run's log refers to it.
     References = 9,
@@ -255,7 +262,7 @@ pub enum Index {
     DeadAlarms = 21,
 }
 
-/// What all rows of a cell start with.
+/// The prefix of all rows of a cell.
 pub fn cell(shard: Shard, cell: &[u8]) -> Vec<u8> {
     [&shard.0.to_be_bytes()[..], &[ROWS], cell].concat()
 }
@@ -265,7 +272,7 @@ pub fn is_row(key: &[u8]) -> bool {
     key.get(2) == Some(&ROWS)
 }
 
-/// What [`cell`] gives for the cell that a key is a row of.
+/// The prefix that [`cell`] gives for the cell that has this row.
 pub fn cell_of(key: &[u8]) -> Option<&[u8]> {
     let [_, _, ROWS, cell @ ..] = key else {
         return None;
@@ -278,7 +285,7 @@ pub fn cell_of(key: &[u8]) -> Option<&[u8]> {
     Some(&key[..3 + last + 1])
 }
 
-/// What all generations of a table start with.
+/// The prefix of all generations of a table.
 pub fn table(shard: Shard, cell: &[u8], table: u8) -> Vec<u8> {
     [&shard.0.to_be_bytes()[..], &[ROWS], cell, &[table]].concat()
 }
@@ -296,7 +303,7 @@ pub fn row(shard: Shard, cell: &[u8], table: u8, generation: u32, key: &[u8]) ->
     .into()
 }
 
-/// What a shard's due work starts with. The rest of each key is `timed(at, cell work)`.
+/// The prefix of a shard's due work. The rest of each key is `timed(at, cell work)`.
 pub fn due(shard: Shard) -> Vec<u8> {
     [&shard.0.to_be_bytes()[..], &[DUE]].concat()
 }
@@ -307,7 +314,7 @@ pub fn index(shard: Shard, index: Index, key: &[u8]) -> Bytes {
         .into()
 }
 
-/// Among timed keys, those of [`Timestamp::AT_ONCE`] are before this, and no others.
+/// The timed keys that sort before this are exactly those of [`Timestamp::AT_ONCE`].
 pub const AFTER_AT_ONCE: [u8; 8] = 1_u64.to_be_bytes();
 
 /// A key that sorts by time.

@@ -1,4 +1,8 @@
-//! Which shards this process may use now. It is all in memory, and is consulted by every turn.
+//! Which shards this process may use now. All of this is in memory, and every turn consults it.
+//!
+//! A node has one lease, which its heartbeat renews. A *term* lasts until that lease lapses. A
+//! *tenure* is the time for which the node holds one shard under one epoch; it ends with the term
+//! at the latest.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -8,65 +12,69 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
+use tokio::sync::futures::Notified;
 
 use super::Shard;
 
-/// Names one tenure of a shard. A store commits a batch only while its epoch is the shard's. Never zero.
+/// Identifies one tenure of a shard, and is never zero. A store commits a batch only while the
+/// batch's epoch is the shard's.
 pub type Epoch = u64;
 
 const FOREVER: u64 = u64::MAX;
 
 /// How far a shard is on its way to another node.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Stance {
+pub enum ShardState {
     Open,
-    /// Turns go on, but no run or trigger begins work outside.
-    Leaving,
+    /// Turns go on, but no run or trigger starts work.
+    Draining,
     /// No turn begins either.
     Closed,
 }
 
-/// What goes on in a shard, and must end before that is handed over.
+/// What can be in progress in a shard, and must end before the shard is handed over.
 #[derive(Clone, Copy)]
 pub enum Activity {
     Turn,
-    /// A run that is at work, or a trigger that acquires.
+    /// A run that is executing, or a trigger that is acquiring.
     Work,
 }
 
 pub struct Leases {
     slots: Vec<Arc<Slot>>,
     deadline: Arc<Deadline>,
-    ledger: Mutex<Ledger>,
-    pub changed: Notify,
+    history: Mutex<History>,
+    changed: Notify,
 }
 
 struct Slot {
     /// Zero while the shard is not held.
     epoch: AtomicU64,
-    stance: AtomicU8,
-    under_way: [AtomicU64; 2],
+    state: AtomicU8,
+    /// How many of each [`Activity`] are in progress.
+    in_progress: [AtomicU64; 2],
     deadline: Arc<Deadline>,
 }
 
-/// In milliseconds since boot. Whoever finds it passed sets it to zero, so that no late renewal revives it.
+/// When the lease ends, in milliseconds since boot. A thread that finds it passed sets it to zero,
+/// so that no late renewal revives the lease.
 #[derive(Default)]
 struct Deadline(AtomicU64);
 
 #[derive(Default)]
-struct Ledger {
+struct History {
     /// Counts lapses.
     term: u64,
-    news: News,
-    /// The news that were last taken are being acted on.
+    changes: LeaseChanges,
+    /// Whether the changes that were last taken are still being acted on.
     is_busy: bool,
 }
 
-/// What has changed since it was last asked. A shard that is in both was lost first.
+/// What has changed since the last [`Leases::next_changes`]. A shard in both sets was lost first.
 #[derive(Default)]
-pub struct News {
+pub struct LeaseChanges {
     pub lost: BTreeSet<Shard>,
-    /// Those that were taken, or are open again.
+    /// The shards that were taken, or are open again.
     pub gained: BTreeSet<Shard>,
 }
 
@@ -77,13 +85,13 @@ pub struct Tenure {
     pub epoch: Epoch,
 }
 
-/// Counts as under way in its shard until it is dropped.
+/// Counts as an activity in progress in its shard, until it is dropped.
 pub struct Pass {
     pub tenure: Tenure,
     activity: Activity,
 }
 
-/// It goes on while the process is stopped and while the machine is suspended.
+/// A clock that keeps running while the process is stopped or the machine is suspended.
 pub fn since_boot() -> Duration {
     #[cfg(target_os = "linux")]
     let now = rustix::time::clock_gettime(rustix::time::ClockId::Boottime);
@@ -93,7 +101,7 @@ pub fn since_boot() -> Duration {
 }
 
 impl Deadline {
-    fn if_ahead(&self) -> Option<u64> {
+    fn unless_passed(&self) -> Option<u64> {
         loop {
             match self.0.load(SeqCst) {
                 0 => return None,
@@ -107,30 +115,28 @@ impl Deadline {
 impl Slot {
     fn epoch(&self) -> Option<Epoch> {
         // In this order: a lapse clears the epochs before the deadline is set again.
-        self.deadline
-            .if_ahead()
-            .map(|_| self.epoch.load(SeqCst))
-            .filter(|epoch| *epoch > 0)
+        self.deadline.unless_passed()?;
+        let epoch = self.epoch.load(SeqCst);
+        (epoch > 0).then_some(epoch)
     }
 }
 
 impl Default for Leases {
-    /// It holds nothing.
+    /// Holds no shard.
     fn default() -> Self {
         let deadline = Arc::<Deadline>::default();
         let slot = |_| {
-            let (epoch, stance, under_way) = Default::default();
             Arc::new(Slot {
-                epoch,
-                stance,
-                under_way,
+                epoch: AtomicU64::new(0),
+                state: AtomicU8::new(ShardState::Open as u8),
+                in_progress: Default::default(),
                 deadline: deadline.clone(),
             })
         };
         Self {
             slots: Shard::all().map(slot).collect(),
             deadline,
-            ledger: Mutex::default(),
+            history: Mutex::default(),
             changed: Notify::new(),
         }
     }
@@ -138,24 +144,33 @@ impl Default for Leases {
 
 impl Leases {
     /// Holds these shards with no deadline, for a process that has the store to itself.
-    pub fn hold_for_good(&self, shards: impl IntoIterator<Item = (Shard, Epoch)>) {
+    pub fn hold_forever(&self, shards: impl IntoIterator<Item = (Shard, Epoch)>) {
         self.deadline.0.store(FOREVER, SeqCst);
         self.adopt(self.term().unwrap_or_default(), shards);
     }
 
+    fn slot(&self, shard: Shard) -> &Arc<Slot> {
+        &self.slots[shard.index()]
+    }
+
+    /// Completes at the next change after this call.
+    pub fn changed(&self) -> Notified<'_> {
+        self.changed.notified()
+    }
+
     pub fn epoch(&self, shard: Shard) -> Option<Epoch> {
-        self.slots[shard.index()].epoch()
+        self.slot(shard).epoch()
     }
 
     pub fn is_open(&self, shard: Shard) -> bool {
-        self.epoch(shard).is_some()
-            && self.slots[shard.index()].stance.load(SeqCst) == Stance::Open as u8
+        self.epoch(shard).is_some() && self.slot(shard).state.load(SeqCst) == ShardState::Open as u8
     }
 
-    /// `None` if the shard is not held, or its stance does not allow that.
+    /// `None` if the shard is not held, or its state does not allow the activity.
     pub fn enter(&self, shard: Shard, activity: Activity) -> Option<Pass> {
-        let slot = &self.slots[shard.index()];
-        // Counted before the stance is read, so that whoever closes the shard and then finds it idle is right.
+        let slot = self.slot(shard);
+        // The activity is counted before the state is read. So a thread that closes the shard and
+        // then finds it idle is right.
         let pass = Pass::new(
             Tenure {
                 epoch: slot.epoch()?,
@@ -163,76 +178,70 @@ impl Leases {
             },
             activity,
         );
-        let most = if matches!(activity, Activity::Turn) {
-            Stance::Leaving
-        } else {
-            Stance::Open
+        let strictest_allowed = match activity {
+            Activity::Turn => ShardState::Draining,
+            Activity::Work => ShardState::Open,
         };
-        Some(pass).filter(|_| slot.stance.load(SeqCst) <= most as u8)
+        (slot.state.load(SeqCst) <= strictest_allowed as u8).then_some(pass)
     }
 
     pub fn is_idle(&self, shard: Shard, activity: Activity) -> bool {
-        self.slots[shard.index()].under_way[activity as usize].load(SeqCst) == 0
+        self.slot(shard).in_progress[activity as usize].load(SeqCst) == 0
     }
 
-    pub fn set_stance(&self, shard: Shard, stance: Stance) {
-        if self.slots[shard.index()].stance.swap(stance as u8, SeqCst) != stance as u8
-            && stance == Stance::Open
-        {
-            self.ledger.lock().news.gained.insert(shard);
+    pub fn set_state(&self, shard: Shard, state: ShardState) {
+        let before = self.slot(shard).state.swap(state as u8, SeqCst);
+        if before != state as u8 && state == ShardState::Open {
+            self.history.lock().changes.gained.insert(shard);
             self.changed.notify_waiters();
         }
     }
 
     /// A number that changes with each lapse; `None` while the lease has lapsed.
     pub fn term(&self) -> Option<u64> {
-        let ledger = self.ledger.lock();
-        self.deadline.if_ahead().map(|_| ledger.term)
+        let history = self.history.lock();
+        self.deadline.unless_passed().map(|_| history.term)
     }
 
-    /// Holds shards that were taken during `term`, unless that is over.
+    /// Holds shards that were taken during `term`, unless that term is over.
     pub fn adopt(&self, term: u64, shards: impl IntoIterator<Item = (Shard, Epoch)>) {
-        let mut ledger = self.ledger.lock();
-        if ledger.term == term {
+        let mut history = self.history.lock();
+        if history.term == term {
             for (shard, epoch) in shards {
-                self.slots[shard.index()]
-                    .stance
-                    .store(Stance::Open as u8, SeqCst);
-                self.slots[shard.index()].epoch.store(epoch, SeqCst);
-                ledger.news.gained.insert(shard);
+                self.slot(shard).state.store(ShardState::Open as u8, SeqCst);
+                self.slot(shard).epoch.store(epoch, SeqCst);
+                history.changes.gained.insert(shard);
             }
             self.changed.notify_waiters();
         }
     }
 
-    /// Ends that tenure, if it still goes on.
+    /// Ends the tenure with this epoch, if it is still current.
     pub fn give_up(&self, shard: Shard, epoch: Epoch) {
-        self.end(&mut self.ledger.lock(), shard, epoch);
+        self.end(&mut self.history.lock(), shard, epoch);
         self.changed.notify_waiters();
     }
 
-    fn end(&self, ledger: &mut Ledger, shard: Shard, epoch: Epoch) {
-        if epoch > 0
-            && self.slots[shard.index()]
-                .epoch
-                .compare_exchange(epoch, 0, SeqCst, SeqCst)
-                .is_ok()
-        {
-            ledger.news.gained.remove(&shard);
-            ledger.news.lost.insert(shard);
+    fn end(&self, history: &mut History, shard: Shard, epoch: Epoch) {
+        let held = &self.slot(shard).epoch;
+        if epoch > 0 && held.compare_exchange(epoch, 0, SeqCst, SeqCst).is_ok() {
+            history.changes.gained.remove(&shard);
+            history.changes.lost.insert(shard);
         }
     }
 
-    /// Moves the deadline to `until`, as [`since_boot`] counts. If it had passed, all tenures end first.
+    /// Moves the deadline to `until`, on the clock of [`since_boot`]. If the old deadline had
+    /// passed, all tenures end first.
     pub fn renew(&self, until: Duration) {
         let deadline = &self.deadline;
         let until = until.as_millis() as u64;
-        if deadline.if_ahead().is_none_or(|at| {
+        let is_extended = deadline.unless_passed().is_some_and(|at| {
             deadline
                 .0
                 .compare_exchange(at, until, SeqCst, SeqCst)
-                .is_err()
-        }) {
+                .is_ok()
+        });
+        if !is_extended {
             self.lapse();
             deadline.0.store(until, SeqCst);
         }
@@ -240,44 +249,41 @@ impl Leases {
 
     /// Ends all tenures and the term.
     pub fn lapse(&self) {
-        let mut ledger = self.ledger.lock();
+        let mut history = self.history.lock();
         self.deadline.0.store(0, SeqCst);
-        ledger.term += 1;
-        Shard::all().for_each(|shard| {
-            self.end(
-                &mut ledger,
-                shard,
-                self.slots[shard.index()].epoch.load(SeqCst),
-            )
-        });
+        history.term += 1;
+        for shard in Shard::all() {
+            let epoch = self.slot(shard).epoch.load(SeqCst);
+            self.end(&mut history, shard, epoch);
+        }
         self.changed.notify_waiters();
     }
 
-    /// Waits for news. One task calls it, each time that it has acted on the last.
-    pub async fn news(&self) -> News {
+    /// Waits for changes. One task calls this, each time that it has acted on the last ones.
+    pub async fn next_changes(&self) -> LeaseChanges {
         loop {
             let changed = self.changed.notified();
             {
-                let mut ledger = self.ledger.lock();
-                ledger.is_busy = ledger.has_news();
-                if ledger.is_busy {
-                    return std::mem::take(&mut ledger.news);
+                let mut history = self.history.lock();
+                history.is_busy = history.has_changes();
+                if history.is_busy {
+                    return std::mem::take(&mut history.changes);
                 }
             }
             changed.await;
         }
     }
 
-    /// Whether all news have been acted on.
+    /// Whether all changes have been acted on.
     pub fn is_settled(&self) -> bool {
-        let ledger = self.ledger.lock();
-        !ledger.is_busy && !ledger.has_news()
+        let history = self.history.lock();
+        !history.is_busy && !history.has_changes()
     }
 }
 
-impl Ledger {
-    fn has_news(&self) -> bool {
-        !self.news.lost.is_empty() || !self.news.gained.is_empty()
+impl History {
+    fn has_changes(&self) -> bool {
+        !self.changes.lost.is_empty() || !self.changes.gained.is_empty()
     }
 }
 
@@ -286,7 +292,8 @@ impl Tenure {
         self.slot.epoch() == Some(self.epoch)
     }
 
-    /// For work that holds no turn, just before it reaches outside.
+    /// Fails if the tenure is over. Work that holds no turn calls this just before it reaches
+    /// outside.
     pub fn check(&self) -> crate::Result<()> {
         if self.is_valid() {
             Ok(())
@@ -298,7 +305,7 @@ impl Tenure {
 
 impl Pass {
     fn new(tenure: Tenure, activity: Activity) -> Self {
-        tenure.slot.under_way[activity as usize].fetch_add(1, SeqCst);
+        tenure.slot.in_progress[activity as usize].fetch_add(1, SeqCst);
         Self { tenure, activity }
     }
 }
@@ -311,7 +318,7 @@ impl Clone for Pass {
 
 impl Drop for Pass {
     fn drop(&mut self) {
-        self.tenure.slot.under_way[self.activity as usize].fetch_sub(1, SeqCst);
+        self.tenure.slot.in_progress[self.activity as usize].fetch_sub(1, SeqCst);
     }
 }
 

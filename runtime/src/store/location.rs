@@ -41,12 +41,13 @@ impl<'a> RowKey<'a> {
     }
 }
 
-/// The cell that has this row, as in `actor shop/cart/ann`. `None` for a key that is no cell's row.
+/// Names the cell that has this row, as in `actor shop/cart/ann`. `None` for a key that is no
+/// cell's row.
 pub fn owner(key: &[u8]) -> Option<String> {
     RowKey::parse(key).map(|row| row.owner())
 }
 
-/// The value under this key, as in `the storage key "total" of actor shop/cart/ann`.
+/// Names the value under this key, as in `the storage key "total" of actor shop/cart/ann`.
 pub fn describe(key: &[u8]) -> String {
     let Some(row) = RowKey::parse(key) else {
         return format!("the entry {}", hex::encode(key));

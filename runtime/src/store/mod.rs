@@ -1,4 +1,7 @@
-//! Ordered bytes that survive a crash. Nothing here knows of cells or actors but the key layouts.
+//! The store: an ordered map of bytes that survives a crash, on sled or on PostgreSQL.
+//!
+//! Nothing here knows of cells or actors, except for the layouts of their [keys]. `docs/storage.md`
+//! explains the design.
 
 pub mod archive;
 #[cfg(test)]
@@ -22,12 +25,13 @@ mod sled;
 mod tests;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 
-pub use self::leases::{Activity, Epoch, Leases, Pass, Stance, Tenure};
+pub use self::leases::{Activity, Epoch, Leases, Pass, ShardState, Tenure};
 pub use self::page::{Page, Paging};
 #[cfg(feature = "postgres")]
 pub use self::postgres::PostgresStore;
@@ -82,10 +86,11 @@ pub struct Batch {
     pub writes: Writes,
 }
 
-/// A part of a copy of the store.
+/// One page of a copy of the store.
 #[derive(Default)]
 pub struct Copied {
-    /// The keys whose values are left out, because they are damaged. A write of one, here or later, makes up for that.
+    /// The keys whose values are left out because they are damaged. A write of such a key, in this
+    /// page or a later one, supersedes its entry here.
     pub damaged: Vec<Bytes>,
     pub writes: Writes,
 }
@@ -137,7 +142,8 @@ pub trait Store: Send + Sync + 'static {
     /// The rows of `scan`. There are fewer than its bounds allow only where the range ends.
     fn scan(&self, scan: Scan) -> BoxFuture<'_, Result<Vec<Row>>>;
 
-    /// The rows of an index in these shards, as one list, each key without its shard's prefix. It has no bound on bytes.
+    /// The rows of an index in these shards, as one list, each key without its shard's prefix. The
+    /// scan's bound on bytes does not apply to the list.
     fn scan_index<'a>(
         &'a self,
         shards: &'a [Shard],
@@ -151,8 +157,9 @@ pub trait Store: Send + Sync + 'static {
 
     /// Applies the batches in order, and blocks until they would survive a power cut.
     ///
-    /// It returns the shards whose batches it refused, since their epochs are over. All batches of one shard have the
-    /// same epoch. After an error each batch is whole or absent. One thread calls this, one group at a time.
+    /// Returns the shards whose batches were refused because their epochs are over. All batches of
+    /// one shard have the same epoch. After an error each batch is whole or absent. One thread
+    /// calls this, one group at a time.
     fn commit(&self, group: &[&Batch]) -> Result<Vec<Shard>>;
 
     /// How large a batch may grow by joining a cell's consecutive turns.
@@ -160,22 +167,25 @@ pub trait Store: Send + Sync + 'static {
         1 << 20
     }
 
-    /// For a store that takes no writes after a failed one: tries to make it take them again, and says how that went.
+    /// Tries to make the store take writes again after a failed one, and returns the outcome.
     ///
-    /// `None` if there was nothing to repair. The thread that commits calls this every so often. Blocks.
+    /// `None` if there was nothing to repair. The thread that commits calls this every so often.
+    /// Blocks.
     fn repair(&self) -> Option<Result<()>> {
         None
     }
 
-    /// Sets a mark of the installation unless it is set, or with `replace` even so. Returns its value.
+    /// Sets an installation-wide mark, unless it is set and `replace` is false. Returns its value.
     fn mark(
-        self: std::sync::Arc<Self>,
+        self: Arc<Self>,
         key: &'static [u8],
         value: Bytes,
         replace: bool,
     ) -> BoxFuture<'static, Result<Bytes>> {
         Box::pin(async move {
-            if let Some(present) = self.get(key).await?.filter(|_| !replace) {
+            if let Some(present) = self.get(key).await?
+                && !replace
+            {
                 return Ok(present);
             }
             let batch = Batch {
@@ -183,20 +193,20 @@ pub trait Store: Send + Sync + 'static {
                 epoch: 1,
                 writes: [(key.into(), Some(value.clone()))].into(),
             };
-            tokio::task::spawn_blocking(move || self.commit(&[&batch]))
-                .await?
-                .map(|_| value)
+            tokio::task::spawn_blocking(move || self.commit(&[&batch])).await??;
+            Ok(value)
         })
     }
 
-    /// Writes which, applied in order, give all shards as they were at one moment after this call. Commits go on meanwhile.
-    fn copy(self: std::sync::Arc<Self>) -> BoxStream<'static, Result<Copied>>;
+    /// A stream of writes which, applied in order, give all shards as they were at one moment after
+    /// this call. Commits go on meanwhile.
+    fn copy(self: Arc<Self>) -> BoxStream<'static, Result<Copied>>;
 
     /// The shards that this process writes to, and whose due work it does.
     fn leases(&self) -> &Leases;
 
     /// `None` for a store that one process has to itself.
-    fn registry(self: std::sync::Arc<Self>) -> Option<std::sync::Arc<dyn Registry>> {
+    fn registry(self: Arc<Self>) -> Option<Arc<dyn Registry>> {
         None
     }
 

@@ -1,7 +1,8 @@
-//! Reading a range through writes that lie over it: a turn's own, a cell's pending ones, a memtable.
+//! Reading a range through writes that lie over it: a turn's own, a cell's pending ones, a
+//! memtable.
 //!
-//! A scan for one row must not walk over all the deletes that lie behind that row. So a [`Layer`] takes only so many
-//! deletes, and [`read`] tries again with more if those did not reach far enough.
+//! A scan for one row must not walk over all the deletes beyond that row. So a [`Layer`] takes a
+//! limited number of deletes, and [`read`] tries again with more if those did not reach far enough.
 
 use std::collections::BTreeMap;
 
@@ -21,7 +22,8 @@ thread_local! {
 /// The rows of a scan, or `None` if a layer ended before they were all found.
 pub type Attempt = Option<Vec<Row>>;
 
-/// Calls `attempt` with a growing number of deletes for each layer to take, until it has the rows of `scan`.
+/// Calls `attempt` with a growing number of deletes for each layer to take, until it has the rows
+/// of `scan`.
 pub async fn read<F, E>(scan: &Scan, attempt: impl Fn(usize) -> F) -> Result<Vec<Row>, E>
 where
     F: Future<Output = Result<Attempt, E>>,
@@ -35,7 +37,7 @@ where
     }
 }
 
-/// The first writes that can bear on a scan, in its direction.
+/// The first writes that can affect a scan, in the scan's direction.
 pub struct Layer {
     writes: Vec<(Bytes, Option<Bytes>)>,
     deletes: usize,
@@ -44,7 +46,8 @@ pub struct Layer {
 }
 
 impl Layer {
-    /// Take the layer before reading what is below it: a write that moves down is then seen in one of them.
+    /// Take the layer before reading what is below it. A write that moves down meanwhile is then
+    /// seen in one of the two.
     pub fn of<V>(
         writes: &BTreeMap<Bytes, V>,
         scan: &Scan,
@@ -97,15 +100,18 @@ impl Layer {
         let mut rows = Vec::new();
         let mut bytes = 0;
         while !scan.is_filled_by(rows.len(), bytes) {
-            if let Some(part) = rest.take_if(|_| lower.len() == 0) {
+            if lower.len() == 0
+                && let Some(part) = rest.take()
+            {
                 let Some(found) = below(part.clone()).await? else {
                     return Ok(None);
                 };
-                let filled = part.is_filled_by_rows(&found);
-                rest = found
-                    .last()
-                    .filter(|_| filled)
-                    .map(|(key, _)| part.resume_after(key));
+                rest = match found.last() {
+                    Some((key, _)) if part.is_filled_by_rows(&found) => {
+                        Some(part.resume_after(key))
+                    }
+                    _ => None,
+                };
                 lower = found.into_iter().peekable();
             }
             let mut comes_first = |key: &Bytes| {
@@ -119,6 +125,7 @@ impl Layer {
                     let Some(write) = upper.next() else {
                         return Ok(self.cut_at.is_none().then_some(rows));
                     };
+                    // The write hides the row below that has its key.
                     lower.next_if(|(key, _)| *key == write.0);
                     write
                 }

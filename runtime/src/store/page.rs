@@ -2,7 +2,7 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use bytes::Bytes;
+
 use serde::{Deserialize, Serialize};
 
 use super::{Row, Scan};
@@ -70,12 +70,12 @@ impl Paging {
             .iter()
             .map(|(key, value)| key.len() + value.len())
             .sum();
-        let more = rows.len() > self.items() || bytes >= MAX_BYTES;
+        let has_more = rows.len() > self.items() || bytes >= MAX_BYTES;
         rows.truncate(self.items());
-        let next = rows
-            .last()
-            .filter(|_| more)
-            .map(|(key, _): &(Bytes, _)| URL_SAFE_NO_PAD.encode(key));
+        let next = match rows.last() {
+            Some((key, _)) if has_more => Some(URL_SAFE_NO_PAD.encode(key)),
+            _ => None,
+        };
         Ok(Page {
             items: rows.into_iter().map(item).collect::<Result<_>>()?,
             next,

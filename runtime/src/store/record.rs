@@ -10,9 +10,10 @@ use crate::{Error, ErrorKind, Result, Timestamp};
 
 /// A type that is stored, or sent to another cell, on its own.
 ///
-/// Postcard has no field names, so any change to the fields of the type, or of a type inside it, needs a new version.
-/// Raise `VERSION`, keep the old shape as a struct for `upgrade` to read, and test that on bytes of the old release.
-/// An enum can gain variants at its end without that. A cell's `Work` is also a key, so it can change in no other way.
+/// Postcard has no field names, so any change to the fields of the type, or of a type inside it,
+/// needs a new version. Raise `VERSION`, keep the old shape as a struct for `upgrade` to read, and
+/// test that on bytes of the old release. An enum can gain variants at its end without that. A
+/// cell's `Work` is also a key, so it can change in no other way.
 pub trait Record {
     const VERSION: u8 = 1;
 
@@ -80,7 +81,8 @@ impl<T: Record + ?Sized> Record for &T {
     const VERSION: u8 = T::VERSION;
 }
 
-/// The version of a tuple or a collection. Those have no upgrade, so one whose part has changed does not compile.
+/// The version of a tuple or a collection. Such types have no upgrade, so this fails to compile if
+/// one of their parts has a later version.
 const fn unchanged(parts: &[u8]) -> u8 {
     let mut index = 0;
     while index < parts.len() {
@@ -135,7 +137,8 @@ pub fn decode_json<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     serde_json::from_str(&decode::<String>(bytes)?).map_err(malformed)
 }
 
-/// For `#[serde(with)]`: a field that will gain members, and so is JSON text within a postcard record.
+/// For `#[serde(with)]`: a field that will gain members, and so is JSON text within a postcard
+/// record.
 pub mod growing {
     use serde::de::{DeserializeOwned, Error};
     use serde::{Deserialize, Deserializer, Serialize, Serializer};

@@ -8,15 +8,16 @@ use serde::Deserialize;
 use super::{Epoch, Shard};
 use crate::{Result, Timestamp};
 
+/// A node, as the roster lists it.
 #[derive(Clone, PartialEq, Deserialize)]
 pub struct Member {
     pub id: String,
-    /// `None` for one that no other can reach, and that must be alone.
+    /// `None` for a node that no other can reach, and that must therefore be alone.
     pub url: Option<String>,
     pub leaving: bool,
     pub started_at: Timestamp,
     pub expires_at: Timestamp,
-    /// By the database's clock.
+    /// Whether its lease has expired, by the database's clock.
     pub has_expired: bool,
 }
 
@@ -42,7 +43,8 @@ pub trait Registry: Send + Sync {
     /// This node's id.
     fn id(&self) -> &str;
 
-    /// Enters this node, and renews its lease in the store's [`Leases`](super::Leases) until the store is closed.
+    /// Adds this node to the roster, and renews its lease in the store's [`Leases`](super::Leases)
+    /// until the store is closed.
     fn join(&self, url: Option<String>, lease: Duration) -> BoxFuture<'_, Result<()>>;
 
     /// Marks this node as one that takes no more shards.
@@ -53,9 +55,10 @@ pub trait Registry: Send + Sync {
     /// Removes the other nodes whose leases have expired.
     fn expel(&self) -> BoxFuture<'_, Result<()>>;
 
-    /// Ends these epochs, where they are still current, and takes or releases their shards. Returns the new epochs.
+    /// Ends these epochs, where they are still current, and takes or releases their shards. Returns
+    /// the new epochs.
     ///
-    /// Each commit of an epoch that it has ended has taken effect by then, or never will.
+    /// When this returns, each commit of an ended epoch has either taken effect or never will.
     fn transfer(
         &self,
         shards: Vec<(Shard, Epoch)>,

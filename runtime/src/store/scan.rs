@@ -15,7 +15,8 @@ pub struct Scan {
     pub limit: usize,
     /// The scan stops after the row that brings its values' total size to this.
     pub max_bytes: usize,
-    /// The values are not wanted: the store may give any of them as empty, and fails on no damaged one.
+    /// The values are not wanted. The store may return any of them as empty, and a damaged one does
+    /// not fail the scan.
     pub keys_only: bool,
 }
 

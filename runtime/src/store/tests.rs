@@ -1,4 +1,4 @@
-//! What the embedded store alone does.
+//! Tests of the embedded store alone: damage, formats, disk use and blocking reads.
 
 use std::os::unix::fs::FileExt;
 use std::path::Path;

@@ -1,6 +1,7 @@
 //! The rows of the cells that this node owns, so that a turn seldom waits for the database to read.
 //!
-//! Only the owner writes a cell, and each of its commits passes through here, so an entry is right for its epoch.
+//! Only its owner writes a cell, and each of the owner's commits passes through here. So an entry
+//! is exact for its epoch.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -12,7 +13,7 @@ use tokio::sync::OnceCell;
 use crate::Result;
 use crate::store::{Epoch, Row, Scan, Writes, keys};
 
-/// A cell that is within these is read whole when it is first used.
+/// A cell within these bounds is read whole when it is first used.
 const SMALL_ROWS: usize = 256;
 const SMALL_BYTES: usize = 64 << 10;
 /// An entry that has grown past this is dropped.
@@ -21,7 +22,8 @@ const MAX_ENTRY_BYTES: usize = 512 << 10;
 const ROW_OVERHEAD_BYTES: usize = 128;
 const ENTRY_OVERHEAD_BYTES: usize = 1024;
 
-/// Two generations. When the young one has half of the budget the old one goes, and a use moves an entry back.
+/// A cache in two generations. When the young one reaches half of the budget, it becomes the old
+/// one, whose entries are dropped. Using an old entry makes it young again.
 pub struct Cache {
     generations: Mutex<Generations>,
     budget: usize,
@@ -68,7 +70,30 @@ impl Cache {
         }
     }
 
-    /// The entry of the cell with that prefix, which `read` fills if it is new.
+    /// The cell's entry for `epoch`, which is moved to the young generation or made there.
+    fn young_entry(&self, cell: &[u8], epoch: Epoch) -> Arc<Entry> {
+        let generations = &mut *self.generations.lock();
+        if let Some(entry) = generations.young.get(cell)
+            && entry.epoch == epoch
+        {
+            return entry.clone();
+        }
+        let entry = match generations.old.remove(cell) {
+            Some(entry) if entry.epoch == epoch => entry,
+            _ => Arc::new(Entry {
+                epoch,
+                is_whole: OnceCell::new(),
+                known: Mutex::default(),
+            }),
+        };
+        generations
+            .young
+            .insert(Bytes::copy_from_slice(cell), entry.clone());
+        self.grow(generations, ENTRY_OVERHEAD_BYTES + entry.known.lock().bytes);
+        entry
+    }
+
+    /// The entry of the cell whose keys start with `cell`. If the entry is new, `read` fills it.
     pub async fn entry<F>(
         &self,
         cell: &[u8],
@@ -78,39 +103,11 @@ impl Cache {
     where
         F: Future<Output = Result<Vec<Row>>>,
     {
-        let entry = {
-            let generations = &mut *self.generations.lock();
-            let is_current = |entry: &Arc<Entry>| entry.epoch == epoch;
-            generations
-                .young
-                .get(cell)
-                .cloned()
-                .filter(is_current)
-                .unwrap_or_else(|| {
-                    let fresh = || {
-                        Arc::new(Entry {
-                            epoch,
-                            is_whole: OnceCell::new(),
-                            known: Mutex::default(),
-                        })
-                    };
-                    let entry = generations
-                        .old
-                        .remove(cell)
-                        .filter(is_current)
-                        .unwrap_or_else(fresh);
-                    generations
-                        .young
-                        .insert(Bytes::copy_from_slice(cell), entry.clone());
-                    self.grow(generations, ENTRY_OVERHEAD_BYTES + entry.known.lock().bytes);
-                    entry
-                })
-        };
+        let entry = self.young_entry(cell, epoch);
         let load = || async {
             let scan = Scan::prefix(cell).limit(SMALL_ROWS).max_bytes(SMALL_BYTES);
             let rows = read(scan.clone()).await?;
-            let is_whole =
-                !scan.is_filled_by(rows.len(), rows.iter().map(|(_, value)| value.len()).sum());
+            let is_whole = !scan.is_filled_by_rows(&rows);
             self.fill(
                 &entry,
                 rows.into_iter().map(|(key, value)| (key, Some(value))),
@@ -130,8 +127,8 @@ impl Cache {
             let fits = size(&key, &value) < 2 * SMALL_BYTES
                 && (known.bytes < MAX_ENTRY_BYTES || !entry.is_whole.initialized());
             if fits && !known.rows.contains_key(&key) {
-                added = added + size(&key, &value);
-                known.bytes = known.bytes + size(&key, &value);
+                added += size(&key, &value);
+                known.bytes += size(&key, &value);
                 known.rows.insert(key, value);
             }
         }
@@ -139,7 +136,7 @@ impl Cache {
         self.grow(&mut self.generations.lock(), added);
     }
 
-    /// Follows a commit.
+    /// Applies the writes of a commit to the entries that they belong to.
     pub fn apply(&self, epoch: Epoch, writes: &Writes) {
         let generations = &mut *self.generations.lock();
         for (key, value) in writes {
@@ -185,16 +182,22 @@ impl Entry {
             .or(self.is_whole().then_some(None))
     }
 
+    /// `None` if the database must be asked.
     pub fn scan(&self, scan: &Scan) -> Option<Vec<Row>> {
-        let known = self.is_whole().then(|| self.known.lock())?;
+        if !self.is_whole() {
+            return None;
+        }
+        let known = self.known.lock();
         let mut rows = Vec::new();
         let mut bytes = 0;
         for (key, value) in scan.walk(known.rows.range::<[u8], _>(scan.bounds())) {
             if scan.is_filled_by(rows.len(), bytes) {
                 break;
             }
-            bytes += value.as_ref().map_or(0, Bytes::len);
-            rows.extend(value.clone().map(|value| (key.clone(), value)));
+            if let Some(value) = value {
+                bytes += value.len();
+                rows.push((key.clone(), value.clone()));
+            }
         }
         Some(rows)
     }

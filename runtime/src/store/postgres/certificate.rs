@@ -1,8 +1,9 @@
 //! Checking the database's certificate.
 //!
-//! rustls takes only certificates that the public web would. The commands in PostgreSQL's manual make others, which
-//! libpq takes: of X.509 version 1, or their own CA, and with the host's name only as their common name. Those are
-//! checked here, and only against the operator's own `sslrootcert`.
+//! rustls accepts only certificates that the public web would. The commands in PostgreSQL's manual
+//! make others, which libpq accepts: they are of X.509 version 1, or are their own CA, and have the
+//! host's name only as their common name. Such certificates are checked here, and only against the
+//! operator's own `sslrootcert`.
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
@@ -21,10 +22,10 @@ use x509_cert::ext::pkix::{
 use x509_cert::spki::AlgorithmIdentifierOwned;
 use x509_cert::{Certificate, TbsCertificate, Version};
 
-/// Which servers are believed.
+/// Which servers are trusted.
 #[derive(Debug)]
 pub enum Trust {
-    /// The connection is encrypted, but the server is taken at its word.
+    /// The connection is encrypted, but the server's identity is not checked.
     Anyone,
     /// These CAs sign for anyone's host, so the name is always checked.
     System { roots: Vec<CertificateDer<'static>> },
@@ -163,8 +164,8 @@ fn is_out_of_date(root: &CertificateDer, now: UnixTime) -> bool {
     parse(root).is_ok_and(|root| check_dates(&root.tbs_certificate, now).is_err())
 }
 
-/// Whether this is a CA that may sign for a server with `depth` CAs between them. One with a constraint that is not
-/// checked here may not.
+/// Whether `issuer` is a CA that may sign for a server with `depth` CAs between them. A CA with a
+/// constraint that is not checked here may not.
 fn may_issue(issuer: &TbsCertificate, depth: u8) -> bool {
     let Ok(Some((_, basic))) = issuer.get::<BasicConstraints>() else {
         return false;
@@ -215,7 +216,8 @@ fn has_common_name(certificate: &TbsCertificate, host: &ServerName) -> bool {
     }
 }
 
-/// Whether this CA limits the names that it signs for. One that cannot be read here may do so.
+/// Whether this CA may limit the names that it signs for. A certificate that cannot be parsed here
+/// counts as doing so.
 fn may_constrain_names(issuer: &CertificateDer) -> bool {
     let Ok(issuer) = parse(issuer) else {
         return true;
@@ -375,14 +377,14 @@ mod tests {
 
     #[test]
     fn root_counts_only_between_its_dates() {
-        for (from, until, is_taken) in
+        for (from, until, is_accepted) in
             [(2020, 2040, true), (2020, 2030, false), (2035, 2040, false)]
         {
             let mut root = authority("root", None);
             root.not_before = rcgen::date_time_ymd(from, 1, 1);
             root.not_after = rcgen::date_time_ymd(until, 1, 1);
             let result = verify(root, authority("middle", None), vec![HOST.into()]);
-            assert_eq!(result.is_ok(), is_taken, "{from} to {until}: {result:?}");
+            assert_eq!(result.is_ok(), is_accepted, "{from} to {until}: {result:?}");
         }
     }
 

@@ -24,22 +24,23 @@ use parking_lot::Mutex;
 use sha2::{Digest, Sha256};
 
 use self::cache::{Cache, Entry};
-use self::pool::{Connection, Line, Pool, failed};
+use self::pool::{Connection, ConnectionSlot, Pool, failed};
 use self::target::Target;
 use super::{Batch, Copied, Epoch, Leases, Registry, Row, Scan, Shard, Store, Writes, keys};
 use crate::base::text;
 use crate::{Error, ErrorKind, Result};
 
 const READERS: usize = 4;
-/// A node that cannot say that it has left is expelled once its lease has expired.
-const DEPARTURE_PATIENCE: Duration = Duration::from_millis(500);
+/// How long closing waits to remove this node from the roster. If that fails, the node is expelled
+/// once its lease has expired.
+const DEPARTURE_TIMEOUT: Duration = Duration::from_millis(500);
 
 pub struct PostgresStore {
     shared: Arc<Shared>,
-    readers: [Line; READERS],
+    readers: [ConnectionSlot; READERS],
     reads: AtomicUsize,
     cache: Cache,
-    beating: Mutex<Option<tokio::task::JoinHandle<()>>>,
+    heartbeat_task: Mutex<Option<tokio::task::JoinHandle<()>>>,
     runtime: Option<tokio::runtime::Runtime>,
     folder_lock: File,
 }
@@ -48,19 +49,18 @@ pub struct PostgresStore {
 struct Shared {
     id: String,
     pool: Pool,
-    writer: Line,
-    heartbeat: Line,
+    writer: ConnectionSlot,
+    heartbeat: ConnectionSlot,
     leases: Leases,
     is_leaving: AtomicBool,
 }
 
-/// Only one process at a time can hold this lock file on this boot of this machine. So whoever has the id knows
-/// that its last bearer has ended, and takes that one's shards without waiting for its lease.
+/// An id made from the folder's lock file and this boot of this machine. Only one process at a time
+/// can hold that lock. So a process with this id knows that the last one with it has ended, and
+/// takes over its shards without waiting for its lease.
 fn node_id(folder_lock: &File) -> String {
-    match (
-        std::fs::read_to_string("/proc/sys/kernel/random/boot_id"),
-        folder_lock.metadata(),
-    ) {
+    let boot_id = std::fs::read_to_string("/proc/sys/kernel/random/boot_id");
+    match (boot_id, folder_lock.metadata()) {
         (Ok(boot), Ok(file)) => {
             hex::encode(&Sha256::digest(format!("{boot} {} {}", file.dev(), file.ino()))[..6])
         }
@@ -69,7 +69,7 @@ fn node_id(folder_lock: &File) -> String {
 }
 
 impl PostgresStore {
-    /// Connects, and makes or migrates the schema. It holds no shard yet.
+    /// Connects, and makes or migrates the schema. The store holds no shard yet.
     pub async fn open(url: &str, data: &Path, cache_bytes: u64) -> Result<Self> {
         let folder_lock = super::sled::folder::lock(data)
             .map_err(|error| error.context(format_args!("data folder {}", data.display())))?;
@@ -83,22 +83,22 @@ impl PostgresStore {
         let runtime = runtime.map_err(|error| {
             ErrorKind::Internal.error(format!("cannot start the store's thread: {error}"))
         })?;
-        let (writer, heartbeat, leases, is_leaving, readers, reads, beating) = Default::default();
+
         let shared = Arc::new(Shared {
             id,
             pool: Pool::new(target, runtime.handle().clone()),
-            writer,
-            heartbeat,
-            leases,
-            is_leaving,
+            writer: ConnectionSlot::default(),
+            heartbeat: ConnectionSlot::default(),
+            leases: Leases::default(),
+            is_leaving: AtomicBool::new(false),
         });
         let cache = Cache::new(usize::try_from(cache_bytes).unwrap_or(usize::MAX));
         let store = Self {
             shared,
-            readers,
-            reads,
+            readers: Default::default(),
+            reads: AtomicUsize::new(0),
             cache,
-            beating,
+            heartbeat_task: Mutex::default(),
             runtime: Some(runtime),
             folder_lock,
         };
@@ -112,14 +112,14 @@ impl PostgresStore {
         Ok(store)
     }
 
+    /// One of the connections for reads, in rotation.
     async fn reader(&self) -> Result<Arc<Connection>> {
-        self.shared
-            .pool
-            .on(&self.readers[self.reads.fetch_add(1, Ordering::Relaxed) % READERS])
-            .await
+        let next = self.reads.fetch_add(1, Ordering::Relaxed) % READERS;
+        self.shared.pool.connection(&self.readers[next]).await
     }
 
-    /// `None` unless the key is a row of a cell that this node owns.
+    /// The cache's entry for the cell that has `key`. `None` unless the key is a row of a cell that
+    /// this node owns.
     async fn cached(&self, key: &[u8]) -> Result<Option<Arc<Entry>>> {
         let epoch = || self.shared.leases.epoch(Shard::of_key(key)?);
         let Some((cell, held)) = keys::cell_of(key).zip(epoch()) else {
@@ -131,10 +131,23 @@ impl PostgresStore {
                 self.reader().await?.scan(&scan).await
             })
             .await?;
-        Ok(Some(entry).filter(|_| epoch() == Some(held)))
+        // The shard may have been lost during the read.
+        Ok((epoch() == Some(held)).then_some(entry))
     }
 
-    /// Has the store's own thread do something. The answer can be waited for on any thread.
+    /// A connection that reads the database as it is at the connection's first read.
+    async fn begin_snapshot(&self) -> Result<Connection> {
+        let connection = self.shared.pool.connect().await?;
+        let begin = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY";
+        connection
+            .client
+            .batch_execute(begin)
+            .await
+            .map_err(failed)?;
+        Ok(connection)
+    }
+
+    /// Runs `work` on the store's own thread. Any thread can wait for the answer.
     fn dispatch<T: Send + 'static>(
         &self,
         work: impl Future<Output = T> + Send + 'static,
@@ -156,10 +169,10 @@ impl Store for PostgresStore {
                 return Ok(known);
             }
             let value = self.reader().await?.get(key).await?;
-            entry.into_iter().for_each(|entry| {
+            if let Some(entry) = entry {
                 self.cache
-                    .fill(&entry, [(Bytes::copy_from_slice(key), value.clone())])
-            });
+                    .fill(&entry, [(Bytes::copy_from_slice(key), value.clone())]);
+            }
             Ok(value)
         })
     }
@@ -168,10 +181,8 @@ impl Store for PostgresStore {
         Box::pin(async move {
             let is_within = |cell| scan.end.is_some() && scan.end <= Scan::prefix(cell).end;
             if keys::cell_of(&scan.start).is_some_and(is_within)
-                && let Some(rows) = self
-                    .cached(&scan.start)
-                    .await?
-                    .and_then(|entry| entry.scan(&scan))
+                && let Some(entry) = self.cached(&scan.start).await?
+                && let Some(rows) = entry.scan(&scan)
             {
                 return Ok(rows);
             }
@@ -192,26 +203,26 @@ impl Store for PostgresStore {
         async move { self.reader().await?.scan_under(&prefixes, &scan).await }.boxed()
     }
 
-    /// A failure may have come after the commit. It is never sent again: the tenures of its shards end here, and
-    /// taking them anew settles its outcome before their cells are read again.
+    /// A failure may have come after the commit took effect, so the commit is never sent again.
+    /// Instead the tenures of its shards end here. Taking the shards anew settles the outcome
+    /// before their cells are read again.
     fn commit(&self, group: &[&Batch]) -> Result<Vec<Shard>> {
         let mut merged = BTreeMap::<(Shard, Epoch), Writes>::new();
-        group.iter().for_each(|batch| {
-            merged
-                .entry((batch.shard, batch.epoch))
-                .or_default()
-                .extend(batch.writes.clone())
-        });
+        for batch in group {
+            let writes = merged.entry((batch.shard, batch.epoch)).or_default();
+            writes.extend(batch.writes.clone());
+        }
         let batches: Arc<[_]> = merged
             .into_iter()
             .map(|((shard, epoch), writes)| (shard, epoch, writes))
             .collect();
         let shared = self.shared.clone();
         let sent = batches.clone();
-        let written = self
-            .dispatch(async move { shared.pool.on(&shared.writer).await?.commit(&sent).await })
-            .recv();
-        let written = written.unwrap_or_else(|_| Err(Error::stopping()));
+        let answer = self.dispatch(async move {
+            let connection = shared.pool.connection(&shared.writer).await?;
+            connection.commit(&sent).await
+        });
+        let written = answer.recv().unwrap_or_else(|_| Err(Error::stopping()));
         let mut refused = Vec::new();
         for (shard, epoch, writes) in batches.iter() {
             if written
@@ -224,7 +235,8 @@ impl Store for PostgresStore {
                 refused.push(*shard);
             }
         }
-        written.map(|_| refused)
+        written?;
+        Ok(refused)
     }
 
     fn mark(
@@ -237,39 +249,26 @@ impl Store for PostgresStore {
     }
 
     fn copy(self: Arc<Self>) -> BoxStream<'static, Result<Copied>> {
-        let all = Scan::bulk();
-        let pages = stream::try_unfold(
-            (self, None::<Connection>, all),
-            async |(store, begun, rest)| {
-                let connection = match begun {
-                    Some(connection) => connection,
-                    None => {
-                        let connection = store.shared.pool.connect().await?;
-                        connection
-                            .client
-                            .batch_execute("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
-                            .await
-                            .map_err(failed)?;
-                        connection
-                    }
-                };
-                let rows = connection.scan(&rest).await?;
-                let Some(rest) = rows.last().map(|(last, _)| rest.after(last)) else {
-                    return Ok(None);
-                };
-                let writes = rows
-                    .into_iter()
-                    .map(|(key, value)| (key, Some(value)))
-                    .collect();
-                Ok(Some((
-                    Copied {
-                        damaged: Vec::new(),
-                        writes,
-                    },
-                    (store, Some(connection), rest),
-                )))
-            },
-        );
+        let start = (self, None::<Connection>, Scan::bulk());
+        let pages = stream::try_unfold(start, async |(store, snapshot, rest)| {
+            let connection = match snapshot {
+                Some(connection) => connection,
+                None => store.begin_snapshot().await?,
+            };
+            let rows = connection.scan(&rest).await?;
+            let Some(rest) = rows.last().map(|(last, _)| rest.after(last)) else {
+                return Ok(None);
+            };
+            let writes = rows
+                .into_iter()
+                .map(|(key, value)| (key, Some(value)))
+                .collect();
+            let page = Copied {
+                damaged: Vec::new(),
+                writes,
+            };
+            Ok(Some((page, (store, Some(connection), rest))))
+        });
         pages.boxed()
     }
 
@@ -282,16 +281,16 @@ impl Store for PostgresStore {
     }
 
     fn close(&self) -> Result<()> {
-        let beating = self.beating.lock().take();
+        let heartbeat_task = self.heartbeat_task.lock().take();
         let shared = self.shared.clone();
-        if let Some(beating) = beating {
-            beating.abort();
+        if let Some(heartbeat_task) = heartbeat_task {
+            heartbeat_task.abort();
             let departure = async move {
-                drop(beating.await);
+                drop(heartbeat_task.await);
                 shared.leases.lapse();
                 shared.depart().await
             };
-            drop(self.dispatch(departure).recv_timeout(DEPARTURE_PATIENCE));
+            drop(self.dispatch(departure).recv_timeout(DEPARTURE_TIMEOUT));
         }
         self.shared.leases.lapse();
         self.shared.pool.closed.cancel();
@@ -303,9 +302,8 @@ impl Store for PostgresStore {
 
 impl Drop for PostgresStore {
     fn drop(&mut self) {
-        self.runtime
-            .take()
-            .into_iter()
-            .for_each(tokio::runtime::Runtime::shutdown_background);
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_background();
+        }
     }
 }

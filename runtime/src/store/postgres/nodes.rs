@@ -21,11 +21,13 @@ const BEAT: &str = "
 
 const ROSTER: &str = "
     SELECT json_build_object(
-        'nodes', (SELECT coalesce(json_agg(n ORDER BY id), '[]') FROM (SELECT *, expires_at < now() AS has_expired FROM nodes) AS n),
+        'nodes', (SELECT coalesce(json_agg(n ORDER BY id), '[]')
+            FROM (SELECT *, expires_at < now() AS has_expired FROM nodes) AS n),
         'shards', (SELECT json_agg(json_build_array(owner, epoch) ORDER BY shard) FROM shards)
     )::text";
 
-/// Their sessions go too, in case one was frozen in the middle of sending a commit.
+/// Removes expired nodes. Their sessions are ended too, in case one was frozen while it sent a
+/// commit.
 const EXPEL: &str = "
     WITH gone AS (DELETE FROM nodes WHERE expires_at < now() AND id <> $1 RETURNING id)
     SELECT pg_terminate_backend(pid) FROM gone JOIN pg_stat_activity ON application_name = 'torpor ' || id
@@ -39,9 +41,10 @@ const TRANSFER: &str = "
     )) RETURNING shard, epoch";
 
 impl Shared {
-    /// The lease is counted from before the request, and a tenth short, so that it ends here before it does there.
+    /// Renews the lease. This node counts it from before the request and a tenth short, so that it
+    /// ends here before it ends in the database.
     async fn beat(&self, url: &Option<String>, lease: Duration, is_first: bool) -> Result<()> {
-        let connection = self.pool.on(&self.heartbeat).await?;
+        let connection = self.pool.connection(&self.heartbeat).await?;
         let sent_at = since_boot();
         let leaving = self.is_leaving.load(Ordering::SeqCst);
         connection
@@ -62,36 +65,38 @@ impl Shared {
     }
 
     async fn keep_beating(self: Arc<Self>, url: Option<String>, lease: Duration) {
-        let mut is_well = true;
+        let mut is_healthy = true;
         loop {
-            tokio::time::sleep(lease / BEATS_PER_LEASE / if is_well { 1 } else { 5 }).await;
+            let interval = lease / BEATS_PER_LEASE;
+            let pause = if is_healthy { interval } else { interval / 5 };
+            tokio::time::sleep(pause).await;
             let beat = tokio::time::timeout(lease, self.beat(&url, lease, false))
                 .await
                 .unwrap_or_else(|_| {
-                    self.pool.cut();
+                    self.pool.disconnect_all();
                     Err(ErrorKind::Unavailable.error("the database does not answer"))
                 });
-            match (&beat, is_well) {
+            match (&beat, is_healthy) {
                 (Err(error), true) => {
                     tracing::error!("this node cannot renew its lease: {}", error.message())
                 }
                 (Ok(()), false) => tracing::info!("the database is back"),
                 _ => {}
             }
-            is_well = beat.is_ok();
+            is_healthy = beat.is_ok();
             if self.leases.term().is_none() {
                 self.leases.lapse();
             }
         }
     }
 
+    /// Removes this node from the roster.
     pub(super) async fn depart(&self) -> Result<()> {
-        self.pool
-            .on(&self.heartbeat)
-            .await?
+        let connection = self.pool.connection(&self.heartbeat).await?;
+        connection
             .query("DELETE FROM nodes WHERE id = $1", &[&self.id])
-            .await
-            .map(drop)
+            .await?;
+        Ok(())
     }
 }
 
@@ -103,12 +108,8 @@ impl Registry for PostgresStore {
     fn join(&self, url: Option<String>, lease: Duration) -> BoxFuture<'_, Result<()>> {
         Box::pin(async move {
             self.shared.beat(&url, lease, true).await?;
-            *self.beating.lock() = Some(
-                self.shared
-                    .pool
-                    .runtime
-                    .spawn(self.shared.clone().keep_beating(url, lease)),
-            );
+            let heartbeat = self.shared.clone().keep_beating(url, lease);
+            *self.heartbeat_task.lock() = Some(self.shared.pool.runtime.spawn(heartbeat));
             Ok(())
         })
     }
@@ -117,11 +118,8 @@ impl Registry for PostgresStore {
         self.shared.is_leaving.store(true, Ordering::SeqCst);
         let sql = "UPDATE nodes SET leaving = true WHERE id = $1";
         async move {
-            self.reader()
-                .await?
-                .query(sql, &[&self.shared.id])
-                .await
-                .map(drop)
+            self.reader().await?.query(sql, &[&self.shared.id]).await?;
+            Ok(())
         }
         .boxed()
     }
@@ -139,8 +137,8 @@ impl Registry for PostgresStore {
             self.reader()
                 .await?
                 .query(EXPEL, &[&self.shared.id])
-                .await
-                .map(drop)
+                .await?;
+            Ok(())
         }
         .boxed()
     }
@@ -155,23 +153,17 @@ impl Registry for PostgresStore {
                 .iter()
                 .map(|(shard, epoch)| (shard.0 as i16, *epoch as i64))
                 .unzip();
-            let changed = self
-                .reader()
-                .await?
-                .query(
-                    TRANSFER,
-                    &[&shards, &epochs, &take.then_some(&self.shared.id)],
-                )
+            let owner = take.then_some(&self.shared.id);
+            let connection = self.reader().await?;
+            let changed = connection
+                .query(TRANSFER, &[&shards, &epochs, &owner])
                 .await?;
-            Ok(changed
-                .iter()
-                .map(|row| {
-                    (
-                        Shard(row.get::<_, i16>(0) as u16),
-                        row.get::<_, i64>(1) as u64,
-                    )
-                })
-                .collect())
+            let new_epoch = |row: &tokio_postgres::Row| {
+                let shard: i16 = row.get(0);
+                let epoch: i64 = row.get(1);
+                (Shard(shard as u16), epoch as u64)
+            };
+            Ok(changed.iter().map(new_epoch).collect())
         })
     }
 }

@@ -1,4 +1,5 @@
-//! A few lasting connections, each made again when it has broken. Statements on one are pipelined.
+//! A few long-lived connections, each reopened when it has broken. Statements on one connection are
+//! pipelined.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -16,11 +17,12 @@ use crate::base::error::with_causes;
 use crate::{Error, ErrorKind, Result};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// After a failure to connect, others get that failure for this long.
+/// After a failure to connect, other callers get the same failure for this long.
 const CONNECT_PAUSE: Duration = Duration::from_millis(100);
 
-/// Every statement goes by the primary key, whatever the statistics of a young table say.
-/// A commit is never acknowledged before it is on disk, even where the server's default would.
+/// These make every statement use the primary key, whatever the statistics of a young table say.
+/// They also keep a commit from being acknowledged before it is on disk, whatever the server's
+/// default.
 const SETTINGS: &str = "
     SET plan_cache_mode = force_generic_plan; SET jit = off; SET statement_timeout = '60s';
     SET enable_seqscan = off; SET enable_bitmapscan = off; SET enable_sort = off;
@@ -32,10 +34,10 @@ pub type Parameters<'a> = &'a [&'a (dyn ToSql + Sync)];
 
 pub struct Pool {
     target: Target,
-    /// Where the connections are driven, so that busy guests hold up no heartbeat.
+    /// The store's own thread. It drives the connections, so that busy guests delay no heartbeat.
     pub runtime: Handle,
     /// Cancelling it breaks all connections that are open.
-    cut: Mutex<CancellationToken>,
+    disconnect: Mutex<CancellationToken>,
     pub closed: CancellationToken,
 }
 
@@ -44,29 +46,31 @@ pub struct Connection {
     statements: Mutex<HashMap<&'static str, Statement>>,
 }
 
-/// The place of one connection.
+/// Holds one connection or the failure to make it, with the time of that attempt.
 #[derive(Default)]
-pub struct Line(tokio::sync::Mutex<Option<(Result<Arc<Connection>>, Instant)>>);
+pub struct ConnectionSlot(tokio::sync::Mutex<Option<(Result<Arc<Connection>>, Instant)>>);
 
 pub fn failed(error: tokio_postgres::Error) -> Error {
     let cause = error
         .as_db_error()
         .map_or_else(|| with_causes(&error), |error| error.message().into());
     match error.code() {
-        Some(&SqlState::DISK_FULL) => {
-            ErrorKind::StoreFull.error(format!("the database's disk is full ({cause}); free some space"))
-        }
-        // The client tells its kinds of error apart only in words.
-        None if cause.starts_with("error performing TLS handshake") => ErrorKind::Unavailable.error(format!(
-            "the connection to the database cannot be secured ({cause}); set `sslrootcert` in its URL to the file of \
-             the CA that signed its certificate. Or set `sslmode`: `verify-ca` does not check the host's name, \
-             `require` checks nothing, and `disable` does without TLS"
+        Some(&SqlState::DISK_FULL) => ErrorKind::StoreFull.error(format!(
+            "the database's disk is full ({cause}); free some space"
         )),
-        _ => away(cause),
+        // The client distinguishes its kinds of error only in their text.
+        None if cause.starts_with("error performing TLS handshake") => ErrorKind::Unavailable
+            .error(format!(
+                "the connection to the database cannot be secured ({cause}); set `sslrootcert` in \
+                 its URL to the file of the CA that signed its certificate. Or set `sslmode`: \
+                 `verify-ca` does not check the host's name, `require` checks nothing, and \
+                 `disable` does without TLS"
+            )),
+        _ => unavailable(cause),
     }
 }
 
-fn away(cause: impl std::fmt::Display) -> Error {
+fn unavailable(cause: impl std::fmt::Display) -> Error {
     ErrorKind::Unavailable.error(format!(
         "the database cannot be used ({cause}); check it and its URL, and try again"
     ))
@@ -78,7 +82,7 @@ impl Pool {
         Self {
             target,
             runtime,
-            cut: Mutex::new(closed.child_token()),
+            disconnect: Mutex::new(closed.child_token()),
             closed,
         }
     }
@@ -88,24 +92,26 @@ impl Pool {
     }
 
     /// Fails all statements that are under way.
-    pub fn cut(&self) {
-        std::mem::replace(&mut *self.cut.lock(), self.closed.child_token()).cancel();
+    pub fn disconnect_all(&self) {
+        std::mem::replace(&mut *self.disconnect.lock(), self.closed.child_token()).cancel();
     }
 
-    /// A connection of the caller's own.
+    /// Opens a connection for the caller alone.
     pub async fn connect(&self) -> Result<Connection> {
         let config = self.target.config.clone();
         let tls = self.target.tls.clone();
-        let cut = self.cut.lock().clone();
+        let disconnect = self.disconnect.lock().clone();
         let settings = format!("SET search_path = \"{}\"; {SETTINGS}", self.schema());
-        let ended = cut.clone();
+        let ended = disconnect.clone();
         let connect = async move {
             let (client, connection) = config.connect(tls).await?;
             tokio::spawn(ended.run_until_cancelled_owned(connection));
-            client.batch_execute(&settings).await.map(|()| client)
+            client.batch_execute(&settings).await?;
+            Ok::<_, tokio_postgres::Error>(client)
         };
         let connect = async move {
-            cut.run_until_cancelled(tokio::time::timeout(CONNECT_TIMEOUT, connect))
+            disconnect
+                .run_until_cancelled(tokio::time::timeout(CONNECT_TIMEOUT, connect))
                 .await
         };
         match self.runtime.spawn(connect).await? {
@@ -114,25 +120,28 @@ impl Pool {
                 statements: Mutex::default(),
             }),
             _ if self.closed.is_cancelled() => Err(Error::stopping()),
-            _ => Err(away("it does not answer")),
+            _ => Err(unavailable("it does not answer")),
         }
     }
 
-    pub async fn on(&self, Line(line): &Line) -> Result<Arc<Connection>> {
-        let mut line = line.lock().await;
-        match &*line {
+    /// The connection in `slot`, which is opened first if it is absent or broken.
+    pub async fn connection(&self, slot: &ConnectionSlot) -> Result<Arc<Connection>> {
+        let mut slot = slot.0.lock().await;
+        match &*slot {
             Some((Ok(connection), _)) if !connection.client.is_closed() => Ok(connection.clone()),
             Some((Err(error), at)) if at.elapsed() < CONNECT_PAUSE => Err(error.clone()),
-            _ => line
-                .insert((self.connect().await.map(Arc::new), Instant::now()))
-                .0
-                .clone(),
+            _ => {
+                let connected = self.connect().await.map(Arc::new);
+                *slot = Some((connected.clone(), Instant::now()));
+                connected
+            }
         }
     }
 }
 
 impl Connection {
-    /// One round trip, once the statement has been prepared. Outside a transaction it commits itself.
+    /// One round trip, once the statement has been prepared. Outside a transaction it commits
+    /// itself.
     pub async fn query(&self, sql: &'static str, parameters: Parameters<'_>) -> Result<Vec<Row>> {
         let known = self.statements.lock().get(sql).cloned();
         let statement = match known {

@@ -7,12 +7,13 @@ use super::pool::Connection;
 use crate::Result;
 use crate::store::{Epoch, Row, Scan, Shard, Writes};
 
-/// Part of the stored format.
+/// How much of a key is in the column `head`. Part of the stored format.
 const HEAD_BYTES: usize = 2000;
-/// It follows every key, since those of the last shard begin with two smaller bytes.
+/// Sorts after every key, since even those of the last shard begin with two smaller bytes.
 const PAST_ALL: &[u8] = &[u8::MAX; 8];
 
-/// The locks on the shards' rows last only until the statement has committed itself, which needs nothing more of this process.
+/// Writes the batches whose epochs are current. The locks on the shards' rows last only until the
+/// statement has committed itself, which needs nothing more from this process.
 const COMMIT: &str = "
     WITH held AS (
         SELECT shard FROM unnest($1::int2[], $2::int8[]) AS batch (shard, epoch) JOIN shards USING (shard, epoch)
@@ -57,26 +58,23 @@ macro_rules! scans {
 }
 const SCANS: [[&str; 2]; 2] = [scans!("ASC"), scans!("DESC")];
 
-/// The head, the digest and the tail.
+/// Splits a key into its columns: the head, the digest of the tail, and the tail.
 fn split(key: &[u8]) -> (&[u8], Vec<u8>, &[u8]) {
     let (head, tail) = key.split_at(key.len().min(HEAD_BYTES));
-    (
-        head,
-        if tail.is_empty() {
-            Vec::new()
-        } else {
-            Sha256::digest(tail).to_vec()
-        },
-        tail,
-    )
+    let digest = if tail.is_empty() {
+        Vec::new()
+    } else {
+        Sha256::digest(tail).to_vec()
+    };
+    (head, digest, tail)
 }
 
 fn bounds(scan: &Scan) -> (&[u8], &[u8]) {
     (&scan.start, scan.end.as_deref().unwrap_or(PAST_ALL))
 }
 
-fn count(most: usize) -> i64 {
-    i64::try_from(most).unwrap_or(i64::MAX)
+fn sql_limit(limit: usize) -> i64 {
+    i64::try_from(limit).unwrap_or(i64::MAX)
 }
 
 fn column(row: &tokio_postgres::Row, at: usize) -> Bytes {
@@ -105,13 +103,9 @@ impl Connection {
     pub async fn scan(&self, scan: &Scan) -> Result<Vec<Row>> {
         let (low, high) = bounds(scan);
         let [sql, _] = SCANS[usize::from(scan.reverse)];
-        let mut found = rows(
-            self.query(
-                sql,
-                &[&low, &high, &count(scan.limit), &count(scan.max_bytes)],
-            )
-            .await?,
-        );
+        let limit = sql_limit(scan.limit);
+        let max_bytes = sql_limit(scan.max_bytes);
+        let mut found = rows(self.query(sql, &[&low, &high, &limit, &max_bytes]).await?);
         found.sort_by(|a, b| {
             if scan.reverse {
                 b.0.cmp(&a.0)
@@ -122,18 +116,18 @@ impl Connection {
         Ok(found)
     }
 
-    /// The scan under each of the prefixes, which have one length and are taken off the keys.
+    /// Runs the scan under each of the prefixes, as one list. The prefixes have the same length,
+    /// and are taken off the keys.
     pub async fn scan_under(&self, prefixes: &[Bytes], scan: &Scan) -> Result<Vec<Row>> {
         let parts: Vec<_> = prefixes
             .iter()
             .map(|prefix| scan.clone().under(prefix))
             .collect();
         let (lows, highs): (Vec<_>, Vec<_>) = parts.iter().map(bounds).unzip();
-        let (from, [_, sql]) = (
-            prefixes.first().map_or(0, Bytes::len) as i32 + 1,
-            SCANS[usize::from(scan.reverse)],
-        );
-        self.query(sql, &[&lows, &highs, &count(scan.limit), &from])
+        // SQL counts a string's bytes from 1.
+        let from = prefixes.first().map_or(0, Bytes::len) as i32 + 1;
+        let [_, sql] = SCANS[usize::from(scan.reverse)];
+        self.query(sql, &[&lows, &highs, &sql_limit(scan.limit), &from])
             .await
             .map(rows)
     }
@@ -150,12 +144,20 @@ impl Connection {
                 (shard.0 as i16, head, digest, tail, value.as_deref())
             })
         });
-        let (homes, heads, digests, tails, values): (Vec<_>, Vec<_>, Vec<_>, Vec<_>, Vec<_>) =
+        let (row_shards, heads, digests, tails, values): (Vec<_>, Vec<_>, Vec<_>, Vec<_>, Vec<_>) =
             writes.collect();
         let held = self
             .query(
                 COMMIT,
-                &[&shards, &epochs, &homes, &heads, &digests, &tails, &values],
+                &[
+                    &shards,
+                    &epochs,
+                    &row_shards,
+                    &heads,
+                    &digests,
+                    &tails,
+                    &values,
+                ],
             )
             .await?;
         Ok(held
@@ -167,11 +169,7 @@ impl Connection {
     pub async fn mark(&self, key: &[u8], value: &[u8], replace: bool) -> Result<Bytes> {
         let sql = "INSERT INTO rows VALUES ($1, '', '', $2) ON CONFLICT (head, digest)
             DO UPDATE SET value = CASE WHEN $3 THEN excluded.value ELSE rows.value END RETURNING value";
-        Ok(self
-            .query(sql, &[&key, &value, &replace])
-            .await?
-            .first()
-            .map(|row| column(row, 0))
-            .unwrap_or_default())
+        let found = self.query(sql, &[&key, &value, &replace]).await?;
+        Ok(found.first().map(|row| column(row, 0)).unwrap_or_default())
     }
 }

@@ -1,4 +1,5 @@
-//! The tables, and bringing them up to date. A migration that has been released never changes: add another.
+//! The tables, and bringing them up to date. A migration that has been released never changes: add
+//! another.
 
 use tokio_postgres::Transaction;
 
@@ -24,8 +25,9 @@ const FIRST_TABLES: &str = "
     );
 ";
 
-/// The rows get tables and versions of records that a node of version 1 could misread. One that wakes from a freeze
-/// can neither renew its lease, as its heartbeat lacks the new column, nor commit, as its epochs are over.
+/// Version 2 stores tables and records that a node of version 1 could misread. If such a node wakes
+/// from a freeze, it cannot renew its lease, as its heartbeat lacks the new column. Nor can it
+/// commit, as its epochs are over.
 const FENCE_EARLIER_NODES: &str = "
     DELETE FROM nodes;
     ALTER TABLE nodes ADD COLUMN schema_version int4 NOT NULL;
@@ -48,20 +50,19 @@ async fn check_alone(transaction: &Transaction<'_>, node: &str) -> Result<()> {
         return Ok(());
     }
     Err(ErrorKind::StoreLocked.error(
-        "a node of an earlier release is using this database, and could misread what this one writes; stop all nodes \
-         of that release, and start this one again once their leases are over",
+        "a node of an earlier release is using this database, and could misread what this one \
+         writes; stop all nodes of that release, and start this one again once their leases are \
+         over",
     ))
 }
 
-/// It is one transaction under a lock, so any number of nodes can start at once, and any can die meanwhile.
-pub async fn migrate(
-    Connection { client, .. }: &mut Connection,
-    schema: &str,
-    node: &str,
-) -> Result<()> {
-    let transaction = client.transaction().await.map_err(failed)?;
+/// Makes or migrates the schema. This is one transaction under a lock, so any number of nodes can
+/// start at once, and any can die meanwhile.
+pub async fn migrate(connection: &mut Connection, schema: &str, node: &str) -> Result<()> {
+    let transaction = connection.client.transaction().await.map_err(failed)?;
     let lock = format!(
-        "SET LOCAL idle_in_transaction_session_timeout = '10s'; SELECT pg_advisory_xact_lock(hashtext('torpor'), hashtext('{schema}'))"
+        "SET LOCAL idle_in_transaction_session_timeout = '10s'; \
+         SELECT pg_advisory_xact_lock(hashtext('torpor'), hashtext('{schema}'))"
     );
     transaction.batch_execute(&lock).await.map_err(failed)?;
     // Asked first, since even `IF NOT EXISTS` needs the right to create.
@@ -71,16 +72,15 @@ pub async fn migrate(
         .query_one(present, &[&schema])
         .await
         .map_err(failed)?;
-    let first = [
-        format!("CREATE SCHEMA \"{schema}\""),
-        "CREATE TABLE torpor_version AS SELECT 0 AS version".into(),
-    ];
-    for (_, sql) in first
-        .iter()
-        .enumerate()
-        .filter(|(at, _)| !present.get::<_, bool>(at))
-    {
-        transaction.batch_execute(sql).await.map_err(failed)?;
+    let has_schema: bool = present.get(0);
+    let has_version_table: bool = present.get(1);
+    if !has_schema {
+        let create = format!("CREATE SCHEMA \"{schema}\"");
+        transaction.batch_execute(&create).await.map_err(failed)?;
+    }
+    if !has_version_table {
+        let create = "CREATE TABLE torpor_version AS SELECT 0 AS version";
+        transaction.batch_execute(create).await.map_err(failed)?;
     }
     let version: i32 = transaction
         .query_one("SELECT version FROM torpor_version", &[])
@@ -90,19 +90,15 @@ pub async fn migrate(
     if (1..VERSION).contains(&version) {
         check_alone(&transaction, node).await?;
     }
-    let newer = || {
-        format!(
+    let Some(pending) = MIGRATIONS.get(version as usize..) else {
+        return Err(ErrorKind::StoreTooNew.error(format!(
             "the database's schema has version {version}, from a later Torpor; upgrade this one"
-        )
+        )));
     };
-    for sql in MIGRATIONS
-        .get(version as usize..)
-        .ok_or_else(|| ErrorKind::StoreTooNew.error(newer()))?
-    {
+    for sql in pending {
+        let migration = format!("{sql}; UPDATE torpor_version SET version = version + 1");
         transaction
-            .batch_execute(&format!(
-                "{sql}; UPDATE torpor_version SET version = version + 1"
-            ))
+            .batch_execute(&migration)
             .await
             .map_err(failed)?;
     }

@@ -1,4 +1,5 @@
-//! Which database to use, and how its connections are secured: a `postgres://` URL, as libpq reads it.
+//! Which database to use, and how its connections are secured: a `postgres://` URL, as libpq reads
+//! it.
 
 use std::time::Duration;
 
@@ -13,7 +14,7 @@ use crate::{Error, ErrorKind, Result};
 
 const DEFAULT_SCHEMA: &str = "torpor";
 /// How long the network may be silent before a connection counts as broken.
-const PATIENCE: Duration = Duration::from_secs(5);
+const NETWORK_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Target {
     pub config: Config,
@@ -22,7 +23,7 @@ pub struct Target {
     pub schema: String,
 }
 
-/// It never quotes the URL, which may hold a password.
+/// The error for a bad URL. It never quotes the URL, which may hold a password.
 pub fn refused(fault: impl std::fmt::Display) -> Error {
     ErrorKind::InvalidRequest.error(format!("the store's URL is refused: {fault}"))
 }
@@ -51,11 +52,8 @@ impl Target {
             sslcert: take("sslcert="),
             sslkey: take("sslkey="),
         };
-        if !(1..=63).contains(&schema.len())
-            || !schema
-                .bytes()
-                .all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_'))
-        {
+        let is_allowed = |byte: u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_');
+        if !(1..=63).contains(&schema.len()) || !schema.bytes().all(is_allowed) {
             return Err(refused(
                 "`schema` must be up to 63 lower-case letters, digits and `_`",
             ));
@@ -66,7 +64,9 @@ impl Target {
             format!("{base}?{}", rest.join("&"))
         };
         let mut config: Config = url.parse().map_err(|error| refused(with_causes(&error)))?;
-        if let (None, Ok(password)) = (config.get_password(), std::env::var("PGPASSWORD")) {
+        if config.get_password().is_none()
+            && let Ok(password) = std::env::var("PGPASSWORD")
+        {
             config.password(password);
         }
         let (mode, tls) = tls.resolve(&config)?;
@@ -75,10 +75,10 @@ impl Target {
             .application_name(format!("torpor {node}"))
             .target_session_attrs(TargetSessionAttrs::ReadWrite);
         config
-            .connect_timeout(PATIENCE)
-            .tcp_user_timeout(2 * PATIENCE)
-            .keepalives_idle(PATIENCE)
-            .keepalives_interval(PATIENCE / 5);
+            .connect_timeout(NETWORK_TIMEOUT)
+            .tcp_user_timeout(2 * NETWORK_TIMEOUT)
+            .keepalives_idle(NETWORK_TIMEOUT)
+            .keepalives_interval(NETWORK_TIMEOUT / 5);
         Ok(Self {
             config,
             tls: MakeRustlsConnect::new(tls),

@@ -134,8 +134,8 @@ impl TlsOptions {
         let roots = rustls_native_certs::load_native_certs().certs;
         if roots.is_empty() {
             return Err(refused(
-                "this system has no CA certificate to verify the database with; set `sslrootcert` to a PEM file, or \
-                 `sslmode=require` to take the server at its word",
+                "this system has no CA certificate to verify the database with; set `sslrootcert` \
+                 to a PEM file, or `sslmode=require` to take the server at its word",
             ));
         }
         Ok(Trust::System { roots })

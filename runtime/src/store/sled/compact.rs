@@ -1,4 +1,5 @@
-//! Giving disk space back, by copying sled's database into a new one. The large values' files stay as they are.
+//! Giving disk space back, by copying sled's database into a new one. The large values' files stay
+//! as they are.
 
 use std::io;
 use std::path::Path;
@@ -11,11 +12,13 @@ use super::folder::{self, sync_path};
 use super::{io_error, load};
 use crate::Result;
 
-/// sled writes each page some four times as it fills it. Cleaning this often keeps the copy under twice its content.
+/// sled writes each page some four times as it fills it. Cleaning this often keeps the copy under
+/// twice its content.
 const CLEANING_BYTES: i64 = 2 << 20;
 const ENTRIES_BETWEEN_CLEANINGS: usize = 256;
 
-/// The store's folder is never larger afterwards: a copy that turns out no smaller is thrown away. Blocks.
+/// The store's folder is never larger afterwards: a copy that turns out no smaller is thrown away.
+/// Blocks.
 pub fn compact(data: &Path, cache_bytes: u64) -> Result<()> {
     let _lock = folder::lock(data)?;
     let rewritten = rewrite(data, cache_bytes);

@@ -23,6 +23,7 @@ pub struct Database {
     pub rows: Packed,
     pub engine: Engine,
     cleaner: Mutex<Cleaner>,
+    /// Whether a write has failed. The engine must then be abandoned before it is dropped.
     failed: AtomicBool,
 }
 
@@ -59,26 +60,28 @@ impl Database {
             .map_or(Ok(0), |bytes| record::decode(&bytes))
     }
 
-    /// Durably takes in the writes of the log up to record `seq`.
+    /// Durably stores the writes of the log up to record `seq`.
     ///
     /// The writes need not be atomic: until the marker is synced, recovery applies them all again.
     pub fn checkpoint(&self, writes: &Writes, seq: u64) -> Result<()> {
-        self.noting_failure(self.write(writes, seq))
+        self.record_failure(self.write(writes, seq))
     }
 
-    /// The first checkpoint after opening, when an earlier one of these writes may have been cut off.
+    /// The first checkpoint after opening, when an earlier one of these writes may have been cut
+    /// off.
     pub fn catch_up(&self, writes: &Writes, seq: u64) -> Result<()> {
-        self.noting_failure(self.rows.undo_partial_write(writes))?;
+        self.record_failure(self.rows.undo_partial_write(writes))?;
         self.checkpoint(writes, seq)
     }
 
-    /// Makes garbage's space usable again, if that is due. Call it before a checkpoint that nobody waits for.
+    /// Lets sled reuse the space of its garbage, if that is due. Call this before a checkpoint that
+    /// nobody waits for.
     pub fn clean(&self) -> Result<()> {
         self.engine.unsettle()?;
-        self.noting_failure(self.cleaner.lock().run_if_due())
+        self.record_failure(self.cleaner.lock().run_if_due())
     }
 
-    fn noting_failure(&self, written: Result<()>) -> Result<()> {
+    fn record_failure(&self, written: Result<()>) -> Result<()> {
         written.inspect_err(|_| self.failed.store(true, Ordering::SeqCst))
     }
 

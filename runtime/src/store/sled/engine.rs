@@ -1,8 +1,8 @@
 //! sled itself, opened so that a power cut cannot damage it.
 //!
-//! sled overwrites a segment once its pages are written elsewhere, and does not wait for those to reach the disk. So
-//! each of its writes is made synchronous here: those to its main file by the file's descriptor, and those of the
-//! pages that get a file of their own by [`Blobs`].
+//! sled overwrites a segment once its pages are written elsewhere, and does not wait for those
+//! writes to reach the disk. So every write of sled is made synchronous here: its main file is
+//! reopened with `O_DSYNC`, and [`Blobs`] syncs the pages that get a file of their own.
 
 use std::collections::HashSet;
 use std::ffi::OsString;
@@ -25,7 +25,7 @@ use crate::store::record;
 use crate::{Error, ErrorKind, Result};
 
 /// How long a flush may take before it counts as stuck.
-const FLUSH_PATIENCE: Duration = Duration::from_secs(1);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct Engine {
     pub db: sled::Db,
@@ -35,7 +35,7 @@ pub struct Engine {
     blobs: Arc<Blobs>,
 }
 
-/// A tree of sled. Read it as one, but write to it only with [`Tree::put`] and [`Tree::delete`].
+/// A tree of sled. Read it through `Deref`, but write only with [`Tree::put`] and [`Tree::delete`].
 pub struct Tree {
     tree: sled::Tree,
     blobs: Arc<Blobs>,
@@ -67,13 +67,15 @@ impl Engine {
         let file = dir.join("db");
         if let Some(offset) = segments::find_damaged(dir).map_err(io_error)? {
             return Err(ErrorKind::StoreDamaged.error(format!(
-                "{} is garbled in the 512 KiB from byte {offset} on; restore a backup. Without one, `torpor recover \
-                 --data` on this folder goes on with what is left, in which some rows may have earlier values",
+                "{} is garbled in the 512 KiB from byte {offset} on; restore a backup. Without \
+                 one, `torpor recover --data` on this folder goes on with what is left, in which \
+                 some rows may have earlier values",
                 file.display()
             )));
         }
         segments::unsettle(dir).map_err(io_error)?;
-        // Opening overwrites free segments already, so what freed them must be on the disk.
+        // Opening sled already overwrites free segments, so the writes that freed them must be on
+        // the disk first.
         if unless_absent(sync_path(&file)).map_err(io_error)?.is_some() {
             remove_unfinished_snapshots(dir).map_err(io_error)?;
         }
@@ -98,21 +100,21 @@ impl Engine {
         let synchronous = engine
             .reopen_file(OFlags::RDWR | OFlags::DSYNC)
             .map_err(io_error)?;
-        // sled's own lock went with the descriptor that it had.
+        // sled's lock on the file was released with the descriptor that has been replaced.
         synchronous.lock().map_err(io_error)?;
         synchronous.sync_data().map_err(io_error)?;
         Ok(engine)
     }
 
-    /// Opens the main file anew with these flags, and has sled use that from now on.
+    /// Opens the main file again with these flags, and puts that in place of sled's descriptor.
     #[allow(
         unsafe_code,
         reason = "sled has no option for its file's flags, and keeps the file private"
     )]
     fn reopen_file(&self, flags: OFlags) -> io::Result<File> {
         let file = rustix::fs::open(self.file(), flags | OFlags::CLOEXEC, Mode::empty())?;
-        // SAFETY: `self.db` keeps the descriptor open, and `ManuallyDrop` keeps it from being closed here. `dup3`
-        // changes what it refers to in one step, so sled never sees it closed.
+        // SAFETY: `self.db` keeps the descriptor open, and `ManuallyDrop` keeps it from being
+        // closed here. `dup3` changes what it refers to in one step, so sled never sees it closed.
         let mut descriptor = ManuallyDrop::new(unsafe { OwnedFd::from_raw_fd(self.descriptor) });
         rustix::io::dup3(&file, &mut descriptor, DupFlags::CLOEXEC)?;
         Ok(file.into())
@@ -146,7 +148,8 @@ impl Engine {
         Ok(())
     }
 
-    /// As [`Engine::sync`], and has the next opening check sled's file. Call [`Engine::unsettle`] before the next write.
+    /// As [`Engine::sync`], and also makes the next opening check sled's file. Call
+    /// [`Engine::unsettle`] before the next write.
     pub fn settle(&self) -> Result<()> {
         self.sync()?;
         let end = self.db.context.pagecache.log.stable_offset();
@@ -157,22 +160,25 @@ impl Engine {
         segments::unsettle(&self.dir).map_err(io_error)
     }
 
-    /// sled does not always tell a thread that waits for a write that the write has failed. A flush does.
+    /// Wakes any thread that waits in sled for a write that has failed. sled does not always do so
+    /// itself, but a flush does.
     pub fn wake_if_failed(&self) {
         if self.db.context.global_error().is_err() {
             let _ = self.db.flush();
         }
     }
 
-    /// Call it before dropping an engine whose write has failed. It writes no more, and its files can be opened again.
+    /// Stops sled from writing, so that its files can be opened again. Call this before dropping an
+    /// engine whose write has failed.
     pub fn abandon(&self) {
-        // Dropping sled's last handle flushes, which after some failures waits for ever. Then this thread has it.
+        // Dropping sled's last handle flushes, which after some failures never returns. If so, this
+        // new thread is left holding the last handle.
         let db = self.db.clone();
         let (done, flushed) = mpsc::channel();
         let _ = std::thread::Builder::new()
             .name("torpor-abandon".into())
             .spawn(move || done.send(db.flush().is_ok()));
-        let _ = flushed.recv_timeout(FLUSH_PATIENCE);
+        let _ = flushed.recv_timeout(FLUSH_TIMEOUT);
 
         let fenced = self.reopen_file(OFlags::RDONLY).and_then(|file| {
             // The kernel may have cached what it then failed to write.
@@ -184,7 +190,8 @@ impl Engine {
     }
 }
 
-/// The folder in which sled writes each page over 128 KiB as a file. Only very long keys make such pages.
+/// The folder in which sled writes each page over 128 KiB as a file. Only very long keys make such
+/// pages.
 struct Blobs {
     path: PathBuf,
     folder: File,
@@ -203,7 +210,8 @@ impl Blobs {
         Ok(blobs)
     }
 
-    /// It follows each write to sled, so it must be cheap: a sync zeroes the folder's time, and a new file sets that.
+    /// Runs after each write to sled, so it must be cheap. A sync zeroes the folder's modification
+    /// time, and a new file sets that time again.
     fn sync_if_changed(&self) -> io::Result<()> {
         if self.folder.metadata()?.modified()? == UNIX_EPOCH {
             Ok(())
@@ -226,7 +234,8 @@ impl Blobs {
     }
 }
 
-/// sled would take a snapshot that a crash or a full disk cut short for a finished one, and then refuse to open.
+/// sled would take a snapshot that a crash or a full disk cut short for a finished one, and then
+/// refuse to open.
 fn remove_unfinished_snapshots(dir: &Path) -> io::Result<()> {
     for entry in dir.read_dir()? {
         let path = entry?.path();
@@ -240,12 +249,14 @@ fn remove_unfinished_snapshots(dir: &Path) -> io::Result<()> {
     Ok(())
 }
 
-/// The descriptor by which this process writes to the file. sled's lock on the file sees to it that there is only one.
+/// The descriptor by which this process writes to the file. sled's lock on the file ensures that
+/// there is only one.
 fn find_descriptor(file: &Path) -> io::Result<RawFd> {
     let wanted = file.metadata()?;
     for entry in std::fs::read_dir("/proc/self/fd")? {
         let link = entry?.path();
-        // The link's mode is that of the descriptor. Either look-up fails if another thread has closed it meanwhile.
+        // The link's mode is that of the descriptor. Either look-up fails if another thread has
+        // closed it meanwhile.
         let is_writable = link
             .symlink_metadata()
             .is_ok_and(|own| own.mode() & 0o200 != 0);
@@ -253,12 +264,8 @@ fn find_descriptor(file: &Path) -> io::Result<RawFd> {
             .metadata()
             .is_ok_and(|found| found.dev() == wanted.dev() && found.ino() == wanted.ino());
         if is_writable && is_wanted {
-            return link
-                .file_name()
-                .unwrap_or_default()
-                .to_string_lossy()
-                .parse()
-                .map_err(io::Error::other);
+            let number = link.file_name().unwrap_or_default().to_string_lossy();
+            return number.parse().map_err(io::Error::other);
         }
     }
     Err(io::Error::other("/proc/self/fd does not list sled's file"))

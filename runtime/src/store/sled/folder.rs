@@ -1,4 +1,4 @@
-//! The data folder: locking it, making a store in it, and keeping that to its owner.
+//! The data folder: locking it, making a store in it, and keeping the store private to its owner.
 
 use std::fs::{DirBuilder, File, Permissions};
 use std::io;
@@ -17,7 +17,8 @@ pub fn scratch_dir(data: &Path) -> PathBuf {
     data.join("compacting")
 }
 
-/// Makes the data folder if need be, and keeps other processes out of it while the file is open.
+/// Makes the data folder if need be, and keeps other processes out of it while the returned file is
+/// open.
 pub fn lock(data: &Path) -> Result<File> {
     make_private_dir(data).map_err(io_error)?;
     let file = create_private_file(&data.join("lock")).map_err(io_error)?;
@@ -29,12 +30,14 @@ pub fn lock(data: &Path) -> Result<File> {
     }
 }
 
-/// Readies the store of a locked data folder for opening, or makes one. Returns the store's own folder.
+/// Readies the store of a locked data folder for opening, or makes one. Returns the store's own
+/// folder.
 pub fn prepare(data: &Path) -> Result<PathBuf> {
     remove_scratch(data)?;
     let dir = store_dir(data);
     if !dir.exists() {
-        // Renamed into place, so that a missing log file is always damage and never a cut-off start.
+        // Renamed into place, so that a missing log file is always damage and never a cut-off
+        // start.
         let fresh = data.join("store.new");
         make_private_dir(&fresh).map_err(io_error)?;
         log::create(&fresh)?;
@@ -44,21 +47,20 @@ pub fn prepare(data: &Path) -> Result<PathBuf> {
         sync_path(&data.join("..")).map_err(io_error)?;
     }
     // The data folder's own mode is left alone: it may be one that the operator uses for more.
-    keep_to_owner(&dir).map_err(io_error)?;
+    make_private(&dir).map_err(io_error)?;
     Ok(dir)
 }
 
 pub fn remove_scratch(data: &Path) -> Result<()> {
-    unless_absent(std::fs::remove_dir_all(scratch_dir(data)))
-        .map(drop)
-        .map_err(io_error)
+    unless_absent(std::fs::remove_dir_all(scratch_dir(data))).map_err(io_error)?;
+    Ok(())
 }
 
 pub fn make_private_dir(path: &Path) -> io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(path)
 }
 
-/// Opens a file for writing, and makes it if need be. It keeps what it holds.
+/// Opens a file for writing without truncating it, and creates it if need be.
 pub fn create_private_file(path: &Path) -> io::Result<File> {
     let file = File::options()
         .write(true)
@@ -66,11 +68,11 @@ pub fn create_private_file(path: &Path) -> io::Result<File> {
         .truncate(false)
         .mode(0o600)
         .open(path)?;
-    keep_to_owner(path)?;
+    make_private(path)?;
     Ok(file)
 }
 
-fn keep_to_owner(path: &Path) -> io::Result<()> {
+fn make_private(path: &Path) -> io::Result<()> {
     let mode = path.metadata()?.permissions().mode();
     if mode & 0o077 == 0 {
         return Ok(());

@@ -27,7 +27,8 @@ pub fn samples() -> Vec<Vec<u8>> {
     ]
 }
 
-/// Each record that is found is there whole, and a block's rows are written in a form that reads the same.
+/// Each record that is found is there whole, and a block's rows are written in a form that reads
+/// the same.
 pub fn check(bytes: &[u8]) {
     let bytes = Bytes::copy_from_slice(bytes);
     let mut records = replay::Records::default();

@@ -10,8 +10,9 @@
 //! The files are filled with zeros once and then overwritten, so a sync has no metadata to write.
 //! The salt is random and never shown, so no stored value can pass for a record.
 //!
-//! A log whose end has been wiped looks like a shorter log. So a third file, `acknowledged`, has the number of the last
-//! record that was synced. No commit waits for its sync: after a power cut it may be behind the log, but never ahead.
+//! A log whose end has been wiped looks like a shorter log. So a third file, `acknowledged`, has
+//! the number of the last record that was synced. No commit waits for its sync: after a power cut
+//! it may be behind the log, but never ahead.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -55,7 +56,7 @@ fn with_checksum(bytes: &[u8]) -> Vec<u8> {
     [bytes, &crc32fast::hash(bytes).to_be_bytes()].concat()
 }
 
-/// A number, as a small file holds it.
+/// A number with a checksum, as the files `acknowledged` and `settled` hold it.
 pub fn encode_number(number: u64) -> Vec<u8> {
     with_checksum(&number.to_be_bytes())
 }
@@ -75,7 +76,8 @@ pub fn create(dir: &Path) -> Result<()> {
         let mut bytes = header(FORMAT, rand::random());
         bytes.resize(FILE_BYTES as usize, 0);
         let file = create_private_file(&path).map_err(io_error)?;
-        // In small writes: the kernel then caches small folios, and a commit dirties only those it touches.
+        // In small writes: the kernel then caches small folios, and a commit dirties only those it
+        // touches.
         for (index, page) in bytes.chunks(FIRST_RECORD as usize).enumerate() {
             file.write_all_at(page, index as u64 * FIRST_RECORD)
                 .map_err(io_error)?;
@@ -117,10 +119,8 @@ pub fn decode_body(body: &[u8]) -> Result<(Vec<Writes>, Option<Timestamp>)> {
     };
     let (writes, rest) = postcard::take_from_bytes(body)
         .map_err(|error| record::damaged(format_args!("a commit cannot be read: {error}")))?;
-    Ok((
-        writes,
-        postcard::from_bytes(rest).ok().map(Timestamp::from_unix_ms),
-    ))
+    let time = postcard::from_bytes(rest).ok().map(Timestamp::from_unix_ms);
+    Ok((writes, time))
 }
 
 /// The number of a record that is known to have been synced; 0 if none is known.
@@ -132,15 +132,17 @@ pub fn read_acknowledged(dir: &Path) -> Result<u64> {
 }
 
 impl Log {
-    /// Opens the log to go on after record `last_seq`. sled must take in all its records before the next is appended.
+    /// Opens the log to go on after record `last_seq`. All its records must be checkpointed before
+    /// the next is appended.
     ///
-    /// This raises the store's format, so that no earlier release reads what is written from now on.
+    /// This raises the store's format, so that no earlier release reads what is written from now
+    /// on.
     pub fn open(dir: &Path, salts: [Salt; 2], last_seq: u64) -> Result<Self> {
         let open_file = |path: &Path, salt: Salt| -> std::io::Result<LogFile> {
             let file = create_private_file(path)?;
             file.write_all_at(&header(FORMAT, salt), 0)?;
-            // After a kill the last record may not be on the disk yet, and sled must take in nothing that a power cut
-            // could undo.
+            // After a kill the last record may not be on the disk yet, and nothing that a power cut
+            // could undo may be checkpointed.
             file.sync_data()?;
             Ok(LogFile { file, salt })
         };
@@ -159,7 +161,8 @@ impl Log {
         })
     }
 
-    /// After an error the record may be on the disk or not, and nothing may be appended before [`Log::start_over`].
+    /// Appends and syncs one record. After an error the record may or may not be on the disk, and
+    /// nothing may be appended before [`Log::start_over`].
     pub fn append(&mut self, group: &[&Batch]) -> Result<()> {
         let LogFile { file, salt } = &self.files[self.active];
         let seq = self.last_seq + 1;
@@ -196,7 +199,8 @@ impl Log {
             .map_err(io_error)
     }
 
-    /// Starts over in both files, at their usual size. sled must durably have a checkpoint at `last_seq`.
+    /// Starts over in both files, at their usual size. sled must durably have a checkpoint at
+    /// `last_seq`.
     pub fn start_over(&mut self, last_seq: u64) -> Result<()> {
         self.last_seq = last_seq;
         self.switch()?;

@@ -39,13 +39,14 @@ use self::database::Database;
 use self::layers::SharedLayers;
 use self::log::Log;
 use self::packed::CacheError;
-use self::replay::Found;
+use self::replay::StoredLog;
 pub use self::salvage::Recovery;
 use super::keys::Index;
 use super::{Batch, Copied, Leases, Row, Scan, Shard, Store, record};
 use crate::{Error, ErrorKind, Result};
 
-/// Short of a file's end, so that the usual commit does not have to extend the file.
+/// Where commits move on to the other log file. It is short of the file's end, so that the usual
+/// commit does not have to extend the file.
 const SWITCH_BYTES: u64 = log::FILE_BYTES - (256 << 10);
 /// Once the active file has grown to this, commits wait for the checkpoint of the other.
 const STALL_BYTES: u64 = 32 << 20;
@@ -60,10 +61,11 @@ pub struct SledStore {
     leases: Leases,
 }
 
+/// What the committer alone uses.
 struct Writer {
     log: Log,
     checkpoint: Option<JoinHandle<Result<()>>>,
-    /// Set from a failed write until the [repair]: what the files hold is unknown meanwhile.
+    /// Set from a failed write until the [repair]. Meanwhile it is unknown what the files hold.
     failure: Option<Error>,
 }
 
@@ -81,7 +83,7 @@ impl Writer {
 /// Opens the files of the store in a locked data folder, and brings sled up to date with the log.
 fn load(data: &Path, cache_bytes: u64) -> Result<(Database, Log)> {
     let dir = folder::prepare(data)?;
-    let found = Found::read(&dir)?;
+    let found = StoredLog::read(&dir)?;
     found.check_files()?;
     let database = Database::open(&dir, cache_bytes)?;
     let replay = found.replay(database.last_checkpoint()?)?;
@@ -112,7 +114,7 @@ impl SledStore {
         let folder_lock = in_folder(data, folder::lock(data))?;
         let (database, log) = in_folder(data, load(data, cache_bytes))?;
         let leases = Leases::default();
-        leases.hold_for_good(Shard::all().map(|shard| (shard, 1)));
+        leases.hold_forever(Shard::all().map(|shard| (shard, 1)));
         Ok(Self {
             layers: Arc::new(SharedLayers::new(database)),
             writer: Mutex::new(Some(Writer {
@@ -133,12 +135,14 @@ impl SledStore {
         in_folder(data, compact::compact(data, cache_bytes))
     }
 
-    /// Takes the store in `data`, which must not be open, back to before any damage to its log. Blocks.
+    /// Rolls the store in `data`, which must not be open, back to before any damage to its log.
+    /// Blocks.
     pub fn salvage(data: &Path, cache_bytes: u64) -> Result<Recovery> {
         check_present(data)?;
         in_folder(data, salvage::salvage(data, cache_bytes))
     }
 
+    /// Commits a group, after starting a checkpoint if one is due.
     fn write(&self, writer: &mut Writer, group: &[&Batch]) -> Result<()> {
         let stalled = writer.log.active_bytes() >= STALL_BYTES;
         if let Some(checkpoint) = writer
@@ -155,6 +159,8 @@ impl SledStore {
         self.layers.apply(group)
     }
 
+    /// Freezes the memtable, whose last commit is `seq`, and starts a thread that writes it to
+    /// sled.
     fn start_checkpoint(&self, seq: u64) -> Result<JoinHandle<Result<()>>> {
         let (frozen, database) = {
             let mut layers = self.layers.write()?;
@@ -259,20 +265,17 @@ impl Store for SledStore {
             .lock()
             .take()
             .filter(|writer| writer.failure.is_none());
-        let checkpointed = writer
-            .as_mut()
-            .and_then(|writer| writer.checkpoint.take())
-            .map_or(Ok(()), join);
+        let running = writer.as_mut().and_then(|writer| writer.checkpoint.take());
+        let checkpointed = running.map_or(Ok(()), join);
         let layers = self.layers.close();
-        // So that nothing rests on the log after a clean stop.
-        let finished = checkpointed.and_then(|()| match writer.zip(layers) {
-            Some((writer, layers)) => {
-                writer.log.sync_acknowledged()?;
-                layers
-                    .database?
-                    .checkpoint(&layers.active, writer.log.last_seq())
-            }
-            None => Ok(()),
+        // A last checkpoint, so that nothing rests on the log after a clean stop.
+        let finished = checkpointed.and_then(|()| {
+            let Some((writer, layers)) = writer.zip(layers) else {
+                return Ok(());
+            };
+            writer.log.sync_acknowledged()?;
+            let database = layers.database?;
+            database.checkpoint(&layers.active, writer.log.last_seq())
         });
         self.folder_lock.unlock().map_err(io_error).and(finished)
     }
@@ -288,11 +291,13 @@ fn io_error(error: std::io::Error) -> Error {
     use std::io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull, UnexpectedEof};
     match error.kind() {
         StorageFull | QuotaExceeded | FileTooLarge => ErrorKind::StoreFull.error(format!(
-            "the disk is full ({error}); free some space, and try again. All that was acknowledged is safe"
+            "the disk is full ({error}); free some space, and try again. All that was \
+             acknowledged is safe"
         )),
         UnexpectedEof => record::damaged("a file is cut short"),
         _ => ErrorKind::Unavailable.error(format!(
-            "the store's files cannot be used ({error}); check the folder's permissions and its disk, and try again"
+            "the store's files cannot be used ({error}); check the folder's permissions and its \
+             disk, and try again"
         )),
     }
 }

@@ -1,7 +1,8 @@
 //! Taking writes again after one has failed, as on a full disk.
 //!
-//! What the files hold is unknown then, but the memtable still has all that was acknowledged since the last checkpoint.
-//! So the store does what a start would do, with the memtable in place of the log.
+//! It is unknown then what the files hold, but the memtables still have all that was acknowledged
+//! since the last checkpoint. So the store does what a start would do, with the memtables in place
+//! of the log.
 
 use std::sync::Arc;
 
@@ -13,7 +14,7 @@ use super::{SledStore, Writer, io_error, join};
 use crate::store::Writes;
 use crate::{Error, ErrorKind, Result};
 
-/// What opening sled and going on need, beyond the checkpoint.
+/// The room that opening sled and resuming need, beyond that of the checkpoint.
 const SPARE_BYTES: u64 = 8 << 20;
 
 impl SledStore {
@@ -25,7 +26,7 @@ impl SledStore {
         if let Ok(database) = database {
             database.engine.wake_if_failed();
         }
-        // Or else a failed checkpoint would go unnoticed until the next commit.
+        // Without this check, a failed checkpoint would go unnoticed until the next commit.
         if let Some(checkpoint) = writer.checkpoint.take_if(|thread| thread.is_finished())
             && let Err(error) = join(checkpoint)
         {
@@ -58,7 +59,8 @@ impl SledStore {
         };
         // sled writes each byte some three times.
         let needed = 3 * pending_bytes as u64 + SPARE_BYTES;
-        // Asking for the space shows quotas too; and asking where sled's file ends, a limit on the size of files.
+        // Allocating the space also tests quotas. Allocating it where sled's file ends also tests
+        // any limit on the size of files.
         let end = self.dir.join("sled/db").metadata().map_err(io_error)?.len();
         let trial = tempfile::tempfile_in(&self.dir).map_err(io_error)?;
         match fallocate(&trial, FallocateFlags::empty(), end, needed) {
@@ -73,12 +75,14 @@ impl SledStore {
             let old_database = std::mem::replace(&mut layers.database, Err(failure));
             (layers.frozen.clone(), layers.active.clone(), old_database)
         };
-        // It lets go of its files once its last reader is done, and opening them waits for that.
+        // The database releases its files once its last reader is done, and opening them waits for
+        // that.
         drop(old_database);
         let mut writes = Writes::clone(&frozen);
         writes.extend(active);
 
-        // The commit that failed may be in the log, though no reader has seen it. Passing its number drops it for good.
+        // The commit that failed may be in the log, though no reader has seen it. Skipping its
+        // number drops it for good.
         let seq = writer.log.last_seq() + 1;
         let database = Database::open(&self.dir, self.cache_bytes)?;
         database.catch_up(&writes, seq)?;

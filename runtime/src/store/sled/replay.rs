@@ -1,7 +1,8 @@
 //! Reading the commit log at start-up, and telling a torn commit from damage.
 //!
-//! A record is synced before it is acknowledged, and before the next is written. So a crash can tear only the last
-//! record, and only one that was never acknowledged. Any other record that is missing is damage.
+//! A record is synced before it is acknowledged, and before the next is written. So a crash can
+//! tear only the last record, and only one that was never acknowledged. Any other record that is
+//! missing is damage.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
@@ -19,13 +20,13 @@ use crate::{Error, ErrorKind, Result};
 #[derive(Default)]
 pub struct Records {
     pub whole: BTreeMap<u64, Bytes>,
-    /// Those that fail their checksum. Their numbers may be wrong too.
+    /// The records that fail their checksum. Their numbers may be wrong too.
     pub broken: BTreeMap<u64, Bytes>,
 }
 
-/// The log as it was found.
+/// The log as start-up finds it on the disk.
 #[derive(Default)]
-pub struct Found {
+pub struct StoredLog {
     pub records: Records,
     pub salts: [Salt; 2],
     /// What is wrong with the files themselves.
@@ -37,7 +38,8 @@ pub struct Found {
 pub struct Replay {
     /// The writes of the records that follow the checkpoint without a gap.
     pub writes: Writes,
-    /// The numbers from the first record that is missing to the last that was written. Empty unless there is damage.
+    /// The numbers from the first record that is missing to the last that was written. Empty unless
+    /// there is damage.
     pub lost: RangeInclusive<u64>,
     /// The highest number that was used, by a torn record too.
     pub last_seq: u64,
@@ -47,6 +49,8 @@ fn array<const N: usize>(bytes: &[u8]) -> [u8; N] {
     std::array::from_fn(|index| bytes[index])
 }
 
+/// Adds each record in `bytes` to `records`. A record is recognised by the salt with which it
+/// begins.
 pub fn find_records(bytes: &Bytes, salt: Salt, records: &mut Records) {
     let mut at = 0;
     while let Some(skipped) = bytes[at..]
@@ -57,10 +61,9 @@ pub fn find_records(bytes: &Bytes, salt: Salt, records: &mut Records) {
         let seq = u64::from_be_bytes(array(&bytes[at + 12..]));
         let length = u64::from_be_bytes(array(&bytes[at + 20..])) as usize;
         let end = (at + RECORD_HEAD).saturating_add(length);
-        if bytes
-            .get(at + 12..end)
-            .is_some_and(|rest| crc32fast::hash(rest).to_be_bytes() == bytes[at + 8..at + 12])
-        {
+        let crc = &bytes[at + 8..at + 12];
+        let checked = bytes.get(at + 12..end);
+        if checked.is_some_and(|checked| crc32fast::hash(checked).to_be_bytes() == *crc) {
             records
                 .whole
                 .insert(seq, bytes.slice(at + RECORD_HEAD..end));
@@ -76,12 +79,12 @@ pub fn find_records(bytes: &Bytes, salt: Salt, records: &mut Records) {
 
 fn damaged(what: &str) -> Error {
     ErrorKind::StoreDamaged.error(format!(
-        "the commit log is damaged ({what}); restore a backup, or run `torpor recover --data` on this folder, which \
-         keeps all before the damage and says what is lost"
+        "the commit log is damaged ({what}); restore a backup, or run `torpor recover --data` on \
+         this folder, which keeps all before the damage and says what is lost"
     ))
 }
 
-impl Found {
+impl StoredLog {
     /// Reads whatever there is of the log in `dir`, and changes nothing.
     pub fn read(dir: &Path) -> Result<Self> {
         let mut found = Self {
@@ -94,12 +97,10 @@ impl Found {
         Ok(found)
     }
 
+    /// Takes in the records and faults of one file, and returns its salt.
     fn read_file(&mut self, path: &Path) -> Result<Salt> {
-        let bytes = Bytes::from(
-            unless_absent(std::fs::read(path))
-                .map_err(io_error)?
-                .unwrap_or_default(),
-        );
+        let bytes = unless_absent(std::fs::read(path)).map_err(io_error)?;
+        let bytes = Bytes::from(bytes.unwrap_or_default());
         if (bytes.len() as u64) < FILE_BYTES {
             self.faults
                 .push(format!("{} is missing or cut short", path.display()));
@@ -117,7 +118,8 @@ impl Found {
             salt = array(&records);
         } else if format > FORMAT {
             let message = format!(
-                "the store has format {format}, and this Torpor reads up to {FORMAT}; upgrade Torpor"
+                "the store has format {format}, and this Torpor reads up to {FORMAT}; upgrade \
+                 Torpor"
             );
             return Err(ErrorKind::StoreTooNew.error(message));
         }
@@ -143,7 +145,8 @@ impl Found {
             .last_key_value()
             .map_or(0, |(seq, _)| *seq);
         let known = checkpoint.max(last_whole).max(self.acknowledged);
-        // A crash breaks one record at most. Numbers far beyond the known ones are garbled, and prove nothing.
+        // A crash breaks one record at most. Numbers far beyond the known ones are garbled, and
+        // prove nothing.
         let plausible = known + 1..known + 2 + self.records.broken.len() as u64;
         let broken: Vec<u64> = self
             .records

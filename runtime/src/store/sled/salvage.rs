@@ -1,14 +1,14 @@
 //! Making a store with a damaged commit log usable again.
 //!
-//! The store goes back to the last commit before the damage. Whole commits after it go too: they may build on what is
-//! lost, and would give a state that never was.
+//! The store goes back to the last commit before the damage. Whole commits after it go too: they
+//! may build on what is lost, and would give a state that never was.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use super::database::Database;
 use super::folder::{self, sync_path, unless_absent};
-use super::replay::{Found, Replay};
+use super::replay::{Replay, StoredLog};
 use super::{io_error, log, segments};
 use crate::store::location;
 use crate::{Result, Timestamp};
@@ -23,22 +23,23 @@ pub struct Recovery {
     pub kept_until: Option<Timestamp>,
     /// The actors, runs and others that the lost commits had changed, as in `actor shop/cart/ann`.
     pub affected: Vec<String>,
-    /// How many of the lost commits cannot be read at all. What those had changed is not in `affected`.
+    /// How many of the lost commits cannot be read at all. What those had changed is not in
+    /// `affected`.
     pub unreadable_commits: u64,
     /// The folder with a copy of the commit log as it was found, if that was damaged.
     pub saved_log: Option<PathBuf>,
-    /// Whether the database's own file was garbled. Some rows may then be missing or have earlier values, and which
-    /// cannot be told.
+    /// Whether the database's own file was garbled. Some rows may then be missing or have earlier
+    /// values, and which cannot be told.
     pub is_database_garbled: bool,
     /// The values that are damaged. Each stays so until it is overwritten or deleted.
     pub damaged_values: Vec<String>,
 }
 
-/// Drops the commits from the first damaged one on. It does not look at values. Blocks.
+/// Drops the commits from the first damaged one on. Does not check large values. Blocks.
 pub fn salvage(data: &Path, cache_bytes: u64) -> Result<Recovery> {
     let _lock = folder::lock(data)?;
     let dir = folder::prepare(data)?;
-    let found = Found::read(&dir)?;
+    let found = StoredLog::read(&dir)?;
     let is_database_garbled = segments::find_damaged(&dir.join("sled"))
         .map_err(io_error)?
         .is_some();
@@ -79,7 +80,7 @@ fn save_log(dir: &Path, replay: &Replay) -> std::io::Result<PathBuf> {
     Ok(saved)
 }
 
-fn describe_loss(found: &Found, replay: &Replay) -> Recovery {
+fn describe_loss(found: &StoredLog, replay: &Replay) -> Recovery {
     let lost = &replay.lost;
     if lost.is_empty() {
         return Recovery::default();
@@ -87,12 +88,9 @@ fn describe_loss(found: &Found, replay: &Replay) -> Recovery {
     let mut affected = BTreeSet::new();
     let mut readable = BTreeSet::new();
     // Most of a broken record is often still right.
-    for (seq, body) in found
-        .records
-        .whole
-        .range(lost.clone())
-        .chain(found.records.broken.range(lost.clone()))
-    {
+    let whole = found.records.whole.range(lost.clone());
+    let broken = found.records.broken.range(lost.clone());
+    for (seq, body) in whole.chain(broken) {
         let Ok((batches, _)) = log::decode_body(body) else {
             continue;
         };

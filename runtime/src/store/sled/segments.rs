@@ -1,11 +1,12 @@
 //! Finding the damage in sled's main file that sled itself would pass over.
 //!
-//! At opening, sled replays the segments that were written since it was last opened. Where a message fails its
-//! checksum, it skips the rest of that segment without a word, since a power cut can leave a reused segment so. Rows
-//! then silently have earlier values.
+//! At opening, sled replays the segments that were written since it was last opened. Where a
+//! message fails its checksum, sled silently skips the rest of that segment, since a power cut can
+//! leave a reused segment in that state. Rows then have earlier values.
 //!
-//! While sled has no write under way, no segment can be like that. The file `settled` is there at just those times, and
-//! says where sled's log ends. If it is found at opening, the segments are checked first.
+//! While sled has no write under way, no segment can be in that state. The file `settled` exists at
+//! just those times, and says where sled's log ends. If it is found at opening, the segments are
+//! checked first.
 //!
 //! ```text
 //! settled: end:u64 crc:u32
@@ -34,7 +35,7 @@ pub fn settle(dir: &Path, end: u64) -> io::Result<()> {
     file.sync_data()
 }
 
-/// Call it before sled writes anything.
+/// Removes the record of [`settle`]. Call this before sled writes anything.
 pub fn unsettle(dir: &Path) -> io::Result<()> {
     match unless_absent(std::fs::remove_file(dir.join(SETTLED)))? {
         Some(()) => sync_path(dir),
@@ -54,15 +55,15 @@ pub fn find_damaged(dir: &Path) -> io::Result<Option<u64>> {
     let snapshot = snapshot_position(dir)?;
     for offset in (0..file.metadata()?.len()).step_by(SEGMENT_BYTES as usize) {
         let whole_segment = || read_padded(&file, offset, SEGMENT_BYTES);
-        let is_whole =
-            match position_of_segment(&read_padded(&file, offset, SEG_HEADER_LEN as u64)?) {
-                None => whole_segment()? == vec![0; SEGMENT_BYTES as usize],
-                // sled does not replay these. It checks each page of theirs when it reads it.
-                Some(position) if position + SEGMENT_BYTES <= snapshot => true,
-                Some(position) => {
-                    has_whole_messages(&whole_segment()?, (end + 1).saturating_sub(position))
-                }
-            };
+        let header = read_padded(&file, offset, SEG_HEADER_LEN as u64)?;
+        let is_whole = match position_of_segment(&header) {
+            None => whole_segment()? == vec![0; SEGMENT_BYTES as usize],
+            // sled does not replay these. It checks each page of theirs when it reads it.
+            Some(position) if position + SEGMENT_BYTES <= snapshot => true,
+            Some(position) => {
+                has_whole_messages(&whole_segment()?, (end + 1).saturating_sub(position))
+            }
+        };
         if !is_whole {
             return Ok(Some(offset));
         }
@@ -122,7 +123,8 @@ fn has_whole_messages(segment: &[u8], written: u64) -> bool {
     true
 }
 
-/// The kind and the length of the message with which `bytes` begin, which are at least as many as its header can be.
+/// The kind and the length of the first message in `bytes`, if it is whole. `bytes` must be at
+/// least as long as the longest header.
 fn whole_message(bytes: &[u8]) -> Option<(u8, usize)> {
     let mut rest = &bytes[5..];
     let body_length = usize::try_from(u64::deserialize(&mut rest).ok()?).ok()?;

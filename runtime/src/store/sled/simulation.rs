@@ -1,4 +1,5 @@
-//! Power cuts, on the real files: the last commit is torn, and the last checkpoint is whole, cut off or lost.
+//! Power cuts, on the real files: the last commit is torn, and the last checkpoint is whole, cut
+//! off or lost.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -41,8 +42,10 @@ fn batch(random: &mut Rng) -> Batch {
 
 fn apply(mut rows: BTreeMap<Bytes, Bytes>, group: &[Batch]) -> BTreeMap<Bytes, Bytes> {
     for (key, value) in group.iter().flat_map(|batch| batch.writes.clone()) {
-        rows.remove(&key);
-        rows.extend(value.map(|value| (key, value)));
+        match value {
+            Some(value) => rows.insert(key, value),
+            None => rows.remove(&key),
+        };
     }
     rows
 }
@@ -76,19 +79,18 @@ fn tear(before: Files, share: f64, random: &mut Rng) {
     }
 }
 
-/// Takes sled back to before a checkpoint, and lets only some of that one's writes happen. Its values' files stay, are
-/// cut short or go.
-fn cut_checkpoint(store: &Path, (before, frozen): (Files, Writes), random: &mut Rng) {
+/// Takes sled back to before a checkpoint, and lets only some of that checkpoint's writes happen.
+/// Each of its values' files is kept, cut short or removed.
+fn cut_checkpoint(store: &Path, before: Files, frozen: &Writes, random: &mut Rng) {
     let dir = store.join("sled");
-    std::fs::remove_dir_all(&dir)
-        .and_then(|()| std::fs::create_dir_all(dir.join("blobs")))
-        .unwrap();
-    before
-        .into_iter()
-        .for_each(|(path, bytes)| std::fs::write(path, bytes).unwrap());
+    std::fs::remove_dir_all(&dir).unwrap();
+    std::fs::create_dir_all(dir.join("blobs")).unwrap();
+    for (path, bytes) in before {
+        std::fs::write(path, bytes).unwrap();
+    }
     let database = Database::open(store, CACHE_BYTES).unwrap();
     WRITES_LEFT.set(random.usize(..2 * frozen.len() + 1));
-    drop(database.rows.write(&frozen));
+    drop(database.rows.write(frozen));
     WRITES_LEFT.set(usize::MAX);
     for path in frozen
         .keys()
@@ -113,7 +115,7 @@ fn simulate(seed: u64) {
     let mut random = Rng::with_seed(seed);
     let logs = [data.path().join("store")];
     let sled = ["store/sled", "store/sled/blobs"].map(|dir| data.path().join(dir));
-    // Without the last commit, and with it.
+    // The rows that may be found after the power cut: without the last commit, and with it.
     let mut allowed = [BTreeMap::new(), BTreeMap::new()];
     for cuts_left in (0..4).rev() {
         let store = SledStore::open(data.path(), CACHE_BYTES).unwrap();
@@ -155,7 +157,7 @@ fn simulate(seed: u64) {
         }
         is_about_to_switch(&store);
         drop(store);
-        // Once sled's threads have let go of its files.
+        // Opening waits until sled's threads have released its files.
         drop(Database::open(&logs[0], CACHE_BYTES).unwrap());
         match random.u8(..4) {
             0 => allowed[0] = allowed[1].clone(),
@@ -165,8 +167,10 @@ fn simulate(seed: u64) {
                 &mut random,
             ),
         }
-        if let Some(checkpoint) = checkpoint.filter(|_| random.u8(..4) > 0) {
-            cut_checkpoint(&logs[0], checkpoint, &mut random);
+        if let Some((before, frozen)) = checkpoint
+            && random.u8(..4) > 0
+        {
+            cut_checkpoint(&logs[0], before, &frozen, &mut random);
         }
     }
 }

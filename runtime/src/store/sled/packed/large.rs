@@ -1,7 +1,7 @@
 //! The values that are too long for a block: in pieces in sled, or each in a file.
 //!
-//! sled's cache counts its pages' sizes only after up to 16,384 reads and writes, and a page has up to 16 values. So
-//! only short values keep its memory bounded.
+//! sled's cache counts its pages' sizes only after up to 16,384 reads and writes, and a page has up
+//! to 16 values. So only short values keep its memory bounded.
 //!
 //! ```text
 //! stored: crc32:u32 value            the checksum is of the key and the value
@@ -9,7 +9,8 @@
 //! file:   all of it                  named by the SHA-256 of the key, in the folder of that name's first two digits
 //! ```
 //!
-//! A crash can leave a value in part. The commit log then still has it, and start-up writes it again.
+//! A crash can leave a value partly written. The commit log then still has it, and start-up writes
+//! it again.
 
 use std::collections::BTreeSet;
 use std::fs::File;
@@ -29,13 +30,15 @@ use crate::store::sled::io_error;
 use crate::store::{Row, location};
 use crate::{Error, ErrorKind, Result};
 
-/// A longer value is a file. By default ext4 has an inode for each 16 KiB, so these cannot use them up.
-pub const MAX_CUT_BYTES: usize = 16 << 10;
+/// A longer value is a file. By default ext4 has an inode for each 16 KiB, so these files cannot
+/// use up the inodes.
+pub const MAX_PIECED_BYTES: usize = 16 << 10;
 
 pub struct LargeValues {
     pieces: Tree,
     dir: PathBuf,
-    /// By a key's hash, so that no reader sees a part of a value. One keeps the row whose write has failed.
+    /// Locks chosen by a key's hash, so that no reader sees part of a value. Each holds the row
+    /// that is being written under it, and keeps that row for readers if the write fails.
     locks: [RwLock<Option<Row>>; 64],
     changed_folders: Mutex<BTreeSet<PathBuf>>,
     /// The keys whose damage has been logged.
@@ -105,9 +108,8 @@ impl LargeValues {
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
         let unfinished = self.lock(key).read();
-        if let Some((_, value)) = unfinished
-            .as_ref()
-            .filter(|(unfinished, _)| unfinished == key)
+        if let Some((unfinished_key, value)) = &*unfinished
+            && unfinished_key == key
         {
             return Ok(Some(value.clone()));
         }
@@ -125,9 +127,9 @@ impl LargeValues {
     }
 
     fn read_file(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        unless_absent(std::fs::read(self.paths(key).1)).map_err(|error| match Errno::from_io_error(
-            &error,
-        ) {
+        let (_, path) = self.paths(key);
+        let read = unless_absent(std::fs::read(path));
+        read.map_err(|error| match Errno::from_io_error(&error) {
             // A bad sector, or a checksum of the file system's own.
             Some(Errno::IO) => self.report_damage(key, "cannot be read from the disk"),
             _ => io_error(error),
@@ -138,47 +140,53 @@ impl LargeValues {
     pub fn put(&self, key: &Bytes, value: &Bytes, replaces: bool) -> Result<()> {
         let mut unfinished = self.lock(key).write();
         *unfinished = Some((key.clone(), value.clone()));
-        let file = if value.len() > MAX_CUT_BYTES {
+        let file = if value.len() > MAX_PIECED_BYTES {
             self.remove_pieces(key, 0)?;
             Some(self.write_file(key, value).map_err(io_error)?)
         } else {
             let count = self.write_pieces(key, value)?;
             if replaces {
-                self.remove_pieces(key, count)
-                    .and_then(|()| self.remove_file(key))?;
+                self.remove_pieces(key, count)?;
+                self.remove_file(key)?;
             }
             None
         };
         *unfinished = None;
         drop(unfinished);
-        file.iter().try_for_each(File::sync_data).map_err(io_error)
+        if let Some(file) = file {
+            file.sync_data().map_err(io_error)?;
+        }
+        Ok(())
     }
 
     pub fn remove(&self, key: &[u8]) -> Result<()> {
         let _writing = self.lock(key).write();
-        self.remove_pieces(key, 0)
-            .and_then(|()| self.remove_file(key))
+        self.remove_pieces(key, 0)?;
+        self.remove_file(key)
     }
 
-    /// Returns how many there are.
+    /// Returns the number of pieces.
     fn write_pieces(&self, key: &[u8], value: &[u8]) -> Result<usize> {
         let stored = [&checksum(key, value), value].concat();
         let pieces = stored.chunks(MAX_STORED_BYTES);
-        pieces
-            .clone()
-            .enumerate()
-            .try_for_each(|(number, bytes)| put(&self.pieces, &piece(key, number), bytes))?;
+        for (number, bytes) in pieces.clone().enumerate() {
+            put(&self.pieces, &piece(key, number), bytes)?;
+        }
         Ok(pieces.len())
     }
 
-    /// The last one first, so that a crash leaves no gap.
+    /// Removes the pieces from number `first` on. The last goes first, so that a crash leaves no
+    /// gap.
     fn remove_pieces(&self, key: &[u8], first: usize) -> Result<()> {
-        let end = self
-            .pieces_from(key, first)
-            .try_fold(first, |end, piece| piece.map(|_| end + 1))?;
-        (first..end)
-            .rev()
-            .try_for_each(|number| remove(&self.pieces, &piece(key, number)))
+        let mut end = first;
+        for found in self.pieces_from(key, first) {
+            found?;
+            end += 1;
+        }
+        for number in (first..end).rev() {
+            remove(&self.pieces, &piece(key, number))?;
+        }
+        Ok(())
     }
 
     fn write_file(&self, key: &[u8], value: &[u8]) -> io::Result<File> {
@@ -191,23 +199,26 @@ impl LargeValues {
         #[cfg(test)]
         super::tests::count_write().map_err(io::Error::other)?;
         file.write_all(&checksum(key, value))?;
-        file.write_all(value).map(|()| file)
+        file.write_all(value)?;
+        Ok(file)
     }
 
     fn remove_file(&self, key: &[u8]) -> Result<()> {
         let (folder, path) = self.paths(key);
         let removed = unless_absent(std::fs::remove_file(path)).map_err(io_error)?;
-        self.changed_folders.lock().extend(removed.map(|()| folder));
+        if removed.is_some() {
+            self.changed_folders.lock().insert(folder);
+        }
         Ok(())
     }
 
-    /// Makes durable which files there are. Their content is so already.
+    /// Makes the creation and removal of files durable. Their content is durable already.
     pub fn sync(&self) -> Result<()> {
         let folders = std::mem::take(&mut *self.changed_folders.lock());
-        folders
-            .iter()
-            .try_for_each(|folder| sync_path(folder))
-            .map_err(io_error)
+        for folder in folders {
+            sync_path(&folder).map_err(io_error)?;
+        }
+        Ok(())
     }
 }
 
@@ -222,13 +233,14 @@ impl LargeValues {
         let lengths = values
             .map(Bytes::len)
             .filter(|length| *length > super::MAX_INLINE_BYTES);
-        let (cut, filed): (Vec<_>, Vec<_>) = lengths.partition(|length| *length <= MAX_CUT_BYTES);
+        let (pieced, filed): (Vec<_>, Vec<_>) =
+            lengths.partition(|length| *length <= MAX_PIECED_BYTES);
         let files = self
             .dir
             .read_dir()
             .unwrap()
             .flat_map(|folder| folder.unwrap().path().read_dir().unwrap());
-        let pieces = cut
+        let pieces = pieced
             .iter()
             .map(|length| (4 + length).div_ceil(MAX_STORED_BYTES))
             .sum();

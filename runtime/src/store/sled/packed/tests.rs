@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use fastrand::Rng;
 
 use super::block::MAX_STORED_BYTES;
-use super::large::MAX_CUT_BYTES;
+use super::large::MAX_PIECED_BYTES;
 use super::*;
 use crate::store::Scan;
 
@@ -48,8 +48,8 @@ fn writes(random: &mut Rng, deletes: f64) -> Writes {
             0 => [
                 MAX_INLINE_BYTES + 1,
                 2 * MAX_STORED_BYTES - 4,
-                MAX_CUT_BYTES,
-                MAX_CUT_BYTES + 1,
+                MAX_PIECED_BYTES,
+                MAX_PIECED_BYTES + 1,
             ],
             _ => [0, 30, 300, MAX_INLINE_BYTES],
         };
@@ -80,7 +80,7 @@ fn scan(random: &mut Rng) -> Scan {
 #[test]
 fn rows_are_whole_and_nothing_is_left_over_wherever_a_write_was_cut_off() {
     let open = opener();
-    let mut model = BTreeMap::new();
+    let mut model = BTreeMap::<Bytes, Bytes>::new();
     let mut random = Rng::with_seed(1);
     let mut packed = open();
     let mut crashes = 0;
@@ -107,21 +107,22 @@ fn rows_are_whole_and_nothing_is_left_over_wherever_a_write_was_cut_off() {
             crashes += 1;
         }
         for (key, value) in written {
-            model.remove(&key);
-            model.extend(value.map(|value| (key, value)));
+            match value {
+                Some(value) => model.insert(key, value),
+                None => model.remove(&key),
+            };
         }
         for _ in 0..10 {
             let scan = scan(&mut random);
             let key = key(&mut random);
+            let mut expected = Vec::new();
             let mut bytes = 0;
-            let all = scan
-                .walk(model.range::<[u8], _>(scan.bounds()))
-                .take(scan.limit);
-            let expected =
-                all.take_while(|(_, value)| (bytes < scan.max_bytes, bytes += value.len()).0);
-            let expected: Vec<_> = expected
-                .map(|(key, value)| (key.clone(), value.clone()))
-                .collect();
+            for (key, value) in scan.walk(model.range::<[u8], _>(scan.bounds())) {
+                if expected.len() < scan.limit && bytes < scan.max_bytes {
+                    bytes += value.len();
+                    expected.push((key.clone(), value.clone()));
+                }
+            }
             assert_eq!(
                 packed.scan(&scan).unwrap(),
                 expected,
@@ -190,9 +191,9 @@ fn reader_finds_each_row_that_stays_while_blocks_split_and_merge_around_it() {
                     .map(|(key, _)| key)
                     .filter(|key| key.ends_with(b"stays"));
                 assert!(found.eq(scan.walk(staying.keys())));
-                staying
-                    .iter()
-                    .for_each(|(key, value)| assert_eq!(&packed.get(key).unwrap(), value));
+                for (key, value) in &staying {
+                    assert_eq!(&packed.get(key).unwrap(), value);
+                }
             }
         });
         let rounds =
@@ -215,8 +216,8 @@ fn reader_sees_a_large_value_whole_while_it_changes_its_length_and_its_home() {
         1,
         MAX_INLINE_BYTES + 1,
         5000,
-        MAX_CUT_BYTES,
-        MAX_CUT_BYTES + 1,
+        MAX_PIECED_BYTES,
+        MAX_PIECED_BYTES + 1,
         100_000,
     ];
     let values: Vec<Bytes> = lengths
