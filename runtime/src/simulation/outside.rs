@@ -86,7 +86,8 @@ impl Trigger for Charge {
     async fn acquire(&self, input: String, work: &Acquire) -> Result<u64> {
         let Self(outside) = self;
         let claim = work.intent.claims;
-        let name = work.scope().rsplit('/').next().unwrap_or_default();
+        let scope = work.scope();
+        let name = scope.rsplit('/').next().unwrap_or_default();
         let book = CellId::new(Kind::Actor, "probe", "book", name);
         // The commit that enqueues an intent also advances the actor's last intent id.
         let view = outside.durable.view(&book).await?;
