@@ -1,11 +1,14 @@
 //! Listing, inspecting and deleting actors. None of it runs guest code.
 
-use base64::Engine;
-use bytes::Bytes;
+use base64::prelude::{BASE64_STANDARD, Engine};
+
 use serde::Serialize;
+use serde::ser::SerializeMap;
+use serde_json::json;
 use serde_json::value::RawValue;
 
-use super::{Actors, AlarmInfo, alarm, inbox, ledger, trigger};
+use super::audit::commit_audited;
+use super::{Actors, AlarmInfo, alarm, inbox, index, ledger, trigger};
 use crate::cell::{CellId, Turn};
 use crate::store::keys::{self, Index, Table};
 use crate::store::{Scan, record};
@@ -65,44 +68,23 @@ pub struct StorageEntry {
 /// Adds to the schema of a [`StorageEntry`] the member that only its JSON has.
 fn describe_base64(schema: &mut schemars::Schema) {
     if let Some(properties) = schema.get_mut("properties") {
-        properties["base64"] = serde_json::json!({"type": "string"});
+        properties["base64"] = json!({"type": "string"});
     }
 }
 
 impl Serialize for StorageEntry {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        use serde::ser::SerializeMap;
         let mut map = serializer.serialize_map(Some(2))?;
         map.serialize_entry("key", &self.key)?;
         match serde_json::from_slice::<&RawValue>(&self.value) {
             Ok(json) => map.serialize_entry("value", json)?,
-            Err(_) => map.serialize_entry(
-                "base64",
-                &base64::engine::general_purpose::STANDARD.encode(&self.value),
-            )?,
+            Err(_) => map.serialize_entry("base64", &BASE64_STANDARD.encode(&self.value))?,
         }
         map.end()
     }
 }
 
-pub fn index_key(actor: &CellId) -> Vec<u8> {
-    keys::names(&[actor.app(), actor.class(), actor.name()])
-}
-
-/// Lists the turn's actor if it is new, and says whether it is.
-pub async fn register(turn: &mut Turn) -> Result<bool> {
-    let key = index_key(turn.id());
-    let is_new = turn
-        .indexed::<Timestamp>(Index::Actors, &key)
-        .await?
-        .is_none();
-    if is_new {
-        turn.set_index(Index::Actors, &key, Some(&turn.now()));
-    }
-    Ok(is_new)
-}
-
-fn unknown(actor: &CellId) -> Error {
+fn not_found(actor: &CellId) -> Error {
     ErrorKind::NotFound.error(format!(
         "there is no actor {actor}; its first call or message creates it"
     ))
@@ -118,22 +100,20 @@ impl Actors {
         paging: &Paging,
     ) -> Result<Page<ActorSummary>> {
         let class = class.map(|class| self.apps.stored_class(app, class));
-        let prefix = keys::names(
-            &[app]
-                .into_iter()
-                .chain(class.as_deref())
-                .collect::<Vec<_>>(),
-        );
-        let rows = self
-            .cells
-            .index(index, paging.narrow(Scan::prefix(&prefix))?)
-            .await?;
+        let prefix = match &class {
+            Some(class) => keys::names(&[app, class]),
+            None => keys::names(&[app]),
+        };
+        let scan = paging.narrow(Scan::prefix(&prefix))?;
+        let rows = self.cells.index(index, scan).await?;
         paging.page(rows, |(key, value)| {
             let key = String::from_utf8_lossy(&key);
-            let name = |index| key.split('\0').nth(index).unwrap_or_default().to_owned();
+            let mut names = key.split('\0').skip(1);
+            let stored_class = names.next().unwrap_or_default();
+            let name = names.next().unwrap_or_default();
             Ok(ActorSummary {
-                class: self.apps.shown_class(app, &name(1)),
-                name: name(2),
+                class: self.apps.shown_class(app, stored_class),
+                name: name.into(),
                 created_at: record::decode(&value)?,
             })
         })
@@ -142,10 +122,11 @@ impl Actors {
     pub async fn inspect(&self, actor: &CellId) -> Result<ActorInfo> {
         let view = self.cells.view(actor).await?;
         let created_at = view
-            .indexed(Index::Actors, &index_key(actor))
+            .indexed(Index::Actors, &index::key(actor))
             .await?
-            .ok_or_else(|| unknown(actor))?;
+            .ok_or_else(|| not_found(actor))?;
         let counters = inbox::counters(&view).await?;
+        let fields = view.get(Table::Fields, b"").await?;
         Ok(ActorInfo {
             actor: ActorSummary {
                 class: self.apps.shown_class(actor.app(), actor.class()),
@@ -153,15 +134,12 @@ impl Actors {
                 created_at,
             },
             resident: self.residents.holds(actor),
-            fields: view
-                .get(Table::Fields, b"")
-                .await?
-                .and_then(|fields: Bytes| serde_json::from_slice(&fields).ok()),
+            fields: fields.and_then(|json| serde_json::from_slice(&json).ok()),
             alarm: alarm::info(&view, self.cells.clock.now()).await?,
             inbox: counters.queued,
             dead_letters: counters.dead,
             outbox: view.unsent().await?,
-            facts: ledger::last_seq(&view, "").await?,
+            facts: ledger::last_seq(&view).await?,
             intents: trigger::count(&view).await?,
             sockets: self.sockets.count(actor),
         })
@@ -173,15 +151,9 @@ impl Actors {
         prefix: &str,
         paging: &Paging,
     ) -> Result<Page<StorageEntry>> {
-        let rows = self
-            .cells
-            .view(actor)
-            .await?
-            .scan(
-                Table::Storage,
-                paging.narrow(Scan::prefix(prefix.as_bytes()))?,
-            )
-            .await?;
+        let view = self.cells.view(actor).await?;
+        let scan = paging.narrow(Scan::prefix(prefix.as_bytes()))?;
+        let rows = view.scan(Table::Storage, scan).await?;
         paging.page(rows, |(key, value)| {
             Ok(StorageEntry {
                 key: String::from_utf8_lossy(&key).into(),
@@ -190,31 +162,33 @@ impl Actors {
         })
     }
 
-    /// Removes all that the turn's actor has. `had_ties` says that it existed, if only through runs or topics.
+    /// Deletes the turn's actor. `had_ties` says that it had runs or followed topics, in which case
+    /// it existed even if it is not in the index.
     ///
-    /// Messages that it has sent to others without a delay are still delivered, and the numbers by which mail
-    /// is accepted once stay.
+    /// Messages that it has sent to others without a delay are still delivered. The sequence
+    /// numbers that deduplicate its mail are kept.
     pub async fn delete(&self, mut turn: Turn, had_ties: bool, by: &str) -> Result<()> {
         let actor = &turn.id().clone();
-        let key = index_key(actor);
+        let key = index::key(actor);
         if !had_ties
             && turn
                 .indexed::<Timestamp>(Index::Actors, &key)
                 .await?
                 .is_none()
         {
-            return turn.commit().await.and(Err(unknown(actor)));
+            turn.commit().await?;
+            return Err(not_found(actor));
         }
         turn.set_index::<()>(Index::Actors, &key, None);
         turn.delete(Table::Fields, b"");
-        inbox::empty(&mut turn).await?;
+        inbox::erase(&mut turn).await?;
         turn.clear(Table::Storage).await?;
         alarm::set(&mut turn, None).await?;
 
         ledger::erase(&mut turn).await?;
         trigger::erase(&mut turn).await?;
-        self.stop_streams(|owner| owner == actor);
-        self.sockets.drop_all(actor, 1001, "the actor was deleted");
+        self.streams.cancel_where(|owner| owner == actor);
+        self.sockets.close_deleted(actor);
         turn.drop_delayed().await?;
         if turn.has_mail_for(actor).await? {
             turn.drop_unsent(actor).await?;
@@ -223,7 +197,6 @@ impl Actors {
         }
         turn.drop_receipts().await?;
         self.residents.evict(actor);
-        self.commit_audited(turn, by, "actor.delete", serde_json::json!({}))
-            .await
+        commit_audited(&self.cells, turn, by, "actor.delete", json!({})).await
     }
 }

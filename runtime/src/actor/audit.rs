@@ -2,23 +2,21 @@
 
 use serde_json::Value;
 
-use super::Actors;
 use crate::Result;
-use crate::cell::Turn;
+use crate::cell::{Cells, Turn};
 use crate::telemetry::AuditEvent;
 
-impl Actors {
-    /// Commits an actor's turn together with its audit entry. `details` is an object, which gains the member `actor`.
-    pub(super) async fn commit_audited(
-        &self,
-        turn: Turn,
-        by: &str,
-        action: &str,
-        mut details: Value,
-    ) -> Result<()> {
-        details["actor"] = turn.id().to_string().into();
-        AuditEvent::new(by, action, "done", details)
-            .commit(&self.cells, turn)
-            .await
-    }
+/// Commits an actor's turn together with its audit entry. `details` must be an object, and gains
+/// the member `actor`.
+pub async fn commit_audited(
+    cells: &Cells,
+    turn: Turn,
+    by: &str,
+    action: &str,
+    mut details: Value,
+) -> Result<()> {
+    details["actor"] = turn.id().to_string().into();
+    AuditEvent::new(by, action, "done", details)
+        .commit(cells, turn)
+        .await
 }

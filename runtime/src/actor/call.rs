@@ -1,68 +1,64 @@
-//! Calls that wait for their answer, from outside or from another actor.
+//! Blocking calls to an actor's methods: from outside, from a run, or from another actor's turn.
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use bytes::Bytes;
+use futures_util::FutureExt;
 use serde::{Deserialize, Serialize};
-use sha2::{Digest, Sha256};
 
 use super::chains::Chain;
-use super::requests::TakeCall;
-use super::turn::{ActorTurn, Cause, Event};
+use super::lookup::class_of;
+use super::turn::{Cause, Event};
 use super::waits::{self, Wait};
-use super::{Actors, CALL_OVERHEAD_BYTES, MAX_CALL_DEPTH};
+use super::{ActorTurn, Actors, MAX_CALL_DEPTH, fingerprint, index, key_reused};
 use crate::app::Deployment;
 use crate::base::shares::Permit;
 use crate::base::text;
-use crate::cell::{CellId, Place, Receipt, Turn};
+use crate::cell::{CellId, Place, Receipt, Request, Turn};
 use crate::sandbox::bindings::Address;
 use crate::store::record::Record;
 use crate::telemetry::Provenance;
 use crate::{ErrorKind, Limit, Limits, Result};
 
-/// In a cluster, how often and how far apart a cycle must be seen before it is taken for one.
-const CYCLE_LOOKS: u32 = 50;
-const CYCLE_PAUSE: std::time::Duration = std::time::Duration::from_millis(5);
+/// Roughly how much memory a waiting call takes beyond its arguments.
+const CALL_OVERHEAD_BYTES: usize = 4096;
+/// In a cluster, how many times and how far apart an apparent cycle is checked before it counts.
+const CYCLE_CHECKS: u32 = 50;
+const CYCLE_PAUSE: Duration = Duration::from_millis(5);
 
-/// A call that has been checked, and holds a place in its actor's queue.
+/// A call that has been validated, and counts as waiting in its actor's queue.
 pub struct Call {
     actor: CellId,
-    message: Message,
-    _place: (Place, Permit),
+    invocation: Invocation,
+    queued: QueueGuard,
 }
 
+/// Counts one waiting call against its actor's and its app's limits, until it is dropped.
+pub struct QueueGuard {
+    _in_actor: Place,
+    _bytes: Permit,
+}
+
+/// The part of a call that can be sent to another node.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Message {
+struct Invocation {
     method: String,
     arguments: String,
-    /// What makes a repeat get the first answer.
+    /// The key under which the result is stored, so that a repeat gets the same result.
     receipt: Option<(Receipt, String)>,
     caller: Option<CellId>,
     provenance: Option<Provenance>,
 }
 
-/// What an idempotency key was used for, and what came of it.
+/// What is stored under a call's receipt key.
 #[derive(Serialize, Deserialize)]
-struct Answered {
+struct StoredResult {
     fingerprint: [u8; 32],
     result: Result<String>,
 }
 
-impl Record for Answered {}
-
-/// Tells one request from another. The three ways to give no arguments count as one.
-pub fn fingerprint(name: &str, arguments: &str) -> [u8; 32] {
-    Sha256::new()
-        .chain_update(name)
-        .chain_update([0])
-        .chain_update(text::canonical(arguments))
-        .finalize()
-        .into()
-}
-
-pub fn key_reused() -> crate::Error {
-    ErrorKind::IdempotencyMismatch
-        .error("this idempotency key was used for another request; use a new key")
-}
+impl Record for StoredResult {}
 
 impl Call {
     pub fn with_idempotency_key(
@@ -71,26 +67,24 @@ impl Call {
         principal: &str,
         actors: &Actors,
     ) -> Result<Self> {
-        if let Some(key) = &key {
-            text::check_name(
-                key,
-                "the idempotency key",
-                &actors.apps.host_config().limits,
-            )?;
+        if let Some(key) = key {
+            let limits = &actors.apps.host_config().limits;
+            text::check_name(&key, "the idempotency key", limits)?;
+            self.invocation.receipt = Some((Receipt::Call, Receipt::owned_key(principal, &key)));
         }
-        self.message.receipt = key.map(|key| (Receipt::Call, Receipt::owned_key(principal, &key)));
         Ok(self)
     }
 
-    /// As the effect of a run of `caller`. Its answer is kept until [`Actors::release_effect`].
+    /// Makes this call the effect `id` of a run that belongs to `caller`. The result is kept until
+    /// [`Actors::release_effect`].
     pub fn into_effect(mut self, id: &str, caller: CellId) -> Self {
-        self.message.receipt = Some((Receipt::Effect, id.into()));
-        self.message.caller = Some(caller);
+        self.invocation.receipt = Some((Receipt::Effect, id.into()));
+        self.invocation.caller = Some(caller);
         self
     }
 
     pub fn caused_by(mut self, provenance: Provenance) -> Self {
-        self.message.provenance = Some(provenance);
+        self.invocation.provenance = Some(provenance);
         self
     }
 
@@ -100,6 +94,7 @@ impl Call {
 }
 
 impl Actors {
+    /// Validates a call, and counts it in its actor's queue.
     pub fn prepare(
         &self,
         deployment: &Deployment,
@@ -111,8 +106,8 @@ impl Actors {
         let (actor, class) = deployment.actor(class, name)?;
         class.check_method(method)?;
         let arguments = text::payload(arguments, "the arguments", class.limits())?;
-        let place = self.join_queue(&actor, arguments.len(), class.limits())?;
-        let message = Message {
+        let queued = self.join_queue(&actor, arguments.len(), class.limits())?;
+        let invocation = Invocation {
             method: method.into(),
             arguments,
             receipt: None,
@@ -121,240 +116,266 @@ impl Actors {
         };
         Ok(Call {
             actor,
-            message,
-            _place: place,
+            invocation,
+            queued,
         })
     }
 
+    /// Fails as overloaded if too many calls wait on the actor, or too many bytes on its app.
     pub(super) fn join_queue(
         &self,
         actor: &CellId,
         bytes: usize,
         limits: &Limits,
-    ) -> Result<(Place, Permit)> {
-        let room = self
-            .queue_room
-            .try_take(actor.app(), bytes + CALL_OVERHEAD_BYTES)
-            .ok_or_else(|| {
-                ErrorKind::Overloaded.error(
-                    "the app's waiting calls fill its share of the 1 GiB for those; try again",
-                )
-            })?;
-        self.cells
-            .cell(actor)
-            .join_queue(limits.get(Limit::WaitingCalls))
-            .map(|place| (place, room))
-            .ok_or_else(|| {
-                limits.passed(
-                    ErrorKind::Overloaded,
-                    Limit::WaitingCalls,
-                    format_args!("the calls waiting on {actor}"),
-                )
-            })
+    ) -> Result<QueueGuard> {
+        let bytes = bytes + CALL_OVERHEAD_BYTES;
+        let Some(permit) = self.queued_bytes.try_take(actor.app(), bytes) else {
+            return Err(ErrorKind::Overloaded.error(
+                "the app's waiting calls fill its share of the 1 GiB for those; try again",
+            ));
+        };
+        let max_waiting = limits.get(Limit::WaitingCalls);
+        let Some(in_actor) = self.cells.cell(actor).join_queue(max_waiting) else {
+            let what = format_args!("the calls waiting on {actor}");
+            return Err(limits.passed(ErrorKind::Overloaded, Limit::WaitingCalls, what));
+        };
+        Ok(QueueGuard {
+            _in_actor: in_actor,
+            _bytes: permit,
+        })
     }
 
     /// Makes a call that no turn is waiting on, and returns its result once that is durable.
     pub async fn call(self: &Arc<Self>, call: Call) -> Result<String> {
         let actors = self.clone();
         let work = async move {
-            match actors.begin(&call.actor).await {
-                Err(error) if error.is_moved() => actors.call_elsewhere(call, Vec::new()).await,
+            match actors.begin_turn(&call.actor).await {
+                Ok((turn, chain)) => actors.run_call(turn, chain, call, None).await,
+                Err(error) if error.is_moved() => actors.forward(call, Vec::new()).await,
                 Err(error) => Err(error),
-                Ok((turn, chain)) => actors.respond(turn, chain, call, None).await,
             }
         };
         self.cells.tasks.serve(work).await
     }
 
-    async fn call_elsewhere(
-        self: &Arc<Self>,
-        Call {
+    /// Lets the stored result of a run's call expire, now that the run has recorded it.
+    pub async fn release_effect(&self, actor: &CellId, id: &str) -> Result<()> {
+        let request = ReleaseEffect { id: id.into() };
+        self.cells.ask(self, actor, request).await
+    }
+
+    /// Sends a call to the node that owns its actor.
+    async fn forward(self: &Arc<Self>, call: Call, callers: Vec<CellId>) -> Result<String> {
+        let Call {
             actor,
-            message,
-            _place,
-        }: Call,
-        callers: Vec<CellId>,
-    ) -> Result<String> {
-        self.cells
-            .ask(self, &actor, TakeCall { message, callers })
-            .await
-    }
-
-    /// The other end of [`Actors::call_elsewhere`].
-    pub(super) async fn take_call(
-        self: &Arc<Self>,
-        actor: CellId,
-        message: Message,
-        callers: Vec<CellId>,
-    ) -> Result<String> {
-        if self
-            .class_of(&actor)
-            .and_then(|class| class.check_method(&message.method))
-            .is_err()
-        {
-            // The caller's node may have a deployment that this one has yet to load.
-            self.cells.refresh(Some(actor.app())).await?;
-        }
-        let place = self.join_queue(
-            &actor,
-            message.arguments.len(),
-            self.class_of(&actor)?.limits(),
-        )?;
-        let (wait, (turn, chain)) = match callers.last() {
-            Some(caller) => (
-                Some(self.wait_for(caller, &actor).await?),
-                (self.cells.turn(&actor).await?, Chain::from_afar(callers)),
-            ),
-            None => (None, self.begin(&actor).await?),
+            invocation,
+            queued: _queued,
+        } = call;
+        let request = RemoteCall {
+            invocation,
+            callers,
         };
-        self.respond(
-            turn,
-            chain,
-            Call {
-                actor,
-                message,
-                _place: place,
-            },
-            wait,
-        )
-        .await
+        self.cells.ask(self, &actor, request).await
     }
 
-    async fn wait_for(&self, caller: &CellId, callee: &CellId) -> Result<Wait> {
-        // The wait for a call on another node is known here until its answer has come, a moment after its end.
-        for _ in 0..if self.cells.peers.get().is_some() {
-            CYCLE_LOOKS
-        } else {
-            0
-        } {
-            match self.waits.begin(caller, callee) {
-                Ok(wait) => return Ok(wait),
-                Err(_) => Box::pin(tokio::time::sleep(CYCLE_PAUSE)).await,
+    /// Records that `caller` is blocked on `callee`. Fails if that would close a cycle.
+    async fn begin_wait(&self, caller: &CellId, callee: &CellId) -> Result<Wait> {
+        // A wait for a call on another node stays recorded here until the reply arrives, a moment
+        // after the call has ended. So in a cluster an apparent cycle may dissolve.
+        if self.cells.peers.get().is_some() {
+            for _ in 0..CYCLE_CHECKS {
+                if let Ok(wait) = self.waits.begin(caller, callee) {
+                    return Ok(wait);
+                }
+                tokio::time::sleep(CYCLE_PAUSE).boxed().await;
             }
         }
         self.waits.begin(caller, callee)
     }
 
-    async fn respond(
+    /// Runs a call in its actor's turn, and returns the result once that is durable.
+    async fn run_call(
         self: &Arc<Self>,
         turn: Turn,
         chain: Chain,
         call: Call,
         wait: Option<Wait>,
     ) -> Result<String> {
-        let Call {
-            message:
-                Message {
-                    method,
-                    arguments,
-                    receipt,
-                    caller,
-                    provenance,
-                },
-            _place: place,
-            ..
-        } = call;
+        let queued = call.queued;
+        let Invocation {
+            method,
+            arguments,
+            receipt,
+            caller,
+            provenance,
+        } = call.invocation;
         let receipt = receipt.map(|(kind, key)| (kind, key, fingerprint(&method, &arguments)));
         if let Some((kind, key, fingerprint)) = &receipt
-            && let Some(answered) = turn.receipt::<Answered>(*kind, key).await?
+            && let Some(stored) = turn.receipt::<StoredResult>(*kind, key).await?
         {
-            drop((chain, wait));
+            drop(chain);
+            drop(wait);
             turn.commit().await?;
-            return if answered.fingerprint == *fingerprint {
-                answered.result
-            } else {
-                Err(key_reused())
-            };
+            if stored.fingerprint != *fingerprint {
+                return Err(key_reused());
+            }
+            return stored.result;
         }
         if caller.as_ref() != Some(turn.id()) {
-            caller
-                .iter()
-                .chain([turn.id()])
-                .try_for_each(|actor| self.isolation().check(actor))?;
+            if let Some(caller) = &caller {
+                self.isolation().check(caller)?;
+            }
+            self.isolation().check(turn.id())?;
         }
+
+        let event = Event::Method { method, arguments };
         let cause = Cause {
             caller,
             provenance,
             ..Cause::default()
         };
-        let mut handled = self
-            .handle(turn, chain, Event::Method { method, arguments }, cause)
-            .await;
+        let mut handled = self.handle(turn, chain, event, cause).await;
         if let Some((kind, key, fingerprint)) = receipt {
-            let answered = Answered {
+            let stored = StoredResult {
                 fingerprint,
                 result: handled.result.clone(),
             };
-            match (kind, &answered.result) {
-                (Receipt::Effect, Ok(_)) => handled.turn.hold_receipt(kind, &key, &answered),
-                // A failed turn changed nothing, and a run that retries should have it made again.
-                (Receipt::Effect, Err(_)) => {}
-                // Where the host could not run the call, a repeat should.
-                (_, Err(error)) if error.is_host_fault() => {}
-                _ => {
-                    super::admin::register(&mut handled.turn).await?;
-                    handled.turn.keep_receipt(kind, &key, &answered).await?;
-                }
-            }
+            store_result(&mut handled.turn, kind, &key, &stored).await?;
         }
-        // Before the lock goes: the callee's next turn may call the caller, which is then no cycle.
-        drop((wait, place));
-        let (result, durable) = self.finish(handled).await?;
-        durable.wait().await?;
-        result
+        // The wait must end before the lock is released: the callee's next turn may call the
+        // caller, and that is no cycle.
+        drop(wait);
+        drop(queued);
+        let submitted = self.submit(handled).await?;
+        submitted.durable.wait().await?;
+        submitted.result
     }
 }
 
-impl ActorTurn {
-    /// Calls another actor while this turn stays locked.
-    pub(super) async fn call(
-        &mut self,
-        to: &Address,
-        method: &str,
-        arguments: &str,
-    ) -> Result<String> {
-        let actors = self.actors.clone();
-        let caller = self.turn.id();
-        let call = actors.prepare(
-            &*actors.apps.current(caller.app())?,
-            &to.class_name,
-            &to.name,
-            method,
-            arguments,
-        )?;
-        let mut call = call.caused_by(self.provenance());
-        let mut chain = self.chain.clone();
-        call.message.caller = Some(caller.clone());
-        chain.callers.push(caller.clone());
-        if let Some(at) = chain
-            .callers
-            .iter()
-            .position(|waiting| *waiting == call.actor)
-        {
-            return Err(waits::cycle(caller, &chain.callers[at..]));
+/// Stores a call's result under its receipt key, unless a repeat should run the call again.
+async fn store_result(
+    turn: &mut Turn,
+    kind: Receipt,
+    key: &str,
+    stored: &StoredResult,
+) -> Result<()> {
+    match (kind, &stored.result) {
+        (Receipt::Effect, Ok(_)) => turn.hold_receipt(kind, key, stored),
+        // A failed turn changed nothing, so a run that retries makes the call again.
+        (Receipt::Effect, Err(_)) => {}
+        // The host could not run the call, so a repeat should run it.
+        (_, Err(error)) if error.is_host_fault() => {}
+        _ => {
+            index::register(turn).await?;
+            turn.keep_receipt(kind, key, stored).await?;
         }
-        let wait = actors.wait_for(caller, &call.actor).await?;
-        if chain.callers.len() >= MAX_CALL_DEPTH as usize {
-            let message = format!(
-                "a chain of blocking calls can be {MAX_CALL_DEPTH} actors long; continue it with a send"
-            );
-            return Err(ErrorKind::LimitExceeded.error(message));
+    }
+    Ok(())
+}
+
+/// Calls another actor from a turn, which keeps its own actor locked meanwhile.
+pub async fn from_turn(
+    scope: &mut ActorTurn,
+    to: &Address,
+    method: &str,
+    arguments: &str,
+) -> Result<String> {
+    let actors = scope.actors.clone();
+    let caller = scope.turn.id();
+    let mut call = {
+        let deployment = actors.apps.current(caller.app())?;
+        actors.prepare(&deployment, &to.class_name, &to.name, method, arguments)?
+    };
+    call.invocation.provenance = Some(scope.provenance());
+    call.invocation.caller = Some(caller.clone());
+
+    let mut chain = scope.chain.clone();
+    chain.callers.push(caller.clone());
+    if let Some(at) = chain.callers.iter().position(|actor| *actor == call.actor) {
+        return Err(waits::cycle_error(caller, &chain.callers[at..]));
+    }
+    let wait = actors.begin_wait(caller, &call.actor).await?;
+    if chain.callers.len() >= MAX_CALL_DEPTH as usize {
+        return Err(ErrorKind::LimitExceeded.error(format!(
+            "a chain of blocking calls can be {MAX_CALL_DEPTH} actors long; continue it with a send"
+        )));
+    }
+    scope.turn.life().barrier().wait().await?;
+
+    // The callee runs in a task of its own, so that its turn ends normally even if the caller's
+    // runs out of time.
+    let callee_wait = Some(wait.clone());
+    let work = async move {
+        match actors.cells.turn(&call.actor).await {
+            Ok(turn) => actors.run_call(turn, chain, call, callee_wait).await,
+            Err(error) if error.is_moved() => actors.forward(call, chain.callers).await,
+            Err(error) => Err(error),
         }
-        self.turn.life().barrier().wait().await?;
-        // A task of its own: the callee's turn ends in the usual way if this one runs out of time.
-        let callee_wait = Some(wait.clone());
-        let work = async move {
-            match actors.cells.turn(&call.actor).await {
-                Err(error) if error.is_moved() => actors.call_elsewhere(call, chain.callers).await,
-                turn => actors.respond(turn?, chain, call, callee_wait).await,
-            }
+    };
+    let result = scope.actors.cells.tasks.spawn(work).await?;
+    scope.record_call_result(&result);
+    result
+}
+
+/// A call that another node has forwarded. The reply is its result as JSON.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct RemoteCall {
+    invocation: Invocation,
+    /// The actors whose turns wait for the call, the outermost first.
+    callers: Vec<CellId>,
+}
+
+impl Request for RemoteCall {
+    const NAME: &'static str = "actor.call";
+    type Service = Arc<Actors>;
+    type Reply = String;
+
+    async fn answer(self, actors: &Arc<Actors>, actor: &CellId) -> Result<String> {
+        let Self {
+            invocation,
+            callers,
+        } = self;
+        let is_known = class_of(&actors.apps, actor)
+            .is_ok_and(|class| class.check_method(&invocation.method).is_ok());
+        if !is_known {
+            // The caller's node may have a deployment that this one has yet to load.
+            actors.cells.refresh(Some(actor.app())).await?;
+        }
+        let bytes = invocation.arguments.len();
+        let queued = actors.join_queue(actor, bytes, class_of(&actors.apps, actor)?.limits())?;
+        let call = Call {
+            actor: actor.clone(),
+            invocation,
+            queued,
         };
-        let result = self.actors.cells.tasks.spawn(work).await?;
-        self.fault = result
-            .as_ref()
-            .err()
-            .filter(|error| error.is_host_fault())
-            .cloned();
-        result
+        let mut wait = None;
+        let (turn, chain) = match callers.last() {
+            Some(caller) => {
+                wait = Some(actors.begin_wait(caller, actor).await?);
+                let turn = actors.cells.turn(actor).await?;
+                (turn, Chain::from_other_node(callers))
+            }
+            None => actors.begin_turn(actor).await?,
+        };
+        actors.run_call(turn, chain, call, wait).await
+    }
+}
+
+/// Lets the stored result of a run's call expire.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct ReleaseEffect {
+    id: String,
+}
+
+impl Request for ReleaseEffect {
+    const NAME: &'static str = "actor.release-effect";
+    type Service = Actors;
+    type Reply = ();
+
+    async fn answer(self, actors: &Actors, actor: &CellId) -> Result<()> {
+        let mut turn = actors.cells.turn(actor).await?;
+        turn.release_receipt(Receipt::Effect, &self.id, Bytes::new())
+            .await?;
+        turn.commit().await
     }
 }

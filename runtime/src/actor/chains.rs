@@ -1,6 +1,6 @@
-//! Permits that all apps share: for triggers, for streams, and for turns that no other turn is waiting on.
+//! The permits that bound how many chains of blocking calls run at once.
 //!
-//! A turn's permit covers all the calls below it.
+//! A turn that no other turn waits on begins a chain. Its permit covers all the calls below it.
 
 use std::sync::Arc;
 
@@ -8,20 +8,22 @@ use crate::Result;
 use crate::base::shares::{Permit, SharedPool};
 use crate::cell::CellId;
 
-/// Each app has a share of the permits, so its slow turns leave room for the others'.
+/// The pool of permits. Each app has a share of it, so that one app's slow turns leave room for the
+/// other apps.
 pub struct Chains(SharedPool);
 
-/// A turn's place in a chain of blocking calls.
+/// A turn's position in a chain of blocking calls.
 #[derive(Clone)]
 pub struct Chain {
     _permit: Option<Arc<Permit>>,
-    /// The actors whose turns wait for this one, the first of them first.
+    /// The actors whose turns wait for this one, the outermost first.
     pub callers: Vec<CellId>,
 }
 
 impl Chain {
-    /// Its permit is held on the node where it began. Waiting for another here could block two nodes on each other.
-    pub fn from_afar(callers: Vec<CellId>) -> Self {
+    /// Continues a chain whose permit is held on the node where it began. Waiting for a second
+    /// permit here could deadlock two nodes.
+    pub fn from_other_node(callers: Vec<CellId>) -> Self {
         Self {
             _permit: None,
             callers,
@@ -39,10 +41,6 @@ impl Chain {
 impl Chains {
     pub fn new(count: usize) -> Self {
         Self(SharedPool::new(count))
-    }
-
-    pub fn held_by(&self, app: &str) -> usize {
-        self.0.held_by(app)
     }
 
     pub fn try_begin(&self, app: &str) -> Option<Chain> {

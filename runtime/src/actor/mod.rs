@@ -1,100 +1,103 @@
-//! Actors: cells whose turns are driven by guest code.
+//! Actors: cells whose turns run guest code. This folder knows runs only as a [`Runner`].
+//!
+//! [`Actors`] runs the turns (`turn`), and [`ActorTurn`] is what a guest's imports reach during one
+//! (`scope`). A turn is caused by a `call`, a message in the `inbox`, the `alarm`, a `socket`, or
+//! the commit of a `trigger` or a `stream`. It may append to the actor's `ledger`.
 
 mod admin;
-mod alarm;
+pub mod alarm;
 mod audit;
 mod call;
 mod chains;
-mod dead_alarms;
-#[cfg(test)]
-mod formats;
-mod inbox;
-mod inbox_run;
+mod idempotency;
+pub mod inbox;
+mod index;
 mod ledger;
-mod message_ids;
+mod lookup;
 mod messaging;
-mod requests;
 mod residents;
 mod revocation;
+mod scope;
 mod socket;
 mod storage;
-mod storms;
+pub mod stream;
 mod transfer;
 mod trigger;
 mod turn;
 mod waits;
 mod wakes;
 
-use std::sync::{Arc, OnceLock, Weak};
+use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::{BoxFuture, FutureExt};
 
 pub use self::admin::{ActorInfo, ActorSummary, StorageEntry};
-pub use self::alarm::AlarmInfo;
-pub use self::call::{fingerprint, key_reused};
-pub use self::dead_alarms::DeadAlarm;
-pub use self::inbox::DeadLetter;
-pub use self::inbox_run::{Delivery, InboxReport, Received, Runner, peek, unsettled};
+pub use self::alarm::{AlarmInfo, DeadAlarm};
+use self::chains::Chains;
+pub use self::idempotency::{fingerprint, key_reused};
+pub use self::inbox::{
+    Arrival, DeadLetter, Delivery, InboxReport, OutgoingMessage, Received, Runner, SendOptions,
+    peek, unsettled,
+};
+use self::inbox::{Inboxes, Mail};
+use self::ledger::Ledgers;
 pub use self::ledger::{Fact, FactFilter, ProjectionRow, ProjectionState, ProjectionStatus};
-pub use self::message_ids::Arrival;
-pub use self::messaging::{OutgoingMessage, SendOptions};
 use self::residents::Residents;
 pub use self::revocation::Revocation;
-use self::socket::Hub;
+pub use self::scope::ActorTurn;
+use self::socket::Sockets;
 pub use self::socket::{Connection, Frame, SocketInfo};
+use self::stream::Streams;
+pub use self::stream::{LiveStream, StreamClient};
 pub use self::transfer::Pending;
+use self::trigger::Intents;
 pub use self::trigger::{
-    Acquire, Commit, IntentInfo, IntentStatus, LiveStream, Mode, Native, ScheduledEvent,
-    StreamClient, Trigger, Triggers,
+    Acquire, Commit, IntentInfo, IntentStatus, Mode, Native, ScheduledEvent, Trigger, Triggers,
 };
-pub use self::turn::{ActorTurn, checked_result};
+pub use self::turn::checked_result;
 use self::waits::Waits;
+use self::wakes::Wakes;
 use crate::Result;
 use crate::app::Apps;
 use crate::base::shares::SharedPool;
 use crate::cell::{Behaviour, CellId, Cells, Route, Turn, Work};
-use crate::sandbox::Sandbox;
-use crate::store::record::Record;
+use crate::sandbox::{Isolation, Sandbox};
 use crate::store::{Shard, record};
 
 /// The longest chain of blocking calls, the first turn included.
 const MAX_CALL_DEPTH: u32 = 16;
+/// The most chains of blocking calls that can be under way at once.
 const MAX_CHAINS: u32 = 512;
+/// The most memory that the waiting calls of all actors may take together.
 const MAX_QUEUED_BYTES: usize = 1 << 30;
-/// What a waiting call takes beyond its arguments, roughly.
-const CALL_OVERHEAD_BYTES: usize = 4096;
 
-/// What other cells send to an actor. Stored by position: add variants at the end.
-#[derive(serde::Serialize, serde::Deserialize)]
-enum Mail {
-    Message(inbox::Message),
-    InboxReport(InboxReport),
-}
-
-impl Record for Mail {}
-
+/// Runs the turns of all actors on this node, and holds the services that those turns use.
 pub struct Actors {
     pub cells: Arc<Cells>,
     pub apps: Arc<Apps>,
     pub residents: Residents,
+    pub inboxes: Arc<Inboxes>,
+    pub ledgers: Arc<Ledgers>,
+    pub intents: Intents,
     pub triggers: Triggers,
-    pub sockets: Hub,
+    pub streams: Streams,
+    pub sockets: Sockets,
     sandbox: Arc<Sandbox>,
-    chains: chains::Chains,
-    /// A unit for each byte of the calls that wait, on any actor.
-    queue_room: SharedPool,
+    chains: Chains,
+    /// One permit for each byte of the calls that wait, on any actor.
+    queued_bytes: SharedPool,
     waits: Arc<Waits>,
-    wakes: wakes::Wakes,
-    storms: storms::Storms,
-    runner: OnceLock<Weak<dyn Runner>>,
+    wakes: Wakes,
 }
 
 impl Actors {
     /// How many instances the pool needs so that no callee ever waits for one.
     pub fn instances_needed(slots: u32) -> u32 {
+        let chains = slots.min(MAX_CHAINS);
         // Each chain may also have an instance for reducers, and one for a commit.
-        slots.max(slots.min(MAX_CHAINS) * MAX_CALL_DEPTH) + slots.min(MAX_CHAINS) * 2
+        slots.max(chains * MAX_CALL_DEPTH) + chains * 2
     }
 
     pub fn new(
@@ -104,27 +107,26 @@ impl Actors {
         slots: u32,
         triggers: Triggers,
     ) -> Self {
-        let residents = Residents::new(slots as usize, sandbox.clone(), cells.clock.clone());
-        let chains = chains::Chains::new(slots.min(MAX_CHAINS) as usize);
-        let queue_room = SharedPool::new(MAX_QUEUED_BYTES);
-        let (sockets, waits, wakes, storms, runner) = Default::default();
         Self {
+            residents: Residents::new(slots as usize, sandbox.clone(), cells.clock.clone()),
+            inboxes: Arc::new(Inboxes::new(cells.clone(), apps.clone())),
+            ledgers: Arc::new(Ledgers::new(cells.clone(), apps.clone(), sandbox.clone())),
+            intents: Intents::new(cells.clone(), apps.clone()),
+            // Streams have slots of their own, as many as triggers have.
+            streams: Streams::new(triggers.slot_count()),
+            triggers,
+            sockets: Sockets::default(),
+            chains: Chains::new(slots.min(MAX_CHAINS) as usize),
+            queued_bytes: SharedPool::new(MAX_QUEUED_BYTES),
+            waits: Arc::default(),
+            wakes: Wakes::default(),
             cells,
             apps,
-            residents,
-            triggers,
-            sockets,
             sandbox,
-            chains,
-            queue_room,
-            waits,
-            wakes,
-            storms,
-            runner,
         }
     }
 
-    pub fn isolation(&self) -> &crate::sandbox::Isolation {
+    pub fn isolation(&self) -> &Isolation {
         &self.sandbox.egress.isolation
     }
 }
@@ -132,40 +134,44 @@ impl Actors {
 impl Behaviour for Actors {
     fn routes(self: Arc<Self>) -> Vec<Route> {
         vec![
-            Route::new::<requests::TakeCall, _>(&self),
-            Route::new::<requests::ReleaseEffect, _>(&self),
-            Route::new::<requests::SettleMessages, _>(&self),
-            Route::new::<requests::IndexDeadAlarm, _>(&self),
+            Route::new::<call::RemoteCall, _>(&self),
+            Route::new::<call::ReleaseEffect, _>(&self),
+            Route::new::<inbox::SettleMessages, _>(&self.inboxes),
+            Route::new::<alarm::IndexDeadAlarm, _>(&self),
         ]
     }
 
     fn take_over(self: Arc<Self>, shards: Vec<Shard>) -> BoxFuture<'static, Result<()>> {
         async move {
-            self.reclaim_intents(&shards).await?;
-            self.index_stored_dead_alarms(&shards).await
+            trigger::reclaim(&self.cells, &self.triggers, &shards).await?;
+            alarm::backfill_dead_index(&self, &shards).await
         }
         .boxed()
     }
 
-    /// Instances need no such care: none outlives its cell's life.
-    fn give_up(&self, shards: &std::collections::BTreeSet<Shard>) {
-        self.sockets
-            .drop_moved(|actor| shards.contains(&actor.shard()));
-        self.stop_streams(|actor| shards.contains(&actor.shard()));
+    /// Idle instances can stay: an instance is never reused once its cell has been reloaded.
+    fn give_up(&self, shards: &BTreeSet<Shard>) {
+        let has_moved = |actor: &CellId| shards.contains(&actor.shard());
+        self.sockets.close_moved(has_moved);
+        self.streams.cancel_where(has_moved);
     }
 
     fn on_due(self: Arc<Self>, actor: CellId, work: Work) -> BoxFuture<'static, Result<()>> {
-        Box::pin(async move {
+        async move {
             match work {
-                Work::Alarm => self.ring(&actor).await,
-                Work::Inbox => self.drain_inbox(&actor).await,
-                Work::Intents => self.pump_intents(&actor, None).await,
-                Work::Rebuild(kind) => self.go_on_rebuilding(&actor, &kind).await,
+                Work::Alarm => alarm::fire(&self, &actor).await,
+                Work::Inbox => inbox::drain(&self, &actor).await,
+                Work::Intents => trigger::dispatch(&self, &actor, None).await,
+                Work::Rebuild(kind) => {
+                    let (turn, _chain) = self.begin_turn(&actor).await?;
+                    ledger::continue_rebuild(&self.ledgers, turn, &kind).await
+                }
                 other => Err(record::damaged(format_args!(
                     "an actor has the due work {other:?}"
                 ))),
             }
-        })
+        }
+        .boxed()
     }
 
     fn accept<'a>(
@@ -178,9 +184,10 @@ impl Behaviour for Actors {
             match record::decode(&body)? {
                 Mail::Message(message) => {
                     self.isolation().defer(turn.id())?;
-                    self.enqueue(turn, message).await.map(drop)
+                    self.inboxes.enqueue(turn, message).await?;
+                    Ok(())
                 }
-                Mail::InboxReport(report) => self.take_report(turn, report).await,
+                Mail::InboxReport(report) => self.inboxes.apply_report(turn, report).await,
             }
         }
         .boxed()

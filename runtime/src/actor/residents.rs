@@ -1,4 +1,5 @@
-//! The instances of idle actors. An instance is out of here while its turn runs, so any of them can go.
+//! The cache of idle actors' instances. A turn takes its instance out of the cache, so every
+//! instance in it can be evicted.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -15,7 +16,7 @@ use crate::{ErrorKind, Result};
 
 pub struct Residents {
     idle: Mutex<Idle>,
-    /// All instances, running ones too. Over `slots` only while none is idle.
+    /// Counts all instances, running ones too. It exceeds `slots` only while none is idle.
     count: Arc<AtomicUsize>,
     slots: usize,
     sandbox: Arc<Sandbox>,
@@ -24,10 +25,17 @@ pub struct Residents {
 
 #[derive(Default)]
 struct Idle {
+    /// Each instance, with its key in `by_use`.
     by_actor: HashMap<CellId, (u64, Resident)>,
-    /// The least recently used first, each with the monotonic time of that use.
-    by_use: BTreeMap<u64, (CellId, Duration)>,
+    /// By the number of each instance's last use, so the least recently used comes first.
+    by_use: BTreeMap<u64, LastUse>,
     uses: u64,
+}
+
+struct LastUse {
+    actor: CellId,
+    /// By the monotonic clock.
+    at: Duration,
 }
 
 /// An instance whose memory agrees with its actor's last turn.
@@ -38,6 +46,7 @@ pub struct Resident {
     _slot: Slot,
 }
 
+/// Counts one instance in [`Residents::count`] until it is dropped.
 struct Slot(Arc<AtomicUsize>);
 
 impl Drop for Slot {
@@ -57,7 +66,8 @@ impl Residents {
         }
     }
 
-    /// The actor's instance, unless it is gone, runs other code, or saw writes that were lost.
+    /// Takes out the actor's idle instance, unless that runs other code or saw writes that were
+    /// lost.
     pub fn take(&self, turn: &Turn, class: &Arc<Class>) -> Option<Resident> {
         self.evict(turn.id())
             .filter(|resident| Arc::ptr_eq(&resident.class, class) && resident.life == *turn.life())
@@ -69,16 +79,18 @@ impl Residents {
         let slot = Slot(self.count.clone());
         self.make_room();
         loop {
+            let code = &class.component.code;
             match self
                 .sandbox
-                .instantiate(&class.component.code, &class.grants, turn.id())
+                .instantiate(code, &class.grants, turn.id())
                 .await
             {
-                // A component can take several of the pool's memories or tables.
+                // The pool can run out before the slots do, because one component can take several of its memories
+                // or tables.
                 Err(error) if error.kind() == ErrorKind::Overloaded && self.evict_oldest(None) => {}
-                made => {
+                instance => {
                     return Ok(Resident {
-                        instance: made?,
+                        instance: instance?,
                         class: class.clone(),
                         life: turn.life().clone(),
                         _slot: slot,
@@ -88,13 +100,17 @@ impl Residents {
         }
     }
 
+    /// Puts an instance back after its turn.
     pub fn keep(&self, actor: &CellId, resident: Resident) {
         {
             let mut idle = self.idle.lock();
             idle.uses += 1;
             let uses = idle.uses;
-            idle.by_use
-                .insert(uses, (actor.clone(), self.clock.monotonic()));
+            let last_use = LastUse {
+                actor: actor.clone(),
+                at: self.clock.monotonic(),
+            };
+            idle.by_use.insert(uses, last_use);
             idle.by_actor.insert(actor.clone(), (uses, resident));
         }
         self.make_room();
@@ -108,12 +124,15 @@ impl Residents {
     }
 
     fn make_room(&self) {
-        while (self.count() > self.slots || self.sandbox.is_short_of_memory())
-            && self.evict_oldest(None)
-        {}
+        while self.count() > self.slots || self.sandbox.is_short_of_memory() {
+            if !self.evict_oldest(None) {
+                break;
+            }
+        }
     }
 
     /// Evicts the least recently used instance, if it has been idle for at least `idle_for`.
+    /// Returns whether it evicted one.
     pub fn evict_oldest(&self, idle_for: Option<Duration>) -> bool {
         let mut idle = self.idle.lock();
         let is_old = |used: Duration| {
@@ -122,17 +141,18 @@ impl Residents {
         let Some(oldest) = idle
             .by_use
             .first_entry()
-            .filter(|oldest| is_old(oldest.get().1))
+            .filter(|oldest| is_old(oldest.get().at))
         else {
             return false;
         };
-        let (actor, _) = oldest.remove();
+        let actor = oldest.remove().actor;
         let resident = idle.by_actor.remove(&actor);
-        // Unmapping an instance is slow, so others get the lock first.
+        // Unmapping an instance is slow, so the lock is released before the instance is dropped.
         drop(idle);
         resident.is_some()
     }
 
+    /// Evicts each instance once it has been idle for `idle_for`. Never returns.
     pub async fn evict_when_idle(&self, idle_for: Duration) {
         loop {
             while self.evict_oldest(Some(idle_for)) {
@@ -143,7 +163,7 @@ impl Residents {
                 .lock()
                 .by_use
                 .first_key_value()
-                .map(|(_, (_, used))| *used);
+                .map(|(_, last_use)| last_use.at);
             let idle_since = oldest.unwrap_or_else(|| self.clock.monotonic());
             self.clock
                 .sleep_until_monotonic(idle_since.saturating_add(idle_for))

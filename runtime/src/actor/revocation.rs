@@ -1,11 +1,11 @@
-//! The end of a client's access, for whatever that client holds open.
+//! Tells a client's open sockets and streams that the client has lost its access.
 
 use futures_util::future::{BoxFuture, FutureExt, Shared};
 use futures_util::{Stream, StreamExt, stream};
 
 use crate::{Error, Result};
 
-/// The moment at which a client loses its access, with the reason. The default never comes.
+/// Completes, with the reason, when a client loses its access. The default never completes.
 #[derive(Clone, Default)]
 pub struct Revocation(Option<Shared<BoxFuture<'static, Error>>>);
 
@@ -14,16 +14,17 @@ impl Revocation {
         Self(Some(lost.boxed().shared()))
     }
 
-    pub fn can_come(&self) -> bool {
+    /// Whether the access can be revoked at all.
+    pub fn is_possible(&self) -> bool {
         self.0.is_some()
     }
 
-    /// Fails if it has come.
+    /// Fails if the access has been revoked.
     pub fn check(&self) -> Result<()> {
-        self.0
-            .clone()
-            .and_then(FutureExt::now_or_never)
-            .map_or(Ok(()), Err)
+        match self.0.clone().and_then(FutureExt::now_or_never) {
+            Some(reason) => Err(reason),
+            None => Ok(()),
+        }
     }
 
     pub async fn wait(self) -> Error {
@@ -33,7 +34,7 @@ impl Revocation {
         }
     }
 
-    /// Passes `items` on until it comes, and then ends with what `last` makes of the reason.
+    /// Passes `items` on until the access is revoked, and then ends with the item `last(reason)`.
     pub fn cut_off<S: Stream>(
         self,
         items: S,

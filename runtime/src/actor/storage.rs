@@ -1,6 +1,8 @@
 //! The `storage` import.
 
-use super::turn::ActorTurn;
+use std::collections::BTreeSet;
+
+use super::ActorTurn;
 use crate::sandbox::Guest;
 use crate::sandbox::bindings::Failure;
 use crate::sandbox::bindings::storage::{self, Entry, KeyRange};
@@ -11,22 +13,11 @@ use crate::{Limit, Result};
 /// What an entry costs beyond its key and value, so that a flood of empty ones is bounded too.
 const ENTRY_OVERHEAD_BYTES: usize = 32;
 const PAGE_ROWS: usize = 1000;
+const PAGE_BYTES: usize = 4 << 20;
 
-impl ActorTurn {
-    fn check_key(&self, key: &str) -> Result<()> {
-        self.class
-            .limits()
-            .check(Limit::KeySize, key.len(), "a storage key")
-    }
-
-    /// One read may return as much as a turn may write.
-    pub(super) fn check_read(&self, bytes: usize) -> Result<()> {
-        self.class.limits().check(
-            Limit::TurnWrites,
-            bytes,
-            "the size of one read, which a `limit` or fewer keys would lower,",
-        )
-    }
+fn check_key(scope: &ActorTurn, key: &str) -> Result<()> {
+    let limits = scope.class.limits();
+    limits.check(Limit::KeySize, key.len(), "a storage key")
 }
 
 fn scan_of(range: &KeyRange) -> Scan {
@@ -50,7 +41,7 @@ impl storage::Host for Guest {
         let mut values = Vec::new();
         let mut bytes = 0;
         for key in keys {
-            scope.check_key(&key)?;
+            check_key(scope, &key)?;
             let value = scope.turn.get(Table::Storage, key.as_bytes()).await?;
             bytes += ENTRY_OVERHEAD_BYTES + value.as_ref().map_or(0, |value| value.len());
             scope.check_read(bytes)?;
@@ -64,7 +55,7 @@ impl storage::Host for Guest {
         let scope = ActorTurn::of(self)?;
         let mut bytes = 0;
         for Entry { key, value } in &entries {
-            scope.check_key(key)?;
+            check_key(scope, key)?;
             scope.class.limits().check(
                 Limit::ValueSize,
                 value.len(),
@@ -84,10 +75,10 @@ impl storage::Host for Guest {
 
     async fn delete(&mut self, keys: Vec<String>) -> Result<u32, Failure> {
         let scope = ActorTurn::of(self)?;
-        let mut present = std::collections::BTreeSet::new();
+        let mut present = BTreeSet::new();
         let mut bytes = 0;
         for key in keys {
-            scope.check_key(&key)?;
+            check_key(scope, &key)?;
             if scope.turn.contains(Table::Storage, key.as_bytes()).await? {
                 bytes += scope.turn.growth(Table::Storage, key.as_bytes(), 0);
                 scope.check_room(bytes)?;
@@ -95,9 +86,9 @@ impl storage::Host for Guest {
             }
             tokio::task::consume_budget().await;
         }
-        present
-            .iter()
-            .for_each(|key| scope.turn.delete(Table::Storage, key.as_bytes()));
+        for key in &present {
+            scope.turn.delete(Table::Storage, key.as_bytes());
+        }
         Ok(present.len() as u32)
     }
 
@@ -107,19 +98,19 @@ impl storage::Host for Guest {
 
     async fn entries(&mut self, range: KeyRange) -> Result<Vec<Entry>, Failure> {
         let scope = ActorTurn::of(self)?;
-        [&range.start, &range.start_after, &range.end, &range.prefix]
-            .into_iter()
-            .flatten()
-            .try_for_each(|key| scope.check_key(key))?;
+        let bounds = [&range.start, &range.start_after, &range.end, &range.prefix];
+        for key in bounds.into_iter().flatten() {
+            check_key(scope, key)?;
+        }
         let limit = range.limit.map_or(usize::MAX, |limit| limit as usize);
-        let mut rest = scan_of(&range).max_bytes(4 << 20);
+        let mut rest = scan_of(&range).max_bytes(PAGE_BYTES);
         let mut entries = Vec::new();
         let mut bytes = 0;
         while entries.len() < limit {
             let page = rest.clone().limit(PAGE_ROWS).limit(limit - entries.len());
             let rows = scope.turn.scan(Table::Storage, page.clone()).await?;
-            let more =
-                page.is_filled_by(rows.len(), rows.iter().map(|(_, value)| value.len()).sum());
+            let page_bytes = rows.iter().map(|(_, value)| value.len()).sum();
+            let is_full = page.is_filled_by(rows.len(), page_bytes);
             for (key, value) in rows {
                 bytes += ENTRY_OVERHEAD_BYTES + key.len() + value.len();
                 scope.check_read(bytes)?;
@@ -128,21 +119,19 @@ impl storage::Host for Guest {
                     value: value.into(),
                 });
             }
-            let Some(last) = entries.last().filter(|_| more) else {
-                break;
-            };
-            rest = rest.resume_after(last.key.as_bytes());
+            match entries.last() {
+                Some(last) if is_full => rest = rest.resume_after(last.key.as_bytes()),
+                _ => break,
+            }
             tokio::task::yield_now().await;
         }
         Ok(entries)
     }
 
     async fn load_fields(&mut self) -> Result<Option<Vec<u8>>, Failure> {
-        Ok(ActorTurn::of(self)?
-            .turn
-            .get(Table::Fields, b"")
-            .await?
-            .map(Vec::from))
+        let scope = ActorTurn::of(self)?;
+        let fields = scope.turn.get(Table::Fields, b"").await?;
+        Ok(fields.map(Vec::from))
     }
 
     async fn save_fields(&mut self, fields: Vec<u8>) -> Result<(), Failure> {

@@ -1,20 +1,24 @@
 //! Exporting one actor's state, and importing it under any name.
 //!
-//! Pending work does not travel: the file can be imported any number of times, and each copy would do it again.
+//! Pending work is not exported: a file can be imported any number of times, and each copy would do
+//! that work again.
 
-use bytes::Bytes;
 use serde_json::json;
 
-use super::{Actors, admin, alarm, inbox, trigger};
+use super::audit::commit_audited;
+use super::lookup::class_of;
+use super::{Actors, alarm, inbox, index, trigger};
 use crate::cell::{CellId, Turn, Work};
 use crate::store::archive::{Reader, Writer};
 use crate::store::keys::Table;
 use crate::store::{Scan, Writes, record};
-use crate::{ErrorKind, Limit, Limits, Result};
+use crate::{ErrorKind, Limit, Limits, Result, Timestamp};
 
-const HOLDS: &str = "actor";
-/// More than a key of the ledger has beside a row's identity: a projection's name, or a kind and a number.
+const ARCHIVE_KIND: &str = "actor";
+/// An upper bound on the host's own part of a ledger key: a projection's name, or a fact's kind and
+/// number.
 const HOST_KEY_BYTES: usize = 256;
+/// The tables that hold an actor's state. Of `Due`, only the rows that pass [`is_state`] count.
 const TABLES: [Table; 8] = [
     Table::Fields,
     Table::Storage,
@@ -26,9 +30,10 @@ const TABLES: [Table; 8] = [
     Table::Due,
 ];
 
-/// What an export does if the actor has more than its state.
+/// What an export does if the actor has pending work.
 pub enum Pending {
-    /// With what the actor has in other cells, in words.
+    /// Fail. The strings describe the actor's pending work in other cells, which also makes it
+    /// fail.
     Refuse(Vec<String>),
     LeaveBehind,
 }
@@ -53,10 +58,8 @@ async fn check_nothing_is_pending(turn: &Turn, elsewhere: Vec<String>) -> Result
     if turn.has_mail_for(turn.id()).await? {
         pending.push("messages on their way to itself".into());
     }
-    if alarm::info(turn, turn.now())
-        .await?
-        .is_some_and(|alarm| alarm.due_at.is_none())
-    {
+    let alarm = alarm::info(turn, turn.now()).await?;
+    if alarm.is_some_and(|alarm| alarm.due_at.is_none()) {
         pending.push("an alarm that was given up".into());
     }
     pending.extend(elsewhere);
@@ -64,8 +67,8 @@ async fn check_nothing_is_pending(turn: &Turn, elsewhere: Vec<String>) -> Result
         return Ok(());
     }
     Err(ErrorKind::Conflict.error(format!(
-        "an export of {} would leave behind: {}. Export it once those are done, or without them by `--state-only` \
-         (`state_only` in the API)",
+        "an export of {} would leave behind: {}. Export it once those are done, or without them \
+         by `--state-only` (`state_only` in the API)",
         turn.id(),
         pending.join("; ")
     )))
@@ -75,7 +78,8 @@ fn is_state(table: Table, key: &[u8]) -> bool {
     table != Table::Due || matches!(record::decode(key), Ok(Work::Alarm | Work::Rebuild(_)))
 }
 
-/// Anyone can give a file a right checksum, so its rows are held to the limits of those that a guest writes.
+/// Holds an imported row to the limits that a guest's writes have. The checksum proves nothing
+/// about the rows, since anyone can compute it.
 fn check_sizes(table: Table, key: &[u8], value: &[u8], limits: &Limits) -> Result<()> {
     match table {
         Table::Fields | Table::Storage => {
@@ -91,7 +95,8 @@ fn check_sizes(table: Table, key: &[u8], value: &[u8], limits: &Limits) -> Resul
 }
 
 impl Actors {
-    /// Each key is a table's number and the key in it. It is taken between two turns.
+    /// Writes the actor's state, as it is between two turns, to an archive. Each key in the archive
+    /// is a table's number followed by the key in that table.
     pub async fn export(&self, actor: &CellId, pending: Pending, by: &str) -> Result<Vec<u8>> {
         self.inspect(actor).await?;
         let turn = self.cells.turn(actor).await?;
@@ -99,18 +104,19 @@ impl Actors {
         if let Pending::Refuse(elsewhere) = pending {
             check_nothing_is_pending(&turn, elsewhere).await?;
         }
-        let (mut writer, header) = Writer::begin(HOLDS, turn.now());
+        let (mut writer, header) = Writer::begin(ARCHIVE_KIND, turn.now());
         let mut bytes = header.to_vec();
         for table in TABLES {
             let mut scan = Scan::bulk();
-            while let rows @ [.., (last, _)] = &turn.scan(table, scan.clone()).await?[..] {
-                let state = rows.iter().filter(|(key, _)| is_state(table, key));
-                let writes: Writes = state
+            loop {
+                let rows = turn.scan(table, scan.clone()).await?;
+                let Some((last, _)) = rows.last() else { break };
+                let writes: Writes = rows
+                    .iter()
+                    .filter(|(key, _)| is_state(table, key))
                     .map(|(key, value)| {
-                        (
-                            [&[table as u8], &key[..]].concat().into(),
-                            Some(value.clone()),
-                        )
+                        let archive_key = [&[table as u8], &key[..]].concat();
+                        (archive_key.into(), Some(value.clone()))
                     })
                     .collect();
                 bytes.extend(writer.push(&writes));
@@ -119,26 +125,24 @@ impl Actors {
             }
         }
         bytes.extend(writer.end());
-        self.commit_audited(turn, by, "actor.export", json!({"bytes": bytes.len()}))
-            .await
-            .map(|()| bytes)
+        let details = json!({"bytes": bytes.len()});
+        commit_audited(&self.cells, turn, by, "actor.export", details).await?;
+        Ok(bytes)
     }
 
-    /// In one turn, so that the actor is there whole or not at all.
+    /// Creates an actor from an archive. It takes one turn, so the actor is there whole or not at all.
     pub async fn import(&self, actor: &CellId, archive: &[u8], by: &str) -> Result<()> {
-        let class = self.class_of(actor)?;
-        self.apps
-            .host_config()
-            .limits
-            .check(Limit::ExportSize, archive.len(), "the actor")?;
-        let mut reader = Reader::new(archive, HOLDS)?;
+        let class = class_of(&self.apps, actor)?;
+        let host_limits = &self.apps.host_config().limits;
+        host_limits.check(Limit::ExportSize, archive.len(), "the actor")?;
+        let mut reader = Reader::new(archive, ARCHIVE_KIND)?;
         let mut turn = self.cells.turn(actor).await?;
-        if !admin::register(&mut turn).await? {
+        if !index::register(&mut turn).await? {
             return Err(ErrorKind::Conflict.error(format!(
                 "{actor} exists already; delete it, or import under another name"
             )));
         }
-        let foreign = || {
+        let not_state = || {
             ErrorKind::InvalidRequest
                 .error("the file has rows that are no part of an actor's state")
         };
@@ -147,19 +151,19 @@ impl Actors {
                 let table = TABLES
                     .into_iter()
                     .find(|table| *table as u8 == key[0] && is_state(*table, &key[1..]))
-                    .ok_or_else(foreign)?;
-                let key: &[u8] = &key[1..];
-                let value: Bytes = value.ok_or_else(foreign)?;
+                    .ok_or_else(not_state)?;
+                let key = &key[1..];
+                let value = value.ok_or_else(not_state)?;
                 check_sizes(table, key, &value, class.limits())?;
                 if table == Table::Due {
-                    let at = record::decode::<crate::Timestamp>(&value).map_err(|_| foreign())?;
+                    let at = record::decode::<Timestamp>(&value).map_err(|_| not_state())?;
                     turn.set_due(&record::decode(key)?, Some(at)).await?;
                 } else {
                     turn.put(table, key, value);
                 }
             }
         }
-        self.commit_audited(turn, by, "actor.import", json!({"bytes": archive.len()}))
-            .await
+        let details = json!({"bytes": archive.len()});
+        commit_audited(&self.cells, turn, by, "actor.import", details).await
     }
 }

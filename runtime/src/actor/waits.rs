@@ -1,4 +1,4 @@
-//! Who is blocked on whom, so that a cycle of calls fails instead of hanging.
+//! Which actor is blocked on which, so that a cycle of calls fails instead of hanging.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -8,15 +8,23 @@ use parking_lot::Mutex;
 use crate::cell::CellId;
 use crate::{Error, ErrorKind, Result};
 
-/// A turn blocks on one call at a time, and the edge that would close a cycle is never added. So
-/// following the edges from any actor is a walk that ends.
+/// The wait-for graph of actors.
+///
+/// A turn blocks on one call at a time, and an edge that would close a cycle is never added. So a
+/// walk along the edges from any actor ends.
 #[derive(Default)]
 pub struct Waits(Mutex<Graph>);
 
 #[derive(Default)]
 struct Graph {
-    edges: HashMap<CellId, (CellId, u64)>,
-    added: u64,
+    by_caller: HashMap<CellId, Edge>,
+    last_id: u64,
+}
+
+struct Edge {
+    callee: CellId,
+    /// Keeps a late drop of an old [`Wait`] from removing the caller's next edge.
+    id: u64,
 }
 
 /// One actor's wait for another. Dropping any clone ends it.
@@ -24,12 +32,13 @@ struct Graph {
 pub struct Wait {
     waits: Arc<Waits>,
     caller: CellId,
-    number: u64,
+    edge_id: u64,
 }
 
-pub fn cycle<'a>(caller: &'a CellId, back_to_it: impl IntoIterator<Item = &'a CellId>) -> Error {
+/// The error for a call from `caller` that would lead back to it along `path`.
+pub fn cycle_error<'a>(caller: &'a CellId, path: impl IntoIterator<Item = &'a CellId>) -> Error {
     let cycle: Vec<_> = std::iter::once(caller)
-        .chain(back_to_it)
+        .chain(path)
         .map(CellId::to_string)
         .collect();
     ErrorKind::CallCycle.error(format!(
@@ -43,19 +52,23 @@ impl Waits {
         let mut graph = self.0.lock();
         let path = || {
             std::iter::successors(Some(callee), |actor| {
-                graph.edges.get(*actor).map(|(next, _)| next)
+                graph.by_caller.get(*actor).map(|edge| &edge.callee)
             })
         };
         if path().any(|actor| actor == caller) {
-            return Err(cycle(caller, path()));
+            return Err(cycle_error(caller, path()));
         }
-        graph.added += 1;
-        let number = graph.added;
-        graph.edges.insert(caller.clone(), (callee.clone(), number));
+        graph.last_id += 1;
+        let id = graph.last_id;
+        let edge = Edge {
+            callee: callee.clone(),
+            id,
+        };
+        graph.by_caller.insert(caller.clone(), edge);
         Ok(Wait {
             waits: self.clone(),
             caller: caller.clone(),
-            number,
+            edge_id: id,
         })
     }
 }
@@ -63,12 +76,9 @@ impl Waits {
 impl Drop for Wait {
     fn drop(&mut self) {
         let mut graph = self.waits.0.lock();
-        if graph
-            .edges
-            .get(&self.caller)
-            .is_some_and(|(_, number)| *number == self.number)
-        {
-            graph.edges.remove(&self.caller);
+        let edge = graph.by_caller.get(&self.caller);
+        if edge.is_some_and(|edge| edge.id == self.edge_id) {
+            graph.by_caller.remove(&self.caller);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Noticing an actor that keeps waking itself, by its alarm or by messages to itself.
+//! Detects an actor that keeps waking itself, by its alarm or by messages to itself.
 
 use std::collections::HashMap;
 
@@ -9,40 +9,53 @@ use crate::cell::{CellId, Turn};
 use crate::telemetry::{Incident, IncidentKind, Severity};
 use crate::{Limit, Limits};
 
-/// How many times its class's `wakes_per_minute` an actor must reach.
-const FAR_ABOVE: u64 = 10;
-const MAX_COUNTED: usize = 10_000;
+/// An actor is reported once it reaches this multiple of its class's `wakes_per_minute`.
+const REPORT_FACTOR: u64 = 10;
+const MAX_COUNTED_ACTORS: usize = 10_000;
 
-/// The counts of the present minute.
+/// How often each actor has woken itself in the current minute.
 #[derive(Default)]
-pub struct Wakes(Mutex<(u64, HashMap<CellId, u64>)>);
+pub struct Wakes(Mutex<Window>);
+
+#[derive(Default)]
+struct Window {
+    unix_minute: u64,
+    counts: HashMap<CellId, u64>,
+}
 
 impl Wakes {
-    /// Gives at most one incident a minute for each actor.
+    /// Counts one wake of the turn's actor. Returns at most one incident a minute for each actor.
     pub fn count(&self, turn: &Turn, limits: &Limits) -> Option<Incident> {
-        let (minute, counts) = &mut *self.0.lock();
-        let now = turn.now().unix_ms() / 60_000;
-        if std::mem::replace(minute, now) != now {
-            *counts = HashMap::new();
-        } else if counts.len() >= MAX_COUNTED {
-            // Only a frequent waker outlives the halving.
-            counts.retain(|_, count| std::mem::replace(count, *count / 2) > 1);
+        let mut window = self.0.lock();
+        let unix_minute = turn.now().unix_ms() / 60_000;
+        if window.unix_minute != unix_minute {
+            *window = Window {
+                unix_minute,
+                counts: HashMap::new(),
+            };
+        } else if window.counts.len() >= MAX_COUNTED_ACTORS {
+            // Halving every count makes room, and keeps the actors that wake most often.
+            window.counts.retain(|_, count| {
+                *count /= 2;
+                *count > 0
+            });
         }
-        let count = counts.entry(turn.id().clone()).or_default();
-        let rate = limits.get(Limit::WakesPerMinute);
+        let actor = turn.id();
+        let count = window.counts.entry(actor.clone()).or_default();
         *count += 1;
-        (*count == rate * FAR_ABOVE).then(|| {
-            let message = format!(
-                "{} woke itself {count} times within a minute; its `wakes_per_minute` is {rate}",
-                turn.id()
-            );
-            let context = json!({"wakes": *count, "wakes_per_minute": rate});
-            let incident =
-                Incident::new(IncidentKind::Anomaly, Severity::Warning, message, context);
-            Incident {
-                actor: turn.id().to_string(),
-                ..incident
-            }
+        let rate = limits.get(Limit::WakesPerMinute);
+        if *count != rate * REPORT_FACTOR {
+            return None;
+        }
+
+        let message = format!(
+            "{actor} woke itself {count} times within a minute; its `wakes_per_minute` is {rate}"
+        );
+        let context = json!({"wakes": *count, "wakes_per_minute": rate});
+        let incident = Incident::new(IncidentKind::Anomaly, Severity::Warning, message, context);
+        Some(Incident {
+            actor: actor.to_string(),
+            ..incident
         })
     }
 }

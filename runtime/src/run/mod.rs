@@ -166,7 +166,7 @@ impl Runs {
             worker_name: text::random_id()[..8].into(),
             deferred: Default::default(),
         });
-        runs.actors.hand_runs_to(Arc::downgrade(&runs) as _);
+        runs.actors.inboxes.set_runner(Arc::downgrade(&runs) as _);
         runs
     }
 

@@ -5,7 +5,7 @@ use serde::de::DeserializeOwned;
 
 use super::{App, Run};
 use crate::access::Scope;
-use crate::actor::{Actors, Arrival, OutgoingMessage, Pending};
+use crate::actor::{Actors, Arrival, OutgoingMessage, Pending, alarm, inbox};
 use crate::base::text;
 use crate::base::text::{from_json, to_json};
 use crate::cell::{CellId, Kind};
@@ -97,23 +97,24 @@ impl Actor {
     ) -> Result<Sent> {
         options.id = options.id.or_else(|| self.idempotency_key.clone());
         let deployment = self.actors().apps.current(&self.app.name)?;
-        self.actors()
-            .send(
-                OutgoingMessage::new(
-                    &deployment,
-                    (&self.class, &self.name),
-                    method,
-                    arguments,
-                    options,
-                )?
-                .caused_by(self.app.provenance()),
-                self.idempotency_key.clone(),
-            )
-            .await
-            .map(|arrival| Sent {
-                duplicate: arrival == Arrival::Duplicate,
-                dead_letter: arrival == Arrival::IdReused,
-            })
+        inbox::send(
+            self.actors(),
+            OutgoingMessage::new(
+                &deployment,
+                &self.class,
+                &self.name,
+                method,
+                arguments,
+                options,
+            )?
+            .caused_by(self.app.provenance()),
+            self.idempotency_key.clone(),
+        )
+        .await
+        .map(|arrival| Sent {
+            duplicate: arrival == Arrival::Duplicate,
+            dead_letter: arrival == Arrival::IdReused,
+        })
     }
 
     /// Starts a run, and returns once that is durable. The input is an object by parameter name, or `()`.
@@ -167,7 +168,7 @@ impl Actor {
     pub async fn wake(&self) -> Result<Run> {
         Ok(self
             .app
-            .run(self.actors().wake_inbox_run(&self.id()?).await?.name()))
+            .run(self.actors().inboxes.wake_run(&self.id()?).await?.name()))
     }
 
     /// Its fields, alarm and queues. This does not wake it.
@@ -221,28 +222,31 @@ impl Actor {
 
     /// The messages that it failed on until the runtime gave up.
     pub async fn dead_letters(&self, paging: &Paging) -> Result<Page<DeadLetter>> {
-        self.actors().dead_letters(&self.id()?, paging).await
+        self.actors()
+            .inboxes
+            .dead_letters(&self.id()?, paging)
+            .await
     }
 
     /// Puts a dead letter back in the inbox, after its sender's other messages.
     pub async fn redrive(&self, seq: u64) -> Result<()> {
         self.actors()
-            .settle_dead_letter(&self.id()?, seq, true, self.app.by())
+            .inboxes
+            .redrive(&self.id()?, seq, self.app.by())
             .await
     }
 
     /// Drops a dead letter.
     pub async fn discard(&self, seq: u64) -> Result<()> {
         self.actors()
-            .settle_dead_letter(&self.id()?, seq, false, self.app.by())
+            .inboxes
+            .discard(&self.id()?, seq, self.app.by())
             .await
     }
 
     /// Makes an alarm that has failed fire now, with fresh attempts.
     pub async fn redrive_alarm(&self) -> Result<()> {
-        self.actors()
-            .redrive_alarm(&self.id()?, self.app.by())
-            .await
+        alarm::redrive(&self.actors().cells, &self.id()?, self.app.by()).await
     }
 
     pub(super) fn actors(&self) -> &std::sync::Arc<Actors> {

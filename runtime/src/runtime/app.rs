@@ -3,6 +3,7 @@
 use bytes::Bytes;
 
 use super::{Actor, Parts, Run, Runtime, Topic};
+use crate::actor::alarm;
 use crate::app::{Change, Release};
 use crate::blobs::{self, Shelf};
 use crate::store::keys::Index;
@@ -139,13 +140,18 @@ impl App {
     /// The alarms of all its actors that have run out of attempts, by class and then by name.
     pub async fn dead_alarms(&self, paging: &Paging) -> Result<Page<crate::DeadAlarm>> {
         self.parts().apps.check(&self.name)?;
-        self.parts().actors.dead_alarms(&self.name, paging).await
+        alarm::list_dead(&self.parts().actors, &self.name, paging).await
     }
 
     /// The dead intents of all its actors.
     pub async fn dead_intents(&self, paging: &Paging) -> Result<Page<crate::IntentInfo>> {
         self.parts().apps.check(&self.name)?;
-        let mut page = self.parts().actors.dead_intents(&self.name, paging).await?;
+        let mut page = self
+            .parts()
+            .actors
+            .intents
+            .list_dead(&self.name, paging)
+            .await?;
         for intent in &mut page.items {
             intent.class = self.shown_class(&intent.class);
         }

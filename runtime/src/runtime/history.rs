@@ -12,7 +12,10 @@ use crate::{
 impl Actor {
     /// The facts of its ledger.
     pub async fn facts(&self, filter: &FactFilter, paging: &Paging) -> Result<Page<Fact>> {
-        self.actors().facts(&self.id()?, filter, paging).await
+        self.actors()
+            .ledgers
+            .facts(&self.id()?, filter, paging)
+            .await
     }
 
     /// Its facts, the oldest first, each as soon as it is durable. The stream never ends.
@@ -21,7 +24,11 @@ impl Actor {
         filter: FactFilter,
     ) -> impl Stream<Item = Result<Fact>> + Send + use<> {
         let pages = stream::try_unfold((self.clone(), filter), |(actor, filter)| async move {
-            let (facts, rest) = actor.actors().tail_facts(&actor.id()?, filter).await?;
+            let (facts, rest) = actor
+                .actors()
+                .ledgers
+                .tail_facts(&actor.id()?, filter)
+                .await?;
             Ok::<_, Error>(Some((
                 stream::iter(facts.into_iter().map(Ok)),
                 (actor, rest),
@@ -32,12 +39,12 @@ impl Actor {
 
     /// The state of each of its projections.
     pub async fn projections(&self) -> Result<Vec<ProjectionState>> {
-        self.actors().projections(&self.id()?).await
+        self.actors().ledgers.projections(&self.id()?).await
     }
 
     /// The state of one projection.
     pub async fn projection(&self, kind: &str) -> Result<ProjectionState> {
-        self.actors().projection(&self.id()?, kind).await
+        self.actors().ledgers.projection(&self.id()?, kind).await
     }
 
     /// The state of one row. It fails with `needs_rebuild` unless the projection is ready.
@@ -48,6 +55,7 @@ impl Actor {
     ) -> Result<Option<T>> {
         let row = self
             .actors()
+            .ledgers
             .projection_row(&self.id()?, projection, identity)
             .await?;
         row.map(|row| from_json(row.state.get())).transpose()
@@ -56,38 +64,42 @@ impl Actor {
     /// The rows of a projection that is ready, by identity.
     pub async fn rows(&self, projection: &str, paging: &Paging) -> Result<Page<ProjectionRow>> {
         self.actors()
+            .ledgers
             .projection_rows(&self.id()?, projection, paging)
             .await
     }
 
     /// Begins to rebuild a projection, unless that is under way. [`Actor::projection`] shows the progress.
     pub async fn rebuild(&self, projection: &str) -> Result<ProjectionState> {
-        self.actors().rebuild(&self.id()?, projection).await
+        self.actors().ledgers.rebuild(&self.id()?, projection).await
     }
 
     /// Its intents and streams that have not been settled.
     pub async fn intents(&self, paging: &Paging) -> Result<Page<IntentInfo>> {
-        self.actors().intents(&self.id()?, paging).await
+        self.actors().intents.list(&self.id()?, paging).await
     }
 
     /// Asks for an intent to be cancelled. It fails with `conflict` if its trigger ignores cancellation.
     pub async fn cancel_intent(&self, id: u64) -> Result<IntentInfo> {
         self.actors()
-            .cancel_intent(&self.id()?, id, self.app.by())
+            .intents
+            .cancel(&self.id()?, id, self.app.by())
             .await
     }
 
     /// Makes a dead intent due now, with fresh attempts.
     pub async fn redrive_intent(&self, id: u64) -> Result<IntentInfo> {
         self.actors()
-            .revive_or_discard(&self.id()?, id, true, self.app.by())
+            .intents
+            .redrive(&self.id()?, id, self.app.by())
             .await
     }
 
     /// Removes a dead intent or stream, without any commit.
     pub async fn discard_intent(&self, id: u64) -> Result<IntentInfo> {
         self.actors()
-            .revive_or_discard(&self.id()?, id, false, self.app.by())
+            .intents
+            .discard(&self.id()?, id, self.app.by())
             .await
     }
 }

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::{Actor, Ticket, TicketContents};
 use crate::access::Scope;
-use crate::actor::{Revocation, StreamClient};
+use crate::actor::{Revocation, StreamClient, stream};
 use crate::base::text::to_json;
 use crate::base::{numbers, text};
 use crate::{Capability, Connection, ErrorKind, LiveStream, Result, SocketInfo};
@@ -38,10 +38,15 @@ impl Actor {
             .as_ref()
             .map_or(self.app.by(), |ticket| ticket.issuer.as_str());
         let revocation = self.revocation().await?;
-        let connection = self
-            .actors()
-            .connect(self.id()?, &parameters, protocols, claims, principal.into())
-            .await?;
+        let connection = Connection::open(
+            self.actors(),
+            self.id()?,
+            &parameters,
+            protocols,
+            claims,
+            principal.into(),
+        )
+        .await?;
         connection.close_on(revocation);
         Ok(connection)
     }
@@ -54,10 +59,14 @@ impl Actor {
     /// Starts a stream handler with JSON input.
     pub async fn open_stream_json(&self, handler: &str, input: &str) -> Result<LiveStream> {
         let revocation = self.revocation().await?;
-        let stream = self
-            .actors()
-            .open_stream(self.id()?, handler, input, self.stream_client())
-            .await?;
+        let stream = stream::open(
+            self.actors(),
+            self.id()?,
+            handler,
+            input,
+            self.stream_client(),
+        )
+        .await?;
         Ok(stream.until(revocation))
     }
 
@@ -66,7 +75,8 @@ impl Actor {
         let revocation = self.revocation().await?;
         Ok(self
             .actors()
-            .stream(&self.id()?, id, &self.stream_client())?
+            .streams
+            .get(&self.id()?, id, &self.stream_client())?
             .until(revocation))
     }
 

@@ -172,7 +172,7 @@ node. For a new cluster, `openssl rand -hex 32` makes them",
             slots,
             triggers,
         ));
-        let comparison: Arc<dyn ReducerComparison> = actors.clone();
+        let comparison: Arc<dyn ReducerComparison> = actors.ledgers.clone();
         apps.reducers.get_or_init(|| Arc::downgrade(&comparison));
         let runs = Runs::new(actors.clone(), sandbox, run_slots, flow::execute);
         let governors = Arc::new(Governors::new(&runs, master_key.clone()));

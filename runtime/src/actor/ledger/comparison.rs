@@ -1,23 +1,25 @@
-//! Comparing two versions of a reducer on stored facts, for a deployment. It writes nothing, and locks no actor.
+//! Comparing two versions of a reducer on stored facts, for a deployment. It writes nothing, and
+//! locks no actor.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, FutureExt};
 use serde_json::Value;
 
-use super::reducer::Rows;
-use super::{Fact, FactFilter, PAGE_ROWS, Reducer};
+use super::projection::RowUpdate;
+use super::reducer::{Reducer, Rows};
+use super::{Fact, FactFilter, Ledgers, PAGE_ROWS};
 use crate::Result;
-use crate::actor::Actors;
 use crate::app::{Class, Difference, ReducerComparison};
 use crate::base::numbers;
-use crate::cell::{CellId, Kind, View};
+use crate::cell::{CellId, Cells, Kind, View};
 use crate::store::keys::{self, Index};
 use crate::store::{Scan, Shard};
 
-// A comparison ends at the first of these bounds, so that a deployment's time does not grow with the app's data.
+// A comparison ends at the first of these bounds, so that a deployment's time does not grow with
+// the app's data.
 const MAX_FACTS: usize = 20_000;
 const MAX_ACTORS: usize = 2000;
 const MAX_TIME: Duration = Duration::from_secs(30);
@@ -32,7 +34,7 @@ struct Pair<'a> {
     later: Reducer,
 }
 
-impl ReducerComparison for Actors {
+impl ReducerComparison for Ledgers {
     fn first_difference<'a>(
         &'a self,
         app: &'a str,
@@ -45,50 +47,49 @@ impl ReducerComparison for Actors {
             earlier: Reducer::new(self.sandbox.clone(), earlier.clone()),
             later: Reducer::new(self.sandbox.clone(), later.clone()),
         };
-        let comparison = self.compare_on_actors(app, later, pair);
-        Box::pin(async {
+        let comparison = compare_on_actors(&self.cells, app, later, pair);
+        async {
             tokio::time::timeout(MAX_TIME, comparison)
                 .await
                 .unwrap_or(Ok(None))
-        })
+        }
+        .boxed()
     }
 }
 
-impl Actors {
-    /// Takes the actors shard by shard: a name's shard is its hash, so those of a large class are a fair sample.
-    async fn compare_on_actors(
-        &self,
-        app: &str,
-        class: &Class,
-        mut pair: Pair<'_>,
-    ) -> Result<Option<Difference>> {
-        let prefix = keys::names(&[app, &class.stored_name]);
-        let mut actors_left = MAX_ACTORS;
-        let mut facts_left = MAX_FACTS;
-        for shard in Shard::all() {
-            let scan = Scan::prefix(&prefix).limit(actors_left);
-            for (key, _) in self.cells.index_in(&[shard], Index::Actors, scan).await? {
-                let name = String::from_utf8_lossy(&key[prefix.len()..]);
-                let actor = CellId::new(
-                    Kind::Actor,
-                    app,
-                    &class.stored_name,
-                    name.trim_end_matches('\0'),
-                );
-                let facts =
-                    facts_to_try(&self.cells.view(&actor).await?, class, pair.projection).await?;
-                if let Some(seq) = pair.first_difference(&actor, &facts).await? {
-                    return Ok(Some(Difference { actor, seq }));
-                }
-                actors_left -= 1;
-                facts_left = facts_left.saturating_sub(facts.len());
-                if actors_left == 0 || facts_left == 0 {
-                    return Ok(None);
-                }
+/// Visits the actors shard by shard. An actor's shard is a hash of its name, so the first shards
+/// hold a fair sample of a large class.
+async fn compare_on_actors(
+    cells: &Cells,
+    app: &str,
+    class: &Class,
+    mut pair: Pair<'_>,
+) -> Result<Option<Difference>> {
+    let prefix = keys::names(&[app, &class.stored_name]);
+    let mut actors_left = MAX_ACTORS;
+    let mut facts_left = MAX_FACTS;
+    for shard in Shard::all() {
+        let scan = Scan::prefix(&prefix).limit(actors_left);
+        for (key, _) in cells.index_in(&[shard], Index::Actors, scan).await? {
+            let name = String::from_utf8_lossy(&key[prefix.len()..]);
+            let actor = CellId::new(
+                Kind::Actor,
+                app,
+                &class.stored_name,
+                name.trim_end_matches('\0'),
+            );
+            let facts = facts_to_try(&cells.view(&actor).await?, class, pair.projection).await?;
+            if let Some(seq) = pair.first_difference(&actor, &facts).await? {
+                return Ok(Some(Difference { actor, seq }));
+            }
+            actors_left -= 1;
+            facts_left = facts_left.saturating_sub(facts.len());
+            if actors_left == 0 || facts_left == 0 {
+                return Ok(None);
             }
         }
-        Ok(None)
     }
+    Ok(None)
 }
 
 /// The oldest and the newest page of each kind that the projection reads, in the ledger's order.
@@ -98,12 +99,9 @@ async fn facts_to_try(view: &View, class: &Class, projection: &str) -> Result<Ve
         let mut filter = FactFilter::default().kind(kind);
         let oldest = filter.next_page(view, PAGE_ROWS).await?;
         let newest = filter.reverse().next_page(view, PAGE_ROWS).await?;
-        facts.extend(
-            oldest
-                .into_iter()
-                .chain(newest)
-                .map(|fact| (fact.seq, fact)),
-        );
+        for fact in oldest.into_iter().chain(newest) {
+            facts.insert(fact.seq, fact);
+        }
         if facts.len() >= MAX_FACTS_OF_ONE_ACTOR {
             break;
         }
@@ -112,39 +110,41 @@ async fn facts_to_try(view: &View, class: &Class, projection: &str) -> Result<Ve
 }
 
 impl Pair<'_> {
-    /// Gives both reducers each fact, with the row as the earlier one has left it.
+    /// Gives each fact to both reducers, with the rows as the earlier one has left them. Returns
+    /// the number of the first fact on which they disagree.
     async fn first_difference(&mut self, actor: &CellId, facts: &[Fact]) -> Result<Option<u64>> {
-        let mut rows = HashMap::new();
+        let mut states = HashMap::new();
         for fact in facts {
-            let expected = match self
-                .earlier
-                .try_fold(Rows::InMemory(actor, &rows), self.projection, fact)
-                .await
-            {
+            let rows = Rows::InMemory(actor, &states);
+            let expected = match self.earlier.fold_into(rows, self.projection, fact).await {
                 Ok(row) => row,
                 Err(error) if error.is_host_fault() => return Err(error),
-                // No row that is ready has this fact in it, so the later reducer is free to mend that.
+                // The earlier reducer fails on this fact, so no ready row includes the fact, and the later reducer
+                // is free to fix that.
                 Err(_) => continue,
             };
-            match self
-                .later
-                .try_fold(Rows::InMemory(actor, &rows), self.projection, fact)
-                .await
-            {
-                Ok(row) if is_same_row(&expected, &row) => rows.extend(expected),
+            let rows = Rows::InMemory(actor, &states);
+            match self.later.fold_into(rows, self.projection, fact).await {
+                Ok(row) if is_same_update(&expected, &row) => {}
                 Err(error) if error.is_host_fault() => return Err(error),
                 _ => return Ok(Some(fact.seq)),
+            }
+            if let Some(row) = expected {
+                states.insert(row.identity, row.state);
             }
         }
         Ok(None)
     }
 }
 
-/// Each is an identity and a state, or `None` for a fact that was skipped. The order of members does not count.
-fn is_same_row(one: &Option<(String, String)>, other: &Option<(String, String)>) -> bool {
-    let parse = |(identity, state): &(String, String)| {
-        Some((identity.clone(), numbers::parse::<Value>(state).ok()?))
+/// `None` stands for a fact that was skipped. The order of an object's members does not matter.
+fn is_same_update(one: &Option<RowUpdate>, other: &Option<RowUpdate>) -> bool {
+    if one == other {
+        return true;
+    }
+    let (Some(one), Some(other)) = (one, other) else {
+        return false;
     };
-    let parsed = |row: &Option<(String, String)>| row.as_ref().and_then(parse);
-    one == other || parsed(one).is_some_and(|one| Some(one) == parsed(other))
+    let parse = |row: &RowUpdate| numbers::parse::<Value>(&row.state).ok();
+    one.identity == other.identity && parse(one).is_some_and(|state| Some(state) == parse(other))
 }

@@ -23,36 +23,27 @@ struct Query {
 
 impl ledger::Host for Guest {
     async fn append(&mut self, kind: String, payload: String) -> Result<u64, Failure> {
-        Ok(ActorTurn::or_commit(self)?.append(&kind, &payload).await?)
+        let scope = ActorTurn::of_handler_or_commit(self)?;
+        Ok(super::append(scope, &kind, &payload).await?)
     }
 
     async fn read(&mut self, query: String) -> Result<Vec<ledger::Fact>, Failure> {
-        let Query {
-            kind,
-            from,
-            before,
-            reverse,
-            limit,
-        } = text::options(&query)?;
+        let query: Query = text::options(&query)?;
         let filter = FactFilter {
-            kind,
-            from: from.unwrap_or(0),
-            before,
-            reverse,
+            kind: query.kind,
+            from: query.from.unwrap_or(0),
+            before: query.before,
+            reverse: query.reverse,
         };
-        Ok(ActorTurn::or_commit(self)?
-            .facts(filter, limit.unwrap_or(usize::MAX))
-            .await?
-            .iter()
-            .map(Into::into)
-            .collect())
+        let scope = ActorTurn::of_handler_or_commit(self)?;
+        let facts = super::read(scope, filter, query.limit.unwrap_or(usize::MAX)).await?;
+        Ok(facts.iter().map(Into::into).collect())
     }
 
     async fn get_row(&mut self, kind: String, identity: String) -> Result<Option<String>, Failure> {
-        let scope = ActorTurn::or_commit(self)?;
-        Ok(projection::row(&scope.turn, &scope.class, &kind, &identity)
-            .await?
-            .map(|row| row.state.get().into()))
+        let scope = ActorTurn::of_handler_or_commit(self)?;
+        let row = projection::row(&scope.turn, &scope.class, &kind, &identity).await?;
+        Ok(row.map(|row| row.state.get().into()))
     }
 
     async fn list_rows(
@@ -61,15 +52,14 @@ impl ledger::Host for Guest {
         after: Option<String>,
         limit: u32,
     ) -> Result<Vec<ledger::Row>, Failure> {
-        let scope = ActorTurn::or_commit(self)?;
+        let scope = ActorTurn::of_handler_or_commit(self)?;
         let mut rows = Vec::<ledger::Row>::new();
         let mut bytes = 0;
         while rows.len() < limit as usize {
-            let last = rows
-                .last()
-                .map(|row| &row.identity)
-                .or(after.as_ref())
-                .map_or("", String::as_str);
+            let last = match rows.last() {
+                Some(row) => row.identity.as_str(),
+                None => after.as_deref().unwrap_or_default(),
+            };
             let scan = Scan::all()
                 .after(last.as_bytes())
                 .limit(limit as usize - rows.len());
@@ -78,7 +68,7 @@ impl ledger::Host for Guest {
             if page.is_empty() {
                 break;
             }
-            for ProjectionRow { identity, state } in page.into_iter().map(ProjectionRow::of) {
+            for ProjectionRow { identity, state } in page.into_iter().map(ProjectionRow::decode) {
                 bytes += size_of::<ledger::Row>() + identity.len() + state.get().len();
                 rows.push(ledger::Row {
                     identity,

@@ -3,15 +3,14 @@
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use super::last_seq;
-use crate::actor::Actors;
+use super::facts::{last_seq, last_seq_of_kind};
 use crate::app::{Class, ProjectionInfo};
 use crate::base::text;
 use crate::cell::{CellId, Turn, View};
 use crate::store::keys::{self, Table};
 use crate::store::record::Record;
 use crate::store::{Row, Scan};
-use crate::{Error, ErrorKind, Page, Paging, Result};
+use crate::{Error, ErrorKind, Result};
 
 /// Whether a projection can be read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
@@ -60,57 +59,80 @@ pub struct ProjectionRow {
 
 /// What has been folded into a projection.
 #[derive(Serialize, Deserialize)]
-pub struct Built {
-    pub by: ProjectionInfo,
+pub struct Progress {
+    /// The declaration of the projection whose reducer made the rows.
+    pub built_by: ProjectionInfo,
+    /// The number of the last fact that has been folded.
     pub through: u64,
     pub phase: Phase,
 }
 
-impl Record for Built {}
+impl Record for Progress {}
 
 #[derive(PartialEq, Serialize, Deserialize)]
 pub enum Phase {
+    /// Facts are folded as they are appended.
     Live,
+    /// A rebuild is deleting the old rows.
     Clearing,
+    /// A rebuild is folding the ledger from its start.
     Folding,
+    /// A rebuild has failed.
     Failed(Error),
+}
+
+/// The new state of one row.
+#[derive(PartialEq)]
+pub struct RowUpdate {
+    pub identity: String,
+    pub state: String,
 }
 
 /// What one fact does to one projection.
 pub struct Change {
     pub kind: String,
-    pub built: Built,
-    /// An identity and its new state.
-    pub row: Option<(String, String)>,
+    pub progress: Progress,
+    /// `None` if the reducer skipped the fact.
+    pub row: Option<RowUpdate>,
 }
 
 pub fn row_key(kind: &str, identity: &str) -> Vec<u8> {
     [&keys::names(&[kind]), identity.as_bytes()].concat()
 }
 
+impl Phase {
+    pub fn is_rebuilding(&self) -> bool {
+        matches!(self, Self::Clearing | Self::Folding)
+    }
+}
+
+impl RowUpdate {
+    pub fn write(self, turn: &mut Turn, kind: &str) {
+        let key = row_key(kind, &self.identity);
+        turn.put(Table::ProjectionRows, &key, self.state.into());
+    }
+}
+
 impl Change {
     pub fn bytes(&self) -> usize {
-        self.row
-            .as_ref()
-            .map_or(0, |(identity, state)| identity.len() + state.len())
+        match &self.row {
+            Some(row) => row.identity.len() + row.state.len(),
+            None => 0,
+        }
     }
 
     pub fn write(self, turn: &mut Turn) {
-        turn.put_record(Table::Projections, self.kind.as_bytes(), &self.built);
-        if let Some((identity, state)) = self.row {
-            turn.put(
-                Table::ProjectionRows,
-                &row_key(&self.kind, &identity),
-                state.into(),
-            );
+        turn.put_record(Table::Projections, self.kind.as_bytes(), &self.progress);
+        if let Some(row) = self.row {
+            row.write(turn, &self.kind);
         }
     }
 }
 
-impl Built {
+impl Progress {
     pub async fn read(view: &View, kind: &str, declared: &ProjectionInfo) -> Result<Self> {
         let fresh = || Self {
-            by: declared.clone(),
+            built_by: declared.clone(),
             through: 0,
             phase: Phase::Live,
         };
@@ -120,16 +142,19 @@ impl Built {
             .unwrap_or_else(fresh))
     }
 
-    /// It follows from the ledger, so it is right whatever was deployed, or rolled back, meanwhile.
+    /// The status is derived from the ledger and never stored, so it is right whatever has been
+    /// deployed or rolled back meanwhile.
     pub async fn status(&self, view: &View, declared: &ProjectionInfo) -> Result<ProjectionStatus> {
+        if self.built_by != *declared {
+            return Ok(ProjectionStatus::NeedsRebuild);
+        }
         match self.phase {
-            _ if self.by != *declared => return Ok(ProjectionStatus::NeedsRebuild),
             Phase::Clearing | Phase::Folding => return Ok(ProjectionStatus::Rebuilding),
             Phase::Failed(_) => return Ok(ProjectionStatus::Failed),
             Phase::Live => {}
         }
         for kind in &declared.reads {
-            if last_seq(view, kind).await? > self.through {
+            if last_seq_of_kind(view, kind).await? > self.through {
                 return Ok(ProjectionStatus::NeedsRebuild);
             }
         }
@@ -139,24 +164,23 @@ impl Built {
 
 pub async fn state(view: &View, class: &Class, kind: &str) -> Result<ProjectionState> {
     let declared = class.find(&class.info.projections, "projection", kind)?;
-    let built = Built::read(view, kind, declared).await?;
-    let last_seq = last_seq(view, "").await?;
-    let status = built.status(view, declared).await?;
+    let progress = Progress::read(view, kind, declared).await?;
+    let last_seq = last_seq(view).await?;
+    let status = progress.status(view, declared).await?;
     Ok(ProjectionState {
         kind: kind.into(),
         version: declared.version,
-        built_version: built.by.version,
+        built_version: progress.built_by.version,
         status,
         through: if status == ProjectionStatus::Ready {
             last_seq
         } else {
-            built.through
+            progress.through
         },
         last_seq,
-        error: if let Phase::Failed(error) = built.phase {
-            Some(error)
-        } else {
-            None
+        error: match progress.phase {
+            Phase::Failed(error) => Some(error),
+            _ => None,
         },
     })
 }
@@ -168,38 +192,31 @@ pub async fn rows(view: &View, class: &Class, kind: &str, scan: Scan) -> Result<
         .scan(Table::ProjectionRows, scan.under(&prefix))
         .await?;
     let state = state(view, class, kind).await?;
-    let actor = view.id();
-    let rebuild = || {
-        format!(
-            "run `torpor projections rebuild {}/{actor} {kind}`",
-            actor.app()
-        )
-    };
-    let fault = match (state.status, state.error) {
-        (ProjectionStatus::Ready, _) => {
-            return Ok(rows
-                .into_iter()
-                .map(|(key, state)| (key.slice(prefix.len()..), state))
-                .collect());
-        }
-        (ProjectionStatus::Rebuilding, _) => {
-            format!(
-                "is being rebuilt, and is at fact {} of {}; try again",
-                state.through, state.last_seq
-            )
-        }
-        (ProjectionStatus::Failed, Some(error)) => {
-            format!("could not be rebuilt ({error}); fix it and {}", rebuild())
-        }
-        _ => format!(
-            "has not been built by version {}; {}",
-            state.version,
-            rebuild()
-        ),
-    };
-    Err(ErrorKind::NeedsRebuild.error(format!("the projection `{kind}` of {actor} {fault}")))
+    if state.status != ProjectionStatus::Ready {
+        return Err(not_ready(view.id(), &state));
+    }
+    let without_prefix = |(key, value): Row| (key.slice(prefix.len()..), value);
+    Ok(rows.into_iter().map(without_prefix).collect())
 }
 
+fn not_ready(actor: &CellId, state: &ProjectionState) -> Error {
+    let app = actor.app();
+    let kind = &state.kind;
+    let remedy = format!("run `torpor projections rebuild {app}/{actor} {kind}`");
+    let problem = match (state.status, &state.error) {
+        (ProjectionStatus::Rebuilding, _) => format!(
+            "is being rebuilt, and is at fact {} of {}; try again",
+            state.through, state.last_seq
+        ),
+        (ProjectionStatus::Failed, Some(error)) => {
+            format!("could not be rebuilt ({error}); fix it and {remedy}")
+        }
+        _ => format!("has not been built by version {}; {remedy}", state.version),
+    };
+    ErrorKind::NeedsRebuild.error(format!("the projection `{kind}` of {actor} {problem}"))
+}
+
+/// One row of a projection that is ready.
 pub async fn row(
     view: &View,
     class: &Class,
@@ -207,67 +224,16 @@ pub async fn row(
     identity: &str,
 ) -> Result<Option<ProjectionRow>> {
     let only = Scan::prefix(identity.as_bytes()).before(&keys::names(&[identity]));
-    Ok(rows(view, class, kind, only)
-        .await?
-        .pop()
-        .map(ProjectionRow::of))
+    let row = rows(view, class, kind, only).await?.pop();
+    Ok(row.map(ProjectionRow::decode))
 }
 
 impl ProjectionRow {
-    pub(super) fn of((identity, state): Row) -> Self {
+    pub(super) fn decode((identity, state): Row) -> Self {
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
         Self {
             identity: text(&identity),
             state: text::raw_json(text(&state)),
         }
-    }
-}
-
-/// Each reads in a turn: a status is drawn from several rows, which a commit could change in between.
-impl Actors {
-    pub async fn projections(&self, actor: &CellId) -> Result<Vec<ProjectionState>> {
-        let turn = self.cells.turn(actor).await?;
-        let class = self.class_of(actor)?;
-        let mut states = Vec::new();
-        for kind in class.info.projections.keys() {
-            states.push(state(&turn, &class, kind).await?);
-        }
-        turn.commit().await.map(|()| states)
-    }
-
-    pub async fn projection(&self, actor: &CellId, kind: &str) -> Result<ProjectionState> {
-        let turn = self.cells.turn(actor).await?;
-        let state = state(&turn, &*self.class_of(actor)?, kind).await;
-        turn.commit().await.and(state)
-    }
-
-    pub async fn projection_row(
-        &self,
-        actor: &CellId,
-        kind: &str,
-        identity: &str,
-    ) -> Result<Option<ProjectionRow>> {
-        let turn = self.cells.turn(actor).await?;
-        let row = row(&turn, &*self.class_of(actor)?, kind, identity).await;
-        turn.commit().await.and(row)
-    }
-
-    pub async fn projection_rows(
-        &self,
-        actor: &CellId,
-        kind: &str,
-        paging: &Paging,
-    ) -> Result<Page<ProjectionRow>> {
-        let turn = self.cells.turn(actor).await?;
-        let rows = rows(
-            &turn,
-            &*self.class_of(actor)?,
-            kind,
-            paging.narrow(Scan::all())?,
-        )
-        .await;
-        paging.page(turn.commit().await.and(rows)?, |row| {
-            Ok(ProjectionRow::of(row))
-        })
     }
 }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 
-use super::projection::{Built, Change, ProjectionStatus, row_key};
-use super::{Fact, check_small};
+use super::facts::{Fact, check_small};
+use super::projection::{Change, Progress, ProjectionStatus, RowUpdate, row_key};
 use crate::Result;
 use crate::app::Class;
 use crate::base::clock::Clock;
@@ -15,7 +15,8 @@ use crate::cell::{CellId, Turn};
 use crate::sandbox::{Instance, Replay, Sandbox, bindings};
 use crate::store::keys::Table;
 
-/// Lives for one turn, so that nothing in its memory can carry over to another.
+/// Folds facts with a class's reducers. It lives for one turn, so that nothing in the guest's
+/// memory can carry over to another turn.
 pub struct Reducer {
     sandbox: Arc<Sandbox>,
     class: Arc<Class>,
@@ -23,10 +24,10 @@ pub struct Reducer {
     instance: Option<Box<(Instance, Replay)>>,
 }
 
-/// Where a fold finds the row that a fact bears on.
+/// Where a fold finds the current state of a row.
 pub(super) enum Rows<'a> {
     Stored(&'a Turn),
-    /// For that actor, each row's state by its identity.
+    /// The actor, and each row's state by its identity.
     InMemory(&'a CellId, &'a HashMap<String, String>),
 }
 
@@ -75,21 +76,17 @@ impl Reducer {
     pub(super) async fn fold_live(&mut self, turn: &Turn, fact: &Fact) -> Result<Vec<Change>> {
         let class = self.class.clone();
         let mut changes = Vec::new();
-        for (kind, declared) in class
-            .info
-            .projections
-            .iter()
-            .filter(|(_, info)| info.reads.contains(&fact.kind))
-        {
-            let built = Built::read(turn, kind, declared).await?;
-            if built.status(turn, declared).await? == ProjectionStatus::Ready {
+        for (kind, declared) in &class.info.projections {
+            if !declared.reads.contains(&fact.kind) {
+                continue;
+            }
+            let mut progress = Progress::read(turn, kind, declared).await?;
+            if progress.status(turn, declared).await? == ProjectionStatus::Ready {
                 let row = self.fold(turn, kind, fact).await?;
+                progress.through = fact.seq;
                 changes.push(Change {
                     kind: kind.clone(),
-                    built: Built {
-                        through: fact.seq,
-                        ..built
-                    },
+                    progress,
                     row,
                 });
             }
@@ -97,14 +94,14 @@ impl Reducer {
         Ok(changes)
     }
 
-    /// The identity that the fact bears on, and its new state.
+    /// Like [`Reducer::fold_into`] for stored rows. An error names the projection and the fact.
     pub(super) async fn fold(
         &mut self,
         turn: &Turn,
         kind: &str,
         fact: &Fact,
-    ) -> Result<Option<(String, String)>> {
-        let folded = self.try_fold(Rows::Stored(turn), kind, fact).boxed().await;
+    ) -> Result<Option<RowUpdate>> {
+        let folded = self.fold_into(Rows::Stored(turn), kind, fact).boxed().await;
         folded.map_err(|error| {
             error.context(format_args!(
                 "the projection `{kind}`, at fact {}",
@@ -113,15 +110,17 @@ impl Reducer {
         })
     }
 
-    pub(super) async fn try_fold(
+    /// Finds the row that the fact belongs to, and computes that row's new state without writing
+    /// it. Returns `None` if the projection skips the fact.
+    pub(super) async fn fold_into(
         &mut self,
         rows: Rows<'_>,
         kind: &str,
         fact: &Fact,
-    ) -> Result<Option<(String, String)>> {
+    ) -> Result<Option<RowUpdate>> {
         let class = &self.class;
-        let mut made = match self.instance.take() {
-            Some(made) => made,
+        let mut guest = match self.instance.take() {
+            Some(guest) => guest,
             None => {
                 let replay = Replay::new("", Default::default(), Clock::default());
                 let instance = self.sandbox.instantiate_with(
@@ -133,31 +132,21 @@ impl Reducer {
                 Box::new((instance.await?, replay))
             }
         };
-        // Its clock and random numbers follow from the fact, so a rebuild finds the same.
-        let (instance, replay) = &mut *made;
+        // The guest's clock and random numbers are derived from the fact, so that a rebuild gives
+        // the same rows.
+        let (instance, replay) = &mut *guest;
         replay.settle(fact.seq, fact.at);
         let mut row = None;
-        if let Some(identity) = instance
-            .call(
-                &bindings::IDENTIFY,
-                (class.name.clone(), kind.into(), fact.into()),
-            )
-            .await?
-        {
+        let params = (class.name.clone(), kind.into(), fact.into());
+        if let Some(identity) = instance.call(&bindings::IDENTIFY, params).await? {
             text::check_name(&identity, "the row's identity", class.limits())?;
             let before = rows.state(kind, &identity).await?;
-            let after = instance
-                .call(
-                    &bindings::REDUCE,
-                    (class.name.clone(), kind.into(), before, fact.into()),
-                )
-                .await?;
-            row = Some((
-                identity,
-                check_small(&after, "the row's state", class.limits())?,
-            ));
+            let params = (class.name.clone(), kind.into(), before, fact.into());
+            let after = instance.call(&bindings::REDUCE, params).await?;
+            let state = check_small(&after, "the row's state", class.limits())?;
+            row = Some(RowUpdate { identity, state });
         }
-        self.instance = Some(made);
+        self.instance = Some(guest);
         Ok(row)
     }
 }

@@ -2,12 +2,14 @@
 
 use std::sync::{Arc, OnceLock};
 
+use futures_util::FutureExt;
 use serde_json::Value;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Frame, Output, Socket, SocketInfo};
+use super::{Frame, Gate, Output, Socket, SocketInfo, close_code};
 use crate::actor::chains::Chain;
-use crate::actor::turn::{Cause, Event};
+use crate::actor::lookup::{class_of, log};
+use crate::actor::turn::{Cause, Event, Submitted};
 use crate::actor::{Actors, Revocation};
 use crate::base::{numbers, text};
 use crate::cell::{CellId, Durable, Turn};
@@ -15,13 +17,10 @@ use crate::sandbox::bindings::sockets;
 use crate::telemetry::Provenance;
 use crate::{Error, ErrorKind, Limit, Result};
 
-/// The close code of a connection that ended without one.
-const ABNORMAL: u16 = 1006;
-/// The close code of a client that has lost its access.
-const POLICY_VIOLATION: u16 = 1008;
 const MAX_OFFER_BYTES: usize = 8 << 10;
 
 pub enum SocketEvent {
+    /// With the parameters that the client gave, as JSON.
     Open(String),
     Message(sockets::Frame),
     Close(u16, String),
@@ -33,9 +32,9 @@ pub struct Connection {
     actor: CellId,
     id: String,
     socket: Arc<Socket>,
-    /// The first close of either side.
+    /// The code and reason of the first close, from either side.
     closed: OnceLock<(u16, String)>,
-    /// The task that closes it when its client loses its access.
+    /// The task that closes the socket when its client loses its access.
     revoker: OnceLock<AbortOnDropHandle<()>>,
 }
 
@@ -49,22 +48,22 @@ impl SocketEvent {
     }
 }
 
-/// A subprotocol goes back to the client in a header, and so must be an HTTP token, as a header's name is.
+/// Validates the subprotocols that a client offers. The chosen one goes back in a header, so each
+/// must be an HTTP token, as a header's name is.
 fn check_offer(protocols: &[String]) -> Result<()> {
     if protocols.iter().map(String::len).sum::<usize>() > MAX_OFFER_BYTES {
         return Err(
             ErrorKind::LimitExceeded.error("the subprotocols on offer are over 8 KiB; offer fewer")
         );
     }
-    match protocols
-        .iter()
-        .find(|protocol| http::HeaderName::from_bytes(protocol.as_bytes()).is_err())
-    {
-        Some(malformed) => Err(ErrorKind::InvalidRequest.error(format!(
-            "the subprotocol `{malformed:.64}` is not an HTTP token, such as `notes.v2`"
-        ))),
-        None => Ok(()),
+    for protocol in protocols {
+        if http::HeaderName::from_bytes(protocol.as_bytes()).is_err() {
+            return Err(ErrorKind::InvalidRequest.error(format!(
+                "the subprotocol `{protocol:.64}` is not an HTTP token, such as `notes.v2`"
+            )));
+        }
     }
+    Ok(())
 }
 
 /// A trap's message has the guest's stderr and stack, which are not for a socket's client.
@@ -75,32 +74,70 @@ fn hide_trap(error: Error) -> Error {
     }
 }
 
-impl Actors {
+/// Runs the handler for a socket's event, and submits the turn. It does nothing if the socket is
+/// gone, or the class has no such handler.
+async fn run_handler(
+    actors: &Arc<Actors>,
+    turn: Turn,
+    chain: Chain,
+    id: &str,
+    event: SocketEvent,
+) -> Result<Submitted> {
+    let skipped = || Submitted {
+        result: Ok(String::new()),
+        durable: Durable::Known(Ok(())),
+    };
+    let Some(socket) = actors.sockets.get(turn.id(), id) else {
+        return Ok(skipped());
+    };
+    let class = class_of(&actors.apps, turn.id())?;
+    if !class.info.socket.iter().any(|name| name == event.name()) {
+        return Ok(skipped());
+    }
+    let provenance = Provenance::caller(&socket.info.lock().principal, None);
+    let cause = Cause {
+        provenance: Some(provenance),
+        ..Cause::default()
+    };
+    let event = Event::Socket(id.into(), event);
+    let handled = actors.handle(turn, chain, event, cause).await;
+    actors.submit(handled).await
+}
+
+/// The state of the front of a socket's output.
+enum Next {
+    Frame(Frame),
+    /// The next frame waits for its turn to become durable.
+    Gated(Gate),
+    Empty,
+}
+
+impl Connection {
     /// Opens a socket, unless the class's handler refuses it.
-    pub async fn connect(
-        self: &Arc<Self>,
+    pub(crate) async fn open(
+        actors: &Arc<Actors>,
         actor: CellId,
         parameters: &str,
         offered_protocols: Vec<String>,
         claims: &Value,
         principal: String,
-    ) -> Result<Connection> {
+    ) -> Result<Self> {
         check_offer(&offered_protocols)?;
-        let class = self.class_of(&actor)?;
+        let class = class_of(&actors.apps, &actor)?;
         if class.info.socket.is_empty() {
-            let message = format!(
+            return Err(ErrorKind::NotFound.error(format!(
                 "class `{}` takes no sockets; add a method marked #[on_message]",
                 class.name
-            );
-            return Err(ErrorKind::NotFound.error(message));
+            )));
         }
         let parameters = text::payload(parameters, "the parameters", class.limits())?;
-        let place = self.join_queue(&actor, parameters.len(), class.limits())?;
-        let actors = self.clone();
+        let queued = actors.join_queue(&actor, parameters.len(), class.limits())?;
         let id = text::random_id()[..16].to_owned();
         let claims = text::raw_json(numbers::to_string(claims));
-        let open = async move {
-            let (turn, chain) = actors.begin(&actor).await?;
+        let tasks = &actors.cells.tasks;
+        let actors = actors.clone();
+        let work = async move {
+            let (turn, chain) = actors.begin_turn(&actor).await?;
             let info = SocketInfo {
                 id: id.clone(),
                 tags: Vec::new(),
@@ -112,7 +149,8 @@ impl Actors {
                 principal,
             };
             let socket = actors.sockets.add(&actor, info, class.limits())?;
-            let connection = Connection {
+            // From here on, an early return drops the connection, which removes the socket.
+            let connection = Self {
                 actors,
                 actor,
                 id,
@@ -120,68 +158,31 @@ impl Actors {
                 closed: OnceLock::new(),
                 revoker: OnceLock::new(),
             };
-            let Connection {
-                actors, actor, id, ..
-            } = &connection;
-            let (result, durable) = actors
-                .socket_turn(turn, chain, id, SocketEvent::Open(parameters))
-                .await?;
-            drop(place);
+            let actors = &connection.actors;
+            let event = SocketEvent::Open(parameters);
+            let submitted = run_handler(actors, turn, chain, &connection.id, event).await?;
+            drop(queued);
             connection.socket.info.lock().offered_protocols = Vec::new();
-            if result.is_err() {
-                actors.sockets.remove(actor, id);
+            if submitted.result.is_err() {
+                // A socket that was refused gets no close handler.
+                actors.sockets.remove(&connection.actor, &connection.id);
             }
-            durable
-                .wait()
-                .await
-                .and(result.map_err(hide_trap))
-                .map(|_| connection)
+            submitted.durable.wait().await?;
+            submitted.result.map_err(hide_trap)?;
+            Ok(connection)
         };
-        self.cells.tasks.serve(Box::pin(open)).await
+        tasks.serve(work.boxed()).await
     }
 
-    async fn socket_turn(
-        self: &Arc<Self>,
-        turn: Turn,
-        chain: Chain,
-        id: &str,
-        event: SocketEvent,
-    ) -> Result<(Result<String>, Durable)> {
-        let no_turn = || Ok((Ok(String::new()), Durable::Known(Ok(()))));
-        let Some(socket) = self.sockets.get(turn.id(), id) else {
-            return no_turn();
-        };
-        if !self
-            .class_of(turn.id())?
-            .info
-            .socket
-            .iter()
-            .any(|handled| handled == event.name())
-        {
-            return no_turn();
-        }
-        let provenance = Provenance::caller(&socket.info.lock().principal, None);
-        let cause = Cause {
-            provenance: Some(provenance),
-            ..Cause::default()
-        };
-        self.finish(
-            self.handle(turn, chain, Event::Socket(id.into(), event), cause)
-                .await,
-        )
-        .await
-    }
-}
-
-impl Connection {
     /// Its id, as the actor knows it.
     pub fn id(&self) -> &str {
         &self.id
     }
 
-    /// Has it closed when its client loses its access. The frames that it has not received by then are dropped.
+    /// Closes the socket when its client loses its access. The frames that the client has not
+    /// received by then are dropped.
     pub(crate) fn close_on(&self, revocation: Revocation) {
-        if !revocation.can_come() {
+        if !revocation.is_possible() {
             return;
         }
         let socket = self.socket.clone();
@@ -191,8 +192,8 @@ impl Connection {
                 .output
                 .lock()
                 .frames
-                .retain(|(frame, _)| matches!(frame, Frame::Close(..)));
-            socket.queue(Frame::close(POLICY_VIOLATION, &reason.to_string()), None);
+                .retain(|(frame, _)| frame.is_close());
+            socket.close(close_code::POLICY_VIOLATION, &reason.to_string());
         };
         self.revoker
             .get_or_init(|| AbortOnDropHandle::new(tokio::spawn(revoke)));
@@ -208,14 +209,15 @@ impl Connection {
         self.socket.max_bytes
     }
 
-    /// Has the actor handle a message, and waits until that turn is durable. A failure closes the socket.
+    /// Sends the actor a message, and waits until the turn that handles it is durable. A failure
+    /// closes the socket.
     pub async fn send(&self, frame: Frame) -> Result<()> {
         let (bytes, frame) = match frame {
             Frame::Text(text) => (text.len(), sockets::Frame::Text((*text).into())),
             Frame::Binary(bytes) => (bytes.len(), sockets::Frame::Binary(bytes.into())),
             Frame::Close(code, reason) => {
                 self.closed.get_or_init(|| (code, reason.clone()));
-                self.socket.queue(Frame::close(code, &reason), None);
+                self.socket.close(code, &reason);
                 return Ok(());
             }
         };
@@ -225,80 +227,82 @@ impl Connection {
         let actors = self.actors.clone();
         let actor = self.actor.clone();
         let id = self.id.clone();
-        let handle = async move {
-            let class = actors.class_of(&actor)?;
-            class
-                .limits()
-                .check(Limit::FrameBuffer, bytes, "the message")?;
-            let _place = actors.join_queue(&actor, bytes, class.limits())?;
-            let (turn, chain) = actors.begin(&actor).await?;
-            let (result, durable) = actors
-                .socket_turn(turn, chain, &id, SocketEvent::Message(frame))
-                .await?;
-            durable.wait().await.and(result).map(drop)
+        let work = async move {
+            let class = class_of(&actors.apps, &actor)?;
+            let limits = class.limits();
+            limits.check(Limit::FrameBuffer, bytes, "the message")?;
+            let _queued = actors.join_queue(&actor, bytes, limits)?;
+            let (turn, chain) = actors.begin_turn(&actor).await?;
+            let event = SocketEvent::Message(frame);
+            let submitted = run_handler(&actors, turn, chain, &id, event).await?;
+            submitted.durable.wait().await?;
+            submitted.result.map(drop)
         };
-        self.actors
-            .cells
-            .tasks
-            .serve(Box::pin(handle))
-            .await
-            .inspect_err(|error| {
-                // Only a guest's own words are meant for its clients.
-                let reason = if error.kind() == ErrorKind::Guest {
-                    error.to_string()
-                } else {
-                    error.code().into()
-                };
-                self.socket.queue(
-                    Frame::close(if error.is_host_fault() { 1013 } else { 1011 }, &reason),
-                    None,
-                );
-            })
+        let result = self.actors.cells.tasks.serve(work.boxed()).await;
+        if let Err(error) = &result {
+            self.close_after(error);
+        }
+        result
     }
 
-    /// The next frame from the actor, once the turn that sent it is durable. The last is a [`Frame::Close`].
+    fn close_after(&self, error: &Error) {
+        let code = if error.is_host_fault() {
+            close_code::TRY_AGAIN_LATER
+        } else {
+            close_code::INTERNAL_ERROR
+        };
+        // Only the message of a guest's own error is meant for its clients.
+        match error.kind() {
+            ErrorKind::Guest => self.socket.close(code, &error.to_string()),
+            _ => self.socket.close(code, error.code()),
+        }
+    }
+
+    /// The next frame from the actor, once the turn that sent it is durable. The last is a
+    /// [`Frame::Close`].
     ///
     /// No frame is lost if the future is dropped.
     pub async fn receive(&self) -> Frame {
         loop {
             let changed = self.socket.changed.notified();
-            let gate = {
-                let Output {
-                    frames,
-                    bytes,
-                    closing,
-                } = &mut *self.socket.output.lock();
-                if let Some((frame, _)) = frames.pop_front_if(|(_, gate)| {
-                    gate.as_ref()
-                        .is_none_or(|gate| gate.peek() == Some(&Ok(())))
-                }) {
-                    *bytes -= frame.size();
-                    frames.shrink_to(frames.len() * 2);
-                    if let Frame::Close(code, reason) = &frame {
-                        self.closed.get_or_init(|| (*code, reason.clone()));
+            match self.take_next() {
+                Next::Frame(frame) => return frame,
+                Next::Empty => changed.await,
+                Next::Gated(gate) => {
+                    if gate.await.is_err() {
+                        *self.socket.output.lock() = Output::default();
+                        let reason = "a commit failed; connect again";
+                        self.socket.close(close_code::INTERNAL_ERROR, reason);
                     }
-                    return frame;
                 }
-                if let Some((code, reason)) =
-                    self.closed.get().filter(|_| *closing && frames.is_empty())
-                {
-                    return Frame::close(*code, reason);
-                }
-                frames.front().and_then(|(_, gate)| gate.clone())
-            };
-            let Some(gate) = gate else {
-                changed.await;
-                continue;
-            };
-            if gate.await.is_err() {
-                *self.socket.output.lock() = Output::default();
-                self.socket
-                    .queue(Frame::close(1011, "a commit failed; connect again"), None);
             }
         }
     }
 
-    /// Completes once its close is in sight, whether or not the frames before that have been received.
+    fn take_next(&self) -> Next {
+        let output = &mut *self.socket.output.lock();
+        if let Some((_, Some(gate))) = output.frames.front()
+            && gate.peek() != Some(&Ok(()))
+        {
+            return Next::Gated(gate.clone());
+        }
+        if let Some((frame, _)) = output.frames.pop_front() {
+            output.bytes -= frame.size();
+            output.frames.shrink_to(output.frames.len() * 2);
+            if let Frame::Close(code, reason) = &frame {
+                self.closed.get_or_init(|| (*code, reason.clone()));
+            }
+            return Next::Frame(frame);
+        }
+        // Once the close frame has been received, every further call repeats it.
+        match self.closed.get() {
+            Some((code, reason)) if output.closing => Next::Frame(Frame::close(*code, reason)),
+            _ => Next::Empty,
+        }
+    }
+
+    /// Completes once its close frame is queued, whether or not the frames before that have been
+    /// received.
     pub async fn closing(&self) {
         loop {
             let changed = self.socket.changed.notified();
@@ -312,17 +316,15 @@ impl Connection {
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        let unread = std::mem::replace(
-            &mut *self.socket.output.lock(),
-            Output {
-                closing: true,
-                ..Output::default()
-            },
-        );
+        let closing = Output {
+            closing: true,
+            ..Output::default()
+        };
+        let unread = std::mem::replace(&mut *self.socket.output.lock(), closing);
         let (code, reason) = match (self.closed.take(), unread.frames.into_iter().next_back()) {
             (Some(closed), _) => closed,
             (None, Some((Frame::Close(code, reason), _))) => (code, reason),
-            _ => (ABNORMAL, String::new()),
+            _ => (close_code::ABNORMAL, String::new()),
         };
         let actors = self.actors.clone();
         let actor = self.actor.clone();
@@ -333,18 +335,14 @@ impl Drop for Connection {
             return actors.sockets.remove(&actor, &id);
         }
         self.actors.cells.tasks.spawn(async move {
-            let closed = async {
-                let (turn, chain) = actors.begin(&actor).await?;
-                actors
-                    .socket_turn(turn, chain, &id, SocketEvent::Close(code, reason))
-                    .await?
-                    .0
+            let handle_close = async {
+                let (turn, chain) = actors.begin_turn(&actor).await?;
+                let event = SocketEvent::Close(code, reason);
+                run_handler(&actors, turn, chain, &id, event).await?.result
             };
-            if let Err(error) = closed.await {
-                actors.note(
-                    &actor,
-                    format_args!("the handler of a socket's close failed: {error}"),
-                );
+            if let Err(error) = handle_close.await {
+                let line = format!("the handler of a socket's close failed: {error}");
+                log(&actors.apps, &actor, line);
             }
             actors.sockets.remove(&actor, &id);
             Ok(())

@@ -3,7 +3,9 @@
 //! All that is known of a socket is in memory: it lasts as long as its connection, and no longer.
 
 mod changes;
+mod close_code;
 mod connection;
+mod import;
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;
@@ -15,7 +17,7 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 use tokio::sync::Notify;
 
-pub use self::changes::Changes;
+pub use self::changes::SocketChanges;
 pub use self::connection::{Connection, SocketEvent};
 use crate::base::shares::{Permit, SharedPool};
 use crate::cell::CellId;
@@ -24,6 +26,8 @@ use crate::{ErrorKind, Limit, Limits, Result, Timestamp};
 const MAX_SOCKETS: usize = 100_000;
 /// What a queued frame takes beyond its data, roughly.
 const FRAME_OVERHEAD_BYTES: usize = 64;
+/// What a WebSocket close frame has room for.
+const MAX_REASON_BYTES: usize = 123;
 
 /// Completes once the turn that sent a frame is durable.
 type Gate = Shared<BoxFuture<'static, Result<()>>>;
@@ -59,7 +63,7 @@ pub struct SocketInfo {
     /// The subprotocols that its client offers. They are kept only until the open handler has run.
     #[serde(skip)]
     offered_protocols: Vec<String>,
-    /// For whom its turns act: the principal that opened it, or that made its ticket.
+    /// The principal for which its turns act: the one that opened it, or that made its ticket.
     #[serde(skip)]
     principal: String,
 }
@@ -67,75 +71,91 @@ pub struct SocketInfo {
 struct Socket {
     info: Mutex<SocketInfo>,
     output: Mutex<Output>,
+    /// Notified when a frame is queued.
     changed: Notify,
+    /// The most that `output` may hold.
     max_bytes: usize,
-    _room: Permit,
+    _permit: Permit,
 }
 
+/// The frames that a socket's client has yet to receive.
 #[derive(Default)]
 struct Output {
     frames: VecDeque<(Frame, Option<Gate>)>,
     bytes: usize,
-    /// Its close has been queued, or its client has gone.
+    /// Whether a close frame has been queued, or the client has gone.
     closing: bool,
 }
 
+/// The open sockets of all actors on this node.
 #[derive(Default)]
-pub struct Hub(Mutex<Open>);
+pub struct Sockets(Mutex<Open>);
 
 struct Open {
     by_actor: HashMap<CellId, BTreeMap<String, Arc<Socket>>>,
-    /// A unit for each socket.
-    room: SharedPool,
+    /// One permit for each socket.
+    permits: SharedPool,
 }
 
 impl Default for Open {
     fn default() -> Self {
         Self {
             by_actor: HashMap::new(),
-            room: SharedPool::new(MAX_SOCKETS),
+            permits: SharedPool::new(MAX_SOCKETS),
         }
     }
 }
 
 impl Frame {
-    fn size(&self) -> usize {
-        FRAME_OVERHEAD_BYTES
-            + match self {
-                Self::Text(text) => text.len(),
-                Self::Binary(bytes) => bytes.len(),
-                Self::Close(..) => 0,
-            }
+    fn data_bytes(&self) -> usize {
+        match self {
+            Self::Text(text) => text.len(),
+            Self::Binary(bytes) => bytes.len(),
+            Self::Close(..) => 0,
+        }
     }
 
-    /// A close frame has room for 123 bytes of reason.
+    /// Roughly how much memory the frame takes while it is queued.
+    fn size(&self) -> usize {
+        FRAME_OVERHEAD_BYTES + self.data_bytes()
+    }
+
+    fn is_close(&self) -> bool {
+        matches!(self, Self::Close(..))
+    }
+
+    /// A close frame, with `reason` cut to fit.
     pub(crate) fn close(code: u16, reason: &str) -> Self {
-        Self::Close(code, reason[..reason.floor_char_boundary(123)].into())
+        let end = reason.floor_char_boundary(MAX_REASON_BYTES);
+        Self::Close(code, reason[..end].into())
     }
 }
 
 impl Socket {
-    /// It never waits: a client that is too far behind loses what it has not read, and is closed.
+    /// Queues a frame for the client, to be released once `gate` opens. This never waits: a client
+    /// that is too far behind loses its unread frames, and is closed.
     fn queue(&self, mut frame: Frame, mut gate: Option<Gate>) {
         let output = &mut *self.output.lock();
         if output.closing {
             return;
         }
-        if output.bytes > 0
-            && output.bytes + frame.size() > self.max_bytes
-            && !matches!(frame, Frame::Close(..))
-        {
+        if output.bytes > 0 && output.bytes + frame.size() > self.max_bytes && !frame.is_close() {
             *output = Output::default();
             gate = None;
             frame = Frame::close(
-                1013,
+                close_code::TRY_AGAIN_LATER,
                 "the client is over `frame_buffer` behind; connect again",
             );
         }
-        output.bytes = output.bytes + frame.size();
-        output.closing = matches!(frame, Frame::Close(..));
+        output.bytes += frame.size();
+        output.closing = frame.is_close();
         output.frames.push_back((frame, gate));
         self.changed.notify_waiters();
+    }
+
+    /// Queues a close frame that waits for no turn.
+    fn close(&self, code: u16, reason: &str) {
+        self.queue(Frame::close(code, reason), None);
     }
 
     fn is_closing(&self) -> bool {
@@ -143,10 +163,10 @@ impl Socket {
     }
 }
 
-impl Hub {
+impl Sockets {
     fn add(&self, actor: &CellId, info: SocketInfo, limits: &Limits) -> Result<Arc<Socket>> {
         let open = &mut *self.0.lock();
-        let _room = open.room.try_take(actor.app(), 1).ok_or_else(|| {
+        let permit = open.permits.try_take(actor.app(), 1).ok_or_else(|| {
             ErrorKind::Overloaded.error(format!(
                 "the app has its share of the server's {MAX_SOCKETS} sockets; try again"
             ))
@@ -166,7 +186,7 @@ impl Hub {
             output: Mutex::default(),
             changed: Notify::new(),
             max_bytes,
-            _room,
+            _permit: permit,
         };
         Ok(sockets.entry(id).or_insert(Arc::new(socket)).clone())
     }
@@ -186,20 +206,14 @@ impl Hub {
         self.0.lock().by_actor.get(actor)?.get(id).cloned()
     }
 
-    /// Those that are not closing.
+    /// The actor's sockets that are not closing.
     fn all(&self, actor: &CellId) -> Vec<Arc<Socket>> {
-        let all: Vec<_> = self
-            .0
-            .lock()
-            .by_actor
-            .get(actor)
-            .into_iter()
-            .flat_map(BTreeMap::values)
-            .cloned()
-            .collect();
-        all.into_iter()
-            .filter(|socket| !socket.is_closing())
-            .collect()
+        let mut sockets: Vec<_> = match self.0.lock().by_actor.get(actor) {
+            Some(sockets) => sockets.values().cloned().collect(),
+            None => Vec::new(),
+        };
+        sockets.retain(|socket| !socket.is_closing());
+        sockets
     }
 
     pub fn list(&self, actor: &CellId) -> Vec<SocketInfo> {
@@ -213,34 +227,30 @@ impl Hub {
         self.0.lock().by_actor.get(actor).map_or(0, BTreeMap::len)
     }
 
-    pub fn drop_moved(&self, has_moved: impl Fn(&CellId) -> bool) {
-        let moved: Vec<_> = self
-            .0
-            .lock()
-            .by_actor
-            .keys()
-            .filter(|actor| has_moved(actor))
-            .cloned()
-            .collect();
-        moved.iter().for_each(|actor| {
-            self.drop_all(
-                actor,
-                1012,
-                "the actor has moved to another node; connect again",
-            )
-        });
+    /// Closes the sockets of the actors that have moved to another node.
+    pub fn close_moved(&self, has_moved: impl Fn(&CellId) -> bool) {
+        let moved: Vec<_> = {
+            let open = self.0.lock();
+            let actors = open.by_actor.keys();
+            actors.filter(|actor| has_moved(actor)).cloned().collect()
+        };
+        for actor in &moved {
+            let reason = "the actor has moved to another node; connect again";
+            self.close_all(actor, close_code::SERVICE_RESTART, reason);
+        }
     }
 
-    /// Closes an actor's sockets, with no turn for any of them.
-    pub fn drop_all(&self, actor: &CellId, code: u16, reason: &str) {
-        let open = &mut *self.0.lock();
-        for socket in open
-            .by_actor
-            .remove(actor)
-            .unwrap_or_default()
-            .into_values()
-        {
-            socket.queue(Frame::close(code, reason), None);
+    /// Closes the sockets of an actor that is being deleted.
+    pub fn close_deleted(&self, actor: &CellId) {
+        self.close_all(actor, close_code::GOING_AWAY, "the actor was deleted");
+    }
+
+    /// Closes an actor's sockets without running its close handler.
+    fn close_all(&self, actor: &CellId, code: u16, reason: &str) {
+        let mut open = self.0.lock();
+        let sockets = open.by_actor.remove(actor).unwrap_or_default();
+        for socket in sockets.into_values() {
+            socket.close(code, reason);
         }
     }
 }

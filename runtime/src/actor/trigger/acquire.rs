@@ -7,9 +7,10 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use serde_json::{Value, json};
 
+use super::commit::{record_failure, settle};
 use super::intent::{Intent, Outcome};
-use super::native::{Acquire, within_wall};
-use super::stream::Serving;
+use super::native::within_wall;
+use crate::actor::lookup::log;
 use crate::actor::{Actors, checked_result};
 use crate::app::Class;
 use crate::cell::{CellId, Cells, Durable, View};
@@ -17,111 +18,163 @@ use crate::sandbox::{Scope, bindings};
 use crate::store::Tenure;
 use crate::{ErrorKind, Result};
 
-/// What the imports of a guest reach in `acquire`, and in a stream's `serve`.
-pub struct LiveScope {
-    pub work: Acquire,
-    pub code: Arc<Class>,
-    pub stream: Option<Serving>,
+/// Whether an attempt is the first at its intent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Mode {
+    /// It is the first.
+    Normal,
+    /// An earlier one failed or was cut off, and may have reached the provider.
+    Redrive,
+}
+
+/// One attempt at an intent.
+pub struct Acquire {
+    cells: Arc<Cells>,
+    actor: CellId,
+    pub(crate) intent: Arc<Intent>,
+    /// The tenure in which the intent was claimed.
+    tenure: Tenure,
 }
 
 impl Acquire {
+    pub(in crate::actor) fn new(
+        cells: Arc<Cells>,
+        actor: CellId,
+        intent: Arc<Intent>,
+        tenure: Tenure,
+    ) -> Self {
+        Self {
+            cells,
+            actor,
+            intent,
+            tenure,
+        }
+    }
+
+    /// The actor, as `app/class/name`.
+    pub fn scope(&self) -> String {
+        format!("{}/{}", self.actor.app(), self.actor)
+    }
+
+    /// The intent's id within its actor.
+    pub fn id(&self) -> u64 {
+        self.intent.id
+    }
+
+    /// The number of the fact that the intent came with.
+    pub fn event(&self) -> u64 {
+        self.intent.event
+    }
+
+    /// An idempotency key made of those three, which is the same in every attempt.
+    pub fn key(&self) -> String {
+        self.intent.key(&self.actor)
+    }
+
+    /// Whether this attempt is the first.
+    pub fn mode(&self) -> Mode {
+        if self.intent.claims > 1 {
+            Mode::Redrive
+        } else {
+            Mode::Normal
+        }
+    }
+
     /// Whether the intent has been cancelled, or belongs to a later attempt, within `wait`.
     pub async fn is_cancelled_within(&self, wait: Duration) -> bool {
-        let told = |view: View| async move {
-            Ok(self
-                .intent
-                .if_still_claimed(&view)
-                .await?
-                .is_none_or(|now| now.cancelled)
-                .then_some(()))
+        // Gives `Some` once this attempt should stop.
+        let check = |view: View| async move {
+            let current = self.intent.if_still_claimed(&view).await?;
+            let should_stop = current.is_none_or(|intent| intent.cancelled);
+            Ok(should_stop.then_some(()))
         };
-        let in_time = self.cells.watch(&self.actor, told);
-        let already = async { told(self.cells.view(&self.actor).await?).await };
-        matches!(already.await, Ok(Some(())))
-            || (!wait.is_zero() && tokio::time::timeout(wait, in_time).await.is_ok())
+        let later = self.cells.watch(&self.actor, check);
+        let now = async { check(self.cells.view(&self.actor).await?).await };
+        if matches!(now.await, Ok(Some(()))) {
+            return true;
+        }
+        !wait.is_zero() && tokio::time::timeout(wait, later).await.is_ok()
     }
 }
 
-impl Actors {
-    /// Acquires a claimed intent, and settles or fails it if the claim then still holds.
-    pub(super) async fn attempt(
-        self: &Arc<Self>,
-        actor: &CellId,
-        claimed: Intent,
-        tenure: Tenure,
-    ) -> Result<()> {
-        tenure.check()?;
-        let claimed = Arc::new(claimed);
-        let work = Acquire {
-            cells: self.cells.clone(),
-            actor: actor.clone(),
-            intent: claimed.clone(),
-            tenure,
-        };
-        let acquired = self.acquire(work).boxed().await;
-        let (mut turn, chain) = self.begin(actor).await?;
-        let Some(intent) = claimed.if_still_claimed(&turn).await? else {
-            self.note(
-                actor,
-                format_args!(
-                    "an attempt at intent {} ended after its claim, and is dropped",
-                    claimed.id
-                ),
-            );
-            return Ok(());
-        };
-        let outcome = match acquired {
-            Ok(output) => Outcome::Output(output),
-            Err(error) if intent.cancelled && error.code() == ErrorKind::Cancelled.code() => {
-                Outcome::Cancelled
-            }
-            Err(error) => {
-                self.fail_intent(&mut turn, intent, error).await?;
-                drop(chain);
-                return turn.commit().await;
-            }
-        };
-        self.settle(turn, chain, intent, outcome)
-            .boxed()
-            .await?
-            .1
-            .wait()
-            .await
-    }
+/// Acquires a claimed intent. If the claim still holds afterwards, settles the intent or records
+/// its failure.
+pub async fn attempt(
+    actors: &Arc<Actors>,
+    actor: &CellId,
+    claimed: Intent,
+    tenure: Tenure,
+) -> Result<()> {
+    tenure.check()?;
+    let claimed = Arc::new(claimed);
+    let work = Acquire::new(actors.cells.clone(), actor.clone(), claimed.clone(), tenure);
+    let acquired = call_acquire(actors, work).boxed().await;
 
-    async fn acquire(&self, work: Acquire) -> Result<String> {
-        let name = work.intent.handler.clone();
-        let input = work.intent.input.clone();
-        let trigger = self.apps.current(work.actor.app())?.trigger(&name)?.clone();
-        let code = &trigger.code;
-        let output = match self.triggers.natives.get(&name).filter(|_| trigger.native) {
-            Some(native) => within_wall(code, native.acquire(input, work)).await,
-            None => {
-                let mut instance = self
-                    .sandbox
-                    .instantiate(&code.component.code, &code.grants, &work.actor)
-                    .await?;
-                let scope = LiveScope {
-                    work,
-                    code: code.clone(),
-                    stream: None,
-                };
-                instance
-                    .call_in(scope, &bindings::ACQUIRE, (name, input))
-                    .await
-                    .1
-            }
-        };
-        checked_result(&output?, code)
-    }
+    let (mut turn, chain) = actors.begin_turn(actor).await?;
+    let Some(intent) = claimed.if_still_claimed(&turn).await? else {
+        let id = claimed.id;
+        let line = format!("an attempt at intent {id} ended after its claim, and is dropped");
+        log(&actors.apps, actor, line);
+        return Ok(());
+    };
+    let outcome = match acquired {
+        Ok(output) => Outcome::Output(output),
+        Err(error) if intent.cancelled && error.code() == ErrorKind::Cancelled.code() => {
+            Outcome::Cancelled
+        }
+        Err(error) => {
+            record_failure(&actors.apps, &mut turn, intent, error).await?;
+            drop(chain);
+            return turn.commit().await;
+        }
+    };
+    let submitted = settle(actors, turn, chain, intent, outcome).boxed().await?;
+    submitted.durable.wait().await
 }
 
-impl Scope for LiveScope {
+/// Runs the trigger's `acquire`, in native code or in an instance of its own.
+async fn call_acquire(actors: &Actors, work: Acquire) -> Result<String> {
+    let name = work.intent.handler.clone();
+    let input = work.intent.input.clone();
+    let app = work.actor.app();
+    let trigger = actors.apps.current(app)?.trigger(&name)?.clone();
+    let code = &trigger.code;
+    let output = match actors.triggers.natives.get(&name) {
+        Some(native) if trigger.native => within_wall(code, native.acquire(input, work)).await,
+        _ => {
+            let mut instance = actors
+                .sandbox
+                .instantiate(&code.component.code, &code.grants, &work.actor)
+                .await?;
+            let scope = AcquireScope {
+                work,
+                code: code.clone(),
+            };
+            let params = (name, input);
+            let (_, output) = instance.call_in(scope, &bindings::ACQUIRE, params).await;
+            output
+        }
+    };
+    checked_result(&output?, code)
+}
+
+/// What the imports of a guest reach in a trigger's `acquire`.
+pub struct AcquireScope {
+    pub work: Acquire,
+    pub code: Arc<Class>,
+}
+
+impl Scope for AcquireScope {
     fn info(&self) -> Value {
         let Acquire { actor, intent, .. } = &self.work;
         json!({
-            "app": actor.app(), "version": self.code.version, "class": self.code.class_name_of(actor), "name": actor.name(),
-            "intent": intent.identity(actor), "claims": self.stream.as_ref().and_then(Serving::claims),
+            "app": actor.app(),
+            "version": self.code.version,
+            "class": self.code.class_name_of(actor),
+            "name": actor.name(),
+            "intent": intent.identity(actor),
+            "claims": null,
         })
     }
 
@@ -133,7 +186,7 @@ impl Scope for LiveScope {
         (&self.work.cells, &self.work.actor)
     }
 
-    /// It began only once its claim, and so its intent, was durable.
+    /// There is nothing to wait for: the guest began only once its intent and claim were durable.
     fn before_output(&mut self) -> Result<Durable> {
         Ok(Durable::Known(self.work.tenure.check()))
     }

@@ -1,13 +1,16 @@
 //! Listing, cancelling and redriving intents.
 
+use std::sync::Arc;
+
 use serde::Serialize;
 use serde_json::json;
 use serde_json::value::RawValue;
 
 use super::intent::{Intent, Outcome};
-use crate::actor::Actors;
+use crate::actor::audit::commit_audited;
+use crate::app::Apps;
 use crate::base::text;
-use crate::cell::{CellId, Kind, Turn};
+use crate::cell::{CellId, Cells, Kind, Turn};
 use crate::store::Scan;
 use crate::store::keys::{self, Index, Table};
 use crate::{Cancellation, Error, ErrorKind, Page, Paging, Result, Timestamp};
@@ -63,65 +66,56 @@ pub struct IntentInfo {
 
 impl IntentInfo {
     fn of(actor: &CellId, intent: Intent) -> Self {
-        let status = match &intent {
-            Intent { due_at: None, .. } => IntentStatus::Dead,
-            Intent {
-                claimed_by: Some(_),
-                ..
-            } => IntentStatus::Claimed,
-            Intent { failures: 1.., .. } => IntentStatus::Retrying,
-            _ => IntentStatus::Pending,
+        let status = if intent.due_at.is_none() {
+            IntentStatus::Dead
+        } else if intent.claimed_by.is_some() {
+            IntentStatus::Claimed
+        } else if intent.failures > 0 {
+            IntentStatus::Retrying
+        } else {
+            IntentStatus::Pending
         };
-        let class = actor.class().into();
-        let name = actor.name().into();
-        let key = intent.key(actor);
-        let due_at = intent.due_time();
-        let Intent {
-            id,
-            handler,
-            stream,
-            input,
-            event,
-            created_at,
-            cancelled,
-            failures,
-            error,
-            ..
-        } = intent;
-        let trigger = handler;
-        let input = text::raw_json(input);
         Self {
-            id,
-            class,
-            name,
-            trigger,
-            stream,
+            id: intent.id,
+            class: actor.class().into(),
+            name: actor.name().into(),
+            key: intent.key(actor),
+            due_at: intent.due_time(),
+            trigger: intent.handler,
+            stream: intent.stream,
             status,
-            input,
-            event,
-            key,
-            created_at,
-            due_at,
-            cancelled,
-            failures,
-            error,
+            input: text::raw_json(intent.input),
+            event: intent.event,
+            created_at: intent.created_at,
+            cancelled: intent.cancelled,
+            failures: intent.failures,
+            error: intent.error,
         }
     }
 }
 
-impl Actors {
-    pub async fn intents(&self, actor: &CellId, paging: &Paging) -> Result<Page<IntentInfo>> {
-        let rows = self
-            .cells
-            .view(actor)
-            .await?
-            .scan(Table::Intents, paging.narrow(Scan::all())?)
-            .await?;
-        paging.page(rows, |row| Ok(IntentInfo::of(actor, Intent::decode(row)?)))
+/// The intents of all actors, as an operator sees them. None of its methods runs guest code.
+pub struct Intents {
+    cells: Arc<Cells>,
+    apps: Arc<Apps>,
+}
+
+impl Intents {
+    pub fn new(cells: Arc<Cells>, apps: Arc<Apps>) -> Self {
+        Self { cells, apps }
     }
 
-    /// Those of all an app's actors. Large inputs make a page shorter.
-    pub async fn dead_intents(&self, app: &str, paging: &Paging) -> Result<Page<IntentInfo>> {
+    pub async fn list(&self, actor: &CellId, paging: &Paging) -> Result<Page<IntentInfo>> {
+        let view = self.cells.view(actor).await?;
+        let scan = paging.narrow(Scan::all())?;
+        let rows = view.scan(Table::Intents, scan).await?;
+        paging.page(rows, |(_, stored)| {
+            Ok(IntentInfo::of(actor, Intent::decode(&stored)?))
+        })
+    }
+
+    /// The dead intents of all an app's actors. Large inputs make a page shorter.
+    pub async fn list_dead(&self, app: &str, paging: &Paging) -> Result<Page<IntentInfo>> {
         let of_app = Scan::prefix(&[&[Kind::Actor as u8], &keys::names(&[app])[..]].concat());
         let scan = paging.narrow(of_app)?;
         let mut rows = Vec::new();
@@ -129,7 +123,8 @@ impl Actors {
         for (key, _) in self.cells.index(Index::DeadIntents, scan.clone()).await? {
             let view = self.cells.view(&CellId::decode(&key)?).await?;
             let id = keys::numbered(b"", keys::number_of(&key)?);
-            // An intent that was settled since the index was read leaves an empty row, which keeps the cursor right.
+            // An intent that was settled since the index was read leaves an empty row, which keeps the cursor
+            // right.
             let stored = view.get(Table::Intents, &id).await?.unwrap_or_default();
             bytes += stored.len();
             rows.push((key, stored));
@@ -142,7 +137,7 @@ impl Actors {
                 return Ok(None);
             }
             let actor = CellId::decode(&key)?;
-            Ok(Some(IntentInfo::of(&actor, Intent::decode((key, stored))?)))
+            Ok(Some(IntentInfo::of(&actor, Intent::decode(&stored)?)))
         })?;
         Ok(Page {
             items: page.items.into_iter().flatten().collect(),
@@ -150,90 +145,88 @@ impl Actors {
         })
     }
 
-    pub async fn cancel_intent(&self, actor: &CellId, id: u64, by: &str) -> Result<IntentInfo> {
+    pub async fn cancel(&self, actor: &CellId, id: u64, by: &str) -> Result<IntentInfo> {
         let mut turn = self.cells.turn(actor).await?;
-        let intent = match self.cancel_in(&mut turn, id).await {
-            Ok(intent) => intent,
-            Err(refusal) => return turn.commit().await.and(Err(refusal)),
-        };
-        self.commit_audited(
-            turn,
-            by,
-            "intent.cancel",
-            json!({"intent": id, "trigger": intent.handler}),
-        )
-        .await?;
-        Ok(IntentInfo::of(actor, intent))
-    }
-
-    /// A refusal writes nothing.
-    pub(super) async fn cancel_in(&self, turn: &mut Turn, id: u64) -> Result<Intent> {
-        let mut intent = Intent::named(turn, id).await?;
-        let app = self.apps.current(turn.id().app())?;
-        let name = &intent.handler;
-        if intent.stream {
-            return Err(
-                ErrorKind::Conflict.error(format!("intent {id} is a stream; cancel it as one"))
-            );
-        }
-        let trigger = app.trigger(name)?;
-        if trigger.info.cancellation != Some(Cancellation::Cooperative) {
-            let message =
-                format!("the trigger `{name}` ignores cancellation, so intent {id} stays as it is");
-            return Err(ErrorKind::Conflict.error(message));
-        }
-        if intent.claims > 0 && matches!(intent.outcome, Some(Outcome::Output(_))) {
-            let message = format!(
-                "the work of intent {id} is done, and only its commit is left; redrive or discard it"
-            );
-            return Err(ErrorKind::Conflict.error(message));
-        }
-        if intent.claimed_by.is_none() {
-            // An attempt that failed may have reached the provider, so `acquire` is asked again, with the signal set.
-            if intent.claims == 0 || intent.due_at.is_none() {
-                intent.outcome = Some(Outcome::Cancelled);
-                intent.failures = 0;
+        match cancel_in_turn(&self.apps, &mut turn, id).await {
+            Ok(intent) => self.commit(turn, intent, by, "intent.cancel").await,
+            Err(refusal) => {
+                turn.commit().await?;
+                Err(refusal)
             }
-            intent.due_at = Some(Timestamp::AT_ONCE);
         }
-        intent.cancelled = true;
-        intent.save(turn).await.map(|()| intent)
     }
 
-    /// With `redrive` a dead intent is due now, with fresh attempts. Without, it is removed, and never has a commit.
-    pub async fn revive_or_discard(
-        &self,
-        actor: &CellId,
-        id: u64,
-        redrive: bool,
-        by: &str,
-    ) -> Result<IntentInfo> {
+    /// Makes a dead intent due now, with fresh attempts.
+    pub async fn redrive(&self, actor: &CellId, id: u64, by: &str) -> Result<IntentInfo> {
         let mut turn = self.cells.turn(actor).await?;
-        let mut intent = Intent::named(&turn, id).await?;
-        if intent.due_at.is_some() {
-            return Err(ErrorKind::Conflict.error(format!(
-                "intent {id} is not dead, and will be tried by itself"
-            )));
-        }
-        if redrive {
-            intent.due_at = Some(Timestamp::AT_ONCE);
-            intent.failures = 0;
-            intent.save(&mut turn).await?;
-        } else {
-            intent.remove(&mut turn).await?;
-        }
-        let action = if redrive {
-            "intent.redrive"
-        } else {
-            "intent.discard"
-        };
-        self.commit_audited(
-            turn,
-            by,
-            action,
-            json!({"intent": id, "trigger": intent.handler}),
-        )
-        .await?;
-        Ok(IntentInfo::of(actor, intent))
+        let mut intent = require_dead(&turn, id).await?;
+        intent.due_at = Some(Timestamp::AT_ONCE);
+        intent.failures = 0;
+        intent.save(&mut turn).await?;
+        self.commit(turn, intent, by, "intent.redrive").await
     }
+
+    /// Removes a dead intent, without running its commit.
+    pub async fn discard(&self, actor: &CellId, id: u64, by: &str) -> Result<IntentInfo> {
+        let mut turn = self.cells.turn(actor).await?;
+        let intent = require_dead(&turn, id).await?;
+        intent.remove(&mut turn).await?;
+        self.commit(turn, intent, by, "intent.discard").await
+    }
+
+    /// Commits the turn with an audit entry about `intent`.
+    async fn commit(
+        &self,
+        turn: Turn,
+        intent: Intent,
+        by: &str,
+        action: &str,
+    ) -> Result<IntentInfo> {
+        let info = IntentInfo::of(turn.id(), intent);
+        let details = json!({"intent": info.id, "trigger": info.trigger});
+        commit_audited(&self.cells, turn, by, action, details).await?;
+        Ok(info)
+    }
+}
+
+async fn require_dead(turn: &Turn, id: u64) -> Result<Intent> {
+    let intent = Intent::require(turn, id).await?;
+    if intent.due_at.is_some() {
+        return Err(ErrorKind::Conflict.error(format!(
+            "intent {id} is not dead, and will be tried by itself"
+        )));
+    }
+    Ok(intent)
+}
+
+/// Asks an intent to stop. If that is refused, nothing has been written.
+pub async fn cancel_in_turn(apps: &Apps, turn: &mut Turn, id: u64) -> Result<Intent> {
+    let mut intent = Intent::require(turn, id).await?;
+    let deployment = apps.current(turn.id().app())?;
+    let name = &intent.handler;
+    if intent.stream {
+        return Err(ErrorKind::Conflict.error(format!("intent {id} is a stream; cancel it as one")));
+    }
+    if deployment.trigger(name)?.info.cancellation != Some(Cancellation::Cooperative) {
+        return Err(ErrorKind::Conflict.error(format!(
+            "the trigger `{name}` ignores cancellation, so intent {id} stays as it is"
+        )));
+    }
+    if intent.claims > 0 && matches!(intent.outcome, Some(Outcome::Output(_))) {
+        return Err(ErrorKind::Conflict.error(format!(
+            "the work of intent {id} is done, and only its commit is left; redrive or discard it"
+        )));
+    }
+    if intent.claimed_by.is_none() {
+        // An intent that was never tried, or is dead, goes straight to its commit. Any other is acquired
+        // once more with the cancellation set, because its failed attempt may have reached the provider.
+        if intent.claims == 0 || intent.due_at.is_none() {
+            intent.outcome = Some(Outcome::Cancelled);
+            intent.failures = 0;
+        }
+        intent.due_at = Some(Timestamp::AT_ONCE);
+    }
+    intent.cancelled = true;
+    intent.save(turn).await?;
+    Ok(intent)
 }

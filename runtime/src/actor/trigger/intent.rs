@@ -10,13 +10,15 @@ use crate::cell::{CellId, Turn, View, Work};
 use crate::metering::Budgets;
 use crate::store::keys::{self, Index, Table};
 use crate::store::record::Record;
-use crate::store::{Row, Scan, record};
+use crate::store::{Scan, record};
 use crate::{Error, ErrorKind, Limit, Limits, Result, Timestamp, blobs};
 
 /// A claim outlasts its work's time limit by this much.
 const CLAIM_MARGIN: Duration = Duration::from_secs(30);
+/// How many due intents [`Intent::next_due`] looks at in each of its two ranges.
 const LOOK_AHEAD: usize = 32;
 
+/// An unsettled use of a trigger, or a stream that has not been committed.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Intent {
     pub id: u64,
@@ -27,10 +29,12 @@ pub struct Intent {
     /// The number of the fact that it came with.
     pub event: u64,
     pub created_at: Timestamp,
-    /// When it is next looked at: while it is claimed, at the claim's expiry. `None` once it is dead.
+    /// When the dispatcher next looks at it, which for a claimed intent is the claim's expiry.
+    /// `None` once it is dead.
     pub due_at: Option<Timestamp>,
-    /// The process that has it. The claim's token is `claims`, which only grows.
+    /// The process that holds the claim.
     pub claimed_by: Option<String>,
+    /// How often it has been claimed. This only grows, so it is also the current claim's token.
     pub claims: u64,
     pub failures: u32,
     /// Claims that were lost in a row. They spend no attempt.
@@ -39,12 +43,12 @@ pub struct Intent {
     /// Set when only its commit is left to do.
     pub outcome: Option<Outcome>,
     pub error: Option<Error>,
-    /// Those of the turn that enqueued it, which bind the turn that commits it.
+    /// The budgets of the turn that enqueued it. They also bind the turn that commits it.
     #[serde(with = "record::growing")]
     pub budgets: Budgets,
-    /// Its places in the indexes, as they are stored.
+    /// The index entries that are stored for it, so that a save writes only those that change.
     #[serde(skip)]
-    listed: Listed,
+    indexed: IndexEntries,
 }
 
 impl Record for Intent {
@@ -65,7 +69,7 @@ pub enum Outcome {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Listed {
+struct IndexEntries {
     due_at: Option<Timestamp>,
     claimed: bool,
     dead: bool,
@@ -92,14 +96,12 @@ pub async fn count(view: &View) -> Result<u64> {
     Ok(counters(view).await?.open)
 }
 
-/// Removes every intent, without a commit.
+/// Removes every intent, without running any commit.
 pub async fn erase(turn: &mut Turn) -> Result<()> {
-    // By the indexes' own entries, so that an intent whose value is damaged can be removed too.
+    // This scans the indexes instead of the intents, so that a damaged intent can be removed too.
     for index in [Index::Claims, Index::DeadIntents] {
-        for (key, _) in turn
-            .scan_index(index, Scan::prefix(turn.id().as_bytes()))
-            .await?
-        {
+        let of_actor = Scan::prefix(turn.id().as_bytes());
+        for (key, _) in turn.scan_index(index, of_actor).await? {
             turn.set_index::<()>(index, &key, None);
         }
     }
@@ -135,25 +137,23 @@ impl Intent {
             outcome: None,
             error: None,
             budgets: Budgets::default(),
-            listed: Listed::default(),
+            indexed: IndexEntries::default(),
         })
     }
 
-    pub fn decode((_, value): Row) -> Result<Self> {
-        record::decode(&value).map(|intent: Self| Self {
-            listed: intent.listing(),
-            ..intent
-        })
+    pub fn decode(value: &Bytes) -> Result<Self> {
+        let mut intent: Self = record::decode(value)?;
+        intent.indexed = intent.index_entries();
+        Ok(intent)
     }
 
     pub async fn read(view: &View, id: u64) -> Result<Option<Self>> {
         let value = view.get(Table::Intents, &keys::numbered(b"", id)).await?;
-        value
-            .map(|value| Self::decode((Bytes::new(), value)))
-            .transpose()
+        value.as_ref().map(Self::decode).transpose()
     }
 
-    pub async fn named(view: &View, id: u64) -> Result<Self> {
+    /// Like [`Intent::read`], but fails if there is no such intent.
+    pub async fn require(view: &View, id: u64) -> Result<Self> {
         Self::read(view, id).await?.ok_or_else(|| {
             ErrorKind::NotFound.error(format!(
                 "{} has no intent {id}; it may have been settled",
@@ -162,7 +162,8 @@ impl Intent {
         })
     }
 
-    /// Its `due_at` as a time to show and to sort by. One that is due at once counts as due since it was enqueued.
+    /// Its `due_at` as a time to show and to sort by. One that is due at once counts as due since
+    /// it was enqueued.
     pub fn due_time(&self) -> Option<Timestamp> {
         self.due_at.map(|at| {
             if at == Timestamp::AT_ONCE {
@@ -173,14 +174,29 @@ impl Intent {
         })
     }
 
-    /// The first that fits, among the first few that are due.
+    /// What to commit, if nothing is left to acquire. A stream is never served twice, so one that
+    /// comes due without an outcome has lost its process, and counts as interrupted.
+    pub fn outcome_to_commit(&self) -> Option<Outcome> {
+        if self.stream && self.outcome.is_none() {
+            let ending = json!({"status": "interrupted"});
+            return Some(Outcome::Output(ending.to_string()));
+        }
+        self.outcome.clone()
+    }
+
+    /// The earliest intent that `accept` takes, among the first few that are due.
     pub async fn next_due(
         turn: &Turn,
-        fits: impl Fn(&Self) -> bool + Copy,
+        accept: impl Fn(&Self) -> bool + Copy,
     ) -> Result<Option<Self>> {
-        let at_once = Self::first_in(turn, Scan::all().before(&keys::AFTER_AT_ONCE), fits).await?;
-        let timed =
-            Self::first_in(turn, turn.elapsed().starting_at(&keys::AFTER_AT_ONCE), fits).await?;
+        let at_once =
+            Self::first_in(turn, Scan::all().before(&keys::AFTER_AT_ONCE), accept).await?;
+        let timed = Self::first_in(
+            turn,
+            turn.elapsed().starting_at(&keys::AFTER_AT_ONCE),
+            accept,
+        )
+        .await?;
         Ok(at_once
             .into_iter()
             .chain(timed)
@@ -190,110 +206,95 @@ impl Intent {
     async fn first_in(
         turn: &Turn,
         mut rest: Scan,
-        fits: impl Fn(&Self) -> bool,
+        accept: impl Fn(&Self) -> bool,
     ) -> Result<Option<Self>> {
         for _ in 0..LOOK_AHEAD {
             let Some((key, _)) = turn.first(Table::IntentsDue, rest.clone()).await? else {
                 break;
             };
-            match Self::read(turn, keys::number_of(&key)?)
+            let intent = Self::read(turn, keys::number_of(&key)?)
                 .await?
-                .ok_or_else(|| record::damaged("an intent is missing"))?
-            {
-                intent if fits(&intent) => return Ok(Some(intent)),
-                _ => rest = rest.after(&key),
+                .ok_or_else(|| record::damaged("an intent is missing"))?;
+            if accept(&intent) {
+                return Ok(Some(intent));
             }
+            rest = rest.after(&key);
         }
         Ok(None)
     }
 
     /// The intent as it is now, if the claim of this copy still holds.
     pub async fn if_still_claimed(&self, view: &View) -> Result<Option<Self>> {
-        Ok(Self::read(view, self.id)
-            .await?
-            .filter(|now| now.claims == self.claims && now.claimed_by.is_some()))
+        let current = Self::read(view, self.id).await?;
+        Ok(current.filter(|current| current.claims == self.claims && current.claimed_by.is_some()))
     }
 
-    pub fn claim(&mut self, worker: &str, now: Timestamp, limits: &Limits) {
-        self.claims = self.claims + 1;
-        self.claimed_by = Some(worker.into());
+    pub fn claim(&mut self, claimant: &str, now: Timestamp, limits: &Limits) {
+        self.claims += 1;
+        self.claimed_by = Some(claimant.into());
         self.due_at = Some(now + limits.duration(Limit::Wall) + CLAIM_MARGIN);
     }
 
-    /// The same in every attempt, and another for any other intent, even after the actor or the store was erased.
+    /// The idempotency key. It is the same in every attempt, and differs for any other intent, even
+    /// after the actor or the store was erased.
     pub fn key(&self, actor: &CellId) -> String {
         let numbers = [self.id, self.event, self.created_at.unix_ms()].map(u64::to_be_bytes);
         blobs::digest(&[actor.as_bytes(), numbers.as_flattened()].concat())
     }
 
-    /// As `context.info` has it.
+    /// The member `intent` of the guest's `context.info`.
     pub fn identity(&self, actor: &CellId) -> Value {
         let mode = if self.claims > 1 { "redrive" } else { "normal" };
         json!({"id": self.id, "event": self.event, "key": self.key(actor), "mode": mode})
     }
 
-    fn listing(&self) -> Listed {
-        Listed {
+    fn index_entries(&self) -> IndexEntries {
+        IndexEntries {
             due_at: self.due_at,
             claimed: self.claimed_by.is_some(),
             dead: self.due_at.is_none(),
         }
     }
 
-    fn index(&self, turn: &mut Turn, after: Listed) {
-        let before = self.listed;
+    fn update_indexes(&self, turn: &mut Turn, after: IndexEntries) {
+        let before = self.indexed;
         let key = keys::numbered(turn.id().as_bytes(), self.id);
-        for (index, was, is) in [
-            (Index::Claims, before.claimed, after.claimed),
-            (Index::DeadIntents, before.dead, after.dead),
-        ] {
-            if was != is {
-                turn.set_index(index, &key, is.then_some(&()));
-            }
+        if before.claimed != after.claimed {
+            turn.set_index(Index::Claims, &key, after.claimed.then_some(&()));
+        }
+        if before.dead != after.dead {
+            turn.set_index(Index::DeadIntents, &key, after.dead.then_some(&()));
         }
         if before.due_at != after.due_at {
             let due_key = |at| keys::timed(at, &self.id.to_be_bytes());
-            before
-                .due_at
-                .into_iter()
-                .for_each(|at| turn.delete(Table::IntentsDue, &due_key(at)));
-            after
-                .due_at
-                .into_iter()
-                .for_each(|at| turn.put(Table::IntentsDue, &due_key(at), Bytes::new()));
+            if let Some(at) = before.due_at {
+                turn.delete(Table::IntentsDue, &due_key(at));
+            }
+            if let Some(at) = after.due_at {
+                turn.put(Table::IntentsDue, &due_key(at), Bytes::new());
+            }
         }
     }
 
     pub async fn save(&mut self, turn: &mut Turn) -> Result<()> {
-        let Counters { last_id, open } = counters(turn).await?;
-        if self.id > last_id {
-            turn.put_record(
-                Table::IntentState,
-                b"",
-                &Counters {
-                    last_id: self.id,
-                    open: open + 1,
-                },
-            );
+        let mut counters = counters(turn).await?;
+        if self.id > counters.last_id {
+            counters.last_id = self.id;
+            counters.open += 1;
+            turn.put_record(Table::IntentState, b"", &counters);
         }
         turn.put_record(Table::Intents, &keys::numbered(b"", self.id), self);
-        self.index(turn, self.listing());
-        self.listed = self.listing();
+        self.update_indexes(turn, self.index_entries());
+        self.indexed = self.index_entries();
         turn.due_with_first(&Work::Intents, Table::IntentsDue).await
     }
 
     pub async fn remove(&self, turn: &mut Turn) -> Result<()> {
-        let Counters { last_id, open } = counters(turn).await?;
-        turn.put_record(
-            Table::IntentState,
-            b"",
-            &Counters {
-                last_id,
-                open: open.saturating_sub(1),
-            },
-        );
+        let mut counters = counters(turn).await?;
+        counters.open = counters.open.saturating_sub(1);
+        turn.put_record(Table::IntentState, b"", &counters);
         turn.delete(Table::Intents, &keys::numbered(b"", self.id));
-        self.index(turn, Listed::default());
+        self.update_indexes(turn, IndexEntries::default());
         turn.due_with_first(&Work::Intents, Table::IntentsDue).await
     }
 }

@@ -1,17 +1,18 @@
-//! Durable triggers: an intent is claimed, its `acquire` does the outside work, and one turn settles it.
+//! Durable triggers: work outside the actor whose result is committed exactly once.
+//!
+//! A turn enqueues an `intent`. The `dispatcher` claims it and starts `acquire`, which does the
+//! outside work without the actor's lock. One turn then settles the intent in `commit`.
 
 mod acquire;
 mod admin;
 mod commit;
+mod dispatcher;
 #[cfg(test)]
 mod formats;
 mod import;
 mod intent;
 mod native;
-mod pump;
 mod slots;
-mod stream;
-mod stream_client;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -19,49 +20,53 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use tokio_util::task::TaskTracker;
 
-pub use self::admin::{IntentInfo, IntentStatus};
-pub use self::intent::{count, erase};
-pub use self::native::{Acquire, Commit, Mode, Native, ScheduledEvent, Trigger};
+pub use self::acquire::{Acquire, AcquireScope, Mode};
+pub use self::admin::{IntentInfo, IntentStatus, Intents};
+pub use self::commit::settle;
+pub use self::dispatcher::{dispatch, reclaim};
+pub use self::intent::{Intent, Outcome, count, erase};
+pub use self::native::{Commit, Native, ScheduledEvent, Trigger};
 use self::slots::Slots;
-pub use self::stream::LiveStream;
-use self::stream::Streams;
-pub use self::stream_client::StreamClient;
 use crate::base::text;
+use crate::cell::Turn;
 
+/// What this process keeps in memory to run triggers.
 pub struct Triggers {
     natives: BTreeMap<String, Arc<dyn Native>>,
     slots: Slots,
-    /// A token for each task that has a slot, or is about to pass one on.
+    /// Has a token for each task that holds a slot, or is about to pass one on.
     busy: TaskTracker,
-    /// This process, as claims name it.
-    worker: String,
-    /// Counts claims.
-    claims: AtomicU64,
-    streams: Streams,
+    /// The id by which claims name this process.
+    process_id: String,
+    claims_made: AtomicU64,
 }
 
 impl Triggers {
-    /// There are as many slots again for streams.
     pub fn new(natives: BTreeMap<String, Arc<dyn Native>>, slots: u32) -> Self {
-        let (slots, streams) = (Slots::new(slots as usize), Streams::new(slots as usize));
         Self {
             natives,
-            slots,
+            slots: Slots::new(slots as usize),
             busy: TaskTracker::new(),
-            worker: text::random_id(),
-            claims: 0.into(),
-            streams,
+            process_id: text::random_id(),
+            claims_made: AtomicU64::new(0),
         }
     }
 
-    /// A claim from an earlier tenure of this same process may have lost its result too.
-    fn claimant(&self, turn: &crate::cell::Turn) -> String {
-        format!("{}@{}", self.worker, turn.tenure().epoch)
+    /// How many intents can be acquired at once.
+    pub fn slot_count(&self) -> usize {
+        self.slots.capacity()
     }
 
-    /// `None` while any intent is being acquired. Two equal marks mean that none was in between.
+    /// The name under which `turn` claims an intent. It includes the shard's epoch, because a claim
+    /// from an earlier tenure of this same process may have lost its result too.
+    pub fn claimant(&self, turn: &Turn) -> String {
+        format!("{}@{}", self.process_id, turn.tenure().epoch)
+    }
+
+    /// `None` while any intent is being acquired. If two calls return the same mark, no intent was
+    /// acquired between them.
     pub fn idle_mark(&self) -> Option<u64> {
-        let claims = self.claims.load(Ordering::SeqCst);
+        let claims = self.claims_made.load(Ordering::SeqCst);
         self.busy.is_empty().then_some(claims)
     }
 }

@@ -1,14 +1,16 @@
-//! Leave to acquire an intent. An actor that finds none waits here, holding nothing, until one is free.
+//! Slots bound how many intents are acquired at once. An actor that finds none free waits in a
+//! queue here, without its lock or a task.
 
 use std::collections::{HashMap, HashSet, VecDeque};
 
 use parking_lot::Mutex;
 
-use crate::actor::chains::{Chain, Chains};
+use crate::base::shares::{Permit, SharedPool};
 use crate::cell::CellId;
 
 pub struct Slots {
-    permits: Chains,
+    permits: SharedPool,
+    /// The queue of each app.
     waiting: Mutex<HashMap<String, Queue>>,
 }
 
@@ -21,30 +23,37 @@ struct Queue {
 impl Slots {
     pub fn new(count: usize) -> Self {
         Self {
-            permits: Chains::new(count),
+            permits: SharedPool::new(count),
             waiting: Mutex::default(),
         }
     }
 
-    /// Without a slot, the actor joins the queue.
-    pub fn take(&self, actor: &CellId) -> Option<Chain> {
+    pub fn capacity(&self) -> usize {
+        self.permits.capacity()
+    }
+
+    /// Takes a slot. If none is free, the actor joins the queue instead.
+    pub fn take(&self, actor: &CellId) -> Option<Permit> {
         let mut waiting = self.waiting.lock();
-        let slot = self.permits.try_begin(actor.app());
+        let slot = self.permits.try_take(actor.app(), 1);
         if slot.is_none() {
             let Queue { order, members } = waiting.entry(actor.app().into()).or_default();
-            order.extend(members.insert(actor.clone()).then(|| actor.clone()));
+            if members.insert(actor.clone()) {
+                order.push_back(actor.clone());
+            }
         }
         slot
     }
 
-    /// A free slot, and the actor that has waited longest in the app that holds the fewest.
-    pub fn grant(&self) -> Option<(CellId, Chain)> {
+    /// Takes a free slot for the actor that has waited longest in the app that holds the fewest
+    /// slots.
+    pub fn grant(&self) -> Option<(CellId, Permit)> {
         let mut waiting = self.waiting.lock();
         waiting.retain(|_, queue| !queue.order.is_empty());
         let (app, queue) = waiting
             .iter_mut()
             .min_by_key(|(app, _)| self.permits.held_by(app))?;
-        let slot = self.permits.try_begin(app)?;
+        let slot = self.permits.try_take(app, 1)?;
         let actor = queue.order.pop_front()?;
         queue.members.remove(&actor);
         Some((actor, slot))

@@ -105,7 +105,8 @@ impl RunScope {
         journal.commit().await?;
         self.runs
             .actors
-            .settle_messages(&self.actor(), &settled, error)
+            .inboxes
+            .settle(&self.actor(), &settled, error)
             .await?;
         let journal = self.journal().await?;
         let marks = Marks {
@@ -133,7 +134,8 @@ impl RunScope {
         journal.commit().await?;
         self.runs
             .actors
-            .settle_messages(&self.actor(), &held, Some(crate::actor::unsettled()))
+            .inboxes
+            .settle(&self.actor(), &held, Some(crate::actor::unsettled()))
             .await?;
         let journal = self.journal().await?;
         self.check_interrupt(journal, effect).await

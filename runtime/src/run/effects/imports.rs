@@ -9,10 +9,10 @@ use super::{EffectRequest, Exit, RunScope};
 use crate::actor::ActorTurn;
 use crate::base::text;
 use crate::cell::CellId;
+use crate::run::cell;
 use crate::run::exec::workers::Halt;
 use crate::run::mail::Mail;
 use crate::run::start::Start;
-use crate::run::{Runs, cell};
 use crate::sandbox::Guest;
 use crate::sandbox::bindings::run::StepState;
 use crate::sandbox::bindings::{Address, Failure, run, runs};
@@ -144,7 +144,7 @@ impl runs::Host for Guest {
             return effect!(scope, spawn(&to, &handler, &input, &options))
                 .map(|id| id.trim_matches('"').into());
         }
-        let runs = ActorTurn::of(self)?.actors.runner::<Runs>()?;
+        let runs = ActorTurn::of(self)?.actors.inboxes.runner()?;
         let mut id = String::new();
         let mail = |sender: &Sender| {
             let (actor, class) = sender.deployment.actor(&to.class_name, &to.name)?;
@@ -156,7 +156,7 @@ impl runs::Host for Guest {
                 &text::options(&options)?,
                 sender.provenance.clone(),
             )?;
-            runs.check_room(actor.app(), &start.spec)?;
+            runs.check_queue(actor.app(), &start.spec.class, start.spec.priority)?;
             id.clone_from(&start.spec.id);
             start.into_mail(actor.app())
         };

@@ -301,33 +301,7 @@ pub fn rejection(source: &Source, occasion: &str, error: &crate::Error) -> Audit
 impl Runs {
     /// Refuses a new run while the app's queue is full. Critical runs have a tenth more room.
     pub fn check_room(&self, app: &str, spec: &Spec) -> Result<()> {
-        let pressure = self.scheduler.pressure(app);
-        let max = self.apps.limit(app, &spec.class, Limit::QueuedRuns);
-        let queued = pressure.queued;
-        let room = max
-            + if spec.priority == CRITICAL {
-                max.div_ceil(10)
-            } else {
-                0
-            };
-        if queued >= room {
-            let what = format_args!("the queue of app `{app}`, with {queued} runs,");
-            let full = self
-                .apps
-                .host_config()
-                .limits
-                .with(Limit::QueuedRuns, max)
-                .passed(ErrorKind::Overloaded, Limit::QueuedRuns, what);
-            return Err(full.with_retry_after(
-                pressure
-                    .throttle(spec.priority, max)
-                    .unwrap_or(pressure.time_to(room - 1)),
-            ));
-        }
-        pressure.throttle(spec.priority, max).map_or(Ok(()), |wait| {
-            let message = format!("the queue of app `{app}` is filling, with {queued} runs; try again in {wait:?}, or with a higher priority");
-            Err(ErrorKind::Overloaded.error(message).with_retry_after(wait))
-        })
+        self.check_queue(app, &spec.class, spec.priority)
     }
 
     /// After `Overloaded` or a caller's denial, nothing has been written.
@@ -484,6 +458,36 @@ impl Journal {
 }
 
 impl Runner for Runs {
+    fn check_queue(&self, app: &str, class: &str, priority: u8) -> Result<()> {
+        let pressure = self.scheduler.pressure(app);
+        let max = self.apps.limit(app, class, Limit::QueuedRuns);
+        let queued = pressure.queued;
+        let room = max
+            + if priority == CRITICAL {
+                max.div_ceil(10)
+            } else {
+                0
+            };
+        if queued >= room {
+            let what = format_args!("the queue of app `{app}`, with {queued} runs,");
+            let full = self
+                .apps
+                .host_config()
+                .limits
+                .with(Limit::QueuedRuns, max)
+                .passed(ErrorKind::Overloaded, Limit::QueuedRuns, what);
+            return Err(full.with_retry_after(
+                pressure
+                    .throttle(priority, max)
+                    .unwrap_or(pressure.time_to(room - 1)),
+            ));
+        }
+        pressure.throttle(priority, max).map_or(Ok(()), |wait| {
+            let message = format!("the queue of app `{app}` is filling, with {queued} runs; try again in {wait:?}, or with a higher priority");
+            Err(ErrorKind::Overloaded.error(message).with_retry_after(wait))
+        })
+    }
+
     fn start_mail(&self, actor: &CellId, class: &Class, handler: &str) -> Result<(CellId, Bytes)> {
         let mut start = Start::unrestricted(
             actor,

@@ -1,11 +1,12 @@
-//! Recognising a repeated message by its id. An id belongs to its sender, so two senders can use the same one.
+//! Recognising a repeated message by its id. An id belongs to its sender, so two senders can use
+//! the same one.
 
-use super::fingerprint;
-use super::inbox::{Message, Sender};
+use super::message::{Message, Sender};
+use crate::actor::fingerprint;
 use crate::cell::{Receipt, Turn, View};
 use crate::{Error, ErrorKind, Result};
 
-/// What an actor makes of a message that comes.
+/// How an arriving message relates to those that the actor has had before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Arrival {
     New,
@@ -15,11 +16,12 @@ pub enum Arrival {
     IdReused,
 }
 
-/// The keys under which an actor remembers a message. No name holds a zero byte, so none can pass for another.
+/// The receipt keys under which an actor remembers a message. Their parts are joined by zero bytes,
+/// which no name holds, so two different ids never give the same key.
 pub struct MessageId {
     /// The id alone, under which release 0.1.0 remembered a message from any sender.
     bare: String,
-    /// With the sender. Its receipt holds the fingerprint of the first body.
+    /// The sender and the id. Its receipt holds the fingerprint of the first body.
     scoped: String,
     fingerprint: [u8; 32],
 }
@@ -28,14 +30,8 @@ impl MessageId {
     pub fn of(message: &Message) -> Option<Self> {
         let id = message.id.as_ref()?;
         let sender = match &message.sender {
-            // Anyone outside can give any name, so the principal is what tells them apart.
-            Sender::Outside(name) => {
-                let principal = message
-                    .provenance
-                    .as_ref()
-                    .map_or("", |provenance| &provenance.principal);
-                format!("outside\0{principal}\0{name}")
-            }
+            // A client can give any name, so its principal is what tells it from other clients.
+            Sender::Outside(name) => format!("outside\0{}\0{name}", message.principal()),
             Sender::Actor(actor) => format!("actor\0{actor}"),
             Sender::Topic(name, _) => format!("topic\0{name}"),
         };
@@ -47,37 +43,23 @@ impl MessageId {
         })
     }
 
-    /// The key for a body that came second, so that a repeat of it makes no further dead letter.
+    /// The key for a second body under the same id, so that a repeat of that body makes no further
+    /// dead letter.
     fn with_body(&self) -> String {
         format!("{}\0{}", self.scoped, hex::encode(self.fingerprint))
     }
 
     pub async fn check(&self, view: &View) -> Result<Arrival> {
-        Ok(
-            match view
-                .receipt::<[u8; 32]>(Receipt::Message, &self.scoped)
-                .await?
-            {
-                Some(first) if first == self.fingerprint => Arrival::Duplicate,
-                Some(_)
-                    if view
-                        .receipt::<()>(Receipt::Message, &self.with_body())
-                        .await?
-                        .is_some() =>
-                {
-                    Arrival::Duplicate
-                }
-                Some(_) => Arrival::IdReused,
-                None if view
-                    .receipt::<()>(Receipt::Message, &self.bare)
-                    .await?
-                    .is_some() =>
-                {
-                    Arrival::Duplicate
-                }
-                None => Arrival::New,
-            },
-        )
+        let first_body = view
+            .receipt::<[u8; 32]>(Receipt::Message, &self.scoped)
+            .await?;
+        Ok(match first_body {
+            Some(first) if first == self.fingerprint => Arrival::Duplicate,
+            Some(_) if has_receipt(view, &self.with_body()).await? => Arrival::Duplicate,
+            Some(_) => Arrival::IdReused,
+            None if has_receipt(view, &self.bare).await? => Arrival::Duplicate,
+            None => Arrival::New,
+        })
     }
 
     pub async fn remember(&self, turn: &mut Turn, arrival: Arrival) -> Result<()> {
@@ -95,11 +77,15 @@ impl MessageId {
     }
 }
 
+async fn has_receipt(view: &View, key: &str) -> Result<bool> {
+    Ok(view.receipt::<()>(Receipt::Message, key).await?.is_some())
+}
+
 /// The error of a dead letter whose id its sender had used before.
 pub fn id_reused(message: &Message) -> Error {
     let id = message.id.as_deref().unwrap_or_default();
     ErrorKind::IdempotencyMismatch.error(format!(
-        "its sender used the id {id:?} for another message within 24 hours; give each message an id of its own, and \
-         redrive this one if it should be handled too"
+        "its sender used the id {id:?} for another message within 24 hours; give each message an \
+         id of its own, and redrive this one if it should be handled too"
     ))
 }

@@ -1,13 +1,13 @@
-//! Whose a stream is.
+//! Who may use a stream.
 
 use serde_json::Value;
 
-/// Whoever opens a stream, or looks for one.
+/// A client that opens a stream, or looks one up.
 #[derive(Clone)]
 pub enum StreamClient {
-    /// A principal that may manage the actor. It finds every stream.
+    /// A principal that may manage the actor. It may use every stream.
     Manager(String),
-    /// Any other principal. It finds the streams that it opened, and those of its tickets.
+    /// Any other principal. It may use the streams that it opened, and those of its tickets.
     Principal(String),
     /// The holder of a ticket, which the principal `issuer` made.
     Ticket {
@@ -34,7 +34,7 @@ impl StreamClient {
     /// Whether it may use a stream that `opener` opened.
     ///
     /// Equal claims count only within one issuer, since any issuer can write any claims.
-    pub fn finds_streams_of(&self, opener: &Self) -> bool {
+    pub fn may_use_streams_of(&self, opener: &Self) -> bool {
         match (self, opener) {
             (Self::Manager(_), _) => true,
             _ if self.principal() != opener.principal() => false,

@@ -1,4 +1,4 @@
-//! Noticing messages that multiply: each is handled by sending several more.
+//! Detects message storms: messages that multiply, because handling each one sends several more.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -10,10 +10,11 @@ use crate::cell::CellId;
 use crate::telemetry::{Incident, IncidentKind, Severity};
 
 const WINDOW: Duration = Duration::from_secs(60);
-/// Within a window, a storm has this many turns that multiply, and leaves this many more messages than it found.
+/// A window counts as a storm once this many turns have multiplied messages, and this many more
+/// messages were sent than handled.
 const THRESHOLD: u64 = 2000;
 
-/// By app, what has come of the messages between its actors.
+/// Each app's counts of the messages between its actors, in the current window.
 #[derive(Default)]
 pub struct Storms(Mutex<HashMap<String, Window>>);
 
@@ -22,15 +23,16 @@ struct Window {
     /// By the monotonic clock.
     ends_at: Duration,
     handled: u64,
-    /// By the turns that handled those.
+    /// The messages sent by the turns that handled those.
     sent: u64,
-    /// The turns that sent more than one.
+    /// The turns that sent more than one message.
     multiplying: u64,
     is_reported: bool,
 }
 
 impl Storms {
-    /// Counts a turn of `actor` that handled a message and sent `sent`. Gives at most one incident a minute for each app.
+    /// Counts a turn of `actor` that handled one message and sent `sent`. Returns at most one
+    /// incident a minute for each app.
     pub fn count(&self, actor: &CellId, sent: u64, monotonic_now: Duration) -> Option<Incident> {
         let mut by_app = self.0.lock();
         let window = by_app.entry(actor.app().into()).or_default();
@@ -58,8 +60,9 @@ impl Storms {
         let app = actor.app();
         let class = actor.class();
         let message = format!(
-            "messages are multiplying in class `{class}`: within a minute, handling {handled} of the app's sent \
-             {sent} more; `torpor control halt {app}/{class}` stops that, and loses none"
+            "messages are multiplying in class `{class}`: within a minute, handling {handled} of \
+             the app's sent {sent} more; `torpor control halt {app}/{class}` stops that, \
+             and loses none"
         );
         let context = json!({"class": class, "handled": handled, "sent": sent});
         let incident = Incident::new(IncidentKind::Anomaly, Severity::Warning, message, context);

@@ -1,7 +1,6 @@
 //! Pins the stored bytes of an actor's mail.
 
-use super::Mail;
-use super::inbox::Sender;
+use super::message::{Mail, Sender};
 use crate::store::pins::{ACTOR_ID, from_postcard, pin_variants};
 
 /// No id, the outside sender `s`, the method `m`, its arguments, no notification, no provenance.
