@@ -2,9 +2,9 @@
 
 mod principal;
 mod roles;
-pub mod token_watch;
+mod token_watch;
 mod tokens;
 
 pub use self::principal::{Principal, Scope};
 pub use self::roles::{Capability, Grant, Role};
-pub use self::tokens::{NewToken, RoleDefinition, TokenInfo};
+pub use self::tokens::{NewToken, RoleDefinition, TokenInfo, Tokens};

@@ -9,12 +9,12 @@ use std::sync::{Arc, Weak};
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::Tokens;
 use super::principal::{Principal, Scope};
 use super::roles::Capability;
 use crate::actor::Revocation;
 use crate::base::clock::Clock;
 use crate::base::text;
-use crate::govern::Governors;
 use crate::{Error, ErrorKind, Result, Timestamp};
 
 /// The watched tokens of one app, by id.
@@ -89,7 +89,7 @@ impl TokenWatch {
     }
 }
 
-impl Governors {
+impl Tokens {
     /// Checks that a token has a capability now, and gives the moment at which it no longer does.
     pub async fn revocation(
         &self,
@@ -104,7 +104,7 @@ impl Governors {
     }
 
     async fn watch_token(&self, app: &str, id: &str) -> Result<Arc<TokenWatch>> {
-        let mut watches = self.token_watches.of(app).lock_owned().await;
+        let mut watches = self.watches.of(app).lock_owned().await;
         if let Some(watch) = watches.get(id).and_then(Weak::upgrade) {
             return if self.cells.clock.now() < watch.expires_at {
                 Ok(watch)
@@ -119,8 +119,8 @@ impl Governors {
     }
 
     /// Reads again each token of the app that has something open on this node.
-    pub(crate) async fn refresh_token_watches(&self, app: &str) -> Result<()> {
-        let mut watches = self.token_watches.of(app).lock_owned().await;
+    pub(crate) async fn refresh_watches(&self, app: &str) -> Result<()> {
+        let mut watches = self.watches.of(app).lock_owned().await;
         watches.retain(|_, watch| watch.strong_count() > 0);
         for (id, watch) in watches.iter() {
             if let Some(watch) = watch.upgrade() {

@@ -10,10 +10,12 @@ use serde_json::json;
 
 use super::principal::{Permit, Principal};
 use super::roles::{Capability, Grant, Role};
+use super::token_watch::TokenWatches;
+use crate::app::Apps;
+use crate::audit::AuditChains;
 use crate::base::text;
 use crate::blobs::digest;
-use crate::cell::View;
-use crate::govern::Governors;
+use crate::cell::{Cells, Turn, View};
 use crate::store::keys::Table;
 use crate::store::{Scan, record};
 use crate::telemetry::{AuditEvent, RUNTIME, governor};
@@ -133,7 +135,34 @@ async fn roles(view: &View) -> Result<Vec<Role>> {
     Ok(roles)
 }
 
-impl Governors {
+/// The tokens and roles of all apps. They are rows of each app's governor.
+pub struct Tokens {
+    pub(super) cells: Arc<Cells>,
+    apps: Arc<Apps>,
+    audit: Arc<AuditChains>,
+    pub(super) watches: TokenWatches,
+}
+
+impl Tokens {
+    pub fn new(cells: Arc<Cells>, apps: Arc<Apps>, audit: Arc<AuditChains>) -> Self {
+        Self {
+            cells,
+            apps,
+            audit,
+            watches: TokenWatches::default(),
+        }
+    }
+
+    async fn turn(&self, app: &str) -> Result<Turn> {
+        self.apps.check(app)?;
+        self.cells.turn(&governor(app)).await
+    }
+
+    async fn view(&self, app: &str) -> Result<View> {
+        self.apps.check(app)?;
+        self.cells.view(&governor(app)).await
+    }
+
     /// `None` for a token that is unknown, revoked or expired. Roles are read afresh each time.
     pub async fn authenticate(&self, token: &str) -> Result<Option<Arc<Principal>>> {
         let app = token
@@ -263,10 +292,10 @@ impl Governors {
                 info: info.clone(),
             },
         );
-        self.keys
+        self.audit
             .append(
                 &mut turn,
-                &AuditEvent::new(by, "token.create", "done", json!(info)),
+                AuditEvent::new(by, "token.create", "done", json!(info)),
             )
             .await?;
         turn.commit().await.map(|()| NewToken { token, info })
@@ -285,10 +314,10 @@ impl Governors {
             .await?
             .ok_or_else(unknown)?;
         turn.delete(Table::Tokens, id.as_bytes());
-        self.keys
+        self.audit
             .append(
                 &mut turn,
-                &AuditEvent::new(
+                AuditEvent::new(
                     by,
                     "token.revoke",
                     "done",
@@ -347,8 +376,8 @@ impl Governors {
             }
             None => json!({"name": name, "capabilities": null}),
         };
-        self.keys
-            .append(&mut turn, &AuditEvent::new(by, "role.set", "done", details))
+        self.audit
+            .append(&mut turn, AuditEvent::new(by, "role.set", "done", details))
             .await?;
         turn.commit().await?;
         self.cells.announce(&governor(app)).await

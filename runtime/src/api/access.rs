@@ -141,7 +141,7 @@ impl Api {
             if admin_digest.is_some_and(|admin| Sha256::digest(token).ct_eq(admin).into()) {
                 return Ok(ADMIN.clone());
             }
-            if let Some(principal) = self.runtime.0.governors.authenticate(token).boxed().await? {
+            if let Some(principal) = self.runtime.0.tokens.authenticate(token).boxed().await? {
                 return Ok(principal);
             }
         }
@@ -203,7 +203,7 @@ impl Api {
                 "denied",
                 json!({"path": text::excerpt(request.uri.path(), 200)}),
             );
-            self.runtime.0.governors.record(app.name(), event).await?;
+            app.audit_chains()?.record(app.name(), event).await?;
             return Err(ErrorKind::Forbidden.error(format!(
                 "this token is for app `{}` alone; use that app's routes, or another token",
                 app.name()

@@ -1,6 +1,10 @@
 //! What must hold of the verifier, whatever the export.
 
-use super::*;
+use ring::signature::{Ed25519KeyPair, KeyPair};
+
+use super::AuditVerifier;
+use super::entry::Body;
+use crate::Timestamp;
 
 fn pair() -> Ed25519KeyPair {
     Ed25519KeyPair::from_seed_unchecked(&[7; 32]).unwrap()
@@ -8,16 +12,25 @@ fn pair() -> Ed25519KeyPair {
 
 fn chain() -> &'static [String] {
     static CHAIN: std::sync::LazyLock<Vec<String>> = std::sync::LazyLock::new(|| {
-        let entry = |prev: &mut [u8; 32], seq| {
-            let body = json!({
-                "seq": seq, "at": Timestamp::default(), "app": "a", "principal": "p", "action": "token.create",
-                "outcome": "done", "details": {"hash": "é"}, "prev": hex::encode(&prev), "key": hex::encode(pair().public_key()),
-            });
-            let (line, hash) = serde_json::from_value::<Body>(body).unwrap().sign(&pair());
-            *prev = hash;
-            Some(line)
-        };
-        (1..3).scan([0; 32], entry).collect()
+        let mut prev = [0; 32];
+        let mut lines = Vec::new();
+        for seq in 1..3 {
+            let body = Body {
+                seq,
+                at: Timestamp::default(),
+                app: "a".into(),
+                principal: "p".into(),
+                action: "token.create".into(),
+                outcome: "done".into(),
+                details: serde_json::json!({"hash": "é"}),
+                prev: hex::encode(prev),
+                key: hex::encode(pair().public_key()),
+            };
+            let (line, hash) = body.sign(&pair());
+            prev = hash;
+            lines.push(line);
+        }
+        lines
     });
     &CHAIN
 }

@@ -3,8 +3,22 @@
 use ring::signature::{ED25519, UnparsedPublicKey};
 use sha2::{Digest, Sha256};
 
-use super::{AuditHead, Body, ROTATION};
+use super::entry::{Body, KEY_ROTATION};
 use crate::{ErrorKind, Result};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// The end of an audit chain. Whoever keeps it can later tell that entries were cut off.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct AuditHead {
+    /// The number of the last entry.
+    pub seq: u64,
+    /// Its hash, in hex.
+    pub hash: String,
+    /// The Ed25519 key that signs from here on, in hex.
+    pub public_key: String,
+}
 
 /// Takes the lines of an export in order. Any key that has signed in the chain will do.
 pub struct AuditVerifier {
@@ -102,7 +116,7 @@ impl AuditVerifier {
         } else {
             let announced = body.details["next_key"]
                 .as_str()
-                .filter(|_| body.action == ROTATION);
+                .filter(|_| body.action == KEY_ROTATION);
             self.has_met_key |= body.key == self.trusted_key;
             self.seq = seq;
             self.prev = Some(digest);

@@ -82,8 +82,8 @@ pub const TARGETS: &[Target] = &[
     },
     Target {
         name: "audits",
-        check: crate::audit::check,
-        samples: crate::audit::samples,
+        check: crate::audit::fuzz::check,
+        samples: crate::audit::fuzz::samples,
     },
     Target {
         name: "texts",

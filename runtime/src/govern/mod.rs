@@ -18,7 +18,7 @@ mod settings;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures_util::future::{BoxFuture, FutureExt};
+use futures_util::future::BoxFuture;
 
 #[cfg(feature = "cli")]
 pub use self::admission::policy::dark_launch_position;
@@ -30,53 +30,48 @@ pub use self::quotas::{QuotaInfo, Quotas};
 pub use self::retention::Removed;
 pub use self::retention::preview::RetentionPreview;
 pub use self::settings::{BillingPeriod, Settings};
-use crate::access::token_watch;
+use crate::access::Tokens;
 use crate::app::Apps;
-use crate::base::master_key::MasterKey;
+use crate::audit::AuditChains;
+
+use crate::Result;
 use crate::cell::{Behaviour, CellId, Cells, Kind, Route, Turn, View, Work};
 use crate::run::Runs;
 use crate::store::record;
-use crate::telemetry::{Announcement, AuditEvent, governor};
-use crate::{Result, audit};
+use crate::telemetry::{Announcement, governor};
 
+/// The governors of all apps.
 pub struct Governors {
-    pub cells: Arc<Cells>,
-    pub apps: Arc<Apps>,
-    pub runs: Arc<Runs>,
-    pub keys: audit::Keys,
-    /// So that a later state of the settings is never overwritten by an earlier one.
+    cells: Arc<Cells>,
+    apps: Arc<Apps>,
+    runs: Arc<Runs>,
+    audit: Arc<AuditChains>,
+    /// Tokens are rows of the governor's cell, so a change to that cell refreshes their watches.
+    tokens: Arc<Tokens>,
+    /// Held while settings are loaded, so that an earlier state never overwrites a later one.
     loading: tokio::sync::Mutex<()>,
-    pub token_watches: token_watch::TokenWatches,
 }
 
 impl Governors {
-    pub fn new(runs: &Arc<Runs>, master_key: MasterKey) -> Self {
+    pub fn new(runs: &Arc<Runs>, audit: Arc<AuditChains>, tokens: Arc<Tokens>) -> Self {
         Self {
             cells: runs.cells.clone(),
             apps: runs.apps.clone(),
             runs: runs.clone(),
-            keys: audit::Keys::new(master_key),
+            audit,
+            tokens,
             loading: Default::default(),
-            token_watches: Default::default(),
         }
     }
 
-    pub async fn turn(&self, app: &str) -> Result<Turn> {
+    async fn turn(&self, app: &str) -> Result<Turn> {
         self.apps.check(app)?;
         self.cells.turn(&governor(app)).await
     }
 
-    pub async fn view(&self, app: &str) -> Result<View> {
+    async fn view(&self, app: &str) -> Result<View> {
         self.apps.check(app)?;
         self.cells.view(&governor(app)).await
-    }
-
-    /// Puts a deed that changed nothing, such as a refusal, in the audit chain.
-    pub async fn record(&self, app: &str, deed: AuditEvent) -> Result<()> {
-        self.apps.check(app)?;
-        self.cells
-            .ask(self, &governor(app), requests::Audit(deed))
-            .await
     }
 }
 
@@ -90,7 +85,7 @@ impl Behaviour for Governors {
                 .filter(|name| app.as_ref().is_none_or(|app| app == *name))
             {
                 self.load_isolation(app).await?;
-                self.refresh_token_watches(app).await?;
+                self.tokens.refresh_watches(app).await?;
             }
             Ok(())
         })
@@ -117,7 +112,7 @@ impl Behaviour for Governors {
                 return self.take_notice(turn, record::decode_json(&body)?).await;
             }
             match record::decode_json(&body)? {
-                Announcement::Audit(deed) => self.keys.append(turn, &deed).await,
+                Announcement::Audit(deed) => self.audit.append(turn, deed).await,
                 Announcement::Incident(mut incident) => {
                     incident.list(turn);
                     Ok(())

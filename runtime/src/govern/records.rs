@@ -107,10 +107,10 @@ impl Governors {
             return Ok(());
         }
         let details = json!({"run": run, "actor": actor, "handler": handler, "point": point, "policy": policy, "reason": reason});
-        self.keys
+        self.audit
             .append(
                 turn,
-                &AuditEvent::new(
+                AuditEvent::new(
                     principal,
                     if tool_call.is_some() {
                         "tool.call"
@@ -127,7 +127,7 @@ impl Governors {
     pub(super) async fn take_notice(&self, turn: &mut Turn, notice: GovernorMessage) -> Result<()> {
         let mut counters = GovernorCounters::read(turn).await?;
         match notice {
-            GovernorMessage::Audit(deed) => return self.keys.append(turn, &deed).await,
+            GovernorMessage::Audit(deed) => return self.audit.append(turn, deed).await,
             GovernorMessage::Settle(settlement) => return account::settle(turn, &settlement).await,
             GovernorMessage::Ended(report, event) => {
                 self.take_end(turn, &mut counters, &report, *event).await?
@@ -207,10 +207,10 @@ impl Governors {
             .as_object_mut()
             .into_iter()
             .for_each(|members| members.retain(|_, value| !value.is_null()));
-        self.keys
+        self.audit
             .append(
                 turn,
-                &AuditEvent::new(&report.principal, "run.end", &outcome, details),
+                AuditEvent::new(&report.principal, "run.end", &outcome, details),
             )
             .await
     }

@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 use super::{Governors, ceiling};
 use crate::cell::{CellId, Request, Route};
 use crate::run::{AdmissionDecision, AdmissionRequest, Governor};
-use crate::store::record;
-use crate::telemetry::{AuditEvent, governor};
+
+use crate::telemetry::governor;
 use crate::{Result, metering};
 
 pub(super) fn routes(governors: &Arc<Governors>) -> Vec<Route> {
@@ -17,7 +17,7 @@ pub(super) fn routes(governors: &Arc<Governors>) -> Vec<Route> {
         Route::new::<Admit, _>(governors),
         Route::new::<ReadCeiling, _>(governors),
         Route::new::<Reserve, _>(governors),
-        Route::new::<Audit, _>(governors),
+        governors.audit.route(),
     ]
 }
 
@@ -66,22 +66,6 @@ impl Request for Reserve {
         let answer = ceiling::reserve(&mut turn, self.0).await?;
         turn.commit().await?;
         Ok(answer)
-    }
-}
-
-/// Appends an event to the audit chain.
-#[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Audit(#[serde(with = "record::growing")] pub AuditEvent);
-
-impl Request for Audit {
-    const NAME: &'static str = "governor.audit";
-    type Service = Governors;
-    type Reply = ();
-
-    async fn answer(self, governors: &Governors, governor: &CellId) -> Result<()> {
-        let mut turn = governors.cells.turn(governor).await?;
-        governors.keys.append(&mut turn, &self.0).await?;
-        turn.commit().await
     }
 }
 

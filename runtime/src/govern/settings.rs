@@ -233,10 +233,10 @@ impl Governors {
         let cancel = !matches!(cancelled, sweeps::Cancel::Nobody);
         if cancel || !changes.is_empty() {
             turn.put_json(Table::Settings, b"", &settings);
-            self.keys
+            self.audit
                 .append(
                     &mut turn,
-                    &AuditEvent::new(
+                    AuditEvent::new(
                         by,
                         "settings.change",
                         "done",

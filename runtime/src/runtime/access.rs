@@ -33,7 +33,7 @@ impl App {
             "denied",
             json!({"capability": capability, "scope": subject}),
         );
-        self.parts().governors.record(&self.name, deed).await?;
+        self.audit_chains()?.record(&self.name, deed).await?;
         let who = self.by();
         let what = text::variant(capability);
         let is_held_to_own_runs = capability.reaches_runs()
@@ -57,7 +57,7 @@ impl App {
         match &self.principal.token_id {
             Some(id) => {
                 self.parts()
-                    .governors
+                    .tokens
                     .revocation(&self.name, id, capability, scope)
                     .await
             }

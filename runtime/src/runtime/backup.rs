@@ -125,7 +125,7 @@ impl Runtime {
                 let deed =
                     AuditEvent::new(&principal, "app.backup", "started", serde_json::json!({}));
                 // A store that takes no more writes is when a backup is needed most.
-                if let Err(error) = runtime.0.governors.record(&app, deed).await {
+                if let Err(error) = runtime.0.audit.record(&app, deed).await {
                     tracing::error!(
                         "the backup by `{principal}` is not in the audit chain of app `{app}`: {error}"
                     );

@@ -8,6 +8,7 @@ use serde_json::{Map, Value, json};
 
 use super::App;
 use crate::access::{RoleDefinition, Scope};
+use crate::audit::AuditChains;
 use crate::base::text;
 use crate::base::text::{from_json, to_json};
 use crate::govern::{Cancel, Governors};
@@ -21,6 +22,12 @@ use crate::{
 };
 
 impl App {
+    /// The audit chains, once it is checked that this app exists.
+    pub(crate) fn audit_chains(&self) -> Result<&AuditChains> {
+        self.parts().apps.check(&self.name)?;
+        Ok(&self.parts().audit)
+    }
+
     fn governors(&self) -> &std::sync::Arc<Governors> {
         &self.parts().governors
     }
@@ -145,7 +152,8 @@ impl App {
         grants: Vec<Grant>,
         lifetime: Duration,
     ) -> Result<NewToken> {
-        self.governors()
+        self.parts()
+            .tokens
             .create_token(&self.name, principal, grants, lifetime, self.by())
             .await
     }
@@ -154,18 +162,23 @@ impl App {
     pub async fn revoke_token(&self, id: &str) -> Result<()> {
         let app = self.clone();
         let id = id.to_owned();
-        let revoke = async move { app.governors().revoke_token(&app.name, &id, app.by()).await };
+        let revoke = async move {
+            app.parts()
+                .tokens
+                .revoke_token(&app.name, &id, app.by())
+                .await
+        };
         self.parts().cells.tasks.serve(revoke).await
     }
 
     /// Its tokens, expired ones included.
     pub async fn tokens(&self, paging: &Paging) -> Result<Page<TokenInfo>> {
-        self.governors().tokens(&self.name, paging).await
+        self.parts().tokens.tokens(&self.name, paging).await
     }
 
     /// The built-in roles, and its own.
     pub async fn roles(&self) -> Result<Vec<Role>> {
-        self.governors().roles(&self.name).await
+        self.parts().tokens.roles(&self.name).await
     }
 
     /// Defines a role of its own, or changes one.
@@ -207,7 +220,8 @@ impl App {
         let app = self.clone();
         let name = name.to_owned();
         let define = async move {
-            app.governors()
+            app.parts()
+                .tokens
                 .set_role(&app.name, &name, definition, app.by())
                 .await
         };
@@ -292,7 +306,8 @@ impl App {
         body: &[u8],
     ) -> Result<Delivery> {
         crate::sources::receive_webhook(
-            self.governors(),
+            &self.parts().runs,
+            &self.parts().audit,
             &self.name,
             webhook,
             headers,
@@ -319,24 +334,24 @@ impl App {
 
     /// The entries of its audit chain from number `seq` on. Each is one line of an export.
     pub async fn audit(&self, seq: u64, paging: &Paging) -> Result<Page<Box<RawValue>>> {
-        self.governors().audit(&self.name, seq, false, paging).await
+        self.audit_chains()?
+            .entries(&self.name, seq, false, paging)
+            .await
     }
 
     /// The end of its audit chain, and the present public key.
     pub async fn audit_head(&self) -> Result<AuditHead> {
-        self.governors().audit_head(&self.name).await
+        self.audit_chains()?.head(&self.name).await
     }
 
     /// Verifies the last 20,000 entries of its audit chain.
     pub async fn check_audit(&self) -> Result<AuditCheck> {
-        self.governors().check_audit(&self.name).await
+        self.audit_chains()?.check(&self.name).await
     }
 
     /// Signs its audit chain with a new key from here on.
     pub async fn rotate_audit_key(&self) -> Result<AuditHead> {
-        self.governors()
-            .rotate_audit_key(&self.name, self.by())
-            .await
+        self.audit_chains()?.rotate_key(&self.name, self.by()).await
     }
 
     /// What a `retention` setting of that length would remove if it were saved now. This changes nothing.
@@ -349,7 +364,7 @@ impl App {
     /// Removes now what the `retention` setting no longer keeps. That also happens by itself.
     pub async fn prune(&self) -> Result<Removed> {
         let removed = self.governors().prune(&self.name).await?;
-        self.governors()
+        self.audit_chains()?
             .record(
                 &self.name,
                 AuditEvent::new(self.by(), "app.prune", "done", json!(removed)),

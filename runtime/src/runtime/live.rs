@@ -133,7 +133,7 @@ impl Actor {
             Some(id) => {
                 self.app
                     .parts()
-                    .governors
+                    .tokens
                     .revocation(self.app.name(), id, Capability::ActorsCall, scope)
                     .await
             }

@@ -29,8 +29,10 @@ pub use self::ticket::Ticket;
 pub(crate) use self::ticket::TicketContents;
 pub use self::topic::Topic;
 use crate::access::Principal;
+use crate::access::Tokens;
 use crate::actor::Actors;
 use crate::app::{Apps, Change, Release};
+use crate::audit::AuditChains;
 use crate::base::master_key::MasterKey;
 use crate::cell::Cells;
 use crate::govern::{Governors, Quotas};
@@ -55,6 +57,8 @@ pub(crate) struct Parts {
     pub pools: Arc<Pools>,
     pub quotas: Arc<Quotas>,
     pub master_key: MasterKey,
+    pub audit: Arc<AuditChains>,
+    pub tokens: Arc<Tokens>,
     pub governors: Arc<Governors>,
     pub schedules: Arc<Schedules>,
     /// `None` on the embedded store.

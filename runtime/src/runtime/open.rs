@@ -5,8 +5,10 @@ use std::sync::Arc;
 
 use super::builder::Backing;
 use super::{Builder, Parts, Runtime};
+use crate::access::Tokens;
 use crate::actor::{Actors, Triggers};
 use crate::app::{Apps, INSTANCES_FOR_LOADING, ReducerComparison};
+use crate::audit::AuditChains;
 use crate::base::master_key::{self, MasterKey};
 use crate::blobs::Blobs;
 use crate::cell::{Behaviour, Cells, Kind};
@@ -175,7 +177,9 @@ node. For a new cluster, `openssl rand -hex 32` makes them",
         let comparison: Arc<dyn ReducerComparison> = actors.ledgers.clone();
         apps.reducers.get_or_init(|| Arc::downgrade(&comparison));
         let runs = Runs::new(actors.clone(), sandbox, run_slots, flow::execute);
-        let governors = Arc::new(Governors::new(&runs, master_key.clone()));
+        let audit = Arc::new(AuditChains::new(cells.clone(), master_key.clone()));
+        let tokens = Arc::new(Tokens::new(cells.clone(), apps.clone(), audit.clone()));
+        let governors = Arc::new(Governors::new(&runs, audit.clone(), tokens.clone()));
         runs.set_governor(Arc::downgrade(&governors) as _);
         governors.clone().refresh(None).await?;
         let topics = Arc::new(Topics {
@@ -227,6 +231,8 @@ node. For a new cluster, `openssl rand -hex 32` makes them",
             pools,
             quotas,
             master_key,
+            audit,
+            tokens,
             governors,
             schedules,
             _behaviours: behaviours.map(|(_, behaviour)| behaviour).into(),

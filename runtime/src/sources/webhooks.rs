@@ -8,9 +8,10 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::signature::{self, header};
+use crate::audit::AuditChains;
 use crate::base::text;
-use crate::govern::Governors;
 use crate::manifest::{Scheme, SourceKind};
+use crate::run::Runs;
 use crate::run::{Start, rejection};
 use crate::telemetry::{Provenance, Trace};
 use crate::{ErrorKind, Result, blobs};
@@ -58,7 +59,8 @@ fn payload(headers: &HeaderMap, body: &[u8]) -> Result<String> {
 }
 
 pub async fn receive(
-    governors: &Arc<Governors>,
+    runs: &Arc<Runs>,
+    audit: &AuditChains,
     app: &str,
     name: &str,
     headers: &HeaderMap,
@@ -70,7 +72,7 @@ pub async fn receive(
         ErrorKind::NotFound
             .error("there is no such webhook; `torpor sources list` shows their paths")
     };
-    let deployment = governors.apps.current(app).map_err(|error| {
+    let deployment = runs.apps.current(app).map_err(|error| {
         if error.is_host_fault() {
             error
         } else {
@@ -86,7 +88,7 @@ pub async fn receive(
     if is_slack && form_has(headers, body, "ssl_check") {
         return Ok(Delivery::Ping("ssl_check".into()));
     }
-    let now = governors.cells.clock.now();
+    let now = runs.cells.clock.now();
     signature::verify(
         webhook,
         &deployment.signing_secret(&webhook.secret)?,
@@ -121,11 +123,7 @@ pub async fn receive(
         ),
     };
     let id = id.map_or_else(|| blobs::digest(body), Into::into);
-    text::check_name(
-        &id,
-        "the delivery's id",
-        &governors.apps.host_config().limits,
-    )?;
+    text::check_name(&id, "the delivery's id", &runs.apps.host_config().limits)?;
 
     let event = json!({"id": id, "type": kind, "at": now});
     let cause = Provenance {
@@ -135,7 +133,7 @@ pub async fn receive(
     let mut start = match Start::from_source(&deployment, source, &payload, event, cause).await {
         Ok(start) => start,
         Err(error) => {
-            return governors
+            return audit
                 .record(app, rejection(source, &id, &error))
                 .await
                 .and(Err(error));
@@ -145,17 +143,15 @@ pub async fn receive(
         // Nor does it sign the delivery's id, so the body is what makes a delivery the same.
         let principal = source.principal();
         let digest = blobs::digest(body);
-        governors
-            .runs
-            .identify_unless_stored(
-                app,
-                &mut start,
-                &[&principal, &id],
-                &[&principal, "body", &digest],
-            )
-            .await?;
+        runs.identify_unless_stored(
+            app,
+            &mut start,
+            &[&principal, &id],
+            &[&principal, "body", &digest],
+        )
+        .await?;
     }
-    let run = governors.runs.admit(app, start).await?.id;
+    let run = runs.admit(app, start).await?.id;
     let is_command =
         is_slack && (form_has(headers, body, "command") || form_has(headers, body, "payload"));
     Ok(if is_command {

@@ -57,9 +57,8 @@ async fn audit(
     Query(paging): Query<Paging>,
 ) -> Result<CustomResponse<AuditPage>> {
     let page = app
-        .parts()
-        .governors
-        .audit(app.name(), range.from, range.reverse, &paging)
+        .audit_chains()?
+        .entries(app.name(), range.from, range.reverse, &paging)
         .await?;
     Ok(CustomResponse::new(Json(page)))
 }

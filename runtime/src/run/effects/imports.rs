@@ -1,7 +1,6 @@
 //! The `run` and `runs` imports. The second serves an actor's turns as well.
 
 use bytes::Bytes;
-use futures_util::FutureExt;
 
 use super::post::{Sender, post, post_from_turn};
 use super::steps::state_of;
