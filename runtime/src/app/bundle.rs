@@ -29,29 +29,24 @@ impl Bundle {
         }
     }
 
-    /// Reads a built app from the folder that holds its `torpor.toml`, or from a [pack](Bundle::pack).
+    /// Reads a built app from the folder that holds its `torpor.toml`, or from a
+    /// [pack](Bundle::pack).
     pub fn read(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
-        let read = if path.is_file() {
-            Self::read_pack
+        let bundle = if path.is_file() {
+            Self::read_pack(path)
         } else {
-            Self::read_from
+            Self::read_folder(path)
         };
-        read(path).map_err(|error| error.context(path.display()))
+        bundle.map_err(|error| error.context(path.display()))
     }
 
-    fn read_from(dir: &Path) -> Result<Self> {
+    fn read_folder(dir: &Path) -> Result<Self> {
         let (source, manifest) = read_manifest(dir)?;
-        let folder = dir
-            .canonicalize()
-            .ok()
-            .and_then(|dir| Some(dir.file_name()?.to_string_lossy().into_owned()));
-        let name = manifest
-            .name
-            .as_ref()
-            .map(|name| name.get_ref().clone())
-            .or(folder)
-            .unwrap_or_default();
+        let name = match &manifest.name {
+            Some(name) => name.get_ref().clone(),
+            None => folder_name(dir).unwrap_or_default(),
+        };
         text::check_identifier(&name, "the folder's name").map_err(|error| {
             ErrorKind::InvalidManifest
                 .error(format!("{}; or set `name` in {FILE_NAME}", error.message()))
@@ -89,6 +84,12 @@ impl Bundle {
     }
 }
 
+fn folder_name(dir: &Path) -> Option<String> {
+    let dir = dir.canonicalize().ok()?;
+    Some(dir.file_name()?.to_string_lossy().into_owned())
+}
+
+/// Reads the manifest in an app's folder, and returns both its text and its parsed form.
 pub(crate) fn read_manifest(dir: &Path) -> Result<(String, Manifest)> {
     let bytes = std::fs::read(dir.join(FILE_NAME)).map_err(|error| {
         let remedy = "name the folder of an app, or make one with `torpor new`";
@@ -97,5 +98,6 @@ pub(crate) fn read_manifest(dir: &Path) -> Result<(String, Manifest)> {
     let source = text::decode(&bytes).map_err(|error| {
         ErrorKind::InvalidManifest.error(format!("{FILE_NAME}: {}", error.message()))
     })?;
-    Manifest::parse(&source).map(|manifest| (source, manifest))
+    let manifest = Manifest::parse(&source)?;
+    Ok((source, manifest))
 }

@@ -1,4 +1,4 @@
-//! Changing which version of an app is served, and following such changes that other nodes have made.
+//! Changing which version of an app is served, and following the changes that other nodes make.
 
 use std::sync::Arc;
 
@@ -10,24 +10,27 @@ use super::class_names::{self, ClassNames};
 use super::loader::Purpose;
 use super::{Apps, Deployment, Release, Version, reducers, schedules_cell, versions};
 use crate::base::text;
+use crate::blobs::{self, BlobKind, Blobs};
 use crate::cell::{Behaviour, CellId, Request, Route, View};
 use crate::manifest::Manifest;
 use crate::store::keys::{Index, Table};
 use crate::store::{Scan, record};
 use crate::telemetry::AuditEvent;
-use crate::{ErrorKind, Limit, Result, blobs};
+use crate::{Error, ErrorKind, Limit, Result};
 
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Change {
-    /// Checks a release whole, stores it, and only then serves it. The current one again is no new version.
+    /// Checks a whole release, stores it, and only then serves it. Deploying the current release
+    /// again makes no new version.
     Deploy(Release),
     /// Serves a stored version again; by default the one that the current one replaced.
     RollBack {
         version: Option<u64>,
-        /// The classes that it may lack, though they have actors.
+        /// The classes that the version may lack, though they have actors.
         removed_classes: Vec<String>,
     },
-    /// As `Deploy`, unless this release was also the last to come this way: then a later deployment stands.
+    /// As `Deploy`, unless the last `DeployIfChanged` had the same release. In that case any
+    /// deployment or rollback made since then stands.
     DeployIfChanged(Release),
 }
 
@@ -36,14 +39,14 @@ struct Target {
     version: u64,
     release: Release,
     purpose: Purpose,
-    /// Besides those that its manifest declares.
+    /// The classes that the version may lack, besides those that its manifest declares.
     removed_classes: Vec<String>,
     /// The release's digest, if that is to be remembered for [`Change::DeployIfChanged`].
     start_digest: Option<String>,
 }
 
 impl Change {
-    /// The digests of the components that were uploaded for it.
+    /// The digests of the components that were uploaded for this change.
     fn uploads(&self) -> Vec<String> {
         match self {
             Self::Deploy(release) | Self::DeployIfChanged(release) => {
@@ -78,7 +81,7 @@ impl Apps {
     /// Stores a component for a later [`Change::Deploy`], and returns its digest.
     pub async fn upload(&self, app: &str, bytes: Bytes) -> Result<String> {
         self.check_upload(app, &bytes)?;
-        blobs::put(&self.cells, app, blobs::Shelf::Code, bytes).await
+        blobs::put(&self.cells, app, BlobKind::Code, bytes).await
     }
 
     pub fn check_upload(&self, app: &str, bytes: &[u8]) -> Result<()> {
@@ -88,39 +91,34 @@ impl Apps {
             .check(Limit::ComponentSize, bytes.len(), "the component")
     }
 
-    /// Returns once every node serves the version.
+    /// Makes a change for the principal `by`. Returns once every node serves the version.
     pub async fn change(&self, app: &str, change: Change, by: &str) -> Result<Version> {
         text::check_identifier(app, "the app's name")?;
-        let version = self
-            .cells
-            .ask(
-                self,
-                &versions::cell(app),
-                MakeChange {
-                    change,
-                    by: by.into(),
-                },
-            )
-            .await?;
-        self.cells
-            .announce(&versions::cell(app))
-            .await
-            .map(|()| version)
+        let cell = CellId::of_app(app);
+        let request = MakeChange {
+            change,
+            by: by.into(),
+        };
+        let version = self.cells.ask(self, &cell, request).await?;
+        self.cells.announce(&cell).await?;
+        Ok(version)
     }
 
-    async fn make(&self, app: &str, change: Change, by: &str) -> Result<Version> {
+    /// Makes a change on the node that owns the app's cell, and settles the change's uploads.
+    async fn make_change(&self, app: &str, change: Change, by: &str) -> Result<Version> {
         let _lock = self.lock(app).await;
         let uploads = change.uploads();
         let result = self.try_change(app, change, by).boxed().await;
-        // Such a change may be tried again, or have been committed. Its uploads are settled when their time is up.
-        if result
-            .as_ref()
-            .is_err_and(|error| error.kind() == ErrorKind::Unavailable)
+        // After this error the change may be tried again, or may have been committed. So its
+        // uploads are left to be settled when their time is up.
+        if let Err(error) = &result
+            && error.kind() == ErrorKind::Unavailable
         {
             return result;
         }
+        let blobs = Blobs::new(self.cells.clone(), versions::has_component);
         for digest in uploads {
-            if let Err(error) = blobs::settle_component(&self.cells, app, &digest).await {
+            if let Err(error) = blobs.settle_component(app, &digest).await {
                 tracing::debug!("an upload of app `{app}` is left to be settled later: {error}");
             }
         }
@@ -131,7 +129,7 @@ impl Apps {
     }
 
     async fn try_change(&self, app: &str, change: Change, by: &str) -> Result<Version> {
-        let view = self.cells.view(&versions::cell(app)).await?;
+        let view = self.view(app).await?;
         let pointers = versions::pointers(&view).await?;
         let target = match change {
             Change::Deploy(release) => Target::deploying(&view, release).await?,
@@ -152,11 +150,11 @@ impl Apps {
                 removed_classes,
             } => {
                 self.check(app)?;
-                let first =
+                let no_earlier =
                     || ErrorKind::Conflict.error(format!("app `{app}` is at its first version"));
                 let version = version
                     .or(versions::replaced_by_current(&view).await?)
-                    .ok_or_else(first)?;
+                    .ok_or_else(no_earlier)?;
                 let release = versions::release(&view, version).await?;
                 Target {
                     version,
@@ -198,15 +196,10 @@ impl Apps {
         }
         self.check_reducers(&next).await?;
 
-        // Read again and last, since actors may have come while the steps above took their time.
+        // This is read again, and last, since actors may have been created during the steps above.
         let with_actors = class_names::classes_with_actors(&self.cells, app).await?;
         let mut removed = target.removed_classes.clone();
-        removed.extend(
-            manifest
-                .removed_classes
-                .iter()
-                .map(|name| name.get_ref().clone()),
-        );
+        removed.extend(manifest.removed_classes.iter().map(ToString::to_string));
         match class_names::first_lost_class(&with_actors, previous.as_deref(), &next, &removed) {
             None => Ok(next),
             Some(class) if target.purpose == Purpose::Deploy => {
@@ -216,6 +209,8 @@ impl Apps {
         }
     }
 
+    /// Commits the target as the current version, and serves it on this node. `before` is what the
+    /// app's cell held when the target was chosen.
     async fn serve(
         &self,
         deployment: Arc<Deployment>,
@@ -231,15 +226,15 @@ impl Apps {
                     .map_err(|error| error.context(path))?;
             }
         }
-        let mut turn = self.cells.turn(&versions::cell(app)).await?;
+        let mut turn = self.cells.turn(&CellId::of_app(app)).await?;
         if versions::pointers(&turn).await? != before {
-            // Another node had the app while this one compiled it.
-            return Err(crate::Error::moved());
+            // Another node owned the app, and changed it, while this node was compiling.
+            return Err(Error::moved());
         }
         if let Some(digest) = &target.start_digest {
             turn.put_json(Table::StartRelease, b"", digest);
         }
-        let manifest = blobs::digest(target.release.manifest.as_bytes());
+        let manifest_digest = blobs::digest(target.release.manifest.as_bytes());
         let version = versions::make_current(&mut turn, target.version, target.release).await?;
         let mut names = ClassNames::clone(&deployment.class_names);
         names.add_classes_of(&deployment);
@@ -248,7 +243,11 @@ impl Apps {
             if let Ok(replaced) = self.current(app) {
                 reducers::note_replaced(&mut turn, &replaced);
             }
-            let details = serde_json::json!({"version": version.version, "manifest": manifest, "components": version.components});
+            let details = serde_json::json!({
+                "version": version.version,
+                "manifest": manifest_digest,
+                "components": version.components,
+            });
             let action = if version.version > before.latest {
                 "app.deploy"
             } else {
@@ -265,30 +264,33 @@ impl Apps {
             .write()
             .insert(app.clone(), Ok(deployment.clone()));
         for cell in [crate::telemetry::governor(app), schedules_cell(app)] {
-            self.cells.delivered(&versions::cell(app), &cell).await;
+            self.cells.delivered(&CellId::of_app(app), &cell).await;
         }
         Ok(version)
     }
 
-    /// Removes a stored version, unless it is being served or a plain rollback would serve it. Says whether it did.
+    /// Removes a stored version, unless it is being served or a plain rollback would serve it.
+    /// Returns whether it was removed.
     pub async fn remove_version(&self, app: &str, version: u64) -> Result<bool> {
         let _lock = self.lock(app).await;
-        let mut turn = self.cells.turn(&versions::cell(app)).await?;
+        let mut turn = self.cells.turn(&CellId::of_app(app)).await?;
         let is_needed = versions::is_needed(&turn, version).await?;
         if !is_needed {
-            turn.delete(Table::Versions, &crate::store::keys::numbered(b"", version));
+            versions::remove(&mut turn, version);
         }
-        turn.commit().await.map(|()| !is_needed)
+        turn.commit().await?;
+        Ok(!is_needed)
     }
 
     /// Whether [`Apps::remove_version`] would keep that version.
     pub async fn needs_version(&self, app: &str, version: u64) -> Result<bool> {
-        versions::is_needed(&self.cells.view(&versions::cell(app)).await?, version).await
+        versions::is_needed(&self.view(app).await?, version).await
     }
 
-    /// Serves the version that is stored as current, of one app or of each. One that fails does not stop the others.
+    /// Serves the version that is stored as current, of one app or, with `None`, of each. An app
+    /// that fails to load does not stop the others.
     pub(super) async fn catch_up(&self, app: Option<String>) -> Result<()> {
-        let stored = match app {
+        let apps = match app {
             Some(app) => vec![app],
             None => {
                 let rows = self.cells.index(Index::Apps, Scan::all()).await?;
@@ -297,9 +299,8 @@ impl Apps {
                     .collect()
             }
         };
-        try_join_all(stored.into_iter().map(|app| self.catch_up_with(app)))
-            .await
-            .map(drop)
+        try_join_all(apps.into_iter().map(|app| self.catch_up_with(app))).await?;
+        Ok(())
     }
 
     async fn catch_up_with(&self, app: String) -> Result<()> {
@@ -326,9 +327,8 @@ impl Apps {
 
     /// The version that is stored as current, unless this node serves it.
     async fn unserved_version(&self, app: &str) -> Result<Option<u64>> {
-        let version = versions::pointers(&self.cells.view(&versions::cell(app)).await?)
-            .await?
-            .current;
+        let view = self.view(app).await?;
+        let version = versions::pointers(&view).await?.current;
         let is_served = version == 0
             || self
                 .current(app)
@@ -351,7 +351,7 @@ impl Request for MakeChange {
     type Reply = Version;
 
     async fn answer(self, apps: &Apps, app: &CellId) -> Result<Version> {
-        apps.make(app.app(), self.change, &self.by).await
+        apps.make_change(app.app(), self.change, &self.by).await
     }
 }
 

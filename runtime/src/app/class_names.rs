@@ -1,8 +1,9 @@
 //! Keeping actors reachable when their class is renamed or left out.
 //!
-//! A rename moves no row. A class is stored under the first name that it had, its *stored name*, and all that refers to
-//! an actor holds that: cell ids, runs, followers and settings. Each name that the class has had leads to it, so runs
-//! on earlier versions, old clients and rollbacks all reach the same actors.
+//! A rename moves no row. A class is stored under the first name that it had, its *stored name*.
+//! All that refers to an actor holds that name: cell ids, runs, followers and settings. Each name
+//! that the class has had maps to the stored name, so runs on earlier versions, old clients and
+//! rollbacks all reach the same actors.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -47,7 +48,7 @@ impl ClassNames {
             .map(|(other, _)| other)
     }
 
-    /// Notes the classes of a version.
+    /// Adds the names of a version's classes.
     pub fn add_classes_of(&mut self, deployment: &Deployment) {
         for (name, class) in &deployment.classes {
             self.0
@@ -56,9 +57,11 @@ impl ClassNames {
         }
     }
 
-    /// Applies each `renamed_from` that has yet to take effect. `with_actors` holds stored names.
+    /// Applies each `renamed_from` that has yet to take effect. `with_actors` holds the stored
+    /// names of the classes that have actors.
     ///
-    /// One that names no class of this server is skipped, so that the same manifest also deploys to a new server.
+    /// An entry that names no class of this server is skipped, so that the same manifest also
+    /// deploys to a new server.
     pub fn apply_renames(
         &mut self,
         manifest: &Manifest,
@@ -85,7 +88,8 @@ impl ClassNames {
         let old_stored = self.stored(old_name).to_owned();
         let new_stored = self.stored(new_name).to_owned();
         let old_has_actors = with_actors.contains(&old_stored);
-        if old_stored == new_stored || !(old_has_actors || self.0.contains_key(old_name)) {
+        let old_is_known = old_has_actors || self.0.contains_key(old_name);
+        if old_stored == new_stored || !old_is_known {
             return Ok(());
         }
         if with_actors.contains(&new_stored) {
@@ -93,15 +97,17 @@ impl ClassNames {
                 return Ok(());
             }
             return Err(ErrorKind::InvalidManifest.error(format!(
-                "`{old_name}` and `{new_name}` both have actors, and two classes cannot be merged; \
+                "`{old_name}` and `{new_name}` both have actors, \
+                 and two classes cannot be merged; \
                  choose another name, or delete the actors of one"
             )));
         }
         // Runs, settings and grants can refer to a class that has no actors.
         if previous.is_some_and(|previous| previous.class(new_name).is_ok()) {
             return Err(ErrorKind::InvalidManifest.error(format!(
-                "the current version serves `{new_name}` as a class of its own, so `{old_name}` cannot take that name; \
-                 choose another, or first deploy a version without `{new_name}` and clear its settings and grants"
+                "the current version serves `{new_name}` as a class of its own, \
+                 so `{old_name}` cannot take that name; choose another, \
+                 or first deploy a version without `{new_name}` and clear its settings and grants"
             )));
         }
         for stored in self.0.values_mut().filter(|stored| **stored == new_stored) {
@@ -121,11 +127,13 @@ pub fn with_class(path: &str, rename: impl Fn(&str) -> String) -> String {
     }
 }
 
-/// The stored names of an app's classes that have actors, even ones with only an active run or a followed topic.
+/// The stored names of an app's classes that have actors. An actor counts even if it has only an
+/// active run or a followed topic.
 ///
 /// It reads one row of each index for each class.
 pub async fn classes_with_actors(cells: &Cells, app: &str) -> Result<BTreeSet<String>> {
-    // In each of these the class comes right after the prefix. `busy` is the list of active runs by actor.
+    // In each of these keys the class comes right after the prefix. `busy` is the list of active
+    // runs by actor.
     let lists = [
         (Index::Actors, keys::names(&[app])),
         (Index::Runs, keys::names(&[app, "busy"])),
@@ -147,9 +155,10 @@ pub async fn classes_with_actors(cells: &Cells, app: &str) -> Result<BTreeSet<St
     Ok(classes)
 }
 
-/// A class whose actors `next` would put out of reach, though nobody has declared that.
+/// A class whose actors `next` would make unreachable, though the class is not among `removed`.
 ///
-/// `previous` is the version that is being served, if it could be loaded. What that lacks is out of reach already.
+/// `previous` is the version that is being served, if it could be loaded. A class that `previous`
+/// lacks is unreachable already, and does not count.
 pub fn first_lost_class<'a>(
     with_actors: &'a BTreeSet<String>,
     previous: Option<&'a Deployment>,
@@ -167,8 +176,10 @@ pub fn first_lost_class<'a>(
 pub fn lost_in_deployment(class: &str) -> Error {
     ErrorKind::Conflict.error(format!(
         "the class `{class}` has actors, and this version lacks it\n  \
-         if it was renamed, add to {FILE_NAME}:\n    [actors.NEW-NAME]\n    renamed_from = [\"{class}\"]\n  \
-         to stop serving its actors, add at the top of {FILE_NAME}:\n    removed_classes = [\"{class}\"]"
+         if it was renamed, add to {FILE_NAME}:\n    \
+         [actors.NEW-NAME]\n    renamed_from = [\"{class}\"]\n  \
+         to stop serving its actors, add at the top of {FILE_NAME}:\n    \
+         removed_classes = [\"{class}\"]"
     ))
 }
 

@@ -1,4 +1,4 @@
-//! What a bundle holds and all that it asks of a host, for someone who is deciding whether to deploy it.
+//! What a bundle holds and all that it asks of a host, for deciding whether to deploy it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
@@ -10,13 +10,14 @@ use crate::manifest::{ClassTable, Manifest, SCHEDULED_EVENT, SourceKind, ToolKin
 use crate::sandbox::Grants;
 use crate::{Result, blobs};
 
-/// Lists by name. Unless a field says otherwise, the name is that of a manifest's table, as in `actors.order`.
+/// Lists by name. Unless a field says otherwise, the name is that of a manifest's table, as in
+/// `actors.order`.
 type Lists = BTreeMap<String, Vec<String>>;
 
 #[derive(Default, Serialize)]
 pub struct Inspection {
     pub name: String,
-    /// Of its pack, without the reader's overrides.
+    /// The digest of the bundle's pack, without the overrides that were given for this inspection.
     pub digest: String,
     pub components: BTreeMap<String, Component>,
     pub classes: BTreeMap<String, Members>,
@@ -30,7 +31,7 @@ pub struct Inspection {
     pub tools: BTreeMap<String, ToolUse>,
     pub functions: Lists,
     pub native_triggers: Vec<String>,
-    /// As the manifest has them, whatever a host would allow.
+    /// The limits as the manifest has them, whatever a host would allow.
     pub limits: BTreeMap<String, Vars>,
     /// What starts runs without a caller's token.
     pub sources: BTreeMap<String, Start>,
@@ -50,16 +51,16 @@ pub struct Members {
 
 #[derive(Default, Serialize)]
 pub struct SecretUse {
-    /// Tables of the manifest.
+    /// The manifest's tables that use the secret.
     pub used_by: BTreeSet<String>,
-    /// Empty for one that only signs or verifies.
+    /// Empty for a secret that only signs or verifies.
     pub sent_to: Vec<String>,
 }
 
 #[derive(Serialize)]
 pub struct ToolUse {
     pub kind: &'static str,
-    /// Those that have it.
+    /// The classes that are granted the tool.
     pub classes: Vec<String>,
 }
 
@@ -104,15 +105,15 @@ impl Inspection {
             vars: manifest.vars(&[&bundle.vars]),
             ..Self::default()
         };
-        inspection.note_code(&deployment);
-        inspection.note_endpoints(&deployment);
-        inspection.note_tables(&manifest);
+        inspection.add_code(&deployment);
+        inspection.add_endpoints(&deployment);
+        inspection.add_tables(&manifest);
         Ok(inspection)
     }
 
-    fn note_code(&mut self, deployment: &Deployment) {
+    fn add_code(&mut self, deployment: &Deployment) {
         for (name, model) in &deployment.registry.models {
-            self.note_grants(&model.endpoint.grants);
+            self.add_grants(&model.endpoint.grants);
             self.models.insert(name.clone(), Vec::new());
         }
         for (name, class) in &deployment.classes {
@@ -121,7 +122,7 @@ impl Inspection {
                 runs: names(&class.info.runs),
             };
             self.classes.insert(name.clone(), members);
-            self.note_grants(&class.grants);
+            self.add_grants(&class.grants);
             for model in &class.agent.models {
                 self.models
                     .entry(model.name.clone())
@@ -129,21 +130,19 @@ impl Inspection {
                     .push(name.clone());
             }
         }
-        deployment
-            .triggers
-            .values()
-            .for_each(|trigger| self.note_grants(&trigger.code.grants));
-        deployment
-            .streams
-            .values()
-            .for_each(|stream| self.note_grants(&stream.code.grants));
+        for trigger in deployment.triggers.values() {
+            self.add_grants(&trigger.code.grants);
+        }
+        for stream in deployment.streams.values() {
+            self.add_grants(&stream.code.grants);
+        }
     }
 
-    /// What the host calls for the app, and what calls the app.
-    fn note_endpoints(&mut self, deployment: &Deployment) {
+    /// Adds what the host calls for the app, and what calls the app.
+    fn add_endpoints(&mut self, deployment: &Deployment) {
         for (name, tool) in &deployment.registry.tools {
             if let ToolKind::Http(endpoint, _) | ToolKind::Mcp(endpoint, _) = &tool.kind {
-                self.note_grants(&endpoint.grants);
+                self.add_grants(&endpoint.grants);
             }
             let holders = deployment
                 .classes
@@ -159,15 +158,15 @@ impl Inspection {
             );
         }
         for notification in deployment.notifications.values() {
-            self.note_grants(&notification.endpoint.grants);
-            self.note_secret(
+            self.add_grants(&notification.endpoint.grants);
+            self.add_secret(
                 &notification.secret,
                 notification.endpoint.grants.table.clone(),
             );
         }
         for (name, source) in &deployment.sources {
             if let SourceKind::Webhook(webhook) = &source.kind {
-                self.note_secret(&webhook.secret, format!("webhooks.{name}"));
+                self.add_secret(&webhook.secret, format!("webhooks.{name}"));
             }
             let info = source.info(&deployment.app);
             self.sources.insert(
@@ -184,19 +183,17 @@ impl Inspection {
         }
     }
 
-    fn note_grants(&mut self, grants: &Grants) {
+    fn add_grants(&mut self, grants: &Grants) {
         let entries = grants.egress.entries();
         if !entries.is_empty() {
             self.egress.insert(grants.table.clone(), entries);
         }
-        grants
-            .secrets
-            .granted
-            .iter()
-            .for_each(|name| self.note_secret(name, grants.table.clone()));
+        for name in &grants.secrets.granted {
+            self.add_secret(name, grants.table.clone());
+        }
     }
 
-    fn note_secret(&mut self, name: &str, table: String) {
+    fn add_secret(&mut self, name: &str, table: String) {
         self.secrets
             .entry(name.into())
             .or_default()
@@ -204,22 +201,24 @@ impl Inspection {
             .insert(table);
     }
 
-    /// What a deployment without a host has left out or lowered.
-    fn note_tables(&mut self, manifest: &Manifest) {
+    /// Adds what only the manifest shows, since assembling without a host leaves it out or
+    /// lowers it.
+    fn add_tables(&mut self, manifest: &Manifest) {
         for (name, table) in &manifest.actors {
-            self.note_table(format!("actors.{name}"), table);
+            self.add_table(format!("actors.{name}"), table);
         }
         for (name, table) in &manifest.triggers {
-            self.note_table(format!("triggers.{name}"), &table.as_class_table());
-            self.native_triggers
-                .extend(table.native.then(|| name.to_string()));
+            self.add_table(format!("triggers.{name}"), &table.as_class_table());
+            if table.native {
+                self.native_triggers.push(name.to_string());
+            }
         }
         for (name, table) in &manifest.streams {
-            self.note_table(format!("streams.{name}"), &table.as_class_table());
+            self.add_table(format!("streams.{name}"), &table.as_class_table());
         }
     }
 
-    fn note_table(&mut self, name: String, table: &ClassTable) {
+    fn add_table(&mut self, name: String, table: &ClassTable) {
         if !table.functions.is_empty() {
             self.functions.insert(
                 name.clone(),

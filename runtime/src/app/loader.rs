@@ -1,4 +1,4 @@
-//! From a stored release to a deployment: reads, compiles and questions each component.
+//! Loading a stored release: each component is read, compiled and asked for its description.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Weak};
@@ -10,8 +10,9 @@ use toml::Spanned;
 
 use super::assembly::Assembly;
 use super::class_names::ClassNames;
-use super::{Deployment, HostConfig, Release, versions};
+use super::{Deployment, HostConfig, Release};
 use crate::base::text;
+use crate::cell::CellId;
 use crate::cell::Cells;
 use crate::manifest::{Description, FILE_NAME, Manifest, Vars, secret_hosts};
 use crate::sandbox::egress::Secrets;
@@ -19,7 +20,8 @@ use crate::sandbox::{Code, Grants, Logs, Sandbox};
 use crate::secrets::SecretStore;
 use crate::{Error, ErrorKind, Result, blobs};
 
-/// How many components can be compiled or questioned at once. An app loads one at a time, so it takes at most one.
+/// How many components can be loaded at once. An app loads one at a time, so it takes at most one
+/// of these slots.
 const SLOTS: u32 = 4;
 /// Comparing two reducers needs an instance of each.
 pub const INSTANCES_FOR_LOADING: u32 = 2 * SLOTS;
@@ -32,14 +34,14 @@ pub struct Loaded {
     pub description: Description,
 }
 
-/// Why a release is being loaded, which decides what it is held to.
+/// Why a release is being loaded, which decides what it is checked for.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
     /// It must ask for no more than the operator gives, and compile within the limits.
     Deploy,
     /// It must ask for no more than the operator gives.
     RollBack,
-    /// It has been accepted before, and gets what there is.
+    /// It has been accepted before, and gets as much as the operator now gives.
     Resume,
 }
 
@@ -48,7 +50,7 @@ pub struct Loader {
     sandbox: Arc<Sandbox>,
     pub host_config: HostConfig,
     pub secrets: SecretStore,
-    /// By app and digest, for as long as some version uses them.
+    /// The loaded components by app and digest, for as long as some version uses them.
     in_use: Mutex<HashMap<(String, String), Weak<Loaded>>>,
     slots: Semaphore,
 }
@@ -129,7 +131,7 @@ impl Loader {
             return Ok(loaded);
         }
         let _slot = self.slot().await?;
-        let bytes = blobs::get(&self.cells, app, blobs::Shelf::Code, digest)
+        let bytes = blobs::get(&self.cells, app, blobs::BlobKind::Code, digest)
             .await?
             .ok_or_else(blobs::not_uploaded)?;
         let loaded = describe(&self.sandbox, bytes, app, &self.host_config, logs, purpose).await?;
@@ -153,20 +155,16 @@ pub fn vars(manifest: &Manifest, overrides: &Vars, host_config: &HostConfig) -> 
     Ok(vars)
 }
 
+/// Makes the error from loading a component point at the line that names its `path`.
 pub fn refused_component(manifest: &Manifest, path: &Spanned<String>, error: &Error) -> Error {
-    let refused =
-        ErrorKind::InvalidComponent.error(format!("{path} is refused: {}", error.message()));
-    manifest.locate(
-        path,
-        if error.is_host_fault() {
-            error
-        } else {
-            &refused
-        },
-    )
+    if error.is_host_fault() {
+        return error.clone();
+    }
+    let message = format!("{path} is refused: {}", error.message());
+    manifest.locate(path, &ErrorKind::InvalidComponent.error(message))
 }
 
-/// Compiles a component, and asks an instance that has no grants what it holds.
+/// Compiles a component, and gets its description from an instance that has no grants.
 pub async fn describe(
     sandbox: &Arc<Sandbox>,
     bytes: Bytes,
@@ -187,7 +185,7 @@ pub async fn describe(
         logs: logs.clone(),
     });
     let mut instance = sandbox
-        .instantiate(&code, &grants, &versions::cell(app))
+        .instantiate(&code, &grants, &CellId::of_app(app))
         .await?;
     Ok(Arc::new(Loaded {
         description: Description::of(&mut instance).await?,

@@ -1,4 +1,8 @@
-//! Apps: what is deployed, in which versions, and which one is being served.
+//! Apps: what is deployed, in which versions, and which version is being served.
+//!
+//! An author hands over a [`Bundle`]. It is stored as a [`Release`], and loaded into a
+//! [`Deployment`]: what `manifest` has checked, with the compiled code. [`Apps`] holds the
+//! deployments that are loaded, and makes each [`Change`] of version.
 
 mod assembly;
 mod bundle;
@@ -42,7 +46,7 @@ use self::loader::{Loader, Purpose};
 pub use self::overrides::Overridable;
 pub use self::reducers::{Difference, ReducerComparison};
 pub use self::versions::{Release, Version};
-use crate::cell::{CellId, Cells, Kind};
+use crate::cell::{CellId, Cells, Kind, View};
 pub use crate::manifest::{HostFunction, ProjectionInfo, SCHEDULED_EVENT};
 use crate::sandbox::{Logs, Sandbox};
 use crate::secrets::SecretStore;
@@ -54,19 +58,19 @@ const MAX_EARLIER_VERSIONS: usize = 32;
 pub struct Apps {
     cells: Arc<Cells>,
     loader: Loader,
-    /// An error for an app that is stored but could not be loaded.
+    /// The served version of each app, or an error if the app is stored but could not be loaded.
     current: RwLock<BTreeMap<String, Result<Arc<Deployment>>>>,
-    /// The most recently used last.
+    /// Other versions that are loaded, with the most recently used last.
     earlier: Mutex<VecDeque<Arc<Deployment>>>,
     logs: Mutex<HashMap<String, Arc<Logs>>>,
-    /// By app, for as long as someone holds or awaits it. See [`Apps::lock`].
+    /// By app, for as long as a task holds or awaits the lock. See [`Apps::lock`].
     locks: Mutex<HashMap<String, Weak<tokio::sync::Mutex<()>>>>,
-    /// Set once there are actors, before any deployment.
-    pub reducers: OnceLock<Weak<dyn ReducerComparison>>,
+    /// See [`Apps::compare_reducers_with`].
+    reducers: OnceLock<Weak<dyn ReducerComparison>>,
 }
 
 impl Apps {
-    /// Loads the current version of each stored app. One that fails does not stop the others.
+    /// Loads the current version of each stored app. An app that fails does not stop the others.
     pub async fn open(
         cells: Arc<Cells>,
         sandbox: Arc<Sandbox>,
@@ -83,7 +87,19 @@ impl Apps {
             locks: Mutex::default(),
             reducers: OnceLock::new(),
         };
-        apps.catch_up(None).await.map(|()| apps)
+        apps.catch_up(None).await?;
+        Ok(apps)
+    }
+
+    /// Sets what compares reducers. That needs actors, which need `Apps`, so it comes after
+    /// [`Apps::open`]. It must be set before the first deployment, and is not kept alive.
+    pub fn compare_reducers_with(&self, comparison: &Arc<dyn ReducerComparison>) {
+        self.reducers.get_or_init(|| Arc::downgrade(comparison));
+    }
+
+    /// A view of the app's own cell.
+    async fn view(&self, app: &str) -> Result<View> {
+        self.cells.view(&CellId::of_app(app)).await
     }
 
     pub fn host_config(&self) -> &HostConfig {
@@ -121,7 +137,7 @@ impl Apps {
     }
 
     async fn load_stored(&self, app: &str, version: u64) -> Result<Arc<Deployment>> {
-        let view = self.cells.view(&versions::cell(app)).await?;
+        let view = self.view(app).await?;
         let release = versions::release(&view, version).await?;
         let class_names = ClassNames::read(&view).await?;
         self.loader
@@ -137,7 +153,8 @@ impl Apps {
             .await
     }
 
-    /// One app's versions are loaded, changed and removed one at a time. Other apps do not wait for that.
+    /// Takes the lock under which an app's versions are loaded, changed and removed. Each app has
+    /// its own, so that one app's compiling delays no other.
     async fn lock(&self, app: &str) -> OwnedMutexGuard<()> {
         let lock = {
             let mut locks = self.locks.lock();
@@ -151,10 +168,10 @@ impl Apps {
 
     /// The name under which a class is stored, by any name that it has had.
     pub fn stored_class(&self, app: &str, class: &str) -> String {
-        self.current(app).map_or_else(
-            |_| class.into(),
-            |deployment| deployment.stored_class(class).into(),
-        )
+        match self.current(app) {
+            Ok(deployment) => deployment.stored_class(class).into(),
+            Err(_) => class.into(),
+        }
     }
 
     /// The names that a class has had, besides this one.
@@ -164,27 +181,28 @@ impl Apps {
             .unwrap_or_default()
     }
 
-    /// What the current version calls a class, by any name that it has had.
+    /// The current version's name for a class, by any name that it has had.
     pub fn shown_class(&self, app: &str, class: &str) -> String {
-        self.current(app).map_or_else(
-            |_| class.into(),
-            |deployment| deployment.shown_class(class).into(),
-        )
+        match self.current(app) {
+            Ok(deployment) => deployment.shown_class(class).into(),
+            Err(_) => class.into(),
+        }
     }
 
+    /// A version that is loaded already. An earlier one becomes the most recently used.
     fn loaded(&self, app: &str, version: u64) -> Option<Arc<Deployment>> {
-        self.current(app)
-            .ok()
-            .filter(|current| current.version == version)
-            .or_else(|| {
-                let mut earlier = self.earlier.lock();
-                let at = earlier
-                    .iter()
-                    .position(|kept| kept.app == app && kept.version == version)?;
-                earlier
-                    .remove(at)
-                    .inspect(|found| earlier.push_back(found.clone()))
-            })
+        if let Ok(current) = self.current(app)
+            && current.version == version
+        {
+            return Some(current);
+        }
+        let mut earlier = self.earlier.lock();
+        let position = earlier
+            .iter()
+            .position(|kept| kept.app == app && kept.version == version)?;
+        let found = earlier.remove(position)?;
+        earlier.push_back(found.clone());
+        Some(found)
     }
 
     fn keep_loaded(&self, deployment: Arc<Deployment>) {
@@ -195,15 +213,14 @@ impl Apps {
         earlier.push_back(deployment);
     }
 
-    /// A class's limit as it is deployed now; the operator's, if the class is not.
+    /// A class's limit in the current version, or the operator's if the class is not deployed.
     pub fn limit(&self, app: &str, class: &str, limit: Limit) -> u64 {
-        let current = self.current.read();
-        let class = current
-            .get(app)
-            .and_then(|deployment| deployment.as_ref().ok()?.class(class).ok());
-        class
-            .map_or(&self.host_config().limits, |class| class.limits())
-            .get(limit)
+        if let Some(Ok(deployment)) = self.current.read().get(app)
+            && let Ok(class) = deployment.class(class)
+        {
+            return class.limits().get(limit);
+        }
+        self.host_config().limits.get(limit)
     }
 
     /// Checks that the app has been deployed, whether or not it could be loaded.
@@ -240,7 +257,7 @@ impl Apps {
 
     pub async fn versions(&self, app: &str, paging: &Paging) -> Result<Page<Version>> {
         self.check(app)?;
-        versions::list(&self.cells.view(&versions::cell(app)).await?, paging).await
+        versions::list(&self.view(app).await?, paging).await
     }
 }
 

@@ -23,19 +23,17 @@ impl Bundle {
         Ok(())
     }
 
-    /// Checks it as a deployment would, but for what only a host can grant.
+    /// Checks the bundle as a deployment would, except for what only a host can grant.
     ///
-    /// Each component is asked for its description in the sandbox, with no grants and the default limits.
+    /// Each component is asked for its description in the sandbox, with no grants and the default
+    /// limits.
     pub(crate) async fn assemble(
         &self,
         providers: Vec<&'static str>,
         code_cache: PathBuf,
     ) -> Result<(Manifest, Deployment)> {
         let manifest = Manifest::parse(&self.manifest)?;
-        let host_config = HostConfig {
-            providers,
-            ..lenient_host_config(&manifest)
-        };
+        let host_config = lenient_host_config(&manifest, providers);
         let clock = Clock::default();
         let vars = loader::vars(&manifest, &self.vars, &host_config)?;
         let config = Config {
@@ -74,36 +72,38 @@ impl Bundle {
             bound_to: Arc::new(secret_hosts(&manifest, &vars)?),
             ..Secrets::default()
         };
-        let app = &self.name;
-        let host_config = &host_config;
         let assembly = Assembly {
-            app,
+            app: &self.name,
             version: 0,
             manifest: &manifest,
             vars,
             components,
             class_names: Default::default(),
-            host_config,
+            host_config: &host_config,
             logs,
             secrets,
             strict: false,
         };
-        assembly.finish().map(|deployment| (manifest, deployment))
+        let deployment = assembly.finish()?;
+        Ok((manifest, deployment))
     }
 }
 
-/// Has each native tool that the manifest asks for, since flows and grants name them.
-fn lenient_host_config(manifest: &Manifest) -> HostConfig {
+/// A host that offers each native tool that the manifest asks for, since flows and grants name
+/// them. None of those tools can be called.
+fn lenient_host_config(manifest: &Manifest, providers: Vec<&'static str>) -> HostConfig {
     let absent: HostFunction =
         Arc::new(|_, _| Box::pin(async { Err(ErrorKind::Unavailable.error("there is no host")) }));
-    let tools = manifest.tools.keys().map(|name| {
-        (
+    let mut tools = BTreeMap::new();
+    for name in manifest.tools.keys() {
+        tools.insert(
             name.get_ref().clone(),
             (ToolInfo::default(), absent.clone()),
-        )
-    });
+        );
+    }
     HostConfig {
-        tools: tools.collect(),
+        providers,
+        tools,
         ..HostConfig::default()
     }
 }

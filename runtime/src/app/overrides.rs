@@ -1,8 +1,9 @@
-//! Refusing an operator's variable, folder or secret that misses its target.
+//! Refusing an operator's variable, folder or secret that matches nothing.
 //!
-//! Otherwise the app would go on with what the override was to replace, such as its production URL or an old key.
-//! An override can also be for an app that is deployed later. So one that matches nothing is refused when it is nearly
-//! the name of something, and when a server starts, which should know of all its apps.
+//! Otherwise the app would go on with what the override was meant to replace, such as its
+//! production URL or an old key. But an override can also be for an app that is deployed later. So
+//! one that matches nothing is refused in two cases: when it looks like a misspelling, and when a
+//! server starts, since a server should know all its apps by then.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -34,13 +35,16 @@ impl Overridable {
     }
 }
 
-/// The name among `known` that `given` is a slip of the keys away from: two edits, or one in a short name.
-fn nearly<'a>(given: &str, known: impl IntoIterator<Item = &'a String>) -> Option<&'a String> {
-    let plain = |name: &str| name.to_lowercase().replace('_', "-");
+/// The name among `known` that `given` may be a typo of: two edits away, or one in a short name.
+fn likely_meant<'a>(
+    given: &str,
+    known: impl IntoIterator<Item = &'a String>,
+) -> Option<&'a String> {
+    let normalise = |name: &str| name.to_lowercase().replace('_', "-");
     let max_edits = (given.len() / 3).min(2);
     known.into_iter().find(|name| {
         name.len().abs_diff(given.len()) <= max_edits
-            && strsim::osa_distance(&plain(given), &plain(name)) <= max_edits
+            && strsim::osa_distance(&normalise(given), &normalise(name)) <= max_edits
     })
 }
 
@@ -53,7 +57,7 @@ impl Apps {
         self.current.read().values().flatten().cloned().collect()
     }
 
-    /// For a runtime that is about to start work.
+    /// Checks the overrides against the served and the upcoming apps, before a runtime starts work.
     pub async fn check_overrides_at_start(&self) -> Result<()> {
         let upcoming = self.host_config().upcoming_apps.as_deref();
         let served = self.served();
@@ -78,7 +82,7 @@ impl Apps {
         Ok(())
     }
 
-    /// For a version that is about to be served.
+    /// Checks the overrides against a version that is about to be served.
     pub(super) async fn check_overrides_of(&self, next: &Deployment) -> Result<()> {
         let served = self.served();
         let served_names = served.iter().map(|deployment| &deployment.overridable);
@@ -91,77 +95,72 @@ impl Apps {
         self.check_folders_of(next)
     }
 
-    /// For a server that has deployed the apps that it was started with.
+    /// Checks the granted folders, once a server has deployed the apps that it was started with.
     pub fn check_folders(&self) -> Result<()> {
         let apps = self.names();
-        if let Some((app, class)) = self
-            .host_config()
-            .folders
-            .keys()
-            .find(|(app, _)| !apps.is_empty() && !apps.contains(app))
-        {
-            return refused(format!(
-                "`--folder {app}/{class}` names no app; there are {}. If it is not deployed yet, give it with `--app`",
-                text::choices(&apps)
-            ));
+        for (app, class) in self.host_config().folders.keys() {
+            if !apps.is_empty() && !apps.contains(app) {
+                let known = text::choices(&apps);
+                return refused(format!(
+                    "`--folder {app}/{class}` names no app; there are {known}. \
+                     If it is not deployed yet, give it with `--app`"
+                ));
+            }
         }
-        self.served()
-            .iter()
-            .try_for_each(|deployment| self.check_folders_of(deployment))
+        for deployment in self.served() {
+            self.check_folders_of(&deployment)?;
+        }
+        Ok(())
     }
 
     fn check_folders_of(&self, deployment: &Deployment) -> Result<()> {
-        let is_missed = |(app, class): &&(String, String)| {
-            *app == deployment.app && !deployment.has_or_had_class(class)
-        };
-        match self.host_config().folders.keys().find(is_missed) {
-            Some((app, class)) => refused(format!(
-                "the server's `--folder {app}/{class}` names no class; the app has {}",
-                text::choices(deployment.classes.keys())
-            )),
-            None => Ok(()),
+        for (app, class) in self.host_config().folders.keys() {
+            if *app == deployment.app && !deployment.has_or_had_class(class) {
+                let known = text::choices(deployment.classes.keys());
+                return refused(format!(
+                    "the server's `--folder {app}/{class}` names no class; the app has {known}"
+                ));
+            }
         }
+        Ok(())
     }
 
-    /// Refuses an override that none of `all` has, and that is nearly a name in `app` which is not overridden.
+    /// Refuses an override that none of `all` has, if it looks like a misspelling of a name in
+    /// `app` that is not overridden.
     async fn check_spelling(&self, app: &Overridable, all: &[&Overridable]) -> Result<()> {
+        let app_name = &app.app;
         let given_vars = &self.host_config().vars;
         for name in given_vars.keys() {
-            let meant = nearly(
-                name,
-                app.vars.iter().filter(|var| !given_vars.contains_key(*var)),
-            );
+            let not_given = app.vars.iter().filter(|var| !given_vars.contains_key(*var));
+            let meant = likely_meant(name, not_given);
             if let Some(meant) = meant
                 && !self.is_known_var(name, all).await?
             {
                 return refused(format!(
-                    "the server's `--var {name}` is in the [vars] of no app, and app `{}` would keep its own `{meant}`; \
-                     start the server with the right name",
-                    app.app
+                    "the server's `--var {name}` is in the [vars] of no app, and app `{app_name}` \
+                     would keep its own `{meant}`; start the server with the right name"
                 ));
             }
         }
         let given_secrets: BTreeSet<&String> = self
             .secrets()
-            .given(&app.app)
+            .given(app_name)
             .map(|(name, _)| name)
             .collect();
         for name in &given_secrets {
-            let meant = nearly(
-                name,
-                app.secrets
-                    .iter()
-                    .filter(|secret| !given_secrets.contains(secret)),
-            );
+            let not_given = app
+                .secrets
+                .iter()
+                .filter(|secret| !given_secrets.contains(secret));
+            let meant = likely_meant(name, not_given);
             let has_it =
                 |other: &Overridable| other.app == app.app && other.secrets.contains(*name);
             if let Some(meant) = meant
                 && !self.has_or_had(all, has_it).await?
             {
                 return refused(format!(
-                    "the server's environment gives app `{}` the secret `{name}`, but the app's is `{meant}`; \
-                     start the server with the right name",
-                    app.app
+                    "the server's environment gives app `{app_name}` the secret `{name}`, \
+                     but the app's is `{meant}`; start the server with the right name"
                 ));
             }
         }
@@ -172,7 +171,8 @@ impl Apps {
         self.has_or_had(all, |app| app.vars.contains(name)).await
     }
 
-    /// Earlier versions count too: runs may still be on them, and a rollback must not keep the server from starting.
+    /// Whether `has_it` holds for one of `all`, or for any stored version. Earlier versions count
+    /// since runs may still be on them, and a rollback must not keep the server from starting.
     async fn has_or_had(
         &self,
         all: &[&Overridable],
@@ -182,7 +182,7 @@ impl Apps {
             return Ok(true);
         }
         for app in self.names() {
-            let view = self.cells.view(&versions::cell(&app)).await?;
+            let view = self.view(&app).await?;
             let had_it = |release: &versions::Release| {
                 Manifest::parse(&release.manifest)
                     .is_ok_and(|manifest| has_it(&Overridable::new(&app, &manifest)))

@@ -1,7 +1,7 @@
 //! A bundle as one file, for handing an app to someone else.
 //!
-//! A pack is a line with its format, the bundle in postcard, and the SHA-256 of all that. A bundle has exactly one
-//! pack, so the SHA-256 of the file identifies all that would be deployed.
+//! A pack is a line that names its format, the bundle in postcard, and the SHA-256 of those two. A
+//! bundle has exactly one pack, so the SHA-256 of the file identifies all that would be deployed.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -20,6 +20,7 @@ const MAGIC: &[u8] = b"torpor-pack ";
 /// Postcard has no field names, so any change of the content is a new format.
 const FORMAT: &[u8] = b"1\n";
 
+/// A bundle's name, manifest, components and variables.
 type Content = (String, String, BTreeMap<String, Bytes>, Vars);
 
 fn refused(message: impl Into<String>) -> Error {
@@ -48,12 +49,13 @@ impl Bundle {
     /// Reads what [`Bundle::pack`] wrote. It runs none of the app's code.
     pub fn unpack(bytes: &[u8]) -> Result<Self> {
         let damaged = || refused("the pack is damaged or cut short; get another copy");
-        let content = match bytes.strip_prefix(MAGIC).ok_or_else(not_a_pack)? {
-            rest if rest.len() < FORMAT.len() => return Err(damaged()),
-            rest => rest
-                .strip_prefix(FORMAT)
-                .ok_or_else(|| refused("the pack is of a later format; upgrade Torpor"))?,
-        };
+        let after_magic = bytes.strip_prefix(MAGIC).ok_or_else(not_a_pack)?;
+        if after_magic.len() < FORMAT.len() {
+            return Err(damaged());
+        }
+        let content = after_magic
+            .strip_prefix(FORMAT)
+            .ok_or_else(|| refused("the pack is of a later format; upgrade Torpor"))?;
         let (name, manifest, components, vars): Content =
             postcard::from_bytes(content).map_err(|_| damaged())?;
         let bundle = Self {
@@ -66,14 +68,15 @@ impl Bundle {
         if bundle.pack() != bytes {
             return Err(damaged());
         }
-        bundle.check_whole().map(|()| bundle)
+        bundle.check_whole()?;
+        Ok(bundle)
     }
 
     pub(super) fn read_pack(path: &Path) -> Result<Self> {
         let unreadable = |error| refused(format!("cannot read the pack ({error})"));
         let mut file = File::open(path).map_err(unreadable)?;
         let mut bytes = Vec::new();
-        // Some other file may be huge.
+        // The magic is read first, since a file that is not a pack may be huge.
         file.by_ref()
             .take(MAGIC.len() as u64)
             .read_to_end(&mut bytes)
@@ -85,7 +88,7 @@ impl Bundle {
         Self::unpack(&bytes)
     }
 
-    /// Checks that it has a name, and just the components that its manifest names.
+    /// Checks that the bundle has a valid name, and exactly the components that its manifest names.
     fn check_whole(&self) -> Result<()> {
         text::check_identifier(&self.name, "the app's name")?;
         let named = Manifest::parse(&self.manifest)?.components();
@@ -97,7 +100,7 @@ impl Bundle {
             return Ok(());
         }
         let has = text::choices(self.components.keys());
-        let wanted = text::choices(named.iter().map(|at| at.get_ref()));
+        let wanted = text::choices(&named);
         Err(refused(format!(
             "the pack has the components {has}, but its {FILE_NAME} names {wanted}; pack it again"
         )))

@@ -1,13 +1,14 @@
 //! Refusing a version whose reducer has changed while its projection's version has not.
 //!
-//! The rows that the earlier reducer made would count as ready, and be wrong. Code cannot be compared, since any edit
-//! changes a component and a reducer can call any part of it. So the two reducers are compared by what they do.
+//! The rows that the earlier reducer made would count as ready, and be wrong. Code cannot be
+//! compared, since any edit changes a component and a reducer can call any part of it. So the two
+//! reducers are compared by their results on stored facts.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use futures_util::future::BoxFuture;
 
-use super::{Apps, Class, Deployment, versions};
+use super::{Apps, Class, Deployment};
 use crate::cell::{CellId, Turn};
 use crate::manifest::FILE_NAME;
 use crate::store::keys::{self, Table};
@@ -18,7 +19,7 @@ const DIGEST_DIGITS: usize = 12;
 
 /// Runs two versions of a class's reducer on the facts that its actors have stored.
 pub trait ReducerComparison: Send + Sync {
-    /// The first fact that the two fold differently, if there is one among those that it tries.
+    /// The first fact that the two fold differently, if there is one among those that are tried.
     fn first_difference<'a>(
         &'a self,
         app: &'a str,
@@ -28,20 +29,20 @@ pub trait ReducerComparison: Send + Sync {
     ) -> BoxFuture<'a, Result<Option<Difference>>>;
 }
 
-/// A fact that two reducers fold differently. It holds no data, which whoever deploys may not be allowed to read.
+/// A fact that two reducers fold differently. The fact's data is left out, since the principal
+/// that deploys may not be allowed to read it.
 pub struct Difference {
     pub actor: CellId,
     pub seq: u64,
 }
 
 fn key(class: &Class, projection: &str, projection_version: u32) -> Vec<u8> {
-    keys::numbered(
-        &keys::names(&[&class.stored_name, projection]),
-        projection_version.into(),
-    )
+    let prefix = keys::names(&[&class.stored_name, projection]);
+    keys::numbered(&prefix, projection_version.into())
 }
 
-/// Notes that the version which is being replaced was the last to have its versions of its projections.
+/// Records, for each projection of `replaced`, that `replaced` is the last version of the app to
+/// have had that version of the projection.
 pub fn note_replaced(turn: &mut Turn, replaced: &Deployment) {
     for class in replaced.classes.values() {
         for (projection, info) in &class.info.projections {
@@ -66,7 +67,8 @@ fn declares_same_meaning(class: &Class, projection: &str, other: &Class) -> bool
 }
 
 impl Apps {
-    /// The caller holds the app's lock.
+    /// Compares each reducer of `next` with the one that made the stored rows. The caller must hold
+    /// the app's lock.
     pub(super) async fn check_reducers(&self, next: &Deployment) -> Result<()> {
         for class in next.classes.values() {
             for projection in class.info.projections.keys() {
@@ -79,11 +81,8 @@ impl Apps {
                 {
                     continue;
                 }
-                let comparison = self
-                    .reducers
-                    .get()
-                    .and_then(|weak| weak.upgrade())
-                    .ok_or_else(Error::stopping)?;
+                let comparison = self.reducers.get().and_then(Weak::upgrade);
+                let comparison = comparison.ok_or_else(Error::stopping)?;
                 let _slot = self.loader.slot().await?;
                 if let Some(difference) = comparison
                     .first_difference(&next.app, projection, &earlier, class)
@@ -96,7 +95,8 @@ impl Apps {
         Ok(())
     }
 
-    /// The class as it last was with this version of the projection: its reducer made the rows that would be ready.
+    /// The class as it last was with this version of the projection. That reducer made the rows
+    /// that would count as ready.
     async fn last_to_have(
         &self,
         app: &str,
@@ -111,11 +111,11 @@ impl Apps {
         if let Some(current) = self.current(app).ok().and_then(|current| find_in(&current)) {
             return Ok(Some(current));
         }
-        let view = self.cells.view(&versions::cell(app)).await?;
-        let noted: Option<u64> = view
+        let view = self.view(app).await?;
+        let last_version: Option<u64> = view
             .json(Table::Reducers, &key(class, projection, declared.version))
             .await?;
-        let Some(version) = noted else {
+        let Some(version) = last_version else {
             return Ok(None);
         };
         match self.version_under_lock(app, version).await {
@@ -130,8 +130,9 @@ impl Apps {
 fn changed(class: &Class, projection: &str, earlier: &Class, difference: &Difference) -> Error {
     let name = &class.name;
     ErrorKind::Conflict.error(format!(
-        "the projection `{projection}` of `{name}` has changed, but not its version: it folds fact {seq} of \
-         {name}/{actor} otherwise than version {version} of the app does\n  \
+        "the projection `{projection}` of `{name}` has changed, but not its version: \
+         it folds fact {seq} of {name}/{actor} \
+         otherwise than version {version} of the app does\n  \
          raise the projection's version, and rebuild it after the deployment\n  \
          or, if the stored rows are still right, add to {FILE_NAME}:\n    \
          [actors.{name}]\n    same_meaning = {{ {projection} = \"{digest}\" }}",

@@ -1,10 +1,11 @@
-//! An app's history of versions, as stored.
+//! An app's history of versions, as stored in [its own cell](crate::cell::CellId::of_app).
 
 use std::collections::BTreeMap;
 
+use futures_util::future::{BoxFuture, FutureExt};
 use serde::{Deserialize, Serialize};
 
-use crate::cell::{CellId, Kind, Turn, View};
+use crate::cell::{Turn, View};
 use crate::manifest::Vars;
 use crate::store::keys::{self, Index, Table};
 use crate::store::record::Record;
@@ -27,13 +28,14 @@ struct Stored {
     #[serde(with = "record::growing")]
     release: Release,
     deployed_at: Timestamp,
-    /// The version that was being served then.
+    /// The version that was being served when this one was first deployed.
     replaced: Option<u64>,
 }
 
 impl Record for Stored {}
 
-/// Both are zero before the first deployment.
+/// The numbers of the version that is served, and of the newest. Both are zero before the first
+/// deployment.
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct Pointers {
     pub current: u64,
@@ -58,32 +60,31 @@ pub struct Version {
 
 impl Record for Version {}
 
-pub fn cell(app: &str) -> CellId {
-    CellId::new(Kind::App, app, "", "")
-}
-
 pub async fn pointers(view: &View) -> Result<Pointers> {
     Ok(view.record(Table::AppState, b"").await?.unwrap_or_default())
 }
 
+fn key(version: u64) -> Vec<u8> {
+    keys::numbered(b"", version)
+}
+
 async fn stored(view: &View, version: u64) -> Result<Stored> {
-    view.record(Table::Versions, &keys::numbered(b"", version))
-        .await?
-        .ok_or_else(|| {
-            let app = view.id().app();
-            ErrorKind::NotFound.error(format!(
-                "app `{app}` has no version {version}; `torpor versions {app}` lists them"
-            ))
-        })
+    let stored = view.record(Table::Versions, &key(version)).await?;
+    stored.ok_or_else(|| {
+        let app = view.id().app();
+        ErrorKind::NotFound.error(format!(
+            "app `{app}` has no version {version}; `torpor versions {app}` lists them"
+        ))
+    })
 }
 
 pub async fn release(view: &View, version: u64) -> Result<Release> {
-    stored(view, version).await.map(|stored| stored.release)
+    Ok(stored(view, version).await?.release)
 }
 
 pub async fn current(view: &View) -> Result<Version> {
     let current = pointers(view).await?.current;
-    Ok(stored(view, current).await?.public(current, current))
+    Ok(stored(view, current).await?.into_version(current, current))
 }
 
 /// Whether any stored release passes `test`. The newest are tried first.
@@ -103,8 +104,16 @@ pub async fn any_release(view: &View, test: impl Fn(&Release) -> bool) -> Result
     }
 }
 
+/// Whether any stored version has the component with this digest.
+pub fn has_component<'a>(view: &'a View, digest: &'a str) -> BoxFuture<'a, Result<bool>> {
+    let has_it = move |release: &Release| release.components.values().any(|own| own == digest);
+    any_release(view, has_it).boxed()
+}
+
+/// The version that a rollback serves by default.
 pub async fn replaced_by_current(view: &View) -> Result<Option<u64>> {
-    Ok(stored(view, pointers(view).await?.current).await?.replaced)
+    let current = pointers(view).await?.current;
+    Ok(stored(view, current).await?.replaced)
 }
 
 /// Whether the version is being served, or is the one that a rollback would serve.
@@ -120,40 +129,41 @@ pub async fn make_current(turn: &mut Turn, version: u64, release: Release) -> Re
         let stored = Stored {
             release,
             deployed_at: turn.now(),
-            replaced: Some(current).filter(|current| *current > 0),
+            replaced: (current > 0).then_some(current),
         };
-        turn.put_record(Table::Versions, &keys::numbered(b"", version), &stored);
+        turn.put_record(Table::Versions, &key(version), &stored);
     }
     if latest == 0 {
         // A new app has no actors yet, so none has to be searched for a dead alarm.
         turn.put(Table::DeadAlarmsIndexed, b"", Default::default());
     }
-    turn.put_record(
-        Table::AppState,
-        b"",
-        &Pointers {
-            current: version,
-            latest: latest.max(version),
-        },
-    );
+    let pointers = Pointers {
+        current: version,
+        latest: latest.max(version),
+    };
+    turn.put_record(Table::AppState, b"", &pointers);
     let app = turn.id().app().to_owned();
     turn.set_index(Index::Apps, app.as_bytes(), Some(&()));
-    Ok(stored(turn, version).await?.public(version, version))
+    Ok(stored(turn, version).await?.into_version(version, version))
 }
 
-/// The newest first.
+pub fn remove(turn: &mut Turn, version: u64) {
+    turn.delete(Table::Versions, &key(version));
+}
+
+/// The stored versions, newest first.
 pub async fn list(view: &View, paging: &Paging) -> Result<Page<Version>> {
     let current = pointers(view).await?.current;
-    let rows = view
-        .scan(Table::Versions, paging.narrow(Scan::all().reversed(true))?)
-        .await?;
+    let scan = paging.narrow(Scan::all().reversed(true))?;
+    let rows = view.scan(Table::Versions, scan).await?;
     paging.page(rows, |(key, value)| {
-        Ok(record::decode::<Stored>(&value)?.public(keys::number_of(&key)?, current))
+        let stored: Stored = record::decode(&value)?;
+        Ok(stored.into_version(keys::number_of(&key)?, current))
     })
 }
 
 impl Stored {
-    fn public(self, version: u64, current: u64) -> Version {
+    fn into_version(self, version: u64, current: u64) -> Version {
         Version {
             version,
             current: version == current,

@@ -82,6 +82,11 @@ impl CellId {
         }
     }
 
+    /// The app's own cell, which holds its versions and its secrets.
+    pub fn of_app(app: &str) -> Self {
+        Self::new(Kind::App, app, "", "")
+    }
+
     /// Reads the id with which `bytes` starts.
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         let damaged = || record::damaged("a cell's id is malformed");

@@ -17,7 +17,8 @@ const MAX_DEPTH: usize = 48;
 /// Joining strings within loops is the one way for a short expression to take much memory.
 const MAX_PLUSES: usize = 8;
 const MAX_TIME: Duration = Duration::from_millis(500);
-/// Called in each round of a loop. No expression can spell it.
+/// A function that is called in each round of a loop, and is false once the deadline has passed.
+/// Its name is not valid CEL, so no expression can call it.
 const IN_TIME: &str = "@in_time";
 const FUNCTIONS: &[&str] = &[
     "size",
@@ -49,7 +50,8 @@ const TYPES: &[&str] = &[
 
 static STANDARD: LazyLock<Arc<Env>> = LazyLock::new(|| Arc::new(Env::stdlib()));
 
-/// Of a value, roughly. Its parts may be shared, and so be far larger written out.
+/// The most that a result may take, roughly. Its parts may be shared in memory, so it can be far
+/// larger as JSON.
 const MAX_VALUE_BYTES: usize = 16 << 20;
 
 /// A variable's name, and its members if they are known.
@@ -61,16 +63,19 @@ pub struct Expression {
     pub reads: BTreeSet<(String, String)>,
 }
 
-/// Variables, and one deadline for all that is evaluated with them. Evaluating blocks.
+/// Evaluates expressions over one set of variables, within one deadline for all of them. Evaluating
+/// blocks the thread.
 pub struct Interpreter {
     context: Context<'static, 'static>,
     deadline: Instant,
 }
 
+/// Walks an expression at deployment.
 #[derive(Default)]
 struct Checker<'a> {
     variables: &'a [Variable<'a>],
     reads: BTreeSet<(String, String)>,
+    /// The variables of the loops around the node that is being checked.
     bound: Vec<String>,
     pluses: usize,
 }
@@ -86,16 +91,19 @@ fn call(name: &str, args: Vec<IdedExpr>) -> IdedExpr {
     }
 }
 
+fn check_known(what: &str, name: &str, known: &[&str]) -> Result<(), String> {
+    if known.contains(&name) {
+        return Ok(());
+    }
+    let known = text::choices(known);
+    Err(format!(
+        "there is no {what} `{name}`; the choices are {known}"
+    ))
+}
+
 impl Checker<'_> {
-    /// Refuses what could never be evaluated, and makes each loop watch the time.
+    /// Refuses what could never be evaluated, and makes each loop check the deadline.
     fn check(&mut self, node: &mut IdedExpr, depth: usize) -> Result<(), String> {
-        let unknown = |what: &str, name: &str, known: &[&str]| match known.contains(&name) {
-            true => Ok(()),
-            false => Err(format!(
-                "there is no {what} `{name}`; the choices are {}",
-                text::choices(known)
-            )),
-        };
         if depth > MAX_DEPTH || self.pluses > MAX_PLUSES {
             return Err(format!(
                 "it can be {MAX_DEPTH} levels deep and have {MAX_PLUSES} additions; split it"
@@ -107,7 +115,7 @@ impl Checker<'_> {
             }
             Expr::Ident(name) => {
                 let known: Vec<_> = self.variables.iter().map(|(name, _)| *name).collect();
-                return unknown("variable", name, &known)
+                return check_known("variable", name, &known)
                     .map_err(|fault| format!("{fault}. Text needs quotes: '{name}'"));
             }
             Expr::Select(select) => {
@@ -116,7 +124,7 @@ impl Checker<'_> {
                     && let Some((_, Some(members))) =
                         self.variables.iter().find(|(known, _)| known == name)
                 {
-                    unknown("member", &select.field, members)?;
+                    check_known("member", &select.field, members)?;
                     self.reads.insert((name.clone(), select.field.clone()));
                 }
                 vec![&mut *select.operand]
@@ -124,7 +132,7 @@ impl Checker<'_> {
             Expr::Call(call) => {
                 self.pluses += usize::from(call.func_name == "_+_");
                 if call.func_name.starts_with(char::is_alphabetic) {
-                    unknown("function", &call.func_name, FUNCTIONS)?;
+                    check_known("function", &call.func_name, FUNCTIONS)?;
                 }
                 call.target
                     .as_deref_mut()
@@ -134,11 +142,9 @@ impl Checker<'_> {
             }
             Expr::Comprehension(each) => {
                 let outer = self.bound.len();
-                self.bound.extend(
-                    [each.iter_var.clone(), each.accu_var.clone()]
-                        .into_iter()
-                        .chain(each.iter_var2.clone()),
-                );
+                self.bound.push(each.iter_var.clone());
+                self.bound.push(each.accu_var.clone());
+                self.bound.extend(each.iter_var2.clone());
                 for part in [
                     &mut each.iter_range,
                     &mut each.loop_cond,
@@ -168,14 +174,15 @@ impl Checker<'_> {
             Expr::Literal(_) => Vec::new(),
             Expr::Struct(_) | Expr::Unspecified => return Err("it cannot build messages".into()),
         };
-        children
-            .into_iter()
-            .try_for_each(|child| self.check(child, depth + 1))
+        for child in children {
+            self.check(child, depth + 1)?;
+        }
+        Ok(())
     }
 }
 
 impl Expression {
-    /// The error is a fault in words.
+    /// Compiles `source`, which can read `variables`. An error is the reason, for a message.
     pub fn new(source: &str, variables: &[Variable]) -> Result<Self, String> {
         if source.len() > MAX_BYTES {
             return Err(format!("it is over {MAX_BYTES} bytes; split it"));
@@ -189,7 +196,8 @@ impl Expression {
                 variables,
                 ..Checker::default()
             };
-            checker.check(&mut root, 0).map(|()| Self {
+            checker.check(&mut root, 0)?;
+            Ok(Self {
                 root,
                 reads: checker.reads,
             })
@@ -197,12 +205,13 @@ impl Expression {
     }
 }
 
-/// An integer beyond 64 bits stays a stand-in. So it can be passed on whole, but arithmetic on it fails.
+/// An integer beyond 64 bits stays a [stand-in](numbers). So it can be passed on whole, but
+/// arithmetic on it fails.
 fn to_cel(json: &Value) -> cel::Value {
-    if let Some(fraction) =
-        numbers::literal_of(json).filter(|literal| !numbers::is_integer(literal))
+    if let Some(literal) = numbers::literal_of(json)
+        && !numbers::is_integer(literal)
     {
-        return fraction.parse::<f64>().unwrap_or_default().into();
+        return literal.parse::<f64>().unwrap_or_default().into();
     }
     match json {
         Value::Null => cel::Value::Null,
@@ -222,13 +231,14 @@ fn to_cel(json: &Value) -> cel::Value {
     }
 }
 
-fn to_json(value: &cel::Value, room: &mut usize) -> Result<Value, String> {
+/// Converts a result, and fails once it has taken more than `bytes_left`.
+fn to_json(value: &cel::Value, bytes_left: &mut usize) -> Result<Value, String> {
     let bytes = if let cel::Value::String(text) = value {
         text.len()
     } else {
         0
     };
-    *room = room
+    *bytes_left = bytes_left
         .checked_sub(bytes + 16)
         .ok_or("its value is too large")?;
     Ok(match value {
@@ -240,13 +250,13 @@ fn to_json(value: &cel::Value, room: &mut usize) -> Result<Value, String> {
         cel::Value::String(text) => text.as_str().into(),
         cel::Value::List(items) => items
             .iter()
-            .map(|item| to_json(item, room))
+            .map(|item| to_json(item, bytes_left))
             .collect::<Result<_, _>>()?,
         cel::Value::Map(members) => {
             let member = |(name, value): (&cel::objects::Key, _)| {
                 let name = name.to_string();
-                *room = room.saturating_sub(name.len());
-                Ok((name, to_json(value, room)?))
+                *bytes_left = bytes_left.saturating_sub(name.len());
+                Ok((name, to_json(value, bytes_left)?))
             };
             members
                 .map
@@ -284,7 +294,10 @@ impl Interpreter {
     pub fn value(&self, expression: &Expression) -> Result<Value, String> {
         match self.context.resolve(&expression.root) {
             _ if Instant::now() >= self.deadline => Err("it took too long".into()),
-            Ok(value) => to_json(&value, &mut { MAX_VALUE_BYTES }),
+            Ok(value) => {
+                let mut bytes_left = MAX_VALUE_BYTES;
+                to_json(&value, &mut bytes_left)
+            }
             Err(error) => Err(text::excerpt(&error.to_string(), 200)),
         }
     }

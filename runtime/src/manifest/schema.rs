@@ -13,11 +13,13 @@ const MAX_OBJECTS: usize = 4000;
 const MAX_TIME: Duration = Duration::from_millis(500);
 const MAX_STACK_BYTES: usize = 768 << 10;
 const COMPILE_STACK_BYTES: usize = 256 << 20;
-/// References can make a check exponential or endless, so each is followed only if this keyword holds.
+/// References can make a check exponential or endless. So each is followed only if this keyword
+/// holds, which it does while the check is within its bounds.
 const GATE: &str = "x-torpor-within-bounds";
 
 thread_local! {
-    /// The deadline of the check in hand, and where its stack began; `None` once it has passed a bound.
+    /// The deadline of this thread's check, and where its stack began. `None` once the check has
+    /// gone past either bound.
     static BOUNDS: Cell<Option<(Instant, usize)>> = const { Cell::new(None) };
 }
 
@@ -67,7 +69,7 @@ fn gate_references(schema: &mut Value) -> usize {
     objects
 }
 
-/// Runs a compiler whose recursion its input decides, and survives its panic.
+/// Runs a compiler whose depth of recursion depends on its input. A panic becomes an error.
 pub fn on_large_stack<T: Send>(
     compile: impl FnOnce() -> Result<T, String> + Send,
 ) -> Result<T, String> {
@@ -110,7 +112,7 @@ impl Schema {
         on_large_stack(compile).map(Self).map_err(refused)
     }
 
-    /// As [`Schema::new`], for one that comes while others are being served.
+    /// As [`Schema::new`], without blocking the async thread.
     pub async fn compile(schema: Value) -> Result<Self> {
         tokio::task::spawn_blocking(move || Self::new(&schema)).await?
     }
@@ -150,13 +152,10 @@ impl Schema {
 
     /// As [`Schema::check`], where `null` also counts as an object without members.
     pub fn check_arguments(&self, json: &str, what: &str) -> Result<()> {
-        self.check(json, what).or_else(|error| {
-            if json == "null" {
-                self.check("{}", what)
-            } else {
-                Err(error)
-            }
-        })
+        match self.check(json, what) {
+            Err(_) if json == "null" => self.check("{}", what),
+            result => result,
+        }
     }
 }
 
@@ -165,8 +164,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn misfit_is_pointed_at_through_a_reference() {
-        let schema = json!({"properties": {"a": {"$ref": "#/$defs/n"}}, "$defs": {"n": {"type": "integer"}}});
+    fn mismatch_is_pointed_at_through_a_reference() {
+        let schema = json!({
+            "properties": {"a": {"$ref": "#/$defs/n"}},
+            "$defs": {"n": {"type": "integer"}},
+        });
         let schema = Schema::new(&schema).unwrap();
         assert_eq!(schema.check(r#"{"a": 1}"#, "it"), Ok(()));
         assert!(
@@ -179,7 +181,7 @@ mod tests {
     }
 
     #[test]
-    fn schema_that_doubles_at_each_reference_neither_hangs_nor_passes_a_misfit() {
+    fn schema_that_doubles_at_each_reference_neither_hangs_nor_passes_a_mismatch() {
         let next = |n: usize| json!({"$ref": format!("#/$defs/{}", n + 1)});
         let mut defs: Value = (0..60)
             .map(|n| (n.to_string(), json!({"anyOf": [next(n), next(n)]})))

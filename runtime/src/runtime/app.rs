@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::{Actor, Parts, Run, Runtime, Topic};
 use crate::actor::alarm;
 use crate::app::{Change, Release};
-use crate::blobs::{self, Shelf};
+use crate::blobs::{self, BlobKind};
 use crate::store::keys::Index;
 use crate::{
     ActorSummary, AppInfo, ErrorKind, LogLine, Page, Paging, Result, RunFilter, RunInfo, Version,
@@ -119,7 +119,8 @@ impl App {
     /// The content of an artifact, by the digest that a run or its log gives.
     pub async fn artifact(&self, digest: &str) -> Result<Vec<u8>> {
         self.parts().apps.check(&self.name)?;
-        let content = blobs::get(&self.parts().cells, &self.name, Shelf::Artifacts, digest).await?;
+        let content =
+            blobs::get(&self.parts().cells, &self.name, BlobKind::Artifacts, digest).await?;
         content.map(Vec::from).ok_or_else(|| {
             ErrorKind::NotFound.error(format!("app `{}` has no such artifact", self.name))
         })
@@ -134,7 +135,7 @@ impl App {
             content.len(),
             "the artifact",
         ))?;
-        blobs::put(cells, &self.name, Shelf::Pinned, content).await
+        blobs::put(cells, &self.name, BlobKind::Pinned, content).await
     }
 
     /// The alarms of all its actors that have run out of attempts, by class and then by name.

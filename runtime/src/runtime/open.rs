@@ -7,6 +7,7 @@ use super::builder::Backing;
 use super::{Builder, Parts, Runtime};
 use crate::access::Tokens;
 use crate::actor::{Actors, Triggers};
+use crate::app::versions;
 use crate::app::{Apps, INSTANCES_FOR_LOADING, ReducerComparison};
 use crate::audit::AuditChains;
 use crate::base::master_key::{self, MasterKey};
@@ -175,7 +176,7 @@ node. For a new cluster, `openssl rand -hex 32` makes them",
             triggers,
         ));
         let comparison: Arc<dyn ReducerComparison> = actors.ledgers.clone();
-        apps.reducers.get_or_init(|| Arc::downgrade(&comparison));
+        apps.compare_reducers_with(&comparison);
         let runs = Runs::new(actors.clone(), sandbox, run_slots, flow::execute);
         let audit = Arc::new(AuditChains::new(cells.clone(), master_key.clone()));
         let tokens = Arc::new(Tokens::new(cells.clone(), apps.clone(), audit.clone()));
@@ -206,7 +207,10 @@ node. For a new cluster, `openssl rand -hex 32` makes them",
             (Kind::Governor, governors.clone()),
             (Kind::Schedules, schedules.clone()),
             (Kind::Notifier, Arc::new(Notifiers(runs.clone()))),
-            (Kind::Blob, Arc::new(Blobs(cells.clone()))),
+            (
+                Kind::Blob,
+                Arc::new(Blobs::new(cells.clone(), versions::has_component)),
+            ),
         ];
         cells.start(
             behaviours

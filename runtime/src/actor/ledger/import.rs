@@ -6,7 +6,7 @@ use super::{FactFilter, ProjectionRow, projection};
 use crate::Limit;
 use crate::actor::ActorTurn;
 use crate::base::text;
-use crate::blobs::{self, Shelf};
+use crate::blobs::{self, BlobKind};
 use crate::sandbox::Guest;
 use crate::sandbox::bindings::{Failure, artifacts, ledger};
 use crate::store::Scan;
@@ -88,13 +88,15 @@ impl artifacts::Host for Guest {
             .limits
             .check(Limit::ValueSize, content.len(), "the artifact")?;
         let (cells, actor) = self.reach_outside().await?;
-        Ok(blobs::put(&cells, actor.app(), Shelf::Pinned, content.into()).await?)
+        Ok(blobs::put(&cells, actor.app(), BlobKind::Pinned, content.into()).await?)
     }
 
     async fn get(&mut self, digest: String) -> Result<Option<Vec<u8>>, Failure> {
         let (cells, actor) = self.reach_outside().await?;
-        Ok(blobs::get(&cells, actor.app(), Shelf::Artifacts, &digest)
-            .await?
-            .map(Vec::from))
+        Ok(
+            blobs::get(&cells, actor.app(), BlobKind::Artifacts, &digest)
+                .await?
+                .map(Vec::from),
+        )
     }
 }

@@ -9,7 +9,7 @@ use super::event::Event;
 use crate::Result;
 use crate::base::text;
 use crate::blobs::references;
-use crate::blobs::{self, Shelf};
+use crate::blobs::{self, BlobKind};
 use crate::cell::View;
 use crate::cell::{Cells, Turn};
 use crate::store::record;
@@ -44,7 +44,7 @@ impl Artifact {
         let content = content.into();
         let size = content.len() as u64;
         Ok(Self {
-            digest: blobs::put(cells, app, Shelf::Artifacts, content).await?,
+            digest: blobs::put(cells, app, BlobKind::Artifacts, content).await?,
             size,
         })
     }
@@ -73,7 +73,7 @@ impl Artifact {
     }
 
     pub(crate) async fn text(&self, cells: &Cells, app: &str) -> Result<String> {
-        let content = blobs::get(cells, app, Shelf::Artifacts, &self.digest).await?;
+        let content = blobs::get(cells, app, BlobKind::Artifacts, &self.digest).await?;
         let text = content.and_then(|content| String::from_utf8(content.into()).ok());
         text.ok_or_else(|| record::damaged(format_args!("the artifact {} is missing", self.digest)))
     }
