@@ -3,7 +3,7 @@
 //! ```text
 //! shard:u16 0 cell table:u8 generation:u32 key    a row of a cell
 //! shard:u16 1 at:u64 cell work                    due work, by time
-//! shard:u16 2 index:u8 key                        an index entry, kept in the shard of the cell that wrote it
+//! shard:u16 2 index:u8 key                        an index entry, in its writer's shard
 //! 0x0000    3 name                                a mark of the whole installation
 //! ```
 //!

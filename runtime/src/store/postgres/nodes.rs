@@ -30,13 +30,15 @@ const ROSTER: &str = "
 /// commit.
 const EXPEL: &str = "
     WITH gone AS (DELETE FROM nodes WHERE expires_at < now() AND id <> $1 RETURNING id)
-    SELECT pg_terminate_backend(pid) FROM gone JOIN pg_stat_activity ON application_name = 'torpor ' || id
+    SELECT pg_terminate_backend(pid)
+    FROM gone JOIN pg_stat_activity ON application_name = 'torpor ' || id
     WHERE usename = current_user";
 
 /// A shard with a commit under way is left for the next try.
 const TRANSFER: &str = "
     UPDATE shards SET owner = $3, epoch = epoch + 1 WHERE shard = ANY (ARRAY(
-        SELECT shard FROM unnest($1::int2[], $2::int8[]) AS wanted (shard, epoch) JOIN shards USING (shard, epoch)
+        SELECT shard FROM unnest($1::int2[], $2::int8[]) AS wanted (shard, epoch)
+        JOIN shards USING (shard, epoch)
         FOR UPDATE OF shards SKIP LOCKED
     )) RETURNING shard, epoch";
 

@@ -16,13 +16,16 @@ const PAST_ALL: &[u8] = &[u8::MAX; 8];
 /// statement has committed itself, which needs nothing more from this process.
 const COMMIT: &str = "
     WITH held AS (
-        SELECT shard FROM unnest($1::int2[], $2::int8[]) AS batch (shard, epoch) JOIN shards USING (shard, epoch)
+        SELECT shard FROM unnest($1::int2[], $2::int8[]) AS batch (shard, epoch)
+        JOIN shards USING (shard, epoch)
         FOR KEY SHARE OF shards
     ), writes AS (
-        SELECT * FROM unnest($3::int2[], $4::bytea[], $5::bytea[], $6::bytea[], $7::bytea[]) AS w (shard, head, digest, tail, value)
+        SELECT * FROM unnest($3::int2[], $4::bytea[], $5::bytea[], $6::bytea[], $7::bytea[])
+            AS w (shard, head, digest, tail, value)
         WHERE shard = ANY (ARRAY(SELECT shard FROM held))
     ), deleted AS (
-        DELETE FROM rows USING writes WHERE writes.value IS NULL AND (rows.head, rows.digest) = (writes.head, writes.digest)
+        DELETE FROM rows USING writes
+        WHERE writes.value IS NULL AND (rows.head, rows.digest) = (writes.head, writes.digest)
     ), put AS (
         INSERT INTO rows SELECT head, digest, tail, value FROM writes WHERE value IS NOT NULL
         ON CONFLICT (head, digest) DO UPDATE SET value = excluded.value
@@ -34,24 +37,41 @@ macro_rules! scans {
         [
             concat!(
                 "SELECT head || tail, value FROM (
-                    SELECT *, sum(octet_length(value)) OVER (ORDER BY head ", $order, ", tail ", $order, "
+                    SELECT *, sum(octet_length(value)) OVER (
+                        ORDER BY head ",
+                $order,
+                ", tail ",
+                $order,
+                "
                         ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS earlier
                     FROM (
                         SELECT head, tail, value FROM rows
-                        WHERE head >= substr($1::bytea, 1, 2000) AND head <= substr($2::bytea, 1, 2000)
+                        WHERE head >= substr($1::bytea, 1, 2000)
+                            AND head <= substr($2::bytea, 1, 2000)
                             AND head || tail >= $1 AND head || tail < $2
-                        ORDER BY head ", $order, ", tail ", $order, " LIMIT $3
+                        ORDER BY head ",
+                $order,
+                ", tail ",
+                $order,
+                " LIMIT $3
                     ) AS page
                 ) AS sized WHERE coalesce(earlier, 0) < $4::int8"
             ),
             concat!(
-                "SELECT substr(head || tail, $4::int4) AS key, value FROM unnest($1::bytea[], $2::bytea[]) AS part (low, high),
+                "SELECT substr(head || tail, $4::int4) AS key, value
+                FROM unnest($1::bytea[], $2::bytea[]) AS part (low, high),
                 LATERAL (
                     SELECT head, tail, value FROM rows
                     WHERE head >= substr(low, 1, 2000) AND head <= substr(high, 1, 2000)
                         AND head || tail >= low AND head || tail < high
-                    ORDER BY head ", $order, ", tail ", $order, " LIMIT $3
-                ) AS page ORDER BY key ", $order, " LIMIT $3"
+                    ORDER BY head ",
+                $order,
+                ", tail ",
+                $order,
+                " LIMIT $3
+                ) AS page ORDER BY key ",
+                $order,
+                " LIMIT $3"
             ),
         ]
     };
@@ -168,7 +188,8 @@ impl Connection {
 
     pub async fn mark(&self, key: &[u8], value: &[u8], replace: bool) -> Result<Bytes> {
         let sql = "INSERT INTO rows VALUES ($1, '', '', $2) ON CONFLICT (head, digest)
-            DO UPDATE SET value = CASE WHEN $3 THEN excluded.value ELSE rows.value END RETURNING value";
+            DO UPDATE SET value = CASE WHEN $3 THEN excluded.value ELSE rows.value END
+            RETURNING value";
         let found = self.query(sql, &[&key, &value, &replace]).await?;
         Ok(found.first().map(|row| column(row, 0)).unwrap_or_default())
     }

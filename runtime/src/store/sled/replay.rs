@@ -173,7 +173,8 @@ impl StoredLog {
         let is_torn = self.records.broken.contains_key(&torn);
         if is_torn {
             tracing::warn!(
-                "dropped commit {torn}, the last in the log: it is incomplete, as after a crash in its write"
+                "dropped commit {torn}, the last in the log: it is incomplete, as after a \
+                 crash in its write"
             );
         }
         Ok(Replay {

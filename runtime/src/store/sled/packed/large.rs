@@ -6,7 +6,8 @@
 //! ```text
 //! stored: crc32:u32 value            the checksum is of the key and the value
 //! piece:  key number:u8 → a part     numbered from 0, without gaps
-//! file:   all of it                  named by the SHA-256 of the key, in the folder of that name's first two digits
+//! file:   all of it                  named by the SHA-256 of the key
+//!                                    and in the folder of that name's first two digits
 //! ```
 //!
 //! A crash can leave a value partly written. The commit log then still has it, and start-up writes
@@ -75,7 +76,8 @@ impl LargeValues {
     /// The error for a value that cannot be read. The first time, it is logged too.
     pub fn report_damage(&self, key: &[u8], fault: &str) -> Error {
         let error = ErrorKind::StoreDamaged.error(format!(
-            "the value stored for {} {fault}; write it again, delete it or what it belongs to, or restore a backup",
+            "the value stored for {} {fault}; write it again, delete it or what it belongs to, \
+             or restore a backup",
             location::describe(key)
         ));
         if self.reported.lock().insert(key.to_vec()) {
