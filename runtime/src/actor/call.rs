@@ -15,7 +15,7 @@ use super::{ActorTurn, Actors, MAX_CALL_DEPTH, fingerprint, index, key_reused};
 use crate::app::Deployment;
 use crate::base::shares::Permit;
 use crate::base::text;
-use crate::cell::{CellId, Place, Receipt, Request, Turn};
+use crate::cell::{CellId, QueuedCaller, Receipt, Request, Turn};
 use crate::sandbox::bindings::Address;
 use crate::store::record::Record;
 use crate::telemetry::Provenance;
@@ -36,7 +36,7 @@ pub struct Call {
 
 /// Counts one waiting call against its actor's and its app's limits, until it is dropped.
 pub struct QueueGuard {
-    _in_actor: Place,
+    _in_actor: QueuedCaller,
     _bytes: Permit,
 }
 

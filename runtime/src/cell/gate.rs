@@ -12,12 +12,13 @@ use super::gaps::Gaps;
 use crate::store::overlay::Layer;
 use crate::store::{Scan, Tenure, Writes};
 use crate::{Error, Result};
+use std::sync::Arc;
 
 /// Holds a cell's output until every write made before it is on disk, and shows those writes to
 /// the cell's later turns meanwhile.
 ///
 /// If a commit fails the gate breaks for good: held output is dropped, the cell's later batches are
-/// never committed, and its next turn loads it afresh behind a new gate. So it is too when its tenure ends.
+/// never committed, and its next turn loads it afresh behind a new gate. The same happens when this node's tenure of the shard ends.
 pub struct Gate {
     state: Mutex<State>,
     tenure: Tenure,
@@ -32,10 +33,10 @@ struct State {
     submitted: u64,
     /// Never above `submitted`: batches are committed in order.
     durable: u64,
-    /// Output that waits for the batch with that number, which ascends.
+    /// The outputs that are waiting, each with the number of the batch that it waits for.
     held: Vec<(u64, oneshot::Sender<Result<()>>)>,
     broken: Option<Error>,
-    /// They are known through the pending writes, and so hold only as long as this gate does.
+    /// The gaps take the pending writes into account, so they are valid only as long as this gate.
     gaps: Gaps,
     /// Whether the store is known to have nothing of the cell. Its first commit ends that.
     is_new: bool,
@@ -111,10 +112,10 @@ impl Gate {
                 }
             }
         }
-        let released = state
+        let released: Vec<_> = state
             .held
-            .partition_point(|(awaited, _)| *awaited <= number);
-        let released: Vec<_> = state.held.drain(..released).collect();
+            .extract_if(.., |(awaited, _)| *awaited <= number)
+            .collect();
         drop(state);
         for (_, output) in released {
             // Nobody may be waiting any more.
@@ -160,32 +161,53 @@ impl Gate {
     /// Completes when all that has been submitted so far is durable.
     ///
     /// The tenure is checked after what the turn has read, so that was not stale.
-    pub fn barrier(&self) -> Durable {
+    pub fn barrier(self: &Arc<Self>) -> Durable {
         if !self.tenure.is_valid() {
             return Durable::Known(Err(Error::lease_lost()));
         }
-        let mut state = self.state.lock();
-        if state.broken.is_some() || state.durable == state.submitted {
-            return Durable::Known(state.broken.clone().map_or(Ok(()), Err));
+        let state = self.state.lock();
+        match &state.broken {
+            Some(error) => Durable::Known(Err(error.clone())),
+            None if state.durable == state.submitted => Durable::Known(Ok(())),
+            None => Durable::Pending {
+                gate: self.clone(),
+                number: state.submitted,
+            },
         }
-        let (output, released) = oneshot::channel();
-        let awaited = state.submitted;
-        state.held.push((awaited, output));
-        Durable::Held(released)
+    }
+
+    async fn wait_for(&self, number: u64) -> Result<()> {
+        let released = {
+            let mut state = self.state.lock();
+            if state.durable >= number {
+                return Ok(());
+            }
+            if let Some(error) = &state.broken {
+                return Err(error.clone());
+            }
+            let (output, released) = oneshot::channel();
+            state.held.push((number, output));
+            released
+        };
+        released.await.unwrap_or_else(|_| Err(Error::stopping()))
     }
 }
 
 /// A point in a cell's history. Wait for it before anything that depends on it leaves the cell.
 #[must_use = "output must wait for this"]
 pub enum Durable {
-    Held(oneshot::Receiver<Result<()>>),
+    /// It is reached when the gate's batch with that number is durable.
+    Pending {
+        gate: Arc<Gate>,
+        number: u64,
+    },
     Known(Result<()>),
 }
 
 impl Durable {
     pub async fn wait(self) -> Result<()> {
         match self {
-            Self::Held(released) => released.await.unwrap_or_else(|_| Err(Error::stopping())),
+            Self::Pending { gate, number } => gate.wait_for(number).await,
             Self::Known(result) => result,
         }
     }

@@ -3,6 +3,7 @@
 //! A turn yields one atomic batch of rows, due work and messages. Nothing here knows of WebAssembly.
 
 mod backlog;
+mod behaviour;
 mod commit;
 mod committer;
 mod cork;
@@ -10,12 +11,15 @@ mod delivery;
 mod driver;
 mod due;
 mod due_index;
+mod erase;
 #[cfg(test)]
 mod formats;
 mod gaps;
 mod gate;
 mod halts;
 mod id;
+mod loaded;
+mod lock;
 mod outbox;
 mod ownership;
 mod pump;
@@ -29,16 +33,13 @@ mod tasks;
 mod tests;
 mod turn;
 mod view;
+mod watch;
 
-use std::collections::{BTreeSet, HashMap};
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
-use std::time::Duration;
 
-use bytes::Bytes;
-use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
+pub use self::behaviour::Behaviour;
 use self::committer::Committer;
 pub use self::cork::Cork;
 #[cfg(test)]
@@ -48,6 +49,9 @@ pub use self::gate::Durable;
 use self::halts::Halts;
 pub use self::halts::WHOLE_APP;
 pub use self::id::{CellId, Kind};
+use self::loaded::Expect;
+pub use self::lock::QueuedCaller;
+use self::lock::{Cell, LiveCells};
 pub use self::pump::FAULT_PAUSE;
 use self::pump::Pump;
 pub use self::receipts::Receipt;
@@ -55,98 +59,12 @@ pub use self::receipts::Receipt;
 pub use self::requests::PeerRequest;
 pub use self::requests::{Peers, Request, Route};
 pub use self::tasks::Tasks;
-use self::turn::Expect;
 pub use self::turn::{Life, Turn};
 pub use self::view::View;
 use crate::base::clock::Clock;
 use crate::store::keys::{self, Index};
-use crate::store::{Row, Scan, Shard, Store, record};
+use crate::store::{Row, Scan, Shard, Store};
 use crate::{Error, Result, Timestamp};
-
-/// How often a cell of another node is read while something is awaited of it: at first, and at the least.
-const POLL: std::ops::RangeInclusive<Duration> =
-    Duration::from_millis(1)..=Duration::from_millis(100);
-
-/// What one kind of cell does with its due work and its mail.
-pub trait Behaviour: Send + Sync + 'static {
-    /// Does `work`, and returns once a turn that moves or clears it is durable.
-    ///
-    /// The call may be stale, so check under the cell's lock. After an error it is made again.
-    fn on_due(self: Arc<Self>, cell: CellId, work: Work) -> BoxFuture<'static, Result<()>> {
-        unexpected(&cell, format_args!("the due work {work:?}"))
-    }
-
-    /// Takes a message into the turn's cell, running no guest code.
-    ///
-    /// On an error it must have written nothing; the message stays with its sender, and comes again.
-    fn accept<'a>(
-        self: Arc<Self>,
-        turn: &'a mut Turn,
-        _from: &'a CellId,
-        _body: Bytes,
-    ) -> BoxFuture<'a, Result<()>> {
-        unexpected(turn.id(), "mail")
-    }
-
-    /// The requests that other nodes can make of these cells.
-    fn routes(self: Arc<Self>) -> Vec<Route> {
-        Vec::new()
-    }
-
-    /// Takes up what the last owner of these shards left unfinished. After an error it is called again.
-    fn take_over(self: Arc<Self>, _shards: Vec<Shard>) -> BoxFuture<'static, Result<()>> {
-        Box::pin(std::future::ready(Ok(())))
-    }
-
-    /// Drops what it has in memory for the cells of these shards.
-    fn give_up(&self, _shards: &BTreeSet<Shard>) {}
-
-    /// Reads again what it keeps in memory of one app, or of each.
-    fn refresh(self: Arc<Self>, _app: Option<String>) -> BoxFuture<'static, Result<()>> {
-        Box::pin(std::future::ready(Ok(())))
-    }
-}
-
-fn unexpected<T: Send + 'static>(
-    cell: &CellId,
-    what: impl std::fmt::Display,
-) -> BoxFuture<'static, Result<T>> {
-    Box::pin(std::future::ready(Err(record::damaged(format_args!(
-        "a cell of the kind {:?} has {what}",
-        cell.kind()
-    )))))
-}
-
-/// The cells of one runtime.
-pub struct Cells {
-    store: Arc<dyn Store>,
-    pub clock: Clock,
-    pub tasks: Tasks,
-    pub halts: Halts,
-    committer: Committer,
-    pump: Arc<Pump>,
-    takeovers: tokio_util::task::TaskTracker,
-    /// Only cells that someone holds: a cell removes its entry when it is dropped.
-    live: Arc<Live>,
-    behaviours: OnceLock<Vec<(Kind, Weak<dyn Behaviour>)>>,
-    routes: OnceLock<Vec<Route>>,
-    /// Not set where this process has the store to itself.
-    pub peers: OnceLock<Arc<dyn Peers>>,
-    /// Keeps a second close from unlocking the store while the first still writes.
-    closing: Mutex<()>,
-}
-
-type Live = Mutex<HashMap<CellId, Weak<Cell>>>;
-
-/// The lock of one cell. There is never more than one for an id, and it outlives its pending writes.
-pub struct Cell {
-    id: CellId,
-    state: Arc<tokio::sync::Mutex<Option<turn::Loaded>>>,
-    waiting: AtomicU64,
-    /// Notified each time that some of its turns have become durable.
-    committed: tokio::sync::Notify,
-    live: Arc<Live>,
-}
 
 impl Cells {
     pub fn new(store: Arc<dyn Store>, clock: Clock) -> Result<Arc<Self>> {
@@ -160,7 +78,7 @@ impl Cells {
             committer,
             pump,
             takeovers: Default::default(),
-            live: Arc::default(),
+            live: LiveCells::default(),
             behaviours: OnceLock::new(),
             routes: OnceLock::new(),
             peers: OnceLock::new(),
@@ -204,22 +122,11 @@ impl Cells {
     }
 
     pub fn cell(&self, id: &CellId) -> Arc<Cell> {
-        let mut live = self.live.lock();
-        live.get(id).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let cell = Cell {
-                id: id.clone(),
-                state: Arc::default(),
-                waiting: 0.into(),
-                committed: Default::default(),
-                live: self.live.clone(),
-            };
-            let cell = Arc::new(cell);
-            live.insert(id.clone(), Arc::downgrade(&cell));
-            cell
-        })
+        self.live.get_or_insert(id)
     }
 
-    /// Waits, first come first served, for the next turn of a cell. It fails as moved unless that is this node's.
+    /// Waits, first come first served, for the next turn of a cell. It fails as moved if another node
+    /// owns the cell.
     pub async fn turn(self: &Arc<Self>, id: &CellId) -> Result<Turn> {
         let cell = self.cell(id);
         let lock = cell.state.clone().lock_owned().await;
@@ -248,39 +155,6 @@ impl Cells {
     /// Reads what is durable of a cell, without waiting for its turn.
     pub async fn view(&self, id: &CellId) -> Result<View> {
         View::durable(self.store.clone(), id.clone()).await
-    }
-
-    /// Reads what is durable of a cell, and again after each commit, until `read` finds something.
-    pub async fn until<T, F>(&self, id: &CellId, read: impl Fn(View) -> F) -> Result<T>
-    where
-        F: Future<Output = Result<Option<T>>>,
-    {
-        let cell = self.cell(id);
-        let mut pause = *POLL.start();
-        loop {
-            let committed = cell.committed.notified();
-            let changed = self.leases().changed();
-            let is_own = self.holds(id);
-            if let Some(found) = read(self.view(id).await?).await? {
-                return Ok(found);
-            }
-            tokio::select! {
-                () = committed => {}
-                () = changed, if self.peers.get().is_some() => {}
-                () = async { Box::pin(tokio::time::sleep(pause)).await }, if !is_own => pause = (pause * 3 / 2).min(*POLL.end()),
-                () = self.tasks.draining() => return Err(Error::stopping()),
-            }
-        }
-    }
-
-    /// As [`Cells::until`], to race with other work: a drain or a failed read never ends it, so that work can finish.
-    pub async fn watch<T, F>(&self, id: &CellId, read: impl Fn(View) -> F)
-    where
-        F: Future<Output = Result<Option<T>>>,
-    {
-        if self.until(id, read).await.is_err() {
-            std::future::pending::<()>().await;
-        }
     }
 
     /// The error of the last commit, if that failed.
@@ -323,7 +197,7 @@ impl Cells {
         self.store.clone().copy()
     }
 
-    /// When the next work is due; the present while any is being done or committed.
+    /// When the next work is due. While any is being done or committed, that is now.
     pub fn next_due(&self) -> Option<Timestamp> {
         let now = self.clock.now();
         let commits = self.committer.submitted();
@@ -346,40 +220,5 @@ impl Cells {
         self.tasks.abort();
         self.committer.stop();
         self.store.close()
-    }
-
-    #[cfg(test)]
-    fn live_cells(&self) -> usize {
-        self.live.lock().len()
-    }
-}
-
-impl Cell {
-    /// Counts one more caller as waiting on this cell, unless there are `max` already.
-    pub fn join_queue(self: Arc<Self>, max: u64) -> Option<Place> {
-        let ahead = self.waiting.fetch_add(1, Ordering::Relaxed);
-        // The first in the queue is having its turn, and so is not waiting.
-        Some(Place(self)).filter(|_| ahead <= max)
-    }
-}
-
-impl Drop for Cell {
-    fn drop(&mut self) {
-        let mut live = self.live.lock();
-        if live
-            .get(&self.id)
-            .is_some_and(|cell| cell.strong_count() == 0)
-        {
-            live.remove(&self.id);
-        }
-    }
-}
-
-/// A caller's place among those waiting on a cell, given up on drop.
-pub struct Place(Arc<Cell>);
-
-impl Drop for Place {
-    fn drop(&mut self) {
-        self.0.waiting.fetch_sub(1, Ordering::Relaxed);
     }
 }

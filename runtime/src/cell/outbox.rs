@@ -133,7 +133,10 @@ impl Turn {
     /// Sends `body` once this turn is durable.
     pub async fn send(&mut self, to: &CellId, body: Bytes) -> Result<()> {
         let number = self
-            .count(|all| (all.last_number, all.queued) = (all.last_number + 1, all.queued + 1))
+            .count(|all| {
+                all.last_number += 1;
+                all.queued += 1;
+            })
             .await?;
         self.put(Table::Outbox, &keys::numbered(to.as_bytes(), number), body);
         self.messages_sent += 1;
@@ -177,8 +180,9 @@ impl Turn {
             if page.is_empty() {
                 return Ok(());
             }
-            page.iter()
-                .for_each(|(key, _)| self.delete(Table::Outbox, key));
+            for (key, _) in &page {
+                self.delete(Table::Outbox, key);
+            }
             self.count(|all| all.queued = all.queued.saturating_sub(page.len() as u64))
                 .await?;
         }

@@ -223,7 +223,7 @@ async fn first_turn_finds_what_a_cell_has_after_all_and_its_deletes_take_effect(
         1
     );
     drop((turn, life));
-    while rig.cells.live_cells() > 0 {
+    while rig.cells.live.count() > 0 {
         tokio::task::yield_now().await;
     }
 
@@ -310,7 +310,7 @@ async fn cleared_and_expired_rows_leave_nothing_in_the_store_or_in_memory() {
         .advance_to(rig.cells.clock.now() + Duration::from_secs(25 * 3600));
     rig.settle().await;
     assert_eq!(rig.cells.store.scan(Scan::all()).await.unwrap(), []);
-    while rig.cells.live_cells() > 0 {
+    while rig.cells.live.count() > 0 {
         tokio::task::yield_now().await;
     }
 }

@@ -8,77 +8,25 @@ use bytes::Bytes;
 use serde::Serialize;
 use tokio::sync::OwnedMutexGuard;
 
-use super::CellId;
 use super::commit::{AfterCommit, Commit, LatestCommit};
 use super::due::Wakeups;
 use super::gaps::Gaps;
 use super::gate::{Durable, Gate};
-use super::view::{Generations, View};
-use super::{Cell, Cells, Work};
+use super::loaded::{Expect, Loaded, Memo, Stopwatch};
+use super::view::View;
+use super::{Cell, Cells};
 use crate::store::keys::{self, Index, Table};
 use crate::store::record::Record;
-use crate::store::{Activity, Batch, Pass, Scan, Tenure, Writes, record};
+use crate::store::{Activity, Batch, Pass, Tenure, Writes, record};
 use crate::{Error, Result, Timestamp};
 use futures_util::FutureExt;
 
 /// What a buffered write takes beyond its key and value, roughly.
 const WRITE_OVERHEAD_BYTES: usize = 16;
-/// Of a table with more rows, the rest go as due work.
-const ERASED_AT_ONCE: usize = 1000;
-
-/// What a cell keeps from one turn to the next.
-pub struct Loaded {
-    gate: Arc<Gate>,
-    generations: Generations,
-    latest_commit: LatestCommit,
-    memo: Option<Memo>,
-    stopwatch: Option<Stopwatch>,
-}
-
-/// What the taker of a turn expects of the cell. A wrong guess costs one read.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Expect {
-    Stored,
-    New,
-}
-
-impl Loaded {
-    async fn read(cells: &Cells, id: &CellId, pass: &Pass, expect: Expect) -> Result<Self> {
-        let is_new = expect == Expect::New && {
-            let rows = Scan::prefix(&keys::cell(id.shard(), id.as_bytes()));
-            cells
-                .store
-                .scan(rows.limit(1).keys_only())
-                .await?
-                .is_empty()
-        };
-        let generations = if is_new {
-            Generations::new()
-        } else {
-            cells.view(id).await?.generations
-        };
-        Ok(Self {
-            gate: Arc::new(Gate::new(pass.tenure.clone(), is_new)),
-            generations,
-            latest_commit: LatestCommit::default(),
-            memo: None,
-            stopwatch: None,
-        })
-    }
-}
-
-struct Stopwatch {
-    /// By the monotonic clock.
-    started_at: Duration,
-    /// What it showed then.
-    initial: Duration,
-}
-
-type Memo = Box<dyn Any + Send + Sync>;
 
 /// Holds a cell's lock and buffers its writes. Dropped without a commit, it changes nothing.
 pub struct Turn {
-    view: View,
+    pub(super) view: View,
     bytes: usize,
     pub(super) wakeups: Wakeups,
     pub(super) messages_sent: u64,
@@ -91,7 +39,8 @@ pub struct Turn {
     cells: Arc<Cells>,
 }
 
-/// A cell from one load until it is reset. State cached from its turns holds for that life alone.
+/// A cell from one load until a failed commit or a lost lease resets it. State that is cached from
+/// its turns is valid only while the life is the same.
 #[derive(Clone)]
 pub struct Life {
     cell: Arc<Cell>,
@@ -190,14 +139,8 @@ impl Turn {
     /// What the stopwatch shows, if it has been started.
     pub fn stopwatch(&self) -> Option<Duration> {
         let stopwatch = self.lock.as_ref()?.stopwatch.as_ref()?;
-        Some(
-            stopwatch.initial
-                + self
-                    .cells
-                    .clock
-                    .monotonic()
-                    .saturating_sub(stopwatch.started_at),
-        )
+        let now = self.cells.clock.monotonic();
+        Some(stopwatch.initial + now.saturating_sub(stopwatch.started_at))
     }
 
     pub fn tenure(&self) -> &Tenure {
@@ -269,95 +212,13 @@ impl Turn {
         let key_bytes = key.len() + WRITE_OVERHEAD_BYTES;
         let size = |value: &Option<Bytes>| key_bytes + value.as_ref().map_or(0, Bytes::len);
         self.bytes += size(&value);
-        self.bytes -= self.view.writes.insert(key, value).as_ref().map_or(0, size);
-    }
-
-    /// Empties a table at a fixed cost: it moves to a new generation, and the old rows go as due work.
-    pub async fn clear(&mut self, table: Table) -> Result<()> {
-        if self.first(table, Scan::all().keys_only()).await?.is_none() {
-            return Ok(());
+        if let Some(replaced) = self.view.writes.insert(key, value) {
+            self.bytes -= size(&replaced);
         }
-        let generation = self.view.generations.entry(table as u8).or_default();
-        *generation = generation.saturating_add(1);
-        self.save_generations();
-        self.set_due(&Work::Purge, Some(Timestamp::AT_ONCE)).await
     }
 
-    /// Removes every row and all due work. Index entries are the caller's to remove, and the outbox must be empty.
-    pub async fn erase(&mut self) -> Result<()> {
-        for (work, _) in self.scan(Table::Due, Scan::all()).await? {
-            self.set_due(&record::decode(&work)?, None).await?;
-        }
-        let cell = keys::cell(self.id().shard(), self.id().as_bytes());
-        let mut rest = Scan::prefix(&cell)
-            .after(&self.key(Table::Head as u8, b""))
-            .limit(ERASED_AT_ONCE)
-            .max_bytes(4 << 20)
-            .keys_only();
-        loop {
-            let rows = self.scan_raw(rest.clone()).await?;
-            let bytes = rows.iter().map(|(_, value)| value.len()).sum();
-            let unfinished = rows
-                .last()
-                .filter(|_| rest.is_filled_by(rows.len(), bytes))
-                .map(|(key, _)| key[cell.len()]);
-            rows.into_iter().for_each(|(key, _)| self.write(key, None));
-            let Some(table) = unfinished else { break };
-            *self.view.generations.entry(table).or_default() += 1;
-            self.save_generations();
-            rest = rest.starting_at(&keys::table(
-                self.id().shard(),
-                self.id().as_bytes(),
-                table + 1,
-            ));
-        }
-        self.set_due(
-            &Work::Purge,
-            (!self.generations.is_empty()).then(|| self.now()),
-        )
-        .await
-    }
-
-    /// Deletes some rows of past generations.
-    pub(super) async fn purge(&mut self) -> Result<()> {
-        for (table, generation) in self.generations.clone() {
-            let prefix = keys::table(self.id().shard(), self.id().as_bytes(), table);
-            let past = Scan::all()
-                .before(&generation.to_be_bytes())
-                .limit(1000)
-                .max_bytes(16 << 20)
-                .keys_only();
-            let rows = self.scan_raw(past.under(&prefix)).await?;
-            if !rows.is_empty() {
-                rows.into_iter().for_each(|(key, _)| self.write(key, None));
-                return Ok(());
-            }
-            if self
-                .scan_raw(Scan::prefix(&prefix).limit(1).keys_only())
-                .await?
-                .is_empty()
-            {
-                self.view.generations.remove(&table);
-                self.save_generations();
-            }
-        }
-        self.set_due(&Work::Purge, None).await
-    }
-
-    /// Commits a write that changes nothing, to learn whether the store takes any.
-    pub(super) async fn probe(mut self) -> Result<()> {
-        self.save_generations();
-        self.commit().await
-    }
-
-    fn save_generations(&mut self) {
-        let head = Some(&self.generations)
-            .filter(|generations| !generations.is_empty())
-            .map(record::encode);
-        self.write(self.key(Table::Head as u8, b""), head);
-    }
-
-    /// Has something done only once the turn's writes are durable. It holds up all commits, so it must not block.
+    /// Calls `action` once the turn's writes are durable. It runs on the committer's thread, so it must
+    /// not block.
     pub fn after_commit(&mut self, action: impl FnOnce() + Send + Sync + 'static) {
         self.after_commit.push(Box::new(action));
     }
@@ -387,7 +248,8 @@ impl Turn {
         self.submit_with(None, submitted).await
     }
 
-    /// As [`Turn::submit`], and spares the next turn reading and decoding something again. No later turn gets it.
+    /// As [`Turn::submit`], and leaves `memo` for the next turn only, which then need not read and
+    /// decode it.
     pub async fn submit_leaving(self, memo: Memo) -> Result<Durable> {
         self.submit_with(Some(memo), || ()).await
     }
