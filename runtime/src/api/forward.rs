@@ -119,7 +119,7 @@ fn has_dot_segment(path: &str) -> bool {
 }
 
 impl Api {
-    /// Has the owner of `cell` handle a request that has passed its guard. The owner may be this
+    /// Serves a request that has passed its guard on the node that owns `cell`, which may be this
     /// node. While the cell is changing owners, this waits and tries again.
     pub(super) async fn handle_at_owner(
         &self,

@@ -126,7 +126,7 @@ impl Route {
         response
     }
 
-    /// Checks the request against the guard, and has the right node handle it.
+    /// Checks the request against the guard, and serves it here or on the node that owns its cell.
     async fn dispatch(&self, api: &Api, request: Request) -> Result<Response> {
         let (mut head, body) = request.into_parts();
         // A public route is served even by a node that is not ready.
