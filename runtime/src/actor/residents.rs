@@ -85,8 +85,8 @@ impl Residents {
                 .instantiate(code, &class.grants, turn.id())
                 .await
             {
-                // The pool can run out before the slots do, because one component can take several of its memories
-                // or tables.
+                // The pool can run out before the slots do, because one component can take several
+                // of its memories or tables.
                 Err(error) if error.kind() == ErrorKind::Overloaded && self.evict_oldest(None) => {}
                 instance => {
                     return Ok(Resident {

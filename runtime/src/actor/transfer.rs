@@ -130,7 +130,8 @@ impl Actors {
         Ok(bytes)
     }
 
-    /// Creates an actor from an archive. It takes one turn, so the actor is there whole or not at all.
+    /// Creates an actor from an archive. It takes one turn, so the actor is there whole or not at
+    /// all.
     pub async fn import(&self, actor: &CellId, archive: &[u8], by: &str) -> Result<()> {
         let class = class_of(&self.apps, actor)?;
         let host_limits = &self.apps.host_config().limits;

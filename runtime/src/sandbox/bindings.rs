@@ -5,7 +5,7 @@
 
 use std::marker::PhantomData;
 
-use crate::Error;
+use crate::{Error, ErrorKind};
 
 mod generated {
     wasmtime::component::bindgen!({
@@ -35,16 +35,13 @@ const fn export<P, R>(interface: &'static str, function: &'static str) -> Export
     }
 }
 
-pub const DESCRIBE: Export<(), String> = export("torpor:runtime/app@1.0.0", "describe");
-pub const CALL: Export<(String, String, String), String> =
-    export("torpor:runtime/actor@1.0.0", "call");
-pub const ON_ALARM: Export<(String,), ()> = export("torpor:runtime/actor@1.0.0", "on-alarm");
+pub const DESCRIBE: Export<(), String> = export(APP, "describe");
+pub const CALL: Export<(String, String, String), String> = export(ACTOR, "call");
+pub const ON_ALARM: Export<(String,), ()> = export(ACTOR, "on-alarm");
 
-pub const RUN: Export<(String, String, String), String> =
-    export("torpor:runtime/runner@1.0.0", "run");
+pub const RUN: Export<(String, String, String), String> = export(RUNNER, "run");
 
-pub const CALL_TOOL: Export<(String, String, String), String> =
-    export("torpor:runtime/tool@1.0.0", "call");
+pub const CALL_TOOL: Export<(String, String, String), String> = export(TOOL, "call");
 pub const IDENTIFY: Export<(String, String, ledger::Fact), Option<String>> =
     export(PROJECTION, "identify");
 pub const REDUCE: Export<(String, String, Option<String>, ledger::Fact), String> =
@@ -58,6 +55,11 @@ pub const ON_OPEN: Export<(String, String, String), ()> = export(SOCKET, "on-ope
 pub const ON_MESSAGE: Export<(String, String, sockets::Frame), ()> = export(SOCKET, "on-message");
 pub const ON_CLOSE: Export<(String, String, u16, String), ()> = export(SOCKET, "on-close");
 
+// The interfaces of those exports.
+const APP: &str = "torpor:runtime/app@1.0.0";
+const ACTOR: &str = "torpor:runtime/actor@1.0.0";
+const RUNNER: &str = "torpor:runtime/runner@1.0.0";
+const TOOL: &str = "torpor:runtime/tool@1.0.0";
 const PROJECTION: &str = "torpor:runtime/projection@1.0.0";
 const TRIGGER: &str = "torpor:runtime/trigger@1.0.0";
 const STREAM: &str = "torpor:runtime/stream-handler@1.0.0";
@@ -78,7 +80,7 @@ impl From<Error> for Failure {
 impl From<Failure> for Error {
     fn from(failure: Failure) -> Self {
         // A guest may blame its caller, but cannot pass its error off as the host's.
-        let arguments = crate::ErrorKind::InvalidArguments;
+        let arguments = ErrorKind::InvalidArguments;
         if failure.code == arguments.code() {
             return arguments.error(failure.message);
         }

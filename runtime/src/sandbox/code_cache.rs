@@ -11,13 +11,15 @@ use wasmtime::Engine;
 
 /// Beyond this, the files that were used longest ago are removed.
 const MAX_BYTES: u64 = 1 << 30;
-/// What the name of each of the cache's files starts with. Other files in the folder are left alone.
+/// What the name of each of the cache's files starts with. Other files in the folder are left
+/// alone.
 const PREFIX: &str = "component-";
 
-/// A folder with one file for each component: its compiled code, and then a CRC-32 of the file's name and that code.
+/// A folder with one file for each component: its compiled code, and then a CRC-32 of the file's
+/// name and that code.
 ///
-/// Compiled code is run as it is, so [`CodeCache::get`] returns only what passes that check. Several processes can
-/// share the folder. Every method blocks.
+/// Compiled code is run as it is, so [`CodeCache::get`] returns only what passes that check.
+/// Several processes can share the folder. Every method blocks.
 pub struct CodeCache {
     dir: PathBuf,
     /// Differs between versions of wasmtime, its settings, and kinds of processor.
@@ -45,17 +47,18 @@ impl CodeCache {
 
     /// `None` if the code is not there, or is damaged.
     pub fn get(&self, file_name: &str) -> Option<Vec<u8>> {
-        self.read(file_name)
-            .inspect_err(|error| {
-                if error.kind() != io::ErrorKind::NotFound {
-                    let path = self.dir.join(file_name);
-                    tracing::warn!(
-                        "{} cannot be used ({error}), so its component is compiled again",
-                        path.display()
-                    );
-                }
-            })
-            .ok()
+        match self.read(file_name) {
+            Ok(code) => Some(code),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
+            Err(error) => {
+                let path = self.dir.join(file_name);
+                tracing::warn!(
+                    "{} cannot be used ({error}), so its component is compiled again",
+                    path.display()
+                );
+                None
+            }
+        }
     }
 
     fn read(&self, file_name: &str) -> io::Result<Vec<u8>> {
@@ -66,7 +69,7 @@ impl CodeCache {
         if stored_checksum != checksum(file_name, &code) {
             return Err(io::Error::other("it is damaged"));
         }
-        // This only orders evictions, and a read-only cache is still of use.
+        // The access time only orders evictions, and a read-only cache is still of use.
         let _ = file.set_times(FileTimes::new().set_accessed(SystemTime::now()));
         Ok(code)
     }
@@ -83,7 +86,7 @@ impl CodeCache {
 
     fn write(&self, file_name: &str, code: &[u8]) -> io::Result<()> {
         fs::create_dir_all(&self.dir)?;
-        // With the prefix, one that a crash leaves behind is evicted in its turn.
+        // The temporary file has the prefix too, so that one left by a crash is evicted in time.
         let mut file = tempfile::Builder::new()
             .prefix(PREFIX)
             .suffix(".partial")

@@ -9,7 +9,8 @@ pub const MAX_TABLES: u32 = 8;
 pub const MAX_CORE_INSTANCES: u32 = 128;
 pub const MAX_TABLE_ELEMENTS: usize = 100_000;
 
-/// The settings that compiled code depends on. The compiler's engine and the one that runs the code must share them.
+/// The settings that compiled code depends on. The compiler's engine and the one that runs the code
+/// must share them.
 pub fn code_settings() -> wasmtime::Config {
     let mut config = wasmtime::Config::new();
     config.epoch_interruption(true);
@@ -19,18 +20,24 @@ pub fn code_settings() -> wasmtime::Config {
 
 /// An engine that runs up to `instances` instances at once.
 ///
-/// A pool makes instances fastest, but reserves 4 GiB of addresses for each in one piece: 50 TiB by default. A process
-/// has room for only one such pool. An engine that finds no room reserves addresses for each instance as it is made.
+/// A pool makes instances fastest, but it reserves 4 GiB of addresses for each, all in one piece:
+/// 50 TiB by default. A process has room for only one such pool, so an engine that finds no room
+/// reserves addresses for each instance as that is made.
 pub fn for_running(instances: u32, limits: &Limits) -> wasmtime::Result<Engine> {
     let mut pooled = code_settings();
     pooled.allocation_strategy(pool(instances, limits));
     Engine::new(&pooled).or_else(|error| {
-        tracing::info!("there is no room for a pool of {instances} instances, so they are made on demand: {error:#}");
+        tracing::info!(
+            "there is no room for a pool of {instances} instances, so they are made on demand: \
+             {error:#}"
+        );
         Engine::new(&code_settings())
     })
 }
 
 fn pool(instances: u32, limits: &Limits) -> PoolingAllocationConfig {
+    // The memory limit, and one WebAssembly page more.
+    let memory_bytes = limits.get(Limit::Memory).saturating_add(1 << 16);
     let mut pool = PoolingAllocationConfig::new();
     pool.total_component_instances(instances)
         .total_stacks(instances)
@@ -44,13 +51,9 @@ fn pool(instances: u32, limits: &Limits) -> PoolingAllocationConfig {
         .max_tables_per_module(MAX_TABLES)
         .max_component_instance_size(16 << 20)
         .max_core_instance_size(8 << 20)
-        .max_memory_size(
-            limits
-                .get(Limit::Memory)
-                .saturating_add(1 << 16)
-                .min(4 << 30) as usize,
-        )
-        // Tables are small, and clearing one by hand is cheaper than having the kernel flush every core's TLB.
+        .max_memory_size(memory_bytes.min(4 << 30) as usize)
+        // Tables are small, and clearing one by hand is cheaper than having the kernel flush every
+        // core's TLB.
         .table_keep_resident(16 << 10)
         .table_elements(MAX_TABLE_ELEMENTS);
     pool

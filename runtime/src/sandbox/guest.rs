@@ -10,46 +10,53 @@ use wasmtime_wasi::{FsPerms, HostWallClock, WasiCtx, WasiCtxBuilder, WasiCtxView
 use wasmtime_wasi_http::{WasiHttpCtx, WasiHttpCtxView, WasiHttpView};
 
 use super::bindings::{Failure, context};
+use super::console::{Console, Output};
 use super::egress::{ContentType, Outbound};
-use super::logs::Console;
 use super::memory::Limiter;
 use super::{Grants, Replay, Sandbox};
 use crate::base::clock::Clock;
 use crate::base::numbers;
 use crate::cell::{CellId, Cells, Durable};
+use crate::telemetry::Trace;
 use crate::{ErrorKind, Limit, Result};
 
-/// Open streams, files, requests and pollables of one instance.
+/// How many streams, files, requests and pollables one instance may have open.
 const MAX_HANDLES: usize = 256;
 const MAX_RANDOM_BYTES: u64 = 1 << 20;
 
-/// The work that an instance is doing. Each capability looks for the kind of scope that it serves.
+/// The work that an instance is doing during one call, such as an actor's turn or a run.
+///
+/// This trait has what the sandbox's own imports need from any such work. The imports of higher
+/// layers get their own type back from [`Guest::scope`].
 pub trait Scope: Any + Send {
     /// What `context.info` returns.
     fn info(&self) -> serde_json::Value;
 
+    /// The value of one of the manifest's `vars`.
     fn variable(&self, name: &str) -> Option<String>;
 
-    /// The cell for which the guest works, and the runtime's cells.
+    /// The runtime's cells, and the id of the one for which the guest works.
     fn home(&self) -> (&Arc<Cells>, &CellId);
 
     /// The span that the guest's requests belong to.
-    fn trace(&self) -> Option<crate::telemetry::Trace> {
+    fn trace(&self) -> Option<Trace> {
         None
     }
 
-    /// What must be durable before a request leaves; an error where the guest may make none.
+    /// The output gate at which an outbound request must wait. Fails if this work may make none.
     fn before_output(&mut self) -> Result<Durable>;
 
-    /// A call of a function of the embedding program, which does nothing until it is polled.
+    /// Prepares a call of a function of the embedding program. Nothing happens until the future is
+    /// polled.
     fn call_host(&self, name: &str, argument: &str) -> Result<BoxFuture<'static, Result<String>>>;
 }
 
+/// The data in one instance's wasmtime store. Every import is implemented on this type.
 pub struct Guest {
     pub grants: Arc<Grants>,
     pub(super) limiter: Limiter,
     pub(super) console: Arc<Console>,
-    /// Holds the scope, since `wasi:http` lends its hooks nothing else.
+    /// Also holds the scope, because the hooks of `wasi:http` can reach no other field.
     pub(super) outbound: Outbound,
     wasi: WasiCtx,
     http: WasiHttpCtx,
@@ -64,16 +71,18 @@ impl Guest {
         replay: Option<&Replay>,
     ) -> Result<Self> {
         let console = Console::new(grants.logs.clone(), source.clone());
-        let [stdout, stderr] = console.streams();
+
         let mut wasi = WasiCtxBuilder::new();
-        wasi.stdout(stdout)
-            .stderr(stderr)
+        wasi.stdout(console.stream(Output::Stdout))
+            .stderr(console.stream(Output::Stderr))
             .wall_clock(sandbox.clock.clone())
             .max_random_size(MAX_RANDOM_BYTES);
         wasi.allow_tcp(false)
             .allow_udp(false)
             .allow_ip_name_lookup(false);
-        replay.inspect(|replay| replay.install(&mut wasi));
+        if let Some(replay) = replay {
+            replay.install(&mut wasi);
+        }
         if let Some(folder) = &grants.folder {
             wasi.preopened_dir(folder, "/data", FsPerms::ReadOnly)
                 .map_err(|error| {
@@ -95,25 +104,31 @@ impl Guest {
         })
     }
 
-    /// Waits until the guest may reach beyond its cell, and returns where it is at home.
+    /// Waits at the output gate, before an import touches another cell. Returns [`Scope::home`].
     pub async fn reach_outside(&mut self) -> Result<(Arc<Cells>, CellId)> {
         let scope = self.outbound.scope()?;
         scope.before_output()?.wait().await?;
-        Ok((scope.home().0.clone(), scope.home().1.clone()))
+        let (cells, id) = scope.home();
+        Ok((cells.clone(), id.clone()))
     }
 
-    /// The scope, if it is an `S`.
+    /// The current scope, if it is an `S`.
+    ///
+    /// This is how an import finds out what kind of work its instance is doing. The layer that
+    /// implements the import names its own scope type, so the downcast carries no dependency
+    /// against the layers.
     pub fn scope<S: Scope>(&mut self) -> Option<&mut S> {
-        (self.outbound.scope.as_deref_mut()? as &mut dyn Any).downcast_mut()
+        let scope: &mut dyn Any = self.outbound.scope.as_deref_mut()?;
+        scope.downcast_mut()
     }
 }
 
 impl context::Host for Guest {
     async fn info(&mut self) -> String {
-        self.outbound
-            .scope
-            .as_ref()
-            .map_or_else(|| "{}".into(), |scope| numbers::to_string(&scope.info()))
+        match &self.outbound.scope {
+            Some(scope) => numbers::to_string(&scope.info()),
+            None => "{}".into(),
+        }
     }
 
     async fn variable(&mut self, name: String) -> Option<String> {

@@ -7,18 +7,19 @@ use super::engine::{MAX_CORE_INSTANCES, MAX_MEMORIES, MAX_TABLE_ELEMENTS, MAX_TA
 use crate::base::shares::{Permit, SharedPool};
 use crate::{ErrorKind, Limit, Limits};
 
-/// The bytes of all instances, of which each app has a share.
-pub struct Budget(SharedPool);
+/// The linear memory of all instances, of which each app has a share.
+pub struct MemoryBudget(SharedPool);
 
-impl Budget {
+impl MemoryBudget {
     pub fn new(max_bytes: u64, limits: &Limits) -> Self {
+        let one_instance = limits.get(Limit::Memory) as usize;
         Self(SharedPool::with_least_share(
             max_bytes as usize,
-            limits.get(Limit::Memory) as usize,
+            one_instance,
         ))
     }
 
-    /// Half is kept free for the instances that are running to grow into.
+    /// Whether over half is in use. The other half is kept free for running instances to grow into.
     pub fn is_short(&self) -> bool {
         self.0.used() > self.0.capacity() / 2
     }
@@ -32,7 +33,7 @@ pub struct Limiter {
 }
 
 impl Limiter {
-    pub fn new(budget: &Budget, app: &str, grants: Arc<Grants>) -> Self {
+    pub fn new(budget: &MemoryBudget, app: &str, grants: Arc<Grants>) -> Self {
         Self {
             grants,
             bytes: budget.0.empty_permit(app),
@@ -41,7 +42,8 @@ impl Limiter {
 }
 
 impl wasmtime::ResourceLimiter for Limiter {
-    /// Traps rather than let `memory.grow` fail, which a guest would report without naming the limit.
+    /// Traps rather than let `memory.grow` fail, which a guest would report without naming the
+    /// limit.
     fn memory_growing(
         &mut self,
         current: usize,
@@ -59,7 +61,8 @@ impl wasmtime::ResourceLimiter for Limiter {
             return Ok(false);
         }
         if !self.bytes.try_grow(growth) {
-            let message = "the app's guests have used up its share of `--guest-memory-mib`; try again, or raise it";
+            let message = "the app's guests have used up its share of `--guest-memory-mib`; \
+                           try again, or raise it";
             return Err(ErrorKind::Overloaded.error(message).into());
         }
         Ok(true)

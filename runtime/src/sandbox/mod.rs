@@ -1,8 +1,14 @@
-//! Untrusted code: the wasmtime engine, and all that bounds an instance. It knows nothing of actors.
+//! Runs untrusted code: the wasmtime engine, and everything that limits an instance. This folder
+//! knows nothing of actors or runs.
+//!
+//! [`Sandbox`] compiles a component to [`Code`], and makes an [`Instance`] of that under some
+//! [`Grants`]. During a call, the imports of the [`Guest`] reach only the [`Scope`] that the caller
+//! has lent it.
 
 pub mod bindings;
 mod code_cache;
 mod compiler;
+mod console;
 pub mod egress;
 mod engine;
 mod guest;
@@ -13,6 +19,7 @@ mod memory;
 mod replay;
 mod stack_trace;
 mod ticker;
+mod time_limits;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -27,41 +34,43 @@ pub use self::guest::{Guest, Scope};
 pub use self::instance::Instance;
 pub use self::isolation::Isolation;
 pub use self::logs::{LogLine, Logs};
-use self::memory::Budget;
+use self::memory::MemoryBudget;
 pub use self::replay::Replay;
 pub use self::stack_trace::without_stack_trace;
 use self::ticker::Ticker;
 use crate::base::clock::Clock;
 use crate::{Error, ErrorKind, Limits, Result};
 
-const BUILD: &str = "build it with `torpor build`";
+const BUILD_HINT: &str = "build it with `torpor build`";
 
 pub struct Config {
     /// How many instances can exist at once.
     pub instances: u32,
-    /// The linear memory of all of them together.
+    /// The limit on the linear memory of all instances together.
     pub memory_bytes: u64,
+    /// The folder for compiled code.
     pub code_cache: PathBuf,
 }
 
-/// All that one class's instances are allowed.
+/// What the instances of one class are allowed to use.
 pub struct Grants {
     /// The manifest table that holds these grants, as in `actors.order`.
     pub table: String,
     pub limits: Limits,
     pub egress: Allowlist,
     pub secrets: Secrets,
-    /// Shown read-only at `/data`.
+    /// A folder that the guest sees, read-only, at `/data`.
     pub folder: Option<PathBuf>,
     pub logs: Arc<Logs>,
 }
 
+/// The engine, and the resources that all its instances share.
 pub struct Sandbox {
     engine: Engine,
     linker: Linker<Guest>,
     code_cache: CodeCache,
     ticker: Arc<Ticker>,
-    memory: Arc<Budget>,
+    memory: Arc<MemoryBudget>,
     pub egress: Arc<Egress>,
     clock: Clock,
 }
@@ -84,7 +93,7 @@ impl Sandbox {
             })
             .map_err(|error| ErrorKind::Internal.error(format!("{error:#}")))?;
         let ticker = Arc::new(Ticker::start(&engine)?);
-        let memory = Arc::new(Budget::new(config.memory_bytes, limits));
+        let memory = Arc::new(MemoryBudget::new(config.memory_bytes, limits));
         Ok(Self {
             engine,
             linker,
@@ -96,7 +105,8 @@ impl Sandbox {
         })
     }
 
-    /// Takes a component's code from the cache, or else compiles it, and links it. `limits` bound the compiling.
+    /// Takes a component's native code from the cache, or else compiles it, and links it. `limits`
+    /// bound the compiler.
     pub async fn compile(
         self: &Arc<Self>,
         component: Bytes,
@@ -104,9 +114,9 @@ impl Sandbox {
     ) -> Result<Code> {
         check_header(&component)?;
         let sandbox = self.clone();
-        let wanted = component.clone();
+        let bytes = component.clone();
         let look_up = move || {
-            let file_name = sandbox.code_cache.file_name(&wanted);
+            let file_name = sandbox.code_cache.file_name(&bytes);
             let cached = sandbox
                 .code_cache
                 .get(&file_name)
@@ -120,28 +130,31 @@ impl Sandbox {
 
         let native = compiler::compile(component, limits).await?;
         let sandbox = self.clone();
-        let link_and_keep = move || {
-            sandbox
-                .link(&native)
-                .inspect(|_| sandbox.code_cache.put(&file_name, &native))
+        let link_and_cache = move || -> Result<Code> {
+            let code = sandbox.link(&native)?;
+            sandbox.code_cache.put(&file_name, &native);
+            Ok(code)
         };
-        tokio::task::spawn_blocking(link_and_keep).await?
+        tokio::task::spawn_blocking(link_and_cache).await?
     }
 
-    /// `native` must be what the compiler made, fresh or from the cache. Blocks.
+    /// `native` must be the compiler's own output, fresh or from the cache. This blocks.
     fn link(&self, native: &[u8]) -> Result<Code> {
         #[allow(
             unsafe_code,
             reason = "wasmtime trusts these bytes, which are its own output and have been checked"
         )]
         let component = unsafe { Component::deserialize(&self.engine, native) };
-        let component = component
-            .map_err(|error| refused(format!("it cannot be loaded ({error:#}); {BUILD}")))?;
-        self.linker.instantiate_pre(&component).map(Code).map_err(|error| {
-            refused(format!(
-                "it imports something that this host lacks ({error:#}); remove that import, or upgrade Torpor"
+        let component = component.map_err(|error| {
+            invalid_component(format!("it cannot be loaded ({error:#}); {BUILD_HINT}"))
+        })?;
+        let linked = self.linker.instantiate_pre(&component).map_err(|error| {
+            invalid_component(format!(
+                "it imports something that this host lacks ({error:#}); \
+                 remove that import, or upgrade Torpor"
             ))
-        })
+        })?;
+        Ok(Code(linked))
     }
 
     /// Whether idle instances should give their memory back.
@@ -150,16 +163,19 @@ impl Sandbox {
     }
 }
 
-fn refused(message: String) -> Error {
+fn invalid_component(message: String) -> Error {
     ErrorKind::InvalidComponent.error(message)
 }
 
 fn check_header(component: &[u8]) -> Result<()> {
     match component {
-        [0, b'a', b's', b'm', 1, 0, 0, 0, ..] => Err(refused(format!(
-            "it is a core WebAssembly module, not a component; {BUILD}, or for the wasm32-wasip2 target"
+        [0, b'a', b's', b'm', 1, 0, 0, 0, ..] => Err(invalid_component(format!(
+            "it is a core WebAssembly module, not a component; \
+             {BUILD_HINT}, or for the wasm32-wasip2 target"
         ))),
         [0, b'a', b's', b'm', ..] => Ok(()),
-        _ => Err(refused(format!("it is not WebAssembly; {BUILD}"))),
+        _ => Err(invalid_component(format!(
+            "it is not WebAssembly; {BUILD_HINT}"
+        ))),
     }
 }

@@ -1,4 +1,4 @@
-//! Clocks and random numbers that a replay finds the same.
+//! Clocks and random numbers that are the same in every replay.
 
 use std::convert::Infallible;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -14,11 +14,15 @@ use wasmtime_wasi::{HostMonotonicClock, HostWallClock, WasiCtxBuilder};
 use crate::Timestamp;
 use crate::base::clock::Clock;
 
-/// While settled, time stands at the last effect, and random bytes follow from the seed and that
-/// effect's number. So neither depends on what the live stretches in between drew.
+const BLOCK_BYTES: usize = 32;
+
+/// A guest's deterministic clocks and random numbers.
 ///
-/// The bytes are stored format, since waiting runs replay on later releases: each block of 32 is the
-/// SHA-256 of the seed, the effect's number and the block's.
+/// Outside a live step, time stands still at the last effect, and random bytes are derived from the
+/// seed and that effect's number. So neither depends on what the live steps in between have drawn.
+///
+/// The bytes are a stored format, because waiting runs replay on later releases: each block of 32
+/// is the SHA-256 of the seed, the effect's number and the block's number.
 #[derive(Clone)]
 pub struct Replay(Arc<Shared>);
 
@@ -33,38 +37,49 @@ struct Shared {
 }
 
 struct State {
+    /// Whether the guest gets real time and real random numbers.
     live: bool,
+    /// When the last effect ended.
     at: Timestamp,
+    /// How many effects have ended.
     effects: u64,
+    /// How many random bytes have been drawn since then.
     drawn: u64,
-    block: [u8; 32],
+    /// The block that the last of those bytes came from.
+    block: [u8; BLOCK_BYTES],
+}
+
+impl State {
+    fn after(effects: u64, at: Timestamp) -> Self {
+        Self {
+            live: false,
+            at,
+            effects,
+            drawn: 0,
+            block: [0; BLOCK_BYTES],
+        }
+    }
 }
 
 impl Replay {
     pub fn new(seed: &str, began_at: Timestamp, clock: Clock) -> Self {
-        let state = Mutex::new(State {
-            live: false,
-            at: began_at,
-            effects: 0,
-            drawn: 0,
-            block: [0; 32],
-        });
         Self(Arc::new(Shared {
             seed: seed.into(),
             fork_seeds: OnceLock::new(),
             began_at,
             clock,
-            state,
-            progressed: false.into(),
+            state: Mutex::new(State::after(0, began_at)),
+            progressed: AtomicBool::new(false),
         }))
     }
 
-    /// Has the numbers before each of these effects, and from there on, follow from its seed. Call it before any is drawn.
+    /// Sets the seeds of the run's forks. Each applies to the numbers that are drawn just before
+    /// its effect, and from then on. Call this before any number is drawn.
     pub fn set_fork_seeds(&self, seeds: Vec<(u64, String)>) {
         self.0.fork_seeds.get_or_init(|| seeds);
     }
 
-    /// The seed of what is drawn once `effects` effects are over.
+    /// The seed for the numbers that are drawn once `effects` effects have ended.
     fn seed(&self, effects: u64) -> &str {
         let forks = self.0.fork_seeds.get().map_or(&[][..], Vec::as_slice);
         forks
@@ -73,21 +88,25 @@ impl Replay {
             .map_or(&self.0.seed, |(_, seed)| seed)
     }
 
+    /// Block number `index` of the bytes that are drawn once `effects` effects have ended.
+    fn block(&self, effects: u64, index: u64) -> [u8; BLOCK_BYTES] {
+        Sha256::new()
+            .chain_update(self.seed(effects))
+            .chain_update(effects.to_be_bytes())
+            .chain_update(index.to_be_bytes())
+            .finalize()
+            .into()
+    }
+
     /// Gives real time and real random numbers, until the next [`Replay::settle`].
     pub fn go_live(&self) {
         self.0.state.lock().live = true;
         self.0.progressed.store(true, Ordering::Relaxed);
     }
 
-    /// Notes that `effects` effects are over, the last of them at `at`.
+    /// Records that `effects` effects have ended, the last of them at `at`, and leaves live mode.
     pub fn settle(&self, effects: u64, at: Timestamp) {
-        *self.0.state.lock() = State {
-            live: false,
-            at,
-            effects,
-            drawn: 0,
-            block: [0; 32],
-        };
+        *self.0.state.lock() = State::after(effects, at);
         self.0.progressed.store(true, Ordering::Relaxed);
     }
 
@@ -155,16 +174,11 @@ impl TryRng for Replay {
             return Ok(());
         }
         for byte in bytes {
-            if state.drawn.is_multiple_of(32) {
-                let block = Sha256::new()
-                    .chain_update(self.seed(state.effects))
-                    .chain_update(state.effects.to_be_bytes());
-                state.block = block
-                    .chain_update((state.drawn / 32).to_be_bytes())
-                    .finalize()
-                    .into();
+            let offset = state.drawn as usize % BLOCK_BYTES;
+            if offset == 0 {
+                state.block = self.block(state.effects, state.drawn / BLOCK_BYTES as u64);
             }
-            *byte = state.block[state.drawn as usize % 32];
+            *byte = state.block[offset];
             state.drawn += 1;
         }
         Ok(())

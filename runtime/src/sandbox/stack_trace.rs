@@ -1,6 +1,7 @@
 //! Guests' errors without their stack traces, for readers other than the app's author.
 //!
-//! It is done in the host because an error can pass through other actors and runs, in any language, on its way out.
+//! The host does this, and not the SDKs, because an error can pass through other actors and runs,
+//! in any language, on its way out.
 
 use crate::{Error, ErrorKind};
 
@@ -11,7 +12,8 @@ const PYTHON_HEADINGS: &[&str] = &[
     "During handling of the above exception, another exception occurred:",
 ];
 
-/// The error's code and message, without the frames, source lines or output that the SDKs and the host add to a bug's.
+/// The error's code and message, without the frames, source lines and output that the SDKs and the
+/// host add to the error of a bug.
 pub fn without_stack_trace(error: &Error) -> String {
     let code = error.code();
     if code == ErrorKind::Trap.code() {
@@ -23,7 +25,8 @@ pub fn without_stack_trace(error: &Error) -> String {
     }
 }
 
-/// A trap's message has one line from the host, then the end of the guest's stderr, and then any frames.
+/// A trap's message has one line from the host, then the end of the guest's stderr, and then any
+/// frames.
 fn cause_of_trap(message: &str) -> &str {
     let after_panic = message
         .rsplit_once("panicked at ")
@@ -47,19 +50,14 @@ fn without_frames(message: &str) -> String {
         let is_javascript_frame = line.starts_with("    at ");
         in_python_frames =
             unboxed.starts_with("  File \"") || (in_python_frames && unboxed.starts_with(' '));
-        if !(in_python_frames
-            || is_python_heading
-            || is_box_edge
-            || is_javascript_frame
-            || unboxed.is_empty())
-        {
+        let is_trace = in_python_frames || is_python_heading || is_box_edge || is_javascript_frame;
+        if !is_trace && !unboxed.is_empty() {
             kept.push(line);
         }
     }
     // The Python SDK puts the exception's own line before the traceback, which has it again.
-    if kept
-        .split_first()
-        .is_some_and(|(first, rest)| rest.contains(first))
+    if let Some((first, rest)) = kept.split_first()
+        && rest.contains(first)
     {
         kept.remove(0);
     }

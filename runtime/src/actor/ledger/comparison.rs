@@ -119,8 +119,8 @@ impl Pair<'_> {
             let expected = match self.earlier.fold_into(rows, self.projection, fact).await {
                 Ok(row) => row,
                 Err(error) if error.is_host_fault() => return Err(error),
-                // The earlier reducer fails on this fact, so no ready row includes the fact, and the later reducer
-                // is free to fix that.
+                // The earlier reducer fails on this fact, so no ready row includes the fact, and
+                // the later reducer is free to fix that.
                 Err(_) => continue,
             };
             let rows = Rows::InMemory(actor, &states);

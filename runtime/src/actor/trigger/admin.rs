@@ -123,8 +123,8 @@ impl Intents {
         for (key, _) in self.cells.index(Index::DeadIntents, scan.clone()).await? {
             let view = self.cells.view(&CellId::decode(&key)?).await?;
             let id = keys::numbered(b"", keys::number_of(&key)?);
-            // An intent that was settled since the index was read leaves an empty row, which keeps the cursor
-            // right.
+            // An intent that was settled since the index was read leaves an empty row, which keeps
+            // the cursor right.
             let stored = view.get(Table::Intents, &id).await?.unwrap_or_default();
             bytes += stored.len();
             rows.push((key, stored));
@@ -218,8 +218,9 @@ pub async fn cancel_in_turn(apps: &Apps, turn: &mut Turn, id: u64) -> Result<Int
         )));
     }
     if intent.claimed_by.is_none() {
-        // An intent that was never tried, or is dead, goes straight to its commit. Any other is acquired
-        // once more with the cancellation set, because its failed attempt may have reached the provider.
+        // An intent that was never tried, or is dead, goes straight to its commit. Any other is
+        // acquired once more with the cancellation set, because its failed attempt may have reached
+        // the provider.
         if intent.claims == 0 || intent.due_at.is_none() {
             intent.outcome = Some(Outcome::Cancelled);
             intent.failures = 0;

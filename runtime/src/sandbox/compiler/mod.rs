@@ -1,8 +1,9 @@
 //! Compiling a component in a process of its own.
 //!
-//! A small component can cost Cranelift minutes and gigabytes, and a thread cannot be stopped. So the running program
-//! is started again as a [worker], which compiles one component and gives up at its budget. The two talk over a socket
-//! that is the worker's standard input: first a [`Job`], after its length, and then an [`Outcome`].
+//! A small component can cost Cranelift minutes and gigabytes, and a thread cannot be stopped. So
+//! the running program is started again as a [worker], which compiles one component and gives up at
+//! its budget. The two talk over a socket that is the worker's standard input: first a [`Job`],
+//! after its length, and then an [`Outcome`].
 
 mod worker;
 
@@ -16,12 +17,14 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::{engine, refused};
+use super::{engine, invalid_component};
 use crate::{Error, ErrorKind, Limit, Limits, Result};
 
-/// A component gets the limits for compiling, and as much again for each of these in its size.
+/// A component gets the limits for compiling once, and once more for every this many bytes of its
+/// size.
 const BYTES_PER_SHARE: f64 = (8 << 20) as f64;
-/// Each thread needs memory of its own, and a component's budget should not depend on the machine.
+/// Threads are capped because each needs memory of its own, and whether a component fits its budget
+/// should not depend on the machine.
 const MAX_THREADS: usize = 8;
 
 #[derive(Serialize, Deserialize)]
@@ -53,24 +56,27 @@ impl Budget {
     }
 }
 
-/// Returns the component's native code. Without `limits` it takes what it needs. Dropping the future ends the work.
+/// Returns the component's native code. Without `limits` the compiler is unbounded. Dropping the
+/// future ends the work.
 pub async fn compile(component: Bytes, limits: Option<&Limits>) -> Result<Bytes> {
     let outcome = if worker::is_in_executable() {
         let budget = limits.map(|limits| Budget::new(limits, component.len()));
         ask_worker(Job { component, budget }).await?
     } else {
         tracing::warn!(
-            "Torpor is not part of this process's executable, so nothing bounds the work of compiling"
+            "Torpor is not part of this process's executable, \
+             so nothing bounds the work of compiling"
         );
         tokio::task::spawn_blocking(move || compile_here(&component)).await?
     };
     match outcome {
         Outcome::Compiled(code) => Ok(code),
-        Outcome::Invalid(fault) => Err(refused(format!(
+        Outcome::Invalid(fault) => Err(invalid_component(format!(
             "it cannot be compiled ({fault}); build it with `torpor build`"
         ))),
-        Outcome::Exceeded(limit) => Err(refused(format!(
-            "compiling it went over {}; split its largest functions, or raise that with `--limit {}=...`",
+        Outcome::Exceeded(limit) => Err(invalid_component(format!(
+            "compiling it went over {}; split its largest functions, \
+             or raise that with `--limit {}=...`",
             limits.cloned().unwrap_or_default().describe(limit),
             limit.name()
         ))),
@@ -78,9 +84,8 @@ pub async fn compile(component: Bytes, limits: Option<&Limits>) -> Result<Bytes>
 }
 
 fn compile_here(component: &[u8]) -> Outcome {
-    match wasmtime::Engine::new(&engine::code_settings())
-        .and_then(|engine| engine.precompile_component(component))
-    {
+    let engine = wasmtime::Engine::new(&engine::code_settings());
+    match engine.and_then(|engine| engine.precompile_component(component)) {
         Ok(code) => Outcome::Compiled(code.into()),
         Err(error) => Outcome::Invalid(format!("{error:#}")),
     }
@@ -103,7 +108,8 @@ async fn ask_worker(job: Job) -> Result<Outcome> {
 
 fn worker_died(cause: impl std::fmt::Display) -> Error {
     ErrorKind::Internal.error(format!(
-        "the compiler's process ended early ({cause}); the machine may be short of memory, or the server's log says why"
+        "the compiler's process ended early ({cause}); the machine may be short of memory, \
+         or the server's log says why"
     ))
 }
 
@@ -132,7 +138,8 @@ impl Drop for WorkerProcess {
         };
         // An error means that it has ended already.
         let _ = child.kill();
-        // The kernel takes a while to free a large process, and this may be one of tokio's threads.
+        // Another thread waits, because the kernel takes a while to free a large process, and this
+        // may be one of tokio's threads.
         let _ = std::thread::Builder::new().spawn(move || child.wait());
     }
 }

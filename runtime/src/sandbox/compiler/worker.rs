@@ -1,7 +1,8 @@
 //! The process that compiles one component.
 //!
-//! It is the same executable as its parent, whether that is `torpor` or an embedding program. So it takes over before
-//! `main`, which never runs, and the embedding program needs no code for it.
+//! The worker is the same executable as its parent, whether that is `torpor` or an embedding
+//! program. It takes over before `main`, which never runs, so an embedding program needs no code
+//! for it.
 
 use std::io::{self, Read, Write};
 use std::os::fd::AsFd;
@@ -37,7 +38,8 @@ extern "C" fn take_over_if_worker() {
     std::process::exit(0);
 }
 
-/// Whether starting the executable again gives a worker. It does not if Torpor is in a shared library.
+/// Whether starting the executable again gives a worker. It does not if Torpor is in a shared
+/// library.
 pub fn is_in_executable() -> bool {
     // Reading the static also keeps a linker from leaving it out.
     let hook = *std::hint::black_box(&BEFORE_MAIN) as usize;
@@ -93,7 +95,8 @@ fn read_job(socket: &mut UnixStream) -> io::Result<Job> {
     postcard::from_bytes(&request).map_err(io::Error::other)
 }
 
-/// Memory is measured, not capped with an rlimit: those count addresses, of which allocators reserve gigabytes.
+/// Memory is measured, not capped with an rlimit: those count addresses, of which allocators
+/// reserve gigabytes.
 fn exceeded_limit(budget: &Budget) -> io::Result<Option<Limit>> {
     let cpu: Duration = clock_gettime(ClockId::ProcessCPUTime)
         .try_into()
@@ -101,20 +104,18 @@ fn exceeded_limit(budget: &Budget) -> io::Result<Option<Limit>> {
     if cpu > budget.cpu {
         return Ok(Some(Limit::CompileCpu));
     }
-    Ok((allocated_bytes()? > budget.memory_bytes).then_some(Limit::CompileMemory))
+    if allocated_bytes()? > budget.memory_bytes {
+        return Ok(Some(Limit::CompileMemory));
+    }
+    Ok(None)
 }
 
 /// The memory that this process has touched and that no file backs.
 fn allocated_bytes() -> io::Result<u64> {
     let status = std::fs::read_to_string("/proc/self/status")?;
     let kib_of = |field: &str| -> Option<u64> {
-        status
-            .split_once(field)?
-            .1
-            .split_whitespace()
-            .next()?
-            .parse()
-            .ok()
+        let (_, rest) = status.split_once(field)?;
+        rest.split_whitespace().next()?.parse().ok()
     };
     let resident_kib =
         kib_of("VmRSS:").ok_or_else(|| io::Error::other("/proc/self/status has no VmRSS"))?;

@@ -9,11 +9,11 @@ use url::{Host, Url};
 use super::address::is_public;
 use crate::{ErrorKind, Result};
 
-/// Empty by default, which denies everything.
+/// A set of URLs. It is empty by default, which denies everything.
 #[derive(Clone, Debug, Default)]
 pub struct Allowlist {
     entries: Vec<Entry>,
-    /// The operator's, which must cover a URL too.
+    /// The operator's allowlist, which must also cover a URL.
     ceiling: Option<Arc<Allowlist>>,
 }
 
@@ -78,16 +78,15 @@ impl Allowlist {
         Ok(())
     }
 
-    /// An operator's bound on other lists.
+    /// Makes an operator's ceiling: the list that bounds all other lists.
     pub fn ceiling(entries: &[String]) -> Result<Arc<Self>> {
         let mut ceiling = Self::default();
-        match entries.iter().try_for_each(|entry| ceiling.allow(entry)) {
-            Ok(()) => Ok(Arc::new(ceiling)),
-            Err(error) => {
-                Err(ErrorKind::InvalidRequest
-                    .error(format!("the egress ceiling: {}", error.message())))
-            }
+        for entry in entries {
+            ceiling.allow(entry).map_err(|error| {
+                ErrorKind::InvalidRequest.error(format!("the egress ceiling: {}", error.message()))
+            })?;
         }
+        Ok(Arc::new(ceiling))
     }
 
     /// The same list, covering only what `ceiling` does too.
@@ -105,7 +104,8 @@ impl Allowlist {
             return Ok(());
         };
         Err(ErrorKind::InvalidManifest.error(format!(
-            "{entry} is beyond the server's egress ceiling; remove it, or start the server with `--egress-ceiling '{entry}'` too"
+            "{entry} is beyond the server's egress ceiling; remove it, \
+             or start the server with `--egress-ceiling '{entry}'` too"
         )))
     }
 
@@ -120,13 +120,13 @@ impl Allowlist {
             return false;
         };
         let covers = |entry: &Entry| {
-            entry.has_place(url.scheme(), url.port_or_known_default(), url.path())
-                && entry.hosts.cover(&host)
+            entry.covers_apart_from_host(url.scheme(), url.port_or_known_default(), url.path())
+                && entry.hosts.covers(&host)
         };
         self.entries.iter().any(covers) && !self.is_beyond_ceiling(url)
     }
 
-    /// In their normal form, in which no host can pass for another.
+    /// The distinct entries in their normal form, in which no host can be mistaken for another.
     #[cfg(feature = "cli")]
     pub fn entries(&self) -> Vec<String> {
         let distinct: std::collections::BTreeSet<_> =
@@ -136,7 +136,7 @@ impl Allowlist {
 }
 
 impl Entry {
-    fn has_place(&self, scheme: &str, port: Option<u16>, path: &str) -> bool {
+    fn covers_apart_from_host(&self, scheme: &str, port: Option<u16>, path: &str) -> bool {
         let in_path = path
             .strip_prefix(&self.path)
             .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'));
@@ -146,11 +146,11 @@ impl Entry {
     /// Whether it covers all that `other` does.
     fn includes(&self, other: &Self) -> bool {
         let has_hosts = match (&self.hosts, &other.hosts) {
-            (hosts, Hosts::Exactly(host)) => hosts.cover(host),
+            (hosts, Hosts::Exactly(host)) => hosts.covers(host),
             (Hosts::Under(suffix), Hosts::Under(narrower)) => narrower.ends_with(suffix),
             (hosts, _) => matches!(hosts, Hosts::AnyPublic),
         };
-        has_hosts && self.has_place(&other.scheme, other.port, &other.path)
+        has_hosts && self.covers_apart_from_host(&other.scheme, other.port, &other.path)
     }
 }
 
@@ -170,7 +170,7 @@ impl fmt::Display for Entry {
 }
 
 impl Hosts {
-    fn cover(&self, host: &Host) -> bool {
+    fn covers(&self, host: &Host) -> bool {
         match (self, host) {
             (Self::Exactly(allowed), host) => allowed == host,
             (Self::Under(suffix), Host::Domain(name)) => {

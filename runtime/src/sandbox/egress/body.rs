@@ -16,6 +16,7 @@ use super::{ContentType, Scrubber};
 use crate::sandbox::Grants;
 use crate::{Error, Limit, Result};
 
+/// The body of a response.
 pub type Incoming = UnsyncBoxBody<Bytes, Error>;
 
 /// A body made of these pieces.
@@ -24,7 +25,8 @@ pub fn from_pieces(pieces: impl Stream<Item = Result<Bytes>> + Send + 'static) -
     StreamBody::new(pieces.map_ok(Frame::data)).boxed_unsync()
 }
 
-/// Takes secrets out of a response's headers and body, and drops its trailers. The body must not be compressed.
+/// Takes secrets out of a response's headers and body, and drops its trailers. The body must not be
+/// compressed.
 pub fn scrub(
     mut response: http::Response<Incoming>,
     scrubber: Scrubber,
@@ -38,21 +40,26 @@ pub fn scrub(
     }
     let content_type = ContentType::of(headers);
     response.map(|body| {
-        without_secrets(
-            content_type.make_searchable(body, scrubber.clone()),
-            scrubber,
-        )
+        let body = content_type.make_searchable(body, scrubber.clone());
+        without_secrets(body, scrubber)
     })
 }
 
+/// Passes a body through the scrubber as it is read.
 pub(super) fn without_secrets(body: Incoming, scrubber: Scrubber) -> Incoming {
     let pieces = stream::try_unfold(Some((body.into_data_stream(), scrubber)), async |state| {
         let Some((mut body, mut scrubber)) = state else {
             return Ok(None);
         };
         let piece = body.try_next().await?;
-        let clean = scrubber.push(piece.as_deref().unwrap_or_default(), piece.is_none());
-        Ok(Some((Bytes::from(clean), piece.map(|_| (body, scrubber)))))
+        let is_last = piece.is_none();
+        let clean = scrubber.push(piece.as_deref().unwrap_or_default(), is_last);
+        let next = if is_last {
+            None
+        } else {
+            Some((body, scrubber))
+        };
+        Ok(Some((Bytes::from(clean), next)))
     });
     from_pieces(pieces)
 }
@@ -90,10 +97,9 @@ impl<B: Body<Data = Bytes, Error = Error> + Unpin> Body for Bounded<B> {
         Poll::Ready(frame.map(|frame| {
             let frame = frame?;
             self.bytes += frame.data_ref().map_or(0, Bytes::len);
-            self.grants
-                .limits
-                .check(Limit::HttpBodySize, self.bytes, "an HTTP body")
-                .map(|()| frame)
+            let limits = &self.grants.limits;
+            limits.check(Limit::HttpBodySize, self.bytes, "an HTTP body")?;
+            Ok(frame)
         }))
     }
 

@@ -10,6 +10,7 @@ use http_body_util::BodyExt;
 use mime::Mime;
 use regex::bytes::Regex;
 
+use super::Scrubber;
 use super::body::{self, Incoming};
 use crate::Error;
 
@@ -40,18 +41,17 @@ impl ContentType {
 
     /// The body as text, without a byte-order mark. What is malformed becomes U+FFFD.
     pub fn decode(&self, body: &[u8]) -> String {
-        self.encoding(body)
-            .decode_with_bom_removal(body)
-            .0
-            .into_owned()
+        let (text, _had_errors) = self.encoding(body).decode_with_bom_removal(body);
+        text.into_owned()
     }
 
-    /// Goes by a byte-order mark, then the header's `charset`, then the markup's own declaration. The default is UTF-8.
+    /// Goes by a byte-order mark, then the header's `charset`, then the markup's own declaration.
+    /// The default is UTF-8.
     fn encoding(&self, body: &[u8]) -> &'static Encoding {
         let charset = self.0.get_param(mime::CHARSET);
         let in_header =
             charset.and_then(|label| Encoding::for_label_no_replacement(label.as_str().as_bytes()));
-        // Binary data can begin like a mark.
+        // A mark counts only in text, because binary data can begin with the same bytes.
         if (in_header.is_some() || self.is_text())
             && let Some((marked, _)) = Encoding::for_bom(body)
         {
@@ -84,10 +84,11 @@ impl ContentType {
         self.0.subtype() == format || self.0.suffix() == Some(format)
     }
 
-    /// Converts a body to UTF-8 if its own encoding would hide a secret from the scrubber. Any other keeps its bytes.
+    /// Converts a body to UTF-8 if its own encoding would hide a secret from the scrubber. Any
+    /// other keeps its bytes.
     ///
     /// A converted body begins with a byte-order mark, which overrides what it declares otherwise.
-    pub(super) fn make_searchable(self, body: Incoming, scrubber: super::Scrubber) -> Incoming {
+    pub(super) fn make_searchable(self, body: Incoming, scrubber: Scrubber) -> Incoming {
         let head_bytes = if self.is_markup() {
             MARKUP_HEAD_BYTES
         } else {
@@ -109,7 +110,8 @@ impl ContentType {
             if is_searchable {
                 return Ok::<_, Error>(original.left_stream());
             }
-            // The body may not be in the encoding that it declares, and a conversion can be undone.
+            // The original is scrubbed too. It may not be in the encoding that it declares, and a
+            // guest could then undo the conversion to get a secret back.
             let original =
                 body::without_secrets(body::from_pieces(original), scrubber).into_data_stream();
             let mut decoder = encoding.new_decoder_with_bom_removal();
@@ -127,11 +129,8 @@ impl ContentType {
 fn convert(decoder: &mut Decoder, piece: Option<Bytes>) -> Bytes {
     let is_last = piece.is_none();
     let piece = piece.unwrap_or_default();
-    let mut text = String::with_capacity(
-        decoder
-            .max_utf8_buffer_length(piece.len())
-            .unwrap_or_default(),
-    );
+    let capacity = decoder.max_utf8_buffer_length(piece.len());
+    let mut text = String::with_capacity(capacity.unwrap_or_default());
     // With that much room, the decoder takes the whole piece.
     let _ = decoder.decode_to_string(&piece, &mut text, is_last);
     text.into()

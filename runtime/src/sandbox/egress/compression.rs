@@ -16,7 +16,7 @@ use super::body::{self, Bounded, Incoming};
 use crate::sandbox::Grants;
 use crate::{Error, ErrorKind, Result};
 
-/// Each decoder keeps a window of up to 16 MiB.
+/// Codings are bounded because each decoder keeps a window of up to 16 MiB.
 const MAX_CODINGS: usize = 2;
 
 #[derive(Clone, Copy)]
@@ -28,7 +28,7 @@ enum Coding {
 
 /// Decompresses the body as it is read, and removes the headers that describe its compressed form.
 ///
-/// The size limit holds for what each decoder takes in. The caller must bound what comes out of the last.
+/// The size limit applies to each decoder's input. The caller must bound the last decoder's output.
 pub fn decompress(
     response: http::Response<Incoming>,
     grants: &Arc<Grants>,
@@ -53,7 +53,7 @@ fn codings(headers: &HeaderMap) -> Result<Vec<Coding>> {
                 b"br" => codings.push(Coding::Brotli),
                 // Some servers use the last two to say that they have not compressed.
                 b"identity" | b"" | b"none" | b"utf-8" => {}
-                // The name is not quoted, since it has not been searched for secrets.
+                // The error does not quote the name, which has not been scrubbed of secrets.
                 _ => {
                     return Err(ErrorKind::HttpFailed.error(
                         "the response has a `Content-Encoding` other than gzip, deflate and br; \
@@ -91,7 +91,8 @@ fn decode(body: Incoming, coding: Coding) -> Incoming {
     body::from_pieces(pieces.try_flatten_stream().map_err(explain))
 }
 
-/// The error of the body beneath the decoder, or else the decoder's own.
+/// Returns the compressed body's own error if that is what failed, and otherwise describes the
+/// decoder's.
 fn explain(error: io::Error) -> Error {
     error.downcast::<Error>().unwrap_or_else(|error| {
         ErrorKind::HttpFailed.error(format!(

@@ -8,6 +8,7 @@ mod body;
 mod charset;
 mod compression;
 mod outbound;
+mod scrubber;
 mod secrets;
 pub mod tls;
 
@@ -16,6 +17,8 @@ use std::net::IpAddr;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use http::HeaderValue;
+use http::header::{ACCEPT_ENCODING, HOST, RANGE};
 use http_body_util::BodyExt;
 use url::Url;
 
@@ -24,13 +27,15 @@ pub use self::allowlist::Allowlist;
 pub use self::body::Incoming;
 pub use self::charset::ContentType;
 pub use self::outbound::Outbound;
-pub use self::secrets::{Scrubber, Secret, Secrets, Vault, placeholder};
+pub use self::scrubber::Scrubber;
+pub use self::secrets::{Secret, Secrets, Vault, placeholder};
 use super::{Grants, Isolation};
 use crate::base::error::with_causes;
 use crate::{Error, ErrorKind, Limit, Result};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// The HTTP client that all guests share, with the checks around it.
 pub struct Egress {
     pub isolation: Isolation,
     resolver: Resolver,
@@ -42,16 +47,16 @@ pub struct Egress {
 pub struct Allowed(Url);
 
 impl Egress {
+    /// `fixed_names` resolve to the given addresses, instead of through DNS.
     pub fn new(fixed_names: HashMap<String, IpAddr>) -> Self {
         Self {
-            resolver: Resolver {
-                fixed: Arc::new(fixed_names),
-            },
+            resolver: Resolver::new(fixed_names),
             client: OnceLock::new(),
             isolation: Isolation::default(),
         }
     }
 
+    /// Fails, with the remedy, unless `grants` allow the URL.
     pub fn check(grants: &Grants, url: &str) -> Result<Allowed> {
         let url = Url::parse(url).map_err(|error| {
             ErrorKind::InvalidRequest.error(format!("the URL is malformed: {error}"))
@@ -68,10 +73,12 @@ impl Egress {
             )));
         }
         Err(ErrorKind::EgressDenied.error(format!(
-            "`{table}` may not reach {origin}\n  to allow it, add to torpor.toml:\n    [{table}]\n    egress = [\"{origin}\"]"
+            "`{table}` may not reach {origin}\n  to allow it, add to torpor.toml:\n    \
+             [{table}]\n    egress = [\"{origin}\"]"
         )))
     }
 
+    /// Fills secrets into the request, sends it, and decompresses and scrubs the response.
     async fn send(
         &self,
         grants: &Arc<Grants>,
@@ -81,15 +88,14 @@ impl Egress {
         let origin = url.origin().ascii_serialization();
         let scrubber = grants.secrets.scrubber(&url);
         let (mut head, body) = request.into_parts();
-        // The client derives it from the URL that was checked.
-        head.headers.remove(http::header::HOST);
-        if !scrubber.is_idle() {
-            // A secret could not be found in an answer that comes in parts, or in a coding that the host lacks.
-            head.headers.remove(http::header::RANGE);
-            head.headers.insert(
-                http::header::ACCEPT_ENCODING,
-                http::HeaderValue::from_static("identity"),
-            );
+        // The client derives `Host` from the URL that was checked.
+        head.headers.remove(HOST);
+        if !scrubber.is_empty() {
+            // The scrubber would miss a secret that is split between ranges, or is in a coding that
+            // the host cannot decode.
+            head.headers.remove(RANGE);
+            head.headers
+                .insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
         }
         grants
             .secrets
@@ -106,21 +112,19 @@ impl Egress {
             .body(body)
             .send()
             .await;
-        let response = http::Response::from(response.map_err(|error| failed(&origin, error))?);
-        let response = response.map(|body| {
-            body.map_err(move |error| failed(&origin, error))
+        let response =
+            http::Response::from(response.map_err(|error| request_failed(&origin, error))?);
+        let mut response = response.map(|body| {
+            body.map_err(move |error| request_failed(&origin, error))
                 .boxed_unsync()
         });
-        let response = if is_head {
-            response
-        } else {
-            compression::decompress(response, grants)?
-        };
-        Ok(if scrubber.is_idle() {
-            response
-        } else {
-            body::scrub(response, scrubber)
-        })
+        if !is_head {
+            response = compression::decompress(response, grants)?;
+        }
+        if !scrubber.is_empty() {
+            response = body::scrub(response, scrubber);
+        }
+        Ok(response)
     }
 
     /// A request that the host makes for an app, under the same checks as a guest's.
@@ -138,32 +142,29 @@ impl Egress {
     }
 
     fn build_client(&self) -> Result<reqwest::Client> {
-        let builder = tls::client_builder()?
+        let client = tls::client_builder()?
             .no_proxy()
-            .redirect(reqwest::redirect::Policy::none());
-        let builder = builder
+            .redirect(reqwest::redirect::Policy::none())
             .dns_resolver(self.resolver.clone())
-            .connect_timeout(CONNECT_TIMEOUT);
-        let client = builder.pool_max_idle_per_host(64).build();
+            .connect_timeout(CONNECT_TIMEOUT)
+            .pool_max_idle_per_host(64)
+            .build();
         client.map_err(|error| {
             ErrorKind::HttpFailed.error(format!("cannot set up HTTP: {}", with_causes(&error)))
         })
     }
 }
 
-/// The runtime's own error, if one caused `error`; else a report without the URL, which may hold a secret.
-fn failed(origin: &str, error: reqwest::Error) -> Error {
+/// Returns the runtime's own error if one caused `error`. Otherwise it describes `error` without
+/// the URL, which may hold a secret.
+fn request_failed(origin: &str, error: reqwest::Error) -> Error {
     let error = error.without_url();
     let mut causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| {
         error.source()
     });
-    let own = causes
-        .find_map(|cause| cause.downcast_ref::<Error>())
-        .cloned();
-    own.unwrap_or_else(|| {
-        ErrorKind::HttpFailed.error(format!(
-            "the request to {origin} failed: {}",
-            with_causes(&error)
-        ))
-    })
+    if let Some(own) = causes.find_map(|cause| cause.downcast_ref::<Error>()) {
+        return own.clone();
+    }
+    let causes = with_causes(&error);
+    ErrorKind::HttpFailed.error(format!("the request to {origin} failed: {causes}"))
 }

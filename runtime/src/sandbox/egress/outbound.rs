@@ -1,6 +1,7 @@
 //! `wasi:http` for one instance.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use http_body_util::BodyExt;
 use parking_lot::Mutex;
@@ -9,7 +10,7 @@ use wasmtime_wasi_http::{Error as WasiError, RequestOptions, WasiBody, WasiHttpH
 
 use super::Egress;
 use super::body::Bounded;
-use crate::sandbox::logs::Console;
+use crate::sandbox::console::Console;
 use crate::sandbox::{Grants, Scope};
 use crate::{Error, ErrorKind, Result};
 
@@ -17,17 +18,21 @@ const MAX_OPEN_REQUESTS: usize = 16;
 
 type Background = Box<dyn Future<Output = Result<(), WasiError>> + Send>;
 
+/// One instance's way out: the hooks that `wasi:http` calls for each request.
 pub struct Outbound {
     /// `None` between calls, and while a component starts or describes itself.
     pub scope: Option<Box<dyn Scope>>,
     shared: Arc<Shared>,
 }
 
+/// What a request's future and its response's body need after the hook has returned.
 struct Shared {
     egress: Arc<Egress>,
     grants: Arc<Grants>,
     console: Arc<Console>,
+    /// A permit for each further request that may be opened.
     open: Arc<Semaphore>,
+    /// The last error, which the guest can ask for because `wasi:http` has only codes.
     failure: Mutex<Option<Error>>,
 }
 
@@ -58,7 +63,7 @@ impl Outbound {
         self.shared
             .egress
             .isolation
-            .check(&self.shared.console.source)
+            .check(self.shared.console.source())
     }
 
     pub fn take_failure(&self) -> Option<Error> {
@@ -69,6 +74,7 @@ impl Outbound {
         self.shared.open.available_permits() < MAX_OPEN_REQUESTS
     }
 
+    /// Checks a request now, and returns the future that sends it once the output gate opens.
     fn start(
         &mut self,
         mut request: http::Request<WasiBody>,
@@ -77,9 +83,9 @@ impl Outbound {
         let shared = self.shared.clone();
         let durable = self.scope()?.before_output()?;
         self.check_isolation()?;
-        self.scope()?
-            .trace()
-            .inspect(|trace| trace.pass_on(request.headers_mut()));
+        if let Some(trace) = self.scope()?.trace() {
+            trace.pass_on(request.headers_mut());
+        }
         let url = Egress::check(&shared.grants, &request.uri().to_string())?;
         let origin = url.0.origin().ascii_serialization();
         let open = shared.open.clone().try_acquire_owned().map_err(|_| {
@@ -88,9 +94,9 @@ impl Outbound {
             );
             ErrorKind::LimitExceeded.error(message)
         })?;
-        let patience = options
+        let timeout = options
             .and_then(|options| options.first_byte_timeout)
-            .unwrap_or(std::time::Duration::MAX);
+            .unwrap_or(Duration::MAX);
         Ok(async move {
             durable.wait().await?;
             let request = request.map(|body| {
@@ -99,15 +105,13 @@ impl Outbound {
                 });
                 reqwest::Body::wrap(Bounded::new(body, &shared.grants, None))
             });
-            let response =
-                tokio::time::timeout(patience, shared.egress.send(&shared.grants, url, request))
-                    .await
-                    .map_err(|_| {
-                        ErrorKind::Timeout.error(format!(
-                            "{origin} did not answer within the request's time-out of {patience:?}"
-                        ))
-                    })??;
-            Ok(response.map(|body| {
+            let sending = shared.egress.send(&shared.grants, url, request);
+            let Ok(response) = tokio::time::timeout(timeout, sending).await else {
+                return Err(ErrorKind::Timeout.error(format!(
+                    "{origin} did not answer within the request's time-out of {timeout:?}"
+                )));
+            };
+            Ok(response?.map(|body| {
                 let body = Bounded::new(body, &shared.grants, Some(open));
                 body.map_err(move |error| shared.report(error))
                     .boxed_unsync()
@@ -143,10 +147,13 @@ impl WasiHttpHooks for Outbound {
         let shared = self.shared.clone();
         let started = self.start(request, options);
         Box::new(async move {
-            let response = async { started?.await }
-                .await
-                .map_err(|error| shared.report(error))?;
-            Ok((response, Box::new(std::future::ready(Ok(()))) as Background))
+            let response = match started {
+                Ok(sending) => sending.await,
+                Err(error) => Err(error),
+            };
+            let response = response.map_err(|error| shared.report(error))?;
+            let no_background: Background = Box::new(std::future::ready(Ok(())));
+            Ok((response, no_background))
         })
     }
 }

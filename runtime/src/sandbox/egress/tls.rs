@@ -1,7 +1,8 @@
 //! TLS for HTTP clients.
 //!
-//! Each client is given its crypto provider. The process's default one is the embedding program's to install, at any
-//! time, so Torpor uses it if it is there and never installs one.
+//! Each client is given its crypto provider explicitly. Only the embedding program may install the
+//! process's default provider, and it may do so at any time. So Torpor uses that default if there
+//! is one, and never installs one.
 
 use std::sync::Arc;
 
@@ -15,7 +16,8 @@ pub fn client_builder() -> Result<reqwest::ClientBuilder> {
     Ok(reqwest::Client::builder().tls_backend_preconfigured(tls_config()?))
 }
 
-/// An HTTP client for `http:` URLs. It needs no certificates, which are slow to read and a small container may lack.
+/// An HTTP client for `http:` URLs. It needs no certificates, which are slow to read and a small
+/// container may lack.
 pub fn plain_client_builder() -> Result<reqwest::ClientBuilder> {
     let config = config_builder(provider())?
         .with_root_certificates(RootCertStore::empty())
