@@ -88,7 +88,7 @@ impl Command {
         match self {
             Self::Tokens { command, client } => command.run(&client).await,
             Self::Roles { command, client } => command.run(&client).await,
-            Self::Whoami(client) => client.show(Request::to_server(Method::GET, &["me"])).await,
+            Self::Whoami(client) => client.show(Request::for_server(Method::GET, &["me"])).await,
         }
     }
 }

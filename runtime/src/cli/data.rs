@@ -66,7 +66,7 @@ impl Command {
         match self {
             Self::Cluster { client } => show_cluster(&client).await,
             Self::Backup { file, client } => {
-                let request = Request::to_server(Method::GET, &["backup"]);
+                let request = Request::for_server(Method::GET, &["backup"]);
                 download(&client, request, &file, |file| Runtime::check_backup(file)).await
             }
             Self::Restore { file, store } => restore(file, &store).await,
@@ -95,7 +95,7 @@ impl Command {
 }
 
 async fn show_cluster(client: &Client) -> Result<()> {
-    let request = Request::to_server(Method::GET, &["cluster"]);
+    let request = Request::for_server(Method::GET, &["cluster"]);
     let cluster = client.value(request).await?;
     if client.json {
         return print_line(cluster);

@@ -33,7 +33,7 @@ impl DevCommand {
         let listener = self.server.bind(Some(&access)).await?;
         let mut watched = Vec::new();
         for dir in &self.dirs {
-            let watcher = SourceWatcher::start(dir, &self.server.store.data)?;
+            let watcher = SourceWatcher::start(dir, &self.server.state.data)?;
             let bundle = super::build(dir.clone()).await?;
             watched.push((watcher, bundle));
         }

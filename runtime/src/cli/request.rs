@@ -17,7 +17,7 @@ pub struct Request {
 
 impl Request {
     /// A request to a path directly under `/v1`.
-    pub fn to_server(method: Method, path: &[&str]) -> Self {
+    pub fn for_server(method: Method, path: &[&str]) -> Self {
         Self {
             method,
             path: path.iter().map(|segment| (*segment).into()).collect(),
@@ -29,7 +29,7 @@ impl Request {
 
     /// A request to a path under `/v1/apps`.
     pub fn new(method: Method, path: &[&str]) -> Self {
-        Self::to_server(method, &[&["apps"], path].concat())
+        Self::for_server(method, &[&["apps"], path].concat())
     }
 
     pub fn get(path: &[&str]) -> Self {

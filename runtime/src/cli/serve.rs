@@ -61,7 +61,7 @@ impl StoreArgs {
 #[derive(clap::Args)]
 pub struct ServerArgs {
     #[command(flatten)]
-    pub store: StoreArgs,
+    pub state: StoreArgs,
     /// The address to listen on; port 0 takes a free one
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7420")]
     listen: String,
@@ -126,7 +126,7 @@ impl ServeCommand {
         let listener = self.server.bind(None).await?;
         let builder = self.server.configure(&listener, &bundles)?;
         let runtime = self.server.open(builder).await?;
-        let token = admin_token(&runtime, &self.server.store.data)?;
+        let token = admin_token(&runtime, &self.server.state.data)?;
         let access = Access::token(&token).context("the admin token cannot be used")?;
         let deploy_all = async {
             for bundle in bundles {
@@ -148,7 +148,7 @@ impl ServerArgs {
         self.init_logging();
         raise_open_file_limit();
         let builder = self
-            .store
+            .state
             .builder()
             .otlp_from_environment()
             .upcoming_apps(bundles)?;
@@ -158,8 +158,8 @@ impl ServerArgs {
     }
 
     pub async fn open(&self, builder: Builder) -> Result<Runtime> {
-        let _progress = progress(format!("Opening {}", self.store.data.display()));
-        Ok(builder.open(&self.store.data).await?)
+        let _progress = progress(format!("Opening {}", self.state.data.display()));
+        Ok(builder.open(&self.state.data).await?)
     }
 
     fn init_logging(&self) {
@@ -232,7 +232,7 @@ impl ServerArgs {
         let mut address = listener.local_addr()?;
         if address.ip().is_unspecified() {
             address.set_ip(std::net::Ipv4Addr::LOCALHOST.into());
-            if self.store.store.is_some() {
+            if self.state.store.is_some() {
                 tracing::warn!(
                     "nodes on other machines cannot reach this one; \
                      give it `--advertise http://HOST:{}`",

@@ -75,6 +75,7 @@ pub enum Command {
 }
 
 #[derive(clap::Args)]
+#[group(skip)]
 pub struct ListArgs {
     #[arg(value_name = "APP[/CLASS[/NAME]]")]
     scope: String,
