@@ -187,6 +187,46 @@ async fn manifest_works_however_it_was_saved() {
     }
 }
 
+#[test]
+fn manifest_in_utf_16_without_a_byte_order_mark_is_refused_with_the_cause() {
+    let dir = tempfile::tempdir().unwrap();
+    for text in ["# only a comment", "name = 'probe'\n", "name = 'é'\n"] {
+        for to_bytes in [u16::to_le_bytes, u16::to_be_bytes] {
+            let bytes: Vec<u8> = text.encode_utf16().flat_map(to_bytes).collect();
+            std::fs::write(dir.path().join("torpor.toml"), bytes).unwrap();
+            let error = Bundle::read(dir.path()).unwrap_err();
+            assert_error(
+                &error,
+                "invalid_manifest",
+                &["UTF-16", "byte-order mark", "UTF-8"],
+            );
+        }
+    }
+}
+
+#[tokio::test]
+async fn model_of_an_unknown_provider_is_refused_with_the_choices() {
+    let runtime = start("").await;
+    let manifest = "[models.m]\nprovider = 'acme'\nurl = 'http://127.0.0.1:1'\nmodel = 'm'";
+    let error = runtime.deploy(probe(manifest)).await.unwrap_err();
+    assert_error(
+        &error,
+        "invalid_manifest",
+        &["provider = 'acme'", "`openai`, `anthropic`"],
+    );
+}
+
+#[tokio::test]
+async fn secret_with_nul_characters_is_refused_with_the_cause() {
+    let runtime = start("").await;
+    let app = runtime.app("probe");
+    let error = app
+        .set_secret("key", "s\0e\0c\0r\0e\0t\0", &[])
+        .await
+        .unwrap_err();
+    assert_error(&error, "invalid_request", &["`key`", "UTF-16"]);
+}
+
 #[tokio::test]
 async fn class_can_come_from_a_component_of_its_own_and_apps_share_no_state() {
     let bundle = probe("[actors.counter]\ncomponent = 'other.wasm'")

@@ -94,8 +94,10 @@ impl TextBody {
         } else {
             &self.text
         };
-        serde_json::from_str(json)
-            .map_err(|error| malformed(format!("the request's body does not fit: {error}")))
+        serde_json::from_str(json).map_err(|error| {
+            let hint = text::nul_hint(json);
+            malformed(format!("the request's body does not fit: {error}{hint}"))
+        })
     }
 }
 

@@ -169,7 +169,8 @@ impl Apps {
         self.serve(deployment, target, pointers, by).await
     }
 
-    /// Loads a version, and checks that it fits what the app has stored and what the operator has set.
+    /// Loads a version, and checks that it fits what the app has stored and what the operator has
+    /// set.
     async fn load_and_check(&self, view: &View, target: &Target) -> Result<Arc<Deployment>> {
         let app = view.id().app();
         let manifest = Manifest::parse(&target.release.manifest)?;

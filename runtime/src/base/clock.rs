@@ -16,7 +16,7 @@ pub struct Timestamp(u64);
 impl Timestamp {
     const MAX_MS: u64 = 253_370_764_800_000;
 
-    /// The time of work that waits for no time. No clock can be set back before it.
+    /// The due time of work that is to be done at once. No clock can be set back before it.
     pub(crate) const AT_ONCE: Self = Self(0);
 
     /// The moment `ms` after the Unix epoch, or the last one that there is.
@@ -74,14 +74,11 @@ impl Serialize for Timestamp {
 
 impl<'de> Deserialize<'de> for Timestamp {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let ms = if deserializer.is_human_readable() {
-            jiff::Timestamp::deserialize(deserializer)?
-                .as_millisecond()
-                .max(0) as u64
+        if deserializer.is_human_readable() {
+            jiff::Timestamp::deserialize(deserializer).map(Self::from_jiff)
         } else {
-            u64::deserialize(deserializer)?
-        };
-        Ok(Self::from_unix_ms(ms))
+            u64::deserialize(deserializer).map(Self::from_unix_ms)
+        }
     }
 }
 
@@ -89,13 +86,16 @@ pub(crate) fn whole_ms(duration: Duration) -> u64 {
     u64::try_from(duration.as_millis()).unwrap_or(u64::MAX)
 }
 
-/// How often the wall clock is read during a wait, since it can be set and the machine can be suspended.
+/// How often the wall clock is read during a wait, since the clock can be set and the machine can
+/// be suspended.
 const WALL_POLL: Duration = Duration::from_secs(1);
-/// The two clocks are not read at the same instant, so a smaller change between them is no step.
+/// The two clocks are not read at the same instant, so a smaller change between them does not count
+/// as the wall clock being set.
 const SMALLEST_STEP_MS: i128 = 250;
 
-/// Two clocks. The wall clock gives the time of alarms, retries and expiry, and can be set either way. The monotonic
-/// clock measures working time, time-outs and idleness. A guest's `cpu` and `wall` limits use neither, but real time.
+/// Two clocks. The wall clock gives the time of alarms, retries and expiry, and can be set forward
+/// or back. The monotonic clock measures working time, time-outs and idleness. A guest's `cpu` and
+/// `wall` limits use neither: they always measure real time.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Clock {
     manual: Option<Arc<watch::Sender<ManualTime>>>,
@@ -122,11 +122,10 @@ impl Clock {
     pub fn now(&self) -> Timestamp {
         match &self.manual {
             Some(time) => time.borrow().wall,
-            None => Timestamp::from_unix_ms(whole_ms(
-                SystemTime::now()
-                    .duration_since(UNIX_EPOCH)
-                    .unwrap_or_default(),
-            )),
+            None => {
+                let since_epoch = SystemTime::now().duration_since(UNIX_EPOCH);
+                Timestamp::from_unix_ms(whole_ms(since_epoch.unwrap_or_default()))
+            }
         }
     }
 
@@ -149,7 +148,7 @@ impl Clock {
         }
     }
 
-    /// Sets a manual clock's wall clock, either way. No time passes.
+    /// Sets a manual clock's wall clock forward or back. Its monotonic clock does not move.
     pub fn step_to(&self, to: Timestamp) {
         if let Some(time) = &self.manual {
             time.send_modify(|time| time.wall = to);

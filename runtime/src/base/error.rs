@@ -12,6 +12,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 const MAX_MESSAGE_BYTES: usize = 16 * 1024;
 const MAX_CODE_BYTES: usize = 64;
 
+/// Each row has a kind, its code, its HTTP status, and whether it is permanent.
 macro_rules! kinds {
     ($($(#[$doc:meta])* $kind:ident = $code:literal, $status:literal, $permanent:literal;)*) => {
         /// What went wrong, for a caller that branches on it. `docs/errors.md` gives each remedy.
@@ -177,7 +178,7 @@ pub struct Error {
     hint: Option<Box<Hint>>,
 }
 
-/// What an error tells its caller at the time. It is not stored.
+/// Details for the immediate caller. They are not stored.
 #[derive(Clone, Debug, PartialEq, Eq)]
 enum Hint {
     Field(String),
@@ -223,19 +224,17 @@ impl Error {
 
     /// The JSON pointer of the member that does not fit a schema.
     pub fn field(&self) -> Option<&str> {
-        if let Hint::Field(pointer) = self.hint.as_deref()? {
-            Some(pointer)
-        } else {
-            None
+        match self.hint.as_deref()? {
+            Hint::Field(pointer) => Some(pointer),
+            _ => None,
         }
     }
 
     /// When trying again should work, where that has been measured.
     pub fn retry_after(&self) -> Option<std::time::Duration> {
-        if let Hint::RetryAfter(delay) = self.hint.as_deref()? {
-            Some(*delay)
-        } else {
-            None
+        match self.hint.as_deref()? {
+            Hint::RetryAfter(delay) => Some(*delay),
+            _ => None,
         }
     }
 
@@ -258,7 +257,7 @@ impl Error {
         self.permanent
     }
 
-    /// Whether the host is at fault rather than the work, so that no attempt should be spent on it.
+    /// Whether the host is at fault rather than the work, so that the failure uses up no attempt.
     pub(crate) fn is_host_fault(&self) -> bool {
         use ErrorKind::{Halted, Overloaded, StoreDamaged, StoreFull, Unavailable};
         matches!(
@@ -267,6 +266,7 @@ impl Error {
         )
     }
 
+    /// Puts `context` before the message.
     pub(crate) fn context(self, context: impl std::fmt::Display) -> Self {
         Self {
             message: format!("{context}: {}", self.message),
@@ -274,7 +274,7 @@ impl Error {
         }
     }
 
-    /// A turn could not begin here. What asked for it can be tried at the cell's owner.
+    /// A turn could not begin on this node. The request can be tried again at the cell's owner.
     pub(crate) fn moved() -> Self {
         let message =
             "another node has this, or is about to; try again, through the HTTP API of any node";
@@ -307,7 +307,8 @@ impl From<tokio::task::JoinError> for Error {
     }
 }
 
-/// Runs code of the embedding program, which `what` names. If that panics, it fails as a guest's trap does.
+/// Runs code of the embedding program, which `what` names. A panic becomes the same kind of error
+/// as a guest's trap.
 pub(crate) async fn contain_panic<T>(
     what: &str,
     work: impl Future<Output = Result<T>>,
@@ -316,7 +317,8 @@ pub(crate) async fn contain_panic<T>(
     outcome.unwrap_or_else(|panic| Err(report_panic(ErrorKind::Trap, what, &*panic)))
 }
 
-/// A panic's text can hold anything that the process knows. So it goes to the server's log, and not into the error.
+/// A panic's text can hold anything that the process knows. So it goes to the server's log, and not
+/// into the error.
 fn report_panic(kind: ErrorKind, what: &str, panic: &(dyn Any + Send)) -> Error {
     let text = panic
         .downcast_ref::<String>()

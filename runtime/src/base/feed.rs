@@ -1,4 +1,5 @@
-//! Live frames, numbered and kept in a bounded buffer, so that a reader can come back for those it missed.
+//! Live frames, numbered and kept in a bounded buffer, so that a reader can reconnect and get those
+//! that it missed.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -27,6 +28,7 @@ pub struct LiveFrame {
     pub data: Box<RawValue>,
 }
 
+/// A buffer of frames with any number of readers. Clones are the same feed.
 #[derive(Clone)]
 pub(crate) struct Feed(Arc<watch::Sender<State>>);
 
@@ -39,7 +41,7 @@ struct State {
     closed: bool,
     readers: usize,
     ever_read: bool,
-    /// Some reader has taken the frames before this one.
+    /// Some reader has taken all the frames before this number.
     taken: u64,
 }
 
@@ -58,7 +60,8 @@ impl State {
         self.next_seq - self.frames.len() as u64
     }
 
-    /// Drops the oldest frames, of those before `seq`, until there is room. Says whether there then is.
+    /// Drops the oldest frames, but only those before `seq`, until `bytes` more fit. Returns
+    /// whether they then fit, which they always do in an empty buffer.
     fn make_room(&mut self, bytes: usize, seq: u64) -> bool {
         while self.bytes + bytes > self.max_bytes
             && let Some(oldest) = self.frames.pop_front_if(|oldest| oldest.seq < seq)
@@ -70,14 +73,12 @@ impl State {
 
     fn check_kept(&self, seq: u64) -> Result<()> {
         let first = self.first_seq();
-        let message = || {
-            format!("frame {seq} has left the buffer; attach from {first}, or raise `frame_buffer`")
-        };
         if seq < first {
-            Err(ErrorKind::Gone.error(message()))
-        } else {
-            Ok(())
+            return Err(ErrorKind::Gone.error(format!(
+                "frame {seq} has left the buffer; attach from {first}, or raise `frame_buffer`"
+            )));
         }
+        Ok(())
     }
 }
 
@@ -90,11 +91,13 @@ impl Feed {
         })))
     }
 
-    /// Adds a frame of checked JSON, at the expense of the oldest.
+    /// Adds a frame of valid JSON. The oldest frames are dropped to make room for it.
     pub fn push(&self, kind: &'static str, data: String) {
         self.0.send_modify(|state| {
-            // The last frame is let in over the limit, so that it takes none away from a reader.
-            state.make_room(size(&data), if kind == "end" { 0 } else { u64::MAX });
+            // The last frame may go over the limit, so that it drops none that a reader needs.
+            if kind != "end" {
+                state.make_room(size(&data), u64::MAX);
+            }
             state.bytes += size(&data);
             state.frames.push_back(LiveFrame {
                 seq: state.next_seq,
@@ -108,14 +111,17 @@ impl Feed {
     /// Waits until pushing `data` would drop no frame that an attached reader has yet to take.
     pub async fn room_for(&self, data: &str) {
         let mut changes = self.0.subscribe();
-        let mut room = false;
-        while !room {
+        loop {
+            let mut has_room = false;
+            // Making room is no change that a reader has to be woken for.
             self.0.send_if_modified(|state| {
-                room = state.readers == 0 || state.make_room(size(data), state.taken);
+                has_room = state.readers == 0 || state.make_room(size(data), state.taken);
                 false
             });
             // The sender is in `self`, so the channel cannot close.
-            room = room || changes.changed().await.is_err();
+            if has_room || changes.changed().await.is_err() {
+                return;
+            }
         }
     }
 
@@ -133,11 +139,12 @@ impl Feed {
         state.closed && seq >= state.next_seq
     }
 
-    /// Completes when the last reader has left, or when `patience` does before any has come.
-    pub async fn deserted(&self, patience: impl Future<Output = ()>) {
+    /// Completes when the last reader has left, or when `timeout` completes before any reader has
+    /// attached.
+    pub async fn deserted(&self, timeout: impl Future<Output = ()>) {
         let mut changes = self.0.subscribe();
         tokio::select! {
-            () = patience => {}
+            () = timeout => {}
             _ = changes.wait_for(|state| state.ever_read) => {}
         }
         drop(changes.wait_for(|state| state.readers == 0).await);
@@ -152,15 +159,15 @@ impl Feed {
         };
         self.0.borrow().check_kept(seq)?;
         self.0.send_modify(|state| {
-            (state.readers, state.ever_read, state.taken) = (state.readers + 1, true, seq)
+            state.readers += 1;
+            state.ever_read = true;
+            state.taken = seq;
         });
-        Ok(stream::try_unfold(
-            Reader {
-                feed: self.clone(),
-                seq,
-            },
-            Reader::next,
-        ))
+        let reader = Reader {
+            feed: self.clone(),
+            seq,
+        };
+        Ok(stream::try_unfold(reader, Reader::next))
     }
 }
 

@@ -20,7 +20,7 @@ pub(crate) enum Unit {
 }
 
 impl Unit {
-    /// Suffixes and their worth. Those before the one worth 1 are used for display.
+    /// Each suffix with its factor. Only those up to the first with a factor of 1 are displayed.
     fn suffixes(self) -> &'static [(&'static str, u64)] {
         match self {
             Self::Time => &[
@@ -48,11 +48,9 @@ impl Unit {
 
     pub fn parse(self, text: &str) -> Result<u64> {
         let text = text.trim();
-        let (number, suffix) = text.split_at(
-            text.find(|c: char| !c.is_ascii_digit() && c != '.')
-                .unwrap_or(text.len()),
-        );
-        let worth = self
+        let suffix_start = text.find(|c: char| !c.is_ascii_digit() && c != '.');
+        let (number, suffix) = text.split_at(suffix_start.unwrap_or(text.len()));
+        let factor = self
             .suffixes()
             .iter()
             .find(|(name, _)| name.eq_ignore_ascii_case(suffix.trim()));
@@ -62,8 +60,8 @@ impl Unit {
             Self::Count => "a whole number",
             Self::Money => return text.parse().map(Usd::nanos),
         };
-        match (number.parse::<f64>(), worth) {
-            (Ok(number), Some((_, worth))) => Ok((number * *worth as f64).round() as u64),
+        match (number.parse::<f64>(), factor) {
+            (Ok(number), Some((_, factor))) => Ok((number * *factor as f64).round() as u64),
             _ => Err(ErrorKind::InvalidRequest.error(format!("{text:?} is not {expected}"))),
         }
     }
@@ -72,10 +70,11 @@ impl Unit {
         if let Self::Money = self {
             return format!("${}", Usd::from_nanos(value));
         }
-        let fits =
-            |(_, worth): &&(&str, u64)| *worth == 1 || (value > 0 && value.is_multiple_of(*worth));
-        let (suffix, worth) = self.suffixes().iter().find(fits).unwrap_or(&("", 1));
-        format!("{} {suffix}", value / worth).trim_end().into()
+        let fits = |(_, factor): &&(&str, u64)| {
+            *factor == 1 || (value > 0 && value.is_multiple_of(*factor))
+        };
+        let (suffix, factor) = self.suffixes().iter().find(fits).unwrap_or(&("", 1));
+        format!("{} {suffix}", value / factor).trim_end().into()
     }
 }
 
@@ -84,14 +83,20 @@ pub(crate) fn parse_duration(text: &str) -> Result<Duration> {
     Unit::Time.parse(text).map(Duration::from_millis)
 }
 
+/// Each row has a limit, its name, its unit, its default and its maximum.
 macro_rules! limits {
     ($($limit:ident = $name:literal, $unit:ident, $default:expr, $max:expr;)*) => {
         /// Nodes of different releases exchange it by position: add variants at the end.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
         pub(crate) enum Limit { $($limit),* }
 
-        const SPECS: &[Spec] =
-            &[$(Spec { limit: Limit::$limit, name: $name, unit: Unit::$unit, default: $default, max: $max }),*];
+        const SPECS: &[Spec] = &[$(Spec {
+            limit: Limit::$limit,
+            name: $name,
+            unit: Unit::$unit,
+            default: $default,
+            max: $max,
+        }),*];
     };
 }
 
@@ -149,7 +154,8 @@ impl Limit {
         self.spec().name
     }
 
-    /// A budget is the author's to set, unless the operator has set it. The others guard the host.
+    /// A budget has no ceiling unless the operator sets one. The other limits protect the host, so
+    /// their defaults are ceilings too.
     fn is_budget(self) -> bool {
         use Limit::{
             MaxCost, MaxDuration, MaxRecursionDepth, MaxTokensIn, MaxTokensOut, MaxToolCalls,
@@ -168,7 +174,8 @@ impl Limit {
     }
 }
 
-/// A value for each limit. The operator's are the ceilings; a manifest can lower them for a class.
+/// A value for each limit, or `None` for its default. The operator's values are the ceilings, and a
+/// manifest can lower them for a class.
 #[derive(Clone, Debug)]
 pub(crate) struct Limits([Option<u64>; SPECS.len()]);
 
@@ -209,17 +216,17 @@ impl Limits {
         Ok(spec.limit)
     }
 
-    /// The same limits, but for one.
+    /// A copy in which `limit` has this value.
     pub fn with(&self, limit: Limit, value: u64) -> Self {
         let mut limits = self.clone();
         limits.0[limit as usize] = Some(value);
         limits
     }
 
-    /// Brings `limit` down to its ceiling, and says whether it had to.
+    /// Brings `limit` down to its ceiling, and returns whether it was over.
     pub fn clamp(&mut self, limit: Limit, ceilings: &Self) -> bool {
-        let is_free = limit.is_budget() && ceilings.0[limit as usize].is_none();
-        let over = !is_free && self.get(limit) > ceilings.get(limit);
+        let has_no_ceiling = limit.is_budget() && ceilings.0[limit as usize].is_none();
+        let over = !has_no_ceiling && self.get(limit) > ceilings.get(limit);
         if over {
             self.0[limit as usize] = Some(ceilings.get(limit));
         }
@@ -235,6 +242,7 @@ impl Limits {
         )
     }
 
+    /// Fails if `actual` is over the limit. `what` names the thing that was measured.
     pub fn check(&self, limit: Limit, actual: usize, what: impl Display) -> Result<()> {
         if actual as u64 <= self.get(limit) {
             return Ok(());
@@ -259,7 +267,8 @@ impl Limits {
             ));
         }
         kind.error(format!(
-            "{what} went over {described}; use less, or raise it with `--limit {name}=...` and in the class's `limits`"
+            "{what} went over {described}; \
+             use less, or raise it with `--limit {name}=...` and in the class's `limits`"
         ))
     }
 }

@@ -4,9 +4,10 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::{Error, ErrorKind};
 
-const DIGITS: usize = 9;
+const DECIMALS: usize = 9;
 
-/// An amount of US dollars, read exactly from text such as `2.50`. In JSON it is a number or such text.
+/// An amount of US dollars, read exactly from text such as `2.50`. In JSON it is a number or such
+/// text.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, schemars::JsonSchema)]
 #[schemars(with = "f64")]
 pub struct Usd(u64);
@@ -29,28 +30,23 @@ impl std::str::FromStr for Usd {
     fn from_str(text: &str) -> Result<Self, Error> {
         let (whole, fraction) = text.trim().split_once('.').unwrap_or((text.trim(), ""));
         let fraction = fraction.trim_end_matches('0');
-        let has_digits = text.contains(|c: char| c.is_ascii_digit());
-        let digits = format!("{whole}{fraction:0<DIGITS$}");
-        let fits = has_digits
-            && fraction.len() <= DIGITS
-            && digits.bytes().all(|byte| byte.is_ascii_digit());
-        digits
-            .parse()
-            .ok()
-            .filter(|_| fits)
-            .map(Self)
-            .ok_or_else(|| {
-                ErrorKind::InvalidRequest.error(format!(
-                    "{text:.40?} is not an amount of dollars such as 2.50, with up to 9 decimals"
-                ))
-            })
+        let nanos = format!("{whole}{fraction:0<DECIMALS$}");
+        let is_well_formed = text.contains(|c: char| c.is_ascii_digit())
+            && fraction.len() <= DECIMALS
+            && nanos.bytes().all(|byte| byte.is_ascii_digit());
+        match nanos.parse() {
+            Ok(nanos) if is_well_formed => Ok(Self(nanos)),
+            _ => Err(ErrorKind::InvalidRequest.error(format!(
+                "{text:.40?} is not an amount of dollars such as 2.50, with up to 9 decimals"
+            ))),
+        }
     }
 }
 
 impl std::fmt::Display for Usd {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let text = format!(
-            "{}.{:0DIGITS$}",
+            "{}.{:0DECIMALS$}",
             self.0 / 1_000_000_000,
             self.0 % 1_000_000_000
         );
@@ -76,7 +72,7 @@ impl<'de> Deserialize<'de> for Usd {
         // A float prints as the shortest decimal that it was read from.
         let text = match serde_json::Value::deserialize(deserializer)? {
             serde_json::Value::String(text) => text,
-            // The largest amount is rounded up to more than there can be.
+            // As a float, the largest amount rounds up to more than a `u64` holds.
             serde_json::Value::Number(number) if number.as_f64() == Some(u64::MAX as f64 / 1e9) => {
                 return Ok(Self(u64::MAX));
             }
@@ -110,13 +106,8 @@ mod tests {
             );
         }
         for nanos in (0..5000).map(|less| u64::MAX - less) {
-            assert!(
-                serde_json::from_str::<Usd>(&Usd(nanos).to_string())
-                    .unwrap()
-                    .nanos()
-                    .abs_diff(nanos)
-                    < 5000
-            );
+            let amount: Usd = serde_json::from_str(&Usd(nanos).to_string()).unwrap();
+            assert!(amount.nanos().abs_diff(nanos) < 5000);
         }
         for text in [
             "",

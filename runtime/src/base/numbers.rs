@@ -1,8 +1,8 @@
 //! Carries users' JSON through a [`Value`] without rounding its numbers.
 //!
-//! A `Value` holds integers of 64 bits and doubles. [`parse`] puts a **stand-in** in the place of any other number: an
-//! object whose one member has the number's text. [`to_string`] writes the number again. Read and write with these two
-//! wherever the host takes apart JSON that it passes on.
+//! A `Value` holds integers of 64 bits and doubles. [`parse`] replaces any other number with a
+//! **stand-in**: an object whose one member has the number's text. [`to_string`] writes the number
+//! again. Use these two wherever the host takes apart JSON that it passes on.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -16,7 +16,7 @@ use crate::Result;
 
 /// The name of a stand-in's member.
 const STAND_IN: &str = "$torpor::number";
-/// A double holds any number that is written with no more characters than this, and no exponent.
+/// A double holds any number that is written with at most this many characters, and no exponent.
 const ALWAYS_EXACT_BYTES: usize = 15;
 
 /// Reads JSON, with a stand-in for each number that would be rounded.
@@ -47,13 +47,14 @@ fn would_be_rounded(literal: &str) -> bool {
     if literal.len() <= ALWAYS_EXACT_BYTES && !literal.contains(['e', 'E']) {
         return false;
     }
-    // What is no number is left for the parser to refuse.
+    // Text that is not a number is left for the parser to refuse.
     let Ok(number) = literal.parse::<Number>() else {
         return false;
     };
-    number.is_f64()
-        && (is_integer(literal)
-            || significant_digits(literal) != significant_digits(&number.to_string()))
+    if !number.is_f64() {
+        return false;
+    }
+    is_integer(literal) || significant_digits(literal) != significant_digits(&number.to_string())
 }
 
 fn significant_digits(literal: &str) -> String {
@@ -64,7 +65,8 @@ fn significant_digits(literal: &str) -> String {
         .to_owned()
 }
 
-/// Puts stand-ins into JSON text, for a parser that is not ours. Text that needs none is borrowed.
+/// Puts stand-ins into JSON text, so that any parser keeps its numbers. Text that needs none is
+/// borrowed.
 pub fn protect(json: &str) -> Cow<'_, str> {
     let bytes = json.as_bytes();
     let mut protected = String::new();
@@ -105,7 +107,8 @@ pub fn protect(json: &str) -> Cow<'_, str> {
     }
 }
 
-/// As [`protect`], but only in the member at `path`. The rest may be read into types that take no stand-in.
+/// As [`protect`], but only in the member at `path`. The rest may be read into types that take no
+/// stand-in.
 pub fn protect_member(json: &str, path: &[&str]) -> String {
     let member = path.iter().try_fold(json, |outer, name| {
         let members: BTreeMap<String, &RawValue> = serde_json::from_str(outer).ok()?;
@@ -133,15 +136,14 @@ pub fn restore(json: String) -> String {
     let mut restored = String::with_capacity(json.len());
     let mut rest = json.as_str();
     while let Some((before, after)) = rest.split_once(&name) {
-        match (before.trim_end().strip_suffix('{'), split_literal(after)) {
-            (Some(before), Some((literal, after))) => {
-                restored.extend([before, literal]);
-                rest = after;
-            }
-            _ => {
-                restored.extend([before, &name]);
-                rest = after;
-            }
+        if let Some(before) = before.trim_end().strip_suffix('{')
+            && let Some((literal, after)) = split_literal(after)
+        {
+            restored.extend([before, literal]);
+            rest = after;
+        } else {
+            restored.extend([before, &name]);
+            rest = after;
         }
     }
     restored + rest

@@ -28,14 +28,11 @@ impl Retry {
         (!error.is_permanent() && failures < self.attempts).then(|| self.pause(failures))
     }
 
-    /// Between three quarters and the whole of the doubled delay, so that work which failed together does not come back
-    /// together.
+    /// The delay, doubled for each failure after the first, less a random part of up to a quarter.
+    /// The jitter keeps work that failed together from being retried together.
     pub fn pause(&self, failures: u32) -> Duration {
-        let doubled = self
-            .delay
-            .saturating_mul(2_u32.saturating_pow(failures.saturating_sub(1)));
-        doubled
-            .min(self.max_delay)
-            .mul_f64(1.0 - fastrand::f64() / 4.0)
+        let factor = 2_u32.saturating_pow(failures.saturating_sub(1));
+        let delay = self.delay.saturating_mul(factor).min(self.max_delay);
+        delay.mul_f64(1.0 - fastrand::f64() / 4.0)
     }
 }

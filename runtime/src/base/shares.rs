@@ -1,7 +1,8 @@
-//! What all apps draw on, divided so that none of them can use it up.
+//! Resources that all apps share, divided so that no app can use one up.
 //!
-//! An app may hold three quarters of what the other apps leave. Alone, it gets three quarters of the whole. If it never
-//! gives that back, a second app still gets three quarters of the rest, and so on.
+//! An app may hold three quarters of what the other apps leave. Alone, it gets three quarters of
+//! the whole. If it never gives that back, a second app still gets three quarters of the rest, and
+//! so on.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
@@ -18,7 +19,8 @@ pub fn share_of(capacity: usize, held_by_others: usize) -> usize {
     left - left / 4
 }
 
-/// A number of units, such as slots or bytes, of which each app has a share. Clones are the same pool.
+/// A number of units, such as slots or bytes, of which each app has a share. Clones are the same
+/// pool.
 #[derive(Clone)]
 pub struct SharedPool(Arc<Pool>);
 
@@ -29,14 +31,14 @@ struct Pool {
     /// Changed only while `apps` is locked, as is `waiting`.
     used: AtomicUsize,
     waiting: AtomicUsize,
-    /// Only those that hold something or wait.
+    /// Has only the apps that hold or await a unit.
     apps: Mutex<HashMap<Arc<str>, Holding>>,
 }
 
 #[derive(Default)]
 struct Holding {
     units: usize,
-    /// Each wants one unit. There are none while the app's share has room for one.
+    /// Each waits for one unit. There are none while the app's share has room for one.
     waiters: VecDeque<oneshot::Sender<Permit>>,
 }
 
@@ -78,7 +80,8 @@ impl SharedPool {
         permit.try_grow(units).then_some(permit)
     }
 
-    /// Waits for one unit. A free one goes to the waiting app that holds the fewest, and there to the first in line.
+    /// Waits for one unit. A unit that becomes free goes to the waiting app that holds the fewest,
+    /// and to that app's first waiter.
     pub async fn take(&self, app: &str) -> Result<Permit> {
         let mut permit = self.empty_permit(app);
         let granted = {
@@ -142,26 +145,23 @@ impl SharedPool {
                 }
                 let app = app.clone();
                 self.0.waiting.fetch_sub(1, Ordering::Relaxed);
-                if let Some(waiter) = holding
-                    .waiters
-                    .pop_front()
-                    .filter(|waiter| !waiter.is_closed())
+                if let Some(waiter) = holding.waiters.pop_front()
+                    && !waiter.is_closed()
                 {
                     self.0.add(holding, 1);
-                    grants.push((
-                        waiter,
-                        Permit {
-                            pool: self.clone(),
-                            app,
-                            units: 1,
-                        },
-                    ));
+                    let permit = Permit {
+                        pool: self.clone(),
+                        app,
+                        units: 1,
+                    };
+                    grants.push((waiter, permit));
                 } else if holding.is_unused() {
                     apps.remove(&app);
                 }
             }
         }
-        // Outside the lock: if a waiter has just gone, its permit is dropped here and comes back.
+        // This is outside the lock: if a waiter has just gone, its permit is dropped here, which
+        // calls this function again.
         for (waiter, permit) in grants {
             drop(waiter.send(permit));
         }
@@ -189,7 +189,8 @@ impl Holding {
 }
 
 impl Permit {
-    /// Takes that many more units. False, with nothing taken, if that would take the app past its share.
+    /// Takes that many more units. If that would take the app past its share, it takes none and
+    /// returns false.
     pub fn try_grow(&mut self, units: usize) -> bool {
         if units == 0 {
             return true;

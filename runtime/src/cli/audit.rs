@@ -103,8 +103,13 @@ async fn export(client: &Client, app: &str) -> Result<()> {
 
 fn read_head(path: &Path) -> Result<AuditHead> {
     let json = text::decode(&read_file(path)?)?;
-    serde_json::from_str(&json)
-        .with_context(|| format!("{} is not what `torpor audit head` prints", path.display()))
+    serde_json::from_str(&json).with_context(|| {
+        let hint = text::nul_hint(&json);
+        format!(
+            "{} is not what `torpor audit head` prints{hint}",
+            path.display()
+        )
+    })
 }
 
 /// Verifies the export in `path`, and returns the number of its entries.

@@ -93,7 +93,10 @@ impl Manifest {
             .replace('\r', "\n");
         let mut manifest: Self = toml::from_str(&source).map_err(|error| {
             let span = error.span().unwrap_or(NO_SPAN);
-            invalid(at_line(&source, span, error.message()))
+            match text::nul_hint(&source) {
+                "" => invalid(at_line(&source, span, error.message())),
+                hint => invalid(format!("{FILE_NAME} is not valid TOML{hint}")),
+            }
         })?;
         manifest.source = source;
         if let Some(name) = &manifest.name {

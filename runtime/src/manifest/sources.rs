@@ -153,7 +153,8 @@ pub struct SourceInfo {
     pub start: String,
     /// Its cron expression or interval, its path, or its topic.
     pub on: String,
-    /// What a schedule sends, as JSON. It also sends that when it is fired by hand without a payload.
+    /// What a schedule sends, as JSON. It also sends that when it is fired by hand without a
+    /// payload.
     pub payload: Option<Box<serde_json::value::RawValue>>,
     /// When a schedule fires next.
     pub next_at: Option<crate::Timestamp>,

@@ -167,6 +167,7 @@ impl SecretStore {
     pub async fn set(&self, app: &str, name: &str, value: &str, pin: Pin, by: &str) -> Result<()> {
         text::check_identifier(app, "the app's name")?;
         text::check_identifier(name, "the secret's name")?;
+        text::refuse_nul(value, format_args!("the secret `{name}`"))?;
         self.check_not_given(app, name)?;
         let cell = CellId::of_app(app);
         let mut turn = self.cells.turn(&cell).await?;

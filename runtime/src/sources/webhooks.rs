@@ -49,6 +49,7 @@ fn payload(headers: &HeaderMap, body: &[u8]) -> Result<String> {
     if !is_form(headers, text.as_bytes()) {
         return Ok(text);
     }
+    text::refuse_nul(&text, "the form")?;
     let members: Vec<_> = url::form_urlencoded::parse(text.as_bytes())
         .into_owned()
         .collect();
