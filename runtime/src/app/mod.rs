@@ -47,7 +47,6 @@ pub use self::overrides::Overridable;
 pub use self::reducers::{Difference, ReducerComparison};
 pub use self::versions::{Release, Version};
 use crate::cell::{CellId, Cells, Kind, View};
-pub use crate::manifest::{HostFunction, ProjectionInfo, SCHEDULED_EVENT};
 use crate::sandbox::{Logs, Sandbox};
 use crate::secrets::SecretStore;
 use crate::{Error, ErrorKind, Limit, Page, Paging, Result};

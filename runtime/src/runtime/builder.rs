@@ -10,11 +10,11 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::actor::{Native, ScheduledEvent, Trigger};
-use crate::app::{Bundle, HostConfig, HostFunction, Overridable, SCHEDULED_EVENT};
+use crate::app::{Bundle, HostConfig, Overridable};
 use crate::base::clock::Clock;
 use crate::base::text::{from_json, to_json};
 use crate::cell::CellId;
-use crate::manifest::ToolInfo;
+use crate::manifest::{HostFunction, SCHEDULED_EVENT, ToolInfo};
 use crate::sandbox::egress::Allowlist;
 use crate::{ErrorKind, Result};
 

@@ -4,9 +4,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use super::facts::{last_seq, last_seq_of_kind};
-use crate::app::{Class, ProjectionInfo};
+use crate::app::Class;
 use crate::base::text;
 use crate::cell::{CellId, Turn, View};
+use crate::manifest::ProjectionInfo;
 use crate::store::keys::{self, Table};
 use crate::store::record::Record;
 use crate::store::{Row, Scan};
