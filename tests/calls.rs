@@ -91,13 +91,11 @@ async fn queue_on_one_actor_is_bounded_and_does_not_hold_up_others() {
         .unwrap()
         .unwrap();
     assert_error(&refused.unwrap_err(), "overloaded", &["waiting_calls"]);
-    assert_eq!(
-        runtime
-            .probe("counter", "free")
-            .ok("increment", json!({}))
-            .await,
-        1
-    );
+    let answer = runtime
+        .probe("counter", "free")
+        .ok("increment", json!({}))
+        .await;
+    assert_eq!(answer, 1);
     mock.release();
     for call in waiting.into_iter().chain([first]) {
         call.await.unwrap().unwrap();
@@ -153,13 +151,11 @@ async fn idempotency_key_gives_one_execution_and_one_answer() {
         assert_eq!(call.await.unwrap().unwrap(), 1);
     }
     runtime.restart().await.unwrap();
-    assert_eq!(
-        keyed(&runtime)
-            .call_json("step", " { \"padding\" : 1 }\n")
-            .await
-            .unwrap(),
-        "1"
-    );
+    let answer = keyed(&runtime)
+        .call_json("step", " { \"padding\" : 1 }\n")
+        .await
+        .unwrap();
+    assert_eq!(answer, "1");
     for (method, arguments) in [("step", json!({"padding": 2})), ("steps", json!({}))] {
         assert_eq!(
             keyed(&runtime).err(method, arguments).await.kind(),
@@ -184,13 +180,11 @@ async fn failed_call_with_an_idempotency_key_is_not_run_again() {
 #[tokio::test]
 async fn names_are_checked() {
     let runtime = start("").await;
-    assert_eq!(
-        runtime
-            .probe("counter", &"é".repeat(256))
-            .ok("increment", json!({}))
-            .await,
-        1
-    );
+    let answer = runtime
+        .probe("counter", &"é".repeat(256))
+        .ok("increment", json!({}))
+        .await;
+    assert_eq!(answer, 1);
     for name in ["", ".", "..", "a\0b", "a\nb", &"x".repeat(513)] {
         let error = runtime.probe("counter", name).err("get", json!({})).await;
         assert_error(&error, "invalid_request", &["the actor's name"]);

@@ -19,16 +19,13 @@ async fn the_examples_answer_at_each_of_the_core_routes() {
     );
     let get = async |path: &str| server.ok("GET", path, Value::Null).await;
 
-    assert_eq!(
-        server
-            .http
-            .get(format!("{}/healthz", server.url))
-            .send()
-            .await
-            .unwrap()
-            .status(),
-        200
-    );
+    let response = server
+        .http
+        .get(format!("{}/healthz", server.url))
+        .send()
+        .await
+        .unwrap();
+    assert_eq!(response.status(), 200);
     for path in ["/metrics", "/openapi.json", "/"] {
         let request = server
             .http
@@ -42,16 +39,13 @@ async fn the_examples_answer_at_each_of_the_core_routes() {
             .await,
         (200, json!(1))
     );
-    assert_eq!(
-        server
-            .post(
-                "counter/actors/counter/a/call/increment-later",
-                json!({"ms": 0})
-            )
-            .await
-            .0,
-        200
-    );
+    let (http_status, _) = server
+        .post(
+            "counter/actors/counter/a/call/increment-later",
+            json!({"ms": 0}),
+        )
+        .await;
+    assert_eq!(http_status, 200);
     eventually("the alarm fires", async || {
         server.post("counter/actors/counter/a/call/get", "").await.1 == 2
     })

@@ -27,15 +27,8 @@ fn component_importing(name: &str) -> Vec<u8> {
 async fn versions_survive_a_restart_and_can_be_rolled_back() {
     let mut runtime = start_with(builder(), greeting("one")).await;
     assert_eq!(runtime.deploy(greeting("one")).await.unwrap().version, 1);
-    assert_eq!(
-        runtime
-            .app("probe")
-            .roll_back(None)
-            .await
-            .unwrap_err()
-            .kind(),
-        ErrorKind::Conflict
-    );
+    let error = runtime.app("probe").roll_back(None).await.unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Conflict);
     runtime
         .deploy(greeting("ignored").var("greeting", "two"))
         .await
@@ -53,13 +46,8 @@ async fn versions_survive_a_restart_and_can_be_rolled_back() {
         .await
         .unwrap()
         .items;
-    assert_eq!(
-        versions
-            .iter()
-            .map(|v| (v.version, v.current))
-            .collect::<Vec<_>>(),
-        [(3, false), (2, true), (1, false)]
-    );
+    let listed: Vec<_> = versions.iter().map(|v| (v.version, v.current)).collect();
+    assert_eq!(listed, [(3, false), (2, true), (1, false)]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -241,18 +229,14 @@ async fn class_can_come_from_a_component_of_its_own_and_apps_share_no_state() {
         .ok("increment-later", json!({"ms": 0}))
         .await;
     runtime.settle().await;
-    assert_eq!(
-        runtime
-            .probe("peer", "p")
-            .ok("bump", json!({"counter": "a"}))
-            .await,
-        2
-    );
-    assert_eq!(
-        runtime
-            .actor("counter", "counter", "a")
-            .ok("get", json!({}))
-            .await,
-        0
-    );
+    let answer = runtime
+        .probe("peer", "p")
+        .ok("bump", json!({"counter": "a"}))
+        .await;
+    assert_eq!(answer, 2);
+    let answer = runtime
+        .actor("counter", "counter", "a")
+        .ok("get", json!({}))
+        .await;
+    assert_eq!(answer, 0);
 }

@@ -130,11 +130,7 @@ async fn tls_works_with_a_trusted_certificate_and_only_with_one() {
             .1
     };
     assert_eq!(fetch(&trusted.url).await, json!([200, "secure"]));
-    assert!(
-        fetch(&stranger.url).await["detail"]
-            .as_str()
-            .unwrap()
-            .contains("certificate")
-    );
+    let answer = fetch(&stranger.url).await;
+    assert!(answer["detail"].as_str().unwrap().contains("certificate"));
     assert!(stranger.requests().is_empty());
 }

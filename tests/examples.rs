@@ -43,13 +43,8 @@ async fn session_expires_when_idle_and_its_user_hears_of_it() {
         idle.err("get", json!({"key": "cart"})).await.code(),
         "no_session"
     );
-    assert!(
-        idle.storage("", &Paging::default())
-            .await
-            .unwrap()
-            .items
-            .is_empty()
-    );
+    let page = idle.storage("", &Paging::default()).await.unwrap();
+    assert!(page.items.is_empty());
 
     user.ok("sign-out", json!({})).await;
     runtime.settle().await;

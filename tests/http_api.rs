@@ -24,15 +24,13 @@ async fn names_with_slashes_are_the_same_actors_over_http_and_from_a_guest() {
         ("u1%2Fa é", "u1%252Fa%20%C3%A9"),
     ];
     for (name, encoded) in names {
-        assert_eq!(
-            server
-                .post(
-                    &format!("probe/actors/counter/{encoded}/call/increment"),
-                    ""
-                )
-                .await,
-            (200, json!(1))
-        );
+        let answer = server
+            .post(
+                &format!("probe/actors/counter/{encoded}/call/increment"),
+                "",
+            )
+            .await;
+        assert_eq!(answer, (200, json!(1)));
         assert_eq!(
             server
                 .post("probe/actors/peer/p/call/bump", json!({"counter": name}))

@@ -49,13 +49,11 @@ async fn facts_commit_with_their_turn_and_are_read_by_kind_and_position() {
         .probe("book", "b")
         .err("append", json!({"facts": facts, "then_fail": true}))
         .await;
-    assert_eq!(
-        runtime
-            .probe("book", "b")
-            .ok("append", json!({"facts": facts}))
-            .await,
-        json!([5, 4, 3])
-    );
+    let answer = runtime
+        .probe("book", "b")
+        .ok("append", json!({"facts": facts}))
+        .await;
+    assert_eq!(answer, json!([5, 4, 3]));
     runtime.restart().await.unwrap();
 
     let book = runtime.probe("book", "b");
@@ -125,14 +123,12 @@ async fn fact_that_is_forged_misshapen_bulky_or_fails_its_reducer_rolls_the_turn
 
     let filed = book.ok("file", json!({"bytes": 3 << 20})).await;
     assert_eq!(filed[1], 3 << 20);
-    assert_eq!(
-        runtime
-            .app("probe")
-            .artifact(filed[0].as_str().unwrap())
-            .await
-            .unwrap(),
-        vec![7; 3 << 20]
-    );
+    let artifact = runtime
+        .app("probe")
+        .artifact(filed[0].as_str().unwrap())
+        .await
+        .unwrap();
+    assert_eq!(artifact, vec![7; 3 << 20]);
 }
 
 #[tokio::test]
@@ -264,20 +260,14 @@ async fn routes_and_commands_page_tail_and_rebuild() {
     append(json!(["noted", 2])).await;
     assert!(String::from_utf8_lossy(&tail.chunk().await.unwrap().unwrap()).contains("id: 2\n"));
 
-    assert_eq!(
-        server
-            .get(&format!("{book}/projections/accounts/rows/a%2Fb"))
-            .await
-            .1["state"]["sum"],
-        1
-    );
-    assert_eq!(
-        server
-            .get(&format!("{book}/projections/accounts/rows/other"))
-            .await
-            .0,
-        404
-    );
+    let (_, answer) = server
+        .get(&format!("{book}/projections/accounts/rows/a%2Fb"))
+        .await;
+    assert_eq!(answer["state"]["sum"], 1);
+    let (status, _) = server
+        .get(&format!("{book}/projections/accounts/rows/other"))
+        .await;
+    assert_eq!(status, 404);
     assert_eq!(
         cli(&["facts", "probe/book/b", "--kind", "noted"])
             .lines()

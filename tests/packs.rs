@@ -222,12 +222,8 @@ async fn version_that_was_stored_before_a_ceiling_is_held_to_it() {
             .await
             .contains("beyond the server's egress ceiling")
     );
-    assert!(
-        server
-            .cli(&["deploy", &file])
-            .unwrap_err()
-            .contains("--egress-ceiling")
-    );
+    let error = server.cli(&["deploy", &file]).unwrap_err();
+    assert!(error.contains("--egress-ceiling"));
     drop(server);
 
     let server = Server::start(&data, &["--egress-ceiling", "none"]);

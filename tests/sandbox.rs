@@ -11,13 +11,11 @@ async fn spinning_guest_does_not_starve_others_even_on_one_thread() {
     })
     .await;
     for count in 1..=20 {
-        assert_eq!(
-            runtime
-                .probe("counter", "a")
-                .ok("increment", json!({}))
-                .await,
-            count
-        );
+        let answer = runtime
+            .probe("counter", "a")
+            .ok("increment", json!({}))
+            .await;
+        assert_eq!(answer, count);
     }
     assert!(!spinner.is_finished());
     runtime.shutdown(Duration::ZERO).await.unwrap();
@@ -52,13 +50,11 @@ async fn wall_limit_ends_a_sleep_or_an_unanswered_request_and_frees_the_slot() {
         assert_error(&error, "timeout", &["`wall` limit of 1 s"]);
         assert_eq!(runtime.resident_actors(), 0);
     }
-    assert_eq!(
-        runtime
-            .probe("counter", "a")
-            .ok("increment", json!({}))
-            .await,
-        1
-    );
+    let answer = runtime
+        .probe("counter", "a")
+        .ok("increment", json!({}))
+        .await;
+    assert_eq!(answer, 1);
 }
 
 #[tokio::test]
@@ -115,15 +111,8 @@ async fn logs_are_tagged_and_bounded_and_a_panic_still_reaches_its_author() {
     assert_error(&error, "trap", &["the last words", "src/hazards.rs:"]);
     assert_eq!(logged(&runtime, "flood"), 500);
     assert_eq!(logged(&runtime, "the rest is dropped"), 1);
-    assert!(
-        runtime
-            .app("probe")
-            .logs(0)
-            .await
-            .unwrap()
-            .iter()
-            .all(|line| line.text.len() <= 4096)
-    );
+    let lines = runtime.app("probe").logs(0).await.unwrap();
+    assert!(lines.iter().all(|line| line.text.len() <= 4096));
 }
 
 #[tokio::test]
@@ -141,14 +130,11 @@ async fn guest_has_a_clock_and_random_numbers_but_no_environment_or_files() {
     assert_eq!(a["now"], json!(runtime.now().unix_ms()));
     assert_ne!(a["random"], b["random"]);
     let own_file = tempfile::NamedTempFile::new().unwrap();
-    assert_eq!(
-        runtime
-            .probe("hazard", "a")
-            .err("read", json!({"path": own_file.path()}))
-            .await
-            .code(),
-        "guest_error"
-    );
+    let error = runtime
+        .probe("hazard", "a")
+        .err("read", json!({"path": own_file.path()}))
+        .await;
+    assert_eq!(error.code(), "guest_error");
 }
 
 #[tokio::test]
@@ -233,14 +219,10 @@ async fn moving_the_alarm_without_end_counts_as_writing() {
 
 #[tokio::test]
 async fn nan_is_canonical() {
-    assert_eq!(
-        start("")
-            .await
-            .probe("hazard", "a")
-            .ok("divide", json!({"a": 0, "b": 0}))
-            .await,
-        "7ff8000000000000"
-    );
+    let runtime = start("").await;
+    let hazard = runtime.probe("hazard", "a");
+    let bits = hazard.ok("divide", json!({"a": 0, "b": 0})).await;
+    assert_eq!(bits, "7ff8000000000000");
 }
 
 #[tokio::test]
@@ -263,13 +245,11 @@ async fn app_whose_turns_all_hang_leaves_room_for_another() {
         );
     }
     mock.wait_for(3).await;
-    assert_eq!(
-        runtime
-            .actor("counter", "counter", "a")
-            .ok("increment", json!({}))
-            .await,
-        1
-    );
+    let answer = runtime
+        .actor("counter", "counter", "a")
+        .ok("increment", json!({}))
+        .await;
+    assert_eq!(answer, 1);
     assert_eq!(mock.requests().len(), 3);
 }
 

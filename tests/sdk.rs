@@ -56,13 +56,11 @@ async fn json_as_deep_as_the_limit_reaches_the_method() {
     let runtime = start("").await;
     let shape = runtime.probe("shape", "a");
     let nested = |depth| format!("{}{}", "[".repeat(depth), "]".repeat(depth));
-    assert_eq!(
-        shape
-            .call_json("echo", &format!("{{\"value\":{}}}", nested(127)))
-            .await
-            .unwrap(),
-        nested(127)
-    );
+    let answer = shape
+        .call_json("echo", &format!("{{\"value\":{}}}", nested(127)))
+        .await
+        .unwrap();
+    assert_eq!(answer, nested(127));
     let refused = shape
         .call_json("echo", &format!("{{\"value\":{}}}", nested(128)))
         .await

@@ -41,14 +41,12 @@ async fn sockets_keep_their_tags_and_attachments_while_the_actor_is_evicted_or_r
         .await
         .unwrap();
     let bob = hall.connect(json!({"name": "bob"})).await.unwrap();
-    assert_eq!(
-        hall.connect(json!({"name": "intruder"}))
-            .await
-            .err()
-            .unwrap()
-            .code(),
-        "unwelcome"
-    );
+    let error = hall
+        .connect(json!({"name": "intruder"}))
+        .await
+        .err()
+        .unwrap();
+    assert_eq!(error.code(), "unwelcome");
     runtime.advance(HOUR).await;
     assert_eq!(runtime.resident_actors(), 0);
     assert_eq!(hall.sockets().await.unwrap().len(), 2);
@@ -89,13 +87,8 @@ async fn turn_that_fails_sends_and_changes_nothing_and_closes_only_its_socket() 
     let hall = runtime.probe("hall", "h");
     let ann = hall.connect(json!({"name": "ann"})).await.unwrap();
     let bob = hall.connect(json!({"name": "bob"})).await.unwrap();
-    assert_eq!(
-        say(&ann, json!({"regret": "oops"}))
-            .await
-            .unwrap_err()
-            .code(),
-        "regret"
-    );
+    let error = say(&ann, json!({"regret": "oops"})).await.unwrap_err();
+    assert_eq!(error.code(), "regret");
     assert_eq!(
         heard(&ann),
         [Frame::Close(1011, "regret: never mind".into())]
@@ -204,16 +197,13 @@ async fn outside_client_chats_across_an_eviction_and_a_redeploy_and_closes_clean
     .await;
     chat("<b>still here</b>");
     let version = server.get("chat/versions").await.1["items"][0].clone();
-    assert_eq!(
-        server
-            .post(
-                "chat/versions",
-                json!({"manifest": "", "components": version["components"]})
-            )
-            .await
-            .1["version"],
-        2
-    );
+    let (_, answer) = server
+        .post(
+            "chat/versions",
+            json!({"manifest": "", "components": version["components"]}),
+        )
+        .await;
+    assert_eq!(answer["version"], 2);
     chat("and here");
 
     // The class has no close handler.

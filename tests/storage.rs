@@ -158,13 +158,11 @@ async fn failed_turn_leaves_no_trace_in_fields_storage_alarm_or_outbox() {
         runtime.advance(HOUR).await;
         assert_eq!(store.ok("steps", json!({})).await, json!([1, 1, 1]));
         assert_eq!(store.ok("list", json!({})).await, json!(["left", "right"]));
-        assert_eq!(
-            runtime
-                .probe("counter", "witness")
-                .ok("get", json!({}))
-                .await,
-            0
-        );
+        let answer = runtime
+            .probe("counter", "witness")
+            .ok("get", json!({}))
+            .await;
+        assert_eq!(answer, 0);
     }
 }
 

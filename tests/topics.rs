@@ -34,13 +34,11 @@ async fn follower_gets_what_turns_and_runs_emit_while_it_follows() {
         .unwrap();
     runtime.settle().await;
     for _ in 0..2 {
-        assert_eq!(
-            topic
-                .idempotency_key("k")
-                .emit(json!({"text": "keyed"}))
-                .await,
-            Ok(4)
-        );
+        let seq = topic
+            .idempotency_key("k")
+            .emit(json!({"text": "keyed"}))
+            .await;
+        assert_eq!(seq, Ok(4));
     }
     follow(false).await;
     topic.emit(json!({"text": "after"})).await.unwrap();

@@ -62,16 +62,12 @@ async fn copies_that_wait_for_a_full_inbox_are_deleted_with_the_actor() {
         runtime.probe("peer", name).delete().await.unwrap();
     }
     runtime.advance(HOUR).await;
-    assert_eq!(
-        runtime
-            .app("probe")
-            .actors(None, &Paging::default())
-            .await
-            .unwrap()
-            .items
-            .len(),
-        0
-    );
+    let page = runtime
+        .app("probe")
+        .actors(None, &Paging::default())
+        .await
+        .unwrap();
+    assert_eq!(page.items.len(), 0);
 }
 
 #[tokio::test]

@@ -32,13 +32,11 @@ async fn halt_stops_a_storm_across_a_restart_and_loses_none_of_its_messages() {
     runtime.restart().await.unwrap();
     runtime.advance(HOUR).await;
     assert_eq!(swarm(&runtime).await.len(), at_halt);
-    assert_eq!(
-        runtime
-            .probe("counter", "a")
-            .ok("increment", json!({}))
-            .await,
-        1
-    );
+    let answer = runtime
+        .probe("counter", "a")
+        .ok("increment", json!({}))
+        .await;
+    assert_eq!(answer, 1);
 
     runtime.app("probe").unhalt("swarm").await.unwrap();
     runtime.settle().await;
@@ -127,14 +125,8 @@ async fn message_that_calls_a_halted_class_waits_and_holds_up_no_other_sender() 
         .await;
     runtime.advance(HOUR).await;
     assert_eq!(heard(&runtime, "ear").await, json!(["past"]));
-    assert_eq!(
-        ear.dead_letters(&Paging::default())
-            .await
-            .unwrap()
-            .items
-            .len(),
-        0
-    );
+    let page = ear.dead_letters(&Paging::default()).await.unwrap();
+    assert_eq!(page.items.len(), 0);
 
     runtime.app("probe").unhalt("counter").await.unwrap();
     runtime.advance(30 * SECOND).await;

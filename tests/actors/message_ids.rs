@@ -77,13 +77,6 @@ async fn sender_outside_is_told_what_became_of_its_message() {
         send(r#"{"text":"two"}"#).await,
         (202, json!({"duplicate": false, "dead_letter": true}))
     );
-    assert_eq!(
-        runtime
-            .probe("peer", "ear")
-            .info()
-            .await
-            .unwrap()
-            .dead_letters,
-        1
-    );
+    let info = runtime.probe("peer", "ear").info().await.unwrap();
+    assert_eq!(info.dead_letters, 1);
 }

@@ -121,13 +121,11 @@ async fn stalled_guests_of_one_app_leave_memory_for_another() {
         fourth.is_finished() || mock.requests().len() > 3
     })
     .await;
-    assert_eq!(
-        runtime
-            .probe("hazard", "a")
-            .ok("allocate", json!({"mib": 12}))
-            .await,
-        12
-    );
+    let answer = runtime
+        .probe("hazard", "a")
+        .ok("allocate", json!({"mib": 12}))
+        .await;
+    assert_eq!(answer, 12);
     let error = fourth.await.unwrap().unwrap_err();
     assert_error(&error, "overloaded", &["its share of `--guest-memory-mib`"]);
 

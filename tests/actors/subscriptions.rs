@@ -34,14 +34,11 @@ async fn emit_that_does_not_fit_is_a_dead_letter_that_starts_only_its_own_run_on
     assert_eq!(dead.subscription, "strict");
     assert_eq!(dead.message_seq, 1);
     assert_eq!(dead.payload.get(), r#"{"text":"no id"}"#);
-    assert_eq!(
-        app.topics_with_dead_letters(&Paging::default())
-            .await
-            .unwrap()
-            .items[0]
-            .name,
-        "orders"
-    );
+    let page = app
+        .topics_with_dead_letters(&Paging::default())
+        .await
+        .unwrap();
+    assert_eq!(page.items[0].name, "orders");
     assert_eq!(
         topic.redrive(dead.seq).await.err().unwrap().kind(),
         ErrorKind::InvalidArguments
@@ -55,22 +52,16 @@ async fn emit_that_does_not_fit_is_a_dead_letter_that_starts_only_its_own_run_on
         topic.redrive(dead.seq).await.err().unwrap().kind(),
         ErrorKind::NotFound
     );
-    assert_eq!(
-        app.runs(&RunFilter::default(), &Paging::default())
-            .await
-            .unwrap()
-            .items
-            .len(),
-        2
-    );
-    assert_eq!(
-        app.topics_with_dead_letters(&Paging::default())
-            .await
-            .unwrap()
-            .items
-            .len(),
-        0
-    );
+    let page = app
+        .runs(&RunFilter::default(), &Paging::default())
+        .await
+        .unwrap();
+    assert_eq!(page.items.len(), 2);
+    let page = app
+        .topics_with_dead_letters(&Paging::default())
+        .await
+        .unwrap();
+    assert_eq!(page.items.len(), 0);
     assert_eq!(
         audited(&runtime, "topic.redrive").await[0]["details"]["run"],
         run.id()

@@ -256,14 +256,11 @@ async fn time_out_is_the_budgets_if_there_is_one_and_else_the_providers() {
         let id = chat(&runtime, "hi", json!({"budget_ms": budget_ms})).await;
         provider.wait_for(1).await;
         runtime.jump((seconds - 1) * SECOND);
-        assert_eq!(
-            run(&runtime, &id)
-                .wait(Duration::from_millis(30))
-                .await
-                .unwrap()
-                .status,
-            Status::Running
-        );
+        let info = run(&runtime, &id)
+            .wait(Duration::from_millis(30))
+            .await
+            .unwrap();
+        assert_eq!(info.status, Status::Running);
         runtime.jump(SECOND);
         let error = failure(&runtime, &id, Status::Failed).await;
         assert_error(&error, code, &[cause]);
@@ -314,9 +311,9 @@ async fn tokens_are_followed_live_and_resumed_and_a_silent_or_cancelled_stream_i
         .collect()
         .await;
     assert_eq!(rest, ["\"two\"", "\"completed\""]);
+    let entries = log(&runtime, &id).await;
     assert!(
-        log(&runtime, &id)
-            .await
+        entries
             .iter()
             .all(|entry| !entry.payload.get().contains("\"one\""))
     );

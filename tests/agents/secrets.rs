@@ -65,13 +65,9 @@ async fn secret_goes_only_from_a_class_that_has_it_to_a_host_that_it_is_bound_to
     }
     runtime.restart().await.unwrap();
     let agent = runtime.probe("agent", "a");
+    let answer = agent.ok("leak", leak(&bound.url, "key")).await;
     assert_eq!(
-        agent
-            .ok("leak", leak(&bound.url, "key"))
-            .await
-            .to_string()
-            .matches("__torpor_secret_key__")
-            .count(),
+        answer.to_string().matches("__torpor_secret_key__").count(),
         3
     );
     assert_eq!(

@@ -50,21 +50,16 @@ async fn kill_9_in_mid_conversation_repeats_and_charges_no_finished_call_again()
         // The call that was cut off is taken to be as long as the others.
         json!(["It is 5.", 4, 2, 160])
     );
-    assert_eq!(
-        provider
-            .requests()
-            .iter()
-            .map(|request| ModelRequest::of(request).turns)
-            .collect::<Vec<_>>(),
-        [0, 1, 2, 2]
-    );
-    assert_eq!(
-        server
-            .post("assistant/actors/assistant/a/call/notes", "")
-            .await
-            .1,
-        json!(["5"])
-    );
+    let listed: Vec<_> = provider
+        .requests()
+        .iter()
+        .map(|request| ModelRequest::of(request).turns)
+        .collect();
+    assert_eq!(listed, [0, 1, 2, 2]);
+    let (_, answer) = server
+        .post("assistant/actors/assistant/a/call/notes", "")
+        .await;
+    assert_eq!(answer, json!(["5"]));
     let first = &provider.requests()[0];
     assert_eq!(first.uri().path(), "/chat/completions");
     assert_eq!(first.headers().get("authorization"), None);
@@ -101,13 +96,10 @@ async fn commands_and_routes_lower_limits_approve_and_share_pools() {
         "max_cost_usd=0.5",
     ]);
     assert!(stopped.unwrap_err().contains("`max_tool_calls` limit of 0"));
-    assert_eq!(
-        server
-            .post("probe/actors/agent/a/runs/chat?max_cost_usd=lots", &chat)
-            .await
-            .0,
-        400
-    );
+    let (http_status, _) = server
+        .post("probe/actors/agent/a/runs/chat?max_cost_usd=lots", &chat)
+        .await;
+    assert_eq!(http_status, 400);
     assert_eq!(
         cli(&[
             "runs",

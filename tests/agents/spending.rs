@@ -124,17 +124,14 @@ async fn limit_on_cost_of_a_class_or_of_the_operator_binds_all_that_the_run_caus
             2,
             "{way}"
         );
-        assert_eq!(
-            calls_for(
-                &by_operator,
-                &provider,
-                plan(way, 8),
-                StartOptions::default()
-            )
-            .await,
-            2,
-            "{way}"
-        );
+        let calls = calls_for(
+            &by_operator,
+            &provider,
+            plan(way, 8),
+            StartOptions::default(),
+        )
+        .await;
+        assert_eq!(calls, 2, "{way}");
     }
     let failed = list(&by_class, RunFilter::default().status(Status::Failed)).await;
     // A child meets its tree's limit first. Any other run is told whose budget it shares.
@@ -325,16 +322,14 @@ async fn model_without_both_prices_is_refused_under_any_limit_on_cost() {
         "limits = { max_cost_usd = 2 }",
     ))
     .await;
-    assert_eq!(
-        calls_for(
-            &free,
-            &provider,
-            plan("continue", 3),
-            StartOptions::default()
-        )
-        .await,
-        3
-    );
+    let calls = calls_for(
+        &free,
+        &provider,
+        plan("continue", 3),
+        StartOptions::default(),
+    )
+    .await;
+    assert_eq!(calls, 3);
 }
 
 #[tokio::test]
@@ -402,16 +397,14 @@ async fn quota_on_cost_gives_a_loop_a_budget_for_each_period() {
     ))
     .await;
     for _ in 0..2 {
-        assert_eq!(
-            calls_for(
-                &runtime,
-                &provider,
-                plan("continue", 8),
-                StartOptions::default()
-            )
-            .await,
-            2
-        );
+        let calls = calls_for(
+            &runtime,
+            &provider,
+            plan("continue", 8),
+            StartOptions::default(),
+        )
+        .await;
+        assert_eq!(calls, 2);
         let quota = runtime.app("probe").quotas().await.unwrap().remove(0);
         assert_eq!(quota.unit, "cost_nanousd");
         assert_eq!(quota.used, 2 * DOLLAR);
@@ -443,16 +436,14 @@ async fn versions_that_give_a_quota_different_periods_count_each_others_calls() 
 
     // This hour has had one call, and the day two.
     runtime.deploy(version("1h", 80)).await.unwrap();
-    assert_eq!(
-        calls_for(
-            &runtime,
-            &provider,
-            plan("continue", 8),
-            StartOptions::default()
-        )
-        .await,
-        1
-    );
+    let calls = calls_for(
+        &runtime,
+        &provider,
+        plan("continue", 8),
+        StartOptions::default(),
+    )
+    .await;
+    assert_eq!(calls, 1);
     signal(&runtime, early.id(), "go", Value::Null).await;
     assert_eq!(output(&runtime, early.id()).await, Value::Null);
     assert_eq!(runtime.app("probe").quotas().await.unwrap()[0].used, 120);
@@ -461,14 +452,12 @@ async fn versions_that_give_a_quota_different_periods_count_each_others_calls() 
     assert_error(&error, "quota_exceeded", &["2030-01-02T00:00"]);
 
     runtime.advance(HOUR).await;
-    assert_eq!(
-        calls_for(
-            &runtime,
-            &provider,
-            plan("continue", 8),
-            StartOptions::default()
-        )
-        .await,
-        2
-    );
+    let calls = calls_for(
+        &runtime,
+        &provider,
+        plan("continue", 8),
+        StartOptions::default(),
+    )
+    .await;
+    assert_eq!(calls, 2);
 }

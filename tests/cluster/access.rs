@@ -144,24 +144,18 @@ async fn node_of_another_cluster_and_a_client_that_writes_a_nodes_note_are_refus
     for name in 0..8 {
         let path = format!("actors/counter/{name}/call/increment");
         let bare = node.http.post(format!("{}/v1/apps/probe/{path}", node.url));
-        assert_eq!(
-            Client::answer(bare.header("torpor-node", &node_header))
-                .await
-                .unwrap()
-                .0,
-            401
-        );
-        assert_eq!(
-            Client::answer(
-                viewer
-                    .request("POST", &path)
-                    .header("torpor-node", &node_header)
-            )
+        let (status, _) = Client::answer(bare.header("torpor-node", &node_header))
             .await
-            .unwrap()
-            .0,
-            403
-        );
+            .unwrap();
+        assert_eq!(status, 401);
+        let (status, _) = Client::answer(
+            viewer
+                .request("POST", &path)
+                .header("torpor-node", &node_header),
+        )
+        .await
+        .unwrap();
+        assert_eq!(status, 403);
     }
 
     // The second node's address now leads to a node that has another master key.

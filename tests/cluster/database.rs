@@ -20,15 +20,14 @@ async fn nodes_that_start_at_once_make_one_schema_and_a_wrong_one_is_refused_wit
         .collect();
     cluster.balance().await;
     for (number, node) in cluster.nodes.iter().enumerate() {
-        assert_eq!(
-            node.ok(
+        let answer = node
+            .ok(
                 "POST",
                 "counter/actors/counter/a/call/increment",
-                Value::Null
+                Value::Null,
             )
-            .await,
-            number + 1
-        );
+            .await;
+        assert_eq!(answer, number + 1);
         assert_eq!(node.get("counter").await.1["version"], 1);
     }
 
@@ -72,13 +71,8 @@ async fn nodes_that_start_at_once_make_one_schema_and_a_wrong_one_is_refused_wit
         let refusal = outcome(cluster.command(3).env(variable, value)).unwrap_err();
         assert!(refusal.contains(part), "{refusal}");
     }
-    assert_eq!(
-        cluster_info(&cluster.nodes[0]).await["nodes"]
-            .as_array()
-            .unwrap()
-            .len(),
-        3
-    );
+    let nodes = cluster_info(&cluster.nodes[0]).await;
+    assert_eq!(nodes["nodes"].as_array().unwrap().len(), 3);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -291,16 +285,14 @@ async fn a_backup_moves_an_installation_from_sled_to_postgresql_and_back() {
         }
         restore(number, store).unwrap();
         server = serve(number, store);
-        assert_eq!(
-            server
-                .ok(
-                    "POST",
-                    "probe/actors/store/a/call/get",
-                    json!({"keys": [key]})
-                )
-                .await,
-            json!([7])
-        );
+        let answer = server
+            .ok(
+                "POST",
+                "probe/actors/store/a/call/get",
+                json!({"keys": [key]}),
+            )
+            .await;
+        assert_eq!(answer, json!([7]));
         server
             .ok("POST", &format!("{run}/signals/go"), json!(number))
             .await;

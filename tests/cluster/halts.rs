@@ -44,13 +44,10 @@ async fn halt_holds_on_every_node_and_deletion_reaches_the_topics_and_runs_of_ot
             .ok("POST", &format!("{actor}/runs/linger"), Value::Null)
             .await;
         second.ok("DELETE", actor, Value::Null).await;
-        assert_eq!(
-            first
-                .get(&format!("probe/runs/{}", run["id"].as_str().unwrap()))
-                .await
-                .1["status"],
-            "cancelled"
-        );
+        let (_, answer) = first
+            .get(&format!("probe/runs/{}", run["id"].as_str().unwrap()))
+            .await;
+        assert_eq!(answer["status"], "cancelled");
         assert_eq!(first.get(actor).await.0, 404);
     }
     assert_eq!(first.get("probe/topics/news").await.1["followers"], 0);

@@ -27,15 +27,14 @@ async fn no_request_fails_while_a_node_joins_and_another_is_stopped() {
                     .await,
                 count + 1
             );
-            assert_eq!(
-                node.ok(
+            let answer = node
+                .ok(
                     "POST",
                     &at("peer", "call/bump"),
-                    json!({"counter": counter})
+                    json!({"counter": counter}),
                 )
-                .await,
-                count + 2
-            );
+                .await;
+            assert_eq!(answer, count + 2);
             let run = node
                 .ok(
                     "POST",
@@ -152,16 +151,10 @@ async fn alarms_and_triggers_of_a_dead_node_go_on_though_nobody_asks() {
         successor.get("probe/actors/book/a").await.1["intents"] == 0
     })
     .await;
-    assert_eq!(
-        successor
-            .get("probe/actors/book/a/events?kind=errand.done")
-            .await
-            .1["items"]
-            .as_array()
-            .unwrap()
-            .len(),
-        1
-    );
+    let (_, answer) = successor
+        .get("probe/actors/book/a/events?kind=errand.done")
+        .await;
+    assert_eq!(answer["items"].as_array().unwrap().len(), 1);
     eventually("the alarm fires", async || {
         successor.get("probe/actors/bell/a").await.1["fields"]["rings"] == 1
     })

@@ -105,14 +105,12 @@ async fn renamed_class_keeps_its_actors_with_their_alarms_messages_topics_and_ru
     let app = runtime.app("shop");
     let cart = app.actor("final-cart", "a");
     assert_eq!(cart.ok("about", json!({})).await["class"], "final-cart");
-    assert_eq!(
-        cart.idempotency_key("once")
-            .start("add-when-told", ())
-            .await
-            .unwrap()
-            .id(),
-        run
-    );
+    let started = cart
+        .idempotency_key("once")
+        .start("add-when-told", ())
+        .await
+        .unwrap();
+    assert_eq!(started.id(), run);
 
     runtime.advance(60 * SECOND).await;
     app.topic("offers")
@@ -131,13 +129,11 @@ async fn renamed_class_keeps_its_actors_with_their_alarms_messages_topics_and_ru
 
     let all = Paging::default();
     let actors = app.actors(Some("final-cart"), &all).await.unwrap().items;
-    assert_eq!(
-        actors
-            .iter()
-            .map(|actor| (&*actor.class, &*actor.name))
-            .collect::<Vec<_>>(),
-        [("final-cart", "a")]
-    );
+    let listed: Vec<_> = actors
+        .iter()
+        .map(|actor| (&*actor.class, &*actor.name))
+        .collect();
+    assert_eq!(listed, [("final-cart", "a")]);
     assert_eq!(cart.info().await.unwrap().actor.class, "final-cart");
     assert_eq!(
         app.topic("offers").followers(&all).await.unwrap().items,
@@ -197,36 +193,29 @@ async fn rename_escapes_no_kill_switch_or_approval_and_keeps_its_grants() {
         ))
         .await
         .unwrap();
-    assert!(
-        app.actor("final-cart", "a")
-            .start("add-when-told", ())
-            .await
-            .is_err()
-    );
+    let started = app
+        .actor("final-cart", "a")
+        .start("add-when-told", ())
+        .await;
+    assert!(started.is_err());
     let settings = app.kill("final-cart/b", false).await.unwrap();
     assert_eq!(
         json!(settings.kill_switch),
         json!(["final-cart/a", "final-cart/b"])
     );
-    assert!(
-        app.actor("final-cart", "b")
-            .start("add-when-told", ())
-            .await
-            .is_err()
-    );
+    let started = app
+        .actor("final-cart", "b")
+        .start("add-when-told", ())
+        .await;
+    assert!(started.is_err());
     app.actor("final-cart", "c")
         .start("add-when-told", ())
         .await
         .unwrap();
     runtime.settle().await;
     let approvals = app.approvals(&Paging::default()).await.unwrap().items;
-    assert_eq!(
-        approvals
-            .iter()
-            .map(|approval| &*approval.class)
-            .collect::<Vec<_>>(),
-        ["final-cart"]
-    );
+    let listed: Vec<_> = approvals.iter().map(|approval| &*approval.class).collect();
+    assert_eq!(listed, ["final-cart"]);
 
     let client = Client::of(&runtime).await;
     let call = client.http.post(format!(

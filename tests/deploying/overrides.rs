@@ -94,13 +94,8 @@ async fn server_does_not_start_with_a_variable_folder_or_secret_that_misses_its_
         "shop/draft-cart=.",
     ];
     let server = Server::start(&data, &right);
-    assert_eq!(
-        server
-            .post("shop/actors/draft-cart/a/call/about", "")
-            .await
-            .1["url"],
-        "test"
-    );
+    let (_, answer) = server.post("shop/actors/draft-cart/a/call/about", "").await;
+    assert_eq!(answer["url"], "test");
     // A version that drops the variable and the class does not keep the server from starting again.
     let later = shop_pack(
         dir.path(),

@@ -44,14 +44,8 @@ async fn reducer_that_changed_without_its_version_is_refused_and_other_changes_a
         ],
     );
 
-    assert_eq!(
-        runtime
-            .deploy(shop("", &[CHANGE_ELSEWHERE]))
-            .await
-            .unwrap()
-            .version,
-        2
-    );
+    let deployed = runtime.deploy(shop("", &[CHANGE_ELSEWHERE])).await.unwrap();
+    assert_eq!(deployed.version, 2);
     assert_eq!(status(&runtime).await, ProjectionStatus::Ready);
     runtime
         .deploy(shop("", &[CHANGE_REDUCER, RAISE_PROJECTION_VERSION]))
@@ -84,13 +78,10 @@ async fn manifest_can_say_that_one_change_of_a_reducer_keeps_its_meaning() {
     assert_eq!(status(&runtime).await, ProjectionStatus::Ready);
 
     // The line does not cover the next change, but it does cover a rollback of its own.
-    assert_eq!(
-        runtime
-            .deploy(shop(lines, &[CHANGE_ELSEWHERE]))
-            .await
-            .unwrap_err()
-            .code(),
-        "conflict"
-    );
+    let error = runtime
+        .deploy(shop(lines, &[CHANGE_ELSEWHERE]))
+        .await
+        .unwrap_err();
+    assert_eq!(error.code(), "conflict");
     runtime.app("shop").roll_back(None).await.unwrap();
 }

@@ -39,14 +39,11 @@ async fn refused_deployment_leaves_nothing_in_the_store() {
         runtime.deploy(noise).await.unwrap_err().code(),
         "invalid_component"
     );
-    assert_eq!(
-        runtime
-            .deploy(shop("[actors.none]", &[]))
-            .await
-            .unwrap_err()
-            .code(),
-        "invalid_manifest"
-    );
+    let error = runtime
+        .deploy(shop("[actors.none]", &[]))
+        .await
+        .unwrap_err();
+    assert_eq!(error.code(), "invalid_manifest");
 
     let client = Client::of(&runtime).await;
     let digest = upload(&client, random_bytes(2 * MIB)).await;

@@ -96,18 +96,15 @@ async fn every_route_needs_its_capability_and_only_in_its_own_app() {
                 .iter()
                 .filter(|capability| json!(capability) != needs)
                 .collect();
-            assert_eq!(
-                ask(
-                    &server,
-                    TOKEN,
-                    "PUT",
-                    "probe/roles/lacking",
-                    json!({"capabilities": others})
-                )
-                .await
-                .0,
-                204
-            );
+            let (http_status, _) = ask(
+                &server,
+                TOKEN,
+                "PUT",
+                "probe/roles/lacking",
+                json!({"capabilities": others}),
+            )
+            .await;
+            assert_eq!(http_status, 204);
             assert_eq!(
                 status(&lacking).await,
                 if path == "/v1/me" { 200 } else { 403 },
@@ -163,15 +160,8 @@ async fn a_grant_holds_for_its_class_and_handler_by_every_way_in() {
             "{path}"
         );
     }
-    assert_eq!(
-        ask(&server, &caller, "GET", "probe/runs", json!(null))
-            .await
-            .1["items"]
-            .as_array()
-            .unwrap()
-            .len(),
-        1
-    );
+    let (_, body) = ask(&server, &caller, "GET", "probe/runs", json!(null)).await;
+    assert_eq!(body["items"].as_array().unwrap().len(), 1);
     for tool in ["job_script", "counter_increment"] {
         let call = json!({
             "jsonrpc": "2.0",
@@ -263,16 +253,12 @@ async fn a_token_is_stored_hashed_and_stops_when_it_expires_or_is_revoked() {
             .unwrap();
     }
     assert_eq!(status(&revoked).await, 401);
-    assert!(
-        server
-            .cli(&["tokens", "create", "probe/a", "--role", "boss"])
-            .unwrap_err()
-            .contains("`reviewer`")
-    );
-    assert!(
-        server
-            .cli(&["tokens", "create", "probe/schedule:x", "--role", "viewer"])
-            .unwrap_err()
-            .contains("the runtime's")
-    );
+    let error = server
+        .cli(&["tokens", "create", "probe/a", "--role", "boss"])
+        .unwrap_err();
+    assert!(error.contains("`reviewer`"));
+    let error = server
+        .cli(&["tokens", "create", "probe/schedule:x", "--role", "viewer"])
+        .unwrap_err();
+    assert!(error.contains("the runtime's"));
 }

@@ -185,15 +185,8 @@ async fn a_preview_of_retention_removes_nothing_and_counts_what_a_pass_then_remo
 
     set(&runtime, json!({"retention": "6m"})).await;
     assert_eq!(list(&runtime, RunFilter::default()).await.len(), 4);
-    assert_eq!(
-        app(&runtime)
-            .versions(&Paging::default())
-            .await
-            .unwrap()
-            .items
-            .len(),
-        3
-    );
+    let page = app(&runtime).versions(&Paging::default()).await.unwrap();
+    assert_eq!(page.items.len(), 3);
 }
 
 #[tokio::test]
@@ -206,27 +199,18 @@ async fn a_firing_repeated_with_its_key_is_one_run_though_its_input_holds_the_ti
          with.ops = \"[{'bump': event.at}]\"",
     )
     .await;
-    assert_eq!(
-        app(&runtime).sources().await.unwrap()[0]
-            .payload
-            .as_ref()
-            .unwrap()
-            .get(),
-        r#"{"size":7}"#
-    );
+    let sources = app(&runtime).sources().await.unwrap();
+    assert_eq!(sources[0].payload.as_ref().unwrap().get(), r#"{"size":7}"#);
     let first = app(&runtime)
         .fire_json("tick", "", Some("k"))
         .await
         .unwrap();
     runtime.advance(SECOND).await;
-    assert_eq!(
-        app(&runtime)
-            .fire_json("tick", "", Some("k"))
-            .await
-            .unwrap()
-            .id,
-        first.id
-    );
+    let fired = app(&runtime)
+        .fire_json("tick", "", Some("k"))
+        .await
+        .unwrap();
+    assert_eq!(fired.id, first.id);
     let other = app(&runtime)
         .fire_json("tick", r#"{"size": 8}"#, Some("k"))
         .await;
@@ -250,12 +234,10 @@ async fn the_command_line_signals_and_fires_once_for_a_key_and_says_what_still_h
         "a second signal to an ended run would be refused"
     );
 
-    assert!(
-        server
-            .cli(&["control", "kill", "probe/job/default "])
-            .unwrap_err()
-            .contains("did you mean")
-    );
+    let error = server
+        .cli(&["control", "kill", "probe/job/default "])
+        .unwrap_err();
+    assert!(error.contains("did you mean"));
     cli(&["control", "kill", "probe/job/default"]);
     cli(&["control", "kill", "probe/job"]);
     assert!(cli(&["control", "show", "probe"]).contains(r#"["setting","class"]"#));

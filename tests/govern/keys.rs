@@ -84,13 +84,11 @@ async fn start_with_the_same_key_and_other_options_is_refused() {
         assert_eq!(refusal.kind(), ErrorKind::IdempotencyMismatch);
     }
     // The default priority, written out, is the same request.
-    assert_eq!(
-        job.start_json("script", r#"{"ops": []}"#, options().priority(2))
-            .await
-            .unwrap()
-            .id,
-        first.id
-    );
+    let started = job
+        .start_json("script", r#"{"ops": []}"#, options().priority(2))
+        .await
+        .unwrap();
+    assert_eq!(started.id, first.id);
 }
 
 /// `keys-0.1.0.backup.xz` is a backup that release 0.1.0 took of `examples/pipeline`. In it,

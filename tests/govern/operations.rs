@@ -89,15 +89,12 @@ async fn each_operation_over_http_leaves_one_audit_entry_and_a_repeat_or_a_refus
         .await
         .unwrap();
     for status in [204, 404] {
-        assert_eq!(
-            client
-                .request("DELETE", "probe/actors/counter/a")
-                .send()
-                .await
-                .unwrap()
-                .status(),
-            status
-        );
+        let response = client
+            .request("DELETE", "probe/actors/counter/a")
+            .send()
+            .await
+            .unwrap();
+        assert_eq!(response.status(), status);
     }
     post("actors/peer/b/dead-letters/1/redrive", Value::Null).await;
     client

@@ -116,16 +116,13 @@ async fn caller_reaches_only_its_own_runs_by_every_route() {
     ann.post(&format!("runs/{waiting}/signals/go"), json!("ann's"))
         .await;
     assert_eq!(output(&runtime, &waiting).await, json!(["ann's"]));
-    assert_eq!(
-        ids(
-            &TokenClient::new(&client, "vic", "viewer").await,
-            "runs",
-            "id"
-        )
-        .await
-        .len(),
-        5
-    );
+    let visible = ids(
+        &TokenClient::new(&client, "vic", "viewer").await,
+        "runs",
+        "id",
+    )
+    .await;
+    assert_eq!(visible.len(), 5);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -228,13 +225,10 @@ async fn waking_an_inbox_run_tells_a_caller_nothing_that_it_holds() {
         .await;
     assert_eq!(woken["principal"], "actor:clerk/a");
     assert_eq!(woken.get("output"), None);
-    assert!(
-        client
-            .ok("POST", "probe/actors/clerk/a/wake", Value::Null)
-            .await
-            .get("output")
-            .is_some()
-    );
+    let answer = client
+        .ok("POST", "probe/actors/clerk/a/wake", Value::Null)
+        .await;
+    assert!(answer.get("output").is_some());
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -275,13 +269,8 @@ async fn grant_for_one_actor_holds_for_that_actor_by_every_way_in() {
         }
     }
     runtime.settle().await;
-    assert_eq!(
-        mcp(&ann, "tools/list", json!({})).await["tools"]
-            .as_array()
-            .unwrap()
-            .len(),
-        2
-    );
+    let listed = mcp(&ann, "tools/list", json!({})).await;
+    assert_eq!(listed["tools"].as_array().unwrap().len(), 2);
     assert_eq!(ids(&ann, "runs", "name").await, ["ann@example.com/1"; 6]);
     for path in [
         "actors?class=job",

@@ -88,15 +88,8 @@ async fn failures_overruns_and_violations_attach_incidents_and_cost_is_attribute
         assert_eq!(&kinds[..], expected);
         assert_eq!(info(&runtime, id).await.incidents as usize, expected.len());
     }
-    assert_eq!(
-        app(&runtime)
-            .incidents(&Paging::default())
-            .await
-            .unwrap()
-            .items
-            .len(),
-        3
-    );
+    let page = app(&runtime).incidents(&Paging::default()).await.unwrap();
+    assert_eq!(page.items.len(), 3);
     for (filter, count) in [
         (RunFilter::default().with_incidents(), 3),
         (RunFilter::default().outcome(RunOutcome::LimitHit), 1),
@@ -245,15 +238,8 @@ async fn refused_starts_raise_one_incident_a_minute() {
         for _ in 0..3 {
             try_script(&runtime, json!([])).await.unwrap_err();
         }
-        assert_eq!(
-            app(&runtime)
-                .incidents(&Paging::default())
-                .await
-                .unwrap()
-                .items
-                .len(),
-            expected
-        );
+        let page = app(&runtime).incidents(&Paging::default()).await.unwrap();
+        assert_eq!(page.items.len(), expected);
         runtime.advance(60 * SECOND).await;
     }
 }
@@ -276,11 +262,9 @@ async fn a_rerun_is_audited_once_however_often_it_is_asked_for_and_wherever_a_cr
             .unwrap();
     }
     let entries = audited(&runtime, "run.rerun").await;
-    assert_eq!(
-        entries
-            .iter()
-            .map(|entry| &entry["details"]["of"])
-            .collect::<Vec<_>>(),
-        [&json!(dead)]
-    );
+    let listed: Vec<_> = entries
+        .iter()
+        .map(|entry| &entry["details"]["of"])
+        .collect();
+    assert_eq!(listed, [&json!(dead)]);
 }

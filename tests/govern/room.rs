@@ -70,15 +70,8 @@ async fn crash_between_a_restarts_admission_and_its_run_gives_the_old_run_its_pl
         .unwrap_err();
     runtime.restart().await.unwrap();
     runtime.advance(HOUR).await;
-    assert_eq!(
-        app(&runtime)
-            .evaluations(&Paging::default())
-            .await
-            .unwrap()
-            .items
-            .len(),
-        2
-    );
+    let page = app(&runtime).evaluations(&Paging::default()).await.unwrap();
+    assert_eq!(page.items.len(), 2);
     assert_eq!(list(&runtime, RunFilter::default()).await.len(), 1);
     assert_eq!(active_and_held(&runtime).await, (1, 0));
     signal(&runtime, &old, "go", json!(0)).await;

@@ -215,16 +215,13 @@ async fn after_kills_under_load_each_ended_run_has_one_report_and_one_entry_and_
     })
     .await;
     for run in &ended {
-        assert_eq!(
-            server
-                .get(&format!(
-                    "probe/runs/{}/report",
-                    run["id"].as_str().unwrap()
-                ))
-                .await
-                .1["steps"],
-            1
-        );
+        let (_, answer) = server
+            .get(&format!(
+                "probe/runs/{}/report",
+                run["id"].as_str().unwrap()
+            ))
+            .await;
+        assert_eq!(answer["steps"], 1);
         server
             .get(&format!("probe/runs/{}", run["id"].as_str().unwrap()))
             .await;

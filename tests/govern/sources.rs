@@ -98,14 +98,11 @@ async fn a_subscription_starts_a_run_for_each_message_that_fits_its_schema() {
         .collect();
     names.sort();
     assert_eq!(names, ["7", "x"]);
-    assert_eq!(
-        app(&runtime)
-            .fire_json("orders", "{}", None)
-            .await
-            .unwrap_err()
-            .field(),
-        Some("/id")
-    );
+    let error = app(&runtime)
+        .fire_json("orders", "{}", None)
+        .await
+        .unwrap_err();
+    assert_eq!(error.field(), Some("/id"));
 }
 
 pub fn signed(scheme: &str, id: &str, seconds: u64, body: &str) -> http::HeaderMap {

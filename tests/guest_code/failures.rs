@@ -39,9 +39,9 @@ async fn tool_that_panics_gives_the_model_its_message_and_the_logs_the_rest() {
     let id = chat(&runtime, json!([["sql", {"query": "panic"}]]), json!({})).await;
     assert_eq!(output(&runtime, &id).await, r#"["Error: trap: as told"]"#);
     assert_eq!(logged(&runtime, "src/agents.rs"), 1);
+    let entries = crate::runs::log(&runtime, &id).await;
     assert!(
-        crate::runs::log(&runtime, &id)
-            .await
+        entries
             .iter()
             .any(|entry| entry.payload.get().contains("src/agents.rs"))
     );

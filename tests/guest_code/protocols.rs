@@ -43,14 +43,8 @@ async fn open_handler_sees_the_offered_subprotocols_and_the_handshake_names_its_
 async fn open_handler_can_choose_no_subprotocol_but_not_one_that_was_not_offered() {
     let runtime = start("").await;
     let habits = runtime.probe("habits", "a");
-    assert_eq!(
-        habits
-            .connect_offering((), &["notes.v2"])
-            .await
-            .unwrap()
-            .protocol(),
-        None
-    );
+    let connection = habits.connect_offering((), &["notes.v2"]).await.unwrap();
+    assert_eq!(connection.protocol(), None);
     let refusal = habits
         .connect_offering(json!({"choice": "notes.v1"}), &["notes.v2"])
         .await

@@ -85,17 +85,15 @@ async fn a_backup_taken_under_load_restores_all_that_was_acknowledged_before_it(
     );
     offline(&["restore", &path("backup"), "--data", &path("second")]).unwrap();
     offline(&["compact", "--data", &path("second")]).unwrap();
-    assert!(
-        offline(&[
-            "serve",
-            "--data",
-            &path("second"),
-            "--listen",
-            "127.0.0.1:0"
-        ])
-        .unwrap_err()
-        .contains("TORPOR_MASTER_KEY")
-    );
+    let error = offline(&[
+        "serve",
+        "--data",
+        &path("second"),
+        "--listen",
+        "127.0.0.1:0",
+    ])
+    .unwrap_err();
+    assert!(error.contains("TORPOR_MASTER_KEY"));
 
     assert!(!dir.path().join("second/master-key").exists());
     let replace = [
@@ -136,13 +134,8 @@ async fn a_backup_taken_under_load_restores_all_that_was_acknowledged_before_it(
     server
         .post(&format!("probe/runs/{waiting}/signals/go"), 7)
         .await;
-    assert_eq!(
-        server
-            .get(&format!("probe/runs/{waiting}?wait=60s"))
-            .await
-            .1["output"],
-        json!([7])
-    );
+    let (_, answer) = server.get(&format!("probe/runs/{waiting}?wait=60s")).await;
+    assert_eq!(answer["output"], json!([7]));
     let check = server.get("probe/audit/check").await.1;
     assert!(check["fault"].is_null(), "{check}");
     assert!(check["to"].as_u64() > Some(10), "{check}");
@@ -199,13 +192,10 @@ async fn compacting_gives_back_the_space_of_what_was_deleted() {
     let before = size();
     offline(&["compact", "--data", data.to_str().unwrap()]).unwrap();
     assert!(size() < before / 2, "{} of {before} KiB", size());
-    assert_eq!(
-        Server::start(&data, &[])
-            .post("probe/actors/counter/c/call/get", "")
-            .await
-            .1,
-        1
-    );
+    let (_, answer) = Server::start(&data, &[])
+        .post("probe/actors/counter/c/call/get", "")
+        .await;
+    assert_eq!(answer, 1);
 }
 
 #[tokio::test]
@@ -232,13 +222,11 @@ async fn an_exported_actor_is_imported_under_another_name_with_its_alarm() {
         let error = second.probe(class, "b").import(&file).await.unwrap_err();
         assert_error(&error, "conflict", &["exists already"]);
     }
-    assert_eq!(
-        second
-            .probe("store", "b")
-            .ok("get", json!({"keys": ["k"]}))
-            .await,
-        json!([[1, 2]])
-    );
+    let answer = second
+        .probe("store", "b")
+        .ok("get", json!({"keys": ["k"]}))
+        .await;
+    assert_eq!(answer, json!([[1, 2]]));
     let armed = second.probe("bell", "b").fields().await;
     first.advance(5 * SECOND).await;
     second.advance(5 * SECOND).await;

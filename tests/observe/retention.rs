@@ -59,14 +59,11 @@ async fn retention_removes_what_is_old_and_unreferenced_and_nothing_that_is_live
         [&waiting, &root, &young].iter().all(|id| left.contains(id)),
         "{left:?}"
     );
-    assert_eq!(
-        run(&runtime, &old)
-            .log(0, &Paging::default())
-            .await
-            .unwrap_err()
-            .kind(),
-        ErrorKind::NotFound
-    );
+    let error = run(&runtime, &old)
+        .log(0, &Paging::default())
+        .await
+        .unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::NotFound);
     assert!(!app.artifact(&artifact).await.is_ok());
     assert!(app.artifact(&pinned).await.is_ok());
     let versions: Vec<_> = app
@@ -82,14 +79,8 @@ async fn retention_removes_what_is_old_and_unreferenced_and_nothing_that_is_live
         app.incidents(&Paging::default()).await.unwrap().items.len(),
         0
     );
-    assert_eq!(
-        app.run_events(0, &Paging::default())
-            .await
-            .unwrap()
-            .items
-            .len(),
-        1
-    );
+    let page = app.run_events(0, &Paging::default()).await.unwrap();
+    assert_eq!(page.items.len(), 1);
     let check = app.check_audit().await.unwrap();
     assert_eq!((check.from, check.to, check.fault), (1, head + 1, None));
     signal(&runtime, &waiting, "go", json!(1)).await;
@@ -125,16 +116,12 @@ async fn a_key_whose_run_was_removed_starts_a_new_one_that_is_accounted_for() {
             .to_owned();
         runtime.settle().await;
         assert_eq!(info(&runtime, &id).await.status, Status::Completed);
-        assert_eq!(
-            runtime
-                .app("probe")
-                .run_events(0, &Paging::default())
-                .await
-                .unwrap()
-                .items[0]
-                .seq,
-            round
-        );
+        let page = runtime
+            .app("probe")
+            .run_events(0, &Paging::default())
+            .await
+            .unwrap();
+        assert_eq!(page.items[0].seq, round);
         runtime.advance(120 * SECOND).await;
         assert_eq!(
             info(&runtime, &id).await.status,

@@ -184,13 +184,11 @@ async fn why_leads_from_an_effect_or_an_outside_job_back_to_the_first_trigger() 
             .collect::<Vec<_>>()
             .join(" ")
     };
-    assert_eq!(
-        why(outside.requests()[0].headers()["idempotency-key"]
-            .to_str()
-            .unwrap())
-        .await,
-        "effect run run schedule principal"
-    );
+    let chain = why(outside.requests()[0].headers()["idempotency-key"]
+        .to_str()
+        .unwrap())
+    .await;
+    assert_eq!(chain, "effect run run schedule principal");
     assert_eq!(
         why("render-42").await,
         "job run subscription run run schedule principal"

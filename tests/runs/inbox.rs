@@ -79,17 +79,12 @@ async fn run_that_never_reads_its_inbox_is_not_started_for_ever() {
     post(&runtime, "broken", "one", SendOptions::default()).await;
     runtime.advance(HOUR).await;
     assert_eq!(list(&runtime, RunFilter::default()).await.len(), 3);
-    assert_eq!(
-        runtime
-            .probe("clerk", "broken")
-            .dead_letters(&Paging::default())
-            .await
-            .unwrap()
-            .items[0]
-            .error
-            .code(),
-        "broken"
-    );
+    let page = runtime
+        .probe("clerk", "broken")
+        .dead_letters(&Paging::default())
+        .await
+        .unwrap();
+    assert_eq!(page.items[0].error.code(), "broken");
     let refusal = runtime
         .probe("clerk", "a")
         .start("drain", ())

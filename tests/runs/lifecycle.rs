@@ -160,14 +160,8 @@ async fn ten_simultaneous_starts_with_one_key_make_one_run() {
             .all(|run| run.as_ref().unwrap().id() == listed[0].id)
     );
     assert_eq!(output(&runtime, &listed[0].id).await, json!([1]));
-    assert_eq!(
-        job.start("script", json!({"ops": []}))
-            .await
-            .err()
-            .unwrap()
-            .kind(),
-        ErrorKind::IdempotencyMismatch
-    );
+    let error = job.start("script", json!({"ops": []})).await.err().unwrap();
+    assert_eq!(error.kind(), ErrorKind::IdempotencyMismatch);
 }
 
 #[tokio::test]
@@ -218,13 +212,11 @@ async fn turn_starts_a_run_only_if_it_commits() {
     job.err("start", json!({"ops": ops, "then_fail": true}))
         .await;
     let id = job.ok("start", json!({"ops": ops})).await;
-    assert_eq!(
-        run(&runtime, id.as_str().unwrap())
-            .output::<Value>()
-            .await
-            .unwrap(),
-        json!(["from the turn"])
-    );
+    let returned = run(&runtime, id.as_str().unwrap())
+        .output::<Value>()
+        .await
+        .unwrap();
+    assert_eq!(returned, json!(["from the turn"]));
     assert_eq!(list(&runtime, RunFilter::default()).await.len(), 1);
 }
 
@@ -237,14 +229,11 @@ async fn append_with_a_stale_number_is_a_concurrent_append() {
         .append(next, "ticket", json!({"number": 7}))
         .await
         .unwrap();
-    assert_eq!(
-        run(&runtime, &id)
-            .append(next, "ticket", ())
-            .await
-            .unwrap_err()
-            .kind(),
-        ErrorKind::ConcurrentAppend
-    );
+    let error = run(&runtime, &id)
+        .append(next, "ticket", ())
+        .await
+        .unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::ConcurrentAppend);
     runtime.evict();
     signal(&runtime, &id, "go", json!(1)).await;
     assert_eq!(output(&runtime, &id).await, json!([1]));

@@ -176,9 +176,9 @@ async fn run_moves_to_a_version_on_which_its_log_replays() {
     assert_eq!(run(&runtime, &id).migrate(None).await.unwrap().version, 2);
     signal(&runtime, &id, "go", json!(1)).await;
     output(&runtime, &id).await;
+    let entries = log(&runtime, &id).await;
     assert!(
-        log(&runtime, &id)
-            .await
+        entries
             .iter()
             .any(|entry| entry.payload.get().contains(r#""name":"new""#))
     );

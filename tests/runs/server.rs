@@ -135,15 +135,12 @@ async fn routes_follow_the_contract_and_the_tail_resumes() {
     assert_eq!(json!(data), log["items"].clone());
     assert_eq!(data[0]["seq"], 1);
     assert_eq!(data[data.len() - 1]["kind"], "run.ended");
-    assert_eq!(
-        tail()
-            .header("last-event-id", data.len())
-            .send()
-            .await
-            .unwrap()
-            .status(),
-        204
-    );
+    let response = tail()
+        .header("last-event-id", data.len())
+        .send()
+        .await
+        .unwrap();
+    assert_eq!(response.status(), 204);
 
     for (path, body, status) in [
         (format!("{path}/cancel"), "", 409),
@@ -156,16 +153,10 @@ async fn routes_follow_the_contract_and_the_tail_resumes() {
     ] {
         assert_eq!(server.post(&path, body).await.0, status, "{path}");
     }
-    assert_eq!(
-        server
-            .get("probe/actors/job/a/runs?status=completed&limit=1")
-            .await
-            .1["items"]
-            .as_array()
-            .unwrap()
-            .len(),
-        1
-    );
+    let (_, answer) = server
+        .get("probe/actors/job/a/runs?status=completed&limit=1")
+        .await;
+    assert_eq!(answer["items"].as_array().unwrap().len(), 1);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -203,12 +194,8 @@ async fn commands_start_steer_and_fork_a_run() {
     assert!(cli(&["runs", "list", "probe/job/a", "--active"]).contains(&run[6..]));
     let fork = &cli(&["runs", "fork", &run, "--at", "0"]);
     cli(&["runs", "cancel", fork]);
-    assert!(
-        server
-            .cli(&["runs", "wait", fork])
-            .unwrap_err()
-            .contains("cancelled")
-    );
+    let error = server.cli(&["runs", "wait", fork]).unwrap_err();
+    assert!(error.contains("cancelled"));
     let silent = server.command(&["runs", "text", fork]).output().unwrap();
     assert!(silent.stdout.is_empty());
     assert!(
@@ -223,12 +210,10 @@ async fn commands_start_steer_and_fork_a_run() {
         unknown.contains("can lower `max_duration`, `max_tool_calls`"),
         "{unknown}"
     );
-    assert!(
-        server
-            .cli(&["runs", "signal", &run, "go", "@/dev/null"])
-            .unwrap_err()
-            .contains("/dev/null is empty")
-    );
+    let error = server
+        .cli(&["runs", "signal", &run, "go", "@/dev/null"])
+        .unwrap_err();
+    assert!(error.contains("/dev/null is empty"));
     cli(&["runs", "signal", &run, "go", "5"]);
     cli(&["runs", "resume", &run]);
     assert!(

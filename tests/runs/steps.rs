@@ -98,12 +98,8 @@ async fn time_out_or_panic_in_a_step_is_that_steps_failure() {
 async fn result_of_exactly_the_limit_is_stored_by_reference_and_one_byte_more_fails_once() {
     let mut runtime = start("").await;
     let fits = script(&runtime, json!([{"large": 8 << 20}, {"signal": "go"}])).await;
-    assert!(
-        log(&runtime, &fits)
-            .await
-            .iter()
-            .all(|entry| entry.payload.get().len() < 1000)
-    );
+    let entries = log(&runtime, &fits).await;
+    assert!(entries.iter().all(|entry| entry.payload.get().len() < 1000));
     runtime.restart().await.unwrap();
     signal(&runtime, &fits, "go", json!(1)).await;
     assert_eq!(output(&runtime, &fits).await[0], (8 << 20) - 2);

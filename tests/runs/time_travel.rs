@@ -166,23 +166,17 @@ async fn dead_run_is_redriven_once_from_its_last_good_step() {
         .map(|request| request.headers()["idempotency-key"].clone())
         .collect();
     assert!(keys[1] == keys[2] && keys[1] == keys[3], "{keys:?}");
-    assert_eq!(
-        run(&runtime, &id)
-            .idempotency_key("k")
-            .redrive(Code::Same)
-            .await
-            .unwrap()
-            .id,
-        redriven.id
-    );
-    assert_eq!(
-        run(&runtime, &replayed.id)
-            .redrive(Code::Same)
-            .await
-            .unwrap_err()
-            .kind(),
-        ErrorKind::Conflict
-    );
+    let again = run(&runtime, &id)
+        .idempotency_key("k")
+        .redrive(Code::Same)
+        .await
+        .unwrap();
+    assert_eq!(again.id, redriven.id);
+    let error = run(&runtime, &replayed.id)
+        .redrive(Code::Same)
+        .await
+        .unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Conflict);
 }
 
 #[tokio::test]

@@ -55,13 +55,11 @@ async fn recover(folder: &TestFolder) -> (String, u64) {
         .await;
     drop(server);
     assert_has(&folder.run("recover").unwrap(), &["No commit is lost"]);
-    assert_eq!(
-        folder
-            .start()
-            .ok("POST", "probe/actors/counter/a/call/get", Value::Null)
-            .await,
-        count
-    );
+    let answer = folder
+        .start()
+        .ok("POST", "probe/actors/counter/a/call/get", Value::Null)
+        .await;
+    assert_eq!(answer, count);
     (report, WRITES + 1 - count.as_u64().unwrap())
 }
 
@@ -112,13 +110,11 @@ async fn one_garbled_record_is_damage_if_it_was_acknowledged_and_else_is_dropped
     assert_has(&folder.refusal(), &["store_damaged"]);
 
     std::fs::remove_file(folder.path(ACKNOWLEDGED)).unwrap();
-    assert_eq!(
-        folder
-            .start()
-            .ok("POST", "probe/actors/counter/a/call/get", Value::Null)
-            .await,
-        WRITES - 1
-    );
+    let answer = folder
+        .start()
+        .ok("POST", "probe/actors/counter/a/call/get", Value::Null)
+        .await;
+    assert_eq!(answer, WRITES - 1);
     assert_has(&folder.log(), &["dropped commit"]);
 }
 

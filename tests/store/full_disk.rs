@@ -111,11 +111,9 @@ async fn server_goes_on_by_itself_once_the_log_has_room_again_and_the_failed_com
         .await;
 
     drop(server);
-    assert_eq!(
-        folder
-            .start()
-            .ok("POST", "probe/actors/store/a/call/list", json!({}))
-            .await,
-        json!(["before", "later"])
-    );
+    let answer = folder
+        .start()
+        .ok("POST", "probe/actors/store/a/call/list", json!({}))
+        .await;
+    assert_eq!(answer, json!(["before", "later"]));
 }

@@ -156,11 +156,9 @@ async fn damaged_component_is_mended_by_deploying_it_again() {
     );
     folder.deploy(&server);
     stop(server).await;
-    assert_eq!(
-        folder
-            .start()
-            .post("probe/actors/counter/a/call/increment", "")
-            .await,
-        (200, json!(1))
-    );
+    let answer = folder
+        .start()
+        .post("probe/actors/counter/a/call/increment", "")
+        .await;
+    assert_eq!(answer, (200, json!(1)));
 }

@@ -272,11 +272,7 @@ async fn heard(world: &World, prefix: &str) -> Vec<String> {
 }
 
 async fn check_calls(world: &World, clients: &[Acknowledged]) {
-    let counts = sorted(
-        clients
-            .iter()
-            .flat_map(|acknowledged| acknowledged.counts.clone()),
-    );
+    let counts = sorted(clients.iter().flat_map(|client| client.counts.clone()));
     let stored = durable(world, "counter", "shared").await["count"]
         .as_u64()
         .unwrap_or(0);
@@ -351,7 +347,7 @@ async fn check_run_ends(world: &World, clients: &[Acknowledged]) {
     let runs = app.runs(&RunFilter::default(), &all).await.unwrap().items;
     let raced: HashMap<_, _> = clients
         .iter()
-        .flat_map(|acknowledged| acknowledged.raced.clone())
+        .flat_map(|client| client.raced.clone())
         .collect();
     let has_ended_rightly = |run: &RunInfo| match (run.status, raced.get(&run.id)) {
         (Status::Completed, cancelled) => cancelled != Some(&true),
