@@ -19,14 +19,14 @@ const PAGE_ROWS: usize = 128;
 
 /// A walk over the cell's due work.
 #[derive(Default)]
-struct Pass {
+struct DueScan {
     found: VecDeque<Work>,
     rest: Option<Scan>,
     /// Something has changed since this walk began, so another must follow.
     again: bool,
 }
 
-impl Pass {
+impl DueScan {
     async fn next(&mut self, cells: &Cells, cell: &CellId) -> Result<Option<Work>> {
         while self.found.is_empty() {
             let restart = || std::mem::take(&mut self.again).then(|| Scan::all().limit(PAGE_ROWS));
@@ -53,15 +53,15 @@ impl Pass {
 }
 
 pub async fn run(cells: Arc<Cells>, cell: CellId, wake: Arc<Notify>, mut room: Permit) {
-    let mut pass = Pass {
+    let mut due = DueScan {
         again: true,
-        ..Pass::default()
+        ..DueScan::default()
     };
     let mut tasks = JoinSet::new();
     let mut running = HashSet::new();
     loop {
         while running.len() < MAX_RUNNING && !cells.tasks.is_draining() && cells.holds(&cell) {
-            match pass.next(&cells, &cell).await {
+            match due.next(&cells, &cell).await {
                 Ok(None) => break,
                 Ok(Some(work)) if cells.halts.holds_back(&cell, &work) => {}
                 Ok(Some(work)) if running.insert(work.clone()) => {
@@ -70,7 +70,7 @@ pub async fn run(cells: Arc<Cells>, cell: CellId, wake: Arc<Notify>, mut room: P
                 Ok(Some(_)) => {}
                 Err(error) => {
                     tracing::error!(%cell, "cannot read due work: {error}");
-                    pass.again = true;
+                    due.again = true;
                     tokio::time::sleep(FAULT_PAUSE).await;
                 }
             }
@@ -85,7 +85,7 @@ pub async fn run(cells: Arc<Cells>, cell: CellId, wake: Arc<Notify>, mut room: P
                 () = wake.notified() => {}
             }
         }
-        pass.again = true;
+        due.again = true;
         // While other cells wait for a driver, this one goes to the back of their queue.
         if cells.pump.room.has_waiters() {
             drop(room);
@@ -119,7 +119,7 @@ async fn attempt(cells: Arc<Cells>, cell: CellId, work: Work) -> Work {
 }
 
 async fn perform(cells: &Arc<Cells>, cell: &CellId, work: &Work) -> Result<()> {
-    // Or else a handler would repeat its outside work each time, with no hope of a commit.
+    // While the store refuses writes, a handler would only repeat its outside work at each try.
     if cells.health().is_err() {
         cells.turn(cell).await?.probe().await?;
     }

@@ -26,13 +26,14 @@ pub enum Work {
     Purge,
     Alarm,
     Inbox,
-    /// Whatever a run must see to next.
+    /// The next timed event of a run, a pool, a governor or an app's schedules.
     Timer,
     FanOut,
     Intents,
     /// Go on rebuilding that projection.
     Rebuild(String),
-    /// Remove what an app need no longer keep; for a blob, itself, if it is unfinished or no version has come for it.
+    /// Remove what an app need no longer keep. A blob removes itself, if it is unfinished or no version
+    /// refers to it.
     Retention,
     /// Go on with a governor's walks over runs.
     Sweep,

@@ -45,7 +45,7 @@ impl Kind {
     }
 
     /// An app has few cells of these kinds. They share one shard, so that one node has them all.
-    fn is_the_apps_own(self) -> bool {
+    fn is_in_apps_shard(self) -> bool {
         matches!(
             self,
             Self::App | Self::Pool | Self::Governor | Self::Schedules | Self::Notifier
@@ -71,7 +71,7 @@ impl CellId {
         Self {
             kind,
             shard: Shard::of(
-                if kind.is_the_apps_own() {
+                if kind.is_in_apps_shard() {
                     app
                 } else {
                     &encoded

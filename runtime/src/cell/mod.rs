@@ -66,6 +66,25 @@ use crate::store::keys::{self, Index};
 use crate::store::{Row, Scan, Shard, Store};
 use crate::{Error, Result, Timestamp};
 
+/// The cells of one runtime.
+pub struct Cells {
+    store: Arc<dyn Store>,
+    pub clock: Clock,
+    pub tasks: Tasks,
+    pub halts: Halts,
+    committer: Committer,
+    pump: Arc<Pump>,
+    /// The calls of [`Behaviour::take_over`] that are under way.
+    takeovers: tokio_util::task::TaskTracker,
+    live: LiveCells,
+    behaviours: OnceLock<Vec<(Kind, Weak<dyn Behaviour>)>>,
+    routes: OnceLock<Vec<Route>>,
+    /// Not set where this process has the store to itself.
+    pub peers: OnceLock<Arc<dyn Peers>>,
+    /// Keeps a second close from unlocking the store while the first still writes.
+    closing: Mutex<()>,
+}
+
 impl Cells {
     pub fn new(store: Arc<dyn Store>, clock: Clock) -> Result<Arc<Self>> {
         let pump = Arc::new(Pump::default());

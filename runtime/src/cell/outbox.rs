@@ -156,7 +156,10 @@ impl Turn {
         let at = self.now() + delay;
         self.messages_sent += 1;
         let number = self
-            .count(|all| (all.last_number, all.delayed) = (all.last_number + 1, all.delayed + 1))
+            .count(|all| {
+                all.last_number += 1;
+                all.delayed += 1;
+            })
             .await?;
         self.put_record(
             Table::Delayed,

@@ -30,7 +30,7 @@ impl Cells {
         self.tasks.is_draining() || !self.leases().is_open(cell.shard())
     }
 
-    /// Leave for work outside a turn. The cell's shard is not handed over while that lasts.
+    /// Registers work outside a turn. The cell's shard is not handed over until the pass is dropped.
     pub fn begin_work(&self, cell: &CellId) -> Option<Pass> {
         self.leases().enter(cell.shard(), Activity::Work)
     }
@@ -39,13 +39,14 @@ impl Cells {
         loop {
             let news = self.leases().next_changes().await;
             if !news.lost.is_empty() {
-                self.all_behaviours()
-                    .for_each(|behaviour| behaviour.give_up(&news.lost));
+                for behaviour in self.all_behaviours() {
+                    behaviour.give_up(&news.lost);
+                }
             }
-            news.gained
-                .iter()
-                .for_each(|shard| self.pump.wake_at(*shard, Timestamp::AT_ONCE));
-            // Each by itself, since one may have to wait for a busy cell.
+            for shard in &news.gained {
+                self.pump.wake_at(*shard, Timestamp::AT_ONCE);
+            }
+            // Each in a task of its own, since one may have to wait for a busy cell.
             for behaviour in self.all_behaviours() {
                 self.tasks.spawn_service(
                     self.takeovers

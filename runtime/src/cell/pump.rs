@@ -185,7 +185,7 @@ async fn read_shard(cells: &Arc<Cells>, shard: Shard, from: Timestamp) -> Result
     Ok(())
 }
 
-/// Sees to a cell whose index has work at `at`: it wakes its driver, or starts one, or leaves that to the backlog.
+/// Wakes or starts the driver of a cell that has work at `at`. If none is free, the backlog does.
 fn drive(cells: &Arc<Cells>, cell: CellId, at: Timestamp) {
     let pump = &cells.pump;
     if pump.state.lock().wake_driver(&cell) {

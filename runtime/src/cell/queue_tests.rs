@@ -10,6 +10,10 @@ use crate::store::contract::Backend;
 use crate::store::keys::Table;
 use crate::store::overlay::WRITES_TAKEN;
 use crate::store::{Batch, Copied, Leases};
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use std::collections::BTreeSet;
+use std::sync::atomic::Ordering;
 
 /// Counts what the scans of a store pass over: rows, and the keys that were deleted between them.
 struct Metered {
@@ -66,7 +70,7 @@ impl Store for Metered {
 }
 
 /// One cell, which stays in memory as a resident actor's does.
-struct Rig {
+struct Fixture {
     cells: Arc<Cells>,
     cell: Arc<Cell>,
     store: Arc<Metered>,
@@ -76,7 +80,7 @@ fn key(number: usize) -> Bytes {
     format!("{number:06}").into()
 }
 
-impl Rig {
+impl Fixture {
     async fn open(backend: &Backend) -> Self {
         let store = Arc::new(Metered {
             store: backend.open().await,
@@ -91,11 +95,11 @@ impl Rig {
 
     /// Its rows are below any memtable, so that deleting them leaves a trace.
     async fn with_rows(backend: &Backend, count: usize) -> Self {
-        let rig = Self::open(backend).await;
-        let mut turn = rig.turn().await;
+        let fixture = Self::open(backend).await;
+        let mut turn = fixture.turn().await;
         (0..count).for_each(|number| turn.put(Table::Storage, &key(number), "job".into()));
         turn.commit().await.unwrap();
-        rig.cells.close().unwrap();
+        fixture.cells.close().unwrap();
         Self::open(backend).await
     }
 
@@ -122,19 +126,19 @@ async fn list(turn: &Turn, scan: Scan) -> Vec<Bytes> {
 async fn reading_the_head_of_a_queue_costs_no_more_after_many_deletes() {
     const DELETED: usize = 20_000;
     for backend in Backend::all() {
-        let rig = Rig::with_rows(&backend, DELETED + 50).await;
-        let mut turn = rig.turn().await;
+        let fixture = Fixture::with_rows(&backend, DELETED + 50).await;
+        let mut turn = fixture.turn().await;
         (0..DELETED).for_each(|number| turn.delete(Table::Storage, &key(number)));
         turn.commit().await.unwrap();
         for number in DELETED..DELETED + 50 {
-            let mut turn = rig.turn().await;
+            let mut turn = fixture.turn().await;
             assert_eq!(list(&turn, Scan::all().limit(1)).await, [key(number)]);
             turn.delete(Table::Storage, &key(number));
             turn.put(Table::Storage, &key(number + 50), "job".into());
             turn.commit().await.unwrap();
             // The first read passes over what was deleted, and no other does.
             let most = if number == DELETED { 5 * DELETED } else { 10 };
-            let work = rig.take_work();
+            let work = fixture.take_work();
             assert!(work <= most, "{work} steps for row {number}");
         }
     }
@@ -145,8 +149,8 @@ async fn listing_and_deleting_in_one_turn_is_linear_from_either_end_and_past_a_r
     const ROWS: usize = 1000;
     for (reverse, staying) in [(false, 0), (true, 0), (false, 1)] {
         for backend in Backend::all() {
-            let rig = Rig::with_rows(&backend, ROWS).await;
-            let mut turn = rig.turn().await;
+            let fixture = Fixture::with_rows(&backend, ROWS).await;
+            let mut turn = fixture.turn().await;
             let mut taken = 0;
             while let Some(key) = list(&turn, Scan::all().reversed(reverse).limit(staying + 1))
                 .await
@@ -155,7 +159,7 @@ async fn listing_and_deleting_in_one_turn_is_linear_from_either_end_and_past_a_r
                 turn.delete(Table::Storage, key);
                 taken += 1;
             }
-            let work = rig.take_work();
+            let work = fixture.take_work();
             assert!(
                 taken == ROWS - staying && work < 10 * ROWS,
                 "{work} steps for {taken} rows"
@@ -167,11 +171,11 @@ async fn listing_and_deleting_in_one_turn_is_linear_from_either_end_and_past_a_r
 #[tokio::test]
 async fn deletes_beyond_the_rows_that_are_asked_for_are_not_read() {
     for backend in Backend::all() {
-        let rig = Rig::with_rows(&backend, 5000).await;
-        let mut turn = rig.turn().await;
+        let fixture = Fixture::with_rows(&backend, 5000).await;
+        let mut turn = fixture.turn().await;
         (1..5000).for_each(|number| turn.delete(Table::Storage, &key(number)));
         assert_eq!(list(&turn, Scan::all().limit(1)).await, [key(0)]);
-        let work = rig.take_work();
+        let work = fixture.take_work();
         assert!(work < 200, "{work} steps");
     }
 }
@@ -180,13 +184,13 @@ async fn deletes_beyond_the_rows_that_are_asked_for_are_not_read() {
 async fn scans_agree_with_a_map_whether_turns_are_submitted_rolled_back_or_dropped() {
     const KEYS: usize = 600;
     for backend in Backend::all() {
-        let rig = Rig::with_rows(&backend, KEYS).await;
+        let fixture = Fixture::with_rows(&backend, KEYS).await;
         let mut random = fastrand::Rng::with_seed(3);
         let mut stored: BTreeMap<Bytes, Bytes> = (0..KEYS)
             .map(|number| (key(number), "job".into()))
             .collect();
         for round in 0..300 {
-            let mut turn = rig.turn().await;
+            let mut turn = fixture.turn().await;
             let mut model = stored.clone();
             for _ in 0..random.usize(1..12) {
                 let first = random.usize(..KEYS);

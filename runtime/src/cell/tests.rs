@@ -9,6 +9,9 @@ use super::*;
 use crate::ErrorKind;
 use crate::store::keys::Table;
 use crate::store::{Batch, SledStore};
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use std::time::Duration;
 
 /// A commit that has reached the store: how many batches it has, and the means to end it.
 struct Held(usize, oneshot::Sender<bool>);
@@ -77,13 +80,13 @@ impl Behaviour for Collector {
     }
 }
 
-struct Rig {
+struct Fixture {
     cells: Arc<Cells>,
     commits: mpsc::UnboundedReceiver<Held>,
     _kept: (Arc<dyn Behaviour>, tempfile::TempDir),
 }
 
-impl Rig {
+impl Fixture {
     fn new() -> Self {
         let dir = tempfile::tempdir().unwrap();
         let (held, commits) = mpsc::unbounded_channel();
@@ -142,56 +145,56 @@ fn id(name: &str) -> CellId {
 
 #[tokio::test]
 async fn output_waits_for_the_commit_but_the_next_turn_does_not() {
-    let mut rig = Rig::new();
-    let mut written = Box::pin(rig.write("a", "one").await.wait());
-    let commit = rig.next_commit().await;
+    let mut fixture = Fixture::new();
+    let mut written = Box::pin(fixture.write("a", "one").await.wait());
+    let commit = fixture.next_commit().await;
 
-    let reader = rig.cells.turn(&id("a")).await.unwrap();
+    let reader = fixture.cells.turn(&id("a")).await.unwrap();
     assert_eq!(
         reader.get(Table::Fields, b"").await.unwrap().unwrap(),
         "one"
     );
     let mut read = Box::pin(reader.submit().await.unwrap().wait());
     assert!((&mut written).now_or_never().is_none() && (&mut read).now_or_never().is_none());
-    assert_eq!(rig.durable("a").await, None);
+    assert_eq!(fixture.durable("a").await, None);
 
     commit.finish(true);
     assert_eq!((written.await, read.await), (Ok(()), Ok(())));
-    assert_eq!(rig.durable("a").await.unwrap(), "one");
+    assert_eq!(fixture.durable("a").await.unwrap(), "one");
 }
 
 #[tokio::test]
 async fn turns_of_many_cells_share_one_commit() {
-    let mut rig = Rig::new();
-    drop(rig.write("a", "first").await);
-    let first = rig.next_commit().await;
+    let mut fixture = Fixture::new();
+    drop(fixture.write("a", "first").await);
+    let first = fixture.next_commit().await;
     for name in ["a", "b", "c", "d"] {
-        drop(rig.write(name, "later").await);
+        drop(fixture.write(name, "later").await);
     }
     first.finish(true);
-    assert_eq!(rig.next_commit().await.0, 4);
+    assert_eq!(fixture.next_commit().await.0, 4);
 }
 
 #[tokio::test]
 async fn turns_of_one_cell_that_wait_for_the_disk_are_one_batch() {
-    let mut rig = Rig::new();
-    drop(rig.write("a", "one").await);
-    let first = rig.next_commit().await;
-    let two = rig.write("a", "two").await;
-    let three = rig.write("a", "three").await;
+    let mut fixture = Fixture::new();
+    drop(fixture.write("a", "one").await);
+    let first = fixture.next_commit().await;
+    let two = fixture.write("a", "two").await;
+    let three = fixture.write("a", "three").await;
     first.finish(true);
-    let second = rig.next_commit().await;
+    let second = fixture.next_commit().await;
     assert_eq!(second.0, 1);
-    assert_eq!(rig.durable("a").await.unwrap(), "one");
+    assert_eq!(fixture.durable("a").await.unwrap(), "one");
     second.finish(true);
     assert_eq!((two.wait().await, three.wait().await), (Ok(()), Ok(())));
-    assert_eq!(rig.durable("a").await.unwrap(), "three");
+    assert_eq!(fixture.durable("a").await.unwrap(), "three");
 }
 
 #[tokio::test]
 async fn corked_work_commits_when_it_waits_and_not_before() {
-    let mut rig = Rig::new();
-    let cells = rig.cells.clone();
+    let mut fixture = Fixture::new();
+    let cells = fixture.cells.clone();
     let life = cells.first_turn(&id("a")).await.unwrap().life().clone();
     let work = async {
         for value in ["one", "two"] {
@@ -202,73 +205,74 @@ async fn corked_work_commits_when_it_waits_and_not_before() {
         life.barrier().wait().await
     };
     // Only one commit is let through, so the wait ends only if both turns are in it.
-    let commit_once = async { rig.next_commit().await.finish(true) };
+    let commit_once = async { fixture.next_commit().await.finish(true) };
     let (result, ()) = tokio::join!(cells.corked(&life, None, work), commit_once);
     assert_eq!(result, Ok(()));
-    assert_eq!(rig.durable("a").await.unwrap(), "two");
+    assert_eq!(fixture.durable("a").await.unwrap(), "two");
 }
 
 #[tokio::test]
 async fn first_turn_finds_what_a_cell_has_after_all_and_its_deletes_take_effect() {
-    let mut rig = Rig::new();
-    rig.settle().await;
-    let mut turn = rig.cells.first_turn(&id("a")).await.unwrap();
+    let mut fixture = Fixture::new();
+    fixture.settle().await;
+    let mut turn = fixture.cells.first_turn(&id("a")).await.unwrap();
     turn.put(Table::Fields, b"", "one".into());
     turn.delete(Table::Storage, b"absent");
     let life = turn.life().clone();
     turn.commit().await.unwrap();
-    let turn = rig.cells.turn(&id("a")).await.unwrap();
+    let turn = fixture.cells.turn(&id("a")).await.unwrap();
     assert_eq!(
         turn.scan(Table::Fields, Scan::all()).await.unwrap().len(),
         1
     );
     drop((turn, life));
-    while rig.cells.live.count() > 0 {
+    while fixture.cells.live.count() > 0 {
         tokio::task::yield_now().await;
     }
 
-    let mut turn = rig.cells.first_turn(&id("a")).await.unwrap();
+    let mut turn = fixture.cells.first_turn(&id("a")).await.unwrap();
     assert_eq!(turn.get(Table::Fields, b"").await.unwrap().unwrap(), "one");
     turn.delete(Table::Fields, b"");
     turn.commit().await.unwrap();
-    assert_eq!(rig.durable("a").await, None);
+    assert_eq!(fixture.durable("a").await, None);
 }
 
 #[tokio::test]
 async fn failed_commit_drops_later_batches_and_resets_the_cell() {
-    let mut rig = Rig::new();
-    let first = rig.write("a", "one").await;
-    let commit = rig.next_commit().await;
-    let second = rig.write("a", "two").await;
-    let other = rig.write("b", "unrelated").await;
-    let life = rig.cells.turn(&id("a")).await.unwrap().life().clone();
+    let mut fixture = Fixture::new();
+    let first = fixture.write("a", "one").await;
+    let commit = fixture.next_commit().await;
+    let second = fixture.write("a", "two").await;
+    let other = fixture.write("b", "unrelated").await;
+    let life = fixture.cells.turn(&id("a")).await.unwrap().life().clone();
     commit.finish(false);
-    rig.settle().await;
+    fixture.settle().await;
 
     assert!(
         first.wait().await.is_err() && second.wait().await.is_err() && other.wait().await.is_ok()
     );
-    let turn = rig.cells.turn(&id("a")).await.unwrap();
+    let turn = fixture.cells.turn(&id("a")).await.unwrap();
     assert_eq!(turn.get(Table::Fields, b"").await.unwrap(), None);
     assert!(*turn.life() != life);
 }
 
 #[tokio::test]
 async fn messages_delivered_twice_are_accepted_once_in_order() {
-    let mut rig = Rig::new();
-    let mut turn = rig.cells.turn(&id("a")).await.unwrap();
+    let mut fixture = Fixture::new();
+    let mut turn = fixture.cells.turn(&id("a")).await.unwrap();
     for body in ["1", "2", "3"] {
         turn.send(&id("b"), body.into()).await.unwrap();
     }
     drop(turn.submit().await.unwrap());
     // The send and the receiver's turn succeed; the sender's acknowledgement is lost.
     for succeed in [true, true, false] {
-        rig.next_commit().await.finish(succeed);
+        fixture.next_commit().await.finish(succeed);
     }
-    rig.settle().await;
-    assert_eq!(rig.durable("b").await.unwrap(), "123");
+    fixture.settle().await;
+    assert_eq!(fixture.durable("b").await.unwrap(), "123");
     assert_eq!(
-        rig.cells
+        fixture
+            .cells
             .view(&id("a"))
             .await
             .unwrap()
@@ -281,36 +285,37 @@ async fn messages_delivered_twice_are_accepted_once_in_order() {
 
 #[tokio::test]
 async fn one_turn_reaches_more_receivers_than_a_driver_runs_at_once() {
-    let mut rig = Rig::new();
-    let mut turn = rig.cells.turn(&id("a")).await.unwrap();
+    let mut fixture = Fixture::new();
+    let mut turn = fixture.cells.turn(&id("a")).await.unwrap();
     for n in 0..500 {
         turn.send(&id(&n.to_string()), "x".into()).await.unwrap();
     }
     drop(turn.submit().await.unwrap());
-    rig.settle().await;
+    fixture.settle().await;
     for n in 0..500 {
-        assert_eq!(rig.durable(&n.to_string()).await.unwrap(), "x");
+        assert_eq!(fixture.durable(&n.to_string()).await.unwrap(), "x");
     }
 }
 
 #[tokio::test]
 async fn cleared_and_expired_rows_leave_nothing_in_the_store_or_in_memory() {
-    let mut rig = Rig::new();
-    let mut turn = rig.cells.turn(&id("a")).await.unwrap();
+    let mut fixture = Fixture::new();
+    let mut turn = fixture.cells.turn(&id("a")).await.unwrap();
     (0..2500_u32).for_each(|n| turn.put(Table::Storage, &n.to_be_bytes(), "x".into()));
     turn.keep_receipt(Receipt::Call, "key", &()).await.unwrap();
     drop(turn.submit().await.unwrap());
-    let mut turn = rig.cells.turn(&id("a")).await.unwrap();
+    let mut turn = fixture.cells.turn(&id("a")).await.unwrap();
     turn.clear(Table::Storage).await.unwrap();
     assert_eq!(turn.scan(Table::Storage, Scan::all()).await.unwrap(), []);
     drop(turn.submit().await.unwrap());
 
-    rig.cells
+    fixture
+        .cells
         .clock
-        .advance_to(rig.cells.clock.now() + Duration::from_secs(25 * 3600));
-    rig.settle().await;
-    assert_eq!(rig.cells.store.scan(Scan::all()).await.unwrap(), []);
-    while rig.cells.live.count() > 0 {
+        .advance_to(fixture.cells.clock.now() + Duration::from_secs(25 * 3600));
+    fixture.settle().await;
+    assert_eq!(fixture.cells.store.scan(Scan::all()).await.unwrap(), []);
+    while fixture.cells.live.count() > 0 {
         tokio::task::yield_now().await;
     }
 }
