@@ -174,8 +174,12 @@ impl RunScope {
                 return self.record(journal, effect, Err(refusal)).await;
             }
         } else {
-            let call = journal.unreserved_call(effect.number, source)?;
-            journal.charge(call, one_call).await?;
+            let call = crate::run::spending::charges::OpenCall::unreserved(
+                &journal,
+                effect.number,
+                source,
+            )?;
+            crate::run::spending::charges::charge(&mut journal, call, one_call).await?;
         }
         let ruling = ToolDecision {
             key: effect.id.clone(),
@@ -199,17 +203,17 @@ impl RunScope {
     ) -> Result<()> {
         let context = json!({"tool": text::excerpt(&call.name, 80), "arguments": text::excerpt(&call.arguments, 1024)});
         if *verdict == Verdict::Deny {
-            journal
-                .raise(
-                    key,
-                    Incident::new(
-                        IncidentKind::PolicyViolation,
-                        Severity::Warning,
-                        reason,
-                        context.clone(),
-                    ),
-                )
-                .await?;
+            crate::run::report::incidents::raise(
+                journal,
+                key,
+                Incident::new(
+                    IncidentKind::PolicyViolation,
+                    Severity::Warning,
+                    reason,
+                    context.clone(),
+                ),
+            )
+            .await?;
         }
         let evaluation = Evaluation {
             seq: 0,
@@ -225,11 +229,8 @@ impl RunScope {
             context,
             at: journal.now(),
         };
-        journal
-            .notify(&GovernorMessage::Evaluated(
-                evaluation.into(),
-                journal.state().usage.tool_calls,
-            ))
+        GovernorMessage::Evaluated(evaluation.into(), journal.state().usage.tool_calls)
+            .post(journal.turn())
             .await
     }
 
@@ -327,16 +328,16 @@ impl RunScope {
             };
             let Reservation { call, outcome } = self.reserve(journal, effect, plan).boxed().await?;
             journal = self.journal().await?;
-            journal
-                .charge(
-                    call,
-                    if outcome.is_ok() {
-                        fixed
-                    } else {
-                        Amounts::default()
-                    },
-                )
-                .await?;
+            crate::run::spending::charges::charge(
+                &mut journal,
+                call,
+                if outcome.is_ok() {
+                    fixed
+                } else {
+                    Amounts::default()
+                },
+            )
+            .await?;
             match outcome {
                 Ok(_) => return Ok((journal, None)),
                 Err(Denial::Refused(refusal)) => return Ok((journal, Some(refusal))),

@@ -18,8 +18,8 @@ use crate::base::{numbers, text};
 use crate::cell::{CellId, Life, View};
 use crate::manifest::ToolKind;
 use crate::run::{
-    Answer, Asker, Decision, Effect, EffectResult, Exit, Finding, Head, Journal, Marks, Question,
-    RunScope, Wait, result_of,
+    Answer, Asker, Decision, Effect, EffectMetadata, EffectResult, Exit, Finding, Head, Journal,
+    Question, RunScope, Wait, result_of,
 };
 use crate::sandbox::bindings::Address;
 use crate::sandbox::without_stack_trace;
@@ -375,16 +375,16 @@ impl RunScope {
             .collect();
         let (effect, mut journal) = self.begin("tool", "next", &keys.to_string()).await?;
         loop {
-            let life = journal.turn.life().clone();
+            let life = journal.view().life().clone();
             let mut on = Vec::new();
             for (node, question) in &batch.gates {
-                let awaited = journal
-                    .await_approval(&Asker::Node(node.clone()), question)
-                    .await?;
+                let awaited =
+                    crate::run::approval::poll(&mut journal, &Asker::Node(node.clone()), question)
+                        .await?;
                 if let Some(decision) = awaited.decision {
-                    let marks = Marks {
+                    let metadata = EffectMetadata {
                         approval: Some(awaited.seq),
-                        ..Marks::default()
+                        ..EffectMetadata::default()
                     };
                     return self
                         .record_with(
@@ -394,7 +394,7 @@ impl RunScope {
                                 node: node.clone(),
                                 decision,
                             }),
-                            marks,
+                            metadata,
                         )
                         .await;
                 }
@@ -415,7 +415,7 @@ impl RunScope {
                                 effect,
                                 (call, place),
                                 Err(unknown),
-                                Marks::default(),
+                                EffectMetadata::default(),
                             )
                             .await;
                     }
@@ -426,13 +426,14 @@ impl RunScope {
                                 effect,
                                 (call, place),
                                 Err(error.clone()),
-                                Marks::default(),
+                                EffectMetadata::default(),
                             )
                             .await;
                     }
                     (Stage::Queued, _) if batch.running.len() >= MAX_RUNNING => {}
                     (Stage::Queued, Some(pool))
-                        if !journal.has_slot(pool, &call.claim.key).await? =>
+                        if !crate::pools::holds::acquire(journal.turn(), pool, &call.claim.key)
+                            .await? =>
                     {
                         on.push(format!("slot:{pool}"))
                     }
@@ -444,13 +445,22 @@ impl RunScope {
                             key: call.claim.key.clone(),
                         };
                         if call.is_tool() {
-                            journal.head.current_tool = Some(call.claim.tool.name.clone());
+                            journal.note_tool_started(&call.claim.tool.name);
                         }
                         if !is_child {
-                            journal.note_caused("effect", &call.claim.key, &call.claim.tool.name);
+                            crate::run::report::causes::note(
+                                &mut journal,
+                                "effect",
+                                &call.claim.key,
+                                &call.claim.tool.name,
+                            );
                         }
                         if let Some(callee) = self.callee(call) {
-                            journal.note_call(&callee, &call.claim.key);
+                            crate::run::call_receipts::note_call(
+                                journal.turn(),
+                                &callee,
+                                &call.claim.key,
+                            );
                         }
                         let answer = self.record(journal, effect, text::to_json(started)).await?;
                         if !is_child {
@@ -478,7 +488,7 @@ impl RunScope {
                         until: deadline,
                         ..
                     } => (on, until) = ([on, awaited].concat(), deadline),
-                    Finding::Over(answer, marks) => {
+                    Finding::Over(answer, metadata) => {
                         let [Met { index, value }]: [Met; 1] = numbers::parse(&answer?)?;
                         let call = &batch.calls[places[index]];
                         return self
@@ -487,7 +497,7 @@ impl RunScope {
                                 effect,
                                 (call, places[index]),
                                 call.result(&conditions[index], value),
-                                marks,
+                                metadata,
                             )
                             .await;
                     }
@@ -511,7 +521,8 @@ impl RunScope {
                         .into_iter()
                         .find_map(|name| answer.get(name))
                     {
-                        journal.note_caused(
+                        crate::run::report::causes::note(
+                            &mut journal,
                             "job",
                             &as_text(Ok(numbers::to_string(id))),
                             &batch.calls[call].claim.tool.name,
@@ -528,7 +539,7 @@ impl RunScope {
                             effect,
                             (&batch.calls[place], place),
                             result,
-                            Marks::default(),
+                            EffectMetadata::default(),
                         )
                         .await;
                 }
@@ -565,13 +576,14 @@ impl RunScope {
         effect: Effect,
         (call, place): (&Call, usize),
         result: Result<String>,
-        marks: Marks,
+        metadata: EffectMetadata,
     ) -> EffectResult<Answer> {
         if let Some(pool) = call.pool() {
-            journal.release_slot(pool, &call.claim.key).await?;
+            crate::pools::holds::release(journal.turn(), pool, &call.claim.key).await?;
         }
         if let Some(callee) = self.callee(call).filter(|_| result.is_ok()) {
-            journal.note_call_answered(&callee, &call.claim.key).await?;
+            crate::run::call_receipts::note_answered(journal.turn(), &callee, &call.claim.key)
+                .await?;
         }
         let Claim {
             key,
@@ -581,7 +593,8 @@ impl RunScope {
         let duration_ms = whole_ms(journal.now().since(call.began_at));
         if call.is_tool() {
             let text = as_text(result.clone());
-            journal.note_tool_use(
+            crate::run::report::tool_calls::note_ended(
+                &mut journal,
                 &tool.name,
                 arguments,
                 if result.is_ok() {
@@ -591,10 +604,7 @@ impl RunScope {
                 },
                 duration_ms,
             );
-            journal
-                .head
-                .current_tool
-                .take_if(|current| *current == tool.name);
+
             self.within = call.node.as_ref().and_then(|node| node.span.clone());
             self.end_span(key, SpanKind::Inner, call.began_at, result.as_ref().err(), || {
                 let attributes = json!({"gen_ai.operation.name": "execute_tool", "gen_ai.tool.name": tool.name, "gen_ai.tool.call.id": key});
@@ -612,7 +622,7 @@ impl RunScope {
             error,
             duration_ms,
         };
-        self.record_with(journal, effect, text::to_json(step), marks)
+        self.record_with(journal, effect, text::to_json(step), metadata)
             .await
     }
 }

@@ -134,7 +134,7 @@ impl RunScope {
                 }
             };
             journal = self.journal().await?;
-            journal.charge(open_call, usage.into()).await?;
+            crate::run::spending::charges::charge(&mut journal, open_call, usage.into()).await?;
             let error = match attempt {
                 Attempt::Answered(reply) => {
                     let reply = text::to_json(reply).and_then(|json| {

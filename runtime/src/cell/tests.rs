@@ -1,6 +1,5 @@
 //! The cell mechanism over a store whose commits the test completes by hand.
 
-
 use futures_util::FutureExt;
 use tokio::sync::{mpsc, oneshot};
 

@@ -275,14 +275,14 @@ impl Driver<'_> {
         for made in &moves {
             made.apply(&mut standings);
             Trail::follow(&mut trails, made, now, effect.number);
-            journal.head.node = if let Move::End { failed } = made {
+            journal.set_failed_node(if let Move::End { failed } = made {
                 failed.clone()
             } else {
                 None
-            };
+            });
         }
         for (node, trail) in trails.iter().filter(|(_, trail)| !trail.is_saved) {
-            journal.turn.put_json(
+            journal.turn().put_json(
                 Table::Nodes,
                 node.as_bytes(),
                 &trail.row(standings.get(node)),
@@ -291,10 +291,12 @@ impl Driver<'_> {
         self.trails
             .values_mut()
             .for_each(|trail| trail.is_saved = true);
-        journal.head.nodes_completed = standings
-            .values()
-            .filter(|standing| matches!(standing, NodeProgress::Completed(_)))
-            .count() as u64;
+        journal.set_nodes_completed(
+            standings
+                .values()
+                .filter(|standing| matches!(standing, NodeProgress::Completed(_)))
+                .count() as u64,
+        );
 
         // The effect's id alone would not do: each replay of a run resumes at an effect with the same one.
         let id = blobs::digest(format!("{}{}", self.scope.spec.id, effect.id).as_bytes());

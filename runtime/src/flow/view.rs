@@ -162,7 +162,7 @@ async fn tree_cost(runs: &Runs, app: &str, root: String) -> Result<u64> {
 
 /// Each after those that it depends on.
 pub async fn nodes(runs: &Runs, run: &CellId) -> Result<Vec<NodeInfo>> {
-    let state = runs.head(run).await?.state;
+    let state = runs.queries().head(run).await?.state;
     let view = runs.cells.view(run).await?;
     let deployment = runs.apps.version(run.app(), state.spec.version).await?;
     let graph = deployment.flow(deployment.class(&state.spec.class)?, &state.spec.handler);

@@ -63,12 +63,12 @@ pub fn records(bytes: &[u8]) {
     check::<run::Head>(bytes);
     check::<(Timestamp, run::Mail)>(bytes);
     drop(record::decode::<crate::cell::PeerRequest>(bytes));
-    if let Ok(entry) = record::decode::<run::Stored>(bytes)
+    if let Ok(entry) = record::decode::<run::StoredEntry>(bytes)
         && let Ok(written) = entry
             .event()
-            .and_then(|event| run::Stored::new(entry.at, &event))
+            .and_then(|event| run::StoredEntry::new(entry.at, &event))
     {
-        let kind = |entry: &run::Stored| entry.kind_and_payload().map(|(kind, _)| kind);
+        let kind = |entry: &run::StoredEntry| entry.kind_and_payload().map(|(kind, _)| kind);
         assert!(written.event().is_ok() && kind(&written) == kind(&entry));
     }
 }

@@ -223,6 +223,7 @@ impl Governors {
         let its_runs = RunFilter::default().actor(class, name);
         Ok(!self
             .runs
+            .queries()
             .heads(app, &its_runs, &Paging::default().limit(1))
             .await?
             .items

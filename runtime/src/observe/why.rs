@@ -52,7 +52,7 @@ pub async fn why(runs: &Runs, app: &str, id: &str) -> Result<Vec<Link>> {
                 let unknown = format!(
                     "app `{app}` has no run, no effect that reached outside, and no job with the id {id:.80?}"
                 );
-                let found = runs.run_of_job(app, id).await;
+                let found = runs.queries().run_of_job(app, id).await;
                 found
                     .map_err(|error| {
                         if error.is_host_fault() {

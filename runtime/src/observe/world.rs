@@ -72,6 +72,7 @@ pub async fn world(runs: &Runs, pools: &Pools, app: &str) -> Result<World> {
     let at = runs.cells.clock.now();
     let pools = pools.list(app).await?;
     let active = runs
+        .queries()
         .heads(
             app,
             &RunFilter::default().active(),
@@ -143,7 +144,7 @@ pub async fn world(runs: &Runs, pools: &Pools, app: &str) -> Result<World> {
             waiting_on,
             incidents,
             ..
-        } = runs.info_of(app, head);
+        } = runs.queries().info_of(app, head);
         shown.push(WorldRun {
             id,
             class,

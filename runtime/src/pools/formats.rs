@@ -1,6 +1,6 @@
 //! Pins the stored bytes of a pool's mail and of a run's claims.
 
-use super::holds::{PoolClaim, PoolMail};
+use super::pool::{PoolClaim, PoolMail};
 use crate::Timestamp;
 use crate::store::pins::pin_variants;
 

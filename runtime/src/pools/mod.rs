@@ -1,39 +1,37 @@
-//! Resource pools: a cell for each, which grants its slots in the order in which they were asked for.
+//! Resource pools. Each pool is a cell that grants its slots in the order in which they were asked
+//! for.
+//!
+//! A run asks for a slot by mail, through [`holds`], and waits in the pool's queue. A caller from
+//! outside gets a slot at once or not at all, and for a limited time.
 
 #[cfg(test)]
 mod formats;
 pub mod holds;
+mod pool;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::{BoxFuture, FutureExt};
+use futures_util::future::{BoxFuture, FutureExt, try_join_all};
 use serde::{Deserialize, Serialize};
 
-pub use self::holds::holders;
-use self::holds::{PoolClaim as Claim, PoolMail, grant, pool_cell};
+pub use self::pool::{PoolHealth, holders};
+use self::pool::{PoolMail, PoolState, pool_cell};
 use crate::app::Apps;
 use crate::base::text;
-use crate::cell::{Behaviour, CellId, Cells, Request, Route, Turn, View, Work};
+use crate::cell::{Behaviour, CellId, Cells, Request, Route, Turn, Work};
 use crate::store::keys::{self, Table};
-use crate::store::record::Record;
-use crate::store::{Scan, record};
+use crate::store::record;
 use crate::{ErrorKind, Result, Timestamp};
 
-const GRANTS_PER_TURN: usize = 256;
+/// How many slots one turn grants, and how many expired slots it takes back.
+const SLOTS_PER_TURN: usize = 256;
 const MAX_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
 
-/// What an outside system says of a pool.
-#[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
-#[serde(deny_unknown_fields)]
-#[non_exhaustive]
-pub struct PoolHealth {
-    /// A pool that is not grants nothing.
-    pub healthy: bool,
-    /// How busy it is, from 0 to 1.
-    pub utilisation: Option<f64>,
-}
+/// Given a pool's turn, a run's id and its claim, returns the run's cell and the mail that tells it
+/// that the claim is granted.
+pub type GrantMail = fn(&Turn, &str, &str) -> Result<(CellId, Bytes)>;
 
 /// The state of a pool.
 #[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
@@ -64,234 +62,157 @@ pub struct PoolSlot {
     pub expires_at: Timestamp,
 }
 
-#[derive(Default, Serialize, Deserialize)]
-struct State {
-    in_flight: u64,
-    waiting: u64,
-    last_place: u64,
-    report: Option<(PoolHealth, Timestamp)>,
-}
-
-impl Record for State {}
-
 pub struct Pools {
-    pub cells: Arc<Cells>,
-    pub apps: Arc<Apps>,
-}
-
-impl PoolHealth {
-    /// A report.
-    pub fn new(healthy: bool, utilisation: Option<f64>) -> Self {
-        Self {
-            healthy,
-            utilisation,
-        }
-    }
-}
-
-impl State {
-    async fn read(view: &View) -> Result<Self> {
-        Ok(view
-            .record(Table::PoolState, b"")
-            .await?
-            .unwrap_or_default())
-    }
-
-    fn is_healthy(&self) -> bool {
-        self.report
-            .as_ref()
-            .is_none_or(|(health, _)| health.healthy)
-    }
-
-    /// Says whether there was such a claim.
-    async fn release(&mut self, turn: &mut Turn, key: &[u8]) -> Result<bool> {
-        match turn.record(Table::PoolClaims, key).await? {
-            None => return Ok(false),
-            Some(Claim::Waiting(place)) => {
-                turn.delete(Table::PoolQueue, &keys::numbered(b"", place));
-                self.waiting -= 1;
-            }
-            Some(Claim::Held(expiry)) => {
-                expiry
-                    .into_iter()
-                    .for_each(|at| turn.delete(Table::PoolExpiry, &keys::timed(at, key)));
-                self.in_flight -= 1;
-            }
-        }
-        turn.delete(Table::PoolClaims, key);
-        Ok(true)
-    }
+    cells: Arc<Cells>,
+    apps: Arc<Apps>,
+    grant_mail: GrantMail,
 }
 
 impl Pools {
-    fn find(&self, app: &str, pool: &str) -> Result<(CellId, u32)> {
-        let deployment = self.apps.current(app)?;
-        deployment
-            .find(&deployment.registry.pools, "pool", pool)
-            .map(|slots| (pool_cell(app, pool), *slots))
+    pub fn new(cells: Arc<Cells>, apps: Arc<Apps>, grant_mail: GrantMail) -> Self {
+        Self {
+            cells,
+            apps,
+            grant_mail,
+        }
     }
 
-    /// Grants what it can, and stores the state. A pool that is no longer deployed serves earlier versions' runs one at a time.
-    async fn serve(&self, turn: &mut Turn, mut state: State) -> Result<()> {
-        let slots = self
-            .find(turn.id().app(), turn.id().name())
-            .map_or(1, |(_, slots)| slots);
-        let free = if state.is_healthy() {
-            u64::from(slots).saturating_sub(state.in_flight) as usize
-        } else {
-            0
+    /// The cell of a pool of the current version, and how many slots the pool has.
+    fn find(&self, app: &str, name: &str) -> Result<(CellId, u32)> {
+        let deployment = self.apps.current(app)?;
+        let slots = deployment.find(&deployment.registry.pools, "pool", name)?;
+        Ok((pool_cell(app, name), *slots))
+    }
+
+    /// Grants the free slots, stores the state and sets the timer. Every turn ends with this.
+    async fn grant_and_save(&self, turn: &mut Turn, mut state: PoolState) -> Result<()> {
+        let slots = match self.find(turn.id().app(), turn.id().name()) {
+            Ok((_, slots)) => slots,
+            // A pool that is no longer deployed serves earlier versions' runs one at a time.
+            Err(_) => 1,
         };
-        let next = if free > 0 && state.waiting > 0 {
-            turn.scan(
-                Table::PoolQueue,
-                Scan::all().limit(free.min(GRANTS_PER_TURN)),
-            )
-            .await?
-        } else {
-            Vec::new()
-        };
-        for (place, key) in &next {
-            turn.delete(Table::PoolQueue, place);
-            turn.put_record(Table::PoolClaims, key, &Claim::Held(None));
-            state.waiting = state.waiting - 1;
-            state.in_flight = state.in_flight + 1;
-            let key = String::from_utf8_lossy(key);
-            let (run, claim) = key
-                .trim_end_matches('\0')
-                .split_once('\0')
-                .unwrap_or_default();
-            grant(turn, run, claim.into()).await?;
+        let most = state.free_slots(slots).min(SLOTS_PER_TURN);
+        let granted = state.grant_next(turn, most).await?;
+        for (run, claim) in &granted {
+            let (to, mail) = (self.grant_mail)(turn, run, claim)?;
+            turn.send(&to, mail).await?;
         }
-        turn.put_record(Table::PoolState, b"", &state);
-        if next.len() == GRANTS_PER_TURN {
+        state.save(turn);
+        if granted.len() == SLOTS_PER_TURN {
             turn.set_due(&Work::Timer, Some(turn.now())).await
         } else {
             turn.due_with_first(&Work::Timer, Table::PoolExpiry).await
         }
     }
 
+    /// Takes back expired slots, and grants what is free.
     async fn sweep(&self, pool: &CellId) -> Result<()> {
         let mut turn = self.cells.turn(pool).await?;
-        let mut state = State::read(&turn).await?;
-        for (key, _) in turn
-            .scan(Table::PoolExpiry, turn.elapsed().limit(GRANTS_PER_TURN))
-            .await?
-        {
-            state.release(&mut turn, keys::split_timed(&key)?.1).await?;
+        let mut state = PoolState::read(&turn).await?;
+        let expired = turn.elapsed().limit(SLOTS_PER_TURN);
+        for (key, _) in turn.scan(Table::PoolExpiry, expired).await? {
+            let (_, claim_key) = keys::split_timed(&key)?;
+            state.release(&mut turn, claim_key).await?;
         }
-        self.serve(&mut turn, state).await?;
+        self.grant_and_save(&mut turn, state).await?;
         turn.commit().await
     }
 
-    /// Has each pool of an app use the slots that a new version gives it.
+    /// Makes each of an app's pools grant the slots that a new version has added.
     pub async fn resize(&self, app: &str) -> Result<()> {
-        for pool in self.list(app).await?.iter().filter(|pool| pool.waiting > 0) {
-            self.cells
-                .ask(self, &pool_cell(app, &pool.name), Resize)
-                .await?;
+        for pool in self.list(app).await? {
+            if pool.waiting > 0 {
+                self.cells
+                    .ask(self, &pool_cell(app, &pool.name), Resize)
+                    .await?;
+            }
         }
         Ok(())
     }
 
     pub async fn info(&self, app: &str, name: &str) -> Result<PoolInfo> {
         let (pool, slots) = self.find(app, name)?;
-        let State {
-            in_flight,
-            waiting,
-            report,
-            ..
-        } = State::read(&self.cells.view(&pool).await?).await?;
-        let (health, reported_at) = report
-            .map_or((PoolHealth::new(true, None), None), |(health, at)| {
-                (health, Some(at))
-            });
+        let state = PoolState::read(&self.cells.view(&pool).await?).await?;
         Ok(PoolInfo {
             name: name.into(),
             slots,
-            in_flight,
-            waiting,
-            health,
-            reported_at,
+            in_flight: state.in_flight(),
+            waiting: state.waiting(),
+            health: state.health(),
+            reported_at: state.reported_at(),
         })
     }
 
     pub async fn list(&self, app: &str) -> Result<Vec<PoolInfo>> {
-        futures_util::future::try_join_all(
-            self.apps
-                .current(app)?
-                .registry
-                .pools
-                .keys()
-                .map(|name| self.info(app, name)),
-        )
-        .await
+        let deployment = self.apps.current(app)?;
+        let names = deployment.registry.pools.keys();
+        try_join_all(names.map(|name| self.info(app, name))).await
     }
 
+    /// Records what an outside system says of a pool's health.
     pub async fn report(&self, app: &str, name: &str, health: PoolHealth) -> Result<PoolInfo> {
-        if health
-            .utilisation
-            .is_some_and(|part| !(0.0..=1.0).contains(&part))
+        if let Some(utilisation) = health.utilisation
+            && !(0.0..=1.0).contains(&utilisation)
         {
             return Err(ErrorKind::InvalidRequest.error("a utilisation is from 0 to 1"));
         }
-        let mut turn = self.cells.turn(&self.find(app, name)?.0).await?;
-        let state = State {
-            report: Some((health, turn.now())),
-            ..State::read(&turn).await?
-        };
-        self.serve(&mut turn, state).await?;
+        let (pool, _) = self.find(app, name)?;
+        let mut turn = self.cells.turn(&pool).await?;
+        let mut state = PoolState::read(&turn).await?;
+        state.set_health(health, turn.now());
+        self.grant_and_save(&mut turn, state).await?;
         turn.commit().await?;
         self.info(app, name).await
     }
 
-    /// It never waits, and never goes ahead of a run that does.
+    /// Takes a slot for a caller from outside, who never waits and never overtakes a waiting run.
     pub async fn try_acquire(&self, app: &str, name: &str, lifetime: Duration) -> Result<PoolSlot> {
         if lifetime > MAX_LIFETIME {
             return Err(ErrorKind::InvalidRequest.error("a slot can be held for 7 days"));
         }
         let (pool, slots) = self.find(app, name)?;
         let mut turn = self.cells.turn(&pool).await?;
-        let mut state = State::read(&turn).await?;
-        if !state.is_healthy() || state.in_flight + state.waiting >= slots.into() {
-            let fault = if state.is_healthy() {
-                "has no free slot"
-            } else {
-                "is reported unhealthy"
-            };
-            return Err(
-                ErrorKind::Overloaded.error(format!("the pool `{name}` {fault}; try again"))
-            );
+        let mut state = PoolState::read(&turn).await?;
+        let refusal = |problem: &str| {
+            ErrorKind::Overloaded.error(format!("the pool `{name}` {problem}; try again"))
+        };
+        if !state.health().healthy {
+            return Err(refusal("is reported unhealthy"));
+        }
+        if state.in_flight() + state.waiting() >= u64::from(slots) {
+            return Err(refusal("has no free slot"));
         }
         let slot = PoolSlot {
             id: text::random_id(),
             expires_at: turn.now() + lifetime,
         };
-        let key = keys::names(&["", &slot.id]);
-        turn.put_record(Table::PoolClaims, &key, &Claim::Held(Some(slot.expires_at)));
-        turn.put(
-            Table::PoolExpiry,
-            &keys::timed(slot.expires_at, &key),
-            Bytes::new(),
-        );
-        state.in_flight += 1;
-        self.serve(&mut turn, state).await?;
-        turn.commit().await.map(|()| slot)
+        state.hold_until(&mut turn, &outside_key(&slot.id), slot.expires_at);
+        self.grant_and_save(&mut turn, state).await?;
+        turn.commit().await?;
+        Ok(slot)
     }
 
+    /// Gives back a slot that a caller from outside holds.
     pub async fn release(&self, app: &str, name: &str, id: &str) -> Result<()> {
-        let mut turn = self.cells.turn(&self.find(app, name)?.0).await?;
-        let mut state = State::read(&turn).await?;
-        if !state.release(&mut turn, &keys::names(&["", id])).await? {
+        let (pool, _) = self.find(app, name)?;
+        let mut turn = self.cells.turn(&pool).await?;
+        let mut state = PoolState::read(&turn).await?;
+        if !state.release(&mut turn, &outside_key(id)).await? {
             return Err(ErrorKind::NotFound.error(format!(
                 "the pool `{name}` has no such slot; it may have expired"
             )));
         }
-        self.serve(&mut turn, state).await?;
+        self.grant_and_save(&mut turn, state).await?;
         turn.commit().await
     }
 }
 
-/// Has a pool grant the slots that a new version gives it.
+/// The key of an outside caller's claim, which names no run.
+fn outside_key(slot_id: &str) -> Vec<u8> {
+    keys::names(&["", slot_id])
+}
+
+/// Makes a pool grant the slots that a new version has added.
 #[derive(Clone, Serialize, Deserialize)]
 struct Resize;
 
@@ -320,27 +241,18 @@ impl Behaviour for Pools {
         run: &'a CellId,
         body: Bytes,
     ) -> BoxFuture<'a, Result<()>> {
-        Box::pin(async move {
-            let mut state = State::read(turn).await?;
+        async move {
+            let mut state = PoolState::read(turn).await?;
             match record::decode(&body)? {
-                PoolMail::Release(claim) => drop(
+                PoolMail::Acquire(claim) => state.enqueue(turn, keys::names(&[run.name(), &claim])),
+                PoolMail::Release(claim) => {
                     state
                         .release(turn, &keys::names(&[run.name(), &claim]))
-                        .await?,
-                ),
-                PoolMail::Acquire(claim) => {
-                    let key = keys::names(&[run.name(), &claim]);
-                    state.last_place = state.last_place + 1;
-                    state.waiting = state.waiting + 1;
-                    turn.put_record(Table::PoolClaims, &key, &Claim::Waiting(state.last_place));
-                    turn.put(
-                        Table::PoolQueue,
-                        &keys::numbered(b"", state.last_place),
-                        key.into(),
-                    );
+                        .await?;
                 }
             }
-            self.serve(turn, state).await
-        })
+            self.grant_and_save(turn, state).await
+        }
+        .boxed()
     }
 }

@@ -68,7 +68,7 @@ impl App {
 
 impl Run {
     async fn scope(&self) -> Result<Scope> {
-        let head = self.runs().head(&self.cell()?).await?;
+        let head = self.runs().queries().head(&self.cell()?).await?;
         Ok(Scope::run(&RunInfo::of(head)))
     }
 

@@ -143,25 +143,23 @@ impl Actor {
         input: &str,
         options: StartOptions,
     ) -> Result<RunInfo> {
-        let actor = (&*self.app.name, &*self.class, &*self.name);
         self.app
             .require(
                 Capability::RunsStart,
                 &Scope::handler(&self.class, &self.name, handler),
             )
             .await?;
-        self.app
-            .parts()
-            .runs
-            .start_run(
-                actor,
-                handler,
-                input,
-                &options,
-                self.idempotency_key.as_deref(),
-                self.app.provenance(),
-            )
-            .await
+        let request = crate::run::start::StartRequest {
+            app: &self.app.name,
+            class: &self.class,
+            name: &self.name,
+            handler,
+            input,
+            options: &options,
+            idempotency_key: self.idempotency_key.as_deref(),
+            provenance: self.app.provenance(),
+        };
+        crate::run::start::start_run(&self.app.parts().runs, request).await
     }
 
     /// Wakes the run that drains its inbox, or starts one.

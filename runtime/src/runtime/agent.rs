@@ -65,7 +65,8 @@ impl App {
     /// The requests that wait for a decision.
     pub async fn approvals(&self, paging: &Paging) -> Result<Page<Approval>> {
         self.parts().apps.check(&self.name)?;
-        let mut page = self.parts().runs.approvals(&self.name, paging).await?;
+        let mut page =
+            crate::run::approval::list_pending(&self.parts().runs, &self.name, paging).await?;
         for approval in &mut page.items {
             approval.class = self.shown_class(&approval.class);
         }
@@ -94,10 +95,7 @@ impl App {
             by: Some(self.by().into()),
             comment: comment.into(),
         };
-        self.parts()
-            .runs
-            .decide(&self.name, approval, decision)
-            .await
+        crate::run::control::decide(&self.parts().runs, &self.name, approval, decision).await
     }
 
     /// Its resource pools.
@@ -164,6 +162,6 @@ impl Run {
         &self,
         seq: u64,
     ) -> Result<impl Stream<Item = Result<LiveFrame>> + Send + use<>> {
-        self.runs().tail_text(self.cell()?, seq).await
+        crate::run::live_text::tail(self.runs(), self.cell()?, seq).await
     }
 }

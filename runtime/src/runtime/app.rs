@@ -113,7 +113,11 @@ impl App {
     /// Its runs, the newest first. A page may be short, or empty, and still have a next.
     pub async fn runs(&self, filter: &RunFilter, paging: &Paging) -> Result<Page<RunInfo>> {
         self.parts().apps.check(&self.name)?;
-        self.parts().runs.list(&self.name, filter, paging).await
+        self.parts()
+            .runs
+            .queries()
+            .list(&self.name, filter, paging)
+            .await
     }
 
     /// The content of an artifact, by the digest that a run or its log gives.

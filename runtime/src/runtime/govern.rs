@@ -275,10 +275,13 @@ impl App {
         )
         .await?;
         if idempotency_key.is_some() {
-            self.parts()
-                .runs
-                .identify_by_key(&self.name, &mut start, &[&source.principal(), &id])
-                .await?;
+            crate::run::start::identify_by_key(
+                &self.parts().runs,
+                &self.name,
+                &mut start,
+                &[&source.principal(), &id],
+            )
+            .await?;
         }
         // Of the payload, since the input can hold `event.at`, which differs when the request is repeated.
         let payload = text::payload(
@@ -290,7 +293,7 @@ impl App {
             &source.name,
             &payload,
         )));
-        let info = self.parts().runs.admit(&self.name, start).await?;
+        let info = crate::run::start::create_once(&self.parts().runs, &self.name, start).await?;
         self.parts()
             .cells
             .delivered(&self.run(&info.id).cell()?, &governor(&self.name))

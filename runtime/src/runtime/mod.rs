@@ -217,7 +217,7 @@ impl Runtime {
     }
 
     pub(crate) fn evict(&self) {
-        while self.0.runs.workers.evict_oldest() {}
+        self.0.runs.evict_parked();
         while self.0.actors.residents.evict_oldest(None) {}
     }
 }

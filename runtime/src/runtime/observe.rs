@@ -23,7 +23,7 @@ impl Runtime {
             .map(|(count, app)| (app, count));
         let instances = [
             ("actor", parts.actors.residents.count()),
-            ("run", parts.runs.workers.count()),
+            ("run", parts.runs.instance_count()),
         ];
         parts
             .apps
@@ -80,6 +80,7 @@ impl App {
         Ok(self.run(
             self.parts()
                 .runs
+                .queries()
                 .run_of_job(&self.name, job_id)
                 .await?
                 .name(),
@@ -90,17 +91,17 @@ impl App {
 impl Run {
     /// Its report, once it has ended.
     pub async fn report(&self) -> Result<Report> {
-        self.runs().report(&self.cell()?).await
+        self.runs().queries().report(&self.cell()?).await
     }
 
     /// Its result, with the schema of its type.
     pub async fn artifact(&self) -> Result<RunArtifact> {
-        self.runs().artifact(&self.cell()?).await
+        self.runs().queries().artifact(&self.cell()?).await
     }
 
     /// Its incidents, the oldest first.
     pub async fn incidents(&self) -> Result<Vec<Incident>> {
-        self.runs().incidents(&self.cell()?).await
+        self.runs().queries().incidents(&self.cell()?).await
     }
 
     /// The evaluations of policy that were about it, the oldest first.
@@ -114,7 +115,7 @@ impl Run {
 
     /// What evaluators have made of it.
     pub async fn scores(&self) -> Result<Vec<Score>> {
-        self.runs().scores(&self.cell()?).await
+        self.runs().queries().scores(&self.cell()?).await
     }
 
     /// The nodes of a flow, each after those that it depends on.
@@ -124,6 +125,6 @@ impl Run {
 
     /// What its end user may be shown of it.
     pub async fn job(&self) -> Result<Job> {
-        self.runs().job(&self.cell()?).await
+        self.runs().queries().job(&self.cell()?).await
     }
 }

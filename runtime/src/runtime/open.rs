@@ -188,10 +188,11 @@ node. For a new cluster, `openssl rand -hex 32` makes them",
             apps: apps.clone(),
             runs: runs.clone(),
         });
-        let pools = Arc::new(Pools {
-            cells: cells.clone(),
-            apps: apps.clone(),
-        });
+        let pools = Arc::new(Pools::new(
+            cells.clone(),
+            apps.clone(),
+            crate::run::grant_mail,
+        ));
         let quotas = Arc::new(Quotas {
             cells: cells.clone(),
             apps: apps.clone(),

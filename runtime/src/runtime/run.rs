@@ -42,7 +42,7 @@ impl Run {
 
     /// The run once it has ended, or as it is after `timeout`.
     pub async fn wait(&self, timeout: Duration) -> Result<RunInfo> {
-        self.runs().info(&self.cell()?, timeout).await
+        self.runs().queries().info(&self.cell()?, timeout).await
     }
 
     /// Waits for its result, also if it continues as a new run. One that does not complete gives its error.
@@ -65,13 +65,13 @@ impl Run {
 
     /// The entries of its log from number `seq` on.
     pub async fn log(&self, seq: u64, paging: &Paging) -> Result<Page<LogEntry>> {
-        self.runs().log(&self.cell()?, seq, paging).await
+        self.runs().queries().log(&self.cell()?, seq, paging).await
     }
 
     /// The entries from number `seq` on, each as soon as it is durable. The stream ends when the run has.
     pub fn tail(&self, seq: u64) -> impl Stream<Item = Result<LogEntry>> + Send + use<> {
         let pages = stream::try_unfold((self.clone(), seq), |(run, seq)| async move {
-            let entries = run.runs().tail(&run.cell()?, seq).await?;
+            let entries = run.runs().queries().tail(&run.cell()?, seq).await?;
             let next = entries.last().map(|last| last.seq + 1);
             Ok::<_, crate::Error>(
                 next.map(|next| (stream::iter(entries.into_iter().map(Ok)), (run, next))),
@@ -83,9 +83,15 @@ impl Run {
     /// Appends a note to its log as entry `seq`. If that is not the next, it fails with `concurrent_append`.
     pub async fn append(&self, seq: u64, kind: &str, payload: impl Serialize) -> Result<RunInfo> {
         let payload = to_json(payload)?;
-        self.runs()
-            .append_note(&self.cell()?, seq, kind, &payload, self.app.by())
-            .await
+        crate::run::control::append_note(
+            self.runs(),
+            &self.cell()?,
+            seq,
+            kind,
+            &payload,
+            self.app.by(),
+        )
+        .await
     }
 
     /// Sends a signal, which the run keeps until it waits for one of that name.
@@ -96,46 +102,40 @@ impl Run {
 
     /// As [`Run::signal`], with the payload as JSON text.
     pub async fn signal_json(&self, name: &str, payload: &str) -> Result<RunInfo> {
-        self.runs()
-            .signal(
-                &self.cell()?,
-                name,
-                payload,
-                self.idempotency_key.as_deref(),
-                self.app.by(),
-            )
-            .await
+        crate::run::control::signal(
+            self.runs(),
+            &self.cell()?,
+            name,
+            payload,
+            self.idempotency_key.as_deref(),
+            self.app.by(),
+        )
+        .await
     }
 
     /// Cancels it and its descendants. Each has a grace in which to clean up.
     pub async fn cancel(&self) -> Result<RunInfo> {
-        self.runs().cancel(&self.cell()?, self.app.by()).await
+        crate::run::control::cancel(self.runs(), &self.cell()?, self.app.by()).await
     }
 
     /// Holds it at its next effect. Signals and timers are kept meanwhile.
     pub async fn pause(&self) -> Result<RunInfo> {
-        self.runs()
-            .set_paused(&self.cell()?, true, self.app.by())
-            .await
+        crate::run::control::pause(self.runs(), &self.cell()?, self.app.by()).await
     }
 
     /// Lets a paused run go on.
     pub async fn resume(&self) -> Result<RunInfo> {
-        self.runs()
-            .set_paused(&self.cell()?, false, self.app.by())
-            .await
+        crate::run::control::resume(self.runs(), &self.cell()?, self.app.by()).await
     }
 
     /// Ends its sleep or back-off now. Any other wait is only checked again.
     pub async fn wake(&self) -> Result<RunInfo> {
-        self.runs().wake(&self.cell()?, self.app.by()).await
+        crate::run::control::wake(self.runs(), &self.cell()?, self.app.by()).await
     }
 
     /// Moves a waiting run to `version`, by default the current one, if its log replays there.
     pub async fn migrate(&self, version: Option<u64>) -> Result<RunInfo> {
-        self.runs()
-            .migrate(&self.cell()?, version, self.app.by())
-            .await
+        crate::run::control::migrate(self.runs(), &self.cell()?, version, self.app.by()).await
     }
 
     /// Starts a new run that inherits the entries up to and including `seq`. It asks again for their approvals.
@@ -167,8 +167,7 @@ impl Run {
 
     /// Takes a dead run off the list of dead runs. It is kept, and can still be taken up.
     pub async fn dismiss(&self) -> Result<RunInfo> {
-        self.runs()
-            .dismiss(&self.cell()?, &self.app.provenance().principal)
+        crate::run::control::dismiss(self.runs(), &self.cell()?, &self.app.provenance().principal)
             .await
     }
 
@@ -176,9 +175,7 @@ impl Run {
         let run = self.cell()?;
         let key = self.idempotency_key.as_deref();
         self.require(crate::Capability::RunsStart).await?;
-        self.runs()
-            .rerun(&run, how, code, key, self.app.provenance())
-            .await
+        crate::run::rerun::rerun(self.runs(), &run, how, code, key, self.app.provenance()).await
     }
 
     pub(super) fn runs(&self) -> &Arc<Runs> {

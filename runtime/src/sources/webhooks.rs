@@ -144,7 +144,8 @@ pub async fn receive(
         // Nor does it sign the delivery's id, so the body is what makes a delivery the same.
         let principal = source.principal();
         let digest = blobs::digest(body);
-        runs.identify_unless_stored(
+        crate::run::start::identify_unless_stored(
+            runs,
             app,
             &mut start,
             &[&principal, &id],
@@ -152,7 +153,7 @@ pub async fn receive(
         )
         .await?;
     }
-    let run = runs.admit(app, start).await?.id;
+    let run = crate::run::start::create_once(runs, app, start).await?.id;
     let is_command =
         is_slack && (form_has(headers, body, "command") || form_has(headers, body, "payload"));
     Ok(if is_command {

@@ -169,7 +169,7 @@ impl TestRuntime {
 
     /// How many runs have an instance in memory.
     pub fn resident_runs(&self) -> usize {
-        self.0.runs.workers.count()
+        self.0.runs.instance_count()
     }
 
     /// Stalls the disk until what is returned is dropped, which must be before a restart. Turns go on, and their output waits.

@@ -75,6 +75,7 @@ async fn require_access(app: &App, digest: &str) -> Result<()> {
         let page = app
             .parts()
             .runs
+            .queries()
             .referring_to(app.name(), digest, &paging)
             .await?;
         let is_readable = |run| principal.may(RunsRead, &Scope::run(run));

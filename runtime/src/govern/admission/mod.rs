@@ -59,7 +59,7 @@ impl Governors {
         };
         let (policy, ruling) = policy::evaluate(&settings, &facts, &run);
         let (verdict, reason) = ruling.verdict();
-        let standing = ruling.standing();
+        let standing = ruling.admission_state();
         if verdict == Verdict::Deny
             && let Some((id, place)) = run.restarts.as_ref().zip(restarted_place)
         {
@@ -172,7 +172,7 @@ impl Governors {
         let run = run::cell(governor.app(), id)?;
         let mut standing = Head::read(&self.cells.view(&run).await?)
             .await?
-            .and_then(|head| head.state.standing());
+            .and_then(|head| head.state.admission_state());
         if standing != Some(place.standing) {
             standing = self
                 .cells
@@ -193,7 +193,7 @@ impl Governors {
         let view = self.cells.view(&run::cell(turn.id().app(), id)?).await?;
         let state = Head::read(&view).await?.map(|head| head.state);
         let active = state.filter(|state| state.outcome.is_none() && state.spec.parent.is_none());
-        if let Some(standing) = active.and_then(|state| state.standing())
+        if let Some(standing) = active.and_then(|state| state.admission_state())
             && turn.get(Table::Admissions, id.as_bytes()).await?.is_none()
         {
             let place = Admission {

@@ -140,6 +140,7 @@ impl Governors {
         }
         let page = self
             .runs
+            .queries()
             .heads(turn.id().app(), &RunFilter::default().active(), &paging)
             .await?;
         for Head { state, .. } in page.items {

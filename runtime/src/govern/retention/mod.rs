@@ -106,7 +106,11 @@ impl Governors {
             return Ok(None);
         };
         self.check_running()?;
-        let page = self.runs.heads(app, filter, &this.limit(PAGE)).await?;
+        let page = self
+            .runs
+            .queries()
+            .heads(app, filter, &this.limit(PAGE))
+            .await?;
         *paging = page.next.map(|next| Paging::default().cursor(next));
         Ok(Some(page.items))
     }
@@ -199,6 +203,7 @@ impl Governors {
                 if is_old
                     && self
                         .runs
+                        .queries()
                         .heads(app, &its_runs, &Paging::default().limit(1))
                         .await?
                         .items

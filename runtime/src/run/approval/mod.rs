@@ -2,79 +2,40 @@
 //!
 //! The request and the decision are entries of the run's log.
 
-pub mod reapproval;
+pub(super) mod inherited;
+mod list;
 
-use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::FutureExt;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use serde_json::value::RawValue;
 
-use super::governor::GovernorMessage;
-use super::log::event::{Event, Spec, Waker};
-use super::log::journal::{AsTurn, Head, Journal};
-use super::log::payload::Payload;
-use super::{RunFilter, Runs, cell, log};
+pub use self::list::list_pending;
+use super::lifecycle;
+use super::log::{
+    self, AsTurn, Asker, Awaited, Decision, Event, Journal, Payload, Spec, WakeReason, cell,
+};
+use super::messages::audit;
 use crate::base::clock::whole_ms;
 use crate::base::text;
 use crate::cell::{CellId, Kind};
-use crate::store::record;
+use crate::store::keys::{self, Table};
+use crate::store::{Scan, record};
 use crate::telemetry::{AuditEvent, RUNTIME};
-use crate::{Error, ErrorKind, Page, Paging, Result, Timestamp};
+use crate::{Error, ErrorKind, Result, Timestamp};
 
-const MAX_COMMENT_BYTES: usize = 4096;
-/// A page ends once its subjects are larger than this. Only a run whose own are gets `null` for the rest of them.
-const MAX_LISTED_BYTES: usize = 16 << 20;
-
-/// Each can wait for one approval at a time.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Asker {
-    Policy,
-    /// The effect that the run is in.
-    Effect,
-    Node(String),
-    /// A new run that has inherited the approved request in the entry of that number.
-    Inherited(u64),
-}
-
-impl Asker {
-    pub fn is_inherited(&self) -> bool {
-        matches!(self, Self::Inherited(_))
-    }
-}
-
+/// What is to be approved.
 pub struct Question {
+    /// As [`Approval::kind`].
     pub kind: String,
     pub reason: String,
     /// Checked JSON.
     pub subject: String,
     pub timeout: Option<Duration>,
-}
-
-/// A request whose asker has not yet taken the answer.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Awaited {
-    /// The number of its entry.
-    pub seq: u64,
-    pub asker: Asker,
-    pub deadline: Option<Timestamp>,
-    pub decision: Option<Decision>,
-}
-
-/// The answer to a request for approval.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
-#[non_exhaustive]
-pub struct Decision {
-    /// Whether it may go ahead.
-    pub approved: bool,
-    /// Who decided; `None` if the deadline passed first.
-    pub by: Option<String>,
-    /// What they said.
-    pub comment: String,
 }
 
 /// A request that waits for a decision.
@@ -105,34 +66,6 @@ pub struct Approval {
     pub deadline: Option<Timestamp>,
 }
 
-/// The cell that sends one of an app's `[notifications]`. Its mail is an [`Approval`].
-fn courier(app: &str, notification: &str) -> CellId {
-    CellId::new(Kind::Notifier, app, "", notification)
-}
-
-/// The run and the entry that an approval's id names.
-pub fn locate(app: &str, id: &str) -> Result<(CellId, u64)> {
-    let found = id
-        .split_once('-')
-        .and_then(|(run, seq)| cell(app, run).ok().zip(seq.parse().ok()));
-    let unknown =
-        || format!("there is no approval {id:.64?}; `torpor approvals list {app}` shows them");
-    found.ok_or_else(|| ErrorKind::NotFound.error(unknown()))
-}
-
-impl Decision {
-    pub(crate) fn refusal(&self) -> Error {
-        let verdict = self.by.as_ref().map_or("it was not approved".into(), |by| {
-            format!("{by} rejected it")
-        });
-        ErrorKind::ApprovalRejected.error(
-            [verdict, self.comment.clone()]
-                .join(": ")
-                .trim_end_matches(": "),
-        )
-    }
-}
-
 impl Approval {
     fn new(
         spec: &Spec,
@@ -143,7 +76,7 @@ impl Approval {
         subject: String,
     ) -> Self {
         Self {
-            id: format!("{}-{}", spec.id, awaited.seq),
+            id: awaited.id(&spec.id),
             run: spec.id.clone(),
             class: spec.class.clone(),
             name: spec.name.clone(),
@@ -158,207 +91,186 @@ impl Approval {
     }
 }
 
-impl<T: AsTurn> Journal<T> {
-    pub async fn request_approval(&mut self, asker: &Asker, question: &Question) -> Result<()> {
-        let app = self.view().id().app().to_owned();
-        let Question {
+/// The run and the entry that an approval's id names.
+pub fn locate(app: &str, id: &str) -> Result<(CellId, u64)> {
+    if let Some((run, seq)) = id.split_once('-')
+        && let Ok(run) = cell(app, run)
+        && let Ok(seq) = seq.parse()
+    {
+        return Ok((run, seq));
+    }
+    Err(ErrorKind::NotFound.error(format!(
+        "there is no approval {id:.64?}; `torpor approvals list {app}` shows them"
+    )))
+}
+
+/// Appends a request, and sends it as an [`Approval`] to each of the app's `[notifications]`.
+pub async fn request(
+    journal: &mut Journal<impl AsTurn>,
+    asker: &Asker,
+    question: &Question,
+) -> Result<()> {
+    let subject = question.subject.clone();
+    let subject = Payload::store(&journal.runs().cells, journal.app(), subject).await?;
+    // A notification leaves a large subject out.
+    let shown_subject = match subject {
+        Payload::Value(_) => question.subject.clone(),
+        Payload::Artifact(_) => "null".into(),
+    };
+    let requested = Event::ApprovalRequested {
+        kind: question.kind.clone(),
+        asker: asker.clone(),
+        reason: question.reason.clone(),
+        subject,
+        deadline: question.timeout.map(|timeout| journal.now() + timeout),
+        timeout_ms: question.timeout.map(whole_ms),
+    };
+    journal.append(requested).await?;
+
+    let state = journal.state();
+    let approval = state.awaited(asker).map(|awaited| {
+        let kind = question.kind.clone();
+        let reason = question.reason.clone();
+        Approval::new(
+            &state.spec,
+            awaited,
+            state.last_at,
             kind,
             reason,
-            subject,
-            timeout,
-        } = question;
-        let stored = Payload::store(&self.runs.cells, &app, subject.clone()).await?;
-        let deadline = timeout.map(|timeout| self.now() + timeout);
-        // A notification leaves a large subject out.
-        let shown = if matches!(stored, Payload::Value(_)) {
-            subject.clone()
-        } else {
-            "null".into()
-        };
-        let kind = kind.clone();
-        let reason = reason.clone();
-        self.append(Event::ApprovalRequested {
-            kind: kind.clone(),
-            asker: asker.clone(),
-            reason: reason.clone(),
-            subject: stored,
-            deadline,
-            timeout_ms: timeout.map(whole_ms),
-        })
-        .await?;
-        let state = self.state();
-        let approval = state
-            .awaited(asker)
-            .map(|awaited| Approval::new(&state.spec, awaited, state.last_at, kind, reason, shown));
-        for name in self.runs.apps.current(&app)?.notifications.keys() {
-            self.turn()
-                .send(&courier(&app, name), record::encode_json(&approval))
-                .await?;
-        }
-        Ok(())
-    }
-
-    /// Asks, unless that has been done, and returns the request as it stands.
-    pub async fn await_approval(&mut self, asker: &Asker, question: &Question) -> Result<Awaited> {
-        if self.state().awaited(asker).is_none() {
-            self.request_approval(asker, question).await?;
-        }
-        self.lapse_approvals().await?;
-        self.state()
-            .awaited(asker)
-            .cloned()
-            .ok_or_else(|| self.check_active().err().unwrap_or_else(Error::stopping))
-    }
-
-    /// Rejects the requests whose deadlines have passed.
-    pub async fn lapse_approvals(&mut self) -> Result<()> {
-        let is_late = |awaited: &&Awaited| awaited.deadline.is_some_and(|at| at <= self.now());
-        for awaited in self
-            .state()
-            .pending_approvals()
-            .filter(is_late)
-            .cloned()
-            .collect::<Vec<_>>()
-        {
-            // An earlier rejection may have ended the run.
-            if self.state().outcome.is_some() {
-                break;
-            }
-            let decision = Decision {
-                approved: false,
-                by: None,
-                comment: "nobody decided before the deadline".into(),
-            };
-            self.settle_approval(awaited, decision).await?;
-        }
-        Ok(())
-    }
-
-    async fn settle_approval(&mut self, awaited: Awaited, decision: Decision) -> Result<()> {
-        let run = &self.state().spec.id;
-        let by = decision.by.as_deref();
-        let details = json!({"approval": format!("{run}-{}", awaited.seq), "run": run, "comment": decision.comment});
-        let outcome = if decision.approved {
-            "approved"
-        } else {
-            by.map_or("lapsed", |_| "rejected")
-        };
-        self.notify(&GovernorMessage::Audit(AuditEvent::new(
-            by.unwrap_or(RUNTIME),
-            "approval.decide",
-            outcome,
-            details,
-        )))
-        .await?;
-        self.append(Event::Decided {
-            approval: awaited.seq,
-            decision: decision.clone(),
-        })
-        .await?;
-        match awaited.asker {
-            Asker::Policy if decision.approved => self.apply_again().boxed().await,
-            Asker::Inherited(_) if decision.approved => self.ask_next_again().boxed().await,
-            Asker::Policy | Asker::Inherited(_) => self.fail(decision.refusal()).await,
-            _ => self.wake_for("approval", Waker::Approval).await,
-        }
-    }
-}
-
-/// What came of reading a page of approvals.
-enum Listed {
-    Whole(Page<Approval>),
-    /// The subjects of that many runs fill a page, which is fewer than were asked for.
-    OnlyFits {
-        runs: usize,
-    },
-}
-
-impl Runs {
-    /// Those that wait for a decision, by the start of their runs, the newest first.
-    pub async fn approvals(&self, app: &str, paging: &Paging) -> Result<Page<Approval>> {
-        let mut paging = paging.clone();
-        loop {
-            match self.approvals_if_they_fit(app, &paging).await? {
-                Listed::Whole(page) => return Ok(page),
-                Listed::OnlyFits { runs } => paging = paging.limit(runs),
-            }
-        }
-    }
-
-    async fn approvals_if_they_fit(&self, app: &str, paging: &Paging) -> Result<Listed> {
-        let runs = self
-            .list(app, &RunFilter::default().awaiting_approval(), paging)
+            shown_subject,
+        )
+    });
+    let deployment = journal.runs().apps.current(journal.app())?;
+    for name in deployment.notifications.keys() {
+        let notifier = CellId::new(Kind::Notifier, journal.app(), "", name);
+        journal
+            .turn()
+            .send(&notifier, record::encode_json(&approval))
             .await?;
-        let mut items = Vec::new();
-        let mut page_bytes = 0;
-        for (index, run) in runs.items.into_iter().enumerate() {
-            if page_bytes > MAX_LISTED_BYTES {
-                return Ok(Listed::OnlyFits { runs: index });
-            }
-            let mut bytes = 0;
-            let view = self.cells.view(&cell(app, &run.id)?).await?;
-            let Some(Head { state, .. }) = Head::read(&view).await? else {
-                continue;
-            };
-            for awaited in state.pending_approvals() {
-                if let (
-                    at,
-                    Event::ApprovalRequested {
-                        kind,
-                        reason,
-                        subject,
-                        ..
-                    },
-                ) = log::event(&view, awaited.seq).await?
-                {
-                    let subject = match subject {
-                        Payload::Artifact(_) if bytes > MAX_LISTED_BYTES => "null".into(),
-                        subject => subject.text(&self.cells, app).await?,
-                    };
-                    bytes += subject.len();
-                    items.push(Approval::new(
-                        &state.spec,
-                        awaited,
-                        at,
-                        kind,
-                        reason,
-                        subject,
-                    ));
-                }
-            }
-            page_bytes += bytes;
-        }
-        Ok(Listed::Whole(Page {
-            items,
-            next: runs.next,
-        }))
     }
+    Ok(())
+}
 
-    pub async fn decide(
-        self: &Arc<Self>,
-        app: &str,
-        id: &str,
-        decision: Decision,
-    ) -> Result<super::RunInfo> {
-        let (run, seq) = locate(app, id)?;
-        if decision.comment.len() > MAX_COMMENT_BYTES {
-            return Err(ErrorKind::LimitExceeded.error("a comment can be 4 KiB; shorten it"));
-        }
-        let mut journal = self.attend(&run).await?;
-        let is_open = |awaited: &&Awaited| {
-            awaited.seq == seq && awaited.deadline.is_none_or(|at| at > journal.now())
-        };
-        let open = journal.state().pending_approvals().find(is_open).cloned();
-        let result = match open {
-            Some(awaited) => journal.settle_approval(awaited, decision).await,
-            None => Err(ErrorKind::Conflict.error(format!(
-                "the approval {id} is not open; it was decided, or its run has moved on"
-            ))),
-        };
-        let info = journal.conclude(result).await?;
-        self.cells
-            .delivered(&run, &crate::telemetry::governor(app))
-            .await;
-        Ok(info)
+/// Makes the request unless `asker` has one already, and returns it with its decision, if any.
+pub async fn poll(journal: &mut Journal, asker: &Asker, question: &Question) -> Result<Awaited> {
+    if journal.state().awaited(asker).is_none() {
+        request(journal, asker, question).await?;
     }
+    reject_overdue(journal).await?;
+    if let Some(awaited) = journal.state().awaited(asker) {
+        return Ok(awaited.clone());
+    }
+    journal.check_active()?;
+    Err(Error::stopping())
+}
+
+/// Rejects the requests whose deadlines have passed.
+pub(super) async fn reject_overdue(journal: &mut Journal) -> Result<()> {
+    let now = journal.now();
+    let mut overdue: Vec<_> = journal.state().pending_approvals().cloned().collect();
+    overdue.retain(|awaited| awaited.deadline.is_some_and(|at| at <= now));
+    for awaited in overdue {
+        // An earlier rejection may have ended the run.
+        if journal.state().outcome.is_some() {
+            break;
+        }
+        let decision = Decision {
+            approved: false,
+            by: None,
+            comment: "nobody decided before the deadline".into(),
+        };
+        record_decision(journal, &awaited, &decision).await?;
+    }
+    Ok(())
+}
+
+/// The request in entry number `seq`, if it can still be decided.
+pub(super) fn find_open(journal: &Journal, seq: u64) -> Option<Awaited> {
+    let mut pending = journal.state().pending_approvals();
+    let awaited = pending.find(|awaited| awaited.seq == seq)?;
+    let is_in_time = awaited.deadline.is_none_or(|at| at > journal.now());
+    is_in_time.then(|| awaited.clone())
+}
+
+/// Records and audits a decision, and wakes or ends the run accordingly.
+///
+/// An approved start stays held: the caller must have policy evaluate it again.
+pub(super) async fn record_decision(
+    journal: &mut Journal,
+    awaited: &Awaited,
+    decision: &Decision,
+) -> Result<()> {
+    let event = audit_event(&journal.spec().id, awaited, decision);
+    audit(journal.turn(), event).await?;
+    let decided = Event::Decided {
+        approval: awaited.seq,
+        decision: decision.clone(),
+    };
+    journal.append(decided).await?;
+    match awaited.asker {
+        Asker::Policy if decision.approved => Ok(()),
+        Asker::Inherited(_) if decision.approved => request_next_again(journal).boxed().await,
+        Asker::Policy | Asker::Inherited(_) => lifecycle::fail(journal, decision.refusal()).await,
+        Asker::Effect | Asker::Node(_) => journal.wake_for("approval", WakeReason::Approval).await,
+    }
+}
+
+fn audit_event(run: &str, awaited: &Awaited, decision: &Decision) -> AuditEvent {
+    let outcome = match &decision.by {
+        _ if decision.approved => "approved",
+        Some(_) => "rejected",
+        None => "lapsed",
+    };
+    let principal = decision.by.as_deref().unwrap_or(RUNTIME);
+    let details = json!({"approval": awaited.id(run), "run": run, "comment": decision.comment});
+    AuditEvent::new(principal, "approval.decide", outcome, details)
+}
+
+/// Holds a new run until the inherited requests in these entries have been approved again, one
+/// after the other.
+pub(super) async fn request_again(
+    journal: &mut Journal,
+    entries: impl IntoIterator<Item = u64>,
+) -> Result<()> {
+    for seq in entries {
+        let key = keys::numbered(b"", seq);
+        journal.turn().put(Table::Reapprovals, &key, Bytes::new());
+    }
+    request_next_again(journal).await
+}
+
+/// Repeats the next inherited request, if any is left.
+async fn request_next_again(journal: &mut Journal) -> Result<()> {
+    let Some((key, _)) = journal
+        .view()
+        .first(Table::Reapprovals, Scan::all())
+        .await?
+    else {
+        return Ok(());
+    };
+    journal.turn().delete(Table::Reapprovals, &key);
+    let seq = keys::number_of(&key)?;
+    let (asked_at, event) = log::event(journal.view(), seq).await?;
+    let Event::ApprovalRequested {
+        kind,
+        mut reason,
+        subject,
+        deadline,
+        ..
+    } = event
+    else {
+        return Err(record::damaged(format_args!(
+            "entry {seq} of a run's log is no request for approval"
+        )));
+    };
+    if let Some(origin) = &journal.spec().origin {
+        reason += &format!(" (asked again, for a {} of run {})", origin.by, origin.run);
+    }
+    let question = Question {
+        kind,
+        reason,
+        subject: subject.text(&journal.runs().cells, journal.app()).await?,
+        timeout: deadline.map(|deadline| deadline.since(asked_at)),
+    };
+    request(journal, &Asker::Inherited(seq), &question).await
 }

@@ -8,7 +8,7 @@ use crate::metering::{
     self, Allowance, Answer, MAX_SHARED_BUDGETS, Need, Shortfall, Spent, Unit, period_end,
 };
 use crate::run::cell;
-use crate::run::requests::ReserveInTree;
+use crate::run::spending::ReserveInTree;
 use crate::run::spending::limit_on;
 use crate::telemetry::governor;
 use crate::{Error, ErrorKind, Limit, Result, Usd};

@@ -4,8 +4,8 @@ use serde_json::json;
 
 use super::{Answer, EffectResult, RunScope, refuse};
 use crate::actor::OutgoingMessage;
-use crate::run::log::event::{Effect, Marks};
-use crate::run::log::journal::Journal;
+use crate::run::log::Journal;
+use crate::run::log::{Effect, EffectMetadata};
 use crate::sandbox::bindings::Address;
 use crate::{Error, ErrorKind};
 
@@ -38,15 +38,18 @@ impl RunScope {
         };
         let callee = call.actor().clone();
         // Only the entries must be durable before the call. The row is needed no sooner than the callee's answer.
-        let earlier_entries = journal.turn.life().barrier();
-        journal.note_call(&callee, &effect.id);
+        let earlier_entries = journal.view().life().barrier();
+        crate::run::call_receipts::note_call(journal.turn(), &callee, &effect.id);
         drop(journal.submit().await?);
         earlier_entries.wait().await?;
         let answer = actors.call(call).await;
         let mut journal = self.journal().await?;
         match answer {
-            Ok(_) => journal.note_call_answered(&callee, &effect.id).await?,
-            Err(_) => journal.note_call_failed(&effect.id),
+            Ok(_) => {
+                crate::run::call_receipts::note_answered(journal.turn(), &callee, &effect.id)
+                    .await?
+            }
+            Err(_) => crate::run::call_receipts::note_failed(journal.turn(), &effect.id),
         }
         self.record(journal, effect, answer).await
     }
@@ -67,7 +70,7 @@ impl RunScope {
         let answer = match self.check_isolation().and(letter) {
             Ok(letter) => Ok(letter
                 .caused_by(self.provenance())
-                .post(&mut journal.turn, self.class.limits())
+                .post(journal.turn(), self.class.limits())
                 .await
                 .map(|()| "null".into())?),
             Err(error) => Err(error),
@@ -109,11 +112,11 @@ impl RunScope {
             .settle(&self.actor(), &settled, error)
             .await?;
         let journal = self.journal().await?;
-        let marks = Marks {
+        let metadata = EffectMetadata {
             messages: Some(rest),
-            ..Marks::default()
+            ..EffectMetadata::default()
         };
-        self.record_with(journal, effect, Ok("null".into()), marks)
+        self.record_with(journal, effect, Ok("null".into()), metadata)
             .await
     }
 

@@ -7,9 +7,9 @@ use super::{EffectResult, Exit, RunScope};
 use crate::base::text;
 use crate::cell::{CellId, View};
 use crate::metering::{Answer, Need, Unit, Usage, account};
-use crate::run::log::event::{Effect, Marks, Outcome, Status};
-use crate::run::log::journal::{Head, Journal};
-use crate::run::spending::charges::{self, OpenCall};
+use crate::run::log::{Effect, EffectMetadata, Outcome, Status};
+use crate::run::log::{Head, Journal};
+use crate::run::spending::charges::OpenCall;
 use crate::{Error, Limit};
 
 /// How long an answer is taken to be, if it was never seen and the run has had no other.
@@ -82,10 +82,11 @@ impl RunScope {
             .iter()
             .map(|account| account.cell.clone())
             .collect();
-        journal.note_open_call(&OpenCall {
+        OpenCall {
             accounts: all_cells,
             ..call.clone()
-        });
+        }
+        .save(journal.turn());
 
         // A root reserves in its own account within this turn, so a run that nothing else binds takes one commit.
         let mut open_turn = Some(journal);
@@ -133,7 +134,7 @@ impl RunScope {
                 Some(journal) => journal,
                 None => self.journal().await?,
             };
-            journal.note_open_call(&call);
+            call.save(journal.turn());
             open_turn = Some(journal);
         }
         commit(&mut open_turn).await?;
@@ -197,7 +198,7 @@ impl RunScope {
             let request = account.request(claim, need);
             let answer = match open_turn {
                 Some(journal) if account.cell == self.run => {
-                    charges::reserve_in_tree(&mut journal.turn, request).await?
+                    crate::run::spending::reserve_in_tree(journal.turn(), request).await?
                 }
                 _ => {
                     // Never two runs' turns at once.
@@ -259,14 +260,14 @@ impl RunScope {
             limit_hit: Some(limit.name().into()),
             ..Outcome::of(Status::Failed, Some(error.clone()))
         };
-        if let Err(fault) = journal.stop(outcome).await {
+        if let Err(fault) = crate::run::lifecycle::stop(&mut journal, outcome).await {
             return fault.into();
         }
-        let marks = Marks {
+        let metadata = EffectMetadata {
             told_to_stop: true,
-            ..Marks::default()
+            ..EffectMetadata::default()
         };
-        self.record_with(journal, effect.clone(), Err(error), marks)
+        self.record_with(journal, effect.clone(), Err(error), metadata)
             .await
             .map_or_else(|exit| exit, Exit::Answer)
     }

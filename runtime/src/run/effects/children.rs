@@ -5,34 +5,17 @@ use serde_json::Value;
 
 use super::{Answer, EffectResult, RunScope};
 use crate::base::text;
-use crate::cell::{CellId, Turn};
+use crate::cell::CellId;
 use crate::run::cell;
-use crate::run::log::event::Marks;
-use crate::run::log::journal::Head;
-use crate::run::mail::Watcher;
-use crate::run::requests::CountSpawn;
-use crate::run::start::{Start, StartOptions};
+use crate::run::log::EffectMetadata;
+
+use crate::run::messages::Watcher;
+use crate::run::spending::{CountSpawn, count_spawn};
+use crate::run::{Start, StartOptions};
 use crate::sandbox::bindings::Address;
-use crate::store::keys::Table;
+
 use crate::telemetry::Provenance;
 use crate::{ErrorKind, Limit, Result};
-
-/// Takes one from the budget of the root, whose turn that is, or else gives that budget. The same child is counted once.
-pub async fn count_spawn(root: &mut Turn, child: &str) -> Result<Result<(), u64>> {
-    if root.get(Table::Spawned, child.as_bytes()).await?.is_some() {
-        return Ok(Ok(()));
-    }
-    let max = Head::read(root)
-        .await?
-        .map_or(0, |head| head.state.spec.max_spawns);
-    let spawned: u64 = root.record(Table::Spawned, b"").await?.unwrap_or(0);
-    if spawned >= max {
-        return Ok(Err(max));
-    }
-    root.put_record(Table::Spawned, b"", &(spawned + 1));
-    root.put(Table::Spawned, child.as_bytes(), Bytes::new());
-    Ok(Ok(()))
-}
 
 impl RunScope {
     /// The child's id comes from the effect's, so no replay or crash can make a second child.
@@ -69,7 +52,7 @@ impl RunScope {
         };
         start.spec.depth += nesting;
         let counted = if self.spec.root == self.spec.id {
-            count_spawn(&mut journal.turn, &start.spec.id).await?
+            count_spawn(journal.turn(), &start.spec.id).await?
         } else {
             // Never two runs' turns at once.
             drop(journal.submit().await?);
@@ -90,16 +73,16 @@ impl RunScope {
             return self.record(journal, effect, Err(error)).await;
         }
         let (child, mail) = start.into_mail(self.run.app())?;
-        journal.turn.send(&child, mail).await?;
+        journal.turn().send(&child, mail).await?;
         let id = child.name().to_owned();
         let answer = Ok(Value::from(id.as_str()).to_string());
         self.record_with(
             journal,
             effect,
             answer,
-            Marks {
+            EffectMetadata {
                 child: Some(id),
-                ..Marks::default()
+                ..EffectMetadata::default()
             },
         )
         .await
@@ -144,8 +127,8 @@ impl RunScope {
         let (effect, mut journal) = self.begin(kind, name, arguments).await?;
         let answer = match self.check_isolation().and(mail) {
             Ok((to, body)) => {
-                journal.turn.check_outbox(self.class.limits()).await?;
-                journal.turn.send(&to, body).await?;
+                journal.view().check_outbox(self.class.limits()).await?;
+                journal.turn().send(&to, body).await?;
                 Ok("null".into())
             }
             Err(error) => Err(error),

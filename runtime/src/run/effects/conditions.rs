@@ -8,9 +8,9 @@ use serde_json::json;
 
 use super::Answer;
 use crate::base::text;
-use crate::run::log::event::{Event, Marks};
-use crate::run::log::journal::{Child, Journal};
-use crate::run::mail::{Mail, Watcher};
+use crate::run::log::{Child, Journal};
+use crate::run::log::{EffectMetadata, Event};
+use crate::run::messages::{Mail, Watcher};
 use crate::run::{cell, log};
 use crate::store::keys::{self, Table};
 use crate::store::{Scan, record};
@@ -40,7 +40,7 @@ enum Condition {
 }
 
 pub enum Finding {
-    Over(Answer, Marks),
+    Over(Answer, EffectMetadata),
     Blocked {
         on: Vec<String>,
         needs: Vec<String>,
@@ -128,11 +128,11 @@ impl Wait {
             return Err(ErrorKind::Forbidden.error(message));
         }
         journal
-            .turn
-            .check_outbox(&journal.runs.apps.host_config().limits)
+            .view()
+            .check_outbox(&journal.runs().apps.host_config().limits)
             .await?;
         let own_id = journal.state().spec.id.clone();
-        let turn = &mut journal.turn;
+        let turn = journal.turn();
         for condition in &self.conditions {
             let Condition::Run(id) = condition else {
                 continue;
@@ -170,15 +170,15 @@ impl Wait {
                         taken.insert(name, *seq);
                     }),
                 Condition::Run(id) => journal
-                    .turn
+                    .view()
                     .record::<Child>(Table::Children, id.as_bytes())
                     .await?
                     .and_then(|child| child.ended),
                 Condition::Messages(max) => {
                     let actor = journal
-                        .runs
+                        .runs()
                         .cells
-                        .view(&journal.state().spec.actor(journal.turn.id().app()))
+                        .view(&journal.state().spec.actor(journal.view().id().app()))
                         .await?;
                     let max_bytes = limits.get(Limit::MessageSize) as usize;
                     messages =
@@ -241,7 +241,7 @@ impl Wait {
             needs.extend(
                 on.iter()
                     .filter(|what| what.starts_with("run:"))
-                    .take(crate::run::deadlock::MAX_NEEDS)
+                    .take(crate::run::lifecycle::deadlock::MAX_NEEDS)
                     .cloned(),
             );
             // Any one will do, and one at random makes the wake-ups logarithmic whatever the order of arrival.
@@ -258,11 +258,11 @@ impl Wait {
 
     /// `[{"index", "value"}]`, which is empty after a time-out.
     async fn answer(&self, journal: &Journal, met: Vec<Met>, limits: &Limits) -> Result<Finding> {
-        let cells = &journal.runs.cells;
-        let app = journal.turn.id().app();
-        let mut marks = Marks {
+        let cells = &journal.runs().cells;
+        let app = journal.view().id().app();
+        let mut metadata = EffectMetadata {
             messages: self.takes_messages().then(Vec::new),
-            ..Marks::default()
+            ..EffectMetadata::default()
         };
         let mut items = Vec::new();
         let mut bytes = 0;
@@ -274,18 +274,18 @@ impl Wait {
         } in met
         {
             let entry = if let Some(seq) = seq {
-                Some(log::event(&journal.turn, seq).await?.1)
+                Some(log::event(journal.view(), seq).await?.1)
             } else {
                 None
             };
             let value = match entry {
                 Some(Event::Signal { name, payload }) => {
-                    marks.signals.extend(seq.map(|seq| (name, seq)));
+                    metadata.signals.extend(seq.map(|seq| (name, seq)));
                     payload.text(cells, app).await?
                 }
                 Some(Event::ChildEnded { outcome, .. }) => {
                     let output = if let Some(output) = outcome.output {
-                        output.text_via(cells, &journal.turn).await?
+                        output.text_via(cells, journal.view()).await?
                     } else {
                         "null".into()
                     };
@@ -298,24 +298,27 @@ impl Wait {
                 Some(_) => return Err(record::damaged("a run's index leads to the wrong entry")),
                 None if messages.is_empty() => "null".into(),
                 None => {
-                    marks.messages = Some(
+                    metadata.messages = Some(
                         messages
                             .iter()
                             .map(|message| message.delivery.clone())
                             .collect(),
                     );
-                    marks.budgets.clone_from(&messages[0].budgets);
+                    metadata.budgets.clone_from(&messages[0].budgets);
                     serde_json::to_string(&messages).map_err(record::damaged)?
                 }
             };
             // One value of the greatest size always fits.
             if let Err(error) = limits.check(Limit::MessageSize, bytes, "the values of one wait") {
-                return Ok(Finding::Over(Err(error), Marks::default()));
+                return Ok(Finding::Over(Err(error), EffectMetadata::default()));
             }
             bytes += value.len();
             items.push(format!(r#"{{"index":{index},"value":{value}}}"#));
         }
-        Ok(Finding::Over(Ok(format!("[{}]", items.join(","))), marks))
+        Ok(Finding::Over(
+            Ok(format!("[{}]", items.join(","))),
+            metadata,
+        ))
     }
 }
 
@@ -327,7 +330,7 @@ async fn next_signal(
 ) -> Result<Option<(u64, Timestamp)>> {
     let prefix = keys::names(&[name]);
     let scan = Scan::prefix(&prefix).after(&keys::numbered(&prefix, after.unwrap_or(0)));
-    let first = journal.turn.first(Table::Signals, scan).await?;
+    let first = journal.view().first(Table::Signals, scan).await?;
     first
         .map(|(key, at)| Ok((keys::number_of(&key)?, record::decode(&at)?)))
         .transpose()

@@ -9,9 +9,9 @@ use crate::actor::ActorTurn;
 use crate::base::text;
 use crate::cell::CellId;
 use crate::run::cell;
-use crate::run::exec::workers::Halt;
-use crate::run::mail::Mail;
-use crate::run::start::Start;
+use crate::run::messages::Mail;
+use crate::run::messages::Start;
+use crate::run::scheduling::Abort;
 use crate::sandbox::Guest;
 use crate::sandbox::bindings::run::StepState;
 use crate::sandbox::bindings::{Address, Failure, run, runs};
@@ -121,7 +121,7 @@ impl run::Host for Guest {
         }
         let input = text::payload(&input, "the input", scope.class.limits())?;
         scope
-            .conclude(Err(Exit::Halt(Halt::Continue(input))), drop)
+            .conclude(Err(Exit::Abort(Abort::Continue(input))), drop)
             .await;
         Ok(())
     }

@@ -22,12 +22,12 @@ use serde_json::{Value, json};
 use self::replay::History;
 use self::steps::OpenStep;
 use super::Runs;
-use super::exec::scheduler::Slot;
-use super::exec::workers::{Halt, Worker};
-use super::log::event::{Effect, Event, Marks, Spec};
-use super::log::journal::Journal;
-use super::log::payload::Payload;
-use super::log::state::State;
+use super::log::Journal;
+use super::log::Payload;
+use super::log::State;
+use super::log::{Effect, EffectMetadata, Event, Spec};
+use super::scheduling::Slot;
+use super::scheduling::{Abort, Worker};
 use crate::app::{Class, Deployment};
 use crate::base::text;
 use crate::cell::{CellId, Cells, Durable, Life};
@@ -66,7 +66,7 @@ pub struct RunScope {
     lease: u64,
     history: History,
     step: Option<OpenStep>,
-    /// The [`Marks::draws`] of the step that is open, or that was replayed last.
+    /// The [`EffectMetadata::draws`] of the step that is open, or that was replayed last.
     step_draws: Option<u64>,
     /// How often the guest has asked whether to stop, since its last effect.
     checks: u64,
@@ -97,7 +97,7 @@ pub type Answer = Result<String>;
 /// A way out of an effect other than performing it.
 pub enum Exit {
     Answer(Answer),
-    Halt(Halt),
+    Abort(Abort),
 }
 
 pub type EffectResult<T> = std::result::Result<T, Exit>;
@@ -105,7 +105,7 @@ pub type EffectResult<T> = std::result::Result<T, Exit>;
 /// An error that is not recorded must never reach the guest, since a replay might not meet it.
 impl From<Error> for Exit {
     fn from(error: Error) -> Self {
-        Self::Halt(Halt::Fail(error))
+        Self::Abort(Abort::Fail(error))
     }
 }
 
@@ -174,10 +174,10 @@ impl RunScope {
 
     /// The run's input, as JSON. Within an agent that is called as a tool it is the root's, which no model wrote.
     pub async fn trusted_input(&mut self, journal: &Journal) -> Result<String> {
-        let cells = &journal.runs.cells;
-        let app = journal.turn.id().app();
+        let cells = &journal.runs().cells;
+        let app = journal.view().id().app();
         let input = match self.spec.depth {
-            0 => super::log::input(&journal.turn).await?,
+            0 => super::log::input(journal.view()).await?,
             _ => super::log::input(&cells.view(&super::cell(app, &self.spec.root)?).await?).await?,
         };
         input.text(cells, app).await
@@ -192,9 +192,9 @@ impl RunScope {
 
     /// The run's turn, if no other worker has had a lease since this one's.
     async fn own_turn(&self) -> Result<Option<Journal>> {
-        let journal = self.runs.journal(&self.run).await?;
-        let own =
-            self.life.as_ref() == Some(journal.turn.life()) && journal.state().lease == self.lease;
+        let journal = Journal::open(&self.runs, &self.run).await?;
+        let own = self.life.as_ref() == Some(journal.view().life())
+            && journal.state().lease == self.lease;
         Ok(own.then_some(journal))
     }
 
@@ -207,7 +207,7 @@ impl RunScope {
     }
 
     pub async fn journal(&self) -> EffectResult<Journal> {
-        self.leased().await?.ok_or(Exit::Halt(Halt::Done))
+        self.leased().await?.ok_or(Exit::Abort(Abort::Done))
     }
 
     /// Waits until all that the run has recorded is durable. Nothing may reach another cell before that.
@@ -280,21 +280,21 @@ impl RunScope {
         self.class
             .limits()
             .check(Limit::LogEntries, journal.state().last_seq as usize, what)?;
-        journal.check_time().await?;
+        crate::run::lifecycle::check_time(&mut journal).await?;
         if self.is_to_let_go(&journal) {
             journal.append(Event::Released {}).await?;
             drop(journal.submit().await?);
-            return Err(Exit::Halt(Halt::Done));
+            return Err(Exit::Abort(Abort::Done));
         }
         let Some(error) = reason_to_stop(&journal) else {
             return Ok(journal);
         };
-        let marks = Marks {
+        let metadata = EffectMetadata {
             told_to_stop: true,
-            ..Marks::default()
+            ..EffectMetadata::default()
         };
         Err(Exit::Answer(
-            self.record_with(journal, effect.clone(), Err(error), marks)
+            self.record_with(journal, effect.clone(), Err(error), metadata)
                 .await?,
         ))
     }
@@ -305,7 +305,7 @@ impl RunScope {
         effect: Effect,
         answer: Answer,
     ) -> EffectResult<Answer> {
-        self.record_with(journal, effect, answer, Marks::default())
+        self.record_with(journal, effect, answer, EffectMetadata::default())
             .await
     }
 
@@ -315,12 +315,12 @@ impl RunScope {
         mut journal: Journal,
         effect: Effect,
         answer: Answer,
-        marks: Marks,
+        metadata: EffectMetadata,
     ) -> EffectResult<Answer> {
         if let Some(fault) = answer.as_ref().err().filter(|error| error.is_host_fault()) {
             return Err(fault.clone().into());
         }
-        self.append_result(&mut journal, effect, answer.clone(), marks)
+        self.append_result(&mut journal, effect, answer.clone(), metadata)
             .await?;
         drop(journal.submit().await?);
         Ok(answer)
@@ -331,10 +331,10 @@ impl RunScope {
         journal: &mut Journal,
         effect: Effect,
         answer: Answer,
-        mut marks: Marks,
+        mut metadata: EffectMetadata,
     ) -> Result<()> {
         if effect.kind == "step" {
-            marks.draws = self.step_draws;
+            metadata.draws = self.step_draws;
             let name = format!("step {}", effect.name);
             let attributes = json!({"torpor.effect": effect.id});
             self.end_span(
@@ -349,23 +349,23 @@ impl RunScope {
             let transcript = self.runs.live_text.transcript(&self.run, journal.now());
             let number = effect.number;
             journal
-                .turn
+                .turn()
                 .after_commit(move || transcript.recorded(number));
         }
-        let marks = Marks {
+        let metadata = EffectMetadata {
             options: self.options.take(),
-            ..marks
+            ..metadata
         };
         let event = match answer {
             Ok(json) => Event::EffectCompleted {
                 effect,
                 output: Payload::store(&self.runs.cells, self.run.app(), json).await?,
-                marks,
+                metadata,
             },
             Err(error) => Event::EffectFailed {
                 effect,
                 error,
-                marks,
+                metadata,
             },
         };
         journal.append(event).await?;
@@ -398,8 +398,8 @@ impl RunScope {
         match flow {
             Ok(done) => done,
             Err(Exit::Answer(answer)) => answered(answer),
-            Err(Exit::Halt(reason)) => {
-                self.worker.halt(reason);
+            Err(Exit::Abort(reason)) => {
+                self.worker.abort(reason);
                 std::future::pending().await
             }
         }

@@ -5,9 +5,9 @@ use std::time::Duration;
 use super::{Answer, EffectResult, RunScope, refuse};
 use crate::ErrorKind;
 use crate::base::text;
-use crate::run::approval::{Asker, Question};
-use crate::run::log::event::{Effect, Marks};
-use crate::run::log::journal::Journal;
+use crate::run::log::Journal;
+use crate::run::log::{Effect, EffectMetadata};
+use crate::run::{Asker, Question};
 
 const MAX_REASON_BYTES: usize = 1024;
 const MAX_SLOTS: usize = 64;
@@ -42,14 +42,15 @@ impl RunScope {
             timeout: timeout_ms.map(Duration::from_millis),
         };
         loop {
-            let awaited = journal.await_approval(&Asker::Effect, &question).await?;
+            let awaited =
+                crate::run::approval::poll(&mut journal, &Asker::Effect, &question).await?;
             if let Some(decision) = awaited.decision {
-                let marks = Marks {
+                let metadata = EffectMetadata {
                     approval: Some(awaited.seq),
-                    ..Marks::default()
+                    ..EffectMetadata::default()
                 };
                 return self
-                    .record_with(journal, effect, text::to_json(decision), marks)
+                    .record_with(journal, effect, text::to_json(decision), metadata)
                     .await;
             }
             journal = self
@@ -81,7 +82,7 @@ impl RunScope {
             pool.filter(|_| self.life.is_some() && !self.history.is_replaying())
         {
             let mut journal = self.journal().await?;
-            journal.release_slot(&pool, &claim.to_string()).await?;
+            crate::pools::holds::release(journal.turn(), &pool, &claim.to_string()).await?;
             drop(journal.submit().await?);
         }
         Ok(Ok(String::new()))
@@ -95,7 +96,7 @@ impl RunScope {
     ) -> EffectResult<Journal> {
         for (pool, claim) in self.slots.clone() {
             while journal.state().stop.is_none()
-                && !journal.has_slot(&pool, &claim.to_string()).await?
+                && !crate::pools::holds::acquire(journal.turn(), &pool, &claim.to_string()).await?
             {
                 journal = self
                     .suspend(journal, effect, vec![format!("slot:{pool}")], None)

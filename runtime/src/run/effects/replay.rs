@@ -8,12 +8,12 @@ use sha2::{Digest, Sha256};
 use super::permission::approval_options;
 use super::{Answer, EffectResult, Exit, RunScope};
 use crate::base::text;
-use crate::run::approval::{Asker, Awaited};
-use crate::run::exec::workers::Halt;
-use crate::run::log::event::{Effect, Event};
-use crate::run::log::payload::Payload;
-use crate::run::log::state::Progress;
+use crate::run::log::Payload;
+use crate::run::log::Progress;
 use crate::run::log::{self, Cursor};
+use crate::run::log::{Asker, Awaited};
+use crate::run::log::{Effect, Event};
+use crate::run::scheduling::Abort;
 use crate::store::Scan;
 use crate::store::keys::{self, Table};
 use crate::{Error, ErrorKind, Result, Timestamp};
@@ -217,23 +217,23 @@ impl RunScope {
                 Event::EffectCompleted {
                     effect,
                     output,
-                    marks,
+                    metadata,
                 } => Some(Recorded {
                     effect,
-                    options: marks.options,
+                    options: metadata.options,
                     result: Ok(output),
-                    draws: marks.draws,
+                    draws: metadata.draws,
                     at: stored.at,
                 }),
                 Event::EffectFailed {
                     effect,
                     error,
-                    marks,
+                    metadata,
                 } => Some(Recorded {
                     effect,
-                    options: marks.options,
+                    options: metadata.options,
                     result: Err(error),
-                    draws: marks.draws,
+                    draws: metadata.draws,
                     at: stored.at,
                 }),
                 _ => None,
@@ -270,7 +270,7 @@ impl RunScope {
             return if self.life.is_some() {
                 Ok(())
             } else {
-                Err(Exit::Halt(Halt::Replayed))
+                Err(Exit::Abort(Abort::Replayed))
             };
         };
         self.advance(at);

@@ -9,9 +9,9 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{Answer, EffectResult, Exit, RunScope, reason_to_stop, refuse};
 use crate::base::retry::Retry;
 use crate::base::text;
-use crate::run::exec::workers::Halt;
-use crate::run::log::event::{Effect, Event, Marks};
-use crate::run::log::journal::Journal;
+use crate::run::log::Journal;
+use crate::run::log::{Effect, EffectMetadata, Event};
+use crate::run::scheduling::Abort;
 use crate::sandbox::bindings::run::{Attempt, StepState};
 use crate::{ErrorKind, Result};
 
@@ -119,7 +119,7 @@ impl RunScope {
                 let worker = self.worker.clone();
                 AbortOnDropHandle::new(tokio::spawn(async move {
                     tokio::time::sleep(timeout).await;
-                    worker.halt(Halt::Fail(error));
+                    worker.abort(Abort::Fail(error));
                 }))
             });
         self.step = Some(OpenStep {
@@ -181,7 +181,7 @@ impl RunScope {
             return Ok(None);
         };
         if reached_outside {
-            journal.note_caused("effect", &effect.id, &effect.name);
+            crate::run::report::causes::note(journal, "effect", &effect.id, &effect.name);
         }
         let outcome = match (outcome, options.retry()) {
             (Err(error), Some(retry)) => {
@@ -202,11 +202,11 @@ impl RunScope {
             }
             (outcome, _) => outcome,
         };
-        let marks = Marks {
+        let metadata = EffectMetadata {
             told_to_stop: told_to_stop && outcome.is_err(),
-            ..Marks::default()
+            ..EffectMetadata::default()
         };
-        self.append_result(journal, effect, outcome.clone(), marks)
+        self.append_result(journal, effect, outcome.clone(), metadata)
             .await
             .map(|()| Some(outcome))
     }

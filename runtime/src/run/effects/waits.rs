@@ -5,9 +5,9 @@ use std::time::Duration;
 use super::conditions::{Finding, Wait};
 use super::{Answer, EffectResult, Exit, RunScope, refuse};
 use crate::Timestamp;
-use crate::run::exec::workers::Halt;
-use crate::run::log::event::{Effect, Event};
-use crate::run::log::journal::Journal;
+use crate::run::log::Journal;
+use crate::run::log::{Effect, Event};
+use crate::run::scheduling::Abort;
 
 /// How long a waiting run keeps its instance. The longer its replay would be, the longer it may.
 const GRACE: Duration = Duration::from_secs(1);
@@ -31,8 +31,8 @@ impl RunScope {
         }
         loop {
             match wait.evaluate(&journal, self.class.limits()).await? {
-                Finding::Over(answer, marks) => {
-                    return self.record_with(journal, effect, answer, marks).await;
+                Finding::Over(answer, metadata) => {
+                    return self.record_with(journal, effect, answer, metadata).await;
                 }
                 Finding::Blocked { on, needs, until } => {
                     if journal.state().progress.open.is_none() {
@@ -42,7 +42,7 @@ impl RunScope {
                             })
                             .await?;
                     }
-                    journal.head.needs = needs;
+                    journal.set_needs(needs);
                     journal = self.suspend(journal, &effect, on, until).await?;
                 }
             }
@@ -80,7 +80,7 @@ impl RunScope {
         until: Option<Timestamp>,
     ) -> EffectResult<Journal> {
         let runs = self.runs.clone();
-        let gone = Exit::Halt(Halt::Done);
+        let gone = Exit::Abort(Abort::Done);
         let effects = u32::try_from(self.history.next).unwrap_or(u32::MAX);
         let grace = (GRACE + GRACE_PER_EFFECT * effects).min(MAX_GRACE);
         let grace_over = runs.cells.clock.sleep(grace);
@@ -113,7 +113,7 @@ impl RunScope {
             return Err(gone);
         }
         slot.spend();
-        if !journal.lease().await? {
+        if !crate::run::lifecycle::lease::acquire(&mut journal).await? {
             return Err(gone);
         }
         self.slot = Some(slot);

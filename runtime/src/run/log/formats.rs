@@ -2,9 +2,7 @@
 
 use serde_json::{Map, Value};
 
-use super::event::{Event, Waker};
-use super::payload::Payload;
-use crate::run::Asker;
+use super::{Asker, Event, Payload, WakeReason};
 use crate::store::pins::{
     ERROR_JSON, from_json, has_unreleased_changes, pin_variants, released_backups,
 };
@@ -41,7 +39,7 @@ fn pinned_events() -> Vec<Vec<u8>> {
         LeaseLost {} => r#"{"run.lease_lost":{}}"#,
         Suspended { on: vec!["s".into()], until: from_json(TIME) }
             => r#"{"run.suspended":{"on":["s"],"until":"# + TIME + "}}",
-        Woken { by: Waker::Timer } => r#"{"run.woken":{"by":"timer"}}"#,
+        Woken { by: WakeReason::Timer } => r#"{"run.woken":{"by":"timer"}}"#,
         Retrying { error: from_json(ERROR_JSON), retry_at: from_json(TIME) }
             => r#"{"run.retrying":{"error":"# + ERROR_JSON + r#","retry_at":"# + TIME + "}}",
         Paused {} => r#"{"run.paused":{}}"#,
@@ -61,13 +59,13 @@ fn pinned_events() -> Vec<Vec<u8>> {
         EffectCompleted {
             effect: from_json(EFFECT),
             output: from_json(PAYLOAD),
-            marks: from_json(MARKS),
+            metadata: from_json(MARKS),
         } => r#"{"effect.completed":{"effect":"# + EFFECT + r#","output":{"value":1},"marks":"#
             + MARKS + "}}",
         EffectFailed {
             effect: from_json(EFFECT),
             error: from_json(ERROR_JSON),
-            marks: from_json("{}"),
+            metadata: from_json("{}"),
         } => r#"{"effect.failed":{"effect":"# + EFFECT + r#","error":"# + ERROR_JSON
             + r#","marks":{}}}"#,
         Signal { name: "s".into(), payload: from_json(PAYLOAD) }
@@ -87,7 +85,7 @@ fn pinned_events() -> Vec<Vec<u8>> {
             "subject":{"value":1},"deadline":"# + TIME + "}}",
         Decided { approval: 1, decision: from_json(DECISION) }
             => r#"{"approval.decided":{"approval":1,"approved":true,"by":"ann","comment":""}}"#,
-        Ruled { verdict: Verdict::Deny, reason: Some("r".into()) }
+        PolicyDecided { verdict: Verdict::Deny, reason: Some("r".into()) }
             => r#"{"policy.ruled":{"verdict":"deny","reason":"r"}}"#,
         Granted { pool: "p".into() } => r#"{"slot.granted":{"pool":"p"}}"#,
         Note { kind: "k".into(), payload: from_json(PAYLOAD) }
@@ -118,12 +116,12 @@ fn each_kind_of_entry_is_in_the_log_of_some_release() {
 }
 
 #[test]
-fn payloads_and_wakers_keep_their_tags() {
+fn payloads_and_wake_reasons_keep_their_tags() {
     pin_variants!(json, Payload {
         Value(from_json("1")) => r#"{"value":1}"#,
         Artifact(from_json(ARTIFACT)) => r#"{"artifact":"# + ARTIFACT + "}",
     });
-    pin_variants!(json, Waker {
+    pin_variants!(json, WakeReason {
         Timer => r#""timer""#,
         Signal => r#""signal""#,
         Child => r#""child""#,

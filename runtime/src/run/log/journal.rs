@@ -1,91 +1,54 @@
-//! A turn of a run's cell. Every change is an entry of the log; tables, indexes, the timer and the
-//! queue follow from it here.
+//! One turn of a run's cell. A change is an entry of the log; the head, tables, lists, timer and
+//! queue are brought in line with the entries here.
 
+use std::borrow::BorrowMut;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use serde::{Deserialize, Serialize};
 
-use super::event::{Event, Spec, Status, Stored, Waker};
-use super::payload;
-use super::payload::Payload;
+use super::event::{Event, StoredEntry, WakeReason};
+use super::head::{Checkpoint, Head};
+use super::id::no_such_run;
+use super::listing::{self, Listing};
+use super::payload::{self, Payload};
+use super::spec::Spec;
 use super::state::State;
-use crate::base::clock::whole_ms;
+use super::status::Status;
+use super::tables::{self, Unfinished};
 use crate::blobs::references;
-use crate::cell::{CellId, Durable, Turn, View, Work};
-use crate::run::exec::scheduler::QueueEntry;
-use crate::run::query::list;
-use crate::run::report::RunOutcome;
-use crate::run::report::tool_calls::Checkpoint;
-use crate::run::{Runs, deadlock, no_such_run};
-use crate::store::Scan;
+use crate::cell::{CellId, Durable, Turn, Work};
+use crate::run::runs::{QueuePlace, Runs};
 use crate::store::keys::{self, Index, Table};
-use crate::store::record::{self, Record};
+use crate::store::record;
 use crate::{ErrorKind, Result, Timestamp};
 
-/// How long a lease lasts, and how often a worker that is alive renews it.
+/// How long a lease lasts after the last heartbeat.
 pub const LEASE: Duration = Duration::from_secs(30);
-pub const HEARTBEAT: Duration = Duration::from_secs(10);
 
-/// What is stored beside the log.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Head {
-    pub state: State,
-    /// When the lease was granted or last renewed. Heartbeats are not entries.
-    pub heartbeat_at: Timestamp,
-    /// The first run that was made in its place. It is then no longer a dead run.
-    pub redriven_as: Option<String>,
-    /// When to look whether it waits in a cycle.
-    pub look_at: Option<Timestamp>,
-    /// While it waits for all of several: some of the runs among them, as `run:ID`. They may have ended since.
-    pub needs: Vec<String>,
-    pub incidents: u32,
-    pub checkpoint: Option<Checkpoint>,
-    /// The tool call that began last, while any is under way.
-    pub current_tool: Option<String>,
-    /// The node at which a flow has failed.
-    pub node: Option<String>,
-    pub nodes_completed: u64,
-    /// Whether an operator has taken it off the list of dead runs.
-    pub dismissed: bool,
+/// A run's turn, with its head as of the entries that the turn has appended.
+///
+/// `T` is a turn that the journal owns, or one that the outbox lends it to deliver mail. A journal
+/// on a lent turn must be [saved](Journal::save). Dropping one that owns its turn discards it all.
+pub struct Journal<T = Turn> {
+    runs: Arc<Runs>,
+    turn: T,
+    head: Box<Head>,
+    saved: Summary,
 }
 
-impl Record for Head {
-    const VERSION: u8 = 2;
+/// A turn, owned or borrowed.
+pub trait AsTurn: BorrowMut<Turn> + Send + Sync {}
 
-    /// Version 1 ends before `dismissed`, and a `false` is one byte of zero.
-    fn upgrade(_: u8, body: &[u8]) -> Result<Self> {
-        record::body(&[body, &[0]].concat())
-    }
-}
+impl<T: BorrowMut<Turn> + Send + Sync> AsTurn for T {}
 
-/// A run that this one started or waits for.
-#[derive(Default, Serialize, Deserialize)]
-pub struct Child {
-    /// Whether a cancellation goes on to it.
-    pub owned: bool,
-    /// The number and time of the entry that tells of its end.
-    pub ended: Option<(u64, Timestamp)>,
-}
-
-impl Record for Child {}
-
-/// An entry of the index from which the queue is filled again after a restart.
-#[derive(Serialize, Deserialize)]
-pub struct Unfinished {
-    pub class: String,
-    pub priority: u8,
-}
-
-impl Record for Unfinished {}
-
-/// What a turn compares its result with, to write only what has changed.
+/// What [`Journal::save`] compares, so as to write only what has changed. A change to the head that
+/// does not show here is saved only together with an entry.
 #[derive(Clone, Copy, Default, PartialEq)]
-struct Before {
-    listing: Option<list::Listing>,
+struct Summary {
+    listing: Option<Listing>,
     due: Option<Timestamp>,
-    /// Its `max_duration`, while that can stop it.
+    /// The run's `max_duration`, while that can stop it.
     time_limit_ms: Option<u64>,
     ready: bool,
     unfinished: bool,
@@ -93,89 +56,59 @@ struct Before {
     next_seq: u64,
 }
 
-impl Head {
-    pub async fn read(view: &View) -> Result<Option<Self>> {
-        view.record(Table::RunHead, b"").await
-    }
-
-    /// As [`Head::read`], unless the last turn has left it. Call it before this turn writes one.
-    pub async fn take(turn: &mut Turn) -> Result<Option<Box<Self>>> {
-        match turn.take_memo() {
-            None => Ok(Self::read(turn).await?.map(Box::new)),
-            left => Ok(left),
-        }
-    }
-
-    /// Whether it failed or timed out, other than by a rejection, and nobody has seen to it.
-    pub fn is_dead(&self) -> bool {
-        matches!(self.state.status, Status::Failed | Status::TimedOut)
-            && self.state.ending() != Some(RunOutcome::Rejected)
-            && self.redriven_as.is_none()
-            && !self.dismissed
-    }
-
-    fn summary(&self) -> Before {
-        let running = self.state.status == Status::Running;
-        let renewal = running.then(|| self.heartbeat_at + self.state.spec.heartbeat());
-        let timer = self.state.next_due().into_iter().chain(self.look_at).min();
-        // The run's own clock has reached that time, even if the wall clock has been set back.
-        let timer = timer.map(|at| {
-            if at <= self.state.last_at {
-                Timestamp::AT_ONCE
-            } else {
-                at
-            }
-        });
-        Before {
-            listing: Some(list::Listing::of(self)),
-            due: timer.into_iter().chain(renewal).min(),
-            time_limit_ms: self
-                .state
-                .is_using_time()
-                .then_some(self.state.spec.max_duration_ms),
-            ready: self.state.is_ready(),
-            unfinished: running || self.state.is_ready(),
-            redriven: self.redriven_as.is_some(),
-            next_seq: self.state.last_seq + 1,
+impl Summary {
+    fn of(head: &Head) -> Self {
+        let state = &head.state;
+        Self {
+            listing: Some(Listing::of(head)),
+            due: head.next_due(),
+            time_limit_ms: state.is_using_time().then_some(state.spec.max_duration_ms),
+            ready: state.is_ready(),
+            unfinished: state.status == Status::Running || state.is_ready(),
+            redriven: head.redriven_as.is_some(),
+            next_seq: state.last_seq + 1,
         }
     }
 }
 
-/// `T` is a turn of its own, or one that the outbox lends.
-pub struct Journal<T = Turn> {
-    pub runs: Arc<Runs>,
-    pub turn: T,
-    pub head: Box<Head>,
-    before: Before,
-}
+impl Journal {
+    /// Takes the next turn of a run that exists.
+    pub async fn open(runs: &Arc<Runs>, run: &CellId) -> Result<Self> {
+        let mut turn = runs.cells.turn(run).await?;
+        let head = Head::take(&mut turn).await?;
+        let head = head.ok_or_else(|| no_such_run(run))?;
+        Ok(Self::resume(runs, turn, head))
+    }
 
-pub trait AsTurn: std::borrow::BorrowMut<Turn> + Send + Sync {}
+    /// Saves and ends the turn, without waiting for the disk.
+    pub async fn submit(mut self) -> Result<Durable> {
+        self.save().await?;
+        self.turn.submit_leaving(self.head).await
+    }
 
-impl<T: std::borrow::BorrowMut<Turn> + Send + Sync> AsTurn for T {}
+    /// Saves and ends the turn, and waits until it is durable.
+    pub async fn commit(self) -> Result<()> {
+        self.submit().await?.wait().await
+    }
 
-impl Runs {
-    /// The next turn of a run that exists.
-    pub(crate) async fn journal(self: &Arc<Self>, run: &CellId) -> Result<Journal> {
-        let mut turn = self.cells.turn(run).await?;
-        let head = Head::take(&mut turn)
-            .await?
-            .ok_or_else(|| no_such_run(run))?;
-        Ok(Journal::resume(self, turn, head))
+    /// Gives up the turn and the head, without saving.
+    pub fn into_parts(self) -> (Turn, Box<Head>) {
+        (self.turn, self.head)
     }
 }
 
 impl<T: AsTurn> Journal<T> {
-    /// Goes on from the head that the turn has stored.
+    /// Continues from `head`, which is the one that is stored.
     pub fn resume(runs: &Arc<Runs>, turn: T, head: Box<Head>) -> Self {
         Self {
             runs: runs.clone(),
-            before: head.summary(),
+            saved: Summary::of(&head),
             turn,
             head,
         }
     }
 
-    /// Writes entry 0.
+    /// Begins a new log with entry 0.
     pub fn create(
         runs: &Arc<Runs>,
         mut turn: T,
@@ -190,124 +123,96 @@ impl<T: AsTurn> Journal<T> {
             run: spec.clone(),
             input,
         };
-        let entry = Stored::new(at, &started)?;
-        turn.borrow_mut()
-            .put_record(Table::RunLog, &keys::numbered(b"", 0), &entry);
-        let (redriven_as, look_at, incidents, checkpoint, current_tool, node, nodes_completed) =
-            Default::default();
-        let state = State::new(spec, at);
-        let head = Head {
-            state,
-            heartbeat_at: at,
-            redriven_as,
-            look_at,
-            needs: Vec::new(),
-            incidents,
-            checkpoint,
-            current_tool,
-            node,
-            nodes_completed,
-            dismissed: false,
-        };
-        Ok(Self::unsaved(runs, turn, head.into()))
+        put_entry(turn.borrow_mut(), 0, at, &started)?;
+        let head = Head::new(State::new(spec, at));
+        Ok(Self::unsaved(runs, turn, Box::new(head)))
     }
 
-    /// Goes on with a run of which nothing but entries has been written yet.
+    /// Continues a run of which only entries have been written so far.
     pub fn unsaved(runs: &Arc<Runs>, turn: T, head: Box<Head>) -> Self {
         Self {
             runs: runs.clone(),
             turn,
             head,
-            before: Before::default(),
+            saved: Summary::default(),
         }
+    }
+
+    pub fn runs(&self) -> &Arc<Runs> {
+        &self.runs
+    }
+
+    pub fn head(&self) -> &Head {
+        &self.head
     }
 
     pub fn state(&self) -> &State {
         &self.head.state
     }
 
+    pub fn spec(&self) -> &Spec {
+        &self.head.state.spec
+    }
+
+    /// The run's cell.
+    pub fn id(&self) -> &CellId {
+        self.view().id()
+    }
+
+    pub fn app(&self) -> &str {
+        self.id().app()
+    }
+
+    /// The turn, for reading.
     pub fn view(&self) -> &Turn {
         self.turn.borrow()
     }
 
+    /// The turn, for writing rows and sending mail.
     pub fn turn(&mut self) -> &mut Turn {
         self.turn.borrow_mut()
     }
 
-    /// Never before the last entry, even if the clock was set back.
+    /// The time, but never one before the last entry, even if the clock was set back.
     pub fn now(&self) -> Timestamp {
         self.view().now().max(self.state().last_at)
     }
 
-    /// How long the run has worked until now, by the monotonic clock.
-    pub fn working_ms(&self) -> u64 {
-        match self.view().stopwatch() {
-            Some(worked) if self.state().status == Status::Running => whole_ms(worked),
-            _ => self.state().working_ms,
-        }
-    }
-
-    /// What is left of its `max_duration`, while that can stop it.
-    pub fn working_time_left(&self) -> Option<Duration> {
-        let left_ms = self
-            .state()
-            .spec
-            .max_duration_ms
-            .saturating_sub(self.working_ms());
-        self.state()
-            .is_using_time()
-            .then(|| Duration::from_millis(left_ms))
-    }
-
-    /// Makes the run's timer due when the run next needs it, going by what the wall clock shows now.
-    pub async fn set_timer(&mut self) -> Result<()> {
-        let due = self.head.summary().due;
-        self.set_timer_for(due).await
-    }
-
-    async fn set_timer_for(&mut self, due: Option<Timestamp>) -> Result<()> {
-        let out_of_time_at = self
-            .working_time_left()
-            .map(|left| self.view().now() + left);
-        let at = due.into_iter().chain(out_of_time_at).min();
-        self.turn().set_due(&Work::Timer, at).await
-    }
-
+    /// Fails with `Conflict` if the run has ended.
     pub fn check_active(&self) -> Result<()> {
-        let State {
-            spec,
-            outcome: Some(outcome),
-            ..
-        } = self.state()
-        else {
+        let Some(outcome) = &self.state().outcome else {
             return Ok(());
         };
-        let sequel = outcome
-            .continued_as
-            .as_ref()
-            .map(|next| format!("; it goes on as run {next}"));
-        let id = &spec.id;
-        let status = outcome.status.name();
-        Err(ErrorKind::Conflict.error(format!(
-            "run {id} has ended as {status}{}",
-            sequel.unwrap_or_default()
-        )))
+        let mut message = format!(
+            "run {} has ended as {}",
+            self.spec().id,
+            outcome.status.name()
+        );
+        if let Some(next) = &outcome.continued_as {
+            message += &format!("; it goes on as run {next}");
+        }
+        Err(ErrorKind::Conflict.error(message))
     }
 
     /// Checks that the next entry would be number `seq`.
-    pub fn expect(&self, seq: u64) -> Result<()> {
-        match self.state().last_seq + 1 {
-            next if next == seq => Ok(()),
-            next => Err(ErrorKind::ConcurrentAppend.error(format!(
-                "the run's next entry is number {next}, not {seq}; read what was appended, and try again"
-            ))),
+    pub fn check_next_seq(&self, seq: u64) -> Result<()> {
+        let next = self.state().last_seq + 1;
+        if next == seq {
+            return Ok(());
         }
+        Err(ErrorKind::ConcurrentAppend.error(format!(
+            "the run's next entry is number {next}, not {seq}; \
+             read what was appended, and try again"
+        )))
     }
 
+    /// Appends an entry to an active run, and charges its working time if that ends a stretch.
     pub async fn append(&mut self, event: Event) -> Result<()> {
         self.check_active()?;
-        if let Event::EffectCompleted { effect, marks, .. } = &event
-            && marks.new_message_budgets(effect).is_some()
+        if let Event::EffectCompleted {
+            effect, metadata, ..
+        } = &event
+            && metadata.new_message_budgets(effect).is_some()
         {
             self.charge_time_of_last_messages().boxed().await?;
         }
@@ -319,152 +224,150 @@ impl<T: AsTurn> Journal<T> {
         Ok(())
     }
 
+    /// Appends an entry with no check and no charge, as copying a log needs.
     pub async fn append_at(&mut self, event: &Event, at: Timestamp) -> Result<()> {
-        // A lost lease's worker was last known to be at work at the entry before.
+        // The worker of a lost lease was last known to be working at the previous entry.
         if !matches!(event, Event::LeaseLost {}) {
             self.head.state.working_ms = self.working_ms();
         }
-        self.head.state.apply(event, at);
-        let seq = self.head.state.last_seq;
-        let turn = self.turn.borrow_mut();
-        turn.put_record(
-            Table::RunLog,
-            &keys::numbered(b"", seq),
-            &Stored::new(at, event)?,
-        );
-        payload::refer(&self.runs.cells, turn, event)
+        self.head.apply(event, at);
+        let turn: &mut Turn = self.turn.borrow_mut();
+        put_entry(turn, self.head.state.last_seq, at, event)?;
+        payload::add_reference(&self.runs.cells, turn, event)
             .boxed()
             .await?;
-        if self.head.state.waiting_on.is_empty() {
-            self.head.look_at = None;
-            self.head.needs = Vec::new();
+        if let Event::Leased { .. } = event {
+            self.head.heartbeat_at = turn.now();
+            turn.start_stopwatch(Duration::from_millis(self.head.state.working_ms));
         }
-        match event {
-            Event::Suspended { on, .. } => {
-                let could_be_stuck = deadlock::is_up_to_runs(on) || !self.head.needs.is_empty();
-                self.head.look_at = could_be_stuck.then(|| at + deadlock::PATIENCE);
-            }
-            Event::Forked {
-                branch: Some(branch),
-                ..
-            } => {
-                let first_own = self
-                    .head
-                    .state
-                    .progress
-                    .lineage
-                    .last()
-                    .map_or(0, |(first, _)| *first);
-                let key = keys::numbered(b"", first_own);
-                for (later, _) in turn.scan(Table::Seeds, Scan::all().after(&key)).await? {
-                    turn.delete(Table::Seeds, &later);
-                }
-                turn.put(Table::Seeds, &key, branch.seed.clone().into());
-            }
-            Event::Leased { .. } => {
-                self.head.heartbeat_at = turn.now();
-                turn.start_stopwatch(Duration::from_millis(self.head.state.working_ms));
-            }
-            Event::Signal { name, .. } => {
-                turn.put_record(Table::Signals, &signal_key(name, seq), &at)
-            }
-            Event::ChildEnded { run, .. } => {
-                let child: Child = turn
-                    .record(Table::Children, run.as_bytes())
-                    .await?
-                    .unwrap_or_default();
-                turn.put_record(
-                    Table::Children,
-                    run.as_bytes(),
-                    &Child {
-                        ended: Some((seq, at)),
-                        ..child
-                    },
-                );
-            }
-            Event::EffectCompleted { marks, .. } => {
-                marks
-                    .signals
-                    .iter()
-                    .for_each(|(name, seq)| turn.delete(Table::Signals, &signal_key(name, *seq)));
-                if let Some(child) = &marks.child {
-                    turn.put_record(
-                        Table::Children,
-                        child.as_bytes(),
-                        &Child {
-                            owned: true,
-                            ended: None,
-                        },
-                    );
-                }
-            }
-            _ => {}
-        }
-        Ok(())
+        tables::update(turn, &self.head.state, event).await
     }
 
-    /// Makes the run ready if it is waiting on that. Further wake-ups find it ready, and add nothing.
-    pub async fn wake_for(&mut self, what: &str, by: Waker) -> Result<()> {
-        if self
-            .state()
-            .waiting_on
-            .iter()
-            .any(|awaited| awaited == what || awaited == "*")
-        {
+    /// Makes the run ready if it waits for `what`. Further wake-ups find it ready, and add nothing.
+    pub async fn wake_for(&mut self, what: &str, by: WakeReason) -> Result<()> {
+        let awaited = &self.state().waiting_on;
+        if awaited.iter().any(|one| one == what || one == "*") {
             self.append(Event::Woken { by }).await?;
         }
         Ok(())
     }
 
-    /// Writes what follows from the entries. Returns the run's place in the queue, if it has just joined it.
-    ///
-    /// The queue is told before the turn commits. That is harmless, since a worker checks under the lock.
-    pub async fn save(&mut self) -> Result<Option<crate::run::QueuePlace>> {
-        let before = self.before;
-        let after = self.head.summary();
-        if before.due != after.due || before.time_limit_ms != after.time_limit_ms {
-            self.set_timer_for(after.due).await?;
+    /// Renews the lease if that is due, and then reconciles the run's time with its shared budgets.
+    pub async fn heartbeat(&mut self) -> Result<()> {
+        let wall_time = self.view().now();
+        let last = self.head.heartbeat_at;
+        let clock_was_set_back = wall_time < last;
+        if clock_was_set_back || last + self.spec().heartbeat() <= wall_time {
+            self.head.heartbeat_at = wall_time;
+            if self.state().status == Status::Running {
+                self.charge_time(self.working_ms()).await?;
+                self.limit_to_shared_time().await?;
+            }
         }
-        let runs = &self.runs;
-        let head = &self.head;
-        let turn = self.turn.borrow_mut();
-        let id = turn.id().clone();
-        let spec = &head.state.spec;
-        self.before = after;
+        Ok(())
+    }
+
+    /// Sets the run's timer to when the run next needs it, by what the wall clock shows now.
+    pub async fn set_timer(&mut self) -> Result<()> {
+        self.set_timer_for(self.head.next_due()).await
+    }
+
+    async fn set_timer_for(&mut self, due: Option<Timestamp>) -> Result<()> {
+        let out_of_time_at = self
+            .working_time_left()
+            .map(|left| self.view().now() + left);
+        let at = due.into_iter().chain(out_of_time_at).min();
+        self.turn().set_due(&Work::Timer, at).await
+    }
+
+    /// Writes the head, lists and timer that follow from the entries. If the run has just become
+    /// ready, queues it and returns its position.
+    ///
+    /// The queue changes before the turn commits. That is harmless, since a worker checks the run
+    /// again under the cell's lock.
+    pub async fn save(&mut self) -> Result<Option<QueuePlace>> {
+        let before = self.saved;
+        let after = Summary::of(&self.head);
         if before == after {
             return Ok(None);
         }
-        turn.put(Table::RunHead, b"", record::encode(&**head));
-        list::update(turn, &head.state, before.listing, after.listing);
+        if before.due != after.due || before.time_limit_ms != after.time_limit_ms {
+            self.set_timer_for(after.due).await?;
+        }
+        self.saved = after;
+
+        let turn: &mut Turn = self.turn.borrow_mut();
+        let state = &self.head.state;
+        turn.put(Table::RunHead, b"", record::encode(&*self.head));
+        listing::update(turn, state, before.listing, after.listing);
         if before.unfinished != after.unfinished {
+            let key = keys::timed(state.created_at, turn.id().as_bytes());
             let entry = after.unfinished.then(|| Unfinished {
-                class: spec.class.clone(),
-                priority: spec.priority,
+                class: state.spec.class.clone(),
+                priority: state.spec.priority,
             });
-            turn.set_index(
-                Index::Unfinished,
-                &keys::timed(head.state.created_at, id.as_bytes()),
-                entry.as_ref(),
-            );
+            turn.set_index(Index::Unfinished, &key, entry.as_ref());
         }
         if before.ready && !after.ready {
-            runs.scheduler.withdraw(&id);
+            self.runs.dequeue(turn.id());
         }
-        Ok((after.ready && !before.ready).then(|| runs.enqueue(QueueEntry::of(&id, spec))))
+        let became_ready = after.ready && !before.ready;
+        Ok(became_ready.then(|| self.runs.enqueue(turn.id(), &state.spec)))
     }
 }
 
-impl Journal {
-    pub async fn submit(mut self) -> Result<Durable> {
-        self.save().await?;
-        self.turn.submit_leaving(self.head).await
+/// The parts of the head that do not follow from entries.
+impl<T: AsTurn> Journal<T> {
+    /// Sets [`Head::needs`]. Call it before the entry that suspends the run.
+    pub fn set_needs(&mut self, runs: Vec<String>) {
+        self.head.needs = runs;
     }
 
-    pub async fn commit(self) -> Result<()> {
-        self.submit().await?.wait().await
+    /// Whether the check for a deadlock is due. It is due once for each wait.
+    pub fn take_due_deadlock_check(&mut self) -> bool {
+        let now = self.now();
+        self.head
+            .deadlock_check_at
+            .take_if(|at| *at <= now)
+            .is_some()
+    }
+
+    pub fn count_incident(&mut self) {
+        self.head.incidents += 1;
+    }
+
+    pub fn note_tool_started(&mut self, tool: &str) {
+        self.head.current_tool = Some(tool.into());
+    }
+
+    pub fn note_tool_ended(&mut self, checkpoint: Checkpoint) {
+        self.head
+            .current_tool
+            .take_if(|current| *current == checkpoint.last_tool);
+        self.head.checkpoint = Some(checkpoint);
+    }
+
+    pub fn set_failed_node(&mut self, node: Option<String>) {
+        self.head.node = node;
+    }
+
+    pub fn set_nodes_completed(&mut self, count: u64) {
+        self.head.nodes_completed = count;
+    }
+
+    /// Notes that `run` replaces this run, unless an earlier one does.
+    pub fn note_successor(&mut self, run: String) {
+        self.head.redriven_as.get_or_insert(run);
+    }
+
+    /// Takes the run off the list of dead runs.
+    pub fn dismiss(&mut self) {
+        self.head.dismissed = true;
     }
 }
 
-pub fn signal_key(name: &str, seq: u64) -> Vec<u8> {
-    keys::numbered(&keys::names(&[name]), seq)
+fn put_entry(turn: &mut Turn, seq: u64, at: Timestamp, event: &Event) -> Result<()> {
+    let entry = StoredEntry::new(at, event)?;
+    turn.put_record(Table::RunLog, &keys::numbered(b"", seq), &entry);
+    Ok(())
 }

@@ -1,19 +1,19 @@
-//! JSON in a log: in place if it is small, and otherwise by reference.
+//! JSON in a log: inline if it is small, and otherwise a reference to an artifact.
 
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use super::event::Event;
+use super::id::cell;
+use super::read::Cursor;
 use crate::Result;
 use crate::base::text;
-use crate::blobs::references;
-use crate::blobs::{self, BlobKind};
-use crate::cell::View;
-use crate::cell::{Cells, Turn};
+use crate::blobs::{self, BlobKind, references};
+use crate::cell::{Cells, Turn, View};
 use crate::store::record;
-use futures_util::FutureExt;
 
 const MAX_INLINE_BYTES: usize = 16 << 10;
 
@@ -96,48 +96,20 @@ impl Payload {
     }
 }
 
-/// The artifact that an entry refers to.
-fn artifact_of(event: &Event) -> Option<&Artifact> {
-    match event {
-        Event::Started {
-            input: Payload::Artifact(artifact),
-            ..
-        }
-        | Event::EffectCompleted {
-            output: Payload::Artifact(artifact),
-            ..
-        }
-        | Event::Signal {
-            payload: Payload::Artifact(artifact),
-            ..
-        }
-        | Event::Note {
-            payload: Payload::Artifact(artifact),
-            ..
-        }
-        | Event::ApprovalRequested {
-            subject: Payload::Artifact(artifact),
-            ..
-        } => Some(artifact),
-        Event::Ended(outcome) | Event::ChildEnded { outcome, .. } => outcome.output.as_ref(),
-        _ => None,
-    }
-}
-
-/// Records that the turn's run refers to the artifact of an entry, if that has one.
-pub async fn refer(cells: &Cells, turn: &mut Turn, event: &Event) -> Result<()> {
-    let Some(artifact) = artifact_of(event) else {
+/// Records that the turn's run refers to the artifact of `event`, if there is one.
+pub(super) async fn add_reference(cells: &Cells, turn: &mut Turn, event: &Event) -> Result<()> {
+    let Some(artifact) = event.artifact() else {
         return Ok(());
     };
     if !artifact.is_small() {
         references::add(turn, &artifact.digest, None);
-    } else if references::content_in(turn, &artifact.digest)
-        .await?
-        .is_none()
-    {
+        return Ok(());
+    }
+    let known = references::content_in(turn, &artifact.digest).await?;
+    if known.is_none() {
         let content = match event {
             Event::ChildEnded { run, .. } => {
-                let child = cells.view(&crate::run::cell(turn.id().app(), run)?).await?;
+                let child = cells.view(&cell(turn.id().app(), run)?).await?;
                 artifact.text_via(cells, &child).await?
             }
             _ => artifact.text(cells, turn.id().app()).await?,
@@ -147,16 +119,17 @@ pub async fn refer(cells: &Cells, turn: &mut Turn, event: &Event) -> Result<()> 
     Ok(())
 }
 
-/// Takes back all references of the turn's run.
+/// Removes all references of the turn's run to artifacts.
 pub async fn forget_references(turn: &mut Turn) -> Result<()> {
-    let mut cursor = super::Cursor::default();
+    let mut cursor = Cursor::default();
     loop {
         cursor.read_page(turn).await?;
         if cursor.needs_page() {
             return Ok(());
         }
         while !cursor.needs_page() {
-            if let Some(artifact) = artifact_of(&cursor.take()?.event()?) {
+            let event = cursor.take()?.event()?;
+            if let Some(artifact) = event.artifact() {
                 references::remove(turn, &artifact.digest);
             }
         }

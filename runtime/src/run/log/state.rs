@@ -1,16 +1,18 @@
 //! A run's state: the fold of its log. The stored copy only saves reading the log again.
 
-use std::ops::Range;
-
 use serde::{Deserialize, Serialize};
 
-use super::event::{Effect, Event, Marks, Outcome, Spec, Status, Waker};
+use super::approvals::{Asker, Awaited};
+use super::event::{Effect, EffectMetadata, Event, WakeReason};
+use super::progress::{OpenEffect, Progress};
+use super::spec::Spec;
+use super::status::{AdmissionState, Outcome, RUNNER_PAUSED, RunOutcome, Status};
 use crate::actor::Delivery;
 use crate::manifest::Verdict;
 use crate::metering::Usage;
-use crate::run::approval::{Asker, Awaited};
-use crate::{Error, Timestamp};
+use crate::{Error, ErrorKind, Timestamp};
 
+/// Stored by position, in the run's head.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct State {
     pub spec: Spec,
@@ -19,116 +21,54 @@ pub struct State {
     pub last_seq: u64,
     pub last_at: Timestamp,
     pub created_at: Timestamp,
-    /// Which attempt this is, from 1. A lost lease spends none.
+    /// Which attempt this is, from 1. A lost lease does not count as one.
     pub attempt: u32,
     /// The last failure that was retried.
     pub error: Option<Error>,
-    /// Names the present or last lease: the number of the entry that granted it.
+    /// The number of the entry that granted the current or last lease; 0 before the first.
     pub lease: u64,
     pub worker: String,
-    /// Leases lost since the run last got anywhere.
+    /// Leases lost since the run last made progress.
     pub crashes: u32,
-    /// As of the last entry. The journal measures it, since the entries' times are those of a clock that can be set.
+    /// Working time as of the last entry. The journal measures it, since the entries' times come
+    /// from a clock that can be set.
     pub working_ms: u64,
     pub waiting_on: Vec<String>,
     pub wake_at: Option<Timestamp>,
     pub stop: Option<Stop>,
     pub outcome: Option<Outcome>,
     pub progress: Progress,
-    /// Signals that no wait has taken.
+    /// How many signals no wait has consumed.
     pub signals: u64,
-    /// The messages that it has received and not settled; `None` until it first asks for some.
+    /// The messages that the run has received and not settled; `None` until it first asks for some.
     pub messages: Option<Vec<Delivery>>,
     pub usage: Usage,
     pub approvals: Vec<Awaited>,
-    /// Policy's last word on it. It does no work while that is not to allow it.
+    /// Policy's latest verdict. The run does no work unless this is `Allow`.
     pub verdict: Verdict,
+    /// The reason for that verdict.
     pub reason: Option<String>,
-    /// Those that completed.
+    /// How many steps have completed.
     pub steps: u64,
-    /// Of the run and of its effects.
+    /// How often the run or one of its effects was retried.
     pub retries: u64,
 }
 
-/// How far the guest has come: what a replay needs.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Progress {
-    /// The time of entry 0, which the guest's clock shows until its first effect.
-    pub began_at: Timestamp,
-    /// How many effects have a result that counts.
-    pub effects: u64,
-    /// The effect after those, if the log shows it begun.
-    pub open: Option<Open>,
-    /// Where a retry resumes: after the last effect that succeeded or failed for good.
-    retry_from: Point,
-    /// Where a redrive resumes: after the last effect that succeeded before any clean-up, or ran at most once.
-    redrive_from: Point,
-    /// Entries whose effects a retry or a redrive does again. They ascend.
-    pub void: Vec<Range<u64>>,
-    /// The first effect that each run of a line of forks recorded, and that run's id.
-    pub lineage: Vec<(u64, String)>,
-}
-
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-struct Point {
-    effects: u64,
-    next_seq: u64,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Open {
-    pub effect: Effect,
-    pub since: Timestamp,
-    pub failures: u32,
-    pub retry_at: Option<Timestamp>,
-    /// An operator has cut its back-off or its sleep short.
-    pub hurried: bool,
-}
-
+/// A stop that has been decided, while the guest has its grace to clean up.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Stop {
     pub outcome: Outcome,
-    /// `None` until a worker has the run, so that a queue does not use up its grace.
+    /// `None` until a worker has the run, so that time in the queue does not use up the grace.
     pub deadline: Option<Timestamp>,
+    /// Whether the guest has been told.
     pub told: bool,
-}
-
-impl Open {
-    /// Whether it is a step that runs at most once, and so must never be begun again.
-    fn is_intent(&self) -> bool {
-        self.effect.kind == "step" && self.retry_at.is_none()
-    }
-}
-
-impl Progress {
-    /// The id under which effect `number` is recorded, so that inherited effects keep theirs.
-    pub fn run_at(&self, number: u64) -> &str {
-        self.lineage
-            .iter()
-            .rfind(|(first, _)| *first <= number)
-            .map_or("", |(_, id)| id)
-    }
-
-    fn rewind(&mut self, to: Point, seq: u64) {
-        if self.open.as_ref().is_some_and(Open::is_intent) {
-            return;
-        }
-        if self.effects > to.effects || self.open.is_some() {
-            self.void.retain(|range| range.start < to.next_seq);
-            self.void.push(to.next_seq..seq);
-        }
-        self.effects = to.effects;
-        self.open = None;
-        self.retry_from = to;
-    }
 }
 
 impl State {
     /// The state after entry 0.
     pub fn new(spec: Spec, at: Timestamp) -> Self {
-        let (retry_from, redrive_from, void) = Default::default();
-        let lineage = vec![(0, spec.id.clone())];
         Self {
+            progress: Progress::new(spec.id.clone(), at),
             spec,
             status: Status::Pending,
             paused: false,
@@ -145,15 +85,6 @@ impl State {
             wake_at: None,
             stop: None,
             outcome: None,
-            progress: Progress {
-                began_at: at,
-                effects: 0,
-                open: None,
-                retry_from,
-                redrive_from,
-                void,
-                lineage,
-            },
             signals: 0,
             messages: None,
             usage: Usage::default(),
@@ -167,7 +98,7 @@ impl State {
 
     /// Folds in the next entry.
     pub fn apply(&mut self, event: &Event, at: Timestamp) {
-        self.last_seq = self.last_seq + 1;
+        self.last_seq += 1;
         self.last_at = at;
         match event {
             Event::Started { .. }
@@ -183,80 +114,66 @@ impl State {
             }
             Event::Released {} => self.make_ready(),
             Event::LeaseLost {} => {
-                (self.status, self.crashes) = (Status::Pending, self.crashes + 1)
+                self.status = Status::Pending;
+                self.crashes += 1;
             }
             Event::Suspended { on, until } => {
-                let backs_off = self
-                    .progress
-                    .open
-                    .as_ref()
-                    .is_some_and(|open| open.retry_at.is_some());
-                self.status = if backs_off {
-                    Status::Retrying
-                } else {
-                    Status::Suspended
+                self.status = match &self.progress.open {
+                    Some(open) if open.retry_at.is_some() => Status::Retrying,
+                    _ => Status::Suspended,
                 };
                 self.waiting_on = on.clone();
                 self.wake_at = *until;
                 self.crashes = 0;
             }
             Event::Woken { by } => {
-                self.progress
-                    .open
-                    .iter_mut()
-                    .for_each(|open| open.hurried |= *by == Waker::Operator);
+                if let Some(open) = &mut self.progress.open {
+                    open.hurried |= *by == WakeReason::Operator;
+                }
                 self.make_ready();
             }
             Event::Retrying { error, retry_at } => {
                 self.status = Status::Retrying;
                 self.wake_at = Some(*retry_at);
                 self.error = Some(error.clone());
-                self.attempt = self.attempt + 1;
-                self.retries = self.retries + 1;
+                self.attempt += 1;
+                self.retries += 1;
                 self.approvals
                     .retain(|awaited| awaited.asker != Asker::Effect);
-                self.progress
-                    .rewind(self.progress.retry_from, self.last_seq);
+                self.progress.rewind_for_retry(self.last_seq);
             }
             Event::Paused {} => self.paused = true,
             Event::Resumed {} => self.paused = false,
             Event::Limited { max_duration_ms } => self.spec.max_duration_ms = *max_duration_ms,
             Event::Moved { version } => self.spec.version = *version,
-            Event::Stopping { outcome } => {
-                self.approvals.clear();
-                self.stop = Some(Stop {
-                    outcome: outcome.clone(),
-                    deadline: None,
-                    told: false,
-                });
-                self.paused = false;
-                if self.status == Status::Running {
-                    self.begin_grace()
-                } else {
-                    self.make_ready()
-                }
-            }
+            Event::Stopping { outcome } => self.begin_stop(outcome),
             Event::Ended(outcome) => {
                 self.make_ready();
                 self.status = outcome.status;
                 self.outcome = Some(outcome.clone());
                 self.paused = false;
             }
-            Event::EffectStarted { effect } => self.open(effect, 0, None),
+            Event::EffectStarted { effect } => self.open_effect(effect, 0, None),
             Event::EffectRetrying {
                 effect, retry_at, ..
             } => {
                 self.retries += 1;
-                self.open(effect, self.step_failures() + 1, Some(*retry_at))
+                self.open_effect(effect, self.step_failures() + 1, Some(*retry_at));
             }
-            Event::EffectCompleted { effect, marks, .. } => {
-                self.steps += u64::from(effect.kind == "step");
-                if let Some(budgets) = marks.new_message_budgets(effect) {
+            Event::EffectCompleted {
+                effect, metadata, ..
+            } => {
+                if effect.kind == "step" {
+                    self.steps += 1;
+                }
+                if let Some(budgets) = metadata.new_message_budgets(effect) {
                     self.spec.provenance.budgets.receive(budgets);
                 }
-                self.close(None, marks);
+                self.close_effect(None, metadata);
             }
-            Event::EffectFailed { error, marks, .. } => self.close(Some(error), marks),
+            Event::EffectFailed {
+                error, metadata, ..
+            } => self.close_effect(Some(error), metadata),
             Event::Signal { .. } => self.signals += 1,
             Event::Charged { usage, .. } => self.usage = self.usage.plus(*usage),
             Event::ApprovalRequested {
@@ -268,18 +185,34 @@ impl State {
                 decision: None,
             }),
             Event::Decided { approval, decision } => {
-                let decided = self
-                    .approvals
-                    .iter_mut()
-                    .filter(|awaited| awaited.seq == *approval);
-                decided.for_each(|awaited| awaited.decision = Some(decision.clone()));
-                // No effect takes the decision on a request that was asked again.
+                for awaited in &mut self.approvals {
+                    if awaited.seq == *approval {
+                        awaited.decision = Some(decision.clone());
+                    }
+                }
+                // No effect will consume the decision on a request that was asked again.
                 self.approvals
                     .retain(|awaited| !(awaited.seq == *approval && awaited.asker.is_inherited()));
             }
-            Event::Ruled { verdict, reason } => {
-                (self.verdict, self.reason) = (*verdict, reason.clone())
+            Event::PolicyDecided { verdict, reason } => {
+                self.verdict = *verdict;
+                self.reason = reason.clone();
             }
+        }
+    }
+
+    fn begin_stop(&mut self, outcome: &Outcome) {
+        self.approvals.clear();
+        self.stop = Some(Stop {
+            outcome: outcome.clone(),
+            deadline: None,
+            told: false,
+        });
+        self.paused = false;
+        if self.status == Status::Running {
+            self.begin_grace();
+        } else {
+            self.make_ready();
         }
     }
 
@@ -296,8 +229,8 @@ impl State {
         self.wake_at = None;
     }
 
-    fn open(&mut self, effect: &Effect, failures: u32, retry_at: Option<Timestamp>) {
-        self.progress.open = Some(Open {
+    fn open_effect(&mut self, effect: &Effect, failures: u32, retry_at: Option<Timestamp>) {
+        self.progress.open = Some(OpenEffect {
             effect: effect.clone(),
             since: self.last_at,
             failures,
@@ -306,51 +239,30 @@ impl State {
         });
     }
 
-    fn close(&mut self, error: Option<&Error>, marks: &Marks) {
-        self.stop
-            .iter_mut()
-            .for_each(|stop| stop.told |= marks.told_to_stop);
-        let progress = &mut self.progress;
-        let cleaning_up = self.stop.as_ref().is_some_and(|stop| stop.told);
-        let at_most_once = progress.open.as_ref().is_some_and(Open::is_intent);
-        progress.effects = progress.effects + 1;
-        progress.open = None;
+    fn close_effect(&mut self, error: Option<&Error>, metadata: &EffectMetadata) {
+        if let Some(stop) = &mut self.stop {
+            stop.told |= metadata.told_to_stop;
+        }
+        let is_cleaning_up = self.stop.as_ref().is_some_and(|stop| stop.told);
+        self.progress
+            .close_effect(self.last_seq, error, is_cleaning_up);
         self.crashes = 0;
-        let here = Point {
-            effects: progress.effects,
-            next_seq: self.last_seq + 1,
-        };
-        if at_most_once || (error.is_none() && !cleaning_up) {
-            progress.redrive_from = here;
-        }
-        if error.is_none_or(Error::is_permanent) {
-            progress.retry_from = here;
-        }
         self.approvals
-            .retain(|awaited| Some(awaited.seq) != marks.approval);
-        self.signals = self.signals.saturating_sub(marks.signals.len() as u64);
-        if marks.messages.is_some() {
-            self.messages.clone_from(&marks.messages);
+            .retain(|awaited| Some(awaited.seq) != metadata.approval);
+        self.signals = self.signals.saturating_sub(metadata.signals.len() as u64);
+        if metadata.messages.is_some() {
+            self.messages.clone_from(&metadata.messages);
         }
     }
 
-    /// Keeps what the guest has done and been sent, and nothing of how the other run fared.
-    ///
-    /// The entries of release 0.1.0 lack `keeps_failed_ids`: there, only the first effect that failed keeps its id.
-    fn fork(&mut self, spec: &Spec, retry: bool, keeps_failed_ids: bool) {
-        let mut progress = self.progress.clone();
-        if retry {
-            progress.rewind(progress.redrive_from, self.last_seq);
-        }
-        // The effects that are tried again keep their ids, since the other side may have seen those.
-        let mut first_own = progress.effects + u64::from(retry || progress.open.is_some());
-        // The last effects of a run that was stopped are its clean-up, which is not tried again.
-        if keeps_failed_ids && self.stop.is_none() {
-            first_own =
-                first_own.max(self.progress.effects + u64::from(self.progress.open.is_some()));
-        }
-        progress.lineage.retain(|(first, _)| *first < first_own);
-        progress.lineage.push((first_own, spec.id.clone()));
+    /// Keeps what the guest has done and received, and drops the other run's status and usage.
+    fn fork(&mut self, spec: &Spec, retry: bool, has_branch: bool) {
+        // The entries of release 0.1.0 have no branch: there, only the first failed effect keeps
+        // its id. The last effects of a stopped run are its clean-up, which is not tried again.
+        let keeps_failed_ids = has_branch && self.stop.is_none();
+        let progress = self
+            .progress
+            .fork(&spec.id, self.last_seq, retry, keeps_failed_ids);
         *self = Self {
             last_seq: self.last_seq,
             signals: self.signals,
@@ -360,19 +272,21 @@ impl State {
         };
     }
 
+    /// The requests for approval that can still be decided.
     pub fn pending_approvals(&self) -> impl Iterator<Item = &Awaited> {
         self.approvals
             .iter()
             .filter(|awaited| awaited.decision.is_none() && self.outcome.is_none())
     }
 
+    /// The request of `asker`, decided or not.
     pub fn awaited(&self, asker: &Asker) -> Option<&Awaited> {
         self.approvals
             .iter()
             .find(|awaited| awaited.asker == *asker)
     }
 
-    /// Whether policy keeps it from beginning, or an approval that it must get again.
+    /// Whether the run is kept from beginning, by policy or by an approval that it must get again.
     pub fn is_held(&self) -> bool {
         let asks_again = self
             .approvals
@@ -381,6 +295,7 @@ impl State {
         (self.verdict != Verdict::Allow || asks_again) && self.outcome.is_none()
     }
 
+    /// How often the open effect has failed.
     pub fn step_failures(&self) -> u32 {
         self.progress.open.as_ref().map_or(0, |open| open.failures)
     }
@@ -402,23 +317,50 @@ impl State {
         matches!(self.status, Status::Suspended | Status::Retrying)
     }
 
-    /// Whether `max_duration` can stop it: it is working, and not stopping already.
+    /// Whether `max_duration` can stop the run: it is working, and is not stopping already.
     pub fn is_using_time(&self) -> bool {
         self.status == Status::Running && self.stop.is_none()
     }
 
-    /// The next time at which the log alone calls for something.
+    /// The earliest of the run's wake-up, the end of its grace and its approvals' deadlines.
     pub fn next_due(&self) -> Option<Timestamp> {
-        let deadline = self
-            .stop
-            .as_ref()
-            .and_then(|stop| stop.deadline)
-            .filter(|_| self.outcome.is_none());
-        let lapses = self.pending_approvals().map(|awaited| awaited.deadline);
-        [self.wake_at, deadline]
-            .into_iter()
-            .chain(lapses)
-            .flatten()
-            .min()
+        let grace_ends_at = match &self.stop {
+            Some(stop) if self.outcome.is_none() => stop.deadline,
+            _ => None,
+        };
+        let approval_deadlines = self.pending_approvals().map(|awaited| awaited.deadline);
+        let times = approval_deadlines.chain([self.wake_at, grace_ends_at]);
+        times.flatten().min()
+    }
+
+    /// How the run ended, as users are told; `None` while it is active.
+    pub fn run_outcome(&self) -> Option<RunOutcome> {
+        let outcome = self.outcome.as_ref()?;
+        let error_kind = outcome.error.as_ref().map(Error::kind);
+        Some(match outcome.status {
+            Status::Completed => RunOutcome::Completed,
+            Status::Cancelled => RunOutcome::Cancelled,
+            _ if self.verdict == Verdict::Deny => RunOutcome::Denied,
+            _ if outcome.limit_hit.is_some() => RunOutcome::LimitHit,
+            _ if error_kind == Some(ErrorKind::ApprovalRejected) => RunOutcome::Rejected,
+            _ => RunOutcome::Failed,
+        })
+    }
+
+    /// How the governor should count the run; `None` once it has ended. A run that continues as a
+    /// new run stays active, since the new run inherits its admission.
+    pub fn admission_state(&self) -> Option<AdmissionState> {
+        if let Some(outcome) = &self.outcome {
+            return outcome
+                .continued_as
+                .is_some()
+                .then_some(AdmissionState::Active);
+        }
+        Some(match self.verdict {
+            Verdict::Pause if self.reason.as_deref() == Some(RUNNER_PAUSED) => AdmissionState::Held,
+            Verdict::Pause => AdmissionState::AwaitingRoom,
+            Verdict::RequireApproval => AdmissionState::Awaiting,
+            _ => AdmissionState::Active,
+        })
     }
 }

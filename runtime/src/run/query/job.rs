@@ -1,12 +1,13 @@
-//! A run as its end user may see it. Nothing here is an id of the runtime's, or text that a guest wrote at run time.
+//! A run as its end user may see it. It shows none of the runtime's ids, and no text that a guest
+//! wrote at run time.
 
 use schemars::JsonSchema;
 use serde::Serialize;
 
+use super::{Queries, RunFilter};
+use crate::app::Deployment;
 use crate::cell::CellId;
-use crate::run::log::journal::Head;
-use crate::run::report::RunOutcome;
-use crate::run::{RunFilter, Runs, cell};
+use crate::run::log::{RunOutcome, Spec, State, cell};
 use crate::{ErrorKind, Paging, Result, Timestamp};
 
 /// The sanitised view of a run.
@@ -25,8 +26,77 @@ pub struct Job {
     pub ended_at: Option<Timestamp>,
 }
 
-fn explain(ending: RunOutcome, code: &str) -> Option<&'static str> {
-    Some(match (ending, ErrorKind::from(code.to_owned())) {
+impl Queries<'_> {
+    /// The newest run that was started with this job id.
+    pub async fn run_of_job(self, app: &str, job_id: &str) -> Result<CellId> {
+        let filter = RunFilter::default().job_id(job_id);
+        let page = self
+            .heads(app, &filter, &Paging::default().limit(1))
+            .await?;
+        match page.items.last() {
+            Some(head) => cell(app, &head.state.spec.id),
+            None => Err(ErrorKind::NotFound.error("there is no such job")),
+        }
+    }
+
+    /// The job of `run`, as it stands in the last run as which `run` has continued.
+    pub async fn job(self, run: &CellId) -> Result<Job> {
+        let mut state = self.head(run).await?.state;
+        let requested_at = state.created_at;
+        while let Some(next) = continuation(&state) {
+            let next = cell(run.app(), next)?;
+            let Some(head) = self.find_head(&next).await? else {
+                break;
+            };
+            state = head.state;
+        }
+        let deployment = self.apps.current(run.app())?;
+        let outcome = match continuation(&state) {
+            // The next run does not exist yet.
+            Some(_) => None,
+            None => state.run_outcome(),
+        };
+        let status = match outcome {
+            Some(RunOutcome::Completed) => "succeeded",
+            Some(RunOutcome::Cancelled) => "cancelled",
+            Some(_) => "failed",
+            None if state.pending_approvals().next().is_some() => "awaiting_review",
+            None if state.lease == 0 => "queued",
+            None => "in_progress",
+        };
+        let error = state.outcome.as_ref().and_then(|end| end.error.as_ref());
+        let code = error.map_or("", |error| error.code());
+        let explanation = outcome.and_then(|outcome| explain(outcome, code));
+        Ok(Job {
+            request: describe_request(&deployment, &state.spec),
+            status,
+            explanation: explanation.map(Into::into),
+            requested_at,
+            ended_at: outcome.is_some().then_some(state.last_at),
+        })
+    }
+}
+
+fn continuation(state: &State) -> Option<&str> {
+    state.outcome.as_ref()?.continued_as.as_deref()
+}
+
+/// The start's summary, or the first line of the handler's description, or the handler's name.
+fn describe_request(deployment: &Deployment, spec: &Spec) -> String {
+    if let Some(summary) = &spec.options.summary {
+        return summary.clone();
+    }
+    if let Ok(class) = deployment.class(&spec.class)
+        && let Some(handler) = class.info.runs.get(&spec.handler)
+        && let Some(first_line) = handler.description.lines().next()
+    {
+        return first_line.into();
+    }
+    spec.handler.replace('-', " ")
+}
+
+fn explain(outcome: RunOutcome, error_code: &str) -> Option<&'static str> {
+    Some(match (outcome, ErrorKind::from(error_code.to_owned())) {
         (RunOutcome::Completed, _) => return None,
         (RunOutcome::Cancelled, _) => "The request was cancelled before it was finished.",
         (RunOutcome::Rejected, _) => "The request needed a review, and was not approved.",
@@ -43,89 +113,13 @@ fn explain(ending: RunOutcome, code: &str) -> Option<&'static str> {
             "Some of the details in the request could not be used. Please check them."
         }
         (_, ErrorKind::OutcomeUnknown) => {
-            "The request was interrupted, and may have been carried out in part. Please check before repeating it."
+            "The request was interrupted, and may have been carried out in part. \
+             Please check before repeating it."
         }
         (_, ErrorKind::UpstreamFailure | ErrorKind::HttpFailed | ErrorKind::Timeout) => {
-            "A service that this request depends on did not answer as it should. Please try again later."
+            "A service that this request depends on did not answer as it should. \
+             Please try again later."
         }
         _ => "Something went wrong on our side, and the request was not finished.",
     })
-}
-
-impl Runs {
-    /// The newest run that was started with that job id.
-    pub async fn run_of_job(&self, app: &str, job_id: &str) -> Result<CellId> {
-        let found = self
-            .list(
-                app,
-                &RunFilter::default().job_id(job_id),
-                &Paging::default().limit(1),
-            )
-            .await?
-            .items
-            .pop();
-        found.map_or_else(
-            || Err(ErrorKind::NotFound.error("there is no such job")),
-            |run| cell(app, &run.id),
-        )
-    }
-
-    pub async fn job(&self, run: &CellId) -> Result<Job> {
-        let Head { mut state, .. } = self.head(run).await?;
-        let requested_at = state.created_at;
-        while let Some(next) = state
-            .outcome
-            .as_ref()
-            .and_then(|outcome| outcome.continued_as.as_ref())
-        {
-            let Some(head) = Head::read(&self.cells.view(&cell(run.app(), next)?).await?).await?
-            else {
-                break;
-            };
-            state = head.state;
-        }
-        let spec = &state.spec;
-        let deployment = self.apps.current(run.app())?;
-        let described = deployment.class(&spec.class).ok().and_then(|class| {
-            class
-                .info
-                .runs
-                .get(&spec.handler)?
-                .description
-                .lines()
-                .next()
-        });
-        let ending = state.ending().filter(|_| {
-            state
-                .outcome
-                .as_ref()
-                .is_some_and(|outcome| outcome.continued_as.is_none())
-        });
-        let code = state
-            .outcome
-            .as_ref()
-            .and_then(|outcome| outcome.error.as_ref())
-            .map_or("", |error| error.code());
-        Ok(Job {
-            request: spec
-                .options
-                .summary
-                .clone()
-                .or(described.map(Into::into))
-                .unwrap_or_else(|| spec.handler.replace('-', " ")),
-            status: match ending {
-                Some(RunOutcome::Completed) => "succeeded",
-                Some(RunOutcome::Cancelled) => "cancelled",
-                Some(_) => "failed",
-                None if state.pending_approvals().next().is_some() => "awaiting_review",
-                None if state.lease == 0 => "queued",
-                None => "in_progress",
-            },
-            explanation: ending
-                .and_then(|ending| explain(ending, code))
-                .map(Into::into),
-            requested_at,
-            ended_at: ending.map(|_| state.last_at),
-        })
-    }
 }

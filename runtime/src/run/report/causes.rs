@@ -5,10 +5,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::text;
 use crate::cell::{Cells, Turn, View};
-use crate::run::log::journal::{AsTurn, Journal};
+use crate::run::log::Journal;
 use crate::store::keys::{self, Index, Table};
 use crate::store::record::Record;
-use crate::store::{Scan, record};
+use crate::store::{Row, Scan, record};
 use crate::{Result, Timestamp};
 
 /// An effect that reached outside, or a job that one began.
@@ -32,30 +32,39 @@ impl Caused {
     }
 }
 
-/// The newest first.
-pub async fn of_run(view: &View, scan: Scan) -> Result<Vec<Caused>> {
-    view.scan(Table::Caused, scan.reversed(true))
-        .await?
-        .iter()
-        .map(|(_, value)| record::decode(value))
-        .collect()
+/// Records that the run has caused something. An id that is not a valid name is left out.
+pub fn note(journal: &mut Journal, kind: &str, id: &str, name: &str) {
+    if text::check_name(id, "", &journal.runs().apps.host_config().limits).is_err() {
+        return;
+    }
+    let caused = Caused {
+        kind: kind.into(),
+        id: id.into(),
+        name: name.into(),
+        run: journal.spec().id.clone(),
+        at: journal.now(),
+    };
+    let row_key = [&journal.state().last_seq.to_be_bytes(), id.as_bytes()].concat();
+    let index_key = caused.key(journal.app());
+    journal.turn().put_record(Table::Caused, &row_key, &caused);
+    journal
+        .turn()
+        .set_index(Index::Causes, &index_key, Some(&caused));
 }
 
-/// The last that any run has recorded under that id.
+/// What the run in `view` has caused, the newest first.
+pub async fn of_run(view: &View, scan: Scan) -> Result<Vec<Caused>> {
+    decode_all(&view.scan(Table::Caused, scan.reversed(true)).await?)
+}
+
+/// The latest record that any run has under `id`.
 pub async fn find(cells: &Cells, app: &str, id: &str) -> Result<Option<Caused>> {
-    let rows = cells
-        .index(
-            Index::Causes,
-            Scan::prefix(&keys::names(&[app, id])).limit(100),
-        )
-        .await?;
-    let all = rows
-        .iter()
-        .map(|(_, value)| record::decode(value))
-        .collect::<Result<Vec<Caused>>>()?;
+    let scan = Scan::prefix(&keys::names(&[app, id])).limit(100);
+    let all = decode_all(&cells.index(Index::Causes, scan).await?)?;
     Ok(all.into_iter().max_by_key(|caused| caused.at))
 }
 
+/// Takes the turn's run out of the index of causes.
 pub async fn unlist(turn: &mut Turn) -> Result<()> {
     for caused in of_run(turn, Scan::all()).await? {
         turn.set_index::<()>(Index::Causes, &caused.key(turn.id().app()), None);
@@ -63,23 +72,8 @@ pub async fn unlist(turn: &mut Turn) -> Result<()> {
     Ok(())
 }
 
-impl<T: AsTurn> Journal<T> {
-    /// An id that could be no name is left out.
-    pub fn note_caused(&mut self, kind: &str, id: &str, name: &str) {
-        if text::check_name(id, "", &self.runs.apps.host_config().limits).is_ok() {
-            let state = self.state();
-            let at = self.now();
-            let caused = Caused {
-                kind: kind.into(),
-                id: id.into(),
-                name: name.into(),
-                run: state.spec.id.clone(),
-                at,
-            };
-            let row = [&state.last_seq.to_be_bytes(), id.as_bytes()].concat();
-            let listed = caused.key(self.view().id().app());
-            self.turn().put_record(Table::Caused, &row, &caused);
-            self.turn().set_index(Index::Causes, &listed, Some(&caused));
-        }
-    }
+fn decode_all(rows: &[Row]) -> Result<Vec<Caused>> {
+    rows.iter()
+        .map(|(_, value)| record::decode(value))
+        .collect()
 }

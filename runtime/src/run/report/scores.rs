@@ -1,164 +1,154 @@
 //! Evaluators: runs that score other runs once those have ended.
 
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use std::fmt::Display;
+
 use serde_json::{Value, json};
 
-use super::{Report, RunOutcome};
+use crate::Result;
 use crate::base::{numbers, text};
-use crate::cell::CellId;
-use crate::run::log::journal::{AsTurn, Journal};
-use crate::run::mail::Mail;
-use crate::run::start::{Start, StartOptions};
-use crate::run::{Runs, log};
+use crate::cell::{Turn, View};
+use crate::run::log::{self, AsTurn, Journal, RunOutcome, StartOptions};
+use crate::run::messages::{EVALUATOR_PREFIX, Mail, Report, Score, Start};
 use crate::store::keys::Table;
 use crate::store::{Scan, record};
 use crate::telemetry::Provenance;
-use crate::{Result, Timestamp};
 
-pub const EVALUATOR: &str = "evaluator:";
 const MAX_COMMENT_BYTES: usize = 4096;
+const EVALUATOR_PRIORITY: u8 = 3;
 
-/// What an evaluator made of a run.
-#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
-#[non_exhaustive]
-pub struct Score {
-    /// The evaluator's name in the manifest.
-    pub evaluator: String,
-    /// The score, on the evaluator's own scale.
-    pub score: f64,
-    /// What it said.
-    pub comment: Option<String>,
-    /// The evaluator's run.
-    pub by_run: String,
-    /// When that ended.
-    pub at: Timestamp,
+/// Starts the evaluators of a run that has ended. If the run is an evaluator's, sends its score.
+pub async fn on_end(journal: &mut Journal<impl AsTurn>, report: &Report) -> Result<()> {
+    // All work that an evaluator causes has it as principal or emitter, and is never scored.
+    if let Some(evaluator) = report.principal.strip_prefix(EVALUATOR_PREFIX) {
+        return send_score(journal, report, evaluator).await;
+    }
+    let emitter = journal.spec().provenance.emitter.as_deref();
+    let is_scored = !matches!(report.outcome, RunOutcome::Denied | RunOutcome::Cancelled)
+        && report.continued_as.is_none()
+        && !emitter.is_some_and(|emitter| emitter.starts_with(EVALUATOR_PREFIX));
+    if is_scored {
+        start_evaluators(journal, report).await?;
+    }
+    Ok(())
 }
 
-impl<T: AsTurn> Journal<T> {
-    /// The result of the run, which has ended; `null` if it has none.
-    async fn output(&self, report: &Report) -> Result<Value> {
-        let Some(artifact) = &report.artifact else {
-            return Ok(Value::Null);
-        };
-        let json = artifact.text_via(&self.runs.cells, self.view()).await?;
-        Ok(numbers::parse(&json).unwrap_or_default())
-    }
-
-    /// Starts the evaluators of a run that has ended; or, if it is an evaluator's, hands over its score.
-    pub(crate) async fn start_evaluators(&mut self, report: &Report) -> Result<()> {
-        let runs = self.runs.clone();
-        let spec = self.state().spec.clone();
-        let app = self.view().id().app().to_owned();
-        // All that an evaluator causes has it as principal or emitter, and is never scored in turn.
-        if let Some(evaluator) = report.principal.strip_prefix(EVALUATOR) {
-            let is_its_own =
-                spec.provenance.source == report.principal && report.artifact.is_some();
-            let Some(scored) = spec
-                .provenance
-                .occasion
-                .as_ref()
-                .filter(|_| is_its_own && report.error.is_none())
-            else {
-                return Ok(());
-            };
-            let output = self.output(report).await?;
-            let number = |value: &Value| {
-                value
-                    .as_f64()
-                    .or_else(|| numbers::literal_of(value)?.parse().ok())
-            };
-            let Some(score) = number(&output).or(number(&output["score"])) else {
-                runs.apps.logs(&app).note(
-                    &spec.actor(&app),
-                    "an evaluator must return a number, or an object with `score`",
-                );
-                return Ok(());
-            };
-            let comment = output["comment"]
-                .as_str()
-                .map(|comment| text::excerpt(comment, MAX_COMMENT_BYTES));
-            let score = Score {
-                evaluator: evaluator.into(),
-                score,
-                comment,
-                by_run: spec.id,
-                at: report.ended_at,
-            };
-            return Mail::Scored(score).post(self.turn(), scored).await;
+async fn start_evaluators(journal: &mut Journal<impl AsTurn>, report: &Report) -> Result<()> {
+    let Ok(deployment) = journal.runs().apps.current(journal.app()) else {
+        return Ok(());
+    };
+    for (name, evaluator) in &deployment.evaluators {
+        let spec = journal.spec();
+        if !evaluator.scores(deployment.shown_class(&spec.class), &spec.handler) {
+            continue;
         }
-        let Ok(deployment) = runs.apps.current(&app) else {
-            return Ok(());
+        let offered = [
+            ("report", json!(report)),
+            ("input", input_of(journal).await?),
+            ("output", output_of(journal, report).await?),
+        ];
+        let provenance = Provenance {
+            occasion: Some(spec.id.clone()),
+            run: Some(spec.id.clone()),
+            trace: spec.trace(&journal.runs().apps.host_config().tracer),
+            ..Provenance::own(format!("{EVALUATOR_PREFIX}{name}"))
         };
-        let has_worked = !matches!(report.outcome, RunOutcome::Denied | RunOutcome::Cancelled)
-            && report.continued_as.is_none();
-        let has_worked = has_worked
-            && !spec
-                .provenance
-                .emitter
-                .as_ref()
-                .is_some_and(|first| first.starts_with(EVALUATOR));
-        for (name, evaluator) in deployment.evaluators.iter().filter(|(_, one)| {
-            has_worked && one.scores(deployment.shown_class(&spec.class), &spec.handler)
-        }) {
-            let input: Value = numbers::parse(
-                &log::input(self.view())
-                    .await?
-                    .text(&runs.cells, &app)
-                    .await?,
-            )
-            .unwrap_or_default();
-            let given = [
-                ("report", json!(report)),
-                ("input", input),
-                ("output", self.output(report).await?),
-            ];
-            let provenance = Provenance {
-                occasion: Some(spec.id.clone()),
-                run: Some(spec.id.clone()),
-                trace: spec.trace(&runs.apps.host_config().tracer),
-                ..Provenance::own(format!("{EVALUATOR}{name}"))
-            };
-            let start =
-                deployment
-                    .actor(&evaluator.class, &spec.name)
-                    .and_then(|(actor, class)| {
-                        let wanted = &class.info.runs[&evaluator.handler].input["properties"];
-                        let input: Value = given
-                            .into_iter()
-                            .filter(|(name, _)| wanted.get(name).is_some())
-                            .collect();
-                        Start::new(
-                            &actor,
-                            class,
-                            &evaluator.handler,
-                            &numbers::to_string(&input),
-                            &StartOptions::default().priority(3),
-                            provenance,
-                        )
-                    });
-            match start.and_then(|start| start.into_mail(&app)) {
-                Ok((run, mail)) => self.turn().send(&run, mail).await?,
-                Err(error) => runs.apps.logs(&app).note(
-                    &spec.actor(&app),
-                    format_args!("the evaluator `{name}` cannot start: {error}"),
-                ),
-            }
+        let start_mail = || {
+            let (actor, class) = deployment.actor(&evaluator.class, &spec.name)?;
+            let handler = &evaluator.handler;
+            // The handler gets only the members that its input declares.
+            let declared = &class.info.runs[handler].input["properties"];
+            let members = offered
+                .into_iter()
+                .filter(|(name, _)| declared.get(name).is_some());
+            let input = numbers::to_string(&members.collect::<Value>());
+            let options = StartOptions::default().priority(EVALUATOR_PRIORITY);
+            Start::new(&actor, class, handler, &input, &options, provenance)?.into_mail(actor.app())
+        };
+        match start_mail() {
+            Ok((run, mail)) => journal.turn().send(&run, mail).await?,
+            Err(error) => note(
+                journal,
+                format!("the evaluator `{name}` cannot start: {error}"),
+            ),
         }
-        Ok(())
     }
+    Ok(())
 }
 
-impl Runs {
-    pub async fn scores(&self, run: &CellId) -> Result<Vec<Score>> {
-        self.head(run).await?;
-        self.cells
-            .view(run)
-            .await?
-            .scan(Table::Scores, Scan::all())
-            .await?
-            .iter()
-            .map(|(_, value)| record::decode_json(value))
-            .collect()
+/// Sends the result of an evaluator's own run, if it succeeded, to the run that it has scored.
+async fn send_score(
+    journal: &mut Journal<impl AsTurn>,
+    report: &Report,
+    evaluator: &str,
+) -> Result<()> {
+    let provenance = &journal.spec().provenance;
+    let is_evaluators_own_run = provenance.source == report.principal;
+    if !is_evaluators_own_run || report.artifact.is_none() || report.error.is_some() {
+        return Ok(());
     }
+    let Some(scored_run) = provenance.occasion.clone() else {
+        return Ok(());
+    };
+    let output = output_of(journal, report).await?;
+    let Some(score) = number_in(&output).or_else(|| number_in(&output["score"])) else {
+        note(
+            journal,
+            "an evaluator must return a number, or an object with `score`",
+        );
+        return Ok(());
+    };
+    let comment = output["comment"].as_str();
+    let score = Score {
+        evaluator: evaluator.into(),
+        score,
+        comment: comment.map(|comment| text::excerpt(comment, MAX_COMMENT_BYTES)),
+        by_run: report.run.clone(),
+        at: report.ended_at,
+    };
+    Mail::Scored(score).post(journal.turn(), &scored_run).await
+}
+
+fn number_in(value: &Value) -> Option<f64> {
+    value
+        .as_f64()
+        .or_else(|| numbers::literal_of(value)?.parse().ok())
+}
+
+async fn input_of(journal: &Journal<impl AsTurn>) -> Result<Value> {
+    let input = log::input(journal.view()).await?;
+    let json = input.text(&journal.runs().cells, journal.app()).await?;
+    Ok(numbers::parse(&json).unwrap_or_default())
+}
+
+/// The result of the run, which has ended; `null` if it has none.
+async fn output_of(journal: &Journal<impl AsTurn>, report: &Report) -> Result<Value> {
+    let Some(artifact) = &report.artifact else {
+        return Ok(Value::Null);
+    };
+    let json = artifact
+        .text_via(&journal.runs().cells, journal.view())
+        .await?;
+    Ok(numbers::parse(&json).unwrap_or_default())
+}
+
+/// Writes a line to the app's logs, under the run's actor.
+fn note(journal: &Journal<impl AsTurn>, line: impl Display) {
+    let app = journal.app();
+    journal
+        .runs()
+        .apps
+        .logs(app)
+        .note(&journal.spec().actor(app), line);
+}
+
+/// Stores a score in the cell of the run that was scored.
+pub fn save(turn: &mut Turn, score: &Score) {
+    turn.put_json(Table::Scores, score.evaluator.as_bytes(), score);
+}
+
+pub async fn of_run(view: &View) -> Result<Vec<Score>> {
+    let rows = view.scan(Table::Scores, Scan::all()).await?;
+    rows.iter()
+        .map(|(_, value)| record::decode_json(value))
+        .collect()
 }

@@ -1,69 +1,135 @@
-//! Making a run from the log of another.
+//! Creating a run from the log of another.
 //!
-//! The log is copied a page to a turn, and the run exists only once the last of those has written its head. Until
-//! then a row names the copy, and due work removes it if it stops making progress.
+//! Each turn copies one page of the log, and the run exists only once the last turn has written its
+//! head. Until then a row identifies the copy, and due work removes a copy that makes no progress.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use super::{Rerun, succession};
+use serde::{Deserialize, Serialize};
+
+use super::{ABANDONED_AFTER, Rerun, succession};
 use crate::base::text;
-use crate::cell::{CellId, Turn, View, Work};
-use crate::run::approval::reapproval::{self, Approvals, Repetition};
-use crate::run::log::event::{Branch, Event, Spec, Status};
-use crate::run::log::journal::{Child, Head, Journal};
-use crate::run::log::state::State;
-use crate::run::log::{Cursor, payload};
-use crate::run::mail::{Mail, Watcher};
-use crate::run::requests::Made;
-use crate::run::start::admission::AdmissionRequest;
-use crate::run::{Runs, cell, no_such_run};
+use crate::cell::{CellId, Cells, Request, Turn, View, Work};
+use crate::run::Runs;
+use crate::run::approval;
+use crate::run::approval::inherited::{self, Approvals, Repetition};
+use crate::run::lifecycle::children;
+use crate::run::log::{
+    self, Branch, Cursor, Event, Head, Journal, Spec, State, Status, cell, no_such_run,
+};
+use crate::run::messages::AdmissionRequest;
+use crate::run::start::{self, Created, admission};
 use crate::store::keys::Table;
-use crate::store::{Scan, record};
+use crate::store::record;
 use crate::{ErrorKind, Result};
 
-/// A copy that has added no page for this long was cut off.
-pub(crate) const ABANDONED_AFTER: Duration = Duration::from_secs(60);
+/// Creates a run from the log of another.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Inherit {
+    /// The state of the old run.
+    pub from: State,
+    pub how: Rerun,
+    /// The spec of the new run.
+    pub spec: Spec,
+}
 
-impl Runs {
-    /// Makes `run` from the log of the run that is in the state `from`.
-    pub(crate) async fn inherit(
-        self: &Arc<Self>,
-        run: &CellId,
-        from: &State,
-        how: &Rerun,
-        spec: Spec,
-    ) -> Result<Made> {
-        let source = self.cells.view(&cell(run.app(), &from.spec.id)?).await?;
-        let last_seq = if let Rerun::Fork(seq) = how {
-            *seq
-        } else {
-            from.last_seq
+/// How the copying of a log ended.
+enum Copied {
+    /// The last turn of the copy, which is still open, and the approvals in the copied entries.
+    Whole(Box<Journal>, Approvals),
+    /// The new run exists already.
+    Exists(Box<Head>),
+}
+
+impl Request for Inherit {
+    const NAME: &'static str = "run.inherit";
+    type Service = Arc<Runs>;
+    type Reply = Created;
+
+    async fn answer(self, runs: &Arc<Runs>, run: &CellId) -> Result<Created> {
+        let source = runs
+            .cells
+            .view(&cell(run.app(), &self.from.spec.id)?)
+            .await?;
+        let mut repetition = self.repetition(runs, &source).await?;
+        let (mut journal, approvals) = match self.copy_log(runs, &source, run).await? {
+            Copied::Whole(journal, approvals) => (*journal, approvals),
+            Copied::Exists(head) => return Created::earlier(*head, &self.spec),
         };
-        let mut repetition = self.repetition(&source, how, &spec).await?;
+
+        let request = AdmissionRequest::of(&self.spec, true);
+        let decision = match admission::ask(runs, run.app(), request).await {
+            Ok(decision) => decision,
+            Err(denial) => {
+                let (turn, _) = journal.into_parts();
+                discard(turn).await?;
+                return Err(denial);
+            }
+        };
+        journal.turn().delete(Table::PartialCopy, b"");
+        journal.turn().set_due(&Work::Sweep, None).await?;
+        if self.has_nothing_left_to_do(journal.state()) {
+            repetition.everything = false;
+        }
+
+        let Self {
+            from,
+            how,
+            mut spec,
+        } = self;
+        // The inherited effects replay with the old seed, and the run's own effects use the new.
+        let seed = std::mem::replace(&mut spec.seed, from.spec.seed);
+        let spent_approvals = approvals.spent(&repetition);
+        let forked = Event::Forked {
+            run: spec,
+            retry: !how.is_fork(),
+            branch: Some(Branch {
+                seed,
+                spent_approvals,
+            }),
+        };
+        journal.append_at(&forked, journal.now()).await?;
+        adopt_children(journal.turn(), from.outcome.is_some()).await?;
+        admission::apply_decision(&mut journal, decision).await?;
+        approval::request_again(&mut journal, approvals.to_request_again(&repetition)).await?;
+        start::commit_for_caller(journal).await
+    }
+}
+
+impl Inherit {
+    /// Copies the inherited entries from `source` to `run`.
+    async fn copy_log(&self, runs: &Arc<Runs>, source: &View, run: &CellId) -> Result<Copied> {
+        let last_seq = match self.how {
+            Rerun::Fork(seq) => seq,
+            _ => self.from.last_seq,
+        };
         let copy_id = text::random_id();
         let mut approvals = Approvals::default();
         let mut cursor = Cursor::default();
-        let mut head = None;
-        let mut journal = loop {
-            let mut turn = self.cells.turn(run).await?;
-            if let Some(made) = Head::read(&turn).await? {
-                return turn.commit().await.and(Made::earlier(made, &spec));
+        let mut head_so_far = None;
+        loop {
+            let mut turn = runs.cells.turn(run).await?;
+            if let Some(head) = Head::read(&turn).await? {
+                turn.commit().await?;
+                return Ok(Copied::Exists(Box::new(head)));
             }
             let stored_copy = turn.get(Table::PartialCopy, b"").await?;
-            if head.is_some() && stored_copy.as_deref() != Some(copy_id.as_bytes()) {
-                let message = "the copying of the run's log stalled, or a repeat of the request took over; try again";
-                return Err(ErrorKind::Unavailable.error(message));
+            if head_so_far.is_some() && stored_copy.as_deref() != Some(copy_id.as_bytes()) {
+                return Err(ErrorKind::Unavailable.error(
+                    "the copying of the run's log stalled, or a repeat of the request took over; \
+                     try again",
+                ));
             }
-            cursor.read_page(&source).await?;
+            cursor.read_page(source).await?;
             if cursor.needs_page() {
-                // Retention has removed it meanwhile.
-                return discard(turn).await.and(Err(no_such_run(source.id())));
+                // Retention has removed the old run meanwhile.
+                discard(turn).await?;
+                return Err(no_such_run(source.id()));
             }
-            let mut journal = match head.take() {
-                Some(head) => Journal::unsaved(self, turn, head),
+            let mut journal = match head_so_far.take() {
+                Some(head) => Journal::unsaved(runs, turn, head),
                 None => {
-                    self.check_room(run.app(), &spec)?;
+                    runs.check_room(run.app(), &self.spec)?;
                     if stored_copy.is_some() {
                         erase_copy(&mut turn).await?;
                     }
@@ -71,71 +137,34 @@ impl Runs {
                     let Event::Started { run, input } = first.event()? else {
                         return Err(record::damaged("no start"));
                     };
-                    Journal::create(self, turn, run, input, first.at)?
+                    Journal::create(runs, turn, run, input, first.at)?
                 }
             };
             while cursor.seq <= last_seq && !cursor.needs_page() {
                 let entry = cursor.take()?;
                 let event = entry.event()?;
                 journal.append_at(&event, entry.at).await?;
-                approvals.follow(journal.state().last_seq, &event);
+                approvals.apply(journal.state().last_seq, &event);
             }
             if cursor.seq > last_seq {
-                break journal;
+                return Ok(Copied::Whole(Box::new(journal), approvals));
             }
-            let mut turn = journal.turn;
-            head = Some(journal.head);
+
+            let (mut turn, head) = journal.into_parts();
+            head_so_far = Some(head);
             turn.put(Table::PartialCopy, b"", copy_id.clone().into());
-            turn.set_due(&Work::Sweep, Some(turn.now() + ABANDONED_AFTER))
-                .await?;
+            let abandoned_at = turn.now() + ABANDONED_AFTER;
+            turn.set_due(&Work::Sweep, Some(abandoned_at)).await?;
             turn.commit().await?;
-        };
-
-        let ruling = match self
-            .apply(run.app(), AdmissionRequest::of(&spec, true))
-            .await
-        {
-            Ok(ruling) => ruling,
-            Err(denial) => return discard(journal.turn).await.and(Err(denial)),
-        };
-        journal.turn.delete(Table::PartialCopy, b"");
-        journal.turn.set_due(&Work::Sweep, None).await?;
-        let has_nothing_left = matches!(how, Rerun::Fork(_))
-            && from.outcome.as_ref().is_some_and(|end| end.status == Status::Completed && end.continued_as.is_none())
-            && journal.state().progress.effects == from.progress.effects
-            // An attempt that was taken back can have had as many effects, and other things left to do.
-            && journal.state().progress.void == from.progress.void
-            && spec.version == from.spec.version;
-        repetition.everything &= !has_nothing_left;
-
-        let branch = Branch {
-            seed: spec.seed.clone(),
-            spent_approvals: approvals.spent(&repetition),
-        };
-        let spec = Spec {
-            seed: from.spec.seed.clone(),
-            ..spec
-        };
-        let forked = Event::Forked {
-            run: spec,
-            retry: !matches!(how, Rerun::Fork(_)),
-            branch: Some(branch),
-        };
-        journal.append_at(&forked, journal.now()).await?;
-        journal.adopt_children(from.outcome.is_some()).await?;
-        journal.apply_decision(ruling).await?;
-        journal
-            .ask_again(approvals.to_ask_again(&repetition))
-            .await?;
-        journal.announce().await
+        }
     }
 
-    /// What the run of `spec` could do that the run in `source`, or another that was made from it, does too.
-    async fn repetition(&self, source: &View, how: &Rerun, spec: &Spec) -> Result<Repetition> {
-        let head = Head::read(source)
-            .await?
-            .ok_or_else(|| no_such_run(source.id()))?;
-        let everything = match how {
+    /// What the new run could do that the old run, or another rerun of the old run, does too.
+    async fn repetition(&self, runs: &Runs, source: &View) -> Result<Repetition> {
+        let spec = &self.spec;
+        let head = Head::read(source).await?;
+        let head = head.ok_or_else(|| no_such_run(source.id()))?;
+        let everything = match self.how {
             Rerun::Fork(_) => true,
             _ if head.state.status == Status::Completed => false,
             _ => succession::successor(source).await?.as_ref() != Some(&spec.id),
@@ -144,39 +173,62 @@ impl Runs {
             everything,
             ..Repetition::default()
         };
-        let deployment = self.apps.version(source.id().app(), spec.version).await?;
+        let deployment = runs.apps.version(source.id().app(), spec.version).await?;
         let Some(graph) = deployment.flow(deployment.class(&spec.class)?, &spec.handler) else {
             return Ok(repetition);
         };
-        repetition.gates_before_children = reapproval::gates_before_children(graph);
-        if let Rerun::ReplayFrom(node) = how {
+        repetition.gates_before_children = inherited::gates_before_children(graph);
+        if let Rerun::ReplayFrom(node) = &self.how {
             repetition.reset_nodes = graph.with_dependents(node);
-            // The node that failed keeps its key, and none that depends on it has begun.
+            // The node that failed keeps its key, and no node that depends on it has begun.
             if head.node.as_ref() != Some(node) {
-                repetition.gates = reapproval::gates_before(graph, &repetition.reset_nodes);
+                repetition.gates = inherited::gates_before(graph, &repetition.reset_nodes);
             }
         }
         Ok(repetition)
     }
 
-    /// Removes a copy that was cut off. Says whether the run exists, in which case there is none.
-    pub(crate) async fn discard_abandoned_copy(&self, run: &CellId) -> Result<bool> {
-        let turn = self.cells.turn(run).await?;
-        if turn.get(Table::RunHead, b"").await?.is_some() {
-            return Ok(true);
-        }
-        if turn
-            .due(&Work::Sweep)
-            .await?
-            .is_some_and(|due| due <= turn.now())
-        {
-            discard(turn).await?;
-        }
-        Ok(false)
+    /// Whether the new run is a fork of a completed run, after its last effect and on its version.
+    fn has_nothing_left_to_do(&self, copied: &State) -> bool {
+        let from = &self.from;
+        let outcome = from.outcome.as_ref();
+        let has_completed = outcome
+            .is_some_and(|end| end.status == Status::Completed && end.continued_as.is_none());
+        self.how.is_fork()
+            && has_completed
+            && copied.progress.effects == from.progress.effects
+            // A voided attempt can have had as many effects, and other things left to do.
+            && copied.progress.void == from.progress.void
+            && self.spec.version == from.spec.version
     }
 }
 
-/// Removes what earlier turns copied for a run that is not to be.
+/// Watches the inherited children. While the old run is active, only that run cancels them.
+async fn adopt_children(turn: &mut Turn, old_run_has_ended: bool) -> Result<()> {
+    for (id, mut child) in children::all(turn).await? {
+        if child.ended.is_none() {
+            children::watch(turn, &id).await?;
+        }
+        child.owned &= old_run_has_ended;
+        turn.put_record(Table::Children, id.as_bytes(), &child);
+    }
+    Ok(())
+}
+
+/// Removes a copy that was cut off. Returns whether the run exists, in which case there is no copy.
+pub async fn discard_abandoned_copy(cells: &Arc<Cells>, run: &CellId) -> Result<bool> {
+    let turn = cells.turn(run).await?;
+    if turn.get(Table::RunHead, b"").await?.is_some() {
+        return Ok(true);
+    }
+    let abandoned_at = turn.due(&Work::Sweep).await?;
+    if abandoned_at.is_some_and(|at| at <= turn.now()) {
+        discard(turn).await?;
+    }
+    Ok(false)
+}
+
+/// Removes what earlier turns copied for a run that will not be created.
 async fn discard(mut turn: Turn) -> Result<()> {
     turn.roll_back();
     erase_copy(&mut turn).await?;
@@ -184,34 +236,6 @@ async fn discard(mut turn: Turn) -> Result<()> {
 }
 
 async fn erase_copy(turn: &mut Turn) -> Result<()> {
-    payload::forget_references(turn).await?;
+    log::forget_references(turn).await?;
     turn.erase().await
-}
-
-impl Journal {
-    /// Asks to hear of the inherited children. They stay the other run's to cancel while that is active.
-    async fn adopt_children(&mut self, source_has_ended: bool) -> Result<()> {
-        let own_id = self.state().spec.id.clone();
-        for (key, value) in self.turn.scan(Table::Children, Scan::all()).await? {
-            let child: Child = record::decode(&value)?;
-            let id: String = String::from_utf8_lossy(&key).into();
-            if child.ended.is_none() {
-                Mail::Watch(Watcher {
-                    run: own_id.clone(),
-                    known_as: id.clone(),
-                })
-                .post(&mut self.turn, &id)
-                .await?;
-            }
-            self.turn.put_record(
-                Table::Children,
-                &key,
-                &Child {
-                    owned: child.owned && source_has_ended,
-                    ..child
-                },
-            );
-        }
-        Ok(())
-    }
 }

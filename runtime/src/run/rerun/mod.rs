@@ -1,4 +1,4 @@
-//! New runs from old ones, and moving a run to other code.
+//! New runs from old ones: forks, restarts, redrives and replays.
 
 mod inherit;
 mod succession;
@@ -8,17 +8,20 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::log::event::{Event, Origin, Status};
-use super::log::journal::Head;
-use super::log::state::State;
-use super::requests::{ClaimSuccession, Create, Inherit, WithdrawClaim};
-use super::start::Start;
-use super::steering::Steering;
-use super::{RunInfo, Runs, cell, log};
+pub(super) use self::inherit::{Inherit, discard_abandoned_copy};
+pub(super) use self::succession::{ClaimSuccession, WithdrawClaim};
+use super::Runs;
+use super::log::{self, Origin, Spec, State, Status, cell};
+use super::messages::Start;
+use super::query::RunInfo;
+use super::start::{Create, create_on_owner, identify_by_key};
 use crate::base::text;
 use crate::cell::CellId;
 use crate::telemetry::{Provenance, governor};
 use crate::{Error, ErrorKind, Result};
+
+/// A rerun that has made no progress for this long was cut off by a crash.
+const ABANDONED_AFTER: Duration = Duration::from_secs(60);
 
 /// Which version of the app a new run is on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, schemars::JsonSchema)]
@@ -32,17 +35,20 @@ pub enum Code {
 }
 
 /// How a new run is made from another.
+///
+/// The `Debug` text of this and of [`Code`] is stored, as the fingerprint of a request with a key.
 #[derive(Clone, Debug, PartialEq, serde::Serialize, Deserialize)]
 pub enum Rerun {
     /// With the entries up to and including this one.
     Fork(u64),
-    /// With the same input and a fresh log. The other is cancelled if it is active.
+    /// With the same input and a fresh log. The old run is cancelled if it is active.
     Restart,
-    /// With the whole log of a dead run, from its last good effect. If it has been taken up, that run is found.
+    /// With the whole log of a dead run, from its last good effect. If the dead run has a successor
+    /// already, that one is returned.
     Redrive,
     /// As a redrive, but a new run each time.
     Replay,
-    /// As a replay, of a flow that has ended in any way, from the checkpoint before that node.
+    /// As a replay, of a flow that has ended in any way, from the checkpoint before this node.
     ReplayFrom(String),
 }
 
@@ -56,204 +62,168 @@ impl Rerun {
         }
     }
 
-    fn check(
-        &self,
-        State {
-            spec,
-            status,
-            last_seq,
-            ..
-        }: &State,
-    ) -> Result<()> {
-        let fault = match self {
-            _ if spec.inbox => {
+    /// A fork exists beside the old run. Every other rerun replaces the old run.
+    fn is_fork(&self) -> bool {
+        matches!(self, Self::Fork(_))
+    }
+
+    /// Checks that a run in the state `old` can be rerun in this way.
+    fn check(&self, old: &State) -> Result<()> {
+        let has_failed = matches!(old.status, Status::Failed | Status::TimedOut);
+        let problem = match self {
+            _ if old.spec.inbox => {
                 "drains its actor's inbox, which only one run can; redrive its dead letters".into()
             }
-            Self::ReplayFrom(_) if !status.has_ended() => "has not ended; cancel it first".into(),
-            Self::Fork(seq) if seq > last_seq => {
-                format!("has entries 0 to {last_seq}, and no entry {seq}")
+            Self::ReplayFrom(_) if !old.status.has_ended() => {
+                "has not ended; cancel it first".into()
             }
-            Self::Redrive | Self::Replay
-                if !matches!(status, Status::Failed | Status::TimedOut) =>
-            {
-                format!(
-                    "is {}, and only one that failed or timed out can be taken up; fork or restart it",
-                    status.name()
-                )
+            Self::Fork(seq) if *seq > old.last_seq => {
+                format!("has entries 0 to {}, and no entry {seq}", old.last_seq)
             }
+            Self::Redrive | Self::Replay if !has_failed => format!(
+                "is {}, and only one that failed or timed out can be taken up; fork or restart it",
+                old.status.name()
+            ),
             _ => return Ok(()),
         };
-        Err(ErrorKind::Conflict.error(format!("run {} {fault}", spec.id)))
+        Err(ErrorKind::Conflict.error(format!("run {} {problem}", old.spec.id)))
     }
 }
 
-impl Runs {
-    pub async fn rerun(
-        self: &Arc<Self>,
-        source: &CellId,
-        how: Rerun,
-        code: Code,
-        key: Option<&str>,
-        provenance: Provenance,
-    ) -> Result<RunInfo> {
-        let app = source.app();
-        let Head {
-            state, redriven_as, ..
-        } = self.head(source).await?;
-        how.check(&state)?;
-        if how == Rerun::Redrive
-            && let Some(successor) = redriven_as
-        {
-            let info = self.info(&cell(app, &successor)?, Duration::ZERO).await;
-            return info.map_err(|error| {
-                error.context(format_args!("it was taken up as run {successor}"))
-            });
-        }
-        let deployment = match code {
-            Code::Same => self.apps.version(app, state.spec.version).await?,
-            Code::Current => self.apps.current(app)?,
-        };
-        let input = log::input(&self.cells.view(source).await?).await?;
-        let spec = &state.spec;
-        let input = input.text(&self.cells, app).await?;
-
-        let mut start = Start::new(
-            &spec.actor(app),
-            deployment.class(&spec.class)?,
-            &spec.handler,
-            &input,
-            &spec.options,
-            provenance,
-        )?;
-        if let Rerun::ReplayFrom(node) = &how {
-            let graph = deployment.flow(deployment.class(&spec.class)?, &spec.handler);
-            let nodes = graph
-                .iter()
-                .flat_map(|graph| &graph.nodes)
-                .map(|node| (node.name.clone(), ()))
-                .collect();
-            deployment.find(&nodes, "node in this run's flow named", node)?;
-            start.spec.replay_from = Some(node.clone());
-        }
-        start.spec.origin = Some(Origin {
-            run: spec.id.clone(),
-            by: how.name().into(),
-        });
-        // An experiment must not take the place of the job that its user is shown.
-        start
-            .spec
-            .options
-            .job_id
-            .take_if(|_| matches!(how, Rerun::Fork(_)));
-        if how == Rerun::Redrive {
-            start.identify(&[how.name(), &spec.id]);
-        } else if let Some(key) = key {
-            text::check_name(key, "the idempotency key", &self.apps.host_config().limits)?;
-            self.identify_by_key(app, &mut start, &[how.name(), &spec.id, key])
-                .await?;
-            start.spec.fingerprint = Some(format!("{how:?} {code:?}"));
-        }
-
-        let runs = self.clone();
-        let source = source.clone();
-        self.cells
-            .tasks
-            .serve(async move { runs.make_from(&source, state, how, start).await })
-            .await
+/// Creates a run from the run `source`.
+pub async fn rerun(
+    runs: &Arc<Runs>,
+    source: &CellId,
+    how: Rerun,
+    code: Code,
+    key: Option<&str>,
+    provenance: Provenance,
+) -> Result<RunInfo> {
+    let app = source.app();
+    let head = runs.queries().head(source).await?;
+    how.check(&head.state)?;
+    if how == Rerun::Redrive
+        && let Some(successor) = &head.redriven_as
+    {
+        let info = runs
+            .queries()
+            .info(&cell(app, successor)?, Duration::ZERO)
+            .await;
+        return info
+            .map_err(|error| error.context(format_args!("it was taken up as run {successor}")));
     }
 
-    /// Makes the new run. Unless that is a fork, it takes up the run `source`, which is in that state.
-    async fn make_from(
-        self: &Arc<Self>,
-        source: &CellId,
-        state: State,
-        how: Rerun,
-        start: Start,
-    ) -> Result<RunInfo> {
-        let id = start.spec.id.clone();
-        let run = cell(source.app(), &id)?;
-        let takes_up = !matches!(how, Rerun::Fork(_));
-        if takes_up {
-            let claim = ClaimSuccession {
-                claimant: id.clone(),
-            };
-            let successor = self.cells.ask(self, source, claim).await?;
-            if how == Rerun::Redrive && successor != id {
-                match self
-                    .info(&cell(source.app(), &successor)?, Duration::ZERO)
-                    .await
-                {
-                    Err(error) if error.kind() == ErrorKind::NotFound => {
-                        self.check_claim_has_lapsed(source).await?
-                    }
-                    found => return found,
+    let old = &head.state.spec;
+    let mut start = start_like(runs, source, old, &how, code, provenance).await?;
+    if how == Rerun::Redrive {
+        start.identify(&[how.name(), &old.id]);
+    } else if let Some(key) = key {
+        text::check_name(key, "the idempotency key", &runs.apps.host_config().limits)?;
+        identify_by_key(runs, app, &mut start, &[how.name(), &old.id, key]).await?;
+        start.spec.fingerprint = Some(format!("{how:?} {code:?}"));
+    }
+
+    let shared = runs.clone();
+    let source = source.clone();
+    let work = async move { create_from(&shared, &source, head.state, how, start).await };
+    runs.cells.tasks.serve(work).await
+}
+
+/// A start with the handler, input and options of the run `source`, whose spec is `old`.
+async fn start_like(
+    runs: &Runs,
+    source: &CellId,
+    old: &Spec,
+    how: &Rerun,
+    code: Code,
+    provenance: Provenance,
+) -> Result<Start> {
+    let app = source.app();
+    let deployment = match code {
+        Code::Same => runs.apps.version(app, old.version).await?,
+        Code::Current => runs.apps.current(app)?,
+    };
+    let input = log::input(&runs.cells.view(source).await?).await?;
+    let input = input.text(&runs.cells, app).await?;
+    let class = deployment.class(&old.class)?;
+    let actor = old.actor(app);
+    let mut start = Start::new(
+        &actor,
+        class,
+        &old.handler,
+        &input,
+        &old.options,
+        provenance,
+    )?;
+    if let Rerun::ReplayFrom(node) = how {
+        let graph = deployment.flow(class, &old.handler);
+        let nodes = graph.iter().flat_map(|graph| &graph.nodes);
+        let names = nodes.map(|node| (node.name.clone(), ())).collect();
+        deployment.find(&names, "node in this run's flow named", node)?;
+        start.spec.replay_from = Some(node.clone());
+    }
+    start.spec.origin = Some(Origin {
+        run: old.id.clone(),
+        by: how.name().into(),
+    });
+    if how.is_fork() {
+        // An experiment must not replace the job that its user is shown.
+        start.spec.options.job_id = None;
+    }
+    Ok(start)
+}
+
+/// Creates the new run from the run `source`, whose state is `from`. Unless the new run is a fork,
+/// it first claims to be the successor of `source`.
+async fn create_from(
+    runs: &Arc<Runs>,
+    source: &CellId,
+    from: State,
+    how: Rerun,
+    start: Start,
+) -> Result<RunInfo> {
+    let id = start.spec.id.clone();
+    let run = cell(source.app(), &id)?;
+    let replaces_source = !how.is_fork();
+    if replaces_source {
+        let claimant = id.clone();
+        let successor = runs
+            .cells
+            .ask(runs, source, ClaimSuccession { claimant })
+            .await?;
+        if how == Rerun::Redrive && successor != id {
+            let successor = cell(source.app(), &successor)?;
+            match runs.queries().info(&successor, Duration::ZERO).await {
+                Err(error) if error.kind() == ErrorKind::NotFound => {
+                    succession::check_claim_expired(&runs.cells, source).await?;
                 }
+                found => return found,
             }
         }
-        let made = match how {
-            Rerun::Restart => self.make(run.clone(), Create(start)).await,
-            _ => {
-                self.make(
-                    run.clone(),
-                    Inherit {
-                        from: state,
-                        how,
-                        spec: start.spec,
-                    },
-                )
-                .await
-            }
-        };
-        match &made {
-            Ok(_) => {
-                self.cells.delivered(&run, source).await;
-                self.cells.delivered(&run, &governor(run.app())).await;
-            }
-            Err(error) if takes_up && made_nothing(error) => {
-                self.cells
-                    .ask(self, source, WithdrawClaim { claimant: id })
-                    .await?;
-            }
-            Err(_) => {}
-        }
-        made
     }
-
-    /// Moves a run that is not at work to another version, if its log replays there.
-    pub async fn migrate(
-        self: &Arc<Self>,
-        run: &CellId,
-        version: Option<u64>,
-        by: &str,
-    ) -> Result<RunInfo> {
-        let version = match version {
-            Some(version) => version,
-            None => self.apps.current(run.app())?.version,
-        };
-        let state = self.head(run).await?.state;
-        if state.status == Status::Running || state.outcome.is_some() {
-            let status = state.status.name();
-            return Err(ErrorKind::Conflict.error(format!(
-                "the run is {status}; only a waiting or paused run can move"
-            )));
+    let created = if how == Rerun::Restart {
+        create_on_owner(runs, run.clone(), Create(start)).await
+    } else {
+        let spec = start.spec;
+        create_on_owner(runs, run.clone(), Inherit { from, how, spec }).await
+    };
+    match &created {
+        Ok(_) => {
+            runs.cells.delivered(&run, source).await;
+            runs.cells.delivered(&run, &governor(run.app())).await;
         }
-        let expected = state.last_seq + 1;
-        self.try_replay(run, state, version)
-            .await
-            .map_err(|error| error.context(format_args!("version {version}")))?;
-        let mut journal = self.journal(run).await?;
-        let steering = Steering::begin(&journal, by, "run.migrate");
-        let mut result = journal.expect(expected);
-        if result.is_ok() {
-            self.workers.dismiss(run);
-            result = journal.append(Event::Moved { version }).await;
+        Err(error) if replaces_source && surely_created_nothing(error) => {
+            runs.cells
+                .ask(runs, source, WithdrawClaim { claimant: id })
+                .await?;
         }
-        steering.conclude(journal, result).await
+        Err(_) => {}
     }
+    created
 }
 
-/// Whether the run surely does not exist, after its making failed with this error.
-fn made_nothing(error: &Error) -> bool {
+/// Whether a run whose creation failed with this error is certain not to exist.
+fn surely_created_nothing(error: &Error) -> bool {
     match error.kind() {
         ErrorKind::Overloaded => true,
         ErrorKind::IdempotencyMismatch | ErrorKind::Internal => false,

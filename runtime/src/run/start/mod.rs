@@ -1,413 +1,124 @@
-//! Starting a run. Whoever asks, [`Start::new`] checks the input, and [`Runs::create`] applies policy and writes entry 0.
+//! Starting a run. However it is asked for, [`Start::new`] checks the input, and [`create`] applies
+//! policy and writes entry 0.
 
-pub mod admission;
+pub(super) mod admission;
 mod keyed;
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use bytes::Bytes;
-use serde::{Deserialize, Serialize};
-use serde_json::Value;
-use sha2::{Digest, Sha256};
-
-use self::admission::AdmissionRequest;
-use super::exec::scheduler::{BACKLOG, CRITICAL};
-use super::governor::GovernorMessage;
-use super::log::event::Spec;
-use super::log::journal::{AsTurn, Child, Head, Journal};
-use super::log::payload::Payload;
-use super::mail::{Mail, Watcher};
-use super::requests::{Create, Made};
-use super::spending::Budget;
-use super::{RunInfo, Runs, cell};
-use crate::actor::{Runner, fingerprint, key_reused};
-use crate::app::{Class, Deployment};
-use crate::base::clock::whole_ms;
-use crate::base::text;
-use crate::cell::{CellId, Request};
-use crate::manifest::Source;
-use crate::store::keys::{self, Table};
-use crate::telemetry::{AuditEvent, Provenance};
-use crate::{ErrorKind, Limit, Result, Usd};
 use futures_util::FutureExt;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
 
-const DEFAULT_PRIORITY: u8 = 2;
+pub use self::keyed::{identify_by_key, identify_unless_stored};
+use super::lifecycle::children;
+use super::log::{AsTurn, Child, Head, Journal, Origin, Payload, Spec, StartOptions, cell};
+use super::messages::{AdmissionRequest, Mail, Start, audit};
+use super::query::RunInfo;
+use super::{QueuePlace, Runs, exec};
+use crate::Result;
+use crate::actor::{fingerprint, key_reused};
+use crate::base::text;
+use crate::cell::{CellId, Request, Turn};
+use crate::store::keys::Table;
+use crate::telemetry::{AuditEvent, Provenance};
 
-/// How a run is started.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct StartOptions {
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) priority: Option<u8>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) max_duration_ms: Option<u64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) max_tool_calls: Option<u64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) max_recursion_depth: Option<u64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) max_tokens_in: Option<u64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) max_tokens_out: Option<u64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) max_cost_usd: Option<Usd>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) job_id: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) on_behalf_of: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) summary: Option<String>,
+/// A start that a caller from outside asks for. Nothing in it has been checked.
+pub struct StartRequest<'a> {
+    pub app: &'a str,
+    pub class: &'a str,
+    pub name: &'a str,
+    pub handler: &'a str,
+    pub input: &'a str,
+    pub options: &'a StartOptions,
+    pub idempotency_key: Option<&'a str>,
+    pub provenance: Provenance,
 }
 
-impl StartOptions {
-    /// From 0, critical, to 4, backlog. The default is 2, or a child's parent's.
-    pub fn priority(self, priority: u8) -> Self {
-        Self {
-            priority: Some(priority),
-            ..self
-        }
+/// Starts a run for a caller from outside, and returns once the run is durable.
+pub async fn start_run(runs: &Arc<Runs>, request: StartRequest<'_>) -> Result<RunInfo> {
+    let StartRequest {
+        app,
+        class,
+        name,
+        handler,
+        input,
+        options,
+        idempotency_key,
+        provenance,
+    } = request;
+    let deployment = runs.apps.current(app)?;
+    let (actor, class) = deployment.actor(class, name)?;
+    let mut start = Start::new(&actor, class, handler, input, options, provenance)?;
+    if let Some(key) = idempotency_key {
+        text::check_name(key, "the idempotency key", class.limits())?;
+        identify_by_key(runs, app, &mut start, &["key", actor.class(), name, key]).await?;
+        start.spec.fingerprint = Some(hex::encode(fingerprint(handler, &start.input)));
     }
-
-    /// Lowers the class's limit on working time.
-    pub fn max_duration(self, max_duration: Duration) -> Self {
-        Self {
-            max_duration_ms: Some(whole_ms(max_duration)),
-            ..self
-        }
-    }
-
-    /// Lowers the class's limit on tool calls.
-    pub fn max_tool_calls(self, max: u64) -> Self {
-        Self {
-            max_tool_calls: Some(max),
-            ..self
-        }
-    }
-
-    /// Lowers the class's limit on agents nested as tools.
-    pub fn max_recursion_depth(self, max: u64) -> Self {
-        Self {
-            max_recursion_depth: Some(max),
-            ..self
-        }
-    }
-
-    /// Lowers the class's limit on tokens sent.
-    pub fn max_tokens_in(self, max: u64) -> Self {
-        Self {
-            max_tokens_in: Some(max),
-            ..self
-        }
-    }
-
-    /// Lowers the class's limit on tokens received.
-    pub fn max_tokens_out(self, max: u64) -> Self {
-        Self {
-            max_tokens_out: Some(max),
-            ..self
-        }
-    }
-
-    /// Lowers the class's limit on cost.
-    pub fn max_cost_usd(self, max: Usd) -> Self {
-        Self {
-            max_cost_usd: Some(max),
-            ..self
-        }
-    }
-
-    /// The caller's own id for the job. It is in the run's event, and finds its sanitised view.
-    pub fn job_id(self, id: impl Into<String>) -> Self {
-        Self {
-            job_id: Some(id.into()),
-            ..self
-        }
-    }
-
-    /// The end user for whom it is started. Its report and its audit entry name them.
-    pub fn on_behalf_of(self, user: impl Into<String>) -> Self {
-        Self {
-            on_behalf_of: Some(user.into()),
-            ..self
-        }
-    }
-
-    /// What was asked for, in words that the end user may be shown.
-    pub fn summary(self, summary: impl Into<String>) -> Self {
-        Self {
-            summary: Some(summary.into()),
-            ..self
-        }
-    }
+    create_once(runs, app, start).await
 }
 
-/// A run that has been checked, and does not exist yet.
+/// Creates the run. If the same request has created it before, returns it as it is now.
+pub async fn create_once(runs: &Arc<Runs>, app: &str, start: Start) -> Result<RunInfo> {
+    create_on_owner(runs, cell(app, &start.spec.id)?, Create(start)).await
+}
+
+/// Sends a request that creates `run` to the node that is to own the run. The work goes on even if
+/// the caller goes away.
+pub(super) async fn create_on_owner(
+    runs: &Arc<Runs>,
+    run: CellId,
+    request: impl Request<Service = Arc<Runs>, Reply = Created>,
+) -> Result<RunInfo> {
+    let tasks = &runs.cells.tasks;
+    let runs = runs.clone();
+    let work = async move {
+        match runs.cells.ask(&runs, &run, request).await? {
+            Created::Now(head, queued) => Ok(RunInfo {
+                queued,
+                output: Some(Box::default()),
+                ..runs.queries().info_of(run.app(), head)
+            }),
+            Created::Earlier(head) => runs.queries().info_with_output(&run, head).await,
+        }
+    };
+    tasks.serve(work).await
+}
+
+/// Creates a run for a caller who waits for policy's decision.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Start {
-    pub spec: Spec,
-    pub input: String,
-    pub watchers: Vec<Watcher>,
-    /// Those of the run that it continues.
-    pub children: Vec<String>,
-}
+pub(super) struct Create(pub Start);
 
-impl Start {
-    /// A run of `actor`, whose class that is, with an id of its own and no parent.
-    pub fn new(
-        actor: &CellId,
-        class: &Class,
-        handler: &str,
-        input: &str,
-        options: &StartOptions,
-        provenance: Provenance,
-    ) -> Result<Self> {
-        class.check_startable(handler)?;
-        Self::unrestricted(actor, class, handler, input, options, provenance)
-    }
+impl Request for Create {
+    const NAME: &'static str = "run.create";
+    type Service = Arc<Runs>;
+    type Reply = Created;
 
-    /// As [`Start::new`], also of the handler that drains the inbox.
-    pub fn unrestricted(
-        actor: &CellId,
-        class: &Class,
-        handler: &str,
-        input: &str,
-        options: &StartOptions,
-        provenance: Provenance,
-    ) -> Result<Self> {
-        let input = text::payload(input, "the input", class.limits())?;
-        class
-            .find(&class.run_schemas, "run handler", handler)?
-            .check_arguments(&input, "the input")?;
-        for (name, what) in [
-            (&options.job_id, "`job_id`"),
-            (&options.on_behalf_of, "`on_behalf_of`"),
-            (&options.summary, "`summary`"),
-        ] {
-            name.iter()
-                .try_for_each(|name| text::check_name(name, what, class.limits()))?;
-        }
-        let limits = class.limits();
-        let id = text::random_id();
-        let priority = options.priority.unwrap_or(DEFAULT_PRIORITY);
-        if priority > BACKLOG {
-            return Err(
-                ErrorKind::InvalidRequest.error("a priority is from 0, critical, to 4, backlog")
-            );
-        }
-        let lowered = |limit, given: Option<u64>| limits.get(limit).min(given.unwrap_or(u64::MAX));
-        let max_recursion_depth = options
-            .max_recursion_depth
-            .into_iter()
-            .chain(provenance.budgets.max_recursion_depth)
-            .min();
-        let spec = Spec {
-            root: id.clone(),
-            id,
-            class: class.stored_name.clone(),
-            name: actor.name().into(),
-            handler: handler.into(),
-            version: class.version,
-            priority,
-            seed: text::random_id(),
-            parent: None,
-            origin: None,
-            inbox: false,
-            max_duration_ms: lowered(Limit::MaxDuration, options.max_duration_ms),
-            budget: Budget {
-                max_tool_calls: lowered(Limit::MaxToolCalls, options.max_tool_calls),
-                max_recursion_depth: lowered(Limit::MaxRecursionDepth, max_recursion_depth),
-                max_tokens_in: lowered(Limit::MaxTokensIn, options.max_tokens_in),
-                max_tokens_out: lowered(Limit::MaxTokensOut, options.max_tokens_out),
-                max_cost_nanousd: lowered(Limit::MaxCost, options.max_cost_usd.map(Usd::nanos)),
-            },
-            depth: 0,
-            options: StartOptions {
-                priority: Some(priority),
-                ..options.clone()
-            },
-            stop_grace_ms: limits.get(Limit::StopGrace),
-            max_spawns: limits.get(Limit::MaxSpawns),
-            fingerprint: None,
-            provenance,
-            replay_from: None,
-        };
-        Ok(Self {
-            spec,
-            input,
-            watchers: Vec::new(),
-            children: Vec::new(),
-        })
-    }
-
-    /// Derives the id from `parts`, so that the same start made twice is one run.
-    pub fn identify(&mut self, parts: &[&str]) {
-        let id = hex::encode(&Sha256::digest(keys::names(parts))[..16]);
-        self.spec.root = id.clone();
-        self.spec.id = id;
-    }
-
-    /// The run's cell, and the mail that creates it.
-    pub fn into_mail(self, app: &str) -> Result<(CellId, Bytes)> {
-        Ok((
-            cell(app, &self.spec.id)?,
-            Mail::Start(Box::new(self)).encode(Default::default()),
-        ))
-    }
-}
-
-impl Start {
-    /// Checks a source's payload, and makes its run. The same `occasion` gives the same run.
-    pub async fn from_source(
-        deployment: &Deployment,
-        source: &Arc<Source>,
-        payload: &str,
-        event: Value,
-        cause: Provenance,
-    ) -> Result<Self> {
-        let payload = text::payload(
-            payload,
-            "the payload",
-            deployment.class(&source.class)?.limits(),
-        )?;
-        let occasion = event["id"].as_str().unwrap_or_default().to_owned();
-        let principal = source.principal();
-        let (name, input) = source.address(payload, event).await?;
-        let (actor, class) = deployment.actor(&source.class, &name)?;
-        let provenance = Provenance {
-            source: principal.clone(),
-            occasion: Some(occasion.clone()),
-            ..cause
-        };
-        let mut start = Self::new(
-            &actor,
-            class,
-            &source.handler,
-            &input,
-            &StartOptions::default(),
-            provenance,
-        )?;
-        start.identify(&[&principal, &occasion]);
-        Ok(start)
-    }
-}
-
-/// The deed of a source whose payload started nothing.
-pub fn rejection(source: &Source, occasion: &str, error: &crate::Error) -> AuditEvent {
-    let details = serde_json::json!({"occasion": occasion, "code": error.code(), "reason": text::excerpt(error.message(), 500)});
-    AuditEvent::new(&source.principal(), "run.start", "rejected", details)
-}
-
-impl Runs {
-    /// Refuses a new run while the app's queue is full. Critical runs have a tenth more room.
-    pub fn check_room(&self, app: &str, spec: &Spec) -> Result<()> {
-        self.check_queue(app, &spec.class, spec.priority)
-    }
-
-    /// After `Overloaded` or a caller's denial, nothing has been written.
-    pub(super) async fn create<T: AsTurn>(
-        self: &Arc<Self>,
-        mut turn: T,
-        start: Start,
-        has_caller: bool,
-    ) -> Result<Journal<T>> {
-        let Start {
-            spec,
-            input,
-            watchers,
-            children,
-        } = start;
-        let ruling = self
-            .apply(
-                turn.borrow().id().app(),
-                AdmissionRequest::of(&spec, has_caller),
-            )
-            .await?;
-        let input = Payload::store(&self.cells, turn.borrow().id().app(), input).await?;
-        watchers.iter().for_each(|watcher| {
-            turn.borrow_mut()
-                .put_record(Table::Watchers, &watcher.key(), watcher)
-        });
-        for child in children {
-            turn.borrow_mut().put_record(
-                Table::Children,
-                child.as_bytes(),
-                &Child {
-                    owned: true,
-                    ended: None,
-                },
-            );
-            Mail::Watch(Watcher {
-                run: spec.id.clone(),
-                known_as: child.clone(),
-            })
-            .post(turn.borrow_mut(), &child)
-            .await?;
-        }
-        let now = turn.borrow().now();
-        let mut journal = Journal::create(self, turn, spec, input, now)?;
-        journal.apply_decision(ruling).await.map(|()| journal)
-    }
-
-    /// Starts a run for a caller from outside, and returns once that is durable.
-    pub async fn start_run(
-        self: &Arc<Self>,
-        (app, class, name): (&str, &str, &str),
-        handler: &str,
-        input: &str,
-        options: &StartOptions,
-        idempotency_key: Option<&str>,
-        provenance: Provenance,
-    ) -> Result<RunInfo> {
-        let deployment = self.apps.current(app)?;
-        let (actor, found) = deployment.actor(class, name)?;
-        let mut start = Start::new(&actor, found, handler, input, options, provenance)?;
-        if let Some(key) = idempotency_key {
-            text::check_name(key, "the idempotency key", found.limits())?;
-            self.identify_by_key(app, &mut start, &["key", actor.class(), name, key])
-                .await?;
-            start.spec.fingerprint = Some(hex::encode(fingerprint(handler, &start.input)));
-        }
-        self.admit(app, start).await
-    }
-
-    /// Creates the run, unless it exists: then the same request gets it as it is now.
-    pub async fn admit(self: &Arc<Self>, app: &str, start: Start) -> Result<RunInfo> {
-        self.make(cell(app, &start.spec.id)?, Create(start)).await
-    }
-
-    /// Has a run made on the node that is to own it.
-    pub(super) async fn make(
-        self: &Arc<Self>,
-        run: CellId,
-        request: impl Request<Service = Arc<Self>, Reply = Made>,
-    ) -> Result<RunInfo> {
-        let runs = self.clone();
-        let work = async move {
-            match runs.cells.ask(&runs, &run, request).await? {
-                Made::Now(head, queued) => Ok(RunInfo {
-                    queued,
-                    output: Some(Box::default()),
-                    ..runs.info_of(run.app(), head)
-                }),
-                Made::Earlier(head) => runs.with_output(&run, head).await,
-            }
-        };
-        self.cells.tasks.serve(work).await
-    }
-
-    pub(super) async fn admit_here(self: &Arc<Self>, run: &CellId, start: Start) -> Result<Made> {
-        let turn = self.cells.first_turn(run).await?;
+    async fn answer(self, runs: &Arc<Runs>, run: &CellId) -> Result<Created> {
+        let Self(start) = self;
+        let turn = runs.cells.first_turn(run).await?;
         if let Some(head) = Head::read(&turn).await? {
-            return turn.commit().await.and(Made::earlier(head, &start.spec));
+            turn.commit().await?;
+            return Created::earlier(head, &start.spec);
         }
-        self.check_room(run.app(), &start.spec)?;
-        self.create(turn, start, true).await?.announce().await
+        runs.check_room(run.app(), &start.spec)?;
+        let journal = create(runs, turn, start, true).await?;
+        commit_for_caller(journal).await
     }
 }
 
-impl Made {
-    pub(super) fn earlier(head: Head, wanted: &Spec) -> Result<Self> {
+/// The reply to a request that creates a run.
+#[derive(Serialize, Deserialize)]
+pub(super) enum Created {
+    /// The new run, and its position in the queue.
+    Now(Head, Option<QueuePlace>),
+    /// The same request has created this run before.
+    Earlier(Head),
+}
+
+impl Created {
+    /// The reply for a run that exists. Fails if the run came from another request than `wanted`.
+    pub fn earlier(head: Head, wanted: &Spec) -> Result<Self> {
         let earlier = &head.state.spec;
         let has_same_options = wanted.fingerprint.is_none() || earlier.options == wanted.options;
         if earlier.fingerprint == wanted.fingerprint && has_same_options {
@@ -418,90 +129,69 @@ impl Made {
     }
 }
 
-impl Journal {
-    /// Commits a new run that a caller asked for.
-    pub(super) async fn announce(mut self) -> Result<Made> {
-        if let Spec {
-            origin: Some(origin),
-            id,
-            replay_from,
-            provenance,
-            ..
-        } = &self.state().spec
-        {
-            let details = serde_json::json!({"run": id, "of": origin.run, "by": origin.by, "from": replay_from});
-            self.notify(&GovernorMessage::Audit(AuditEvent::new(
-                &provenance.principal,
-                "run.rerun",
-                "done",
-                details,
-            )))
-            .await?;
-        }
-        self.tell_predecessor().await?;
-        let spec = &self.state().spec;
-        if spec.provenance.is_fired_by_hand() {
-            let details = serde_json::json!({"source": spec.provenance.source, "run": spec.id});
-            self.notify(&GovernorMessage::Audit(AuditEvent::new(
-                &spec.provenance.principal,
-                "source.fire",
-                "done",
-                details,
-            )))
-            .await?;
-        }
-        let head = Head::clone(&self.head);
-        let runs = self.runs.clone();
-        let queued = runs.commit_new(self).boxed().await?;
-        Ok(Made::Now(head, queued))
+/// Asks policy, and writes entry 0. If this fails with `Overloaded`, or with a denial for a caller,
+/// nothing has been written.
+pub(super) async fn create<T: AsTurn>(
+    runs: &Arc<Runs>,
+    mut turn: T,
+    start: Start,
+    has_caller: bool,
+) -> Result<Journal<T>> {
+    let borrowed: &mut Turn = turn.borrow_mut();
+    let request = AdmissionRequest::of(&start.spec, has_caller);
+    let decision = admission::ask(runs, borrowed.id().app(), request).await?;
+    let input = Payload::store(&runs.cells, borrowed.id().app(), start.input).await?;
+    for watcher in &start.watchers {
+        watcher.save(borrowed);
     }
+    for child in &start.children {
+        borrowed.put_record(Table::Children, child.as_bytes(), &Child::OWNED);
+        children::watch(borrowed, child).await?;
+    }
+    let now = borrowed.now();
+    let mut journal = Journal::create(runs, turn, start.spec, input, now)?;
+    admission::apply_decision(&mut journal, decision).await?;
+    Ok(journal)
 }
 
-impl Runner for Runs {
-    fn check_queue(&self, app: &str, class: &str, priority: u8) -> Result<()> {
-        let pressure = self.scheduler.pressure(app);
-        let max = self.apps.limit(app, class, Limit::QueuedRuns);
-        let queued = pressure.queued;
-        let room = max
-            + if priority == CRITICAL {
-                max.div_ceil(10)
-            } else {
-                0
-            };
-        if queued >= room {
-            let what = format_args!("the queue of app `{app}`, with {queued} runs,");
-            let full = self
-                .apps
-                .host_config()
-                .limits
-                .with(Limit::QueuedRuns, max)
-                .passed(ErrorKind::Overloaded, Limit::QueuedRuns, what);
-            return Err(full.with_retry_after(
-                pressure
-                    .throttle(priority, max)
-                    .unwrap_or(pressure.time_to(room - 1)),
-            ));
+/// Commits a new run that a caller asked for, with the audit entries and the mail that it calls for.
+pub(super) async fn commit_for_caller(mut journal: Journal) -> Result<Created> {
+    if let Some(origin) = journal.spec().origin.clone() {
+        let spec = journal.spec();
+        let details = json!({
+            "run": spec.id,
+            "of": origin.run,
+            "by": origin.by,
+            "from": spec.replay_from,
+        });
+        let event = AuditEvent::new(&spec.provenance.principal, "run.rerun", "done", details);
+        audit(journal.turn(), event).await?;
+        if origin.by != "fork" {
+            supersede(&mut journal, &origin).await?;
         }
-        pressure.throttle(priority, max).map_or(Ok(()), |wait| {
-            let message = format!("the queue of app `{app}` is filling, with {queued} runs; try again in {wait:?}, or with a higher priority");
-            Err(ErrorKind::Overloaded.error(message).with_retry_after(wait))
-        })
     }
+    let spec = journal.spec();
+    if spec.provenance.is_fired_by_hand() {
+        let details = json!({"source": spec.provenance.source, "run": spec.id});
+        let event = AuditEvent::new(&spec.provenance.principal, "source.fire", "done", details);
+        audit(journal.turn(), event).await?;
+    }
+    let head = journal.head().clone();
+    let queued = exec::commit_new(journal).boxed().await?;
+    Ok(Created::Now(head, queued))
+}
 
-    fn start_mail(&self, actor: &CellId, class: &Class, handler: &str) -> Result<(CellId, Bytes)> {
-        let mut start = Start::unrestricted(
-            actor,
-            class,
-            handler,
-            "null",
-            &StartOptions::default(),
-            Provenance::through(None, actor, None),
-        )?;
-        start.spec.inbox = true;
-        start.into_mail(actor.app())
+/// Tells the run of `origin` that the new run replaces it. A restart also cancels it, if active.
+async fn supersede(journal: &mut Journal, origin: &Origin) -> Result<()> {
+    if origin.by == "restart" {
+        let old_run = cell(journal.app(), &origin.run)?;
+        let old_head = journal.runs().queries().find_head(&old_run).await?;
+        if old_head.is_some_and(|head| head.state.outcome.is_none()) {
+            Mail::Cancel.post(journal.turn(), &origin.run).await?;
+        }
     }
-
-    fn wake_mail(&self) -> Bytes {
-        Mail::Messages.encode(Default::default())
-    }
+    let by = journal.spec().id.clone();
+    Mail::Superseded { by }
+        .post(journal.turn(), &origin.run)
+        .await
 }

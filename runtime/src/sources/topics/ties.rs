@@ -151,7 +151,11 @@ impl Topics {
         let mut paging = Paging::default().limit(PER_ROUND);
         let mut runs = Vec::new();
         loop {
-            let page = self.runs.heads(actor.app(), &filter, &paging).await?;
+            let page = self
+                .runs
+                .queries()
+                .heads(actor.app(), &filter, &paging)
+                .await?;
             for head in page.items {
                 runs.push((cell(actor.app(), &head.state.spec.id)?, head.state.status));
             }

@@ -1,6 +1,7 @@
 //! Pins the stored bytes of a run's mail, and of its messages to the governor.
 
-use super::{AdmissionState, GovernorMessage, Mail};
+use super::{GovernorMessage, Mail};
+use crate::run::log::AdmissionState;
 use crate::store::pins::{from_json, from_postcard, pin_variants};
 use crate::{EvaluationPoint, RunOutcome};
 
@@ -54,7 +55,7 @@ fn mail_to_a_run_keeps_its_bytes() {
         Raise("a".into(), "b".into()) => b"\x0b\x01a\x01b",
         // Added after release 0.1.0.
         Settle(from_postcard(SETTLEMENT)) => b"\x0c" + SETTLEMENT,
-        TakenUp { by: "r".into() } => b"\x0d\x01r",
+        Superseded { by: "r".into() } => b"\x0d\x01r",
     });
 }
 

@@ -1,4 +1,4 @@
-//! Which ready run works next. It is all in memory: an index in the store fills it again after a restart.
+//! The queue of ready runs. It is in memory, and is refilled from an index after a restart.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -7,17 +7,16 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use super::CRITICAL;
 use super::throttle::{Pressure, Rate};
 use crate::Timestamp;
 use crate::base::clock::Clock;
 use crate::base::shares::share_of;
 use crate::cell::CellId;
-use crate::run::log::event::Spec;
+use crate::run::log::Spec;
+use crate::store::Pass;
 
-pub const CRITICAL: u8 = 0;
-pub const BACKLOG: u8 = 4;
-
-/// A run's claim to a slot.
+/// A run that wants a slot.
 #[derive(Clone)]
 pub struct QueueEntry {
     pub run: CellId,
@@ -35,14 +34,23 @@ impl QueueEntry {
     }
 
     fn lane(&self) -> Lane {
-        (self.priority, self.run.app().into(), self.class.clone())
+        Lane {
+            priority: self.priority,
+            app: self.run.app().into(),
+            class: self.class.clone(),
+        }
     }
 }
 
-/// A priority, an app and a class.
-type Lane = (u8, String, String);
+/// Runs in one lane get slots in the order of their arrival. Lanes sort by priority first.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+struct Lane {
+    priority: u8,
+    app: String,
+    class: String,
+}
 
-/// How many runs of an app's class may work at once. None may while it is halted.
+/// How many runs of an app's class may work at once. Zero while the class is halted.
 pub type Concurrency = dyn Fn(&str, &str) -> usize + Send + Sync;
 
 pub struct Scheduler {
@@ -55,39 +63,40 @@ pub struct Scheduler {
 
 #[derive(Default)]
 struct State {
-    /// Each in order of arrival, and never empty.
+    /// The runs of each lane, by arrival number. No lane is empty.
     lanes: BTreeMap<Lane, BTreeMap<u64, CellId>>,
+    /// Each queued run's lane and arrival number.
     queued: HashMap<CellId, (Lane, u64)>,
-    apps: HashMap<String, Share>,
+    apps: HashMap<String, AppLoad>,
     working: usize,
-    /// Counts arrivals and grants.
+    /// Counts arrivals and grants, and so numbers them.
     events: u64,
 }
 
-/// What an app has, and how it has used it.
 #[derive(Default)]
-struct Share {
+struct AppLoad {
     working: usize,
     queued: usize,
+    /// The number of the app's last grant.
     last_served: u64,
     arrivals: Rate,
     departures: Rate,
-    classes: HashMap<String, Use>,
+    classes: HashMap<String, ClassLoad>,
 }
 
 #[derive(Default)]
-struct Use {
+struct ClassLoad {
     working: usize,
-    /// A moving average of how long its runs keep a slot.
-    hold: Option<Duration>,
+    /// A moving average of how long the class's runs keep a slot.
+    average_hold: Option<Duration>,
 }
 
-/// Leave for one run to work. Dropping it frees the slot; unless it was spent, the run joins the queue again.
+/// A permit for one run to work. Dropping it frees the slot and, unless it was
+/// [spent](Slot::spend), queues the run again.
 pub struct Slot {
     scheduler: Arc<Scheduler>,
     pub entry: QueueEntry,
-    /// Keeps the run's shard on this node meanwhile.
-    pub pass: Option<crate::store::Pass>,
+    pass: Option<Pass>,
     since: Instant,
     spent: bool,
 }
@@ -103,9 +112,9 @@ impl Scheduler {
         }
     }
 
-    /// How many slots an app may have and still get one for a run of that priority, while other apps have
-    /// `held_by_others`. An eighth of all slots is kept for critical runs.
-    fn share(&self, priority: u8, held_by_others: usize) -> usize {
+    /// An app gets a slot for a run of this priority only while it has fewer than this many. An
+    /// eighth of all slots is kept for critical runs.
+    fn app_limit(&self, priority: u8, held_by_others: usize) -> usize {
         let capacity = if priority == CRITICAL {
             self.slots
         } else {
@@ -114,7 +123,7 @@ impl Scheduler {
         share_of(capacity, held_by_others)
     }
 
-    /// Looks at the queue again, since a class may now have more runs at work.
+    /// Looks at the queue again, since a class may now be allowed more working runs.
     pub fn reconsider(&self) {
         self.changed.notify_one();
     }
@@ -125,47 +134,45 @@ impl Scheduler {
         let lane = entry.lane();
         let class_limit = (self.concurrency)(entry.run.app(), &entry.class);
         let state = &mut *self.state.lock();
-        let share = state.apps.entry(lane.1.clone()).or_default();
+        let app = state.apps.entry(lane.app.clone()).or_default();
         if !state.queued.contains_key(&entry.run) {
-            share.count_arrival(self.clock.now());
-            state.events = state.events + 1;
-            share.queued = share.queued + 1;
-
-            state
-                .lanes
-                .entry(lane.clone())
-                .or_default()
-                .insert(state.events, entry.run.clone());
+            app.count_arrival(self.clock.now());
+            app.queued += 1;
+            state.events += 1;
+            let arrival = state.events;
+            let runs = state.lanes.entry(lane.clone()).or_default();
+            runs.insert(arrival, entry.run.clone());
             state
                 .queued
-                .insert(entry.run.clone(), (lane.clone(), state.events));
+                .insert(entry.run.clone(), (lane.clone(), arrival));
             self.changed.notify_one();
         }
-        let mut in_app = 0;
-        let mut in_class = 0;
-        for ((_, app, class), runs) in state
-            .lanes
-            .iter()
-            .take_while(|(other, _)| other.0 <= lane.0)
-        {
-            if *app == lane.1 {
-                in_app += runs.len();
-                in_class += if *class == lane.2 { runs.len() } else { 0 };
+
+        // The app's queued runs of this priority or a higher one, this run included.
+        let mut queued_in_app = 0;
+        let mut queued_in_class = 0;
+        for (other, runs) in &state.lanes {
+            if other.priority > lane.priority {
+                break;
+            }
+            if other.app == lane.app {
+                queued_in_app += runs.len();
+                if other.class == lane.class {
+                    queued_in_class += runs.len();
+                }
             }
         }
-        let app_limit = self.share(lane.0, state.working - share.working);
-        let class = share.classes.entry(lane.2).or_default();
-        let behind = |waiting: usize, working: usize, slots: usize| {
-            let position = (waiting + working.min(slots)).saturating_sub(slots);
-            (
-                position,
-                class
-                    .hold
-                    .unwrap_or(Duration::from_secs(1))
-                    .mul_f64(position as f64 / slots.max(1) as f64),
-            )
+        let app_limit = self.app_limit(lane.priority, state.working - app.working);
+        let class = app.classes.entry(lane.class).or_default();
+        let hold = class.average_hold.unwrap_or(Duration::from_secs(1));
+        let estimate = |queued: usize, working: usize, slots: usize| {
+            let position = (queued + working.min(slots)).saturating_sub(slots);
+            let wait = hold.mul_f64(position as f64 / slots.max(1) as f64);
+            (position, wait)
         };
-        behind(in_app, share.working, app_limit).max(behind(in_class, class.working, class_limit))
+        let in_app = estimate(queued_in_app, app.working, app_limit);
+        let in_class = estimate(queued_in_class, class.working, class_limit);
+        in_app.max(in_class)
     }
 
     pub fn withdraw(&self, run: &CellId) {
@@ -174,33 +181,33 @@ impl Scheduler {
 
     pub fn pressure(&self, app: &str) -> Pressure {
         let now = self.clock.now();
-        self.state
-            .lock()
-            .apps
-            .get(app)
-            .map_or_else(Pressure::default, |share| Pressure {
-                queued: share.queued as u64,
-                arrivals: share.arrivals.per_second(now),
-                departures: share.departures.per_second(now),
-            })
+        let state = self.state.lock();
+        let Some(app) = state.apps.get(app) else {
+            return Pressure::default();
+        };
+        Pressure {
+            queued: app.queued as u64,
+            arrivals: app.arrivals.per_second(now),
+            departures: app.departures.per_second(now),
+        }
     }
 
-    /// A number that changes with every arrival and grant; `None` while any run works, or is queued and not halted.
+    /// A number that changes with every arrival and grant. `None` while any run is working, or is
+    /// queued and not halted.
     pub fn idle_mark(&self) -> Option<u64> {
         let state = self.state.lock();
-        let all_halted = state
-            .lanes
-            .keys()
-            .all(|(_, app, class)| (self.concurrency)(app, class) == 0);
-        (state.working == 0 && all_halted).then_some(state.events)
+        let is_halted = |lane: &Lane| (self.concurrency)(&lane.app, &lane.class) == 0;
+        let is_idle = state.working == 0 && state.lanes.keys().all(is_halted);
+        is_idle.then_some(state.events)
     }
 
+    /// Waits until a queued run can have a slot.
     pub async fn next(self: &Arc<Self>) -> Slot {
         loop {
             if let Some(slot) = self.grant() {
                 return slot;
             }
-            // Timed too, since a deployment can raise a class's limit.
+            // The queue is also polled, since a deployment can raise a class's limit.
             let waiting = !self.state.lock().queued.is_empty();
             tokio::select! {
                 () = self.changed.notified() => {}
@@ -209,66 +216,56 @@ impl Scheduler {
         }
     }
 
-    /// By priority; then the app that has the fewest slots, or waited longest; then by arrival.
+    /// Picks by priority; then the app that has the fewest slots, or was served longest ago; then
+    /// by arrival.
     fn grant(self: &Arc<Self>) -> Option<Slot> {
         let state = &mut *self.state.lock();
-        let eligible = state
-            .lanes
-            .iter()
-            .filter_map(|((priority, app, class), runs)| {
-                let share = state.apps.get(app)?;
-                let (arrival, run) = runs.first_key_value()?;
-                let in_class = share.classes.get(class).map_or(0, |class| class.working);
-                let is_within_share =
-                    share.working < self.share(*priority, state.working - share.working);
-                (is_within_share && in_class < (self.concurrency)(app, class))
-                    .then_some(((*priority, share.working, share.last_served, *arrival), run))
-            });
-        let run = eligible.min_by_key(|(order, _)| *order)?.1.clone();
-        let (priority, _, class) = state.remove(&run)?;
-        Some(self.take_slot(
-            state,
-            QueueEntry {
-                run,
-                class,
-                priority,
-            },
-        ))
+        let eligible = state.lanes.iter().filter_map(|(lane, runs)| {
+            let app = state.apps.get(&lane.app)?;
+            let (arrival, run) = runs.first_key_value()?;
+            let has_room = app.working < self.app_limit(lane.priority, state.working - app.working)
+                && app.working_in(&lane.class) < (self.concurrency)(&lane.app, &lane.class);
+            let order = (lane.priority, app.working, app.last_served, *arrival);
+            has_room.then_some((order, run))
+        });
+        let (_, run) = eligible.min_by_key(|(order, _)| *order)?;
+        let run = run.clone();
+        let Lane {
+            priority, class, ..
+        } = state.remove(&run)?;
+        let entry = QueueEntry {
+            run,
+            class,
+            priority,
+        };
+        Some(self.take_slot(state, entry))
     }
 
-    /// A slot for a run that has not joined the queue, if nothing is queued and it would get one at once.
+    /// A slot for a run that has not joined the queue, if the queue is empty and there is room.
     pub fn grant_at_once(self: &Arc<Self>, entry: &QueueEntry) -> Option<Slot> {
-        let app = entry.run.app();
-        let class_limit = (self.concurrency)(app, &entry.class);
+        let class_limit = (self.concurrency)(entry.run.app(), &entry.class);
         let state = &mut *self.state.lock();
         if !state.queued.is_empty() {
             return None;
         }
-        let share = state.apps.entry(app.into()).or_default();
-        let in_class = share
-            .classes
-            .get(&entry.class)
-            .map_or(0, |class| class.working);
-        let app_limit = self.share(entry.priority, state.working - share.working);
-        if share.working >= app_limit || in_class >= class_limit {
+        let app = state.apps.entry(entry.run.app().into()).or_default();
+        let app_limit = self.app_limit(entry.priority, state.working - app.working);
+        if app.working >= app_limit || app.working_in(&entry.class) >= class_limit {
             return None;
         }
-        share.count_arrival(self.clock.now());
+        app.count_arrival(self.clock.now());
         Some(self.take_slot(state, entry.clone()))
     }
 
     fn take_slot(self: &Arc<Self>, state: &mut State, entry: QueueEntry) -> Slot {
         state.working += 1;
         state.events += 1;
-        let share = state.apps.entry(entry.run.app().into()).or_default();
-        share.working += 1;
-        share.last_served = state.events;
-        share
-            .classes
-            .entry(entry.class.clone())
-            .or_default()
-            .working += 1;
-        share.departures.count(self.clock.now());
+        let app = state.apps.entry(entry.run.app().into()).or_default();
+        app.working += 1;
+        app.last_served = state.events;
+        app.departures.count(self.clock.now());
+        let class = app.classes.entry(entry.class.clone()).or_default();
+        class.working += 1;
         Slot {
             scheduler: self.clone(),
             entry,
@@ -279,7 +276,11 @@ impl Scheduler {
     }
 }
 
-impl Share {
+impl AppLoad {
+    fn working_in(&self, class: &str) -> usize {
+        self.classes.get(class).map_or(0, |class| class.working)
+    }
+
     fn count_arrival(&mut self, now: Timestamp) {
         // A time in which nothing was queued says nothing of how fast the queue drains.
         if self.queued == 0 && self.departures.is_stale(now) {
@@ -293,7 +294,7 @@ impl Share {
 impl State {
     fn remove(&mut self, run: &CellId) -> Option<Lane> {
         let (lane, arrival) = self.queued.remove(run)?;
-        self.apps.get_mut(&lane.1)?.queued -= 1;
+        self.apps.get_mut(&lane.app)?.queued -= 1;
         let runs = self.lanes.get_mut(&lane)?;
         runs.remove(&arrival);
         if runs.is_empty() {
@@ -304,6 +305,11 @@ impl State {
 }
 
 impl Slot {
+    /// Keeps the run's shard on this node until the slot is dropped.
+    pub fn pin_shard(&mut self, pass: Pass) {
+        self.pass = Some(pass);
+    }
+
     /// Notes that the run has been leased, or has turned out to need no worker.
     pub fn spend(&mut self) {
         self.spent = true;
@@ -316,13 +322,14 @@ impl Drop for Slot {
             self.scheduler.enqueue(&self.entry);
         }
         let state = &mut *self.scheduler.state.lock();
-        let share = state.apps.entry(self.entry.run.app().into()).or_default();
-        let class = share.classes.entry(self.entry.class.clone()).or_default();
+        let app = state.apps.entry(self.entry.run.app().into()).or_default();
+        let class = app.classes.entry(self.entry.class.clone()).or_default();
         let held = self.since.elapsed();
-        class.hold = Some(class.hold.map_or(held, |hold| (hold * 7 + held) / 8));
-        class.working = class.working - 1;
-        share.working = share.working - 1;
-        state.working = state.working - 1;
+        let average = class.average_hold.unwrap_or(held);
+        class.average_hold = Some((average * 7 + held) / 8);
+        class.working -= 1;
+        app.working -= 1;
+        state.working -= 1;
         self.scheduler.changed.notify_one();
     }
 }
@@ -352,7 +359,9 @@ mod tests {
 
     fn grant_all(scheduler: &Arc<Scheduler>) -> (Vec<Slot>, String) {
         let mut slots: Vec<_> = std::iter::from_fn(|| scheduler.grant()).collect();
-        slots.iter_mut().for_each(Slot::spend);
+        for slot in &mut slots {
+            slot.spend();
+        }
         let names = slots.iter().map(|slot| slot.entry.run.name()).collect();
         (slots, names)
     }
@@ -386,10 +395,8 @@ mod tests {
         let scheduler = scheduler(8);
         let positions = [("narrow", "a"), ("narrow", "b"), ("k", "c")]
             .map(|(k, name)| enqueue(&scheduler, "x", k, name, 2));
-        assert_eq!(
-            (positions, grant_all(&scheduler).1),
-            ([0, 1, 0], "ac".into())
-        );
+        assert_eq!(positions, [0, 1, 0]);
+        assert_eq!(grant_all(&scheduler).1, "ac");
         assert_eq!(grant_all(&scheduler).1, "b");
     }
 
