@@ -1,31 +1,42 @@
-//! What every tool call that a model chose goes through: its limits, its schema, the rules, approval and quotas.
+//! The checks on every tool call that a model chose: the run's limits, the tool's schema, the
+//! class's rules, and a reviewer's approval.
 
-use futures_util::FutureExt;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::catalog::Offered;
+use super::catalog::OfferedTool;
 use super::message::ToolCall;
+use super::payment::spend;
 use crate::base::{numbers, text};
-use crate::manifest::{Schema, ToolKind, Verdict, evaluate_rules};
-use crate::metering::{Amounts, Need, Unit, Usage};
+use crate::manifest::{ToolKind, Verdict, evaluate_rules};
+use crate::metering::{Amounts, Unit, Usage};
+use crate::run::report::incidents;
+use crate::run::spending::charges::{self, OpenCall};
 use crate::run::{
-    Answer, Decision, Denial, Effect, EffectResult, Evaluation, EvaluationPoint, GovernorMessage,
-    Journal, PlannedCall, Question, Reservation, RunScope, result_of,
+    Answer, Decision, EffectRequest, EffectResult, Effects, Evaluation, EvaluationPoint,
+    GovernorMessage, Journal, Question, RunContext, ask_reviewer, result_of,
 };
 use crate::telemetry::{Incident, IncidentKind, Severity};
-use crate::{Error, Limit, Result};
+use crate::{Limit, Result};
 
-/// A call that may be made.
-pub struct Claim {
-    /// The operation's reference: the same whenever this call is tried, and another for any other.
+/// A tool call that has passed the rules.
+pub struct AdmittedCall {
+    /// The call's idempotency key: the same whenever this call is tried, and unique to it.
     pub key: String,
     /// As the rules saw them.
     pub arguments: String,
-    pub tool: Offered,
+    pub tool: OfferedTool,
 }
 
-/// What the log holds of a claim.
+pub enum Admission {
+    Allowed(AdmittedCall),
+    /// The call may be made once a reviewer has approved it.
+    NeedsApproval(AdmittedCall, Question),
+    /// With the reason to give the model.
+    Denied(String),
+}
+
+/// The result of the `tool-claim` effect.
 #[derive(Serialize, Deserialize)]
 struct ToolDecision {
     key: String,
@@ -33,321 +44,233 @@ struct ToolDecision {
     reason: String,
 }
 
-impl RunScope {
-    /// The claim, with what a reviewer must be asked first; or what to tell the model.
-    pub async fn rule(
-        &mut self,
-        call: &ToolCall,
-        offered: &[Offered],
-    ) -> EffectResult<Result<(Claim, Option<Question>), String>> {
-        let tool = offered.iter().find(|tool| tool.name == call.name);
-        let ToolDecision {
-            key,
-            verdict,
-            reason,
-        } = result_of(self.claim(call, tool, offered).await)?;
-        let Some(tool) = tool.filter(|_| verdict != Verdict::Deny) else {
-            return Ok(Err(reason));
-        };
-        // Written afresh, so that a member given twice cannot show the rules one value and the tool another.
-        let arguments = call.parsed_or_empty();
-        let question = (verdict == Verdict::RequireApproval).then(|| {
-            let subject = numbers::to_string(&json!({"tool": tool.name, "arguments": arguments}));
-            Question {
-                kind: "tool".into(),
-                reason,
-                subject,
-                timeout: None,
-            }
-        });
-        Ok(Ok((
-            Claim {
-                key,
-                arguments: numbers::to_string(&arguments),
-                tool: tool.clone(),
-            },
-            question,
-        )))
+/// Counts a call against the run's limits, and checks it against its schema and the rules.
+pub async fn admit_tool_call(
+    effects: &mut Effects,
+    call: &ToolCall,
+    offered: &[OfferedTool],
+) -> EffectResult<Admission> {
+    let tool = offered.iter().find(|tool| tool.name == call.name);
+    let decision: ToolDecision = result_of(decide(effects, call, tool, offered).await)?;
+    let tool = match tool {
+        Some(tool) if decision.verdict != Verdict::Deny => tool,
+        _ => return Ok(Admission::Denied(decision.reason)),
+    };
+    // The arguments are written afresh, so that a member that is given twice cannot show the rules
+    // one value and the tool another.
+    let arguments = call.parsed_or_empty();
+    let admitted = AdmittedCall {
+        key: decision.key,
+        arguments: numbers::to_string(&arguments),
+        tool: tool.clone(),
+    };
+    if decision.verdict != Verdict::RequireApproval {
+        return Ok(Admission::Allowed(admitted));
     }
+    let question = Question {
+        kind: "tool".into(),
+        reason: decision.reason,
+        subject: numbers::to_string(&json!({"tool": tool.name, "arguments": arguments})),
+        timeout: None,
+    };
+    Ok(Admission::NeedsApproval(admitted, question))
+}
 
-    /// The claim, once any reviewer has approved it; or what to tell the model.
-    pub(super) async fn admit(
-        &mut self,
-        call: &ToolCall,
-        offered: &[Offered],
-    ) -> EffectResult<Result<Claim, String>> {
-        let (
-            claim,
-            Question {
-                kind,
-                reason,
-                subject,
-                ..
-            },
-        ) = match self.rule(call, offered).await? {
-            Ok((claim, Some(question))) => (claim, question),
-            other => return Ok(other.map(|(claim, _)| claim)),
-        };
-        let decision: Decision = result_of(self.approval(&kind, &reason, &subject, None).await)?;
-        let rejected = || {
-            format!("a reviewer rejected this call. {}", decision.comment)
-                .trim_end()
-                .into()
-        };
-        Ok(if decision.approved {
-            Ok(claim)
-        } else {
-            Err(rejected())
-        })
+/// Like [`admit_tool_call`], but also waits for any reviewer. The inner error is for the model.
+pub async fn admit_and_ask(
+    effects: &mut Effects,
+    call: &ToolCall,
+    offered: &[OfferedTool],
+) -> EffectResult<Result<AdmittedCall, String>> {
+    let (admitted, question) = match admit_tool_call(effects, call, offered).await? {
+        Admission::Allowed(admitted) => return Ok(Ok(admitted)),
+        Admission::Denied(reason) => return Ok(Err(reason)),
+        Admission::NeedsApproval(admitted, question) => (admitted, question),
+    };
+    let Question {
+        kind,
+        reason,
+        subject,
+        ..
+    } = &question;
+    let decision: Decision = result_of(ask_reviewer(effects, kind, reason, subject, None).await)?;
+    if decision.approved {
+        return Ok(Ok(admitted));
     }
+    let rejection = format!("a reviewer rejected this call. {}", decision.comment);
+    Ok(Err(rejection.trim_end().into()))
+}
 
-    /// The claim, once its price and its quotas are paid; or what to tell the model.
-    pub async fn pay(&mut self, claim: Claim) -> EffectResult<Result<Claim, String>> {
-        if self.class.agent.quotas.is_empty() && claim.tool.tool.cost.nanos() == 0 {
-            return Ok(Ok(claim));
+/// Performs the `tool-claim` effect. `tool` is `None` if no offered tool has the call's name.
+async fn decide(
+    effects: &mut Effects,
+    call: &ToolCall,
+    tool: Option<&OfferedTool>,
+    offered: &[OfferedTool],
+) -> EffectResult<Answer> {
+    let arguments = Value::from(call.arguments.as_str()).to_string();
+    let mut effect = effects
+        .begin(EffectRequest::new("tool-claim", &call.name, &arguments))
+        .await?;
+    let context = effects.context();
+    if let Some((limit, allowed)) = reached_limit(context, effect.journal(), tool) {
+        let error = context.over_limit(limit, allowed, "the run");
+        return Err(effect.stop_at_limit(effects, limit, error).await);
+    }
+    let (verdict, reason) = match tool {
+        Some(tool) => evaluate(context, effect.journal(), call, tool).await?,
+        None => {
+            let known = text::choices(offered.iter().map(|tool| &tool.name));
+            let reason = format!(
+                "there is no tool `{:.80}`; the tools are {known}",
+                call.name
+            );
+            (Verdict::Deny, reason)
         }
-        let refusal: Option<String> = result_of(self.pay_for(&claim).await)?;
-        Ok(refusal.map_or(Ok(claim), Err))
+    };
+
+    // A denied call counts too.
+    let source = format!("tool:{}", tool.map_or("", |tool| &tool.name));
+    let one_call = Amounts::from(Usage {
+        tool_calls: 1,
+        ..Usage::default()
+    });
+    if shares_a_limit_on_calls(context) {
+        let refusal;
+        (effect, refusal) = spend(effects, effect, source, one_call).await?;
+        if let Some(refusal) = refusal {
+            return effect.complete(effects, Err(refusal)).await;
+        }
+    } else {
+        let open_call = OpenCall::unreserved(effect.journal(), effect.number(), source)?;
+        charges::charge(effect.journal_mut(), open_call, one_call).await?;
     }
 
-    async fn claim(
-        &mut self,
-        call: &ToolCall,
-        tool: Option<&Offered>,
-        offered: &[Offered],
-    ) -> EffectResult<Answer> {
-        let (effect, mut journal) = self
-            .begin(
-                "tool-claim",
-                &call.name,
-                &Value::from(&*call.arguments).to_string(),
-            )
-            .await?;
-        let budget = self.spec.budget;
-        let is_agent = tool.is_some_and(|tool| matches!(tool.tool.kind, ToolKind::Agent(..)));
-        let max_depth = budget.max_recursion_depth.min(
-            self.spec
-                .provenance
-                .budgets
-                .max_recursion_depth
-                .unwrap_or(u64::MAX),
-        );
-        let reached = if journal.state().usage.tool_calls >= budget.max_tool_calls {
-            Some((Limit::MaxToolCalls, budget.max_tool_calls))
-        } else if is_agent && self.spec.depth >= max_depth {
-            Some((Limit::MaxRecursionDepth, max_depth))
-        } else {
-            None
-        };
-        if let Some((limit, allowed)) = reached {
-            let error = self.over_limit(limit, allowed, "the run");
-            return Err(self.hit_limit(journal, &effect, limit, error).await);
-        }
-        let (verdict, reason) = match tool {
-            Some(tool) => self.rule_on(&journal, call, tool).await?,
-            None => {
-                let known = text::choices(offered.iter().map(|tool| &tool.name));
-                (
-                    Verdict::Deny,
-                    format!(
-                        "there is no tool `{:.80}`; the tools are {known}",
-                        call.name
-                    ),
-                )
-            }
-        };
-        let source = format!("tool:{}", tool.map_or("", |tool| &tool.name));
-        let one_call = Amounts::from(Usage {
-            tool_calls: 1,
-            ..Usage::default()
-        });
-        if self
-            .spec
-            .budgets()
-            .shared
-            .iter()
-            .any(|budget| budget.allowance.get(Unit::ToolCalls).is_some())
-        {
-            let refusal;
-            (journal, refusal) = self.spend(journal, &effect, source, one_call).await?;
-            if let Some(refusal) = refusal {
-                return self.record(journal, effect, Err(refusal)).await;
-            }
-        } else {
-            let call = crate::run::spending::charges::OpenCall::unreserved(
-                &journal,
-                effect.number,
-                source,
-            )?;
-            crate::run::spending::charges::charge(&mut journal, call, one_call).await?;
-        }
-        let ruling = ToolDecision {
-            key: effect.id.clone(),
-            verdict,
-            reason,
-        };
-        self.account_for(&mut journal, call, &ruling).await?;
-        self.record(journal, effect, text::to_json(ruling)).await
+    let decision = ToolDecision {
+        key: effect.id().into(),
+        verdict,
+        reason,
+    };
+    report(effects.context(), effect.journal_mut(), call, &decision).await?;
+    effect.complete(effects, text::to_json(decision)).await
+}
+
+/// The limit of the run's own that this call would go over, and its value.
+fn reached_limit(
+    context: &RunContext,
+    journal: &Journal,
+    tool: Option<&OfferedTool>,
+) -> Option<(Limit, u64)> {
+    let spec = &context.spec;
+    if journal.state().usage.tool_calls >= spec.budget.max_tool_calls {
+        return Some((Limit::MaxToolCalls, spec.budget.max_tool_calls));
+    }
+    let inherited_depth = spec
+        .provenance
+        .budgets
+        .max_recursion_depth
+        .unwrap_or(u64::MAX);
+    let max_depth = spec.budget.max_recursion_depth.min(inherited_depth);
+    let is_agent = matches!(tool?.declared.kind, ToolKind::Agent(..));
+    (is_agent && spec.depth >= max_depth).then_some((Limit::MaxRecursionDepth, max_depth))
+}
+
+fn shares_a_limit_on_calls(context: &RunContext) -> bool {
+    let shared = &context.budgets().shared;
+    shared
+        .iter()
+        .any(|budget| budget.allowance.get(Unit::ToolCalls).is_some())
+}
+
+/// The verdict of the tool's schema and the class's rules, with its reason.
+async fn evaluate(
+    context: &RunContext,
+    journal: &Journal,
+    call: &ToolCall,
+    tool: &OfferedTool,
+) -> Result<(Verdict, String)> {
+    let arguments = match call.parsed() {
+        Ok(arguments) => arguments,
+        Err(fault) => return Ok((Verdict::Deny, fault)),
+    };
+    if let Err(invalid) = tool.check_arguments(&numbers::to_string(&arguments)).await {
+        return Ok((Verdict::Deny, invalid.message().into()));
+    }
+    if context.class.agent.rules.is_empty() {
+        return Ok((Verdict::Allow, String::new()));
     }
 
-    /// Has the evaluation recorded, and raises an incident for a denial.
-    async fn account_for(
-        &mut self,
-        journal: &mut Journal,
-        call: &ToolCall,
-        ToolDecision {
-            key,
-            verdict,
-            reason,
-        }: &ToolDecision,
-    ) -> Result<()> {
-        let context = json!({"tool": text::excerpt(&call.name, 80), "arguments": text::excerpt(&call.arguments, 1024)});
-        if *verdict == Verdict::Deny {
-            crate::run::report::incidents::raise(
-                journal,
-                key,
-                Incident::new(
-                    IncidentKind::PolicyViolation,
-                    Severity::Warning,
-                    reason,
-                    context.clone(),
-                ),
-            )
-            .await?;
-        }
-        let evaluation = Evaluation {
-            seq: 0,
-            actor: self.spec.actor_path(),
-            handler: self.spec.handler.clone(),
-            run: self.spec.id.clone(),
-            principal: self.spec.provenance.principal.clone(),
-            tool_call: Some(key.clone()),
-            point: EvaluationPoint::ToolCall,
-            policy: "guardrail".into(),
-            verdict: *verdict,
-            reason: Some(text::excerpt(reason, 1024)).filter(|reason| !reason.is_empty()),
-            context,
-            at: journal.now(),
-        };
-        GovernorMessage::Evaluated(evaluation.into(), journal.state().usage.tool_calls)
-            .post(journal.turn())
-            .await
-    }
-
-    async fn rule_on(
-        &mut self,
-        journal: &Journal,
-        call: &ToolCall,
-        tool: &Offered,
-    ) -> Result<(Verdict, String)> {
-        let arguments = match call.parsed() {
-            Ok(arguments) => arguments,
-            Err(fault) => return Ok((Verdict::Deny, fault)),
-        };
-        let fits = match &tool.remote {
-            Some(_) => Schema::compile(tool.info.input.clone())
-                .await
-                .and_then(|schema| schema.check(&numbers::to_string(&arguments), "the call")),
-            None => tool
-                .tool
-                .schema
-                .check(&numbers::to_string(&arguments), "the call"),
-        };
-        let rules = self.class.agent.rules.clone();
-        if fits.is_err() || rules.is_empty() {
-            return Ok(fits.map_or_else(
-                |misfit| (Verdict::Deny, misfit.message().into()),
-                |()| (Verdict::Allow, String::new()),
-            ));
-        }
-        let input = numbers::parse(&self.trusted_input(journal).await?).unwrap_or(Value::Null);
-        let spec = &self.spec;
-        let variables = json!({
-            "args": arguments,
-            "tool": {"name": tool.name, "kind": tool.tool.kind.name(), "repeatable": tool.info.repeatable, "read_only": tool.info.read_only},
-            "run": {
-                "id": spec.id, "class": self.class.name, "name": spec.name, "handler": spec.handler, "depth": spec.depth,
-                "input": if input.is_null() { json!({}) } else { input }, "usage": journal.state().usage,
-                "principal": spec.provenance.principal,
-            },
-        });
-        let failed = |_| (Verdict::Deny, "the rules could not be evaluated".into());
-        Ok(
-            match tokio::task::spawn_blocking(move || evaluate_rules(&rules, &variables))
-                .await
-                .unwrap_or_else(failed)
-            {
-                (Verdict::Deny, reason) => {
-                    (Verdict::Deny, format!("this call is not allowed: {reason}"))
-                }
-                other => other,
-            },
-        )
-    }
-
-    /// Charges the tool's price and the quotas. Its result is `null`, or why a quota refuses.
-    async fn pay_for(&mut self, claim: &Claim) -> EffectResult<Answer> {
-        let (effect, journal) = self.begin("tool-grant", &claim.tool.name, "null").await?;
-        let usage = Usage {
-            cost_nanousd: claim.tool.tool.cost.nanos(),
-            ..Usage::default()
-        };
-        let price = Amounts {
-            usage,
-            admitted_tool_calls: 1,
-            ..Amounts::default()
-        };
-        let (journal, refusal) = self
-            .spend(journal, &effect, format!("tool:{}", claim.tool.name), price)
-            .await?;
-        self.record(
-            journal,
-            effect,
-            text::to_json(refusal.map(|refusal| refusal.to_string())),
-        )
+    let input = match numbers::parse::<Value>(&context.trusted_input(journal).await?) {
+        Ok(Value::Null) | Err(_) => json!({}),
+        Ok(input) => input,
+    };
+    let spec = &context.spec;
+    let variables = json!({
+        "args": arguments,
+        "tool": {
+            "name": tool.name,
+            "kind": tool.declared.kind.name(),
+            "repeatable": tool.info.repeatable,
+            "read_only": tool.info.read_only,
+        },
+        "run": {
+            "id": spec.id,
+            "class": context.class.name,
+            "name": spec.name,
+            "handler": spec.handler,
+            "depth": spec.depth,
+            "input": input,
+            "usage": journal.state().usage,
+            "principal": spec.provenance.principal,
+        },
+    });
+    let rules = context.class.agent.rules.clone();
+    let (verdict, reason) = tokio::task::spawn_blocking(move || evaluate_rules(&rules, &variables))
         .await
+        .unwrap_or_else(|_| (Verdict::Deny, "the rules could not be evaluated".into()));
+    if verdict == Verdict::Deny {
+        return Ok((verdict, format!("this call is not allowed: {reason}")));
     }
+    Ok((verdict, reason))
+}
 
-    /// Charges what is known beforehand, in the turn that it returns, unless an account refuses that.
-    async fn spend(
-        &mut self,
-        mut journal: Journal,
-        effect: &Effect,
-        source: String,
-        fixed: Amounts,
-    ) -> EffectResult<(Journal, Option<Error>)> {
-        loop {
-            let need = Need {
-                fixed,
-                ..Need::default()
-            };
-            let plan = PlannedCall {
-                source: source.clone(),
-                need,
-                ..PlannedCall::default()
-            };
-            let Reservation { call, outcome } = self.reserve(journal, effect, plan).boxed().await?;
-            journal = self.journal().await?;
-            crate::run::spending::charges::charge(
-                &mut journal,
-                call,
-                if outcome.is_ok() {
-                    fixed
-                } else {
-                    Amounts::default()
-                },
-            )
-            .await?;
-            match outcome {
-                Ok(_) => return Ok((journal, None)),
-                Err(Denial::Refused(refusal)) => return Ok((journal, Some(refusal))),
-                Err(Denial::Limit(limit, error)) => {
-                    return Err(self.hit_limit(journal, effect, limit, error).await);
-                }
-                Err(Denial::Interrupted | Denial::OutOfTime) => {
-                    journal = self.check_interrupt(journal, effect).await?
-                }
-            }
-        }
+/// Sends the decision to the governor, and raises an incident for a denial.
+async fn report(
+    context: &RunContext,
+    journal: &mut Journal,
+    call: &ToolCall,
+    decision: &ToolDecision,
+) -> Result<()> {
+    let ToolDecision {
+        key,
+        verdict,
+        reason,
+    } = decision;
+    let details = json!({
+        "tool": text::excerpt(&call.name, 80),
+        "arguments": text::excerpt(&call.arguments, 1024),
+    });
+    if *verdict == Verdict::Deny {
+        let kind = IncidentKind::PolicyViolation;
+        let incident = Incident::new(kind, Severity::Warning, reason, details.clone());
+        incidents::raise(journal, key, incident).await?;
     }
+    let spec = &context.spec;
+    let evaluation = Evaluation {
+        seq: 0,
+        actor: spec.actor_path(),
+        handler: spec.handler.clone(),
+        run: spec.id.clone(),
+        principal: spec.provenance.principal.clone(),
+        tool_call: Some(key.clone()),
+        point: EvaluationPoint::ToolCall,
+        policy: "guardrail".into(),
+        verdict: *verdict,
+        reason: (!reason.is_empty()).then(|| text::excerpt(reason, 1024)),
+        context: details,
+        at: journal.now(),
+    };
+    let tool_calls = journal.state().usage.tool_calls;
+    let message = GovernorMessage::Evaluated(evaluation.into(), tool_calls);
+    message.post(journal.turn()).await
 }

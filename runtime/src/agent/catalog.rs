@@ -3,93 +3,102 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use tokio::sync::OnceCell;
 
-use super::mcp::Sessions;
-use crate::ErrorKind;
+use super::execute::within_timeout;
+use super::mcp::{ListedTool, Sessions};
 use crate::base::text;
-use crate::manifest::{Tool, ToolInfo, ToolKind};
-use crate::run::{Answer, EffectResult, RunScope, refuse, result_of};
+use crate::manifest::{Schema, Tool, ToolInfo, ToolKind};
+use crate::run::{Answer, EffectRequest, EffectResult, Effects, refuse, result_of};
+use crate::{ErrorKind, Result};
 
-/// Providers allow no longer name.
+/// The longest tool name that providers allow.
 const MAX_NAME_BYTES: usize = 64;
 
+/// A tool as a model sees it: one that the manifest declares, or one of an MCP server's.
 #[derive(Clone)]
-pub struct Offered {
-    /// As the model knows it.
+pub struct OfferedTool {
+    /// The name by which the model calls it.
     pub name: String,
-    pub info: ToolInfo,
-    pub tool: Arc<Tool>,
-    /// Its own name, if it is one of an MCP server's.
-    pub remote: Option<String>,
+    pub info: Arc<ToolInfo>,
+    /// The manifest's declaration of the tool, or of its server.
+    pub declared: Arc<Tool>,
+    remote: Option<Arc<RemoteTool>>,
 }
 
-/// A tool of an MCP server, as the run's log has it.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Remote {
-    pub name: String,
-    pub info: ToolInfo,
+/// What is particular to a tool of an MCP server.
+struct RemoteTool {
+    /// The name by which the server knows it.
+    name: String,
+    /// Compiled at the tool's first call.
+    schema: OnceCell<Schema>,
 }
 
-/// By server. A run lists each once, so a conversation's tools never change under it.
-#[derive(Clone, Default)]
-struct Listed(BTreeMap<String, Vec<Remote>>);
-
-impl Offered {
+impl OfferedTool {
     pub fn of(tool: &Arc<Tool>) -> Self {
         Self {
             name: tool.name.clone(),
-            info: tool.info.clone(),
-            tool: tool.clone(),
+            info: Arc::new(tool.info.clone()),
+            declared: tool.clone(),
             remote: None,
         }
     }
 
-    /// A server's tools. Where several would have one name, the last keeps it, and the others get a number.
-    pub fn remotes(server: &Arc<Tool>, remotes: Vec<Remote>) -> Vec<Self> {
+    /// A server's tools. If several would get one name, the last keeps it and the others get a number.
+    pub fn of_server(server: &Arc<Tool>, listed: Vec<ListedTool>) -> Vec<Self> {
         let mut by_name = BTreeMap::new();
         let mut displaced = Vec::new();
-        for remote in remotes {
-            let offered = Self::remote(server, remote);
-            displaced.extend(by_name.insert(offered.name.clone(), offered));
+        for tool in listed {
+            let tool = Self::remote(server, tool);
+            displaced.extend(by_name.insert(tool.name.clone(), tool));
         }
-        for mut offered in displaced {
-            let stem = offered.name.clone();
+        for mut tool in displaced {
+            let stem = tool.name.clone();
             let mut number = 1;
-            while by_name.contains_key(&offered.name) {
+            while by_name.contains_key(&tool.name) {
                 number += 1;
                 let suffix = format!("_{number}");
-                offered.name = format!(
-                    "{}{suffix}",
-                    &stem[..stem.len().min(MAX_NAME_BYTES - suffix.len())]
-                );
+                let stem_bytes = stem.len().min(MAX_NAME_BYTES - suffix.len());
+                tool.name = format!("{}{suffix}", &stem[..stem_bytes]);
             }
-            by_name.insert(offered.name.clone(), offered);
+            by_name.insert(tool.name.clone(), tool);
         }
         by_name.into_values().collect()
     }
 
-    /// What the manifest says of a server holds for each of its tools.
-    fn remote(server: &Arc<Tool>, Remote { name, mut info }: Remote) -> Self {
-        let safe = name.replace(|c: char| !c.is_ascii_alphanumeric() && c != '-', "_");
-        let mut known_as = format!("{}_{safe}", server.name);
-        known_as.truncate(MAX_NAME_BYTES);
+    /// What the manifest says of a server holds for each of the server's tools.
+    fn remote(server: &Arc<Tool>, listed: ListedTool) -> Self {
         let ToolKind::Mcp(_, offer) = &server.kind else {
             return Self::of(server);
         };
+        let safe_name = listed
+            .name
+            .replace(|c: char| !c.is_ascii_alphanumeric() && c != '-', "_");
+        let mut name = format!("{}_{safe_name}", server.name);
+        name.truncate(MAX_NAME_BYTES);
+        let mut info = listed.info;
         info.repeatable =
             server.info.repeatable || (offer.trust_hints && (info.repeatable || info.read_only));
         info.read_only = server.info.read_only || (offer.trust_hints && info.read_only);
+        let remote = RemoteTool {
+            name: listed.name,
+            schema: OnceCell::new(),
+        };
         Self {
-            name: known_as,
-            info,
-            tool: server.clone(),
-            remote: Some(name),
+            name,
+            info: Arc::new(info),
+            declared: server.clone(),
+            remote: Some(Arc::new(remote)),
         }
     }
 
-    /// Its schema, in the form that every provider takes.
+    /// The name by which its MCP server knows it, if it is such a tool.
+    pub fn remote_name(&self) -> Option<&str> {
+        Some(&self.remote.as_ref()?.name)
+    }
+
+    /// The schema of its arguments, in the form that every provider takes.
     pub fn parameters(&self) -> Value {
         let mut members = self.info.input.as_object().cloned().unwrap_or_default();
         members.retain(|name, _| name != "$schema" && name != "title");
@@ -97,83 +106,101 @@ impl Offered {
         members.entry("properties").or_insert(json!({}));
         members.into()
     }
+
+    /// Checks a call's arguments, as JSON, against the tool's schema.
+    pub async fn check_arguments(&self, arguments: &str) -> Result<()> {
+        let schema = match &self.remote {
+            Some(remote) => {
+                let compile = || Schema::compile(self.info.input.clone());
+                remote.schema.get_or_try_init(compile).await?
+            }
+            None => &self.declared.schema,
+        };
+        schema.check(arguments, "the call")
+    }
 }
 
-impl RunScope {
-    pub(super) fn sessions(&mut self) -> Sessions {
-        self.extensions.get_or_insert_default::<Sessions>().clone()
-    }
+/// The tools of each MCP server that a run has listed, by the server's name. A run lists a server
+/// once, so a conversation's tools never change under it.
+#[derive(Default)]
+pub struct Listings(BTreeMap<String, Vec<OfferedTool>>);
 
-    /// Those that are named, where a server's name stands for all of its tools; by default all that are granted.
-    pub(super) async fn offered(&mut self, names: Option<&[String]>) -> EffectResult<Vec<Offered>> {
-        let class = self.class.clone();
+impl Listings {
+    /// The tools with those names, where a server's name stands for all of its tools. Without
+    /// `names`, all that the class is granted.
+    pub async fn offered(
+        &mut self,
+        effects: &mut Effects,
+        sessions: &Sessions,
+        names: Option<&[String]>,
+    ) -> EffectResult<Vec<OfferedTool>> {
+        let class = effects.context().class.clone();
+        let granted = &class.agent.tools;
+        let named = names.unwrap_or_default();
+        let is_wanted = |name: &String| names.is_none() || named.contains(name);
         let mut offered = BTreeMap::new();
-        let is_named =
-            |name: &str| names.is_none_or(|names| names.iter().any(|named| named == name));
-        for (name, tool) in &class.agent.tools {
-            let has_part = || {
-                names
-                    .into_iter()
-                    .flatten()
-                    .any(|named| named.starts_with(&format!("{name}_")))
+        for (name, declared) in granted {
+            let prefix = format!("{name}_");
+            let must_list = matches!(declared.kind, ToolKind::Mcp(..))
+                && (is_wanted(name) || named.iter().any(|named| named.starts_with(&prefix)));
+            let tools = if must_list {
+                self.tools_of(effects, sessions, declared).await?
+            } else {
+                vec![OfferedTool::of(declared)]
             };
-            let found = match tool.kind {
-                ToolKind::Mcp(..) if is_named(name) || has_part() => self.listed(tool).await?,
-                _ => vec![Offered::of(tool)],
-            };
-            offered.extend(
-                found
-                    .into_iter()
-                    .filter(|one| is_named(name) || is_named(&one.name))
-                    .map(|one| (one.name.clone(), one)),
-            );
+            for tool in tools {
+                if is_wanted(name) || is_wanted(&tool.name) {
+                    offered.insert(tool.name.clone(), tool);
+                }
+            }
         }
-        if let Some(name) = names
-            .into_iter()
-            .flatten()
-            .find(|name| !offered.contains_key(*name) && !class.agent.tools.contains_key(*name))
-        {
-            let table = &class.grants.table;
-            let granted = text::choices(class.agent.tools.keys());
-            let message = format!(
-                "`{table}` has no tool `{name:.80}`; it has {granted}, and `tools` under [{table}] grants more"
-            );
-            return Err(refuse(ErrorKind::Forbidden.error(message)));
+        for name in named {
+            if !offered.contains_key(name) && !granted.contains_key(name) {
+                let table = &class.grants.table;
+                let choices = text::choices(granted.keys());
+                return Err(refuse(ErrorKind::Forbidden.error(format!(
+                    "`{table}` has no tool `{name:.80}`; it has {choices}, and `tools` under \
+                     [{table}] grants more"
+                ))));
+            }
         }
         Ok(offered.into_values().collect())
     }
 
-    async fn listed(&mut self, server: &Arc<Tool>) -> EffectResult<Vec<Offered>> {
-        let known = self
-            .extensions
-            .get_or_insert_default::<Listed>()
-            .0
-            .get(&server.name)
-            .cloned();
-        let remotes: Vec<Remote> = match known {
-            Some(remotes) => remotes,
-            None => result_of(self.list_remote(server).await)?,
-        };
-        self.extensions
-            .get_or_insert_default::<Listed>()
-            .0
-            .insert(server.name.clone(), remotes.clone());
-        Ok(Offered::remotes(server, remotes))
-    }
-
-    async fn list_remote(&mut self, server: &Arc<Tool>) -> EffectResult<Answer> {
-        let (effect, journal) = self.begin("tool-list", &server.name, "null").await?;
-        if let Err(refusal) = self.check_isolation() {
-            return self.record(journal, effect, Err(refusal)).await;
+    async fn tools_of(
+        &mut self,
+        effects: &mut Effects,
+        sessions: &Sessions,
+        server: &Arc<Tool>,
+    ) -> EffectResult<Vec<OfferedTool>> {
+        if let Some(tools) = self.0.get(&server.name) {
+            return Ok(tools.clone());
         }
-        journal.commit().await?;
-        let sessions = self.sessions();
-        let runs = self.runs.clone();
-        let listed =
-            super::execute::in_time(&runs, server, sessions.list(&runs.sandbox.egress, server))
-                .await;
-        let journal = self.journal().await?;
-        self.record(journal, effect, listed.and_then(text::to_json))
-            .await
+        let listed = result_of(list_server(effects, sessions, server).await)?;
+        let tools = OfferedTool::of_server(server, listed);
+        self.0.insert(server.name.clone(), tools.clone());
+        Ok(tools)
     }
+}
+
+/// Performs the `tool-list` effect, and answers with a list of [`ListedTool`].
+async fn list_server(
+    effects: &mut Effects,
+    sessions: &Sessions,
+    server: &Arc<Tool>,
+) -> EffectResult<Answer> {
+    let effect = effects
+        .begin(EffectRequest::new("tool-list", &server.name, "null"))
+        .await?;
+    let context = effects.context();
+    if let Err(refusal) = context.check_isolation() {
+        return effect.complete(effects, Err(refusal)).await;
+    }
+    let pending = effect.commit().await?;
+    let list = sessions.list(&context.runs.sandbox.egress, server);
+    let listed = within_timeout(context.clock(), server, list).await;
+    let effect = pending.resume(effects).await?;
+    effect
+        .complete(effects, listed.and_then(text::to_json))
+        .await
 }

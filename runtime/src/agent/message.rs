@@ -1,4 +1,4 @@
-//! A conversation, in a form that no provider owns.
+//! Messages and requests to a model, in a form that is the same for all providers.
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -6,9 +6,9 @@ use serde_json::Value;
 use crate::Usage;
 use crate::base::numbers;
 
-/// For the author of a message that has any other member.
-pub const KNOWN_MEMBERS: &str = "a message has `role`, `text`, `tool_calls`, `tool_call_id` and `is_error`, \
-                                 and a tool call has `id`, `name` and `arguments`";
+/// The hint in the error for a message that has an unknown member.
+pub const KNOWN_MEMBERS: &str = "a message has `role`, `text`, `tool_calls`, `tool_call_id` and \
+                                 `is_error`, and a tool call has `id`, `name` and `arguments`";
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -41,7 +41,7 @@ pub struct ToolCall {
     pub name: String,
     /// As the model wrote them, so perhaps not JSON.
     pub arguments: String,
-    /// What its provider wants back with it.
+    /// Data that the provider wants back with the call.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub extra: Option<Value>,
 }
@@ -59,7 +59,8 @@ pub struct Request {
     pub budget_ms: Option<u64>,
 }
 
-/// Why a model stopped writing. Whether it wants tools shows in its message, since servers disagree on saying so.
+/// Why a model stopped writing. Whether it wants tools is read from its message instead, since
+/// servers differ in how they report that.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Stop {
@@ -94,18 +95,16 @@ impl Message {
         }
     }
 
+    /// The size of its text and its tool calls.
     pub fn bytes(&self) -> usize {
-        self.text.len()
-            + self
-                .tool_calls
-                .iter()
-                .map(|call| call.name.len() + call.arguments.len())
-                .sum::<usize>()
+        let call_bytes = |call: &ToolCall| call.name.len() + call.arguments.len();
+        self.text.len() + self.tool_calls.iter().map(call_bytes).sum::<usize>()
     }
 }
 
 impl ToolCall {
-    /// Some models write nothing for no arguments. Write the result with [`numbers::to_string`].
+    /// The arguments as an object, or why they are none. Some models write nothing for a call without
+    /// arguments. Write the result with [`numbers::to_string`].
     pub fn parsed(&self) -> Result<Value, String> {
         let json = if self.arguments.trim().is_empty() {
             "null"
@@ -120,7 +119,7 @@ impl ToolCall {
         }
     }
 
-    /// For sending a conversation back, which providers refuse with malformed arguments in it.
+    /// Providers refuse a conversation that has malformed arguments, so those are sent back empty.
     pub fn parsed_or_empty(&self) -> Value {
         self.parsed().unwrap_or(Value::Object(Default::default()))
     }

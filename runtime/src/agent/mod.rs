@@ -1,25 +1,39 @@
-//! Agents: the host makes a run's model and tool calls, so it counts them, holds the keys and enforces the limits.
+//! Agents. The host makes a run's model and tool calls, so it can count them, hold the keys and
+//! enforce the limits.
 //!
-//! Each call is an effect of the run. The loop that joins them is host code, and is replayed like a guest's.
+//! Each call is an effect of the run. The loop that joins them is host code, and is replayed as a
+//! guest's code is. One round of it goes through these modules:
+//!
+//! 1. `conversation` holds the messages, and `catalog` the tools that the model is offered.
+//! 2. `model_call` reserves for the call, makes it through a `provider`, and charges for it.
+//! 3. `admission` checks each tool call that the model chose, and `payment` charges for it.
+//! 4. `batch` keeps those calls open at once, and `execute` makes each.
 
 mod admission;
 mod batch;
+mod batch_call;
 mod catalog;
+mod conversation;
 mod execute;
 #[cfg(test)]
 mod formats;
+mod http_tool;
 mod import;
 mod mcp;
 mod message;
 mod model_call;
+mod payment;
 mod provider;
-mod submit;
+mod state;
 
-pub use self::admission::Claim;
-pub use self::batch::{Batch, News, OfNode};
-pub use self::catalog::Offered;
+pub use self::admission::{Admission, AdmittedCall, admit_tool_call};
+pub use self::batch::{BatchEvent, ToolBatch};
+pub use self::batch_call::NodeCall;
+pub use self::catalog::OfferedTool;
 pub use self::execute::run_unchecked;
 pub use self::message::ToolCall;
+pub use self::payment::pay_for_tool_call;
 #[cfg(any(test, feature = "__fuzz"))]
 pub use self::provider::check_stream;
 pub use self::provider::provider_names;
+pub use self::state::new_agent;

@@ -1,12 +1,12 @@
 //! Pins the stored bytes of what a flow records in its run's log.
 
-use super::plan::Move;
+use super::plan::Transition;
 use crate::NodeState;
 use crate::store::pins::{ERROR_JSON, from_json, pin_variants};
 
 #[test]
 fn moves_keep_their_tags() {
-    pin_variants!(json, Move {
+    pin_variants!(json, Transition {
         Reset("n".into()) => r#"{"reset":"n"}"#,
         Skip("n".into()) => r#"{"skip":"n"}"#,
         Begin { node: "n".into(), input: from_json("1"), actor: Some("a".into()) }

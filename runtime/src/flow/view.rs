@@ -1,11 +1,9 @@
-//! A flow's nodes as people see them. The rows follow from the log, and are written at each checkpoint.
-
-use std::collections::BTreeMap;
+//! A flow's nodes as people see them. Their rows follow from the log, and each checkpoint writes
+//! those that have changed.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::plan::{Move, NodeProgress};
 use crate::cell::CellId;
 use crate::manifest::Action;
 use crate::run::{Child, Head, Runs, cell};
@@ -13,7 +11,7 @@ use crate::store::keys::Table;
 use crate::store::{Scan, record};
 use crate::{Error, ErrorKind, Result, Timestamp, Usd};
 
-/// The descendants of one node whose costs are added up.
+/// How many runs are read to add up the cost of one node.
 const MAX_DESCENDANTS: usize = 1000;
 
 /// How far a node has come.
@@ -66,129 +64,51 @@ pub struct NodeInfo {
     pub error: Option<Error>,
 }
 
-/// What the driver keeps of a node besides its standing.
-#[derive(Clone, Default)]
-pub struct Trail {
-    pub key: Option<String>,
-    checkpoint: Option<u64>,
-    pub started_at: Option<Timestamp>,
-    pub ended_at: Option<Timestamp>,
-    pub price: Usd,
-    pub child: Option<String>,
-    pub is_saved: bool,
-}
-
-impl Trail {
-    pub fn follow(
-        trails: &mut BTreeMap<String, Self>,
-        made: &Move,
-        at: Timestamp,
-        checkpoint: u64,
-    ) {
-        let begun = Self {
-            checkpoint: Some(checkpoint),
-            started_at: Some(at),
-            ..Self::default()
-        };
-        match made {
-            Move::Reset(node) | Move::Skip(node) => trails.insert(node.clone(), Self::default()),
-            Move::Begin { node, .. } => trails.insert(node.clone(), begun),
-            Move::Complete { node, .. } | Move::Fail { node, .. } => trails.insert(
-                node.clone(),
-                Self {
-                    ended_at: Some(at),
-                    ..begun
-                },
-            ),
-            Move::End { .. } => None,
-        };
-    }
-
-    /// Without what the graph says of it.
-    pub fn row(&self, standing: Option<&NodeProgress>) -> NodeInfo {
-        let (state, error) = match standing {
-            None => (NodeState::Pending, None),
-            Some(NodeProgress::Begun) => (NodeState::Running, None),
-            Some(NodeProgress::Completed(_)) => (NodeState::Completed, None),
-            Some(NodeProgress::Rejected(_)) => (NodeState::Rejected, None),
-            Some(NodeProgress::Skipped) => (NodeState::Skipped, None),
-            Some(NodeProgress::Failed(error)) => (NodeState::Failed, Some(error.clone())),
-        };
-        let Self {
-            checkpoint,
-            started_at,
-            ended_at,
-            price,
-            child,
-            ..
-        } = self.clone();
-        NodeInfo {
-            state,
-            checkpoint,
-            started_at,
-            ended_at,
-            cost_usd: price,
-            run: child,
-            error,
-            ..NodeInfo::default()
-        }
-    }
-}
-
+/// The cost of a run, its descendants and the runs that they continued as, in nanodollars.
 async fn tree_cost(runs: &Runs, app: &str, root: String) -> Result<u64> {
     let mut tree = vec![root];
-    let mut next = 0;
     let mut cost = 0_u64;
-    while let Some(id) = tree.get(next).filter(|_| next < MAX_DESCENDANTS) {
+    for index in 0..MAX_DESCENDANTS {
+        let Some(id) = tree.get(index) else {
+            break;
+        };
         let view = runs.cells.view(&cell(app, id)?).await?;
         if let Some(Head { state, .. }) = Head::read(&view).await? {
             cost = cost.saturating_add(state.usage.cost_nanousd);
             tree.extend(state.outcome.and_then(|outcome| outcome.continued_as));
         }
-        for (id, child) in view
-            .scan(Table::Children, Scan::all().limit(MAX_DESCENDANTS))
-            .await?
-        {
-            tree.extend(
-                record::decode::<Child>(&child)?
-                    .owned
-                    .then(|| String::from_utf8_lossy(&id).into()),
-            );
+        let scan = Scan::all().limit(MAX_DESCENDANTS);
+        for (id, child) in view.scan(Table::Children, scan).await? {
+            if record::decode::<Child>(&child)?.owned {
+                tree.push(String::from_utf8_lossy(&id).into());
+            }
         }
-        next += 1;
     }
     Ok(cost)
 }
 
-/// Each after those that it depends on.
+/// The nodes of a flow's run, each after those that it depends on.
 pub async fn nodes(runs: &Runs, run: &CellId) -> Result<Vec<NodeInfo>> {
     let state = runs.queries().head(run).await?.state;
     let view = runs.cells.view(run).await?;
     let deployment = runs.apps.version(run.app(), state.spec.version).await?;
-    let graph = deployment.flow(deployment.class(&state.spec.class)?, &state.spec.handler);
-    let graph = graph.ok_or_else(|| {
-        ErrorKind::NotFound.error(format!(
-            "run {} is no flow; read its log instead",
-            run.name()
-        ))
-    })?;
+    let class = deployment.class(&state.spec.class)?;
+    let Some(graph) = deployment.flow(class, &state.spec.handler) else {
+        let message = format!("run {} is no flow; read its log instead", run.name());
+        return Err(ErrorKind::NotFound.error(message));
+    };
     let mut nodes = Vec::new();
     for node in &graph.nodes {
-        let mut row: NodeInfo = view
-            .json(Table::Nodes, node.name.as_bytes())
-            .await?
-            .unwrap_or_default();
+        let stored = view.json(Table::Nodes, node.name.as_bytes()).await?;
+        let mut row: NodeInfo = stored.unwrap_or_default();
         row.state = match (row.state, &node.action) {
             (NodeState::Running, _) if state.outcome.is_some() => NodeState::Abandoned,
             (NodeState::Running, Action::Gate { .. }) => NodeState::Waiting,
             (state, _) => state,
         };
         if let Some(child) = row.run.clone() {
-            row.cost_usd = Usd::from_nanos(
-                row.cost_usd
-                    .nanos()
-                    .saturating_add(tree_cost(runs, run.app(), child).await?),
-            );
+            let child_cost = tree_cost(runs, run.app(), child).await?;
+            row.cost_usd = Usd::from_nanos(row.cost_usd.nanos().saturating_add(child_cost));
         }
         nodes.push(NodeInfo {
             name: node.name.clone(),

@@ -43,12 +43,16 @@ pub mod spending;
 pub mod start;
 
 pub use self::approval::{Approval, Question, locate as locate_approval};
-pub use self::effects::accounts::Denial;
-pub use self::effects::budget::{PlannedCall, Reservation};
-pub use self::effects::conditions::{Finding, Wait};
-pub(crate) use self::effects::imports::{effect, scope};
+pub use self::effects::budget::{Denial, PlannedCall, Reservation, reserve_call};
+pub use self::effects::children::{ChildRequest, spawn_child};
+pub use self::effects::permission::ask_reviewer;
 pub use self::effects::post::{Sender, post};
-pub use self::effects::{Answer, EffectRequest, EffectResult, Exit, RunScope, refuse, result_of};
+pub use self::effects::set::{EffectSet, Member, Occurrence, SetChange, SetEntry};
+pub use self::effects::waits::Condition;
+pub use self::effects::{
+    AgentHost, Answer, EffectRequest, EffectResult, Effects, EndedSpan, Exit, OpenEffect,
+    RunContext, RunScope, refuse, result_of,
+};
 pub use self::lifecycle::call_receipts;
 #[cfg(any(test, feature = "__fuzz"))]
 pub use self::log::StoredEntry;

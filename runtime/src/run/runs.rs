@@ -7,7 +7,7 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use super::effects::{Answer, EffectResult, RunScope};
+use super::effects::{Answer, EffectResult, Effects, NewAgent};
 use super::live_text::LiveText;
 use super::log::Spec;
 use super::messages::Governor;
@@ -23,7 +23,7 @@ use crate::{Error, Limit, Result, Timestamp};
 
 /// Executes a flow with its input, in place of a guest.
 pub type FlowEngine = for<'a> fn(
-    &'a mut RunScope,
+    &'a mut Effects,
     Arc<crate::manifest::Flow>,
     String,
 ) -> BoxFuture<'a, EffectResult<Answer>>;
@@ -59,6 +59,7 @@ pub struct Runs {
     /// Limits the instances that run a guest's tool or a trial replay.
     pub tool_instances: SharedPool,
     pub(super) flows: FlowEngine,
+    pub(super) new_agent: NewAgent,
     pub(super) scheduler: Arc<Scheduler>,
     pub(super) workers: Workers,
     pub(super) deferred: DeferredRuns,
@@ -83,6 +84,7 @@ impl Runs {
         sandbox: Arc<Sandbox>,
         slots: u32,
         flows: FlowEngine,
+        new_agent: NewAgent,
     ) -> Arc<Self> {
         let slots = slots as usize;
         let cells = actors.cells.clone();
@@ -97,6 +99,7 @@ impl Runs {
             live_text: LiveText::default(),
             tool_instances: SharedPool::new(slots),
             flows,
+            new_agent,
             scheduler: Arc::new(scheduler),
             workers: Workers::new(slots, text::random_id()[..8].into()),
             deferred: DeferredRuns::default(),

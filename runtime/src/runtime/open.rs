@@ -23,7 +23,7 @@ use crate::sandbox::{self, Sandbox};
 use crate::secrets::SecretStore;
 use crate::sources::{Schedules, Topics};
 use crate::store::{SledStore, Store, keys};
-use crate::{ErrorKind, Result, flow, observe};
+use crate::{ErrorKind, Result, agent, flow, observe};
 use futures_util::FutureExt;
 
 impl Builder {
@@ -177,7 +177,13 @@ node. For a new cluster, `openssl rand -hex 32` makes them",
         ));
         let comparison: Arc<dyn ReducerComparison> = actors.ledgers.clone();
         apps.compare_reducers_with(&comparison);
-        let runs = Runs::new(actors.clone(), sandbox, run_slots, flow::execute);
+        let runs = Runs::new(
+            actors.clone(),
+            sandbox,
+            run_slots,
+            flow::execute,
+            agent::new_agent,
+        );
         let audit = Arc::new(AuditChains::new(cells.clone(), master_key.clone()));
         let tokens = Arc::new(Tokens::new(cells.clone(), apps.clone(), audit.clone()));
         let governors = Arc::new(Governors::new(&runs, audit.clone(), tokens.clone()));

@@ -3,9 +3,9 @@
 use serde_json::{Value, json};
 
 use super::events::parse_event;
-use super::{Draft, Fault, Provider};
+use super::{Body, Draft, Fault, Provider};
 use crate::Result;
-use crate::agent::catalog::Offered;
+use crate::agent::catalog::OfferedTool;
 use crate::agent::message::{Message, Request, Role, Stop, ToolCall};
 use crate::base::numbers;
 use crate::manifest::{Endpoint, Model};
@@ -36,7 +36,7 @@ impl Provider for Anthropic {
         "anthropic"
     }
 
-    fn body(&self, _: &Model, request: &Request, tools: &[Offered]) -> Value {
+    fn body(&self, _: &Model, request: &Request, tools: &[OfferedTool]) -> Value {
         let mut body = json!({});
         body["messages"] = encode_messages(&request.messages);
         if let Some(text) = &request.system {
@@ -55,11 +55,11 @@ impl Provider for Anthropic {
     fn prepare(
         &self,
         endpoint: &Endpoint,
-        body: &mut Value,
+        body: &mut Body,
         max_tokens: u64,
     ) -> Result<http::request::Builder> {
         let url = endpoint.url("messages")?;
-        body["max_tokens"] = max_tokens.into();
+        body.set("max_tokens", max_tokens);
         let request = endpoint.request(http::Method::POST, &url, Some("x-api-key"));
         Ok(request.header("anthropic-version", API_VERSION))
     }
@@ -143,7 +143,7 @@ fn encode_blocks(message: &Message) -> Vec<Value> {
     blocks
 }
 
-fn encode_tool(tool: &Offered) -> Value {
+fn encode_tool(tool: &OfferedTool) -> Value {
     json!({
         "name": tool.name,
         "description": tool.info.description,

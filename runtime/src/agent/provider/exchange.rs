@@ -5,7 +5,7 @@ use http_body_util::BodyExt;
 use serde_json::Value;
 
 use super::events::read_events;
-use super::{Draft, Fault, provider_of};
+use super::{Body, Draft, Fault, provider_of};
 use crate::ErrorKind;
 use crate::base::clock::Clock;
 use crate::base::numbers;
@@ -27,7 +27,7 @@ pub struct Exchange<'a> {
 }
 
 impl Exchange<'_> {
-    fn request(&self, mut body: Value) -> crate::Result<http::Request<String>> {
+    fn request(&self, mut body: Body) -> crate::Result<http::Request<String>> {
         let mut request = provider_of(self.model)
             .prepare(&self.model.endpoint, &mut body, self.max_tokens)?
             .header("content-type", "application/json");
@@ -37,13 +37,13 @@ impl Exchange<'_> {
             trace.pass_on(headers);
         }
         request
-            .body(numbers::to_string(&body))
+            .body(body.to_json())
             .map_err(|error| ErrorKind::InvalidRequest.error(error.to_string()))
     }
 
     /// Reads the answer into `draft`. If the exchange fails or its future is dropped, `draft` holds
     /// what had arrived.
-    pub async fn run(self, body: Value, draft: &mut Draft) -> Result<(), Fault> {
+    pub async fn run(self, body: Body, draft: &mut Draft) -> Result<(), Fault> {
         let model = self.model;
         let clock = self.clock;
         let provider = provider_of(model);

@@ -5,6 +5,7 @@
 //! is checked against [`provider_names`].
 
 mod anthropic;
+mod body;
 mod draft;
 mod events;
 mod exchange;
@@ -16,13 +17,14 @@ mod tests;
 use serde_json::Value;
 
 use self::anthropic::Anthropic;
+pub use self::body::Body;
 pub use self::draft::Draft;
 #[cfg(any(test, feature = "__fuzz"))]
 pub use self::events::check_stream;
 pub use self::exchange::Exchange;
 pub use self::fault::Fault;
 use self::openai::OpenAi;
-use super::catalog::Offered;
+use super::catalog::OfferedTool;
 use super::message::Request;
 use crate::Result;
 use crate::manifest::{Endpoint, Model};
@@ -34,14 +36,14 @@ trait Provider: Sync {
     /// The value of `provider` that selects this format in a manifest. Traces show it too.
     fn name(&self) -> &'static str;
 
-    /// The members of a request's body that are this provider's own. [`body`] adds the rest.
-    fn body(&self, model: &Model, request: &Request, tools: &[Offered]) -> Value;
+    /// The members of a request's body that are this provider's own. [`body()`] adds the rest.
+    fn body(&self, model: &Model, request: &Request, tools: &[OfferedTool]) -> Value;
 
     /// Returns the request's method, URL and headers, and writes `max_tokens` into its `body`.
     fn prepare(
         &self,
         endpoint: &Endpoint,
-        body: &mut Value,
+        body: &mut Body,
         max_tokens: u64,
     ) -> Result<http::request::Builder>;
 
@@ -69,7 +71,7 @@ fn provider_of(model: &Model) -> &'static dyn Provider {
 }
 
 /// The body of a request, still without a limit on the answer's tokens.
-pub fn body(model: &Model, request: &Request, tools: &[Offered]) -> Value {
+pub fn body(model: &Model, request: &Request, tools: &[OfferedTool]) -> Body {
     let mut body = provider_of(model).body(model, request, tools);
     for (name, option) in &model.options {
         match (&mut body[name], option) {
@@ -82,5 +84,5 @@ pub fn body(model: &Model, request: &Request, tools: &[Offered]) -> Value {
     }
     body["model"] = model.id.clone().into();
     body["stream"] = model.stream.into();
-    body
+    Body::new(&body)
 }

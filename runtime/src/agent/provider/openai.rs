@@ -4,9 +4,9 @@ use serde_json::{Value, json};
 use url::Url;
 
 use super::events::parse_event;
-use super::{Draft, Fault, Provider};
+use super::{Body, Draft, Fault, Provider};
 use crate::Result;
-use crate::agent::catalog::Offered;
+use crate::agent::catalog::OfferedTool;
 use crate::agent::message::{Message, Request, Role, Stop, ToolCall};
 use crate::base::numbers;
 use crate::manifest::{Endpoint, Model};
@@ -18,7 +18,7 @@ impl Provider for OpenAi {
         "openai"
     }
 
-    fn body(&self, model: &Model, request: &Request, tools: &[Offered]) -> Value {
+    fn body(&self, model: &Model, request: &Request, tools: &[OfferedTool]) -> Value {
         let mut messages = Vec::new();
         if let Some(text) = &request.system {
             messages.push(json!({"role": "system", "content": text}));
@@ -42,12 +42,12 @@ impl Provider for OpenAi {
     fn prepare(
         &self,
         endpoint: &Endpoint,
-        body: &mut Value,
+        body: &mut Body,
         max_tokens: u64,
     ) -> Result<http::request::Builder> {
         let url = endpoint.url("chat/completions")?;
         let member = max_tokens_member(&url, body);
-        body[member] = max_tokens.into();
+        body.set(member, max_tokens);
         Ok(endpoint.request(http::Method::POST, &url, None))
     }
 
@@ -70,11 +70,11 @@ impl Provider for OpenAi {
 }
 
 /// OpenAI's reasoning models refuse `max_tokens`, and many other servers know no other name.
-fn max_tokens_member(url: &Url, body: &Value) -> &'static str {
+fn max_tokens_member(url: &Url, body: &Body) -> &'static str {
     let is_openai = url
         .domain()
         .is_some_and(|host| host.ends_with(".openai.com") || host.ends_with(".azure.com"));
-    if is_openai || body.get("max_completion_tokens").is_some() {
+    if is_openai || body.has("max_completion_tokens") {
         "max_completion_tokens"
     } else {
         "max_tokens"
@@ -110,7 +110,7 @@ fn encode_call(call: &ToolCall) -> Value {
     encoded
 }
 
-fn encode_tool(tool: &Offered) -> Value {
+fn encode_tool(tool: &OfferedTool) -> Value {
     json!({
         "type": "function",
         "function": {

@@ -1,75 +1,84 @@
 //! The `run` and `runs` imports. The second serves an actor's turns as well.
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 
+use super::children::{ChildRequest, spawn_child};
 use super::post::{Sender, post, post_from_turn};
-use super::steps::state_of;
-use super::{EffectRequest, Exit, RunScope};
+use super::{
+    Answer, EffectRequest, EffectResult, Effects, Exit, RunScope, actors, permission, waits,
+};
 use crate::actor::ActorTurn;
 use crate::base::text;
 use crate::cell::CellId;
 use crate::run::cell;
-use crate::run::messages::Mail;
-use crate::run::messages::Start;
+use crate::run::messages::{Mail, Start};
 use crate::run::scheduling::Abort;
 use crate::sandbox::Guest;
-use crate::sandbox::bindings::run::StepState;
+use crate::sandbox::bindings::run::{Attempt, StepState};
 use crate::sandbox::bindings::{Address, Failure, run, runs};
 use crate::{ErrorKind, Result};
 
-pub fn scope(guest: &mut Guest) -> Result<&mut RunScope> {
-    guest.scope().ok_or_else(|| {
-        ErrorKind::Forbidden.error("this is only possible in a run; do it in a #[run] handler")
-    })
+fn ended_step(answer: Answer) -> StepState {
+    match answer {
+        Ok(json) => StepState::Done(json),
+        Err(error) => StepState::Failed(error.into()),
+    }
 }
 
-/// Does one effect, and gives the guest its answer.
-macro_rules! effect {
-    ($scope:expr, $effect:ident($($argument:expr),*)) => {{
-        let scope = $scope;
-        let flow = futures_util::FutureExt::boxed(scope.$effect($($argument),*)).await;
-        scope.conclude(flow, std::convert::identity).await.map_err(Failure::from)
-}};
+async fn step_state(effects: &Effects, result: EffectResult<Attempt>) -> StepState {
+    match result {
+        Ok(attempt) => StepState::Execute(attempt),
+        Err(Exit::Answer(answer)) => ended_step(answer),
+        Err(Exit::Abort(reason)) => effects.abort(reason).await,
+    }
 }
-pub(crate) use effect;
 
 impl run::Host for Guest {
     async fn begin_step(&mut self, name: String, arguments: String, options: String) -> StepState {
-        let scope = match scope(self) {
-            Ok(scope) => scope,
-            Err(error) => return state_of(Err(error)),
+        let (steps, effects) = match RunScope::of(self) {
+            Ok(scope) => scope.steps(),
+            Err(error) => return ended_step(Err(error)),
         };
-        let flow = scope.begin_step(&name, &arguments, &options).await;
-        scope.conclude(flow, state_of).await
+        let result = steps.begin(effects, &name, &arguments, &options).await;
+        step_state(effects, result).await
     }
 
     async fn end_step(&mut self, outcome: Result<String, Failure>) -> StepState {
-        let scope = match scope(self) {
-            Ok(scope) => scope,
-            Err(error) => return state_of(Err(error)),
+        let (steps, effects) = match RunScope::of(self) {
+            Ok(scope) => scope.steps(),
+            Err(error) => return ended_step(Err(error)),
         };
-        let flow = scope.end_step(outcome.map_err(Into::into)).await;
-        scope.conclude(flow, state_of).await
+        let result = steps.end(effects, outcome.map_err(Into::into)).await;
+        step_state(effects, result).await
     }
 
     async fn set_step_draws(&mut self, draws: u64) {
         if let Some(scope) = self.scope::<RunScope>() {
-            scope.step_draws = Some(draws);
+            let (steps, _) = scope.steps();
+            steps.set_draws(draws);
         }
     }
 
     async fn step_draws(&mut self) -> u64 {
-        self.scope::<RunScope>()
-            .and_then(|scope| scope.step_draws)
-            .unwrap_or_default()
+        let Some(scope) = self.scope::<RunScope>() else {
+            return 0;
+        };
+        let (steps, _) = scope.steps();
+        steps.draws()
     }
 
     async fn wait(&mut self, request: String) -> Result<String, Failure> {
-        effect!(scope(self)?, wait(&request))
+        let effects = RunScope::of(self)?.effects_mut();
+        let result = waits::wait(effects, &request).boxed().await;
+        Ok(effects.answer(result).await?)
     }
 
     async fn check(&mut self) -> Result<(), Failure> {
-        effect!(scope(self)?, check()).map(drop)
+        let (steps, effects) = RunScope::of(self)?.steps();
+        let result = steps.check_stop(effects).boxed().await;
+        effects.answer(result).await?;
+        Ok(())
     }
 
     async fn call(
@@ -78,7 +87,11 @@ impl run::Host for Guest {
         method: String,
         arguments: String,
     ) -> Result<String, Failure> {
-        effect!(scope(self)?, call(&to, &method, &arguments))
+        let effects = RunScope::of(self)?.effects_mut();
+        let result = actors::call(effects, &to, &method, &arguments)
+            .boxed()
+            .await;
+        Ok(effects.answer(result).await?)
     }
 
     async fn send(
@@ -88,11 +101,21 @@ impl run::Host for Guest {
         arguments: String,
         options: String,
     ) -> Result<(), Failure> {
-        effect!(scope(self)?, send(&to, &method, &arguments, &options)).map(drop)
+        let effects = RunScope::of(self)?.effects_mut();
+        let result = actors::send(effects, &to, &method, &arguments, &options)
+            .boxed()
+            .await;
+        effects.answer(result).await?;
+        Ok(())
     }
 
     async fn settle_message(&mut self, seq: u64, error: Option<Failure>) -> Result<(), Failure> {
-        effect!(scope(self)?, settle_message(seq, error.map(Into::into))).map(drop)
+        let effects = RunScope::of(self)?.effects_mut();
+        let result = actors::settle_message(effects, seq, error.map(Into::into))
+            .boxed()
+            .await;
+        effects.answer(result).await?;
+        Ok(())
     }
 
     async fn approval(
@@ -101,29 +124,35 @@ impl run::Host for Guest {
         subject: String,
         timeout_ms: Option<u64>,
     ) -> Result<String, Failure> {
-        effect!(scope(self)?, approval("run", &reason, &subject, timeout_ms))
+        let effects = RunScope::of(self)?.effects_mut();
+        let result = permission::ask_reviewer(effects, "run", &reason, &subject, timeout_ms)
+            .boxed()
+            .await;
+        Ok(effects.answer(result).await?)
     }
 
     async fn acquire_slot(&mut self, pool: String) -> Result<u64, Failure> {
-        effect!(scope(self)?, acquire_slot(&pool)).map(|claim| claim.parse().unwrap_or_default())
+        let effects = RunScope::of(self)?.effects_mut();
+        let result = permission::acquire_slot(effects, &pool).boxed().await;
+        let claim = effects.answer(result).await?;
+        Ok(claim.parse().unwrap_or_default())
     }
 
     async fn release_slot(&mut self, claim: u64) -> Result<(), Failure> {
-        effect!(scope(self)?, release_slot(claim)).map(drop)
+        let effects = RunScope::of(self)?.effects_mut();
+        let result = permission::release_slot(effects, claim).boxed().await;
+        effects.answer(result).await?;
+        Ok(())
     }
 
     async fn continue_as_new(&mut self, input: String) -> Result<(), Failure> {
-        let scope = scope(self)?;
-        if scope.is_in_step() {
-            return Err(ErrorKind::Forbidden
-                .error("a step cannot continue its run as a new one; do it after")
-                .into());
+        let effects = RunScope::of(self)?.effects();
+        if effects.is_in_step() {
+            let message = "a step cannot continue its run as a new one; do it after";
+            return Err(ErrorKind::Forbidden.error(message).into());
         }
-        let input = text::payload(&input, "the input", scope.class.limits())?;
-        scope
-            .conclude(Err(Exit::Abort(Abort::Continue(input))), drop)
-            .await;
-        Ok(())
+        let input = text::payload(&input, "the input", effects.context().limits())?;
+        effects.abort(Abort::Continue(input)).await
     }
 }
 
@@ -140,50 +169,54 @@ impl runs::Host for Guest {
         options: String,
     ) -> Result<String, Failure> {
         if let Some(scope) = self.scope::<RunScope>() {
-            return effect!(scope, spawn(&to, &handler, &input, &options))
-                .map(|id| id.trim_matches('"').into());
+            let effects = scope.effects_mut();
+            let child = ChildRequest {
+                actor: &to,
+                handler: &handler,
+                input: &input,
+                options: &options,
+                is_nested: false,
+                parent_span: None,
+            };
+            let result = spawn_child(effects, child).boxed().await;
+            let quoted_id = effects.answer(result).await?;
+            return Ok(quoted_id.trim_matches('"').into());
         }
         let runs = ActorTurn::of(self)?.actors.inboxes.runner()?;
         let mut id = String::new();
-        let mail = |sender: &Sender| {
+        let compose = |sender: &Sender| {
             let (actor, class) = sender.deployment.actor(&to.class_name, &to.name)?;
-            let start = Start::new(
-                &actor,
-                class,
-                &handler,
-                &input,
-                &text::options(&options)?,
-                sender.provenance.clone(),
-            )?;
+            let options = text::options(&options)?;
+            let provenance = sender.provenance.clone();
+            let start = Start::new(&actor, class, &handler, &input, &options, provenance)?;
             runs.check_queue(actor.app(), &start.spec.class, start.spec.priority)?;
             id.clone_from(&start.spec.id);
             start.into_mail(actor.app())
         };
-        post_from_turn(self, mail).await?;
+        post_from_turn(self, compose).await?;
         Ok(id)
     }
 
     async fn signal(&mut self, run: String, name: String, payload: String) -> Result<(), Failure> {
-        let mail = |sender: &Sender| {
+        let compose = |sender: &Sender| {
             text::check_name(&name, "the signal's name", sender.limits)?;
-            let payload = text::payload(&payload, "the signal's payload", sender.limits)?;
-            to_run(
-                sender,
-                &run,
-                Mail::Signal {
-                    name: name.clone(),
-                    payload,
-                },
-            )
+            let signal = Mail::Signal {
+                name: name.clone(),
+                payload: text::payload(&payload, "the signal's payload", sender.limits)?,
+            };
+            to_run(sender, &run, signal)
         };
-        let name = format!("{run} {name}");
-        post(self, EffectRequest::new("signal", &name, &payload), mail).await
+        let effect_name = format!("{run} {name}");
+        post(
+            self,
+            EffectRequest::new("signal", &effect_name, &payload),
+            compose,
+        )
+        .await
     }
 
     async fn cancel(&mut self, run: String) -> Result<(), Failure> {
-        post(self, EffectRequest::new("cancel", &run, "null"), |sender| {
-            to_run(sender, &run, Mail::Cancel)
-        })
-        .await
+        let compose = |sender: &Sender| to_run(sender, &run, Mail::Cancel);
+        post(self, EffectRequest::new("cancel", &run, "null"), compose).await
     }
 }

@@ -1,9 +1,9 @@
 //! Sending one message to another cell on a guest's behalf, from an actor's turn or from a run.
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 
-use super::imports::effect;
-use super::{EffectRequest, RunScope};
+use super::{Answer, EffectRequest, EffectResult, Effects, RunScope};
 use crate::actor::ActorTurn;
 use crate::app::Deployment;
 use crate::cell::CellId;
@@ -33,18 +33,35 @@ pub async fn post(
     let Some(scope) = guest.scope::<RunScope>() else {
         return post_from_turn(guest, compose).await;
     };
+    let effects = scope.effects_mut();
+    let context = effects.context();
     let mail = compose(&Sender {
-        actor: scope.actor(),
-        deployment: &scope.deployment,
-        limits: scope.class.limits(),
-        now: scope.runs.cells.clock.now(),
-        provenance: scope.provenance(),
+        actor: context.actor(),
+        deployment: &context.deployment,
+        limits: context.limits(),
+        now: context.clock().now(),
+        provenance: context.provenance(None),
     });
-    effect!(
-        scope,
-        post(request.kind, request.name, request.arguments, mail)
-    )?;
+    let result = post_from_run(effects, request, mail).boxed().await;
+    effects.answer(result).await?;
     Ok(())
+}
+
+async fn post_from_run(
+    effects: &mut Effects,
+    request: EffectRequest<'_>,
+    mail: Result<(CellId, Bytes)>,
+) -> EffectResult<Answer> {
+    let mut effect = effects.begin(request).await?;
+    let context = effects.context();
+    let (to, body) = match context.check_isolation().and(mail) {
+        Ok(mail) => mail,
+        Err(error) => return effect.complete(effects, Err(error)).await,
+    };
+    let turn = effect.journal_mut().turn();
+    turn.check_outbox(context.limits()).await?;
+    turn.send(&to, body).await?;
+    effect.complete(effects, Ok("null".into())).await
 }
 
 /// Like [`post`], for a guest that is known not to be in a run.

@@ -6,14 +6,17 @@ use std::time::Duration;
 use serde::Deserialize;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Answer, EffectResult, Exit, RunScope, reason_to_stop, refuse};
+use super::open::untold_stop_reason;
+use super::{
+    Answer, EffectRequest, EffectResult, Effects, Exit, OpenEffect, PendingEffect, refuse,
+};
 use crate::base::retry::Retry;
 use crate::base::text;
-use crate::run::log::Journal;
-use crate::run::log::{Effect, EffectMetadata, Event};
+use crate::run::log::{Effect, EffectMetadata, Event, Journal};
+use crate::run::report::causes;
 use crate::run::scheduling::Abort;
-use crate::sandbox::bindings::run::{Attempt, StepState};
-use crate::{ErrorKind, Result};
+use crate::sandbox::bindings::run::Attempt;
+use crate::{Error, ErrorKind, Result};
 
 #[derive(Clone, Copy, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -27,221 +30,257 @@ struct Options {
 }
 
 impl Options {
+    fn parse(json: &str) -> Result<Self> {
+        let options: Self = text::options(json)?;
+        if options.at_most_once && options.attempts.is_some_and(|attempts| attempts.get() > 1) {
+            let message =
+                "a step that runs at most once cannot be retried; drop one of the two options";
+            return Err(ErrorKind::InvalidRequest.error(message));
+        }
+        Ok(options)
+    }
+
+    /// `None` if the step has no retry policy of its own.
     fn retry(&self) -> Option<Retry> {
-        let usual = Retry::default();
-        let delay = self.delay_ms.map_or(usual.delay, Duration::from_millis);
+        let attempts = match self.attempts {
+            Some(attempts) => attempts.get(),
+            None if self.at_most_once => 1,
+            None => return None,
+        };
+        let default = Retry::default();
+        let delay = self.delay_ms.map_or(default.delay, Duration::from_millis);
         let max_delay = self
             .max_delay_ms
-            .map_or(usual.max_delay.max(delay), Duration::from_millis);
+            .map_or(default.max_delay.max(delay), Duration::from_millis);
         Some(Retry {
-            attempts: self
-                .attempts
-                .map(u32::from)
-                .or(self.at_most_once.then_some(1))?,
+            attempts,
             delay,
             max_delay,
         })
     }
 }
 
-/// A step whose body the guest is executing.
-pub struct OpenStep {
-    pub(super) effect: Effect,
-    pub(super) reached_outside: bool,
-    options: Options,
-    told_to_stop: bool,
-    _timer: Option<AbortOnDropHandle<()>>,
+/// The steps of one instance. [`Steps::begin`] and [`Steps::end`] return an [`Attempt`] if the guest
+/// is to execute the body, and give the step's result as [`Exit::Answer`].
+#[derive(Default)]
+pub struct Steps {
+    open: Option<OpenStep>,
+    /// The [`EffectMetadata::draws`] of the step that is open, or that ended last.
+    draws: Option<u64>,
+    /// How often the guest has asked whether to stop, before the effect numbered `checks_before`.
+    checks: u64,
+    checks_before: u64,
 }
 
-impl RunScope {
-    pub fn is_in_step(&self) -> bool {
-        self.step.is_some()
+/// A step whose body the guest is executing.
+struct OpenStep {
+    pending: PendingEffect,
+    options: Options,
+    reached_outside: bool,
+    told_to_stop: bool,
+    timeout: Option<AbortOnDropHandle<()>>,
+}
+
+/// What follows an attempt at a step.
+enum AfterAttempt {
+    Recorded(Answer),
+    Retry(PendingEffect, Options),
+}
+
+fn no_open_step() -> Error {
+    ErrorKind::InvalidRequest.error("no step is open; call `begin-step` first")
+}
+
+impl Steps {
+    /// The id of the step whose body the guest is executing.
+    pub fn open_id(&self) -> Option<&str> {
+        Some(&self.open.as_ref()?.pending.effect().id)
     }
 
-    pub(super) async fn begin_step(
+    pub fn draws(&self) -> u64 {
+        self.draws.unwrap_or_default()
+    }
+
+    pub fn set_draws(&mut self, draws: u64) {
+        self.draws = Some(draws);
+    }
+
+    /// Notes that the guest reaches outside the run. Fails unless it is in a step.
+    pub fn note_output(&mut self) -> Result<()> {
+        let step = self.open.as_mut().ok_or_else(|| {
+            ErrorKind::Forbidden.error(
+                "a run can reach outside only within a step, since a replay would do it again; \
+                 wrap it in `run.step(\"name\", |_| ...)`",
+            )
+        })?;
+        step.reached_outside = true;
+        Ok(())
+    }
+
+    pub async fn begin(
         &mut self,
+        effects: &mut Effects,
         name: &str,
         arguments: &str,
         options: &str,
-    ) -> EffectResult<StepState> {
-        self.step_draws = None;
-        let options: Options = text::options(options).map_err(refuse)?;
-        if options.at_most_once && options.attempts.is_some_and(|attempts| attempts.get() > 1) {
-            let message =
-                "a step that runs at most once cannot be retried; drop one of the two options";
-            return Err(refuse(ErrorKind::InvalidRequest.error(message)));
-        }
-        let (effect, journal) = self.begin("step", name, arguments).await?;
-        self.attempt(journal, effect, options).await
+    ) -> EffectResult<Attempt> {
+        self.draws = None;
+        let options = Options::parse(options).map_err(refuse)?;
+        let request = EffectRequest::new("step", name, arguments).with_span();
+        let begun = effects.begin(request).await;
+        self.draws = effects.take_replayed_draws();
+        self.begin_attempt(effects, begun?, options).await
     }
 
     /// Waits out any back-off, and lets the guest execute the body.
-    async fn attempt(
+    async fn begin_attempt(
         &mut self,
-        mut journal: Journal,
-        effect: Effect,
+        effects: &mut Effects,
+        effect: OpenEffect,
         options: Options,
-    ) -> EffectResult<StepState> {
-        if journal
-            .state()
-            .progress
-            .open
-            .as_ref()
-            .is_some_and(|open| open.retry_at.is_none())
+    ) -> EffectResult<Attempt> {
+        // Only a step that runs at most once logs its start.
+        if let Some(open) = &effect.journal().state().progress.open
+            && open.retry_at.is_none()
         {
             let unknown = ErrorKind::OutcomeUnknown.error(format!(
-                "{effect} runs at most once, and was cut off; find out from the other side whether it took effect"
+                "{} runs at most once, and was cut off; find out from the other side whether it \
+                 took effect",
+                open.effect
             ));
-            return Err(Exit::Answer(
-                self.record(journal, effect, Err(unknown)).await?,
-            ));
+            return Err(Exit::Answer(effect.complete(effects, Err(unknown)).await?));
         }
-        journal = self.back_off(journal, &effect).await?;
+        let mut effect = effect.back_off(effects).await?;
         if options.at_most_once {
-            // The output gate holds whatever the body sends until this is durable.
-            journal
-                .append(Event::EffectStarted {
-                    effect: effect.clone(),
-                })
-                .await?;
+            // The output gate holds whatever the body sends until this entry is durable.
+            effect.log_start().await?;
         }
         let attempt = Attempt {
-            id: effect.id.clone(),
-            number: journal.state().step_failures() + 1,
+            id: effect.id().into(),
+            number: effect.journal().state().step_failures() + 1,
         };
-        drop(journal.submit().await?);
-        let timer = options
+        let pending = effect.submit().await?;
+        let timeout = options
             .timeout_ms
-            .map(Duration::from_millis)
-            .map(|timeout| {
-                let error = ErrorKind::Timeout
-                    .error(format!("{effect} went over its time-out of {timeout:?}"));
-                let worker = self.worker.clone();
-                AbortOnDropHandle::new(tokio::spawn(async move {
-                    tokio::time::sleep(timeout).await;
-                    worker.abort(Abort::Fail(error));
-                }))
-            });
-        self.step = Some(OpenStep {
-            effect,
+            .map(|ms| spawn_timeout(effects, pending.effect(), Duration::from_millis(ms)));
+        self.open = Some(OpenStep {
+            pending,
             options,
-            told_to_stop: false,
             reached_outside: false,
-            _timer: timer,
+            told_to_stop: false,
+            timeout,
         });
-        self.replay.go_live();
-        Ok(StepState::Execute(attempt))
+        effects.enter_step();
+        Ok(attempt)
     }
 
-    pub(super) async fn end_step(&mut self, outcome: Answer) -> EffectResult<StepState> {
-        let Some(OpenStep {
-            effect,
-            options,
-            _timer: timer,
-            ..
-        }) = &mut self.step
-        else {
-            return Err(refuse(
-                ErrorKind::InvalidRequest.error("no step is open; call `begin-step` first"),
-            ));
+    pub async fn end(&mut self, effects: &mut Effects, outcome: Answer) -> EffectResult<Attempt> {
+        let Some(step) = &mut self.open else {
+            return Err(refuse(no_open_step()));
         };
-        *timer = None;
-        let effect = effect.clone();
-        let options = *options;
-        let outcome =
-            outcome.and_then(|json| text::payload(&json, "the step's result", self.class.limits()));
-        let mut journal = self.journal().await?;
-        match self.settle_step(&mut journal, outcome).await? {
-            Some(answer) => journal
-                .submit()
-                .await
-                .map(|_| state_of(answer))
-                .map_err(Exit::from),
-            None => {
-                let journal = self.check_interrupt(journal, &effect).await?;
-                self.attempt(journal, effect, options).await
+        drop(step.timeout.take());
+        let limits = effects.context().limits();
+        let outcome = outcome.and_then(|json| text::payload(&json, "the step's result", limits));
+        let mut journal = effects.turn().await?;
+        match self.end_attempt(effects, &mut journal, outcome).await? {
+            AfterAttempt::Recorded(answer) => {
+                drop(journal.submit().await?);
+                Err(Exit::Answer(answer))
+            }
+            AfterAttempt::Retry(pending, options) => {
+                let effect = pending.resume_in(journal).check_interrupt(effects).await?;
+                self.begin_attempt(effects, effect, options).await
             }
         }
     }
 
-    /// Closes the open step's attempt. Returns the step's result, or `None` if it is to be tried again.
-    pub async fn settle_step(
+    /// Ends the open step's attempt with `error`, in a turn that the caller submits.
+    pub async fn fail(
         &mut self,
+        effects: &mut Effects,
         journal: &mut Journal,
-        outcome: Answer,
-    ) -> Result<Option<Answer>> {
-        let Some(OpenStep {
-            effect,
+        error: Error,
+    ) -> Result<()> {
+        self.end_attempt(effects, journal, Err(error)).await?;
+        Ok(())
+    }
+
+    /// Appends the open step's result to the log, or else the time of its next attempt.
+    async fn end_attempt(
+        &mut self,
+        effects: &mut Effects,
+        journal: &mut Journal,
+        mut outcome: Answer,
+    ) -> Result<AfterAttempt> {
+        let OpenStep {
+            mut pending,
             options,
-            told_to_stop,
             reached_outside,
+            told_to_stop,
             ..
-        }) = self.step.take()
-        else {
-            return Ok(None);
-        };
+        } = self.open.take().ok_or_else(no_open_step)?;
+        effects.leave_step();
+        pending.set_draws(self.draws);
         if reached_outside {
-            crate::run::report::causes::note(journal, "effect", &effect.id, &effect.name);
+            let effect = pending.effect();
+            causes::note(journal, "effect", &effect.id, &effect.name);
         }
-        let outcome = match (outcome, options.retry()) {
-            (Err(error), Some(retry)) => {
-                match retry.after(journal.state().step_failures() + 1, &error) {
-                    Some(delay) if !told_to_stop => {
-                        journal
-                            .append(Event::EffectRetrying {
-                                effect,
-                                error,
-                                retry_at: journal.now() + delay,
-                            })
-                            .await?;
-                        return Ok(None);
-                    }
-                    // Its own attempts are all that it gets, so the run's retries must not add more.
-                    _ => Err(error.with_permanent(true)),
-                }
+        if let Some(retry) = options.retry()
+            && let Err(error) = outcome
+        {
+            if let Some(delay) = retry.after(journal.state().step_failures() + 1, &error)
+                && !told_to_stop
+            {
+                let retrying = Event::EffectRetrying {
+                    effect: pending.effect().clone(),
+                    error,
+                    retry_at: journal.now() + delay,
+                };
+                journal.append(retrying).await?;
+                return Ok(AfterAttempt::Retry(pending, options));
             }
-            (outcome, _) => outcome,
-        };
+            // The step has had all its attempts, so the run's retries must not add more.
+            outcome = Err(error.with_permanent(true));
+        }
         let metadata = EffectMetadata {
             told_to_stop: told_to_stop && outcome.is_err(),
             ..EffectMetadata::default()
         };
-        self.append_result(journal, effect, outcome.clone(), metadata)
-            .await
-            .map(|()| Some(outcome))
+        pending
+            .append_result(effects, journal, outcome.clone(), metadata)
+            .await?;
+        Ok(AfterAttempt::Recorded(outcome))
     }
 
-    /// Fails if the run is to stop. It is an effect only then, so a check that passes costs no entry.
-    pub(super) async fn check(&mut self) -> EffectResult<Answer> {
-        if self.is_in_step() {
-            let reason = reason_to_stop(&self.journal().await?);
-            self.step
-                .iter_mut()
-                .for_each(|step| step.told_to_stop |= reason.is_some());
-            return Ok(reason.map_or(Ok(String::new()), Err));
+    /// Answers with an error if the run is to stop.
+    pub async fn check_stop(&mut self, effects: &mut Effects) -> EffectResult<Answer> {
+        if let Some(step) = &mut self.open {
+            let Some(reason) = untold_stop_reason(&effects.turn().await?) else {
+                return Ok(Ok(String::new()));
+            };
+            step.told_to_stop = true;
+            return Ok(Err(reason));
+        }
+        // The count tells a replay which of several checks in a row found the run stopping.
+        if self.checks_before != effects.next_number() {
+            self.checks_before = effects.next_number();
+            self.checks = 0;
         }
         self.checks += 1;
-        let effect = self
-            .history
-            .effect("check", "stop", &self.checks.to_string());
-        if self
-            .expected()
-            .await?
-            .is_none_or(|recorded| recorded.id == effect.id)
-        {
-            self.replay_effect(&effect).await?;
-            let journal = self.journal().await?;
-            drop(
-                self.check_interrupt(journal, &effect)
-                    .await?
-                    .submit()
-                    .await?,
-            );
-        }
+        let count = self.checks.to_string();
+        effects
+            .check_interrupt(EffectRequest::new("check", "stop", &count))
+            .await?;
         Ok(Ok(String::new()))
     }
 }
 
-pub fn state_of(answer: Answer) -> StepState {
-    answer.map_or_else(|error| StepState::Failed(error.into()), StepState::Done)
+/// Aborts the guest after `timeout`, unless the handle is dropped first.
+fn spawn_timeout(effects: &Effects, step: &Effect, timeout: Duration) -> AbortOnDropHandle<()> {
+    let error = ErrorKind::Timeout.error(format!("{step} went over its time-out of {timeout:?}"));
+    let worker = effects.worker().clone();
+    AbortOnDropHandle::new(tokio::spawn(async move {
+        tokio::time::sleep(timeout).await;
+        worker.abort(Abort::Fail(error));
+    }))
 }

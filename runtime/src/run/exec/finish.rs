@@ -6,7 +6,7 @@ use futures_util::FutureExt;
 
 use crate::blobs::references;
 use crate::cell::FAULT_PAUSE;
-use crate::run::effects::RunScope;
+use crate::run::effects::{RunContext, RunScope};
 use crate::run::lifecycle;
 use crate::run::log::{Artifact, Event, Journal, Origin, Outcome, Status};
 use crate::run::messages::Start;
@@ -21,33 +21,38 @@ const HALTED_CALLEE_PAUSE: Duration = Duration::from_secs(30);
 
 /// Records the guest's result, unless the run has been taken from this worker.
 pub(super) async fn finish(mut scope: RunScope, result: Result<String>) -> Result<()> {
-    let (result, continues) = match scope.worker.abort_reason() {
+    let (result, continues) = match scope.effects().worker().abort_reason() {
         Some(Abort::Done | Abort::Replayed) => return Ok(()),
         Some(Abort::Fail(error)) => (Err(error), false),
         Some(Abort::Continue(input)) => (Ok(input), true),
         None => (result, false),
     };
-    let result = scope.check_all_replayed(&result).await.and(result);
+    let result = scope
+        .effects_mut()
+        .check_all_replayed(&result)
+        .await
+        .and(result);
+    let context = scope.effects().context();
 
     // A large output is stored before the turn. A small one goes into the run's reference to it.
     let mut output = None;
     if !continues && let Ok(json) = &result {
         let artifact = Artifact::of(json);
         if !artifact.is_small() {
-            Artifact::store(&scope.runs.cells, scope.run.app(), json.clone())
+            Artifact::store(&context.runs.cells, context.run.app(), json.clone())
                 .boxed()
                 .await?;
         }
         output = Some(artifact);
     }
-    let Some(mut journal) = scope.leased().await? else {
+    let Some(mut journal) = scope.effects().leased_turn().await? else {
         // The lease may never have been committed, and has spent the run's slot all the same.
-        let is_ready = Journal::open(&scope.runs, &scope.run)
+        let is_ready = Journal::open(&context.runs, &context.run)
             .await?
             .state()
             .is_ready();
         if is_ready {
-            scope.runs.enqueue(&scope.run, &scope.spec);
+            context.runs.enqueue(&context.run, &context.spec);
         }
         return Ok(());
     };
@@ -63,15 +68,15 @@ pub(super) async fn finish(mut scope: RunScope, result: Result<String>) -> Resul
     let stop_outcome = stop.map(|stop| stop.outcome.clone());
     match (result, stop_outcome) {
         (Err(error), _) if error.is_host_fault() => {
-            wait_for_host(&mut scope, &mut journal, error).await?;
+            wait_for_host(context, &mut journal, error).await?;
         }
         // The instance is lost, so the guest learns of the step's failure from a replay.
-        (Err(error), _) if scope.is_in_step() => {
-            scope.settle_step(&mut journal, Err(error)).await?;
+        (Err(error), _) if scope.effects().is_in_step() => {
+            scope.fail_step(&mut journal, error).await?;
             journal.append(Event::Released {}).await?;
         }
         (_, Some(outcome)) => lifecycle::end(&mut journal, Outcome { output, ..outcome }).await?,
-        (Ok(input), None) if continues => continue_run(&mut scope, &mut journal, &input).await?,
+        (Ok(input), None) if continues => continue_run(context, &mut journal, &input).await?,
         (Ok(_), None) => {
             let completed = Outcome {
                 output,
@@ -79,19 +84,19 @@ pub(super) async fn finish(mut scope: RunScope, result: Result<String>) -> Resul
             };
             lifecycle::end(&mut journal, completed).await?;
         }
-        (Err(error), None) => retry_or_fail(&mut scope, &mut journal, error).await?,
+        (Err(error), None) => retry_or_fail(context, &mut journal, error).await?,
     }
     drop(journal.submit().await?);
     Ok(())
 }
 
 /// Suspends the run for a moment after a fault of the host, which does not count as an attempt.
-async fn wait_for_host(scope: &mut RunScope, journal: &mut Journal, error: Error) -> Result<()> {
+async fn wait_for_host(context: &RunContext, journal: &mut Journal, error: Error) -> Result<()> {
     if journal.runs().cells.tasks.is_draining() {
         // The shutdown is the fault, so the next process has nothing to wait for.
         return journal.append(Event::Released {}).await;
     }
-    scope.note(format_args!("the run waits a moment for the host: {error}"));
+    context.note(format_args!("the run waits a moment for the host: {error}"));
     let pause = match error.kind() {
         ErrorKind::Halted => HALTED_CALLEE_PAUSE,
         _ => FAULT_PAUSE,
@@ -103,14 +108,14 @@ async fn wait_for_host(scope: &mut RunScope, journal: &mut Journal, error: Error
     journal.append(suspended).await
 }
 
-async fn retry_or_fail(scope: &mut RunScope, journal: &mut Journal, error: Error) -> Result<()> {
+async fn retry_or_fail(context: &RunContext, journal: &mut Journal, error: Error) -> Result<()> {
     let attempt = journal.state().attempt;
-    let delay = scope.class.run_retry.after(attempt, &error);
+    let delay = context.class.run_retry.after(attempt, &error);
     let next = match delay {
         Some(_) => "will be tried again",
         None => "is given up",
     };
-    scope.note(format_args!(
+    context.note(format_args!(
         "the run failed on attempt {attempt}, and {next}: {error}"
     ));
     let Some(delay) = delay else {
@@ -121,27 +126,27 @@ async fn retry_or_fail(scope: &mut RunScope, journal: &mut Journal, error: Error
 }
 
 /// Continues as a new run, within the same shared budgets. The class's other limits begin afresh.
-async fn continue_run(scope: &mut RunScope, journal: &mut Journal, input: &str) -> Result<()> {
+async fn continue_run(context: &RunContext, journal: &mut Journal, input: &str) -> Result<()> {
     // The budgets may hear of this run's last stretch of work only after the next run has begun.
     let working_ms = journal.working_ms();
     let time_left_ms = journal
         .shared_time_left_ms()
         .await?
         .saturating_sub(working_ms);
-    match continuation(scope, input) {
+    match continuation(context, input) {
         Ok(mut next) => {
             next.spec.max_duration_ms = next.spec.max_duration_ms.min(time_left_ms);
             lifecycle::continue_as(journal, next).await
         }
-        Err(error) => retry_or_fail(scope, journal, error).await,
+        Err(error) => retry_or_fail(context, journal, error).await,
     }
 }
 
 /// A start of the same handler on the current code. A child stays in its root's tree.
-fn continuation(scope: &RunScope, input: &str) -> Result<Start> {
-    let spec = &scope.spec;
-    let app = scope.run.app();
-    let deployment = scope.runs.apps.current(app)?;
+fn continuation(context: &RunContext, input: &str) -> Result<Start> {
+    let spec = &context.spec;
+    let app = context.run.app();
+    let deployment = context.runs.apps.current(app)?;
     let class = deployment.class(&spec.class)?;
     let provenance = Provenance {
         budgets: spec.budgets(),

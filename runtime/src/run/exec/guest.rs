@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::actor::checked_result;
 use crate::cell::CellId;
 use crate::run::Runs;
-use crate::run::effects::{Exit, RunScope};
+use crate::run::effects::{Effects, Exit, RunScope};
 use crate::run::log::{self, Payload, State};
 use crate::run::scheduling::Abort;
 use crate::sandbox::bindings;
@@ -17,15 +17,19 @@ pub(super) async fn call(
     mut scope: RunScope,
     input: Payload,
 ) -> Result<(RunScope, Result<String>)> {
-    scope.prepare_replay().await?;
-    let class = scope.class.clone();
-    let worker = scope.worker.clone();
-    let app = scope.run.app();
-    let input = input.text(&runs.cells, app).await?;
-    let actor = scope.spec.actor(app);
-    if let Some(graph) = scope.deployment.flow(&class, &scope.spec.handler).cloned() {
+    let effects = scope.effects_mut();
+    effects.prepare_replay().await?;
+    let worker = effects.worker().clone();
+    let context = effects.context();
+    let class = context.class.clone();
+    let input = input.text(&runs.cells, context.app()).await?;
+    if let Some(graph) = context
+        .deployment
+        .flow(&class, &context.spec.handler)
+        .cloned()
+    {
         let ended = tokio::select! {
-            ended = (runs.flows)(&mut scope, graph, input) => ended,
+            ended = (runs.flows)(effects, graph, input) => ended,
             () = worker.aborted() => Err(Exit::Abort(Abort::Done)),
         };
         let result = match ended {
@@ -38,7 +42,8 @@ pub(super) async fn call(
         return Ok((scope, result.and_then(|json| checked_result(&json, &class))));
     }
     let code = &class.component.code;
-    let replay = Some(&scope.replay);
+    let actor = context.actor();
+    let replay = Some(effects.replay());
     let instantiated = runs
         .sandbox
         .instantiate_with(code, &class.grants, &actor, replay)
@@ -47,7 +52,7 @@ pub(super) async fn call(
         Ok(instance) => instance,
         Err(error) => return Ok((scope, Err(error))),
     };
-    let params = (class.name.clone(), scope.spec.handler.clone(), input);
+    let params = (class.name.clone(), context.spec.handler.clone(), input);
     let (scope, result) = instance
         .call_until(scope, &bindings::RUN, params, worker.aborted())
         .await;
@@ -67,18 +72,18 @@ pub async fn trial_replay(
     let limits = class.limits().clone();
     let _instance = runs.tool_instances.take(run.app()).await?;
     let input = log::input(&runs.cells.view(run).await?).await?;
-    let scope = RunScope::new(runs, run, deployment, state, Arc::default())?;
-    let replay = call(runs, scope, input);
+    let effects = Effects::new(runs, run, deployment, state, Arc::default(), None)?;
+    let replay = call(runs, RunScope::new(effects), input);
     let Ok(replayed) = tokio::time::timeout(limits.duration(Limit::Wall), replay).await else {
         return Err(limits.passed(ErrorKind::Timeout, Limit::Wall, "the replay"));
     };
     let (mut scope, result) = replayed?;
-    match scope.worker.abort_reason() {
+    match scope.effects().worker().abort_reason() {
         Some(Abort::Replayed) => return Ok(()),
         Some(Abort::Fail(error)) => return Err(error),
         _ => {}
     }
-    scope.check_all_replayed(&result).await?;
+    scope.effects_mut().check_all_replayed(&result).await?;
     match result {
         // A guest's own error is as good an end of a replay as a result.
         Err(error) if error.kind() != ErrorKind::Guest => Err(error),

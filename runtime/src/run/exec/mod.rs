@@ -10,7 +10,7 @@ use futures_util::FutureExt;
 use tokio::sync::OwnedSemaphorePermit;
 
 pub use self::guest::trial_replay;
-use super::effects::RunScope;
+use super::effects::{Effects, RunScope, WorkerLease};
 use super::lifecycle::{self, lease};
 use super::log::{self, Journal, Payload, Unfinished};
 use super::scheduling::{QueueEntry, Registration, Slot};
@@ -205,17 +205,16 @@ async fn take_lease(journal: &mut Journal, resources: Resources) -> Result<Optio
     let life = journal.view().life().clone();
     let registration = journal.runs().workers.register(journal.id());
     let input = log::input(journal.view()).await?;
-    let mut scope = RunScope::new(
+    let effects = Effects::new(
         journal.runs(),
         journal.id(),
         resources.deployment,
         journal.state().clone(),
         registration.worker().clone(),
+        Some(WorkerLease::new(journal, resources.slot)),
     )?;
-    scope.life = Some(life.clone());
-    scope.slot = Some(resources.slot);
     Ok(Some(Leased {
-        scope,
+        scope: RunScope::new(effects),
         input,
         life,
         registration,

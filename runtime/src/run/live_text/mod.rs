@@ -155,7 +155,7 @@ impl Transcript {
     }
 
     /// Notes that the log durably has the result of that effect.
-    pub(super) fn recorded(&self, effect: u64) {
+    pub fn recorded(&self, effect: u64) {
         self.0.send_modify(|all| {
             all.recorded_effects = effect + 1;
             all.trim();

@@ -1,0 +1,159 @@
+//! Tools of MCP servers: a run's sessions with those servers, and listing and calling their tools.
+
+mod transport;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use rmcp::model::{CallToolRequestParams, ProtocolVersion};
+use rmcp::service::{ClientLifecycleMode, ClientServiceExt, RoleClient, RunningService};
+use rmcp::transport::streamable_http_client::{
+    StreamableHttpClientTransport, StreamableHttpClientTransportConfig,
+};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use self::transport::Transport;
+use crate::base::error::with_causes;
+use crate::base::numbers;
+use crate::manifest::{Tool, ToolInfo, ToolKind};
+use crate::sandbox::egress::Egress;
+use crate::{Error, ErrorKind, Result};
+
+const MAX_PAGES: usize = 20;
+const MAX_TOOLS: usize = 256;
+
+type Session = Arc<RunningService<RoleClient, ()>>;
+
+/// One run's sessions, by server. They end with the run's instance, and no two runs share one.
+#[derive(Clone, Default)]
+pub struct Sessions(Arc<tokio::sync::Mutex<HashMap<String, Session>>>);
+
+/// A tool of an MCP server, as the run's log has it.
+#[derive(Serialize, Deserialize)]
+pub struct ListedTool {
+    pub name: String,
+    pub info: ToolInfo,
+}
+
+impl ListedTool {
+    fn of(tool: rmcp::model::Tool) -> Self {
+        let hints = tool.annotations.unwrap_or_default();
+        let schema = Value::Object((*tool.input_schema).clone());
+        let mut info = ToolInfo::new(tool.description.unwrap_or_default(), schema);
+        info.read_only = hints.read_only_hint == Some(true);
+        info.repeatable = hints.idempotent_hint == Some(true);
+        Self {
+            name: tool.name.into(),
+            info,
+        }
+    }
+}
+
+fn server_failed(server: &Tool, error: &(dyn std::error::Error + 'static)) -> Error {
+    ErrorKind::HttpFailed.error(format!(
+        "the MCP server `{}` failed: {}",
+        server.name,
+        with_causes(error)
+    ))
+}
+
+impl Sessions {
+    /// The session with `server`, which is opened if there is none or it has closed.
+    async fn session(&self, egress: &Arc<Egress>, server: &Arc<Tool>) -> Result<Session> {
+        let mut sessions = self.0.lock().await;
+        if let Some(session) = sessions.get(&server.name)
+            && !session.is_transport_closed()
+        {
+            return Ok(session.clone());
+        }
+        let connect = |lifecycle| {
+            let client = Transport::new(egress.clone(), server.clone());
+            let config = StreamableHttpClientTransportConfig::with_uri(server.name.clone());
+            let transport = StreamableHttpClientTransport::with_client(client, config);
+            ().serve_with_lifecycle(transport, lifecycle)
+        };
+        // Most servers want the handshake. The protocol's revisions that have none are tried second.
+        let session = match connect(ClientLifecycleMode::Initialize).await {
+            Ok(session) => session,
+            Err(error) => {
+                let stateless = ClientLifecycleMode::Discover {
+                    preferred_versions: vec![ProtocolVersion::LATEST],
+                };
+                connect(stateless)
+                    .await
+                    .map_err(|_| server_failed(server, &error))?
+            }
+        };
+        let session = Arc::new(session);
+        sessions.insert(server.name.clone(), session.clone());
+        Ok(session)
+    }
+
+    /// The server's tools, but for those that the manifest's `only` leaves out.
+    pub async fn list(&self, egress: &Arc<Egress>, server: &Arc<Tool>) -> Result<Vec<ListedTool>> {
+        let ToolKind::Mcp(_, offer) = &server.kind else {
+            return Ok(Vec::new());
+        };
+        let session = self.session(egress, server).await?;
+        let listing = session
+            .list_all_tools_with_max_pages(MAX_PAGES)
+            .await
+            .map_err(|error| server_failed(server, &error))?;
+        let tools: Vec<_> = listing
+            .items
+            .into_iter()
+            .map(ListedTool::of)
+            .filter(|tool| offer.only.is_empty() || offer.only.contains(&tool.name))
+            .collect();
+        if tools.len() > MAX_TOOLS {
+            return Err(ErrorKind::LimitExceeded.error(format!(
+                "the MCP server `{}` has over {MAX_TOOLS} tools; choose some with `only`",
+                server.name
+            )));
+        }
+        Ok(tools)
+    }
+
+    /// Returns the result's text as a JSON string or, if it has no text, its structured content.
+    pub async fn call(
+        &self,
+        egress: &Arc<Egress>,
+        server: &Arc<Tool>,
+        name: &str,
+        arguments: &str,
+    ) -> Result<String> {
+        let arguments = numbers::parse::<Option<_>>(arguments)?.unwrap_or_default();
+        let call = CallToolRequestParams::new(name.to_owned()).with_arguments(arguments);
+        let session = self.session(egress, server).await?;
+        let result = session
+            .call_tool(call)
+            .await
+            .map_err(|error| server_failed(server, &error))?;
+        let blocks: Vec<_> = result
+            .content
+            .iter()
+            .map(|block| block_text(&json!(block)))
+            .collect();
+        let text = blocks.join("\n");
+        if result.is_error == Some(true) {
+            return Err(Error::custom("tool_error", text));
+        }
+        match result.structured_content {
+            Some(structured) if text.is_empty() => Ok(numbers::to_string(&structured)),
+            _ => Ok(Value::from(text).to_string()),
+        }
+    }
+}
+
+/// The text of a block of content. Content that is not text is only named.
+fn block_text(block: &Value) -> String {
+    let text = block["text"]
+        .as_str()
+        .or(block["resource"]["text"].as_str())
+        .or(block["uri"].as_str());
+    match text {
+        Some(text) => text.into(),
+        None => format!("[{} content]", block["type"].as_str().unwrap_or_default()),
+    }
+}

@@ -1,0 +1,159 @@
+//! The agent of one instance: what it keeps between the guest's calls, and its entry points.
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+
+use super::admission::admit_and_ask;
+use super::batch::{BatchEvent, ToolBatch};
+use super::batch_call::output_text;
+use super::catalog::{Listings, OfferedTool};
+use super::conversation::Conversation;
+use super::mcp::Sessions;
+use super::message::{KNOWN_MEMBERS, Message, ToolCall};
+use super::payment::pay_for_tool_call;
+use crate::base::text;
+use crate::run::{AgentHost, Answer, EffectRequest, EffectResult, Effects, refuse};
+use crate::sandbox::without_stack_trace;
+
+#[derive(Default)]
+pub struct Agent {
+    sessions: Sessions,
+    listings: Listings,
+}
+
+pub fn new_agent() -> Box<dyn AgentHost> {
+    Box::new(Agent::default())
+}
+
+impl AgentHost for Agent {
+    fn submit<'a>(
+        &'a mut self,
+        effects: &'a mut Effects,
+        request: &'a str,
+    ) -> BoxFuture<'a, EffectResult<Answer>> {
+        async move {
+            let conversation = Conversation::open(self, effects, request).await?;
+            let answer = conversation.run_to_end(self, effects).await?;
+            record_answer(effects, "submit", answer).await
+        }
+        .boxed()
+    }
+
+    fn complete<'a>(
+        &'a mut self,
+        effects: &'a mut Effects,
+        request: &'a str,
+    ) -> BoxFuture<'a, EffectResult<Answer>> {
+        async move {
+            let conversation = Conversation::open(self, effects, request).await?;
+            conversation.call_model(effects, 0).await
+        }
+        .boxed()
+    }
+
+    fn call_tools<'a>(
+        &'a mut self,
+        effects: &'a mut Effects,
+        calls: &'a str,
+    ) -> BoxFuture<'a, EffectResult<Answer>> {
+        self.call_guests_tools(effects, calls).boxed()
+    }
+}
+
+impl Agent {
+    /// The tools with those names, or else all that the class is granted.
+    pub async fn offered_tools(
+        &mut self,
+        effects: &mut Effects,
+        names: Option<&[String]>,
+    ) -> EffectResult<Vec<OfferedTool>> {
+        self.listings.offered(effects, &self.sessions, names).await
+    }
+
+    /// Makes the tool calls of one of a model's messages, and returns a message for each, in their
+    /// order. A call that is refused or fails becomes an error message for the model.
+    pub async fn make_tool_calls(
+        &self,
+        effects: &mut Effects,
+        calls: &[ToolCall],
+        offered: &[OfferedTool],
+    ) -> EffectResult<Vec<Message>> {
+        // All are admitted before any is paid for, since a limit or a reviewer may yet stop them all.
+        let mut admissions = Vec::new();
+        for call in calls {
+            admissions.push(admit_and_ask(effects, call, offered).await?);
+        }
+
+        let mut batch = ToolBatch::new(self.sessions.clone());
+        let mut messages = Vec::new();
+        // For each call of the batch, its position in `calls` and in `messages`.
+        let mut positions = Vec::new();
+        for (position, admission) in admissions.into_iter().enumerate() {
+            let paid = match admission {
+                Ok(admitted) => pay_for_tool_call(effects, admitted).await?,
+                Err(refusal) => Err(refusal),
+            };
+            let message = match paid {
+                Ok(admitted) => {
+                    batch.push(admitted, None);
+                    positions.push(position);
+                    // Replaced when the call ends.
+                    Message::default()
+                }
+                Err(refusal) => Message::result(&calls[position], refusal, true),
+            };
+            messages.push(message);
+        }
+
+        while batch.has_open_calls() {
+            if let BatchEvent::Ended(index, result) = batch.advance(effects).await? {
+                let position = positions[index];
+                let call = &calls[position];
+                messages[position] = match result {
+                    Ok(output) => Message::result(call, output_text(output), false),
+                    Err(error) => Message::result(call, without_stack_trace(&error), true),
+                };
+            }
+        }
+        Ok(messages)
+    }
+
+    /// Makes the tool calls that a guest's own loop passes, as JSON.
+    async fn call_guests_tools(
+        &mut self,
+        effects: &mut Effects,
+        calls: &str,
+    ) -> EffectResult<Answer> {
+        let limits = effects.context().limits();
+        let json = text::payload(calls, "the tool calls", limits).map_err(refuse)?;
+        let calls: Vec<ToolCall> = text::options(&json).map_err(refuse)?;
+        // This refusal is recorded, so a log in which such calls were made still replays.
+        if let Err(error) = text::check_members::<Vec<ToolCall>>(&json, KNOWN_MEMBERS) {
+            let next_kind = effects.next_recorded_kind().await?;
+            if next_kind.is_none_or(|kind| kind == "answer") {
+                return record_answer(effects, "call-tools", Err(error)).await;
+            }
+        }
+        // Only the MCP servers that are called need to be listed.
+        let mut called = Vec::new();
+        for name in effects.context().class.agent.tools.keys() {
+            if calls
+                .iter()
+                .any(|call| call.name.split('_').next() == Some(name.as_str()))
+            {
+                called.push(name.clone());
+            }
+        }
+        let offered = self.offered_tools(effects, Some(&called)).await?;
+        let messages = self.make_tool_calls(effects, &calls, &offered).await?;
+        record_answer(effects, "call-tools", text::to_json(messages)).await
+    }
+}
+
+/// Records what the guest gets. The host words that from earlier effects, and the guest may pass it
+/// to later ones. So a replay must get the same text, even on a release that would word it otherwise.
+async fn record_answer(effects: &mut Effects, name: &str, answer: Answer) -> EffectResult<Answer> {
+    effects
+        .record(EffectRequest::new("answer", name, "null"), answer)
+        .await
+}
