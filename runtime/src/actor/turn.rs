@@ -15,7 +15,7 @@ use crate::app::Class;
 use crate::base::text;
 use crate::cell::{CellId, Durable, Turn};
 use crate::sandbox::{Instance, bindings};
-use crate::telemetry::{Announcement, Provenance, Span};
+use crate::telemetry::{CellEvent, Provenance, Span};
 use crate::{Error, ErrorKind, Result};
 
 /// How long a message or an alarm waits after its handler has called a halted class. The pause is
@@ -150,8 +150,8 @@ impl Actors {
             });
         }
         if woke_itself && let Some(incident) = self.wakes.count(&handled.turn, class.limits()) {
-            let announcement = Announcement::Incident(incident);
-            if let Err(error) = announcement.post(&mut handled.turn).await {
+            let event = CellEvent::Incident(incident);
+            if let Err(error) = event.post(&mut handled.turn).await {
                 return Handled::failed(handled.turn, error);
             }
         }

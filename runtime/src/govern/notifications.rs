@@ -1,4 +1,7 @@
-//! Telling reviewers of requests for approval: a signed webhook, retried until it is taken or is of no more use.
+//! Notifies reviewers of approval requests by a signed webhook.
+//!
+//! Each `[notifications]` entry of an app has a notifier cell. It retries a notification until the
+//! receiver accepts it, its retries run out, or the approval is no longer pending.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,20 +18,22 @@ use crate::run::{Head, Runs, locate_approval};
 use crate::sources::signature;
 use crate::store::keys::{self, Table};
 use crate::store::{Scan, record};
-use crate::{Approval, ErrorKind, Result};
+use crate::{Approval, ErrorKind, Result, Timestamp};
 
 const TIMEOUT: Duration = Duration::from_secs(15);
-const AT_ONCE: usize = 16;
+const CONCURRENT_SENDS: usize = 16;
 
+/// A notification that has yet to be delivered.
 #[derive(Serialize, Deserialize)]
-struct Parcel {
+struct Pending {
     approval: Approval,
     failures: u32,
 }
 
+/// The behaviour of notifier cells.
 pub struct Notifiers(pub Arc<Runs>);
 
-/// Slack reads `&`, `<` and `>` as markup, by which a run's text could mention people or hide a link.
+/// Escapes Slack's markup, with which a run's text could mention people or hide a link.
 fn escaped(text: &str, max_bytes: usize) -> String {
     text::excerpt(text, max_bytes)
         .replace('&', "&amp;")
@@ -58,119 +63,115 @@ fn body(format: Format, app: &str, approval: &Approval) -> String {
     let reason = escaped(reason, 1000);
     let subject = escaped(subject.get(), 1500);
     let text = format!(
-        "Approval needed for `{app}/{class}/{name}` ({handler}): {reason}\n```{subject}```\nTo decide: `torpor approvals approve {app}/{id}`, or `reject`."
+        "Approval needed for `{app}/{class}/{name}` ({handler}): {reason}\n\
+         ```{subject}```\n\
+         To decide: `torpor approvals approve {app}/{id}`, or `reject`."
     );
     json!({"text": text, "unfurl_links": false}).to_string()
 }
 
+/// Queues a notification to be sent at `at`.
+fn enqueue(turn: &mut Turn, at: Timestamp, pending: &Pending) {
+    let key = keys::timed(at, pending.approval.id.as_bytes());
+    turn.put_json(Table::Notifications, &key, pending);
+}
+
 impl Notifiers {
-    async fn send(&self, app: &str, to: &Notification, approval: &Approval) -> Result<()> {
+    async fn is_pending(&self, app: &str, approval: &Approval) -> Result<bool> {
         let (run, seq) = locate_approval(app, &approval.id)?;
-        let head = Head::read(&self.0.cells.view(&run).await?).await?;
-        if !head.is_some_and(|head| {
-            head.state
-                .pending_approvals()
-                .any(|awaited| awaited.seq == seq)
-        }) {
+        let Some(head) = Head::read(&self.0.cells.view(&run).await?).await? else {
+            return Ok(false);
+        };
+        Ok(head
+            .state
+            .pending_approvals()
+            .any(|awaited| awaited.seq == seq))
+    }
+
+    /// Makes one attempt. It sends nothing for an approval that is no longer pending.
+    async fn send(&self, app: &str, to: &Notification, approval: &Approval) -> Result<()> {
+        if !self.is_pending(app, approval).await? {
             return Ok(());
         }
         let secret = self.0.apps.current(app)?.signing_secret(&to.secret)?;
         let body = body(to.format, app, approval);
-        let request = to
+        let mut request = to
             .endpoint
             .request(http::Method::POST, &to.endpoint.url("")?, None)
             .header("content-type", "application/json");
-        let headers = signature::sign(
-            &secret,
-            &format!("msg_{}", approval.id),
-            self.0.cells.clock.now(),
-            &body,
-        );
-        let request = headers.into_iter().fold(request, |request, (name, value)| {
-            request.header(name, value)
-        });
+        let message_id = format!("msg_{}", approval.id);
+        for (name, value) in signature::sign(&secret, &message_id, self.0.cells.clock.now(), &body)
+        {
+            request = request.header(name, value);
+        }
         let request = request
             .body(body)
             .map_err(|error| ErrorKind::InvalidRequest.error(error.to_string()))?;
         self.0.cells.check_held(&crate::telemetry::governor(app))?;
-        let answer = tokio::time::timeout(
-            TIMEOUT,
-            self.0.sandbox.egress.fetch(&to.endpoint.grants, request),
-        )
-        .await;
-        match answer
-            .map_err(|_| ErrorKind::Timeout.error("the receiver did not answer in time"))??
-            .status()
-        {
-            status if status.is_success() => Ok(()),
-            status => Err(ErrorKind::HttpFailed.error(format!("the receiver answered {status}"))),
+        let fetch = self.0.sandbox.egress.fetch(&to.endpoint.grants, request);
+        let Ok(response) = tokio::time::timeout(TIMEOUT, fetch).await else {
+            return Err(ErrorKind::Timeout.error("the receiver did not answer in time"));
+        };
+        let status = response?.status();
+        if !status.is_success() {
+            return Err(ErrorKind::HttpFailed.error(format!("the receiver answered {status}")));
         }
+        Ok(())
     }
 
-    async fn deliver(&self, courier: &CellId) -> Result<()> {
-        let app = courier.app();
+    /// Sends a batch of the notifications that are due, and queues the failed ones for a retry.
+    async fn deliver(&self, notifier: &CellId) -> Result<()> {
+        let app = notifier.app();
         let cells = &self.0.cells;
-        let elapsed = Scan::all()
-            .before(&keys::timed(cells.clock.now(), b"\xff"))
-            .limit(AT_ONCE);
+        let last_due = keys::timed(cells.clock.now(), b"\xff");
+        let scan = Scan::all().before(&last_due).limit(CONCURRENT_SENDS);
         let due = cells
-            .view(courier)
+            .view(notifier)
             .await?
-            .scan(Table::Notifications, elapsed)
+            .scan(Table::Notifications, scan)
             .await?;
-        let parcels = due
-            .iter()
-            .map(|(_, value)| record::decode_json(value))
-            .collect::<Result<Vec<Parcel>>>()?;
-        // One that is no longer deployed has its parcels dropped.
+        let mut batch: Vec<Pending> = Vec::new();
+        for (_, value) in &due {
+            batch.push(record::decode_json(value)?);
+        }
+        // If the entry is no longer deployed, nothing is sent and the batch is dropped.
         let to = self
             .0
             .apps
             .current(app)?
             .notifications
-            .get(courier.name())
+            .get(notifier.name())
             .cloned();
-        let results = join_all(
-            to.iter()
-                .flat_map(|to| {
-                    parcels
-                        .iter()
-                        .map(|parcel| self.send(app, to, &parcel.approval))
-                })
-                .collect::<Vec<_>>(),
-        )
-        .await;
+        let mut sends = Vec::new();
+        if let Some(to) = &to {
+            for pending in &batch {
+                sends.push(self.send(app, to, &pending.approval));
+            }
+        }
+        let results = join_all(sends).await;
 
-        let mut turn = cells.turn(courier).await?;
-        due.iter()
-            .for_each(|(key, _)| turn.delete(Table::Notifications, key));
-        for (Parcel { approval, failures }, result) in parcels.into_iter().zip(results) {
+        let mut turn = cells.turn(notifier).await?;
+        for (key, _) in &due {
+            turn.delete(Table::Notifications, key);
+        }
+        for (mut pending, result) in batch.into_iter().zip(results) {
             let (Some(to), Err(error)) = (&to, result) else {
                 continue;
             };
-            let delay = to.retry.after(failures + 1, &error);
-            let fate = if delay.is_some() {
-                "will be tried again"
-            } else {
-                "is given up"
+            pending.failures += 1;
+            let delay = to.retry.after(pending.failures, &error);
+            let next_step = match delay {
+                Some(_) => "will be tried again",
+                None => "is given up",
             };
+            let id = &pending.approval.id;
             self.0.apps.logs(app).note(
-                courier,
-                format_args!(
-                    "the notification of approval {} failed, and {fate}: {error}",
-                    approval.id
-                ),
+                notifier,
+                format_args!("the notification of approval {id} failed, and {next_step}: {error}"),
             );
             if let Some(delay) = delay {
-                let key = keys::timed(turn.now() + delay, approval.id.as_bytes());
-                turn.put_json(
-                    Table::Notifications,
-                    &key,
-                    &Parcel {
-                        approval,
-                        failures: failures + 1,
-                    },
-                );
+                let retry_at = turn.now() + delay;
+                enqueue(&mut turn, retry_at, &pending);
             }
         }
         turn.due_with_first(&Work::Timer, Table::Notifications)
@@ -180,8 +181,8 @@ impl Notifiers {
 }
 
 impl Behaviour for Notifiers {
-    fn on_due(self: Arc<Self>, courier: CellId, _: Work) -> BoxFuture<'static, Result<()>> {
-        async move { self.deliver(&courier).await }.boxed()
+    fn on_due(self: Arc<Self>, notifier: CellId, _: Work) -> BoxFuture<'static, Result<()>> {
+        async move { self.deliver(&notifier).await }.boxed()
     }
 
     fn accept<'a>(
@@ -191,15 +192,11 @@ impl Behaviour for Notifiers {
         body: Bytes,
     ) -> BoxFuture<'a, Result<()>> {
         Box::pin(async move {
-            let approval: Approval = record::decode_json(&body)?;
-            turn.put_json(
-                Table::Notifications,
-                &keys::timed(crate::Timestamp::AT_ONCE, approval.id.as_bytes()),
-                &Parcel {
-                    approval,
-                    failures: 0,
-                },
-            );
+            let pending = Pending {
+                approval: record::decode_json(&body)?,
+                failures: 0,
+            };
+            enqueue(turn, Timestamp::AT_ONCE, &pending);
             turn.due_by(&Work::Timer, turn.now()).await
         })
     }

@@ -1,4 +1,4 @@
-//! Showing how much of each quota is used.
+//! Reports how much of each quota is used.
 
 use std::sync::Arc;
 
@@ -33,7 +33,7 @@ pub struct Quotas {
 }
 
 impl Quotas {
-    /// With an actor, those that its class draws on; else those that are counted for the whole app.
+    /// The quotas that the actor's class draws on or, with no actor, those of the whole app.
     pub async fn list(&self, app: &str, actor: Option<&CellId>) -> Result<Vec<QuotaInfo>> {
         let deployment = self.apps.current(app)?;
         let quotas = match actor {
@@ -46,14 +46,13 @@ impl Quotas {
                 .cloned()
                 .collect(),
         };
-        let anyone = CellId::new(Kind::Actor, app, "", "");
+        // The cell of an app-wide quota does not depend on the actor.
+        let any_actor = CellId::new(Kind::Actor, app, "", "");
         let now = self.cells.clock.now();
         let mut all = Vec::new();
         for quota in quotas {
-            let account = self
-                .cells
-                .view(&quota.cell(actor.unwrap_or(&anyone)))
-                .await?;
+            let cell = quota.cell(actor.unwrap_or(&any_actor));
+            let account = self.cells.view(&cell).await?;
             let mut balance = Balance::read(&account).await?;
             let period_ms = whole_ms(quota.period);
             let used = balance

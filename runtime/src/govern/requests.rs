@@ -1,4 +1,4 @@
-//! What is asked of a governor and waited for.
+//! The requests that a governor answers.
 
 use std::sync::Arc;
 
@@ -8,7 +8,6 @@ use serde::{Deserialize, Serialize};
 use super::{Governors, ceiling};
 use crate::cell::{CellId, Request, Route};
 use crate::run::{AdmissionDecision, AdmissionRequest, Governor};
-
 use crate::telemetry::governor;
 use crate::{Result, metering};
 
@@ -31,8 +30,8 @@ impl Request for Admit {
     type Reply = AdmissionDecision;
 
     async fn answer(self, governors: &Governors, governor: &CellId) -> Result<AdmissionDecision> {
-        let mut turn = governors.cells.turn(governor).await?;
-        let decision = governors.decide(&mut turn, self.0).await?;
+        let mut turn = governors.cells.cells().turn(governor).await?;
+        let decision = governors.admissions.decide(&mut turn, self.0).await?;
         turn.commit().await?;
         Ok(decision)
     }
@@ -48,7 +47,7 @@ impl Request for ReadCeiling {
     type Reply = Option<u64>;
 
     async fn answer(self, governors: &Governors, governor: &CellId) -> Result<Option<u64>> {
-        governors.read_ceiling(governor.app()).await
+        ceiling::read(&governors.cells.view(governor.app()).await?).await
     }
 }
 
@@ -62,11 +61,19 @@ impl Request for Reserve {
     type Reply = metering::Answer;
 
     async fn answer(self, governors: &Governors, governor: &CellId) -> Result<metering::Answer> {
-        let mut turn = governors.cells.turn(governor).await?;
+        let mut turn = governors.cells.cells().turn(governor).await?;
         let answer = ceiling::reserve(&mut turn, self.0).await?;
         turn.commit().await?;
         Ok(answer)
     }
+}
+
+async fn ask<R>(governors: &Governors, app: &str, request: R) -> Result<R::Reply>
+where
+    R: Request<Service = Governors>,
+{
+    let cells = governors.cells.cells();
+    cells.ask(governors, &governor(app), request).await
 }
 
 impl Governor for Governors {
@@ -75,11 +82,11 @@ impl Governor for Governors {
         app: &'a str,
         request: AdmissionRequest,
     ) -> BoxFuture<'a, Result<AdmissionDecision>> {
-        async move { self.cells.ask(self, &governor(app), Admit(request)).await }.boxed()
+        ask(self, app, Admit(request)).boxed()
     }
 
     fn ceiling<'a>(&'a self, app: &'a str) -> BoxFuture<'a, Result<Option<u64>>> {
-        async move { self.cells.ask(self, &governor(app), ReadCeiling).await }.boxed()
+        ask(self, app, ReadCeiling).boxed()
     }
 
     fn reserve<'a>(
@@ -87,6 +94,6 @@ impl Governor for Governors {
         app: &'a str,
         request: metering::Request,
     ) -> BoxFuture<'a, Result<metering::Answer>> {
-        async move { self.cells.ask(self, &governor(app), Reserve(request)).await }.boxed()
+        ask(self, app, Reserve(request)).boxed()
     }
 }

@@ -1,23 +1,21 @@
-//! What an operator can change about an app without a deployment.
+//! An app's settings: what an operator can change without a deployment.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value, json};
+use serde_json::json;
 
-use super::Governors;
-use super::admission::sweeps;
 use crate::app::Deployment;
 use crate::base::limits::parse_duration;
 use crate::base::text;
-use crate::cell::{CellId, Kind, View, WHOLE_APP, Work};
+use crate::cell::{View, WHOLE_APP};
 use crate::store::keys::Table;
-use crate::telemetry::AuditEvent;
-use crate::{ErrorKind, Result, Usd};
+use crate::{Error, ErrorKind, Result, Timestamp, Usd};
 
-/// They are read at each evaluation.
+pub(super) const DAY_MS: u64 = 86_400_000;
+/// Settings are read at each evaluation, so their size is limited.
 const MAX_BYTES: usize = 64 << 10;
 
 /// The span over which cost is held against the ceiling. Each begins at midnight UTC.
@@ -32,6 +30,24 @@ pub enum BillingPeriod {
     Week,
     /// From midnight.
     Day,
+}
+
+impl BillingPeriod {
+    /// When the period that holds `now` began.
+    pub(crate) fn start(self, now: Timestamp) -> Timestamp {
+        let date = now
+            .to_jiff()
+            .to_zoned_datetime(jiff::tz::TimeZone::UTC)
+            .date();
+        let days_elapsed = match self {
+            Self::Month => date.day() - 1,
+            Self::Week => date.weekday().to_monday_zero_offset(),
+            Self::Day => 0,
+        };
+        Timestamp::from_unix_ms(
+            (now.unix_ms() / DAY_MS).saturating_sub(days_elapsed as u64) * DAY_MS,
+        )
+    }
 }
 
 /// An app's settings.
@@ -64,12 +80,24 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub(super) async fn read(view: &View) -> Result<Self> {
-        Ok(view.json(Table::Settings, b"").await?.unwrap_or_default())
+    pub(super) async fn read(governor: &View) -> Result<Self> {
+        Ok(governor
+            .json(Table::Settings, b"")
+            .await?
+            .unwrap_or_default())
     }
 
-    pub(super) fn time(setting: &Option<String>) -> Option<Duration> {
-        parse_duration(setting.as_ref()?).ok()
+    pub(super) fn approval_duration(&self) -> Option<Duration> {
+        parse_duration(self.approval_timeout.as_ref()?).ok()
+    }
+
+    pub(super) fn retention_duration(&self) -> Option<Duration> {
+        parse_duration(self.retention.as_ref()?).ok()
+    }
+
+    /// Whether the entries of the setting begin with a class. Those of `dark_launch` are handlers.
+    pub(crate) fn entries_name_classes(setting: &str) -> bool {
+        setting != "dark_launch"
     }
 
     /// The same settings, with `rename` applied to the class of each entry.
@@ -99,67 +127,35 @@ impl Settings {
         ]
     }
 
-    /// Only new entries must name what is deployed, so that an old one never stands in the way of a change.
-    fn check(&self, before: &Self, deployment: &Deployment) -> Result<()> {
-        let refused = |message: &str| Err(ErrorKind::InvalidRequest.error(message));
-        let unknown = |error: crate::Error| ErrorKind::InvalidRequest.error(error.message());
-        let actors = [
-            (&self.kill_switch, &before.kill_switch),
-            (&self.paused, &before.paused),
-            (&self.isolated, &before.isolated),
-        ];
-        for entry in actors
-            .into_iter()
-            .flat_map(|(now, before)| now.difference(before))
-        {
-            let (class, name) = entry.split_once('/').unwrap_or((entry, "any"));
-            deployment.actor(class, name).map_err(unknown)?;
+    /// Whether any setting is in use of which each node keeps a copy. The others are read in the
+    /// governor's turns, so a change to them holds everywhere at once.
+    pub(super) fn are_copied_to_nodes(&self) -> bool {
+        !self.isolated.is_empty() || !self.halted.is_empty()
+    }
+
+    /// Whether the change from `before` may free or deny runs that are held.
+    pub(super) fn may_release_runs(&self, before: &Self) -> bool {
+        self.paused != before.paused
+            || self.kill_switch != before.kill_switch
+            || self.max_parallel_runs != before.max_parallel_runs
+    }
+
+    /// Validates settings that are to replace `before`.
+    pub(super) fn check(&self, before: &Self, deployment: &Deployment) -> Result<()> {
+        self.check_new_entries(before, deployment)
+            .map_err(|error| invalid(error.message()))?;
+        for handler in self.dark_launch.keys() {
+            text::check_identifier(handler, "the handler in `dark_launch`")?;
         }
-        for class in self
-            .halted
-            .difference(&before.halted)
-            .filter(|entry| *entry != WHOLE_APP)
-        {
-            if class.contains('/') {
-                return refused(
-                    "only a class or the whole app can be halted; isolate one actor instead",
-                );
-            }
-            deployment.class(class).map_err(unknown)?;
-        }
-        for entry in self.require_approval.difference(&before.require_approval) {
-            let mut parts = entry.splitn(2, '/');
-            let class = deployment
-                .class(parts.next().unwrap_or_default())
-                .map_err(unknown)?;
-            parts
-                .try_for_each(|handler| class.check_run(handler))
-                .map_err(unknown)?;
-        }
-        self.dark_launch.keys().try_for_each(|handler| {
-            text::check_identifier(handler, "the handler in `dark_launch`")
-        })?;
-        for (name, time) in [
-            ("`approval_timeout`", &self.approval_timeout),
-            ("`retention`", &self.retention),
-        ] {
-            if time
-                .as_deref()
-                .map(parse_duration)
-                .transpose()
-                .map_err(|error| error.context(name))?
-                .is_some_and(|time| time.as_secs() == 0)
-            {
-                return refused(&format!(
-                    "{name} must be 1s or more; set it to null for no limit"
-                ));
-            }
-        }
+        check_duration("`approval_timeout`", self.approval_timeout.as_deref())?;
+        check_duration("`retention`", self.retention.as_deref())?;
         if self.isolated.iter().any(|entry| !entry.contains('/')) {
-            return refused("only one actor at a time can be isolated; name it as CLASS/NAME");
+            return Err(invalid(
+                "only one actor at a time can be isolated; name it as CLASS/NAME",
+            ));
         }
         if self.dark_launch.values().any(|percent| *percent > 100) {
-            return refused("a percentage in `dark_launch` is from 0 to 100");
+            return Err(invalid("a percentage in `dark_launch` is from 0 to 100"));
         }
         if json!(self).to_string().len() > MAX_BYTES {
             return Err(ErrorKind::LimitExceeded
@@ -167,106 +163,50 @@ impl Settings {
         }
         Ok(())
     }
-}
 
-impl Governors {
-    pub async fn settings(&self, app: &str) -> Result<Settings> {
-        Settings::read(&self.view(app).await?).await
-    }
-
-    /// Brings this process's copy of who is isolated or halted up to date.
-    pub(super) async fn load_isolation(&self, app: &str) -> Result<()> {
-        let _turn = self.loading.lock().await;
-        let Settings {
-            isolated, halted, ..
-        } = self.settings(app).await?;
-        self.runs.set_halted(app, &halted);
-        let actors = isolated
-            .iter()
-            .filter_map(|entry| entry.split_once('/'))
-            .map(|(class, name)| CellId::new(Kind::Actor, app, class, name));
-        self.runs.actors.isolation().replace(app, actors);
+    /// Checks that each new entry names what is deployed. Old entries are not checked, so that one
+    /// whose class is gone never blocks a change.
+    fn check_new_entries(&self, before: &Self, deployment: &Deployment) -> Result<()> {
+        for ((_, new), (_, old)) in self.actor_lists().into_iter().zip(before.actor_lists()) {
+            for entry in new.difference(old) {
+                let (class, name) = entry.split_once('/').unwrap_or((entry, "any"));
+                deployment.actor(class, name)?;
+            }
+        }
+        for entry in self.halted.difference(&before.halted) {
+            if entry == WHOLE_APP {
+                continue;
+            }
+            if entry.contains('/') {
+                return Err(invalid(
+                    "only a class or the whole app can be halted; isolate one actor instead",
+                ));
+            }
+            deployment.class(entry)?;
+        }
+        for entry in self.require_approval.difference(&before.require_approval) {
+            if let Some((class, handler)) = entry.split_once('/') {
+                deployment.class(class)?.check_run(handler)?;
+            } else {
+                deployment.class(entry)?;
+            }
+        }
         Ok(())
     }
+}
 
-    /// `change` edits the settings as JSON, where `null` stands for a member's default.
-    pub async fn change_settings(
-        &self,
-        app: &str,
-        change: impl FnOnce(&mut Map<String, Value>) -> Result<()>,
-        cancelled: sweeps::Cancel,
-        by: &str,
-    ) -> Result<Settings> {
-        let deployment = self.apps.current(app)?;
-        let mut turn = self.turn(app).await?;
-        let before = Settings::read(&turn).await?;
-        let old = json!(before);
-        let mut members = json!(before).as_object().cloned().unwrap_or_default();
-        change(&mut members)?;
-        members.retain(|name, value| !value.is_null() || old.get(name).is_none());
-        members
-            .get_mut("dark_launch")
-            .and_then(Value::as_object_mut)
-            .into_iter()
-            .for_each(|all| all.retain(|_, percent| !percent.is_null()));
-        for (name, value) in &members {
-            let misfit = |error| {
-                ErrorKind::InvalidRequest
-                    .error(format!("the setting `{name:.64}` is refused: {error}"))
-            };
-            serde_json::from_value::<Settings>(json!({name: value})).map_err(misfit)?;
-        }
-        let settings: Settings = text::from_json(&Value::from(members).to_string())?;
-        let settings = settings.with_classes(|class| deployment.stored_class(class).into());
-        settings.check(&before, &deployment)?;
-        self.check_new_actors(app, &before, &settings).await?;
+fn invalid(message: &str) -> Error {
+    ErrorKind::InvalidRequest.error(message)
+}
 
-        let new = json!(settings);
-        let changed = new
-            .as_object()
-            .into_iter()
-            .flatten()
-            .filter(|(name, value)| old[name] != **value);
-        let changes: Map<_, _> = changed
-            .map(|(name, value)| (name.clone(), json!({"from": old[name], "to": value})))
-            .collect();
-        let cancel = !matches!(cancelled, sweeps::Cancel::Nobody);
-        if cancel || !changes.is_empty() {
-            turn.put_json(Table::Settings, b"", &settings);
-            self.audit
-                .append(
-                    &mut turn,
-                    AuditEvent::new(
-                        by,
-                        "settings.change",
-                        "done",
-                        json!({"changes": changes, "cancel": cancel}),
-                    ),
-                )
-                .await?;
-        }
-        sweeps::begin_cancel(&mut turn, &settings, &cancelled).await?;
-        if (&settings.paused, &settings.kill_switch) != (&before.paused, &before.kill_switch)
-            || settings.max_parallel_runs != before.max_parallel_runs
-        {
-            sweeps::begin_release(&mut turn).await?;
-        }
-        if settings.retention != before.retention {
-            turn.set_due(
-                &Work::Retention,
-                settings.retention.as_ref().map(|_| turn.now()),
-            )
-            .await?;
-        }
-        turn.commit().await?;
-        // The others are read in the governor's turns, and so hold everywhere already.
-        let is_kept_by_nodes =
-            |settings: &Settings| !settings.isolated.is_empty() || !settings.halted.is_empty();
-        if is_kept_by_nodes(&settings) || is_kept_by_nodes(&before) {
-            self.cells
-                .announce(&crate::telemetry::governor(app))
-                .await?;
-        }
-        Ok(settings)
+fn check_duration(name: &str, setting: Option<&str>) -> Result<()> {
+    let Some(setting) = setting else {
+        return Ok(());
+    };
+    let duration = parse_duration(setting).map_err(|error| error.context(name))?;
+    if duration.as_secs() == 0 {
+        let message = format!("{name} must be 1s or more; set it to null for no limit");
+        return Err(invalid(&message));
     }
+    Ok(())
 }

@@ -11,7 +11,7 @@ use crate::access::{RoleDefinition, Scope};
 use crate::audit::AuditChains;
 use crate::base::text;
 use crate::base::text::{from_json, to_json};
-use crate::govern::{Cancel, Governors};
+use crate::govern::{self, Cancel, Governors};
 use crate::manifest::SourceKind;
 use crate::run::Start;
 use crate::telemetry::{AuditEvent, BY_HAND, governor};
@@ -75,17 +75,15 @@ impl App {
         patch: Map<String, Value>,
         cancel: bool,
     ) -> Result<Settings> {
-        self.edit_settings(
-            if cancel {
-                Cancel::AllKilled
-            } else {
-                Cancel::Nobody
-            },
-            |members| {
-                members.extend(patch);
-                Ok(())
-            },
-        )
+        let cancel = if cancel {
+            Cancel::AllKilled
+        } else {
+            Cancel::Nobody
+        };
+        self.edit_settings(cancel, |members| {
+            members.extend(patch);
+            Ok(())
+        })
         .await
     }
 
@@ -97,13 +95,14 @@ impl App {
         value: Option<Value>,
         cancel: bool,
     ) -> Result<Settings> {
-        let entry = match setting {
-            // Its entries are handlers, and those of the others begin with a class.
-            "dark_launch" => entry.to_owned(),
-            _ => crate::app::with_class(entry, |class| self.stored_class(class)),
+        let entry = if Settings::entries_name_classes(setting) {
+            crate::app::with_class(entry, |class| self.stored_class(class))
+        } else {
+            entry.to_owned()
         };
         if value.is_some() {
             self.governors()
+                .editor
                 .check_entry(&self.name, setting, &entry)
                 .await?;
         }
@@ -114,18 +113,7 @@ impl App {
             Cancel::Nobody
         };
         self.edit_settings(cancel, move |members| {
-            match (members.get_mut(&setting), value) {
-                (Some(Value::Array(list)), Some(_)) => list.push(entry.into()),
-                (Some(Value::Array(list)), None) => list.retain(|listed| *listed != entry),
-                (Some(Value::Object(table)), value) => {
-                    drop(table.insert(entry, value.unwrap_or_default()))
-                }
-                _ => {
-                    return Err(ErrorKind::NotFound
-                        .error("no such setting has entries; change the settings with PATCH"));
-                }
-            }
-            Ok(())
+            govern::set_entry(members, &setting, entry, value)
         })
         .await
     }
@@ -138,7 +126,8 @@ impl App {
         let app = self.clone();
         let change = async move {
             app.governors()
-                .change_settings(&app.name, edit, cancel, app.by())
+                .editor
+                .change(&app.name, edit, cancel, app.by())
                 .await
         };
         let settings = self.parts().cells.tasks.serve(change).await?;
@@ -322,17 +311,20 @@ impl App {
 
     /// Its evaluations of policy, the newest first.
     pub async fn evaluations(&self, paging: &Paging) -> Result<Page<Evaluation>> {
-        self.governors().evaluations(&self.name, None, paging).await
+        self.governors()
+            .evaluations
+            .of_app(&self.name, paging)
+            .await
     }
 
     /// Its cost in this billing period, and its counts of runs.
     pub async fn spending(&self) -> Result<Spending> {
-        self.governors().spending(&self.name).await
+        self.governors().costs.spending(&self.name).await
     }
 
     /// Its cost along one dimension, the highest first: from the day of `since`, or else in this billing period.
     pub async fn costs(&self, by: Dimension, since: Option<Timestamp>) -> Result<Vec<Cost>> {
-        self.governors().costs(&self.name, by, since).await
+        self.governors().costs.list(&self.name, by, since).await
     }
 
     /// The entries of its audit chain from number `seq` on. Each is one line of an export.
@@ -360,13 +352,14 @@ impl App {
     /// What a `retention` setting of that length would remove if it were saved now. This changes nothing.
     pub async fn preview_retention(&self, retention: Duration) -> Result<crate::RetentionPreview> {
         self.governors()
-            .preview_retention(&self.name, retention)
+            .retention
+            .preview(&self.name, retention)
             .await
     }
 
     /// Removes now what the `retention` setting no longer keeps. That also happens by itself.
     pub async fn prune(&self) -> Result<Removed> {
-        let removed = self.governors().prune(&self.name).await?;
+        let removed = self.governors().retention.prune(&self.name).await?;
         self.audit_chains()?
             .record(
                 &self.name,

@@ -42,13 +42,17 @@ impl App {
 
     /// The events of the runs that have ended, from number `seq` on.
     pub async fn run_events(&self, seq: u64, paging: &Paging) -> Result<Page<RunEvent>> {
-        self.parts().governors.events(&self.name, seq, paging).await
+        self.parts()
+            .governors
+            .events
+            .list(&self.name, seq, paging)
+            .await
     }
 
     /// The same, each as soon as it is durable. The stream never ends.
     pub fn tail_run_events(&self, seq: u64) -> impl Stream<Item = Result<RunEvent>> + Send + use<> {
         let pages = stream::try_unfold((self.clone(), seq), |(app, seq)| async move {
-            let events = app.parts().governors.tail_events(&app.name, seq).await?;
+            let events = app.parts().governors.events.tail(&app.name, seq).await?;
             let next = events.last().map_or(seq, |last| last.seq + 1);
             Ok::<_, Error>(Some((
                 stream::iter(events.into_iter().map(Ok)),
@@ -60,7 +64,7 @@ impl App {
 
     /// How its runs have fared over the last `window`: by the minute for up to six hours, and else by the hour.
     pub async fn stats(&self, window: Duration) -> Result<Vec<Stat>> {
-        self.parts().governors.stats(&self.name, window).await
+        self.parts().governors.costs.stats(&self.name, window).await
     }
 
     /// What its active runs are doing, and what they wait for.
@@ -109,7 +113,8 @@ impl Run {
         self.app
             .parts()
             .governors
-            .evaluations(&self.app.name, Some(self.cell()?.name()), paging)
+            .evaluations
+            .of_run(&self.app.name, self.cell()?.name(), paging)
             .await
     }
 

@@ -14,13 +14,13 @@ pub fn governor(app: &str) -> CellId {
 
 /// What any cell but a run sends to its governor.
 #[derive(Serialize, Deserialize)]
-pub enum Announcement {
+pub enum CellEvent {
     #[serde(rename = "Deed")]
     Audit(AuditEvent),
     Incident(super::incident::Incident),
 }
 
-impl Announcement {
+impl CellEvent {
     pub async fn post(&self, turn: &mut Turn) -> Result<()> {
         turn.send(&governor(turn.id().app()), record::encode_json(self))
             .await
@@ -47,7 +47,7 @@ impl AuditEvent {
 
     /// Sends it with the turn that does it, so that neither is without the other.
     pub async fn post(self, turn: &mut Turn) -> Result<()> {
-        Announcement::Audit(self).post(turn).await
+        CellEvent::Audit(self).post(turn).await
     }
 
     /// Commits it with its turn, and gives it a moment to reach the chain, where its doer may look next.

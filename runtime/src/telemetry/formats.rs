@@ -1,6 +1,6 @@
 //! Pins the stored bytes of incidents and of announcements to the governor.
 
-use super::{Announcement, IncidentKind, Severity};
+use super::{CellEvent, IncidentKind, Severity};
 use crate::store::pins::{from_json, pin_variants};
 
 const AUDIT_EVENT: &str = r#"{"principal":"ann","action":"a","outcome":"ok","details":{}}"#;
@@ -9,7 +9,7 @@ const INCIDENT: &str = r#"{"type":"failure","severity":"error","message":"m","co
 
 #[test]
 fn announcements_keep_their_tags() {
-    pin_variants!(json, Announcement {
+    pin_variants!(json, CellEvent {
         Audit(from_json(AUDIT_EVENT)) => r#"{"Deed":"# + AUDIT_EVENT + "}",
         Incident(from_json(INCIDENT)) => r#"{"Incident":"# + INCIDENT + "}",
     });

@@ -8,6 +8,8 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
+use crate::metering::Usage;
+
 type Labels = Vec<(&'static str, String)>;
 
 pub struct Metrics {
@@ -136,29 +138,18 @@ impl Metrics {
         self.runs.get_or_create(&labels).inc();
     }
 
-    pub fn charged(
-        &self,
-        app: &str,
-        source: &str,
-        [tokens_in, tokens_out]: [u64; 2],
-        cost_nanousd: u64,
-    ) {
-        for (direction, count) in [("in", tokens_in), ("out", tokens_out)]
-            .into_iter()
-            .filter(|(_, count)| *count > 0)
-        {
-            self.tokens
-                .get_or_create(&labels([
-                    ("app", app),
-                    ("source", source),
-                    ("direction", direction),
-                ]))
-                .inc_by(count);
+    pub fn charged(&self, app: &str, source: &str, usage: &Usage) {
+        for (direction, count) in [("in", usage.tokens_in), ("out", usage.tokens_out)] {
+            if count > 0 {
+                let labels = labels([("app", app), ("source", source), ("direction", direction)]);
+                self.tokens.get_or_create(&labels).inc_by(count);
+            }
         }
-        if cost_nanousd > 0 {
+        if usage.cost_nanousd > 0 {
+            let labels = labels([("app", app), ("source", source)]);
             self.cost
-                .get_or_create(&labels([("app", app), ("source", source)]))
-                .inc_by(cost_nanousd as f64 / 1e9);
+                .get_or_create(&labels)
+                .inc_by(usage.cost_nanousd as f64 / 1e9);
         }
     }
 

@@ -10,7 +10,7 @@ mod metrics;
 mod provenance;
 mod span;
 
-pub use self::audit_event::{Announcement, AuditEvent, governor};
+pub use self::audit_event::{AuditEvent, CellEvent, governor};
 pub use self::incident::{Incident, IncidentKind, Severity};
 pub use self::metrics::{Metrics, TurnMeters};
 pub use self::provenance::{BY_HAND, Provenance, RUNTIME, Trace};

@@ -9,7 +9,7 @@ use crate::Result;
 use crate::actor::Actors;
 use crate::actor::turn::{Event, HALTED_CALLEE_PAUSE};
 use crate::cell::{CellId, Durable, Turn};
-use crate::telemetry::Announcement;
+use crate::telemetry::CellEvent;
 
 /// How many messages are handled before the drain waits for the disk.
 const TURNS_PER_DRAIN: usize = 64;
@@ -76,7 +76,7 @@ async fn watch_for_storm(inboxes: &Inboxes, turn: &mut Turn, message: &Message) 
     }
     let now = inboxes.cells.clock.monotonic();
     if let Some(incident) = inboxes.storms.count(turn.id(), turn.messages_sent(), now) {
-        Announcement::Incident(incident).post(turn).await?;
+        CellEvent::Incident(incident).post(turn).await?;
     }
     Ok(())
 }

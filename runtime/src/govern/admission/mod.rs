@@ -1,278 +1,211 @@
-//! The governor's side of a start: it rules, records that, and keeps the run's place.
+//! Admission: whether a run may start, and the count of the runs that have been let in or held.
 //!
-//! The place is committed before the run. A crash in between would leave it taken for good, so each place that
-//! lasts is compared once with its run.
+//! - `policy` decides on one start, from the settings and the counters.
+//! - `counters` stores an [`Admission`] for each top-level run, and counts them by state.
+//! - `room` lets held runs go as room comes free under `max_parallel_runs`.
+//! - `sweeps` releases or cancels existing runs after the settings have changed.
+//! - `reconcile` repairs the admissions that a crash has left out of step with their runs.
 
 pub mod counters;
 pub mod policy;
-pub mod room;
+mod reconcile;
+mod room;
 pub mod sweeps;
 
-use futures_util::{StreamExt, TryStreamExt, stream};
+use std::sync::Arc;
+
 use serde_json::json;
 
-use self::counters::{Admission, CHECK_AFTER, GovernorCounters};
+use self::counters::{Admission, GovernorCounters};
 use self::policy::Facts;
-use super::Governors;
+use super::evaluations::Evaluations;
 use super::settings::Settings;
-use crate::cell::{CellId, Turn, Work};
+use crate::cell::{CellId, Turn, View};
 use crate::run::{
-    self, AdmissionDecision, AdmissionRequest, AdmissionState, Evaluation, EvaluationPoint, Head,
+    AdmissionDecision, AdmissionRequest, AdmissionState, Evaluation, EvaluationPoint, Runs,
 };
 use crate::store::Scan;
 use crate::store::keys::{self, Table};
 use crate::telemetry::{Incident, IncidentKind, Severity};
-use crate::{ErrorKind, Limit, Result, Verdict};
+use crate::{Error, ErrorKind, Limit, Result, Verdict};
 
-const CHECKS_PER_TURN: usize = 256;
+/// Decides on starts, and does the governor's due work on admissions.
+pub struct Admissions {
+    runs: Arc<Runs>,
+    evaluations: Evaluations,
+}
 
-impl Governors {
-    pub(super) async fn decide(
+impl Admissions {
+    pub fn new(runs: Arc<Runs>, evaluations: Evaluations) -> Self {
+        Self { runs, evaluations }
+    }
+
+    /// Evaluates policy for a run, records the evaluation, and stores the run's admission.
+    pub async fn decide(
         &self,
         turn: &mut Turn,
-        run: AdmissionRequest,
+        request: AdmissionRequest,
     ) -> Result<AdmissionDecision> {
-        let app = turn.id().app().to_owned();
         let now = turn.now();
         let settings = Settings::read(turn).await?;
         let mut counters = GovernorCounters::read(turn).await?;
-        // It has a place if it is applying again, or if an earlier try was cut off.
-        let earlier_place = counters.unseat(turn, &run.run).await?;
-        if let Some(id) = &run.replaces {
-            counters.unseat(turn, id).await?;
+
+        // The run has an admission already if it asks again, or if an earlier try was cut off.
+        let earlier = counters.remove(turn, &request.run).await?;
+        if let Some(id) = &request.replaces {
+            counters.remove(turn, id).await?;
         }
-        let restarted_place = match &run.restarts {
-            Some(id) => counters.unseat(turn, id).await?,
+        let restarted = match &request.restarts {
+            Some(id) => counters.remove(turn, id).await?,
             None => None,
         };
-        let is_declared = self
-            .apps
-            .current(&app)?
-            .class(&run.class)
-            .is_ok_and(|class| class.require_approval.contains(&run.handler));
-        let earlier = Scan::prefix(&keys::names(&[&run.class, &run.handler]));
+
+        let needs_approval = self.needs_approval(turn, &counters, &request).await?;
         let facts = Facts {
+            settings: &settings,
+            run: &request,
             spent: counters.spent_since(settings.billing_period.start(now)),
             active_runs: counters.active,
-            needs_approval: is_declared
-                || (counters.awaiting > 0 && turn.first(Table::Awaiting, earlier).await?.is_some()),
+            needs_approval,
         };
-        let (policy, ruling) = policy::evaluate(&settings, &facts, &run);
-        let (verdict, reason) = ruling.verdict();
-        let standing = ruling.admission_state();
+        let (policy, decision) = policy::evaluate(&facts);
+        let context = facts.context();
+        let (verdict, reason) = decision.verdict();
+        let state = decision.admission_state();
+
+        // A restart that is denied leaves the old run its admission.
         if verdict == Verdict::Deny
-            && let Some((id, place)) = run.restarts.as_ref().zip(restarted_place)
+            && let Some(id) = &request.restarts
+            && let Some(admission) = restarted
         {
-            counters.seat_until_checked(turn, id, &place, None).await?;
+            counters.add_unconfirmed(turn, id, &admission, None).await?;
         }
-        let is_newly_held = run.point == EvaluationPoint::Start
-            && standing.is_some_and(|standing| standing != AdmissionState::Active);
-        if is_newly_held
-            && counters.held + counters.awaiting
-                >= self.apps.host_config().limits.get(Limit::QueuedRuns)
+        let is_held = state.is_some_and(|state| state != AdmissionState::Active);
+        if is_held && request.point == EvaluationPoint::Start {
+            self.check_queue_limit(&counters)?;
+        }
+        if let AdmissionDecision::Deny(denial) = &decision
+            && request.has_caller
+            && counters.note_denial(now, format!("{policy} {}", request.class))
         {
-            return Err(self.apps.host_config().limits.passed(
-                ErrorKind::Overloaded,
-                Limit::QueuedRuns,
-                "the runs that policy holds",
-            ));
+            denial_incident(&request, denial).list(turn);
         }
-        let context = json!({
-            "spent_usd": facts.spent, "budget_ceiling_usd": settings.budget_ceiling_usd,
-            "active_runs": facts.active_runs, "max_parallel_runs": settings.max_parallel_runs,
-            "dark_launch": settings.dark_launch.get(&run.handler), "approved": run.approved,
-        });
-        let AdmissionRequest {
-            run: id,
-            class,
-            name,
-            handler,
-            principal,
-            point,
-            replaces,
-            restarts,
-            has_caller,
-            is_evaluator,
-            ..
-        } = run;
-        let actor = format!("{class}/{name}");
-        let reason = reason.map(Into::into);
-        if let (AdmissionDecision::Deny(denial), true) = (&ruling, has_caller)
-            && counters.is_news(now, format!("{policy} {class}"))
-        {
-            let kind = if policy == "budget" {
-                IncidentKind::BudgetOverrun
-            } else {
-                IncidentKind::PolicyViolation
-            };
-            let context =
-                json!({"code": denial.code(), "handler": handler, "principal": principal});
-            Incident {
-                actor: actor.clone(),
-                ..Incident::new(kind, Severity::Warning, denial.message(), context)
-            }
-            .list(turn);
-        }
+
+        let is_counted = is_counted(&request, is_held);
         let evaluation = Evaluation {
-            seq: 0,
-            actor,
-            handler: handler.clone(),
-            run: id.clone(),
-            principal,
+            seq: counters.next_evaluation_seq(),
+            actor: format!("{}/{}", request.class, request.name),
+            handler: request.handler,
+            run: request.run,
+            principal: request.principal,
             tool_call: None,
-            point,
+            point: request.point,
             policy: policy.into(),
             verdict,
-            reason,
+            reason: reason.map(Into::into),
             context,
             at: now,
         };
-        self.keep_evaluation(turn, &mut counters, evaluation)
-            .await?;
-        let standing =
-            standing.filter(|standing| !is_evaluator || *standing != AdmissionState::Active);
-        if let Some(standing) =
-            standing.filter(|_| point != EvaluationPoint::Child || replaces.is_some())
-        {
-            // A run that finds no room keeps its turn among those that are held.
-            let kept = earlier_place.filter(|_| standing == AdmissionState::AwaitingRoom);
-            let evaluation = kept.map_or(counters.evaluations, |place| place.evaluation);
-            let place = Admission {
-                standing,
-                class,
-                name,
-                handler,
+        self.evaluations.record(turn, &evaluation).await?;
+
+        if is_counted && let Some(state) = state {
+            // A run that finds no room keeps its position in the queue.
+            let evaluation_seq = match earlier {
+                Some(earlier) if state == AdmissionState::AwaitingRoom => earlier.evaluation_seq,
+                _ => evaluation.seq,
+            };
+            let admission = Admission {
+                state,
+                class: request.class,
+                name: request.name,
+                handler: evaluation.handler,
                 at: now,
-                evaluation,
+                evaluation_seq,
             };
             counters
-                .seat_until_checked(turn, &id, &place, restarts)
+                .add_unconfirmed(turn, &evaluation.run, &admission, request.restarts)
                 .await?;
         }
         room::fill(turn, &mut counters).await?;
         counters.save(turn);
-        Ok(ruling)
+        Ok(decision)
     }
 
-    /// The evaluation that gave the run its place, and how the run really stands. It takes no turn of the governor.
-    async fn compare(
+    /// Takes the next step of each sweep that is due.
+    pub async fn sweep(&self, governor: &CellId) -> Result<()> {
+        sweeps::advance(&self.runs, governor).await
+    }
+
+    /// Compares the admissions that are due for it with their runs.
+    pub async fn reconcile(&self, governor: &CellId) -> Result<()> {
+        reconcile::check_due(&self.runs, governor).await
+    }
+
+    /// Whether the manifest asks for approval of the handler, or an earlier start of it awaits one.
+    async fn needs_approval(
         &self,
-        governor: &CellId,
-        id: &str,
-    ) -> Result<Option<(u64, Option<AdmissionState>)>> {
-        let Some(place) = self
-            .cells
-            .view(governor)
-            .await?
-            .record::<Admission>(Table::Admissions, id.as_bytes())
-            .await?
-        else {
-            return Ok(None);
-        };
-        let run = run::cell(governor.app(), id)?;
-        let mut standing = Head::read(&self.cells.view(&run).await?)
-            .await?
-            .and_then(|head| head.state.admission_state());
-        if standing != Some(place.standing) {
-            standing = self
-                .cells
-                .ask(&self.runs, &run, run::requests::ReadAdmissionState)
-                .await?;
+        governor: &View,
+        counters: &GovernorCounters,
+        request: &AdmissionRequest,
+    ) -> Result<bool> {
+        let is_declared = self
+            .runs
+            .apps
+            .current(governor.id().app())?
+            .class(&request.class)
+            .is_ok_and(|class| class.require_approval.contains(&request.handler));
+        if is_declared {
+            return Ok(true);
         }
-        Ok(Some((place.evaluation, standing)).filter(|_| standing != Some(place.standing)))
+        Ok(counters.awaiting > 0
+            && awaits_approval(governor, &request.class, &request.handler).await?)
     }
 
-    /// Gives run `id` back the place that a restart took, which a crash then cut off.
-    async fn give_back(
-        &self,
-        turn: &mut Turn,
-        counters: &mut GovernorCounters,
-        id: &str,
-        place: Admission,
-    ) -> Result<()> {
-        let view = self.cells.view(&run::cell(turn.id().app(), id)?).await?;
-        let state = Head::read(&view).await?.map(|head| head.state);
-        let active = state.filter(|state| state.outcome.is_none() && state.spec.parent.is_none());
-        if let Some(standing) = active.and_then(|state| state.admission_state())
-            && turn.get(Table::Admissions, id.as_bytes()).await?.is_none()
-        {
-            let place = Admission {
-                standing,
-                at: turn.now(),
-                ..place
-            };
-            counters.seat_until_checked(turn, id, &place, None).await?;
-            sweeps::begin_release(turn).await?;
+    /// Fails if the app cannot hold one more run.
+    fn check_queue_limit(&self, counters: &GovernorCounters) -> Result<()> {
+        let limits = &self.runs.apps.host_config().limits;
+        if counters.held + counters.awaiting >= limits.get(Limit::QueuedRuns) {
+            let what = "the runs that policy holds";
+            return Err(limits.passed(ErrorKind::Overloaded, Limit::QueuedRuns, what));
         }
         Ok(())
     }
+}
 
-    pub(super) async fn check_places(&self, governor: &CellId) -> Result<()> {
-        let old_enough = Scan::all()
-            .before(&keys::timed(
-                self.cells.clock.now().minus(CHECK_AFTER),
-                b"\xff",
-            ))
-            .limit(CHECKS_PER_TURN);
-        let due = self
-            .cells
-            .view(governor)
-            .await?
-            .scan(Table::AdmissionChecks, old_enough)
-            .await?;
-        let compare = |(key, restarts): crate::store::Row| async move {
-            let id = String::from_utf8_lossy(keys::split_timed(&key)?.1).into_owned();
-            self.compare(governor, &id)
-                .await
-                .map(|misfit| (key, id, restarts, misfit))
-        };
-        let found: Vec<_> = stream::iter(due)
-            .map(compare)
-            .buffered(16)
-            .try_collect()
-            .await?;
+/// Removes the admission of a run that has ended, and gives its room to a held run.
+pub async fn end(turn: &mut Turn, counters: &mut GovernorCounters, run: &str) -> Result<()> {
+    counters.remove(turn, run).await?;
+    room::fill(turn, counters).await
+}
 
-        let mut turn = self.cells.turn(governor).await?;
-        let mut counters = GovernorCounters::read(&turn).await?;
-        for (key, id, restarts, misfit) in found {
-            let present = turn
-                .record::<Admission>(Table::Admissions, id.as_bytes())
-                .await?
-                .map(|place| place.evaluation);
-            turn.delete(Table::AdmissionChecks, &key);
-            if let Some((_, standing)) =
-                misfit.filter(|(evaluation, _)| present == Some(*evaluation))
-                && let Some(place) = counters.unseat(&mut turn, &id).await?
-            {
-                if let Some(standing) = standing {
-                    counters.seat(&mut turn, &id, &Admission { standing, ..place });
-                    sweeps::begin_release(&mut turn).await?;
-                } else if !restarts.is_empty() {
-                    self.give_back(
-                        &mut turn,
-                        &mut counters,
-                        &String::from_utf8_lossy(&restarts),
-                        place,
-                    )
-                    .await?;
-                }
-            }
-        }
-        room::fill(&mut turn, &mut counters).await?;
-        counters.save(&mut turn);
-        let next = turn
-            .first_time(Table::AdmissionChecks)
-            .await?
-            .map(|at| at + CHECK_AFTER);
-        // Rounded up, so that a steady stream of places is checked in batches.
-        let next = next.map(|at| {
-            if at <= turn.now() {
-                at
-            } else {
-                at.max(turn.now() + CHECK_AFTER / 4)
-            }
-        });
-        turn.set_due(&Work::Timer, next).await?;
-        turn.commit().await
+/// Whether any start of the handler awaits approval. `class` is the stored name.
+pub async fn awaits_approval(governor: &View, class: &str, handler: &str) -> Result<bool> {
+    let starts = Scan::prefix(&keys::names(&[class, handler]));
+    Ok(governor.first(Table::Awaiting, starts).await?.is_some())
+}
+
+/// Whether a run that is not denied gets an admission of its own.
+///
+/// A child has none. A continuation takes over that of the run it replaces. An evaluator has one
+/// only while it is held.
+fn is_counted(request: &AdmissionRequest, is_held: bool) -> bool {
+    let is_top_level = request.point != EvaluationPoint::Child || request.replaces.is_some();
+    is_top_level && (is_held || !request.is_evaluator)
+}
+
+/// The incident for a start that was denied to a caller, and so has no run to raise one.
+fn denial_incident(request: &AdmissionRequest, denial: &Error) -> Incident {
+    let kind = match denial.kind() {
+        ErrorKind::BudgetCeilingExceeded => IncidentKind::BudgetOverrun,
+        _ => IncidentKind::PolicyViolation,
+    };
+    let context = json!({
+        "code": denial.code(),
+        "handler": request.handler,
+        "principal": request.principal,
+    });
+    Incident {
+        actor: format!("{}/{}", request.class, request.name),
+        ..Incident::new(kind, Severity::Warning, denial.message(), context)
     }
 }

@@ -1,6 +1,16 @@
-//! The verdict on a start: the first row of one table that matches.
+//! The policy for starting a run: an ordered table of rules, of which the first to match decides.
+//!
+//! To add a rule:
+//!
+//! 1. If it needs a setting, add a documented field to [`Settings`], and validate it in
+//!    `Settings::check`. The HTTP API and `torpor settings` take the field from there. If its
+//!    entries name classes, add it to `Settings::with_classes` too, so that it follows a rename.
+//! 2. Write a function from [`Facts`] to a decision, or to `None` where the rule does not apply.
+//!    If it needs more than the facts hold, add a field, which `Admissions::decide` fills in.
+//! 3. Add a row to [`RULES`]. Its name is recorded as the `policy` of each evaluation it decides.
 
 use md5::{Digest, Md5};
+use serde_json::{Value, json};
 
 use crate::base::clock::whole_ms;
 use crate::govern::settings::Settings;
@@ -8,95 +18,151 @@ use crate::manifest::covers;
 use crate::run::{AdmissionDecision, AdmissionRequest, EvaluationPoint};
 use crate::{ErrorKind, Usd};
 
-/// How the app stands.
-pub struct Facts {
+type Rule = fn(&Facts) -> Option<AdmissionDecision>;
+
+/// The rules by name, in the order in which they are tried.
+const RULES: &[(&str, Rule)] = &[
+    ("kill_switch", kill_switch),
+    ("isolation", isolation),
+    ("pause", pause),
+    ("budget", budget),
+    ("concurrency", concurrency),
+    ("dark_launch", dark_launch),
+    ("approval", approval),
+];
+
+/// All that a rule can decide by.
+pub struct Facts<'a> {
+    pub settings: &'a Settings,
+    pub run: &'a AdmissionRequest,
+    /// The app's cost in this billing period.
     pub spent: Usd,
+    /// The app's active top-level runs, without this one.
     pub active_runs: u64,
     /// The manifest asks for approval of this handler, or an earlier start of it awaits one.
     pub needs_approval: bool,
 }
 
-/// A handler's place in a dark launch, from 0 to 99. A percentage includes the positions under it.
+impl Facts<'_> {
+    /// The figures that are recorded with the evaluation.
+    pub fn context(&self) -> Value {
+        json!({
+            "spent_usd": self.spent,
+            "budget_ceiling_usd": self.settings.budget_ceiling_usd,
+            "active_runs": self.active_runs,
+            "max_parallel_runs": self.settings.max_parallel_runs,
+            "dark_launch": self.settings.dark_launch.get(&self.run.handler),
+            "approved": self.run.approved,
+        })
+    }
+
+    /// Whether the run is a child or a continuation, which an earlier run's admission covers.
+    fn inherits_admission(&self) -> bool {
+        self.run.point == EvaluationPoint::Child
+    }
+}
+
+/// Returns the name of the rule that decided, and its decision.
+pub fn evaluate(facts: &Facts) -> (&'static str, AdmissionDecision) {
+    for &(name, rule) in RULES {
+        if let Some(decision) = rule(facts) {
+            return (name, decision);
+        }
+    }
+    ("default", AdmissionDecision::Allow)
+}
+
+fn deny(kind: ErrorKind, message: String) -> Option<AdmissionDecision> {
+    Some(AdmissionDecision::Deny(kind.error(message)))
+}
+
+fn kill_switch(facts: &Facts) -> Option<AdmissionDecision> {
+    let AdmissionRequest { class, name, .. } = facts.run;
+    if !covers(&facts.settings.kill_switch, class, name) {
+        return None;
+    }
+    let message = format!(
+        "the kill switch of {class}/{name} is on; \
+         an operator can lift it with `torpor control revive`"
+    );
+    deny(ErrorKind::KillSwitchActive, message)
+}
+
+fn isolation(facts: &Facts) -> Option<AdmissionDecision> {
+    let AdmissionRequest { class, name, .. } = facts.run;
+    let is_continuation = facts.run.replaces.is_some();
+    if is_continuation || !covers(&facts.settings.isolated, class, name) {
+        return None;
+    }
+    let message = format!("{class}/{name} is isolated, and takes no new runs");
+    deny(ErrorKind::ActorIsolated, message)
+}
+
+fn pause(facts: &Facts) -> Option<AdmissionDecision> {
+    let AdmissionRequest { class, name, .. } = facts.run;
+    if facts.inherits_admission() || !covers(&facts.settings.paused, class, name) {
+        return None;
+    }
+    Some(AdmissionDecision::Pause)
+}
+
+fn budget(facts: &Facts) -> Option<AdmissionDecision> {
+    let ceiling = facts.settings.budget_ceiling_usd?;
+    let spent = facts.spent;
+    if spent <= ceiling {
+        return None;
+    }
+    let message = format!(
+        "the app has spent ${spent} in this billing period, \
+         over its `budget_ceiling_usd` of {ceiling}; raise that"
+    );
+    deny(ErrorKind::BudgetCeilingExceeded, message)
+}
+
+fn concurrency(facts: &Facts) -> Option<AdmissionDecision> {
+    let max = facts.settings.max_parallel_runs?;
+    if facts.inherits_admission() || facts.run.is_evaluator || facts.active_runs < max {
+        return None;
+    }
+    // A run that is being released exists already, so it waits instead of failing.
+    if facts.run.point == EvaluationPoint::Release {
+        return Some(AdmissionDecision::AwaitRoom);
+    }
+    let message =
+        format!("the app is at its `max_parallel_runs` of {max}; try again once a run has ended");
+    deny(ErrorKind::MaxParallelRunsExceeded, message)
+}
+
+fn dark_launch(facts: &Facts) -> Option<AdmissionDecision> {
+    let handler = &facts.run.handler;
+    let percent = *facts.settings.dark_launch.get(handler)?;
+    let position = dark_launch_position(handler);
+    if facts.inherits_admission() || position < percent {
+        return None;
+    }
+    let message = format!(
+        "`{handler}` has the position {position}, \
+         which its `dark_launch` of {percent}% leaves out; raise that"
+    );
+    deny(ErrorKind::DarkLaunchExcluded, message)
+}
+
+fn approval(facts: &Facts) -> Option<AdmissionDecision> {
+    let Facts { settings, run, .. } = facts;
+    if facts.inherits_admission() || run.approved {
+        return None;
+    }
+    if !facts.needs_approval && !covers(&settings.require_approval, &run.class, &run.handler) {
+        return None;
+    }
+    let timeout_ms = settings.approval_duration().map(whole_ms);
+    Some(AdmissionDecision::RequireApproval { timeout_ms })
+}
+
+/// A handler's position in a dark launch, from 0 to 99. A percentage includes those under it.
 pub fn dark_launch_position(handler: &str) -> u8 {
     let digest = Md5::digest(handler);
     (u32::from_be_bytes([digest[0], digest[1], digest[2], digest[3]]) % 100) as u8
-}
-
-/// The policy that decided, and its ruling.
-pub fn evaluate(
-    settings: &Settings,
-    facts: &Facts,
-    run: &AdmissionRequest,
-) -> (&'static str, AdmissionDecision) {
-    let AdmissionRequest {
-        class,
-        name,
-        handler,
-        ..
-    } = run;
-    let is_own = run.point != EvaluationPoint::Child;
-    let deny = |kind: ErrorKind, message| AdmissionDecision::Deny(kind.error(message));
-    let position = dark_launch_position(handler);
-    if covers(&settings.kill_switch, class, name) {
-        let message = format!(
-            "the kill switch of {class}/{name} is on; an operator can lift it with `torpor control revive`"
-        );
-        ("kill_switch", deny(ErrorKind::KillSwitchActive, message))
-    } else if run.replaces.is_none() && covers(&settings.isolated, class, name) {
-        (
-            "isolation",
-            deny(
-                ErrorKind::ActorIsolated,
-                format!("{class}/{name} is isolated, and takes no new runs"),
-            ),
-        )
-    } else if is_own && covers(&settings.paused, class, name) {
-        ("pause", AdmissionDecision::Pause)
-    } else if let Some(ceiling) = settings
-        .budget_ceiling_usd
-        .filter(|ceiling| facts.spent > *ceiling)
-    {
-        let message = format!(
-            "the app has spent ${} in this billing period, over its `budget_ceiling_usd` of {ceiling}; raise that",
-            facts.spent
-        );
-        ("budget", deny(ErrorKind::BudgetCeilingExceeded, message))
-    } else if let Some(max) = settings
-        .max_parallel_runs
-        .filter(|max| is_own && !run.is_evaluator && facts.active_runs >= *max)
-    {
-        if run.point == EvaluationPoint::Release {
-            return ("concurrency", AdmissionDecision::AwaitRoom);
-        }
-        let message = format!(
-            "the app is at its `max_parallel_runs` of {max}; try again once a run has ended"
-        );
-        (
-            "concurrency",
-            deny(ErrorKind::MaxParallelRunsExceeded, message),
-        )
-    } else if let Some(percent) = settings
-        .dark_launch
-        .get(handler)
-        .filter(|percent| is_own && position >= **percent)
-    {
-        let message = format!(
-            "`{handler}` has the position {position}, which its `dark_launch` of {percent}% leaves out; raise that"
-        );
-        ("dark_launch", deny(ErrorKind::DarkLaunchExcluded, message))
-    } else if is_own
-        && !run.approved
-        && (facts.needs_approval || covers(&settings.require_approval, class, handler))
-    {
-        (
-            "approval",
-            AdmissionDecision::RequireApproval {
-                timeout_ms: Settings::time(&settings.approval_timeout).map(whole_ms),
-            },
-        )
-    } else {
-        ("default", AdmissionDecision::Allow)
-    }
 }
 
 #[cfg(test)]

@@ -1,6 +1,6 @@
-//! Held runs that are free to go, but for `max_parallel_runs`. They get the places that come free, the oldest first.
+//! The queue of runs that only `max_parallel_runs` holds back. They go in order, the oldest first.
 
-use super::counters::{Admission, GovernorCounters};
+use super::counters::{GovernorCounters, queued_run};
 use crate::Result;
 use crate::cell::{Turn, Work};
 use crate::govern::settings::Settings;
@@ -8,51 +8,45 @@ use crate::run::{AdmissionState, Mail};
 use crate::store::Scan;
 use crate::store::keys::Table;
 
-const PLACES_PER_TURN: u64 = 256;
+const RUNS_PER_TURN: u64 = 256;
 
-/// Gives each free place to a run that waits for one, and has that run apply again.
+/// Counts as many queued runs as active as there is room for, and tells each to ask again.
 ///
-/// Call it in every turn that may have freed a place, so that no new start can take the place first.
+/// Call it in every turn that may have made room, so that no new start can take the room first.
 pub async fn fill(turn: &mut Turn, counters: &mut GovernorCounters) -> Result<()> {
     if counters.held == 0 {
         return Ok(());
     }
-    let max = Settings::read(turn)
-        .await?
-        .max_parallel_runs
-        .unwrap_or(u64::MAX);
-    let room = max.saturating_sub(counters.active).min(PLACES_PER_TURN);
+    let settings = Settings::read(turn).await?;
+    let max = settings.max_parallel_runs.unwrap_or(u64::MAX);
+    let room = max.saturating_sub(counters.active).min(RUNS_PER_TURN);
     if room == 0 {
         return Ok(());
     }
-    let rows = turn
-        .scan(Table::AwaitingRoom, Scan::all().limit(room as usize))
-        .await?;
+    let oldest = Scan::all().limit(room as usize);
+    let rows = turn.scan(Table::AwaitingRoom, oldest).await?;
     for (key, _) in &rows {
-        let id = String::from_utf8_lossy(&key[8..]);
-        change_standing(turn, counters, &id, AdmissionState::Active).await?;
+        let id = queued_run(key);
+        change_state(turn, counters, &id, AdmissionState::Active).await?;
         Mail::Release.post(turn, &id).await?;
     }
-    if rows.len() as u64 == PLACES_PER_TURN {
+    if rows.len() as u64 == RUNS_PER_TURN {
         turn.due_by(&Work::Sweep, turn.now()).await?;
     }
     Ok(())
 }
 
-/// Gives the run's place another standing, which the run is about to learn of.
-pub async fn change_standing(
+/// Changes the state of a run's admission, ahead of the run itself. The caller must tell the run.
+pub async fn change_state(
     turn: &mut Turn,
     counters: &mut GovernorCounters,
     run: &str,
-    standing: AdmissionState,
+    state: AdmissionState,
 ) -> Result<()> {
-    let Some(place) = counters.unseat(turn, run).await? else {
+    let Some(mut admission) = counters.remove(turn, run).await? else {
         return Ok(());
     };
-    let place = Admission {
-        standing,
-        at: turn.now(),
-        ..place
-    };
-    counters.seat_until_checked(turn, run, &place, None).await
+    admission.state = state;
+    admission.at = turn.now();
+    counters.add_unconfirmed(turn, run, &admission, None).await
 }

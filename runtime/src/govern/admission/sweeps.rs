@@ -1,31 +1,34 @@
-//! A governor's walks over runs after its settings have changed. Each goes on from where a restart found it.
+//! Sweeps: a governor's walks over existing runs after its settings have changed.
+//!
+//! A sweep takes one page of runs in each turn and stores its cursor, so it survives a restart.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::counters::{Admission, GovernorCounters};
+use super::counters::{Admission, GovernorCounters, queued_run};
 use super::room;
 use crate::cell::{CellId, Turn, Work};
-use crate::govern::Governors;
 use crate::govern::settings::Settings;
 use crate::manifest::covers;
-use crate::run::{AdmissionState, Head, Mail};
+use crate::run::{AdmissionState, Head, Mail, Runs};
 use crate::store::Scan;
 use crate::store::keys::Table;
 use crate::store::record::Record;
 use crate::{Paging, Result, RunFilter, Timestamp};
 
 const PAGE_RUNS: usize = 256;
-/// A run that was admitted just before the switch is listed only a moment after it.
-const SECOND_LOOK: Duration = Duration::from_secs(2);
+/// A run that was admitted just before a kill switch is listed only a moment after it. So a sweep
+/// that cancels makes a second pass, this long after it began.
+const SECOND_PASS_AFTER: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy)]
 enum Kind {
-    /// Has each held run that is no longer paused evaluated again.
+    /// Tells each held run that is no longer paused to ask for admission again.
     Release,
-    /// Cancels each active run of its targets, while the kill switch covers it.
+    /// Cancels each active run of the sweep's targets, while the kill switch covers that run.
     Cancel,
 }
 
@@ -34,31 +37,32 @@ struct Sweep {
     began_at: Timestamp,
     due_at: Timestamp,
     cursor: Vec<u8>,
-    is_last_look: bool,
+    is_second_pass: bool,
+    /// The entries of the kill switch whose runs are cancelled.
     targets: BTreeSet<String>,
 }
 
 impl Record for Sweep {}
 
-/// Whose active runs a change of the settings cancels.
+/// Which active runs a change of the settings cancels.
 pub enum Cancel {
     Nobody,
+    /// The runs that this entry of the kill switch covers.
     Killed(String),
+    /// The runs that any entry of the kill switch covers.
     AllKilled,
 }
 
+/// Begins a sweep, which replaces any of the same kind that is under way.
 async fn begin(turn: &mut Turn, kind: Kind, targets: BTreeSet<String>) -> Result<()> {
     let now = turn.now();
-    turn.put_record(
-        Table::Sweeps,
-        &[kind as u8],
-        &Sweep {
-            began_at: now,
-            due_at: Timestamp::AT_ONCE,
-            targets,
-            ..Sweep::default()
-        },
-    );
+    let sweep = Sweep {
+        began_at: now,
+        due_at: Timestamp::AT_ONCE,
+        targets,
+        ..Sweep::default()
+    };
+    turn.put_record(Table::Sweeps, &[kind as u8], &sweep);
     turn.due_by(&Work::Sweep, now).await
 }
 
@@ -66,129 +70,117 @@ pub async fn begin_release(turn: &mut Turn) -> Result<()> {
     begin(turn, Kind::Release, BTreeSet::new()).await
 }
 
+/// Begins to cancel runs. The targets of an unfinished sweep stay, while they are still killed.
 pub async fn begin_cancel(turn: &mut Turn, settings: &Settings, cancel: &Cancel) -> Result<()> {
-    if matches!(cancel, Cancel::Nobody) {
-        return Ok(());
-    }
-    let earlier = turn
-        .record::<Sweep>(Table::Sweeps, &[Kind::Cancel as u8])
-        .await?
-        .unwrap_or_default()
-        .targets;
-    let is_meant = |entry: &&String| {
-        !matches!(cancel, Cancel::Killed(own) if own != *entry) || earlier.contains(*entry)
+    let only = match cancel {
+        Cancel::Nobody => return Ok(()),
+        Cancel::Killed(entry) => Some(entry),
+        Cancel::AllKilled => None,
     };
-    begin(
-        turn,
-        Kind::Cancel,
-        settings
-            .kill_switch
-            .iter()
-            .filter(is_meant)
-            .cloned()
-            .collect(),
-    )
-    .await
+    let unfinished: Option<Sweep> = turn.record(Table::Sweeps, &[Kind::Cancel as u8]).await?;
+    let earlier_targets = unfinished.unwrap_or_default().targets;
+    let mut targets = settings.kill_switch.clone();
+    if let Some(only) = only {
+        targets.retain(|entry| entry == only || earlier_targets.contains(entry));
+    }
+    begin(turn, Kind::Cancel, targets).await
 }
 
-async fn release(
+/// Takes the next page of each sweep that is due.
+pub async fn advance(runs: &Arc<Runs>, governor: &CellId) -> Result<()> {
+    let mut turn = runs.cells.turn(governor).await?;
+    let settings = Settings::read(&turn).await?;
+    let mut counters = GovernorCounters::read(&turn).await?;
+    let mut due_times = Vec::new();
+    for kind in [Kind::Release, Kind::Cancel] {
+        let key = [kind as u8];
+        let Some(sweep) = turn.record::<Sweep>(Table::Sweeps, &key).await? else {
+            continue;
+        };
+        let rest = match kind {
+            _ if sweep.due_at > turn.now() => Some(sweep),
+            Kind::Release => release_page(&mut turn, &mut counters, &settings, sweep).await?,
+            Kind::Cancel => cancel_page(runs, &mut turn, &settings, sweep).await?,
+        };
+        match rest {
+            Some(rest) => {
+                turn.put_record(Table::Sweeps, &key, &rest);
+                due_times.push(rest.due_at);
+            }
+            None => turn.delete(Table::Sweeps, &key),
+        }
+    }
+    turn.set_due(&Work::Sweep, due_times.into_iter().min())
+        .await?;
+    room::fill(&mut turn, &mut counters).await?;
+    counters.save(&mut turn);
+    turn.commit().await
+}
+
+/// Returns the rest of the sweep, or `None` once it is finished.
+async fn release_page(
     turn: &mut Turn,
     counters: &mut GovernorCounters,
     settings: &Settings,
-    sweep: Sweep,
+    mut sweep: Sweep,
 ) -> Result<Option<Sweep>> {
-    let rows = turn
-        .scan(
-            Table::Held,
-            Scan::all().after(&sweep.cursor).limit(PAGE_RUNS),
-        )
-        .await?;
+    // A killed run is released too, so that its next evaluation denies it.
+    let stays_paused = |Admission { class, name, .. }| {
+        covers(&settings.paused, &class, &name) && !covers(&settings.kill_switch, &class, &name)
+    };
+    let page = Scan::all().after(&sweep.cursor).limit(PAGE_RUNS);
+    let rows = turn.scan(Table::Held, page).await?;
     for (key, _) in &rows {
-        let id = String::from_utf8_lossy(&key[8..]);
-        let is_paused = |Admission { class, name, .. }| {
-            covers(&settings.paused, &class, &name) && !covers(&settings.kill_switch, &class, &name)
-        };
-        if !turn
-            .record(Table::Admissions, id.as_bytes())
-            .await?
-            .is_some_and(is_paused)
-        {
-            turn.delete(Table::Held, key);
-            // It joins the queue now, so that the order does not depend on which run applies first.
-            if settings.max_parallel_runs.is_some() {
-                room::change_standing(turn, counters, &id, AdmissionState::AwaitingRoom).await?;
-            }
-            Mail::Release.post(turn, &id).await?;
+        let id = queued_run(key);
+        if Admission::read(turn, &id).await?.is_some_and(stays_paused) {
+            continue;
         }
+        turn.delete(Table::Held, key);
+        // The run joins the queue now, so that the order does not depend on which run asks first.
+        if settings.max_parallel_runs.is_some() {
+            room::change_state(turn, counters, &id, AdmissionState::AwaitingRoom).await?;
+        }
+        Mail::Release.post(turn, &id).await?;
     }
-    Ok(rows.get(PAGE_RUNS - 1).map(|(last, _)| Sweep {
-        cursor: last.to_vec(),
-        ..sweep
-    }))
+    let Some((last_of_full_page, _)) = rows.get(PAGE_RUNS - 1) else {
+        return Ok(None);
+    };
+    sweep.cursor = last_of_full_page.to_vec();
+    Ok(Some(sweep))
 }
 
-impl Governors {
-    async fn cancel(
-        &self,
-        turn: &mut Turn,
-        settings: &Settings,
-        sweep: Sweep,
-    ) -> Result<Option<Sweep>> {
-        let mut paging = Paging::default().limit(PAGE_RUNS);
-        if !sweep.cursor.is_empty() {
-            paging = paging.cursor(String::from_utf8_lossy(&sweep.cursor));
-        }
-        let page = self
-            .runs
-            .queries()
-            .heads(turn.id().app(), &RunFilter::default().active(), &paging)
-            .await?;
-        for Head { state, .. } in page.items {
-            let is_among = |entries| covers(entries, &state.spec.class, &state.spec.name);
-            if state.stop.is_none() && is_among(&settings.kill_switch) && is_among(&sweep.targets) {
-                Mail::Cancel.post(turn, &state.spec.id).await?;
-            }
-        }
-        Ok(match page.next {
-            Some(next) => Some(Sweep {
-                cursor: next.into(),
-                ..sweep
-            }),
-            None if sweep.is_last_look => None,
-            None => Some(Sweep {
-                due_at: sweep.began_at + SECOND_LOOK,
-                cursor: Vec::new(),
-                is_last_look: true,
-                ..sweep
-            }),
-        })
+/// Returns the rest of the sweep, or `None` once it is finished.
+async fn cancel_page(
+    runs: &Runs,
+    turn: &mut Turn,
+    settings: &Settings,
+    mut sweep: Sweep,
+) -> Result<Option<Sweep>> {
+    let mut paging = Paging::default().limit(PAGE_RUNS);
+    if !sweep.cursor.is_empty() {
+        paging = paging.cursor(String::from_utf8_lossy(&sweep.cursor));
     }
-
-    pub(crate) async fn sweep(&self, governor: &CellId) -> Result<()> {
-        let mut turn = self.cells.turn(governor).await?;
-        let settings = Settings::read(&turn).await?;
-        let mut due = Vec::new();
-        let mut counters = GovernorCounters::read(&turn).await?;
-        for kind in [Kind::Release, Kind::Cancel] {
-            let Some(sweep) = turn.record::<Sweep>(Table::Sweeps, &[kind as u8]).await? else {
-                continue;
-            };
-            let rest = match kind {
-                _ if sweep.due_at > turn.now() => Some(sweep),
-                Kind::Release => release(&mut turn, &mut counters, &settings, sweep).await?,
-                Kind::Cancel => self.cancel(&mut turn, &settings, sweep).await?,
-            };
-            match &rest {
-                Some(rest) => turn.put_record(Table::Sweeps, &[kind as u8], rest),
-                None => turn.delete(Table::Sweeps, &[kind as u8]),
-            }
-            due.extend(rest.map(|rest| rest.due_at));
+    let active = RunFilter::default().active();
+    let page = runs
+        .queries()
+        .heads(turn.id().app(), &active, &paging)
+        .await?;
+    for Head { state, .. } in page.items {
+        let is_among = |entries| covers(entries, &state.spec.class, &state.spec.name);
+        if state.stop.is_none() && is_among(&settings.kill_switch) && is_among(&sweep.targets) {
+            Mail::Cancel.post(turn, &state.spec.id).await?;
         }
-        turn.set_due(&Work::Sweep, due.into_iter().min()).await?;
-        room::fill(&mut turn, &mut counters).await?;
-        counters.save(&mut turn);
-        turn.commit().await
     }
+    match page.next {
+        Some(next) => sweep.cursor = next.into(),
+        None if sweep.is_second_pass => return Ok(None),
+        None => {
+            sweep.due_at = sweep.began_at + SECOND_PASS_AFTER;
+            sweep.cursor.clear();
+            sweep.is_second_pass = true;
+        }
+    }
+    Ok(Some(sweep))
 }
 
 #[cfg(test)]

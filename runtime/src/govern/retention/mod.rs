@@ -1,31 +1,37 @@
-//! Removing what an app need no longer keep. Audit entries, costs and active runs are never touched.
+//! Retention: removes what an app no longer needs to keep.
+//!
+//! Audit entries, costs and active runs are never removed.
 
+mod old_runs;
 pub mod preview;
 
 use std::collections::HashSet;
+use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use super::Governors;
+use self::old_runs::{Criteria, PAGE, RunPages, check_running};
+use self::preview::RetentionPreview;
+use super::governor_cells::GovernorCells;
 use super::settings::Settings;
-use crate::cell::{CellId, Work};
-use crate::run::{self, Evaluation, Head, RunEvent};
+use crate::cell::{CellId, Cells, Work};
+use crate::run::{self, Evaluation, RunEvent, Runs};
 use crate::store::keys::{self, Index, Table};
 use crate::store::{Scan, record};
 use crate::telemetry::{Incident, governor, incident};
-use crate::{Error, Paging, Result, RunFilter, Timestamp, blobs};
+use crate::{Paging, Result, RunFilter, Timestamp, blobs};
 
-const PAGE: usize = 500;
-const BETWEEN_PASSES: std::ops::RangeInclusive<Duration> =
-    Duration::from_secs(10)..=Duration::from_secs(3600);
-/// A blob is stored a moment before what refers to it, and code some time before its deployment.
-const YOUNGEST_BLOB: Duration = blobs::FRESH.saturating_mul(10);
-
-/// A run is its own record that a key or a delivery has come before, and is kept for that at least this long.
-const DEDUPE: Duration = Duration::from_secs(24 * 3600);
+const PAGE_BYTES: usize = 4 << 20;
+/// The time between two passes is a quarter of the retention, within these bounds.
+const MIN_INTERVAL: Duration = Duration::from_secs(10);
+const MAX_INTERVAL: Duration = Duration::from_secs(3600);
+/// A younger blob stays even if nothing refers to it: an artifact is stored a moment before its
+/// reference, and a component some time before its deployment.
+const MIN_BLOB_AGE: Duration = blobs::FRESH.saturating_mul(10);
 
 /// What a pass of retention removed.
 #[derive(Clone, Debug, Default, Serialize, JsonSchema)]
@@ -41,243 +47,196 @@ pub struct Removed {
     pub records: u64,
 }
 
-/// Whether a pass at `now` removes the run, if it keeps what is younger than `cutoff` and the runs in `needed`.
-pub(super) fn is_removable(
-    head: &Head,
-    now: Timestamp,
-    cutoff: Timestamp,
-    needed: &HashSet<String>,
-) -> bool {
-    let state = &head.state;
-    let is_keyed =
-        state.spec.fingerprint.is_some() || state.spec.provenance.source.starts_with("webhook:");
-    state.outcome.is_some()
-        && state.last_at < cutoff
-        && !needed.contains(&state.spec.id)
-        && (!is_keyed || state.created_at < now.minus(DEDUPE))
+/// Applies each app's `retention` setting.
+pub struct Retention {
+    governors: GovernorCells,
+    runs: Arc<Runs>,
 }
 
-impl Governors {
-    fn check_running(&self) -> Result<()> {
-        if self.cells.tasks.is_draining() {
-            Err(Error::stopping())
-        } else {
-            Ok(())
-        }
+impl Retention {
+    pub(super) fn new(governors: GovernorCells, runs: Arc<Runs>) -> Self {
+        Self { governors, runs }
     }
 
-    /// One pass. Without the setting it removes nothing.
+    /// Counts what a pass with that retention would remove.
+    pub async fn preview(&self, app: &str, retention: Duration) -> Result<RetentionPreview> {
+        preview::count(&self.runs, app, retention).await
+    }
+
+    /// Makes one pass, and schedules the next. Without the setting it removes nothing.
     pub async fn prune(&self, app: &str) -> Result<Removed> {
-        let mut removed = Removed::default();
-        if let Some(retention) = Settings::time(&self.settings(app).await?.retention) {
-            let cutoff = self.cells.clock.now().minus(retention);
-            let needed = self.needed_runs(app).await?;
-            removed.runs = self.remove_runs(app, cutoff, &needed).await?;
-            let code = self.remove_versions(app, cutoff, &mut removed).await?;
-            removed.blobs = self
-                .remove_blobs(
-                    app,
-                    cutoff.min(self.cells.clock.now().minus(YOUNGEST_BLOB)),
-                    &code,
-                )
-                .await?;
-            removed.records = self.remove_evaluations(app, cutoff, &needed).await?;
-            while let count @ 1.. = self.remove_events(app, cutoff).await? {
-                removed.records += count;
-            }
-            removed.records += self.remove_incidents(app, cutoff).await?;
-        }
-        let mut turn = self.turn(app).await?;
-        let pause = Settings::time(&Settings::read(&turn).await?.retention)
-            .map(|all| (all / 4).clamp(*BETWEEN_PASSES.start(), *BETWEEN_PASSES.end()));
-        turn.set_due(&Work::Retention, pause.map(|pause| turn.now() + pause))
-            .await?;
-        turn.commit().await.map(|()| removed)
-    }
-
-    /// A page of a list of runs, and the way to the next.
-    pub(super) async fn page(
-        &self,
-        app: &str,
-        filter: &RunFilter,
-        paging: &mut Option<Paging>,
-    ) -> Result<Option<Vec<Head>>> {
-        let Some(this) = paging.take() else {
-            return Ok(None);
+        let settings = Settings::read(&self.governors.view(app).await?).await?;
+        let removed = match settings.retention_duration() {
+            Some(retention) => self.remove_older_than(app, retention).await?,
+            None => Removed::default(),
         };
-        self.check_running()?;
-        let page = self
-            .runs
-            .queries()
-            .heads(app, filter, &this.limit(PAGE))
-            .await?;
-        *paging = page.next.map(|next| Paging::default().cursor(next));
-        Ok(Some(page.items))
+        // The setting may have changed during the pass.
+        let mut turn = self.governors.turn(app).await?;
+        let retention = Settings::read(&turn).await?.retention_duration();
+        let interval = retention.map(|retention| (retention / 4).clamp(MIN_INTERVAL, MAX_INTERVAL));
+        let next_pass = interval.map(|interval| turn.now() + interval);
+        turn.set_due(&Work::Retention, next_pass).await?;
+        turn.commit().await?;
+        Ok(removed)
     }
 
-    /// The active runs, and the ended ones that lead to them.
-    ///
-    /// A root keeps the accounts of its tree, and a cancellation or a schedule goes by the id that it first knew.
-    pub(super) async fn needed_runs(&self, app: &str) -> Result<HashSet<String>> {
-        let mut needed = HashSet::new();
-        let mut paging = Some(Paging::default());
-        while let Some(mut heads) = self
-            .page(app, &RunFilter::default().active(), &mut paging)
-            .await?
-        {
-            while let Some(Head {
-                state: run::State { spec, .. },
-                ..
-            }) = heads.pop()
-            {
-                let is_known =
-                    spec.parent.is_some() || spec.provenance.source.starts_with("schedule:");
-                let earlier = spec
-                    .origin
-                    .filter(|origin| is_known && origin.by == "continue")
-                    .map(|origin| origin.run);
-                needed.extend([spec.id]);
-                for id in spec.parent.into_iter().chain(earlier).chain([spec.root]) {
-                    if needed.insert(id.clone()) {
-                        heads.extend(
-                            Head::read(&self.cells.view(&run::cell(app, &id)?).await?).await?,
-                        );
-                    }
-                }
-            }
-        }
-        Ok(needed)
+    fn cells(&self) -> &Arc<Cells> {
+        self.governors.cells()
     }
 
-    async fn remove_runs(
-        &self,
-        app: &str,
-        cutoff: Timestamp,
-        needed: &HashSet<String>,
-    ) -> Result<u64> {
+    async fn remove_older_than(&self, app: &str, retention: Duration) -> Result<Removed> {
+        let criteria = Criteria::new(&self.runs, app, retention).await?;
+        let cutoff = criteria.cutoff;
+        let runs = self.remove_runs(app, &criteria).await?;
+        let (versions, components) = self.remove_versions(app, cutoff).await?;
+        let blob_cutoff = cutoff.min(self.cells().clock.now().minus(MIN_BLOB_AGE));
+        let blobs = self.remove_blobs(app, blob_cutoff, &components).await?;
+        let mut records = self.remove_evaluations(app, &criteria).await?;
+        records += self.remove_events(app, cutoff).await?;
+        records += self.remove_incidents(app, cutoff).await?;
+        Ok(Removed {
+            runs,
+            versions,
+            blobs,
+            records,
+        })
+    }
+
+    async fn remove_runs(&self, app: &str, criteria: &Criteria) -> Result<u64> {
+        let remove = |id: String| async move {
+            let run = run::cell(app, &id)?;
+            self.cells()
+                .ask(&self.runs, &run, run::requests::Remove)
+                .await
+        };
         let mut removed = 0;
-        let mut paging = Some(Paging::default());
-        let now = self.cells.clock.now();
-        while let Some(page) = self
-            .page(app, &RunFilter::default().before(cutoff), &mut paging)
-            .await?
-        {
-            let is_old = |head: &Head| is_removable(head, now, cutoff, needed);
-            let old: Vec<_> = page
+        let mut pages = RunPages::new(
+            &self.runs,
+            app,
+            RunFilter::default().before(criteria.cutoff),
+        );
+        while let Some(heads) = pages.next_page().await? {
+            let ids: Vec<String> = heads
                 .into_iter()
-                .filter(is_old)
+                .filter(|head| criteria.removes(head))
                 .map(|head| head.state.spec.id)
                 .collect();
-            let remove = |id: String| async move {
-                self.cells
-                    .ask(&self.runs, &run::cell(app, &id)?, run::requests::Remove)
-                    .await
-            };
-            let done: Vec<bool> = stream::iter(old)
+            let were_removed: Vec<bool> = stream::iter(ids)
                 .map(remove)
                 .buffer_unordered(64)
                 .try_collect()
                 .await?;
-            removed += done.into_iter().map(u64::from).sum::<u64>();
+            removed += were_removed.into_iter().map(u64::from).sum::<u64>();
         }
         Ok(removed)
     }
 
-    /// Returns the digests of the components that are still needed.
+    /// Removes the versions that were replaced before `cutoff` and have no runs.
+    ///
+    /// Returns how many it removed, and the digests of the components of the versions that stay.
     async fn remove_versions(
         &self,
         app: &str,
         cutoff: Timestamp,
-        removed: &mut Removed,
-    ) -> Result<HashSet<String>> {
-        let mut code = HashSet::new();
-        let mut paging = Some(Paging::default());
+    ) -> Result<(u64, HashSet<String>)> {
+        let apps = self.governors.apps();
+        let mut removed = 0;
+        let mut components = HashSet::new();
+        // Versions are listed the newest first, so each was replaced when the last was deployed.
         let mut replaced_at = None;
-        while let Some(this) = paging {
-            let page = self.apps.versions(app, &this).await?;
+        let mut paging = Paging::default();
+        loop {
+            let page = apps.versions(app, &paging).await?;
             for version in page.items {
-                let is_old = replaced_at
-                    .replace(version.deployed_at)
-                    .is_some_and(|at| at < cutoff);
-                let its_runs = RunFilter::default().version(version.version);
+                let is_old = replaced_at.is_some_and(|at| at < cutoff);
+                replaced_at = Some(version.deployed_at);
                 if is_old
-                    && self
-                        .runs
-                        .queries()
-                        .heads(app, &its_runs, &Paging::default().limit(1))
-                        .await?
-                        .items
-                        .is_empty()
-                    && self.apps.remove_version(app, version.version).await?
+                    && !self.has_runs(app, version.version).await?
+                    && apps.remove_version(app, version.version).await?
                 {
-                    removed.versions += 1;
+                    removed += 1;
                 } else {
-                    code.extend(version.components.into_values());
+                    components.extend(version.components.into_values());
                 }
             }
-            paging = page.next.map(|next| Paging::default().cursor(next));
+            let Some(next) = page.next else {
+                return Ok((removed, components));
+            };
+            paging = paging.cursor(next);
         }
-        Ok(code)
     }
 
+    async fn has_runs(&self, app: &str, version: u64) -> Result<bool> {
+        let filter = RunFilter::default().version(version);
+        let first = self
+            .runs
+            .queries()
+            .heads(app, &filter, &Paging::default().limit(1))
+            .await?;
+        Ok(!first.items.is_empty())
+    }
+
+    /// Removes the blobs last used before `cutoff`, but for `components` and referenced artifacts.
     async fn remove_blobs(
         &self,
         app: &str,
         cutoff: Timestamp,
-        code: &HashSet<String>,
+        components: &HashSet<String>,
     ) -> Result<u64> {
-        let prefix = keys::names(&[app]);
-        let mut removed = 0;
-        // Each that is reviewed leaves this range, one way or the other.
+        // A reviewed blob leaves this range whether it stays or not, so the scan needs no cursor.
         let old = Scan::all()
             .before(&keys::timed(cutoff, b""))
-            .under(&prefix)
+            .under(&keys::names(&[app]))
             .limit(PAGE);
-        while let rows @ [_, ..] = &self.cells.index(Index::Blobs, old.clone()).await?[..] {
-            self.check_running()?;
-            let review = |key: bytes::Bytes| async move {
-                let (used_at, blob) = keys::split_timed(&key[app.len() + 1..])?;
-                let blob = CellId::decode(blob)?;
-                let references = Scan::prefix(&keys::names(&[app, blob.name()])).limit(1);
-                let in_use = match blobs::is_code(&blob) {
-                    true => code.contains(blob.name()),
-                    false => !self
-                        .cells
-                        .index(Index::References, references)
-                        .await?
-                        .is_empty(),
-                };
-                blobs::review(&self.cells, &blob, used_at, in_use)
-                    .await
-                    .map(|()| u64::from(!in_use))
-            };
-            let keys: Vec<_> = rows.iter().map(|(key, _)| key.clone()).collect();
-            removed += stream::iter(keys)
-                .map(review)
+        let mut removed = 0;
+        loop {
+            let rows = self.cells().index(Index::Blobs, old.clone()).await?;
+            if rows.is_empty() {
+                return Ok(removed);
+            }
+            check_running(self.cells())?;
+            let index_keys: Vec<Bytes> = rows.into_iter().map(|(key, _)| key).collect();
+            let were_unused: Vec<bool> = stream::iter(index_keys)
+                .map(|key| self.review_blob(app, key, components))
                 .buffer_unordered(16)
-                .try_collect::<Vec<_>>()
-                .await?
-                .iter()
-                .sum::<u64>();
+                .try_collect()
+                .await?;
+            removed += were_unused.into_iter().map(u64::from).sum::<u64>();
         }
-        Ok(removed)
     }
 
-    async fn remove_evaluations(
+    /// Reviews the blob under `key` in [`Index::Blobs`], and returns whether it was unused.
+    async fn review_blob(
         &self,
         app: &str,
-        cutoff: Timestamp,
-        needed: &HashSet<String>,
-    ) -> Result<u64> {
-        let mut rest = Some(Scan::all().limit(PAGE).max_bytes(4 << 20));
+        key: Bytes,
+        components: &HashSet<String>,
+    ) -> Result<bool> {
+        let (used_at, blob) = keys::split_timed(&key[app.len() + 1..])?;
+        let blob = CellId::decode(blob)?;
+        let in_use = if blobs::is_code(&blob) {
+            components.contains(blob.name())
+        } else {
+            let first = Scan::prefix(&keys::names(&[app, blob.name()])).limit(1);
+            let references = self.cells().index(Index::References, first).await?;
+            !references.is_empty()
+        };
+        blobs::review(self.cells(), &blob, used_at, in_use).await?;
+        Ok(!in_use)
+    }
+
+    async fn remove_evaluations(&self, app: &str, criteria: &Criteria) -> Result<u64> {
+        let mut next_page = Some(Scan::all().limit(PAGE).max_bytes(PAGE_BYTES));
         let mut removed = 0;
-        while let Some(scan) = rest.take() {
-            self.check_running()?;
-            let mut turn = self.turn(app).await?;
+        while let Some(scan) = next_page.take() {
+            check_running(self.cells())?;
+            let mut turn = self.governors.turn(app).await?;
             for (key, value) in turn.scan(Table::Evaluations, scan.clone()).await? {
                 let Evaluation { seq, run, at, .. } = record::decode_json(&value)?;
-                rest = (at < cutoff).then(|| scan.clone().after(&key));
-                if at < cutoff && !needed.contains(&run) {
+                let is_old = at < criteria.cutoff;
+                // There is a next page only if the last evaluation of this one is old.
+                next_page = is_old.then(|| scan.clone().after(&key));
+                if is_old && !criteria.needs(&run) {
                     turn.delete(Table::Evaluations, &key);
                     turn.delete(
                         Table::EvaluationsByRun,
@@ -291,22 +250,27 @@ impl Governors {
         Ok(removed)
     }
 
-    /// Some of them. Returns how many.
     async fn remove_events(&self, app: &str, cutoff: Timestamp) -> Result<u64> {
-        self.check_running()?;
-        let mut turn = self.cells.turn(&governor(app)).await?;
         let mut removed = 0;
-        let oldest = Scan::all().limit(PAGE).max_bytes(4 << 20);
-        for (key, value) in turn.scan(Table::Events, oldest).await? {
-            if record::decode_json::<RunEvent>(&value)?.at < cutoff {
-                turn.delete(Table::Events, &key);
-                removed += 1;
+        loop {
+            check_running(self.cells())?;
+            let removed_before = removed;
+            let mut turn = self.cells().turn(&governor(app)).await?;
+            let oldest = Scan::all().limit(PAGE).max_bytes(PAGE_BYTES);
+            for (key, value) in turn.scan(Table::Events, oldest).await? {
+                if record::decode_json::<RunEvent>(&value)?.at < cutoff {
+                    turn.delete(Table::Events, &key);
+                    removed += 1;
+                }
+            }
+            turn.commit().await?;
+            if removed == removed_before {
+                return Ok(removed);
             }
         }
-        turn.commit().await.map(|()| removed)
     }
 
-    /// Those that have no run.
+    /// Removes the old incidents that have no run. The others are removed with their runs.
     async fn remove_incidents(&self, app: &str, cutoff: Timestamp) -> Result<u64> {
         let mut old = Scan::all()
             .before(&keys::timed(cutoff, b""))
@@ -314,8 +278,8 @@ impl Governors {
             .limit(PAGE);
         let mut removed = 0;
         loop {
-            self.check_running()?;
-            let mut turn = self.cells.turn(&governor(app)).await?;
+            check_running(self.cells())?;
+            let mut turn = self.cells().turn(&governor(app)).await?;
             let page = turn.scan_index(Index::Incidents, old.clone()).await?;
             let Some((last, _)) = page.last() else {
                 return Ok(removed);

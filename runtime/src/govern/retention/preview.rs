@@ -1,4 +1,4 @@
-//! Counting what a retention would remove, before it is set.
+//! Counts what a retention would remove, before it is set.
 
 use std::collections::HashSet;
 use std::time::Duration;
@@ -6,9 +6,9 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::is_removable;
+use super::old_runs::{Criteria, RunPages};
 use crate::base::clock::whole_ms;
-use crate::govern::Governors;
+use crate::run::Runs;
 use crate::{ErrorKind, Paging, Result, RunFilter, Timestamp};
 
 /// A count stops here, so that a long history gets a quick answer.
@@ -32,7 +32,7 @@ pub struct RetentionPreview {
     pub truncated: bool,
 }
 
-/// Such as `1 hour 30 minutes`.
+/// Writes a duration as in `1 hour 30 minutes`.
 fn in_words(duration: Duration) -> String {
     let units = [
         ("day", 86_400_000),
@@ -54,98 +54,89 @@ fn in_words(duration: Duration) -> String {
     parts.join(" ")
 }
 
-impl Governors {
-    pub async fn preview_retention(
-        &self,
-        app: &str,
-        retention: Duration,
-    ) -> Result<RetentionPreview> {
-        self.apps.check(app)?;
-        if retention.as_secs() == 0 {
-            return Err(ErrorKind::InvalidRequest.error("`retention` must be 1s or more"));
-        }
-        let cutoff = self.cells.clock.now().minus(retention);
-        let needed = self.needed_runs(app).await?;
-        let runs = self
-            .removable_runs(app, RunFilter::default(), cutoff, &needed)
-            .await?;
-        let dead_runs = self
-            .removable_runs(app, RunFilter::default().dead(), cutoff, &needed)
-            .await?;
-        Ok(RetentionPreview {
-            retention: in_words(retention),
-            cutoff,
-            runs: runs.len() as u64,
-            dead_runs: dead_runs.len() as u64,
-            versions: self.count_removable_versions(app, cutoff, &runs).await?,
-            truncated: runs.len() >= MAX_COUNTED_RUNS,
-        })
+pub(super) async fn count(runs: &Runs, app: &str, retention: Duration) -> Result<RetentionPreview> {
+    runs.apps.check(app)?;
+    if retention.as_secs() == 0 {
+        return Err(ErrorKind::InvalidRequest.error("`retention` must be 1s or more"));
     }
+    let criteria = Criteria::new(runs, app, retention).await?;
+    let removable = removable_runs(runs, app, RunFilter::default(), &criteria).await?;
+    let dead = removable_runs(runs, app, RunFilter::default().dead(), &criteria).await?;
+    let versions = count_removable_versions(runs, app, criteria.cutoff, &removable).await?;
+    Ok(RetentionPreview {
+        retention: in_words(retention),
+        cutoff: criteria.cutoff,
+        runs: removable.len() as u64,
+        dead_runs: dead.len() as u64,
+        versions,
+        truncated: removable.len() >= MAX_COUNTED_RUNS,
+    })
+}
 
-    /// The ids of the runs that fit the filter and would go, up to [`MAX_COUNTED_RUNS`] of them.
-    async fn removable_runs(
-        &self,
-        app: &str,
-        filter: RunFilter,
-        cutoff: Timestamp,
-        needed: &HashSet<String>,
-    ) -> Result<HashSet<String>> {
-        let now = self.cells.clock.now();
-        let filter = filter.before(cutoff);
-        let mut paging = Some(Paging::default());
-        let mut ids = HashSet::new();
-        while let Some(heads) = self.page(app, &filter, &mut paging).await? {
-            for head in heads {
-                if is_removable(&head, now, cutoff, needed) {
-                    ids.insert(head.state.spec.id);
-                }
-                if ids.len() >= MAX_COUNTED_RUNS {
-                    return Ok(ids);
-                }
+/// The ids of up to [`MAX_COUNTED_RUNS`] runs that match the filter and would be removed.
+async fn removable_runs(
+    runs: &Runs,
+    app: &str,
+    filter: RunFilter,
+    criteria: &Criteria,
+) -> Result<HashSet<String>> {
+    let mut pages = RunPages::new(runs, app, filter.before(criteria.cutoff));
+    let mut ids = HashSet::new();
+    while let Some(heads) = pages.next_page().await? {
+        for head in heads {
+            if criteria.removes(&head) {
+                ids.insert(head.state.spec.id);
+            }
+            if ids.len() >= MAX_COUNTED_RUNS {
+                return Ok(ids);
             }
         }
-        Ok(ids)
     }
+    Ok(ids)
+}
 
-    async fn count_removable_versions(
-        &self,
-        app: &str,
-        cutoff: Timestamp,
-        going: &HashSet<String>,
-    ) -> Result<u64> {
-        let mut count = 0;
-        let mut replaced_at = None;
-        let mut paging = Paging::default();
-        loop {
-            let page = self.apps.versions(app, &paging).await?;
-            for version in page.items {
-                if replaced_at.is_some_and(|at| at < cutoff)
-                    && !self.apps.needs_version(app, version.version).await?
-                    && !self.keeps_a_run(app, version.version, going).await?
-                {
-                    count += 1;
-                }
-                replaced_at = Some(version.deployed_at);
-            }
-            let Some(next) = page.next else {
-                return Ok(count);
-            };
-            paging = paging.cursor(next);
-        }
-    }
-
-    /// Whether the version has a run that is not among those that are `going`.
-    async fn keeps_a_run(&self, app: &str, version: u64, going: &HashSet<String>) -> Result<bool> {
-        let filter = RunFilter::default().version(version);
-        let mut paging = Some(Paging::default());
-        while let Some(heads) = self.page(app, &filter, &mut paging).await? {
-            if heads
-                .iter()
-                .any(|head| !going.contains(&head.state.spec.id))
+async fn count_removable_versions(
+    runs: &Runs,
+    app: &str,
+    cutoff: Timestamp,
+    removable: &HashSet<String>,
+) -> Result<u64> {
+    let mut count = 0;
+    let mut replaced_at = None;
+    let mut paging = Paging::default();
+    loop {
+        let page = runs.apps.versions(app, &paging).await?;
+        for version in page.items {
+            if replaced_at.is_some_and(|at| at < cutoff)
+                && !runs.apps.needs_version(app, version.version).await?
+                && !keeps_a_run(runs, app, version.version, removable).await?
             {
-                return Ok(true);
+                count += 1;
             }
+            replaced_at = Some(version.deployed_at);
         }
-        Ok(false)
+        let Some(next) = page.next else {
+            return Ok(count);
+        };
+        paging = paging.cursor(next);
     }
+}
+
+/// Whether the version has a run that is not among the `removable` ones.
+async fn keeps_a_run(
+    runs: &Runs,
+    app: &str,
+    version: u64,
+    removable: &HashSet<String>,
+) -> Result<bool> {
+    let mut pages = RunPages::new(runs, app, RunFilter::default().version(version));
+    while let Some(heads) = pages.next_page().await? {
+        if heads
+            .iter()
+            .any(|head| !removable.contains(&head.state.spec.id))
+        {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
