@@ -150,7 +150,8 @@ async fn compacting_gives_back_the_space_of_what_was_deleted() {
         server
             .post(
                 &format!("probe/actors/store/{name}/call/fill"),
-                json!({"count": 25_000, "size": 1000}),
+                // Values of this size are stored uncompressed.
+                json!({"count": 16_000, "size": 1500}),
             )
             .await;
     }

@@ -87,7 +87,7 @@ fn rows_are_whole_and_nothing_is_left_over_wherever_a_write_was_cut_off() {
     for round in 0..400 {
         let deletes = if round / 25 % 2 == 0 { 0.2 } else { 0.95 };
         let mut written = writes(&mut random, deletes);
-        WRITES_LEFT.set(random.usize(..120));
+        WRITES_LEFT.set(random.usize(..80));
         let is_cut = packed.write(&written).is_err();
         WRITES_LEFT.set(usize::MAX);
         if is_cut {
