@@ -18,36 +18,13 @@ use crate::app::Apps;
 use crate::base::shares::SharedPool;
 use crate::base::text;
 use crate::cell::{CellId, Cells};
+use crate::manifest::Flow;
 use crate::sandbox::Sandbox;
 use crate::{Error, Limit, Result, Timestamp};
 
 /// Executes a flow with its input, in place of a guest.
-pub type FlowEngine = for<'a> fn(
-    &'a mut Effects,
-    Arc<crate::manifest::Flow>,
-    String,
-) -> BoxFuture<'a, EffectResult<Answer>>;
-
-pub struct Runs {
-    flows: FlowEngine,
-    /// Set once there are governors, before any run is made.
-    governor: OnceLock<Weak<dyn Governor>>,
-    pub cells: Arc<Cells>,
-    pub apps: Arc<Apps>,
-    pub actors: Arc<Actors>,
-    pub sandbox: Arc<Sandbox>,
-    pub live_text: live_text::LiveText,
-    /// A unit for each instance in which a guest's tool, or a trial replay, runs.
-    pub tool_instances: SharedPool,
-    scheduler: Arc<Scheduler>,
-    pub workers: Workers,
-    /// This process, as leases name it.
-    worker_name: String,
-    /// When this node last took shards, which nobody may have served for a while.
-    took_over_at: parking_lot::Mutex<Timestamp>,
-    /// Ready runs whose shards are winding down. They join the queue again if those stay here.
-    deferred: parking_lot::Mutex<Vec<QueueEntry>>,
-}
+pub type FlowEngine =
+    for<'a> fn(&'a mut Effects, Arc<Flow>, String) -> BoxFuture<'a, EffectResult<Answer>>;
 
 /// The services that runs use, and the node's queue and workers.
 pub struct Runs {
