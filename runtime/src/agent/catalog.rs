@@ -45,7 +45,8 @@ impl OfferedTool {
         }
     }
 
-    /// A server's tools. If several would get one name, the last keeps it and the others get a number.
+    /// A server's tools. If several would get one name, the last keeps it and the others get a
+    /// number.
     pub fn of_server(server: &Arc<Tool>, listed: Vec<ListedTool>) -> Vec<Self> {
         let mut by_name = BTreeMap::new();
         let mut displaced = Vec::new();

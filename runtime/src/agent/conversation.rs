@@ -192,7 +192,8 @@ async fn record_prompt(
     let effect = effects
         .begin(EffectRequest::new("prompt", &model.name, json))
         .await?;
-    // This refusal is the effect's result, so a log in which the request was accepted still replays.
+    // This refusal is the effect's result, so a log in which the request was accepted still
+    // replays.
     if let Err(error) = text::check_members::<Request>(json, KNOWN_MEMBERS) {
         return effect.complete(effects, Err(error)).await;
     }

@@ -158,7 +158,8 @@ impl Invocation {
             .caused_by(self.provenance.clone());
         let callee = call.actor().clone();
         let output = actors.call(call).await?;
-        // The callee keeps its answer until it is released. A run does that once it has recorded it.
+        // The callee keeps its answer until it is released. A run does that once it has recorded
+        // it.
         if self.run.is_none() {
             actors.release_effect(&callee, &self.key).await?;
         }

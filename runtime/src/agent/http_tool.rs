@@ -79,8 +79,8 @@ impl HttpCall<'_> {
     }
 }
 
-/// Replaces each `{name}` in a URL's path, where the braces are percent-encoded, with that argument.
-/// Those arguments are removed.
+/// Replaces each `{name}` in a URL's path, where the braces are percent-encoded, with that
+/// argument. Those arguments are removed.
 fn fill_path(template: &str, arguments: &mut Arguments) -> Result<String> {
     let mut parts = template.split("%7B");
     let mut path = parts.next().unwrap_or_default().to_owned();

@@ -103,8 +103,8 @@ impl Message {
 }
 
 impl ToolCall {
-    /// The arguments as an object, or why they are none. Some models write nothing for a call without
-    /// arguments. Write the result with [`numbers::to_string`].
+    /// The arguments as an object, or why they are none. Some models write nothing for a call
+    /// without arguments. Write the result with [`numbers::to_string`].
     pub fn parsed(&self) -> Result<Value, String> {
         let json = if self.arguments.trim().is_empty() {
             "null"

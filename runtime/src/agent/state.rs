@@ -78,7 +78,8 @@ impl Agent {
         calls: &[ToolCall],
         offered: &[OfferedTool],
     ) -> EffectResult<Vec<Message>> {
-        // All are admitted before any is paid for, since a limit or a reviewer may yet stop them all.
+        // All are admitted before any is paid for, since a limit or a reviewer may yet stop them
+        // all.
         let mut admissions = Vec::new();
         for call in calls {
             admissions.push(admit_and_ask(effects, call, offered).await?);
@@ -151,7 +152,8 @@ impl Agent {
 }
 
 /// Records what the guest gets. The host words that from earlier effects, and the guest may pass it
-/// to later ones. So a replay must get the same text, even on a release that would word it otherwise.
+/// to later ones. So a replay must get the same text, even on a release that would word it
+/// otherwise.
 async fn record_answer(effects: &mut Effects, name: &str, answer: Answer) -> EffectResult<Answer> {
     effects
         .record(EffectRequest::new("answer", name, "null"), answer)

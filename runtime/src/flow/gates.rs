@@ -16,8 +16,8 @@ use crate::{ErrorKind, Result};
 pub struct ChangedGates(BTreeSet<String>);
 
 impl ChangedGates {
-    /// If `transition` begins a gate, compares its recorded subject with the one that `graph` gives.
-    /// That is needed only if the transition may have been made under another graph.
+    /// If `transition` begins a gate, compares its recorded subject with the one that `graph`
+    /// gives. That is needed only if the transition may have been made under another graph.
     pub async fn compare(
         &mut self,
         transition: &Transition,

@@ -1,4 +1,5 @@
-//! Deciding what a flow does next, from its graph and its nodes' progress. Nothing here has an effect.
+//! Deciding what a flow does next, from its graph and its nodes' progress. Nothing here has an
+//! effect.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -191,7 +192,8 @@ fn failed_node(progress: &FlowProgress) -> Option<&String> {
 /// Returns `resets`, followed by all that can be decided after them. `busy` has the nodes whose
 /// calls are under way. This evaluates expressions, and so blocks.
 ///
-/// After a failure nothing begins, and the calls under way may finish. Open gates are not waited for.
+/// After a failure nothing begins, and the calls under way may finish. Open gates are not waited
+/// for.
 pub fn plan(
     graph: &Flow,
     mut progress: FlowProgress,

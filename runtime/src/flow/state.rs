@@ -82,8 +82,8 @@ impl Nodes {
         self.details_mut(node).ended_at = Some(at);
     }
 
-    /// Writes what people read of the nodes, as it will be once a checkpoint's transitions have been
-    /// applied. `journal` is the turn that records that checkpoint.
+    /// Writes what people read of the nodes, as it will be once a checkpoint's transitions have
+    /// been applied. `journal` is the turn that records that checkpoint.
     pub fn save_ahead(
         &mut self,
         journal: &mut Journal,

@@ -73,7 +73,8 @@ impl Sessions {
             let transport = StreamableHttpClientTransport::with_client(client, config);
             ().serve_with_lifecycle(transport, lifecycle)
         };
-        // Most servers want the handshake. The protocol's revisions that have none are tried second.
+        // Most servers want the handshake. The protocol's revisions that have none are tried
+        // second.
         let session = match connect(ClientLifecycleMode::Initialize).await {
             Ok(session) => session,
             Err(error) => {

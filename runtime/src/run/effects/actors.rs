@@ -89,7 +89,8 @@ pub async fn send(
     effect.complete(effects, Ok("null".into())).await
 }
 
-/// Acknowledges a message that the run holds, or rejects it with `error`. The inbox ignores repeats.
+/// Acknowledges a message that the run holds, or rejects it with `error`. The inbox ignores
+/// repeats.
 pub async fn settle_message(
     effects: &mut Effects,
     seq: u64,

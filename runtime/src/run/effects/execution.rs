@@ -29,7 +29,7 @@ pub struct Effects {
     history: History,
     last_effect_at: Timestamp,
     has_recorded: bool,
-    /// The [`EffectMetadata::draws`](crate::run::EffectMetadata::draws) of the effect that was replayed last.
+    /// The `draws` in the metadata of the effect that was replayed last.
     replayed_draws: Option<u64>,
     is_in_step: bool,
     /// The pools' slots that every effect needs before it is performed, each with its claim.
@@ -240,7 +240,8 @@ impl Effects {
         }
     }
 
-    /// The answer for the guest. After an abort this never returns, and the worker drops the instance.
+    /// The answer for the guest. After an abort this never returns, and the worker drops the
+    /// instance.
     pub async fn answer(&self, result: EffectResult<Answer>) -> Answer {
         match result {
             Ok(answer) | Err(Exit::Answer(answer)) => answer,

@@ -60,8 +60,8 @@ impl Options {
     }
 }
 
-/// The steps of one instance. [`Steps::begin`] and [`Steps::end`] return an [`Attempt`] if the guest
-/// is to execute the body, and give the step's result as [`Exit::Answer`].
+/// The steps of one instance. [`Steps::begin`] and [`Steps::end`] return an [`Attempt`] if the
+/// guest is to execute the body, and give the step's result as [`Exit::Answer`].
 #[derive(Default)]
 pub struct Steps {
     open: Option<OpenStep>,

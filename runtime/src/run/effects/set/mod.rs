@@ -3,13 +3,14 @@
 //! Each effect of a set is "the next thing that happens to any member". A replay reads those
 //! entries back in the same order, and so knows which members had started and which had ended.
 
+mod member;
+
 use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::task::JoinSet;
 
+pub use self::member::{Member, Occurrence, SetChange, SetEntry};
 use super::execution::InFlight;
 use super::waits::{Condition, Wait, WaitStatus};
 use super::{Answer, EffectRequest, EffectResult, Effects, OpenEffect, RunContext, result_of};
@@ -22,69 +23,6 @@ use crate::{Error, ErrorKind, Result, Timestamp};
 
 /// Further members stay queued while this many tasks run.
 const MAX_TASKS: usize = 16;
-
-/// One piece of work in an [`EffectSet`].
-pub trait Member: Send + Sync {
-    /// The kind of the set's effects.
-    const KIND: &'static str;
-    /// What those effects record.
-    type Entry: SetEntry;
-
-    /// Identifies the work, and is the same in every replay.
-    fn key(&self) -> &str;
-
-    /// The pool of which it holds a slot from its start to its end.
-    fn pool(&self) -> Option<&str>;
-
-    /// Whether its task may run again after a crash has cut it off.
-    fn is_repeatable(&self) -> bool;
-
-    /// The work, which is first polled once the member's start is durable. For a member without a
-    /// task, the set's owner calls [`EffectSet::wait_for`] or [`EffectSet::fail`] after its start.
-    fn task(&self, context: &RunContext) -> Option<BoxFuture<'static, Result<String>>>;
-
-    /// Returns the entry that records what has happened to this member, whose index is `index`.
-    /// What it writes to `journal` is committed with that entry. A replay does not call this.
-    fn entry_for(
-        &self,
-        context: &RunContext,
-        journal: &mut Journal,
-        index: usize,
-        occurrence: Occurrence,
-    ) -> impl Future<Output = Result<Self::Entry>> + Send;
-}
-
-/// What has happened to a member.
-pub enum Occurrence {
-    /// It has its slot and there is room for its task, so it starts.
-    Starting,
-    /// Its task has returned.
-    Returned(Result<String>),
-    /// One of the conditions given to [`EffectSet::wait_for`] holds, with this value.
-    Met(Condition, Value),
-    /// The error was given to [`EffectSet::fail`].
-    Failed(Error),
-    /// It started on an instance that is gone, and is not repeatable. Its outcome is unknown.
-    CutOff,
-}
-
-/// The result of one of a set's effects, as the log holds it.
-pub trait SetEntry: Serialize + DeserializeOwned + Send {
-    /// The entry for the decision on the question that was asked under `name`.
-    fn decided(name: &str, decision: Decision) -> Self;
-
-    fn change(&self) -> SetChange<'_>;
-}
-
-/// What an entry changes in its set. Members are given by index, and questions by name.
-pub enum SetChange<'a> {
-    Started(usize),
-    /// The member's task has returned, but the member stays open. The set's owner then calls
-    /// [`EffectSet::wait_for`].
-    Continues(usize),
-    Ended(usize),
-    Decided(&'a str),
-}
 
 enum Stage {
     /// Not started, perhaps for want of a slot.
@@ -296,7 +234,8 @@ impl<M: Member> EffectSet<M> {
     }
 
     /// Looks for something to record that needs no waiting: a decision, then a member that starts
-    /// or has failed, then a condition. If there is nothing, `wake_ups` says what could change that.
+    /// or has failed, then a condition. If there is nothing, `wake_ups` says what could change
+    /// that.
     async fn find_next(
         &mut self,
         effects: &mut Effects,
