@@ -9,7 +9,8 @@ use crate::cell::Turn;
 use crate::store::keys::{self, Table};
 use crate::store::{Scan, record};
 
-/// Asks for a slot under the name `claim`, unless that has been done. Returns whether it is granted.
+/// Asks for a slot under the name `claim`, unless that has been done. Returns whether it is
+/// granted.
 pub async fn acquire(turn: &mut Turn, pool: &str, claim: &str) -> Result<bool> {
     let key = keys::names(&[pool, claim]);
     if let Some(is_granted) = turn.record(Table::Holds, &key).await? {

@@ -48,7 +48,7 @@ pub struct PoolInfo {
     /// As it was last reported; healthy before that.
     #[serde(flatten)]
     pub health: PoolHealth,
-    /// When that was.
+    /// When its health was last reported.
     pub reported_at: Option<Timestamp>,
 }
 
@@ -58,7 +58,7 @@ pub struct PoolInfo {
 pub struct PoolSlot {
     /// The id by which it is given back.
     pub id: String,
-    /// When it is taken back, if it has not been given.
+    /// When it is taken back, unless it has been given back by then.
     pub expires_at: Timestamp,
 }
 

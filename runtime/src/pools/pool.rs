@@ -41,14 +41,14 @@ impl Record for PoolClaim {}
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct PoolHealth {
-    /// A pool that is not grants nothing.
+    /// An unhealthy pool grants nothing.
     pub healthy: bool,
     /// How busy it is, from 0 to 1.
     pub utilisation: Option<f64>,
 }
 
 impl PoolHealth {
-    /// A report.
+    /// A report of a pool's health.
     pub fn new(healthy: bool, utilisation: Option<f64>) -> Self {
         Self {
             healthy,
@@ -121,7 +121,8 @@ impl PoolState {
         turn.put(Table::PoolQueue, &keys::numbered(b"", number), key.into());
     }
 
-    /// Grants up to `most` claims from the front of the queue, and returns the run and name of each.
+    /// Grants up to `most` claims from the front of the queue, and returns the run and name of
+    /// each.
     pub async fn grant_next(
         &mut self,
         turn: &mut Turn,

@@ -27,7 +27,8 @@ pub(super) fn routes(runs: &Arc<Runs>) -> Vec<Route> {
     ]
 }
 
-/// Reads a run's admission state in a turn, and so after any turn that is asking to admit it.
+/// Reads a run's admission state. It takes a turn, and so comes after any turn that is asking the
+/// governor to admit the run.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct ReadAdmissionState;
 
@@ -44,7 +45,8 @@ impl Request for ReadAdmissionState {
     }
 }
 
-/// Removes all of a run that has ended and has no mail left to send. The reply says whether it did.
+/// Removes a run, if it has ended and has no mail left to send. The reply says whether the run was
+/// removed.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Remove;
 

@@ -54,7 +54,8 @@ pub struct Approval {
     pub handler: String,
     /// On whose authority it acts.
     pub principal: String,
-    /// What asks: `policy` before a run, `tool` for a guardrail, `gate` in a flow, or the `run` itself.
+    /// What asks: `policy` before a run, `tool` for a guardrail, `gate` in a flow, or the `run`
+    /// itself.
     pub kind: String,
     /// Why approval is needed.
     pub reason: String,

@@ -154,7 +154,7 @@ impl Transcript {
         });
     }
 
-    /// Notes that the log durably has the result of that effect.
+    /// Notes that the log durably has the result of effect number `effect`.
     pub fn recorded(&self, effect: u64) {
         self.0.send_modify(|all| {
             all.recorded_effects = effect + 1;

@@ -93,11 +93,13 @@ pub enum WakeReason {
     Slot,
 }
 
+/// What one entry of the log records.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Event {
     #[serde(rename = "run.started")]
     Started { run: Spec, input: Payload },
-    /// The entries before this one are inherited. With `retry`, failures since the last good effect are void.
+    /// The entries before this one are inherited from another run. With `retry`, the failures since
+    /// the last good effect are void.
     #[serde(rename = "run.forked")]
     Forked {
         run: Spec,
@@ -112,11 +114,13 @@ pub enum Event {
         worker: String,
         expires_at: Timestamp,
     },
+    /// The worker gave up its lease, and the run is ready again.
     #[serde(rename = "run.released")]
     Released {},
     #[serde(rename = "run.lease_lost")]
     LeaseLost {},
-    /// `on` holds `signal:NAME`, `run:ID`, `messages`, or `*` for any of them.
+    /// `on` holds `signal:NAME`, `run:ID`, `messages`, `approval`, `slot:POOL`, or `*` for any of
+    /// them.
     #[serde(rename = "run.suspended")]
     Suspended {
         on: Vec<String>,
@@ -130,13 +134,14 @@ pub enum Event {
     Paused {},
     #[serde(rename = "run.resumed")]
     Resumed {},
+    /// An operator migrated the run to another version of the app.
     #[serde(rename = "run.moved")]
     Moved { version: u64 },
     #[serde(rename = "run.stopping")]
     Stopping { outcome: Outcome },
     #[serde(rename = "run.ended")]
     Ended(Outcome),
-    /// A wait has begun, or a step that may run at most once.
+    /// A wait has begun, or a step that must run at most once.
     #[serde(rename = "effect.started")]
     EffectStarted { effect: Effect },
     #[serde(rename = "effect.retrying")]
@@ -177,10 +182,11 @@ pub enum Event {
         reason: String,
         subject: Payload,
         deadline: Option<Timestamp>,
-        /// What the deadline follows from. Release 0.1.0 wrote none.
+        /// The timeout from which the deadline was computed. Release 0.1.0 wrote none.
         #[serde(default)]
         timeout_ms: Option<u64>,
     },
+    /// `approval` is the number of the entry that made the request.
     #[serde(rename = "approval.decided")]
     Decided {
         approval: u64,
@@ -196,7 +202,8 @@ pub enum Event {
     Granted { pool: String },
     #[serde(rename = "note")]
     Note { kind: String, payload: Payload },
-    /// Other runs have used so much of a `max_duration` that this one shares, that it may work for only this long in all.
+    /// Other runs have used part of a shared `max_duration`, so this run may work for only this
+    /// long in all.
     #[serde(rename = "run.limited")]
     Limited { max_duration_ms: u64 },
 }

@@ -49,7 +49,7 @@ impl Record for Head {
     }
 }
 
-/// Where an agent stood after its last tool call.
+/// An agent's progress as of its last tool call.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Checkpoint {

@@ -57,7 +57,7 @@ impl Artifact {
         }
     }
 
-    /// Whether it is kept in the [references] to it, and not in a blob.
+    /// Whether the content is kept in each of the [references] to it, instead of in a blob.
     pub(crate) fn is_small(&self) -> bool {
         self.size <= references::MAX_INLINE_BYTES
     }
@@ -80,7 +80,7 @@ impl Artifact {
 }
 
 impl Payload {
-    /// The JSON must have been checked.
+    /// Keeps `json`, which must have been checked, inline or as a new artifact.
     pub async fn store(cells: &Arc<Cells>, app: &str, json: String) -> Result<Self> {
         if json.len() <= MAX_INLINE_BYTES {
             return Ok(Self::Value(text::raw_json(json)));

@@ -15,7 +15,7 @@ pub struct Progress {
     /// How many effects have a result that counts.
     pub effects: u64,
     /// The next effect, if the log shows that it has begun.
-    pub open: Option<OpenEffect>,
+    pub open: Option<BegunEffect>,
     /// Where a retry resumes: after the last effect that succeeded or failed for good.
     retry_from: ResumePoint,
     /// Where a redrive resumes: after the last effect that succeeded before any clean-up, or that
@@ -35,7 +35,7 @@ struct ResumePoint {
 
 /// An effect that has begun and has no result yet.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct OpenEffect {
+pub struct BegunEffect {
     pub effect: Effect,
     pub since: Timestamp,
     pub failures: u32,

@@ -151,7 +151,7 @@ impl Spec {
     }
 }
 
-/// A run's own limits. A root's tokens and money count for its whole tree too.
+/// A run's own limits. A root's tokens and money also limit its whole tree.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Budget {
     pub max_tool_calls: u64,

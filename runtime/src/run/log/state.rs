@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::approvals::{Asker, Awaited};
 use super::event::{Effect, EffectMetadata, Event, WakeReason};
-use super::progress::{OpenEffect, Progress};
+use super::progress::{BegunEffect, Progress};
 use super::spec::Spec;
 use super::status::{AdmissionState, Outcome, RUNNER_PAUSED, RunOutcome, Status};
 use crate::actor::Delivery;
@@ -230,7 +230,7 @@ impl State {
     }
 
     fn open_effect(&mut self, effect: &Effect, failures: u32, retry_at: Option<Timestamp>) {
-        self.progress.open = Some(OpenEffect {
+        self.progress.open = Some(BegunEffect {
             effect: effect.clone(),
             since: self.last_at,
             failures,

@@ -56,7 +56,7 @@ impl Status {
     }
 }
 
-/// How a run ended, or is to end.
+/// How a run ended, or how a run that is stopping will end.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Outcome {
     pub status: Status,

@@ -113,7 +113,7 @@ pub enum EvaluationPoint {
     Start,
     /// Before a child, a continuation or an evaluator, which inherits its admission.
     Child,
-    /// When a run that was held or had to be approved was let go.
+    /// When a run that was held, or had to be approved, was released.
     Release,
     /// Before a tool call.
     ToolCall,
@@ -129,22 +129,22 @@ pub struct Evaluation {
     pub actor: String,
     /// The run's handler.
     pub handler: String,
-    /// The run's id. A denied start that a caller waited for made no run of it.
+    /// The run's id. If a start that a caller waited for was denied, no run has this id.
     pub run: String,
     /// On whose authority the run acts.
     pub principal: String,
     /// The key of the tool call, if it is about one.
     pub tool_call: Option<String>,
-    /// When it was made.
+    /// The point in the run's life at which it was made.
     pub point: EvaluationPoint,
-    /// What decided: `isolation`, `kill_switch`, `pause`, `budget`, `concurrency`, `dark_launch`, `approval`,
-    /// `guardrail`, or `default` where nothing matched.
+    /// What decided: `isolation`, `kill_switch`, `pause`, `budget`, `concurrency`, `dark_launch`,
+    /// `approval`, `guardrail`, or `default` where nothing matched.
     pub policy: String,
     /// What was decided.
     pub verdict: Verdict,
     /// Why.
     pub reason: Option<String>,
-    /// The figures that it went by.
+    /// The figures on which the decision was based.
     pub context: Value,
     /// Its time.
     pub at: Timestamp,

@@ -24,7 +24,7 @@ pub trait Governor: Send + Sync {
     /// The app's ceiling on cost, in billionths of a dollar, if it has one.
     fn ceiling<'a>(&'a self, app: &'a str) -> BoxFuture<'a, Result<Option<u64>>>;
 
-    /// Reserves for a call under that ceiling.
+    /// Reserves for a call under the app's ceiling.
     fn reserve<'a>(
         &'a self,
         app: &'a str,

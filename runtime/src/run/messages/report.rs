@@ -11,7 +11,7 @@ use crate::{Error, Timestamp, Usd};
 /// An evaluator's runs have this, followed by its name, as their principal and their source.
 pub const EVALUATOR_PREFIX: &str = "evaluator:";
 
-/// The account of a run that has ended. It is written with the end, and never changes.
+/// The report on a run that has ended. It is written with the end, and never changes.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Report {
@@ -29,7 +29,7 @@ pub struct Report {
     pub on_behalf_of: Option<String>,
     /// How it ended.
     pub outcome: RunOutcome,
-    /// The same in a sentence.
+    /// How it ended, in a sentence.
     pub summary: String,
     /// Why it did not complete.
     pub error: Option<Error>,
@@ -113,7 +113,7 @@ pub struct ToolUse {
     pub duration_ms: u64,
 }
 
-/// What an evaluator made of a run.
+/// The score that an evaluator gave a run.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Score {
@@ -121,10 +121,10 @@ pub struct Score {
     pub evaluator: String,
     /// The score, on the evaluator's own scale.
     pub score: f64,
-    /// What it said.
+    /// The evaluator's comment.
     pub comment: Option<String>,
     /// The evaluator's run.
     pub by_run: String,
-    /// When that ended.
+    /// When the evaluator's run ended.
     pub at: Timestamp,
 }

@@ -100,7 +100,7 @@ impl RunFilter {
         }
     }
 
-    /// As [`RunFilter::principal`], unless it names one already.
+    /// As [`RunFilter::principal`], unless the filter names a principal already.
     pub(crate) fn or_principal(self, principal: &str) -> Self {
         Self {
             principal: self.principal.or_else(|| Some(principal.into())),
@@ -124,7 +124,7 @@ impl RunFilter {
         }
     }
 
-    /// Only runs that ended so.
+    /// Only runs that ended with this outcome.
     pub fn outcome(self, outcome: RunOutcome) -> Self {
         Self {
             outcome: Some(outcome),
@@ -132,7 +132,7 @@ impl RunFilter {
         }
     }
 
-    /// Only runs on which this is policy's last word.
+    /// Only runs on which this is policy's latest verdict.
     pub fn verdict(self, verdict: Verdict) -> Self {
         Self {
             verdict: Some(verdict),
@@ -148,7 +148,7 @@ impl RunFilter {
         }
     }
 
-    /// Only runs that were started then or later.
+    /// Only runs that were started at this time or later.
     pub fn since(self, since: Timestamp) -> Self {
         Self {
             since: Some(since),
@@ -156,7 +156,7 @@ impl RunFilter {
         }
     }
 
-    /// Only runs that were started before then.
+    /// Only runs that were started before this time.
     pub fn before(self, before: Timestamp) -> Self {
         Self {
             before: Some(before),

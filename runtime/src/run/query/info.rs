@@ -41,7 +41,7 @@ pub struct RunInfo {
     pub job_id: Option<String>,
     /// How it ended.
     pub outcome: Option<RunOutcome>,
-    /// Policy's last word on it.
+    /// Policy's latest verdict on it.
     pub verdict: Verdict,
     /// The reason for a verdict to deny or to pause.
     pub reason: Option<String>,
@@ -51,7 +51,7 @@ pub struct RunInfo {
     pub cost_usd: Usd,
     /// The node at which a flow has failed.
     pub node: Option<String>,
-    /// Where it stood after its last tool call.
+    /// Its progress as of its last tool call.
     pub checkpoint: Option<Checkpoint>,
     /// The tool that it is calling.
     pub current_tool: Option<String>,
@@ -61,11 +61,12 @@ pub struct RunInfo {
     pub paused: bool,
     /// Whether it has been told to stop, and is in its grace.
     pub stopping: bool,
-    /// What it waits for: `signal:NAME`, `run:ID`, `messages`, `approval`, `slot:POOL`, `resume`, `room`, or `*` for many.
+    /// What it waits for: `signal:NAME`, `run:ID`, `messages`, `approval`, `slot:POOL`, `resume`,
+    /// `room`, or `*` for many.
     pub waiting_on: Vec<String>,
     /// When its sleep, time-out or back-off ends.
     pub wake_at: Option<Timestamp>,
-    /// Who is working on it.
+    /// The worker that has it.
     pub lease: Option<Lease>,
     /// Where it joined the queue. Only the answer to a start has this.
     #[serde(flatten)]
@@ -78,7 +79,7 @@ pub struct RunInfo {
     pub working_ms: u64,
     /// What it has used of models and tools so far.
     pub usage: Usage,
-    /// For a root, that with all that its descendants have used. Lists leave it out.
+    /// For a root, its own usage together with its descendants'. Lists leave it out.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tree_usage: Option<Usage>,
     /// The id of the approval that it waits for.
@@ -116,13 +117,13 @@ pub struct RunArtifact {
     pub value: Box<RawValue>,
 }
 
-/// A worker's hold on a run.
+/// A worker's lease on a run.
 #[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct Lease {
     /// The process that has it.
     pub worker: String,
-    /// When it lapses, unless a heartbeat renews it.
+    /// When it expires, unless a heartbeat renews it.
     pub expires_at: Timestamp,
 }
 

@@ -14,7 +14,8 @@ use crate::{ErrorKind, Paging, Result, Timestamp};
 #[derive(Clone, Debug, Serialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Job {
-    /// What was asked for: the start's `summary`, or else the first line of the handler's description.
+    /// What was asked for: the start's `summary`, or else the first line of the handler's
+    /// description.
     pub request: String,
     /// `queued`, `in_progress`, `awaiting_review`, `succeeded`, `failed` or `cancelled`.
     pub status: &'static str,

@@ -28,9 +28,9 @@ const ABANDONED_AFTER: Duration = Duration::from_secs(60);
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Code {
-    /// That of the run that it is made from.
+    /// The version of the run that it is made from.
     Same,
-    /// The one that is being served.
+    /// The version that is being served.
     Current,
 }
 

@@ -19,9 +19,9 @@ const EVICTION_INTERVAL: Duration = Duration::from_millis(2);
 /// Why a guest is taken off its instance before it has returned.
 #[derive(Clone)]
 pub enum Abort {
-    /// The log says what is next, and this worker has nothing to add.
+    /// The log already says what happens next, so this worker records nothing.
     Done,
-    /// As if the guest had trapped with this.
+    /// The run fails as if the guest had trapped with this error.
     Fail(Error),
     /// A trial replay has reached the end of the log.
     Replayed,

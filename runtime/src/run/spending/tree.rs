@@ -51,7 +51,7 @@ pub async fn count_spawn(root: &mut Turn, child: &str) -> Result<Result<(), u64>
     Ok(Ok(()))
 }
 
-/// Counts a new run of a root's tree. If there is no room, the reply has the root's limit.
+/// Asks a root to count a new run of its tree. If there is no room, the reply has the root's limit.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct CountSpawn {
     pub child: String,

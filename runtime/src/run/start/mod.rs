@@ -154,7 +154,8 @@ pub(super) async fn create<T: AsTurn>(
     Ok(journal)
 }
 
-/// Commits a new run that a caller asked for, with the audit entries and the mail that it calls for.
+/// Commits a new run that a caller asked for, with the audit entries and the mail that it calls
+/// for.
 pub(super) async fn commit_for_caller(mut journal: Journal) -> Result<Created> {
     if let Some(origin) = journal.spec().origin.clone() {
         let spec = journal.spec();
