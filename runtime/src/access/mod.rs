@@ -2,9 +2,11 @@
 
 mod principal;
 mod roles;
+mod stored_roles;
 mod token_watch;
 mod tokens;
 
 pub use self::principal::{Principal, Scope};
 pub use self::roles::{Capability, Grant, Role};
-pub use self::tokens::{NewToken, RoleDefinition, TokenInfo, Tokens};
+pub use self::stored_roles::RoleDefinition;
+pub use self::tokens::{NewToken, TokenInfo, Tokens};

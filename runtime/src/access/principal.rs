@@ -1,4 +1,4 @@
-//! Whoever is acting, and the one check of what they may do.
+//! A principal, and the one check of what it may do.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::roles::{Capability, Grant};
 use crate::{Approval, RunInfo};
 
-/// Whoever is acting.
+/// The identity on whose authority a request acts.
 #[derive(Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Principal {
     #[serde(rename = "principal")]
@@ -31,7 +31,7 @@ pub struct Permit {
     pub own_runs: bool,
 }
 
-/// What a request is about. A part that is `None` stands for all that there are.
+/// What a request is about. A part that is `None` means all classes, actors, handlers or owners.
 #[derive(Clone, Default)]
 pub struct Scope {
     pub class: Option<String>,
@@ -72,7 +72,7 @@ impl Scope {
         }
     }
 
-    /// As in `shop/order/pay@o1`.
+    /// Describes the scope for a message, as in `shop/order/pay@o1`.
     pub fn describe(&self, app: &str) -> String {
         let mut text = app.to_owned();
         for (separator, part) in [('/', &self.class), ('/', &self.handler), ('@', &self.actor)] {
@@ -100,6 +100,7 @@ impl Permit {
 }
 
 impl Principal {
+    /// A principal that may do anything in every app.
     pub fn unbounded(name: &str) -> Arc<Self> {
         Arc::new(Self {
             name: name.into(),
@@ -115,39 +116,30 @@ impl Principal {
 
     /// Whether it has the capability for all of `scope`.
     pub fn may(&self, capability: Capability, scope: &Scope) -> bool {
-        self.app.is_none()
-            || self
-                .permits
-                .iter()
-                .any(|permit| permit.allows(&self.name, capability, scope))
+        self.has_permit(|permit| permit.allows(&self.name, capability, scope))
     }
 
     /// Whether it has the capability for any part of its app.
     pub fn may_somewhere(&self, capability: Capability) -> bool {
-        self.app.is_none()
-            || self
-                .permits
-                .iter()
-                .any(|permit| permit.capabilities.contains(&capability))
+        self.has_permit(|permit| permit.capabilities.contains(&capability))
     }
 
     /// Whether it has the capability for this handler on at least one actor.
     pub fn may_on_some_actor(&self, capability: Capability, class: &str, handler: &str) -> bool {
-        let allows = |permit: &Permit| {
+        self.has_permit(|permit| {
             let granted_actor = permit.grant.actor.as_deref().unwrap_or_default();
-            permit.allows(
-                &self.name,
-                capability,
-                &Scope::handler(class, granted_actor, handler),
-            )
-        };
-        self.app.is_none() || self.permits.iter().any(allows)
+            let scope = Scope::handler(class, granted_actor, handler);
+            permit.allows(&self.name, capability, &scope)
+        })
     }
 
     /// Whether it has the capability for any run that acts for another principal.
     pub fn may_on_others_runs(&self, capability: Capability) -> bool {
-        let allows =
-            |permit: &Permit| !permit.own_runs && permit.capabilities.contains(&capability);
-        self.app.is_none() || self.permits.iter().any(allows)
+        self.has_permit(|permit| !permit.own_runs && permit.capabilities.contains(&capability))
+    }
+
+    /// Whether any permit passes the test. An unbounded principal needs none.
+    fn has_permit(&self, test: impl FnMut(&Permit) -> bool) -> bool {
+        self.app.is_none() || self.permits.iter().any(test)
     }
 }

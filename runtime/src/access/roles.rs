@@ -1,4 +1,4 @@
-//! Who may do what: capabilities, the roles that bundle them, and the grants that give those.
+//! Capabilities, the roles that bundle them, and the grants that give a role to a token.
 
 use std::collections::BTreeSet;
 
@@ -63,7 +63,7 @@ capabilities! {
 }
 
 impl Capability {
-    /// Whether it is used on runs that exist, each of which acts for some principal.
+    /// Whether the capability applies to existing runs, each of which acts for some principal.
     pub(crate) fn reaches_runs(self) -> bool {
         matches!(
             self,
@@ -93,11 +93,11 @@ pub struct Role {
 impl Role {
     pub(crate) fn built_in() -> Vec<Self> {
         use Capability::*;
-        let reserved = [ApprovalsDecide, Deploy, SecretsManage, AccessManage];
+        let not_for_operators = [ApprovalsDecide, Deploy, SecretsManage, AccessManage];
         let operator: Vec<_> = Capability::ALL
             .iter()
             .copied()
-            .filter(|one| !reserved.contains(one))
+            .filter(|capability| !not_for_operators.contains(capability))
             .collect();
         let roles: [(&str, &[Capability]); 5] = [
             ("admin", Capability::ALL),
@@ -167,7 +167,8 @@ impl std::str::FromStr for Grant {
             handler,
             actor,
         };
-        grant.check_form().map(|()| grant)
+        grant.check_form()?;
+        Ok(grant)
     }
 }
 
@@ -177,18 +178,15 @@ impl Grant {
             return Err(ErrorKind::InvalidRequest
                 .error("a grant for one handler or one actor needs its `class` too"));
         }
-        for name in [&self.role]
-            .into_iter()
-            .chain(&self.class)
-            .chain(&self.handler)
-        {
+        let names = [Some(&self.role), self.class.as_ref(), self.handler.as_ref()];
+        for name in names.into_iter().flatten() {
             text::check_identifier(name, "a grant's name")
                 .map_err(|error| self.with_actor_hint(&error))?;
         }
         Ok(())
     }
 
-    /// Checks that the class and the handler that it names are deployed.
+    /// Checks that the class and the handler that the grant names are deployed.
     pub(crate) fn check_names(&self, deployment: &Deployment) -> Result<()> {
         let Some(class) = &self.class else {
             return Ok(());
@@ -199,36 +197,35 @@ impl Grant {
         if let Some(actor) = &self.actor {
             text::check_name(actor, "the grant's actor", class.limits())?;
         }
-        match &self.handler {
-            Some(handler)
-                if class.check_run(handler).is_err() && class.check_message(handler).is_err() =>
-            {
-                let known = text::choices(class.info.methods.keys().chain(class.info.runs.keys()));
-                let message = format!(
-                    "class `{}` has no method or run handler `{handler}`; it has {known}",
-                    class.name
-                );
-                Err(self.with_actor_hint(&ErrorKind::InvalidRequest.error(message)))
-            }
-            // An inbox takes any name, so this could be an actor's, and the grant would hold for every actor.
-            Some(handler)
-                if self.actor.is_none()
-                    && class.check_run(handler).is_err()
-                    && !class.info.methods.contains_key(handler) =>
-            {
-                let role = &self.role;
-                let class = &class.name;
-                Err(ErrorKind::InvalidRequest.error(format!(
-                    "class `{class}` has no method or run handler `{handler}`. For one actor, write \
-                     `{role}:{class}@{handler}`; for messages of that name to one actor's inbox, \
-                     `{role}:{class}/{handler}@ACTOR`; for the whole class, `{role}:{class}`"
-                )))
-            }
-            _ => Ok(()),
+        let Some(handler) = &self.handler else {
+            return Ok(());
+        };
+        if class.check_run(handler).is_ok() {
+            return Ok(());
         }
+        if class.check_message(handler).is_err() {
+            let known = text::choices(class.info.methods.keys().chain(class.info.runs.keys()));
+            let message = format!(
+                "class `{}` has no method or run handler `{handler}`; it has {known}",
+                class.name
+            );
+            return Err(self.with_actor_hint(&ErrorKind::InvalidRequest.error(message)));
+        }
+        // An inbox accepts any message name, so this may be an actor's name in the wrong position.
+        // The grant would then hold for every actor.
+        if self.actor.is_none() && !class.info.methods.contains_key(handler) {
+            let role = &self.role;
+            let class = &class.name;
+            return Err(ErrorKind::InvalidRequest.error(format!(
+                "class `{class}` has no method or run handler `{handler}`. For one actor, write \
+                 `{role}:{class}@{handler}`; for messages of that name to one actor's inbox, \
+                 `{role}:{class}/{handler}@ACTOR`; for the whole class, `{role}:{class}`"
+            )));
+        }
+        Ok(())
     }
 
-    /// `CLASS/NAME` is how an actor is written elsewhere, so a handler that is refused may be meant as one.
+    /// Adds a hint to the error. An actor is written `CLASS/NAME` elsewhere, so a refused handler may have been meant as an actor.
     fn with_actor_hint(&self, error: &crate::Error) -> crate::Error {
         let Self {
             role,

@@ -1,4 +1,4 @@
-//! Tells what a token has opened when that token ends, or loses a capability.
+//! Notifies the sockets, streams and waits of a token when it ends or loses a capability.
 //!
 //! Nothing polls. Each change of a token or a role is announced to every node, which then reads again the tokens that
 //! it is watching. All that one token has opened on a node share one watch.
@@ -76,6 +76,7 @@ impl TokenWatch {
         });
     }
 
+    /// Waits until the token no longer has the capability, and returns the error that says so.
     async fn lost(self: Arc<Self>, capability: Capability, scope: Scope) -> Error {
         let mut changes = self.holder.subscribe();
         loop {
@@ -90,7 +91,7 @@ impl TokenWatch {
 }
 
 impl Tokens {
-    /// Checks that a token has a capability now, and gives the moment at which it no longer does.
+    /// Checks that a token has a capability now. The result completes once the token has lost it.
     pub async fn revocation(
         &self,
         app: &str,
@@ -106,13 +107,12 @@ impl Tokens {
     async fn watch_token(&self, app: &str, id: &str) -> Result<Arc<TokenWatch>> {
         let mut watches = self.watches.of(app).lock_owned().await;
         if let Some(watch) = watches.get(id).and_then(Weak::upgrade) {
-            return if self.cells.clock.now() < watch.expires_at {
-                Ok(watch)
-            } else {
-                Err(token_ended())
-            };
+            if self.cells.clock.now() >= watch.expires_at {
+                return Err(token_ended());
+            }
+            return Ok(watch);
         }
-        let (principal, expires_at) = self.holder_of(app, id).await?.ok_or_else(token_ended)?;
+        let (principal, expires_at) = self.principal_of(app, id).await?.ok_or_else(token_ended)?;
         let watch = TokenWatch::start(principal, expires_at, self.cells.clock.clone());
         watches.insert(id.into(), Arc::downgrade(&watch));
         Ok(watch)
@@ -124,11 +124,8 @@ impl Tokens {
         watches.retain(|_, watch| watch.strong_count() > 0);
         for (id, watch) in watches.iter() {
             if let Some(watch) = watch.upgrade() {
-                watch.update(
-                    self.holder_of(app, id)
-                        .await?
-                        .map(|(principal, _)| principal),
-                );
+                let latest = self.principal_of(app, id).await?;
+                watch.update(latest.map(|(principal, _)| principal));
             }
         }
         Ok(())

@@ -1,6 +1,5 @@
-//! An app's tokens and its own roles. Of a token only the digest is stored.
+//! Creates, checks and revokes an app's tokens, and defines its roles. Only a token's digest is stored.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,7 +8,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::principal::{Permit, Principal};
-use super::roles::{Capability, Grant, Role};
+use super::roles::{Grant, Role};
+use super::stored_roles::{self, RoleDefinition};
 use super::token_watch::TokenWatches;
 use crate::app::Apps;
 use crate::audit::AuditChains;
@@ -22,7 +22,7 @@ use crate::telemetry::{AuditEvent, RUNTIME, governor};
 use crate::{ErrorKind, Page, Paging, Result, Timestamp};
 
 const PREFIX: &str = "torpor_";
-/// A token's id is that many digits of its digest.
+/// A token's id is the first this many digits of its digest.
 const ID_DIGITS: usize = 16;
 const MAX_GRANTS: usize = 64;
 const MAX_ROLES: usize = 256;
@@ -55,84 +55,9 @@ pub struct NewToken {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Stored {
+struct StoredToken {
     digest: String,
     info: TokenInfo,
-}
-
-/// What an app's own role allows.
-#[derive(Default, Serialize, Deserialize)]
-#[serde(from = "StoredRole")]
-pub struct RoleDefinition {
-    pub capabilities: BTreeSet<Capability>,
-    pub own_runs: bool,
-}
-
-/// Release 0.1.0 stored a role as a bare list.
-#[derive(Deserialize)]
-#[serde(untagged)]
-enum StoredRole {
-    List(BTreeSet<Capability>),
-    Object {
-        capabilities: BTreeSet<Capability>,
-        own_runs: bool,
-    },
-}
-
-impl From<StoredRole> for RoleDefinition {
-    fn from(stored: StoredRole) -> Self {
-        match stored {
-            StoredRole::List(capabilities) => Self {
-                capabilities,
-                own_runs: false,
-            },
-            StoredRole::Object {
-                capabilities,
-                own_runs,
-            } => Self {
-                capabilities,
-                own_runs,
-            },
-        }
-    }
-}
-
-/// An app's own role keeps its meaning if a later release builds in one of that name.
-async fn role(view: &View, name: &str) -> Result<Option<RoleDefinition>> {
-    let built_in = || {
-        let Role {
-            capabilities,
-            own_runs,
-            ..
-        } = Role::built_in()
-            .into_iter()
-            .find(|role| role.name == name)?;
-        Some(RoleDefinition {
-            capabilities,
-            own_runs,
-        })
-    };
-    Ok(view
-        .json(Table::Roles, name.as_bytes())
-        .await?
-        .or_else(built_in))
-}
-
-async fn roles(view: &View) -> Result<Vec<Role>> {
-    let mut roles = Role::built_in();
-    for (name, value) in view.scan(Table::Roles, Scan::all()).await? {
-        let RoleDefinition {
-            capabilities,
-            own_runs,
-        } = record::decode_json(&value)?;
-        roles.push(Role {
-            name: String::from_utf8_lossy(&name).into(),
-            capabilities,
-            own_runs,
-            built_in: false,
-        });
-    }
-    Ok(roles)
 }
 
 /// The tokens and roles of all apps. They are rows of each app's governor.
@@ -163,7 +88,7 @@ impl Tokens {
         self.cells.view(&governor(app)).await
     }
 
-    /// `None` for a token that is unknown, revoked or expired. Roles are read afresh each time.
+    /// The principal of a token, or `None` if the token is unknown, revoked or expired. Its roles are read afresh each time.
     pub async fn authenticate(&self, token: &str) -> Result<Option<Arc<Principal>>> {
         let app = token
             .strip_prefix(PREFIX)
@@ -177,41 +102,40 @@ impl Tokens {
         // Only digests are compared, so the time that this takes gives nothing away.
         match self.unexpired_token(&view, &given[..ID_DIGITS]).await? {
             Some(stored) if stored.digest == given => {
-                self.holder(&view, stored.info).await.map(Some)
+                self.principal(&view, stored.info).await.map(Some)
             }
             _ => Ok(None),
         }
     }
 
-    /// The holder of the token with that id, and when the token expires. `None` if it has ended.
-    pub(crate) async fn holder_of(
+    /// The principal of the token with that id, and the token's expiry. `None` if it is revoked or expired.
+    pub(crate) async fn principal_of(
         &self,
         app: &str,
         id: &str,
     ) -> Result<Option<(Arc<Principal>, Timestamp)>> {
         let view = self.view(app).await?;
-        let Some(Stored { info, .. }) = self.unexpired_token(&view, id).await? else {
+        let Some(StoredToken { info, .. }) = self.unexpired_token(&view, id).await? else {
             return Ok(None);
         };
         let expires_at = info.expires_at;
-        Ok(Some((self.holder(&view, info).await?, expires_at)))
+        Ok(Some((self.principal(&view, info).await?, expires_at)))
     }
 
-    /// The holder of a token, with what its roles allow at present.
-    async fn holder(&self, view: &View, token: TokenInfo) -> Result<Arc<Principal>> {
+    /// The principal of a token, with what its roles allow at present.
+    async fn principal(&self, view: &View, token: TokenInfo) -> Result<Arc<Principal>> {
         let app = view.id().app();
         let mut permits = Vec::new();
         for grant in token.grants {
             let RoleDefinition {
                 capabilities,
                 own_runs,
-            } = role(view, &grant.role).await?.unwrap_or_default();
+            } = stored_roles::find(view, &grant.role)
+                .await?
+                .unwrap_or_default();
             // A grant holds for its class under each name that the class has had.
-            for class in grant
-                .class
-                .iter()
-                .flat_map(|class| self.apps.other_names_of(app, class))
-            {
+            let granted_class = grant.class.iter();
+            for class in granted_class.flat_map(|class| self.apps.other_names_of(app, class)) {
                 let grant = Grant {
                     class: Some(class),
                     ..grant.clone()
@@ -236,8 +160,10 @@ impl Tokens {
         }))
     }
 
-    async fn unexpired_token(&self, view: &View, id: &str) -> Result<Option<Stored>> {
-        let stored = view.json::<Stored>(Table::Tokens, id.as_bytes()).await?;
+    async fn unexpired_token(&self, view: &View, id: &str) -> Result<Option<StoredToken>> {
+        let stored = view
+            .json::<StoredToken>(Table::Tokens, id.as_bytes())
+            .await?;
         Ok(stored.filter(|stored| stored.info.expires_at > self.cells.clock.now()))
     }
 
@@ -250,15 +176,15 @@ impl Tokens {
         by: &str,
     ) -> Result<NewToken> {
         text::check_name(principal, "the principal", &self.apps.host_config().limits)?;
-        let fault = if principal.contains(':') || [RUNTIME, "admin", "host"].contains(&principal) {
-            "this principal's name is the runtime's; choose one without `:`, other than `admin`, `host` and `torpor`"
-        } else if grants.is_empty() || grants.len() > MAX_GRANTS || lifetime.is_zero() {
-            "a token needs from 1 to 64 grants, and a lifetime over zero"
-        } else {
-            ""
-        };
-        if !fault.is_empty() {
-            return Err(ErrorKind::InvalidRequest.error(fault));
+        if principal.contains(':') || [RUNTIME, "admin", "host"].contains(&principal) {
+            return Err(ErrorKind::InvalidRequest.error(
+                "this principal's name is the runtime's; \
+                 choose one without `:`, other than `admin`, `host` and `torpor`",
+            ));
+        }
+        if grants.is_empty() || grants.len() > MAX_GRANTS || lifetime.is_zero() {
+            return Err(ErrorKind::InvalidRequest
+                .error("a token needs from 1 to 64 grants, and a lifetime over zero"));
         }
         let mut turn = self.turn(app).await?;
         for grant in &grants {
@@ -266,8 +192,9 @@ impl Tokens {
             if grant.class.is_some() {
                 grant.check_names(&*self.apps.current(app)?)?;
             }
-            if role(&turn, &grant.role).await?.is_none() {
-                let known = text::choices(roles(&turn).await?.into_iter().map(|role| role.name));
+            if stored_roles::find(&turn, &grant.role).await?.is_none() {
+                let roles = stored_roles::all(&turn).await?;
+                let known = text::choices(roles.into_iter().map(|role| role.name));
                 return Err(ErrorKind::InvalidRequest.error(format!(
                     "there is no role `{}`; the roles are {known}",
                     grant.role
@@ -284,24 +211,18 @@ impl Tokens {
             created_at: now,
             expires_at: now + lifetime,
         };
-        turn.put_json(
-            Table::Tokens,
-            info.id.as_bytes(),
-            &Stored {
-                digest,
-                info: info.clone(),
-            },
-        );
-        self.audit
-            .append(
-                &mut turn,
-                AuditEvent::new(by, "token.create", "done", json!(info)),
-            )
-            .await?;
-        turn.commit().await.map(|()| NewToken { token, info })
+        let stored = StoredToken { digest, info };
+        turn.put_json(Table::Tokens, stored.info.id.as_bytes(), &stored);
+        let event = AuditEvent::new(by, "token.create", "done", json!(stored.info));
+        self.audit.append(&mut turn, event).await?;
+        turn.commit().await?;
+        Ok(NewToken {
+            token,
+            info: stored.info,
+        })
     }
 
-    /// When this returns, every node has been told to end what the token has open.
+    /// Deletes a token. When this returns, every node has been told to close what the token has open.
     pub async fn revoke_token(&self, app: &str, id: &str, by: &str) -> Result<()> {
         let mut turn = self.turn(app).await?;
         let unknown = || {
@@ -309,42 +230,33 @@ impl Tokens {
                 "there is no token {id:.64?}; `torpor tokens list {app}` shows their ids"
             ))
         };
-        let Stored { info, .. } = turn
+        let StoredToken { info, .. } = turn
             .json(Table::Tokens, id.as_bytes())
             .await?
             .ok_or_else(unknown)?;
         turn.delete(Table::Tokens, id.as_bytes());
-        self.audit
-            .append(
-                &mut turn,
-                AuditEvent::new(
-                    by,
-                    "token.revoke",
-                    "done",
-                    json!({"id": id, "principal": info.principal}),
-                ),
-            )
-            .await?;
+        let details = json!({"id": id, "principal": info.principal});
+        let event = AuditEvent::new(by, "token.revoke", "done", details);
+        self.audit.append(&mut turn, event).await?;
         turn.commit().await?;
         self.cells.announce(&governor(app)).await
     }
 
     pub async fn tokens(&self, app: &str, paging: &Paging) -> Result<Page<TokenInfo>> {
-        let rows = self
-            .view(app)
-            .await?
+        let view = self.view(app).await?;
+        let rows = view
             .scan(Table::Tokens, paging.narrow(Scan::all())?)
             .await?;
         paging.page(rows, |(_, value)| {
-            Ok(record::decode_json::<Stored>(&value)?.info)
+            Ok(record::decode_json::<StoredToken>(&value)?.info)
         })
     }
 
     pub async fn roles(&self, app: &str) -> Result<Vec<Role>> {
-        roles(&self.view(app).await?).await
+        stored_roles::all(&self.view(app).await?).await
     }
 
-    /// Defines a role or, with `None`, removes it. The tokens that have it follow at once.
+    /// Defines a role or, with `None`, removes it. The change applies at once to existing tokens.
     pub async fn set_role(
         &self,
         app: &str,
@@ -354,7 +266,7 @@ impl Tokens {
     ) -> Result<()> {
         text::check_identifier(name, "the role's name")?;
         let mut turn = self.turn(app).await?;
-        let all = roles(&turn).await?;
+        let all = stored_roles::all(&turn).await?;
         match (all.iter().find(|role| role.name == name), &definition) {
             (Some(role), _) if role.built_in => {
                 return Err(

@@ -1,12 +1,12 @@
-//! Checking an exported audit chain, with nothing but a public key.
+//! Verifies an exported audit chain, with nothing but a public key.
 
 use ring::signature::{ED25519, UnparsedPublicKey};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::entry::{Body, KEY_ROTATION};
 use crate::{ErrorKind, Result};
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
 
 /// The end of an audit chain. Whoever keeps it can later tell that entries were cut off.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -20,27 +20,29 @@ pub struct AuditHead {
     pub public_key: String,
 }
 
-/// Takes the lines of an export in order. Any key that has signed in the chain will do.
+/// Verifies the lines of an export, in order. The trusted key can be any that has signed in the chain.
 pub struct AuditVerifier {
     trusted_key: String,
     head: Option<AuditHead>,
     seq: u64,
-    /// What the next entry must have; `None` at the start of a stretch from within a chain.
+    /// The hash that the next entry must name as `prev`. `None` before the first entry of a range that starts within the chain.
     prev: Option<String>,
+    /// The key that must sign the next entry. `None` before the first entry.
     key: Option<String>,
-    has_met_key: bool,
+    has_seen_trusted_key: bool,
 }
 
 fn broken(message: String) -> crate::Error {
     ErrorKind::InvalidRequest.error(message)
 }
 
-/// The signed text, its hash and its signature.
+/// Splits a line of an export into its signed text, its hash and its signature.
 fn split(line: &str) -> Option<(String, Vec<u8>, Vec<u8>)> {
     let (open, rest) = line.strip_suffix("\"}")?.rsplit_once(",\"hash\":\"")?;
-    let (hash, signature) = rest
-        .split_once("\",\"signature\":\"")
-        .filter(|_| !rest.contains(char::is_uppercase))?;
+    if rest.contains(char::is_uppercase) {
+        return None;
+    }
+    let (hash, signature) = rest.split_once("\",\"signature\":\"")?;
     Some((
         format!("{open}}}"),
         hex::decode(hash).ok()?,
@@ -49,7 +51,7 @@ fn split(line: &str) -> Option<(String, Vec<u8>, Vec<u8>)> {
 }
 
 impl AuditVerifier {
-    /// The key is 64 hex digits.
+    /// A verifier that trusts `public_key`, which is 64 hex digits.
     pub fn new(public_key: &str) -> Result<Self> {
         let key = hex::decode(public_key.trim())
             .ok()
@@ -63,7 +65,7 @@ impl AuditVerifier {
             seq: 0,
             prev: Some("0".repeat(64)),
             key: None,
-            has_met_key: false,
+            has_seen_trusted_key: false,
         })
     }
 
@@ -78,7 +80,7 @@ impl AuditVerifier {
     pub(super) fn starting_at(self, seq: u64) -> Self {
         Self {
             seq: seq - 1,
-            prev: self.prev.filter(|_| seq == 1),
+            prev: if seq == 1 { self.prev } else { None },
             ..self
         }
     }
@@ -91,49 +93,54 @@ impl AuditVerifier {
         let body: Body = serde_json::from_str(&text).map_err(|_| fault("is malformed"))?;
         let key = hex::decode(&body.key).unwrap_or_default();
         let digest = hex::encode(&hash);
-        let what = if Sha256::digest(&text)[..] != hash[..] {
-            "has been changed: it does not match its hash"
-        } else if UnparsedPublicKey::new(&ED25519, key)
-            .verify(&hash, &signature)
-            .is_err()
+        if Sha256::digest(&text)[..] != hash[..] {
+            return Err(fault("has been changed: it does not match its hash"));
+        }
+        let key = UnparsedPublicKey::new(&ED25519, key);
+        if key.verify(&hash, &signature).is_err() {
+            return Err(fault("has a signature that is not its key's"));
+        }
+        if body.seq != seq {
+            let found = body.seq;
+            let what = format!("is missing or out of order: entry {found} stands in its place");
+            return Err(fault(&what));
+        }
+        if self.prev.as_ref().is_some_and(|prev| *prev != body.prev) {
+            return Err(fault("does not follow the entry before it"));
+        }
+        if self.key.as_ref().is_some_and(|key| *key != body.key) {
+            return Err(fault(
+                "is signed with a key that no earlier entry announced",
+            ));
+        }
+        if let Some(head) = &self.head
+            && head.seq == seq
+            && head.hash != digest
         {
-            "has a signature that is not its key's"
-        } else if body.seq != seq {
-            &format!(
-                "is missing or out of order: entry {} stands in its place",
-                body.seq
-            )
-        } else if self.prev.as_ref().is_some_and(|prev| *prev != body.prev) {
-            "does not follow the entry before it"
-        } else if self.key.as_ref().is_some_and(|key| *key != body.key) {
-            "is signed with a key that no earlier entry announced"
-        } else if self
-            .head
-            .as_ref()
-            .is_some_and(|head| head.seq == seq && head.hash != digest)
-        {
-            "is not the one that the saved head names"
-        } else {
-            let announced = body.details["next_key"]
-                .as_str()
-                .filter(|_| body.action == KEY_ROTATION);
-            self.has_met_key |= body.key == self.trusted_key;
-            self.seq = seq;
-            self.prev = Some(digest);
-            self.key = Some(announced.unwrap_or(&body.key).into());
-            return Ok(());
+            return Err(fault("is not the one that the saved head names"));
+        }
+
+        let next_key = match body.details["next_key"].as_str() {
+            Some(announced) if body.action == KEY_ROTATION => announced,
+            _ => &body.key,
         };
-        Err(fault(what))
+        self.has_seen_trusted_key |= body.key == self.trusted_key;
+        self.seq = seq;
+        self.prev = Some(digest);
+        self.key = Some(next_key.into());
+        Ok(())
     }
 
-    /// Returns the number of the last entry.
+    /// Checks that the chain reached the saved head and used the trusted key, and returns the number of its last entry.
     pub fn finish(self) -> Result<u64> {
         match self.head {
             Some(head) if head.seq > self.seq => Err(broken(format!(
                 "the chain has been cut: it ends at entry {}, and the saved head is entry {}",
                 self.seq, head.seq
             ))),
-            _ if !self.has_met_key => Err(broken("no entry is signed with this public key".into())),
+            _ if !self.has_seen_trusted_key => {
+                Err(broken("no entry is signed with this public key".into()))
+            }
             _ => Ok(self.seq),
         }
     }

@@ -1,7 +1,7 @@
 //! An account: a cell's record of what has been spent, and of what the calls under way have reserved.
 //!
-//! A tree's account is in its root's cell, and the app's ceiling in its governor's. A quota and a shared budget each
-//! have a cell of their own. A reservation is asked for and waited for. Its settlement comes by mail, and so comes once.
+//! The account of a tree of runs is in its root's cell, and that of the app's ceiling in its governor's. A quota and a shared budget each
+//! have a cell of their own. A run waits for the answer to a reservation. It sends the settlement by mail, which is delivered exactly once.
 
 use std::sync::Arc;
 
@@ -20,7 +20,7 @@ use crate::{ErrorKind, Result, Timestamp};
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Balance {
-    /// Since the account was opened.
+    /// All that was spent since the account was opened.
     pub spent: Amounts,
     /// The sum of the reservations that have not been settled.
     pub reserved: Amounts,
@@ -50,9 +50,9 @@ impl Balance {
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub enum Spent {
     Ever,
-    /// That of the present period, of so many milliseconds.
+    /// The spending of the present period, which is this many milliseconds long.
     InPeriod(u64),
-    /// This much, which the account's cell has counted in its own way.
+    /// This amount, which the account's cell has counted itself.
     Counted(Amounts),
 }
 
@@ -71,9 +71,9 @@ impl Record for Request {}
 #[derive(Serialize, Deserialize)]
 pub enum Answer {
     Granted(Grant),
-    /// It would not fit even if no other call were under way.
+    /// The call would not fit even if no other call were under way.
     Refused(Shortfall),
-    /// Calls under way hold what it needs. Ask again after [`next_settlement`].
+    /// Calls under way have reserved what this one needs. Ask again after [`next_settlement`].
     Crowded {
         settlements: u64,
         would_fail_for: Option<Shortfall>,
@@ -99,7 +99,7 @@ impl Record for Settlement {
     }
 }
 
-/// A call gets what it would get if it were alone, or waits. So calls that run at once cannot spend the same remainder.
+/// Reserves for a call. The call gets what it would get if it were alone, or must wait, so concurrent calls cannot spend the same remainder.
 pub async fn reserve(account: &mut Turn, request: &Request) -> Result<Answer> {
     let Request {
         claim,
@@ -107,11 +107,8 @@ pub async fn reserve(account: &mut Turn, request: &Request) -> Result<Answer> {
         allowance,
         spent,
     } = request;
-    if account
-        .receipt::<()>(Receipt::Settlement, claim)
-        .await?
-        .is_some()
-    {
+    let early_settlement = account.receipt::<()>(Receipt::Settlement, claim).await?;
+    if early_settlement.is_some() {
         return Err(
             ErrorKind::Conflict.error("the call was given up before its reservation arrived")
         );
@@ -142,6 +139,7 @@ pub async fn reserve(account: &mut Turn, request: &Request) -> Result<Answer> {
     Ok(answer)
 }
 
+/// Replaces a reservation with what the call has used.
 pub async fn settle(account: &mut Turn, settlement: &Settlement) -> Result<()> {
     let mut balance = Balance::read(account).await?;
     if let Some(claim) = &settlement.claim {
@@ -151,7 +149,7 @@ pub async fn settle(account: &mut Turn, settlement: &Settlement) -> Result<()> {
                 balance.reserved = balance.reserved.minus(reserved);
                 balance.settlements += 1;
             }
-            // The request may still be on its way, and nobody would settle it.
+            // The request may still be on its way. The receipt makes it fail, since nothing would settle it.
             None => {
                 account
                     .keep_receipt(Receipt::Settlement, claim, &())
@@ -165,7 +163,7 @@ pub async fn settle(account: &mut Turn, settlement: &Settlement) -> Result<()> {
     Ok(())
 }
 
-/// Completes once the account has had more than that many settlements.
+/// Waits until the account has had more than `settlements` settlements.
 pub async fn next_settlement(cells: &Cells, account: &CellId, settlements: u64) -> Result<()> {
     let has_more = |view: View| async move {
         Ok((Balance::read(&view).await?.settlements > settlements).then_some(()))
@@ -190,7 +188,7 @@ impl crate::cell::Request for Reserve {
     }
 }
 
-/// The cells that hold nothing but an account. Their terms come with each request, as the run's version has them.
+/// The behaviour of the cells that hold nothing but an account. They store no allowance: each request brings the one from its run's version.
 pub struct Accounts(pub Arc<Cells>);
 
 impl Behaviour for Accounts {

@@ -12,7 +12,7 @@ use super::usage::{Usage, cost};
 pub enum Unit {
     /// The tool calls that a model chose, refused ones included.
     ToolCalls,
-    /// Those that passed the guardrails.
+    /// The tool calls that passed the guardrails.
     AdmittedToolCalls,
     TokensIn,
     TokensOut,
@@ -76,14 +76,14 @@ impl Amounts {
 pub struct Need {
     /// What is known exactly before the call, such as a tool's price.
     pub fixed: Amounts,
-    /// An estimate, which must fit.
+    /// An estimate of the input tokens, which must fit.
     pub tokens_in: u64,
-    /// What is kept from other calls meanwhile, in case the estimate is low.
+    /// The input tokens that are reserved, in case the estimate is low.
     pub most_tokens_in: u64,
     pub tokens_out: u64,
     /// Whether the call can do with fewer tokens out.
     pub flexible: bool,
-    /// The prices of a million tokens.
+    /// The prices of a million input and output tokens, in billionths of a dollar.
     pub price_in: u64,
     pub price_out: u64,
 }
@@ -93,23 +93,22 @@ impl Need {
     pub fn amounts(&self, tokens_in: u64, tokens_out: u64) -> Amounts {
         let cost_nanousd =
             cost(tokens_in, self.price_in).saturating_add(cost(tokens_out, self.price_out));
-        self.fixed.plus(
-            Usage {
-                tokens_in,
-                tokens_out,
-                cost_nanousd,
-                ..Usage::default()
-            }
-            .into(),
-        )
+        let usage = Usage {
+            tokens_in,
+            tokens_out,
+            cost_nanousd,
+            ..Usage::default()
+        };
+        self.fixed.plus(usage.into())
     }
 
+    /// The most that the call can use.
     pub fn most(&self) -> Amounts {
         self.amounts(self.most_tokens_in, self.tokens_out)
     }
 }
 
-/// A limit that is in a call's way.
+/// A limit that refuses a call or cuts it short.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Shortfall {
     pub unit: Unit,
@@ -120,7 +119,7 @@ pub struct Shortfall {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Grant {
     pub amounts: Amounts,
-    /// The limit that left it fewer tokens out than it wanted.
+    /// The limit that left the call fewer output tokens than it wanted.
     pub cut_by: Option<Shortfall>,
 }
 
@@ -151,13 +150,13 @@ impl Allowance {
         self.0.is_empty()
     }
 
-    /// Whether it limits anything that the call can use.
+    /// Whether the allowance limits any unit that the call can use.
     pub fn binds(&self, need: &Need) -> bool {
         let most = need.most();
         self.limits().any(|(unit, _)| most.get(unit) > 0)
     }
 
-    /// What can be granted of `need` once `used` is gone.
+    /// How much of `need` can be granted after `used` has been spent.
     pub fn fit(&self, used: Amounts, need: &Need) -> Result<Grant, Shortfall> {
         let shortfall = |unit| Shortfall {
             unit,
@@ -166,11 +165,10 @@ impl Allowance {
         let left = |unit| shortfall(unit).allowed.saturating_sub(used.get(unit));
 
         let without_output = need.amounts(need.tokens_in, 0);
-        if let Some((unit, _)) = self
-            .limits()
-            .find(|(unit, _)| without_output.get(*unit) > left(*unit))
-        {
-            return Err(shortfall(unit));
+        for (unit, _) in self.limits() {
+            if without_output.get(unit) > left(unit) {
+                return Err(shortfall(unit));
+            }
         }
 
         let money = left(Unit::CostNanousd);

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::allowance::{Allowance, Unit};
 use crate::cell::{CellId, Kind};
 
-/// Work under more budgets than this can call nothing, so that a list of them need never be longer by more than one.
+/// Work under more budgets than this can make no calls, so a list of budgets never needs more than one entry beyond it.
 pub const MAX_SHARED_BUDGETS: usize = 32;
 
 /// An allowance that a run shares with all that it causes.
@@ -16,13 +16,13 @@ pub struct SharedBudget {
     /// Tells that run from an earlier one with the same idempotency key, and so the same id, which has been removed.
     pub seed: String,
     pub allowance: Allowance,
-    /// It came with a message, and binds the run that drains the inbox only until that asks for the next ones.
+    /// The budget came with a message. It binds the run that drains the inbox only until that run asks for more messages.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub from_message: bool,
 }
 
 impl SharedBudget {
-    /// The cell of its account, which outlasts the run. No quota has the empty name.
+    /// The cell of the budget's account, which outlasts the run. Its class is empty, which no quota's name is.
     pub fn cell(&self, app: &str) -> CellId {
         CellId::new(Kind::Quota, app, "", &format!("{} {}", self.run, self.seed))
     }
@@ -44,7 +44,7 @@ impl Budgets {
         self.shared.is_empty() && self.max_recursion_depth.is_none()
     }
 
-    /// The lowest limit on a unit among the budgets that bind the work for good.
+    /// The lowest limit on a unit, leaving out the budgets that came with messages.
     pub fn lowest(&self, unit: Unit) -> Option<u64> {
         self.shared
             .iter()
@@ -82,20 +82,18 @@ impl Budgets {
     }
 
     fn add(&mut self, new: SharedBudget) {
-        if let Some(known) = self
-            .shared
-            .iter_mut()
-            .find(|budget| budget.run == new.run && budget.seed == new.seed)
-        {
+        let mut budgets = self.shared.iter_mut();
+        let known = budgets.find(|budget| budget.run == new.run && budget.seed == new.seed);
+        if let Some(known) = known {
             known.from_message &= new.from_message;
         } else if self.shared.len() <= MAX_SHARED_BUDGETS {
             self.shared.push(new);
         }
     }
 
-    /// As they bind the work that is caused under them.
+    /// The budgets for work that is caused under these ones.
     ///
-    /// Where a message's budget is as low as the inbox run's own, it takes that one's place. Otherwise two inboxes that
+    /// Where a message's budget is as low as the inbox run's own, it replaces the run's. Otherwise two inboxes that
     /// answer each other would add a budget at each turn.
     pub fn handed_on(mut self) -> Self {
         let of_messages: Vec<_> = self
@@ -135,12 +133,7 @@ mod tests {
             of_inbox_run.open(&run.to_string(), "seed", &limit);
             sent = of_inbox_run.handed_on();
         }
-        assert_eq!(
-            sent.shared
-                .iter()
-                .map(|budget| &*budget.run)
-                .collect::<Vec<_>>(),
-            ["0"]
-        );
+        let runs: Vec<_> = sent.shared.iter().map(|budget| &*budget.run).collect();
+        assert_eq!(runs, ["0"]);
     }
 }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::allowance::Amounts;
 use crate::Timestamp;
 
-/// These are counted from an account's first use, so that a quota that changes to one of them is exact at once.
+/// These lengths are counted from an account's first use, so that a quota that changes to one of them is exact at once.
 const HOUR_AND_DAY_MS: [u64; 2] = [3_600_000, 86_400_000];
 
 /// Periods are counted from the Unix epoch, so a day begins at midnight UTC.
@@ -17,7 +17,7 @@ pub fn period_end(length_ms: u64, now: Timestamp) -> Timestamp {
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(super) struct Period {
-    /// `None` where an earlier release counted it, which stored only the end.
+    /// `None` for a period that release 0.1.0 counted, which stored only the end.
     pub length_ms: Option<u64>,
     pub end: Timestamp,
     pub spent: Amounts,
@@ -35,13 +35,13 @@ impl Period {
 pub(super) struct Periods(pub Vec<Period>);
 
 impl Periods {
-    /// What has been spent in the present period of that length, which is counted from now on.
+    /// What has been spent in the present period of that length. The length is tracked from now on.
     pub fn spent(&mut self, length_ms: u64, now: Timestamp) -> Amounts {
         self.roll_over(now);
         for usual_ms in HOUR_AND_DAY_MS {
-            self.count(usual_ms, now);
+            self.track(usual_ms, now);
         }
-        self.count(length_ms, now)
+        self.track(length_ms, now)
     }
 
     pub fn add(&mut self, used: Amounts, now: Timestamp) {
@@ -55,20 +55,17 @@ impl Periods {
         self.0
             .retain(|period| period.length_ms.is_some() || now < period.end);
         for period in self.0.iter_mut().filter(|period| period.end <= now) {
-            period.end = period
-                .length_ms
-                .map_or(period.end, |length_ms| period_end(length_ms, now));
+            if let Some(length_ms) = period.length_ms {
+                period.end = period_end(length_ms, now);
+            }
             period.spent = Amounts::default();
         }
     }
 
-    /// A new length begins with the count of the shortest period that holds all of it, or else of the longest.
-    fn count(&mut self, length_ms: u64, now: Timestamp) -> Amounts {
-        if let Some(known) = self
-            .0
-            .iter()
-            .find(|period| period.length_ms == Some(length_ms))
-        {
+    /// The spending in the period of that length. A length that is new starts with the spending of the shortest period that contains its own, or else of the longest.
+    fn track(&mut self, length_ms: u64, now: Timestamp) -> Amounts {
+        let has_length = |period: &&Period| period.length_ms == Some(length_ms);
+        if let Some(known) = self.0.iter().find(has_length) {
             return known.spent;
         }
         let mut new = Period {
@@ -76,12 +73,14 @@ impl Periods {
             end: period_end(length_ms, now),
             spent: Amounts::default(),
         };
-        let holding = self
+        let containing = self
             .0
             .iter()
             .filter(|period| period.start_ms() <= new.start_ms());
         let longest = self.0.iter().min_by_key(|period| period.start_ms());
-        let nearest = holding.max_by_key(|period| period.start_ms()).or(longest);
+        let nearest = containing
+            .max_by_key(|period| period.start_ms())
+            .or(longest);
         new.spent = nearest.map(|period| period.spent).unwrap_or_default();
         let spent = new.spent;
         self.0.push(new);

@@ -1,6 +1,6 @@
-//! The accounts that release 0.1.0 stored, and the mail that was on its way to them.
+//! Reads the accounts that release 0.1.0 stored, and the mail that was on its way to them.
 //!
-//! Its reservations are dropped: no call is under way after an upgrade.
+//! The reservations of that release are dropped: no call is under way after an upgrade.
 
 use serde::{Deserialize, Serialize};
 
@@ -30,7 +30,7 @@ type Counts = [u64; 3];
 struct QuotaState {
     period_end: Timestamp,
     drawn: Counts,
-    /// The part of that which was only reserved.
+    /// The part of `drawn` that was only reserved.
     reserved: Counts,
 }
 
@@ -48,7 +48,7 @@ fn amounts([admitted_tool_calls, tokens_in, tokens_out]: Counts) -> Amounts {
     }
 }
 
-/// The balance of an account that has stored none.
+/// The balance of an account that has no [`Balance`] row yet.
 pub(super) async fn balance(account: &View) -> Result<Balance> {
     let mut balance = Balance::default();
     if account.id().kind() == Kind::Run {
@@ -86,14 +86,11 @@ pub async fn settle_share(root: &mut Turn, run: &str, share: Share) -> Result<()
         return Ok(());
     }
     root.put_record(Table::Shares, run.as_bytes(), &share);
-    account::settle(
-        root,
-        &Settlement {
-            claim: None,
-            used: share.spent.minus(earlier.spent).into(),
-        },
-    )
-    .await
+    let settlement = Settlement {
+        claim: None,
+        used: share.spent.minus(earlier.spent).into(),
+    };
+    account::settle(root, &settlement).await
 }
 
 #[cfg(test)]
@@ -103,9 +100,7 @@ mod tests {
     #[test]
     fn settlement_of_the_first_version_counts_its_tokens() {
         let settlement: Settlement = record::decode(b"\x01\x05run:1\x00\x64\x28").unwrap();
-        assert_eq!(
-            (settlement.claim, settlement.used),
-            (None, amounts([0, 100, 40]))
-        );
+        assert_eq!(settlement.claim, None);
+        assert_eq!(settlement.used, amounts([0, 100, 40]));
     }
 }

@@ -26,7 +26,7 @@ pub struct Usage {
     pub estimated: bool,
 }
 
-/// What that many tokens cost at a price for a million, rounded up.
+/// What `tokens` cost at `price` for each million, rounded up.
 pub fn cost(tokens: u64, price: u64) -> u64 {
     u64::try_from((u128::from(tokens) * u128::from(price)).div_ceil(1_000_000)).unwrap_or(u64::MAX)
 }

@@ -1,4 +1,4 @@
-//! Spans over OTLP/HTTP, set up by the standard `OTEL_*` variables.
+//! Exports spans over OTLP/HTTP, as the standard `OTEL_*` variables say.
 
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
@@ -15,7 +15,7 @@ use serde_json::Value;
 use crate::telemetry::{Span, SpanKind, SpanSink};
 use crate::{ErrorKind, Result};
 
-const FLUSH_PATIENCE: Duration = Duration::from_secs(1);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct Exporter {
     processor: BatchSpanProcessor,
@@ -29,15 +29,42 @@ fn variable(name: &str) -> Option<String> {
         .filter(|value| !value.is_empty())
 }
 
+/// The span's scalar attributes, and the code of its error.
+fn attributes(span: &Span) -> Vec<KeyValue> {
+    let mut attributes = Vec::new();
+    for (name, value) in span.attributes.as_object().into_iter().flatten() {
+        if let Some(value) = scalar(value) {
+            attributes.push(KeyValue::new(name.clone(), value));
+        }
+    }
+    if let Some(error) = &span.error {
+        attributes.push(KeyValue::new("error.type", error.code().to_owned()));
+    }
+    attributes
+}
+
+fn scalar(value: &Value) -> Option<opentelemetry::Value> {
+    match value {
+        Value::String(text) => Some(text.clone().into()),
+        Value::Bool(value) => Some((*value).into()),
+        other => match other.as_i64() {
+            Some(integer) => Some(integer.into()),
+            None => other.as_f64().map(Into::into),
+        },
+    }
+}
+
 impl Exporter {
     /// `None` unless the variables name an endpoint, or ask for OTLP. Blocks.
     pub fn from_environment() -> Result<Option<Arc<Self>>> {
-        let either = |name| {
+        let otlp_variable = |name| {
             variable(&format!("OTEL_EXPORTER_OTLP_TRACES_{name}"))
                 .or_else(|| variable(&format!("OTEL_EXPORTER_OTLP_{name}")))
         };
         let is_wanted = variable("OTEL_TRACES_EXPORTER")
-            .map_or(either("ENDPOINT").is_some(), |names| names.contains("otlp"));
+            .map_or(otlp_variable("ENDPOINT").is_some(), |names| {
+                names.contains("otlp")
+            });
         if !is_wanted
             || variable("OTEL_SDK_DISABLED").is_some_and(|value| value.eq_ignore_ascii_case("true"))
         {
@@ -46,13 +73,15 @@ impl Exporter {
         let refused = |fault: String| {
             ErrorKind::InvalidRequest.error(format!("the OTEL_* variables cannot be used: {fault}"))
         };
-        if let Some(protocol) = either("PROTOCOL").filter(|protocol| protocol != "http/protobuf") {
+        if let Some(protocol) =
+            otlp_variable("PROTOCOL").filter(|protocol| protocol != "http/protobuf")
+        {
             return Err(refused(format!(
                 "the protocol is {protocol:?}; use `http/protobuf`, usually on port 4318"
             )));
         }
         // The exporter's own client would need the process's default TLS provider.
-        let timeout = either("TIMEOUT")
+        let timeout = otlp_variable("TIMEOUT")
             .and_then(|ms| ms.parse().ok())
             .map(Duration::from_millis);
         let client = reqwest::blocking::Client::builder()
@@ -88,7 +117,7 @@ impl Exporter {
 
     fn export(&self, span: &Span) {
         let trace_id = TraceId::from_bytes(span.own.trace_id);
-        // As a root each time: the sampler goes by the trace's id, so all spans of a trace fare alike.
+        // Each span is sampled as a root. The sampler decides by the trace's id, so it keeps all spans of a trace or none.
         let sampling = self.sampler.should_sample(
             Some(&Context::new()),
             trace_id,
@@ -100,21 +129,6 @@ impl Exporter {
         if !span.own.sampled || sampling.decision != SamplingDecision::RecordAndSample {
             return;
         }
-        let attribute = |(name, value): (&String, &Value)| {
-            let value: opentelemetry::Value = match value {
-                Value::String(text) => text.clone().into(),
-                Value::Bool(value) => (*value).into(),
-                number => number
-                    .as_i64()
-                    .map(Into::into)
-                    .or(number.as_f64().map(Into::into))?,
-            };
-            Some(KeyValue::new(name.clone(), value))
-        };
-        let error_type = span
-            .error
-            .iter()
-            .map(|error| KeyValue::new("error.type", error.code().to_owned()));
         let state = span.own.state.parse().unwrap_or(TraceState::NONE);
         let start_time = UNIX_EPOCH + Duration::from_millis(span.started_at.unix_ms());
         self.processor.on_end(SpanData {
@@ -135,14 +149,7 @@ impl Exporter {
             name: span.name.clone().into(),
             start_time,
             end_time: start_time + span.duration,
-            attributes: span
-                .attributes
-                .as_object()
-                .into_iter()
-                .flatten()
-                .filter_map(attribute)
-                .chain(error_type)
-                .collect(),
+            attributes: attributes(span),
             dropped_attributes_count: 0,
             events: Default::default(),
             links: Default::default(),
@@ -157,7 +164,7 @@ impl Exporter {
 
     /// Sends what is queued, if that is quick. Blocks.
     pub fn stop(&self) {
-        if let Err(error) = self.processor.shutdown_with_timeout(FLUSH_PATIENCE) {
+        if let Err(error) = self.processor.shutdown_with_timeout(FLUSH_TIMEOUT) {
             tracing::warn!("the last spans were not exported: {error}");
         }
     }

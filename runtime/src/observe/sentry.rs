@@ -1,4 +1,4 @@
-//! Reporting failed runs to Sentry, as envelopes of one event each. It is best effort, and never holds a run up.
+//! Reports failed runs to Sentry, as envelopes of one event each. It is best effort, and never holds a run up.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,28 +11,43 @@ use crate::base::text;
 use crate::telemetry::{Span, SpanKind, SpanSink};
 use crate::{ErrorKind, Result};
 
-/// Further reports are dropped.
-const QUEUE: usize = 256;
+/// How many reports can wait to be sent. Further ones are dropped.
+const QUEUE_LENGTH: usize = 256;
 const TIMEOUT: Duration = Duration::from_secs(10);
 
 fn envelope(span: &Span) -> Option<String> {
-    let about = &span.attributes;
+    let attributes = &span.attributes;
     let is_failure = span.kind == SpanKind::Run
         && ["failed", "limit_hit"]
             .iter()
-            .any(|outcome| about["torpor.outcome"] == *outcome);
-    let error = span.error.as_ref().filter(|_| is_failure)?;
+            .any(|outcome| attributes["torpor.outcome"] == *outcome);
+    if !is_failure {
+        return None;
+    }
+    let error = span.error.as_ref()?;
     let id = text::random_id();
     let tags: serde_json::Value = ["app", "class", "handler", "principal", "run"]
         .iter()
-        .map(|tag| (*tag, about[format!("torpor.{tag}")].clone()))
+        .map(|tag| (*tag, attributes[format!("torpor.{tag}")].clone()))
         .collect();
+    let app = attributes["torpor.app"].as_str()?;
     let event = json!({
-        "event_id": id, "timestamp": span.started_at + span.duration, "platform": "other", "level": "error",
-        "transaction": span.name, "release": format!("{}@{}", about["torpor.app"].as_str()?, about["torpor.version"]),
+        "event_id": id,
+        "timestamp": span.started_at + span.duration,
+        "platform": "other",
+        "level": "error",
+        "transaction": span.name,
+        "release": format!("{app}@{}", attributes["torpor.version"]),
         "exception": {"values": [{"type": error.code(), "value": error.message()}]},
-        "fingerprint": [tags["app"], tags["class"], tags["handler"], error.code()], "tags": tags,
-        "contexts": {"run": about, "trace": {"trace_id": hex::encode(span.own.trace_id), "span_id": hex::encode(span.own.span_id)}},
+        "fingerprint": [tags["app"], tags["class"], tags["handler"], error.code()],
+        "tags": tags,
+        "contexts": {
+            "run": attributes,
+            "trace": {
+                "trace_id": hex::encode(span.own.trace_id),
+                "span_id": hex::encode(span.own.span_id),
+            },
+        },
     });
     Some(format!(
         "{}\n{}\n{event}\n",
@@ -41,7 +56,7 @@ fn envelope(span: &Span) -> Option<String> {
     ))
 }
 
-/// The sink, and the work that sends what it takes.
+/// Returns a sink for spans, and the future that sends the reports which the sink queues.
 pub fn connect(dsn: &str) -> Result<(SpanSink, impl Future<Output = ()> + Send + use<>)> {
     let malformed = || {
         ErrorKind::InvalidRequest
@@ -69,25 +84,24 @@ pub fn connect(dsn: &str) -> Result<(SpanSink, impl Future<Output = ()> + Send +
         .timeout(TIMEOUT)
         .build()
         .map_err(|error| ErrorKind::Internal.error(error.to_string()))?;
-    let (queue, mut envelopes) = mpsc::channel::<String>(QUEUE);
+    let (queue, mut envelopes) = mpsc::channel::<String>(QUEUE_LENGTH);
     let send = async move {
         while let Some(envelope) = envelopes.recv().await {
             let request = client
                 .post(&url)
                 .header("x-sentry-auth", &auth)
                 .header("content-type", "application/x-sentry-envelope");
-            if let Err(error) = request
-                .body(envelope)
-                .send()
-                .await
-                .and_then(reqwest::Response::error_for_status)
-            {
+            let response = request.body(envelope).send().await;
+            if let Err(error) = response.and_then(reqwest::Response::error_for_status) {
                 tracing::warn!("a failed run was not reported to Sentry: {error}");
             }
         }
     };
-    Ok((
-        Arc::new(move |span: &Span| drop(envelope(span).map(|envelope| queue.try_send(envelope)))),
-        send,
-    ))
+    let sink = move |span: &Span| {
+        if let Some(envelope) = envelope(span) {
+            // A full queue drops the report.
+            let _ = queue.try_send(envelope);
+        }
+    };
+    Ok((Arc::new(sink), send))
 }

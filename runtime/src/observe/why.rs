@@ -1,4 +1,4 @@
-//! Causal replay: from a run, an effect or an outside job back to the first trigger and principal.
+//! Traces a run, an effect or an outside job back to its first trigger and principal.
 
 use schemars::JsonSchema;
 use serde::Serialize;
@@ -23,98 +23,107 @@ pub struct Link {
     pub at: Option<Timestamp>,
 }
 
-/// The chain, from the thing asked about to its first cause.
-pub async fn why(runs: &Runs, app: &str, id: &str) -> Result<Vec<Link>> {
-    let head = async |id: &str| match run::cell(app, id) {
-        Ok(run) => Head::read(&runs.cells.view(&run).await?).await,
-        Err(_) => Ok(None),
-    };
-    let link = |kind: &str, id: &str, detail: String, at| Link {
-        kind: kind.into(),
-        id: id.into(),
-        detail,
-        at,
-    };
-    let mut chain = Vec::new();
-    let mut next = Some(id.to_owned());
-    if head(id).await?.is_none() {
-        next = Some(match causes::find(&runs.cells, app, id).await? {
-            Some(caused) => {
-                chain.push(link(
-                    &caused.kind,
-                    id,
-                    format!("made by `{}`", caused.name),
-                    Some(caused.at),
-                ));
-                caused.run
-            }
-            None => {
-                let unknown = format!(
-                    "app `{app}` has no run, no effect that reached outside, and no job with the id {id:.80?}"
-                );
-                let found = runs.queries().run_of_job(app, id).await;
-                found
-                    .map_err(|error| {
-                        if error.is_host_fault() {
-                            error
-                        } else {
-                            ErrorKind::NotFound.error(unknown)
-                        }
-                    })?
-                    .name()
-                    .into()
-            }
-        });
+impl Link {
+    fn new(kind: &str, id: &str, detail: String, at: Option<Timestamp>) -> Self {
+        Self {
+            kind: kind.into(),
+            id: id.into(),
+            detail,
+            at,
+        }
     }
-    while let Some(id) = next.take().filter(|_| chain.len() < MAX_LINKS) {
-        let Some(Head { state, .. }) = head(&id).await? else {
-            chain.push(link("run", &id, "removed by retention".into(), None));
+
+    fn of_run(state: &run::State) -> Self {
+        let spec = &state.spec;
+        let origin = match &spec.origin {
+            Some(origin) => format!(", a {} by {}", origin.by, spec.provenance.principal),
+            None => String::new(),
+        };
+        let status = state.shown_status().name();
+        let detail = format!("{} {}, {status}{origin}", spec.actor_path(), spec.handler);
+        Self::new("run", &spec.id, detail, Some(state.created_at))
+    }
+}
+
+/// The causal chain, from the run, effect or job with that id to its first cause.
+pub async fn why(runs: &Runs, app: &str, id: &str) -> Result<Vec<Link>> {
+    let mut chain = Vec::new();
+    let mut run_id = if read_head(runs, app, id).await?.is_some() {
+        id.to_owned()
+    } else if let Some(caused) = causes::find(&runs.cells, app, id).await? {
+        let detail = format!("made by `{}`", caused.name);
+        chain.push(Link::new(&caused.kind, id, detail, Some(caused.at)));
+        caused.run
+    } else {
+        run_of_job(runs, app, id).await?
+    };
+    while chain.len() < MAX_LINKS {
+        let Some(head) = read_head(runs, app, &run_id).await? else {
+            chain.push(Link::new(
+                "run",
+                &run_id,
+                "removed by retention".into(),
+                None,
+            ));
             break;
         };
-        let spec = &state.spec;
-        let cause = &state.spec.provenance;
-        let made = spec
-            .origin
-            .as_ref()
-            .map(|origin| format!(", a {} by {}", origin.by, cause.principal))
-            .unwrap_or_default();
-        let detail = format!(
-            "{} {}, {}{made}",
-            spec.actor_path(),
-            spec.handler,
-            state.shown_status().name()
-        );
-        chain.push(link("run", &id, detail, Some(state.created_at)));
-        // A continuation has the cause of the first run, however many came between.
-        next = spec
-            .origin
-            .as_ref()
-            .filter(|origin| origin.by != "continue")
-            .map(|origin| origin.run.clone());
-        if next.is_none() {
-            let occasion = cause.occasion.clone().unwrap_or_default();
-            chain.extend(
-                cause
-                    .source
-                    .split_once(':')
-                    .map(|(kind, name)| link(kind, name, occasion, None)),
-            );
-            next.clone_from(&cause.run);
+        chain.push(Link::of_run(&head.state));
+        match push_causes(&mut chain, &head.state) {
+            Some(earlier) => run_id = earlier,
+            None => break,
         }
-        let for_whom = spec
-            .options
-            .on_behalf_of
-            .as_ref()
-            .map(|user| format!("on behalf of {user}"))
-            .unwrap_or_default();
-        chain.extend(
-            next.is_none()
-                .then(|| link("principal", &cause.principal, for_whom, None)),
-        );
-        let emitter = cause.emitter.as_ref().filter(|_| next.is_none());
-        chain.extend(
-            emitter.map(|first| link("principal", first, "emitted the message".into(), None)),
-        );
     }
     Ok(chain)
+}
+
+/// Adds the links that led to a run. Returns the id of the run before those, if there is one.
+fn push_causes(chain: &mut Vec<Link>, state: &run::State) -> Option<String> {
+    let spec = &state.spec;
+    // A continuation has the cause of the first run, however many came between.
+    if let Some(origin) = &spec.origin
+        && origin.by != "continue"
+    {
+        return Some(origin.run.clone());
+    }
+    let cause = &spec.provenance;
+    if let Some((kind, name)) = cause.source.split_once(':') {
+        let event_id = cause.occasion.clone().unwrap_or_default();
+        chain.push(Link::new(kind, name, event_id, None));
+    }
+    if cause.run.is_some() {
+        return cause.run.clone();
+    }
+    let for_whom = match &spec.options.on_behalf_of {
+        Some(user) => format!("on behalf of {user}"),
+        None => String::new(),
+    };
+    chain.push(Link::new("principal", &cause.principal, for_whom, None));
+    if let Some(emitter) = &cause.emitter {
+        chain.push(Link::new(
+            "principal",
+            emitter,
+            "emitted the message".into(),
+            None,
+        ));
+    }
+    None
+}
+
+/// `None` if there is no such run, or `id` is not a run's id at all.
+async fn read_head(runs: &Runs, app: &str, id: &str) -> Result<Option<Head>> {
+    let Ok(run) = run::cell(app, id) else {
+        return Ok(None);
+    };
+    Head::read(&runs.cells.view(&run).await?).await
+}
+
+async fn run_of_job(runs: &Runs, app: &str, id: &str) -> Result<String> {
+    match runs.queries().run_of_job(app, id).await {
+        Ok(run) => Ok(run.name().into()),
+        Err(error) if error.is_host_fault() => Err(error),
+        Err(_) => Err(ErrorKind::NotFound.error(format!(
+            "app `{app}` has no run, no effect that reached outside, \
+             and no job with the id {id:.80?}"
+        ))),
+    }
 }

@@ -68,107 +68,102 @@ pub struct Edge {
     pub label: Option<String>,
 }
 
-pub async fn world(runs: &Runs, pools: &Pools, app: &str) -> Result<World> {
-    let at = runs.cells.clock.now();
-    let pools = pools.list(app).await?;
-    let active = runs
-        .queries()
-        .heads(
-            app,
-            &RunFilter::default().active(),
-            &Paging::default().limit(MAX_RUNS),
-        )
-        .await?;
-    let mut edges = BTreeSet::new();
-    let mut shown = Vec::new();
-    let mut link = |kind, from: &str, to: &str, label| {
-        edges.insert(Edge {
+#[derive(Default)]
+struct Edges(BTreeSet<Edge>);
+
+impl Edges {
+    fn add(&mut self, kind: &'static str, from: &str, to: &str, label: Option<String>) {
+        self.0.insert(Edge {
             kind,
             from: from.into(),
             to: to.into(),
             label,
-        })
-    };
-    let names: BTreeSet<_> = active
-        .items
-        .iter()
-        .map(|head| format!("run:{}", head.state.spec.id))
-        .collect();
-    for head in active.items {
-        let Head {
-            state: run::State {
-                spec, waiting_on, ..
-            },
-            needs,
-            ..
-        } = &head;
-        let own = format!("run:{}", spec.id);
-        let cause = &spec.provenance;
-        let causing_run = cause.run.as_ref().map(|run| format!("run:{run}"));
-        match (&spec.parent, &*cause.source) {
-            (Some(parent), _) => link("spawned_by", &own, &format!("run:{parent}"), None),
-            (None, "caller") => link(
-                "caused",
-                &format!("principal:{}", cause.principal),
-                &own,
-                None,
-            ),
-            (None, source) => {
-                causing_run.map(|run| link("caused", &run, source, None));
-                link("caused", source, &own, None)
-            }
-        };
-        let awaited = waiting_on
-            .iter()
-            .filter(|what| what.starts_with("run:") || what.starts_with("slot:"));
-        for blocker in awaited.chain(needs.iter().filter(|run| names.contains(*run))) {
-            link("blocked_by", &own, &blocker.replace("slot:", "pool:"), None);
-        }
-        let view = runs.cells.view(&run::cell(app, &spec.id)?).await?;
-        for caused in causes::of_run(&view, Scan::all().limit(EFFECTS_PER_RUN)).await? {
-            link(
-                "caused",
-                &own,
-                &format!("{}:{}", caused.kind, caused.id),
-                Some(caused.name),
-            );
-        }
-        let RunInfo {
-            id,
-            class,
-            name,
-            handler,
-            status,
-            usage,
-            current_tool,
-            waiting_on,
-            incidents,
-            ..
-        } = runs.queries().info_of(app, head);
-        shown.push(WorldRun {
-            id,
-            class,
-            name,
-            handler,
-            status,
-            tool_calls: usage.tool_calls,
-            current_tool,
-            waiting_on,
-            incidents,
         });
     }
+
+    /// Links the run called `node` to what started it.
+    fn add_cause(&mut self, node: &str, head: &Head) {
+        let spec = &head.state.spec;
+        let cause = &spec.provenance;
+        if let Some(parent) = &spec.parent {
+            self.add("spawned_by", node, &run_node(parent), None);
+        } else if cause.source == "caller" {
+            let principal = format!("principal:{}", cause.principal);
+            self.add("caused", &principal, node, None);
+        } else {
+            if let Some(run) = &cause.run {
+                self.add("caused", &run_node(run), &cause.source, None);
+            }
+            self.add("caused", &cause.source, node, None);
+        }
+    }
+
+    /// Links the run called `node` to the runs and pools that it waits for.
+    fn add_blockers(&mut self, node: &str, head: &Head, active_runs: &BTreeSet<String>) {
+        let awaited = head
+            .state
+            .waiting_on
+            .iter()
+            .filter(|what| what.starts_with("run:") || what.starts_with("slot:"));
+        let needed = head.needs.iter().filter(|run| active_runs.contains(*run));
+        for blocker in awaited.chain(needed) {
+            self.add("blocked_by", node, &blocker.replace("slot:", "pool:"), None);
+        }
+    }
+}
+
+/// The name that a run has in an edge.
+fn run_node(id: &str) -> String {
+    format!("run:{id}")
+}
+
+impl WorldRun {
+    fn of(info: RunInfo) -> Self {
+        Self {
+            id: info.id,
+            class: info.class,
+            name: info.name,
+            handler: info.handler,
+            status: info.status,
+            tool_calls: info.usage.tool_calls,
+            current_tool: info.current_tool,
+            waiting_on: info.waiting_on,
+            incidents: info.incidents,
+        }
+    }
+}
+
+pub async fn world(runs: &Runs, pools: &Pools, app: &str) -> Result<World> {
+    let at = runs.cells.clock.now();
+    let pools = pools.list(app).await?;
+    let filter = RunFilter::default().active();
+    let paging = Paging::default().limit(MAX_RUNS);
+    let active = runs.queries().heads(app, &filter, &paging).await?;
+    let active_runs: BTreeSet<String> = active
+        .items
+        .iter()
+        .map(|head| run_node(&head.state.spec.id))
+        .collect();
+
+    let mut edges = Edges::default();
+    let mut shown = Vec::new();
+    for head in active.items {
+        let node = run_node(&head.state.spec.id);
+        edges.add_cause(&node, &head);
+        edges.add_blockers(&node, &head, &active_runs);
+        let run = run::cell(app, &head.state.spec.id)?;
+        let view = runs.cells.view(&run).await?;
+        for caused in causes::of_run(&view, Scan::all().limit(EFFECTS_PER_RUN)).await? {
+            let effect = format!("{}:{}", caused.kind, caused.id);
+            edges.add("caused", &node, &effect, Some(caused.name));
+        }
+        shown.push(WorldRun::of(runs.queries().info_of(app, head)));
+    }
     for pool in pools.iter().filter(|pool| pool.in_flight > 0) {
-        for holder in crate::pools::holders(&runs.cells, app, &pool.name)
-            .await?
-            .into_iter()
-            .flatten()
-        {
-            link(
-                "blocked_by",
-                &format!("pool:{}", pool.name),
-                &format!("run:{holder}"),
-                None,
-            );
+        let node = format!("pool:{}", pool.name);
+        let holders = crate::pools::holders(&runs.cells, app, &pool.name).await?;
+        for holder in holders.into_iter().flatten() {
+            edges.add("blocked_by", &node, &run_node(&holder), None);
         }
     }
     Ok(World {
@@ -176,6 +171,6 @@ pub async fn world(runs: &Runs, pools: &Pools, app: &str) -> Result<World> {
         runs: shown,
         truncated: active.next.is_some(),
         pools,
-        edges: edges.into_iter().collect(),
+        edges: edges.0.into_iter().collect(),
     })
 }

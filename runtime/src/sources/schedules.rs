@@ -1,4 +1,4 @@
-//! An app's schedules. A firing's start is committed with the move to the next, so each makes one run.
+//! An app's schedules. The start of a firing's run is committed with the advance to the next firing, so each firing makes one run.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,22 +20,23 @@ use crate::{Result, Timestamp};
 
 /// A firing that is later than this, or that a later one has caught up with, was missed.
 const ON_TIME: Duration = Duration::from_secs(60);
-/// How often a firing that waits, for an earlier run or for room in the queue, looks again.
-const PATIENCE: Duration = Duration::from_secs(1);
+/// How long a firing waits before it checks again for the end of an earlier run, or for room in the queue.
+const RECHECK_AFTER: Duration = Duration::from_secs(1);
 
 #[derive(Default, Serialize, Deserialize)]
-struct State {
+struct ScheduleState {
     /// The calendar that `next_at` is from.
     calendar: String,
     next_at: Option<Timestamp>,
-    /// Whether that firing has been waiting for its turn, and so is not late by its own fault.
+    /// Whether that firing has had to wait. Its lateness then does not count as a miss.
     is_waiting: bool,
     last_run: Option<String>,
     skipped: u64,
 }
 
-impl Record for State {}
+impl Record for ScheduleState {}
 
+/// The behaviour of each app's schedules cell. Its mail is the number of the version that is now served, which it keeps under the empty key.
 pub struct Schedules(pub Arc<Runs>);
 
 impl Schedules {
@@ -44,7 +45,7 @@ impl Schedules {
         let mut all = Vec::new();
         let view = self.0.cells.view(&schedules_cell(app)).await?;
         for (name, source) in &deployment.sources {
-            let State {
+            let ScheduleState {
                 next_at,
                 last_run,
                 skipped,
@@ -63,22 +64,18 @@ impl Schedules {
         Ok(all)
     }
 
-    /// Moves `last_run` on to the newest run as which it has continued.
+    /// Whether the schedule's last run is still active. Advances `last_run` to that run's newest continuation.
     async fn is_active(&self, turn: &Turn, last_run: &mut Option<String>) -> Result<bool> {
         let mut next = last_run.clone();
         let mut sender = None;
         while let Some(id) = next {
             let run = run::cell(turn.id().app(), &id)?;
-            // In this order, since a start leaves the outbox only once the run is there.
-            let is_on_its_way = sender
-                .as_ref()
-                .unwrap_or(&**turn)
-                .due(&Work::Deliver(run.clone()))
-                .await?
-                .is_some();
+            // The outbox is read before the run, since a start leaves the outbox only once the run exists.
+            let outbox = sender.as_ref().unwrap_or(&**turn);
+            let is_in_outbox = outbox.due(&Work::Deliver(run.clone())).await?.is_some();
             let view = self.0.cells.view(&run).await?;
             let Some(head) = Head::read(&view).await? else {
-                return Ok(is_on_its_way);
+                return Ok(is_in_outbox);
             };
             *last_run = Some(id);
             let Some(outcome) = head.state.outcome else {
@@ -90,13 +87,14 @@ impl Schedules {
         Ok(false)
     }
 
-    /// Deals with one firing, if one is due. Returns when to look again.
+    /// Starts, skips or delays one firing, if one is due. Returns when to check again.
     async fn fire(
         &self,
         turn: &mut Turn,
         deployment: &Deployment,
-        (source, schedule): (&Arc<Source>, &Schedule),
-        state: &mut State,
+        source: &Arc<Source>,
+        schedule: &Schedule,
+        state: &mut ScheduleState,
     ) -> Result<Option<Timestamp>> {
         let now = turn.now();
         let calendar = &schedule.calendar;
@@ -119,7 +117,7 @@ impl Schedules {
             schedule.missed == Missed::Skip && now.since(at) > ON_TIME && !state.is_waiting;
         let overlaps =
             schedule.overlap != Overlap::Allow && self.is_active(turn, &mut state.last_run).await?;
-        // Catching up would be pointless if each firing made way for the one before.
+        // A schedule that is catching up waits too, or it would skip each firing for overlapping the last.
         let waits = overlaps
             && (schedule.overlap == Overlap::Wait
                 || (schedule.missed == Missed::All && now.since(at) > ON_TIME));
@@ -127,18 +125,11 @@ impl Schedules {
             state.skipped += 1;
         } else {
             let event = json!({"id": at, "type": "schedule", "at": at});
-            match Start::from_source(
-                deployment,
-                source,
-                &schedule.payload,
-                event,
-                Provenance::own(source.principal()),
-            )
-            .await
-            {
+            let cause = Provenance::own(source.principal());
+            match Start::from_source(deployment, source, &schedule.payload, event, cause).await {
                 Ok(start) if waits || self.0.check_room(turn.id().app(), &start.spec).is_err() => {
                     state.is_waiting = true;
-                    return Ok(Some(now + PATIENCE));
+                    return Ok(Some(now + RECHECK_AFTER));
                 }
                 Ok(start) => {
                     let (run, mail) = start.into_mail(turn.id().app())?;
@@ -158,29 +149,24 @@ impl Schedules {
     }
 
     async fn tick(&self, cell: &CellId) -> Result<()> {
-        let version = self
-            .0
-            .cells
+        let Runs { cells, apps, .. } = &*self.0;
+        let version = cells
             .view(cell)
             .await?
             .record(Table::Schedules, b"")
             .await?;
-        let deployment = self
-            .0
-            .apps
+        let deployment = apps
             .version(cell.app(), version.unwrap_or_default())
             .await?;
-        let mut turn = self.0.cells.turn(cell).await?;
+        let mut turn = cells.turn(cell).await?;
         let mut due = Vec::new();
+        // Another version has arrived meanwhile. The timer stays due, so the next tick uses that one.
         if turn.record(Table::Schedules, b"").await? != version {
             return turn.commit().await;
         }
         for (name, _) in turn.scan(Table::Schedules, Scan::all().after(b"")).await? {
-            if !deployment
-                .sources
-                .get(&*String::from_utf8_lossy(&name))
-                .is_some_and(|source| matches!(source.kind, SourceKind::Schedule(_)))
-            {
+            let source = deployment.sources.get(&*String::from_utf8_lossy(&name));
+            if !source.is_some_and(|source| matches!(source.kind, SourceKind::Schedule(_))) {
                 turn.delete(Table::Schedules, &name);
             }
         }
@@ -189,15 +175,14 @@ impl Schedules {
                 continue;
             };
             let stored = turn.get(Table::Schedules, name.as_bytes()).await?;
-            let mut state = stored
-                .as_ref()
-                .map(|bytes| record::decode(bytes))
-                .transpose()?
-                .unwrap_or_default();
-            due.extend(
-                self.fire(&mut turn, &deployment, (source, schedule), &mut state)
-                    .await?,
-            );
+            let mut state = match &stored {
+                Some(bytes) => record::decode(bytes)?,
+                None => ScheduleState::default(),
+            };
+            let next_check = self
+                .fire(&mut turn, &deployment, source, schedule, &mut state)
+                .await?;
+            due.extend(next_check);
             if stored != Some(record::encode(&state)) {
                 turn.put_record(Table::Schedules, name.as_bytes(), &state);
             }

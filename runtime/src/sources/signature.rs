@@ -1,27 +1,25 @@
-//! How webhooks are signed: an HMAC-SHA256 over the raw body and what the scheme puts before it.
+//! Webhook signatures: an HMAC-SHA256 of the raw body, after a prefix that depends on the scheme.
 
 use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
+use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
 use http::HeaderMap;
 use ring::hmac;
 
 use crate::manifest::{Scheme, Webhook};
 use crate::{ErrorKind, Result, Timestamp};
 
+/// How many of the signatures in one header are tried.
+const MAX_TAGS: usize = 16;
+
 /// A Standard Webhooks secret is base64, usually after `whsec_`. Any other text counts as its own bytes.
 fn key(scheme: Scheme, secret: &str) -> hmac::Key {
-    let encoded = secret
-        .strip_prefix("whsec_")
-        .unwrap_or(secret)
-        .trim_end_matches('=');
-    let decoded = base64::engine::general_purpose::STANDARD_NO_PAD
-        .decode(encoded)
-        .ok()
-        .filter(|_| scheme == Scheme::Standard);
-    hmac::Key::new(
-        hmac::HMAC_SHA256,
-        decoded.as_deref().unwrap_or(secret.as_bytes()),
-    )
+    let encoded = secret.strip_prefix("whsec_").unwrap_or(secret);
+    if scheme == Scheme::Standard
+        && let Ok(bytes) = STANDARD_NO_PAD.decode(encoded.trim_end_matches('='))
+    {
+        return hmac::Key::new(hmac::HMAC_SHA256, &bytes);
+    }
+    hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes())
 }
 
 /// The headers of a Standard Webhooks delivery.
@@ -41,11 +39,70 @@ pub fn sign(secret: &str, id: &str, now: Timestamp, body: &str) -> [(&'static st
 pub fn header<'a>(headers: &'a HeaderMap, name: &str) -> Result<&'a str> {
     let value = headers.get(name).and_then(|value| value.to_str().ok());
     value.ok_or_else(|| {
-        ErrorKind::Unauthorized
-            .error(format!("the delivery lacks the header `{name}`; see that the webhook's `scheme` is its sender's"))
+        ErrorKind::Unauthorized.error(format!(
+            "the delivery lacks the header `{name}`; \
+             see that the webhook's `scheme` is its sender's"
+        ))
     })
 }
 
+/// What a delivery's headers say about its signature.
+struct Signature<'a> {
+    /// When the delivery was sent, in Unix seconds. GitHub does not say.
+    sent_at: Option<&'a str>,
+    /// What was signed before the body.
+    prefix: String,
+    /// The encoded HMACs, of which one must be right.
+    tags: Vec<&'a str>,
+}
+
+impl<'a> Signature<'a> {
+    fn read(scheme: Scheme, headers: &'a HeaderMap) -> Result<Self> {
+        let header = |name: &str| header(headers, name);
+        Ok(match scheme {
+            Scheme::Standard => {
+                let sent_at = header("webhook-timestamp")?;
+                Self {
+                    sent_at: Some(sent_at),
+                    prefix: format!("{}.{sent_at}.", header("webhook-id")?),
+                    tags: values(header("webhook-signature")?, ' ', "v1,"),
+                }
+            }
+            Scheme::GitHub => Self {
+                sent_at: None,
+                prefix: String::new(),
+                tags: values(header("x-hub-signature-256")?, ' ', "sha256="),
+            },
+            Scheme::Stripe => {
+                let list = header("stripe-signature")?;
+                let sent_at = values(list, ',', "t=").first().copied().unwrap_or_default();
+                Self {
+                    sent_at: Some(sent_at),
+                    prefix: format!("{sent_at}."),
+                    tags: values(list, ',', "v1="),
+                }
+            }
+            Scheme::Slack => {
+                let sent_at = header("x-slack-request-timestamp")?;
+                Self {
+                    sent_at: Some(sent_at),
+                    prefix: format!("v0:{sent_at}:"),
+                    tags: values(header("x-slack-signature")?, ' ', "v0="),
+                }
+            }
+        })
+    }
+}
+
+/// The items of a list that begin with `label`, without that label.
+fn values<'a>(list: &'a str, separator: char, label: &str) -> Vec<&'a str> {
+    list.split(separator)
+        .filter_map(|item| item.trim().strip_prefix(label))
+        .take(MAX_TAGS)
+        .collect()
+}
+
+/// Checks that a delivery is signed with the secret, and was sent within the replay window.
 pub fn verify(
     webhook: &Webhook,
     secret: &str,
@@ -53,67 +110,25 @@ pub fn verify(
     body: &[u8],
     now: Timestamp,
 ) -> Result<()> {
-    let header = |name| header(headers, name);
-    let after = |list: &'_ str, separator: char, prefix: &str| -> Vec<String> {
-        list.split(separator)
-            .filter_map(|item| item.trim().strip_prefix(prefix))
-            .take(16)
-            .map(Into::into)
-            .collect()
-    };
-    let (sent, before, tags) = match webhook.scheme {
-        Scheme::Standard => {
-            let sent = header("webhook-timestamp")?.to_owned();
-            (
-                Some(sent.clone()),
-                format!("{}.{sent}.", header("webhook-id")?),
-                after(header("webhook-signature")?, ' ', "v1,"),
-            )
-        }
-        Scheme::GitHub => (
-            None,
-            String::new(),
-            after(header("x-hub-signature-256")?, ' ', "sha256="),
-        ),
-        Scheme::Stripe => {
-            let list = header("stripe-signature")?;
-            let first = |all: Vec<String>| all.into_iter().next().unwrap_or_default();
-            let sent = first(after(list, ',', "t="));
-            (
-                Some(sent.clone()),
-                format!("{sent}."),
-                after(list, ',', "v1="),
-            )
-        }
-        Scheme::Slack => {
-            let sent = header("x-slack-request-timestamp")?.to_owned();
-            (
-                Some(sent.clone()),
-                format!("v0:{sent}:"),
-                after(header("x-slack-signature")?, ' ', "v0="),
-            )
-        }
-    };
-    let decode = |tag: &String| {
-        if webhook.scheme == Scheme::Standard {
-            STANDARD.decode(tag).ok()
-        } else {
-            hex::decode(tag).ok()
-        }
-    };
+    let signature = Signature::read(webhook.scheme, headers)?;
     let key = key(webhook.scheme, secret);
-    let signed = [before.as_bytes(), body].concat();
-    if !tags
-        .iter()
-        .filter_map(decode)
-        .any(|tag| hmac::verify(&key, &signed, &tag).is_ok())
-    {
+    let signed = [signature.prefix.as_bytes(), body].concat();
+    let is_right = |tag: &str| {
+        let decoded = match webhook.scheme {
+            Scheme::Standard => STANDARD.decode(tag).ok(),
+            _ => hex::decode(tag).ok(),
+        };
+        decoded.is_some_and(|tag| hmac::verify(&key, &signed, &tag).is_ok())
+    };
+    if !signature.tags.into_iter().any(is_right) {
         return Err(ErrorKind::Unauthorized
             .error("the signature is wrong; sign the raw body with the webhook's secret"));
     }
     let is_recent =
         |seconds: u64| seconds.abs_diff(now.unix_ms() / 1000) <= webhook.replay_window.as_secs();
-    if sent.is_some_and(|sent| !sent.parse().is_ok_and(is_recent)) {
+    if let Some(sent_at) = signature.sent_at
+        && !sent_at.parse().is_ok_and(is_recent)
+    {
         let message = format!(
             "the delivery's time is not within {:?} of this server's; sign it afresh",
             webhook.replay_window

@@ -1,4 +1,4 @@
-//! A webhook's delivery, from its raw bytes to one run.
+//! Turns a webhook's delivery into one run: verifies it, answers probes, and drops duplicates.
 
 use std::sync::Arc;
 
@@ -11,8 +11,7 @@ use super::signature::{self, header};
 use crate::audit::AuditChains;
 use crate::base::text;
 use crate::manifest::{Scheme, SourceKind};
-use crate::run::Runs;
-use crate::run::{Start, rejection};
+use crate::run::{Runs, Start, rejection};
 use crate::telemetry::{Provenance, Trace};
 use crate::{ErrorKind, Result, blobs};
 
@@ -43,7 +42,7 @@ fn form_has(headers: &HeaderMap, body: &[u8], member: &str) -> bool {
     is_form(headers, body) && url::form_urlencoded::parse(body).any(|(name, _)| name == member)
 }
 
-/// A form becomes an object. One whose only member is `payload` is how GitHub and Slack wrap JSON.
+/// The body as JSON text. A form becomes an object, unless its only member is `payload`, which is how GitHub and Slack wrap JSON.
 fn payload(headers: &HeaderMap, body: &[u8]) -> Result<String> {
     let text = text::decode(body)?;
     if !is_form(headers, text.as_bytes()) {
@@ -59,6 +58,41 @@ fn payload(headers: &HeaderMap, body: &[u8]) -> Result<String> {
     })
 }
 
+/// The answer to a delivery with which the sender only tests the address.
+fn answer_probe(scheme: Scheme, headers: &HeaderMap, members: &Value) -> Option<Delivery> {
+    match scheme {
+        Scheme::Slack if members["type"] == "url_verification" => {
+            let challenge = members["challenge"].as_str()?;
+            Some(Delivery::Challenge(challenge.into()))
+        }
+        Scheme::GitHub => {
+            // GitHub does not sign the event's name, so a ping is recognised by its body too.
+            let has_ping_body = members["zen"].is_string() && members["hook_id"].is_number();
+            let is_named_ping = header(headers, "x-github-event").is_ok_and(|name| name == "ping");
+            (is_named_ping || has_ping_body).then(|| Delivery::Ping("ping".into()))
+        }
+        _ => None,
+    }
+}
+
+fn event_id_and_type<'a>(
+    scheme: Scheme,
+    headers: &'a HeaderMap,
+    members: &'a Value,
+) -> (Option<&'a str>, Option<&'a str>) {
+    let member = |name: &str| members[name].as_str();
+    let header = |name: &str| header(headers, name).ok();
+    match scheme {
+        Scheme::Standard => (header("webhook-id"), member("type")),
+        Scheme::GitHub => (header("x-github-delivery"), header("x-github-event")),
+        Scheme::Stripe => (member("id"), member("type")),
+        Scheme::Slack => (
+            member("event_id").or(member("trigger_id")),
+            members["event"]["type"].as_str().or(member("type")),
+        ),
+    }
+}
+
 pub async fn receive(
     runs: &Arc<Runs>,
     audit: &AuditChains,
@@ -68,7 +102,7 @@ pub async fn receive(
     body: &[u8],
     trace: Option<Trace>,
 ) -> Result<Delivery> {
-    // Whoever asks has shown nothing yet, and learns no more than that this is not the place.
+    // The sender is not authenticated yet, so a missing app and a missing webhook get the same error.
     let unknown = || {
         ErrorKind::NotFound
             .error("there is no such webhook; `torpor sources list` shows their paths")
@@ -90,39 +124,15 @@ pub async fn receive(
         return Ok(Delivery::Ping("ssl_check".into()));
     }
     let now = runs.cells.clock.now();
-    signature::verify(
-        webhook,
-        &deployment.signing_secret(&webhook.secret)?,
-        headers,
-        body,
-        now,
-    )?;
+    let secret = deployment.signing_secret(&webhook.secret)?;
+    signature::verify(webhook, &secret, headers, body, now)?;
 
     let payload = payload(headers, body)?;
     let members: Value = serde_json::from_str(&payload).unwrap_or_default();
-    let member = |name: &str| members[name].as_str();
-    let given = |name| header(headers, name).ok();
-    if let (Scheme::Slack, Some("url_verification"), Some(challenge)) =
-        (webhook.scheme, member("type"), member("challenge"))
-    {
-        return Ok(Delivery::Challenge(challenge.into()));
+    if let Some(answer) = answer_probe(webhook.scheme, headers, &members) {
+        return Ok(answer);
     }
-    // GitHub does not sign the event's name, so a ping is known by its body too.
-    let has_ping_body = members["zen"].is_string() && members["hook_id"].is_number();
-    if webhook.scheme == Scheme::GitHub
-        && (given("x-github-event") == Some("ping") || has_ping_body)
-    {
-        return Ok(Delivery::Ping("ping".into()));
-    }
-    let (id, kind) = match webhook.scheme {
-        Scheme::Standard => (given("webhook-id"), member("type")),
-        Scheme::GitHub => (given("x-github-delivery"), given("x-github-event")),
-        Scheme::Stripe => (member("id"), member("type")),
-        Scheme::Slack => (
-            member("event_id").or(member("trigger_id")),
-            members["event"]["type"].as_str().or(member("type")),
-        ),
-    };
+    let (id, kind) = event_id_and_type(webhook.scheme, headers, &members);
     let id = id.map_or_else(|| blobs::digest(body), Into::into);
     text::check_name(&id, "the delivery's id", &runs.apps.host_config().limits)?;
 
@@ -134,14 +144,12 @@ pub async fn receive(
     let mut start = match Start::from_source(&deployment, source, &payload, event, cause).await {
         Ok(start) => start,
         Err(error) => {
-            return audit
-                .record(app, rejection(source, &id, &error))
-                .await
-                .and(Err(error));
+            audit.record(app, rejection(source, &id, &error)).await?;
+            return Err(error);
         }
     };
     if webhook.scheme == Scheme::GitHub {
-        // Nor does it sign the delivery's id, so the body is what makes a delivery the same.
+        // GitHub does not sign the delivery's id, so a duplicate is recognised by its body.
         let principal = source.principal();
         let digest = blobs::digest(body);
         crate::run::start::identify_unless_stored(

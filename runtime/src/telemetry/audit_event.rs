@@ -1,4 +1,4 @@
-//! Something that belongs in an app's audit chain.
+//! Audit events, and the mail in which cells send them to their app's governor.
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -12,7 +12,7 @@ pub fn governor(app: &str) -> CellId {
     CellId::new(Kind::Governor, app, "", "")
 }
 
-/// What any cell but a run sends to its governor.
+/// What a cell other than a run reports to its governor. Runs send a `GovernorMessage`.
 #[derive(Serialize, Deserialize)]
 pub enum CellEvent {
     #[serde(rename = "Deed")]
@@ -27,6 +27,7 @@ impl CellEvent {
     }
 }
 
+/// An action that belongs in an app's audit chain.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct AuditEvent {
     pub principal: String,
@@ -45,12 +46,12 @@ impl AuditEvent {
         }
     }
 
-    /// Sends it with the turn that does it, so that neither is without the other.
+    /// Sends the event in the turn that does the action, so that both are committed or neither is.
     pub async fn post(self, turn: &mut Turn) -> Result<()> {
         CellEvent::Audit(self).post(turn).await
     }
 
-    /// Commits it with its turn, and gives it a moment to reach the chain, where its doer may look next.
+    /// Posts the event and commits the turn. It then waits briefly for the event to reach the chain, which the principal may read next.
     pub async fn commit(self, cells: &Cells, mut turn: Turn) -> Result<()> {
         let cell = turn.id().clone();
         self.post(&mut turn).await?;

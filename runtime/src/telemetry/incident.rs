@@ -80,7 +80,7 @@ impl Incident {
         }
     }
 
-    /// Puts it in its app's list, and returns its key there.
+    /// Adds the incident to its app's list, and returns its key there.
     pub(crate) fn list(&mut self, turn: &mut Turn) -> Vec<u8> {
         self.at = turn.now();
         let key = [
@@ -93,17 +93,14 @@ impl Incident {
     }
 }
 
+/// The prefix of an app's keys in [`Index::Incidents`].
 pub fn prefix(app: &str) -> Vec<u8> {
     keys::names(&[app])
 }
 
-/// The newest first.
+/// The app's incidents, the newest first.
 pub async fn of_app(cells: &Cells, app: &str, paging: &Paging) -> Result<Page<Incident>> {
-    let rows = cells
-        .index(
-            Index::Incidents,
-            paging.narrow(Scan::prefix(&prefix(app)).reversed(true))?,
-        )
-        .await?;
+    let scan = paging.narrow(Scan::prefix(&prefix(app)).reversed(true))?;
+    let rows = cells.index(Index::Incidents, scan).await?;
     paging.page(rows, |(_, value)| record::decode_json(&value))
 }

@@ -25,9 +25,10 @@ pub struct Metrics {
     instances: Family<Labels, Gauge>,
 }
 
-/// One class's, looked up once so that a turn allocates nothing.
+/// The meters of one class's turns. They are looked up once, so that a turn allocates nothing.
 pub struct TurnMeters {
-    by_success: [Counter; 2],
+    failed: Counter,
+    completed: Counter,
     seconds: Histogram,
 }
 
@@ -117,7 +118,8 @@ impl Metrics {
             .turn_seconds
             .get_or_create_owned(&labels([("app", app), ("class", class)]));
         TurnMeters {
-            by_success: ["failed", "completed"].map(count),
+            failed: count("failed"),
+            completed: count("completed"),
             seconds,
         }
     }
@@ -184,7 +186,11 @@ impl Metrics {
 
 impl TurnMeters {
     pub fn count(&self, succeeded: bool, duration: Duration) {
-        self.by_success[usize::from(succeeded)].inc();
+        if succeeded {
+            self.completed.inc();
+        } else {
+            self.failed.inc();
+        }
         self.seconds.observe(duration.as_secs_f64());
     }
 }

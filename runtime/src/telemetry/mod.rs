@@ -1,6 +1,6 @@
-//! What work leaves behind for the governor and for observers: who caused it, deeds, incidents, spans and metrics.
+//! What work records for the governor and for observers: its provenance, audit events, incidents, spans and metrics.
 //!
-//! Every module after this one writes here. None of it is read back by the work itself.
+//! The layers above write these records. The work itself reads none of them back.
 
 mod audit_event;
 #[cfg(test)]

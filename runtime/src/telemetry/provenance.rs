@@ -1,4 +1,4 @@
-//! Where work comes from. It travels with each call, message and start.
+//! Provenance: where work comes from. It travels with each call, message and start of a run.
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use sha2::{Digest, Sha256};
@@ -9,20 +9,20 @@ use crate::store::record::{self, Record};
 
 /// The principal of what the runtime does by itself.
 pub const RUNTIME: &str = "torpor";
-/// How the occasion of a source that is fired by hand begins.
+/// The prefix of the event id when a source is fired by hand.
 pub const BY_HAND: &str = "by hand ";
 const MAX_STATE_BYTES: usize = 512;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(remote = "Self")]
 pub struct Provenance {
-    /// On whose authority.
+    /// The principal on whose authority the work acts.
     pub principal: String,
-    /// What asked for it: `caller`, `run`, `actor:CLASS/NAME`, or a source such as `schedule:NAME`.
+    /// What asked for the work: `caller`, `run`, `actor:CLASS/NAME`, or a source such as `schedule:NAME`.
     pub source: String,
-    /// The firing, delivery or message of a source.
+    /// The id of the source's event: a firing, a delivery or a message. For an evaluator it is the id of the run that it scores.
     pub occasion: Option<String>,
-    /// The first principal, where a subscription has since put its own in that place.
+    /// The principal that emitted a message, where a subscription has replaced `principal` with its own.
     pub emitter: Option<String>,
     /// The nearest run among its causes.
     pub run: Option<String>,
@@ -35,18 +35,18 @@ pub struct Provenance {
 
 impl Record for Provenance {}
 
-/// A provenance within a postcard record.
+/// A provenance within a postcard record. It borrows its text to be written, and owns it when read.
 #[derive(Serialize, Deserialize)]
-struct Stored {
-    principal: String,
-    source: String,
-    occasion: Option<String>,
-    emitter: Option<String>,
-    run: Option<String>,
+struct Stored<Text> {
+    principal: Text,
+    source: Text,
+    occasion: Option<Text>,
+    emitter: Option<Text>,
+    run: Option<Text>,
     rest: Rest,
 }
 
-/// Its first two variants are encoded as an `Option<Trace>` is, which is all that release 0.1.0 stored in this place.
+/// The last field of [`Stored`]. The first two variants are encoded as an `Option<Trace>` is, which is what release 0.1.0 stored there.
 #[derive(Serialize, Deserialize)]
 enum Rest {
     Nothing,
@@ -59,29 +59,21 @@ impl Serialize for Provenance {
         if to.is_human_readable() {
             return Self::serialize(self, to);
         }
-        let Self {
-            principal,
-            source,
-            occasion,
-            emitter,
-            run,
-            trace,
-            budgets,
-        } = self.clone();
-        let rest = if budgets.is_empty() {
+        let trace = self.trace.clone();
+        let rest = if self.budgets.is_empty() {
             trace.map_or(Rest::Nothing, Rest::Trace)
         } else {
-            Rest::Budgeted(trace, budgets)
+            Rest::Budgeted(trace, self.budgets.clone())
         };
-        Stored {
-            principal,
-            source,
-            occasion,
-            emitter,
-            run,
+        let stored = Stored {
+            principal: self.principal.as_str(),
+            source: self.source.as_str(),
+            occasion: self.occasion.as_deref(),
+            emitter: self.emitter.as_deref(),
+            run: self.run.as_deref(),
             rest,
-        }
-        .serialize(to)
+        };
+        stored.serialize(to)
     }
 }
 
@@ -97,7 +89,7 @@ impl<'de> Deserialize<'de> for Provenance {
             emitter,
             run,
             rest,
-        } = Stored::deserialize(from)?;
+        } = Stored::<String>::deserialize(from)?;
         let (trace, budgets) = match rest {
             Rest::Nothing => (None, Budgets::default()),
             Rest::Trace(trace) => (Some(trace), Budgets::default()),
@@ -116,7 +108,7 @@ impl<'de> Deserialize<'de> for Provenance {
 }
 
 impl Provenance {
-    /// Of a turn that `actor` has arranged for itself, such as its alarm's, under the budgets that bound it then.
+    /// The provenance of a turn that `actor` has scheduled for itself, such as an alarm's. It keeps the budgets that bound the actor then.
     pub fn deferred(actor: &CellId, budgets: Budgets) -> Option<Self> {
         (!budgets.is_empty()).then(|| Self {
             budgets,
@@ -133,7 +125,7 @@ impl Provenance {
         }
     }
 
-    /// Of work that a source, or an actor that nobody called, starts on its own authority.
+    /// The provenance of work that a source, or an actor that nobody called, starts on its own authority.
     pub fn own(source: String) -> Self {
         Self {
             principal: source.clone(),
@@ -142,7 +134,7 @@ impl Provenance {
         }
     }
 
-    /// Whether a principal has fired this source itself, and so stands in the source's place.
+    /// Whether a principal fired the source by hand, so that the work acts on that principal's authority.
     pub fn is_fired_by_hand(&self) -> bool {
         self.principal != self.source
             && self
@@ -151,14 +143,18 @@ impl Provenance {
                 .is_some_and(|occasion| occasion.starts_with(BY_HAND))
     }
 
-    /// Of what `actor` does in a turn that had this cause.
+    /// The provenance of what `actor` does in a turn that had this cause.
     pub fn through(cause: Option<&Self>, actor: &CellId, trace: Option<Trace>) -> Self {
         let source = format!("actor:{actor}");
         match cause {
             Some(cause) => Self {
+                principal: cause.principal.clone(),
                 source,
+                occasion: cause.occasion.clone(),
+                emitter: cause.emitter.clone(),
+                run: cause.run.clone(),
                 trace,
-                ..cause.clone()
+                budgets: cause.budgets.clone(),
             },
             None => Self {
                 trace,
@@ -215,14 +211,16 @@ impl Trace {
         )
     }
 
-    /// Adds it to a request that has no context of its own.
+    /// Adds the context to the headers of a request, unless they have one already.
     pub fn pass_on(&self, headers: &mut http::HeaderMap) {
-        if !headers.contains_key("traceparent") {
-            for (name, value) in [("traceparent", &self.header()), ("tracestate", &self.state)] {
-                let value = http::HeaderValue::try_from(value)
-                    .ok()
-                    .filter(|value| !value.is_empty());
-                headers.extend(value.map(|value| (http::HeaderName::from_static(name), value)));
+        if headers.contains_key("traceparent") {
+            return;
+        }
+        for (name, value) in [("traceparent", &self.header()), ("tracestate", &self.state)] {
+            if let Ok(value) = http::HeaderValue::try_from(value)
+                && !value.is_empty()
+            {
+                headers.insert(name, value);
             }
         }
     }
@@ -281,16 +279,16 @@ mod tests {
             ))
             .unwrap();
             let mut read: Provenance = postcard::from_bytes(&old).unwrap();
-            assert_eq!(
-                (&*read.principal, read.run.as_deref(), &read.trace),
-                ("ann", Some("run"), &trace)
-            );
+            assert_eq!(read.principal, "ann");
+            assert_eq!(read.run.as_deref(), Some("run"));
+            assert_eq!(read.trace, trace);
             assert_eq!(postcard::to_stdvec(&read).unwrap(), old);
 
             read.budgets.max_recursion_depth = Some(2);
             let again: Provenance =
                 postcard::from_bytes(&postcard::to_stdvec(&read).unwrap()).unwrap();
-            assert_eq!((again.trace, again.budgets), (trace, read.budgets));
+            assert_eq!(again.trace, trace);
+            assert_eq!(again.budgets, read.budgets);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Finished spans, on their way to whoever exports them.
+//! Finished spans, and the sinks that export them.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -34,7 +34,7 @@ pub struct Span {
     pub error: Option<Error>,
 }
 
-/// It must not block.
+/// Receives each finished span. It must not block.
 pub type SpanSink = Arc<dyn Fn(&Span) + Send + Sync>;
 
 #[derive(Clone, Default)]
@@ -45,7 +45,7 @@ impl Tracer {
         !self.0.is_empty()
     }
 
-    /// The span that work passes on. With tracing off that is its caller's, unchanged.
+    /// The trace context that work passes on. With tracing off, that is its caller's, unchanged.
     pub fn begin(&self, parent: Option<&Trace>, name: impl FnOnce() -> String) -> Option<Trace> {
         if self.is_on() {
             Some(Trace::named(parent, &name()))
@@ -57,7 +57,9 @@ impl Tracer {
     pub fn emit(&self, span: impl FnOnce() -> Span) {
         if self.is_on() {
             let span = span();
-            self.0.iter().for_each(|sink| sink(&span));
+            for sink in &self.0 {
+                sink(&span);
+            }
         }
     }
 }

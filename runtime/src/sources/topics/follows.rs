@@ -1,4 +1,4 @@
-//! Which topics an actor follows. A topic keeps its followers; this is the index that leads the other way.
+//! The index from an actor to the topics that it follows. Each topic stores its own followers.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -28,7 +28,7 @@ impl Request for RemoveFollower {
         turn.drop_unsent(&CellId::new(Kind::Actor, topic.app(), &class, &name))
             .await?;
         let unfollow = TopicMail::Unfollow(Follower::new(class, name, ""));
-        topics.take(&mut turn, unfollow).await?;
+        topics.apply(&mut turn, unfollow).await?;
         let last_sent = turn.last_sent().await?;
         turn.commit().await?;
         Ok(last_sent)
@@ -74,7 +74,7 @@ fn index_key(topic: &CellId, follower_key: &[u8]) -> Vec<u8> {
     .concat()
 }
 
-/// Notes that the turn's topic has the follower with that key.
+/// Adds the follower with that key, of the turn's topic, to the index.
 pub fn list(turn: &mut Turn, follower_key: &[u8]) {
     turn.set_index(
         Index::Follows,
@@ -106,14 +106,8 @@ impl Topics {
     /// Release 0.1.0 kept no index. This adds the followers that it stored, once for each app.
     pub(crate) async fn complete_index(&self, app: &str) -> Result<()> {
         let marker = CellId::new(Kind::Topic, app, "", "");
-        if self
-            .cells
-            .view(&marker)
-            .await?
-            .get(Table::FollowsIndexed, b"")
-            .await?
-            .is_some()
-        {
+        let view = self.cells.view(&marker).await?;
+        if view.get(Table::FollowsIndexed, b"").await?.is_some() {
             return Ok(());
         }
         for shard in Shard::all() {
@@ -130,7 +124,7 @@ impl Topics {
         self.cells.ask(self, &marker, MarkIndexed).await
     }
 
-    /// Makes the topic forget the actor. No message of the topic with a later number than this returns is for it.
+    /// Removes the actor from the topic's followers. Returns the topic's last outbox number: no later mail of the topic is for the actor.
     pub(crate) async fn forget(&self, topic: &CellId, actor: &CellId) -> Result<u64> {
         let request = RemoveFollower {
             class: actor.class().into(),

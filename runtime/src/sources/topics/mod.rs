@@ -1,36 +1,31 @@
 //! Topics: a cell for each, which holds its followers and numbers its messages.
 //!
-//! A publisher only ever sends one message, to the topic. The topic pushes it to its followers in that
-//! turn if they are few. Otherwise it stores the message once, and serves them a page at a time.
+//! A publisher sends one message, to the topic. If the followers are few, the topic sends each a
+//! copy in that turn. Otherwise it stores the message once, and sends copies a page at a time.
 
+mod fan_out;
 mod follows;
 mod import;
 pub mod subscriptions;
 mod ties;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::{BoxFuture, FutureExt};
 use serde::{Deserialize, Serialize};
 
-use crate::actor::{OutgoingMessage, fingerprint, key_reused};
+use crate::actor::{fingerprint, key_reused};
 use crate::app::{Apps, Deployment};
 use crate::base::text;
 use crate::cell::{Behaviour, CellId, Cells, Kind, Receipt, Route, Turn, View, Work};
 use crate::store::keys::{self, Table};
 use crate::store::record::Record;
-use crate::store::{Row, Scan, record};
+use crate::store::{Scan, record};
 use crate::telemetry::Provenance;
-use crate::{ErrorKind, Limit, Limits, Page, Paging, Result, Timestamp};
+use crate::{ErrorKind, Limits, Page, Paging, Result};
 
-const PAGE_FOLLOWERS: usize = 256;
-/// What one turn may copy into the outbox.
-const PAGE_BYTES: usize = 4 << 20;
 const MAX_FOLLOWERS_AT_ONCE: usize = 10_000;
-/// How long the pages rest while the outbox is full.
-const FULL_PAUSE: Duration = Duration::from_secs(1);
 
 /// An actor that gets a topic's messages.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
@@ -70,7 +65,20 @@ struct Counters {
 
 impl Record for Counters {}
 
-/// Stored by position: add variants at the end.
+impl Counters {
+    async fn read(topic: &View) -> Result<Self> {
+        Ok(topic
+            .record(Table::TopicState, b"")
+            .await?
+            .unwrap_or_default())
+    }
+
+    fn save(&self, turn: &mut Turn) {
+        turn.put_record(Table::TopicState, b"", self);
+    }
+}
+
+/// The mail that a topic accepts. Stored by position: add variants at the end.
 #[derive(Serialize, Deserialize)]
 pub enum TopicMail {
     Follow(Follower),
@@ -83,18 +91,13 @@ impl Record for TopicMail {}
 #[derive(Serialize, Deserialize)]
 struct Following {
     follower: Follower,
-    /// It gets the messages after this one.
+    /// The follower gets the messages after the one with this number.
     since: u64,
 }
 
 impl Record for Following {}
 
-/// How one message reaches the followers.
-enum Strategy {
-    Push,
-    Paged,
-}
-
+/// The behaviour of topic cells, and the operations on them.
 pub struct Topics {
     pub cells: Arc<Cells>,
     pub apps: Arc<Apps>,
@@ -102,15 +105,8 @@ pub struct Topics {
 }
 
 pub fn cell(app: &str, topic: &str, limits: &Limits) -> Result<CellId> {
-    text::check_name(topic, "the topic's name", limits)
-        .map(|()| CellId::new(Kind::Topic, app, "", topic))
-}
-
-async fn counters(view: &View) -> Result<Counters> {
-    Ok(view
-        .record(Table::TopicState, b"")
-        .await?
-        .unwrap_or_default())
+    text::check_name(topic, "the topic's name", limits)?;
+    Ok(CellId::new(Kind::Topic, app, "", topic))
 }
 
 impl Follower {
@@ -128,17 +124,13 @@ impl Follower {
     }
 
     pub(crate) fn check(&self, deployment: &Deployment) -> Result<()> {
-        deployment
-            .actor(&self.class, &self.name)?
-            .1
-            .check_message(&self.method)
+        let (_, class) = deployment.actor(&self.class, &self.name)?;
+        class.check_message(&self.method)
     }
 
-    fn as_stored(&self, apps: &Apps, app: &str) -> Self {
-        Self {
-            class: apps.stored_class(app, &self.class),
-            ..self.clone()
-        }
+    fn with_stored_class(mut self, apps: &Apps, app: &str) -> Self {
+        self.class = apps.stored_class(app, &self.class);
+        self
     }
 
     fn key(&self) -> Vec<u8> {
@@ -148,134 +140,71 @@ impl Follower {
 
 impl Topics {
     pub(crate) fn cell(&self, app: &str, topic: &str) -> Result<CellId> {
-        self.apps
-            .check(app)
-            .and_then(|()| cell(app, topic, &self.apps.host_config().limits))
+        self.apps.check(app)?;
+        cell(app, topic, &self.apps.host_config().limits)
     }
 
-    /// Returns the topic's last number. After an error nothing has been written.
-    pub(crate) async fn take(&self, turn: &mut Turn, mail: TopicMail) -> Result<u64> {
-        let mut state = counters(turn).await?;
+    /// Applies one piece of mail, and returns the number of the topic's last message. After an error
+    /// nothing has been written.
+    async fn apply(&self, turn: &mut Turn, mail: TopicMail) -> Result<u64> {
+        let mut counters = Counters::read(turn).await?;
         match mail {
-            TopicMail::Follow(follower) => {
-                let follower = follower.as_stored(&self.apps, turn.id().app());
-                let earlier: Option<Following> =
-                    turn.record(Table::Followers, &follower.key()).await?;
-                state.followers += u64::from(earlier.is_none());
-                let since = earlier.map_or(state.last_seq, |earlier| earlier.since);
-                follows::list(turn, &follower.key());
-                turn.put_record(
-                    Table::Followers,
-                    &follower.key(),
-                    &Following { follower, since },
-                );
-            }
+            TopicMail::Follow(follower) => self.add_follower(turn, &mut counters, follower).await?,
             TopicMail::Unfollow(follower) => {
-                let follower = follower.as_stored(&self.apps, turn.id().app());
-                state.followers -=
-                    u64::from(turn.get(Table::Followers, &follower.key()).await?.is_some());
-                turn.delete(Table::Followers, &follower.key());
-                follows::unlist(turn, &follower.key());
-                // It may be the one whose full inbox holds up all the others.
-                if !self.has_room(turn).await? {
-                    turn.drop_unsent(&CellId::new(
-                        Kind::Actor,
-                        turn.id().app(),
-                        &follower.class,
-                        &follower.name,
-                    ))
-                    .await?;
-                }
+                self.remove_follower(turn, &mut counters, follower).await?
             }
             TopicMail::Emit(payload, cause) => {
-                let limits = &self.apps.host_config().limits;
-                if state.backlog >= limits.get(Limit::QueuedMessages) {
-                    return Err(limits.passed(
-                        ErrorKind::Overloaded,
-                        Limit::QueuedMessages,
-                        "the topic's backlog",
-                    ));
-                }
-                state.last_seq += 1;
-                self.start_subscribers(turn, state.last_seq, &payload, &cause)
-                    .await?;
-                match self.strategy(turn, &state, payload.len()).await? {
-                    Strategy::Push => {
-                        let followers = turn.scan(Table::Followers, Scan::all()).await?;
-                        serve(turn, &followers, state.last_seq, &(payload, cause)).await?;
-                    }
-                    Strategy::Paged => {
-                        turn.put_record(
-                            Table::TopicBacklog,
-                            &keys::numbered(b"", state.last_seq),
-                            &(payload, cause),
-                        );
-                        turn.due_at_once(&Work::FanOut).await?;
-                        state.backlog += 1;
-                    }
-                }
+                self.publish(turn, &mut counters, payload, cause).await?
             }
         }
-        turn.put_record(Table::TopicState, b"", &state);
-        Ok(state.last_seq)
+        counters.save(turn);
+        Ok(counters.last_seq)
     }
 
-    /// A push would overtake a backlog, so there is none until that is served.
-    async fn strategy(&self, turn: &Turn, state: &Counters, bytes: usize) -> Result<Strategy> {
-        let few = state.followers
-            <= self
-                .apps
-                .current(turn.id().app())?
-                .push_up_to(turn.id().name());
-        let fits = state.followers as usize * bytes <= PAGE_BYTES && self.has_room(turn).await?;
-        Ok(if few && fits && state.backlog == 0 {
-            Strategy::Push
-        } else {
-            Strategy::Paged
-        })
-    }
-
-    async fn has_room(&self, turn: &Turn) -> Result<bool> {
-        Ok(turn.unsent().await? < self.apps.host_config().limits.get(Limit::QueuedMessages))
-    }
-
-    /// Serves the oldest stored message to the next page of followers. The cursor moves in the same commit.
-    async fn fan_out(&self, topic: &CellId) -> Result<()> {
-        let mut turn = self.cells.turn(topic).await?;
-        let mut next = None;
-        if let Some((key, value)) = turn.first(Table::TopicBacklog, Scan::all()).await? {
-            next = Some(turn.now() + FULL_PAUSE);
-            if self.has_room(&turn).await? {
-                let message: (String, Provenance) = record::decode(&value)?;
-                let served = turn.get(Table::TopicCursor, b"").await?;
-                let size = (PAGE_BYTES / message.0.len()).clamp(1, PAGE_FOLLOWERS);
-                let page = turn
-                    .scan(
-                        Table::Followers,
-                        Scan::all().after(&served.unwrap_or_default()).limit(size),
-                    )
-                    .await?;
-                serve(&mut turn, &page, keys::number_of(&key)?, &message).await?;
-                if let Some((last, _)) = page.get(size - 1) {
-                    turn.put(Table::TopicCursor, b"", last.clone());
-                } else {
-                    let state = counters(&turn).await?;
-                    turn.put_record(
-                        Table::TopicState,
-                        b"",
-                        &Counters {
-                            backlog: state.backlog - 1,
-                            ..state
-                        },
-                    );
-                    turn.delete(Table::TopicCursor, b"");
-                    turn.delete(Table::TopicBacklog, &key);
-                }
-                next = Some(Timestamp::AT_ONCE);
+    async fn add_follower(
+        &self,
+        turn: &mut Turn,
+        counters: &mut Counters,
+        follower: Follower,
+    ) -> Result<()> {
+        let follower = follower.with_stored_class(&self.apps, turn.id().app());
+        let key = follower.key();
+        let since = match turn.record::<Following>(Table::Followers, &key).await? {
+            Some(earlier) => earlier.since,
+            None => {
+                counters.followers += 1;
+                counters.last_seq
             }
+        };
+        follows::list(turn, &key);
+        turn.put_record(Table::Followers, &key, &Following { follower, since });
+        Ok(())
+    }
+
+    async fn remove_follower(
+        &self,
+        turn: &mut Turn,
+        counters: &mut Counters,
+        follower: Follower,
+    ) -> Result<()> {
+        let follower = follower.with_stored_class(&self.apps, turn.id().app());
+        let key = follower.key();
+        if turn.get(Table::Followers, &key).await?.is_some() {
+            counters.followers -= 1;
         }
-        turn.set_due(&Work::FanOut, next).await?;
-        turn.commit().await
+        turn.delete(Table::Followers, &key);
+        follows::unlist(turn, &key);
+        // This follower's full inbox may be what holds up all the others.
+        if !self.outbox_has_room(turn).await? {
+            let actor = CellId::new(
+                Kind::Actor,
+                turn.id().app(),
+                &follower.class,
+                &follower.name,
+            );
+            turn.drop_unsent(&actor).await?;
+        }
+        Ok(())
     }
 
     pub async fn info(&self, app: &str, topic: &str) -> Result<TopicInfo> {
@@ -284,7 +213,7 @@ impl Topics {
             followers,
             last_seq,
             backlog,
-        } = counters(&view).await?;
+        } = Counters::read(&view).await?;
         Ok(TopicInfo {
             followers,
             last_seq,
@@ -299,10 +228,8 @@ impl Topics {
         topic: &str,
         paging: &Paging,
     ) -> Result<Page<Follower>> {
-        let rows = self
-            .cells
-            .view(&self.cell(app, topic)?)
-            .await?
+        let view = self.cells.view(&self.cell(app, topic)?).await?;
+        let rows = view
             .scan(Table::Followers, paging.narrow(Scan::all())?)
             .await?;
         paging.page(rows, |(_, value)| {
@@ -317,32 +244,26 @@ impl Topics {
             )));
         }
         let deployment = self.apps.current(app)?;
-        followers
-            .iter()
-            .try_for_each(|follower| follower.check(&deployment))?;
+        for follower in &followers {
+            follower.check(&deployment)?;
+        }
         let mut turn = self.cells.turn(&self.cell(app, topic)?).await?;
         for follower in followers {
-            self.take(&mut turn, TopicMail::Follow(follower)).await?;
+            self.apply(&mut turn, TopicMail::Follow(follower)).await?;
         }
         turn.commit().await
     }
 
     pub async fn unfollow(&self, app: &str, topic: &str, class: &str, name: &str) -> Result<()> {
-        text::check_identifier(class, "the class").and(text::check_name(
-            name,
-            "the actor's name",
-            &self.apps.host_config().limits,
-        ))?;
+        text::check_identifier(class, "the class")?;
+        text::check_name(name, "the actor's name", &self.apps.host_config().limits)?;
         let mut turn = self.cells.turn(&self.cell(app, topic)?).await?;
-        self.take(
-            &mut turn,
-            TopicMail::Unfollow(Follower::new(class, name, "")),
-        )
-        .await?;
+        let unfollow = TopicMail::Unfollow(Follower::new(class, name, ""));
+        self.apply(&mut turn, unfollow).await?;
         turn.commit().await
     }
 
-    /// Returns the message's number.
+    /// Emits a message, and returns its number. A repeat with the same key returns the first number.
     pub async fn emit(
         &self,
         app: &str,
@@ -356,54 +277,30 @@ impl Topics {
         let mut turn = self.cells.turn(&self.cell(app, topic)?).await?;
         let Some(key) = key else {
             let seq = self
-                .take(&mut turn, TopicMail::Emit(payload, cause))
+                .apply(&mut turn, TopicMail::Emit(payload, cause))
                 .await?;
-            return turn.commit().await.map(|()| seq);
+            turn.commit().await?;
+            return Ok(seq);
         };
         text::check_name(key, "the idempotency key", limits)?;
         let key = &Receipt::owned_key(&cause.principal, key);
         let fingerprint = fingerprint(topic, &payload);
-        let seq = match turn.receipt::<([u8; 32], u64)>(Receipt::Call, key).await? {
-            Some((earlier, seq)) => Some(seq).filter(|_| earlier == fingerprint),
+        let result = match turn.receipt::<([u8; 32], u64)>(Receipt::Call, key).await? {
+            Some((earlier, seq)) if earlier == fingerprint => Ok(seq),
+            Some(_) => Err(key_reused()),
             None => {
                 let seq = self
-                    .take(&mut turn, TopicMail::Emit(payload, cause))
+                    .apply(&mut turn, TopicMail::Emit(payload, cause))
                     .await?;
                 turn.keep_receipt(Receipt::Call, key, &(fingerprint, seq))
-                    .await
-                    .map(|()| Some(seq))?
+                    .await?;
+                Ok(seq)
             }
         };
-        turn.commit().await.and(seq.ok_or_else(key_reused))
+        // Even a refusal waits for the commit, since the receipt that it read may not be durable yet.
+        turn.commit().await?;
+        result
     }
-}
-
-async fn serve(
-    turn: &mut Turn,
-    followers: &[Row],
-    seq: u64,
-    (payload, cause): &(String, Provenance),
-) -> Result<()> {
-    for (_, value) in followers {
-        let Following {
-            follower:
-                Follower {
-                    class,
-                    name,
-                    method,
-                },
-            since,
-        } = record::decode(value)?;
-        if since < seq {
-            let to = CellId::new(Kind::Actor, turn.id().app(), &class, &name);
-            turn.send(
-                &to,
-                OutgoingMessage::from_topic(turn.id().name(), seq, method, payload, cause),
-            )
-            .await?;
-        }
-    }
-    Ok(())
 }
 
 impl Behaviour for Topics {
@@ -417,7 +314,7 @@ impl Behaviour for Topics {
         _: &'a CellId,
         body: Bytes,
     ) -> BoxFuture<'a, Result<()>> {
-        async move { self.take(turn, record::decode(&body)?).await.map(drop) }.boxed()
+        async move { self.apply(turn, record::decode(&body)?).await.map(drop) }.boxed()
     }
 
     fn routes(self: Arc<Self>) -> Vec<Route> {

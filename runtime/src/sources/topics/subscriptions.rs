@@ -1,4 +1,4 @@
-//! Starting the runs of a topic's subscriptions, and the dead letters of the messages that start none.
+//! Starts the runs of a topic's subscriptions, and keeps a dead letter where a message starts none.
 
 use std::sync::Arc;
 
@@ -44,7 +44,7 @@ pub struct TopicSummary {
     pub name: String,
 }
 
-/// A message, as its topic took it.
+/// A message, with the number and the time that its topic gave it.
 #[derive(Clone, Serialize, Deserialize)]
 struct Emitted {
     seq: u64,
@@ -53,9 +53,9 @@ struct Emitted {
     at: Timestamp,
 }
 
-/// Stored as JSON.
+/// A dead letter, stored as JSON.
 #[derive(Serialize, Deserialize)]
-struct Dead {
+struct StoredDeadLetter {
     subscription: String,
     message: Emitted,
     error: Error,
@@ -86,13 +86,16 @@ fn save_dead_counters(turn: &mut Turn, counters: &DeadCounters) {
 }
 
 fn subscriptions_of<'a>(deployment: &'a Deployment, topic: &CellId) -> Vec<&'a Arc<Source>> {
-    let is_subscribed = |source: &&Arc<Source>| matches!(&source.kind, SourceKind::Subscription(own) if own == topic.name());
+    let is_subscribed = |source: &&Arc<Source>| match &source.kind {
+        SourceKind::Subscription(subscribed) => subscribed == topic.name(),
+        _ => false,
+    };
     deployment.sources.values().filter(is_subscribed).collect()
 }
 
 impl Emitted {
-    /// Names the message to a subscription. The id of its run derives from that, so it starts at most one.
-    fn occasion(&self, topic: &CellId) -> String {
+    /// Identifies the message to a subscription. The id of the run derives from this, so a message starts at most one run for each subscription.
+    fn event_id(&self, topic: &CellId) -> String {
         format!("{}#{}", topic.name(), self.seq)
     }
 }
@@ -119,29 +122,29 @@ impl Topics {
             at: turn.now(),
         };
         let mut starts = Vec::new();
-        let mut misfits = Vec::new();
+        let mut rejected = Vec::new();
         for source in subscriptions {
             match self.start_mail(turn, &deployment, source, &message).await {
                 Ok(start) => starts.push(start),
                 Err(error) if error.is_host_fault() => return Err(error),
-                Err(error) => misfits.push((source, error)),
+                Err(error) => rejected.push((source, error)),
             }
         }
-        if !misfits.is_empty() {
+        if !rejected.is_empty() {
             self.check_room_for_dead(turn).await?;
         }
 
         for (run, mail) in starts {
             turn.send(&run, mail).await?;
         }
-        for (source, error) in misfits {
-            rejection(source, &message.occasion(turn.id()), &error)
+        for (source, error) in rejected {
+            rejection(source, &message.event_id(turn.id()), &error)
                 .post(turn)
                 .await?;
             let mut counters = dead_counters(turn).await?;
             counters.last_number += 1;
             counters.count += 1;
-            let dead = Dead {
+            let dead = StoredDeadLetter {
                 subscription: source.name.clone(),
                 message: message.clone(),
                 error,
@@ -175,16 +178,12 @@ impl Topics {
     ) -> Result<(CellId, Bytes)> {
         turn.check_outbox(&self.apps.host_config().limits).await?;
         let topic = turn.id();
-        let event = json!({"id": message.occasion(topic), "type": topic.name(), "at": message.at});
-        let emitter = message
-            .cause
-            .emitter
-            .as_ref()
-            .unwrap_or(&message.cause.principal)
-            .clone();
+        let event = json!({"id": message.event_id(topic), "type": topic.name(), "at": message.at});
+        let original = &message.cause;
+        let emitter = original.emitter.as_ref().unwrap_or(&original.principal);
         let cause = Provenance {
             principal: source.principal(),
-            emitter: Some(emitter),
+            emitter: Some(emitter.clone()),
             ..message.cause.clone()
         };
         let start = Start::from_source(deployment, source, &message.payload, event, cause).await?;
@@ -222,7 +221,7 @@ impl Topics {
             .scan(Table::TopicDeadLetters, paging.narrow(Scan::all())?)
             .await?;
         paging.page(rows, |(key, value)| {
-            let Dead {
+            let StoredDeadLetter {
                 subscription,
                 message,
                 error,
@@ -246,16 +245,20 @@ impl Topics {
         let dead = take_dead(&mut turn, seq).await?;
         let deployment = self.apps.current(app)?;
         let subscriptions = subscriptions_of(&deployment, turn.id());
-        let source = subscriptions.into_iter().find(|source| source.name == dead.subscription).ok_or_else(|| {
-            let name = &dead.subscription;
-            let message = format!("the topic no longer has the subscription `{name}`; deploy that, or discard this");
-            ErrorKind::Conflict.error(message)
-        })?;
+        let name = &dead.subscription;
+        let Some(source) = subscriptions
+            .into_iter()
+            .find(|source| source.name == *name)
+        else {
+            return Err(ErrorKind::Conflict.error(format!(
+                "the topic no longer has the subscription `{name}`; deploy that, or discard this"
+            )));
+        };
         let (run, mail) = self
             .start_mail(&turn, &deployment, source, &dead.message)
             .await?;
         turn.send(&run, mail).await?;
-        let details = json!({"topic": topic, "seq": seq, "subscription": dead.subscription, "run": run.name()});
+        let details = json!({"topic": topic, "seq": seq, "subscription": name, "run": run.name()});
         let topic = turn.id().clone();
         AuditEvent::new(by, "topic.redrive", "done", details)
             .commit(&self.cells, turn)
@@ -275,7 +278,7 @@ impl Topics {
 }
 
 /// Removes a dead letter within the turn, and returns it.
-async fn take_dead(turn: &mut Turn, seq: u64) -> Result<Dead> {
+async fn take_dead(turn: &mut Turn, seq: u64) -> Result<StoredDeadLetter> {
     let key = keys::numbered(b"", seq);
     let Some(dead) = turn.json(Table::TopicDeadLetters, &key).await? else {
         // The turn that removed it may not be durable yet.

@@ -1,4 +1,4 @@
-//! What ties an actor to other cells: its runs and its topics. Deleting it cuts those first, or they would bring it back.
+//! Deletes an actor together with its ties to other cells: its runs and the topics that it follows. Those are cut first, or their mail would create the actor again.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -10,11 +10,11 @@ use crate::store::keys::Table;
 use crate::{ErrorKind, Paging, Result, Timestamp};
 
 /// How long a deletion waits for runs to clean up.
-const PATIENCE: Duration = Duration::from_secs(60);
-/// How many runs, and how many topics, one round deals with.
+const DELETE_TIMEOUT: Duration = Duration::from_secs(60);
+/// How many runs, and how many topics, one round of a deletion handles.
 const PER_ROUND: usize = 1000;
 
-/// What could still bring an actor back.
+/// What could still create a deleted actor again.
 struct Ties {
     active_runs: Vec<CellId>,
     /// The actor itself, or runs of it that have ended, whose mail is on its way.
@@ -44,7 +44,7 @@ async fn has_mail_about(sender: &View, actor: &CellId) -> Result<bool> {
     }
     let mut last = None;
     while let Some(run) = sender.next_receiver(Kind::Run, last.as_ref()).await? {
-        // Mail that has been put off is a signal that its run could not take, and no start.
+        // Mail that is postponed is a signal that its run could not accept, never a start.
         if sender.due(&Work::Deliver(run.clone())).await? == Some(Timestamp::AT_ONCE) {
             return Ok(true);
         }
@@ -61,7 +61,7 @@ impl Topics {
     pub async fn delete_actor(&self, actor: &CellId, by: &str) -> Result<()> {
         self.complete_index(actor.app()).await?;
         let _hold = self.cells.hold_work(actor);
-        let deadline = self.cells.clock.monotonic() + PATIENCE;
+        let deadline = self.cells.clock.monotonic() + DELETE_TIMEOUT;
         let mut had_ties = false;
         // For each topic that has forgotten the actor, its last outbox number at that time.
         let mut forgotten = HashMap::new();
@@ -84,8 +84,9 @@ impl Topics {
                 biased;
                 () = self.cells.clock.sleep_until_monotonic(deadline) => {
                     return Err(ErrorKind::Conflict.error(format!(
-                        "{actor} was not deleted: after a minute, its runs have not all ended, or mail of it or of \
-                         them has not arrived. They are cancelled; delete it again once they have ended"
+                        "{actor} was not deleted: after a minute, its runs have not all ended, or \
+                         mail of it or of them has not arrived. They are cancelled; \
+                         delete it again once they have ended"
                     )));
                 }
                 ended = self.await_quiet(actor, &ties) => ended?,
@@ -129,7 +130,7 @@ impl Topics {
         let has_changed = !runs.is_empty() && runs != self.runs_of(actor).await?;
 
         let mut topics = self.followed_by(actor, PER_ROUND).await?;
-        // One that it has unfollowed can still have copies for it.
+        // A topic that the actor has unfollowed can still have copies for it.
         for topic in turn.past_senders(Kind::Topic).await? {
             if !topics.contains(&topic)
                 && self.cells.view(&topic).await?.has_mail_for(actor).await?
@@ -174,7 +175,7 @@ impl Topics {
                 .as_ref()
                 .is_some_and(|head| head.state.outcome.is_none());
             if head.is_some_and(|head| head.state.stop.is_some()) && is_active {
-                // It would wait for the end of the halt to clean up.
+                // A halted run could not clean up until the halt ends, so this fails instead of waiting.
                 self.cells
                     .halts
                     .check(actor)
@@ -188,7 +189,7 @@ impl Topics {
         Ok(())
     }
 
-    /// One of those runs that has delayed or queued mail for the actor.
+    /// One of `runs` that has delayed or queued mail for the actor.
     async fn run_with_mail_for(
         &self,
         actor: &CellId,
