@@ -225,7 +225,8 @@ impl Grant {
         Ok(())
     }
 
-    /// Adds a hint to the error. An actor is written `CLASS/NAME` elsewhere, so a refused handler may have been meant as an actor.
+    /// Adds a hint to the error. An actor is written `CLASS/NAME` elsewhere, so a refused handler
+    /// may have been meant as an actor.
     fn with_actor_hint(&self, error: &crate::Error) -> crate::Error {
         let Self {
             role,

@@ -1,7 +1,7 @@
 //! Notifies the sockets, streams and waits of a token when it ends or loses a capability.
 //!
-//! Nothing polls. Each change of a token or a role is announced to every node, which then reads again the tokens that
-//! it is watching. All that one token has opened on a node share one watch.
+//! Nothing polls. Each change of a token or a role is announced to every node, which then reads
+//! again the tokens that it is watching. All that one token has opened on a node share one watch.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
@@ -19,7 +19,8 @@ use crate::{Error, ErrorKind, Result, Timestamp};
 
 /// The watched tokens of one app, by id.
 ///
-/// The lock is held while a token is read from the store, so that an earlier state never replaces a later one.
+/// The lock is held while a token is read from the store, so that an earlier state never replaces a
+/// later one.
 type AppWatches = Arc<tokio::sync::Mutex<HashMap<String, Weak<TokenWatch>>>>;
 
 #[derive(Default)]

@@ -1,4 +1,5 @@
-//! Creates, checks and revokes an app's tokens, and defines its roles. Only a token's digest is stored.
+//! Creates, checks and revokes an app's tokens, and defines its roles. Only a token's digest is
+//! stored.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -88,7 +89,8 @@ impl Tokens {
         self.cells.view(&governor(app)).await
     }
 
-    /// The principal of a token, or `None` if the token is unknown, revoked or expired. Its roles are read afresh each time.
+    /// The principal of a token, or `None` if the token is unknown, revoked or expired. Its roles
+    /// are read afresh each time.
     pub async fn authenticate(&self, token: &str) -> Result<Option<Arc<Principal>>> {
         let app = token
             .strip_prefix(PREFIX)
@@ -108,7 +110,8 @@ impl Tokens {
         }
     }
 
-    /// The principal of the token with that id, and the token's expiry. `None` if it is revoked or expired.
+    /// The principal of the token with that id, and the token's expiry. `None` if it is revoked or
+    /// expired.
     pub(crate) async fn principal_of(
         &self,
         app: &str,
@@ -222,7 +225,8 @@ impl Tokens {
         })
     }
 
-    /// Deletes a token. When this returns, every node has been told to close what the token has open.
+    /// Deletes a token. When this returns, every node has been told to close what the token has
+    /// open.
     pub async fn revoke_token(&self, app: &str, id: &str, by: &str) -> Result<()> {
         let mut turn = self.turn(app).await?;
         let unknown = || {

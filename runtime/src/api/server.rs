@@ -111,7 +111,7 @@ mod tests {
         let builder = crate::testing::TestRuntime::builder();
         let (runtime, store) = crate::testing::open(&builder, data.path()).await.unwrap();
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let held = store.stall.lock().await;
+        let held = store.hold_commits().await;
         let mut turn = runtime
             .0
             .cells

@@ -20,12 +20,14 @@ pub struct AuditHead {
     pub public_key: String,
 }
 
-/// Verifies the lines of an export, in order. The trusted key can be any that has signed in the chain.
+/// Verifies the lines of an export, in order. The trusted key can be any that has signed in the
+/// chain.
 pub struct AuditVerifier {
     trusted_key: String,
     head: Option<AuditHead>,
     seq: u64,
-    /// The hash that the next entry must name as `prev`. `None` before the first entry of a range that starts within the chain.
+    /// The hash that the next entry must name as `prev`. `None` before the first entry of a range
+    /// that starts within the chain.
     prev: Option<String>,
     /// The key that must sign the next entry. `None` before the first entry.
     key: Option<String>,
@@ -131,7 +133,8 @@ impl AuditVerifier {
         Ok(())
     }
 
-    /// Checks that the chain reached the saved head and used the trusted key, and returns the number of its last entry.
+    /// Checks that the chain reached the saved head and used the trusted key, and returns the
+    /// number of its last entry.
     pub fn finish(self) -> Result<u64> {
         match self.head {
             Some(head) if head.seq > self.seq => Err(broken(format!(

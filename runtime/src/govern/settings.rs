@@ -61,9 +61,11 @@ pub struct Settings {
     pub paused: BTreeSet<String>,
     /// The actors, as `class/name`, that take nothing in and reach nothing outside.
     pub isolated: BTreeSet<String>,
-    /// The classes that do no work, or `*` for the whole app. Their messages, alarms, intents and runs wait.
+    /// The classes that do no work, or `*` for the whole app. Their messages, alarms, intents and
+    /// runs wait.
     pub halted: BTreeSet<String>,
-    /// The most that calls of models and tools may cost in a billing period. Runs are denied once it is passed.
+    /// The most that calls of models and tools may cost in a billing period. Runs are denied once
+    /// it is passed.
     pub budget_ceiling_usd: Option<Usd>,
     /// What that period is.
     pub billing_period: BillingPeriod,

@@ -1,7 +1,9 @@
-//! An account: a cell's record of what has been spent, and of what the calls under way have reserved.
+//! An account: a cell's record of what has been spent, and of what the calls under way have
+//! reserved.
 //!
-//! The account of a tree of runs is in its root's cell, and that of the app's ceiling in its governor's. A quota and a shared budget each
-//! have a cell of their own. A run waits for the answer to a reservation. It sends the settlement by mail, which is delivered exactly once.
+//! The account of a tree of runs is in its root's cell, and that of the app's ceiling in its
+//! governor's. A quota and a shared budget each have a cell of their own. A run waits for the
+//! answer to a reservation. It sends the settlement by mail, which is delivered exactly once.
 
 use std::sync::Arc;
 
@@ -99,7 +101,8 @@ impl Record for Settlement {
     }
 }
 
-/// Reserves for a call. The call gets what it would get if it were alone, or must wait, so concurrent calls cannot spend the same remainder.
+/// Reserves for a call. The call gets what it would get if it were alone, or must wait, so
+/// concurrent calls cannot spend the same remainder.
 pub async fn reserve(account: &mut Turn, request: &Request) -> Result<Answer> {
     let Request {
         claim,
@@ -149,7 +152,8 @@ pub async fn settle(account: &mut Turn, settlement: &Settlement) -> Result<()> {
                 balance.reserved = balance.reserved.minus(reserved);
                 balance.settlements += 1;
             }
-            // The request may still be on its way. The receipt makes it fail, since nothing would settle it.
+            // The request may still be on its way. The receipt makes it fail, since nothing would
+            // settle it.
             None => {
                 account
                     .keep_receipt(Receipt::Settlement, claim, &())
@@ -188,7 +192,8 @@ impl crate::cell::Request for Reserve {
     }
 }
 
-/// The behaviour of the cells that hold nothing but an account. They store no allowance: each request brings the one from its run's version.
+/// The behaviour of the cells that hold nothing but an account. They store no allowance: each
+/// request brings the one from its run's version.
 pub struct Accounts(pub Arc<Cells>);
 
 impl Behaviour for Accounts {

@@ -1,11 +1,13 @@
-//! The limits of a run that bind all the work that it causes. They travel with that work's provenance.
+//! The limits of a run that bind all the work that it causes. They travel with that work's
+//! provenance.
 
 use serde::{Deserialize, Serialize};
 
 use super::allowance::{Allowance, Unit};
 use crate::cell::{CellId, Kind};
 
-/// Work under more budgets than this can make no calls, so a list of budgets never needs more than one entry beyond it.
+/// Work under more budgets than this can make no calls, so a list of budgets never needs more than
+/// one entry beyond it.
 pub const MAX_SHARED_BUDGETS: usize = 32;
 
 /// An allowance that a run shares with all that it causes.
@@ -13,16 +15,19 @@ pub const MAX_SHARED_BUDGETS: usize = 32;
 pub struct SharedBudget {
     /// The run whose limits these are.
     pub run: String,
-    /// Tells that run from an earlier one with the same idempotency key, and so the same id, which has been removed.
+    /// Tells that run from an earlier one with the same idempotency key, and so the same id, which
+    /// has been removed.
     pub seed: String,
     pub allowance: Allowance,
-    /// The budget came with a message. It binds the run that drains the inbox only until that run asks for more messages.
+    /// The budget came with a message. It binds the run that drains the inbox only until that run
+    /// asks for more messages.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub from_message: bool,
 }
 
 impl SharedBudget {
-    /// The cell of the budget's account, which outlasts the run. Its class is empty, which no quota's name is.
+    /// The cell of the budget's account, which outlasts the run. Its class is empty, which no
+    /// quota's name is.
     pub fn cell(&self, app: &str) -> CellId {
         CellId::new(Kind::Quota, app, "", &format!("{} {}", self.run, self.seed))
     }
@@ -53,7 +58,8 @@ impl Budgets {
             .min()
     }
 
-    /// Adds a run's own limits. One that is no lower than an inherited one could never be reached first, and is left out.
+    /// Adds a run's own limits. One that is no lower than an inherited one could never be reached
+    /// first, and is left out.
     pub fn open(&mut self, run: &str, seed: &str, limits: &Allowance) {
         let lower = limits
             .limits()
@@ -93,8 +99,8 @@ impl Budgets {
 
     /// The budgets for work that is caused under these ones.
     ///
-    /// Where a message's budget is as low as the inbox run's own, it replaces the run's. Otherwise two inboxes that
-    /// answer each other would add a budget at each turn.
+    /// Where a message's budget is as low as the inbox run's own, it replaces the run's. Otherwise
+    /// two inboxes that answer each other would add a budget at each turn.
     pub fn handed_on(mut self) -> Self {
         let of_messages: Vec<_> = self
             .shared

@@ -1,7 +1,8 @@
 //! Metering: enforces every limit on spending, by reserving before a call and settling after it.
 //!
-//! Before a call, a run reserves what the call can use in each [account] that binds it: its tree's, the shared budgets
-//! of the runs that caused it, its class's quotas and its app's ceiling. Afterwards it settles with what was used.
+//! Before a call, a run reserves what the call can use in each [account] that binds it: its tree's,
+//! the shared budgets of the runs that caused it, its class's quotas and its app's ceiling.
+//! Afterwards it settles with what was used.
 
 pub mod account;
 mod allowance;

@@ -1,13 +1,16 @@
-//! What an account has spent in the present period, for each length of period that it is asked about.
+//! What an account has spent in the present period, for each length of period that it is asked
+//! about.
 //!
-//! Runs on different versions can give one quota different periods. Every call counts in all of them.
+//! Runs on different versions can give one quota different periods. Every call counts in all of
+//! them.
 
 use serde::{Deserialize, Serialize};
 
 use super::allowance::Amounts;
 use crate::Timestamp;
 
-/// These lengths are counted from an account's first use, so that a quota that changes to one of them is exact at once.
+/// These lengths are counted from an account's first use, so that a quota that changes to one of
+/// them is exact at once.
 const HOUR_AND_DAY_MS: [u64; 2] = [3_600_000, 86_400_000];
 
 /// Periods are counted from the Unix epoch, so a day begins at midnight UTC.
@@ -62,7 +65,8 @@ impl Periods {
         }
     }
 
-    /// The spending in the period of that length. A length that is new starts with the spending of the shortest period that contains its own, or else of the longest.
+    /// The spending in the period of that length. A length that is new starts with the spending of
+    /// the shortest period that contains its own, or else of the longest.
     fn track(&mut self, length_ms: u64, now: Timestamp) -> Amounts {
         let has_length = |period: &&Period| period.length_ms == Some(length_ms);
         if let Some(known) = self.0.iter().find(has_length) {

@@ -13,7 +13,8 @@ use crate::store::keys::Table;
 use crate::store::record::{self, Record};
 use crate::{Result, Timestamp};
 
-/// All that one run of a tree had spent by its entry `seq`. Under the empty key it is the tree's sum.
+/// All that one run of a tree had spent by its entry `seq`. Under the empty key it is the tree's
+/// sum.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Share {
     spent: Usage,

@@ -117,7 +117,8 @@ impl Exporter {
 
     fn export(&self, span: &Span) {
         let trace_id = TraceId::from_bytes(span.own.trace_id);
-        // Each span is sampled as a root. The sampler decides by the trace's id, so it keeps all spans of a trace or none.
+        // Each span is sampled as a root. The sampler decides by the trace's id, so it keeps all
+        // spans of a trace or none.
         let sampling = self.sampler.should_sample(
             Some(&Context::new()),
             trace_id,

@@ -1,4 +1,5 @@
-//! Reports failed runs to Sentry, as envelopes of one event each. It is best effort, and never holds a run up.
+//! Reports failed runs to Sentry, as envelopes of one event each. It is best effort, and never
+//! holds a run up.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -13,7 +13,8 @@ const MAX_LINKS: usize = 1000;
 #[derive(Clone, Debug, Serialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Link {
-    /// `job`, `effect`, `run`, `actor`, `schedule`, `webhook`, `subscription`, `evaluator` or `principal`.
+    /// `job`, `effect`, `run`, `actor`, `schedule`, `webhook`, `subscription`, `evaluator` or
+    /// `principal`.
     pub kind: String,
     /// Its id or its name.
     pub id: String,
@@ -87,7 +88,7 @@ fn push_causes(chain: &mut Vec<Link>, state: &run::State) -> Option<String> {
     }
     let cause = &spec.provenance;
     if let Some((kind, name)) = cause.source.split_once(':') {
-        let event_id = cause.occasion.clone().unwrap_or_default();
+        let event_id = cause.event_id.clone().unwrap_or_default();
         chain.push(Link::new(kind, name, event_id, None));
     }
     if cause.run.is_some() {

@@ -54,7 +54,8 @@ pub struct WorldRun {
     pub incidents: u32,
 }
 
-/// A link between two things, each named as `KIND:NAME`: a `run`, `pool`, `effect`, `job`, `principal`, `actor` or source.
+/// A link between two things, each named as `KIND:NAME`: a `run`, `pool`, `effect`, `job`,
+/// `principal`, `actor` or source.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Edge {

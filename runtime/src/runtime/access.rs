@@ -1,4 +1,4 @@
-//! Holding a handle to what its principal may do.
+//! Checks that a handle's principal may do what is asked, and audits each refusal.
 
 use std::time::Duration;
 
@@ -27,28 +27,25 @@ impl App {
     /// Records a refusal in the audit chain, and fails with it.
     pub(crate) async fn refuse<T>(&self, capability: Capability, subject: &str) -> Result<T> {
         let subject = text::excerpt(subject, 200);
-        let deed = AuditEvent::new(
-            self.by(),
-            "access",
-            "denied",
-            json!({"capability": capability, "scope": subject}),
-        );
-        self.audit_chains()?.record(&self.name, deed).await?;
+        let details = json!({"capability": capability, "scope": subject});
+        let event = AuditEvent::new(self.by(), "access", "denied", details);
+        self.audit_chains()?.record(&self.name, event).await?;
         let who = self.by();
         let what = text::variant(capability);
         let is_held_to_own_runs = capability.reaches_runs()
             && self.principal.may_somewhere(capability)
             && !self.principal.may_on_others_runs(capability);
-        let remedy = match is_held_to_own_runs {
-            true => "its role reaches only its own runs, so use a token whose role reaches all",
-            false => "use a token whose role has it there",
+        let remedy = if is_held_to_own_runs {
+            "its role reaches only its own runs, so use a token whose role reaches all"
+        } else {
+            "use a token whose role has it there"
         };
         Err(ErrorKind::Forbidden.error(format!(
             "`{who}` lacks the capability `{what}` for {subject}; {remedy}"
         )))
     }
 
-    /// The moment at which the handle's token loses a capability. Without a token it never comes.
+    /// Completes when the handle's token loses a capability. Without a token it never does.
     pub(crate) async fn revocation(
         &self,
         capability: Capability,
@@ -72,7 +69,8 @@ impl Run {
         Ok(Scope::run(&RunInfo::of(head)))
     }
 
-    /// As [`App::require`], for this run. It gives the scope in which the principal has the capability.
+    /// As [`App::require`], for this run. It gives the scope in which the principal has the
+    /// capability.
     pub(crate) async fn require(&self, capability: Capability) -> Result<Scope> {
         let principal = &self.app.principal;
         let whole_app = Scope::default();
@@ -91,7 +89,8 @@ impl Run {
             .await
     }
 
-    /// Completes once the handle's token no longer has the capability for this run. Race a long wait against it.
+    /// Completes once the handle's token no longer has the capability for this run. Race a long
+    /// wait against it.
     pub(crate) async fn access_lost(&self, capability: Capability) -> Error {
         if self.app.principal.token_id.is_none() {
             return std::future::pending().await;

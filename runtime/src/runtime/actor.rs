@@ -30,14 +30,16 @@ pub struct Actor {
 pub struct Sent {
     /// Whether its sender had sent it before, so that it was not sent again.
     pub duplicate: bool,
-    /// Whether its sender had used its id for another message, so that it is a dead letter. JSON has it only if so.
+    /// Whether its sender had used its id for another message, so that it is a dead letter. JSON
+    /// has it only if so.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub dead_letter: bool,
 }
 
 impl Actor {
     /// A handle whose call runs once: for 24 hours a repeat with this key gets the first answer.
-    /// A start with it is made once for as long as the run is kept. Each principal's keys are its own.
+    /// A start with it is made once for as long as the run is kept. Each principal's keys are its
+    /// own.
     pub fn idempotency_key(&self, key: impl Into<String>) -> Self {
         Self {
             idempotency_key: Some(key.into()),
@@ -47,8 +49,8 @@ impl Actor {
 
     /// Calls a method, and returns its result once that is durable.
     ///
-    /// The arguments are an object by parameter name, or `()` for none. Dropping the future does not
-    /// cancel the call.
+    /// The arguments are an object by parameter name, or `()` for none. Dropping the future does
+    /// not cancel the call.
     pub async fn call<R: DeserializeOwned>(
         &self,
         method: &str,
@@ -68,13 +70,12 @@ impl Actor {
             method,
             arguments,
         )?;
-        actors
-            .call(call.caused_by(self.app.provenance()).with_idempotency_key(
-                self.idempotency_key.clone(),
-                self.app.by(),
-                actors,
-            )?)
-            .await
+        let call = call.caused_by(self.app.provenance()).with_idempotency_key(
+            self.idempotency_key.clone(),
+            self.app.by(),
+            actors,
+        )?;
+        actors.call(call).await
     }
 
     /// Durably puts a call of a method in the inbox.
@@ -97,27 +98,24 @@ impl Actor {
     ) -> Result<Sent> {
         options.id = options.id.or_else(|| self.idempotency_key.clone());
         let deployment = self.actors().apps.current(&self.app.name)?;
-        inbox::send(
-            self.actors(),
-            OutgoingMessage::new(
-                &deployment,
-                &self.class,
-                &self.name,
-                method,
-                arguments,
-                options,
-            )?
-            .caused_by(self.app.provenance()),
-            self.idempotency_key.clone(),
-        )
-        .await
-        .map(|arrival| Sent {
+        let message = OutgoingMessage::new(
+            &deployment,
+            &self.class,
+            &self.name,
+            method,
+            arguments,
+            options,
+        )?;
+        let message = message.caused_by(self.app.provenance());
+        let arrival = inbox::send(self.actors(), message, self.idempotency_key.clone()).await?;
+        Ok(Sent {
             duplicate: arrival == Arrival::Duplicate,
             dead_letter: arrival == Arrival::IdReused,
         })
     }
 
-    /// Starts a run, and returns once that is durable. The input is an object by parameter name, or `()`.
+    /// Starts a run, and returns once that is durable. The input is an object by parameter name, or
+    /// `()`.
     pub async fn start(&self, handler: &str, input: impl Serialize) -> Result<Run> {
         self.start_with(handler, input, StartOptions::default())
             .await
@@ -131,24 +129,19 @@ impl Actor {
         options: StartOptions,
     ) -> Result<Run> {
         let input = to_json(input)?;
-        Ok(self
-            .app
-            .run(self.start_json(handler, &input, options).await?.id))
+        let info = self.start_json(handler, &input, options).await?;
+        Ok(self.app.run(info.id))
     }
 
-    /// As [`Actor::start_with`], with JSON text. The answer has the run's place in the queue.
+    /// As [`Actor::start_with`], with JSON text. The answer has the run's position in the queue.
     pub async fn start_json(
         &self,
         handler: &str,
         input: &str,
         options: StartOptions,
     ) -> Result<RunInfo> {
-        self.app
-            .require(
-                Capability::RunsStart,
-                &Scope::handler(&self.class, &self.name, handler),
-            )
-            .await?;
+        let scope = Scope::handler(&self.class, &self.name, handler);
+        self.app.require(Capability::RunsStart, &scope).await?;
         let request = crate::run::start::StartRequest {
             app: &self.app.name,
             class: &self.class,
@@ -164,9 +157,8 @@ impl Actor {
 
     /// Wakes the run that drains its inbox, or starts one.
     pub async fn wake(&self) -> Result<Run> {
-        Ok(self
-            .app
-            .run(self.actors().inboxes.wake_run(&self.id()?).await?.name()))
+        let run = self.actors().inboxes.wake_run(&self.id()?).await?;
+        Ok(self.app.run(run.name()))
     }
 
     /// Its fields, alarm and queues. This does not wake it.
@@ -179,25 +171,23 @@ impl Actor {
         self.actors().storage(&self.id()?, prefix, paging).await
     }
 
-    /// Cancels its runs and waits for them, unfollows its topics, removes all that it has stored, and closes its sockets.
+    /// Cancels its runs and waits for them, unfollows its topics, removes all that it has stored,
+    /// and closes its sockets.
     ///
     /// A later call or message creates it afresh.
     pub async fn delete(&self) -> Result<()> {
         let actor = self.id()?;
         let topics = self.app.parts().topics.clone();
         let by = self.app.by().to_owned();
-        self.app
-            .parts()
-            .cells
-            .tasks
-            .serve(async move { topics.delete_actor(&actor, &by).await })
-            .await
+        let delete = async move { topics.delete_actor(&actor, &by).await };
+        self.app.parts().cells.tasks.serve(delete).await
     }
 
     /// Its fields, storage, ledger, projections and alarm, as a file.
     ///
-    /// It fails with `conflict`, and says why, if the actor has anything else: messages, dead letters, intents, active
-    /// runs, messages that its runs have yet to deliver to it, or topics that it follows.
+    /// It fails with `conflict`, and says why, if the actor has anything else: messages, dead
+    /// letters, intents, active runs, messages that its runs have yet to deliver to it, or topics
+    /// that it follows.
     pub async fn export(&self) -> Result<Vec<u8>> {
         let actor = self.id()?;
         let ties = self.app.parts().topics.describe_ties(&actor).await?;
@@ -251,17 +241,14 @@ impl Actor {
         &self.app.parts().actors
     }
 
-    /// The class need not be deployed any more, so that its actors can still be read and deleted.
+    /// The actor's cell. Its class need not be deployed any more, so that old actors can still be
+    /// read and deleted.
     pub(super) fn id(&self) -> Result<CellId> {
         let apps = &self.app.parts().apps;
         apps.check(&self.app.name)?;
         text::check_identifier(&self.class, "the class")?;
         text::check_name(&self.name, "the actor's name", &apps.host_config().limits)?;
-        Ok(CellId::new(
-            Kind::Actor,
-            &self.app.name,
-            &apps.stored_class(&self.app.name, &self.class),
-            &self.name,
-        ))
+        let class = apps.stored_class(&self.app.name, &self.class);
+        Ok(CellId::new(Kind::Actor, &self.app.name, &class, &self.name))
     }
 }

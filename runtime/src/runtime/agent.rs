@@ -16,7 +16,8 @@ use crate::{
 };
 
 impl App {
-    /// Stores a secret, sealed. `hosts`, egress entries, pin it: it goes nowhere else, whatever a manifest says.
+    /// Stores a secret, sealed. `hosts`, egress entries, pin it: it goes nowhere else, whatever a
+    /// manifest says.
     ///
     /// With no `hosts` it keeps the pin that it has.
     pub async fn set_secret(&self, name: &str, value: &str, hosts: &[&str]) -> Result<()> {
@@ -78,7 +79,7 @@ impl App {
         self.decide(approval, true, comment).await
     }
 
-    /// Rejects one, likewise.
+    /// Rejects a request that has not been decided. It returns the run that waited.
     pub async fn reject(&self, approval: &str, comment: &str) -> Result<RunInfo> {
         self.decide(approval, false, comment).await
     }
@@ -103,7 +104,7 @@ impl App {
         self.parts().pools.list(&self.name).await
     }
 
-    /// Takes an outside system's word on a pool.
+    /// Records an outside system's report of a pool's health.
     pub async fn report_pool(&self, pool: &str, health: PoolHealth) -> Result<PoolInfo> {
         self.parts().pools.report(&self.name, pool, health).await
     }
@@ -116,7 +117,7 @@ impl App {
             .await
     }
 
-    /// Gives such a slot back.
+    /// Releases a slot that [`App::try_acquire_slot`] took.
     pub async fn release_slot(&self, pool: &str, id: &str) -> Result<()> {
         self.parts().pools.release(&self.name, pool, id).await
     }
@@ -137,27 +138,29 @@ impl Actor {
             .await
     }
 
-    /// Calls a tool of the app on this actor's behalf, past admission, guardrails, quotas, pools and the journal.
+    /// Calls a tool of the app on this actor's behalf, past admission, guardrails, quotas, pools
+    /// and the journal.
     ///
-    /// It is for deterministic code of the embedding program. Never pass it a name or arguments that a model chose.
+    /// It is for deterministic code of the embedding program. Never pass it a name or arguments
+    /// that a model chose.
     pub async fn unsafe_run_tool_by_name<R: DeserializeOwned>(
         &self,
         tool: &str,
         arguments: impl Serialize,
     ) -> Result<R> {
         let arguments = to_json(arguments)?;
-        from_json(
-            &crate::agent::run_unchecked(&self.app.parts().runs, self.id()?, tool, arguments)
-                .await?,
-        )
+        let runs = &self.app.parts().runs;
+        let result = crate::agent::run_unchecked(runs, self.id()?, tool, arguments).await?;
+        from_json(&result)
     }
 }
 
 impl Run {
     /// What its models write, live, from frame `seq`; with 0, all that they have written.
     ///
-    /// A `start` frame begins each attempt at a call, and voids the `text` of one that did not finish. A `gap` says
-    /// that frame `seq` is gone, and that the whole text follows. The last is `end`, with the run's status.
+    /// A `start` frame begins each attempt at a call, and voids the `text` of one that did not
+    /// finish. A `gap` says that frame `seq` is gone, and that the whole text follows. The last is
+    /// `end`, with the run's status.
     pub async fn tail_text(
         &self,
         seq: u64,

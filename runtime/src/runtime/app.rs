@@ -1,12 +1,17 @@
 //! The handle of an app.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 
 use super::{Actor, Parts, Run, Runtime, Topic};
+use crate::access::Principal;
 use crate::actor::alarm;
 use crate::app::{Change, Release};
+use crate::base::text;
 use crate::blobs::{self, BlobKind};
 use crate::store::keys::Index;
+use crate::telemetry::{Provenance, Trace};
 use crate::{
     ActorSummary, AppInfo, ErrorKind, LogLine, Page, Paging, Result, RunFilter, RunInfo, Version,
 };
@@ -16,8 +21,8 @@ use crate::{
 pub struct App {
     pub(super) runtime: Runtime,
     pub(super) name: String,
-    pub(crate) principal: std::sync::Arc<crate::access::Principal>,
-    pub(super) trace: Option<crate::telemetry::Trace>,
+    pub(crate) principal: Arc<Principal>,
+    pub(super) trace: Option<Trace>,
 }
 
 impl App {
@@ -30,23 +35,25 @@ impl App {
         &self.name
     }
 
-    /// A handle whose deeds and runs are recorded as that principal's, in place of `host`'s. It restricts nothing.
+    /// A handle whose actions and runs are recorded as that principal's, in place of `host`'s. It
+    /// restricts nothing.
     pub fn acting_as(&self, principal: &str) -> Result<Self> {
-        crate::base::text::check_name(
+        text::check_name(
             principal,
             "the principal",
             &self.parts().apps.host_config().limits,
         )?;
         Ok(Self {
-            principal: crate::access::Principal::unbounded(principal),
+            principal: Principal::unbounded(principal),
             ..self.clone()
         })
     }
 
-    /// A handle whose calls, messages and runs go on from the W3C trace context in these headers' values.
+    /// A handle whose calls, messages and runs go on from the W3C trace context in these headers'
+    /// values.
     pub fn in_trace(&self, traceparent: &str, tracestate: &str) -> Self {
         Self {
-            trace: crate::telemetry::Trace::parse(traceparent, tracestate),
+            trace: Trace::parse(traceparent, tracestate),
             ..self.clone()
         }
     }
@@ -59,12 +66,13 @@ impl App {
         self.parts().apps.shown_class(&self.name, class)
     }
 
+    /// The name of the principal that the handle acts for.
     pub(super) fn by(&self) -> &str {
         &self.principal.name
     }
 
-    pub(super) fn provenance(&self) -> crate::telemetry::Provenance {
-        crate::telemetry::Provenance::caller(self.by(), self.trace.clone())
+    pub(super) fn provenance(&self) -> Provenance {
+        Provenance::caller(self.by(), self.trace.clone())
     }
 
     /// Its current version, with the schemas of all its methods.
@@ -134,11 +142,9 @@ impl App {
     pub async fn put_artifact(&self, content: impl Into<Bytes>) -> Result<String> {
         let content = content.into();
         let Parts { apps, cells, .. } = self.parts();
-        apps.check(&self.name).and(apps.host_config().limits.check(
-            crate::Limit::ValueSize,
-            content.len(),
-            "the artifact",
-        ))?;
+        apps.check(&self.name)?;
+        let limits = &apps.host_config().limits;
+        limits.check(crate::Limit::ValueSize, content.len(), "the artifact")?;
         blobs::put(cells, &self.name, BlobKind::Pinned, content).await
     }
 
@@ -182,7 +188,8 @@ impl App {
         self.roll_back_removing(version, &[]).await
     }
 
-    /// As [`App::roll_back`], to a version that lacks these classes. Their actors are kept, but no longer served.
+    /// As [`App::roll_back`], to a version that lacks these classes. Their actors are kept, but no
+    /// longer served.
     pub async fn roll_back_removing(
         &self,
         version: Option<u64>,
@@ -200,7 +207,8 @@ impl App {
         let app = self.clone();
         let work = async move {
             let version = app.parts().apps.change(&app.name, change, app.by()).await?;
-            app.parts().pools.resize(&app.name).await.map(|()| version)
+            app.parts().pools.resize(&app.name).await?;
+            Ok(version)
         };
         self.parts().cells.tasks.serve(work).await
     }

@@ -14,30 +14,49 @@ use crate::store::{Batch, Scan, Shard, Store, Writes, keys, location};
 use crate::telemetry::AuditEvent;
 use crate::{Error, ErrorKind, Result};
 
-const HOLDS: &str = "store";
+const ARCHIVE_KIND: &str = "store";
 
-fn failed(path: &Path) -> impl Fn(std::io::Error) -> Error {
+fn file_error(path: &Path) -> impl Fn(std::io::Error) -> Error {
     move |error| ErrorKind::InvalidRequest.error(format!("{}: {error}", path.display()))
 }
 
 fn read(file: &Path) -> Result<Reader<BufReader<File>>> {
     Reader::new(
-        BufReader::new(File::open(file).map_err(failed(file))?),
-        HOLDS,
+        BufReader::new(File::open(file).map_err(file_error(file))?),
+        ARCHIVE_KIND,
     )
 }
 
+/// Fails if a restore into the store was cut off.
 pub(super) async fn check_whole(store: &dyn Store) -> Result<()> {
-    let cut_off = || {
-        ErrorKind::StoreDamaged
-            .error("a restore into this store was cut off; run `torpor restore` again")
-    };
-    store
-        .get(keys::RESTORING_MARK)
-        .await?
-        .map_or(Ok(()), |_| Err(cut_off()))
+    if store.get(keys::RESTORING_MARK).await?.is_some() {
+        return Err(ErrorKind::StoreDamaged
+            .error("a restore into this store was cut off; run `torpor restore` again"));
+    }
+    Ok(())
 }
 
+/// Deletes what a restore that was cut off has left. Any other store must be empty already.
+async fn clear(store: &Arc<dyn Store>, is_cut_off: bool) -> Result<()> {
+    loop {
+        let rows = store.scan(Scan::bulk()).await?;
+        let deletions: Writes = rows
+            .into_iter()
+            .map(|(key, _)| (key, None))
+            .filter(|(key, _)| key != keys::RESTORING_MARK)
+            .collect();
+        if deletions.is_empty() {
+            return Ok(());
+        }
+        if !is_cut_off {
+            return Err(ErrorKind::Conflict
+                .error("the store has been used already; restore into a new folder or database"));
+        }
+        load(store, deletions).await?;
+    }
+}
+
+/// Commits the writes, in one batch for each shard.
 async fn load(store: &Arc<dyn Store>, writes: Writes) -> Result<()> {
     let mut batches = Vec::<Batch>::new();
     for (key, value) in writes {
@@ -45,7 +64,9 @@ async fn load(store: &Arc<dyn Store>, writes: Writes) -> Result<()> {
             ErrorKind::InvalidRequest.error("the backup has a key that is in no shard")
         })?;
         match batches.last_mut().filter(|batch| batch.shard == shard) {
-            Some(batch) => drop(batch.writes.insert(key, value)),
+            Some(batch) => {
+                batch.writes.insert(key, value);
+            }
             None => {
                 let epoch = store.leases().epoch(shard).ok_or_else(Error::lease_lost)?;
                 batches.push(Batch {
@@ -73,7 +94,7 @@ fn in_use() -> Error {
 }
 
 /// Takes all shards of a shared store.
-async fn seize(store: &Arc<dyn Store>) -> Result<()> {
+async fn take_all_shards(store: &Arc<dyn Store>) -> Result<()> {
     let Some(registry) = store.clone().registry() else {
         return Ok(());
     };
@@ -94,7 +115,8 @@ async fn close(store: Arc<dyn Store>) -> Result<()> {
 }
 
 impl Runtime {
-    /// Reads a backup through, for its checksum, and lists the damaged values that it has left out. Blocks.
+    /// Reads a backup through, for its checksum, and lists the damaged values that it has left out.
+    /// Blocks.
     pub fn check_backup(file: impl AsRef<Path>) -> Result<Vec<String>> {
         let mut reader = read(file.as_ref())?;
         while reader.page()?.is_some() {}
@@ -105,15 +127,17 @@ impl Runtime {
             .collect())
     }
 
-    /// The bytes of a backup of all apps, as they were at one moment while it was read. Work goes on meanwhile.
+    /// The bytes of a backup of all apps, as they were at one moment while it was read. Work goes
+    /// on meanwhile.
     ///
-    /// It holds secrets only as they are sealed, so keep the master key too. A value that is damaged in the store is
-    /// logged and left out, and [`Runtime::check_backup`] lists it.
+    /// It holds secrets only as they are sealed, so keep the master key too. A value that is
+    /// damaged in the store is logged and left out, and [`Runtime::check_backup`] lists it.
     pub fn backup(&self) -> impl Stream<Item = Result<Bytes>> + Send + use<> {
         self.backup_for("host")
     }
 
-    /// As [`Runtime::backup`], on behalf of a principal. Each app's audit chain has it before the first byte leaves.
+    /// As [`Runtime::backup`], on behalf of a principal. Each app's audit chain has it before the
+    /// first byte leaves.
     pub(crate) fn backup_for(
         &self,
         principal: &str,
@@ -122,12 +146,13 @@ impl Runtime {
         let principal = principal.to_owned();
         let audited = async move {
             for app in runtime.0.apps.names() {
-                let deed =
+                let event =
                     AuditEvent::new(&principal, "app.backup", "started", serde_json::json!({}));
-                // A store that takes no more writes is when a backup is needed most.
-                if let Err(error) = runtime.0.audit.record(&app, deed).await {
+                // The backup goes on, since it is needed most when the store takes no more writes.
+                if let Err(error) = runtime.0.audit.record(&app, event).await {
                     tracing::error!(
-                        "the backup by `{principal}` is not in the audit chain of app `{app}`: {error}"
+                        "the backup by `{principal}` is not in the audit chain \
+                         of app `{app}`: {error}"
                     );
                 }
             }
@@ -137,7 +162,7 @@ impl Runtime {
     }
 
     fn archive(&self) -> impl Stream<Item = Result<Bytes>> + Send + use<> {
-        let (writer, header) = Writer::begin(HOLDS, self.0.cells.clock.now());
+        let (writer, header) = Writer::begin(ARCHIVE_KIND, self.0.cells.clock.now());
         let rest = stream::try_unfold(
             (self.0.cells.copy(), Some(writer)),
             |(mut copy, writer)| async move {
@@ -159,14 +184,15 @@ impl Runtime {
 }
 
 impl Builder {
-    /// Loads a backup into this store, which must be empty. Nothing is written unless the file is whole.
+    /// Loads a backup into this store, which must be empty. Nothing is written unless the file is
+    /// whole.
     ///
     /// Each value that the backup has left out is logged.
     pub async fn restore(self, data: impl AsRef<Path>, file: impl Into<PathBuf>) -> Result<()> {
-        for value in self
+        let left_out = self
             .restore_and_list_left_out(data.as_ref(), file.into())
-            .await?
-        {
+            .await?;
+        for value in left_out {
             tracing::warn!("the backup lacks {value}, which was damaged when it was taken");
         }
         Ok(())
@@ -180,38 +206,21 @@ impl Builder {
         let mut reader = read(&file)?;
         let left_out = tokio::task::spawn_blocking(move || Runtime::check_backup(file)).await??;
         let store = self.open_store(data).await?;
-        let all = Scan::bulk();
         let is_cut_off = check_whole(&*store).await.is_err();
         let mark = Bytes::from_static(keys::RESTORING_MARK);
-        let loaded = async {
-            loop {
-                let rows: Writes = store
-                    .scan(all.clone())
-                    .await?
-                    .into_iter()
-                    .map(|(key, _)| (key, None))
-                    .filter(|(key, _)| key != keys::RESTORING_MARK)
-                    .collect();
-                match (rows.is_empty(), is_cut_off) {
-                    (true, _) => return Ok(()),
-                    (false, true) => load(&store, rows).await?,
-                    (false, false) => {
-                        return Err(ErrorKind::Conflict
-                            .error("the store has been used already; restore into a new folder or database"));
-                    }
-                }
-            }
-        };
-        let result = async {
-            seize(&store).await?;
-            loaded.await?;
+        let restore = async {
+            take_all_shards(&store).await?;
+            clear(&store, is_cut_off).await?;
             load(&store, [(mark.clone(), Some(Bytes::new()))].into()).await?;
             while let Some(writes) = reader.page()? {
                 load(&store, writes).await?;
             }
             load(&store, [(mark, None)].into()).await
         };
-        result.await.and(close(store.clone()).await)?;
+        let restored = restore.await;
+        let closed = close(store.clone()).await;
+        restored?;
+        closed?;
         Ok(left_out)
     }
 }

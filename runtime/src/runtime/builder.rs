@@ -48,6 +48,7 @@ pub struct Builder {
     pub(super) otlp: bool,
 }
 
+/// Which store the runtime opens.
 #[derive(Clone)]
 pub(crate) enum Backing {
     Embedded,
@@ -78,6 +79,7 @@ impl Caller {
     }
 }
 
+/// Wraps a typed function as one from JSON text to JSON text.
 fn erased<A: DeserializeOwned, R: Serialize, F: Future<Output = Result<R>> + Send + 'static>(
     function: impl Fn(Caller, A) -> F + Send + Sync + 'static,
 ) -> HostFunction {
@@ -121,17 +123,20 @@ impl Default for Builder {
 }
 
 impl Builder {
-    /// How many actors stay in memory: 4,096 by default, and at most 8,192. Others are woken on demand.
+    /// How many actors stay in memory: 4,096 by default, and at most 8,192. Others are woken on
+    /// demand.
     pub fn slots(self, slots: u32) -> Self {
         Self { slots, ..self }
     }
 
-    /// How many runs can have an instance at once: 1,536 by default, and at most 8,192. An eighth is kept for critical ones.
+    /// How many runs can have an instance at once: 1,536 by default, and at most 8,192. An eighth
+    /// is kept for critical ones.
     pub fn run_slots(self, run_slots: u32) -> Self {
         Self { run_slots, ..self }
     }
 
-    /// How many triggers can be in `acquire` at once, and as many streams: 512 by default, and at most 8,192.
+    /// How many triggers can be in `acquire` at once, and as many streams: 512 by default, and at
+    /// most 8,192.
     pub fn trigger_slots(self, trigger_slots: u32) -> Self {
         Self {
             trigger_slots,
@@ -139,7 +144,8 @@ impl Builder {
         }
     }
 
-    /// The 64 hex digits from which the runtime's keys derive. By default it writes its own to `master-key` in the data folder.
+    /// The 64 hex digits from which the runtime's keys derive. By default it writes its own to
+    /// `master-key` in the data folder.
     pub fn master_key(self, digits: impl Into<String>) -> Self {
         Self {
             master_key: Some(digits.into()),
@@ -147,7 +153,8 @@ impl Builder {
         }
     }
 
-    /// Offers a native trigger to the apps whose manifest has `[triggers.NAME]` with `native = true`.
+    /// Offers a native trigger to the apps whose manifest has `[triggers.NAME]` with `native =
+    /// true`.
     pub fn trigger<T: Trigger>(mut self, name: impl Into<String>, trigger: T) -> Self {
         let name = name.into();
         self.host_config
@@ -165,10 +172,12 @@ impl Builder {
         }
     }
 
-    /// Has a run replay after each wait, however short, so that code which a replay would change shows at once.
+    /// Makes a run replay after each wait, however short, so that code which a replay would change
+    /// shows at once.
     ///
-    /// It is off by default, and on in `torpor dev` and [`TestRuntime`](crate::testing::TestRuntime). It holds for a
-    /// run's first 1,000 effects, since each replay takes longer than the one before.
+    /// It is off by default, and on in `torpor dev` and
+    /// [`TestRuntime`](crate::testing::TestRuntime). It holds for a run's first 1,000 effects,
+    /// since each replay takes longer than the one before.
     pub fn replay_at_every_wait(mut self, is_on: bool) -> Self {
         self.host_config.replay_at_every_wait = is_on;
         self
@@ -187,7 +196,8 @@ impl Builder {
         }
     }
 
-    /// Where compiled code is cached, if not in the data folder. Whoever can write there can run native code.
+    /// Where compiled code is cached, if not in the data folder. Anyone who can write there can run
+    /// native code.
     pub fn code_cache(self, dir: impl Into<PathBuf>) -> Self {
         Self {
             code_cache: Some(dir.into()),
@@ -195,15 +205,18 @@ impl Builder {
         }
     }
 
-    /// Sets a limit, as in `.limit("memory", "256MiB")`. A manifest can lower it for a class, but not raise it.
+    /// Sets a limit, as in `.limit("memory", "256MiB")`. A manifest can lower it for a class, but
+    /// not raise it.
     pub fn limit(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
         self.limits.push((name.into(), value.into()));
         self
     }
 
-    /// Bounds the egress of every app, its models', tools' and notifications' included, by entries as a manifest has them.
+    /// Bounds the egress of every app, its models', tools' and notifications' included, by entries
+    /// as a manifest has them.
     ///
-    /// A manifest that asks for more is refused, and a stored version gets only what is within it. No entries allow nothing.
+    /// A manifest that asks for more is refused, and a stored version gets only what is within it.
+    /// No entries allow nothing.
     pub fn egress_ceiling(self, entries: impl IntoIterator<Item = impl Into<String>>) -> Self {
         Self {
             egress_ceiling: Some(entries.into_iter().map(Into::into).collect()),
@@ -211,13 +224,15 @@ impl Builder {
         }
     }
 
-    /// Overrides a variable in every manifest that has it. A name that looks like a misspelling of one is refused.
+    /// Overrides a variable in every manifest that has it. A name that looks like a misspelling of
+    /// one is refused.
     pub fn var(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
         self.host_config.vars.insert(name.into(), value.into());
         self
     }
 
-    /// Says that these are the only apps to come besides the stored ones, so that a variable which none has is refused.
+    /// Says that these are the only apps to come besides the stored ones, so that a variable which
+    /// none has is refused.
     pub(crate) fn upcoming_apps(mut self, bundles: &[Bundle]) -> Result<Self> {
         self.host_config.upcoming_apps = Some(
             bundles
@@ -241,7 +256,8 @@ impl Builder {
         self
     }
 
-    /// Answers guests' lookups of `name` with `address`, in place of DNS. The egress check still applies.
+    /// Answers guests' lookups of `name` with `address`, in place of DNS. The egress check still
+    /// applies.
     pub fn resolve(mut self, name: impl Into<String>, address: IpAddr) -> Self {
         self.fixed_names.insert(name.into(), address);
         self
@@ -309,7 +325,8 @@ impl Builder {
         }
     }
 
-    /// Takes the master key even if the store was made with another. Stored secrets are then lost, and audit chains break there.
+    /// Takes the master key even if the store was made with another. Stored secrets are then lost,
+    /// and audit chains break there.
     pub fn replace_master_key(self) -> Self {
         Self {
             replace_master_key: true,
@@ -317,7 +334,8 @@ impl Builder {
         }
     }
 
-    /// Keeps all state in the PostgreSQL database at this `postgres://` URL. That needs a [`Builder::master_key`].
+    /// Keeps all state in the PostgreSQL database at this `postgres://` URL. That needs a
+    /// [`Builder::master_key`].
     #[cfg(feature = "postgres")]
     pub fn postgres(self, url: impl Into<String>) -> Self {
         Self {
@@ -326,7 +344,8 @@ impl Builder {
         }
     }
 
-    /// Where other nodes reach this one's HTTP API. Without it, a runtime must have its database to itself.
+    /// Where other nodes reach this one's HTTP API. Without it, a runtime must have its database to
+    /// itself.
     pub fn advertise(self, url: impl Into<String>) -> Self {
         Self {
             advertise: Some(url.into().trim().trim_end_matches('/').into()),
@@ -339,6 +358,8 @@ impl Builder {
         Self { lease, ..self }
     }
 
+    /// Validates the settings, and parses the limits and the egress ceiling into the host
+    /// configuration.
     pub(crate) fn check(&mut self) -> Result<()> {
         let refused = |message: String| Err(ErrorKind::InvalidRequest.error(message));
         for (name, value) in &self.limits {
@@ -349,10 +370,8 @@ impl Builder {
             .as_deref()
             .map(Allowlist::ceiling)
             .transpose()?;
-        if ![self.slots, self.run_slots, self.trigger_slots]
-            .iter()
-            .all(|slots| (1..=MAX_SLOTS).contains(slots))
-        {
+        let slots = [self.slots, self.run_slots, self.trigger_slots];
+        if !slots.iter().all(|slots| (1..=MAX_SLOTS).contains(slots)) {
             return refused(format!("the number of slots must be from 1 to {MAX_SLOTS}"));
         }
         if !(1..=3600).contains(&self.lease.as_secs()) {
@@ -360,14 +379,13 @@ impl Builder {
         }
         let is_origin =
             |url: url::Url| url.scheme() == "http" && url[url::Position::BeforePath..] == *"/";
-        if self
-            .advertise
-            .as_ref()
-            .is_some_and(|url| !url.parse().is_ok_and(is_origin))
+        if let Some(url) = &self.advertise
+            && !url.parse().is_ok_and(is_origin)
         {
             return refused(
-                "the URL to advertise must be like http://10.0.0.5:7420, with no path. Nodes encrypt their own \
-                 traffic, so give the node's own address, and not that of a TLS proxy"
+                "the URL to advertise must be like http://10.0.0.5:7420, with no path. Nodes \
+                 encrypt their own traffic, so give the node's own address, and not that of a TLS \
+                 proxy"
                     .into(),
             );
         }
@@ -376,7 +394,9 @@ impl Builder {
                 < self.host_config.limits.get(crate::Limit::Memory)
         {
             return refused(
-                "the cache must be at least 1 MiB, and the guests' memory at least the `memory` limit".into(),
+                "the cache must be at least 1 MiB, and the guests' memory at least the \
+                 `memory` limit"
+                    .into(),
             );
         }
         match self.host_config.folders.values().find(|dir| !dir.is_dir()) {

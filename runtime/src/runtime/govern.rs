@@ -38,18 +38,21 @@ impl App {
         Ok(settings.with_classes(|class| self.shown_class(class)))
     }
 
-    /// The kill switches, pauses, halts, isolations and needs for approval that are in effect, each with its sources.
+    /// The kill switches, pauses, halts, isolations and needs for approval that are in effect, each
+    /// with its sources.
     pub async fn controls(&self) -> Result<Vec<crate::Control>> {
         self.governors().controls(&self.name).await
     }
 
-    /// Replaces the settings that `patch`, an object, has; `null` gives one its default. They hold when this returns.
+    /// Replaces the settings that `patch`, an object, has; `null` gives one its default. They hold
+    /// when this returns.
     pub async fn change_settings(&self, patch: impl Serialize) -> Result<Settings> {
         let patch = from_json(&to_json(patch)?)?;
         self.patch_settings(patch, false).await
     }
 
-    /// Turns on the kill switch of a class, or of an actor as `class/name`. With `cancel`, its active runs are cancelled.
+    /// Turns on the kill switch of a class, or of an actor as `class/name`. With `cancel`, its
+    /// active runs are cancelled.
     ///
     /// An actor that does not exist is refused.
     pub async fn kill(&self, target: &str, cancel: bool) -> Result<Settings> {
@@ -59,7 +62,8 @@ impl App {
 
     /// Stops all work of a class, or with `*` of the whole app, on every node and across restarts.
     ///
-    /// Its messages, alarms, intents and runs wait, and calls to it fail with `halted`. Turns under way finish.
+    /// Its messages, alarms, intents and runs wait, and calls to it fail with `halted`. Turns under
+    /// way finish.
     pub async fn halt(&self, class: &str) -> Result<Settings> {
         self.set_entry("halted", class, Some(Value::Null), false)
             .await
@@ -147,7 +151,8 @@ impl App {
             .await
     }
 
-    /// Makes a token stop working. That ends its tickets, and all that it and they have open, on every node.
+    /// Makes a token stop working. That ends its tickets, and all that it and they have open, on
+    /// every node.
     pub async fn revoke_token(&self, id: &str) -> Result<()> {
         let app = self.clone();
         let id = id.to_owned();
@@ -173,14 +178,11 @@ impl App {
     /// Defines a role of its own, or changes one.
     pub async fn set_role(&self, name: &str, capabilities: &[Capability]) -> Result<()> {
         let capabilities = capabilities.iter().copied().collect();
-        self.define_role(
-            name,
-            Some(RoleDefinition {
-                capabilities,
-                own_runs: false,
-            }),
-        )
-        .await
+        let definition = RoleDefinition {
+            capabilities,
+            own_runs: false,
+        };
+        self.define_role(name, Some(definition)).await
     }
 
     /// As [`App::set_role`], for a role that reaches only its holder's own runs, as `caller` does.
@@ -190,14 +192,11 @@ impl App {
         capabilities: &[Capability],
     ) -> Result<()> {
         let capabilities = capabilities.iter().copied().collect();
-        self.define_role(
-            name,
-            Some(RoleDefinition {
-                capabilities,
-                own_runs: true,
-            }),
-        )
-        .await
+        let definition = RoleDefinition {
+            capabilities,
+            own_runs: true,
+        };
+        self.define_role(name, Some(definition)).await
     }
 
     /// Removes a role of its own.
@@ -222,7 +221,8 @@ impl App {
         self.parts().schedules.sources(&self.name).await
     }
 
-    /// Starts a source's run by hand, with a payload as JSON text; with none, a schedule's own. One key makes one run.
+    /// Starts a source's run by hand, with a payload as JSON text; with none, a schedule's own. One
+    /// key makes one run.
     pub async fn fire_json(
         &self,
         source: &str,
@@ -240,9 +240,9 @@ impl App {
             SourceKind::Schedule(schedule) if payload.trim().is_empty() => &schedule.payload,
             _ => payload,
         };
-        idempotency_key
-            .iter()
-            .try_for_each(|key| text::check_name(key, "the idempotency key", limits))?;
+        if let Some(key) = idempotency_key {
+            text::check_name(key, "the idempotency key", limits)?;
+        }
         if !self
             .principal
             .may_on_some_actor(Capability::RunsStart, &source.class, &source.handler)
@@ -257,12 +257,9 @@ impl App {
         let event = json!({"id": id, "type": "manual", "at": self.parts().cells.clock.now()});
         let mut start =
             Start::from_source(&deployment, source, payload, event, self.provenance()).await?;
-        // The payload has chosen the actor.
-        self.require(
-            Capability::RunsStart,
-            &Scope::handler(&source.class, &start.spec.name, &source.handler),
-        )
-        .await?;
+        // The actor is known only now, since the payload can choose it.
+        let scope = Scope::handler(&source.class, &start.spec.name, &source.handler);
+        self.require(Capability::RunsStart, &scope).await?;
         if idempotency_key.is_some() {
             crate::run::start::identify_by_key(
                 &self.parts().runs,
@@ -272,16 +269,15 @@ impl App {
             )
             .await?;
         }
-        // Of the payload, since the input can hold `event.at`, which differs when the request is repeated.
+        // The fingerprint is of the payload, since the input can hold `event.at`, which differs
+        // when the request is repeated.
         let payload = text::payload(
             payload,
             "the payload",
             deployment.class(&source.class)?.limits(),
         )?;
-        start.spec.fingerprint = Some(hex::encode(crate::actor::fingerprint(
-            &source.name,
-            &payload,
-        )));
+        let fingerprint = crate::actor::fingerprint(&source.name, &payload);
+        start.spec.fingerprint = Some(hex::encode(fingerprint));
         let info = crate::run::start::create_once(&self.parts().runs, &self.name, start).await?;
         self.parts()
             .cells
@@ -322,7 +318,8 @@ impl App {
         self.governors().costs.spending(&self.name).await
     }
 
-    /// Its cost along one dimension, the highest first: from the day of `since`, or else in this billing period.
+    /// Its cost along one dimension, the highest first: from the day of `since`, or else in this
+    /// billing period.
     pub async fn costs(&self, by: Dimension, since: Option<Timestamp>) -> Result<Vec<Cost>> {
         self.governors().costs.list(&self.name, by, since).await
     }
@@ -349,7 +346,8 @@ impl App {
         self.audit_chains()?.rotate_key(&self.name, self.by()).await
     }
 
-    /// What a `retention` setting of that length would remove if it were saved now. This changes nothing.
+    /// What a `retention` setting of that length would remove if it were saved now. This changes
+    /// nothing.
     pub async fn preview_retention(&self, retention: Duration) -> Result<crate::RetentionPreview> {
         self.governors()
             .retention
@@ -360,12 +358,8 @@ impl App {
     /// Removes now what the `retention` setting no longer keeps. That also happens by itself.
     pub async fn prune(&self) -> Result<Removed> {
         let removed = self.governors().retention.prune(&self.name).await?;
-        self.audit_chains()?
-            .record(
-                &self.name,
-                AuditEvent::new(self.by(), "app.prune", "done", json!(removed)),
-            )
-            .await?;
+        let event = AuditEvent::new(self.by(), "app.prune", "done", json!(removed));
+        self.audit_chains()?.record(&self.name, event).await?;
         Ok(removed)
     }
 }

@@ -69,7 +69,8 @@ impl Actor {
             .await
     }
 
-    /// Begins to rebuild a projection, unless that is under way. [`Actor::projection`] shows the progress.
+    /// Begins to rebuild a projection, unless that is under way. [`Actor::projection`] shows the
+    /// progress.
     pub async fn rebuild(&self, projection: &str) -> Result<ProjectionState> {
         self.actors().ledgers.rebuild(&self.id()?, projection).await
     }
@@ -79,7 +80,8 @@ impl Actor {
         self.actors().intents.list(&self.id()?, paging).await
     }
 
-    /// Asks for an intent to be cancelled. It fails with `conflict` if its trigger ignores cancellation.
+    /// Asks for an intent to be cancelled. It fails with `conflict` if its trigger ignores
+    /// cancellation.
     pub async fn cancel_intent(&self, id: u64) -> Result<IntentInfo> {
         self.actors()
             .intents

@@ -21,7 +21,8 @@ impl Actor {
         self.connect_offering(parameters, &[]).await
     }
 
-    /// As [`Actor::connect`], and offers subprotocols. [`Connection::protocol`] tells which one the actor chose.
+    /// As [`Actor::connect`], and offers subprotocols. [`Connection::protocol`] tells which one the
+    /// actor chose.
     pub async fn connect_offering(
         &self,
         parameters: impl Serialize,
@@ -29,14 +30,10 @@ impl Actor {
     ) -> Result<Connection> {
         let parameters = to_json(parameters)?;
         let protocols = protocols.iter().map(ToString::to_string).collect();
-        let claims = self
-            .ticket
-            .as_ref()
-            .map_or(&Value::Null, |ticket| &ticket.claims);
-        let principal = self
-            .ticket
-            .as_ref()
-            .map_or(self.app.by(), |ticket| ticket.issuer.as_str());
+        let (claims, principal) = match &self.ticket {
+            Some(ticket) => (&ticket.claims, ticket.issuer.as_str()),
+            None => (&Value::Null, self.app.by()),
+        };
         let revocation = self.revocation().await?;
         let connection = Connection::open(
             self.actors(),
@@ -73,14 +70,13 @@ impl Actor {
     /// A stream that is being served, or has just ended.
     pub async fn stream(&self, id: u64) -> Result<LiveStream> {
         let revocation = self.revocation().await?;
-        Ok(self
-            .actors()
-            .streams
-            .get(&self.id()?, id, &self.stream_client())?
-            .until(revocation))
+        let streams = &self.actors().streams;
+        let stream = streams.get(&self.id()?, id, &self.stream_client())?;
+        Ok(stream.until(revocation))
     }
 
-    /// Makes a ticket that lasts up to an hour. The actor can read `claims`, and so can whoever holds the ticket.
+    /// Makes a ticket that lasts up to an hour. The actor can read `claims`, and so can whoever
+    /// holds the ticket.
     pub fn ticket(&self, lifetime: Duration, claims: impl Serialize) -> Result<Ticket> {
         let parts = self.app.parts();
         let claims = to_json(claims)?;
@@ -101,7 +97,8 @@ impl Actor {
 
     /// Checks a ticket, and returns a handle whose sockets and streams carry its claims.
     ///
-    /// If an app's token made the ticket, they work only for as long as that token may call the actor.
+    /// If an app's token made the ticket, they work only for as long as that token may call the
+    /// actor.
     pub fn with_ticket(&self, ticket: &str) -> Result<Self> {
         let now = self.app.parts().cells.clock.now();
         let contents = self
@@ -122,14 +119,12 @@ impl Actor {
         self.app.parts().master_key.derive("tickets/2")
     }
 
-    /// The moment at which the handle's token, or the one that made its ticket, may no longer call the actor.
+    /// Completes when the handle's token, or the one that made its ticket, may no longer call the
+    /// actor.
     async fn revocation(&self) -> Result<Revocation> {
         let scope = Scope::actor(&self.class, &self.name);
-        match self
-            .ticket
-            .as_ref()
-            .and_then(|ticket| ticket.token_id.as_deref())
-        {
+        let ticket = self.ticket.as_ref();
+        match ticket.and_then(|ticket| ticket.token_id.as_deref()) {
             Some(id) => {
                 self.app
                     .parts()
@@ -142,18 +137,16 @@ impl Actor {
     }
 
     fn stream_client(&self) -> StreamClient {
-        if let Some(TicketContents {
-            issuer, id, claims, ..
-        }) = self.ticket.clone()
-        {
-            return StreamClient::Ticket { issuer, id, claims };
+        if let Some(ticket) = &self.ticket {
+            return StreamClient::Ticket {
+                issuer: ticket.issuer.clone(),
+                id: ticket.id.clone(),
+                claims: ticket.claims.clone(),
+            };
         }
         let name = self.app.by().to_owned();
-        let manages = self.app.principal.may(
-            Capability::ActorsManage,
-            &Scope::actor(&self.class, &self.name),
-        );
-        if manages {
+        let scope = Scope::actor(&self.class, &self.name);
+        if self.app.principal.may(Capability::ActorsManage, &scope) {
             StreamClient::Manager(name)
         } else {
             StreamClient::Principal(name)

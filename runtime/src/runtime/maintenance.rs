@@ -1,4 +1,5 @@
-//! Work on a data folder that no runtime has open: giving disk space back, and recovering from damage.
+//! Work on a data folder that no runtime has open: giving disk space back, and recovering from
+//! damage.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -10,17 +11,19 @@ use crate::Result;
 use crate::store::{Recovery, SledStore, Store, location};
 
 impl Builder {
-    /// Rewrites the embedded store in `data`, which no runtime may have open, to give its unused disk space back.
+    /// Rewrites the embedded store in `data`, which no runtime may have open, to give its unused
+    /// disk space back.
     pub async fn compact(self, data: impl AsRef<Path>) -> Result<()> {
         let data = data.as_ref().to_owned();
         let cache_bytes = self.cache_mib.saturating_mul(1 << 20);
         tokio::task::spawn_blocking(move || SledStore::compact(&data, cache_bytes)).await?
     }
 
-    /// Makes the embedded store in `data`, which no runtime may have open, usable again after damage to its commit log.
+    /// Makes the embedded store in `data`, which no runtime may have open, usable again after
+    /// damage to its commit log.
     ///
-    /// It drops the commits from the first damaged one on, and then reads all values to list those that are damaged.
-    /// A store that is whole stays as it is.
+    /// It drops the commits from the first damaged one on, and then reads all values to list those
+    /// that are damaged. A store that is whole stays as it is.
     pub async fn recover(self, data: impl AsRef<Path>) -> Result<Recovery> {
         let data = data.as_ref().to_owned();
         let cache_bytes = self.cache_mib.saturating_mul(1 << 20);

@@ -1,4 +1,6 @@
-//! The public face of the runtime.
+//! The Rust API: [`Runtime`], its [`Builder`], and the handles of apps, actors, runs and topics.
+//!
+//! `open.rs` builds the parts and wires them together. The handles only check and forward.
 
 mod access;
 mod actor;
@@ -10,6 +12,7 @@ mod govern;
 mod history;
 mod live;
 mod maintenance;
+mod master_key;
 mod observe;
 mod open;
 mod run;
@@ -28,8 +31,7 @@ pub use self::run::Run;
 pub use self::ticket::Ticket;
 pub(crate) use self::ticket::TicketContents;
 pub use self::topic::Topic;
-use crate::access::Principal;
-use crate::access::Tokens;
+use crate::access::{Principal, Tokens};
 use crate::actor::Actors;
 use crate::app::{Apps, Change, Release};
 use crate::audit::AuditChains;
@@ -48,6 +50,7 @@ use crate::{AppInfo, Bundle, ClusterInfo, Result, Version};
 #[derive(Clone)]
 pub struct Runtime(pub(crate) Arc<Parts>);
 
+/// The services of a runtime. Dropping them closes the store.
 pub(crate) struct Parts {
     pub cells: Arc<Cells>,
     pub apps: Arc<Apps>,
@@ -67,7 +70,7 @@ pub(crate) struct Parts {
     /// Set while the server takes other nodes' requests, but has yet to deploy its own apps.
     #[cfg(feature = "server")]
     pub is_starting: std::sync::atomic::AtomicBool,
-    /// The cells do not keep them alive.
+    /// `Cells` holds the behaviours weakly, so this keeps them alive.
     _behaviours: Vec<Arc<dyn crate::cell::Behaviour>>,
     #[cfg(feature = "otlp")]
     otlp: Option<Arc<crate::observe::otlp::Exporter>>,
@@ -100,9 +103,11 @@ impl Runtime {
         app.release(self.upload(bundle).await?).await
     }
 
-    /// As [`Runtime::deploy`], unless this is the bundle that this method was last given for the app.
+    /// As [`Runtime::deploy`], unless this is the bundle that this method was last given for the
+    /// app.
     ///
-    /// Call it at each start: a restart then undoes no deployment or rollback. It returns the version being served.
+    /// Call it at each start: a restart then undoes no deployment or rollback. It returns the
+    /// version being served.
     pub async fn deploy_if_changed(&self, bundle: Bundle) -> Result<Version> {
         let app = self.app(bundle.name());
         app.change_version(Change::DeployIfChanged(self.upload(bundle).await?))
@@ -116,18 +121,15 @@ impl Runtime {
             components,
             vars,
         } = bundle;
-        // All first, so that a refusal of one leaves no other behind.
+        let apps = &self.0.apps;
+        // Checks every component first, so that a refusal leaves none uploaded.
         for (path, bytes) in &components {
-            self.0
-                .apps
-                .check_upload(&name, bytes)
+            apps.check_upload(&name, bytes)
                 .map_err(|error| error.context(path))?;
         }
         let mut digests = std::collections::BTreeMap::new();
         for (path, bytes) in components {
-            let digest = self
-                .0
-                .apps
+            let digest = apps
                 .upload(&name, bytes)
                 .await
                 .map_err(|error| error.context(&path))?;
@@ -185,7 +187,8 @@ impl Runtime {
 
     /// Refuses new work, gives the turns under way `grace` to finish, and closes the store.
     ///
-    /// A turn that is cut off is rolled back. Alarms, messages and runs are taken up at the next start.
+    /// A turn that is cut off is rolled back. Alarms, messages and runs are taken up at the next
+    /// start.
     pub async fn shutdown(&self, grace: Duration) -> Result<()> {
         let cells = self.0.cells.clone();
         cells.tasks.drain(grace).await;
@@ -199,23 +202,25 @@ impl Runtime {
 }
 
 impl Runtime {
-    /// `None` while any work is due. Two equal marks mean that no run or trigger was at work in between.
+    /// `None` while any work is due. Two equal marks mean that no run or trigger was at work in
+    /// between.
     pub(crate) fn idle_mark(&self) -> Option<(u64, u64)> {
-        let idle_mark = || {
-            self.0
-                .runs
-                .idle_mark()
-                .zip(self.0.actors.triggers.idle_mark())
-        };
-        let is_quiet = || {
-            self.0
-                .cells
-                .next_due()
-                .is_none_or(|at| at > self.0.cells.clock.now())
-        };
-        idle_mark().filter(|mark| is_quiet() && idle_mark() == Some(*mark))
+        let Parts {
+            cells,
+            runs,
+            actors,
+            ..
+        } = &*self.0;
+        let read_mark = || runs.idle_mark().zip(actors.triggers.idle_mark());
+        let mark = read_mark()?;
+        let is_work_due = cells.next_due().is_some_and(|at| at <= cells.clock.now());
+        if is_work_due || read_mark() != Some(mark) {
+            return None;
+        }
+        Some(mark)
     }
 
+    /// Evicts every idle actor and waiting run from memory.
     pub(crate) fn evict(&self) {
         self.0.runs.evict_parked();
         while self.0.actors.residents.evict_oldest(None) {}

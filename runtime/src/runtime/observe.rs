@@ -15,21 +15,16 @@ impl Runtime {
     /// This process's metrics, as OpenMetrics text.
     pub fn metrics(&self) -> String {
         let parts = &self.0;
-        let queued = parts
-            .apps
-            .names()
-            .into_iter()
-            .map(|app| (parts.runs.pressure(&app).queued as usize, app))
-            .map(|(count, app)| (app, count));
+        let mut queued = Vec::new();
+        for app in parts.apps.names() {
+            let count = parts.runs.pressure(&app).queued as usize;
+            queued.push((app, count));
+        }
         let instances = [
             ("actor", parts.actors.residents.count()),
             ("run", parts.runs.instance_count()),
         ];
-        parts
-            .apps
-            .host_config()
-            .metrics
-            .render(&queued.collect::<Vec<_>>(), &instances)
+        parts.apps.host_config().metrics.render(&queued, &instances)
     }
 }
 
@@ -49,7 +44,7 @@ impl App {
             .await
     }
 
-    /// The same, each as soon as it is durable. The stream never ends.
+    /// As [`App::run_events`], with each event as soon as it is durable. The stream never ends.
     pub fn tail_run_events(&self, seq: u64) -> impl Stream<Item = Result<RunEvent>> + Send + use<> {
         let pages = stream::try_unfold((self.clone(), seq), |(app, seq)| async move {
             let events = app.parts().governors.events.tail(&app.name, seq).await?;
@@ -62,7 +57,8 @@ impl App {
         pages.try_flatten()
     }
 
-    /// How its runs have fared over the last `window`: by the minute for up to six hours, and else by the hour.
+    /// How its runs have fared over the last `window`: by the minute for up to six hours, and else
+    /// by the hour.
     pub async fn stats(&self, window: Duration) -> Result<Vec<Stat>> {
         self.parts().governors.costs.stats(&self.name, window).await
     }
@@ -81,14 +77,9 @@ impl App {
     /// The newest run that was started with that job id.
     pub async fn run_of_job(&self, job_id: &str) -> Result<Run> {
         self.parts().apps.check(&self.name)?;
-        Ok(self.run(
-            self.parts()
-                .runs
-                .queries()
-                .run_of_job(&self.name, job_id)
-                .await?
-                .name(),
-        ))
+        let queries = self.parts().runs.queries();
+        let run = queries.run_of_job(&self.name, job_id).await?;
+        Ok(self.run(run.name()))
     }
 }
 

@@ -3,6 +3,8 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use futures_util::FutureExt;
+
 use super::builder::Backing;
 use super::{Builder, Parts, Runtime};
 use crate::access::Tokens;
@@ -10,7 +12,6 @@ use crate::actor::{Actors, Triggers};
 use crate::app::versions;
 use crate::app::{Apps, INSTANCES_FOR_LOADING, ReducerComparison};
 use crate::audit::AuditChains;
-use crate::base::master_key::{self, MasterKey};
 use crate::blobs::Blobs;
 use crate::cell::{Behaviour, Cells, Kind};
 use crate::cluster::Node;
@@ -22,9 +23,8 @@ use crate::sandbox::egress::Egress;
 use crate::sandbox::{self, Sandbox};
 use crate::secrets::SecretStore;
 use crate::sources::{Schedules, Topics};
-use crate::store::{SledStore, Store, keys};
-use crate::{ErrorKind, Result, agent, flow, observe};
-use futures_util::FutureExt;
+use crate::store::{SledStore, Store};
+use crate::{Result, agent, flow, observe};
 
 impl Builder {
     pub(crate) async fn open_store(&self, data: &Path) -> Result<Arc<dyn Store>> {
@@ -43,57 +43,6 @@ impl Builder {
         })
     }
 
-    /// Call it with the store open: that makes the folder, and keeps a second process from making another key.
-    async fn master_key_for(&self, store: &Arc<dyn Store>, data: &Path) -> Result<MasterKey> {
-        if self.master_key.is_none() && store.clone().registry().is_some() {
-            return Err(ErrorKind::InvalidRequest.error(
-"a node on a shared store needs the cluster's master key; set TORPOR_MASTER_KEY to the same 64 hex digits on every \
-node. For a new cluster, `openssl rand -hex 32` makes them",
-));
-        }
-        if let Some(registry) = store.clone().registry().filter(|_| self.replace_master_key)
-            && !crate::cluster::others(&*registry).await?.is_empty()
-        {
-            return Err(ErrorKind::StoreLocked.error(
-                "other nodes are using the present master key; stop them all before replacing it",
-            ));
-        }
-        let file = data.join("master-key");
-        let known = store.get(keys::MASTER_KEY_MARK).await?;
-        let is_another = || {
-            ErrorKind::InvalidRequest.error(
-                "the store was made with another master key; set TORPOR_MASTER_KEY to that one, which is otherwise in the file \
-                 `master-key` of the first data folder. If it is lost, start once with `--replace-master-key`, and set the secrets again",
-            )
-        };
-        let digits = match &self.master_key {
-            Some(digits) => digits.clone(),
-            // A new file could not be right, and might later be taken for the key.
-            None if known.is_some() && !self.replace_master_key && !file.exists() => {
-                return Err(is_another());
-            }
-            None => master_key::read_or_make(&file, rand::random())?,
-        };
-        let key = MasterKey::parse(&digits)?;
-        let mark = key.derive("check");
-        let replace = self.replace_master_key;
-        if replace && known.as_deref() == Some(&mark[..]) {
-            return Err(ErrorKind::InvalidRequest.error(
-                "the store has this master key already; to replace it, set TORPOR_MASTER_KEY to a new one or remove the file \
-                 `master-key`. If you have replaced it, start without `--replace-master-key`",
-            ));
-        }
-        let stored = store
-            .clone()
-            .mark(keys::MASTER_KEY_MARK, mark.to_vec().into(), replace)
-            .await?;
-        if stored == mark[..] {
-            Ok(key)
-        } else {
-            Err(is_another())
-        }
-    }
-
     /// Starts the runtime on the store in the folder `data`, which is made if need be.
     ///
     /// The apps stored there are being served when this returns.
@@ -107,7 +56,7 @@ node. For a new cluster, `openssl rand -hex 32` makes them",
     /// Starts the runtime on a store that is open. The settings must have been checked.
     pub(crate) async fn open_on(self, store: Arc<dyn Store>, data: &Path) -> Result<Runtime> {
         super::backup::check_whole(&*store).await?;
-        let master_key = self.master_key_for(&store, data).await?;
+        let master_key = super::master_key::load(&self, &store, data).await?;
         let Self {
             mut host_config,
             slots,
@@ -136,14 +85,11 @@ node. For a new cluster, `openssl rand -hex 32` makes them",
             .map(|registry| Node::new(store.clone(), registry, &master_key, self.lease))
             .transpose()?;
         let cells = Cells::new(store, clock)?;
-        node.iter()
-            .for_each(|node| drop(cells.peers.set(node.clone())));
-        if let Some((sink, send)) = self
-            .sentry
-            .as_deref()
-            .map(observe::sentry::connect)
-            .transpose()?
-        {
+        if let Some(node) = &node {
+            let _ = cells.peers.set(node.clone());
+        }
+        if let Some(dsn) = &self.sentry {
+            let (sink, send) = observe::sentry::connect(dsn)?;
             host_config.tracer.0.push(sink);
             cells.tasks.spawn_service(send);
         }
@@ -154,16 +100,15 @@ node. For a new cluster, `openssl rand -hex 32` makes them",
             None
         };
         #[cfg(feature = "otlp")]
-        host_config
-            .tracer
-            .0
-            .extend(otlp.as_ref().map(observe::otlp::Exporter::sink));
+        if let Some(exporter) = &otlp {
+            host_config.tracer.0.push(exporter.sink());
+        }
 
         let secrets = SecretStore::new(cells.clone(), &master_key, self.secrets)?;
         let apps =
             Arc::new(Apps::open(cells.clone(), sandbox.clone(), host_config, secrets).await?);
         if let Err(error) = apps.check_overrides_at_start().await {
-            // So that the folder is free for another try.
+            // Closes the store, so that the folder is free for another try.
             tokio::task::spawn_blocking(move || cells.close()).await??;
             return Err(error);
         }

@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use super::App;
 use crate::base::text::{from_json, to_json};
 use crate::cell::CellId;
-use crate::run::{self, Rerun, Runs};
+use crate::run::{self, Rerun, Runs, control};
 use crate::{Code, LogEntry, Page, Paging, Result, RunInfo};
 
 /// One run of an app. Each change returns the run as it then is, once that is durable.
@@ -45,20 +45,21 @@ impl Run {
         self.runs().queries().info(&self.cell()?, timeout).await
     }
 
-    /// Waits for its result, also if it continues as a new run. One that does not complete gives its error.
+    /// Waits for its result, also if it continues as a new run. One that does not complete gives
+    /// its error.
     pub async fn output<R: DeserializeOwned>(&self) -> Result<R> {
         let mut run = self.clone();
         loop {
-            match run.wait(Duration::from_secs(3600)).await? {
-                info if !info.status.has_ended() => {}
-                RunInfo {
-                    continued_as: Some(next),
-                    ..
-                } => run.id = next,
-                RunInfo {
-                    error: Some(error), ..
-                } => return Err(error),
-                RunInfo { output, .. } => return from_json(output.unwrap_or_default().get()),
+            let info = run.wait(Duration::from_secs(3600)).await?;
+            if !info.status.has_ended() {
+                continue;
+            }
+            if let Some(next) = info.continued_as {
+                run.id = next;
+            } else if let Some(error) = info.error {
+                return Err(error);
+            } else {
+                return from_json(info.output.unwrap_or_default().get());
             }
         }
     }
@@ -68,7 +69,8 @@ impl Run {
         self.runs().queries().log(&self.cell()?, seq, paging).await
     }
 
-    /// The entries from number `seq` on, each as soon as it is durable. The stream ends when the run has.
+    /// The entries from number `seq` on, each as soon as it is durable. The stream ends when the
+    /// run has.
     pub fn tail(&self, seq: u64) -> impl Stream<Item = Result<LogEntry>> + Send + use<> {
         let pages = stream::try_unfold((self.clone(), seq), |(run, seq)| async move {
             let entries = run.runs().queries().tail(&run.cell()?, seq).await?;
@@ -80,10 +82,11 @@ impl Run {
         pages.try_flatten()
     }
 
-    /// Appends a note to its log as entry `seq`. If that is not the next, it fails with `concurrent_append`.
+    /// Appends a note to its log as entry `seq`. If that is not the next, it fails with
+    /// `concurrent_append`.
     pub async fn append(&self, seq: u64, kind: &str, payload: impl Serialize) -> Result<RunInfo> {
         let payload = to_json(payload)?;
-        crate::run::control::append_note(
+        control::append_note(
             self.runs(),
             &self.cell()?,
             seq,
@@ -102,7 +105,7 @@ impl Run {
 
     /// As [`Run::signal`], with the payload as JSON text.
     pub async fn signal_json(&self, name: &str, payload: &str) -> Result<RunInfo> {
-        crate::run::control::signal(
+        control::signal(
             self.runs(),
             &self.cell()?,
             name,
@@ -115,40 +118,43 @@ impl Run {
 
     /// Cancels it and its descendants. Each has a grace in which to clean up.
     pub async fn cancel(&self) -> Result<RunInfo> {
-        crate::run::control::cancel(self.runs(), &self.cell()?, self.app.by()).await
+        control::cancel(self.runs(), &self.cell()?, self.app.by()).await
     }
 
     /// Holds it at its next effect. Signals and timers are kept meanwhile.
     pub async fn pause(&self) -> Result<RunInfo> {
-        crate::run::control::pause(self.runs(), &self.cell()?, self.app.by()).await
+        control::pause(self.runs(), &self.cell()?, self.app.by()).await
     }
 
     /// Lets a paused run go on.
     pub async fn resume(&self) -> Result<RunInfo> {
-        crate::run::control::resume(self.runs(), &self.cell()?, self.app.by()).await
+        control::resume(self.runs(), &self.cell()?, self.app.by()).await
     }
 
     /// Ends its sleep or back-off now. Any other wait is only checked again.
     pub async fn wake(&self) -> Result<RunInfo> {
-        crate::run::control::wake(self.runs(), &self.cell()?, self.app.by()).await
+        control::wake(self.runs(), &self.cell()?, self.app.by()).await
     }
 
     /// Moves a waiting run to `version`, by default the current one, if its log replays there.
     pub async fn migrate(&self, version: Option<u64>) -> Result<RunInfo> {
-        crate::run::control::migrate(self.runs(), &self.cell()?, version, self.app.by()).await
+        control::migrate(self.runs(), &self.cell()?, version, self.app.by()).await
     }
 
-    /// Starts a new run that inherits the entries up to and including `seq`. It asks again for their approvals.
+    /// Starts a new run that inherits the entries up to and including `seq`. It asks again for
+    /// their approvals.
     pub async fn fork(&self, seq: u64, code: Code) -> Result<RunInfo> {
         self.rerun(Rerun::Fork(seq), code).await
     }
 
-    /// Starts a new run with the same input in this one's place, and cancels this one if it is active.
+    /// Starts a new run with the same input in this one's place, and cancels this one if it is
+    /// active.
     pub async fn restart(&self, code: Code) -> Result<RunInfo> {
         self.rerun(Rerun::Restart, code).await
     }
 
-    /// Takes up a dead run in a new one, after its last good effect. If it has been taken up, this returns that run.
+    /// Takes up a dead run in a new one, after its last good effect. If it has been taken up, this
+    /// returns that run.
     pub async fn redrive(&self, code: Code) -> Result<RunInfo> {
         self.rerun(Rerun::Redrive, code).await
     }
@@ -160,22 +166,22 @@ impl Run {
 
     /// Takes up a flow that has ended in a new run, from the checkpoint before `node`.
     ///
-    /// That node, those that depend on it and those that failed are executed again. The others keep their results.
+    /// That node, those that depend on it and those that failed are executed again. The others keep
+    /// their results.
     pub async fn replay_from(&self, node: &str, code: Code) -> Result<RunInfo> {
         self.rerun(Rerun::ReplayFrom(node.into()), code).await
     }
 
     /// Takes a dead run off the list of dead runs. It is kept, and can still be taken up.
     pub async fn dismiss(&self) -> Result<RunInfo> {
-        crate::run::control::dismiss(self.runs(), &self.cell()?, &self.app.provenance().principal)
-            .await
+        control::dismiss(self.runs(), &self.cell()?, self.app.by()).await
     }
 
     async fn rerun(&self, how: Rerun, code: Code) -> Result<RunInfo> {
         let run = self.cell()?;
         let key = self.idempotency_key.as_deref();
         self.require(crate::Capability::RunsStart).await?;
-        crate::run::rerun::rerun(self.runs(), &run, how, code, key, self.app.provenance()).await
+        run::rerun::rerun(self.runs(), &run, how, code, key, self.app.provenance()).await
     }
 
     pub(super) fn runs(&self) -> &Arc<Runs> {
@@ -183,10 +189,7 @@ impl Run {
     }
 
     pub(crate) fn cell(&self) -> Result<CellId> {
-        self.app
-            .parts()
-            .apps
-            .check(&self.app.name)
-            .and_then(|()| run::cell(&self.app.name, &self.id))
+        self.app.parts().apps.check(&self.app.name)?;
+        run::cell(&self.app.name, &self.id)
     }
 }

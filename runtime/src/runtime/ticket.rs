@@ -1,4 +1,5 @@
-//! A ticket's text: base64url of a tag, and of its contents as JSON. The tag also covers the actor.
+//! Signs and verifies tickets. A ticket's text is base64url of an HMAC tag and then its contents as
+//! JSON. The tag also covers the actor's id.
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -10,7 +11,7 @@ use crate::Timestamp;
 use crate::cell::CellId;
 use crate::store::record;
 
-/// Leave to use one actor's sockets and streams for a short time, without a token.
+/// Permission to use one actor's sockets and streams for a short time, without a token.
 #[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct Ticket {
@@ -36,10 +37,8 @@ pub(crate) struct TicketContents {
 impl Ticket {
     pub(crate) fn sign(key: &[u8], actor: &CellId, contents: &TicketContents) -> Self {
         let json = record::json(contents);
-        let tag = hmac::sign(
-            &hmac::Key::new(hmac::HMAC_SHA256, key),
-            &[actor.as_bytes(), json.as_bytes()].concat(),
-        );
+        let key = hmac::Key::new(hmac::HMAC_SHA256, key);
+        let tag = hmac::sign(&key, &[actor.as_bytes(), json.as_bytes()].concat());
         let ticket = URL_SAFE_NO_PAD.encode([tag.as_ref(), json.as_bytes()].concat());
         Self {
             ticket,
@@ -56,12 +55,8 @@ impl Ticket {
     ) -> Option<TicketContents> {
         let bytes = URL_SAFE_NO_PAD.decode(ticket).ok()?;
         let (tag, json) = bytes.split_first_chunk::<32>()?;
-        hmac::verify(
-            &hmac::Key::new(hmac::HMAC_SHA256, key),
-            &[actor.as_bytes(), json].concat(),
-            tag,
-        )
-        .ok()?;
+        let key = hmac::Key::new(hmac::HMAC_SHA256, key);
+        hmac::verify(&key, &[actor.as_bytes(), json].concat(), tag).ok()?;
         let contents: TicketContents = serde_json::from_slice(json).ok()?;
         (now < contents.expires_at).then_some(contents)
     }

@@ -91,7 +91,8 @@ impl Topic {
             .await
     }
 
-    /// Starts a dead letter's run, by its subscription as that is deployed now. If that fails, the dead letter stays.
+    /// Starts a dead letter's run, by its subscription as that is deployed now. If that fails, the
+    /// dead letter stays.
     pub async fn redrive(&self, seq: u64) -> Result<Run> {
         let id = self
             .topics()

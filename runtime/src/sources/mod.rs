@@ -9,5 +9,5 @@ mod webhooks;
 
 pub use self::schedules::Schedules;
 pub use self::topics::subscriptions::{TopicDeadLetter, TopicSummary};
-pub use self::topics::{Follower, TopicInfo, TopicMail, Topics};
+pub use self::topics::{Follower, TopicInfo, Topics};
 pub use self::webhooks::{Delivery, receive as receive_webhook};

@@ -1,4 +1,5 @@
-//! An app's schedules. The start of a firing's run is committed with the advance to the next firing, so each firing makes one run.
+//! An app's schedules. The start of a firing's run is committed with the advance to the next
+//! firing, so each firing makes one run.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,7 +21,8 @@ use crate::{Result, Timestamp};
 
 /// A firing that is later than this, or that a later one has caught up with, was missed.
 const ON_TIME: Duration = Duration::from_secs(60);
-/// How long a firing waits before it checks again for the end of an earlier run, or for room in the queue.
+/// How long a firing waits before it checks again for the end of an earlier run, or for room in the
+/// queue.
 const RECHECK_AFTER: Duration = Duration::from_secs(1);
 
 #[derive(Default, Serialize, Deserialize)]
@@ -36,7 +38,8 @@ struct ScheduleState {
 
 impl Record for ScheduleState {}
 
-/// The behaviour of each app's schedules cell. Its mail is the number of the version that is now served, which it keeps under the empty key.
+/// The behaviour of each app's schedules cell. Its mail is the number of the version that is now
+/// served, which it keeps under the empty key.
 pub struct Schedules(pub Arc<Runs>);
 
 impl Schedules {
@@ -64,13 +67,15 @@ impl Schedules {
         Ok(all)
     }
 
-    /// Whether the schedule's last run is still active. Advances `last_run` to that run's newest continuation.
+    /// Whether the schedule's last run is still active. Advances `last_run` to that run's newest
+    /// continuation.
     async fn is_active(&self, turn: &Turn, last_run: &mut Option<String>) -> Result<bool> {
         let mut next = last_run.clone();
         let mut sender = None;
         while let Some(id) = next {
             let run = run::cell(turn.id().app(), &id)?;
-            // The outbox is read before the run, since a start leaves the outbox only once the run exists.
+            // The outbox is read before the run, since a start leaves the outbox only once the run
+            // exists.
             let outbox = sender.as_ref().unwrap_or(&**turn);
             let is_in_outbox = outbox.due(&Work::Deliver(run.clone())).await?.is_some();
             let view = self.0.cells.view(&run).await?;
@@ -117,7 +122,8 @@ impl Schedules {
             schedule.missed == Missed::Skip && now.since(at) > ON_TIME && !state.is_waiting;
         let overlaps =
             schedule.overlap != Overlap::Allow && self.is_active(turn, &mut state.last_run).await?;
-        // A schedule that is catching up waits too, or it would skip each firing for overlapping the last.
+        // A schedule that is catching up waits too, or it would skip each firing for overlapping
+        // the last.
         let waits = overlaps
             && (schedule.overlap == Overlap::Wait
                 || (schedule.missed == Missed::All && now.since(at) > ON_TIME));
@@ -160,7 +166,8 @@ impl Schedules {
             .await?;
         let mut turn = cells.turn(cell).await?;
         let mut due = Vec::new();
-        // Another version has arrived meanwhile. The timer stays due, so the next tick uses that one.
+        // Another version has arrived meanwhile. The timer stays due, so the next tick uses that
+        // one.
         if turn.record(Table::Schedules, b"").await? != version {
             return turn.commit().await;
         }

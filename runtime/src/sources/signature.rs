@@ -11,7 +11,8 @@ use crate::{ErrorKind, Result, Timestamp};
 /// How many of the signatures in one header are tried.
 const MAX_TAGS: usize = 16;
 
-/// A Standard Webhooks secret is base64, usually after `whsec_`. Any other text counts as its own bytes.
+/// A Standard Webhooks secret is base64, usually after `whsec_`. Any other text counts as its own
+/// bytes.
 fn key(scheme: Scheme, secret: &str) -> hmac::Key {
     let encoded = secret.strip_prefix("whsec_").unwrap_or(secret);
     if scheme == Scheme::Standard

@@ -24,9 +24,11 @@ pub enum Delivery {
     Run(String),
     /// What Slack wants back when it tries the address out.
     Challenge(String),
-    /// The run of a Slack command or interaction. Answer with an empty body, since Slack shows any other to its user.
+    /// The run of a Slack command or interaction. Answer with an empty body, since Slack shows any
+    /// other to its user.
     Command(String),
-    /// The sender was only trying the address out, with the event of this name. Nothing was started.
+    /// The sender was only trying the address out, with the event of this name. Nothing was
+    /// started.
     Ping(String),
 }
 
@@ -42,7 +44,8 @@ fn form_has(headers: &HeaderMap, body: &[u8], member: &str) -> bool {
     is_form(headers, body) && url::form_urlencoded::parse(body).any(|(name, _)| name == member)
 }
 
-/// The body as JSON text. A form becomes an object, unless its only member is `payload`, which is how GitHub and Slack wrap JSON.
+/// The body as JSON text. A form becomes an object, unless its only member is `payload`, which is
+/// how GitHub and Slack wrap JSON.
 fn payload(headers: &HeaderMap, body: &[u8]) -> Result<String> {
     let text = text::decode(body)?;
     if !is_form(headers, text.as_bytes()) {
@@ -102,7 +105,8 @@ pub async fn receive(
     body: &[u8],
     trace: Option<Trace>,
 ) -> Result<Delivery> {
-    // The sender is not authenticated yet, so a missing app and a missing webhook get the same error.
+    // The sender is not authenticated yet, so a missing app and a missing webhook get the same
+    // error.
     let unknown = || {
         ErrorKind::NotFound
             .error("there is no such webhook; `torpor sources list` shows their paths")

@@ -93,7 +93,7 @@ pub const ERROR: &[u8] = b"\x09cancelled\x09cancelled\x01m\x01";
 /// The same error in JSON.
 pub const ERROR_JSON: &str =
     r#"{"kind":"cancelled","code":"cancelled","message":"m","permanent":true}"#;
-/// A provenance in postcard: a principal, a source, and no occasion, emitter, run or trace.
+/// A provenance in postcard: a principal, a source, and no event id, emitter, run or trace.
 pub const PROVENANCE: &[u8] = b"\x03ann\x06caller\0\0\0\0";
 
 fn repository() -> PathBuf {

@@ -51,7 +51,8 @@ impl AuditEvent {
         CellEvent::Audit(self).post(turn).await
     }
 
-    /// Posts the event and commits the turn. It then waits briefly for the event to reach the chain, which the principal may read next.
+    /// Posts the event and commits the turn. It then waits briefly for the event to reach the
+    /// chain, which the principal may read next.
     pub async fn commit(self, cells: &Cells, mut turn: Turn) -> Result<()> {
         let cell = turn.id().clone();
         self.post(&mut turn).await?;

@@ -1,4 +1,5 @@
-//! Counters for Prometheus. Every label is a name from a manifest or one of a fixed few, never a caller's text.
+//! Counters for Prometheus. Every label is a name from a manifest or one of a fixed few, never a
+//! caller's text.
 
 use std::time::Duration;
 

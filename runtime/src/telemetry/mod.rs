@@ -1,4 +1,5 @@
-//! What work records for the governor and for observers: its provenance, audit events, incidents, spans and metrics.
+//! What work records for the governor and for observers: its provenance, audit events, incidents,
+//! spans and metrics.
 //!
 //! The layers above write these records. The work itself reads none of them back.
 

@@ -18,11 +18,15 @@ const MAX_STATE_BYTES: usize = 512;
 pub struct Provenance {
     /// The principal on whose authority the work acts.
     pub principal: String,
-    /// What asked for the work: `caller`, `run`, `actor:CLASS/NAME`, or a source such as `schedule:NAME`.
+    /// What asked for the work: `caller`, `run`, `actor:CLASS/NAME`, or a source such as
+    /// `schedule:NAME`.
     pub source: String,
-    /// The id of the source's event: a firing, a delivery or a message. For an evaluator it is the id of the run that it scores.
-    pub occasion: Option<String>,
-    /// The principal that emitted a message, where a subscription has replaced `principal` with its own.
+    /// The id of the source's event: a firing, a delivery or a message. For an evaluator it is the
+    /// id of the run that it scores.
+    #[serde(rename = "occasion")]
+    pub event_id: Option<String>,
+    /// The principal that emitted a message, where a subscription has replaced `principal` with its
+    /// own.
     pub emitter: Option<String>,
     /// The nearest run among its causes.
     pub run: Option<String>,
@@ -40,13 +44,14 @@ impl Record for Provenance {}
 struct Stored<Text> {
     principal: Text,
     source: Text,
-    occasion: Option<Text>,
+    event_id: Option<Text>,
     emitter: Option<Text>,
     run: Option<Text>,
     rest: Rest,
 }
 
-/// The last field of [`Stored`]. The first two variants are encoded as an `Option<Trace>` is, which is what release 0.1.0 stored there.
+/// The last field of [`Stored`]. The first two variants are encoded as an `Option<Trace>` is, which
+/// is what release 0.1.0 stored there.
 #[derive(Serialize, Deserialize)]
 enum Rest {
     Nothing,
@@ -68,7 +73,7 @@ impl Serialize for Provenance {
         let stored = Stored {
             principal: self.principal.as_str(),
             source: self.source.as_str(),
-            occasion: self.occasion.as_deref(),
+            event_id: self.event_id.as_deref(),
             emitter: self.emitter.as_deref(),
             run: self.run.as_deref(),
             rest,
@@ -85,7 +90,7 @@ impl<'de> Deserialize<'de> for Provenance {
         let Stored {
             principal,
             source,
-            occasion,
+            event_id,
             emitter,
             run,
             rest,
@@ -98,7 +103,7 @@ impl<'de> Deserialize<'de> for Provenance {
         Ok(Self {
             principal,
             source,
-            occasion,
+            event_id,
             emitter,
             run,
             trace,
@@ -108,7 +113,8 @@ impl<'de> Deserialize<'de> for Provenance {
 }
 
 impl Provenance {
-    /// The provenance of a turn that `actor` has scheduled for itself, such as an alarm's. It keeps the budgets that bound the actor then.
+    /// The provenance of a turn that `actor` has scheduled for itself, such as an alarm's. It keeps
+    /// the budgets that bound the actor then.
     pub fn deferred(actor: &CellId, budgets: Budgets) -> Option<Self> {
         (!budgets.is_empty()).then(|| Self {
             budgets,
@@ -125,7 +131,8 @@ impl Provenance {
         }
     }
 
-    /// The provenance of work that a source, or an actor that nobody called, starts on its own authority.
+    /// The provenance of work that a source, or an actor that nobody called, starts on its own
+    /// authority.
     pub fn own(source: String) -> Self {
         Self {
             principal: source.clone(),
@@ -134,13 +141,14 @@ impl Provenance {
         }
     }
 
-    /// Whether a principal fired the source by hand, so that the work acts on that principal's authority.
+    /// Whether a principal fired the source by hand, so that the work acts on that principal's
+    /// authority.
     pub fn is_fired_by_hand(&self) -> bool {
         self.principal != self.source
             && self
-                .occasion
+                .event_id
                 .as_ref()
-                .is_some_and(|occasion| occasion.starts_with(BY_HAND))
+                .is_some_and(|event_id| event_id.starts_with(BY_HAND))
     }
 
     /// The provenance of what `actor` does in a turn that had this cause.
@@ -150,7 +158,7 @@ impl Provenance {
             Some(cause) => Self {
                 principal: cause.principal.clone(),
                 source,
-                occasion: cause.occasion.clone(),
+                event_id: cause.event_id.clone(),
                 emitter: cause.emitter.clone(),
                 run: cause.run.clone(),
                 trace,
@@ -175,7 +183,8 @@ pub struct Trace {
 }
 
 impl Trace {
-    /// Reads the headers `traceparent` and `tracestate`. A malformed one is ignored, as the standard says.
+    /// Reads the headers `traceparent` and `tracestate`. A malformed one is ignored, as the
+    /// standard says.
     pub fn parse(parent: &str, state: &str) -> Option<Self> {
         fn digits<const N: usize>(text: Option<&str>) -> Option<[u8; N]> {
             hex::decode(text.filter(|text| !text.contains(char::is_uppercase))?)
@@ -225,7 +234,8 @@ impl Trace {
         }
     }
 
-    /// A span whose ids follow from `name`, so that it is the same after a replay. Without a parent it begins a trace.
+    /// A span whose ids follow from `name`, so that it is the same after a replay. Without a parent
+    /// it begins a trace.
     pub fn named(parent: Option<&Self>, name: &str) -> Self {
         let digest: [u8; 32] = Sha256::digest(name).into();
         let span_id = std::array::from_fn(|at| digest[at]);

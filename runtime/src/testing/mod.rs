@@ -59,7 +59,7 @@ pub(crate) async fn open(builder: &Builder, data: &Path) -> Result<(Runtime, Arc
     builder.check()?;
     let store = Arc::new(TestStore::new(builder.open_store(data).await?));
     let runtime = builder.open_on(store.clone(), data).await?;
-    store.cells.get_or_init(|| Arc::downgrade(&runtime.0.cells));
+    store.abort_on_crash(&runtime.0.cells);
     Ok((runtime, store))
 }
 
@@ -69,7 +69,8 @@ impl TestRuntime {
         Self::start_with(Self::builder()).await
     }
 
-    /// The default settings, but with 32 slots of each kind, so that many tests can run in one process.
+    /// The default settings, but with 32 slots of each kind, so that many tests can run in one
+    /// process.
     ///
     /// Runs also [replay at every wait](Builder::replay_at_every_wait).
     pub fn builder() -> Builder {
@@ -90,7 +91,8 @@ impl TestRuntime {
         Ok(runtime)
     }
 
-    /// Starts one on a data folder of the test's own, such as a copy of what an earlier version of an app stored.
+    /// Starts one on a data folder of the test's own, such as a copy of what an earlier version of
+    /// an app stored.
     pub async fn start_in(mut builder: Builder, data: impl Into<PathBuf>) -> Result<Self> {
         let data = data.into();
         builder.clock = Clock::manual(Timestamp::from_unix_ms(START_MS));
@@ -129,12 +131,14 @@ impl TestRuntime {
         self.idle_mark().is_some() || self.has_crashed()
     }
 
-    /// Moves the clock forward at once, and waits for nothing: not even for a guest that is at work.
+    /// Moves the clock forward at once, and waits for nothing: not even for a guest that is at
+    /// work.
     pub fn jump(&self, by: Duration) {
         self.builder.clock.advance_to(self.now() + by);
     }
 
-    /// Sets the wall clock, forward or back, as an administrator or a time server does. No time passes.
+    /// Sets the wall clock, forward or back, as an administrator or a time server does. No time
+    /// passes.
     pub fn set_clock(&self, to: Timestamp) {
         self.builder.clock.step_to(to);
     }
@@ -144,17 +148,12 @@ impl TestRuntime {
         let end = self.now() + by;
         self.settle().await;
         while self.now() < end && !self.has_crashed() {
-            self.builder
-                .clock
-                .advance_to(self.0.cells.next_due().map_or(end, |at| at.min(end)));
+            let next_stop = self.0.cells.next_due().map_or(end, |at| at.min(end));
+            self.builder.clock.advance_to(next_stop);
             self.settle().await;
         }
-        while self
-            .0
-            .actors
-            .residents
-            .evict_oldest(Some(self.builder.idle_timeout))
-        {}
+        let residents = &self.0.actors.residents;
+        while residents.evict_oldest(Some(self.builder.idle_timeout)) {}
     }
 
     /// Evicts every idle actor and waiting run, so that each goes on from what is stored.
@@ -172,12 +171,14 @@ impl TestRuntime {
         self.0.runs.instance_count()
     }
 
-    /// Stalls the disk until what is returned is dropped, which must be before a restart. Turns go on, and their output waits.
+    /// Stalls the disk until what is returned is dropped, which must be before a restart. Turns go
+    /// on, and their output waits.
     pub async fn hold_commits(&self) -> impl Drop + Send + use<> {
-        self.store.stall.clone().lock_owned().await
+        self.store.hold_commits().await
     }
 
-    /// Cuts off all work once runs have written that many more log entries. Then call [`TestRuntime::restart`].
+    /// Cuts off all work once runs have written that many more log entries. Then call
+    /// [`TestRuntime::restart`].
     pub fn crash_after(&self, entries: u64) {
         self.store.crash_after(entries);
     }
@@ -187,7 +188,8 @@ impl TestRuntime {
         self.0.cells.tasks.is_draining()
     }
 
-    /// Cuts off all work as a crash would, and starts again on the same folder. Earlier handles are dead.
+    /// Cuts off all work as a crash would, and starts again on the same folder. Earlier handles are
+    /// dead.
     pub async fn restart(&mut self) -> Result<()> {
         self.restart_after(Duration::ZERO).await
     }
@@ -196,7 +198,9 @@ impl TestRuntime {
     pub async fn restart_after(&mut self, downtime: Duration) -> Result<()> {
         self.runtime.shutdown(Duration::ZERO).await?;
         self.builder.clock.advance_to(self.now() + downtime);
-        (self.runtime, self.store) = open(&self.builder, &self.data).await?;
+        let (runtime, store) = open(&self.builder, &self.data).await?;
+        self.runtime = runtime;
+        self.store = store;
         Ok(())
     }
 }

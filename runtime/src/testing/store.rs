@@ -15,16 +15,16 @@ use crate::{Error, Result};
 pub struct TestStore {
     inner: Arc<dyn Store>,
     /// Nothing is committed while a test holds this.
-    pub stall: Arc<tokio::sync::Mutex<()>>,
+    stall: Arc<tokio::sync::Mutex<()>>,
     crash_point: Mutex<CrashPoint>,
     /// The cells whose work a crash aborts.
-    pub cells: OnceLock<Weak<Cells>>,
+    cells: OnceLock<Weak<Cells>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 enum CrashPoint {
     None,
-    /// That many more entries of runs' logs are to be committed.
+    /// The crash comes once this many more entries of run logs are committed.
     After(u64),
     Passed,
 }
@@ -39,11 +39,22 @@ impl TestStore {
         }
     }
 
+    /// Sets the cells whose work a crash aborts.
+    pub fn abort_on_crash(&self, cells: &Arc<Cells>) {
+        self.cells.get_or_init(|| Arc::downgrade(cells));
+    }
+
+    /// Stalls all commits until the guard is dropped.
+    pub async fn hold_commits(&self) -> tokio::sync::OwnedMutexGuard<()> {
+        self.stall.clone().lock_owned().await
+    }
+
     pub fn crash_after(&self, entries: u64) {
         *self.crash_point.lock() = CrashPoint::After(entries);
     }
 
-    /// If the crash comes within this group or came before it: how many of its batches are written.
+    /// How many of the group's batches are written before the crash. `None` if no crash comes
+    /// within the group or came before it.
     fn batches_before_crash(&self, group: &[&Batch]) -> Option<usize> {
         let mut point = self.crash_point.lock();
         let mut entries_left = match *point {
@@ -99,7 +110,8 @@ impl Store for TestStore {
         Err(Error::stopping())
     }
 
-    /// While a crash is set up, each turn is a batch of its own, so that it can fall after any.
+    /// While a crash is set up, each turn is a batch of its own, so that the crash can follow any
+    /// turn.
     fn max_joined_bytes(&self) -> usize {
         match *self.crash_point.lock() {
             CrashPoint::None => self.inner.max_joined_bytes(),

@@ -72,7 +72,8 @@ pub struct GovernorCounters {
     pub awaiting: u64,
     last_evaluation_seq: u64,
     last_event_seq: u64,
-    /// Each recent day that had any cost, counted from the Unix epoch, with that cost in nanodollars.
+    /// Each recent day that had any cost, counted from the Unix epoch, with that cost in
+    /// nanodollars.
     daily_costs: Vec<(u64, u64)>,
     denials: RecentDenials,
 }

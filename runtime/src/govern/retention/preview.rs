@@ -14,7 +14,8 @@ use crate::{ErrorKind, Paging, Result, RunFilter, Timestamp};
 /// A count stops here, so that a long history gets a quick answer.
 const MAX_COUNTED_RUNS: usize = 10_000;
 
-/// What a retention would remove at once. A run takes its log, report, incidents and artifacts with it.
+/// What a retention would remove at once. A run takes its log, report, incidents and artifacts with
+/// it.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct RetentionPreview {

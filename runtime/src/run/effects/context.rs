@@ -138,7 +138,7 @@ impl RunContext {
         Provenance {
             principal: self.spec.provenance.principal.clone(),
             source: "run".into(),
-            occasion: None,
+            event_id: None,
             emitter: self.spec.provenance.emitter.clone(),
             run: Some(self.spec.id.clone()),
             trace: self.or_run_span(parent),

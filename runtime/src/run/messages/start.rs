@@ -113,18 +113,18 @@ impl Start {
     ) -> Result<Self> {
         let limits = deployment.class(&source.class)?.limits();
         let payload = text::payload(payload, "the payload", limits)?;
-        let occasion = event["id"].as_str().unwrap_or_default().to_owned();
+        let event_id = event["id"].as_str().unwrap_or_default().to_owned();
         let principal = source.principal();
         let (name, input) = source.address(payload, event).await?;
         let (actor, class) = deployment.actor(&source.class, &name)?;
         let provenance = Provenance {
             source: principal.clone(),
-            occasion: Some(occasion.clone()),
+            event_id: Some(event_id.clone()),
             ..cause
         };
         let options = StartOptions::default();
         let mut start = Self::new(&actor, class, &source.handler, &input, &options, provenance)?;
-        start.identify(&[&principal, &occasion]);
+        start.identify(&[&principal, &event_id]);
         Ok(start)
     }
 
@@ -161,9 +161,9 @@ fn check_options(options: &StartOptions, limits: &Limits) -> Result<()> {
 }
 
 /// The audit event for a source's payload that started no run.
-pub fn rejection(source: &Source, occasion: &str, error: &Error) -> AuditEvent {
+pub fn rejection(source: &Source, event_id: &str, error: &Error) -> AuditEvent {
     let details = json!({
-        "occasion": occasion,
+        "occasion": event_id,
         "code": error.code(),
         "reason": text::excerpt(error.message(), 500),
     });

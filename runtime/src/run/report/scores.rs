@@ -47,7 +47,7 @@ async fn start_evaluators(journal: &mut Journal<impl AsTurn>, report: &Report) -
             ("output", output_of(journal, report).await?),
         ];
         let provenance = Provenance {
-            occasion: Some(spec.id.clone()),
+            event_id: Some(spec.id.clone()),
             run: Some(spec.id.clone()),
             trace: spec.trace(&journal.runs().apps.host_config().tracer),
             ..Provenance::own(format!("{EVALUATOR_PREFIX}{name}"))
@@ -86,7 +86,7 @@ async fn send_score(
     if !is_evaluators_own_run || report.artifact.is_none() || report.error.is_some() {
         return Ok(());
     }
-    let Some(scored_run) = provenance.occasion.clone() else {
+    let Some(scored_run) = provenance.event_id.clone() else {
         return Ok(());
     };
     let output = output_of(journal, report).await?;

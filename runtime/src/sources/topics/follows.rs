@@ -124,7 +124,8 @@ impl Topics {
         self.cells.ask(self, &marker, MarkIndexed).await
     }
 
-    /// Removes the actor from the topic's followers. Returns the topic's last outbox number: no later mail of the topic is for the actor.
+    /// Removes the actor from the topic's followers. Returns the topic's last outbox number: no
+    /// later mail of the topic is for the actor.
     pub(crate) async fn forget(&self, topic: &CellId, actor: &CellId) -> Result<u64> {
         let request = RemoveFollower {
             class: actor.class().into(),

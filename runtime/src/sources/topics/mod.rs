@@ -51,7 +51,8 @@ pub struct TopicInfo {
     pub last_seq: u64,
     /// How many messages are stored for followers that are still to be served.
     pub backlog: u64,
-    /// How many of its messages have started no run of a subscription, and wait to be redriven or discarded.
+    /// How many of its messages have started no run of a subscription, and wait to be redriven or
+    /// discarded.
     pub dead_letters: u64,
 }
 
@@ -144,8 +145,8 @@ impl Topics {
         cell(app, topic, &self.apps.host_config().limits)
     }
 
-    /// Applies one piece of mail, and returns the number of the topic's last message. After an error
-    /// nothing has been written.
+    /// Applies one piece of mail, and returns the number of the topic's last message. After an
+    /// error nothing has been written.
     async fn apply(&self, turn: &mut Turn, mail: TopicMail) -> Result<u64> {
         let mut counters = Counters::read(turn).await?;
         match mail {
@@ -263,7 +264,8 @@ impl Topics {
         turn.commit().await
     }
 
-    /// Emits a message, and returns its number. A repeat with the same key returns the first number.
+    /// Emits a message, and returns its number. A repeat with the same key returns the first
+    /// number.
     pub async fn emit(
         &self,
         app: &str,
@@ -297,7 +299,8 @@ impl Topics {
                 Ok(seq)
             }
         };
-        // Even a refusal waits for the commit, since the receipt that it read may not be durable yet.
+        // Even a refusal waits for the commit, since the receipt that it read may not be durable
+        // yet.
         turn.commit().await?;
         result
     }

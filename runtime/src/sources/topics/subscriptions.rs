@@ -18,7 +18,8 @@ use crate::store::{Scan, record};
 use crate::telemetry::{AuditEvent, Provenance};
 use crate::{Error, ErrorKind, Limit, Page, Paging, Result, Timestamp};
 
-/// A topic's message that started no run of one subscription, usually because its payload did not fit.
+/// A topic's message that started no run of one subscription, usually because its payload did not
+/// fit.
 #[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
 #[non_exhaustive]
 pub struct TopicDeadLetter {
@@ -94,15 +95,16 @@ fn subscriptions_of<'a>(deployment: &'a Deployment, topic: &CellId) -> Vec<&'a A
 }
 
 impl Emitted {
-    /// Identifies the message to a subscription. The id of the run derives from this, so a message starts at most one run for each subscription.
+    /// Identifies the message to a subscription. The id of the run derives from this, so a message
+    /// starts at most one run for each subscription.
     fn event_id(&self, topic: &CellId) -> String {
         format!("{}#{}", topic.name(), self.seq)
     }
 }
 
 impl Topics {
-    /// Sends the start of each subscription's run, or keeps a dead letter for it. After `Overloaded` nothing has been
-    /// written.
+    /// Sends the start of each subscription's run, or keeps a dead letter for it. After
+    /// `Overloaded` nothing has been written.
     pub(crate) async fn start_subscribers(
         &self,
         turn: &mut Turn,
@@ -237,7 +239,8 @@ impl Topics {
         })
     }
 
-    /// Starts a dead letter's run by its subscription as that is deployed now, and returns the run's id.
+    /// Starts a dead letter's run by its subscription as that is deployed now, and returns the
+    /// run's id.
     ///
     /// After an error the dead letter is as it was.
     pub async fn redrive(&self, app: &str, topic: &str, seq: u64, by: &str) -> Result<String> {

@@ -1,4 +1,5 @@
-//! Deletes an actor together with its ties to other cells: its runs and the topics that it follows. Those are cut first, or their mail would create the actor again.
+//! Deletes an actor together with its ties to other cells: its runs and the topics that it follows.
+//! Those are cut first, or their mail would create the actor again.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -33,7 +34,8 @@ impl Ties {
     }
 }
 
-/// Whether the cell has mail on its way that could start a run of the actor, make it follow a topic, or reach it.
+/// Whether the cell has mail on its way that could start a run of the actor, make it follow a
+/// topic, or reach it.
 async fn has_mail_about(sender: &View, actor: &CellId) -> Result<bool> {
     if sender.next_receiver(Kind::Topic, None).await?.is_some() {
         return Ok(true);
@@ -54,10 +56,11 @@ async fn has_mail_about(sender: &View, actor: &CellId) -> Result<bool> {
 }
 
 impl Topics {
-    /// Cancels the actor's runs, waits until they have ended, unfollows its topics, and then deletes it.
+    /// Cancels the actor's runs, waits until they have ended, unfollows its topics, and then
+    /// deletes it.
     ///
-    /// Its messages, alarm and intents wait meanwhile. Calls do not, since a run's clean-up may need them. After an
-    /// error the actor still has its state.
+    /// Its messages, alarm and intents wait meanwhile. Calls do not, since a run's clean-up may
+    /// need them. After an error the actor still has its state.
     pub async fn delete_actor(&self, actor: &CellId, by: &str) -> Result<()> {
         self.complete_index(actor.app()).await?;
         let _hold = self.cells.hold_work(actor);
@@ -98,7 +101,8 @@ impl Topics {
         }
     }
 
-    /// A run keeps its delayed messages after its end. This makes the turn's actor drop those of its own runs.
+    /// A run keeps its delayed messages after its end. This makes the turn's actor drop those of
+    /// its own runs.
     async fn ignore_later_mail_of_runs(&self, turn: &mut Turn) -> Result<()> {
         let actor = turn.id().clone();
         for (run, _) in self.runs_of(&actor).await? {
@@ -117,7 +121,8 @@ impl Topics {
         let active_runs = active.map(|(run, _)| run.clone()).take(PER_ROUND).collect();
 
         let mut senders = Vec::new();
-        // A run of any age can have just ended, with the start of its successor or its inbox's report on the way.
+        // A run of any age can have just ended, with the start of its successor or its inbox's
+        // report on the way.
         let inbox_run: Option<CellId> = turn.record(Table::InboxRun, b"").await?;
         for run in runs.iter().map(|(run, _)| run).chain(&inbox_run) {
             if has_mail_about(&self.cells.view(run).await?, actor).await? {
@@ -175,7 +180,8 @@ impl Topics {
                 .as_ref()
                 .is_some_and(|head| head.state.outcome.is_none());
             if head.is_some_and(|head| head.state.stop.is_some()) && is_active {
-                // A halted run could not clean up until the halt ends, so this fails instead of waiting.
+                // A halted run could not clean up until the halt ends, so this fails instead of
+                // waiting.
                 self.cells
                     .halts
                     .check(actor)
@@ -207,7 +213,8 @@ impl Topics {
         Ok(None)
     }
 
-    /// The actor's active runs, its runs' mail for it and its topics, in words. An export would leave each behind.
+    /// The actor's active runs, its runs' mail for it and its topics, in words. An export would
+    /// leave each behind.
     pub async fn describe_ties(&self, actor: &CellId) -> Result<Vec<String>> {
         self.complete_index(actor.app()).await?;
         let mut ties = Vec::new();
