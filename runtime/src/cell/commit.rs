@@ -11,7 +11,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use super::Cell;
 use super::due::Wakeups;
 use super::gate::Gate;
-use crate::store::{Batch, Pass};
+use crate::store::{Batch, ShardGuard};
 
 /// Something to do once a turn's writes are durable.
 pub type AfterCommit = Box<dyn FnOnce() + Send + Sync>;
@@ -31,7 +31,7 @@ pub struct Commit {
     /// Whether the store has nothing of the cell before it. Its deletes then have nothing to remove.
     pub is_cells_first: bool,
     /// Keeps the shard on this node until the commit is over.
-    pub _pass: Pass,
+    pub _shard_guard: ShardGuard,
 }
 
 impl Commit {

@@ -9,7 +9,7 @@ use super::gate::Gate;
 use super::view::Generations;
 use super::{CellId, Cells};
 use crate::Result;
-use crate::store::{Pass, Scan, keys};
+use crate::store::{Scan, ShardGuard, keys};
 
 pub struct Loaded {
     pub gate: Arc<Gate>,
@@ -37,7 +37,12 @@ pub enum Expect {
 }
 
 impl Loaded {
-    pub async fn read(cells: &Cells, id: &CellId, pass: &Pass, expect: Expect) -> Result<Self> {
+    pub async fn read(
+        cells: &Cells,
+        id: &CellId,
+        shard_guard: &ShardGuard,
+        expect: Expect,
+    ) -> Result<Self> {
         let is_new = expect == Expect::New && has_no_rows(cells, id).await?;
         let generations = if is_new {
             Generations::new()
@@ -45,7 +50,7 @@ impl Loaded {
             cells.view(id).await?.generations
         };
         Ok(Self {
-            gate: Arc::new(Gate::new(pass.tenure.clone(), is_new)),
+            gate: Arc::new(Gate::new(shard_guard.tenure.clone(), is_new)),
             generations,
             latest_commit: LatestCommit::default(),
             memo: None,

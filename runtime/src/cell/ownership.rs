@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::{Behaviour, CellId, Cells, FAULT_PAUSE};
-use crate::store::{Activity, Leases, Pass, Shard};
+use crate::store::{Activity, Leases, Shard, ShardGuard};
 use crate::{Error, Result, Timestamp};
 
 impl Cells {
@@ -31,7 +31,7 @@ impl Cells {
     }
 
     /// Registers work outside a turn. The cell's shard is not handed over until the pass is dropped.
-    pub fn begin_work(&self, cell: &CellId) -> Option<Pass> {
+    pub fn begin_work(&self, cell: &CellId) -> Option<ShardGuard> {
         self.leases().enter(cell.shard(), Activity::Work)
     }
 

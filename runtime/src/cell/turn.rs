@@ -17,7 +17,7 @@ use super::view::View;
 use super::{Cell, Cells};
 use crate::store::keys::{self, Index, Table};
 use crate::store::record::Record;
-use crate::store::{Activity, Batch, Pass, Tenure, Writes, record};
+use crate::store::{Activity, Batch, ShardGuard, Tenure, Writes, record};
 use crate::{Error, Result, Timestamp};
 use futures_util::FutureExt;
 
@@ -35,7 +35,7 @@ pub struct Turn {
     after_commit: Vec<AfterCommit>,
     /// What the turn before this one left for it.
     memo: Option<Memo>,
-    pass: Pass,
+    shard_guard: ShardGuard,
     cells: Arc<Cells>,
 }
 
@@ -75,14 +75,14 @@ impl Turn {
         mut lock: OwnedMutexGuard<Option<Loaded>>,
         expect: Expect,
     ) -> Result<Self> {
-        let pass = cells
+        let shard_guard = cells
             .leases()
             .enter(cell.id.shard(), Activity::Turn)
             .ok_or_else(Error::moved)?;
         let loaded = match lock.take().filter(|loaded| !loaded.gate.is_broken()) {
             Some(loaded) => loaded,
             None => {
-                Loaded::read(&cells, &cell.id, &pass, expect)
+                Loaded::read(&cells, &cell.id, &shard_guard, expect)
                     .boxed()
                     .await?
             }
@@ -116,7 +116,7 @@ impl Turn {
             life,
             after_commit: Vec::new(),
             memo,
-            pass,
+            shard_guard,
             cells,
         })
     }
@@ -144,7 +144,7 @@ impl Turn {
     }
 
     pub fn tenure(&self) -> &Tenure {
-        &self.pass.tenure
+        &self.shard_guard.tenure
     }
 
     pub fn life(&self) -> &Life {
@@ -269,7 +269,7 @@ impl Turn {
             loaded.generations = self.view.generations;
             let batch = Batch {
                 shard: cell.id.shard(),
-                epoch: self.pass.tenure.epoch,
+                epoch: self.shard_guard.tenure.epoch,
                 writes: self.view.writes,
             };
             let number = gate.submit(&batch.writes);
@@ -282,7 +282,7 @@ impl Turn {
                 cell,
                 after_commit: self.after_commit,
                 is_cells_first: number == 1 && gate.is_new(),
-                _pass: self.pass.clone(),
+                _shard_guard: self.shard_guard.clone(),
             };
             let max_bytes = self.cells.store.max_joined_bytes();
             if let Some(queued) = loaded.latest_commit.add(commit, max_bytes) {

@@ -86,7 +86,7 @@ pub struct Tenure {
 }
 
 /// Counts as an activity in progress in its shard, until it is dropped.
-pub struct Pass {
+pub struct ShardGuard {
     pub tenure: Tenure,
     activity: Activity,
 }
@@ -167,11 +167,11 @@ impl Leases {
     }
 
     /// `None` if the shard is not held, or its state does not allow the activity.
-    pub fn enter(&self, shard: Shard, activity: Activity) -> Option<Pass> {
+    pub fn enter(&self, shard: Shard, activity: Activity) -> Option<ShardGuard> {
         let slot = self.slot(shard);
         // The activity is counted before the state is read. So a thread that closes the shard and
         // then finds it idle is right.
-        let pass = Pass::new(
+        let shard_guard = ShardGuard::new(
             Tenure {
                 epoch: slot.epoch()?,
                 slot: slot.clone(),
@@ -182,7 +182,7 @@ impl Leases {
             Activity::Turn => ShardState::Draining,
             Activity::Work => ShardState::Open,
         };
-        (slot.state.load(SeqCst) <= strictest_allowed as u8).then_some(pass)
+        (slot.state.load(SeqCst) <= strictest_allowed as u8).then_some(shard_guard)
     }
 
     pub fn is_idle(&self, shard: Shard, activity: Activity) -> bool {
@@ -303,20 +303,20 @@ impl Tenure {
     }
 }
 
-impl Pass {
+impl ShardGuard {
     fn new(tenure: Tenure, activity: Activity) -> Self {
         tenure.slot.in_progress[activity as usize].fetch_add(1, SeqCst);
         Self { tenure, activity }
     }
 }
 
-impl Clone for Pass {
+impl Clone for ShardGuard {
     fn clone(&self) -> Self {
         Self::new(self.tenure.clone(), self.activity)
     }
 }
 
-impl Drop for Pass {
+impl Drop for ShardGuard {
     fn drop(&mut self) {
         self.tenure.slot.in_progress[self.activity as usize].fetch_sub(1, SeqCst);
     }
@@ -334,11 +334,14 @@ mod tests {
         leases.renew(later);
         let term = leases.term().unwrap();
         leases.adopt(term, [(shard, 7)]);
-        let pass = leases.enter(shard, Activity::Turn).unwrap();
+        let shard_guard = leases.enter(shard, Activity::Turn).unwrap();
         leases.renew(since_boot());
-        assert!(!pass.tenure.is_valid());
+        assert!(!shard_guard.tenure.is_valid());
         leases.renew(later);
         leases.adopt(term, [(shard, 8)]);
-        assert_eq!((pass.tenure.is_valid(), leases.epoch(shard)), (false, None));
+        assert_eq!(
+            (shard_guard.tenure.is_valid(), leases.epoch(shard)),
+            (false, None)
+        );
     }
 }

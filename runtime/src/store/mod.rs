@@ -31,7 +31,7 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 
-pub use self::leases::{Activity, Epoch, Leases, Pass, ShardState, Tenure};
+pub use self::leases::{Activity, Epoch, Leases, ShardGuard, ShardState, Tenure};
 pub use self::page::{Page, Paging};
 #[cfg(feature = "postgres")]
 pub use self::postgres::PostgresStore;

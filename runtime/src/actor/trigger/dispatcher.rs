@@ -15,7 +15,7 @@ use crate::actor::Actors;
 use crate::base::shares::Permit;
 use crate::cell::{CellId, Cells, Durable, Turn, Work};
 use crate::store::keys::{self, Index, Table};
-use crate::store::{Pass, Row, Scan, Shard};
+use crate::store::{Row, Scan, Shard, ShardGuard};
 use crate::{Error, ErrorKind, Result, Timestamp};
 
 /// How many intents are looked at before the dispatcher waits for the disk.
@@ -45,10 +45,10 @@ pub async fn dispatch(
             }
         };
         if intent.outcome_to_commit().is_none() {
-            let pass = actors.cells.begin_work(actor).ok_or_else(Error::moved)?;
+            let shard_guard = actors.cells.begin_work(actor).ok_or_else(Error::moved)?;
             let slots = &actors.triggers.slots;
             if let Some(slot) = granted_slot.take().or_else(|| slots.take(actor)) {
-                durable = begin_attempt(actors, turn, intent, slot, pass).await?;
+                durable = begin_attempt(actors, turn, intent, slot, shard_guard).await?;
                 continue;
             }
             // Intents that only need their commit do not wait behind one that needs a slot.
@@ -79,7 +79,7 @@ async fn begin_attempt(
     mut turn: Turn,
     intent: Intent,
     slot: Permit,
-    pass: Pass,
+    shard_guard: ShardGuard,
 ) -> Result<Durable> {
     let claimed = claim(actors, &mut turn, intent).await?;
     let life = turn.life().clone();
@@ -92,8 +92,8 @@ async fn begin_attempt(
             let _slot = slot;
             let Some(intent) = claimed else { return Ok(()) };
             claim_stored.wait().await?;
-            let result = attempt(&actors, &actor, intent, pass.tenure.clone()).await;
-            drop(pass);
+            let result = attempt(&actors, &actor, intent, shard_guard.tenure.clone()).await;
+            drop(shard_guard);
             result
         }
     };

@@ -124,10 +124,10 @@ fn reserve_at_once(journal: &Journal, entry: &QueueEntry) -> Option<Resources> {
     {
         return None;
     }
-    let pass = runs.cells.begin_work(&entry.run)?;
+    let shard_guard = runs.cells.begin_work(&entry.run)?;
     let instance = runs.workers.try_instance()?;
     let mut slot = runs.scheduler.grant_at_once(entry)?;
-    slot.pin_shard(pass);
+    slot.pin_shard(shard_guard);
     slot.spend();
     Some(Resources {
         deployment,

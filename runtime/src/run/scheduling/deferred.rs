@@ -13,8 +13,8 @@ impl DeferredRuns {
     /// down, the run is deferred instead, and if the shard is gone, the run is dropped.
     pub fn pin_or_defer(&self, cells: &Cells, mut slot: Slot) -> Option<Slot> {
         let mut deferred = self.0.lock();
-        if let Some(pass) = cells.begin_work(&slot.entry.run) {
-            slot.pin_shard(pass);
+        if let Some(shard_guard) = cells.begin_work(&slot.entry.run) {
+            slot.pin_shard(shard_guard);
             return Some(slot);
         }
         if cells.holds(&slot.entry.run) {

@@ -14,7 +14,7 @@ use crate::base::clock::Clock;
 use crate::base::shares::share_of;
 use crate::cell::CellId;
 use crate::run::log::Spec;
-use crate::store::Pass;
+use crate::store::ShardGuard;
 
 /// A run that wants a slot.
 #[derive(Clone)]
@@ -96,7 +96,7 @@ struct ClassLoad {
 pub struct Slot {
     scheduler: Arc<Scheduler>,
     pub entry: QueueEntry,
-    pass: Option<Pass>,
+    shard_guard: Option<ShardGuard>,
     since: Instant,
     spent: bool,
 }
@@ -269,7 +269,7 @@ impl Scheduler {
         Slot {
             scheduler: self.clone(),
             entry,
-            pass: None,
+            shard_guard: None,
             since: Instant::now(),
             spent: false,
         }
@@ -306,8 +306,8 @@ impl State {
 
 impl Slot {
     /// Keeps the run's shard on this node until the slot is dropped.
-    pub fn pin_shard(&mut self, pass: Pass) {
-        self.pass = Some(pass);
+    pub fn pin_shard(&mut self, shard_guard: ShardGuard) {
+        self.shard_guard = Some(shard_guard);
     }
 
     /// Notes that the run has been leased, or has turned out to need no worker.
