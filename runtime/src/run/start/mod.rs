@@ -109,7 +109,7 @@ impl Request for Create {
 
 /// The reply to a request that creates a run.
 #[derive(Serialize, Deserialize)]
-pub(super) enum Created {
+pub enum Created {
     /// The new run, and its position in the queue.
     Now(Head, Option<QueuePlace>),
     /// The same request has created this run before.
