@@ -8,7 +8,7 @@ use sha2::{Digest, Sha256};
 use super::entry::{Body, KEY_ROTATION};
 use crate::{ErrorKind, Result};
 
-/// The end of an audit chain. Whoever keeps it can later tell that entries were cut off.
+/// The end of an audit chain. A saved head shows later whether entries were cut off.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct AuditHead {

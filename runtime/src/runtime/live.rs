@@ -75,8 +75,8 @@ impl Actor {
         Ok(stream.until(revocation))
     }
 
-    /// Makes a ticket that lasts up to an hour. The actor can read `claims`, and so can whoever
-    /// holds the ticket.
+    /// Makes a ticket that lasts up to an hour. The actor can read `claims`, and so can the
+    /// ticket's holder.
     pub fn ticket(&self, lifetime: Duration, claims: impl Serialize) -> Result<Ticket> {
         let parts = self.app.parts();
         let claims = to_json(claims)?;

@@ -8,6 +8,10 @@
 //! 2. Write a function from [`Facts`] to a decision, or to `None` where the rule does not apply.
 //!    If it needs more than the facts hold, add a field, which `Admissions::decide` fills in.
 //! 3. Add a row to [`RULES`]. Its name is recorded as the `policy` of each evaluation it decides.
+//!
+//! Then describe the rule for users: in `docs/governance.md`, and in the comment on
+//! [`Evaluation::policy`](crate::Evaluation::policy). A denial with a new error code also needs an
+//! [`ErrorKind`].
 
 use md5::{Digest, Md5};
 use serde_json::{Value, json};
