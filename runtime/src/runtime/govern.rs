@@ -16,9 +16,9 @@ use crate::manifest::SourceKind;
 use crate::run::Start;
 use crate::telemetry::{AuditEvent, BY_HAND, governor};
 use crate::{
-    AuditCheck, AuditHead, Capability, Cost, Delivery, Dimension, ErrorKind, Evaluation, Grant,
-    NewToken, Page, Paging, Removed, Result, Role, RunInfo, Settings, SourceInfo, Spending,
-    Timestamp, TokenInfo,
+    AuditCheck, AuditHead, Capability, Cost, Delivery, Dimension, Evaluation, Grant, NewToken,
+    Page, Paging, Removed, Result, Role, RunInfo, Settings, SourceInfo, Spending, Timestamp,
+    TokenInfo,
 };
 
 impl App {
