@@ -57,8 +57,8 @@ pub use self::lifecycle::call_receipts;
 #[cfg(any(test, feature = "__fuzz"))]
 pub use self::log::StoredEntry;
 pub use self::log::{
-    AdmissionState, Artifact, Asker, Checkpoint, Child, Decision, Effect, EffectMetadata, Event,
-    Head, Journal, Origin, RunOutcome, StartOptions, State, Status, cell,
+    AdmissionState, Artifact, Asker, Checkpoint, Child, Decision, Effect, Head, Journal, Origin,
+    RunOutcome, StartOptions, State, Status, cell,
 };
 pub use self::messages::{
     AdmissionDecision, AdmissionRequest, Charge, Evaluation, EvaluationPoint, Governor,
