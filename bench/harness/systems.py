@@ -5,7 +5,7 @@ import secrets
 import shutil
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cache
@@ -66,6 +66,15 @@ def scratch(name: str) -> Iterator[Path]:
     shutil.rmtree(folder)
     # The next server's syncs must not pay for this one's dirty pages and deletions.
     os.sync()
+
+
+def disk_bytes(folder: Path) -> int:
+    """What its files take up, without their holes."""
+    total = 0
+    for file in folder.rglob("*"):
+        with suppress(FileNotFoundError):
+            total += file.stat().st_blocks * 512
+    return total
 
 
 @contextmanager

@@ -16,13 +16,16 @@ from harness.plan import Plan
 from harness.report import Row, Target
 from harness.suites.actors import CLIENTS, WARM_UP_SECONDS
 from harness.suites.runs import APP, WORKERS, fresh, sample
-from harness.systems import Server, System
+from harness.systems import Server, System, disk_bytes, scratch, torpor_in
 
 ACTORS = 1_000
 ONE_STEP = {"steps": 1}
 # Each of these policies has a figure to go by, and none denies.
 SETTINGS = {"budget_ceiling_usd": 1_000, "max_parallel_runs": 10**6, "dark_launch": {"steps": 100}}
 SETTLE_SECONDS = 60
+# The first runs also fill files whose size is fixed.
+RUNS_BEFORE_DISK = 10_000
+RUNS_ON_DISK = 50_000
 
 FEW_RUNS = 1_000
 PAGE = 100
@@ -109,6 +112,21 @@ def one_step_runs(system: System, seconds: int) -> float:
         return load.replies / elapsed
 
 
+def bytes_per_run() -> float:
+    """How much the data folder of a serving Torpor grows with each governed one-step run."""
+    with scratch("torpor") as folder, torpor_in(folder, "pipeline") as server:
+        server.client.patch(f"{APP}/settings", SETTINGS)
+
+        def fill(runs: int) -> tuple[int, int]:
+            while settle(server.client) < runs:
+                one_step_load(server, 1)
+            return settle(server.client), disk_bytes(folder / "data")
+
+        runs_before, bytes_before = fill(RUNS_BEFORE_DISK)
+        runs_after, bytes_after = fill(runs_before + RUNS_ON_DISK)
+        return (bytes_after - bytes_before) / (runs_after - runs_before)
+
+
 def complete(connection: Connection, actor: str) -> str:
     """Returns the id of a new one-step run, once it has ended."""
     run = connection.post(f"{WORKERS}/{actor}/runs/steps?wait=60s", ONE_STEP)
@@ -190,9 +208,10 @@ def run(plan: Plan) -> list[Row]:
         plan.row(
             f"{CLIENTS} clients, one-step runs",
             "runs/s",
-            Target("at least", 2, (System.RESTATE,)),
+            Target("at least", 4, (System.RESTATE,)),
             lambda system: one_step_runs(system, plan.seconds),
             among=(System.TORPOR, System.RESTATE),
         ),
+        plan.alone("disk for each of those runs", "bytes", Target("at most", 2000), bytes_per_run),
         *(row for name in QUERIES for row in page_rows(plan, name)),
     ]

@@ -8,10 +8,8 @@ import sys
 from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
 
 from harness import ROOT, systems
 from harness.checks import expect, expect_between, until
@@ -106,15 +104,6 @@ class Soak:
         return max(map(figure, self.readings[third * rounds : (third + 1) * rounds]))
 
 
-def disk_bytes(folder: Path) -> int:
-    """What its files take up, without their holes."""
-    total = 0
-    for file in folder.rglob("*"):
-        with suppress(FileNotFoundError):
-            total += file.stat().st_blocks * 512
-    return total
-
-
 def audit_bytes(client: Client) -> float:
     """The chain's size as text, judged by its newest entries."""
     entries = client.get_json(f"{APP}/audit?reverse=true")["items"]
@@ -186,7 +175,10 @@ def soak(seconds: int) -> Soak:
         for number in range(1, rounds + 1):
             answered = pool.map(lambda each: each.drive(client, seconds // rounds), MIX.values())
             replies.update(dict(zip(MIX, answered, strict=True)))
-            memory, disk = server.process.resident_bytes() / 1e6, disk_bytes(folder / "data") / 1e6
+            memory, disk = (
+                server.process.resident_bytes() / 1e6,
+                systems.disk_bytes(folder / "data") / 1e6,
+            )
             readings.append(Reading(memory, disk, audit_bytes(client) / 1e6))
             progress = f"round {number} of {rounds}: memory {memory:.0f} MB, disk {disk:.0f} MB"
             print(progress, file=sys.stderr)
