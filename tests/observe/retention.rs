@@ -132,3 +132,39 @@ async fn a_key_whose_run_was_removed_starts_a_new_one_that_is_accounted_for() {
         runtime.advance(120 * SECOND).await;
     }
 }
+
+#[tokio::test]
+async fn small_result_lasts_as_long_as_any_run_refers_to_it_and_no_longer() {
+    let runtime = start("").await;
+    let app = runtime.app("probe");
+    let ops = json!([{"spawn": [{"step": "own"}]}, {"signal": "go"}, "join_all"]);
+    let parent = script(&runtime, ops).await;
+    let child = list(&runtime, RunFilter::default().parent(&parent))
+        .await
+        .remove(0);
+    let digest = child.artifact.unwrap().digest;
+    let result = output(&runtime, &child.id).await;
+    let stored = app.artifact(&digest).await.unwrap();
+    assert_eq!(serde_json::from_slice::<Value>(&stored).unwrap(), result);
+
+    // The child goes. Its waiting parent, and a fork made after that, still get its result.
+    set(&runtime, json!({"retention": "1d"})).await;
+    runtime.advance(2 * DAY).await;
+    assert_eq!(list(&runtime, RunFilter::default()).await.len(), 1);
+    assert_eq!(app.artifact(&digest).await.unwrap(), stored);
+    let last_seq = info(&runtime, &parent).await.last_seq;
+    let fork = run(&runtime, &parent)
+        .fork(last_seq, torpor_runtime::Code::Same)
+        .await
+        .unwrap();
+    signal(&runtime, &parent, "go", json!(null)).await;
+    assert_eq!(output(&runtime, &parent).await[2], json!([result]));
+    runtime.advance(2 * DAY).await;
+    assert_eq!(list(&runtime, RunFilter::default()).await.len(), 1);
+    signal(&runtime, &fork.id, "go", json!(null)).await;
+    assert_eq!(output(&runtime, &fork.id).await[2], json!([result]));
+
+    runtime.advance(2 * DAY).await;
+    let error = app.artifact(&digest).await.unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::NotFound);
+}
