@@ -15,9 +15,13 @@ use crate::store::keys::Index;
 use crate::store::overlay::{self, Layer};
 use crate::store::{Batch, Row, Scan, Shard, Writes, scan_index_by_shard};
 use crate::{Error, Result};
+use tokio::sync::Semaphore;
 
 /// How long closing waits for reads from the disk. After a failed write, one can be stuck in sled.
 const DISK_READ_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// So that a slow disk cannot take all of tokio's blocking threads, nor fill memory with pages.
+const MAX_DISK_READS: usize = 64;
 
 /// The layers of the store, which readers share with the committer and the checkpoint.
 pub struct SharedLayers {
@@ -25,6 +29,7 @@ pub struct SharedLayers {
     layers: RwLock<Option<Layers>>,
     /// Each read from the disk holds this shared, so that closing can wait for them all.
     disk_reads: RwLock<()>,
+    disk_read_slots: Arc<Semaphore>,
 }
 
 /// A key's value is in the first of `active`, `frozen` and `database` that has the key.
@@ -56,6 +61,7 @@ impl SharedLayers {
         Self {
             layers: RwLock::new(Some(layers)),
             disk_reads: RwLock::default(),
+            disk_read_slots: Arc::new(Semaphore::new(MAX_DISK_READS)),
         }
     }
 
@@ -88,8 +94,11 @@ impl SharedLayers {
         self: &Arc<Self>,
         read: impl FnOnce(Reader<'_, Database>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
+        let slot = self.disk_read_slots.clone().acquire_owned().await;
         let shared = self.clone();
         tokio::task::spawn_blocking(move || {
+            // The read keeps its slot even if its caller has gone.
+            let _slot = slot;
             let _reading = shared.disk_reads.read();
             read(Reader {
                 shared: &shared,

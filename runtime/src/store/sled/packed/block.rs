@@ -133,9 +133,14 @@ impl Block {
     pub fn get(&self, key: &[u8]) -> Result<Option<Inline<'_>>> {
         // How many bytes `key` has in common with the previous row's key, which is below it.
         let mut matched = 0;
+        let mut previous_len = 0;
         let mut rest = &self.body[..];
         while !rest.is_empty() {
             let (shared, suffix, value) = take_row(&mut rest)?;
+            if shared > previous_len {
+                return Err(malformed("a key shares more than there is"));
+            }
+            previous_len = shared + suffix.len();
             if shared > matched {
                 // This row has the byte that put the previous row below `key`.
                 continue;
