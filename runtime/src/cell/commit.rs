@@ -11,7 +11,8 @@ use tokio::sync::OwnedSemaphorePermit;
 use super::Cell;
 use super::due::Wakeups;
 use super::gate::Gate;
-use crate::store::{Batch, ShardGuard};
+use crate::Error;
+use crate::store::{Batch, ShardGuard, Writes};
 
 /// Something to do once a turn's writes are durable.
 pub type AfterCommit = Box<dyn FnOnce() + Send + Sync>;
@@ -21,17 +22,55 @@ pub struct Commit {
     pub batch: Batch,
     /// The gate's number for the last of those turns.
     pub number: u64,
-    pub gate: Arc<Gate>,
+    pub gate: UnsettledGate,
     pub wakeups: Wakeups,
     /// Its share of the committer's queue, a permit for each byte.
     pub room: OwnedSemaphorePermit,
     /// Held so that the cell's next turn finds this gate, and with it the pending writes.
     pub cell: Arc<Cell>,
     pub after_commit: Vec<AfterCommit>,
-    /// Whether the store has nothing of the cell before it. Its deletes then have nothing to remove.
+    /// Whether the store has nothing of the cell before it. Its deletes then have nothing to
+    /// remove.
     pub is_cells_first: bool,
     /// Keeps the shard on this node until the commit is over.
     pub _shard_guard: ShardGuard,
+}
+
+/// The gate that waits for a commit. Dropping this breaks it, so that nobody waits for ever for a
+/// commit that a stopped or panicking committer has dropped.
+pub struct UnsettledGate {
+    gate: Arc<Gate>,
+    is_settled: bool,
+}
+
+impl UnsettledGate {
+    pub fn new(gate: Arc<Gate>) -> Self {
+        Self {
+            gate,
+            is_settled: false,
+        }
+    }
+
+    pub fn is_broken(&self) -> bool {
+        self.gate.is_broken()
+    }
+
+    pub fn committed(mut self, number: u64, writes: &Writes) {
+        self.gate.committed(number, writes);
+        self.is_settled = true;
+    }
+
+    pub fn fail(self, error: &Error) {
+        self.gate.fail(error);
+    }
+}
+
+impl Drop for UnsettledGate {
+    fn drop(&mut self) {
+        if !self.is_settled {
+            self.gate.fail(&Error::stopping());
+        }
+    }
 }
 
 impl Commit {
@@ -39,7 +78,9 @@ impl Commit {
         self.room.num_permits()
     }
 
-    fn append(&mut self, later: Self) {
+    fn append(&mut self, mut later: Self) {
+        // It is the same gate, which this commit now settles for both.
+        later.gate.is_settled = true;
         self.batch.writes.extend(later.batch.writes);
         self.number = later.number;
         self.wakeups.add(later.wakeups);

@@ -66,12 +66,9 @@ impl Committer {
 
     /// Hands a commit to the thread. If that has stopped, the commit fails.
     pub fn enqueue(&self, queued: QueuedCommit) {
-        let refused = match &*self.thread.lock() {
-            Some((queue, _)) => queue.send(queued).err().map(|refused| refused.0),
-            None => Some(queued),
-        };
-        if let Some(commit) = refused.and_then(|queued| queued.take()) {
-            commit.gate.fail(&Error::stopping());
+        if let Some((queue, _)) = &*self.thread.lock() {
+            // A commit that is dropped breaks its gate.
+            let _ = queue.send(queued);
         }
     }
 

@@ -5,10 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use serde::Serialize;
 use tokio::sync::OwnedMutexGuard;
 
-use super::commit::{AfterCommit, Commit, LatestCommit};
+use super::commit::{AfterCommit, Commit, UnsettledGate};
 use super::due::Wakeups;
 use super::gaps::Gaps;
 use super::gate::{Durable, Gate};
@@ -19,7 +20,6 @@ use crate::store::keys::{self, Index, Table};
 use crate::store::record::Record;
 use crate::store::{Activity, Batch, ShardGuard, Tenure, Writes, record};
 use crate::{Error, Result, Timestamp};
-use futures_util::FutureExt;
 
 /// What a buffered write takes beyond its key and value, roughly.
 const WRITE_OVERHEAD_BYTES: usize = 16;
@@ -125,7 +125,8 @@ impl Turn {
         self.cells.clock.now()
     }
 
-    /// Starts the cell's stopwatch at `initial`. It runs by the monotonic clock, for as long as this [`Life`] is held.
+    /// Starts the cell's stopwatch at `initial`. It runs by the monotonic clock, for as long as
+    /// this [`Life`] is held.
     pub fn start_stopwatch(&mut self, initial: Duration) {
         let started_at = self.cells.clock.monotonic();
         if let Some(loaded) = &mut *self.lock {
@@ -217,8 +218,8 @@ impl Turn {
         }
     }
 
-    /// Calls `action` once the turn's writes are durable. It runs on the committer's thread, so it must
-    /// not block.
+    /// Calls `action` once the turn's writes are durable. It runs on the committer's thread, so it
+    /// must not block.
     pub fn after_commit(&mut self, action: impl FnOnce() + Send + Sync + 'static) {
         self.after_commit.push(Box::new(action));
     }
@@ -238,7 +239,8 @@ impl Turn {
 
     /// Submits the writes and lets the next turn start, without waiting for the disk.
     ///
-    /// What is returned covers the earlier turns too, so a turn that only read waits for what it saw.
+    /// What is returned covers the earlier turns too, so a turn that only read waits for what it
+    /// saw.
     pub async fn submit(self) -> Result<Durable> {
         self.submit_with(None, || ()).await
     }
@@ -276,7 +278,7 @@ impl Turn {
             let commit = Commit {
                 batch,
                 number,
-                gate: gate.clone(),
+                gate: UnsettledGate::new(gate.clone()),
                 wakeups: self.wakeups,
                 room,
                 cell,

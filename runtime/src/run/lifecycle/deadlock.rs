@@ -8,12 +8,11 @@ use std::collections::{BTreeMap, VecDeque};
 
 use serde_json::json;
 
-use crate::Result;
-use crate::pools;
 use crate::run::Runs;
 use crate::run::log::{Head, Journal, cell, waits_only_on_runs};
 use crate::run::report::incidents;
 use crate::telemetry::{Incident, IncidentKind, Severity};
+use crate::{Result, pools};
 
 /// The search visits no more waiters than this.
 const MAX_VISITS: usize = 1000;

@@ -26,7 +26,7 @@ pub use self::id::{cell, no_such_run};
 pub use self::journal::{AsTurn, Journal, LEASE};
 pub use self::listing::{Listing, list_prefix, unlist};
 pub use self::options::StartOptions;
-pub use self::payload::{Artifact, Payload, forget_references};
+pub use self::payload::{Artifact, Payload, forget_references, inherit_reference};
 pub use self::progress::Progress;
 pub use self::read::{Cursor, entries_from, event, input, page_from};
 pub use self::spec::{Budget, Origin, Spec};

@@ -9,11 +9,11 @@ use serde_json::value::RawValue;
 use super::event::Event;
 use super::id::cell;
 use super::read::Cursor;
-use crate::Result;
 use crate::base::text;
 use crate::blobs::{self, BlobKind, references};
 use crate::cell::{Cells, Turn, View};
 use crate::store::record;
+use crate::{ErrorKind, Result};
 
 const MAX_INLINE_BYTES: usize = 16 << 10;
 
@@ -105,15 +105,35 @@ pub(super) async fn add_reference(cells: &Cells, turn: &mut Turn, event: &Event)
         references::add(turn, &artifact.digest, None);
         return Ok(());
     }
-    let known = references::content_in(turn, &artifact.digest).await?;
-    if known.is_none() {
-        let content = match event {
-            Event::ChildEnded { run, .. } => {
-                let child = cells.view(&cell(turn.id().app(), run)?).await?;
-                artifact.text_via(cells, &child).await?
-            }
-            _ => artifact.text(cells, turn.id().app()).await?,
-        };
+    if references::content_in(turn, &artifact.digest)
+        .await?
+        .is_some()
+    {
+        return Ok(());
+    }
+    let content = match event {
+        Event::ChildEnded { run, .. } => {
+            let child = cells.view(&cell(turn.id().app(), run)?).await?;
+            artifact.text_via(cells, &child).await
+        }
+        _ => artifact.text(cells, turn.id().app()).await,
+    };
+    let content = match content {
+        Ok(content) => Some(content),
+        // The entry is logged all the same. Whoever reads the artifact gets this error.
+        Err(error) if error.kind() == ErrorKind::StoreDamaged => None,
+        Err(error) => return Err(error),
+    };
+    references::add(turn, &artifact.digest, content);
+    Ok(())
+}
+
+/// Gives the turn's run a copy of the small artifact of an entry that it inherits from `source`.
+/// That spares appending the entry a search of all shards.
+pub async fn inherit_reference(source: &View, turn: &mut Turn, event: &Event) -> Result<()> {
+    if let Some(artifact) = event.artifact()
+        && let Some(content) = references::content_in(source, &artifact.digest).await?
+    {
         references::add(turn, &artifact.digest, Some(content));
     }
     Ok(())

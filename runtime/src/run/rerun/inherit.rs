@@ -10,15 +10,15 @@ use serde::{Deserialize, Serialize};
 use super::{ABANDONED_AFTER, Rerun, succession};
 use crate::base::text;
 use crate::cell::{CellId, Cells, Request, Turn, View, Work};
-use crate::run::Runs;
-use crate::run::approval;
 use crate::run::approval::inherited::{self, Approvals, Repetition};
 use crate::run::lifecycle::children;
 use crate::run::log::{
-    self, Branch, Cursor, Event, Head, Journal, Spec, State, Status, cell, no_such_run,
+    self, Branch, Cursor, Event, Head, Journal, Spec, State, Status, cell, inherit_reference,
+    no_such_run,
 };
 use crate::run::messages::AdmissionRequest;
 use crate::run::start::{self, Created, admission};
+use crate::run::{Runs, approval};
 use crate::store::keys::Table;
 use crate::store::record;
 use crate::{ErrorKind, Result};
@@ -143,6 +143,7 @@ impl Inherit {
             while cursor.seq <= last_seq && !cursor.needs_page() {
                 let entry = cursor.take()?;
                 let event = entry.event()?;
+                inherit_reference(source, journal.turn(), &event).await?;
                 journal.append_at(&event, entry.at).await?;
                 approvals.apply(journal.state().last_seq, &event);
             }
