@@ -19,7 +19,8 @@ fn files(dir: &Path, found: &mut Vec<PathBuf>) -> io::Result<()> {
     Ok(())
 }
 
-/// Writes `NAME.rs`: a slice with the path within the folder `NAME`, and the bytes, of each of its files.
+/// Writes `NAME.rs`: a slice with the path within the folder `NAME`, and the bytes, of each of its
+/// files.
 fn embed(name: &str) -> io::Result<()> {
     let dir = Path::new(env!("CARGO_MANIFEST_DIR")).join(name);
     let mut found = Vec::new();

@@ -13,7 +13,8 @@
 //! }
 //! ```
 //!
-//! Turn the default features off to leave out the HTTP server (`server`) and the command line (`cli`).
+//! Turn the default features off to leave out the HTTP server (`server`) and the command line
+//! (`cli`).
 
 #![warn(missing_docs)]
 #![cfg_attr(

@@ -1,7 +1,6 @@
 //! Listing, inspecting and deleting actors. None of it runs guest code.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-
 use serde::Serialize;
 use serde::ser::SerializeMap;
 use serde_json::json;

@@ -14,7 +14,6 @@ use subtle::ConstantTimeEq;
 
 use super::Api;
 use super::extract::Path;
-
 use crate::access::{Principal, Scope};
 use crate::actor::Revocation;
 use crate::base::text;

@@ -28,7 +28,6 @@ use std::sync::{Arc, OnceLock, Weak};
 
 use futures_util::FutureExt;
 use parking_lot::{Mutex, RwLock};
-
 use tokio::sync::OwnedMutexGuard;
 
 pub use self::bundle::Bundle;

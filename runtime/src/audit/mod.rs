@@ -1,5 +1,5 @@
-//! Each app's audit chain. It is append-only, and each entry holds the hash of the one before and is
-//! signed with Ed25519.
+//! Each app's audit chain. It is append-only, and each entry holds the hash of the one before and
+//! is signed with Ed25519.
 //!
 //! `docs/audit.md` gives the format, which others verify without this code.
 

@@ -1,7 +1,8 @@
 //! The due work of apps that have their share of the drivers already.
 //!
-//! That work stays in the indexes. A backlog remembers only where to read them again, so its size does not depend on
-//! how much is waiting. Each has a task of its own, which waits for the app's drivers in the pump's place.
+//! That work stays in the indexes. A backlog remembers only where to read them again, so its size
+//! does not depend on how much is waiting. Each has a task of its own, which waits for the app's
+//! drivers in the pump's place.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -18,7 +19,8 @@ use crate::{Result, Timestamp};
 #[derive(Default)]
 pub struct Backlogs(Mutex<HashMap<String, Backlog>>);
 
-/// The parts of the indexes to read again, each with the time of the first entry that was left there.
+/// The parts of the indexes to read again, each with the time of the first entry that was left
+/// there.
 type Backlog = HashMap<Part, Timestamp>;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]

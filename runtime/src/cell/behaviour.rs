@@ -14,14 +14,16 @@ use crate::store::{Shard, record};
 pub trait Behaviour: Send + Sync + 'static {
     /// Does `work`, and returns once a turn that moves or clears it is durable.
     ///
-    /// The work may have been done meanwhile, so check in a turn. After an error this is called again.
+    /// The work may have been done meanwhile, so check in a turn. After an error this is called
+    /// again.
     fn on_due(self: Arc<Self>, cell: CellId, work: Work) -> BoxFuture<'static, Result<()>> {
         unexpected(&cell, format_args!("the due work {work:?}"))
     }
 
     /// Takes a message into the turn's cell, running no guest code.
     ///
-    /// On an error it must have written nothing; the message stays with its sender, and comes again.
+    /// On an error it must have written nothing; the message stays with its sender, and comes
+    /// again.
     fn accept<'a>(
         self: Arc<Self>,
         turn: &'a mut Turn,
@@ -36,7 +38,8 @@ pub trait Behaviour: Send + Sync + 'static {
         Vec::new()
     }
 
-    /// Resumes what the last owner of these shards left unfinished. After an error it is called again.
+    /// Resumes what the last owner of these shards left unfinished. After an error it is called
+    /// again.
     fn take_over(self: Arc<Self>, _shards: Vec<Shard>) -> BoxFuture<'static, Result<()>> {
         Box::pin(std::future::ready(Ok(())))
     }

@@ -1,4 +1,5 @@
-//! Holding a cell's commit back while more turns are about to follow, as `TCP_CORK` does for packets.
+//! Holding a cell's commit back while more turns are about to follow, as `TCP_CORK` does for
+//! packets.
 
 use std::future::poll_fn;
 use std::pin::pin;

@@ -1,7 +1,7 @@
 //! Due work: stored with the write that caused it, in the cell and in its shard's index by time.
 //!
-//! Work whose time has come when it is stored gets the time [`Timestamp::AT_ONCE`]. It then stays due if the clock is
-//! set back, and on a node whose clock is behind.
+//! Work whose time has come when it is stored gets the time [`Timestamp::AT_ONCE`]. It then stays
+//! due if the clock is set back, and on a node whose clock is behind.
 
 use serde::{Deserialize, Serialize};
 
@@ -32,8 +32,8 @@ pub enum Work {
     Intents,
     /// Go on rebuilding that projection.
     Rebuild(String),
-    /// Remove what an app need no longer keep. A blob removes itself, if it is unfinished or no version
-    /// refers to it.
+    /// Remove what an app need no longer keep. A blob removes itself, if it is unfinished or no
+    /// version refers to it.
     Retention,
     /// Go on with a governor's walks over runs.
     Sweep,

@@ -8,7 +8,8 @@ use crate::{Result, Timestamp};
 const FIRST_PAGE_ROWS: usize = 4;
 const PAGE_ROWS: usize = 256;
 
-/// A walk over the entries that were due when it began, in the index's order. It leaves out work that is halted.
+/// A walk over the entries that were due when it began, in the index's order. It leaves out work
+/// that is halted.
 pub struct DueEntries<'a> {
     cells: &'a Cells,
     shard: Shard,
@@ -28,7 +29,8 @@ impl<'a> DueEntries<'a> {
         )
     }
 
-    /// The entries that are due at once, of one app's cells of one kind. Those are next to each other.
+    /// The entries that are due at once, of one app's cells of one kind. Those are next to each
+    /// other.
     pub fn at_once(cells: &'a Cells, shard: Shard, kind: Kind, app: &str) -> Self {
         Self::new(
             cells,
@@ -49,7 +51,8 @@ impl<'a> DueEntries<'a> {
         }
     }
 
-    /// The next entry's cell and time. At the first that is not due yet it ends, and tells the pump when that is.
+    /// The next entry's cell and time. At the first that is not due yet it ends, and tells the pump
+    /// when that is.
     pub async fn next(&mut self) -> Result<Option<(CellId, Timestamp)>> {
         while let Some((key, _)) = self.next_row().await? {
             let (at, cell_and_work) = keys::split_timed(&key[self.prefix_bytes..])?;
@@ -58,7 +61,8 @@ impl<'a> DueEntries<'a> {
                 break;
             }
             let cell = CellId::decode(cell_and_work)?;
-            // The cell's driver reports work that cannot be read, so that this holds up no other cell.
+            // The cell's driver reports work that cannot be read, so that this holds up no other
+            // cell.
             let work = record::decode::<Work>(&cell_and_work[cell.as_bytes().len()..]);
             if !work.is_ok_and(|work| self.cells.halts.holds_back(&cell, &work)) {
                 return Ok(Some((cell, at)));

@@ -1,8 +1,9 @@
 //! The ranges of a cell's keys that are known to have no rows.
 //!
-//! A deleted row leaves a trace for a while: in the turn, among the pending writes, in the embedded store's memtable,
-//! in PostgreSQL's index. A scan that starts before such traces walks over all of them, so each read of a queue's head
-//! would cost as much as all that has been taken off it. With the gaps known, a scan walks over them once.
+//! A deleted row leaves a trace for a while: in the turn, among the pending writes, in the embedded
+//! store's memtable, in PostgreSQL's index. A scan that starts before such traces walks over all of
+//! them, so each read of a queue's head would cost as much as all that has been taken off it. With
+//! the gaps known, a scan walks over them once.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
@@ -15,7 +16,8 @@ use crate::store::{Row, Scan};
 const MAX_BYTES: usize = 16 << 10;
 /// What a gap takes beyond its keys, roughly.
 const GAP_OVERHEAD_BYTES: usize = 96;
-/// Skipping a gap in the middle of a scan costs one more read of the store, which so many deletes are worth.
+/// Skipping a gap in the middle of a scan costs one more read of the store, which so many deletes
+/// are worth.
 const DELETES_WORTH_A_READ: usize = 16;
 
 /// Each gap is empty as the cell's present turn sees it. Forgetting one is always safe.
@@ -106,7 +108,8 @@ impl Gaps {
         parts
     }
 
-    /// Takes note of the gaps that a scan has found: those at its edges, and those between rows that have deletes.
+    /// Takes note of the gaps that a scan has found: those at its edges, and those between rows
+    /// that have deletes.
     pub fn learn(&mut self, scan: &Scan, rows: &[Row]) {
         let Some(end) = &scan.end else { return };
         let keys: Vec<&Bytes> = scan.walk(rows.iter()).map(|(key, _)| key).collect();

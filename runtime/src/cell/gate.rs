@@ -1,6 +1,7 @@
 //! The output gate.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -12,13 +13,13 @@ use super::gaps::Gaps;
 use crate::store::overlay::Layer;
 use crate::store::{Scan, Tenure, Writes};
 use crate::{Error, Result};
-use std::sync::Arc;
 
 /// Holds a cell's output until every write made before it is on disk, and shows those writes to
 /// the cell's later turns meanwhile.
 ///
 /// If a commit fails the gate breaks for good: held output is dropped, the cell's later batches are
-/// never committed, and its next turn loads it afresh behind a new gate. The same happens when this node's tenure of the shard ends.
+/// never committed, and its next turn loads it afresh behind a new gate. The same happens when this
+/// node's tenure of the shard ends.
 pub struct Gate {
     state: Mutex<State>,
     tenure: Tenure,
@@ -99,7 +100,8 @@ impl Gate {
         let mut state = self.state.lock();
         state.durable = number;
         if std::mem::take(&mut state.is_new) || number == state.submitted {
-            // A new cell's first batch leaves its deletes out, so `writes` may not name all that is over.
+            // A new cell's first batch leaves its deletes out, so `writes` may not name all that is
+            // over.
             state.pending.retain(|_, (last, _)| *last > number);
         } else {
             for key in writes.keys() {

@@ -1,4 +1,5 @@
-//! Which actors must not work. Their due work stays stored as it is, and is found again when they may.
+//! Which actors must not work. Their due work stays stored as it is, and is found again when they
+//! may.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -27,7 +28,8 @@ struct State {
     held: HashMap<CellId, usize>,
 }
 
-/// Keeps one actor's due work from being done on this node, until it is dropped. Calls still reach the actor.
+/// Keeps one actor's due work from being done on this node, until it is dropped. Calls still reach
+/// the actor.
 pub struct WorkHold<'a> {
     cells: &'a Cells,
     actor: CellId,
@@ -60,7 +62,8 @@ impl Halts {
         self.is_halted(actor.app(), actor.class()) || self.state.read().held.contains_key(actor)
     }
 
-    /// Whether that work must wait. What an actor has sent already is still delivered, since that runs no guest code.
+    /// Whether that work must wait. What an actor has sent already is still delivered, since that
+    /// runs no guest code.
     pub(super) fn holds_back(&self, cell: &CellId, work: &Work) -> bool {
         let is_housekeeping = matches!(
             work,
@@ -81,7 +84,8 @@ impl Halts {
 }
 
 impl Cells {
-    /// Replaces the app's halted classes on this node, and takes up the work of those that are no longer among them.
+    /// Replaces the app's halted classes on this node, and takes up the work of those that are no
+    /// longer among them.
     pub fn set_halted(&self, app: &str, classes: &BTreeSet<String>) {
         let before = self.halts.change(|state| {
             if classes.is_empty() {

@@ -1,6 +1,8 @@
-//! The one mechanism under all state: a cell has one writer and one key range, and changes by turns.
+//! The one mechanism under all state: a cell has one writer and one key range, and changes by
+//! turns.
 //!
-//! A turn yields one atomic batch of rows, due work and messages. Nothing here knows of WebAssembly.
+//! A turn yields one atomic batch of rows, due work and messages. Nothing here knows of
+//! WebAssembly.
 
 mod backlog;
 mod behaviour;
@@ -105,7 +107,8 @@ impl Cells {
         }))
     }
 
-    /// Starts doing due work, delivering mail and answering requests. The behaviours are refreshed in this order.
+    /// Starts doing due work, delivering mail and answering requests. The behaviours are refreshed
+    /// in this order.
     pub fn start(
         self: &Arc<Self>,
         behaviours: impl IntoIterator<Item = (Kind, Weak<dyn Behaviour>)>,
@@ -144,16 +147,16 @@ impl Cells {
         self.live.get_or_insert(id)
     }
 
-    /// Waits, first come first served, for the next turn of a cell. It fails as moved if another node
-    /// owns the cell.
+    /// Waits, first come first served, for the next turn of a cell. It fails as moved if another
+    /// node owns the cell.
     pub async fn turn(self: &Arc<Self>, id: &CellId) -> Result<Turn> {
         let cell = self.cell(id);
         let lock = cell.state.clone().lock_owned().await;
         Turn::begin(self.clone(), cell, lock, Expect::Stored).await
     }
 
-    /// As [`Cells::turn`], for a cell that probably has nothing stored. If one read confirms that, its
-    /// turns read nothing more from the store until its first commit.
+    /// As [`Cells::turn`], for a cell that probably has nothing stored. If one read confirms that,
+    /// its turns read nothing more from the store until its first commit.
     pub async fn first_turn(self: &Arc<Self>, id: &CellId) -> Result<Turn> {
         let cell = self.cell(id);
         let lock = cell.state.clone().lock_owned().await;

@@ -1,4 +1,5 @@
-//! Messages between cells: committed with the turn that sent them, and accepted once each, in order.
+//! Messages between cells: committed with the turn that sent them, and accepted once each, in
+//! order.
 
 use std::time::Duration;
 
@@ -16,7 +17,8 @@ pub(super) const PAGE_BYTES: usize = 4 << 20;
 
 #[derive(Default, Serialize, Deserialize)]
 struct Counters {
-    /// Only ever grows, even when the cell is deleted: receivers drop what is not above their last number.
+    /// Only ever grows, even when the cell is deleted: receivers drop what is not above their last
+    /// number.
     last_number: u64,
     queued: u64,
     delayed: u64,
@@ -49,7 +51,8 @@ impl View {
         Ok(self.counters().await?.last_number)
     }
 
-    /// The number that the last of its unsent messages will have, if it sends no more. `None` if there are none.
+    /// The number that the last of its unsent messages will have, if it sends no more. `None` if
+    /// there are none.
     pub async fn last_to_be_sent(&self) -> Result<Option<u64>> {
         let Counters {
             last_number,
@@ -67,7 +70,8 @@ impl View {
             .is_some())
     }
 
-    /// Whether one of its delayed messages is for `receiver`. They are stored by time, so it may read them all.
+    /// Whether one of its delayed messages is for `receiver`. They are stored by time, so it may
+    /// read them all.
     pub async fn has_delayed_mail_for(&self, receiver: &CellId) -> Result<bool> {
         let mut rest = Scan::bulk();
         loop {
@@ -121,7 +125,8 @@ impl View {
 impl Turn {
     async fn count(&mut self, change: impl FnOnce(&mut Counters)) -> Result<u64> {
         let mut counters = self.counters().await?;
-        // From the time, so that a cell that was erased and made again is not taken to repeat itself.
+        // From the time, so that a cell that was erased and made again is not taken to repeat
+        // itself.
         if counters.last_number == 0 {
             counters.last_number = self.now().unix_ms() * 1000;
         }

@@ -30,7 +30,8 @@ impl Cells {
         self.tasks.is_draining() || !self.leases().is_open(cell.shard())
     }
 
-    /// Registers work outside a turn. The cell's shard is not handed over until the pass is dropped.
+    /// Registers work outside a turn. The cell's shard is not handed over until the pass is
+    /// dropped.
     pub fn begin_work(&self, cell: &CellId) -> Option<ShardGuard> {
         self.leases().enter(cell.shard(), Activity::Work)
     }

@@ -1,7 +1,8 @@
 //! Finds the cells that have due work, and starts or wakes their drivers.
 //!
-//! Commits tell it of work that is due at once. Other work it finds at the head of each shard's index. It never waits
-//! for a driver: the work of an app that has its share of those goes to that app's [backlog](super::backlog).
+//! Commits tell it of work that is due at once. Other work it finds at the head of each shard's
+//! index. It never waits for a driver: the work of an app that has its share of those goes to that
+//! app's [backlog](super::backlog).
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -19,7 +20,8 @@ use crate::{Result, Timestamp};
 
 /// The simulation has few, so that it runs out of them.
 pub const MAX_DRIVERS: usize = if cfg!(test) { 16 } else { 4096 };
-/// How long due work rests, in real time, after the host itself failed at it. The simulation fails it all the time.
+/// How long due work rests, in real time, after the host itself failed at it. The simulation fails
+/// it all the time.
 pub const FAULT_PAUSE: Duration = Duration::from_millis(if cfg!(test) { 3 } else { 1000 });
 
 pub struct Pump {
@@ -33,8 +35,8 @@ pub struct Pump {
 struct State {
     /// Cells that have been given work that is due at once.
     woken: Vec<CellId>,
-    /// By shard. Each index entry before this time is halted, is in a backlog, or is of a cell that is woken or has
-    /// a driver.
+    /// By shard. Each index entry before this time is halted, is in a backlog, or is of a cell that
+    /// is woken or has a driver.
     unseen_from: Vec<Option<Timestamp>>,
     reading: bool,
     drivers: HashMap<CellId, Driver>,

@@ -1,8 +1,11 @@
-//! Scans of a table from which much has been deleted, on each store: what they find, and how much work that takes.
+//! Scans of a table from which much has been deleted, on each store: what they find, and how much
+//! work that takes.
 
-use std::collections::BTreeMap;
-use std::sync::atomic::AtomicUsize;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::{AtomicUsize, Ordering};
 
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 
 use super::*;
@@ -10,10 +13,6 @@ use crate::store::contract::Backend;
 use crate::store::keys::Table;
 use crate::store::overlay::WRITES_TAKEN;
 use crate::store::{Batch, Copied, Leases};
-use bytes::Bytes;
-use futures_util::future::BoxFuture;
-use std::collections::BTreeSet;
-use std::sync::atomic::Ordering;
 
 /// Counts what the scans of a store pass over: rows, and the keys that were deleted between them.
 struct Metered {

@@ -24,7 +24,8 @@ pub enum Receipt {
     Message = 1,
     /// The answer to a run's call.
     Effect = 2,
-    /// A sender's last number, which is in a table of its own so that it outlives the cell's deletion.
+    /// A sender's last number, which is in a table of its own so that it outlives the cell's
+    /// deletion.
     Sender = 3,
     /// The idempotency key of a send.
     Send = 4,
@@ -33,7 +34,8 @@ pub enum Receipt {
 }
 
 impl Receipt {
-    /// The receipt's key for a principal's idempotency key. Neither of those can hold a control character.
+    /// The receipt's key for a principal's idempotency key. Neither of those can hold a control
+    /// character.
     pub fn owned_key(principal: &str, key: &str) -> String {
         format!("{key}\0{principal}")
     }
@@ -53,7 +55,8 @@ impl View {
             return Ok(Some(found));
         }
         match (kind, key.split_once('\0')) {
-            // Release 0.1.0 kept no principal with a key. Until such a receipt expires, it counts for every principal.
+            // Release 0.1.0 kept no principal with a key. Until such a receipt expires, it counts
+            // for every principal.
             (Receipt::Call | Receipt::Send, Some((bare_key, _))) => {
                 self.record(Table::Receipts, &kind.key(bare_key)).await
             }
@@ -79,7 +82,8 @@ impl Turn {
         self.put_record(Table::Receipts, &kind.key(key), record);
     }
 
-    /// Starts a receipt's lifetime. Unless `if_still` is empty, it expires only if it then has that value.
+    /// Starts a receipt's lifetime. Unless `if_still` is empty, it expires only if it then has that
+    /// value.
     pub async fn release_receipt(
         &mut self,
         kind: Receipt,

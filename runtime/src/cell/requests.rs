@@ -31,7 +31,8 @@ pub trait Request: Clone + Serialize + DeserializeOwned + Send + Sync + 'static 
 
     /// Answers on the node that owns `cell`, in turns that it takes itself.
     ///
-    /// If one of those fails because the cell has moved, the request is made again at the new owner.
+    /// If one of those fails because the cell has moved, the request is made again at the new
+    /// owner.
     fn answer(
         self,
         service: &Self::Service,

@@ -30,7 +30,8 @@ impl Tasks {
             .spawn(async { work.await.unwrap_or_else(|| Err(Error::stopping())) })
     }
 
-    /// Does a caller's request as a task of its own, so that it ends the same way if the caller hangs up.
+    /// Does a caller's request as a task of its own, so that it ends the same way if the caller
+    /// hangs up.
     ///
     /// It begins at once, so that the caller's future does not hold the work's.
     pub fn serve<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(

@@ -1,15 +1,16 @@
 //! The cell mechanism over a store whose commits the test completes by hand.
 
+use std::time::Duration;
+
+use bytes::Bytes;
 use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use tokio::sync::{mpsc, oneshot};
 
 use super::*;
 use crate::ErrorKind;
 use crate::store::keys::Table;
 use crate::store::{Batch, SledStore};
-use bytes::Bytes;
-use futures_util::future::BoxFuture;
-use std::time::Duration;
 
 /// A commit that has reached the store: how many batches it has, and the means to end it.
 struct Held(usize, oneshot::Sender<bool>);

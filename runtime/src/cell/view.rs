@@ -1,6 +1,7 @@
 //! Reading a cell's rows.
 
 use std::collections::BTreeMap;
+use std::future::ready;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
@@ -14,12 +15,12 @@ use crate::store::overlay::{self, Layer};
 use crate::store::record::Record;
 use crate::store::{Row, Scan, Store, Writes, record, strip};
 use crate::{Error, ErrorKind, Result};
-use std::future::ready;
 
 /// The generation of each table that has been cleared; the others are at zero.
 pub type Generations = BTreeMap<u8, u32>;
 
-/// A cell's tables. Inside a turn it shows the pending writes and the turn's own; outside, what is durable.
+/// A cell's tables. Inside a turn it shows the pending writes and the turn's own; outside, what is
+/// durable.
 pub struct View {
     pub(super) id: CellId,
     pub(super) store: Arc<dyn Store>,
@@ -144,8 +145,8 @@ impl View {
         self.noted(found)
     }
 
-    /// A scan also reads values that have been overwritten or deleted since, and some beyond its last row. This one
-    /// reads only those that it returns, so that no other's damage can fail it.
+    /// A scan also reads values that have been overwritten or deleted since, and some beyond its
+    /// last row. This one reads only those that it returns, so that no other's damage can fail it.
     async fn scan_row_by_row(&self, scan: Scan, damage: Error) -> Result<Vec<Row>> {
         let mut rows = Vec::new();
         let mut bytes = 0;
@@ -190,7 +191,8 @@ impl View {
 
     async fn scan_through_writes(&self, gate: &Gate, scan: &Scan) -> Result<Vec<Row>> {
         let stored = |scan: Scan| {
-            // Asked only after the pending writes are read: if the cell is still new, those were all.
+            // Asked only after the pending writes are read: if the cell is still new, those were
+            // all.
             let rows = if keys::is_row(&scan.start) && gate.is_new() {
                 ready(Ok(Vec::new())).boxed()
             } else {

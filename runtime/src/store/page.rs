@@ -2,7 +2,6 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-
 use serde::{Deserialize, Serialize};
 
 use super::{Row, Scan};

@@ -43,7 +43,8 @@ macro_rules! pin_numbers {
     }};
 }
 
-pub(crate) use {pin_numbers, pin_variants};
+pub(crate) use pin_numbers;
+pub(crate) use pin_variants;
 
 /// Checks that `value` is encoded as `pinned`, and that `pinned` decodes to `value`.
 pub fn postcard<T: Serialize + DeserializeOwned>(variant: &str, value: &T, pinned: &[u8]) {

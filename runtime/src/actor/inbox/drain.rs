@@ -2,9 +2,8 @@
 
 use std::sync::Arc;
 
-use super::Inboxes;
 use super::message::{Message, Sender};
-use super::queue;
+use super::{Inboxes, queue};
 use crate::Result;
 use crate::actor::Actors;
 use crate::actor::turn::{Event, HALTED_CALLEE_PAUSE};

@@ -10,7 +10,6 @@ use crate::actor::{ActorTurn, ledger};
 use crate::app::Class;
 use crate::base::error::contain_panic;
 use crate::base::text::{from_json, to_json};
-
 use crate::{Cancellation, ErrorKind, Fact, FactFilter, Limit, Result, Timestamp};
 
 /// A trigger that runs in the embedding program. Register it with

@@ -5,8 +5,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::{FutureExt, ready};
-use parking_lot::{MappedRwLockReadGuard, MappedRwLockWriteGuard, Mutex};
-use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+use parking_lot::{
+    MappedRwLockReadGuard, MappedRwLockWriteGuard, Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard,
+};
+use tokio::sync::Semaphore;
 
 use super::copy::Tap;
 use super::database::Database;
@@ -15,7 +17,6 @@ use crate::store::keys::Index;
 use crate::store::overlay::{self, Layer};
 use crate::store::{Batch, Row, Scan, Shard, Writes, scan_index_by_shard};
 use crate::{Error, Result};
-use tokio::sync::Semaphore;
 
 /// How long closing waits for reads from the disk. After a failed write, one can be stuck in sled.
 const DISK_READ_TIMEOUT: Duration = Duration::from_secs(5);
