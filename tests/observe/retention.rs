@@ -64,7 +64,7 @@ async fn retention_removes_what_is_old_and_unreferenced_and_nothing_that_is_live
         .await
         .unwrap_err();
     assert_eq!(error.kind(), ErrorKind::NotFound);
-    assert!(!app.artifact(&artifact).await.is_ok());
+    assert!(app.artifact(&artifact).await.is_err());
     assert!(app.artifact(&pinned).await.is_ok());
     let versions: Vec<_> = app
         .versions(&Paging::default())
