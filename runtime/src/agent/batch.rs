@@ -2,8 +2,8 @@
 
 use futures_util::FutureExt;
 
-use super::admission::AdmittedCall;
 use super::batch_call::{BatchCall, BatchEntry, NodeCall};
+use super::guardrails::CheckedCall;
 use super::mcp::Sessions;
 use crate::manifest::ToolKind;
 use crate::run::{
@@ -45,7 +45,7 @@ impl ToolBatch {
         }
     }
 
-    pub fn push(&mut self, call: AdmittedCall, node: Option<NodeCall>) {
+    pub fn push(&mut self, call: CheckedCall, node: Option<NodeCall>) {
         self.calls
             .push(BatchCall::new(call, node, self.sessions.clone()));
     }
@@ -80,7 +80,7 @@ impl ToolBatch {
             }
             BatchEntry::Accepted { call: index } => {
                 // The job's result comes as a signal that is named by the call's key.
-                let call = &self.calls.member_mut(index).admitted;
+                let call = &self.calls.member_mut(index).checked;
                 let deadline = effects.last_effect_at() + call.tool.declared.timeout;
                 let conditions = vec![
                     Condition::Signal(call.key.clone()),
@@ -112,7 +112,7 @@ impl ToolBatch {
         index: usize,
     ) -> EffectResult<BatchEvent> {
         let call = self.calls.member_mut(index);
-        let ToolKind::Agent(class, handler) = &call.admitted.tool.declared.kind else {
+        let ToolKind::Agent(class, handler) = &call.checked.tool.declared.kind else {
             return Ok(BatchEvent::Progressed);
         };
         let actor = Address {
@@ -123,7 +123,7 @@ impl ToolBatch {
         let child = ChildRequest {
             actor: &actor,
             handler,
-            input: &call.admitted.arguments,
+            input: &call.checked.arguments,
             options: "",
             is_nested: call.is_tool(),
             parent_span: span.as_ref(),

@@ -6,17 +6,15 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::admission::AdmittedCall;
 use super::execute::Invocation;
+use super::guardrails::CheckedCall;
 use super::mcp::Sessions;
 use crate::base::clock::whole_ms;
 use crate::base::{numbers, text};
 use crate::cell::CellId;
 use crate::manifest::ToolKind;
-use crate::run::report::{causes, tool_calls};
 use crate::run::{
-    Condition, Decision, EndedSpan, Journal, Member, Occurrence, RunContext, SetChange, SetEntry,
-    call_receipts,
+    Condition, Decision, EndedSpan, Member, Occurrence, OpenEffect, RunContext, SetChange, SetEntry,
 };
 use crate::telemetry::{SpanKind, Trace};
 use crate::{Error, ErrorKind, Result, Timestamp};
@@ -32,7 +30,7 @@ pub struct NodeCall {
 }
 
 pub struct BatchCall {
-    pub admitted: AdmittedCall,
+    pub checked: CheckedCall,
     /// When its start was recorded.
     pub started_at: Timestamp,
     node: Option<NodeCall>,
@@ -94,15 +92,15 @@ impl Member for BatchCall {
     type Entry = BatchEntry;
 
     fn key(&self) -> &str {
-        &self.admitted.key
+        &self.checked.key
     }
 
     fn pool(&self) -> Option<&str> {
-        self.admitted.tool.declared.pool.as_deref()
+        self.checked.tool.declared.pool.as_deref()
     }
 
     fn is_repeatable(&self) -> bool {
-        self.admitted.tool.info.repeatable
+        self.checked.tool.info.repeatable
     }
 
     fn task(&self, context: &RunContext) -> Option<BoxFuture<'static, Result<String>>> {
@@ -110,31 +108,31 @@ impl Member for BatchCall {
             return None;
         }
         let invocation = Invocation {
-            runs: context.runs.clone(),
+            services: context.tool_services().clone(),
             deployment: context.deployment.clone(),
             actor: context.actor(),
             run: Some(context.run.clone()),
-            key: self.admitted.key.clone(),
+            key: self.checked.key.clone(),
             callee: self.actor_name(context).into(),
             provenance: context.provenance(self.span(context).as_ref()),
             sessions: self.sessions.clone(),
         };
-        let tool = self.admitted.tool.clone();
-        let arguments = self.admitted.arguments.clone();
+        let tool = self.checked.tool.clone();
+        let arguments = self.checked.arguments.clone();
         Some(async move { invocation.run(&tool, arguments).await }.boxed())
     }
 
     async fn entry_for(
         &self,
         context: &RunContext,
-        journal: &mut Journal,
+        effect: &mut OpenEffect,
         index: usize,
         occurrence: Occurrence,
     ) -> Result<BatchEntry> {
         let result = match occurrence {
-            Occurrence::Starting => return Ok(self.start(context, journal, index)),
-            Occurrence::Returned(Ok(output)) if self.admitted.tool.declared.ends_by_signal => {
-                return Ok(self.accept_job(journal, index, &output));
+            Occurrence::Starting => return Ok(self.start(context, effect, index)),
+            Occurrence::Returned(Ok(output)) if self.checked.tool.declared.ends_by_signal => {
+                return Ok(self.accept_job(effect, index, &output));
             }
             Occurrence::Returned(result) => result,
             Occurrence::Met(Condition::Run(_), outcome) => child_result(&outcome),
@@ -147,7 +145,7 @@ impl Member for BatchCall {
                 "the call was cut off, and is not safe to repeat; find out whether it took effect",
             )),
         };
-        self.end(context, journal, index, result).await
+        self.end(context, effect, index, result).await
     }
 }
 
@@ -162,9 +160,9 @@ fn child_result(outcome: &Value) -> Result<String> {
 }
 
 impl BatchCall {
-    pub fn new(admitted: AdmittedCall, node: Option<NodeCall>, sessions: Sessions) -> Self {
+    pub fn new(checked: CheckedCall, node: Option<NodeCall>, sessions: Sessions) -> Self {
         Self {
-            admitted,
+            checked,
             started_at: Timestamp::default(),
             node,
             sessions,
@@ -188,7 +186,7 @@ impl BatchCall {
     /// The span that the call's work belongs to. A tool has its own, within any node's.
     pub fn span(&self, context: &RunContext) -> Option<Trace> {
         if self.is_tool() {
-            context.span(self.node_span(), &self.admitted.key)
+            context.span(self.node_span(), &self.checked.key)
         } else {
             self.node_span().cloned()
         }
@@ -199,12 +197,12 @@ impl BatchCall {
     }
 
     fn is_child_run(&self) -> bool {
-        matches!(self.admitted.tool.declared.kind, ToolKind::Agent(..))
+        matches!(self.checked.tool.declared.kind, ToolKind::Agent(..))
     }
 
     /// The actor whose method it calls, if its tool is a method.
     fn callee(&self, context: &RunContext) -> Option<CellId> {
-        let ToolKind::Method(class) = &self.admitted.tool.declared.kind else {
+        let ToolKind::Method(class) = &self.checked.tool.declared.kind else {
             return None;
         };
         let (actor, _) = context
@@ -214,16 +212,16 @@ impl BatchCall {
         Some(actor)
     }
 
-    fn start(&self, context: &RunContext, journal: &mut Journal, index: usize) -> BatchEntry {
-        let AdmittedCall { key, tool, .. } = &self.admitted;
+    fn start(&self, context: &RunContext, effect: &mut OpenEffect, index: usize) -> BatchEntry {
+        let CheckedCall { key, tool, .. } = &self.checked;
         if self.is_tool() {
-            journal.note_tool_started(&tool.name);
+            effect.note_tool_started(&tool.name);
         }
         if !self.is_child_run() {
-            causes::note(journal, "effect", key, &tool.name);
+            effect.note_caused("effect", key, &tool.name);
         }
         if let Some(callee) = self.callee(context) {
-            call_receipts::note_call(journal.turn(), &callee, key);
+            effect.note_actor_called(&callee, key);
         }
         BatchEntry::Started {
             call: index,
@@ -233,11 +231,11 @@ impl BatchCall {
     }
 
     /// `output` is what the call that began the job has returned, which may name the job.
-    fn accept_job(&self, journal: &mut Journal, index: usize, output: &str) -> BatchEntry {
+    fn accept_job(&self, effect: &mut OpenEffect, index: usize, output: &str) -> BatchEntry {
         let output: Value = numbers::parse(output).unwrap_or_default();
         if let Some(id) = output.get("job_id").or(output.get("id")) {
             let id = output_text(numbers::to_string(id));
-            causes::note(journal, "job", &id, &self.admitted.tool.name);
+            effect.note_caused("job", &id, &self.checked.tool.name);
         }
         BatchEntry::Accepted { call: index }
     }
@@ -245,19 +243,19 @@ impl BatchCall {
     async fn end(
         &self,
         context: &RunContext,
-        journal: &mut Journal,
+        effect: &mut OpenEffect,
         index: usize,
         result: Result<String>,
     ) -> Result<BatchEntry> {
-        let AdmittedCall { key, tool, .. } = &self.admitted;
+        let CheckedCall { key, tool, .. } = &self.checked;
         if result.is_ok()
             && let Some(callee) = self.callee(context)
         {
-            call_receipts::note_answered(journal.turn(), &callee, key).await?;
+            effect.note_actor_answered(&callee, key).await?;
         }
-        let duration_ms = whole_ms(journal.now().since(self.started_at));
+        let duration_ms = whole_ms(effect.now().since(self.started_at));
         if self.is_tool() {
-            self.report_tool_use(context, journal, &result, duration_ms);
+            self.report_tool_use(context, effect, &result, duration_ms);
         }
         let error = result.as_ref().err().cloned();
         Ok(BatchEntry::Ended {
@@ -274,21 +272,21 @@ impl BatchCall {
     fn report_tool_use(
         &self,
         context: &RunContext,
-        journal: &mut Journal,
+        effect: &mut OpenEffect,
         result: &Result<String>,
         duration_ms: u64,
     ) {
-        let AdmittedCall {
+        let CheckedCall {
             key,
             tool,
             arguments,
-        } = &self.admitted;
+        } = &self.checked;
         let text = match result {
             Ok(output) => Ok(output_text(output.clone())),
             Err(error) => Err(error.to_string()),
         };
         let text = text.as_deref().map_err(String::as_str);
-        tool_calls::note_ended(journal, &tool.name, arguments, text, duration_ms);
+        effect.note_tool_ended(&tool.name, arguments, text, duration_ms);
 
         let span = EndedSpan {
             parent: self.node_span(),

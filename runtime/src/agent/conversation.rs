@@ -198,7 +198,7 @@ async fn record_prompt(
         return effect.complete(effects, Err(error)).await;
     }
     let opening = Opening {
-        working_ms: effect.journal().working_ms(),
+        working_ms: effect.working_ms(),
         prompt: request.messages.last().cloned(),
     };
     effect.complete(effects, text::to_json(opening)).await

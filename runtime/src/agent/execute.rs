@@ -17,14 +17,14 @@ use crate::base::error::contain_panic;
 use crate::base::text;
 use crate::cell::{CellId, Cells, Durable};
 use crate::manifest::{Tool, ToolKind};
-use crate::run::Runs;
+use crate::run::ToolServices;
 use crate::sandbox::{Scope, bindings};
 use crate::telemetry::{Provenance, Trace};
 use crate::{ErrorKind, Result};
 
 /// All that a tool call needs besides its tool and its arguments.
 pub struct Invocation {
-    pub runs: Arc<Runs>,
+    pub services: Arc<ToolServices>,
     pub deployment: Arc<Deployment>,
     /// The actor on whose behalf the call is made.
     pub actor: CellId,
@@ -57,18 +57,18 @@ pub async fn within_timeout<T>(
 /// Calls any tool of the app for `actor`. No grant, schema, rule, quota or pool applies, and no log
 /// records the call.
 pub async fn run_unchecked(
-    runs: &Arc<Runs>,
+    services: &Arc<ToolServices>,
     actor: CellId,
     name: &str,
     arguments: String,
 ) -> Result<String> {
-    let deployment = runs.apps.current(actor.app())?;
+    let deployment = services.actors.apps.current(actor.app())?;
     let sessions = Sessions::default();
     let declared_name = name.split('_').next().unwrap_or_default();
     let declared = deployment.find(&deployment.registry.tools, "tool", declared_name)?;
     let tools = if matches!(declared.kind, ToolKind::Mcp(..)) {
-        let list = sessions.list(&runs.sandbox.egress, declared);
-        let listed = within_timeout(&runs.cells.clock, declared, list).await?;
+        let list = sessions.list(&services.sandbox.egress, declared);
+        let listed = within_timeout(&services.actors.cells.clock, declared, list).await?;
         OfferedTool::of_server(declared, listed)
     } else {
         vec![OfferedTool::of(declared)]
@@ -79,7 +79,7 @@ pub async fn run_unchecked(
         .collect();
     let tool = deployment.find(&tools, "tool", name)?;
     let invocation = Invocation {
-        runs: runs.clone(),
+        services: services.clone(),
         deployment: deployment.clone(),
         callee: actor.name().into(),
         provenance: Provenance::through(None, &actor, None),
@@ -94,7 +94,8 @@ pub async fn run_unchecked(
 impl Invocation {
     pub async fn run(&self, tool: &OfferedTool, arguments: String) -> Result<String> {
         let call = self.dispatch(tool, arguments).boxed();
-        let output = within_timeout(&self.runs.cells.clock, &tool.declared, call).await?;
+        let output =
+            within_timeout(&self.services.actors.cells.clock, &tool.declared, call).await?;
         checked_result(&output, self.deployment.class(self.actor.class())?)
     }
 
@@ -104,15 +105,15 @@ impl Invocation {
 
     async fn dispatch(&self, offered: &OfferedTool, arguments: String) -> Result<String> {
         let tool = &offered.declared;
-        let egress = &self.runs.sandbox.egress;
+        let egress = &self.services.sandbox.egress;
         if let Some(run) = &self.run {
-            self.runs.cells.check_held(run)?;
+            self.services.actors.cells.check_held(run)?;
         }
         if matches!(
             tool.kind,
             ToolKind::Http(..) | ToolKind::Mcp(..) | ToolKind::Native(_)
         ) {
-            self.runs.actors.isolation().check(&self.actor)?;
+            self.services.actors.isolation().check(&self.actor)?;
         }
         match &tool.kind {
             ToolKind::Function(class) => {
@@ -145,10 +146,10 @@ impl Invocation {
     }
 
     async fn call_method(&self, class: &str, method: &str, arguments: &str) -> Result<String> {
-        let actors = &self.runs.actors;
+        let actors = &self.services.actors;
         let call = actors
             .prepare(
-                &*self.runs.apps.current(self.actor.app())?,
+                &*self.services.actors.apps.current(self.actor.app())?,
                 class,
                 &self.callee,
                 method,
@@ -174,9 +175,9 @@ impl Invocation {
         arguments: String,
     ) -> Result<String> {
         let actor = &self.actor;
-        let _instance_permit = self.runs.tool_instances.take(actor.app()).await?;
+        let _instance_permit = self.services.instances.take(actor.app()).await?;
         let scope = ToolScope {
-            cells: self.runs.cells.clone(),
+            cells: self.services.actors.cells.clone(),
             actor: actor.clone(),
             run: self.run.clone(),
             class: class.clone(),
@@ -190,7 +191,7 @@ impl Invocation {
             }),
             trace: self.provenance.trace.clone(),
         };
-        let sandbox = &self.runs.sandbox;
+        let sandbox = &self.services.sandbox;
         let mut instance = sandbox
             .instantiate(&class.component.code, &class.grants, actor)
             .await?;

@@ -37,6 +37,6 @@ async fn read_usage(effects: &mut Effects) -> EffectResult<Answer> {
     let effect = effects
         .begin(EffectRequest::new("usage", "so far", "null"))
         .await?;
-    let usage = text::to_json(effect.journal().state().usage);
+    let usage = text::to_json(effect.usage());
     effect.complete(effects, usage).await
 }

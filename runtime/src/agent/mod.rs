@@ -6,10 +6,9 @@
 //!
 //! 1. `conversation` holds the messages, and `catalog` the tools that the model is offered.
 //! 2. `model_call` reserves for the call, makes it through a `provider`, and charges for it.
-//! 3. `admission` checks each tool call that the model chose, and `payment` charges for it.
+//! 3. `guardrails` checks each tool call that the model chose, and `payment` charges for it.
 //! 4. `batch` keeps those calls open at once, and `execute` makes each.
 
-mod admission;
 mod batch;
 mod batch_call;
 mod catalog;
@@ -17,6 +16,7 @@ mod conversation;
 mod execute;
 #[cfg(test)]
 mod formats;
+mod guardrails;
 mod http_tool;
 mod import;
 mod mcp;
@@ -26,11 +26,11 @@ mod payment;
 mod provider;
 mod state;
 
-pub use self::admission::{Admission, AdmittedCall, admit_tool_call};
 pub use self::batch::{BatchEvent, ToolBatch};
 pub use self::batch_call::NodeCall;
 pub use self::catalog::OfferedTool;
 pub use self::execute::run_unchecked;
+pub use self::guardrails::{CheckedCall, ToolCallVerdict, check_tool_call};
 pub use self::message::ToolCall;
 pub use self::payment::pay_for_tool_call;
 #[cfg(any(test, feature = "__fuzz"))]

@@ -11,9 +11,8 @@ use super::provider::{self, Body, Draft, Exchange, Fault};
 use crate::base::text;
 use crate::manifest::Model;
 use crate::metering::{Amounts, Need, Usage};
-use crate::run::spending::charges;
 use crate::run::{
-    Answer, Denial, Effect, EffectRequest, EffectResult, Effects, EndedSpan, Journal, OpenEffect,
+    Answer, Denial, Effect, EffectRequest, EffectResult, Effects, EndedSpan, OpenEffect,
     PlannedCall, Reservation, RunContext, reserve_call,
 };
 use crate::telemetry::SpanKind;
@@ -48,34 +47,21 @@ fn out_of_time() -> Error {
     ErrorKind::BudgetTime.error("the agent's time budget is used up; give it a larger one")
 }
 
-/// Tells the run's live text when the log has this call durably, so that memory may drop it.
-fn release_live_text(context: &RunContext, journal: &mut Journal, effect: &Effect) {
-    let transcript = context
-        .runs
-        .live_text
-        .transcript(&context.run, journal.now());
-    let number = effect.number;
-    journal
-        .turn()
-        .after_commit(move || transcript.recorded(number));
-}
-
 impl ModelCall<'_> {
     /// Performs the `model` effect, and answers with a [`Reply`].
     pub async fn perform(&self, effects: &mut Effects) -> EffectResult<Answer> {
-        let request =
-            EffectRequest::new("model", &self.model.name, "null").on_record(release_live_text);
+        let request = EffectRequest::new("model", &self.model.name, "null").with_live_text();
         let mut effect = effects.begin(request).await?;
         loop {
             effect = effect.back_off(effects).await?;
-            let time_left = self.time_left(effect.journal());
+            let time_left = self.time_left(&effect);
             if time_left == Some(Duration::ZERO) {
                 return effect.complete(effects, Err(out_of_time())).await;
             }
             if let Err(refusal) = effects.context().check_isolation() {
                 return effect.complete(effects, Err(refusal)).await;
             }
-            let failures = effect.journal().state().step_failures();
+            let failures = effect.failures();
             let attempt;
             (effect, attempt) = self.metered_attempt(effects, effect, time_left).await?;
 
@@ -150,7 +136,7 @@ impl ModelCall<'_> {
             }
         };
         let mut effect = pending.resume(effects).await?;
-        charges::charge(effect.journal_mut(), call, usage.into()).await?;
+        effect.charge(call, usage.into()).await?;
         Ok((effect, attempt))
     }
 
@@ -178,8 +164,8 @@ impl ModelCall<'_> {
         }
     }
 
-    fn time_left(&self, journal: &Journal) -> Option<Duration> {
-        let left_ms = self.until_ms?.saturating_sub(journal.working_ms());
+    fn time_left(&self, effect: &OpenEffect) -> Option<Duration> {
+        let left_ms = self.until_ms?.saturating_sub(effect.working_ms());
         Some(Duration::from_millis(left_ms))
     }
 
@@ -196,13 +182,10 @@ impl ModelCall<'_> {
             return Ok(Some(error));
         };
         let delay = asked_delay.unwrap_or(default_delay);
-        if self
-            .time_left(effect.journal())
-            .is_some_and(|left| left <= delay)
-        {
+        if self.time_left(effect).is_some_and(|left| left <= delay) {
             return Ok(Some(out_of_time().context(error.message())));
         }
-        let retry_at = effect.journal().now() + delay;
+        let retry_at = effect.now() + delay;
         effect.log_retry(error, retry_at).await?;
         Ok(None)
     }
@@ -221,8 +204,7 @@ impl ModelCall<'_> {
             Ok(url) => model.endpoint.grants.secrets.scrubber(&url),
             Err(_) => Default::default(),
         };
-        let transcript = context.runs.live_text.transcript(&context.run, clock.now());
-        transcript.start(effect.number, &model.name);
+        let transcript = context.start_live_text(effect.number, &model.name);
         let mut live_scrubber = scrubber.clone();
         let mut show = |text: &str, is_last| {
             let text = live_scrubber.push(text.as_bytes(), is_last);
@@ -236,7 +218,7 @@ impl ModelCall<'_> {
         let on_text = &mut |text: &str| show(text, false);
         let exchange = Exchange {
             model,
-            egress: &context.runs.sandbox.egress,
+            egress: context.egress(),
             clock,
             trace: context.span(None, &span_id),
             max_tokens: bounds.max_tokens,

@@ -2,22 +2,21 @@
 
 use futures_util::FutureExt;
 
-use super::admission::AdmittedCall;
+use super::guardrails::CheckedCall;
 use crate::Error;
 use crate::base::text;
 use crate::metering::{Amounts, Need, Usage};
-use crate::run::spending::charges;
 use crate::run::{
     Answer, Denial, EffectRequest, EffectResult, Effects, OpenEffect, PlannedCall, Reservation,
     reserve_call, result_of,
 };
 
-/// Charges the tool's price and the class's quotas, and gives the call back. The inner error is an
+/// Charges the tool's price and the class's quotas, and returns the call. The inner error is an
 /// account's refusal, for the model.
 pub async fn pay_for_tool_call(
     effects: &mut Effects,
-    call: AdmittedCall,
-) -> EffectResult<Result<AdmittedCall, String>> {
+    call: CheckedCall,
+) -> EffectResult<Result<CheckedCall, String>> {
     let has_quotas = !effects.context().class.agent.quotas.is_empty();
     if !has_quotas && call.tool.declared.cost.nanos() == 0 {
         return Ok(Ok(call));
@@ -27,7 +26,7 @@ pub async fn pay_for_tool_call(
 }
 
 /// Performs the `tool-grant` effect, and answers with `null` or with why an account refuses.
-async fn record_payment(effects: &mut Effects, call: &AdmittedCall) -> EffectResult<Answer> {
+async fn record_payment(effects: &mut Effects, call: &CheckedCall) -> EffectResult<Answer> {
     let tool = &call.tool;
     let effect = effects
         .begin(EffectRequest::new("tool-grant", &tool.name, "null"))
@@ -69,7 +68,7 @@ pub async fn spend(
             Amounts::default()
         };
         effect = pending.resume(effects).await?;
-        charges::charge(effect.journal_mut(), call, used).await?;
+        effect.charge(call, used).await?;
         match outcome {
             Ok(_) => return Ok((effect, None)),
             Err(Denial::Refused(refusal)) => return Ok((effect, Some(refusal))),

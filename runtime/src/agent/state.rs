@@ -3,11 +3,11 @@
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
-use super::admission::admit_and_ask;
 use super::batch::{BatchEvent, ToolBatch};
 use super::batch_call::output_text;
 use super::catalog::{Listings, OfferedTool};
 use super::conversation::Conversation;
+use super::guardrails::check_and_ask;
 use super::mcp::Sessions;
 use super::message::{KNOWN_MEMBERS, Message, ToolCall};
 use super::payment::pay_for_tool_call;
@@ -78,25 +78,25 @@ impl Agent {
         calls: &[ToolCall],
         offered: &[OfferedTool],
     ) -> EffectResult<Vec<Message>> {
-        // All are admitted before any is paid for, since a limit or a reviewer may yet stop them
+        // All are checked before any is paid for, since a limit or a reviewer may yet stop them
         // all.
-        let mut admissions = Vec::new();
+        let mut checks = Vec::new();
         for call in calls {
-            admissions.push(admit_and_ask(effects, call, offered).await?);
+            checks.push(check_and_ask(effects, call, offered).await?);
         }
 
         let mut batch = ToolBatch::new(self.sessions.clone());
         let mut messages = Vec::new();
         // For each call of the batch, its position in `calls` and in `messages`.
         let mut positions = Vec::new();
-        for (position, admission) in admissions.into_iter().enumerate() {
-            let paid = match admission {
-                Ok(admitted) => pay_for_tool_call(effects, admitted).await?,
+        for (position, check) in checks.into_iter().enumerate() {
+            let paid = match check {
+                Ok(checked) => pay_for_tool_call(effects, checked).await?,
                 Err(refusal) => Err(refusal),
             };
             let message = match paid {
-                Ok(admitted) => {
-                    batch.push(admitted, None);
+                Ok(checked) => {
+                    batch.push(checked, None);
                     positions.push(position);
                     // Replaced when the call ends.
                     Message::default()

@@ -11,12 +11,12 @@ use crate::base::numbers;
 use crate::manifest::{Action, Flow, Node};
 use crate::{ErrorKind, Result};
 
-/// The gates that would now show a reviewer another subject than the log has.
+/// The gate nodes that would now show a reviewer another subject than the log has.
 #[derive(Default)]
 pub struct ChangedGates(BTreeSet<String>);
 
 impl ChangedGates {
-    /// If `transition` begins a gate, compares its recorded subject with the one that `graph`
+    /// If `transition` begins a gate node, compares its recorded subject with the one that `graph`
     /// gives. That is needed only if the transition may have been made under another graph.
     pub async fn compare(
         &mut self,
@@ -59,7 +59,7 @@ impl ChangedGates {
         Ok(())
     }
 
-    /// Fails if a changed gate is open, or has been approved.
+    /// Fails if a changed gate node is open, or has been approved.
     pub fn check(&self, progress: &FlowProgress) -> Result<()> {
         for gate in &self.0 {
             if let Some(NodeProgress::Begun | NodeProgress::Completed(_)) = progress.get(gate) {

@@ -19,7 +19,7 @@ const MAX_INPUT_BYTES: usize = 32 << 20;
 pub enum NodeProgress {
     Begun,
     Completed(Value),
-    /// A rejected gate whose fallback is taken, with the decision.
+    /// A rejected gate node whose fallback is taken, with the decision.
     Rejected(Value),
     Skipped,
     Failed(Error),
@@ -192,8 +192,8 @@ fn failed_node(progress: &FlowProgress) -> Option<&String> {
 /// Returns `resets`, followed by all that can be decided after them. `busy` has the nodes whose
 /// calls are under way. This evaluates expressions, and so blocks.
 ///
-/// After a failure nothing begins, and the calls under way may finish. Open gates are not waited
-/// for.
+/// After a failure nothing begins, and the calls under way may finish. Open gate nodes are not
+/// waited for.
 pub fn plan(
     graph: &Flow,
     mut progress: FlowProgress,

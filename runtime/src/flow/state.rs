@@ -1,11 +1,10 @@
-//! What the driver knows of a flow's nodes. A replay rebuilds all of it from the log.
+//! What the executor knows of a flow's nodes. A replay rebuilds all of it from the log.
 
 use std::collections::BTreeMap;
 
 use super::plan::{FlowProgress, NodeProgress, Transition};
 use super::view::{NodeInfo, NodeState};
-use crate::run::Journal;
-use crate::store::keys::Table;
+use crate::run::OpenEffect;
 use crate::{Timestamp, Usd};
 
 #[derive(Clone, Default)]
@@ -82,35 +81,30 @@ impl Nodes {
         self.details_mut(node).ended_at = Some(at);
     }
 
-    /// Writes what people read of the nodes, as it will be once a checkpoint's transitions have
-    /// been applied. `journal` is the turn that records that checkpoint.
-    pub fn save_ahead(
-        &mut self,
-        journal: &mut Journal,
-        transitions: &[Transition],
-        checkpoint: u64,
-    ) {
-        let now = journal.now();
+    /// Writes what people read of the nodes, as it will be once `transitions` have been applied.
+    /// `checkpoint` is the effect that is about to record those.
+    pub fn save_ahead(&mut self, checkpoint: &mut OpenEffect, transitions: &[Transition]) {
+        let now = checkpoint.now();
         let mut ahead = self.clone();
         for transition in transitions {
-            ahead.apply(transition, now, checkpoint);
-            journal.set_failed_node(match transition {
+            ahead.apply(transition, now, checkpoint.number());
+            checkpoint.set_failed_node(match transition {
                 Transition::End { failed } => failed.clone(),
                 _ => None,
             });
         }
-        for (node, details) in ahead.details {
-            if !details.is_saved {
-                let row = details.into_row(ahead.progress.get(&node));
-                journal.turn().put_json(Table::Nodes, node.as_bytes(), &row);
-            }
-        }
+        let Self { progress, details } = ahead;
+        let unsaved = details.into_iter().filter(|(_, details)| !details.is_saved);
+        let rows = unsaved.map(|(node, details)| {
+            let row = details.into_row(progress.get(&node));
+            (node, row)
+        });
+        let is_completed = |reached: &&NodeProgress| matches!(reached, NodeProgress::Completed(_));
+        let completed = progress.values().filter(is_completed).count();
+        checkpoint.save_nodes(rows, completed as u64);
         for details in self.details.values_mut() {
             details.is_saved = true;
         }
-        let is_completed = |reached: &&NodeProgress| matches!(reached, NodeProgress::Completed(_));
-        let completed = ahead.progress.values().filter(is_completed).count();
-        journal.set_nodes_completed(completed as u64);
     }
 }
 

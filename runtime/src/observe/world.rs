@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use crate::pools::Pools;
 use crate::run::report::causes;
-use crate::run::{self, Head, Runs};
+use crate::run::{self, Head, Runs, wake_names};
 use crate::store::Scan;
 use crate::{Paging, PoolInfo, Result, RunFilter, RunInfo, Status, Timestamp};
 
@@ -105,10 +105,14 @@ impl Edges {
             .state
             .waiting_on
             .iter()
-            .filter(|what| what.starts_with("run:") || what.starts_with("slot:"));
+            .filter(|what| wake_names::depends_on_a_run(what));
         let needed = head.needs.iter().filter(|run| active_runs.contains(*run));
         for blocker in awaited.chain(needed) {
-            self.add("blocked_by", node, &blocker.replace("slot:", "pool:"), None);
+            let blocker = match wake_names::pool_of(blocker) {
+                Some(pool) => format!("pool:{pool}"),
+                None => blocker.clone(),
+            };
+            self.add("blocked_by", node, &blocker, None);
         }
     }
 }

@@ -4,7 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::lifecycle::{self, children, lease, signals};
-use super::log::{AsTurn, Event, Head, Journal, Outcome, Status, WakeReason, no_such_run};
+use super::log::{
+    AsTurn, Event, Head, Journal, Outcome, Status, WakeReason, no_such_run, wake_names,
+};
 use super::messages::Mail;
 use super::report::{incidents, scores};
 use super::start::admission;
@@ -111,7 +113,11 @@ async fn apply_while_active(journal: &mut Journal<impl AsTurn>, mail: Mail) -> R
             Ok(())
         }
         Mail::Ended { run, outcome } => children::record_end(journal, run, outcome).await,
-        Mail::Messages => journal.wake_for("messages", WakeReason::Message).await,
+        Mail::Messages => {
+            journal
+                .wake_for(wake_names::MESSAGES, WakeReason::Message)
+                .await
+        }
         // A repeated start, or the release of a run that is not held.
         Mail::Start(_) | Mail::Release => Ok(()),
         // The callers have handled these.
@@ -147,6 +153,6 @@ async fn accept_slot(journal: &mut Journal<impl AsTurn>, pool: &str, claim: &str
     if holds::record_grant(journal.turn(), pool, claim).await? {
         journal.append(Event::Granted { pool: pool.into() }).await?;
     }
-    let awaited = format!("slot:{pool}");
+    let awaited = wake_names::slot(pool);
     journal.wake_for(&awaited, WakeReason::Slot).await
 }

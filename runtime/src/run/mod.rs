@@ -1,7 +1,7 @@
 //! Runs: durable functions of actors. Each is a cell whose log is its only state, and which
 //! resumes by replay.
 //!
-//! [`Runs`] holds what all of a node's runs share, and a [`Journal`] is one turn of one run. The
+//! [`Runs`] holds what all of a node's runs share, and a `Journal` is one turn of one run. The
 //! rest is functions over those two. Each folder imports only from the folders listed before it:
 //!
 //! | Folder | What it holds |
@@ -53,12 +53,11 @@ pub use self::effects::{
     AgentHost, Answer, EffectRequest, EffectResult, Effects, EndedSpan, Exit, OpenEffect,
     RunContext, RunScope, refuse, result_of,
 };
-pub use self::lifecycle::call_receipts;
 #[cfg(any(test, feature = "__fuzz"))]
 pub use self::log::StoredEntry;
 pub use self::log::{
-    AdmissionState, Artifact, Asker, Checkpoint, Child, Decision, Effect, Head, Journal, Origin,
-    RunOutcome, StartOptions, State, Status, cell,
+    AdmissionState, Artifact, Asker, Checkpoint, Child, Decision, Effect, Head, Origin, RunOutcome,
+    StartOptions, State, Status, cell, wake_names,
 };
 pub use self::messages::{
     AdmissionDecision, AdmissionRequest, Charge, Evaluation, EvaluationPoint, Governor,
@@ -66,4 +65,4 @@ pub use self::messages::{
 };
 pub use self::query::{Job, Lease, LogEntry, RunArtifact, RunFilter, RunInfo};
 pub use self::rerun::{Code, Rerun};
-pub use self::runs::{QueuePlace, Runs};
+pub use self::runs::{QueuePlace, Runs, ToolServices};

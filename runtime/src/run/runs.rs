@@ -32,9 +32,8 @@ pub struct Runs {
     pub apps: Arc<Apps>,
     pub actors: Arc<Actors>,
     pub sandbox: Arc<Sandbox>,
-    pub live_text: LiveText,
-    /// Limits the instances that run a guest's tool or a trial replay.
-    pub tool_instances: SharedPool,
+    pub tools: Arc<ToolServices>,
+    pub(super) live_text: LiveText,
     pub(super) flows: FlowEngine,
     pub(super) new_agent: NewAgent,
     pub(super) scheduler: Arc<Scheduler>,
@@ -43,6 +42,14 @@ pub struct Runs {
     /// Set once there are governors, before any run is created.
     governor: OnceLock<Weak<dyn Governor>>,
     took_over_at: Mutex<Timestamp>,
+}
+
+/// What a tool call can use, whether or not a run makes the call.
+pub struct ToolServices {
+    pub actors: Arc<Actors>,
+    pub sandbox: Arc<Sandbox>,
+    /// Limits the instances that run a guest's tool or a trial replay.
+    pub instances: SharedPool,
 }
 
 /// Where a run joined the queue.
@@ -67,6 +74,11 @@ impl Runs {
         let cells = actors.cells.clone();
         let apps = actors.apps.clone();
         let scheduler = new_scheduler(slots, cells.clone(), apps.clone());
+        let tools = Arc::new(ToolServices {
+            actors: actors.clone(),
+            sandbox: sandbox.clone(),
+            instances: SharedPool::new(slots),
+        });
         let runs = Arc::new(Self {
             took_over_at: Mutex::new(cells.clock.now()),
             cells,
@@ -74,7 +86,7 @@ impl Runs {
             actors,
             sandbox,
             live_text: LiveText::default(),
-            tool_instances: SharedPool::new(slots),
+            tools,
             flows,
             new_agent,
             scheduler: Arc::new(scheduler),

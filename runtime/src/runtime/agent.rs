@@ -150,7 +150,7 @@ impl Actor {
     ) -> Result<R> {
         let arguments = to_json(arguments)?;
         let runs = &self.app.parts().runs;
-        let result = crate::agent::run_unchecked(runs, self.id()?, tool, arguments).await?;
+        let result = crate::agent::run_unchecked(&runs.tools, self.id()?, tool, arguments).await?;
         from_json(&result)
     }
 }

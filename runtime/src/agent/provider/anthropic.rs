@@ -3,12 +3,12 @@
 use serde_json::{Value, json};
 
 use super::events::parse_event;
-use super::{Body, Draft, Fault, Provider};
+use super::{Draft, Fault, MemberPath, Provider, merge_options};
 use crate::Result;
 use crate::agent::catalog::OfferedTool;
 use crate::agent::message::{Message, Request, Role, Stop, ToolCall};
 use crate::base::numbers;
-use crate::manifest::{Endpoint, Model};
+use crate::manifest::Model;
 
 const API_VERSION: &str = "2023-06-01";
 
@@ -36,7 +36,15 @@ impl Provider for Anthropic {
         "anthropic"
     }
 
-    fn body(&self, _: &Model, request: &Request, tools: &[OfferedTool]) -> Value {
+    fn head(&self, model: &Model) -> Result<http::request::Builder> {
+        let url = model.endpoint.url("messages")?;
+        let request = model
+            .endpoint
+            .request(http::Method::POST, &url, Some("x-api-key"));
+        Ok(request.header("anthropic-version", API_VERSION))
+    }
+
+    fn body(&self, model: &Model, request: &Request, tools: &[OfferedTool]) -> Value {
         let mut body = json!({});
         body["messages"] = encode_messages(&request.messages);
         if let Some(text) = &request.system {
@@ -49,19 +57,17 @@ impl Provider for Anthropic {
             simplify(&mut schema);
             body["output_config"] = json!({"format": {"type": "json_schema", "schema": schema}});
         }
+        merge_options(&mut body, model);
+        if let Some(temperature) = request.temperature {
+            body["temperature"] = temperature.into();
+        }
+        body["model"] = model.id.clone().into();
+        body["stream"] = model.stream.into();
         body
     }
 
-    fn prepare(
-        &self,
-        endpoint: &Endpoint,
-        body: &mut Body,
-        max_tokens: u64,
-    ) -> Result<http::request::Builder> {
-        let url = endpoint.url("messages")?;
-        body.set("max_tokens", max_tokens);
-        let request = endpoint.request(http::Method::POST, &url, Some("x-api-key"));
-        Ok(request.header("anthropic-version", API_VERSION))
+    fn max_tokens_path(&self, _: &Model, _: &Value) -> MemberPath {
+        &["max_tokens"]
     }
 
     fn read_answer(&self, answer: &Value, draft: &mut Draft) -> Result<(), Fault> {

@@ -6,40 +6,72 @@ use serde_json::Value;
 
 use crate::base::numbers;
 
-/// The members of a JSON object, each as its text. The body's size decides the limit on the
-/// answer's tokens, which then becomes one more member.
-pub struct Body(BTreeMap<String, String>);
+/// The names that lead to a member of a JSON object, from the outside in. It is never empty.
+pub type MemberPath = &'static [&'static str];
+
+/// A JSON object that lacks only the cap on the answer's tokens, which its size decides.
+pub struct Body {
+    /// The objects that enclose the cap, from the outside in.
+    levels: Vec<Level>,
+}
+
+struct Level {
+    /// Each member's value as JSON, without the next level.
+    members: BTreeMap<String, String>,
+    /// The member that is to hold the next level, or in the last level the cap.
+    slot: &'static str,
+}
 
 impl Body {
-    /// `object` must be a JSON object.
-    pub(super) fn new(object: &Value) -> Self {
-        let members = object.as_object().into_iter().flatten();
-        Self(
-            members
-                .map(|(name, value)| (name.clone(), numbers::to_string(value)))
-                .collect(),
-        )
+    /// Objects on `max_tokens_path` that `object` lacks are added.
+    pub(super) fn new(mut object: &Value, max_tokens_path: MemberPath) -> Self {
+        let mut levels = Vec::new();
+        for (depth, &slot) in max_tokens_path.iter().enumerate() {
+            let is_last = depth + 1 == max_tokens_path.len();
+            let mut members = BTreeMap::new();
+            for (name, value) in object.as_object().into_iter().flatten() {
+                if is_last || name != slot {
+                    members.insert(name.clone(), numbers::to_string(value));
+                }
+            }
+            levels.push(Level { members, slot });
+            object = &object[slot];
+        }
+        Self { levels }
     }
 
-    /// Its size as JSON, in bytes.
+    /// Its size as JSON in bytes, without the cap.
     pub fn size(&self) -> usize {
-        let member_bytes =
-            |(name, value): (&String, &String)| name.len() + r#""":,"#.len() + value.len();
-        1 + self.0.iter().map(member_bytes).sum::<usize>()
+        let members: usize = self.levels.iter().map(Level::size).sum();
+        let outer_levels = self.levels.iter().rev().skip(1);
+        let slots: usize = outer_levels.map(|level| member_size(level.slot, "")).sum();
+        members + slots
     }
 
-    pub(super) fn has(&self, name: &str) -> bool {
-        self.0.contains_key(name)
+    /// The whole body. `max_tokens` replaces any cap that it had.
+    pub(super) fn into_json(self, max_tokens: u64) -> String {
+        let mut json = max_tokens.to_string();
+        for mut level in self.levels.into_iter().rev() {
+            level.members.insert(level.slot.into(), json);
+            json = level.to_json();
+        }
+        json
+    }
+}
+
+impl Level {
+    fn size(&self) -> usize {
+        let sizes = self
+            .members
+            .iter()
+            .map(|(name, value)| member_size(name, value));
+        1 + sizes.sum::<usize>()
     }
 
-    pub(super) fn set(&mut self, name: &str, number: u64) {
-        self.0.insert(name.into(), number.to_string());
-    }
-
-    pub(super) fn to_json(&self) -> String {
+    fn to_json(&self) -> String {
         let mut json = String::with_capacity(self.size());
         json.push('{');
-        for (name, value) in &self.0 {
+        for (name, value) in &self.members {
             if json.len() > 1 {
                 json.push(',');
             }
@@ -52,6 +84,11 @@ impl Body {
     }
 }
 
+/// With the comma or the brace that follows the member.
+fn member_size(name: &str, value: &str) -> usize {
+    name.len() + r#""":,"#.len() + value.len()
+}
+
 #[cfg(test)]
 mod tests {
     use serde_json::json;
@@ -61,11 +98,26 @@ mod tests {
     #[test]
     fn body_has_the_size_and_the_text_of_its_object() {
         let mut object = json!({"messages": [{"content": "a\"b"}], "stream": true});
-        let mut body = Body::new(&object);
+        let body = Body::new(&object, &["max_tokens"]);
         assert_eq!(body.size(), object.to_string().len());
 
-        object["top_k"] = 7.into();
-        body.set("top_k", 7);
-        assert_eq!(body.to_json(), object.to_string());
+        object["max_tokens"] = 7.into();
+        assert_eq!(body.into_json(7), object.to_string());
+    }
+
+    #[test]
+    fn nested_cap_joins_its_siblings_and_replaces_an_earlier_cap() {
+        let mut object = json!({"config": {"cap": 900, "top_k": 3}, "contents": []});
+        let body = Body::new(&object, &["config", "cap"]);
+        assert_eq!(body.size(), object.to_string().len());
+
+        object["config"]["cap"] = 7.into();
+        assert_eq!(body.into_json(7), object.to_string());
+    }
+
+    #[test]
+    fn nested_cap_gets_the_object_that_the_body_lacks() {
+        let body = Body::new(&json!({"contents": []}), &["config", "cap"]);
+        assert_eq!(body.into_json(7), r#"{"config":{"cap":7},"contents":[]}"#);
     }
 }

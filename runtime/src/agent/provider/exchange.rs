@@ -27,9 +27,9 @@ pub struct Exchange<'a> {
 }
 
 impl Exchange<'_> {
-    fn request(&self, mut body: Body) -> crate::Result<http::Request<String>> {
+    fn request(&self, body: Body) -> crate::Result<http::Request<String>> {
         let mut request = provider_of(self.model)
-            .prepare(&self.model.endpoint, &mut body, self.max_tokens)?
+            .head(self.model)?
             .header("content-type", "application/json");
         if let Some(trace) = &self.trace
             && let Some(headers) = request.headers_mut()
@@ -37,7 +37,7 @@ impl Exchange<'_> {
             trace.pass_on(headers);
         }
         request
-            .body(body.to_json())
+            .body(body.into_json(self.max_tokens))
             .map_err(|error| ErrorKind::InvalidRequest.error(error.to_string()))
     }
 

@@ -18,6 +18,7 @@ use serde_json::Value;
 
 use self::anthropic::Anthropic;
 pub use self::body::Body;
+use self::body::MemberPath;
 pub use self::draft::Draft;
 #[cfg(any(test, feature = "__fuzz"))]
 pub use self::events::check_stream;
@@ -27,7 +28,7 @@ use self::openai::OpenAi;
 use super::catalog::OfferedTool;
 use super::message::Request;
 use crate::Result;
-use crate::manifest::{Endpoint, Model};
+use crate::manifest::Model;
 
 const PROVIDERS: &[&dyn Provider] = &[&OpenAi, &Anthropic];
 
@@ -36,16 +37,16 @@ trait Provider: Sync {
     /// The value of `provider` that selects this format in a manifest. Traces show it too.
     fn name(&self) -> &'static str;
 
-    /// The members of a request's body that are this provider's own. [`body()`] adds the rest.
+    /// The request's method, URL and headers. `model.endpoint` has the base URL and the API key.
+    fn head(&self, model: &Model) -> Result<http::request::Builder>;
+
+    /// The request's whole body, but for the cap on the answer's tokens. It must pass through
+    /// [`merge_options`], after which the members that no option may replace are written.
     fn body(&self, model: &Model, request: &Request, tools: &[OfferedTool]) -> Value;
 
-    /// Returns the request's method, URL and headers, and writes `max_tokens` into its `body`.
-    fn prepare(
-        &self,
-        endpoint: &Endpoint,
-        body: &mut Body,
-        max_tokens: u64,
-    ) -> Result<http::request::Builder>;
+    /// Where in `body` the cap on the answer's tokens goes, as in `["config", "maxTokens"]`. The
+    /// cap is granted only once the body has been measured, so [`Body`] writes it.
+    fn max_tokens_path(&self, model: &Model, body: &Value) -> MemberPath;
 
     /// Reads an answer that was not streamed into `draft`.
     fn read_answer(&self, answer: &Value, draft: &mut Draft) -> Result<(), Fault>;
@@ -70,19 +71,20 @@ fn provider_of(model: &Model) -> &'static dyn Provider {
         .expect("a deployment has checked each model against `provider_names`")
 }
 
-/// The body of a request, still without a limit on the answer's tokens.
+/// The body of a request, still without the cap on the answer's tokens.
 pub fn body(model: &Model, request: &Request, tools: &[OfferedTool]) -> Body {
-    let mut body = provider_of(model).body(model, request, tools);
+    let provider = provider_of(model);
+    let body = provider.body(model, request, tools);
+    Body::new(&body, provider.max_tokens_path(model, &body))
+}
+
+/// Writes the manifest's `options` for the model into `body`. An option that is an object adds to a
+/// member that is one. Any other replaces the member.
+fn merge_options(body: &mut Value, model: &Model) {
     for (name, option) in &model.options {
         match (&mut body[name], option) {
             (Value::Object(members), Value::Object(more)) => members.extend(more.clone()),
             (member, option) => *member = option.clone(),
         }
     }
-    if let Some(temperature) = request.temperature {
-        body["temperature"] = temperature.into();
-    }
-    body["model"] = model.id.clone().into();
-    body["stream"] = model.stream.into();
-    Body::new(&body)
 }

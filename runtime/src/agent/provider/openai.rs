@@ -4,18 +4,23 @@ use serde_json::{Value, json};
 use url::Url;
 
 use super::events::parse_event;
-use super::{Body, Draft, Fault, Provider};
+use super::{Draft, Fault, MemberPath, Provider, merge_options};
 use crate::Result;
 use crate::agent::catalog::OfferedTool;
 use crate::agent::message::{Message, Request, Role, Stop, ToolCall};
 use crate::base::numbers;
-use crate::manifest::{Endpoint, Model};
+use crate::manifest::Model;
 
 pub struct OpenAi;
 
 impl Provider for OpenAi {
     fn name(&self) -> &'static str {
         "openai"
+    }
+
+    fn head(&self, model: &Model) -> Result<http::request::Builder> {
+        let url = model.endpoint.url("chat/completions")?;
+        Ok(model.endpoint.request(http::Method::POST, &url, None))
     }
 
     fn body(&self, model: &Model, request: &Request, tools: &[OfferedTool]) -> Value {
@@ -36,19 +41,26 @@ impl Provider for OpenAi {
         if model.stream {
             body["stream_options"] = json!({"include_usage": true});
         }
+        merge_options(&mut body, model);
+        if let Some(temperature) = request.temperature {
+            body["temperature"] = temperature.into();
+        }
+        body["model"] = model.id.clone().into();
+        body["stream"] = model.stream.into();
         body
     }
 
-    fn prepare(
-        &self,
-        endpoint: &Endpoint,
-        body: &mut Body,
-        max_tokens: u64,
-    ) -> Result<http::request::Builder> {
-        let url = endpoint.url("chat/completions")?;
-        let member = max_tokens_member(&url, body);
-        body.set(member, max_tokens);
-        Ok(endpoint.request(http::Method::POST, &url, None))
+    /// OpenAI's reasoning models refuse `max_tokens`, and many other servers know no other name.
+    fn max_tokens_path(&self, model: &Model, body: &Value) -> MemberPath {
+        let is_openai = model
+            .endpoint
+            .url("")
+            .is_ok_and(|url| is_hosted_by_openai(&url));
+        if is_openai || body.get("max_completion_tokens").is_some() {
+            &["max_completion_tokens"]
+        } else {
+            &["max_tokens"]
+        }
     }
 
     fn read_answer(&self, answer: &Value, draft: &mut Draft) -> Result<(), Fault> {
@@ -69,16 +81,10 @@ impl Provider for OpenAi {
     }
 }
 
-/// OpenAI's reasoning models refuse `max_tokens`, and many other servers know no other name.
-fn max_tokens_member(url: &Url, body: &Body) -> &'static str {
-    let is_openai = url
-        .domain()
-        .is_some_and(|host| host.ends_with(".openai.com") || host.ends_with(".azure.com"));
-    if is_openai || body.has("max_completion_tokens") {
-        "max_completion_tokens"
-    } else {
-        "max_tokens"
-    }
+/// Azure counts, since it serves OpenAI's own models.
+fn is_hosted_by_openai(url: &Url) -> bool {
+    url.domain()
+        .is_some_and(|host| host.ends_with(".openai.com") || host.ends_with(".azure.com"))
 }
 
 fn encode_message(message: &Message) -> Value {

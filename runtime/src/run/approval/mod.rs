@@ -18,6 +18,7 @@ pub use self::list::list_pending;
 use super::lifecycle;
 use super::log::{
     self, AsTurn, Asker, Awaited, Decision, Event, Journal, Payload, Spec, WakeReason, cell,
+    wake_names,
 };
 use super::messages::audit;
 use crate::base::clock::whole_ms;
@@ -212,7 +213,11 @@ pub(super) async fn record_decision(
         Asker::Policy if decision.approved => Ok(()),
         Asker::Inherited(_) if decision.approved => request_next_again(journal).boxed().await,
         Asker::Policy | Asker::Inherited(_) => lifecycle::fail(journal, decision.refusal()).await,
-        Asker::Effect | Asker::Node(_) => journal.wake_for("approval", WakeReason::Approval).await,
+        Asker::Effect | Asker::Node(_) => {
+            journal
+                .wake_for(wake_names::APPROVAL, WakeReason::Approval)
+                .await
+        }
     }
 }
 

@@ -9,14 +9,16 @@ use crate::app::{Class, Deployment};
 use crate::base::clock::Clock;
 use crate::cell::{CellId, View};
 use crate::metering::Budgets;
-use crate::run::log::{Head, Journal, Spec};
-use crate::run::{Runs, cell, log};
+use crate::run::live_text::Transcript;
+use crate::run::log::{Head, Spec};
+use crate::run::{Runs, ToolServices};
+use crate::sandbox::egress::Egress;
 use crate::telemetry::{Provenance, Span, SpanKind, Trace, Tracer};
 use crate::{Error, ErrorKind, Limit, Limits, Result, Timestamp};
 
 /// The run that an instance executes. [`Effects`](super::Effects) lends it out only for reading.
 pub struct RunContext {
-    pub runs: Arc<Runs>,
+    pub(in crate::run) runs: Arc<Runs>,
     pub run: CellId,
     pub spec: Spec,
     pub class: Arc<Class>,
@@ -98,17 +100,25 @@ impl RunContext {
         self.runs.actors.isolation().check(&self.actor())
     }
 
-    /// The run's input, as JSON. For an agent that is called as a tool it is the input of the
-    /// tree's root, which no model wrote.
-    pub async fn trusted_input(&self, journal: &Journal) -> Result<String> {
-        let cells = &self.runs.cells;
-        let input = if self.spec.depth == 0 {
-            log::input(journal.view()).await?
-        } else {
-            let root = cells.view(&cell(self.app(), &self.spec.root)?).await?;
-            log::input(&root).await?
-        };
-        input.text(cells, self.app()).await
+    /// What the run's tool calls can use. A call is a task of its own, and so keeps a clone.
+    pub fn tool_services(&self) -> &Arc<ToolServices> {
+        &self.runs.tools
+    }
+
+    /// The way out for the requests that the host makes on the run's behalf.
+    pub fn egress(&self) -> &Egress {
+        &self.runs.sandbox.egress
+    }
+
+    /// Begins the live text of one attempt at the effect numbered `effect`, which must have been
+    /// requested [with live text](super::EffectRequest::with_live_text).
+    pub fn start_live_text(&self, effect: u64, model: &str) -> Transcript {
+        let transcript = self
+            .runs
+            .live_text
+            .transcript(&self.run, self.clock().now());
+        transcript.start(effect, model);
+        transcript
     }
 
     /// Completes once the run is to stop and its guest has not been told.

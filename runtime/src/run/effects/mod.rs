@@ -5,13 +5,14 @@
 //!
 //! - [`Effects::begin`] replays the next effect, or opens it.
 //! - An [`OpenEffect`] holds the run's turn, and is completed, suspended or backed off. It gives
-//!   the turn up for work outside the run, and is a [`PendingEffect`] meanwhile.
+//!   the turn up for work outside the run, and is a [`PendingEffect`] meanwhile. `run_state.rs` has
+//!   all that it can read of the run's state, and write beside its result.
 //! - A [`set::EffectSet`] keeps several pieces of work open at once, and logs the order in which
 //!   they start and end.
 //! - [`RunContext`] is what they can all read about the run.
 //!
-//! The other modules here, and the agent and the flow driver, are users of that interface. A new
-//! kind of effect is a function like this one:
+//! The other modules here, and the agent and the flow executor, are users of that interface. A
+//! new kind of effect is a function like this one:
 //!
 //! ```text
 //! let effect = effects.begin(EffectRequest::new("kind", name, arguments)).await?;
@@ -32,6 +33,7 @@ mod lease;
 mod open;
 pub mod permission;
 pub mod post;
+mod run_state;
 mod scope;
 pub mod set;
 mod steps;

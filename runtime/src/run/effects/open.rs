@@ -6,13 +6,12 @@ use super::history::canonical_options;
 use super::{Answer, EffectResult, Effects, EndedSpan, Exit, RunContext};
 use crate::pools::holds;
 use crate::run::lifecycle;
-use crate::run::log::{Effect, EffectMetadata, Event, Journal, Outcome, Payload, Status};
+use crate::run::log::{
+    Effect, EffectMetadata, Event, Journal, Outcome, Payload, Status, wake_names,
+};
 use crate::run::scheduling::Abort;
 use crate::telemetry::SpanKind;
 use crate::{Error, Limit, Result, Timestamp};
-
-/// Is called in the turn that records an effect's result, whatever that result is.
-type OnRecord = fn(&RunContext, &mut Journal, &Effect);
 
 /// What the code asks for. The kind, the name and the arguments make the effect's id, so the host
 /// must never change those that it chooses.
@@ -22,7 +21,7 @@ pub struct EffectRequest<'a> {
     pub(super) arguments: &'a str,
     options: Option<&'a str>,
     has_span: bool,
-    on_record: Option<OnRecord>,
+    has_live_text: bool,
 }
 
 impl<'a> EffectRequest<'a> {
@@ -34,7 +33,7 @@ impl<'a> EffectRequest<'a> {
             arguments,
             options: None,
             has_span: false,
-            on_record: None,
+            has_live_text: false,
         }
     }
 
@@ -50,8 +49,9 @@ impl<'a> EffectRequest<'a> {
         self
     }
 
-    pub fn on_record(mut self, hook: OnRecord) -> Self {
-        self.on_record = Some(hook);
+    /// Says that the effect shows live text, which memory keeps until the result is durable.
+    pub fn with_live_text(mut self) -> Self {
+        self.has_live_text = true;
         self
     }
 }
@@ -65,7 +65,7 @@ pub struct PendingEffect {
     draws: Option<u64>,
     /// `None` if the effect has no span.
     span_started_at: Option<Timestamp>,
-    on_record: Option<OnRecord>,
+    has_live_text: bool,
 }
 
 impl PendingEffect {
@@ -75,7 +75,7 @@ impl PendingEffect {
             options: request.options.map(canonical_options),
             draws: None,
             span_started_at: request.has_span.then(|| context.clock().now()),
-            on_record: request.on_record,
+            has_live_text: request.has_live_text,
         }
     }
 
@@ -127,8 +127,13 @@ impl PendingEffect {
                 (name, json!({"torpor.effect": effect.id}))
             });
         }
-        if let Some(on_record) = self.on_record {
-            on_record(context, journal, &effect);
+        if self.has_live_text {
+            let live_text = &context.runs.live_text;
+            let transcript = live_text.transcript(&context.run, journal.now());
+            let number = effect.number;
+            journal
+                .turn()
+                .after_commit(move || transcript.recorded(number));
         }
         let metadata = EffectMetadata {
             options: self.options,
@@ -171,11 +176,11 @@ impl OpenEffect {
         self.pending.effect.number
     }
 
-    pub fn journal(&self) -> &Journal {
+    pub(super) fn journal(&self) -> &Journal {
         &self.journal
     }
 
-    pub fn journal_mut(&mut self) -> &mut Journal {
+    pub(super) fn journal_mut(&mut self) -> &mut Journal {
         &mut self.journal
     }
 
@@ -251,7 +256,11 @@ impl OpenEffect {
 
     fn next_attempt_at(&self) -> Option<Timestamp> {
         let open = self.journal.state().progress.open.as_ref()?;
-        if open.hurried { None } else { open.retry_at }
+        if open.skips_timers {
+            None
+        } else {
+            open.retry_at
+        }
     }
 
     /// Suspends the run until one of the things named in `on` wakes it, or `until` comes.
@@ -280,7 +289,7 @@ impl OpenEffect {
             && !holds::acquire(self.journal.turn(), pool, claim).await?
         {
             self = self
-                .suspend(effects, vec![format!("slot:{pool}")], None)
+                .suspend(effects, vec![wake_names::slot(pool)], None)
                 .await?;
         }
         Ok(self)

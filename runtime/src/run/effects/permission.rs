@@ -7,7 +7,7 @@ use crate::ErrorKind;
 use crate::base::text;
 use crate::pools::holds;
 use crate::run::approval::{self, Question};
-use crate::run::log::{Asker, EffectMetadata};
+use crate::run::log::{Asker, EffectMetadata, wake_names};
 
 const MAX_REASON_BYTES: usize = 1024;
 const MAX_SLOTS: usize = 64;
@@ -46,7 +46,7 @@ pub async fn ask_reviewer(
                 .await;
         }
         effect = effect
-            .suspend(effects, vec!["approval".into()], awaited.deadline)
+            .suspend(effects, vec![wake_names::APPROVAL.into()], awaited.deadline)
             .await?;
     }
 }

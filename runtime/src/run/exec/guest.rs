@@ -70,7 +70,7 @@ pub async fn trial_replay(
     let class = deployment.class(&state.spec.class)?;
     class.check_run(&state.spec.handler)?;
     let limits = class.limits().clone();
-    let _instance = runs.tool_instances.take(run.app()).await?;
+    let _instance = runs.tools.instances.take(run.app()).await?;
     let input = log::input(&runs.cells.view(run).await?).await?;
     let effects = Effects::new(runs, run, deployment, state, Arc::default(), None)?;
     let replay = call(runs, RunScope::new(effects), input);

@@ -2,7 +2,7 @@
 
 use crate::Result;
 use crate::cell::{Turn, View};
-use crate::run::log::{AsTurn, Child, Event, Journal, Outcome, WakeReason};
+use crate::run::log::{AsTurn, Child, Event, Journal, Outcome, WakeReason, wake_names};
 use crate::run::messages::{Mail, Watcher};
 use crate::store::keys::Table;
 use crate::store::{Scan, record};
@@ -58,7 +58,7 @@ pub async fn record_end(
     if child.is_some_and(|child| child.ended.is_some()) {
         return Ok(());
     }
-    let awaited = format!("run:{run}");
+    let awaited = wake_names::run(&run);
     journal.append(Event::ChildEnded { run, outcome }).await?;
     journal.wake_for(&awaited, WakeReason::Child).await
 }

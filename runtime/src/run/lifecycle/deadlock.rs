@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, VecDeque};
 use serde_json::json;
 
 use crate::run::Runs;
-use crate::run::log::{Head, Journal, cell, waits_only_on_runs};
+use crate::run::log::{Head, Journal, cell, waits_only_on_runs, wake_names};
 use crate::run::report::incidents;
 use crate::telemetry::{Incident, IncidentKind, Severity};
 use crate::{Result, pools};
@@ -52,7 +52,7 @@ pub async fn check(journal: &mut Journal) -> Result<()> {
     if !journal.take_due_deadlock_check() {
         return Ok(());
     }
-    let start = format!("run:{}", journal.spec().id);
+    let start = wake_names::run(&journal.spec().id);
     let graph = read_graph(journal.runs(), journal.app(), &start).await?;
     let cycle = shortest_cycle(keep_stuck(graph).await, &start);
     let Some(first) = cycle.first() else {
@@ -84,9 +84,10 @@ async fn read_graph(runs: &Runs, app: &str, start: &str) -> Result<Graph> {
         let Entry::Vacant(entry) = seen.entry(waiter) else {
             continue;
         };
-        let blockers = match entry.key().strip_prefix("slot:") {
+        let name = entry.key();
+        let blockers = match wake_names::pool_of(name) {
             Some(pool) => blockers_of_pool(runs, app, pool).await?,
-            None => blockers_of_run(runs, app, entry.key().trim_start_matches("run:")).await?,
+            None => blockers_of_run(runs, app, wake_names::run_of(name).unwrap_or(name)).await?,
         };
         if let Some(blockers) = &blockers {
             queue.extend(blockers.names.iter().cloned());
@@ -108,7 +109,7 @@ async fn blockers_of_pool(runs: &Runs, app: &str, pool: &str) -> Result<Option<B
     }
     let names: Option<Vec<_>> = holders
         .into_iter()
-        .map(|run| Some(format!("run:{}", run?)))
+        .map(|run| Some(wake_names::run(&run?)))
         .collect();
     Ok(names.map(Blockers::any))
 }
@@ -122,7 +123,7 @@ async fn blockers_of_run(runs: &Runs, app: &str, run: &str) -> Result<Option<Blo
     Ok(match state.outcome {
         Some(outcome) => {
             let next = outcome.continued_as;
-            next.map(|next| Blockers::any(vec![format!("run:{next}")]))
+            next.map(|next| Blockers::any(vec![wake_names::run(&next)]))
         }
         None if !needs.is_empty() => Some(Blockers {
             names: needs,

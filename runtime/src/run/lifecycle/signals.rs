@@ -1,7 +1,7 @@
 //! Signals. Each is an entry of the log, and stays buffered until a wait consumes it.
 
 use crate::cell::Turn;
-use crate::run::log::{self, AsTurn, Event, Journal, Payload, State, WakeReason};
+use crate::run::log::{self, AsTurn, Event, Journal, Payload, State, WakeReason, wake_names};
 use crate::run::messages::Mail;
 use crate::store::Scan;
 use crate::store::keys::{self, Table};
@@ -27,7 +27,7 @@ pub async fn buffer(
     name: String,
     payload: Payload,
 ) -> Result<()> {
-    let awaited = format!("signal:{name}");
+    let awaited = wake_names::signal(&name);
     journal.append(Event::Signal { name, payload }).await?;
     journal.wake_for(&awaited, WakeReason::Signal).await
 }

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::event::Event;
 use super::state::State;
 use super::status::{RunOutcome, Status};
+use super::wake_names;
 use crate::cell::{Turn, View};
 use crate::store::keys::Table;
 use crate::store::record::{self, Record};
@@ -137,6 +138,6 @@ impl Head {
 
 /// Whether a run that waits for `awaited` can be woken only by other runs.
 pub fn waits_only_on_runs(awaited: &[String]) -> bool {
-    let needs_a_run = |what: &String| what.starts_with("run:") || what.starts_with("slot:");
+    let needs_a_run = |what: &String| wake_names::depends_on_a_run(what);
     !awaited.is_empty() && awaited.iter().all(needs_a_run)
 }

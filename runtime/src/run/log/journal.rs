@@ -16,6 +16,7 @@ use super::spec::Spec;
 use super::state::State;
 use super::status::Status;
 use super::tables::{self, Unfinished};
+use super::wake_names;
 use crate::blobs::references;
 use crate::cell::{CellId, Durable, Turn, Work};
 use crate::run::runs::{QueuePlace, Runs};
@@ -243,10 +244,14 @@ impl<T: AsTurn> Journal<T> {
         tables::update(turn, &self.head.state, event).await
     }
 
-    /// Makes the run ready if it waits for `what`. Further wake-ups find it ready, and add nothing.
+    /// Makes the run ready if it waits for `what`, which is one of the [`wake_names`]. Further
+    /// wake-ups find it ready, and add nothing.
     pub async fn wake_for(&mut self, what: &str, by: WakeReason) -> Result<()> {
         let awaited = &self.state().waiting_on;
-        if awaited.iter().any(|one| one == what || one == "*") {
+        if awaited
+            .iter()
+            .any(|one| one == what || one == wake_names::ANY)
+        {
             self.append(Event::Woken { by }).await?;
         }
         Ok(())

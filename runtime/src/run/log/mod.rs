@@ -17,6 +17,7 @@ mod spec;
 mod state;
 mod status;
 mod tables;
+pub mod wake_names;
 mod working_time;
 
 pub use self::approvals::{Asker, Awaited, Decision};

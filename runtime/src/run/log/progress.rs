@@ -41,7 +41,7 @@ pub struct BegunEffect {
     pub failures: u32,
     pub retry_at: Option<Timestamp>,
     /// Whether an operator has cut the effect's back-off or sleep short.
-    pub hurried: bool,
+    pub skips_timers: bool,
 }
 
 impl Progress {

@@ -128,7 +128,7 @@ impl State {
             }
             Event::Woken { by } => {
                 if let Some(open) = &mut self.progress.open {
-                    open.hurried |= *by == WakeReason::Operator;
+                    open.skips_timers |= *by == WakeReason::Operator;
                 }
                 self.make_ready();
             }
@@ -235,7 +235,7 @@ impl State {
             since: self.last_at,
             failures,
             retry_at,
-            hurried: false,
+            skips_timers: false,
         });
     }
 

@@ -4,7 +4,7 @@
 pub mod causes;
 pub mod incidents;
 pub(super) mod scores;
-pub mod tool_calls;
+pub(super) mod tool_calls;
 
 use serde_json::{Value, json};
 

@@ -1,6 +1,6 @@
 //! What a run spends: the charges for its calls, and the limits that a root keeps for its tree.
 
-pub mod charges;
+pub(super) mod charges;
 mod tree;
 
 pub use self::tree::{CountSpawn, ReserveInTree, count_spawn, reserve_in_tree};

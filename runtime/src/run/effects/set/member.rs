@@ -5,9 +5,9 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use crate::run::effects::RunContext;
 use crate::run::effects::waits::Condition;
-use crate::run::log::{Decision, Journal};
+use crate::run::effects::{OpenEffect, RunContext};
+use crate::run::log::Decision;
 use crate::{Error, Result};
 
 /// One piece of work in an `EffectSet`.
@@ -31,11 +31,11 @@ pub trait Member: Send + Sync {
     fn task(&self, context: &RunContext) -> Option<BoxFuture<'static, Result<String>>>;
 
     /// Returns the entry that records what has happened to this member, whose index is `index`.
-    /// What it writes to `journal` is committed with that entry. A replay does not call this.
+    /// What it writes through `effect` is committed with that entry. A replay does not call this.
     fn entry_for(
         &self,
         context: &RunContext,
-        journal: &mut Journal,
+        effect: &mut OpenEffect,
         index: usize,
         occurrence: Occurrence,
     ) -> impl Future<Output = Result<Self::Entry>> + Send;

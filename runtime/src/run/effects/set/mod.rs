@@ -18,7 +18,7 @@ use crate::base::{numbers, text};
 use crate::cell::View;
 use crate::pools::holds;
 use crate::run::approval::{self, Question};
-use crate::run::log::{Asker, Decision, EffectMetadata, Head, Journal};
+use crate::run::log::{Asker, Decision, EffectMetadata, Head, Journal, wake_names};
 use crate::{Error, ErrorKind, Result, Timestamp};
 
 /// Further members stay queued while this many tasks run.
@@ -215,14 +215,13 @@ impl<M: Member> EffectSet<M> {
             Next::Member(index, occurrence, metadata) => (index, occurrence, metadata),
         };
         let (member, _) = &self.members[index];
-        let journal = effect.journal_mut();
         let entry = member
-            .entry_for(effects.context(), journal, index, occurrence)
+            .entry_for(effects.context(), &mut effect, index, occurrence)
             .await?;
         let has_started = matches!(entry.change(), SetChange::Started(_));
         let has_ended = matches!(entry.change(), SetChange::Ended(_));
         if has_ended && let Some(pool) = member.pool() {
-            holds::release(journal.turn(), pool, member.key()).await?;
+            holds::release(effect.journal_mut().turn(), pool, member.key()).await?;
         }
         let answer = effect
             .complete_with(effects, text::to_json(entry), metadata)
@@ -251,7 +250,7 @@ impl<M: Member> EffectSet<M> {
                 };
                 return Ok(Some(Next::Decision(open.name.clone(), decision, metadata)));
             }
-            wake_ups.on.push("approval".into());
+            wake_ups.on.push(wake_names::APPROVAL.into());
         }
         for index in 0..self.members.len() {
             let (member, stage) = &self.members[index];
@@ -266,7 +265,7 @@ impl<M: Member> EffectSet<M> {
                     if let Some(pool) = member.pool()
                         && !holds::acquire(journal.turn(), pool, member.key()).await?
                     {
-                        wake_ups.on.push(format!("slot:{pool}"));
+                        wake_ups.on.push(wake_names::slot(pool));
                         continue;
                     }
                     Occurrence::Starting

@@ -9,7 +9,7 @@ use serde_json::json;
 use crate::base::text;
 use crate::run::effects::RunContext;
 use crate::run::lifecycle::children;
-use crate::run::log::{Child, EffectMetadata, Event, Journal};
+use crate::run::log::{Child, EffectMetadata, Event, Journal, wake_names};
 use crate::run::{cell, log};
 use crate::store::keys::{self, Table};
 use crate::store::{Scan, record};
@@ -33,8 +33,8 @@ pub enum Condition {
     Messages(usize),
 }
 
-/// One pass over the conditions of a wait.
-pub(super) struct Evaluation<'a> {
+/// One check of all the conditions of a wait.
+pub(super) struct WaitCheck<'a> {
     pub context: &'a RunContext,
     pub journal: &'a Journal,
     pub now: Timestamp,
@@ -43,7 +43,7 @@ pub(super) struct Evaluation<'a> {
     /// What happens after this time does not count.
     pub cutoff: Timestamp,
     /// Whether an operator has cut the wait's timers short.
-    pub is_hurried: bool,
+    pub skips_timers: bool,
     /// For each name, the entry of the last signal that an earlier condition has matched.
     pub matched_signals: HashMap<String, u64>,
 }
@@ -74,9 +74,9 @@ impl Condition {
     /// so it must never change.
     pub(super) fn wake_name(&self) -> Option<String> {
         match self {
-            Self::Signal(name) => Some(format!("signal:{name}")),
-            Self::Run(id) => Some(format!("run:{id}")),
-            Self::Messages(_) => Some("messages".into()),
+            Self::Signal(name) => Some(wake_names::signal(name)),
+            Self::Run(id) => Some(wake_names::run(id)),
+            Self::Messages(_) => Some(wake_names::MESSAGES.into()),
             Self::SleepMs(_) | Self::UntilMs(_) => None,
         }
     }
@@ -103,11 +103,11 @@ impl Condition {
     }
 
     /// Since when the condition holds. The caller ignores a time after the cutoff.
-    pub(super) async fn evaluate(&self, pass: &mut Evaluation<'_>) -> Result<Option<Met>> {
+    pub(super) async fn evaluate(&self, check: &mut WaitCheck<'_>) -> Result<Option<Met>> {
         match self {
-            Self::Signal(name) => next_signal(pass, name).await,
+            Self::Signal(name) => next_signal(check, name).await,
             Self::Run(id) => {
-                let child: Option<Child> = pass
+                let child: Option<Child> = check
                     .journal
                     .view()
                     .record(Table::Children, id.as_bytes())
@@ -118,15 +118,15 @@ impl Condition {
                     value: MetValue::Entry(seq),
                 }))
             }
-            Self::SleepMs(_) | Self::UntilMs(_) => Ok(self.due(pass.since).map(|due| Met {
-                at: if pass.is_hurried {
-                    due.min(pass.cutoff)
+            Self::SleepMs(_) | Self::UntilMs(_) => Ok(self.due(check.since).map(|due| Met {
+                at: if check.skips_timers {
+                    due.min(check.cutoff)
                 } else {
                     due
                 },
                 value: MetValue::Null,
             })),
-            Self::Messages(max) => next_messages(pass, *max).await,
+            Self::Messages(max) => next_messages(check, *max).await,
         }
     }
 }
@@ -144,31 +144,31 @@ async fn watch_run(context: &RunContext, journal: &mut Journal, id: &str) -> Res
 }
 
 /// The first buffered signal with that name that no earlier condition has matched.
-async fn next_signal(pass: &mut Evaluation<'_>, name: &str) -> Result<Option<Met>> {
-    let after = pass.matched_signals.get(name).copied().unwrap_or(0);
+async fn next_signal(check: &mut WaitCheck<'_>, name: &str) -> Result<Option<Met>> {
+    let after = check.matched_signals.get(name).copied().unwrap_or(0);
     let prefix = keys::names(&[name]);
     let scan = Scan::prefix(&prefix).after(&keys::numbered(&prefix, after));
-    let Some((key, at)) = pass.journal.view().first(Table::Signals, scan).await? else {
+    let Some((key, at)) = check.journal.view().first(Table::Signals, scan).await? else {
         return Ok(None);
     };
     let seq = keys::number_of(&key)?;
-    pass.matched_signals.insert(name.into(), seq);
+    check.matched_signals.insert(name.into(), seq);
     Ok(Some(Met {
         at: record::decode(&at)?,
         value: MetValue::Entry(seq),
     }))
 }
 
-async fn next_messages(pass: &Evaluation<'_>, max: usize) -> Result<Option<Met>> {
-    let context = pass.context;
+async fn next_messages(check: &WaitCheck<'_>, max: usize) -> Result<Option<Met>> {
+    let context = check.context;
     let view = context.runs.cells.view(&context.actor()).await?;
     let max_bytes = context.limits().get(Limit::MessageSize) as usize;
-    let messages = actor::peek(&view, pass.now, max.clamp(1, MAX_MESSAGES), max_bytes).await?;
+    let messages = actor::peek(&view, check.now, max.clamp(1, MAX_MESSAGES), max_bytes).await?;
     if messages.is_empty() {
         return Ok(None);
     }
     Ok(Some(Met {
-        at: pass.cutoff,
+        at: check.cutoff,
         value: MetValue::Messages(messages),
     }))
 }

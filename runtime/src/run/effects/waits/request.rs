@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::condition::{Condition, Evaluation, Met};
+use super::condition::{Condition, Met, WaitCheck};
 use crate::base::text;
 use crate::run::effects::{Answer, RunContext};
 use crate::run::lifecycle::deadlock::MAX_NEEDS;
-use crate::run::log::{EffectMetadata, Journal};
+use crate::run::log::{EffectMetadata, Journal, wake_names};
 use crate::{Error, ErrorKind, Limit, Limits, Result, Timestamp};
 
 const MAX_CONDITIONS: usize = 100_000;
@@ -55,7 +55,7 @@ impl Wait {
         limits.check(Limit::MessageSize, request.len(), "the wait")?;
         let wait: Self = text::options(request)?;
         if wait.conditions.is_empty() && !wait.all && wait.timeout_ms.is_none() {
-            return Err(refused("any of nothing would never end"));
+            return Err(refused("give at least one condition, or a time-out"));
         }
         if wait.conditions.len() > MAX_CONDITIONS {
             return Err(refused(&format!("it can have {MAX_CONDITIONS} conditions")));
@@ -120,19 +120,19 @@ impl Wait {
         let since = open.map_or(now, |open| open.since);
         let deadline = self.timeout_ms.map(|ms| since + Duration::from_millis(ms));
         let cutoff = deadline.map_or(now, |deadline| deadline.min(now));
-        let mut pass = Evaluation {
+        let mut check = WaitCheck {
             context,
             journal,
             now,
             since,
             cutoff,
-            is_hurried: open.is_some_and(|open| open.hurried),
+            skips_timers: open.is_some_and(|open| open.skips_timers),
             matched_signals: HashMap::new(),
         };
         let mut met = Vec::new();
         let mut unmet = Vec::new();
         for (index, condition) in self.conditions.iter().enumerate() {
-            match condition.evaluate(&mut pass).await? {
+            match condition.evaluate(&mut check).await? {
                 Some(found) if found.at <= cutoff => met.push((index, found)),
                 _ => unmet.push(condition),
             }
@@ -172,13 +172,13 @@ impl Wait {
         };
         let mut needs = Vec::new();
         if self.all && on.len() > 1 {
-            let runs = on.iter().filter(|name| name.starts_with("run:"));
+            let runs = on.iter().filter(|name| wake_names::run_of(name).is_some());
             needs.extend(runs.take(MAX_NEEDS).cloned());
             // Any one of the events will do. Choosing at random makes the number of wake-ups
             // logarithmic, in whatever order the events arrive.
             on = vec![on.swap_remove(fastrand::usize(..on.len()))];
         } else if on.len() > MAX_WAKE_NAMES {
-            on = vec!["*".into()];
+            on = vec![wake_names::ANY.into()];
         }
         WaitStatus::Blocked {
             on,

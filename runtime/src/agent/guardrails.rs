@@ -1,5 +1,5 @@
-//! The checks on every tool call that a model chose: the run's limits, the tool's schema, the
-//! class's rules, and a reviewer's approval.
+//! Guardrails: the checks on every tool call that a model chose. They are the run's limits, the
+//! tool's schema, the class's rules, and a reviewer's approval.
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -10,17 +10,15 @@ use super::payment::spend;
 use crate::base::{numbers, text};
 use crate::manifest::{ToolKind, Verdict, evaluate_rules};
 use crate::metering::{Amounts, Unit, Usage};
-use crate::run::report::incidents;
-use crate::run::spending::charges::{self, OpenCall};
 use crate::run::{
     Answer, Decision, EffectRequest, EffectResult, Effects, Evaluation, EvaluationPoint,
-    GovernorMessage, Journal, Question, RunContext, ask_reviewer, result_of,
+    OpenEffect, Question, RunContext, ask_reviewer, result_of,
 };
 use crate::telemetry::{Incident, IncidentKind, Severity};
 use crate::{Limit, Result};
 
 /// A tool call that has passed the rules.
-pub struct AdmittedCall {
+pub struct CheckedCall {
     /// The call's idempotency key: the same whenever this call is tried, and unique to it.
     pub key: String,
     /// As the rules saw them.
@@ -28,10 +26,11 @@ pub struct AdmittedCall {
     pub tool: OfferedTool,
 }
 
-pub enum Admission {
-    Allowed(AdmittedCall),
+/// What the checks say of a tool call.
+pub enum ToolCallVerdict {
+    Allowed(CheckedCall),
     /// The call may be made once a reviewer has approved it.
-    NeedsApproval(AdmittedCall, Question),
+    NeedsApproval(CheckedCall, Question),
     /// With the reason to give the model.
     Denied(String),
 }
@@ -45,27 +44,27 @@ struct ToolDecision {
 }
 
 /// Counts a call against the run's limits, and checks it against its schema and the rules.
-pub async fn admit_tool_call(
+pub async fn check_tool_call(
     effects: &mut Effects,
     call: &ToolCall,
     offered: &[OfferedTool],
-) -> EffectResult<Admission> {
+) -> EffectResult<ToolCallVerdict> {
     let tool = offered.iter().find(|tool| tool.name == call.name);
     let decision: ToolDecision = result_of(decide(effects, call, tool, offered).await)?;
     let tool = match tool {
         Some(tool) if decision.verdict != Verdict::Deny => tool,
-        _ => return Ok(Admission::Denied(decision.reason)),
+        _ => return Ok(ToolCallVerdict::Denied(decision.reason)),
     };
     // The arguments are written afresh, so that a member that is given twice cannot show the rules
     // one value and the tool another.
     let arguments = call.parsed_or_empty();
-    let admitted = AdmittedCall {
+    let checked = CheckedCall {
         key: decision.key,
         arguments: numbers::to_string(&arguments),
         tool: tool.clone(),
     };
     if decision.verdict != Verdict::RequireApproval {
-        return Ok(Admission::Allowed(admitted));
+        return Ok(ToolCallVerdict::Allowed(checked));
     }
     let question = Question {
         kind: "tool".into(),
@@ -73,19 +72,19 @@ pub async fn admit_tool_call(
         subject: numbers::to_string(&json!({"tool": tool.name, "arguments": arguments})),
         timeout: None,
     };
-    Ok(Admission::NeedsApproval(admitted, question))
+    Ok(ToolCallVerdict::NeedsApproval(checked, question))
 }
 
-/// Like [`admit_tool_call`], but also waits for any reviewer. The inner error is for the model.
-pub async fn admit_and_ask(
+/// Like [`check_tool_call`], but also waits for any reviewer. The inner error is for the model.
+pub async fn check_and_ask(
     effects: &mut Effects,
     call: &ToolCall,
     offered: &[OfferedTool],
-) -> EffectResult<Result<AdmittedCall, String>> {
-    let (admitted, question) = match admit_tool_call(effects, call, offered).await? {
-        Admission::Allowed(admitted) => return Ok(Ok(admitted)),
-        Admission::Denied(reason) => return Ok(Err(reason)),
-        Admission::NeedsApproval(admitted, question) => (admitted, question),
+) -> EffectResult<Result<CheckedCall, String>> {
+    let (checked, question) = match check_tool_call(effects, call, offered).await? {
+        ToolCallVerdict::Allowed(checked) => return Ok(Ok(checked)),
+        ToolCallVerdict::Denied(reason) => return Ok(Err(reason)),
+        ToolCallVerdict::NeedsApproval(checked, question) => (checked, question),
     };
     let Question {
         kind,
@@ -95,7 +94,7 @@ pub async fn admit_and_ask(
     } = &question;
     let decision: Decision = result_of(ask_reviewer(effects, kind, reason, subject, None).await)?;
     if decision.approved {
-        return Ok(Ok(admitted));
+        return Ok(Ok(checked));
     }
     let rejection = format!("a reviewer rejected this call. {}", decision.comment);
     Ok(Err(rejection.trim_end().into()))
@@ -113,12 +112,12 @@ async fn decide(
         .begin(EffectRequest::new("tool-claim", &call.name, &arguments))
         .await?;
     let context = effects.context();
-    if let Some((limit, allowed)) = reached_limit(context, effect.journal(), tool) {
+    if let Some((limit, allowed)) = reached_limit(context, &effect, tool) {
         let error = context.over_limit(limit, allowed, "the run");
         return Err(effect.stop_at_limit(effects, limit, error).await);
     }
     let (verdict, reason) = match tool {
-        Some(tool) => evaluate(context, effect.journal(), call, tool).await?,
+        Some(tool) => evaluate(context, &effect, call, tool).await?,
         None => {
             let known = text::choices(offered.iter().map(|tool| &tool.name));
             let reason = format!(
@@ -142,8 +141,7 @@ async fn decide(
             return effect.complete(effects, Err(refusal)).await;
         }
     } else {
-        let open_call = OpenCall::unreserved(effect.journal(), effect.number(), source)?;
-        charges::charge(effect.journal_mut(), open_call, one_call).await?;
+        effect.charge_unreserved(source, one_call).await?;
     }
 
     let decision = ToolDecision {
@@ -151,18 +149,18 @@ async fn decide(
         verdict,
         reason,
     };
-    report(effects.context(), effect.journal_mut(), call, &decision).await?;
+    report(effects.context(), &mut effect, call, &decision).await?;
     effect.complete(effects, text::to_json(decision)).await
 }
 
 /// The limit of the run's own that this call would go over, and its value.
 fn reached_limit(
     context: &RunContext,
-    journal: &Journal,
+    effect: &OpenEffect,
     tool: Option<&OfferedTool>,
 ) -> Option<(Limit, u64)> {
     let spec = &context.spec;
-    if journal.state().usage.tool_calls >= spec.budget.max_tool_calls {
+    if effect.usage().tool_calls >= spec.budget.max_tool_calls {
         return Some((Limit::MaxToolCalls, spec.budget.max_tool_calls));
     }
     let inherited_depth = spec
@@ -185,7 +183,7 @@ fn shares_a_limit_on_calls(context: &RunContext) -> bool {
 /// The verdict of the tool's schema and the class's rules, with its reason.
 async fn evaluate(
     context: &RunContext,
-    journal: &Journal,
+    effect: &OpenEffect,
     call: &ToolCall,
     tool: &OfferedTool,
 ) -> Result<(Verdict, String)> {
@@ -200,7 +198,7 @@ async fn evaluate(
         return Ok((Verdict::Allow, String::new()));
     }
 
-    let input = match numbers::parse::<Value>(&context.trusted_input(journal).await?) {
+    let input = match numbers::parse::<Value>(&effect.trusted_input(context).await?) {
         Ok(Value::Null) | Err(_) => json!({}),
         Ok(input) => input,
     };
@@ -220,7 +218,7 @@ async fn evaluate(
             "handler": spec.handler,
             "depth": spec.depth,
             "input": input,
-            "usage": journal.state().usage,
+            "usage": effect.usage(),
             "principal": spec.provenance.principal,
         },
     });
@@ -237,7 +235,7 @@ async fn evaluate(
 /// Sends the decision to the governor, and raises an incident for a denial.
 async fn report(
     context: &RunContext,
-    journal: &mut Journal,
+    effect: &mut OpenEffect,
     call: &ToolCall,
     decision: &ToolDecision,
 ) -> Result<()> {
@@ -253,7 +251,7 @@ async fn report(
     if *verdict == Verdict::Deny {
         let kind = IncidentKind::PolicyViolation;
         let incident = Incident::new(kind, Severity::Warning, reason, details.clone());
-        incidents::raise(journal, key, incident).await?;
+        effect.raise_incident(key, incident).await?;
     }
     let spec = &context.spec;
     let evaluation = Evaluation {
@@ -268,9 +266,7 @@ async fn report(
         verdict: *verdict,
         reason: (!reason.is_empty()).then(|| text::excerpt(reason, 1024)),
         context: details,
-        at: journal.now(),
+        at: effect.now(),
     };
-    let tool_calls = journal.state().usage.tool_calls;
-    let message = GovernorMessage::Evaluated(evaluation.into(), tool_calls);
-    message.post(journal.turn()).await
+    effect.report_evaluation(evaluation).await
 }
