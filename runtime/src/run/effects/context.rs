@@ -106,7 +106,7 @@ impl RunContext {
     }
 
     /// The way out for the requests that the host makes on the run's behalf.
-    pub fn egress(&self) -> &Egress {
+    pub fn egress(&self) -> &Arc<Egress> {
         &self.runs.sandbox.egress
     }
 
