@@ -36,13 +36,12 @@ async fn call_cycle_fails_at_once_and_leaves_both_actors_usable() {
 async fn cycle_of_two_independent_turns_fails_exactly_one() {
     let (mock, bundle) = holding_mock("").await;
     let runtime = start_with(builder(), bundle).await;
-    let [a, b] = [("a", "b"), ("b", "a")].map(|(from, to)| {
-        spawn_call(
-            runtime.probe("peer", from),
-            "relay",
-            json!({"path": [to], "pause": mock.url}),
-        )
-    });
+    let relay = |from: &str, to: &str| {
+        let arguments = json!({"path": [to], "pause": mock.url});
+        spawn_call(runtime.probe("peer", from), "relay", arguments)
+    };
+    let a = relay("a", "b");
+    let b = relay("b", "a");
     mock.wait_for(2).await;
     mock.release();
     let failures: Vec<_> = [a.await.unwrap(), b.await.unwrap()]

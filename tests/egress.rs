@@ -37,8 +37,9 @@ async fn only_the_allowed_port_sees_a_connection() {
 #[tokio::test]
 async fn public_name_that_resolves_to_loopback_is_refused_but_localhost_is_not() {
     let mock = Mock::echo().await;
-    let [wildcard, named, local] = ["*.example.test", "api.example.test", "localhost"]
-        .map(|host| format!("http://{host}:{}", mock.port));
+    let wildcard = format!("http://*.example.test:{}", mock.port);
+    let named = format!("http://api.example.test:{}", mock.port);
+    let local = format!("http://localhost:{}", mock.port);
     let builder = builder().resolve("api.example.test", [127, 0, 0, 1].into());
     let runtime = start_with(builder, probe(&allowing(&[&wildcard, &named, &local]))).await;
     let hazard = runtime.probe("hazard", "a");

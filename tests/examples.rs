@@ -27,7 +27,8 @@ async fn counter_counts_each_postponed_increment_at_its_own_time() {
 #[tokio::test]
 async fn session_expires_when_idle_and_its_user_hears_of_it() {
     let runtime = example(builder().var("idle_seconds", "60"), "sessions").await;
-    let [used, idle] = ["used", "idle"].map(|name| runtime.actor("sessions", "session", name));
+    let used = runtime.actor("sessions", "session", "used");
+    let idle = runtime.actor("sessions", "session", "idle");
     let user = runtime.actor("sessions", "user", "u");
     for session in [&used, &idle] {
         session.ok("open", json!({"user": "u"})).await;

@@ -89,8 +89,9 @@ async fn tls_is_used_and_verified_as_the_url_says() {
             .contains("TLS")
     );
 
-    let [own, other] =
-        [(); 2].map(|()| rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap());
+    let certificate = || rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
+    let own = certificate();
+    let other = certificate();
     let data = cluster.database.data();
     for (name, text) in [
         ("server.crt", own.cert.pem()),

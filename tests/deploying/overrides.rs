@@ -35,8 +35,10 @@ async fn stop(mut server: Server) {
 async fn app_option_deploys_only_a_bundle_that_has_changed_since_it_last_gave_one() {
     let dir = tempfile::tempdir().unwrap();
     let data = dir.path().join("data");
-    let [first, second, third] = ["1", "2", "3"]
-        .map(|number| shop_pack(dir.path(), number, &format!("# version {number}"), &[]));
+    let pack = |number: &str| shop_pack(dir.path(), number, &format!("# version {number}"), &[]);
+    let first = pack("1");
+    let second = pack("2");
+    let third = pack("3");
     let version = async |server: &Server| server.get("shop").await.1["version"].clone();
 
     let server = Server::start(&data, &["--app", &first]);

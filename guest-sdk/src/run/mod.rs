@@ -23,7 +23,8 @@ use crate::{Actor, Error, Result, Scope, json};
 ///
 /// After a crash or a long wait the handler starts again from its first line, and each effect that
 /// was recorded returns its result at once. So outside its steps the handler must be deterministic.
-/// `SystemTime`, `uuid`, `fastrand` and the order of a `HashMap` are.
+/// It may use `SystemTime`, `uuid` and `fastrand`, and iterate over a `HashMap`: those give the
+/// same results in every replay.
 pub struct Run(Scope);
 
 impl std::ops::Deref for Run {

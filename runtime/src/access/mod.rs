@@ -6,7 +6,7 @@ mod stored_roles;
 mod token_watch;
 mod tokens;
 
-pub use self::principal::{Principal, Scope};
+pub use self::principal::{GrantScope, Principal};
 pub use self::roles::{Capability, Grant, Role};
 pub use self::stored_roles::RoleDefinition;
 pub use self::tokens::{NewToken, TokenInfo, Tokens};

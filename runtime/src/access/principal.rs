@@ -33,7 +33,7 @@ pub struct Permit {
 
 /// What a request is about. A part that is `None` means all classes, actors, handlers or owners.
 #[derive(Clone, Default)]
-pub struct Scope {
+pub struct GrantScope {
     pub class: Option<String>,
     pub actor: Option<String>,
     pub handler: Option<String>,
@@ -41,7 +41,7 @@ pub struct Scope {
     pub run_owner: Option<String>,
 }
 
-impl Scope {
+impl GrantScope {
     pub fn actor(class: &str, name: &str) -> Self {
         Self {
             class: Some(class.into()),
@@ -86,7 +86,7 @@ impl Scope {
 }
 
 impl Permit {
-    fn allows(&self, holder: &str, capability: Capability, scope: &Scope) -> bool {
+    fn allows(&self, holder: &str, capability: Capability, scope: &GrantScope) -> bool {
         let covers = |granted: &Option<String>, wanted: &Option<String>| {
             granted.is_none() || granted == wanted
         };
@@ -115,7 +115,7 @@ impl Principal {
     }
 
     /// Whether it has the capability for all of `scope`.
-    pub fn may(&self, capability: Capability, scope: &Scope) -> bool {
+    pub fn may(&self, capability: Capability, scope: &GrantScope) -> bool {
         self.has_permit(|permit| permit.allows(&self.name, capability, scope))
     }
 
@@ -128,7 +128,7 @@ impl Principal {
     pub fn may_on_some_actor(&self, capability: Capability, class: &str, handler: &str) -> bool {
         self.has_permit(|permit| {
             let granted_actor = permit.grant.actor.as_deref().unwrap_or_default();
-            let scope = Scope::handler(class, granted_actor, handler);
+            let scope = GrantScope::handler(class, granted_actor, handler);
             permit.allows(&self.name, capability, &scope)
         })
     }

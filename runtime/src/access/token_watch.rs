@@ -10,7 +10,7 @@ use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Tokens;
-use super::principal::{Principal, Scope};
+use super::principal::{GrantScope, Principal};
 use super::roles::Capability;
 use crate::actor::Revocation;
 use crate::base::clock::Clock;
@@ -38,7 +38,7 @@ fn token_ended() -> Error {
         .error("the token behind this access has expired or was revoked; get a new token or ticket")
 }
 
-fn check(holder: Option<&Principal>, capability: Capability, scope: &Scope) -> Result<()> {
+fn check(holder: Option<&Principal>, capability: Capability, scope: &GrantScope) -> Result<()> {
     if holder.ok_or_else(token_ended)?.may(capability, scope) {
         return Ok(());
     }
@@ -78,7 +78,7 @@ impl TokenWatch {
     }
 
     /// Waits until the token no longer has the capability, and returns the error that says so.
-    async fn lost(self: Arc<Self>, capability: Capability, scope: Scope) -> Error {
+    async fn lost(self: Arc<Self>, capability: Capability, scope: GrantScope) -> Error {
         let mut changes = self.holder.subscribe();
         loop {
             let checked = check(changes.borrow_and_update().as_deref(), capability, &scope);
@@ -98,7 +98,7 @@ impl Tokens {
         app: &str,
         token_id: &str,
         capability: Capability,
-        scope: Scope,
+        scope: GrantScope,
     ) -> Result<Revocation> {
         let watch = self.watch_token(app, token_id).await?;
         check(watch.holder.borrow().as_deref(), capability, &scope)?;

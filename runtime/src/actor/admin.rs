@@ -161,15 +161,15 @@ impl Actors {
         })
     }
 
-    /// Deletes the turn's actor. `had_ties` says that it had runs or followed topics, in which case
-    /// it existed even if it is not in the index.
+    /// Deletes the turn's actor. `had_blockers` says that it had runs or followed topics, in which
+    /// case it existed even if it is not in the index.
     ///
     /// Messages that it has sent to others without a delay are still delivered. The sequence
     /// numbers that deduplicate its mail are kept.
-    pub async fn delete(&self, mut turn: Turn, had_ties: bool, by: &str) -> Result<()> {
+    pub async fn delete(&self, mut turn: Turn, had_blockers: bool, by: &str) -> Result<()> {
         let actor = &turn.id().clone();
         let key = index::key(actor);
-        if !had_ties
+        if !had_blockers
             && turn
                 .indexed::<Timestamp>(Index::Actors, &key)
                 .await?

@@ -3,14 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures_util::FutureExt;
 use serde::{Deserialize, Serialize};
 
+use super::call_graph::{self, CallEdge};
 use super::chains::Chain;
 use super::lookup::class_of;
 use super::turn::{Cause, Event};
-use super::waits::{self, Wait};
 use super::{ActorTurn, Actors, MAX_CALL_DEPTH, fingerprint, index, key_reused};
 use crate::app::Deployment;
 use crate::base::shares::Permit;
@@ -137,7 +136,7 @@ impl Actors {
         let max_waiting = limits.get(Limit::WaitingCalls);
         let Some(in_actor) = self.cells.cell(actor).join_queue(max_waiting) else {
             let what = format_args!("the calls waiting on {actor}");
-            return Err(limits.passed(ErrorKind::Overloaded, Limit::WaitingCalls, what));
+            return Err(limits.exceeded_as(ErrorKind::Overloaded, Limit::WaitingCalls, what));
         };
         Ok(QueueGuard {
             _in_actor: in_actor,
@@ -179,18 +178,18 @@ impl Actors {
     }
 
     /// Records that `caller` is blocked on `callee`. Fails if that would close a cycle.
-    async fn begin_wait(&self, caller: &CellId, callee: &CellId) -> Result<Wait> {
-        // A wait for a call on another node stays recorded here until the reply arrives, a moment
-        // after the call has ended. So in a cluster an apparent cycle may dissolve.
+    async fn add_call_edge(&self, caller: &CellId, callee: &CellId) -> Result<CallEdge> {
+        // The edge of a call to another node stays here until the reply arrives, a moment after the
+        // call has ended. So in a cluster an apparent cycle may dissolve.
         if self.cells.peers.get().is_some() {
             for _ in 0..CYCLE_CHECKS {
-                if let Ok(wait) = self.waits.begin(caller, callee) {
-                    return Ok(wait);
+                if let Ok(edge) = self.call_graph.add_edge(caller, callee) {
+                    return Ok(edge);
                 }
                 tokio::time::sleep(CYCLE_PAUSE).boxed().await;
             }
         }
-        self.waits.begin(caller, callee)
+        self.call_graph.add_edge(caller, callee)
     }
 
     /// Runs a call in its actor's turn, and returns the result once that is durable.
@@ -199,7 +198,7 @@ impl Actors {
         turn: Turn,
         chain: Chain,
         call: Call,
-        wait: Option<Wait>,
+        edge: Option<CallEdge>,
     ) -> Result<String> {
         let queued = call.queued;
         let Invocation {
@@ -214,7 +213,7 @@ impl Actors {
             && let Some(stored) = turn.receipt::<StoredResult>(*kind, key).await?
         {
             drop(chain);
-            drop(wait);
+            drop(edge);
             turn.commit().await?;
             if stored.fingerprint != *fingerprint {
                 return Err(key_reused());
@@ -242,9 +241,9 @@ impl Actors {
             };
             store_result(&mut handled.turn, kind, &key, &stored).await?;
         }
-        // The wait must end before the lock is released: the callee's next turn may call the
+        // The edge must be removed before the lock is released: the callee's next turn may call the
         // caller, and that is no cycle.
-        drop(wait);
+        drop(edge);
         drop(queued);
         let submitted = self.submit(handled).await?;
         submitted.durable.wait().await?;
@@ -292,9 +291,9 @@ pub async fn from_turn(
     let mut chain = scope.chain.clone();
     chain.callers.push(caller.clone());
     if let Some(at) = chain.callers.iter().position(|actor| *actor == call.actor) {
-        return Err(waits::cycle_error(caller, &chain.callers[at..]));
+        return Err(call_graph::cycle_error(caller, &chain.callers[at..]));
     }
-    let wait = actors.begin_wait(caller, &call.actor).await?;
+    let edge = actors.add_call_edge(caller, &call.actor).await?;
     if chain.callers.len() >= MAX_CALL_DEPTH as usize {
         return Err(ErrorKind::LimitExceeded.error(format!(
             "a chain of blocking calls can be {MAX_CALL_DEPTH} actors long; continue it with a send"
@@ -304,10 +303,10 @@ pub async fn from_turn(
 
     // The callee runs in a task of its own, so that its turn ends normally even if the caller's
     // runs out of time.
-    let callee_wait = Some(wait.clone());
+    let callee_edge = Some(edge.clone());
     let work = async move {
         match actors.cells.turn(&call.actor).await {
-            Ok(turn) => actors.run_call(turn, chain, call, callee_wait).await,
+            Ok(turn) => actors.run_call(turn, chain, call, callee_edge).await,
             Err(error) if error.is_moved() => actors.forward(call, chain.callers).await,
             Err(error) => Err(error),
         }
@@ -348,16 +347,16 @@ impl Request for RemoteCall {
             invocation,
             queued,
         };
-        let mut wait = None;
+        let mut edge = None;
         let (turn, chain) = match callers.last() {
             Some(caller) => {
-                wait = Some(actors.begin_wait(caller, actor).await?);
+                edge = Some(actors.add_call_edge(caller, actor).await?);
                 let turn = actors.cells.turn(actor).await?;
                 (turn, Chain::from_other_node(callers))
             }
             None => actors.begin_turn(actor).await?,
         };
-        actors.run_call(turn, chain, call, wait).await
+        actors.run_call(turn, chain, call, edge).await
     }
 }
 
@@ -374,7 +373,7 @@ impl Request for ReleaseEffect {
 
     async fn answer(self, actors: &Actors, actor: &CellId) -> Result<()> {
         let mut turn = actors.cells.turn(actor).await?;
-        turn.release_receipt(Receipt::Effect, &self.id, Bytes::new())
+        turn.release_receipt(Receipt::Effect, &self.id, None)
             .await?;
         turn.commit().await
     }

@@ -3,11 +3,20 @@
 //! [`Actors`] runs the turns (`turn`), and [`ActorTurn`] is what a guest's imports reach during one
 //! (`scope`). A turn is caused by a `call`, a message in the `inbox`, the `alarm`, a `socket`, or
 //! the commit of a `trigger` or a `stream`. It may append to the actor's `ledger`.
+//!
+//! - Calls: `messaging` is the import that calls and sends. `chains` bounds the chains of blocking
+//!   calls, `call_graph` refuses cycles, and `idempotency` checks repeated requests.
+//! - Turns: `storage` is the storage import, `residents` caches idle instances, and `lookup` finds
+//!   an actor's class. `wakes` detects an actor that keeps waking itself.
+//! - Operators: `admin` inspects and deletes the actors that `index` lists, `transfer` exports and
+//!   imports one, and `audit` records those actions. `revocation` tells sockets and streams that
+//!   their client has lost access.
 
 mod admin;
 pub mod alarm;
 mod audit;
 mod call;
+mod call_graph;
 mod chains;
 mod idempotency;
 pub mod inbox;
@@ -24,7 +33,6 @@ pub mod stream;
 mod transfer;
 mod trigger;
 mod turn;
-mod waits;
 mod wakes;
 
 use std::collections::BTreeSet;
@@ -35,6 +43,7 @@ use futures_util::future::{BoxFuture, FutureExt};
 
 pub use self::admin::{ActorInfo, ActorSummary, StorageEntry};
 pub use self::alarm::{AlarmInfo, DeadAlarm};
+use self::call_graph::CallGraph;
 use self::chains::Chains;
 pub use self::idempotency::{fingerprint, key_reused};
 pub use self::inbox::{
@@ -57,7 +66,6 @@ pub use self::trigger::{
     Acquire, Commit, IntentInfo, IntentStatus, Mode, Native, ScheduledEvent, Trigger, Triggers,
 };
 pub use self::turn::checked_result;
-use self::waits::Waits;
 use self::wakes::Wakes;
 use crate::Result;
 use crate::app::Apps;
@@ -88,7 +96,7 @@ pub struct Actors {
     chains: Chains,
     /// One permit for each byte of the calls that wait, on any actor.
     queued_bytes: SharedPool,
-    waits: Arc<Waits>,
+    call_graph: Arc<CallGraph>,
     wakes: Wakes,
 }
 
@@ -118,7 +126,7 @@ impl Actors {
             sockets: Sockets::default(),
             chains: Chains::new(slots.min(MAX_CHAINS) as usize),
             queued_bytes: SharedPool::new(MAX_QUEUED_BYTES),
-            waits: Arc::default(),
+            call_graph: Arc::default(),
             wakes: Wakes::default(),
             cells,
             apps,

@@ -107,7 +107,7 @@ impl Invocation {
         let tool = &offered.declared;
         let egress = &self.services.sandbox.egress;
         if let Some(run) = &self.run {
-            self.services.actors.cells.check_held(run)?;
+            self.services.actors.cells.check_owned(run)?;
         }
         if matches!(
             tool.kind,
@@ -232,7 +232,7 @@ impl Scope for ToolScope {
     /// node must still hold the run.
     fn before_output(&mut self) -> Result<Durable> {
         let held = match &self.run {
-            Some(run) => self.cells.check_held(run),
+            Some(run) => self.cells.check_owned(run),
             None => Ok(()),
         };
         Ok(Durable::Known(held))

@@ -14,7 +14,7 @@ use subtle::ConstantTimeEq;
 
 use super::Api;
 use super::extract::Path;
-use crate::access::{Principal, Scope};
+use crate::access::{GrantScope, Principal};
 use crate::actor::Revocation;
 use crate::base::text;
 use crate::telemetry::AuditEvent;
@@ -84,7 +84,7 @@ struct ScopePath {
 pub struct Permission {
     app: App,
     capability: Capability,
-    scope: Scope,
+    scope: GrantScope,
 }
 
 impl Permission {
@@ -217,7 +217,7 @@ impl Api {
         let scope = match path.run.as_deref().and_then(|id| id.split('-').next()) {
             Some(id) => app.run(id).require(capability).await?,
             None => {
-                let scope = Scope {
+                let scope = GrantScope {
                     class: path.class,
                     actor: path.name,
                     handler: path.handler,

@@ -142,7 +142,7 @@ impl Api {
         let body = Bytes::from(body);
         let was_forwarded = is_from_node(&head);
         loop {
-            let result = if self.runtime.0.cells.holds(cell) || has_dot_segment(head.uri.path()) {
+            let result = if self.runtime.0.cells.owns(cell) || has_dot_segment(head.uri.path()) {
                 let request = Request::from_parts(head.clone(), body.clone().into());
                 let response = route.handle(self, request).await;
                 if response.extensions().get::<Moved>().is_some() {

@@ -4,6 +4,10 @@
 //! route's guard (`access`), in a cluster to the node that owns its cell (`forward`), and then to
 //! its handler in `routes`. Handlers read requests with `extract`, `target` and `body`, and
 //! `openapi` describes each route from its handler's types.
+//!
+//! - Responses: `problem` for errors, `sse` and `websocket` for live ones, `wait` for those that
+//!   wait for a run, and `response` for the rest.
+//! - `peers` has the routes that only other nodes use.
 
 mod access;
 mod body;

@@ -3,6 +3,14 @@
 //! An author hands over a [`Bundle`]. It is stored as a [`Release`], and loaded into a
 //! [`Deployment`]: what `manifest` has checked, with the compiled code. [`Apps`] holds the
 //! deployments that are loaded, and makes each [`Change`] of version.
+//!
+//! - What an author hands over: `bundle`, and `pack`, its form as one file. `offline` and
+//!   `inspection` show what one holds, without a store.
+//! - Loading: `loader` compiles a release, and `assembly` makes it a `deployment`, with a `class`
+//!   for each kind of actor.
+//! - Versions: `versions` stores them, and `changes` switches between them. `class_names`,
+//!   `reducers` and `overrides` check a change.
+//! - `host_config` is what the operator decides, whatever a manifest says.
 
 mod assembly;
 mod bundle;

@@ -141,7 +141,7 @@ impl Feed {
 
     /// Completes when the last reader has left, or when `timeout` completes before any reader has
     /// attached.
-    pub async fn deserted(&self, timeout: impl Future<Output = ()>) {
+    pub async fn wait_for_no_readers(&self, timeout: impl Future<Output = ()>) {
         let mut changes = self.0.subscribe();
         tokio::select! {
             () = timeout => {}

@@ -253,12 +253,13 @@ impl Limits {
         ))
     }
 
+    /// A `limit_exceeded` error that names the limit and how to raise it.
     pub fn exceeded(&self, limit: Limit, what: impl Display) -> Error {
-        self.passed(ErrorKind::LimitExceeded, limit, what)
+        self.exceeded_as(ErrorKind::LimitExceeded, limit, what)
     }
 
-    /// An error of `kind` that names the limit and how to raise it.
-    pub fn passed(&self, kind: ErrorKind, limit: Limit, what: impl Display) -> Error {
+    /// As [`Limits::exceeded`], but the error is of `kind`.
+    pub fn exceeded_as(&self, kind: ErrorKind, limit: Limit, what: impl Display) -> Error {
         let described = self.describe(limit);
         let name = limit.spec().name;
         if limit.is_budget() {

@@ -1,4 +1,10 @@
 //! The vocabulary that every other folder uses: errors, limits, time, money, text and JSON.
+//!
+//! - Failure: `error` has the one error type, `limits` every limit, and `retry` the back-off.
+//! - Values: `text` (encodings, JSON, names), `numbers` (JSON without rounding), `money` and
+//!   `clock`.
+//! - Tools: `feed` buffers live frames, `shares` divides a resource between apps, `master_key`
+//!   derives keys, and `seeds` chooses the simulations' seeds.
 
 pub mod clock;
 pub mod error;

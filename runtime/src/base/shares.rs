@@ -243,8 +243,9 @@ mod tests {
         let pool = SharedPool::new(4);
         let mut first = take_all(&pool, "a");
         let _second = take_all(&pool, "b");
-        let [mut more, mut gone, mut newcomer] =
-            ["a", "c", "c"].map(|app| Box::pin(pool.take(app)));
+        let mut more = Box::pin(pool.take("a"));
+        let mut gone = Box::pin(pool.take("c"));
+        let mut newcomer = Box::pin(pool.take("c"));
         for waiter in [&mut more, &mut gone, &mut newcomer] {
             assert!(waiter.now_or_never().is_none());
         }

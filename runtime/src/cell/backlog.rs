@@ -1,8 +1,8 @@
-//! The due work of apps that have their share of the drivers already.
+//! Backlogs: the due work of apps that already use their whole share of the drivers.
 //!
 //! That work stays in the indexes. A backlog remembers only where to read them again, so its size
-//! does not depend on how much is waiting. Each has a task of its own, which waits for the app's
-//! drivers in the pump's place.
+//! does not depend on how much is waiting. Each backlog has a task that waits for the app's
+//! drivers, so that the pump never has to.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -15,27 +15,26 @@ use super::{CellId, Cells, Kind};
 use crate::store::Shard;
 use crate::{Result, Timestamp};
 
-/// By app. An app is here for as long as its task runs.
+/// The backlogs by app. An app has an entry for as long as its backlog's task runs.
 #[derive(Default)]
 pub struct Backlogs(Mutex<HashMap<String, Backlog>>);
 
-/// The parts of the indexes to read again, each with the time of the first entry that was left
-/// there.
-type Backlog = HashMap<Part, Timestamp>;
+/// The parts of the indexes to read again, each with the time of the first entry that was skipped.
+type Backlog = HashMap<IndexPart, Timestamp>;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Part {
+enum IndexPart {
     AtOnce(Shard, Kind),
     Timed(Shard),
 }
 
 impl Backlogs {
-    /// Notes that the cell, whose index has work at `at`, got no driver.
+    /// Records that no driver was free for a cell that has work due at `at`.
     pub fn add(&self, cells: &Arc<Cells>, cell: &CellId, at: Timestamp) {
         let part = if at == Timestamp::AT_ONCE {
-            Part::AtOnce(cell.shard(), cell.kind())
+            IndexPart::AtOnce(cell.shard(), cell.kind())
         } else {
-            Part::Timed(cell.shard())
+            IndexPart::Timed(cell.shard())
         };
         let mut by_app = self.0.lock();
         if let Some(backlog) = by_app.get_mut(cell.app()) {
@@ -47,14 +46,14 @@ impl Backlogs {
         drop(by_app);
         cells
             .tasks
-            .spawn_service(work_off(cells.clone(), cell.app().into()));
+            .spawn_service(drain_backlog(cells.clone(), cell.app().into()));
     }
 
     pub fn is_empty(&self) -> bool {
         self.0.lock().is_empty()
     }
 
-    /// Takes what has been noted for the app. If that is nothing, the backlog is over.
+    /// Takes the parts that are recorded for the app. If there are none, removes the app's backlog.
     fn take(&self, app: &str) -> Option<Backlog> {
         let mut by_app = self.0.lock();
         let backlog = std::mem::take(by_app.get_mut(app)?);
@@ -66,7 +65,7 @@ impl Backlogs {
     }
 }
 
-async fn work_off(cells: Arc<Cells>, app: String) {
+async fn drain_backlog(cells: Arc<Cells>, app: String) {
     while let Some(backlog) = cells.pump.backlogs.take(&app) {
         for (part, from) in backlog {
             while let Err(error) = drive_part(&cells, &app, part, from).await {
@@ -77,16 +76,16 @@ async fn work_off(cells: Arc<Cells>, app: String) {
     }
 }
 
-async fn drive_part(cells: &Arc<Cells>, app: &str, part: Part, from: Timestamp) -> Result<()> {
+async fn drive_part(cells: &Arc<Cells>, app: &str, part: IndexPart, from: Timestamp) -> Result<()> {
     let mut entries = match part {
-        Part::AtOnce(shard, kind) => DueEntries::at_once(cells, shard, kind, app),
-        Part::Timed(shard) => DueEntries::since(cells, shard, from),
+        IndexPart::AtOnce(shard, kind) => DueEntries::at_once(cells, shard, kind, app),
+        IndexPart::Timed(shard) => DueEntries::since(cells, shard, from),
     };
     while let Some((cell, _)) = entries.next().await? {
-        if !cells.holds(&cell) {
+        if !cells.owns(&cell) {
             break;
         }
-        // A driver that has started since the cell was left here sees all of its work.
+        // A driver that has started since the cell was skipped sees all of the cell's work.
         if cell.app() == app && !cells.pump.has_driver(&cell) {
             let room = cells.pump.room.take(app).await?;
             pump::start_driver(cells, cell, room);

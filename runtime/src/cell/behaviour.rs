@@ -1,4 +1,4 @@
-//! What the layers above give each kind of cell to do.
+//! The trait through which higher layers define what each kind of cell does.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -22,8 +22,8 @@ pub trait Behaviour: Send + Sync + 'static {
 
     /// Takes a message into the turn's cell, running no guest code.
     ///
-    /// On an error it must have written nothing; the message stays with its sender, and comes
-    /// again.
+    /// If this fails, it must have written nothing. The message then stays in its sender's outbox,
+    /// and is delivered again.
     fn accept<'a>(
         self: Arc<Self>,
         turn: &'a mut Turn,
@@ -44,10 +44,10 @@ pub trait Behaviour: Send + Sync + 'static {
         Box::pin(std::future::ready(Ok(())))
     }
 
-    /// Drops what it has in memory for the cells of these shards.
+    /// Drops what is kept in memory for the cells of these shards.
     fn give_up(&self, _shards: &BTreeSet<Shard>) {}
 
-    /// Reads again what it keeps in memory of one app, or with `None` of all.
+    /// Reloads what is cached in memory about one app, or about all apps if given `None`.
     fn refresh(self: Arc<Self>, _app: Option<String>) -> BoxFuture<'static, Result<()>> {
         Box::pin(std::future::ready(Ok(())))
     }

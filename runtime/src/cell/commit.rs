@@ -24,20 +24,19 @@ pub struct Commit {
     pub number: u64,
     pub gate: UnsettledGate,
     pub wakeups: Wakeups,
-    /// Its share of the committer's queue, a permit for each byte.
+    /// The commit's share of the committer's queue, a permit for each byte.
     pub room: OwnedSemaphorePermit,
     /// Held so that the cell's next turn finds this gate, and with it the pending writes.
     pub cell: Arc<Cell>,
     pub after_commit: Vec<AfterCommit>,
-    /// Whether the store has nothing of the cell before it. Its deletes then have nothing to
-    /// remove.
+    /// Whether this is the cell's first commit. Its deletes then have nothing to remove.
     pub is_cells_first: bool,
     /// Keeps the shard on this node until the commit is over.
     pub _shard_guard: ShardGuard,
 }
 
-/// The gate that waits for a commit. Dropping this breaks it, so that nobody waits for ever for a
-/// commit that a stopped or panicking committer has dropped.
+/// A gate whose commit has no result yet. Dropping this breaks the gate, so that no output waits
+/// for ever if the committer stops or panics.
 pub struct UnsettledGate {
     gate: Arc<Gate>,
     is_settled: bool,
@@ -79,7 +78,7 @@ impl Commit {
     }
 
     fn append(&mut self, mut later: Self) {
-        // It is the same gate, which this commit now settles for both.
+        // Both commits have the same gate, and `self` now settles it.
         later.gate.is_settled = true;
         self.batch.writes.extend(later.batch.writes);
         self.number = later.number;

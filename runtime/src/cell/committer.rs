@@ -89,7 +89,7 @@ impl Committer {
         let thread = self.thread.lock().take();
         if let Some((queue, thread)) = thread {
             drop(queue);
-            // A panic there has been reported already.
+            // A panic of the thread has been reported already.
             let _ = thread.join();
         }
     }
@@ -132,7 +132,8 @@ impl CommitThread {
                 break;
             }
         }
-        // Only now that the group is whole, so that no shard has two epochs in it.
+        // Gates are checked only once the group is complete, so that it never holds two epochs of
+        // one shard.
         for commit in group.extract_if(.., |commit| commit.gate.is_broken()) {
             commit.gate.fail(&Error::lease_lost());
         }
@@ -153,7 +154,8 @@ impl CommitThread {
 
     /// Tells the pump, the gate and the cell's readers how a commit went.
     fn finish(&self, commit: Commit, refused_shards: &Result<Vec<Shard>>) {
-        // Also after an error, since the batch may have been written all the same.
+        // The pump is woken even after an error, since the batch may have been written all the
+        // same.
         if commit.wakeups.at_once {
             self.pump.wake(&commit.cell.id);
         }

@@ -8,9 +8,9 @@ use std::sync::Arc;
 use super::gate::Gate;
 use super::{Cells, Life};
 
-/// While it exists, the cell's turns collect in one batch. Dropping it queues that batch.
+/// While a cork exists, the cell's turns collect in one batch. Dropping it queues that batch.
 ///
-/// Never wait while holding it: what is waited for may need the batch to be durable.
+/// Never wait while holding a cork: the awaited event may need the batch to be durable.
 pub struct Cork {
     cells: Arc<Cells>,
     gate: Arc<Gate>,
@@ -27,8 +27,8 @@ impl Cells {
 
     /// Does `work`, with the cell corked except while `work` is waiting.
     ///
-    /// The turns that it takes between two waits are thus one commit. A `cork` that is in place
-    /// already lasts until the first wait.
+    /// The turns that `work` takes between two waits are thus one commit. A `cork` that is passed
+    /// in lasts until the first wait.
     pub async fn corked<T>(
         self: &Arc<Self>,
         life: &Life,

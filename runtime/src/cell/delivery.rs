@@ -16,8 +16,8 @@ const FULL_PAUSE: Duration = Duration::from_secs(1);
 const DELIVERY_TIMEOUT: Duration = Duration::from_secs(5);
 
 impl Cells {
-    /// Waits a moment for `to` to have all that `from` has durably sent it, so that a caller reads
-    /// its own writes.
+    /// Waits, for a limited time, until `to` has accepted all that `from` has durably sent it, so
+    /// that a caller reads its own writes.
     pub async fn delivered(&self, from: &CellId, to: &CellId) {
         let is_empty = |view: View| async move {
             let due = view.due(&Work::Deliver(to.clone())).await?;
@@ -28,7 +28,8 @@ impl Cells {
     }
 }
 
-/// Moves a page of durable messages to their receiver, and only then takes them off the sender.
+/// Moves a page of durable messages to their receiver, and only then removes them from the sender's
+/// outbox.
 ///
 /// A crash in between repeats the page. The receiver drops the repeats by their numbers.
 pub async fn deliver(cells: &Arc<Cells>, from: &CellId, to: &CellId) -> Result<()> {
@@ -58,7 +59,8 @@ pub async fn deliver(cells: &Arc<Cells>, from: &CellId, to: &CellId) -> Result<(
         .await?;
     turn.commit().await?;
 
-    // There is no end to the number of runs, so a receiver that outlives them must forget them.
+    // The number of runs is unbounded, so a receiver that outlives them must not keep a sequence
+    // number for each.
     let outlives_sender = from.kind() == Kind::Run && to.kind() != Kind::Run;
     if let Some((last, _)) = page.last()
         && outlives_sender
@@ -128,13 +130,16 @@ impl Request for ForgetSender {
         if cells.peers.get().is_some() {
             // A repeat can still be on its way from a node that owned the sender earlier.
             let sender = String::from_utf8_lossy(sender);
-            let unless_changed = record::encode(&self.last_number);
-            turn.release_receipt(Receipt::Sender, &sender, unless_changed)
+            let expected = record::encode(&self.last_number);
+            turn.release_receipt(Receipt::Sender, &sender, Some(expected))
                 .await?;
         } else {
-            // One task delivers a sender's mail, and that task is here, so no repeat can follow.
+            // One task delivers a sender's mail, and that task made this request, so no repeat can
+            // follow.
             turn.delete(Table::Received, sender);
         }
-        turn.submit().await.map(drop)
+        // Nothing depends on this write, so the reply does not wait for the disk.
+        drop(turn.submit().await?);
+        Ok(())
     }
 }

@@ -1,8 +1,11 @@
-//! Does one cell's due work, a bounded amount at a time, until none is left.
+//! A driver: the task that does one cell's due work, a bounded amount at a time, until none is
+//! left.
 
 use std::collections::{HashSet, VecDeque};
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
@@ -13,7 +16,8 @@ use crate::store::keys::Table;
 use crate::store::{Scan, record};
 use crate::{Result, Timestamp};
 
-/// More than one, so that a slow receiver holds up neither the others nor the cell's alarm.
+/// How many items a driver runs at once. With several, a slow receiver delays neither the other
+/// receivers nor the cell's alarm.
 const MAX_RUNNING: usize = 32;
 const PAGE_ROWS: usize = 128;
 
@@ -22,16 +26,20 @@ const PAGE_ROWS: usize = 128;
 struct DueScan {
     found: VecDeque<Work>,
     rest: Option<Scan>,
-    /// Something has changed since this walk began, so another must follow.
-    again: bool,
+    /// Whether something has changed since this walk began, so that another walk must follow.
+    must_restart: bool,
 }
 
 impl DueScan {
     async fn next(&mut self, cells: &Cells, cell: &CellId) -> Result<Option<Work>> {
         while self.found.is_empty() {
-            let restart = || std::mem::take(&mut self.again).then(|| Scan::all().limit(PAGE_ROWS));
-            let Some(scan) = self.rest.take().or_else(restart) else {
-                break;
+            let scan = match self.rest.take() {
+                Some(rest) => rest,
+                None if self.must_restart => {
+                    self.must_restart = false;
+                    Scan::all().limit(PAGE_ROWS)
+                }
+                None => break,
             };
             let rows = cells
                 .view(cell)
@@ -40,11 +48,12 @@ impl DueScan {
                 .await?;
             self.rest = rows.get(PAGE_ROWS - 1).map(|(last, _)| scan.after(last));
             for (work, at) in rows {
-                if record::decode::<Timestamp>(&at)? <= cells.clock.now() {
+                let at: Timestamp = record::decode(&at)?;
+                if at <= cells.clock.now() {
                     self.found.push_back(record::decode(&work)?);
                 } else {
-                    // The pump has passed this entry if the clock was set back since.
-                    cells.pump.wake_at(cell.shard(), record::decode(&at)?);
+                    // If the clock was set back, the pump has already read past this entry.
+                    cells.pump.wake_at(cell.shard(), at);
                 }
             }
         }
@@ -54,23 +63,23 @@ impl DueScan {
 
 pub async fn run(cells: Arc<Cells>, cell: CellId, wake: Arc<Notify>, mut room: Permit) {
     let mut due = DueScan {
-        again: true,
+        must_restart: true,
         ..DueScan::default()
     };
     let mut tasks = JoinSet::new();
     let mut running = HashSet::new();
     loop {
-        while running.len() < MAX_RUNNING && !cells.tasks.is_draining() && cells.holds(&cell) {
+        while running.len() < MAX_RUNNING && !cells.tasks.is_draining() && cells.owns(&cell) {
             match due.next(&cells, &cell).await {
                 Ok(None) => break,
                 Ok(Some(work)) if cells.halts.holds_back(&cell, &work) => {}
                 Ok(Some(work)) if running.insert(work.clone()) => {
-                    drop(tasks.spawn(attempt(cells.clone(), cell.clone(), work)))
+                    tasks.spawn(attempt(cells.clone(), cell.clone(), work));
                 }
                 Ok(Some(_)) => {}
                 Err(error) => {
                     tracing::error!(%cell, "cannot read due work: {error}");
-                    due.again = true;
+                    due.must_restart = true;
                     tokio::time::sleep(FAULT_PAUSE).await;
                 }
             }
@@ -81,11 +90,13 @@ pub async fn run(cells: Arc<Cells>, cell: CellId, wake: Arc<Notify>, mut room: P
             }
         } else {
             tokio::select! {
-                Some(Ok(work)) = tasks.join_next() => drop(running.remove(&work)),
+                Some(Ok(work)) = tasks.join_next() => {
+                    running.remove(&work);
+                }
                 () = wake.notified() => {}
             }
         }
-        due.again = true;
+        due.must_restart = true;
         // While other cells wait for a driver, this one goes to the back of their queue.
         if cells.pump.room.has_waiters() {
             drop(room);
@@ -97,15 +108,15 @@ pub async fn run(cells: Arc<Cells>, cell: CellId, wake: Arc<Notify>, mut room: P
     }
 }
 
+/// Tries `work` once, and returns it. After a failure it pauses first, which delays the retry.
 async fn attempt(cells: Arc<Cells>, cell: CellId, work: Work) -> Work {
-    let done = futures_util::FutureExt::catch_unwind(std::panic::AssertUnwindSafe(perform(
-        &cells, &cell, &work,
-    )))
-    .await;
+    let done = AssertUnwindSafe(perform(&cells, &cell, &work))
+        .catch_unwind()
+        .await;
     let has_failed = !matches!(done, Ok(Ok(())));
     if has_failed
         && !cells.tasks.is_draining()
-        && cells.holds(&cell)
+        && cells.owns(&cell)
         && !cells.halts.holds_back(&cell, &work)
     {
         if let Ok(Err(error)) = done
@@ -127,10 +138,8 @@ async fn perform(cells: &Arc<Cells>, cell: &CellId, work: &Work) -> Result<()> {
         Work::Deliver(to) => return delivery::deliver(cells, cell, to).await,
         Work::Release | Work::Expire | Work::Purge => cells.turn(cell).await?,
         _ => {
-            return cells
-                .behaviour(cell.kind())?
-                .on_due(cell.clone(), work.clone())
-                .await;
+            let behaviour = cells.behaviour(cell.kind())?;
+            return behaviour.on_due(cell.clone(), work.clone()).await;
         }
     };
     match work {

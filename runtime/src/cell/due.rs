@@ -16,7 +16,7 @@ use crate::{Result, Timestamp};
 /// Stored by position: add variants at the end.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Work {
-    /// Hand that cell the messages in the outbox for it.
+    /// Deliver the outbox's messages for this receiver.
     Deliver(CellId),
     /// Move delayed messages to the outbox.
     Release,
@@ -46,7 +46,7 @@ impl Record for Work {}
 pub struct Wakeups {
     /// The turn has made work due at once.
     pub at_once: bool,
-    /// The earliest of the later times at which it has made work due.
+    /// The earliest future time at which the turn has made work due.
     pub earliest: Option<Timestamp>,
 }
 
@@ -68,23 +68,21 @@ impl View {
     }
 
     async fn first_time_in(&self, table: Table, scan: Scan) -> Result<Option<Timestamp>> {
-        let first = self.first(table, scan).await?;
-        first
-            .map(|(key, _)| keys::split_timed(&key).map(|(at, _)| at))
-            .transpose()
+        let Some((key, _)) = self.first(table, scan).await? else {
+            return Ok(None);
+        };
+        let (at, _) = keys::split_timed(&key)?;
+        Ok(Some(at))
     }
 }
 
 impl Turn {
     /// Sets, moves or clears the time at which `work` is due.
     pub async fn set_due(&mut self, work: &Work, at: Option<Timestamp>) -> Result<()> {
-        let at = at.map(|at| {
-            if at <= self.now() {
-                Timestamp::AT_ONCE
-            } else {
-                at
-            }
-        });
+        let at = match at {
+            Some(at) if at <= self.now() => Some(Timestamp::AT_ONCE),
+            later_or_never => later_or_never,
+        };
         let before = self.due(work).await?;
         if before == at {
             return Ok(());
@@ -92,13 +90,9 @@ impl Turn {
         let id = self.id().clone();
         let work = record::encode(work);
         let index_key = |at| {
-            [
-                &keys::due(id.shard())[..],
-                &keys::timed(at, id.as_bytes()),
-                &work,
-            ]
-            .concat()
-            .into()
+            let prefix = keys::due(id.shard());
+            let time_and_cell = keys::timed(at, id.as_bytes());
+            [&prefix[..], &time_and_cell, &work].concat().into()
         };
         if let Some(before) = before {
             self.write(index_key(before), None);
@@ -110,11 +104,8 @@ impl Turn {
             if at == Timestamp::AT_ONCE {
                 self.wakeups.at_once = true;
             } else {
-                self.wakeups.earliest = Some(
-                    self.wakeups
-                        .earliest
-                        .map_or(at, |earliest| earliest.min(at)),
-                );
+                let earliest = self.wakeups.earliest.unwrap_or(at);
+                self.wakeups.earliest = Some(earliest.min(at));
             }
         }
         Ok(())
@@ -138,15 +129,17 @@ impl Turn {
 
     /// The first time in a timed table that is still to come.
     pub async fn next_time(&self, table: Table) -> Result<Option<Timestamp>> {
-        self.first_time_in(
-            table,
-            Scan::all().starting_at(&(self.now().unix_ms() + 1).to_be_bytes()),
-        )
-        .await
+        let future = Scan::all().starting_at(&self.first_future_key());
+        self.first_time_in(table, future).await
     }
 
-    /// The keys of a timed table whose time has come.
+    /// A scan of the keys in a timed table whose time has come.
     pub fn elapsed(&self) -> Scan {
-        Scan::all().before(&(self.now().unix_ms() + 1).to_be_bytes())
+        Scan::all().before(&self.first_future_key())
+    }
+
+    /// The least key of a timed table whose time is still to come.
+    fn first_future_key(&self) -> [u8; 8] {
+        (self.now().unix_ms() + 1).to_be_bytes()
     }
 }

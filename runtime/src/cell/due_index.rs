@@ -20,23 +20,17 @@ pub struct DueEntries<'a> {
 }
 
 impl<'a> DueEntries<'a> {
-    /// The entries of `from` and later times.
+    /// The entries whose time is `from` or later.
     pub fn since(cells: &'a Cells, shard: Shard, from: Timestamp) -> Self {
-        Self::new(
-            cells,
-            shard,
-            Scan::all().starting_at(&keys::timed(from, b"")),
-        )
+        let start = keys::timed(from, b"");
+        Self::new(cells, shard, Scan::all().starting_at(&start))
     }
 
-    /// The entries that are due at once, of one app's cells of one kind. Those are next to each
-    /// other.
+    /// The entries that are due at once, of one app's cells of one kind. They are adjacent in the
+    /// index.
     pub fn at_once(cells: &'a Cells, shard: Shard, kind: Kind, app: &str) -> Self {
-        Self::new(
-            cells,
-            shard,
-            Scan::prefix(&keys::timed(Timestamp::AT_ONCE, &kind.prefix(app))),
-        )
+        let prefix = keys::timed(Timestamp::AT_ONCE, &kind.prefix(app));
+        Self::new(cells, shard, Scan::prefix(&prefix))
     }
 
     fn new(cells: &'a Cells, shard: Shard, scan: Scan) -> Self {
@@ -51,8 +45,8 @@ impl<'a> DueEntries<'a> {
         }
     }
 
-    /// The next entry's cell and time. At the first that is not due yet it ends, and tells the pump
-    /// when that is.
+    /// The next entry's cell and time. The walk ends at the first entry that is not due yet, and
+    /// tells the pump that entry's time.
     pub async fn next(&mut self) -> Result<Option<(CellId, Timestamp)>> {
         while let Some((key, _)) = self.next_row().await? {
             let (at, cell_and_work) = keys::split_timed(&key[self.prefix_bytes..])?;
@@ -61,8 +55,8 @@ impl<'a> DueEntries<'a> {
                 break;
             }
             let cell = CellId::decode(cell_and_work)?;
-            // The cell's driver reports work that cannot be read, so that this holds up no other
-            // cell.
+            // Work that cannot be decoded is left for the cell's driver to report, so that it
+            // delays no other cell.
             let work = record::decode::<Work>(&cell_and_work[cell.as_bytes().len()..]);
             if !work.is_ok_and(|work| self.cells.halts.holds_back(&cell, &work)) {
                 return Ok(Some((cell, at)));
@@ -77,7 +71,9 @@ impl<'a> DueEntries<'a> {
         {
             tokio::task::consume_budget().await;
             let rows = self.cells.store.scan(scan.clone()).await?;
-            if let Some((last, _)) = rows.last().filter(|_| rows.len() == scan.limit) {
+            if rows.len() == scan.limit
+                && let Some((last, _)) = rows.last()
+            {
                 self.rest = Some(Scan {
                     limit: PAGE_ROWS,
                     ..scan.after(last)

@@ -1,7 +1,7 @@
 //! Emptying a table or a whole cell at a bounded cost.
 //!
-//! A row's key holds its table's generation. Raising that hides all rows at once, and the due work
-//! `Purge` deletes them later.
+//! A row's key holds its table's generation. Raising the generation hides all rows at once, and the
+//! due work `Purge` deletes them later.
 
 use super::{Turn, Work};
 use crate::store::keys::{self, Table};

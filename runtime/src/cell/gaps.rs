@@ -16,24 +16,24 @@ use crate::store::{Row, Scan};
 const MAX_BYTES: usize = 16 << 10;
 /// What a gap takes beyond its keys, roughly.
 const GAP_OVERHEAD_BYTES: usize = 96;
-/// Skipping a gap in the middle of a scan costs one more read of the store, which so many deletes
-/// are worth.
+/// Skipping a gap in the middle of a scan costs one more read of the store, which pays off if the
+/// gap has at least this many deletes.
 const DELETES_WORTH_A_READ: usize = 16;
 
-/// Each gap is empty as the cell's present turn sees it. Forgetting one is always safe.
+/// Each gap is empty as the cell's current turn sees it. Forgetting one is always safe.
 #[derive(Default)]
 pub struct Gaps {
-    /// By their first keys. They do not overlap.
+    /// The gaps, by their first keys. They do not overlap.
     gaps: BTreeMap<Bytes, Gap>,
     bytes: usize,
-    /// Whether some rest on the deletes of a turn that has not been submitted.
+    /// Whether some gaps depend on the deletes of a turn that has not been submitted.
     is_tentative: bool,
 }
 
 struct Gap {
-    /// The first key beyond it.
+    /// The first key after the gap.
     end: Bytes,
-    /// About how many rows were deleted in it.
+    /// About how many rows were deleted in the gap.
     deletes: usize,
 }
 
@@ -51,7 +51,7 @@ impl Gaps {
         let Some(Gap { end, deletes }) = self.remove(&start) else {
             return;
         };
-        // On which side the deletes were is not known.
+        // The put splits the gap. Which side had the deletes is unknown, so each gets half.
         self.insert(start, Bytes::copy_from_slice(key), deletes - deletes / 2);
         self.insert(successor(key), end, deletes / 2);
     }
@@ -64,12 +64,12 @@ impl Gaps {
         }
     }
 
-    /// The turn has been submitted.
+    /// Keeps the gaps that the turn has made. Called when the turn is submitted.
     pub fn confirm(&mut self) {
         self.is_tentative = false;
     }
 
-    /// The writes since the last submission have been dropped.
+    /// Forgets all gaps if any may depend on writes that were dropped instead of submitted.
     pub fn roll_back(&mut self) {
         if self.is_tentative {
             *self = Self::default();
@@ -108,8 +108,8 @@ impl Gaps {
         parts
     }
 
-    /// Takes note of the gaps that a scan has found: those at its edges, and those between rows
-    /// that have deletes.
+    /// Records the gaps that a scan has found: those at its edges, and those between rows that have
+    /// deletes.
     pub fn learn(&mut self, scan: &Scan, rows: &[Row]) {
         let Some(end) = &scan.end else { return };
         let keys: Vec<&Bytes> = scan.walk(rows.iter()).map(|(key, _)| key).collect();
@@ -120,29 +120,29 @@ impl Gaps {
             Some((last, _)) => (&scan.start, last),
             None => return,
         };
-        // A gap's place is the number of rows before it.
-        let mut places = BTreeSet::from([0, keys.len()]);
-        places.extend(
-            self.overlapping(low, high)
-                .map(|(start, _)| keys.partition_point(|key| *key < start)),
-        );
-        for place in places {
-            let start = if place == 0 {
+        // A gap's position is the number of rows before it.
+        let mut positions = BTreeSet::from([0, keys.len()]);
+        for (start, _) in self.overlapping(low, high) {
+            positions.insert(keys.partition_point(|key| *key < start));
+        }
+        for position in positions {
+            let start = if position == 0 {
                 low.clone()
             } else {
-                successor(keys[place - 1])
+                successor(keys[position - 1])
             };
-            let end = keys.get(place).copied().unwrap_or(high);
+            let end = keys.get(position).copied().unwrap_or(high);
             self.merge(&start, end);
         }
     }
 
-    /// Adds a gap, and joins those that it overlaps to it.
+    /// Adds a gap, merged with any that it overlaps.
     fn merge(&mut self, start: &[u8], end: &[u8]) {
-        if start >= end
-            || self
-                .containing(start)
-                .is_some_and(|(_, gap)| gap.end >= *end)
+        if start >= end {
+            return;
+        }
+        if let Some((_, gap)) = self.containing(start)
+            && gap.end >= *end
         {
             return;
         }
@@ -150,7 +150,7 @@ impl Gaps {
             .overlapping(start, end)
             .map(|(start, _)| start.clone())
             .collect();
-        // Copies, since a row's key can keep a whole page of the store in memory.
+        // The keys are copied, since a row's key can keep a whole page of the store in memory.
         let mut start = Bytes::copy_from_slice(start);
         let mut end = Bytes::copy_from_slice(end);
         let mut deletes = 0;

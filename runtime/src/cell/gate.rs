@@ -1,4 +1,4 @@
-//! The output gate.
+//! The output gate, which holds a cell's output until the writes before it are durable.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -39,7 +39,7 @@ struct State {
     broken: Option<Error>,
     /// The gaps take the pending writes into account, so they are valid only as long as this gate.
     gaps: Gaps,
-    /// Whether the store is known to have nothing of the cell. Its first commit ends that.
+    /// Whether the store is known to have no row of the cell. The cell's first commit clears this.
     is_new: bool,
 }
 
@@ -87,11 +87,9 @@ impl Gate {
         state.submitted += 1;
         state.gaps.confirm();
         let number = state.submitted;
-        state.pending.extend(
-            writes
-                .iter()
-                .map(|(key, value)| (key.clone(), (number, value.clone()))),
-        );
+        for (key, value) in writes {
+            state.pending.insert(key.clone(), (number, value.clone()));
+        }
         number
     }
 
@@ -99,17 +97,15 @@ impl Gate {
     pub fn committed(&self, number: u64, writes: &Writes) {
         let mut state = self.state.lock();
         state.durable = number;
-        if std::mem::take(&mut state.is_new) || number == state.submitted {
-            // A new cell's first batch leaves its deletes out, so `writes` may not name all that is
-            // over.
+        let was_new = std::mem::take(&mut state.is_new);
+        if was_new || number == state.submitted {
+            // A new cell's first batch leaves its deletes out, so `writes` may not name every key
+            // that is no longer pending.
             state.pending.retain(|_, (last, _)| *last > number);
         } else {
             for key in writes.keys() {
-                if state
-                    .pending
-                    .get(key)
-                    .is_some_and(|(last, _)| *last <= number)
-                {
+                let pending = state.pending.get(key);
+                if pending.is_some_and(|(last, _)| *last <= number) {
                     state.pending.remove(key);
                 }
             }
@@ -120,7 +116,7 @@ impl Gate {
             .collect();
         drop(state);
         for (_, output) in released {
-            // Nobody may be waiting any more.
+            // The waiter may have gone.
             let _ = output.send(Ok(()));
         }
     }
@@ -147,22 +143,18 @@ impl Gate {
     }
 
     pub fn pending_in(&self, scan: &Scan, max_deletes: usize) -> Layer {
-        Layer::of(
-            &self.state.lock().pending,
-            scan,
-            max_deletes,
-            |(_, value)| value,
-        )
+        let state = self.state.lock();
+        Layer::of(&state.pending, scan, max_deletes, |(_, value)| value)
     }
 
-    /// Only for the turn that has the cell's lock.
+    /// Only the turn that holds the cell's lock may call this.
     pub fn with_gaps<T>(&self, work: impl FnOnce(&mut Gaps) -> T) -> T {
         work(&mut self.state.lock().gaps)
     }
 
     /// Completes when all that has been submitted so far is durable.
     ///
-    /// The tenure is checked after what the turn has read, so that was not stale.
+    /// The tenure is checked here, after the turn's reads, which proves that those were not stale.
     pub fn barrier(self: &Arc<Self>) -> Durable {
         if !self.tenure.is_valid() {
             return Durable::Known(Err(Error::lease_lost()));
@@ -198,7 +190,7 @@ impl Gate {
 /// A point in a cell's history. Wait for it before anything that depends on it leaves the cell.
 #[must_use = "output must wait for this"]
 pub enum Durable {
-    /// It is reached when the gate's batch with that number is durable.
+    /// The point is reached when the gate's batch with that number is durable.
     Pending {
         gate: Arc<Gate>,
         number: u64,

@@ -1,5 +1,5 @@
-//! Which actors must not work. Their due work stays stored as it is, and is found again when they
-//! may.
+//! Halts and holds, which stop actors from working. Their due work stays stored, and the pump finds
+//! it again when the halt or hold ends.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -10,19 +10,20 @@ use super::{CellId, Cells, Kind, Work};
 use crate::store::Shard;
 use crate::{ErrorKind, Result, Timestamp};
 
-/// Among an app's halted classes, it stands for all of them.
+/// In a set of halted classes, this name stands for all of the app's classes.
 pub const WHOLE_APP: &str = "*";
 
 #[derive(Default)]
 pub struct Halts {
     state: RwLock<State>,
-    /// Whether `state` has anything. Every turn asks, and so usually takes no lock.
+    /// Whether `state` has any entry. Every turn checks for a halt, and this flag usually saves it
+    /// the lock.
     any: AtomicBool,
 }
 
 #[derive(Default)]
 struct State {
-    /// By app: this node's copy of its setting `halted`. None is empty.
+    /// This node's copy of each app's setting `halted`. No set is empty.
     classes: HashMap<String, BTreeSet<String>>,
     /// How many [`WorkHold`]s each actor has.
     held: HashMap<CellId, usize>,
@@ -42,7 +43,8 @@ impl Halts {
         self.any.load(Ordering::SeqCst) && self.state.read().classes.get(app).is_some_and(covers)
     }
 
-    /// Fails if the actor's class is halted. The error spends no attempt of whatever meets it.
+    /// Fails if the actor's class is halted. Work that gets this error does not use up one of its
+    /// attempts.
     pub fn check(&self, actor: &CellId) -> Result<()> {
         if !self.any.load(Ordering::SeqCst) || !self.is_halted(actor.app(), actor.class()) {
             return Ok(());
@@ -75,17 +77,15 @@ impl Halts {
     fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.state.write();
         let result = change(&mut state);
-        self.any.store(
-            !state.classes.is_empty() || !state.held.is_empty(),
-            Ordering::SeqCst,
-        );
+        let any = !state.classes.is_empty() || !state.held.is_empty();
+        self.any.store(any, Ordering::SeqCst);
         result
     }
 }
 
 impl Cells {
-    /// Replaces the app's halted classes on this node, and takes up the work of those that are no
-    /// longer among them.
+    /// Replaces the app's halted classes on this node, and resumes the work of the classes that are
+    /// no longer halted.
     pub fn set_halted(&self, app: &str, classes: &BTreeSet<String>) {
         let before = self.halts.change(|state| {
             if classes.is_empty() {
@@ -119,7 +119,7 @@ impl Drop for WorkHold<'_> {
                 state.held.insert(self.actor.clone(), holds - 1);
             }
         });
-        // Its work may be anywhere in the index: an alarm can have fallen due meanwhile.
+        // The actor's work may be anywhere in the index: an alarm can have fallen due meanwhile.
         self.cells
             .pump
             .wake_at(self.actor.shard(), Timestamp::AT_ONCE);

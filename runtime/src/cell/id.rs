@@ -68,16 +68,15 @@ impl CellId {
     /// The names must have been checked: none may hold a zero byte.
     pub fn new(kind: Kind, app: &str, class: &str, name: &str) -> Self {
         let encoded: Arc<str> = format!("{}{app}\0{class}\0{name}\0", kind as u8 as char).into();
+        let shard_key: &str = if kind.is_in_apps_shard() {
+            app
+        } else {
+            &encoded
+        };
+        let shard = Shard::of(shard_key.as_bytes());
         Self {
             kind,
-            shard: Shard::of(
-                if kind.is_in_apps_shard() {
-                    app
-                } else {
-                    &encoded
-                }
-                .as_bytes(),
-            ),
+            shard,
             encoded,
         }
     }

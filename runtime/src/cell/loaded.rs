@@ -23,13 +23,14 @@ pub struct Loaded {
 pub type Memo = Box<dyn Any + Send + Sync>;
 
 pub struct Stopwatch {
-    /// By the monotonic clock.
+    /// When it was started, by the monotonic clock.
     pub started_at: Duration,
-    /// What it showed then.
+    /// Its reading at that time.
     pub initial: Duration,
 }
 
-/// What the taker of a turn expects of the cell. A wrong guess costs one read.
+/// Whether the caller that begins a turn expects the cell to have stored rows. A wrong guess costs
+/// one read.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Expect {
     Stored,

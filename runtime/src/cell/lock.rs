@@ -14,14 +14,15 @@ use super::loaded::Loaded;
 #[derive(Clone, Default)]
 pub struct LiveCells(Arc<Mutex<HashMap<CellId, Weak<Cell>>>>);
 
-/// The lock of one cell. An id never has two, and a cell outlives its pending writes.
+/// The lock of one cell. There is at most one for each id, and it lives at least until its pending
+/// writes are committed.
 pub struct Cell {
     pub(super) id: CellId,
     /// A turn holds this lock. It is `None` until the cell's first turn.
     pub(super) state: Arc<tokio::sync::Mutex<Option<Loaded>>>,
-    /// Notified each time that some of its turns have become durable.
+    /// Notified each time that some of the cell's turns have become durable.
     pub(super) committed: Notify,
-    /// How many [`QueuedCaller`]s it has.
+    /// How many [`QueuedCaller`]s the cell has.
     callers: AtomicU64,
     live: LiveCells,
 }
@@ -53,7 +54,7 @@ impl Cell {
     /// Counts one more caller as waiting on this cell, unless `max` are waiting already.
     pub fn join_queue(self: Arc<Self>, max: u64) -> Option<QueuedCaller> {
         let ahead = self.callers.fetch_add(1, Ordering::Relaxed);
-        // If it is refused, dropping this takes the count back.
+        // If the caller is refused, dropping this undoes the increment.
         let caller = QueuedCaller(self);
         // The first in the queue is having its turn, and so is not waiting.
         (ahead <= max).then_some(caller)

@@ -3,6 +3,18 @@
 //!
 //! A turn yields one atomic batch of rows, due work and messages. Nothing here knows of
 //! WebAssembly.
+//!
+//! - A cell: `id` names it, `lock` orders its turns, and `loaded` is what it keeps between them.
+//!   `behaviour` is the trait for each kind of cell.
+//! - A turn: `view` reads and `turn` writes. `erase` empties tables, `gaps` lets scans skip deleted
+//!   rows, and `receipts` recognises repeats.
+//! - Committing: `commit` joins a cell's turns, `cork` holds them back, and `committer` syncs them.
+//!   `gate` holds output until then, and `watch` waits for a commit.
+//! - Due work: `due` stores it, and `due_index` reads it by time. The `pump` gives each cell a
+//!   `driver`, or puts it in a `backlog`. `halts` stops it, and `tasks` drains it at shutdown.
+//! - Between cells: `outbox` and `delivery` carry mail, and `requests` what a cell waits for.
+//! - Between nodes: `ownership` follows the leases, and `refresh` updates each node's caches.
+//! - Tests: `tests`, `queue_tests`, and `formats`, which pins the stored bytes.
 
 mod backlog;
 mod behaviour;
@@ -81,7 +93,7 @@ pub struct Cells {
     live: LiveCells,
     behaviours: OnceLock<Vec<(Kind, Weak<dyn Behaviour>)>>,
     routes: OnceLock<Vec<Route>>,
-    /// Not set where this process has the store to itself.
+    /// The other nodes of the cluster. Not set on the embedded store.
     pub peers: OnceLock<Arc<dyn Peers>>,
     /// Keeps a second close from unlocking the store while the first still writes.
     closing: Mutex<()>,
@@ -127,11 +139,8 @@ impl Cells {
     }
 
     fn behaviour(&self, kind: Kind) -> Result<Arc<dyn Behaviour>> {
-        let found = self
-            .behaviours
-            .get()
-            .and_then(|all| all.iter().find(|(own, _)| *own == kind));
-        found
+        let mut all = self.behaviours.get().into_iter().flatten();
+        all.find(|(own, _)| *own == kind)
             .and_then(|(_, behaviour)| behaviour.upgrade())
             .ok_or_else(Error::stopping)
     }
@@ -147,8 +156,8 @@ impl Cells {
         self.live.get_or_insert(id)
     }
 
-    /// Waits, first come first served, for the next turn of a cell. It fails as moved if another
-    /// node owns the cell.
+    /// Waits, first come first served, for the next turn of a cell. Fails with [`Error::moved`] if
+    /// another node owns the cell.
     pub async fn turn(self: &Arc<Self>, id: &CellId) -> Result<Turn> {
         let cell = self.cell(id);
         let lock = cell.state.clone().lock_owned().await;
@@ -169,9 +178,8 @@ impl Cells {
         let Ok(lock) = cell.state.clone().try_lock_owned() else {
             return Ok(None);
         };
-        Turn::begin(self.clone(), cell, lock, Expect::Stored)
-            .await
-            .map(Some)
+        let turn = Turn::begin(self.clone(), cell, lock, Expect::Stored).await?;
+        Ok(Some(turn))
     }
 
     /// Reads what is durable of a cell, without waiting for its turn.
@@ -186,8 +194,8 @@ impl Cells {
 
     /// Reads an index across all shards.
     pub async fn index(&self, index: Index, scan: Scan) -> Result<Vec<Row>> {
-        self.index_in(&Shard::all().collect::<Vec<_>>(), index, scan)
-            .await
+        let shards: Vec<_> = Shard::all().collect();
+        self.index_in(&shards, index, scan).await
     }
 
     pub async fn index_in(&self, shards: &[Shard], index: Index, scan: Scan) -> Result<Vec<Row>> {
@@ -219,7 +227,8 @@ impl Cells {
         self.store.clone().copy()
     }
 
-    /// When the next work is due. While any is being done or committed, that is now.
+    /// When the next work is due. Returns the current time while any work is being done or
+    /// committed.
     pub fn next_due(&self) -> Option<Timestamp> {
         let now = self.clock.now();
         let commits = self.committer.submitted();
@@ -229,6 +238,7 @@ impl Cells {
         } else {
             Some(now)
         };
+        // A turn that was submitted meanwhile may have made work due.
         if self.committer.submitted() == commits {
             next
         } else {

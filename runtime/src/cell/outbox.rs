@@ -17,8 +17,8 @@ pub(super) const PAGE_BYTES: usize = 4 << 20;
 
 #[derive(Default, Serialize, Deserialize)]
 struct Counters {
-    /// Only ever grows, even when the cell is deleted: receivers drop what is not above their last
-    /// number.
+    /// The number of the last message. It never decreases, even when the cell is deleted, because a
+    /// receiver drops any message that is not above the last number that it accepted.
     last_number: u64,
     queued: u64,
     delayed: u64,
@@ -28,20 +28,17 @@ impl Record for Counters {}
 
 impl View {
     async fn counters(&self) -> Result<Counters> {
-        Ok(self
-            .record(Table::OutboxState, b"")
-            .await?
-            .unwrap_or_default())
+        let stored = self.record(Table::OutboxState, b"").await?;
+        Ok(stored.unwrap_or_default())
     }
 
     /// How many messages of this cell have not been accepted yet, delayed ones included.
     pub async fn unsent(&self) -> Result<u64> {
-        self.counters()
-            .await
-            .map(|counters| counters.queued + counters.delayed)
+        let counters = self.counters().await?;
+        Ok(counters.queued + counters.delayed)
     }
 
-    /// How many of those are delayed.
+    /// How many of the unsent messages are delayed.
     pub async fn delayed(&self) -> Result<u64> {
         Ok(self.counters().await?.delayed)
     }
@@ -51,8 +48,8 @@ impl View {
         Ok(self.counters().await?.last_number)
     }
 
-    /// The number that the last of its unsent messages will have, if it sends no more. `None` if
-    /// there are none.
+    /// The number that the cell's last unsent message will have, if the cell sends no more. `None`
+    /// if there are none.
     pub async fn last_to_be_sent(&self) -> Result<Option<u64>> {
         let Counters {
             last_number,
@@ -64,14 +61,12 @@ impl View {
     }
 
     pub async fn has_mail_for(&self, receiver: &CellId) -> Result<bool> {
-        Ok(self
-            .first(Table::Outbox, Scan::prefix(receiver.as_bytes()).keys_only())
-            .await?
-            .is_some())
+        let queue = Scan::prefix(receiver.as_bytes()).keys_only();
+        Ok(self.first(Table::Outbox, queue).await?.is_some())
     }
 
-    /// Whether one of its delayed messages is for `receiver`. They are stored by time, so it may
-    /// read them all.
+    /// Whether one of the cell's delayed messages is for `receiver`. They are stored by time, so
+    /// this may read them all.
     pub async fn has_delayed_mail_for(&self, receiver: &CellId) -> Result<bool> {
         let mut rest = Scan::bulk();
         loop {
@@ -114,7 +109,7 @@ impl View {
         if self.unsent().await? < limits.get(Limit::QueuedMessages) {
             return Ok(());
         }
-        Err(limits.passed(
+        Err(limits.exceeded_as(
             ErrorKind::Overloaded,
             Limit::QueuedMessages,
             format_args!("the outbox of {}", self.id()),
@@ -123,10 +118,11 @@ impl View {
 }
 
 impl Turn {
-    async fn count(&mut self, change: impl FnOnce(&mut Counters)) -> Result<u64> {
+    /// Returns the number of the last message, after the change.
+    async fn update_counters(&mut self, change: impl FnOnce(&mut Counters)) -> Result<u64> {
         let mut counters = self.counters().await?;
-        // From the time, so that a cell that was erased and made again is not taken to repeat
-        // itself.
+        // Numbering starts from the time, so that the messages of a cell that was erased and
+        // created again are not dropped as repeats.
         if counters.last_number == 0 {
             counters.last_number = self.now().unix_ms() * 1000;
         }
@@ -138,9 +134,9 @@ impl Turn {
     /// Sends `body` once this turn is durable.
     pub async fn send(&mut self, to: &CellId, body: Bytes) -> Result<()> {
         let number = self
-            .count(|all| {
-                all.last_number += 1;
-                all.queued += 1;
+            .update_counters(|counters| {
+                counters.last_number += 1;
+                counters.queued += 1;
             })
             .await?;
         self.put(Table::Outbox, &keys::numbered(to.as_bytes(), number), body);
@@ -153,7 +149,7 @@ impl Turn {
         self.messages_sent
     }
 
-    /// Sends `body` after `delay`. It takes its place in the order only then.
+    /// Sends `body` after `delay`. The message gets its position in the order only then.
     pub async fn send_after(&mut self, delay: Duration, to: &CellId, body: Bytes) -> Result<()> {
         if delay.is_zero() {
             return self.send(to, body).await;
@@ -161,38 +157,33 @@ impl Turn {
         let at = self.now() + delay;
         self.messages_sent += 1;
         let number = self
-            .count(|all| {
-                all.last_number += 1;
-                all.delayed += 1;
+            .update_counters(|counters| {
+                counters.last_number += 1;
+                counters.delayed += 1;
             })
             .await?;
-        self.put_record(
-            Table::Delayed,
-            &keys::timed(at, &number.to_be_bytes()),
-            &(to, body),
-        );
+        let key = keys::timed(at, &number.to_be_bytes());
+        self.put_record(Table::Delayed, &key, &(to, body));
         self.due_by(&Work::Release, at).await
     }
 
     /// Drops the messages that wait for one receiver. A page that is on its way may still arrive.
     pub async fn drop_unsent(&mut self, to: &CellId) -> Result<()> {
         loop {
-            let page = self
-                .scan(
-                    Table::Outbox,
-                    Scan::prefix(to.as_bytes())
-                        .limit(10_000)
-                        .max_bytes(PAGE_BYTES),
-                )
-                .await?;
+            let queue = Scan::prefix(to.as_bytes())
+                .limit(10_000)
+                .max_bytes(PAGE_BYTES);
+            let page = self.scan(Table::Outbox, queue).await?;
             if page.is_empty() {
                 return Ok(());
             }
             for (key, _) in &page {
                 self.delete(Table::Outbox, key);
             }
-            self.count(|all| all.queued = all.queued.saturating_sub(page.len() as u64))
-                .await?;
+            self.update_counters(|counters| {
+                counters.queued = counters.queued.saturating_sub(page.len() as u64)
+            })
+            .await?;
         }
     }
 
@@ -208,12 +199,15 @@ impl Turn {
         for (key, _) in messages {
             self.delete(Table::Outbox, key);
         }
-        self.count(|all| all.queued = all.queued.saturating_sub(messages.len() as u64))
-            .await?;
+        self.update_counters(|counters| {
+            counters.queued = counters.queued.saturating_sub(messages.len() as u64)
+        })
+        .await?;
         Ok(())
     }
 
-    /// Drops the sender's messages up to that number if they still arrive, as if they were repeats.
+    /// Makes this cell treat the sender's messages up to `number` as repeats, and so drop any that
+    /// still arrive.
     pub async fn ignore_mail_up_to(&mut self, from: &CellId, number: u64) -> Result<()> {
         let last: u64 = self
             .record(Table::Received, from.as_bytes())
@@ -225,23 +219,19 @@ impl Turn {
 
     pub async fn drop_delayed(&mut self) -> Result<()> {
         if self.counters().await?.delayed > 0 {
-            self.count(|all| all.delayed = 0).await?;
+            self.update_counters(|counters| counters.delayed = 0)
+                .await?;
         }
         self.clear(Table::Delayed).await?;
         self.set_due(&Work::Release, None).await
     }
 
     pub(super) async fn release_delayed(&mut self) -> Result<()> {
-        for (key, value) in self
-            .scan(
-                Table::Delayed,
-                self.elapsed().limit(PAGE_ROWS).max_bytes(PAGE_BYTES),
-            )
-            .await?
-        {
+        let due = self.elapsed().limit(PAGE_ROWS).max_bytes(PAGE_BYTES);
+        for (key, value) in self.scan(Table::Delayed, due).await? {
             let (to, body) = record::decode(&value)?;
             self.delete(Table::Delayed, &key);
-            self.count(|all| all.delayed = all.delayed.saturating_sub(1))
+            self.update_counters(|counters| counters.delayed = counters.delayed.saturating_sub(1))
                 .await?;
             self.send(&to, body).await?;
         }

@@ -1,4 +1,4 @@
-//! Which cells are this node's, and what follows when that changes.
+//! Which cells this node owns, and what it does when it gains or loses shards.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -12,47 +12,49 @@ impl Cells {
         self.store.leases()
     }
 
-    pub fn holds(&self, cell: &CellId) -> bool {
+    /// Whether this node has the lease of the cell's shard.
+    pub fn owns(&self, cell: &CellId) -> bool {
         self.leases().epoch(cell.shard()).is_some()
     }
 
-    /// For work that holds no turn, just before it reaches outside.
-    pub fn check_held(&self, cell: &CellId) -> Result<()> {
-        if self.holds(cell) {
+    /// Fails unless this node owns the cell. Work that holds no turn calls this just before it has
+    /// an effect outside the runtime.
+    pub fn check_owned(&self, cell: &CellId) -> Result<()> {
+        if self.owns(cell) {
             Ok(())
         } else {
             Err(Error::lease_lost())
         }
     }
 
-    /// Whether the cell's work should stop at the next point where it can go on elsewhere.
+    /// Whether the cell's work should stop at the next point from which another node, or the next
+    /// start, can resume it.
     pub fn is_winding_down(&self, cell: &CellId) -> bool {
         self.tasks.is_draining() || !self.leases().is_open(cell.shard())
     }
 
-    /// Registers work outside a turn. The cell's shard is not handed over until the pass is
-    /// dropped.
+    /// Registers work outside a turn. The cell's shard is not handed over to another node until the
+    /// guard is dropped. Returns `None` if the shard takes no new work.
     pub fn begin_work(&self, cell: &CellId) -> Option<ShardGuard> {
         self.leases().enter(cell.shard(), Activity::Work)
     }
 
     pub(super) async fn follow_leases(self: Arc<Self>) {
         loop {
-            let news = self.leases().next_changes().await;
-            if !news.lost.is_empty() {
+            let changes = self.leases().next_changes().await;
+            if !changes.lost.is_empty() {
                 for behaviour in self.all_behaviours() {
-                    behaviour.give_up(&news.lost);
+                    behaviour.give_up(&changes.lost);
                 }
             }
-            for shard in &news.gained {
+            for shard in &changes.gained {
                 self.pump.wake_at(*shard, Timestamp::AT_ONCE);
             }
-            // Each in a task of its own, since one may have to wait for a busy cell.
+            // Each takeover has a task of its own, since one may have to wait for a busy cell.
             for behaviour in self.all_behaviours() {
-                self.tasks.spawn_service(
-                    self.takeovers
-                        .track_future(self.clone().take_over(behaviour, news.gained.clone())),
-                );
+                let takeover = self.clone().take_over(behaviour, changes.gained.clone());
+                self.tasks
+                    .spawn_service(self.takeovers.track_future(takeover));
             }
         }
     }
@@ -67,11 +69,8 @@ impl Cells {
             if shards.is_empty() {
                 return;
             }
-            let Err(error) = behaviour
-                .clone()
-                .take_over(shards.iter().copied().collect())
-                .await
-            else {
+            let owned = shards.iter().copied().collect();
+            let Err(error) = behaviour.clone().take_over(owned).await else {
                 return;
             };
             tracing::warn!(

@@ -1,8 +1,8 @@
-//! Finds the cells that have due work, and starts or wakes their drivers.
+//! The pump finds the cells that have due work, and starts or wakes their drivers.
 //!
-//! Commits tell it of work that is due at once. Other work it finds at the head of each shard's
-//! index. It never waits for a driver: the work of an app that has its share of those goes to that
-//! app's [backlog](super::backlog).
+//! Commits tell the pump of work that is due at once. It finds other work at the head of each
+//! shard's index. It never waits for a driver: if an app already uses its share of the drivers, its
+//! work goes to that app's [backlog](super::backlog).
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -18,16 +18,16 @@ use crate::base::shares::{Permit, SharedPool};
 use crate::store::Shard;
 use crate::{Result, Timestamp};
 
-/// The simulation has few, so that it runs out of them.
+/// Tests have few drivers, so that the simulation runs out of them.
 pub const MAX_DRIVERS: usize = if cfg!(test) { 16 } else { 4096 };
-/// How long due work rests, in real time, after the host itself failed at it. The simulation fails
-/// it all the time.
+/// The pause, in real time, before due work is retried after a fault of the host. It is short in
+/// tests, because the simulation injects such faults all the time.
 pub const FAULT_PAUSE: Duration = Duration::from_millis(if cfg!(test) { 3 } else { 1000 });
 
 pub struct Pump {
     state: Mutex<State>,
     changed: Notify,
-    /// A unit for each driver.
+    /// A permit for each driver.
     pub room: SharedPool,
     pub backlogs: Backlogs,
 }
@@ -38,7 +38,7 @@ struct State {
     /// By shard. Each index entry before this time is halted, is in a backlog, or is of a cell that
     /// is woken or has a driver.
     unseen_from: Vec<Option<Timestamp>>,
-    reading: bool,
+    is_reading: bool,
     drivers: HashMap<CellId, Driver>,
 }
 
@@ -51,7 +51,7 @@ struct Driver {
 /// What the pump has to look at in one round.
 struct Round {
     cells: Vec<CellId>,
-    /// Each with the time from which to read its index.
+    /// The shards that are due, each with the time from which to read its index.
     shards: Vec<(Shard, Timestamp)>,
     /// When the next of the other shards is due.
     next: Option<Timestamp>,
@@ -62,7 +62,7 @@ impl Default for Pump {
         let state = State {
             woken: Vec::new(),
             unseen_from: vec![None; Shard::COUNT],
-            reading: false,
+            is_reading: false,
             drivers: HashMap::new(),
         };
         Self {
@@ -93,7 +93,7 @@ impl Pump {
 
     pub fn next_due(&self, now: Timestamp) -> Option<Timestamp> {
         let state = self.state.lock();
-        if state.reading
+        if state.is_reading
             || !state.woken.is_empty()
             || !state.drivers.is_empty()
             || !self.backlogs.is_empty()
@@ -108,7 +108,8 @@ impl Pump {
         self.state.lock().drivers.contains_key(cell)
     }
 
-    /// Ends a cell's driver, unless it was woken since it last asked.
+    /// Ends a cell's driver, unless the driver was woken since its last call of this. Returns
+    /// whether it has ended.
     pub fn retire(&self, cell: &CellId) -> bool {
         let mut state = self.state.lock();
         let woken = state
@@ -128,7 +129,7 @@ impl Pump {
             .zip(&mut state.unseen_from)
             .filter_map(|(shard, from)| Some((shard, from.take_if(|from| *from <= now)?)))
             .collect();
-        state.reading = !cells.is_empty() || !shards.is_empty();
+        state.is_reading = !cells.is_empty() || !shards.is_empty();
         Round {
             cells,
             shards,
@@ -138,7 +139,7 @@ impl Pump {
 }
 
 impl State {
-    /// False if the cell has none.
+    /// Returns false if the cell has no driver.
     fn wake_driver(&mut self, cell: &CellId) -> bool {
         let Some(driver) = self.drivers.get_mut(cell) else {
             return false;
@@ -155,20 +156,21 @@ pub async fn run(cells: Arc<Cells>) {
         let now = cells.clock.now();
         let round = pump.begin_round(now);
         if round.cells.is_empty() && round.shards.is_empty() {
+            let next = round.next;
             tokio::select! {
                 () = pump.changed.notified() => {}
-                () = cells.clock.sleep_until(round.next.unwrap_or(now)), if round.next.is_some() => {}
+                () = cells.clock.sleep_until(next.unwrap_or(now)), if next.is_some() => {}
             }
         }
         for cell in round.cells {
             drive(&cells, cell, Timestamp::AT_ONCE);
         }
-        // A shard that is taken again is read from its start.
-        for (shard, from) in round
-            .shards
-            .into_iter()
-            .filter(|(shard, _)| cells.leases().epoch(*shard).is_some())
-        {
+        // Shards that this node has lost are skipped. If it regains one, it reads that index from
+        // its start.
+        for (shard, from) in round.shards {
+            if cells.leases().epoch(shard).is_none() {
+                continue;
+            }
             if let Err(error) = read_shard(&cells, shard, from).await {
                 tracing::error!("cannot read due work: {error}");
                 pump.wake_at(shard, from);
@@ -187,7 +189,8 @@ async fn read_shard(cells: &Arc<Cells>, shard: Shard, from: Timestamp) -> Result
     Ok(())
 }
 
-/// Wakes or starts the driver of a cell that has work at `at`. If none is free, the backlog does.
+/// Wakes or starts the driver of a cell that has work at `at`. If no driver is free, the cell goes
+/// to its app's backlog.
 fn drive(cells: &Arc<Cells>, cell: CellId, at: Timestamp) {
     let pump = &cells.pump;
     if pump.state.lock().wake_driver(&cell) {
@@ -199,7 +202,7 @@ fn drive(cells: &Arc<Cells>, cell: CellId, at: Timestamp) {
     }
 }
 
-/// If the cell has got a driver meanwhile, that is woken instead.
+/// Starts the cell's driver, or wakes it if one has started meanwhile.
 pub fn start_driver(cells: &Arc<Cells>, cell: CellId, room: Permit) {
     let wake = Arc::new(Notify::new());
     {
@@ -207,13 +210,11 @@ pub fn start_driver(cells: &Arc<Cells>, cell: CellId, room: Permit) {
         if state.wake_driver(&cell) {
             return;
         }
-        state.drivers.insert(
-            cell.clone(),
-            Driver {
-                wake: wake.clone(),
-                woken: false,
-            },
-        );
+        let driver = Driver {
+            wake: wake.clone(),
+            woken: false,
+        };
+        state.drivers.insert(cell.clone(), driver);
     }
     let owner = cells.clone();
     cells.tasks.spawn(async move {

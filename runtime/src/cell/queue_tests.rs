@@ -92,7 +92,7 @@ impl Fixture {
         Self { cells, cell, store }
     }
 
-    /// Its rows are below any memtable, so that deleting them leaves a trace.
+    /// The cell's rows are below any memtable, so that deleting them leaves a trace.
     async fn with_rows(backend: &Backend, count: usize) -> Self {
         let fixture = Self::open(backend).await;
         let mut turn = fixture.turn().await;
@@ -135,7 +135,7 @@ async fn reading_the_head_of_a_queue_costs_no_more_after_many_deletes() {
             turn.delete(Table::Storage, &key(number));
             turn.put(Table::Storage, &key(number + 50), "job".into());
             turn.commit().await.unwrap();
-            // The first read passes over what was deleted, and no other does.
+            // The first read passes over what was deleted, and no later read does.
             let most = if number == DELETED { 5 * DELETED } else { 10 };
             let work = fixture.take_work();
             assert!(work <= most, "{work} steps for row {number}");

@@ -1,4 +1,4 @@
-//! What a cell remembers for a while, in order to recognise a repeat.
+//! Receipts: records that a cell keeps for a while, in order to recognise a repeated request.
 
 use std::time::Duration;
 
@@ -24,18 +24,19 @@ pub enum Receipt {
     Message = 1,
     /// The answer to a run's call.
     Effect = 2,
-    /// A sender's last number, which is in a table of its own so that it outlives the cell's
-    /// deletion.
+    /// The number of the last message from a sender. It is in a table of its own, so that it
+    /// outlives the receiver's deletion.
     Sender = 3,
     /// The idempotency key of a send.
     Send = 4,
-    /// A call was settled that had no reservation, so a late request for that must be refused.
+    /// Marks a call whose settlement reached an account before its request for a reservation. If
+    /// that request still arrives it is refused, since nothing would settle it.
     Settlement = 16,
 }
 
 impl Receipt {
-    /// The receipt's key for a principal's idempotency key. Neither of those can hold a control
-    /// character.
+    /// The receipt's key for a principal's idempotency key. Neither the principal nor the key can
+    /// hold a control character.
     pub fn owned_key(principal: &str, key: &str) -> String {
         format!("{key}\0{principal}")
     }
@@ -66,7 +67,7 @@ impl View {
 }
 
 impl Turn {
-    /// Keeps `record` under a key that has no receipt yet.
+    /// Keeps `record` for [`LIFETIME`], under a key that has no receipt yet.
     pub async fn keep_receipt<T: Record + Serialize>(
         &mut self,
         kind: Receipt,
@@ -74,27 +75,29 @@ impl Turn {
         record: &T,
     ) -> Result<()> {
         self.hold_receipt(kind, key, record);
-        self.release_receipt(kind, key, Bytes::new()).await
+        self.release_receipt(kind, key, None).await
     }
 
-    /// Keeps `record` until it is released.
+    /// Keeps `record` with no expiry, until [`Turn::release_receipt`] starts its lifetime.
     pub fn hold_receipt<T: Record + Serialize>(&mut self, kind: Receipt, key: &str, record: &T) {
         self.put_record(Table::Receipts, &kind.key(key), record);
     }
 
-    /// Starts a receipt's lifetime. Unless `if_still` is empty, it expires only if it then has that
-    /// value.
+    /// Starts a receipt's lifetime. With `expected`, the receipt is deleted at its expiry only if
+    /// it still has that value.
     pub async fn release_receipt(
         &mut self,
         kind: Receipt,
         key: &str,
-        if_still: Bytes,
+        expected: Option<Bytes>,
     ) -> Result<()> {
         let expiry = self.now() + LIFETIME;
+        let expiry_key = keys::timed(expiry, &kind.key(key));
+        // `None` is stored as no bytes. No encoded record is empty.
         self.put(
             Table::ReceiptExpiry,
-            &keys::timed(expiry, &kind.key(key)),
-            if_still,
+            &expiry_key,
+            expected.unwrap_or_default(),
         );
         self.due_by(&Work::Expire, expiry + SWEEP_INTERVAL).await
     }
@@ -106,27 +109,21 @@ impl Turn {
     }
 
     pub(super) async fn expire_receipts(&mut self) -> Result<()> {
-        for (key, if_still) in self
-            .scan(Table::ReceiptExpiry, self.elapsed().limit(1000))
-            .await?
-        {
+        let expired = self.elapsed().limit(1000);
+        for (key, expected) in self.scan(Table::ReceiptExpiry, expired).await? {
             let (table, receipt) = match keys::split_timed(&key)?.1 {
                 [kind, sender @ ..] if *kind == Receipt::Sender as u8 => (Table::Received, sender),
                 receipt => (Table::Receipts, receipt),
             };
-            if if_still.is_empty() || self.get(table, receipt).await? == Some(if_still) {
+            if expected.is_empty() || self.get(table, receipt).await? == Some(expected) {
                 self.delete(table, receipt);
             }
             self.delete(Table::ReceiptExpiry, &key);
         }
-        let next = self.first_time(Table::ReceiptExpiry).await?;
-        let next = next.map(|expiry| {
-            if expiry <= self.now() {
-                expiry
-            } else {
-                expiry + SWEEP_INTERVAL
-            }
-        });
+        let next = match self.first_time(Table::ReceiptExpiry).await? {
+            Some(expiry) if expiry > self.now() => Some(expiry + SWEEP_INTERVAL),
+            overdue_or_none => overdue_or_none,
+        };
         self.set_due(&Work::Expire, next).await
     }
 }

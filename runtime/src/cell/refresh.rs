@@ -8,8 +8,8 @@ use super::requests::PeerRequest;
 use super::{CellId, Cells, FAULT_PAUSE, Request};
 use crate::Result;
 
-/// Has a node read again what it keeps in memory of the cell's app. It goes to every node, whoever
-/// owns the cell.
+/// Tells a node to reload what it caches about the cell's app. Unlike other requests it goes to
+/// every node, not only to the cell's owner.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Refresh;
 
@@ -24,7 +24,7 @@ impl Request for Refresh {
 }
 
 impl Cells {
-    /// Brings this node's copy of one app up to date, or with `None` its copies of all.
+    /// Brings this node's copy of one app up to date, or its copies of all apps if given `None`.
     pub async fn refresh(&self, app: Option<&str>) -> Result<()> {
         for behaviour in self.all_behaviours() {
             behaviour.refresh(app.map(Into::into)).await?;
@@ -32,7 +32,8 @@ impl Cells {
         Ok(())
     }
 
-    /// Has every node refresh the cell's app, so that a change committed to it holds everywhere.
+    /// Refreshes the cell's app on every node, so that a change committed to the cell takes effect
+    /// everywhere.
     ///
     /// After an error it keeps trying in the background.
     pub async fn announce(self: &Arc<Self>, changed: &CellId) -> Result<()> {
@@ -51,13 +52,10 @@ impl Cells {
 
     async fn refresh_everywhere(&self, changed: &CellId) -> Result<()> {
         self.refresh(Some(changed.app())).await?;
-        match self.peers.get() {
-            Some(peers) => {
-                peers
-                    .send_to_all(PeerRequest::encode(changed, &Refresh))
-                    .await
-            }
-            None => Ok(()),
+        if let Some(peers) = self.peers.get() {
+            let request = PeerRequest::encode(changed, &Refresh);
+            peers.send_to_all(request).await?;
         }
+        Ok(())
     }
 }

@@ -20,18 +20,18 @@ use crate::{Error, ErrorKind, Result};
 /// A request to a cell, with the type of its reply. Send it with [`Cells::ask`], and list it in its
 /// service's [`Behaviour::routes`](super::Behaviour::routes).
 pub trait Request: Clone + Serialize + DeserializeOwned + Send + Sync + 'static {
-    /// Identifies it between nodes. They exchange it and its reply as postcard, which has no field
-    /// names, so a change to either type needs a new name.
+    /// Identifies the request between nodes. They exchange the request and its reply as postcard,
+    /// which has no field names, so a change to either type needs a new name.
     const NAME: &'static str;
 
-    /// What answers it.
+    /// The service that answers the request.
     type Service: Sync;
 
     type Reply: Serialize + DeserializeOwned + Send;
 
     /// Answers on the node that owns `cell`, in turns that it takes itself.
     ///
-    /// If one of those fails because the cell has moved, the request is made again at the new
+    /// If one of those turns fails because the cell has moved, the request is made again at the new
     /// owner.
     fn answer(
         self,
@@ -48,7 +48,8 @@ pub trait Peers: Send + Sync {
     /// Returns once each node has answered, or has left the cluster.
     fn send_to_all(&self, request: Bytes) -> BoxFuture<'_, Result<()>>;
 
-    /// Waits a moment for a shard that has been moving `since` then, or gives up.
+    /// Pauses before another try at a shard that is moving. Fails if too long has passed `since`
+    /// the first try.
     fn await_owner(&self, since: Instant) -> BoxFuture<'_, Result<()>>;
 }
 
@@ -76,7 +77,7 @@ impl PeerRequest {
     }
 }
 
-/// Decodes one type of request from other nodes, has it answered, and encodes the reply.
+/// Decodes one type of request from other nodes, answers it, and encodes the reply.
 pub struct Route {
     name: &'static str,
     answer: Box<dyn Fn(PeerRequest) -> BoxFuture<'static, Result<Bytes>> + Send + Sync>,
@@ -109,8 +110,8 @@ impl Route {
 }
 
 impl Cells {
-    /// Has `request` answered for `cell`: by `service` if the cell is this node's, and otherwise by
-    /// the same service on its owner.
+    /// Sends `request` to `cell`, and returns the reply. `service` answers if this node owns the
+    /// cell. Otherwise the same service on the cell's owner does.
     pub fn ask<'a, R: Request>(
         &'a self,
         service: &'a R::Service,
@@ -130,11 +131,11 @@ impl Cells {
         cell: &CellId,
         request: R,
     ) -> Result<R::Reply> {
-        // So that a request without a route fails in every cluster, wherever its cell is.
+        // Checked first, so that a request without a route fails even if its cell is on this node.
         self.route(R::NAME)?;
         let mut moving_since = None;
         loop {
-            let reply = if self.holds(cell) {
+            let reply = if self.owns(cell) {
                 request.clone().answer(service, cell).await
             } else {
                 let encoded = PeerRequest::encode(cell, &request);
@@ -153,9 +154,11 @@ impl Cells {
 
     fn route(&self, name: &str) -> Result<&Route> {
         let routes = self.routes.get().ok_or_else(Error::stopping)?;
-        routes.iter().find(|route| route.name == name).ok_or_else(|| {
+        let route = routes.iter().find(|route| route.name == name);
+        route.ok_or_else(|| {
             ErrorKind::Unavailable.error(format!(
-                "this node does not know the request `{name:.64}`; run the same release on every node"
+                "this node does not know the request `{name:.64}`; \
+                 run the same release on every node"
             ))
         })
     }
@@ -163,7 +166,7 @@ impl Cells {
     /// Answers a request from another node. The work goes on if that node goes away.
     pub async fn receive(&self, request: &[u8]) -> Result<Bytes> {
         let request: PeerRequest = record::decode(request)?;
-        let is_for_this_node = request.name == Refresh::NAME || self.holds(&request.cell);
+        let is_for_this_node = request.name == Refresh::NAME || self.owns(&request.cell);
         if self.tasks.is_draining() || !is_for_this_node {
             return Err(Error::moved());
         }

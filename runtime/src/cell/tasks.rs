@@ -33,7 +33,8 @@ impl Tasks {
     /// Does a caller's request as a task of its own, so that it ends the same way if the caller
     /// hangs up.
     ///
-    /// It begins at once, so that the caller's future does not hold the work's.
+    /// The task is spawned before the returned future is polled, so that the caller's future does
+    /// not contain `work` and stays small.
     pub fn serve<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
         &self,
         work: F,
@@ -61,10 +62,8 @@ impl Tasks {
     pub async fn drain(&self, grace: Duration) {
         self.draining.cancel();
         self.tracker.close();
-        if tokio::time::timeout(grace, self.tracker.wait())
-            .await
-            .is_err()
-        {
+        let finished = tokio::time::timeout(grace, self.tracker.wait()).await;
+        if finished.is_err() {
             self.abort();
             self.tracker.wait().await;
         }

@@ -12,7 +12,8 @@ use crate::ErrorKind;
 use crate::store::keys::Table;
 use crate::store::{Batch, SledStore};
 
-/// A commit that has reached the store: how many batches it has, and the means to end it.
+/// A commit that has reached the store: how many batches it has, and the channel that makes it
+/// succeed or fail.
 struct Held(usize, oneshot::Sender<bool>);
 
 impl Held {

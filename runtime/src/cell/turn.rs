@@ -33,14 +33,14 @@ pub struct Turn {
     lock: OwnedMutexGuard<Option<Loaded>>,
     life: Life,
     after_commit: Vec<AfterCommit>,
-    /// What the turn before this one left for it.
+    /// What the previous turn gave to [`Turn::submit_leaving`].
     memo: Option<Memo>,
     shard_guard: ShardGuard,
     cells: Arc<Cells>,
 }
 
-/// A cell from one load until a failed commit or a lost lease resets it. State that is cached from
-/// its turns is valid only while the life is the same.
+/// One period of a cell in memory: from its load until a failed commit or a lost lease resets it.
+/// State that is cached from its turns is valid only while the life is the same.
 #[derive(Clone)]
 pub struct Life {
     cell: Arc<Cell>,
@@ -194,10 +194,8 @@ impl Turn {
         key: &[u8],
         record: Option<&T>,
     ) {
-        self.write(
-            keys::index(self.id().shard(), index, key),
-            record.map(record::encode),
-        );
+        let key = keys::index(self.id().shard(), index, key);
+        self.write(key, record.map(record::encode));
     }
 
     pub(super) fn write(&mut self, key: Bytes, value: Option<Bytes>) {
@@ -239,8 +237,8 @@ impl Turn {
 
     /// Submits the writes and lets the next turn start, without waiting for the disk.
     ///
-    /// What is returned covers the earlier turns too, so a turn that only read waits for what it
-    /// saw.
+    /// The returned [`Durable`] covers the earlier turns too, so a turn that only read can wait
+    /// until the writes that it saw are durable.
     pub async fn submit(self) -> Result<Durable> {
         self.submit_with(None, || ()).await
     }
@@ -251,7 +249,7 @@ impl Turn {
     }
 
     /// As [`Turn::submit`], and leaves `memo` for the next turn only, which then need not read and
-    /// decode it.
+    /// decode that row.
     pub async fn submit_leaving(self, memo: Memo) -> Result<Durable> {
         self.submit_with(Some(memo), || ()).await
     }

@@ -48,13 +48,16 @@ impl View {
         &self.id
     }
 
-    /// The first failure of the store at a read, whatever the reader made of it.
+    /// The first error that the store gave to a read, even if the reader handled that error.
     pub fn read_fault(&self) -> Option<&Error> {
         self.read_fault.get()
     }
 
-    fn noted<T>(&self, read: Result<T>) -> Result<T> {
-        read.inspect_err(|error| drop(self.read_fault.set(error.clone())))
+    fn record_fault<T>(&self, read: Result<T>) -> Result<T> {
+        if let Err(error) = &read {
+            self.read_fault.get_or_init(|| error.clone());
+        }
+        read
     }
 
     pub async fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>> {
@@ -64,9 +67,9 @@ impl View {
     /// Whether the key has a value, even a damaged one.
     pub async fn contains(&self, table: Table, key: &[u8]) -> Result<bool> {
         let key = self.key(table as u8, key);
-        match self.unstored(&key) {
+        match self.uncommitted(&key) {
             Some(written) => Ok(written.is_some()),
-            None => self.noted(self.store.contains(&key).await),
+            None => self.record_fault(self.store.contains(&key).await),
         }
     }
 
@@ -102,13 +105,15 @@ impl View {
 
     pub async fn scan(&self, table: Table, scan: Scan) -> Result<Vec<Row>> {
         let prefix = self.key(table as u8, b"");
-        Ok(strip(self.scan_raw(scan.under(&prefix)).await?, prefix.len()).collect())
+        let rows = self.scan_raw(scan.under(&prefix)).await?;
+        Ok(strip(rows, prefix.len()).collect())
     }
 
     /// The entries of an index that are in this cell's shard.
     pub async fn scan_index(&self, index: Index, scan: Scan) -> Result<Vec<Row>> {
         let prefix = keys::index(self.id.shard(), index, b"");
-        Ok(strip(self.scan_raw(scan.under(&prefix)).await?, prefix.len()).collect())
+        let rows = self.scan_raw(scan.under(&prefix)).await?;
+        Ok(strip(rows, prefix.len()).collect())
     }
 
     pub async fn first(&self, table: Table, scan: Scan) -> Result<Option<Row>> {
@@ -121,7 +126,7 @@ impl View {
     }
 
     /// What this turn or a pending one has written under the key.
-    fn unstored(&self, key: &[u8]) -> Option<Option<Bytes>> {
+    fn uncommitted(&self, key: &[u8]) -> Option<Option<Bytes>> {
         self.writes
             .get(key)
             .cloned()
@@ -129,9 +134,9 @@ impl View {
     }
 
     async fn get_raw(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        match self.unstored(key) {
+        match self.uncommitted(key) {
             Some(written) => Ok(written),
-            None => self.noted(self.store.get(key).await),
+            None => self.record_fault(self.store.get(key).await),
         }
     }
 
@@ -142,11 +147,12 @@ impl View {
             }
             found => found,
         };
-        self.noted(found)
+        self.record_fault(found)
     }
 
-    /// A scan also reads values that have been overwritten or deleted since, and some beyond its
-    /// last row. This one reads only those that it returns, so that no other's damage can fail it.
+    /// The fallback for a scan that met damage. An ordinary scan also reads values that have been
+    /// overwritten or deleted since, and some beyond its last row. This reads only the values that
+    /// it returns, so damage to any other cannot fail it.
     async fn scan_row_by_row(&self, scan: Scan, damage: Error) -> Result<Vec<Row>> {
         let mut rows = Vec::new();
         let mut bytes = 0;
@@ -154,7 +160,8 @@ impl View {
             if scan.is_filled_by(rows.len(), bytes) {
                 break;
             }
-            // Outside a turn the row can go meanwhile, and the list would then seem to end early.
+            // Outside a turn the row can be deleted meanwhile, and the list would then seem to end
+            // early.
             let Some(value) = self.get_raw(&key).await? else {
                 return Err(damage);
             };
@@ -168,7 +175,7 @@ impl View {
         let Some(gate) = &self.gate else {
             return self.store.scan(scan.clone()).await;
         };
-        // Other cells write to an index too, so nothing stays known of it.
+        // Other cells write to an index too, so no gaps are kept for it.
         if !keys::is_row(&scan.start) {
             return self.scan_through_writes(gate, scan).await;
         }
@@ -191,8 +198,8 @@ impl View {
 
     async fn scan_through_writes(&self, gate: &Gate, scan: &Scan) -> Result<Vec<Row>> {
         let stored = |scan: Scan| {
-            // Asked only after the pending writes are read: if the cell is still new, those were
-            // all.
+            // This runs only after the pending writes are read. If the cell is still new, it has no
+            // other rows.
             let rows = if keys::is_row(&scan.start) && gate.is_new() {
                 ready(Ok(Vec::new())).boxed()
             } else {

@@ -21,7 +21,7 @@ impl Cells {
             // Subscribed before the read, so that no change after it is missed.
             let committed = cell.committed.notified();
             let leases_changed = self.leases().changed();
-            let is_remote = !self.holds(id);
+            let is_remote = !self.owns(id);
             if let Some(found) = read(self.view(id).await?).await? {
                 return Ok(found);
             }

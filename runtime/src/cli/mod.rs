@@ -4,6 +4,12 @@
 //! on those definitions are the help text. Most commands build a `request::Request` and pass it to
 //! `client::Client`, which sends it to a server and prints the answer. `args`, `files` and `output`
 //! hold what the commands share.
+//!
+//! - Local: `new`, `dev`, `serve`, `packs`, `types` (which fills in the templates in `clients`),
+//!   and `data` for a store as a whole.
+//! - Apps on a server: `apps`, `access`, `govern`, `retention`, `audit`, and `agents` for secrets,
+//!   approvals, pools and quotas.
+//! - Their work: `actors`, `history` (ledgers and intents), `runs`, `topics` and `observe`.
 
 mod access;
 mod actors;

@@ -2,7 +2,6 @@
 
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
@@ -287,22 +286,19 @@ impl ServerArgs {
         };
         let prepare = async {
             prepare.await?;
-            anyhow::Ok(runtime.0.apps.check_folders()?)
+            anyhow::Ok(runtime.check_folders()?)
         };
-        runtime.0.is_starting.store(true, Ordering::SeqCst);
-        let (serving, prepared) = match runtime.0.node {
-            Some(_) => {
-                let serving = start()?;
-                (serving, prepare.await)
-            }
-            None => {
-                prepare.await?;
-                (start()?, Ok(()))
-            }
+        runtime.set_starting(true);
+        let (serving, prepared) = if runtime.is_cluster_node() {
+            let serving = start()?;
+            (serving, prepare.await)
+        } else {
+            prepare.await?;
+            (start()?, Ok(()))
         };
         match prepared {
             Ok(()) => {
-                runtime.0.is_starting.store(false, Ordering::SeqCst);
+                runtime.set_starting(false);
                 print_line(format_args!("Listening on http://{address}"))?;
             }
             Err(_) => failed.cancel(),
@@ -389,8 +385,8 @@ fn admin_token(runtime: &Runtime, data: &Path) -> Result<String> {
     }
     let path = data.join("admin-token");
     // The nodes of a cluster must all generate the same token.
-    let fresh = if runtime.0.node.is_some() {
-        runtime.0.master_key.derive("admin-token")
+    let fresh = if runtime.is_cluster_node() {
+        runtime.derive_key("admin-token")
     } else {
         rand::random()
     };

@@ -16,14 +16,14 @@ use crate::{ErrorKind, Result};
 const STEPS_PER_LEASE: u32 = 12;
 const SHORTEST_PAUSE: Duration = Duration::from_millis(10);
 
-/// When a shard that is to move starts no work. Work under way is never cut off; if it outlasts the
-/// window, the shard opens again until the next.
+/// During this window, a shard that must move to another node starts no new work. Work under way is
+/// never cut off. If it outlasts the window, the shard opens again until the next window.
 const DRAINING: Window = Window {
     length: Duration::from_secs(5),
     period: Duration::from_secs(20),
 };
-/// When a drained shard starts no turn either. It opens in between, because a turn under way may
-/// need another turn in the same shard.
+/// During this window, a shard whose work has ended starts no new turn either. Turns can start
+/// between windows, because a turn under way may need another turn in the same shard.
 const CLOSED: Window = Window {
     length: Duration::from_millis(400),
     period: Duration::from_millis(500),
@@ -46,7 +46,7 @@ pub struct Balancer {
     cells: Arc<Cells>,
     /// The shards that this node holds but that are assigned to another, and since when.
     moving: HashMap<Shard, Instant>,
-    /// Whether one of those shards is draining, so that the next step should come at once.
+    /// Whether one of those shards is draining, in which case the next step comes at once.
     is_draining: bool,
 }
 

@@ -5,6 +5,16 @@
 //! message and due work to the part that handles it.
 //!
 //! To add a policy rule, see `admission/policy.rs`.
+//!
+//! - The cell: `governor_cells` opens it, and `requests` and `mail` handle what reaches it.
+//!   `formats` pins the stored bytes.
+//! - Starts: `admission` decides, and `evaluations` records each decision.
+//! - Settings: `settings` defines them, `settings_editor` changes them, `actor_names` catches
+//!   mistyped names, and `controls` lists those in effect.
+//! - Spending: `costs`, `ceiling` and `quotas`.
+//! - Ended runs: `events` numbers them, `baseline` detects unusual ones, and `retention` removes
+//!   old ones.
+//! - `notifications` tells reviewers of requests for approval.
 
 mod actor_names;
 mod admission;

@@ -107,7 +107,7 @@ impl Notifiers {
         let request = request
             .body(body)
             .map_err(|error| ErrorKind::InvalidRequest.error(error.to_string()))?;
-        self.0.cells.check_held(&crate::telemetry::governor(app))?;
+        self.0.cells.check_owned(&crate::telemetry::governor(app))?;
         let fetch = self.0.sandbox.egress.fetch(&to.endpoint.grants, request);
         let Ok(response) = tokio::time::timeout(TIMEOUT, fetch).await else {
             return Err(ErrorKind::Timeout.error("the receiver did not answer in time"));

@@ -5,6 +5,15 @@
 //! [`Declarations::check`] runs them all. Errors point at the manifest's line.
 //!
 //! Nothing here knows of versions, of the store, or of how a declaration is carried out.
+//!
+//! - Checking: `file` is the TOML, `description` is what a component says that it holds, and
+//!   `declarations` checks both within a `context`.
+//! - Actors: `classes`, `triggers`, and `sources`, whose schedules fire by a `calendar`.
+//! - Agents: `models`, `tools`, `rules` (guardrails), `quotas`, `evaluators` and `notifications`.
+//!   `registry` has what each class is granted.
+//! - Flows: `flows` and `flow_nodes`.
+//! - Shared by several tables: `values`, `endpoint`, `expression` (CEL), `mapping` and `schema`.
+//!   `formats` pins the stored bytes.
 
 mod calendar;
 mod classes;

@@ -15,7 +15,7 @@ const MAX_STACK_BYTES: usize = 768 << 10;
 const COMPILE_STACK_BYTES: usize = 256 << 20;
 /// References can make a check exponential or endless. So each is followed only if this keyword
 /// holds, which it does while the check is within its bounds.
-const GATE: &str = "x-torpor-within-bounds";
+const BOUNDS_KEYWORD: &str = "x-torpor-within-bounds";
 
 thread_local! {
     /// The deadline of this thread's check, and where its stack began. `None` once the check has
@@ -25,14 +25,15 @@ thread_local! {
 
 pub struct Schema(Validator);
 
-struct Gate;
+/// Implements [`BOUNDS_KEYWORD`].
+struct BoundsCheck;
 
 fn stack_position() -> usize {
     let marker = 0_u8;
     std::ptr::from_ref(std::hint::black_box(&marker)).addr()
 }
 
-impl<'i> Keyword<'i> for Gate {
+impl<'i> Keyword<'i> for BoundsCheck {
     fn validate(&self, instance: &'i Value) -> Result<(), ValidationError<'i>> {
         if self.is_valid(instance) {
             Ok(())
@@ -50,19 +51,20 @@ impl<'i> Keyword<'i> for Gate {
     }
 }
 
-/// Puts each reference behind the gate, and returns the number of objects.
-fn gate_references(schema: &mut Value) -> usize {
+/// Makes each reference conditional on a [`BoundsCheck`], and returns the number of objects.
+fn bound_references(schema: &mut Value) -> usize {
     let members = match schema {
-        Value::Array(items) => return items.iter_mut().map(gate_references).sum(),
+        Value::Array(items) => return items.iter_mut().map(bound_references).sum(),
         Value::Object(members) => members,
         _ => return 0,
     };
-    let objects = 1 + members.values_mut().map(gate_references).sum::<usize>();
+    let objects = 1 + members.values_mut().map(bound_references).sum::<usize>();
     for keyword in ["$ref", "$dynamicRef", "$recursiveRef"] {
         if members.get(keyword).is_some_and(Value::is_string) {
-            let gated = json!({"if": {GATE: true}, "then": {keyword: members.remove(keyword)}});
+            let reference = members.remove(keyword);
+            let bounded = json!({"if": {BOUNDS_KEYWORD: true}, "then": {keyword: reference}});
             if let Value::Array(all) = members.entry("allOf").or_insert(json!([])) {
-                all.push(gated);
+                all.push(bounded);
             }
         }
     }
@@ -95,7 +97,7 @@ impl Schema {
         } else {
             schema.clone()
         };
-        if gate_references(&mut schema) > MAX_OBJECTS {
+        if bound_references(&mut schema) > MAX_OBJECTS {
             return Err(refused(format!(
                 "it has over {MAX_OBJECTS} objects; make it smaller"
             )));
@@ -105,7 +107,7 @@ impl Schema {
                 .offline()
                 .with_pattern_options(PatternOptions::regex());
             options
-                .with_keyword(GATE, |_, _, _| Ok(Box::new(Gate)))
+                .with_keyword(BOUNDS_KEYWORD, |_, _, _| Ok(Box::new(BoundsCheck)))
                 .build(&schema)
                 .map_err(|error| error.to_string())
         };

@@ -3,6 +3,10 @@
 //! Before a call, a run reserves what the call can use in each [account] that binds it: its tree's,
 //! the shared budgets of the runs that caused it, its class's quotas and its app's ceiling.
 //! Afterwards it settles with what was used.
+//!
+//! - `account` reserves and settles, against an `allowance`. `periods` has what an account spent in
+//!   each period, and `upgrade` reads the accounts that release 0.1.0 stored.
+//! - `usage` is what calls have used, and `budgets` are the limits that travel with a run's work.
 
 pub mod account;
 mod allowance;

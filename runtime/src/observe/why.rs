@@ -82,7 +82,7 @@ fn push_causes(chain: &mut Vec<Link>, state: &run::State) -> Option<String> {
     let spec = &state.spec;
     // A continuation has the cause of the first run, however many came between.
     if let Some(origin) = &spec.origin
-        && origin.by != "continue"
+        && !origin.is_continuation()
     {
         return Some(origin.run.clone());
     }

@@ -9,7 +9,7 @@ use super::log::{
 };
 use super::messages::Mail;
 use super::report::{incidents, scores};
-use super::start::admission;
+use super::start::{StartedBy, admission};
 use super::{Runs, start};
 use crate::base::text;
 use crate::cell::Turn;
@@ -31,7 +31,7 @@ pub async fn receive(
     mail: Mail,
 ) -> Result<()> {
     let mut journal = match (Head::take(turn).await?, mail) {
-        (None, Mail::Start(start)) => start::create(runs, turn, *start, false).await?,
+        (None, Mail::Start(start)) => start::create(runs, turn, *start, StartedBy::Mail).await?,
         (None, mail) => return receive_without_run(runs, turn, sent_at, mail).await,
         // A root keeps its tree's accounts after its own end.
         (Some(_), Mail::Share { run, share }) => {

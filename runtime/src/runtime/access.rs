@@ -6,7 +6,7 @@ use futures_util::FutureExt;
 use serde_json::json;
 
 use super::{App, Run};
-use crate::access::Scope;
+use crate::access::GrantScope;
 use crate::actor::Revocation;
 use crate::base::text;
 use crate::telemetry::AuditEvent;
@@ -17,7 +17,7 @@ const UNWATCHED_WAIT: Duration = Duration::from_millis(500);
 
 impl App {
     /// Checks that the handle's principal has a capability. A refusal goes in the audit chain.
-    pub(crate) async fn require(&self, capability: Capability, scope: &Scope) -> Result<()> {
+    pub(crate) async fn require(&self, capability: Capability, scope: &GrantScope) -> Result<()> {
         if self.principal.may(capability, scope) {
             return Ok(());
         }
@@ -49,7 +49,7 @@ impl App {
     pub(crate) async fn revocation(
         &self,
         capability: Capability,
-        scope: Scope,
+        scope: GrantScope,
     ) -> Result<Revocation> {
         match &self.principal.token_id {
             Some(id) => {
@@ -64,16 +64,16 @@ impl App {
 }
 
 impl Run {
-    async fn scope(&self) -> Result<Scope> {
+    async fn scope(&self) -> Result<GrantScope> {
         let head = self.runs().queries().head(&self.cell()?).await?;
-        Ok(Scope::run(&RunInfo::of(head)))
+        Ok(GrantScope::run(&RunInfo::of(head)))
     }
 
     /// As [`App::require`], for this run. It gives the scope in which the principal has the
     /// capability.
-    pub(crate) async fn require(&self, capability: Capability) -> Result<Scope> {
+    pub(crate) async fn require(&self, capability: Capability) -> Result<GrantScope> {
         let principal = &self.app.principal;
-        let whole_app = Scope::default();
+        let whole_app = GrantScope::default();
         if principal.may(capability, &whole_app) {
             return Ok(whole_app);
         }

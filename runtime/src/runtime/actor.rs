@@ -4,7 +4,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{App, Run};
-use crate::access::Scope;
+use crate::access::GrantScope;
 use crate::actor::{Actors, Arrival, OutgoingMessage, Pending, alarm, inbox};
 use crate::base::text;
 use crate::base::text::{from_json, to_json};
@@ -140,7 +140,7 @@ impl Actor {
         input: &str,
         options: StartOptions,
     ) -> Result<RunInfo> {
-        let scope = Scope::handler(&self.class, &self.name, handler);
+        let scope = GrantScope::handler(&self.class, &self.name, handler);
         self.app.require(Capability::RunsStart, &scope).await?;
         let request = crate::run::start::StartRequest {
             app: &self.app.name,
@@ -190,9 +190,9 @@ impl Actor {
     /// that it follows.
     pub async fn export(&self) -> Result<Vec<u8>> {
         let actor = self.id()?;
-        let ties = self.app.parts().topics.describe_ties(&actor).await?;
+        let pending = self.app.parts().topics.describe_pending(&actor).await?;
         self.actors()
-            .export(&actor, Pending::Refuse(ties), self.app.by())
+            .export(&actor, Pending::Refuse(pending), self.app.by())
             .await
     }
 

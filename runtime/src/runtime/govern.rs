@@ -7,7 +7,7 @@ use serde_json::value::RawValue;
 use serde_json::{Map, Value, json};
 
 use super::App;
-use crate::access::{RoleDefinition, Scope};
+use crate::access::{GrantScope, RoleDefinition};
 use crate::audit::AuditChains;
 use crate::base::text;
 use crate::base::text::{from_json, to_json};
@@ -258,7 +258,7 @@ impl App {
         let mut start =
             Start::from_source(&deployment, source, payload, event, self.provenance()).await?;
         // The actor is known only now, since the payload can choose it.
-        let scope = Scope::handler(&source.class, &start.spec.name, &source.handler);
+        let scope = GrantScope::handler(&source.class, &start.spec.name, &source.handler);
         self.require(Capability::RunsStart, &scope).await?;
         if idempotency_key.is_some() {
             crate::run::start::identify_by_key(

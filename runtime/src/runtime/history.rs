@@ -10,7 +10,7 @@ use crate::{
 };
 
 impl Actor {
-    /// The facts of its ledger.
+    /// The facts in the actor's ledger.
     pub async fn facts(&self, filter: &FactFilter, paging: &Paging) -> Result<Page<Fact>> {
         self.actors()
             .ledgers
@@ -18,26 +18,22 @@ impl Actor {
             .await
     }
 
-    /// Its facts, the oldest first, each as soon as it is durable. The stream never ends.
+    /// Streams the actor's facts, the oldest first, each as soon as it is durable. The stream never
+    /// ends.
     pub fn tail_facts(
         &self,
         filter: FactFilter,
     ) -> impl Stream<Item = Result<Fact>> + Send + use<> {
         let pages = stream::try_unfold((self.clone(), filter), |(actor, filter)| async move {
-            let (facts, rest) = actor
-                .actors()
-                .ledgers
-                .tail_facts(&actor.id()?, filter)
-                .await?;
-            Ok::<_, Error>(Some((
-                stream::iter(facts.into_iter().map(Ok)),
-                (actor, rest),
-            )))
+            let ledgers = &actor.actors().ledgers;
+            let (facts, rest) = ledgers.tail_facts(&actor.id()?, filter).await?;
+            let page = stream::iter(facts.into_iter().map(Ok));
+            Ok::<_, Error>(Some((page, (actor, rest))))
         });
         pages.try_flatten()
     }
 
-    /// The state of each of its projections.
+    /// The state of each of the actor's projections.
     pub async fn projections(&self) -> Result<Vec<ProjectionState>> {
         self.actors().ledgers.projections(&self.id()?).await
     }
@@ -47,7 +43,8 @@ impl Actor {
         self.actors().ledgers.projection(&self.id()?, kind).await
     }
 
-    /// The state of one row. It fails with `needs_rebuild` unless the projection is ready.
+    /// The state of one row of a projection. Fails with `needs_rebuild` unless the projection is
+    /// ready.
     pub async fn row<T: DeserializeOwned>(
         &self,
         projection: &str,
@@ -69,18 +66,18 @@ impl Actor {
             .await
     }
 
-    /// Begins to rebuild a projection, unless that is under way. [`Actor::projection`] shows the
-    /// progress.
+    /// Begins to rebuild a projection, unless a rebuild is under way. [`Actor::projection`] shows
+    /// the progress.
     pub async fn rebuild(&self, projection: &str) -> Result<ProjectionState> {
         self.actors().ledgers.rebuild(&self.id()?, projection).await
     }
 
-    /// Its intents and streams that have not been settled.
+    /// The actor's intents and streams that have not been settled.
     pub async fn intents(&self, paging: &Paging) -> Result<Page<IntentInfo>> {
         self.actors().intents.list(&self.id()?, paging).await
     }
 
-    /// Asks for an intent to be cancelled. It fails with `conflict` if its trigger ignores
+    /// Asks for an intent to be cancelled. Fails with `conflict` if the intent's trigger ignores
     /// cancellation.
     pub async fn cancel_intent(&self, id: u64) -> Result<IntentInfo> {
         self.actors()
@@ -97,7 +94,7 @@ impl Actor {
             .await
     }
 
-    /// Removes a dead intent or stream, without any commit.
+    /// Removes a dead intent or stream, without running its `commit`.
     pub async fn discard_intent(&self, id: u64) -> Result<IntentInfo> {
         self.actors()
             .intents

@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::{Actor, Ticket, TicketContents};
-use crate::access::Scope;
+use crate::access::GrantScope;
 use crate::actor::{Revocation, StreamClient, stream};
 use crate::base::text::to_json;
 use crate::base::{numbers, text};
@@ -122,7 +122,7 @@ impl Actor {
     /// Completes when the handle's token, or the one that made its ticket, may no longer call the
     /// actor.
     async fn revocation(&self) -> Result<Revocation> {
-        let scope = Scope::actor(&self.class, &self.name);
+        let scope = GrantScope::actor(&self.class, &self.name);
         let ticket = self.ticket.as_ref();
         match ticket.and_then(|ticket| ticket.token_id.as_deref()) {
             Some(id) => {
@@ -145,7 +145,7 @@ impl Actor {
             };
         }
         let name = self.app.by().to_owned();
-        let scope = Scope::actor(&self.class, &self.name);
+        let scope = GrantScope::actor(&self.class, &self.name);
         if self.app.principal.may(Capability::ActorsManage, &scope) {
             StreamClient::Manager(name)
         } else {

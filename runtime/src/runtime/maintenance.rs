@@ -1,5 +1,4 @@
-//! Work on a data folder that no runtime has open: giving disk space back, and recovering from
-//! damage.
+//! Offline maintenance of a data folder: compacting its store, and recovering from damage.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -11,19 +10,19 @@ use crate::Result;
 use crate::store::{Recovery, SledStore, Store, location};
 
 impl Builder {
-    /// Rewrites the embedded store in `data`, which no runtime may have open, to give its unused
-    /// disk space back.
+    /// Rewrites the embedded store in `data` to free its unused disk space. No runtime may have the
+    /// store open.
     pub async fn compact(self, data: impl AsRef<Path>) -> Result<()> {
         let data = data.as_ref().to_owned();
         let cache_bytes = self.cache_mib.saturating_mul(1 << 20);
         tokio::task::spawn_blocking(move || SledStore::compact(&data, cache_bytes)).await?
     }
 
-    /// Makes the embedded store in `data`, which no runtime may have open, usable again after
-    /// damage to its commit log.
+    /// Makes the embedded store in `data` usable again after damage to its commit log. No runtime
+    /// may have the store open.
     ///
     /// It drops the commits from the first damaged one on, and then reads all values to list those
-    /// that are damaged. A store that is whole stays as it is.
+    /// that are damaged. An undamaged store is not changed.
     pub async fn recover(self, data: impl AsRef<Path>) -> Result<Recovery> {
         let data = data.as_ref().to_owned();
         let cache_bytes = self.cache_mib.saturating_mul(1 << 20);
@@ -35,9 +34,9 @@ impl Builder {
         let store = Arc::new(store);
         let mut pages = store.clone().copy();
         while let Some(page) = pages.try_next().await? {
-            recovery
-                .damaged_values
-                .extend(page.damaged.iter().map(|key| location::describe(key)));
+            for key in &page.damaged {
+                recovery.damaged_values.push(location::describe(key));
+            }
         }
         tokio::task::spawn_blocking(move || store.close()).await??;
         Ok(recovery)

@@ -1,6 +1,12 @@
 //! The Rust API: [`Runtime`], its [`Builder`], and the handles of apps, actors, runs and topics.
 //!
-//! `open.rs` builds the parts and wires them together. The handles only check and forward.
+//! `open` builds the parts and wires them together. The handles only check and forward.
+//!
+//! - Start-up: `builder` has the settings, and `master_key` finds that key.
+//! - Handles: `app`, `actor`, `run` and `topic`. `access` checks their principal.
+//! - More methods of those handles, by subject: `agent`, `govern`, `observe`, `history` (ledgers
+//!   and intents) and `live` (sockets and streams, with `ticket`).
+//! - The store as a whole: `backup` and `maintenance`.
 
 mod access;
 mod actor;
@@ -224,5 +230,29 @@ impl Runtime {
     pub(crate) fn evict(&self) {
         self.0.runs.evict_parked();
         while self.0.actors.residents.evict_oldest(None) {}
+    }
+}
+
+/// What `torpor serve` needs beyond the public API.
+#[cfg(feature = "cli")]
+impl Runtime {
+    pub(crate) fn is_cluster_node(&self) -> bool {
+        self.0.node.is_some()
+    }
+
+    /// While this is set, the readiness probe fails.
+    pub(crate) fn set_starting(&self, is_starting: bool) {
+        use std::sync::atomic::Ordering;
+        self.0.is_starting.store(is_starting, Ordering::SeqCst);
+    }
+
+    /// See [`Apps::check_folders`].
+    pub(crate) fn check_folders(&self) -> Result<()> {
+        self.0.apps.check_folders()
+    }
+
+    /// Derives a key from the master key, so every node of a cluster gets the same one.
+    pub(crate) fn derive_key(&self, purpose: &str) -> [u8; 32] {
+        self.0.master_key.derive(purpose)
     }
 }

@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::FutureExt;
 
@@ -11,6 +12,7 @@ use crate::access::Tokens;
 use crate::actor::{Actors, Triggers};
 use crate::app::{Apps, INSTANCES_FOR_LOADING, ReducerComparison, versions};
 use crate::audit::AuditChains;
+use crate::base::master_key::MasterKey;
 use crate::blobs::Blobs;
 use crate::cell::{Behaviour, Cells, Kind};
 use crate::cluster::Node;
@@ -53,150 +55,167 @@ impl Builder {
     }
 
     /// Starts the runtime on a store that is open. The settings must have been checked.
-    pub(crate) async fn open_on(self, store: Arc<dyn Store>, data: &Path) -> Result<Runtime> {
+    pub(crate) async fn open_on(mut self, store: Arc<dyn Store>, data: &Path) -> Result<Runtime> {
         super::backup::check_whole(&*store).await?;
         let master_key = super::master_key::load(&self, &store, data).await?;
-        let Self {
-            mut host_config,
-            slots,
-            run_slots,
-            trigger_slots,
-            idle_timeout,
-            clock,
-            ..
-        } = self;
-        let config = sandbox::Config {
-            instances: Actors::instances_needed(slots)
-                + 2 * (run_slots + trigger_slots)
-                + INSTANCES_FOR_LOADING,
-            memory_bytes: self.guest_memory_mib.saturating_mul(1 << 20),
-            code_cache: self.code_cache.unwrap_or_else(|| data.join("code-cache")),
+        let sandbox = Arc::new(self.new_sandbox(data)?);
+        let node = match store.clone().registry() {
+            Some(registry) => Some(Node::new(store.clone(), registry, &master_key, self.lease)?),
+            None => None,
         };
-        let sandbox = Arc::new(Sandbox::new(
-            &config,
-            &host_config.limits,
-            Egress::new(self.fixed_names),
-            clock.clone(),
-        )?);
-        let node = store
-            .clone()
-            .registry()
-            .map(|registry| Node::new(store.clone(), registry, &master_key, self.lease))
-            .transpose()?;
-        let cells = Cells::new(store, clock)?;
+        let cells = Cells::new(store, self.clock.clone())?;
         if let Some(node) = &node {
             let _ = cells.peers.set(node.clone());
         }
-        if let Some(dsn) = &self.sentry {
-            let (sink, send) = observe::sentry::connect(dsn)?;
-            host_config.tracer.0.push(sink);
-            cells.tasks.spawn_service(send);
-        }
+        self.connect_sentry(&cells)?;
         #[cfg(feature = "otlp")]
-        let otlp = if self.otlp {
-            tokio::task::spawn_blocking(observe::otlp::Exporter::from_environment).await??
-        } else {
-            None
-        };
-        #[cfg(feature = "otlp")]
-        if let Some(exporter) = &otlp {
-            host_config.tracer.0.push(exporter.sink());
-        }
+        let otlp = self.connect_otlp().await?;
 
         let secrets = SecretStore::new(cells.clone(), &master_key, self.secrets)?;
-        let apps =
-            Arc::new(Apps::open(cells.clone(), sandbox.clone(), host_config, secrets).await?);
+        let apps = Apps::open(cells.clone(), sandbox.clone(), self.host_config, secrets).await?;
+        let apps = Arc::new(apps);
         if let Err(error) = apps.check_overrides_at_start().await {
             // Closes the store, so that the folder is free for another try.
             tokio::task::spawn_blocking(move || cells.close()).await??;
             return Err(error);
         }
-        let triggers = Triggers::new(self.triggers, trigger_slots);
-        let actors = Arc::new(Actors::new(
-            cells.clone(),
-            apps.clone(),
-            sandbox.clone(),
-            slots,
-            triggers,
-        ));
+        let triggers = Triggers::new(self.triggers, self.trigger_slots);
+        let actors = Actors::new(cells, apps.clone(), sandbox.clone(), self.slots, triggers);
         let comparison: Arc<dyn ReducerComparison> = actors.ledgers.clone();
         apps.compare_reducers_with(&comparison);
         let runs = Runs::new(
-            actors.clone(),
+            Arc::new(actors),
             sandbox,
-            run_slots,
+            self.run_slots,
             flow::execute,
             agent::new_agent,
         );
+
+        let mut parts = Parts::new(apps, runs, master_key, node).await?;
+        #[cfg(feature = "otlp")]
+        {
+            parts.otlp = otlp;
+        }
+        parts.start(self.idle_timeout);
+        if let Some(node) = &parts.node {
+            node.join(&parts.cells, self.advertise).await?;
+        }
+        Ok(Runtime(Arc::new(parts)))
+    }
+
+    fn new_sandbox(&self, data: &Path) -> Result<Sandbox> {
+        let code_cache = self.code_cache.clone();
+        let config = sandbox::Config {
+            instances: Actors::instances_needed(self.slots)
+                + 2 * (self.run_slots + self.trigger_slots)
+                + INSTANCES_FOR_LOADING,
+            memory_bytes: self.guest_memory_mib.saturating_mul(1 << 20),
+            code_cache: code_cache.unwrap_or_else(|| data.join("code-cache")),
+        };
+        let egress = Egress::new(self.fixed_names.clone());
+        Sandbox::new(
+            &config,
+            &self.host_config.limits,
+            egress,
+            self.clock.clone(),
+        )
+    }
+
+    /// Adds Sentry to the sinks of spans, if it is configured.
+    fn connect_sentry(&mut self, cells: &Cells) -> Result<()> {
+        if let Some(dsn) = &self.sentry {
+            let (sink, send) = observe::sentry::connect(dsn)?;
+            self.host_config.tracer.0.push(sink);
+            cells.tasks.spawn_service(send);
+        }
+        Ok(())
+    }
+
+    /// Adds an OTLP exporter to the sinks of spans, if one is configured.
+    #[cfg(feature = "otlp")]
+    async fn connect_otlp(&mut self) -> Result<Option<Arc<observe::otlp::Exporter>>> {
+        if !self.otlp {
+            return Ok(None);
+        }
+        let from_environment = observe::otlp::Exporter::from_environment;
+        let exporter = tokio::task::spawn_blocking(from_environment).await??;
+        if let Some(exporter) = &exporter {
+            self.host_config.tracer.0.push(exporter.sink());
+        }
+        Ok(exporter)
+    }
+}
+
+impl Parts {
+    /// Builds the services that depend on apps and runs. None works until [`Parts::start`].
+    async fn new(
+        apps: Arc<Apps>,
+        runs: Arc<Runs>,
+        master_key: MasterKey,
+        node: Option<Arc<Node>>,
+    ) -> Result<Self> {
+        let cells = runs.cells.clone();
         let audit = Arc::new(AuditChains::new(cells.clone(), master_key.clone()));
         let tokens = Arc::new(Tokens::new(cells.clone(), apps.clone(), audit.clone()));
         let governors = Arc::new(Governors::new(&runs, audit.clone(), tokens.clone()));
         runs.set_governor(Arc::downgrade(&governors) as _);
         governors.clone().refresh(None).await?;
-        let topics = Arc::new(Topics {
+        let topics = Topics {
             cells: cells.clone(),
             apps: apps.clone(),
             runs: runs.clone(),
-        });
-        let pools = Arc::new(Pools::new(
-            cells.clone(),
-            apps.clone(),
-            crate::run::grant_mail,
-        ));
-        let quotas = Arc::new(Quotas {
+        };
+        let pools = Pools::new(cells.clone(), apps.clone(), crate::run::grant_mail);
+        let quotas = Quotas {
             cells: cells.clone(),
             apps: apps.clone(),
-        });
-        let schedules = Arc::new(Schedules(runs.clone()));
-        let behaviours: [(Kind, Arc<dyn Behaviour>); 10] = [
-            (Kind::App, apps.clone()),
-            (Kind::Actor, actors.clone()),
-            (Kind::Run, runs.clone()),
-            (Kind::Topic, topics.clone()),
-            (Kind::Pool, pools.clone()),
-            (Kind::Quota, Arc::new(Accounts(cells.clone()))),
-            (Kind::Governor, governors.clone()),
-            (Kind::Schedules, schedules.clone()),
-            (Kind::Notifier, Arc::new(Notifiers(runs.clone()))),
-            (
-                Kind::Blob,
-                Arc::new(Blobs::new(cells.clone(), versions::has_component)),
-            ),
-        ];
-        cells.start(
-            behaviours
-                .iter()
-                .map(|(kind, behaviour)| (*kind, Arc::downgrade(behaviour))),
-        );
-        runs.start();
-        let evictor = actors.clone();
-        cells
-            .tasks
-            .spawn_service(async move { evictor.residents.evict_when_idle(idle_timeout).await });
-        let runtime = Runtime(Arc::new(Parts {
+        };
+        Ok(Self {
             started_at: cells.clock.now(),
             #[cfg(feature = "server")]
             is_starting: false.into(),
+            actors: runs.actors.clone(),
+            topics: Arc::new(topics),
+            pools: Arc::new(pools),
+            quotas: Arc::new(quotas),
+            schedules: Arc::new(Schedules(runs.clone())),
             node,
             cells,
             apps,
-            actors,
             runs,
-            topics,
-            pools,
-            quotas,
             master_key,
             audit,
             tokens,
             governors,
-            schedules,
-            _behaviours: behaviours.map(|(_, behaviour)| behaviour).into(),
+            _behaviours: Vec::new(),
             #[cfg(feature = "otlp")]
-            otlp,
-        }));
-        if let Some(node) = &runtime.0.node {
-            node.join(&runtime.0.cells, self.advertise).await?;
-        }
-        Ok(runtime)
+            otlp: None,
+        })
+    }
+
+    /// Gives each kind of cell its behaviour, and starts the background work.
+    fn start(&mut self, idle_timeout: Duration) {
+        let blobs = Blobs::new(self.cells.clone(), versions::has_component);
+        let behaviours: [(Kind, Arc<dyn Behaviour>); 10] = [
+            (Kind::App, self.apps.clone()),
+            (Kind::Actor, self.actors.clone()),
+            (Kind::Run, self.runs.clone()),
+            (Kind::Topic, self.topics.clone()),
+            (Kind::Pool, self.pools.clone()),
+            (Kind::Quota, Arc::new(Accounts(self.cells.clone()))),
+            (Kind::Governor, self.governors.clone()),
+            (Kind::Schedules, self.schedules.clone()),
+            (Kind::Notifier, Arc::new(Notifiers(self.runs.clone()))),
+            (Kind::Blob, Arc::new(blobs)),
+        ];
+        let weak_behaviours = behaviours
+            .iter()
+            .map(|(kind, behaviour)| (*kind, Arc::downgrade(behaviour)));
+        self.cells.start(weak_behaviours);
+        self._behaviours = behaviours.map(|(_, behaviour)| behaviour).into();
+        self.runs.start();
+        let actors = self.actors.clone();
+        let evict = async move { actors.residents.evict_when_idle(idle_timeout).await };
+        self.cells.tasks.spawn_service(evict);
     }
 }

@@ -16,7 +16,7 @@ pub struct Topic {
 }
 
 impl App {
-    /// Its topics that have dead letters, by name.
+    /// The app's topics that have dead letters, by name.
     pub async fn topics_with_dead_letters(&self, paging: &Paging) -> Result<Page<TopicSummary>> {
         self.parts()
             .topics
@@ -26,7 +26,8 @@ impl App {
 }
 
 impl Topic {
-    /// A handle whose emit is made once: for 24 hours a repeat with this key gets the first number.
+    /// Returns a handle whose emit is idempotent. For 24 hours, a repeat with this key emits
+    /// nothing, and returns the first message's number.
     pub fn idempotency_key(&self, key: impl Into<String>) -> Self {
         Self {
             idempotency_key: Some(key.into()),
@@ -34,12 +35,12 @@ impl Topic {
         }
     }
 
-    /// Its counters.
+    /// The topic's counters.
     pub async fn info(&self) -> Result<TopicInfo> {
         self.topics().info(&self.app.name, &self.name).await
     }
 
-    /// Durably takes a message for all its followers, and returns the message's number.
+    /// Durably stores a message for all of the topic's followers, and returns the message's number.
     pub async fn emit(&self, payload: impl Serialize) -> Result<u64> {
         let payload = to_json(payload)?;
         self.emit_json(&payload).await
@@ -47,14 +48,10 @@ impl Topic {
 
     /// As [`Topic::emit`], with the payload as JSON text.
     pub async fn emit_json(&self, payload: &str) -> Result<u64> {
+        let app = &self.app;
+        let key = self.idempotency_key.as_deref();
         self.topics()
-            .emit(
-                &self.app.name,
-                &self.name,
-                payload,
-                self.idempotency_key.as_deref(),
-                self.app.provenance(),
-            )
+            .emit(&app.name, &self.name, payload, key, app.provenance())
             .await
     }
 
@@ -72,7 +69,7 @@ impl Topic {
             .await
     }
 
-    /// Its followers, by class and then by name.
+    /// The topic's followers, by class and then by name.
     pub async fn followers(&self, paging: &Paging) -> Result<Page<Follower>> {
         let mut page = self
             .topics()
@@ -84,18 +81,19 @@ impl Topic {
         Ok(page)
     }
 
-    /// The messages that started no run of one of its subscriptions, the oldest first.
+    /// The messages for which one of the topic's subscriptions could not start a run, the oldest
+    /// first.
     pub async fn dead_letters(&self, paging: &Paging) -> Result<Page<TopicDeadLetter>> {
         self.topics()
             .dead_letters(&self.app.name, &self.name, paging)
             .await
     }
 
-    /// Starts a dead letter's run, by its subscription as that is deployed now. If that fails, the
+    /// Starts a dead letter's run, using the subscription that is deployed now. If that fails, the
     /// dead letter stays.
     pub async fn redrive(&self, seq: u64) -> Result<Run> {
-        let id = self
-            .topics()
+        let topics = self.topics();
+        let id = topics
             .redrive(&self.app.name, &self.name, seq, self.app.by())
             .await?;
         Ok(self.app.run(id))

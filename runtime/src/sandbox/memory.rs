@@ -54,7 +54,7 @@ impl wasmtime::ResourceLimiter for Limiter {
         let limits = &self.grants.limits;
         if self.bytes.units().saturating_add(growth) as u64 > limits.get(Limit::Memory) {
             return Err(limits
-                .passed(ErrorKind::OutOfMemory, Limit::Memory, "the guest")
+                .exceeded_as(ErrorKind::OutOfMemory, Limit::Memory, "the guest")
                 .into());
         }
         if maximum.is_some_and(|maximum| desired > maximum) {

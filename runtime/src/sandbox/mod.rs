@@ -4,6 +4,13 @@
 //! [`Sandbox`] compiles a component to [`Code`], and makes an [`Instance`] of that under some
 //! [`Grants`]. During a call, the imports of the [`Guest`] reach only the [`Scope`] that the caller
 //! has lent it.
+//!
+//! - Code: `engine` configures wasmtime, `compiler` compiles in a child process, and `code_cache`
+//!   keeps the result.
+//! - An instance: `instance` calls it through `bindings`, and `guest` is its host side. `replay`
+//!   gives it repeatable clocks and random numbers.
+//! - Its bounds: `memory`, `time_limits` with the `ticker`, `egress` and `isolation`.
+//! - Its output: `console` feeds the app's `logs`, and `stack_trace` strips traces from errors.
 
 pub mod bindings;
 mod code_cache;

@@ -20,7 +20,11 @@ pub async fn within_time_limits<T>(
     replay: Option<&Replay>,
     guest: impl Future<Output = wasmtime::Result<T>>,
 ) -> wasmtime::Result<T> {
-    let timed_out = |limit| Err(limits.passed(ErrorKind::Timeout, limit, "the guest").into());
+    let timed_out = |limit| {
+        Err(limits
+            .exceeded_as(ErrorKind::Timeout, limit, "the guest")
+            .into())
+    };
     let mut guest = std::pin::pin!(guest);
     let mut cpu = Duration::ZERO;
     let within_cpu = std::future::poll_fn(|context| {

@@ -2,6 +2,11 @@
 //!
 //! A seed fixes the work and the faults, but not the threads' timing, so a seed that has failed may
 //! need several runs to fail again.
+//!
+//! - The environment: `world` has the nodes, over a `disk` and a `network`. `faults` is the seeded
+//!   source of faults, and `outside` is what triggers and tools reach.
+//! - The workloads and their checks: `work`, `spending`, `neighbours` (a greedy second app) and
+//!   `clock` (a wall clock that jumps).
 
 mod clock;
 mod disk;

@@ -28,7 +28,7 @@ slots = 1
 period = "30d"
 tool_calls = 1000
 
-[tools.errand]
+[tools.remote]
 native = true
 pool = "gpu"
 cost_usd = 1
@@ -36,15 +36,15 @@ timeout = "1d"
 
 [actors.agent]
 quotas = ["calls"]
-tools = ["errand"]
+tools = ["remote"]
 
-[flows.errands]
+[flows.remote-calls]
 class = "agent"
-nodes = { one.tool = "errand", two.flow = "child", out.output = "[nodes.one, nodes.two]" }
+nodes = { one.tool = "remote", two.flow = "child", out.output = "[nodes.one, nodes.two]" }
 
 [flows.child]
 class = "agent"
-nodes = { one.tool = "errand", out.output = "nodes.one" }
+nodes = { one.tool = "remote", out.output = "nodes.one" }
 "#;
 
 /// The requests of one client that the runtime has acknowledged.
@@ -156,7 +156,7 @@ pub async fn client(world: &World, client: usize, mut rng: fastrand::Rng) -> Ack
                 acknowledged.scripts.push(id);
             }
             9 => {
-                let id = start(world, "agent", "errands", &key, json!({})).await;
+                let id = start(world, "agent", "remote-calls", &key, json!({})).await;
                 acknowledged.flows.push(id);
             }
             10 => {

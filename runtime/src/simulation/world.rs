@@ -66,7 +66,7 @@ impl World {
             .master_key("ab".repeat(32))
             .code_cache(format!("{ROOT}/target/tmp/code-cache"))
             .trigger("charge", Charge(outside.clone()))
-            .tool("errand", info, move |_, _: serde_json::Value| {
+            .tool("remote", info, move |_, _: serde_json::Value| {
                 called.clone().tool()
             });
         builder.clock = clock;

@@ -2,6 +2,15 @@
 //!
 //! Nothing here knows of cells or actors, except for the layouts of their [keys]. `docs/storage.md`
 //! explains the design.
+//!
+//! - The two stores: `sled` and `postgres`.
+//! - What is stored: `keys`, `record`, and `archive` for backups. `location` describes a key in
+//!   words.
+//! - Reading: `scan` is a range, `overlay` reads through uncommitted writes, and `page` pages
+//!   lists.
+//! - Shards: `leases` says which this process may use, and `registry` is where nodes take them.
+//! - Tests: `contract` runs on every store, beside `tests`. `formats` pins the stored bytes, with
+//!   the helpers in `pins`.
 
 pub mod archive;
 #[cfg(test)]

@@ -2,6 +2,9 @@
 //! spans and metrics.
 //!
 //! The layers above write these records. The work itself reads none of them back.
+//!
+//! - Stored: `provenance`, `audit_event` and `incident`. `formats` pins the stored bytes.
+//! - In memory: `span` and `metrics`.
 
 mod audit_event;
 #[cfg(test)]

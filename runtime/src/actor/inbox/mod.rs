@@ -3,6 +3,11 @@
 //! A sender builds an [`OutgoingMessage`]. [`Inboxes`] puts it in the receiver's `queue`, unless
 //! its id marks it as a repeat. From there either the actor's own turns take it (`drain`), or a run
 //! does (`run`). A message that fails too often becomes a [`DeadLetter`].
+//!
+//! - A message: `message` is its stored form, `outgoing` builds it, and `message_ids` finds
+//!   repeats. `formats` pins the stored bytes.
+//! - Handling: `batch` reads messages for a run, `storms` detects messages that multiply, and
+//!   `dead_letters` lists, redrives and discards the failed ones.
 
 mod batch;
 mod dead_letters;
@@ -89,7 +94,7 @@ impl Inboxes {
         let Counters { queued, dead, .. } = counters(turn).await?;
         if queued + dead >= limits.get(Limit::QueuedMessages) {
             let what = format_args!("the messages and dead letters of {}", turn.id());
-            return Err(limits.passed(ErrorKind::Overloaded, Limit::QueuedMessages, what));
+            return Err(limits.exceeded_as(ErrorKind::Overloaded, Limit::QueuedMessages, what));
         }
         Ok(())
     }

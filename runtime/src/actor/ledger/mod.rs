@@ -2,6 +2,11 @@
 //! projections that reducers fold from those facts.
 //!
 //! A turn uses its own ledger through [`append`] and [`read`]. [`Ledgers`] serves everyone else.
+//!
+//! - Facts: `facts` stores them, `in_turn` appends and reads during a turn, and `import` offers
+//!   that to guests. `formats` pins the stored bytes.
+//! - Projections: `projection` has their rows, `reducer` runs the guest's reducers, and `rebuild`
+//!   folds the ledger again. `comparison` compares two versions of a reducer for a deployment.
 
 mod comparison;
 mod facts;

@@ -79,7 +79,7 @@ async fn rebuild_page(
     let page = fold_page(ledgers, turn, &class, kind, progress);
     tokio::time::timeout(limits.duration(Limit::Wall), page)
         .await
-        .map_err(|_| limits.passed(ErrorKind::Timeout, Limit::Wall, "the reducer"))?
+        .map_err(|_| limits.exceeded_as(ErrorKind::Timeout, Limit::Wall, "the reducer"))?
 }
 
 async fn clear_page(turn: &mut Turn, kind: &str, progress: &mut Progress) -> Result<()> {

@@ -173,7 +173,7 @@ impl Sockets {
         })?;
         let sockets = open.by_actor.entry(actor.clone()).or_default();
         if sockets.len() as u64 >= limits.get(Limit::Sockets) {
-            return Err(limits.passed(
+            return Err(limits.exceeded_as(
                 ErrorKind::Overloaded,
                 Limit::Sockets,
                 format_args!("the sockets of {actor}"),

@@ -104,7 +104,7 @@ impl Channel {
         let aborts = stream.info.on_detach == Some(OnDetach::Abort);
         tokio::select! {
             () = self.stopped.cancelled() => {}
-            () = self.outgoing.deserted(clock.sleep(ATTACH_TIMEOUT)), if aborts => {
+            () = self.outgoing.wait_for_no_readers(clock.sleep(ATTACH_TIMEOUT)), if aborts => {
                 self.stop(Status::Detached);
             }
         }

@@ -162,7 +162,7 @@ async fn commit_stream(
             return error;
         }
         let limits = scope.class.limits();
-        limits.passed(ErrorKind::Timeout, Limit::Wall, "the stream's commit")
+        limits.exceeded_as(ErrorKind::Timeout, Limit::Wall, "the stream's commit")
     });
     (scope, result)
 }

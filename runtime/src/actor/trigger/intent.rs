@@ -119,7 +119,7 @@ impl Intent {
         let Counters { last_id, open } = counters(turn).await?;
         if open >= limits.get(Limit::QueuedMessages) {
             let what = format_args!("the unsettled intents of {}", turn.id());
-            return Err(limits.passed(ErrorKind::Overloaded, Limit::QueuedMessages, what));
+            return Err(limits.exceeded_as(ErrorKind::Overloaded, Limit::QueuedMessages, what));
         }
         Ok(Self {
             id: last_id + 1,

@@ -2,6 +2,10 @@
 //!
 //! A turn enqueues an `intent`. The `dispatcher` claims it and starts `acquire`, which does the
 //! outside work without the actor's lock. One turn then settles the intent in `commit`.
+//!
+//! - `import` is how guests enqueue, and `admin` how operators list, cancel and redrive.
+//! - `slots` bounds the intents that are acquired at once, and `native` has the triggers that are
+//!   host code. `formats` pins the stored bytes.
 
 mod acquire;
 mod admin;

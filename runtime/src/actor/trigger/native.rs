@@ -116,7 +116,7 @@ pub async fn within_wall<T>(code: &Class, work: BoxFuture<'_, Result<T>>) -> Res
     let work = contain_panic("the native trigger", work);
     tokio::time::timeout(limits.duration(Limit::Wall), work)
         .await
-        .map_err(|_| limits.passed(ErrorKind::Timeout, Limit::Wall, "the trigger"))?
+        .map_err(|_| limits.exceeded_as(ErrorKind::Timeout, Limit::Wall, "the trigger"))?
 }
 
 /// The built-in trigger that appends a given fact at its intent's time.

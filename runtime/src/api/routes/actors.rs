@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::Capability::{ActorsCall, ActorsManage, ActorsRead};
-use crate::access::Scope;
+use crate::access::GrantScope;
 use crate::api::Api;
 use crate::api::access::Guard;
 use crate::api::body::{TextBody, read_body};
@@ -149,9 +149,9 @@ async fn list(
     Query(filter): Query<ClassFilter>,
     Query(paging): Query<Paging>,
 ) -> Result<Json<Page<ActorSummary>>> {
-    let scope = Scope {
+    let scope = GrantScope {
         class: filter.class.clone(),
-        ..Scope::default()
+        ..GrantScope::default()
     };
     app.require(ActorsRead, &scope).await?;
     app.actors(filter.class.as_deref(), &paging).await.map(Json)

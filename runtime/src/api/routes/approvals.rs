@@ -5,7 +5,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::Capability::{ApprovalsDecide, RunsRead};
-use crate::access::Scope;
+use crate::access::GrantScope;
 use crate::api::access::Guard;
 use crate::api::body::JsonBody;
 use crate::api::extract::Query;
@@ -40,7 +40,7 @@ async fn approvals(
 ) -> Result<Json<Page<Approval>>> {
     let mut page = app.approvals(&paging).await?;
     page.items
-        .retain(|approval| app.principal.may(RunsRead, &Scope::approval(approval)));
+        .retain(|approval| app.principal.may(RunsRead, &GrantScope::approval(approval)));
     Ok(Json(page))
 }
 

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::single_page;
 use crate::Capability::{ActorsRead, AppRead, Deploy};
-use crate::access::Scope;
+use crate::access::GrantScope;
 use crate::api::Api;
 use crate::api::access::Guard;
 use crate::api::body::{JsonBody, read_body};
@@ -125,7 +125,7 @@ async fn logs(
             && matches(&filter.name, &line.name)
             && app
                 .principal
-                .may(ActorsRead, &Scope::actor(&line.class, &line.name))
+                .may(ActorsRead, &GrantScope::actor(&line.class, &line.name))
     });
     Ok(single_page(items))
 }

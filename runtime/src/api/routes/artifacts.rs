@@ -7,7 +7,7 @@ use http::header::CONTENT_TYPE;
 
 use super::apps::Uploaded;
 use crate::Capability::{RunsRead, TopicsEmit};
-use crate::access::Scope;
+use crate::access::GrantScope;
 use crate::api::Api;
 use crate::api::access::Guard;
 use crate::api::body::read_body;
@@ -53,7 +53,7 @@ async fn artifact(AppTarget(app, digest, _): AppTarget) -> Result<Response> {
 /// app.
 async fn require_access(app: &App, digest: &str) -> Result<()> {
     let principal = &app.principal;
-    if principal.may(RunsRead, &Scope::default()) {
+    if principal.may(RunsRead, &GrantScope::default()) {
         return Ok(());
     }
     if digest.len() != 64 || !digest.bytes().all(|byte| byte.is_ascii_hexdigit()) {
@@ -61,9 +61,9 @@ async fn require_access(app: &App, digest: &str) -> Result<()> {
             ErrorKind::NotFound.error("there is no such artifact; a digest is 64 hex digits")
         );
     }
-    let any_own_run = Scope {
+    let any_own_run = GrantScope {
         run_owner: Some(principal.name.clone()),
-        ..Scope::default()
+        ..GrantScope::default()
     };
     if principal.may(RunsRead, &any_own_run)
         && blobs::is_pinned(&app.parts().cells, app.name(), digest).await?
@@ -78,7 +78,7 @@ async fn require_access(app: &App, digest: &str) -> Result<()> {
             .queries()
             .referring_to(app.name(), digest, &paging)
             .await?;
-        let is_readable = |run| principal.may(RunsRead, &Scope::run(run));
+        let is_readable = |run| principal.may(RunsRead, &GrantScope::run(run));
         if page.items.iter().any(is_readable) {
             return Ok(());
         }

@@ -3,7 +3,7 @@
 use axum::Json;
 
 use crate::Capability::JobsRead;
-use crate::access::Scope;
+use crate::access::GrantScope;
 use crate::api::access::Guard;
 use crate::api::router::Routes;
 use crate::api::target::{AppTarget, RunTarget};
@@ -39,7 +39,7 @@ async fn run_of_job(app: &App, job_id: &str) -> Result<Run> {
     loop {
         let page = app.runs(&filter, &paging).await?;
         for run in page.items {
-            if app.principal.may(JobsRead, &Scope::run(&run)) {
+            if app.principal.may(JobsRead, &GrantScope::run(&run)) {
                 let mut latest = run.id;
                 for (origin, successor) in successors.into_iter().rev() {
                     if origin == latest {

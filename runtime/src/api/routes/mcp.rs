@@ -17,7 +17,7 @@ use serde_json::value::RawValue;
 use serde_json::{Map, Value, json};
 
 use crate::Capability::{ActorsCall, AppRead, RunsStart};
-use crate::access::Scope;
+use crate::access::GrantScope;
 use crate::api::Api;
 use crate::api::access::Guard;
 use crate::api::body::TextBody;
@@ -143,7 +143,7 @@ impl Server {
         let arguments = numbers::to_string(&arguments.into());
         if !is_run {
             self.app
-                .require(ActorsCall, &Scope::handler(class, &name, member))
+                .require(ActorsCall, &GrantScope::handler(class, &name, member))
                 .await?;
             return actor.call_json(member, &arguments).await;
         }

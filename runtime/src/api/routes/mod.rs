@@ -1,5 +1,11 @@
 //! The routes, one file for each subject. Each file's `add` is its part of the table of routes, and
 //! the handlers follow it.
+//!
+//! - Apps: `apps`, `secrets`, `settings`, `tokens`, `pools` and `audit`.
+//! - Actors: `actors`, `ledger`, `intents`, `sockets` and `streams`.
+//! - Runs: `runs`, `reruns`, `jobs`, `approvals`, `artifacts`, and `observe` for reports and costs.
+//! - What starts work: `sources` (schedules and webhooks), `topics` and `mcp`.
+//! - The server itself: `system` (probes, metrics, backups, the cluster) and `dashboard`.
 
 mod actors;
 mod approvals;

@@ -10,7 +10,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use crate::Capability::{RunsManage, RunsRead, RunsSignal, RunsStart};
-use crate::access::Scope;
+use crate::access::GrantScope;
 use crate::api::access::Guard;
 use crate::api::body::{JsonBody, TextBody};
 use crate::api::extract::{Path, Query};
@@ -170,7 +170,7 @@ async fn wake_actor(
     wait: RunWait,
 ) -> Result<CustomResponse<RunInfo>> {
     let info = actor.wake().await?.info().await?;
-    if wait.app().principal.may(RunsRead, &Scope::run(&info)) {
+    if wait.app().principal.may(RunsRead, &GrantScope::run(&info)) {
         return wait.respond_to_start(info).await;
     }
     // The run acts for its actor and handles every sender's messages. This principal may not read
@@ -200,7 +200,7 @@ async fn list(
     };
     let mut page = app.runs(&filter, &paging).await?;
     page.items
-        .retain(|run| principal.may(RunsRead, &Scope::run(run)));
+        .retain(|run| principal.may(RunsRead, &GrantScope::run(run)));
     Ok(Json(page))
 }
 

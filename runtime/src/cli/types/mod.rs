@@ -5,6 +5,8 @@
 //!
 //! `reader` turns JSON Schemas into the declarations of `shapes`, which `python` and `typescript`
 //! then render.
+//!
+//! - `schema` answers questions about one schema, and `names` makes identifiers and quoted text.
 
 mod names;
 mod python;

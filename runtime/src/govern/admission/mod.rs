@@ -17,7 +17,7 @@ use std::sync::Arc;
 use serde_json::json;
 
 use self::counters::{Admission, GovernorCounters};
-use self::policy::Facts;
+use self::policy::PolicyInput;
 use super::evaluations::Evaluations;
 use super::settings::Settings;
 use crate::cell::{CellId, Turn, View};
@@ -61,15 +61,15 @@ impl Admissions {
         };
 
         let needs_approval = self.needs_approval(turn, &counters, &request).await?;
-        let facts = Facts {
+        let input = PolicyInput {
             settings: &settings,
             run: &request,
             spent: counters.spent_since(settings.billing_period.start(now)),
             active_runs: counters.active,
             needs_approval,
         };
-        let (policy, decision) = policy::evaluate(&facts);
-        let context = facts.context();
+        let (policy, decision) = policy::evaluate(&input);
+        let context = input.context();
         let (verdict, reason) = decision.verdict();
         let state = decision.admission_state();
 
@@ -166,7 +166,7 @@ impl Admissions {
         let limits = &self.runs.apps.host_config().limits;
         if counters.held + counters.awaiting >= limits.get(Limit::QueuedRuns) {
             let what = "the runs that policy holds";
-            return Err(limits.passed(ErrorKind::Overloaded, Limit::QueuedRuns, what));
+            return Err(limits.exceeded_as(ErrorKind::Overloaded, Limit::QueuedRuns, what));
         }
         Ok(())
     }

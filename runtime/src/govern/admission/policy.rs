@@ -5,13 +5,18 @@
 //! 1. If it needs a setting, add a documented field to [`Settings`], and validate it in
 //!    `Settings::check`. The HTTP API and `torpor settings` take the field from there. If its
 //!    entries name classes, add it to `Settings::with_classes` too, so that it follows a rename.
-//! 2. Write a function from [`Facts`] to a decision, or to `None` where the rule does not apply.
-//!    If it needs more than the facts hold, add a field, which `Admissions::decide` fills in.
+//! 2. Write a function from [`PolicyInput`] to a decision, or to `None` where the rule does not
+//!    apply. If the rule needs more, add a field to the input, and fill it in `Admissions::decide`.
+//!    For the time, pass that function's `now`, which tests can set. Never read the system's clock.
 //! 3. Add a row to [`RULES`]. Its name is recorded as the `policy` of each evaluation it decides.
+//! 4. Describe the rule in the table of `docs/governance.md`. A denial with a new error code also
+//!    needs an [`ErrorKind`] in `base/error.rs`, and a row in `docs/errors.md`.
 //!
-//! Then describe the rule for users: in `docs/governance.md`, and in the comment on
-//! [`Evaluation::policy`](crate::Evaluation::policy). A denial with a new error code also needs an
-//! [`ErrorKind`].
+//! **Rules do not run only for new top-level runs.** They also run for each child and continuation
+//! ([`PolicyInput::inherits_admission`]), where a denial fails part of work that is under way. And
+//! they run again when a held run is resumed or approved ([`EvaluationPoint::Release`]), where a
+//! denial fails a run that exists already. Decide what a new rule does in both cases, as
+//! [`concurrency`] does.
 
 use md5::{Digest, Md5};
 use serde_json::{Value, json};
@@ -22,7 +27,7 @@ use crate::manifest::covers;
 use crate::run::{AdmissionDecision, AdmissionRequest, EvaluationPoint};
 use crate::{ErrorKind, Usd};
 
-type Rule = fn(&Facts) -> Option<AdmissionDecision>;
+type Rule = fn(&PolicyInput) -> Option<AdmissionDecision>;
 
 /// The rules by name, in the order in which they are tried.
 const RULES: &[(&str, Rule)] = &[
@@ -36,7 +41,7 @@ const RULES: &[(&str, Rule)] = &[
 ];
 
 /// All that a rule can decide by.
-pub struct Facts<'a> {
+pub struct PolicyInput<'a> {
     pub settings: &'a Settings,
     pub run: &'a AdmissionRequest,
     /// The app's cost in this billing period.
@@ -47,7 +52,7 @@ pub struct Facts<'a> {
     pub needs_approval: bool,
 }
 
-impl Facts<'_> {
+impl PolicyInput<'_> {
     /// The figures that are recorded with the evaluation.
     pub fn context(&self) -> Value {
         json!({
@@ -67,9 +72,9 @@ impl Facts<'_> {
 }
 
 /// Returns the name of the rule that decided, and its decision.
-pub fn evaluate(facts: &Facts) -> (&'static str, AdmissionDecision) {
+pub fn evaluate(input: &PolicyInput) -> (&'static str, AdmissionDecision) {
     for &(name, rule) in RULES {
-        if let Some(decision) = rule(facts) {
+        if let Some(decision) = rule(input) {
             return (name, decision);
         }
     }
@@ -80,9 +85,9 @@ fn deny(kind: ErrorKind, message: String) -> Option<AdmissionDecision> {
     Some(AdmissionDecision::Deny(kind.error(message)))
 }
 
-fn kill_switch(facts: &Facts) -> Option<AdmissionDecision> {
-    let AdmissionRequest { class, name, .. } = facts.run;
-    if !covers(&facts.settings.kill_switch, class, name) {
+fn kill_switch(input: &PolicyInput) -> Option<AdmissionDecision> {
+    let AdmissionRequest { class, name, .. } = input.run;
+    if !covers(&input.settings.kill_switch, class, name) {
         return None;
     }
     let message = format!(
@@ -92,27 +97,27 @@ fn kill_switch(facts: &Facts) -> Option<AdmissionDecision> {
     deny(ErrorKind::KillSwitchActive, message)
 }
 
-fn isolation(facts: &Facts) -> Option<AdmissionDecision> {
-    let AdmissionRequest { class, name, .. } = facts.run;
-    let is_continuation = facts.run.replaces.is_some();
-    if is_continuation || !covers(&facts.settings.isolated, class, name) {
+fn isolation(input: &PolicyInput) -> Option<AdmissionDecision> {
+    let AdmissionRequest { class, name, .. } = input.run;
+    let is_continuation = input.run.replaces.is_some();
+    if is_continuation || !covers(&input.settings.isolated, class, name) {
         return None;
     }
     let message = format!("{class}/{name} is isolated, and takes no new runs");
     deny(ErrorKind::ActorIsolated, message)
 }
 
-fn pause(facts: &Facts) -> Option<AdmissionDecision> {
-    let AdmissionRequest { class, name, .. } = facts.run;
-    if facts.inherits_admission() || !covers(&facts.settings.paused, class, name) {
+fn pause(input: &PolicyInput) -> Option<AdmissionDecision> {
+    let AdmissionRequest { class, name, .. } = input.run;
+    if input.inherits_admission() || !covers(&input.settings.paused, class, name) {
         return None;
     }
     Some(AdmissionDecision::Pause)
 }
 
-fn budget(facts: &Facts) -> Option<AdmissionDecision> {
-    let ceiling = facts.settings.budget_ceiling_usd?;
-    let spent = facts.spent;
+fn budget(input: &PolicyInput) -> Option<AdmissionDecision> {
+    let ceiling = input.settings.budget_ceiling_usd?;
+    let spent = input.spent;
     if spent <= ceiling {
         return None;
     }
@@ -123,13 +128,13 @@ fn budget(facts: &Facts) -> Option<AdmissionDecision> {
     deny(ErrorKind::BudgetCeilingExceeded, message)
 }
 
-fn concurrency(facts: &Facts) -> Option<AdmissionDecision> {
-    let max = facts.settings.max_parallel_runs?;
-    if facts.inherits_admission() || facts.run.is_evaluator || facts.active_runs < max {
+fn concurrency(input: &PolicyInput) -> Option<AdmissionDecision> {
+    let max = input.settings.max_parallel_runs?;
+    if input.inherits_admission() || input.run.is_evaluator || input.active_runs < max {
         return None;
     }
     // A run that is being released exists already, so it waits instead of failing.
-    if facts.run.point == EvaluationPoint::Release {
+    if input.run.point == EvaluationPoint::Release {
         return Some(AdmissionDecision::AwaitRoom);
     }
     let message =
@@ -137,11 +142,11 @@ fn concurrency(facts: &Facts) -> Option<AdmissionDecision> {
     deny(ErrorKind::MaxParallelRunsExceeded, message)
 }
 
-fn dark_launch(facts: &Facts) -> Option<AdmissionDecision> {
-    let handler = &facts.run.handler;
-    let percent = *facts.settings.dark_launch.get(handler)?;
+fn dark_launch(input: &PolicyInput) -> Option<AdmissionDecision> {
+    let handler = &input.run.handler;
+    let percent = *input.settings.dark_launch.get(handler)?;
     let position = dark_launch_position(handler);
-    if facts.inherits_admission() || position < percent {
+    if input.inherits_admission() || position < percent {
         return None;
     }
     let message = format!(
@@ -151,12 +156,12 @@ fn dark_launch(facts: &Facts) -> Option<AdmissionDecision> {
     deny(ErrorKind::DarkLaunchExcluded, message)
 }
 
-fn approval(facts: &Facts) -> Option<AdmissionDecision> {
-    let Facts { settings, run, .. } = facts;
-    if facts.inherits_admission() || run.approved {
+fn approval(input: &PolicyInput) -> Option<AdmissionDecision> {
+    let PolicyInput { settings, run, .. } = input;
+    if input.inherits_admission() || run.approved {
         return None;
     }
-    if !facts.needs_approval && !covers(&settings.require_approval, &run.class, &run.handler) {
+    if !input.needs_approval && !covers(&settings.require_approval, &run.class, &run.handler) {
         return None;
     }
     let timeout_ms = settings.approval_duration().map(whole_ms);

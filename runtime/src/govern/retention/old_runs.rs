@@ -70,7 +70,9 @@ async fn needed_runs(runs: &Runs, app: &str) -> Result<HashSet<String>> {
             let is_known_by_first_id =
                 spec.parent.is_some() || spec.provenance.source.starts_with("schedule:");
             let continued_from = match spec.origin {
-                Some(origin) if is_known_by_first_id && origin.by == "continue" => Some(origin.run),
+                Some(origin) if is_known_by_first_id && origin.is_continuation() => {
+                    Some(origin.run)
+                }
                 _ => None,
             };
             needed.insert(spec.id);

@@ -67,7 +67,7 @@ pub async fn spawn_child(effects: &mut Effects, child: ChildRequest<'_>) -> Effe
     if let Err(max) = counted {
         let limits = context.limits().with(Limit::MaxSpawns, max);
         let what = format!("the tree of run {}", context.spec.root);
-        let error = limits.passed(ErrorKind::SpawnDenied, Limit::MaxSpawns, what);
+        let error = limits.exceeded_as(ErrorKind::SpawnDenied, Limit::MaxSpawns, what);
         return effect.complete(effects, Err(error)).await;
     }
 

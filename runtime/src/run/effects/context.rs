@@ -92,7 +92,7 @@ impl RunContext {
     pub fn over_limit(&self, limit: Limit, allowed: u64, work: impl Display) -> Error {
         self.limits()
             .with(limit, allowed)
-            .passed(ErrorKind::LimitExceeded, limit, work)
+            .exceeded_as(ErrorKind::LimitExceeded, limit, work)
     }
 
     /// Fails if the run's actor is isolated, since nothing may then act on its behalf.

@@ -73,7 +73,7 @@ impl Effects {
     pub async fn prepare_replay(&mut self) -> Result<()> {
         let context = &self.context;
         if let Some(origin) = &context.spec.origin
-            && origin.by != "continue"
+            && !origin.is_continuation()
         {
             let turn = context.runs.cells.turn(&context.run).await?;
             let mut seeds = Vec::new();

@@ -8,7 +8,7 @@ use crate::blobs::references;
 use crate::cell::FAULT_PAUSE;
 use crate::run::effects::{RunContext, RunScope};
 use crate::run::lifecycle;
-use crate::run::log::{Artifact, Event, Journal, Origin, Outcome, Status};
+use crate::run::log::{Artifact, Event, Journal, Origin, OriginKind, Outcome, Status};
 use crate::run::messages::Start;
 use crate::run::scheduling::Abort;
 use crate::run::spending::charges;
@@ -161,10 +161,7 @@ fn continuation(context: &RunContext, input: &str) -> Result<Start> {
         &spec.options,
         provenance,
     )?;
-    next.spec.origin = Some(Origin {
-        run: spec.id.clone(),
-        by: "continue".into(),
-    });
+    next.spec.origin = Some(Origin::new(spec.id.clone(), OriginKind::Continue));
     next.spec.inbox = spec.inbox;
     next.spec.parent = spec.parent.clone();
     if spec.inbox {

@@ -75,7 +75,7 @@ pub async fn trial_replay(
     let effects = Effects::new(runs, run, deployment, state, Arc::default(), None)?;
     let replay = call(runs, RunScope::new(effects), input);
     let Ok(replayed) = tokio::time::timeout(limits.duration(Limit::Wall), replay).await else {
-        return Err(limits.passed(ErrorKind::Timeout, Limit::Wall, "the replay"));
+        return Err(limits.exceeded_as(ErrorKind::Timeout, Limit::Wall, "the replay"));
     };
     let (mut scope, result) = replayed?;
     match scope.effects().worker().abort_reason() {

@@ -150,7 +150,7 @@ async fn requeue_after_fault(runs: &Runs, entry: QueueEntry, result: Result<()>)
         return Ok(());
     };
     let was_never_committed = error.kind() == ErrorKind::NotFound;
-    if runs.cells.tasks.is_draining() || !runs.cells.holds(&entry.run) || was_never_committed {
+    if runs.cells.tasks.is_draining() || !runs.cells.owns(&entry.run) || was_never_committed {
         return Ok(());
     }
     tracing::warn!(

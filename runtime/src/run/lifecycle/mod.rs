@@ -68,7 +68,7 @@ async fn time_out(journal: &mut Journal<impl AsTurn>) -> Result<()> {
         _ => (spec.max_duration_ms, "the run's working time"),
     };
     let limits = apps.host_config().limits.with(Limit::MaxDuration, max_ms);
-    let error = limits.passed(ErrorKind::Timeout, Limit::MaxDuration, what);
+    let error = limits.exceeded_as(ErrorKind::Timeout, Limit::MaxDuration, what);
     let outcome = Outcome {
         limit_hit: Some("max_duration".into()),
         ..Outcome::of(Status::TimedOut, Some(error.with_permanent(true)))

@@ -1,5 +1,12 @@
 //! What a run stores: its log, the state that is folded from the log, and the [`Journal`] through
 //! which every turn changes them.
+//!
+//! - Entries: `event` defines them, with `payload` and `approvals`. `read` reads them. `formats`
+//!   pins the stored bytes.
+//! - The fold: `state`, with its `spec`, `options`, `status` and `progress`. `head` stores it, in
+//!   the cell that `id` names.
+//! - Writing: `journal` appends, and updates the derived `tables`, the `listing` of runs and the
+//!   `working_time`.
 
 mod approvals;
 mod event;
@@ -30,6 +37,7 @@ pub use self::options::StartOptions;
 pub use self::payload::{Artifact, Payload, forget_references, inherit_reference};
 pub use self::progress::Progress;
 pub use self::read::{Cursor, entries_from, event, input, page_from};
+pub(crate) use self::spec::OriginKind;
 pub use self::spec::{Budget, Origin, Spec};
 pub use self::state::State;
 pub use self::status::{AdmissionState, Outcome, RUNNER_PAUSED, RunOutcome, Status};

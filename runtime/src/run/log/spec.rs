@@ -26,6 +26,50 @@ pub struct Origin {
     pub by: String,
 }
 
+/// How a run was made from another. [`Origin::by`] holds its name.
+#[derive(Clone, Copy)]
+pub(crate) enum OriginKind {
+    Fork,
+    Restart,
+    Redrive,
+    Replay,
+    Continue,
+}
+
+impl OriginKind {
+    /// These names are stored, and users see them.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Fork => "fork",
+            Self::Restart => "restart",
+            Self::Redrive => "redrive",
+            Self::Replay => "replay",
+            Self::Continue => "continue",
+        }
+    }
+}
+
+impl Origin {
+    pub(crate) fn new(run: String, kind: OriginKind) -> Self {
+        Self {
+            run,
+            by: kind.name().into(),
+        }
+    }
+
+    pub(crate) fn is_fork(&self) -> bool {
+        self.by == OriginKind::Fork.name()
+    }
+
+    pub(crate) fn is_restart(&self) -> bool {
+        self.by == OriginKind::Restart.name()
+    }
+
+    pub(crate) fn is_continuation(&self) -> bool {
+        self.by == OriginKind::Continue.name()
+    }
+}
+
 /// What is fixed about a run when it starts. Stored by position in the run's head.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Spec {

@@ -38,9 +38,9 @@ impl AdmissionRequest {
         let mut replaces = None;
         let mut restarts = None;
         if let Some(origin) = &spec.origin {
-            if origin.by == "continue" && spec.parent.is_none() {
+            if origin.is_continuation() && spec.parent.is_none() {
                 replaces = Some(origin.run.clone());
-            } else if origin.by == "restart" && has_caller {
+            } else if origin.is_restart() && has_caller {
                 restarts = Some(origin.run.clone());
             }
         }
@@ -137,8 +137,8 @@ pub struct Evaluation {
     pub tool_call: Option<String>,
     /// The point in the run's life at which it was made.
     pub point: EvaluationPoint,
-    /// What decided: `isolation`, `kill_switch`, `pause`, `budget`, `concurrency`, `dark_launch`,
-    /// `approval`, `guardrail`, or `default` where nothing matched.
+    /// What decided: the name of a row in the table of policies in `docs/governance.md`, such as
+    /// `kill_switch`; `guardrail` for a tool call; or `default` where nothing matched.
     pub policy: String,
     /// What was decided.
     pub verdict: Verdict,

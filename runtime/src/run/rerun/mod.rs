@@ -11,7 +11,7 @@ use serde::Deserialize;
 pub(super) use self::inherit::{Inherit, discard_abandoned_copy};
 pub(super) use self::succession::{ClaimSuccession, WithdrawClaim};
 use super::Runs;
-use super::log::{self, Origin, Spec, State, Status, cell};
+use super::log::{self, Origin, OriginKind, Spec, State, Status, cell};
 use super::messages::Start;
 use super::query::RunInfo;
 use super::start::{Create, create_on_owner, identify_by_key};
@@ -53,12 +53,12 @@ pub enum Rerun {
 }
 
 impl Rerun {
-    fn name(&self) -> &'static str {
+    fn kind(&self) -> OriginKind {
         match self {
-            Self::Fork(_) => "fork",
-            Self::Restart => "restart",
-            Self::Redrive => "redrive",
-            Self::Replay | Self::ReplayFrom(_) => "replay",
+            Self::Fork(_) => OriginKind::Fork,
+            Self::Restart => OriginKind::Restart,
+            Self::Redrive => OriginKind::Redrive,
+            Self::Replay | Self::ReplayFrom(_) => OriginKind::Replay,
         }
     }
 
@@ -116,10 +116,10 @@ pub async fn rerun(
     let old = &head.state.spec;
     let mut start = start_like(runs, source, old, &how, code, provenance).await?;
     if how == Rerun::Redrive {
-        start.identify(&[how.name(), &old.id]);
+        start.identify(&[how.kind().name(), &old.id]);
     } else if let Some(key) = key {
         text::check_name(key, "the idempotency key", &runs.apps.host_config().limits)?;
-        identify_by_key(runs, app, &mut start, &[how.name(), &old.id, key]).await?;
+        identify_by_key(runs, app, &mut start, &[how.kind().name(), &old.id, key]).await?;
         start.spec.fingerprint = Some(format!("{how:?} {code:?}"));
     }
 
@@ -162,10 +162,7 @@ async fn start_like(
         deployment.find(&names, "node in this run's flow named", node)?;
         start.spec.replay_from = Some(node.clone());
     }
-    start.spec.origin = Some(Origin {
-        run: old.id.clone(),
-        by: how.name().into(),
-    });
+    start.spec.origin = Some(Origin::new(old.id.clone(), how.kind()));
     if how.is_fork() {
         // An experiment must not replace the job that its user is shown.
         start.spec.options.job_id = None;

@@ -17,7 +17,7 @@ impl DeferredRuns {
             slot.pin_shard(shard_guard);
             return Some(slot);
         }
-        if cells.holds(&slot.entry.run) {
+        if cells.owns(&slot.entry.run) {
             deferred.push(slot.entry.clone());
         }
         slot.spend();

@@ -63,7 +63,7 @@ impl Pressure {
         if queued >= room {
             let what = format_args!("the queue of app `{app}`, with {queued} runs,");
             let limits = limits.with(Limit::QueuedRuns, max);
-            let full = limits.passed(ErrorKind::Overloaded, Limit::QueuedRuns, what);
+            let full = limits.exceeded_as(ErrorKind::Overloaded, Limit::QueuedRuns, what);
             return Err(full.with_retry_after(wait.unwrap_or(self.time_to(room - 1))));
         }
         let Some(wait) = wait else {

@@ -102,7 +102,7 @@ impl Request for Create {
             return Created::earlier(head, &start.spec);
         }
         runs.check_room(run.app(), &start.spec)?;
-        let journal = create(runs, turn, start, true).await?;
+        let journal = create(runs, turn, start, StartedBy::WaitingCaller).await?;
         commit_for_caller(journal).await
     }
 }
@@ -129,14 +129,24 @@ impl Created {
     }
 }
 
+/// How a start reached its run, which decides what a denial does.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum StartedBy {
+    /// A denial is the caller's error, and no run is created.
+    WaitingCaller,
+    /// Nobody waits, so a run that is denied is created, and fails at once.
+    Mail,
+}
+
 /// Asks policy, and writes entry 0. If this fails with `Overloaded`, or with a denial for a caller,
 /// nothing has been written.
 pub(super) async fn create<T: AsTurn>(
     runs: &Arc<Runs>,
     mut turn: T,
     start: Start,
-    has_caller: bool,
+    started_by: StartedBy,
 ) -> Result<Journal<T>> {
+    let has_caller = started_by == StartedBy::WaitingCaller;
     let borrowed: &mut Turn = turn.borrow_mut();
     let request = AdmissionRequest::of(&start.spec, has_caller);
     let decision = admission::ask(runs, borrowed.id().app(), request).await?;
@@ -167,7 +177,7 @@ pub(super) async fn commit_for_caller(mut journal: Journal) -> Result<Created> {
         });
         let event = AuditEvent::new(&spec.provenance.principal, "run.rerun", "done", details);
         audit(journal.turn(), event).await?;
-        if origin.by != "fork" {
+        if !origin.is_fork() {
             supersede(&mut journal, &origin).await?;
         }
     }
@@ -184,7 +194,7 @@ pub(super) async fn commit_for_caller(mut journal: Journal) -> Result<Created> {
 
 /// Tells the run of `origin` that the new run replaces it. A restart also cancels it, if active.
 async fn supersede(journal: &mut Journal, origin: &Origin) -> Result<()> {
-    if origin.by == "restart" {
+    if origin.is_restart() {
         let old_run = cell(journal.app(), &origin.run)?;
         let old_head = journal.runs().queries().find_head(&old_run).await?;
         if old_head.is_some_and(|head| head.state.outcome.is_none()) {

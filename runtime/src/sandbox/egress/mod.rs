@@ -1,6 +1,12 @@
 //! Outbound HTTP. Every request goes through [`Egress::check`] and [`Egress::send`].
 //!
 //! The host follows no redirect. A guest that does makes a new request, which is checked as one.
+//!
+//! - Where a request may go: `allowlist` checks the URL, `address` the resolved address, and `tls`
+//!   the certificate.
+//! - Secrets: `secrets` fills them in, and `scrubber` takes them out of the response.
+//! - Bodies: `body`, `compression` and `charset`.
+//! - `outbound` is `wasi:http` for one instance.
 
 mod address;
 mod allowlist;

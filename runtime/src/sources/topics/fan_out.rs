@@ -32,7 +32,7 @@ impl Topics {
         let limits = &self.apps.host_config().limits;
         if counters.backlog >= limits.get(Limit::QueuedMessages) {
             let what = "the topic's backlog";
-            return Err(limits.passed(ErrorKind::Overloaded, Limit::QueuedMessages, what));
+            return Err(limits.exceeded_as(ErrorKind::Overloaded, Limit::QueuedMessages, what));
         }
         counters.last_seq += 1;
         let seq = counters.last_seq;

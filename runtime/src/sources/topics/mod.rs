@@ -3,11 +3,11 @@
 //! A publisher sends one message, to the topic. If the followers are few, the topic sends each a
 //! copy in that turn. Otherwise it stores the message once, and sends copies a page at a time.
 
+mod actor_deletion;
 mod fan_out;
 mod follows;
 mod import;
 pub mod subscriptions;
-mod ties;
 
 use std::sync::Arc;
 

@@ -167,7 +167,7 @@ impl Topics {
             return Ok(());
         }
         let what = "the topic's dead letters, which can be redriven or discarded,";
-        Err(limits.passed(ErrorKind::Overloaded, Limit::QueuedMessages, what))
+        Err(limits.exceeded_as(ErrorKind::Overloaded, Limit::QueuedMessages, what))
     }
 
     /// The cell of the subscription's run for a message, and the mail that starts it.

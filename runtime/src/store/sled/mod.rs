@@ -6,6 +6,14 @@
 //!
 //! A read returns at once if the memtables and the cache of blocks can answer it. Any other read
 //! starts again on a thread that may block, so tokio's workers never call sled or read a file.
+//!
+//! - Commits: `log` writes them, and `layers` has the memtables.
+//! - Checkpoints: `database` writes them, as `packed` blocks, to the `engine`, which is sled.
+//! - Opening: `folder` locks the data folder, `replay` reads the log, and `segments` checks sled's
+//!   file.
+//! - Upkeep: `cleaner` and `compact` reclaim space, `copy` serves backups, `repair` follows a
+//!   failed write, and `salvage` a damaged log.
+//! - Tests: `simulation` cuts the power, and `fuzz` checks the decoders.
 
 mod cleaner;
 mod compact;

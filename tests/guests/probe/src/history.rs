@@ -117,11 +117,12 @@ impl Book {
 
 #[derive(Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
-struct Errand {
+struct ScriptedTrigger {
     /// `acquire` GETs this URL, with the intent's key and mode as headers.
     url: Option<String>,
     /// Whether `acquire` then checks for a cancellation.
-    heeds: bool,
+    #[serde(rename = "heeds")]
+    checks_cancellation: bool,
     /// Whether that check waits up to 50 s for a cancellation.
     waits: bool,
     /// Whether `acquire` and `commit` try forbidden operations, and report the error codes.
@@ -129,15 +130,15 @@ struct Errand {
     /// `commit` fails until the ledger has a fact of this kind.
     needs: Option<String>,
     /// The next intent, which `commit` enqueues.
-    then: Option<Box<Errand>>,
+    then: Option<Box<ScriptedTrigger>>,
 }
 
 fn code<T>(result: Result<T>) -> Option<String> {
     result.err().map(|error| error.code().into())
 }
 
-#[trigger]
-impl Trigger for Errand {
+#[trigger(name = "errand")]
+impl Trigger for ScriptedTrigger {
     type Output = Value;
     const CANCELLATION: Cancellation = Cancellation::Cooperative;
 
@@ -156,7 +157,7 @@ impl Trigger for Errand {
                 .send()?
                 .error_for_status()?;
         }
-        if self.heeds {
+        if self.checks_cancellation {
             work.pause(Duration::from_secs(if self.waits { 50 } else { 0 }))?;
         }
         Ok(json!(work.mode()))

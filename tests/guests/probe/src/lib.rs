@@ -1,13 +1,13 @@
 //! Classes that do whatever a test tells them to.
 
 mod agents;
-mod habits;
 mod hazards;
 mod history;
 mod jobs;
 mod live;
 mod mail;
 mod payer;
+mod pitfalls;
 mod shapes;
 mod spenders;
 mod store;

@@ -6,6 +6,10 @@
 //! One thread writes while others read, and blocks have no locks. A row is in the first block whose
 //! `last` is not below it. A split or a merge takes several writes, ordered so that this rule holds
 //! after each, and sled recovers them in that order.
+//!
+//! - `block` encodes a block, `compression` compresses it with a preset `dictionary`, and `cache`
+//!   keeps decoded ones.
+//! - `read` finds rows in blocks, and `large` stores the values that are too long for one.
 
 pub mod block;
 mod cache;

@@ -13,24 +13,24 @@ use crate::{Error, ErrorKind, Result};
 /// A turn blocks on one call at a time, and an edge that would close a cycle is never added. So a
 /// walk along the edges from any actor ends.
 #[derive(Default)]
-pub struct Waits(Mutex<Graph>);
+pub struct CallGraph(Mutex<Edges>);
 
 #[derive(Default)]
-struct Graph {
-    by_caller: HashMap<CellId, Edge>,
+struct Edges {
+    by_caller: HashMap<CellId, Callee>,
     last_id: u64,
 }
 
-struct Edge {
-    callee: CellId,
-    /// Keeps a late drop of an old [`Wait`] from removing the caller's next edge.
+struct Callee {
+    actor: CellId,
+    /// Keeps a late drop of an old [`CallEdge`] from removing the caller's next edge.
     id: u64,
 }
 
-/// One actor's wait for another. Dropping any clone ends it.
+/// Keeps one blocking call in the graph. Dropping any clone removes the edge.
 #[derive(Clone)]
-pub struct Wait {
-    waits: Arc<Waits>,
+pub struct CallEdge {
+    graph: Arc<CallGraph>,
     caller: CellId,
     edge_id: u64,
 }
@@ -47,38 +47,39 @@ pub fn cycle_error<'a>(caller: &'a CellId, path: impl IntoIterator<Item = &'a Ce
     ))
 }
 
-impl Waits {
-    pub fn begin(self: &Arc<Self>, caller: &CellId, callee: &CellId) -> Result<Wait> {
-        let mut graph = self.0.lock();
+impl CallGraph {
+    /// Records that `caller` is blocked on `callee`. Fails if that would close a cycle.
+    pub fn add_edge(self: &Arc<Self>, caller: &CellId, callee: &CellId) -> Result<CallEdge> {
+        let mut edges = self.0.lock();
         let path = || {
             std::iter::successors(Some(callee), |actor| {
-                graph.by_caller.get(*actor).map(|edge| &edge.callee)
+                edges.by_caller.get(*actor).map(|edge| &edge.actor)
             })
         };
         if path().any(|actor| actor == caller) {
             return Err(cycle_error(caller, path()));
         }
-        graph.last_id += 1;
-        let id = graph.last_id;
-        let edge = Edge {
-            callee: callee.clone(),
+        edges.last_id += 1;
+        let id = edges.last_id;
+        let edge = Callee {
+            actor: callee.clone(),
             id,
         };
-        graph.by_caller.insert(caller.clone(), edge);
-        Ok(Wait {
-            waits: self.clone(),
+        edges.by_caller.insert(caller.clone(), edge);
+        Ok(CallEdge {
+            graph: self.clone(),
             caller: caller.clone(),
             edge_id: id,
         })
     }
 }
 
-impl Drop for Wait {
+impl Drop for CallEdge {
     fn drop(&mut self) {
-        let mut graph = self.waits.0.lock();
-        let edge = graph.by_caller.get(&self.caller);
+        let mut edges = self.graph.0.lock();
+        let edge = edges.by_caller.get(&self.caller);
         if edge.is_some_and(|edge| edge.id == self.edge_id) {
-            graph.by_caller.remove(&self.caller);
+            edges.by_caller.remove(&self.caller);
         }
     }
 }

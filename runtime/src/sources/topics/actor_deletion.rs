@@ -1,5 +1,5 @@
-//! Deletes an actor together with its ties to other cells: its runs and the topics that it follows.
-//! Those are cut first, or their mail would create the actor again.
+//! Deleting an actor. First its runs are ended and it unfollows its topics, because mail from
+//! either would create the actor again.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -15,8 +15,8 @@ const DELETE_TIMEOUT: Duration = Duration::from_secs(60);
 /// How many runs, and how many topics, one round of a deletion handles.
 const PER_ROUND: usize = 1000;
 
-/// What could still create a deleted actor again.
-struct Ties {
+/// The cells whose mail could create the actor again after its deletion.
+struct DeletionBlockers {
     active_runs: Vec<CellId>,
     /// The actor itself, or runs of it that have ended, whose mail is on its way.
     senders: Vec<CellId>,
@@ -25,7 +25,7 @@ struct Ties {
     has_changed: bool,
 }
 
-impl Ties {
+impl DeletionBlockers {
     fn is_empty(&self) -> bool {
         self.active_runs.is_empty()
             && self.senders.is_empty()
@@ -65,21 +65,21 @@ impl Topics {
         self.complete_index(actor.app()).await?;
         let _hold = self.cells.hold_work(actor);
         let deadline = self.cells.clock.monotonic() + DELETE_TIMEOUT;
-        let mut had_ties = false;
+        let mut had_blockers = false;
         // For each topic that has forgotten the actor, its last outbox number at that time.
         let mut forgotten = HashMap::new();
         loop {
             let mut turn = self.cells.turn(actor).await?;
-            let ties = self.ties(&turn).await?;
-            if ties.is_empty() {
+            let blockers = self.deletion_blockers(&turn).await?;
+            if blockers.is_empty() {
                 for (topic, last_sent) in forgotten {
                     turn.ignore_mail_up_to(&topic, last_sent).await?;
                 }
                 self.ignore_later_mail_of_runs(&mut turn).await?;
-                return self.runs.actors.delete(turn, had_ties, by).await;
+                return self.runs.actors.delete(turn, had_blockers, by).await;
             }
-            had_ties = true;
-            for run in &ties.active_runs {
+            had_blockers = true;
+            for run in &blockers.active_runs {
                 Mail::Cancel.post(&mut turn, run.name()).await?;
             }
             turn.commit().await?;
@@ -92,9 +92,9 @@ impl Topics {
                          delete it again once they have ended"
                     )));
                 }
-                ended = self.await_quiet(actor, &ties) => ended?,
+                ended = self.await_quiet(actor, &blockers) => ended?,
             }
-            for topic in ties.topics {
+            for topic in blockers.topics {
                 let last_sent = self.forget(&topic, actor).await?;
                 forgotten.insert(topic, last_sent);
             }
@@ -113,8 +113,9 @@ impl Topics {
         Ok(())
     }
 
-    /// Reads the ties of the turn's actor, which can make no new ones meanwhile.
-    async fn ties(&self, turn: &Turn) -> Result<Ties> {
+    /// Reads what blocks the deletion of the turn's actor. The turn keeps the actor from adding
+    /// more.
+    async fn deletion_blockers(&self, turn: &Turn) -> Result<DeletionBlockers> {
         let actor = turn.id();
         let runs = self.runs_of(actor).await?;
         let active = runs.iter().filter(|(_, status)| !status.has_ended());
@@ -143,7 +144,7 @@ impl Topics {
                 topics.push(topic);
             }
         }
-        Ok(Ties {
+        Ok(DeletionBlockers {
             active_runs,
             senders,
             topics,
@@ -173,7 +174,7 @@ impl Topics {
     }
 
     /// Waits until the runs have ended, and the mail about the actor has arrived.
-    async fn await_quiet(&self, actor: &CellId, ties: &Ties) -> Result<()> {
+    async fn await_quiet(&self, actor: &CellId, blockers: &DeletionBlockers) -> Result<()> {
         let is_quiet = |view: View| async move {
             let head = Head::read(&view).await?;
             let is_active = head
@@ -189,7 +190,7 @@ impl Topics {
             }
             Ok((!is_active && !has_mail_about(&view, actor).await?).then_some(()))
         };
-        for cell in ties.active_runs.iter().chain(&ties.senders) {
+        for cell in blockers.active_runs.iter().chain(&blockers.senders) {
             self.cells.until(cell, is_quiet).await?;
         }
         Ok(())
@@ -215,25 +216,25 @@ impl Topics {
 
     /// The actor's active runs, its runs' mail for it and its topics, in words. An export would
     /// leave each behind.
-    pub async fn describe_ties(&self, actor: &CellId) -> Result<Vec<String>> {
+    pub async fn describe_pending(&self, actor: &CellId) -> Result<Vec<String>> {
         self.complete_index(actor.app()).await?;
-        let mut ties = Vec::new();
+        let mut pending = Vec::new();
         let runs = self.runs_of(actor).await?;
         if let Some((run, _)) = runs.iter().find(|(_, status)| !status.has_ended()) {
-            ties.push(format!("active runs, such as {}", run.name()));
+            pending.push(format!("active runs, such as {}", run.name()));
         }
         if let Some(run) = self.run_with_mail_for(actor, &runs).await? {
-            ties.push(format!(
+            pending.push(format!(
                 "messages on their way from its runs, such as {}",
                 run.name()
             ));
         }
         if let Some(topic) = self.followed_by(actor, 1).await?.pop() {
-            ties.push(format!(
+            pending.push(format!(
                 "topics that it follows, such as {:?}",
                 topic.name()
             ));
         }
-        Ok(ties)
+        Ok(pending)
     }
 }

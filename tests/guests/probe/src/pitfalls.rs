@@ -7,10 +7,10 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use torpor_sdk::prelude::*;
 
 #[derive(Default, Serialize, Deserialize)]
-struct Habits {}
+struct Pitfalls {}
 
-#[actor]
-impl Habits {
+#[actor(name = "habits")]
+impl Pitfalls {
     /// Makes a request, and returns the response as the SDK decodes it.
     pub fn read(
         &self,
