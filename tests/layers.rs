@@ -135,6 +135,7 @@ fn each_types_methods_are_in_its_own_folder() {
     let definition = Regex::new(r"\b(?:struct|enum) (\w+)").unwrap();
     let inherent_impl =
         Regex::new(r"(?m)^impl(?:<[^{]*?>)? (?:\w+::)*(\w+)(?:<[^{]*>)? \{").unwrap();
+    let trait_impl = Regex::new(r"(?m)^impl\b[^{]*\sfor\s").unwrap();
     let mut defined = BTreeSet::new();
     for (path, code) in &sources {
         for name in matches(&definition, code) {
@@ -143,7 +144,8 @@ fn each_types_methods_are_in_its_own_folder() {
     }
     let mut checked = 0;
     for (path, code) in &sources {
-        for name in matches(&inherent_impl, code) {
+        let code = trait_impl.replace_all(code, "");
+        for name in matches(&inherent_impl, &code) {
             let is_own = defined.contains(&(path.parent(), name));
             assert!(
                 is_own,
