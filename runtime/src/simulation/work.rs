@@ -232,8 +232,10 @@ pub async fn check_nothing_is_orphaned(world: &World) {
     let looks_orphaned = mark.is_some() && (leased.is_some() || claimed.is_some());
     if looks_orphaned && !world.outside.faults.fails_reads() {
         // A worker whose commit has failed looks idle while it pauses, and then queues its run
-        // again.
-        tokio::time::sleep(2 * FAULT_PAUSE).await;
+        // again. It may begin that pause only during the first of these, and on a busy machine late.
+        for _ in 0..2 {
+            tokio::time::sleep(2 * FAULT_PAUSE).await;
+        }
         assert!(
             mark != world.idle_mark(),
             "work is left to its time-out: {leased:?}, {claimed:?}"
