@@ -8,11 +8,11 @@ use futures_util::future::{FutureExt, ready};
 use parking_lot::{
     MappedRwLockReadGuard, MappedRwLockWriteGuard, Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard,
 };
-use tokio::sync::Semaphore;
 
 use super::copy::Tap;
 use super::database::Database;
 use super::packed::{BlockCache, RowReader};
+use super::read_threads::ReadThreads;
 use crate::store::keys::Index;
 use crate::store::overlay::{self, Layer};
 use crate::store::{Batch, Row, Scan, Shard, Writes, scan_index_by_shard};
@@ -21,16 +21,13 @@ use crate::{Error, Result};
 /// How long closing waits for reads from the disk. After a failed write, one can be stuck in sled.
 const DISK_READ_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// So that a slow disk cannot take all of tokio's blocking threads, nor fill memory with pages.
-const MAX_DISK_READS: usize = 64;
-
 /// The layers of the store, which readers share with the committer and the checkpoint.
 pub struct SharedLayers {
     /// `None` once the store is closed. This lock is never held during I/O.
     layers: RwLock<Option<Layers>>,
     /// Each read from the disk holds this shared, so that closing can wait for them all.
     disk_reads: RwLock<()>,
-    disk_read_slots: Arc<Semaphore>,
+    read_threads: ReadThreads,
 }
 
 /// A key's value is in the first of `active`, `frozen` and `database` that has the key.
@@ -52,7 +49,7 @@ pub struct Reader<'a, R> {
 }
 
 impl SharedLayers {
-    pub fn new(database: Database) -> Self {
+    pub fn new(database: Database, read_threads: ReadThreads) -> Self {
         let layers = Layers {
             active: Writes::new(),
             frozen: Arc::default(),
@@ -62,7 +59,7 @@ impl SharedLayers {
         Self {
             layers: RwLock::new(Some(layers)),
             disk_reads: RwLock::default(),
-            disk_read_slots: Arc::new(Semaphore::new(MAX_DISK_READS)),
+            read_threads,
         }
     }
 
@@ -95,18 +92,15 @@ impl SharedLayers {
         self: &Arc<Self>,
         read: impl FnOnce(Reader<'_, Database>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let slot = self.disk_read_slots.clone().acquire_owned().await;
         let shared = self.clone();
-        tokio::task::spawn_blocking(move || {
-            // The read keeps its slot even if its caller has gone.
-            let _slot = slot;
+        let job = move || {
             let _reading = shared.disk_reads.read();
             read(Reader {
                 shared: &shared,
                 below: Arc::clone,
             })
-        })
-        .await?
+        };
+        self.read_threads.run(job).await
     }
 
     /// Shows a committed group to readers, all at once.

@@ -26,6 +26,7 @@ pub mod fuzz;
 mod layers;
 mod log;
 mod packed;
+mod read_threads;
 mod repair;
 mod replay;
 mod salvage;
@@ -47,6 +48,7 @@ use self::database::Database;
 use self::layers::SharedLayers;
 use self::log::Log;
 use self::packed::CacheError;
+use self::read_threads::ReadThreads;
 use self::replay::StoredLog;
 pub use self::salvage::Recovery;
 use super::keys::Index;
@@ -124,7 +126,7 @@ impl SledStore {
         let leases = Leases::default();
         leases.hold_forever(Shard::all().map(|shard| (shard, 1)));
         Ok(Self {
-            layers: Arc::new(SharedLayers::new(database)),
+            layers: Arc::new(SharedLayers::new(database, ReadThreads::start()?)),
             writer: Mutex::new(Some(Writer {
                 log,
                 checkpoint: None,
