@@ -132,7 +132,8 @@ fn each_module_is_in_the_code_map_and_imports_none_below_it() {
 #[test]
 fn each_types_methods_are_in_its_own_folder() {
     let sources = sources();
-    let definition = Regex::new(r"\b(?:struct|enum) (\w+)").unwrap();
+    // A macro can define a type too, as in `source_table!(ScheduleTable { .. })`.
+    let definition = Regex::new(r"(?m)(?:\bstruct |\benum |^\w+!\()(\w+)").unwrap();
     let inherent_impl =
         Regex::new(r"(?m)^impl(?:<[^{]*?>)? (?:\w+::)*(\w+)(?:<[^{]*>)? \{").unwrap();
     let trait_impl = Regex::new(r"(?m)^impl\b[^{]*\sfor\s").unwrap();

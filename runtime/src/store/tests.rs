@@ -4,7 +4,6 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use bytes::Bytes;
-use futures_util::FutureExt;
 
 use super::*;
 use crate::ErrorKind;
@@ -244,18 +243,16 @@ async fn read_leaves_its_thread_only_for_an_uncached_block_or_a_large_value() {
     put(&store, "large", vec![7; 5000]);
     store.close().unwrap();
     let store = open(dir.path()).unwrap();
-    let read_without_threads = |key: &'static [u8]| {
-        // Outside tokio, asking for a blocking thread panics.
-        let read = || store.get(key).now_or_never().unwrap().unwrap();
-        std::thread::scope(|threads| threads.spawn(read).join().ok())
+    // The value, and how many reads left this thread for it.
+    let read = async |key: &[u8]| {
+        let value = store.get(key).await.unwrap();
+        (value, super::sled::READS_HANDED_OFF.take())
     };
 
-    assert_eq!(read_without_threads(b"absent"), None);
-    assert_eq!(store.get(b"absent").await, Ok(None));
-    assert_eq!(read_without_threads(b"also absent"), Some(None));
-    assert_eq!(read_without_threads(b"small"), Some(Some("value".into())));
-    assert_eq!(read_without_threads(b"large"), None);
-    assert_eq!(store.get(b"large").await, Ok(Some(vec![7; 5000].into())));
+    assert_eq!(read(b"absent").await, (None, 1));
+    assert_eq!(read(b"also absent").await, (None, 0));
+    assert_eq!(read(b"small").await, (Some("value".into()), 0));
+    assert_eq!(read(b"large").await, (Some(vec![7; 5000].into()), 1));
 }
 
 #[tokio::test(flavor = "multi_thread")]

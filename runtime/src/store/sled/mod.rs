@@ -48,6 +48,8 @@ use self::database::Database;
 use self::layers::SharedLayers;
 use self::log::Log;
 use self::packed::CacheError;
+#[cfg(test)]
+pub use self::read_threads::READS_HANDED_OFF;
 use self::read_threads::ReadThreads;
 use self::replay::StoredLog;
 pub use self::salvage::Recovery;

@@ -15,6 +15,12 @@ use crate::store::record;
 
 const MAX_THREADS: usize = 8;
 
+#[cfg(test)]
+thread_local! {
+    /// How many reads this thread has handed to the read threads.
+    pub static READS_HANDED_OFF: std::cell::Cell<usize> = const { std::cell::Cell::new(0) };
+}
+
 type Job = Box<dyn FnOnce() + Send>;
 
 /// One thread for each core, up to [`MAX_THREADS`]. They end when this is dropped.
@@ -48,6 +54,8 @@ impl ReadThreads {
         &self,
         read: impl FnOnce() -> Result<T> + Send + 'static,
     ) -> Result<T> {
+        #[cfg(test)]
+        READS_HANDED_OFF.set(READS_HANDED_OFF.get() + 1);
         let (reply, result) = oneshot::channel();
         let job = move || {
             if !reply.is_closed() {
