@@ -23,7 +23,7 @@ fn put(store: &dyn Store, key: &str, value: Vec<u8>) {
         .unwrap();
 }
 
-/// Waits for a read, which may need one of tokio's blocking threads.
+/// Waits for a read, which may need one of the store's read threads.
 pub fn block_on<T>(read: impl Future<Output = T>) -> T {
     let tokio = tokio::runtime::Builder::new_current_thread().build();
     tokio.unwrap().block_on(read)
