@@ -6,7 +6,7 @@
 import { existsSync } from "node:fs";
 import { resolve } from "node:path";
 import { createInterface } from "node:readline";
-import { APP, BuildError, ENTRY, say, shown, writeWhole } from "./builder/files.mjs";
+import { APP, BUILT_PAGE, BuildError, ENTRY, PAGE, say, shown, writeWhole } from "./builder/files.mjs";
 import { installPackages } from "./builder/install.mjs";
 import { forgetInputs, isCurrent, record } from "./builder/stamp.mjs";
 
@@ -30,7 +30,21 @@ async function build(target) {
     throw new BuildError(`${APP} has no src/index.ts; that is the app's entry, so put its classes there`);
   }
   installPackages();
-  const out = resolve(target);
+  await buildComponent(resolve(target));
+  if (existsSync(PAGE)) await buildPage();
+}
+
+async function buildPage() {
+  if (isCurrent(BUILT_PAGE)) return;
+  say(`Bundling ${shown(PAGE)}`);
+  forgetInputs();
+  const { bundlePage } = await import("./builder/page.mjs");
+  await bundlePage();
+  record(BUILT_PAGE);
+}
+
+/** @param {string} out */
+async function buildComponent(out) {
   if (isCurrent(out)) return;
   const began = performance.now();
   say("Compiling src/index.ts");

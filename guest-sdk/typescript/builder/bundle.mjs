@@ -44,14 +44,17 @@ function plugin(rewritten, features) {
   };
 }
 
-/** @param {BuildFailure} failure */
-function explain({ errors }) {
+/**
+ * @param {BuildFailure} failure
+ * @param {string} what What was being bundled.
+ */
+export function explain({ errors }, what) {
   const reworded = errors.map((error) => {
     if (!error.text.startsWith("Could not resolve")) return error;
     return { ...error, notes: [{ text: "If it is a package, add it with `npm install`.", location: null }] };
   });
   const report = esbuild.formatMessagesSync(reworded, { kind: "error" }).join("");
-  return new BuildError(`the app cannot be bundled\n${report.trimEnd()}`);
+  return new BuildError(`${what} cannot be bundled\n${report.trimEnd()}`);
 }
 
 /**
@@ -66,16 +69,34 @@ function toAscii(code) {
 }
 
 /**
+ * The module that loads everything, in order, and has the component's exports.
+ * @param {boolean} hasHandler
+ */
+function mainModule(hasHandler) {
+  const quoted = JSON.stringify;
+  const lines = [sdkSource("platform/install.ts"), GLOBALS, ENTRY].map((path) => `import ${quoted(path)};`);
+  lines.push(`export * from ${quoted(sdkSource("dispatch/exports.ts"))};`);
+  if (hasHandler) {
+    lines.push(`import handler from ${quoted(ENTRY)};`);
+    lines.push(`import { serve } from ${quoted(sdkSource("handler/serve.ts"))};`);
+    lines.push("export const incomingHandler = serve(handler);");
+  } else {
+    lines.push(`import { requireClass } from ${quoted(sdkSource("registry.ts"))};`);
+    lines.push("requireClass();");
+  }
+  return lines.join("");
+}
+
+/**
+ * @param {string} main
  * @param {Plugin} plugin
  * @param {BuildOptions} options
  */
-async function link(plugin, options) {
-  const imports = [sdkSource("platform/install.ts"), GLOBALS, ENTRY].map((path) => `import ${JSON.stringify(path)};`);
-  const exports = `export * from ${JSON.stringify(sdkSource("dispatch/exports.ts"))};`;
+async function link(main, plugin, options) {
   const { outputFiles } = await esbuild
     .build({
       ...options,
-      stdin: { contents: imports.join("") + exports, resolveDir: APP },
+      stdin: { contents: main, resolveDir: APP },
       absWorkingDir: APP,
       outfile: "bundle.js",
       write: false,
@@ -101,19 +122,21 @@ async function link(plugin, options) {
       logLevel: "silent",
       plugins: [plugin],
     })
-    .catch((error) => Promise.reject(error.errors ? explain(error) : error));
+    .catch((error) => Promise.reject(error.errors ? explain(error, "the app") : error));
   return outputFiles;
 }
 
 /**
  * Returns the module's code, and a function that finds the author's line for one of it.
  * @param {Map<string, string>} rewritten The text to use for each of the app's own files, by path.
+ * @param {boolean} hasHandler
  */
-export async function bundle(rewritten) {
+export async function bundle(rewritten, hasHandler) {
+  const main = mainModule(hasHandler);
   // A first pass, without any globals, shows which of them the code mentions once what is unused has been left out.
-  const [bare] = await link(plugin(rewritten, []), { define: marks });
+  const [bare] = await link(main, plugin(rewritten, []), { define: marks });
   const features = featuresOf(bare?.text ?? "");
-  const outputFiles = await link(plugin(rewritten, features), { sourcemap: "external", sourcesContent: false });
+  const outputFiles = await link(main, plugin(rewritten, features), { sourcemap: "external", sourcesContent: false });
   const [map = "", code = ""] = [".map", ".js"].map((end) => outputFiles.find(({ path }) => path.endsWith(end))?.text);
   const { table, locate } = originsOf(map);
   return { code: toAscii(withOwnCoroutines(code).replace('"__TORPOR_ORIGINS__"', () => table)), locate };

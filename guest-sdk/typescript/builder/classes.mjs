@@ -36,7 +36,7 @@ const INSTANCE_ROLES = {
 /** @type {Record<string, Role | undefined>} */
 const STATIC_ROLES = { runner: { givens: { Run: "context" } }, tool: FUNCTION, step: FUNCTION };
 
-const GIVEN_TYPES = ["Context", "Run", "ToolContext", "Scope", "Turn", "Socket", "Frame"];
+const GIVEN_TYPES = ["Context", "Run", "ToolContext", "Scope", "Turn", "Socket", "Frame", "Web"];
 
 /**
  * @param {string} name

@@ -8,9 +8,9 @@ import { snapshot } from "./snapshot/index.mjs";
 import { checkStepBodies } from "./steps.mjs";
 
 export async function compile() {
-  const { checker, files } = loadProgram();
+  const { checker, files, hasHandler } = loadProgram();
   for (const file of files) checkStepBodies(checker, file);
   const rewritten = new Map(files.map((file) => [resolve(file.fileName), rewrite(checker, file)]));
-  const { code, locate } = await bundle(rewritten);
+  const { code, locate } = await bundle(rewritten, hasHandler);
   return snapshot(code, locate);
 }

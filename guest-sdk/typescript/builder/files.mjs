@@ -8,6 +8,9 @@ import { fileURLToPath } from "node:url";
 export const SDK = realpathSync(fileURLToPath(new URL("..", import.meta.url)));
 export const APP = realpathSync(".");
 export const ENTRY = join(APP, "src", "index.ts");
+/** The app's page for browsers, if it has one, and where that goes once it is bundled. */
+export const PAGE = join(APP, "page", "index.html");
+export const BUILT_PAGE = join(APP, "build", "page", "index.html");
 /** The build's own files. npm leaves a folder alone whose name starts with a dot. */
 export const STATE = join(APP, "node_modules", ".torpor");
 

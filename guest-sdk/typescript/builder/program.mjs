@@ -86,6 +86,21 @@ function hostFor(options) {
   return host;
 }
 
+/**
+ * Whether the entry's default export is an HTTP handler. It can also be an actor's class.
+ * @param {TS.Program} program
+ */
+function exportsHandler(program) {
+  const checker = program.getTypeChecker();
+  const entry = program.getSourceFile(ENTRY);
+  const module = entry && checker.getSymbolAtLocation(entry);
+  const exported = module && checker.tryGetMemberInModuleExports("default", module);
+  if (!exported) return false;
+  const type = checker.getTypeOfSymbol(exported);
+  if (type.getConstructSignatures().length > 0) return false;
+  return Boolean(type.flags & ts.TypeFlags.Any || type.getProperty("fetch"));
+}
+
 /** Checks the app's types, and returns the checker with the app's own files. */
 export function loadProgram() {
   const { options, declarations } = configuration();
@@ -103,7 +118,7 @@ export function loadProgram() {
   // A missing `await` causes faults of type, which do not name the fix.
   for (const file of files) checkAwaits(program.getTypeChecker(), file);
   refuseAny(faults);
-  return { checker: program.getTypeChecker(), files };
+  return { checker: program.getTypeChecker(), files, hasHandler: exportsHandler(program) };
 }
 
 /**

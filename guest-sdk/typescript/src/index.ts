@@ -12,6 +12,8 @@ export type { Commit, Context, ToolContext, Turn } from "./context.js";
 export type { Conversation } from "./conversation.js";
 export { TorporError } from "./error.js";
 export type { Migration } from "./fields/fields.js";
+export { errorResponse } from "./handler/errors.js";
+export type { ExecutionContext, Handler, Web } from "./handler/web.js";
 export * as http from "./http/index.js";
 export type { Fact, FactKind, FactQuery, Ledger, Projection, Reducer } from "./ledger.js";
 export { fact, projection } from "./ledger.js";

@@ -96,3 +96,10 @@ export function classOf(type: ActorClass): Class {
   for (const known of classes.values()) if (known.type === type) return known;
   throw new TypeError(`\`${type?.name}\` is not an actor; mark the class with @actor`);
 }
+
+/** Fails the build of an app that has nothing to serve. One with an HTTP handler does not call this. */
+export function requireClass(): void {
+  if (classes.size + triggers.size + streams.size > 0) return;
+  const remedy = "mark one with @actor, and import its file in src/index.ts; or `export default { fetch }` there";
+  throw new Error(`the app has no class; ${remedy}`);
+}

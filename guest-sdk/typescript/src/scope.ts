@@ -39,10 +39,11 @@ interface Info extends Address {
   key: string;
   intent: IntentId & { mode: string };
   claims?: unknown;
+  client_address: string;
 }
 
-/** What a turn, a run, a tool, a trigger and a stream have in common. */
-export abstract class Scope {
+/** What all of an app's code has in common, its HTTP handler's included. */
+export abstract class AppScope {
   #info: Info | undefined;
 
   constructor() {
@@ -66,16 +67,6 @@ export abstract class Scope {
   /** The version of the app that is running. */
   get version(): number {
     return this.info.version;
-  }
-
-  /** This actor's class. */
-  get class(): string {
-    return this.info.class;
-  }
-
-  /** This actor's name. */
-  get name(): string {
-    return this.info.name;
   }
 
   /** One of the manifest's `[vars]`. */
@@ -162,5 +153,18 @@ export abstract class Scope {
   /** Calls a function of the embedding program, which the class must list under `functions`. A run does that within a step. */
   callHost<R = unknown>(name: string, argument?: unknown): R {
     return parse(host.context.callHost(text(name), encode(argument)));
+  }
+}
+
+/** What a turn, a run, a tool, a trigger and a stream have in common: each is an actor's. */
+export abstract class Scope extends AppScope {
+  /** This actor's class. */
+  get class(): string {
+    return this.info.class;
+  }
+
+  /** This actor's name. */
+  get name(): string {
+    return this.info.name;
   }
 }

@@ -26,7 +26,7 @@ export interface OutputStream extends Subscribable {
   blockingWriteAndFlush(contents: Uint8Array): void;
 }
 
-interface Fields extends Disposable {
+export interface Fields extends Disposable {
   append(name: string, value: Uint8Array): void;
   entries(): [string, Uint8Array][];
 }
@@ -46,8 +46,28 @@ export interface OutgoingRequest extends Disposable {
 export interface IncomingResponse extends Disposable {
   status(): number;
   headers(): Fields;
-  consume(): Disposable & { stream(): InputStream };
+  consume(): IncomingBody;
 }
+
+export interface IncomingBody extends Disposable {
+  stream(): InputStream;
+}
+
+export interface IncomingRequest extends Disposable {
+  method(): { tag: string; val?: string };
+  scheme(): { tag: string; val?: string } | null;
+  authority(): string | null;
+  pathWithQuery(): string | null;
+  headers(): Fields;
+  consume(): IncomingBody;
+}
+
+export interface OutgoingResponse extends Disposable {
+  setStatusCode(status: number): void;
+  body(): OutgoingBody;
+}
+
+export type ResponseOutparam = Disposable;
 
 export interface FutureResponse extends Subscribable {
   get(): Outcome<Outcome<IncomingResponse, unknown>, undefined> | null;
@@ -70,5 +90,7 @@ export const handler = rawHandler as {
 export const http = rawHttp as {
   Fields: new () => Fields;
   OutgoingRequest: new (headers: Fields) => OutgoingRequest;
+  OutgoingResponse: new (headers: Fields) => OutgoingResponse;
+  ResponseOutparam: { set(out: ResponseOutparam, response: Outcome<OutgoingResponse, never>): void };
   OutgoingBody: { finish(body: OutgoingBody, trailers: null): void };
 };

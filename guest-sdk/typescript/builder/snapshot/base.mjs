@@ -48,14 +48,15 @@ export let loader = {
 
 /**
  * @param {Map<string, string>} wit
+ * @param {string} world
  * @param {string} jsSource
  */
-async function make(wit, jsSource) {
+async function make(wit, world, jsSource) {
   const witPath = mkdtempSync(join(tmpdir(), "torpor-wit-"));
   try {
     mkdirSync(join(witPath, "deps"));
     for (const [place, text] of wit) writeFileSync(join(witPath, place), text);
-    const { component } = await loadQjs().componentize({ witPath, jsSource, sync: true });
+    const { component } = await loadQjs().componentize({ witPath, world, jsSource, sync: true });
     return component;
   } catch (error) {
     throw new BuildError(`the engine cannot be prepared; remove ${toolsFolder} to install the tools again\n${error}`);
@@ -93,7 +94,8 @@ export async function baseFor(imports, exports) {
   const cached = readCached(path);
   if (cached) return cached;
   say("Preparing the JavaScript engine");
-  const component = await make(wit, loader);
+  const world = exports.includes("incomingHandler") ? "web-guest" : "guest";
+  const component = await make(wit, world, loader);
   try {
     writeWhole(path, Buffer.concat([Buffer.from(digest(component)), component]));
   } catch (error) {

@@ -23,9 +23,6 @@ const { settle, finishLoading } = loop;
 
 finishLoading();
 endLoading();
-if (classes.size + triggers.size + streams.size === 0) {
-  throw new Error("the app has no class; mark one with @actor, and import its file in src/index.ts");
-}
 
 /** Makes an export of `work`, whose throws become failures. */
 function exported<A extends unknown[], R>(work: (...args: A) => R, { stranger = false } = {}) {

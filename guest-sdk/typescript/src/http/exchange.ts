@@ -6,7 +6,16 @@ import { current, enqueue, type Outcome, type Task, type Watch } from "../platfo
 import * as wasi from "../wasi.js";
 import { type Claimant, slotsOf } from "./slots.js";
 import { Upload } from "./upload.js";
-import { type Head, isEndOfStream, joined, liftHead, lowerRequest, type Outgoing, takeFailure } from "./wire.js";
+import {
+  Download,
+  type Head,
+  isEndOfStream,
+  joined,
+  liftHead,
+  lowerRequest,
+  type Outgoing,
+  takeFailure,
+} from "./wire.js";
 
 const READ_BYTES = 1n << 20n;
 /** How much of a body is read before it is asked for, unless other requests wait for this one's slot. */
@@ -26,7 +35,7 @@ export interface ExchangeListener {
  *
  * It belongs to the task that made it, and is dropped with that. It holds no WASI resource once it is closed.
  */
-export class Exchange implements Claimant {
+export class Exchange extends Download implements Claimant {
   readonly task: Task = current.task;
   readonly #outgoing: Outgoing;
   readonly #listener: ExchangeListener;
@@ -43,6 +52,7 @@ export class Exchange implements Claimant {
   #wake: (() => void) | undefined;
 
   constructor(outgoing: Outgoing, listener: ExchangeListener = {}) {
+    super();
     this.#outgoing = outgoing;
     this.#listener = listener;
     this.task.defer(this.#drop);

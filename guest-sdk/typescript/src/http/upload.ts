@@ -1,13 +1,17 @@
-// Writing a request's body, as fast as the host takes it.
+// Writing the body of a request or a response, as fast as the host takes it.
 
 import type { Task, Watch } from "../platform/task.js";
 import * as wasi from "../wasi.js";
 import { type Chunks, isEndOfStream } from "./wire.js";
 
+const NOTHING = new Uint8Array();
+
 interface Listener {
   onProgress(): void;
   /** The body's source has failed. If the host stops taking the body, the response says why. */
   onFailure(reason: unknown): void;
+  /** Nothing more will be written: the body is whole, or it was broken off. */
+  onEnd?(isWhole: boolean): void;
 }
 
 export class Upload {
@@ -27,7 +31,7 @@ export class Upload {
     this.#body = body;
     this.#stream = body.write();
     this.#source = content instanceof Uint8Array ? null : content;
-    this.#unwritten = content instanceof Uint8Array ? content : new Uint8Array();
+    this.#unwritten = content instanceof Uint8Array ? content : NOTHING;
   }
 
   /** Writes what the host has room for, and arranges to go on. */
@@ -41,7 +45,7 @@ export class Upload {
           return;
         }
         this.#stream.write(this.#unwritten.slice(0, room));
-        this.#unwritten = this.#unwritten.subarray(room);
+        this.#unwritten = room < this.#unwritten.length ? this.#unwritten.subarray(room) : NOTHING;
         this.#listener.onProgress();
       }
     } catch (thrown) {
@@ -50,7 +54,11 @@ export class Upload {
       return;
     }
     if (!this.#source) this.#finish();
-    else this.#source.read().then((next) => this.#take(next), this.#listener.onFailure);
+    else
+      this.#source.read().then(
+        (next) => this.#take(next),
+        (reason) => this.#listener.onFailure(reason),
+      );
   }
 
   #take({ done, value }: { done: boolean; value?: unknown }): void {
@@ -60,7 +68,7 @@ export class Upload {
     } else if (value instanceof Uint8Array) {
       this.#unwritten = value;
     } else {
-      this.#listener.onFailure(new TypeError("each chunk of a request's body must be a Uint8Array"));
+      this.#listener.onFailure(new TypeError("each chunk of a body must be a Uint8Array"));
       return;
     }
     this.write();
@@ -72,8 +80,9 @@ export class Upload {
     try {
       wasi.http.OutgoingBody.finish(this.#body, null);
     } catch {
-      this.#listener.onFailure(new TypeError("the request's body is not as long as its Content-Length says"));
+      this.#listener.onFailure(new TypeError("the body is not as long as its Content-Length says"));
     }
+    this.#listener.onEnd?.(true);
   }
 
   /** Breaks the body off, unless it is complete. */
@@ -84,5 +93,6 @@ export class Upload {
     this.#stream[Symbol.dispose]();
     this.#body[Symbol.dispose]();
     if (!this.#task.isOver) this.#source?.cancel(reason).catch(() => {});
+    this.#listener.onEnd?.(false);
   }
 }

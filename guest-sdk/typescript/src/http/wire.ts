@@ -11,6 +11,20 @@ export interface Chunks {
   cancel(reason?: unknown): Promise<void>;
 }
 
+/** A body that is read as it arrives: that of a response to `fetch`, or of a request to the app's handler. */
+export abstract class Download {
+  /** What has arrived since the last read, once there is any; null at its end. */
+  abstract read(): Promise<Uint8Array | null>;
+  /** The rest. */
+  abstract readAll(): Promise<Uint8Array>;
+  /** Gives up what has not been read. Whatever awaits it is rejected with `reason`. */
+  abstract abort(reason: unknown): void;
+}
+
+/** The headers that describe a connection. That is the host's, so these are left out. */
+export const HOP_BY_HOP =
+  /^(connection|expect|host|http2-settings|keep-alive|proxy-(authenticate|authorization|connection)|te|trailer|transfer-encoding|upgrade)$/;
+
 export interface Outgoing {
   method: string;
   url: URL;

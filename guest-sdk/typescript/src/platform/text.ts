@@ -16,7 +16,11 @@ const SEQUENCE = new RegExp(`(${WHOLE})|${CUT_SHORT}|[\\x80-\\xff]`, "g");
 
 export function toUtf8(text: string): Uint8Array<ArrayBuffer> {
   const latin1 = unescape(encodeURIComponent(text.toWellFormed()));
-  return (Uint8Array as unknown as Base64).fromBase64(btoa(latin1));
+  return fromBase64(btoa(latin1));
+}
+
+export function fromBase64(text: string): Uint8Array<ArrayBuffer> {
+  return (Uint8Array as unknown as Base64).fromBase64(text);
 }
 
 export function toBase64(bytes: Uint8Array): string {

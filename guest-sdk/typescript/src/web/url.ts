@@ -1,12 +1,14 @@
 // `URL` and `URLSearchParams`, from the standard's reference implementation.
 //
 // That follows the standard step by step. This replaces the steps whose time grows with the square of
-// the number of parameters, and the one that takes seconds for the `data:` URL of an image.
+// the number of parameters, and the one that takes seconds for the `data:` URL of an image. It also
+// spares a plain `http:` URL the state machine, which would take most of the time of a request to the app.
 
 import { URL, URLSearchParams } from "whatwg-url";
 import searchParams from "whatwg-url/lib/URLSearchParams-impl.js";
 import parser from "whatwg-url/lib/url-state-machine.js";
 import wrappers from "whatwg-url/lib/utils.js";
+import { MAX_PLAIN_LENGTH, PLAIN_HTTP_URL } from "./plain-url.js";
 
 export { URL, URLSearchParams };
 
@@ -25,8 +27,19 @@ function isPlainData(text: string): boolean {
 
 const { basicURLParse } = parser;
 
+/** The origin of the last plain URL, with what the package made of it: null if it is not valid. */
+let lastOrigin: { text: string; record: object | null } | undefined;
+
+function parsePlainHttp([, origin = "", path = "", query]: RegExpExecArray): object | null {
+  if (lastOrigin?.text !== origin) lastOrigin = { text: origin, record: basicURLParse(origin) };
+  return lastOrigin.record && { ...lastOrigin.record, path: path.slice(1).split("/"), query: query ?? null };
+}
+
 parser.basicURLParse = (text: string, options?: { stateOverride?: string }) => {
-  if (options?.stateOverride || !isPlainData(text)) return basicURLParse(text, options);
+  if (options?.stateOverride) return basicURLParse(text, options);
+  const plain = text.length <= MAX_PLAIN_LENGTH && PLAIN_HTTP_URL.exec(text);
+  if (plain) return parsePlainHttp(plain);
+  if (!isPlainData(text)) return basicURLParse(text, options);
   return Object.assign(basicURLParse("data:,"), { path: text.slice("data:".length) });
 };
 

@@ -2,13 +2,12 @@
 
 import { RequestFailure } from "../../error.js";
 import { fromUtf8, toUtf8 } from "../../platform/text.js";
-import { Exchange } from "../exchange.js";
-import { type Chunks, joined } from "../wire.js";
+import { type Chunks, Download, joined } from "../wire.js";
 import { encodeForm, parseForm } from "./form.js";
 import type { Headers } from "./headers.js";
 
 type Stream = ReadableStream<Uint8Array>;
-type Source = Uint8Array | Blob | Exchange | Stream;
+type Source = Uint8Array | Blob | Download | Stream;
 
 /** A failure of the network is a `TypeError`, as libraries expect. A refusal by the host keeps its code. */
 export function toFetchError(thrown: unknown, message: string): unknown {
@@ -20,12 +19,12 @@ function rethrowBroken(thrown: unknown): never {
   throw toFetchError(thrown, "terminated");
 }
 
-function streamOfExchange(exchange: Exchange): Stream {
+function streamOfDownload(download: Download): Stream {
   let isCancelled = false;
   return new ReadableStream({
     type: "bytes",
     pull: (controller) =>
-      exchange.read().then((chunk) => {
+      download.read().then((chunk) => {
         if (isCancelled) return;
         if (chunk) {
           controller.enqueue(chunk as Uint8Array<ArrayBuffer>);
@@ -36,13 +35,13 @@ function streamOfExchange(exchange: Exchange): Stream {
       }, rethrowBroken),
     cancel(reason) {
       isCancelled = true;
-      exchange.abort(reason);
+      download.abort(reason);
     },
   });
 }
 
 function streamOf(source: Exclude<Source, Stream>): Stream {
-  if (source instanceof Exchange) return streamOfExchange(source);
+  if (source instanceof Download) return streamOfDownload(source);
   if (source instanceof Blob) return source.stream();
   return new ReadableStream({
     type: "bytes",
@@ -135,17 +134,17 @@ export class Content {
   /** Bytes that the caller may change. */
   async bytes(): Promise<Uint8Array> {
     const source = this.take();
-    if (source instanceof Exchange) return source.readAll().catch(rethrowBroken);
+    if (source instanceof Download) return source.readAll().catch(rethrowBroken);
     if (source instanceof Blob) return new Uint8Array(await source.arrayBuffer());
     return source instanceof Uint8Array ? source.slice() : readStream(source);
   }
 
-  /** As the body of a request that is being sent. */
+  /** As the body of a request or a response that is being sent. */
   toSend(): Uint8Array | Chunks | Promise<Uint8Array> {
     if (this.#source instanceof Blob) return this.bytes();
     const source = this.take() as Exclude<Source, Blob>;
     if (source instanceof Uint8Array) return source;
-    return (source instanceof Exchange ? streamOf(source) : source).getReader();
+    return (source instanceof Download ? streamOf(source) : source).getReader();
   }
 }
 

@@ -4,15 +4,12 @@ import { RequestFailure } from "../../error.js";
 import { console } from "../../platform/console.js";
 import { Exchange } from "../exchange.js";
 import { locationOf, parseHttpUrl, redirected, withoutFragment } from "../redirect.js";
-import type { Head, Outgoing } from "../wire.js";
+import { type Head, HOP_BY_HOP, type Outgoing } from "../wire.js";
 import { contents, toFetchError } from "./body.js";
-import { parsedUrlOf, Request, type RequestInit, signals } from "./request.js";
+import { parsedUrlOf, Request, type RequestInit, signalOf } from "./request.js";
 import { type Response, received, WITHOUT_BODY } from "./response.js";
 
 const MAX_REDIRECTS = 20;
-/** The headers that describe a connection. That is the host's, so these are left out. */
-const HOP_BY_HOP =
-  /^(connection|expect|host|http2-settings|keep-alive|proxy-(authenticate|authorization|connection)|te|trailer|transfer-encoding|upgrade)$/;
 
 function failed(message: string): RequestFailure {
   return new RequestFailure("http_failed", message);
@@ -63,7 +60,7 @@ function follow(previous: Outgoing, head: Head, location: string): Outgoing {
 }
 
 async function transfer(request: Request): Promise<Response> {
-  const signal = signals.get(request);
+  const signal = signalOf(request);
   if (signal?.aborted) throw signal.reason;
   if (request.integrity)
     throw new TypeError("`integrity` is not supported; check the body with `crypto.subtle.digest`");

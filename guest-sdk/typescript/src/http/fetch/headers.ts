@@ -20,11 +20,18 @@ function checkedValue(name: string, value: unknown): string {
   return text;
 }
 
+/** The values of some headers, by name in lower case. What is put here must be valid. */
+export let valuesOf: (headers: Headers) => Map<string, string[]>;
+
 export class Headers {
   /** By name in lower case. */
   readonly #values = new Map<string, string[]>();
   /** What iteration gives, kept until the next change. */
   #sorted: [string, string][] | undefined;
+
+  static {
+    valuesOf = (headers) => headers.#values;
+  }
 
   constructor(init?: HeadersInit) {
     if (init === undefined) return;

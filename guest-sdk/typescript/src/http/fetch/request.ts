@@ -16,11 +16,20 @@ export interface RequestInit {
   cache?: string | undefined;
 }
 
-/** The signal that each request was given, if it was given one. */
-export const signals = new WeakMap<Request, AbortSignal>();
+/** The signal that a request was given, if it was given one. */
+export let signalOf: (request: Request) => AbortSignal | undefined;
 
 /** A request's URL as it was parsed, which is slow enough to do only once. Nothing may change it. */
 export let parsedUrlOf: (request: Request) => URL;
+
+/** A request to the app's handler, which the host has checked. Its headers and signal are made only if they are used. */
+export abstract class Arrival {
+  /** As parsing would leave it. */
+  abstract url(): string;
+  abstract method(): string;
+  abstract headers(): Headers;
+  abstract signal(): AbortSignal;
+}
 
 function urlOf(input: unknown): URL {
   let url: URL;
@@ -43,20 +52,32 @@ function methodOf(method: string): string {
 }
 
 export class Request extends Body {
-  readonly #url: URL;
+  #url: URL | string;
   readonly #method: string;
-  readonly #headers: Headers;
-  readonly #redirect: (typeof REDIRECT_MODES)[number];
-  readonly #integrity: string;
-  readonly #keepalive: boolean;
+  #headers: Headers | Arrival;
+  #signal: AbortSignal | Arrival | undefined;
+  readonly #redirect: (typeof REDIRECT_MODES)[number] = "manual";
+  readonly #integrity: string = "";
+  readonly #keepalive: boolean = false;
   readonly #cache: string | undefined;
 
   static {
-    parsedUrlOf = (request) => request.#url;
+    signalOf = (request) => (request.#signal instanceof Arrival ? request.#signal.signal() : request.#signal);
+    parsedUrlOf = (request) => {
+      if (typeof request.#url === "string") request.#url = new URL(request.#url);
+      return request.#url;
+    };
   }
 
-  constructor(input: Request | URL | string, options?: RequestInit | null) {
+  constructor(input: Request | URL | string | Arrival, options?: RequestInit | null) {
     super();
+    if (input instanceof Arrival) {
+      this.#url = input.url();
+      this.#method = input.method();
+      this.#headers = input;
+      this.#signal = input;
+      return;
+    }
     const init = options ?? {};
     const base = input instanceof Request ? input : undefined;
     this.#url = base ? base.#url : urlOf(input);
@@ -70,15 +91,15 @@ export class Request extends Body {
       throw new TypeError(`\`redirect\` must be one of ${REDIRECT_MODES.join(", ")}`);
     }
 
-    const signal = init.signal === undefined ? base && signals.get(base) : init.signal;
+    const signal = init.signal === undefined ? base && signalOf(base) : init.signal;
     if (signal && typeof signal.addEventListener !== "function") throw new TypeError("`signal` must be an AbortSignal");
-    if (signal) signals.set(this, signal);
+    this.#signal = signal ?? undefined;
 
     const inherited = base && contents.get(base);
     if ((init.body != null || inherited) && ["GET", "HEAD"].includes(this.#method)) {
       throw new TypeError(`a ${this.#method} request cannot have a body`);
     }
-    if (init.body != null) contents.set(this, Content.of(init.body, this.#headers));
+    if (init.body != null) contents.set(this, Content.of(init.body, this.headers));
     else if (inherited) contents.set(this, new Content(inherited.take()));
   }
 
@@ -87,7 +108,7 @@ export class Request extends Body {
   }
 
   get url(): string {
-    return this.#url.href;
+    return typeof this.#url === "string" ? this.#url : this.#url.href;
   }
 
   get method(): string {
@@ -95,6 +116,7 @@ export class Request extends Body {
   }
 
   get headers(): Headers {
+    if (this.#headers instanceof Arrival) this.#headers = this.#headers.headers();
     return this.#headers;
   }
 
@@ -119,14 +141,13 @@ export class Request extends Body {
   }
 
   get signal(): AbortSignal {
-    const signal = signals.get(this) ?? new AbortController().signal;
-    signals.set(this, signal);
-    return signal;
+    this.#signal = signalOf(this) ?? new AbortController().signal;
+    return this.#signal;
   }
 
   clone(): Request {
     const { method, headers, redirect, integrity, keepalive, cache } = this;
-    const signal = signals.get(this);
+    const signal = signalOf(this);
     const copy = new Request(this.#url, { method, headers, redirect, integrity, keepalive, cache, signal });
     contents.set(copy, contents.get(this)?.clone() ?? null);
     return copy;

@@ -1,0 +1,45 @@
+// What the client of the app's handler is told of something that was thrown.
+
+import { Raised, TorporError } from "../error.js";
+import { console } from "../platform/console.js";
+
+const STATUSES: Record<string, number> = {
+  invalid_request: 400,
+  invalid_arguments: 400,
+  unauthorized: 401,
+  forbidden: 403,
+  not_found: 404,
+  method_not_allowed: 405,
+  conflict: 409,
+  gone: 410,
+  limit_exceeded: 413,
+  idempotency_mismatch: 422,
+  overloaded: 429,
+  max_parallel_runs_exceeded: 429,
+  quota_exceeded: 429,
+  halted: 503,
+  unavailable: 503,
+  timeout: 504,
+};
+
+function problem(status: number, code: string, detail: string): Response {
+  const headers = new Headers({ "content-type": "application/problem+json" });
+  if (status === 401) headers.set("www-authenticate", "Bearer");
+  return new Response(JSON.stringify({ status, code, detail }), { status, headers });
+}
+
+/**
+ * The response to an error that the handler does not catch: a problem document with `status`, `code` and `detail`.
+ * Give it to a framework that catches errors itself, as in Hono's `app.onError(errorResponse)`.
+ *
+ * The client sees the message of a `TorporError` that the handler made, and of a refusal of its request. Anything
+ * else goes only to the app's log.
+ */
+export function errorResponse(thrown: unknown): Response {
+  const error = thrown instanceof TorporError ? thrown : undefined;
+  const known = error && Object.hasOwn(STATUSES, error.code) ? STATUSES[error.code] : undefined;
+  const status = known ?? (error && !(error instanceof Raised) ? 422 : 500);
+  if (error && status < 500) return problem(status, error.code, error.message);
+  console.error(thrown);
+  return problem(status, error?.code ?? "guest_error", "the handler failed; see the app's log");
+}

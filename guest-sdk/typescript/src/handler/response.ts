@@ -1,0 +1,96 @@
+// The handler's response, from the Fetch standard's class to `wasi:http`.
+
+import { contents } from "../http/fetch/body.js";
+import { valuesOf } from "../http/fetch/headers.js";
+import type { Response } from "../http/fetch/response.js";
+import { Upload } from "../http/upload.js";
+import { type Chunks, HOP_BY_HOP } from "../http/wire.js";
+import { console } from "../platform/console.js";
+import { current } from "../platform/task.js";
+import { fromBase64, toUtf8 } from "../platform/text.js";
+import * as wasi from "../wasi.js";
+
+type Body = Uint8Array | Chunks | null;
+
+/** A header's value is a string of bytes. Other text goes as UTF-8. */
+function bytesOf(value: string): Uint8Array {
+  return /[\u0100-\uffff]/.test(value) ? toUtf8(value) : fromBase64(btoa(value));
+}
+
+function lowerHeaders(response: Response, body: Body): wasi.Fields {
+  const fields = new wasi.http.Fields();
+  const hasBytes = body instanceof Uint8Array;
+  for (const [name, values] of valuesOf(response.headers)) {
+    if (HOP_BY_HOP.test(name) || (hasBytes && name === "content-length")) continue;
+    try {
+      for (const value of values) fields.append(name, bytesOf(value));
+    } catch {
+      fields[Symbol.dispose]();
+      throw new TypeError(`the header "${name}", or its value, is not allowed in an HTTP response`);
+    }
+  }
+  if (hasBytes) fields.append("content-length", bytesOf(String(body.length)));
+  return fields;
+}
+
+/** Owns the way back to one request's client, until it is closed. */
+export class Reply {
+  /** Undefined once the response's head has been sent. */
+  #out: wasi.ResponseOutparam | undefined;
+  #upload: Upload | undefined;
+  #hasEnded = false;
+  #onEnd: ((isWhole: boolean) => void) | undefined;
+
+  constructor(out: wasi.ResponseOutparam) {
+    this.#out = out;
+  }
+
+  get hasBegun(): boolean {
+    return this.#out === undefined;
+  }
+
+  /**
+   * Sends a response. If its body takes a while, the promise says whether the client got all of it.
+   * Nothing has been sent if this throws.
+   */
+  send(response: Response): Promise<boolean> | undefined {
+    if (response.status === 0) throw new TypeError("the handler returned `Response.error()`; return a status instead");
+    const body = contents.get(response)?.toSend() ?? null;
+    if (body instanceof Promise) return body.then((bytes) => this.#begin(response, bytes) ?? true);
+    return this.#begin(response, body);
+  }
+
+  #begin(response: Response, body: Body): Promise<boolean> | undefined {
+    const outgoing = new wasi.http.OutgoingResponse(lowerHeaders(response, body));
+    if (response.status !== 200) outgoing.setStatusCode(response.status);
+    if (body) {
+      this.#upload = new Upload(current.task, outgoing.body(), body, this);
+      // Before the head, so that a short response leaves in one piece.
+      this.#upload.write();
+    }
+    wasi.http.ResponseOutparam.set(this.#out as wasi.ResponseOutparam, { tag: "ok", val: outgoing });
+    this.#out = undefined;
+    if (!body || this.#hasEnded) return undefined;
+    return new Promise((resolve) => {
+      this.#onEnd = resolve;
+    });
+  }
+
+  onProgress(): void {}
+
+  /** The client sees a broken connection, and so does not take a part of the body for all of it. */
+  onFailure(reason: unknown): void {
+    console.error("the response was broken off:", reason);
+    this.#upload?.close(reason);
+  }
+
+  onEnd(isWhole: boolean): void {
+    this.#hasEnded = true;
+    this.#onEnd?.(isWhole);
+  }
+
+  close(): void {
+    this.#upload?.close();
+    this.#out?.[Symbol.dispose]();
+  }
+}
