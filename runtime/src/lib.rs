@@ -56,6 +56,7 @@ mod sources;
 mod store;
 mod telemetry;
 pub mod testing;
+mod users;
 
 pub use self::access::{Capability, Grant, NewToken, Role, TokenInfo};
 pub use self::actor::conversations::{ConversationInfo, ConversationMessage, ConversationSummary};
@@ -100,3 +101,4 @@ pub use self::secrets::SecretInfo;
 pub use self::sources::{Delivery, Follower, TopicDeadLetter, TopicInfo, TopicSummary};
 pub use self::store::{Page, Paging, Recovery};
 pub use self::telemetry::{Incident, IncidentKind, Severity};
+pub use self::users::{User, UserToken, UserTokenOptions};

@@ -7,6 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::roles::{Capability, Grant};
+use crate::telemetry::{ANONYMOUS, principal_of_user};
 use crate::{Approval, RunInfo};
 
 /// The identity on whose authority a request acts.
@@ -107,6 +108,24 @@ impl Principal {
             app: None,
             token_id: None,
             permits: Vec::new(),
+        })
+    }
+
+    /// The end user with this id, or else any anonymous visitor. The app's own code decides which
+    /// actors it reaches for them.
+    pub fn end_user(app: &str, id: Option<&str>) -> Arc<Self> {
+        use Capability::{ActorsCall, RunsRead, RunsSignal, RunsStart, TopicsEmit};
+        let permit = Permit {
+            grant: Grant {
+ role: "user".into(), class: None, handler: None, actor: None },
+            capabilities: [ActorsCall, RunsStart, RunsRead, RunsSignal, TopicsEmit].into(),
+            own_runs: true,
+        };
+        Arc::new(Self {
+            name: id.map_or_else(|| ANONYMOUS.into(), principal_of_user),
+            app: Some(app.into()),
+            token_id: None,
+            permits: vec![permit],
         })
     }
 

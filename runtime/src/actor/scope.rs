@@ -200,12 +200,14 @@ impl Scope for ActorTurn {
             json!({"class": class, "name": caller.name()})
         });
         let topic = cause.topic.as_ref();
+        let user = cause.provenance.as_ref().and_then(Provenance::user);
         json!({
             "app": actor.app(),
             "version": self.class.version,
             "class": self.class.name,
             "name": actor.name(),
             "caller": caller,
+            "user": user,
             "sender": cause.sender,
             "message_id": cause.message_id,
             "attempt": cause.attempt,

@@ -83,6 +83,7 @@ impl OfferedTool {
         info.repeatable =
             server.info.repeatable || (offer.trust_hints && (info.repeatable || info.read_only));
         info.read_only = server.info.read_only || (offer.trust_hints && info.read_only);
+        info.confirm = server.info.confirm;
         let remote = RemoteTool {
             name: listed.name,
             schema: OnceCell::new(),

@@ -214,6 +214,7 @@ impl Invocation {
                 "name": actor.name(),
                 "run": self.run_id().unwrap_or_default(),
                 "key": self.key,
+                "user": self.provenance.user(),
             }),
             name: name.into(),
             key: self.key.clone(),

@@ -1,5 +1,7 @@
 //! Guardrails: the checks on every tool call that a model chose. They are the run's limits, the
-//! tool's schema, the class's rules, and a reviewer's approval.
+//! tool's schema, the class's rules, the end user's confirmation and a reviewer's approval.
+
+use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -17,6 +19,9 @@ use crate::run::{
 use crate::telemetry::{Incident, IncidentKind, Severity};
 use crate::{Limit, Result};
 
+/// Some providers put a signature of several KiB in a call's id.
+const MAX_CALL_ID_BYTES: usize = 16 << 10;
+
 /// A tool call that has passed the rules.
 pub struct CheckedCall {
     /// The call's idempotency key: the same whenever this call is tried, and unique to it.
@@ -29,8 +34,9 @@ pub struct CheckedCall {
 /// What the checks say of a tool call.
 pub enum ToolCallVerdict {
     Allowed(CheckedCall),
-    /// The call may be made once a reviewer has approved it.
-    NeedsApproval(CheckedCall, Question),
+    /// The call may be made once each of these has been approved, in their order. There is at
+    /// least one.
+    NeedsApproval(CheckedCall, VecDeque<Question>),
     /// With the reason to give the model.
     Denied(String),
 }
@@ -63,16 +69,29 @@ pub async fn check_tool_call(
         arguments: numbers::to_string(&arguments),
         tool: tool.clone(),
     };
-    if decision.verdict != Verdict::RequireApproval {
-        return Ok(ToolCallVerdict::Allowed(checked));
-    }
-    let question = Question {
+    let question = |reason: String, for_user: bool| Question {
         kind: "tool".into(),
-        reason: decision.reason,
+        reason,
         subject: numbers::to_string(&json!({"tool": tool.name, "arguments": arguments})),
         timeout: None,
+        for_user,
+        tool_call: (!call.id.is_empty()).then(|| text::excerpt(&call.id, MAX_CALL_ID_BYTES)),
     };
-    Ok(ToolCallVerdict::NeedsApproval(checked, question))
+    let has_user = effects.context().spec.provenance.user().is_some();
+    let needs_operator = decision.verdict == Verdict::RequireApproval;
+    let mut questions = VecDeque::new();
+    // An operator confirms for a run that has no user, and is asked only once.
+    if tool.info.confirm && (has_user || !needs_operator) {
+        let reason = format!("a call of `{}` needs confirmation", tool.name);
+        questions.push_back(question(reason, has_user));
+    }
+    if needs_operator {
+        questions.push_back(question(decision.reason, false));
+    }
+    if questions.is_empty() {
+        return Ok(ToolCallVerdict::Allowed(checked));
+    }
+    Ok(ToolCallVerdict::NeedsApproval(checked, questions))
 }
 
 /// Like [`check_tool_call`], but also waits for any reviewer. The inner error is for the model.
@@ -81,23 +100,24 @@ pub async fn check_and_ask(
     call: &ToolCall,
     offered: &[OfferedTool],
 ) -> EffectResult<Result<CheckedCall, String>> {
-    let (checked, question) = match check_tool_call(effects, call, offered).await? {
+    let (checked, questions) = match check_tool_call(effects, call, offered).await? {
         ToolCallVerdict::Allowed(checked) => return Ok(Ok(checked)),
         ToolCallVerdict::Denied(reason) => return Ok(Err(reason)),
-        ToolCallVerdict::NeedsApproval(checked, question) => (checked, question),
+        ToolCallVerdict::NeedsApproval(checked, questions) => (checked, questions),
     };
-    let Question {
-        kind,
-        reason,
-        subject,
-        ..
-    } = &question;
-    let decision: Decision = result_of(ask_reviewer(effects, kind, reason, subject, None).await)?;
-    if decision.approved {
-        return Ok(Ok(checked));
+    for question in questions {
+        let who = if question.for_user {
+            "the user"
+        } else {
+            "a reviewer"
+        };
+        let decision: Decision = result_of(ask_reviewer(effects, question).await)?;
+        if !decision.approved {
+            let rejection = format!("{who} rejected this call. {}", decision.comment);
+            return Ok(Err(rejection.trim_end().into()));
+        }
     }
-    let rejection = format!("a reviewer rejected this call. {}", decision.comment);
-    Ok(Err(rejection.trim_end().into()))
+    Ok(Ok(checked))
 }
 
 /// Performs the `tool-claim` effect. `tool` is `None` if no offered tool has the call's name.
@@ -220,6 +240,7 @@ async fn evaluate(
             "input": input,
             "usage": effect.usage(),
             "principal": spec.provenance.principal,
+            "user": spec.provenance.user().unwrap_or_default(),
         },
     });
     let rules = context.class.agent.rules.clone();

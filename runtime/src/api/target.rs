@@ -35,7 +35,7 @@ pub struct AppTarget(pub App, pub String, pub String);
 struct AppPath {
     app: String,
     #[serde(default, alias = "run", alias = "approval", alias = "topic")]
-    #[serde(alias = "pool", alias = "setting")]
+    #[serde(alias = "pool", alias = "setting", alias = "user")]
     id: String,
     #[serde(default, alias = "slot", alias = "entry", alias = "signal")]
     item: String,

@@ -11,6 +11,7 @@ use super::{Class, Deployment, HostConfig, Overridable};
 use crate::manifest::{ClassSpec, Context, Declarations, Manifest, Vars};
 use crate::sandbox::Logs;
 use crate::sandbox::egress::Secrets;
+use crate::users::Users;
 use crate::{ErrorKind, Result};
 
 /// The parts of a [`Deployment`].
@@ -57,6 +58,7 @@ impl Assembly<'_> {
             };
             streams.insert(name, Arc::new(stream));
         }
+        let users = Users::new(self.app, declared.users, self.secrets.clone(), self.logs.clone());
         Ok(Deployment {
             app: self.app.into(),
             version: self.version,
@@ -70,6 +72,7 @@ impl Assembly<'_> {
             sources: declared.sources,
             evaluators: declared.evaluators,
             notifications: declared.notifications,
+            users,
             overridable: Overridable::new(self.app, self.manifest),
             class_names: Arc::new(self.class_names),
             secrets: self.secrets,

@@ -14,6 +14,7 @@ use crate::manifest::{
     TriggerInfo,
 };
 use crate::sandbox::egress::Secrets;
+use crate::users::Users;
 use crate::{ErrorKind, Result};
 
 const DEFAULT_PUSH_UP_TO: u64 = 32;
@@ -47,6 +48,7 @@ pub struct Deployment {
     pub sources: BTreeMap<String, Arc<Source>>,
     pub evaluators: BTreeMap<String, Evaluator>,
     pub notifications: BTreeMap<String, Arc<Notification>>,
+    pub users: Users,
     pub secrets: Secrets,
     pub overridable: Overridable,
     pub class_names: Arc<ClassNames>,

@@ -137,6 +137,7 @@ pub async fn make_current(turn: &mut Turn, version: u64, release: Release) -> Re
         // A new app has no actors yet, so none has to be searched for a dead alarm.
         turn.put(Table::DeadAlarmsIndexed, b"", Default::default());
     }
+    crate::users::ensure_key_salt(turn).await?;
     let pointers = Pointers {
         current: version,
         latest: latest.max(version),

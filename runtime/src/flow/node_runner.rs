@@ -1,7 +1,7 @@
 //! The work of a flow's nodes: their calls and their questions to reviewers, from the checkpoint
 //! that begins a node until the node ends.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use serde_json::{Value, json};
@@ -28,8 +28,8 @@ pub struct NodeRunner {
     batch: ToolBatch,
     /// The node of each call of the batch, by the call's index.
     call_nodes: Vec<String>,
-    /// The tool calls that wait for a reviewer, by node.
-    awaiting_approval: BTreeMap<String, CheckedCall>,
+    /// The tool calls that wait for a reviewer, by node, each with the questions still to be asked.
+    awaiting_approval: BTreeMap<String, (CheckedCall, VecDeque<Question>)>,
 }
 
 impl NodeRunner {
@@ -132,6 +132,7 @@ impl NodeRunner {
                     reason: reason.clone(),
                     subject,
                     timeout: *timeout,
+                    ..Question::default()
                 };
                 self.batch.ask(name, question);
             }
@@ -180,16 +181,31 @@ impl NodeRunner {
                 self.pay_and_call(effects, node, CheckedCall { key, ..call })
                     .await?
             }
-            ToolCallVerdict::NeedsApproval(call, question) => {
-                self.awaiting_approval
-                    .insert(node.into(), CheckedCall { key, ..call });
-                self.batch.ask(node, question);
+            ToolCallVerdict::NeedsApproval(call, questions) => {
+                self.ask_or_call(effects, node, CheckedCall { key, ..call }, questions)
+                    .await?
             }
             ToolCallVerdict::Denied(reason) => {
                 let error = ErrorKind::Forbidden.error(reason);
                 self.end_node(effects, node, NodeProgress::Failed(error));
             }
         }
+        Ok(())
+    }
+
+    /// Asks the next question about a call, or makes the call if none is left.
+    async fn ask_or_call(
+        &mut self,
+        effects: &mut Effects,
+        node: &str,
+        call: CheckedCall,
+        mut questions: VecDeque<Question>,
+    ) -> EffectResult<()> {
+        let Some(question) = questions.pop_front() else {
+            return self.pay_and_call(effects, node, call).await;
+        };
+        self.awaiting_approval.insert(node.into(), (call, questions));
+        self.batch.ask(node, question);
         Ok(())
     }
 
@@ -266,7 +282,9 @@ impl NodeRunner {
             }
         );
         let reached = match self.awaiting_approval.remove(node) {
-            Some(call) if decision.approved => return self.pay_and_call(effects, node, call).await,
+            Some((call, questions)) if decision.approved => {
+                return self.ask_or_call(effects, node, call, questions).await;
+            }
             None if decision.approved => NodeProgress::Completed(json!(decision)),
             _ if has_fallback => NodeProgress::Rejected(json!(decision)),
             _ => NodeProgress::Failed(decision.refusal()),

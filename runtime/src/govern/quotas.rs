@@ -33,25 +33,42 @@ pub struct Quotas {
 }
 
 impl Quotas {
-    /// The quotas that the actor's class draws on or, with no actor, those of the whole app.
+    /// The quotas that the actor's class draws on or, with no actor, those of the whole app. Those
+    /// that are counted for each user are left out.
     pub async fn list(&self, app: &str, actor: Option<&CellId>) -> Result<Vec<QuotaInfo>> {
-        let deployment = self.apps.current(app)?;
-        let quotas = match actor {
-            Some(actor) => deployment.class(actor.class())?.agent.quotas.clone(),
-            None => deployment
-                .registry
-                .quotas
-                .values()
-                .filter(|quota| quota.per == Per::App)
-                .cloned()
-                .collect(),
+        let Some(actor) = actor else {
+            return self.all_counted(app, Per::App, "").await;
         };
-        // The cell of an app-wide quota does not depend on the actor.
+        let deployment = self.apps.current(app)?;
+        let mut quotas = deployment.class(actor.class())?.agent.quotas.clone();
+        quotas.retain(|quota| quota.per != Per::User);
+        self.report(quotas, actor, "").await
+    }
+
+    /// The quotas that are counted for each user, as they stand for this principal.
+    pub async fn of_user(&self, app: &str, principal: &str) -> Result<Vec<QuotaInfo>> {
+        self.all_counted(app, Per::User, principal).await
+    }
+
+    /// Reports the quotas of a kind whose accounts do not depend on the actor.
+    async fn all_counted(&self, app: &str, per: Per, principal: &str) -> Result<Vec<QuotaInfo>> {
+        let deployment = self.apps.current(app)?;
+        let mut quotas: Vec<_> = deployment.registry.quotas.values().cloned().collect();
+        quotas.retain(|quota| quota.per == per);
         let any_actor = CellId::new(Kind::Actor, app, "", "");
+        self.report(quotas, &any_actor, principal).await
+    }
+
+    async fn report(
+        &self,
+        quotas: Vec<Arc<Quota>>,
+        actor: &CellId,
+        principal: &str,
+    ) -> Result<Vec<QuotaInfo>> {
         let now = self.cells.clock.now();
         let mut all = Vec::new();
         for quota in quotas {
-            let cell = quota.cell(actor.unwrap_or(&any_actor));
+            let cell = quota.cell(actor, principal);
             let account = self.cells.view(&cell).await?;
             let mut balance = Balance::read(&account).await?;
             let period_ms = whole_ms(quota.period);

@@ -12,6 +12,7 @@ use super::{
     Context, Evaluator, Flow, Manifest, Notification, Registry, Source, evaluators, flows,
     notifications, sources,
 };
+use super::{UserIssuer, users};
 use crate::Result;
 
 const MAX_PUSH_UP_TO: u64 = 1000;
@@ -26,6 +27,8 @@ pub struct Declarations {
     pub sources: BTreeMap<String, Arc<Source>>,
     pub evaluators: BTreeMap<String, Evaluator>,
     pub notifications: BTreeMap<String, Arc<Notification>>,
+    /// `None` for a table that a variable turns off.
+    pub users: BTreeMap<String, Option<UserIssuer>>,
     /// By topic, the most followers that get its messages pushed directly.
     pub push_up_to: BTreeMap<String, u64>,
 }
@@ -62,6 +65,7 @@ impl Declarations {
             sources,
             evaluators,
             notifications,
+            users: users::check_all(context)?,
             push_up_to,
         })
     }

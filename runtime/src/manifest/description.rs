@@ -82,6 +82,8 @@ pub struct ToolInfo {
     pub repeatable: bool,
     /// Whether it changes nothing. Rules can ask for this.
     pub read_only: bool,
+    /// Whether the run's end user must confirm each call.
+    pub confirm: bool,
 }
 
 impl Description {
@@ -202,6 +204,14 @@ impl ToolInfo {
     pub fn repeatable(self) -> Self {
         Self {
             repeatable: true,
+            ..self
+        }
+    }
+
+    /// Says that the run's end user must confirm each call.
+    pub fn confirm(self) -> Self {
+        Self {
+            confirm: true,
             ..self
         }
     }

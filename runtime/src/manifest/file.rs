@@ -21,6 +21,7 @@ use super::registry::{McpTable, PoolTable};
 use super::sources::{ScheduleTable, SubscriptionTable, WebhookTable};
 use super::tools::ToolTable;
 use super::triggers::TriggerTable;
+use super::users::UsersTable;
 use super::values::{Scalar, Vars, expand};
 use crate::base::limits::parse_duration;
 use crate::base::text;
@@ -61,6 +62,8 @@ pub struct Manifest {
     pub models: BTreeMap<Spanned<String>, ModelTable>,
     #[serde(default)]
     pub tools: BTreeMap<Spanned<String>, ToolTable>,
+    #[serde(default)]
+    pub(super) users: BTreeMap<Spanned<String>, UsersTable>,
     #[serde(default)]
     pub(super) quotas: BTreeMap<Spanned<String>, QuotaTable>,
     #[serde(default)]
@@ -145,6 +148,7 @@ impl Manifest {
         let of_webhooks = self.webhooks.values().map(|table| &table.secret);
         let of_notifications = self.notifications.values().map(|table| &table.secret);
         let of_endpoints = self.endpoints().flat_map(|keys| keys.secrets());
+        let of_users = self.users.values().flat_map(UsersTable::secret_names);
         declared
             .chain(of_webhooks)
             .chain(of_notifications)
@@ -154,6 +158,7 @@ impl Manifest {
             )
             .map(|name| name.get_ref().clone())
             .chain(of_endpoints)
+            .chain(of_users.cloned())
             .collect()
     }
 

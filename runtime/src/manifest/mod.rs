@@ -12,6 +12,7 @@
 //! - Agents: `models`, `tools`, `rules` (guardrails), `quotas`, `evaluators` and `notifications`.
 //!   `oauth` is part of a tool's table. `prices` has what a model's tokens cost, and `registry`
 //!   what each class is granted.
+//! - End users: `users`.
 //! - Flows: `flows` and `flow_nodes`.
 //! - Shared by several tables: `values`, `endpoint`, `expression` (CEL), `mapping` and `schema`.
 //!   `formats` pins the stored bytes.
@@ -41,6 +42,7 @@ mod schema;
 mod sources;
 mod tools;
 mod triggers;
+mod users;
 mod values;
 
 #[cfg(feature = "cli")]
@@ -70,6 +72,7 @@ pub use self::sources::{
 };
 pub use self::tools::{Tool, ToolKind};
 pub use self::triggers::{Cancellation, OnDetach, SCHEDULED_EVENT, StreamInfo, TriggerInfo};
+pub use self::users::{KeySource, RemoteKeys, UserIssuer};
 pub use self::values::Vars;
 
 fn invalid(message: impl Into<String>) -> crate::Error {

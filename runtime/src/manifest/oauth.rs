@@ -190,7 +190,7 @@ impl OAuthTable {
 }
 
 /// `None` if the key is missing, or is a variable that was left empty.
-fn expanded(
+pub(super) fn expanded(
     key: &Option<Spanned<String>>,
     manifest: &Manifest,
     vars: &Vars,
@@ -203,7 +203,7 @@ fn expanded(
     Ok((!value.is_empty()).then(|| value.into()))
 }
 
-fn check_url(
+pub(super) fn check_url(
     key: &Option<Spanned<String>>,
     manifest: &Manifest,
     vars: &Vars,

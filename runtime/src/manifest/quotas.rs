@@ -1,4 +1,4 @@
-//! Quotas: what an app, or each of its actors, may spend in a period.
+//! Quotas: what an app, or each of its actors or end users, may spend in a period.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,13 +13,15 @@ use crate::cell::{CellId, Kind};
 use crate::metering::{Allowance, Unit};
 use crate::{Result, Usd};
 
-/// Whether a quota has one account for the whole app, or one for each actor.
+/// Whether a quota has one account for the whole app, or one for each actor or end user.
 #[derive(Clone, Copy, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Per {
     #[default]
     App,
     Actor,
+    /// Each other principal has an account too, so that no work escapes the quota.
+    User,
 }
 
 #[derive(Deserialize)]
@@ -42,12 +44,12 @@ pub struct Quota {
 }
 
 impl Quota {
-    /// The cell of the account that `actor` draws on.
-    pub fn cell(&self, actor: &CellId) -> CellId {
-        let holder = if self.per == Per::Actor {
-            actor.to_string()
-        } else {
-            String::new()
+    /// The cell of the account that `actor` draws on, in work for `principal`.
+    pub fn cell(&self, actor: &CellId, principal: &str) -> CellId {
+        let holder = match self.per {
+            Per::App => String::new(),
+            Per::Actor => actor.to_string(),
+            Per::User => principal.into(),
         };
         CellId::new(Kind::Quota, actor.app(), &self.name, &holder)
     }

@@ -22,6 +22,7 @@ const VARIABLES: &[Variable] = &[
             "depth",
             "usage",
             "principal",
+            "user",
         ]),
     ),
 ];

@@ -36,6 +36,7 @@ pub struct ToolTable {
     input: Option<Value>,
     repeatable: Option<bool>,
     read_only: Option<bool>,
+    confirm: Option<bool>,
     pool: Option<Spanned<String>>,
     ends_by_signal: bool,
     timeout: Option<Spanned<Scalar>>,
@@ -269,6 +270,7 @@ impl ToolTable {
             input,
             repeatable,
             read_only,
+            confirm: self.confirm.unwrap_or(defaults.confirm),
         };
         manifest.check_identifier(name, "the tool's name")?;
         let schema = manifest.check(name, |name| {

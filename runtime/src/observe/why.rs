@@ -37,7 +37,7 @@ impl Link {
     fn of_run(state: &run::State) -> Self {
         let spec = &state.spec;
         let origin = match &spec.origin {
-            Some(origin) => format!(", a {} by {}", origin.by, spec.provenance.principal),
+            Some(origin) => format!(", a {} by {}", origin.by, spec.provenance.rerun_by()),
             None => String::new(),
         };
         let status = state.shown_status().name();

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::Runs;
+use super::control::Decide;
 use super::lifecycle::call_receipts;
 use super::log::{self, AdmissionState, Head};
 use super::report::{causes, incidents};
@@ -18,6 +19,7 @@ pub(super) fn routes(runs: &Arc<Runs>) -> Vec<Route> {
     vec![
         Route::new::<Create, _>(runs),
         Route::new::<Inherit, _>(runs),
+        Route::new::<Decide, _>(runs),
         Route::new::<ReadAdmissionState, _>(runs),
         Route::new::<Remove, _>(runs),
         Route::new::<ClaimSuccession, _>(runs),

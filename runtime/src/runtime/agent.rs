@@ -9,10 +9,13 @@ use serde::de::DeserializeOwned;
 use super::{Actor, App, Run};
 use crate::base::text;
 use crate::base::text::{from_json, to_json};
+use crate::run::approval::{self, list_pending};
+use crate::run::control;
 use crate::secrets::Pin;
+use crate::telemetry::is_end_user;
 use crate::{
     Approval, Decision, LiveFrame, ModelCheck, Page, Paging, PoolHealth, PoolInfo, PoolSlot,
-    QuotaInfo, Result, RunInfo, SecretInfo,
+    QuotaInfo, Result, RunFilter, RunInfo, SecretInfo,
 };
 
 impl App {
@@ -78,11 +81,21 @@ impl App {
         self.parts().cells.tasks.serve(check).await
     }
 
-    /// The requests that wait for a decision.
+    /// The requests that wait for a decision. An end user's handle gets those that it can decide.
     pub async fn approvals(&self, paging: &Paging) -> Result<Page<Approval>> {
+        self.approvals_of(&RunFilter::default(), paging).await
+    }
+
+    /// As [`App::approvals`], of the runs that pass a filter.
+    pub async fn approvals_of(&self, runs: &RunFilter, paging: &Paging) -> Result<Page<Approval>> {
         self.parts().apps.check(&self.name)?;
-        let mut page =
-            crate::run::approval::list_pending(&self.parts().runs, &self.name, paging).await?;
+        let Some(filter) = self.narrow_to_own(runs.clone()) else {
+            return Ok(Page { items: Vec::new(), next: None });
+        };
+        let mut page = list_pending(&self.parts().runs, &self.name, filter, paging).await?;
+        if is_end_user(self.by()) {
+            page.items.retain(|approval| approval.for_user);
+        }
         for approval in &mut page.items {
             approval.class = self.shown_class(&approval.class);
         }
@@ -106,12 +119,21 @@ impl App {
         comment: &str,
     ) -> Result<RunInfo> {
         self.parts().apps.check(&self.name)?;
+        let (run, _) = approval::locate(&self.name, approval)?;
+        let handle = self.own_run(run.name()).await?;
         let decision = Decision {
             approved,
             by: Some(self.by().into()),
             comment: comment.into(),
         };
-        crate::run::control::decide(&self.parts().runs, &self.name, approval, decision).await
+        let runs = &self.parts().runs;
+        if runs.cells.owns(&run) {
+            return control::decide(runs, &self.name, approval, decision).await;
+        }
+        let id = approval.into();
+        let request = control::Decide { id, decision };
+        runs.cells.ask(runs, &run, request).await?;
+        handle.info().await
     }
 
     /// Its resource pools.

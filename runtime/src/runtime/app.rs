@@ -36,7 +36,7 @@ impl App {
     }
 
     /// A handle whose actions and runs are recorded as that principal's, in place of `host`'s. It
-    /// restricts nothing.
+    /// restricts nothing, but for `user:ID`, which is an end user as in [`App::for_user`].
     pub fn acting_as(&self, principal: &str) -> Result<Self> {
         text::check_name(
             principal,
@@ -121,10 +121,13 @@ impl App {
     /// Its runs, the newest first. A page may be short, or empty, and still have a next.
     pub async fn runs(&self, filter: &RunFilter, paging: &Paging) -> Result<Page<RunInfo>> {
         self.parts().apps.check(&self.name)?;
+        let Some(filter) = self.narrow_to_own(filter.clone()) else {
+            return Ok(Page { items: Vec::new(), next: None });
+        };
         self.parts()
             .runs
             .queries()
-            .list(&self.name, filter, paging)
+            .list(&self.name, &filter, paging)
             .await
     }
 

@@ -3,7 +3,8 @@
 //! `open` builds the parts and wires them together. The handles only check and forward.
 //!
 //! - Start-up: `builder` has the settings, and `master_key` finds that key.
-//! - Handles: `app`, `actor`, `run` and `topic`. `access` checks their principal.
+//! - Handles: `app`, `actor`, `run` and `topic`. `users` has those of end users.
+//!   `access` checks their principal.
 //! - More methods of those handles, by subject: `agent`, `mcp`, `govern`, `observe`, `history`
 //!   (ledgers and intents), `conversations` and `live` (sockets and streams, with `ticket`).
 //! - The store as a whole: `backup` and `maintenance`.
@@ -26,6 +27,7 @@ mod open;
 mod run;
 mod ticket;
 mod topic;
+mod users;
 
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;

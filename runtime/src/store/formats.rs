@@ -108,6 +108,7 @@ fn pinned_tables() -> Vec<u8> {
         DeadAlarmsIndexed => 138,
         OAuthTokens => 176,
         OAuthLogin => 177,
+        UserKeySalt => 184,
     })
     .to_vec()
 }

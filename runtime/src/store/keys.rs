@@ -241,6 +241,9 @@ pub enum Table {
     OAuthTokens = 176,
     /// Nothing: the sign-in that is under way, sealed.
     OAuthLogin = 177,
+
+    /// Nothing: the salt of the key with which an app signs its end users' tokens.
+    UserKeySalt = 184,
 }
 
 /// The lists that span cells. The comments read as those of [`Table`] do.

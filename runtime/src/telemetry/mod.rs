@@ -17,5 +17,5 @@ mod span;
 pub use self::audit_event::{AuditEvent, CellEvent, governor};
 pub use self::incident::{Incident, IncidentKind, Severity};
 pub use self::metrics::{Metrics, TurnMeters};
-pub use self::provenance::{BY_HAND, Provenance, RUNTIME, Trace};
+pub use self::provenance::{ANONYMOUS, BY_HAND, Provenance, RUNTIME, Trace, is_end_user, principal_of_user, user_of};
 pub use self::span::{Span, SpanKind, SpanSink, Tracer};

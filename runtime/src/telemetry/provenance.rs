@@ -11,7 +11,26 @@ use crate::store::record::{self, Record};
 pub const RUNTIME: &str = "torpor";
 /// The prefix of the event id when a source is fired by hand.
 pub const BY_HAND: &str = "by hand ";
+/// The principal of all the visitors of an app's routes who show no token.
+pub const ANONYMOUS: &str = "web:anonymous";
+/// An end user's principal is this, followed by the user's id. No operator's token has a principal
+/// with a colon.
+const USER_PREFIX: &str = "user:";
 const MAX_STATE_BYTES: usize = 512;
+
+pub fn principal_of_user(id: &str) -> String {
+    format!("{USER_PREFIX}{id}")
+}
+
+/// The id of the end user that a principal is, if it is one who has shown a token.
+pub fn user_of(principal: &str) -> Option<&str> {
+    principal.strip_prefix(USER_PREFIX)
+}
+
+/// Whether a principal is an end user, with a token or without.
+pub fn is_end_user(principal: &str) -> bool {
+    principal == ANONYMOUS || user_of(principal).is_some()
+}
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(remote = "Self")]
@@ -26,7 +45,7 @@ pub struct Provenance {
     #[serde(rename = "occasion")]
     pub event_id: Option<String>,
     /// The principal that emitted a message, where a subscription has replaced `principal` with its
-    /// own.
+    /// own. For an end user's run that an operator has rerun, it is that operator.
     pub emitter: Option<String>,
     /// The nearest run among its causes.
     pub run: Option<String>,
@@ -138,6 +157,28 @@ impl Provenance {
             principal: source.clone(),
             source,
             ..Self::default()
+        }
+    }
+
+    /// The id of the end user for whom the work is done.
+    pub fn user(&self) -> Option<&str> {
+        user_of(&self.principal)
+    }
+
+    /// Makes this the provenance of a rerun of work that had the provenance `original`. An end
+    /// user's work stays that user's, since its code and its log may depend on who that is.
+    pub fn keep_user_of(&mut self, original: &Self) {
+        if original.user().is_some() && original.principal != self.principal {
+            let operator = std::mem::replace(&mut self.principal, original.principal.clone());
+            self.emitter = Some(operator);
+        }
+    }
+
+    /// The principal that asked for a rerun with this provenance.
+    pub fn rerun_by(&self) -> &str {
+        match &self.emitter {
+            Some(operator) if self.user().is_some() => operator,
+            _ => &self.principal,
         }
     }
 

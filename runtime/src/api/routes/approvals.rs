@@ -11,7 +11,7 @@ use crate::api::body::JsonBody;
 use crate::api::extract::Query;
 use crate::api::router::Routes;
 use crate::api::target::AppTarget;
-use crate::{Approval, Page, Paging, Result, RunInfo};
+use crate::{Approval, Page, Paging, Result, RunFilter, RunInfo};
 
 pub fn add(routes: &mut Routes) {
     routes.get(
@@ -34,11 +34,22 @@ pub fn add(routes: &mut Routes) {
     );
 }
 
+#[derive(Deserialize, JsonSchema)]
+struct OfUser {
+    /// Only those of runs that work for the end user with this id.
+    user: Option<String>,
+}
+
 async fn approvals(
     AppTarget(app, ..): AppTarget,
+    Query(OfUser { user }): Query<OfUser>,
     Query(paging): Query<Paging>,
 ) -> Result<Json<Page<Approval>>> {
-    let mut page = app.approvals(&paging).await?;
+    let runs = match user {
+        Some(user) => RunFilter::default().user(user),
+        None => RunFilter::default(),
+    };
+    let mut page = app.approvals_of(&runs, &paging).await?;
     page.items
         .retain(|approval| app.principal.may(RunsRead, &GrantScope::approval(approval)));
     Ok(Json(page))

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::single_page;
-use crate::Capability::{ActorsRead, AppRead, PoolsUse};
+use crate::Capability::{ActorsRead, AppRead, PoolsUse, RunsRead};
 use crate::api::body::JsonBody;
 use crate::api::router::Routes;
 use crate::api::target::{ActorTarget, AppTarget};
@@ -43,6 +43,12 @@ pub fn add(routes: &mut Routes) {
         AppRead,
         "Show the app's quotas",
         async |AppTarget(app, ..)| app.quotas().await.map(single_page),
+    );
+    routes.get(
+        "/v1/apps/{app}/users/{user}/quotas",
+        RunsRead,
+        "Show an end user's quotas",
+        async |AppTarget(app, user, _): AppTarget| app.quotas_of_user(&user).await.map(single_page),
     );
     routes.get(
         "/v1/apps/{app}/actors/{class}/{name}/quotas",

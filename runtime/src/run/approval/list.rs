@@ -1,6 +1,6 @@
 //! Listing an app's pending approvals.
 
-use super::Approval;
+use super::{Approval, Question};
 use crate::cell::Cells;
 use crate::run::Runs;
 use crate::run::log::{self, Event, Head, Payload, cell};
@@ -21,19 +21,19 @@ enum Listed {
 }
 
 /// The requests that wait for a decision, by the start of their runs, the newest first.
-pub async fn list_pending(runs: &Runs, app: &str, paging: &Paging) -> Result<Page<Approval>> {
+pub async fn list_pending(runs: &Runs, app: &str, filter: RunFilter, paging: &Paging) -> Result<Page<Approval>> {
+    let filter = filter.awaiting_approval();
     let mut paging = paging.clone();
     loop {
-        match try_page(runs, app, &paging).await? {
+        match try_page(runs, app, &filter, &paging).await? {
             Listed::Whole(page) => return Ok(page),
             Listed::OnlyFits { runs } => paging = paging.limit(runs),
         }
     }
 }
 
-async fn try_page(runs: &Runs, app: &str, paging: &Paging) -> Result<Listed> {
-    let filter = RunFilter::default().awaiting_approval();
-    let waiting = runs.queries().list(app, &filter, paging).await?;
+async fn try_page(runs: &Runs, app: &str, filter: &RunFilter, paging: &Paging) -> Result<Listed> {
+    let waiting = runs.queries().list(app, filter, paging).await?;
     let mut items = Vec::new();
     let mut bytes = 0;
     for (index, run) in waiting.items.into_iter().enumerate() {
@@ -62,6 +62,8 @@ async fn of_run(cells: &Cells, app: &str, run: &str) -> Result<Vec<Approval>> {
             kind,
             reason,
             subject,
+            for_user,
+            tool_call,
             ..
         } = event
         else {
@@ -72,14 +74,15 @@ async fn of_run(cells: &Cells, app: &str, run: &str) -> Result<Vec<Approval>> {
             subject => subject.text(cells, app).await?,
         };
         bytes += subject.len();
-        approvals.push(Approval::new(
-            &state.spec,
-            awaited,
-            at,
+        let question = Question {
             kind,
             reason,
             subject,
-        ));
+            timeout: None,
+            for_user,
+            tool_call,
+        };
+        approvals.push(Approval::new(&state.spec, awaited, at, question));
     }
     Ok(approvals)
 }

@@ -30,6 +30,7 @@ use crate::telemetry::{AuditEvent, RUNTIME};
 use crate::{Error, ErrorKind, Result, Timestamp};
 
 /// What is to be approved.
+#[derive(Clone, Default)]
 pub struct Question {
     /// As [`Approval::kind`].
     pub kind: String,
@@ -37,6 +38,10 @@ pub struct Question {
     /// Checked JSON.
     pub subject: String,
     pub timeout: Option<Duration>,
+    /// Whether the run's end user is asked. It must be false for a run that has none.
+    pub for_user: bool,
+    /// As [`Approval::tool_call`].
+    pub tool_call: Option<String>,
 }
 
 /// A request that waits for a decision.
@@ -47,6 +52,9 @@ pub struct Approval {
     pub id: String,
     /// The run that waits.
     pub run: String,
+    /// The first of that run's ancestors, or else the run itself.
+    #[serde(default)]
+    pub root: String,
     /// That run's class.
     pub class: String,
     /// Its actor's name.
@@ -55,9 +63,16 @@ pub struct Approval {
     pub handler: String,
     /// On whose authority it acts.
     pub principal: String,
-    /// What asks: `policy` before a run, `tool` for a guardrail, `gate` in a flow, or the `run`
-    /// itself.
+    /// The id of the end user for whom it works.
+    pub user: Option<String>,
+    /// Whether that user is asked. If not, only an operator can decide.
+    #[serde(default)]
+    pub for_user: bool,
+    /// What asks: `policy` before a run, `tool` for a guardrail or a confirmation, `gate` in a
+    /// flow, or the `run` itself.
     pub kind: String,
+    /// The id that the model gave the tool call.
+    pub tool_call: Option<String>,
     /// Why approval is needed.
     pub reason: String,
     /// What is to be approved, as JSON; for a tool, its name and arguments.
@@ -73,9 +88,7 @@ impl Approval {
         spec: &Spec,
         awaited: &Awaited,
         requested_at: Timestamp,
-        kind: String,
-        reason: String,
-        subject: String,
+        question: Question,
     ) -> Self {
         Self {
             id: awaited.id(&spec.id),
@@ -84,9 +97,13 @@ impl Approval {
             name: spec.name.clone(),
             handler: spec.handler.clone(),
             principal: spec.provenance.principal.clone(),
-            kind,
-            reason,
-            subject: text::raw_json(subject),
+            root: spec.root.clone(),
+            user: spec.provenance.user().map(String::from),
+            for_user: question.for_user,
+            kind: question.kind,
+            tool_call: question.tool_call,
+            reason: question.reason,
+            subject: text::raw_json(question.subject),
             requested_at,
             deadline: awaited.deadline,
         }
@@ -106,7 +123,8 @@ pub fn locate(app: &str, id: &str) -> Result<(CellId, u64)> {
     )))
 }
 
-/// Appends a request, and sends it as an [`Approval`] to each of the app's `[notifications]`.
+/// Appends a request. One for an operator also goes to each of the app's `[notifications]`, as an
+/// [`Approval`].
 pub async fn request(
     journal: &mut Journal<impl AsTurn>,
     asker: &Asker,
@@ -126,21 +144,21 @@ pub async fn request(
         subject,
         deadline: question.timeout.map(|timeout| journal.now() + timeout),
         timeout_ms: question.timeout.map(whole_ms),
+        for_user: question.for_user,
+        tool_call: question.tool_call.clone(),
     };
     journal.append(requested).await?;
+    if question.for_user {
+        return Ok(());
+    }
 
     let state = journal.state();
     let approval = state.awaited(asker).map(|awaited| {
-        let kind = question.kind.clone();
-        let reason = question.reason.clone();
-        Approval::new(
-            &state.spec,
-            awaited,
-            state.last_at,
-            kind,
-            reason,
-            shown_subject,
-        )
+        let shown = Question {
+            subject: shown_subject,
+            ..question.clone()
+        };
+        Approval::new(&state.spec, awaited, state.last_at, shown)
     });
     let deployment = journal.runs().apps.current(journal.app())?;
     for name in deployment.notifications.keys() {
@@ -192,6 +210,12 @@ pub(super) fn find_open(journal: &Journal, seq: u64) -> Option<Awaited> {
     let awaited = pending.find(|awaited| awaited.seq == seq)?;
     let is_in_time = awaited.deadline.is_none_or(|at| at > journal.now());
     is_in_time.then(|| awaited.clone())
+}
+
+/// Whether a request is one that the run's end user may decide.
+pub(super) async fn is_for_user(journal: &Journal, awaited: &Awaited) -> Result<bool> {
+    let (_, event) = log::event(journal.view(), awaited.seq).await?;
+    Ok(matches!(event, Event::ApprovalRequested { for_user: true, .. }))
 }
 
 /// Records and audits a decision, and wakes or ends the run accordingly.
@@ -262,6 +286,8 @@ async fn request_next_again(journal: &mut Journal) -> Result<()> {
         mut reason,
         subject,
         deadline,
+        for_user,
+        tool_call,
         ..
     } = event
     else {
@@ -277,6 +303,8 @@ async fn request_next_again(journal: &mut Journal) -> Result<()> {
         reason,
         subject: subject.text(&journal.runs().cells, journal.app()).await?,
         timeout: deadline.map(|deadline| deadline.since(asked_at)),
+        for_user,
+        tool_call,
     };
     request(journal, &Asker::Inherited(seq), &question).await
 }

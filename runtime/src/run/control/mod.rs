@@ -5,6 +5,7 @@ mod turn;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
+use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use self::turn::{AuditedAction, commit, commit_and_await_audit, open};
@@ -16,8 +17,8 @@ use super::start::admission;
 use super::{Runs, approval, exec};
 use crate::actor::{fingerprint, key_reused};
 use crate::base::text;
-use crate::cell::{CellId, Receipt};
-use crate::telemetry::AuditEvent;
+use crate::cell::{CellId, Receipt, Request};
+use crate::telemetry::{AuditEvent, is_end_user};
 use crate::{ErrorKind, Limit, Result, Verdict};
 
 const MAX_COMMENT_BYTES: usize = 4096;
@@ -209,7 +210,25 @@ async fn mark_dismissed(journal: &mut Journal, principal: &str) -> Result<()> {
     audit(journal.turn(), event).await
 }
 
-/// Decides the approval `id`.
+/// Asks the node that owns an approval's run to [`decide`] it.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Decide {
+    pub id: String,
+    pub decision: Decision,
+}
+
+impl Request for Decide {
+    const NAME: &'static str = "run.decide";
+    type Service = Arc<Runs>;
+    type Reply = ();
+
+    async fn answer(self, runs: &Arc<Runs>, run: &CellId) -> Result<()> {
+        decide(runs, run.app(), &self.id, self.decision).await?;
+        Ok(())
+    }
+}
+
+/// Decides the approval `id`. The caller must have checked that an end user's run is their own.
 pub async fn decide(runs: &Arc<Runs>, app: &str, id: &str, decision: Decision) -> Result<RunInfo> {
     let (run, seq) = approval::locate(app, id)?;
     if decision.comment.len() > MAX_COMMENT_BYTES {
@@ -222,6 +241,12 @@ pub async fn decide(runs: &Arc<Runs>, app: &str, id: &str, decision: Decision) -
                 "the approval {id} is not open; it was decided, or its run has moved on"
             )));
         };
+        let is_by_user = decision.by.as_deref().is_some_and(is_end_user);
+        if is_by_user && !approval::is_for_user(&journal, &awaited).await? {
+            return Err(ErrorKind::Forbidden.error(format!(
+                "the approval {id} is for an operator to decide, and not for an end user"
+            )));
+        }
         approval::record_decision(&mut journal, &awaited, &decision).await?;
         if awaited.asker == Asker::Policy && decision.approved {
             admission::reevaluate(&mut journal).boxed().await?;

@@ -101,6 +101,7 @@ impl History {
             subject,
             deadline,
             timeout_ms,
+            for_user,
             ..
         } = event
         {
@@ -108,7 +109,7 @@ impl History {
             let effect = self.effect_at(self.progress.effects, "approval", &reason, &subject);
             let is_timeout_recorded = deadline.is_some() == timeout_ms.is_some();
             let options =
-                is_timeout_recorded.then(|| canonical_options(&approval_options(timeout_ms)));
+                is_timeout_recorded.then(|| canonical_options(&approval_options(timeout_ms, for_user)));
             self.begun = Some((effect, options));
         }
         Ok(())

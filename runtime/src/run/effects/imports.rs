@@ -1,5 +1,7 @@
 //! The `run` and `runs` imports. The second serves an actor's turns as well.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use futures_util::FutureExt;
 
@@ -11,6 +13,7 @@ use super::{
 use crate::actor::ActorTurn;
 use crate::base::text;
 use crate::cell::CellId;
+use crate::run::approval::Question;
 use crate::run::cell;
 use crate::run::messages::{Mail, Start};
 use crate::run::scheduling::Abort;
@@ -32,6 +35,22 @@ async fn step_state(effects: &Effects, result: EffectResult<Attempt>) -> StepSta
         Err(Exit::Answer(answer)) => ended_step(answer),
         Err(Exit::Abort(reason)) => effects.abort(reason).await,
     }
+}
+
+fn run_question(reason: String, subject: String, timeout_ms: Option<u64>) -> Question {
+    Question {
+        kind: "run".into(),
+        reason,
+        subject,
+        timeout: timeout_ms.map(Duration::from_millis),
+        ..Question::default()
+    }
+}
+
+async fn ask(guest: &mut Guest, question: Question) -> Result<String, Failure> {
+    let effects = RunScope::of(guest)?.effects_mut();
+    let result = permission::ask_reviewer(effects, question).boxed().await;
+    Ok(effects.answer(result).await?)
 }
 
 impl run::Host for Guest {
@@ -124,11 +143,20 @@ impl run::Host for Guest {
         subject: String,
         timeout_ms: Option<u64>,
     ) -> Result<String, Failure> {
-        let effects = RunScope::of(self)?.effects_mut();
-        let result = permission::ask_reviewer(effects, "run", &reason, &subject, timeout_ms)
-            .boxed()
-            .await;
-        Ok(effects.answer(result).await?)
+        ask(self, run_question(reason, subject, timeout_ms)).await
+    }
+
+    async fn user_approval(
+        &mut self,
+        reason: String,
+        subject: String,
+        timeout_ms: Option<u64>,
+    ) -> Result<String, Failure> {
+        let question = Question {
+            for_user: true,
+            ..run_question(reason, subject, timeout_ms)
+        };
+        ask(self, question).await
     }
 
     async fn acquire_slot(&mut self, pool: String) -> Result<u64, Failure> {

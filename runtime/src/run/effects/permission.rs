@@ -1,9 +1,8 @@
 //! Waiting for permission to go on: a person's approval, or a slot of a resource pool.
 
-use std::time::Duration;
-
 use super::{Answer, EffectRequest, EffectResult, Effects, refuse};
 use crate::ErrorKind;
+use crate::base::clock::whole_ms;
 use crate::base::text;
 use crate::pools::holds;
 use crate::run::approval::{self, Question};
@@ -12,28 +11,25 @@ use crate::run::log::{Asker, EffectMetadata, wake_names};
 const MAX_REASON_BYTES: usize = 1024;
 const MAX_SLOTS: usize = 64;
 
-pub(super) fn approval_options(timeout_ms: Option<u64>) -> String {
-    serde_json::json!({"timeout_ms": timeout_ms}).to_string()
+pub(super) fn approval_options(timeout_ms: Option<u64>, for_user: bool) -> String {
+    let mut options = serde_json::json!({"timeout_ms": timeout_ms});
+    if for_user {
+        options["for_user"] = true.into();
+    }
+    options.to_string()
 }
 
-/// Asks a reviewer, and answers with the [`Decision`](crate::Decision).
-pub async fn ask_reviewer(
-    effects: &mut Effects,
-    kind: &str,
-    reason: &str,
-    subject: &str,
-    timeout_ms: Option<u64>,
-) -> EffectResult<Answer> {
-    let reason = &reason[..reason.floor_char_boundary(MAX_REASON_BYTES)];
-    let options = approval_options(timeout_ms);
-    let request = EffectRequest::new("approval", reason, subject).with_options(&options);
-    let mut effect = effects.begin(request).await?;
-    let question = Question {
-        kind: kind.into(),
-        reason: reason.into(),
-        subject: text::payload(subject, "the subject", effects.context().limits())?,
-        timeout: timeout_ms.map(Duration::from_millis),
-    };
+/// Asks a reviewer, and answers with the [`Decision`](crate::Decision). The question's subject need
+/// not have been checked. A question for the end user goes to an operator if the run has no user.
+pub async fn ask_reviewer(effects: &mut Effects, mut question: Question) -> EffectResult<Answer> {
+    let reason_bytes = question.reason.floor_char_boundary(MAX_REASON_BYTES);
+    question.reason.truncate(reason_bytes);
+    question.for_user &= effects.context().spec.provenance.user().is_some();
+    let options = approval_options(question.timeout.map(whole_ms), question.for_user);
+    let request = EffectRequest::new("approval", &question.reason, &question.subject);
+    let mut effect = effects.begin(request.with_options(&options)).await?;
+    let limits = effects.context().limits();
+    question.subject = text::payload(&question.subject, "the subject", limits)?;
     loop {
         let awaited = approval::poll(effect.journal_mut(), &Asker::Effect, &question).await?;
         if let Some(decision) = awaited.decision {

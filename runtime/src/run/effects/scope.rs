@@ -111,6 +111,7 @@ impl Scope for RunScope {
             "class": context.class.name,
             "name": context.spec.name,
             "handler": context.spec.handler,
+            "user": context.spec.provenance.user(),
             "run": self.effects.visible_run_id(),
         })
     }

@@ -198,6 +198,12 @@ pub enum Event {
         /// The timeout from which the deadline was computed. Release 0.1.0 wrote none.
         #[serde(default)]
         timeout_ms: Option<u64>,
+        /// Whether the run's end user is asked, and not an operator.
+        #[serde(default)]
+        for_user: bool,
+        /// The id that the model gave the tool call that is to be approved.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        tool_call: Option<String>,
     },
     /// `approval` is the number of the entry that made the request.
     #[serde(rename = "approval.decided")]

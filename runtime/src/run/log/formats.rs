@@ -85,6 +85,8 @@ fn pinned_events() -> Vec<Vec<u8>> {
             subject: from_json(PAYLOAD),
             deadline: from_json(TIME),
             timeout_ms: None,
+            for_user: false,
+            tool_call: None,
         } => r#"{"approval.requested":{"kind":"k","asker":"policy","reason":"r",
             "subject":{"value":1},"deadline":"# + TIME + "}}",
         Decided { approval: 1, decision: from_json(DECISION) }

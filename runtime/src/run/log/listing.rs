@@ -54,6 +54,14 @@ impl Listing {
         if self.awaits_approval {
             add(&["approval"]);
         }
+        if let Some(user) = spec.provenance.user() {
+            if self.awaits_approval {
+                add(&["user-approval", user]);
+            }
+            if !self.status.has_ended() {
+                add(&["user-active", user]);
+            }
+        }
         if self.dead {
             add(&["dead"]);
         }

@@ -6,6 +6,7 @@ use crate::app::Apps;
 use crate::base::text;
 use crate::run::log::{Head, Listing, RunOutcome, Status, list_prefix};
 use crate::store::{Scan, keys};
+use crate::telemetry::principal_of_user;
 use crate::{ErrorKind, Result, Timestamp, Verdict};
 
 /// Which runs to list. Each part that is given narrows the list.
@@ -21,6 +22,7 @@ pub struct RunFilter {
     dead: bool,
     awaiting_approval: bool,
     principal: Option<String>,
+    user: Option<String>,
     job_id: Option<String>,
     version: Option<u64>,
     outcome: Option<RunOutcome>,
@@ -108,6 +110,14 @@ impl RunFilter {
         }
     }
 
+    /// Only runs that work for the end user with this id.
+    pub fn user(self, user: impl Into<String>) -> Self {
+        Self {
+            user: Some(user.into()),
+            ..self
+        }
+    }
+
     /// Only runs that were started with this job id.
     pub fn job_id(self, job_id: impl Into<String>) -> Self {
         Self {
@@ -180,6 +190,16 @@ impl RunFilter {
             return Err(ErrorKind::InvalidRequest.error(message));
         }
         let list = |list: &[&str]| Ok(list_prefix(app, list));
+        // A user's lists come first, since a page's cursor names a run of the list that was read.
+        if let Some(user) = &self.user {
+            if self.awaiting_approval {
+                return list(&["user-approval", user]);
+            }
+            if self.active {
+                return list(&["user-active", user]);
+            }
+            return list(&["principal", &principal_of_user(user)]);
+        }
         if let Some(job_id) = &self.job_id {
             return list(&["job", job_id]);
         }
@@ -263,6 +283,7 @@ impl RunFilter {
             && fits(&self.name, &spec.name)
             && fits(&self.handler, &spec.handler)
             && fits(&self.principal, &spec.provenance.principal)
+            && (self.user.is_none() || self.user.as_deref() == spec.provenance.user())
             && (self.parent.is_none() || self.parent == spec.parent)
             && (self.job_id.is_none() || self.job_id == spec.options.job_id)
             && (self.outcome.is_none() || self.outcome == listing.outcome)

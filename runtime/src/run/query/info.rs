@@ -37,6 +37,8 @@ pub struct RunInfo {
     pub priority: u8,
     /// On whose authority it acts.
     pub principal: String,
+    /// The id of the end user for whom it works.
+    pub user: Option<String>,
     /// The id that its caller gave the job.
     pub job_id: Option<String>,
     /// How it ended.
@@ -151,6 +153,7 @@ impl RunInfo {
             expires_at: head.heartbeat_at + LEASE,
         });
         let spec = state.spec;
+        let user = spec.provenance.user().map(String::from);
         Self {
             id: spec.id,
             status,
@@ -163,6 +166,7 @@ impl RunInfo {
             version: spec.version,
             priority: spec.priority,
             principal: spec.provenance.principal,
+            user,
             job_id: spec.options.job_id,
             outcome,
             verdict: state.verdict,

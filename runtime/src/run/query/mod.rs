@@ -40,11 +40,23 @@ impl<'a> Queries<'a> {
 
     /// The run's head, or `NotFound` if the run does not appear within a moment.
     pub async fn head(self, run: &CellId) -> Result<Head> {
-        let read = |view: View| async move { Head::read(&view).await };
+        self.head_owned_by(run, None).await
+    }
+
+    /// As [`Queries::head`]. With an `owner`, a run that acts for another principal fails as a
+    /// missing one does, and after as long.
+    pub async fn head_owned_by(self, run: &CellId, owner: Option<&str>) -> Result<Head> {
+        let is_owned = move |head: &Head| {
+            owner.is_none_or(|owner| owner == head.state.spec.provenance.principal)
+        };
+        let read = |view: View| async move { Ok(Head::read(&view).await?.filter(is_owned)) };
         match tokio::time::timeout(ARRIVAL_TIMEOUT, self.cells.until(run, read)).await {
             Ok(found) => found,
             // The store may just be slow, so only a finished read shows that there is no run.
-            Err(_) => self.find_head(run).await?.ok_or_else(|| no_such_run(run)),
+            Err(_) => {
+                let head = self.find_head(run).await?;
+                head.filter(is_owned).ok_or_else(|| no_such_run(run))
+            }
         }
     }
 

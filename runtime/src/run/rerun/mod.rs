@@ -122,6 +122,7 @@ pub async fn rerun(
         identify_by_key(runs, app, &mut start, &[how.kind().name(), &old.id, key]).await?;
         start.spec.fingerprint = Some(format!("{how:?} {code:?}"));
     }
+    start.spec.provenance.keep_user_of(&old.provenance);
 
     let shared = runs.clone();
     let source = source.clone();

@@ -51,6 +51,7 @@ pub async fn apply_decision(
                 ),
                 subject: input.text(&journal.runs().cells, journal.app()).await?,
                 timeout: timeout_ms.map(Duration::from_millis),
+                ..Question::default()
             };
             approval::request(journal, &Asker::Policy, &question).await
         }

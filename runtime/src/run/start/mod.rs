@@ -176,7 +176,7 @@ pub(super) async fn commit_for_caller(mut journal: Journal) -> Result<Created> {
             "by": origin.by,
             "from": spec.replay_from,
         });
-        let event = AuditEvent::new(&spec.provenance.principal, "run.rerun", "done", details);
+        let event = AuditEvent::new(spec.provenance.rerun_by(), "run.rerun", "done", details);
         audit(journal.turn(), event).await?;
         if !origin.is_fork() {
             supersede(&mut journal, &origin).await?;

@@ -22,6 +22,7 @@ pub struct Spender<'a> {
     pub runs: &'a Arc<Runs>,
     pub class: &'a Class,
     pub actor: CellId,
+    pub principal: &'a str,
     pub budgets: &'a Budgets,
     /// The cell that mails the settlements of its calls.
     pub settler: CellId,
@@ -67,6 +68,7 @@ impl<'a> Spender<'a> {
             runs: &context.runs,
             class: &context.class,
             actor: context.actor(),
+            principal: &context.spec.provenance.principal,
             budgets: context.budgets(),
             settler: context.run.clone(),
         }
@@ -113,7 +115,7 @@ impl<'a> Spender<'a> {
         }
         for quota in &self.class.agent.quotas {
             accounts.push(Account {
-                cell: quota.cell(&self.actor),
+                cell: quota.cell(&self.actor, self.principal),
                 allowance: quota.allowance.clone(),
                 kind: AccountKind::Quota {
                     name: quota.name.clone(),

@@ -54,6 +54,7 @@ impl TurnPayer {
             runs: &self.runs,
             class: &caller.class,
             actor: caller.actor.clone(),
+            principal: &caller.provenance.principal,
             budgets: &caller.provenance.budgets,
             settler: governor(caller.actor.app()),
         }
